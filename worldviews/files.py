@@ -1,0 +1,100 @@
+"""Reading text as editors save it, and writing files whole or not at all."""
+
+import codecs
+import os
+import re
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from worldviews.errors import ModelError
+
+StrPath = str | os.PathLike[str]
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORMULA = re.compile(r"'*\s*[=+\-@]")
+
+
+def read_bytes(path: StrPath, limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise ModelError(f"cannot be read: {reason(error)}", file=os.fspath(path)) from None
+    if len(data) > limit:
+        raise ModelError(f"is larger than the limit of {limit >> 20} MiB", file=os.fspath(path))
+    return data
+
+
+def unicode_encoding(head: bytes) -> str:
+    """The Unicode encoding that a file's first bytes show; UTF-8 if they show none."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
+    if even != odd and max(even, odd) * 8 > len(head[:512]):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def read_text(path: StrPath, limit: int) -> str:
+    """A Unicode text file with its line ends made `\\n`. A code page is refused, never guessed."""
+    data = read_bytes(path, limit)
+    try:
+        text = data.decode(unicode_encoding(data))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        problem = f"line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8"
+        raise ModelError(problem, file=os.fspath(path)) from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
+    """Open `path` for writing. It changes only if the block ends without an exception."""
+    mode = "wb" if binary else "w"
+    options: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):
+            # A pipe or a device cannot be replaced, and a folder fails here with its own reason.
+            with open(path, mode, **options) as file:
+                yield file
+            return
+        target = Path(os.path.realpath(path))
+        draft = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
+        try:
+            with open(draft, mode, **options) as file:
+                yield file
+            if target.exists():
+                draft.chmod(stat.S_IMODE(target.stat().st_mode))
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise ModelError(f"cannot be written: {reason(error)}", file=os.fspath(path)) from None
+
+
+def reason(error: Exception) -> str:
+    """The operating system's words for a failure, without the path."""
+    return (getattr(error, "strerror", None) or str(error)).lower()
+
+
+def as_cell(text: str) -> str:
+    """`text` for a CSV cell: behind an apostrophe if a spreadsheet would take it for a formula."""
+    return "'" + text if _FORMULA.match(text) else text
+
+
+def from_cell(cell: str) -> str:
+    """The inverse of `as_cell`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

@@ -1,0 +1,19 @@
+"""The model specification: types, validation and files. Data only."""
+
+from worldviews.model.duration import Duration
+from worldviews.model.loading import bundled_models, load, loads
+from worldviews.model.spec import EXIT, TIMED_STEPS, Breakdown, BySource, Model, Source, Station
+
+__all__ = [
+    "EXIT",
+    "TIMED_STEPS",
+    "Breakdown",
+    "BySource",
+    "Duration",
+    "Model",
+    "Source",
+    "Station",
+    "bundled_models",
+    "load",
+    "loads",
+]

@@ -1,0 +1,137 @@
+"""Validators of single values. Each returns the value in its normal form or says what is wanted."""
+
+import math
+import numbers
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+from worldviews.errors import ModelError, refuse, suggest
+from worldviews.model import limits
+from worldviews.model.table import FrozenMap
+
+T = TypeVar("T")
+
+
+def is_infinity(value: Any) -> bool:
+    if isinstance(value, str):
+        return value.strip().lower() in ("inf", "+inf", "infinity")
+    return isinstance(value, float) and value == math.inf
+
+
+def real(value: Any) -> float:
+    """Any finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        quoted = isinstance(value, str) and not is_infinity(value)
+        raise refuse(value, "must be a finite number" + (", written without quotes" if quoted else ""))
+    number: Any = value
+    if not abs(number) <= limits.NUMBER:
+        raise refuse(value, f"must be a finite number, at most {limits.NUMBER:g}")
+    return float(value) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def non_negative(value: Any) -> float:
+    number = real(value)
+    if number < 0:
+        raise refuse(value, "is negative; write a number that is 0 or more")
+    return number
+
+
+def positive(value: Any) -> float:
+    number = real(value)
+    if number < 1 / limits.NUMBER:
+        raise refuse(value, "must be above 0" if number <= 0 else f"must be at least {1 / limits.NUMBER:g}")
+    return number
+
+
+def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable[[Any], int]:
+    def validate(value: Any) -> int:
+        number: Any = value
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and low <= number <= high and number == int(number)):
+            quotes = ", written without quotes" if isinstance(value, str) else ""
+            raise refuse(value, f"must be a whole number from {low} to {high:,}{alternative}{quotes}")
+        return int(number)
+
+    return validate
+
+
+def whole_or_infinite(high: int = limits.COUNT) -> Callable[[Any], int | float]:
+    finite = whole(1, high, ", or inf")
+    return lambda value: math.inf if is_infinity(value) else finite(value)
+
+
+def absent_if_infinite(validate: Callable[[Any], T]) -> Callable[[Any], T | None]:
+    return lambda value: None if is_infinity(value) else validate(value)
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise refuse(value, "must be true or false")
+    return value
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise refuse(value, "must be text in quotes")
+    if any("\ud800" <= letter <= "\udfff" for letter in value):
+        raise ModelError("holds half a Unicode character; retype it")
+    return value
+
+
+def name(value: Any) -> str:
+    """The name of a station, source or crew: any one line of text."""
+    word = text(value)
+    has_controls = any(unicodedata.category(letter) in ("Cc", "Zl", "Zp") for letter in word)
+    if not word.strip() or has_controls or len(word) > limits.NAME_LENGTH:
+        raise refuse(value, f"a name must be one line of 1 to {limits.NAME_LENGTH} characters")
+    return word
+
+
+def choice(*options: str) -> Callable[[Any], str]:
+    """One of some fixed words, in any case."""
+
+    def validate(value: Any) -> str:
+        word = value.strip().lower() if isinstance(value, str) else None
+        if word is None or word not in options:
+            raise refuse(value, f"is not known; {suggest(value, options)}")
+        return word
+
+    return validate
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | set | frozenset)
+
+
+def array(item: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
+    def validate(value: Any) -> tuple[T, ...]:
+        if not is_array(value):
+            raise refuse(value, "must be an array in square brackets")
+        items = tuple(at(index, item, entry) for index, entry in enumerate(value))
+        if not items:
+            raise refuse([], "is empty; list at least one value")
+        return items
+
+    return validate
+
+
+def named(item: Callable[[Any], T], most: int = limits.STATIONS) -> Callable[[Any], FrozenMap[T]]:
+    """A table from names to items."""
+
+    def validate(value: Any) -> FrozenMap[T]:
+        if not isinstance(value, Mapping):
+            raise refuse(value, "must be a table with one entry for each name")
+        if len(value) > most:
+            raise ModelError(f"has {len(value):,} entries; the limit is {most:,}")
+        return FrozenMap({name(key): at(key, item, entry) for key, entry in value.items()})
+
+    return validate
+
+
+def at(key: str | int, validate: Callable[[Any], T], value: Any) -> T:
+    """Validate `value`, blaming `key` for any error."""
+    try:
+        return validate(value)
+    except ModelError as error:
+        raise error.under(key) from None

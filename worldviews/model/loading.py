@@ -1,0 +1,75 @@
+"""Reading model files, and finding the bundled ones."""
+
+import json
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from worldviews.errors import ModelError, show, suggest
+from worldviews.files import StrPath, read_text
+from worldviews.model import data, limits
+from worldviews.model.spec import Model
+
+
+def bundled_models() -> dict[str, Path]:
+    """The bundled model files by name."""
+    package = Path(__file__).parent.parent
+    # A wheel carries the files inside the package; a checkout keeps them beside it.
+    folder = package / "_models" if (package / "_models").is_dir() else package.parent / "models"
+    return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
+
+
+def load(path: StrPath) -> Model:
+    """Read a TOML or JSON model file or, where there is no such file, the bundled model of that name."""
+    label = os.fspath(path)
+    file = Path(label)
+    if not os.path.exists(label) or os.path.isdir(label):
+        bundled = bundled_models()
+        if label in bundled:
+            file = bundled[label]
+        elif not os.path.isdir(label):
+            raise ModelError(f"no such file or bundled model; {suggest(file.stem, bundled)}", file=label)
+    text = read_text(file, limits.FILE_BYTES)
+    stem = file.stem.encode(errors="replace").decode()
+    try:
+        return loads(text, name=stem, folder=file.parent).from_file(label)
+    except ModelError as error:
+        raise error.in_file(label) from None
+
+
+def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
+    """Read a model from TOML or JSON text. Data files are looked for in `folder`."""
+    keys = _parse(text.removeprefix("\ufeff"))
+    token = data.folder.set(Path(folder))
+    try:
+        return Model.from_dict({"name": name} | keys)
+    finally:
+        data.folder.reset(token)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    is_json = text.lstrip().startswith("{")
+    try:
+        keys: dict[str, Any] = (
+            json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
+        )
+    except ModelError:
+        raise
+    except RecursionError:
+        raise ModelError("is nested too deeply to be a model") from None
+    except ValueError as error:
+        line = re.search(r"line (\d+)", str(error))
+        quoted = "; correct " + show(text.split("\n")[int(line[1]) - 1].strip()) if line else ""
+        raise ModelError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}{quoted}") from None
+    return keys
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ModelError(f"the key {show(key)} stands twice in one table; keep one")
+        table[key] = value
+    return table

@@ -1,0 +1,119 @@
+"""The base of every table of a model: immutable, validated by pydantic, with errors in plain words."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from worldviews.errors import ModelError, refuse, suggest
+
+V = TypeVar("V")
+
+
+class FrozenMap(Mapping[str, V]):
+    """An immutable mapping in which order counts, since station order is part of a model."""
+
+    def __init__(self, items: Mapping[str, V] | None = None):
+        self._items = dict(items or {})
+
+    def __getitem__(self, key: str) -> V:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mapping) and list(self.items()) == list(other.items())
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+class Table(BaseModel):
+    """One table of a model file. Its fields are the file's keys; `None` stands for a key left out."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def __init__(self, /, **keys: Any):
+        fields = type(self).model_fields
+        try:
+            super().__init__(**{k: v for k, v in keys.items() if v is not None or k not in fields})
+        except ValidationError as error:
+            raise self._explain(error) from None
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse keys that are valid one by one but not together."""
+
+    @classmethod
+    def _known_keys(cls) -> list[str]:
+        return list(cls.model_fields)
+
+    @classmethod
+    def _explain(cls, failure: ValidationError) -> ModelError:
+        # A misspelt key is often the cause of a missing one, so it is reported first.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        path = error["loc"]
+        cause = error.get("ctx", {}).get("error")
+        if isinstance(cause, ModelError):
+            return cause.under(*path)
+        if error["type"] == "extra_forbidden":
+            return refuse(error["input"], f"unknown key; {suggest(path[-1], cls._known_keys())}", *path)
+        if error["type"] == "missing":
+            return ModelError("is missing; add this key", path)
+        return refuse(error["input"], error["msg"], *path)
+
+    @classmethod
+    def from_dict(cls, data: Any) -> Self:
+        """Validate what a TOML or JSON parser returned."""
+        if isinstance(data, cls):
+            return data
+        if not isinstance(data, Mapping) or not all(isinstance(key, str) for key in data):
+            raise refuse(data, f"must be a table with keys such as {', '.join(cls._known_keys()[:4])}")
+        return cls(**data)
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed. `None` takes a key out."""
+        return type(self)(**(dict(self) | changes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys that differ from their defaults, as data that TOML and JSON can both hold."""
+        fields = type(self).model_fields
+        return {key: plain(value) for key, value in self if value != fields[key].default}
+
+    def _plain(self) -> Any:
+        return self.to_dict()
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.__dict__ == other.__dict__
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.__dict__.values()))
+
+    def __repr__(self) -> str:
+        keys = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items())
+        return f"{type(self).__name__}({keys})"
+
+    __str__ = __repr__
+
+
+def plain(value: Any) -> Any:
+    """A field's value as a file would hold it."""
+    if isinstance(value, Table):
+        return value._plain()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        if value == math.inf:
+            return "inf"
+        return int(value) if value.is_integer() and abs(value) < 1e15 else value
+    return value

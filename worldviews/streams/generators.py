@@ -1,0 +1,28 @@
+"""Sources of uniforms, one for each stream's name."""
+
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+
+from worldviews.streams.clock import Floats
+
+# Gives the next n uniforms, all strictly between 0 and 1.
+Uniforms = Callable[[int], Floats]
+
+
+def pcg64(seed: int, replication: int, name: str) -> Uniforms:
+    """PCG64 seeded with the SHA-256 of `seed/replication/name`.
+
+    numpy promises that the raw bits of a seeded PCG64 never change, which it does not for its distributions.
+    """
+    digest = hashlib.sha256(f"{seed}/{replication}/{name}".encode()).digest()
+    bits = np.random.PCG64(int.from_bytes(digest, "big"))
+
+    def take(count: int) -> Floats:
+        raw = bits.random_raw(count)
+        raw >>= np.uint64(11)
+        raw |= np.uint64(1)  # an odd multiple of 2**-53 is neither 0 nor 1
+        return raw.view(np.int64) * np.float64(2.0**-53)
+
+    return take

@@ -1,0 +1,96 @@
+"""Named streams of draws, made in blocks and handed out one by one."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from worldviews.errors import ModelError
+from worldviews.model import Duration, fields
+from worldviews.streams.clock import Clock, Floats
+from worldviews.streams.distributions import transform
+from worldviews.streams.generators import Uniforms, pcg64
+
+# Gives the next n values, or fewer once a sequence has run out.
+Blocks = Callable[[int], Floats]
+
+_FIRST_BLOCK = 16  # small at first, because most streams of a short run are hardly used
+LARGEST_BLOCK = 1024
+
+
+class Stream:
+    """A series of draws. Read it one at a time, by calling or iterating, or by `block`, but not both ways."""
+
+    def __init__(self, name: str, block: Blocks, run_out: ModelError | None = None):
+        self.name = name
+        self.block = block
+        self.run_out = run_out or ModelError(f"the sequence {name} has run out; add values or set repeat")
+        self._values: Iterator[float] = chain.from_iterable(_lists(block, self.run_out))
+
+    def __call__(self) -> float:
+        return next(self._values)
+
+    def __iter__(self) -> Iterator[float]:
+        return self._values
+
+
+def _lists(block: Blocks, run_out: ModelError) -> Iterator[Any]:
+    size = min(_FIRST_BLOCK, LARGEST_BLOCK)
+    while len(values := block(size)):
+        yield values.tolist()
+        size = min(4 * size, LARGEST_BLOCK)
+
+    def fail() -> float:
+        raise run_out
+
+    yield iter(fail, None)
+
+
+class Streams:
+    """The streams of one replication. Draws depend only on the seed, the replication and the name."""
+
+    def __init__(self, seed: int = 1, replication: int = 0):
+        self.seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
+        self.replication = fields.at("replication", fields.whole(0), replication)
+        self._opened: dict[str, tuple[Duration | None, Stream]] = {}
+
+    def durations(self, name: str, duration: Any) -> Stream:
+        """The stream `name` of a duration written as in a model file: a number, a list or a dict."""
+        return self._open(name, fields.at(name, Duration.of, duration))
+
+    def uniforms(self, name: str) -> Stream:
+        """The stream `name` of uniforms strictly between 0 and 1."""
+        return self._open(name, None)
+
+    def generator(self, name: str) -> Uniforms:
+        """The uniforms behind the stream `name`, from their beginning."""
+        return pcg64(self.seed, self.replication, name)
+
+    def blocks(self, name: str, duration: Duration, clock: Clock) -> Blocks:
+        """The values of `duration` in ticks, from their beginning."""
+        if duration.dist in ("constant", "sequence"):
+            return listed(clock.written(duration.written_times), repeat=not duration.runs_out)
+        uniforms, to_values = self.generator(name), transform(duration, clock)
+        return lambda count: to_values(uniforms(count))
+
+    def _open(self, name: str, duration: Duration | None) -> Stream:
+        if name not in self._opened:
+            block = self.generator(name) if duration is None else self.blocks(name, duration, Clock())
+            self._opened[name] = duration, Stream(name, block)
+        known, stream = self._opened[name]
+        if known != duration:
+            raise ModelError(f"the stream {name} already has another distribution; give each its own name")
+        return stream
+
+
+def listed(values: Floats, *, repeat: bool = False) -> Blocks:
+    """Blocks of given values, read once or round and round."""
+    position = 0
+
+    def block(count: int) -> Floats:
+        nonlocal position
+        start, position = position, position + count
+        return values[np.arange(start, position) % len(values)] if repeat else values[start:position].copy()
+
+    return block

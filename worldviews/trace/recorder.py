@@ -1,0 +1,83 @@
+"""Where a kernel writes its trajectory."""
+
+import operator
+from collections.abc import Callable
+
+from worldviews.errors import suggest
+from worldviews.trace.records import CHUNK, Names, Records
+
+Sink = Callable[[Records], None]
+
+
+class Recorder:
+    """Collects records and passes them to `sink` in chunks of `CHUNK`, and the rest at `close`."""
+
+    def __init__(self, names: Names, sink: Sink):
+        self._sink = sink
+        self._events = {name: index for index, name in enumerate(names.events)}
+        self._stations = {name: index for index, name in enumerate(names.stations)}
+        self._sources = {name: index for index, name in enumerate(names.sources)}
+        self._rows: list[tuple[float, int, int, int, int, int]] = []
+        self._parts: list[Records] = []
+        self._held = 0
+
+    def record(
+        self,
+        time: float,
+        event: str,
+        station: str,
+        server: int | None = None,
+        source: str | None = None,
+        job: int | None = None,
+    ) -> None:
+        """Write one record. `time` is in the model's own time, not in ticks."""
+        self._rows.append(
+            (
+                float(time),
+                _position("event", event, self._events),
+                _position("station", station, self._stations),
+                _number("server", server, 1 << 31),
+                -1 if source is None else _position("source", source, self._sources),
+                _number("job", job, 1 << 37),
+            )
+        )
+        if len(self._rows) + self._held >= CHUNK:
+            self._pass_on_rows()
+
+    def write(self, records: Records) -> None:
+        """Write many records at once. The caller must not change their arrays afterwards."""
+        self._pass_on_rows()
+        while self._held + len(records) >= CHUNK:
+            room = CHUNK - self._held
+            chunk, records = Records.join([*self._parts, records[:room]]), records[room:]
+            self._parts, self._held = [], 0
+            self._sink(chunk)
+        if len(records):
+            self._parts.append(records)
+            self._held += len(records)
+
+    def close(self) -> None:
+        """Pass on what is left. Whoever started the kernel calls this, not the kernel."""
+        self._pass_on_rows()
+        parts, self._parts, self._held = self._parts, [], 0
+        if parts:
+            self._sink(Records.join(parts))
+
+    def _pass_on_rows(self) -> None:
+        if self._rows:
+            rows, self._rows = self._rows, []
+            self.write(Records.from_rows(rows))
+
+
+def _position(kind: str, name: str, positions: dict[str, int]) -> int:
+    if name not in positions:
+        raise LookupError(f"a record names the unknown {kind} {name!r}; {suggest(name, positions)}")
+    return positions[name]
+
+
+def _number(kind: str, number: int | None, bound: int) -> int:
+    if number is None:
+        return 0
+    if not 0 < operator.index(number) < bound:
+        raise ValueError(f"a record has {kind} {number}; {kind}s are numbered from 1")
+    return number

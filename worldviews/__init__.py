@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from worldviews.errors import ModelError as ModelError
+    from worldviews.harness.comparing import compare as compare
+    from worldviews.harness.verdict import Verdict as Verdict
     from worldviews.model import Breakdown as Breakdown
     from worldviews.model import BySource as BySource
     from worldviews.model import Duration as Duration
@@ -13,10 +15,16 @@ if TYPE_CHECKING:
     from worldviews.model import Station as Station
     from worldviews.model import load as load
     from worldviews.model import loads as loads
+    from worldviews.runner import Result as Result
+    from worldviews.runner import run as run
+    from worldviews.trace.records import Record as Record
+    from worldviews.trace.trace import Trace as Trace
 
 # Names are imported on first use, so that `worldviews --help` does not wait for numpy.
 _HOMES = {
     "ModelError": "errors",
+    "compare": "harness.comparing",
+    "Verdict": "harness.verdict",
     "Breakdown": "model",
     "BySource": "model",
     "Duration": "model",
@@ -25,6 +33,10 @@ _HOMES = {
     "Station": "model",
     "load": "model",
     "loads": "model",
+    "Result": "runner",
+    "run": "runner",
+    "Record": "trace.records",
+    "Trace": "trace.trace",
 }
 
 __all__ = list(_HOMES)

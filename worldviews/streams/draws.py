@@ -12,6 +12,7 @@ from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import chooser
 from worldviews.streams.stream import Blocks, Stream, Streams, listed
 
+ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"
 _CHANCE_ZEROS = 100_000  # more zero gaps in a row than chance would give
 
 
@@ -65,8 +66,8 @@ class Draws:
     def burst(self, source: str) -> int:
         """The most jobs that `source` can create in one instant without being in a zero-time loop."""
         spec = self._model.sources[source]
-        listed_gaps = spec.times or (spec.interarrival.written_times if spec.interarrival else ())
-        at_once = spec.batch * (len(listed_gaps) + 100) + _CHANCE_ZEROS
+        zeros = spec.interarrival.written_times.count(0) if spec.interarrival else len(spec.times or ())
+        at_once = min(spec.batch * (zeros + 100), max(spec.batch * (zeros + 2), limits.BATCH)) + _CHANCE_ZEROS
         return max(at_once, int(spec.jobs)) if spec.jobs <= limits.BATCH else at_once
 
     def _open(self, path: tuple[str, ...], blocks: Callable[[], Blocks]) -> Stream:

@@ -1,0 +1,71 @@
+"""The command line. Each command has a module, which imports the heavy parts only when it runs."""
+
+import io
+import os
+import sys
+from importlib import import_module
+from typing import Annotated
+
+import typer
+
+from worldviews.errors import ModelError
+
+# In the order of `--help`. The module of each has a function, or a Typer app, named `command`.
+_COMMANDS = (
+    "compare",
+    "run",
+    "models",
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"worldviews {version('worldviews')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """One model, four world views of discrete-event simulation, identical trajectories.
+
+    Exit status: 0 done, 1 the kernels differ or a check failed, 2 bad input.
+    """
+
+
+def application(only: str | None = None) -> typer.Typer:
+    """All commands or, to start sooner, `only` one."""
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback()(_root)
+    for name in [only] if only in _COMMANDS else _COMMANDS:
+        command = import_module(f"worldviews.cli.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a name in another script must not crash an old console
+    try:
+        application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")
+    except ModelError as error:
+        from worldviews.tables import printable
+
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:
+        # The reader has gone. Python would complain again on flushing at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)

@@ -1,0 +1,66 @@
+"""Options and output that several commands share."""
+
+import json
+import sys
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from worldviews.errors import ModelError
+from worldviews.tables import Block, printable, write
+
+if TYPE_CHECKING:
+    from worldviews.model import Model
+
+FOUR_KERNELS = "event,activity,three-phase,process"
+
+ModelArgument = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model's name.")
+]
+KernelOption = Annotated[
+    str, typer.Option(metavar="K", help="event, activity, three-phase, process, compiled, or module:Class.")
+]
+KernelsOption = Annotated[
+    str, typer.Option(metavar="A,B", help="Kernels by name or as module:Class, with commas between.")
+]
+SeedOption = Annotated[int | None, typer.Option(metavar="N", help="Replace the model's seed.")]
+UntilOption = Annotated[float | None, typer.Option(metavar="T", help="Replace the model's end time.")]
+SetOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Replace any key, as in stations.cut.servers=3. Repeatable."
+    ),
+]
+NativeOption = Annotated[
+    bool, typer.Option("--native", help="Order simultaneous events in each world view's own textbook way.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
+
+
+def open_model(
+    path: str, settings: Iterable[str] | None = None, seed: int | None = None, until: float | None = None
+) -> "Model":
+    """The model that a command's MODEL, --set, --seed and --until describe."""
+    from worldviews.model import load
+    from worldviews.model.overrides import parse_setting, with_values
+
+    changes = dict(parse_setting(setting) for setting in settings or ())
+    model = with_values(load(path), changes)
+    try:
+        flags = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
+        return model.replace(**flags) if flags else model
+    except ModelError as error:
+        raise ModelError(error.problem, (f"--{error.path[0]}",), value=error.value) from None
+
+
+def show(blocks: Iterable[Block]) -> None:
+    write(blocks, sys.stdout)
+
+
+def show_json(data: Any) -> None:
+    print(json.dumps(data, indent=2, allow_nan=False))
+
+
+def warn(message: str) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr)

@@ -1,0 +1,111 @@
+"""Activity scanning: time cells, and condition and action pairs that are scanned over and over."""
+
+from collections.abc import Callable
+from itertools import repeat
+from typing import Any, NamedTuple
+
+from worldviews.engines.base import (
+    NEVER,
+    STEPS_PER_BEAT,
+    Engine,
+    Routine,
+    Stop,
+    checked_delay,
+    failure,
+    horizon,
+    name_of,
+)
+
+
+class Activity(NamedTuple):
+    """Whenever `condition(subject)` holds, `action(subject)` may run."""
+
+    name: str
+    condition: Routine
+    action: Routine
+    subject: Any
+
+
+class TimeCells(list[float]):
+    """A row of time cells. Each holds the time at which something is due, or `inf`."""
+
+    def __init__(self, engine: "ActivityEngine", name: str, size: int, owner: Any):
+        super().__init__([NEVER] * size)
+        self.name = name
+        self.owner = owner
+        self._engine = engine
+
+    def set(self, delay: float, index: int = 0) -> None:
+        """Make a cell due after `delay`."""
+        self[index] = self._engine.now + checked_delay(delay)
+
+    def due(self) -> bool:
+        """Whether some cell holds the present time."""
+        return self._engine.now in self
+
+    def take(self) -> int:
+        """Empty the first cell that is due, and return its index."""
+        index = self.index(self._engine.now)
+        self[index] = NEVER
+        return index
+
+
+class ActivityEngine(Engine):
+    """Scans the activities until none can act, then moves the clock to the smallest time cell.
+
+    The scan starts again from the top after every action or, with `whole_passes`, only at the bottom.
+    """
+
+    def __init__(self, *, whole_passes: bool = False) -> None:
+        super().__init__()
+        self.now = 0.0
+        self.whole_passes = whole_passes
+        self.activities: list[Activity] = []
+        self.time_cells: list[TimeCells] = []
+
+    def cells(self, name: str, size: int = 1, owner: Any = None) -> TimeCells:
+        """A new row of empty time cells."""
+        self.time_cells.append(TimeCells(self, name, size, owner))
+        return self.time_cells[-1]
+
+    def activity(self, condition: Callable[[], object], action: Callable[[], object]) -> None:
+        """Add an activity at the bottom of the list."""
+        self.add(Activity(name_of(action), lambda _: condition(), lambda _: action(), None))
+
+    def add(self, activity: Activity) -> None:
+        self.activities.append(activity)
+
+    def run(self, until: float | None = None, stop: Stop | None = None) -> None:
+        """Run through time `until`, or until no cell is set, or until `stop()` holds as an instant ends."""
+        scan = [(activity.condition, activity.subject, activity) for activity in self.activities]
+        observer, whole_passes, last = self.observer, self.whole_passes, horizon(until)
+        activity = acted = Activity("the start", bool, bool, None)
+        while True:
+            try:
+                for _ in repeat(None, STEPS_PER_BEAT):
+                    quiet = True
+                    for condition, subject, activity in scan:
+                        if condition(subject):
+                            quiet, acted = False, activity
+                            activity.action(subject)
+                            if observer is not None:
+                                observer(activity)
+                            if not whole_passes:
+                                break
+                    if quiet:
+                        time = self._next_time()
+                        if time > last or (stop is not None and stop()):
+                            return
+                        self.now = time
+            except Exception as error:
+                raise failure(error, self.now, f"activity {activity.name}") from error
+            self._beat(self.now, f"activity {acted.name}")
+
+    def _next_time(self) -> float:
+        # A cell whose time has come and gone, because no activity emptied it, must not hold the clock.
+        time, now = NEVER, self.now
+        for cells in self.time_cells:
+            for cell in cells:
+                if cell < time and cell > now:
+                    time = cell
+        return time

@@ -1,0 +1,1 @@
+"""Comparing, explaining, auditing and shrinking trajectories, and exploring ties."""

@@ -1,0 +1,141 @@
+"""Lanes: trajectories that the harness can draw on a chunk at a time, side by side."""
+
+import signal
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from greenlet import GreenletExit, getcurrent, greenlet
+
+from worldviews.errors import ModelError
+from worldviews.kernels import Kernel
+from worldviews.model import Model
+from worldviews.runner import simulate
+from worldviews.streams import Clock
+from worldviews.tables import exact
+from worldviews.trace.recorder import Sink
+from worldviews.trace.records import EXIT, Records
+
+
+class Lane:
+    """One trajectory, read from `chunks`. All chunks but the last have the same length."""
+
+    def __init__(self, name: str, chunks: Iterator[Records]):
+        self.name = name
+        self.records = 0
+        self.seconds = 0.0
+        self.failure: str | None = None
+        self.refusal: ModelError | None = None
+        """The kernel's own verdict that the model is at fault. It is a failure unless all kernels agree."""
+        self.sinks: list[Sink] = []
+        self._chunks = chunks
+        self._last_time = 0.0
+
+    def pull(self) -> Records | None:
+        """The next chunk, or `None` at the end. A lane ends with the chunk in which it fails."""
+        started = time.process_time()
+        records = None if self.failure else next(self._chunks, None)
+        self.seconds += time.process_time() - started
+        if records is not None:
+            self._check(records)
+            self.records += len(records)
+            for sink in self.sinks:
+                sink(records)
+        return records
+
+    def _check(self, records: Records) -> None:
+        times = records.time
+        sound = (times >= np.append(self._last_time, times[:-1])) & np.isfinite(times) & ~np.signbit(times)
+        if not sound.all():
+            first = int(sound.argmin())
+            self.failure = (
+                f"went back in time, to {exact(float(times[first]))} in record {self.records + first + 1:,}"
+            )
+        self._last_time = float(times[-1])
+
+    def close(self) -> None:
+        """Let go of whatever produces the chunks."""
+
+
+class _Silent(BaseException):
+    """Raised inside a kernel that has gone quiet. Not an `Exception`, so that it is not caught there."""
+
+
+class KernelLane(Lane):
+    """A kernel running in a greenlet, which is suspended in mid-loop whenever it has filled a chunk."""
+
+    def __init__(
+        self, name: str, make: Callable[[], Kernel], model: Model, replication: int, timeout: float | None
+    ):
+        super().__init__(name, iter(self._advance, None))
+        self._greenlet = greenlet(lambda: simulate(model, make(), [self._hand_over], replication))
+        self._timeout = timeout
+        clock = Clock.of(model)
+        self._end = max(clock.time(clock.ticks(model.until)), 0.0 if clock.rounds else model.until or 0.0)
+        self._departures_left = model.departures
+
+    def _hand_over(self, records: Records) -> None:
+        self._reader.switch(records)
+
+    def _advance(self) -> Records | None:
+        if self._greenlet.dead:
+            return None
+        self._reader = self._greenlet.parent = getcurrent()
+        try:
+            with _alarm(self._timeout):
+                records: Records | None = self._greenlet.switch()
+                return records if isinstance(records, Records) else None
+        except ModelError as error:
+            self.refusal, self.failure = error, f"refused the model: {error}"
+        except _Silent:
+            self.failure = f"ran long: it passed on no records for {self._timeout:g} seconds"
+        except (Exception, SystemExit) as error:
+            frame = traceback.extract_tb(error.__traceback__)[-1]
+            self.failure = f"raised {type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
+        return None
+
+    def _check(self, records: Records) -> None:
+        super()._check(records)
+        if self._departures_left:
+            exits = records.time[records.event == EXIT][: self._departures_left]
+            self._departures_left -= len(exits)
+            if not self._departures_left:
+                self._end = min(self._end, float(exits[-1]))
+        if records.time[-1] > self._end:
+            late = float(records.time[(records.time > self._end).argmax()])
+            self.failure = (
+                f"ran long: it wrote a record at {exact(late)}, after the end at {exact(self._end)}"
+            )
+
+    def close(self) -> None:
+        if self._greenlet:  # started and not dead
+            self._reader = self._greenlet.parent = getcurrent()
+            try:
+                with _alarm(self._timeout):
+                    self._greenlet.throw(GreenletExit)
+            except (Exception, _Silent):
+                pass  # the verdict is in; how a kernel takes being abandoned has no bearing on it
+
+
+@contextmanager
+def _alarm(seconds: float | None) -> Iterator[None]:
+    """Raise `_Silent` after `seconds`, where the platform and the thread allow and no other alarm is set."""
+    available = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
+    if not seconds or not available or signal.getitimer(signal.ITIMER_REAL)[0]:
+        yield
+        return
+
+    def ring(*_: Any) -> None:
+        raise _Silent
+
+    previous = signal.signal(signal.SIGALRM, ring)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)

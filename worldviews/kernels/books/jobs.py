@@ -1,0 +1,185 @@
+"""Jobs, where they come from, where they go, and the queues that hold them."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from heapq import heapify, heappop, heappush
+from itertools import repeat
+from typing import TYPE_CHECKING, Any
+
+from worldviews.errors import ModelError
+from worldviews.kernels.books.log import JOB_STRIDE
+from worldviews.model import EXIT, Model, limits
+from worldviews.model.spec import Routed
+from worldviews.streams.draws import ENDLESS_SOURCE, Draws
+
+if TYPE_CHECKING:
+    from worldviews.kernels.books.stations import Server, Station, Visit
+
+
+class Job:
+    """One job. `order` is the number of its latest arrive record among all of them."""
+
+    __slots__ = (
+        "control",
+        "due",
+        "id",
+        "left",
+        "order",
+        "patience",
+        "server",
+        "source",
+        "target",
+        "visit",
+        "work",
+    )
+
+    order: int
+    visit: "Visit"
+    work: float  # the latest draw
+    left: float
+    target: "Station | None"  # where its routing number leads; None is the exit
+    server: "Server | None"  # at a door: the server that it blocks
+    control: Any
+
+    def __init__(self, source: "Source", id: int, now: float):
+        self.source = source
+        self.id = id
+        self.due: float = math.inf if source.dues is None else now + next(source.dues)
+        self.patience: float | None = None  # only while it may still renege
+
+    @property
+    def number(self) -> int:
+        return self.id // JOB_STRIDE
+
+    def displace(self, fate: str, left: float) -> None:
+        """Set the work left after an interruption that the job survives."""
+        if fate == "resample":
+            self.work = next(self.visit.services)
+        self.left = left if fate == "resume" else self.work
+
+    def __repr__(self) -> str:
+        return f"{self.source.name} {self.number}"
+
+
+class Route:
+    """The `to` or `to_shortest` of one table. `targets` gives a job's next station, or None for the exit."""
+
+    def __init__(self, path: tuple[str, ...], spec: Routed, stations: Mapping[str, "Station"], draws: Draws):
+        self.shortest = [stations[name] for name in spec.to_shortest or ()]
+        self.targets: Iterator[Station | None]
+        if isinstance(spec.to, Mapping):
+            places = {float(index): stations.get(name) for index, name in enumerate(spec.to)}
+            self.targets = map(places.__getitem__, draws.routes(*path, "to"))
+        else:
+            self.targets = repeat(stations.get(spec.to or EXIT))
+
+
+def fewest_jobs(stations: list["Station"]) -> "Station":
+    return min(stations, key=lambda station: station.present + station.at_door)
+
+
+class Source:
+    """A source. `ids` gives the ids of its jobs, up to its limit."""
+
+    control: Any
+
+    def __init__(self, index: int, name: str, model: Model, stations: Mapping[str, "Station"], draws: Draws):
+        spec, path = model.sources[name], ("sources", name)
+        self.index = index
+        self.name = name
+        self.batch = spec.batch
+        self.priority = spec.priority
+        self.gaps = iter(draws.gaps(name))
+        self.dues = None if spec.due is None else iter(draws.durations(*path, "due"))
+        self.ids = iter(
+            range(JOB_STRIDE + index, JOB_STRIDE * ((spec.limit or limits.COUNT) + 1), JOB_STRIDE)
+        )
+        route = Route(path, spec, stations, draws)
+        self.targets: Iterator[Any] = (
+            map(fewest_jobs, repeat(route.shortest)) if route.shortest else route.targets
+        )
+        self._burst = draws.burst(name)
+        self._held_back = 0
+        self._held_back_at = -1.0
+
+    def count_held_back(self, now: float) -> None:
+        """Note a job sent to a door. It writes no record, so the watchdog could not see a loop of them."""
+        self._held_back = self._held_back + 1 if now == self._held_back_at else 1
+        self._held_back_at = now
+        if self._held_back > self._burst:
+            raise ModelError(ENDLESS_SOURCE, ("sources", self.name))
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class JobHeap(list[tuple[float, int, Job]]):
+    """Jobs by a key and then by arrival. Any of them can be removed in constant amortised time."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._removed: set[int] = set()  # never holds the top, so the heap is empty when it looks empty
+
+    def push(self, key: float, job: Job) -> None:
+        heappush(self, (key, job.order, job))
+
+    def first(self) -> Job:
+        return self[0][2]
+
+    def first_key(self) -> float:
+        return self[0][0] if self else math.inf
+
+    def take(self) -> Job:
+        job = heappop(self)[2]
+        while self._removed and self[0][1] in self._removed:
+            self._removed.remove(heappop(self)[1])
+        return job
+
+    def discard(self, job: Job) -> None:
+        """Remove a job that is here, and that will not come back during this visit."""
+        if self[0][1] == job.order:
+            self.take()
+            return
+        self._removed.add(job.order)
+        if len(self._removed) > 16 + len(self) // 2:
+            self[:] = [entry for entry in self if entry[1] not in self._removed]
+            heapify(self)
+            self._removed.clear()
+
+    def jobs(self) -> list[Job]:
+        return [entry[2] for entry in sorted(self) if entry[1] not in self._removed]
+
+
+_DISCIPLINES: dict[str, Callable[[Job], float]] = {
+    "fifo": lambda job: 0,
+    "lifo": lambda job: -job.order,
+    "priority": lambda job: job.source.priority,
+    "edd": lambda job: job.due,
+    "spt": lambda job: job.left,
+}
+
+
+class Queue(JobHeap):
+    """Waiting jobs in the order of a discipline."""
+
+    def __init__(self, discipline: str):
+        super().__init__()
+        self._key = _DISCIPLINES[discipline]
+
+    def add(self, job: Job) -> None:
+        heappush(self, (self._key(job), job.order, job))
+
+
+class PlainQueue(deque[Job]):
+    """A faster `Queue("fifo")` for a station where no job leaves the queue early or returns to it."""
+
+    add: Any = deque.append
+    take: Any = deque.popleft
+    discard: Any = deque.remove
+
+    def first(self) -> Job:
+        return self[0]
+
+    def jobs(self) -> list[Job]:
+        return list(self)

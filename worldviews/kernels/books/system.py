@@ -1,0 +1,104 @@
+"""All the bookkeeping of one run, built from a model."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
+
+from worldviews.engines.base import Engine
+from worldviews.errors import ModelError, SimulationError
+from worldviews.kernels.books.jobs import Source
+from worldviews.kernels.books.log import Log
+from worldviews.kernels.books.stations import Crew, Station, Visit
+from worldviews.model import Model
+from worldviews.model.endings import can_deadlock
+from worldviews.streams import Draws
+from worldviews.trace.recorder import Recorder
+
+
+class System:
+    """The sources, stations and crews of one run, in file order, and its log. Times are in ticks."""
+
+    def __init__(self, model: Model, draws: Draws, recorder: Recorder):
+        crews = {name: Crew(name, size) for name, size in model.crews.items()}
+        stations = {
+            name: Station(index, name, table, crews, draws)
+            for index, (name, table) in enumerate(model.stations.items())
+        }
+        sources = {
+            name: Source(index, name, model, stations, draws) for index, name in enumerate(model.sources)
+        }
+        orders = count()
+        for name, station in stations.items():
+            table = model.stations[name]
+            station.orders = orders
+            station.visit = Visit(name, "", table, stations, draws)
+            station.by_source = {sources[s]: Visit(name, s, table, stations, draws) for s in table.by_source}
+            if station.crew is not None:
+                station.crew.stations.append(station)
+
+        self.sources = list(sources.values())
+        self.stations = list(stations.values())
+        self.crews = list(crews.values())
+        repairing = [station.breakdown.crew for station in self.stations if station.breakdown is not None]
+        self.own_repair_crews = [crew for crew in repairing if crews.get(crew.name) is not crew]
+        """The stand-ins for the breakdowns that name no crew, in station order."""
+        self.clock = draws.clock
+        self.log = Log(draws.clock, recorder)
+        self.exited = 0
+        self.stopped_sources = 0
+        self.until = draws.clock.ticks(model.until)
+        self._departures = model.departures
+        self._open_ended = model.until is None
+        self._can_deadlock = self._open_ended and can_deadlock(model)
+
+    @property
+    def stop(self) -> Callable[[], bool] | None:
+        """Whether the run ends with an instant that is over; `None` if only `until` can end it."""
+        return self._ended if self._open_ended or self._departures is not None else None
+
+    def _ended(self) -> bool:
+        if self._departures is not None and self.exited >= self._departures:
+            return True
+        if not self._open_ended:
+            return False
+        if self.stopped_sources == len(self.sources) and not any(s.present for s in self.stations):
+            return True
+        return self._can_deadlock and self._deadlocked()
+
+    def _deadlocked(self) -> bool:
+        awaited: dict[Station, list[Station]] = defaultdict(list)
+        for station in self.stations:
+            for _, job in station.blocked_at_door:
+                assert job.server is not None
+                awaited[job.server.station].append(station)
+        stuck = {
+            station
+            for station, targets in awaited.items()
+            if station.present == station.capacity
+            and len(targets) == (station.present if station.unlimited else len(station.servers))
+        }
+        stuck = {
+            s for s in stuck if not s.has_patience or all(job.patience is None for job in s.queue.jobs())
+        }
+        while freed := {station for station in stuck if not stuck.issuperset(awaited[station])}:
+            stuck -= freed
+        return bool(stuck)
+
+    @contextmanager
+    def logging(self, engine: Engine) -> Iterator[None]:
+        """Pass the log on while `engine` runs, and put its errors in the model's own time."""
+        engine.heartbeat = self.log.flush
+        engine.instant_limit = float("inf")  # the watchdog tells a large batch from a loop; an engine cannot
+        try:
+            yield
+        except SimulationError as error:
+            self.log.flush()
+            cause = error.__cause__ or error
+            if not isinstance(cause, ModelError):
+                raise cause from cause.__cause__  # a fault of the kernel, not of the model
+            time = self.clock.time(engine.now)
+            raise ModelError(
+                f"at time {time:.15g}, {cause.problem}", cause.path, cause.file, cause.value
+            ) from None
+        self.log.flush()

@@ -1,0 +1,117 @@
+"""One run of one model on one kernel."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from copy import deepcopy
+from typing import Any
+
+from worldviews.errors import ModelError, refuse
+from worldviews.files import StrPath, whole_file
+from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
+from worldviews.model import Model, load
+from worldviews.model.endings import check_can_end
+from worldviews.streams import Draws
+from worldviews.tables import Block, Displayed
+from worldviews.trace.display import statistics_tables
+from worldviews.trace.recorder import Recorder, Sink
+from worldviews.trace.records import Names, Records
+from worldviews.trace.statistics import Statistics
+from worldviews.trace.trace import CsvWriter, Trace
+from worldviews.trace.watchdog import Watchdog
+
+
+class Result(Displayed):
+    """What a run gave: `stats`, and `trace` unless it was not kept."""
+
+    def __init__(self, model: Model, kernel: str, stats: dict[str, Any], trace: Trace | None):
+        self.model = model
+        self.kernel = kernel
+        self._stats = stats
+        self._trace = trace
+
+    @property
+    def stats(self) -> dict[str, Any]:
+        """What `run --json` prints. Each reading is a copy, so changing it changes no result."""
+        return deepcopy(self._stats)
+
+    @property
+    def trace(self) -> Trace | None:
+        return self._trace
+
+    def tables(self) -> list[Block]:
+        stats = self._stats
+        return [f"{self.model.name} on {self.kernel}, seed {stats['seed']}", *statistics_tables(stats)]
+
+    def __repr__(self) -> str:
+        return f"<Result of {self.model.name!r} on {self.kernel}: {self._stats['records']:,} records>"
+
+
+def run(
+    model: Model | StrPath,
+    kernel: KernelSpec = "event",
+    *,
+    seed: int | None = None,
+    until: float | None = None,
+    replication: int = 0,
+    native: bool = False,
+    trace: bool | StrPath = True,
+) -> Result:
+    """Run `model`, which may also be a path or a bundled name. `seed` and `until` replace its own.
+
+    The trajectory is kept in memory, or not at all with `trace=False`, or streamed to a CSV file if
+    `trace` is a path. With `native`, the kernel orders simultaneous events in its own textbook way.
+    """
+    model = prepare(model, seed=seed, until=until)
+    instance = kernel_maker(kernel, model, native=native)()
+    statistics = Statistics(model)
+    sinks: list[Sink] = [statistics]
+    chunks: list[Records] = []
+    with ExitStack() as stack:
+        if trace is True:
+            sinks.append(chunks.append)
+        elif trace:
+            sinks.append(CsvWriter(stack.enter_context(whole_file(trace)), Names.of(model)))
+        simulate(model, instance, sinks, replication)
+    stats = {"model": model.name, "seed": model.seed, **statistics.summary()}
+    return Result(
+        model, kernel_name(kernel), stats, Trace(Names.of(model), chunks) if trace is True else None
+    )
+
+
+def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:
+    """The model as it is to be run: loaded, with its `seed` and `until` replaced, and able to end."""
+    if not isinstance(model, Model):
+        if not isinstance(model, str) and not hasattr(model, "__fspath__"):
+            raise refuse(model, "must be a Model, a path or a bundled name", "model")
+        model = load(model)
+    changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
+    if changes:
+        model = model.replace(**changes)
+    try:
+        check_can_end(model)
+    except ModelError as error:
+        raise error.in_file(model.file) from None
+    return model
+
+
+def simulate(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: int = 0) -> None:
+    """Run a prepared model under the watchdog, and pass each chunk of records to every sink.
+
+    If the kernel raises, the sinks still get what it had written.
+    """
+    draws = Draws(model, replication)
+    receivers: list[Sink] = [*sinks, Watchdog(model, draws)]
+
+    def pass_on(records: Records) -> None:
+        for receiver in receivers:
+            receiver(records)
+
+    recorder = Recorder(Names.of(model), pass_on)
+    try:
+        kernel.run(model, draws, recorder)
+    except Exception as error:
+        recorder.close()
+        if isinstance(error, ModelError):
+            raise error.in_file(model.file) from None
+        raise
+    recorder.close()

@@ -1,0 +1,125 @@
+"""Lines and tables for people to read, in a terminal or a notebook. Every cell is plain text."""
+
+import html
+import io
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import IO, Any, Literal
+
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_WIDE = 1000  # a file or a pipe has no edge to wrap at
+
+
+class Dim(str):
+    """A cell to be shown faintly, such as a field that two records share."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A table whose first `labels` columns and last `notes` columns are words, with figures between."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    labels: int = 1
+    notes: int = 0
+
+    def alignment(self, column: int) -> Literal["left", "right"]:
+        return "right" if self.labels <= column < len(self.header) - self.notes else "left"
+
+
+Block = str | Grid
+
+
+def figure(value: Any) -> str:
+    """A cell's text: counts in full, other numbers to about five digits, and a dash for none."""
+    if value is None:
+        return "-"
+    if isinstance(value, int) and not isinstance(value, bool):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
+    return printable(str(value))
+
+
+def exact(time: float) -> str:
+    """A time with all its digits, since one bit can be the whole difference."""
+    return repr(time).removesuffix(".0")
+
+
+def printable(text: str) -> str:
+    """`text` without the control characters that would steer a terminal."""
+    return _CONTROLS.sub("\ufffd", text)
+
+
+def write(blocks: Iterable[Block], file: IO[str]) -> None:
+    """Print lines and tables. In a terminal, tables fit its width."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    console = Console(file=file, width=None if file.isatty() else _WIDE, highlight=False, force_jupyter=False)
+    after_table = False
+    for index, block in enumerate(blocks):
+        if index and (after_table or isinstance(block, Grid)):
+            console.print()
+        after_table = isinstance(block, Grid)
+        if isinstance(block, str):
+            console.print(Text(printable(block)), soft_wrap=True)
+            continue
+        if block.title:
+            console.print(Text(printable(block.title), style="bold"), soft_wrap=True)
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+        for column, heading in enumerate(block.header):
+            table.add_column(Text(printable(heading)), justify=block.alignment(column), overflow="fold")
+        for row in block.rows:
+            table.add_row(*(Text(figure(cell), style="dim" if isinstance(cell, Dim) else "") for cell in row))
+        console.print(table)
+
+
+def to_text(blocks: Iterable[Block]) -> str:
+    text = io.StringIO()
+    write(blocks, text)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def to_html(blocks: Iterable[Block]) -> str:
+    """An HTML fragment. Its classes keep a notebook from reading dollar signs as mathematics."""
+    parts = [
+        f"<p>{_escaped(block)}</p>" if isinstance(block, str) else _html_table(block) for block in blocks
+    ]
+    return f'<div class="worldviews tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _html_table(grid: Grid) -> str:
+    def line(tag: str, cells: Sequence[Any]) -> str:
+        styled = (
+            f'<{tag} style="text-align:{grid.alignment(column)}'
+            f'{";opacity:.6" if isinstance(cell, Dim) else ""}">{_escaped(figure(cell))}</{tag}>'
+            for column, cell in enumerate(cells)
+        )
+        return f"<tr>{''.join(styled)}</tr>"
+
+    caption = f"<caption>{_escaped(grid.title)}</caption>" if grid.title else ""
+    body = "".join(line("td", row) for row in grid.rows)
+    return f"<table>{caption}<thead>{line('th', grid.header)}</thead><tbody>{body}</tbody></table>"
+
+
+def _escaped(text: str) -> str:
+    # Some notebooks look for pairs of dollar signs within one text node, whatever its class.
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
+
+
+class Displayed:
+    """Gives a result that has `tables` its printed form and its form in a notebook."""
+
+    def tables(self) -> list[Block]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return to_text(self.tables())
+
+    def _repr_html_(self) -> str:
+        return to_html(self.tables())

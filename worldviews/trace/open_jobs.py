@@ -1,0 +1,109 @@
+"""Joins each record to the one before it of the same job, across chunks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from worldviews.trace.records import ARRIVE, BLOCK, CHUNK, EVENTS, EXIT, LOSE, RENEGE, SCRAP, Records
+
+NOTHING = len(EVENTS)  # the event before a job's first record
+
+_SOURCE_BITS = 11
+_POSITION_BITS = CHUNK.bit_length() - 1
+
+LEAVES = np.zeros(NOTHING + 1, np.bool_)
+LEAVES[[EXIT, LOSE, RENEGE, SCRAP]] = True
+
+
+class JobStates(NamedTuple):
+    """Jobs as a record left them. A blocked job's `station` and `server` are those that it stays on."""
+
+    time: NDArray[np.float64]
+    event: NDArray[np.intp]
+    station: NDArray[np.intp]
+    server: NDArray[np.intp]
+    created: NDArray[np.float64]
+    arrived: NDArray[np.float64]  # at the latest station that it joined
+
+
+class OpenJobs:
+    """The jobs that are in the system. Memory grows with their number, not with the length of the run."""
+
+    def __init__(self) -> None:
+        self._keys = np.empty(0, np.int64)  # sorted
+        self._rows = np.empty((0, 7))  # the fields of JobStates, then the station named by the last record
+
+    def states(self) -> JobStates:
+        """Every job inside."""
+        time, event, station, server, created, arrived, _ = self._rows.T
+        return JobStates(time, event.astype(int), station.astype(int), server.astype(int), created, arrived)
+
+    @property
+    def sources(self) -> NDArray[np.intp]:
+        return (self._keys & (1 << _SOURCE_BITS) - 1).astype(np.intp)
+
+    @property
+    def numbers(self) -> NDArray[np.int64]:
+        return self._keys >> _SOURCE_BITS
+
+    @property
+    def awaited(self) -> NDArray[np.intp]:
+        """For the jobs that are blocked, the stations that they wait for."""
+        return self._rows[:, -1].astype(np.intp)
+
+    def advance(self, records: Records) -> JobStates:
+        """Take in at most `CHUNK` records, all of jobs. Returns each one's job as it was just before."""
+        count = len(records)
+        positions = np.arange(count)
+        # Sorting the positions along with the keys is much faster than a stable argsort.
+        packed = np.sort((records.job << _SOURCE_BITS | records.source) << _POSITION_BITS | positions)
+        order, keys = packed & CHUNK - 1, packed >> _POSITION_BITS
+        firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+        lasts = np.append(firsts[1:], count) - 1
+        jobs = keys[firsts]
+
+        rows = np.minimum(np.searchsorted(self._keys, jobs), len(self._keys) - 1)
+        known = self._keys[rows] == jobs if len(self._keys) else np.zeros(len(jobs), np.bool_)
+        rows = rows[known]
+        carried = np.zeros((len(jobs), 7))
+        carried[:, 0] = carried[:, 4] = records.time[order[firsts]]
+        carried[:, 1] = NOTHING
+        carried[known] = self._rows[rows]
+
+        # From here on, position `count + n` stands for what was carried of the n-th job.
+        previous = np.empty(count, np.intp)
+        previous[order[1:]] = order[:-1]
+        previous[order[firsts]] = np.arange(count, count + len(jobs))
+        time = np.concatenate([records.time, carried[:, 0]])
+        event, station, server = (
+            np.concatenate([column, carried[:, index]], dtype=np.intp, casting="unsafe")
+            for index, column in ((1, records.event), (2, records.station), (3, records.server))
+        )
+        blocks = np.flatnonzero(records.event == BLOCK)
+        station[blocks], server[blocks] = station[previous[blocks]], server[previous[blocks]]
+
+        created = np.empty(count)
+        created[order] = np.repeat(carried[:, 4], lasts - firsts + 1)
+        # A job's arrival time is that of its latest arrive record, or the carried one.
+        sorted_times, is_arrival = records.time[order], records.event[order] == ARRIVE
+        sorted_times[firsts] = np.where(is_arrival[firsts], sorted_times[firsts], carried[:, 5])
+        is_arrival[firsts] = True
+        arrived = np.concatenate([records.time, carried[:, 5]])
+        arrived[order] = sorted_times[np.maximum.accumulate(positions * is_arrival)]
+
+        ends = order[lasts]
+        inside = ~LEAVES[event[ends]]
+        ends = ends[inside]
+        columns = (time, event, station, server, created, arrived, records.station)
+        self._replace(rows, jobs[inside], np.column_stack([column[ends] for column in columns]))
+        return JobStates(
+            time[previous], event[previous], station[previous], server[previous], created, arrived[previous]
+        )
+
+    def _replace(self, old: NDArray[np.intp], keys: NDArray[np.int64], rows: NDArray[np.float64]) -> None:
+        kept = np.delete(np.arange(len(self._keys) + len(keys)), old)
+        all_keys = np.concatenate([self._keys, keys])
+        chosen = kept[np.argsort(all_keys[kept], kind="stable")]
+        self._keys = all_keys[chosen]
+        self._rows = np.concatenate([self._rows, rows]).take(chosen, axis=0)

@@ -21,22 +21,21 @@ from worldviews.engines.base import (
 class Notice:
     """An event notice, which runs `routine(subject)`. Once run or cancelled, it can be posted again."""
 
-    __slots__ = ("entry", "name", "priority", "routine", "subject")
+    __slots__ = ("entry", "name", "priority", "rank", "routine", "subject", "time")
 
     def __init__(self, routine: Routine, subject: Any = None, priority: float = 0, name: str | None = None):
         self.routine = routine
         self.subject = subject
         self.priority = priority
         self.name = name or name_of(routine)
-        self.entry: Entry | None = None  # its place on the list, while it is pending
-
-    @property
-    def time(self) -> float:
+        self.time = NEVER
         """When the notice is due: `inf` if it is not on the list."""
-        return NEVER if self.entry is None else self.entry[0]
+        self.entry: Entry | Rank | None = None  # its place on the list, while it is pending
+        self.rank: Rank | None = None
 
 
 Entry = tuple[float, float, int, Notice]  # time, priority, serial number
+Rank = tuple[float, int, Notice]  # the same without the time, so that it is built only once
 
 
 class EventEngine(Engine):
@@ -48,7 +47,7 @@ class EventEngine(Engine):
         self._end = Notice(print, name="the start")  # stays on the list, which is thus never empty
         self._future: list[Entry] = [(NEVER, NEVER, 0, self._end)]
         # The head of the same list. Zero-delay notices are kept apart so that they need not sift through it.
-        self._immediate: list[Entry] = []
+        self._immediate: list[Rank] = []
         self._serials = count(1)
         self._cancelled = 0
 
@@ -62,31 +61,43 @@ class EventEngine(Engine):
 
     def post(self, notice: Notice, delay: float) -> None:
         """Put a notice that is not pending on the list. Unlike `schedule`, this checks nothing."""
-        notice.entry = entry = (self.now + delay, notice.priority, next(self._serials), notice)
+        notice.time = time = self.now + delay
+        notice.entry = entry = (time, notice.priority, next(self._serials), notice)
         heappush(self._future, entry)
 
     def post_now(self, notice: Notice) -> None:
-        """Put a notice on the list with no delay, unless it is already pending."""
+        """Put a notice on the list with no delay, unless it is already pending.
+
+        Among equal priorities it keeps the turn of its first posting, so give it a priority of its own.
+        """
         if notice.entry is None:
-            notice.entry = entry = (self.now, notice.priority, next(self._serials), notice)
-            heappush(self._immediate, entry)
+            rank = notice.rank
+            if rank is None:
+                rank = notice.rank = (notice.priority, next(self._serials), notice)
+            notice.time = self.now
+            notice.entry = rank
+            heappush(self._immediate, rank)
 
     def cancel(self, notice: Notice) -> None:
         """Take a notice off the list, if it is on it."""
-        if notice.entry is None:
+        entry, notice.entry, notice.time = notice.entry, None, NEVER
+        if entry is None:
+            return
+        if entry is notice.rank:
+            self._immediate.remove(entry)
+            heapify(self._immediate)
             return
         # Its entry is left to be skipped, and swept out once the dead are the greater part.
-        notice.entry = None
         self._cancelled += 1
         if self._cancelled > 32 and 2 * self._cancelled > len(self._future):
-            for part in (self._future, self._immediate):
-                part[:] = [entry for entry in part if entry[3].entry is entry or entry[3] is self._end]
-                heapify(part)
+            self._future[:] = [e for e in self._future if e[3].entry is e or e[3] is self._end]
+            heapify(self._future)
             self._cancelled = 0
 
     def pending(self) -> list[Notice]:
         """The notices on the list, in the order in which they would run."""
-        return [entry[3] for entry in sorted(self._immediate + self._future) if entry[3].entry is entry]
+        live = [entry for entry in self._future if entry[3].entry is entry]
+        return [entry[3] for entry in sorted(live + [(self.now, *rank) for rank in self._immediate])]
 
     def run(self, until: float | None = None, stop: Stop | None = None) -> None:
         """Run through time `until`, or until the list is empty or `stop()` holds as an instant ends."""
@@ -95,19 +106,20 @@ class EventEngine(Engine):
         while True:
             try:
                 for _ in repeat(None, STEPS_PER_BEAT):
-                    time = future[0][0]
-                    if immediate and (time > now or immediate[0] < future[0]):
-                        entry = heappop(immediate)
-                    elif time > now and (time > last or (stop is not None and stop())):
+                    entry = future[0]
+                    time = entry[0]
+                    if immediate and (time > now or immediate[0] < entry[1:]):
+                        notice = heappop(immediate)[2]
+                    elif time > last or (stop is not None and time > now and stop()):
                         return
                     else:
-                        entry = heappop(future)
-                    notice = entry[3]
-                    if notice.entry is not entry:
-                        self._cancelled -= 1
-                        continue
+                        notice = heappop(future)[3]
+                        if notice.entry is not entry:
+                            self._cancelled -= 1
+                            continue
+                        self.now = now = time
                     notice.entry = None
-                    self.now = now = entry[0]
+                    notice.time = NEVER
                     routine = notice.routine
                     routine(notice.subject)
                     if observer is not None:

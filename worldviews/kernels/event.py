@@ -118,18 +118,18 @@ class EventKernel:
         self.schedule_arrival(source)
 
     def finish(self, server: Server) -> None:
-        engine, station, job = self.engine, server.station, server.job
-        self.record((engine.now, FINISH + server.place, job.id))
+        engine, record, station, job = self.engine, self.record, server.station, server.job
+        record((engine.now, FINISH + server.place, job.id))
         if station.crew is not None or station.breakdown is not None:
             self.stop_service(server)
         target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
-            self.record((engine.now, EXIT + station.place, job.id))
+            record((engine.now, EXIT + station.place, job.id))
             self.system.exited += 1
         elif target.present + target.at_door < target.capacity or target is station:
             self.join(job, target)
         elif target.blocks:
-            self.record((engine.now, BLOCK + target.place, job.id))
+            record((engine.now, BLOCK + target.place, job.id))
             self.go_to_door(job, target, server)
             return
         else:
@@ -233,9 +233,9 @@ class EventKernel:
             self.system.stopped_sources += 1
 
     def join(self, job: Job, station: Station) -> None:
-        engine = self.engine
+        engine, record = self.engine, self.record
         station.enter(job)
-        self.record((engine.now, ARRIVE + station.place, job.id))
+        record((engine.now, ARRIVE + station.place, job.id))
         if job.patience is not None:
             job.control = self.notice("renege", (station, job), station.index, job.order)
             engine.post(job.control, job.patience)
@@ -265,8 +265,8 @@ class EventKernel:
             self.engine.post_now(station.control.admit)
 
     def serve(self, server: Server) -> None:
-        engine, station, job = self.engine, server.station, server.job
-        self.record((engine.now, START + server.place, job.id))
+        engine, record, station, job = self.engine, self.record, server.station, server.job
+        record((engine.now, START + server.place, job.id))
         if job.patience is not None:
             engine.cancel(job.control)
             job.patience = job.control = None

@@ -174,6 +174,8 @@ class Queue(JobHeap):
 class PlainQueue(deque[Job]):
     """A faster `Queue("fifo")` for a station where no job leaves the queue early or returns to it."""
 
+    __slots__ = ()
+
     add: Any = deque.append
     take: Any = deque.popleft
     discard: Any = deque.remove

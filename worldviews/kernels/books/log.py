@@ -4,7 +4,7 @@ A record is `time in ticks, event + place, job id`. A place packs a station and 
 packs a source and a number. A record of no job has the id 0.
 """
 
-import struct
+from struct import Struct
 
 import numpy as np
 
@@ -36,9 +36,9 @@ class Log:
         """Hand what has been written to the recorder."""
         numbers, count = self._numbers, len(self._numbers) // 3
         # struct reads Python numbers several times faster than numpy does.
-        ticks = np.frombuffer(struct.pack(f"{count}d", *numbers[0::3]), np.float64)
-        codes = np.frombuffer(struct.pack(f"{count}q", *numbers[1::3]), np.int64)
-        ids = np.frombuffer(struct.pack(f"{count}q", *numbers[2::3]), np.int64)
+        ticks = np.frombuffer(Struct(f"{count}d").pack(*numbers[0::3]), np.float64)
+        codes = np.frombuffer(Struct(f"{count}q").pack(*numbers[1::3]), np.int64)
+        ids = np.frombuffer(Struct(f"{count}q").pack(*numbers[2::3]), np.int64)
         numbers.clear()
         self._flushed += count
         self._recorder.write(

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from worldviews import model as spec
@@ -124,6 +124,8 @@ class Station:
         self.idle = [-server.number for server in reversed(self.servers)]
         plain = table.discipline == "fifo" and not self.has_patience and self.breakdown is None
         self.queue: Queue | PlainQueue = PlainQueue() if plain else Queue(table.discipline)
+        self._enqueue: Callable[[Job], None] = self.queue.add  # bound once, for speed
+        self._dequeue: Callable[[], Job] = self.queue.take
         self.by_source: dict[Source, Visit] = {}
         self.orders: Iterator[int] = iter(())  # one counter for all stations, which System supplies
         self.present = 0
@@ -144,17 +146,19 @@ class Station:
         job.target = next(visit.targets)
         job.order = next(self.orders)
         self.present += 1
-        self.queue.add(job)
+        enqueue = self._enqueue
+        enqueue(job)
 
     def seize(self) -> Server:
         """Give the next job the lowest idle server and, if it needs one, a crew member."""
-        server = self.servers[~self.idle.pop()]
+        server = self.servers[-1 - self.idle.pop()]
         if self.unlimited and not self.idle:
             self.servers.append(Server(self, server.number + 1))
             self.idle.append(-server.number - 1)
         if self.crew is not None:
             self.crew.free -= 1
-        server.job = self.queue.take()
+        dequeue = self._dequeue
+        server.job = dequeue()
         return server
 
     def vacate(self, server: Server) -> None:

@@ -1,0 +1,232 @@
+"""Random models: small, quick, thick with ties, and mixing every feature of the rules."""
+
+import random
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import Any, TypeVar
+
+from worldviews.errors import refuse, suggest
+from worldviews.model import EXIT, TIMED_STEPS, Model, fields
+from worldviews.model.features import FEATURES
+from worldviews.model.spec import DISCIPLINES, FATES
+
+T = TypeVar("T")
+Keys = dict[str, Any]
+
+_STATIONS = "abcdefgh"
+_SOURCES = ("red", "blue", "green")
+# Times are multiples of one step. Thirds and the tiny step have too many decimals for the clock's unit.
+_STEPS = [Fraction(step) for step in ("1",) * 6 + ("0.1", "0.1", "0.1", "0.05", "0.7", "1/3", "3e-10", "60")]
+_LONG = 60  # steps; an uptime in which any service fits, so that an open end is reached
+
+
+def generate_model(
+    seed: int, *, features: Iterable[str] = FEATURES, tie_density: float | None = None, stations: int = 4
+) -> Model:
+    """The model numbered `seed`, with at most `stations` stations and no features but `features`.
+
+    `tie_density` is the chance that a duration takes a few multiples of a common step rather than follow a
+    continuous distribution: at 0 no timers tie, at 1 most do. By default it varies, and is mostly high.
+    A seed gives the same model on every machine, but may give another in a later version.
+    """
+    seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
+    stations = fields.at("stations", fields.whole(1, len(_STATIONS)), stations)
+    if tie_density is not None and fields.at("tie_density", fields.non_negative, tie_density) > 1:
+        raise refuse(tie_density, "must lie between 0 and 1", "tie_density")
+    allowed = frozenset([features] if isinstance(features, str) else features)
+    for unknown in sorted(allowed - FEATURES):
+        raise refuse(unknown, f"there is no such feature; {suggest(unknown, sorted(FEATURES))}", "features")
+    return Model(name=f"generated-{seed}", **_Maker(seed, allowed, tie_density, stations).model())
+
+
+class _Maker:
+    def __init__(self, seed: int, allowed: frozenset[str], density: float | None, stations: int):
+        # Of Python's generator, only `random` is promised to stay the same.
+        self.random = random.Random(seed).random
+        # Each model leaves out some features, so that the rest meet more often (swarm testing).
+        richness = self.pick([0.4, 0.7, 1.0])
+        self.features = {name for name in sorted(FEATURES) if self.chance(richness) and name in allowed}
+        self.density = self.pick([1.0, 1.0, 1.0, 0.85, 0.85, 0.5, 0.1]) if density is None else density
+        self.step = self.pick(_STEPS)
+        network = "network" in allowed and self.chance(0.85)
+        self.stations = list(_STATIONS[: self.whole(1, stations) if network else 1])
+        self.cycles = network and self.chance(0.45)
+        self.sources = _SOURCES[: self.whole(2, 3) if self.uses("multi_source", 0.85) else 1]
+        self.crews = ["staff", "fitters"][: self.whole(1, 2) if self.uses("crew", 0.7) else 0]
+        self.open = self.uses("open_end", 0.25)
+        self.tight = self.cycles and self.uses("capacity", 0.3)  # a deadlock needs a cycle of full stations
+
+    def chance(self, probability: float) -> bool:
+        return self.random() < probability
+
+    def whole(self, low: int, high: int) -> int:
+        return low + int(self.random() * (high - low + 1))
+
+    def pick(self, choices: Sequence[T]) -> T:
+        return choices[self.whole(0, len(choices) - 1)]
+
+    def some(self, choices: Sequence[T], count: int) -> list[T]:
+        return sorted(choices, key=lambda _: self.random())[:count]
+
+    def uses(self, feature: str, probability: float) -> bool:
+        return self.chance(probability) and feature in self.features
+
+    def time(self, steps: float | Fraction) -> float:
+        return float(Fraction(steps) * self.step)
+
+    def model(self) -> Keys:
+        horizon = self.whole(20, 80)
+        stations = {name: self.station(index) for index, name in enumerate(self.stations)}
+        keys: Keys = {"seed": self.whole(1, 999), "stations": stations}
+        if self.uses("departures", 0.5 if self.open else 0.15):
+            keys["departures"] = self.whole(1, 15)
+        # Without `until`, an endless source is safe only where nothing keeps jobs from the exit.
+        hindered = any(
+            key in table
+            for station in stations.values()
+            for table in (station, *station.get("by_source", {}).values())
+            for key in ("capacity", "patience", "breakdown", "discipline")
+        )
+        finite = self.open and (hindered or "departures" not in keys)
+        keys["sources"] = {name: self.source(finite, horizon) for name in self.sources}
+        keys["crews"] = {name: self.pick([1, 1, 2, 3]) for name in self.crews}
+        if not self.open:
+            keys["until"] = self.time(horizon + self.pick([0, 0, 0, 0.5]))
+        if self.chance(0.2):
+            keys["warmup"] = self.time(self.whole(1, 10))
+        if self.uses("resolution", 0.2 * self.density):
+            keys["resolution"] = self.time(Fraction(self.pick([10, 10, 20, 5, 1]), 10))
+        if self.uses("ties", 0.5):
+            keys["ties"] = self.some(TIMED_STEPS, len(TIMED_STEPS))
+        return keys
+
+    def source(self, finite: bool, horizon: int) -> Keys:
+        keys: Keys = self.route(self.stations[: self.pick([1, 1, len(self.stations)])], [])
+        on_grid = self.chance(self.density)
+        kind = self.random() if on_grid else 1.0
+        if kind < 0.12:
+            keys["times"] = sorted(self.time(self.whole(0, horizon // 2)) for _ in range(self.whole(1, 12)))
+        elif kind < 0.24:
+            keys["interarrival"] = self.values(4, self.whole(2, 14))
+        elif kind > 0.32:
+            keys["interarrival"] = self.duration(2 + 2 * len(self.sources), on_grid=on_grid)
+        if "times" not in keys and on_grid and self.chance(0.4):
+            keys["first"] = self.time(self.whole(0, 4))
+        if self.uses("batch", 0.3 if kind > 0.32 or kind < 0.24 else 0.9):
+            keys["batch"] = self.whole(2, 4)
+        if finite or self.chance(0.2):
+            keys["limit"] = self.whole(2, 20)
+        if self.chance(0.75):
+            keys["priority"] = self.pick([0, 1, 1, 2, 2, -1, 0.5])
+        if self.chance(0.5):
+            keys["due"] = self.duration(20, zero=True)
+        return keys
+
+    def station(self, index: int) -> Keys:
+        keys: Keys = {"service": self.service(), **self.onward(index)}
+        servers = self.whole(2, 3) if self.uses("multi_server", 0.45) else 1
+        infinite = servers > 1 and self.uses("infinite_servers", 0.25)
+        keys["servers"] = "inf" if infinite else servers
+        if self.tight:
+            keys["capacity"] = servers + self.pick([0, 0, 1])
+        elif self.uses("capacity", 0.6):
+            keys["capacity"] = servers + self.pick([0, 0, 1, 1, 2, 3])
+            keys["when_full"] = self.pick(["block", "block", "lose"])
+        if self.uses("discipline", 0.65):
+            keys["discipline"] = self.pick(DISCIPLINES)
+            if self.uses("preempt", 0.4):
+                keys |= {"discipline": "priority", "preempt": self.pick(FATES)}
+        if self.uses("patience", 0.35):
+            keys["patience"] = self.duration(6, zero=True)
+        if self.crews and self.chance(0.55):
+            keys["crew"] = self.pick(self.crews)
+        if not infinite and self.uses("breakdown", 0.55):
+            keys["breakdown"] = self.breakdown()
+        if self.uses("by_source", 0.3):
+            keys["by_source"] = {name: self.own(index) for name in self.some(self.sources, self.whole(1, 2))}
+        return keys
+
+    def own(self, index: int) -> Keys:
+        keys = self.onward(index) if self.chance(0.5) else {}
+        if self.uses("patience", 0.4):
+            keys["patience"] = "inf" if self.chance(0.25) else self.duration(6, zero=True)
+        if not keys or self.chance(0.5):
+            keys["service"] = self.service()
+        return keys
+
+    def service(self) -> Any:
+        return self.duration(self.pick([2, 4, 6]), zero=not self.cycles)
+
+    def breakdown(self) -> Keys:
+        keys: Keys = {"repair": self.duration(4, zero=True), "job": self.pick(FATES)}
+        if self.crews and self.chance(0.65):
+            keys["crew"] = self.pick(self.crews)
+        if self.chance(0.25):
+            return keys | {"probability": self.pick([0.1, 0.25, 0.5])}
+        keys["clock"] = self.pick(["calendar", "busy"])
+        if not self.chance(self.density):
+            keys["uptime"] = {"dist": "exponential", "mean": self.time(12 if self.open else self.whole(3, 9))}
+        elif self.chance(0.25):
+            keys["uptime"] = self.values(8, self.whole(1, 8))
+        elif self.open:
+            values = [*self.values(8, self.whole(1, 4)), self.time(_LONG)]
+            keys["uptime"] = {"dist": "sequence", "values": values, "repeat": True}
+        else:
+            keys["uptime"] = self.duration(self.pick([4, 10]), on_grid=True)
+        return keys
+
+    def onward(self, index: int) -> Keys:
+        ahead = self.stations[index + 1 :]
+        behind = self.stations[: index + 1] if self.cycles else []
+        if behind and not self.open and self.chance(0.6 if self.tight and not ahead else 0.25):
+            return self.route(behind + ahead, [])  # a closed loop needs `until`
+        return self.route(ahead if ahead and self.chance(0.8) else [EXIT], [*behind, *ahead, EXIT])
+
+    def route(self, places: list[str], others: list[str]) -> Keys:
+        """A route that may always lead to one of `places`, and by chance to `others`."""
+        sure = places[0] if self.chance(0.6) else self.pick(places)
+        if sure != EXIT and len(places) > 1 and self.uses("to_shortest", 0.35):
+            return {"to_shortest": self.some(places, self.whole(2, 3))}
+        rest = [place for place in dict.fromkeys(others + places) if place != sure]
+        if rest and self.uses("random_routing", 0.6 if self.cycles else 0.35):
+            shares = self.pick([(0.5, 0.5), (0.7, 0.3), (1, 0), (0.5, 0.25, 0.25)][: 2 + min(len(rest), 2)])
+            table = list(zip([sure, *self.some(rest, len(shares) - 1)], shares, strict=True))
+            return {"to": dict(self.some(table, len(table)))}
+        return {"to": sure}
+
+    def values(self, most: int, count: int, *, zero: bool = True) -> list[float]:
+        """Multiples of the step. Unless all may be `zero`, one is too large to be rounded away."""
+        steps: list[float | Fraction] = [self.whole(0, most) for _ in range(count)]
+        if self.chance(0.04):
+            steps[0] += self.pick([Fraction(1, 3), Fraction(1, 2), Fraction(1, 10)])
+        if not zero and max(steps) < 2:
+            steps[self.whole(0, count - 1)] = 2
+        return [self.time(step) for step in steps]
+
+    def duration(self, most: int, *, zero: bool = False, on_grid: bool | None = None) -> Any:
+        """A duration of up to about `most` steps that never runs out."""
+        if not (self.chance(self.density) if on_grid is None else on_grid):
+            return self.continuous(max(most // 2, 2))
+        kind = self.pick(["constant", "constant", "sequence", "sequence", "discrete", "empirical"])
+        if kind == "constant":
+            return self.values(most, 1, zero=zero)[0]
+        keys: Keys = {"dist": kind, "values": self.values(most, self.whole(2, 4), zero=zero)}
+        if kind == "discrete":
+            keys["weights"] = [self.whole(1, 3) for _ in keys["values"]]
+        return keys | ({"repeat": True} if kind == "sequence" else {})
+
+    def continuous(self, steps: int) -> Keys:
+        mean, sd = self.time(steps), self.time(Fraction(steps, 2))
+        return self.pick(
+            [
+                {"dist": "exponential", "mean": mean},
+                {"dist": "exponential", "rate": 1 / mean},
+                {"dist": "uniform", "low": self.time(self.whole(0, 1)), "high": 2 * mean},
+                {"dist": "triangular", "low": 0, "mode": mean, "high": 2 * mean},
+                {"dist": "erlang", "k": self.whole(1, 4), "mean": mean},
+                {"dist": "gamma", "mean": mean, "sd": sd},
+                {"dist": "lognormal", "mean": mean, "sd": sd},
+                {"dist": "normal", "mean": mean, "sd": sd},
+                {"dist": "weibull", "shape": self.pick([0.9, 1.5, 3]), "scale": mean},
+            ]
+        )

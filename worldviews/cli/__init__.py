@@ -14,7 +14,11 @@ from worldviews.errors import ModelError
 _COMMANDS = (
     "compare",
     "run",
+    "sweep",
+    "theory",
     "models",
+    "diff",
+    "ties",
 )
 
 

@@ -1,0 +1,88 @@
+"""What theory says of a model, alone and beside the estimates of a simulation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from worldviews.tables import Block, Displayed, Grid, figure
+
+_MOST_REASONS = 12
+
+
+@dataclass(frozen=True)
+class Theory(Displayed):
+    """Exact long-run `values` by the paths of the statistics, such as `stations.desk.mean_wait`.
+
+    `name` is what applies, or `None` if nothing does. `reasons` say why some or all stations have no values.
+    `loss_probability` gives, for each solved station with a capacity, the chance that an arrival is lost.
+    """
+
+    model: str
+    name: str | None = None
+    values: dict[str, float] = field(default_factory=dict)
+    reasons: tuple[str, ...] = ()
+    loss_probability: dict[str, float] = field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `theory --json` prints."""
+        return {
+            "model": self.model,
+            "name": self.name,
+            "values": dict(self.values),
+            "reasons": list(self.reasons),
+            "loss_probability": dict(self.loss_probability),
+        }
+
+    def tables(self) -> list[Block]:
+        if self.name is None:
+            return [f"No exact theory applies to {self.model}:", *_reason_lines(self)]
+        rows = [[path, self.values[path]] for path in _worth_showing(self)]
+        title = f"Exact long-run values of {self.model}: {self.name}"
+        losses = [
+            f"An arrival at {name} is lost with probability {figure(chance)}."
+            for name, chance in self.loss_probability.items()
+        ]
+        rest = ["No exact theory applies to the rest:", *_reason_lines(self)] if self.reasons else []
+        return [Grid(title, ["statistic", "exact"], rows), *losses, *rest]
+
+
+def beside_tables(
+    theory: Theory,
+    estimates: Mapping[str, float | None],
+    half_widths: Mapping[str, float | None] | None = None,
+) -> list[Block]:
+    """The exact values beside `estimates`, both by path. With `half_widths`, whether each interval covers.
+
+    If no theory applies, this is one line with the first reason.
+    """
+    if theory.name is None:
+        more = len(theory.reasons) - 1
+        rest = f" (and {more} more: see `worldviews theory`)" if more else ""
+        return [f"No exact theory applies. {theory.reasons[0]}{rest}."]
+    rows: list[list[Any]] = []
+    for path in _worth_showing(theory):
+        if path not in estimates:
+            continue
+        exact, estimate = theory.values[path], estimates[path]
+        error = f"{estimate / exact - 1:+.1%}" if estimate is not None and exact else None
+        rows.append([path, exact, estimate, error])
+        if half_widths is not None:
+            width = half_widths.get(path)
+            known = estimate is not None and width is not None
+            covers = abs((estimate or 0) - exact) <= (width or 0) + 1e-9 * abs(exact)
+            rows[-1] += [width, ("yes" if covers else "no") if known else None]
+    header = ["statistic", "exact", "estimate", "off by"]
+    header += [] if half_widths is None else ["half-width", "covered"]
+    return [Grid(f"Long-run theory: {theory.name}", header, rows)] if rows else []
+
+
+def _worth_showing(theory: Theory) -> list[str]:
+    """The paths, without those of a lone source, which repeat the system's."""
+    sources = {path.rpartition(".")[0] for path in theory.values if path.startswith("sources.")}
+    repeats = len(sources) == 1 and "system.mean_jobs" in theory.values
+    return [path for path in theory.values if not (repeats and path.startswith("sources."))]
+
+
+def _reason_lines(theory: Theory) -> list[str]:
+    more = len(theory.reasons) - _MOST_REASONS
+    return [f"  {reason}" for reason in theory.reasons[:_MOST_REASONS]] + [f"  and {more} more"] * (more > 0)

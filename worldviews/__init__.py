@@ -5,7 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from worldviews.errors import ModelError as ModelError
+    from worldviews.experiments.agreement import compare_replications as compare_replications
+    from worldviews.experiments.batches import batch_means as batch_means
+    from worldviews.experiments.estimates import Estimate as Estimate
+    from worldviews.experiments.replications import replicate as replicate
+    from worldviews.experiments.sweeps import sweep as sweep
+    from worldviews.experiments.warmup import suggest_warmup as suggest_warmup
     from worldviews.harness.comparing import compare as compare
+    from worldviews.harness.diffing import diff as diff
+    from worldviews.harness.ties import explore_ties as explore_ties
     from worldviews.harness.verdict import Verdict as Verdict
     from worldviews.model import Breakdown as Breakdown
     from worldviews.model import BySource as BySource
@@ -23,8 +31,16 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that `worldviews --help` does not wait for numpy.
 _HOMES = {
     "ModelError": "errors",
+    "compare_replications": "experiments.agreement",
+    "batch_means": "experiments.batches",
+    "Estimate": "experiments.estimates",
+    "replicate": "experiments.replications",
+    "sweep": "experiments.sweeps",
+    "suggest_warmup": "experiments.warmup",
     "compare": "harness.comparing",
     "Verdict": "harness.verdict",
+    "diff": "harness.diffing",
+    "explore_ties": "harness.ties",
     "Breakdown": "model",
     "BySource": "model",
     "Duration": "model",

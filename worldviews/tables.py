@@ -43,6 +43,10 @@ def figure(value: Any) -> str:
     return printable(str(value))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def exact(time: float) -> str:
     """A time with all its digits, since one bit can be the whole difference."""
     return repr(time).removesuffix(".0")

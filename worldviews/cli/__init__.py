@@ -16,6 +16,8 @@ _COMMANDS = (
     "run",
     "sweep",
     "theory",
+    "table",
+    "show",
     "models",
     "diff",
     "ties",

@@ -13,6 +13,7 @@ from worldviews.kernels import WORLD_VIEWS, Kernel, KernelSpec, kernel_maker, ke
 from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.runner import prepare
+from worldviews.trace.records import Names
 
 TIMEOUT = 60.0
 
@@ -26,11 +27,13 @@ def compare(
     replication: int = 0,
     native: bool = False,
     cost: bool = False,
+    audit: bool = False,
     timeout: float | None = TIMEOUT,
 ) -> Verdict:
     """Check that `kernels` give `model` the same records, with times equal bit for bit.
 
     With `native`, each orders simultaneous events in its own way. With `cost`, their work is counted.
+    With `audit`, each trajectory is also checked against the model, which `Verdict.passed` allows for.
     A kernel fails if it passes on no records for `timeout` seconds. If all kernels find the model at
     fault, their `ModelError` is raised.
     """
@@ -40,8 +43,15 @@ def compare(
     if cost:
         makers = {name: _metering(make, name, costs) for name, make in makers.items()}
     lanes = [KernelLane(name, make, model, replication, timeout) for name, make in makers.items()]
+    auditors = {}
+    if audit:
+        from worldviews.harness.audit import Auditor
+
+        for lane in lanes:
+            auditors[lane.name] = Auditor(model, native=native, replication=replication)
+            lane.sinks.append(auditors[lane.name])
     try:
-        grading = grade(lanes, model)
+        grading = grade(lanes, Names.of(model), model)
     finally:
         for lane in lanes:
             lane.close()
@@ -56,6 +66,7 @@ def compare(
             stats and {"model": model.name, "seed": model.seed, **stats},
             lane.failure,
             counted and asdict(counted),
+            tuple(map(str, auditors[lane.name].finish())) if audit and not lane.failure else None,
         )
     return Verdict(model.name, runs, grading.pairs, grading.first_difference, native, model.seed)
 

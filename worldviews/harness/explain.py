@@ -105,7 +105,11 @@ def explanation_tables(pair: Pair) -> list[Block]:
     explanation, names = pair.explanation, [pair.first, pair.second]
     if explanation is None:
         return []
-    what = "part" if explanation.states else "take different orders to the same state"
+    what = (
+        "part"
+        if explanation.states or pair.grade == "different"
+        else "take different orders to the same state"
+    )
     blocks: list[Block] = [f"{pair.first} and {pair.second} {what} at time {exact(explanation.time)}."]
     if len(explanation.tied) > 1:
         blocks.append("Steps tied there: " + "; ".join(map(describe, explanation.tied[:_MOST_ROWS])) + ".")

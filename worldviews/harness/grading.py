@@ -34,20 +34,24 @@ class Grading:
     stats: dict[str, dict[str, Any] | None]
 
 
-def grade(lanes: Sequence[Lane], model: Model) -> Grading:
-    """Read the lanes to their ends and grade every pair."""
-    names, shared = Names.of(model), Statistics(model)
+def grade(lanes: Sequence[Lane], names: Names, model: Model | None, *, may_be_empty: bool = True) -> Grading:
+    """Read the lanes to their ends and grade every pair. Without a model they are identical or different."""
+    shared = Statistics(model) if model else None
     agreed, last = 0, Records.join([])
     while True:
         chunks = [lane.pull() for lane in lanes]
+        for lane in lanes:
+            if not lane.records and not may_be_empty:
+                lane.failure = lane.failure or "has no records"
         if any(lane.failure for lane in lanes) or not all(_same(chunks[0], chunk) for chunk in chunks[1:]):
             break
         if chunks[0] is None:
-            stats = shared.summary()
+            stats = shared.summary() if shared else None
             pairs = tuple(Pair(a.name, b.name, "identical") for a, b in combinations(lanes, 2))
             return Grading(pairs, None, {lane.name: stats for lane in lanes})
         last = chunks[0]
-        shared(last)
+        if shared:
+            shared(last)
         agreed += len(last)
 
     before = _rows(last[-_LONGEST_INSTANT_KEPT:])
@@ -60,7 +64,7 @@ def grade(lanes: Sequence[Lane], model: Model) -> Grading:
     for follower in followers:
         follower.drain()
     _blame_short_lanes(duos)
-    stats_by_lane = {f.lane.name: None if f.lane.failure else f.statistics.summary() for f in followers}
+    stats_by_lane = {f.lane.name: f.summary() for f in followers}
     first = _first_difference([lane.name for lane in lanes], chunks, before, agreed, names)
     return Grading(tuple(duo.pair(stats_by_lane) for duo in duos), first, stats_by_lane)
 
@@ -101,11 +105,11 @@ class _Follower:
     """A lane after the split, read an instant at a time."""
 
     def __init__(
-        self, lane: Lane, chunk: Records | None, statistics: Statistics, before: list[Row], index: int
+        self, lane: Lane, chunk: Records | None, statistics: Statistics | None, before: list[Row], index: int
     ):
         self.lane = lane
         self.statistics = statistics
-        self.state = State.of(statistics.totals)
+        self.state = State.of(statistics.totals) if statistics else State({})
         self.index = index  # of the first record of `instant`
         self.before = deque(before, _LONGEST_INSTANT_KEPT)
         self.instant: list[Row] = []
@@ -116,7 +120,7 @@ class _Follower:
 
     def _read(self, chunk: Records | None) -> Iterator[Records]:
         while chunk is not None:
-            if not self.lane.failure:
+            if self.statistics and not self.lane.failure:
                 self.statistics(chunk)
             yield chunk
             chunk = self.lane.pull()
@@ -128,10 +132,14 @@ class _Follower:
         self.instant = self.ahead if moves else []
         if moves:
             self.ahead = next(self._instants, [])
-        self.state.apply(self.instant)
+        if self.statistics:
+            self.state.apply(self.instant)
 
     def drain(self) -> None:
         deque(self._chunks, 0)
+
+    def summary(self) -> dict[str, Any] | None:
+        return self.statistics.summary() if self.statistics and not self.lane.failure else None
 
 
 def _follow(followers: list[_Follower], duos: list["_Duo"]) -> None:
@@ -158,7 +166,7 @@ class _Duo:
         a, b = self.a, self.b
         if a.instant == b.instant:
             return True
-        self._states_parted = bool(a.state.differences(b.state))
+        self._states_parted = a.statistics is None or bool(a.state.differences(b.state))
         if self.difference is None or self._states_parted:
             self._explanation = self._explain(time)
         if self.difference is None:
@@ -192,10 +200,10 @@ class _Duo:
     def pair(self, stats: dict[str, dict[str, Any] | None]) -> Pair:
         first, second = self.a.lane.name, self.b.lane.name
         one, other = stats[first], stats[second]
+        if self.difference is None and not self.a.lane.failure and not self.b.lane.failure:
+            return Pair(first, second, "identical")
         if one is None or other is None:
             return Pair(first, second, "different", self.difference, self._explanation)
-        if self.difference is None:
-            return Pair(first, second, "identical")
         moved = moved_statistics(one, other)
         level = "same_states" if not self._states_parted else "different" if moved else "same_statistics"
         return Pair(first, second, level, self.difference, self._explanation, moved)

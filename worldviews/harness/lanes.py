@@ -18,13 +18,17 @@ from worldviews.runner import simulate
 from worldviews.streams import Clock
 from worldviews.tables import exact
 from worldviews.trace.recorder import Sink
-from worldviews.trace.records import EXIT, Records
+from worldviews.trace.records import EVENTS, EXIT, FAIL, Names, Records
 
 
 class Lane:
-    """One trajectory, read from `chunks`. All chunks but the last have the same length."""
+    """One trajectory, read from `chunks`. All chunks but the last have the same length.
 
-    def __init__(self, name: str, chunks: Iterator[Records]):
+    With `names`, the records must be of a model's kind, and a malformed one fails the lane.
+    """
+
+    def __init__(self, name: str, chunks: Iterator[Records], names: Names | None):
+        self._names = names
         self.name = name
         self.records = 0
         self.seconds = 0.0
@@ -41,11 +45,27 @@ class Lane:
         records = None if self.failure else next(self._chunks, None)
         self.seconds += time.process_time() - started
         if records is not None:
+            records = self._well_formed(records)
+        if records:
             self._check(records)
             self.records += len(records)
             for sink in self.sinks:
                 sink(records)
-        return records
+        return records or None
+
+    def _well_formed(self, records: Records) -> Records:
+        """`records` up to the first that the statistics could not take."""
+        if self._names is None:
+            return records
+        event, station, source = records.event, records.station, records.source
+        sound = (event >= 0) & (event < len(EVENTS)) & (station >= 0) & (station < len(self._names.stations))
+        sound &= (source >= -1) & (source < len(self._names.sources))
+        sound &= (event >= FAIL) | ((source >= 0) & (records.job > 0))
+        if sound.all():
+            return records
+        first = int(sound.argmin())
+        self.failure = f"has no valid event, station, source or job in record {self.records + first + 1:,}"
+        return records[:first]
 
     def _check(self, records: Records) -> None:
         times = records.time
@@ -71,7 +91,7 @@ class KernelLane(Lane):
     def __init__(
         self, name: str, make: Callable[[], Kernel], model: Model, replication: int, timeout: float | None
     ):
-        super().__init__(name, iter(self._advance, None))
+        super().__init__(name, iter(self._advance, None), Names.of(model))
         self._greenlet = greenlet(lambda: simulate(model, make(), [self._hand_over], replication))
         self._timeout = timeout
         clock = Clock.of(model)

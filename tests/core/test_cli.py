@@ -1,0 +1,83 @@
+import csv
+import json
+import subprocess
+import sys
+
+import pytest
+from small_models import KERNELS, one_station
+
+import worldviews
+
+
+def test_compare_prints_verdict_records_times_and_statistics(cli):
+    status, out, _ = cli("compare", "tandem-breakdowns", "--until", 700)
+    records = len(worldviews.run("tandem-breakdowns", until=700).trace)
+    assert status == 0
+    assert out.startswith(f"IDENTICAL: 4 kernels agree on all {records:,} records")
+    assert all(word in out for word in (*KERNELS, "CPU seconds", "weld", "fitters", "mean queue"))
+
+
+def test_run_json_is_the_results_stats(cli):
+    status, out, _ = cli("run", "tandem", "--kernel", "process", "--seed", 4, "--until", 600, "--json")
+    assert (status, json.loads(out)) == (0, worldviews.run("tandem", seed=4, until=600).stats)
+
+
+def test_models_lists_them_and_prints_one_that_runs(cli, tmp_path):
+    wanted = (
+        "bank-teller mm1 multi-server two-servers-tie server-failure tandem tandem-breakdowns machine-center"
+    )
+    listed = {line.split()[0] for line in cli("models")[1].splitlines()}
+    assert listed >= {*wanted.split(), "machine-repair", "batch-computer"}
+    (tmp_path / "mm1.toml").write_text(cli("models", "mm1")[1])
+    assert worldviews.load(tmp_path / "mm1.toml") == worldviews.load("mm1")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["run", "mm2"], 'did you mean "mm1"'),
+        (["models", "tandum"], 'did you mean "tandem"'),
+        (["run", "mm1", "--kernel", "proces"], 'did you mean "process"'),
+        (["run", "mm1", "--until", "nan"], "--until = nan"),
+        (["run", "mm1", "--seed", "-1"], "--seed = -1"),
+        (["run", "mm1", "--seed", "x"], "--seed"),
+        (["run", "."], "directory"),
+        (["run", "bank-teller", "--trace", "no/such/folder.csv"], "cannot be written"),
+        (["compare", "mm1", "--kernels", "event"], "needs two"),
+        (["compare", "mm1", "--kernels", "event,no_such_module:K"], "cannot be imported"),
+        (["compare", "bank-teller", "--until", "90"], "bank-teller: stations.teller.service: at time 40.82"),
+    ],
+)
+def test_bad_input_exits_with_2(arguments, words, cli):
+    status, out, err = cli(*arguments)
+    assert (status, out) == (2, "")
+    assert words in err
+
+
+def test_a_failed_run_leaves_the_old_trace_alone(cli, tmp_path):
+    (tmp_path / "out.csv").write_text("old")
+    assert cli("run", "bank-teller", "--until", 90, "--trace", tmp_path / "out.csv")[0] == 2
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"out.csv": "old"}
+
+
+def test_names_stay_text(cli, tmp_path):
+    station, source = '=SUM(A1), "x"', "[bold]@<b>é"
+    model = one_station().replace(sources={source: {"to": station}}, stations={station: {"service": 1}})
+    model.save(tmp_path / "model.toml")
+    assert station in cli("run", tmp_path / "model.toml", "--trace", tmp_path / "out.csv")[1]
+    with open(tmp_path / "out.csv", newline="", encoding="utf-8") as file:
+        assert {(row["station"], row["source"]) for row in csv.DictReader(file)} == {("'" + station, source)}
+    assert worldviews.diff(tmp_path / "out.csv", worldviews.run(model).trace).identical
+
+
+def test_a_small_run_imports_nothing_heavy():
+    script = (
+        "import sys; from worldviews.cli import main\n"
+        "try: main(sys.argv[1:])\n"
+        "except SystemExit: print(*sys.modules)"
+    )
+    heavy = {"scipy", "matplotlib", "pandas", "numba", "dask", "simpy", "jinja2", "openpyxl"}
+    for arguments, unwanted in ((["--help"], heavy | {"numpy", "pydantic"}), (["run", "bank-teller"], heavy)):
+        loaded = subprocess.check_output([sys.executable, "-c", script, *arguments], encoding="utf-8").split()
+        assert "worldviews.cli" in loaded
+        assert unwanted.isdisjoint(loaded)

@@ -1,0 +1,44 @@
+import json
+
+import pytest
+
+import worldviews
+from worldviews import ModelError, Record
+
+
+@pytest.mark.parametrize(
+    ("model", "kernel", "grade"),
+    [
+        ("native-reorder", "event", "identical"),
+        ("native-reorder", "activity", "same_states"),
+        ("native-part", "activity", "different"),
+    ],
+)
+@pytest.mark.parametrize("with_model", [False, True])
+def test_trace_files_get_the_graded_verdict(model, kernel, grade, with_model, cli, tmp_path):
+    worldviews.run(model, "event", native=True, trace=tmp_path / "a.csv")
+    worldviews.run(model, kernel, native=True, trace=tmp_path / "b.csv")
+    arguments = ("diff", tmp_path / "a.csv", tmp_path / "b.csv", *(["--model", model] if with_model else []))
+    status, out, _ = cli(*arguments, "--json")
+    assert (status, json.loads(out)["grade"]) == (grade != "identical", grade)
+    assert cli(*arguments)[1].startswith(grade.replace("_", " ").upper())
+
+
+def test_a_truncated_or_empty_trace_never_passes():
+    records = list(worldviews.run("bank-teller").trace)
+    assert "stopped early" in worldviews.diff({"whole": records, "cut": records[:9]}).kernels["cut"].failure
+    assert not worldviews.diff([], []).identical
+
+
+def test_records_of_ones_own_are_identical_or_different():
+    bounces = [Record(1.0, "bounce", "floor"), Record(2.0, "bounce", "wall")]
+    assert worldviews.diff(bounces, iter(bounces)).identical
+    verdict = worldviews.diff(bounces, [bounces[0], Record(2.0, "bounce", "floor")])
+    assert (verdict.grade, verdict.records) == ("different", 1)
+    assert "wall" in str(verdict)
+
+
+def test_a_trace_of_another_model_is_bad_input():
+    trace = worldviews.run("bank-teller").trace
+    with pytest.raises(ModelError, match=r"trace 1: record 1: .*unknown station 'teller'"):
+        worldviews.diff(trace, trace, model="mm1")

@@ -1,0 +1,26 @@
+"""`worldviews diff`."""
+
+from typing import Annotated
+
+import typer
+
+from worldviews.cli import common
+
+
+def command(
+    traces: Annotated[list[str], typer.Argument(metavar="A.csv B.csv ...", help="Trace files.")],
+    model: Annotated[
+        str | None,
+        typer.Option("--model", metavar="MODEL", help="Their model, for its warm-up, end and sizes."),
+    ] = None,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Give the graded verdict for trace files from any simulator."""
+    from worldviews.harness.diffing import diff
+
+    verdict = diff(*traces, model=model)
+    if as_json:
+        common.show_json(verdict.to_dict())
+    else:
+        common.show(verdict.tables())
+    raise typer.Exit(0 if verdict.passed else 1)

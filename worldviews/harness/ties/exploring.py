@@ -1,0 +1,165 @@
+"""Explores the orders of tied timed steps: all of them while a budget lasts, and a sample beyond."""
+
+import random
+from collections import defaultdict, deque
+from graphlib import TopologicalSorter
+from typing import Any
+
+from worldviews.engines.three_phase import Bound
+from worldviews.errors import ModelError
+from worldviews.files import StrPath
+from worldviews.harness.grading import close
+from worldviews.harness.ties.branching import BranchingRun
+from worldviews.harness.ties.choosing import Chooser, choosing_kernel, step_name
+from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
+from worldviews.model import Model, fields
+from worldviews.runner import prepare, run
+from worldviews.trace.statistics import flatten
+
+BUDGET = 5_000
+SAMPLES = 100
+
+# A branch costs one unit of the budget, and one more for each so many records written or bytes saved.
+_RECORDS_PER_UNIT = 500
+_BYTES_PER_UNIT = 30_000
+
+# Where an order leaves the model's own: the number of the choice in the run, and the position taken.
+_Choices = tuple[tuple[int, int], ...]
+
+
+def explore_ties(
+    model: Model | StrPath,
+    *,
+    seed: int | None = None,
+    until: float | None = None,
+    budget: int = BUDGET,
+    samples: int = SAMPLES,
+) -> TieStudy:
+    """The range of each statistic over the orders in which simultaneous timed steps can be taken.
+
+    Every order is explored if that takes at most `budget` branches. Otherwise `samples` more orders are
+    drawn, seeded by the model's seed. Conditional steps keep the order of the rules.
+    """
+    model = prepare(model, seed=seed, until=until)
+    budget, samples = (
+        fields.at("budget", fields.whole(0), budget),
+        fields.at("samples", fields.whole(0), samples),
+    )
+    own = _Recorded(lambda now, tied: 0)
+    extremes = _Extremes(own.run(model))
+    try:
+        orders, states = _search(model, budget, extremes) if own.count else (1, 0)
+        generator = random.Random(model.seed)
+        for number in range(samples if orders is None else 0):
+            sample = _Recorded(_ranking(generator) if number % 2 == 0 else _afresh(generator))
+            extremes.note(sample.run(model), tuple(sample.choices))
+    except ModelError as error:
+        problem = f"under another order of ties, {error.problem}"
+        raise ModelError(problem, error.path, model.file, error.value) from None
+
+    described: dict[_Choices, Order] = {}
+    ranges = {}
+    for path, ends in extremes.ends.items():
+        for _, choices in ends:
+            if choices not in described:
+                described[choices] = follow(model, dict(choices)) if choices else Order(model, ())
+        (low, low_choices), (high, high_choices) = ends
+        ranges[path] = Range(extremes.own[path], low, high, described[low_choices], described[high_choices])
+    return TieStudy(model, len(own.instants), orders, states, samples if orders is None else 0, ranges)
+
+
+class _Extremes:
+    """The lowest and highest value of each statistic, with the first order found to reach it."""
+
+    def __init__(self, own: dict[str, Any]):
+        self.own = flatten(own)
+        self.ends: dict[str, list[tuple[Any, _Choices]]] = {
+            p: [(v, ()), (v, ())] for p, v in self.own.items()
+        }
+
+    def note(self, stats: dict[str, Any], choices: _Choices) -> None:
+        for path, value in flatten(stats).items():
+            ends = self.ends[path]
+            for side, sign in enumerate((-1, 1)):
+                best = ends[side][0]
+                if value is not None and (
+                    best is None or (sign * (value - best) > 0 and not close(value, best))
+                ):
+                    ends[side] = value, choices
+
+
+def _search(model: Model, budget: int, extremes: _Extremes) -> tuple[int | None, int]:
+    """Visit every state, those with fewest departures from the model's own order first.
+
+    Returns the number of orders, or `None` if the budget ran out, and the number of states.
+    """
+    branch = BranchingRun(model)
+    root = branch.fingerprint()
+    onward: dict[bytes, list[bytes]] = {root: []}
+    try:
+        first = branch.save()
+        frontier = deque((root, first, 0, _NO_CHOICES, choice) for choice in range(len(branch.tied)))
+        spent = 0.0
+        while frontier:
+            if spent >= budget:
+                return None, len(onward)
+            parent, snapshot, depth, choices, choice = frontier.popleft()
+            branch.restore(snapshot)
+            written = branch.statistics.totals.records
+            branch.take(choice)
+            written = branch.statistics.totals.records - written
+            spent += 1 + written // _RECORDS_PER_UNIT + len(snapshot) // _BYTES_PER_UNIT
+            state = branch.fingerprint()
+            onward[parent].append(state)
+            if state in onward:
+                continue
+            onward[state] = []
+            choices = (*choices, (depth, choice)) if choice else choices
+            if not branch.tied:
+                extremes.note(branch.statistics.summary(), choices)
+                continue
+            snapshot = branch.save()
+            frontier.appendleft((state, snapshot, depth + 1, choices, 0))
+            frontier.extend(
+                (state, snapshot, depth + 1, choices, other) for other in range(1, len(branch.tied))
+            )
+    except RecursionError:  # a network too deep to save
+        return None, len(onward)
+    orders: dict[bytes, int] = {}
+    for state in TopologicalSorter(onward).static_order():
+        orders[state] = sum(orders[successor] for successor in onward[state]) or 1
+    return orders[root], len(onward)
+
+
+_NO_CHOICES: _Choices = ()
+
+
+class _Recorded:
+    """A chooser that notes what it chose."""
+
+    def __init__(self, choose: Chooser):
+        self._choose = choose
+        self.count = 0
+        self.choices: list[tuple[int, int]] = []
+        self.instants: set[float] = set()
+
+    def __call__(self, now: float, tied: list[Bound]) -> int:
+        choice = self._choose(now, tied)
+        if choice:
+            self.choices.append((self.count, choice))
+        self.count += 1
+        self.instants.add(now)
+        return choice
+
+    def run(self, model: Model) -> dict[str, Any]:
+        return run(model, lambda: choosing_kernel(self), trace=False).stats
+
+
+def _ranking(generator: random.Random) -> Chooser:
+    """One random ranking of the steps for a whole run, to reach ends that fresh choices average out."""
+    ranks: defaultdict[str, float] = defaultdict(generator.random)
+    return lambda now, tied: min(range(len(tied)), key=lambda position: ranks[step_name(tied[position])])
+
+
+def _afresh(generator: random.Random) -> Chooser:
+    return lambda now, tied: int(generator.random() * len(tied))

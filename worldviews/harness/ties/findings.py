@@ -1,0 +1,182 @@
+"""What an exploration of ties found, as data and as tables."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from worldviews.engines.three_phase import Bound
+from worldviews.harness.ties.choosing import choosing_kernel, step_name
+from worldviews.model import Model
+from worldviews.runner import Result, run, simulate
+from worldviews.streams import Clock
+from worldviews.tables import Block, Displayed, Grid, counted, exact
+
+_MOST_ORDERS_SHOWN = 26
+_MOST_CHOICES_SHOWN = 6
+
+
+class Choice(NamedTuple):
+    """At the run's choice `number`, from 0, `step` went ahead of the steps that the model puts first."""
+
+    number: int
+    time: float
+    step: str
+    ahead_of: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Order:
+    """An order of ties: the model's own, but for `choices`."""
+
+    model: Model = field(repr=False, compare=False)
+    choices: tuple[Choice, ...]
+
+    def run(self) -> Result:
+        """Run the model in this order."""
+        script = _Script(self.model, {choice.number: len(choice.ahead_of) for choice in self.choices})
+        result = run(self.model, lambda: choosing_kernel(script))
+        result.kernel = "three-phase"
+        return result
+
+
+class _Script:
+    def __init__(self, model: Model, positions: Mapping[int, int]):
+        self._positions = positions
+        self._clock = Clock.of(model)
+        self._number = 0
+        self.choices: list[Choice] = []
+
+    def __call__(self, now: float, tied: list[Bound]) -> int:
+        position = self._positions.get(self._number, 0)
+        if position:
+            ahead_of = tuple(map(step_name, tied[:position]))
+            self.choices.append(
+                Choice(self._number, self._clock.time(now), step_name(tied[position]), ahead_of)
+            )
+        self._number += 1
+        return position
+
+
+def follow(model: Model, positions: Mapping[int, int]) -> Order:
+    """The order that takes the steps at `positions`, by the number of the choice, and else the first."""
+    script = _Script(model, positions)
+    simulate(model, choosing_kernel(script), [])
+    return Order(model, tuple(script.choices))
+
+
+class Range(NamedTuple):
+    """A statistic in the model's own order, its two ends, and an order that reaches each."""
+
+    own: float | None
+    low: float | None
+    high: float | None
+    low_order: Order
+    high_order: Order
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.low_order.choices or self.high_order.choices)
+
+
+@dataclass(frozen=True, repr=False)
+class TieStudy(Displayed):
+    """The outcome of `explore_ties`."""
+
+    model: Model
+    tied_instants: int
+    """Instants with a tie, in the model's own order."""
+    orders: int | None
+    """How many orders there are; `None` if the budget ran out first."""
+    states: int
+    samples: int
+    ranges: Mapping[str, Range]
+
+    @property
+    def exhaustive(self) -> bool:
+        """Whether the ranges hold for every order. If not, the true ones may be wider."""
+        return self.orders is not None
+
+    @property
+    def matters(self) -> bool:
+        """Whether an order was found that moves a statistic."""
+        return any(ends.moves for ends in self.ranges.values())
+
+    def _witnesses(self) -> dict[Order, int]:
+        """The orders that reach an end, numbered; 0 is the model's own."""
+        ends = (order for ends in self.ranges.values() for order in (ends.low_order, ends.high_order))
+        return {order: number for number, order in enumerate(dict.fromkeys([Order(self.model, ()), *ends]))}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `ties --json` prints. `low_order` and `high_order` are positions in `witnesses`."""
+        witnesses = self._witnesses()
+        return {
+            "model": self.model.name,
+            "seed": self.model.seed,
+            "matters": self.matters,
+            "method": "exhaustive" if self.exhaustive else "sampled",
+            "tied_instants": self.tied_instants,
+            "log10_orders": None if self.orders is None else math.log10(self.orders),
+            "states": self.states,
+            "samples": self.samples,
+            "ranges": {
+                path: ends._asdict()
+                | {"low_order": witnesses[ends.low_order], "high_order": witnesses[ends.high_order]}
+                for path, ends in self.ranges.items()
+            },
+            "witnesses": [
+                [choice._asdict() | {"ahead_of": list(choice.ahead_of)} for choice in order.choices]
+                for order in witnesses
+            ],
+        }
+
+    def tables(self) -> list[Block]:
+        subject = f"{self.model.name}, seed {self.model.seed}"
+        if not self.tied_instants:
+            return [f"NO TIES: no two timed steps fall on the same instant ({subject})."]
+        if self.orders is None:
+            answer = "ORDER MATTERS" if self.matters else "NO EFFECT FOUND"
+            method = (
+                f"Sampled: the budget ran out after {self.states:,} states, and {self.samples:,} more orders "
+                "were drawn. The true ranges may be wider."
+            )
+        else:
+            answer = "ORDER MATTERS" if self.matters else "ORDER DOES NOT MATTER"
+            count = f"{self.orders:,}" if self.orders < 10**12 else f"10^{math.log10(self.orders):.1f}"
+            method = f"Exhaustive: all {count} orders, through {counted(self.states, 'distinct state')}."
+        blocks: list[Block] = [
+            f"{answer}: timed steps tie at {counted(self.tied_instants, 'instant')} ({subject}).",
+            method,
+        ]
+        return blocks + self._range_tables() if self.matters else blocks
+
+    def _range_tables(self) -> list[Block]:
+        witnesses = self._witnesses()
+        rows = [
+            [
+                path,
+                ends.own,
+                ends.low,
+                witnesses[ends.low_order] or "own",
+                ends.high,
+                witnesses[ends.high_order] or "own",
+            ]
+            for path, ends in self.ranges.items()
+            if ends.moves
+        ]
+        title = f"Statistics that move ({len(self.ranges) - len(rows)} others do not)"
+        blocks: list[Block] = [Grid(title, ["", "own order", "low", "by order", "high", "by order"], rows)]
+        for order, number in list(witnesses.items())[1 : _MOST_ORDERS_SHOWN + 1]:
+            blocks.append(f"Order {number} is the model's own, except:")
+            for choice in order.choices[:_MOST_CHOICES_SHOWN]:
+                blocks.append(
+                    f"  at {exact(choice.time)}, {choice.step} goes before {', '.join(choice.ahead_of)}"
+                )
+            if len(order.choices) > _MOST_CHOICES_SHOWN:
+                blocks.append(f"  and {len(order.choices) - _MOST_CHOICES_SHOWN:,} more (see --json)")
+        if len(witnesses) > _MOST_ORDERS_SHOWN + 1:
+            blocks.append("The other orders are in --json.")
+        return blocks
+
+    def __repr__(self) -> str:
+        return f"<TieStudy of {self.model.name!r}: matters={self.matters}, exhaustive={self.exhaustive}>"

@@ -18,7 +18,7 @@ EXIT = "exit"
 TIMED_STEPS = ("finish", "repair_end", "fail", "arrive")
 DISCIPLINES = ("fifo", "lifo", "priority", "edd", "spt")
 FATES = ("resume", "restart", "resample", "scrap")
-GENERATORS = ("pcg64",)
+GENERATORS = ("pcg64", "marse-roberts")
 
 
 def _place(value: Any) -> str:
@@ -40,7 +40,12 @@ def _destination(value: Any) -> str | FrozenMap[float]:
 
 
 def _times(value: Any) -> tuple[float, ...]:
-    times = fields.array(fields.non_negative)(data.read_times(value) if isinstance(value, Mapping) else value)
+    def listed(time: Any) -> float:
+        if hasattr(time, "isoformat") or (isinstance(time, str) and (":" in time or time.count("-") == 2)):
+            raise refuse(time, 'dates need a unit; write times = { values = [...], unit = "minutes" }')
+        return fields.non_negative(time)
+
+    times = fields.array(listed)(data.read_times(value) if isinstance(value, Mapping) else value)
     for index in range(1, len(times)):
         if times[index] < times[index - 1]:
             problem = f"is before the time ahead of it, {plain(times[index - 1])}; sort the times"

@@ -12,7 +12,9 @@ from small_models import KERNELS, cycle, exponential, one_station
 import worldviews
 from worldviews import ModelError
 from worldviews.harness.generating import generate_model
+from worldviews.kernels.event import EventKernel
 from worldviews.kernels.process import ProcessKernel
+from worldviews.kernels.three_phase import ThreePhaseKernel
 
 
 @settings(derandomize=True, database=None, deadline=None, max_examples=200)
@@ -57,9 +59,6 @@ def test_the_process_kernel_runs_on_plain_simpy():
     ],
 )
 def test_cancelled_timers_do_not_pile_up(station):
-    from worldviews.kernels.event import EventKernel
-    from worldviews.kernels.three_phase import ThreePhaseKernel
-
     model = one_station({"interarrival": 1}, station, until=3000)
     event, phases, process = EventKernel(), ThreePhaseKernel(), ProcessKernel()
     for kernel in (event, phases, process):

@@ -1,13 +1,15 @@
 import json
+import math
 import sys
 import tracemalloc
 
+import numpy as np
 import pytest
 from small_models import KERNELS, exponential, one_station
 
 import worldviews
 from worldviews import Model, ModelError, Record
-from worldviews.trace.records import CHUNK
+from worldviews.trace.records import ARRIVE, CHUNK, EXIT, FINISH, START, Records
 
 
 def replaying(change, **declared):
@@ -32,8 +34,6 @@ def test_a_faithful_plug_in_passes():
 
 @pytest.mark.parametrize("index", [2, CHUNK - 1, CHUNK, CHUNK + 2])
 def test_one_bit_is_found_with_the_records_before_it(index):
-    import math
-
     model = one_station({"interarrival": exponential(1)}, {"service": exponential(0.5)}, until=8500)
     truth = list(worldviews.run(model).trace)
 
@@ -139,10 +139,6 @@ def test_kernels_plug_in_by_module_and_by_entry_point(cli, tmp_path, monkeypatch
 
 
 def test_memory_does_not_grow_with_the_run(monkeypatch):
-    import numpy as np
-
-    from worldviews.trace.records import ARRIVE, EXIT, FINISH, START, Records
-
     class Steady:
         """Writes a D/D/1 trajectory in bulk, so that tracing allocations stays quick."""
 
@@ -229,7 +225,7 @@ def test_cost_counts_by_hand():
         *("list_insertions", "list_cancellations", "longest_list", "process_switches"),
     ]
     assert counts["event"] == (1, 0, 0, 3, 0, 1, 0)
-    # Scans of finish, arrive, start: 2 tests to the arrival, 3 to the start, 3 in vain, 1 to the finish, 3 in vain.
+    # Of finish, arrive, start: 2 tests to the arrival, 3 to the start, 3 idle, 1 to the finish, 3 idle.
     assert counts["activity"] == (12, 9, 4, 0, 0, 0, 0)
     assert counts["three-phase"] == (3, 2, 0, 2, 0, 1, 0)
     # The source runs twice and the job three times. SimPy also lists the birth and the end of each.

@@ -11,8 +11,12 @@ if TYPE_CHECKING:
     from worldviews.experiments.replications import replicate as replicate
     from worldviews.experiments.sweeps import sweep as sweep
     from worldviews.experiments.warmup import suggest_warmup as suggest_warmup
+    from worldviews.harness.audit import audit as audit
     from worldviews.harness.comparing import compare as compare
     from worldviews.harness.diffing import diff as diff
+    from worldviews.harness.fuzzing import fuzz as fuzz
+    from worldviews.harness.golden import check_golden as check_golden
+    from worldviews.harness.golden import record_golden as record_golden
     from worldviews.harness.ties import explore_ties as explore_ties
     from worldviews.harness.verdict import Verdict as Verdict
     from worldviews.model import Breakdown as Breakdown
@@ -25,6 +29,7 @@ if TYPE_CHECKING:
     from worldviews.model import loads as loads
     from worldviews.runner import Result as Result
     from worldviews.runner import run as run
+    from worldviews.trace.reading import read_trace as read_trace
     from worldviews.trace.records import Record as Record
     from worldviews.trace.trace import Trace as Trace
 
@@ -40,6 +45,10 @@ _HOMES = {
     "compare": "harness.comparing",
     "Verdict": "harness.verdict",
     "diff": "harness.diffing",
+    "audit": "harness.audit",
+    "fuzz": "harness.fuzzing",
+    "record_golden": "harness.golden",
+    "check_golden": "harness.golden",
     "explore_ties": "harness.ties",
     "Breakdown": "model",
     "BySource": "model",
@@ -53,6 +62,7 @@ _HOMES = {
     "run": "runner",
     "Record": "trace.records",
     "Trace": "trace.trace",
+    "read_trace": "trace.reading",
 }
 
 __all__ = list(_HOMES)

@@ -21,6 +21,9 @@ _COMMANDS = (
     "models",
     "diff",
     "ties",
+    "audit",
+    "fuzz",
+    "golden",
 )
 
 

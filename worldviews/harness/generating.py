@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from worldviews.errors import refuse, suggest
 from worldviews.model import EXIT, TIMED_STEPS, Model, fields
 from worldviews.model.features import FEATURES
-from worldviews.model.spec import DISCIPLINES, FATES
+from worldviews.model.spec import DISCIPLINES, FATES, GENERATORS
 
 T = TypeVar("T")
 Keys = dict[str, Any]
@@ -98,6 +98,8 @@ class _Maker:
             keys["resolution"] = self.time(Fraction(self.pick([10, 10, 20, 5, 1]), 10))
         if self.uses("ties", 0.5):
             keys["ties"] = self.some(TIMED_STEPS, len(TIMED_STEPS))
+        if self.chance(0.05):
+            keys["generator"] = self.pick(GENERATORS[1:])
         return keys
 
     def source(self, finite: bool, horizon: int) -> Keys:

@@ -20,6 +20,7 @@ _DELIMITERS = ",;\t|"
 _LINES_ABOVE_HEADER = 50
 _ROWS_AHEAD = 1000  # searched for a time that shows which mark is the decimal one
 _LONGEST_LINE = 1 << 16
+_MOST_EVENTS = 127 - len(EVENTS)  # beside a model's own; `Records` has a byte for each
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "-", "\\n"}
 _UNDECODED = re.compile("[\udc80-\udcff\x00]")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -30,8 +31,8 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}([., '’\u00a0\u202f])[0-9]{3}(?:\1[0-9]
 def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
     """The records of a trace file, in memory that does not grow with its length.
 
-    With `names`, those of a model, any other station or source is refused. Whether the records make sense
-    together is the auditor's question, not the reader's.
+    With `names`, those of a model, any other event, station or source is refused. Whether the records make
+    sense together is the auditor's question, not the reader's.
     """
     try:
         with open(path, "rb") as raw:
@@ -67,7 +68,7 @@ def _records(lines: Iterator[str], names: Names | None) -> Iterator[Record]:
     numbers = _Numbers([row[columns[0]] for _, row in ahead])
     readers: list[Callable[[str], Any]] = [
         numbers.time,
-        _Vocabulary("event", names.events if names else EVENTS, 0).__getitem__,
+        _Vocabulary("event", names and names.events, _MOST_EVENTS).__getitem__,
         _Vocabulary("station", names and names.stations, limits.STATIONS).__getitem__,
         lambda cell: numbers.count(cell, 1 << 31),
         _Vocabulary("source", names and names.sources, limits.SOURCES).__getitem__,
@@ -155,6 +156,8 @@ class _Vocabulary(dict[str, str | None]):
                 return None
             raise ValueError(f"is empty; every record has its {self._kind}")
         if self._known is None:
+            if self._kind == "event" and name.lower() in EVENTS:
+                return name.lower()
             self._seen.add(name)
             if len(self._seen) > self._most:
                 raise ValueError(f"is one {self._kind} too many; the limit is {self._most:,}")

@@ -1,0 +1,66 @@
+"""`worldviews fuzz`."""
+
+from typing import Annotated
+
+import typer
+
+from worldviews.cli import common, parallel
+
+
+def command(
+    models: Annotated[int, typer.Option(metavar="N", help="How many models to generate.")] = 200,
+    seed: Annotated[int, typer.Option(metavar="N", help="Each seed gives other models.")] = 1,
+    kernels: common.KernelsOption = common.FOUR_KERNELS,
+    native: Annotated[
+        bool, typer.Option("--native", help="Run each kernel in its own order, and only audit it.")
+    ] = False,
+    out: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Save a failing model here.  [default: a new file, named after it]"
+        ),
+    ] = None,
+    timeout: Annotated[
+        float,
+        typer.Option(
+            metavar="SECONDS", min=0, max=1e6, help="Fail a kernel that is silent this long; 0 for never."
+        ),
+    ] = 10,
+    workers: parallel.WorkersOption = 1,
+    dask: parallel.DaskOption = None,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Compare and audit kernels on generated models, and shrink the first failure."""
+    from worldviews.harness.fuzzing import fuzz
+    from worldviews.parallel import open_executor
+
+    with open_executor(workers, dask) as executor, parallel.progress_bar("models", models) as report:
+        result = fuzz(
+            models,
+            seed=seed,
+            kernels=kernels,
+            native=native,
+            timeout=timeout,
+            executor=executor,
+            progress=report,
+        )
+    failure = result.failure
+    path = failure and (out or _unused(failure.model.name))
+    # The model is printed before it is saved, so that a folder that cannot be written loses nothing.
+    if as_json:
+        common.show_json(result.to_dict() | {"file": path, "replay": path and result.replay(path)})
+    else:
+        common.show(result.tables())
+    if failure and path:
+        failure.model.save(path)
+        if not as_json:
+            common.show(["", f"Saved as {path}. Replay it with:", result.replay(path)])
+    raise typer.Exit(0 if result.passed else 1)
+
+
+def _unused(stem: str) -> str:
+    from itertools import count
+    from os.path import lexists
+
+    names = (f"{stem}.toml" if n == 1 else f"{stem}-{n}.toml" for n in count(1))
+    return next(name for name in names if not lexists(name))

@@ -1,0 +1,33 @@
+"""What the auditor finds."""
+
+from dataclasses import dataclass
+
+from worldviews.tables import exact
+from worldviews.trace.display import describe
+from worldviews.trace.records import Record
+
+MOST = 10  # later violations mostly follow from earlier ones
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A broken rule. `index` counts records from 0; without a `record`, one is missing at that index."""
+
+    time: float
+    index: int
+    record: Record | None
+    rule: str
+    problem: str
+
+    @property
+    def place(self) -> str:
+        if self.record is not None:
+            return f"record {self.index + 1:,}, {describe(self.record)}"
+        return f"after record {self.index:,}" if self.index else "before any record"
+
+    def __str__(self) -> str:
+        return f"time {exact(self.time)}, {self.place}: {self.rule}: {self.problem}"
+
+
+class Impossible(Exception):
+    """A violation that leaves no state to go on from. Its arguments are the rule and the problem."""

@@ -1,0 +1,255 @@
+"""Follows jobs from place to place, and checks what must hold in any order of simultaneous steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import count, takewhile
+
+from worldviews.harness.audit import state as s
+from worldviews.harness.audit.findings import Impossible
+from worldviews.harness.audit.state import Crew, Instant, Job, Row, Server, Source, Station
+from worldviews.harness.audit.timing import NEVER, Chance, Timer, Timers, draw
+from worldviews.model import EXIT, Model
+from worldviews.trace import records as r
+
+
+class Ledger:
+    """The state that the records so far lead to. `flag(rule, problem)` hears of each violation."""
+
+    def __init__(self, model: Model, timers: Timers, chance: Chance, flag: Callable[[str, str], None]):
+        self.timers = timers
+        self.flag = flag
+        crews = {name: Crew(name, i, size) for i, (name, size) in enumerate(model.crews.items())}
+        self.sources = [Source(i, *item, chance) for i, item in enumerate(model.sources.items())]
+        self.stations = [Station(i, *item, chance, crews) for i, item in enumerate(model.stations.items())]
+        self._by_name = {station.name: station for station in self.stations}
+        self.jobs: dict[tuple[int, int], Job] = {}
+        self.exits = 0
+        self.serial = count(1)
+        self.instant = Instant([], [])
+        self.opening = True  # no record of this instant has been followed yet
+        self.doors_known = False  # `Order` is at work, and puts at the doors the jobs that write no record
+        self.unsettled: dict[Job, None] = {}
+        self.stirred: set[Station] = set()
+        """The stations at which a conditional step may have become possible."""
+        for source in self.sources:
+            self.set_arrival(source)
+
+    def fire(self, timer: Timer | None, what: str) -> None:
+        """A record says that `timer` is due now."""
+        if timer is None:
+            self.flag("timing", f"{what} is not due at all")
+            return
+        if not self.timers.fits(timer):
+            self.flag("timing", f"{what} is due {self.timers.when(timer)}")
+        elif self.timers.exact and timer.latest < math.inf:
+            self.timers.now = max(self.timers.now, timer.latest)
+        self.timers.cancel(timer)
+
+    def set_arrival(self, source: Source) -> None:
+        spec, clock = source.spec, self.timers.clock
+        written = spec.times or (() if spec.first is None and spec.interarrival else (spec.first or 0.0,))
+        if source.made >= (spec.limit or math.inf):
+            gap = NEVER
+        elif source.arrivals < len(written):
+            wait = max(clock.ticks(written[source.arrivals]) - self.timers.now, 0.0)
+            gap = (wait, wait)
+        else:
+            gap = next(source.gaps, NEVER)
+        source.timer = self.timers.set("arrive", source, (source.index, 0), gap)
+
+    def create(self, source: Source) -> list[Job]:
+        """The arrive step of a source, up to where its jobs go."""
+        if source.timer is None:
+            raise Impossible("conservation", f"{source} has stopped, after {source.made:,} jobs")
+        self.fire(source.timer, f"the arrival of {source} {source.made + 1}")
+        last = min(source.made + source.spec.batch, source.spec.limit or math.inf)
+        jobs = []
+        for number in range(source.made + 1, int(last) + 1):
+            due = self.timers.after(draw(source.dues, "sources", source.name, "due"))
+            job = Job(source, number, due, source.route, next(source.route.options))
+            first = self.instant.next_of_job(source.index, number)
+            job.target = None if first is None else self.stations[first[2]]
+            self.jobs[source.index, number] = job
+            self.unsettled[job] = None
+            jobs.append(job)
+        source.made, source.arrivals = int(last), source.arrivals + 1
+        self.set_arrival(source)
+        return jobs
+
+    def job_of(self, row: Row, *doing: str) -> Job:
+        """The job of a record, which must be `doing` one of these."""
+        source, number = self.sources[row[4]], row[5]
+        if number > source.made and row[1] not in (r.ARRIVE, r.LOSE):
+            raise Impossible("conservation", f"{source} {number} has not arrived anywhere")
+        while number > source.made:
+            ahead = source.made + 1
+            if ahead < number and self.instant.next_of_job(source.index, ahead) is None:
+                raise Impossible("conservation", f"{source} {ahead} is missing; jobs are numbered in turn")
+            self.create(source)
+        job = self.jobs.get(row[4:])
+        if job is None:
+            raise Impossible("conservation", f"{source} {number} has left the system")
+        here = row[1] in (r.ARRIVE, r.BLOCK, r.LOSE) or job.station is self.stations[row[2]]
+        on = not row[3] or row[1] == r.START or (job.server is not None and job.server.number == row[3])
+        if job.doing not in doing or not here or not on:
+            where = f"on {job.server}" if job.server and job.doing != s.STRUCK else f"at {job.station}"
+            place = f"from {job.station or source}" if job.doing == s.ON_ITS_WAY else where
+            raise Impossible("conservation", f"{job} is {job.doing} {place}")
+        return job
+
+    def _unseen(self, station: Station) -> int:
+        """How many jobs may be at a station's door without a record or `Order` having said so."""
+        if self.doors_known:
+            return 0
+        waits = station.spec.capacity < math.inf
+        return self.instant.on_their_way[station.index] + waits * self.instant.unborn[station.index]
+
+    def check_shortest(self, job: Job) -> None:
+        chosen, names = job.target, job.route.shortest
+        if chosen is None or names is None or chosen.name not in names:
+            return
+        for position, rival in enumerate(self._by_name[name] for name in names):
+            most = rival.load + self._unseen(rival)
+            if rival is not chosen and (most, position) < (chosen.load, names.index(chosen.name)):
+                self.flag(
+                    "routing", f"{job} must go to {rival}, with {most} jobs to {chosen.load} at {chosen}"
+                )
+
+    def _check_place(self, job: Job, place: str) -> None:
+        if place not in job.options:
+            self.flag("routing", f"{job} must go to {' or '.join(job.options)}")
+
+    def _reach(self, job: Job, station: Station) -> None:
+        """A job on its way has its first record at the station that it went to."""
+        job.target = station
+        self._check_place(job, station.name)
+        (self.instant.on_their_way if job.station else self.instant.unborn)[station.index] -= 1
+        # A new job that may have waited at the door chose at a moment that no record shows.
+        if not job.station and not self.doors_known and (self.opening or station.spec.capacity == math.inf):
+            self.check_shortest(job)
+        del self.unsettled[job]
+
+    def _check_full(self, job: Job, station: Station) -> None:
+        if station is job.station:
+            self.flag("capacity", "a job that returns to its own station always joins")
+        elif station.load - (job in station.door) + self._unseen(station) < station.spec.capacity:
+            self.flag(
+                "capacity", f"{station} has room: it holds {station.present} of {station.spec.capacity}"
+            )
+
+    def _draw_for(self, job: Job, station: Station) -> tuple[float, float]:
+        """Make the draws of joining. Returns the patience."""
+        work, path = station.durations("service", job.source)
+        job.work = job.left = draw(work, *path)
+        job.route = station.route(job.source)
+        job.options = next(job.route.options)
+        patience, path = station.durations("patience", job.source)
+        return draw(patience, *path)
+
+    def vacate(self, job: Job) -> None:
+        """Take a job off its server."""
+        server, job.server = job.server, None
+        assert server is not None
+        server.job = None
+        server.station.offer(server)
+
+    def depart(self, job: Job) -> None:
+        """A job is no longer present at its station."""
+        assert job.station is not None
+        job.station.present -= 1
+        self.stirred.add(job.station)
+
+    def remove(self, job: Job) -> None:
+        del self.jobs[job.source.index, job.number]
+
+    def send_on(self, job: Job) -> None:
+        """A job has finished. Its next record shows where it goes, and whether it keeps its server."""
+        coming = self.instant.next_of_job(job.source.index, job.number)
+        goes = coming is not None and coming[1] in (r.ARRIVE, r.BLOCK, r.LOSE)
+        job.doing, job.target = s.ON_ITS_WAY, self.stations[coming[2]] if coming and goes else None
+        self.check_shortest(job)
+        self.unsettled[job] = None
+        if job.target is not None:
+            self.instant.on_their_way[job.target.index] += 1
+        if coming is None or coming[1] != r.BLOCK:
+            self.vacate(job)
+            self.depart(job)
+
+    def arrive(self, row: Row, station: Station) -> None:
+        job = self.job_of(row, s.ON_ITS_WAY, s.BLOCKED)
+        ahead: Iterator[Job] = takewhile(lambda other: other is not job, station.door)
+        if job.doing == s.BLOCKED:
+            if job.target is not station:
+                raise Impossible("routing", f"{job} is blocked at the door of {job.target}")
+            assert job.station is not None
+            job.station.blocked -= 1
+            self.vacate(job)
+            self.depart(job)
+        else:
+            self._reach(job, station)
+            ahead = (other for other in ahead if other.blocked_at < self.timers.time)
+        room = station.spec.capacity - station.present
+        if room <= 0:
+            self.flag("capacity", f"{station} is full, with {station.present} jobs")
+        elif job.station is not station and station.door and sum(1 for _ in ahead) >= room:
+            self.flag("discipline", f"{next(iter(station.door))} came to the door of {station} first")
+        station.door.pop(job, None)
+        patience = self._draw_for(job, station)
+        job.station, job.arrival, job.blocked_at = station, next(self.serial), math.nan
+        job.patience = self.timers.set("renege", job, (station.index, job.arrival), patience)
+        station.present += 1
+        station.enqueue(job)
+
+    def block(self, row: Row, station: Station) -> None:
+        job = self.job_of(row, s.ON_ITS_WAY)
+        if job.station is None:
+            raise Impossible("capacity", "a job from a source never blocks")
+        self._reach(job, station)
+        if station.spec.when_full != "block":
+            self.flag("capacity", f"{station} loses the jobs that find it full")
+        self._check_full(job, station)
+        job.doing, job.blocked_at = s.BLOCKED, self.timers.time
+        job.station.blocked += 1
+        station.door[job] = None
+
+    def lose(self, row: Row, station: Station) -> None:
+        job = self.job_of(row, s.ON_ITS_WAY)
+        self._reach(job, station)
+        if job.station is not None and station.spec.when_full != "lose":
+            self.flag("capacity", f"{station} blocks the jobs of other stations that find it full")
+        self._check_full(job, station)
+        station.door.pop(job, None)
+        self._draw_for(job, station)
+        self.remove(job)
+
+    def exit(self, row: Row, station: Station) -> None:
+        job = self.job_of(row, s.ON_ITS_WAY)
+        self._check_place(job, EXIT)
+        del self.unsettled[job]
+        self.remove(job)
+        self.exits += 1
+
+    def renege(self, row: Row, station: Station) -> None:
+        job = self.job_of(row, s.WAITING)
+        self.fire(job.patience, f"the end of the patience of {job}")
+        station.dequeue(job)
+        self.depart(job)
+        self.remove(job)
+
+    def server_of(self, row: Row, station: Station) -> Server:
+        if row[3] > station.spec.servers:
+            raise Impossible("server", f"{station} has only {station.spec.servers}")
+        return station.servers.get(row[3]) or station.servers.setdefault(row[3], Server(station, row[3]))
+
+    def deadlocked(self) -> bool:
+        """Whether some stations are full, and can make room only by sending a job to one another."""
+        stuck = {station for station in self.stations if _is_stuck(station)}
+        while loose := {a for a in stuck for x in a.servers.values() if x.job and x.job.target not in stuck}:
+            stuck -= loose
+        return bool(stuck)
+
+
+def _is_stuck(station: Station) -> bool:
+    spec = station.spec
+    full = station.present >= spec.capacity and station.blocked == min(spec.servers, spec.capacity)
+    return full and all(job.patience is None for job in station.queue)

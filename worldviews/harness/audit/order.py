@@ -1,0 +1,153 @@
+"""The order of steps within an instant: of all that are possible, the first in the rules' table."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from worldviews.harness.audit import state as s
+from worldviews.harness.audit.ledger import Ledger
+from worldviews.harness.audit.state import Crew, Job, Row, Server, Source, Station
+from worldviews.harness.audit.timing import Timer
+from worldviews.trace import records as r
+
+
+class Expected(NamedTuple):
+    """The record that comes next. A server or job that is left out is for the ledger to check."""
+
+    event: int
+    station: Station
+    server: Server | None = None
+    job: Job | None = None
+
+    def matches(self, row: Row) -> bool:
+        server, job = self.server, self.job
+        return (
+            (self.event, self.station.index) == row[1:3]
+            and (server is None or server.number == row[3])
+            and (job is None or (job.source.index, job.number) == row[4:])
+        )
+
+    def __str__(self) -> str:
+        server = "" if self.server is None else f" {self.server.number}"
+        return f"{r.EVENTS[self.event]} {self.station}{server}" + (f" ({self.job})" if self.job else "")
+
+
+class Order:
+    """Says, before each record of one instant, what the rules expect. The ledger then follows the record."""
+
+    def __init__(self, ledger: Ledger, rows: Sequence[Row]):
+        self._ledger = ledger
+        self._timers = ledger.timers
+        self._row = rows[0]
+        self._expected = self._steps()
+        if not self._timers.exact:
+            for row in rows:
+                self._learn(row)
+
+    def expects(self, row: Row) -> Expected | None:
+        if not self._timers.exact:
+            self._learn(self._row)  # the record before this one may have set timers of no length
+        self._row = row
+        return next(self._expected, None)
+
+    def _learn(self, row: Row) -> None:
+        """Pin down the timers of a record's source, job and server, if their own records come next."""
+        ledger, instant, pin = self._ledger, self._ledger.instant, self._timers.pin
+        if row[5]:
+            self._learn_arrival(ledger.sources[row[4]])
+            job, coming = ledger.jobs.get(row[4:]), instant.next_of_job(*row[4:])
+            if job is not None and coming is not None and coming[1] == r.RENEGE:
+                pin(job.patience)
+        server = ledger.stations[row[2]].servers.get(row[3])
+        if server is not None:
+            timers = {r.FINISH: server.service, r.FAIL: server.failure, r.REPAIR_END: server.repair}
+            pin(timers.get(instant.next_of_server(row[2], row[3]) or 0))
+
+    def _learn_arrival(self, source: Source) -> None:
+        if not self._timers.exact and self._ledger.instant.next_of_job(source.index, source.made + 1):
+            self._timers.pin(source.timer)
+
+    def _steps(self) -> Iterator[Expected]:
+        timers = self._timers
+        while True:
+            timer = timers.first()
+            due = timer if timer is not None and timer.latest <= timers.now else None
+            if due is not None and due.step != "renege":
+                yield from self._timed(due)
+            elif steps := self._conditional(due):
+                yield from steps
+            elif timers.exact and timer is not None and timers.fits(timer):
+                timers.now = timer.latest  # a later tick that has the same time
+            else:
+                return
+
+    def _timed(self, timer: Timer) -> Iterator[Expected]:
+        if timer.step == "arrive":
+            for new in self._ledger.create(timer.owner):
+                self._ledger.check_shortest(new)
+                yield from self._go(new)
+            self._learn_arrival(timer.owner)
+            return
+        server: Server = timer.owner
+        station, job = server.station, server.job
+        if timer.step == "repair_end":
+            yield Expected(r.REPAIR_END, station, server)
+        elif timer.step == "fail":
+            yield Expected(r.FAIL, station, server)
+            if job is not None and job.doing == s.STRUCK and station.spec.breakdown is not None:
+                yield Expected(_record_of(station.spec.breakdown.job), station, server, job)
+        elif job is not None:
+            yield Expected(r.FINISH, station, server, job)
+            if job.target is None:
+                yield Expected(r.EXIT, station, job=job)
+            else:
+                yield from self._go(job)
+
+    def _go(self, job: Job) -> Iterator[Expected]:
+        target = job.target
+        if target is None:
+            return  # it has no record, which the end of the instant will bring out
+        if target is job.station or target.load < target.spec.capacity:
+            yield Expected(r.ARRIVE, target, job=job)
+        elif job.station is not None and target.spec.when_full == "block":
+            yield Expected(r.BLOCK, target, job=job)
+        else:
+            target.door[job] = None
+            self._ledger.stirred.add(target)
+
+    def _conditional(self, patience: Timer | None) -> list[Expected]:
+        stations = sorted(self._ledger.stirred, key=lambda station: station.index)
+        for station in stations:
+            if station.can_admit():
+                return [Expected(r.ARRIVE, station, job=next(iter(station.door)))]
+        if failed := [next(iter(station.awaiting_repair)) for station in stations if station.can_repair()]:
+            server = min(failed, key=lambda x: _turn(x.station.repair_crew, x.station, x.failed))
+            return [Expected(r.REPAIR_START, server.station, server)]
+        if ready := [station for station in stations if station.can_start()]:
+            return [Expected(r.START, self._first_to_start(ready))]
+        for station in stations:
+            if victim := station.victim():
+                displaced = Expected(_record_of(station.spec.preempt), station, victim.server, victim)
+                return [displaced, Expected(r.START, station, victim.server)]
+        if patience is not None:
+            return [Expected(r.RENEGE, patience.owner.station, job=patience.owner)]
+        for station in stations:
+            for job in station.door:
+                if job.doing != s.BLOCKED:
+                    return [Expected(r.LOSE, station, job=job)]
+        return []
+
+    def _first_to_start(self, ready: list[Station]) -> Station:
+        first = min(ready, key=lambda station: _turn(station.crew, station, station.queue[0].arrival))
+        rivals = [station for station in ready if first.crew is not None and station.crew is first.crew]
+        # Which job is next under these disciplines may rest on draws that are not known.
+        if not self._timers.exact and any(station.spec.discipline in ("edd", "spt") for station in rivals):
+            return next((station for station in rivals if station.index == self._row[2]), first)
+        return first
+
+
+def _turn(crew: Crew | None, station: Station, since: int) -> tuple[int, int]:
+    return (-1, station.index) if crew is None else (crew.index, since)
+
+
+def _record_of(fate: str | None) -> int:
+    return r.SCRAP if fate == "scrap" else r.INTERRUPT

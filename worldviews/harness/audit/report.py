@@ -1,0 +1,103 @@
+"""Audits a whole trajectory, from a file or from memory."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from worldviews.errors import ModelError, refuse
+from worldviews.files import StrPath
+from worldviews.harness.audit.auditor import Auditor
+from worldviews.harness.audit.findings import Violation
+from worldviews.model import Model
+from worldviews.runner import prepare
+from worldviews.tables import Block, Displayed, Grid, exact
+from worldviews.trace.reading import read_records
+from worldviews.trace.recorder import Recorder
+from worldviews.trace.records import Names, Record
+
+
+@dataclass(frozen=True, repr=False)
+class Audit(Displayed):
+    """The outcome of `audit`. It is true if it `passed`. `seed` is `None` if draws were not checked."""
+
+    model: str
+    records: int
+    violations: tuple[Violation, ...]
+    native: bool
+    seed: int | None
+
+    @property
+    def passed(self) -> bool:
+        return not self.violations
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `audit --json` prints."""
+        violations = [
+            vars(found) | {"time": _finite(found.time), "record": _plain(found.record)}
+            for found in self.violations
+        ]
+        return vars(self) | {"passed": self.passed, "violations": violations}
+
+    def tables(self) -> list[Block]:
+        draws = "with any random draws" if self.seed is None else f"with the draws of seed {self.seed}"
+        order = "any valid order" if self.native else "the order of the rules"
+        terms = f"{self.model}, {draws} and simultaneous steps in {order}"
+        if self.passed:
+            return [f"passed: {self.records:,} records are a run of {terms}."]
+        rows = [[exact(found.time), found.place, found.rule, found.problem] for found in self.violations]
+        blocks: list[Block] = [
+            f"FAILED: {self.records:,} records are not a run of {terms}.",
+            Grid("First violations", ["time", "where", "rule", "problem"], rows, labels=4),
+        ]
+        if self.violations[0].rule == "order":
+            blocks.append("If the simulator orders simultaneous steps in its own way, audit it as native.")
+        return blocks
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return f"<Audit of {self.records:,} records of {self.model!r}: {len(self.violations)} violations>"
+
+
+def audit(
+    model: Model | StrPath,
+    trace: Iterable[Record] | StrPath,
+    *,
+    draws: bool = False,
+    seed: int | None = None,
+    until: float | None = None,
+    replication: int = 0,
+    native: bool = False,
+    tolerance: float = 0.0,
+) -> Audit:
+    """Check that `trace`, a `Trace`, other records or a CSV file, obeys the rules of `model`.
+
+    With `draws`, which a `seed` or a `replication` implies, every duration and route must be the one that
+    the streams give, bit for bit. With `native`, simultaneous steps may come in any valid order.
+    `tolerance` is how far each time may be off, for a trace written with few digits.
+    """
+    model = prepare(model, seed=seed, until=until)
+    draws = draws or seed is not None or bool(replication)
+    names = Names.of(model)
+    auditor = Auditor(model, native=native, replication=replication, draws=draws, tolerance=tolerance)
+    if not isinstance(trace, str | os.PathLike | Iterable):
+        raise refuse(trace, "must be a Trace, records or the path of a CSV file", "trace")
+    recorder, count = Recorder(names, auditor), 0
+    for record in read_records(trace, names) if isinstance(trace, str | os.PathLike) else trace:
+        count += 1
+        try:
+            recorder.record(*record)
+        except (LookupError, TypeError, ValueError) as error:
+            raise ModelError(f"record {count:,} does not fit the model: {error}", ("trace",)) from None
+    recorder.close()
+    return Audit(model.name, count, tuple(auditor.finish()), native, model.seed if draws else None)
+
+
+def _finite(time: float) -> float | str:
+    return time if abs(time) < float("inf") else str(time)  # JSON has no NaN or infinity
+
+
+def _plain(record: Record | None) -> dict[str, Any] | None:
+    return None if record is None else record._asdict() | {"time": _finite(record.time)}

@@ -1,0 +1,166 @@
+"""Checks the records that name a server: services, failures and repairs."""
+
+import math
+
+from worldviews.harness.audit import state as s
+from worldviews.harness.audit.findings import Impossible
+from worldviews.harness.audit.ledger import Ledger
+from worldviews.harness.audit.state import Crew, Job, Row, Server, Station
+from worldviews.harness.audit.timing import NEVER, Span, draw
+from worldviews.trace import records as r
+
+
+class Servers:
+    def __init__(self, ledger: Ledger):
+        self._ledger = ledger
+        self._timers = ledger.timers
+        self._flag = ledger.flag
+        for station in ledger.stations:
+            if station.spec.breakdown is not None:
+                for server in station.servers.values():
+                    self._renew(server)
+
+    def _renew(self, server: Server) -> None:
+        breakdown = server.station.spec.breakdown
+        assert breakdown is not None
+        server.uptime = next(server.station.uptimes, NEVER)
+        if breakdown.clock == "calendar":
+            self._set_failure(server, server.uptime)
+
+    def _set_failure(self, server: Server, span: Span) -> None:
+        server.failure = self._timers.set("fail", server, (server.station.index, server.number), span)
+
+    def _hire(self, crew: Crew | None) -> None:
+        if crew is not None:
+            if not s.available(crew):
+                self._flag("crew", f"all {crew.size} of {crew.name} are busy")
+            crew.busy += 1
+
+    def _release(self, crew: Crew | None) -> None:
+        if crew is not None:
+            crew.busy -= 1
+            self._ledger.stirred.update(crew.stations)
+
+    def start(self, row: Row, station: Station) -> None:
+        job, server = self._ledger.job_of(row, s.WAITING), self._ledger.server_of(row, station)
+        if server.down or server.job is not None:
+            raise Impossible("server", f"{server} " + ("is down" if server.down else f"holds {server.job}"))
+        best = station.queue[0]
+        if (best.claim[1], best.arrival) < (job.claim[0], job.arrival):
+            self._flag("discipline", f"under {station.spec.discipline}, {best} goes first")
+        if server.number != station.free[0] and server is not station.cleared:
+            self._flag("server", f"server {station.free[0]} is the lowest that is up and empty")
+        self._hire(station.crew)
+        station.dequeue(job)
+        station.take(server)
+        self._timers.cancel(job.patience)
+        job.doing, job.server, job.patience, server.job, station.cleared = (
+            s.IN_SERVICE,
+            server,
+            None,
+            job,
+            None,
+        )
+        server.service = self._timers.set("finish", server, (-station.index, server.number), job.left)
+        self._arm(server, job)
+
+    def _arm(self, server: Server, job: Job) -> None:
+        """Set the failure timer that runs only during a service."""
+        breakdown = server.station.spec.breakdown
+        # In a native order a server may start though its failure is due. It keeps that, and draws no other.
+        if breakdown is None or server.failure is not None:
+            return
+        span = server.uptime if breakdown.clock == "busy" else NEVER
+        if breakdown.probability:
+            u = next(server.station.failure_numbers)
+            if u is None:
+                span = (0.0, math.inf)
+            elif u < breakdown.probability:
+                low, high = (self._timers.clock.round(u / breakdown.probability * x) for x in job.left)
+                span = (low, high)
+        self._set_failure(server, span)
+
+    def _stop(self, server: Server) -> None:
+        """A service stops. Its own timer has been dealt with."""
+        timers, breakdown, failure = self._timers, server.station.spec.breakdown, server.failure
+        server.service = None
+        self._release(server.station.crew)
+        if failure is None or breakdown is None or (breakdown.clock == "calendar" and breakdown.uptime):
+            return
+        coming = self._ledger.instant.next_of_server(server.station.index, server.number) == r.FAIL
+        if failure.latest > timers.now and (timers.exact or not coming or not timers.fits(failure)):
+            server.uptime, server.failure = timers.left(failure), None
+            timers.cancel(failure)
+
+    def _cut_short(self, server: Server, job: Job) -> None:
+        assert server.service is not None
+        job.left = self._timers.left(server.service)
+        self._timers.cancel(server.service)
+        self._stop(server)
+
+    def finish(self, row: Row, station: Station) -> None:
+        job, server = self._ledger.job_of(row, s.IN_SERVICE), station.servers[row[3]]
+        self._ledger.fire(server.service, f"the finish of {job}")
+        self._stop(server)
+        self._ledger.send_on(job)
+
+    def fail(self, row: Row, station: Station) -> None:
+        server = self._ledger.server_of(row, station)
+        if server.down or station.spec.breakdown is None:
+            raise Impossible("server", f"{server} " + ("is down already" if server.down else "never fails"))
+        self._ledger.fire(server.failure, f"the failure of {server}")
+        server.down, server.failure, server.failed = True, None, next(self._ledger.serial)
+        station.take(server)
+        station.awaiting_repair[server] = None
+        if server.job is not None and server.job.doing == s.IN_SERVICE:
+            self._cut_short(server, server.job)
+            server.job.doing = s.STRUCK
+            self._ledger.unsettled[server.job] = None
+
+    def displace(self, row: Row, station: Station) -> None:
+        """An interrupt or a scrap, by a failure or a pre-emption."""
+        ledger = self._ledger
+        job, server = ledger.job_of(row, s.STRUCK, s.IN_SERVICE), station.servers[row[3]]
+        if job.doing == s.STRUCK:
+            fate = station.spec.breakdown and station.spec.breakdown.job
+            del ledger.unsettled[job]
+        else:
+            fate, victim = station.spec.preempt, station.victim()
+            if victim is None:
+                raise Impossible("discipline", f"no failure and no waiting job can displace {job}")
+            if victim is not job:
+                self._flag("discipline", f"{victim} is the one to be displaced")
+            self._cut_short(server, job)
+            station.cleared = server
+        if (fate == "scrap") != (row[1] == r.SCRAP):
+            self._flag("fate", f'the fate of this job is "{fate}"')
+        ledger.vacate(job)
+        if row[1] == r.SCRAP:
+            ledger.depart(job)
+            ledger.remove(job)
+            return
+        if fate == "resample":
+            work, path = station.durations("service", job.source)
+            job.work = draw(work, *path)
+        if fate != "resume":
+            job.left = job.work
+        station.enqueue(job)
+
+    def repair_start(self, row: Row, station: Station) -> None:
+        server = self._ledger.server_of(row, station)
+        if server not in station.awaiting_repair:
+            raise Impossible("server", f"{server} " + ("is in repair already" if server.down else "is up"))
+        self._hire(station.repair_crew)
+        del station.awaiting_repair[server]
+        repair = draw(station.repairs, "stations", station.name, "breakdown", "repair")
+        server.repair = self._timers.set("repair_end", server, (station.index, server.number), repair)
+
+    def repair_end(self, row: Row, station: Station) -> None:
+        server = self._ledger.server_of(row, station)
+        if server.repair is None:
+            raise Impossible("server", f"{server} is not in repair")
+        self._ledger.fire(server.repair, f"the end of the repair of {server}")
+        self._release(station.repair_crew)
+        server.down, server.repair = False, None
+        station.offer(server)
+        self._renew(server)

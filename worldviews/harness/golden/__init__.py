@@ -1,0 +1,5 @@
+"""Golden files: trajectories pinned across versions."""
+
+from worldviews.harness.golden.checking import GoldenCheck, check_golden, record_golden
+
+__all__ = ["GoldenCheck", "check_golden", "record_golden"]

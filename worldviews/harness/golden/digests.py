@@ -1,0 +1,134 @@
+"""Digests of a trajectory and of the maths library behind it. All of this is part of golden format 1."""
+
+import hashlib
+import math
+from collections.abc import Iterable, Iterator
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from worldviews.kernels import Kernel, KernelSpec, kernel_maker
+from worldviews.model import Duration, Model
+from worldviews.runner import simulate
+from worldviews.streams import Clock, Draws
+from worldviews.streams.clock import Floats
+from worldviews.trace.recorder import Recorder
+from worldviews.trace.records import Record, Records
+
+_MOST_CHECKPOINTS = 64
+_DIGEST_BYTES = 8
+_ROW = np.dtype(list(zip(Record._fields, ("<f8", "i1", "<i2", "<i4", "<i2", "<i8"), strict=True)))
+_STEADY_BITS = 24
+_PROBES = 8192
+# The distributions that need more than + - * / and square roots, which IEEE 754 fixes to the bit.
+_OF_THE_LIBRARY = ("exponential", "erlang", "gamma", "lognormal", "normal", "weibull")
+
+
+class Checkpoint(NamedTuple):
+    """The digest of a trajectory's first `records` records, of which the last is at `time`."""
+
+    records: int
+    time: float
+    digest: str
+
+
+class _Digests:
+    """A sink that takes checkpoints at the given counts of records or, without those, at even steps."""
+
+    def __init__(self, counts: Iterable[int] | None):
+        self._hash = hashlib.blake2b(digest_size=_DIGEST_BYTES)
+        self._counts = self._even_steps() if counts is None else iter(counts)
+        self._next: float = next(self._counts, math.inf)
+        self._records, self._time = 0, 0.0
+        self._taken: list[Checkpoint] = []
+
+    def _even_steps(self) -> Iterator[int]:
+        # The length is not known ahead, so the step doubles whenever there are too many.
+        yield from range(1, _MOST_CHECKPOINTS + 1)
+        for doublings in count(1):
+            step = 1 << doublings
+            del self._taken[::2]
+            yield from range(self._records + step, _MOST_CHECKPOINTS * step + 1, step)
+
+    def __call__(self, records: Records) -> None:
+        rows = np.empty(len(records), _ROW)
+        for name, column in zip(Record._fields, records.columns, strict=True):
+            rows[name] = column
+        while len(rows):
+            part, rows = np.split(rows, [int(min(self._next - self._records, len(rows)))])
+            self._hash.update(part.tobytes())
+            self._records, self._time = self._records + len(part), float(part["time"][-1])
+            if self._records == self._next:
+                self._taken.append(self._now())
+                self._next = next(self._counts, math.inf)
+
+    def _now(self) -> Checkpoint:
+        return Checkpoint(self._records, self._time, self._hash.hexdigest())
+
+    def checkpoints(self) -> list[Checkpoint]:
+        """Those taken, and one at the end."""
+        return self._taken if self._taken[-1:] == [self._now()] else [*self._taken, self._now()]
+
+
+class _SteadyClock(Clock):
+    """Rounds each random draw to 24 bits, so that a library's last bits have no say.
+
+    The bits below are then filled again, by exact arithmetic, so that a kernel's own rounding still shows.
+    """
+
+    def drawn(self, durations: Floats) -> Floats:
+        fraction, exponent = np.frexp(durations)
+        rounded = np.ldexp(np.rint(fraction * 2.0**_STEADY_BITS), exponent - _STEADY_BITS)
+        return super().drawn(rounded * (1 + 2.0**-_STEADY_BITS / 3))
+
+
+class _OnSteadyDraws:
+    def __init__(self, kernel: Kernel):
+        self._kernel = kernel
+
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+        draws.clock = _SteadyClock(draws.clock.unit, rounds=draws.clock.rounds)
+        self._kernel.run(model, draws, recorder)
+
+
+def checkpoints(
+    model: Model, kernel: KernelSpec, counts: Iterable[int] | None = None, *, steady: bool = False
+) -> list[Checkpoint]:
+    """Run a model and digest its trajectory. A `steady` run is the same with any maths library."""
+    instance, digests = kernel_maker(kernel, model)(), _Digests(counts)
+    simulate(model, _OnSteadyDraws(instance) if steady else instance, [digests])
+    return digests.checkpoints()
+
+
+def maths_digest(model: Model) -> str | None:
+    """A digest of what the library's functions that `model` needs give here; `None` if it needs none."""
+    durations = [duration for _, duration in model.durations() if duration.dist in _OF_THE_LIBRARY]
+    if not durations:
+        return None
+    # An even spread over (0, 1), with all bits in use, by exact arithmetic.
+    u = (np.arange(1, _PROBES + 1) * 0.6180339887498949 % 1.0).astype(np.float64)
+    digest = hashlib.blake2b(digest_size=_DIGEST_BYTES)
+    for duration in dict.fromkeys(durations):
+        for values in _probe(duration, u):
+            digest.update(np.asarray(values, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _probe(duration: Duration, u: Floats) -> list[Floats | list[float]]:
+    """The library's functions alone: a change in the distribution's own formula must not be excused."""
+    if duration.dist == "exponential":
+        return [np.log(u)]
+    if duration.shape is not None:
+        with np.errstate(over="ignore"):
+            return [np.log(u), (4 * u) ** (1 / duration.shape)]
+    from scipy.special import gammaincinv, ndtr, ndtri
+
+    mean, sd = duration.mean or 0.0, duration.sd or 1.0
+    ratio = min(max(mean / sd, 1e-100), 1e100)
+    if duration.dist == "normal":
+        return [ndtri(u), [ndtr(ratio)]]
+    if duration.dist == "lognormal":
+        spread = min(max(sd / mean, 1e-100), 1e100)
+        return [ndtri(u), np.exp(8 * u - 4), [math.log(mean), math.log1p(spread**2)]]
+    return [gammaincinv(duration.k or ratio**2, u), [ratio**2]]

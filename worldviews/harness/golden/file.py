@@ -1,0 +1,101 @@
+"""The golden file: JSON, with one line for each part of a pinned model, so that a diff of it is short."""
+
+import json
+import os
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
+from itertools import pairwise
+from typing import Any
+
+from worldviews.errors import ModelError, refuse
+from worldviews.files import StrPath, read_text, whole_file
+from worldviews.harness.golden.digests import Checkpoint
+from worldviews.model import Model, fields, limits
+from worldviews.runner import prepare
+
+FORMAT = 1
+_KEY = "golden_format"
+_LARGEST = 4 * limits.DATA_BYTES
+_WAY_OUT = "restore the file, or record it again"
+
+
+@dataclass(frozen=True)
+class Pin:
+    """A model and its trajectory. If that rests on a `maths` library, `steady` is one that does not."""
+
+    model: Model
+    exact: list[Checkpoint]
+    maths: str | None = None
+    steady: list[Checkpoint] | None = None
+
+
+def check_replaceable(path: StrPath) -> None:
+    """Refuse to write over anything but a golden file: the model file is an easy slip."""
+    if os.path.isfile(path) and os.path.getsize(path) and f'"{_KEY}"' not in read_text(path, _LARGEST):
+        raise ModelError("is not a golden file, and would be lost; choose another name", file=os.fspath(path))
+
+
+def write_pins(pins: list[Pin], path: StrPath) -> None:
+    def lines(pin: Pin) -> str:
+        parts = vars(pin) | {"model": pin.model.to_dict()}
+        return ",\n  ".join(f'"{key}": {_compact(part)}' for key, part in parts.items() if part is not None)
+
+    with whole_file(path) as file:
+        file.write(f'{{"{_KEY}": {FORMAT}, "recorded_by": {_compact(_version())}, "pins": [\n')
+        file.write(",\n".join(f" {{{lines(pin)}}}" for pin in pins) + "\n]}\n")
+
+
+def _compact(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"), allow_nan=False)
+
+
+def _version() -> str:
+    try:
+        return f"worldviews {version('worldviews')}"
+    except PackageNotFoundError:  # run from a checkout
+        return "worldviews"
+
+
+def read_pins(path: StrPath) -> list[Pin]:
+    text = read_text(path, _LARGEST)
+    try:
+        try:
+            keys = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise ModelError(f"is not a golden file, which is JSON: {error}; {_WAY_OUT}") from None
+        if not isinstance(keys, dict) or _KEY not in keys:
+            raise ModelError("is not a golden file; make one with: worldviews golden record MODEL --out FILE")
+        if fields.at(_KEY, fields.whole(1), keys[_KEY]) > FORMAT:
+            raise refuse(keys[_KEY], f"this version of worldviews reads format {FORMAT}; upgrade it", _KEY)
+        return list(fields.at("pins", fields.array(_pin), keys.get("pins")))
+    except ModelError as error:
+        raise error.in_file(os.fspath(path)) from None
+
+
+def _pin(keys: Any) -> Pin:
+    if not isinstance(keys, dict) or set(keys) not in (
+        {"model", "exact"},
+        {"model", "exact", "maths", "steady"},
+    ):
+        raise ModelError(f"must have model and exact, and both or neither of maths and steady; {_WAY_OUT}")
+    readers = {"model": _model, "exact": _checkpoints, "maths": fields.text, "steady": _checkpoints}
+    parts: dict[str, Any] = {key: fields.at(key, readers[key], value) for key, value in keys.items()}
+    return Pin(**parts)
+
+
+def _model(keys: Any) -> Model:
+    return prepare(Model.from_dict(keys))
+
+
+def _checkpoints(value: Any) -> list[Checkpoint]:
+    def checkpoint(entry: Any) -> Checkpoint:
+        if not isinstance(entry, list) or len(entry) != 3 or type(entry[1]) not in (int, float):
+            raise refuse(entry, f"must be a count of records, a time and a digest; {_WAY_OUT}")
+        if not 0 <= entry[1] < 1e300:
+            raise refuse(entry, f"has a time that no run has; {_WAY_OUT}")
+        return Checkpoint(fields.whole(0, 2**63)(entry[0]), float(entry[1]), fields.text(entry[2]))
+
+    checkpoints = list(fields.array(checkpoint)(value))
+    if any(not 0 < a.records < b.records for a, b in pairwise(checkpoints)):
+        raise ModelError(f"has its checkpoints out of order; {_WAY_OUT}")
+    return checkpoints

@@ -1,0 +1,30 @@
+"""For tests of models and of kernels, with pytest or any other runner."""
+
+from collections.abc import Iterable
+
+from worldviews.files import StrPath
+from worldviews.harness.comparing import compare
+from worldviews.harness.generating import generate_model
+from worldviews.harness.verdict import Verdict
+from worldviews.kernels import WORLD_VIEWS, KernelSpec
+from worldviews.model import Model
+from worldviews.model.features import FEATURES
+
+__all__ = ["FEATURES", "assert_equivalent", "generate_model"]
+
+
+def assert_equivalent(
+    model: Model | StrPath,
+    kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
+    *,
+    seed: int | None = None,
+    until: float | None = None,
+    replication: int = 0,
+    audit: bool = True,
+) -> Verdict:
+    """Raise `AssertionError` with the verdict, unless the trajectories are identical and obey the rules."""
+    __tracebackhide__ = True  # pytest then points at the caller
+    verdict = compare(model, kernels, seed=seed, until=until, replication=replication, audit=audit)
+    if not verdict.passed:
+        raise AssertionError(str(verdict))
+    return verdict

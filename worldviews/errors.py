@@ -3,6 +3,7 @@
 import difflib
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -80,10 +81,14 @@ def _show_inner(value: Any) -> str:
 def suggest(word: object, choices: Iterable[str]) -> str:
     """The way out of a misspelling: the near match if there is one, else what may be written."""
     names = list(choices)
-    folded = {name.casefold(): name for name in names}
-    near = difflib.get_close_matches(str(word).casefold(), folded, n=1)
+    folded = {_folded(name): name for name in names}
+    near = difflib.get_close_matches(_folded(str(word)[:200]), folded, n=1)
     if near:
         return f"did you mean {show(folded[near[0]])}?"
     if not names:
         return "none is defined"
     return "choose from " + ", ".join(names[:16]) + (", ..." if len(names) > 16 else "")
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()

@@ -122,6 +122,13 @@ def test_a_key_twice_in_json_is_refused():
         worldviews.loads('{"until": 1, "until": 2}')
 
 
+@pytest.mark.parametrize(("text", "words"), [("// note\n{}", "not valid JSON"), ("[1]", "is not a model")])
+def test_a_json_file_is_judged_as_json(text, words, tmp_path):
+    (tmp_path / "line.json").write_text(text)
+    with pytest.raises(ModelError, match=words):
+        worldviews.load(tmp_path / "line.json")
+
+
 def test_probabilities_may_sum_to_one_only_on_paper():
     stations = {name: {"service": 1} for name in "abcd"}
     assert 0.2 + 0.4 + 0.3 + 0.1 != 1

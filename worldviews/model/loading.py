@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from worldviews.errors import ModelError, show, suggest
+from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.files import StrPath, read_text
 from worldviews.model import data, limits
 from worldviews.model.spec import Model
@@ -34,23 +34,26 @@ def load(path: StrPath) -> Model:
     text = read_text(file, limits.FILE_BYTES)
     stem = file.stem.encode(errors="replace").decode()
     try:
-        return loads(text, name=stem, folder=file.parent).from_file(label)
+        return _build(_parse(text, file.suffix.lower() == ".json"), stem, file.parent).from_file(label)
     except ModelError as error:
         raise error.in_file(label) from None
 
 
 def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
     """Read a model from TOML or JSON text. Data files are looked for in `folder`."""
-    keys = _parse(text.removeprefix("\ufeff"))
-    token = data.folder.set(Path(folder))
+    return _build(_parse(text.removeprefix("\ufeff")), name, Path(folder))
+
+
+def _build(keys: dict[str, Any], name: str, folder: Path) -> Model:
+    token = data.folder.set(folder)
     try:
         return Model.from_dict({"name": name} | keys)
     finally:
         data.folder.reset(token)
 
 
-def _parse(text: str) -> dict[str, Any]:
-    is_json = text.lstrip().startswith("{")
+def _parse(text: str, is_json: bool = False) -> dict[str, Any]:
+    is_json = is_json or text.lstrip().startswith("{")
     try:
         keys: dict[str, Any] = (
             json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
@@ -63,6 +66,8 @@ def _parse(text: str) -> dict[str, Any]:
         line = re.search(r"line (\d+)", str(error))
         quoted = "; correct " + show(text.split("\n")[int(line[1]) - 1].strip()) if line else ""
         raise ModelError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}{quoted}") from None
+    if not isinstance(keys, dict):
+        raise refuse(keys, "is not a model; write one JSON object with sources and stations")
     return keys
 
 

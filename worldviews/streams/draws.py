@@ -13,7 +13,7 @@ from worldviews.streams.distributions import chooser
 from worldviews.streams.stream import Blocks, Stream, Streams, listed
 
 ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"
-_CHANCE_ZEROS = 100_000  # more zero gaps in a row than chance would give
+_CHANCE_ZEROS = 20_000  # more zero gaps in a row than chance would give
 
 
 class Draws:
@@ -22,7 +22,7 @@ class Draws:
     def __init__(self, model: Model, replication: int = 0):
         self.clock = Clock.of(model)
         self._model = model
-        self._streams = Streams(model.seed, replication)
+        self._streams = Streams(model.seed, replication, model.generator)
         self._tables = dict(model.tables())
         self._opened: dict[tuple[str, ...], Stream] = {}
 

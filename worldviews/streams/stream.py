@@ -1,6 +1,7 @@
 """Named streams of draws, made in blocks and handed out one by one."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from worldviews.errors import ModelError
 from worldviews.model import Duration, fields
+from worldviews.model.spec import GENERATORS
+from worldviews.streams.classic import NamedMarseRoberts
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import transform
 from worldviews.streams.generators import Uniforms, pcg64
@@ -50,9 +53,13 @@ def _lists(block: Blocks, run_out: ModelError) -> Iterator[Any]:
 class Streams:
     """The streams of one replication. Draws depend only on the seed, the replication and the name."""
 
-    def __init__(self, seed: int = 1, replication: int = 0):
+    def __init__(self, seed: int = 1, replication: int = 0, generator: str = GENERATORS[0]):
         self.seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
         self.replication = fields.at("replication", fields.whole(0), replication)
+        self._uniforms: Callable[[str], Uniforms] = partial(pcg64, self.seed, self.replication)
+        self._kind = fields.at("generator", fields.choice(*GENERATORS), generator)
+        if self._kind == "marse-roberts":
+            self._uniforms = NamedMarseRoberts(self.seed, self.replication)
         self._opened: dict[str, tuple[Duration | None, Stream]] = {}
 
     def durations(self, name: str, duration: Any) -> Stream:
@@ -63,9 +70,13 @@ class Streams:
         """The stream `name` of uniforms strictly between 0 and 1."""
         return self._open(name, None)
 
+    def rewound(self) -> "Streams":
+        """The same streams from their beginning. These go on where they are."""
+        return Streams(self.seed, self.replication, self._kind)
+
     def generator(self, name: str) -> Uniforms:
         """The uniforms behind the stream `name`, from their beginning."""
-        return pcg64(self.seed, self.replication, name)
+        return self._uniforms(name)
 
     def blocks(self, name: str, duration: Duration, clock: Clock) -> Blocks:
         """The values of `duration` in ticks, from their beginning."""
@@ -75,7 +86,7 @@ class Streams:
         return lambda count: to_values(uniforms(count))
 
     def _open(self, name: str, duration: Duration | None) -> Stream:
-        if name not in self._opened:
+        if fields.at("name", fields.text, name) not in self._opened:
             block = self.generator(name) if duration is None else self.blocks(name, duration, Clock())
             self._opened[name] = duration, Stream(name, block)
         known, stream = self._opened[name]

@@ -1,20 +1,19 @@
 """Activity scanning: time cells, and condition and action pairs that are scanned over and over."""
 
 from collections.abc import Callable
-from itertools import repeat
 from typing import Any, NamedTuple
 
 from worldviews.engines.base import (
     NEVER,
-    STEPS_PER_BEAT,
     Engine,
     Routine,
     Stop,
     checked_delay,
+    checked_routine,
     failure,
-    horizon,
-    name_of,
+    is_number,
 )
+from worldviews.errors import SimulationError
 
 
 class Activity(NamedTuple):
@@ -39,13 +38,20 @@ class TimeCells(list[float]):
         """Make a cell due after `delay`."""
         self[index] = self._engine.now + checked_delay(delay)
 
+    def cancel(self, index: int = 0) -> None:
+        """Empty a cell, so that nothing is due in it."""
+        self[index] = NEVER
+
     def due(self) -> bool:
         """Whether some cell holds the present time."""
         return self._engine.now in self
 
     def take(self) -> int:
         """Empty the first cell that is due, and return its index."""
-        index = self.index(self._engine.now)
+        try:
+            index = self.index(self._engine.now)
+        except ValueError:
+            raise SimulationError(f"no cell of {self.name} is due; test due() before take()") from None
         self[index] = NEVER
         return index
 
@@ -62,27 +68,36 @@ class ActivityEngine(Engine):
         self.whole_passes = whole_passes
         self.activities: list[Activity] = []
         self.time_cells: list[TimeCells] = []
+        self._scan: list[tuple[Routine, Any, Activity]] = []
 
     def cells(self, name: str, size: int = 1, owner: Any = None) -> TimeCells:
         """A new row of empty time cells."""
-        self.time_cells.append(TimeCells(self, name, size, owner))
+        if not (is_number(size) and size >= 0 and size % 1 == 0):
+            raise SimulationError(f"the size {size!r} of the time cells {name} is not a whole number")
+        self.time_cells.append(TimeCells(self, name, int(size), owner))
         return self.time_cells[-1]
 
     def activity(self, condition: Callable[[], object], action: Callable[[], object]) -> None:
         """Add an activity at the bottom of the list."""
-        self.add(Activity(name_of(action), lambda _: condition(), lambda _: action(), None))
+        checked_routine(condition)
+        self.add(Activity(checked_routine(action), lambda _: condition(), lambda _: action(), None))
 
     def add(self, activity: Activity) -> None:
         self.activities.append(activity)
+        if not self._halted:
+            self._scan.append((activity.condition, activity.subject, activity))
 
-    def run(self, until: float | None = None, stop: Stop | None = None) -> None:
-        """Run through time `until`, or until no cell is set, or until `stop()` holds as an instant ends."""
-        scan = [(activity.condition, activity.subject, activity) for activity in self.activities]
-        observer, whole_passes, last = self.observer, self.whole_passes, horizon(until)
+    def halt(self) -> None:
+        super().halt()
+        self._scan.clear()  # cuts a whole pass short
+
+    def _loop(self, last: float, stop: Stop | None) -> bool:
+        self._scan = scan = [(activity.condition, activity.subject, activity) for activity in self.activities]
+        observer, whole_passes = self.observer, self.whole_passes
         activity = acted = Activity("the start", bool, bool, None)
         while True:
             try:
-                for _ in repeat(None, STEPS_PER_BEAT):
+                for _ in self._steps_to_beat():
                     quiet = True
                     for condition, subject, activity in scan:
                         if condition(subject):
@@ -94,11 +109,15 @@ class ActivityEngine(Engine):
                                 break
                     if quiet:
                         time = self._next_time()
-                        if time > last or (stop is not None and stop()):
-                            return
+                        if stop is not None and stop():
+                            return True
+                        if time > last:
+                            return False
                         self.now = time
             except Exception as error:
-                raise failure(error, self.now, f"activity {activity.name}") from error
+                raise failure(error, self.now, f"activity {activity.name}", stop) from error
+            if self._halted:
+                return True
             self._beat(self.now, f"activity {acted.name}")
 
     def _next_time(self) -> float:

@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
-from itertools import count, repeat
+from itertools import count
 from typing import Any
 
 from worldviews.engines.base import (
     NEVER,
-    STEPS_PER_BEAT,
     Engine,
     Routine,
     Stop,
     checked_delay,
+    checked_priority,
+    checked_routine,
     failure,
-    horizon,
     name_of,
 )
 
@@ -32,6 +32,9 @@ class Notice:
         """When the notice is due: `inf` if it is not on the list."""
         self.entry: Entry | Rank | None = None  # its place on the list, while it is pending
         self.rank: Rank | None = None
+
+    def __repr__(self) -> str:
+        return f"<Notice {self.name} at {self.time:.15g}>"
 
 
 Entry = tuple[float, float, int, Notice]  # time, priority, serial number
@@ -54,14 +57,21 @@ class EventEngine(Engine):
     def schedule(
         self, delay: float, routine: Callable[..., object], *args: Any, priority: float = 0
     ) -> Notice:
-        """Run `routine(*args)` after `delay`."""
-        notice = Notice(lambda args: routine(*args), args, priority, name_of(routine))
+        """Run `routine(*args)` after `delay`. Keep the notice if it may have to be cancelled."""
+        name = checked_routine(routine)
+        notice = Notice(lambda args: routine(*args), args, checked_priority(priority), name)
         self.post(notice, checked_delay(delay))
         return notice
 
     def post(self, notice: Notice, delay: float) -> None:
         """Put a notice that is not pending on the list. Unlike `schedule`, this checks nothing."""
         notice.time = time = self.now + delay
+        notice.entry = entry = (time, notice.priority, next(self._serials), notice)
+        heappush(self._future, entry)
+
+    def post_at(self, notice: Notice, time: float) -> None:
+        """As `post`, for a time that is already known: `now + (time - now)` need not be `time`."""
+        notice.time = time
         notice.entry = entry = (time, notice.priority, next(self._serials), notice)
         heappush(self._future, entry)
 
@@ -99,19 +109,20 @@ class EventEngine(Engine):
         live = [entry for entry in self._future if entry[3].entry is entry]
         return [entry[3] for entry in sorted(live + [(self.now, *rank) for rank in self._immediate])]
 
-    def run(self, until: float | None = None, stop: Stop | None = None) -> None:
-        """Run through time `until`, or until the list is empty or `stop()` holds as an instant ends."""
+    def _loop(self, last: float, stop: Stop | None) -> bool:
         future, immediate, observer = self._future, self._immediate, self.observer
-        now, last, notice = self.now, horizon(until), self._end
+        now, notice = self.now, self._end
         while True:
             try:
-                for _ in repeat(None, STEPS_PER_BEAT):
+                for _ in self._steps_to_beat():
                     entry = future[0]
                     time = entry[0]
                     if immediate and (time > now or immediate[0] < entry[1:]):
                         notice = heappop(immediate)[2]
-                    elif time > last or (stop is not None and time > now and stop()):
-                        return
+                    elif time > last:
+                        return stop is not None and bool(stop())
+                    elif stop is not None and time > now and stop():
+                        return True
                     else:
                         notice = heappop(future)[3]
                         if notice.entry is not entry:
@@ -125,5 +136,7 @@ class EventEngine(Engine):
                     if observer is not None:
                         observer(notice)
             except Exception as error:
-                raise failure(error, now, f"event {notice.name}") from error
+                raise failure(error, now, f"event {notice.name}", stop) from error
+            if self._halted:
+                return True
             self._beat(now, f"event {notice.name}")

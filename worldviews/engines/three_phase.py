@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
-from itertools import count, repeat
+from itertools import count
 from typing import Any, NamedTuple
 
 from worldviews.engines.base import (
     NEVER,
-    STEPS_PER_BEAT,
     Engine,
     Routine,
     Stop,
     checked_delay,
+    checked_priority,
+    checked_routine,
     failure,
-    horizon,
     name_of,
 )
 
@@ -31,6 +31,9 @@ class Bound:
         self.time = NEVER
         self.booking = 0  # the number of its line in the calendar; 0 while it has none
 
+    def __repr__(self) -> str:
+        return f"<B {self.name} at {self.time:.15g}>"
+
 
 class Conditional(NamedTuple):
     """A C: `action(subject)` starts when `test(subject)` holds."""
@@ -42,7 +45,7 @@ class Conditional(NamedTuple):
 
 
 class ThreePhaseEngine(Engine):
-    """Bs due together run by rank (lower first), then as booked.
+    """Bs due together run by priority (lower first), then as booked.
 
     After each C that starts, Bs booked for the same instant run, and the Cs are tried from the top.
     With `whole_passes`, the Cs are instead tried in whole passes until none starts, and such Bs wait.
@@ -57,19 +60,23 @@ class ThreePhaseEngine(Engine):
         self._calendar: list[tuple[float, float, int, Bound]] = [(NEVER, NEVER, 0, self._last_line)]
         self._bookings = count(1)
         self._struck_out = 0
+        self._tests: list[tuple[Routine, Any, Conditional]] = []
 
-    def schedule(self, delay: float, action: Callable[..., object], *args: Any, rank: float = 0) -> Bound:
+    def schedule(self, delay: float, action: Callable[..., object], *args: Any, priority: float = 0) -> Bound:
         """Book `action(*args)` as a B after `delay`."""
-        bound = Bound(lambda args: action(*args), args, rank, name_of(action))
+        bound = Bound(lambda args: action(*args), args, checked_priority(priority), checked_routine(action))
         self.book(bound, checked_delay(delay))
         return bound
 
     def conditional(self, test: Callable[[], object], action: Callable[[], object]) -> None:
         """Add a C at the bottom of the list."""
-        self.add(Conditional(name_of(action), lambda _: test(), lambda _: action(), None))
+        checked_routine(test)
+        self.add(Conditional(checked_routine(action), lambda _: test(), lambda _: action(), None))
 
     def add(self, conditional: Conditional) -> None:
         self.conditionals.append(conditional)
+        if not self._halted:
+            self._tests.append((conditional.test, conditional.subject, conditional))
 
     def book(self, bound: Bound, delay: float) -> None:
         """Write a B that is not booked into the calendar. Unlike `schedule`, this checks nothing."""
@@ -82,7 +89,7 @@ class ThreePhaseEngine(Engine):
         if bound.booking:
             bound.booking, bound.time = 0, NEVER
             self._struck_out += 1
-            if self._struck_out > 32 + len(self._calendar) // 2:
+            if self._struck_out > 32 + len(self._calendar) // 2 and not self._halted:
                 self._calendar[:] = [line for line in self._calendar if line[3].booking == line[2]]
                 heapify(self._calendar)
                 self._struck_out = 0
@@ -91,16 +98,22 @@ class ThreePhaseEngine(Engine):
         """The booked Bs, in the order in which they would run."""
         return [bound for _, _, booking, bound in sorted(self._calendar) if booking == bound.booking != 0]
 
-    def run(self, until: float | None = None, stop: Stop | None = None) -> None:
-        """Run through time `until`, or until no B is booked, or until `stop()` holds as an instant ends."""
+    def halt(self) -> None:
+        super().halt()
+        # With no C to try and a struck-out line due now, the loop can neither act nor move the clock.
+        self._tests.clear()
+        heappush(self._calendar, (self.now, -NEVER, next(self._bookings), self._last_line))
+        self._struck_out += 1
+
+    def _loop(self, last: float, stop: Stop | None) -> bool:
         calendar, observer, whole_passes = self._calendar, self.observer, self.whole_passes
-        tests = [(conditional.test, conditional.subject, conditional) for conditional in self.conditionals]
-        now, last, mid_c_phase = self.now, horizon(until), False
+        self._tests = tests = [(c.test, c.subject, c) for c in self.conditionals]
+        now, mid_c_phase = self.now, False
         step: Bound | Conditional = self._last_line
         ran = step
         while True:
             try:
-                for _ in repeat(None, STEPS_PER_BEAT):
+                for _ in self._steps_to_beat():
                     # B phase
                     if calendar[0][0] == now and not mid_c_phase:
                         _, _, booking, step = heappop(calendar)
@@ -135,11 +148,15 @@ class ThreePhaseEngine(Engine):
                         heappop(calendar)
                         self._struck_out -= 1
                     time = calendar[0][0]
-                    if time > now and (time > last or (stop is not None and stop())):
-                        return
+                    if stop is not None and time > now and stop():
+                        return True
+                    if time > last:
+                        return False
                     self.now = now = time
             except Exception as error:
-                raise failure(error, now, _place(step)) from error
+                raise failure(error, now, _place(step), stop) from error
+            if self._halted:
+                return True
             self._beat(now, _place(ran))
 
 

@@ -1,0 +1,230 @@
+"""Writing an event graph, and all that can be asked of it."""
+
+import inspect
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any, TypeVar
+
+from worldviews.engines.base import checked_delay, checked_priority, checked_routine, checked_until
+from worldviews.errors import ModelError, SimulationError, refuse, suggest
+from worldviews.eventgraph import describing, lint
+from worldviews.eventgraph.hazards import Exploration, Explorer, Outcome
+from worldviews.eventgraph.parts import RUN, Draw, Edge, Function, Parts, Vertex
+from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
+from worldviews.eventgraph.source import changes, phrase
+from worldviews.eventgraph.world import World, shown
+from worldviews.model import Duration, fields
+from worldviews.streams import Streams
+from worldviews.tables import Block, Displayed, Grid
+
+V = TypeVar("V", bound=Function | str)
+
+
+class EventGraph(Displayed):
+    """State variables, given with their first values, and the vertices and edges added to them.
+
+    Every graph has a vertex `Run`, which occurs at time 0. Each run starts from a copy of the first values.
+    """
+
+    def __init__(self, name: str = "graph", /, **variables: Any):
+        for variable, value in variables.items():
+            if variable == "now" or variable.startswith("_"):
+                raise ModelError("is kept for the state's own use; rename the variable", (variable,))
+            try:
+                deepcopy(value)
+            except Exception as error:
+                problem = f"cannot be copied for each run ({error}); set it in the Run vertex"
+                raise ModelError(problem, (variable,)) from None
+        self._parts = Parts(fields.at("name", fields.name, name), variables)
+        self._draws: dict[str, Draw] = {}
+        self.instant_limit: float = 100_000
+        """More events than about this many in one instant are a loop in zero time."""
+
+    # Writing
+
+    def vertex(self, vertex: V, name: str | None = None) -> V:
+        """Add a vertex: a function of the state and its parameters, or just a name if it changes nothing."""
+        if isinstance(vertex, str):
+            new = Vertex(fields.at("vertex", fields.name, vertex))
+        else:
+            own_name = checked_routine(vertex)
+            name = fields.at("name", fields.name, own_name if name is None else name)
+            new = Vertex(name, vertex, _parameters(vertex, name))
+        if new.name in self._parts.vertices and self._parts.vertices[new.name] != Vertex(RUN):
+            raise ModelError(f"there is already a vertex {new.name}; give each its own name")
+        self._parts.vertices[new.name] = new
+        return vertex
+
+    def edge(
+        self,
+        origin: Function | str,
+        target: Function | str,
+        *,
+        condition: Function | None = None,
+        delay: Function | float = 0,
+        priority: Function | float = 0,
+        arguments: Any = None,
+    ) -> None:
+        """After `origin` has made its changes, if `condition` holds, schedule `target`.
+
+        A function here takes the state, or the state and all of `origin`'s parameters.
+        """
+        self._add(Edge(self._name(origin), self._name(target), False, condition, arguments, delay, priority))
+
+    def cancel(
+        self,
+        origin: Function | str,
+        target: Function | str,
+        *,
+        condition: Function | None = None,
+        arguments: Any = None,
+    ) -> None:
+        """Add an edge that removes the first pending `target` with these `arguments`, or with any."""
+        self._add(Edge(self._name(origin), self._name(target), True, condition, arguments))
+
+    def invariant(self, holds: Condition) -> Condition:
+        """Add a function of the state that must be true after every event."""
+        self._parts.invariants.append(_of_state(holds, "invariant"))
+        return holds
+
+    def stream(self, name: str, duration: Any = None) -> Draw:
+        """A stream of a duration written as in a model file or, without one, of uniforms.
+
+        Give it as a `delay`, or call it with the state.
+        """
+        name = fields.at("name", fields.text, name)
+        draw = Draw(name, None if duration is None else fields.at(name, Duration.of, duration))
+        if self._draws.setdefault(name, draw) != draw:
+            raise ModelError(f"the stream {name} already has another distribution; give each its own name")
+        return draw
+
+    def _name(self, vertex: Function | str) -> str:
+        if isinstance(vertex, str):
+            return vertex
+        for known in self._parts.vertices.values():
+            if known.change is not None and known.change == vertex:
+                return known.name
+        raise ModelError(f"{getattr(vertex, '__name__', vertex)!r} is not a vertex; add it with graph.vertex")
+
+    def _add(self, edge: Edge) -> None:
+        try:
+            if edge.condition is not None and not callable(edge.condition):
+                raise SimulationError(
+                    f"the condition {edge.condition!r} is not a function; write one like lambda s: s.Q > 0"
+                )
+            if not callable(edge.delay):
+                checked_delay(edge.delay)
+            if not callable(edge.priority):
+                checked_priority(edge.priority)
+        except SimulationError as error:
+            raise ModelError(f"{edge}: {error}") from None
+        self._parts.edges.append(edge)
+
+    # Running
+
+    def run(
+        self,
+        until: float | None = None,
+        stop: Condition | None = None,
+        *,
+        streams: Streams | None = None,
+        arguments: Any = (),
+        warmup: float = 0,
+    ) -> GraphRun:
+        """Run through time `until`, until `stop(state)` holds after an event, or until the list is empty.
+
+        `arguments` are those of `Run`. The time-weighted statistics start at `warmup`.
+        """
+        world = self._world(stop, streams, arguments)
+        return Execution(world, stop, self.instant_limit).run(until, warmup)
+
+    def table(
+        self,
+        until: float | None = None,
+        stop: Condition | None = None,
+        *,
+        streams: Streams | None = None,
+        arguments: Any = (),
+        show: Sequence[str] | None = None,
+        limit: int = 200,
+    ) -> GraphTable:
+        """The first `limit` events of a run, with the state variables in `show`, or with all."""
+        known = self._parts.variables
+        show = list(known) if show is None else [show] if isinstance(show, str) else list(show)
+        for name in show:
+            if name not in known:
+                raise refuse(name, f"there is no such state variable; {suggest(name, known)}", "show")
+        limit = fields.at("limit", fields.whole(1), limit)
+        return tabulate(self._world(stop, streams, arguments), until, stop, show, limit)
+
+    def explore_ties(
+        self,
+        until: float | None = None,
+        stop: Condition | None = None,
+        *,
+        streams: Streams | None = None,
+        arguments: Any = (),
+        outcome: Outcome | None = None,
+        limit: int = 50_000,
+    ) -> Exploration:
+        """Look for an order of tied notices that breaks an invariant, raises, or changes the outcome.
+
+        The outcome is `outcome(state)` at the end, or else the variables, their means over time and the
+        time. The search runs at most `limit` events in all.
+        """
+        outcome = None if outcome is None else _of_state(outcome, "outcome")
+        limit = fields.at("limit", fields.whole(1), limit)
+        world = self._world(stop, streams, arguments)
+        return Explorer(world, checked_until(until, 0), stop, outcome, limit).explore()
+
+    def _world(self, stop: Condition | None, streams: Streams | None, arguments: Any) -> World:
+        if stop is not None:
+            _of_state(stop, "stop")
+        if not isinstance(streams, Streams | None):
+            raise refuse(streams, "must be like Streams(seed=2)", "streams")
+        return World(self._parts, Streams() if streams is None else streams.rewound(), arguments)
+
+    # Reading
+
+    def lint(self) -> list[str]:
+        """The mistakes that show without a run, one sentence each."""
+        return [*lint.errors(self._parts), *lint.warnings(self._parts)]
+
+    def describe(self) -> str:
+        """The graph in English, a line for each edge."""
+        return "\n".join(describing.sentence(self._parts, edge) for edge in self._parts.edges)
+
+    def to_dot(self) -> str:
+        """The graph for Graphviz. Cancelling edges are dashed."""
+        return describing.dot(self._parts)
+
+    def to_mermaid(self) -> str:
+        """The graph as a Mermaid flowchart. Cancelling edges are dotted."""
+        return describing.mermaid(self._parts)
+
+    def tables(self) -> list[Block]:
+        parts = self._parts
+        variables = ", ".join(f"{name} = {shown(value)}" for name, value in parts.variables.items())
+        vertices = [(str(vertex), "; ".join(changes(vertex.change))) for vertex in parts.vertices.values()]
+        return [
+            f"{parts.name}: {variables}" if variables else parts.name,
+            Grid("", ("vertex", "changes"), vertices, labels=2),
+            *self.describe().splitlines(),
+            *(f"After every event, {phrase(holds, 'an invariant holds')}." for holds in parts.invariants),
+        ]
+
+
+def _parameters(change: Function, name: str) -> tuple[str, ...]:
+    """The inputs after the state. One with a default is left to it, as on an edge."""
+    inputs = [p for p in inspect.signature(change).parameters.values() if p.default is p.empty]
+    if not inputs or any(p.kind > p.POSITIONAL_OR_KEYWORD for p in inputs):
+        raise ModelError(f"the vertex {name} must take the state and then its parameters, like (s) or (s, i)")
+    return tuple(p.name for p in inputs[1:])
+
+
+def _of_state(function: Condition, key: str) -> Condition:
+    try:
+        inspect.signature(function).bind(None)
+    except (TypeError, ValueError):
+        raise ModelError("must be a function of the state, like lambda s: s.Q >= 0", (key,)) from None
+    return function

@@ -20,6 +20,7 @@ _BUILT_IN = {
     "activity": "worldviews.kernels.activity:ActivityKernel",
     "three-phase": "worldviews.kernels.three_phase:ThreePhaseKernel",
     "process": "worldviews.kernels.process:ProcessKernel",
+    "compiled": "worldviews.kernels.compiled:CompiledKernel",
 }
 
 

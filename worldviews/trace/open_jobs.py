@@ -9,7 +9,7 @@ from worldviews.trace.records import ARRIVE, BLOCK, CHUNK, EVENTS, EXIT, LOSE, R
 
 NOTHING = len(EVENTS)  # the event before a job's first record
 
-_SOURCE_BITS = 11
+SOURCE_BITS = 11
 _POSITION_BITS = CHUNK.bit_length() - 1
 
 LEAVES = np.zeros(NOTHING + 1, np.bool_)
@@ -34,6 +34,13 @@ class OpenJobs:
         self._keys = np.empty(0, np.int64)  # sorted
         self._rows = np.empty((0, 7))  # the fields of JobStates, then the station named by the last record
 
+    @classmethod
+    def of(cls, keys: NDArray[np.int64], rows: NDArray[np.float64]) -> "OpenJobs":
+        """Jobs that were kept elsewhere, in any order. A key is `number << SOURCE_BITS | source`."""
+        jobs, order = cls(), np.argsort(keys)
+        jobs._keys, jobs._rows = keys[order], rows[order]
+        return jobs
+
     def states(self) -> JobStates:
         """Every job inside."""
         time, event, station, server, created, arrived, _ = self._rows.T
@@ -41,11 +48,11 @@ class OpenJobs:
 
     @property
     def sources(self) -> NDArray[np.intp]:
-        return (self._keys & (1 << _SOURCE_BITS) - 1).astype(np.intp)
+        return (self._keys & (1 << SOURCE_BITS) - 1).astype(np.intp)
 
     @property
     def numbers(self) -> NDArray[np.int64]:
-        return self._keys >> _SOURCE_BITS
+        return self._keys >> SOURCE_BITS
 
     @property
     def awaited(self) -> NDArray[np.intp]:
@@ -57,7 +64,7 @@ class OpenJobs:
         count = len(records)
         positions = np.arange(count)
         # Sorting the positions along with the keys is much faster than a stable argsort.
-        packed = np.sort((records.job << _SOURCE_BITS | records.source) << _POSITION_BITS | positions)
+        packed = np.sort((records.job << SOURCE_BITS | records.source) << _POSITION_BITS | positions)
         order, keys = packed & CHUNK - 1, packed >> _POSITION_BITS
         firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
         lasts = np.append(firsts[1:], count) - 1

@@ -215,3 +215,8 @@ _CONDITION_AFTER = {FAIL: AWAITING_REPAIR, REPAIR_START: IN_REPAIR, REPAIR_END: 
 def _pairs(keys: NDArray[np.integer], events: NDArray[np.integer], size: int) -> NDArray[np.intp]:
     cells = keys.astype(np.intp) * len(EVENTS) + events
     return np.bincount(cells, minlength=size * len(EVENTS)).reshape(size, len(EVENTS))
+
+
+def totals_for(kernel: object) -> type[Totals]:
+    """The `fast_totals` that a kernel offers, which must give the same bits, or else the numpy ones."""
+    return getattr(kernel, "fast_totals", Totals)

@@ -1,0 +1,87 @@
+"""C structs declared as annotated classes, which Python fills in and compiled code reads as objects.
+
+A field is a number, a pointer to a struct, an `Inline` struct, or a `Row` of any of these. Pointers spare
+compiled code the reference counts and the dozens of array arguments that would make it slow to build and to
+run. In return, Python must keep alive whatever it has pointed a field at.
+"""
+
+import ctypes
+from typing import Annotated, Any, NamedTuple, Protocol, TypeVar, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+T = TypeVar("T")
+
+Inline = Annotated[T, "inline"]
+Int8 = Annotated[int, ctypes.c_int8]
+Int16 = Annotated[int, ctypes.c_int16]
+Int32 = Annotated[int, ctypes.c_int32]
+
+NULL: Any = None  # a pointer to nothing, which tests false
+
+
+class Row(Protocol[T]):
+    """A pointer to the data of a contiguous numpy array. Indices are not checked."""
+
+    def __getitem__(self, index: int, /) -> T: ...
+    def __setitem__(self, index: int, value: T, /) -> None: ...
+
+
+class Kind(NamedTuple):
+    """What a field holds: a ctypes `number`, a `pointer` or `inline` struct, or a `row` of a kind."""
+
+    form: str
+    of: Any
+
+    @property
+    def ctype(self) -> Any:
+        return self.of if self.form in ("number", "inline") else ctypes.c_size_t
+
+
+class Struct(ctypes.Structure):
+    """Starts as all zeros. In Python, a pointer field reads as an address."""
+
+    def __init__(self, **fields: Any):
+        self.set(**fields)
+
+    def set(self, **fields: Any) -> None:
+        """Assign numbers, and point at structs, arrays or `None`."""
+        for name, value in fields.items():
+            setattr(self, name, value if isinstance(value, int | float) else address(value))
+
+
+class Variant(ctypes.Union):
+    """Fields that share their place."""
+
+
+KINDS: dict[type, dict[str, Kind]] = {}
+
+
+def lay_out(*structs: Any) -> None:
+    """Give classes their C layout, once all that they name exist. An inline struct goes before its holder."""
+    for struct in structs:
+        hints = get_type_hints(struct, include_extras=True)
+        KINDS[struct] = {name: _kind(hint) for name, hint in hints.items()}
+        struct._fields_ = [(name, kind.ctype) for name, kind in KINDS[struct].items()]
+
+
+def _kind(hint: Any) -> Kind:
+    if hint in (int, float):
+        return Kind("number", ctypes.c_int64 if hint is int else ctypes.c_double)
+    if get_origin(hint) is Row:
+        return Kind("row", _kind(get_args(hint)[0]))
+    if get_origin(hint) is Annotated:
+        base, mark = get_args(hint)
+        return Kind("inline", base) if mark == "inline" else Kind("number", mark)
+    return Kind("pointer", hint)
+
+
+def address(target: Any) -> int:
+    if isinstance(target, np.ndarray):
+        return int(target.ctypes.data)
+    return 0 if target is None else ctypes.addressof(target)
+
+
+def lowest_bit(word: int) -> int:
+    """The position of the lowest bit that is set. Compiled, it is one instruction."""
+    return (word & -word).bit_length() - 1

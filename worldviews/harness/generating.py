@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 from worldviews.errors import refuse, suggest
 from worldviews.model import EXIT, TIMED_STEPS, Model, fields
 from worldviews.model.features import FEATURES
-from worldviews.model.spec import DISCIPLINES, FATES, GENERATORS
+from worldviews.model.generator import GENERATORS
+from worldviews.model.spec import DISCIPLINES, FATES
 
 T = TypeVar("T")
 Keys = dict[str, Any]

@@ -11,6 +11,7 @@ from worldviews.errors import KeyPath, ModelError, refuse, suggest
 from worldviews.files import StrPath, whole_file
 from worldviews.model import data, fields, limits
 from worldviews.model.duration import Duration, finite_duration
+from worldviews.model.generator import GENERATORS, Congruential, generator_of
 from worldviews.model.table import FrozenMap, Table, plain
 
 FORMAT = 1
@@ -18,7 +19,6 @@ EXIT = "exit"
 TIMED_STEPS = ("finish", "repair_end", "fail", "arrive")
 DISCIPLINES = ("fifo", "lifo", "priority", "edd", "spt")
 FATES = ("resume", "restart", "resample", "scrap")
-GENERATORS = ("pcg64", "marse-roberts")
 
 
 def _place(value: Any) -> str:
@@ -213,7 +213,7 @@ class Model(Table):
     departures: _Count = None
     warmup: Annotated[float, PlainValidator(fields.non_negative)] = 0.0
     seed: Annotated[int, PlainValidator(fields.whole(0, 2**64 - 1))] = 1
-    generator: Annotated[str, PlainValidator(fields.choice(*GENERATORS))] = GENERATORS[0]
+    generator: Annotated[str | Congruential, PlainValidator(generator_of)] = GENERATORS[0]
     resolution: Annotated[float | None, PlainValidator(fields.positive)] = None
     ties: Annotated[tuple[str, ...], PlainValidator(_ties)] = TIMED_STEPS
     crews: Annotated[Mapping[str, int], PlainValidator(fields.named(fields.whole(1)))] = FrozenMap()

@@ -4,7 +4,7 @@ import hashlib
 import math
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from worldviews.errors import ModelError, refuse
 from worldviews.model import Duration, fields
+from worldviews.model.generator import Congruential
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import transform
 from worldviews.streams.generators import Uniforms
@@ -62,8 +63,7 @@ class LinearCongruential:
         if spec.dist in ("constant", "sequence"):
             raise refuse(duration, 'is not random; give a table like {"dist": "exponential", "mean": 2}')
         to_values = transform(spec, Clock())
-        # The inverse transforms are not defined at 0, so that counts as half a step above it.
-        return lambda: float(to_values(np.array([self() or 0.5 / self.modulus]))[0])
+        return lambda: float(to_values(_above_zero(self, 1))[0])
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} at {self.state}>"
@@ -131,6 +131,25 @@ class NamedMarseRoberts:
                     RuntimeWarning,
                     stacklevel=2,
                 )
+
+
+def named_congruential(constants: Congruential, seed: int, replication: int, name: str) -> Uniforms:
+    """A name's stream of any linear congruential generator.
+
+    Its period is unknown, so streams cannot be spaced out. Each starts where its name's hash falls.
+    """
+    z = _hashed(f"{seed}/{replication}/{name}") % constants.modulus
+    # Without an increment, a start that shares a factor with the modulus has a shorter period.
+    while not constants.increment and math.gcd(z, constants.modulus) != 1:
+        z += 1
+    return partial(
+        _above_zero, LinearCongruential(constants.multiplier, constants.increment, constants.modulus, z)
+    )
+
+
+def _above_zero(generator: LinearCongruential, count: int) -> Floats:
+    """The inverse transforms are not defined at 0, so that counts as half a step above it."""
+    return np.array([generator() or 0.5 / generator.modulus for _ in range(count)], np.float64)
 
 
 def _hashed(text: str) -> int:

@@ -9,8 +9,8 @@ import numpy as np
 
 from worldviews.errors import ModelError
 from worldviews.model import Duration, fields
-from worldviews.model.spec import GENERATORS
-from worldviews.streams.classic import NamedMarseRoberts
+from worldviews.model.generator import GENERATORS, Congruential, generator_of
+from worldviews.streams.classic import NamedMarseRoberts, named_congruential
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import transform
 from worldviews.streams.generators import Uniforms, pcg64
@@ -53,13 +53,15 @@ def _lists(block: Blocks, run_out: ModelError) -> Iterator[Any]:
 class Streams:
     """The streams of one replication. Draws depend only on the seed, the replication and the name."""
 
-    def __init__(self, seed: int = 1, replication: int = 0, generator: str = GENERATORS[0]):
+    def __init__(self, seed: int = 1, replication: int = 0, generator: Any = GENERATORS[0]):
         self.seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
         self.replication = fields.at("replication", fields.whole(0), replication)
         self._uniforms: Callable[[str], Uniforms] = partial(pcg64, self.seed, self.replication)
-        self._kind = fields.at("generator", fields.choice(*GENERATORS), generator)
+        self._kind = fields.at("generator", generator_of, generator)
         if self._kind == "marse-roberts":
             self._uniforms = NamedMarseRoberts(self.seed, self.replication)
+        elif isinstance(self._kind, Congruential):
+            self._uniforms = partial(named_congruential, self._kind, self.seed, self.replication)
         self._opened: dict[str, tuple[Duration | None, Stream]] = {}
 
     def durations(self, name: str, duration: Any) -> Stream:

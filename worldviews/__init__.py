@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from worldviews.model import Station as Station
     from worldviews.model import load as load
     from worldviews.model import loads as loads
+    from worldviews.probes.by_hand import hand_table as hand_table
+    from worldviews.report import write_report as write_report
     from worldviews.runner import Result as Result
     from worldviews.runner import run as run
     from worldviews.trace.reading import read_trace as read_trace
@@ -58,6 +60,8 @@ _HOMES = {
     "Station": "model",
     "load": "model",
     "loads": "model",
+    "hand_table": "probes.by_hand",
+    "write_report": "report",
     "Result": "runner",
     "run": "runner",
     "Record": "trace.records",

@@ -1,5 +1,6 @@
 """Independent tasks in this process, on local worker processes, or on a Dask cluster."""
 
+import logging
 import os
 import signal
 import sys
@@ -7,8 +8,11 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
-from contextlib import contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, InvalidStateError
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import islice
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from worldviews.errors import ModelError, refuse
@@ -41,28 +45,46 @@ def open_executor(workers: int = 1, dask: str | None = None) -> Iterator[Executo
 
 
 def ordered_map(
-    function: Callable[[T], R], items: Iterable[T], executor: Executor | None
+    function: Callable[[T], R],
+    items: Iterable[T],
+    executor: Executor | None,
+    on_result: Callable[[T, R], None] = lambda item, result: None,
 ) -> Generator[R, None, None]:
     """`function` of each item, in order. Only a few are in flight, so `items` may be endless.
 
+    `on_result` hears of each result as it comes, out of turn too, in the caller's thread.
     Closing the iterator, or an exception in it, cancels the tasks that have not started.
     """
     if executor is None:
-        yield from map(function, items)
+        for item in items:
+            result = function(item)
+            on_result(item, result)
+            yield result
         return
     window = _TASKS_PER_WORKER * getattr(executor, "_max_workers", _UNKNOWN_WORKERS)
+    waiting = iter(items)
     pending: deque[Future[R]] = deque()
+    unheard: dict[Future[R], T] = {}
+    ended: SimpleQueue[Future[R]] = SimpleQueue()
     try:
-        for item in items:
-            pending.append(executor.submit(function, item))
-            if len(pending) >= window:
-                yield pending[0].result()
-                pending.popleft()
-        while pending:
-            yield pending[0].result()
-            pending.popleft()
+        while True:
+            for item in islice(waiting, window - len(pending)):
+                pending.append(executor.submit(function, item))
+                unheard[pending[-1]] = item
+                pending[-1].add_done_callback(ended.put)
+            if not pending:
+                return
+            while pending[0] in unheard:
+                future = ended.get()
+                item = unheard.pop(future)
+                if future.exception() is None:  # an exception waits for its turn, like a result
+                    on_result(item, future.result())
+            yield pending.popleft().result()
     except BrokenExecutor as error:
-        raise ModelError("a worker process died, perhaps for lack of memory; try fewer workers") from error
+        raise ModelError(
+            "a worker process died; if memory was short, use fewer workers, "
+            'and in a script keep the work under if __name__ == "__main__"'
+        ) from error
     finally:
         for future in pending:
             future.cancel()
@@ -110,6 +132,7 @@ def _cluster(address: str) -> Iterator[Executor]:
         problem = 'needs Dask; install it with: pip install "worldviews[dask]"'
         raise refuse(address, problem, "--dask") from None
     dask: Any = distributed
+    closed = getattr(dask.client, "ClosedClientError", CancelledError)  # not in older versions
     way_out = "give a running scheduler's address, such as tcp://127.0.0.1:8786"
     if not address.strip():
         raise refuse(address, f"is empty; {way_out}", "--dask")
@@ -122,33 +145,66 @@ def _cluster(address: str) -> Iterator[Executor]:
         if not threads:
             print(f"warning: the cluster at {address} has no workers yet; waiting for one", file=sys.stderr)
         _check_versions(client, address)
-        executor = client.get_executor(pure=False)
-        executor._max_workers = max(threads, _UNKNOWN_WORKERS // _TASKS_PER_WORKER)  # more may join
-        yield executor
+        yield _ClusterExecutor(client, threads)
     except dask.KilledWorker:
         problem = "one task killed several workers in turn, perhaps for lack of memory; see their logs"
         raise refuse(address, problem, "--dask") from None
-    except (CancelledError, dask.comm.CommClosedError):
+    except (CancelledError, dask.comm.CommClosedError, closed):
         raise refuse(
             address, "the scheduler was lost; start it and run the command again", "--dask"
         ) from None
     finally:
-        client.close()
+        log = logging.getLogger("distributed.client")  # it prints a traceback if closed while reconnecting
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            client.close()
+        finally:
+            log.disabled = was_disabled
+
+
+class _ClusterExecutor(Executor):
+    """Dask's own executor takes a result for an error if its worker dies just after handing it over."""
+
+    def __init__(self, client: Any, threads: int):
+        self._client = client
+        self._max_workers = max(threads, 16)  # more may join
+
+    def submit(self, function: Callable[..., R], /, *arguments: Any, **keywords: Any) -> Future[R]:
+        local: Future[R] = Future()
+        # In a partial, the arguments are out of reach of Dask's search for tasks within tuples.
+        remote = self._client.submit(partial(function, *arguments, **keywords), pure=False)
+
+        async def collect() -> None:
+            with suppress(InvalidStateError):  # cancelled in the meantime
+                try:
+                    result = await remote
+                except Exception as error:
+                    local.set_exception(error)
+                else:
+                    local.set_result(result)
+
+        local.add_done_callback(lambda _: remote.release())
+        self._client.loop.add_callback(collect)
+        return local
 
 
 def _check_versions(client: Any, address: str) -> None:
     """Refuse workers with another version of this package, or none, whose results might differ."""
+    from importlib.metadata import version
 
-    def installed() -> str | None:  # nested, so that it travels by value to a worker that lacks the package
-        from importlib import metadata
-
-        try:
-            return metadata.version("worldviews")
-        except metadata.PackageNotFoundError:
-            return None
-
-    here = installed()
-    for worker, there in client.run(installed, on_error="ignore").items():
-        if here is not None and there != here:
-            has = f"worldviews {there}" if there else "no worldviews"
+    if (here := _own_version()) is None:
+        return
+    # The standard library's function, since a worker that lacks this package could not load one of ours.
+    for worker, there in client.run(version, "worldviews", on_error="return").items():
+        if there != here and not isinstance(there, OSError):
+            has = f"worldviews {there}" if isinstance(there, str) else "no worldviews"
             raise refuse(address, f"the worker {worker} has {has}; install version {here} there", "--dask")
+
+
+def _own_version() -> str | None:
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return version("worldviews")
+    except PackageNotFoundError:  # run from a checkout
+        return None

@@ -6,26 +6,31 @@ from copy import deepcopy
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.files import StrPath, whole_file
+from worldviews.exports import Exported, Rows
+from worldviews.files import StrPath
 from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
-from worldviews.model import Model, load
+from worldviews.model import Model, fields, load
 from worldviews.model.endings import check_can_end
 from worldviews.streams import Draws
-from worldviews.tables import Block, Displayed
+from worldviews.tables import Block
 from worldviews.trace.display import statistics_tables
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Records
-from worldviews.trace.statistics import Statistics
-from worldviews.trace.trace import CsvWriter, Trace
+from worldviews.trace.statistics import Statistics, flatten
+from worldviews.trace.totals import totals_for
+from worldviews.trace.trace import Trace, trace_file
 from worldviews.trace.watchdog import Watchdog
 
 
-class Result(Displayed):
+class Result(Exported):
     """What a run gave: `stats`, and `trace` unless it was not kept."""
 
-    def __init__(self, model: Model, kernel: str, stats: dict[str, Any], trace: Trace | None):
+    def __init__(
+        self, model: Model, kernel: str, stats: dict[str, Any], trace: Trace | None, replication: int = 0
+    ):
         self.model = model
         self.kernel = kernel
+        self.replication = replication
         self._stats = stats
         self._trace = trace
 
@@ -39,8 +44,20 @@ class Result(Displayed):
         return self._trace
 
     def tables(self) -> list[Block]:
-        stats = self._stats
-        return [f"{self.model.name} on {self.kernel}, seed {stats['seed']}", *statistics_tables(stats)]
+        heading = f"{self.model.name} on {self.kernel}, seed {self._stats['seed']}"
+        if self.replication:
+            heading += f", replication {self.replication}"
+        return [heading, *statistics_tables(self._stats)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as `stats`."""
+        return self.stats
+
+    def _rows(self, raw: bool) -> Rows:
+        figures = flatten(self._stats)
+        if raw:
+            return ["replication", *figures], [[self.replication, *figures.values()]]
+        return ["statistic", "value"], figures.items()
 
     def __repr__(self) -> str:
         return f"<Result of {self.model.name!r} on {self.kernel}: {self._stats['records']:,} records>"
@@ -58,32 +75,48 @@ def run(
 ) -> Result:
     """Run `model`, which may also be a path or a bundled name. `seed` and `until` replace its own.
 
-    The trajectory is kept in memory, or not at all with `trace=False`, or streamed to a CSV file if
-    `trace` is a path. With `native`, the kernel orders simultaneous events in its own textbook way.
+    The trajectory is kept in memory, or not at all with `trace=False`, or streamed to a file if `trace`
+    is a path: JSON for `.json`, else CSV. Each `replication` has streams of its own. With `native`, the
+    kernel orders simultaneous events in its own textbook way.
     """
+    replication = checked_replication(replication)
     model = prepare(model, seed=seed, until=until)
     instance = kernel_maker(kernel, model, native=native)()
-    statistics = Statistics(model)
+    statistics = Statistics(model, totals_for(instance))
     sinks: list[Sink] = [statistics]
     chunks: list[Records] = []
     with ExitStack() as stack:
         if trace is True:
             sinks.append(chunks.append)
         elif trace:
-            sinks.append(CsvWriter(stack.enter_context(whole_file(trace)), Names.of(model)))
+            sinks.append(stack.enter_context(trace_file(trace, Names.of(model))))
         simulate(model, instance, sinks, replication)
     stats = {"model": model.name, "seed": model.seed, **statistics.summary()}
     return Result(
-        model, kernel_name(kernel), stats, Trace(Names.of(model), chunks) if trace is True else None
+        model,
+        kernel_name(kernel),
+        stats,
+        Trace(Names.of(model), chunks) if trace is True else None,
+        replication,
     )
+
+
+def checked_replication(number: int) -> int:
+    return fields.at("replication", fields.whole(0), number)
+
+
+def loaded(model: Model | StrPath) -> Model:
+    """`model` itself, or the model at that path or of that bundled name."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str) and not hasattr(model, "__fspath__"):
+        raise refuse(model, "must be a Model, a path or a bundled name", "model")
+    return load(model)
 
 
 def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:
     """The model as it is to be run: loaded, with its `seed` and `until` replaced, and able to end."""
-    if not isinstance(model, Model):
-        if not isinstance(model, str) and not hasattr(model, "__fspath__"):
-            raise refuse(model, "must be a Model, a path or a bundled name", "model")
-        model = load(model)
+    model = loaded(model)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
     if changes:
         model = model.replace(**changes)

@@ -16,6 +16,7 @@ _COMMANDS = (
     "run",
     "sweep",
     "theory",
+    "report",
     "table",
     "show",
     "models",

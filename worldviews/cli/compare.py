@@ -1,10 +1,14 @@
 """`worldviews compare`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from worldviews.cli import common
+from worldviews.cli import common, experiments, parallel
+
+if TYPE_CHECKING:
+    from worldviews.experiments.agreement import Agreement
+    from worldviews.harness.verdict import Verdict
 
 
 def command(
@@ -14,6 +18,9 @@ def command(
     until: common.UntilOption = None,
     settings: common.SetOption = None,
     native: common.NativeOption = False,
+    audit: Annotated[
+        bool, typer.Option("--audit", help="Also check each trajectory against the model's rules.")
+    ] = False,
     cost: Annotated[bool, typer.Option("--cost", help="Count each kernel's work.")] = False,
     timeout: Annotated[
         float,
@@ -21,14 +28,34 @@ def command(
             metavar="SECONDS", min=0, max=1e6, help="Fail a kernel that is silent this long; 0 for never."
         ),
     ] = 60,
+    replications: Annotated[
+        int | None, typer.Option(metavar="N", help="Check this many replications.")
+    ] = None,
+    only_replication: experiments.OnlyReplicationOption = None,
+    workers: parallel.WorkersOption = 1,
+    dask: parallel.DaskOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """Check that several kernels give a model the same trajectory."""
-    from worldviews.harness.comparing import compare
+    opened = common.open_model(model, settings, seed, until)
+    options: dict[str, Any] = {"kernels": kernels, "native": native, "audit": audit, "timeout": timeout}
+    verdict: Verdict | Agreement
+    with experiments.naming_flags():
+        if replications is None:
+            from worldviews.harness.comparing import compare
+            from worldviews.runner import checked_replication
 
-    verdict = compare(
-        common.open_model(model, settings, seed, until), kernels, native=native, cost=cost, timeout=timeout
-    )
+            experiments.refuse_options("needs --replications N; add it", workers=workers != 1, dask=dask)
+            verdict = compare(
+                opened, replication=checked_replication(only_replication or 0), cost=cost, **options
+            )
+        else:
+            from worldviews.experiments.agreement import compare_replications
+
+            problem = "is for a single comparison; leave out --replications"
+            experiments.refuse_options(problem, cost=cost, only_replication=only_replication)
+            with experiments.shared_work(workers, dask) as sharing:
+                verdict = compare_replications(opened, replications, **options, **sharing)
     if as_json:
         common.show_json(verdict.to_dict())
     else:

@@ -1,16 +1,19 @@
-"""A whole trajectory in memory, and its CSV form."""
+"""A whole trajectory in memory, and its CSV and JSON forms."""
 
 import csv
 import io
+import json
+import os
 from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
 from typing import IO, Any, overload
 
 import numpy as np
 
-from worldviews.errors import ModelError
+from worldviews.exports import import_pandas
 from worldviews.files import StrPath, as_cell, whole_file
-from worldviews.trace.recorder import Recorder
+from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import EVENTS, Names, Record, Records
 
 
@@ -68,17 +71,20 @@ class Trace:
 
     def to_csv(self, path: StrPath) -> None:
         """Write the trajectory as CSV, with times that read back bit for bit."""
-        with whole_file(path) as file:
-            write = CsvWriter(file, self.names)
+        self._write(_csv_file(path, self.names))
+
+    def to_json(self, path: StrPath) -> None:
+        """Write the trajectory as a JSON array of objects, whose keys are the columns of the CSV form."""
+        self._write(_json_file(path, self.names))
+
+    def _write(self, file: AbstractContextManager[Sink]) -> None:
+        with file as write:
             for chunk in self.chunks:
                 write(chunk)
 
     def to_dataframe(self) -> Any:
         """The trajectory as a pandas DataFrame with the columns of the CSV form."""
-        try:
-            import pandas as pd
-        except ImportError:
-            raise ModelError("a DataFrame needs pandas; install it with: pip install pandas") from None
+        pd = import_pandas()
         records, names = Records.join(self.chunks), self.names
         return pd.DataFrame(
             {
@@ -90,6 +96,40 @@ class Trace:
                 "job": pd.arrays.IntegerArray(records.job.copy(), records.job == 0),
             }
         )
+
+
+def trace_file(path: StrPath, names: Names) -> AbstractContextManager[Sink]:
+    """A sink that streams records to `path`: as JSON if it ends in `.json`, else as CSV."""
+    return (_json_file if os.fspath(path).lower().endswith(".json") else _csv_file)(path, names)
+
+
+@contextmanager
+def _csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
+    with whole_file(path) as file:
+        yield CsvWriter(file, names)
+
+
+@contextmanager
+def _json_file(path: StrPath, names: Names) -> Iterator[Sink]:
+    events, stations, sources = (
+        [json.dumps(name) for name in kind] for kind in (names.events, names.stations, (*names.sources, None))
+    )
+    separator = "\n"
+
+    def write(records: Records) -> None:
+        nonlocal separator
+        rows = zip(*(column.tolist() for column in records.columns), strict=True)
+        for time, event, station, server, source, job in rows:
+            file.write(
+                f'{separator}{{"time": {time!r}, "event": {events[event]}, "station": {stations[station]}, '
+                f'"server": {server or "null"}, "source": {sources[source]}, "job": {job or "null"}}}'
+            )
+            separator = ",\n"
+
+    with whole_file(path) as file:
+        file.write("[")
+        yield write
+        file.write("\n]\n")
 
 
 class CsvWriter:

@@ -1,0 +1,142 @@
+"""The comparison of kernels, over many replications."""
+
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from worldviews.experiments.replications import counted
+from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
+from worldviews.files import StrPath
+from worldviews.harness.comparing import TIMEOUT, compare, named_kernels
+from worldviews.harness.verdict import GRADES, Verdict
+from worldviews.kernels import WORLD_VIEWS, KernelSpec, kernel_maker
+from worldviews.model import Model
+from worldviews.parallel import ordered_map
+from worldviews.runner import prepare
+from worldviews.tables import Block, Displayed, Grid
+
+_MOST_LISTED = 20
+
+
+@dataclass(frozen=True, repr=False)
+class Agreement(Displayed):
+    """The outcome of `compare_replications`. It is true if it `passed`."""
+
+    model: Model
+    kernels: tuple[str, ...]
+    grades: tuple[str, ...]
+    """Each replication's grade."""
+    records: int
+    """How many records agree, over all replications."""
+    failed: tuple[int, ...]
+    """The numbers of the replications that did not pass."""
+    first_failure: Verdict | None
+    native: bool = False
+    audited: bool = False
+
+    @property
+    def identical(self) -> bool:
+        return all(grade == "identical" for grade in self.grades)
+
+    @property
+    def passed(self) -> bool:
+        """Whether all are identical, and the auditor, if asked, found nothing."""
+        return not self.failed
+
+    def _counts(self) -> Mapping[str, int]:
+        return {grade: self.grades.count(grade) for grade in GRADES}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `compare --replications N --json` prints."""
+        return {
+            "model": self.model.name,
+            "seed": self.model.seed,
+            "native": self.native,
+            "replications": len(self.grades),
+            "identical": self.identical,
+            "passed": self.passed,
+            "grade": max(self.grades, key=GRADES.index),
+            "grades": self._counts(),
+            "records": self.records,
+            "kernels": list(self.kernels),
+            "failed": list(self.failed),
+            "first_failure": None if self.first_failure is None else self.first_failure.to_dict(),
+        }
+
+    def tables(self) -> list[Block]:
+        heading = f"{self.model.name}, seed {self.model.seed}, on {', '.join(self.kernels)}"
+        total = counted(len(self.grades), "replication")
+        if self.first_failure is None:
+            audit = " The auditor found nothing." if self.audited else ""
+            return [heading, f"Identical in {total}: {self.records:,} records agree.{audit}"]
+        listed = ", ".join(map(str, self.failed[:_MOST_LISTED])) + ", ..." * (len(self.failed) > _MOST_LISTED)
+        counts = [[grade.replace("_", " "), count] for grade, count in self._counts().items() if count]
+        return [
+            heading,
+            f"{len(self.failed):,} of {total} failed: {listed}.",
+            Grid("", ["grade", "replications"], counts),
+            f"Replication {self.failed[0]}, which --only-replication {self.failed[0]} repeats alone:",
+            *self.first_failure.tables(),
+        ]
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        passed = len(self.grades) - len(self.failed)
+        return f"<Agreement on {self.model.name!r}: {passed:,} of {len(self.grades):,} replications pass>"
+
+
+class _Outcome(NamedTuple):
+    grade: str
+    records: int
+    failure: Verdict | None
+
+
+def _check(model: Model, kernels: list[KernelSpec], options: dict[str, Any], replication: int) -> _Outcome:
+    with blaming(replication):
+        verdict = compare(model, kernels, replication=replication, **options)
+    return _Outcome(verdict.grade, verdict.records, None if verdict.passed else verdict)
+
+
+def compare_replications(
+    model: Model | StrPath,
+    replications: int = REPLICATIONS,
+    *,
+    kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
+    seed: int | None = None,
+    until: float | None = None,
+    native: bool = False,
+    audit: bool = False,
+    timeout: float | None = TIMEOUT,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Agreement:
+    """`compare` the kernels on each of the replications that `replicate` would run."""
+    model = prepare(model, seed=seed, until=until)
+    count, named = checked_count(replications), named_kernels(kernels)
+    for spec in named.values():
+        kernel_maker(spec, model, native=native)  # refused here rather than by every worker
+    task = partial(
+        _check, model, list(named.values()), {"native": native, "audit": audit, "timeout": timeout}
+    )
+    grades: list[str] = []
+    failed: list[int] = []
+    records, first_failure = 0, None
+    with (
+        choose_executor(workers, executor) as pool,
+        closing(ordered_map(task, range(count), pool)) as outcomes,
+    ):
+        for number, outcome in enumerate(outcomes):
+            grades.append(outcome.grade)
+            records += outcome.records
+            if outcome.failure is not None:
+                first_failure = first_failure if failed else outcome.failure
+                failed.append(number)
+            if progress is not None:
+                progress(number + 1, count)
+    return Agreement(model, tuple(named), tuple(grades), records, tuple(failed), first_failure, native, audit)

@@ -1,0 +1,215 @@
+"""Intervals from one long run, by the means of consecutive batches."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from worldviews.errors import ModelError, key_path
+from worldviews.experiments.estimates import (
+    COLUMNS,
+    Estimate,
+    checked_confidence,
+    estimate,
+    estimate_tables,
+    percent,
+)
+from worldviews.exports import Exported, Rows
+from worldviews.files import StrPath
+from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
+from worldviews.model import Model, fields
+from worldviews.runner import Result, prepare, run, simulate
+from worldviews.tables import Block, figure
+from worldviews.trace.records import Records
+from worldviews.trace.statistics import Statistics, flatten
+from worldviews.trace.totals import totals_for
+
+BATCHES = 20
+MOST_BATCHES = 1_000
+
+# Counts and extremes grow with the length of a batch, so their batch means would say nothing of the run.
+_TIME_AVERAGES = {
+    *("mean_jobs", "mean_queue", "mean_busy", "throughput", "occupancy", "utilization"),
+    *("blocked", "down", "idle", "serving", "repairing"),
+}
+_TALLIED = ("wait", "time")
+_WATCHED = ("system.mean_jobs", "system.mean_wait")
+_ONE_PERCENT = 2.326  # of a normal distribution lies above this
+
+
+class BatchMeans(Exported):
+    """What `batch_means` gave. `estimates` and `values` are by path, such as `stations.cut.mean_wait`."""
+
+    def __init__(self, result: Result, confidence: float, batches: "_Batches"):
+        self.result = result
+        """The run as a whole, without its trace."""
+        self.model = result.model
+        self.kernel = result.kernel
+        self.confidence = confidence
+        self.count = len(batches.edges) - 1
+        self._edges = batches.edges
+        self._deadlock = result.stats["deadlock"]
+        self._values = {path: tuple(values) for path, values in batches.values.items()}
+        levelled = {path: _levelled(values, batches.weights[path]) for path, values in self._values.items()}
+        self._estimates = {path: estimate(values, confidence) for path, values in levelled.items()}
+        self.correlated = any(are_correlated(levelled[path]) for path in _WATCHED)
+        """Whether neighbouring batches are too much alike for the intervals to be trusted."""
+
+    @property
+    def values(self) -> Mapping[str, tuple[float | None, ...]]:
+        """Each average in each batch."""
+        return MappingProxyType(self._values)
+
+    @property
+    def estimates(self) -> Mapping[str, Estimate]:
+        return MappingProxyType(self._estimates)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `run --batches N --json` prints, but for the theory."""
+        return {
+            "model": self.model.name,
+            "seed": self.model.seed,
+            "batches": self.count,
+            "warmup": self._edges[0],
+            "end": self._edges[-1],
+            "confidence": self.confidence,
+            "correlated": self.correlated,
+            "deadlock": self._deadlock,
+            "estimates": {path: value.to_dict() for path, value in self._estimates.items()},
+        }
+
+    def _rows(self, raw: bool) -> Rows:
+        if raw:
+            columns = (self._edges[:-1], self._edges[1:], *self._values.values())
+            return ["batch", "start", "end", *self._values], zip(range(self.count), *columns, strict=True)
+        return ["statistic", *COLUMNS], ([path, *e.to_dict().values()] for path, e in self._estimates.items())
+
+    def tables(self) -> list[Block]:
+        start, end = self._edges[0], self._edges[-1]
+        blocks: list[Block] = [
+            f"{self.model.name} on {self.kernel}, seed {self.model.seed}",
+            f"One run from time {figure(start)} to {figure(end)}, in {self.count:,} batches of "
+            f"{figure((end - start) / self.count)}. Intervals at {percent(self.confidence)} confidence.",
+        ]
+        if self._deadlock:
+            blocks.append(f"Deadlock since time {figure(self._deadlock['time'])}.")
+        if self.correlated:
+            blocks.append(
+                "Neighbouring batches are correlated, so the intervals are too narrow. "
+                "Run longer, take fewer batches, or lengthen the warm-up."
+            )
+        return blocks + estimate_tables(self._estimates, self.count)
+
+    def __repr__(self) -> str:
+        return f"<BatchMeans of {self.model.name!r} on {self.kernel}: {self.count:,} batches>"
+
+
+def batch_means(
+    model: Model | StrPath,
+    batches: int = BATCHES,
+    *,
+    kernel: KernelSpec = "event",
+    seed: int | None = None,
+    until: float | None = None,
+    native: bool = False,
+    confidence: float = 0.95,
+) -> BatchMeans:
+    """Cut one run, from its warm-up on, into `batches` equal spans of time, and estimate its averages."""
+    model = prepare(model, seed=seed, until=until)
+    count = fields.at("batches", fields.whole(2, MOST_BATCHES), batches)
+    confidence = checked_confidence(confidence)
+    instance = kernel_maker(kernel, model, native=native)()
+    whole, cut = (Statistics(model, totals_for(instance)) for _ in range(2))
+    sink = _Batches(model, cut, end_of_run(model, kernel, native), count)
+    simulate(model, instance, [whole, sink])
+    sink.close()
+    stats = {"model": model.name, "seed": model.seed, **whole.summary()}
+    return BatchMeans(Result(model, kernel_name(kernel), stats, None), confidence, sink)
+
+
+def end_of_run(model: Model, kernel: KernelSpec, native: bool) -> float:
+    """When the plain run ends. Unless `until` alone decides that, it takes a run to find out."""
+    if model.until is not None and model.departures is None:
+        return float(Statistics(model).summary()["end"])
+    return float(run(model, kernel, native=native, trace=False).stats["end"])
+
+
+class _Batches:
+    """A sink that sums up the averages of each span. A record on an edge belongs to the later one."""
+
+    def __init__(self, model: Model, statistics: Statistics, end: float, count: int):
+        self._statistics = statistics
+        start = self._statistics.totals.start
+        if end <= start:
+            problem = (
+                f"the run ends at {figure(end)}, which leaves no time after the warm-up to cut into batches"
+            )
+            raise ModelError(f"{problem}; run longer", file=model.file)
+        self.edges: list[float] = np.linspace(start, end, count + 1).tolist()
+        self.values: dict[str, list[float | None]] = {}
+        self.weights: dict[str, list[int]] = {}
+        self._done = 0
+
+    def __call__(self, records: Records) -> None:
+        while self._done < len(self.edges) - 2:
+            inside = int(np.searchsorted(records.time, self.edges[self._done + 1]))
+            if inside == len(records):
+                break
+            self._statistics(records[:inside])
+            records = records[inside:]
+            self._end_batch()
+        self._statistics(records)
+
+    def close(self) -> None:
+        while self._done < len(self.edges) - 1:
+            self._end_batch()
+
+    def _end_batch(self) -> None:
+        self._done += 1
+        stats = self._statistics.summary(self.edges[self._done])
+        self._statistics.restart(self.edges[self._done])
+        observations = _observations(stats)
+        for path, value in flatten(stats).items():
+            if path in observations or path.rpartition(".")[2] in _TIME_AVERAGES:
+                self.values.setdefault(path, []).append(value)
+                self.weights.setdefault(path, []).append(observations.get(path, int(value is not None)))
+
+
+def _observations(stats: Mapping[str, Any]) -> dict[str, int]:
+    """How many jobs each mean wait and mean time is the mean of."""
+    tables = {("system",): stats["system"]} | {
+        (kind, name): table for kind in ("sources", "stations") for name, table in stats[kind].items()
+    }
+    return {
+        key_path((*place, f"mean_{name}")): sum(table[f"{name}_histogram"]["counts"])
+        for place, table in tables.items()
+        for name in _TALLIED
+    }
+
+
+def _levelled(values: Sequence[float | None], weights: Sequence[int]) -> list[float]:
+    """Values whose plain mean and variance are those of the weighted mean, by the delta method.
+
+    Busy batches have both more jobs and longer waits, so the plain mean of their means would be biased.
+    """
+    seen = [value for value in values if value is not None]
+    if len(seen) < 2:
+        return seen
+    pairs = [(value or 0.0, weight) for value, weight in zip(values, weights, strict=True)]
+    total = sum(weights)
+    mean = min(max(math.fsum(value * weight for value, weight in pairs) / total, min(seen)), max(seen))
+    return [mean + (value - mean) * weight * len(pairs) / total for value, weight in pairs]
+
+
+def are_correlated(values: Sequence[float]) -> bool:
+    """Von Neumann's test for positive correlation between neighbours, at the 1% level."""
+    count = len(values)
+    if count < 3 or math.isclose(min(values), max(values)):
+        return False
+    mean = math.fsum(values) / count
+    steps = math.fsum((after - before) ** 2 for before, after in pairwise(values))
+    spread = math.fsum((value - mean) ** 2 for value in values)
+    return 2 * spread - steps > 2 * spread * _ONE_PERCENT * math.sqrt((count - 2) / (count**2 - 1))

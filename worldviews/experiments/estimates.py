@@ -1,0 +1,112 @@
+"""Student's t interval for a mean, and tables of such estimates."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from worldviews.errors import refuse, suggest
+from worldviews.model import fields
+from worldviews.tables import Block, Grid
+
+COLUMNS = ("mean", "half_width", "low", "high", "sd", "n")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean of `n` values and its confidence interval. What too few values cannot give is `None`."""
+
+    mean: float | None
+    half_width: float | None
+    sd: float | None
+    n: int
+
+    @property
+    def low(self) -> float | None:
+        return None if self.mean is None or self.half_width is None else self.mean - self.half_width
+
+    @property
+    def high(self) -> float | None:
+        return None if self.mean is None or self.half_width is None else self.mean + self.half_width
+
+    def covers(self, value: float) -> bool:
+        """Whether there is an interval, and `value` lies in it."""
+        return self.low is not None and self.high is not None and self.low <= value <= self.high
+
+    def to_dict(self) -> dict[str, Any]:
+        return {column: getattr(self, column) for column in COLUMNS}
+
+
+def estimate(values: Iterable[float | None], confidence: float) -> Estimate:
+    """The estimate from independent `values`. `None`, a mean of no observations, is left out."""
+    seen = [value for value in values if value is not None]
+    count = len(seen)
+    if count < 2:
+        return Estimate(float(seen[0]) if seen else None, None, None, count)
+    # Equal values must give their own value and no spread, whatever the rounding.
+    mean = float(min(max(math.fsum(seen) / count, min(seen)), max(seen)))
+    sd = math.sqrt(math.fsum((value - mean) ** 2 for value in seen) / (count - 1))
+    return Estimate(mean, half_width(sd, count, confidence), sd, count)
+
+
+def half_width(sd: float, count: int, confidence: float) -> float:
+    return _t_quantile(count - 1, confidence) * sd / math.sqrt(count)
+
+
+@lru_cache(maxsize=64)
+def _t_quantile(freedom: int, confidence: float) -> float:
+    from scipy.special import stdtrit  # far quicker to import than scipy.stats
+
+    return -float(stdtrit(freedom, (1 - confidence) / 2))
+
+
+def checked_confidence(confidence: Any) -> float:
+    level = fields.at("confidence", fields.real, confidence)
+    if not 0 < level < 1:
+        raise refuse(confidence, "must lie between 0 and 1; write 0.95 for 95%", "confidence")
+    return level
+
+
+def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
+    """`path`, if it is that of a statistic."""
+    paths = list(known)
+    if path not in paths:
+        same_name = [other for other in paths if other.endswith(f".{path}")]
+        raise refuse(path, f"there is no such statistic; {suggest(path, same_name or paths)}", option)
+    return path
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
+
+
+def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block]:
+    """A table for the system and for each source, station and crew, from `count` replications or batches."""
+    places: dict[str, dict[str, Estimate]] = {}
+    for path, value in estimates.items():
+        place, _, name = path.rpartition(".")
+        places.setdefault(place or "system", {})[name] = value
+    sources = [place for place in places if place.startswith("sources.")]
+    if len(sources) == 1:
+        del places[sources[0]]  # its figures are the system's
+
+    blocks: list[Block] = []
+    for place, named in places.items():
+        zero = [name for name, value in named.items() if value.n and not value.mean and not value.sd]
+        shown = {name: value for name, value in named.items() if value.n and name not in zero}
+        partial = any(value.n < count for value in shown.values())
+        header = ["statistic", "mean", "±", "low", "high", *(["n"] if partial else [])]
+        rows = [
+            [name, value.mean, rounded(value.half_width), value.low, value.high, value.n][: len(header)]
+            for name, value in shown.items()
+        ]
+        blocks.append(Grid(place, header, rows))
+        notes = {"Always 0": zero, "No value": [name for name, value in named.items() if not value.n]}
+        blocks += [f"{label}: {', '.join(names)}." for label, names in notes.items() if names]
+    return blocks
+
+
+def rounded(width: float | None) -> float | None:
+    """A half-width to three digits, which is more than is known of it."""
+    return width and float(f"{width:.3g}")

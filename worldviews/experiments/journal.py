@@ -1,0 +1,213 @@
+"""The file of `--out`: a line that says what the experiment is, then a line for each finished replication.
+
+Lines are only ever appended, so a crash can spoil none but the last.
+"""
+
+import hashlib
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import zip_longest
+from typing import IO, Any, NamedTuple
+
+from worldviews.errors import KeyPath, ModelError, key_path, show
+from worldviews.files import StrPath, reason
+from worldviews.model import Model
+
+FORMAT = 1
+VERDICTS = ("holds", "unclear", "fails")
+_KIND = "worldviews replications"
+_LONGEST_LISTED = 16  # a longer array is stored as its digest
+_LINE_BYTES = 1 << 28
+_SYNC_SECONDS = 1.0
+_AFRESH = "give another file, or delete this one to start afresh"
+
+
+class Key(NamedTuple):
+    variant: int
+    replication: int
+
+
+class Summary(NamedTuple):
+    """All that is kept of a replication: its statistics by their paths, and how it fared."""
+
+    statistics: Mapping[str, float | None]
+    deadlock: bool
+    littles_law: str | None
+    """The worst of its checks, from `VERDICTS`; `None` if nothing could be checked."""
+
+
+class Journal:
+    """The replications `stored` before, and the place for new ones. Without a file it keeps none."""
+
+    def __init__(self, file: IO[bytes] | None = None):
+        self.stored: dict[Key, Summary] = {}
+        self.resumed = 0  # how many of the stored have been used
+        self._file = file
+        self._synced = time.monotonic()
+
+    def add(self, key: Key, summary: Summary) -> None:
+        if self._file is not None:
+            self._append(self._file, _line(key._asdict() | summary._asdict()))
+
+    def _append(self, file: IO[bytes], data: bytes) -> None:
+        with _file_errors(file.name):
+            file.write(data)
+            file.flush()  # enough if only the process dies; a sync for every line would be slow
+            if time.monotonic() - self._synced >= _SYNC_SECONDS:
+                os.fsync(file.fileno())
+                self._synced = time.monotonic()
+
+    def _resume(self, file: IO[bytes], header: dict[str, Any]) -> None:
+        """Read what is there, and leave the file ready for the next line. If refused, it is not changed."""
+        file.seek(0)
+        lines = iter(lambda: file.readline(_LINE_BYTES), b"")
+        last = next(lines, b"")
+        if not last.endswith(b"\n") and _line(header).startswith(last):
+            self._append(file, _line(header)[len(last) :])
+            return
+        if change := next(_changes(_checked_header(_parsed(last)), header), None):
+            if any(line.strip() for line in lines):
+                raise ModelError(f"cannot be resumed, since {change}; {_AFRESH}")
+            file.truncate(0)  # its first replication never ended, so there is nothing to lose
+            self._append(file, _line(header))
+            return
+        for number, line in enumerate(lines, 2):
+            if entry := _entry(_parsed(line)):
+                self.stored.setdefault(*entry)
+            elif line.strip() and line.endswith(b"\n"):
+                raise ModelError(f"line {number} is damaged; delete that line, and its replication is rerun")
+            elif line.strip():
+                file.truncate(file.tell() - len(line))
+                break
+            last = line
+        if not last.endswith(b"\n"):
+            self._append(file, b"\n")
+
+
+@contextmanager
+def open_journal(
+    path: StrPath | None, variants: Sequence[Model], kernel: str, native: bool
+) -> Iterator[Journal]:
+    """The journal at `path`, which is made if it is not there and refused if it is another experiment's."""
+    if path is None:
+        yield Journal()
+        return
+    name = os.fspath(path)
+    if os.path.exists(name) and not os.path.isfile(name):
+        raise ModelError("is not a file; name one, such as runs.jsonl", file=name)
+    if name.lower().endswith((".csv", ".xlsx")):
+        raise ModelError(
+            "would hold JSON Lines; name it like runs.jsonl, and use --csv for a table", file=name
+        )
+    described = [dict(_settings(model.to_dict(), ())) for model in variants]
+    header = {"kind": _KIND, "format": FORMAT, "kernel": kernel, "native": native, "variants": described}
+    with _file_errors(name):
+        file = open(name, "a+b")  # noqa: SIM115
+    try:
+        journal = Journal(file)
+        with _file_errors(name):
+            _lock(file)
+            journal._resume(file, header)
+        yield journal
+    finally:
+        with _file_errors(name), file:
+            os.fsync(file.fileno())
+
+
+def _settings(value: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
+    """Every key of a model that bears on its results, in order, since the order of stations does too."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            if path or key not in ("format", "name", "description"):
+                yield from _settings(item, (*path, key))
+    elif isinstance(value, list) and len(value) > _LONGEST_LISTED:
+        digest = hashlib.sha256(json.dumps(value).encode()).hexdigest()
+        yield key_path(path), f"{len(value)} values with digest {digest[:32]}"
+    else:
+        yield key_path(path), value
+
+
+def _checked_header(found: Any) -> dict[str, Any]:
+    if not isinstance(found, dict) or found.get("kind") != _KIND:
+        raise ModelError("is not a file of replications as worldviews writes it; give another file")
+    if found.get("format") != FORMAT:
+        problem = f"has format {show(found.get('format'))}, and this version of worldviews reads {FORMAT}"
+        raise ModelError(f"{problem}; upgrade it")
+    variants = found.get("variants")
+    if not isinstance(variants, list) or not all(isinstance(variant, dict) for variant in variants):
+        raise ModelError(f"line 1 is damaged; {_AFRESH}")
+    return found
+
+
+def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
+    def differing(old: dict[str, Any], new: dict[str, Any], keys: Any) -> Iterator[str]:
+        for key in keys:
+            if old.get(key) != new.get(key):
+                was, has = (show(side[key]) if key in side else "the default" for side in (old, new))
+                yield f"{key} was {was} and is now {has}"
+
+    yield from differing(before, now, ("kernel", "native"))
+    for old, new in zip_longest(before["variants"], now["variants"]):
+        if old is None or new is None:
+            yield f"the number of variants was {len(before['variants'])} and is now {len(now['variants'])}"
+            return
+        yield from (f"the model has changed: {change}" for change in differing(old, new, new | old))
+        if list(old) != list(new):
+            yield "the model has changed: its tables are in another order"
+
+
+def _entry(line: Any) -> tuple[Key, Summary] | None:
+    """A line's replication, or `None` if it is not all there."""
+    match line:
+        case {
+            "variant": int(),
+            "replication": int(),
+            "statistics": dict(),
+            "deadlock": bool(),
+            "littles_law": _,
+        }:
+            figures = {sys.intern(path): value for path, value in line["statistics"].items()}
+            numbers = (value for value in figures.values() if value is not None)
+            sound = all(isinstance(value, int | float) and abs(value) < 1e150 for value in numbers)
+            if sound and line["littles_law"] in (*VERDICTS, None):
+                summary = Summary(figures, line["deadlock"], line["littles_law"])
+                return Key(line["variant"], line["replication"]), summary
+    return None
+
+
+def _line(data: dict[str, Any]) -> bytes:
+    return json.dumps(data, separators=(",", ":")).encode() + b"\n"
+
+
+def _parsed(line: bytes) -> Any:
+    try:
+        return json.loads(line.decode("utf-8-sig"))
+    except (ValueError, RecursionError):
+        return None
+
+
+def _lock(file: IO[bytes]) -> None:
+    """Keep a second command off the file. The lock ends with this process, and workers do not inherit it."""
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise ModelError("is in use by another command; wait for it, or give another file") from None
+        except OSError:
+            pass  # some network file systems have no locks
+
+
+@contextmanager
+def _file_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise error.in_file(name) from None
+    except (OSError, ValueError) as error:
+        raise ModelError(f"cannot be written: {reason(error)}", file=name) from None

@@ -1,0 +1,168 @@
+"""Independent replications of one model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+from worldviews.errors import refuse
+from worldviews.experiments.estimates import (
+    COLUMNS,
+    Estimate,
+    checked_confidence,
+    estimate,
+    estimate_tables,
+    percent,
+)
+from worldviews.experiments.precision import Precision, Target, targets_of
+from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
+from worldviews.exports import Exported, Rows
+from worldviews.files import StrPath
+from worldviews.kernels import KernelSpec, kernel_name
+from worldviews.model import Model
+from worldviews.runner import prepare
+from worldviews.tables import Block, figure
+
+MAX_REPLICATIONS = 10_000
+
+
+class Replications(Exported):
+    """What `replicate` gave. `estimates` and `values` are by path, such as `stations.cut.mean_wait`."""
+
+    def __init__(
+        self,
+        model: Model,
+        kernel: str,
+        confidence: float,
+        sample: Sample,
+        targets: Sequence[Target] = (),
+        resumed: int = 0,
+    ):
+        self.model = model
+        self.kernel = kernel
+        self.confidence = confidence
+        self.count = sample.count
+        self.resumed = resumed
+        """How many replications were read from `out` and not run."""
+        self.deadlocked = tuple(sample.deadlocked)
+        """The numbers of the replications that ran into a deadlock."""
+        self.littles_law = dict(sample.littles_law)
+        """In how many replications the check `holds`, is `unclear` and `fails`."""
+        self._values = {path: tuple(values) for path, values in sample.values.items()}
+        self._targets = tuple(targets)
+
+    @property
+    def values(self) -> Mapping[str, tuple[float | None, ...]]:
+        """Each statistic in each replication."""
+        return MappingProxyType(self._values)
+
+    @property
+    def estimates(self) -> Mapping[str, Estimate]:
+        return MappingProxyType(self._estimates)
+
+    @cached_property
+    def _estimates(self) -> dict[str, Estimate]:
+        return {path: estimate(values, self.confidence) for path, values in self._values.items()}
+
+    @property
+    def precise(self) -> bool:
+        """Whether the precision asked for, if any, was reached."""
+        return all(target.reached for target in self._targets)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `run --replications N --json` prints, but for the theory."""
+        return {
+            "model": self.model.name,
+            "seed": self.model.seed,
+            "replications": self.count,
+            "confidence": self.confidence,
+            "precision": {target.statistic: target.to_dict() for target in self._targets},
+            "deadlocked": list(self.deadlocked),
+            "littles_law": dict(self.littles_law),
+            "estimates": {path: value.to_dict() for path, value in self._estimates.items()},
+        }
+
+    def _rows(self, raw: bool) -> Rows:
+        if raw:
+            return ["replication", *self._values], zip(range(self.count), *self._values.values(), strict=True)
+        return ["statistic", *COLUMNS], ([path, *e.to_dict().values()] for path, e in self._estimates.items())
+
+    def tables(self) -> list[Block]:
+        blocks: list[Block] = [
+            f"{self.model.name} on {self.kernel}, seed {self.model.seed}",
+            f"{counted(self.count, 'replication')}, each counted from time {figure(self.model.warmup)}. "
+            f"Intervals at {percent(self.confidence)} confidence.",
+        ]
+        if self.count == 1:
+            blocks.append("An interval needs two replications or more.")
+        elif all(len(set(values)) == 1 for values in self._values.values()):
+            blocks.append("Every replication gave the same figures.")
+        phrases = {"holds": "holds", "unclear": "is unclear", "fails": "fails"}
+        if found := [f"{phrases[verdict]} in {n:,}" for verdict, n in self.littles_law.items() if n]:
+            blocks.append(f"Little's law {' and '.join(found)} of them.")
+        if self.deadlocked:
+            blocks.append(
+                f"Deadlock in {len(self.deadlocked):,} of them, the first being replication "
+                f"{self.deadlocked[0]}. The estimates include these."
+            )
+        return [*blocks, *map(str, self._targets), *estimate_tables(self._estimates, self.count)]
+
+    def __repr__(self) -> str:
+        return f"<Replications of {self.model.name!r} on {self.kernel}: {self.count:,}>"
+
+
+def replicate(
+    model: Model | StrPath,
+    replications: int = REPLICATIONS,
+    *,
+    kernel: KernelSpec = "event",
+    seed: int | None = None,
+    until: float | None = None,
+    native: bool = False,
+    confidence: float = 0.95,
+    precision: Precision | None = None,
+    max_replications: int | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    out: StrPath | None = None,
+    progress: Progress | None = None,
+) -> Replications:
+    """Run `model` several times on independent streams, and estimate every statistic.
+
+    With a `precision` such as `{"stations.cut.mean_wait": "2%"}`, more follow until it is reached or there
+    are `max_replications`. They run on `workers` processes or on any `executor`, with the same result.
+    Each is appended to the file `out` as it ends, and those already there are not run again.
+    """
+    model = prepare(model, seed=seed, until=until)
+    least, confidence = checked_count(replications), checked_confidence(confidence)
+    sample = Sample(model)
+    targets = targets_of(precision, sample.values, confidence)
+    most = max(least, MAX_REPLICATIONS) if targets else least
+    if max_replications is not None:
+        if not targets:
+            raise refuse(max_replications, "needs a precision to aim for; add one", "max_replications")
+        most = checked_count(max_replications, "max_replications")
+        least = min(least, most)
+
+    options: dict[str, Any] = {"native": native, "workers": workers, "executor": executor, "out": out}
+    with summaries([model], most, kernel, **options) as (results, journal):
+        # The rule sees replications in their own order, so it stops at the same one whoever ran them.
+        for summary in results:
+            sample.add(summary)
+            expected = least
+            for target in targets:
+                target.add(summary.statistics.get(target.statistic))
+                if sample.count >= least:
+                    target.check_observed(least)
+                    expected = max(expected, math.ceil(min(sample.count * target.growth(), most)))
+            if progress is not None:
+                progress(sample.count, expected)
+            if sample.count >= least and all(target.reached for target in targets):
+                break
+    return Replications(model, kernel_name(kernel), confidence, sample, targets, journal.resumed)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

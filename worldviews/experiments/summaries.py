@@ -1,0 +1,131 @@
+"""Replications as tasks: what a worker is sent, what it returns, and the loop that collects it."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing, contextmanager, nullcontext
+from typing import NamedTuple
+
+from worldviews.errors import ModelError, refuse
+from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
+from worldviews.files import StrPath
+from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
+from worldviews.model import Model, fields
+from worldviews.parallel import open_executor, ordered_map
+from worldviews.runner import simulate
+from worldviews.theory import littles_law
+from worldviews.trace.statistics import Statistics, flatten
+from worldviews.trace.totals import totals_for
+
+REPLICATIONS = 10
+MOST_REPLICATIONS = 1_000_000
+
+# Hears how many tasks are done, and how many there will be as far as is known.
+Progress = Callable[[int, int], None]
+
+
+class Task(NamedTuple):
+    """One replication of one variant. The model holds its data files' values, so a worker reads none."""
+
+    model: Model
+    kernel: KernelSpec
+    native: bool
+    key: Key
+
+
+def summarize(task: Task) -> Summary:
+    kernel = kernel_maker(task.kernel, task.model, native=task.native)()
+    statistics = Statistics(task.model, totals_for(kernel))
+    with blaming(task.key.replication):
+        simulate(task.model, kernel, [statistics], task.key.replication)
+    stats = statistics.summary()
+    verdicts = (check["verdict"] for check in littles_law(stats)["checks"].values())
+    return Summary(
+        flatten(stats), stats["deadlock"] is not None, max(verdicts, key=VERDICTS.index, default=None)
+    )
+
+
+@contextmanager
+def blaming(replication: int) -> Iterator[None]:
+    """Name the replication in an error, unless it is the plain run."""
+    try:
+        yield
+    except ModelError as error:
+        if not replication:
+            raise
+        problem = f"{error.problem} (in replication {replication})"
+        raise ModelError(problem, error.path, error.file, error.value) from None
+
+
+@contextmanager
+def summaries(
+    variants: Sequence[Model],
+    replications: int,
+    kernel: KernelSpec,
+    *,
+    native: bool,
+    workers: int,
+    executor: Executor | None,
+    out: StrPath | None,
+) -> Iterator[tuple[Iterator[Summary], Journal]]:
+    """Replication 0 of every variant, then replication 1, and so on, each from `out` or else run now."""
+    for model in variants:
+        kernel_maker(kernel, model, native=native)  # refused here rather than by every worker
+
+    def keys() -> Iterator[Key]:
+        return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
+
+    def collect() -> Generator[Summary, None, None]:
+        stored = journal.stored
+        tasks = (Task(variants[key.variant], kernel, native, key) for key in keys() if key not in stored)
+        with closing(
+            ordered_map(summarize, tasks, pool, lambda task, new: journal.add(task.key, new))
+        ) as fresh:
+            for key in keys():
+                journal.resumed += key in stored
+                yield stored[key] if key in stored else next(fresh)
+
+    with (
+        choose_executor(workers, executor) as pool,
+        open_journal(out, variants, kernel_name(kernel), native) as journal,
+        closing(collect()) as collected,
+    ):
+        yield collected, journal
+
+
+@contextmanager
+def choose_executor(workers: int, executor: Executor | None) -> Iterator[Executor | None]:
+    """The caller's own executor, which stays open, or else one of `workers` processes."""
+    if executor is not None and not hasattr(executor, "submit"):
+        raise refuse(executor, "must be a concurrent.futures executor", "executor")
+    if executor is not None and workers != 1:
+        raise refuse(workers, "cannot go with an executor, which has its own; keep one", "workers")
+    with open_executor(workers) if executor is None else nullcontext(executor) as chosen:
+        yield chosen
+
+
+def checked_count(count: int, option: str = "replications", least: int = 1) -> int:
+    return fields.at(option, fields.whole(least, MOST_REPLICATIONS), count)
+
+
+def statistic_paths(model: Model) -> list[str]:
+    """The paths of the statistics that a run of `model` will have."""
+    return list(flatten(Statistics(model).summary()))
+
+
+class Sample:
+    """The replications of one variant so far: each statistic's values, and how the runs fared."""
+
+    def __init__(self, model: Model):
+        self.values: dict[str, list[float | None]] = {path: [] for path in statistic_paths(model)}
+        self.deadlocked: list[int] = []
+        self.littles_law = dict.fromkeys(VERDICTS, 0)
+        self.count = 0
+
+    def add(self, summary: Summary) -> None:
+        for path, values in self.values.items():
+            values.append(summary.statistics.get(path))
+        if summary.deadlock:
+            self.deadlocked.append(self.count)
+        if summary.littles_law is not None:
+            self.littles_law[summary.littles_law] += 1
+        self.count += 1

@@ -1,0 +1,203 @@
+"""Variants of a model on common random numbers, each compared with the first."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from copy import deepcopy
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+from worldviews.errors import key_path
+from worldviews.experiments.estimates import (
+    COLUMNS,
+    Estimate,
+    checked_confidence,
+    checked_statistic,
+    estimate,
+    percent,
+    rounded,
+)
+from worldviews.experiments.grid import describe, label, variants_of
+from worldviews.experiments.replications import Replications, counted
+from worldviews.experiments.summaries import (
+    REPLICATIONS,
+    Progress,
+    Sample,
+    checked_count,
+    summaries,
+)
+from worldviews.exports import Exported, Rows
+from worldviews.files import StrPath
+from worldviews.kernels import KernelSpec, kernel_name
+from worldviews.model import Model
+from worldviews.model.overrides import parse_path
+from worldviews.runner import loaded
+from worldviews.tables import Block, Grid
+
+_HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "reneged", "scrapped")
+_STATION_HEADLINES = ("mean_wait", "utilization")
+
+
+@dataclass(frozen=True)
+class Variant:
+    """One combination of values, its replications, and by how much each statistic exceeds the first's."""
+
+    settings: Mapping[str, Any]
+    replications: Replications
+    differences: Mapping[str, Estimate]
+    """Paired by replication. Empty for the first variant."""
+
+    @property
+    def estimates(self) -> Mapping[str, Estimate]:
+        return self.replications.estimates
+
+
+class Sweep(Exported):
+    """What `sweep` gave: the `variants`, of which the first is the one that the others are compared with."""
+
+    def __init__(self, variants: Sequence[Variant], show: Sequence[str], resumed: int):
+        self.variants = tuple(variants)
+        self.resumed = resumed
+        """How many runs were read from `out`."""
+        self._first = variants[0].replications
+        self._keys = list(variants[0].settings)
+        self._show = show
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `sweep --json` prints."""
+        return {
+            "model": self._first.model.name,
+            "seed": self._first.model.seed,
+            "replications": self._first.count,
+            "confidence": self._first.confidence,
+            "variants": [
+                {
+                    "settings": deepcopy(variant.settings),
+                    "deadlocked": list(variant.replications.deadlocked),
+                    "estimates": {path: value.to_dict() for path, value in variant.estimates.items()},
+                    "differences": {path: value.to_dict() for path, value in variant.differences.items()},
+                }
+                for variant in self.variants
+            ],
+        }
+
+    def _rows(self, raw: bool) -> Rows:
+        rows: list[list[Any]] = []
+        paths = list(dict.fromkeys(chain.from_iterable(v.replications.values for v in self.variants)))
+        for variant in self.variants:
+            settings, values = list(map(label, variant.settings.values())), variant.replications.values
+            if raw:
+                rows += [
+                    [*settings, number, *(values[path][number] if path in values else None for path in paths)]
+                    for number in range(self._first.count)
+                ]
+                continue
+            for path, value in variant.estimates.items():
+                paired = variant.differences[path].to_dict() if path in variant.differences else {}
+                rows.append([*settings, path, *value.to_dict().values(), *map(paired.get, COLUMNS)])
+        if raw:
+            return [*self._keys, "replication", *paths], rows
+        return [*self._keys, "statistic", *COLUMNS, *(f"difference_{column}" for column in COLUMNS)], rows
+
+    def tables(self) -> list[Block]:
+        first = self._first
+        blocks: list[Block] = [
+            f"{first.model.name} on {first.kernel}, seed {first.model.seed}",
+            f"{len(self.variants):,} variants, {counted(first.count, 'replication')} each. Differences are "
+            f"from the first, paired by replication. Intervals at {percent(first.confidence)} confidence.",
+        ]
+        for variant in self.variants:
+            if stuck := variant.replications.deadlocked:
+                blocks.append(
+                    f"Deadlock in {counted(len(stuck), 'replication')} with {describe(variant.settings)}."
+                )
+        return [*blocks, *map(self._table, self._show or self._headlines())]
+
+    def _table(self, path: str) -> Grid:
+        rows = []
+        for variant in self.variants:
+            value, paired = variant.estimates.get(path), variant.differences.get(path)
+            row: list[Any] = [str(label(setting)) for setting in variant.settings.values()]
+            row += [value.mean, rounded(value.half_width)] if value else [None, None]
+            row += [paired.mean, rounded(paired.half_width), _finding(paired)] if paired else ["", "", ""]
+            rows.append(row)
+        header = [*self._keys, "mean", "±", "difference", "±", ""]
+        return Grid(path, header, rows, labels=len(self._keys), notes=1)
+
+    def _headlines(self) -> list[str]:
+        """The main statistics of the system and of the stations that vary, unless they are 0 throughout."""
+        varied = [path[1] for path in map(parse_path, self._keys) if path[0] == "stations" and len(path) > 1]
+        paths = [f"system.{name}" for name in _HEADLINES]
+        paths += [
+            key_path(("stations", s, name)) for s in dict.fromkeys(varied) for name in _STATION_HEADLINES
+        ]
+        return [p for p in paths if any(any(v.replications.values.get(p, ())) for v in self.variants)]
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {self._first.model.name!r}: {len(self.variants):,} variants>"
+
+
+def _finding(difference: Estimate) -> str:
+    if difference.mean is None or difference.half_width is None:
+        return ""
+    if difference.covers(0):
+        return "unclear" if difference.half_width else "same"
+    return "higher" if difference.mean > 0 else "lower"
+
+
+def sweep(
+    model: Model | StrPath,
+    vary: Mapping[str, Iterable[Any]],
+    replications: int = REPLICATIONS,
+    *,
+    kernel: KernelSpec = "event",
+    seed: int | None = None,
+    until: float | None = None,
+    native: bool = False,
+    confidence: float = 0.95,
+    show: Iterable[str] = (),
+    workers: int = 1,
+    executor: Executor | None = None,
+    out: StrPath | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """Replicate every combination of the values in `vary`, such as `{"stations.cut.servers": [1, 2, 3]}`.
+
+    Replication n has the same streams in every variant, so chance largely cancels in their differences.
+    `show` names the statistics that get a table when the result is printed. The rest is as in `replicate`.
+    """
+    count, confidence = checked_count(replications), checked_confidence(confidence)
+    changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
+    grid = variants_of(loaded(model).replace(**changes), vary)
+    models = [variant for _, variant in grid]
+    samples = [Sample(variant) for variant in models]
+    known = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
+    shown = [checked_statistic(path, known, "show") for path in ([show] if isinstance(show, str) else show)]
+
+    options: dict[str, Any] = {"native": native, "workers": workers, "executor": executor, "out": out}
+    with summaries(models, count, kernel, **options) as (results, journal):
+        for done, summary in enumerate(results):
+            samples[done % len(samples)].add(summary)
+            if progress is not None:
+                progress(done + 1, count * len(samples))
+
+    variants = [
+        Variant(
+            settings,
+            Replications(variant, kernel_name(kernel), confidence, sample),
+            {} if sample is samples[0] else _differences(sample, samples[0], confidence),
+        )
+        for (settings, variant), sample in zip(grid, samples, strict=True)
+    ]
+    return Sweep(variants, shown, journal.resumed)
+
+
+def _differences(sample: Sample, first: Sample, confidence: float) -> dict[str, Estimate]:
+    differences = {}
+    for path, values in sample.values.items():
+        if path in first.values:
+            pairs = zip(values, first.values[path], strict=True)
+            differences[path] = estimate(
+                (a - b for a, b in pairs if a is not None and b is not None), confidence
+            )
+    return differences

@@ -27,11 +27,19 @@ class _Pointer(types.Type):
         self.struct = struct
         super().__init__(f"{struct.__module__}.{struct.__name__}")
 
+    @property
+    def key(self) -> type:
+        return self.struct
+
 
 class _Row(types.Type):
     def __init__(self, kind: Kind):
         self.kind = kind
         super().__init__(f"Row[{kind.form} {_type_of(kind)} of {ctypes.sizeof(kind.ctype)} bytes]")
+
+    @property
+    def key(self) -> Kind:
+        return self.kind
 
 
 register_model(_Pointer)(models.OpaqueModel)
@@ -176,6 +184,8 @@ def object_code(
             value.name = symbol
         elif not value.is_declaration:
             value.linkage = "internal"
+            if value.is_function:
+                value.add_function_attribute("alwaysinline")
     # Seen whole, the code cannot raise, so the optimiser drops numba's calls into Python for exceptions.
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)

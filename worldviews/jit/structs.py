@@ -78,7 +78,10 @@ def _kind(hint: Any) -> Kind:
 
 def address(target: Any) -> int:
     if isinstance(target, np.ndarray):
-        return int(target.ctypes.data)
+        try:
+            return ctypes.addressof(ctypes.c_char.from_buffer(target.data))  # the quicker way, by far
+        except (TypeError, ValueError):  # read-only or empty
+            return int(target.ctypes.data)
     return 0 if target is None else ctypes.addressof(target)
 
 

@@ -63,10 +63,7 @@ class OpenJobs:
         """Take in at most `CHUNK` records, all of jobs. Returns each one's job as it was just before."""
         count = len(records)
         positions = np.arange(count)
-        # Sorting the positions along with the keys is much faster than a stable argsort.
-        packed = np.sort((records.job << SOURCE_BITS | records.source) << _POSITION_BITS | positions)
-        order, keys = packed & CHUNK - 1, packed >> _POSITION_BITS
-        firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+        order, keys, firsts = _by_job(records, positions)
         lasts = np.append(firsts[1:], count) - 1
         jobs = keys[firsts]
 
@@ -114,3 +111,19 @@ class OpenJobs:
         chosen = kept[np.argsort(all_keys[kept], kind="stable")]
         self._keys = all_keys[chosen]
         self._rows = np.concatenate([self._rows, rows]).take(chosen, axis=0)
+
+
+def _by_job(records: Records, positions: NDArray[np.intp]) -> tuple[NDArray[np.intp], ...]:
+    """An order that puts each job's records together, their keys in it, and where each job begins."""
+    keys = records.job << SOURCE_BITS | records.source
+    # numpy sorts 16 bits by radix, several times faster, and 16 bits mostly tell a chunk's jobs apart.
+    tags = records.job.astype(np.int16) << int(records.source.max()).bit_length() | records.source
+    order = np.argsort(tags, kind="stable")
+    grouped = keys[order]
+    firsts = np.flatnonzero(np.append(True, grouped[1:] != grouped[:-1]))
+    if np.diff(tags[order[firsts]]).all():
+        return order, grouped, firsts
+    # Sorting the positions along with the keys is much faster than a stable argsort.
+    packed = np.sort(keys << _POSITION_BITS | positions)
+    grouped = packed >> _POSITION_BITS
+    return packed & CHUNK - 1, grouped, np.flatnonzero(np.append(True, grouped[1:] != grouped[:-1]))

@@ -1,0 +1,60 @@
+"""The running sums of a simulation by hand, kept a record at a time as one would on paper."""
+
+from worldviews.trace import records as r
+from worldviews.trace.records import Records
+
+_QUEUE = {r.ARRIVE: 1, r.INTERRUPT: 1, r.START: -1, r.RENEGE: -1}
+_BUSY = {r.START: 1, r.FINISH: -1, r.INTERRUPT: -1, r.SCRAP: -1}
+_GONE = (r.EXIT, r.LOSE, r.RENEGE, r.SCRAP)
+
+
+class Sums:
+    """Sums from time 0 over all stations or, given its index, over `only` one."""
+
+    def __init__(self, stations: int, only: int | None):
+        self.queues, self.busy_servers = [0] * stations, [0] * stations
+        self.queue = self.busy = self.started = self.left = self.max_queue = 0
+        self.sum_wait = self.max_wait = self.sum_time = self.max_time = 0.0
+        self.time = self._queue_area = self._busy_area = 0.0
+        self._only = only
+        self._arrived: dict[tuple[int, int], float] = {}  # until the job's first start there
+        self._entered: dict[tuple[int, int], float] = {}
+
+    def areas(self, time: float) -> tuple[float, float]:
+        """Under the queue length and the busy count, up to a time that no later record precedes."""
+        gap = time - self.time
+        return self._queue_area + self.queue * gap, self._busy_area + self.busy * gap
+
+    def add(self, records: Records) -> None:
+        only = self._only
+        for time, event, station, _, source, number in zip(
+            *(c.tolist() for c in records.columns), strict=True
+        ):
+            if time > self.time:
+                self._queue_area, self._busy_area = self.areas(time)
+                self.time, self.max_queue = time, max(self.max_queue, self.queue)
+            if only is None or station == only:
+                self._count(time, event, station, (source, number))
+
+    def _count(self, time: float, event: int, station: int, job: tuple[int, int]) -> None:
+        queue, busy = _QUEUE.get(event, 0), _BUSY.get(event, 0)
+        self.queue += queue
+        self.queues[station] += queue
+        self.busy += busy
+        self.busy_servers[station] += busy
+        if event == r.ARRIVE:
+            self._arrived[job] = time
+            self._entered.setdefault(job, time)
+        elif event == r.START and job in self._arrived:
+            wait = time - self._arrived.pop(job)
+            self.started += 1
+            self.sum_wait += wait
+            self.max_wait = max(self.max_wait, wait)
+        elif event == (r.EXIT if self._only is None else r.FINISH):
+            spent = time - self._entered.pop(job)
+            self.left += 1
+            self.sum_time += spent
+            self.max_time = max(self.max_time, spent)
+        elif event in _GONE:
+            self._arrived.pop(job, None)
+            self._entered.pop(job, None)

@@ -67,6 +67,8 @@ def test_layouts(read, content):
     ("content", "keys"),
     [
         ("1.5\n0.25\n\n1234.5\n", {}),
+        ("１．５\n0.25\n1234.5\n", {}),
+        ("# Source: line 3\ngap\n1.5\n0.25\n1234.5\n", {}),
         ("1.5,\n0.25,\n1234.5,\n", {}),
         ("gap\n1.5\n0.25\n1234.5\n", {}),
         ("Gaps, line 3\n\nminutes\n1,5\n0,25\n1234,5\n", {}),
@@ -104,7 +106,7 @@ def test_what_settles_a_doubt(read, content, keys, values):
 
 
 @pytest.mark.parametrize(
-    "cell", ["n/a", "NaN", "inf", "#DIV/0!", "ca. 3", "1_000", "1.2.3", "2²", "-1", "1e999"]
+    "cell", ["n/a", "NaN", "inf", "#DIV/0!", "ca. 3", "1_000", "1.2.3", "2²", "-1", "1e999", '""']
 )
 @pytest.mark.parametrize("row", [1, 2, 3])
 def test_a_bad_cell_is_never_skipped(read, cell, row):

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from worldviews.errors import ModelError, show, suggest
-from worldviews.model.data_options import Column, Options, Row
-
-TOP = 200  # a header is looked for among this many rows
+from worldviews.model.data_numbers import is_number
+from worldviews.model.data_options import TOP, Column, Options, Row
 
 _VALUE = re.compile(r"[-+−(\[]?[.,]?\d[\d\s.,:/'’eETZ+\-]*(?:[AP]M)?|.*\d:\d\d.*|\d\d?\W[A-Za-z]{3,9}\W\d+")
 # Text that may be a spoilt value, and so must not be passed over as a header.
@@ -29,7 +28,7 @@ def fold(name: Any) -> str:
 
 def is_value(cell: Any) -> bool:
     """Whether a cell looks like a number, a date or a time, rather than a name."""
-    return not isinstance(cell, str) or (len(cell) < 80 and _VALUE.fullmatch(cell) is not None)
+    return not isinstance(cell, str) or (len(cell) < 80 and bool(_VALUE.fullmatch(cell) or is_number(cell)))
 
 
 def named_header(rows: Sequence[Row], options: Options) -> Row | None:
@@ -123,9 +122,10 @@ def _unnamed(rows: list[Row], options: Options) -> tuple[Row | None, int]:
     )
     if first and header is not None:
         above = rows[first - 2] if first > 1 else None
-        is_title = above is None or above.number < header.number - 1 or _filled(above) < _filled(header)
         name = header.cell(index)
-        if not is_title or (name != "" and _SPOILT.fullmatch(name[:200])):
+        if (above and not _is_title(above, header)) or (
+            (name or not _filled(header)) and _SPOILT.fullmatch(name[:200])
+        ):
             raise options.error(
                 f"row {header.number}, column {index + 1}: {show(name)} may be a header or a bad value; "
                 f"correct it, or set header = {header.number} if it is the header"
@@ -142,6 +142,12 @@ def _only_column(rows: list[Row], header: Row | None, options: Options) -> int:
         choices = f"one of {', '.join(map(show, names[:12]))}" if names else "a number counted from 1"
         raise options.error(f"has {len(used)} columns; set column to {choices}")
     return used[0] if used else 0
+
+
+def _is_title(row: Row, header: Row) -> bool:
+    """Whether `row` is set apart from `header`. If not, it may be the header, and `header` a bad value."""
+    is_comment = str(row.cell(0)).startswith("# ")
+    return is_comment or row.number < header.number - 1 or _filled(row) < _filled(header)
 
 
 def _filled(row: Row) -> int:
@@ -168,7 +174,7 @@ def _check_widths(column: Column, model: Row) -> None:
 def _check_totals(column: Column) -> None:
     for position in range(max(len(column.rows) - 5, 1), len(column.rows)):
         row = column.rows[position]
-        label = next(cell for cell in row.cells if cell != "")
+        label = next((cell for cell in row.cells if cell != ""), "")
         if isinstance(label, str) and _TOTAL.fullmatch(label) and label != column.rows[0].cell(0):
             raise column.error(
                 position,

@@ -6,8 +6,7 @@ from typing import Any
 
 from worldviews.errors import show
 from worldviews.model import limits
-from worldviews.model.data_header import TOP
-from worldviews.model.data_options import Column
+from worldviews.model.data_options import TOP, Column
 
 _PLAIN = {0xFF00 + n: 0x20 + n for n in range(1, 95)} | str.maketrans("\xa0\u202f\u2009’−", "   '-")
 _NAMES = {".": "point", ",": "comma"}

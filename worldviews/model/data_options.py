@@ -9,6 +9,7 @@ from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.model import fields
 
 MOST_ROWS = 2_000_000
+TOP = 200  # a file's layout is worked out from this many rows
 
 FILE_KEYS = (
     "file",

@@ -7,8 +7,8 @@ from itertools import islice
 
 from worldviews.errors import refuse, show
 from worldviews.files import unicode_encoding
-from worldviews.model.data_header import TOP, find_column, fold, is_value, named_header, no_such_column
-from worldviews.model.data_options import MOST_ROWS, Column, Options, Row
+from worldviews.model.data_header import find_column, fold, is_value, named_header, no_such_column
+from worldviews.model.data_options import MOST_ROWS, TOP, Column, Options, Row
 
 _DELIMITERS = "\t;|,"  # the comma is last, as it is the likeliest to stand inside a cell
 _WHOLE_LINE = "\x1f"  # for a file of one column
@@ -65,7 +65,8 @@ def _rows(lines: list[str], delimiter: str, options: Options, *, trial: bool = F
                 spanned = lines[done : reader.line_num]
                 list(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, strict=True))
             number, done = number + 1, reader.line_num
-            if any(cells := [cell.strip() for cell in cells]):
+            # In a file of one column, a pair of quotes is how a missing value differs from a blank row.
+            if any(cells := [cell.strip() for cell in cells]) or lines[done - 1] == '""\n':
                 yield Row(number, cells)
     except csv.Error:
         if not trial:

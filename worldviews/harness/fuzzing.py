@@ -5,14 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import chain
+from typing import Any
 
-from worldviews.errors import ModelError
-from worldviews.harness.audit import Auditor
-from worldviews.harness.comparing import compare, named_kernels
-from worldviews.harness.generating import generate_model
-from worldviews.harness.lanes import KernelLane
-from worldviews.harness.shrinking import shrink
+from worldviews.harness.comparing import named_kernels
+from worldviews.harness.trials import Trial
 from worldviews.harness.verdict import Verdict
 from worldviews.kernels import WORLD_VIEWS, KernelSpec, kernel_maker
 from worldviews.kernels.registry import supported_features
@@ -20,13 +17,12 @@ from worldviews.model import Model, fields
 from worldviews.model.features import FEATURES
 from worldviews.parallel import ordered_map
 from worldviews.tables import Block, Displayed, Grid
-from worldviews.trace.records import CHUNK
 
 TIMEOUT = 10.0
 _MODELS_A_SEED = 10**9  # model n of seed s is `generate_model(s * _MODELS_A_SEED + n)`
 _MODELS_A_TASK = 5
 _MOST_REFUSED = 0.1
-_SLOW_TRIALS = 4  # of those that end in a timeout, since each takes that long
+_NOT_REPEATED = "The failure did not repeat: a kernel depends on more than its model and draws."
 
 
 @dataclass(frozen=True)
@@ -80,6 +76,7 @@ class Fuzzing(Displayed):
                 f"FAILED: model {self.models:,} of seed {self.seed} fails on {kernels}. Shrunk, it gives:",
                 "",
                 *self.failure.verdict.tables(),
+                *[_NOT_REPEATED] * bool(self.failure.verdict),
                 "",
                 "The shrunk model:",
                 "",
@@ -122,110 +119,29 @@ def fuzz(
     models = fields.at("models", fields.whole(1, _MODELS_A_SEED), models)
     seed = fields.at("seed", fields.whole(0, 2**32 - 1), seed)
     specs = tuple(named_kernels(kernels).values())
-    trial = _Trial(specs, FEATURES.intersection(*map(supported_features, specs)), native, timeout)
+    trial = Trial(specs, FEATURES.intersection(*map(supported_features, specs)), native, timeout)
     numbers = range(seed * _MODELS_A_SEED, seed * _MODELS_A_SEED + models)
     for spec in specs:  # a kernel with no native order is bad input, not a refusal of each model
         kernel_maker(spec, trial.model(numbers[0]), native=native)
 
-    done, records, refused, failed = 0, 0, {}, None
+    done, records, refused, failure = 0, 0, {}, None
     tasks = (numbers[start : start + _MODELS_A_TASK] for start in range(0, models, _MODELS_A_TASK))
     with closing(ordered_map(trial, tasks, executor)) as results:
-        for outcome in (outcome for outcomes in results for outcome in outcomes):
+        for number, outcome in zip(numbers, chain.from_iterable(results), strict=False):
             done, records = done + 1, records + outcome.records
             if outcome.refusal:
-                refused[outcome.number] = outcome.refusal
-            if outcome.failure is not None:
-                failed = trial.model(outcome.number), outcome.failure
+                refused[number] = outcome.refusal
+            if outcome.failed:
                 break
             if progress is not None:
                 progress(done)
-    failure = failed and trial.shrunk(*failed)
+    if outcome.failed:
+        original = trial.model(number)
+        model = trial.shrunk(original, outcome)
+        failure = Failure(original, model, trial.verdict(model))
     return Fuzzing(tuple(map(_address, specs)), seed, native, done, records, refused, failure)
 
 
 def _address(spec: KernelSpec) -> str:
     """A kernel as the command line names it."""
     return spec if isinstance(spec, str) else f"{spec.__module__}:{getattr(spec, '__qualname__', spec)}"
-
-
-class _Outcome(NamedTuple):
-    number: int
-    records: int = 0
-    refusal: str = ""
-    failure: Verdict | None = None
-
-
-@dataclass(frozen=True)
-class _Trial:
-    kernels: tuple[KernelSpec, ...]
-    features: frozenset[str]
-    native: bool
-    timeout: float | None
-
-    def __call__(self, numbers: range) -> list[_Outcome]:
-        outcomes = []
-        for number in numbers:
-            try:
-                records, failure = self.check(self.model(number))
-            except ModelError as error:
-                outcomes.append(_Outcome(number, refusal=str(error)))
-                continue
-            outcomes.append(_Outcome(number, records, failure=failure))
-            if failure is not None:
-                break
-        return outcomes
-
-    def model(self, number: int) -> Model:
-        return generate_model(number, features=self.features)
-
-    def check(self, model: Model, *, short: bool = False) -> tuple[int, Verdict | None]:
-        """The length of a trajectory, and the verdict if it is a failure."""
-        records = self._sound_records(model, short)
-        if records is not None:
-            return records, None
-        verdict = compare(model, self.kernels, native=self.native, audit=True, timeout=self.timeout)
-        runs = list(verdict.kernels.values())
-        failed = any(run.failure or run.violations for run in runs) if self.native else not verdict.passed
-        return runs[0].records, verdict if failed else None
-
-    def _sound_records(self, model: Model, short: bool) -> int | None:
-        """The length of a trajectory if all is well. This needs no statistics, and one audit for equal lanes.
-
-        A simplification can make an endless loop, which takes long to prove. With `short`, a model that
-        fills a chunk on every kernel is therefore taken as sound.
-        """
-        makers = [kernel_maker(spec, model, native=self.native) for spec in self.kernels]
-        lanes = [KernelLane("", make, model, 0, self.timeout) for make in makers]
-        auditors = [Auditor(model, native=self.native) for _ in lanes[: None if self.native else 1]]
-        try:
-            while any(chunks := [lane.pull() for lane in lanes]):
-                if short and all(lane.records >= CHUNK for lane in lanes):
-                    return CHUNK
-                contents = {chunk and b"".join(map(bytes, chunk.columns)) for chunk in chunks}
-                if any(lane.failure for lane in lanes) or (len(contents) > 1 and not self.native):
-                    return None
-                for auditor, chunk in zip(auditors, chunks, strict=False):
-                    if chunk:
-                        auditor(chunk)
-        finally:
-            for lane in lanes:
-                lane.close()
-        flawed = any(lane.failure for lane in lanes) or any(auditor.finish() for auditor in auditors)
-        return None if flawed else lanes[0].records
-
-    def shrunk(self, original: Model, verdict: Verdict) -> Failure:
-        short, slow = any(run.records < CHUNK for run in verdict.kernels.values()), 0
-
-        def fails(model: Model) -> bool:
-            nonlocal verdict, slow
-            try:
-                failure = self.check(model, short=short)[1] if slow < _SLOW_TRIALS else None
-            except ModelError:
-                return False
-            if failure is not None:
-                verdict = failure
-                slow += any("passed on no records" in (run.failure or "") for run in failure.kernels.values())
-            return failure is not None
-
-        model = shrink(original, fails)
-        return Failure(original, model, verdict)

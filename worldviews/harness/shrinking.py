@@ -49,11 +49,20 @@ def _first_failing(
         except ModelError:
             continue
         # Every step makes the size smaller, so shrinking comes to an end.
-        if candidate not in tried and _size(candidate.to_dict()) < size:
+        if candidate not in tried and _size(candidate.to_dict()) < size and not _floods(candidate):
             tried.add(candidate)
             if fails(candidate):
                 return candidate
     return None
+
+
+def _floods(model: Model) -> bool:
+    """Whether a source makes jobs for ever in one instant. Every kernel would refuse that, but slowly."""
+    return any(
+        max(gaps) <= (model.resolution or 0) / 2
+        for source in model.sources.values()
+        if source.jobs == math.inf and source.interarrival and (gaps := source.interarrival.written_times)
+    )
 
 
 def _walk(value: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:

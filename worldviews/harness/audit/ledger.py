@@ -79,7 +79,9 @@ class Ledger:
     def job_of(self, row: Row, *doing: str) -> Job:
         """The job of a record, which must be `doing` one of these."""
         source, number = self.sources[row[4]], row[5]
-        if number > source.made and row[1] not in (r.ARRIVE, r.LOSE):
+        known = self.jobs.get(row[4:])
+        is_new = number > source.made or (known is not None and known.station is None)
+        if is_new and row[1] not in (r.ARRIVE, r.LOSE, r.BLOCK):
             raise Impossible("conservation", f"{source} {number} has not arrived anywhere")
         while number > source.made:
             ahead = source.made + 1

@@ -55,7 +55,7 @@ BROKEN = [
     (model(), IN + "2 finish a 1 1", 3, "conservation", "ends with s 1 on its way"),
     (model(), IN + "0 arrive a - 2", 2, "conservation", "has stopped"),
     (model(source={"interarrival": RANDOM}, until=9), "2 arrive a - 2", 0, "conservation", "s 1 is missing"),
-    (model(source=TWO), "0 arrive a - 1", 1, "conservation", "s 2 is created now"),
+    (model(source=TWO), "0 arrive a - 1", 0, "conservation", "s 2 is missing"),
     (model({"capacity": 1}, source=TWO), BOTH_IN, 1, "capacity", "a is full"),
     (model({"capacity": 2}, source=TWO), "0 arrive a - 1; 0 lose a - 2", 1, "capacity", "a has room"),
     (model({"to": "b"}, {"capacity": 1}), IN + "2 finish a 1 1; 2 block b - 1", 3, "capacity", "has room"),
@@ -185,6 +185,20 @@ def test_any_damage_is_found_with_the_draws_and_none_crashes_the_auditor():
                 auditor(garbage)
                 assert all(str(violation).startswith("time ") for violation in auditor.finish())
             assert strict.finish(), f"model {seed}"
+
+
+@pytest.mark.parametrize("native", [False, True])
+def test_a_source_that_floods_one_instant_does_not_hold_up_the_audit(native):
+    flood = model({"capacity": 1}, source={"interarrival": 0}, until=5)
+    assert not audit(flood, records(IN), native=native)
+    assert not audit(flood, records(f"0 arrive a - {10**11}"), native=native)
+
+
+def test_the_audit_goes_on_after_an_overdue_finish():
+    fragile = model({"breakdown": {"probability": 0.999, "repair": 0}}, resolution=1)
+    late = "5 fail a 1 -; 5 interrupt a 1 1; 5 repair_start a 1 -; 5 repair_end a 1 -; 5 start a 1 1"
+    found = audit(fragile, records(IN + late), draws=True, native=True).violations
+    assert [violation.rule for violation in found] == ["timing", "timing", "ending"]
 
 
 def test_an_instant_may_span_chunks():

@@ -192,8 +192,6 @@ class Auditor:
         """An instant is over, so no step may be possible. It may be the last."""
         ledger, model = self._ledger, self._model
         for job in ledger.unsettled:
-            if job.station is None:
-                raise Impossible("conservation", f"{job} is created now, but neither arrives nor is lost")
             raise Impossible("conservation", f"the instant ends with {job} {job.doing}")
         stations = sorted(ledger.stirred, key=lambda station: station.index)
         ledger.stirred.clear()

@@ -57,8 +57,8 @@ class Ledger:
             gap = next(source.gaps, NEVER)
         source.timer = self.timers.set("arrive", source, (source.index, 0), gap)
 
-    def create(self, source: Source) -> list[Job]:
-        """The arrive step of a source, up to where its jobs go."""
+    def create(self, source: Source, in_hand: int = 0) -> list[Job]:
+        """The arrive step of a source, up to where its jobs go. Job `in_hand` has the present record."""
         if source.timer is None:
             raise Impossible("conservation", f"{source} has stopped, after {source.made:,} jobs")
         self.fire(source.timer, f"the arrival of {source} {source.made + 1}")
@@ -68,6 +68,8 @@ class Ledger:
             due = self.timers.after(draw(source.dues, "sources", source.name, "due"))
             job = Job(source, number, due, source.route, next(source.route.options))
             first = self.instant.next_of_job(source.index, number)
+            if first is None and number != in_hand:
+                raise Impossible("conservation", f"{job} is missing: it neither arrives nor is lost")
             job.target = None if first is None else self.stations[first[2]]
             self.jobs[source.index, number] = job
             self.unsettled[job] = None
@@ -84,10 +86,7 @@ class Ledger:
         if is_new and row[1] not in (r.ARRIVE, r.LOSE, r.BLOCK):
             raise Impossible("conservation", f"{source} {number} has not arrived anywhere")
         while number > source.made:
-            ahead = source.made + 1
-            if ahead < number and self.instant.next_of_job(source.index, ahead) is None:
-                raise Impossible("conservation", f"{source} {ahead} is missing; jobs are numbered in turn")
-            self.create(source)
+            self.create(source, number)
         job = self.jobs.get(row[4:])
         if job is None:
             raise Impossible("conservation", f"{source} {number} has left the system")

@@ -31,6 +31,18 @@ class Expected(NamedTuple):
         return f"{r.EVENTS[self.event]} {self.station}{server}" + (f" ({self.job})" if self.job else "")
 
 
+class _Missing(NamedTuple):
+    """An arrival that is due, but has no record in this instant."""
+
+    source: Source
+
+    def matches(self, row: Row) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        return f"the arrival of {self.source} {self.source.made + 1}"
+
+
 class Order:
     """Says, before each record of one instant, what the rules expect. The ledger then follows the record."""
 
@@ -43,7 +55,7 @@ class Order:
             for row in rows:
                 self._learn(row)
 
-    def expects(self, row: Row) -> Expected | None:
+    def expects(self, row: Row) -> Expected | _Missing | None:
         if not self._timers.exact:
             self._learn(self._row)  # the record before this one may have set timers of no length
         self._row = row
@@ -66,7 +78,7 @@ class Order:
         if not self._timers.exact and self._ledger.instant.next_of_job(source.index, source.made + 1):
             self._timers.pin(source.timer)
 
-    def _steps(self) -> Iterator[Expected]:
+    def _steps(self) -> Iterator[Expected | _Missing]:
         timers = self._timers
         while True:
             timer = timers.first()
@@ -80,12 +92,15 @@ class Order:
             else:
                 return
 
-    def _timed(self, timer: Timer) -> Iterator[Expected]:
+    def _timed(self, timer: Timer) -> Iterator[Expected | _Missing]:
         if timer.step == "arrive":
-            for new in self._ledger.create(timer.owner):
+            source: Source = timer.owner
+            if self._ledger.instant.next_of_job(source.index, source.made + 1) is None:
+                yield _Missing(source)
+            for new in self._ledger.create(source):
                 self._ledger.check_shortest(new)
                 yield from self._go(new)
-            self._learn_arrival(timer.owner)
+            self._learn_arrival(source)
             return
         server: Server = timer.owner
         station, job = server.station, server.job
@@ -104,8 +119,7 @@ class Order:
 
     def _go(self, job: Job) -> Iterator[Expected]:
         target = job.target
-        if target is None:
-            return  # it has no record, which the end of the instant will bring out
+        assert target is not None
         if target is job.station or target.load < target.spec.capacity:
             yield Expected(r.ARRIVE, target, job=job)
         elif job.station is not None and target.spec.when_full == "block":

@@ -73,7 +73,7 @@ class Servers:
         span = server.uptime if breakdown.clock == "busy" else NEVER
         if breakdown.probability:
             u = next(server.station.failure_numbers)
-            if u is None:
+            if u is None or job.left[1] == math.inf:  # the work left is unknown after an overdue finish
                 span = (0.0, math.inf)
             elif u < breakdown.probability:
                 low, high = (self._timers.clock.round(u / breakdown.probability * x) for x in job.left)

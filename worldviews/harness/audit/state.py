@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, insort
-from collections import Counter, deque
+from collections import Counter, OrderedDict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import repeat
@@ -116,8 +116,8 @@ class Station:
                 crew.stations.append(self)
         self.present = 0
         self.queue: list[Job] = []  # the next to be served comes first
-        self.door: dict[Job, None] = {}
-        self.awaiting_repair: dict[Server, None] = {}
+        self.door: OrderedDict[Job, None] = OrderedDict()  # a dict is slow to lose its first, over and over
+        self.awaiting_repair: OrderedDict[Server, None] = OrderedDict()
         self.blocked = 0
         self.cleared: Server | None = None  # by a pre-emption, for the next start
         count = 1 if spec.servers == math.inf else int(spec.servers)

@@ -28,6 +28,8 @@ ONE = {"crews": {"c": 1}}
 OVERLOADED = [
     ("stations.desk: the load is 120%", desk(exp(1.2))),
     ("stations.desk: the load is 100%", desk(exp(1))),
+    ("stations.desk: the load is just over 100%", desk(1.002, 1)),
+    ("stations.desk: the load is 150%", desk(0.15, to={"desk": 0.9, "exit": 0.1})),
     ("stations.desk: the load is 100%", desk(0.5, 1, to={"desk": 0.5, "exit": 0.5})),
     ("stations.desk: the load is 120%", desk(0.8, source={"batch": 3}, servers=2)),
     ("stations.desk: the load is 200%", desk(1.6, 1.4, top={"resolution": 1})),
@@ -38,7 +40,7 @@ OVERLOADED = [
     ("stations.desk: the load is 111%", desk(0.8, breakdown=fails(job="restart"))),  # 5 (e^0.2 - 1)
     ("stations.desk: the load is 125%", desk(exp(0.8), breakdown=fails(job="restart"))),
     (
-        "stations.desk: the load is over a thousand",
+        "stations.desk: the load is over 100,000%",
         desk(5, exp(99), breakdown=fails(uptime=4, job="restart")),
     ),
     ("will leave unserved", desk(exp(2), capacity=5)),

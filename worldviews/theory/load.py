@@ -39,9 +39,13 @@ def _split(route: Routed) -> dict[Node, float]:
 
 
 class _Loads:
-    """The long-run rate at which each source's jobs come to each node."""
+    """The long-run rate at which each source's jobs come to each node.
 
-    def __init__(self, model: Model):
+    If `throttled`, an overloaded station sends on only what it can serve.
+    """
+
+    def __init__(self, model: Model, *, throttled: bool = True):
+        self._throttled = throttled
         self.model, self.network, self.clock = model, Network(model), Clock.of(model)
         self.offered: dict[Node, dict[str, float]] = defaultdict(lambda: defaultdict(float))
         self._efforts: dict[tuple[str, str | None], Effort] = {}
@@ -124,10 +128,9 @@ class _Loads:
 
     def passing(self, node: Node) -> float:
         """The share of the jobs that come to `node` which it serves, on the low side."""
-        load = self.load(node)
         if not any(map(self.sheds, node)):
-            return 1 / max(load, 1.0)
-        name, station = node[0], self.model.stations[node[0]]
+            return 1 / max(self.load(node), 1.0) if self._throttled else 1.0
+        load, name, station = self.load(node), node[0], self.model.stations[node[0]]
         if len(node) > 1 or load == math.inf or not all(self._is_smooth(name, s) for s in self.offered[node]):
             return 0.0
         if places(station) == math.inf:
@@ -162,10 +165,15 @@ class _Loads:
 
     def station_warnings(self) -> Iterator[str]:
         order = {name: position for position, name in enumerate(self.model.stations)}
+        unthrottled = None
         for node in sorted(self.offered, key=lambda node: [order[name] for name in node]):
             load, stations = self.load(node), [self.model.stations[name] for name in node]
             if not self.too_much(load, node):
                 continue
+            if node[0] in self.network.downstream(self.network.onward[node[0]]):
+                # On a loop, a station holds back its own input, which would hide how far it falls short.
+                unthrottled = unthrottled or _Loads(self.model, throttled=False)
+                load = max(load, unthrottled.load(node))
             if any(map(self.sheds, node)):
                 outcome = "some of its jobs will leave unserved"
             elif all(station.capacity < math.inf for station in stations):
@@ -204,4 +212,6 @@ class _Loads:
 
 
 def _percent(load: float) -> str:
-    return f"{load:.0%}" if load < 1000 else "over a thousand times"
+    if _OVER < load < 1.01:
+        return "just over 100%"
+    return f"{load:.0%}" if load < 1000 else "over 100,000%"

@@ -1,6 +1,7 @@
 """Dates, times of day and lengths of time, as cells hold them."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from typing import Any
 
@@ -44,6 +45,9 @@ def date_time(cell: Any, order: str) -> datetime | None:
         return cell if isinstance(cell, datetime) else datetime.combine(cell, time())
     if not isinstance(cell, str) or len(cell) > 80 or cell.isdigit():
         return None
+    if cell[4:5] == "-":
+        with suppress(ValueError):  # ISO 8601 is the usual case, and much faster to read
+            return datetime.fromisoformat(cell)
     try:
         match = _DATE_TIME.fullmatch(cell)
         return _from_parts(match, order) if match else datetime.fromisoformat(cell)
@@ -68,9 +72,12 @@ def _from_parts(match: re.Match[str], order: str) -> datetime | None:
     return datetime(century + int(year), month_number, int(day), tzinfo=_zone(match["zone"])) + clock
 
 
-def is_dotted(cell: Any) -> bool:
-    """Whether a date is written like 01.03.2024, which no country writes month first."""
-    return isinstance(cell, str) and re.match(r"\d\d?\.\s?\d\d?\.", cell) is not None
+def possible_orders(cells: list[Any]) -> tuple[str, ...]:
+    """The orders worth trying. Any one will do if the year leads, and 01.03.2024 is never month first."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if all(text[:4].isdigit() for text in texts):
+        return ORDERS[:1]
+    return ("day-first", "year-first") if re.match(r"\d\d?\.\s?\d\d?\.", texts[0]) else ORDERS
 
 
 def _since_midnight(match: re.Match[str]) -> timedelta | None:

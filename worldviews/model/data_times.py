@@ -6,7 +6,7 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse, show
 from worldviews.model import fields
-from worldviews.model.data_dates import ORDERS, clock_time, date_time, has_seconds, is_dotted
+from worldviews.model.data_dates import ORDERS, clock_time, date_time, has_seconds, possible_orders
 from worldviews.model.data_numbers import is_number, read_numbers
 from worldviews.model.data_options import Column, Options
 
@@ -102,9 +102,7 @@ def _counted_dates(column: Column) -> list[datetime]:
 def _dated_times(column: Column) -> list[float]:
     """Every order of day, month and year that fits all the cells must give the same times."""
     cells, given = column.cells, column.options.dates
-    orders = (
-        [given] if given in ORDERS else [o for o in ORDERS if o != "month-first" or not is_dotted(cells[0])]
-    )
+    orders = [given] if given in ORDERS else possible_orders(cells)
     readings: dict[str, list[datetime]] = {}
     furthest = 0
     for order in orders:

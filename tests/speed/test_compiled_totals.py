@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from small_models import exponential, one_station
+from small_models import cycle, exponential, one_station
 
 import worldviews
 from worldviews.trace.compiled_totals import CompiledTotals
@@ -85,3 +85,11 @@ def test_a_copy_goes_its_own_way(duplicate):
 def test_records_of_another_model_are_refused(row):
     with pytest.raises(ValueError, match="that the model does not have"):
         Statistics(one_station(), CompiledTotals)(Records.from_rows([row]))
+
+
+@pytest.mark.parametrize("totals", [Totals, CompiledTotals])
+def test_spread_survives_a_sum_too_large_to_be_exact(totals):
+    model = one_station({"batch": 30_000}, {"service": cycle(1e12, 1e12 + 1, 1e12 + 2), "servers": "inf"})
+    statistics = Statistics(model, totals)
+    statistics(records_of(model))
+    assert statistics.summary()["system"]["sd_time"] == pytest.approx((2 / 3) ** 0.5, rel=1e-4)

@@ -1,4 +1,4 @@
-"""What `Totals.add` and `Tallies.add` do, a record at a time, to be compiled.
+"""What `Totals.add` does, a record at a time, to be compiled.
 
 Every sum of floats takes the same terms in the same order as its numpy twin, so the two agree to the bit.
 """
@@ -6,6 +6,7 @@ Every sum of floats takes the same terms in the same order as its numpy twin, so
 from __future__ import annotations
 
 from worldviews.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, lay_out
+from worldviews.trace.compiled_tallies import Tally, greater, merge, observe
 from worldviews.trace.open_jobs import NOTHING, SOURCE_BITS
 from worldviews.trace.records import (
     ARRIVE,
@@ -18,11 +19,12 @@ from worldviews.trace.records import (
     REPAIR_START,
     START,
 )
-from worldviews.trace.tallies import BINS
 from worldviews.trace.totals import AWAITING_REPAIR, BLOCKED, IN_REPAIR, MOVING, SERVING, UP, WAITING
 
 _PHASES, _CONDITIONS = MOVING + 1, IN_REPAIR + 1
 _SCATTER = 40_503  # keeps the jobs of different sources apart in the table
+_CROWDED = 8192  # rows; a larger table does not stay in the processor's caches
+_STRIDE = 256
 
 
 class OpenJob(Struct):
@@ -46,27 +48,6 @@ class Level(Struct):
     peak: Row[int]
 
 
-class Tally(Struct):
-    """The arrays of `Tallies`, and the observations of the present chunk."""
-
-    size: int
-    count: Row[int]
-    total: Row[float]
-    squares: Row[float]
-    low: Row[float]
-    high: Row[float]
-    exponent: Row[int]
-    bins: Row[int]
-    scale: Row[float]  # 1 / the bins' width
-    observed: int
-    keys: Row[Int16]
-    values: Row[float]
-    new_count: Row[int]
-    new_total: Row[float]
-    new_mean: Row[float]
-    new_squares: Row[float]
-
-
 class Sums(Struct):
     count: int
     done: int
@@ -85,6 +66,7 @@ class Sums(Struct):
     room: int
     free: int
     linked: int
+    fetched: int  # only so that the reads of `_fetch_jobs` are not optimised away
     slot_counts: Row[int]
     first_slots: Row[int]
     condition: Row[int]
@@ -104,7 +86,7 @@ class Sums(Struct):
     source_times: Inline[Tally]
 
 
-lay_out(OpenJob, Level, Tally, Sums)
+lay_out(OpenJob, Level, Sums)
 
 
 def take_in(sums: Sums) -> int:
@@ -112,6 +94,8 @@ def take_in(sums: Sums) -> int:
     if not sums.linked:
         _link(sums)
     for index in range(sums.done, sums.count):
+        if sums.room > _CROWDED and not index & _STRIDE - 1:
+            _fetch_jobs(sums, index)
         event, station, source = sums.event[index], sums.station[index], sums.source[index]
         known = (event >= 0) & (event < NOTHING) & (station >= 0) & (station < sums.station_count)
         if not known or (event < FAIL and not 0 <= source < sums.source_count) or not sums.free:
@@ -123,21 +107,21 @@ def take_in(sums: Sums) -> int:
             _add_job(sums, time, event, station, sums.server[index], source, sums.job[index])
         else:
             slot = _slot(sums, station, sums.server[index])
-            _close_server_stretch(sums, slot, _later(time, sums.start))
+            _close_server_stretch(sums, slot, greater(time, sums.start))
             sums.condition[slot] = (
                 AWAITING_REPAIR if event == FAIL else IN_REPAIR if event == REPAIR_START else UP
             )
-    _merge(sums.station_waits)
-    _merge(sums.station_times)
-    _merge(sums.source_waits)
-    _merge(sums.source_times)
+    merge(sums.station_waits)
+    merge(sums.station_times)
+    merge(sums.source_waits)
+    merge(sums.source_times)
     return 1
 
 
 def _add_job(
     sums: Sums, time: float, event: int, station: int, server: int, source: int, number: int
 ) -> None:
-    counted, now = time >= sums.start, _later(time, sums.start)
+    counted, now = time >= sums.start, greater(time, sums.start)
     key = number << SOURCE_BITS | source
     row = sums.buckets[_bucket(sums, key)]
     while row and sums.jobs[row].key != key:
@@ -147,7 +131,7 @@ def _add_job(
         sums.created[source] += counted
         _move(sums.population, 0, now, 1)
     job = sums.jobs[row]
-    length = now - _later(job.time, sums.start)
+    length = now - greater(job.time, sums.start)
     sums.job_time[job.cell] += length
     sums.source_time[source] += length
     sums.source_counts[source * NOTHING + event] += counted
@@ -166,13 +150,13 @@ def _add_job(
         _move(sums.queues, station, now, -1)
         job.cell = _slot(sums, station, server) * _PHASES + SERVING
         if counted and job.event == ARRIVE:
-            _observe(sums.station_waits, station, time - job.time)
+            observe(sums.station_waits, station, time - job.time)
             if sums.source_count > 1:
-                _observe(sums.source_waits, source, time - job.time)
+                observe(sums.source_waits, source, time - job.time)
     elif event == FINISH:
         job.cell = _slot(sums, station, server) * _PHASES + MOVING
         if counted:
-            _observe(sums.station_times, station, time - job.arrived)
+            observe(sums.station_times, station, time - job.arrived)
     elif event == BLOCK:
         station, server = job.station, job.server
         job.cell = _slot(sums, station, server) * _PHASES + BLOCKED
@@ -180,7 +164,7 @@ def _add_job(
         if event == EXIT:
             sums.exits += 1
             if counted:
-                _observe(sums.source_times, source, time - job.created)
+                observe(sums.source_times, source, time - job.created)
         elif event == RENEGE:
             _move(sums.queues, station, now, -1)
         _move(sums.population, 0, now, -1)
@@ -189,10 +173,6 @@ def _add_job(
     job.event = event
     job.station = station
     job.server = server
-
-
-def _later(one: float, other: float) -> float:
-    return one if one > other else other
 
 
 def _slot(sums: Sums, station: int, server: int) -> int:
@@ -212,7 +192,7 @@ def _close_server_stretch(sums: Sums, slot: int, now: float) -> None:
     condition = sums.condition[slot]
     weight = sums.holding[slot] if condition == UP else 1
     sums.server_time[slot * _CONDITIONS + condition] += (
-        now - _later(sums.changed[slot], sums.start)
+        now - greater(sums.changed[slot], sums.start)
     ) * weight
     sums.changed[slot] = now
 
@@ -223,6 +203,14 @@ def _close_server_stretch(sums: Sums, slot: int, now: float) -> None:
 def _bucket(sums: Sums, key: int) -> int:
     # Jobs that follow one another get buckets that do, so a long queue is read in the order of memory.
     return (key >> SOURCE_BITS) + (key & (1 << SOURCE_BITS) - 1) * _SCATTER & 2 * sums.room - 1
+
+
+def _fetch_jobs(sums: Sums, first: int) -> None:
+    """Read the rows of the next records. A loop without branches waits for many at the price of one."""
+    for index in range(first, first + _STRIDE if first + _STRIDE < sums.count else sums.count):
+        key = sums.job[index] << SOURCE_BITS | sums.source[index]
+        job = sums.jobs[sums.buckets[_bucket(sums, key)]]
+        sums.fetched ^= job.key ^ job.event
 
 
 def _chain(sums: Sums, row: int) -> None:
@@ -269,54 +257,3 @@ def _close(sums: Sums, row: int) -> None:
     job.key = 0
     job.next = sums.free
     sums.free = row
-
-
-# Tallies
-
-
-def _observe(tally: Tally, key: int, value: float) -> None:
-    tally.keys[tally.observed] = key
-    tally.values[tally.observed] = value
-    tally.observed += 1
-    tally.new_count[key] += 1
-    tally.new_total[key] += value
-    if value < tally.low[key]:
-        tally.low[key] = value
-    if value > tally.high[key]:
-        tally.high[key] = value
-
-
-def _merge(tally: Tally) -> None:
-    """Take in the chunk's observations, now that their means and their highest are known."""
-    for key in range(tally.size):
-        if tally.new_count[key]:
-            tally.new_mean[key] = tally.new_total[key] / tally.new_count[key]
-            _widen_bins(tally, key)
-    for index in range(tally.observed):
-        key, value = tally.keys[index], tally.values[index]
-        deviation = value - tally.new_mean[key]
-        tally.new_squares[key] += deviation * deviation
-        tally.bins[key * BINS + (int(value * tally.scale[key]) & BINS - 1)] += 1
-    tally.observed = 0
-    for key in range(tally.size):
-        old, new = tally.count[key], tally.new_count[key]
-        if new:
-            shift = tally.new_mean[key] - tally.total[key] / (old if old else 1)
-            tally.squares[key] += tally.new_squares[key] + shift * shift * (old * (new / (old + new)))
-            tally.count[key] += new
-            tally.total[key] += tally.new_total[key]
-            tally.new_count[key] = 0
-            tally.new_total[key] = tally.new_squares[key] = 0.0
-
-
-def _widen_bins(tally: Tally, key: int) -> None:
-    doublings = 0
-    while tally.high[key] * tally.scale[key] >= BINS:
-        tally.scale[key] *= 0.5
-        doublings += 1
-    if doublings:
-        tally.exponent[key] += doublings
-        for index in range(1, BINS):
-            count = tally.bins[key * BINS + index]
-            tally.bins[key * BINS + index] = 0
-            tally.bins[key * BINS + (index >> doublings if doublings < BINS else 0)] += count

@@ -8,7 +8,8 @@ import numpy as np
 from worldviews.jit.loading import machine_code
 from worldviews.jit.structs import address
 from worldviews.model import Model
-from worldviews.trace.compiled_sums import Level, OpenJob, Sums, Tally, take_in
+from worldviews.trace.compiled_sums import Level, OpenJob, Sums, take_in
+from worldviews.trace.compiled_tallies import Tally
 from worldviews.trace.open_jobs import OpenJobs
 from worldviews.trace.records import CHUNK, DTYPES, Records
 from worldviews.trace.tallies import Tallies
@@ -111,6 +112,7 @@ def _point_tally(tally: Tally, tallies: Tallies) -> dict[str, Any]:
         "new_count": np.zeros(size, np.int64),
         "new_total": np.zeros(size),
         "new_mean": np.zeros(size),
+        "new_excess": np.zeros(size),
         "new_squares": np.zeros(size),
         "scale": np.ldexp(1.0, -tallies.exponent),
     }

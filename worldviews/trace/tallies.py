@@ -22,6 +22,7 @@ class Tallies:
     def __init__(self, size: int):
         self.count = np.zeros(size, np.int64)
         self.total = np.zeros(size)
+        self.mean = np.zeros(size)  # free of the rounding that piles up in `total`
         self.squares = np.zeros(size)  # about the mean
         self.low = np.full(size, math.inf)
         self.high = np.full(size, -math.inf)
@@ -34,8 +35,12 @@ class Tallies:
         size = len(self.count)
         count = np.bincount(keys, minlength=size)
         total = np.bincount(keys, values, size)
-        deviations = values - (total / np.maximum(count, 1))[keys]
-        self.merge(count, total, np.bincount(keys, deviations * deviations, size))
+        rough = total / np.maximum(count, 1)
+        deviations = values - rough[keys]
+        excess = np.bincount(keys, deviations, size)  # 0 but for the rounding of a long sum
+        correction = excess / np.maximum(count, 1)
+        squares = np.maximum(np.bincount(keys, deviations * deviations, size) - excess * correction, 0.0)
+        self.merge(count, total, rough + correction, squares)
         np.minimum.at(self.low, keys, values)
         np.maximum.at(self.high, keys, values)
         self.widen_bins()
@@ -43,10 +48,13 @@ class Tallies:
         cells = keys * BINS + np.clip(positions, 0, BINS - 1)
         self.bins += np.bincount(cells, minlength=size * BINS).reshape(size, BINS)
 
-    def merge(self, count: NDArray[Any], total: NDArray[Any], squares: NDArray[Any]) -> None:
-        """Take in the counts, sums and squares of more observations."""
-        shift = total / np.maximum(count, 1) - self.total / np.maximum(self.count, 1)
-        self.squares += squares + shift * shift * (self.count * (count / np.maximum(self.count + count, 1)))
+    def merge(
+        self, count: NDArray[Any], total: NDArray[Any], mean: NDArray[Any], squares: NDArray[Any]
+    ) -> None:
+        """Take in the counts, sums, means and squares of more observations."""
+        shift, share = mean - self.mean, count / np.maximum(self.count + count, 1)
+        self.squares += squares + shift * shift * (self.count * share)
+        self.mean += shift * share
         self.count += count
         self.total += total
 
@@ -61,7 +69,8 @@ class Tallies:
         """One tally of all the keys' observations."""
         pool = Tallies(1)
         pool.count[0], pool.total[0] = self.count.sum(), self.total.sum()
-        shift = self.total / np.maximum(self.count, 1) - pool.total / max(int(pool.count[0]), 1)
+        pool.mean[0] = (self.mean * (self.count / max(int(pool.count[0]), 1))).sum()
+        shift = self.mean - pool.mean
         pool.squares[0] = (self.squares + self.count * shift * shift).sum()
         pool.low[0], pool.high[0], pool.exponent[0] = self.low.min(), self.high.max(), self.exponent.max()
         for key in np.flatnonzero(self.count).tolist():

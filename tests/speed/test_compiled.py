@@ -78,6 +78,13 @@ def test_long_queues_grow_their_heaps(discipline):
     assert agrees(Model(sources=sources, stations={"a": station}))
 
 
+@pytest.mark.parametrize("patience", [900, cycle(40, 900, 300), exponential(500)], ids=str)
+def test_thousands_of_patience_timers_fire_in_order(patience):
+    stations = {name: {"service": exponential(1), "patience": patience} for name in "ab"}
+    source = {"interarrival": 100, "batch": 1000, "limit": 4000, "to": {"a": 0.5, "b": 0.5}}
+    assert agrees(Model(sources={"s": source}, stations=stations))
+
+
 def test_more_stations_and_servers_than_a_word_has_bits():
     names = [f"s{n}" for n in range(130)]
     stations = {

@@ -60,6 +60,7 @@ class _Builder:
         # The timers of time 0 are set in one go, with no pause to grow in.
         supplies.heap(world.timers, len(sources) + sum(x.server_count for x in self.stations.values()))
         supplies.heap(world.patiences)
+        supplies.heap(world.later)
         for crew in self.crews.values():
             supplies.heap(crew.ready)
         for bits in (world.admits, world.starts, world.preempts, world.losses):

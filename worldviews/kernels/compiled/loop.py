@@ -4,6 +4,7 @@ from math import inf
 
 from worldviews.kernels.compiled.containers import lowest, remove
 from worldviews.kernels.compiled.moves import is_stuck, set_arrival, set_failure
+from worldviews.kernels.compiled.patience import gather
 from worldviews.kernels.compiled.state import (
     ARRIVE_STEP,
     CALENDAR,
@@ -58,6 +59,8 @@ def advance(world: World) -> int:
             start_with_crew(world, world.crews[lowest(world.crew_starts)])
         elif world.preempts.count:
             preempt(world, world.stations[lowest(world.preempts)])
+        elif world.later.size and (world.gathering or not world.patiences.size):
+            gather(world)
         elif patience.key <= world.now:
             renege(world, patience.ticket.owner.job, world.stations[patience.rank >> PLACE_SHIFT])
         elif world.losses.count:

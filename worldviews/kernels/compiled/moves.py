@@ -4,6 +4,7 @@ from math import inf
 
 from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled.containers import add, append, draw, push, remove, request, unlink, write
+from worldviews.kernels.compiled.patience import cancel_patience, set_patience
 from worldviews.kernels.compiled.state import (
     BUSY,
     CALENDAR,
@@ -115,7 +116,7 @@ def join(world: World, job: Job, station: Station) -> None:
     job.order = world.orders
     if visit.patiences:
         due = world.now + draw(world, visit.patiences)
-        push(world, world.patiences, job.patience, due, (station.index << PLACE_SHIFT) + job.order)
+        set_patience(world, job, due, (station.index << PLACE_SHIFT) + job.order)
         station.impatient += 1
     job.target = draw_target(world, visit.route)
     record(world, ARRIVE, station, 0, job)
@@ -174,7 +175,7 @@ def leave_queue(world: World, job: Job, station: Station) -> None:
     else:
         unlink(job)
     if job.patience.position:
-        remove(world.patiences, job.patience)
+        cancel_patience(world, job)
         station.impatient -= 1
 
 

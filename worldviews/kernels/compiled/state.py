@@ -187,6 +187,10 @@ class World(Struct):
     creating: Source  # in the middle of its batch
     timers: Inline[Heap]
     patiences: Inline[Heap]
+    later: Inline[Heap]  # patience timers beyond the horizon, in no order
+    horizon: float
+    gathering: int
+    sampler: int
     # For each conditional step, the stations or crews where it may have become possible.
     admits: Inline[Bits]
     repair_starts: Inline[Bits]

@@ -12,7 +12,7 @@ import pytest
 
 from worldviews import ModelError, parallel, replicate
 
-pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed")
 
 MODEL = """
 until = 100
@@ -68,6 +68,12 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
         assert victim.wait(30) == -signal.SIGKILL
         assert status == 0
         assert json.loads(out) == json.loads(cli(*command, "--json")[1])
+
+    with distributed.Client(cluster, set_as_default=False) as client:
+        assert (
+            replicate("model.toml", 3, executor=client.get_executor()).values
+            == replicate("model.toml", 3).values
+        )
 
     # A mistake that shows only on the worker comes back in plain words.
     two = ["run", "model.toml", "--replications", 2, "--dask", cluster]

@@ -43,7 +43,7 @@ class Fuzzing(Displayed):
     native: bool
     models: int
     records: int
-    """In one trajectory of each model."""
+    """In the longest trajectory of each model."""
     refused: Mapping[int, str]
     """The models, by their number for `generate_model`, that every kernel refused, and why."""
     failure: Failure | None
@@ -85,7 +85,7 @@ class Fuzzing(Displayed):
         elif self.passed:
             found = "obey the rules" if self.native else "are identical and obey the rules"
             blocks.append(f"passed: {checked:,} models of seed {self.seed} {found} on {kernels}.")
-            blocks.append(f"{self.records:,} records each; {len(self.refused):,} models refused.")
+            blocks.append(f"Records per kernel: {self.records:,}. Models refused: {len(self.refused):,}.")
         else:
             blocks.append(f"FAILED: {kernels} refused {len(self.refused):,} of {self.models:,} models.")
         if self.refused:

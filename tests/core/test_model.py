@@ -81,6 +81,7 @@ def test_station_order_is_part_of_a_model():
         ('patience = { dist = "gamma", mean = 2, sd = 1, k = 3 }', ["k = 3", "gamma takes mean, sd"]),
         ('patience = { dist = "discrete", values = [1], weights = [1, 2] }', ["one weight for each"]),
         ("patience = \"__import__('os')\"", ["must be a number, an array or a table"]),
+        ('patience = { dist = "sequence", column = "gap" }', ["stations.cut.patience.file: is missing"]),
         ('preempt = "resume"', ['needs discipline = "priority"']),
         ("breakdown = { repair = 1 }", ["stations.cut.breakdown.uptime", "uptime or probability"]),
         ("breakdown = { repair = 1, probability = 1 }", ["below 1"]),

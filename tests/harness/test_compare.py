@@ -110,6 +110,12 @@ def test_raising_after_the_last_record_is_a_failure():
     assert not against_event(change).identical
 
 
+def test_the_audit_says_what_a_kernel_that_stopped_early_left_undone():
+    verdict = against_event(lambda records: records[:5], audit=True)
+    assert verdict.kernels["event"].violations == ()
+    assert verdict.kernels["Replay"].violations
+
+
 def test_two_kernels_that_write_nothing_do_not_agree():
     assert not worldviews.compare("bank-teller", [replaying(lambda _: []), replaying(lambda _: [])]).identical
 

@@ -66,7 +66,7 @@ def compare(
             stats and {"model": model.name, "seed": model.seed, **stats},
             lane.failure,
             counted and asdict(counted),
-            tuple(map(str, auditors[lane.name].finish())) if audit and not lane.failure else None,
+            tuple(map(str, auditors[lane.name].finish())) if audit and not lane.refusal else None,
         )
     return Verdict(model.name, runs, grading.pairs, grading.first_difference, native, model.seed)
 

@@ -59,6 +59,8 @@ class Duration(Table):
                 raise refuse(keys["file"], "give either values or file, not both", "file")
             options = {key: keys.pop(key) for key in data.FILE_KEYS if key in keys}
             keys["values"] = data.read_durations(options)
+        elif stray := [key for key in data.FILE_KEYS if key in keys]:
+            raise ModelError(f"is missing; {stray[0]} says how to read a file, so name one", ("file",))
         super().__init__(**keys)
 
     @classmethod

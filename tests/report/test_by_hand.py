@@ -13,6 +13,7 @@ from rich.cells import cell_len
 import worldviews
 from worldviews import hand_table
 from worldviews.kernels import WORLD_VIEWS
+from worldviews.probes.event import EventProbe
 
 CASES = sorted((Path(__file__).parent.parent / "cases").glob("*.toml"))
 
@@ -68,6 +69,16 @@ def test_a_window_has_the_same_rows_as_the_whole(kernel):
     opening, *rows = hand_table("bank-teller", kernel, start=4.41, end=12.57).rows
     assert rows == [row for row in whole if 4.41 <= row.time <= 12.57]
     assert (opening.event, opening.queue, opening.queue_area) == ("state", 2, approx(3.12))
+
+
+def test_a_burst_of_starts_does_not_read_the_list_after_each(monkeypatch):
+    reads, pending = [], EventProbe.pending
+    monkeypatch.setattr(EventProbe, "pending", lambda *arguments: reads.append(1) or pending(*arguments))
+    stations = {"s": {"service": 1, "servers": "inf"}}
+    model = worldviews.Model(sources={"a": {"batch": 2000, "to": "s"}}, stations=stations, until=0.5)
+    row = hand_table(model).rows[1]
+    assert (row.busy, len(row.pending), row.more_pending) == (2000, 100, 1900)
+    assert len(reads) < 500
 
 
 @pytest.mark.parametrize("width", [40, 80, 200])

@@ -97,6 +97,14 @@ def test_names_stay_text(kind):
         assert all(any(name in text for text in texts) for name in (SOURCE, STATION, OTHER))
 
 
+def test_mermaid_finds_no_icon_line_break_or_formula_in_a_name():
+    name = "fa:fa-user a\\nb $$x$$"
+    model = worldviews.Model(sources={"a": {"to": name}}, stations={name: {"service": 1}})
+    resolved = re.sub(r"#(\d+);", lambda code: chr(int(code[1])), draw(model).to_mermaid())
+    assert not re.search(r"fa:fa-|\\n|\$\$.*\$\$", resolved)
+    assert name in resolved.replace("\u2060", "")
+
+
 def test_a_picture_of_thousands_of_long_edges_is_refused():
     breakdown = {"uptime": 5, "repair": 1}
     stations = {f"s{n}": {"service": 1, "to": f"s{n + 1}", "breakdown": breakdown} for n in range(200)}

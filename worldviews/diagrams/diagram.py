@@ -111,5 +111,7 @@ def _dot(*lines: str) -> str:
 
 def _mermaid(*lines: str) -> str:
     """A label is read as HTML, Markdown and mathematics, so all but harmless signs become entity codes."""
+    # These are read even after the codes are resolved, so an invisible word joiner has to break them up.
+    lines = tuple(re.sub(r"\\(?=n)|:(?=fa-)|\$(?=\$.*\$\$)", "\\g<0>\u2060", line) for line in lines)
     risky = re.compile(r"[^\w ,.()=/?'-]|(?<![^\W_])_|_(?![^\W_])|^-|(?<=\d)[.)](?= )")
     return '"' + "<br>".join(risky.sub(lambda sign: f"#{ord(sign[0])};", line) for line in lines) + '"'

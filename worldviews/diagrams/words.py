@@ -130,7 +130,7 @@ def rows(model: Model, within: Mapping[str, int], top: Mapping[str, int]) -> Cal
     depth, band, first = depths(model), max(within.values()) + 1, max(top.values()) + 1
     users: dict[str | None, list[int]] = {}
     for name, station in model.stations.items():
-        for crew in (station.crew, station.breakdown and station.breakdown.crew):
+        for crew in (station.crew, station.breakdown.crew if station.breakdown else None):
             users.setdefault(crew, []).append(depth[name])
 
     def row(key: Any) -> int:

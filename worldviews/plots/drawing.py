@@ -179,7 +179,7 @@ def waits(figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: st
         bins = (np.arange(len(histogram["counts"])) * (histogram["width"] / width)).astype(np.intp)
         counts = np.bincount(bins, histogram["counts"], 1)
         lefts = (np.arange(len(counts)) + index / len(histograms)) * width
-        look = {
+        look: dict[str, Any] = {
             "color": _colour(index),
             "edgecolor": "white",
             "linewidth": 0.5 if len(histograms) == 1 else 0,

@@ -26,6 +26,7 @@ from worldviews.tables import Block, Displayed, Grid, exact
 from worldviews.trace.records import Names, Records
 
 MOST_PENDING = 100  # listed in a row; the rest are counted
+_MOST_ITEMS_READ = 100_000
 FIGURES = {
     "queue": "Q",
     "busy": "B",
@@ -211,6 +212,7 @@ class _Clerk(Watcher):
         self._shown = {name: i for i, name in enumerate(model.stations) if only in (None, name)}
         self._sums = Sums(len(model.stations), None if only is None else self._shown[only])
         self._draft: Row
+        self._items_read = 0  # for the present row
 
     def recorded(self, records: Records) -> None:
         self._sums.add(records)
@@ -251,14 +253,25 @@ class _Clerk(Watcher):
         return f"{record.station} {record.server}" if record.server else record.station
 
     def _finish(self, next_time: float) -> None:
-        draft = self._draft
+        draft, self._items_read = self._draft, 0
         if next_time > draft.time:  # a queue that lasts no time is no maximum
             self._draft = draft._replace(max_queue=max(draft.max_queue, draft.queue))
         self._sink(self._draft)
 
+    def _pending(self) -> tuple[list[Pending], int]:
+        """In a burst of starts or losses, reading a long list after each one would take quadratic time."""
+        if self._items_read > _MOST_ITEMS_READ and any(
+            s.unblocked_at_door or (s.queue and s.idle and (s.crew is None or s.crew.free))
+            for s in self._probe.system.stations
+        ):
+            return [], self._draft.more_pending + len(self._draft.pending)
+        pending, count = self._probe.pending(MOST_PENDING)
+        self._items_read += count
+        return pending, count
+
     def _row(self, time: float, event: str, subject: str) -> Row:
         sums = self._sums
-        pending, count = self._probe.pending(MOST_PENDING)
+        pending, count = self._pending()
         queue_area, busy_area = sums.areas(time)
         return Row(
             time,

@@ -93,7 +93,7 @@ def work_lines(kernel: str, notes: Sequence[Note], moved_to: float | None) -> li
 def closing_lines(kernel: str, notes: Sequence[Note]) -> list[Line]:
     """The work after an instant's last step, which found nothing more to do."""
     if len(notes) > 2 and all(note.verb == "failed" for note in notes):
-        return [_line(kernel, notes[0])._replace(text=f"all {len(notes):,} conditions")]
+        return [_line(kernel, notes[0])._replace(text=f"{len(notes):,} more tests")]
     lines = list(_lines(kernel, notes))
     return lines if len(lines) <= 3 else [*lines[:2], Line("faint", "⋮", f"{len(lines) - 2:,} more lines")]
 

@@ -75,8 +75,12 @@ class Network {
     Object.assign(this, { width, wide: width > 170 });
     this.boxes = grid.cells.map((cell, n) => {
       const own = nodes[n].kind === "exit" ? Math.min(width, 104) : width;
-      return { ...cell, left: edge + cell.x * (width + gutter), top: lane + cell.y * (height + lane), own };
+      return { ...cell, left: edge + cell.x * (width + gutter), top: lane + cell.y * (height + lane), own, in: 0, out: 0 };
     });
+    for (const [tail, head] of edges) {
+      this.boxes[tail].out++;
+      this.boxes[head].in++;
+    }
     const size = [edge + Math.max(...this.boxes.map(box => box.left + box.own)), grid.rows * (height + lane) + lane];
     this.host.replaceChildren();
     const svg = svgElement(this.host, "svg", {
@@ -97,19 +101,21 @@ class Network {
       path = `M${start}C${bend},${start[1]} ${bend},${end[1]} ${end}`;
       middle = [bend, (start[1] + end[1]) / 2 - (start[1] === end[1] ? 5 : -4), gutter + 2];
     } else {
-      // Links into one node share a track; those into others run beside it.
-      const track = (head % 3 - 1) * 3;
-      const out = start[0] + edge * 0.4 + track, back = to.left - edge * 0.75 + track / 2;
-      const y = (to.y > from.y ? to.top - lane / 2 : to.top + height + lane / 2) + track;
-      const shift = to.y > from.y ? -10 : 10;
-      start[1] += to.y < from.y ? -10 : 10;
-      end[1] += shift;
+      // Many links out of one node share a track above their heads, and many into one a track below their tails.
+      const fansOut = from.out > 3, fansIn = !fansOut && to.in > 3;
+      const track = fansOut ? 3 : fansIn ? -3 : (head % 3 - 1) * 3;
+      const out = start[0] + edge * 0.4 + Math.min(track, 0), back = to.left - edge * 0.75 + Math.max(track, 0);
+      const row = fansIn ? from : to, above = fansOut || (!fansIn && to.y > from.y);
+      const y = (above ? row.top - lane / 2 : row.top + height + lane / 2) + track;
+      start[1] += y < start[1] ? -10 : 10;
+      end[1] += y < end[1] ? -10 : 10;
       path = roundedPath([start, [out, start[1]], [out, y], [back, y], [back, end[1]], end]);
       middle = [out + (back > out ? 1 : -1) * Math.min(width / 2, Math.abs(back - out) / 2), y + 4, width];
     }
     svgElement(svgElement(links, "path", { d: path, class: "link" }), "title", {}, label);
     svgElement(links, "path", { d: `M${end[0] - 2},${end[1] - 4}l8,4l-8,4z`, fill: "#66717f" });
-    if (shares && label) {
+    const crowded = other => Math.abs(other.getAttribute("x") - middle[0]) < 60 && Math.abs(other.getAttribute("y") - middle[1]) < 12;
+    if (shares && label && ![...shares.children].some(crowded)) {
       const text = fitted(label.replace("if shortest", "shortest"), middle[2], "11px");
       const place = { x: middle[0], y: middle[1], class: "share", "text-anchor": "middle" };
       svgElement(svgElement(shares, "text", place, text), "title", {}, label);

@@ -3,6 +3,7 @@ import os
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["COLUMNS"] = "80"  # some commands fit their output to the terminal
 
 
 @pytest.fixture

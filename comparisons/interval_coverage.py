@@ -18,9 +18,9 @@ from worldviews.model.overrides import with_values
 from worldviews.parallel import open_executor, ordered_map
 from worldviews.theory import theory
 
-EXPERIMENTS = 1_000
+EXPERIMENTS = 400
 LENGTH = 2_000  # of a replication after its warm-up, in mean gaps between arrivals
-PRECISION = "5%"
+PRECISION = "10%"
 METHODS = ("10 replications", "20 batches", f"precision {PRECISION}")
 
 

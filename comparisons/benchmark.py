@@ -30,10 +30,10 @@ from benchmark_report import (
 )
 
 LINES = {"mm1": (1, 1, 0.9), "tandem-3": (3, 2, 1.6), "tandem-50": (50, 2, 1.6)}  # stations, servers, mean
-UNTIL = {"mm1": 100_000, "tandem-3": 40_000, "tandem-50": 2_000, "tandem-breakdowns": 30_000}
+UNTIL = {"mm1": 50_000, "tandem-3": 20_000, "tandem-50": 1_200, "tandem-breakdowns": 15_000}
 CONTESTANTS = (*KERNELS, "compiled+trace", "simpy", "ciw", "cimba")
 # These would be done in a few milliseconds, which would measure little but their setting up.
-LONGER = {"compiled": 20, "compiled+trace": 20, "cimba": 20}
+LONGER = {"compiled": 30, "compiled+trace": 30, "cimba": 30}
 ROUNDS = 5
 
 

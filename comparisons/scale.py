@@ -70,7 +70,7 @@ def child(kernel, keys):
     import worldviews
 
     model = worldviews.Model(**json.loads(keys))
-    worldviews.run("bank-teller", kernel)
+    worldviews.run("mm1", kernel, until=600)  # what is imported on first use is not a cost of records
     started = time.process_time()
     records = worldviews.run(model, kernel, trace=False).stats["records"]
     print(json.dumps({"records": records, "nanoseconds": (time.process_time() - started) / records * 1e9}))

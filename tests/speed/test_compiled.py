@@ -1,5 +1,6 @@
 """The compiled kernel, against the written cases and against the event kernel."""
 
+import random
 import signal
 import subprocess
 import sys
@@ -142,6 +143,30 @@ def test_a_deadlock_ends_an_open_run_unless_patience_will_undo_it(patience):
     model = Model(sources={"s": {"interarrival": 0.5, "limit": 400, "to": "a"}}, stations=stations)
     assert (worldviews.run(model, "compiled").stats["end"] < 9) == (patience is None)
     assert agrees(model)
+
+
+def tangle(seed):
+    """Small full stations that send jobs to one another. Generated models seldom reach a deadlock."""
+    pick, names = random.Random(seed).choice, "abcde"[: 2 + seed % 4]
+    stations = {
+        name: {
+            "service": cycle(pick([1, 2]), pick([0, 1, 3])),
+            "servers": pick([1, 2, "inf"]),
+            "capacity": pick([2, 3]),
+            "patience": pick([None, None, None, 4]),
+            "to": {pick(names): 0.5, "z": 0.4, "exit": 0.1},
+        }
+        for name in names
+    }
+    stations["z"] = {"service": 1, "capacity": 1, "to_shortest": [pick(names), pick(names)]}
+    return Model(sources={"s": {"interarrival": 1, "batch": 2, "limit": 30, "to": "a"}}, stations=stations)
+
+
+def test_open_runs_end_with_the_same_deadlocks():
+    models = [tangle(seed) for seed in range(40)]
+    endings = [worldviews.run(model, "compiled").stats["ended_by"] for model in models]
+    assert 10 < endings.count("deadlock") < 40
+    assert [seed for seed, model in enumerate(models) if not agrees(model)] == []
 
 
 def test_cancelled_timers_and_finished_jobs_take_no_memory():

@@ -183,13 +183,13 @@ def test_any_key_can_be_overridden():
         "stations.tellers.discipline=lifo",
         "stations.tellers.service.rate=.5",
         'sources."customers".interarrival={ dist = "uniform", low = 0, high = 2 }',
-        "warmup=none",
+        "until=none",
     ]
     model = with_values(worldviews.load("multi-server"), dict(map(parse_setting, settings)))
     assert model.stations["tellers"] == Station(
         servers=math.inf, discipline="lifo", service={"dist": "exponential", "rate": 0.5}
     )
-    assert (model.sources["customers"].interarrival.high, model.warmup) == (2, 0)
+    assert (model.sources["customers"].interarrival.high, model.until) == (2, None)
 
 
 @pytest.mark.parametrize(
@@ -198,6 +198,7 @@ def test_any_key_can_be_overridden():
         ("stations.dsk.servers=2", 'did you mean "desk"'),
         ("stations.desk.server=2", 'did you mean "servers"'),
         ("stations.desk.server=none", 'did you mean "servers"'),
+        ("stations.dsk=none", 'not there to take out; did you mean "desk"'),
         ("until.x=2", "set until as a whole"),
         ("until", "KEY=VALUE"),
     ],

@@ -1,6 +1,7 @@
 import json
 
 import pytest
+from small_models import exponential, one_station
 
 import worldviews
 from worldviews import ModelError, Record
@@ -42,3 +43,31 @@ def test_a_trace_of_another_model_is_bad_input():
     trace = worldviews.run("bank-teller").trace
     with pytest.raises(ModelError, match=r"trace 1: record 1: .*unknown station 'teller'"):
         worldviews.diff(trace, trace, model="mm1")
+
+
+@pytest.mark.parametrize("until", [0, 600])
+def test_a_json_trace_reads_back_whole(until, tmp_path):
+    model = one_station(
+        {"interarrival": exponential(1)}, {"breakdown": {"uptime": 9, "repair": 1}}, until=until
+    )
+    model = model.replace(sources={"=é": model.sources["s"]})
+    worldviews.run(model, trace=tmp_path / "out.json")
+    assert worldviews.read_trace(tmp_path / "out.json") == worldviews.run(model).trace
+    indented = json.dumps(json.loads((tmp_path / "out.json").read_text()), indent=4)
+    (tmp_path / "saved.json").write_text(indented, encoding="utf-16")
+    assert worldviews.read_trace(tmp_path / "saved.json") == worldviews.run(model).trace
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('[{"time": 1, "event": "fail", "station": "a", "server": 1}', "record 2 is cut short"),
+        ('[{"time": true, "event": "fail", "station": "a"}]', "record 1, column time"),
+        ("[[1]]", "record 1 is not an object"),
+        ("{}", "an array of objects"),
+    ],
+)
+def test_a_bad_json_trace_is_explained(text, words, tmp_path):
+    (tmp_path / "bad.json").write_text(text)
+    with pytest.raises(ModelError, match=words):
+        worldviews.read_trace(tmp_path / "bad.json")

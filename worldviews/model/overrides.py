@@ -96,6 +96,8 @@ def _set(keys: dict[str, Any], path: tuple[str, ...], value: Any, changes: Mappi
         table = inner
     key = path[-1]
     if value is None:
+        if len(path) > 1 and path[-2] in _NAMED and key not in table:
+            raise ModelError(f"is not there to take out; {suggest(key, table)}", path)
         if table.pop(key, None) is None:
             table[key] = None  # validation names it if it is unknown
         return

@@ -1,4 +1,4 @@
-"""Reads trajectories from CSV files, as other programs and spreadsheets save them, a row at a time."""
+"""Reads trajectories from CSV or JSON files, as other programs and spreadsheets save them."""
 
 import csv
 import io
@@ -13,6 +13,7 @@ from typing import IO, Any
 from worldviews.errors import ModelError, show, suggest
 from worldviews.files import StrPath, from_cell, reason, unicode_encoding
 from worldviews.model import limits
+from worldviews.trace.json_rows import json_rows
 from worldviews.trace.records import EVENTS, Names, Record
 from worldviews.trace.trace import Trace
 
@@ -37,11 +38,17 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
     try:
         with open(path, "rb") as raw:
             encoding = unicode_encoding(raw.peek(512))
-            yield from _records(_lines(io.TextIOWrapper(raw, encoding, "surrogateescape")), names)
+            if os.fspath(path).lower().endswith(".json"):
+                rows = json_rows(io.TextIOWrapper(raw, encoding))
+                yield from _records(rows, list(Record._fields), names, "record")
+            else:
+                lines = _lines(io.TextIOWrapper(raw, encoding, "surrogateescape"))
+                above, delimiter, header = _find_header(lines)
+                yield from _records(_rows(lines, delimiter, above, len(header)), header, names, "line")
     except ModelError as error:
         raise error.in_file(os.fspath(path)) from None
     except UnicodeError:
-        raise ModelError("is cut short or is not text; save it as UTF-8 CSV", file=os.fspath(path)) from None
+        raise ModelError("is cut short or is not text; save it as UTF-8", file=os.fspath(path)) from None
     except (OSError, ValueError) as error:
         raise ModelError(f"cannot be read: {reason(error)}", file=os.fspath(path)) from None
 
@@ -60,10 +67,10 @@ def _lines(file: IO[str]) -> Iterator[str]:
         yield line.removesuffix("\x1a")  # DOS ends a file with this
 
 
-def _records(lines: Iterator[str], names: Names | None) -> Iterator[Record]:
-    header_line, delimiter, header = _find_header(lines)
+def _records(
+    rows: Iterator[tuple[int, list[str]]], header: list[str], names: Names | None, unit: str
+) -> Iterator[Record]:
     columns = [header.index(field) for field in Record._fields]
-    rows = _rows(lines, delimiter, header_line, len(header))
     ahead = list(islice(rows, _ROWS_AHEAD))
     numbers = _Numbers([row[columns[0]] for _, row in ahead])
     readers: list[Callable[[str], Any]] = [
@@ -85,7 +92,7 @@ def _records(lines: Iterator[str], names: Names | None) -> Iterator[Record]:
             for read, column in plan:
                 values.append(read(row[column]))
         except ValueError as error:
-            where = f"line {line}, column {header[column]}"
+            where = f"{unit} {line}, column {header[column]}"
             raise ModelError(f"{where}: {show(row[column])} {error}") from None
         yield Record(*values)
 

@@ -1,0 +1,47 @@
+"""The records of a JSON trace, an array of objects, as rows of text. The array is never held whole."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+from worldviews.errors import ModelError
+from worldviews.files import as_cell
+from worldviews.trace.records import Record
+
+_PIECE = 1 << 16
+_MARK = re.compile(r"\s*(\S?)\s*")
+_FORM = f"a JSON trace is an array of objects with the keys {', '.join(Record._fields)}"
+
+
+def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
+    """Each record's number and its fields, spelled as the cells of a CSV trace would be."""
+    decoder = json.JSONDecoder(parse_float=str, parse_int=str)
+    text, at, number = "", 0, 0
+    while True:
+        if len(text) - at < _PIECE // 2:
+            text, at = text[at:] + file.read(_PIECE), 0
+        found = _MARK.match(text, at)
+        assert found is not None
+        mark, at = found[1], found.end()
+        closing = (
+            (mark, text[at : at + 1]) == ("]", "") if number else (mark, text[at:].strip()) == ("[", "]")
+        )
+        if closing:
+            return
+        number += 1
+        try:
+            if mark != ("," if number > 1 else "["):
+                raise ValueError(mark)
+            record, at = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError):
+            raise ModelError(f"record {number} is cut short or is not valid JSON; {_FORM}") from None
+        if not isinstance(record, dict) or any(
+            isinstance(record.get(f), dict | list) for f in Record._fields
+        ):
+            raise ModelError(f"record {number} is not an object of plain values; {_FORM}")
+        yield number, [_cell(record.get(field)) for field in Record._fields]
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else as_cell(str(value))

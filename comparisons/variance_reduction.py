@@ -17,7 +17,7 @@ from worldviews.files import whole_file
 from worldviews.parallel import open_executor
 
 REPLICATIONS = 500
-UNTIL = 3_000
+WARMUP, UNTIL = 500, 3_000
 STATISTIC = "system.mean_time"
 CASES = {
     "M/M/1: service 2.5% faster": ("mm1", "stations.desk.service.mean", [0.8, 0.78]),
@@ -36,7 +36,8 @@ def differences(
     """Each replication's difference: on common streams, and on independent ones."""
     name, key, values = CASES[case]
     options = {"kernel": kernel, "executor": executor}
-    first, second = worldviews.sweep(name, {key: values}, count, until=UNTIL, **options).variants
+    model = worldviews.load(name).replace(warmup=WARMUP, until=UNTIL)
+    first, second = worldviews.sweep(model, {key: values}, count, **options).variants
     apart = worldviews.replicate(second.replications.model, count, seed=2, **options)
     base, paired, unpaired = (
         np.array(r.values[STATISTIC]) for r in (first.replications, second.replications, apart)

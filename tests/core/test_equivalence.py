@@ -47,7 +47,7 @@ def test_the_process_kernel_runs_on_plain_simpy():
     kernel = ProcessKernel()
     worldviews.run("bank-teller", lambda: kernel)
     assert type(kernel.env) is simpy.Environment
-    assert kernel.env.now == 1939  # the last arrival, in hundredths
+    assert kernel.env.now == 2000  # until, in hundredths
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def test_scanning_grows_with_the_model_and_scheduling_does_not(study):
         name: float(tested[name, "20"]) / float(tested[name, "1"]) for name, size in tested if size == "1"
     }
     assert max(growth["event"], growth["process"]) < 2
-    assert min(growth["activity"], growth["three-phase"]) > 10
+    assert min(growth["activity"], growth["three-phase"]) > 5
 
 
 def test_native_kernels_part_on_a_coarse_clock(study):

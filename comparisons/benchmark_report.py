@@ -105,7 +105,7 @@ def bars(file, title, axis, groups):
     """Save a chart of `groups[group][series] = value`, on a log scale, with bars that start at 1."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 4.5), layout="constrained")
+    figure = Figure(figsize=(12, 4.5), layout="constrained")
     plot = figure.subplots()
     names = list({name: 0 for values in groups.values() for name in values})
     width = 0.85 / len(names)
@@ -113,7 +113,7 @@ def bars(file, title, axis, groups):
         shown = {place: values[name] for place, values in enumerate(groups.values()) if name in values}
         places = [place + (index - (len(names) - 1) / 2) * width for place in shown]
         drawn = plot.bar(places, [value - 1 for value in shown.values()], width, bottom=1, label=name)
-        plot.bar_label(drawn, [f"{value:.2g}" for value in shown.values()], fontsize=8)
+        plot.bar_label(drawn, [f"{value:.2g}" for value in shown.values()], fontsize=7)
     plot.axhline(1, color="black", linewidth=0.8)
     plot.set(title=title, ylabel=axis, yscale="log", xticks=range(len(groups)), xticklabels=list(groups))
     plot.use_sticky_edges = False

@@ -16,7 +16,7 @@ from worldviews.engines.process import Alarm
 from worldviews.engines.three_phase import ThreePhaseEngine
 from worldviews.kernels.activity import ActivityKernel
 from worldviews.kernels.books import Job, Source, Station, System
-from worldviews.kernels.books.jobs import Queue
+from worldviews.kernels.books.queues import Queue
 from worldviews.kernels.books.stations import Breakdown
 from worldviews.kernels.event import EventKernel
 from worldviews.kernels.process import ProcessKernel
@@ -203,7 +203,9 @@ def due_date_counts_from_time_zero(sound, self, source, id, now):
 
 @fault(SHARED, Queue, "__init__")
 def shortest_work_first_is_first_come(sound, self, discipline):
-    sound(self, "fifo" if discipline == "spt" else discipline)
+    sound(self, discipline)
+    if discipline == "spt":
+        self._key = lambda job: 0
 
 
 @fault(SHARED, Source, "__init__")

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from copy import deepcopy
 from typing import Any
 
+from worldviews.collector import rare_collections
 from worldviews.errors import ModelError, refuse
 from worldviews.exports import Exported, Rows
 from worldviews.files import StrPath
@@ -141,7 +142,8 @@ def simulate(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: i
 
     recorder = Recorder(Names.of(model), pass_on)
     try:
-        kernel.run(model, draws, recorder)
+        with rare_collections():
+            kernel.run(model, draws, recorder)
     except Exception as error:
         recorder.close()
         if isinstance(error, ModelError):

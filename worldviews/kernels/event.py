@@ -134,7 +134,12 @@ class EventKernel:
             return
         else:
             self.go_to_door(job, target, None)
-        self.depart(server)
+        station.vacate(server)
+        station.present -= 1
+        if station.at_door:
+            engine.post_now(station.control.admit)
+        if station.queue:
+            engine.post_now(station.control.start)
 
     def fail(self, server: Server) -> None:
         station, breakdown = server.station, server.station.breakdown
@@ -164,7 +169,11 @@ class EventKernel:
         if station.at_door and station.present < station.capacity:
             job = station.leave_door()
             if job.server is not None:
-                self.depart(job.server)
+                origin = job.server.station
+                origin.vacate(job.server)
+                self.free_place(origin)
+                if origin.queue:
+                    self.engine.post_now(origin.control.start)
             self.join(job, station)
             if station.at_door and station.present < station.capacity:
                 self.engine.post_now(station.control.admit)
@@ -213,6 +222,7 @@ class EventKernel:
     def renege(self, waiting: tuple[Station, Job]) -> None:
         station, job = waiting
         self.record((self.engine.now, RENEGE + station.place, job.id))
+        job.control = None
         station.queue.discard(job)
         self.free_place(station)
 
@@ -248,16 +258,6 @@ class EventKernel:
         station.wait_at_door(job, blocking)
         if blocking is None:
             self.engine.post_now(station.control.lose)
-
-    def depart(self, server: Server) -> None:
-        """A finished job leaves its server and its station."""
-        station = server.station
-        station.vacate(server)
-        station.present -= 1
-        if station.at_door:
-            self.engine.post_now(station.control.admit)
-        if station.queue:
-            self.engine.post_now(station.control.start)
 
     def free_place(self, station: Station) -> None:
         station.present -= 1

@@ -1,9 +1,7 @@
-"""Jobs, where they come from, where they go, and the queues that hold them."""
+"""Jobs, where they come from, and where they go."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from heapq import heapify, heappop, heappush
+from collections.abc import Iterator, Mapping
 from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
@@ -112,76 +110,3 @@ class Source:
 
     def __repr__(self) -> str:
         return self.name
-
-
-class JobHeap(list[tuple[float, int, Job]]):
-    """Jobs by a key and then by arrival. Any of them can be removed in constant amortised time."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._removed: set[int] = set()  # never holds the top, so the heap is empty when it looks empty
-
-    def push(self, key: float, job: Job) -> None:
-        heappush(self, (key, job.order, job))
-
-    def first(self) -> Job:
-        return self[0][2]
-
-    def first_key(self) -> float:
-        return self[0][0] if self else math.inf
-
-    def take(self) -> Job:
-        job = heappop(self)[2]
-        while self._removed and self[0][1] in self._removed:
-            self._removed.remove(heappop(self)[1])
-        return job
-
-    def discard(self, job: Job) -> None:
-        """Remove a job that is here, and that will not come back during this visit."""
-        if self[0][1] == job.order:
-            self.take()
-            return
-        self._removed.add(job.order)
-        if len(self._removed) > 16 + len(self) // 2:
-            self[:] = [entry for entry in self if entry[1] not in self._removed]
-            heapify(self)
-            self._removed.clear()
-
-    def jobs(self) -> list[Job]:
-        return [entry[2] for entry in sorted(self) if entry[1] not in self._removed]
-
-
-_DISCIPLINES: dict[str, Callable[[Job], float]] = {
-    "fifo": lambda job: 0,
-    "lifo": lambda job: -job.order,
-    "priority": lambda job: job.source.priority,
-    "edd": lambda job: job.due,
-    "spt": lambda job: job.left,
-}
-
-
-class Queue(JobHeap):
-    """Waiting jobs in the order of a discipline."""
-
-    def __init__(self, discipline: str):
-        super().__init__()
-        self._key = _DISCIPLINES[discipline]
-
-    def add(self, job: Job) -> None:
-        heappush(self, (self._key(job), job.order, job))
-
-
-class PlainQueue(deque[Job]):
-    """A faster `Queue("fifo")` for a station where no job leaves the queue early or returns to it."""
-
-    __slots__ = ()
-
-    add: Any = deque.append
-    take: Any = deque.popleft
-    discard: Any = deque.remove
-
-    def first(self) -> Job:
-        return self[0]
-
-    def jobs(self) -> list[Job]:
-        return list(self)

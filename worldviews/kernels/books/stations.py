@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from worldviews import model as spec
-from worldviews.kernels.books.jobs import Job, PlainQueue, Queue, Route, Source
+from worldviews.kernels.books.jobs import Job, Route, Source
 from worldviews.kernels.books.log import place
+from worldviews.kernels.books.queues import new_queue
 from worldviews.streams import Draws
 
 # Stands for no limit. Python compares small integers much faster than an integer with `inf`.
@@ -122,8 +123,7 @@ class Station:
         self.unlimited = table.servers == math.inf
         self.servers = [Server(self, n) for n in range(1, (1 if self.unlimited else int(table.servers)) + 1)]
         self.idle = [-server.number for server in reversed(self.servers)]
-        plain = table.discipline == "fifo" and not self.has_patience and self.breakdown is None
-        self.queue: Queue | PlainQueue = PlainQueue() if plain else Queue(table.discipline)
+        self.queue = new_queue(table.discipline, disturbed=self.has_patience or self.breakdown is not None)
         self._enqueue: Callable[[Job], None] = self.queue.add  # bound once, for speed
         self._dequeue: Callable[[], Job] = self.queue.take
         self.by_source: dict[Source, Visit] = {}

@@ -1,0 +1,130 @@
+"""Queues that know their discipline. In none of them does a step search among the waiting jobs."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from heapq import heapify, heappop, heappush
+from typing import Any
+
+from worldviews.kernels.books.jobs import Job
+
+
+class JobHeap(list[tuple[float, int, Job]]):
+    """Jobs by a key and then by arrival. Any of them can be removed without a search."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._removed: set[int] = set()  # never holds the top, so the heap is empty when it looks empty
+
+    def push(self, key: float, job: Job) -> None:
+        heappush(self, (key, job.order, job))
+
+    def first(self) -> Job:
+        return self[0][2]
+
+    def first_key(self) -> float:
+        return self[0][0] if self else math.inf
+
+    def take(self) -> Job:
+        job = heappop(self)[2]
+        while self._removed and self[0][1] in self._removed:
+            self._removed.remove(heappop(self)[1])
+        return job
+
+    def discard(self, job: Job) -> None:
+        """Remove a job that is here, and that will not come back during this visit."""
+        if self[0][1] == job.order:
+            self.take()
+            return
+        self._removed.add(job.order)
+        if len(self._removed) > 16 + len(self) // 2:
+            self[:] = [entry for entry in self if entry[1] not in self._removed]
+            heapify(self)
+            self._removed.clear()
+
+    def jobs(self) -> list[Job]:
+        return [entry[2] for entry in sorted(self) if entry[1] not in self._removed]
+
+
+_DISCIPLINES: dict[str, Callable[[Job], float]] = {
+    "lifo": lambda job: -job.order,
+    "priority": lambda job: job.source.priority,
+    "edd": lambda job: job.due,
+    "spt": lambda job: job.left,
+}
+
+
+class Queue(JobHeap):
+    """Waiting jobs in the order of a discipline other than `fifo`."""
+
+    def __init__(self, discipline: str):
+        super().__init__()
+        self._key = _DISCIPLINES[discipline]
+
+    def add(self, job: Job) -> None:
+        heappush(self, (self._key(job), job.order, job))
+
+
+class FifoQueue(deque[Job]):
+    """Waiting jobs in the order of arrival. One that reneges is skipped when it comes to the front."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._removed: set[Job] = set()  # never holds the first, so the queue is empty when it looks empty
+
+    def add(self, job: Job) -> None:
+        if self and job.order < self[-1].order:
+            # It was interrupted, so only other interrupted jobs can be ahead of it.
+            self.insert(next(at for at, other in enumerate(self) if other.order > job.order), job)
+        else:
+            self.append(job)
+
+    def first(self) -> Job:
+        return self[0]
+
+    def take(self) -> Job:
+        job = self.popleft()
+        while self._removed and self[0] in self._removed:
+            self._removed.remove(self.popleft())
+        return job
+
+    def discard(self, job: Job) -> None:
+        """Remove a job that is here, and that will not come back."""
+        if self[0] is job:
+            self.take()
+            return
+        self._removed.add(job)
+        if len(self._removed) > 16 + len(self) // 2:
+            waiting = self.jobs()
+            self.clear()
+            self.extend(waiting)
+            self._removed.clear()
+
+    def jobs(self) -> list[Job]:
+        return [job for job in self if job not in self._removed]
+
+
+class PlainQueue(deque[Job]):
+    """A faster `FifoQueue` for a station where no job leaves the queue early or returns to it."""
+
+    __slots__ = ()
+
+    add: Any = deque.append
+    take: Any = deque.popleft
+    discard: Any = deque.remove
+
+    def first(self) -> Job:
+        return self[0]
+
+    def jobs(self) -> list[Job]:
+        return list(self)
+
+
+AnyQueue = Queue | FifoQueue | PlainQueue
+
+
+def new_queue(discipline: str, *, disturbed: bool) -> AnyQueue:
+    """A queue for `discipline`. It is `disturbed` if jobs can leave it early or return to it."""
+    if discipline != "fifo":
+        return Queue(discipline)
+    return FifoQueue() if disturbed else PlainQueue()

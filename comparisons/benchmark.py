@@ -30,7 +30,7 @@ from benchmark_report import (
 )
 
 LINES = {"mm1": (1, 1, 0.9), "tandem-3": (3, 2, 1.6), "tandem-50": (50, 2, 1.6)}  # stations, servers, mean
-UNTIL = {"mm1": 50_000, "tandem-3": 20_000, "tandem-50": 1_200, "tandem-breakdowns": 15_000}
+UNTIL = {"mm1": 50_000, "tandem-3": 20_000, "tandem-50": 2_000, "tandem-breakdowns": 15_000}
 CONTESTANTS = (*KERNELS, "compiled+trace", "simpy", "ciw", "cimba")
 # These would be done in a few milliseconds, which would measure little but their setting up.
 LONGER = {"compiled": 30, "compiled+trace": 30, "cimba": 30}
@@ -63,7 +63,6 @@ def simulator(contestant, model):
     import worldviews
 
     spec = worldviews.Model(**line_model(*LINES[model])) if model in LINES else worldviews.load(model)
-    spec = spec.replace(warmup=0)
     kernel, _, trace = contestant.partition("+")
 
     def simulate(until, seed):

@@ -15,7 +15,7 @@ Routine = Callable[[Any], object]
 Stop = Callable[[], object]
 
 # Engines look up from their loop after this many steps, so that the checks cost a step nothing.
-STEPS_PER_BEAT = 2048
+STEPS_PER_BEAT = 4096
 
 _SUSPENDS = 0x20 | 0x80 | 0x200  # inspect's CO_GENERATOR, CO_COROUTINE and CO_ASYNC_GENERATOR
 

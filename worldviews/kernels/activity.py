@@ -5,7 +5,6 @@ writes time cells; it tells nobody. The scan finds whatever has become possible.
 """
 
 from dataclasses import dataclass
-from itertools import islice
 from math import inf
 
 from worldviews.engines.activity import Activity, ActivityEngine, TimeCells
@@ -15,18 +14,15 @@ from worldviews.model import Model
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import (
-    ARRIVE,
     BLOCK,
     EXIT,
     FAIL,
-    FINISH,
     INTERRUPT,
     LOSE,
     RENEGE,
     REPAIR_END,
     REPAIR_START,
     SCRAP,
-    START,
 )
 
 
@@ -114,7 +110,7 @@ class ActivityKernel:
     def finish(self, station: Station) -> None:
         now, server = self.engine.now, station.servers[station.control.finish.take()]
         job = server.job
-        self.record((now, FINISH + server.place, job.id))
+        self.record((now, server.finishes, job.id))
         if station.crew is not None:
             station.crew.free += 1
         if station.breakdown is not None:
@@ -164,7 +160,7 @@ class ActivityKernel:
 
     def arrive(self, source: Source) -> None:
         now = self.engine.now
-        for job_id in islice(source.ids, source.batch):
+        for job_id in next(source.batches):
             job = Job(source, job_id, now)
             station = next(source.targets)
             if station.has_room():
@@ -254,7 +250,7 @@ class ActivityKernel:
 
     def join(self, job: Job, station: Station) -> None:
         station.enter(job)
-        self.record((self.engine.now, ARRIVE + station.place, job.id))
+        self.record((self.engine.now, station.arrivals, job.id))
         if job.patience is not None:
             cells = station.control
             cells.deadlines.push(self.engine.now + job.patience, job)
@@ -263,7 +259,7 @@ class ActivityKernel:
     def serve(self, server: Server) -> None:
         now, station, job = self.engine.now, server.station, server.job
         cells, index, breakdown = station.control, server.number - 1, station.breakdown
-        self.record((now, START + server.place, job.id))
+        self.record((now, server.starts, job.id))
         if job.patience is not None:
             job.patience = None
             cells.deadlines.discard(job)

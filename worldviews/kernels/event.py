@@ -6,7 +6,6 @@ so it checks that it is still possible when its turn comes. Nothing scans for wo
 """
 
 from dataclasses import dataclass, field
-from itertools import islice
 from math import inf
 
 from worldviews.engines.event import EventEngine, Notice
@@ -16,18 +15,15 @@ from worldviews.model import Model
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import (
-    ARRIVE,
     BLOCK,
     EXIT,
     FAIL,
-    FINISH,
     INTERRUPT,
     LOSE,
     RENEGE,
     REPAIR_END,
     REPAIR_START,
     SCRAP,
-    START,
 )
 
 _CONDITIONAL = ("admit", "repair_start", "start", "ask_crew", "start_with_crew", "preempt", "renege", "lose")
@@ -95,19 +91,20 @@ class EventKernel:
                     if station.breakdown.calendar and server.uptime < inf:
                         self.engine.post(server.control.fail, server.uptime)
 
-    def equip(self, server: Server) -> None:
+    def equip(self, server: Server) -> _ServerEvents:
         index = server.station.index
-        server.control = _ServerEvents(
+        server.control = events = _ServerEvents(
             self.notice("finish", server, len(self.system.stations) - index, server.number),
             self.notice("fail", server, index, server.number),
             self.notice("repair_end", server, index, server.number),
         )
+        return events
 
     # Timed events
 
     def arrive(self, source: Source) -> None:
         now = self.engine.now
-        for job_id in islice(source.ids, source.batch):
+        for job_id in next(source.batches):
             job = Job(source, job_id, now)
             station = next(source.targets)
             if station.present + station.at_door < station.capacity:
@@ -119,7 +116,7 @@ class EventKernel:
 
     def finish(self, server: Server) -> None:
         engine, record, station, job = self.engine, self.record, server.station, server.job
-        record((engine.now, FINISH + server.place, job.id))
+        record((engine.now, server.finishes, job.id))
         if station.crew is not None or station.breakdown is not None:
             self.stop_service(server)
         target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
@@ -188,11 +185,23 @@ class EventKernel:
             if crew.failed and crew.free:
                 self.engine.post_now(crew.control.repair_start)
 
-    def start(self, station: Station) -> None:
-        if station.queue and station.idle:
-            self.serve(station.seize())
-            if station.queue and station.idle:
-                self.engine.post_now(station.control.start)
+    def start(self, station: Station, server: Server | None = None) -> None:
+        """Also run by a crew for the station of its choice, and by a pre-emption with its `server`."""
+        if server is None:
+            if not (station.queue and station.idle):
+                return
+            server = station.seize()
+        engine, record, job = self.engine, self.record, server.job
+        record((engine.now, server.starts, job.id))
+        if job.patience is not None:
+            engine.cancel(job.control)
+            job.patience = job.control = None
+        events = server.control or self.equip(server)  # an `inf` station gains servers as it goes
+        engine.post(events.finish, job.left)
+        if station.breakdown is not None and not station.breakdown.calendar:
+            self.start_failure_timer(server)
+        if station.idle and station.queue and station.crew is None:
+            engine.post_now(station.control.start)
 
     def ask_crew(self, station: Station) -> None:
         """Takes the place of `start` at a station with a crew, which chooses among those that ask."""
@@ -205,7 +214,7 @@ class EventKernel:
         events = crew.control
         events.asking = {station for station in events.asking if station.queue and station.idle}
         if crew.free and events.asking:
-            self.serve(min(events.asking, key=lambda station: station.queue.first().order).seize())
+            self.start(min(events.asking, key=lambda station: station.queue.first().order))
             if crew.free:
                 self.engine.post_now(events.start)
 
@@ -216,7 +225,7 @@ class EventKernel:
             self.stop_failure_timer(server)
             self.displace(server, station.preempt)
             server.job = station.queue.take()
-            self.serve(server)
+            self.start(station, server)
             self.engine.post_now(station.control.preempt)
 
     def renege(self, waiting: tuple[Station, Job]) -> None:
@@ -245,7 +254,7 @@ class EventKernel:
     def join(self, job: Job, station: Station) -> None:
         engine, record = self.engine, self.record
         station.enter(job)
-        record((engine.now, ARRIVE + station.place, job.id))
+        record((engine.now, station.arrivals, job.id))
         if job.patience is not None:
             job.control = self.notice("renege", (station, job), station.index, job.order)
             engine.post(job.control, job.patience)
@@ -264,21 +273,6 @@ class EventKernel:
         if station.at_door:
             self.engine.post_now(station.control.admit)
 
-    def serve(self, server: Server) -> None:
-        engine, record, station, job = self.engine, self.record, server.station, server.job
-        record((engine.now, START + server.place, job.id))
-        if job.patience is not None:
-            engine.cancel(job.control)
-            job.patience = job.control = None
-        if server.control is None:
-            self.equip(server)
-        engine.post(server.control.finish, job.left)
-        breakdown = station.breakdown
-        if breakdown is not None and not breakdown.calendar and server.control.fail.time == inf:
-            delay = breakdown.time_to_failure(server, job)
-            if delay < inf:
-                engine.post(server.control.fail, delay)
-
     def stop_service(self, server: Server) -> None:
         crew = server.station.crew
         if crew is not None:
@@ -291,6 +285,13 @@ class EventKernel:
             self.engine.post_now(crew.control.repair_start)
         if crew.control.asking:
             self.engine.post_now(crew.control.start)
+
+    def start_failure_timer(self, server: Server) -> None:
+        assert server.station.breakdown is not None
+        if server.control.fail.time == inf:
+            delay = server.station.breakdown.time_to_failure(server, server.job)
+            if delay < inf:
+                self.engine.post(server.control.fail, delay)
 
     def stop_failure_timer(self, server: Server) -> None:
         breakdown, failure = server.station.breakdown, server.control.fail

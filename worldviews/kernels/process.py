@@ -5,7 +5,6 @@ processes beside them. They meet only at resources and through `simpy.Interrupt`
 all the steps. The order within an instant comes from the priorities of the events that they wait for.
 """
 
-from itertools import islice
 from math import inf
 
 import simpy
@@ -19,18 +18,15 @@ from worldviews.model import Model
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import (
-    ARRIVE,
     BLOCK,
     EXIT,
     FAIL,
-    FINISH,
     INTERRUPT,
     LOSE,
     RENEGE,
     REPAIR_END,
     REPAIR_START,
     SCRAP,
-    START,
 )
 
 _CONDITIONAL = ("admit", "repair_start", "start", "start_with_crew", "preempt", "renege", "lose")
@@ -87,7 +83,7 @@ class ProcessKernel:
             if gap == inf:
                 break
             yield Timer(env, gap, priority)
-            for job_id in islice(source.ids, source.batch):
+            for job_id in next(source.batches):
                 self.engine.process(self.job(source, job_id))
         self.system.stopped_sources += 1
 
@@ -103,7 +99,7 @@ class ProcessKernel:
         while True:
             resource = station.control
             station.enter(job)
-            record((now, ARRIVE + station.place, job_id))
+            record((now, station.arrivals, job_id))
             if job.patience is not None:
                 resource.watch_patience(job)
 
@@ -116,7 +112,7 @@ class ProcessKernel:
                     resource.leave()
                     return
                 now = env.now
-                record((now, START + server.place, job_id))
+                record((now, server.starts, job_id))
                 if job.patience is not None:
                     resource.end_patience(job)
                 timers = server.control or self.equip(server)
@@ -129,7 +125,7 @@ class ProcessKernel:
                     return
 
             now = env.now
-            record((now, FINISH + server.place, job_id))
+            record((now, server.finishes, job_id))
             if station.crew is not None:
                 station.crew.control.release()
             target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target

@@ -5,7 +5,6 @@ things, and never looks for what could start. The Cs do that, by their own tests
 """
 
 from dataclasses import dataclass
-from itertools import islice
 from math import inf
 
 from worldviews.engines.three_phase import Bound, Conditional, ThreePhaseEngine
@@ -15,18 +14,15 @@ from worldviews.model import Model
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import (
-    ARRIVE,
     BLOCK,
     EXIT,
     FAIL,
-    FINISH,
     INTERRUPT,
     LOSE,
     RENEGE,
     REPAIR_END,
     REPAIR_START,
     SCRAP,
-    START,
 )
 
 
@@ -99,7 +95,7 @@ class ThreePhaseKernel:
 
     def arrive(self, source: Source) -> None:
         now = self.engine.now
-        for job_id in islice(source.ids, source.batch):
+        for job_id in next(source.batches):
             job = Job(source, job_id, now)
             station = next(source.targets)
             if station.present + station.at_door < station.capacity:
@@ -111,7 +107,7 @@ class ThreePhaseKernel:
 
     def finish(self, server: Server) -> None:
         now, station, job = self.engine.now, server.station, server.job
-        self.record((now, FINISH + server.place, job.id))
+        self.record((now, server.finishes, job.id))
         if station.crew is not None:
             station.crew.free += 1
         if station.breakdown is not None:
@@ -234,14 +230,14 @@ class ThreePhaseKernel:
 
     def join(self, job: Job, station: Station) -> None:
         station.enter(job)
-        self.record((self.engine.now, ARRIVE + station.place, job.id))
+        self.record((self.engine.now, station.arrivals, job.id))
         if job.patience is not None:
             job.control = self.b("lose_patience", (station, job))
             self.engine.book(job.control, job.patience)
 
     def serve(self, server: Server) -> None:
         engine, station, job = self.engine, server.station, server.job
-        self.record((engine.now, START + server.place, job.id))
+        self.record((engine.now, server.starts, job.id))
         if job.patience is not None:
             if job.control is None:
                 station.control.discard(job)

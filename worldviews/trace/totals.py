@@ -151,11 +151,10 @@ class Totals:
 
         new = before.event == NOTHING
         changes = _QUEUE_CHANGE[event]
-        moves = np.flatnonzero(changes)
+        moves = np.flatnonzero(changes != 0)
         self.queues.add(jobs.station[moves], times[moves], changes[moves])
-        changes = new.astype(np.int64) - LEAVES[event]
-        moves = np.flatnonzero(changes)
-        self.population.add(np.zeros(len(moves), np.int16), times[moves], changes[moves])
+        moves = np.flatnonzero(new != LEAVES[event])
+        self.population.add(np.zeros(len(moves), np.int16), times[moves], np.where(new[moves], 1, -1))
 
         counted = int(np.searchsorted(jobs.time, self.start))
 
@@ -178,7 +177,7 @@ class Totals:
         """Follow blocking and breakdowns together, since a server that is both counts as down."""
         changes = ~of_jobs
         stations, servers = records.station, records.server
-        if before is not None:
+        if before is not None and (self.holding.any() or (records.event == BLOCK).any()):
             moved = np.flatnonzero((records.event[of_jobs] == BLOCK) | (before.event == BLOCK))
             if len(moved):
                 positions = np.flatnonzero(of_jobs)[moved]

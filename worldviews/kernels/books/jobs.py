@@ -1,7 +1,8 @@
 """Jobs, where they come from, and where they go."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
@@ -77,8 +78,12 @@ def fewest_jobs(stations: list["Station"]) -> "Station":
     return min(stations, key=lambda station: station.present + station.at_door)
 
 
+def _batch(ids: range, size: int, first: int) -> range:
+    return ids[first : first + size]
+
+
 class Source:
-    """A source. `ids` gives the ids of its jobs, up to its limit."""
+    """A source. `batches` gives the ids of the jobs of each arrival, up to its limit."""
 
     control: Any
 
@@ -86,12 +91,14 @@ class Source:
         spec, path = model.sources[name], ("sources", name)
         self.index = index
         self.name = name
-        self.batch = spec.batch
         self.priority = spec.priority
         self.gaps = iter(draws.gaps(name))
         self.dues = None if spec.due is None else iter(draws.durations(*path, "due"))
-        self.ids = iter(
-            range(JOB_STRIDE + index, JOB_STRIDE * ((spec.limit or limits.COUNT) + 1), JOB_STRIDE)
+        ids = range(JOB_STRIDE + index, JOB_STRIDE * ((spec.limit or limits.COUNT) + 1), JOB_STRIDE)
+        self.batches: Iterator[Iterable[int]] = (
+            zip(ids)
+            if spec.batch == 1
+            else map(partial(_batch, ids, spec.batch), range(0, len(ids), spec.batch))
         )
         route = Route(path, spec, stations, draws)
         self.targets: Iterator[Any] = (

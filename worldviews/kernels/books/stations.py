@@ -11,9 +11,11 @@ from worldviews.kernels.books.jobs import Job, Route, Source
 from worldviews.kernels.books.log import place
 from worldviews.kernels.books.queues import new_queue
 from worldviews.streams import Draws
+from worldviews.trace.records import ARRIVE, FINISH, START
 
 # Stands for no limit. Python compares small integers much faster than an integer with `inf`.
 UNLIMITED = (1 << 30) - 1
+_NOTHING_OF_ITS_OWN = spec.BySource()
 
 
 class Crew:
@@ -61,12 +63,25 @@ class Breakdown:
 class Server:
     """One server. While it is `blocked`, its `job` is finished and waits at a door."""
 
-    __slots__ = ("blocked", "control", "job", "number", "place", "station", "up", "uptime")
+    __slots__ = (
+        "blocked",
+        "control",
+        "finishes",
+        "job",
+        "number",
+        "place",
+        "starts",
+        "station",
+        "up",
+        "uptime",
+    )
 
     def __init__(self, station: "Station", number: int):
         self.station = station
         self.number = number
         self.place = place(station.index, number)
+        # The commonest records' codes, added up once.
+        self.starts, self.finishes = START + self.place, FINISH + self.place
         self.job: Any = None
         self.blocked = False
         self.up = True
@@ -85,7 +100,7 @@ class Visit:
     def __init__(
         self, name: str, source: str, table: spec.Station, stations: Mapping[str, "Station"], draws: Draws
     ):
-        own = table.by_source.get(source) or spec.BySource()
+        own = table.by_source.get(source, _NOTHING_OF_ITS_OWN)
 
         def path(overridden: object) -> tuple[str, ...]:
             return ("stations", name, "by_source", source) if overridden else ("stations", name)
@@ -113,6 +128,7 @@ class Station:
         self.index = index
         self.name = name
         self.place = place(index)
+        self.arrivals = ARRIVE + self.place
         self.capacity = int(min(table.capacity, UNLIMITED))
         self.limited = table.capacity < math.inf
         self.blocks = table.when_full == "block"

@@ -8,11 +8,11 @@ from collections import Counter
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from worldviews.testing import generate_model
 
 import worldviews
 from worldviews.files import whole_file
 from worldviews.harness.verdict import GRADES
+from worldviews.testing import generate_model
 
 DENSITIES = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
 RESOLUTIONS = (None, 0.0001, 0.001, 0.01, 0.1, 0.5)

@@ -1,4 +1,4 @@
-"""Keeps Python's cycle collector from walking a long queue over and over while a kernel runs."""
+"""Keeps Python's cycle collector from walking the same objects, such as a long queue, over and over."""
 
 import gc
 import threading

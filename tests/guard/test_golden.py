@@ -38,8 +38,9 @@ def tampering(change):
 
 def one_bit_later(index):
     def change(records):
-        records.time[index] = math.nextafter(records.time[index], math.inf)
-        return records
+        time = records.time.copy()
+        time[index] = math.nextafter(time[index], math.inf)
+        return Records(time, *records.columns[1:])
 
     return tampering(change)
 

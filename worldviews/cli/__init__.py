@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from worldviews.collector import rare_collections
 from worldviews.errors import ModelError
 
 # In the order of `--help`. The module of each has a function, or a Typer app, named `command`.
@@ -69,7 +70,8 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a name in another script must not crash an old console
     try:
-        application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")
+        with rare_collections():  # the imports alone would set off a hundred
+            application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")
     except ModelError as error:
         from worldviews.tables import printable
 

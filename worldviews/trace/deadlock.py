@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from worldviews.model import Model
 from worldviews.model.endings import reachable
 from worldviews.trace.open_jobs import OpenJobs
@@ -16,10 +14,10 @@ def find_deadlock(model: Model, open_jobs: OpenJobs) -> dict[str, Any] | None:
     names, source_names = list(model.stations), list(model.sources)
     stuck: dict[str, set[str]] = {}
     since: dict[str, float] = {}
-    for index in np.unique(jobs.station[jobs.event == BLOCK]).tolist():
+    for index in set(jobs.station[jobs.event == BLOCK].tolist()):
         station, here = model.stations[names[index]], jobs.station == index
         blocked = here & (jobs.event == BLOCK)
-        unstarted = np.unique(sources[here & (jobs.event == ARRIVE)]).tolist()
+        unstarted = set(sources[here & (jobs.event == ARRIVE)].tolist())
         if (
             here.sum() == station.capacity
             and blocked.sum() == min(station.servers, station.capacity)

@@ -103,15 +103,25 @@ def race(model, pythons, scale, rounds):
             processes[name] = stack.enter_context(process)
             ask(process, 1, 0)
             startups[name] = time.perf_counter() - started
+
+        def turn(name, number):
+            answer = ask(processes[name], UNTIL[model] * scale * LONGER.get(name, 1), number)
+            return {"model": model, "contestant": name, "round": number, **answer, "startup": startups[name]}
+
+        # A shared machine's speed drifts within seconds, so each turn is held against SimPy's on both sides.
         for number in range(1, rounds + 1):
             progress(f"{model}: round {number} of {rounds}")
-            for name, process in processes.items():
-                answer = ask(process, UNTIL[model] * scale * LONGER.get(name, 1), number)
-                rows.append(
-                    {"model": model, "contestant": name, "round": number, **answer, "startup": startups[name]}
-                )
-    pace = {row["round"]: row["services"] / row["seconds"] for row in rows if row["contestant"] == "simpy"}
-    return [row | {"speed": row["services"] / row["seconds"] / pace[row["round"]]} for row in rows]
+            before = turn("simpy", number)
+            rows.append(before | {"speed": 1.0})
+            for name in (name for name in processes if name != "simpy"):
+                row, after = turn(name, number), turn("simpy", number)
+                rows.append(row | {"speed": (cost(before) + cost(after)) / 2 / cost(row)})
+                before = after
+    return rows
+
+
+def cost(row):
+    return row["seconds"] / row["services"]
 
 
 def figure(value):

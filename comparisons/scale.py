@@ -162,9 +162,10 @@ def workers(names, scale, folder):
     progress("workers")
     replications = 40 if scale == 1 else 2
     command = ["run", tandem(folder), "--until", 40_000 * scale, "--replications", replications]
-    rows = [{"case": "workers", "size": n, **worldviews(*command, "--workers", n)} for n in (1, 2)]
-    one, two = (row["elapsed"] for row in rows)
-    title = f"{replications} replications of tandem-3 on `event`, elapsed seconds"
+    turns = (1, 2) * (3 if scale == 1 else 1)
+    rows = [{"case": "workers", "size": n, **worldviews(*command, "--workers", n)} for n in turns]
+    one, two = (median(row["elapsed"] for row in rows[first::2]) for first in (0, 1))
+    title = f"{replications} replications of tandem-3 on `event`, median elapsed seconds"
     header = ["", "one worker", "two workers", "ratio"]
     return rows, [
         Table(title, header, [["`run --replications`", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"]])

@@ -149,4 +149,6 @@ def simulate(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: i
         if isinstance(error, ModelError):
             raise error.in_file(model.file) from None
         raise
+    finally:
+        draws.discard()
     recorder.close()

@@ -70,6 +70,11 @@ class Draws:
         at_once = min(spec.batch * (zeros + 100), max(spec.batch * (zeros + 2), limits.BATCH)) + _CHANCE_ZEROS
         return max(at_once, int(spec.jobs)) if spec.jobs <= limits.BATCH else at_once
 
+    def discard(self) -> None:
+        """After the run. A kernel's objects form cycles, which would hold every stream's block for long."""
+        for stream in self._opened.values():
+            stream.discard()
+
     def _open(self, path: tuple[str, ...], blocks: Callable[[], Blocks]) -> Stream:
         if path not in self._opened:
             run_out = ModelError(

@@ -29,7 +29,8 @@ class Stream:
         self.name = name
         self.block = block
         self.run_out = run_out or ModelError(f"the sequence {name} has run out; add values or set repeat")
-        self._values: Iterator[float] = chain.from_iterable(_lists(block, self.run_out))
+        self._drawn: list[float] = []
+        self._values: Iterator[float] = chain.from_iterable(_lists(block, self._drawn, self.run_out))
 
     def __call__(self) -> float:
         return next(self._values)
@@ -37,11 +38,16 @@ class Stream:
     def __iter__(self) -> Iterator[float]:
         return self._values
 
+    def discard(self) -> None:
+        """Let go of the values drawn ahead, once no more will be needed."""
+        self._drawn.clear()
 
-def _lists(block: Blocks, run_out: ModelError) -> Iterator[Any]:
+
+def _lists(block: Blocks, drawn: list[float], run_out: ModelError) -> Iterator[Any]:
     size = min(_FIRST_BLOCK, LARGEST_BLOCK)
     while len(values := block(size)):
-        yield values.tolist()
+        drawn[:] = values.tolist()
+        yield drawn
         size = min(4 * size, LARGEST_BLOCK)
 
     def fail() -> float:

@@ -111,11 +111,11 @@ def race(model, pythons, scale, rounds):
         # A shared machine's speed drifts within seconds, so each turn is held against SimPy's on both sides.
         for number in range(1, rounds + 1):
             progress(f"{model}: round {number} of {rounds}")
-            before = turn("simpy", number)
-            rows.append(before | {"speed": 1.0})
+            before = turn("simpy", number) | {"speed": 1.0}
+            rows.append(before)
             for name in (name for name in processes if name != "simpy"):
-                row, after = turn(name, number), turn("simpy", number)
-                rows.append(row | {"speed": (cost(before) + cost(after)) / 2 / cost(row)})
+                row, after = turn(name, number), turn("simpy", number) | {"speed": 1.0}
+                rows += [row | {"speed": (cost(before) + cost(after)) / 2 / cost(row)}, after]
                 before = after
     return rows
 

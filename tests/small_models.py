@@ -7,6 +7,7 @@ from worldviews.trace.display import describe
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.toml"))
 KERNELS = ("event", "activity", "three-phase", "process")
+WITH_COMPILED = (*KERNELS, "compiled")
 
 
 def exponential(mean):

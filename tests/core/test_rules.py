@@ -3,13 +3,13 @@
 import math
 
 import pytest
-from small_models import KERNELS, cycle, exponential, log, one_station
+from small_models import WITH_COMPILED, cycle, exponential, log, one_station
 
 import worldviews
 from worldviews import Model, ModelError
 from worldviews.streams import Draws
 
-pytestmark = pytest.mark.parametrize("kernel", KERNELS)
+pytestmark = pytest.mark.parametrize("kernel", WITH_COMPILED)
 
 
 @pytest.mark.parametrize(

@@ -52,9 +52,9 @@ def run_script(name, folder, *options):
 
 def test_benchmark_takes_turns_and_divides_by_simpy(tmp_path):
     out, rows = run_script("benchmark", tmp_path, "--models", "tandem-3", "--only", "event")
-    assert [row["contestant"] for row in rows] == ["event", "simpy"] * 2
-    ours, simpy = (float(row["services"]) / float(row["seconds"]) for row in rows[:2])
-    assert float(rows[0]["speed"]) == pytest.approx(ours / simpy, rel=1e-4)
+    assert [row["contestant"] for row in rows] == ["simpy", "event", "simpy"] * 2
+    before, ours, after = (float(row["seconds"]) / float(row["services"]) for row in rows[:3])
+    assert float(rows[1]["speed"]) == pytest.approx((before + after) / 2 / ours, rel=1e-4)
     assert "| event |" in out and (tmp_path / "benchmark.png").stat().st_size
 
 

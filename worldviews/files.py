@@ -6,6 +6,7 @@ import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,6 +22,24 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+
+_inputs: ContextVar[dict[str, str] | None] = ContextVar("inputs", default=None)
+
+
+@contextmanager
+def sparing_inputs() -> Iterator[None]:
+    """Within this block, `whole_file` refuses to replace a file that `note_input` has named."""
+    token = _inputs.set({})
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+def note_input(path: StrPath, role: str) -> None:
+    if (inputs := _inputs.get()) is not None:
+        inputs[os.path.realpath(path)] = role
 
 
 def read_bytes(path: StrPath, limit: int) -> bytes:
@@ -61,6 +80,7 @@ def read_text(path: StrPath, limit: int) -> str:
 @contextmanager
 def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
     """Open `path` for writing. It changes only if the block ends without an exception."""
+    _check_output(os.fspath(path))
     mode = "wb" if binary else "w"
     options: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
     try:
@@ -83,6 +103,16 @@ def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
         raise
     except OSError as error:
         raise ModelError(f"cannot be written: {reason(error)}", file=os.fspath(path)) from None
+
+
+def _check_output(path: str) -> None:
+    if path == "-":
+        raise ModelError("does not stand for standard output here; name a file", file=path)
+    if path.lower().endswith(_WORKBOOKS):
+        raise ModelError("workbooks are not written; name a .csv file, which a spreadsheet opens", file=path)
+    for source, role in (_inputs.get() or {}).items():
+        if os.path.isfile(path) and os.path.isfile(source) and os.path.samefile(path, source):
+            raise ModelError(f"is {role}, which would be lost; give another name", file=path)
 
 
 def reason(error: Exception) -> str:

@@ -129,7 +129,7 @@ def _cluster(address: str) -> Iterator[Executor]:
     try:
         import distributed
     except ImportError:
-        problem = 'needs Dask; install it with: pip install "worldviews[dask]"'
+        problem = 'needs Dask; install the dask extra (from a checkout: pip install ".[dask]")'
         raise refuse(address, problem, "--dask") from None
     dask: Any = distributed
     closed = getattr(dask.client, "ClosedClientError", CancelledError)  # not in older versions

@@ -92,6 +92,8 @@ def run(
         elif trace:
             sinks.append(stack.enter_context(trace_file(trace, Names.of(model))))
         simulate(model, instance, sinks, replication)
+        if not statistics.totals.records and _has_an_arrival(model, replication):
+            raise refuse(kernel_name(kernel), "wrote nothing, though a job arrives; mend it", "kernel")
     stats = {"model": model.name, "seed": model.seed, **statistics.summary()}
     return Result(
         model,
@@ -100,6 +102,11 @@ def run(
         Trace(Names.of(model), chunks) if trace is True else None,
         replication,
     )
+
+
+def _has_an_arrival(model: Model, replication: int) -> bool:
+    draws = Draws(model, replication)
+    return min(draws.gaps(source)() for source in model.sources) <= draws.clock.ticks(model.until)
 
 
 def checked_replication(number: int) -> int:

@@ -81,3 +81,43 @@ def test_a_small_run_imports_nothing_heavy():
         loaded = subprocess.check_output([sys.executable, "-c", script, *arguments], encoding="utf-8").split()
         assert "worldviews.cli" in loaded
         assert unwanted.isdisjoint(loaded)
+
+
+@pytest.mark.parametrize("command", ["run --trace", "run --csv", "table --csv", "report -o"])
+def test_no_output_replaces_an_input(command, cli, tmp_path):
+    inputs = {
+        "work.csv": "work\n2\n3\n",
+        "m.toml": 'sources.s.to = "a"\nstations.a.service = { dist = "empirical", file = "work.csv" }\n',
+    }
+    for name, text in inputs.items():
+        (tmp_path / name).write_text(text)
+    verb, option = command.split()
+    for name in inputs:
+        status, _, err = cli(verb, tmp_path / "m.toml", option, tmp_path / name)
+        assert status == 2
+        assert "would be lost" in err
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == inputs
+
+
+@pytest.mark.parametrize(("name", "words"), [("-", "name a file"), ("out.xlsx", "name a .csv file")])
+def test_misleading_output_names_are_refused(name, words, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, _, err = cli("run", "bank-teller", "--trace", name)
+    assert (status, words in err, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_a_run_that_ends_in_its_warm_up_says_so(cli):
+    settings = ("--set", "departures=10", "--set", "warmup=500")
+    assert "ended before its warm-up" in cli("run", "mm1", *settings)[1]
+    assert "3 of them ended before the warm-up" in cli("run", "mm1", *settings, "--replications", 3)[1]
+
+
+def test_a_kernel_that_writes_nothing_is_neither_run_nor_pinned(tmp_path):
+    class Nothing:
+        def run(self, model, draws, recorder):
+            pass
+
+    with pytest.raises(worldviews.ModelError, match="wrote nothing"):
+        worldviews.run("bank-teller", Nothing)
+    with pytest.raises(worldviews.ModelError, match="wrote nothing"):
+        worldviews.record_golden("bank-teller", tmp_path / "golden.json", kernel=Nothing)

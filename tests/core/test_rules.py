@@ -156,6 +156,12 @@ def test_a_run_that_gets_nowhere_is_stopped(kernel, monkeypatch):
         worldviews.run(model, kernel)
 
 
+def test_waiting_for_a_late_arrival_is_no_stall(kernel, monkeypatch):
+    monkeypatch.setattr("worldviews.trace.watchdog.STALL_RECORDS", 1000)
+    model = one_station({"times": [0, 44_000]}, {"service": 0.5, "breakdown": {"uptime": 1, "repair": 1}})
+    assert worldviews.run(model, kernel).stats["end"] == 44_000.5
+
+
 def test_a_large_batch_in_one_instant_is_no_loop(kernel, monkeypatch):
     monkeypatch.setattr("worldviews.trace.watchdog.LOOP_RECORDS", 0)
     model = one_station({"batch": 34_000}, {"capacity": 34_000}, until=0)

@@ -135,6 +135,7 @@ def test_a_bad_cell_is_never_skipped(read, cell, row):
         ("a,b\n1,2\n3,\n4,\n", {"column": "b"}, "row 3.* is empty.* last_row = 2"),
         ("gap\nmin\n1\n", {"column": "gap"}, "first_row = 3"),
         (CLEAN + "Total,1236.25,\n", {"column": "gap"}, 'labelled "Total"; set last_row = 4'),
+        (CLEAN + "Sum of gap,1236.25,\n", {"column": "gap"}, 'labelled "Sum of gap"; set last_row = 4'),
         (CLEAN, {}, '3 columns; set column to one of "id", "gap", "note"'),
         (GERMAN, {"column": "gaps"}, 'no column "gaps"; did you mean "gap"'),
         (CLEAN, {"column": 7}, "no column 7"),

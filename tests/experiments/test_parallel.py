@@ -68,7 +68,7 @@ def test_bad_worker_counts_are_refused(workers):
 
 def test_dask_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(ModelError, match=r"worldviews\[dask\]"), open_executor(dask="tcp://127.0.0.1:0"):
+    with pytest.raises(ModelError, match="the dask extra"), open_executor(dask="tcp://127.0.0.1:0"):
         pass
 
 

@@ -229,4 +229,4 @@ def test_no_output_overwrites_the_model(cli, tmp_path):
     MM1.save(file := tmp_path / "m.json")
     status, _, err = cli("run", file, "--trace", file)
     assert (status, wv.load(file)) == (2, MM1)
-    assert "is also the file of the model" in err
+    assert "is the model file" in err

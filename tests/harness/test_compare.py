@@ -1,6 +1,8 @@
+import itertools
 import json
 import math
 import sys
+import time
 import tracemalloc
 
 import numpy as np
@@ -69,6 +71,21 @@ def endless(records):
         yield records[-1]._replace(time=99.0)
 
 
+def stuck(records):
+    yield from records[:5]
+    yield from itertools.cycle(records[3:5])
+
+
+def past_its_limit(records):
+    yield from records
+    yield from (records[-1]._replace(job=job) for job in itertools.count(8))
+
+
+def crawling(records):
+    yield from records
+    yield from (Record(19.5 + step * 1e-9, "fail", "teller", 1) for step in itertools.count())
+
+
 def silent(records):
     while True:
         pass
@@ -83,6 +100,9 @@ def silent(records):
         (lambda records: records[:-1], "stopped early, after 22 records"),
         (lambda records: [], "wrote nothing"),
         (endless, "ran long: it wrote a record at 99"),
+        (stuck, "ran long: more jobs have left than were made"),
+        (past_its_limit, "ran long: it made more jobs than a source has"),
+        (crawling, "ran long: it was still going"),
         (silent, "ran long: it passed on no records"),
         (lambda records: records[::-1], "went back in time"),
         (lambda records: [r._replace(time=float("nan")) for r in records], "went back in time"),
@@ -93,13 +113,23 @@ def silent(records):
         ),
     ],
 )
-def test_a_broken_kernel_is_a_reported_failure(change, failure):
+def test_a_broken_kernel_is_a_reported_failure(change, failure, monkeypatch):
+    monkeypatch.setattr("worldviews.harness.grading.RUNAWAY_RECORDS", 1000)
     verdict = against_event(change, timeout=0.5 if change is silent else 60)
     assert not verdict.identical
     assert failure in verdict.kernels["Replay"].failure
     assert verdict.kernels["event"].failure is None
     assert f"FAILED: Replay {verdict.kernels['Replay'].failure}" in str(verdict)
     assert json.loads(json.dumps(verdict.to_dict(), allow_nan=False))["identical"] is False
+
+
+def test_a_slow_kernel_that_keeps_writing_is_not_timed_out():
+    def slowly(records):
+        for record in records:
+            time.sleep(0.06)
+            yield record
+
+    assert against_event(slowly, timeout=1).identical
 
 
 def test_raising_after_the_last_record_is_a_failure():
@@ -158,7 +188,7 @@ def test_memory_does_not_grow_with_the_run(monkeypatch):
     peaks = []
     for chunks in (4, 40):
         tracemalloc.start()
-        verdict = worldviews.compare(one_station(until=8192 * chunks), [Steady, Steady])
+        verdict = worldviews.compare(one_station({"interarrival": 1}, until=8192 * chunks), [Steady, Steady])
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert (verdict.identical, verdict.records) == (True, CHUNK * chunks)

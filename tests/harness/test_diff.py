@@ -71,3 +71,9 @@ def test_a_bad_json_trace_is_explained(text, words, tmp_path):
     (tmp_path / "bad.json").write_text(text)
     with pytest.raises(ModelError, match=words):
         worldviews.read_trace(tmp_path / "bad.json")
+
+
+def test_with_its_model_a_trace_keeps_names_that_end_in_spaces(tmp_path):
+    model = one_station().replace(sources={"s": {"to": " a "}}, stations={" a ": {"service": 1}})
+    worldviews.run(model, trace=tmp_path / "out.csv")
+    assert worldviews.diff(tmp_path / "out.csv", worldviews.run(model).trace, model=model).identical

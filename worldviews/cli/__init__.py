@@ -1,5 +1,6 @@
 """The command line. Each command has a module, which imports the heavy parts only when it runs."""
 
+import errno
 import io
 import os
 import sys
@@ -10,6 +11,7 @@ import typer
 
 from worldviews.collector import rare_collections
 from worldviews.errors import ModelError
+from worldviews.files import reason, sparing_inputs
 
 # In the order of `--help`. The module of each has a function, or a Typer app, named `command`.
 _COMMANDS = (
@@ -70,14 +72,19 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a name in another script must not crash an old console
     try:
-        with rare_collections():  # the imports alone would set off a hundred
+        with sparing_inputs(), rare_collections():  # the imports alone would set off a hundred
             application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")
     except ModelError as error:
         from worldviews.tables import printable
 
         print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)
-    except BrokenPipeError:
-        # The reader has gone. Python would complain again on flushing at exit.
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC):
+            raise
+        # Python would complain again on flushing at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(141)
+        if error.errno == errno.EPIPE:  # the reader has gone
+            sys.exit(141)
+        print(f"error: the output cannot be written: {reason(error)}", file=sys.stderr)
+        sys.exit(2)

@@ -59,7 +59,7 @@ def show(blocks: Iterable[Block]) -> None:
 
 
 def show_json(data: Any) -> None:
-    print(json.dumps(data, indent=2, allow_nan=False))
+    print(json.dumps(data, indent=2, allow_nan=False), flush=True)
 
 
 def warn(message: str) -> None:

@@ -88,9 +88,9 @@ class _DryRunError(Exception):
     """Leaves `whole_file` without changing the file."""
 
 
-def check_outputs(model: str, outputs: Mapping[str, str | None]) -> None:
+def check_outputs(outputs: Mapping[str, str | None]) -> None:
     """Refuse, before any time is spent, files that cannot be written or that would overwrite one another."""
-    taken = {os.path.realpath(model): "the model"} if os.path.isfile(model) else {}
+    taken: dict[str, str] = {}
     for name, path in given(**outputs).items():
         if not path:
             raise refuse(path, "is empty; name a file", flag(name))

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from worldviews.cli import common
-from worldviews.cli.table import FromOption, ToOption, spare_model
+from worldviews.cli.table import FromOption, ToOption
 
 
 def command(
@@ -26,7 +26,6 @@ def command(
     from worldviews.report import write_report
     from worldviews.tables import printable
 
-    spare_model(output, model, "--output")
     verdict = write_report(
         common.open_model(model, settings, seed, until), output, native=native, start=start, end=end
     )

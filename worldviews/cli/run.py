@@ -72,7 +72,7 @@ def command(
     from worldviews.theory import load_warnings
 
     opened = common.open_model(model, settings, seed, until)
-    experiments.check_outputs(model, {"trace": trace, "out": out, "csv": csv, "raw_csv": raw_csv})
+    experiments.check_outputs({"trace": trace, "out": out, "csv": csv, "raw_csv": raw_csv})
     for warning in load_warnings(opened):
         common.warn(warning)
 

@@ -39,10 +39,10 @@ def command(
     from worldviews.theory import load_warnings
 
     opened, grid = common.open_model(model, settings, seed, until), parse_vary(vary)
-    experiments.check_outputs(model, {"out": out, "csv": csv, "raw_csv": raw_csv})
     for values, variant in variants_of(opened, grid):
         for warning in load_warnings(variant):
             common.warn(f"with {describe(values)}: {warning}")
+    experiments.check_outputs({"out": out, "csv": csv, "raw_csv": raw_csv})
     options = experiments.given(kernel=kernel, native=native, confidence=confidence, show=show)
     with experiments.naming_flags(), experiments.shared_work(workers, dask, out) as sharing:
         result = sweep(opened, grid, replications, **options, **sharing)

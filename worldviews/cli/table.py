@@ -1,6 +1,5 @@
 """`worldviews table`."""
 
-import os
 import shutil
 import sys
 from typing import Annotated
@@ -8,18 +7,12 @@ from typing import Annotated
 import typer
 
 from worldviews.cli import common
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError
 
 FromOption = Annotated[float | None, typer.Option("--from", metavar="T", help="The window's start.")]
 ToOption = Annotated[float | None, typer.Option("--to", metavar="T", help="The window's end.")]
 
 _ROWS_UNASKED = 200
-
-
-def spare_model(output: str, model: str, option: str) -> None:
-    """Refuse an output file that is the model file."""
-    if os.path.isfile(output) and os.path.isfile(model) and os.path.samefile(output, model):
-        raise refuse(output, "is the model file, which would be lost; give another name", option)
 
 
 def command(
@@ -49,7 +42,6 @@ def command(
     if csv is not None:
         if as_json:
             raise ModelError("cannot go with --json; keep one of the two", ("--csv",))
-        spare_model(csv, model, "--csv")
         with whole_file(csv) as file:
             write = CsvRows(file)
             stream_rows(prepared, probe_of(kernel, native=native), write, start, end, station)

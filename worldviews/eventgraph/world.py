@@ -8,6 +8,8 @@ from itertools import islice, tee
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_number
 from worldviews.errors import ModelError, SimulationError, suggest
 from worldviews.eventgraph import lint
@@ -152,7 +154,7 @@ class World:
             raise SimulationError(f"it {lint.misfit(self.parts, target, len(arguments))}")
         notices = self.pending[target]
         if rule.edge.cancels:
-            matches = [n for n in notices.values() if arguments is None or n.arguments == arguments]
+            matches = [n for n in notices.values() if arguments is None or _same(n.arguments, arguments)]
             if matches:
                 effects.cancelled.append(notices.pop(min(matches).serial))
             return
@@ -229,3 +231,12 @@ def _rule(parts: Parts, edge: Edge) -> _Rule:
         term(edge.priority),
         None if edge.arguments is None else term(edge.arguments),
     )
+
+
+def _same(ours: Any, theirs: Any) -> bool:
+    """Equality that also holds for numpy arrays, whose own gives an array."""
+    if isinstance(ours, np.ndarray) or isinstance(theirs, np.ndarray):
+        return np.array_equal(ours, theirs)
+    if isinstance(ours, tuple | list) and type(ours) is type(theirs):
+        return len(ours) == len(theirs) and all(map(_same, ours, theirs))
+    return ours is theirs or bool(ours == theirs)

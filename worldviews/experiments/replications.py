@@ -102,6 +102,9 @@ class Replications(Exported):
         phrases = {"holds": "holds", "unclear": "is unclear", "fails": "fails"}
         if found := [f"{phrases[verdict]} in {n:,}" for verdict, n in self.littles_law.items() if n]:
             blocks.append(f"Little's law {' and '.join(found)} of them.")
+        warmup = self.model.warmup
+        if early := warmup and sum(end is not None and end <= warmup for end in self._values["end"]):
+            blocks.append(f"{early:,} of them ended before the warm-up did. Their counts of 0 are included.")
         if self.deadlocked:
             blocks.append(
                 f"Deadlock in {len(self.deadlocked):,} of them, the first being replication "

@@ -10,7 +10,8 @@ from worldviews.files import StrPath
 from worldviews.harness.grading import grade
 from worldviews.harness.lanes import Lane
 from worldviews.harness.verdict import KernelRun, Verdict
-from worldviews.model import Model, load
+from worldviews.model import Model
+from worldviews.runner import loaded
 from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import EVENTS, FAIL, Names, Record, Records
@@ -27,14 +28,15 @@ def diff(
     Without `model`, statistics run from time 0 to each one's last record, and leave out what only a model
     knows (utilization, occupancy, crews). Records with events of their own are just identical or different.
     """
-    readers = {name: _reader(trajectory) for name, trajectory in _named(trajectories).items()}
+    model = None if model is None else loaded(model)
+    known = None if model is None else Names.of(model)
+    readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
     if len(readers) < 2:
         raise refuse(list(readers), "a comparison needs two trajectories; add another")
     if model is None:
         names, measured = _survey(readers.values())
     else:
-        measured = model = model if isinstance(model, Model) else load(model)
-        names = Names.of(model)
+        names, measured = Names.of(model), model
     lanes = [
         Lane(name, _chunks(name, read(), names), names if measured else None)
         for name, read in readers.items()
@@ -59,13 +61,13 @@ def _named(trajectories: tuple[Any, ...]) -> dict[str, Trajectory]:
     return named
 
 
-def _reader(trajectory: Trajectory) -> _Reader:
+def _reader(trajectory: Trajectory, names: Names | None) -> _Reader:
     """A way to read a trajectory twice. Only what cannot be, such as a pipe, is held in memory."""
     if isinstance(trajectory, str | os.PathLike):
         path = trajectory
         if os.path.isfile(path):
-            return lambda: read_records(path)
-        trajectory = read_records(path)
+            return lambda: read_records(path, names)
+        trajectory = read_records(path, names)
     if not isinstance(trajectory, Iterable):
         raise refuse(trajectory, "is not a trajectory; give a path, a Trace or a list of Record")
     records = list(trajectory) if isinstance(trajectory, Iterator) else trajectory

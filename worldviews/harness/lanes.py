@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,10 +16,13 @@ from worldviews.errors import ModelError
 from worldviews.kernels import Kernel
 from worldviews.model import Model
 from worldviews.runner import simulate
-from worldviews.streams import Clock
+from worldviews.streams import Clock, Draws
 from worldviews.tables import exact
-from worldviews.trace.recorder import Sink
+from worldviews.trace.open_jobs import LEAVES
+from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import EVENTS, EXIT, FAIL, Names, Records
+
+_RINGS = 4
 
 
 class Lane:
@@ -92,11 +96,23 @@ class KernelLane(Lane):
         self, name: str, make: Callable[[], Kernel], model: Model, replication: int, timeout: float | None
     ):
         super().__init__(name, iter(self._advance, None), Names.of(model))
-        self._greenlet = greenlet(lambda: simulate(model, make(), [self._hand_over], replication))
+        self._make = make
+        self._recorder: Recorder | None = None
+        self._greenlet = greenlet(lambda: simulate(model, self, [self._hand_over], replication))
+        self._most_jobs = np.array([source.jobs for source in model.sources.values()] + [0], np.float64)
+        self._made = np.zeros(len(self._most_jobs), np.int64)
+        self._gone = 0
         self._timeout = timeout
         clock = Clock.of(model)
         self._end = max(clock.time(clock.ticks(model.until)), 0.0 if clock.rounds else model.until or 0.0)
         self._departures_left = model.departures
+
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+        self._recorder = recorder
+        self._make().run(model, draws, recorder)
+
+    def _written(self) -> int:
+        return 0 if self._recorder is None else self._recorder.count
 
     def _hand_over(self, records: Records) -> None:
         self._reader.switch(records)
@@ -106,7 +122,7 @@ class KernelLane(Lane):
             return None
         self._reader = self._greenlet.parent = getcurrent()
         try:
-            with _alarm(self._timeout):
+            with _alarm(self._timeout, self._written):
                 records: Records | None = self._greenlet.switch()
                 return records if isinstance(records, Records) else None
         except ModelError as error:
@@ -120,6 +136,12 @@ class KernelLane(Lane):
 
     def _check(self, records: Records) -> None:
         super()._check(records)
+        np.maximum.at(self._made, records.source, records.job * (records.source >= 0))
+        self._gone += int(LEAVES[records.event].sum())
+        if (self._made > self._most_jobs).any():
+            self.failure = "ran long: it made more jobs than a source has"
+        elif self._gone > self._made.sum():
+            self.failure = "ran long: more jobs have left than were made"
         if self._departures_left:
             exits = records.time[records.event == EXIT][: self._departures_left]
             self._departures_left -= len(exits)
@@ -135,25 +157,32 @@ class KernelLane(Lane):
         if self._greenlet:  # started and not dead
             self._reader = self._greenlet.parent = getcurrent()
             try:
-                with _alarm(self._timeout):
+                with _alarm(self._timeout, self._written):
                     self._greenlet.throw(GreenletExit)
             except (Exception, _Silent):
                 pass  # the verdict is in; how a kernel takes being abandoned has no bearing on it
 
 
 @contextmanager
-def _alarm(seconds: float | None) -> Iterator[None]:
-    """Raise `_Silent` after `seconds`, where the platform and the thread allow and no other alarm is set."""
+def _alarm(seconds: float | None, written: Callable[[], int]) -> Iterator[None]:
+    """Raise `_Silent` once `written` has stood still for `seconds`.
+
+    It does so only where the platform and the thread allow, and no other alarm is set.
+    """
     available = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
     if not seconds or not available or signal.getitimer(signal.ITIMER_REAL)[0]:
         yield
         return
+    # Several rings must pass in silence, so that the one after a suspension of the process is harmless.
+    counts = deque([written()], _RINGS + 1)
 
     def ring(*_: Any) -> None:
-        raise _Silent
+        counts.append(written())
+        if counts.count(counts[0]) > _RINGS:
+            raise _Silent
 
     previous = signal.signal(signal.SIGALRM, ring)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
+    signal.setitimer(signal.ITIMER_REAL, seconds / _RINGS, seconds / _RINGS)
     try:
         yield
     finally:

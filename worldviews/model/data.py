@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.files import read_bytes
+from worldviews.files import note_input, read_bytes
 from worldviews.model import limits
 from worldviews.model.data_options import FILE_KEYS, TIMES_KEYS, Column, Options, Row
 
@@ -54,6 +54,7 @@ def _column(options: Options) -> Column:
     except ModelError as error:
         looked = "" if os.path.exists(path) else f"; it was looked for at {os.path.abspath(path)}"
         raise options.error(error.problem + looked) from None
+    note_input(path, "a data file of the model")
     if data.startswith(_OLD_OFFICE):
         raise options.error("is an old .xls or a workbook with a password; save it as plain .xlsx or as CSV")
     return workbook_column(data, options) if data.startswith(b"PK\x03\x04") else text_column(data, options)

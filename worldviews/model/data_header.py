@@ -16,7 +16,7 @@ _SPOILT = re.compile(
 )
 _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totale?|totaal|sum|summe|suma|somme|gesamt|average|mean"
-    r"|mittelwert|итого|合计|合計)\W*",
+    r"|mittelwert|итого|合计|合計)(\W.*)?",
     re.I,
 )
 

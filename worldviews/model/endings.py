@@ -33,7 +33,15 @@ def check_can_end(model: Model) -> None:
             )
             raise ModelError(problem, ("sources", name))
         stations = [model.stations[place] for place in visited[name] if place != EXIT]
-        if EXIT not in visited[name] and not any(_can_drop(station, name) for station in stations):
+        # Another source's jobs may fill the stations first, and these all be lost.
+        crowded = len(model.sources) > 1 and all(
+            model.stations[s].capacity < math.inf for s in source.destinations
+        )
+        if (
+            not crowded
+            and EXIT not in visited[name]
+            and not any(_can_drop(station, name) for station in stations)
+        ):
             raise ModelError("its jobs never leave, so the run cannot end; set until", ("sources", name))
 
 

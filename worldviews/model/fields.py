@@ -24,7 +24,7 @@ def real(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         quoted = isinstance(value, str) and not is_infinity(value)
         raise refuse(value, "must be a finite number" + (", written without quotes" if quoted else ""))
-    number: Any = value
+    number: Any = value if isinstance(value, int) else float(value)
     if not abs(number) <= limits.NUMBER:
         raise refuse(value, f"must be a finite number, at most {limits.NUMBER:g}")
     return float(value) + 0.0  # adding zero turns -0.0 into 0.0

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from worldviews.errors import ModelError, refuse, show, suggest
-from worldviews.files import StrPath, read_text
+from worldviews.files import StrPath, note_input, read_text
 from worldviews.model import data, limits
 from worldviews.model.spec import Model
 
@@ -32,6 +32,7 @@ def load(path: StrPath) -> Model:
         elif not os.path.isdir(label):
             raise ModelError(f"no such file or bundled model; {suggest(file.stem, bundled)}", file=label)
     text = read_text(file, limits.FILE_BYTES)
+    note_input(file, "the model file")
     stem = file.stem.encode(errors="replace").decode()
     try:
         return _build(_parse(text, file.suffix.lower() == ".json"), stem, file.parent).from_file(label)

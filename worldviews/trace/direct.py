@@ -38,7 +38,9 @@ def _with_now(engine: HasNow) -> HasNow:
 
 
 def is_finite(value: Any) -> bool:
-    return isinstance(value, float | int | numbers.Real) and bool(abs(value) <= sys.float_info.max)  # type: ignore[operator]
+    if isinstance(value, int):
+        return abs(value) <= sys.float_info.max
+    return isinstance(value, float | numbers.Real) and math.isfinite(value)
 
 
 def _finite(value: Any, name: str) -> Any:

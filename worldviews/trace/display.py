@@ -24,6 +24,8 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
         f"Statistics from time {figure(stats['warmup'])} to {figure(stats['end'])}. "
         f"The run ended {_ENDINGS[stats['ended_by']]}, after {stats['records']:,} records."
     ]
+    if stats["end"] <= stats["warmup"] > 0:
+        blocks.append("It ended before its warm-up was over, so no time was observed.")
     if stats["deadlock"]:
         blocked = ", ".join(stats["deadlock"]["stations"])
         blocks.append(f"Deadlock since time {exact(stats['deadlock']['time'])}: {blocked}.")

@@ -20,6 +20,12 @@ class Recorder:
         self._rows: list[tuple[float, int, int, int, int, int]] = []
         self._parts: list[Records] = []
         self._held = 0
+        self._taken = 0
+
+    @property
+    def count(self) -> int:
+        """How many records have been written."""
+        return self._taken + len(self._rows)
 
     def record(
         self,
@@ -47,6 +53,7 @@ class Recorder:
     def write(self, records: Records) -> None:
         """Write many records at once. The caller must not change their arrays afterwards."""
         self._pass_on_rows()
+        self._taken += len(records)
         while self._held + len(records) >= CHUNK:
             room = CHUNK - self._held
             chunk, records = Records.join([*self._parts, records[:room]]), records[room:]

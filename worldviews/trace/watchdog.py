@@ -27,7 +27,8 @@ class Watchdog:
         self._per_job = _RECORDS_PER_VISIT * len(model.stations)
         self._bursts = np.array([draws.burst(name) for name in model.sources])
         # Arrays by source have a last slot for the records of no job.
-        self._finite = np.array([source.jobs < math.inf for source in model.sources.values()] + [False])
+        self._jobs = np.array([source.jobs for source in model.sources.values()] + [math.inf])
+        self._finite = self._jobs < math.inf
         self._made = np.zeros(len(model.sources) + 1, np.int64)
         self._made_before = self._made.copy()
         self._instant = math.nan
@@ -68,12 +69,16 @@ class Watchdog:
         self._gone += int(closer.sum())
         if self._model.departures is not None:
             closer |= records.event == EXIT
-        self._stalled = 0 if closer.any() else self._stalled + len(records)
+        awaited = (self._made < self._jobs)[self._finite].any()  # a finite source's timer is running down
+        self._stalled = 0 if awaited or closer.any() else self._stalled + len(records)
         inside = int(self._made[self._finite].sum()) - self._gone
+        way_out = (
+            "set until" if self._model.departures or self._finite[:-1].all() else "set until or departures"
+        )
         if self._stalled > STALL_RECORDS + self._slack + self._per_job * inside:
             raise ModelError(
                 f"at time {records.time[-1]:.15g}, the run has come no closer to an end in {self._stalled:,} "
-                f"records, the last at {self._places(records)}; set until"
+                f"records, the last at {self._places(records)}; {way_out}"
             )
 
     def _places(self, records: Records) -> str:

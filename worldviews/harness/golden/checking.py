@@ -8,9 +8,11 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.files import StrPath
+from worldviews.harness.comparing import compare
 from worldviews.harness.golden.digests import Checkpoint, checkpoints, maths_digest
 from worldviews.harness.golden.file import Pin, check_replaceable, read_pins, write_pins
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
+from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.runner import prepare
 from worldviews.tables import Block, Displayed, Grid, exact
@@ -94,11 +96,20 @@ def record_golden(
     check_replaceable(path)
     pins = []
     for model in prepared:
+        if not is_built_in(kernel):
+            _check_sound(model, kernel)
         maths = maths_digest(model)
         steady = checkpoints(model, kernel, steady=True) if maths else None
         pins.append(Pin(model, checkpoints(model, kernel), maths, steady))
     write_pins(pins, path)
     return sum(pin.exact[-1].records for pin in pins)
+
+
+def _check_sound(model: Model, kernel: KernelSpec) -> None:
+    """A pinned trajectory passes every later check, so a broken one must not be pinned."""
+    outcome = list(compare(model, ["event", kernel], audit=True).kernels.values())[-1]
+    if fault := outcome.failure or (outcome.violations and f"breaks the rules: {outcome.violations[0]}"):
+        raise refuse(kernel_name(kernel), f"on {model.name} it {fault}; mend it before pinning it", "kernel")
 
 
 def check_golden(path: StrPath, *, kernel: KernelSpec = "event") -> GoldenCheck:

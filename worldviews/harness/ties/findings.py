@@ -14,6 +14,10 @@ from worldviews.tables import Block, Displayed, Grid, counted, exact
 
 _MOST_ORDERS_SHOWN = 26
 _MOST_CHOICES_SHOWN = 6
+_SCOPE = (
+    "Only timed steps were reordered. A world view that starts or loses a job before the other steps of its "
+    "instant can still differ: try compare --native."
+)
 
 
 class Choice(NamedTuple):
@@ -148,7 +152,9 @@ class TieStudy(Displayed):
             f"{answer}: timed steps tie at {counted(self.tied_instants, 'instant')} ({subject}).",
             method,
         ]
-        return blocks + self._range_tables() if self.matters else blocks
+        if self.matters:
+            return blocks + self._range_tables()
+        return [*blocks, _SCOPE]
 
     def _range_tables(self) -> list[Block]:
         witnesses = self._witnesses()

@@ -20,7 +20,7 @@ FENCE = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE |
 
 
 def run_command(line, shown, cli):
-    expected = re.search(r"# exit (\d)$", line)
+    expected = re.search(r"#.*exit (\d)$", line)
     program, *arguments = shlex.split(line, comments=True)
     target = None
     if ">" in arguments:

@@ -10,8 +10,9 @@ from worldviews.errors import ModelError, refuse
 from worldviews.exports import Exported, Rows
 from worldviews.files import StrPath
 from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
-from worldviews.model import Model, fields, load
+from worldviews.model import Model, fields
 from worldviews.model.endings import check_can_end
+from worldviews.model.loading import loaded
 from worldviews.streams import Draws
 from worldviews.tables import Block
 from worldviews.trace.display import statistics_tables
@@ -111,15 +112,6 @@ def _has_an_arrival(model: Model, replication: int) -> bool:
 
 def checked_replication(number: int) -> int:
     return fields.at("replication", fields.whole(0), number)
-
-
-def loaded(model: Model | StrPath) -> Model:
-    """`model` itself, or the model at that path or of that bundled name."""
-    if isinstance(model, Model):
-        return model
-    if not isinstance(model, str) and not hasattr(model, "__fspath__"):
-        raise refuse(model, "must be a Model, a path or a bundled name", "model")
-    return load(model)
 
 
 def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:

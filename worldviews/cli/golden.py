@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from worldviews.cli import common
+from worldviews.tables import counted
 
 command = typer.Typer(
     no_args_is_help=True, help="Pin trajectories, and check later that they have not changed."
@@ -25,7 +26,7 @@ def record(
 
     opened = [common.open_model(model, settings, seed, until) for model in models]
     records = record_golden(opened, out, kernel=kernel)
-    common.show([f"Pinned {records:,} records of {len(opened):,} model{'s' * (len(opened) > 1)} in {out}."])
+    common.show([f"Pinned {records:,} records of {counted(len(opened), 'model')} in {out}."])
 
 
 @command.command()

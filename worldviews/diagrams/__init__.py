@@ -9,7 +9,8 @@ from worldviews.diagrams.event_graph import event_graph
 from worldviews.diagrams.flows import network, process_flow
 from worldviews.errors import refuse, suggest
 from worldviews.files import StrPath
-from worldviews.model import Model, load
+from worldviews.model import Model
+from worldviews.model.loading import loaded
 
 __all__ = ["Diagram", "describe", "draw"]
 
@@ -25,9 +26,9 @@ def draw(model: Model | StrPath, kind: str = "network") -> Diagram:
     """`model` as an `event-graph`, an `activity-cycle` diagram, a `process-flow` or a `network`."""
     if kind not in _KINDS:
         raise refuse(kind, f"there is no such diagram; {suggest(kind, _KINDS)}", "kind")
-    return _KINDS[kind](model if isinstance(model, Model) else load(model))
+    return _KINDS[kind](loaded(model))
 
 
 def describe(model: Model | StrPath) -> str:
     """`model` in plain English, a paragraph for each of its parts."""
-    return "\n\n".join(english(model if isinstance(model, Model) else load(model)))
+    return "\n\n".join(english(loaded(model)))

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from worldviews.experiments.replications import counted
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
 from worldviews.files import StrPath
 from worldviews.harness.comparing import TIMEOUT, compare, named_kernels
@@ -16,7 +15,7 @@ from worldviews.kernels import WORLD_VIEWS, KernelSpec, kernel_maker
 from worldviews.model import Model
 from worldviews.parallel import ordered_map
 from worldviews.runner import prepare
-from worldviews.tables import Block, Displayed, Grid
+from worldviews.tables import Block, Displayed, Grid, counted
 
 _MOST_LISTED = 20
 

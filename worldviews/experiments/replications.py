@@ -23,7 +23,7 @@ from worldviews.files import StrPath
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model import Model
 from worldviews.runner import prepare
-from worldviews.tables import Block, figure
+from worldviews.tables import Block, counted, figure
 
 MAX_REPLICATIONS = 10_000
 
@@ -165,7 +165,3 @@ def replicate(
             if sample.count >= least and all(target.reached for target in targets):
                 break
     return Replications(model, kernel_name(kernel), confidence, sample, targets, journal.resumed)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

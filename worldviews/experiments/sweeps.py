@@ -18,7 +18,7 @@ from worldviews.experiments.estimates import (
     rounded,
 )
 from worldviews.experiments.grid import describe, label, variants_of
-from worldviews.experiments.replications import Replications, counted
+from worldviews.experiments.replications import Replications
 from worldviews.experiments.summaries import (
     REPLICATIONS,
     Progress,
@@ -30,9 +30,9 @@ from worldviews.exports import Exported, Rows
 from worldviews.files import StrPath
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model import Model
+from worldviews.model.loading import loaded
 from worldviews.model.overrides import parse_path
-from worldviews.runner import loaded
-from worldviews.tables import Block, Grid
+from worldviews.tables import Block, Grid, counted
 
 _HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "reneged", "scrapped")
 _STATION_HEADLINES = ("mean_wait", "utilization")

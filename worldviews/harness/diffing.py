@@ -11,7 +11,7 @@ from worldviews.harness.grading import grade
 from worldviews.harness.lanes import Lane
 from worldviews.harness.verdict import KernelRun, Verdict
 from worldviews.model import Model
-from worldviews.runner import loaded
+from worldviews.model.loading import loaded
 from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import EVENTS, FAIL, Names, Record, Records

@@ -40,6 +40,15 @@ def load(path: StrPath) -> Model:
         raise error.in_file(label) from None
 
 
+def loaded(model: Model | StrPath) -> Model:
+    """`model` itself, or the model at that path or of that bundled name."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str) and not hasattr(model, "__fspath__"):
+        raise refuse(model, "must be a Model, a path or a bundled name", "model")
+    return load(model)
+
+
 def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
     """Read a model from TOML or JSON text. Data files are looked for in `folder`."""
     return _build(_parse(text.removeprefix("\ufeff")), name, Path(folder))

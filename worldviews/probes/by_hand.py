@@ -9,6 +9,7 @@ from typing import IO, Any, NamedTuple
 from worldviews.errors import refuse, suggest
 from worldviews.files import StrPath, as_cell, whole_file
 from worldviews.model import TIMED_STEPS, Model
+from worldviews.model.loading import loaded
 from worldviews.probes import probe_of
 from worldviews.probes.base import (
     Enough,
@@ -21,7 +22,7 @@ from worldviews.probes.base import (
     past_the_end,
 )
 from worldviews.probes.sums import Sums
-from worldviews.runner import loaded, prepare
+from worldviews.runner import prepare
 from worldviews.tables import Block, Displayed, Grid, exact
 from worldviews.trace.records import Names, Records
 

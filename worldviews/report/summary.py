@@ -11,7 +11,7 @@ from worldviews.harness.verdict import Verdict
 from worldviews.model import EXIT, Model
 from worldviews.probes.base import brief
 from worldviews.report.columns import clipped
-from worldviews.tables import Block, Grid
+from worldviews.tables import Block, Grid, counted
 from worldviews.theory import Theory
 
 MOST_STATIONS = 100  # with more, the page leaves out what grows with each of them
@@ -20,7 +20,7 @@ MOST_STATIONS = 100  # with more, the page leaves out what grows with each of th
 def verdict_words(verdict: Verdict) -> tuple[str, str]:
     """A word or two, and a sentence."""
     who = "Each in its own textbook order of ties, the four kernels" if verdict.native else "The four kernels"
-    records = f"{verdict.records:,} record{'' if verdict.records == 1 else 's'}"
+    records = counted(verdict.records, "record")
     word = verdict.grade.replace("_", " ").capitalize()
     if verdict.identical:
         return word, f"{who} wrote the same {records}, with times equal bit for bit."

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 
-from worldviews.errors import key_path, refuse
+from worldviews.errors import key_path
 from worldviews.files import StrPath
-from worldviews.model import Model, load
+from worldviews.model import Model
+from worldviews.model.loading import loaded
 from worldviews.theory.closed_network import is_closed, solve_closed
 from worldviews.theory.deterministic import is_deterministic, solve_deterministic
 from worldviews.theory.network import Network, NotExactError
@@ -19,10 +20,7 @@ _MOST_NAMED = 4
 
 def theory(model: Model | StrPath) -> Theory:
     """The exact long-run values of `model`, as far as formulas reach, and the reasons where they do not."""
-    if not isinstance(model, Model):
-        if not isinstance(model, str) and not hasattr(model, "__fspath__"):
-            raise refuse(model, "must be a Model, a path or a bundled name", "model")
-        model = load(model)
+    model = loaded(model)
     network = Network(model)
     try:
         solved, reasons = _solve(network)

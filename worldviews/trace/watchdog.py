@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from worldviews.errors import ModelError, key_path
 from worldviews.model import Model
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
-from worldviews.trace.records import CHUNK, EXIT, LOSE, RENEGE, SCRAP, Names, Records
+from worldviews.trace.open_jobs import LEAVES
+from worldviews.trace.records import CHUNK, EXIT, Names, Records
 
 LOOP_RECORDS = 100_000
 STALL_RECORDS = 1_000_000
@@ -57,7 +57,7 @@ class Watchdog:
         for source in np.flatnonzero((self._made - self._made_before)[:-1] > self._bursts).tolist():
             raise ModelError(f"{when}, {ENDLESS_SOURCE}", ("sources", self._names.sources[source]))
         self._moving.update((records.job * len(self._made) + records.source).tolist())
-        self._looping = 0 if _leaves(records).any() else self._looping + len(records)
+        self._looping = 0 if LEAVES[records.event].any() else self._looping + len(records)
         if self._looping > LOOP_RECORDS + self._slack + self._per_job * len(self._moving):
             places = self._places(records)
             raise ModelError(
@@ -65,7 +65,7 @@ class Watchdog:
             )
 
     def _watch_progress(self, records: Records) -> None:
-        closer = self._finite[records.source] & _leaves(records)
+        closer = self._finite[records.source] & LEAVES[records.event]
         self._gone += int(closer.sum())
         if self._model.departures is not None:
             closer |= records.event == EXIT
@@ -86,9 +86,3 @@ class Watchdog:
             key_path(("stations", self._names.stations[s])) for s in np.unique(records.station).tolist()
         ]
         return ", ".join(stations[:10]) + (", ..." if len(stations) > 10 else "")
-
-
-def _leaves(records: Records) -> NDArray[np.bool_]:
-    event = records.event
-    leaves: NDArray[np.bool_] = (event == EXIT) | (event == LOSE) | (event == RENEGE) | (event == SCRAP)
-    return leaves

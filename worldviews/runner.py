@@ -6,7 +6,7 @@ from copy import deepcopy
 from typing import Any
 
 from worldviews.collector import rare_collections
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError
 from worldviews.exports import Exported, Rows
 from worldviews.files import StrPath
 from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
@@ -93,8 +93,6 @@ def run(
         elif trace:
             sinks.append(stack.enter_context(trace_file(trace, Names.of(model))))
         simulate(model, instance, sinks, replication)
-        if not statistics.totals.records and _has_an_arrival(model, replication):
-            raise refuse(kernel_name(kernel), "wrote nothing, though a job arrives; mend it", "kernel")
     stats = {"model": model.name, "seed": model.seed, **statistics.summary()}
     return Result(
         model,
@@ -103,11 +101,6 @@ def run(
         Trace(Names.of(model), chunks) if trace is True else None,
         replication,
     )
-
-
-def _has_an_arrival(model: Model, replication: int) -> bool:
-    draws = Draws(model, replication)
-    return min(draws.gaps(source)() for source in model.sources) <= draws.clock.ticks(model.until)
 
 
 def checked_replication(number: int) -> int:
@@ -127,10 +120,13 @@ def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | N
     return model
 
 
-def simulate(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: int = 0) -> None:
+def simulate(
+    model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: int = 0, *, judged: bool = False
+) -> None:
     """Run a prepared model under the watchdog, and pass each chunk of records to every sink.
 
-    If the kernel raises, the sinks still get what it had written.
+    If the kernel raises, the sinks still get what it had written. A kernel that writes nothing is refused,
+    unless the caller has it `judged` against another trajectory.
     """
     draws = Draws(model, replication)
     receivers: list[Sink] = [*sinks, Watchdog(model, draws)]
@@ -151,3 +147,10 @@ def simulate(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: i
     finally:
         draws.discard()
     recorder.close()
+    if not judged and not recorder.count and _has_an_arrival(model, replication):
+        raise ModelError("the kernel wrote nothing, though a job arrives; mend it")
+
+
+def _has_an_arrival(model: Model, replication: int) -> bool:
+    draws = Draws(model, replication)
+    return min(draws.gaps(source)() for source in model.sources) <= draws.clock.ticks(model.until)

@@ -117,7 +117,8 @@ def test_a_kernel_that_writes_nothing_is_neither_run_nor_pinned(tmp_path):
         def run(self, model, draws, recorder):
             pass
 
-    with pytest.raises(worldviews.ModelError, match="wrote nothing"):
-        worldviews.run("bank-teller", Nothing)
+    for use in (worldviews.run, worldviews.replicate, worldviews.batch_means, worldviews.suggest_warmup):
+        with pytest.raises(worldviews.ModelError, match="wrote nothing"):
+            use("bank-teller", kernel=Nothing)
     with pytest.raises(worldviews.ModelError, match="wrote nothing"):
         worldviews.record_golden("bank-teller", tmp_path / "golden.json", kernel=Nothing)

@@ -11,6 +11,7 @@ from small_models import KERNELS, exponential, one_station
 
 import worldviews
 from worldviews import Model, ModelError, Record
+from worldviews.harness.trials import Trial
 from worldviews.trace.records import ARRIVE, CHUNK, EXIT, FINISH, START, Records
 
 
@@ -114,7 +115,7 @@ def silent(records):
     ],
 )
 def test_a_broken_kernel_is_a_reported_failure(change, failure, monkeypatch):
-    monkeypatch.setattr("worldviews.harness.grading.RUNAWAY_RECORDS", 1000)
+    monkeypatch.setattr("worldviews.harness.lanes.RUNAWAY_RECORDS", 1000)
     verdict = against_event(change, timeout=0.5 if change is silent else 60)
     assert not verdict.identical
     assert failure in verdict.kernels["Replay"].failure
@@ -130,6 +131,19 @@ def test_a_slow_kernel_that_keeps_writing_is_not_timed_out():
             yield record
 
     assert against_event(slowly, timeout=1).identical
+
+
+def test_a_kernel_that_crawls_without_changing_the_state_is_stopped(monkeypatch):
+    def flickering(_):
+        for step in itertools.count():
+            for event in ("fail", "repair_start", "repair_end"):
+                yield Record(step * 1e-15, event, "a", 1)
+
+    monkeypatch.setattr("worldviews.harness.lanes.RUNAWAY_RECORDS", 1000)
+    model = one_station({"first": 1}, until=5)
+    assert "still going" in against_event(flickering, model).kernels["Replay"].failure
+    trial = Trial(("event", replaying(flickering)), frozenset(), native=False, timeout=None)
+    assert trial.outcome(model).failed
 
 
 def test_raising_after_the_last_record_is_a_failure():

@@ -7,7 +7,7 @@ from typing import Any
 from worldviews.errors import refuse
 from worldviews.files import StrPath
 from worldviews.harness.grading import Grading, grade
-from worldviews.harness.lanes import KernelLane
+from worldviews.harness.lanes import KernelLane, guard_against_runaways
 from worldviews.harness.verdict import KernelRun, Verdict
 from worldviews.kernels import WORLD_VIEWS, Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import is_built_in
@@ -43,6 +43,7 @@ def compare(
     if cost:
         makers = {name: _metering(make, name, costs) for name, make in makers.items()}
     lanes = [KernelLane(name, make, model, replication, timeout) for name, make in makers.items()]
+    guard_against_runaways(lanes)
     auditors = {}
     if audit:
         from worldviews.harness.audit import Auditor

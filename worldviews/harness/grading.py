@@ -17,14 +17,12 @@ import numpy as np
 from worldviews.harness.lanes import Lane
 from worldviews.harness.state import Row, State, condition_name, entity_name
 from worldviews.harness.verdict import Difference, Explanation, Pair
-from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.trace import records as r
 from worldviews.trace.records import Names, Record, Records
 from worldviews.trace.statistics import Statistics, flatten
 
 CONTEXT = 5  # records shown before a difference
-RUNAWAY_RECORDS = 1_000_000
 _LONGEST_INSTANT_KEPT = 200
 _TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE)
 
@@ -63,8 +61,9 @@ def grade(lanes: Sequence[Lane], names: Names, model: Model | None, *, may_be_em
     ]
     duos = [_Duo(a, b, names) for a, b in combinations(followers, 2)]
     _follow(followers, duos)
-    while [follower for follower in followers if follower.skip_chunk()]:
-        _stop_runaways(followers)
+    unfinished = followers
+    while unfinished:  # in turns, so that no lane gets far ahead of its yardsticks
+        unfinished = [follower for follower in unfinished if follower.skip_chunk()]
     _blame_short_lanes(duos)
     stats_by_lane = {f.lane.name: f.summary() for f in followers}
     first = _first_difference([lane.name for lane in lanes], chunks, before, agreed, names)
@@ -115,7 +114,6 @@ class _Follower:
         self.index = index  # of the first record of `instant`
         self.before = deque(before, _LONGEST_INSTANT_KEPT)
         self.instant: list[Row] = []
-        self.ended = False
         self._chunks = self._read(chunk)
         rows = (row for records in self._chunks for row in _rows(records))
         self._instants = (list(group) for _, group in groupby(rows, key=lambda row: row[0]))
@@ -127,7 +125,6 @@ class _Follower:
                 self.statistics(chunk)
             yield chunk
             chunk = self.lane.pull()
-        self.ended = True
 
     def advance(self, moves: bool) -> None:
         """Go on to the next instant of any lane, in which this one has records only if it `moves`."""
@@ -154,15 +151,6 @@ def _follow(followers: list[_Follower], duos: list["_Duo"]) -> None:
             # Written so that a time that is not a number moves on too.
             follower.advance(bool(follower.ahead) and not follower.ahead[0][0] > time)
         duos = [duo for duo in duos if duo.check(time)]
-
-
-def _stop_runaways(followers: list[_Follower]) -> None:
-    """Fail a lane that goes on and on, within its time, after the built-in kernels have ended."""
-    yardsticks = [follower for follower in followers if is_built_in(follower.lane.name)]
-    if yardsticks and all(follower.ended and not follower.lane.failure for follower in yardsticks):
-        most = RUNAWAY_RECORDS + 100 * max(follower.lane.records for follower in yardsticks)
-        for lane in (follower.lane for follower in followers if follower.lane.records > most):
-            lane.failure = lane.failure or f"ran long: it was still going after {most:,} records"
 
 
 class _Duo:

@@ -5,7 +5,7 @@ import threading
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from greenlet import GreenletExit, getcurrent, greenlet
 
 from worldviews.errors import ModelError
 from worldviews.kernels import Kernel
+from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.runner import simulate
 from worldviews.streams import Clock, Draws
@@ -22,6 +23,7 @@ from worldviews.trace.open_jobs import LEAVES
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import EVENTS, EXIT, FAIL, Names, Records
 
+RUNAWAY_RECORDS = 1_000_000
 _RINGS = 4
 
 
@@ -40,6 +42,8 @@ class Lane:
         self.refusal: ModelError | None = None
         """The kernel's own verdict that the model is at fault. It is a failure unless all kernels agree."""
         self.sinks: list[Sink] = []
+        self.yardsticks: Sequence[Lane] = ()
+        """Trusted lanes that are read at least as far, in time or in chunks, as this one."""
         self._chunks = chunks
         self._last_time = 0.0
 
@@ -80,9 +84,20 @@ class Lane:
                 f"went back in time, to {exact(float(times[first]))} in record {self.records + first + 1:,}"
             )
         self._last_time = float(times[-1])
+        if self.yardsticks and not any(lane.failure for lane in self.yardsticks):
+            most = RUNAWAY_RECORDS + 100 * max(lane.records for lane in self.yardsticks)
+            if self.records > most:
+                self.failure = f"ran long: it was still going after {most:,} records"
 
     def close(self) -> None:
         """Let go of whatever produces the chunks."""
+
+
+def guard_against_runaways(lanes: Sequence[Lane]) -> None:
+    """Make a lane fail if it goes on and on, within its time, far beyond the built-in kernels."""
+    built_in = [lane for lane in lanes if is_built_in(lane.name)]
+    for lane in lanes:
+        lane.yardsticks = built_in
 
 
 class _Silent(BaseException):
@@ -98,7 +113,7 @@ class KernelLane(Lane):
         super().__init__(name, iter(self._advance, None), Names.of(model))
         self._make = make
         self._recorder: Recorder | None = None
-        self._greenlet = greenlet(lambda: simulate(model, self, [self._hand_over], replication))
+        self._greenlet = greenlet(lambda: simulate(model, self, [self._hand_over], replication, judged=True))
         self._most_jobs = np.array([source.jobs for source in model.sources.values()] + [0], np.float64)
         self._made = np.zeros(len(self._most_jobs), np.int64)
         self._gone = 0

@@ -10,16 +10,17 @@ from worldviews.errors import ModelError
 from worldviews.harness.audit import Auditor
 from worldviews.harness.comparing import compare
 from worldviews.harness.generating import generate_model
-from worldviews.harness.lanes import KernelLane
+from worldviews.harness.lanes import KernelLane, guard_against_runaways
 from worldviews.harness.shrinking import shrink
 from worldviews.harness.verdict import Verdict
-from worldviews.kernels import Kernel, KernelSpec, kernel_maker
+from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import CHUNK, Names, Records
 
 _SLOW_FAILURES = 4  # a shrinking ends after this many timeouts, since each takes that long
+_SLOW = ("passed on no records", "still going")
 
 
 class Outcome(NamedTuple):
@@ -57,7 +58,11 @@ class Trial:
         makers = [kernel_maker(spec, model, native=self.native) for spec in self.kernels]
         if most < math.inf:
             makers = [partial(_CappedKernel, make, most) for make in makers]
-        lanes = [KernelLane("", make, model, 0, self.timeout) for make in makers]
+        lanes = [
+            KernelLane(kernel_name(spec), make, model, 0, self.timeout)
+            for spec, make in zip(self.kernels, makers, strict=True)
+        ]
+        guard_against_runaways(lanes)
         auditors = [Auditor(model, native=self.native) for _ in lanes[: None if self.native else 1] if audit]
         failed = False
         try:
@@ -77,7 +82,7 @@ class Trial:
                 return Outcome(refusal=str(error))
         failed = failed or any(lane.failure for lane in lanes)
         by_audit = not failed and any(auditor.finish() for auditor in auditors)
-        timed_out = any("passed on no records" in (lane.failure or "") for lane in lanes)
+        timed_out = any(words in (lane.failure or "") for lane in lanes for words in _SLOW)
         return Outcome(max(lane.records for lane in lanes), "", failed or by_audit, by_audit, timed_out)
 
     def shrunk(self, model: Model, outcome: Outcome) -> Model:

@@ -97,7 +97,7 @@ def checkpoints(
 ) -> list[Checkpoint]:
     """Run a model and digest its trajectory. A `steady` run is the same with any maths library."""
     instance, digests = kernel_maker(kernel, model)(), _Digests(counts)
-    simulate(model, _OnSteadyDraws(instance) if steady else instance, [digests])
+    simulate(model, _OnSteadyDraws(instance) if steady else instance, [digests], judged=True)
     return digests.checkpoints()
 
 

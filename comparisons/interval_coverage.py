@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from scipy.stats import binom
 
 import worldviews
-from worldviews.files import whole_file
 from worldviews.model.overrides import with_values
-from worldviews.parallel import open_executor, ordered_map
+from worldviews.support.files import whole_file
+from worldviews.support.workers import open_executor, ordered_map
 from worldviews.theory import theory
 
 EXPERIMENTS = 400

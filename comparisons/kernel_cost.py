@@ -10,7 +10,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import worldviews
-from worldviews.files import whole_file
+from worldviews.support.files import whole_file
 
 STYLES = {
     "event": {"color": "#0072B2", "marker": "o"},

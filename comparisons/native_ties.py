@@ -10,8 +10,8 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import worldviews
-from worldviews.files import whole_file
-from worldviews.harness.verdict import GRADES
+from worldviews.harness.compare.verdict import GRADES
+from worldviews.support.files import whole_file
 from worldviews.testing import generate_model
 
 DENSITIES = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)

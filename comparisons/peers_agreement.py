@@ -14,7 +14,7 @@ from pathlib import Path
 
 from peers_models import RULES, Histories, Line, Stage, in_ciw, in_simpy, in_worldviews
 
-from worldviews.files import whole_file
+from worldviews.support.files import whole_file
 
 KERNELS = ("event", "activity", "three-phase", "process")
 DRAW, LOST, ADMIT, PATIENCE = RULES

@@ -13,8 +13,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import worldviews
-from worldviews.files import whole_file
-from worldviews.parallel import open_executor
+from worldviews.support.files import whole_file
+from worldviews.support.workers import open_executor
 
 REPLICATIONS = 500
 WARMUP, UNTIL = 500, 3_000

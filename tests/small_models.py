@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import worldviews
-from worldviews.trace.display import describe
+from worldviews.stats.display import describe
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.toml"))
 KERNELS = ("event", "activity", "three-phase", "process")

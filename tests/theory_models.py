@@ -7,8 +7,8 @@ import numpy as np
 
 import worldviews
 from worldviews import Model
+from worldviews.stats.statistics import flatten
 from worldviews.theory import theory
-from worldviews.trace.statistics import flatten
 
 KERNELS = ("event", "activity", "three-phase", "process")
 

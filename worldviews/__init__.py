@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from worldviews.experiments.sweeps import sweep as sweep
     from worldviews.experiments.warmup import suggest_warmup as suggest_warmup
     from worldviews.harness.audit import audit as audit
-    from worldviews.harness.comparing import compare as compare
-    from worldviews.harness.diffing import diff as diff
-    from worldviews.harness.fuzzing import fuzz as fuzz
+    from worldviews.harness.compare.comparing import compare as compare
+    from worldviews.harness.compare.diffing import diff as diff
+    from worldviews.harness.compare.verdict import Verdict as Verdict
+    from worldviews.harness.fuzz.fuzzing import fuzz as fuzz
     from worldviews.harness.golden import check_golden as check_golden
     from worldviews.harness.golden import record_golden as record_golden
     from worldviews.harness.ties import explore_ties as explore_ties
-    from worldviews.harness.verdict import Verdict as Verdict
     from worldviews.model import Breakdown as Breakdown
     from worldviews.model import BySource as BySource
     from worldviews.model import Duration as Duration
@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from worldviews.model import Station as Station
     from worldviews.model import load as load
     from worldviews.model import loads as loads
-    from worldviews.probes.by_hand import hand_table as hand_table
-    from worldviews.report import write_report as write_report
     from worldviews.runner import Result as Result
     from worldviews.runner import run as run
     from worldviews.trace.reading import read_trace as read_trace
     from worldviews.trace.records import Record as Record
     from worldviews.trace.trace import Trace as Trace
+    from worldviews.views.by_hand.table import hand_table as hand_table
+    from worldviews.views.report import write_report as write_report
 
 # Names are imported on first use, so that `worldviews --help` does not wait for numpy.
 _HOMES = {
@@ -44,11 +44,11 @@ _HOMES = {
     "replicate": "experiments.replications",
     "sweep": "experiments.sweeps",
     "suggest_warmup": "experiments.warmup",
-    "compare": "harness.comparing",
-    "Verdict": "harness.verdict",
-    "diff": "harness.diffing",
+    "compare": "harness.compare.comparing",
+    "Verdict": "harness.compare.verdict",
+    "diff": "harness.compare.diffing",
     "audit": "harness.audit",
-    "fuzz": "harness.fuzzing",
+    "fuzz": "harness.fuzz.fuzzing",
     "record_golden": "harness.golden",
     "check_golden": "harness.golden",
     "explore_ties": "harness.ties",
@@ -60,8 +60,8 @@ _HOMES = {
     "Station": "model",
     "load": "model",
     "loads": "model",
-    "hand_table": "probes.by_hand",
-    "write_report": "report",
+    "hand_table": "views.by_hand.table",
+    "write_report": "views.report",
     "Result": "runner",
     "run": "runner",
     "Record": "trace.records",

@@ -5,23 +5,23 @@ from contextlib import ExitStack
 from copy import deepcopy
 from typing import Any
 
-from worldviews.collector import rare_collections
 from worldviews.errors import ModelError
-from worldviews.exports import Exported, Rows
-from worldviews.files import StrPath
 from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model, fields
 from worldviews.model.endings import check_can_end
 from worldviews.model.loading import loaded
+from worldviews.stats.display import statistics_tables
+from worldviews.stats.statistics import Statistics, flatten
+from worldviews.stats.totals import totals_for
+from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws
-from worldviews.tables import Block
-from worldviews.trace.display import statistics_tables
+from worldviews.support.exports import Exported, Rows
+from worldviews.support.files import StrPath
+from worldviews.support.garbage import rare_collections
+from worldviews.support.tables import Block
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Records
-from worldviews.trace.statistics import Statistics, flatten
-from worldviews.trace.totals import totals_for
 from worldviews.trace.trace import Trace, trace_file
-from worldviews.trace.watchdog import Watchdog
 
 
 class Result(Exported):

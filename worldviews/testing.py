@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 
-from worldviews.files import StrPath
-from worldviews.harness.comparing import compare
-from worldviews.harness.generating import generate_model
-from worldviews.harness.verdict import Verdict
+from worldviews.harness.compare.comparing import compare
+from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.model import Model
 from worldviews.model.features import FEATURES
+from worldviews.support.files import StrPath
 
 __all__ = ["FEATURES", "assert_equivalent", "generate_model"]
 

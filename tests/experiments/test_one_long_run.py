@@ -7,7 +7,7 @@ import pytest
 import worldviews as wv
 from worldviews.experiments.batches import are_correlated
 from worldviews.experiments.warmup import mser5
-from worldviews.trace.statistics import flatten
+from worldviews.stats.statistics import flatten
 
 
 def line(source, service, **top):

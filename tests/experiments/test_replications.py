@@ -10,7 +10,7 @@ import pytest
 
 import worldviews as wv
 from worldviews.experiments.estimates import estimate
-from worldviews.trace.statistics import flatten
+from worldviews.stats.statistics import flatten
 
 MM1 = wv.load("mm1").replace(until=200, warmup=20)
 SHORT = ["mm1", "--until", 200, "--set", "warmup=20"]
@@ -166,7 +166,7 @@ def test_run_shows_theory_and_littles_law(cli, mode):
 
 @pytest.mark.parametrize("mode", [[], ["--replications", 2], ["--batches", 2]])
 def test_a_breach_of_littles_law_fails_the_run(cli, mode, monkeypatch):
-    from worldviews.trace.statistics import _Period
+    from worldviews.stats.statistics import _Period
 
     system = _Period.system
     monkeypatch.setattr(_Period, "system", lambda self: system(self) | {"mean_jobs": 1e-3})

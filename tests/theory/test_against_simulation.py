@@ -11,8 +11,8 @@ import pytest
 from theory_models import KERNELS, errors, is_light, line, random_model
 
 import worldviews
+from worldviews.stats.statistics import flatten
 from worldviews.theory import load_warnings, theory
-from worldviews.trace.statistics import flatten
 
 KINDS = (
     "M/M/2",

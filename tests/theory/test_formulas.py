@@ -8,10 +8,10 @@ from theory_models import desk, exp, line
 
 import worldviews
 from worldviews import Duration, Model
+from worldviews.stats.statistics import flatten
 from worldviews.streams import Streams
 from worldviews.theory import theory
 from worldviews.theory.moments import moments
-from worldviews.trace.statistics import flatten
 
 
 def of(result, place, **expected):

@@ -1,15 +1,12 @@
 """Little's law must never fail a sound run, and must fail a wrong figure."""
 
-from pathlib import Path
-
 import pytest
+from small_models import CASES
 from theory_models import desk, exp, random_model
 
 import worldviews
-from worldviews.tables import to_text
+from worldviews.support.tables import to_text
 from worldviews.theory import littles_law, littles_law_tables
-
-CASES = sorted((Path(__file__).parent.parent / "cases").glob("*.toml"))
 
 
 def test_bank_teller_by_hand():

@@ -11,7 +11,7 @@ from theory_models import desk, exp, line
 import worldviews
 from worldviews import Model
 from worldviews.model.overrides import with_values
-from worldviews.tables import to_text
+from worldviews.support.tables import to_text
 from worldviews.theory import beside_tables, load_warnings, theory
 
 FAILS = {"uptime": exp(10), "repair": 1}

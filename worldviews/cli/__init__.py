@@ -9,9 +9,9 @@ from typing import Annotated
 
 import typer
 
-from worldviews.collector import rare_collections
 from worldviews.errors import ModelError
-from worldviews.files import reason, sparing_inputs
+from worldviews.support.files import reason, sparing_inputs
+from worldviews.support.garbage import rare_collections
 
 # In the order of `--help`. The module of each has a function, or a Typer app, named `command`.
 _COMMANDS = (
@@ -75,7 +75,7 @@ def main(arguments: list[str] | None = None) -> None:
         with sparing_inputs(), rare_collections():  # the imports alone would set off a hundred
             application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")
     except ModelError as error:
-        from worldviews.tables import printable
+        from worldviews.support.tables import printable
 
         print(f"error: {printable(str(error))}", file=sys.stderr)
         sys.exit(2)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from worldviews.errors import ModelError
-from worldviews.tables import Block, printable, write
+from worldviews.support.tables import Block, printable, write
 
 if TYPE_CHECKING:
     from worldviews.model import Model

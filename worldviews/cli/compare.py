@@ -8,7 +8,7 @@ from worldviews.cli import common, experiments, parallel
 
 if TYPE_CHECKING:
     from worldviews.experiments.agreement import Agreement
-    from worldviews.harness.verdict import Verdict
+    from worldviews.harness.compare.verdict import Verdict
 
 
 def command(
@@ -42,7 +42,7 @@ def command(
     verdict: Verdict | Agreement
     with experiments.naming_flags():
         if replications is None:
-            from worldviews.harness.comparing import compare
+            from worldviews.harness.compare.comparing import compare
             from worldviews.runner import checked_replication
 
             experiments.refuse_options("needs --replications N; add it", workers=workers != 1, dask=dask)

@@ -16,7 +16,7 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Give the graded verdict for trace files from any simulator."""
-    from worldviews.harness.diffing import diff
+    from worldviews.harness.compare.diffing import diff
 
     verdict = diff(*traces, model=model)
     if as_json:

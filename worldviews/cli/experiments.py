@@ -10,11 +10,11 @@ import typer
 
 from worldviews.cli.parallel import progress_bar
 from worldviews.errors import ModelError, refuse
-from worldviews.files import whole_file
-from worldviews.tables import printable
+from worldviews.support.files import whole_file
+from worldviews.support.tables import printable
 
 if TYPE_CHECKING:
-    from worldviews.exports import Exported
+    from worldviews.support.exports import Exported
 
 OnlyReplicationOption = Annotated[
     int | None, typer.Option(metavar="N", help="Run just this replication. The plain run is number 0.")
@@ -64,7 +64,7 @@ def naming_flags() -> Iterator[None]:
 @contextmanager
 def shared_work(workers: int, dask: str | None, out: str | None = None) -> Iterator[dict[str, Any]]:
     """The arguments `executor` and `progress`, and `out` if it is given."""
-    from worldviews.parallel import open_executor
+    from worldviews.support.workers import open_executor
 
     try:
         with open_executor(workers, dask) as executor, progress_bar("replications") as progress:

@@ -31,8 +31,8 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Compare and audit kernels on generated models, and shrink the first failure."""
-    from worldviews.harness.fuzzing import fuzz
-    from worldviews.parallel import open_executor
+    from worldviews.harness.fuzz.fuzzing import fuzz
+    from worldviews.support.workers import open_executor
 
     with open_executor(workers, dask) as executor, parallel.progress_bar("models", models) as report:
         result = fuzz(

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from worldviews.cli import common
-from worldviews.tables import counted
+from worldviews.support.tables import counted
 
 command = typer.Typer(
     no_args_is_help=True, help="Pin trajectories, and check later that they have not changed."

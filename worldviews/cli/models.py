@@ -6,7 +6,7 @@ import typer
 
 from worldviews.cli import common
 from worldviews.errors import refuse, suggest
-from worldviews.tables import Grid
+from worldviews.support.tables import Grid
 
 
 def command(

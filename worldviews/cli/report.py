@@ -22,9 +22,9 @@ def command(
     settings: common.SetOption = None,
 ) -> None:
     """Write one web page on which the four world views can be watched step by step."""
-    from worldviews.harness.explain import headline
-    from worldviews.report import write_report
-    from worldviews.tables import printable
+    from worldviews.harness.compare.explain import headline
+    from worldviews.support.tables import printable
+    from worldviews.views.report import write_report
 
     verdict = write_report(
         common.open_model(model, settings, seed, until), output, native=native, start=start, end=end

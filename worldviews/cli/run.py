@@ -8,13 +8,13 @@ import typer
 from worldviews.cli import common, experiments, parallel
 from worldviews.cli.experiments import given, refuse_options
 from worldviews.errors import refuse
-from worldviews.tables import Block
+from worldviews.support.tables import Block
 
 if TYPE_CHECKING:
     from worldviews.experiments.batches import BatchMeans
     from worldviews.experiments.replications import Replications
-    from worldviews.exports import Exported
     from worldviews.model import Model
+    from worldviews.support.exports import Exported
 
 _LITTLE_FAILS = "Little's law fails, so the kernel's trajectory is unsound; see compare --audit"
 
@@ -114,8 +114,8 @@ def command(
 
 def _one_run(model: "Model", options: dict[str, Any]) -> _Outcome:
     from worldviews.runner import run
+    from worldviews.stats.statistics import flatten
     from worldviews.theory import beside_tables, littles_law, littles_law_tables, theory
-    from worldviews.trace.statistics import flatten
 
     result = run(model, **options)
     stats = result.stats

@@ -9,7 +9,7 @@ import typer
 
 from worldviews.cli import common
 from worldviews.errors import refuse, suggest
-from worldviews.tables import printable
+from worldviews.support.tables import printable
 
 _VIEWS = ("english", "event-graph", "activity-cycle", "process-flow", "network")
 _FORMATS = ("dot", "mermaid", "svg")
@@ -27,7 +27,7 @@ def command(
     settings: common.SetOption = None,
 ) -> None:
     """Describe a model in English, or draw it as a world view would."""
-    from worldviews.diagrams import describe, draw
+    from worldviews.views.diagrams import describe, draw
 
     for option, value, choices in (("--as", view, _VIEWS), ("--format", form, _FORMATS)):
         if value is not None and value not in choices:

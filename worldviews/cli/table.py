@@ -31,12 +31,12 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Print the table of a simulation by hand, with what the kernel has pending."""
-    from worldviews.files import whole_file
-    from worldviews.probes import probe_of
-    from worldviews.probes.base import brief
-    from worldviews.probes.by_hand import CsvRows, hand_table, stream_rows, without_warmup
-    from worldviews.probes.terminal import lines
-    from worldviews.tables import printable
+    from worldviews.support.files import whole_file
+    from worldviews.support.tables import printable
+    from worldviews.views.by_hand.table import CsvRows, hand_table, stream_rows, without_warmup
+    from worldviews.views.by_hand.terminal import lines
+    from worldviews.views.probes import probe_of
+    from worldviews.views.probes.base import brief
 
     prepared = without_warmup(common.open_model(model, settings, seed, until))
     if csv is not None:

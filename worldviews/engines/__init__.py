@@ -6,22 +6,22 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from worldviews.engines.activity import ActivityEngine as ActivityEngine
     from worldviews.engines.event import EventEngine as EventEngine
-    from worldviews.engines.greenlets import hold as hold
-    from worldviews.engines.greenlets import release as release
-    from worldviews.engines.greenlets import seize as seize
-    from worldviews.engines.greenlets import wait as wait
-    from worldviews.engines.lives import Interrupt as Interrupt
     from worldviews.engines.process import ProcessEngine as ProcessEngine
-    from worldviews.engines.resources import Resource as Resource
+    from worldviews.engines.processes.greenlets import hold as hold
+    from worldviews.engines.processes.greenlets import release as release
+    from worldviews.engines.processes.greenlets import seize as seize
+    from worldviews.engines.processes.greenlets import wait as wait
+    from worldviews.engines.processes.named import Interrupt as Interrupt
+    from worldviews.engines.processes.resources import Resource as Resource
+    from worldviews.engines.statistics import Histogram as Histogram
+    from worldviews.engines.statistics import Recorder as Recorder
+    from worldviews.engines.statistics import Tally as Tally
+    from worldviews.engines.statistics import TimeWeighted as TimeWeighted
     from worldviews.engines.three_phase import ThreePhaseEngine as ThreePhaseEngine
     from worldviews.errors import SimulationError as SimulationError
     from worldviews.streams.classic import LinearCongruential as LinearCongruential
     from worldviews.streams.classic import MarseRoberts as MarseRoberts
     from worldviews.streams.stream import Streams as Streams
-    from worldviews.trace.direct import Histogram as Histogram
-    from worldviews.trace.direct import Recorder as Recorder
-    from worldviews.trace.direct import Tally as Tally
-    from worldviews.trace.direct import TimeWeighted as TimeWeighted
 
 # Names are imported on first use, so that a kernel loads its own engine and no other.
 _NAMES = {
@@ -29,13 +29,13 @@ _NAMES = {
     "engines.activity": ("ActivityEngine",),
     "engines.three_phase": ("ThreePhaseEngine",),
     "engines.process": ("ProcessEngine",),
-    "engines.lives": ("Interrupt",),
-    "engines.resources": ("Resource",),
-    "engines.greenlets": ("hold", "seize", "release", "wait"),
+    "engines.processes.named": ("Interrupt",),
+    "engines.processes.resources": ("Resource",),
+    "engines.processes.greenlets": ("hold", "seize", "release", "wait"),
     "errors": ("SimulationError",),
     "streams.stream": ("Streams",),
     "streams.classic": ("LinearCongruential", "MarseRoberts"),
-    "trace.direct": ("Tally", "TimeWeighted", "Histogram", "Recorder"),
+    "engines.statistics": ("Tally", "TimeWeighted", "Histogram", "Recorder"),
 }
 
 __all__ = [name for names in _NAMES.values() for name in names]

@@ -10,8 +10,8 @@ import simpy
 from simpy.events import NORMAL, URGENT
 
 from worldviews.engines.base import NEVER, Engine, Stop, checked_delay, failure, horizon, is_number
-from worldviews.engines.lives import Life as Life
-from worldviews.engines.lives import Lives, Process
+from worldviews.engines.processes.named import Life as Life
+from worldviews.engines.processes.named import Lives, Process
 from worldviews.errors import ModelError, SimulationError
 
 # The order within an instant: SimPy's own events, holds by their priority, grants, and the end of patience.

@@ -4,7 +4,7 @@ import re
 
 from worldviews.eventgraph.parts import RUN, Edge, Parts, Vertex
 from worldviews.eventgraph.source import changes, phrase
-from worldviews.tables import printable
+from worldviews.support.tables import printable
 
 
 def sentence(parts: Parts, edge: Edge) -> str:

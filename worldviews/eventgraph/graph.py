@@ -12,10 +12,10 @@ from worldviews.eventgraph.hazards import Exploration, Explorer, Outcome
 from worldviews.eventgraph.parts import RUN, Draw, Edge, Function, Parts, Vertex
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
 from worldviews.eventgraph.source import changes, phrase
-from worldviews.eventgraph.world import World, shown
+from worldviews.eventgraph.state import World, shown
 from worldviews.model import Duration, fields
 from worldviews.streams import Streams
-from worldviews.tables import Block, Displayed, Grid
+from worldviews.support.tables import Block, Displayed, Grid
 
 V = TypeVar("V", bound=Function | str)
 

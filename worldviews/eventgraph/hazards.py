@@ -14,10 +14,10 @@ from typing import Any
 
 from worldviews.engines.base import NEVER, failure
 from worldviews.errors import ModelError, SimulationError
-from worldviews.eventgraph.frozen import alike, frozen
+from worldviews.eventgraph.hashable import alike, frozen
 from worldviews.eventgraph.running import Condition, GraphTable, Step
-from worldviews.eventgraph.world import Effects, Pending, World, shown
-from worldviews.tables import Block, Displayed
+from worldviews.eventgraph.state import Effects, Pending, World, shown
+from worldviews.support.tables import Block, Displayed
 
 Outcome = Callable[[Any], object]
 

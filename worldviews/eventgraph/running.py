@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from worldviews.engines.base import NEVER, checked_until
 from worldviews.engines.event import EventEngine, Notice
+from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import ModelError, SimulationError, refuse
-from worldviews.eventgraph.world import Effects, Pending, State, World, shown
-from worldviews.tables import Block, Displayed, Grid
-from worldviews.trace.direct import TimeWeighted
+from worldviews.eventgraph.state import Effects, Pending, State, World, shown
+from worldviews.support.tables import Block, Displayed, Grid
 
 Condition = Callable[[Any], object]
 

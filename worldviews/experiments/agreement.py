@@ -8,14 +8,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
-from worldviews.files import StrPath
-from worldviews.harness.comparing import TIMEOUT, compare, named_kernels
-from worldviews.harness.verdict import GRADES, Verdict
+from worldviews.harness.compare.comparing import TIMEOUT, compare, named_kernels
+from worldviews.harness.compare.verdict import GRADES, Verdict
 from worldviews.kernels import WORLD_VIEWS, KernelSpec, kernel_maker
 from worldviews.model import Model
-from worldviews.parallel import ordered_map
 from worldviews.runner import prepare
-from worldviews.tables import Block, Displayed, Grid, counted
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, Displayed, Grid, counted
+from worldviews.support.workers import ordered_map
 
 _MOST_LISTED = 20
 

@@ -17,15 +17,15 @@ from worldviews.experiments.estimates import (
     estimate_tables,
     percent,
 )
-from worldviews.exports import Exported, Rows
-from worldviews.files import StrPath
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model, fields
 from worldviews.runner import Result, prepare, run, simulate
-from worldviews.tables import Block, figure
+from worldviews.stats.statistics import Statistics, flatten
+from worldviews.stats.totals import totals_for
+from worldviews.support.exports import Exported, Rows
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, figure
 from worldviews.trace.records import Records
-from worldviews.trace.statistics import Statistics, flatten
-from worldviews.trace.totals import totals_for
 
 BATCHES = 20
 MOST_BATCHES = 1_000

@@ -8,7 +8,7 @@ from typing import Any
 
 from worldviews.errors import refuse, suggest
 from worldviews.model import fields
-from worldviews.tables import Block, Grid
+from worldviews.support.tables import Block, Grid
 
 COLUMNS = ("mean", "half_width", "low", "high", "sd", "n")
 

@@ -14,8 +14,8 @@ from itertools import zip_longest
 from typing import IO, Any, NamedTuple
 
 from worldviews.errors import KeyPath, ModelError, key_path, show
-from worldviews.files import StrPath, reason
 from worldviews.model import Model
+from worldviews.support.files import StrPath, reason
 
 FORMAT = 1
 VERDICTS = ("holds", "unclear", "fails")

@@ -6,7 +6,7 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.estimates import checked_statistic, half_width, percent
-from worldviews.tables import figure
+from worldviews.support.tables import figure
 
 DEFAULT_STATISTIC = "system.mean_time"
 

@@ -18,12 +18,12 @@ from worldviews.experiments.estimates import (
 )
 from worldviews.experiments.precision import Precision, Target, targets_of
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
-from worldviews.exports import Exported, Rows
-from worldviews.files import StrPath
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model import Model
 from worldviews.runner import prepare
-from worldviews.tables import Block, counted, figure
+from worldviews.support.exports import Exported, Rows
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, counted, figure
 
 MAX_REPLICATIONS = 10_000
 

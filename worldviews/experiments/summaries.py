@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
-from worldviews.files import StrPath
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model, fields
-from worldviews.parallel import open_executor, ordered_map
 from worldviews.runner import simulate
+from worldviews.stats.statistics import Statistics, flatten
+from worldviews.stats.totals import totals_for
+from worldviews.support.files import StrPath
+from worldviews.support.workers import open_executor, ordered_map
 from worldviews.theory import littles_law
-from worldviews.trace.statistics import Statistics, flatten
-from worldviews.trace.totals import totals_for
 
 REPLICATIONS = 10
 MOST_REPLICATIONS = 1_000_000

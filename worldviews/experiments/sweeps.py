@@ -26,13 +26,13 @@ from worldviews.experiments.summaries import (
     checked_count,
     summaries,
 )
-from worldviews.exports import Exported, Rows
-from worldviews.files import StrPath
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.model.overrides import parse_path
-from worldviews.tables import Block, Grid, counted
+from worldviews.support.exports import Exported, Rows
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, Grid, counted
 
 _HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "reneged", "scrapped")
 _STATION_HEADLINES = ("mean_wait", "utilization")

@@ -13,16 +13,16 @@ from numpy.typing import NDArray
 from worldviews.errors import ModelError
 from worldviews.experiments.batches import end_of_run
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
-from worldviews.exports import Exported, Rows
-from worldviews.files import StrPath
 from worldviews.kernels import KernelSpec, kernel_maker
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.parallel import ordered_map
 from worldviews.runner import prepare, simulate
-from worldviews.tables import Block, Grid, counted, figure
+from worldviews.stats.open_jobs import LEAVES, NOTHING, OpenJobs
+from worldviews.support.exports import Exported, Rows
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, Grid, counted, figure
+from worldviews.support.workers import ordered_map
 from worldviews.trace import records as r
-from worldviews.trace.open_jobs import LEAVES, NOTHING, OpenJobs
 from worldviews.trace.records import Records
 
 SLICES = 1_000

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import PlainValidator
 
+from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse
-from worldviews.model import data, fields
+from worldviews.model import fields
 from worldviews.model.table import Table, plain
 
 PARAMETERS = {

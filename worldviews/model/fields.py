@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from worldviews.errors import ModelError, refuse, suggest
-from worldviews.model import limits
 from worldviews.model.table import FrozenMap
+from worldviews.rules import limits
 
 T = TypeVar("T")
 

@@ -7,10 +7,11 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse, show, suggest
-from worldviews.files import StrPath, note_input, read_text
-from worldviews.model import data, limits
 from worldviews.model.spec import Model
+from worldviews.rules import limits
+from worldviews.support.files import StrPath, note_input, read_text
 
 
 def bundled_models() -> dict[str, Path]:

@@ -7,12 +7,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import PlainValidator, PrivateAttr
 
+from worldviews.datafiles import columns as data
 from worldviews.errors import KeyPath, ModelError, refuse, suggest
-from worldviews.files import StrPath, whole_file
-from worldviews.model import data, fields, limits
+from worldviews.model import fields
 from worldviews.model.duration import Duration, finite_duration
 from worldviews.model.generator import GENERATORS, Congruential, generator_of
 from worldviews.model.table import FrozenMap, Table, plain
+from worldviews.rules import limits
+from worldviews.support.files import StrPath, whole_file
 
 FORMAT = 1
 EXIT = "exit"

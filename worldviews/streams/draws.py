@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from worldviews.errors import ModelError, key_path
-from worldviews.model import Model, limits
+from worldviews.model import Model
 from worldviews.model.spec import Routed
+from worldviews.rules import limits
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import chooser
 from worldviews.streams.stream import Blocks, Stream, Streams, listed

@@ -4,7 +4,7 @@ import math
 
 from worldviews.model import EXIT
 from worldviews.streams import Clock
-from worldviews.tables import figure
+from worldviews.support.tables import figure
 from worldviews.theory.moments import constant_of
 from worldviews.theory.network import Network, NotExactError, breakdown_of, places
 from worldviews.theory.solution import Flow, Solved

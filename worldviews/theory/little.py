@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from worldviews.errors import key_path
-from worldviews.tables import Block, Grid
+from worldviews.support.tables import Block, Grid
 
 _ROUNDING = 1e-9
 _NOTES = {

@@ -13,7 +13,7 @@ from worldviews.model import EXIT, Model
 from worldviews.model.spec import Routed
 from worldviews.streams import Clock
 from worldviews.theory import formulas
-from worldviews.theory.effort import Effort, effort, lasting_breakdown, mean_of
+from worldviews.theory.completion_time import Effort, effort, lasting_breakdown, mean_of
 from worldviews.theory.moments import is_exponential, is_random, moments
 from worldviews.theory.network import Network, places, shares
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 
 from worldviews.errors import key_path
-from worldviews.files import StrPath
 from worldviews.model import Model
 from worldviews.model.loading import loaded
+from worldviews.support.files import StrPath
 from worldviews.theory.closed_network import is_closed, solve_closed
 from worldviews.theory.deterministic import is_deterministic, solve_deterministic
 from worldviews.theory.network import Network, NotExactError

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from worldviews.tables import Block, Displayed, Grid, figure
+from worldviews.support.tables import Block, Displayed, Grid, figure
 
 _MOST_REASONS = 12
 

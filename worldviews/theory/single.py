@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from worldviews.model import Breakdown
-from worldviews.tables import figure
+from worldviews.support.tables import figure
 from worldviews.theory import formulas
 from worldviews.theory.moments import Moments, constant_of, is_exponential, is_independent, mixture, moments
 from worldviews.theory.network import Network, NotExactError, breakdown_of, places

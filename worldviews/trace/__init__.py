@@ -1,1 +1,1 @@
-"""Records, their storage, and the statistics derived from them."""
+"""Records and their files."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import IO, Any
 
 from worldviews.errors import ModelError
-from worldviews.files import as_cell
+from worldviews.support.files import as_cell
 from worldviews.trace.records import Record
 
 _PIECE = 1 << 16

@@ -11,8 +11,8 @@ from itertools import chain, islice
 from typing import IO, Any
 
 from worldviews.errors import ModelError, show, suggest
-from worldviews.files import StrPath, from_cell, reason, unicode_encoding
-from worldviews.model import limits
+from worldviews.rules import limits
+from worldviews.support.files import StrPath, from_cell, reason, unicode_encoding
 from worldviews.trace.json_rows import json_rows
 from worldviews.trace.records import EVENTS, Names, Record
 from worldviews.trace.trace import Trace

@@ -11,8 +11,8 @@ from typing import IO, Any, overload
 
 import numpy as np
 
-from worldviews.exports import import_pandas
-from worldviews.files import StrPath, as_cell, whole_file
+from worldviews.support.exports import import_pandas
+from worldviews.support.files import StrPath, as_cell, whole_file
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import EVENTS, Names, Record, Records
 

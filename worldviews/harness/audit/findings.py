@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from worldviews.tables import exact
-from worldviews.trace.display import describe
+from worldviews.stats.display import describe
+from worldviews.support.tables import exact
 from worldviews.trace.records import Record
 
 MOST = 10  # later violations mostly follow from earlier ones

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.files import StrPath
 from worldviews.harness.audit.auditor import Auditor
 from worldviews.harness.audit.findings import Violation
 from worldviews.model import Model
 from worldviews.runner import prepare
-from worldviews.tables import Block, Displayed, Grid, exact
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, Displayed, Grid, exact
 from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record

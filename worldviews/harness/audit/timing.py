@@ -14,7 +14,7 @@ from worldviews.harness.audit.findings import Impossible
 from worldviews.model import Duration, Model
 from worldviews.streams import Clock, Streams
 from worldviews.streams.distributions import transform
-from worldviews.tables import exact
+from worldviews.support.tables import exact
 
 Span = tuple[float, float]  # the least and the most that a time or duration can be, in ticks
 NEVER: Span = (math.inf, math.inf)

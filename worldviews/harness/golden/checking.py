@@ -7,15 +7,15 @@ from itertools import zip_longest
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.files import StrPath
-from worldviews.harness.comparing import compare
+from worldviews.harness.compare.comparing import compare
 from worldviews.harness.golden.digests import Checkpoint, checkpoints, maths_digest
 from worldviews.harness.golden.file import Pin, check_replaceable, read_pins, write_pins
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.runner import prepare
-from worldviews.tables import Block, Displayed, Grid, exact
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, Displayed, Grid, exact
 
 _LAST_BITS = "this machine's maths library rounds differently; on draws cut to 24 bits the run is identical"
 

@@ -8,10 +8,11 @@ from itertools import pairwise
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.files import StrPath, read_text, whole_file
 from worldviews.harness.golden.digests import Checkpoint
-from worldviews.model import Model, fields, limits
+from worldviews.model import Model, fields
+from worldviews.rules import limits
 from worldviews.runner import prepare
+from worldviews.support.files import StrPath, read_text, whole_file
 
 FORMAT = 1
 _KEY = "golden_format"

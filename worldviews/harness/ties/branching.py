@@ -14,11 +14,11 @@ from worldviews.engines.three_phase import Bound
 from worldviews.harness.ties.choosing import ChoosingEngine, choosing_kernel
 from worldviews.kernels.books import Job
 from worldviews.model import Model
+from worldviews.stats.statistics import Statistics
+from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Clock, Draws, Stream
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
-from worldviews.trace.statistics import Statistics
-from worldviews.trace.watchdog import Watchdog
 
 
 class _Tape:

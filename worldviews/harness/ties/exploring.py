@@ -7,14 +7,14 @@ from typing import Any
 
 from worldviews.engines.three_phase import Bound
 from worldviews.errors import ModelError
-from worldviews.files import StrPath
-from worldviews.harness.grading import close
+from worldviews.harness.compare.grading import close
 from worldviews.harness.ties.branching import BranchingRun
 from worldviews.harness.ties.choosing import Chooser, choosing_kernel, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
 from worldviews.model import Model, fields
 from worldviews.runner import prepare, run
-from worldviews.trace.statistics import flatten
+from worldviews.stats.statistics import flatten
+from worldviews.support.files import StrPath
 
 BUDGET = 5_000
 SAMPLES = 100

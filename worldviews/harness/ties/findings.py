@@ -10,7 +10,7 @@ from worldviews.harness.ties.choosing import choosing_kernel, step_name
 from worldviews.model import Model
 from worldviews.runner import Result, run, simulate
 from worldviews.streams import Clock
-from worldviews.tables import Block, Displayed, Grid, counted, exact
+from worldviews.support.tables import Block, Displayed, Grid, counted, exact
 
 _MOST_ORDERS_SHOWN = 26
 _MOST_CHOICES_SHOWN = 6

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from worldviews.errors import ModelError
 from worldviews.kernels.books.log import JOB_STRIDE
-from worldviews.model import EXIT, Model, limits
+from worldviews.model import EXIT, Model
 from worldviews.model.spec import Routed
+from worldviews.rules import limits
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from math import inf
 
 from worldviews import model as spec
 from worldviews.errors import ModelError
-from worldviews.jit.structs import address
 from worldviews.kernels.compiled import state as s
+from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Supplies
 from worldviews.model.endings import can_deadlock
 from worldviews.model.spec import DISCIPLINES, FATES, TIMED_STEPS, Routed

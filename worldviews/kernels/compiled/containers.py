@@ -2,7 +2,7 @@
 
 from math import inf
 
-from worldviews.jit.structs import Row, lowest_bit
+from worldviews.kernels.compiled.jit.structs import Row, lowest_bit
 from worldviews.kernels.compiled.state import LAST_RANK, Bits, Entry, Heap, Job, Stream, Ticket, World
 
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from worldviews.errors import ModelError
-from worldviews.jit.loading import machine_code
-from worldviews.jit.structs import address
 from worldviews.kernels.compiled.building import build
+from worldviews.kernels.compiled.jit.loading import machine_code
+from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.loop import advance
 from worldviews.kernels.compiled.state import Request, World
+from worldviews.kernels.compiled.statistics.totals import CompiledTotals, load_totals
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
 from worldviews.streams import Clock, Draws
-from worldviews.trace.compiled_totals import CompiledTotals, load_totals
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, DTYPES, Records
 

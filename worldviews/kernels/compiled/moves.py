@@ -2,8 +2,8 @@
 
 from math import inf
 
-from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled.containers import add, append, draw, push, remove, request, unlink, write
+from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.patience import cancel_patience, set_patience
 from worldviews.kernels.compiled.state import (
     BUSY,

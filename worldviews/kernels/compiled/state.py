@@ -6,7 +6,7 @@ for more before the next step.
 
 from __future__ import annotations
 
-from worldviews.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, Variant, lay_out
+from worldviews.kernels.compiled.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, Variant, lay_out
 
 FIFO, LIFO, PRIORITY, EDD, SPT = range(5)  # as in DISCIPLINES
 RESUME, RESTART, RESAMPLE, SCRAP_JOB = range(4)  # as in FATES

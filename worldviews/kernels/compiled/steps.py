@@ -6,7 +6,6 @@ place off its list.
 
 from math import inf
 
-from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled.containers import (
     add,
     discard,
@@ -17,6 +16,7 @@ from worldviews.kernels.compiled.containers import (
     unlink,
     write,
 )
+from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.moves import (
     ask_crew,
     can_start,

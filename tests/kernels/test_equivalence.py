@@ -1,0 +1,66 @@
+"""Generated models, thick with ties, on all kernels."""
+
+import ast
+from pathlib import Path
+
+import pytest
+import simpy
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from small_models import KERNELS, cycle, exponential, one_station
+
+import worldviews
+from worldviews import ModelError
+from worldviews.harness.fuzz.generating import generate_model
+from worldviews.kernels.event import EventKernel
+from worldviews.kernels.process import ProcessKernel
+from worldviews.kernels.three_phase import ThreePhaseKernel
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=200)
+@given(st.integers(0, 2**32))
+def test_generated_models_give_four_identical_trajectories(seed):
+    model = generate_model(seed)
+    try:
+        verdict = worldviews.compare(model)
+    except ModelError as error:  # all four refused it alike
+        assert any(cause in str(error) for cause in ("run out", "time passing", "no closer"))
+    else:
+        assert verdict.identical, str(verdict)
+
+
+def test_native_kernels_agree_where_nothing_ties():
+    assert worldviews.compare("multi-server", until=1000, native=True).identical
+
+
+def test_no_kernel_imports_another_kernel_or_its_engine():
+    folder = Path(worldviews.__file__).parent / "kernels"
+    views = {kernel.replace("-", "_") for kernel in KERNELS}
+    for path in [*(folder / f"{view}.py" for view in views), *(folder / "books").glob("*.py")]:
+        modules = {
+            node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
+        }
+        assert {module.rpartition(".")[2] for module in modules} & views <= {path.stem}
+
+
+def test_the_process_kernel_runs_on_plain_simpy():
+    kernel = ProcessKernel()
+    worldviews.run("bank-teller", lambda: kernel)
+    assert type(kernel.env) is simpy.Environment
+    assert kernel.env.now == 2000  # until, in hundredths
+
+
+@pytest.mark.parametrize(
+    "station",
+    [
+        {"service": exponential(0.5), "patience": 1e9},
+        {"service": exponential(0.5), "breakdown": {"uptime": 1e9, "clock": "busy", "repair": 1}},
+        {"service": 1e9, "capacity": 1, "breakdown": {"uptime": 1, "repair": cycle(0.5, 1)}},
+    ],
+)
+def test_cancelled_timers_do_not_pile_up(station):
+    model = one_station({"interarrival": 1}, station, until=3000)
+    event, phases, process = EventKernel(), ThreePhaseKernel(), ProcessKernel()
+    for kernel in (event, phases, process):
+        worldviews.run(model, lambda kernel=kernel: kernel)
+    assert max(len(event.engine._future), len(phases.engine._calendar), len(process.env._queue)) < 100

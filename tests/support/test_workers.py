@@ -1,0 +1,83 @@
+import io
+import itertools
+import multiprocessing
+import os
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from worldviews import ModelError
+from worldviews.cli.parallel import progress_bar
+from worldviews.support.workers import open_executor, ordered_map
+
+
+def test_one_worker_is_this_process():
+    with open_executor() as executor:
+        assert executor is None
+        assert list(ordered_map(lambda n: n * n, range(4), executor)) == [0, 1, 4, 9]
+
+
+def test_results_keep_their_order_when_the_first_task_ends_last():
+    second_done = threading.Event()
+
+    def task(number):
+        assert second_done.set() is None if number else second_done.wait(30)
+        return number
+
+    with ThreadPoolExecutor(2) as executor:
+        assert list(ordered_map(task, range(20), executor)) == list(range(20))
+
+
+def test_endless_items_are_drawn_a_few_at_a_time_and_closing_cancels_the_rest():
+    items, started, release = itertools.count(), [], threading.Event()
+
+    def task(number):
+        started.append(number)
+        return number and release.wait(30)
+
+    with ThreadPoolExecutor(1) as executor:
+        with closing(ordered_map(task, items, executor)) as results:
+            assert next(results) == 0
+        release.set()
+    assert next(items) == 4
+    assert started in ([0], [0, 1])
+
+
+def test_leaving_the_block_ends_workers_in_mid_task():
+    before = set(multiprocessing.active_children())
+    with open_executor(2) as executor:
+        assert next(ordered_map(time.sleep, [0, 3600, 3600, 3600], executor)) is None
+        assert len(set(multiprocessing.active_children()) - before) == 2
+    assert set(multiprocessing.active_children()) <= before
+
+
+def test_a_dead_worker_is_an_error_in_plain_words():
+    with open_executor(2) as executor, pytest.raises(ModelError, match="a worker process died"):
+        list(ordered_map(os._exit, [1], executor))
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, True, 10**6])
+def test_bad_worker_counts_are_refused(workers):
+    with pytest.raises(ModelError, match="whole number from 1 to 1,024"), open_executor(workers):
+        pass
+
+
+def test_dask_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ModelError, match="the dask extra"), open_executor(dask="tcp://127.0.0.1:0"):
+        pass
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_the_bar_shows_only_on_a_terminal(terminal, monkeypatch):
+    stderr = io.StringIO()
+    stderr.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stderr)
+    monkeypatch.setenv("TERM", "xterm")
+    with progress_bar("replications", 8) as report:
+        report(3)
+    assert "3/8" in stderr.getvalue() if terminal else stderr.getvalue() == ""

@@ -1,0 +1,83 @@
+"""Numbers with a decimal point or a decimal comma. One mark holds for a whole column."""
+
+import re
+from numbers import Real
+from typing import Any
+
+from worldviews.datafiles.options import TOP, Column
+from worldviews.errors import show
+from worldviews.rules import limits
+
+_PLAIN = {0xFF00 + n: 0x20 + n for n in range(1, 95)} | str.maketrans("\xa0\u202f\u2009’−", "   '-")
+_NAMES = {".": "point", ",": "comma"}
+_PATTERNS = {
+    mark: re.compile(
+        rf"[-+]?(?=\{mark}?\d)(\d*|[1-9]\d?\d?(?P<group>[{other} '])\d{{3}}((?P=group)\d{{3}})*)"
+        rf"(\{mark}\d*)?([eE][-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def number(cell: Any, mark: str) -> float | None:
+    """The number in a cell, if it is one when `mark` is the decimal mark."""
+    if not isinstance(cell, str):
+        if isinstance(cell, bool) or not isinstance(cell, Real) or cell != cell:
+            return None
+        value: Any = cell
+        return float(min(max(value, -1e300), 1e300))  # a huge integer would overflow
+    text = cell if cell.isascii() else cell.translate(_PLAIN)
+    if not (match := _PATTERNS[mark].fullmatch(text)):
+        return None
+    return float((text.replace(match["group"], "") if match["group"] else text).replace(",", "."))
+
+
+def is_number(cell: Any) -> bool:
+    return any(number(cell, mark) is not None for mark in _PATTERNS)
+
+
+def read_numbers(column: Column) -> list[float]:
+    """Every cell as a number, 0 or more."""
+    cells, given = column.cells, column.options.decimal
+    readings = {mark: [number(cell, mark) for cell in cells] for mark in given or _PATTERNS}
+    complete = [mark for mark, values in readings.items() if None not in values]
+    if not complete:
+        for position, cell in enumerate(cells):
+            if all(values[position] is None for values in readings.values()):
+                with_mark = f" with decimal = {show(given)}" if is_number(cell) else ""
+                raise column.bad_cell(position, f"a number{with_mark}")
+        (first, _), (second, mark) = sorted((values.index(None), mark) for mark, values in readings.items())
+        other = f"row {column.rows[first].number} has {show(cells[first])}"
+        raise column.error(second, f"has no decimal {_NAMES[mark]}, but {other}; use one decimal mark")
+    mark = complete[0]
+    if len(complete) > 1 and readings["."] != readings[","]:
+        mark = _settle(
+            column, next(n for n, (a, b) in enumerate(zip(*readings.values(), strict=True)) if a != b)
+        )
+    numbers = [value or 0.0 for value in readings[mark]]
+    for position, value in enumerate(numbers):
+        if not 0 <= value <= limits.NUMBER:
+            problem = "is negative" if value < 0 else f"is above the limit of {limits.NUMBER:g}"
+            raise column.error(position, f"{problem}; correct it")
+    return numbers
+
+
+def _settle(column: Column, position: int) -> str:
+    """The decimal mark of a column of cells like 1.234 or 1,234, if the rest of the file leaves no doubt."""
+    cell = column.rows[position].cell(column.index)
+    written, opposite = (".", ",") if "." in cell.translate(_PLAIN) else (",", ".")
+    shown = {
+        marks[0]
+        for row in column.rows[:TOP]
+        for other in row.cells
+        if len(marks := [mark for mark in _PATTERNS if number(other, mark) is not None]) == 1
+    }
+    # Spreadsheets separate with semicolons where the comma is the decimal mark.
+    if (shown or {"," if column.delimiter == ";" else "."}) == {written}:
+        return written
+    raise column.error(
+        position,
+        f"may have a decimal {_NAMES[written]} or a mark between thousands; "
+        f'set decimal = "{written}" for the first, or decimal = "{opposite}" for the second',
+    )

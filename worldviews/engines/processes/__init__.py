@@ -1,0 +1,1 @@
+"""What a user's processes are written with, on the process engine."""

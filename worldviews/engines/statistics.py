@@ -1,0 +1,285 @@
+"""Statistics and a recorder for models written directly on an engine, defined as for a model file."""
+
+import math
+import numbers
+import sys
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+
+from worldviews.errors import SimulationError, refuse
+from worldviews.model import fields
+from worldviews.stats.tallies import Tallies
+from worldviews.support.tables import Block, Displayed, Grid, figure
+from worldviews.trace.records import EVENTS, Record
+from worldviews.trace.trace import Trace
+
+_BATCH = 1024
+_BAR = 40
+# What the columns of `Records` can hold.
+_MOST_NAMES = {"event": 127, "station": 32767, "source": 32767}
+_HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}
+
+
+class HasNow(Protocol):
+    """An engine, a SimPy environment or the state of an event graph."""
+
+    @property
+    def now(self) -> float: ...
+
+
+def _with_now(engine: HasNow) -> HasNow:
+    if not hasattr(engine, "now"):
+        raise refuse(engine, "must be the engine whose clock is to be read", "engine")
+    return engine
+
+
+def is_finite(value: Any) -> bool:
+    if isinstance(value, int):
+        return abs(value) <= sys.float_info.max
+    return isinstance(value, float | numbers.Real) and math.isfinite(value)
+
+
+def _finite(value: Any, name: str) -> Any:
+    if is_finite(value):
+        return value
+    raise SimulationError(f"{name} is given {value!r}, which is not a finite number")
+
+
+class Tally(Displayed):
+    """Observations such as waits. `mean`, `min` and `max` are `None` without any, and `sd` without two."""
+
+    def __init__(self, name: str = "the tally"):
+        self.name = name
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all observations, as after a warm-up."""
+        self.count = 0
+        self.total = 0.0
+        self._centre = self._squares = 0.0
+        self._low, self._high = math.inf, -math.inf
+
+    def add(self, value: float) -> None:
+        value = float(_finite(value, self.name))
+        self.count += 1
+        self.total += value
+        # Welford's update, in which a large mean costs no precision.
+        shift = value - self._centre
+        self._centre += shift / self.count
+        self._squares += shift * (value - self._centre)
+        self._low, self._high = min(self._low, value), max(self._high, value)
+
+    @property
+    def mean(self) -> float | None:
+        return min(max(self.total / self.count, self._low), self._high) if self.count else None
+
+    @property
+    def sd(self) -> float | None:
+        """The sample standard deviation, with n - 1 in the divisor."""
+        return math.sqrt(self._squares / (self.count - 1)) if self.count > 1 else None
+
+    @property
+    def min(self) -> float | None:
+        return self._low if self.count else None
+
+    @property
+    def max(self) -> float | None:
+        return self._high if self.count else None
+
+    def tables(self) -> list[Block]:
+        keys = ("count", "mean", "sd", "min", "max")
+        return [Grid("", ("", *keys), [(self.name, *(getattr(self, key) for key in keys))])]
+
+    def __repr__(self) -> str:
+        return f"<Tally of {self.count:,}, mean {figure(self.mean)}>"
+
+
+class TimeWeighted(Displayed):
+    """A level such as a queue's length: assign to `value`. A value that lasts no time counts for nothing.
+
+    The figures run up to the engine's present. `mean`, `min` and `max` are `None` until time has passed.
+    """
+
+    def __init__(self, engine: HasNow, value: float = 0, name: str = "the level"):
+        self.name = name
+        self._engine = _with_now(engine)
+        self._value: float = _finite(value, name)
+        self.reset()
+
+    def reset(self) -> None:
+        """Count anew from now, as after a warm-up. The value stays."""
+        self._start = self._changed = self._engine.now
+        self._past = (0.0, math.inf, -math.inf)
+
+    @property
+    def value(self) -> float:
+        return self._value
+
+    @value.setter
+    def value(self, value: float) -> None:
+        _finite(value, self.name)
+        self._past, self._changed = self._so_far(), self._engine.now
+        self._value = value
+
+    def _so_far(self) -> tuple[float, float, float]:
+        """The area, the lowest and the highest, with the present value counted up to now."""
+        lasted = self._engine.now - self._changed
+        if not lasted:
+            return self._past
+        (area, low, high), value = self._past, self._value
+        return area + value * lasted, min(low, value), max(high, value)
+
+    @property
+    def area(self) -> float:
+        return self._so_far()[0]
+
+    @property
+    def mean(self) -> float | None:
+        length = self._engine.now - self._start
+        return self.area / length if length else None
+
+    @property
+    def min(self) -> float | None:
+        return self._so_far()[1] if self._engine.now > self._start else None
+
+    @property
+    def max(self) -> float | None:
+        return self._so_far()[2] if self._engine.now > self._start else None
+
+    def tables(self) -> list[Block]:
+        row = (self.name, self.mean, self.min, self.max, self.value)
+        return [Grid("", ("", "mean over time", "min", "max", "now"), [row])]
+
+    def __repr__(self) -> str:
+        return f"<TimeWeighted at {figure(self.value)}, mean {figure(self.mean)}>"
+
+
+class Histogram(Displayed):
+    """Counts of observations in bins that hold their lower edge and not their upper one.
+
+    Without `edges`, the bins are those of a model file's statistics: from 0, at most 32, a power of two wide.
+    """
+
+    def __init__(self, name: str = "the histogram", edges: Iterable[float] | None = None):
+        if not isinstance(name, str):
+            raise refuse(name, "must be text; give the bins as edges=[...]", "name")
+        self.name = name
+        self._edges = None if edges is None else fields.at("edges", fields.array(fields.real), edges)
+        if self._edges and (len(self._edges) < 2 or any(a >= b for a, b in pairwise(self._edges))):
+            raise refuse(self._edges, "must be two or more numbers, each above the one before", "edges")
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all observations, as after a warm-up."""
+        self.below = self.above = 0
+        self._counts = [0] * (len(self._edges) - 1 if self._edges else 0)
+        self._tallies = Tallies(1)
+        self._batch: list[float] = []
+
+    def add(self, value: float) -> None:
+        value = float(_finite(value, self.name))
+        if value < (self._edges[0] if self._edges else 0):
+            self.below += 1
+        elif self._edges is None:
+            self._batch.append(value)
+            if len(self._batch) == _BATCH:
+                self._growing_bins()
+        elif value >= self._edges[-1]:
+            self.above += 1
+        else:
+            self._counts[bisect_right(self._edges, value) - 1] += 1
+
+    def _growing_bins(self) -> tuple[float, list[int]]:
+        batch, self._batch = self._batch, []
+        self._tallies.add(np.zeros(len(batch), np.intp), np.array(batch))
+        bins = self._tallies.summary(0, "value")["value_histogram"]
+        return bins["width"], bins["counts"]
+
+    @property
+    def counts(self) -> list[int]:
+        return list(self._counts) if self._edges else self._growing_bins()[1]
+
+    @property
+    def edges(self) -> list[float]:
+        """One more than `counts`. What falls outside them is counted in `below` and `above`."""
+        if self._edges:
+            return list(self._edges)
+        width, counts = self._growing_bins()
+        return [index * width for index in range(len(counts) + 1)]
+
+    def __repr__(self) -> str:
+        return f"<Histogram of {self.below + sum(self.counts) + self.above:,}>"
+
+    def tables(self) -> list[Block]:
+        bins = zip(
+            pairwise([-math.inf, *self.edges, math.inf]), [self.below, *self.counts, self.above], strict=True
+        )
+        shown = [(low, high, count) for (low, high), count in bins if count or math.isfinite(high - low)]
+        most = max((count for _, _, count in shown), default=0) or 1
+        rows = [(low, high, count, "#" * math.ceil(_BAR * count / most)) for low, high, count in shown]
+        return [Grid(self.name, ("from", "below", "count", ""), rows, labels=0, notes=1)]
+
+
+class Recorder:
+    """Writes a trajectory, at the engine's times, that `worldviews.diff` can compare with any other.
+
+    `station` and `source` stand for those that a record leaves out. A record of no job has no source.
+    """
+
+    def __init__(self, engine: HasNow, station: str | None = None, source: str | None = None):
+        self._engine = _with_now(engine)
+        self._station = station
+        self._source = source
+        self._records: list[Record] = []
+        self._names: dict[str, set[str]] = {"event": set(EVENTS), "station": set(), "source": set()}
+
+    def record(
+        self,
+        event: str,
+        job: int | None = None,
+        *,
+        server: int | None = None,
+        station: str | None = None,
+        source: str | None = None,
+    ) -> None:
+        """Write one record. Any name will do for `event`; jobs and servers are numbered from 1."""
+        station = self._station if station is None else station
+        if station is None:
+            raise SimulationError(f"the record {event!r} has no station; give one to record or to Recorder")
+        if source is None and job is not None:
+            source = self._source
+        server, job = _numbered("server", server), _numbered("job", job)
+        self._check_name("event", event)
+        self._check_name("station", station)
+        if source is not None:
+            self._check_name("source", source)
+        self._records.append(Record(float(self._engine.now), event, station, server, source, job))
+
+    def _check_name(self, kind: str, name: str) -> None:
+        known = self._names[kind]
+        if not isinstance(name, str) or name not in known:
+            fields.at(kind, fields.name, name)
+            if len(known) == _MOST_NAMES[kind]:
+                raise refuse(name, f"a trajectory holds at most {len(known):,} {kind} names", kind)
+            known.add(name)
+
+    @property
+    def trace(self) -> Trace:
+        """The records so far."""
+        return Trace.from_records(self._records)
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self._records)
+
+    def __repr__(self) -> str:
+        return f"<Recorder of {len(self._records):,} records>"
+
+
+def _numbered(kind: str, number: int | None) -> int | None:
+    if number is None or (type(number) is int and 0 < number <= _HIGHEST[kind]):
+        return number
+    return fields.at(kind, fields.whole(1, _HIGHEST[kind]), number)

@@ -1,0 +1,1 @@
+"""Whether trajectories agree, and where and why they do not."""

@@ -1,0 +1,121 @@
+"""The graded verdict for trajectories that already exist: trace files, traces, or lists of records."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+from worldviews.errors import ModelError, refuse
+from worldviews.harness.compare.grading import grade
+from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.verdict import KernelRun, Verdict
+from worldviews.model import Model
+from worldviews.model.loading import loaded
+from worldviews.support.files import StrPath
+from worldviews.trace.reading import read_records
+from worldviews.trace.recorder import Recorder
+from worldviews.trace.records import EVENTS, FAIL, Names, Record, Records
+
+Trajectory = StrPath | Iterable[Record]
+_Reader = Callable[[], Iterable[Record]]
+
+
+def diff(
+    *trajectories: Trajectory | Mapping[str, Trajectory], model: Model | StrPath | None = None
+) -> Verdict:
+    """Compare two or more trajectories, given one by one or as a mapping from names.
+
+    Without `model`, statistics run from time 0 to each one's last record, and leave out what only a model
+    knows (utilization, occupancy, crews). Records with events of their own are just identical or different.
+    """
+    model = None if model is None else loaded(model)
+    known = None if model is None else Names.of(model)
+    readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
+    if len(readers) < 2:
+        raise refuse(list(readers), "a comparison needs two trajectories; add another")
+    if model is None:
+        names, measured = _survey(readers.values())
+    else:
+        names, measured = Names.of(model), model
+    lanes = [
+        Lane(name, _chunks(name, read(), names), names if measured else None)
+        for name, read in readers.items()
+    ]
+    grading = grade(lanes, names, measured, may_be_empty=False)
+    runs = {
+        lane.name: KernelRun(
+            lane.records, lane.seconds, grading.stats[lane.name] if model else None, lane.failure
+        )
+        for lane in lanes
+    }
+    return Verdict(", ".join(readers), runs, grading.pairs, grading.first_difference)
+
+
+def _named(trajectories: tuple[Any, ...]) -> dict[str, Trajectory]:
+    if len(trajectories) == 1 and isinstance(trajectories[0], Mapping):
+        return dict(trajectories[0])
+    named: dict[str, Trajectory] = {}
+    for position, trajectory in enumerate(trajectories, 1):
+        name = os.fspath(trajectory) if isinstance(trajectory, str | os.PathLike) else f"trace {position}"
+        named[f"{name} #{position}" if name in named else name] = trajectory
+    return named
+
+
+def _reader(trajectory: Trajectory, names: Names | None) -> _Reader:
+    """A way to read a trajectory twice. Only what cannot be, such as a pipe, is held in memory."""
+    if isinstance(trajectory, str | os.PathLike):
+        path = trajectory
+        if os.path.isfile(path):
+            return lambda: read_records(path, names)
+        trajectory = read_records(path, names)
+    if not isinstance(trajectory, Iterable):
+        raise refuse(trajectory, "is not a trajectory; give a path, a Trace or a list of Record")
+    records = list(trajectory) if isinstance(trajectory, Iterator) else trajectory
+    return lambda: records
+
+
+def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None]:
+    """The names in the records and, if they are a model's kind of records, a model to measure them by."""
+    stations: dict[str, int] = {}  # with the highest server seen
+    sources: dict[str, None] = {}
+    events = dict.fromkeys(EVENTS)
+    failing, standard = set(), True
+    for read in readers:
+        for _, event, station, server, source, job in read():
+            stations[station] = max(stations.get(station, 1), server or 0)
+            events[event] = None
+            if source is not None:
+                sources[source] = None
+            if event in EVENTS[FAIL:]:
+                failing.add(station)
+            elif source is None or job is None:
+                standard = False
+    names = Names(tuple(stations), tuple(sources), tuple(events))
+    if len(stations) > 32_000 or len(sources) > 32_000 or len(events) > 127:
+        raise ModelError("the trajectories have over 32,000 stations or sources, or over 127 kinds of event")
+    if not standard or len(events) > len(EVENTS):
+        return names, None
+    try:
+        return names, Model(
+            sources={name: {"to": next(iter(stations))} for name in sources},
+            stations={
+                name: {"service": 0, "servers": servers if name in failing else math.inf}
+                for name, servers in stations.items()
+            },
+        )
+    except ModelError:
+        return names, None
+
+
+def _chunks(label: str, records: Iterable[Record], names: Names) -> Iterator[Records]:
+    ready: list[Records] = []
+    recorder = Recorder(names, ready.append)
+    for number, record in enumerate(records, 1):
+        try:
+            recorder.record(*record)
+        except (LookupError, ValueError, TypeError) as error:
+            raise ModelError(f"record {number:,}: {error}", file=label) from None
+        if ready:
+            yield ready.pop()
+    recorder.close()
+    yield from ready

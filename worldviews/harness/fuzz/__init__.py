@@ -1,0 +1,1 @@
+"""Generated models, and the shrinking of one that fails."""

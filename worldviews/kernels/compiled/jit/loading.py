@@ -1,0 +1,172 @@
+"""Finds a function's machine code in the cache, or compiles it, and makes it callable.
+
+numba's own cache would need numba imported, which takes longer than most compiled runs, and it overlooks a
+change in any file but the function's own. This one holds object code, which llvmlite loads alone.
+"""
+
+import ctypes
+import hashlib
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+from types import FunctionType
+from typing import Any, get_type_hints
+
+from worldviews.errors import ModelError
+from worldviews.kernels.compiled.jit.structs import KINDS, Kind, lowest_bit
+
+_SYMBOL = "worldviews_entry"
+_INSTALL = 'install the fast extra (from a checkout: pip install ".[fast]"), or choose another kernel'
+
+_lock = threading.Lock()
+_loaded: dict[Any, tuple[Callable[[int], int], Any]] = {}
+
+
+def need_numba() -> None:
+    with suppress(ImportError):
+        if find_spec("numba") and find_spec("llvmlite"):
+            return
+    raise ModelError(f"the compiled kernel needs numba; {_INSTALL}")
+
+
+def machine_code(entry: Callable[[Any], int], what: str) -> Callable[[int], int]:
+    """`entry` as a C function, to be called with the address of its one argument, a struct.
+
+    `entry` and the functions that it calls may use numbers, structs and constants. A compile says on
+    standard error that it is compiling `what`.
+    """
+    with _lock:
+        if entry not in _loaded:
+            need_numba()
+            try:
+                _loaded[entry] = _load(entry, what)
+            except ImportError as error:
+                raise ModelError(f"numba cannot be imported ({error}); {_INSTALL}") from None
+        return _loaded[entry][0]
+
+
+def _load(entry: Any, what: str) -> tuple[Callable[[int], int], Any]:
+    import llvmlite.binding as llvm
+
+    machine, processor = _this_machine()
+    struct = next(iter(get_type_hints(entry).values()))
+    functions = _called_from(entry)
+    # One file for each function, Python and processor, so that old code is replaced and does not pile up.
+    place = hashlib.sha256(f"{entry.__module__} {__file__} {processor}".encode()).hexdigest()[:12]
+    name = f"{entry.__name__}.{sys.implementation.cache_tag}-{place}.bin"
+    key = _fingerprint(functions, struct)
+    code = _read(name, key)
+    if code is None:
+        print(
+            f"Compiling {what}. This takes some seconds, and the result is kept.", file=sys.stderr, flush=True
+        )
+        from worldviews.kernels.compiled.jit.lowering import object_code
+
+        code = object_code(entry, struct, functions[1:], _SYMBOL, machine)
+        if not _write(name, key, code):
+            print(
+                "It could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.", file=sys.stderr
+            )
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address(_SYMBOL))
+    return function, engine  # the code lives as long as its engine
+
+
+def _this_machine() -> tuple[Any, str]:
+    """LLVM's target for this processor, and a text that differs wherever its code would not run."""
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, cpu, features = llvm.get_process_triple(), llvm.get_host_cpu_name(), ""
+    with suppress(RuntimeError):  # not every platform can list them
+        features = llvm.get_host_cpu_features().flatten()
+    target = llvm.Target.from_triple(triple)
+    reloc = (
+        "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
+    )
+    machine = target.create_target_machine(
+        cpu, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True
+    )
+    return machine, f"{triple} {cpu} {features} {llvm.llvm_version_info}"
+
+
+def _globals_of(function: FunctionType) -> dict[str, Any]:
+    return {
+        name: function.__globals__[name]
+        for name in function.__code__.co_names
+        if name in function.__globals__
+    }
+
+
+def _called_from(entry: FunctionType) -> list[FunctionType]:
+    functions = [entry]
+    for function in functions:
+        for value in _globals_of(function).values():
+            if isinstance(value, FunctionType) and value is not lowest_bit and value not in functions:
+                functions.append(value)
+    return functions
+
+
+def _fingerprint(functions: list[FunctionType], struct: type) -> bytes:
+    """A hash of all that shapes the code: functions, the constants they read, layouts, and this package."""
+    parts: list[Any] = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+    for function in functions:
+        code = function.__code__
+        used = {
+            name: functions.index(value) if value in functions else value
+            for name, value in _globals_of(function).items()
+            if value in functions or isinstance(value, int | float | tuple | None)
+        }
+        parts.append((code.co_code, code.co_consts, code.co_names, function.__defaults__, used))
+    kinds = [Kind("pointer", struct)]
+    for kind in kinds:
+        inner = [kind.of] if kind.form == "row" else KINDS.get(kind.of, {}).values()
+        kinds += [other for other in inner if other not in kinds]
+        parts.append((kind, KINDS.get(kind.of)))
+    return hashlib.sha256(repr(parts).encode()).digest()
+
+
+def _folders() -> Iterator[Path]:
+    """Where the cache may be: where numba is told to keep its own, else in the package or with the user."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / "worldviews"
+        return
+    yield Path(__file__).parent / "__pycache__"
+    with suppress(RuntimeError):  # a user without a home
+        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
+        yield Path(home) / "worldviews"
+
+
+def _seal(key: bytes, code: bytes) -> bytes:
+    """What a cache file starts with. It fits neither code from other sources nor code that is damaged."""
+    return hashlib.sha256(key + code).digest()
+
+
+def _read(name: str, key: bytes) -> bytes | None:
+    for folder in _folders():
+        with suppress(OSError):
+            content = (folder / name).read_bytes()
+            if content[:32] == _seal(key, content[32:]):
+                return content[32:]
+    return None
+
+
+def _write(name: str, key: bytes, code: bytes) -> bool:
+    for folder in _folders():
+        draft = folder / f"{name}.{os.getpid()}"
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(_seal(key, code) + code)
+            draft.replace(folder / name)
+            return True
+        except OSError:
+            with suppress(OSError):
+                draft.unlink()
+    return False

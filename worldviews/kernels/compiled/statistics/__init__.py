@@ -1,0 +1,1 @@
+"""The sums of `worldviews.stats` in machine code, to the same bits."""

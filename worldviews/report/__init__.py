@@ -1,5 +1,0 @@
-"""One self-contained page on which the four world views can be watched at work."""
-
-from worldviews.report.page import write_report
-
-__all__ = ["write_report"]

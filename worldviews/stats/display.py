@@ -1,0 +1,100 @@
+"""Statistics and records as tables."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from worldviews.support.tables import Block, Grid, exact, figure
+from worldviews.trace.records import Record
+
+_ENDINGS = {
+    "until": "at its time limit",
+    "departures": "with its last departure",
+    "empty": "with no job left",
+    "deadlock": "in deadlock",
+}
+_BARS = " ▁▂▃▄▅▆▇█"
+_MOST_SERVERS_LISTED = 24
+
+
+def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
+    """The tables of a run. Those that would hold nothing but zeros are left out."""
+    stations, system = stats["stations"], stats["system"]
+    origins = [*(stats["sources"].items() if len(stats["sources"]) > 1 else ()), ("all jobs", system)]
+    blocks: list[Block] = [
+        f"Statistics from time {figure(stats['warmup'])} to {figure(stats['end'])}. "
+        f"The run ended {_ENDINGS[stats['ended_by']]}, after {stats['records']:,} records."
+    ]
+    if stats["end"] <= stats["warmup"] > 0:
+        blocks.append("It ended before its warm-up was over, so no time was observed.")
+    if stats["deadlock"]:
+        blocked = ", ".join(stats["deadlock"]["stations"])
+        blocks.append(f"Deadlock since time {exact(stats['deadlock']['time'])}: {blocked}.")
+
+    def table(title: str, label: str, rows: Any, *keys: str, optional: Sequence[str] = ()) -> None:
+        shown = [*keys, *(key for key in optional if any(row[key] for _, row in rows))]
+        header = [label, *(key.replace("_", " ") for key in shown)]
+        blocks.append(Grid(title, header, [[name, *(row[key] for key in shown)] for name, row in rows]))
+
+    leaving = ("lost", "reneged", "scrapped")
+    table("Jobs", "source", origins, "created", "exited", "in_system", "mean_jobs", optional=leaving)
+    places = stations.items()
+    table(
+        "Flow",
+        "station",
+        places,
+        "arrived",
+        "finished",
+        "present",
+        optional=(*leaving, "interrupted", "failures"),
+    )
+    table("Queues", "station", places, "mean_queue", "max_queue", "mean_jobs", optional=("occupancy",))
+    blocks.append(
+        _spread("Waits", "station", [*places, *(origins if len(stations) > 1 else origins[:-1])], "wait")
+    )
+    blocks.append(_spread("Time in system", "source", origins, "time"))
+    blocks.append(
+        Grid("Servers' share of time", ["server", "serving", "blocked", "down", "idle"], _shares(stations))
+    )
+    if stats["crews"]:
+        table("Crews", "crew", stats["crews"].items(), "mean_busy", "utilization", "serving", "repairing")
+    return blocks
+
+
+def _spread(title: str, label: str, rows: Any, name: str) -> Grid:
+    figures = ("mean", "sd", "min", "max")
+    return Grid(
+        title,
+        [label, *figures, "histogram, 0 to max"],
+        [
+            [place, *(row[f"{key}_{name}"] for key in figures), _bars(row[f"{name}_histogram"]["counts"])]
+            for place, row in rows
+        ],
+        notes=1,
+    )
+
+
+def _bars(counts: list[int]) -> str:
+    pairs = [sum(counts[index : index + 2]) for index in range(0, len(counts), 2)]
+    return "".join(_BARS[-(-count * 8 // max(pairs))] for count in pairs)
+
+
+def _shares(stations: Mapping[str, Any]) -> list[list[Any]]:
+    each = sum(len(station["servers"]) for station in stations.values()) <= _MOST_SERVERS_LISTED
+    rows = []
+    for name, station in stations.items():
+        rows.append([name, *(station[key] for key in ("utilization", "blocked", "down", "idle"))])
+        if each and len(station["servers"]) > 1:
+            rows += [[f"  {name} {n}", *shares.values()] for n, shares in enumerate(station["servers"], 1)]
+    return rows
+
+
+def record_cells(record: Record) -> list[str]:
+    """The fields of a record as text."""
+    return [exact(record.time), *("" if field is None else str(field) for field in record[1:])]
+
+
+def describe(record: Record) -> str:
+    """A record in a few words, without its time: `start cut 2 (parts 7)`."""
+    server = "" if record.server is None else f" {record.server}"
+    job = "" if record.job is None else f" ({record.source} {record.job})"
+    return f"{record.event} {record.station}{server}{job}"

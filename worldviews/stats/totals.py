@@ -1,0 +1,221 @@
+"""The running sums that statistics are made of, updated from a trajectory a chunk at a time."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from worldviews.model import Model
+from worldviews.stats.open_jobs import LEAVES, NOTHING, JobStates, OpenJobs
+from worldviews.stats.tallies import Tallies
+from worldviews.trace.records import (
+    ARRIVE,
+    BLOCK,
+    EVENTS,
+    EXIT,
+    FAIL,
+    FINISH,
+    INTERRUPT,
+    RENEGE,
+    REPAIR_END,
+    REPAIR_START,
+    START,
+    Records,
+)
+
+_QUEUE_CHANGE = np.zeros(NOTHING, np.int64)
+_QUEUE_CHANGE[[ARRIVE, INTERRUPT]] = 1
+_QUEUE_CHANGE[[START, RENEGE]] = -1
+
+# What a job is doing after each kind of record. After the others it moves on at once.
+WAITING, SERVING, BLOCKED, MOVING = range(4)
+PHASES = np.full(NOTHING + 1, MOVING, np.intp)
+PHASES[[ARRIVE, INTERRUPT]], PHASES[START], PHASES[BLOCK] = WAITING, SERVING, BLOCKED
+
+UP, AWAITING_REPAIR, IN_REPAIR = range(3)
+
+
+class Levels:
+    """Counts that go up and down, and the highest that each has stood at for any length of time."""
+
+    def __init__(self, size: int):
+        self.level = np.zeros(size, np.int64)
+        self.since = np.zeros(size)
+        self.peak = np.zeros(size, np.int64)
+
+    def add(self, keys: NDArray[np.int16], times: NDArray[np.float64], changes: NDArray[np.int64]) -> None:
+        if not len(keys):
+            return
+        if len(self.level) > 1:
+            order = np.argsort(keys, kind="stable")
+            keys, times, changes = keys[order], times[order], changes[order]
+        firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+        lasts = np.append(firsts[1:], len(keys)) - 1
+        touched = keys[firsts]
+        before = np.cumsum(changes) - changes
+        before += np.repeat(self.level[touched] - before[firsts], lasts - firsts + 1)
+        since = np.append(0.0, times[:-1])
+        since[firsts] = self.since[touched]
+        self.peak[touched] = np.maximum(
+            self.peak[touched], np.maximum.reduceat(before * (times > since), firsts)
+        )
+        self.level[touched], self.since[touched] = before[lasts] + changes[lasts], times[lasts]
+
+    def restart(self, time: float) -> None:
+        self.since[:], self.peak[:] = time, 0
+
+    def peaks(self, end: float) -> list[int]:
+        peaks: list[int] = np.maximum(self.peak, self.level * (end > self.since)).tolist()
+        return peaks
+
+
+class Totals:
+    """Sums over the time from `start`. A stretch of time is added when the record that ends it comes.
+
+    Servers have slots in one row for the whole model; those of an `inf` station share a slot.
+    """
+
+    def __init__(self, model: Model, start: float):
+        slots = [1 if s.servers == math.inf else int(s.servers) for s in model.stations.values()]
+        self.slot_counts = np.array(slots, np.intp)
+        self.first_slots = np.cumsum(self.slot_counts) - self.slot_counts
+        self.source_count = len(model.sources)
+        self.records = 0
+        self.exits = 0  # from time 0
+        self.last_time = 0.0
+        self.open_jobs = OpenJobs()
+        self.queues = Levels(len(slots))
+        self.population = Levels(1)
+        self.condition = np.zeros(sum(slots), np.intp)  # UP, AWAITING_REPAIR or IN_REPAIR
+        self.holding = np.zeros(sum(slots), np.intp)  # blocked jobs
+        self.changed = np.zeros(sum(slots))  # when either last changed
+        self.restart(start)
+
+    def restart(self, start: float) -> None:
+        """Forget the sums and count from `start`, which no record taken in so far lies after."""
+        stations, sources, slots = len(self.slot_counts), self.source_count, len(self.condition)
+        self.start = start
+        self.station_counts = np.zeros((stations, len(EVENTS)), np.int64)
+        self.source_counts = np.zeros((sources, len(EVENTS)), np.int64)
+        self.created = np.zeros(sources, np.int64)
+        self.station_waits, self.station_times = Tallies(stations), Tallies(stations)
+        self.source_waits, self.source_times = Tallies(sources), Tallies(sources)
+        self.job_time = np.zeros((slots, MOVING + 1))  # by phase; waiting goes to a station's first slot
+        self.source_time = np.zeros(sources)
+        self.server_time = np.zeros((slots, 3))  # by condition; for UP, only the time blocked
+        self.queues.restart(start)
+        self.population.restart(start)
+
+    def add(self, records: Records) -> None:
+        """Take in the next records: at least one, and at most `CHUNK`."""
+        self.records += len(records)
+        self.exits += int(np.count_nonzero(records.event == EXIT))
+        self.last_time = float(records.time[-1])
+        counted = int(np.searchsorted(records.time, self.start))
+        self.station_counts += _pairs(
+            records.station[counted:], records.event[counted:], len(self.slot_counts)
+        )
+
+        of_jobs = records.event < FAIL
+        jobs = records if of_jobs.all() else records[np.flatnonzero(of_jobs)]
+        before = self._add_jobs(jobs) if len(jobs) else None
+        self._add_servers(records, of_jobs, before)
+
+    def slots(self, stations: NDArray[np.integer], servers: NDArray[np.integer]) -> NDArray[np.intp]:
+        within = np.minimum(np.maximum(servers, 1), self.slot_counts[stations]) - 1
+        slots: NDArray[np.intp] = self.first_slots[stations] + within
+        return slots
+
+    def add_stretches(
+        self,
+        job_time: NDArray[np.float64],
+        source_time: NDArray[np.float64],
+        states: JobStates,
+        sources: NDArray[np.intp],
+        ends: NDArray[np.float64] | float,
+    ) -> None:
+        """Add the time that jobs have spent in `states` up to `ends`, which are not before `start`."""
+        lengths = ends - np.maximum(states.time, self.start)
+        phases = PHASES[states.event]
+        cells = self.slots(states.station, states.server * (phases != WAITING)) * (MOVING + 1) + phases
+        np.add.at(job_time.reshape(-1), cells, lengths)
+        np.add.at(source_time, sources, lengths)
+
+    def _add_jobs(self, jobs: Records) -> JobStates:
+        before = self.open_jobs.advance(jobs)
+        event, station, source = (
+            column.astype(np.intp) for column in (jobs.event, jobs.station, jobs.source)
+        )
+        times = np.maximum(jobs.time, self.start)
+        self.add_stretches(self.job_time, self.source_time, before, source, times)
+
+        new = before.event == NOTHING
+        changes = _QUEUE_CHANGE[event]
+        moves = np.flatnonzero(changes != 0)
+        self.queues.add(jobs.station[moves], times[moves], changes[moves])
+        moves = np.flatnonzero(new != LEAVES[event])
+        self.population.add(np.zeros(len(moves), np.int16), times[moves], np.where(new[moves], 1, -1))
+
+        counted = int(np.searchsorted(jobs.time, self.start))
+
+        def observed(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+            return np.flatnonzero(mask[counted:]) + counted
+
+        self.source_counts += _pairs(source[counted:], event[counted:], self.source_count)
+        self.created += np.bincount(source[observed(new)], minlength=self.source_count)
+        starts = observed((jobs.event == START) & (before.event == ARRIVE))
+        waits = jobs.time[starts] - before.time[starts]
+        self.station_waits.add(station[starts], waits)
+        if self.source_count > 1:  # a lone source's waits are all the stations' waits
+            self.source_waits.add(source[starts], waits)
+        finishes, exits = observed(jobs.event == FINISH), observed(jobs.event == EXIT)
+        self.station_times.add(station[finishes], jobs.time[finishes] - before.arrived[finishes])
+        self.source_times.add(source[exits], jobs.time[exits] - before.created[exits])
+        return before
+
+    def _add_servers(self, records: Records, of_jobs: NDArray[np.bool_], before: JobStates | None) -> None:
+        """Follow blocking and breakdowns together, since a server that is both counts as down."""
+        changes = ~of_jobs
+        stations, servers = records.station, records.server
+        if before is not None and (self.holding.any() or (records.event == BLOCK).any()):
+            moved = np.flatnonzero((records.event[of_jobs] == BLOCK) | (before.event == BLOCK))
+            if len(moved):
+                positions = np.flatnonzero(of_jobs)[moved]
+                changes[positions] = True
+                stations, servers = stations.copy(), servers.copy()
+                stations[positions], servers[positions] = before.station[moved], before.server[moved]
+        positions = np.flatnonzero(changes)
+        if not len(positions):
+            return
+        touched, slots = np.unique(self.slots(stations[positions], servers[positions]), return_inverse=True)
+        condition, holding, spent = (
+            a[touched].tolist() for a in (self.condition, self.holding, self.server_time)
+        )
+        changed = np.maximum(self.changed[touched], self.start).tolist()
+        times = np.maximum(records.time[positions], self.start)
+        for slot, event, time in zip(
+            slots.tolist(), records.event[positions].tolist(), times.tolist(), strict=True
+        ):
+            spent[slot][condition[slot]] += (time - changed[slot]) * (
+                holding[slot] if condition[slot] == UP else 1
+            )
+            changed[slot] = time
+            if event >= FAIL:
+                condition[slot] = _CONDITION_AFTER[event]
+            else:
+                holding[slot] += 1 if event == BLOCK else -1
+        self.condition[touched], self.holding[touched] = condition, holding
+        self.server_time[touched], self.changed[touched] = spent, changed
+
+
+_CONDITION_AFTER = {FAIL: AWAITING_REPAIR, REPAIR_START: IN_REPAIR, REPAIR_END: UP}
+
+
+def _pairs(keys: NDArray[np.integer], events: NDArray[np.integer], size: int) -> NDArray[np.intp]:
+    cells = keys.astype(np.intp) * len(EVENTS) + events
+    return np.bincount(cells, minlength=size * len(EVENTS)).reshape(size, len(EVENTS))
+
+
+def totals_for(kernel: object) -> type[Totals]:
+    """The `fast_totals` that a kernel offers, which must give the same bits, or else the numpy ones."""
+    return getattr(kernel, "fast_totals", Totals)

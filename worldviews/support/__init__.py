@@ -1,0 +1,1 @@
+"""Files, tables, exports and workers. Nothing here knows about simulation."""

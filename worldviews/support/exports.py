@@ -1,0 +1,53 @@
+"""Results as JSON, as CSV and as a DataFrame."""
+
+import csv
+import json
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from worldviews.errors import ModelError
+from worldviews.support.files import StrPath, as_cell, whole_file
+from worldviews.support.tables import Displayed
+
+Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]  # the header, and the rows under it
+
+
+class Exported(Displayed):
+    """Gives a result that has `to_dict` and `_rows` its files and its DataFrame."""
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _rows(self, raw: bool) -> Rows:
+        raise NotImplementedError
+
+    def to_json(self, path: StrPath) -> None:
+        """Write what `--json` prints."""
+        with whole_file(path) as file:
+            file.write(json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n")
+
+    def to_csv(self, path: StrPath, *, raw: bool = False) -> None:
+        """Write one row for each statistic or, with `raw`, for each replication or batch."""
+        header, rows = self._rows(raw)
+        with whole_file(path) as file:
+            # Text is quoted, so that a spreadsheet that splits on semicolons leaves it whole.
+            quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+            plain = csv.writer(file, lineterminator="\n")
+            for row in (header, *rows):
+                cells = [as_cell(cell) if isinstance(cell, str) else cell for cell in row]
+                awkward = any(isinstance(cell, str) and ";" in cell for cell in cells)
+                (quoted if awkward else plain).writerow(cells)
+
+    def to_dataframe(self, *, raw: bool = False) -> Any:
+        """The rows of `to_csv` as a pandas DataFrame."""
+        header, rows = self._rows(raw)
+        cells = [[float("nan") if cell is None else cell for cell in row] for row in rows]
+        return import_pandas().DataFrame(cells, columns=list(header))
+
+
+def import_pandas() -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ModelError("a DataFrame needs pandas; install it with: pip install pandas") from None
+    return pandas

@@ -1,0 +1,295 @@
+"""The textbook table of a simulation by hand: a row for each timed step, with what the kernel has pending."""
+
+import csv
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import IO, Any, NamedTuple
+
+from worldviews.errors import refuse, suggest
+from worldviews.model import TIMED_STEPS, Model
+from worldviews.model.loading import loaded
+from worldviews.runner import prepare
+from worldviews.support.files import StrPath, as_cell, whole_file
+from worldviews.support.tables import Block, Displayed, Grid, exact
+from worldviews.trace.records import Names, Records
+from worldviews.views.by_hand.sums import Sums
+from worldviews.views.probes import probe_of
+from worldviews.views.probes.base import (
+    Enough,
+    Pending,
+    Probe,
+    Step,
+    Watcher,
+    brief,
+    checked_window,
+    past_the_end,
+)
+
+MOST_PENDING = 100  # listed in a row; the rest are counted
+_MOST_ITEMS_READ = 100_000
+FIGURES = {
+    "queue": "Q",
+    "busy": "B",
+    "started": "N",
+    "sum_wait": "ΣW",
+    "max_wait": "W*",
+    "left": "P",
+    "sum_time": "ΣT",
+    "max_time": "T*",
+    "queue_area": "∫Q",
+    "max_queue": "Q*",
+    "busy_area": "∫B",
+}
+
+
+class Row(NamedTuple):
+    """The state after a timed step and the conditional steps that follow it."""
+
+    time: float
+    event: str
+    subject: str
+    queue: int
+    busy: int
+    started: int
+    sum_wait: float
+    max_wait: float
+    left: int
+    sum_time: float
+    max_time: float
+    queue_area: float
+    max_queue: int
+    busy_area: float
+    stations: dict[str, tuple[int, int]]
+    """The queue and the busy servers of each station that is counted."""
+    pending: tuple[Pending, ...]
+    more_pending: int
+
+    def pending_items(self, write: Callable[[float], str] = brief, most: int = MOST_PENDING) -> list[str]:
+        held = [item for item in self.pending if item.process or item.time < math.inf]
+        rest = {"more": self.more_pending + len(held[most:]), "empty": len(self.pending) - len(held)}
+        return [
+            *(_pending_text(item, write) for item in held[:most]),
+            *(f"{count:,} {word}" for word, count in rest.items() if count),
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        stations = {name: {"queue": queue, "busy": busy} for name, (queue, busy) in self.stations.items()}
+        pending = [
+            {key: value for key, value in item._asdict().items() if value != ""}
+            | ({"time": None} if item.time == math.inf else {})
+            for item in self.pending
+        ]
+        return self._asdict() | {"stations": stations, "pending": pending}
+
+
+def _pending_text(item: Pending, write: Callable[[float], str]) -> str:
+    what = f"{item.process} awaits {item.waits_for}" if item.process else f"{item.step} {item.subject}"
+    return what if item.time == math.inf else f"{what} at {write(item.time)}"
+
+
+@dataclass(repr=False)
+class HandTable(Displayed):
+    """The `rows` of a simulation by hand. It is `cut` if the limit on rows ended it."""
+
+    model: str
+    kernel: str
+    holds: str
+    station: str | None
+    rows: list[Row] = field(default_factory=list)
+    cut: bool = False
+
+    @property
+    def title(self) -> str:
+        return f"{self.model} on {self.kernel}" + (f", station {self.station}" if self.station else "")
+
+    @property
+    def key(self) -> str:
+        left = "finished here, T time here" if self.station else "exited, T time in system"
+        return f"Q waiting, B busy, N started, W wait, P {left}; Σ sum, * most, ∫ area. All from time 0."
+
+    def tables(self) -> list[Block]:
+        rows = [
+            [
+                brief(row.time),
+                f"{row.event} {row.subject}".strip(),
+                *(getattr(row, name) for name in FIGURES),
+                "; ".join(row.pending_items(most=12)),
+            ]
+            for row in self.rows
+        ]
+        header = ["time", "event", *FIGURES.values(), self.holds]
+        return [Grid(self.title, header, rows, labels=2, notes=1), self.key]
+
+    def to_csv(self, path: StrPath) -> None:
+        with whole_file(path) as file:
+            write = CsvRows(file)
+            for row in self.rows:
+                write(row)
+
+    def __repr__(self) -> str:
+        return f"<HandTable of {self.title}: {len(self.rows):,} rows>"
+
+
+class CsvRows:
+    """Writes rows as they come. With several stations, each has its own queue and busy columns too."""
+
+    def __init__(self, file: IO[str]):
+        self._writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+        self.count = 0
+
+    def __call__(self, row: Row) -> None:
+        stations = row.stations if len(row.stations) > 1 else {}
+        if not self.count:
+            own = [f"{kind} {name}" for name in stations for kind in ("queue", "busy")]
+            self._writer.writerow(["time", "event", "subject", *FIGURES, *own, "pending"])
+        self.count += 1
+        figures = [
+            *(getattr(row, name) for name in FIGURES),
+            *(n for pair in stations.values() for n in pair),
+        ]
+        pending = as_cell(" | ".join(row.pending_items(exact)))
+        self._writer.writerow([row.time, row.event, as_cell(row.subject), *figures, pending])
+
+
+def hand_table(
+    model: Model | StrPath,
+    kernel: str = "event",
+    *,
+    start: float | None = None,
+    end: float | None = None,
+    station: str | None = None,
+    native: bool = False,
+    rows: int | None = None,
+) -> HandTable:
+    """Simulate `model` as by hand, and give at most `rows` rows from time `start` to `end`.
+
+    The sums are over all stations, or over the one `station`. They run from time 0, whatever the warm-up.
+    """
+    model, probe = without_warmup(model), probe_of(kernel, native=native)
+    if rows is not None and (not isinstance(rows, int) or rows < 1):
+        raise refuse(rows, "must be a whole number that is 1 or more", "rows")
+    table = HandTable(model.name, f"native {kernel}" if native else kernel, probe.holds, station)
+
+    def keep(row: Row) -> None:
+        if len(table.rows) == rows:
+            table.cut = True
+            raise Enough
+        table.rows.append(row)
+
+    stream_rows(model, probe, keep, start, end, station)
+    return table
+
+
+def without_warmup(model: Model | StrPath) -> Model:
+    """Prepared for a table, which has no warm-up and may end within the model's."""
+    return prepare(loaded(model).replace(warmup=0))
+
+
+def stream_rows(
+    model: Model,
+    probe: Probe,
+    sink: Callable[[Row], None],
+    start: float | None,
+    end: float | None,
+    station: str | None,
+) -> None:
+    """Pass each row of a prepared model to `sink`, which may raise `Enough`."""
+    start, end = checked_window(model, start, end)
+    if station is not None and station not in model.stations:
+        raise refuse(station, f"there is no such station; {suggest(station, model.stations)}", "station")
+    clerk = _Clerk(model, probe, sink, start, station)
+    probe.watch(model, clerk, start, end)
+
+
+class _Clerk(Watcher):
+    """Keeps a draft of the present row, which is final once the next timed step has come."""
+
+    def __init__(
+        self, model: Model, probe: Probe, sink: Callable[[Row], None], start: float, only: str | None
+    ):
+        self._model, self._probe, self._sink, self._start = model, probe, sink, start
+        self._names = Names.of(model)
+        self._shown = {name: i for i, name in enumerate(model.stations) if only in (None, name)}
+        self._sums = Sums(len(model.stations), None if only is None else self._shown[only])
+        self._draft: Row
+        self._items_read = 0  # for the present row
+
+    def recorded(self, records: Records) -> None:
+        self._sums.add(records)
+
+    def opened(self) -> None:
+        self._draft = self._row(self._start, "state" if self._start else "begin", "")
+
+    def moved(self, step: Step | None) -> None:
+        draft = self._draft
+        # A renege ranks among the conditional steps, but it too comes from a timer.
+        if step is not None and (step.name in TIMED_STEPS or step.name == "renege"):
+            self._finish(step.time)
+            self._draft = self._row(step.time, step.name, self._subject(step))
+        elif step is not None or self._probe.now == draft.time:
+            self._draft = self._row(draft.time, draft.event, draft.subject)
+        self._probe.notes.clear()
+
+    def closed(self) -> None:
+        if not self._probe.ended:
+            self._finish(math.inf)
+            return
+        system, model, end = self._probe.system, self._model, self._sums.time
+        if model.until is not None and system.exited < (model.departures or math.inf):
+            end = max(end, system.clock.time(system.until))
+        if end < self._start:
+            raise past_the_end(self._start, end)
+        self._finish(end)
+        self._draft = self._row(end, "end", "")._replace(max_queue=self._draft.max_queue)
+        self._sink(self._draft)
+
+    def _subject(self, step: Step) -> str:
+        """From the records, so that every kernel gives the same words."""
+        if step.name == "arrive":
+            numbers = step.records.job.tolist()
+            ends = dict.fromkeys(numbers[:1] + numbers[-1:])
+            return f"{step.subject} {'-'.join(map(str, ends))}".rstrip()
+        record = next(step.records.named(self._names))
+        return f"{record.station} {record.server}" if record.server else record.station
+
+    def _finish(self, next_time: float) -> None:
+        draft, self._items_read = self._draft, 0
+        if next_time > draft.time:  # a queue that lasts no time is no maximum
+            self._draft = draft._replace(max_queue=max(draft.max_queue, draft.queue))
+        self._sink(self._draft)
+
+    def _pending(self) -> tuple[list[Pending], int]:
+        """In a burst of starts or losses, reading a long list after each one would take quadratic time."""
+        if self._items_read > _MOST_ITEMS_READ and any(
+            s.unblocked_at_door or (s.queue and s.idle and (s.crew is None or s.crew.free))
+            for s in self._probe.system.stations
+        ):
+            return [], self._draft.more_pending + len(self._draft.pending)
+        pending, count = self._probe.pending(MOST_PENDING)
+        self._items_read += count
+        return pending, count
+
+    def _row(self, time: float, event: str, subject: str) -> Row:
+        sums = self._sums
+        pending, count = self._pending()
+        queue_area, busy_area = sums.areas(time)
+        return Row(
+            time,
+            event,
+            subject,
+            sums.queue,
+            sums.busy,
+            sums.started,
+            sums.sum_wait,
+            sums.max_wait,
+            sums.left,
+            sums.sum_time,
+            sums.max_time,
+            queue_area,
+            max(sums.max_queue, sums.queue if time > sums.time else 0),
+            busy_area,
+            {name: (sums.queues[i], sums.busy_servers[i]) for name, i in self._shown.items()},
+            tuple(pending),
+            count - len(pending),
+        )

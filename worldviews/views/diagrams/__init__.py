@@ -1,0 +1,34 @@
+"""A queueing model as each world view would draw it, and in plain English."""
+
+from collections.abc import Callable
+
+from worldviews.errors import refuse, suggest
+from worldviews.model import Model
+from worldviews.model.loading import loaded
+from worldviews.support.files import StrPath
+from worldviews.views.diagrams.activity_cycle import activity_cycle
+from worldviews.views.diagrams.diagram import Diagram
+from worldviews.views.diagrams.english import english
+from worldviews.views.diagrams.event_graph import event_graph
+from worldviews.views.diagrams.flows import network, process_flow
+
+__all__ = ["Diagram", "describe", "draw"]
+
+_KINDS: dict[str, Callable[[Model], Diagram]] = {
+    "event-graph": event_graph,
+    "activity-cycle": activity_cycle,
+    "process-flow": process_flow,
+    "network": network,
+}
+
+
+def draw(model: Model | StrPath, kind: str = "network") -> Diagram:
+    """`model` as an `event-graph`, an `activity-cycle` diagram, a `process-flow` or a `network`."""
+    if kind not in _KINDS:
+        raise refuse(kind, f"there is no such diagram; {suggest(kind, _KINDS)}", "kind")
+    return _KINDS[kind](loaded(model))
+
+
+def describe(model: Model | StrPath) -> str:
+    """`model` in plain English, a paragraph for each of its parts."""
+    return "\n\n".join(english(loaded(model)))

@@ -1,0 +1,94 @@
+"""A model as an activity cycle diagram: each entity goes round, through activities and queues in turn."""
+
+from collections.abc import Hashable
+from math import inf
+
+from worldviews.model import EXIT, Model, Station
+from worldviews.views.diagrams.diagram import Diagram
+from worldviews.views.diagrams.words import (
+    Link,
+    arrivals,
+    blocks,
+    can_fail,
+    count,
+    impatient,
+    links,
+    onward,
+    rows,
+    short,
+)
+
+_LEGEND = (
+    "Boxes are activities and ovals are queues. An activity starts when each cycle through it has an entity "
+    "waiting. Thin lines carry jobs, thick ones servers and dotted ones crew members; dashed ones are "
+    "the exceptions to a job's way."
+)
+_OUTSIDE = ("outside", "")
+_TOP = {"outside": 0, "gate": 0, "arrive": 1}
+_ROWS = {"queue": 0, "idle": 0, "serve": 1, "repair": 1, "blocked": 2, "down": 2, "crew": 2}
+
+
+def activity_cycle(model: Model) -> Diagram:
+    diagram = Diagram(f"{model.name}: activity cycle diagram", _LEGEND, rows(model, _ROWS, _TOP))
+    diagram._node(_OUTSIDE, "oval", "outside")
+    for name, source in model.sources.items():
+        arrive = diagram._node(("arrive", name), "box", f"arrive {name}", arrivals(source))
+        diagram._edge(_OUTSIDE, arrive)
+        if source.jobs > source.batch:  # the one entity that spaces the arrivals
+            _cycle(diagram, arrive, diagram._node(("gate", name), "oval", "gate", name), "server")
+        for link in links(source):
+            _send(diagram, model, arrive, link)
+    for name, station in model.stations.items():
+        _station(diagram, model, name, station)
+    return diagram
+
+
+def _cycle(diagram: Diagram, activity: Hashable, queue: Hashable, kind: str) -> None:
+    diagram._edge(queue, activity, kind=kind)
+    diagram._edge(activity, queue, kind=kind)
+
+
+def _crew(diagram: Diagram, model: Model, activity: Hashable, crew: str | None) -> None:
+    if crew is not None:
+        free = diagram._node(("crew", crew, True), "oval", f"free {crew}", count(model.crews[crew], "member"))
+        _cycle(diagram, activity, free, "crew")
+
+
+def _send(diagram: Diagram, model: Model, activity: Hashable, link: Link, origin: str | None = None) -> None:
+    target = link.target
+    diagram._edge(activity, _OUTSIDE if target == EXIT else ("queue", target), link.label)
+    if origin is not None and blocks(model, origin, target):
+        blocked = diagram._node(("blocked", origin), "oval", "blocked", origin)
+        diagram._edge(activity, blocked, "if full", kind="broken")
+        diagram._edge(blocked, ("queue", target), "when room", kind="broken")
+        diagram._edge(blocked, ("idle", origin), kind="server")
+    elif target not in (EXIT, origin) and model.stations[target].capacity < inf:
+        diagram._edge(activity, _OUTSIDE, "lost if full", kind="broken")
+
+
+def _station(diagram: Diagram, model: Model, name: str, station: Station) -> None:
+    queue = diagram._node(("queue", name), "oval", "queue", name)
+    serve = diagram._node(("serve", name), "box", f"serve {name}", short(station.service))
+    idle = diagram._node(("idle", name), "oval", f"idle {name}", count(station.servers, "server"))
+    diagram._edge(queue, serve)
+    _cycle(diagram, serve, idle, "server")
+    _crew(diagram, model, serve, station.crew)
+    for link in onward(model, name):
+        _send(diagram, model, serve, link, name)
+    if impatient(station):
+        diagram._edge(queue, _OUTSIDE, "reneges", kind="broken")
+    breakdown = station.breakdown if can_fail(station) else None
+    for fate in filter(None, (station.preempt, breakdown and breakdown.job)):
+        scrapped = fate == "scrap"
+        diagram._edge(
+            serve, _OUTSIDE if scrapped else queue, "scrapped" if scrapped else "interrupted", kind="broken"
+        )
+    if breakdown is not None:
+        down = diagram._node(("down", name), "oval", "down", name)
+        repair = diagram._node(("repair", name), "box", f"repair {name}", short(breakdown.repair))
+        diagram._edge(serve, down, "fails", kind="server")
+        if breakdown.uptime is not None and breakdown.clock == "calendar":
+            diagram._edge(idle, down, "fails", kind="server")
+        diagram._edge(down, repair, kind="server")
+        diagram._edge(repair, idle, kind="server")
+        _crew(diagram, model, repair, breakdown.crew)

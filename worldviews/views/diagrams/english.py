@@ -1,0 +1,127 @@
+"""A model in plain English."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+from worldviews.model import EXIT, TIMED_STEPS, Breakdown, Duration, Model, Source, Station
+from worldviews.model.spec import Routed
+from worldviews.views.diagrams.words import DISCIPLINES, FATES, can_fail, count, listing, number, parameters
+
+_LISTED = 10
+
+
+def english(model: Model) -> list[str]:
+    """A paragraph on the whole, one on each source and station, and one on the run."""
+    parts = [count(len(model.sources), "source"), count(len(model.stations), "station")]
+    parts += [f"a crew of {size:,} called {name}" for name, size in model.crews.items()]
+    return [
+        *filter(None, [model.description]),
+        f"The model {model.name} has {_joined(parts)}.",
+        *(" ".join(_source(name, source)) for name, source in model.sources.items()),
+        *(" ".join(_station(name, station)) for name, station in model.stations.items()),
+        " ".join(_run(model)),
+    ]
+
+
+def _joined(parts: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+
+
+def _time(duration: Duration) -> str:
+    """A noun phrase, to follow words such as "takes" or "after"."""
+    if duration.value is not None:
+        return number(duration.value)
+    if duration.values is None:
+        stated = _joined([f"{key} {value}" for key, value in parameters(duration).items()])
+        name = duration.dist.title() if duration.dist in ("erlang", "weibull") else duration.dist
+        cut = ", truncated at 0" if duration.dist == "normal" else ""
+        return f"{'an' if name[0] in 'eE' else 'a'} {name} time ({stated}{cut})"
+    values = listing(duration.values, _LISTED)
+    if len(duration.values) > _LISTED:
+        values += f" ({len(duration.values):,} values)"
+    if duration.dist == "sequence":
+        return f"{values} in turn" + (", over and over" if duration.repeat else "")
+    weights = "" if duration.weights is None else f" with weights {listing(duration.weights, _LISTED)}"
+    return f"a time drawn from {values}{weights}"
+
+
+def _route(table: Routed) -> str:
+    def place(name: str) -> str:
+        return "leaves the system" if name == EXIT else f"goes to {name}"
+
+    if table.to_shortest is not None:
+        return f"goes to whichever of {_joined(table.to_shortest)} has the fewest jobs"
+    if isinstance(table.to, Mapping):
+        shares = table.to
+        return _joined(
+            [f"{place(to)} with probability {number(shares[to])}" for to in table.destinations], "or"
+        )
+    return place(table.to or EXIT)
+
+
+def _source(name: str, source: Source) -> Iterator[str]:
+    what = f"Source {name} creates {'a job' if source.batch == 1 else count(source.batch, 'job')}"
+    if source.interarrival is None:
+        times = source.times or (source.first or 0.0,)
+        yield f"{what} at {'time' if len(times) == 1 else 'each of the times'} {listing(times, _LISTED)}."
+    else:
+        first = "" if source.first is None else f" at time {number(source.first)} and then"
+        yield f"{what}{first} after each gap, which lasts {_time(source.interarrival)}."
+    if source.limit is not None:
+        yield f"It stops after {count(source.limit, 'job')}."
+    if source.priority:
+        yield f"Its jobs have priority {number(source.priority)}; a lower number goes first."
+    if source.due is not None and not source.due.never:
+        yield f"A job is due after {_time(source.due)}."
+    yield f"Each job {_route(source)}."
+
+
+def _station(name: str, station: Station) -> Iterator[str]:
+    yield f"Station {name} has {count(station.servers, 'server')}."
+    yield f"Jobs are taken {DISCIPLINES[station.discipline]}."
+    yield f"A service takes {_time(station.service)}."
+    if station.crew is not None:
+        yield f"Each service needs a member of {station.crew}."
+    if station.capacity < math.inf:
+        fate = "a job that comes is lost"
+        if station.when_full == "block":
+            fate = "a new job is lost, and one from another station stays blocked on its server"
+        yield f"It holds at most {count(station.capacity, 'job')}, those in service included."
+        yield f"When it is full, {fate}."
+    if station.preempt is not None:
+        yield f"A more urgent job displaces one in service, which {FATES[station.preempt]}."
+    if station.patience is not None and not station.patience.never:
+        yield f"A job that has not started leaves after {_time(station.patience)}."
+    if station.breakdown is not None and can_fail(station):
+        yield from _breakdown(station.breakdown)
+    yield f"A finished job {_route(station)}."
+    for source, own in station.by_source.items():
+        changes = [f"takes {_time(own.service)}"] if own.service is not None else []
+        if own.patience is not None:
+            changes.append("waits for ever" if own.patience.never else f"waits at most {_time(own.patience)}")
+        changes += [_route(own)] if own.has_route else []
+        if changes:
+            yield f"But a job of {source} {_joined(changes)}."
+
+
+def _breakdown(breakdown: Breakdown) -> Iterator[str]:
+    if breakdown.uptime is None:
+        yield f"A start ends in the server's failure with probability {number(breakdown.probability or 0)}."
+    else:
+        spent = "serving" if breakdown.clock == "busy" else "being up"
+        yield f"Each server fails after {spent} for {_time(breakdown.uptime)}."
+    crew = "" if breakdown.crew is None else f" and needs a member of {breakdown.crew}"
+    yield f"A repair takes {_time(breakdown.repair)}{crew}."
+    yield f"An interrupted job {FATES[breakdown.job]}."
+
+
+def _run(model: Model) -> Iterator[str]:
+    ends = [] if model.until is None else [f"at time {number(model.until)}"]
+    ends += [] if model.departures is None else [f"with exit number {model.departures:,}"]
+    ends += ["when no job is left or to come"] if model.until is None else []
+    yield f"The run ends {_joined(ends, 'or')}{', whichever is first' if len(ends) > 1 else ''}."
+    yield f"Statistics start at time {number(model.warmup)}, and the seed is {model.seed}."
+    if model.resolution is not None:
+        yield f"All times are rounded to multiples of {number(model.resolution)}."
+    if model.ties != TIMED_STEPS:
+        yield f"Timed steps that tie go in the order {', '.join(model.ties)}."

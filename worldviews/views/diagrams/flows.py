@@ -1,0 +1,133 @@
+"""A model as the flow of its processes, and as a plain network."""
+
+from collections.abc import Hashable
+from itertools import pairwise
+from math import inf
+
+from worldviews.model import EXIT, Breakdown, Model, Station
+from worldviews.views.diagrams.diagram import Diagram
+from worldviews.views.diagrams.words import (
+    DISCIPLINES,
+    Link,
+    arrivals,
+    blocks,
+    can_fail,
+    count,
+    depths,
+    impatient,
+    links,
+    number,
+    onward,
+    rows,
+    short,
+)
+
+_LEGEND = (
+    "A job's life reads along the solid lines. Ovals are where a process waits for another, boxes what it "
+    "does itself. Dashed lines are the exceptions, and each thick loop is a server's breakdown process."
+)
+_ROWS = {
+    **dict.fromkeys(("seize", "lost", "fail", "exit"), 0),
+    **dict.fromkeys(("hold", "reneged", "crew"), 1),
+    **dict.fromkeys(("blocked", "scrapped", "repair"), 2),
+    "release": 3,
+    "up": -1,
+}
+
+
+def network(model: Model) -> Diagram:
+    depth, legend = depths(model), "Jobs go from the sources through the stations to the exit."
+    diagram = Diagram(f"{model.name}: network", legend, lambda key: depth.get(key, 0))
+    for name, source in model.sources.items():
+        diagram._node(("source", name), "oval", name, arrivals(source))
+        for link in links(source):
+            diagram._edge(("source", name), link.target, link.label)
+    for name, station in model.stations.items():
+        diagram._node(name, "box", name, ", ".join(facts(station)), short(station.service))
+        for link in onward(model, name):
+            diagram._edge(name, link.target, link.label)
+    if any(edge.head == EXIT for edge in diagram._edges.values()):
+        diagram._node(EXIT, "terminal", EXIT)
+    return diagram
+
+
+def facts(station: Station) -> list[str]:
+    """What sets a station apart, in a word or two each."""
+    found = [
+        count(station.servers, "server"),
+        f"holds {station.capacity:,}" if station.capacity < inf else "",
+        station.discipline if station.discipline != "fifo" else "",
+        "fails" if can_fail(station) else "",
+    ]
+    return list(filter(None, found))
+
+
+def process_flow(model: Model) -> Diagram:
+    diagram = Diagram(f"{model.name}: process flow", _LEGEND, rows(model, _ROWS, {"generate": 0}))
+    for name, source in model.sources.items():
+        generate = diagram._node(("generate", name), "terminal", f"generate {name}", arrivals(source))
+        for link in links(source):
+            _send(diagram, model, generate, link)
+    for name, station in model.stations.items():
+        _station(diagram, model, name, station)
+    return diagram
+
+
+def _leave(diagram: Diagram, step: Hashable, how: str, place: str, when: str) -> None:
+    diagram._edge(step, diagram._node((how, place), "terminal", how), when, kind="broken")
+
+
+def _send(diagram: Diagram, model: Model, step: Hashable, link: Link, origin: str | None = None) -> None:
+    target = link.target
+    diagram._edge(
+        step,
+        diagram._node((EXIT, EXIT), "terminal", EXIT) if target == EXIT else ("seize", target),
+        link.label,
+    )
+    limited = target not in (EXIT, origin) and model.stations[target].capacity < inf
+    if limited and (origin is None or not blocks(model, origin, target)):
+        _leave(diagram, step, "lost", target, f"{target} full")
+
+
+def _station(diagram: Diagram, model: Model, name: str, station: Station) -> None:
+    crew = "" if station.crew is None else f"and one of {station.crew}"
+    seize = diagram._node(("seize", name), "oval", f"seize {name}", crew, DISCIPLINES[station.discipline])
+    own = (
+        f"{source}: {short(t.service)}" for source, t in station.by_source.items() if t.service is not None
+    )
+    hold = diagram._node(("hold", name), "box", "hold", short(station.service), *own)
+    release = diagram._node(("release", name), "box", f"release {name}")
+    diagram._edge(seize, hold)
+    diagram._edge(hold, release)
+    for link in onward(model, name):
+        _send(diagram, model, release, link, name)
+        if blocks(model, name, link.target):
+            blocked = diagram._node(("blocked", name), "oval", "wait for a place", "keeping the server")
+            diagram._edge(hold, blocked, f"{link.target} full", kind="broken")
+            diagram._edge(blocked, release, kind="broken")
+    if impatient(station):
+        _leave(diagram, seize, "reneged", name, "out of patience")
+    breakdown = station.breakdown if can_fail(station) else None
+    for cause, fate in (("pre-empted", station.preempt), ("failure", breakdown and breakdown.job)):
+        if fate == "scrap":
+            _leave(diagram, hold, "scrapped", name, cause)
+        elif fate:
+            diagram._edge(hold, seize, f"{cause}: {fate}", kind="broken")
+    if breakdown is not None:
+        _breakdowns(diagram, name, breakdown)
+
+
+def _breakdowns(diagram: Diagram, name: str, breakdown: Breakdown) -> None:
+    if breakdown.uptime is None:
+        uptime = f"fails in {number((breakdown.probability or 0) * 100)}% of starts"
+    else:
+        uptime = short(breakdown.uptime) + (" of service" if breakdown.clock == "busy" else "")
+    steps = [
+        diagram._node(("up", name), "box", f"{name} is up", uptime),
+        fail := diagram._node(("fail", name), "box", "fail"),
+        *([diagram._node(("crew", name), "oval", f"seize {breakdown.crew}")] if breakdown.crew else []),
+        diagram._node(("repair", name), "box", "repair", short(breakdown.repair)),
+    ]
+    for tail, head in pairwise([*steps, steps[0]]):
+        diagram._edge(tail, head, kind="server")
+    diagram._edge(fail, ("hold", name), "interrupts", kind="broken")

@@ -1,0 +1,136 @@
+"""The report's plots as matplotlib functions. Each returns its figure: `figure`, or a new one from pyplot."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from worldviews.errors import ModelError, refuse, suggest
+from worldviews.harness.compare.verdict import Verdict
+from worldviews.model import Model
+from worldviews.runner import Result
+from worldviews.trace.recorder import Sink
+from worldviews.views.plots.series import QueueCurves, ServerRows, longest_queues
+from worldviews.views.probes.base import checked_window, past_the_end
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["gantt", "queue_length", "waits", "work"]
+
+_Results = Result | Iterable[Result] | Mapping[str, Result]
+
+
+def queue_length(
+    results: _Results,
+    *,
+    stations: Iterable[str] | str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """Queue length over time: a panel for each station, and a line for each result.
+
+    A long run is thinned to the peak of each interval. By default, at most the 24 longest queues are drawn.
+    """
+    from worldviews.views.plots import drawing
+
+    labelled = _labelled(results)
+    first = next(iter(labelled.values()))
+    names = longest_queues(first.stats) if stations is None else _stations(first.model, stations)
+    runs = {}
+    for label, result in labelled.items():
+        runs[label] = QueueCurves(result.model, _stations(result.model, names), *_window(result, start, end))
+        _replay(result, runs[label])
+        runs[label].close()
+    drawing.queue_length(figure := _or_new(figure), runs)
+    return figure
+
+
+def gantt(
+    result: Result,
+    *,
+    stations: Iterable[str] | str | None = None,
+    start: float | None = None,
+    end: float | None = None,
+    figure: "Figure | None" = None,
+) -> "Figure":
+    """What each server did: serving, blocked, down or idle. A long run shows each interval's shares."""
+    from worldviews.views.plots import drawing
+
+    if not isinstance(result, Result):
+        raise refuse(result, "must be one result of worldviews.run", "result")
+    names = _stations(result.model, result.model.stations if stations is None else stations)
+    rows = ServerRows(result.model, names, *_window(result, start, end))
+    _replay(result, rows)
+    drawing.gantt(figure := _or_new(figure), rows)
+    return figure
+
+
+def waits(results: _Results, *, station: str | None = None, figure: "Figure | None" = None) -> "Figure":
+    """A histogram of the waits after the warm-up, at one station or at all. It needs no trace."""
+    from worldviews.views.plots import drawing
+
+    histograms = {}
+    for label, result in _labelled(results).items():
+        stats = result.stats
+        own = stats["system"] if station is None else stats["stations"][_stations(result.model, station)[0]]
+        histograms[label] = own["wait_histogram"]
+    drawing.waits(figure := _or_new(figure), histograms, station or "any station")
+    return figure
+
+
+def work(verdict: Verdict, *, figure: "Figure | None" = None) -> "Figure":
+    """The work that each kernel did, from `compare(model, cost=True)`."""
+    from worldviews.views.plots import drawing
+
+    runs = verdict.kernels if isinstance(verdict, Verdict) else {}
+    costs = {name: run.cost for name, run in runs.items() if run.cost is not None}
+    if not costs:
+        raise refuse(repr(verdict), "has no work counts; make it with compare(model, cost=True)", "verdict")
+    drawing.work(figure := _or_new(figure), costs)
+    return figure
+
+
+def _or_new(figure: "Figure | None") -> "Figure":
+    if figure is not None:
+        return figure
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(8, 4))
+
+
+def _labelled(results: Any) -> dict[str, Result]:
+    many = isinstance(results, Iterable) and not isinstance(results, str)
+    listed = list(results.values() if isinstance(results, Mapping) else results) if many else [results]
+    if not listed or not all(isinstance(result, Result) for result in listed):
+        raise refuse(
+            repr(results), "must be a result of worldviews.run, or a list or dict of them", "results"
+        )
+    labels = list(map(str, results)) if isinstance(results, Mapping) else [result.kernel for result in listed]
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} #{position}" for position, label in enumerate(labels, 1)]
+    return dict(zip(labels, listed, strict=True))
+
+
+def _stations(model: Model, stations: Iterable[str] | str) -> list[str]:
+    names = [stations] if isinstance(stations, str) else list(dict.fromkeys(stations))
+    if not names:
+        raise ModelError("is empty; name a station", ("stations",))
+    for name in names:
+        if name not in model.stations:
+            raise refuse(name, f"there is no such station; {suggest(name, model.stations)}", "station")
+    return names
+
+
+def _window(result: Result, start: float | None, end: float | None) -> tuple[float, float]:
+    start, end = checked_window(result.model, start, end)
+    last = result.stats["end"]
+    if start > last:
+        raise past_the_end(start, last)
+    return start, last if end is None else min(end, last)
+
+
+def _replay(result: Result, sink: Sink) -> None:
+    if result.trace is None:
+        raise refuse(repr(result), "has no trace to plot; run it with trace=True", "result")
+    for chunk in result.trace.chunks:
+        sink(chunk)

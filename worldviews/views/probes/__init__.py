@@ -1,0 +1,25 @@
+"""Probes that read the four kernels' real insides while they run. The kernels know nothing of them."""
+
+from worldviews.errors import refuse, suggest
+from worldviews.views.probes.activity import ActivityProbe
+from worldviews.views.probes.base import Probe
+from worldviews.views.probes.event import EventProbe
+from worldviews.views.probes.process import ProcessProbe
+from worldviews.views.probes.three_phase import ThreePhaseProbe
+
+_PROBES: dict[str, type[Probe]] = {
+    "event": EventProbe,
+    "activity": ActivityProbe,
+    "three-phase": ThreePhaseProbe,
+    "process": ProcessProbe,
+}
+
+
+def probe_of(kernel: str, *, native: bool = False) -> Probe:
+    """A probe on a new kernel of that name, good for one run."""
+    name = str(kernel).strip().lower().replace("_", "-")
+    if name not in _PROBES:
+        raise refuse(
+            kernel, f"only the four world views can be looked into; {suggest(kernel, _PROBES)}", "kernel"
+        )
+    return _PROBES[name](native)

@@ -1,0 +1,155 @@
+"""Films one kernel through its probe: a frame for each step, with the kernel's insides just after it."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from worldviews.errors import ModelError
+from worldviews.kernels.books import Server, Station
+from worldviews.model import Model
+from worldviews.stats.display import describe
+from worldviews.trace.records import Names
+from worldviews.views.probes import probe_of
+from worldviews.views.probes.base import Enough, Note, Pending, Step, Watcher
+from worldviews.views.report.columns import (
+    MOST_LISTED,
+    Line,
+    clipped,
+    closing_lines,
+    pending_lines,
+    work_lines,
+)
+
+Key = tuple[float, int]  # a time, and the number of a step within its instant; 0 is before the first
+
+SERVERS_SHOWN = 6
+JOBS_SHOWN = 6
+_RECORDS_SHOWN = 3
+# Reading a kernel's lists costs their length, so a film of very long ones is shorter.
+_MOST_ITEMS_READ = 3_000_000
+_MOST_STATIONS_READ = 40_000
+
+
+@dataclass
+class Frame:
+    key: Key
+    phases: str
+    written: range
+    """The indices of the step's records."""
+    records: list[Line]
+    work: list[Line]
+    pending: list[Line]
+    network: tuple[Any, ...]
+    touched: list[int]
+    closing: list[Line] = field(default_factory=list)
+
+
+class Film(Watcher):
+    """The frames of at most `most` steps, from the one that passes `skip` records.
+
+    It is `cut` if the window goes on after them. The record numbered `marked` is always shown.
+    """
+
+    def __init__(self, model: Model, kernel: str, native: bool, most: int, skip: int = 0, marked: int = -1):
+        self.frames: list[Frame] = []
+        self.cut = self.skipped = False
+        self.probe = probe_of(kernel, native=native)
+        self._model, self._kernel, self._names = model, kernel, Names.of(model)
+        self._most = min(most, max(_MOST_STATIONS_READ // len(model.stations), 40))
+        self._skip, self._marked = skip, marked
+        self._key: Key = (0.0, 0)
+        self._pending: list[Pending] | None = None
+        self._items_read = 0
+
+    def shoot(self, start: float, end: float | None) -> "Film":
+        self._key = (start, 0)
+        with suppress(ModelError):  # a kernel that fails alone is in the verdict, and its film just ends
+            self.probe.watch(self._model, self, start, end)
+        return self
+
+    def opened(self) -> None:
+        notes = self.probe.notes
+        self._add("", range(0), [], work_lines(self._kernel, notes, None), notes, [])
+        notes.clear()
+
+    def moved(self, step: Step | None) -> None:
+        if step is None:
+            return
+        time, ordinal = self._key
+        moved_on = step.time > time or (ordinal == 0 and time > 0)
+        notes = self._close_instant() if step.time > time else self.probe.notes
+        if len(self.frames) > self._most or (self._items_read > _MOST_ITEMS_READ and len(self.frames) > 40):
+            self.cut = True
+            raise Enough
+        self._key = (step.time, 1 if step.time > time else ordinal + 1)
+        written = range(step.first, step.first + len(step.records))
+        if written.stop < self._skip:
+            self.skipped = True
+        else:
+            verbs = {note.verb for note in notes}
+            phases = "A" * moved_on + "B" * ("bound" in verbs) + "C" * ("held" in verbs)
+            work = work_lines(self._kernel, notes, step.time if moved_on else None)
+            touched = sorted(set(step.records.station.tolist()))[:8]
+            self._add(phases, written, list(self._records(step)), work, notes, touched)
+        self.probe.notes.clear()
+
+    def closed(self) -> None:
+        self._close_instant()
+
+    def _close_instant(self) -> list[Note]:
+        """Give the last frame the notes of its own instant, and return the later ones."""
+        time, notes = self._key[0], self.probe.notes
+        if self.frames[-1].key == self._key:
+            self.frames[-1].closing = closing_lines(self._kernel, [n for n in notes if n.time <= time])
+        return [note for note in notes if note.time > time]
+
+    def _records(self, step: Step) -> Iterator[Line]:
+        count, marked = len(step.records), self._marked - step.first
+        if not count:
+            yield Line("", "–", clipped(f"arrive {step.subject}"), "to a door: no record")
+        shown = list(range(count if count <= _RECORDS_SHOWN else _RECORDS_SHOWN - 1))
+        if len(shown) <= marked < count:
+            shown[-1] = marked
+        for at in shown:
+            record = next(step.records[at : at + 1].named(self._names))
+            yield Line(
+                "differs" if at == marked else "", f"{step.first + at + 1:,}", clipped(describe(record))
+            )
+        if count > len(shown):
+            yield Line("faint", "⋮", f"{count - len(shown):,} more records")
+
+    def _add(
+        self,
+        phases: str,
+        written: range,
+        records: list[Line],
+        work: list[Line],
+        notes: list[Note],
+        touched: list[int],
+    ) -> None:
+        system = self.probe.system
+        pending, count = self.probe.pending(MOST_LISTED)
+        lines = pending_lines(pending, count, self._pending, notes, self._kernel)
+        self._pending = pending
+        self._items_read += count + sum(s.present + len(s.servers) for s in system.stations)
+        network = (system.exited, tuple(crew.free for crew in system.crews), *map(_station, system.stations))
+        self.frames.append(Frame(self._key, phases, written, records, work, lines, network, touched))
+
+
+def _state(server: Server) -> str:
+    return "down" if not server.up else "blocked" if server.blocked else "serving" if server.job else "idle"
+
+
+def _station(station: Station) -> tuple[Any, ...]:
+    """From the kernel's books: the queue's length and head, the door, the servers and their counts."""
+    waiting = station.queue.jobs()
+    servers = station.servers[:-1] if station.unlimited and len(station.servers) > 1 else station.servers
+    states = [_state(server) for server in servers]
+    return (
+        len(waiting),
+        tuple(job.number for job in waiting[:JOBS_SHOWN]),
+        station.at_door,
+        tuple((_state(s), s.job.number if s.job else 0) for s in servers[:SERVERS_SHOWN]),
+        tuple(states.count(state) for state in ("serving", "blocked", "down")),
+    )

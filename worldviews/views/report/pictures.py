@@ -1,0 +1,112 @@
+"""The page's plots, as SVG images in a laptop's and a phone's proportions."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from matplotlib import rc_context, rcParamsDefault
+from matplotlib.figure import Figure
+
+from worldviews.harness.compare.verdict import Verdict
+from worldviews.kernels import kernel_maker
+from worldviews.model import Model
+from worldviews.runner import simulate
+from worldviews.trace.recorder import Sink
+from worldviews.views.plots import drawing
+from worldviews.views.plots.series import MOST_QUEUES, QueueCurves, ServerRows, longest_queues
+from worldviews.views.probes.base import brief
+
+_PHONE, _HALF, _FULL = 3.9, 6.4, 13.2  # inches
+# The browser sets the text, in its own fonts, so names in any script show.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "worldviews", "font.size": 10.5, "text.color": "#1b2430"}
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    wide: str
+    narrow: str
+    full_width: bool
+
+
+def pictures(model: Model, verdict: Verdict, window: tuple[float, float]) -> list[Picture]:
+    stats = {name: run.stats for name, run in verdict.kernels.items() if run.stats is not None}
+    if not stats:
+        return []
+    first, stations = next(iter(stats)), longest_queues(next(iter(stats.values())))
+    servers = ServerRows(model, list(model.stations), *window)
+    # A trajectory that the comparison has found identical to another need not be run again.
+    twins = {pair.second: pair.first for pair in verdict.pairs if pair.grade == "identical"}
+    queues: dict[str, QueueCurves] = {}
+    for name in stats:
+        if name in twins:
+            queues[name] = queues[twins[name]]
+            continue
+        queues[name] = QueueCurves(model, stations, 0, stats[name]["end"])
+        sinks: list[Sink] = [queues[name], servers] if name == first else [queues[name]]
+        simulate(model, kernel_maker(name, model, native=verdict.native)(), sinks)
+        queues[name].close()
+
+    waits = {name: run["system"]["wait_histogram"] for name, run in stats.items()}
+    same_waits = all(histogram == waits[first] for histogram in waits.values())
+    costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
+    place = next(iter(model.stations)) if len(model.stations) == 1 else "any station"
+    return [
+        _picture(
+            "Queue length",
+            "The whole run. Where the kernels agree, their lines lie on one another."
+            + (
+                f" These are the {MOST_QUEUES} longest queues." if len(stations) < len(model.stations) else ""
+            ),
+            lambda figure: drawing.queue_length(figure, queues),
+            _FULL,
+        ),
+        _picture(
+            "Servers",
+            f"The stepper's window, time {brief(window[0])} to {brief(window[1])}"
+            + ("." if verdict.identical else f", on the {first} kernel."),
+            lambda figure: drawing.gantt(figure, servers),
+            _FULL,
+        ),
+        _picture(
+            "Waits",
+            "From arrival at a station to the first start there, after the warm-up."
+            + (" All kernels give these counts." if same_waits else ""),
+            lambda figure: drawing.waits(figure, {first: waits[first]} if same_waits else waits, place),
+            _HALF,
+        ),
+        _picture(
+            "Work",
+            "What each world view spends on the same model, in counts that no machine changes.",
+            lambda figure: drawing.work(figure, costs),
+            _HALF,
+        ),
+    ]
+
+
+def _picture(title: str, caption: str, draw: Callable[[Figure], None], width: float) -> Picture:
+    narrow = _image(draw, _PHONE)
+    return Picture(title, caption, _image(draw, width), narrow, width == _FULL)
+
+
+def _image(draw: Callable[[Figure], None], width: float) -> str:
+    text = io.StringIO()
+    defaults: Any = {
+        key: rcParamsDefault[key] for key in rcParamsDefault if key not in ("backend", "interactive")
+    }
+    with rc_context(defaults | _STYLE), warnings.catch_warnings():  # whatever style the user has set
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        draw(figure := Figure((width, 4)))
+        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg = text.getvalue()
+    svg = re.sub(r' d="[^"]*"', _shorter_path, svg[svg.index("<svg") :])
+    svg = re.sub(r"'DejaVu Sans'[^;\"]*", "system-ui, Helvetica, Arial, sans-serif", svg)
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+
+
+def _shorter_path(path: re.Match[str]) -> str:
+    """A hundredth of a point is fine enough, and halves the size."""
+    return " " + re.sub(r"\s+(?=[A-Za-z])|(?<=[MLC])\s+|(?<=\.\d\d)\d+", "", path[0][1:])

@@ -7,9 +7,10 @@ from typing import Any
 
 from worldviews.errors import ModelError
 from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
-from worldviews.model import Model, fields
+from worldviews.model import Model
 from worldviews.model.endings import check_can_end
 from worldviews.model.loading import loaded
+from worldviews.rules import fields
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.stats.totals import totals_for

@@ -10,7 +10,8 @@ import worldviews
 from worldviews.errors import ModelError
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels.books import Crew, Server
-from worldviews.model import TIMED_STEPS, Model, bundled_models
+from worldviews.model import Model, bundled_models
+from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.runner import prepare
 from worldviews.views.diagrams import draw
 from worldviews.views.diagrams.event_graph import Vertex
@@ -68,7 +69,7 @@ def stirred(model, rng):
     """The same structure with other times, batches and tie order, so that rare conditions come true."""
     keys = model.to_dict() | {"until": 1e6, "departures": None, "seed": rng.randrange(10**6)}
     keys["resolution"] = 1  # so that failures by chance tie too
-    keys["ties"] = rng.sample(TIMED_STEPS, 4)
+    keys["ties"] = rng.sample(DEFAULT_TIES, 4)
     for path, duration in model.durations():
         table = keys
         for key in path[:-1]:

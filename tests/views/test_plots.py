@@ -12,7 +12,8 @@ from small_models import CASES
 
 import worldviews
 from worldviews import plots
-from worldviews.trace.records import ARRIVE, CHUNK, START, Records
+from worldviews.rules.records import ARRIVE, START
+from worldviews.trace.records import CHUNK, Records
 from worldviews.views.plots.series import BINS, STATES, QueueCurves, ServerRows
 
 

@@ -8,7 +8,7 @@ from small_models import CASES
 import worldviews
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels import WORLD_VIEWS
-from worldviews.model import TIMED_STEPS
+from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.trace.records import Names
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Watcher, brief, label
@@ -25,7 +25,7 @@ class Steps(Watcher):
             self.steps.append((step.time, step.first, list(step.records.named(self.names))))
             pending, count = self.probe.pending()
             assert count == len(pending)
-            self.timers.append(sorted(p[:3] for p in pending if p.step in TIMED_STEPS and p.time < math.inf))
+            self.timers.append(sorted(p[:3] for p in pending if p.step in DEFAULT_TIES and p.time < math.inf))
             self.notes.append([(note.verb, note.step, label(note.subject)) for note in self.probe.notes])
             self.probe.notes.clear()
 

@@ -6,7 +6,7 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse, show, suggest
-from worldviews.model import fields
+from worldviews.rules import fields
 
 MOST_ROWS = 2_000_000
 TOP = 200  # a file's layout is worked out from this many rows

@@ -8,7 +8,7 @@ from worldviews.datafiles.dates import ORDERS, clock_time, date_time, has_second
 from worldviews.datafiles.numbers import is_number, read_numbers
 from worldviews.datafiles.options import Column, Options
 from worldviews.errors import ModelError, refuse, show
-from worldviews.model import fields
+from worldviews.rules import fields
 
 _NEEDS_UNIT = 'so the model\'s unit of time is needed; add a key such as unit = "minutes"'
 _EPOCHS = {"serial": (datetime(1899, 12, 30), 86_400), "unix": (datetime(1970, 1, 1, tzinfo=UTC), 1)}

@@ -11,10 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from worldviews.errors import SimulationError, refuse
-from worldviews.model import fields
+from worldviews.rules import fields
+from worldviews.rules.records import EVENTS
 from worldviews.stats.tallies import Tallies
 from worldviews.support.tables import Block, Displayed, Grid, figure
-from worldviews.trace.records import EVENTS, Record
+from worldviews.trace.records import Record
 from worldviews.trace.trace import Trace
 
 _BATCH = 1024

@@ -13,7 +13,8 @@ from worldviews.eventgraph.parts import RUN, Draw, Edge, Function, Parts, Vertex
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
 from worldviews.eventgraph.source import changes, phrase
 from worldviews.eventgraph.state import World, shown
-from worldviews.model import Duration, fields
+from worldviews.model import Duration
+from worldviews.rules import fields
 from worldviews.streams import Streams
 from worldviews.support.tables import Block, Displayed, Grid
 

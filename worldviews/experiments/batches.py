@@ -18,7 +18,8 @@ from worldviews.experiments.estimates import (
     percent,
 )
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
-from worldviews.model import Model, fields
+from worldviews.model import Model
+from worldviews.rules import fields
 from worldviews.runner import Result, prepare, run, simulate
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.stats.totals import totals_for

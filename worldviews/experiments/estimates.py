@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from worldviews.errors import refuse, suggest
-from worldviews.model import fields
+from worldviews.rules import fields
 from worldviews.support.tables import Block, Grid
 
 COLUMNS = ("mean", "half_width", "low", "high", "sd", "n")

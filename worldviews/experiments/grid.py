@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from worldviews.errors import ModelError, refuse, show
-from worldviews.model import Model, fields
+from worldviews.model import Model
 from worldviews.model.overrides import parse_path, parse_value, split_setting, with_values
 from worldviews.model.table import plain
+from worldviews.rules import fields
 from worldviews.runner import prepare
 
 MOST_VARIANTS = 10_000

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
-from worldviews.model import Model, fields
+from worldviews.model import Model
+from worldviews.rules import fields
 from worldviews.runner import simulate
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.stats.totals import totals_for

@@ -16,13 +16,13 @@ from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, ch
 from worldviews.kernels import KernelSpec, kernel_maker
 from worldviews.model import Model
 from worldviews.model.loading import loaded
+from worldviews.rules import records as r
 from worldviews.runner import prepare, simulate
 from worldviews.stats.open_jobs import LEAVES, NOTHING, OpenJobs
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted, figure
 from worldviews.support.workers import ordered_map
-from worldviews.trace import records as r
 from worldviews.trace.records import Records
 
 SLICES = 1_000

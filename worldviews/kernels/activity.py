@@ -11,9 +11,7 @@ from worldviews.engines.activity import Activity, ActivityEngine, TimeCells
 from worldviews.kernels.books import Crew, Job, JobHeap, Server, Source, Station, System
 from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.model import Model
-from worldviews.streams import Draws
-from worldviews.trace.recorder import Recorder
-from worldviews.trace.records import (
+from worldviews.rules.records import (
     BLOCK,
     EXIT,
     FAIL,
@@ -24,6 +22,8 @@ from worldviews.trace.records import (
     REPAIR_START,
     SCRAP,
 )
+from worldviews.streams import Draws
+from worldviews.trace.recorder import Recorder
 
 
 @dataclass(slots=True)

@@ -12,9 +12,7 @@ from worldviews.engines.event import EventEngine, Notice
 from worldviews.kernels.books import Crew, Job, Server, Source, Station, System
 from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.model import Model
-from worldviews.streams import Draws
-from worldviews.trace.recorder import Recorder
-from worldviews.trace.records import (
+from worldviews.rules.records import (
     BLOCK,
     EXIT,
     FAIL,
@@ -25,6 +23,8 @@ from worldviews.trace.records import (
     REPAIR_START,
     SCRAP,
 )
+from worldviews.streams import Draws
+from worldviews.trace.recorder import Recorder
 
 _CONDITIONAL = ("admit", "repair_start", "start", "ask_crew", "start_with_crew", "preempt", "renege", "lose")
 

@@ -15,9 +15,7 @@ from worldviews.kernels.books import Job, Server, Source, Station, System
 from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.kernels.process_resources import PREEMPTED, CrewResource, StationResource
 from worldviews.model import Model
-from worldviews.streams import Draws
-from worldviews.trace.recorder import Recorder
-from worldviews.trace.records import (
+from worldviews.rules.records import (
     BLOCK,
     EXIT,
     FAIL,
@@ -28,6 +26,8 @@ from worldviews.trace.records import (
     REPAIR_START,
     SCRAP,
 )
+from worldviews.streams import Draws
+from worldviews.trace.recorder import Recorder
 
 _CONDITIONAL = ("admit", "repair_start", "start", "start_with_crew", "preempt", "renege", "lose")
 

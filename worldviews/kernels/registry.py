@@ -10,6 +10,7 @@ from typing import Any, Protocol
 from worldviews.errors import ModelError, refuse, suggest
 from worldviews.model import Model
 from worldviews.model.features import FEATURES, features_of
+from worldviews.model.usage import check_understood
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
@@ -74,6 +75,8 @@ def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Cal
     missing = features_of(model) - supported_features(spec) if hasattr(factory, "features") else ()
     if missing:
         raise refuse(name, f"does not support {', '.join(sorted(missing))}, which this model uses", "kernel")
+    if hasattr(factory, "understands"):
+        check_understood(model, factory.understands, f"the {name} kernel")
     return partial(factory, native=True) if native else factory
 
 

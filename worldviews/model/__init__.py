@@ -2,7 +2,8 @@
 
 from worldviews.model.duration import Duration
 from worldviews.model.loading import bundled_models, load, loads
-from worldviews.model.spec import EXIT, TIMED_STEPS, Breakdown, BySource, Model, Source, Station
+from worldviews.model.spec import EXIT, Breakdown, BySource, Model, Source, Station
+from worldviews.rules.steps import DEFAULT_TIES as TIMED_STEPS
 
 __all__ = [
     "EXIT",

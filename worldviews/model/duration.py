@@ -8,23 +8,9 @@ from pydantic import PlainValidator
 
 from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse
-from worldviews.model import fields
 from worldviews.model.table import Table, plain
-
-PARAMETERS = {
-    "constant": ("value",),
-    "sequence": ("values",),
-    "exponential": ("mean",),
-    "uniform": ("low", "high"),
-    "triangular": ("low", "mode", "high"),
-    "erlang": ("k", "mean"),
-    "gamma": ("mean", "sd"),
-    "lognormal": ("mean", "sd"),
-    "normal": ("mean", "sd"),
-    "weibull": ("shape", "scale"),
-    "discrete": ("values", "weights"),
-    "empirical": ("values",),
-}
+from worldviews.rules import fields
+from worldviews.rules.keys import PARAMETERS
 
 
 def _constant(value: Any) -> float:
@@ -38,6 +24,8 @@ _Values = Annotated[tuple[float, ...] | None, PlainValidator(fields.array(fields
 
 class Duration(Table):
     """A distribution with its parameters. A `file` is read at once, and only its `values` are kept."""
+
+    table_name = "duration"
 
     dist: Annotated[str, PlainValidator(fields.choice(*PARAMETERS))]
     value: Annotated[float | None, PlainValidator(_constant)] = None

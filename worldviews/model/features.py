@@ -3,39 +3,9 @@
 import math
 from collections.abc import Callable, Mapping
 
-from worldviews.model.spec import TIMED_STEPS, Model, Routed, Station
-
-
-def _any_station(test: Callable[[Station], object]) -> Callable[[Model], bool]:
-    return lambda model: any(test(station) for station in model.stations.values())
-
-
-def _any_route(test: Callable[[Routed], object]) -> Callable[[Model], bool]:
-    return lambda model: any(test(table) for _, table in model.tables() if isinstance(table, Routed))
-
-
-_TESTS: dict[str, Callable[[Model], bool]] = {
-    "multi_source": lambda model: len(model.sources) > 1,
-    "batch": lambda model: any(source.batch > 1 for source in model.sources.values()),
-    "network": lambda model: len(model.stations) > 1 or _has_feedback(model),
-    "multi_server": _any_station(lambda station: station.servers > 1),
-    "infinite_servers": _any_station(lambda station: station.servers == math.inf),
-    "capacity": _any_station(lambda station: station.capacity < math.inf),
-    "discipline": _any_station(lambda station: station.discipline != "fifo"),
-    "preempt": _any_station(lambda station: station.preempt),
-    "patience": lambda model: any(path[-1] == "patience" for path, _ in model.durations()),
-    "breakdown": _any_station(lambda station: station.breakdown),
-    "crew": _any_station(lambda station: station.crew or (station.breakdown and station.breakdown.crew)),
-    "by_source": _any_station(lambda station: station.by_source),
-    "random_routing": _any_route(lambda table: isinstance(table.to, Mapping)),
-    "to_shortest": _any_route(lambda table: table.to_shortest),
-    "ties": lambda model: model.ties != TIMED_STEPS,
-    "resolution": lambda model: model.resolution is not None,
-    "departures": lambda model: model.departures is not None,
-    "open_end": lambda model: model.until is None,
-}
-
-FEATURES = frozenset(_TESTS)
+from worldviews.model.spec import Model, Routed
+from worldviews.model.usage import uses
+from worldviews.rules.keys import TABLES
 
 
 def _has_feedback(model: Model) -> bool:
@@ -47,6 +17,23 @@ def _has_feedback(model: Model) -> bool:
     )
 
 
+# The features that no single key stands for.
+_SHAPES: dict[str, Callable[[Model], bool]] = {
+    "multi_source": lambda model: len(model.sources) > 1,
+    "network": lambda model: len(model.stations) > 1 or _has_feedback(model),
+    "infinite_servers": lambda model: any(s.servers == math.inf for s in model.stations.values()),
+    "random_routing": lambda model: any(
+        isinstance(table, Routed) and isinstance(table.to, Mapping) for _, table in model.tables()
+    ),
+    "open_end": lambda model: model.until is None,
+}
+
+FEATURES = frozenset(_SHAPES) | {
+    key.feature for keys in TABLES.values() for key in keys.values() if key.feature
+}
+
+
 def features_of(model: Model) -> frozenset[str]:
     """What `model` uses beyond one source and one first-come, first-served server run to `until`."""
-    return frozenset(feature for feature, test in _TESTS.items() if test(model))
+    shapes = (feature for feature, test in _SHAPES.items() if test(model))
+    return frozenset(shapes) | {use.key.feature for use in uses(model) if use.key.feature}

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from pydantic import PlainValidator
 
 from worldviews.errors import refuse
-from worldviews.model import fields
 from worldviews.model.table import Table
+from worldviews.rules import fields
 
 GENERATORS = ("pcg64", "marse-roberts")
 

@@ -2,25 +2,26 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import PlainValidator, PrivateAttr
 
 from worldviews.datafiles import columns as data
 from worldviews.errors import KeyPath, ModelError, refuse, suggest
-from worldviews.model import fields
 from worldviews.model.duration import Duration, finite_duration
 from worldviews.model.generator import GENERATORS, Congruential, generator_of
-from worldviews.model.table import FrozenMap, Table, plain
-from worldviews.rules import limits
+from worldviews.model.table import Table, plain
+from worldviews.rules import fields, limits
+from worldviews.rules.fields import FrozenMap
+from worldviews.rules.keys import TABLES
+from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.support.files import StrPath, whole_file
+
+T = TypeVar("T")
 
 FORMAT = 1
 EXIT = "exit"
-TIMED_STEPS = ("finish", "repair_end", "fail", "arrive")
-DISCIPLINES = ("fifo", "lifo", "priority", "edd", "spt")
-FATES = ("resume", "restart", "resample", "scrap")
 
 
 def _place(value: Any) -> str:
@@ -56,9 +57,9 @@ def _times(value: Any) -> tuple[float, ...]:
 
 
 def _ties(value: Any) -> tuple[str, ...]:
-    order = fields.array(fields.choice(*TIMED_STEPS))(value)
-    if sorted(order) != sorted(TIMED_STEPS):
-        raise refuse(value, f"must list each of {', '.join(TIMED_STEPS)} once")
+    order = fields.array(fields.choice(*DEFAULT_TIES))(value)
+    if sorted(order) != sorted(DEFAULT_TIES):
+        raise refuse(value, f"must list each of {', '.join(DEFAULT_TIES)} once")
     return order
 
 
@@ -66,6 +67,10 @@ def _format(value: Any) -> int:
     if fields.whole(1)(value) > FORMAT:
         raise refuse(value, f"this version of worldviews reads format {FORMAT}; upgrade it")
     return FORMAT
+
+
+def _word(table: str, key: str) -> PlainValidator:
+    return PlainValidator(fields.choice(*TABLES[table][key].words))
 
 
 _Duration = Annotated[Duration, PlainValidator(finite_duration)]
@@ -80,10 +85,6 @@ class Routed(Table):
 
     to: Annotated[str | Mapping[str, float] | None, PlainValidator(_destination)] = None
     to_shortest: Annotated[tuple[str, ...] | None, PlainValidator(fields.array(fields.name))] = None
-
-    def _check(self) -> None:
-        if self.to is not None and self.to_shortest is not None:
-            raise refuse(self.to_shortest, "cannot go with to; keep one of the two", "to_shortest")
 
     @property
     def has_route(self) -> bool:
@@ -108,6 +109,8 @@ class Routed(Table):
 class Source(Routed):
     """Where jobs come from."""
 
+    table_name = "source"
+
     interarrival: _OptionalDuration = None
     first: Annotated[float | None, PlainValidator(fields.non_negative)] = None
     times: Annotated[tuple[float, ...] | None, PlainValidator(_times)] = None
@@ -117,13 +120,10 @@ class Source(Routed):
     due: _DurationOrNever = None
 
     def _check(self) -> None:
-        super()._check()
         if not self.has_route:
             raise ModelError("is missing; name the station where this source's jobs go", ("to",))
         if EXIT in self.destinations and self.to is not None:
             raise refuse(plain(self.to), "a source must lead to a station; name one", "to")
-        if self.times is not None and (self.interarrival is not None or self.first is not None):
-            raise refuse(plain(self.times), "replaces interarrival and first; take those out", "times")
 
     @property
     def jobs(self) -> int | float:
@@ -139,6 +139,8 @@ class Source(Routed):
 class BySource(Routed):
     """What replaces a station's own keys for the jobs of one source."""
 
+    table_name = "by_source"
+
     service: _OptionalDuration = None
     patience: _DurationOrNever = None
 
@@ -146,19 +148,19 @@ class BySource(Routed):
 class Breakdown(Table):
     """How each server of a station fails and is repaired."""
 
+    table_name = "breakdown"
+
     uptime: _DurationOrNever = None
     probability: Annotated[float | None, PlainValidator(fields.non_negative)] = None
-    clock: Annotated[str, PlainValidator(fields.choice("calendar", "busy"))] = "calendar"
+    clock: Annotated[str, _word("breakdown", "clock")] = "calendar"
     repair: _Duration
     crew: _Crew = None
-    job: Annotated[str, PlainValidator(fields.choice(*FATES))] = "resume"
+    job: Annotated[str, _word("breakdown", "job")] = "resume"
 
     def _check(self) -> None:
         if self.probability is None:
             if self.uptime is None:
                 raise ModelError("is missing; a breakdown needs uptime or probability", ("uptime",))
-        elif self.uptime is not None:
-            raise refuse(self.probability, "cannot go with uptime; keep one of the two", "probability")
         elif self.probability >= 1:
             raise refuse(plain(self.probability), "must be below 1, or no job could finish", "probability")
 
@@ -166,12 +168,14 @@ class Breakdown(Table):
 class Station(Routed):
     """A queue with its servers."""
 
+    table_name = "station"
+
     service: _Duration
     servers: Annotated[int | float, PlainValidator(fields.whole_or_infinite(limits.SERVERS))] = 1
     capacity: Annotated[int | float, PlainValidator(fields.whole_or_infinite())] = math.inf
-    when_full: Annotated[str, PlainValidator(fields.choice("block", "lose"))] = "block"
-    discipline: Annotated[str, PlainValidator(fields.choice(*DISCIPLINES))] = "fifo"
-    preempt: Annotated[str | None, PlainValidator(fields.choice(*FATES))] = None
+    when_full: Annotated[str, _word("station", "when_full")] = "block"
+    discipline: Annotated[str, _word("station", "discipline")] = "fifo"
+    preempt: Annotated[str | None, _word("station", "preempt")] = None
     patience: _DurationOrNever = None
     crew: _Crew = None
     by_source: Annotated[Mapping[str, BySource], PlainValidator(fields.named(BySource.from_dict))] = (
@@ -180,7 +184,6 @@ class Station(Routed):
     breakdown: Annotated[Breakdown | None, PlainValidator(Breakdown.from_dict)] = None
 
     def _check(self) -> None:
-        super()._check()
         if self.capacity < self.servers < math.inf:
             problem = f"counts the jobs in service too, so it must be at least servers, {self.servers}"
             raise refuse(self.capacity, problem, "capacity")
@@ -208,6 +211,8 @@ class Station(Routed):
 class Model(Table):
     """A whole model: immutable, hashable and valid. Tables may be given as objects or as dicts."""
 
+    table_name = "top"
+
     format: Annotated[int, PlainValidator(_format)] = FORMAT
     name: Annotated[str, PlainValidator(fields.text)] = "model"
     description: Annotated[str | None, PlainValidator(fields.text)] = None
@@ -217,12 +222,13 @@ class Model(Table):
     seed: Annotated[int, PlainValidator(fields.whole(0, 2**64 - 1))] = 1
     generator: Annotated[str | Congruential, PlainValidator(generator_of)] = GENERATORS[0]
     resolution: Annotated[float | None, PlainValidator(fields.positive)] = None
-    ties: Annotated[tuple[str, ...], PlainValidator(_ties)] = TIMED_STEPS
+    ties: Annotated[tuple[str, ...], PlainValidator(_ties)] = DEFAULT_TIES
     crews: Annotated[Mapping[str, int], PlainValidator(fields.named(fields.whole(1)))] = FrozenMap()
     sources: Annotated[Mapping[str, Source], PlainValidator(fields.named(Source.from_dict, limits.SOURCES))]
     stations: Annotated[Mapping[str, Station], PlainValidator(fields.named(Station.from_dict))]
 
     _file: str | None = PrivateAttr(default=None)
+    _derived: dict[object, Any] = PrivateAttr(default_factory=dict)
 
     def __init__(self, /, **keys: Any):
         # A newer format may have keys unknown here; the version is then the real cause.
@@ -234,6 +240,22 @@ class Model(Table):
     def file(self) -> str | None:
         """The file that this model was read from, for messages. It has no part in equality."""
         return self._file
+
+    def derived(self, fact: Callable[["Model"], T]) -> T:
+        """`fact(self)`, worked out once. The caller must not change it."""
+        known = self._derived
+        if fact not in known:
+            known[fact] = fact(self)
+        found: T = known[fact]
+        return found
+
+    def __copy__(self) -> Self:
+        copy = super().__copy__()
+        copy._derived = {}  # `model_copy(update=...)` may change it
+        return copy
+
+    def __getstate__(self) -> dict[Any, Any]:
+        return Table.__getstate__(self.__copy__())
 
     def from_file(self, file: str | None) -> Self:
         """A copy whose messages name `file`."""

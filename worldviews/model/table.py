@@ -1,39 +1,13 @@
 """The base of every table of a model: immutable, validated by pydantic, with errors in plain words."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, Self, TypeVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from worldviews.errors import ModelError, refuse, suggest
-
-V = TypeVar("V")
-
-
-class FrozenMap(Mapping[str, V]):
-    """An immutable mapping in which order counts, since station order is part of a model."""
-
-    def __init__(self, items: Mapping[str, V] | None = None):
-        self._items = dict(items or {})
-
-    def __getitem__(self, key: str) -> V:
-        return self._items[key]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mapping) and list(self.items()) == list(other.items())
-
-    def __hash__(self) -> int:
-        return hash(tuple(self._items.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._items)
+from worldviews.rules.keys import TABLES
 
 
 class Table(BaseModel):
@@ -41,13 +15,23 @@ class Table(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
+    table_name: ClassVar[str] = ""  # in `rules.keys.TABLES`
+
     def __init__(self, /, **keys: Any):
         fields = type(self).model_fields
         try:
             super().__init__(**{k: v for k, v in keys.items() if v is not None or k not in fields})
         except ValidationError as error:
             raise self._explain(error) from None
+        self._check_rivals()
         self._check()
+
+    def _check_rivals(self) -> None:
+        given = vars(self)
+        for name, key in TABLES.get(self.table_name, {}).items():
+            for rival in key.rivals:
+                if given[name] is not None and given[rival] is not None:
+                    raise refuse(plain(given[name]), f"cannot go with {rival}; keep one of the two", name)
 
     def _check(self) -> None:
         """Refuse keys that are valid one by one but not together."""

@@ -4,8 +4,8 @@ from typing import Any
 
 from worldviews.model import Model
 from worldviews.model.endings import reachable
+from worldviews.rules.records import ARRIVE, BLOCK
 from worldviews.stats.open_jobs import OpenJobs
-from worldviews.trace.records import ARRIVE, BLOCK
 
 
 def find_deadlock(model: Model, open_jobs: OpenJobs) -> dict[str, Any] | None:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.trace.records import ARRIVE, BLOCK, CHUNK, EVENTS, EXIT, LOSE, RENEGE, SCRAP, Records
+from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, LOSE, RENEGE, SCRAP
+from worldviews.trace.records import CHUNK, Records
 
 NOTHING = len(EVENTS)  # the event before a job's first record
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from worldviews.errors import key_path
 from worldviews.model import Model
+from worldviews.rules import records as r
 from worldviews.stats.deadlock import find_deadlock
 from worldviews.stats.totals import AWAITING_REPAIR, BLOCKED, IN_REPAIR, SERVING, UP, WAITING, Totals
 from worldviews.streams import Clock
-from worldviews.trace import records as r
 from worldviews.trace.records import CHUNK, Records
 
 _STATION_COUNTS = {

@@ -6,9 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
-from worldviews.stats.open_jobs import LEAVES, NOTHING, JobStates, OpenJobs
-from worldviews.stats.tallies import Tallies
-from worldviews.trace.records import (
+from worldviews.rules.records import (
     ARRIVE,
     BLOCK,
     EVENTS,
@@ -20,8 +18,10 @@ from worldviews.trace.records import (
     REPAIR_END,
     REPAIR_START,
     START,
-    Records,
 )
+from worldviews.stats.open_jobs import LEAVES, NOTHING, JobStates, OpenJobs
+from worldviews.stats.tallies import Tallies
+from worldviews.trace.records import Records
 
 _QUEUE_CHANGE = np.zeros(NOTHING, np.int64)
 _QUEUE_CHANGE[[ARRIVE, INTERRUPT]] = 1

@@ -6,9 +6,10 @@ import numpy as np
 
 from worldviews.errors import ModelError, key_path
 from worldviews.model import Model
+from worldviews.rules.records import EXIT
 from worldviews.stats.open_jobs import LEAVES
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
-from worldviews.trace.records import CHUNK, EXIT, Names, Records
+from worldviews.trace.records import CHUNK, Names, Records
 
 LOOP_RECORDS = 100_000
 STALL_RECORDS = 1_000_000

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.errors import ModelError, refuse
-from worldviews.model import Duration, fields
+from worldviews.model import Duration
 from worldviews.model.generator import Congruential
+from worldviews.rules import fields
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import transform
 from worldviews.streams.generators import Uniforms

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
+from worldviews.model.usage import uses
 
 Floats = NDArray[np.float64]
 Times = TypeVar("Times", float, Floats)
@@ -68,10 +69,9 @@ class Clock:
 
 
 def _written_times(model: Model) -> Iterator[float]:
-    for _, duration in model.durations():
-        yield from duration.written_times
-    for source in model.sources.values():
-        yield from source.times or (source.first or 0.0,)
+    for use in uses(model):
+        if use.key.sets_tick:
+            yield from use.value if isinstance(use.value, tuple) else (use.value,)
 
 
 def _decimals(time: float) -> int:

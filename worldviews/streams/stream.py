@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from worldviews.errors import ModelError
-from worldviews.model import Duration, fields
+from worldviews.model import Duration
 from worldviews.model.generator import GENERATORS, Congruential, generator_of
+from worldviews.rules import fields
 from worldviews.streams.classic import NamedMarseRoberts, named_congruential
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import transform

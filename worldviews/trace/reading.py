@@ -12,9 +12,10 @@ from typing import IO, Any
 
 from worldviews.errors import ModelError, show, suggest
 from worldviews.rules import limits
+from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath, from_cell, reason, unicode_encoding
 from worldviews.trace.json_rows import json_rows
-from worldviews.trace.records import EVENTS, Names, Record
+from worldviews.trace.records import Names, Record
 from worldviews.trace.trace import Trace
 
 _DELIMITERS = ",;\t|"

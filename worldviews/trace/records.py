@@ -1,6 +1,6 @@
 """One record with names, and many records as columns of numbers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,28 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
-
-EVENTS = (
-    "arrive",
-    "start",
-    "finish",
-    "exit",
-    "block",
-    "lose",
-    "renege",
-    "interrupt",
-    "scrap",
-    "fail",
-    "repair_start",
-    "repair_end",
-)
-(ARRIVE, START, FINISH, EXIT, BLOCK, LOSE, RENEGE, INTERRUPT, SCRAP, FAIL, REPAIR_START, REPAIR_END) = range(
-    12
-)
+from worldviews.rules.records import *  # noqa: F403  (outside kernels take the codes for `Records` from here)
+from worldviews.rules.records import EVENTS, KINDS, Kind
 
 # Records travel in chunks of exactly this many, but for the last, whichever kernel wrote them.
 # Sums are therefore rounded alike, and statistics agree to the bit.
 CHUNK = 1 << 15
+
+
+def by_kind(fact: Callable[[Kind], Any], *more: Any) -> NDArray[Any]:
+    """An array of `fact`, to be indexed by a column of events. `more` follow the last kind."""
+    return np.array([*map(fact, KINDS), *more])
 
 
 class Record(NamedTuple):

@@ -11,10 +11,11 @@ from typing import IO, Any, overload
 
 import numpy as np
 
+from worldviews.rules.records import EVENTS
 from worldviews.support.exports import import_pandas
 from worldviews.support.files import StrPath, as_cell, whole_file
 from worldviews.trace.recorder import Recorder, Sink
-from worldviews.trace.records import EVENTS, Names, Record, Records
+from worldviews.trace.records import Names, Record, Records
 
 
 class Trace:

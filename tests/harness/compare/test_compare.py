@@ -12,7 +12,8 @@ from small_models import KERNELS, exponential, one_station
 import worldviews
 from worldviews import Model, ModelError, Record
 from worldviews.harness.fuzz.trials import Trial
-from worldviews.trace.records import ARRIVE, CHUNK, EXIT, FINISH, START, Records
+from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
+from worldviews.trace.records import CHUNK, Records
 
 
 def replaying(change, **declared):

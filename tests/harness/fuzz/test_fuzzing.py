@@ -11,9 +11,9 @@ from worldviews import ModelError
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.kernels.books import System
 from worldviews.kernels.event import EventKernel
-from worldviews.model.duration import PARAMETERS
 from worldviews.model.features import features_of
 from worldviews.model.overrides import with_values
+from worldviews.rules.keys import PARAMETERS
 from worldviews.testing import FEATURES, assert_equivalent, generate_model
 
 RESUMING = {"until": 600, "stations.machines.breakdown.job": "resume"}

@@ -9,9 +9,10 @@ from small_models import cycle, exponential, one_station
 
 import worldviews
 from worldviews.kernels.compiled.statistics.totals import CompiledTotals
+from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
 from worldviews.stats.statistics import Statistics
 from worldviews.stats.totals import Totals
-from worldviews.trace.records import ARRIVE, CHUNK, EXIT, FINISH, START, Records
+from worldviews.trace.records import CHUNK, Records
 
 pytest.importorskip("numba")
 

@@ -10,10 +10,10 @@ from worldviews.harness.audit.order import Order
 from worldviews.harness.audit.servers import Servers
 from worldviews.harness.audit.state import Instant, Row, Station
 from worldviews.harness.audit.timing import Chance, Timer, Timers
-from worldviews.model import Model, fields
-from worldviews.rules import limits
+from worldviews.model import Model
+from worldviews.rules import fields, limits
+from worldviews.rules import records as r
 from worldviews.support.tables import exact
-from worldviews.trace import records as r
 from worldviews.trace.records import Names, Records
 
 _OF_NO_JOB = (r.FAIL, r.REPAIR_START, r.REPAIR_END)

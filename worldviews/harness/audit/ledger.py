@@ -9,7 +9,7 @@ from worldviews.harness.audit.findings import Impossible
 from worldviews.harness.audit.state import Crew, Instant, Job, Row, Server, Source, Station
 from worldviews.harness.audit.timing import NEVER, Chance, Timer, Timers, draw
 from worldviews.model import EXIT, Model
-from worldviews.trace import records as r
+from worldviews.rules import records as r
 
 
 class Ledger:

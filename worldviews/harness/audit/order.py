@@ -7,7 +7,7 @@ from worldviews.harness.audit import state as s
 from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.state import Crew, Job, Row, Server, Source, Station
 from worldviews.harness.audit.timing import Timer
-from worldviews.trace import records as r
+from worldviews.rules import records as r
 
 
 class Expected(NamedTuple):

@@ -7,7 +7,7 @@ from worldviews.harness.audit.findings import Impossible
 from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.state import Crew, Job, Row, Server, Station
 from worldviews.harness.audit.timing import NEVER, Span, draw
-from worldviews.trace import records as r
+from worldviews.rules import records as r
 
 
 class Servers:

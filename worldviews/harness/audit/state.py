@@ -11,7 +11,7 @@ from typing import Any
 from worldviews.harness.audit.timing import NEVER, Chance, Span, Timer
 from worldviews.model import EXIT
 from worldviews.model import spec as tables
-from worldviews.trace import records as r
+from worldviews.rules import records as r
 
 Row = tuple[float, int, int, int, int, int]  # time, event, station, server, source, job
 

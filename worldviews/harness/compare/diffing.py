@@ -11,10 +11,11 @@ from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.verdict import KernelRun, Verdict
 from worldviews.model import Model
 from worldviews.model.loading import loaded
+from worldviews.rules.records import EVENTS, FAIL
 from worldviews.support.files import StrPath
 from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
-from worldviews.trace.records import EVENTS, FAIL, Names, Record, Records
+from worldviews.trace.records import Names, Record, Records
 
 Trajectory = StrPath | Iterable[Record]
 _Reader = Callable[[], Iterable[Record]]

@@ -18,8 +18,8 @@ from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.state import Row, State, condition_name, entity_name
 from worldviews.harness.compare.verdict import Difference, Explanation, Pair
 from worldviews.model import Model
+from worldviews.rules import records as r
 from worldviews.stats.statistics import Statistics, flatten
-from worldviews.trace import records as r
 from worldviews.trace.records import Names, Record, Records
 
 CONTEXT = 5  # records shown before a difference

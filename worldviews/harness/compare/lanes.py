@@ -16,12 +16,13 @@ from worldviews.errors import ModelError
 from worldviews.kernels import Kernel
 from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
+from worldviews.rules.records import EVENTS, EXIT, FAIL
 from worldviews.runner import simulate
 from worldviews.stats.open_jobs import LEAVES
 from worldviews.streams import Clock, Draws
 from worldviews.support.tables import exact
 from worldviews.trace.recorder import Recorder, Sink
-from worldviews.trace.records import EVENTS, EXIT, FAIL, Names, Records
+from worldviews.trace.records import Names, Records
 
 RUNAWAY_RECORDS = 1_000_000
 _RINGS = 4

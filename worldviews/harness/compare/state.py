@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from worldviews.rules import records as r
 from worldviews.stats.totals import AWAITING_REPAIR, Totals
-from worldviews.trace import records as r
 from worldviews.trace.records import Names
 
 # time, event, station, server, source, job, as numbers

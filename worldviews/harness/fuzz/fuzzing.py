@@ -13,8 +13,9 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.fuzz.trials import Trial
 from worldviews.kernels import WORLD_VIEWS, KernelSpec, kernel_maker
 from worldviews.kernels.registry import supported_features
-from worldviews.model import Model, fields
+from worldviews.model import Model
 from worldviews.model.features import FEATURES
+from worldviews.rules import fields
 from worldviews.support.tables import Block, Displayed, Grid
 from worldviews.support.workers import ordered_map
 

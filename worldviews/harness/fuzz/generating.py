@@ -6,10 +6,12 @@ from fractions import Fraction
 from typing import Any, TypeVar
 
 from worldviews.errors import refuse, suggest
-from worldviews.model import EXIT, TIMED_STEPS, Model, fields
+from worldviews.model import EXIT, Model
 from worldviews.model.features import FEATURES
 from worldviews.model.generator import GENERATORS
-from worldviews.model.spec import DISCIPLINES, FATES
+from worldviews.rules import fields
+from worldviews.rules.keys import DISCIPLINES, FATES
+from worldviews.rules.steps import DEFAULT_TIES
 
 T = TypeVar("T")
 Keys = dict[str, Any]
@@ -98,7 +100,7 @@ class _Maker:
         if self.uses("resolution", 0.2 * self.density):
             keys["resolution"] = self.time(Fraction(self.pick([10, 10, 20, 5, 1]), 10))
         if self.uses("ties", 0.5):
-            keys["ties"] = self.some(TIMED_STEPS, len(TIMED_STEPS))
+            keys["ties"] = self.some(DEFAULT_TIES, len(DEFAULT_TIES))
         if self.chance(0.05):
             keys["generator"] = self.pick(GENERATORS[1:])
         return keys

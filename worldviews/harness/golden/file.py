@@ -9,8 +9,8 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.golden.digests import Checkpoint
-from worldviews.model import Model, fields
-from worldviews.rules import limits
+from worldviews.model import Model
+from worldviews.rules import fields, limits
 from worldviews.runner import prepare
 from worldviews.support.files import StrPath, read_text, whole_file
 

@@ -11,7 +11,8 @@ from worldviews.harness.compare.grading import close
 from worldviews.harness.ties.branching import BranchingRun
 from worldviews.harness.ties.choosing import Chooser, choosing_kernel, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
-from worldviews.model import Model, fields
+from worldviews.model import Model
+from worldviews.rules import fields
 from worldviews.runner import prepare, run
 from worldviews.stats.statistics import flatten
 from worldviews.support.files import StrPath

@@ -10,8 +10,8 @@ from worldviews import model as spec
 from worldviews.kernels.books.jobs import Job, Route, Source
 from worldviews.kernels.books.log import place
 from worldviews.kernels.books.queues import new_queue
+from worldviews.rules.records import ARRIVE, FINISH, START
 from worldviews.streams import Draws
-from worldviews.trace.records import ARRIVE, FINISH, START
 
 # Stands for no limit. Python compares small integers much faster than an integer with `inf`.
 UNLIMITED = (1 << 30) - 1

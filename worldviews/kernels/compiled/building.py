@@ -9,7 +9,9 @@ from worldviews.kernels.compiled import state as s
 from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Supplies
 from worldviews.model.endings import can_deadlock
-from worldviews.model.spec import DISCIPLINES, FATES, TIMED_STEPS, Routed
+from worldviews.model.spec import Routed
+from worldviews.rules.keys import DISCIPLINES, FATES
+from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
 
 _NO_LIMIT = 1 << 62
@@ -71,7 +73,7 @@ class _Builder:
         return world
 
     def rank(self, step: str, place: int) -> int:
-        return self.model.ties.index(step) << s.TIE_SHIFT | place << s.PLACE_SHIFT | TIMED_STEPS.index(step)
+        return self.model.ties.index(step) << s.TIE_SHIFT | place << s.PLACE_SHIFT | DEFAULT_TIES.index(step)
 
     def durations(self, *path: str) -> s.Stream:
         return self.supplies.stream(self.draws.durations(*path))

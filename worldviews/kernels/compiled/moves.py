@@ -27,7 +27,7 @@ from worldviews.kernels.compiled.state import (
     Visit,
     World,
 )
-from worldviews.trace.records import ARRIVE, INTERRUPT, SCRAP, START
+from worldviews.rules.records import ARRIVE, INTERRUPT, SCRAP, START
 
 _WHOLE = 2.0**52  # floats from here up have no fraction
 

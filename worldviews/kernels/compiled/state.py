@@ -14,7 +14,7 @@ NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)
 
 # A timer's rank orders those due together: its step's place in `ties`, a station or source, a server, and
 # last the step itself, for the loop to read. A patience timer's has its station and the job's `order`.
-FINISH_STEP, REPAIR_END_STEP, FAIL_STEP, ARRIVE_STEP = range(4)  # as in TIMED_STEPS
+FINISH_STEP, REPAIR_END_STEP, FAIL_STEP, ARRIVE_STEP = range(4)  # as in DEFAULT_TIES
 TIE_SHIFT, PLACE_SHIFT, SERVER_SHIFT = 60, 48, 2
 LAST_RANK = 2**63 - 1
 

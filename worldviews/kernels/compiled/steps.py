@@ -53,7 +53,7 @@ from worldviews.kernels.compiled.state import (
     Station,
     World,
 )
-from worldviews.trace.records import BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, REPAIR_END, REPAIR_START
+from worldviews.rules.records import BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, REPAIR_END, REPAIR_START
 
 # Timed steps
 

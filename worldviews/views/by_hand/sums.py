@@ -1,6 +1,6 @@
 """The running sums of a simulation by hand, kept a record at a time as one would on paper."""
 
-from worldviews.trace import records as r
+from worldviews.rules import records as r
 from worldviews.trace.records import Records
 
 _QUEUE = {r.ARRIVE: 1, r.INTERRUPT: 1, r.START: -1, r.RENEGE: -1}

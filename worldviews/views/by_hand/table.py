@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import IO, Any, NamedTuple
 
 from worldviews.errors import refuse, suggest
-from worldviews.model import TIMED_STEPS, Model
+from worldviews.model import Model
 from worldviews.model.loading import loaded
+from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.runner import prepare
 from worldviews.support.files import StrPath, as_cell, whole_file
 from worldviews.support.tables import Block, Displayed, Grid, exact
@@ -224,7 +225,7 @@ class _Clerk(Watcher):
     def moved(self, step: Step | None) -> None:
         draft = self._draft
         # A renege ranks among the conditional steps, but it too comes from a timer.
-        if step is not None and (step.name in TIMED_STEPS or step.name == "renege"):
+        if step is not None and (step.name in DEFAULT_TIES or step.name == "renege"):
             self._finish(step.time)
             self._draft = self._row(step.time, step.name, self._subject(step))
         elif step is not None or self._probe.now == draft.time:

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from worldviews.model import EXIT, TIMED_STEPS, Breakdown, Duration, Model, Source, Station
+from worldviews.model import EXIT, Breakdown, Duration, Model, Source, Station
 from worldviews.model.spec import Routed
+from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.views.diagrams.words import DISCIPLINES, FATES, can_fail, count, listing, number, parameters
 
 _LISTED = 10
@@ -123,5 +124,5 @@ def _run(model: Model) -> Iterator[str]:
     yield f"Statistics start at time {number(model.warmup)}, and the seed is {model.seed}."
     if model.resolution is not None:
         yield f"All times are rounded to multiples of {number(model.resolution)}."
-    if model.ties != TIMED_STEPS:
+    if model.ties != DEFAULT_TIES:
         yield f"Timed steps that tie go in the order {', '.join(model.ties)}."

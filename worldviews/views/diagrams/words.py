@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from worldviews.model import EXIT, Duration, Model, Source, Station
-from worldviews.model.duration import PARAMETERS
 from worldviews.model.spec import Routed
+from worldviews.rules.keys import PARAMETERS
 from worldviews.views.diagrams.layout import ranks
 
 DISCIPLINES = {

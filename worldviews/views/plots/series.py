@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
-from worldviews.trace import records as r
+from worldviews.rules import records as r
 from worldviews.trace.records import Records
 
 STATES = ("serving", "blocked", "down", "idle")

@@ -13,7 +13,7 @@ from worldviews.engines.base import NEVER
 from worldviews.engines.process import Alarm, Life, ProcessEngine, Signal, Wait
 from worldviews.kernels.books.log import JOB_STRIDE
 from worldviews.kernels.process import ProcessKernel
-from worldviews.trace.records import EVENTS
+from worldviews.rules.records import EVENTS
 from worldviews.views.probes.base import Pending, Probe
 
 

@@ -7,19 +7,9 @@ from __future__ import annotations
 
 from worldviews.kernels.compiled.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, lay_out
 from worldviews.kernels.compiled.statistics.tallies import Tally, greater, merge, observe
+from worldviews.rules.records import ARRIVE, BLOCK, EXIT, FAIL, FINISH, INTERRUPT, RENEGE, REPAIR_START, START
 from worldviews.stats.open_jobs import NOTHING, SOURCE_BITS
 from worldviews.stats.totals import AWAITING_REPAIR, BLOCKED, IN_REPAIR, MOVING, SERVING, UP, WAITING
-from worldviews.trace.records import (
-    ARRIVE,
-    BLOCK,
-    EXIT,
-    FAIL,
-    FINISH,
-    INTERRUPT,
-    RENEGE,
-    REPAIR_START,
-    START,
-)
 
 _PHASES, _CONDITIONS = MOVING + 1, IN_REPAIR + 1
 _SCATTER = 40_503  # keeps the jobs of different sources apart in the table

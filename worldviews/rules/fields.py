@@ -3,14 +3,38 @@
 import math
 import numbers
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from worldviews.errors import ModelError, refuse, suggest
-from worldviews.model.table import FrozenMap
 from worldviews.rules import limits
 
 T = TypeVar("T")
+
+
+class FrozenMap(Mapping[str, T]):
+    """An immutable mapping in which order counts, since station order is part of a model."""
+
+    def __init__(self, items: Mapping[str, T] | None = None):
+        self._items = dict(items or {})
+
+    def __getitem__(self, key: str) -> T:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mapping) and list(self.items()) == list(other.items())
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
 
 
 def is_infinity(value: Any) -> bool:

@@ -1,9 +1,9 @@
 """Whether a model has a way to end. Checked when a run starts, since `until` may be given only then."""
 
 import math
-from collections.abc import Callable, Iterable
 
 from worldviews.errors import ModelError, refuse
+from worldviews.model.facts import impatient, interruptions, routes_of, when_full
 from worldviews.model.spec import EXIT, Model, Station
 from worldviews.model.table import plain
 
@@ -17,7 +17,7 @@ def check_can_end(model: Model) -> None:
         return
     if can_deadlock(model):
         return
-    visited = {name: _visited(model, name) for name in model.sources}
+    visited = routes_of(model).visited
     if model.departures is not None:
         exits = sum(model.sources[name].jobs for name, places in visited.items() if EXIT in places)
         if exits >= model.departures:
@@ -47,11 +47,7 @@ def check_can_end(model: Model) -> None:
 
 def can_deadlock(model: Model) -> bool:
     """Whether some stations that block lie on a cycle of routes."""
-    blocking = {
-        name: station
-        for name, station in model.stations.items()
-        if station.capacity < math.inf and station.when_full == "block"
-    }
+    blocking = {name: station for name, station in model.stations.items() if when_full(station) == "block"}
     onward = {
         name: {place for table in (station, *station.by_source.values()) for place in table.destinations}
         - {name}
@@ -63,27 +59,9 @@ def can_deadlock(model: Model) -> bool:
     return bool(onward)
 
 
-def reachable(starts: Iterable[str], onward: Callable[[str], Iterable[str]]) -> set[str]:
-    """`starts` and every place that `onward` leads to from them."""
-    seen = set(starts)
-    frontier = list(seen)
-    while frontier:
-        fresh = set(onward(frontier.pop())) - seen
-        seen |= fresh
-        frontier.extend(fresh)
-    return seen
-
-
-def _visited(model: Model, source: str) -> set[str]:
-    return reachable(
-        model.sources[source].destinations,
-        lambda place: () if place == EXIT else model.stations[place].route_of(source).destinations,
-    )
-
-
 def _can_drop(station: Station, source: str) -> bool:
-    scraps = station.preempt == "scrap" or (
-        station.breakdown is not None and station.breakdown.job == "scrap"
+    return (
+        "scrap" in interruptions(station).values()
+        or when_full(station) == "lose"
+        or impatient(station, [source])
     )
-    loses = station.capacity < math.inf and station.when_full == "lose"
-    return scraps or loses or station.patience_of(source) is not None

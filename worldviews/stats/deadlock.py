@@ -3,7 +3,7 @@
 from typing import Any
 
 from worldviews.model import Model
-from worldviews.model.endings import reachable
+from worldviews.model.facts import reachable
 from worldviews.rules.records import ARRIVE, BLOCK
 from worldviews.stats.open_jobs import OpenJobs
 

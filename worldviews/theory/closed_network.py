@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from worldviews.model import EXIT
-from worldviews.model.endings import reachable
+from worldviews.model.facts import reachable
 from worldviews.theory import formulas
 from worldviews.theory.moments import moments
 from worldviews.theory.network import Network, NotExactError, breakdown_of, shares

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT, Breakdown, Model, Station
-from worldviews.model.endings import reachable
+from worldviews.model.facts import reachable
 from worldviews.model.spec import Routed
 from worldviews.theory.moments import is_exponential, is_independent, moments
 

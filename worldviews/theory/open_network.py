@@ -12,7 +12,7 @@ import numpy as np
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT
-from worldviews.model.endings import reachable
+from worldviews.model.facts import reachable
 from worldviews.theory.moments import is_exponential, moments
 from worldviews.theory.network import Network, NotExactError, shares
 from worldviews.theory.single import check_station, has_product_form, solve_station

@@ -1,0 +1,125 @@
+"""Facts that follow from a model without running it: who can go where, and what can happen at a station."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+
+from worldviews.model.spec import EXIT, Breakdown, Model, Routed, Station
+
+
+def reachable(starts: Iterable[str], onward: Callable[[str], Iterable[str]]) -> set[str]:
+    """`starts` and every place that `onward` leads to from them."""
+    seen = set(starts)
+    frontier = list(seen)
+    while frontier:
+        fresh = set(onward(frontier.pop())) - seen
+        seen |= fresh
+        frontier.extend(fresh)
+    return seen
+
+
+class Routes:
+    """Where a model's jobs can go. `routes_of` works it out once for each model."""
+
+    def __init__(self, model: Model):
+        self._stations = model.stations
+        # For each source, the places that its jobs can come to, `EXIT` among them.
+        self.visited = {name: self.reached(name, spec.destinations) for name, spec in model.sources.items()}
+
+    def reached(self, source: str, starts: Iterable[str]) -> set[str]:
+        """The places that a job of `source` can come to from `starts`."""
+        return reachable(
+            starts, lambda name: () if name == EXIT else self._stations[name].route_of(source).destinations
+        )
+
+    @cached_property
+    def visitors(self) -> dict[str, list[str]]:
+        """For every station, the sources whose jobs can come there."""
+        found: dict[str, list[str]] = {name: [] for name in self._stations}
+        for source, places in self.visited.items():
+            for name in places - {EXIT}:
+                found[name].append(source)
+        return found
+
+    @cached_property
+    def onward(self) -> dict[str, dict[str, list[str]]]:
+        """For every station, the stations that can come next, each with the sources whose jobs go so."""
+        found: dict[str, dict[str, list[str]]] = {name: {} for name in self._stations}
+        for name, sources in self.visitors.items():
+            for source in sources:
+                for place in self._stations[name].route_of(source).destinations:
+                    if place != EXIT:
+                        found[name].setdefault(place, []).append(source)
+        return found
+
+    @cached_property
+    def feeders(self) -> dict[str, list[str]]:
+        """For every station, the stations from which jobs can come straight to it."""
+        found: dict[str, list[str]] = {name: [] for name in self._stations}
+        for name, following in self.onward.items():
+            for place in following:
+                found[place].append(name)
+        return found
+
+    def downstream(self, names: Iterable[str]) -> set[str]:
+        """`names`, and every station that their jobs can come to."""
+        return reachable(names, self.onward.__getitem__)
+
+
+def routes_of(model: Model) -> Routes:
+    return model.derived(Routes)
+
+
+def shares(route: Routed) -> dict[str, float]:
+    """The chance of each destination. Empty if the choice depends on the queues."""
+    if isinstance(route.to, Mapping):
+        total = math.fsum(route.to.values())
+        return {place: route.to[place] / total for place in route.destinations}
+    return {} if len(set(route.destinations)) > 1 else {route.destinations[0]: 1.0}
+
+
+def places(station: Station) -> float:
+    """How many jobs can be in service at once."""
+    return min(station.servers, station.capacity)
+
+
+def when_full(station: Station) -> str | None:
+    """`block` or `lose`, or `None` at a station that is never full."""
+    return station.when_full if station.capacity < math.inf else None
+
+
+def blocks(model: Model, origin: str, target: str) -> bool:
+    """Whether a job that has finished at `origin` keeps its server while `target` is full."""
+    return target not in (EXIT, origin) and when_full(model.stations[target]) == "block"
+
+
+def impatient(station: Station, sources: Iterable[str] | None = None) -> bool:
+    """Whether a job of one of `sources`, or by default of any source, may renege at `station`."""
+    sources = ("", *station.by_source) if sources is None else sources
+    return any(station.patience_of(source) is not None for source in sources)
+
+
+def breakdown_of(station: Station) -> Breakdown | None:
+    """The station's breakdown, unless it never happens."""
+    breakdown = station.breakdown
+    if breakdown is None or breakdown.probability == 0 or (breakdown.uptime and breakdown.uptime.never):
+        return None
+    return breakdown
+
+
+def fails_when_idle(station: Station) -> bool:
+    breakdown = breakdown_of(station)
+    return breakdown is not None and breakdown.uptime is not None and breakdown.clock == "calendar"
+
+
+def crews_of(station: Station) -> tuple[str | None, str | None]:
+    """The crew that a station's services need, and the crew that its repairs need."""
+    breakdown = breakdown_of(station)
+    return station.crew, breakdown.crew if breakdown else None
+
+
+def interruptions(station: Station) -> dict[str, str]:
+    """The fate of a job whose service is cut short, by each key that can cut it short."""
+    breakdown = breakdown_of(station)
+    fates = {"preempt": station.preempt, "breakdown": breakdown.job if breakdown else None}
+    return {key: fate for key, fate in fates.items() if fate is not None}

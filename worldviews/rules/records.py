@@ -15,6 +15,7 @@ class Kind(NamedTuple):
     server: ServerChange | None = None  # None in a record that names no server
     queue: int = 0  # the change in the number waiting at its station
     outcome: str = ""  # for a job that is gone: how, as statistics count it
+    step: str = ""  # the step whose first record it can be, if that has another name
 
     @property
     def of_job(self) -> bool:
@@ -27,15 +28,15 @@ class Kind(NamedTuple):
 
 
 KINDS = (
-    Kind(ARRIVE := 0, "arrive", "waiting", queue=+1),
+    Kind(ARRIVE := 0, "arrive", "waiting", queue=+1, step="admit"),
     Kind(START := 1, "start", "serving", "seized", queue=-1),
     Kind(FINISH := 2, "finish", "moving", "released"),
     Kind(EXIT := 3, "exit", "gone", outcome="exited"),
     Kind(BLOCK := 4, "block", "blocked"),
     Kind(LOSE := 5, "lose", "gone", outcome="lost"),
     Kind(RENEGE := 6, "renege", "gone", queue=-1, outcome="reneged"),
-    Kind(INTERRUPT := 7, "interrupt", "waiting", "released", queue=+1),
-    Kind(SCRAP := 8, "scrap", "gone", "released", outcome="scrapped"),
+    Kind(INTERRUPT := 7, "interrupt", "waiting", "released", queue=+1, step="preempt"),
+    Kind(SCRAP := 8, "scrap", "gone", "released", outcome="scrapped", step="preempt"),
     Kind(FAIL := 9, "fail", None, "awaiting_repair"),
     Kind(REPAIR_START := 10, "repair_start", None, "in_repair"),
     Kind(REPAIR_END := 11, "repair_end", None, "up"),

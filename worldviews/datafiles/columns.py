@@ -41,7 +41,7 @@ def read_times(keys: Mapping[str, Any]) -> list[float]:
 
 def _column(options: Options) -> Column:
     # The readers are imported here because most models have no data file, and must load at once.
-    from worldviews.datafiles.delimited import text_column
+    from worldviews.datafiles.text_column import text_column
     from worldviews.datafiles.workbook import workbook_column
 
     if not options.file:

@@ -7,12 +7,8 @@ from typing import Any
 
 ORDERS = ("day-first", "month-first", "year-first")
 
-_MONTHS = ("january", "february", "march", "april", "may", "june", "july", "august", "september")
-_MONTH_NUMBERS = {
-    spelling: number
-    for number, name in enumerate((*_MONTHS, "october", "november", "december"), 1)
-    for spelling in (name, name[:3], name[:4])
-}
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)}
 _CLOCK = r"(?P<h>\d{1,6}):(?P<m>[0-5]\d)(:(?P<s>[0-5]\d([.,]\d+)?))?(\s*(?P<half>[ap])\.?m\.?)?"
 _TIME = re.compile(_CLOCK, re.I)
 _DATE_TIME = re.compile(
@@ -20,11 +16,6 @@ _DATE_TIME = re.compile(
     rf"[-/.,\s]+(?P<c>\d{{1,4}})([T:,\s]+{_CLOCK}\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(:?[0-5]\d)?)?)?\]?",
     re.I,
 )
-
-
-def has_seconds(cell: Any) -> bool:
-    """False for text like 1:30, which as a length of time may be hours or minutes."""
-    return not isinstance(cell, str) or cell.count(":") > 1
 
 
 def clock_time(cell: Any) -> timedelta | None:
@@ -86,15 +77,12 @@ def _since_midnight(match: re.Match[str]) -> timedelta | None:
         if not 1 <= hours <= 12:
             return None
         hours = hours % 12 + 12 * (match["half"].lower() == "p")
-    return timedelta(
-        hours=hours, minutes=int(match["m"]), seconds=float((match["s"] or "0").replace(",", "."))
-    )
+    seconds = float((match["s"] or "0").replace(",", "."))
+    return timedelta(hours=hours, minutes=int(match["m"]), seconds=seconds)
 
 
 def _zone(text: str | None) -> timezone | None:
-    if text is None:
-        return None
-    if text.isalpha():
-        return UTC
+    if text is None or text.isalpha():
+        return UTC if text else None
     offset = timedelta(hours=int(text[1:3]), minutes=int(text[3:].lstrip(":") or 0))
     return timezone(-offset if text[0] == "-" else offset)

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
+from worldviews.datafiles.delimited import too_wide
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import TOP, Column, Options, Row
 from worldviews.errors import ModelError, show, suggest
@@ -117,15 +118,12 @@ def _unnamed(rows: list[Row], options: Options) -> tuple[Row | None, int]:
         if first < 0:
             raise options.error("shows no numbers or times; check the file, or set column and delimiter")
         header = rows[first - 1] if first else None
-    index = (
-        options.column - 1 if isinstance(options.column, int) else _only_column(rows[first:], header, options)
-    )
+    index = int(options.column or 1 + _only_column(rows[first:], header, options)) - 1
     if first and header is not None:
         above = rows[first - 2] if first > 1 else None
         name = header.cell(index)
-        if (above and not _is_title(above, header)) or (
-            (name or not _filled(header)) and _SPOILT.fullmatch(name[:200])
-        ):
+        spoilt = (name or not _filled(header)) and _SPOILT.fullmatch(name[:200])
+        if spoilt or (above and not _is_title(above, header)):
             raise options.error(
                 f"row {header.number}, column {index + 1}: {show(name)} may be a header or a bad value; "
                 f"correct it, or set header = {header.number} if it is the header"
@@ -155,7 +153,6 @@ def _filled(row: Row) -> int:
 
 
 def _check_widths(column: Column, model: Row) -> None:
-    """Refuse a row with too many cells, since a stray delimiter moves values into the wrong column."""
     width = len(model.cells)
     if width <= column.index:
         return  # that row's missing cell is the error
@@ -165,10 +162,7 @@ def _check_widths(column: Column, model: Row) -> None:
             pairs = zip(row.cells[: column.index + 1], row.cells[1:], strict=False)
             split = column.delimiter == "," and any(a.isdigit() and b.isdigit() for a, b in pairs)
             if any(row.cells[width:]) or (split and not even):
-                raise column.options.error(
-                    f"row {row.number} has {len(row.cells)} cells, but row {model.number} has {width}; "
-                    f"put quotes round any cell that holds {show(column.delimiter)}, or set delimiter"
-                )
+                raise column.options.error(too_wide(row, model, str(column.delimiter)) + ", or set delimiter")
 
 
 def _check_totals(column: Column) -> None:

@@ -1,6 +1,7 @@
 """Numbers with a decimal point or a decimal comma. One mark holds for a whole column."""
 
 import re
+from collections.abc import Iterable, Iterator
 from numbers import Real
 from typing import Any
 
@@ -28,6 +29,8 @@ def number(cell: Any, mark: str) -> float | None:
         value: Any = cell
         return float(min(max(value, -1e300), 1e300))  # a huge integer would overflow
     text = cell if cell.isascii() else cell.translate(_PLAIN)
+    if text.replace(mark, "", 1).isdigit() and text.isascii():  # the usual case, at a third of the cost
+        return float(text.replace(",", "."))
     if not (match := _PATTERNS[mark].fullmatch(text)):
         return None
     return float((text.replace(match["group"], "") if match["group"] else text).replace(",", "."))
@@ -35,6 +38,12 @@ def number(cell: Any, mark: str) -> float | None:
 
 def is_number(cell: Any) -> bool:
     return any(number(cell, mark) is not None for mark in _PATTERNS)
+
+
+def marks_shown(cells: Iterable[Any]) -> Iterator[str]:
+    """The decimal mark of each cell that is a number with one mark only."""
+    fitting = ([mark for mark in _PATTERNS if number(cell, mark) is not None] for cell in cells)
+    return (marks[0] for marks in fitting if len(marks) == 1)
 
 
 def read_numbers(column: Column) -> list[float]:
@@ -52,9 +61,7 @@ def read_numbers(column: Column) -> list[float]:
         raise column.error(second, f"has no decimal {_NAMES[mark]}, but {other}; use one decimal mark")
     mark = complete[0]
     if len(complete) > 1 and readings["."] != readings[","]:
-        mark = _settle(
-            column, next(n for n, (a, b) in enumerate(zip(*readings.values(), strict=True)) if a != b)
-        )
+        mark = _settle(column, next(n for n, value in enumerate(readings["."]) if value != readings[","][n]))
     numbers = [value or 0.0 for value in readings[mark]]
     for position, value in enumerate(numbers):
         if not 0 <= value <= limits.NUMBER:
@@ -67,12 +74,7 @@ def _settle(column: Column, position: int) -> str:
     """The decimal mark of a column of cells like 1.234 or 1,234, if the rest of the file leaves no doubt."""
     cell = column.rows[position].cell(column.index)
     written, opposite = (".", ",") if "." in cell.translate(_PLAIN) else (",", ".")
-    shown = {
-        marks[0]
-        for row in column.rows[:TOP]
-        for other in row.cells
-        if len(marks := [mark for mark in _PATTERNS if number(other, mark) is not None]) == 1
-    }
+    shown = set(marks_shown(other for row in column.rows[:TOP] for other in row.cells))
     # Spreadsheets separate with semicolons where the comma is the decimal mark.
     if (shown or {"," if column.delimiter == ";" else "."}) == {written}:
         return written

@@ -11,20 +11,6 @@ from worldviews.rules import fields
 MOST_ROWS = 2_000_000
 TOP = 200  # a file's layout is worked out from this many rows
 
-FILE_KEYS = (
-    "file",
-    "column",
-    "sheet",
-    "header",
-    "first_row",
-    "last_row",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "unit",
-)
-TIMES_KEYS = (*FILE_KEYS, "values", "start", "dates", "timezone", "sort")
-
 _UNITS = ("milliseconds", "seconds", "minutes", "hours", "days", "weeks")
 _SHORT_UNITS = dict(zip(("ms", "s", "min", "h", "d", "w"), _UNITS, strict=True))
 _MARK_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "point": "."}
@@ -104,9 +90,8 @@ class Column:
                 way_out += f", or set first_row = {self.rows[1].number} if the data begin below it"
             elif len(cells) - position <= 5 or all(cell == "" for cell in cells[position:]):
                 way_out += f", or set last_row = {self.rows[position - 1].number} if the data end above it"
-        return self.error(
-            position, f"{'is empty' if cells[position] == '' else f'is not {wanted}'}; {way_out}"
-        )
+        problem = "is empty" if cells[position] == "" else f"is not {wanted}"
+        return self.error(position, f"{problem}; {way_out}")
 
 
 def _name_or_number(value: Any) -> str | int:
@@ -158,3 +143,5 @@ _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "timezone": fields.text,
     "sort": fields.flag,
 }
+TIMES_KEYS = tuple(_VALIDATORS)
+FILE_KEYS = TIMES_KEYS[: TIMES_KEYS.index("values")]

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from typing import Any
 
-from worldviews.datafiles.dates import ORDERS, clock_time, date_time, has_seconds, possible_orders
+from worldviews.datafiles.dates import ORDERS, clock_time, date_time, possible_orders
 from worldviews.datafiles.numbers import is_number, read_numbers
 from worldviews.datafiles.options import Column, Options
 from worldviews.errors import ModelError, refuse, show
@@ -24,7 +24,7 @@ def durations(column: Column) -> list[float]:
         raise column.error(0, "is a plain number, read as it stands; take out unit, which is for h:mm:ss")
     lengths = _clock_times(column)
     for position, cell in enumerate(cells):
-        if not has_seconds(cell):
+        if isinstance(cell, str) and cell.count(":") < 2:
             raise column.error(position, "may be h:mm or m:ss; write it as h:mm:ss")
         if lengths[position] < timedelta():
             raise column.error(position, "is negative; correct it")
@@ -52,9 +52,7 @@ def arrival_times(column: Column) -> list[float]:
             raise column.error(position, f"is before start, {show(options.start)}; set an earlier start")
         if position and time < times[position - 1] and not options.sort:
             above = show(column.rows[position - 1].cell(column.index))
-            raise column.error(
-                position, f"is before the time ahead of it, {above}; correct it, or set sort = true"
-            )
+            raise column.error(position, f"is before {above} above it; correct it, or set sort = true")
     return sorted(times)
 
 
@@ -140,9 +138,7 @@ def _elapsed(column: Column, moments: list[datetime], order: str) -> list[float]
         if zone is None and (moment.tzinfo is None) != (moments[0].tzinfo is None):
             raise column.error(position, "differs from the first in having a UTC offset or not; set timezone")
         if (instant := _instant(moment, zone)) is None:
-            raise column.error(
-                position, "falls in an hour that the clocks skip or repeat; add its UTC offset"
-            )
+            raise column.error(position, "is in an hour that the clocks skip or repeat; add its UTC offset")
         instants.append(instant)
     start = min(instants) if options.start is None else _start(options, moments[0], zone, order)
     return [(instant - start) / options.unit for instant in instants]

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 import zipfile
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -40,10 +41,8 @@ def _read(data: bytes, options: Options) -> dict[str, list[Row]]:
     import openpyxl
 
     has_formulas = _inspect(data, options)
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-    formulas = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, keep_links=False) if has_formulas else None
-    )
+    load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+    book, formulas = load(io.BytesIO(data), data_only=True), has_formulas and load(io.BytesIO(data))
     sheets: dict[str, list[Row]] = {}
     size = 0
     for sheet in _chosen(book.worksheets, options):

@@ -10,18 +10,10 @@ from typing import Any
 from worldviews.errors import ModelError, key_path, refuse, show, suggest
 from worldviews.model.spec import Model
 
-# Giving one of these keys takes out its rivals, which could not stand beside it.
-_RIVALS = {
-    "to": ("to_shortest",),
-    "to_shortest": ("to",),
-    "uptime": ("probability",),
-    "probability": ("uptime",),
-    "mean": ("rate",),
-    "rate": ("mean",),
-    "times": ("interarrival", "first"),
-    "interarrival": ("times",),
-    "file": ("values",),
-}
+# Two ways to say one thing: giving either takes out the other. Validation refuses other rivals.
+_PAIRS = (("to", "to_shortest"), ("uptime", "probability"), ("mean", "rate"), ("file", "values"))
+_RIVALS = {key: (rival,) for pair in _PAIRS for key, rival in (pair, pair[::-1])}
+_RIVALS |= {"times": ("interarrival", "first"), "interarrival": ("times",)}
 _KEY = re.compile(r'("(?:[^"\\]|\\.)*")|([^."]+)')
 _NAMED = ("sources", "stations", "crews", "by_source", "to")  # tables whose keys are the user's names
 
@@ -46,11 +38,8 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 def split_setting(setting: str) -> tuple[str, str]:
-    quoted = False
-    for index, letter in enumerate(setting):
-        quoted ^= letter == '"' and setting[index - 1 : index] != "\\"
-        if letter == "=" and not quoted:
-            return setting[:index].strip(), setting[index + 1 :].strip()
+    if parts := re.fullmatch(r'((?:"(?:[^"\\]|\\.)*"|[^"=])*)=(.*)', setting, re.S):
+        return parts[1].strip(), parts[2].strip()
     raise ModelError(f"{show(setting)} is not KEY=VALUE; write it like stations.cut.servers=3")
 
 
@@ -73,13 +62,10 @@ def parse_path(text: str) -> tuple[str, ...]:
     """The keys of a dotted path. A name that holds a dot goes in double quotes."""
     if '"' not in text:
         return tuple(key.strip() for key in text.split("."))
-    keys = []
-    for match in _KEY.finditer(text):
-        try:
-            keys.append(json.loads(match[1]) if match[1] else match[2].strip())
-        except ValueError:
-            raise ModelError(f"{show(text)} is not a key's path; check its quotes") from None
-    return tuple(keys)
+    try:
+        return tuple(json.loads(quoted) if quoted else bare.strip() for quoted, bare in _KEY.findall(text))
+    except ValueError:
+        raise ModelError(f"{show(text)} is not a key's path; check its quotes") from None
 
 
 def _set(keys: dict[str, Any], path: tuple[str, ...], value: Any, changes: Mapping[str, Any]) -> None:

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import IO, Any
+from typing import IO
 
 from worldviews.errors import ModelError
 from worldviews.support.files import as_cell
@@ -24,10 +24,7 @@ def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
         found = _MARK.match(text, at)
         assert found is not None
         mark, at = found[1], found.end()
-        closing = (
-            (mark, text[at : at + 1]) == ("]", "") if number else (mark, text[at:].strip()) == ("[", "]")
-        )
-        if closing:
+        if (mark, at) == ("]", len(text)) if number else mark + text[at:].strip() == "[]":
             return
         number += 1
         try:
@@ -36,12 +33,7 @@ def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
             record, at = decoder.raw_decode(text, at)
         except (ValueError, RecursionError):
             raise ModelError(f"record {number} is cut short or is not valid JSON; {_FORM}") from None
-        if not isinstance(record, dict) or any(
-            isinstance(record.get(f), dict | list) for f in Record._fields
-        ):
+        values = [record.get(field) for field in Record._fields] if isinstance(record, dict) else [[]]
+        if any(isinstance(value, dict | list) for value in values):
             raise ModelError(f"record {number} is not an object of plain values; {_FORM}")
-        yield number, [_cell(record.get(field)) for field in Record._fields]
-
-
-def _cell(value: Any) -> str:
-    return "" if value is None else as_cell(str(value))
+        yield number, ["" if value is None else as_cell(str(value)) for value in values]

@@ -1,15 +1,16 @@
 """Reads trajectories from CSV or JSON files, as other programs and spreadsheets save them."""
 
-import csv
 import io
 import math
 import os
-import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain, islice
-from typing import IO, Any
+from itertools import chain, dropwhile, islice
+from typing import Any
 
+from worldviews.datafiles.delimited import DELIMITERS, DelimitedText, too_wide
+from worldviews.datafiles.numbers import marks_shown, number
+from worldviews.datafiles.options import TOP, Row
 from worldviews.errors import ModelError, show, suggest
 from worldviews.rules import limits
 from worldviews.rules.records import EVENTS
@@ -18,16 +19,9 @@ from worldviews.trace.json_rows import json_rows
 from worldviews.trace.records import Names, Record
 from worldviews.trace.trace import Trace
 
-_DELIMITERS = ",;\t|"
-_LINES_ABOVE_HEADER = 50
 _ROWS_AHEAD = 1000  # searched for a time that shows which mark is the decimal one
-_LONGEST_LINE = 1 << 16
 _MOST_EVENTS = 127 - len(EVENTS)  # beside a model's own; `Records` has a byte for each
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "-", "\\n"}
-_UNDECODED = re.compile("[\udc80-\udcff\x00]")
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_EITHER_WAY = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
-_GROUPED = re.compile(r"[1-9][0-9]{0,2}([., '’\u00a0\u202f])[0-9]{3}(?:\1[0-9]{3})*(?!\1)(?:[.,][0-9]*)?")
 
 
 def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
@@ -43,9 +37,9 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
                 rows = json_rows(io.TextIOWrapper(raw, encoding))
                 yield from _records(rows, list(Record._fields), names, "record")
             else:
-                lines = _lines(io.TextIOWrapper(raw, encoding, "surrogateescape"))
-                above, delimiter, header = _find_header(lines)
-                yield from _records(_rows(lines, delimiter, above, len(header)), header, names, "line")
+                text = DelimitedText(raw, encoding, trace=True)
+                delimiter, header = _find_header(text)
+                yield from _records(_below(header, text, delimiter), header.cells, names, "line")
     except ModelError as error:
         raise error.in_file(os.fspath(path)) from None
     except UnicodeError:
@@ -57,15 +51,6 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
 def read_trace(path: StrPath, names: Names | None = None) -> Trace:
     """A whole trace file in memory."""
     return Trace.from_records(read_records(path, names), names)
-
-
-def _lines(file: IO[str]) -> Iterator[str]:
-    for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-        if _UNDECODED.search(line):
-            raise ModelError(f"line {number} is not UTF-8 or UTF-16 text; save the file as UTF-8 CSV")
-        if len(line) == _LONGEST_LINE:
-            raise ModelError(f"line {number} is too long for a trace; write one record to a line")
-        yield line.removesuffix("\x1a")  # DOS ends a file with this
 
 
 def _records(
@@ -98,42 +83,29 @@ def _records(
         yield Record(*values)
 
 
-def _find_header(lines: Iterator[str]) -> tuple[int, str, list[str]]:
-    """The header's line number, the delimiter and the column names. Lines above it are titles."""
+def _find_header(text: DelimitedText) -> tuple[str, Row]:
+    """The delimiter, and the header with its names in plain form. Lines above it are titles."""
     closest: list[str] = []
-    for number, line in enumerate(islice(lines, _LINES_ABOVE_HEADER), 1):
-        for delimiter in _DELIMITERS:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    for delimiter in reversed(DELIMITERS):
+        for line, cells in text.sample(delimiter, TOP):
             header = [_plain(cell).lstrip("# ").lower() for cell in cells]
             found = [field for field in Record._fields if field in header]
             if len(found) == len(Record._fields):
                 for twice in (field for field in found if header.count(field) > 1):
-                    raise ModelError(f"line {number} has the column {twice} twice; keep one")
-                return number, delimiter, header
+                    raise ModelError(f"line {line} has the column {twice} twice; keep one")
+                return delimiter, Row(line, header)
             closest = max(closest, found, key=len)
     missing = ", ".join(field for field in Record._fields if field not in closest)
     problem = f"has no column {missing}" if len(closest) > 1 else "has no header"
     raise ModelError(f"{problem}; a trace begins with the line {','.join(Record._fields)}")
 
 
-def _rows(lines: Iterator[str], delimiter: str, above: int, width: int) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not empty, with their line numbers, filled up to `width` cells."""
-    reader = csv.reader(lines, delimiter=delimiter)
-    while True:
-        line = above + reader.line_num + 1
-        try:
-            row = next(reader, None)
-        except csv.Error:
-            raise ModelError(f"line {line} opens a quotation that never ends; close it") from None
-        if row is None:
-            return
-        if len(row) > width and "".join(row[width:]).strip():
-            raise ModelError(
-                f"line {line} has {len(row)} cells, but the header has {width}; "
-                f"put quotes round any cell that holds {show(delimiter)}"
-            )
-        if "".join(row).strip():
-            yield line, row + [""] * (width - len(row))
+def _below(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    width = len(header.cells)
+    for row in dropwhile(lambda row: row.number <= header.number, text.rows(delimiter)):
+        if "".join(row.cells[width:]).strip():
+            raise ModelError(too_wide(row, header, delimiter, "line"))
+        yield row.number, row.cells + [""] * (width - len(row.cells))
 
 
 def _plain(cell: str) -> str:
@@ -183,38 +155,28 @@ class _Numbers:
     """Reads numbers with the decimal mark that `times` show. `1,234` is refused if they show none."""
 
     def __init__(self, times: Sequence[str]):
-        self._mark = ""
-        for cell in map(_plain, times):
-            marks = re.findall("[.,]", cell)
-            if marks and not _EITHER_WAY.fullmatch(cell) and marks.count(marks[-1]) == 1:
-                self._mark = marks[-1]
-                break
+        self._mark = next(marks_shown(map(_plain, times)), "")
 
     def time(self, cell: str) -> float:
-        time = self._number(cell)
-        if not math.isfinite(time):
+        if not math.isfinite(time := self._number(cell)):
             raise ValueError("is too large for a time")
         return time
 
     def count(self, cell: str, bound: int) -> int | None:
         if _plain(cell).lower() in _MISSING:
             return None
-        number = self._number(cell)
-        if not (0 < number < bound and number.is_integer()):
+        count = self._number(cell)
+        if not (0 < count < bound and count.is_integer()):
             raise ValueError(f"must be a whole number from 1 to {bound - 1:,}, or empty")
-        return int(number)
+        return int(count)
 
     def _number(self, cell: str) -> float:
-        if self._mark != "," and _NUMBER.fullmatch(cell):
-            return float(cell)
-        text = _plain(cell).removeprefix("'").replace("\u2212", "-")
-        if not self._mark and "," in text and _EITHER_WAY.fullmatch(text):
-            raise ValueError(f"can be read in two ways; write {text.replace(',', '')} or use a decimal point")
-        grouped = _GROUPED.fullmatch(text)
-        if grouped and grouped[1] != (self._mark or "."):
-            text = text.replace(grouped[1], "")
-        if self._mark != ".":
-            text = text.replace(",", ".")
-        if not _NUMBER.fullmatch(text):
+        text = _plain(cell).removeprefix("'")
+        value = number(text, self._mark or ".")
+        if not self._mark and "," in text and (with_comma := number(text, ",")) is not None:
+            if value is not None:
+                raise ValueError(f"can be read in two ways; write {value:.0f} or use a decimal point")
+            return with_comma
+        if value is None:
             raise ValueError("is not a number; write one such as 12.5, with one decimal mark throughout")
-        return float(text)
+        return value

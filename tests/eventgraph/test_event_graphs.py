@@ -185,12 +185,13 @@ def odd(graph):
 def test_mermaid(odd):
     assert odd.to_mermaid().splitlines() == [
         "flowchart LR",
-        '  v0("Run")',
-        '  v1("Tick<br>n += 1")',
-        '  v2("Note(word)<br>log.append((now, word))")',
-        '  v3("end #34;#60;b#62;#38;amp#59;#92;N#124;#35;#96;")',
-        '  v0 -->|"after 1"| v1',
-        '  v1 -.->|"if n #60; 2"| v3',
+        '  n0("Run")',
+        '  n1("Tick<br>n += 1")',
+        '  n2("Note(word)<br>log.append((now, word))")',
+        '  n3("end #34;#60;b#62;#38;amp#59;#92;N#124;#35;#96;")',
+        '  n0 -->|"after 1"| n1',
+        '  n1 -.->|"if n #60; 2"| n3',
+        "  linkStyle 1 stroke:#b3400a",
     ]
 
 
@@ -198,7 +199,7 @@ def test_mermaid(odd):
 def test_graphviz_draws_every_name_as_it_was_written(odd):
     svg = subprocess.run(["dot", "-Tsvg"], input=odd.to_dot(), capture_output=True, text=True, check=True)
     texts = {node.text for node in ET.fromstring(svg.stdout).iterfind(".//{*}text")}
-    assert texts == {
+    assert texts - {odd.name} == {
         "Run",
         "Tick",
         "n += 1",

@@ -160,3 +160,13 @@ def test_scipy_is_not_imported():
         "assert 'scipy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_an_unknown_key_is_a_reason_and_nothing_is_exact():
+    class Wider(worldviews.Station):
+        setup: float = 0.0
+
+    model = worldviews.load("mm1")
+    result = theory(model.replace(stations={"desk": Wider(**dict(model.stations["desk"]), setup=2)}))
+    assert (result.name, result.values) == (None, {})
+    assert result.reasons == ("stations.desk.setup: theory does not know this key",)

@@ -10,6 +10,7 @@ from awkward_names import OTHER, SOURCE, STATION, awkward_model
 
 import worldviews
 from worldviews.harness.fuzz.generating import generate_model
+from worldviews.views import diagrams
 from worldviews.views.diagrams import describe, draw
 
 KINDS = ("event-graph", "activity-cycle", "process-flow", "network")
@@ -127,3 +128,22 @@ def test_bad_options(cli, arguments, words):
     status, out, err = cli("show", "mm1", *arguments)
     assert (status, out) == (2, "")
     assert words in err
+
+
+def test_mermaid_warns_beyond_its_500_edges(cli, tmp_path):
+    for size, warned in ((499, False), (500, True)):
+        stations = {f"s{n}": {"service": 1, "to": f"s{n + 1}"} for n in range(size - 1)}
+        model = worldviews.Model(
+            sources={"a": {"to": "s0"}}, stations=stations | {f"s{size - 1}": {"service": 1}}
+        )
+        model.save(tmp_path / "line.toml")
+        status, out, err = cli("show", str(tmp_path / "line.toml"), "--as", "network", "--format", "mermaid")
+        assert (status, out.count("-->")) == (0, size + 1)
+        assert ("warning: the diagram has 501 edges" in err) == warned
+
+
+def test_an_unknown_key_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(diagrams, "UNDERSTOOD", diagrams.UNDERSTOOD - {"breakdown.job=scrap"})
+    for view in (draw, describe):
+        with pytest.raises(worldviews.ModelError, match=r"stations\.center\.breakdown\.job.*not understand"):
+            view("machine-center")

@@ -3,6 +3,7 @@
 import shutil
 import sys
 import textwrap
+import warnings
 from typing import Annotated
 
 import typer
@@ -42,7 +43,10 @@ def command(
         for line in printable(describe(opened)).split("\n"):
             print(textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False))
         return
-    text: str = getattr(draw(opened, view), f"to_{form or 'dot'}")()
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        text: str = getattr(draw(opened, view), f"to_{form or 'dot'}")()
+    for warning in caught:
+        common.warn(str(warning.message))
     # The readers of all three formats expect UTF-8, whatever the console's code page.
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())

@@ -1,10 +1,10 @@
-"""A graph in English, in DOT and in Mermaid. Names and code stay plain text in each."""
+"""A graph in English, in DOT and in Mermaid."""
 
-import re
+from collections.abc import Hashable
 
 from worldviews.eventgraph.parts import RUN, Edge, Parts, Vertex
 from worldviews.eventgraph.source import changes, phrase
-from worldviews.support.tables import printable
+from worldviews.support import graphs
 
 
 def sentence(parts: Parts, edge: Edge) -> str:
@@ -20,55 +20,38 @@ def sentence(parts: Parts, edge: Edge) -> str:
 
 
 def dot(parts: Parts) -> str:
-    nodes = _nodes(parts)
-    lines = [f"digraph {_dot_text([parts.name])} {{", "  rankdir=LR;", "  node [shape=box, style=rounded];"]
-    lines += [f"  {key} [label={_dot_text(label)}];" for key, label in nodes.values()]
-    for edge in parts.edges:
-        style = ", style=dashed" if edge.cancels else ""
-        ends = f"{nodes[edge.origin][0]} -> {nodes[edge.target][0]}"
-        lines.append(f"  {ends} [label={_dot_text(_edge_label(edge))}{style}];")
-    return "\n".join([*lines, "}"])
+    return graphs.to_dot(parts.name, _nodes(parts), _edges(parts))
 
 
 def mermaid(parts: Parts) -> str:
-    nodes = _nodes(parts)
-    lines = ["flowchart LR", *(f"  {key}({_mermaid_text(label)})" for key, label in nodes.values())]
-    for edge in parts.edges:
-        label = _edge_label(edge)
-        arrow = ("-.->" if edge.cancels else "-->") + (f"|{_mermaid_text(label)}|" if label else "")
-        lines.append(f"  {nodes[edge.origin][0]} {arrow} {nodes[edge.target][0]}")
-    return "\n".join(lines)
+    return graphs.to_mermaid(_nodes(parts), _edges(parts))
 
 
-def _nodes(parts: Parts) -> dict[str, tuple[str, list[str]]]:
-    """Each vertex's key and label. One that an edge names but nothing defines is drawn too."""
+def _nodes(parts: Parts) -> dict[Hashable, graphs.Node]:
+    """A vertex that an edge names but nothing defines is drawn too."""
     named = (name for edge in parts.edges for name in (edge.origin, edge.target))
     missing = {name: Vertex(f"{name}?") for name in named if name not in parts.vertices}
     return {
-        name: (f"v{index}", [str(vertex), *changes(vertex.change)])
-        for index, (name, vertex) in enumerate((parts.vertices | missing).items())
+        name: graphs.Node(_one_line_each(str(vertex), *changes(vertex.change)), "terminal")
+        for name, vertex in (parts.vertices | missing).items()
     }
 
 
-def _edge_label(edge: Edge) -> list[str]:
-    words = {"condition": "if", "delay": "after", "priority": "priority", "arguments": "with"}
+def _edges(parts: Parts) -> list[graphs.Edge]:
     return [
-        f"{words[key]} {phrase(term, '...')}"
-        for key, term in edge.terms.items()
-        if (term if key in ("delay", "priority") else term is not None)
+        graphs.Edge(e.origin, e.target, _label(e), "broken" if e.cancels else "plain") for e in parts.edges
     ]
 
 
-def _dot_text(lines: list[str]) -> str:
-    # Graphviz reads HTML entities even in a plain label.
-    escaped = (re.sub(r'["\\]', r"\\\g<0>", _one_line(line)).replace("&", "&amp;") for line in lines)
-    return '"' + "\\n".join(escaped) + '"'
+def _label(edge: Edge) -> tuple[str, ...]:
+    words = {"condition": "if", "delay": "after", "priority": "priority", "arguments": "with"}
+    given = {
+        k: term
+        for k, term in edge.terms.items()
+        if (term if k in ("delay", "priority") else term is not None)
+    }
+    return _one_line_each(*(f"{words[key]} {phrase(term, '...')}" for key, term in given.items()))
 
 
-def _mermaid_text(lines: list[str]) -> str:
-    escaped = (re.sub(r"[^\w .,=+()\[\]-]", lambda m: f"#{ord(m[0])};", _one_line(line)) for line in lines)
-    return '"' + "<br>".join(escaped) + '"'
-
-
-def _one_line(text: str) -> str:
-    return printable(" ".join(text.split()))
+def _one_line_each(*texts: str) -> tuple[str, ...]:
+    return tuple(" ".join(text.split()) for text in texts)

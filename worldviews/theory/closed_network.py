@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from worldviews.model import EXIT
-from worldviews.model.facts import reachable
+from worldviews.model.facts import breakdown_of, reachable, shares
 from worldviews.theory import formulas
 from worldviews.theory.moments import moments
-from worldviews.theory.network import Network, NotExactError, breakdown_of, shares
+from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.single import BLIND
 from worldviews.theory.solution import Flow, Solved
 
@@ -29,7 +29,7 @@ def solve_closed(network: Network) -> dict[str, Solved]:
     jobs, anyone = sum(population.values()), next(iter(model.sources))
     for name in names:
         _check_station(network, name, jobs)
-    cycle = network.downstream(names[:1]) & reachable(names[:1], network.feeders.__getitem__)
+    cycle = network.routes.downstream(names[:1]) & reachable(names[:1], network.routes.feeders.__getitem__)
     if len(cycle) < len(names):
         raise NotExactError(["stations"], "a closed network needs every station to lead to every other")
     if jobs > formulas.MOST_STATES or (len(names) - 2) * jobs * jobs > _MOST_TERMS:

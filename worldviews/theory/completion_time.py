@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from worldviews.model import Breakdown, Duration, Station
+from worldviews.model.facts import breakdown_of
 from worldviews.streams import Clock, Streams
 from worldviews.streams.distributions import transform
 from worldviews.theory.moments import constant_of, is_exponential, moments
-from worldviews.theory.network import breakdown_of
 
 _GRID = 4096
 _TRIALS = 10_000

@@ -3,10 +3,11 @@
 import math
 
 from worldviews.model import EXIT
+from worldviews.model.facts import breakdown_of, places
 from worldviews.streams import Clock
 from worldviews.support.tables import figure
 from worldviews.theory.moments import constant_of
-from worldviews.theory.network import Network, NotExactError, breakdown_of, places
+from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.solution import Flow, Solved
 
 

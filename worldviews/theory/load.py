@@ -10,12 +10,14 @@ from collections.abc import Iterator, Mapping
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT, Model
+from worldviews.model.facts import crews_of, impatient, places, shares
 from worldviews.model.spec import Routed
+from worldviews.model.usage import not_understood
 from worldviews.streams import Clock
 from worldviews.theory import formulas
 from worldviews.theory.completion_time import Effort, effort, lasting_breakdown, mean_of
 from worldviews.theory.moments import is_exponential, is_random, moments
-from worldviews.theory.network import Network, places, shares
+from worldviews.theory.network import UNDERSTOOD, Network
 
 # A station, or the stations among which a job picks the shortest queue.
 Node = tuple[str, ...]
@@ -26,7 +28,7 @@ _MOST_UPDATES = 20_000  # flows round a loop are approached from below, so stopp
 
 def load_warnings(model: Model) -> list[str]:
     """One sentence for each station or crew whose load, allowing for breakdowns, cannot be served."""
-    if all(source.jobs < math.inf for source in model.sources.values()):
+    if all(source.jobs < math.inf for source in model.sources.values()) or not_understood(model, UNDERSTOOD):
         return []
     loads = _Loads(model)
     return [*loads.station_warnings(), *loads.crew_warnings()]
@@ -124,7 +126,7 @@ class _Loads:
         station, sources = self.model.stations[name], self.network.visitors[name]
         entry = any(name in self.model.sources[source].destinations for source in sources)
         loses = station.capacity < math.inf and (entry or station.when_full == "lose")
-        return loses or any(station.patience_of(source) is not None for source in sources)
+        return loses or impatient(station, sources)
 
     def passing(self, node: Node) -> float:
         """The share of the jobs that come to `node` which it serves, on the low side."""
@@ -137,8 +139,9 @@ class _Loads:
             return 1.0
         # Exponential times lose more than smoother ones, and having no patience loses the most.
         servers = int(places(station))
-        patient = all(station.patience_of(source) is None for source in self.offered[node])
-        capacity = int(min(station.capacity, servers + 1000)) if patient else servers
+        capacity = (
+            servers if impatient(station, self.offered[node]) else int(min(station.capacity, servers + 1000))
+        )
         queue = formulas.finite_queue(load * servers, servers, capacity)
         serving, repairing = self.work(name, self.offered[node])
         return (queue.admitted if queue else 0.0) * (serving / (serving + repairing) if repairing else 1.0)
@@ -170,7 +173,7 @@ class _Loads:
             load, stations = self.load(node), [self.model.stations[name] for name in node]
             if not self.too_much(load, node):
                 continue
-            if node[0] in self.network.downstream(self.network.onward[node[0]]):
+            if node[0] in self.network.routes.downstream(self.network.routes.onward[node[0]]):
                 # On a loop, a station holds back its own input, which would hide how far it falls short.
                 unthrottled = unthrottled or _Loads(self.model, throttled=False)
                 load = max(load, unthrottled.load(node))
@@ -202,10 +205,8 @@ class _Loads:
 
     def _calls(self, name: str, rates: Mapping[str, float], passing: float) -> dict[str, float]:
         """The mean number of each crew's members that a station needs for the jobs that it can serve."""
-        station = self.model.stations[name]
-        crews = (station.crew, station.breakdown.crew if station.breakdown else None)
         calls: dict[str, float] = defaultdict(float)
-        for crew, work in zip(crews, self.work(name, rates), strict=True):
+        for crew, work in zip(crews_of(self.model.stations[name]), self.work(name, rates), strict=True):
             if crew is not None and passing and work:
                 calls[crew] += work * passing
         return calls

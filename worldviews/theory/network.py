@@ -1,14 +1,17 @@
-"""Who goes where in a model, and the features of a station that formulas depend on."""
+"""The features of a model's stations that formulas depend on."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
 
 from worldviews.errors import key_path
-from worldviews.model import EXIT, Breakdown, Model, Station
-from worldviews.model.facts import reachable
+from worldviews.model import Model
+from worldviews.model.facts import crews_of, places, routes_of
 from worldviews.model.spec import Routed
+from worldviews.rules.terms import BASE_TERMS
 from worldviews.theory.moments import is_exponential, is_independent, moments
+
+UNDERSTOOD = BASE_TERMS
 
 
 class NotExactError(Exception):
@@ -18,67 +21,23 @@ class NotExactError(Exception):
         super().__init__(f"{key_path(path)}: {problem}")
 
 
-def shares(route: Routed) -> dict[str, float]:
-    """The chance of each destination. Empty if the choice depends on the queues."""
-    if isinstance(route.to, Mapping):
-        total = math.fsum(route.to.values())
-        return {place: route.to[place] / total for place in route.destinations}
-    return {} if len(set(route.destinations)) > 1 else {route.destinations[0]: 1.0}
-
-
-def places(station: Station) -> float:
-    """How many jobs can be in service at once."""
-    return min(station.servers, station.capacity)
-
-
-def breakdown_of(station: Station) -> Breakdown | None:
-    """The station's breakdown, unless it never happens."""
-    breakdown = station.breakdown
-    if breakdown is None or breakdown.probability == 0 or (breakdown.uptime and breakdown.uptime.never):
-        return None
-    return breakdown
-
-
 class Network:
     """The stations that jobs can reach, in station order, with the sources whose jobs come to each."""
 
     def __init__(self, model: Model):
-        self.model = model
-        visitors: dict[str, list[str]] = {name: [] for name in model.stations}
-        for source in model.sources:
-            for name in self.reached(source, model.sources[source].destinations) - {EXIT}:
-                visitors[name].append(source)
-        self.visitors = {name: sources for name, sources in visitors.items() if sources}
-        self.onward = {
-            name: {place for source in sources for place in self.route(name, source).destinations} - {EXIT}
-            for name, sources in self.visitors.items()
-        }
-        self.feeders: dict[str, list[str]] = {name: [] for name in self.visitors}
-        for name, following in self.onward.items():
-            for place in following:
-                self.feeders[place].append(name)
+        self.model, self.routes = model, routes_of(model)
+        self.visitors = {name: sources for name, sources in self.routes.visitors.items() if sources}
 
     def route(self, name: str, source: str) -> Routed:
         return self.model.stations[name].route_of(source)
-
-    def reached(self, source: str, starts: Iterable[str]) -> set[str]:
-        """The places that a job of `source` can come to from `starts`."""
-        return reachable(starts, lambda name: () if name == EXIT else self.route(name, source).destinations)
-
-    def downstream(self, names: Iterable[str]) -> set[str]:
-        """`names`, and every station that their jobs can come to."""
-        return reachable(names, self.onward.__getitem__)
 
     @cached_property
     def short_crews(self) -> set[str]:
         """The crews with fewer members than there are servers that may call on them."""
         calls = dict.fromkeys(self.model.crews, 0.0)
         for station in self.model.stations.values():
-            breakdown = breakdown_of(station)
-            repairers = breakdown.crew if breakdown else None
-            for crew in {station.crew, repairers}:
-                if crew is not None:
-                    calls[crew] += station.servers if crew == repairers else places(station)
+            for crew in filter(None, set(crews := crews_of(station))):
+                calls[crew] += station.servers if crew == crews[1] else places(station)
         return {crew for crew, size in self.model.crews.items() if size < calls[crew]}
 
     def priorities(self, name: str) -> set[float]:
@@ -104,12 +63,10 @@ class Network:
         return ("stations", name, *(("by_source", source) if replaced else ()), key)
 
     def check_crews(self, name: str) -> None:
-        station = self.model.stations[name]
-        breakdown = breakdown_of(station)
-        for crew, *keys in ((station.crew, "crew"), (breakdown and breakdown.crew, "breakdown", "crew")):
+        for crew, keys in zip(crews_of(self.model.stations[name]), ((), ("breakdown",)), strict=True):
             if crew in self.short_crews:
                 problem = "the crew is smaller than the number of servers that call on it"
-                raise NotExactError(("stations", name, *keys), problem)
+                raise NotExactError(("stations", name, *keys, "crew"), problem)
 
     def check_services(self, name: str) -> None:
         for source in self.visitors[name]:

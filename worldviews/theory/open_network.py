@@ -12,9 +12,9 @@ import numpy as np
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT
-from worldviews.model.facts import reachable
+from worldviews.model.facts import blocks, reachable, shares
 from worldviews.theory.moments import is_exponential, moments
-from worldviews.theory.network import Network, NotExactError, shares
+from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.single import check_station, has_product_form, solve_station
 from worldviews.theory.solution import Solved
 
@@ -26,7 +26,7 @@ def solve_open(network: Network) -> tuple[dict[str, Solved], list[str]]:
 
     def give_up(reason: NotExactError, names: Iterable[str]) -> None:
         reasons.append(str(reason))
-        void.update(network.downstream(set(names) - void))
+        void.update(network.routes.downstream(set(names) - void))
 
     for source, spec in network.model.sources.items():
         try:
@@ -74,19 +74,18 @@ def _check_source(network: Network, name: str) -> None:
 
 
 def _check_not_blocked(network: Network, name: str) -> None:
-    for place in sorted(network.onward[name] - {name}):
-        following = network.model.stations[place]
-        if following.capacity < math.inf and following.when_full == "block":
+    for place in sorted(network.routes.onward[name]):
+        if blocks(network.model, name, place):
             problem = f"its jobs block when {key_path([place])} is full; no formula here allows for that"
             raise NotExactError(("stations", name), problem)
 
 
 def _spoiled_by(network: Network, name: str) -> Iterable[tuple[NotExactError, Iterable[str]]]:
     """The stations to which `name` sends a stream that is not Poisson, with the reason."""
-    if not has_product_form(network, name) and network.onward[name]:
-        targets = ", ".join(key_path([place]) for place in sorted(network.onward[name]))
+    if not has_product_form(network, name) and network.routes.onward[name]:
+        targets = ", ".join(key_path([place]) for place in sorted(network.routes.onward[name]))
         problem = f"what it sends to {targets} is not a Poisson stream, so no formula holds from there on"
-        yield NotExactError(("stations", name), problem), network.onward[name]
+        yield NotExactError(("stations", name), problem), network.routes.onward[name]
         return
     for source in network.visitors[name]:
         route = network.route(name, source)
@@ -97,7 +96,7 @@ def _spoiled_by(network: Network, name: str) -> Iterable[tuple[NotExactError, It
 
 def _trapped(network: Network, source: str, void: set[str]) -> set[str]:
     """The stations from which a job of `source` can neither exit nor reach a station already given up."""
-    names = network.reached(source, network.model.sources[source].destinations) - void - {EXIT}
+    names = network.routes.visited[source] - void - {EXIT}
     back = defaultdict(list)
     for name in names:
         for place in network.route(name, source).destinations:

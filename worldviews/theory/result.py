@@ -1,7 +1,7 @@
 """What theory says of a model, alone and beside the estimates of a simulation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from worldviews.support.tables import Block, Displayed, Grid, figure
@@ -25,13 +25,7 @@ class Theory(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `theory --json` prints."""
-        return {
-            "model": self.model,
-            "name": self.name,
-            "values": dict(self.values),
-            "reasons": list(self.reasons),
-            "loss_probability": dict(self.loss_probability),
-        }
+        return asdict(self) | {"reasons": list(self.reasons)}
 
     def tables(self) -> list[Block]:
         if self.name is None:

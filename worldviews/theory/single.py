@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 
 from worldviews.model import Breakdown
+from worldviews.model.facts import breakdown_of, places
 from worldviews.support.tables import figure
 from worldviews.theory import formulas
 from worldviews.theory.moments import Moments, constant_of, is_exponential, is_independent, mixture, moments
-from worldviews.theory.network import Network, NotExactError, breakdown_of, places
+from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.solution import Flow, Solved
 
 # These choose without regard to a job's work or source, so they share their mean waits.

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT, Model, Station
-from worldviews.theory.network import Network, shares
+from worldviews.model.facts import shares
+from worldviews.theory.network import Network
 
 
 class Flow(NamedTuple):
@@ -58,14 +59,12 @@ def all_values(network: Network, solved: Mapping[str, Solved]) -> dict[str, floa
         for name, station in model.stations.items()
         if name in solved
     }
-    visited: dict[str, list[str]] = {source: [] for source in model.sources}
-    for name, sources in network.visitors.items():
-        for source in sources:
-            visited[source].append(name)
     totals: dict[tuple[str, ...], dict[str, float]] = {}
     groups = {("system",): list(model.sources)} | {("sources", name): [name] for name in model.sources}
     for path, sources in groups.items():
-        visits = [(name, source) for source in sources for name in visited[source]]
+        visits = [
+            (name, source) for source in sources for name in sorted(network.routes.visited[source] - {EXIT})
+        ]
         if all(name in solved for name, _ in visits):
             totals[path] = _totals(network, solved, visits)
             if path != ("system",):
@@ -88,7 +87,7 @@ def _totals(
     )
     values = {"mean_wait": _mean_wait(flows), "mean_jobs": jobs, "throughput": exits}
     # Time in system is observed at exit, so the time of jobs lost on their way would have to be told apart.
-    if exits and not any(solved[name].lost and network.feeders[name] for name, _ in visits):
+    if exits and not any(solved[name].lost and network.routes.feeders[name] for name, _ in visits):
         values["mean_time"] = jobs / exits
     return values
 

@@ -3,9 +3,7 @@
 from worldviews.rules import records as r
 from worldviews.trace.records import Records
 
-_QUEUE = {r.ARRIVE: 1, r.INTERRUPT: 1, r.START: -1, r.RENEGE: -1}
-_BUSY = {r.START: 1, r.FINISH: -1, r.INTERRUPT: -1, r.SCRAP: -1}
-_GONE = (r.EXIT, r.LOSE, r.RENEGE, r.SCRAP)
+_BUSY = {"seized": 1, "released": -1}
 
 
 class Sums:
@@ -15,7 +13,7 @@ class Sums:
         self.queues, self.busy_servers = [0] * stations, [0] * stations
         self.queue = self.busy = self.started = self.left = self.max_queue = 0
         self.sum_wait = self.max_wait = self.sum_time = self.max_time = 0.0
-        self.time = self._queue_area = self._busy_area = 0.0
+        self.time = self.queue_area = self.busy_area = 0.0
         self._only = only
         self._arrived: dict[tuple[int, int], float] = {}  # until the job's first start there
         self._entered: dict[tuple[int, int], float] = {}
@@ -23,7 +21,7 @@ class Sums:
     def areas(self, time: float) -> tuple[float, float]:
         """Under the queue length and the busy count, up to a time that no later record precedes."""
         gap = time - self.time
-        return self._queue_area + self.queue * gap, self._busy_area + self.busy * gap
+        return self.queue_area + self.queue * gap, self.busy_area + self.busy * gap
 
     def add(self, records: Records) -> None:
         only = self._only
@@ -31,13 +29,14 @@ class Sums:
             *(c.tolist() for c in records.columns), strict=True
         ):
             if time > self.time:
-                self._queue_area, self._busy_area = self.areas(time)
+                self.queue_area, self.busy_area = self.areas(time)
                 self.time, self.max_queue = time, max(self.max_queue, self.queue)
             if only is None or station == only:
                 self._count(time, event, station, (source, number))
 
     def _count(self, time: float, event: int, station: int, job: tuple[int, int]) -> None:
-        queue, busy = _QUEUE.get(event, 0), _BUSY.get(event, 0)
+        kind = r.KINDS[event]
+        queue, busy = kind.queue, _BUSY.get(kind.server or "", 0)
         self.queue += queue
         self.queues[station] += queue
         self.busy += busy
@@ -55,6 +54,6 @@ class Sums:
             self.left += 1
             self.sum_time += spent
             self.max_time = max(self.max_time, spent)
-        elif event in _GONE:
+        elif kind.leaves:
             self._arrived.pop(job, None)
             self._entered.pop(job, None)

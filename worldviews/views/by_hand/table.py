@@ -9,7 +9,7 @@ from typing import IO, Any, NamedTuple
 from worldviews.errors import refuse, suggest
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.rules.steps import DEFAULT_TIES
+from worldviews.rules.steps import TIMED_STEPS
 from worldviews.runner import prepare
 from worldviews.support.files import StrPath, as_cell, whole_file
 from worldviews.support.tables import Block, Displayed, Grid, exact
@@ -29,6 +29,7 @@ from worldviews.views.probes.base import (
 
 MOST_PENDING = 100  # listed in a row; the rest are counted
 _MOST_ITEMS_READ = 100_000
+_FROM_TIMERS = (*TIMED_STEPS, "renege")  # a renege ranks among the conditional steps
 FIGURES = {
     "queue": "Q",
     "busy": "B",
@@ -65,6 +66,14 @@ class Row(NamedTuple):
     """The queue and the busy servers of each station that is counted."""
     pending: tuple[Pending, ...]
     more_pending: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.event} {self.subject}".strip()
+
+    @property
+    def figures(self) -> list[float]:
+        return [getattr(self, name) for name in FIGURES]
 
     def pending_items(self, write: Callable[[float], str] = brief, most: int = MOST_PENDING) -> list[str]:
         held = [item for item in self.pending if item.process or item.time < math.inf]
@@ -110,15 +119,7 @@ class HandTable(Displayed):
         return f"Q waiting, B busy, N started, W wait, P {left}; Σ sum, * most, ∫ area. All from time 0."
 
     def tables(self) -> list[Block]:
-        rows = [
-            [
-                brief(row.time),
-                f"{row.event} {row.subject}".strip(),
-                *(getattr(row, name) for name in FIGURES),
-                "; ".join(row.pending_items(most=12)),
-            ]
-            for row in self.rows
-        ]
+        rows = [[brief(r.time), r.label, *r.figures, "; ".join(r.pending_items(most=12))] for r in self.rows]
         header = ["time", "event", *FIGURES.values(), self.holds]
         return [Grid(self.title, header, rows, labels=2, notes=1), self.key]
 
@@ -145,10 +146,7 @@ class CsvRows:
             own = [f"{kind} {name}" for name in stations for kind in ("queue", "busy")]
             self._writer.writerow(["time", "event", "subject", *FIGURES, *own, "pending"])
         self.count += 1
-        figures = [
-            *(getattr(row, name) for name in FIGURES),
-            *(n for pair in stations.values() for n in pair),
-        ]
+        figures = [*row.figures, *(n for pair in stations.values() for n in pair)]
         pending = as_cell(" | ".join(row.pending_items(exact)))
         self._writer.writerow([row.time, row.event, as_cell(row.subject), *figures, pending])
 
@@ -224,8 +222,7 @@ class _Clerk(Watcher):
 
     def moved(self, step: Step | None) -> None:
         draft = self._draft
-        # A renege ranks among the conditional steps, but it too comes from a timer.
-        if step is not None and (step.name in DEFAULT_TIES or step.name == "renege"):
+        if step is not None and step.name in _FROM_TIMERS:
             self._finish(step.time)
             self._draft = self._row(step.time, step.name, self._subject(step))
         elif step is not None or self._probe.now == draft.time:
@@ -274,23 +271,11 @@ class _Clerk(Watcher):
     def _row(self, time: float, event: str, subject: str) -> Row:
         sums = self._sums
         pending, count = self._pending()
-        queue_area, busy_area = sums.areas(time)
+        figures = {name: getattr(sums, name) for name in FIGURES}
+        figures["queue_area"], figures["busy_area"] = sums.areas(time)
+        figures["max_queue"] = max(sums.max_queue, sums.queue if time > sums.time else 0)
+        stations = {name: (sums.queues[i], sums.busy_servers[i]) for name, i in self._shown.items()}
+        more = count - len(pending)
         return Row(
-            time,
-            event,
-            subject,
-            sums.queue,
-            sums.busy,
-            sums.started,
-            sums.sum_wait,
-            sums.max_wait,
-            sums.left,
-            sums.sum_time,
-            sums.max_time,
-            queue_area,
-            max(sums.max_queue, sums.queue if time > sums.time else 0),
-            busy_area,
-            {name: (sums.queues[i], sums.busy_servers[i]) for name, i in self._shown.items()},
-            tuple(pending),
-            count - len(pending),
+            time, event, subject, **figures, stations=stations, pending=tuple(pending), more_pending=more
         )

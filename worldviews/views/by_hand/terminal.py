@@ -18,12 +18,7 @@ def lines(table: HandTable, width: int) -> Iterator[str]:
     header = ["time", "event", *FIGURES.values()]
     decimals = _decimals(table.rows)
     body = [
-        [
-            brief(row.time),
-            printable(f"{row.event} {row.subject}".strip()),
-            *(_number(getattr(row, name), decimals) for name in FIGURES),
-        ]
-        for row in table.rows
+        [brief(r.time), printable(r.label), *(_number(n, decimals) for n in r.figures)] for r in table.rows
     ]
     sizes = [max(map(cell_len, column)) for column in zip(header, *body, strict=True)]
     pending = [[printable(item) for item in row.pending_items(most=_PENDING_SHOWN)] for row in table.rows]
@@ -87,7 +82,7 @@ def _wrapped(pieces: list[str], gap: str, indent: str, width: int) -> Iterator[s
 
 def _decimals(rows: list[Row]) -> int:
     """As many as the sums have if they are short decimals, else enough for four digits of the largest."""
-    sums = [value for row in rows for name in FIGURES if isinstance(value := getattr(row, name), float)]
+    sums = [value for row in rows for value in row.figures if isinstance(value, float)]
     for decimals in range(4):
         if all(abs(value - round(value, decimals)) <= 1e-9 * value for value in sums):
             return decimals

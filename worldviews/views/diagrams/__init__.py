@@ -5,6 +5,8 @@ from collections.abc import Callable
 from worldviews.errors import refuse, suggest
 from worldviews.model import Model
 from worldviews.model.loading import loaded
+from worldviews.model.usage import check_understood
+from worldviews.rules.terms import BASE_TERMS
 from worldviews.support.files import StrPath
 from worldviews.views.diagrams.activity_cycle import activity_cycle
 from worldviews.views.diagrams.diagram import Diagram
@@ -14,6 +16,8 @@ from worldviews.views.diagrams.flows import network, process_flow
 
 __all__ = ["Diagram", "describe", "draw"]
 
+UNDERSTOOD = BASE_TERMS
+
 _KINDS: dict[str, Callable[[Model], Diagram]] = {
     "event-graph": event_graph,
     "activity-cycle": activity_cycle,
@@ -22,13 +26,18 @@ _KINDS: dict[str, Callable[[Model], Diagram]] = {
 }
 
 
+def _understood(model: Model | StrPath) -> Model:
+    check_understood(model := loaded(model), UNDERSTOOD, "`show`")
+    return model
+
+
 def draw(model: Model | StrPath, kind: str = "network") -> Diagram:
     """`model` as an `event-graph`, an `activity-cycle` diagram, a `process-flow` or a `network`."""
     if kind not in _KINDS:
         raise refuse(kind, f"there is no such diagram; {suggest(kind, _KINDS)}", "kind")
-    return _KINDS[kind](loaded(model))
+    return _KINDS[kind](_understood(model))
 
 
 def describe(model: Model | StrPath) -> str:
     """`model` in plain English, a paragraph for each of its parts."""
-    return "\n\n".join(english(loaded(model)))
+    return "\n\n".join(english(_understood(model)))

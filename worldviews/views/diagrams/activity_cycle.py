@@ -4,19 +4,9 @@ from collections.abc import Hashable
 from math import inf
 
 from worldviews.model import EXIT, Model, Station
+from worldviews.model.facts import blocks, breakdown_of, fails_when_idle, impatient, interruptions
 from worldviews.views.diagrams.diagram import Diagram
-from worldviews.views.diagrams.words import (
-    Link,
-    arrivals,
-    blocks,
-    can_fail,
-    count,
-    impatient,
-    links,
-    onward,
-    rows,
-    short,
-)
+from worldviews.views.diagrams.words import Link, arrivals, count, links, onward, rows, short
 
 _LEGEND = (
     "Boxes are activities and ovals are queues. An activity starts when each cycle through it has an entity "
@@ -77,17 +67,14 @@ def _station(diagram: Diagram, model: Model, name: str, station: Station) -> Non
         _send(diagram, model, serve, link, name)
     if impatient(station):
         diagram._edge(queue, _OUTSIDE, "reneges", kind="broken")
-    breakdown = station.breakdown if can_fail(station) else None
-    for fate in filter(None, (station.preempt, breakdown and breakdown.job)):
-        scrapped = fate == "scrap"
-        diagram._edge(
-            serve, _OUTSIDE if scrapped else queue, "scrapped" if scrapped else "interrupted", kind="broken"
-        )
-    if breakdown is not None:
+    for fate in interruptions(station).values():
+        place, how = (_OUTSIDE, "scrapped") if fate == "scrap" else (queue, "interrupted")
+        diagram._edge(serve, place, how, kind="broken")
+    if breakdown := breakdown_of(station):
         down = diagram._node(("down", name), "oval", "down", name)
         repair = diagram._node(("repair", name), "box", f"repair {name}", short(breakdown.repair))
         diagram._edge(serve, down, "fails", kind="server")
-        if breakdown.uptime is not None and breakdown.clock == "calendar":
+        if fails_when_idle(station):
             diagram._edge(idle, down, "fails", kind="server")
         diagram._edge(down, repair, kind="server")
         diagram._edge(repair, idle, kind="server")

@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 from worldviews.model import EXIT, Breakdown, Duration, Model, Source, Station
+from worldviews.model.facts import breakdown_of
 from worldviews.model.spec import Routed
 from worldviews.rules.steps import DEFAULT_TIES
-from worldviews.views.diagrams.words import DISCIPLINES, FATES, can_fail, count, listing, number, parameters
+from worldviews.views.diagrams.words import DISCIPLINES, FATES, count, listing, number, parameters
 
 _LISTED = 10
 
@@ -93,8 +94,8 @@ def _station(name: str, station: Station) -> Iterator[str]:
         yield f"A more urgent job displaces one in service, which {FATES[station.preempt]}."
     if station.patience is not None and not station.patience.never:
         yield f"A job that has not started leaves after {_time(station.patience)}."
-    if station.breakdown is not None and can_fail(station):
-        yield from _breakdown(station.breakdown)
+    if breakdown := breakdown_of(station):
+        yield from _breakdown(breakdown)
     yield f"A finished job {_route(station)}."
     for source, own in station.by_source.items():
         changes = [f"takes {_time(own.service)}"] if own.service is not None else []

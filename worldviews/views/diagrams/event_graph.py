@@ -8,9 +8,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from worldviews.model import EXIT, Model
+from worldviews.model import Model
+from worldviews.model.facts import blocks, breakdown_of, fails_when_idle, impatient, places, routes_of
 from worldviews.views.diagrams.diagram import Diagram
-from worldviews.views.diagrams.words import blocks, can_fail, rows, visitors
+from worldviews.views.diagrams.words import rows
 
 _LEGEND = (
     "Each vertex is a routine of the event kernel. A solid edge schedules an event, at once unless it says "
@@ -59,26 +60,23 @@ class _Routines:
     """What each routine may schedule and cancel."""
 
     def __init__(self, model: Model):
-        self.model, self.stations, self.visitors = model, model.stations, visitors(model)
+        self.model, self.stations, self.visitors = model, model.stations, routes_of(model).visitors
         # For each station, the sources whose jobs come to it from each other station, or (None) straight.
         self.inflow: dict[str, dict[str | None, list[str]]] = {
             name: defaultdict(list) for name in model.stations
         }
-        self.outflow: dict[str, dict[str, None]] = {name: {} for name in model.stations}
+        self.outflow = routes_of(model).onward
         self.served: dict[str, list[str]] = defaultdict(list)
         self.repaired: dict[Vertex, list[str]] = defaultdict(list)
         for name, source in model.sources.items():
             for target in source.destinations:
                 self.inflow[target][None].append(name)
         for name, station in model.stations.items():
-            for visitor in self.visitors[name]:
-                for target in station.route_of(visitor).destinations:
-                    if target != EXIT:
-                        self.inflow[target][name].append(visitor)
-                        self.outflow[name][target] = None
+            for target, sources in self.outflow[name].items():
+                self.inflow[target][name] = sources
             if station.crew is not None and self.visitors[name]:
                 self.served[station.crew].append(name)
-            if can_fail(station) and (self.visitors[name] or self.on_calendar(name)):
+            if breakdown_of(station) and (self.visitors[name] or self.on_calendar(name)):
                 self.repaired[self.repairer(name)].append(name)
 
     def run(self, _: Vertex) -> Arcs:
@@ -181,7 +179,7 @@ class _Routines:
 
     def join(self, name: str, sources: list[str]) -> Arcs:
         yield Arc(self.starter(name), "server idle")
-        if self.lose_patience(name, sources):
+        if impatient(self.stations[name], sources):
             yield Arc(Vertex("renege", name), delay="patience")
         if self.stations[name].preempt is not None:
             yield Arc(Vertex("preempt", name))
@@ -197,7 +195,7 @@ class _Routines:
 
     def serve(self, name: str, sources: list[str]) -> Arcs:
         yield Arc(Vertex("finish", name), delay="service")
-        if self.lose_patience(name, sources):
+        if impatient(self.stations[name], sources):
             yield Arc(Vertex("renege", name), cancels=True)
         if self.wears(name):
             breakdown = self.stations[name].breakdown
@@ -236,12 +234,12 @@ class _Routines:
         return Vertex("repair_start", crew or name, bool(crew))
 
     def servers(self, names: list[str]) -> float:
-        return sum(min(self.stations[name].servers, self.stations[name].capacity) for name in names)
+        return sum(places(self.stations[name]) for name in names)
 
     def can_wait(self, name: str) -> bool:
         """Whether a job can be left in the queue when every start that is possible has been made."""
         station = self.stations[name]
-        return station.capacity > station.servers or station.crew is not None or can_fail(station)
+        return station.capacity > station.servers or station.crew is not None or bool(breakdown_of(station))
 
     def serves_two(self, name: str) -> bool:
         crew = self.stations[name].crew
@@ -268,13 +266,8 @@ class _Routines:
         blockers = [origin for origin in origins if origin is not None and blocks(self.model, origin, name)]
         return self.servers(blockers) if len(blockers) == len(origins) else math.inf
 
-    def lose_patience(self, name: str, sources: list[str]) -> bool:
-        return any(self.stations[name].patience_of(source) is not None for source in sources)
-
     def on_calendar(self, name: str) -> bool:
-        breakdown = self.stations[name].breakdown
-        calendar = breakdown is not None and breakdown.uptime is not None and breakdown.clock == "calendar"
-        return calendar and can_fail(self.stations[name])
+        return fails_when_idle(self.stations[name])
 
     def wears(self, name: str) -> bool:
-        return can_fail(self.stations[name]) and not self.on_calendar(name)
+        return bool(breakdown_of(self.stations[name])) and not self.on_calendar(name)

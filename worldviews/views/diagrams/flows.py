@@ -5,16 +5,14 @@ from itertools import pairwise
 from math import inf
 
 from worldviews.model import EXIT, Breakdown, Model, Station
+from worldviews.model.facts import blocks, breakdown_of, impatient, interruptions
 from worldviews.views.diagrams.diagram import Diagram
 from worldviews.views.diagrams.words import (
     DISCIPLINES,
     Link,
     arrivals,
-    blocks,
-    can_fail,
     count,
     depths,
-    impatient,
     links,
     number,
     onward,
@@ -26,6 +24,7 @@ _LEGEND = (
     "A job's life reads along the solid lines. Ovals are where a process waits for another, boxes what it "
     "does itself. Dashed lines are the exceptions, and each thick loop is a server's breakdown process."
 )
+_CAUSES = {"preempt": "pre-empted", "breakdown": "failure"}
 _ROWS = {
     **dict.fromkeys(("seize", "lost", "fail", "exit"), 0),
     **dict.fromkeys(("hold", "reneged", "crew"), 1),
@@ -57,7 +56,7 @@ def facts(station: Station) -> list[str]:
         count(station.servers, "server"),
         f"holds {station.capacity:,}" if station.capacity < inf else "",
         station.discipline if station.discipline != "fifo" else "",
-        "fails" if can_fail(station) else "",
+        "fails" if breakdown_of(station) else "",
     ]
     return list(filter(None, found))
 
@@ -79,11 +78,8 @@ def _leave(diagram: Diagram, step: Hashable, how: str, place: str, when: str) ->
 
 def _send(diagram: Diagram, model: Model, step: Hashable, link: Link, origin: str | None = None) -> None:
     target = link.target
-    diagram._edge(
-        step,
-        diagram._node((EXIT, EXIT), "terminal", EXIT) if target == EXIT else ("seize", target),
-        link.label,
-    )
+    head = diagram._node((EXIT, EXIT), "terminal", EXIT) if target == EXIT else ("seize", target)
+    diagram._edge(step, head, link.label)
     limited = target not in (EXIT, origin) and model.stations[target].capacity < inf
     if limited and (origin is None or not blocks(model, origin, target)):
         _leave(diagram, step, "lost", target, f"{target} full")
@@ -107,13 +103,12 @@ def _station(diagram: Diagram, model: Model, name: str, station: Station) -> Non
             diagram._edge(blocked, release, kind="broken")
     if impatient(station):
         _leave(diagram, seize, "reneged", name, "out of patience")
-    breakdown = station.breakdown if can_fail(station) else None
-    for cause, fate in (("pre-empted", station.preempt), ("failure", breakdown and breakdown.job)):
+    for key, fate in interruptions(station).items():
         if fate == "scrap":
-            _leave(diagram, hold, "scrapped", name, cause)
-        elif fate:
-            diagram._edge(hold, seize, f"{cause}: {fate}", kind="broken")
-    if breakdown is not None:
+            _leave(diagram, hold, "scrapped", name, _CAUSES[key])
+        else:
+            diagram._edge(hold, seize, f"{_CAUSES[key]}: {fate}", kind="broken")
+    if breakdown := breakdown_of(station):
         _breakdowns(diagram, name, breakdown)
 
 

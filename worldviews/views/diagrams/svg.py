@@ -9,7 +9,7 @@ from itertools import accumulate
 from rich.cells import cell_len, set_cell_size
 
 from worldviews.errors import ModelError
-from worldviews.views.diagrams.diagram import FILLS, STROKES, Edge, Node
+from worldviews.support.graphs import FILLS, STROKES, Edge, Node
 from worldviews.views.diagrams.layout import Slot, arrange, chain, separated, spread
 
 _NARROWEST_ROW = 90
@@ -197,22 +197,13 @@ class _Picture:
             (colour, style), (path, middle) = STROKES[edge.kind], self._path(edge)
             arrow = f'marker-end="url(#{prefix}-{edge.kind})"'
             look = f'fill="none" stroke="{colour}"{_DASHES.get(style, "")} {arrow}'
-            parts.append(
+            group = (
                 f'<g data-ends="{self._numbers[edge.tail]} {self._numbers[edge.head]}" stroke-width="1.2">'
             )
-            parts += [
-                f'<path d="{path}" {look}/>',
-                *self._label(edge, middle),
-                "</g>",
-            ]
+            parts += [group, f'<path d="{path}" {look}/>', *self._label(edge, middle), "</g>"]
         for key, node in self._nodes.items():
             slot = self._slots[key]
-            parts.append(
-                f'<g data-node="{self._numbers[key]}"><title>{_escaped(" ".join(node.lines))}</title>'
-            )
-            parts += [
-                self._shape(key),
-                *self._text(node.lines, (self._middle(slot), slot.position), _FONT),
-                "</g>",
-            ]
+            group = f'<g data-node="{self._numbers[key]}"><title>{_escaped(" ".join(node.lines))}</title>'
+            text = self._text(node.lines, (self._middle(slot), slot.position), _FONT)
+            parts += [group, self._shape(key), *text, "</g>"]
         return "".join([*parts, "</svg>\n"])

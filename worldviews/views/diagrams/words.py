@@ -1,10 +1,11 @@
-"""The parts of a model in a few words, and which jobs can get where."""
+"""The parts of a model in a few words, and their places in a picture."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-from worldviews.model import EXIT, Duration, Model, Source, Station
+from worldviews.model import EXIT, Duration, Model, Source
+from worldviews.model.facts import crews_of
 from worldviews.model.spec import Routed
 from worldviews.rules.keys import PARAMETERS
 from worldviews.views.diagrams.layout import ranks
@@ -60,13 +61,6 @@ def arrivals(source: Source) -> str:
     return f"at {listing(source.times or (source.first or 0.0,))}"
 
 
-def can_fail(station: Station) -> bool:
-    breakdown = station.breakdown
-    if breakdown is None:
-        return False
-    return bool(breakdown.probability) if breakdown.uptime is None else not breakdown.uptime.never
-
-
 class Link(NamedTuple):
     """A way that jobs can take, to a station or to `EXIT`."""
 
@@ -91,26 +85,6 @@ def onward(model: Model, name: str) -> list[Link]:
     return [*common, *(link for source, table in own.items() for link in links(table, source))]
 
 
-def blocks(model: Model, origin: str, target: str) -> bool:
-    """Whether a job that has finished at `origin` keeps its server while `target` is full."""
-    if target in (EXIT, origin):
-        return False
-    return model.stations[target].capacity < math.inf and model.stations[target].when_full == "block"
-
-
-def visitors(model: Model) -> dict[str, list[str]]:
-    """For each station, the sources whose jobs can come there."""
-    found: dict[str, list[str]] = {name: [] for name in model.stations}
-    for name, source in model.sources.items():
-        seen, frontier = {EXIT}, list(source.destinations)
-        while frontier:
-            if (place := frontier.pop()) not in seen:
-                seen.add(place)
-                found[place].append(name)
-                frontier += model.stations[place].route_of(name).destinations
-    return found
-
-
 def depths(model: Model) -> dict[str, int]:
     """How far down the network each station and `EXIT` lie. The sources are at 0."""
     numbers = {name: index for index, name in enumerate([*model.stations, EXIT], 1)}
@@ -130,7 +104,7 @@ def rows(model: Model, within: Mapping[str, int], top: Mapping[str, int]) -> Cal
     depth, band, first = depths(model), max(within.values()) + 1, max(top.values()) + 1
     users: dict[str | None, list[int]] = {}
     for name, station in model.stations.items():
-        for crew in (station.crew, station.breakdown.crew if station.breakdown else None):
+        for crew in crews_of(station):
             users.setdefault(crew, []).append(depth[name])
 
     def row(key: Any) -> int:
@@ -141,7 +115,3 @@ def rows(model: Model, within: Mapping[str, int], top: Mapping[str, int]) -> Cal
         return first + band * (level - 1) + within[kind]
 
     return row
-
-
-def impatient(station: Station) -> bool:
-    return any(station.patience_of(source) is not None for source in ("", *station.by_source))

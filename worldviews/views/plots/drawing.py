@@ -52,16 +52,8 @@ def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> No
     across = int(12.5 * figure.get_figwidth())  # letters
     columns = next((n for n in (4, 2) if n * (max(map(len, labels)) + 4) <= across), 1)
     labels = [textwrap.fill(label, across - 8) for label in labels]
-    legend = figure.legend(
-        handles,
-        labels,
-        loc="outside upper right",
-        ncols=columns,
-        frameon=False,
-        columnspacing=1,
-        handlelength=1.4,
-        handletextpad=0.5,
-    )
+    tight: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.5, "frameon": False}
+    legend = figure.legend(handles, labels, loc="outside upper right", ncols=columns, **tight)
     for text in legend.get_texts():
         text.set_parse_math(False)
 
@@ -179,11 +171,7 @@ def waits(figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: st
         bins = (np.arange(len(histogram["counts"])) * (histogram["width"] / width)).astype(np.intp)
         counts = np.bincount(bins, histogram["counts"], 1)
         lefts = (np.arange(len(counts)) + index / len(histograms)) * width
-        look: dict[str, Any] = {
-            "color": _colour(index),
-            "edgecolor": "white",
-            "linewidth": 0.5 if len(histograms) == 1 else 0,
-        }
+        look: dict[str, Any] = {"color": _colour(index), "ec": "white", "lw": 0.5 * (len(histograms) == 1)}
         bars.append(axes.bar(lefts, counts, width / len(histograms), align="edge", **look))
     if not any(histogram["counts"] for histogram in histograms.values()):
         axes.text(0.5, 0.5, "no job started", ha="center", transform=axes.transAxes)

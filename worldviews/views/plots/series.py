@@ -10,17 +10,16 @@ from numpy.typing import NDArray
 
 from worldviews.model import Model
 from worldviews.rules import records as r
-from worldviews.trace.records import Records
+from worldviews.trace.records import Records, by_kind
 
 STATES = ("serving", "blocked", "down", "idle")
 SERVING, BLOCKED, DOWN, IDLE = range(4)
+_WORK = {"serving": SERVING, "blocked": BLOCKED}  # by what has become of a server's job
 BINS = 480
 MOST_SERVERS = 60
 MOST_QUEUES = 24
 
-_QUEUE_CHANGE = np.zeros(len(r.EVENTS), np.int64)
-_QUEUE_CHANGE[[r.ARRIVE, r.INTERRUPT]] = 1
-_QUEUE_CHANGE[[r.START, r.RENEGE]] = -1
+_QUEUE_CHANGE = by_kind(lambda kind: kind.queue)
 
 Floats = NDArray[np.float64]
 
@@ -160,10 +159,11 @@ class ServerRows:
                 self.partial |= time >= self.start
                 continue
             row = self._rows[server]
-            if event >= r.FAIL:
-                row.down = event != r.REPAIR_END
+            kind = r.KINDS[event]
+            if kind.job is None:
+                row.down = kind.server != "up"
             else:
-                row.work = SERVING if event == r.START else BLOCKED if event == r.BLOCK else IDLE
+                row.work = _WORK.get(kind.job, IDLE)
             row.update(time)
 
     def rows(self) -> dict[tuple[str, int], ServerRow]:

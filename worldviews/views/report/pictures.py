@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from matplotlib import rc_context, rcParamsDefault
@@ -54,42 +55,29 @@ def pictures(model: Model, verdict: Verdict, window: tuple[float, float]) -> lis
     same_waits = all(histogram == waits[first] for histogram in waits.values())
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
     place = next(iter(model.stations)) if len(model.stations) == 1 else "any station"
-    return [
-        _picture(
-            "Queue length",
-            "The whole run. Where the kernels agree, their lines lie on one another."
-            + (
-                f" These are the {MOST_QUEUES} longest queues." if len(stations) < len(model.stations) else ""
-            ),
-            lambda figure: drawing.queue_length(figure, queues),
-            _FULL,
+    longest = f" These are the {MOST_QUEUES} longest queues." if len(stations) < len(model.stations) else ""
+    kernel = "" if verdict.identical else f", on the {first} kernel"
+    captions = {
+        "Queue length": f"The whole run. Where the kernels agree, their lines lie on one another.{longest}",
+        "Servers": f"The stepper's window, time {brief(window[0])} to {brief(window[1])}{kernel}.",
+        "Waits": "From arrival at a station to the first start there, after the warm-up."
+        + " All kernels give these counts." * same_waits,
+        "Work": "What each world view spends on the same model, in counts that no machine changes.",
+    }
+    drawings: dict[str, Callable[[Figure], None]] = {
+        "Queue length": partial(drawing.queue_length, runs=queues),
+        "Servers": partial(drawing.gantt, servers=servers),
+        "Waits": partial(
+            drawing.waits, histograms={first: waits[first]} if same_waits else waits, place=place
         ),
-        _picture(
-            "Servers",
-            f"The stepper's window, time {brief(window[0])} to {brief(window[1])}"
-            + ("." if verdict.identical else f", on the {first} kernel."),
-            lambda figure: drawing.gantt(figure, servers),
-            _FULL,
-        ),
-        _picture(
-            "Waits",
-            "From arrival at a station to the first start there, after the warm-up."
-            + (" All kernels give these counts." if same_waits else ""),
-            lambda figure: drawing.waits(figure, {first: waits[first]} if same_waits else waits, place),
-            _HALF,
-        ),
-        _picture(
-            "Work",
-            "What each world view spends on the same model, in counts that no machine changes.",
-            lambda figure: drawing.work(figure, costs),
-            _HALF,
-        ),
-    ]
+        "Work": partial(drawing.work, costs=costs),
+    }
+    return [_picture(title, captions[title], draw) for title, draw in drawings.items()]
 
 
-def _picture(title: str, caption: str, draw: Callable[[Figure], None], width: float) -> Picture:
-    narrow = _image(draw, _PHONE)
-    return Picture(title, caption, _image(draw, width), narrow, width == _FULL)
+def _picture(title: str, caption: str, draw: Callable[[Figure], None]) -> Picture:
+    width = _HALF if title in ("Waits", "Work") else _FULL
+    return Picture(title, caption, _image(draw, width), _image(draw, _PHONE), width == _FULL)
 
 
 def _image(draw: Callable[[Figure], None], width: float) -> str:

@@ -7,6 +7,7 @@ from worldviews.errors import key_path
 from worldviews.harness.compare.explain import GRADE_WORDS
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import EXIT, Model
+from worldviews.rules.records import KINDS
 from worldviews.support.tables import Block, Grid, counted
 from worldviews.theory import Theory
 from worldviews.views.diagrams.flows import facts
@@ -27,10 +28,8 @@ def verdict_words(verdict: Verdict) -> tuple[str, str]:
     if verdict.first_difference is None:
         return word, f"{who} agree on {records}, but some of them failed."
     kept = "" if verdict.grade == "different" else f", but they keep {GRADE_WORDS[verdict.grade]}"
-    return (
-        word,
-        f"{who} agree on {records} and first differ at time {brief(verdict.first_difference.time)}{kept}.",
-    )
+    time = brief(verdict.first_difference.time)
+    return word, f"{who} agree on {records} and first differ at time {time}{kept}."
 
 
 def network(model: Model) -> dict[str, Any]:
@@ -67,30 +66,23 @@ def main_statistics(stats: Mapping[str, Any], theory: Theory) -> list[Block]:
     """A row for each station and one for the system, with the exact value beside each that has one."""
 
     def grid(label: str, rows: Mapping[Any, Any], keys: list[str], counts: tuple[str, ...]) -> Grid:
-        keys = keys + [key for key in counts if any(row[key] for row in rows.values())]
+        keys = keys + [key for key in counts if any(row.get(key) for row in rows.values())]
         exact = {key: [theory.values.get(key_path((*path, key))) for path in rows] for key in keys}
         columns: list[tuple[str, list[Any]]] = []
         for key in keys:
-            columns.append((key.replace("_", " "), [row[key] for row in rows.values()]))
+            columns.append((key.replace("_", " "), [row.get(key, 0) for row in rows.values()]))
             columns += [("exact", exact[key])] if any(value is not None for value in exact[key]) else []
         names = ["all jobs" if len(path) == 1 else path[-1] for path in rows]
-        return Grid(
-            "",
-            [label, *(name for name, _ in columns)],
-            list(zip(names, *(c for _, c in columns), strict=True)),
-        )
+        header, values = zip(*columns, strict=True)
+        return Grid("", [label, *header], list(zip(names, *values, strict=True)))
 
     stations = {("stations", name): row for name, row in list(stats["stations"].items())[:MOST_STATIONS]}
-    lost = ("lost", "reneged", "scrapped")
+    lost = tuple(kind.outcome for kind in KINDS if kind.leaves and kind.name != "exit")
     by_station = ["utilization", "mean_queue", "max_queue", "mean_wait", "max_wait"]
+    overall = ["created", "exited", "mean_jobs", "mean_time", "max_time"]
     more = len(stats["stations"]) - len(stations)
     return [
         grid("station", stations, by_station, ("blocked", "down", *lost)),
         *([f"{more:,} more stations are left out; `worldviews run` lists them all."] if more else []),
-        grid(
-            "system",
-            {("system",): stats["system"]},
-            ["created", "exited", "mean_jobs", "mean_time", "max_time"],
-            lost,
-        ),
+        grid("system", {("system",): stats["system"]}, overall, lost),
     ]

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from worldviews.engines.processes.greenlets import wait as wait
     from worldviews.engines.processes.named import Interrupt as Interrupt
     from worldviews.engines.processes.resources import Resource as Resource
+    from worldviews.engines.recorder import Recorder as Recorder
     from worldviews.engines.statistics import Histogram as Histogram
-    from worldviews.engines.statistics import Recorder as Recorder
     from worldviews.engines.statistics import Tally as Tally
     from worldviews.engines.statistics import TimeWeighted as TimeWeighted
     from worldviews.engines.three_phase import ThreePhaseEngine as ThreePhaseEngine
@@ -35,7 +35,8 @@ _NAMES = {
     "errors": ("SimulationError",),
     "streams.stream": ("Streams",),
     "streams.classic": ("LinearCongruential", "MarseRoberts"),
-    "engines.statistics": ("Tally", "TimeWeighted", "Histogram", "Recorder"),
+    "engines.statistics": ("Tally", "TimeWeighted", "Histogram"),
+    "engines.recorder": ("Recorder",),
 }
 
 __all__ = [name for names in _NAMES.values() for name in names]

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from itertools import chain
-from typing import IO, Any, overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -106,8 +106,19 @@ def trace_file(path: StrPath, names: Names) -> AbstractContextManager[Sink]:
 
 @contextmanager
 def _csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
+    events, stations = ([_quoted(name) for name in kind] for kind in (names.events, names.stations))
+    sources = [*map(_quoted, names.sources), ""]
+
+    def write(records: Records) -> None:
+        rows = zip(*(column.tolist() for column in records.columns), strict=True)
+        file.writelines(
+            f"{time!r},{events[event]},{stations[station]},{server or ''},{sources[source]},{job or ''}\n"
+            for time, event, station, server, source, job in rows
+        )
+
     with whole_file(path) as file:
-        yield CsvWriter(file, names)
+        file.write(",".join(Record._fields) + "\n")
+        yield write
 
 
 @contextmanager
@@ -131,25 +142,6 @@ def _json_file(path: StrPath, names: Names) -> Iterator[Sink]:
         file.write("[")
         yield write
         file.write("\n]\n")
-
-
-class CsvWriter:
-    """A sink that writes the header at once and each chunk as it comes."""
-
-    def __init__(self, file: IO[str], names: Names):
-        self._file = file
-        self._events = [_quoted(name) for name in names.events]
-        self._stations = [_quoted(name) for name in names.stations]
-        self._sources = [*(_quoted(name) for name in names.sources), ""]
-        file.write(",".join(Record._fields) + "\n")
-
-    def __call__(self, records: Records) -> None:
-        events, stations, sources = self._events, self._stations, self._sources
-        rows = zip(*(column.tolist() for column in records.columns), strict=True)
-        self._file.writelines(
-            f"{time!r},{events[event]},{stations[station]},{server or ''},{sources[source]},{job or ''}\n"
-            for time, event, station, server, source, job in rows
-        )
 
 
 def _quoted(name: str) -> str:

@@ -1,11 +1,11 @@
 """Probes that read the four kernels' real insides while they run. The kernels know nothing of them."""
 
 from worldviews.errors import refuse, suggest
+from worldviews.kernels.registry import find_kernel
 from worldviews.views.probes.activity import ActivityProbe
 from worldviews.views.probes.base import Probe
-from worldviews.views.probes.event import EventProbe
+from worldviews.views.probes.event import EventProbe, ThreePhaseProbe
 from worldviews.views.probes.process import ProcessProbe
-from worldviews.views.probes.three_phase import ThreePhaseProbe
 
 _PROBES: dict[str, type[Probe]] = {
     "event": EventProbe,
@@ -22,4 +22,4 @@ def probe_of(kernel: str, *, native: bool = False) -> Probe:
         raise refuse(
             kernel, f"only the four world views can be looked into; {suggest(kernel, _PROBES)}", "kernel"
         )
-    return _PROBES[name](native)
+    return _PROBES[name](find_kernel(name)(native=native))

@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 from worldviews.engines.base import Stop
+from worldviews.engines.hooks import Hooks, attach
 from worldviews.errors import refuse
 from worldviews.kernels.books import System
 from worldviews.model import Model
 from worldviews.model.table import plain
+from worldviews.rules.steps import TIMED_STEPS
 from worldviews.runner import simulate
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
@@ -71,15 +73,17 @@ class Watcher:
         """The window or the run is over."""
 
 
-class Probe:
-    """Runs one kernel on an engine that takes notes. All times that it gives are the model's own."""
+class Probe(Hooks):
+    """Runs one kernel, and takes notes of its engine's work. All times that it gives are the model's own."""
 
     holds: ClassVar[str]
     """What the world view calls the things that it has pending."""
 
-    kernel: Any
+    from_the_start: ClassVar[bool] = False
+    """Whether it must follow the engine on the way to the window, which is slower."""
 
-    def __init__(self, native: bool):
+    def __init__(self, kernel: Any):
+        self.kernel, self.engine = kernel, kernel.engine
         self.notes: list[Note] = []
         """What the kernel has done since the watcher last emptied this."""
         self.noting = False
@@ -87,7 +91,6 @@ class Probe:
         """Whether the run came to its own end inside the window."""
         self._fresh: list[Records] = []
         self._written = 0
-        self._caused = 0  # how many of the last notes are effects of what is running
 
     @property
     def system(self) -> System:
@@ -96,7 +99,7 @@ class Probe:
 
     @property
     def now(self) -> float:
-        return self.time(self.kernel.engine.now)
+        return self.time(self.engine.now)
 
     def time(self, ticks: float) -> float:
         return self.system.clock.time(ticks)
@@ -108,19 +111,20 @@ class Probe:
     def note(self, verb: str, step: str, subject: Any, due: float = math.inf) -> None:
         if self.noting:
             self.notes.append(Note(self.now, verb, step, subject, self.time(due)))
-            self._caused += verb in ("scheduled", "listed", "cancelled")
 
-    def _note_cause(self, verb: str, step: str, subject: Any) -> None:
-        """Note an event that has run. An observer hears of it last, but it belongs before its effects."""
-        self.notes.insert(len(self.notes) - self._caused, Note(self.now, verb, step, subject))
-        self._caused = 0
+    def tested(self, item: Any, held: bool) -> None:
+        self.note("held" if held else "failed", item.name, item.subject)
+
+    def ran(self, item: Any) -> None:
+        self._after(item.name, item.subject)
 
     def watch(self, model: Model, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
         """Run a prepared model up to time `end`, and show `watcher` everything from time `start`."""
         self._watcher, self._start, self._end = watcher, start, end
         self.noting = start == 0
-        engine = self.kernel.engine
-        engine.run = partial(self._run_in_two_legs, engine.run)
+        if self.noting or self.from_the_start:
+            attach(self.engine, self)
+        self.engine.run = partial(self._run_in_two_legs, self.engine.run)
         with suppress(Enough):
             simulate(model, self, [])
             watcher.closed()
@@ -140,24 +144,24 @@ class Probe:
         if self._start > 0:
             run(min(until, float(Fraction(self._start) / unit) * (1 - _SLACK)), stop)
             self.system.log.flush()
+            if not self.from_the_start:
+                attach(self.engine, self)
         last = math.inf if self._end is None else float(Fraction(self._end) / unit) * (1 + _SLACK)
-        self.noting, self._caused = True, 0
-        self._attach()
-        self._watcher.opened()
+        self.noting = True
+        self._open()
         run(min(until, last), stop)
         self.ended = until <= last or bool(stop and stop())
 
-    def _attach(self) -> None:
-        """Make the engine call `_after` whenever the kernel has done something."""
-        raise NotImplementedError
+    def _open(self) -> None:
+        self._watcher.opened()
 
-    def _has_written(self) -> bool:
-        return bool(self._fresh) or len(self.system.log) > self._written
+    def _made_a_step(self, name: str) -> bool:
+        # A timed step may write no record, as when all the jobs of an arrival go to a door.
+        return name in TIMED_STEPS or bool(self._fresh) or len(self.system.log) > self._written
 
     def _after(self, name: str, subject: Any) -> None:
-        # Every step writes a record, but for an arrival whose jobs all go to a door.
-        step, self._caused = None, 0
-        if name == "arrive" or self._has_written():
+        step = None
+        if self._made_a_step(name):
             self.system.log.flush()
             records, self._fresh = Records.join(self._fresh), []
             step = Step(self.now, name, label(subject), records, self._written - len(records))

@@ -29,7 +29,7 @@ def only_loopback(event, arguments):
 def rig(role):
     from worldviews.experiments import summaries
 
-    simulate, calls, killed = summaries.simulate, itertools.count(1), Path("killed")
+    measure, calls, killed = summaries.measure, itertools.count(1), Path("killed")
 
     def die(records):
         killed.touch()
@@ -38,9 +38,9 @@ def rig(role):
     def rigged(model, kernel, sinks, replication):
         while role == "survivor" and not killed.exists():
             time.sleep(0.01)
-        simulate(model, kernel, [die] if role == "victim" and next(calls) == 2 else sinks, replication)
+        return measure(model, kernel, [die] if role == "victim" and next(calls) == 2 else sinks, replication)
 
-    summaries.simulate = rigged
+    summaries.measure = rigged
 
 
 async def serve(role, scheduler=None):

@@ -85,23 +85,23 @@ def run(
     replication = checked_replication(replication)
     model = prepare(model, seed=seed, until=until)
     instance = kernel_maker(kernel, model, native=native)()
-    statistics = Statistics(model, totals_for(instance))
-    sinks: list[Sink] = [statistics]
+    sinks: list[Sink] = []
     chunks: list[Records] = []
     with ExitStack() as stack:
         if trace is True:
             sinks.append(chunks.append)
         elif trace:
             sinks.append(stack.enter_context(trace_file(trace, Names.of(model))))
-        simulate(model, instance, sinks, replication)
-    stats = {"model": model.name, "seed": model.seed, **statistics.summary()}
-    return Result(
-        model,
-        kernel_name(kernel),
-        stats,
-        Trace(Names.of(model), chunks) if trace is True else None,
-        replication,
-    )
+        stats = measure(model, instance, sinks, replication)
+    kept = Trace(Names.of(model), chunks) if trace is True else None
+    return Result(model, kernel_name(kernel), stats, kept, replication)
+
+
+def measure(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: int = 0) -> dict[str, Any]:
+    """`simulate`, and give the statistics."""
+    statistics = Statistics(model, totals_for(kernel))
+    simulate(model, kernel, [statistics, *sinks], replication)
+    return {"model": model.name, "seed": model.seed, **statistics.summary()}
 
 
 def checked_replication(number: int) -> int:

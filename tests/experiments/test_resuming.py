@@ -33,8 +33,8 @@ def out(tmp_path):
 @pytest.fixture
 def ran(monkeypatch):
     """The numbers of the replications that are really run."""
-    numbers, simulate = [], summaries.simulate
-    monkeypatch.setattr(summaries, "simulate", lambda *a: (numbers.append(a[-1]), simulate(*a)))
+    numbers, measure = [], summaries.measure
+    monkeypatch.setattr(summaries, "measure", lambda *a: numbers.append(a[-1]) or measure(*a))
     return numbers
 
 
@@ -50,6 +50,18 @@ def test_only_what_is_missing_is_run(out, ran):
     assert resumed.values == wv.replicate(MODEL, 6).values
 
 
+def test_a_replication_that_lacks_a_statistic_is_run_again_once(out, ran):
+    expected = wv.replicate(MODEL, 3, out=out).values
+    lines = out.read_text().splitlines(keepends=True)
+    lines[2] = lines[2].replace('"system.mean_wait"', '"system.forgotten"')
+    out.write_text(older := "".join(lines))
+    ran.clear()
+    for resumed in (2, 3):
+        result = wv.replicate(MODEL, 3, out=out)
+        assert (result.values, result.resumed, ran) == (expected, resumed, [1])
+    assert out.read_text().startswith(older)
+
+
 def test_a_file_cut_off_anywhere_resumes_and_ends_up_whole(out):
     expected = wv.replicate(MODEL, 2, out=out).values
     whole = out.read_bytes()
@@ -61,17 +73,17 @@ def test_a_file_cut_off_anywhere_resumes_and_ends_up_whole(out):
 
 
 def test_a_replication_that_ends_out_of_turn_is_kept(out, monkeypatch):
-    simulate = summaries.simulate
+    measure = summaries.measure
 
     def first_fails_last(model, kernel, sinks, replication):
         for _ in range(3000 * (replication == 0)):
             if out.read_bytes().count(b"\n") == 3:
                 raise KeyboardInterrupt
             time.sleep(0.01)
-        simulate(model, kernel, sinks, replication)
+        return measure(model, kernel, sinks, replication)
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(2) as threads, pytest.raises(KeyboardInterrupt):
-        patch.setattr(summaries, "simulate", first_fails_last)
+        patch.setattr(summaries, "measure", first_fails_last)
         wv.replicate(MODEL, 3, out=out, executor=threads)
     assert wv.replicate(MODEL, 3, out=out).resumed == 2
 
@@ -125,6 +137,7 @@ def test_a_model_that_never_ran_can_be_mended(out):
         (lambda text: text.replace('"format":1', '"format":2'), "has format 2.*upgrade it"),
         (lambda text: text.replace('"variants":[', '"variants":[1,'), "line 1 is damaged"),
         (lambda text: text.replace('"replication":1', '"replication":'), "line 3 is damaged"),
+        (lambda text: text.replace('"variant":0', '"variant":1', 1), "line 2 is damaged"),
         (lambda text: text.replace('"end":100.0', '"end":NaN', 1), "line 2 is damaged"),
         (lambda text: text.replace('"end":100.0', '"end":"x"', 1), "line 2 is damaged"),
     ],

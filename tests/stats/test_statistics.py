@@ -10,6 +10,7 @@ from small_models import cycle, exponential, one_station
 import worldviews
 from worldviews import Model, ModelError
 from worldviews.harness.fuzz.generating import generate_model
+from worldviews.rules.records import EVENTS
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.trace.records import Records
 
@@ -165,3 +166,9 @@ def test_reading_a_result_twice_changes_nothing():
     first, text, records = result.stats, str(result), list(result.trace)
     result.stats["system"].clear()
     assert (result.stats, str(result), list(result.trace)) == (first, text, records)
+
+
+@pytest.mark.parametrize("code", [len(EVENTS), 100, -1])
+def test_a_kind_of_record_that_they_do_not_know_is_refused(code):
+    with pytest.raises(ModelError, match="the statistics do not know records of kind"):
+        Statistics(one_station())(Records.from_rows([(0, code, 0, 0, 0, 1)]))

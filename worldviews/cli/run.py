@@ -37,8 +37,7 @@ def command(
         str | None, typer.Option(metavar="FILE.csv", help="Write the trajectory here; as JSON for FILE.json.")
     ] = None,
     replications: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Estimate every statistic from this many independent runs."),
+        int | None, typer.Option(metavar="N", help="Estimate every statistic from N independent runs.")
     ] = None,
     precision: Annotated[
         list[str] | None,
@@ -49,12 +48,10 @@ def command(
         ),
     ] = None,
     max_replications: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Give up on --precision after this many.  [default: 10000]"),
+        int | None, typer.Option(metavar="N", help="Give up on --precision after N runs.  [default: 10000]")
     ] = None,
     batches: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Estimate the averages of one long run from this many batches."),
+        int | None, typer.Option(metavar="N", help="Estimate the averages of one long run from N batches.")
     ] = None,
     suggest_warmup: Annotated[
         bool, typer.Option("--suggest-warmup", help="Find a warm-up time by MSER-5.")
@@ -96,9 +93,8 @@ def command(
             with experiments.shared_work(workers, dask, out) as sharing:
                 outcome = _replications(opened, how | sharing, precision or [])
         else:
-            refuse_options(
-                "needs --replications N; add it", **of_sharing, **of_estimating, confidence=confidence
-            )
+            rivals = of_sharing | of_estimating | given(confidence=confidence)
+            refuse_options("needs --replications N; add it", **rivals)
             outcome = _one_run(opened, how | {"trace": trace or False, "replication": only_replication or 0})
 
     with experiments.exported(outcome.result, csv, raw_csv):
@@ -138,9 +134,8 @@ def _replications(model: "Model", options: dict[str, Any], precision: list[str])
     result = replicate(model, precision=targets or None, **options)
     experiments.note_resumed(result.resumed, options.get("out"))
     too_wide = f"the precision was not reached in {result.count:,} replications; raise --max-replications"
-    return _estimated(
-        result, [], {too_wide: not result.precise, _LITTLE_FAILS: result.littles_law["fails"] > 0}
-    )
+    failures = {too_wide: not result.precise, _LITTLE_FAILS: result.littles_law["fails"] > 0}
+    return _estimated(result, [], failures)
 
 
 def _batches(model: "Model", options: dict[str, Any]) -> _Outcome:

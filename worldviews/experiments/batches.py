@@ -1,29 +1,21 @@
 """Intervals from one long run, by the means of consecutive batches."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from worldviews.errors import ModelError, key_path
-from worldviews.experiments.estimates import (
-    COLUMNS,
-    Estimate,
-    checked_confidence,
-    estimate,
-    estimate_tables,
-    percent,
-)
+from worldviews.errors import ModelError
+from worldviews.experiments.estimates import Estimated, checked_confidence, estimate, estimate_tables, percent
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model
 from worldviews.rules import fields
-from worldviews.runner import Result, prepare, run, simulate
-from worldviews.stats.statistics import Statistics, flatten
+from worldviews.runner import Result, measure, prepare, run
+from worldviews.stats.statistics import Statistics, places
 from worldviews.stats.totals import totals_for
-from worldviews.support.exports import Exported, Rows
+from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, figure
 from worldviews.trace.records import Records
@@ -36,12 +28,12 @@ _TIME_AVERAGES = {
     *("mean_jobs", "mean_queue", "mean_busy", "throughput", "occupancy", "utilization"),
     *("blocked", "down", "idle", "serving", "repairing"),
 }
-_TALLIED = ("wait", "time")
+_TALLIED = {"mean_wait": "wait_histogram", "mean_time": "time_histogram"}
 _WATCHED = ("system.mean_jobs", "system.mean_wait")
 _ONE_PERCENT = 2.326  # of a normal distribution lies above this
 
 
-class BatchMeans(Exported):
+class BatchMeans(Estimated):
     """What `batch_means` gave. `estimates` and `values` are by path, such as `stations.cut.mean_wait`."""
 
     def __init__(self, result: Result, confidence: float, batches: "_Batches"):
@@ -59,15 +51,6 @@ class BatchMeans(Exported):
         self.correlated = any(are_correlated(levelled[path]) for path in _WATCHED)
         """Whether neighbouring batches are too much alike for the intervals to be trusted."""
 
-    @property
-    def values(self) -> Mapping[str, tuple[float | None, ...]]:
-        """Each average in each batch."""
-        return MappingProxyType(self._values)
-
-    @property
-    def estimates(self) -> Mapping[str, Estimate]:
-        return MappingProxyType(self._estimates)
-
     def to_dict(self) -> dict[str, Any]:
         """What `run --batches N --json` prints, but for the theory."""
         return {
@@ -83,10 +66,10 @@ class BatchMeans(Exported):
         }
 
     def _rows(self, raw: bool) -> Rows:
-        if raw:
-            columns = (self._edges[:-1], self._edges[1:], *self._values.values())
-            return ["batch", "start", "end", *self._values], zip(range(self.count), *columns, strict=True)
-        return ["statistic", *COLUMNS], ([path, *e.to_dict().values()] for path, e in self._estimates.items())
+        if not raw:
+            return super()._rows(raw)
+        columns = (self._edges[:-1], self._edges[1:], *self._values.values())
+        return ["batch", "start", "end", *self._values], zip(range(self.count), *columns, strict=True)
 
     def tables(self) -> list[Block]:
         start, end = self._edges[0], self._edges[-1]
@@ -123,11 +106,9 @@ def batch_means(
     count = fields.at("batches", fields.whole(2, MOST_BATCHES), batches)
     confidence = checked_confidence(confidence)
     instance = kernel_maker(kernel, model, native=native)()
-    whole, cut = (Statistics(model, totals_for(instance)) for _ in range(2))
-    sink = _Batches(model, cut, end_of_run(model, kernel, native), count)
-    simulate(model, instance, [whole, sink])
+    sink = _Batches(model, Statistics(model, totals_for(instance)), end_of_run(model, kernel, native), count)
+    stats = measure(model, instance, [sink])
     sink.close()
-    stats = {"model": model.name, "seed": model.seed, **whole.summary()}
     return BatchMeans(Result(model, kernel_name(kernel), stats, None), confidence, sink)
 
 
@@ -145,10 +126,8 @@ class _Batches:
         self._statistics = statistics
         start = self._statistics.totals.start
         if end <= start:
-            problem = (
-                f"the run ends at {figure(end)}, which leaves no time after the warm-up to cut into batches"
-            )
-            raise ModelError(f"{problem}; run longer", file=model.file)
+            problem = f"the run ends at {figure(end)}, which leaves no time after the warm-up"
+            raise ModelError(f"{problem} to cut into batches; run longer", file=model.file)
         self.edges: list[float] = np.linspace(start, end, count + 1).tolist()
         self.values: dict[str, list[float | None]] = {}
         self.weights: dict[str, list[int]] = {}
@@ -172,23 +151,12 @@ class _Batches:
         self._done += 1
         stats = self._statistics.summary(self.edges[self._done])
         self._statistics.restart(self.edges[self._done])
-        observations = _observations(stats)
-        for path, value in flatten(stats).items():
-            if path in observations or path.rpartition(".")[2] in _TIME_AVERAGES:
-                self.values.setdefault(path, []).append(value)
-                self.weights.setdefault(path, []).append(observations.get(path, int(value is not None)))
-
-
-def _observations(stats: Mapping[str, Any]) -> dict[str, int]:
-    """How many jobs each mean wait and mean time is the mean of."""
-    tables = {("system",): stats["system"]} | {
-        (kind, name): table for kind in ("sources", "stations") for name, table in stats[kind].items()
-    }
-    return {
-        key_path((*place, f"mean_{name}")): sum(table[f"{name}_histogram"]["counts"])
-        for place, table in tables.items()
-        for name in _TALLIED
-    }
+        for place, table in places(stats).items():
+            for key, value in table.items():
+                if key in _TALLIED or key in _TIME_AVERAGES:
+                    weight = sum(table[_TALLIED[key]]["counts"]) if key in _TALLIED else value is not None
+                    self.values.setdefault(f"{place}.{key}", []).append(value)
+                    self.weights.setdefault(f"{place}.{key}", []).append(weight)
 
 
 def _levelled(values: Sequence[float | None], weights: Sequence[int]) -> list[float]:

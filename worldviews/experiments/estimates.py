@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from types import MappingProxyType
 from typing import Any
 
 from worldviews.errors import refuse, suggest
 from worldviews.rules import fields
+from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid
 
 COLUMNS = ("mean", "half_width", "low", "high", "sd", "n")
@@ -36,6 +38,25 @@ class Estimate:
 
     def to_dict(self) -> dict[str, Any]:
         return {column: getattr(self, column) for column in COLUMNS}
+
+
+class Estimated(Exported):
+    """A result whose `estimates` and `values` are by path, such as `stations.cut.mean_wait`."""
+
+    _values: dict[str, tuple[float | None, ...]]
+    _estimates: dict[str, Estimate]
+
+    @property
+    def values(self) -> Mapping[str, tuple[float | None, ...]]:
+        """Each statistic in each replication or batch."""
+        return MappingProxyType(self._values)
+
+    @property
+    def estimates(self) -> Mapping[str, Estimate]:
+        return MappingProxyType(self._estimates)
+
+    def _rows(self, raw: bool) -> Rows:
+        return ["statistic", *COLUMNS], ([path, *e.to_dict().values()] for path, e in self._estimates.items())
 
 
 def estimate(values: Iterable[float | None], confidence: float) -> Estimate:

@@ -76,8 +76,11 @@ class Journal:
             self._append(file, _line(header))
             return
         for number, line in enumerate(lines, 2):
-            if entry := _entry(_parsed(line)):
-                self.stored.setdefault(*entry)
+            if (entry := _entry(_parsed(line))) and 0 <= entry[0].variant < len(header["variants"]):
+                key, summary = entry
+                # A replication has a second line if it was run again for a statistic that the first lacks.
+                earlier = self.stored.get(key, summary).statistics
+                self.stored[key] = summary._replace(statistics={**earlier, **summary.statistics})
             elif line.strip() and line.endswith(b"\n"):
                 raise ModelError(f"line {number} is damaged; delete that line, and its replication is rerun")
             elif line.strip():
@@ -100,9 +103,8 @@ def open_journal(
     if os.path.exists(name) and not os.path.isfile(name):
         raise ModelError("is not a file; name one, such as runs.jsonl", file=name)
     if name.lower().endswith((".csv", ".xlsx")):
-        raise ModelError(
-            "would hold JSON Lines; name it like runs.jsonl, and use --csv for a table", file=name
-        )
+        problem = "would hold JSON Lines; name it like runs.jsonl, and use --csv for a table"
+        raise ModelError(problem, file=name)
     described = [dict(_settings(model.to_dict(), ())) for model in variants]
     header = {"kind": _KIND, "format": FORMAT, "kernel": kernel, "native": native, "variants": described}
     with _file_errors(name):
@@ -163,17 +165,11 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
 def _entry(line: Any) -> tuple[Key, Summary] | None:
     """A line's replication, or `None` if it is not all there."""
     match line:
-        case {
-            "variant": int(),
-            "replication": int(),
-            "statistics": dict(),
-            "deadlock": bool(),
-            "littles_law": _,
-        }:
+        case {"variant": int(), "replication": int(), "statistics": dict(), "deadlock": bool()}:
             figures = {sys.intern(path): value for path, value in line["statistics"].items()}
             numbers = (value for value in figures.values() if value is not None)
             sound = all(isinstance(value, int | float) and abs(value) < 1e150 for value in numbers)
-            if sound and line["littles_law"] in (*VERDICTS, None):
+            if sound and line.get("littles_law", "") in (*VERDICTS, None):
                 summary = Summary(figures, line["deadlock"], line["littles_law"])
                 return Key(line["variant"], line["replication"]), summary
     return None

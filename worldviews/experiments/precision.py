@@ -40,11 +40,9 @@ class Target:
 
     def check_observed(self, replications: int) -> None:
         if not self._count:
-            raise ModelError(
-                f"{self.statistic} has no value in any of the first {replications:,} replications; "
-                "choose another statistic, or start with more replications",
-                ("precision",),
-            )
+            problem = f"{self.statistic} has no value in any of the first {replications:,} replications"
+            way_out = "choose another statistic, or start with more replications"
+            raise ModelError(f"{problem}; {way_out}", ("precision",))
 
     @property
     def _half_width(self) -> float:
@@ -84,7 +82,4 @@ def targets_of(precision: Precision | None, paths: Iterable[str], confidence: fl
     if precision is None:
         return []
     wanted = precision if isinstance(precision, Mapping) else {DEFAULT_STATISTIC: precision}
-    return [
-        Target(checked_statistic(path, paths, "precision"), limit, confidence)
-        for path, limit in wanted.items()
-    ]
+    return [Target(checked_statistic(path, paths, "precision"), wanted[path], confidence) for path in wanted]

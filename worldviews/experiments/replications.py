@@ -1,34 +1,25 @@
 """Independent replications of one model."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from functools import cached_property
-from types import MappingProxyType
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.experiments.estimates import (
-    COLUMNS,
-    Estimate,
-    checked_confidence,
-    estimate,
-    estimate_tables,
-    percent,
-)
+from worldviews.experiments.estimates import Estimated, checked_confidence, estimate, estimate_tables, percent
 from worldviews.experiments.precision import Precision, Target, targets_of
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model import Model
 from worldviews.runner import prepare
-from worldviews.support.exports import Exported, Rows
+from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, counted, figure
 
 MAX_REPLICATIONS = 10_000
 
 
-class Replications(Exported):
+class Replications(Estimated):
     """What `replicate` gave. `estimates` and `values` are by path, such as `stations.cut.mean_wait`."""
 
     def __init__(
@@ -51,20 +42,8 @@ class Replications(Exported):
         self.littles_law = dict(sample.littles_law)
         """In how many replications the check `holds`, is `unclear` and `fails`."""
         self._values = {path: tuple(values) for path, values in sample.values.items()}
+        self._estimates = {path: estimate(values, confidence) for path, values in self._values.items()}
         self._targets = tuple(targets)
-
-    @property
-    def values(self) -> Mapping[str, tuple[float | None, ...]]:
-        """Each statistic in each replication."""
-        return MappingProxyType(self._values)
-
-    @property
-    def estimates(self) -> Mapping[str, Estimate]:
-        return MappingProxyType(self._estimates)
-
-    @cached_property
-    def _estimates(self) -> dict[str, Estimate]:
-        return {path: estimate(values, self.confidence) for path, values in self._values.items()}
 
     @property
     def precise(self) -> bool:
@@ -87,7 +66,7 @@ class Replications(Exported):
     def _rows(self, raw: bool) -> Rows:
         if raw:
             return ["replication", *self._values], zip(range(self.count), *self._values.values(), strict=True)
-        return ["statistic", *COLUMNS], ([path, *e.to_dict().values()] for path, e in self._estimates.items())
+        return super()._rows(raw)
 
     def tables(self) -> list[Block]:
         blocks: list[Block] = [
@@ -149,14 +128,13 @@ def replicate(
         most = checked_count(max_replications, "max_replications")
         least = min(least, most)
 
-    options: dict[str, Any] = {"native": native, "workers": workers, "executor": executor, "out": out}
-    with summaries([model], most, kernel, **options) as (results, journal):
+    with summaries([model], most, kernel, native, workers, executor, out) as (results, journal):
         # The rule sees replications in their own order, so it stops at the same one whoever ran them.
         for summary in results:
             sample.add(summary)
             expected = least
             for target in targets:
-                target.add(summary.statistics.get(target.statistic))
+                target.add(summary.statistics[target.statistic])
                 if sample.count >= least:
                     target.check_observed(least)
                     expected = max(expected, math.ceil(min(sample.count * target.growth(), most)))

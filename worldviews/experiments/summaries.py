@@ -10,9 +10,8 @@ from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model
 from worldviews.rules import fields
-from worldviews.runner import simulate
+from worldviews.runner import measure
 from worldviews.stats.statistics import Statistics, flatten
-from worldviews.stats.totals import totals_for
 from worldviews.support.files import StrPath
 from worldviews.support.workers import open_executor, ordered_map
 from worldviews.theory import littles_law
@@ -35,14 +34,11 @@ class Task(NamedTuple):
 
 def summarize(task: Task) -> Summary:
     kernel = kernel_maker(task.kernel, task.model, native=task.native)()
-    statistics = Statistics(task.model, totals_for(kernel))
     with blaming(task.key.replication):
-        simulate(task.model, kernel, [statistics], task.key.replication)
-    stats = statistics.summary()
+        stats = measure(task.model, kernel, [], task.key.replication)
     verdicts = (check["verdict"] for check in littles_law(stats)["checks"].values())
-    return Summary(
-        flatten(stats), stats["deadlock"] is not None, max(verdicts, key=VERDICTS.index, default=None)
-    )
+    worst = max(verdicts, key=VERDICTS.index, default=None)
+    return Summary(flatten(stats), stats["deadlock"] is not None, worst)
 
 
 @contextmanager
@@ -62,13 +58,15 @@ def summaries(
     variants: Sequence[Model],
     replications: int,
     kernel: KernelSpec,
-    *,
     native: bool,
     workers: int,
     executor: Executor | None,
     out: StrPath | None,
 ) -> Iterator[tuple[Iterator[Summary], Journal]]:
-    """Replication 0 of every variant, then replication 1, and so on, each from `out` or else run now."""
+    """Replication 0 of every variant, then replication 1, and so on.
+
+    Each comes from `out` if it is there with every statistic that its variant has now, and is run otherwise.
+    """
     for model in variants:
         kernel_maker(kernel, model, native=native)  # refused here rather than by every worker
 
@@ -76,11 +74,10 @@ def summaries(
         return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
 
     def collect() -> Generator[Summary, None, None]:
-        stored = journal.stored
+        paths = [set(statistic_paths(model)) for model in variants] if journal.stored else []
+        stored = {k: old for k, old in journal.stored.items() if paths[k.variant] <= old.statistics.keys()}
         tasks = (Task(variants[key.variant], kernel, native, key) for key in keys() if key not in stored)
-        with closing(
-            ordered_map(summarize, tasks, pool, lambda task, new: journal.add(task.key, new))
-        ) as fresh:
+        with closing(ordered_map(summarize, tasks, pool, lambda t, new: journal.add(t.key, new))) as fresh:
             for key in keys():
                 journal.resumed += key in stored
                 yield stored[key] if key in stored else next(fresh)
@@ -124,7 +121,7 @@ class Sample:
 
     def add(self, summary: Summary) -> None:
         for path, values in self.values.items():
-            values.append(summary.statistics.get(path))
+            values.append(summary.statistics[path])
         if summary.deadlock:
             self.deadlocked.append(self.count)
         if summary.littles_law is not None:

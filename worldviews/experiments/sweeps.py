@@ -19,13 +19,7 @@ from worldviews.experiments.estimates import (
 )
 from worldviews.experiments.grid import describe, label, variants_of
 from worldviews.experiments.replications import Replications
-from worldviews.experiments.summaries import (
-    REPLICATIONS,
-    Progress,
-    Sample,
-    checked_count,
-    summaries,
-)
+from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model import Model
 from worldviews.model.loading import loaded
@@ -108,9 +102,8 @@ class Sweep(Exported):
         ]
         for variant in self.variants:
             if stuck := variant.replications.deadlocked:
-                blocks.append(
-                    f"Deadlock in {counted(len(stuck), 'replication')} with {describe(variant.settings)}."
-                )
+                count = counted(len(stuck), "replication")
+                blocks.append(f"Deadlock in {count} with {describe(variant.settings)}.")
         return [*blocks, *map(self._table, self._show or self._headlines())]
 
     def _table(self, path: str) -> Grid:
@@ -174,8 +167,7 @@ def sweep(
     known = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
     shown = [checked_statistic(path, known, "show") for path in ([show] if isinstance(show, str) else show)]
 
-    options: dict[str, Any] = {"native": native, "workers": workers, "executor": executor, "out": out}
-    with summaries(models, count, kernel, **options) as (results, journal):
+    with summaries(models, count, kernel, native, workers, executor, out) as (results, journal):
         for done, summary in enumerate(results):
             samples[done % len(samples)].add(summary)
             if progress is not None:
@@ -193,11 +185,8 @@ def sweep(
 
 
 def _differences(sample: Sample, first: Sample, confidence: float) -> dict[str, Estimate]:
-    differences = {}
-    for path, values in sample.values.items():
-        if path in first.values:
-            pairs = zip(values, first.values[path], strict=True)
-            differences[path] = estimate(
-                (a - b for a, b in pairs if a is not None and b is not None), confidence
-            )
-    return differences
+    def paired(path: str) -> Estimate:
+        pairs = zip(sample.values[path], first.values[path], strict=True)
+        return estimate((a - b for a, b in pairs if a is not None and b is not None), confidence)
+
+    return {path: paired(path) for path in sample.values if path in first.values}

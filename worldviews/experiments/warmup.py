@@ -16,9 +16,9 @@ from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, ch
 from worldviews.kernels import KernelSpec, kernel_maker
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.rules import records as r
 from worldviews.runner import prepare, simulate
 from worldviews.stats.open_jobs import LEAVES, NOTHING, OpenJobs
+from worldviews.stats.totals import OF_JOB, QUEUE_CHANGE
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted, figure
@@ -74,11 +74,8 @@ class Warmup(Exported):
             before, after = np.split(np.array(self.series[name]), [round(cut / self.end * SLICES)])
             means = [float(part.mean()) if len(part) else None for part in (before, after)]
             rows.append([name.replace("_", " "), cut, *means])
-        if self.time is None:
-            advice = (
-                "No warm-up found: the model had not settled by half time. Run longer, or check its load."
-            )
-        else:
+        advice = "No warm-up found: the model had not settled by half time. Run longer, or check its load."
+        if self.time is not None:
             advice = f"Suggested: warmup = {self.time:.12g}"
         return [
             f"{self.model.name}, seed {self.model.seed}: MSER-5 on the mean of "
@@ -112,11 +109,8 @@ def suggest_warmup(
         raise ModelError("the run ends at time 0, so it has no warm-up; run longer", file=pilot.file)
     task = partial(_job_counts, pilot.replace(until=end, departures=None), end, kernel, native)
     total = np.zeros((len(_SERIES), SLICES))
-    with (
-        choose_executor(workers, executor) as pool,
-        closing(ordered_map(task, range(count), pool)) as results,
-    ):
-        for done, counts in enumerate(results, 1):
+    with choose_executor(workers, executor) as pool, closing(ordered_map(task, range(count), pool)) as runs:
+        for done, counts in enumerate(runs, 1):
             total += counts
             if progress is not None:
                 progress(done, count)
@@ -142,15 +136,14 @@ def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, repl
     net, partial_share = np.zeros((2, len(_SERIES), SLICES + 1))
 
     def count(records: Records) -> None:
-        records = records[records.event < r.FAIL]
+        records = records[OF_JOB[records.event]]
         if not len(records):
             return
         inside = (jobs.advance(records).event == NOTHING).astype(np.int64) - LEAVES[records.event]
-        joining, leaving = (np.isin(records.event, e) for e in ((r.ARRIVE, r.INTERRUPT), (r.START, r.RENEGE)))
         # A change counts for what is left of its own slice, and in full for every later one.
         position = np.minimum(records.time / end, 1) * SLICES
         slices = position.astype(np.intp)
-        for row, changes in enumerate((inside, joining.astype(np.int64) - leaving)):
+        for row, changes in enumerate((inside, QUEUE_CHANGE[records.event])):
             net[row] += np.bincount(slices, changes, SLICES + 1)
             partial_share[row] += np.bincount(slices, changes * (slices + 1 - position), SLICES + 1)
 

@@ -38,23 +38,15 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     leaving = ("lost", "reneged", "scrapped")
     table("Jobs", "source", origins, "created", "exited", "in_system", "mean_jobs", optional=leaving)
     places = stations.items()
-    table(
-        "Flow",
-        "station",
-        places,
-        "arrived",
-        "finished",
-        "present",
-        optional=(*leaving, "interrupted", "failures"),
-    )
+    mishaps = (*leaving, "interrupted", "failures")
+    table("Flow", "station", places, "arrived", "finished", "present", optional=mishaps)
     table("Queues", "station", places, "mean_queue", "max_queue", "mean_jobs", optional=("occupancy",))
-    blocks.append(
-        _spread("Waits", "station", [*places, *(origins if len(stations) > 1 else origins[:-1])], "wait")
-    )
-    blocks.append(_spread("Time in system", "source", origins, "time"))
-    blocks.append(
-        Grid("Servers' share of time", ["server", "serving", "blocked", "down", "idle"], _shares(stations))
-    )
+    waiting = [*places, *(origins if len(stations) > 1 else origins[:-1])]
+    blocks += [
+        _spread("Waits", "station", waiting, "wait"),
+        _spread("Time in system", "source", origins, "time"),
+        Grid("Servers' share of time", ["server", "serving", "blocked", "down", "idle"], _shares(stations)),
+    ]
     if stats["crews"]:
         table("Crews", "crew", stats["crews"].items(), "mean_busy", "utilization", "serving", "repairing")
     return blocks
@@ -62,15 +54,11 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
 
 def _spread(title: str, label: str, rows: Any, name: str) -> Grid:
     figures = ("mean", "sd", "min", "max")
-    return Grid(
-        title,
-        [label, *figures, "histogram, 0 to max"],
-        [
-            [place, *(row[f"{key}_{name}"] for key in figures), _bars(row[f"{name}_histogram"]["counts"])]
-            for place, row in rows
-        ],
-        notes=1,
-    )
+    cells = [
+        [place, *(row[f"{key}_{name}"] for key in figures), _bars(row[f"{name}_histogram"]["counts"])]
+        for place, row in rows
+    ]
+    return Grid(title, [label, *figures, "histogram, 0 to max"], cells, notes=1)
 
 
 def _bars(counts: list[int]) -> str:

@@ -5,16 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, LOSE, RENEGE, SCRAP
-from worldviews.trace.records import CHUNK, Records
+from worldviews.rules.records import ARRIVE, BLOCK, EVENTS
+from worldviews.trace.records import CHUNK, Records, by_kind
 
 NOTHING = len(EVENTS)  # the event before a job's first record
-
 SOURCE_BITS = 11
 _POSITION_BITS = CHUNK.bit_length() - 1
-
-LEAVES = np.zeros(NOTHING + 1, np.bool_)
-LEAVES[[EXIT, LOSE, RENEGE, SCRAP]] = True
+LEAVES = by_kind(lambda kind: kind.leaves, False)
 
 
 class JobStates(NamedTuple):

@@ -1,10 +1,11 @@
 """The statistics of a run, derived from its model and its trajectory and from nothing else."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from worldviews.errors import key_path
 from worldviews.model import Model
@@ -14,16 +15,10 @@ from worldviews.stats.totals import AWAITING_REPAIR, BLOCKED, IN_REPAIR, SERVING
 from worldviews.streams import Clock
 from worldviews.trace.records import CHUNK, Records
 
-_STATION_COUNTS = {
-    "arrived": r.ARRIVE,
-    "finished": r.FINISH,
-    "lost": r.LOSE,
-    "reneged": r.RENEGE,
-    "scrapped": r.SCRAP,
-    "interrupted": r.INTERRUPT,
-    "failures": r.FAIL,
-}
-_LEAVING_COUNTS = {"exited": r.EXIT, "lost": r.LOSE, "reneged": r.RENEGE, "scrapped": r.SCRAP}
+_LEAVING_COUNTS = {kind.outcome: kind.code for kind in r.KINDS if kind.leaves}
+_STATION_COUNTS = {"arrived": r.ARRIVE, "finished": r.FINISH, **_LEAVING_COUNTS}
+_STATION_COUNTS |= {"interrupted": r.INTERRUPT, "failures": r.FAIL}
+del _STATION_COUNTS["exited"]
 
 
 class Statistics:
@@ -64,6 +59,17 @@ class Statistics:
             "crews": {name: period.crew(name) for name in model.crews},
         }
 
+    def sums(self) -> Iterator[NDArray[Any]]:
+        """Every array that the statistics so far consist of, to tell whether two runs have the same."""
+        totals, jobs = self.totals, self.totals.open_jobs
+        yield from (totals.station_counts, totals.source_counts, totals.created, totals.changed)
+        yield from (totals.job_time, totals.source_time, totals.server_time)
+        yield from (jobs.sources, jobs.numbers, *jobs.states())
+        for levels in (totals.queues, totals.population):
+            yield from (levels.since, levels.peak)
+        for tally in (totals.station_waits, totals.station_times, totals.source_waits, totals.source_times):
+            yield from (tally.count, tally.total, tally.squares, tally.low, tally.high)
+
     def _on_clock(self, time: float) -> float:
         if self._model.resolution is None:
             return time
@@ -71,19 +77,18 @@ class Statistics:
         return clock.time(clock.ticks(time))
 
 
-def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
-    """The single figures of a summary by their paths, such as `stations.cut.mean_wait`.
+def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    """The tables of a summary by their paths, such as `stations.cut`."""
+    kinds = ("sources", "stations", "crews")
+    named = {key_path((kind, name)): table for kind in kinds for name, table in stats[kind].items()}
+    return {"system": stats["system"], **named}
 
-    Histograms and the shares of single servers are left out.
-    """
-    tables = {("system",): stats["system"]} | {
-        (kind, name): table
-        for kind in ("sources", "stations", "crews")
-        for name, table in stats[kind].items()
-    }
+
+def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
+    """The single figures of a summary by path, such as `stations.cut.mean_wait`: no histogram or server."""
     return {"end": stats["end"]} | {
-        f"{prefix}.{key}": value
-        for prefix, table in zip(map(key_path, tables), tables.values(), strict=True)
+        f"{place}.{key}": value
+        for place, table in places(stats).items()
         for key, value in table.items()
         if not isinstance(value, dict | list)
     }

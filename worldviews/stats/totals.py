@@ -5,34 +5,25 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from worldviews.errors import ModelError
 from worldviews.model import Model
-from worldviews.rules.records import (
-    ARRIVE,
-    BLOCK,
-    EVENTS,
-    EXIT,
-    FAIL,
-    FINISH,
-    INTERRUPT,
-    RENEGE,
-    REPAIR_END,
-    REPAIR_START,
-    START,
-)
+from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, FINISH, START
 from worldviews.stats.open_jobs import LEAVES, NOTHING, JobStates, OpenJobs
 from worldviews.stats.tallies import Tallies
-from worldviews.trace.records import Records
+from worldviews.trace.records import Records, by_kind
 
-_QUEUE_CHANGE = np.zeros(NOTHING, np.int64)
-_QUEUE_CHANGE[[ARRIVE, INTERRUPT]] = 1
-_QUEUE_CHANGE[[START, RENEGE]] = -1
+# Spelt out, so that a new kind of record is refused until the statistics have learnt what it means.
+_KNOWN = "arrive start finish exit block lose renege interrupt scrap fail repair_start repair_end"
+_KNOWN_CODES = frozenset(map(EVENTS.index, _KNOWN.split()))
 
-# What a job is doing after each kind of record. After the others it moves on at once.
 WAITING, SERVING, BLOCKED, MOVING = range(4)
-PHASES = np.full(NOTHING + 1, MOVING, np.intp)
-PHASES[[ARRIVE, INTERRUPT]], PHASES[START], PHASES[BLOCK] = WAITING, SERVING, BLOCKED
-
 UP, AWAITING_REPAIR, IN_REPAIR = range(3)
+_PHASE = {"waiting": WAITING, "serving": SERVING, "blocked": BLOCKED}
+_CONDITION = {"up": UP, "awaiting_repair": AWAITING_REPAIR, "in_repair": IN_REPAIR}
+
+OF_JOB, QUEUE_CHANGE = by_kind(lambda kind: kind.of_job), by_kind(lambda kind: kind.queue)
+PHASES = by_kind(lambda kind: _PHASE.get(kind.job or "", MOVING), MOVING)
+_CONDITION_AFTER = by_kind(lambda kind: _CONDITION.get(kind.server or "")).tolist()
 
 
 class Levels:
@@ -56,9 +47,8 @@ class Levels:
         before += np.repeat(self.level[touched] - before[firsts], lasts - firsts + 1)
         since = np.append(0.0, times[:-1])
         since[firsts] = self.since[touched]
-        self.peak[touched] = np.maximum(
-            self.peak[touched], np.maximum.reduceat(before * (times > since), firsts)
-        )
+        highest = np.maximum.reduceat(before * (times > since), firsts)
+        self.peak[touched] = np.maximum(self.peak[touched], highest)
         self.level[touched], self.since[touched] = before[lasts] + changes[lasts], times[lasts]
 
     def restart(self, time: float) -> None:
@@ -108,15 +98,15 @@ class Totals:
 
     def add(self, records: Records) -> None:
         """Take in the next records: at least one, and at most `CHUNK`."""
+        for code in set(np.flatnonzero(np.bincount(records.event.view(np.uint8))).tolist()) - _KNOWN_CODES:
+            kind = EVENTS[code] if code < len(EVENTS) else code
+            raise ModelError(f"the statistics do not know records of kind {kind}")
         self.records += len(records)
         self.exits += int(np.count_nonzero(records.event == EXIT))
         self.last_time = float(records.time[-1])
         counted = int(np.searchsorted(records.time, self.start))
-        self.station_counts += _pairs(
-            records.station[counted:], records.event[counted:], len(self.slot_counts)
-        )
-
-        of_jobs = records.event < FAIL
+        _count(self.station_counts, records.station[counted:], records.event[counted:])
+        of_jobs = OF_JOB.take(records.event)
         jobs = records if of_jobs.all() else records[np.flatnonzero(of_jobs)]
         before = self._add_jobs(jobs) if len(jobs) else None
         self._add_servers(records, of_jobs, before)
@@ -143,14 +133,12 @@ class Totals:
 
     def _add_jobs(self, jobs: Records) -> JobStates:
         before = self.open_jobs.advance(jobs)
-        event, station, source = (
-            column.astype(np.intp) for column in (jobs.event, jobs.station, jobs.source)
-        )
+        event, station, source = (c.astype(np.intp) for c in (jobs.event, jobs.station, jobs.source))
         times = np.maximum(jobs.time, self.start)
         self.add_stretches(self.job_time, self.source_time, before, source, times)
 
         new = before.event == NOTHING
-        changes = _QUEUE_CHANGE[event]
+        changes = QUEUE_CHANGE[event]
         moves = np.flatnonzero(changes != 0)
         self.queues.add(jobs.station[moves], times[moves], changes[moves])
         moves = np.flatnonzero(new != LEAVES[event])
@@ -161,7 +149,7 @@ class Totals:
         def observed(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
             return np.flatnonzero(mask[counted:]) + counted
 
-        self.source_counts += _pairs(source[counted:], event[counted:], self.source_count)
+        _count(self.source_counts, source[counted:], event[counted:])
         self.created += np.bincount(source[observed(new)], minlength=self.source_count)
         starts = observed((jobs.event == START) & (before.event == ARRIVE))
         waits = jobs.time[starts] - before.time[starts]
@@ -188,19 +176,15 @@ class Totals:
         if not len(positions):
             return
         touched, slots = np.unique(self.slots(stations[positions], servers[positions]), return_inverse=True)
-        condition, holding, spent = (
-            a[touched].tolist() for a in (self.condition, self.holding, self.server_time)
-        )
+        condition, holding = self.condition[touched].tolist(), self.holding[touched].tolist()
+        spent = self.server_time[touched].tolist()
         changed = np.maximum(self.changed[touched], self.start).tolist()
-        times = np.maximum(records.time[positions], self.start)
-        for slot, event, time in zip(
-            slots.tolist(), records.event[positions].tolist(), times.tolist(), strict=True
-        ):
-            spent[slot][condition[slot]] += (time - changed[slot]) * (
-                holding[slot] if condition[slot] == UP else 1
-            )
+        times = np.maximum(records.time[positions], self.start).tolist()
+        for slot, event, time in zip(slots.tolist(), records.event[positions].tolist(), times, strict=True):
+            weight = holding[slot] if condition[slot] == UP else 1
+            spent[slot][condition[slot]] += (time - changed[slot]) * weight
             changed[slot] = time
-            if event >= FAIL:
+            if _CONDITION_AFTER[event] is not None:
                 condition[slot] = _CONDITION_AFTER[event]
             else:
                 holding[slot] += 1 if event == BLOCK else -1
@@ -208,12 +192,9 @@ class Totals:
         self.server_time[touched], self.changed[touched] = spent, changed
 
 
-_CONDITION_AFTER = {FAIL: AWAITING_REPAIR, REPAIR_START: IN_REPAIR, REPAIR_END: UP}
-
-
-def _pairs(keys: NDArray[np.integer], events: NDArray[np.integer], size: int) -> NDArray[np.intp]:
+def _count(counts: NDArray[np.int64], keys: NDArray[np.integer], events: NDArray[np.integer]) -> None:
     cells = keys.astype(np.intp) * len(EVENTS) + events
-    return np.bincount(cells, minlength=size * len(EVENTS)).reshape(size, len(EVENTS))
+    counts += np.bincount(cells, minlength=counts.size).reshape(counts.shape)
 
 
 def totals_for(kernel: object) -> type[Totals]:

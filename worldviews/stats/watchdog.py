@@ -60,10 +60,8 @@ class Watchdog:
         self._moving.update((records.job * len(self._made) + records.source).tolist())
         self._looping = 0 if LEAVES[records.event].any() else self._looping + len(records)
         if self._looping > LOOP_RECORDS + self._slack + self._per_job * len(self._moving):
-            places = self._places(records)
-            raise ModelError(
-                f"{when}, steps repeat without time passing at {places}; make a duration there above 0"
-            )
+            problem = f"{when}, steps repeat without time passing at {self._places(records)}"
+            raise ModelError(f"{problem}; make a duration there above 0")
 
     def _watch_progress(self, records: Records) -> None:
         closer = self._finite[records.source] & LEAVES[records.event]
@@ -73,17 +71,14 @@ class Watchdog:
         awaited = (self._made < self._jobs)[self._finite].any()  # a finite source's timer is running down
         self._stalled = 0 if awaited or closer.any() else self._stalled + len(records)
         inside = int(self._made[self._finite].sum()) - self._gone
-        way_out = (
-            "set until" if self._model.departures or self._finite[:-1].all() else "set until or departures"
-        )
         if self._stalled > STALL_RECORDS + self._slack + self._per_job * inside:
+            way_out = "until" if self._model.departures or self._finite[:-1].all() else "until or departures"
             raise ModelError(
                 f"at time {records.time[-1]:.15g}, the run has come no closer to an end in {self._stalled:,} "
-                f"records, the last at {self._places(records)}; {way_out}"
+                f"records, the last at {self._places(records)}; set {way_out}"
             )
 
     def _places(self, records: Records) -> str:
-        stations = [
-            key_path(("stations", self._names.stations[s])) for s in np.unique(records.station).tolist()
-        ]
+        names = self._names.stations
+        stations = [key_path(("stations", names[index])) for index in np.unique(records.station).tolist()]
         return ", ".join(stations[:10]) + (", ..." if len(stations) > 10 else "")

@@ -5,28 +5,19 @@ from pathlib import Path
 
 import pytest
 import simpy
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from small_models import KERNELS, cycle, exponential, one_station
 
 import worldviews
-from worldviews import ModelError
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels.event import EventKernel
 from worldviews.kernels.process import ProcessKernel
 from worldviews.kernels.three_phase import ThreePhaseKernel
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=200)
-@given(st.integers(0, 2**32))
-def test_generated_models_give_four_identical_trajectories(seed):
-    model = generate_model(seed)
-    try:
-        verdict = worldviews.compare(model)
-    except ModelError as error:  # all four refused it alike
-        assert any(cause in str(error) for cause in ("run out", "time passing", "no closer"))
-    else:
-        assert verdict.identical, str(verdict)
+def test_generated_models_give_four_identical_trajectories_that_obey_the_rules():
+    verdicts = [worldviews.compare(generate_model(seed), audit=True) for seed in range(100)]
+    assert [str(verdict) for verdict in verdicts if not (verdict.identical and verdict.passed)] == []
+    assert sum(verdict.kernels["event"].records for verdict in verdicts) > 5000
 
 
 def test_native_kernels_agree_where_nothing_ties():

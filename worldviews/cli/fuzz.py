@@ -1,5 +1,7 @@
 """`worldviews fuzz`."""
 
+from itertools import count
+from os.path import lexists
 from typing import Annotated
 
 import typer
@@ -15,10 +17,7 @@ def command(
         bool, typer.Option("--native", help="Run each kernel in its own order, and only audit it.")
     ] = False,
     out: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FILE", help="Save a failing model here.  [default: a new file, named after it]"
-        ),
+        str | None, typer.Option(metavar="FILE", help="Save a failing model here, and not in a new file.")
     ] = None,
     timeout: Annotated[
         float,
@@ -59,8 +58,5 @@ def command(
 
 
 def _unused(stem: str) -> str:
-    from itertools import count
-    from os.path import lexists
-
     names = (f"{stem}.toml" if n == 1 else f"{stem}-{n}.toml" for n in count(1))
     return next(name for name in names if not lexists(name))

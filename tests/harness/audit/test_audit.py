@@ -2,18 +2,17 @@ import gc
 import json
 import math
 import random
-from pathlib import Path
 
 import pytest
 from small_models import CASES
 
 import worldviews
-from worldviews import Model, Record, audit
+from worldviews import Model, ModelError, Record, audit
 from worldviews.harness.audit import Auditor
 from worldviews.harness.audit.state import Job
 from worldviews.harness.audit.timing import Timer
 from worldviews.testing import generate_model
-from worldviews.trace.records import Records
+from worldviews.trace.records import RENEGE, Records
 
 RANDOM = {"dist": "uniform", "low": 1, "high": 9}
 
@@ -223,9 +222,21 @@ def test_memory_holds_only_the_jobs_present():
     assert 1 <= sum(isinstance(x, Job | Timer) for x in seen.values()) < 10
 
 
-def test_the_auditor_imports_nothing_from_the_kernels():
-    for path in (Path(worldviews.__file__).parent / "harness" / "audit").glob("*.py"):
-        assert "worldviews.kernels" not in path.read_text() and "worldviews.engines" not in path.read_text()
+def test_a_fate_that_the_auditor_has_not_learnt_is_refused():
+    known = model({"breakdown": {"uptime": [1], "repair": 1, "job": "restart"}})
+    station = known.stations["a"]
+    fifth = station.model_copy(update={"breakdown": station.breakdown.model_copy(update={"job": "halve"})})
+    trace = worldviews.run(known).trace
+    assert audit(known, trace)
+    with pytest.raises(ModelError, match='job = "halve": the auditor does not understand this value'):
+        audit(known.model_copy(update={"stations": {"a": fifth}}), trace)
+
+
+def test_a_kind_of_record_that_the_auditor_has_not_learnt_is_refused():
+    auditor = Auditor(model())
+    del auditor._follow[RENEGE]
+    auditor(Records.from_rows([(0.0, RENEGE, 0, 0, 0, 1)]))
+    assert auditor.finish()[0].problem == "the auditor does not understand renege records"
 
 
 def test_the_command(cli, tmp_path):

@@ -8,12 +8,14 @@ from planted_faults import FAULTS
 
 import worldviews
 from worldviews import ModelError
+from worldviews.harness.fuzz import UNDERSTOOD
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.kernels.books import System
 from worldviews.kernels.event import EventKernel
 from worldviews.model.features import features_of
 from worldviews.model.overrides import with_values
-from worldviews.rules.keys import PARAMETERS
+from worldviews.model.usage import uses
+from worldviews.rules.terms import terms
 from worldviews.testing import FEATURES, assert_equivalent, generate_model
 
 RESUMING = {"until": 600, "stations.machines.breakdown.job": "resume"}
@@ -35,11 +37,13 @@ def test_a_seed_names_one_model():
 def test_generated_models_use_everything():
     models = [generate_model(seed) for seed in range(200)]
     assert frozenset().union(*map(features_of, models)) == FEATURES
-    assert {duration.dist for model in models for _, duration in model.durations()} == set(PARAMETERS)
-    for _, table in (entry for model in models[:1] for entry in model.tables()):
-        kind = type(table)
-        used = {key for m in models for _, t in m.tables() if type(t) is kind for key in t.to_dict()}
-        assert used == set(kind.model_fields)
+    used = {term for model in models for use in uses(model) for term in use.terms}
+    defaults = terms(
+        top="format description",
+        station="when_full=block discipline=fifo",
+        breakdown="clock=calendar job=resume",
+    )
+    assert used <= UNDERSTOOD and UNDERSTOOD - used <= defaults
     assert all(worldviews.loads(model.to_toml()) == model for model in models[:30])
 
 

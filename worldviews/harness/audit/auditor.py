@@ -4,32 +4,26 @@ import math
 from collections.abc import Callable
 
 from worldviews.harness.audit import state as s
-from worldviews.harness.audit.findings import MOST, Impossible, Violation
+from worldviews.harness.audit.findings import Impossible, Violation
 from worldviews.harness.audit.ledger import Ledger
-from worldviews.harness.audit.order import Order
+from worldviews.harness.audit.order import Expected, Order
 from worldviews.harness.audit.servers import Servers
 from worldviews.harness.audit.state import Instant, Row, Station
-from worldviews.harness.audit.timing import Chance, Timer, Timers
+from worldviews.harness.audit.timing import Chance, Timers
 from worldviews.model import Model
+from worldviews.model.usage import check_understood
 from worldviews.rules import fields, limits
 from worldviews.rules import records as r
+from worldviews.rules.terms import BASE_TERMS
 from worldviews.support.tables import exact
 from worldviews.trace.records import Names, Records
 
+UNDERSTOOD = BASE_TERMS
+
 _OF_NO_JOB = (r.FAIL, r.REPAIR_START, r.REPAIR_END)
 _OF_A_SERVER = (r.START, r.FINISH, r.INTERRUPT, r.SCRAP, *_OF_NO_JOB)
-_STEPS = {
-    "arrive": "the next arrival of {0}",
-    "finish": "the finish on {0}",
-    "fail": "the failure of {0}",
-    "repair_end": "the end of the repair of {0}",
-    "renege": "the end of the patience of {0}",
-}
+_MOST = 10  # later violations mostly follow from earlier ones
 _LONGEST_INSTANT = 1_000_000  # records, beside those that each job may write at each station
-
-
-class _Enough(Exception):
-    pass
 
 
 class Auditor:
@@ -49,6 +43,7 @@ class Auditor:
         draws: bool = True,
         tolerance: float = 0.0,
     ):
+        check_understood(model, UNDERSTOOD, "the auditor")
         self._model, self._names, self._native = model, Names.of(model), native
         self._timers = Timers(model, draws, fields.at("tolerance", fields.non_negative, tolerance))
         chance = Chance(model, self._timers.clock, replication, draws)
@@ -89,37 +84,32 @@ class Auditor:
         return list(self._violations)
 
     def _guarded(self, action: Callable[[], None]) -> None:
-        if self._stopped:
-            return
         try:
-            action()
+            if not self._stopped:
+                action()
         except Impossible as violation:
             self._note(*violation.args)
-            self._stopped = True
-        except _Enough:
             self._stopped = True
 
     def _note(self, rule: str, problem: str) -> None:
         row, record = self._row, None
         if row is not None and self._is_known(row):
             record = next(Records.from_rows([row]).named(self._names))
-        time = self._timers.time if row is None else row[0]
+        time = self._timers.time if row is None else row.time
         self._violations.append(Violation(time, self._index, record, rule, problem))
 
     def _flag(self, rule: str, problem: str) -> None:
+        if len(self._violations) == _MOST - 1:
+            raise Impossible(rule, problem)
         self._note(rule, problem)
-        if len(self._violations) >= MOST:
-            raise _Enough
 
     def _is_known(self, row: Row) -> bool:
-        names = self._names
-        return (
-            row[1] in self._follow and 0 <= row[2] < len(names.stations) and -1 <= row[4] < len(names.sources)
-        )
+        stations, sources, events = map(len, self._names)
+        return 0 <= row.event < events and 0 <= row.station < stations and -1 <= row.source < sources
 
     def _take(self, records: Records) -> None:
-        for row in zip(*(column.tolist() for column in records.columns), strict=True):
-            if self._rows and self._rows[0][0] < row[0] < math.inf:
+        for row in map(Row, *(column.tolist() for column in records.columns)):
+            if self._rows and self._rows[0].time < row.time < math.inf:
                 self._audit_instant()
             if flaw := self._flaw(row):
                 # The instant cannot be judged without this record, so it is not judged at all.
@@ -131,16 +121,16 @@ class Auditor:
         time, event, _, server, source, job = row
         if not math.isfinite(time):
             return "time", "a time must be a finite number"
-        latest = self._rows[0][0] if self._rows else self._timers.time
+        latest = self._rows[0].time if self._rows else self._timers.time
         if time < latest:
             return "time", f"time goes back from {exact(latest)}"
         if not self._is_known(row):
             return "form", "the next record has an event, station or source that the model does not know"
-        if server < 0 or (server > 0) != (event in _OF_A_SERVER):
-            return (
-                "form",
-                f"{r.EVENTS[event]} has {'a server, from 1' if event in _OF_A_SERVER else 'no server'}",
-            )
+        if event not in self._follow:
+            return "form", f"the auditor does not understand {r.EVENTS[event]} records"
+        named = event in _OF_A_SERVER
+        if server < 0 or (server > 0) != named:
+            return "form", f"{r.EVENTS[event]} has {'a server, from 1' if named else 'no server'}"
         if job < 0 or not (job > 0) == (source >= 0) == (event not in _OF_NO_JOB):
             return "form", f"{r.EVENTS[event]} has {'no' if event in _OF_NO_JOB else 'a'} source and job"
         if len(self._rows) > _LONGEST_INSTANT:
@@ -155,13 +145,12 @@ class Auditor:
         self._row = rows[0]
         if self._ended:
             raise Impossible("ending", f"the run ended at {exact(timers.time)}, {self._ended}")
-        overdue = list(timers.move_to(rows[0][0]))
-        if timers.now - timers.blur(timers.now) > self._until and timers.time > timers.clock.time(
-            self._until
-        ):
-            raise Impossible("ending", f"the run ends at {exact(timers.clock.time(self._until))}")
+        overdue = list(timers.move_to(rows[0].time))
+        until = timers.clock.time(self._until)
+        if timers.now - timers.blur(timers.now) > self._until and timers.time > until:
+            raise Impossible("ending", f"the run ends at {exact(until)}")
         for timer in overdue:
-            self._miss(timer)
+            self._flag("timing", f"{timer} was due {timers.when(timer)}")
         ledger.instant = instant = Instant(rows, ledger.sources)
         # Where times are blurred, two timed steps with one time may not have been simultaneous.
         judged = not self._native and (not timers.blur(timers.now or 1.0) or instant.timed_steps <= 1)
@@ -169,25 +158,20 @@ class Auditor:
         ledger.opening = True
         for row in rows:
             self._row, found, ledger.doors_known = row, len(violations), order is not None
-            expected = order and order.expects(row)
-            if order is not None and not (expected and expected.matches(row)):
+            expected, problem = order and order.expects(row), ""
+            if order is not None and not (isinstance(expected, Expected) and expected.matches(row)):
                 order, ledger.doors_known = None, False
                 problem = f"by the rules, {expected} comes next" if expected else "no step is possible here"
-            else:
-                problem = ""
-            station = ledger.stations[row[2]]
+            station = ledger.stations[row.station]
             ledger.stirred.add(station)
             instant.pass_over(row)
-            self._follow[row[1]](row, station)
+            self._follow[row.event](row, station)
             if problem and len(violations) == found:
                 self._flag("order", problem)
             self._index += 1
             ledger.opening = False
         self._row = None
         self._check_rest()
-
-    def _miss(self, timer: Timer) -> None:
-        self._flag("timing", f"{_STEPS[timer.step].format(timer.owner)} was due {self._timers.when(timer)}")
 
     def _check_rest(self) -> None:
         """An instant is over, so no step may be possible. It may be the last."""
@@ -203,9 +187,8 @@ class Auditor:
             elif station.can_repair():
                 self._flag("idle", f"the repair of {next(iter(station.awaiting_repair))} could start")
             elif station.can_start():
-                self._flag(
-                    "idle", f"{station.queue[0]} waits, though {station.servers[station.free[0]]} is free"
-                )
+                server = station.servers[station.free[0]]
+                self._flag("idle", f"{station.queue[0]} waits, though {server} is free")
             elif victim := station.victim():
                 self._flag("discipline", f"{station.queue[0]} waits, though it can displace {victim}")
         if ledger.exits >= (model.departures or math.inf):
@@ -223,7 +206,6 @@ class Auditor:
         end = timers.now if self._ended else self._until
         timer = timers.first()
         if timer is not None and timer.latest <= end:
-            step = _STEPS[timer.step].format(timer.owner)
-            self._flag("ending", f"the trajectory stops early: {step} is due {timers.when(timer)}")
+            self._flag("ending", f"the trajectory stops early: {timer} is due {timers.when(timer)}")
         elif end == math.inf:
             self._flag("ending", "the trajectory stops early: the run has not reached an end")

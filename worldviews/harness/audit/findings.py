@@ -6,8 +6,6 @@ from worldviews.stats.display import describe
 from worldviews.support.tables import exact
 from worldviews.trace.records import Record
 
-MOST = 10  # later violations mostly follow from earlier ones
-
 
 @dataclass(frozen=True)
 class Violation:
@@ -30,4 +28,4 @@ class Violation:
 
 
 class Impossible(Exception):
-    """A violation that leaves no state to go on from. Its arguments are the rule and the problem."""
+    """A violation after which the audit does not go on. Its arguments are the rule and the problem."""

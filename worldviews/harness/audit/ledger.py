@@ -7,7 +7,7 @@ from itertools import count, takewhile
 from worldviews.harness.audit import state as s
 from worldviews.harness.audit.findings import Impossible
 from worldviews.harness.audit.state import Crew, Instant, Job, Row, Server, Source, Station
-from worldviews.harness.audit.timing import NEVER, Chance, Timer, Timers, draw
+from worldviews.harness.audit.timing import NEVER, Chance, Timer, Timers
 from worldviews.model import EXIT, Model
 from worldviews.rules import records as r
 
@@ -16,11 +16,10 @@ class Ledger:
     """The state that the records so far lead to. `flag(rule, problem)` hears of each violation."""
 
     def __init__(self, model: Model, timers: Timers, chance: Chance, flag: Callable[[str, str], None]):
-        self.timers = timers
-        self.flag = flag
+        self.timers, self.chance, self.flag = timers, chance, flag
         crews = {name: Crew(name, i, size) for i, (name, size) in enumerate(model.crews.items())}
-        self.sources = [Source(i, *item, chance) for i, item in enumerate(model.sources.items())]
-        self.stations = [Station(i, *item, chance, crews) for i, item in enumerate(model.stations.items())]
+        self.sources = [Source(i, *item) for i, item in enumerate(model.sources.items())]
+        self.stations = [Station(i, *item, crews) for i, item in enumerate(model.stations.items())]
         self._by_name = {station.name: station for station in self.stations}
         self.jobs: dict[tuple[int, int], Job] = {}
         self.exits = 0
@@ -29,8 +28,7 @@ class Ledger:
         self.opening = True  # no record of this instant has been followed yet
         self.doors_known = False  # `Order` is at work, and puts at the doors the jobs that write no record
         self.unsettled: dict[Job, None] = {}
-        self.stirred: set[Station] = set()
-        """The stations at which a conditional step may have become possible."""
+        self.stirred: set[Station] = set()  # where a conditional step may have become possible
         for source in self.sources:
             self.set_arrival(source)
 
@@ -54,7 +52,7 @@ class Ledger:
             wait = max(clock.ticks(written[source.arrivals]) - self.timers.now, 0.0)
             gap = (wait, wait)
         else:
-            gap = next(source.gaps, NEVER)
+            gap = self.chance.draw(spec.interarrival, "sources", source.name, "interarrival", may_end=True)
         source.timer = self.timers.set("arrive", source, (source.index, 0), gap)
 
     def create(self, source: Source, in_hand: int = 0) -> list[Job]:
@@ -65,12 +63,14 @@ class Ledger:
         last = min(source.made + source.spec.batch, source.spec.limit or math.inf)
         jobs = []
         for number in range(source.made + 1, int(last) + 1):
-            due = self.timers.after(draw(source.dues, "sources", source.name, "due"))
-            job = Job(source, number, due, source.route, next(source.route.options))
+            due = self.timers.after(self.chance.draw(source.spec.due, "sources", source.name, "due"))
+            job = Job(
+                source, number, due, source.spec, self.chance.places(source.spec, "sources", source.name)
+            )
             first = self.instant.next_of_job(source.index, number)
             if first is None and number != in_hand:
                 raise Impossible("conservation", f"{job} is missing: it neither arrives nor is lost")
-            job.target = None if first is None else self.stations[first[2]]
+            job.target = None if first is None else self.stations[first.station]
             self.jobs[source.index, number] = job
             self.unsettled[job] = None
             jobs.append(job)
@@ -80,18 +80,22 @@ class Ledger:
 
     def job_of(self, row: Row, *doing: str) -> Job:
         """The job of a record, which must be `doing` one of these."""
-        source, number = self.sources[row[4]], row[5]
-        known = self.jobs.get(row[4:])
+        source, number = self.sources[row.source], row.job
+        known = self.jobs.get((row.source, row.job))
         is_new = number > source.made or (known is not None and known.station is None)
-        if is_new and row[1] not in (r.ARRIVE, r.LOSE, r.BLOCK):
+        if is_new and row.event not in (r.ARRIVE, r.LOSE, r.BLOCK):
             raise Impossible("conservation", f"{source} {number} has not arrived anywhere")
         while number > source.made:
             self.create(source, number)
-        job = self.jobs.get(row[4:])
+        job = self.jobs.get((row.source, row.job))
         if job is None:
             raise Impossible("conservation", f"{source} {number} has left the system")
-        here = row[1] in (r.ARRIVE, r.BLOCK, r.LOSE) or job.station is self.stations[row[2]]
-        on = not row[3] or row[1] == r.START or (job.server is not None and job.server.number == row[3])
+        here = row.event in (r.ARRIVE, r.BLOCK, r.LOSE) or job.station is self.stations[row.station]
+        on = (
+            not row.server
+            or row.event == r.START
+            or (job.server is not None and job.server.number == row.server)
+        )
         if job.doing not in doing or not here or not on:
             where = f"on {job.server}" if job.server and job.doing != s.STRUCK else f"at {job.station}"
             place = f"from {job.station or source}" if job.doing == s.ON_ITS_WAY else where
@@ -106,7 +110,7 @@ class Ledger:
         return self.instant.on_their_way[station.index] + waits * self.instant.unborn[station.index]
 
     def check_shortest(self, job: Job) -> None:
-        chosen, names = job.target, job.route.shortest
+        chosen, names = job.target, job.route.to_shortest
         if chosen is None or names is None or chosen.name not in names:
             return
         for position, rival in enumerate(self._by_name[name] for name in names):
@@ -138,14 +142,17 @@ class Ledger:
                 "capacity", f"{station} has room: it holds {station.present} of {station.spec.capacity}"
             )
 
+    def draw_work(self, job: Job, station: Station) -> None:
+        table, path = station.table(job.source, "service")
+        job.work = job.left = self.chance.draw(table.service, *path, "service")
+
     def _draw_for(self, job: Job, station: Station) -> tuple[float, float]:
         """Make the draws of joining. Returns the patience."""
-        work, path = station.durations("service", job.source)
-        job.work = job.left = draw(work, *path)
-        job.route = station.route(job.source)
-        job.options = next(job.route.options)
-        patience, path = station.durations("patience", job.source)
-        return draw(patience, *path)
+        self.draw_work(job, station)
+        job.route, path = station.table(job.source, "to", "to_shortest")
+        job.options = self.chance.places(job.route, *path)
+        table, path = station.table(job.source, "patience")
+        return self.chance.draw(table.patience, *path, "patience")
 
     def vacate(self, job: Job) -> None:
         """Take a job off its server."""
@@ -166,13 +173,13 @@ class Ledger:
     def send_on(self, job: Job) -> None:
         """A job has finished. Its next record shows where it goes, and whether it keeps its server."""
         coming = self.instant.next_of_job(job.source.index, job.number)
-        goes = coming is not None and coming[1] in (r.ARRIVE, r.BLOCK, r.LOSE)
-        job.doing, job.target = s.ON_ITS_WAY, self.stations[coming[2]] if coming and goes else None
+        goes = coming is not None and coming.event in (r.ARRIVE, r.BLOCK, r.LOSE)
+        job.doing, job.target = s.ON_ITS_WAY, self.stations[coming.station] if coming and goes else None
         self.check_shortest(job)
         self.unsettled[job] = None
         if job.target is not None:
             self.instant.on_their_way[job.target.index] += 1
-        if coming is None or coming[1] != r.BLOCK:
+        if coming is None or coming.event != r.BLOCK:
             self.vacate(job)
             self.depart(job)
 
@@ -238,9 +245,9 @@ class Ledger:
         self.remove(job)
 
     def server_of(self, row: Row, station: Station) -> Server:
-        if row[3] > station.spec.servers:
+        if row.server > station.spec.servers:
             raise Impossible("server", f"{station} has only {station.spec.servers}")
-        return station.servers.get(row[3]) or station.servers.setdefault(row[3], Server(station, row[3]))
+        return station.servers.setdefault(row.server, Server(station, row.server))
 
     def deadlocked(self) -> bool:
         """Whether some stations are full, and can make room only by sending a job to one another."""

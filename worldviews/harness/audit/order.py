@@ -21,9 +21,9 @@ class Expected(NamedTuple):
     def matches(self, row: Row) -> bool:
         server, job = self.server, self.job
         return (
-            (self.event, self.station.index) == row[1:3]
-            and (server is None or server.number == row[3])
-            and (job is None or (job.source.index, job.number) == row[4:])
+            (self.event, self.station.index) == (row.event, row.station)
+            and (server is None or server.number == row.server)
+            and (job is None or (job.source.index, job.number) == (row.source, row.job))
         )
 
     def __str__(self) -> str:
@@ -31,31 +31,17 @@ class Expected(NamedTuple):
         return f"{r.EVENTS[self.event]} {self.station}{server}" + (f" ({self.job})" if self.job else "")
 
 
-class _Missing(NamedTuple):
-    """An arrival that is due, but has no record in this instant."""
-
-    source: Source
-
-    def matches(self, row: Row) -> bool:
-        return False
-
-    def __str__(self) -> str:
-        return f"the arrival of {self.source} {self.source.made + 1}"
-
-
 class Order:
     """Says, before each record of one instant, what the rules expect. The ledger then follows the record."""
 
     def __init__(self, ledger: Ledger, rows: Sequence[Row]):
-        self._ledger = ledger
-        self._timers = ledger.timers
-        self._row = rows[0]
+        self._ledger, self._timers, self._row = ledger, ledger.timers, rows[0]
         self._expected = self._steps()
         if not self._timers.exact:
             for row in rows:
                 self._learn(row)
 
-    def expects(self, row: Row) -> Expected | _Missing | None:
+    def expects(self, row: Row) -> Expected | str | None:
         if not self._timers.exact:
             self._learn(self._row)  # the record before this one may have set timers of no length
         self._row = row
@@ -64,21 +50,21 @@ class Order:
     def _learn(self, row: Row) -> None:
         """Pin down the timers of a record's source, job and server, if their own records come next."""
         ledger, instant, pin = self._ledger, self._ledger.instant, self._timers.pin
-        if row[5]:
-            self._learn_arrival(ledger.sources[row[4]])
-            job, coming = ledger.jobs.get(row[4:]), instant.next_of_job(*row[4:])
-            if job is not None and coming is not None and coming[1] == r.RENEGE:
+        if row.job:
+            self._learn_arrival(ledger.sources[row.source])
+            job, coming = ledger.jobs.get((row.source, row.job)), instant.next_of_job(row.source, row.job)
+            if job is not None and coming is not None and coming.event == r.RENEGE:
                 pin(job.patience)
-        server = ledger.stations[row[2]].servers.get(row[3])
+        server = ledger.stations[row.station].servers.get(row.server)
         if server is not None:
             timers = {r.FINISH: server.service, r.FAIL: server.failure, r.REPAIR_END: server.repair}
-            pin(timers.get(instant.next_of_server(row[2], row[3]) or 0))
+            pin(timers.get(instant.next_of_server(row.station, row.server) or 0))
 
     def _learn_arrival(self, source: Source) -> None:
         if not self._timers.exact and self._ledger.instant.next_of_job(source.index, source.made + 1):
             self._timers.pin(source.timer)
 
-    def _steps(self) -> Iterator[Expected | _Missing]:
+    def _steps(self) -> Iterator[Expected | str]:
         timers = self._timers
         while True:
             timer = timers.first()
@@ -92,11 +78,11 @@ class Order:
             else:
                 return
 
-    def _timed(self, timer: Timer) -> Iterator[Expected | _Missing]:
+    def _timed(self, timer: Timer) -> Iterator[Expected | str]:
         if timer.step == "arrive":
             source: Source = timer.owner
             if self._ledger.instant.next_of_job(source.index, source.made + 1) is None:
-                yield _Missing(source)
+                yield f"the arrival of {source} {source.made + 1}"  # which no record can match
             for new in self._ledger.create(source):
                 self._ledger.check_shortest(new)
                 yield from self._go(new)
@@ -108,8 +94,8 @@ class Order:
             yield Expected(r.REPAIR_END, station, server)
         elif timer.step == "fail":
             yield Expected(r.FAIL, station, server)
-            if job is not None and job.doing == s.STRUCK and station.spec.breakdown is not None:
-                yield Expected(_record_of(station.spec.breakdown.job), station, server, job)
+            if job is not None and job.doing == s.STRUCK:
+                yield Expected(s.RECORD_OF_FATE[job.fate], station, server, job)
         elif job is not None:
             yield Expected(r.FINISH, station, server, job)
             if job.target is None:
@@ -139,8 +125,8 @@ class Order:
         if ready := [station for station in stations if station.can_start()]:
             return [Expected(r.START, self._first_to_start(ready))]
         for station in stations:
-            if victim := station.victim():
-                displaced = Expected(_record_of(station.spec.preempt), station, victim.server, victim)
+            if station.spec.preempt and (victim := station.victim()):
+                displaced = Expected(s.RECORD_OF_FATE[station.spec.preempt], station, victim.server, victim)
                 return [displaced, Expected(r.START, station, victim.server)]
         if patience is not None:
             return [Expected(r.RENEGE, patience.owner.station, job=patience.owner)]
@@ -155,13 +141,9 @@ class Order:
         rivals = [station for station in ready if first.crew is not None and station.crew is first.crew]
         # Which job is next under these disciplines may rest on draws that are not known.
         if not self._timers.exact and any(station.spec.discipline in ("edd", "spt") for station in rivals):
-            return next((station for station in rivals if station.index == self._row[2]), first)
+            return next((station for station in rivals if station.index == self._row.station), first)
         return first
 
 
 def _turn(crew: Crew | None, station: Station, since: int) -> tuple[int, int]:
     return (-1, station.index) if crew is None else (crew.index, since)
-
-
-def _record_of(fate: str | None) -> int:
-    return r.SCRAP if fate == "scrap" else r.INTERRUPT

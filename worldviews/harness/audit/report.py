@@ -1,5 +1,6 @@
 """Audits a whole trajectory, from a file or from memory."""
 
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -34,8 +35,7 @@ class Audit(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """What `audit --json` prints."""
         violations = [
-            vars(found) | {"time": _finite(found.time), "record": _plain(found.record)}
-            for found in self.violations
+            _plain(vars(x) | {"record": x.record and _plain(x.record._asdict())}) for x in self.violations
         ]
         return vars(self) | {"passed": self.passed, "violations": violations}
 
@@ -95,9 +95,5 @@ def audit(
     return Audit(model.name, count, tuple(auditor.finish()), native, model.seed if draws else None)
 
 
-def _finite(time: float) -> float | str:
-    return time if abs(time) < float("inf") else str(time)  # JSON has no NaN or infinity
-
-
-def _plain(record: Record | None) -> dict[str, Any] | None:
-    return None if record is None else record._asdict() | {"time": _finite(record.time)}
+def _plain(fields: dict[str, Any]) -> dict[str, Any]:
+    return fields if math.isfinite(fields["time"]) else fields | {"time": str(fields["time"])}  # for JSON

@@ -6,24 +6,23 @@ from worldviews.harness.audit import state as s
 from worldviews.harness.audit.findings import Impossible
 from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.state import Crew, Job, Row, Server, Station
-from worldviews.harness.audit.timing import NEVER, Span, draw
+from worldviews.harness.audit.timing import NEVER, Span
 from worldviews.rules import records as r
 
 
 class Servers:
     def __init__(self, ledger: Ledger):
-        self._ledger = ledger
-        self._timers = ledger.timers
-        self._flag = ledger.flag
+        self._ledger, self._flag = ledger, ledger.flag
+        self._timers, self._chance = ledger.timers, ledger.chance
         for station in ledger.stations:
             if station.spec.breakdown is not None:
                 for server in station.servers.values():
                     self._renew(server)
 
     def _renew(self, server: Server) -> None:
-        breakdown = server.station.spec.breakdown
+        breakdown, path = server.station.spec.breakdown, server.station.path
         assert breakdown is not None
-        server.uptime = next(server.station.uptimes, NEVER)
+        server.uptime = self._chance.draw(breakdown.uptime, *path, "breakdown", "uptime", may_end=True)
         if breakdown.clock == "calendar":
             self._set_failure(server, server.uptime)
 
@@ -54,13 +53,8 @@ class Servers:
         station.dequeue(job)
         station.take(server)
         self._timers.cancel(job.patience)
-        job.doing, job.server, job.patience, server.job, station.cleared = (
-            s.IN_SERVICE,
-            server,
-            None,
-            job,
-            None,
-        )
+        job.doing, job.server, job.patience = s.IN_SERVICE, server, None
+        server.job, station.cleared = job, None
         server.service = self._timers.set("finish", server, (-station.index, server.number), job.left)
         self._arm(server, job)
 
@@ -72,7 +66,7 @@ class Servers:
             return
         span = server.uptime if breakdown.clock == "busy" else NEVER
         if breakdown.probability:
-            u = next(server.station.failure_numbers)
+            u = self._chance.uniform(*server.station.path, "breakdown", "probability")
             if u is None or job.left[1] == math.inf:  # the work left is unknown after an overdue finish
                 span = (0.0, math.inf)
             elif u < breakdown.probability:
@@ -99,7 +93,7 @@ class Servers:
         self._stop(server)
 
     def finish(self, row: Row, station: Station) -> None:
-        job, server = self._ledger.job_of(row, s.IN_SERVICE), station.servers[row[3]]
+        job, server = self._ledger.job_of(row, s.IN_SERVICE), station.servers[row.server]
         self._ledger.fire(server.service, f"the finish of {job}")
         self._stop(server)
         self._ledger.send_on(job)
@@ -114,45 +108,44 @@ class Servers:
         station.awaiting_repair[server] = None
         if server.job is not None and server.job.doing == s.IN_SERVICE:
             self._cut_short(server, server.job)
-            server.job.doing = s.STRUCK
+            server.job.doing, server.job.fate = s.STRUCK, station.spec.breakdown.job
             self._ledger.unsettled[server.job] = None
 
     def displace(self, row: Row, station: Station) -> None:
         """An interrupt or a scrap, by a failure or a pre-emption."""
         ledger = self._ledger
-        job, server = ledger.job_of(row, s.STRUCK, s.IN_SERVICE), station.servers[row[3]]
+        job, server = ledger.job_of(row, s.STRUCK, s.IN_SERVICE), station.servers[row.server]
         if job.doing == s.STRUCK:
-            fate = station.spec.breakdown and station.spec.breakdown.job
+            fate = job.fate
             del ledger.unsettled[job]
         else:
-            fate, victim = station.spec.preempt, station.victim()
+            fate, victim = station.spec.preempt or "", station.victim()
             if victim is None:
                 raise Impossible("discipline", f"no failure and no waiting job can displace {job}")
             if victim is not job:
                 self._flag("discipline", f"{victim} is the one to be displaced")
             self._cut_short(server, job)
             station.cleared = server
-        if (fate == "scrap") != (row[1] == r.SCRAP):
+        if row.event != s.RECORD_OF_FATE[fate]:
             self._flag("fate", f'the fate of this job is "{fate}"')
         ledger.vacate(job)
-        if row[1] == r.SCRAP:
+        if row.event == r.SCRAP:
             ledger.depart(job)
             ledger.remove(job)
             return
         if fate == "resample":
-            work, path = station.durations("service", job.source)
-            job.work = draw(work, *path)
-        if fate != "resume":
+            ledger.draw_work(job, station)
+        elif fate == "restart":
             job.left = job.work
         station.enqueue(job)
 
     def repair_start(self, row: Row, station: Station) -> None:
         server = self._ledger.server_of(row, station)
-        if server not in station.awaiting_repair:
+        if server not in station.awaiting_repair or (breakdown := station.spec.breakdown) is None:
             raise Impossible("server", f"{server} " + ("is in repair already" if server.down else "is up"))
         self._hire(station.repair_crew)
         del station.awaiting_repair[server]
-        repair = draw(station.repairs, "stations", station.name, "breakdown", "repair")
+        repair = self._chance.draw(breakdown.repair, *station.path, "breakdown", "repair")
         server.repair = self._timers.set("repair_end", server, (station.index, server.number), repair)
 
     def repair_end(self, row: Row, station: Station) -> None:

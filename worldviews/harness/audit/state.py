@@ -3,38 +3,30 @@
 import math
 from bisect import bisect_left, insort
 from collections import Counter, OrderedDict, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import repeat
-from typing import Any
+from typing import NamedTuple
 
-from worldviews.harness.audit.timing import NEVER, Chance, Span, Timer
-from worldviews.model import EXIT
+from worldviews.harness.audit.timing import NEVER, Path, Span, Timer
 from worldviews.model import spec as tables
 from worldviews.rules import records as r
 
-Row = tuple[float, int, int, int, int, int]  # time, event, station, server, source, job
+# What a job is doing. No instant ends with one that is on its way or struck.
+ON_ITS_WAY, WAITING, IN_SERVICE, BLOCKED = "on its way", "waiting", "in service", "blocked"
+STRUCK = "on a failed server"
 
-# What a job is doing. No instant ends with one that is on its way or whose server has just failed.
-ON_ITS_WAY, WAITING, IN_SERVICE, STRUCK, BLOCKED = (
-    "on its way",
-    "waiting",
-    "in service",
-    "on a failed server",
-    "blocked",
-)
+RECORD_OF_FATE = {"resume": r.INTERRUPT, "restart": r.INTERRUPT, "resample": r.INTERRUPT, "scrap": r.SCRAP}
 
 
-class Route:
-    """Where jobs may go from one table: `next(options)` names the places open to the next job."""
+class Row(NamedTuple):
+    """A record, with the numbers that `Records` has for its names."""
 
-    def __init__(self, table: tables.Routed, chance: Chance, *path: str):
-        self.shortest = table.to_shortest
-        self.options: Iterator[tuple[str, ...]] = (
-            chance.places(table.to, *path, "to")
-            if isinstance(table.to, Mapping)
-            else repeat(table.to_shortest or (table.to or EXIT,))
-        )
+    time: float
+    event: int
+    station: int
+    server: int
+    source: int
+    job: int
 
 
 @dataclass(eq=False)
@@ -50,15 +42,14 @@ def available(crew: Crew | None) -> bool:
     return crew is None or crew.busy < crew.size
 
 
+@dataclass(eq=False)
 class Source:
-    def __init__(self, index: int, name: str, spec: tables.Source, chance: Chance):
-        self.index, self.name, self.spec = index, name, spec
-        self.gaps = chance.spans(spec.interarrival, "sources", name, "interarrival")
-        self.dues = chance.spans(spec.due, "sources", name, "due")
-        self.route = Route(spec, chance, "sources", name)
-        self.made = 0
-        self.arrivals = 0
-        self.timer: Timer | None = None
+    index: int
+    name: str
+    spec: tables.Source
+    made: int = 0
+    arrivals: int = 0
+    timer: Timer | None = None
 
     def __str__(self) -> str:
         return self.name
@@ -69,8 +60,8 @@ class Job:
     source: Source
     number: int
     due: Span
-    route: Route
-    options: tuple[str, ...]
+    route: tables.Routed
+    options: tuple[str, ...]  # the places that its routing number leaves open
     doing: str = ON_ITS_WAY
     station: "Station | None" = None  # where it is or, on its way, where it finished
     server: "Server | None" = None
@@ -80,6 +71,7 @@ class Job:
     left: Span = NEVER
     patience: Timer | None = None
     claim: Span = NEVER  # by which the discipline ranks it, lowest first
+    fate: str = ""  # once it is struck
     blocked_at: float = math.nan
 
     def __str__(self) -> str:
@@ -102,13 +94,23 @@ class Server:
         return f"server {self.number} of {self.station.name}"
 
 
+# By discipline, what a job is ranked by. The lowest goes first.
+_CLAIMS: dict[str, Callable[[Job], Span]] = {
+    "fifo": lambda job: (0, 0),
+    "lifo": lambda job: (-job.arrival, -job.arrival),
+    "priority": lambda job: (job.source.spec.priority, job.source.spec.priority),
+    "edd": lambda job: job.due,
+    "spt": lambda job: job.left,
+}
+
+
 def _in_queue(job: Job) -> tuple[float, int]:
     return job.claim[1], job.arrival
 
 
 class Station:
-    def __init__(self, index: int, name: str, spec: tables.Station, chance: Chance, crews: dict[str, Crew]):
-        self.index, self.name, self.spec = index, name, spec
+    def __init__(self, index: int, name: str, spec: tables.Station, crews: dict[str, Crew]):
+        self.index, self.name, self.spec, self.path = index, name, spec, ("stations", name)
         self.crew = crews.get(spec.crew or "")
         self.repair_crew = crews.get((spec.breakdown and spec.breakdown.crew) or "")
         for crew in {self.crew, self.repair_crew}:
@@ -123,31 +125,16 @@ class Station:
         count = 1 if spec.servers == math.inf else int(spec.servers)
         self.servers = {number: Server(self, number) for number in range(1, count + 1)}
         self.free = list(self.servers)  # the numbers of those up and empty, in order
-        self._chance = chance
-        self._streams: dict[tuple[str, ...], Any] = {}
-        path = ("stations", name, "breakdown")
-        self.uptimes = chance.spans(spec.breakdown.uptime if spec.breakdown else None, *path, "uptime")
-        self.repairs = chance.spans(spec.breakdown.repair if spec.breakdown else None, *path, "repair")
-        self.failure_numbers = chance.uniforms(*path, "probability")
 
     def __str__(self) -> str:
         return self.name
 
-    def durations(self, key: str, source: Source) -> tuple[Iterator[Span], tuple[str, ...]]:
-        """The stream of `service` or `patience` that holds for a source's jobs, and its path."""
-        own = getattr(self.spec.by_source.get(source.name), key, None)
-        path = ("stations", self.name, *(("by_source", source.name) if own else ()), key)
-        if path not in self._streams:
-            self._streams[path] = self._chance.spans(own or getattr(self.spec, key), *path)
-        return self._streams[path], path
-
-    def route(self, source: Source) -> Route:
-        table = self.spec.route_of(source.name)
-        path = ("stations", self.name, *(() if table is self.spec else ("by_source", source.name)))
-        if path not in self._streams:
-            self._streams[path] = Route(table, self._chance, *path)
-        route: Route = self._streams[path]
-        return route
+    def table(self, source: Source, *keys: str) -> tuple[tables.Station | tables.BySource, Path]:
+        """The table whose `keys` hold for a source's jobs, and its path."""
+        own = self.spec.by_source.get(source.name)
+        if own is not None and any(getattr(own, key) is not None for key in keys):
+            return own, (*self.path, "by_source", source.name)
+        return self.spec, self.path
 
     @property
     def load(self) -> int:
@@ -155,13 +142,7 @@ class Station:
         return self.present + len(self.door)
 
     def enqueue(self, job: Job) -> None:
-        rank = {"fifo": 0, "lifo": -job.arrival, "priority": job.source.spec.priority}.get(
-            self.spec.discipline
-        )
-        job.claim = (
-            (rank, rank) if rank is not None else job.due if self.spec.discipline == "edd" else job.left
-        )
-        job.doing = WAITING
+        job.claim, job.doing = _CLAIMS[self.spec.discipline](job), WAITING
         insort(self.queue, job, key=_in_queue)
 
     def dequeue(self, job: Job) -> None:
@@ -210,10 +191,8 @@ class Instant:
     def __init__(self, rows: Sequence[Row], sources: Sequence[Source]):
         self._of_job: dict[tuple[int, int], deque[Row]] = {}
         self._of_server: dict[tuple[int, int], deque[Row]] = {}
-        self.unborn: Counter[int] = Counter()
-        """By station, the jobs whose first record is still to come there."""
-        self.on_their_way: Counter[int] = Counter()
-        """By station, the jobs from other stations whose record there is still to come."""
+        self.unborn: Counter[int] = Counter()  # by station, jobs whose first record is still to come there
+        self.on_their_way: Counter[int] = Counter()  # likewise, jobs from other stations
         self.timed_steps = 0
         for row in rows:
             _, event, station, server, source, job = row
@@ -227,10 +206,10 @@ class Instant:
             self.timed_steps += event in (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE)
 
     def pass_over(self, row: Row) -> None:
-        if row[5]:
-            self._of_job[row[4:]].popleft()
-        if row[3]:
-            self._of_server[row[2:4]].popleft()
+        if row.job:
+            self._of_job[row.source, row.job].popleft()
+        if row.server:
+            self._of_server[row.station, row.server].popleft()
 
     def next_of_job(self, source: int, number: int) -> Row | None:
         rows = self._of_job.get((source, number))
@@ -239,4 +218,4 @@ class Instant:
     def next_of_server(self, station: int, number: int) -> int | None:
         """The event of a server's next record."""
         rows = self._of_server.get((station, number))
-        return rows[0][1] if rows else None
+        return rows[0].event if rows else None

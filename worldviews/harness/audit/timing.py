@@ -3,8 +3,10 @@
 import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass
-from itertools import accumulate, chain, cycle, repeat
+from itertools import accumulate, chain, repeat
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,66 +14,73 @@ import numpy as np
 from worldviews.errors import key_path
 from worldviews.harness.audit.findings import Impossible
 from worldviews.model import Duration, Model
+from worldviews.model.spec import Routed
+from worldviews.rules.steps import timed_order
 from worldviews.streams import Clock, Streams
 from worldviews.streams.distributions import transform
 from worldviews.support.tables import exact
 
+Path = tuple[str, ...]
 Span = tuple[float, float]  # the least and the most that a time or duration can be, in ticks
 NEVER: Span = (math.inf, math.inf)
 
+_STEPS = {
+    "arrive": "the next arrival of {0}",
+    "finish": "the finish on {0}",
+    "fail": "the failure of {0}",
+    "repair_end": "the end of the repair of {0}",
+    "renege": "the end of the patience of {0}",
+}
 _ROUNDING = 1e-8  # relative; a spreadsheet keeps about ten digits
 _EXTREME_UNIFORMS = (2.0**-53, 1 - 2.0**-53)  # a draw beyond these has a chance of 1 in 10**16
-_BLOCK = 64
 
 
 class Chance:
-    """The draws of a run, one key at a time. Without `known`, a random one is any that could come up."""
+    """The draws of a run, each by its key's path. Without `known`, a random one is any that could come up."""
 
     def __init__(self, model: Model, clock: Clock, replication: int, known: bool):
         self._clock = clock
         self._streams = Streams(model.seed, replication, model.generator)
         self._known = known
+        self._opened: dict[Path, Iterator[Any]] = {}
 
-    def spans(self, duration: Duration | None, *path: str) -> Iterator[Span]:
-        """The durations of a key. They end only if it is a sequence that is read once."""
+    def draw(self, duration: Duration | None, *path: str, may_end: bool = False) -> Span:
+        """The next duration of a key. A sequence that has run out gives `NEVER` if it `may_end`."""
         if duration is None:
-            yield from repeat(NEVER)
-        elif duration.dist in ("constant", "sequence"):
-            written = ((ticks, ticks) for ticks in map(self._clock.ticks, duration.written_times))
-            yield from written if duration.runs_out else cycle(written)
-        elif self._known:
-            block = self._streams.blocks(key_path(path), duration, self._clock)
-            while True:
-                yield from ((ticks, ticks) for ticks in block(_BLOCK).tolist())
+            return NEVER
+        if path not in self._opened:
+            self._opened[path] = self._spans(duration, key_path(path))
+        span: Span | None = next(self._opened[path], NEVER if may_end else None)
+        if span is None:
+            raise Impossible("timing", f"the sequence {key_path(path)} has run out, which is an error")
+        return span
+
+    def uniform(self, *path: str) -> float | None:
+        if self._known and path not in self._opened:
+            self._opened[path] = _one_by_one(self._streams.generator(key_path(path)))
+        return next(self._opened[path]) if self._known else None
+
+    def places(self, table: Routed, *path: str) -> tuple[str, ...]:
+        """The places to which the table at `path` may send its next job."""
+        if not isinstance(table.to, Mapping) or (u := self.uniform(*path, "to")) is None:
+            return table.destinations
+        sums = list(accumulate(table.to.values()))
+        return (list(table.to)[bisect_right(sums, u, key=lambda total: total / sums[-1])],)
+
+    def _spans(self, duration: Duration, name: str) -> Iterator[Span]:
+        if self._known or duration.dist in ("constant", "sequence"):
+            return ((x, x) for x in _one_by_one(self._streams.blocks(name, duration, self._clock)))
+        if duration.values is None:
+            possible = transform(duration, self._clock)(np.array(_EXTREME_UNIFORMS)).tolist()
         else:
-            if duration.values is None:
-                possible = transform(duration, self._clock)(np.array(_EXTREME_UNIFORMS)).tolist()
-            else:
-                weighted = zip(duration.values, duration.weights or repeat(1.0), strict=False)
-                possible = [self._clock.ticks(value) for value, weight in weighted if weight]
-            yield from repeat((min(possible), max(possible)))
-
-    def uniforms(self, *path: str) -> Iterator[float | None]:
-        if not self._known:
-            yield from repeat(None)
-        uniforms = self._streams.generator(key_path(path))
-        while True:
-            yield from uniforms(_BLOCK).tolist()
-
-    def places(self, shares: Mapping[str, float], *path: str) -> Iterator[tuple[str, ...]]:
-        """For each routing number in turn, the places that it can stand for."""
-        names, sums = list(shares), list(accumulate(shares.values()))
-        bounds = [total / sums[-1] for total in sums]
-        possible = tuple(name for name in names if shares[name])
-        for u in self.uniforms(*path):
-            yield possible if u is None else (names[bisect_right(bounds, u)],)
+            weighted = zip(duration.values, duration.weights or repeat(1.0), strict=False)
+            possible = [self._clock.ticks(value) for value, weight in weighted if weight]
+        return repeat((min(possible), max(possible)))
 
 
-def draw(spans: Iterator[Span], *path: str) -> Span:
-    span = next(spans, None)
-    if span is None:
-        raise Impossible("timing", f"the sequence {key_path(path)} has run out, which ends a run in an error")
-    return span
+def _one_by_one(block: Callable[[int], Any]) -> Iterator[float]:
+    while values := block(64).tolist():
+        yield from values
 
 
 @dataclass(eq=False, slots=True)
@@ -84,8 +93,11 @@ class Timer:
     earliest: float
     latest: float
 
+    def __str__(self) -> str:
+        return _STEPS[self.step].format(self.owner)
 
-_KEY: Callable[[Timer], Any] = lambda timer: (timer.latest, timer.rank)  # noqa: E731
+
+_KEY = attrgetter("latest", "rank")
 
 
 class Timers:
@@ -99,7 +111,7 @@ class Timers:
         self._per_time = float(1 / self.clock.unit)
         self._tolerance = tolerance * self._per_time
         self._gridded = not tolerance and (self.clock.rounds or _all_whole(model, self.clock))
-        self._ranks = {step: rank for rank, step in enumerate((*model.ties, "renege"))}
+        self._ranks = {step: rank for rank, step in enumerate((*timed_order(model.ties), "renege"))}
         self._set: list[Timer] = []
 
     def blur(self, ticks: float) -> float:
@@ -125,7 +137,7 @@ class Timers:
 
     def excuse(self, timer: Timer) -> Timer:
         """Let a timer fire at any time, so that it is reported only once. Returns it as it was."""
-        was = Timer(timer.step, timer.owner, timer.rank, timer.earliest, timer.latest)
+        was = copy(timer)
         self.cancel(timer)
         timer.earliest, timer.latest = 0.0, math.inf
         return was
@@ -185,8 +197,6 @@ def _all_whole(model: Model, clock: Clock) -> bool:
     """Whether every time of a run is a whole number of ticks."""
     listed = [duration.written_times for _, duration in model.durations()]
     listed += [source.times or (source.first or 0.0,) for source in model.sources.values()]
-    by_chance = any(
-        station.breakdown and station.breakdown.probability for station in model.stations.values()
-    )
+    by_chance = any(x.breakdown and x.breakdown.probability for x in model.stations.values())
     whole = (time == math.inf or clock.ticks(time).is_integer() for time in chain.from_iterable(listed))
     return not by_chance and all(listed) and all(whole)

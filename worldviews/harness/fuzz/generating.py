@@ -12,6 +12,9 @@ from worldviews.model.generator import GENERATORS
 from worldviews.rules import fields
 from worldviews.rules.keys import DISCIPLINES, FATES
 from worldviews.rules.steps import DEFAULT_TIES
+from worldviews.rules.terms import BASE_TERMS
+
+UNDERSTOOD = BASE_TERMS  # what generated models use, and what the shrinker can simplify
 
 T = TypeVar("T")
 Keys = dict[str, Any]

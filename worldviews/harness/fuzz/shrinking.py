@@ -1,21 +1,18 @@
 """Makes a model as simple as it can be while it still shows a failure."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
 from fractions import Fraction
 from typing import Any
 
 from worldviews.errors import KeyPath, ModelError
-from worldviews.model import EXIT, Model
+from worldviews.harness.fuzz.generating import UNDERSTOOD, Keys
+from worldviews.model import EXIT, Duration, Model
 from worldviews.model.endings import check_can_end
+from worldviews.model.spec import Routed
+from worldviews.model.usage import Use, check_understood, uses
 
-Keys = dict[str, Any]
-
-_DURATIONS = ("interarrival", "due", "service", "patience", "uptime", "repair")
-_TIMES = (*_DURATIONS, "until", "warmup", "resolution", "first", "times")
-_NOT_TIMES = ("dist", "k", "shape", "weights", "repeat")  # among the keys of a duration
-_ROUTES = ("to", "to_shortest")
 _GONE = object()
 
 
@@ -24,25 +21,22 @@ def shrink(model: Model, fails: Callable[[Model], bool]) -> Model:
 
     Whole tables go first and the end time last, since a long run gives a fault more chances to show.
     """
+    check_understood(model, UNDERSTOOD, "the shrinker")
     tried = {model}
     while True:
         before = model
         for simplify in (_fewer_tables, _fewer_keys, _whole_times, _plainer_values, _smaller_numbers):
-            while simpler := _first_failing(model, simplify, fails, tried):
+            while simpler := _first_failing(model, simplify(model, model.to_dict()), fails, tried):
                 model = simpler
         if model is before:
             return model
 
 
 def _first_failing(
-    model: Model,
-    simplify: Callable[[Keys], Iterator[Keys]],
-    fails: Callable[[Model], bool],
-    tried: set[Model],
+    model: Model, changes: Iterator[Keys], fails: Callable[[Model], bool], tried: set[Model]
 ) -> Model | None:
-    keys = model.to_dict()
-    size = _size(keys)
-    for changed in simplify(keys):
+    size = _size(model.to_dict())
+    for changed in changes:
         try:
             candidate = Model.from_dict(changed)
             check_can_end(candidate)
@@ -97,92 +91,78 @@ def _with(keys: Keys, *changes: tuple[KeyPath, Any]) -> Keys:
     return keys
 
 
-def _routed(keys: Keys) -> Iterator[Keys]:
-    yield from keys["sources"].values()
-    for station in keys["stations"].values():
-        yield station
-        yield from station.get("by_source", {}).values()
+def _without_station(model: Model, gone: str, heir: str) -> Iterator[tuple[KeyPath, Any]]:
+    """The changes that send the jobs for one station to `heir`, or on to the exit where they cannot be."""
+    for path, table in model.tables():
+        place = next(x for x in model.stations if x != gone) if (heir, path[0]) == (EXIT, "sources") else heir
+        if not isinstance(table, Routed):
+            continue
+        if isinstance(table.to, Mapping) and gone in (shares := dict(table.to)):
+            shares[place] = shares.pop(gone) + shares.get(place, 0)
+            yield (*path, "to"), shares
+        elif gone in table.destinations:
+            rest = [name for name in table.destinations if name != gone]
+            yield from [((*path, "to_shortest"), rest or None), ((*path, "to"), None if rest else place)]
+    yield ("stations", gone), _GONE
 
 
-def _without_station(keys: Keys, gone: str, heir: str) -> Keys:
-    """`keys` with the jobs for one station sent to `heir`, or on to the exit where they cannot be."""
-    keys = _with(keys, (("stations", gone), _GONE))
-    for table in _routed(keys):
-        is_source = any(table is source for source in keys["sources"].values())
-        place = next(iter(keys["stations"])) if heir == EXIT and is_source else heir
-        if "to_shortest" in table:
-            table["to_shortest"] = [name for name in table["to_shortest"] if name != gone]
-            if not table["to_shortest"]:
-                del table["to_shortest"]
-                table["to"] = place
-        elif table.get("to") == gone:
-            table["to"] = place
-        elif isinstance(table.get("to"), dict) and gone in table["to"]:
-            table["to"][place] = table["to"].pop(gone) + table["to"].get(place, 0)
-    return keys
-
-
-def _fewer_tables(keys: Keys) -> Iterator[Keys]:
-    stations = list(keys["stations"])
-    if len(stations) > 1:
-        for gone in reversed(stations):
-            for heir in (EXIT, *(name for name in stations if name != gone)):
-                yield _without_station(keys, gone, heir)
-    for gone in reversed(keys["sources"]):
-        own = [("stations", name, "by_source", gone) for name in stations]
-        paths = [("sources", gone), *(path for path, _ in _walk(keys) if path in own)]
-        yield _with(keys, *((path, _GONE) for path in paths))
-    for gone in keys.get("crews", ()):
-        users = [path for path, value in _walk(keys) if path[-1] == "crew" and value == gone]
+def _fewer_tables(model: Model, keys: Keys) -> Iterator[Keys]:
+    for gone in reversed([*model.stations]) if len(model.stations) > 1 else ():
+        for heir in (EXIT, *(name for name in model.stations if name != gone)):
+            yield _with(keys, *_without_station(model, gone, heir))
+    for gone in reversed([*model.sources]):
+        own = [path for path, _ in model.tables() if path[-2:] in (("by_source", gone), ("sources", gone))]
+        yield _with(keys, *((path, _GONE) for path in own))
+    for gone in model.crews:
+        users = [use.path for use in uses(model) if use.path[-1] == "crew" and use.value == gone]
         yield _with(keys, *((path, _GONE) for path in (("crews", gone), *users)))
 
 
-def _fewer_keys(keys: Keys) -> Iterator[Keys]:
+def _fewer_keys(model: Model, keys: Keys) -> Iterator[Keys]:
+    tables = {(), *(path for path, _ in model.tables())}
     for path, _ in _walk(keys):
-        inside_value = any(key in (*_TIMES, *_ROUTES, "ties") for key in path[2:-1]) or path[0] == "ties"
-        if path == ("ties",) or not (inside_value or path[0] in ("name", "format", "until")):
+        if (path in tables or path[:-1] in tables) and path[0] not in ("name", "format", "until"):
             yield _with(keys, (path, _GONE))
 
 
-def _whole_times(keys: Keys) -> Iterator[Keys]:
+def _owner(model: Model, path: KeyPath) -> Use | None:
+    """The key whose value is at `path`, or holds what is there."""
+    around = (use for use in uses(model) if path[: len(use.path)] == use.path)
+    return max(around, key=lambda use: len(use.path), default=None)
+
+
+def _whole_times(model: Model, keys: Keys) -> Iterator[Keys]:
     """The model in a unit in which its times are small whole numbers."""
-    times = [
-        (path, value)
-        for path, value in _numbers(keys)
-        if any(key in _TIMES for key in path) and not any(key in _NOT_TIMES for key in path)
-    ]
-    least = min((value for path, value in times if value and path[-1] != "rate"), default=1)
-    ratios = [
-        (path, Fraction(value * least if path[-1] == "rate" else value / least).limit_denominator(60))
-        for path, value in times
-    ]
-    scale = math.lcm(*(ratio.denominator for path, ratio in ratios if path[-1] != "rate"))
-    yield _with(keys, *((path, float(x / scale if path[-1] == "rate" else x * scale)) for path, x in ratios))
+    owned = [(path, value, use) for path, value in _numbers(keys) if (use := _owner(model, path))]
+    times = {path: value for path, value, use in owned if use.key.time}
+    least = min(filter(None, times.values()), default=1)
+    ratios = {path: Fraction(value / least).limit_denominator(60) for path, value in times.items()}
+    scale = math.lcm(*(ratio.denominator for ratio in ratios.values()))
+    rates = [(path, value * least / scale) for path, value, use in owned if use.term == "duration.rate"]
+    yield _with(keys, *((path, float(ratio * scale)) for path, ratio in ratios.items()), *rates)
 
 
-def _plainer_values(keys: Keys) -> Iterator[Keys]:
+def _plainer_values(model: Model, keys: Keys) -> Iterator[Keys]:
     for path, value in _walk(keys):
-        if not isinstance(value, dict | list):
+        use = _owner(model, path)
+        if not isinstance(value, dict | list) or use is None:
             continue
-        inner = [item for where, item in _walk(value) if not any(key in _NOT_TIMES for key in where)]
-        if path[-1] in _DURATIONS:
-            for constant in dict.fromkeys([1, *(item for item in inner if type(item) in (int, float)), 2, 3]):
+        if use.path == path and isinstance(duration := use.value, Duration):
+            for constant in dict.fromkeys([1, *(duration.values or [duration.mean or 2]), 2, 3]):
                 yield _with(keys, (path, constant))
-            if isinstance(value, dict) and "values" in value:
-                yield _with(keys, (path, {"dist": "sequence", "values": value["values"], "repeat": True}))
-                yield _with(keys, (path, value["values"]))
-            elif isinstance(value, dict) and "mean" in value:
-                yield _with(keys, (path, {"dist": "exponential", "mean": value["mean"]}))
-        elif path[-1] in _ROUTES:
-            for place in value:
-                yield _with(keys, (path, _GONE), ((*path[:-1], "to"), place))
+            if duration.values:
+                yield _with(keys, (path, {"dist": "sequence", "values": duration.values, "repeat": True}))
+                yield _with(keys, (path, duration.values))
+            elif duration.mean:
+                yield _with(keys, (path, {"dist": "exponential", "mean": duration.mean}))
+        elif use.path == path and path[-1] in ("to", "to_shortest"):
+            yield from (_with(keys, (path, _GONE), ((*path[:-1], "to"), place)) for place in value)
         if isinstance(value, list):
             yield _with(keys, (path, value[: len(value) // 2]))
-            for index in reversed(range(len(value))):
-                yield _with(keys, ((*path, index), _GONE))
+            yield from (_with(keys, ((*path, index), _GONE)) for index in reversed(range(len(value))))
 
 
-def _smaller_numbers(keys: Keys) -> Iterator[Keys]:
+def _smaller_numbers(model: Model, keys: Keys) -> Iterator[Keys]:
     for path, value in _numbers(keys):
         for smaller in dict.fromkeys([0, 1, value // 2, value * 3 // 4, round(value), math.ceil(value) - 1]):
             if path != ("seed",) or smaller < 10:

@@ -62,5 +62,14 @@ def show_json(data: Any) -> None:
     print(json.dumps(data, indent=2, allow_nan=False), flush=True)
 
 
+def conclude(result: Any, as_json: bool) -> None:
+    """Print the result of a check, and exit with 1 unless it passed."""
+    if as_json:
+        show_json(result.to_dict())
+    else:
+        show(result.tables())
+    raise typer.Exit(0 if result.passed else 1)
+
+
 def warn(message: str) -> None:
     print(f"warning: {printable(message)}", file=sys.stderr)

@@ -1,14 +1,10 @@
 """`worldviews compare`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from worldviews.cli import common, experiments, parallel
-
-if TYPE_CHECKING:
-    from worldviews.experiments.agreement import Agreement
-    from worldviews.harness.compare.verdict import Verdict
 
 
 def command(
@@ -39,7 +35,7 @@ def command(
     """Check that several kernels give a model the same trajectory."""
     opened = common.open_model(model, settings, seed, until)
     options: dict[str, Any] = {"kernels": kernels, "native": native, "audit": audit, "timeout": timeout}
-    verdict: Verdict | Agreement
+    verdict: Any
     with experiments.naming_flags():
         if replications is None:
             from worldviews.harness.compare.comparing import compare
@@ -56,8 +52,4 @@ def command(
             experiments.refuse_options(problem, cost=cost, only_replication=only_replication)
             with experiments.shared_work(workers, dask) as sharing:
                 verdict = compare_replications(opened, replications, **options, **sharing)
-    if as_json:
-        common.show_json(verdict.to_dict())
-    else:
-        common.show(verdict.tables())
-    raise typer.Exit(0 if verdict.passed else 1)
+    common.conclude(verdict, as_json)

@@ -18,9 +18,4 @@ def command(
     """Give the graded verdict for trace files from any simulator."""
     from worldviews.harness.compare.diffing import diff
 
-    verdict = diff(*traces, model=model)
-    if as_json:
-        common.show_json(verdict.to_dict())
-    else:
-        common.show(verdict.tables())
-    raise typer.Exit(0 if verdict.passed else 1)
+    common.conclude(diff(*traces, model=model), as_json)

@@ -38,9 +38,4 @@ def check(
     """Run the pinned models again, and locate any change in time."""
     from worldviews.harness.golden import check_golden
 
-    result = check_golden(file, kernel=kernel)
-    if as_json:
-        common.show_json(result.to_dict())
-    else:
-        common.show(result.tables())
-    raise typer.Exit(0 if result.passed else 1)
+    common.conclude(check_golden(file, kernel=kernel), as_json)

@@ -1,11 +1,11 @@
 """The comparison of kernels, over many replications."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
 from worldviews.harness.compare.comparing import TIMEOUT, compare, named_kernels
@@ -45,9 +45,6 @@ class Agreement(Displayed):
         """Whether all are identical, and the auditor, if asked, found nothing."""
         return not self.failed
 
-    def _counts(self) -> Mapping[str, int]:
-        return {grade: self.grades.count(grade) for grade in GRADES}
-
     def to_dict(self) -> dict[str, Any]:
         """What `compare --replications N --json` prints."""
         return {
@@ -58,7 +55,7 @@ class Agreement(Displayed):
             "identical": self.identical,
             "passed": self.passed,
             "grade": max(self.grades, key=GRADES.index),
-            "grades": self._counts(),
+            "grades": {grade: self.grades.count(grade) for grade in GRADES},
             "records": self.records,
             "kernels": list(self.kernels),
             "failed": list(self.failed),
@@ -72,7 +69,7 @@ class Agreement(Displayed):
             audit = " The auditor found nothing." if self.audited else ""
             return [heading, f"Identical in {total}: {self.records:,} records agree.{audit}"]
         listed = ", ".join(map(str, self.failed[:_MOST_LISTED])) + ", ..." * (len(self.failed) > _MOST_LISTED)
-        counts = [[grade.replace("_", " "), count] for grade, count in self._counts().items() if count]
+        counts = [[grade.replace("_", " "), n] for grade in GRADES if (n := self.grades.count(grade))]
         return [
             heading,
             f"{len(self.failed):,} of {total} failed: {listed}.",
@@ -89,16 +86,10 @@ class Agreement(Displayed):
         return f"<Agreement on {self.model.name!r}: {passed:,} of {len(self.grades):,} replications pass>"
 
 
-class _Outcome(NamedTuple):
-    grade: str
-    records: int
-    failure: Verdict | None
-
-
-def _check(model: Model, kernels: list[KernelSpec], options: dict[str, Any], replication: int) -> _Outcome:
+def _check(model: Model, options: dict[str, Any], replication: int) -> tuple[str, int, Verdict | None]:
     with blaming(replication):
-        verdict = compare(model, kernels, replication=replication, **options)
-    return _Outcome(verdict.grade, verdict.records, None if verdict.passed else verdict)
+        verdict = compare(model, replication=replication, **options)
+    return verdict.grade, verdict.records, None if verdict.passed else verdict
 
 
 def compare_replications(
@@ -120,21 +111,19 @@ def compare_replications(
     count, named = checked_count(replications), named_kernels(kernels)
     for spec in named.values():
         kernel_maker(spec, model, native=native)  # refused here rather than by every worker
-    task = partial(
-        _check, model, list(named.values()), {"native": native, "audit": audit, "timeout": timeout}
-    )
+    options = {"kernels": list(named.values()), "native": native, "audit": audit, "timeout": timeout}
     grades: list[str] = []
     failed: list[int] = []
     records, first_failure = 0, None
     with (
         choose_executor(workers, executor) as pool,
-        closing(ordered_map(task, range(count), pool)) as outcomes,
+        closing(ordered_map(partial(_check, model, options), range(count), pool)) as outcomes,
     ):
-        for number, outcome in enumerate(outcomes):
-            grades.append(outcome.grade)
-            records += outcome.records
-            if outcome.failure is not None:
-                first_failure = first_failure if failed else outcome.failure
+        for number, (grade, agreed, failure) in enumerate(outcomes):
+            grades.append(grade)
+            records += agreed
+            if failure is not None:
+                first_failure = first_failure if failed else failure
                 failed.append(number)
             if progress is not None:
                 progress(number + 1, count)

@@ -1,5 +1,6 @@
 """The kernel protocol, and finding a kernel by its name."""
 
+import inspect
 import os
 import sys
 from collections.abc import Callable
@@ -40,9 +41,7 @@ KernelSpec = str | Callable[..., Kernel]
 
 
 def kernel_name(spec: KernelSpec) -> str:
-    return (
-        spec if isinstance(spec, str) else str(getattr(spec, "name", None) or getattr(spec, "__name__", spec))
-    )
+    return str(getattr(spec, "name", None) or getattr(spec, "__name__", spec))
 
 
 def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
@@ -70,7 +69,7 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
 def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Callable[[], Kernel]:
     """What makes a kernel that is fit for `model`. With `native`, the class is called with `native=True`."""
     factory, name = find_kernel(spec), kernel_name(spec)
-    if native and not _takes_native(factory):
+    if native and "native" not in inspect.signature(factory).parameters:
         raise refuse(name, "has no native order; leave it out, or give its class a native argument", "kernel")
     missing = features_of(model) - supported_features(spec) if hasattr(factory, "features") else ()
     if missing:
@@ -96,12 +95,6 @@ def supported_features(spec: KernelSpec) -> frozenset[str]:
     return features
 
 
-def _takes_native(factory: Callable[..., Kernel]) -> bool:
-    import inspect
-
-    return "native" in inspect.signature(factory).parameters
-
-
 def _import(target: str) -> Callable[..., Kernel]:
     module, _, attribute = target.partition(":")
     try:
@@ -113,8 +106,6 @@ def _import(target: str) -> Callable[..., Kernel]:
     except Exception as error:
         raise refuse(target, f"cannot be imported: {type(error).__name__}: {error}", "kernel") from None
     if not callable(found) or (isinstance(found, type) and not hasattr(found, "run")):
-        raise refuse(
-            target, "is not a kernel; name a class with a run(model, draws, recorder) method", "kernel"
-        )
+        raise refuse(target, "is not a kernel; name a class with run(model, draws, recorder)", "kernel")
     factory: Callable[..., Kernel] = found
     return factory

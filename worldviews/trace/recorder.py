@@ -1,5 +1,6 @@
 """Where a kernel writes its trajectory."""
 
+import math
 import operator
 from collections.abc import Callable
 
@@ -9,10 +10,15 @@ from worldviews.trace.records import CHUNK, Names, Records
 Sink = Callable[[Records], None]
 
 
+class TooLong(BaseException):
+    """More than a recorder's `most` records. Not an `Exception`, which would count as a crash."""
+
+
 class Recorder:
     """Collects records and passes them to `sink` in chunks of `CHUNK`, and the rest at `close`."""
 
     def __init__(self, names: Names, sink: Sink):
+        self.most = math.inf
         self._sink = sink
         self._events = {name: index for index, name in enumerate(names.events)}
         self._stations = {name: index for index, name in enumerate(names.stations)}
@@ -54,6 +60,8 @@ class Recorder:
         """Write many records at once. The caller must not change their arrays afterwards."""
         self._pass_on_rows()
         self._taken += len(records)
+        if self._taken > self.most:
+            raise TooLong
         while self._held + len(records) >= CHUNK:
             room = CHUNK - self._held
             chunk, records = Records.join([*self._parts, records[:room]]), records[room:]

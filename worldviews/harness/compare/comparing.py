@@ -1,13 +1,16 @@
 """Runs one model on several kernels, on common random numbers, and gives the verdict."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.compare.grading import Grading, grade
-from worldviews.harness.compare.lanes import KernelLane, guard_against_runaways
-from worldviews.harness.compare.verdict import KernelRun, Verdict
+from worldviews.harness.audit import Auditor
+from worldviews.harness.compare.findings import KernelRun
+from worldviews.harness.compare.grading import grade
+from worldviews.harness.compare.lanes import KernelLane
+from worldviews.harness.compare.verdict import Verdict
 from worldviews.kernels import WORLD_VIEWS, Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
@@ -39,35 +42,59 @@ def compare(
     """
     model = prepare(model, seed=seed, until=until)
     makers = {name: kernel_maker(spec, model, native=native) for name, spec in named_kernels(kernels).items()}
+    return judge(model, makers, replication, native=native, cost=cost, audit=audit, timeout=timeout)
+
+
+def judge(
+    model: Model,
+    makers: Mapping[str, Callable[[], Kernel]],
+    replication: int = 0,
+    *,
+    native: bool,
+    audit: bool,
+    timeout: float | None,
+    cost: bool = False,
+    brief: bool = False,
+    most: float = math.inf,
+) -> Verdict:
+    """`compare` on a prepared model. A `brief` verdict passes or fails alike, but comes sooner.
+
+    It has no statistics, and of kernels that must be identical only the first is audited. Native
+    kernels are only audited. A kernel that writes more than `most` records raises `TooLong`.
+    """
     costs: dict[str, Any] = {}
     if cost:
         makers = {name: _metering(make, name, costs) for name, make in makers.items()}
-    lanes = [KernelLane(name, make, model, replication, timeout) for name, make in makers.items()]
-    guard_against_runaways(lanes)
-    auditors = {}
-    if audit:
-        from worldviews.harness.audit import Auditor
-
-        for lane in lanes:
-            auditors[lane.name] = Auditor(model, native=native, replication=replication)
-            lane.sinks.append(auditors[lane.name])
+    lanes = [KernelLane(name, make, model, replication, timeout, most) for name, make in makers.items()]
+    built_in = [lane for lane in lanes if is_built_in(lane.name)]
+    auditors: dict[KernelLane, Auditor] = {}
+    for lane in lanes:
+        lane.yardsticks = built_in
+        if audit and not (brief and auditors and not native):
+            auditors[lane] = Auditor(model, native=native, replication=replication)
+            lane.sinks.append(auditors[lane])
     try:
-        grading = grade(lanes, Names.of(model), model)
+        grading = grade(lanes, Names.of(model), None if brief else model, follow=not (brief and native))
     finally:
         for lane in lanes:
             lane.close()
-    _raise_shared_refusal(lanes, grading, native)
+    refusals = [lane.refusal for lane in lanes if lane.refusal is not None]
+    # Kernels may get a record or two further into the failing step, so only a conflict counts against them.
+    conflict = any(pair.difference and all(pair.difference.records.values()) for pair in grading.pairs)
+    if len(refusals) == len(lanes) and (native or (not conflict and len({r.path for r in refusals}) == 1)):
+        raise refusals[0]
 
     runs = {}
     for lane in lanes:
-        stats, counted = grading.stats[lane.name], costs.get(lane.name)
+        stats, counted = grading.stats.get(lane.name), costs.get(lane.name)
         runs[lane.name] = KernelRun(
             lane.records,
             lane.seconds,
             stats and {"model": model.name, "seed": model.seed, **stats},
             lane.failure,
             counted and asdict(counted),
-            tuple(map(str, auditors[lane.name].finish())) if audit and not lane.refusal else None,
+            tuple(map(str, auditors[lane].finish())) if lane in auditors and not lane.refusal else None,
+            lane.cause,
         )
     return Verdict(model.name, runs, grading.pairs, grading.first_difference, native, model.seed)
 
@@ -100,13 +127,3 @@ def _metering(make: Callable[[], Kernel], name: str, costs: dict[str, Any]) -> C
         return kernel
 
     return make_metered
-
-
-def _raise_shared_refusal(lanes: list[KernelLane], grading: Grading, native: bool) -> None:
-    refusals = [lane.refusal for lane in lanes if lane.refusal is not None]
-    if len(refusals) < len(lanes):
-        return
-    # Kernels may get a record or two further into the failing step, so only a conflict counts against them.
-    conflict = any(pair.difference and all(pair.difference.records.values()) for pair in grading.pairs)
-    if native or (not conflict and len({refusal.path for refusal in refusals}) == 1):
-        raise refusals[0]

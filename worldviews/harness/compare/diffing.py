@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
+from worldviews.harness.compare.findings import KernelRun
 from worldviews.harness.compare.grading import grade
 from worldviews.harness.compare.lanes import Lane
-from worldviews.harness.compare.verdict import KernelRun, Verdict
+from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.rules.records import EVENTS, FAIL
+from worldviews.rules.records import EVENTS, KINDS
 from worldviews.support.files import StrPath
 from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
@@ -19,6 +20,7 @@ from worldviews.trace.records import Names, Record, Records
 
 Trajectory = StrPath | Iterable[Record]
 _Reader = Callable[[], Iterable[Record]]
+_OF_SERVERS = {kind.name for kind in KINDS if not kind.of_job}
 
 
 def diff(
@@ -34,20 +36,13 @@ def diff(
     readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
     if len(readers) < 2:
         raise refuse(list(readers), "a comparison needs two trajectories; add another")
-    if model is None:
-        names, measured = _survey(readers.values())
-    else:
-        names, measured = Names.of(model), model
-    lanes = [
-        Lane(name, _chunks(name, read(), names), names if measured else None)
-        for name, read in readers.items()
-    ]
+    names, measured = _survey(readers.values()) if known is None else (known, model)
+    checked = names if measured else None
+    lanes = [Lane(name, _chunks(name, read(), names), checked) for name, read in readers.items()]
     grading = grade(lanes, names, measured, may_be_empty=False)
+    stats = grading.stats if model else {}
     runs = {
-        lane.name: KernelRun(
-            lane.records, lane.seconds, grading.stats[lane.name] if model else None, lane.failure
-        )
-        for lane in lanes
+        a.name: KernelRun(a.records, a.seconds, stats.get(a.name), a.failure, cause=a.cause) for a in lanes
     }
     return Verdict(", ".join(readers), runs, grading.pairs, grading.first_difference)
 
@@ -87,7 +82,7 @@ def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None]:
             events[event] = None
             if source is not None:
                 sources[source] = None
-            if event in EVENTS[FAIL:]:
+            if event in _OF_SERVERS:
                 failing.add(station)
             elif source is None or job is None:
                 standard = False
@@ -96,14 +91,9 @@ def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None]:
         raise ModelError("the trajectories have over 32,000 stations or sources, or over 127 kinds of event")
     if not standard or len(events) > len(EVENTS):
         return names, None
+    sizes = {s: {"service": 0, "servers": n if s in failing else math.inf} for s, n in stations.items()}
     try:
-        return names, Model(
-            sources={name: {"to": next(iter(stations))} for name in sources},
-            stations={
-                name: {"service": 0, "servers": servers if name in failing else math.inf}
-                for name, servers in stations.items()
-            },
-        )
+        return names, Model(sources={name: {"to": next(iter(stations))} for name in sources}, stations=sizes)
     except ModelError:
         return names, None
 

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 from itertools import zip_longest
+from math import inf
 
-from worldviews.harness.compare.verdict import GRADES, Difference, Pair, Verdict
-from worldviews.stats.display import describe, record_cells, statistics_tables
+from worldviews.harness.compare.findings import GRADES, Difference, Findings, Pair
+from worldviews.stats.display import describe, record_cells
 from worldviews.support.tables import Block, Dim, Grid, exact
 from worldviews.trace.records import Record
 
@@ -17,15 +18,7 @@ GRADE_WORDS = {
 _MOST_ROWS = 16
 
 
-def verdict_tables(verdict: Verdict) -> list[Block]:
-    """Everything that `compare` prints."""
-    blocks = finding_tables(verdict)
-    if verdict.identical and verdict.stats is not None:
-        blocks += statistics_tables(verdict.stats)
-    return blocks
-
-
-def finding_tables(verdict: Verdict) -> list[Block]:
+def finding_tables(verdict: Findings) -> list[Block]:
     """The verdict, the kernels, and any difference with its explanation."""
     blocks: list[Block] = [headline(verdict)]
     for name, run in verdict.kernels.items():
@@ -40,9 +33,8 @@ def finding_tables(verdict: Verdict) -> list[Block]:
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
     if costs:
         keys = next(iter(costs.values()))
-        blocks.append(
-            Grid("Work", ["", *costs], [[k.replace("_", " "), *(c[k] for c in costs.values())] for k in keys])
-        )
+        counts = [[key.replace("_", " "), *(cost[key] for cost in costs.values())] for key in keys]
+        blocks.append(Grid("Work", ["", *costs], counts))
     if verdict.identical:
         return blocks
     if len(verdict.pairs) > 1:
@@ -53,7 +45,7 @@ def finding_tables(verdict: Verdict) -> list[Block]:
     return blocks + explanation_tables(worst_pair(verdict))
 
 
-def headline(verdict: Verdict) -> str:
+def headline(verdict: Findings) -> str:
     what = "traces" if verdict.seed is None else "native kernels" if verdict.native else "kernels"
     subject = verdict.subject + ("" if verdict.seed is None else f", seed {verdict.seed}")
     count = len(verdict.kernels)
@@ -66,21 +58,17 @@ def headline(verdict: Verdict) -> str:
     return f"{title}: {count} {what} agree on {verdict.records:,} records and then differ{kept} ({subject})."
 
 
-def worst_pair(verdict: Verdict) -> Pair:
+def worst_pair(verdict: Findings) -> Pair:
     """The pair most worth explaining: of those with the worst grade, the first to part."""
-    return min(
-        verdict.pairs,
-        key=lambda pair: (
-            -GRADES.index(pair.grade),
-            pair.explanation.time if pair.explanation else float("inf"),
-        ),
+    return max(
+        verdict.pairs, key=lambda p: (GRADES.index(p.grade), -p.explanation.time if p.explanation else -inf)
     )
 
 
 def difference_table(difference: Difference) -> Grid:
     """The records before the difference, then one from each trajectory with the shared fields dimmed."""
     first = difference.index - len(difference.before) + 1
-    rows = [
+    rows: list[list[str]] = [
         [Dim(cell) for cell in ("all", f"{n:,}", *record_cells(record))]
         for n, record in enumerate(difference.before, first)
     ]
@@ -89,27 +77,19 @@ def difference_table(difference: Difference) -> Grid:
         for name, record in difference.records.items()
     }
     shared = [len(set(column)) == 1 for column in zip(*cells.values(), strict=True)]
-    lines = [
-        [
-            name,
-            f"{difference.index + 1:,}",
-            *(Dim(c) if same else c for c, same in zip(line, shared, strict=True)),
-        ]
-        for name, line in cells.items()
-    ]
+    for name, line in cells.items():
+        dimmed = (Dim(cell) if same else cell for cell, same in zip(line, shared, strict=True))
+        rows.append([name, f"{difference.index + 1:,}", *dimmed])
     marks = ["", "", *("" if same else "^^^" for same in shared)]
-    return Grid("First difference", ["", "record", *Record._fields], [*rows, *lines, marks], labels=8)
+    return Grid("First difference", ["", "record", *Record._fields], [*rows, marks], labels=8)
 
 
 def explanation_tables(pair: Pair) -> list[Block]:
     explanation, names = pair.explanation, [pair.first, pair.second]
     if explanation is None:
         return []
-    what = (
-        "part"
-        if explanation.states or pair.grade == "different"
-        else "take different orders to the same state"
-    )
+    parted = explanation.states or pair.grade == "different"
+    what = "part" if parted else "take different orders to the same state"
     blocks: list[Block] = [f"{pair.first} and {pair.second} {what} at time {exact(explanation.time)}."]
     if len(explanation.tied) > 1:
         blocks.append("Steps tied there: " + "; ".join(map(describe, explanation.tied[:_MOST_ROWS])) + ".")
@@ -119,9 +99,7 @@ def explanation_tables(pair: Pair) -> list[Block]:
         states = [[entity, *conditions.values()] for entity, conditions in explanation.states.items()]
         blocks += _cut(Grid("The states that followed", ["", *names], states, labels=3))
     if pair.moved:
-        moves = [
-            [path, a, b, None if a is None or b is None else b - a] for path, (a, b) in pair.moved.items()
-        ]
+        moves = [[k, a, b, None if a is None or b is None else b - a] for k, (a, b) in pair.moved.items()]
         blocks += _cut(Grid("Statistics that moved", ["", *names, "change"], moves), 3 * _MOST_ROWS)
     return blocks
 
@@ -129,7 +107,4 @@ def explanation_tables(pair: Pair) -> list[Block]:
 def _cut(grid: Grid, most: int = _MOST_ROWS) -> list[Block]:
     if len(grid.rows) <= most:
         return [grid]
-    return [
-        replace(grid, rows=grid.rows[:most]),
-        f"({len(grid.rows) - most} more in --json)",
-    ]
+    return [replace(grid, rows=grid.rows[:most]), f"({len(grid.rows) - most} more in --json)"]

@@ -8,41 +8,49 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
 from itertools import combinations, groupby, zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from worldviews.harness.compare.findings import Cause, Difference, Explanation, Pair
 from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.state import Row, State, condition_name, entity_name
-from worldviews.harness.compare.verdict import Difference, Explanation, Pair
 from worldviews.model import Model
 from worldviews.rules import records as r
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.trace.records import Names, Record, Records
 
 CONTEXT = 5  # records shown before a difference
-_LONGEST_INSTANT_KEPT = 200
+_MOST_KEPT = 200  # records of one instant
 _TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE)
 
 
-@dataclass
-class Grading:
+class Grading(NamedTuple):
     pairs: tuple[Pair, ...]
     first_difference: Difference | None
     stats: dict[str, dict[str, Any] | None]
 
 
-def grade(lanes: Sequence[Lane], names: Names, model: Model | None, *, may_be_empty: bool = True) -> Grading:
-    """Read the lanes to their ends and grade every pair. Without a model they are identical or different."""
+def grade(
+    lanes: Sequence[Lane],
+    names: Names,
+    model: Model | None,
+    *,
+    may_be_empty: bool = True,
+    follow: bool = True,
+) -> Grading:
+    """Read the lanes to their ends and grade every pair. Without a model they are identical or different.
+
+    Unless it is to `follow` them, lanes that have split get no grades.
+    """
     shared = Statistics(model) if model else None
     agreed, last = 0, Records.join([])
     while True:
         chunks = [lane.pull() for lane in lanes]
         for lane in lanes:
-            if not lane.records and not may_be_empty:
-                lane.failure = lane.failure or "has no records"
+            if not (lane.records or may_be_empty or lane.failure):
+                lane.fail(Cause.STOPPED_EARLY, "has no records")
         if any(lane.failure for lane in lanes) or not all(_same(chunks[0], chunk) for chunk in chunks[1:]):
             break
         if chunks[0] is None:
@@ -54,7 +62,11 @@ def grade(lanes: Sequence[Lane], names: Names, model: Model | None, *, may_be_em
             shared(last)
         agreed += len(last)
 
-    before = _rows(last[-_LONGEST_INSTANT_KEPT:])
+    if not follow:
+        while sum(lane.pull() is not None for lane in lanes):
+            pass
+        return Grading((), None, {})
+    before = _rows(last[-_MOST_KEPT:])
     followers = [
         _Follower(lane, chunk, deepcopy(shared, {id(model): model}), before, agreed)
         for lane, chunk in zip(lanes, chunks, strict=True)
@@ -96,10 +108,8 @@ def _first_difference(
     if all(len(part) == at for part in parts):
         return None
     context = (before + _rows(parts[0][max(at - CONTEXT, 0) : at]))[-CONTEXT:]
-    records = {
-        name: next(part[at : at + 1].named(names), None) for name, part in zip(lanes, parts, strict=True)
-    }
-    return Difference(agreed + at, _named(context, names), records)
+    records = (next(part[at : at + 1].named(names), None) for part in parts)
+    return Difference(agreed + at, _named(context, names), dict(zip(lanes, records, strict=True)))
 
 
 class _Follower:
@@ -112,7 +122,7 @@ class _Follower:
         self.statistics = statistics
         self.state = State.of(statistics.totals) if statistics else State({})
         self.index = index  # of the first record of `instant`
-        self.before = deque(before, _LONGEST_INSTANT_KEPT)
+        self.before = deque(before, _MOST_KEPT)
         self.instant: list[Row] = []
         self._chunks = self._read(chunk)
         rows = (row for records in self._chunks for row in _rows(records))
@@ -184,19 +194,15 @@ class _Duo:
     def _explain(self, time: float) -> Explanation:
         names, both = self._names, (self.a, self.b)
         # The instant may have begun in the chunk before the split.
-        orders = [
-            [*(row for row in f.before if row[0] == time), *f.instant][:_LONGEST_INSTANT_KEPT] for f in both
-        ]
+        orders = {f: [row for row in (*f.before, *f.instant) if row[0] == time][:_MOST_KEPT] for f in both}
         states = {
             entity_name(entity, names): {
                 f.lane.name: condition_name(entity, f.state.get(entity), names) for f in both
             }
-            for entity in self.a.state.differences(self.b.state)[:_LONGEST_INSTANT_KEPT]
+            for entity in self.a.state.differences(self.b.state)[:_MOST_KEPT]
         }
-        tied = list(
-            dict.fromkeys(row for f, rows in zip(both, orders, strict=True) for row in _timed(rows, f.state))
-        )
-        by_lane = {f.lane.name: _named(rows, names) for f, rows in zip(both, orders, strict=True)}
+        tied = list(dict.fromkeys(row for f, rows in orders.items() for row in _timed(rows, f.state)))
+        by_lane = {f.lane.name: _named(rows, names) for f, rows in orders.items()}
         return Explanation(time, _named(tied, names), by_lane, states)
 
     def pair(self, stats: dict[str, dict[str, Any] | None]) -> Pair:
@@ -208,7 +214,7 @@ class _Duo:
             # A trajectory that breaks off has taken no other order, so there is nothing to explain.
             conflict = self.difference is not None and all(self.difference.records.values())
             return Pair(first, second, "different", self.difference, self._explanation if conflict else None)
-        moved = moved_statistics(one, other)
+        moved = _moved(one, other)
         level = "same_states" if not self._states_parted else "different" if moved else "same_statistics"
         return Pair(first, second, level, self.difference, self._explanation, moved)
 
@@ -228,24 +234,22 @@ def _timed(rows: list[Row], state: State) -> Iterator[Row]:
 
 def _blame_short_lanes(duos: list[_Duo]) -> None:
     """A trajectory that is just the beginning of a sound one has stopped early."""
-    blamed = []
-    for duo in duos:
-        for short, long in ((duo.a.lane, duo.b.lane), (duo.b.lane, duo.a.lane)):
-            ended = duo.difference is not None and duo.difference.records[short.name] is None
-            if ended and duo.difference and duo.difference.index == short.records and not long.failure:
-                blamed.append(short)
+    blamed = [
+        short
+        for duo in duos
+        for short, long in ((duo.a.lane, duo.b.lane), (duo.b.lane, duo.a.lane))
+        if duo.difference and duo.difference.index == short.records and not (short.failure or long.failure)
+    ]
     for lane in blamed:
-        stopped = f"stopped early, after {lane.records:,} records" if lane.records else "wrote nothing"
-        lane.failure = lane.failure or stopped
+        words = f"stopped early, after {lane.records:,} records" if lane.records else "wrote nothing"
+        lane.fail(Cause.STOPPED_EARLY, words)
 
 
-def moved_statistics(
-    one: dict[str, Any], other: dict[str, Any]
-) -> dict[str, tuple[float | None, float | None]]:
+def _moved(one: dict[str, Any], other: dict[str, Any]) -> dict[str, tuple[float | None, float | None]]:
     """The figures that differ by more than the order of summing can explain."""
     theirs = flatten(other)
     return {
-        path: (value, theirs[path]) for path, value in flatten(one).items() if not close(value, theirs[path])
+        path: (mine, theirs[path]) for path, mine in flatten(one).items() if not close(mine, theirs[path])
     }
 
 

@@ -13,19 +13,19 @@ import numpy as np
 from greenlet import GreenletExit, getcurrent, greenlet
 
 from worldviews.errors import ModelError
+from worldviews.harness.compare.findings import Cause
 from worldviews.kernels import Kernel
-from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
-from worldviews.rules.records import EVENTS, EXIT, FAIL
+from worldviews.rules.records import EXIT
 from worldviews.runner import simulate
-from worldviews.stats.open_jobs import LEAVES
 from worldviews.streams import Clock, Draws
 from worldviews.support.tables import exact
 from worldviews.trace.recorder import Recorder, Sink
-from worldviews.trace.records import Names, Records
+from worldviews.trace.records import Names, Records, by_kind
 
 RUNAWAY_RECORDS = 1_000_000
 _RINGS = 4
+_OF_JOB, _LEAVES = by_kind(lambda kind: kind.of_job), by_kind(lambda kind: kind.leaves)
 
 
 class Lane:
@@ -40,6 +40,7 @@ class Lane:
         self.records = 0
         self.seconds = 0.0
         self.failure: str | None = None
+        self.cause: Cause | None = None
         self.refusal: ModelError | None = None
         """The kernel's own verdict that the model is at fault. It is a failure unless all kernels agree."""
         self.sinks: list[Sink] = []
@@ -47,6 +48,9 @@ class Lane:
         """Trusted lanes that are read at least as far, in time or in chunks, as this one."""
         self._chunks = chunks
         self._last_time = 0.0
+
+    def fail(self, cause: Cause, words: str) -> None:
+        self.cause, self.failure = cause, words
 
     def pull(self) -> Records | None:
         """The next chunk, or `None` at the end. A lane ends with the chunk in which it fails."""
@@ -67,13 +71,14 @@ class Lane:
         if self._names is None:
             return records
         event, station, source = records.event, records.station, records.source
-        sound = (event >= 0) & (event < len(EVENTS)) & (station >= 0) & (station < len(self._names.stations))
+        sound = (event >= 0) & (event < len(_OF_JOB)) & (station >= 0) & (station < len(self._names.stations))
         sound &= (source >= -1) & (source < len(self._names.sources))
-        sound &= (event >= FAIL) | ((source >= 0) & (records.job > 0))
+        sound &= ~_OF_JOB.take(event, mode="clip") | ((source >= 0) & (records.job > 0))
         if sound.all():
             return records
         first = int(sound.argmin())
-        self.failure = f"has no valid event, station, source or job in record {self.records + first + 1:,}"
+        number = self.records + first + 1
+        self.fail(Cause.MALFORMED, f"has no valid event, station, source or job in record {number:,}")
         return records[:first]
 
     def _check(self, records: Records) -> None:
@@ -81,24 +86,13 @@ class Lane:
         sound = (times >= np.append(self._last_time, times[:-1])) & np.isfinite(times) & ~np.signbit(times)
         if not sound.all():
             first = int(sound.argmin())
-            self.failure = (
-                f"went back in time, to {exact(float(times[first]))} in record {self.records + first + 1:,}"
-            )
+            where = f"{exact(float(times[first]))} in record {self.records + first + 1:,}"
+            self.fail(Cause.BACK_IN_TIME, f"went back in time, to {where}")
         self._last_time = float(times[-1])
         if self.yardsticks and not any(lane.failure for lane in self.yardsticks):
             most = RUNAWAY_RECORDS + 100 * max(lane.records for lane in self.yardsticks)
             if self.records > most:
-                self.failure = f"ran long: it was still going after {most:,} records"
-
-    def close(self) -> None:
-        """Let go of whatever produces the chunks."""
-
-
-def guard_against_runaways(lanes: Sequence[Lane]) -> None:
-    """Make a lane fail if it goes on and on, within its time, far beyond the built-in kernels."""
-    built_in = [lane for lane in lanes if is_built_in(lane.name)]
-    for lane in lanes:
-        lane.yardsticks = built_in
+                self.fail(Cause.TIMED_OUT, f"ran long: it was still going after {most:,} records")
 
 
 class _Silent(BaseException):
@@ -109,10 +103,16 @@ class KernelLane(Lane):
     """A kernel running in a greenlet, which is suspended in mid-loop whenever it has filled a chunk."""
 
     def __init__(
-        self, name: str, make: Callable[[], Kernel], model: Model, replication: int, timeout: float | None
+        self,
+        name: str,
+        make: Callable[[], Kernel],
+        model: Model,
+        replication: int,
+        timeout: float | None,
+        most: float,
     ):
         super().__init__(name, iter(self._advance, None), Names.of(model))
-        self._make = make
+        self._make, self._most = make, most
         self._recorder: Recorder | None = None
         self._greenlet = greenlet(lambda: simulate(model, self, [self._hand_over], replication, judged=True))
         self._most_jobs = np.array([source.jobs for source in model.sources.values()] + [0], np.float64)
@@ -124,7 +124,7 @@ class KernelLane(Lane):
         self._departures_left = model.departures
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self._recorder = recorder
+        self._recorder, recorder.most = recorder, self._most
         self._make().run(model, draws, recorder)
 
     def _written(self) -> int:
@@ -142,32 +142,32 @@ class KernelLane(Lane):
                 records: Records | None = self._greenlet.switch()
                 return records if isinstance(records, Records) else None
         except ModelError as error:
-            self.refusal, self.failure = error, f"refused the model: {error}"
+            self.refusal = error
+            self.fail(Cause.REFUSED, f"refused the model: {error}")
         except _Silent:
-            self.failure = f"ran long: it passed on no records for {self._timeout:g} seconds"
+            self.fail(Cause.TIMED_OUT, f"ran long: it passed on no records for {self._timeout:g} seconds")
         except (Exception, SystemExit) as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
-            self.failure = f"raised {type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
+            where = f"{frame.filename}, line {frame.lineno}"
+            self.fail(Cause.RAISED, f"raised {type(error).__name__}: {error} ({where})")
         return None
 
     def _check(self, records: Records) -> None:
         super()._check(records)
         np.maximum.at(self._made, records.source, records.job * (records.source >= 0))
-        self._gone += int(LEAVES[records.event].sum())
+        self._gone += int(_LEAVES[records.event].sum())
         if (self._made > self._most_jobs).any():
-            self.failure = "ran long: it made more jobs than a source has"
+            self.fail(Cause.OVERRAN, "ran long: it made more jobs than a source has")
         elif self._gone > self._made.sum():
-            self.failure = "ran long: more jobs have left than were made"
+            self.fail(Cause.OVERRAN, "ran long: more jobs have left than were made")
         if self._departures_left:
             exits = records.time[records.event == EXIT][: self._departures_left]
             self._departures_left -= len(exits)
             if not self._departures_left:
                 self._end = min(self._end, float(exits[-1]))
         if records.time[-1] > self._end:
-            late = float(records.time[(records.time > self._end).argmax()])
-            self.failure = (
-                f"ran long: it wrote a record at {exact(late)}, after the end at {exact(self._end)}"
-            )
+            late, end = exact(float(records.time[(records.time > self._end).argmax()])), exact(self._end)
+            self.fail(Cause.OVERRAN, f"ran long: it wrote a record at {late}, after the end at {end}")
 
     def close(self) -> None:
         if self._greenlet:  # started and not dead

@@ -15,7 +15,7 @@ Entity = tuple[bool, int, int]
 # The event that stands for it, the station and the server; for a blocked job, then the station it waits for.
 Condition = tuple[int, ...]
 
-_GONE = {r.EXIT: "exited", r.LOSE: "lost", r.RENEGE: "reneged", r.SCRAP: "scrapped"}
+_SERVER_WORDS = {"awaiting_repair": "awaiting repair", "in_repair": "under repair"}
 
 
 class State:
@@ -33,10 +33,8 @@ class State:
         conditions: dict[Entity, Condition] = {}
         states = jobs.states()
         columns = (jobs.sources, jobs.numbers, states.event, states.station, states.server, jobs.awaited)
-        for source, number, event, station, server, awaited in zip(
-            *(c.tolist() for c in columns), strict=True
-        ):
-            conditions[True, source, number] = _job_condition(event, station, server, awaited)
+        for source, number, *state in zip(*(c.tolist() for c in columns), strict=True):
+            conditions[True, source, number] = _condition(*state) or ()
         for slot in np.flatnonzero(totals.condition).tolist():
             station = int(np.searchsorted(totals.first_slots, slot, side="right")) - 1
             event = r.FAIL if totals.condition[slot] == AWAITING_REPAIR else r.REPAIR_START
@@ -45,22 +43,16 @@ class State:
 
     def apply(self, rows: Iterable[Row]) -> None:
         """Move on by the records of one instant."""
-        self.changed = {}
-        changed = self.changed
-        self.created = set()
+        self.changed, self.created = {}, set()
         for _, event, station, server, source, job in rows:
-            entity = (True, source, job) if event < r.FAIL else (False, station, server)
-            if entity[0] and entity not in self._conditions:
+            kind = r.KINDS[event]
+            entity = (True, source, job) if kind.of_job else (False, station, server)
+            if kind.of_job and entity not in self._conditions:
                 self.created.add(entity)
-            if event == r.BLOCK:
-                origin = self._conditions.get(entity, (0, station, 0))
-                changed[entity] = _job_condition(event, origin[1], origin[2], station)
-            elif event < r.FAIL:
-                changed[entity] = _job_condition(event, station, server, station)
-            else:
-                changed[entity] = None if event == r.REPAIR_END else (event,)
-            condition = changed[entity]
-            if condition is None or event in _GONE:
+            origin = self._conditions.get(entity, (0, station, 0)) if kind.job == "blocked" else None
+            place = origin[1:3] if origin else (station, server)
+            self.changed[entity] = condition = _condition(event, place[0], place[1], station)
+            if condition is None or kind.leaves:
                 self._conditions.pop(entity, None)
             else:
                 self._conditions[entity] = condition
@@ -73,31 +65,28 @@ class State:
         return sorted(e for e in self.changed.keys() | other.changed.keys() if self.get(e) != other.get(e))
 
 
-def _job_condition(event: int, station: int, server: int, awaited: int) -> Condition:
-    if event == r.BLOCK:
-        return event, station, server, awaited
-    if event in (r.START, r.FINISH):
-        return event, station, server
-    return r.ARRIVE if event == r.INTERRUPT else event, station, 0
+def _condition(event: int, station: int, server: int, awaited: int) -> Condition | None:
+    kind = r.KINDS[event]
+    if not kind.of_job:
+        return None if kind.server == "up" else (event,)
+    if kind.job == "waiting" or kind.leaves:
+        return event if kind.leaves else r.ARRIVE, station, 0
+    return event, station, server, awaited if kind.job == "blocked" else station
 
 
 def entity_name(entity: Entity, names: Names) -> str:
-    is_job, owner, number = entity
-    return (
-        f"job {(*names.sources, '?')[owner]} {number}"
-        if is_job
-        else f"server {names.stations[owner]} {number}"
-    )
+    is_job, owner, n = entity
+    return f"job {(*names.sources, '?')[owner]} {n}" if is_job else f"server {names.stations[owner]} {n}"
 
 
 def condition_name(entity: Entity, condition: Condition | None, names: Names) -> str:
     if condition is None:
         return "not in the system" if entity[0] else "up"
-    event = condition[0]
-    if not entity[0]:
-        return {r.FAIL: "awaiting repair", r.REPAIR_START: "under repair"}.get(event, names.events[event])
+    kind = r.KINDS[condition[0]]
+    if not kind.of_job:
+        return _SERVER_WORDS.get(kind.server or "", kind.name)
     station, server = names.stations[condition[1]], condition[2]
-    if event == r.BLOCK:
+    if kind.job == "blocked":
         return f"blocked on {station} {server}, for {names.stations[condition[3]]}"
-    phrases = {r.ARRIVE: f"waiting at {station}", r.START: f"in service on {station} {server}"}
-    return phrases.get(event) or f"{_GONE.get(event, 'finished')} at {station}"
+    phrases = {"waiting": f"waiting at {station}", "serving": f"in service on {station} {server}"}
+    return phrases.get(kind.job or "") or f"{kind.outcome or 'finished'} at {station}"

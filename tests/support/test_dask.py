@@ -6,11 +6,13 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from functools import partial
 
 import loopback_cluster
 import pytest
 
 from worldviews import ModelError, replicate
+from worldviews.support import cluster as clusters
 from worldviews.support import workers as parallel
 
 distributed = pytest.importorskip("distributed")
@@ -42,6 +44,14 @@ def start(tmp_path):
             return process
 
         yield node
+
+
+class CountsPicklings:
+    count = 0
+
+    def __reduce__(self):
+        CountsPicklings.count += 1
+        return partial, (abs,)
 
 
 def address(process):
@@ -84,12 +94,20 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
     assert "the sequence has run out" in err
 
     with monkeypatch.context() as patch:
-        patch.setattr(parallel, "_own_version", lambda: "99")
+        patch.setattr(clusters, "_own_version", lambda: "99")
         status, _, err = cli(*two)
     assert status == 2
     assert "install version 99 there" in err
 
-    monkeypatch.setattr(parallel, "_CONNECT_SECONDS", 2)
+    (tmp_path / "only_here.py").write_text("from worldviews.kernels.event import EventKernel as Mine")
+    status, _, err = cli(*two, "--kernel", "only_here:Mine")
+    assert (status, "lacks a kernel that is here" in err) == (2, True)
+
+    with parallel.open_executor(dask=cluster) as executor:
+        assert list(parallel.ordered_map(CountsPicklings(), range(20), executor)) == list(range(20))
+    assert CountsPicklings.count == 1
+
+    monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 2)
     with (
         pytest.raises(ModelError, match="the scheduler was lost"),
         parallel.open_executor(dask=cluster) as executor,
@@ -99,7 +117,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
 
 def test_a_scheduler_that_is_not_there_is_bad_input():
     # In a process of its own: a client that fails to connect leaves a thread, and later tests could not fork.
-    code = "from worldviews import cli, parallel; parallel._CONNECT_SECONDS = 0.2; cli.main()"
+    code = "from worldviews import cli; import worldviews.support.cluster as c; c._CONNECT_SECONDS=.2; cli.main()"
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         arguments = ["run", "mm1", "--replications", "2", "--dask", f"127.0.0.1:{deaf.getsockname()[1]}"]

@@ -1,17 +1,17 @@
-import io
 import itertools
 import multiprocessing
 import os
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+import types
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
-from worldviews import ModelError
-from worldviews.cli.parallel import progress_bar
+from worldviews import ModelError, replicate
+from worldviews.kernels.event import EventKernel
 from worldviews.support.workers import open_executor, ordered_map
 
 
@@ -72,12 +72,20 @@ def test_dask_says_what_to_install(monkeypatch):
         pass
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_the_bar_shows_only_on_a_terminal(terminal, monkeypatch):
-    stderr = io.StringIO()
-    stderr.isatty = lambda: terminal
-    monkeypatch.setattr(sys, "stderr", stderr)
-    monkeypatch.setenv("TERM", "xterm")
-    with progress_bar("replications", 8) as report:
-        report(3)
-    assert "3/8" in stderr.getvalue() if terminal else stderr.getvalue() == ""
+def test_a_kernel_that_cannot_be_sent_is_named_as_the_cause():
+    class Local(EventKernel):
+        pass
+
+    with pytest.raises(ModelError, match=r"cannot be sent to workers .*top level of a module"):
+        replicate("mm1", 2, kernel=Local, until=10, workers=2)
+
+
+def test_a_kernel_that_workers_cannot_import_is_named_as_the_cause(monkeypatch):
+    notebook = types.ModuleType("only_here")
+    notebook.Mine = type("Mine", (EventKernel,), {"__module__": "only_here"})
+    monkeypatch.setitem(sys.modules, "only_here", notebook)
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor,
+        pytest.raises(ModelError, match=r"workers cannot import .*only_here"),
+    ):
+        replicate("mm1", 2, kernel=notebook.Mine, until=10, executor=executor)

@@ -1,17 +1,16 @@
 """The command line. Each command has a module, which imports the heavy parts only when it runs."""
 
-import errno
 import io
-import os
 import sys
 from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from worldviews.errors import ModelError
-from worldviews.support.files import reason, sparing_inputs
+from worldviews.cli.ending import plain_failures, unwinding_at_signals
+from worldviews.support.files import sparing_inputs
 from worldviews.support.garbage import rare_collections
+from worldviews.support.progress import showing_progress
 
 # In the order of `--help`. The module of each has a function, or a Typer app, named `command`.
 _COMMANDS = (
@@ -46,7 +45,7 @@ def _root(
 ) -> None:
     """One model, four world views of discrete-event simulation, identical trajectories.
 
-    Exit status: 0 done, 1 the kernels differ or a check failed, 2 bad input.
+    Exit status: 0 done, 1 the kernels differ or a check failed, 2 bad input or a failure of the machine.
     """
 
 
@@ -68,23 +67,12 @@ def application(only: str | None = None) -> typer.Typer:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with its status."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if sys.stdout is None:
+        print("error: the output cannot be written: standard output is closed", file=sys.stderr)
+        sys.exit(2)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a name in another script must not crash an old console
-    try:
-        with sparing_inputs(), rare_collections():  # the imports alone would set off a hundred
-            application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")
-    except ModelError as error:
-        from worldviews.support.tables import printable
-
-        print(f"error: {printable(str(error))}", file=sys.stderr)
-        sys.exit(2)
-    except OSError as error:
-        if error.errno not in (errno.EPIPE, errno.ENOSPC):
-            raise
-        # Python would complain again on flushing at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        if error.errno == errno.EPIPE:  # the reader has gone
-            sys.exit(141)
-        print(f"error: the output cannot be written: {reason(error)}", file=sys.stderr)
-        sys.exit(2)
+    # The imports alone would set off a hundred collections.
+    with unwinding_at_signals(), plain_failures(), sparing_inputs(), showing_progress(), rare_collections():
+        application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from worldviews.cli.parallel import progress_bar
 from worldviews.errors import ModelError, refuse
 from worldviews.support.files import whole_file
+from worldviews.support.progress import progress_bar
 from worldviews.support.tables import printable
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from worldviews.cli import common, parallel
+from worldviews.support.progress import progress_bar
 
 
 def command(
@@ -33,7 +34,7 @@ def command(
     from worldviews.harness.fuzz.fuzzing import fuzz
     from worldviews.support.workers import open_executor
 
-    with open_executor(workers, dask) as executor, parallel.progress_bar("models", models) as report:
+    with open_executor(workers, dask) as executor, progress_bar("models", models) as report:
         result = fuzz(
             models,
             seed=seed,

@@ -4,8 +4,9 @@ import codecs
 import os
 import re
 import stat
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
@@ -84,6 +85,12 @@ def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
     mode = "wb" if binary else "w"
     options: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
     try:
+        if (descriptor := _already_open(path)) is not None:
+            # Opening it afresh would empty a file that the shell has opened for appending.
+            sys.stdout.flush()
+            with open(descriptor, mode, closefd=False, **options) as file:
+                yield file
+            return
         if os.path.exists(path) and not os.path.isfile(path):
             # A pipe or a device cannot be replaced, and a folder fails here with its own reason.
             with open(path, mode, **options) as file:
@@ -103,6 +110,29 @@ def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
         raise
     except OSError as error:
         raise ModelError(f"cannot be written: {reason(error)}", file=os.fspath(path)) from None
+
+
+def _already_open(path: StrPath) -> int | None:
+    """The descriptor of standard output or error, or of a `/dev/fd/N`, if `path` leads there."""
+    numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,6})", os.fspath(path))
+    for descriptor in [int(numbered[1])] if numbered else (1, 2):
+        with suppress(OSError, ValueError):
+            if os.path.samestat(os.stat(path), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def check_writable(path: StrPath) -> None:
+    """Refuse, before long work, an output that `whole_file` would refuse after it. Nothing is changed."""
+    _check_output(os.fspath(path))
+    if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
+        return  # a reader of a pipe would take our closing it for the end
+    with suppress(_Trial), whole_file(path):
+        raise _Trial
+
+
+class _Trial(Exception):
+    pass
 
 
 def _check_output(path: str) -> None:

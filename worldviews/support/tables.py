@@ -3,12 +3,19 @@
 import html
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import IO, Any, Literal
+from itertools import zip_longest
+from typing import IO, TYPE_CHECKING, Any, Literal
+
+if TYPE_CHECKING:
+    from rich.console import Console
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _WIDE = 1000  # a file or a pipe has no edge to wrap at
+_GAP = 2  # between columns
+
+_Piece = tuple[str, str]  # text and its style
 
 
 class Dim(str):
@@ -59,28 +66,60 @@ def printable(text: str) -> str:
 
 def write(blocks: Iterable[Block], file: IO[str]) -> None:
     """Print lines and tables. In a terminal, tables fit its width."""
-    from rich import box
     from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
+    from rich.segment import Segment, Segments
+    from rich.style import Style
 
-    console = Console(file=file, width=None if file.isatty() else _WIDE, highlight=False, force_jupyter=False)
+    console = Console(file=file, width=None if file.isatty() else _WIDE, force_jupyter=False)
+    styles = {"": None, "bold": Style(bold=True), "dim": Style(dim=True)}
+    pieces: list[_Piece] = []
     after_table = False
     for index, block in enumerate(blocks):
         if index and (after_table or isinstance(block, Grid)):
-            console.print()
+            pieces.append(("\n", ""))
         after_table = isinstance(block, Grid)
-        if isinstance(block, str):
-            console.print(Text(printable(block)), soft_wrap=True)
-            continue
-        if block.title:
-            console.print(Text(printable(block.title), style="bold"), soft_wrap=True)
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
-        for column, heading in enumerate(block.header):
-            table.add_column(Text(printable(heading)), justify=block.alignment(column), overflow="fold")
-        for row in block.rows:
-            table.add_row(*(Text(figure(cell), style="dim" if isinstance(cell, Dim) else "") for cell in row))
-        console.print(table)
+        pieces += [(printable(block) + "\n", "")] if isinstance(block, str) else _laid_out(block, console)
+    if console.is_terminal:
+        console.print(Segments(Segment(text, styles[style]) for text, style in pieces), crop=False)
+    else:
+        file.write("".join(text for text, _ in pieces))
+        file.flush()
+
+
+def _laid_out(grid: Grid, console: "Console") -> Iterator[_Piece]:
+    """Not by rich's own tables, which take longer to print a large model than it takes to run."""
+    from rich.cells import cell_len
+    from rich.text import Text
+
+    rows = [[(printable(heading), "bold") for heading in grid.header]]
+    rows += [[(figure(cell), "dim" if isinstance(cell, Dim) else "") for cell in row] for row in grid.rows]
+    columns = zip_longest(*rows, fillvalue=("", ""))
+    widths = [max(cell_len(line) for text, _ in column for line in text.split("\n")) for column in columns]
+    room = console.width - _GAP * (len(widths) - 1)
+    while sum(widths) > room and max(widths) > 1:
+        widths[widths.index(max(widths))] -= 1
+
+    def folded(text: str, width: int) -> list[str]:
+        if "\n" not in text and cell_len(text) <= width:
+            return [text]
+        return [line.plain.rstrip() for line in Text(text).wrap(console, width, overflow="fold")]
+
+    if grid.title:
+        yield from ((printable(grid.title), "bold"), ("\n", ""))
+    for number, row in enumerate(rows):
+        cells = [folded(text, width) for (text, _), width in zip(row, widths, strict=False)]
+        for line in zip_longest(*cells, fillvalue=""):
+            owed = 0  # spaces, written only if text follows
+            for column, text in enumerate(line):
+                spare = widths[column] - cell_len(text)
+                before = spare if grid.alignment(column) == "right" else 0
+                if text:
+                    yield " " * (owed + before) + text, row[column][1]
+                owed = (spare - before if text else owed + spare) + _GAP
+            yield "\n", ""
+        if not number:
+            rule = "-" if console.options.ascii_only else "─"
+            yield rule * (sum(widths) + _GAP * (len(widths) - 1)) + "\n", ""
 
 
 def to_text(blocks: Iterable[Block]) -> str:

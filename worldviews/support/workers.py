@@ -1,21 +1,21 @@
 """Independent tasks in this process, on local worker processes, or on a Dask cluster."""
 
-import logging
 import os
+import pickle
 import signal
 import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, InvalidStateError
-from contextlib import contextmanager, suppress
-from functools import partial
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import contextmanager
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from worldviews.errors import ModelError, refuse
+from worldviews.support import cluster
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,7 +24,7 @@ MOST_WORKERS = 1024
 _TASKS_PER_WORKER = 4  # in flight, so that one slow task leaves no worker idle
 _UNKNOWN_WORKERS = 64  # assumed of an executor that does not say how many it has
 _GRACE_SECONDS = 0.2
-_CONNECT_SECONDS = 10
+_IMPORTABLE = "define it at the top level of a module"
 
 
 @contextmanager
@@ -40,7 +40,7 @@ def open_executor(workers: int = 1, dask: str | None = None) -> Iterator[Executo
     if dask is None and workers == 1:
         yield None
         return
-    with _processes(workers) if dask is None else _cluster(dask) as executor:
+    with _processes(workers) if dask is None else cluster.connected(dask) as executor:
         yield executor
 
 
@@ -52,6 +52,7 @@ def ordered_map(
 ) -> Generator[R, None, None]:
     """`function` of each item, in order. Only a few are in flight, so `items` may be endless.
 
+    A cluster is sent `function` only once, so that is the place for a model, and not the items.
     `on_result` hears of each result as it comes, out of turn too, in the caller's thread.
     Closing the iterator, or an exception in it, cancels the tasks that have not started.
     """
@@ -61,6 +62,10 @@ def ordered_map(
             on_result(item, result)
             yield result
         return
+    if type(executor).__name__ == "ClientExecutor":  # from a Dask client's `get_executor`
+        executor = cluster.ClusterExecutor(vars(executor)["_client"])
+    elif type(executor).__name__ == "ProcessPoolExecutor":  # by name, as importing either is slow
+        function = _Parcel(function)
     window = _TASKS_PER_WORKER * getattr(executor, "_max_workers", _UNKNOWN_WORKERS)
     waiting = iter(items)
     pending: deque[Future[R]] = deque()
@@ -88,6 +93,27 @@ def ordered_map(
     finally:
         for future in pending:
             future.cancel()
+
+
+class _Parcel:
+    """A function that a worker unpacks only within its task. Failing sooner would kill the worker."""
+
+    def __init__(self, function: Callable[[Any], Any]):
+        try:
+            self._pickled = pickle.dumps(function)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise ModelError(
+                f"the kernel or program cannot be sent to workers ({error}); {_IMPORTABLE}"
+            ) from None
+
+    def __call__(self, item: Any) -> Any:
+        try:
+            function = pickle.loads(self._pickled)
+        except (ImportError, AttributeError) as error:
+            raise ModelError(
+                f"the workers cannot import the kernel or program ({error}); {_IMPORTABLE}"
+            ) from None
+        return function(item)
 
 
 @contextmanager
@@ -122,89 +148,3 @@ def _start_worker(dismissal: Any) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[Executor]:
-    try:
-        import distributed
-    except ImportError:
-        problem = 'needs Dask; install the dask extra (from a checkout: pip install ".[dask]")'
-        raise refuse(address, problem, "--dask") from None
-    dask: Any = distributed
-    closed = getattr(dask.client, "ClosedClientError", CancelledError)  # not in older versions
-    way_out = "give a running scheduler's address, such as tcp://127.0.0.1:8786"
-    if not address.strip():
-        raise refuse(address, f"is empty; {way_out}", "--dask")
-    try:
-        client = dask.Client(address.strip(), timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, OverflowError) as error:
-        raise refuse(address, f"cannot be reached ({error}); {way_out}", "--dask") from None
-    try:
-        threads = sum(client.nthreads().values())
-        if not threads:
-            print(f"warning: the cluster at {address} has no workers yet; waiting for one", file=sys.stderr)
-        _check_versions(client, address)
-        yield _ClusterExecutor(client, threads)
-    except dask.KilledWorker:
-        problem = "one task killed several workers in turn, perhaps for lack of memory; see their logs"
-        raise refuse(address, problem, "--dask") from None
-    except (CancelledError, dask.comm.CommClosedError, closed):
-        raise refuse(
-            address, "the scheduler was lost; start it and run the command again", "--dask"
-        ) from None
-    finally:
-        log = logging.getLogger("distributed.client")  # it prints a traceback if closed while reconnecting
-        was_disabled, log.disabled = log.disabled, True
-        try:
-            client.close()
-        finally:
-            log.disabled = was_disabled
-
-
-class _ClusterExecutor(Executor):
-    """Dask's own executor takes a result for an error if its worker dies just after handing it over."""
-
-    def __init__(self, client: Any, threads: int):
-        self._client = client
-        self._max_workers = max(threads, 16)  # more may join
-
-    def submit(self, function: Callable[..., R], /, *arguments: Any, **keywords: Any) -> Future[R]:
-        local: Future[R] = Future()
-        # In a partial, the arguments are out of reach of Dask's search for tasks within tuples.
-        remote = self._client.submit(partial(function, *arguments, **keywords), pure=False)
-
-        async def collect() -> None:
-            with suppress(InvalidStateError):  # cancelled in the meantime
-                try:
-                    result = await remote
-                except Exception as error:
-                    local.set_exception(error)
-                else:
-                    local.set_result(result)
-
-        local.add_done_callback(lambda _: remote.release())
-        self._client.loop.add_callback(collect)
-        return local
-
-
-def _check_versions(client: Any, address: str) -> None:
-    """Refuse workers with another version of this package, or none, whose results might differ."""
-    from importlib.metadata import version
-
-    if (here := _own_version()) is None:
-        return
-    # The standard library's function, since a worker that lacks this package could not load one of ours.
-    for worker, there in client.run(version, "worldviews", on_error="return").items():
-        if there != here and not isinstance(there, OSError):
-            has = f"worldviews {there}" if isinstance(there, str) else "no worldviews"
-            raise refuse(address, f"the worker {worker} has {has}; install version {here} there", "--dask")
-
-
-def _own_version() -> str | None:
-    from importlib.metadata import PackageNotFoundError, version
-
-    try:
-        return version("worldviews")
-    except PackageNotFoundError:  # run from a checkout
-        return None

@@ -1,0 +1,93 @@
+"""How a command ends: each kind of failure has one line and a status of its own."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NoReturn
+
+from worldviews.errors import ModelError
+from worldviews.support.files import reason
+from worldviews.support.tables import printable
+
+_BAD_INPUT = 2
+_READER_GONE = 141  # what a shell reports for SIGPIPE
+
+
+@contextmanager
+def plain_failures() -> Iterator[None]:
+    """Keep status 1 for a failed check, and tracebacks for faults in code."""
+    try:
+        try:
+            yield
+        finally:
+            sys.stdout.flush()  # a write that fails only at exit would be past our reach
+    except ModelError as error:
+        _fail(str(error))
+    except MemoryError as error:
+        error.__traceback__ = None  # its frames hold what filled the memory
+        _fail("out of memory; shorten the run, or look for a queue that grows without end")
+    except BrokenPipeError:
+        _reader_gone()
+    except SystemExit as ending:
+        if isinstance(ending.__context__, BrokenPipeError):  # click and rich turn it into status 1
+            _reader_gone()
+        raise
+    except OSError as error:
+        _discard_output()
+        what = "the output cannot be written" if error.filename is None else error.filename
+        _fail(f"{what}: {reason(error)}")
+
+
+@contextmanager
+def unwinding_at_signals() -> Iterator[None]:
+    """Treat SIGTERM and SIGHUP as Ctrl-C, so that drafts and child processes go. Then die of them."""
+    received: list[int] = []
+    process = os.getpid()
+
+    def unwind(number: int, frame: object) -> None:
+        if os.getpid() != process:  # a forked worker has nothing of ours to clear away
+            _die_of(number)
+        if not received:
+            received.append(number)
+            raise KeyboardInterrupt
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    ours = [number for number in numbers if in_main_thread and signal.getsignal(number) is signal.SIG_DFL]
+    for number in ours:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in ours:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            _die_of(received[0])
+
+
+def _die_of(number: int) -> None:
+    signal.signal(number, signal.SIG_DFL)
+    signal.raise_signal(number)
+
+
+def _fail(problem: str) -> NoReturn:
+    with suppress(OSError):
+        print(f"error: {printable(problem)}", file=sys.stderr, flush=True)
+    sys.exit(_BAD_INPUT)
+
+
+def _reader_gone() -> NoReturn:
+    _discard_output()
+    sys.exit(_READER_GONE)
+
+
+def _discard_output() -> None:
+    """Python would otherwise complain again, and change the status, on flushing at exit."""
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

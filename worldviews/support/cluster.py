@@ -1,0 +1,134 @@
+"""A Dask cluster as an executor."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor, Future, InvalidStateError
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, TypeVar
+
+from worldviews.errors import ModelError, refuse
+
+R = TypeVar("R")
+
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def connected(address: str) -> Iterator[Executor]:
+    """The cluster whose scheduler is at `address`."""
+    try:
+        import distributed
+    except ImportError:
+        problem = 'needs Dask; install the dask extra (from a checkout: pip install ".[dask]")'
+        raise refuse(address, problem, "--dask") from None
+    dask: Any = distributed
+    closed = getattr(dask.client, "ClosedClientError", CancelledError)  # not in older versions
+    way_out = "give a running scheduler's address, such as tcp://127.0.0.1:8786"
+    if not address.strip():
+        raise refuse(address, f"is empty; {way_out}", "--dask")
+    try:
+        client = dask.Client(address.strip(), timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, OverflowError) as error:
+        raise refuse(address, f"cannot be reached ({error}); {way_out}", "--dask") from None
+    try:
+        if not client.nthreads():
+            print(f"warning: the cluster at {address} has no workers yet; waiting for one", file=sys.stderr)
+        yield ClusterExecutor(client)
+    except dask.KilledWorker:
+        problem = "one task killed several workers in turn, perhaps for lack of memory; see their logs"
+        raise refuse(address, problem, "--dask") from None
+    except (CancelledError, dask.comm.CommClosedError, closed):
+        raise refuse(
+            address, "the scheduler was lost; start it and run the command again", "--dask"
+        ) from None
+    finally:
+        log = logging.getLogger("distributed.client")  # it prints a traceback if closed while reconnecting
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            client.close()
+        finally:
+            log.disabled = was_disabled
+
+
+class ClusterExecutor(Executor):
+    """Sends a function once however many tasks call it, and runs none on a worker of another version.
+
+    Dask's own executor also takes a result for an error if its worker dies just after handing it over.
+    """
+
+    def __init__(self, client: Any):
+        self._client = client
+        self._max_workers = max(sum(client.nthreads().values()), 16)  # more may join
+        self._sent: tuple[object, Any] = (None, None)
+        self._guarded = _guarded_call(_own_version())
+
+    def submit(self, function: Callable[..., R], /, *arguments: Any, **keywords: Any) -> Future[R]:
+        local: Future[R] = Future()
+        if self._sent[0] is not function:
+            # A task's result, unlike scattered data, is made again if the worker that holds it dies.
+            self._sent = function, self._client.submit(partial(bytes, _pickled(function)), pure=False)
+        call = partial(self._guarded, _pickled((arguments, keywords)))
+        remote = self._client.submit(call, self._sent[1], pure=False)
+
+        async def collect() -> None:
+            with suppress(InvalidStateError):  # cancelled in the meantime
+                try:
+                    worker, unfit, result = await remote
+                except Exception as error:
+                    local.set_exception(error)
+                    return
+                if unfit:
+                    local.set_exception(ModelError(f"the worker {worker} {unfit}", ("--dask",)))
+                else:
+                    local.set_result(result)
+
+        local.add_done_callback(lambda _: remote.release())
+        self._client.loop.add_callback(collect)
+        return local
+
+
+def _pickled(thing: object) -> bytes:
+    cloudpickle: Any = sys.modules["cloudpickle"]  # Dask's own pickler, which it has imported
+    return bytes(cloudpickle.dumps(thing))
+
+
+def _guarded_call(wanted: str | None) -> Callable[[bytes, bytes], tuple[str, str, Any]]:
+    """What a worker runs. It is nested, and so sent as code, since a worker may lack this package."""
+
+    def call(given: bytes, function: bytes) -> tuple[str, str, Any]:
+        import importlib.metadata
+        import pickle
+
+        import distributed
+
+        dask: Any = distributed
+        worker = dask.get_worker().address
+        try:
+            has = f"worldviews {importlib.metadata.version('worldviews')}"
+        except ImportError:
+            has = "no worldviews"
+        if wanted is not None and has != f"worldviews {wanted}":
+            return worker, f"has {has}; install version {wanted} there", None
+        try:
+            task, (arguments, keywords) = pickle.loads(function), pickle.loads(given)
+        except Exception as error:
+            return worker, f"cannot import the kernel or program ({error}); install it there", None
+        try:
+            return worker, "", task(*arguments, **keywords)
+        except ValueError as error:
+            if getattr(error, "path", None) != ("kernel",):
+                raise
+            return worker, f"lacks a kernel that is here ({error}); install it there", None
+
+    return call
+
+
+def _own_version() -> str | None:
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return version("worldviews")
+    except PackageNotFoundError:  # run from a checkout
+        return None

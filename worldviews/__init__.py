@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from worldviews.errors import ModelError as ModelError
+    from worldviews.errors import Unsupported as Unsupported
     from worldviews.experiments.agreement import compare_replications as compare_replications
     from worldviews.experiments.batches import batch_means as batch_means
     from worldviews.experiments.estimates import Estimate as Estimate
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from worldviews.model import BySource as BySource
     from worldviews.model import Duration as Duration
     from worldviews.model import Model as Model
+    from worldviews.model import Profile as Profile
+    from worldviews.model import Shifts as Shifts
     from worldviews.model import Source as Source
     from worldviews.model import Station as Station
     from worldviews.model import load as load
@@ -38,6 +41,7 @@ if TYPE_CHECKING:
 # Names are imported on first use, so that `worldviews --help` does not wait for numpy.
 _HOMES = {
     "ModelError": "errors",
+    "Unsupported": "errors",
     "compare_replications": "experiments.agreement",
     "batch_means": "experiments.batches",
     "Estimate": "experiments.estimates",
@@ -56,6 +60,8 @@ _HOMES = {
     "BySource": "model",
     "Duration": "model",
     "Model": "model",
+    "Profile": "model",
+    "Shifts": "model",
     "Source": "model",
     "Station": "model",
     "load": "model",

@@ -35,11 +35,18 @@ class ModelError(ValueError):
 
     def in_file(self, file: str | None) -> "ModelError":
         """The same error, naming `file` unless it names one already."""
-        return ModelError(self.problem, self.path, self.file or file, self.value)
+        return type(self)(self.problem, self.path, self.file or file, self.value)
 
 
 class SimulationError(ModelError):
     """A mistake in a model written directly on an engine. Its `__cause__` is the original exception."""
+
+
+class Unsupported(ModelError):
+    """Raised by a kernel to skip a model that is beyond its scope. `fuzz` counts the skips."""
+
+    def __init__(self, problem: str = "the kernel does not support this model", *details: Any):
+        super().__init__(problem, *details)
 
 
 def refuse(value: Any, problem: str, *path: str | int) -> ModelError:

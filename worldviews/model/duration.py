@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import repeat
 from typing import Annotated, Any
 
 from pydantic import PlainValidator
@@ -9,12 +10,24 @@ from pydantic import PlainValidator
 from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse
 from worldviews.model.table import Table, plain
-from worldviews.rules import fields
+from worldviews.rules import fields, limits
 from worldviews.rules.keys import PARAMETERS
 
 
 def _constant(value: Any) -> float:
     return math.inf if fields.is_infinity(value) else fields.non_negative(value)
+
+
+def _parts(value: Any) -> tuple["Duration", ...]:
+    level = parts = fields.array(lambda part: part)(value)
+    if len(parts) > limits.PARTS:
+        raise ModelError(f"has {len(parts):,} parts; the limit is {limits.PARTS:,}")
+    for _ in range(limits.NESTING):  # measured first, since validating would recurse as deep as it goes
+        inner = [part.get("of") for part in level if isinstance(part, Mapping)]
+        level = tuple(part for nested in inner if isinstance(nested, list | tuple) for part in nested)
+    if level:
+        raise ModelError(f"has sums and mixtures more than {limits.NESTING} deep; flatten them")
+    return fields.array(finite_duration)(parts)
 
 
 _NonNegative = Annotated[float | None, PlainValidator(fields.non_negative)]
@@ -39,6 +52,7 @@ class Duration(Table):
     shape: _Positive = None
     scale: _Positive = None
     values: _Values = None
+    of: Annotated[tuple["Duration", ...] | None, PlainValidator(_parts)] = None
     weights: _Values = None
     repeat: Annotated[bool, PlainValidator(fields.flag)] = False
 
@@ -55,19 +69,6 @@ class Duration(Table):
     @classmethod
     def _known_keys(cls) -> list[str]:
         return [*cls.model_fields, *data.FILE_KEYS]
-
-    @classmethod
-    def of(cls, value: Any) -> "Duration":
-        """A duration from any of its spellings: a number, an array or a table."""
-        if isinstance(value, Duration | Mapping):
-            return cls.from_dict(value)
-        if fields.is_array(value):
-            return cls(dist="sequence", values=fields.array(fields.non_negative)(value))
-        if isinstance(value, str) and not fields.is_infinity(value):
-            raise refuse(
-                value, 'must be a number, an array or a table like { dist = "exponential", mean = 2 }'
-            )
-        return cls(dist="constant", value=_constant(value))
 
     def _check(self) -> None:
         wanted = PARAMETERS[self.dist]
@@ -94,9 +95,10 @@ class Duration(Table):
             if self.mode is not None and not self.low <= self.mode <= self.high:
                 between = f"{plain(self.low)} and {plain(self.high)}"
                 raise refuse(plain(self.mode), f"must lie between low and high, {between}", "mode")
-        if self.weights is not None and self.values is not None:
-            if len(self.weights) != len(self.values):
-                problem = f"needs one weight for each of the {len(self.values)} values"
+        if self.weights is not None:
+            choices, noun = (self.of, "parts") if self.of else (self.values or (), "values")
+            if len(self.weights) != len(choices):
+                problem = f"needs one weight for each of the {len(choices)} {noun}"
                 raise refuse(plain(self.weights), problem, "weights")
             if not any(self.weights):
                 raise refuse(plain(self.weights), "needs a weight above 0", "weights")
@@ -112,6 +114,17 @@ class Duration(Table):
         return self.dist == "sequence" and not self.repeat
 
     @property
+    def drawn_parts(self) -> tuple["Duration", ...]:
+        """The parts of a sum, or those of a mixture that have a weight."""
+        weights = self.weights or repeat(1.0)
+        return tuple(part for part, weight in zip(self.of or (), weights, strict=False) if weight)
+
+    @property
+    def ends(self) -> bool:
+        """Whether this is, or draws on, a sequence that is read only once."""
+        return self.runs_out or any(part.ends for part in self.drawn_parts)
+
+    @property
     def never(self) -> bool:
         """Whether this is the constant `inf`."""
         return self.value == math.inf
@@ -122,8 +135,23 @@ class Duration(Table):
         return plain(self.values) if self.runs_out else self.to_dict()
 
 
+def as_duration(value: Any) -> Duration:
+    """A duration from any of its spellings: a number, an array or a table."""
+    if isinstance(value, Duration | Mapping):
+        return Duration.from_dict(value)
+    if fields.is_array(value):
+        return Duration(dist="sequence", values=fields.array(fields.non_negative)(value))
+    if isinstance(value, str) and not fields.is_infinity(value):
+        raise refuse(value, 'must be a number, an array or a table like { dist = "exponential", mean = 2 }')
+    return Duration(dist="constant", value=_constant(value))
+
+
+# On the class, `of` is a public way to make a duration. On a duration it is the key, which takes precedence.
+Duration.of = classmethod(lambda cls, value: as_duration(value))  # type: ignore[assignment]
+
+
 def finite_duration(value: Any) -> Duration:
-    duration = Duration.of(value)
+    duration = as_duration(value)
     if duration.never:
-        raise refuse(math.inf, "must be finite; only patience, due and uptime may be inf")
+        raise refuse(math.inf, "must be finite; only a whole patience, due or uptime may be inf")
     return duration

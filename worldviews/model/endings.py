@@ -4,26 +4,31 @@ import math
 
 from worldviews.errors import ModelError, refuse
 from worldviews.model.facts import impatient, interruptions, routes_of, when_full
+from worldviews.model.periods import Profile, Shifts
 from worldviews.model.spec import EXIT, Model, Station
 from worldviews.model.table import plain
 
 
 def check_can_end(model: Model) -> None:
     """Refuse a model that is certain to run for ever. One that only may is left to the watchdog."""
+    _check_periods(model)
     if model.until is not None:
         if model.warmup and model.warmup >= model.until:
             problem = f"leaves no time to observe; make it less than until, {plain(model.until)}"
             raise refuse(plain(model.warmup), problem, "warmup")
         return
-    if can_deadlock(model):
+    customers = {name: source for name, source in model.sources.items() if not source.resident}
+    if not customers:
+        raise ModelError("are all resident, so nothing ends the run; set until", ("sources",))
+    if can_deadlock(model) or can_stall(model):
         return
     visited = routes_of(model).visited
     if model.departures is not None:
-        exits = sum(model.sources[name].jobs for name, places in visited.items() if EXIT in places)
+        exits = sum(source.jobs for name, source in customers.items() if EXIT in visited[name])
         if exits >= model.departures:
             return
     for name, source in model.sources.items():
-        if source.jobs == math.inf:
+        if not source.stops:
             if model.departures is not None:
                 raise refuse(
                     model.departures, "cannot end the run: so many jobs never exit; set until", "departures"
@@ -39,10 +44,27 @@ def check_can_end(model: Model) -> None:
         )
         if (
             not crowded
+            and not source.resident
+            and not source.stops_by_chance  # it may make no job at all
             and EXIT not in visited[name]
             and not any(_can_drop(station, name) for station in stations)
         ):
             raise ModelError("its jobs never leave, so the run cannot end; set until", ("sources", name))
+
+
+def _check_periods(model: Model) -> None:
+    for path, table in model.tables() if model.resolution else ():
+        if isinstance(table, Shifts | Profile) and 2 * max(table.periods) <= (model.resolution or 0):
+            problem = f"would all be rounded to 0; make resolution, {plain(model.resolution)}, finer"
+            raise refuse(plain(table.lengths), problem, *path, "lengths")
+
+
+def can_stall(model: Model) -> bool:
+    """Whether every source stops, and a job may then wait for ever for units or at a closed station."""
+    return all(source.stops for source in model.sources.values()) and any(
+        station.take or (station.shifts is not None and station.shifts.closed_from is not None)
+        for station in model.stations.values()
+    )
 
 
 def can_deadlock(model: Model) -> bool:
@@ -64,4 +86,5 @@ def _can_drop(station: Station, source: str) -> bool:
         "scrap" in interruptions(station).values()
         or when_full(station) == "lose"
         or impatient(station, [source])
+        or any(station.balk_of(source) or ())
     )

@@ -4,9 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
 
 from worldviews.errors import ModelError, refuse, suggest
+from worldviews.rules.fields import choice
 from worldviews.rules.keys import TABLES
 
 
@@ -27,10 +28,10 @@ class Table(BaseModel):
         self._check()
 
     def _check_rivals(self) -> None:
-        given = vars(self)
+        given, fields = vars(self), type(self).model_fields
         for name, key in TABLES.get(self.table_name, {}).items():
             for rival in key.rivals:
-                if given[name] is not None and given[rival] is not None:
+                if all(given[one] != fields[one].default for one in (name, rival)):
                     raise refuse(plain(given[name]), f"cannot go with {rival}; keep one of the two", name)
 
     def _check(self) -> None:
@@ -86,6 +87,11 @@ class Table(BaseModel):
         return f"{type(self).__name__}({keys})"
 
     __str__ = __repr__
+
+
+def word(table: str, key: str) -> PlainValidator:
+    """The validator of a key that is one of some fixed words."""
+    return PlainValidator(choice(*TABLES[table][key].words))
 
 
 def plain(value: Any) -> Any:

@@ -39,6 +39,10 @@ def check_understood(model: Model, understood: Set[str], reader: str) -> None:
         raise error.in_file(model.file)
 
 
+def _as_pure_number(use: Use) -> Use:
+    return use._replace(key=use.key._replace(time=False, sets_tick=False))
+
+
 def _all_uses(model: Model) -> tuple[Use, ...]:
     return tuple(_uses(model, ()))
 
@@ -48,8 +52,10 @@ def _uses(value: Any, path: KeyPath) -> Iterator[Use]:
         keys, fields = TABLES.get(value.table_name, {}), type(value).model_fields
         for name, held in vars(value).items():
             if held is not None and held != fields[name].default:
-                yield Use((*path, name), f"{value.table_name}.{name}", keys.get(name, Key()), held)
-                yield from _uses(held, (*path, name))
+                term = f"{value.table_name}.{name}"
+                yield Use((*path, name), term, keys.get(name, Key()), held)
+                inner = _uses(held, (*path, name))
+                yield from map(_as_pure_number, inner) if term == "profile.scale" else inner
     elif isinstance(value, Mapping):
         for name, held in value.items():
             yield from _uses(held, (*path, name))

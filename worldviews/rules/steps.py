@@ -15,11 +15,13 @@ STEPS = (
     Step("finish", timed=True),
     Step("repair_end", timed=True),
     Step("fail", timed=True),
+    Step("shift", timed=True, unless_listed_before="arrive"),
     Step("arrive", timed=True),
     Step("admit", timed=False),
     Step("repair_start", timed=False),
     Step("start", timed=False),
     Step("preempt", timed=False),
+    Step("jockey", timed=False),
     Step("renege", timed=False),
     Step("lose", timed=False),
 )

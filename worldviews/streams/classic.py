@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.errors import ModelError, refuse
-from worldviews.model import Duration
+from worldviews.model.duration import as_duration
 from worldviews.model.generator import Congruential
 from worldviews.rules import fields
 from worldviews.streams.clock import Clock, Floats
@@ -60,9 +60,11 @@ class LinearCongruential:
 
         Several durations can thus take turns on one generator, as they do in many a textbook program.
         """
-        spec = fields.at("duration", Duration.of, duration)
+        spec = fields.at("duration", as_duration, duration)
         if spec.dist in ("constant", "sequence"):
             raise refuse(duration, 'is not random; give a table like {"dist": "exponential", "mean": 2}')
+        if spec.of is not None:
+            raise refuse(duration, "takes several uniforms; ask for its parts, and combine their draws")
         to_values = transform(spec, Clock())
         return lambda: float(to_values(_above_zero(self, 1))[0])
 

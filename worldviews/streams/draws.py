@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
-from worldviews.errors import ModelError, key_path
-from worldviews.model import Model
+from worldviews.errors import KeyPath, ModelError, key_path
+from worldviews.model import Duration, Model
 from worldviews.model.spec import Routed
 from worldviews.rules import limits
-from worldviews.streams.clock import Clock, Floats
+from worldviews.streams.arrivals import source_gaps
+from worldviews.streams.blocks import Blocks, listed, then_never
+from worldviews.streams.clock import Clock
 from worldviews.streams.distributions import chooser
-from worldviews.streams.stream import Blocks, Stream, Streams, listed
+from worldviews.streams.stream import Stream, Streams
 
 ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"
 _CHANCE_ZEROS = 20_000  # more zero gaps in a row than chance would give
@@ -25,27 +28,42 @@ class Draws:
         self._model = model
         self._streams = Streams(model.seed, replication, model.generator)
         self._tables = dict(model.tables())
-        self._opened: dict[tuple[str, ...], Stream] = {}
+        self._opened: dict[KeyPath, Stream] = {}
 
     def gaps(self, source: str) -> Stream:
         """The durations of a source's timers, the one set at time 0 included; `inf` once it has stopped.
 
-        `first`, `times`, `limit` and a sequence that runs out are all allowed for.
+        `first`, `times`, `profile`, `limit`, `last` and a sequence that runs out are all allowed for.
         """
-        path = ("sources", source, "interarrival")
-        return self._open(path, lambda: _then_never(self._gaps(source, key_path(path))))
+        blocks = partial(source_gaps, source, self._model.sources[source], self._streams, self.clock)
+        return self._open(("sources", source, "interarrival"), blocks)
 
-    def durations(self, *path: str) -> Stream:
+    def shifts(self, station: str) -> Stream:
+        """The durations of a station's shift timers, the one set at time 0 included; `inf` after the last."""
+
+        def blocks() -> Blocks:
+            shifts = self._model.stations[station].shifts
+            assert shifts is not None
+            lengths = self.clock.written(shifts.periods)
+            if len(set(shifts.servers)) == 1:  # such steps would write no record, so nothing could see a loop
+                lengths = lengths[:0]
+            repeat = shifts.repeat and len(lengths) > 0
+            return then_never(listed(lengths if repeat else lengths[:-1], repeat=repeat))
+
+        return self._open(("stations", station, "shifts", "lengths"), blocks)
+
+    def durations(self, *path: str | int) -> Stream:
         """The draws of a duration such as `"stations", "cut", "service"`.
 
+        For one server's, the path ends in `"service_by_server", n`, where the first server's n is 0.
         An `uptime` that has run out gives `inf`. Any other sequence raises `ModelError` at the draw that
         finds it empty; its `block` comes back short, and the error is the stream's `run_out`.
         """
 
         def blocks() -> Blocks:
-            duration = getattr(self._tables[path[:-1]], path[-1])
+            duration = self._model.derived(_durations)[path]
             block = self._streams.blocks(key_path(path), duration, self.clock)
-            return _then_never(block) if path[-1] == "uptime" and duration.runs_out else block
+            return then_never(block) if path[-1] == "uptime" and duration.ends else block
 
         return self._open(path, blocks)
 
@@ -61,13 +79,15 @@ class Draws:
         return self._open(path, blocks)
 
     def uniforms(self, *path: str) -> Stream:
-        """The uniforms of a key such as `"stations", "cut", "breakdown", "probability"`."""
+        """The uniforms of a key such as `"stations", "cut", "breakdown", "probability"`, or `"balk"`."""
         return self._open(path, lambda: self._streams.generator(key_path(path)))
 
     def burst(self, source: str) -> int:
         """The most jobs that `source` can create in one instant without being in a zero-time loop."""
         spec = self._model.sources[source]
-        zeros = spec.interarrival.written_times.count(0) if spec.interarrival else len(spec.times or ())
+        zeros = _zeros(spec.interarrival) if spec.interarrival else len(spec.times or ())
+        if spec.profile is not None and self.clock.rounds:  # a whole period may fall within one tick
+            zeros = int(min(4 * max(spec.profile.expected), limits.BATCH))
         at_once = min(spec.batch * (zeros + 100), max(spec.batch * (zeros + 2), limits.BATCH)) + _CHANCE_ZEROS
         return max(at_once, int(spec.jobs)) if spec.jobs <= limits.BATCH else at_once
 
@@ -76,7 +96,7 @@ class Draws:
         for stream in self._opened.values():
             stream.discard()
 
-    def _open(self, path: tuple[str, ...], blocks: Callable[[], Blocks]) -> Stream:
+    def _open(self, path: KeyPath, blocks: Callable[[], Blocks]) -> Stream:
         if path not in self._opened:
             run_out = ModelError(
                 "the sequence has run out; add values, or set repeat = true in its long form", path
@@ -84,45 +104,18 @@ class Draws:
             self._opened[path] = Stream(key_path(path), blocks(), run_out)
         return self._opened[path]
 
-    def _gaps(self, source: str, name: str) -> Blocks:
-        spec = self._model.sources[source]
-        if spec.times is not None:
-            block = listed(_gaps_between(self.clock.written(spec.times)))
-        elif spec.interarrival is None:
-            block = listed(self.clock.written([spec.first or 0.0]))
-        else:
-            block = self._streams.blocks(name, spec.interarrival, self.clock)
-            if spec.first is not None:
-                block = _joined(listed(self.clock.written([spec.first])), block)
-        return block if spec.limit is None else _at_most(block, -(-spec.limit // spec.batch))
+
+def has_stopped(model: Model, replication: int, source: str, arrivals: int) -> bool:
+    """Whether `source` sets no timer after so many `arrivals`, which a trajectory alone may not show."""
+    gaps = Draws(model, replication).gaps(source)
+    while arrivals:
+        arrivals -= len(gaps.block(min(arrivals, 1 << 16)))
+    return bool(gaps.block(1)[0] == math.inf)
 
 
-def _gaps_between(times: Floats) -> Floats:
-    """Gaps taken from where the clock will really stand, so that rounding errors do not add up."""
-    gaps, now = [], 0.0
-    for time in times.tolist():
-        gaps.append(max(time - now, 0.0))
-        now += gaps[-1]
-    return np.array(gaps)
+def _durations(model: Model) -> dict[KeyPath, Duration]:
+    return dict(model.durations())
 
 
-def _joined(first: Blocks, second: Blocks) -> Blocks:
-    def block(count: int) -> Floats:
-        head = first(count)
-        return head if len(head) == count else np.concatenate([head, second(count - len(head))])
-
-    return block
-
-
-def _then_never(blocks: Blocks) -> Blocks:
-    return _joined(blocks, lambda count: np.full(count, math.inf))
-
-
-def _at_most(blocks: Blocks, total: int) -> Blocks:
-    def block(count: int) -> Floats:
-        nonlocal total
-        values = blocks(min(count, total))
-        total -= len(values)
-        return values
-
-    return block
+def _zeros(duration: Duration) -> int:
+    return duration.written_times.count(0) + sum(map(_zeros, duration.drawn_parts))

@@ -9,15 +9,14 @@ import numpy as np
 
 from worldviews.errors import ModelError
 from worldviews.model import Duration
+from worldviews.model.duration import as_duration
 from worldviews.model.generator import GENERATORS, Congruential, generator_of
 from worldviews.rules import fields
+from worldviews.streams.blocks import Blocks, listed, mixed, summed
 from worldviews.streams.classic import NamedMarseRoberts, named_congruential
-from worldviews.streams.clock import Clock, Floats
-from worldviews.streams.distributions import transform
+from worldviews.streams.clock import Clock
+from worldviews.streams.distributions import chooser, transform
 from worldviews.streams.generators import Uniforms, pcg64
-
-# Gives the next n values, or fewer once a sequence has run out.
-Blocks = Callable[[int], Floats]
 
 _FIRST_BLOCK = 16  # small at first, because most streams of a short run are hardly used
 LARGEST_BLOCK = 1024
@@ -73,7 +72,7 @@ class Streams:
 
     def durations(self, name: str, duration: Any) -> Stream:
         """The stream `name` of a duration written as in a model file: a number, a list or a dict."""
-        return self._open(name, fields.at(name, Duration.of, duration))
+        return self._open(name, fields.at(name, as_duration, duration))
 
     def uniforms(self, name: str) -> Stream:
         """The stream `name` of uniforms strictly between 0 and 1."""
@@ -91,8 +90,19 @@ class Streams:
         """The values of `duration` in ticks, from their beginning."""
         if duration.dist in ("constant", "sequence"):
             return listed(clock.written(duration.written_times), repeat=not duration.runs_out)
+        if duration.of is not None:
+            return self._compound(name, duration, clock)
         uniforms, to_values = self.generator(name), transform(duration, clock)
         return lambda count: to_values(uniforms(count))
+
+    def _compound(self, name: str, duration: Duration, clock: Clock) -> Blocks:
+        own = Clock(clock.unit) if duration.dist == "sum" else clock  # a sum is rounded once, as a total
+        parts = [self.blocks(f"{name}.of[{n}]", part, own) for n, part in enumerate(duration.of or (), 1)]
+        if duration.weights is not None:
+            uniforms, pick = self.generator(name), chooser(duration.weights)
+            return mixed(parts, lambda count: pick(uniforms(count)))
+        total = summed(parts)
+        return (lambda count: np.rint(total(count))) if clock.rounds else total
 
     def _open(self, name: str, duration: Duration | None) -> Stream:
         if fields.at("name", fields.text, name) not in self._opened:
@@ -102,15 +112,3 @@ class Streams:
         if known != duration:
             raise ModelError(f"the stream {name} already has another distribution; give each its own name")
         return stream
-
-
-def listed(values: Floats, *, repeat: bool = False) -> Blocks:
-    """Blocks of given values, read once or round and round."""
-    position = 0
-
-    def block(count: int) -> Floats:
-        nonlocal position
-        start, position = position, position + count
-        return values[np.arange(start, position) % len(values)] if repeat else values[start:position].copy()
-
-    return block

@@ -117,7 +117,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
 
 def test_a_scheduler_that_is_not_there_is_bad_input():
     # In a process of its own: a client that fails to connect leaves a thread, and later tests could not fork.
-    code = "from worldviews import cli; import worldviews.support.cluster as c; c._CONNECT_SECONDS=.2; cli.main()"
+    code = "import worldviews.support.cluster as c; c._CONNECT_SECONDS = 0.2; from worldviews import cli"
+    code += "; cli.main()"
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         arguments = ["run", "mm1", "--replications", "2", "--dask", f"127.0.0.1:{deaf.getsockname()[1]}"]

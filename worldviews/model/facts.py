@@ -23,14 +23,19 @@ class Routes:
 
     def __init__(self, model: Model):
         self._stations = model.stations
+        self._groups = {name: group for group in model.jockeying for name in group}
         # For each source, the places that its jobs can come to, `EXIT` among them.
         self.visited = {name: self.reached(name, spec.destinations) for name, spec in model.sources.items()}
 
     def reached(self, source: str, starts: Iterable[str]) -> set[str]:
-        """The places that a job of `source` can come to from `starts`."""
-        return reachable(
-            starts, lambda name: () if name == EXIT else self._stations[name].route_of(source).destinations
-        )
+        """The places that a job of `source` can come to from `starts`, by its routes or by jockeying."""
+
+        def next_places(name: str) -> Iterable[str]:
+            if name == EXIT:
+                return ()
+            return (*self._stations[name].route_of(source).destinations, *self._groups.get(name, ()))
+
+        return reachable(starts, next_places)
 
     @cached_property
     def visitors(self) -> dict[str, list[str]]:

@@ -26,11 +26,20 @@ _SHAPES: dict[str, Callable[[Model], bool]] = {
         isinstance(table, Routed) and isinstance(table.to, Mapping) for _, table in model.tables()
     ),
     "open_end": lambda model: model.until is None,
+    "sum": lambda model: any(duration.dist == "sum" for _, duration in model.durations()),
+    "mixture": lambda model: any(duration.dist == "mixture" for _, duration in model.durations()),
+    "shifts": lambda model: "shift" in model.ties,  # besides the key itself
 }
 
-FEATURES = frozenset(_SHAPES) | {
+ALL_FEATURES = frozenset(_SHAPES) | {
     key.feature for keys in TABLES.values() for key in keys.values() if key.feature
 }
+
+# Those of the first release, which a kernel that declares none is taken to support. Never add to them.
+FEATURES = frozenset(
+    """multi_source batch network multi_server infinite_servers capacity discipline preempt patience breakdown
+    crew by_source random_routing to_shortest ties resolution departures open_end""".split()  # noqa: SIM905
+)
 
 
 def features_of(model: Model) -> frozenset[str]:

@@ -40,6 +40,10 @@ KINDS = (
     Kind(FAIL := 9, "fail", None, "awaiting_repair"),
     Kind(REPAIR_START := 10, "repair_start", None, "in_repair"),
     Kind(REPAIR_END := 11, "repair_end", None, "up"),
+    Kind(ON := 12, "on", None, "on_duty", step="shift"),
+    Kind(OFF := 13, "off", None, "off_duty", step="shift"),
+    Kind(BALK := 14, "balk", "gone", outcome="balked", step="arrive"),
+    Kind(JOCKEY := 15, "jockey", "moving", queue=-1),
 )
 
 EVENTS = tuple(kind.name for kind in KINDS)  # by code

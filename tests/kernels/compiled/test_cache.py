@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from worldviews import ModelError
 from worldviews.kernels.compiled.jit import loading
 from worldviews.kernels.compiled.jit.structs import address
 
@@ -17,13 +18,14 @@ class Box(Struct):
     value: int
 lay_out(Box)
 FACTOR = 2
-def scaled(box):
+OFFSET = 1
+def scaled(box: Box) -> int:
     return box.value * FACTOR
 """,
     "cached_entry": """
-from cached_box import Box, scaled
-def entry(box: Box):
-    return scaled(box) + 1
+import cached_box
+def entry(box: cached_box.Box) -> int:
+    return cached_box.scaled(box) + cached_box.OFFSET
 """,
 }
 
@@ -41,7 +43,7 @@ def start(tmp_path, monkeypatch, capsys):
             sys.modules.pop(name, None)
         importlib.invalidate_caches()
         module = importlib.import_module("cached_entry")
-        box = module.Box(value=10)
+        box = module.cached_box.Box(value=10)
         return loading.machine_code(module.entry, "a test")(address(box)), capsys.readouterr().err
 
     return start
@@ -57,10 +59,11 @@ def test_only_the_first_start_compiles_and_says_so(start):
     ("old", "new", "result"),
     [
         ("FACTOR = 2", "FACTOR = 3", 31),
+        ("OFFSET = 1", "OFFSET = 5", 25),
         ("value * F", "value - F", 9),
         ("    value:", "    pad: int\n    value:", 21),
     ],
-    ids=["constant", "function", "layout"],
+    ids=["constant", "module.NAME", "function", "layout"],
 )
 def test_a_change_in_another_module_is_compiled(start, tmp_path, old, new, result):
     start()
@@ -92,6 +95,16 @@ def test_a_read_only_install_keeps_its_code_with_the_user_or_does_without(start,
     assert result == 21 and "set NUMBA_CACHE_DIR" in said
 
 
-def test_it_compiles_even_where_numba_is_told_to_interpret(start, monkeypatch):
-    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+@pytest.mark.parametrize("setting", ["DISABLE_JIT", "DEBUGINFO_DEFAULT", "BOUNDSCHECK"])
+def test_it_compiles_whatever_numba_is_told(start, monkeypatch, setting):
+    monkeypatch.setattr(f"numba.config.{setting}", 1)
     assert start()[0] == 21
+
+
+def test_a_system_that_forbids_executable_memory_gets_an_error(start, monkeypatch):
+    def forbid():
+        raise PermissionError(13, "cannot allocate executable memory")
+
+    monkeypatch.setattr("llvmlite.binding.check_jit_execution", forbid)
+    with pytest.raises(ModelError, match=r"needs executable memory.*choose another kernel"):
+        start()

@@ -50,6 +50,13 @@ def test_generated_models_give_the_same_records_and_statistics():
     assert [seed for seed in range(250) if not agrees(generate_model(seed, stations=6))] == []
 
 
+def test_a_fifth_fate_is_refused():
+    model = one_station(station={"breakdown": {"uptime": 0.5, "repair": 1}})
+    object.__setattr__(model.stations["a"].breakdown, "job", "rework")
+    with pytest.raises(ModelError, match=r"breakdown\.job.*the compiled kernel does not understand"):
+        kernel_maker("compiled", model.model_copy())
+
+
 def test_many_chunks_give_the_same_records_and_statistics():
     model = worldviews.load("tandem-breakdowns").replace(until=12_000)
     assert worldviews.run(model, "compiled").stats["records"] > 3 * CHUNK

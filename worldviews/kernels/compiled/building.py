@@ -1,4 +1,4 @@
-"""Lays a model out as the structs of a world at time 0."""
+"""Lays a model out as the structs of a simulation at time 0."""
 
 from collections.abc import Mapping
 from math import inf
@@ -10,17 +10,23 @@ from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Supplies
 from worldviews.model.endings import can_deadlock
 from worldviews.model.spec import Routed
-from worldviews.rules.keys import DISCIPLINES, FATES
-from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
 
 _NO_LIMIT = 1 << 62
 _STEP_REQUESTS = 64  # more than one step can make
+_DISCIPLINES = {"fifo": s.FIFO, "lifo": s.LIFO, "priority": s.PRIORITY, "edd": s.EDD, "spt": s.SPT}
+_FATES = {"resume": s.RESUME, "restart": s.RESTART, "resample": s.RESAMPLE, "scrap": s.SCRAP_JOB}
+_STEPS = {
+    "finish": s.FINISH_STEP,
+    "repair_end": s.REPAIR_END_STEP,
+    "fail": s.FAIL_STEP,
+    "arrive": s.ARRIVE_STEP,
+}
 
 
-def build(model: spec.Model, draws: Draws, supplies: Supplies) -> s.World:
-    """The world of `model`, whose memory belongs to `supplies`."""
-    return _Builder(model, draws, supplies).world()
+def build(model: spec.Model, draws: Draws, supplies: Supplies) -> s.Simulation:
+    """The simulation of `model`, whose memory belongs to `supplies`."""
+    return _Builder(model, draws, supplies).simulation()
 
 
 class _Builder:
@@ -40,12 +46,12 @@ class _Builder:
             for index, (key, size) in enumerate(sizes.items())
         }
 
-    def world(self) -> s.World:
+    def simulation(self) -> s.Simulation:
         model, supplies = self.model, self.supplies
         sources = [self.source(index, name) for index, name in enumerate(model.sources)]
         for name, station in self.stations.items():
             self.furnish(station, name)
-        world = s.World(
+        sim = s.Simulation(
             stations=supplies.pointers(list(self.stations.values())),
             sources=supplies.pointers(sources),
             crews=supplies.pointers(list(self.crews.values())),
@@ -60,20 +66,20 @@ class _Builder:
             rounds=self.draws.clock.rounds,
         )
         # The timers of time 0 are set in one go, with no pause to grow in.
-        supplies.heap(world.timers, len(sources) + sum(x.server_count for x in self.stations.values()))
-        supplies.heap(world.patiences)
-        supplies.heap(world.later)
+        supplies.heap(sim.timers, len(sources) + sum(x.server_count for x in self.stations.values()))
+        supplies.heap(sim.patiences)
+        supplies.heap(sim.later)
         for crew in self.crews.values():
             supplies.heap(crew.ready)
-        for bits in (world.admits, world.starts, world.preempts, world.losses):
+        for bits in (sim.admits, sim.starts, sim.preempts, sim.losses):
             supplies.bits(bits, len(self.stations))
-        for bits in (world.repair_starts, world.crew_starts):
+        for bits in (sim.repair_starts, sim.crew_starts):
             supplies.bits(bits, len(self.crews))
-        supplies.jobs(world)
-        return world
+        supplies.jobs(sim)
+        return sim
 
-    def rank(self, step: str, place: int) -> int:
-        return self.model.ties.index(step) << s.TIE_SHIFT | place << s.PLACE_SHIFT | DEFAULT_TIES.index(step)
+    def rank(self, step: str, place: int, server: int = 0) -> int:
+        return s.rank_of(self.model.ties.index(step), place, server, _STEPS[step])
 
     def durations(self, *path: str) -> s.Stream:
         return self.supplies.stream(self.draws.durations(*path))
@@ -130,12 +136,11 @@ class _Builder:
         visit = self.visit(name, "")
         station.set(
             capacity=int(min(table.capacity, _NO_LIMIT)),
-            discipline=DISCIPLINES.index(table.discipline),
+            discipline=_DISCIPLINES[table.discipline],
             crew=None if table.crew is None else self.crews["crews", table.crew],
             visit=visit,
             unlimited=table.servers == inf,
             blocks=table.when_full == "block",
-            finish_rank=self.rank("finish", len(self.stations) - 1 - station.index),
         )
         station.ready.owner.station = address(station)  # type: ignore[assignment]
         for line in (station.line, station.blocked_at_door, station.loose_at_door):
@@ -145,7 +150,7 @@ class _Builder:
             visits = [self.visit(name, x) if x in table.by_source else visit for x in self.model.sources]
             station.set(by_source=supplies.pointers(visits))
         if table.preempt is not None:
-            station.set(preempts=True, preempt_fate=FATES.index(table.preempt))
+            station.set(preempts=True, preempt_fate=_FATES[table.preempt])
             supplies.heap(station.serving)
 
         servers: list[s.Server] = supplies.keep([])
@@ -154,18 +159,16 @@ class _Builder:
             """Called again only for `inf` servers, when all that there are so far are taken."""
             known = len(servers)
             count = max(2 * known, FIRST_ROOM) if station.unlimited else int(table.servers)
-            servers.extend(_server(station, number) for number in range(known + 1, count + 1))
+            servers.extend(self.server(station, number) for number in range(known + 1, count + 1))
             station.set(servers=supplies.pointers(servers), server_count=count)
             supplies.bits(station.idle, count, range(known, count))
 
         station.supply = supplies.register(add_servers)
         add_servers()
         if table.breakdown is not None:
-            self.breakdown(station, name, table.breakdown, servers)
+            self.wear(station, name, table.breakdown, servers)
 
-    def breakdown(
-        self, station: s.Station, name: str, table: spec.Breakdown, servers: list[s.Server]
-    ) -> None:
+    def wear(self, station: s.Station, name: str, table: spec.Breakdown, servers: list[s.Server]) -> None:
         path = ("stations", name, "breakdown")
         if table.probability is not None:
             failures = self.draws.uniforms(*path, "probability")
@@ -179,13 +182,13 @@ class _Builder:
             failures=self.supplies.stream(failures),
             repairs=self.durations(*path, "repair"),
             repair_crew=self.crews[("stations", name) if table.crew is None else ("crews", table.crew)],
-            failure_fate=FATES.index(table.job),
-            fail_rank=self.rank("fail", station.index),
-            repair_rank=self.rank("repair_end", station.index),
+            failure_fate=_FATES[table.job],
         )
 
-
-def _server(station: s.Station, number: int) -> s.Server:
-    server = s.Server(station=station, number=number)
-    server.timer.owner.server = server.failure.owner.server = address(server)  # type: ignore[assignment]
-    return server
+    def server(self, station: s.Station, number: int) -> s.Server:
+        server = s.Server(station=station, number=number)
+        server.finish_rank = self.rank("finish", len(self.stations) - 1 - station.index, number)
+        server.fail_rank = self.rank("fail", station.index, number)
+        server.repair_rank = self.rank("repair_end", station.index, number)
+        server.timer.owner.server = server.failure.owner.server = address(server)  # type: ignore[assignment]
+        return server

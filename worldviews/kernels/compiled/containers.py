@@ -2,47 +2,46 @@
 
 from math import inf
 
-from worldviews.kernels.compiled.jit.structs import Row, lowest_bit
-from worldviews.kernels.compiled.state import LAST_RANK, Bits, Entry, Heap, Job, Stream, Ticket, World
+from worldviews.kernels.compiled.jit.structs import Inline, Row, lowest_bit
+from worldviews.kernels.compiled.state import LAST_RANK, Bits, Entry, Heap, Job, Simulation, Stream, Ticket
 
 
-def request(world: World, supply: int) -> None:
+def request(sim: Simulation, supply: int) -> None:
     """Have Python called once this step is over."""
-    entry = world.requests[world.requested]
-    entry.supply = supply
-    entry.written = world.written
-    world.requested += 1
+    entry = sim.requests[sim.requested]
+    entry.supply, entry.written = supply, sim.written
+    sim.requested += 1
 
 
-def draw(world: World, stream: Stream) -> float:
+def draw(sim: Simulation, stream: Stream) -> float:
     """The next value. A step draws at most once from a stream, so it is refilled when the last is taken."""
     value = stream.values[stream.taken]
     stream.taken += 1
     if stream.taken >= stream.size:
-        request(world, stream.supply)
+        request(sim, stream.supply)
     return value
 
 
-def write(world: World, event: int, station: int, server: int, source: int, job: int) -> None:
-    row = world.written
-    world.time[row] = world.now
-    world.event[row] = event
-    world.station[row] = station
-    world.server[row] = server
-    world.source[row] = source
-    world.job[row] = job
-    world.written = row + 1
+def write(sim: Simulation, event: int, station: int, server: int, source: int, job: int) -> None:
+    records, row = sim.records, sim.written
+    records.time[row] = sim.now
+    records.event[row] = event
+    records.station[row] = station
+    records.server[row] = server
+    records.source[row] = source
+    records.job[row] = job
+    sim.written = row + 1
 
 
 # Heaps
 
 
-def push(world: World, heap: Heap, ticket: Ticket, key: float, rank: int) -> None:
+def push(sim: Simulation, heap: Heap, ticket: Ticket, key: float, rank: int) -> None:
     heap.size += 1
     _seal(heap.entries[heap.size + 1])
     _rise(heap.entries, heap.size, ticket, key, rank)
     if heap.size == heap.room:
-        request(world, heap.supply)
+        request(sim, heap.supply)
 
 
 def remove(heap: Heap, ticket: Ticket) -> None:
@@ -62,35 +61,32 @@ def remove(heap: Heap, ticket: Ticket) -> None:
             if right.key == left.key and right.rank < left.rank:
                 child += 1
             lower = entries[child]
-            _put(entries, hole, lower.ticket, lower.key, lower.rank)
+            put(entries, hole, lower.ticket, lower.key, lower.rank)
             hole = child
         _rise(entries, hole, moved, key, rank)
     ticket.position = 0
 
 
-def _rise(entries: Row[Entry], hole: int, ticket: Ticket, key: float, rank: int) -> None:
+def _rise(entries: Row[Inline[Entry]], hole: int, ticket: Ticket, key: float, rank: int) -> None:
     while hole > 1 and _before(key, rank, entries[hole >> 1]):
         parent = entries[hole >> 1]
-        _put(entries, hole, parent.ticket, parent.key, parent.rank)
+        put(entries, hole, parent.ticket, parent.key, parent.rank)
         hole >>= 1
-    _put(entries, hole, ticket, key, rank)
+    put(entries, hole, ticket, key, rank)
 
 
 def _before(key: float, rank: int, entry: Entry) -> bool:
     return (key < entry.key) | ((key == entry.key) & (rank < entry.rank))
 
 
-def _put(entries: Row[Entry], position: int, ticket: Ticket, key: float, rank: int) -> None:
+def put(entries: Row[Inline[Entry]], position: int, ticket: Ticket, key: float, rank: int) -> None:
     entry = entries[position]
-    entry.key = key
-    entry.rank = rank
-    entry.ticket = ticket
+    entry.key, entry.rank, entry.ticket = key, rank, ticket
     ticket.position = position
 
 
 def _seal(entry: Entry) -> None:
-    entry.key = inf
-    entry.rank = LAST_RANK
+    entry.key, entry.rank = inf, LAST_RANK
 
 
 # Sets of small numbers
@@ -127,10 +123,8 @@ def lowest(bits: Bits) -> int:
 
 def append(line: Job, job: Job) -> None:
     last = line.previous
-    job.previous = last
-    job.next = line
-    last.next = job
-    line.previous = job
+    job.previous, job.next = last, line
+    last.next = line.previous = job
 
 
 def unlink(job: Job) -> None:

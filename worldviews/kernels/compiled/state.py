@@ -6,17 +6,38 @@ for more before the next step.
 
 from __future__ import annotations
 
-from worldviews.kernels.compiled.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, Variant, lay_out
+from collections.abc import Sequence
+from typing import Any
 
-FIFO, LIFO, PRIORITY, EDD, SPT = range(5)  # as in DISCIPLINES
-RESUME, RESTART, RESAMPLE, SCRAP_JOB = range(4)  # as in FATES
+from worldviews.kernels.compiled.jit.structs import (
+    KINDS,
+    Inline,
+    Int8,
+    Int16,
+    Int32,
+    Row,
+    Struct,
+    Variant,
+    lay_out,
+)
+
+FIFO, LIFO, PRIORITY, EDD, SPT = range(5)
+RESUME, RESTART, RESAMPLE, SCRAP_JOB = range(4)
 NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)
+FINISH_STEP, REPAIR_END_STEP, FAIL_STEP, ARRIVE_STEP = range(4)
 
-# A timer's rank orders those due together: its step's place in `ties`, a station or source, a server, and
-# last the step itself, for the loop to read. A patience timer's has its station and the job's `order`.
-FINISH_STEP, REPAIR_END_STEP, FAIL_STEP, ARRIVE_STEP = range(4)  # as in DEFAULT_TIES
-TIE_SHIFT, PLACE_SHIFT, SERVER_SHIFT = 60, 48, 2
+# A rank orders the timers that are due together. It is one number, to be compared at one stroke.
 LAST_RANK = 2**63 - 1
+_STEPS, _PER_PLACE, _PLACES = 8, 2**48, 2**12
+
+
+def rank_of(turn: int, place: int, server: int, step: int) -> int:
+    """By the step's turn in `ties`, then by station or source, then by server. `step_of` gives the step."""
+    return (turn * _PLACES + place) * _PER_PLACE + server * _STEPS + step
+
+
+def step_of(rank: int) -> int:
+    return rank & _STEPS - 1
 
 
 class Owner(Variant):
@@ -92,6 +113,7 @@ class Job(Struct):
     left: float
     due: float
     visit: Visit
+    station: Station
     target: Station
     server: Server  # the one that it is on, in service or blocked
     place: Inline[Ticket]  # in its station's `sorted` or `serving`
@@ -107,6 +129,9 @@ class Server(Struct):
     finish_time: float
     uptime: float  # what is left of it
     next_failed: Server
+    finish_rank: int
+    fail_rank: int
+    repair_rank: int
     timer: Inline[Ticket]  # for the end of a service or of a repair, which never overlap
     failure: Inline[Ticket]
 
@@ -135,7 +160,6 @@ class Station(Struct):
     idle: Inline[Bits]  # servers that are up and empty, from 0
     unlimited: int
     supply: int
-    finish_rank: int
     line: Inline[Job]  # with `fifo`, the jobs that have never started
     sorted: Inline[Heap]  # all other waiting jobs
     serving: Inline[Heap]  # with `preempt`; the job to displace is on top
@@ -153,8 +177,6 @@ class Station(Struct):
     repairs: Stream
     repair_crew: Crew
     failure_fate: int
-    fail_rank: int
-    repair_rank: int
 
 
 class Source(Struct):
@@ -175,12 +197,24 @@ class Source(Struct):
     supply: int  # asked for only to be refused, past the burst
 
 
+class Columns(Struct):
+    time: Row[float]
+    event: Row[Int8]
+    station: Row[Int16]
+    server: Row[Int32]
+    source: Row[Int16]
+    job: Row[int]
+
+    def point_at(self, columns: Sequence[Any]) -> None:
+        self.set(**dict(zip(KINDS[Columns], columns, strict=True)))
+
+
 class Request(Struct):
     supply: int
     written: int  # records at that moment
 
 
-class World(Struct):
+class Simulation(Struct):
     now: float
     written: int
     requested: int
@@ -217,13 +251,8 @@ class World(Struct):
     can_deadlock: int
     suspect: int  # a station has become stuck in this instant
     rounds: int
-    time: Row[float]
-    event: Row[Int8]
-    station: Row[Int16]
-    server: Row[Int32]
-    source: Row[Int16]
-    job: Row[int]
+    records: Inline[Columns]
 
 
 lay_out(Owner, Ticket, Entry, Heap, Bits, Stream, Route, Visit, Job, Server, Crew, Station, Source)
-lay_out(Request, World)
+lay_out(Columns, Request, Simulation)

@@ -9,7 +9,7 @@ import numpy as np
 
 from worldviews import streams
 from worldviews.kernels.compiled.jit.structs import address
-from worldviews.kernels.compiled.state import LAST_RANK, Bits, Entry, Heap, Job, Stream, World
+from worldviews.kernels.compiled.state import LAST_RANK, Bits, Entry, Heap, Job, Simulation, Stream
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ _NO_VALUES = np.zeros(1)
 
 
 class Supplies:
-    """Owns all that a world points at. `handlers[n]()` answers a request for the supply `n`."""
+    """Owns all that a simulation points at. `handlers[n]()` answers a request for the supply `n`."""
 
     def __init__(self) -> None:
         self.handlers: list[Callable[[], None]] = []
@@ -92,14 +92,14 @@ class Supplies:
         self._arrays[address(bits)] = words
         bits.set(count=len(members), summary=words, words=words[groups:])
 
-    def jobs(self, world: World) -> None:
-        """Give the world blank jobs. More come in new slabs, since jobs that are pointed at cannot move."""
+    def jobs(self, sim: Simulation) -> None:
+        """Give `sim` blank jobs. More come in new slabs, since jobs that are pointed at cannot move."""
         count = FIRST_ROOM
 
         def add_slab() -> None:
             nonlocal count
-            world.set(fresh=self.keep(np.zeros(count * ctypes.sizeof(Job) // 8, np.int64)), fresh_count=count)
+            sim.set(fresh=self.keep(np.zeros(count * ctypes.sizeof(Job) // 8, np.int64)), fresh_count=count)
             count = min(4 * count, 1 << 16)
 
-        world.job_supply = self.register(add_slab)
+        sim.job_supply = self.register(add_slab)
         add_slab()

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, get_type_hints
 
 from worldviews.errors import ModelError
@@ -36,8 +36,8 @@ def need_numba() -> None:
 def machine_code(entry: Callable[[Any], int], what: str) -> Callable[[int], int]:
     """`entry` as a C function, to be called with the address of its one argument, a struct.
 
-    `entry` and the functions that it calls may use numbers, structs and constants. A compile says on
-    standard error that it is compiling `what`.
+    `entry` and the functions that it calls are annotated, use only numbers, structs and constants, and
+    neither raise nor allocate. A compile says on standard error that it is compiling `what`.
     """
     with _lock:
         if entry not in _loaded:
@@ -52,6 +52,11 @@ def machine_code(entry: Callable[[Any], int], what: str) -> Callable[[int], int]
 def _load(entry: Any, what: str) -> tuple[Callable[[int], int], Any]:
     import llvmlite.binding as llvm
 
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        problem = "the compiled kernel needs executable memory, which this system forbids"
+        raise ModelError(f"{problem}; choose another kernel") from None
     machine, processor = _this_machine()
     struct = next(iter(get_type_hints(entry).values()))
     functions = _called_from(entry)
@@ -61,21 +66,21 @@ def _load(entry: Any, what: str) -> tuple[Callable[[int], int], Any]:
     key = _fingerprint(functions, struct)
     code = _read(name, key)
     if code is None:
-        print(
-            f"Compiling {what}. This takes some seconds, and the result is kept.", file=sys.stderr, flush=True
-        )
+        _say(f"Compiling {what}. This takes some seconds, and the result is kept.")
         from worldviews.kernels.compiled.jit.lowering import object_code
 
-        code = object_code(entry, struct, functions[1:], _SYMBOL, machine)
+        code = object_code(functions, _SYMBOL, machine)
         if not _write(name, key, code):
-            print(
-                "It could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.", file=sys.stderr
-            )
+            _say("It could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.")
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address(_SYMBOL))
     return function, engine  # the code lives as long as its engine
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 def _this_machine() -> tuple[Any, str]:
@@ -88,21 +93,21 @@ def _this_machine() -> tuple[Any, str]:
     with suppress(RuntimeError):  # not every platform can list them
         features = llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(triple)
-    reloc = (
-        "static" if target.name.startswith("x86") else "pic" if target.name.startswith("ppc") else "default"
-    )
-    machine = target.create_target_machine(
-        cpu, features, opt=3, reloc=reloc, codemodel="jitdefault", jit=True
-    )
+    reloc = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
+    machine = target.create_target_machine(cpu, features, 3, reloc, codemodel="jitdefault", jit=True)
     return machine, f"{triple} {cpu} {features} {llvm.llvm_version_info}"
 
 
 def _globals_of(function: FunctionType) -> dict[str, Any]:
-    return {
-        name: function.__globals__[name]
-        for name in function.__code__.co_names
-        if name in function.__globals__
-    }
+    """What `function` may read from outside itself, as `NAME` or as `module.NAME` at any depth."""
+    names, found = function.__code__.co_names, {}
+    scopes = [function.__globals__]
+    for scope in scopes:
+        for name in (name for name in names if name in scope):
+            value = found[f"{scope['__name__']}.{name}"] = scope[name]
+            if isinstance(value, ModuleType) and not any(vars(value) is known for known in scopes):
+                scopes.append(vars(value))
+    return found
 
 
 def _called_from(entry: FunctionType) -> list[FunctionType]:
@@ -161,12 +166,11 @@ def _read(name: str, key: bytes) -> bytes | None:
 def _write(name: str, key: bytes, code: bytes) -> bool:
     for folder in _folders():
         draft = folder / f"{name}.{os.getpid()}"
-        try:
+        with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(_seal(key, code) + code)
             draft.replace(folder / name)
             return True
-        except OSError:
-            with suppress(OSError):
-                draft.unlink()
+        with suppress(OSError):
+            draft.unlink()
     return False

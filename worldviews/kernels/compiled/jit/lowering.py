@@ -5,18 +5,19 @@ Only a compile imports this module, and with it numba.
 
 import ctypes
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, get_type_hints
 
 import llvmlite.binding as llvm
-import numba
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, compiler, types
 from numba.core.imputils import lower_builtin, lower_cast, lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
+from numba.extending import models, register_model
 
-from worldviews.kernels.compiled.jit.structs import KINDS, Kind, Variant, lowest_bit
+from worldviews.kernels.compiled.jit.structs import KINDS, Kind, Variant, kind_of, lowest_bit
 
 _BYTES = ir.IntType(8).as_pointer()
 _WORD = ir.IntType(64)
@@ -25,21 +26,13 @@ _WORD = ir.IntType(64)
 class _Pointer(types.Type):
     def __init__(self, struct: type):
         self.struct = struct
-        super().__init__(f"{struct.__module__}.{struct.__name__}")
-
-    @property
-    def key(self) -> type:
-        return self.struct
+        super().__init__(f"{struct.__name__}_{id(struct)}")  # numba tells types apart by their names
 
 
 class _Row(types.Type):
     def __init__(self, kind: Kind):
         self.kind = kind
         super().__init__(f"Row[{kind.form} {_type_of(kind)} of {ctypes.sizeof(kind.ctype)} bytes]")
-
-    @property
-    def key(self) -> Kind:
-        return self.kind
 
 
 register_model(_Pointer)(models.OpaqueModel)
@@ -123,64 +116,76 @@ def _same(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.icmp_unsigned("==", *args)
 
 
-@intrinsic
-def _get_item(_: Any, row: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _load(builder, *_element(builder, row, *args))
-
-    return _type_of(row.kind)(row, types.int64), generate
+@lower_builtin(operator.getitem, _Row, types.int64)
+def _get_item(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return _load(builder, *_element(builder, signature.args[0], *args))
 
 
-@intrinsic
-def _set_item(_: Any, row: Any, index: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        _store(builder, *_element(builder, row, args[0], args[1]), args[2])
-
-    return types.none(row, types.int64, _type_of(row.kind)), generate
+@lower_builtin(operator.setitem, _Row, types.int64, types.Any)
+def _set_item(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    _store(builder, *_element(builder, signature.args[0], args[0], args[1]), args[2])
 
 
-@intrinsic
-def _is_set(_: Any, pointer: Any) -> Any:
-    return types.boolean(pointer), lambda c, builder, s, args: builder.icmp_unsigned(
-        "!=", args[0], _BYTES(None)
-    )
+def _declare(function: Any, signature: Callable[..., Any], ours: Any = _Pointer | _Row) -> None:
+    """Tell numba the `signature` of `function`, where its first argument has one of `ours` as its type."""
+
+    class Template(AbstractTemplate):
+        def generic(self, args: Any, _: Any) -> Any:
+            return signature(*args) if all(isinstance(first, ours) for first in args[:1]) else None
+
+    infer_global(function)(Template)
 
 
-@intrinsic
-def _lowest_bit(_: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda c, builder, s, args: builder.cttz(args[0], ir.IntType(1)(0))
+_declare(operator.getitem, lambda row, _: _type_of(row.kind)(row, types.int64))
+_declare(operator.setitem, lambda row, *_: types.none(row, types.int64, _type_of(row.kind)))
+_declare(bool, types.boolean)
+_declare(operator.not_, types.boolean)
+_declare(lowest_bit, lambda _: types.int64(types.int64), types.Integer)
+lower_builtin(lowest_bit, types.int64)(lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0)))
+for _type in (_Pointer, _Row):
+    lower_builtin(bool, _type)(lambda _, builder, __, args: cgutils.is_not_null(builder, args[0]))
+    lower_builtin(operator.not_, _type)(lambda _, builder, __, args: cgutils.is_null(builder, args[0]))
 
 
-# numba wants an overload and its implementation to have equal signatures, so these have no annotations.
-_OVERLOADS: dict[Any, Any] = {
-    operator.getitem: lambda a, i: (lambda a, i: _get_item(a, i)) if isinstance(a, _Row) else None,
-    operator.setitem: lambda a, i, v: (lambda a, i, v: _set_item(a, i, v)) if isinstance(a, _Row) else None,
-    bool: lambda a: (lambda a: _is_set(a)) if isinstance(a, _Pointer | _Row) else None,
-    operator.not_: lambda a: (lambda a: not _is_set(a)) if isinstance(a, _Pointer | _Row) else None,
-    lowest_bit: lambda word: lambda word: _lowest_bit(word),
-}
-for _function, _implementation in _OVERLOADS.items():
-    overload(_function)(_implementation)
+@cache
+def _signature(function: Any) -> Any:
+    """From its annotations. The first call also lets other compiled functions call this one."""
+    plain = {bool: types.boolean, type(None): types.none}
+    hints = get_type_hints(function, include_extras=True).values()
+    *parameters, result = (plain[hint] if hint in plain else _type_of(kind_of(hint)) for hint in hints)
+    _declare(function, lambda *_: result(*parameters), types.Type)
 
-_known: set[Any] = {lowest_bit}
+    @lower_builtin(function, *parameters)
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.call_internal(builder, _translated(function).fndesc, signature, args)
+
+    return result(*parameters)
 
 
-def object_code(
-    entry: Callable[[Any], int], struct: type, helpers: Iterable[Any], symbol: str, machine: Any
-) -> bytes:
-    """`entry`, which calls `helpers`, as the C function `symbol`. It needs nothing of numba's to run."""
-    for helper in set(helpers) - _known:
-        register_jitable(error_model="numpy")(helper)
-        _known.add(helper)
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False  # structs cannot be interpreted
-    try:
-        compiled = numba.cfunc(types.int64(_Pointer(struct)), error_model="numpy")(entry)
-    finally:
-        numba.config.DISABLE_JIT = disabled
+@cache
+def _translated(function: Any, is_entry: bool = False) -> Any:
+    """`function` as LLVM's IR.
 
-    module = llvm.parse_assembly(compiled.inspect_llvm())
+    numba's decorators would make machine code of every part, which takes most of their time, and would heed
+    settings such as NUMBA_DEBUGINFO, with which the whole cannot be built.
+    """
+    flags, signature = compiler.Flags(), _signature(function)
+    flags.no_compile, flags.no_cpython_wrapper, flags.no_cfunc_wrapper = True, True, not is_entry
+    flags.error_model = "numpy"
+    contexts = cpu_target.typing_context, cpu_target.target_context
+    return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
+
+
+def object_code(functions: Sequence[Any], symbol: str, machine: Any) -> bytes:
+    """The first of `functions`, which calls the rest, as the C function `symbol`. It runs without numba."""
+    for function in functions:
+        _signature(function)
+    entry = _translated(functions[0], is_entry=True)
+    module = llvm.parse_assembly(entry.library.get_llvm_str())
+    for function in functions[1:]:
+        module.link_in(llvm.parse_assembly(_translated(function).library.get_llvm_str()))
     for value in (*module.functions, *module.global_variables):
-        if value.name == compiled.native_name:
+        if value.name == entry.fndesc.llvm_cfunc_wrapper_name:
             value.name = symbol
         elif not value.is_declaration:
             value.linkage = "internal"
@@ -191,6 +196,6 @@ def object_code(
     passes.getModulePassManager().run(module, passes)
     outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
     if outside:
-        raise RuntimeError(f"{entry.__name__} must not raise or allocate, but it calls {', '.join(outside)}")
+        raise RuntimeError(f"compiled code must stand alone, but it calls {', '.join(outside)}")
     code: bytes = machine.emit_object(module)
     return code

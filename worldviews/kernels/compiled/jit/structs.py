@@ -61,15 +61,15 @@ def lay_out(*structs: Any) -> None:
     """Give classes their C layout, once all that they name exist. An inline struct goes before its holder."""
     for struct in structs:
         hints = get_type_hints(struct, include_extras=True)
-        KINDS[struct] = {name: _kind(hint) for name, hint in hints.items()}
+        KINDS[struct] = {name: kind_of(hint) for name, hint in hints.items()}
         struct._fields_ = [(name, kind.ctype) for name, kind in KINDS[struct].items()]
 
 
-def _kind(hint: Any) -> Kind:
+def kind_of(hint: Any) -> Kind:
     if hint in (int, float):
         return Kind("number", ctypes.c_int64 if hint is int else ctypes.c_double)
     if get_origin(hint) is Row:
-        return Kind("row", _kind(get_args(hint)[0]))
+        return Kind("row", kind_of(get_args(hint)[0]))
     if get_origin(hint) is Annotated:
         base, mark = get_args(hint)
         return Kind("inline", base) if mark == "inline" else Kind("number", mark)

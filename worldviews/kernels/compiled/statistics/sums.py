@@ -5,12 +5,16 @@ Every sum of floats takes the same terms in the same order as its numpy twin, so
 
 from __future__ import annotations
 
-from worldviews.kernels.compiled.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, lay_out
+from worldviews.kernels.compiled.jit.structs import Inline, Int16, Int32, Row, Struct, lay_out
+from worldviews.kernels.compiled.state import Columns
 from worldviews.kernels.compiled.statistics.tallies import Tally, greater, merge, observe
-from worldviews.rules.records import ARRIVE, BLOCK, EXIT, FAIL, FINISH, INTERRUPT, RENEGE, REPAIR_START, START
+from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, FINISH, START
 from worldviews.stats.open_jobs import NOTHING, SOURCE_BITS
-from worldviews.stats.totals import AWAITING_REPAIR, BLOCKED, IN_REPAIR, MOVING, SERVING, UP, WAITING
+from worldviews.stats.totals import IN_REPAIR, MOVING, UP, WAITING
 
+# Spelt out, so that a new kind of record is refused until these sums have learnt what it means.
+_KINDS = "arrive start finish exit block lose renege interrupt scrap fail repair_start repair_end"
+_LEARNT = sum(1 << EVENTS.index(kind) for kind in _KINDS.split())
 _PHASES, _CONDITIONS = MOVING + 1, IN_REPAIR + 1
 _SCATTER = 40_503  # keeps the jobs of different sources apart in the table
 _CROWDED = 8192  # rows; a larger table does not stay in the processor's caches
@@ -32,6 +36,15 @@ class OpenJob(Struct):
     event: int
 
 
+class Effect(Struct):
+    """A row of the table of kinds."""
+
+    of_job: int
+    leaves: int
+    queue: int
+    state: int  # the phase of its job afterwards, or the condition of its server
+
+
 class Level(Struct):
     level: Row[int]
     since: Row[float]
@@ -41,12 +54,8 @@ class Level(Struct):
 class Sums(Struct):
     count: int
     done: int
-    time: Row[float]
-    event: Row[Int8]
-    station: Row[Int16]
-    server: Row[Int32]
-    source: Row[Int16]
-    job: Row[int]
+    records: Inline[Columns]
+    effects: Row[Inline[Effect]]  # by event
     start: float
     exits: int
     station_count: int
@@ -76,31 +85,30 @@ class Sums(Struct):
     source_times: Inline[Tally]
 
 
-lay_out(OpenJob, Level, Sums)
+lay_out(OpenJob, Effect, Level, Sums)
 
 
 def take_in(sums: Sums) -> int:
     """Add a chunk from record `done` on. Gives 0 at a full table or, with `done` -1, an unfit record."""
     if not sums.linked:
         _link(sums)
+    records = sums.records
     for index in range(sums.done, sums.count):
         if sums.room > _CROWDED and not index & _STRIDE - 1:
             _fetch_jobs(sums, index)
-        event, station, source = sums.event[index], sums.station[index], sums.source[index]
-        known = (event >= 0) & (event < NOTHING) & (station >= 0) & (station < sums.station_count)
-        if not known or (event < FAIL and not 0 <= source < sums.source_count) or not sums.free:
+        event, station, source = records.event[index], records.station[index], records.source[index]
+        known = 0 <= event < NOTHING and _LEARNT >> event & 1 and 0 <= station < sums.station_count
+        if not known or (sums.effects[event].of_job and not 0 <= source < sums.source_count) or not sums.free:
             sums.done = -1 if sums.free else index
             return 0
-        time = sums.time[index]
+        time = records.time[index]
         sums.station_counts[station * NOTHING + event] += time >= sums.start
-        if event < FAIL:
-            _add_job(sums, time, event, station, sums.server[index], source, sums.job[index])
+        if sums.effects[event].of_job:
+            _add_job(sums, time, event, station, records.server[index], source, records.job[index])
         else:
-            slot = _slot(sums, station, sums.server[index])
+            slot = _slot(sums, station, records.server[index])
             _close_server_stretch(sums, slot, greater(time, sums.start))
-            sums.condition[slot] = (
-                AWAITING_REPAIR if event == FAIL else IN_REPAIR if event == REPAIR_START else UP
-            )
+            sums.condition[slot] = sums.effects[event].state
     merge(sums.station_waits)
     merge(sums.station_times)
     merge(sums.source_waits)
@@ -131,38 +139,28 @@ def _add_job(
         sums.holding[slot] += 1 if event == BLOCK else -1
 
     job.awaited = station
-    if (event == ARRIVE) | (event == INTERRUPT):
-        _move(sums.queues, station, now, 1)
-        job.cell = sums.first_slots[station] * _PHASES + WAITING
-        if event == ARRIVE:
-            job.arrived = time
-    elif event == START:
-        _move(sums.queues, station, now, -1)
-        job.cell = _slot(sums, station, server) * _PHASES + SERVING
-        if counted and job.event == ARRIVE:
-            observe(sums.station_waits, station, time - job.time)
-            if sums.source_count > 1:
-                observe(sums.source_waits, source, time - job.time)
-    elif event == FINISH:
-        job.cell = _slot(sums, station, server) * _PHASES + MOVING
-        if counted:
-            observe(sums.station_times, station, time - job.arrived)
+    effect = sums.effects[event]
+    if effect.queue:
+        _move(sums.queues, station, now, effect.queue)
+    if event == ARRIVE:
+        job.arrived = time
+    elif event == START and counted and job.event == ARRIVE:
+        observe(sums.station_waits, station, time - job.time)
+        if sums.source_count > 1:
+            observe(sums.source_waits, source, time - job.time)
+    elif event == FINISH and counted:
+        observe(sums.station_times, station, time - job.arrived)
     elif event == BLOCK:
         station, server = job.station, job.server
-        job.cell = _slot(sums, station, server) * _PHASES + BLOCKED
-    else:
-        if event == EXIT:
-            sums.exits += 1
-            if counted:
-                observe(sums.source_times, source, time - job.created)
-        elif event == RENEGE:
-            _move(sums.queues, station, now, -1)
+    elif event == EXIT:
+        sums.exits += 1
+        if counted:
+            observe(sums.source_times, source, time - job.created)
+    job.cell = _slot(sums, station, 0 if effect.state == WAITING else server) * _PHASES + effect.state
+    if effect.leaves:
         _move(sums.population, 0, now, -1)
         _close(sums, row)
-    job.time = time
-    job.event = event
-    job.station = station
-    job.server = server
+    job.time, job.event, job.station, job.server = time, event, station, server
 
 
 def _slot(sums: Sums, station: int, server: int) -> int:
@@ -174,8 +172,7 @@ def _move(levels: Level, key: int, time: float, change: int) -> None:
     level, peak = levels.level[key], levels.peak[key]
     if level > peak and time > levels.since[key]:
         levels.peak[key] = level
-    levels.level[key] = level + change
-    levels.since[key] = time
+    levels.level[key], levels.since[key] = level + change, time
 
 
 def _close_server_stretch(sums: Sums, slot: int, now: float) -> None:
@@ -198,15 +195,14 @@ def _bucket(sums: Sums, key: int) -> int:
 def _fetch_jobs(sums: Sums, first: int) -> None:
     """Read the rows of the next records. A loop without branches waits for many at the price of one."""
     for index in range(first, first + _STRIDE if first + _STRIDE < sums.count else sums.count):
-        key = sums.job[index] << SOURCE_BITS | sums.source[index]
+        key = sums.records.job[index] << SOURCE_BITS | sums.records.source[index]
         job = sums.jobs[sums.buckets[_bucket(sums, key)]]
         sums.fetched ^= job.key ^ job.event
 
 
 def _chain(sums: Sums, row: int) -> None:
     bucket = _bucket(sums, sums.jobs[row].key)
-    sums.jobs[row].next = sums.buckets[bucket]
-    sums.buckets[bucket] = row
+    sums.jobs[row].next, sums.buckets[bucket] = sums.buckets[bucket], row
 
 
 def _link(sums: Sums) -> None:
@@ -216,8 +212,7 @@ def _link(sums: Sums) -> None:
         if sums.jobs[row].key:
             _chain(sums, row)
         else:
-            sums.jobs[row].next = sums.free
-            sums.free = row
+            sums.jobs[row].next, sums.free = sums.free, row
     sums.linked = 1
 
 
@@ -225,11 +220,8 @@ def _open(sums: Sums, key: int, time: float) -> int:
     row = sums.free
     job = sums.jobs[row]
     sums.free = job.next
-    job.key = key
-    job.time = job.created = time
-    job.arrived = 0.0
-    job.event = NOTHING
-    job.cell = MOVING
+    job.key, job.event, job.cell = key, NOTHING, MOVING
+    job.time, job.created, job.arrived = time, time, 0.0
     _chain(sums, row)
     return row
 
@@ -244,6 +236,4 @@ def _close(sums: Sums, row: int) -> None:
         while sums.jobs[other].next != row:
             other = sums.jobs[other].next
         sums.jobs[other].next = job.next
-    job.key = 0
-    job.next = sums.free
-    sums.free = row
+    job.key, job.next, sums.free = 0, sums.free, row

@@ -1,5 +1,7 @@
 """What `Tallies.add` does, to be compiled: the same terms in the same order, and so the same bits."""
 
+from math import trunc
+
 from worldviews.kernels.compiled.jit.structs import Int16, Row, Struct, lay_out
 from worldviews.stats.tallies import BINS
 
@@ -57,7 +59,7 @@ def merge(tally: Tally) -> None:
         deviation = value - tally.new_mean[key]
         tally.new_excess[key] += deviation
         tally.new_squares[key] += deviation * deviation
-        tally.bins[key * BINS + (int(value * tally.scale[key]) & BINS - 1)] += 1
+        tally.bins[key * BINS + (trunc(value * tally.scale[key]) & BINS - 1)] += 1
     tally.observed = 0
     for key in range(tally.size):
         old, new = tally.count[key], tally.new_count[key]

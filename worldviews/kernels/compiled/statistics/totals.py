@@ -7,30 +7,22 @@ import numpy as np
 
 from worldviews.kernels.compiled.jit.loading import machine_code
 from worldviews.kernels.compiled.jit.structs import address
-from worldviews.kernels.compiled.statistics.sums import Level, OpenJob, Sums, take_in
+from worldviews.kernels.compiled.statistics.sums import OpenJob, Sums, take_in
 from worldviews.kernels.compiled.statistics.tallies import Tally
 from worldviews.model import Model
-from worldviews.stats.open_jobs import OpenJobs
+from worldviews.stats.open_jobs import LEAVES, OpenJobs
 from worldviews.stats.tallies import Tallies
-from worldviews.stats.totals import Levels, Totals
-from worldviews.trace.records import CHUNK, DTYPES, Records
+from worldviews.stats.totals import AWAITING_REPAIR, IN_REPAIR, OF_JOB, PHASES, QUEUE_CHANGE, UP, Totals
+from worldviews.trace.records import CHUNK, Records, by_kind
 
 FIRST_JOBS = 256  # a power of two
 _OPEN_JOB = np.dtype(OpenJob)
-_ARRAYS = (
-    "slot_counts",
-    "first_slots",
-    "condition",
-    "holding",
-    "changed",
-    "station_counts",
-    "source_counts",
-    "created",
-    "job_time",
-    "source_time",
-    "server_time",
-)
+_ARRAYS = """slot_counts first_slots condition holding changed station_counts source_counts created job_time
+    source_time server_time"""
 _TALLIES = ("station_waits", "station_times", "source_waits", "source_times")
+_CONDITIONS = {"awaiting_repair": AWAITING_REPAIR, "in_repair": IN_REPAIR}
+_STATES = np.where(OF_JOB, PHASES[:-1], by_kind(lambda kind: _CONDITIONS.get(kind.server or "", UP)))
+_EFFECTS = np.column_stack([OF_JOB, LEAVES[:-1], QUEUE_CHANGE, _STATES]).astype(np.int64)  # rows of `Effect`
 
 
 def load_totals() -> Callable[[int], int]:
@@ -59,17 +51,16 @@ class CompiledTotals(Totals):
             raise ValueError(f"{len(records):,} records are more than a chunk")
         if not self._scratch:
             self._point()
-        columns = [np.ascontiguousarray(c, dtype) for c, dtype in zip(records.columns, DTYPES, strict=True)]
-        time, event, station, server, source, job = columns
-        sums.set(time=time, event=event, station=station, server=server, source=source, job=job)
-        sums.count, sums.done = len(time), 0
+        records = Records.from_columns(*records.columns)
+        sums.records.point_at(records.columns)
+        sums.count, sums.done = len(records), 0
         while not compiled(address(sums)):
             if sums.done < 0:
                 raise ValueError("a record names a station, source or event that the model does not have")
             self._grow()
-        self.records += len(time)
+        self.records += len(records)
         self.exits = sums.exits
-        self.last_time = float(time[-1])
+        self.last_time = float(records.time[-1])
         self._open_jobs: OpenJobs | None = None
 
     @property
@@ -93,15 +84,11 @@ class CompiledTotals(Totals):
 
     def _point(self) -> None:
         sums = self._sums
-        sums.set(start=float(self.start), jobs=self._jobs, buckets=self._buckets)
-        sums.set(**{name: getattr(self, name) for name in _ARRAYS})
-        _point_levels(sums.queues, self.queues)
-        _point_levels(sums.population, self.population)
+        sums.set(start=float(self.start), jobs=self._jobs, buckets=self._buckets, effects=_EFFECTS)
+        sums.set(**{name: getattr(self, name) for name in _ARRAYS.split()})
+        sums.queues.set(**vars(self.queues))
+        sums.population.set(**vars(self.population))
         self._scratch = [_point_tally(getattr(sums, name), getattr(self, name)) for name in _TALLIES]
-
-
-def _point_levels(level: Level, levels: Levels) -> None:
-    level.set(level=levels.level, since=levels.since, peak=levels.peak)
 
 
 def _point_tally(tally: Tally, tallies: Tallies) -> dict[str, Any]:
@@ -110,10 +97,7 @@ def _point_tally(tally: Tally, tallies: Tallies) -> dict[str, Any]:
         "keys": np.empty(CHUNK + 1, np.int16),
         "values": np.empty(CHUNK + 1),
         "new_count": np.zeros(size, np.int64),
-        "new_total": np.zeros(size),
-        "new_mean": np.zeros(size),
-        "new_excess": np.zeros(size),
-        "new_squares": np.zeros(size),
+        **{name: np.zeros(size) for name in ("new_total", "new_mean", "new_excess", "new_squares")},
         "scale": np.ldexp(1.0, -tallies.exponent),
     }
     tally.set(size=size, **scratch, **vars(tallies))

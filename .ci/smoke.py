@@ -1,0 +1,35 @@
+"""Uses each library once, through the installed package. It writes into the working folder."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import openpyxl
+
+import worldviews
+
+book = openpyxl.Workbook()
+for row in (["minutes"], [1.5], [2.5], [3]):
+    book.active.append(row)
+book.save("work.xlsx")
+Path("desk.toml").write_text(
+    """until = 200
+    sources.jobs = { interarrival = { dist = "gamma", mean = 3, sd = 2 }, to = "desk" }
+    stations.desk.service = { dist = "empirical", file = "work.xlsx" }"""
+)
+model = worldviews.load("desk.toml")
+assert model.stations["desk"].service.values == (1.5, 2.5, 3)
+assert worldviews.loads(model.to_toml()) == model
+
+for line in (
+    "--help",
+    "run --help",
+    "run desk.toml --replications 4 --workers 2",
+    "compare desk.toml --kernels process,compiled --audit",
+    "report desk.toml -o desk.html",
+    "golden record desk.toml --out golden.json",
+    "golden check golden.json",
+    "theory mm1",
+    "fuzz --models 10",
+):
+    subprocess.run([sys.executable, "-m", "worldviews", *line.split()], check=True)

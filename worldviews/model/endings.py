@@ -3,7 +3,7 @@
 import math
 
 from worldviews.errors import ModelError, refuse
-from worldviews.model.facts import impatient, interruptions, routes_of, when_full
+from worldviews.model.facts import balks, impatient, interruptions, routes_of, when_full
 from worldviews.model.periods import Profile, Shifts
 from worldviews.model.spec import EXIT, Model, Station
 from worldviews.model.table import plain
@@ -86,5 +86,5 @@ def _can_drop(station: Station, source: str) -> bool:
         "scrap" in interruptions(station).values()
         or when_full(station) == "lose"
         or impatient(station, [source])
-        or any(station.balk_of(source) or ())
+        or balks(station, [source])
     )

@@ -1,8 +1,10 @@
 """Facts that follow from a model without running it: who can go where, and what can happen at a station."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from itertools import pairwise
 
 from worldviews.model.spec import EXIT, Breakdown, Model, Routed, Station
 
@@ -27,13 +29,21 @@ class Routes:
         # For each source, the places that its jobs can come to, `EXIT` among them.
         self.visited = {name: self.reached(name, spec.destinations) for name, spec in model.sources.items()}
 
+    def beside(self, name: str) -> tuple[str, ...]:
+        """The stations among which a job at `name` may jockey, `name` included."""
+        return self._groups.get(name, (name,))
+
+    def next_starts(self, route: Routed) -> list[str]:
+        """The stations at which a job that takes `route` may next be served."""
+        return [name for place in route.destinations if place != EXIT for name in self.beside(place)]
+
     def reached(self, source: str, starts: Iterable[str]) -> set[str]:
         """The places that a job of `source` can come to from `starts`, by its routes or by jockeying."""
 
         def next_places(name: str) -> Iterable[str]:
             if name == EXIT:
                 return ()
-            return (*self._stations[name].route_of(source).destinations, *self._groups.get(name, ()))
+            return (*self._stations[name].route_of(source).destinations, *self.beside(name))
 
         return reachable(starts, next_places)
 
@@ -68,7 +78,7 @@ class Routes:
 
     def downstream(self, names: Iterable[str]) -> set[str]:
         """`names`, and every station that their jobs can come to."""
-        return reachable(names, self.onward.__getitem__)
+        return reachable(names, lambda name: (*self.onward[name], *self.beside(name)))
 
 
 def routes_of(model: Model) -> Routes:
@@ -104,6 +114,12 @@ def impatient(station: Station, sources: Iterable[str] | None = None) -> bool:
     return any(station.patience_of(source) is not None for source in sources)
 
 
+def balks(station: Station, sources: Iterable[str] | None = None) -> bool:
+    """Whether a job of one of `sources`, or by default of any source, may balk at `station`."""
+    sources = ("", *station.by_source) if sources is None else sources
+    return any(any(station.balk_of(source) or ()) for source in sources)
+
+
 def breakdown_of(station: Station) -> Breakdown | None:
     """The station's breakdown, unless it never happens."""
     breakdown = station.breakdown
@@ -127,4 +143,31 @@ def interruptions(station: Station) -> dict[str, str]:
     """The fate of a job whose service is cut short, by each key that can cut it short."""
     breakdown = breakdown_of(station)
     fates = {"preempt": station.preempt, "breakdown": breakdown.job if breakdown else None}
+    if (shifts := station.shifts) and shifts.job != "finish" and duty_changes(station)[1]:
+        fates["shifts"] = shifts.job
     return {key: fate for key, fate in fates.items() if fate is not None}
+
+
+def duty_changes(station: Station) -> tuple[bool, bool]:
+    """Whether a server ever comes on duty, and whether one ever goes off."""
+    shifts = station.shifts
+    steps = list(pairwise([*shifts.servers, *shifts.servers[: shifts.repeat]])) if shifts else []
+    return any(before < after for before, after in steps), any(before > after for before, after in steps)
+
+
+def units_held(model: Model, source: str, pool: str, pick: Callable[[int, int], int]) -> dict[str, int]:
+    """The `min` or the `max` that a job of `source` can hold of `pool` in service at each station."""
+    starts, size, found = routes_of(model).next_starts, model.pools[pool], dict[str, int]()
+    changes: dict[str, int] = defaultdict(int)
+    coming = [(name, 0) for name in starts(model.sources[source])]
+    while coming:
+        name, units = coming.pop()
+        station = model.stations[name]
+        taken = station.take.get(pool, 0)
+        units = pick(min(units + taken, size), found.get(name, min(units + taken, size)))
+        if units != found.get(name):
+            changes[name] += 1  # a loop that goes on changing it will reach the extreme
+            found[name] = units if changes[name] < 50 else pick(taken, size)
+            left = max(found[name] - station.give.get(pool, 0), 0)
+            coming += [(place, left) for place in starts(station.route_of(source))]
+    return found

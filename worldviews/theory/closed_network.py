@@ -25,6 +25,10 @@ def is_closed(network: Network) -> bool:
 
 def solve_closed(network: Network) -> dict[str, Solved]:
     model, names = network.model, list(network.visitors)
+    for source in model.sources:
+        network.check_source(source)
+        if model.sources[source].stops_by_chance:
+            raise NotExactError(("sources", source, "interarrival"), "chance decides how many jobs it makes")
     population = {name: int(source.jobs) for name, source in model.sources.items()}
     jobs, anyone = sum(population.values()), next(iter(model.sources))
     for name in names:
@@ -69,8 +73,9 @@ def _check_station(network: Network, name: str, jobs: int) -> None:
         raise NotExactError((*path, "capacity"), f"the formula needs room for all {jobs:,} jobs")
     if not shares(station):
         raise NotExactError((*path, "to_shortest"), "no formula here allows for choosing the shortest queue")
+    network.check_servers(name)
     network.check_services(name)
-    network.check_crews(name)
+    network.check_none_leave(name, "in a closed network", queues=station.servers < jobs)
     if station.servers < jobs:
         network.check_queue(name, BLIND)
         network.check_exponential(name, "where jobs queue in a closed network")

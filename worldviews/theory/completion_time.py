@@ -30,13 +30,15 @@ def mean_of(duration: Duration, clock: Clock) -> float:
         return moments(duration).mean
     if values := duration.written_times:
         return clock.time(float(np.average(clock.written(values), weights=duration.weights)))
+    if duration.of:
+        return clock.time(float(Streams().blocks("sample", duration, clock)(_TRIALS).mean()))
     return clock.time(float(transform(duration, clock)((np.arange(_GRID) + 0.5) / _GRID).mean()))
 
 
 def lasting_breakdown(station: Station) -> Breakdown | None:
     """The station's breakdown, if its failures go on for ever."""
     breakdown = breakdown_of(station)
-    return None if breakdown is None or (breakdown.uptime and breakdown.uptime.runs_out) else breakdown
+    return None if breakdown is None or (breakdown.uptime and breakdown.uptime.ends) else breakdown
 
 
 def effort(station: Station, service: Duration, clock: Clock) -> Effort:

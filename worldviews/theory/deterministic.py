@@ -13,10 +13,10 @@ from worldviews.theory.solution import Flow, Solved
 
 def is_deterministic(network: Network) -> bool:
     """Whether there is one endless source, and every gap and service is a constant."""
-    (name, source), *others = network.model.sources.items()
-    if others or source.jobs < math.inf or source.interarrival is None:
+    source, *others = network.model.sources.values()
+    if others or source.stops or source.interarrival is None:
         return False
-    services = (network.model.stations[place].service_of(name) for place in network.visitors)
+    services = (service for place in network.visitors for service in network.services(place))
     return all(constant_of(duration) is not None for duration in (source.interarrival, *services))
 
 
@@ -38,7 +38,8 @@ def solve_deterministic(network: Network) -> dict[str, Solved]:
         station, path = model.stations[place], ("stations", place)
         if breakdown_of(station):
             raise NotExactError((*path, "breakdown"), "the formula for breakdowns needs Poisson arrivals")
-        network.check_crews(place)
+        network.check_servers(place)
+        network.check_none_leave(place, "with constant times", queues=False)
         work = clock.ticks(constant_of(station.service_of(name)))
         load = work / (gap * places(station))
         if load > 1:

@@ -16,12 +16,15 @@ MOST_STATES = 2_000_000
 
 
 class Occupancy(NamedTuple):
-    """Mean numbers of jobs in service and waiting, and the chance that an arrival is lost or let in."""
+    """Mean numbers of jobs in service and waiting, and the chances of what becomes of an arrival."""
 
     busy: float
     queue: float
     lost: float = 0.0
-    admitted: float = 1.0
+    admitted: float = 1.0  # it is served
+    balked: float = 0.0
+    reneged: float = 0.0
+    in_vain: float = 0.0  # the part of `queue` that will renege
 
 
 def erlang_c_queue(load: float, servers: int) -> float:
@@ -33,18 +36,38 @@ def erlang_c_queue(load: float, servers: int) -> float:
     return lost / (1 - rho + rho * lost) * rho / (1 - rho)
 
 
-def finite_queue(load: float, servers: int, capacity: int) -> Occupancy | None:
-    """M/M/c/K at any load, or `None` if it has too many states that count."""
+def birth_death(
+    load: float, servers: float, capacity: float, balk: Sequence[float] = (0.0,), impatience: float = 0.0
+) -> Occupancy | None:
+    """M/M/c/K at any load λ/μ, or `None` if it has too many states that count.
+
+    `balk` are a model's chances. `impatience` is θ/μ, where a waiting job reneges at the rate θ (Erlang A).
+    """
     if load == 0:
         return Occupancy(0.0, 0.0)
-    top = capacity
-    if load < servers * FULL:  # the states beyond this one are less likely than the smallest float
-        top = min(capacity, servers + math.ceil(800 / (math.log(servers) - math.log(load))))
-    if top > MOST_STATES:
-        return None
-    chances = _normalized(_log_weights(load, servers, top))
+    # Only the chance of being full is wanted down to the smallest float.
+    negligible, top = 800 if capacity < math.inf else 60, len(balk) + 64
+    while True:
+        top = int(min(4 * top, capacity, MOST_STATES))
+        present = np.arange(top + 1.0)
+        joining = 1 - np.asarray(balk, float)[np.minimum(np.arange(top + 1), len(balk) - 1)]
+        leaving = np.minimum(present, servers) + impatience * np.maximum(present - servers, 0)
+        with np.errstate(divide="ignore"):
+            logs = np.append(0.0, np.cumsum(np.log(load * joining[:-1] / leaving[1:])))
+        if top == capacity or (logs[-1] < logs.max() - negligible and logs[-1] <= logs[-2]):
+            break
+        if top == MOST_STATES:
+            return None
+    chances = _normalized(logs)
     busy, queue = _busy_and_queue(chances, servers)
-    return Occupancy(busy, queue, float(chances[-1]) if top == capacity else 0.0, min(busy / load, 1.0))
+    lost = float(chances[-1] * joining[-1]) if top == capacity else 0.0
+    found = Occupancy(busy, queue, lost, min(busy / load, 1.0), float(chances @ (1 - joining)))
+    if not impatience or top <= servers:
+        return found
+    # A job that joins as the n-th moves up at each rate from leaving[n] down, unless it is the one to leave.
+    rates, joins = leaving[int(servers) + 1 :], (chances * joining)[int(servers) : -1]
+    before_service = load * float((joins * servers / rates) @ np.cumsum(1 / rates))
+    return found._replace(reneged=impatience * queue / load, in_vain=max(queue - before_service, 0.0))
 
 
 def closed_network(demands: Sequence[float], servers: Sequence[float], jobs: int) -> list[Occupancy]:

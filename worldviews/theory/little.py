@@ -22,28 +22,50 @@ def littles_law(stats: Mapping[str, Any]) -> dict[str, Any]:
 
     `checks` holds, for `system` and each `stations.X`, the measured `mean_jobs`, the `rate` and `mean_time`,
     the range from `low` to `high` that the law allows, and a `verdict`: holds, unclear or fails.
+    Stations among which jobs have jockeyed share the one check `jockeying`.
     `holds` is false if any check fails, which no sound run can cause.
     """
     checks = {}
     system, stations = stats["system"], stats["stations"]
     if stats["end"] > stats["warmup"]:
         if system["exited"]:
-            # A job that is lost straight from its source has spent no time; any other has just finished.
+            # A job that is lost or balks straight from its source has spent no time; any other has finished.
             moves = sum(station["finished"] for station in stations.values()) - system["exited"]
             unobserved = system["in_system"] + system["reneged"] + system["scrapped"]
-            early = unobserved + system["lost"] + system["exited"] - system["created"]
-            unobserved += min(system["lost"], moves)
+            refused = system["lost"] + system.get("balked", 0)
+            early = unobserved + refused + system["exited"] - system["created"]
+            unobserved += min(refused, moves)
             checks["system"] = _check(stats, system, system["mean_jobs"], system["exited"], early, unobserved)
-        for name, station in stations.items():
+        for place, station in _places(stations).items():
             if finished := station["finished"]:
                 unobserved = station["present"] + station["reneged"] + station["scrapped"]
-                early = unobserved + finished - station["arrived"]
+                early = unobserved + finished - station["arrived"] + station.get("jockeyed", 0)
                 # A station's time ends at the finish, so blocked jobs are left out of the number too.
                 jobs = station["mean_queue"] + station["mean_busy"]
-                checks[key_path(["stations", name])] = _check(
-                    stats, station, jobs, finished, early, unobserved
-                )
+                checks[place] = _check(stats, station, jobs, finished, early, unobserved)
     return {"holds": all(check["verdict"] != "fails" for check in checks.values()), "checks": checks}
+
+
+def _places(stations: Mapping[str, Any]) -> dict[str, Any]:
+    """A job that jockeys takes its time along, so the stations that count such moves are checked as one."""
+    group = [station for station in stations.values() if "jockeyed" in station]
+    moved = any(station["jockeyed"] for station in group)
+    places = {key_path(["stations", n]): s for n, s in stations.items() if not (moved and "jockeyed" in s)}
+    if moved and (timed := [station for station in group if station["finished"]]):
+        keys = (
+            "arrived",
+            "finished",
+            "present",
+            "reneged",
+            "scrapped",
+            "jockeyed",
+            "mean_queue",
+            "mean_busy",
+        )
+        places["jockeying"] = together = {key: sum(station[key] for station in group) for key in keys}
+        together["mean_time"] = sum(s["finished"] * s["mean_time"] for s in timed) / together["finished"]
+        together["max_time"] = max(station["max_time"] for station in timed)
+    return places
 
 
 def _check(

@@ -16,6 +16,13 @@ class Moments(NamedTuple):
 
 def moments(duration: Duration) -> Moments:
     """The moments of what is really drawn: a `normal` is truncated at 0. They may be infinite."""
+    if duration.of:
+        parts = [moments(part) for part in duration.of]
+        if duration.weights:
+            return mixture(zip(duration.weights, parts, strict=True))
+        total = math.fsum(part.mean for part in parts)
+        spread = math.fsum(part.square - part.mean * part.mean for part in parts if part.square < math.inf)
+        return Moments(total, total * total + spread if max(p.square for p in parts) < math.inf else math.inf)
     if values := duration.written_times:
         weights = duration.weights or [1.0] * len(values)
         return mixture((weight, Moments(x, x * x)) for x, weight in zip(values, weights, strict=True))
@@ -75,8 +82,11 @@ def constant_of(duration: Duration) -> float | None:
 
 def is_independent(duration: Duration) -> bool:
     """Whether the draws are endless, alike and independent of one another."""
-    return duration.dist != "sequence" or constant_of(duration) is not None
+    alone = duration.dist != "sequence" or constant_of(duration) is not None
+    return alone and all(map(is_independent, duration.drawn_parts))
 
 
 def is_random(duration: Duration) -> bool:
+    if parts := duration.drawn_parts:
+        return any(map(is_random, parts)) or (duration.dist == "mixture" and len(set(parts)) > 1)
     return duration.dist != "sequence" and constant_of(duration) is None

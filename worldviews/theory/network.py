@@ -5,13 +5,26 @@ from collections.abc import Iterable
 from functools import cached_property
 
 from worldviews.errors import key_path
-from worldviews.model import Model
+from worldviews.model import Duration, Model
 from worldviews.model.facts import crews_of, places, routes_of
 from worldviews.model.spec import Routed
-from worldviews.rules.terms import BASE_TERMS
+from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.theory.moments import is_exponential, is_independent, moments
 
-UNDERSTOOD = BASE_TERMS
+UNDERSTOOD = BASE_TERMS | terms(
+    top="pools stocks jockeying",
+    source="profile last resident",
+    station="take give rank shifts balk service_by_server",
+    by_source="balk",
+    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
+    profile="expected lengths repeat scale",
+    duration="dist=sum,mixture of",
+)
+_UNSOLVED = {
+    "take": "waiting for a pool or a stock",
+    "shifts": "shifts",
+    "service_by_server": "servers that differ",
+}
 
 
 class NotExactError(Exception):
@@ -53,7 +66,7 @@ class Network:
 
     def is_exponential(self, name: str) -> bool:
         """Whether all jobs at a station have the same exponential service."""
-        services = {self.model.stations[name].service_of(source) for source in self.visitors[name]}
+        services = set(self.services(name))
         return all(map(is_exponential, services)) and len({moments(s).mean for s in services}) == 1
 
     def path(self, name: str, source: str, key: str) -> tuple[str, ...]:
@@ -62,7 +75,22 @@ class Network:
         replaced = own is not None and getattr(own, key) is not None
         return ("stations", name, *(("by_source", source) if replaced else ()), key)
 
-    def check_crews(self, name: str) -> None:
+    def check_source(self, name: str) -> None:
+        source = self.model.sources[name]
+        if source.last is not None:
+            raise NotExactError(("sources", name, "last"), "the source closes, so its stream has no long run")
+        if source.profile is not None:
+            raise NotExactError(
+                ("sources", name, "profile"), "the formulas need one constant rate of arrivals"
+            )
+
+    def check_servers(self, name: str) -> None:
+        """Refuse a station unless its servers are alike, always at hand, and for its own queue alone."""
+        for key, rule in _UNSOLVED.items():
+            if getattr(self.model.stations[name], key):
+                raise NotExactError(("stations", name, key), f"no formula here allows for {rule}")
+        if len(self.routes.beside(name)) > 1:
+            raise NotExactError(["jockeying"], "no formula here allows for jobs that change queues")
         for crew, keys in zip(crews_of(self.model.stations[name]), ((), ("breakdown",)), strict=True):
             if crew in self.short_crews:
                 problem = "the crew is smaller than the number of servers that call on it"
@@ -76,14 +104,49 @@ class Network:
             if moments(service).square == math.inf:
                 raise NotExactError(path, "its variance is too large to compute")
 
-    def check_queue(self, name: str, disciplines: Iterable[str]) -> None:
-        """Refuse a queue that jobs give up on, or whose discipline is none of `disciplines`."""
-        station, discipline = self.model.stations[name], self.discipline(name)
+    def balk(self, name: str) -> tuple[float, ...] | None:
+        """The chances of balking at a station, unless they are all 0. They must be the same for every job."""
+        found = {self.model.stations[name].balk_of(source) or (0.0,) for source in self.visitors[name]}
+        if not any(map(any, found)):
+            return None
+        if len(found) > 1:
+            raise NotExactError(("stations", name, "by_source"), "the formula needs jobs that balk alike")
+        return found.pop()
+
+    def impatience(self, name: str) -> float:
+        """The rate at which a waiting job reneges. Every job must have the same exponential patience."""
+        rates = set()
         for source in self.visitors[name]:
-            if station.patience_of(source) is not None:
+            patience = self.model.stations[name].patience_of(source)
+            if patience is not None and not is_exponential(patience):
+                problem = f"is {patience.dist}, but the formula for reneging needs exponential patience"
+                raise NotExactError(self.path(name, source, "patience"), problem)
+            rates.add(1 / moments(patience).mean if patience else 0.0)
+        if len(rates) > 1:
+            raise NotExactError(
+                ("stations", name, "by_source"), "the formula for reneging needs one patience"
+            )
+        return rates.pop()
+
+    def check_none_leave(self, name: str, where: str, *, queues: bool = True) -> None:
+        """Refuse balking and, if jobs can be left waiting, reneging."""
+        station = self.model.stations[name]
+        for source in self.visitors[name]:
+            if any(station.balk_of(source) or ()):
                 raise NotExactError(
-                    self.path(name, source, "patience"), "no formula here allows for reneging"
+                    self.path(name, source, "balk"), f"no formula here allows for balking {where}"
                 )
+            if queues and station.patience_of(source) is not None:
+                problem = f"no formula here allows for reneging {where}"
+                raise NotExactError(self.path(name, source, "patience"), problem)
+
+    def services(self, name: str) -> list[Duration]:
+        station = self.model.stations[name]
+        return list(station.service_by_server or map(station.service_of, self.routes.visitors[name]))
+
+    def check_queue(self, name: str, disciplines: Iterable[str]) -> None:
+        """Refuse a queue whose discipline is none of `disciplines`."""
+        station, discipline = self.model.stations[name], self.discipline(name)
         if discipline == "priority" and station.preempt is not None:
             raise NotExactError(("stations", name, "preempt"), "no formula here allows for pre-emption")
         if discipline not in disciplines:

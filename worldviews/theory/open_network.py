@@ -59,6 +59,7 @@ def solve_open(network: Network) -> tuple[dict[str, Solved], list[str]]:
 
 def _check_source(network: Network, name: str) -> None:
     source, path = network.model.sources[name], ("sources", name)
+    network.check_source(name)
     if source.jobs < math.inf:
         jobs = f"{source.jobs:,} job{'s' if source.jobs > 1 else ''}"
         key = ("limit",) if source.jobs == source.limit else ()

@@ -37,8 +37,11 @@ def theory(model: Model | StrPath) -> Theory:
         return Theory(model.name, reasons=(str(reason),))
     except (OverflowError, ZeroDivisionError):
         return Theory(model.name, reasons=("the model's numbers are too extreme to compute with",))
-    losses = {name: one.lost for name, one in solved.items() if model.stations[name].capacity < math.inf}
-    return Theory(model.name, _name(network, solved), values, tuple(dict.fromkeys(reasons)), losses)
+    chances = (
+        {name: one.unserved[way] for name, one in solved.items() if way in one.unserved}
+        for way in ("lost", "balked", "reneged")
+    )
+    return Theory(model.name, _name(network, solved), values, tuple(dict.fromkeys(reasons)), *chances)
 
 
 def _solve(network: Network) -> tuple[dict[str, Solved], list[str]]:

@@ -15,6 +15,7 @@ class Theory(Displayed):
 
     `name` is what applies, or `None` if nothing does. `reasons` say why some or all stations have no values.
     `loss_probability` gives, for each solved station with a capacity, the chance that an arrival is lost.
+    `balk_probability` and `renege_probability` do the same where jobs balk or renege.
     """
 
     model: str
@@ -22,19 +23,28 @@ class Theory(Displayed):
     values: dict[str, float] = field(default_factory=dict)
     reasons: tuple[str, ...] = ()
     loss_probability: dict[str, float] = field(default_factory=dict)
+    balk_probability: dict[str, float] = field(default_factory=dict)
+    renege_probability: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """What `theory --json` prints."""
-        return asdict(self) | {"reasons": list(self.reasons)}
+        keys = asdict(self) | {"reasons": list(self.reasons)}
+        return {k: v for k, v in keys.items() if v or k not in ("balk_probability", "renege_probability")}
 
     def tables(self) -> list[Block]:
         if self.name is None:
             return [f"No exact theory applies to {self.model}:", *_reason_lines(self)]
         rows = [[path, self.values[path]] for path in _worth_showing(self)]
         title = f"Exact long-run values of {self.model}: {self.name}"
+        ways = {
+            "balks": self.balk_probability,
+            "is lost": self.loss_probability,
+            "reneges": self.renege_probability,
+        }
         losses = [
-            f"An arrival at {name} is lost with probability {figure(chance)}."
-            for name, chance in self.loss_probability.items()
+            f"An arrival at {name} {way} with probability {figure(chance)}."
+            for way, chances in ways.items()
+            for name, chance in chances.items()
         ]
         rest = ["No exact theory applies to the rest:", *_reason_lines(self)] if self.reasons else []
         return [Grid(title, ["statistic", "exact"], rows), *losses, *rest]

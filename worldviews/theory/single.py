@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from worldviews.model import Breakdown
-from worldviews.model.facts import breakdown_of, places
+from worldviews.model.facts import breakdown_of, impatient, places
 from worldviews.support.tables import figure
 from worldviews.theory import formulas
 from worldviews.theory.moments import Moments, constant_of, is_exponential, is_independent, mixture, moments
@@ -18,19 +18,37 @@ BLIND = ("fifo", "lifo")
 def has_product_form(network: Network, name: str) -> bool:
     """Whether a station may stand in a Jackson network: it then turns Poisson input into Poisson output."""
     station = network.model.stations[name]
-    if station.capacity < math.inf or breakdown_of(station):
+    if _is_chain(network, name) or breakdown_of(station):
         return False
     return station.servers == math.inf or (network.is_exponential(name) and network.discipline(name) in BLIND)
+
+
+def _is_chain(network: Network, name: str) -> bool:
+    """Whether jobs may leave unserved, so that the station is solved as a birth-and-death chain."""
+    station = network.model.stations[name]
+    reneges = station.servers < math.inf and impatient(station, network.visitors[name])
+    return reneges or station.capacity < math.inf or network.balk(name) is not None
+
+
+def _impatience(network: Network, name: str) -> float:
+    station = network.model.stations[name]
+    return network.impatience(name) if station.servers < station.capacity else 0.0
 
 
 def check_station(network: Network, name: str) -> None:
     """Refuse a station for which no formula holds, whatever its load."""
     station = network.model.stations[name]
+    network.check_servers(name)
     network.check_services(name)
-    network.check_crews(name)
     if breakdown := breakdown_of(station):
         _check_breakdown(network, name, breakdown)
+        network.check_none_leave(name, "beside breakdowns")
         network.check_queue(name, ["fifo"])
+    elif network.balk(name) or _impatience(network, name):
+        # Who reneges, and so the wait of the others, depends on the order of service.
+        network.check_exponential(name, "with balking or reneging")
+        if station.servers < station.capacity:
+            network.check_queue(name, ["fifo"] if _impatience(network, name) else BLIND)
     elif station.capacity <= station.servers:
         return  # nobody waits, so only the mean service counts
     elif station.servers == 1 and station.capacity == math.inf:
@@ -65,17 +83,11 @@ def solve_station(network: Network, name: str, rates: Mapping[str, float]) -> So
     rate, load = math.fsum(rates.values()), math.fsum(r * w.mean for r, w in classes.values())
     kind = f"M/{_letter(network, name)}/{station.servers}"
 
-    def flows(wait: float, admitted: float = 1.0, held: float = 0.0) -> dict[str, Flow]:
-        return {s: Flow(r * admitted, wait, w.mean, w.mean * held) for s, (r, w) in classes.items()}
+    def flows(wait: float, held: float = 0.0) -> dict[str, Flow]:
+        return {s: Flow(r, wait, w.mean, w.mean * held) for s, (r, w) in classes.items()}
 
-    if station.capacity < math.inf:
-        servers, capacity = int(places(station)), int(station.capacity)
-        held = formulas.finite_queue(load, servers, capacity)
-        if held is None or not held.admitted:
-            raise NotExactError(("stations", name, "capacity"), "gives too many states to compute with")
-        wait = held.queue / (rate * held.admitted)
-        kind = f"M/{_letter(network, name)}/{servers}/{capacity}"
-        return Solved(kind, flows(wait, held.admitted), lost=held.lost)
+    if _is_chain(network, name):
+        return _solve_chain(network, name, classes)
     if station.servers == math.inf:
         return Solved(kind, flows(0.0))
     if breakdown := breakdown_of(station):
@@ -92,6 +104,38 @@ def solve_station(network: Network, name: str, rates: Mapping[str, float]) -> So
     if network.discipline(name) == "priority":
         return Solved(f"{kind} with priorities", _by_priority(network, name, classes))
     return Solved(kind, flows(formulas.priority_waits([(rate, mixture(classes.values()))])[0]))
+
+
+def _solve_chain(network: Network, name: str, classes: Mapping[str, tuple[float, Moments]]) -> Solved:
+    station, balk, impatience = network.model.stations[name], network.balk(name), _impatience(network, name)
+    rate, load = math.fsum(r for r, _ in classes.values()), math.fsum(r * w.mean for r, w in classes.values())
+    limited = station.capacity < math.inf
+    if balk and not (limited or impatience or 1 in balk):
+        _check_stable(name, load * (1 - balk[-1]) / station.servers)
+    held = formulas.birth_death(
+        load, places(station), station.capacity, balk or (0.0,), impatience * load / rate
+    )
+    if held is None or not (held.admitted or held.balked == 1):
+        raise NotExactError(
+            ("stations", name, *["capacity"] * limited), "gives too many states to compute with"
+        )
+    if not held.admitted:
+        raise NotExactError(("stations", name, "balk"), "every job balks, so there is nothing to solve")
+    wait = (held.queue - held.in_vain) / (rate * held.admitted)
+    flows = {
+        source: Flow(
+            r * held.admitted, wait, w.mean, reneging=r * held.reneged, in_vain=held.in_vain * r / rate
+        )
+        for source, (r, w) in classes.items()
+    }
+    kind = f"M/{_letter(network, name)}/{places(station)}" + f"/{station.capacity}" * limited
+    kind += "+M (Erlang A)" * bool(impatience) + " with balking" * bool(balk)
+    ways = {
+        "lost": (limited, held.lost),
+        "balked": (balk, held.balked),
+        "reneged": (impatience, held.reneged),
+    }
+    return Solved(kind, flows, unserved={way: chance for way, (used, chance) in ways.items() if used})
 
 
 def _by_priority(

@@ -1,8 +1,8 @@
 """Solved stations, and the statistics that follow from them by Little's law."""
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from worldviews.errors import key_path
@@ -12,31 +12,35 @@ from worldviews.theory.network import Network
 
 
 class Flow(NamedTuple):
-    """The jobs of one source at one station: how often they join, and their mean times for each visit."""
+    """The jobs of one source at one station: how often they are served, and their mean times a visit."""
 
     rate: float
     wait: float  # until the first start
     work: float
     held: float = 0.0  # back in the queue, during repairs
+    reneging: float = 0.0  # the rate of those that join and are never served
+    in_vain: float = 0.0  # the mean number of those in the queue
 
 
 @dataclass(frozen=True)
 class Solved:
-    """A station in the long run. `lost` is the chance that a job finds it full."""
+    """A station in the long run. `unserved` has the chances that an arrival is lost, balks or reneges."""
 
     name: str
     flows: Mapping[str, Flow]
     down: float = 0.0
-    lost: float = 0.0
+    unserved: Mapping[str, float] = field(default_factory=dict)
 
 
-def station_values(station: Station, solved: Solved) -> dict[str, float]:
+def station_values(model: Model, station: Station, solved: Solved) -> dict[str, float]:
     flows = solved.flows.values()
     busy = math.fsum(flow.rate * flow.work for flow in flows)
     queue = math.fsum(flow.rate * (flow.wait + flow.held) for flow in flows)
+    time = (busy + queue) / math.fsum(flow.rate for flow in flows)
+    queue += math.fsum(flow.in_vain for flow in flows)
     values = {
-        "mean_wait": _mean_wait(flows),
-        "mean_time": (busy + queue) / math.fsum(flow.rate for flow in flows),
+        "mean_wait": _mean_wait(model, flows),
+        "mean_time": time,
         "mean_queue": queue,
         "mean_jobs": busy + queue,
         "mean_busy": busy,
@@ -55,17 +59,18 @@ def all_values(network: Network, solved: Mapping[str, Solved]) -> dict[str, floa
     """Every value by its path. A source, or the system, has values only if all its stations are solved."""
     model = network.model
     tables = {
-        ("stations", name): station_values(station, solved[name])
+        ("stations", name): station_values(model, station, solved[name])
         for name, station in model.stations.items()
         if name in solved
     }
     totals: dict[tuple[str, ...], dict[str, float]] = {}
-    groups = {("system",): list(model.sources)} | {("sources", name): [name] for name in model.sources}
+    customers = [name for name, source in model.sources.items() if not source.resident]
+    groups = {("system",): customers} | {("sources", name): [name] for name in model.sources}
     for path, sources in groups.items():
         visits = [
             (name, source) for source in sources for name in sorted(network.routes.visited[source] - {EXIT})
         ]
-        if all(name in solved for name, _ in visits):
+        if visits and all(name in solved for name, _ in visits):
             totals[path] = _totals(network, solved, visits)
             if path != ("system",):
                 totals[path].pop("throughput")
@@ -81,13 +86,16 @@ def _totals(
 ) -> dict[str, float]:
     flows = [solved[name].flows[source] for name, source in visits]
     jobs = math.fsum(flow.rate * (flow.wait + flow.held + flow.work) for flow in flows)
+    in_vain = math.fsum(flow.in_vain for flow in flows)
     exits = math.fsum(
         flow.rate * _exit_share(network.model, name, source)
         for flow, (name, source) in zip(flows, visits, strict=True)
     )
-    values = {"mean_wait": _mean_wait(flows), "mean_jobs": jobs, "throughput": exits}
+    values = {"mean_wait": _mean_wait(network.model, flows), "mean_jobs": jobs + in_vain, "throughput": exits}
     # Time in system is observed at exit, so the time of jobs lost on their way would have to be told apart.
-    if exits and not any(solved[name].lost and network.routes.feeders[name] for name, _ in visits):
+    if exits and not any(
+        any(solved[name].unserved.values()) and network.routes.feeders[name] for name, _ in visits
+    ):
         values["mean_time"] = jobs / exits
     return values
 
@@ -96,6 +104,7 @@ def _exit_share(model: Model, name: str, source: str) -> float:
     return shares(model.stations[name].route_of(source)).get(EXIT, 0.0)
 
 
-def _mean_wait(flows: Iterable[Flow]) -> float:
-    flows = list(flows)
-    return math.fsum(flow.rate * flow.wait for flow in flows) / math.fsum(flow.rate for flow in flows)
+def _mean_wait(model: Model, flows: Collection[Flow]) -> float:
+    counted = flows if getattr(model, "include_reneged", False) else ()
+    waited = math.fsum([*(flow.rate * flow.wait for flow in flows), *(flow.in_vain for flow in counted)])
+    return waited / math.fsum([*(flow.rate for flow in flows), *(flow.reneging for flow in counted)])

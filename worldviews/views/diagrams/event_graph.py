@@ -11,7 +11,7 @@ from typing import NamedTuple
 from worldviews.model import Model
 from worldviews.model.facts import blocks, breakdown_of, fails_when_idle, impatient, places, routes_of
 from worldviews.views.diagrams.diagram import Diagram
-from worldviews.views.diagrams.words import rows
+from worldviews.views.diagrams.words import rows, title
 
 _LEGEND = (
     "Each vertex is a routine of the event kernel. A solid edge schedules an event, at once unless it says "
@@ -42,7 +42,7 @@ Arcs = Iterator[Arc]
 
 def event_graph(model: Model) -> Diagram:
     """The vertices that can be reached from Run, with their edges."""
-    diagram = Diagram(f"{model.name}: event graph", _LEGEND, rows(model, _ROWS, {"run": 0, "arrive": 1}))
+    diagram = Diagram(f"{title(model)}: event graph", _LEGEND, rows(model, _ROWS, {"run": 0, "arrive": 1}))
     routines = _Routines(model)
     diagram._node(Vertex("run"), "terminal", "Run")
     vertices = [Vertex("run")]

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from worldviews.model import EXIT, Duration, Model, Source
+from worldviews.model import EXIT, Duration, Model, Source, Station, bundled_models
 from worldviews.model.facts import crews_of
 from worldviews.model.spec import Routed
 from worldviews.rules.keys import PARAMETERS
@@ -26,7 +28,17 @@ FATES = {
 
 
 def number(value: float) -> str:
-    return f"{value:.12g}"
+    """As written if that is short. A fitted parameter has more digits than anyone reads, and gets four."""
+    text = f"{value:.12g}"
+    if len(text.partition("e")[0].replace(".", "").strip("-0")) <= 7:
+        return text
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+def title(model: Model) -> str:
+    """A saved model keeps the name that it had, which is often the default or a bundled model's."""
+    stem = Path(model.file).stem if model.file else model.name
+    return stem if model.name in ("model", *bundled_models()) else model.name
 
 
 def count(amount: float, noun: str) -> str:
@@ -41,6 +53,13 @@ def short(duration: Duration) -> str:
     """Such as `2.5`, `uniform(1, 2)` or `exponential(mean 3)`."""
     if duration.value is not None:
         return number(duration.value)
+    if duration.of:
+        parts = [short(part) for part in duration.drawn_parts]
+        return (
+            "("
+            + (" + " if duration.dist == "sum" else " or ").join(parts[:3] + ["…"] * (len(parts) > 3))
+            + ")"
+        )
     if duration.values is not None:
         return (
             listing(duration.values) if duration.dist == "sequence" else f"one of {listing(duration.values)}"
@@ -56,9 +75,33 @@ def parameters(duration: Duration) -> dict[str, str]:
 
 
 def arrivals(source: Source) -> str:
+    closing = "" if source.last is None else f" until {number(source.last)}"
+    if source.profile is not None:
+        return f"expects {listing(source.profile.expected)}{closing}"
     if source.interarrival is not None:
-        return f"gaps {short(source.interarrival)}"
+        return f"gaps {short(source.interarrival)}{closing}"
     return f"at {listing(source.times or (source.first or 0.0,))}"
+
+
+def work(station: Station) -> str:
+    """The service, or that of each server."""
+    services = [short(service) for service in station.service_by_server or filter(None, [station.service])]
+    return " | ".join(services[:3] + ["…"] * (len(services) > 3))
+
+
+def staffing(station: Station) -> str:
+    """Such as `2 servers` or `0 to 3 servers`."""
+    fewest = min(station.shifts.servers) if station.shifts else station.servers
+    return f"{fewest} to " * (fewest < station.servers) + count(station.servers, "server")
+
+
+def units(amounts: Mapping[str, int]) -> list[str]:
+    return [f"{amount:,} of {name}" for name, amount in amounts.items()]
+
+
+def neighbours(model: Model) -> list[tuple[str, str]]:
+    """Each station of a jockeying group with those beside it in the list, which stand for all."""
+    return [way for group in model.jockeying for pair in pairwise(group) for way in (pair, pair[::-1])]
 
 
 class Link(NamedTuple):
@@ -93,25 +136,36 @@ def depths(model: Model) -> dict[str, int]:
         (numbers[name], numbers[link.target]) for name in model.stations for link in onward(model, name)
     ]
     rank = ranks(len(numbers) + 1, edges)
-    return {name: max(rank[number] - rank[0], 1) for name, number in numbers.items()}
+    depth = {name: max(rank[number] - rank[0], 1) for name, number in numbers.items()}
+    for group in model.jockeying:  # they stand side by side
+        depth |= dict.fromkeys(group, max(depth[name] for name in group))
+    return depth
 
 
 def rows(model: Model, within: Mapping[str, int], top: Mapping[str, int]) -> Callable[[Any], int]:
     """The row of a node whose key is its kind and its place, and then `True` if that is a crew.
 
+    The place of the kind `units` is a pool or a stock.
+
     The kinds in `top` have fixed rows. Below them, each station has a band with a row for each kind `within`.
     """
     depth, band, first = depths(model), max(within.values()) + 1, max(top.values()) + 1
-    users: dict[str | None, list[int]] = {}
+    users: dict[tuple[bool, str | None], list[int]] = {}  # of each crew, and of each pool or stock
     for name, station in model.stations.items():
-        for crew in crews_of(station):
-            users.setdefault(crew, []).append(depth[name])
+        for used in (
+            *((False, crew) for crew in crews_of(station)),
+            *((True, u) for u in {**station.take, **station.give}),
+        ):
+            users.setdefault(used, []).append(depth[name])
 
     def row(key: Any) -> int:
         kind, place, *of_crew = key
         if kind in top:
             return top[kind]
-        level = sorted(users[place])[len(users[place]) // 2] if any(of_crew) else depth[place]
+        levels = (
+            users.get((kind == "units", place), [1]) if kind == "units" or any(of_crew) else [depth[place]]
+        )
+        level = sorted(levels)[len(levels) // 2]
         return first + band * (level - 1) + within[kind]
 
     return row

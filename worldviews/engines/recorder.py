@@ -1,31 +1,49 @@
 """The recorder of a model written directly on an engine."""
 
+import numbers
 from collections.abc import Iterator
+from dataclasses import replace
+from struct import Struct
+from typing import Any
 
-from worldviews.engines.statistics import HasNow, with_now
+import numpy as np
+
+from worldviews.engines.statistics import HasNow, is_finite, with_now
 from worldviews.errors import SimulationError, refuse
 from worldviews.rules import fields
-from worldviews.rules.records import EVENTS
-from worldviews.trace.records import Record
+from worldviews.trace.recorder import Sink
+from worldviews.trace.records import CHUNK, OpenNames, Record, Records, Values
 from worldviews.trace.trace import Trace
 
-# What the columns of `Records` can hold.
-_MOST_NAMES = {"event": 127, "station": 32767, "source": 32767}
-_HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}
+NO_STATION = "system"
+_HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}  # what the columns of `Records` can hold
+_SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
+_MOST_VALUE_NAMES = 1000
+_MOST_REMEMBERED = 4096
 
 
 class Recorder:
     """Writes a trajectory, at the engine's times, that `worldviews.diff` can compare with any other.
 
-    `station` and `source` stand for those that a record leaves out. A record of no job has no source.
+    `station` and `source` stand for those that a record leaves out, and can be assigned later. Without a
+    station it is `system`. A record of no job has no source.
     """
 
     def __init__(self, engine: HasNow, station: str | None = None, source: str | None = None):
         self._engine = with_now(engine)
-        self._station = station
-        self._source = source
-        self._records: list[Record] = []
-        self._names: dict[str, set[str]] = {"event": set(EVENTS), "station": set(), "source": set()}
+        self.station = station
+        self.source = source
+        self._names = OpenNames.empty()
+        self._chunks: list[Records] = []
+        self._sink: Sink | None = None
+        self._flushed = 0
+        # Until it is flushed, a record is three numbers: its time, its job and the number of all the rest.
+        self._numbers: list[float] = []
+        self._codes: dict[tuple[Any, ...], int] = {}
+        self._coded: list[tuple[int, int, int, int]] = []  # event, station, server and source
+        self._values: dict[int, Values] = {}  # by where the record begins in `_numbers`
+        self._value_names: set[str] = set()
+        self._words: set[str] = set()
 
     def record(
         self,
@@ -35,41 +53,112 @@ class Recorder:
         server: int | None = None,
         station: str | None = None,
         source: str | None = None,
+        **values: float | str | None,
     ) -> None:
-        """Write one record. Any name will do for `event`; jobs and servers are numbered from 1."""
-        station = self._station if station is None else station
-        if station is None:
-            raise SimulationError(f"the record {event!r} has no station; give one to record or to Recorder")
-        if source is None and job is not None:
-            source = self._source
-        server, job = _numbered("server", server), _numbered("job", job)
-        self._check_name("event", event)
-        self._check_name("station", station)
-        if source is not None:
-            self._check_name("source", source)
-        self._records.append(Record(float(self._engine.now), event, station, server, source, job))
+        """Write one record. Any name will do for `event`; jobs and servers are numbered from 1.
 
-    def _check_name(self, kind: str, name: str) -> None:
-        known = self._names[kind]
-        if not isinstance(name, str) or name not in known:
-            fields.at(kind, fields.name, name)
-            if len(known) == _MOST_NAMES[kind]:
-                raise refuse(name, f"a trajectory holds at most {len(known):,} {kind} names", kind)
-            known.add(name)
+        Further keywords, as in `record("order", size=40, kind="rush")`, are finite numbers or words that
+        the record carries. One that is `None` is left out.
+        """
+        if station is None:
+            station = self.station
+        if job is None:
+            job = 0
+        else:
+            if type(job) is not int or not 0 < job < _SMALL:
+                job = _numbered("job", job)
+            if source is None:
+                source = self.source
+        try:
+            code = self._codes[event, station, server, source]
+        except (KeyError, TypeError):
+            code = self._new_code(event, station, server, source)
+        if values:
+            self._carry(values)
+        self._numbers += self._engine.now, job, code
+
+    def _new_code(self, event: str, station: str | None, server: int | None, source: str | None) -> int:
+        position = self._names.position
+        number = 0 if server is None else _numbered("server", server)
+        self._coded.append(
+            (
+                position("event", event),
+                position("station", NO_STATION if station is None else station),
+                number,
+                -1 if source is None else position("source", source),
+            )
+        )
+        self._codes[event, station, server, source] = code = len(self._coded) - 1
+        return code
+
+    def _carry(self, values: dict[str, Any]) -> None:
+        for value in values.values():
+            kind = type(value)
+            if not (
+                (kind is int and -_SMALL < value < _SMALL)
+                or (kind is float and value - value == 0)
+                or (kind is str and value in self._words)
+            ):
+                values = {name: self._checked(name, v) for name, v in values.items() if v is not None}
+                break
+        if not self._value_names.issuperset(values):
+            for name in values.keys() - self._value_names:
+                if not name.isidentifier() or len(self._value_names) == _MOST_VALUE_NAMES:
+                    raise refuse(name, f"values take up to {_MOST_VALUE_NAMES:,} names such as order_size")
+                self._value_names.add(name)
+        self._values[len(self._numbers)] = values
+
+    def _checked(self, name: str, value: Any) -> float | str:
+        if isinstance(value, str):
+            word = fields.at(name, fields.name, str.__str__(value))
+            self._words.add(word)
+            return word
+        if isinstance(value, numbers.Integral | np.bool_):
+            value = int(value)
+        if not is_finite(value):
+            way = f"; give its value, as {name}=x.value" if hasattr(value, "value") else ""
+            raise SimulationError(f"the record's {name} is {value!r}, which is no finite number or word{way}")
+        return value if type(value) is int else float(value)
+
+    def _send_to(self, names: OpenNames, sink: Sink) -> None:
+        """Keep no records, but pass them to `sink` at each `_flush`."""
+        self._names, self._sink = names, sink
+
+    def _count(self) -> int:
+        return self._flushed + len(self._numbers) // 3
+
+    def _flush(self) -> None:
+        numbers, count = self._numbers, len(self._numbers) // 3
+        if not count:
+            return
+        # struct reads Python numbers several times faster than numpy does.
+        times, jobs, codes = np.frombuffer(Struct(f"{3 * count}d").pack(*numbers)).reshape(count, 3).T
+        values = np.full(count, None, object)
+        values[np.fromiter(self._values, np.intp) // 3] = np.array(list(self._values.values()), object)
+        records = Records.from_columns(times, *np.array(self._coded)[codes.astype(np.intp)].T, jobs)
+        self._numbers, self._values = [], {}
+        self._flushed += count
+        if len(self._coded) + len(self._words) > _MOST_REMEMBERED:
+            self._codes, self._coded, self._words = {}, [], set()
+        (self._sink or self._chunks.append)(replace(records, values=values))
 
     @property
     def trace(self) -> Trace:
         """The records so far."""
-        return Trace.from_records(self._records)
+        if self._sink is not None:
+            raise SimulationError(
+                "a program's log keeps no records; they are in the result of worldviews.run"
+            )
+        self._flush()
+        whole = Records.join(self._chunks)
+        return Trace(self._names, (whole[start : start + CHUNK] for start in range(0, len(whole), CHUNK)))
 
     def __iter__(self) -> Iterator[Record]:
-        return iter(self._records)
+        return iter(self.trace)
 
     def __repr__(self) -> str:
-        return f"<Recorder of {len(self._records):,} records>"
+        return f"<Recorder of {self._count():,} records>"
 
 
-def _numbered(kind: str, number: int | None) -> int | None:
-    if number is None or (type(number) is int and 0 < number <= _HIGHEST[kind]):
-        return number
+def _numbered(kind: str, number: int) -> int:
     return fields.at(kind, fields.whole(1, _HIGHEST[kind]), number)

@@ -6,7 +6,8 @@ import sys
 from bisect import bisect_right
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any, Protocol
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from worldviews.support.tables import Block, Displayed, Grid, figure
 
 _BATCH = 1024
 _BAR = 40
+_SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
 
 
 class HasNow(Protocol):
@@ -35,7 +37,7 @@ def with_now(engine: HasNow) -> HasNow:
 def is_finite(value: Any) -> bool:
     if isinstance(value, int):
         return abs(value) <= sys.float_info.max
-    return isinstance(value, float | numbers.Real) and math.isfinite(value)
+    return isinstance(value, (float, numbers.Real)) and math.isfinite(value)
 
 
 def _finite(value: Any, name: str) -> Any:
@@ -59,14 +61,18 @@ class Tally(Displayed):
         self._low, self._high = math.inf, -math.inf
 
     def add(self, value: float) -> None:
-        value = float(_finite(value, self.name))
-        self.count += 1
+        if type(value) is not float or value - value != 0:
+            value = float(_finite(value, self.name))
+        self.count = count = self.count + 1
         self.total += value
         # Welford's update, in which a large mean costs no precision.
         shift = value - self._centre
-        self._centre += shift / self.count
-        self._squares += shift * (value - self._centre)
-        self._low, self._high = min(self._low, value), max(self._high, value)
+        self._centre = centre = self._centre + shift / count
+        self._squares += shift * (value - centre)
+        if value < self._low:
+            self._low = value
+        if value > self._high:
+            self._high = value
 
     @property
     def mean(self) -> float | None:
@@ -108,25 +114,33 @@ class TimeWeighted(Displayed):
     def reset(self) -> None:
         """Count anew from now, as after a warm-up. The value stays."""
         self._start = self._changed = self._engine.now
-        self._past = (0.0, math.inf, -math.inf)
+        self._area, self._low, self._high = 0.0, math.inf, -math.inf
 
-    @property
-    def value(self) -> float:
-        return self._value
-
-    @value.setter
-    def value(self, value: float) -> None:
-        _finite(value, self.name)
-        self._past, self._changed = self._so_far(), self._engine.now
+    def _set(self, value: float) -> None:
+        if type(value) is not int or not -_SMALL < value < _SMALL:
+            _finite(value, self.name)
+        now = self._engine.now
+        if now != self._changed:
+            past = self._value
+            self._area += past * (now - self._changed)
+            if past < self._low:
+                self._low = past
+            if past > self._high:
+                self._high = past
+            self._changed = now
         self._value = value
+
+    if TYPE_CHECKING:
+        value: float
+    else:
+        value = property(attrgetter("_value"), _set, doc="The present level.")  # read without a Python call
 
     def _so_far(self) -> tuple[float, float, float]:
         """The area, the lowest and the highest, with the present value counted up to now."""
-        lasted = self._engine.now - self._changed
+        lasted, value = self._engine.now - self._changed, self._value
         if not lasted:
-            return self._past
-        (area, low, high), value = self._past, self._value
-        return area + value * lasted, min(low, value), max(high, value)
+            return self._area, self._low, self._high
+        return self._area + value * lasted, min(self._low, value), max(self._high, value)
 
     @property
     def area(self) -> float:

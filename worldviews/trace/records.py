@@ -1,19 +1,31 @@
 """One record with names, and many records as columns of numbers."""
 
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from hashlib import blake2b
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from worldviews.errors import refuse
 from worldviews.model import Model
+from worldviews.rules import fields
 from worldviews.rules.records import *  # noqa: F403  (outside kernels take the codes for `Records` from here)
 from worldviews.rules.records import EVENTS, KINDS, Kind
 
 # Records travel in chunks of exactly this many, but for the last, whichever kernel wrote them.
 # Sums are therefore rounded alike, and statistics agree to the bit.
 CHUNK = 1 << 15
+
+# The named numbers and words that a record of a hand-written model may carry.
+Values = Mapping[str, float | str]
+
+_MOST_NAMES = {"event": 127, "station": 32767, "source": 32767}  # what the columns of `Records` can hold
+_naming = threading.Lock()
 
 
 def by_kind(fact: Callable[[Kind], Any], *more: Any) -> NDArray[Any]:
@@ -31,6 +43,37 @@ class Record(NamedTuple):
     source: str | None = None
     job: int | None = None
 
+    @property
+    def values(self) -> Values:
+        """The named numbers and words that it carries. They count in equality, but are no seventh field."""
+        return MappingProxyType(getattr(self, "_values", {}))
+
+    def carrying(self, values: Values | None) -> "Record":
+        """The same record with these `values`."""
+        record = (_ValuedRecord if values else Record)(*self)
+        if values:
+            vars(record)["_values"] = dict(values)
+        return record
+
+
+class _ValuedRecord(Record):
+    def __eq__(self, other: object) -> bool:
+        return tuple.__eq__(self, other) is True and self.values == getattr(other, "values", None)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = Record.__hash__
+
+    def __repr__(self) -> str:
+        return f"{Record(*self)}.carrying({dict(self.values)})"
+
+    def _asdict(self) -> dict[str, Any]:
+        return super()._asdict() | {"values": dict(self.values)}
+
+    def _replace(self, **changes: Any) -> Any:
+        return super()._replace(**changes).carrying(self.values)
+
 
 class Names(NamedTuple):
     """What the numbers in the columns of `Records` stand for."""
@@ -40,8 +83,32 @@ class Names(NamedTuple):
     events: tuple[str, ...] = EVENTS
 
     @classmethod
-    def of(cls, model: Model) -> "Names":
+    def of(cls, model: Any) -> "Names":
+        """The names of a `Model`, or those that some `Programs` have used so far."""
+        if not isinstance(model, Model):
+            names: Names = model.names
+            return names
         return cls(tuple(model.stations), tuple(model.sources))
+
+
+class OpenNames(Names):
+    """The names of records that may carry values. Begun `empty`, they are lists that grow as names come."""
+
+    @classmethod
+    def empty(cls) -> "OpenNames":
+        lists: Any = [], [], list(EVENTS)
+        return cls(*lists)
+
+    def position(self, kind: str, name: str) -> int:
+        """The number of an `event`, a `station` or a `source`, which is added if it is new."""
+        known = getattr(self, f"{kind}s")
+        with _naming:
+            if name not in known:
+                fields.at(kind, fields.name, name)
+                if len(known) == _MOST_NAMES[kind]:
+                    raise refuse(name, f"a trajectory holds at most {len(known):,} {kind} names", kind)
+                known.append(name)
+            return int(known.index(name))
 
 
 DTYPES = (np.float64, np.int8, np.int16, np.int32, np.int16, np.int64)
@@ -52,7 +119,7 @@ class Records:
     """Consecutive records as contiguous columns, which nobody changes once they are handed on.
 
     `event`, `station` and `source` are positions in `Names`. An empty `server` or `job` is 0, and an
-    empty `source` is -1.
+    empty `source` is -1. Under `OpenNames`, `values` holds each record's `Values` or `None`.
     """
 
     time: NDArray[np.float64]
@@ -61,6 +128,7 @@ class Records:
     server: NDArray[np.int32]
     source: NDArray[np.int16]
     job: NDArray[np.int64]
+    values: NDArray[np.object_] | None = None
 
     @classmethod
     def from_columns(cls, *columns: Any) -> "Records":
@@ -75,23 +143,48 @@ class Records:
     def join(cls, parts: Sequence["Records"]) -> "Records":
         if len(parts) <= 1:
             return parts[0] if parts else cls.from_rows([])
-        return cls(
-            *(np.concatenate(pieces) for pieces in zip(*(part.columns for part in parts), strict=True))
-        )
+        parts = [part for part in parts if len(part)] or parts[:1]
+        return cls(*map(np.concatenate, zip(*(part._arrays for part in parts), strict=True)))
 
     @property
     def columns(self) -> tuple[NDArray[Any], ...]:
-        return self.time, self.event, self.station, self.server, self.source, self.job
+        """The columns of numbers. With `values`, a seventh holds their digests, by which they compare."""
+        six = self.time, self.event, self.station, self.server, self.source, self.job
+        return six if self.values is None else (*six, self._digests)
+
+    @property
+    def _arrays(self) -> tuple[NDArray[Any], ...]:
+        six = self.time, self.event, self.station, self.server, self.source, self.job
+        return six if self.values is None else (*six, self.values)
+
+    @cached_property
+    def _digests(self) -> NDArray[np.int64]:
+        assert self.values is not None
+        return np.frombuffer(b"".join(map(_digest, self.values.tolist())), "<i8")
+
+    def rows(self) -> Iterator[tuple[Any, ...]]:
+        """Each record's six numbers, and its values or `None`."""
+        columns = [array.tolist() for array in self._arrays]
+        return zip(*columns, *[[None] * len(self)] * (self.values is None), strict=True)
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, part: slice | NDArray[Any]) -> "Records":
-        return Records(*(column[part] for column in self.columns))
+        return Records(*(column[part] for column in self._arrays))
 
     def named(self, names: Names) -> Iterator[Record]:
         stations, sources, events = names.stations, (*names.sources, None), names.events
-        for time, event, station, server, source, job in zip(
-            *(c.tolist() for c in self.columns), strict=True
-        ):
-            yield Record(time, events[event], stations[station], server or None, sources[source], job or None)
+        for time, event, station, server, source, job, values in self.rows():
+            record = Record(
+                time, events[event], stations[station], server or None, sources[source], job or None
+            )
+            yield record.carrying(values) if values else record
+
+
+def _digest(values: Values | None) -> bytes:
+    """The same for equal values: in any order, and for 3 as for 3.0. It is part of the golden format."""
+    if not values:
+        return bytes(8)
+    items = sorted((name, int(v) if type(v) is float and v.is_integer() else v) for name, v in values.items())
+    return blake2b(ascii(items).encode(), digest_size=8).digest()

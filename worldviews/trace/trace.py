@@ -1,11 +1,8 @@
-"""A whole trajectory in memory, and its CSV and JSON forms."""
+"""A whole trajectory in memory."""
 
-import csv
-import io
-import json
-import os
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from itertools import chain
 from typing import Any, overload
 
@@ -13,34 +10,35 @@ import numpy as np
 
 from worldviews.rules.records import EVENTS
 from worldviews.support.exports import import_pandas
-from worldviews.support.files import StrPath, as_cell, whole_file
+from worldviews.support.files import StrPath
 from worldviews.trace.recorder import Recorder, Sink
-from worldviews.trace.records import Names, Record, Records
+from worldviews.trace.records import Names, OpenNames, Record, Records, Values
+from worldviews.trace.writing import VALUE_COLUMN, csv_file, json_file
+from worldviews.trace.writing import trace_file as trace_file
 
 
 class Trace:
     """The records of a run, in order: a read-only sequence of `Record`."""
 
     def __init__(self, names: Names, chunks: Iterable[Records] = ()):
-        self.names = names
         self.chunks = tuple(chunks)
+        valued = any(chunk.values is not None and chunk.values.any() for chunk in self.chunks)
+        self.names = (OpenNames if valued else Names)(*map(tuple, names))
+        if isinstance(names, OpenNames) and not valued:  # it is then a trajectory like a model file's
+            self.chunks = tuple(replace(chunk, values=None) for chunk in self.chunks)
 
     @classmethod
     def from_records(cls, records: Iterable[Record], names: Names | None = None) -> "Trace":
         """A trace of `records`. Without `names`, they are taken from the records as they come."""
-
         records = list(records)
         if names is None:
             stations = dict.fromkeys(record.station for record in records)
             sources = dict.fromkeys(record.source for record in records if record.source is not None)
             events = dict.fromkeys(chain(EVENTS, (record.event for record in records)))
             names = Names(tuple(stations), tuple(sources), tuple(events))
-        chunks: list[Records] = []
-        recorder = Recorder(names, chunks.append)
-        for record in records:
-            recorder.record(*record)
-        recorder.close()
-        return cls(names, chunks)
+        if any(map(values_of, records)):
+            names = OpenNames(*names)
+        return cls(names, chunked(records, names))
 
     def __len__(self) -> int:
         return sum(len(chunk) for chunk in self.chunks)
@@ -72,11 +70,11 @@ class Trace:
 
     def to_csv(self, path: StrPath) -> None:
         """Write the trajectory as CSV, with times that read back bit for bit."""
-        self._write(_csv_file(path, self.names))
+        self._write(csv_file(path, self.names))
 
     def to_json(self, path: StrPath) -> None:
         """Write the trajectory as a JSON array of objects, whose keys are the columns of the CSV form."""
-        self._write(_json_file(path, self.names))
+        self._write(json_file(path, self.names))
 
     def _write(self, file: AbstractContextManager[Sink]) -> None:
         with file as write:
@@ -87,6 +85,8 @@ class Trace:
         """The trajectory as a pandas DataFrame with the columns of the CSV form."""
         pd = import_pandas()
         records, names = Records.join(self.chunks), self.names
+        values = [row or {} for row in (() if records.values is None else records.values)]
+        carried = dict.fromkeys(chain.from_iterable(values))
         return pd.DataFrame(
             {
                 "time": records.time,
@@ -95,58 +95,32 @@ class Trace:
                 "server": pd.arrays.IntegerArray(records.server.astype(np.int64), records.server == 0),
                 "source": pd.Categorical.from_codes(records.source, list(names.sources)),
                 "job": pd.arrays.IntegerArray(records.job.copy(), records.job == 0),
+                **{VALUE_COLUMN + name: [row.get(name) for row in values] for name in carried},
             }
         )
 
 
-def trace_file(path: StrPath, names: Names) -> AbstractContextManager[Sink]:
-    """A sink that streams records to `path`: as JSON if it ends in `.json`, else as CSV."""
-    return (_json_file if os.fspath(path).lower().endswith(".json") else _csv_file)(path, names)
+def values_of(record: Any) -> Values | None:
+    """The values of a `Record`. A plain tuple has none."""
+    return getattr(record, "_values", None)
 
 
-@contextmanager
-def _csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
-    events, stations = ([_quoted(name) for name in kind] for kind in (names.events, names.stations))
-    sources = [*map(_quoted, names.sources), ""]
+def chunked(records: Iterable[Record], names: Names) -> Iterator[Records]:
+    """`records` as the chunks that a run would have written."""
+    ready: list[Records] = []
+    values: list[Values | None] = []
 
-    def write(records: Records) -> None:
-        rows = zip(*(column.tolist() for column in records.columns), strict=True)
-        file.writelines(
-            f"{time!r},{events[event]},{stations[station]},{server or ''},{sources[source]},{job or ''}\n"
-            for time, event, station, server, source, job in rows
+    def take(chunk: Records) -> None:
+        ready.append(
+            replace(chunk, values=np.array(values, object)) if isinstance(names, OpenNames) else chunk
         )
+        values.clear()
 
-    with whole_file(path) as file:
-        file.write(",".join(Record._fields) + "\n")
-        yield write
-
-
-@contextmanager
-def _json_file(path: StrPath, names: Names) -> Iterator[Sink]:
-    events, stations, sources = (
-        [json.dumps(name) for name in kind] for kind in (names.events, names.stations, (*names.sources, None))
-    )
-    separator = "\n"
-
-    def write(records: Records) -> None:
-        nonlocal separator
-        rows = zip(*(column.tolist() for column in records.columns), strict=True)
-        for time, event, station, server, source, job in rows:
-            file.write(
-                f'{separator}{{"time": {time!r}, "event": {events[event]}, "station": {stations[station]}, '
-                f'"server": {server or "null"}, "source": {sources[source]}, "job": {job or "null"}}}'
-            )
-            separator = ",\n"
-
-    with whole_file(path) as file:
-        file.write("[")
-        yield write
-        file.write("\n]\n")
-
-
-def _quoted(name: str) -> str:
-    # A spreadsheet may split on semicolons instead, so a name that holds one is quoted too.
-    line = io.StringIO()
-    quoting: Any = csv.QUOTE_ALL if ";" in name else csv.QUOTE_MINIMAL
-    csv.writer(line, quoting=quoting).writerow([as_cell(name), ""])
-    return line.getvalue().rpartition(",")[0]
+    recorder = Recorder(names, take)
+    for record in records:
+        values.append(values_of(record))
+        recorder.record(*record)
+        if ready:
+            yield ready.pop()
+    recorder.close()
+    yield from ready

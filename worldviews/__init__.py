@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from worldviews.model import Station as Station
     from worldviews.model import load as load
     from worldviews.model import loads as loads
+    from worldviews.programs import program as program
     from worldviews.runner import Result as Result
     from worldviews.runner import run as run
     from worldviews.trace.reading import read_trace as read_trace
@@ -68,6 +69,7 @@ _HOMES = {
     "loads": "model",
     "hand_table": "views.by_hand.table",
     "write_report": "views.report",
+    "program": "programs",
     "Result": "runner",
     "run": "runner",
     "Record": "trace.records",

@@ -13,7 +13,7 @@ from worldviews.eventgraph.parts import RUN, Draw, Edge, Function, Parts, Vertex
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
 from worldviews.eventgraph.source import changes, phrase
 from worldviews.eventgraph.state import World, shown
-from worldviews.model import Duration
+from worldviews.model.duration import as_duration
 from worldviews.rules import fields
 from worldviews.streams import Streams
 from worldviews.support.tables import Block, Displayed, Grid
@@ -94,7 +94,7 @@ class EventGraph(Displayed):
         Give it as a `delay`, or call it with the state.
         """
         name = fields.at("name", fields.text, name)
-        draw = Draw(name, None if duration is None else fields.at(name, Duration.of, duration))
+        draw = Draw(name, None if duration is None else fields.at(name, as_duration, duration))
         if self._draws.setdefault(name, draw) != draw:
             raise ModelError(f"the stream {name} already has another distribution; give each its own name")
         return draw

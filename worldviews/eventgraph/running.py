@@ -90,7 +90,10 @@ class GraphTable(Displayed):
 
 
 class Execution:
-    """A run: it keeps the engine's list equal to a world's. `watch` sees each event, and may end the run."""
+    """A run: it keeps the engine's list equal to a world's. `watch` sees each event, and may end the run.
+
+    Whoever brings an `engine` runs it, and it then goes on to its end time even if the list is empty.
+    """
 
     def __init__(
         self,
@@ -98,11 +101,12 @@ class Execution:
         stop: Condition | None,
         instant_limit: float,
         watch: Callable[[Pending, Effects], bool] | None = None,
+        engine: EventEngine | None = None,
     ):
         self._world = world
         self._stop = stop
         self._watch = watch
-        self._engine = EventEngine()
+        self._engine, self._ends_when_empty = engine or EventEngine(), engine is None
         self._engine.instant_limit = instant_limit
         self._posted: dict[int, Notice] = {}
         self._events = 0
@@ -153,7 +157,7 @@ class Execution:
         enough = self._watch is not None and self._watch(notice, effects)
         if enough or (self._stop is not None and self._stop(world.state)):
             self._ended_by = "stop"
-        elif not posted:
+        elif not posted and self._ends_when_empty:
             self._ended_by = "empty"
         if self._ended_by is not None:
             self._engine.halt()

@@ -13,18 +13,36 @@ from worldviews.model.spec import Model
 from worldviews.rules import limits
 from worldviews.support.files import StrPath, note_input, read_text
 
+_NOT_FOR_PROGRAMS = (
+    "and this tool works from the sources, stations and rules that only a model file declares; "
+    "programs go to compare, run, sweep, ties, golden, table and report"
+)
+
+
+def bundled_folder() -> Path:
+    package = Path(__file__).parent.parent
+    # A wheel carries the files inside the package; a checkout keeps them beside it.
+    return package / "_models" if (package / "_models").is_dir() else package.parent / "models"
+
 
 def bundled_models() -> dict[str, Path]:
     """The bundled model files by name."""
-    package = Path(__file__).parent.parent
-    # A wheel carries the files inside the package; a checkout keeps them beside it.
-    folder = package / "_models" if (package / "_models").is_dir() else package.parent / "models"
-    return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
+    return dict(sorted((path.stem, path) for path in bundled_folder().glob("*.toml")))
+
+
+def python_file(path: object) -> tuple[str, list[str]] | None:
+    """The file of `FILE.py` or `FILE.py:A,B`, and the programs named after it. For anything else, `None`."""
+    if not isinstance(path, str | os.PathLike):
+        return None
+    parts = re.fullmatch(r"(.*\.py)(?::([^/\\.]+))?", os.fsdecode(path), re.I | re.S)
+    return parts and (parts[1], [name.strip() for name in (parts[2] or "").split(",") if name.strip()])
 
 
 def load(path: StrPath) -> Model:
     """Read a TOML or JSON model file or, where there is no such file, the bundled model of that name."""
     label = os.fspath(path)
+    if python_file(label):
+        raise ModelError(f"is Python code, {_NOT_FOR_PROGRAMS}", file=label)
     file = Path(label)
     if not os.path.exists(label) or os.path.isdir(label):
         bundled = bundled_models()
@@ -46,6 +64,9 @@ def loaded(model: Model | StrPath) -> Model:
     if isinstance(model, Model):
         return model
     if not isinstance(model, str) and not hasattr(model, "__fspath__"):
+        one = model[0] if isinstance(model, list | tuple) and model else model
+        if type(one).__module__.startswith(("worldviews.programs.", "worldviews.eventgraph.")):
+            raise refuse(repr(model), f"is written by hand, {_NOT_FOR_PROGRAMS}", "model")
         raise refuse(model, "must be a Model, a path or a bundled name", "model")
     return load(model)
 

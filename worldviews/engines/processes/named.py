@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import simpy
 from simpy import Interrupt as Interrupt
+from simpy.events import Initialize
 
 from worldviews.engines.base import Stop, checked_delay, failure, name_of
 from worldviews.errors import SimulationError
@@ -43,6 +44,17 @@ class Process(simpy.Process):
     @property
     def name(self) -> str:
         return self._name
+
+    @property
+    def waits_for(self) -> str:
+        """What it is suspended on, in words."""
+        event = self.target
+        if isinstance(event, Process):
+            return f"the end of {event.name}"
+        if any(expected.event is event and expected.verb == "hold" for expected in self.expected):
+            return "the end of a hold"
+        kind = "its start" if isinstance(event, Initialize) else f"a SimPy {type(event).__name__}"
+        return getattr(event, "waits_for", kind)
 
     def close(self) -> None:
         """End where it stands. Whoever waits for it is not told."""

@@ -3,21 +3,25 @@
 import sys
 from heapq import heapify, heappop, heappush
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import simpy
 
 from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_number
-from worldviews.engines.process import GIVE_UP, GRANT, ProcessEngine, Timer, Wait
 from worldviews.engines.processes.named import Process
+from worldviews.engines.processes.timers import GIVE_UP, GRANT, Timer, Wait
 from worldviews.engines.statistics import Tally, TimeWeighted
 from worldviews.errors import SimulationError, refuse
 from worldviews.support.tables import Block, Displayed, Grid
 
+if TYPE_CHECKING:
+    from worldviews.engines.process import ProcessEngine
+
 
 class _Request(Wait):
-    def __init__(self, process: Process):
+    def __init__(self, process: Process, resource: str):
         super().__init__(process.env)
+        self.waits_for = resource
         self.process = process
         self.since = process.env.now
         self.waiting = True
@@ -37,8 +41,8 @@ class Resource(Displayed):
     A unit is granted late in its instant, so that all who come together are in the queue before it is.
     """
 
-    def __init__(self, engine: ProcessEngine, name: str = "the resource", capacity: float = 1):
-        if not isinstance(engine, ProcessEngine):
+    def __init__(self, engine: "ProcessEngine", name: str = "the resource", capacity: float = 1):
+        if not hasattr(engine, "lives"):
             raise refuse(engine, "must be a ProcessEngine; on the others, keep a count", "engine")
         if not isinstance(name, str):
             raise refuse(name, "must be text; the number of units is capacity", "name")
@@ -65,7 +69,7 @@ class Resource(Displayed):
         """
         if self._lives.closed:
             return self._lives.env.event()
-        request = _Request(self._lives.active(f"seize {self.name}"))
+        request = _Request(self._lives.active(f"seize {self.name}"), self.name)
         entry = checked_priority(priority), next(self._serials), request
         if patience is not None and checked_delay(patience) < NEVER:
             request.deadline = Timer(request.env, float(patience), GIVE_UP)

@@ -10,7 +10,7 @@ from worldviews.errors import ModelError, refuse
 from worldviews.harness.audit.auditor import Auditor
 from worldviews.harness.audit.findings import Violation
 from worldviews.model import Model
-from worldviews.runner import prepare
+from worldviews.model.preparing import prepare
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, exact
 from worldviews.trace.reading import read_records

@@ -1,0 +1,10 @@
+"""Programs: models written by hand on the engines, in the form that the harness can run.
+
+The tools take `Programs` where they take a `Model`, and each program then plays the part of a kernel.
+"""
+
+from worldviews.programs.collection import Programs
+from worldviews.programs.loading import AnyModel, is_written, programs_of
+from worldviews.programs.marking import Program, program
+
+__all__ = ["AnyModel", "Program", "Programs", "is_written", "program", "programs_of"]

@@ -1,0 +1,163 @@
+"""Some programs of one model, with the settings of their runs."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from copy import copy
+from functools import partial
+from typing import Any
+
+from worldviews.engines.base import is_number
+from worldviews.errors import ModelError, refuse, suggest
+from worldviews.model.generator import GENERATORS, generator_of
+from worldviews.programs.marking import REQUIRED, Program, plain_view
+from worldviews.programs.sources import digest
+from worldviews.rules import fields
+from worldviews.trace.records import OpenNames
+
+# The settings that a model file has too, with their checks and defaults.
+_OF_THE_RUN: dict[str, tuple[Callable[[Any], Any], Any]] = {
+    "until": (fields.absent_if_infinite(fields.non_negative), None),
+    "warmup": (fields.non_negative, 0.0),
+    "seed": (fields.whole(0, 2**64 - 1), 1),
+    "generator": (generator_of, GENERATORS[0]),
+}
+
+
+class Programs:
+    """What stands for a `Model` when the model is written by hand. `programs` has them by name."""
+
+    def __init__(
+        self, programs: Iterable[Program], name: str, file: str | None = None, description: str = ""
+    ):
+        self.programs: dict[str, Program] = {}
+        for position, one in enumerate(programs, 1):
+            self.programs[f"{one.name} #{position}" if one.name in self.programs else one.name] = one
+        self.name, self.file, self.description = name, file, description
+        self.settings: Mapping[str, Any] = {}
+        """What has been replaced: parameters, and `until`, `warmup`, `seed` or `generator`."""
+        self.names = OpenNames.empty()
+        """Shared by all their runs, so that equal records have equal numbers."""
+
+    until: float | None
+    warmup: float
+    seed: int
+    generator: Any
+
+    def __getattr__(self, key: str) -> Any:
+        if key not in _OF_THE_RUN:
+            raise AttributeError(f"Programs has no attribute {key!r}")
+        if key in self.settings:
+            return self.settings[key]
+        check, default = _OF_THE_RUN[key]
+        written = {name: one.defaults.get(key) for name, one in self.programs.items()}
+        values = {name: fields.at(key, check, v) for name, v in written.items() if v not in (None, REQUIRED)}
+        if len(set(values.values())) > 1:
+            each = ", ".join(f"{value} in {name}" for name, value in values.items())
+            raise ModelError(f"is {each}; give all the programs the same, or set it", (key,), self.file)
+        return next(iter(values.values()), default)
+
+    def replace(self, /, **changes: Any) -> "Programs":
+        """The same programs with other values of their parameters, or of `until`, `warmup` or `seed`."""
+        twin = copy(self)
+        twin.names = OpenNames.empty()
+        try:
+            twin.settings = {**self.settings, **{k: self._checked(k, value) for k, value in changes.items()}}
+        except ModelError as error:
+            raise error.in_file(self.file) from None
+        return twin
+
+    def _checked(self, key: str, value: Any) -> Any:
+        if key in _OF_THE_RUN:
+            check, default = _OF_THE_RUN[key]
+            return default if value is None else fields.at(key, check, value)
+        defaults = [one.parameters[key] for one in self.programs.values() if key in one.parameters]
+        if not defaults:
+            known = [name for one in self.programs.values() for name in one.parameters]
+            way_out = suggest(key, dict.fromkeys([*known, *_OF_THE_RUN]))
+            raise ModelError(f"is no parameter of these programs; {way_out}", (key,))
+        if isinstance(defaults[0], bool) and not isinstance(value, bool):
+            raise refuse(value, "must be true or false, as its default is", key)
+        if is_number(defaults[0]) and value is not None and not (is_number(value) and value == value):
+            raise refuse(value, "must be a number, as its default is", key)
+        return value
+
+    def choose(self, spec: object) -> str:
+        """The name of the program that `spec` stands for: its own, or that of its world view.
+
+        `event`, the default of every tool, is the first program if none has that view.
+        """
+        for name, one in self.programs.items():
+            if spec is one or spec == name:
+                return name
+        view = plain_view(spec) if isinstance(spec, str) else None
+        named = [name for name, one in self.programs.items() if one.view == view]
+        if named or view == "event":
+            return (named or list(self.programs))[0]
+        known = dict.fromkeys([*self.programs, *(one.view for one in self.programs.values())])
+        problem = f"is none of these programs, and no kernel runs a program; {suggest(spec, known)}"
+        raise refuse(spec, problem, "kernel").in_file(self.file)
+
+    def only(self, *specs: object) -> "Programs":
+        """The programs that `specs` stand for, with the run that they would have among all."""
+        twin = self.replace(**{key: getattr(self, key) for key in _OF_THE_RUN})
+        twin.programs = {name: self.programs[name] for name in map(self.choose, specs)}
+        return twin
+
+    def maker(self, spec: object, *, native: bool = False) -> Callable[[], Any]:
+        """What makes a run of one program, as `kernel_maker` does for a model."""
+        from worldviews.programs.execution import Execution
+
+        if native:
+            raise ModelError(
+                "is for the kernels; a program's order of ties is the one written in it", ("native",)
+            )
+        name = self.choose(spec)
+        one = self.programs[name]
+        for key in self.settings.keys() - one.parameters.keys() - _OF_THE_RUN.keys():
+            problem = f"is no parameter of {name}; add it there, or leave that program out"
+            raise ModelError(problem, (key,), self.file)
+        given = {
+            key: getattr(self, key) if key in _OF_THE_RUN else self.settings.get(key, default)
+            for key, default in one.parameters.items()
+        }
+        for key in (key for key, value in given.items() if value is REQUIRED):
+            raise ModelError(f"has no default in {name}; give it one, or set it", (key,), self.file)
+        if self.until is not None and 0 < self.warmup >= self.until:
+            raise refuse(self.warmup, "leaves no time to observe; make it less than until", "warmup")
+        return partial(Execution, one, given)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All that bears on their results, with a digest in the place of each program's code."""
+        settings = {**self.settings, **{key: getattr(self, key) for key in _OF_THE_RUN}}
+        settings = {
+            key: value for one in self.programs.values() for key, value in one.parameters.items()
+        } | settings
+        plain = json.dumps(settings, sort_keys=True, default=_described)
+        code = {name: digest(one.function) for name, one in self.programs.items()}
+        return {"name": self.name, "code": code, "settings": json.loads(plain)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By value, so that a worker needs no file, and lambdas and notebooks' functions reach it.
+        import cloudpickle
+
+        return _revived, (cloudpickle.dumps(vars(self) | {"names": None}),)
+
+    def __copy__(self) -> "Programs":
+        twin = object.__new__(Programs)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __repr__(self) -> str:
+        return f"<Programs {self.name!r}: {', '.join(self.programs)}>"
+
+
+def _described(value: Any) -> Any:
+    return value.to_dict() if hasattr(value, "to_dict") else f"{type(value).__name__} {digest(value)}"
+
+
+def _revived(data: bytes) -> Programs:
+    import pickle
+
+    programs = object.__new__(Programs)
+    vars(programs).update(pickle.loads(data), names=OpenNames.empty())
+    return programs

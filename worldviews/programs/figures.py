@@ -1,0 +1,73 @@
+"""The figures of the statistics that a program returns."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from worldviews.engines.base import failure
+from worldviews.engines.processes.resources import Resource
+from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_finite
+from worldviews.errors import KeyPath, ModelError, key_path, refuse
+from worldviews.rules import fields
+
+LEVEL_FIGURES = ("mean", "min", "max", "area", "value")
+_FIGURES = {
+    Tally: ("count", "mean", "sd", "min", "max", "total"),
+    TimeWeighted: LEVEL_FIGURES,
+    Histogram: ("below", "above", "edges", "counts"),
+}
+_FORM = 'return its statistics by name, as in {"waits": waits}'
+
+
+def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
+    """Each statistic or function in what a program has returned, with its path. Anything else is refused."""
+    if isinstance(returned, Mapping):
+        for name, inner in returned.items():
+            if not isinstance(name, str) or (name == "end" and not path):
+                raise refuse(
+                    name, "cannot name a statistic; take a word other than end, the run's own", *path
+                )
+            yield from leaves(inner, (*path, fields.name(name)))
+    elif not path:
+        if returned is not None:
+            raise ModelError(f"returns {returned!r}; {_FORM}")
+    elif isinstance(returned, Resource):
+        parts = {"waits": returned.waits, "queue": returned.queue, "busy": returned.busy}
+        yield from leaves({"utilization": lambda: returned.utilization} | parts, path)
+    elif callable(returned) or isinstance(returned, tuple(_FIGURES)):
+        yield path, returned
+    else:
+        raise ModelError(
+            f"returns {returned!r} as {key_path(path)}, before the run has begun; return a Tally, a "
+            "TimeWeighted, a Histogram, a Resource, or a function such as lambda: total / engine.now"
+        )
+
+
+def figures(returned: Any, now: float | None) -> dict[str, Any]:
+    """The figures at time `now`, as nested dicts. With `None`, no function is called."""
+    tree: dict[Any, Any] = {}
+    for path, leaf in leaves(returned):
+        branch = tree
+        for name in path[:-1]:
+            branch = branch.setdefault(name, {})
+        names = next((names for kind, names in _FIGURES.items() if isinstance(leaf, kind)), None)
+        if names is not None:
+            branch[path[-1]] = {name: _plain(getattr(leaf, name)) for name in names}
+        else:
+            branch[path[-1]] = None if now is None else _computed(leaf, path, now)
+    return tree
+
+
+def _computed(function: Any, path: KeyPath, now: float) -> Any:
+    try:
+        value = _plain(function())
+        if value is not None and not is_finite(value):
+            raise ModelError(f"it gives {value!r}; return a finite number, or None if there is none")
+    except Exception as error:
+        raise failure(error, now, f"the statistic {key_path(path)}") from error
+    return value
+
+
+def _plain(value: Any) -> Any:
+    """A number as JSON can hold it, whatever type the model computed it in."""
+    value = value.item() if getattr(value, "shape", None) == () else value
+    return value if not is_finite(value) else int(value) if isinstance(value, int) else float(value)

@@ -6,6 +6,7 @@ import pytest
 import worldviews
 from worldviews import ModelError, Record
 from worldviews.engines import Histogram, Recorder, Tally, TimeWeighted
+from worldviews.rules.records import EVENTS
 
 
 def test_a_tally_by_hand():
@@ -94,4 +95,4 @@ def test_a_bad_record_is_refused_at_once():
     with pytest.raises(ModelError, match="at most 127 event names"):
         for number in range(200):
             log.record(f"event {number}")
-    assert log.trace[-1].event == "event 114"
+    assert log.trace[-1].event == f"event {126 - len(EVENTS)}"

@@ -1,11 +1,15 @@
 """The features that a model uses, so that a kernel may support only some."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from itertools import pairwise
 
-from worldviews.model.spec import Model, Routed
+from worldviews.errors import refuse, suggest
+from worldviews.model.facts import reachable, when_full
+from worldviews.model.spec import EXIT, Model, Routed
 from worldviews.model.usage import uses
-from worldviews.rules.keys import TABLES
+from worldviews.rules.keys import DISCIPLINES, FATES, TABLES
+from worldviews.rules.terms import BASE_TERMS
 
 
 def _has_feedback(model: Model) -> bool:
@@ -41,8 +45,106 @@ FEATURES = frozenset(
     crew by_source random_routing to_shortest ties resolution departures open_end""".split()  # noqa: SIM905
 )
 
+# The parts of a feature, such as `breakdown.busy`, which can be named in place of the whole. A model needs
+# one from each row, so the first of a row is implied if no other is named.
+_PARTS: dict[str, tuple[tuple[str, ...], ...]] = {
+    "network": (("line",), ("line", "branches", "loops")),
+    "capacity": (("block", "lose"),),
+    "discipline": (DISCIPLINES[1:],),
+    "preempt": (FATES,),
+    "crew": (("service", "repair"),),
+    "breakdown": (("calendar", "busy", "probability"), FATES),
+    "shifts": (("finish", *FATES),),
+}
+_FINER = frozenset(f"{feature}.{word}" for feature, rows in _PARTS.items() for row in rows for word in row)
+
 
 def features_of(model: Model) -> frozenset[str]:
     """What `model` uses beyond one source and one first-come, first-served server run to `until`."""
     shapes = (feature for feature, test in _SHAPES.items() if test(model))
     return frozenset(shapes) | {use.key.feature for use in uses(model) if use.key.feature}
+
+
+def expand(features: Iterable[str]) -> frozenset[str]:
+    """`features` with each whole replaced by its parts. Raises `ModelError` at an unknown name."""
+    names = {features} if isinstance(features, str) else set(features)
+    for unknown in sorted(map(str, names - ALL_FEATURES - _FINER)):
+        raise refuse(
+            unknown,
+            f"there is no such feature; {suggest(unknown, sorted(ALL_FEATURES | _FINER))}",
+            "features",
+        )
+    names |= {part for part in _FINER if part.partition(".")[0] in names}
+    for feature, rows in _PARTS.items():
+        if named := set(words_of(feature, names)):
+            names |= {f"{feature}.{row[0]}" for row in rows if named.isdisjoint(row)}
+    return frozenset(names - _PARTS.keys())
+
+
+def words_of(feature: str, expanded: Set[str]) -> list[str]:
+    """The parts of `feature` that are among the `expanded`, such as "busy" for `breakdown.busy`."""
+    return [word for row in _PARTS[feature] for word in row if f"{feature}.{word}" in expanded]
+
+
+def lacking(model: Model, features: Iterable[str]) -> list[str]:
+    """What `model` uses beyond `features`. Where some parts of a feature are there, the others are named."""
+    known, used = expand(features), features_of(model)
+    partly = {name.partition(".")[0] for name in known}
+    parts = (
+        {part for part in _parts_of(model) if part.partition(".")[0] in partly} if _FINER - known else set()
+    )
+    return sorted((used - partly) | (parts - known))
+
+
+def declared_features(kernel: object) -> frozenset[str]:
+    """A kernel's `features`, or those whose keys it `understands`, or else those of the first release."""
+    if (features := getattr(kernel, "features", None)) is not None:
+        return frozenset([features] if isinstance(features, str) else features)
+    understood = getattr(kernel, "understands", BASE_TERMS)
+    unknown = {
+        key.feature
+        for table, keys in TABLES.items()
+        for name, key in keys.items()
+        if f"{table}.{name}" not in understood
+    }
+    return ALL_FEATURES - unknown - {x for x in ("sum", "mixture") if f"duration.dist={x}" not in understood}
+
+
+def _parts_of(model: Model) -> Iterator[str]:
+    yield from _parts_of_network(model)
+    for station in model.stations.values():
+        words = [
+            ("capacity", when_full(station)),
+            ("discipline", station.discipline != "fifo" and station.discipline),
+            ("preempt", station.preempt),
+            ("crew", station.crew and "service"),
+            ("shifts", station.shifts and station.shifts.job),
+        ]
+        if (breakdown := station.breakdown) is not None:
+            clock = breakdown.clock if breakdown.probability is None else "probability"
+            words += [
+                ("breakdown", clock),
+                ("breakdown", breakdown.job),
+                ("crew", breakdown.crew and "repair"),
+            ]
+        yield from (f"{feature}.{word}" for feature, word in words if word)
+
+
+def _parts_of_network(model: Model) -> Iterator[str]:
+    """In a line, jobs enter at the first station and pass through them all in the order of the file."""
+    line = [*model.stations, EXIT]
+    onward = {
+        name: {
+            place
+            for table in (station, *station.by_source.values())
+            if table is station or table.has_route
+            for place in table.destinations
+        }
+        for name, station in model.stations.items()
+    }
+    if any(set(source.destinations) != {line[0]} for source in model.sources.values()):
+        yield "network.branches"
+    for name, following in pairwise(line):
+        for place in onward[name] - {following}:
+            back = name in reachable([place], lambda station: onward.get(station, ()))
+            yield "network.loops" if back else "network.branches"

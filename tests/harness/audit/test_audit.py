@@ -14,6 +14,7 @@ from worldviews.harness.audit.timing import Timer
 from worldviews.testing import generate_model
 from worldviews.trace.records import RENEGE, Records
 
+ALL_CASES = sorted(CASES[0].parent.rglob("*.toml"))
 RANDOM = {"dist": "uniform", "low": 1, "high": 9}
 
 
@@ -121,9 +122,11 @@ def test_a_native_order_may_put_off_what_follows_from_a_step():
     assert audit(line, late_move, native=True) and not audit(line, late_move)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
+@pytest.mark.parametrize("case", ALL_CASES, ids=lambda case: case.stem)
 def test_the_trajectories_of_the_cases_pass(case):
-    assert audit(case, case.with_suffix(".csv"), draws=True).violations == ()
+    loaded, trace = worldviews.load(case), list(worldviews.read_trace(case.with_suffix(".csv")))
+    for draws, native in [(True, False), (False, False), (True, True)]:
+        assert audit(loaded, trace, draws=draws, native=native).violations == ()
 
 
 def test_other_random_numbers_and_rounded_times_raise_no_false_alarm():

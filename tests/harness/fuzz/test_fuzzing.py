@@ -12,7 +12,7 @@ from worldviews.harness.fuzz import UNDERSTOOD
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.kernels.books import System
 from worldviews.kernels.event import EventKernel
-from worldviews.model.features import features_of
+from worldviews.model.features import ALL_FEATURES, features_of
 from worldviews.model.overrides import with_values
 from worldviews.model.usage import uses
 from worldviews.rules.terms import terms
@@ -35,11 +35,12 @@ def test_a_seed_names_one_model():
 
 
 def test_generated_models_use_everything():
-    models = [generate_model(seed) for seed in range(200)]
-    assert frozenset().union(*map(features_of, models)) == FEATURES
+    models = [generate_model(seed, features=ALL_FEATURES) for seed in range(200)]
+    assert frozenset().union(*map(features_of, models)) == ALL_FEATURES
     used = {term for model in models for use in uses(model) for term in use.terms}
     defaults = terms(
         top="format description",
+        shifts="job=finish",
         station="when_full=block discipline=fifo",
         breakdown="clock=calendar job=resume",
     )

@@ -1,26 +1,30 @@
 """Takes a trajectory an instant at a time, and checks how each instant and the run end."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
+from worldviews.errors import refuse
 from worldviews.harness.audit import state as s
+from worldviews.harness.audit.chance import Chance
+from worldviews.harness.audit.choices import first_move
+from worldviews.harness.audit.endings import ending
 from worldviews.harness.audit.findings import Impossible, Violation
+from worldviews.harness.audit.instant import Instant
 from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.order import Expected, Order
+from worldviews.harness.audit.scope import UNDERSTOOD, unlogged
 from worldviews.harness.audit.servers import Servers
-from worldviews.harness.audit.state import Instant, Row, Station
-from worldviews.harness.audit.timing import Chance, Timers
+from worldviews.harness.audit.shifts import Shifts
+from worldviews.harness.audit.state import Row, Station
+from worldviews.harness.audit.timing import Timers
 from worldviews.model import Model
 from worldviews.model.usage import check_understood
 from worldviews.rules import fields, limits
 from worldviews.rules import records as r
-from worldviews.rules.terms import BASE_TERMS
 from worldviews.support.tables import exact
 from worldviews.trace.records import Names, Records
 
-UNDERSTOOD = BASE_TERMS
-
-_OF_NO_JOB = (r.FAIL, r.REPAIR_START, r.REPAIR_END)
+_OF_NO_JOB = (r.FAIL, r.REPAIR_START, r.REPAIR_END, r.ON, r.OFF)
 _OF_A_SERVER = (r.START, r.FINISH, r.INTERRUPT, r.SCRAP, *_OF_NO_JOB)
 _MOST = 10  # later violations mostly follow from earlier ones
 _LONGEST_INSTANT = 1_000_000  # records, beside those that each job may write at each station
@@ -31,7 +35,9 @@ class Auditor:
 
     With `native`, simultaneous steps may come in any order that is physically valid. Without `draws`, the
     run may have used other random numbers, and its times may be rounded in their last digits or by up to
-    `tolerance`. The audit stops at ten violations, or at a record that cannot be followed.
+    `tolerance`. With `any_server`, a job may take any free server and records need name none, which
+    implies `native`. `events` are the kinds that are logged, of which none may be `unlogged`.
+    The audit stops at ten violations, or at a record that cannot be followed.
     """
 
     def __init__(
@@ -42,19 +48,32 @@ class Auditor:
         replication: int = 0,
         draws: bool = True,
         tolerance: float = 0.0,
+        any_server: bool = False,
+        events: Collection[str] | None = None,
     ):
         check_understood(model, UNDERSTOOD, "the auditor")
-        self._model, self._names, self._native = model, Names.of(model), native
+        self._model, self._names, self._native = model, Names.of(model), native or any_server
+        self._any_server = any_server
+        if missing := unlogged(model, events):
+            problem = f"the auditor needs {', '.join(missing)} too for this model; log them, or use diff"
+            raise refuse(list(events or ()), problem, "events")
         self._timers = Timers(model, draws, fields.at("tolerance", fields.non_negative, tolerance))
         chance = Chance(model, self._timers.clock, replication, draws)
-        self._ledger = ledger = Ledger(model, self._timers, chance, self._flag)
-        servers = Servers(ledger)
+        self._ledger = ledger = Ledger(
+            model, self._timers, chance, self._flag, events is None or "exit" in events
+        )
+        self._servers = servers = Servers(ledger, any_server)
+        self._shifts = Shifts(ledger, servers)
         self._follow: dict[int, Callable[[Row, Station], None]] = {
             r.ARRIVE: ledger.arrive,
             r.BLOCK: ledger.block,
             r.LOSE: ledger.lose,
             r.EXIT: ledger.exit,
             r.RENEGE: ledger.renege,
+            r.BALK: ledger.balk,
+            r.JOCKEY: ledger.jockey,
+            r.ON: self._shifts.change,
+            r.OFF: self._shifts.change,
             r.START: servers.start,
             r.FINISH: servers.finish,
             r.INTERRUPT: servers.displace,
@@ -71,7 +90,7 @@ class Auditor:
         self._rows: list[Row] = []  # of the instant that is not yet whole
         self._row: Row | None = None
         self._index = 0
-        self._ended = ""  # why the run is over
+        self._ended, self._certain = "", False  # why the run is over, or may be
         self._stopped = False
 
     def __call__(self, records: Records) -> None:
@@ -91,17 +110,17 @@ class Auditor:
             self._note(*violation.args)
             self._stopped = True
 
-    def _note(self, rule: str, problem: str) -> None:
+    def _note(self, rule: str, problem: str, step: str = "") -> None:
         row, record = self._row, None
         if row is not None and self._is_known(row):
             record = next(Records.from_rows([row]).named(self._names))
         time = self._timers.time if row is None else row.time
-        self._violations.append(Violation(time, self._index, record, rule, problem))
+        self._violations.append(Violation(time, self._index, record, rule, problem, step))
 
-    def _flag(self, rule: str, problem: str) -> None:
+    def _flag(self, rule: str, problem: str, step: str = "") -> None:
         if len(self._violations) == _MOST - 1:
-            raise Impossible(rule, problem)
-        self._note(rule, problem)
+            raise Impossible(rule, problem, step)
+        self._note(rule, problem, step)
 
     def _is_known(self, row: Row) -> bool:
         stations, sources, events = map(len, self._names)
@@ -129,7 +148,7 @@ class Auditor:
         if event not in self._follow:
             return "form", f"the auditor does not understand {r.EVENTS[event]} records"
         named = event in _OF_A_SERVER
-        if server < 0 or (server > 0) != named:
+        if server < 0 or ((server > 0) != named and not self._any_server):
             return "form", f"{r.EVENTS[event]} has {'a server, from 1' if named else 'no server'}"
         if job < 0 or not (job > 0) == (source >= 0) == (event not in _OF_NO_JOB):
             return "form", f"{r.EVENTS[event]} has {'no' if event in _OF_NO_JOB else 'a'} source and job"
@@ -142,46 +161,56 @@ class Auditor:
     def _audit_instant(self) -> None:
         ledger, timers, violations = self._ledger, self._timers, self._violations
         rows, self._rows = self._rows, []
+        if not self._index and rows[0].time > 0:
+            self._ended, self._certain = ending(self._model, ledger, [])
         self._row = rows[0]
-        if self._ended:
+        if self._certain:
             raise Impossible("ending", f"the run ended at {exact(timers.time)}, {self._ended}")
         overdue = list(timers.move_to(rows[0].time))
         until = timers.clock.time(self._until)
         if timers.now - timers.blur(timers.now) > self._until and timers.time > until:
             raise Impossible("ending", f"the run ends at {exact(until)}")
         for timer in overdue:
-            self._flag("timing", f"{timer} was due {timers.when(timer)}")
+            self._flag("timing", f"{timer} was due {timers.when(timer)}", timer.step)
         ledger.instant = instant = Instant(rows, ledger.sources)
         # Where times are blurred, two timed steps with one time may not have been simultaneous.
         judged = not self._native and (not timers.blur(timers.now or 1.0) or instant.timed_steps <= 1)
-        order = Order(ledger, rows) if judged else None
-        ledger.opening = True
+        order = Order(ledger, self._shifts, rows) if judged else None
         for row in rows:
-            self._row, found, ledger.doors_known = row, len(violations), order is not None
+            self._row, found, instant.doors_known = row, len(violations), order is not None
             expected, problem = order and order.expects(row), ""
             if order is not None and not (isinstance(expected, Expected) and expected.matches(row)):
-                order, ledger.doors_known = None, False
+                order, instant.doors_known = None, False
                 problem = f"by the rules, {expected} comes next" if expected else "no step is possible here"
             station = ledger.stations[row.station]
             ledger.stirred.add(station)
             instant.pass_over(row)
-            self._follow[row.event](row, station)
+            self._follow[row.event](self._with_server(row, station) if self._any_server else row, station)
             if problem and len(violations) == found:
                 self._flag("order", problem)
             self._index += 1
-            ledger.opening = False
+            instant.opening = False
         self._row = None
         self._check_rest()
 
+    def _with_server(self, row: Row, station: Station) -> Row:
+        if row.event not in _OF_A_SERVER:
+            return row._replace(server=0)
+        if row.event in (r.ON, r.OFF) and not station.rota.changing:
+            self._shifts.begin(station)
+        return row if row.server else self._servers.name(row, station)
+
     def _check_rest(self) -> None:
         """An instant is over, so no step may be possible. It may be the last."""
-        ledger, model = self._ledger, self._model
+        ledger = self._ledger
         for job in ledger.unsettled:
             raise Impossible("conservation", f"the instant ends with {job} {job.doing}")
         stations = sorted(ledger.stirred, key=lambda station: station.index)
         ledger.stirred.clear()
         for station in stations:
             station.cleared = None
+            for number in station.rota.changing:
+                raise Impossible("duty", f"the change of shift has no record for {station.servers[number]}")
             if station.can_admit():
                 self._flag("idle", f"{next(iter(station.door))} stays {s.BLOCKED}, though {station} has room")
             elif station.can_repair():
@@ -191,21 +220,21 @@ class Auditor:
                 self._flag("idle", f"{station.queue[0]} waits, though {server} is free")
             elif victim := station.victim():
                 self._flag("discipline", f"{station.queue[0]} waits, though it can displace {victim}")
-        if ledger.exits >= (model.departures or math.inf):
-            self._ended = f"with departure {model.departures:,}"
-        elif model.until is None:
-            if not ledger.jobs and not any(source.timer for source in ledger.sources):
-                self._ended = "with no job left"
-            elif any(station.door or station.blocked for station in stations) and ledger.deadlocked():
-                self._ended = "in deadlock"
+        if move := first_move(stations):
+            self._flag("jockeying", f"{move[0]} stays at {move[0].station}, though it can move to {move[1]}")
+        self._ended, self._certain = ending(self._model, ledger, stations)
 
     def _check_end(self) -> None:
         if self._rows:
             self._audit_instant()
+        elif not self._index:
+            self._ended, self._certain = ending(self._model, self._ledger, [])
         timers = self._timers
         end = timers.now if self._ended else self._until
         timer = timers.first()
         if timer is not None and timer.latest <= end:
-            self._flag("ending", f"the trajectory stops early: {timer} is due {timers.when(timer)}")
+            self._flag(
+                "ending", f"the trajectory stops early: {timer} is due {timers.when(timer)}", timer.step
+            )
         elif end == math.inf:
             self._flag("ending", "the trajectory stops early: the run has not reached an end")

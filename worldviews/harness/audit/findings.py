@@ -16,6 +16,8 @@ class Violation:
     record: Record | None
     rule: str
     problem: str
+    step: str = ""
+    """The step whose timer was not kept, if that is the problem."""
 
     @property
     def place(self) -> str:
@@ -28,4 +30,4 @@ class Violation:
 
 
 class Impossible(Exception):
-    """A violation after which the audit does not go on. Its arguments are the rule and the problem."""
+    """A violation after which the audit does not go on. Its arguments are those of `Ledger.flag`."""

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from worldviews.harness.audit import state as s
+from worldviews.harness.audit.choices import first_move
 from worldviews.harness.audit.ledger import Ledger
-from worldviews.harness.audit.state import Crew, Job, Row, Server, Source, Station
+from worldviews.harness.audit.shifts import Shifts
+from worldviews.harness.audit.state import Job, Row, Server, Source, Station
 from worldviews.harness.audit.timing import Timer
 from worldviews.rules import records as r
 
@@ -34,7 +36,8 @@ class Expected(NamedTuple):
 class Order:
     """Says, before each record of one instant, what the rules expect. The ledger then follows the record."""
 
-    def __init__(self, ledger: Ledger, rows: Sequence[Row]):
+    def __init__(self, ledger: Ledger, shifts: Shifts, rows: Sequence[Row]):
+        self._shifts = shifts
         self._ledger, self._timers, self._row = ledger, ledger.timers, rows[0]
         self._expected = self._steps()
         if not self._timers.exact:
@@ -55,10 +58,13 @@ class Order:
             job, coming = ledger.jobs.get((row.source, row.job)), instant.next_of_job(row.source, row.job)
             if job is not None and coming is not None and coming.event == r.RENEGE:
                 pin(job.patience)
-        server = ledger.stations[row.station].servers.get(row.server)
+        station = ledger.stations[row.station]
+        if row.event in (r.ON, r.OFF):
+            pin(station.rota.timer)
+        server = station.servers.get(row.server)
         if server is not None:
             timers = {r.FINISH: server.service, r.FAIL: server.failure, r.REPAIR_END: server.repair}
-            pin(timers.get(instant.next_of_server(row.station, row.server) or 0))
+            pin(timers.get(instant.next_of_server(server) or 0))
 
     def _learn_arrival(self, source: Source) -> None:
         if not self._timers.exact and self._ledger.instant.next_of_job(source.index, source.made + 1):
@@ -88,25 +94,34 @@ class Order:
                 yield from self._go(new)
             self._learn_arrival(source)
             return
+        if timer.step == "shift":
+            self._shifts.begin(timer.owner)
+            for changing in [timer.owner.servers[number] for number in timer.owner.rota.changing]:
+                yield Expected(r.OFF if changing.on_duty else r.ON, changing.station, changing)
+                yield from _struck(changing)
+            return
         server: Server = timer.owner
         station, job = server.station, server.job
         if timer.step == "repair_end":
             yield Expected(r.REPAIR_END, station, server)
         elif timer.step == "fail":
             yield Expected(r.FAIL, station, server)
-            if job is not None and job.doing == s.STRUCK:
-                yield Expected(s.RECORD_OF_FATE[job.fate], station, server, job)
+            yield from _struck(server)
         elif job is not None:
             yield Expected(r.FINISH, station, server, job)
-            if job.target is None:
-                yield Expected(r.EXIT, station, job=job)
-            else:
+            if job.target is not None:
                 yield from self._go(job)
+            elif job in self._ledger.unsettled:
+                yield Expected(r.EXIT, station, job=job)
 
     def _go(self, job: Job) -> Iterator[Expected]:
         target = job.target
         assert target is not None
-        if target is job.station or target.load < target.spec.capacity:
+        balks = self._ledger.instant.next_event(job) == r.BALK
+        self._ledger.check_balk(job, target, balks)
+        if balks:
+            yield Expected(r.BALK, target, job=job)
+        elif target is job.station or target.load < target.spec.capacity:
             yield Expected(r.ARRIVE, target, job=job)
         elif job.station is not None and target.spec.when_full == "block":
             yield Expected(r.BLOCK, target, job=job)
@@ -120,7 +135,7 @@ class Order:
             if station.can_admit():
                 return [Expected(r.ARRIVE, station, job=next(iter(station.door)))]
         if failed := [next(iter(station.awaiting_repair)) for station in stations if station.can_repair()]:
-            server = min(failed, key=lambda x: _turn(x.station.repair_crew, x.station, x.failed))
+            server = min(failed, key=_turn_to_be_repaired)
             return [Expected(r.REPAIR_START, server.station, server)]
         if ready := [station for station in stations if station.can_start()]:
             return [Expected(r.START, self._first_to_start(ready))]
@@ -128,6 +143,10 @@ class Order:
             if station.spec.preempt and (victim := station.victim()):
                 displaced = Expected(s.RECORD_OF_FATE[station.spec.preempt], station, victim.server, victim)
                 return [displaced, Expected(r.START, station, victim.server)]
+        if move := first_move(stations):
+            job, target = move
+            assert job.station is not None
+            return [Expected(r.JOCKEY, job.station, job=job), Expected(r.ARRIVE, target, job=job)]
         if patience is not None:
             return [Expected(r.RENEGE, patience.owner.station, job=patience.owner)]
         for station in stations:
@@ -137,13 +156,27 @@ class Order:
         return []
 
     def _first_to_start(self, ready: list[Station]) -> Station:
-        first = min(ready, key=lambda station: _turn(station.crew, station, station.queue[0].arrival))
-        rivals = [station for station in ready if first.crew is not None and station.crew is first.crew]
+        first = min(ready, key=_turn_to_start)
+        rivals = [station for station in ready if _turn_to_start(station)[:3] == _turn_to_start(first)[:3]]
         # Which job is next under these disciplines may rest on draws that are not known.
         if not self._timers.exact and any(station.spec.discipline in ("edd", "spt") for station in rivals):
             return next((station for station in rivals if station.index == self._row.station), first)
         return first
 
 
-def _turn(crew: Crew | None, station: Station, since: int) -> tuple[int, int]:
-    return (-1, station.index) if crew is None else (crew.index, since)
+def _struck(server: Server) -> Iterator[Expected]:
+    if (job := server.job) is not None and job.doing == s.STRUCK:
+        yield Expected(s.RECORD_OF_FATE[job.fate], server.station, server, job)
+
+
+def _turn_to_be_repaired(server: Server) -> tuple[int, int]:
+    crew = server.station.repair_crew
+    return (-1, server.station.index) if crew is None else (crew.index, server.failed)
+
+
+def _turn_to_start(station: Station) -> tuple[float, ...]:
+    """Its group, its place among the groups of that kind, its rank, and then what its next job brings."""
+    job = station.queue[0]
+    if station.needs:
+        return 2, 0, station.spec.rank, job.source.spec.priority, job.arrival
+    return (1, station.crew.index, station.spec.rank, job.arrival) if station.crew else (0, station.index)

@@ -5,14 +5,14 @@ import math
 from worldviews.harness.audit import state as s
 from worldviews.harness.audit.findings import Impossible
 from worldviews.harness.audit.ledger import Ledger
-from worldviews.harness.audit.state import Crew, Job, Row, Server, Station
+from worldviews.harness.audit.state import Job, Row, Server, Station, Supply
 from worldviews.harness.audit.timing import NEVER, Span
 from worldviews.rules import records as r
 
 
 class Servers:
-    def __init__(self, ledger: Ledger):
-        self._ledger, self._flag = ledger, ledger.flag
+    def __init__(self, ledger: Ledger, any_server: bool):
+        self._ledger, self._flag, self._any_server = ledger, ledger.flag, any_server
         self._timers, self._chance = ledger.timers, ledger.chance
         for station in ledger.stations:
             if station.spec.breakdown is not None:
@@ -29,32 +29,81 @@ class Servers:
     def _set_failure(self, server: Server, span: Span) -> None:
         server.failure = self._timers.set("fail", server, (server.station.index, server.number), span)
 
-    def _hire(self, crew: Crew | None) -> None:
+    def _hire(self, crew: Supply | None) -> None:
         if crew is not None:
             if not s.available(crew):
                 self._flag("crew", f"all {crew.size} of {crew.name} are busy")
-            crew.busy += 1
+            crew.free -= 1
 
-    def _release(self, crew: Crew | None) -> None:
+    def _release(self, crew: Supply | None) -> None:
         if crew is not None:
-            crew.busy -= 1
-            self._ledger.stirred.update(crew.stations)
+            self._ledger.restock(crew, 1)
+
+    def _take(self, job: Job, station: Station) -> None:
+        for supply in station.lacks(job):
+            self._flag(
+                "units", f"{job} must take {station.needs[supply]} of {supply.name}, with {supply.free} there"
+            )
+        for supply, units in () if job.started else station.needs.items():
+            supply.free -= units
+            if supply.name in self._ledger.pools:
+                job.held[supply] = job.held.get(supply, 0) + units
+
+    def _give(self, job: Job, station: Station) -> None:
+        for name, units in station.spec.give.items():
+            supply = self._ledger.units[name]
+            if name in self._ledger.pools:
+                units = min(units, job.held.get(supply, 0))
+                job.held[supply] = job.held.get(supply, 0) - units
+            self._ledger.restock(supply, units)
+
+    def name(self, row: Row, station: Station) -> Row:
+        """A record that names no server, with the one that it must be about. A start takes the lowest."""
+        job, fits, servers = self._ledger.jobs.get((row.source, row.job)), self._timers.fits, station.servers
+        if row.event == r.START:
+            found = [station.cleared] if station.cleared else [servers[n] for n in station.free[:1]]
+        elif row.job:
+            found = [job.server] if job and job.server else []
+        elif row.event == r.REPAIR_START:
+            found = list(station.awaiting_repair)
+        elif row.event == r.REPAIR_END:
+            due = {x: x.repair.latest for x in servers.values() if x.repair and fits(x.repair)}
+            found = sorted(due, key=due.__getitem__)
+        elif row.event == r.FAIL:
+            found = [x for x in servers.values() if x.failure and fits(x.failure)]
+            found.sort(key=self._likeliest_to_fail)
+        else:
+            found = [servers[n] for n in station.rota.changing]
+        return row._replace(server=found[0].number if found else 1)
+
+    def _likeliest_to_fail(self, server: Server) -> int:
+        if server.job is None or server.job.doing != s.IN_SERVICE:
+            return 1
+        return 0 if self._ledger.instant.next_event(server.job) in (r.INTERRUPT, r.SCRAP) else 2
 
     def start(self, row: Row, station: Station) -> None:
         job, server = self._ledger.job_of(row, s.WAITING), self._ledger.server_of(row, station)
         if server.down or server.job is not None:
             raise Impossible("server", f"{server} " + ("is down" if server.down else f"holds {server.job}"))
+        if not server.on_duty:
+            raise Impossible("duty", f"{server} is off duty")
         best = station.queue[0]
-        if (best.claim[1], best.arrival) < (job.claim[0], job.arrival):
+        if best.ahead > job.ahead:
+            self._flag("discipline", f"{best} has taken its units, so it goes first")
+        elif (best.claim[1], best.arrival) < (job.claim[0], job.arrival) and best.ahead == job.ahead:
             self._flag("discipline", f"under {station.spec.discipline}, {best} goes first")
-        if server.number != station.free[0] and server is not station.cleared:
+        if server.number != station.free[0] and server is not station.cleared and not self._any_server:
             self._flag("server", f"server {station.free[0]} is the lowest that is up and empty")
         self._hire(station.crew)
+        self._take(job, station)
         station.dequeue(job)
-        station.take(server)
         self._timers.cancel(job.patience)
-        job.doing, job.server, job.patience = s.IN_SERVICE, server, None
+        job.doing, job.server, job.patience, job.started = s.IN_SERVICE, server, None, True
         server.job, station.cleared = job, None
+        station.review(server)
+        if (durations := station.spec.service_by_server) and job.work is NEVER:
+            path = (*station.path, "service_by_server", server.number - 1)
+            job.work = job.left = self._chance.draw(durations[server.number - 1], *path)
         server.service = self._timers.set("finish", server, (-station.index, server.number), job.left)
         self._arm(server, job)
 
@@ -81,7 +130,7 @@ class Servers:
         self._release(server.station.crew)
         if failure is None or breakdown is None or (breakdown.clock == "calendar" and breakdown.uptime):
             return
-        coming = self._ledger.instant.next_of_server(server.station.index, server.number) == r.FAIL
+        coming = self._ledger.instant.next_of_server(server) == r.FAIL
         if failure.latest > timers.now and (timers.exact or not coming or not timers.fits(failure)):
             server.uptime, server.failure = timers.left(failure), None
             timers.cancel(failure)
@@ -96,7 +145,15 @@ class Servers:
         job, server = self._ledger.job_of(row, s.IN_SERVICE), station.servers[row.server]
         self._ledger.fire(server.service, f"the finish of {job}")
         self._stop(server)
+        self._give(job, station)
         self._ledger.send_on(job)
+
+    def strike(self, server: Server, fate: str) -> None:
+        """Stop any service on a server that has failed or gone off duty. The job's own record is to come."""
+        if server.job is not None and server.job.doing == s.IN_SERVICE:
+            self._cut_short(server, server.job)
+            server.job.doing, server.job.fate = s.STRUCK, fate
+            self._ledger.unsettled[server.job] = None
 
     def fail(self, row: Row, station: Station) -> None:
         server = self._ledger.server_of(row, station)
@@ -104,15 +161,12 @@ class Servers:
             raise Impossible("server", f"{server} " + ("is down already" if server.down else "never fails"))
         self._ledger.fire(server.failure, f"the failure of {server}")
         server.down, server.failure, server.failed = True, None, next(self._ledger.serial)
-        station.take(server)
+        station.review(server)
         station.awaiting_repair[server] = None
-        if server.job is not None and server.job.doing == s.IN_SERVICE:
-            self._cut_short(server, server.job)
-            server.job.doing, server.job.fate = s.STRUCK, station.spec.breakdown.job
-            self._ledger.unsettled[server.job] = None
+        self.strike(server, station.spec.breakdown.job)
 
     def displace(self, row: Row, station: Station) -> None:
-        """An interrupt or a scrap, by a failure or a pre-emption."""
+        """An interrupt or a scrap, by a failure, a change of shift or a pre-emption."""
         ledger = self._ledger
         job, server = ledger.job_of(row, s.STRUCK, s.IN_SERVICE), station.servers[row.server]
         if job.doing == s.STRUCK:
@@ -155,5 +209,5 @@ class Servers:
         self._ledger.fire(server.repair, f"the end of the repair of {server}")
         self._release(station.repair_crew)
         server.down, server.repair = False, None
-        station.offer(server)
+        station.review(server)
         self._renew(server)

@@ -1,26 +1,20 @@
-"""What the auditor knows of times: exactly with the run's own draws, and else between bounds."""
+"""The auditor's clock and timers. Without the run's own draws, it knows a time only between bounds."""
 
 import math
-from bisect import bisect_left, bisect_right, insort
-from collections.abc import Callable, Iterator, Mapping
+from bisect import bisect_left, insort
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from itertools import accumulate, chain, repeat
+from itertools import chain
 from operator import attrgetter
 from typing import Any
 
-import numpy as np
-
-from worldviews.errors import key_path
 from worldviews.harness.audit.findings import Impossible
-from worldviews.model import Duration, Model
-from worldviews.model.spec import Routed
+from worldviews.model import Model
 from worldviews.rules.steps import timed_order
-from worldviews.streams import Clock, Streams
-from worldviews.streams.distributions import transform
+from worldviews.streams import Clock
 from worldviews.support.tables import exact
 
-Path = tuple[str, ...]
 Span = tuple[float, float]  # the least and the most that a time or duration can be, in ticks
 NEVER: Span = (math.inf, math.inf)
 
@@ -29,63 +23,15 @@ _STEPS = {
     "finish": "the finish on {0}",
     "fail": "the failure of {0}",
     "repair_end": "the end of the repair of {0}",
+    "shift": "the change of shift at {0}",
     "renege": "the end of the patience of {0}",
 }
 _ROUNDING = 1e-8  # relative; a spreadsheet keeps about ten digits
-_EXTREME_UNIFORMS = (2.0**-53, 1 - 2.0**-53)  # a draw beyond these has a chance of 1 in 10**16
-
-
-class Chance:
-    """The draws of a run, each by its key's path. Without `known`, a random one is any that could come up."""
-
-    def __init__(self, model: Model, clock: Clock, replication: int, known: bool):
-        self._clock = clock
-        self._streams = Streams(model.seed, replication, model.generator)
-        self._known = known
-        self._opened: dict[Path, Iterator[Any]] = {}
-
-    def draw(self, duration: Duration | None, *path: str, may_end: bool = False) -> Span:
-        """The next duration of a key. A sequence that has run out gives `NEVER` if it `may_end`."""
-        if duration is None:
-            return NEVER
-        if path not in self._opened:
-            self._opened[path] = self._spans(duration, key_path(path))
-        span: Span | None = next(self._opened[path], NEVER if may_end else None)
-        if span is None:
-            raise Impossible("timing", f"the sequence {key_path(path)} has run out, which is an error")
-        return span
-
-    def uniform(self, *path: str) -> float | None:
-        if self._known and path not in self._opened:
-            self._opened[path] = _one_by_one(self._streams.generator(key_path(path)))
-        return next(self._opened[path]) if self._known else None
-
-    def places(self, table: Routed, *path: str) -> tuple[str, ...]:
-        """The places to which the table at `path` may send its next job."""
-        if not isinstance(table.to, Mapping) or (u := self.uniform(*path, "to")) is None:
-            return table.destinations
-        sums = list(accumulate(table.to.values()))
-        return (list(table.to)[bisect_right(sums, u, key=lambda total: total / sums[-1])],)
-
-    def _spans(self, duration: Duration, name: str) -> Iterator[Span]:
-        if self._known or duration.dist in ("constant", "sequence"):
-            return ((x, x) for x in _one_by_one(self._streams.blocks(name, duration, self._clock)))
-        if duration.values is None:
-            possible = transform(duration, self._clock)(np.array(_EXTREME_UNIFORMS)).tolist()
-        else:
-            weighted = zip(duration.values, duration.weights or repeat(1.0), strict=False)
-            possible = [self._clock.ticks(value) for value, weight in weighted if weight]
-        return repeat((min(possible), max(possible)))
-
-
-def _one_by_one(block: Callable[[int], Any]) -> Iterator[float]:
-    while values := block(64).tolist():
-        yield from values
 
 
 @dataclass(eq=False, slots=True)
 class Timer:
-    """`rank` is its place among timers due together. `owner` is a source, a server or a waiting job."""
+    """`rank` is its place among timers due together. `owner` is a source, station, server or job."""
 
     step: str
     owner: Any
@@ -145,8 +91,9 @@ class Timers:
     def first(self) -> Timer | None:
         return self._set[0] if self._set else None
 
-    def after(self, span: Span) -> Span:
-        earliest, latest = self.now + span[0], self.now + span[1]
+    def after(self, span: Span, since: float | None = None) -> Span:
+        start = self.now if since is None else since
+        earliest, latest = start + span[0], start + span[1]
         if self.exact:
             return earliest, latest
         return earliest - self.blur(earliest), latest + self.blur(latest)
@@ -155,11 +102,13 @@ class Timers:
         blur = self.blur(self.now)
         return max(timer.earliest - self.now - blur, 0.0), max(timer.latest - self.now + blur, 0.0)
 
-    def set(self, step: str, owner: Any, among: tuple[int, int], span: Span) -> Timer | None:
-        """A timer for `span` from now, or `None` if that is never."""
+    def set(
+        self, step: str, owner: Any, among: tuple[int, int], span: Span, since: float | None = None
+    ) -> Timer | None:
+        """A timer for `span` from now or `since` some ticks, or `None` if that is never."""
         if span[0] == math.inf:
             return None
-        timer = Timer(step, owner, (self._ranks[step], *among), *self.after(span))
+        timer = Timer(step, owner, (self._ranks[step], *among), *self.after(span, since))
         if timer.latest < math.inf:
             insort(self._set, timer, key=_KEY)
         return timer
@@ -195,8 +144,11 @@ class Timers:
 
 def _all_whole(model: Model, clock: Clock) -> bool:
     """Whether every time of a run is a whole number of ticks."""
-    listed = [duration.written_times for _, duration in model.durations()]
+    listed = [duration.written_times for _, duration in model.durations() if not duration.of]
     listed += [source.times or (source.first or 0.0,) for source in model.sources.values()]
-    by_chance = any(x.breakdown and x.breakdown.probability for x in model.stations.values())
+    listed += [station.shifts.periods for station in model.stations.values() if station.shifts]
+    by_chance = any(source.profile for source in model.sources.values()) or any(
+        x.breakdown and x.breakdown.probability for x in model.stations.values()
+    )
     whole = (time == math.inf or clock.ticks(time).is_integer() for time in chain.from_iterable(listed))
     return not by_chance and all(listed) and all(whole)

@@ -12,9 +12,9 @@ from worldviews.harness.compare.comparing import named_kernels
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.fuzz.trials import Trial
 from worldviews.kernels import WORLD_VIEWS, KernelSpec, kernel_maker
-from worldviews.kernels.registry import supported_features
+from worldviews.kernels.registry import find_kernel
 from worldviews.model import Model
-from worldviews.model.features import FEATURES
+from worldviews.model.features import declared_features, expand
 from worldviews.rules import fields
 from worldviews.support.tables import Block, Displayed, Grid
 from worldviews.support.workers import ordered_map
@@ -120,7 +120,8 @@ def fuzz(
     models = fields.at("models", fields.whole(1, _MODELS_A_SEED), models)
     seed = fields.at("seed", fields.whole(0, 2**32 - 1), seed)
     specs = tuple(named_kernels(kernels).values())
-    trial = Trial(specs, FEATURES.intersection(*map(supported_features, specs)), native, timeout)
+    features = frozenset.intersection(*(expand(declared_features(find_kernel(spec))) for spec in specs))
+    trial = Trial(specs, features, native, timeout)
     numbers = range(seed * _MODELS_A_SEED, seed * _MODELS_A_SEED + models)
     for spec in specs:  # a kernel with no native order is bad input, not a refusal of each model
         kernel_maker(spec, trial.model(numbers[0]), native=native)

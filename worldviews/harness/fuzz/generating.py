@@ -1,29 +1,35 @@
 """Random models: small, quick, thick with ties, and mixing every feature of the rules."""
 
-import random
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any
 
-from worldviews.errors import refuse, suggest
+from worldviews.errors import refuse
+from worldviews.harness.fuzz.dice import LONG, Dice, Keys
+from worldviews.harness.fuzz.extending import Extension
 from worldviews.model import EXIT, Model
-from worldviews.model.features import FEATURES
+from worldviews.model.features import FEATURES, expand, words_of
 from worldviews.model.generator import GENERATORS
 from worldviews.rules import fields
 from worldviews.rules.keys import DISCIPLINES, FATES
 from worldviews.rules.steps import DEFAULT_TIES
-from worldviews.rules.terms import BASE_TERMS
+from worldviews.rules.terms import BASE_TERMS, terms
 
-UNDERSTOOD = BASE_TERMS  # what generated models use, and what the shrinker can simplify
-
-T = TypeVar("T")
-Keys = dict[str, Any]
+# What generated models use, and what the shrinker and `vary` can change.
+UNDERSTOOD = BASE_TERMS | terms(
+    top="jockeying pools stocks",
+    source="profile last resident",
+    station="take give rank shifts balk service_by_server",
+    by_source="balk",
+    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
+    profile="expected lengths repeat scale",
+    duration="dist=sum,mixture of",
+)
 
 _STATIONS = "abcdefgh"
 _SOURCES = ("red", "blue", "green")
 # Times are multiples of one step. Thirds and the tiny step have too many decimals for the clock's unit.
 _STEPS = [Fraction(step) for step in ("1",) * 6 + ("0.1", "0.1", "0.1", "0.05", "0.7", "1/3", "3e-10", "60")]
-_LONG = 60  # steps; an uptime in which any service fits, so that an open end is reached
 
 
 def generate_model(
@@ -31,6 +37,7 @@ def generate_model(
 ) -> Model:
     """The model numbered `seed`, with at most `stations` stations and no features but `features`.
 
+    `FEATURES` are those of the first release; pass `ALL_FEATURES` to have every rule mixed in.
     `tie_density` is the chance that a duration takes a few multiples of a common step rather than follow a
     continuous distribution: at 0 no timers tie, at 1 most do. By default it varies, and is mostly high.
     A seed gives the same model on every machine, but may give another in a later version.
@@ -39,46 +46,35 @@ def generate_model(
     stations = fields.at("stations", fields.whole(1, len(_STATIONS)), stations)
     if tie_density is not None and fields.at("tie_density", fields.non_negative, tie_density) > 1:
         raise refuse(tie_density, "must lie between 0 and 1", "tie_density")
-    allowed = frozenset([features] if isinstance(features, str) else features)
-    for unknown in sorted(allowed - FEATURES):
-        raise refuse(unknown, f"there is no such feature; {suggest(unknown, sorted(FEATURES))}", "features")
+    allowed = expand(features)
     return Model(name=f"generated-{seed}", **_Maker(seed, allowed, tie_density, stations).model())
 
 
-class _Maker:
+class _Maker(Dice):
     def __init__(self, seed: int, allowed: frozenset[str], density: float | None, stations: int):
-        # Of Python's generator, only `random` is promised to stay the same.
-        self.random = random.Random(seed).random
+        super().__init__(seed)
+        self.allowed, offered = allowed, {name.partition(".")[0] for name in allowed}
         # Each model leaves out some features, so that the rest meet more often (swarm testing).
         richness = self.pick([0.4, 0.7, 1.0])
-        self.features = {name for name in sorted(FEATURES) if self.chance(richness) and name in allowed}
+        self.features = {name for name in sorted(FEATURES) if self.chance(richness) and name in offered}
         self.density = self.pick([1.0, 1.0, 1.0, 0.85, 0.85, 0.5, 0.1]) if density is None else density
         self.step = self.pick(_STEPS)
-        network = "network" in allowed and self.chance(0.85)
+        network = "network" in offered and self.chance(0.85)
         self.stations = list(_STATIONS[: self.whole(1, stations) if network else 1])
-        self.cycles = network and self.chance(0.45)
+        self.cycles = network and self.chance(0.45) and "network.loops" in allowed
+        self.branches = "network.branches" in allowed
         self.sources = _SOURCES[: self.whole(2, 3) if self.uses("multi_source", 0.85) else 1]
         self.crews = ["staff", "fitters"][: self.whole(1, 2) if self.uses("crew", 0.7) else 0]
         self.open = self.uses("open_end", 0.25)
         self.tight = self.cycles and self.uses("capacity", 0.3)  # a deadlock needs a cycle of full stations
 
-    def chance(self, probability: float) -> bool:
-        return self.random() < probability
-
-    def whole(self, low: int, high: int) -> int:
-        return low + int(self.random() * (high - low + 1))
-
-    def pick(self, choices: Sequence[T]) -> T:
-        return choices[self.whole(0, len(choices) - 1)]
-
-    def some(self, choices: Sequence[T], count: int) -> list[T]:
-        return sorted(choices, key=lambda _: self.random())[:count]
-
     def uses(self, feature: str, probability: float) -> bool:
         return self.chance(probability) and feature in self.features
 
-    def time(self, steps: float | Fraction) -> float:
-        return float(Fraction(steps) * self.step)
+    def word(self, feature: str, choices: Iterable[str]) -> str:
+        """One of `choices` that the finer features allow. Each discipline may give way to the default."""
+        allowed = ("fifo", *words_of(feature, self.allowed))
+        return self.pick([word for word in choices if word in allowed])
 
     def model(self) -> Keys:
         horizon = self.whole(20, 80)
@@ -106,10 +102,13 @@ class _Maker:
             keys["ties"] = self.some(DEFAULT_TIES, len(DEFAULT_TIES))
         if self.chance(0.05):
             keys["generator"] = self.pick(GENERATORS[1:])
+        Extension(self, keys, self.allowed, horizon, self.cycles).apply()
         return keys
 
     def source(self, finite: bool, horizon: int) -> Keys:
-        keys: Keys = self.route(self.stations[: self.pick([1, 1, len(self.stations)])], [])
+        keys: Keys = self.route(
+            self.stations[: self.pick([1, 1, len(self.stations) if self.branches else 1])], []
+        )
         on_grid = self.chance(self.density)
         kind = self.random() if on_grid else 1.0
         if kind < 0.12:
@@ -135,18 +134,18 @@ class _Maker:
         servers = self.whole(2, 3) if self.uses("multi_server", 0.45) else 1
         infinite = servers > 1 and self.uses("infinite_servers", 0.25)
         keys["servers"] = "inf" if infinite else servers
-        if self.tight:
+        if self.tight and "capacity.block" in self.allowed:
             keys["capacity"] = servers + self.pick([0, 0, 1])
         elif self.uses("capacity", 0.6):
             keys["capacity"] = servers + self.pick([0, 0, 1, 1, 2, 3])
-            keys["when_full"] = self.pick(["block", "block", "lose"])
+            keys["when_full"] = self.word("capacity", ["block", "block", "lose"])
         if self.uses("discipline", 0.65):
-            keys["discipline"] = self.pick(DISCIPLINES)
-            if self.uses("preempt", 0.4):
-                keys |= {"discipline": "priority", "preempt": self.pick(FATES)}
+            keys["discipline"] = self.word("discipline", DISCIPLINES)
+            if self.uses("preempt", 0.4) and "discipline.priority" in self.allowed:
+                keys |= {"discipline": "priority", "preempt": self.word("preempt", FATES)}
         if self.uses("patience", 0.35):
             keys["patience"] = self.duration(6, zero=True)
-        if self.crews and self.chance(0.55):
+        if self.crews and self.chance(0.55) and "crew.service" in self.allowed:
             keys["crew"] = self.pick(self.crews)
         if not infinite and self.uses("breakdown", 0.55):
             keys["breakdown"] = self.breakdown()
@@ -166,26 +165,29 @@ class _Maker:
         return self.duration(self.pick([2, 4, 6]), zero=not self.cycles)
 
     def breakdown(self) -> Keys:
-        keys: Keys = {"repair": self.duration(4, zero=True), "job": self.pick(FATES)}
-        if self.crews and self.chance(0.65):
+        keys: Keys = {"repair": self.duration(4, zero=True), "job": self.word("breakdown", FATES)}
+        if self.crews and self.chance(0.65) and "crew.repair" in self.allowed:
             keys["crew"] = self.pick(self.crews)
-        if self.chance(0.25):
+        timed = {"breakdown.calendar", "breakdown.busy"} & self.allowed
+        if (self.chance(0.25) or not timed) and "breakdown.probability" in self.allowed:
             return keys | {"probability": self.pick([0.1, 0.25, 0.5])}
-        keys["clock"] = self.pick(["calendar", "busy"])
+        keys["clock"] = self.word("breakdown", ["calendar", "busy"])
         if not self.chance(self.density):
             keys["uptime"] = {"dist": "exponential", "mean": self.time(12 if self.open else self.whole(3, 9))}
         elif self.chance(0.25):
             keys["uptime"] = self.values(8, self.whole(1, 8))
         elif self.open:
-            values = [*self.values(8, self.whole(1, 4)), self.time(_LONG)]
+            values = [*self.values(8, self.whole(1, 4)), self.time(LONG)]
             keys["uptime"] = {"dist": "sequence", "values": values, "repeat": True}
         else:
             keys["uptime"] = self.duration(self.pick([4, 10]), on_grid=True)
         return keys
 
     def onward(self, index: int) -> Keys:
-        ahead = self.stations[index + 1 :]
+        ahead = self.stations[index + 1 : None if self.branches else index + 2]
         behind = self.stations[: index + 1] if self.cycles else []
+        if ahead and not self.branches:
+            return self.route(ahead, behind)
         if behind and not self.open and self.chance(0.6 if self.tight and not ahead else 0.25):
             return self.route(behind + ahead, [])  # a closed loop needs `until`
         return self.route(ahead if ahead and self.chance(0.8) else [EXIT], [*behind, *ahead, EXIT])
@@ -201,40 +203,3 @@ class _Maker:
             table = list(zip([sure, *self.some(rest, len(shares) - 1)], shares, strict=True))
             return {"to": dict(self.some(table, len(table)))}
         return {"to": sure}
-
-    def values(self, most: int, count: int, *, zero: bool = True) -> list[float]:
-        """Multiples of the step. Unless all may be `zero`, one is too large to be rounded away."""
-        steps: list[float | Fraction] = [self.whole(0, most) for _ in range(count)]
-        if self.chance(0.04):
-            steps[0] += self.pick([Fraction(1, 3), Fraction(1, 2), Fraction(1, 10)])
-        if not zero and max(steps) < 2:
-            steps[self.whole(0, count - 1)] = 2
-        return [self.time(step) for step in steps]
-
-    def duration(self, most: int, *, zero: bool = False, on_grid: bool | None = None) -> Any:
-        """A duration of up to about `most` steps that never runs out."""
-        if not (self.chance(self.density) if on_grid is None else on_grid):
-            return self.continuous(max(most // 2, 2))
-        kind = self.pick(["constant", "constant", "sequence", "sequence", "discrete", "empirical"])
-        if kind == "constant":
-            return self.values(most, 1, zero=zero)[0]
-        keys: Keys = {"dist": kind, "values": self.values(most, self.whole(2, 4), zero=zero)}
-        if kind == "discrete":
-            keys["weights"] = [self.whole(1, 3) for _ in keys["values"]]
-        return keys | ({"repeat": True} if kind == "sequence" else {})
-
-    def continuous(self, steps: int) -> Keys:
-        mean, sd = self.time(steps), self.time(Fraction(steps, 2))
-        return self.pick(
-            [
-                {"dist": "exponential", "mean": mean},
-                {"dist": "exponential", "rate": 1 / mean},
-                {"dist": "uniform", "low": self.time(self.whole(0, 1)), "high": 2 * mean},
-                {"dist": "triangular", "low": 0, "mode": mean, "high": 2 * mean},
-                {"dist": "erlang", "k": self.whole(1, 4), "mean": mean},
-                {"dist": "gamma", "mean": mean, "sd": sd},
-                {"dist": "lognormal", "mean": mean, "sd": sd},
-                {"dist": "normal", "mean": mean, "sd": sd},
-                {"dist": "weibull", "shape": self.pick([0.9, 1.5, 3]), "scale": mean},
-            ]
-        )

@@ -7,8 +7,9 @@ from fractions import Fraction
 from typing import Any
 
 from worldviews.errors import KeyPath, ModelError
-from worldviews.harness.fuzz.generating import UNDERSTOOD, Keys
-from worldviews.model import EXIT, Duration, Model
+from worldviews.harness.fuzz.dice import Keys
+from worldviews.harness.fuzz.generating import UNDERSTOOD
+from worldviews.model import EXIT, Model
 from worldviews.model.endings import check_can_end
 from worldviews.model.spec import Routed
 from worldviews.model.usage import Use, check_understood, uses
@@ -37,6 +38,9 @@ def _first_failing(
 ) -> Model | None:
     size = _size(model.to_dict())
     for changed in changes:
+        for station in changed.get("stations", {}).values():
+            if station.get("shifts") or station.get("service_by_server"):
+                station.pop("servers", None)  # it follows from those
         try:
             candidate = Model.from_dict(changed)
             check_can_end(candidate)
@@ -103,6 +107,7 @@ def _without_station(model: Model, gone: str, heir: str) -> Iterator[tuple[KeyPa
         elif gone in table.destinations:
             rest = [name for name in table.destinations if name != gone]
             yield from [((*path, "to_shortest"), rest or None), ((*path, "to"), None if rest else place)]
+    yield ("jockeying",), [rest for group in model.jockeying if (rest := [x for x in group if x != gone])]
     yield ("stations", gone), _GONE
 
 
@@ -116,10 +121,19 @@ def _fewer_tables(model: Model, keys: Keys) -> Iterator[Keys]:
     for gone in model.crews:
         users = [use.path for use in uses(model) if use.path[-1] == "crew" and use.value == gone]
         yield _with(keys, *((path, _GONE) for path in (("crews", gone), *users)))
+    for kind, gone in [(table, name) for table in ("pools", "stocks") for name in keys.get(table, ())]:
+        lists = (use for use in uses(model) if use.term in ("station.take", "station.give"))
+        users = [(*use.path, gone) for use in lists if gone in use.value]
+        yield _with(keys, *((path, _GONE) for path in ((kind, gone), *users)))
 
 
 def _fewer_keys(model: Model, keys: Keys) -> Iterator[Keys]:
-    tables = {(), *(path for path, _ in model.tables())}
+    tables: set[KeyPath] = {(), *(path for path, _ in model.tables())}
+    tables |= {use.path for use in uses(model) if use.term in ("station.take", "station.give")}
+    for name, station in model.stations.items():
+        for service in station.service_by_server or ():
+            path: KeyPath = ("stations", name)
+            yield _with(keys, ((*path, "service_by_server"), _GONE), ((*path, "service"), service))
     for path, _ in _walk(keys):
         if (path in tables or path[:-1] in tables) and path[0] not in ("name", "format", "until"):
             yield _with(keys, (path, _GONE))
@@ -143,11 +157,13 @@ def _whole_times(model: Model, keys: Keys) -> Iterator[Keys]:
 
 
 def _plainer_values(model: Model, keys: Keys) -> Iterator[Keys]:
+    durations = dict(model.durations())
     for path, value in _walk(keys):
         use = _owner(model, path)
         if not isinstance(value, dict | list) or use is None:
             continue
-        if use.path == path and isinstance(duration := use.value, Duration):
+        if duration := durations.get(path):
+            yield from (_with(keys, (path, part)) for part in duration.of or ())
             for constant in dict.fromkeys([1, *(duration.values or [duration.mean or 2]), 2, 3]):
                 yield _with(keys, (path, constant))
             if duration.values:
@@ -157,7 +173,14 @@ def _plainer_values(model: Model, keys: Keys) -> Iterator[Keys]:
                 yield _with(keys, (path, {"dist": "exponential", "mean": duration.mean}))
         elif use.path == path and path[-1] in ("to", "to_shortest"):
             yield from (_with(keys, (path, _GONE), ((*path[:-1], "to"), place)) for place in value)
-        if isinstance(value, list):
+        elif use.term == "source.profile":
+            for gap in (1, {"dist": "exponential", "mean": min(use.value.periods)}):
+                yield _with(keys, (path, _GONE), ((*path[:-1], "interarrival"), gap))
+        if isinstance(value, dict):  # lists such as values and weights lose an entry together
+            lists = [key for key, item in value.items() if isinstance(item, list)]
+            for index in reversed(range(min(len(value[key]) for key in lists) if len(lists) > 1 else 0)):
+                yield _with(keys, *(((*path, key, index), _GONE) for key in lists))
+        else:
             yield _with(keys, (path, value[: len(value) // 2]))
             yield from (_with(keys, ((*path, index), _GONE)) for index in reversed(range(len(value))))
 

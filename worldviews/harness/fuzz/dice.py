@@ -1,0 +1,73 @@
+"""The random choices from which models are made: numbers, times on a common grid, and durations."""
+
+import random
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+Keys = dict[str, Any]  # a table of a model, as its file has it
+
+LONG = 60  # steps; a stretch in which any service fits, so that a run without `until` reaches its end
+
+
+class Dice:
+    """Times are multiples of `step`. `density` is the chance that a duration keeps to them, and can tie."""
+
+    def __init__(self, seed: int):
+        # Of Python's generator, only `random` is promised to stay the same.
+        self.random = random.Random(seed).random
+        self.density = 1.0
+        self.step = Fraction(1)
+
+    def chance(self, probability: float) -> bool:
+        return self.random() < probability
+
+    def whole(self, low: int, high: int) -> int:
+        return low + int(self.random() * (high - low + 1))
+
+    def pick(self, choices: Sequence[T]) -> T:
+        return choices[self.whole(0, len(choices) - 1)]
+
+    def some(self, choices: Sequence[T], count: int) -> list[T]:
+        return sorted(choices, key=lambda _: self.random())[:count]
+
+    def time(self, steps: float | Fraction) -> float:
+        return float(Fraction(steps) * self.step)
+
+    def values(self, most: int, count: int, *, zero: bool = True) -> list[float]:
+        """Multiples of the step. Unless all may be `zero`, one is too large to be rounded away."""
+        steps: list[float | Fraction] = [self.whole(0, most) for _ in range(count)]
+        if self.chance(0.04):
+            steps[0] += self.pick([Fraction(1, 3), Fraction(1, 2), Fraction(1, 10)])
+        if not zero and max(steps) < 2:
+            steps[self.whole(0, count - 1)] = 2
+        return [self.time(step) for step in steps]
+
+    def duration(self, most: int, *, zero: bool = False, on_grid: bool | None = None) -> Any:
+        """A duration of up to about `most` steps that never runs out."""
+        if not (self.chance(self.density) if on_grid is None else on_grid):
+            return self.continuous(max(most // 2, 2))
+        kind = self.pick(["constant", "constant", "sequence", "sequence", "discrete", "empirical"])
+        if kind == "constant":
+            return self.values(most, 1, zero=zero)[0]
+        keys: Keys = {"dist": kind, "values": self.values(most, self.whole(2, 4), zero=zero)}
+        if kind == "discrete":
+            keys["weights"] = [self.whole(1, 3) for _ in keys["values"]]
+        return keys | ({"repeat": True} if kind == "sequence" else {})
+
+    def continuous(self, steps: int) -> Keys:
+        mean, sd = self.time(steps), self.time(Fraction(steps, 2))
+        return self.pick(
+            [
+                {"dist": "exponential", "mean": mean},
+                {"dist": "exponential", "rate": 1 / mean},
+                {"dist": "uniform", "low": self.time(self.whole(0, 1)), "high": 2 * mean},
+                {"dist": "triangular", "low": 0, "mode": mean, "high": 2 * mean},
+                {"dist": "erlang", "k": self.whole(1, 4), "mean": mean},
+                {"dist": "gamma", "mean": mean, "sd": sd},
+                {"dist": "lognormal", "mean": mean, "sd": sd},
+                {"dist": "normal", "mean": mean, "sd": sd},
+                {"dist": "weibull", "shape": self.pick([0.9, 1.5, 3]), "scale": mean},
+            ]
+        )

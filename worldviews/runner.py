@@ -19,6 +19,7 @@ from worldviews.streams import Draws
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.garbage import rare_collections
+from worldviews.support.progress import progress_bar
 from worldviews.support.tables import Block
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Records
@@ -99,7 +100,7 @@ def run(
 
 def measure(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: int = 0) -> dict[str, Any]:
     """`simulate`, and give the statistics."""
-    statistics = Statistics(model, totals_for(kernel))
+    statistics = Statistics(model, totals_for(kernel), replication)
     simulate(model, kernel, [statistics, *sinks], replication)
     return {"model": model.name, "seed": model.seed, **statistics.summary()}
 
@@ -130,24 +131,26 @@ def simulate(
     unless the caller has it `judged` against another trajectory.
     """
     draws = Draws(model, replication)
-    receivers: list[Sink] = [*sinks, Watchdog(model, draws)]
+    receivers: list[Sink] = [*sinks, Watchdog(model, draws, replication)]
 
     def pass_on(records: Records) -> None:
         for receiver in receivers:
             receiver(records)
+        report(float(records.time[-1]) if model.until else recorder.count)
 
     recorder = Recorder(Names.of(model), pass_on)
-    try:
-        with rare_collections():
-            kernel.run(model, draws, recorder)
-    except Exception as error:
+    with progress_bar("units of time" if model.until else "records", model.until) as report:
+        try:
+            with rare_collections():
+                kernel.run(model, draws, recorder)
+        except Exception as error:
+            recorder.close()
+            if isinstance(error, ModelError):
+                raise error.in_file(model.file) from None
+            raise
+        finally:
+            draws.discard()
         recorder.close()
-        if isinstance(error, ModelError):
-            raise error.in_file(model.file) from None
-        raise
-    finally:
-        draws.discard()
-    recorder.close()
     if not judged and not recorder.count and _has_an_arrival(model, replication):
         raise ModelError("the kernel wrote nothing, though a job arrives; mend it")
 

@@ -166,10 +166,10 @@ def test_run_shows_theory_and_littles_law(cli, mode):
 
 @pytest.mark.parametrize("mode", [[], ["--replications", 2], ["--batches", 2]])
 def test_a_breach_of_littles_law_fails_the_run(cli, mode, monkeypatch):
-    from worldviews.stats.statistics import _Period
+    from worldviews.stats.figures import Figures
 
-    system = _Period.system
-    monkeypatch.setattr(_Period, "system", lambda self: system(self) | {"mean_jobs": 1e-3})
+    system = Figures.system
+    monkeypatch.setattr(Figures, "system", lambda self: system(self) | {"mean_jobs": 1e-3})
     status, _, err = cli("run", *SHORT, *mode, "--json")
     assert status == 1
     assert "Little's law fails" in err

@@ -1,10 +1,9 @@
 import json
 import math
-import statistics
-from collections import Counter, defaultdict
-from itertools import groupby
+from collections import Counter
 
 import pytest
+from slow_statistics import WIDER, case_trace, slow_statistics
 from small_models import cycle, exponential, one_station
 
 import worldviews
@@ -15,87 +14,23 @@ from worldviews.stats.statistics import Statistics, flatten
 from worldviews.trace.records import Records
 
 
-def slow_statistics(model, trace, start, end):
-    """The definitions, applied instant by instant to the whole state. It shares nothing with the product."""
-    jobs, down, created, arrived, started = {}, {}, {}, {}, set()
-    seen, area, peak, counts = defaultdict(list), Counter(), Counter(), Counter()
-    instants = [(time, list(records)) for time, records in groupby(trace, key=lambda record: record.time)]
-    for (time, records), following in zip(instants, [*(t for t, _ in instants[1:]), end], strict=False):
-        for _, event, station, server, source, number in records:
-            job, places = (source, number), ("system", f"stations.{station}", f"sources.{source}")
-            if source and job not in created:
-                created[job] = time
-            if time >= start:
-                counts.update((place, event) for place in places)
-                for place in places if event == "start" and job not in started else ():
-                    seen[place, "wait"].append(time - arrived[job])
-                for place in places[::2] if event == "exit" else ():
-                    seen[place, "time"].append(time - created[job])
-                if event == "finish":
-                    seen[places[1], "time"].append(time - arrived[job])
-            if event == "arrive":
-                arrived[job] = time
-                started.discard(job)
-            if event in ("arrive", "interrupt"):
-                jobs[job] = ("waiting", station, None)
-            elif event == "start":
-                started.add(job)
-                jobs[job] = ("serving", station, server)
-            elif event == "block":
-                jobs[job] = ("blocked", *jobs[job][1:])
-            elif event in ("exit", "lose", "renege", "scrap"):
-                jobs.pop(job, None)
-            elif event in ("fail", "repair_start"):
-                down[station, server] = event
-            elif event == "repair_end":
-                del down[station, server]
-        levels = Counter({"system.mean_jobs": len(jobs)})
-        for (source, _), (doing, station, server) in jobs.items():
-            levels.update([f"sources.{source}.mean_jobs", f"stations.{station}.mean_jobs"])
-            if (station, server) not in down:
-                key = {"waiting": "mean_queue", "serving": "mean_busy", "blocked": "blocked"}[doing]
-                levels[f"stations.{station}.{key}"] += 1
-            if doing == "serving":
-                levels[f"crews.{model.stations[station].crew}.mean_busy"] += 1
-        for (station, _), event in down.items():
-            levels[f"stations.{station}.down"] += 1
-            levels[f"crews.{model.stations[station].breakdown.crew}.mean_busy"] += event == "repair_start"
-        length = following - max(time, start)
-        for key, level in levels.items() if length > 0 else ():
-            area[key] += level * length
-            peak[key] = max(peak[key], level)
+def check_definitions(model, trace, *others):
+    piecemeal, records = Statistics(model), Records.join(trace.chunks)
+    size = 7 + len(records) // 6
+    for start in range(0, len(records), size):
+        piecemeal(records[start : start + size])
+        piecemeal.summary()
+    stats = piecemeal.summary()
+    expected = slow_statistics(model, trace, stats["warmup"], stats["end"])
+    for figures in map(flatten, (stats, *others)):
+        assert {key: figures[key] for key in expected} == pytest.approx(expected, abs=1e-9), model.name
 
-    def mean(key, places=1):
-        return area[key] / (end - start) / places if end > start and places < math.inf else None
 
-    expected = {"system.in_system": len(jobs), "system.max_jobs": peak["system.mean_jobs"]}
-    for place in [
-        "system",
-        *(f"stations.{s}" for s in model.stations),
-        *(f"sources.{s}" for s in model.sources),
-    ]:
-        expected[f"{place}.mean_jobs"] = mean(f"{place}.mean_jobs")
-        for key, event in (("lost", "lose"), ("reneged", "renege"), ("scrapped", "scrap")):
-            expected[f"{place}.{key}"] = counts[place, event]
-        for name in ("wait", "time"):
-            values = seen[place, name]
-            for key, function in (("mean", statistics.fmean), ("min", min), ("max", max)):
-                expected[f"{place}.{key}_{name}"] = function(values) if values else None
-            expected[f"{place}.sd_{name}"] = statistics.stdev(values) if len(values) > 1 else None
-    for name, station in model.stations.items():
-        place = f"stations.{name}"
-        expected |= {
-            f"{place}.failures": counts[place, "fail"],
-            f"{place}.mean_queue": mean(f"{place}.mean_queue"),
-            f"{place}.max_queue": peak[f"{place}.mean_queue"],
-            f"{place}.occupancy": mean(f"{place}.mean_jobs", station.capacity),
-            f"{place}.utilization": mean(f"{place}.mean_busy", station.servers),
-            f"{place}.blocked": mean(f"{place}.blocked", station.servers),
-            f"{place}.down": mean(f"{place}.down", station.servers),
-        }
-    for name, size in model.crews.items():
-        expected[f"crews.{name}.utilization"] = mean(f"crews.{name}.mean_busy", size)
-    return expected
+@pytest.mark.parametrize("case", sorted(WIDER.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("warmup", [0, 2.5])
+def test_the_statistics_of_the_wider_cases_meet_their_definitions(case, warmup):
+    model = worldviews.load(case).replace(warmup=warmup)
+    check_definitions(model, case_trace(case.stem))
 
 
 @pytest.mark.parametrize("first_seed", range(0, 200, 50))
@@ -107,15 +42,7 @@ def test_statistics_meet_their_definitions_in_any_chunks(first_seed):
             result = worldviews.run(model)
         except ModelError:
             continue
-        expected = slow_statistics(model, result.trace, result.stats["warmup"], result.stats["end"])
-        piecemeal, records = Statistics(model), Records.join(result.trace.chunks)
-        size = 7 + len(records) // 6
-        for start in range(0, len(records), size):
-            piecemeal(records[start : start + size])
-            piecemeal.summary()
-        for stats in (result.stats, piecemeal.summary()):
-            figures = flatten(stats)
-            assert {key: figures[key] for key in expected} == pytest.approx(expected, abs=1e-9), seed
+        check_definitions(model, result.trace, result.stats)
         checked += 1
     assert checked > 40
 

@@ -18,7 +18,7 @@ from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.runner import prepare, simulate
 from worldviews.stats.open_jobs import LEAVES, NOTHING, OpenJobs
-from worldviews.stats.totals import OF_JOB, QUEUE_CHANGE
+from worldviews.stats.totals import QUEUE_CHANGE
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted, figure
@@ -133,13 +133,14 @@ def mser5(values: Floats) -> int:
 def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, replication: int) -> Floats:
     """The time averages of `_SERIES` in each slice of one replication."""
     jobs = OpenJobs()
+    customer = np.array([not source.resident for source in model.sources.values()])
     net, partial_share = np.zeros((2, len(_SERIES), SLICES + 1))
 
     def count(records: Records) -> None:
-        records = records[OF_JOB[records.event]]
-        if not len(records):
-            return
-        inside = (jobs.advance(records).event == NOTHING).astype(np.int64) - LEAVES[records.event]
+        _, records, _, before = jobs.join(records)
+        inside = ((before.event == NOTHING).astype(np.int64) - LEAVES[records.event]) * customer[
+            records.source
+        ]
         # A change counts for what is left of its own slice, and in full for every later one.
         position = np.minimum(records.time / end, 1) * SLICES
         slices = position.astype(np.intp)

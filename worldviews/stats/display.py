@@ -11,6 +11,7 @@ _ENDINGS = {
     "departures": "with its last departure",
     "empty": "with no job left",
     "deadlock": "in deadlock",
+    "stalled": "in a stall",
 }
 _BARS = " ▁▂▃▄▅▆▇█"
 _MOST_SERVERS_LISTED = 24
@@ -29,27 +30,38 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     if stats["deadlock"]:
         blocked = ", ".join(stats["deadlock"]["stations"])
         blocks.append(f"Deadlock since time {exact(stats['deadlock']['time'])}: {blocked}.")
+    if stall := stats.get("stalled"):
+        blocks.append(describe_stall(stall))
 
     def table(title: str, label: str, rows: Any, *keys: str, optional: Sequence[str] = ()) -> None:
-        shown = [*keys, *(key for key in optional if any(row[key] for _, row in rows))]
+        shown = [*keys, *(key for key in optional if any(row.get(key) for _, row in rows))]
         header = [label, *(key.replace("_", " ") for key in shown)]
         blocks.append(Grid(title, header, [[name, *(row[key] for key in shown)] for name, row in rows]))
 
-    leaving = ("lost", "reneged", "scrapped")
+    leaving = ("lost", "balked", "reneged", "scrapped")
     table("Jobs", "source", origins, "created", "exited", "in_system", "mean_jobs", optional=leaving)
     places = stations.items()
-    mishaps = (*leaving, "interrupted", "failures")
+    mishaps = (*leaving, "jockeyed", "interrupted", "failures")
     table("Flow", "station", places, "arrived", "finished", "present", optional=mishaps)
     table("Queues", "station", places, "mean_queue", "max_queue", "mean_jobs", optional=("occupancy",))
     waiting = [*places, *(origins if len(stations) > 1 else origins[:-1])]
     blocks += [
         _spread("Waits", "station", waiting, "wait"),
         _spread("Time in system", "source", origins, "time"),
-        Grid("Servers' share of time", ["server", "serving", "blocked", "down", "idle"], _shares(stations)),
+        _shares(stations),
     ]
     if stats["crews"]:
         table("Crews", "crew", stats["crews"].items(), "mean_busy", "utilization", "serving", "repairing")
+    if stats.get("pools"):
+        table("Pools", "pool", stats["pools"].items(), "mean_busy", "max_busy", "utilization")
+    if stats.get("stocks"):
+        table("Stocks", "stock", stats["stocks"].items(), "mean_level", "min_level", "max_level", "level")
     return blocks
+
+
+def describe_stall(stall: Mapping[str, Any]) -> str:
+    lacks = "; ".join(f"{name} lacks {' and '.join(what)}" for name, what in stall["stations"].items())
+    return f"Stalled at time {exact(stall['time'])}: {lacks}."
 
 
 def _spread(title: str, label: str, rows: Any, name: str) -> Grid:
@@ -66,14 +78,17 @@ def _bars(counts: list[int]) -> str:
     return "".join(_BARS[-(-count * 8 // max(pairs))] for count in pairs)
 
 
-def _shares(stations: Mapping[str, Any]) -> list[list[Any]]:
+def _shares(stations: Mapping[str, Any]) -> Grid:
     each = sum(len(station["servers"]) for station in stations.values()) <= _MOST_SERVERS_LISTED
+    shifts = any("on_duty" in station for station in stations.values())
+    keys = ("blocked", "down", "idle", *(("on_duty", "overtime") if shifts else ()))
     rows = []
     for name, station in stations.items():
-        rows.append([name, *(station[key] for key in ("utilization", "blocked", "down", "idle"))])
+        rows.append([name, *(station[key] for key in ("utilization", *keys))])
         if each and len(station["servers"]) > 1:
             rows += [[f"  {name} {n}", *shares.values()] for n, shares in enumerate(station["servers"], 1)]
-    return rows
+    header = ["server", "serving", *(key.replace("_", " ") for key in keys)]
+    return Grid("Servers' share of time" + " on duty" * shifts, header, rows)
 
 
 def record_cells(record: Record) -> list[str]:

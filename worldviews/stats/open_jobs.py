@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.rules.records import ARRIVE, BLOCK, EVENTS
+from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, JOCKEY
 from worldviews.trace.records import CHUNK, Records, by_kind
 
 NOTHING = len(EVENTS)  # the event before a job's first record
 SOURCE_BITS = 11
 _POSITION_BITS = CHUNK.bit_length() - 1
 LEAVES = by_kind(lambda kind: kind.leaves, False)
+OF_JOB = by_kind(lambda kind: kind.of_job)
 
 
 class JobStates(NamedTuple):
@@ -22,7 +23,16 @@ class JobStates(NamedTuple):
     station: NDArray[np.intp]
     server: NDArray[np.intp]
     created: NDArray[np.float64]
-    arrived: NDArray[np.float64]  # at the latest station that it joined
+    arrived: NDArray[np.float64]  # at its latest station; jockeying does not count as arriving
+
+
+class Chunk(NamedTuple):
+    """Some `records`; those of `jobs`, at `positions` among them; and each job just `before` its record."""
+
+    records: Records
+    jobs: Records
+    positions: NDArray[np.intp]
+    before: JobStates
 
 
 class OpenJobs:
@@ -57,8 +67,13 @@ class OpenJobs:
         """For the jobs that are blocked, the stations that they wait for."""
         return self._rows[:, -1].astype(np.intp)
 
-    def advance(self, records: Records) -> JobStates:
-        """Take in at most `CHUNK` records, all of jobs. Returns each one's job as it was just before."""
+    def join(self, records: Records) -> Chunk:
+        """Take in at most `CHUNK` records."""
+        positions = np.flatnonzero(OF_JOB.take(records.event))
+        jobs = records if len(positions) == len(records) else records[positions]
+        return Chunk(records, jobs, positions, self._advance(jobs) if len(jobs) else OpenJobs().states())
+
+    def _advance(self, records: Records) -> JobStates:
         count = len(records)
         positions = np.arange(count)
         order, keys, firsts = _by_job(records, positions)
@@ -88,7 +103,9 @@ class OpenJobs:
         created = np.empty(count)
         created[order] = np.repeat(carried[:, 4], lasts - firsts + 1)
         # A job's arrival time is that of its latest arrive record, or the carried one.
-        sorted_times, is_arrival = records.time[order], records.event[order] == ARRIVE
+        event_before = event[previous]
+        sorted_times = records.time[order]
+        is_arrival = ((records.event == ARRIVE) & (event_before != JOCKEY))[order]
         sorted_times[firsts] = np.where(is_arrival[firsts], sorted_times[firsts], carried[:, 5])
         is_arrival[firsts] = True
         arrived = np.concatenate([records.time, carried[:, 5]])
@@ -100,7 +117,7 @@ class OpenJobs:
         columns = (time, event, station, server, created, arrived, records.station)
         self._replace(rows, jobs[inside], np.column_stack([column[ends] for column in columns]))
         return JobStates(
-            time[previous], event[previous], station[previous], server[previous], created, arrived[previous]
+            time[previous], event_before, station[previous], server[previous], created, arrived[previous]
         )
 
     def _replace(self, old: NDArray[np.intp], keys: NDArray[np.int64], rows: NDArray[np.float64]) -> None:

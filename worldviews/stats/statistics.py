@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,28 +11,77 @@ from numpy.typing import NDArray
 
 from worldviews.errors import key_path
 from worldviews.model import Model
+from worldviews.model.endings import can_stall
+from worldviews.model.usage import check_understood, uses
 from worldviews.rules import records as r
-from worldviews.stats.deadlock import find_deadlock
-from worldviews.stats.totals import AWAITING_REPAIR, BLOCKED, IN_REPAIR, SERVING, UP, WAITING, Totals
+from worldviews.rules.terms import BASE_TERMS, terms
+from worldviews.stats.duty import Duty
+from worldviews.stats.figures import Figures
+from worldviews.stats.open_jobs import OF_JOB
+from worldviews.stats.standstill import find_deadlock, find_stall
+from worldviews.stats.totals import Totals
+from worldviews.stats.units import Units
 from worldviews.streams import Clock
 from worldviews.trace.records import CHUNK, Records
 
-_LEAVING_COUNTS = {kind.outcome: kind.code for kind in r.KINDS if kind.leaves}
-_STATION_COUNTS = {"arrived": r.ARRIVE, "finished": r.FINISH, **_LEAVING_COUNTS}
-_STATION_COUNTS |= {"interrupted": r.INTERRUPT, "failures": r.FAIL}
-del _STATION_COUNTS["exited"]
+# A kernel's `fast_totals` need know none of these. A model that uses one is summed in numpy.
+_BEYOND_FAST_TOTALS = terms(
+    top="pools stocks jockeying", source="resident", station="shifts balk", by_source="balk"
+)
+UNDERSTOOD = (BASE_TERMS | _BEYOND_FAST_TOTALS) | terms(
+    source="profile last",
+    station="take give rank service_by_server",
+    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
+    profile="expected lengths repeat scale",
+    duration="dist=sum,mixture of",
+)
+
+# Figures that are left out unless the model uses one of these keys.
+_ONLY_WITH = {
+    "balked": terms(station="balk", by_source="balk"),
+    "jockeyed": terms(top="jockeying"),
+    "stalled": terms(top="pools stocks", source="resident", station="shifts"),
+}
 
 
 class Statistics:
-    """A sink for the records of a run of `model`. `summary` can be read at any point, and changes nothing."""
+    """A sink for the records of a run of `model`. `summary` can be read at any point, and changes nothing.
 
-    def __init__(self, model: Model, totals: type[Totals] = Totals):
-        self._model = model
-        self.totals = totals(model, self._on_clock(model.warmup))
+    The number of the `replication` matters only for telling whether a source has stopped, in a stall.
+    """
+
+    def __init__(self, model: Model, totals: type[Totals] = Totals, replication: int = 0):
+        self._model, self._replication = model, replication
+        used, start = model.derived(_terms_used), self._on_clock(model.warmup)
+        self._left_out = {key for key, needed in _ONLY_WITH.items() if not used & needed}
+        self.totals = (Totals if used & _BEYOND_FAST_TOTALS else totals)(model, start)
+        self._units = Units(model, start) if model.pools or model.stocks else None
+        self._duty = Duty(model, self.totals) if "station.shifts" in used else None
+        self.totals.followers += filter(None, (self._units, self._duty))
+        # Only a job that jockeys at a change of shift can set a stalled run going again.
+        self._may_revive = bool(model.jockeying) and self._duty is not None and can_stall(model)
+        self._first_stall: dict[str, Any] | None = None
 
     def __call__(self, records: Records) -> None:
+        if self._may_revive:
+            moves = np.flatnonzero(OF_JOB.take(records.event, mode="clip"))
+            opens_instant = np.diff(records.time[moves], prepend=self.totals.last_move) > 0
+            cuts = moves[opens_instant & (records.event[moves] == r.JOCKEY)].tolist()
+            for start, cut in pairwise([0, *cuts]):
+                self._add(records[start:cut])
+                self._first_stall = self._stall(math.nextafter(records.time[cut], 0))
+            records = records[max(cuts, default=0) :]
+        self._add(records)
+
+    def _add(self, records: Records) -> None:
         for start in range(0, len(records), CHUNK):
             self.totals.add(records[start : start + CHUNK])
+
+    def _stall(self, end: float) -> dict[str, Any] | None:
+        if self._first_stall or "stalled" in self._left_out:
+            return deepcopy(self._first_stall)
+        available = self._units.available() if self._units else {}
+        return find_stall(self._model, self.totals, available, end, self._replication)
 
     def restart(self, time: float) -> None:
         """Count anew from `time`, as after a warm-up. No record after `time` may have come yet."""
@@ -39,24 +90,27 @@ class Statistics:
     def summary(self, end: float | None = None) -> dict[str, Any]:
         """The statistics up to `end`, by default the end of the run. No later record may have come."""
         model, totals = self._model, self.totals
-        deadlock = find_deadlock(model, totals.open_jobs)
-        if model.departures is not None and totals.exits >= model.departures:
-            ended_by = "departures"
-        else:
-            ended_by = "until" if model.until is not None else "deadlock" if deadlock else "empty"
+        departed = model.departures is not None and totals.exits >= model.departures
         if end is None:
-            end = self._on_clock(model.until or 0.0) if ended_by == "until" else totals.last_time
-        period = _Period(model, totals, max(end, totals.start, totals.last_time))
+            end = totals.last_time if departed or model.until is None else self._on_clock(model.until)
+        now = max(end, totals.last_time)
+        deadlock, stalled = find_deadlock(model, totals.open_jobs, now), self._stall(now)
+        endings = {"departures": departed, "until": model.until is not None}
+        endings |= {"deadlock": bool(deadlock), "stalled": bool(stalled)}
+        last = max(now, totals.start)
+        figures = Figures(model, totals, last, self._left_out, self._duty)
         return {
             "warmup": totals.start,
             "end": end,
-            "ended_by": ended_by,
+            "ended_by": next((ending for ending, found in endings.items() if found), "empty"),
             "records": totals.records,
             "deadlock": deadlock,
-            "system": period.system(),
-            "sources": {name: period.source(index) for index, name in enumerate(model.sources)},
-            "stations": {name: period.station(index, name) for index, name in enumerate(model.stations)},
-            "crews": {name: period.crew(name) for name in model.crews},
+            **({} if "stalled" in self._left_out else {"stalled": stalled}),
+            "system": figures.system(),
+            "sources": {name: figures.source(index) for index, name in enumerate(model.sources)},
+            "stations": {name: figures.station(index, name) for index, name in enumerate(model.stations)},
+            "crews": {name: figures.crew(name) for name in model.crews},
+            **(self._units.summary(last) if self._units else {}),
         }
 
     def sums(self) -> Iterator[NDArray[Any]]:
@@ -69,6 +123,8 @@ class Statistics:
             yield from (levels.since, levels.peak)
         for tally in (totals.station_waits, totals.station_times, totals.source_waits, totals.source_times):
             yield from (tally.count, tally.total, tally.squares, tally.low, tally.high)
+        for follower in totals.followers:
+            yield from follower.sums()
 
     def _on_clock(self, time: float) -> float:
         if self._model.resolution is None:
@@ -77,10 +133,15 @@ class Statistics:
         return clock.time(clock.ticks(time))
 
 
+def _terms_used(model: Model) -> frozenset[str]:
+    check_understood(model, UNDERSTOOD, "the code of the statistics")
+    return frozenset(use.term for use in uses(model))
+
+
 def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     """The tables of a summary by their paths, such as `stations.cut`."""
-    kinds = ("sources", "stations", "crews")
-    named = {key_path((kind, name)): table for kind in kinds for name, table in stats[kind].items()}
+    kinds = ("sources", "stations", "crews", "pools", "stocks")
+    named = {key_path((kind, name)): table for kind in kinds for name, table in stats.get(kind, {}).items()}
     return {"system": stats["system"], **named}
 
 
@@ -92,100 +153,3 @@ def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
         for key, value in table.items()
         if not isinstance(value, dict | list)
     }
-
-
-class _Period:
-    """The totals with every open stretch of time closed at `end`."""
-
-    def __init__(self, model: Model, totals: Totals, end: float):
-        self._model = model
-        self._totals = totals
-        self._length = end - totals.start
-        jobs, sources = totals.open_jobs.states(), totals.open_jobs.sources
-        self._job_time, self._source_time = totals.job_time.copy(), totals.source_time.copy()
-        totals.add_stretches(self._job_time, self._source_time, jobs, sources, end)
-        self._server_time = totals.server_time.copy()
-        weights = np.where(totals.condition == UP, totals.holding, 1)
-        open_time = (end - np.maximum(totals.changed, totals.start)) * weights
-        self._server_time[np.arange(len(weights)), totals.condition] += open_time
-        self._station_job_time = np.add.reduceat(self._job_time, totals.first_slots).tolist()
-        self._station_server_time = np.add.reduceat(self._server_time, totals.first_slots).tolist()
-        self._inside = np.bincount(sources, minlength=len(model.sources)).tolist()
-        self._present = np.bincount(jobs.station, minlength=len(model.stations)).tolist()
-        self._max_queues = totals.queues.peaks(end)
-        self._max_jobs = totals.population.peaks(end)[0]
-        self._all_waits = totals.station_waits.pooled()
-
-    def _mean(self, area: float, places: float = 1) -> float | None:
-        return float(area) / (self._length * places) if self._length > 0 and places < math.inf else None
-
-    def system(self) -> dict[str, Any]:
-        totals = self._totals
-        counts = totals.source_counts.sum(axis=0).tolist()
-        return {
-            "created": int(totals.created.sum()),
-            **{name: counts[event] for name, event in _LEAVING_COUNTS.items()},
-            "in_system": sum(self._inside),
-            "throughput": self._mean(counts[r.EXIT]),
-            "mean_jobs": self._mean(self._source_time.sum()),
-            "max_jobs": self._max_jobs,
-            **totals.source_times.pooled().summary(0, "time"),
-            **self._all_waits.summary(0, "wait"),
-        }
-
-    def source(self, index: int) -> dict[str, Any]:
-        totals = self._totals
-        return {
-            "created": int(totals.created[index]),
-            **{name: int(totals.source_counts[index, event]) for name, event in _LEAVING_COUNTS.items()},
-            "in_system": self._inside[index],
-            "mean_jobs": self._mean(self._source_time[index]),
-            **totals.source_times.summary(index, "time"),
-            **(totals.source_waits if totals.source_count > 1 else self._all_waits).summary(index, "wait"),
-        }
-
-    def station(self, index: int, name: str) -> dict[str, Any]:
-        totals, station = self._totals, self._model.stations[name]
-        jobs = self._station_job_time[index]
-        present = jobs[WAITING] + jobs[SERVING] + jobs[BLOCKED]
-        shares = self._shares(jobs[SERVING], self._station_server_time[index], station.servers)
-        first = int(totals.first_slots[index])
-        slots = range(first, first + int(station.servers)) if station.servers < math.inf else ()
-        return {
-            **{key: int(totals.station_counts[index, event]) for key, event in _STATION_COUNTS.items()},
-            "started": int(totals.station_waits.count[index]),
-            "present": self._present[index],
-            **totals.station_waits.summary(index, "wait"),
-            **totals.station_times.summary(index, "time"),
-            "mean_queue": self._mean(jobs[WAITING]),
-            "max_queue": self._max_queues[index],
-            "mean_jobs": self._mean(present),
-            "mean_busy": self._mean(jobs[SERVING]),
-            "occupancy": self._mean(present, station.capacity),
-            "utilization": shares.pop("serving"),
-            **shares,
-            "servers": [
-                self._shares(self._job_time[s, SERVING], self._server_time[s].tolist(), 1) for s in slots
-            ],
-        }
-
-    def _shares(self, serving: float, by_condition: list[float], servers: float) -> dict[str, float | None]:
-        down = by_condition[AWAITING_REPAIR] + by_condition[IN_REPAIR]
-        idle = max(self._length * servers - serving - by_condition[UP] - down, 0.0)
-        times = {"serving": serving, "blocked": by_condition[UP], "down": down, "idle": idle}
-        return {state: self._mean(time, servers) for state, time in times.items()}
-
-    def crew(self, name: str) -> dict[str, Any]:
-        serving = repairing = 0.0
-        for index, station in enumerate(self._model.stations.values()):
-            if station.crew == name:
-                serving += self._station_job_time[index][SERVING]
-            if station.breakdown is not None and station.breakdown.crew == name:
-                repairing += self._station_server_time[index][IN_REPAIR]
-        size = self._model.crews[name]
-        return {
-            "mean_busy": self._mean(serving + repairing),
-            "utilization": self._mean(serving + repairing, size),
-            "serving": self._mean(serving, size),
-            "repairing": self._mean(repairing, size),
-        }

@@ -65,16 +65,20 @@ class Tallies:
             self.bins[key] = _paired(self.bins[key], int(needed[key] - self.exponent[key]))
             self.exponent[key] = needed[key]
 
-    def pooled(self) -> "Tallies":
-        """One tally of all the keys' observations."""
-        pool = Tallies(1)
-        pool.count[0], pool.total[0] = self.count.sum(), self.total.sum()
-        pool.mean[0] = (self.mean * (self.count / max(int(pool.count[0]), 1))).sum()
-        shift = self.mean - pool.mean
-        pool.squares[0] = (self.squares + self.count * shift * shift).sum()
-        pool.low[0], pool.high[0], pool.exponent[0] = self.low.min(), self.high.max(), self.exponent.max()
-        for key in np.flatnonzero(self.count).tolist():
-            pool.bins[0] += _paired(self.bins[key], int(pool.exponent[0] - self.exponent[key]))
+    def pooled(self, keys: NDArray[np.bool_] | slice = slice(None)) -> "Tallies":
+        """One tally of the observations of `keys`, by default all."""
+        pool, count, mean = Tallies(1), self.count[keys], self.mean[keys]
+        pool.count[0], pool.total[0] = count.sum(), self.total[keys].sum()
+        pool.mean[0] = (mean * (count / max(int(pool.count[0]), 1))).sum()
+        shift = mean - pool.mean
+        pool.squares[0] = (self.squares[keys] + count * shift * shift).sum()
+        pool.low[0], pool.high[0] = (
+            self.low[keys].min(initial=math.inf),
+            self.high[keys].max(initial=-math.inf),
+        )
+        pool.exponent[0] = self.exponent[keys].max(initial=_NARROWEST)
+        for bins, exponent in zip(self.bins[keys][count > 0], self.exponent[keys][count > 0], strict=True):
+            pool.bins[0] += _paired(bins, int(pool.exponent[0] - exponent))
         return pool
 
     def summary(self, key: int, name: str) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The running sums that statistics are made of, updated from a trajectory a chunk at a time."""
 
 import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,12 +10,13 @@ from numpy.typing import NDArray
 from worldviews.errors import ModelError
 from worldviews.model import Model
 from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, FINISH, START
-from worldviews.stats.open_jobs import LEAVES, NOTHING, JobStates, OpenJobs
+from worldviews.stats.open_jobs import LEAVES, NOTHING, Chunk, JobStates, OpenJobs
 from worldviews.stats.tallies import Tallies
 from worldviews.trace.records import Records, by_kind
 
 # Spelt out, so that a new kind of record is refused until the statistics have learnt what it means.
 _KNOWN = "arrive start finish exit block lose renege interrupt scrap fail repair_start repair_end"
+_KNOWN += " on off balk jockey"
 _KNOWN_CODES = frozenset(map(EVENTS.index, _KNOWN.split()))
 
 WAITING, SERVING, BLOCKED, MOVING = range(4)
@@ -21,9 +24,20 @@ UP, AWAITING_REPAIR, IN_REPAIR = range(3)
 _PHASE = {"waiting": WAITING, "serving": SERVING, "blocked": BLOCKED}
 _CONDITION = {"up": UP, "awaiting_repair": AWAITING_REPAIR, "in_repair": IN_REPAIR}
 
-OF_JOB, QUEUE_CHANGE = by_kind(lambda kind: kind.of_job), by_kind(lambda kind: kind.queue)
+QUEUE_CHANGE = by_kind(lambda kind: kind.queue)
 PHASES = by_kind(lambda kind: _PHASE.get(kind.job or "", MOVING), MOVING)
 _CONDITION_AFTER = by_kind(lambda kind: _CONDITION.get(kind.server or "")).tolist()
+_BREAKDOWN = by_kind(lambda kind: kind.server in _CONDITION)
+
+
+class Moved(NamedTuple):
+    """For each change of a level: the level that had stood `before` it, and `since` when."""
+
+    key: NDArray[np.integer]
+    time: NDArray[np.float64]
+    change: NDArray[np.int64]
+    before: NDArray[np.int64]
+    since: NDArray[np.float64]
 
 
 class Levels:
@@ -34,9 +48,9 @@ class Levels:
         self.since = np.zeros(size)
         self.peak = np.zeros(size, np.int64)
 
-    def add(self, keys: NDArray[np.int16], times: NDArray[np.float64], changes: NDArray[np.int64]) -> None:
+    def add(self, keys: NDArray[np.integer], times: NDArray[np.float64], changes: NDArray[np.int64]) -> Moved:
         if not len(keys):
-            return
+            return Moved(keys, times, changes, changes, times)
         if len(self.level) > 1:
             order = np.argsort(keys, kind="stable")
             keys, times, changes = keys[order], times[order], changes[order]
@@ -50,6 +64,7 @@ class Levels:
         highest = np.maximum.reduceat(before * (times > since), firsts)
         self.peak[touched] = np.maximum(self.peak[touched], highest)
         self.level[touched], self.since[touched] = before[lasts] + changes[lasts], times[lasts]
+        return Moved(keys, times, changes, before, since)
 
     def restart(self, time: float) -> None:
         self.since[:], self.peak[:] = time, 0
@@ -57,6 +72,14 @@ class Levels:
     def peaks(self, end: float) -> list[int]:
         peaks: list[int] = np.maximum(self.peak, self.level * (end > self.since)).tolist()
         return peaks
+
+
+class Follower(Protocol):
+    """Sums that only some models need, kept beside the totals and from the same chunks."""
+
+    def add(self, chunk: Chunk) -> None: ...
+    def restart(self, start: float) -> None: ...
+    def sums(self) -> Iterator[NDArray[Any]]: ...
 
 
 class Totals:
@@ -71,8 +94,11 @@ class Totals:
         self.first_slots = np.cumsum(self.slot_counts) - self.slot_counts
         self.source_count = len(model.sources)
         self.records = 0
-        self.exits = 0  # from time 0
-        self.last_time = 0.0
+        self.customer = np.array([not source.resident for source in model.sources.values()])
+        self.exits = 0  # of customers, from time 0
+        self.made = np.zeros(self.source_count, np.int64)  # jobs, from time 0
+        self.last_time = self.last_move = 0.0  # of any record, and of a job's
+        self.followers: list[Follower] = []
         self.open_jobs = OpenJobs()
         self.queues = Levels(len(slots))
         self.population = Levels(1)
@@ -95,6 +121,8 @@ class Totals:
         self.server_time = np.zeros((slots, 3))  # by condition; for UP, only the time blocked
         self.queues.restart(start)
         self.population.restart(start)
+        for follower in self.followers:
+            follower.restart(start)
 
     def add(self, records: Records) -> None:
         """Take in the next records: at least one, and at most `CHUNK`."""
@@ -102,14 +130,15 @@ class Totals:
             kind = EVENTS[code] if code < len(EVENTS) else code
             raise ModelError(f"the statistics do not know records of kind {kind}")
         self.records += len(records)
-        self.exits += int(np.count_nonzero(records.event == EXIT))
         self.last_time = float(records.time[-1])
         counted = int(np.searchsorted(records.time, self.start))
         _count(self.station_counts, records.station[counted:], records.event[counted:])
-        of_jobs = OF_JOB.take(records.event)
-        jobs = records if of_jobs.all() else records[np.flatnonzero(of_jobs)]
-        before = self._add_jobs(jobs) if len(jobs) else None
-        self._add_servers(records, of_jobs, before)
+        chunk = self.open_jobs.join(records)
+        if len(chunk.jobs):
+            self._add_jobs(chunk.jobs, chunk.before)
+        self._add_servers(chunk)
+        for follower in self.followers:
+            follower.add(chunk)
 
     def slots(self, stations: NDArray[np.integer], servers: NDArray[np.integer]) -> NDArray[np.intp]:
         within = np.minimum(np.maximum(servers, 1), self.slot_counts[stations]) - 1
@@ -131,8 +160,8 @@ class Totals:
         np.add.at(job_time.reshape(-1), cells, lengths)
         np.add.at(source_time, sources, lengths)
 
-    def _add_jobs(self, jobs: Records) -> JobStates:
-        before = self.open_jobs.advance(jobs)
+    def _add_jobs(self, jobs: Records, before: JobStates) -> None:
+        self.last_move = float(jobs.time[-1])
         event, station, source = (c.astype(np.intp) for c in (jobs.event, jobs.station, jobs.source))
         times = np.maximum(jobs.time, self.start)
         self.add_stretches(self.job_time, self.source_time, before, source, times)
@@ -142,6 +171,7 @@ class Totals:
         moves = np.flatnonzero(changes != 0)
         self.queues.add(jobs.station[moves], times[moves], changes[moves])
         moves = np.flatnonzero(new != LEAVES[event])
+        moves = moves[self.customer[source[moves]]]
         self.population.add(np.zeros(len(moves), np.int16), times[moves], np.where(new[moves], 1, -1))
 
         counted = int(np.searchsorted(jobs.time, self.start))
@@ -151,24 +181,26 @@ class Totals:
 
         _count(self.source_counts, source[counted:], event[counted:])
         self.created += np.bincount(source[observed(new)], minlength=self.source_count)
+        self.made += np.bincount(source[new], minlength=self.source_count)
+        self.exits += int(np.count_nonzero(self.customer[source[jobs.event == EXIT]]))
         starts = observed((jobs.event == START) & (before.event == ARRIVE))
-        waits = jobs.time[starts] - before.time[starts]
+        waits = jobs.time[starts] - before.arrived[starts]
         self.station_waits.add(station[starts], waits)
         if self.source_count > 1:  # a lone source's waits are all the stations' waits
             self.source_waits.add(source[starts], waits)
         finishes, exits = observed(jobs.event == FINISH), observed(jobs.event == EXIT)
         self.station_times.add(station[finishes], jobs.time[finishes] - before.arrived[finishes])
         self.source_times.add(source[exits], jobs.time[exits] - before.created[exits])
-        return before
 
-    def _add_servers(self, records: Records, of_jobs: NDArray[np.bool_], before: JobStates | None) -> None:
+    def _add_servers(self, chunk: Chunk) -> None:
         """Follow blocking and breakdowns together, since a server that is both counts as down."""
-        changes = ~of_jobs
+        records, before = chunk.records, chunk.before
+        changes = _BREAKDOWN.take(records.event)
         stations, servers = records.station, records.server
-        if before is not None and (self.holding.any() or (records.event == BLOCK).any()):
-            moved = np.flatnonzero((records.event[of_jobs] == BLOCK) | (before.event == BLOCK))
+        if self.holding.any() or (records.event == BLOCK).any():
+            moved = np.flatnonzero((chunk.jobs.event == BLOCK) | (before.event == BLOCK))
             if len(moved):
-                positions = np.flatnonzero(of_jobs)[moved]
+                positions = chunk.positions[moved]
                 changes[positions] = True
                 stations, servers = stations.copy(), servers.copy()
                 stations[positions], servers[positions] = before.station[moved], before.server[moved]

@@ -10,9 +10,9 @@ from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.statistics.sums import OpenJob, Sums, take_in
 from worldviews.kernels.compiled.statistics.tallies import Tally
 from worldviews.model import Model
-from worldviews.stats.open_jobs import LEAVES, OpenJobs
+from worldviews.stats.open_jobs import LEAVES, OF_JOB, OpenJobs
 from worldviews.stats.tallies import Tallies
-from worldviews.stats.totals import AWAITING_REPAIR, IN_REPAIR, OF_JOB, PHASES, QUEUE_CHANGE, UP, Totals
+from worldviews.stats.totals import AWAITING_REPAIR, IN_REPAIR, PHASES, QUEUE_CHANGE, UP, Totals
 from worldviews.trace.records import CHUNK, Records, by_kind
 
 FIRST_JOBS = 256  # a power of two

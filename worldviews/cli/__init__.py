@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from worldviews.cli.ending import plain_failures, unwinding_at_signals
-from worldviews.support.files import sparing_inputs
+from worldviews.support.files import sparing_inputs, telling
 from worldviews.support.garbage import rare_collections
 from worldviews.support.progress import showing_progress
 
@@ -74,5 +74,12 @@ def main(arguments: list[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a name in another script must not crash an old console
     # The imports alone would set off a hundred collections.
-    with unwinding_at_signals(), plain_failures(), sparing_inputs(), showing_progress(), rare_collections():
+    with (
+        unwinding_at_signals(),
+        plain_failures(),
+        sparing_inputs(),
+        telling(),
+        showing_progress(),
+        rare_collections(),
+    ):
         application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")

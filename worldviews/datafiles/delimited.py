@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from itertools import islice, tee
 from typing import IO
 
-from worldviews.datafiles.options import Row
+from worldviews.datafiles.table import Row
 from worldviews.errors import ModelError, show
 
 DELIMITERS = "\t;|,"  # the comma is last, as it is the likeliest to stand inside a cell
+GAPS = "  "  # two or more spaces, between columns that are lined up and whose cells may hold one
 _UNDECODED = re.compile("[\udc80-\udcff\x00]")
 
 
@@ -43,7 +44,7 @@ class DelimitedText:
                     raise UnicodeError
                 if not line.isascii():
                     # A lone A0 is the no-break space that the Windows code pages put between thousands.
-                    line = _UNDECODED.sub("\ufffd", line.lstrip("\ufeff").replace("\udca0", " "))
+                    line = _UNDECODED.sub("\ufffd", line.lstrip("\ufeff").replace("\udca0", "\xa0"))
                 yield line.removesuffix("\x1a")  # DOS ends a file with this
         except UnicodeError:
             kind = "UTF-8 or UTF-16" if self._trace else file.encoding
@@ -51,6 +52,11 @@ class DelimitedText:
             raise ModelError(f"{self._word} {number + 1} is not {kind} text; {way_out}") from None
 
     def _split(self, lines: Iterator[str], delimiter: str, *, trial: bool) -> Iterator[Row]:
+        if delimiter.strip(" ") == "":
+            lines, delimiter = (
+                (_spaced(line, delimiter) for line in lines),
+                "\x1e" if delimiter == GAPS else " ",
+            )
         lines, again = tee(lines)
         number, done, trim = 0, 0, trial or not self._trace
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trim)
@@ -68,6 +74,12 @@ class DelimitedText:
             if not trial:
                 problem = "has a quote that is not closed, or a huge cell"
                 raise ModelError(f"{self._word} {number + 1} {problem}") from None
+
+
+def _spaced(line: str, delimiter: str) -> str:
+    """A line with its columns marked alike. The `#` of a commented header is no column."""
+    line = re.sub(r"^# +", "#", line.replace("\t", GAPS).strip(" \n"))
+    return (re.sub(" {2,}", "\x1e", line) if delimiter == GAPS else line) + "\n"
 
 
 def too_wide(row: Row, model: Row, delimiter: str, word: str = "row") -> str:

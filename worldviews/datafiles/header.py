@@ -2,24 +2,21 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice, pairwise, takewhile
 from typing import Any
 
+from worldviews.datafiles.dates import clock_time
 from worldviews.datafiles.delimited import too_wide
 from worldviews.datafiles.numbers import is_number
-from worldviews.datafiles.options import TOP, Column, Options, Row
+from worldviews.datafiles.options import MOST_ROWS, TOP, Name, Options
+from worldviews.datafiles.table import Column, Row, Rows, Workbook
 from worldviews.errors import ModelError, show, suggest
 
+MISSING = re.compile(r"#\S+[!?]|[#\W]*|#?n[/.]?a\.?|nan|nat|null|none|nil|missing|unknown|error", re.I)
 _VALUE = re.compile(r"[-+−(\[]?[.,]?\d[\d\s.,:/'’eETZ+\-]*(?:[AP]M)?|.*\d:\d\d.*|\d\d?\W[A-Za-z]{3,9}\W\d+")
 # Text that may be a spoilt value, and so must not be passed over as a header.
-_SPOILT = re.compile(
-    r"\W*\d.*|.*\s[\d.,]+|#\S+[!?]|[#\W]*|#?n/?a|nan|null|none|nil|missing|error|[-+]?inf\w*|true|false", re.I
-)
-_TOTAL = re.compile(
-    r"(grand |sub)?(totals?|totale?|totaal|sum|summe|suma|somme|gesamt|average|mean"
-    r"|mittelwert|итого|合计|合計)(\W.*)?",
-    re.I,
-)
+_SPOILT = re.compile(rf"\W*\d.*|.*\s[\d.,]+|{MISSING.pattern}|[-+]?inf\w*|true|false", re.I)
 
 
 def fold(name: Any) -> str:
@@ -29,12 +26,19 @@ def fold(name: Any) -> str:
 
 def is_value(cell: Any) -> bool:
     """Whether a cell looks like a number, a date or a time, rather than a name."""
-    return not isinstance(cell, str) or (len(cell) < 80 and bool(_VALUE.fullmatch(cell) or is_number(cell)))
+    if not isinstance(cell, str):
+        return True
+    return len(cell) < 80 and bool(_VALUE.fullmatch(cell) or is_number(cell) or clock_time(cell) is not None)
+
+
+def top_size(options: Options) -> int:
+    """How many rows must be seen to find the header and the first values."""
+    return TOP + max(options.first_row or 0, options.header or 0)
 
 
 def named_header(rows: Sequence[Row], options: Options) -> Row | None:
     """The row that holds the column's name. A title may hold it too, so it is the last before any value."""
-    wanted, found, index = fold(options.column), None, 0
+    wanted, found, index = fold(options.name), None, 0
     for row in _allowed_headers(rows, options):
         names = [fold(cell) if cell != "" else None for cell in row.cells]
         if wanted in names:
@@ -56,50 +60,54 @@ def _allowed_headers(rows: Sequence[Row], options: Options) -> Sequence[Row]:
 
 
 def find_column(
-    rows: list[Row], options: Options, *, sheet: str | None = None, delimiter: str | None = None
+    rows: Iterable[Row], options: Options, *, delimiter: str | None = None, workbook: Workbook | None = None
 ) -> Column:
     """The column that `options` ask for, from its first value to its last."""
-    if not rows:
-        raise options.error("is empty")
-    rows = [row for row in rows if row.number <= (options.last_row or row.number)]
-    if isinstance(options.column, str):
-        header = named_header(rows, options)
-        if header is None:
-            raise no_such_column(rows, options)
-        index = _named_index(header, options)
-    else:
-        header, index = _unnamed(rows, options)
+    rest = takewhile(lambda row: row.number <= (options.last_row or row.number), rows)
+    top = list(islice(rest, top_size(options)))
+    if not top:
+        raise options.error("is empty" + (" down to last_row" if options.last_row else ""))
+    if options.name is None:
+        header, index = _unnamed(top, options)
+    elif (header := named_header(top, options)) is None:
+        raise no_such_column(top, options, options.name)
+    places = {name: _index(name, header, options) for name in options.names}
+    indices = tuple(places[name] for name in options.names) or (index,)
     start = max(options.first_row or 1, header.number + 1 if header else 1)
-    name = header.cell(index) if header else ""
-    body = [row for row in rows if row.number >= start]
-    column = Column(options, body, index, show(name) if name != "" else str(index + 1), sheet, delimiter)
-    if not body:
+    # Files that were put end to end have the header again.
+    body = (
+        row for row in chain(top, rest) if row.number >= start and not (header and row.cells == header.cells)
+    )
+    checked = _checked(body, top, header, start, max(indices), options, delimiter)
+    column = Column(options, Rows(checked), indices, header, delimiter, workbook, places)
+    if not column:
         raise options.error(f"column {column.label} has no values from row {start} on")
-    if delimiter is not None:
-        _check_widths(column, header or min(body, key=lambda row: len(row.cells)))
-    if options.last_row is None:
-        _check_totals(column)
     return column
 
 
-def no_such_column(rows: Sequence[Row], options: Options) -> ModelError:
+def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> ModelError:
     if options.header is False:
         return options.error("with header = false a column has no name; give its number, as in column = 1")
     allowed = _allowed_headers(rows, options)
     headers = [row for row in allowed if options.header or not any(map(is_value, row.cells))]
     names = [str(cell) for cell in max((row.cells for row in headers), key=len, default=[]) if cell != ""]
-    way_out = suggest(options.column, names) if names else "it shows no header, so give column as a number"
+    way_out = suggest(wanted, names) if names else "it shows no header, so give column as a number"
     if options.encoding is None and any("\ufffd" in name for name in names):
         way_out += '; the file is not UTF-8, so encoding may be needed, as in encoding = "cp1252"'
-    return options.error(f"has no column {show(options.column)}; {way_out}")
+    return options.error(f"has no column {show(wanted)}; {way_out}")
 
 
-def _named_index(header: Row, options: Options) -> int:
-    alike = [index for index, cell in enumerate(header.cells) if fold(cell) == fold(options.column)]
-    matches = [index for index in alike if header.cells[index] == options.column] or alike
+def _index(name: Name, header: Row | None, options: Options) -> int:
+    if isinstance(name, int):
+        return name - 1
+    assert header is not None
+    alike = [index for index, cell in enumerate(header.cells) if fold(cell) == fold(name)]
+    matches = [index for index in alike if header.cells[index] == name] or alike
+    if not matches:
+        raise no_such_column([header], options, name)
     if len(matches) > 1:
         choices = " or ".join(f"column = {index + 1}" for index in matches[:4])
-        raise options.error(f"row {header.number} names {show(options.column)} more than once; set {choices}")
+        raise options.error(f"row {header.number} names {show(name)} more than once; set {choices}")
     return matches[0]
 
 
@@ -118,7 +126,7 @@ def _unnamed(rows: list[Row], options: Options) -> tuple[Row | None, int]:
         if first < 0:
             raise options.error("shows no numbers or times; check the file, or set column and delimiter")
         header = rows[first - 1] if first else None
-    index = int(options.column or 1 + _only_column(rows[first:], header, options)) - 1
+    index = max(map(int, options.names)) - 1 if options.names else _only_column(rows[first:], header, options)
     if first and header is not None:
         above = rows[first - 2] if first > 1 else None
         name = header.cell(index)
@@ -138,13 +146,16 @@ def _only_column(rows: list[Row], header: Row | None, options: Options) -> int:
     if len(used) > 1:
         names = [str(header.cell(index)) for index in used if header.cell(index) != ""] if header else []
         choices = f"one of {', '.join(map(show, names[:12]))}" if names else "a number counted from 1"
-        raise options.error(f"has {len(used)} columns; set column to {choices}")
+        problem = f"has {len(used)} columns; set column to {choices}"
+        if all(is_number(" ".join(map(str, row.cells))) for row in rows):
+            problem += ', or set delimiter = "none" if the spaces stand between thousands'
+        raise options.error(problem)
     return used[0] if used else 0
 
 
 def _is_title(row: Row, header: Row) -> bool:
     """Whether `row` is set apart from `header`. If not, it may be the header, and `header` a bad value."""
-    is_comment = str(row.cell(0)).startswith("# ")
+    is_comment = str(row.cell(0)).startswith("#") and not MISSING.fullmatch(str(row.cell(0)))
     return is_comment or row.number < header.number - 1 or _filled(row) < _filled(header)
 
 
@@ -152,26 +163,41 @@ def _filled(row: Row) -> int:
     return len(row.cells) - row.cells.count("")
 
 
-def _check_widths(column: Column, model: Row) -> None:
-    width = len(model.cells)
-    if width <= column.index:
-        return  # that row's missing cell is the error
-    even = len({len(row.cells) for row in column.rows}) == 1
-    for row in column.rows:
-        if len(row.cells) > width:
-            pairs = zip(row.cells[: column.index + 1], row.cells[1:], strict=False)
-            split = column.delimiter == "," and any(a.isdigit() and b.isdigit() for a, b in pairs)
-            if any(row.cells[width:]) or (split and not even):
-                raise column.options.error(too_wide(row, model, str(column.delimiter)) + ", or set delimiter")
+def _checked(
+    rows: Iterator[Row], top: list[Row], header: Row | None, start: int, index: int, options: Options,
+    delimiter: str | None,
+) -> Iterator[Row]:  # fmt: skip
+    """The rows, unless a cell too many or too few has moved values into the wrong column."""
+    body = [row for row in top if row.number >= start]
+    if not body:
+        return
+    spaced = delimiter is not None and delimiter.strip(" ") == ""
+    narrowest = min(body, key=lambda row: len(row.cells))
+    model = header or (body[0] if spaced else narrowest)
+    width, usual = len(model.cells), len(body[0].cells)
+    even, first_split = True, None
+    only = None if options.names else index
+    for count, row in enumerate(rows):
+        if count == MOST_ROWS:
+            raise options.error(f"has more than the limit of {MOST_ROWS:,} rows")
+        size = len(row.cells)
+        even = even and size == usual
+        if size > width > index and delimiter is not None:
+            pairs = pairwise(row.cells[: index + 2])
+            if delimiter == "," and any(a.isdigit() and b.isdigit() for a, b in pairs):
+                first_split = first_split or row
+            if any(row.cells[width:]):
+                raise options.error(too_wide(row, model, delimiter) + ", or set delimiter")
+        if first_split and not even:
+            raise options.error(too_wide(first_split, model, ",") + ", or set delimiter")
+        if spaced and index < size < width and _may_have_shifted(row, body):
+            problem = f"row {row.number} has {size} cells, but row {model.number} has {width}"
+            raise options.error(f"{problem}, and spaces do not show which is missing; fill it in")
+        if only is not None and size > 1 and _filled(row) > (row.cell(only) != ""):
+            _only_column([*body, row], header, options)
+        yield row
 
 
-def _check_totals(column: Column) -> None:
-    for position in range(max(len(column.rows) - 5, 1), len(column.rows)):
-        row = column.rows[position]
-        label = next((cell for cell in row.cells if cell != ""), "")
-        if isinstance(label, str) and _TOTAL.fullmatch(label) and label != column.rows[0].cell(0):
-            raise column.error(
-                position,
-                f"is in a row labelled {show(label)}; set last_row = {column.rows[position - 1].number} "
-                f"to leave it out, or last_row = {column.rows[-1].number} to read it",
-            )
+def _may_have_shifted(row: Row, others: list[Row]) -> bool:
+    """False if all that a short row lacks is the words, such as a note, that end the longer rows."""
+    return any(is_value(cell) for other in others for cell in other.cells[len(row.cells) :])

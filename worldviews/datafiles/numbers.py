@@ -1,11 +1,13 @@
 """Numbers with a decimal point or a decimal comma. One mark holds for a whole column."""
 
 import re
-from collections.abc import Iterable, Iterator
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat, takewhile
 from numbers import Real
 from typing import Any
 
-from worldviews.datafiles.options import TOP, Column
+from worldviews.datafiles.table import Column
 from worldviews.errors import show
 from worldviews.rules import limits
 
@@ -46,35 +48,39 @@ def marks_shown(cells: Iterable[Any]) -> Iterator[str]:
     return (marks[0] for marks in fitting if len(marks) == 1)
 
 
-def read_numbers(column: Column) -> list[float]:
-    """Every cell as a number, 0 or more."""
-    cells, given = column.cells, column.options.decimal
-    readings = {mark: [number(cell, mark) for cell in cells] for mark in given or _PATTERNS}
-    complete = [mark for mark, values in readings.items() if None not in values]
+def read_numbers(column: Column, *, signed: bool = False) -> Sequence[float]:
+    """Every cell as a number, 0 or more unless `signed`."""
+    given = column.options.decimal
+    readings = {mark: _until_a_misfit(column, mark) for mark in given or _PATTERNS}
+    complete = [mark for mark, values in readings.items() if len(values) == len(column)]
     if not complete:
-        for position, cell in enumerate(cells):
-            if all(values[position] is None for values in readings.values()):
+        for position, cell in enumerate(column):
+            if all(number(cell, mark) is None for mark in readings):
                 with_mark = f" with decimal = {show(given)}" if is_number(cell) else ""
                 raise column.bad_cell(position, f"a number{with_mark}")
-        (first, _), (second, mark) = sorted((values.index(None), mark) for mark, values in readings.items())
-        other = f"row {column.rows[first].number} has {show(cells[first])}"
+        (first, _), (second, mark) = sorted((len(values), mark) for mark, values in readings.items())
+        other = f"row {column.rows.numbers[first]} has {show(column[first])}"
         raise column.error(second, f"has no decimal {_NAMES[mark]}, but {other}; use one decimal mark")
     mark = complete[0]
     if len(complete) > 1 and readings["."] != readings[","]:
         mark = _settle(column, next(n for n, value in enumerate(readings["."]) if value != readings[","][n]))
-    numbers = [value or 0.0 for value in readings[mark]]
-    for position, value in enumerate(numbers):
-        if not 0 <= value <= limits.NUMBER:
+    for position, value in enumerate(readings[mark]):
+        if not (-limits.NUMBER if signed else 0) <= value <= limits.NUMBER:
             problem = "is negative" if value < 0 else f"is above the limit of {limits.NUMBER:g}"
             raise column.error(position, f"{problem}; correct it")
-    return numbers
+    return readings[mark]
+
+
+def _until_a_misfit(column: Column, mark: str) -> Sequence[float]:
+    values = takewhile(lambda value: value is not None, map(number, column, repeat(mark)))
+    return array("d", (value or 0.0 for value in values))  # -0 is 0
 
 
 def _settle(column: Column, position: int) -> str:
     """The decimal mark of a column of cells like 1.234 or 1,234, if the rest of the file leaves no doubt."""
-    cell = column.rows[position].cell(column.index)
+    cell = column[position]
     written, opposite = (".", ",") if "." in cell.translate(_PLAIN) else (",", ".")
-    shown = set(marks_shown(other for row in column.rows[:TOP] for other in row.cells))
+    shown = set(marks_shown(other for row in column.rows.top() for other in row.cells))
     # Spreadsheets separate with semicolons where the comma is the decimal mark.
     if (shown or {"," if column.delimiter == ";" else "."}) == {written}:
         return written

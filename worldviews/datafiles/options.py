@@ -1,29 +1,24 @@
-"""The keys that say how to read a data file, and the errors that point into one."""
+"""The keys that say how to read a data file."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
-from worldviews.errors import ModelError, refuse, show, suggest
+from worldviews.errors import ModelError, refuse, suggest
 from worldviews.rules import fields
 
 MOST_ROWS = 2_000_000
 TOP = 200  # a file's layout is worked out from this many rows
+ORDERS = ("day-first", "month-first", "year-first")
+WHOLE_LINE = "\x1f"  # the delimiter of a file of one column
+
+Name = str | int
 
 _UNITS = ("milliseconds", "seconds", "minutes", "hours", "days", "weeks")
 _SHORT_UNITS = dict(zip(("ms", "s", "min", "h", "d", "w"), _UNITS, strict=True))
 _MARK_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "point": "."}
-
-
-class Row(NamedTuple):
-    """A row that is not blank, numbered as a spreadsheet shows it. An empty cell is `""`."""
-
-    number: int
-    cells: list[Any]
-
-    def cell(self, column: int) -> Any:
-        return self.cells[column] if column < len(self.cells) else ""
+_MARK_NAMES["none"] = WHOLE_LINE
 
 
 @dataclass(frozen=True)
@@ -31,19 +26,22 @@ class Options:
     """Validated keys. `None` leaves a matter to be worked out from the file."""
 
     file: str = ""
-    column: str | int | None = None
-    sheet: str | int | None = None
+    column: Name | tuple[Name | tuple[Name, ...], ...] | None = None
+    sheet: Name | None = None
     header: bool | int | None = None
     first_row: int | None = None
     last_row: int | None = None
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    totals: str | None = None
     unit: timedelta | None = None
-    values: tuple[Any, ...] | None = None
-    start: Any = None
+    clock: str | None = None
+    rollover: str | None = None
     dates: str | None = None
     timezone: str | None = None
+    values: tuple[Any, ...] | None = None
+    start: Any = None
     sort: bool = False
 
     @classmethod
@@ -54,52 +52,34 @@ class Options:
         given = {key: value for key, value in keys.items() if value is not None}
         return cls(**{key: fields.at(key, _VALIDATORS[key], value) for key, value in given.items()})
 
+    @property
+    def names(self) -> list[Name]:
+        """All that `column` lists."""
+        parts = self.column if isinstance(self.column, tuple) else (self.column,) if self.column else ()
+        return [name for part in parts for name in (part if isinstance(part, tuple) else (part,))]
+
+    @property
+    def name(self) -> str | None:
+        """The name by which the header is found."""
+        return next((name for name in self.names if isinstance(name, str)), None)
+
     def error(self, problem: str) -> ModelError:
         return refuse(self.file, problem, "file")
 
 
-@dataclass(frozen=True)
-class Column:
-    """The cells to be read, with what it takes to say where one of them is."""
-
-    options: Options
-    rows: list[Row]
-    index: int = 0
-    label: str = ""
-    sheet: str | None = None
-    delimiter: str | None = None
-
-    @property
-    def cells(self) -> list[Any]:
-        return [row.cell(self.index) for row in self.rows]
-
-    def error(self, position: int, problem: str) -> ModelError:
-        """An error whose `problem` goes on from the cell's content, as in `is negative`."""
-        cell = self.rows[position].cell(self.index)
-        if self.options.values is not None:
-            return refuse(cell, problem, "values", self.rows[position].number - 1)
-        sheet = "" if self.sheet is None else f"sheet {show(self.sheet)}, "
-        place = f"{sheet}row {self.rows[position].number}, column {self.label}"
-        return self.options.error(f"{place}: {'the cell' if cell == '' else show(cell)} {problem}")
-
-    def bad_cell(self, position: int, wanted: str) -> ModelError:
-        """The error for a cell that is not `wanted`, with the key that leaves it out if it is at an end."""
-        cells, way_out = self.cells, "correct it"
-        if self.options.values is None and len(cells) > 1:
-            if position == 0:
-                way_out += f", or set first_row = {self.rows[1].number} if the data begin below it"
-            elif len(cells) - position <= 5 or all(cell == "" for cell in cells[position:]):
-                way_out += f", or set last_row = {self.rows[position - 1].number} if the data end above it"
-        problem = "is empty" if cells[position] == "" else f"is not {wanted}"
-        return self.error(position, f"{problem}; {way_out}")
-
-
-def _name_or_number(value: Any) -> str | int:
+def _name_or_number(value: Any) -> Name:
     if not isinstance(value, str):
         return fields.whole(1, MOST_ROWS, ", or a name in quotes")(value)
     if not value.strip():
         raise refuse(value, "is empty; give a name, or a number counted from 1")
     return fields.text(value)
+
+
+def _column(value: Any, depth: int = 0) -> Any:
+    if not fields.is_array(value) or depth == 2:
+        return _name_or_number(value)
+    parts = fields.array(lambda part: _column(part, depth + 1))(value)
+    return parts[0] if len(parts) == 1 else parts
 
 
 def _header(value: Any) -> bool | int:
@@ -109,7 +89,7 @@ def _header(value: Any) -> bool | int:
 def _delimiter(value: Any) -> str:
     mark = _MARK_NAMES.get(fields.text(value).lower(), str(value))
     if len(mark) != 1 or mark.isalnum() or mark in '"\r\n\0':
-        raise refuse(value, 'must be one character such as ";", or "tab" or "space"')
+        raise refuse(value, 'must be one character such as ";", or "tab", "space" or "none"')
     return mark
 
 
@@ -128,7 +108,7 @@ def _unit(value: Any) -> timedelta:
 
 _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "file": lambda value: fields.text(value.__fspath__() if hasattr(value, "__fspath__") else value),
-    "column": _name_or_number,
+    "column": _column,
     "sheet": _name_or_number,
     "header": _header,
     "first_row": fields.whole(1, MOST_ROWS),
@@ -136,11 +116,14 @@ _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "delimiter": _delimiter,
     "decimal": _decimal,
     "encoding": fields.text,
+    "totals": fields.choice("skip", "read"),
     "unit": _unit,
+    "clock": fields.choice("h:mm", "m:ss", "h.mm", "m.ss", "hhmm", "hhmmss", "number"),
+    "rollover": fields.choice("midnight", "12-hour", "none"),
+    "dates": fields.choice(*ORDERS, "serial", "unix", "unix-ms"),
+    "timezone": fields.text,
     "values": fields.array(lambda value: value),
     "start": lambda value: value,
-    "dates": fields.choice("day-first", "month-first", "year-first", "serial", "unix"),
-    "timezone": fields.text,
     "sort": fields.flag,
 }
 TIMES_KEYS = tuple(_VALIDATORS)

@@ -2,14 +2,17 @@
 
 import io
 import re
+from itertools import islice
 
-from worldviews.datafiles.delimited import DELIMITERS, DelimitedText
-from worldviews.datafiles.header import find_column, fold, is_value, named_header, no_such_column
-from worldviews.datafiles.options import MOST_ROWS, TOP, Column, Options, Row
+from worldviews.datafiles.dates import clock_time, is_date
+from worldviews.datafiles.delimited import DELIMITERS, GAPS, DelimitedText
+from worldviews.datafiles.header import find_column, fold, is_value, named_header, no_such_column, top_size
+from worldviews.datafiles.numbers import is_number
+from worldviews.datafiles.options import WHOLE_LINE, Options
+from worldviews.datafiles.table import Column, Row
 from worldviews.errors import ModelError, refuse, show
 from worldviews.support.files import unicode_encoding
 
-_WHOLE_LINE = "\x1f"  # for a file of one column
 _CODE_PAGES = ("utf-8", *(f"cp{n}" for n in (*range(1250, 1259), 874, 932, 936, 949, 950, 850)), "mac-roman")
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\w"]?)"?\W*', re.I)
 _COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. \xa0\u202f]\d{3})+),\d+([eE][-+]?\d+)?")
@@ -18,16 +21,13 @@ _COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. \xa0\u202f]\d{3})+),\d+([eE][-
 def text_column(data: bytes, options: Options) -> Column:
     if options.sheet is not None:
         raise refuse(options.sheet, f"{show(options.file)} is text and has no sheets; take this out", "sheet")
-    if data.count(b"\n") > MOST_ROWS:
-        raise options.error(f"has more than the limit of {MOST_ROWS:,} rows")
     try:
         text = _opened(data, options)
-        declared = _SEPARATOR_LINE.fullmatch("".join(row.cells[0] for row in text.sample(_WHOLE_LINE, 1)))
+        declared = _SEPARATOR_LINE.fullmatch("".join(row.cells[0] for row in text.sample(WHOLE_LINE, 1)))
         delimiter = options.delimiter or (declared[1] or "\t" if declared else _find_delimiter(text, options))
-        rows = list(text.rows(delimiter))[bool(declared) :]
+        return find_column(islice(text.rows(delimiter), bool(declared), None), options, delimiter=delimiter)
     except ModelError as error:
         raise (error if error.path else options.error(error.problem)) from None
-    return find_column(rows, options, delimiter=delimiter)
 
 
 def _opened(data: bytes, options: Options) -> DelimitedText:
@@ -40,33 +40,67 @@ def _opened(data: bytes, options: Options) -> DelimitedText:
         raise options.error("is neither text nor an .xlsx workbook; save it as one of those")
     strict = options.encoding is not None or encoding != "utf-8-sig"
     # Digits and delimiters are the same in all code pages, so the choice can only matter to a column's name.
-    if not strict and isinstance(options.column, str):
-        wanted = fold(options.column)
+    if not strict and options.name is not None:
+        wanted = fold(max(map(str, options.names), key=lambda name: not name.isascii()))
         encoding = next((p for p in _CODE_PAGES if wanted in fold(head.decode(p, "replace"))), encoding)
     return DelimitedText(io.BytesIO(data), encoding, strict=strict)
 
 
 def _find_delimiter(text: DelimitedText, options: Options) -> str:
-    count = TOP + max(options.first_row or 0, options.header or 0)
-    samples = {mark: text.sample(mark, count) for mark in DELIMITERS}
-    if isinstance(options.column, str):
-        headers = {mark: header for mark, rows in samples.items() if (header := named_header(rows, options))}
+    samples = {mark: text.sample(mark, top_size(options)) for mark in (*DELIMITERS, " ", GAPS, WHOLE_LINE)}
+    spaces = _spaces_between_columns(samples, options)
+    if options.name is not None:
+        headers = {mark: header for mark in DELIMITERS if (header := named_header(samples[mark], options))}
         if headers:
             mark = max(headers, key=lambda mark: len(headers[mark].cells))
             if len(headers[mark].cells) > 1:
                 return mark
             # Below a header of one cell, a comma can only be part of a number.
             below = {m: [row for row in samples[m] if row.number > headers[mark].number] for m in "\t;|"}
-            return next((m for m, rows in below.items() if _mostly_split(rows)), _WHOLE_LINE)
+            return next((m for m, rows in below.items() if _mostly_split(rows)), WHOLE_LINE)
+        if spaces is None:
+            spaces = next((mark for mark in (GAPS, " ") if named_header(samples[mark], options)), None)
+    for mark in DELIMITERS:
+        if _mostly_split(_body(samples[mark], options)) and not (spaces and mark == ","):
+            if options.name is not None:
+                raise no_such_column(samples[mark], options, options.name)
+            return WHOLE_LINE if mark == "," and _commas_are_decimal(samples[WHOLE_LINE], options) else mark
+    return spaces or WHOLE_LINE
+
+
+def _body(rows: list[Row], options: Options) -> list[Row]:
     start = max(options.first_row or 1, options.header or 1)
-    for mark, rows in samples.items():
-        rows = [row for row in rows if row.number >= start and any(map(is_value, row.cells))] or rows
-        if _mostly_split(rows):
-            if isinstance(options.column, str):
-                raise no_such_column(samples[mark], options)
-            whole = mark == "," and _commas_are_decimal(text.sample(_WHOLE_LINE, count), options)
-            return _WHOLE_LINE if whole else mark
-    return _WHOLE_LINE
+    return [row for row in rows if row.number >= start and any(map(is_value, row.cells))] or rows
+
+
+def _spaces_between_columns(samples: dict[str, list[Row]], options: Options) -> str | None:
+    """One space or `GAPS`, if spaces stand between columns, not between thousands or a date and time."""
+    body = _body(samples[" "], options)
+    if not _mostly_split(body):
+        return None
+    if any("," in cell and not is_number(cell) for row in body for cell in row.cells if is_value(cell)):
+        return None
+    lines = {row.number: row.cells[0] for row in samples[WHOLE_LINE]}
+    above = max((number for number in lines if number < body[0].number), default=0)
+    widths = {mark: {row.number: len(row.cells) for row in samples[mark]} for mark in (" ", GAPS)}
+    cells = [lines.get(row.number, "") for row in body]
+    if "," in lines.get(above, "") and all("," in cell for cell in cells):
+        return None
+    if options.names in ([], [1]):
+        if 2 * sum(clock_time(cell) is not None or is_date(cell) for cell in cells) > len(cells):
+            return None
+        even = len({len(row.cells) for row in body}) == 1
+        if all(map(is_number, cells)) and (widths[" "][above] == 1 if above else not even):
+            return None
+
+    def fits(mark: str) -> bool:
+        found = {widths[mark].get(row.number, 0) for row in body}
+        return min(found) > 1 and widths[mark].get(above, max(found)) == max(found)
+
+    # Lined-up columns may hold a date and its time, or have names of several words.
+    lined_up = fits(GAPS) and not (fits(" ") and above)
+    numbers_only = all(is_number(cell) for row in body for cell in row.cells)
+    return GAPS if lined_up and (above or not numbers_only) else " "
 
 
 def _mostly_split(rows: list[Row]) -> bool:

@@ -1,176 +1,213 @@
 """A column of numbers, date-times or clock times, as durations or as arrival times in the model's unit."""
 
-from datetime import UTC, datetime, timedelta, tzinfo
+import math
+from array import array
+from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from functools import reduce
+from itertools import islice, pairwise
+from typing import Any, NamedTuple
 
-from worldviews.datafiles.dates import ORDERS, clock_time, date_time, possible_orders
-from worldviews.datafiles.numbers import is_number, read_numbers
-from worldviews.datafiles.options import Column, Options
-from worldviews.errors import ModelError, refuse, show
+from worldviews.datafiles import rollover
+from worldviews.datafiles.dates import as_spelt, clock_time, is_date
+from worldviews.datafiles.moments import COUNTS, has_offset, in_any_order, instants, start_of
+from worldviews.datafiles.numbers import is_number, number, read_numbers
+from worldviews.datafiles.options import ORDERS, TOP
+from worldviews.datafiles.rollover import DAY, HOUR, MICROSECOND
+from worldviews.datafiles.table import Column
+from worldviews.errors import refuse, show
 from worldviews.rules import fields
 
 _NEEDS_UNIT = 'so the model\'s unit of time is needed; add a key such as unit = "minutes"'
-_EPOCHS = {"serial": (datetime(1899, 12, 30), 86_400), "unix": (datetime(1970, 1, 1, tzinfo=UTC), 1)}
 
 
-def durations(column: Column) -> list[float]:
-    cells, unit = column.cells, column.options.unit
-    if unit is None:
-        if clock_time(cells[0]) is not None:
-            raise column.error(0, f"is in hours, minutes and seconds, {_NEEDS_UNIT}")
-        return read_numbers(column)
-    if is_number(cells[0]):
-        raise column.error(0, "is a plain number, read as it stands; take out unit, which is for h:mm:ss")
+class Times(NamedTuple):
+    """Times in the model's unit, in the order of the rows. Each is a whole number of 1 / `parts`."""
+
+    values: Sequence[float]
+    parts: int = 1  # also 1 for plain numbers, and for times finer than milliseconds
+
+
+def durations(column: Column) -> Times:
+    options = column.options
+    if isinstance(options.column, tuple):
+        return _differences(column)
+    kind = kind_of(column)
+    if kind == "date":
+        raise column.error(0, "is a date; for the time between two columns, set column = [start, end]")
+    if kind == "number":
+        return Times(_plain(column))
+    first = 0 if options.clock is None else len(column)
+    for position, cell in enumerate(islice(column, first, None)):
+        if isinstance(cell, str) and as_spelt(cell, "h:mm") is not None:
+            way_out = 'set clock = "m:ss" for minutes and seconds, or clock = "h:mm" for hours and minutes'
+            raise column.error(position, f"may be h:mm or m:ss; {way_out}")
     lengths = _clock_times(column)
-    for position, cell in enumerate(cells):
-        if isinstance(cell, str) and cell.count(":") < 2:
-            raise column.error(position, "may be h:mm or m:ss; write it as h:mm:ss")
-        if lengths[position] < timedelta():
-            raise column.error(position, "is negative; correct it")
-    return [length / unit for length in lengths]
+    if min(lengths) < 0:
+        raise column.error(lengths.index(min(lengths)), "is negative; correct it")
+    return _in_unit(column, lengths)
 
 
-def arrival_times(column: Column) -> list[float]:
-    options, first = column.options, column.rows[0].cell(column.index)
-    is_moment = clock_time(first) is not None or any(date_time(first, order) for order in ORDERS)
-    if options.unit is None:
-        if is_moment or (options.dates in _EPOCHS and is_number(first)):
-            raise column.error(0, f"is a date or a time, {_NEEDS_UNIT}")
-        times = _plain_times(column)
-    elif options.dates in _EPOCHS and not is_moment:
-        times = _elapsed(column, _counted_dates(column), ORDERS[0])
-    elif is_number(first):
-        way_out = 'take out unit or, if it stands for a date, set dates = "serial" or dates = "unix"'
-        raise column.error(0, f"is a plain number; {way_out}")
-    elif clock_time(first) is not None:
-        times = _times_of_day(column, options.unit)
+def arrival_times(column: Column) -> Times:
+    options, kind = column.options, kind_of(column, of_day=True)
+    if kind == "number":
+        found = Times(_plain(column))
+        if options.start is not None:
+            start = fields.at("start", fields.real, options.start)
+            found = Times(array("d", (_minus(time, start) for time in found.values)))
+    elif kind == "clock":
+        found = _in_unit(column, _since_start(column))
     else:
-        times = _dated_times(column)
-    for position, time in enumerate(times):
+        found = _in_unit(column, in_any_order([column], lambda order: _elapsed(column, order)))
+    for position, time in enumerate(found.values):
         if time < 0:
             raise column.error(position, f"is before start, {show(options.start)}; set an earlier start")
-        if position and time < times[position - 1] and not options.sort:
-            above = show(column.rows[position - 1].cell(column.index))
-            raise column.error(position, f"is before {above} above it; correct it, or set sort = true")
-    return sorted(times)
+    if not options.sort:
+        for position, (above, time) in enumerate(pairwise(found.values), 1):
+            if time < above:
+                way_out = "correct it" + (", or set sort = true" if kind != "clock" else "")
+                raise column.error(position, f"is before {show(column[position - 1])} above it; {way_out}")
+    return found
 
 
-def _plain_times(column: Column) -> list[float]:
-    times, options = read_numbers(column), column.options
-    for key, value in (("dates", options.dates), ("timezone", options.timezone)):
-        if value is not None:
-            raise refuse(value, "is for dates, but the times are plain numbers; take it out", key)
-    if options.start is None:
-        return times
-    # Subtracting the decimals as written keeps 100.3 - 100 equal to 0.3.
-    start = Decimal(repr(fields.at("start", fields.real, options.start)))
-    return [float(Decimal(repr(time)) - start) for time in times]
+def kind_of(column: Column, *, of_day: bool = False) -> str:
+    """`number`, `clock` or `date`, as the first cell and the keys show. The keys must fit that kind."""
+    options, first = column.options, column[0]
+    if isinstance(first, tuple):
+        kind = "date"
+    elif options.clock != "number" and clock_time(first, options.clock) is not None:
+        kind = "clock"
+    elif is_number(first):
+        kind = "date" if options.dates in COUNTS or (options.dates in ORDERS and is_date(first)) else "number"
+    else:
+        kind = "date" if is_date(first) else _kind_of_the_rest(column)
+    if kind != "number" and options.unit is None:
+        raise column.error(0, f"is a date or a time, {_NEEDS_UNIT}")
+    if kind == "number" and is_number(first):
+        if options.clock not in (None, "number"):
+            raise column.bad_cell(0, f"a time in the form {options.clock}")
+        _check_plain(column, of_day)
+    return kind
 
 
-def _clock_times(column: Column) -> list[timedelta]:
-    times = []
-    for position, cell in enumerate(column.cells):
-        if (time := clock_time(cell)) is None:
-            raise column.bad_cell(position, "a time such as 0:01:30")
-        times.append(time)
-    return times
+def _kind_of_the_rest(column: Column) -> str:
+    """The kind that a bad first cell should have been."""
+    if column.options.unit is None:
+        return "number"
+    return "clock" if clock_time(column[-1], column.options.clock) is not None else "date"
 
 
-def _times_of_day(column: Column, unit: timedelta) -> list[float]:
-    times, given = _clock_times(column), column.options.start
-    start = min(times) if given is None else clock_time(given)
-    if start is None:
-        raise refuse(given, 'must be a time of day like the data, such as "08:00"', "start")
-    return [(time - start) / unit for time in times]
+def _check_plain(column: Column, of_day: bool) -> None:
+    """Refuse numbers that have a `unit`, or that look too much like times of day, with what they may be."""
+    options, cells = column.options, list(islice(column, TOP))
+    spelling = _clock_in_disguise(cells, of_day) if options.clock is None else None
+    if options.unit is None:
+        if spelling and of_day and _surely_a_clock(cells, spelling):
+            way_out = f'set clock = "{spelling}" and a key such as unit = "minutes", or else clock = "number"'
+            raise column.error(0, f"looks like a time of day; {way_out}")
+        return
+    first = number(cells[0], ".") or number(cells[0], ",") or 0
+    ways = []
+    if spelling:
+        ways.append(f'set clock = "{spelling}" if it is the time {as_spelt(cells[0], spelling)}')
+    if of_day and is_date(cells[0]):
+        ways.append('set dates = "year-first" if it is a date')
+    elif of_day and (2e4 < first < 8e4 or 0 < first < 1 or first > 1e8):
+        dates = "serial" if first < 8e4 else "unix" if first < 1e11 else "unix-ms"
+        ways.append(f'set dates = "{dates}" if it stands for a date or a time')
+    ways.append("take out unit if it is in the model's unit already")
+    raise column.error(0, f"is a plain number; {', or '.join(ways)}")
 
 
-def _counted_dates(column: Column) -> list[datetime]:
-    """Spreadsheets' serial days and Unix seconds, to the precision that a float holds them in."""
-    epoch, seconds = _EPOCHS[str(column.options.dates)]
-    moments = []
-    for position, count in enumerate(read_numbers(column)):
-        try:
-            moments.append(epoch + timedelta(seconds=round(count * seconds, 6 if seconds == 1 else 3)))
-        except OverflowError:
-            raise column.error(position, f"is too large for dates = {show(column.options.dates)}") from None
-    return moments
-
-
-def _dated_times(column: Column) -> list[float]:
-    """Every order of day, month and year that fits all the cells must give the same times."""
-    cells, given = column.cells, column.options.dates
-    orders = [given] if given in ORDERS else possible_orders(cells)
-    readings: dict[str, list[datetime]] = {}
-    furthest = 0
-    for order in orders:
-        moments: list[datetime] = []
-        while len(moments) < len(cells) and (moment := date_time(cells[len(moments)], order)):
-            moments.append(moment)
-        furthest = max(furthest, len(moments))
-        if len(moments) == len(cells):
-            readings[order] = moments
-    if not readings:
-        like = f"a {given} date" if given in ORDERS else "a date like those above it"
-        raise column.bad_cell(furthest, like if furthest or given else "a date such as 2024-03-01 08:00:00")
-    results: dict[str, list[float]] = {}
-    errors: list[ModelError] = []
-    for order, moments in readings.items():
-        try:
-            results[order] = _elapsed(column, moments, order)
-        except ModelError as error:
-            errors.append(error)
-    if not results:
-        raise errors[0]
-    times, *others = results.values()
-    if errors or any(other != times for other in others):
-        differing = (n for n, row in enumerate(zip(*readings.values(), strict=True)) if len(set(row)) > 1)
-        choices = " or ".join(f'dates = "{order}"' for order in readings)
-        raise column.error(next(differing, 0), f"can be read as more than one date; set {choices}")
-    return times
-
-
-def _elapsed(column: Column, moments: list[datetime], order: str) -> list[float]:
-    options, zone = column.options, _time_zone(column.options)
-    assert options.unit is not None
-    instants = []
-    for position, moment in enumerate(moments):
-        if zone is None and (moment.tzinfo is None) != (moments[0].tzinfo is None):
-            raise column.error(position, "differs from the first in having a UTC offset or not; set timezone")
-        if (instant := _instant(moment, zone)) is None:
-            raise column.error(position, "is in an hour that the clocks skip or repeat; add its UTC offset")
-        instants.append(instant)
-    start = min(instants) if options.start is None else _start(options, moments[0], zone, order)
-    return [(instant - start) / options.unit for instant in instants]
-
-
-def _start(options: Options, first: datetime, zone: tzinfo | None, order: str) -> timedelta:
-    moment = date_time(options.start, order)
-    if moment is not None and zone is None and (moment.tzinfo is None) != (first.tzinfo is None):
-        problem = "differs from the data in having a UTC offset or not; write it as they are, or set timezone"
-        raise refuse(options.start, problem, "start")
-    if moment is None or (instant := _instant(moment, zone)) is None:
-        raise refuse(options.start, "must be one date and time, such as 2024-03-01T08:00:00", "start")
-    return instant
-
-
-def _instant(moment: datetime, zone: tzinfo | None) -> timedelta | None:
-    """The time since a fixed moment, so that a change of the clocks counts. `None` if it is not unique."""
-    offset: Any = moment.utcoffset()
-    if offset is None and zone is not None:
-        offset = zone.utcoffset(moment.replace(fold=0))
-        if offset != zone.utcoffset(moment.replace(fold=1)):
-            return None
-    return moment.replace(tzinfo=None) - datetime(2000, 1, 1) - (offset or timedelta())
-
-
-def _time_zone(options: Options) -> tzinfo | None:
-    if options.timezone is None:
+def _clock_in_disguise(cells: list[Any], of_day: bool) -> str | None:
+    texts = [str(cell) for cell in cells]
+    whole = all(text.isdigit() for text in texts)
+    if whole and not (of_day and max(map(len, texts)) > 2):
         return None
-    from zoneinfo import ZoneInfo
+    for spelling in ("hhmm", "hhmmss") if whole else ("h.mm",) if of_day else ("m.ss",):
+        times = [as_spelt(cell, spelling) for cell in cells]
+        if all(time is not None and (not of_day or time // MICROSECOND <= DAY) for time in times):
+            return spelling
+    return None
 
-    try:
-        return ZoneInfo(options.timezone)
-    except (KeyError, ValueError, OSError):
-        problem = 'is not known; name one like "Europe/Berlin" (on Windows, pip install tzdata)'
-        raise refuse(options.timezone, problem, "timezone") from None
+
+def _surely_a_clock(cells: list[Any], spelling: str) -> bool:
+    """A leading zero as in 0830 shows it, and so do many times over several hours that never reach 60."""
+    times = [time // MICROSECOND for cell in cells if (time := as_spelt(cell, spelling)) is not None]
+    hours, minutes = {time // HOUR for time in times}, {time % HOUR for time in times}
+    padded = str(cells[0])[0] == "0" and times[0] >= HOUR
+    return padded or (len(hours) > 2 and len(minutes) >= 20)
+
+
+def _plain(column: Column) -> Sequence[float]:
+    numbers = read_numbers(column)
+    for key in ("dates", "timezone", "rollover"):
+        if (value := getattr(column.options, key)) is not None:
+            raise refuse(value, "is for dates, but the times are plain numbers; take it out", key)
+    return numbers
+
+
+def _minus(later: float, earlier: float) -> float:
+    """Subtracting the decimals as written keeps 100.3 - 100 equal to 0.3."""
+    return float(Decimal(repr(later)) - Decimal(repr(earlier)))
+
+
+def _in_unit(column: Column, microseconds: Sequence[int]) -> Times:
+    assert column.options.unit is not None
+    unit = column.options.unit // MICROSECOND
+    step = reduce(math.gcd, microseconds, unit)
+    return Times(array("d", (time / unit for time in microseconds)), 1 if step % 1000 else unit // step)
+
+
+def _clock_times(column: Column) -> Sequence[int]:
+    times, spelling = array("q"), column.options.clock
+    for position, cell in enumerate(column):
+        if (time := clock_time(cell, spelling)) is None:
+            raise column.bad_cell(position, f"a time in the form {spelling or 'h:mm:ss'}")
+        times.append(time // MICROSECOND)
+    return times
+
+
+def _since_start(column: Column) -> Sequence[int]:
+    options, times = column.options, rollover.times_of_day(column, _clock_times(column))
+    start = min(times)
+    if options.start is not None:
+        given = clock_time(options.start, options.clock)
+        if given is None:
+            raise refuse(options.start, 'must be a time of day like the data, such as "08:00"', "start")
+        # A night shift may open before midnight and have its first arrival after it.
+        earliest, start = start, given // MICROSECOND
+        if earliest < start and (options.rollover == "midnight" or earliest + DAY - start <= 6 * HOUR):
+            start -= DAY
+    return array("q", (time - start for time in times))
+
+
+def _elapsed(column: Column, order: str) -> Sequence[int]:
+    times = instants(column, order, in_order=True)
+    start = min(times) if column.options.start is None else start_of(column, order)
+    return array("q", (time - start for time in times))
+
+
+def _differences(column: Column) -> Times:
+    names: Any = column.options.column
+    if len(names) != 2:
+        raise refuse(names, "must be one column, or [start, end] for the time between two", "column")
+    starts, ends = map(column.part, names)
+    kind = kind_of(starts, of_day=True)
+    if kind != kind_of(ends, of_day=True):
+        raise ends.error(0, f"is not of the same kind as its start, {show(starts[0])}; name two like columns")
+    if kind == "number":
+        lengths = array("d", map(_minus, _plain(ends), _plain(starts)))
+        if min(lengths) < 0:
+            raise ends.error(lengths.index(min(lengths)), f"is before its start; {rollover.SWAPPED}")
+        return Times(lengths)
+    if kind == "clock":
+        return _in_unit(column, rollover.lengths(ends, *map(_clock_times, (starts, ends)), may_wrap=True))
+
+    def between(order: str) -> Sequence[int]:
+        first, last = (instants(part, order, in_order=False) for part in (starts, ends))
+        if has_offset(starts, order) != has_offset(ends, order):
+            raise ends.error(0, "differs from its start in having a UTC offset or not; set timezone")
+        return rollover.lengths(ends, first, last, may_wrap=starts.indices[0] == ends.indices[0])
+
+    return _in_unit(column, in_any_order([starts, ends], between))

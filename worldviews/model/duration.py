@@ -18,6 +18,10 @@ def _constant(value: Any) -> float:
     return math.inf if fields.is_infinity(value) else fields.non_negative(value)
 
 
+def _values(value: Any) -> tuple[float, ...]:
+    return value if isinstance(value, data.Logged) else fields.array(fields.non_negative)(value)
+
+
 def _parts(value: Any) -> tuple["Duration", ...]:
     level = parts = fields.array(lambda part: part)(value)
     if len(parts) > limits.PARTS:
@@ -32,7 +36,7 @@ def _parts(value: Any) -> tuple["Duration", ...]:
 
 _NonNegative = Annotated[float | None, PlainValidator(fields.non_negative)]
 _Positive = Annotated[float | None, PlainValidator(fields.positive)]
-_Values = Annotated[tuple[float, ...] | None, PlainValidator(fields.array(fields.non_negative))]
+_Values = Annotated[tuple[float, ...] | None, PlainValidator(_values)]
 
 
 class Duration(Table):
@@ -140,7 +144,7 @@ def as_duration(value: Any) -> Duration:
     if isinstance(value, Duration | Mapping):
         return Duration.from_dict(value)
     if fields.is_array(value):
-        return Duration(dist="sequence", values=fields.array(fields.non_negative)(value))
+        return Duration(dist="sequence", values=_values(value))
     if isinstance(value, str) and not fields.is_infinity(value):
         raise refuse(value, 'must be a number, an array or a table like { dist = "exponential", mean = 2 }')
     return Duration(dist="constant", value=_constant(value))

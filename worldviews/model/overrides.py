@@ -3,29 +3,42 @@
 import json
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from copy import deepcopy
 from typing import Any
 
-from worldviews.errors import ModelError, key_path, refuse, show, suggest
-from worldviews.model.spec import Model
+from worldviews.datafiles.columns import Logged
+from worldviews.errors import KeyPath, ModelError, key_path, refuse, show, suggest
+from worldviews.model.duration import Duration
+from worldviews.model.spec import Model, Station
+from worldviews.model.table import Table, plain
 
-# Two ways to say one thing: giving either takes out the other. Validation refuses other rivals.
-_PAIRS = (("to", "to_shortest"), ("uptime", "probability"), ("mean", "rate"), ("file", "values"))
-_RIVALS = {key: (rival,) for pair in _PAIRS for key, rival in (pair, pair[::-1])}
-_RIVALS |= {"times": ("interarrival", "first"), "interarrival": ("times",)}
+# Keys that say one thing in different ways: giving one takes out the others. Other rivals are refused.
+_ALTERNATIVES = (
+    ("to", "to_shortest"),
+    ("uptime", "probability"),
+    ("mean", "rate"),
+    ("file", "values"),
+    ("interarrival", "times", "profile"),
+    ("service", "service_by_server"),
+)
+_REPLACES = {key: tuple(set(keys) - {key}) for keys in _ALTERNATIVES for key in keys}
+_REPLACES |= {key: (*_REPLACES[key], "first") for key in ("times", "profile")}
 _KEY = re.compile(r'("(?:[^"\\]|\\.)*")|([^."]+)')
-_NAMED = ("sources", "stations", "crews", "by_source", "to")  # tables whose keys are the user's names
+# Keys whose tables hold the user's names, so that a station may be called `to` or `crews`.
+_NAMED = ("sources", "stations", "crews", "pools", "stocks", "by_source", "to", "take", "give")
+_DURATIONS = ("interarrival", "due", "service", "patience", "uptime", "repair", "scale")
 
 
 def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
     """A validated variant. Keys are paths such as `stations.cut.servers`; `None` takes a key out."""
     if not changes:
         return model
-    keys = model.to_dict()
+    keys = _keys(model)
     try:
-        for text, value in changes.items():
-            _set(keys, parse_path(text), value, changes)
+        paths = [_with_positions(parse_path(text)) for text in changes]
+        for path, value in zip(paths, changes.values(), strict=True):
+            _set(keys, path, value, set(paths))
         return Model.from_dict(keys).from_file(model.file)
     except ModelError as error:
         raise error.in_file(model.file) from None
@@ -68,28 +81,85 @@ def parse_path(text: str) -> tuple[str, ...]:
         raise ModelError(f"{show(text)} is not a key's path; check its quotes") from None
 
 
-def _set(keys: dict[str, Any], path: tuple[str, ...], value: Any, changes: Mapping[str, Any]) -> None:
-    table = keys
-    for depth, key in enumerate(path[:-1]):
-        if depth == 1 and path[0] in ("sources", "stations") and key not in table:
-            raise ModelError(f"there is no such {path[0][:-1]}; {suggest(key, table)}", path[:2])
-        inner = table.setdefault(key, {})
-        if isinstance(inner, list) and key not in ("ties", "to_shortest", "times"):
+def _with_positions(path: tuple[str, ...]) -> KeyPath:
+    """`servers[2]` as a key and an index, as messages write it, unless that is a name."""
+    found: list[str | int] = []
+    holds_names = False
+    for key in path:
+        indexed = None if holds_names else re.fullmatch(r"(\w+)((?:\[\d{1,9}\])+)", key)
+        found += [indexed[1], *(int(n) - 1 for n in re.findall(r"\d+", indexed[2]))] if indexed else [key]
+        holds_names = not holds_names and key in _NAMED
+    return tuple(found)
+
+
+def _keys(value: Any) -> Any:
+    """As `to_dict`, but columns of data files stay as they are, and so keep their rows."""
+    if isinstance(value, Duration) and value.dist == "constant":
+        return plain(value)
+    if isinstance(value, Table):
+        given = {key: held for key, held in value if held != type(value).model_fields[key].default}
+        if isinstance(value, Station) and value.take:
+            given["servers"] = value.servers
+        return _keys(given)
+    if isinstance(value, Mapping):
+        return {key: _keys(held) for key, held in value.items()}
+    if isinstance(value, tuple) and not isinstance(value, Logged):
+        return [_keys(held) for held in value]
+    return value
+
+
+def _set(keys: dict[str, Any], path: KeyPath, value: Any, given: Set[KeyPath]) -> None:
+    table: Any = keys
+    key: Any
+    holds_names = False
+    for depth, key in enumerate(path):
+        last = depth == len(path) - 1
+        if isinstance(table, list):
+            key = _position(table, path[: depth + 1])
+        elif isinstance(key, int):
+            raise ModelError("is no list; set it as a whole", path[:depth])
+        elif holds_names and key not in table and (value is None if last else depth == 1):
+            problem = "is not there to take out" if last else f"there is no such {str(path[0])[:-1]}"
+            raise ModelError(f"{problem}; {suggest(key, table)}", path[: depth + 1])
+        elif not holds_names and value is not None and (last or key not in table):
+            for rival in _REPLACES.get(key, ()):
+                if not any(other[: depth + 1] == (*path[:depth], rival) for other in given):
+                    table.pop(rival, None)
+        if last:
+            break
+        inner = table[key] if isinstance(table, list) else table.setdefault(key, {})
+        if isinstance(inner, list | Logged) and not holds_names and key in _DURATIONS:
             inner = table[key] = {"dist": "sequence", "values": inner}
-        if not isinstance(inner, dict):
+        if isinstance(inner, Logged):
+            inner = table[key] = list(inner)
+        if not isinstance(inner, dict) and not (isinstance(inner, list) and _is_position(path[depth + 1])):
             problem = f"has no key {show(path[depth + 1])}; set {key_path(path[: depth + 1])} as a whole"
             raise refuse(inner, problem, *path[: depth + 1])
-        table = inner
-    key = path[-1]
-    if value is None:
-        if len(path) > 1 and path[-2] in _NAMED and key not in table:
-            raise ModelError(f"is not there to take out; {suggest(key, table)}", path)
-        if table.pop(key, None) is None:
-            table[key] = None  # validation names it if it is unknown
-        return
-    if len(path) < 2 or path[-2] not in _NAMED:
-        given = {parse_path(text) for text in changes}
-        for rival in _RIVALS.get(key, ()):
-            if (*path[:-1], rival) not in given:
-                table.pop(rival, None)
-    table[key] = deepcopy(value)
+        table, holds_names = inner, not holds_names and key in _NAMED
+    if value is not None:
+        table[key] = deepcopy(value)
+    elif isinstance(table, list):
+        del table[key]
+    elif table.pop(key, None) is None:
+        table[key] = None  # validation names it if it is unknown
+    if len(path) > 2 and path[0] == "stations" and _changes_servers(path[2:]):
+        station = keys["stations"][path[1]]
+        implied = station.get("shifts") or station.get("service_by_server")
+        if implied and (*path[:2], "servers") not in given:
+            station.pop("servers", None)
+
+
+def _changes_servers(path: KeyPath) -> bool:
+    return path[0] == "service_by_server" or (path[0] == "shifts" and path[1:2] in ((), ("servers",)))
+
+
+def _is_position(key: str | int) -> bool:
+    return isinstance(key, int) or key.isdecimal()
+
+
+def _position(items: list[Any], path: KeyPath) -> int:
+    """The index that the last key of `path` names, as `[2]` or `.2`, counted from 1."""
+    index = path[-1] if isinstance(path[-1], int) else int(path[-1]) - 1
+    if not 0 <= index < len(items):
+        raise ModelError(f"has places 1 to {len(items)}; name one of them, or set it as a whole", path[:-1])
+    return index

@@ -41,7 +41,8 @@ def _times(value: Any) -> tuple[float, ...]:
             raise refuse(time, 'dates need a unit; write times = { values = [...], unit = "minutes" }')
         return fields.non_negative(time)
 
-    times = fields.array(listed)(data.read_times(value) if isinstance(value, Mapping) else value)
+    read = data.read_times(value) if isinstance(value, Mapping) else value
+    times = read if isinstance(read, data.Logged) else fields.array(listed)(read)
     for index in range(1, len(times)):
         if times[index] < times[index - 1]:
             problem = f"is before the time ahead of it, {plain(times[index - 1])}; sort the times"

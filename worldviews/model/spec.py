@@ -10,6 +10,7 @@ from pydantic import PlainValidator, PrivateAttr
 from worldviews.errors import KeyPath, ModelError, refuse, suggest
 from worldviews.model.duration import Duration
 from worldviews.model.generator import GENERATORS, Congruential, generator_of
+from worldviews.model.logs import in_order_of_arrival, ticks_needed
 from worldviews.model.places import EXIT, Breakdown, BySource, Count, Routed, Source, Station, Units
 from worldviews.model.table import Table
 from worldviews.rules import fields, limits
@@ -72,6 +73,7 @@ class Model(Table):
     seed: Annotated[int, PlainValidator(fields.whole(0, 2**64 - 1))] = 1
     generator: Annotated[str | Congruential, PlainValidator(generator_of)] = GENERATORS[0]
     resolution: Annotated[float | None, PlainValidator(fields.positive)] = None
+    ticks_per_unit: Annotated[int, PlainValidator(fields.whole(1))] = 1
     ties: Annotated[tuple[str, ...], PlainValidator(_ties)] = DEFAULT_TIES
     jockeying: Annotated[tuple[tuple[str, ...], ...], PlainValidator(_groups)] = ()
     crews: Units = FrozenMap()
@@ -88,6 +90,8 @@ class Model(Table):
         if keys.get("format") is not None:
             fields.at("format", _format, keys["format"])
         super().__init__(**keys)
+        ticks = ticks_needed(self.ticks_per_unit, self.sources, (found for _, found in self.durations()))
+        vars(self).update(in_order_of_arrival(self.sources, self.stations), ticks_per_unit=ticks)
 
     @property
     def file(self) -> str | None:

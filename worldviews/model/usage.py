@@ -28,7 +28,7 @@ def uses(model: Model) -> tuple[Use, ...]:
 
 
 def not_understood(model: Model, understood: Set[str]) -> list[Use]:
-    return [use for use in uses(model) if not all(term in understood for term in use.terms)]
+    return [use for use in uses(model) if use.key.for_readers and not understood >= set(use.terms)]
 
 
 def check_understood(model: Model, understood: Set[str], reader: str) -> None:

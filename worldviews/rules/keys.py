@@ -28,6 +28,7 @@ class Key(NamedTuple):
     sets_tick: bool = False  # its numbers have a say in the clock's unit
     rivals: tuple[str, ...] = ()  # keys of its table that it cannot go with
     words: tuple[str, ...] = ()  # the fixed words that it may be
+    for_readers: bool = True  # false if only shared code, such as the clock, needs to know it
 
 
 _TIME = Key(time=True)
@@ -45,6 +46,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "seed": Key(),
         "generator": Key(),
         "resolution": Key("resolution", time=True),
+        "ticks_per_unit": Key(for_readers=False),
         "ties": Key("ties"),
         "crews": Key(),
         "pools": Key("pools"),

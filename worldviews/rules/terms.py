@@ -21,7 +21,7 @@ def all_terms() -> frozenset[str]:
     """What the specification has today. It is for tests: a reader that claimed it would refuse nothing."""
     return terms(
         **{
-            table: " ".join(f"{name}={','.join(key.words)}" for name, key in keys.items())
+            table: " ".join(f"{name}={','.join(key.words)}" for name, key in keys.items() if key.for_readers)
             for table, keys in TABLES.items()
         }
     )

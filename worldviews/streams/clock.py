@@ -1,10 +1,11 @@
 """The decimal clock: the unit that kernels count in, so that 0.1 + 0.2 ties with 0.3."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
-from typing import TypeVar
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ Floats = NDArray[np.float64]
 Times = TypeVar("Times", float, Floats)
 
 _MOST_DECIMALS = 9
+_EXACT = 1e15  # a decimal of up to 15 digits comes back from a float as it was written
 
 
 class Clock:
@@ -26,18 +28,20 @@ class Clock:
         self.rounds = rounds
         self._numerator = float(unit.numerator)
         self._denominator = float(unit.denominator)
+        self._has_thirds = 10**18 % unit.denominator != 0  # or any other part that no decimal holds
 
     @classmethod
     def of(cls, model: Model) -> "Clock":
         if model.resolution is not None:
             return cls(Fraction(repr(model.resolution)), rounds=True)
-        decimals = (_decimals(time) for time in set(_written_times(model)) if time < math.inf)
-        return cls(Fraction(1, 10 ** max((n for n in decimals if n <= _MOST_DECIMALS), default=0)))
+        return cls(Fraction(1, model.derived(_ticks_per_unit)))
 
     def ticks(self, time: float | None) -> float:
         """A written time in ticks, converted as the decimal that was written. `None` is never."""
         if time is None or time == math.inf:
             return math.inf
+        if self._has_thirds and not self.rounds and _is_whole(np.float64(time), self._denominator):
+            return float(round(time * self._denominator))
         numerator, denominator = Decimal(repr(float(time))).as_integer_ratio()
         numerator *= self.unit.denominator
         denominator *= self.unit.numerator
@@ -45,9 +49,13 @@ class Clock:
 
     def written(self, times: Iterable[float]) -> Floats:
         """`ticks` of many written times."""
+        given = np.fromiter(times, dtype=np.float64)
         if self.unit == 1 and not self.rounds:
-            return np.array(list(times), dtype=np.float64)
-        return np.array([self.ticks(time) for time in times], dtype=np.float64)
+            return given
+        ticks = np.rint(given * self._denominator)
+        others = np.flatnonzero(~_is_whole(given, self._denominator) | (self._numerator != 1))
+        ticks[others] = [self.ticks(time) for time in given[others].tolist()]
+        return ticks
 
     def drawn(self, durations: Floats) -> Floats:
         """Random draws in ticks."""
@@ -68,10 +76,29 @@ class Clock:
         return ticks / self._denominator if self._denominator != 1 else ticks
 
 
-def _written_times(model: Model) -> Iterator[float]:
-    for use in uses(model):
-        if use.key.sets_tick:
-            yield from use.value if isinstance(use.value, tuple) else (use.value,)
+def _ticks_per_unit(model: Model) -> int:
+    written = (use.value for use in uses(model) if use.key.sets_tick)
+    times = np.fromiter(chain.from_iterable(v if isinstance(v, tuple) else (v,) for v in written), np.float64)
+    parts = model.ticks_per_unit if model.ticks_per_unit > 1 and _has_exact_sums(model) else 1
+    times, decimals = times[~_is_whole(times, parts) & (times < math.inf)], 0
+    for count in range(1, _MOST_DECIMALS + 1):
+        if len(times) and (whole := _is_whole(times, 10.0**count)).any():
+            times, decimals = times[~whole], count
+    large = map(_decimals, set(times[times * 10**_MOST_DECIMALS >= _EXACT].tolist()))
+    return math.lcm(parts, 10 ** max([decimals, *(count for count in large if count <= _MOST_DECIMALS)]))
+
+
+def _has_exact_sums(model: Model) -> bool:
+    """Whether a written duration can follow a written time. If not, no tick can make or break a tie."""
+    gaps = (source.interarrival for source in model.sources.values() if source.profile is None)
+    starts = any(gap is None or gap.written_times or gap.of for gap in gaps)
+    return starts and any(found.written_times and not found.never for _, found in model.durations())
+
+
+def _is_whole(times: Any, parts: float) -> Any:
+    """Whether each time is the float nearest to a whole number of 1 / `parts`."""
+    whole = np.rint(times * parts)
+    return (whole / parts == times) & (whole < _EXACT)
 
 
 def _decimals(time: float) -> int:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from worldviews.errors import ModelError
+from worldviews.support.tables import printable
 
 StrPath = str | os.PathLike[str]
 
@@ -26,6 +27,24 @@ _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 
 _inputs: ContextVar[dict[str, str] | None] = ContextVar("inputs", default=None)
+_told: ContextVar[set[str] | None] = ContextVar("told", default=None)
+
+
+@contextmanager
+def telling() -> Iterator[None]:
+    """Within this block, which is for commands, `tell` prints."""
+    token = _told.set(set())
+    try:
+        yield
+    finally:
+        _told.reset(token)
+
+
+def tell(line: str) -> None:
+    """Say on standard error what was read, once however often it is read."""
+    if (told := _told.get()) is not None and line not in told:
+        told.add(line)
+        print(printable(line), file=sys.stderr)
 
 
 @contextmanager

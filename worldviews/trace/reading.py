@@ -10,11 +10,13 @@ from typing import Any
 
 from worldviews.datafiles.delimited import DELIMITERS, DelimitedText, too_wide
 from worldviews.datafiles.numbers import marks_shown, number
-from worldviews.datafiles.options import TOP, Row
+from worldviews.datafiles.options import TOP
+from worldviews.datafiles.table import Row
 from worldviews.errors import ModelError, show, suggest
 from worldviews.rules import limits
 from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath, from_cell, reason, unicode_encoding
+from worldviews.support.progress import progress_bar
 from worldviews.trace.json_rows import json_rows
 from worldviews.trace.records import Names, Record
 from worldviews.trace.trace import Trace
@@ -31,15 +33,12 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
     sense together is the auditor's question, not the reader's.
     """
     try:
-        with open(path, "rb") as raw:
-            encoding = unicode_encoding(raw.peek(512))
-            if os.fspath(path).lower().endswith(".json"):
-                rows = json_rows(io.TextIOWrapper(raw, encoding))
-                yield from _records(rows, list(Record._fields), names, "record")
-            else:
-                text = DelimitedText(raw, encoding, trace=True)
-                delimiter, header = _find_header(text)
-                yield from _records(_below(header, text, delimiter), header.cells, names, "line")
+        with open(path, "rb") as raw, progress_bar("bytes", os.fstat(raw.fileno()).st_size or None) as report:
+            records = parse_records(raw, names, is_json=os.fspath(path).lower().endswith(".json"))
+            for count, record in enumerate(records):
+                if count % 4096 == 0 and not raw.closed and raw.seekable():
+                    report(raw.tell())
+                yield record
     except ModelError as error:
         raise error.in_file(os.fspath(path)) from None
     except UnicodeError:
@@ -51,6 +50,16 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
 def read_trace(path: StrPath, names: Names | None = None) -> Trace:
     """A whole trace file in memory."""
     return Trace.from_records(read_records(path, names), names)
+
+
+def parse_records(raw: io.BufferedReader, names: Names | None, *, is_json: bool = False) -> Iterator[Record]:
+    """The records of an open file or pipe."""
+    encoding = unicode_encoding(raw.peek(512))
+    if is_json:
+        return _records(json_rows(io.TextIOWrapper(raw, encoding)), list(Record._fields), names, "record")
+    text = DelimitedText(raw, encoding, trace=True)
+    delimiter, header = _find_header(text)
+    return _records(_below(header, text, delimiter), header.cells, names, "line")
 
 
 def _records(
@@ -171,6 +180,8 @@ class _Numbers:
         return int(count)
 
     def _number(self, cell: str) -> float:
+        if self._mark != "," and cell.isascii() and cell.replace(".", "", 1).isdigit():
+            return float(cell)  # as programs write it
         text = _plain(cell).removeprefix("'")
         value = number(text, self._mark or ".")
         if not self._mark and "," in text and (with_comma := number(text, ",")) is not None:

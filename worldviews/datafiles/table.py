@@ -1,0 +1,142 @@
+"""The rows of a sheet, and a column of them with what it takes to say where a cell is."""
+
+import pickle
+from array import array
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Mapping, Set
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+from worldviews.datafiles.options import TOP, Name, Options
+from worldviews.errors import ModelError, refuse, show
+
+_BLOCK = 512
+_NEAR_THE_END = 5
+
+
+class Row(NamedTuple):
+    """A row that is not blank, numbered as a spreadsheet shows it. An empty cell is `""`."""
+
+    number: int
+    cells: list[Any]
+
+    def cell(self, column: int) -> Any:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+class Rows:
+    """Rows packed in blocks: as objects they would take fifteen times the size of their file."""
+
+    def __init__(self, rows: Iterable[Row]):
+        self.numbers = array("I")
+        self._blocks: list[bytes] = []
+        self._opened: dict[int, list[list[Any]]] = {}
+        rest = iter(rows)
+        while block := list(islice(rest, _BLOCK)):
+            self.numbers.extend(row.number for row in block)
+            self._blocks.append(pickle.dumps([row.cells for row in block]))
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, position: int) -> Row:
+        block, place = divmod(range(len(self))[position], _BLOCK)
+        if block not in self._opened:
+            if len(self._opened) > 3:
+                self._opened.clear()
+            self._opened[block] = pickle.loads(self._blocks[block])
+        return Row(self.numbers[position], self._opened[block][place])
+
+    def __iter__(self) -> Iterator[Row]:
+        return map(Row, self.numbers, self._cells())
+
+    def column(self, index: int) -> Iterator[Any]:
+        return (cells[index] if index < len(cells) else "" for cells in self._cells())
+
+    def top(self) -> list[Row]:
+        return list(islice(self, TOP))
+
+    def _cells(self) -> Iterator[list[Any]]:
+        return chain.from_iterable(map(pickle.loads, self._blocks))
+
+
+class Workbook(NamedTuple):
+    """What a workbook says of a sheet beside its cells."""
+
+    sheet: str
+    epoch: datetime  # day 0 of its serial dates
+    summed: Set[tuple[int, int]]  # the row number and column index of each formula over its own column
+
+
+@dataclass(frozen=True)
+class Column:
+    """The cells to be read. With several `indices`, as for a date and a time, a cell is a tuple."""
+
+    options: Options
+    rows: Rows
+    indices: tuple[int, ...] = (0,)
+    header: Row | None = None
+    delimiter: str | None = None
+    workbook: Workbook | None = None
+    places: Mapping[Name, int] = field(default_factory=dict)  # the index of each name in `options.column`
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Any]:
+        columns = [self.rows.column(index) for index in self.indices]
+        return columns[0] if len(columns) == 1 else zip(*columns, strict=True)
+
+    def __getitem__(self, position: int) -> Any:
+        cells = tuple(map(self.rows[position].cell, self.indices))
+        return cells[0] if len(cells) == 1 else cells
+
+    def part(self, names: Name | tuple[Name, ...]) -> "Column":
+        """One of the columns that `options.column` lists."""
+        listed = names if isinstance(names, tuple) else (names,)
+        return replace(self, indices=tuple(self.places[name] for name in listed))
+
+    def name(self, index: int) -> Name:
+        """What to write as `column` for the column at `index`."""
+        name = self.header.cell(index) if self.header else ""
+        return name if name != "" and isinstance(name, str) else index + 1
+
+    @property
+    def label(self) -> str:
+        return " and ".join(show(self.name(index)) for index in self.indices)
+
+    def error(self, position: int, problem: str) -> ModelError:
+        """An error whose `problem` goes on from the cell's content, as in `is negative`."""
+        cell, number = self[position], self.rows.numbers[position]
+        if self.options.values is not None:
+            return refuse(cell, problem, "values", number - 1)
+        sheet = "" if self.workbook is None else f"sheet {show(self.workbook.sheet)}, "
+        content = "the cell" if cell == "" else show(cell)
+        return self.options.error(f"{sheet}row {number}, column {self.label}: {content} {problem}")
+
+    def bad_cell(self, position: int, wanted: str) -> ModelError:
+        """The error for a cell that is not `wanted`, with the key that leaves it out if it is at an end."""
+        numbers, way_out = self.rows.numbers, "correct it"
+        if self.options.values is None and len(self) > 1:
+            if position == 0:
+                way_out += f", or set first_row = {numbers[1]} if the data begin below it"
+            elif end := self._end_above(position):
+                way_out += f", or set last_row = {end} if the data end there"
+        problem = "is empty" if self[position] == "" else f"is not {wanted}"
+        return self.error(position, f"{problem}; {way_out}")
+
+    def _end_above(self, position: int) -> int | None:
+        """The last row of the data, if what stands from `position` on looks like notes or a second table."""
+        numbers = self.rows.numbers
+        below_gap = numbers[position] - numbers[position - 1] > 1
+        first_gap = numbers[position - 1] - numbers[0] == position - 1
+        if (below_gap and first_gap) or len(self) - position <= _NEAR_THE_END:
+            return numbers[position - 1]
+        return numbers[position - 1] if all(cell == "" for cell in islice(self, position, None)) else None
+
+    def position(self, number: int) -> int | None:
+        """Where the row with this number is, if it is among these."""
+        position = bisect_left(self.rows.numbers, number)
+        return position if position < len(self) and self.rows.numbers[position] == number else None

@@ -46,6 +46,23 @@ def _groups(value: Any) -> tuple[tuple[str, ...], ...]:
     return fields.array(fields.array(fields.name))(groups) if groups else ()
 
 
+def _numbers(item: Callable[[Any], float]) -> PlainValidator:
+    """One number or a list of them, which may be empty. Each is kept once."""
+
+    def validate(value: Any) -> tuple[float, ...]:
+        if not fields.is_array(value):
+            return (item(value),)
+        return tuple(dict.fromkeys(fields.at(index, item, entry) for index, entry in enumerate(value)))
+
+    return PlainValidator(validate)
+
+
+def _percent(value: Any) -> float:
+    if not 0 <= fields.real(value) <= 100:
+        raise refuse(value, "must be from 0 to 100; write 90 for the 90th percentile")
+    return fields.real(value)
+
+
 def _durations_in(table: Table, path: KeyPath) -> Iterator[tuple[KeyPath, Duration]]:
     for key, value in vars(table).items():
         if isinstance(value, Duration):
@@ -70,6 +87,11 @@ class Model(Table):
     until: Annotated[float | None, PlainValidator(fields.absent_if_infinite(fields.non_negative))] = None
     departures: Count = None
     warmup: Annotated[float, PlainValidator(fields.non_negative)] = 0.0
+    within: Annotated[tuple[float, ...], _numbers(fields.non_negative)] = ()
+    percentiles: Annotated[tuple[float, ...], _numbers(_percent)] = ()
+    include_reneged: Annotated[bool, PlainValidator(fields.flag)] = False
+    waits_by_source: Annotated[bool, PlainValidator(fields.flag)] = False
+    every: Annotated[float | None, PlainValidator(fields.positive)] = None
     seed: Annotated[int, PlainValidator(fields.whole(0, 2**64 - 1))] = 1
     generator: Annotated[str | Congruential, PlainValidator(generator_of)] = GENERATORS[0]
     resolution: Annotated[float | None, PlainValidator(fields.positive)] = None

@@ -12,7 +12,8 @@ from worldviews.harness.audit import Auditor
 from worldviews.harness.audit.state import Job
 from worldviews.harness.audit.timing import Timer
 from worldviews.testing import generate_model
-from worldviews.trace.records import RENEGE, Records
+from worldviews.trace.recorder import Recorder
+from worldviews.trace.records import RENEGE, Names, Records
 
 ALL_CASES = sorted(CASES[0].parent.rglob("*.toml"))
 RANDOM = {"dist": "uniform", "low": 1, "high": 9}
@@ -93,12 +94,124 @@ BROKEN = [
     (model({"breakdown": {"uptime": 3, "repair": 1}}), DONE + "3 fail a 1 -", 4, "ending", "no job left"),
 ]
 
+TAKES = {"servers": 2, "take": {"p": 1}}
+ONE = {"pools": {"p": 1}}
+PAIR = {"jockeying": [["a", "b"]]}
+THREE_IN = "0 arrive a - 1; 0 arrive a - 2; 0 arrive a - 3; 0 start a 1 1;"
+CLOSES = {"shifts": {"servers": [1, 0], "lengths": 1}}
+STOPS = {"shifts": {"servers": [1, 0], "lengths": 1, "job": "scrap"}}
+OPENS = {"shifts": {"servers": [0, 2], "lengths": 1}}
+QUIET_START = {"profile": {"expected": [0, 5], "lengths": 10}}
+SUM = {"dist": "sum", "of": [[4, 1], RANDOM]}
+MIXTURE = {"dist": "mixture", "of": [1, 3, 9], "weights": [1, 1, 0]}
+BROKEN += [
+    (model(TAKES, source=TWO, **ONE), BOTH_IN + "0 start a 2 2", 3, "units", "1 of p, with 0 there"),
+    (model(TAKES, source=TWO, pools={"p": 2}), BOTH_IN, 3, "idle", "s 2 waits"),
+    (model(TAKES, source=TWO, **ONE), BOTH_IN + "2 finish a 1 1; 2 exit a - 1", 5, "idle", "s 2 waits"),
+    (
+        model(TAKES, source=TWO, stocks={"p": 1}),
+        BOTH_IN + "2 finish a 1 1; 2 exit a - 1; 2 start a 1 2",
+        5,
+        "units",
+        "with 0",
+    ),
+    (
+        model(
+            TAKES | BREAKS | {"servers": 1, "discipline": "lifo"}, source={"times": [0, 1]}, pools={"p": 2}
+        ),
+        REPAIRED.replace("1 repair_start", "1 arrive a - 2; 1 repair_start").replace(
+            "2 start a 1 1", "2 start a 1 2"
+        ),
+        7,
+        "discipline",
+        "s 1 has taken its units",
+    ),
+    (
+        model(TAKES | {"breakdown": {"uptime": [1], "repair": 1}}, stocks={"p": 0}),
+        "0 arrive a - 1; 1 fail a 1 -",
+        1,
+        "ending",
+        "in a stall",
+    ),
+    (model(OPENS), IN, 1, "duty", "is off duty"),
+    (model(OPENS), "0 arrive a - 1; 1 on a 1 -", 2, "duty", "no record for server 2"),
+    (model(OPENS), "0 arrive a - 1; 1 off a 1 -", 1, "duty", "takes server 1 of a on duty"),
+    (model(OPENS), "0 arrive a - 1", 1, "ending", "change of shift at a is due at 1"),
+    (model(), IN + "1 off a 1 -", 2, "duty", "no change of shift"),
+    (model(CLOSES), IN + "0.5 off a 1 -", 2, "timing", "shift at a is due at 1"),
+    (model(CLOSES), IN + "1 off a 1 -; 1 interrupt a 1 1", 3, "discipline", "no failure"),
+    (model(STOPS), IN + "1 off a 1 -; 2 finish a 1 1", 3, "conservation", "has stopped"),
+    (model(STOPS), IN + "1 off a 1 -; 1 interrupt a 1 1", 3, "fate", "scrap"),
+    (
+        model(OPENS, {}, {"to": None, "to_shortest": ["a", "b"]}),
+        "0 arrive a - 1",
+        0,
+        "routing",
+        "a is closed",
+    ),
+    (model({"balk": [0, 1]}), "0 balk a - 1", 0, "balking", "must join"),
+    (model({"balk": [0, 1]}, source=TWO), BOTH_IN, 1, "balking", "must balk"),
+    (model(), "0 balk a - 1", 0, "balking", "cannot balk"),
+    (model(b={}, source=TWO, **PAIR), BOTH_IN, 3, "jockeying", "s 2 stays at a"),
+    (
+        model(b={}, **PAIR),
+        "0 arrive a - 1; 0 jockey a - 1; 0 arrive b - 1",
+        1,
+        "jockeying",
+        "no job can move",
+    ),
+    (
+        model(b={}, source={"batch": 3}, **PAIR),
+        THREE_IN + "0 jockey a - 2; 0 arrive b - 2",
+        4,
+        "jockeying",
+        "s 3 joined last",
+    ),
+    (model(b={}, source=TWO), BOTH_IN + "0 jockey a - 2; 0 arrive b - 2", 3, "jockeying", "in no group"),
+    (
+        model({"service": None, "service_by_server": [1, 3]}, source=TWO),
+        BOTH_IN + "0 start a 2 2; 1 finish a 1 1; 1 exit a - 1; 1 finish a 2 2",
+        6,
+        "timing",
+        "is due at 3",
+    ),
+    (model({"service": SUM}), IN + "4.5 finish a 1 1", 2, "timing", "between 5 and 13"),
+    (model({"service": MIXTURE}), IN + "9 finish a 1 1", 2, "timing", "between 1 and 3"),
+    (model(source=QUIET_START), "9 arrive a - 1", 0, "timing", "expects no arrivals"),
+    (model(source=QUIET_START), "21 arrive a - 1", 0, "timing", "expects no arrivals"),
+    (model(source={"interarrival": RANDOM, "last": 4}), "5 arrive a - 1", 0, "timing", "after its last"),
+    (model(source={"interarrival": RANDOM, "last": 9.5}), "", 0, "ending", "next arrival"),
+    (model(source={"first": 2, "last": 1}, until=5), "2 arrive a - 1", 0, "conservation", "has stopped"),
+    (
+        model(source={"times": [0, 3], "resident": True}, departures=1, until=9),
+        DONE,
+        4,
+        "ending",
+        "next arrival",
+    ),
+]
+
 
 @pytest.mark.parametrize("native", [False, True])
 @pytest.mark.parametrize(("broken", "text", "index", "rule", "words"), BROKEN, ids=[x[4] for x in BROKEN])
 def test_a_broken_rule_is_named_at_its_record(broken, text, index, rule, words, native):
     first = audit(broken, records(text), native=native).violations[0]
     assert (first.index, first.rule) == (index, rule) and words in first.problem
+
+
+def test_a_source_that_may_have_stopped_need_not_go_on():
+    assert audit(model(source={"interarrival": RANDOM, "last": 4}), [])
+    assert audit(
+        model(source=QUIET_START), records("10 arrive a - 1; 10 start a 1 1; 12 finish a 1 1; 12 exit a - 1")
+    )
+
+
+def test_rank_orders_starts_only_in_the_common_order():
+    ranked = model(TAKES | {"rank": 1}, TAKES, TWO | {"to": None, "to_shortest": ["a", "b"]}, until=1, **ONE)
+    both = "0 arrive a - 1; 0 arrive b - 2;"
+    assert audit(ranked, records(both + "0 start b 1 2"))
+    assert audit(ranked, records(both + "0 start a 1 1")).violations[0].rule == "order"
+    assert audit(ranked, records(both + "0 start a 1 1"), native=True)
 
 
 def test_a_violation_reads_as_time_record_and_rule():
@@ -173,20 +286,35 @@ def damaged(rows, chance):
     return rows
 
 
+def check_damage_is_found(subject, rows, chance):
+    for _ in range(5 if len(rows) > 2 else 0):
+        garbage = Records.from_rows(damaged(rows, chance))
+        strict = Auditor(subject)
+        loose = Auditor(subject, native=chance.random() < 0.5, draws=False, any_server=chance.random() < 0.3)
+        for auditor in (strict, loose):
+            auditor(garbage)
+            assert all(str(violation).startswith("time ") for violation in auditor.finish())
+        assert strict.finish(), subject.name
+
+
+def rows_of(chunks):
+    return list(zip(*(column.tolist() for column in Records.join(chunks).columns), strict=True))
+
+
 def test_any_damage_is_found_with_the_draws_and_none_crashes_the_auditor():
     chance = random.Random(1)
-    for seed in range(20):
-        generated = generate_model(seed)
-        columns = Records.join(worldviews.run(generated).trace.chunks).columns
-        rows = list(zip(*(column.tolist() for column in columns), strict=True))
-        for _ in range(5 if len(rows) > 2 else 0):
-            garbage = Records.from_rows(damaged(rows, chance))
-            strict = Auditor(generated)
-            loose = Auditor(generated, native=chance.random() < 0.5, draws=False)
-            for auditor in (strict, loose):
-                auditor(garbage)
-                assert all(str(violation).startswith("time ") for violation in auditor.finish())
-            assert strict.finish(), f"model {seed}"
+    for generated in map(generate_model, range(20)):
+        check_damage_is_found(generated, rows_of(worldviews.run(generated).trace.chunks), chance)
+
+
+@pytest.mark.parametrize("case", ALL_CASES, ids=lambda case: case.stem)
+def test_damaged_copies_of_the_cases_fail(case):
+    loaded, chunks = worldviews.load(case), []
+    recorder = Recorder(Names.of(loaded), chunks.append)
+    for record in worldviews.read_trace(case.with_suffix(".csv")):
+        recorder.record(*record)
+    recorder.close()
+    check_damage_is_found(loaded, rows_of(chunks), random.Random(case.stem))
 
 
 @pytest.mark.parametrize("native", [False, True])

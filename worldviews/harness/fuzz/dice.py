@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, TypeVar
 
+from worldviews.rules.keys import TABLES
+
 T = TypeVar("T")
 Keys = dict[str, Any]  # a table of a model, as its file has it
 
@@ -71,3 +73,14 @@ class Dice:
                 {"dist": "weibull", "shape": self.pick([0.9, 1.5, 3]), "scale": mean},
             ]
         )
+
+
+def stretched(value: Any, factor: float | Fraction) -> Any:
+    """A time, a list of times or a duration, as a file has it, made `factor` times as long."""
+    if isinstance(value, list):
+        return [stretched(item, factor) for item in value]
+    if isinstance(value, dict):
+        times = {key: stretched(value[key], factor) for key in value if TABLES["duration"][key].time}
+        return value | times | ({"rate": value["rate"] / factor} if "rate" in value else {})
+    # As decimals, so that times which tied still do.
+    return float(Fraction(repr(value)) * Fraction(factor)) if isinstance(value, int | float) else value

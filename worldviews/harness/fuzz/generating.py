@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from worldviews.errors import refuse
+from worldviews.harness.fuzz import crowding
 from worldviews.harness.fuzz.dice import LONG, Dice, Keys
 from worldviews.harness.fuzz.extending import Extension
 from worldviews.model import EXIT, Model
@@ -33,21 +34,34 @@ _STEPS = [Fraction(step) for step in ("1",) * 6 + ("0.1", "0.1", "0.1", "0.05", 
 
 
 def generate_model(
-    seed: int, *, features: Iterable[str] = FEATURES, tie_density: float | None = None, stations: int = 4
+    seed: int,
+    *,
+    features: Iterable[str] = FEATURES,
+    tie_density: float | None = None,
+    stations: int = 4,
+    crowd: int = 0,
 ) -> Model:
     """The model numbered `seed`, with at most `stations` stations and no features but `features`.
 
     `FEATURES` are those of the first release; pass `ALL_FEATURES` to have every rule mixed in.
     `tie_density` is the chance that a duration takes a few multiples of a common step rather than follow a
     continuous distribution: at 0 no timers tie, at 1 most do. By default it varies, and is mostly high.
+    With `crowd`, about so many jobs come, to long queues or many servers; otherwise a few dozen do.
     A seed gives the same model on every machine, but may give another in a later version.
     """
     seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
     stations = fields.at("stations", fields.whole(1, len(_STATIONS)), stations)
+    maker = _Maker(seed, expand(features), checked_density(tie_density), stations)
+    keys = maker.model()
+    if fields.at("crowd", fields.whole(0), crowd):
+        crowding.crowd(maker, keys, maker.allowed, crowd)
+    return Model(name=f"generated-{seed}", **keys)
+
+
+def checked_density(tie_density: float | None) -> float | None:
     if tie_density is not None and fields.at("tie_density", fields.non_negative, tie_density) > 1:
         raise refuse(tie_density, "must lie between 0 and 1", "tie_density")
-    allowed = expand(features)
-    return Model(name=f"generated-{seed}", **_Maker(seed, allowed, tie_density, stations).model())
+    return tie_density
 
 
 class _Maker(Dice):

@@ -15,6 +15,7 @@ from worldviews.model.spec import Routed
 from worldviews.model.usage import Use, check_understood, uses
 
 _GONE = object()
+_CROWD = 100  # jobs
 
 
 def shrink(model: Model, fails: Callable[[Model], bool]) -> Model:
@@ -26,7 +27,14 @@ def shrink(model: Model, fails: Callable[[Model], bool]) -> Model:
     tried = {model}
     while True:
         before = model
-        for simplify in (_fewer_tables, _fewer_keys, _whole_times, _plainer_values, _smaller_numbers):
+        for simplify in (
+            _thinner,
+            _fewer_tables,
+            _fewer_keys,
+            _whole_times,
+            _plainer_values,
+            _smaller_numbers,
+        ):
             while simpler := _first_failing(model, simplify(model, model.to_dict()), fails, tried):
                 model = simpler
         if model is before:
@@ -109,6 +117,15 @@ def _without_station(model: Model, gone: str, heir: str) -> Iterator[tuple[KeyPa
             yield from [((*path, "to_shortest"), rest or None), ((*path, "to"), None if rest else place)]
     yield ("jockeying",), [rest for group in model.jockeying if (rest := [x for x in group if x != gone])]
     yield ("stations", gone), _GONE
+
+
+def _thinner(model: Model, keys: Keys) -> Iterator[Keys]:
+    """A crowd is slow to run, so it is thinned before anything else is tried."""
+    limits = {("sources", name, "limit"): source.limit or 0 for name, source in model.sources.items()}
+    if sum(limits.values()) > _CROWD:
+        fewer = [(path, limit // 2 + 1) for path, limit in limits.items() if limit]
+        yield _with(keys, *fewer, (("until",), model.until and model.until / 2))
+        yield _with(keys, *fewer)
 
 
 def _fewer_tables(model: Model, keys: Keys) -> Iterator[Keys]:

@@ -20,7 +20,7 @@ from worldviews.kernels.books.queues import Queue
 from worldviews.kernels.books.stations import Breakdown
 from worldviews.kernels.event import EventKernel
 from worldviews.kernels.process import ProcessKernel
-from worldviews.kernels.process_resources import CrewResource, StationResource
+from worldviews.kernels.process.resources import CrewResource, StationResource
 from worldviews.kernels.three_phase import ThreePhaseKernel
 
 SHARED = "shared"
@@ -142,8 +142,7 @@ def job_reneges_as_a_b(sound, self, waiting):
 @fault("three-phase", ThreePhaseKernel, "unbook_failure")
 def failure_due_at_a_finish_is_dropped(sound, self, server):
     sound(self, server)
-    if not server.station.breakdown.calendar:
-        self.engine.cancel(server.control.fail)
+    self.engine.cancel(self.control[server].fail)
 
 
 @fault("three-phase", ThreePhaseKernel, "repair_start")
@@ -197,8 +196,8 @@ def resample_keeps_the_old_draw(sound, self, fate, left):
 
 
 @fault(SHARED, Job, "__init__")
-def due_date_counts_from_time_zero(sound, self, source, id, now):
-    sound(self, source, id, 0.0)
+def due_date_counts_from_time_zero(sound, self, source, number, now):
+    sound(self, source, number, 0.0)
 
 
 @fault(SHARED, Queue, "__init__")
@@ -235,10 +234,10 @@ def door_admits_the_latest_blocked_job(sound, self):
     return job
 
 
-@fault(SHARED, Station, "weakest")
+@fault(SHARED, Station, "outranked")
 def preemption_displaces_the_earliest_arrival(sound, self):
     serving = (server for server in self.servers if server.job is not None and not server.blocked)
-    return max(serving, key=lambda server: (server.job.source.priority, -server.job.order), default=None)
+    return sound(self) and max(serving, key=lambda server: (server.job.source.priority, -server.job.order))
 
 
 @fault(SHARED, Breakdown, "time_to_failure")

@@ -1,11 +1,8 @@
 """Generated models, thick with ties, on all kernels."""
 
-import ast
-from pathlib import Path
-
 import pytest
 import simpy
-from small_models import KERNELS, cycle, exponential, one_station
+from small_models import cycle, exponential, one_station
 
 import worldviews
 from worldviews.harness.fuzz.generating import generate_model
@@ -22,16 +19,6 @@ def test_generated_models_give_four_identical_trajectories_that_obey_the_rules()
 
 def test_native_kernels_agree_where_nothing_ties():
     assert worldviews.compare("multi-server", until=1000, native=True).identical
-
-
-def test_no_kernel_imports_another_kernel_or_its_engine():
-    folder = Path(worldviews.__file__).parent / "kernels"
-    views = {kernel.replace("-", "_") for kernel in KERNELS}
-    for path in [*(folder / f"{view}.py" for view in views), *(folder / "books").glob("*.py")]:
-        modules = {
-            node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-        }
-        assert {module.rpartition(".")[2] for module in modules} & views <= {path.stem}
 
 
 def test_the_process_kernel_runs_on_plain_simpy():

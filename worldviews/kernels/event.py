@@ -9,35 +9,28 @@ from dataclasses import dataclass, field
 from math import inf
 
 from worldviews.engines.event import EventEngine, Notice
-from worldviews.kernels.books import Crew, Job, Server, Source, Station, System
+from worldviews.kernels.books import Crew, Job, Server, Source, Station, System, as_priority
 from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.model import Model
-from worldviews.rules.records import (
-    BLOCK,
-    EXIT,
-    FAIL,
-    INTERRUPT,
-    LOSE,
-    RENEGE,
-    REPAIR_END,
-    REPAIR_START,
-    SCRAP,
-)
+from worldviews.rules import records as kind
+from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
+from worldviews.rules.terms import BASE_TERMS
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
-_CONDITIONAL = ("admit", "repair_start", "start", "ask_crew", "start_with_crew", "preempt", "renege", "lose")
+_ROUTINES = {"start": ("start", "ask_crew", "start_with_crew")}  # of a step that has several
+_CONDITIONAL = [routine for step in CONDITIONAL_STEPS for routine in _ROUTINES.get(step, [step])]
 
 
 @dataclass(slots=True)
-class _ServerEvents:
+class ServerEvents:
     finish: Notice
     fail: Notice
     repair_end: Notice
 
 
 @dataclass(slots=True)
-class _StationEvents:
+class StationEvents:
     admit: Notice
     start: Notice
     preempt: Notice
@@ -45,7 +38,7 @@ class _StationEvents:
 
 
 @dataclass(slots=True)
-class _CrewEvents:
+class CrewEvents:
     repair_start: Notice
     start: Notice
     asking: set[Station] = field(default_factory=set)  # stations that have asked for a member
@@ -54,111 +47,109 @@ class _CrewEvents:
 class EventKernel:
     """With `native`, timed events run as they were scheduled, each followed at once by its consequences."""
 
+    understands = BASE_TERMS
+
     def __init__(self, *, native: bool = False):
         self.native = native
         self.engine = EventEngine()
+        self.control: dict[Station, StationEvents] = {}
+        self.timers: dict[Server, ServerEvents] = {}
+        self.crews: dict[Crew, CrewEvents] = {}
+        self.arrivals: dict[Source, Notice] = {}
+        self.reneges: dict[Job, Notice] = {}
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = system = System(model, draws, recorder)
         self.record = system.log.record
-        self.steps = (*model.ties, *_CONDITIONAL)
+        self.steps = (*timed_order(model.ties), *_CONDITIONAL)
         with system.logging(self.engine):
             self.initialise()
             self.engine.run(system.until, system.stop)
 
     def notice(self, step: str, subject: object, place: int, within: int = 0) -> Notice:
         """A notice for the routine `step`, whose priority is the step's, then the place's."""
-        priority = (self.steps.index(step) << 60) + (place << 44) + within
+        priority = as_priority(self.steps.index(step), place, within)
         if self.native and (step not in _CONDITIONAL or step == "renege"):
-            priority = len(self.steps) << 60
+            priority = as_priority(len(self.steps), 0)
         return Notice(getattr(self, step), subject, priority, step)
 
     def initialise(self) -> None:
         system = self.system
         for index, crew in enumerate(system.own_repair_crews + system.crews):
             repair_start = self.notice("repair_start", crew, index)
-            crew.control = _CrewEvents(repair_start, self.notice("start_with_crew", crew, index))
+            self.crews[crew] = CrewEvents(repair_start, self.notice("start_with_crew", crew, index))
         for source in system.sources:
-            source.control = self.notice("arrive", source, source.index)
+            self.arrivals[source] = self.notice("arrive", source, source.index)
             self.schedule_arrival(source)
         for station in system.stations:
             steps = ("admit", "start" if station.crew is None else "ask_crew", "preempt", "lose")
-            station.control = _StationEvents(*(self.notice(step, station, station.index) for step in steps))
-            for server in station.servers:
+            self.control[station] = StationEvents(*(self.notice(s, station, station.index) for s in steps))
+            for server in station.servers if station.breakdown else ():
                 self.equip(server)
-                if station.breakdown is not None:
-                    server.uptime = station.breakdown.new_uptime()
-                    if station.breakdown.calendar and server.uptime < inf:
-                        self.engine.post(server.control.fail, server.uptime)
+                server.uptime = server.breakdown.new_uptime()
+                if not server.wears:
+                    self.schedule_failure(server, server.uptime)
 
-    def equip(self, server: Server) -> _ServerEvents:
+    def equip(self, server: Server) -> ServerEvents:
         index = server.station.index
-        server.control = events = _ServerEvents(
+        self.timers[server] = timers = ServerEvents(
             self.notice("finish", server, len(self.system.stations) - index, server.number),
             self.notice("fail", server, index, server.number),
             self.notice("repair_end", server, index, server.number),
         )
-        return events
+        return timers
 
     # Timed events
 
     def arrive(self, source: Source) -> None:
         now = self.engine.now
-        for job_id in next(source.batches):
-            job = Job(source, job_id, now)
+        for number in next(source.batches):
+            job = Job(source, number, now)
             station = next(source.targets)
             if station.present + station.at_door < station.capacity:
                 self.join(job, station)
             else:
                 source.count_held_back(now)
-                self.go_to_door(job, station, None)
+                self.go_to_door(job, station)
         self.schedule_arrival(source)
 
     def finish(self, server: Server) -> None:
-        engine, record, station, job = self.engine, self.record, server.station, server.job
-        record((engine.now, server.finishes, job.id))
-        if station.crew is not None or station.breakdown is not None:
+        now, station, job = self.engine.now, server.station, server.job
+        assert job is not None
+        self.record(now, kind.FINISH, server, job)
+        if station.crew is not None or server.wears:
             self.stop_service(server)
         target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
-            record((engine.now, EXIT + station.place, job.id))
+            self.record(now, kind.EXIT, station, job)
             self.system.exited += 1
         elif target.present + target.at_door < target.capacity or target is station:
             self.join(job, target)
         elif target.blocks:
-            record((engine.now, BLOCK + target.place, job.id))
-            self.go_to_door(job, target, server)
+            self.record(now, kind.BLOCK, target, job)
+            target.wait_at_door(job, server)
             return
         else:
-            self.go_to_door(job, target, None)
-        station.vacate(server)
-        station.present -= 1
-        if station.at_door:
-            engine.post_now(station.control.admit)
-        if station.queue:
-            engine.post_now(station.control.start)
+            self.go_to_door(job, target)
+        self.depart(server)
 
     def fail(self, server: Server) -> None:
-        station, breakdown = server.station, server.station.breakdown
-        assert breakdown is not None
-        self.record((self.engine.now, FAIL + server.place, 0))
-        station.take_down(server)
-        self.engine.post_now(breakdown.crew.control.repair_start)
+        self.record(self.engine.now, kind.FAIL, server)
+        server.station.take_down(server)
+        self.engine.post_now(self.crews[server.breakdown.crew].repair_start)
         if server.job is not None and not server.blocked:
             self.stop_service(server)
-            self.displace(server, breakdown.fate)
-            station.vacate(server)
+            self.displace(server, server.breakdown.fate)
+            server.station.vacate(server)
 
     def repair_end(self, server: Server) -> None:
-        station, breakdown = server.station, server.station.breakdown
-        assert breakdown is not None
-        self.record((self.engine.now, REPAIR_END + server.place, 0))
-        station.bring_up(server)
-        self.offer_member(breakdown.crew)
-        if breakdown.calendar and server.uptime < inf:
-            self.engine.post(server.control.fail, server.uptime)
-        if station.queue:
-            self.engine.post_now(station.control.start)
+        self.record(self.engine.now, kind.REPAIR_END, server)
+        server.station.bring_up(server)
+        self.offer_member(server.breakdown.crew)
+        if not server.wears:
+            self.schedule_failure(server, server.uptime)
+        if server.station.queue:
+            self.engine.post_now(self.control[server.station].start)
 
     # Conditional events
 
@@ -166,152 +157,148 @@ class EventKernel:
         if station.at_door and station.present < station.capacity:
             job = station.leave_door()
             if job.server is not None:
-                origin = job.server.station
-                origin.vacate(job.server)
-                self.free_place(origin)
-                if origin.queue:
-                    self.engine.post_now(origin.control.start)
+                self.depart(job.server)
             self.join(job, station)
             if station.at_door and station.present < station.capacity:
-                self.engine.post_now(station.control.admit)
+                self.engine.post_now(self.control[station].admit)
 
     def repair_start(self, crew: Crew) -> None:
         if crew.failed and crew.free:
-            server = crew.failed.popleft()
-            assert server.station.breakdown is not None
-            self.record((self.engine.now, REPAIR_START + server.place, 0))
-            crew.free -= 1
-            self.engine.post(server.control.repair_end, next(server.station.breakdown.repairs))
+            server = crew.take_repair()
+            self.record(self.engine.now, kind.REPAIR_START, server)
+            self.engine.post(self.timers[server].repair_end, next(server.breakdown.repairs))
             if crew.failed and crew.free:
-                self.engine.post_now(crew.control.repair_start)
+                self.engine.post_now(self.crews[crew].repair_start)
 
-    def start(self, station: Station, server: Server | None = None) -> None:
-        """Also run by a crew for the station of its choice, and by a pre-emption with its `server`."""
-        if server is None:
-            if not (station.queue and station.idle):
-                return
-            server = station.seize()
-        engine, record, job = self.engine, self.record, server.job
-        record((engine.now, server.starts, job.id))
-        if job.patience is not None:
-            engine.cancel(job.control)
-            job.patience = job.control = None
-        events = server.control or self.equip(server)  # an `inf` station gains servers as it goes
-        engine.post(events.finish, job.left)
-        if station.breakdown is not None and not station.breakdown.calendar:
-            self.start_failure_timer(server)
-        if station.idle and station.queue and station.crew is None:
-            engine.post_now(station.control.start)
+    def start(self, station: Station) -> None:
+        if station.queue and station.idle:
+            self.serve(station.seize())
+            if station.queue and station.idle:
+                self.engine.post_now(self.control[station].start)
 
     def ask_crew(self, station: Station) -> None:
         """Takes the place of `start` at a station with a crew, which chooses among those that ask."""
         assert station.crew is not None
-        station.crew.control.asking.add(station)
+        self.crews[station.crew].asking.add(station)
         if station.crew.free:
-            self.engine.post_now(station.crew.control.start)
+            self.engine.post_now(self.crews[station.crew].start)
 
     def start_with_crew(self, crew: Crew) -> None:
-        events = crew.control
+        events = self.crews[crew]
         events.asking = {station for station in events.asking if station.queue and station.idle}
         if crew.free and events.asking:
-            self.start(min(events.asking, key=lambda station: station.queue.first().order))
+            self.serve(min(events.asking, key=lambda station: station.queue.first().order).seize())
             if crew.free:
                 self.engine.post_now(events.start)
 
     def preempt(self, station: Station) -> None:
-        server = station.weakest() if station.queue else None
-        if server is not None and station.queue.first().source.priority < server.job.source.priority:
+        if station.queue and (server := station.outranked()):
             assert station.preempt is not None
             self.stop_failure_timer(server)
             self.displace(server, station.preempt)
             server.job = station.queue.take()
-            self.start(station, server)
-            self.engine.post_now(station.control.preempt)
+            self.serve(server)
+            self.engine.post_now(self.control[station].preempt)
 
     def renege(self, waiting: tuple[Station, Job]) -> None:
         station, job = waiting
-        self.record((self.engine.now, RENEGE + station.place, job.id))
-        job.control = None
+        self.record(self.engine.now, kind.RENEGE, station, job)
+        del self.reneges[job]
         station.queue.discard(job)
         self.free_place(station)
 
     def lose(self, station: Station) -> None:
         if station.unblocked_at_door:
-            job = station.turn_away()
-            self.record((self.engine.now, LOSE + station.place, job.id))
+            self.record(self.engine.now, kind.LOSE, station, station.turn_away())
             if station.unblocked_at_door:
-                self.engine.post_now(station.control.lose)
+                self.engine.post_now(self.control[station].lose)
 
     # Parts of several events
 
     def schedule_arrival(self, source: Source) -> None:
         gap = next(source.gaps)
         if gap < inf:
-            self.engine.post(source.control, gap)
+            self.engine.post(self.arrivals[source], gap)
         else:
             self.system.stopped_sources += 1
 
     def join(self, job: Job, station: Station) -> None:
-        engine, record = self.engine, self.record
         station.enter(job)
-        record((engine.now, station.arrivals, job.id))
+        self.record(self.engine.now, kind.ARRIVE, station, job)
         if job.patience is not None:
-            job.control = self.notice("renege", (station, job), station.index, job.order)
-            engine.post(job.control, job.patience)
+            self.reneges[job] = self.notice("renege", (station, job), station.index, job.order)
+            self.engine.post(self.reneges[job], job.patience)
         if station.idle:
-            engine.post_now(station.control.start)
+            self.engine.post_now(self.control[station].start)
         if station.preempt is not None:
-            engine.post_now(station.control.preempt)
+            self.engine.post_now(self.control[station].preempt)
 
-    def go_to_door(self, job: Job, station: Station, blocking: Server | None) -> None:
-        station.wait_at_door(job, blocking)
-        if blocking is None:
-            self.engine.post_now(station.control.lose)
+    def go_to_door(self, job: Job, station: Station) -> None:
+        station.wait_at_door(job)
+        self.engine.post_now(self.control[station].lose)
+
+    def serve(self, server: Server) -> None:
+        engine, job = self.engine, server.job
+        assert job is not None
+        self.record(engine.now, kind.START, server, job)
+        if job.patience is not None:
+            engine.cancel(self.reneges.pop(job))
+            job.patience = None
+        timers = self.timers.get(server) or self.equip(server)
+        engine.post(timers.finish, job.left)
+        if server.wears and timers.fail.time == inf:
+            self.schedule_failure(server, server.breakdown.time_to_failure(server, job))
+
+    def depart(self, server: Server) -> None:
+        station = server.station
+        station.vacate(server)
+        station.present -= 1
+        if station.at_door:
+            self.engine.post_now(self.control[station].admit)
+        if station.queue:
+            self.engine.post_now(self.control[station].start)
 
     def free_place(self, station: Station) -> None:
         station.present -= 1
         if station.at_door:
-            self.engine.post_now(station.control.admit)
+            self.engine.post_now(self.control[station].admit)
 
     def stop_service(self, server: Server) -> None:
-        crew = server.station.crew
-        if crew is not None:
+        if crew := server.station.crew:
             crew.free += 1
             self.offer_member(crew)
         self.stop_failure_timer(server)
 
     def offer_member(self, crew: Crew) -> None:
         if crew.failed:
-            self.engine.post_now(crew.control.repair_start)
-        if crew.control.asking:
-            self.engine.post_now(crew.control.start)
+            self.engine.post_now(self.crews[crew].repair_start)
+        if self.crews[crew].asking:
+            self.engine.post_now(self.crews[crew].start)
 
-    def start_failure_timer(self, server: Server) -> None:
-        assert server.station.breakdown is not None
-        if server.control.fail.time == inf:
-            delay = server.station.breakdown.time_to_failure(server, server.job)
-            if delay < inf:
-                self.engine.post(server.control.fail, delay)
+    def schedule_failure(self, server: Server, delay: float) -> None:
+        if delay < inf:
+            self.engine.post(self.timers[server].fail, delay)
 
     def stop_failure_timer(self, server: Server) -> None:
-        breakdown, failure = server.station.breakdown, server.control.fail
-        if breakdown is not None and not breakdown.calendar and self.engine.now < failure.time < inf:
+        failure = self.timers[server].fail
+        if server.wears and self.engine.now < failure.time < inf:
             server.uptime = failure.time - self.engine.now
             self.engine.cancel(failure)
 
     def displace(self, server: Server, fate: str) -> None:
         """The job in service is scrapped or goes back to the queue."""
-        engine, station, job = self.engine, server.station, server.job
-        left = server.control.finish.time - engine.now
-        engine.cancel(server.control.finish)
+        engine, station, job, finish = self.engine, server.station, server.job, self.timers[server].finish
+        assert job is not None
+        left = finish.time - engine.now
+        engine.cancel(finish)
         if fate == "scrap":
-            self.record((engine.now, SCRAP + server.place, job.id))
+            self.record(engine.now, kind.SCRAP, server, job)
             self.free_place(station)
             return
-        self.record((engine.now, INTERRUPT + server.place, job.id))
+        self.record(engine.now, kind.INTERRUPT, server, job)
         job.displace(fate, left)
         station.queue.add(job)
         if station.idle:
-            engine.post_now(station.control.start)
+            engine.post_now(self.control[station].start)
         if station.preempt is not None:
-            engine.post_now(station.control.preempt)
+            engine.post_now(self.control[station].preempt)

@@ -113,16 +113,7 @@ class BranchingRun:
     def fingerprint(self) -> bytes:
         """Equal for two branches that have the same future and the same statistics so far."""
         digest = hashlib.blake2b(repr(self._future()).encode(), digest_size=16)
-        totals = self.statistics.totals
-        jobs = totals.open_jobs
-        tallies = (totals.station_waits, totals.station_times, totals.source_waits, totals.source_times)
-        for array in (
-            *(totals.station_counts, totals.source_counts, totals.created, totals.changed),
-            *(totals.job_time, totals.source_time, totals.server_time),
-            *(a for levels in (totals.queues, totals.population) for a in (levels.since, levels.peak)),
-            *(a for t in tallies for a in (t.count, t.total, t.squares, t.low, t.high)),
-            *(jobs.sources, jobs.numbers, *jobs.states()),
-        ):
+        for array in self.statistics.sums():
             # Sums taken in another order differ in their last bits, which are dropped.
             digest.update(((np.asarray(array, np.float64) + 0.0).view(np.int64) + 512 >> 10).tobytes())
         return digest.digest()

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from itertools import repeat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 from worldviews.errors import ModelError
-from worldviews.kernels.books.log import JOB_STRIDE
+from worldviews.kernels.books.log import job_id
 from worldviews.model import EXIT, Model
 from worldviews.model.spec import Routed
 from worldviews.rules import limits
@@ -20,43 +20,30 @@ if TYPE_CHECKING:
 class Job:
     """One job. `order` is the number of its latest arrive record among all of them."""
 
-    __slots__ = (
-        "control",
-        "due",
-        "id",
-        "left",
-        "order",
-        "patience",
-        "server",
-        "source",
-        "target",
-        "visit",
-        "work",
-    )
-
     order: int
     visit: "Visit"
     work: float  # the latest draw
     left: float
     target: "Station | None"  # where its routing number leads; None is the exit
     server: "Server | None"  # at a door: the server that it blocks
-    control: Any
 
-    def __init__(self, source: "Source", id: int, now: float):
+    def __init__(self, source: "Source", number: int, now: float):
         self.source = source
-        self.id = id
+        self.number = number
+        self.id = job_id(source.index, number)
         self.due: float = math.inf if source.dues is None else now + next(source.dues)
         self.patience: float | None = None  # only while it may still renege
 
-    @property
-    def number(self) -> int:
-        return self.id // JOB_STRIDE
-
     def displace(self, fate: str, left: float) -> None:
         """Set the work left after an interruption that the job survives."""
-        if fate == "resample":
-            self.work = next(self.visit.services)
-        self.left = left if fate == "resume" else self.work
+        if fate == "resume":
+            self.left = left
+        elif fate == "restart":
+            self.left = self.work
+        elif fate == "resample":
+            self.left = self.work = next(self.visit.services)
+        else:
+            raise ModelError(f"the kernels do not understand the fate {fate!r}")
 
     def __repr__(self) -> str:
         return f"{self.source.name} {self.number}"
@@ -79,14 +66,12 @@ def fewest_jobs(stations: list["Station"]) -> "Station":
     return min(stations, key=lambda station: station.present + station.at_door)
 
 
-def _batch(ids: range, size: int, first: int) -> range:
-    return ids[first : first + size]
+def _batch(size: int, end: int, first: int) -> range:
+    return range(first, min(first + size, end))
 
 
 class Source:
-    """A source. `batches` gives the ids of the jobs of each arrival, up to its limit."""
-
-    control: Any
+    """A source. `batches` gives the numbers of the jobs of each arrival, up to its limit."""
 
     def __init__(self, index: int, name: str, model: Model, stations: Mapping[str, "Station"], draws: Draws):
         spec, path = model.sources[name], ("sources", name)
@@ -95,16 +80,14 @@ class Source:
         self.priority = spec.priority
         self.gaps = iter(draws.gaps(name))
         self.dues = None if spec.due is None else iter(draws.durations(*path, "due"))
-        ids = range(JOB_STRIDE + index, JOB_STRIDE * ((spec.limit or limits.COUNT) + 1), JOB_STRIDE)
+        end = (spec.limit or limits.COUNT) + 1
+        firsts = range(1, end, spec.batch)
         self.batches: Iterator[Iterable[int]] = (
-            zip(ids)
-            if spec.batch == 1
-            else map(partial(_batch, ids, spec.batch), range(0, len(ids), spec.batch))
+            zip(firsts) if spec.batch == 1 else map(partial(_batch, spec.batch, end), firsts)
         )
         route = Route(path, spec, stations, draws)
-        self.targets: Iterator[Any] = (
-            map(fewest_jobs, repeat(route.shortest)) if route.shortest else route.targets
-        )
+        targets = map(fewest_jobs, repeat(route.shortest)) if route.shortest else route.targets
+        self.targets = cast("Iterator[Station]", targets)  # a source never leads to the exit
         self._burst = draws.burst(name)
         self._held_back = 0
         self._held_back_at = -1.0

@@ -1,23 +1,33 @@
 """The kernels' quick way of writing records: three numbers each, in a flat list.
 
-A record is `time in ticks, event + place, job id`. A place packs a station and a server, and a job id
-packs a source and a number. A record of no job has the id 0.
+The numbers are the time in ticks, the kind plus the id of a place, and the id of a job.
 """
 
 from struct import Struct
+from typing import Protocol
 
 import numpy as np
 
+from worldviews.rules import limits
+from worldviews.rules.records import KINDS
 from worldviews.streams import Clock
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Records
 
-_STATION_SHIFT, _SERVER_SHIFT, _JOB_SHIFT = 4, 15, 11
-JOB_STRIDE = 1 << _JOB_SHIFT
+_NO_JOB = -1
 
 
-def place(station: int, server: int = 0) -> int:
-    return station << _STATION_SHIFT | server << _SERVER_SHIFT
+class _Identified(Protocol):
+    id: int
+
+
+def place_id(station: int, server: int = 0) -> int:
+    """The id of a station, or of one of its servers. A record's kind is added to it."""
+    return (server * limits.STATIONS + station) * len(KINDS)
+
+
+def job_id(source: int, number: int) -> int:
+    return number * limits.SOURCES + source
 
 
 class Log:
@@ -26,7 +36,10 @@ class Log:
         self._recorder = recorder
         self._numbers: list[float] = []
         self._flushed = 0
-        self.record = self._numbers.extend
+
+    def record(self, now: float, kind: int, place: _Identified, job: _Identified | None = None) -> None:
+        """Write a record of `kind` at a station or a server."""
+        self._numbers += (now, kind + place.id, _NO_JOB if job is None else job.id)
 
     def __len__(self) -> int:
         """How many records have been written."""
@@ -41,13 +54,9 @@ class Log:
         ids = np.frombuffer(Struct(f"{count}q").pack(*numbers[2::3]), np.int64)
         numbers.clear()
         self._flushed += count
-        self._recorder.write(
-            Records.from_columns(
-                self._clock.time(ticks),
-                codes & (1 << _STATION_SHIFT) - 1,
-                (codes & (1 << _SERVER_SHIFT) - 1) >> _STATION_SHIFT,
-                codes >> _SERVER_SHIFT,
-                (ids & JOB_STRIDE - 1) - (ids == 0),
-                ids >> _JOB_SHIFT,
-            )
-        )
+        places, kinds = np.divmod(codes, len(KINDS))
+        servers, stations = np.divmod(places, limits.STATIONS)
+        jobs, sources = np.divmod(ids, limits.SOURCES)
+        jobs[ids == _NO_JOB], sources[ids == _NO_JOB] = 0, -1
+        time = self._clock.time(ticks)
+        self._recorder.write(Records.from_columns(time, kinds, stations, servers, sources, jobs))

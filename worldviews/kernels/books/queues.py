@@ -4,9 +4,16 @@ import math
 from collections import deque
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
-from typing import Any
+from typing import ClassVar
 
 from worldviews.kernels.books.jobs import Job
+
+_MORE_THAN_PLACES, _MORE_THAN_ARRIVALS = 10**5, 10**13
+
+
+def as_priority(step: int, place: int, within: int = 0) -> int:
+    """One number that sorts as the three do, since engines compare numbers faster than tuples."""
+    return (step * _MORE_THAN_PLACES + place) * _MORE_THAN_ARRIVALS + within
 
 
 class JobHeap(list[tuple[float, int, Job]]):
@@ -109,9 +116,9 @@ class PlainQueue(deque[Job]):
 
     __slots__ = ()
 
-    add: Any = deque.append
-    take: Any = deque.popleft
-    discard: Any = deque.remove
+    add: ClassVar[Callable[["PlainQueue", Job], None]] = deque.append
+    take: ClassVar[Callable[["PlainQueue"], Job]] = deque.popleft
+    discard: ClassVar[Callable[["PlainQueue", Job], None]] = deque.remove
 
     def first(self) -> Job:
         return self[0]
@@ -120,10 +127,7 @@ class PlainQueue(deque[Job]):
         return list(self)
 
 
-AnyQueue = Queue | FifoQueue | PlainQueue
-
-
-def new_queue(discipline: str, *, disturbed: bool) -> AnyQueue:
+def new_queue(discipline: str, *, disturbed: bool) -> Queue | FifoQueue | PlainQueue:
     """A queue for `discipline`. It is `disturbed` if jobs can leave it early or return to it."""
     if discipline != "fifo":
         return Queue(discipline)

@@ -3,14 +3,12 @@
 import math
 from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 from worldviews import model as spec
 from worldviews.kernels.books.jobs import Job, Route, Source
-from worldviews.kernels.books.log import place
+from worldviews.kernels.books.log import place_id
 from worldviews.kernels.books.queues import new_queue
-from worldviews.rules.records import ARRIVE, FINISH, START
 from worldviews.streams import Draws
 
 # Stands for no limit. Python compares small integers much faster than an integer with `inf`.
@@ -21,13 +19,16 @@ _NOTHING_OF_ITS_OWN = spec.BySource()
 class Crew:
     """A pool of people, with the stations that they serve and the failed servers that await them."""
 
-    control: Any
-
     def __init__(self, name: str, size: int):
         self.name = name
         self.free = size
         self.stations: list[Station] = []
         self.failed: deque[Server] = deque()
+
+    def take_repair(self) -> "Server":
+        """Give a member to the server that failed first."""
+        self.free -= 1
+        return self.failed.popleft()
 
     def __repr__(self) -> str:
         return self.name
@@ -63,30 +64,20 @@ class Breakdown:
 class Server:
     """One server. While it is `blocked`, its `job` is finished and waits at a door."""
 
-    __slots__ = (
-        "blocked",
-        "control",
-        "finishes",
-        "job",
-        "number",
-        "place",
-        "starts",
-        "station",
-        "up",
-        "uptime",
-    )
+    breakdown: Breakdown  # only at a station that has one
 
     def __init__(self, station: "Station", number: int):
         self.station = station
         self.number = number
-        self.place = place(station.index, number)
-        # The commonest records' codes, added up once.
-        self.starts, self.finishes = START + self.place, FINISH + self.place
-        self.job: Any = None
+        self.id = place_id(station.index, number)
+        self.idle_key = -number  # sorts the lowest idle server to the end, where it is cheap to take
+        self.job: Job | None = None
         self.blocked = False
         self.up = True
         self.uptime = math.inf  # what is left of it
-        self.control: Any = None
+        self.wears = False  # its failure timer runs only during service
+        if station.breakdown is not None:
+            self.breakdown, self.wears = station.breakdown, not station.breakdown.calendar
 
     def __repr__(self) -> str:
         return f"{self.station.name} {self.number}"
@@ -94,8 +85,6 @@ class Server:
 
 class Visit:
     """The streams and the route that hold at a station for the jobs of a source."""
-
-    __slots__ = ("patiences", "services", "shortest", "targets")
 
     def __init__(
         self, name: str, source: str, table: spec.Station, stations: Mapping[str, "Station"], draws: Draws
@@ -115,20 +104,14 @@ class Visit:
 
 
 class Station:
-    """A queue, its servers and its door.
+    """A queue, its servers and its door. With `inf` servers, one that has never been used is always idle."""
 
-    `idle` holds the negated numbers of the servers that are up and empty, sorted, so that the lowest
-    server is last. With `inf` servers it always holds one that has never been used.
-    """
-
-    control: Any
     visit: Visit
 
     def __init__(self, index: int, name: str, table: spec.Station, crews: Mapping[str, Crew], draws: Draws):
         self.index = index
         self.name = name
-        self.place = place(index)
-        self.arrivals = ARRIVE + self.place
+        self.id = place_id(index)
         self.capacity = int(min(table.capacity, UNLIMITED))
         self.limited = table.capacity < math.inf
         self.blocks = table.when_full == "block"
@@ -138,10 +121,9 @@ class Station:
         self.has_patience = any(table.patience_of(source) is not None for source in ("", *table.by_source))
         self.unlimited = table.servers == math.inf
         self.servers = [Server(self, n) for n in range(1, (1 if self.unlimited else int(table.servers)) + 1)]
-        self.idle = [-server.number for server in reversed(self.servers)]
+        self._by_idle_key = {server.idle_key: server for server in self.servers}
+        self.idle = sorted(self._by_idle_key)  # the keys of the servers that could start a job
         self.queue = new_queue(table.discipline, disturbed=self.has_patience or self.breakdown is not None)
-        self._enqueue: Callable[[Job], None] = self.queue.add  # bound once, for speed
-        self._dequeue: Callable[[], Job] = self.queue.take
         self.by_source: dict[Source, Visit] = {}
         self.orders: Iterator[int] = iter(())  # one counter for all stations, which System supplies
         self.present = 0
@@ -162,19 +144,18 @@ class Station:
         job.target = next(visit.targets)
         job.order = next(self.orders)
         self.present += 1
-        enqueue = self._enqueue
-        enqueue(job)
+        self.queue.add(job)
 
     def seize(self) -> Server:
         """Give the next job the lowest idle server and, if it needs one, a crew member."""
-        server = self.servers[-1 - self.idle.pop()]
+        server = self._by_idle_key[self.idle.pop()]
         if self.unlimited and not self.idle:
-            self.servers.append(Server(self, server.number + 1))
-            self.idle.append(-server.number - 1)
+            self.servers.append(spare := Server(self, server.number + 1))
+            self._by_idle_key[spare.idle_key] = spare
+            self.idle.append(spare.idle_key)
         if self.crew is not None:
             self.crew.free -= 1
-        dequeue = self._dequeue
-        server.job = dequeue()
+        server.job = self.queue.take()
         return server
 
     def vacate(self, server: Server) -> None:
@@ -182,29 +163,28 @@ class Station:
         server.job = None
         server.blocked = False
         if server.up:
-            insort(self.idle, -server.number)
+            insort(self.idle, server.idle_key)
 
     def take_down(self, server: Server) -> None:
         """The server has failed, and awaits its repair crew."""
-        assert self.breakdown is not None
         server.up = False
         if server.job is None:
-            del self.idle[bisect_left(self.idle, -server.number)]
-        self.breakdown.crew.failed.append(server)
+            del self.idle[bisect_left(self.idle, server.idle_key)]
+        server.breakdown.crew.failed.append(server)
 
     def bring_up(self, server: Server) -> None:
         """The server is repaired: its crew member is free, and it has a new uptime."""
-        assert self.breakdown is not None
         server.up = True
         if server.job is None:
-            insort(self.idle, -server.number)
-        self.breakdown.crew.free += 1
-        server.uptime = self.breakdown.new_uptime()
+            insort(self.idle, server.idle_key)
+        server.breakdown.crew.free += 1
+        server.uptime = server.breakdown.new_uptime()
 
-    def weakest(self) -> Server | None:
-        """The server of the job with the highest priority number, the latest arrival among equals."""
-        serving = (server for server in self.servers if server.job is not None and not server.blocked)
-        return max(serving, key=lambda server: (server.job.source.priority, server.job.order), default=None)
+    def outranked(self) -> Server | None:
+        """The server of the weakest job in service, if the next job has a lower priority number."""
+        serving = [(s.job.source.priority, s.job.order, s) for s in self.servers if s.job and not s.blocked]
+        priority, _, server = max(serving, default=(-math.inf, 0, None))
+        return server if self.queue.first().source.priority < priority else None
 
     def wait_at_door(self, job: Job, blocking: Server | None = None) -> None:
         self._tickets += 1

@@ -43,6 +43,7 @@ class System:
         repairing = [station.breakdown.crew for station in self.stations if station.breakdown is not None]
         self.own_repair_crews = [crew for crew in repairing if crews.get(crew.name) is not crew]
         """The stand-ins for the breakdowns that name no crew, in station order."""
+        self.repair_crews = self.own_repair_crews + [crew for crew in self.crews if crew in repairing]
         self.clock = draws.clock
         self.log = Log(draws.clock, recorder)
         self.exited = 0

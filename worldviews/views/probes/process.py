@@ -7,7 +7,6 @@ from typing import Any
 
 from worldviews.engines.base import NEVER
 from worldviews.engines.process import Alarm, Life
-from worldviews.kernels.books.log import JOB_STRIDE
 from worldviews.rules.records import KINDS
 from worldviews.views.probes.base import Pending, Probe
 
@@ -41,7 +40,6 @@ class ProcessProbe(Probe):
         self._running: _Process
         self._hand_overs = 0  # those under way: a step of the rules is over when none is left
         self._opened = False
-        self._owners: dict[object, object] = {}
         self._source: str | None = None  # the one that has just woken
 
     def listed(self, item: Any, immediate: bool) -> None:
@@ -66,23 +64,14 @@ class ProcessProbe(Probe):
     def answered(self, answer: Any, woke: bool) -> None:
         if self.noting:
             verb = "answered" if woke else "in vain"
-            self.note(verb, answer.__name__.strip("_"), self._owner(answer.__self__))
-
-    def _owner(self, resource: object) -> object:
-        if resource not in self._owners:
-            system = self.system
-            owners: list[Any] = [*system.stations, *system.crews, *system.own_repair_crews]
-            self._owners = {owner.control: owner for owner in owners}
-        return self._owners[resource]
+            self.note(verb, answer.__name__.strip("_"), answer.__self__.owner)
 
     def _name_of(self, generator: Any) -> str:
         """From its arguments, which its frame holds even before it has run."""
         kind, names = generator.__name__, generator.gi_frame.f_locals
         if kind == "job":
-            return f"{names['source']} {names['job_id'] // JOB_STRIDE}"
-        return str(
-            self._owner(names["self"]) if kind == "impatience" else names.get("server") or names["source"]
-        )
+            return f"{names['source']} {names['number']}"
+        return str(names["self"].owner if kind == "impatience" else names.get("server") or names["source"])
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         timed, untimed = self._timed.values(), self._untimed.values()

@@ -1,0 +1,209 @@
+"""Every job is a process whose life reads from top to bottom, beside sources and each server's breakdowns.
+
+They meet only at resources and through `simpy.Interrupt`; no part of the kernel sees all the steps. The
+order within an instant comes from the priorities of the events that they wait for.
+"""
+
+from collections.abc import Generator
+from math import inf
+from typing import Any, NamedTuple, TypeVar
+
+import simpy
+from simpy.events import NORMAL
+
+from worldviews.engines.process import Alarm, Life, ProcessEngine, Timer
+from worldviews.kernels.books import Crew, Job, Server, Source, Station, System, as_priority
+from worldviews.kernels.books.jobs import fewest_jobs
+from worldviews.kernels.process.resources import PREEMPTED, CrewResource, StationResource
+from worldviews.model import Model
+from worldviews.rules import records as kind
+from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
+from worldviews.rules.terms import BASE_TERMS
+from worldviews.streams import Draws
+from worldviews.trace.recorder import Recorder
+
+T = TypeVar("T")
+Stage = Generator[simpy.Event, Any, T]  # a part of a life, and what comes of it
+
+_GRANTS = {"start": ("start", "start_with_crew")}  # of a step that has several
+_CONDITIONAL = [grant for step in CONDITIONAL_STEPS for grant in _GRANTS.get(step, [step])]
+
+
+class Alarms(NamedTuple):
+    finish_priority: int  # a service that nothing can interrupt needs no alarm, only this
+    finish: Alarm
+    fail: Alarm
+
+
+class ProcessKernel:
+    """With `native`, no event has a priority, and SimPy's own order decides."""
+
+    understands = BASE_TERMS
+
+    def __init__(self, *, native: bool = False):
+        self.native = native
+        self.engine = ProcessEngine()
+        self.control: dict[Station, StationResource] = {}
+        self.crews: dict[Crew, CrewResource] = {}
+        self.alarms: dict[Server, Alarms] = {}
+
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+        self.system = system = System(model, draws, recorder)
+        self.record = system.log.record
+        self.env = self.engine.env
+        self.steps = (*timed_order(model.ties), *_CONDITIONAL)
+        with system.logging(self.engine):
+            for index, crew in enumerate(system.own_repair_crews + system.crews):
+                self.crews[crew] = CrewResource(self.engine, crew, index, self.priority, self.control)
+            for source in system.sources:
+                self.engine.process(self.source(source))
+            for station in system.stations:
+                start = self.crews[station.crew].start if station.crew else None
+                self.control[station] = resource = StationResource(self.engine, station, self.priority, start)
+                if station.has_patience:
+                    self.engine.process(resource.impatience())
+                for server in station.servers if station.breakdown else ():
+                    self.engine.process(self.breakdowns(server))
+            self.engine.run(system.until, system.stop)
+
+    def priority(self, step: str, place: int, server: int = 0) -> int:
+        """All steps rank after `NORMAL`, so that the hand-overs of one are over before the next begins."""
+        return NORMAL if self.native else as_priority(self.steps.index(step) + 1, place, server)
+
+    def equip(self, server: Server) -> Alarms:
+        index, alarm = server.station.index, self.engine.alarm
+        finish = self.priority("finish", len(self.system.stations) - index, server.number)
+        self.alarms[server] = Alarms(
+            finish, alarm(finish), alarm(self.priority("fail", index, server.number))
+        )
+        return self.alarms[server]
+
+    def source(self, source: Source) -> Life:
+        priority = self.priority("arrive", source.index)
+        while (gap := next(source.gaps)) < inf:
+            yield Timer(self.env, gap, priority)
+            for number in next(source.batches):
+                self.engine.process(self.job(source, number))
+        self.system.stopped_sources += 1
+
+    def job(self, source: Source, number: int) -> Life:
+        job = Job(source, number, self.env.now)
+        station = yield from self.come_in(job, next(source.targets))
+        while station is not None:
+            server = yield from self.visit(job, station)
+            if server is None:
+                break
+            station = yield from self.move_on(job, server)
+
+    def come_in(self, job: Job, station: Station) -> Stage[Station | None]:
+        """The result is the station, if it lets the job in."""
+        if station.has_room():
+            return station
+        job.source.count_held_back(self.env.now)
+        return (yield from self.at_door(job, station))
+
+    def visit(self, job: Job, station: Station) -> Stage[Server | None]:
+        """Queue and be served until the work is done. The result is the server, unless the job drops out."""
+        env, resource = self.env, self.control[station]
+        station.enter(job)
+        self.record(env.now, kind.ARRIVE, station, job)
+        if job.patience is not None:
+            resource.watch_patience(job)
+        while True:
+            try:
+                server: Server = yield resource.request(job)
+            except simpy.Interrupt:
+                self.record(env.now, kind.RENEGE, station, job)
+                resource.withdraw(job)
+                return None
+            self.record(env.now, kind.START, server, job)
+            if job.patience is not None:
+                resource.end_patience(job)
+            alarms = self.alarms.get(server) or self.equip(server)
+            if not resource.interrupts:
+                yield Timer(env, job.left, alarms.finish_priority)
+                return server
+            fate = yield from self.interruptible_service(job, server, alarms)
+            if fate is None or fate == "scrap":
+                return server if fate is None else None
+
+    def interruptible_service(self, job: Job, server: Server, alarms: Alarms) -> Stage[str | None]:
+        """The result is the job's fate, if a failure or a pre-emption stops the service."""
+        env, due, cause = self.env, self.env.now + job.left, None
+        alarms.finish.set(due)
+        if server.wears and alarms.fail.time == inf:
+            alarms.fail.set(env.now + server.breakdown.time_to_failure(server, job))
+        try:
+            yield alarms.finish.bell()
+        except simpy.Interrupt as interrupt:
+            cause = interrupt.cause
+            alarms.finish.clear()
+        if server.wears and alarms.fail.time > env.now:
+            server.uptime = alarms.fail.time - env.now
+            alarms.fail.clear()
+        return cause and self.displace(job, server, cause, due - env.now)
+
+    def displace(self, job: Job, server: Server, cause: str, left: float) -> str:
+        station, fate = server.station, cause
+        if station.preempt and cause is PREEMPTED:  # the next job has the server and the crew member
+            fate = station.preempt
+        else:
+            station.vacate(server)
+            if station.crew is not None:
+                self.crews[station.crew].release()
+        if fate == "scrap":
+            self.record(self.env.now, kind.SCRAP, server, job)
+            self.control[station].free_place()
+        else:
+            self.record(self.env.now, kind.INTERRUPT, server, job)
+            job.displace(fate, left)
+            station.queue.add(job)
+        return fate
+
+    def move_on(self, job: Job, server: Server) -> Stage[Station | None]:
+        """Finish, and give back the server when the job can. The result is the station that lets it in."""
+        now, station, resource = self.env.now, server.station, self.control[server.station]
+        self.record(now, kind.FINISH, server, job)
+        if station.crew is not None:
+            self.crews[station.crew].release()
+        target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
+        if target is None:
+            self.record(now, kind.EXIT, station, job)
+            self.system.exited += 1
+        elif target is not station and not target.has_room():
+            if not target.blocks:
+                resource.depart(server)
+                return (yield from self.at_door(job, target))
+            self.record(now, kind.BLOCK, target, job)
+            yield from self.at_door(job, target, server)
+        resource.depart(server)
+        return target
+
+    def at_door(self, job: Job, station: Station, blocking: Server | None = None) -> Stage[Station | None]:
+        if (yield self.control[station].knock(job, blocking)):
+            return station
+        self.record(self.env.now, kind.LOSE, station, job)
+        return None
+
+    def breakdowns(self, server: Server) -> Life:
+        env, station, breakdown = self.env, server.station, server.breakdown
+        failure, resource, crew = self.equip(server).fail, self.control[station], self.crews[breakdown.crew]
+        repair_priority = self.priority("repair_end", station.index, server.number)
+        server.uptime = breakdown.new_uptime()
+        while True:
+            if not server.wears:  # otherwise each job sets the alarm while it is served
+                failure.set(env.now + server.uptime)
+            yield failure.bell()
+            self.record(env.now, kind.FAIL, server)
+            station.take_down(server)
+            if server.job is not None and not server.blocked:
+                resource.users[server].interrupt(breakdown.fate)
+
+            yield crew.request_repair(server)
+            self.record(env.now, kind.REPAIR_START, server)
+            yield Timer(env, next(breakdown.repairs), repair_priority)
+
+            self.record(env.now, kind.REPAIR_END, server)
+            station.bring_up(server)
+            crew.offer()
+            resource.offer()

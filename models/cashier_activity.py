@@ -3,17 +3,18 @@
 from collections import deque
 from itertools import count
 
+import worldviews
 from worldviews.engines import ActivityEngine, Recorder, Streams, Tally, TimeWeighted
 
 GAP = {"dist": "exponential", "mean": 5}
 SERVICE = {"dist": "exponential", "mean": 4}
 
 
-def simulate(seed=1, until=480):
-    engine, streams = ActivityEngine(), Streams(seed)
+@worldviews.program("activity", until=480)
+def by_activities(engine, streams, log):
     gap = streams.durations("sources.customers.interarrival", GAP)
     service = streams.durations("stations.cashier.service", SERVICE)
-    log = Recorder(engine, "cashier", "customers")
+    log.station, log.source = "cashier", "customers"
     waits, queue = Tally(), TimeWeighted(engine)
     numbers, line, serving = count(1), deque(), []
     arrival, completion = engine.cells("arrival"), engine.cells("completion")
@@ -44,8 +45,15 @@ def simulate(seed=1, until=480):
     engine.activity(arrival.due, arrive)
     engine.activity(lambda: line and not serving, start)
     arrival.set(gap())
+    return {"waits": waits, "queue": queue}
+
+
+def simulate(seed=1, until=480):
+    """The same without the harness."""
+    log = Recorder(engine := ActivityEngine())
+    statistics = by_activities(engine, Streams(seed), log)
     engine.run(until)
-    return log.trace, waits, queue
+    return log.trace, *statistics.values()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from itertools import count
 
+import worldviews
 from worldviews.engines import (
     ProcessEngine,
     Recorder,
@@ -18,11 +19,11 @@ GAP = {"dist": "exponential", "mean": 5}
 SERVICE = {"dist": "exponential", "mean": 4}
 
 
-def simulate(seed=1, until=480):
-    engine, streams = ProcessEngine(), Streams(seed)
+@worldviews.program("process", until=480)
+def by_blocks(engine, streams, log):
     gap = streams.durations("sources.customers.interarrival", GAP)
     service = streams.durations("stations.cashier.service", SERVICE)
-    log = Recorder(engine, "cashier", "customers")
+    log.station, log.source = "cashier", "customers"
     cashier, waits, line = Resource(engine, "cashier"), Tally(), TimeWeighted(engine)
 
     def customer(job):
@@ -56,8 +57,15 @@ def simulate(seed=1, until=480):
         log.record("exit", job)
 
     engine.start(generate, customer)  # GENERATE 5,FN$EXPO
+    return {"waits": waits, "queue": line}
+
+
+def simulate(seed=1, until=480):
+    """The same without the harness."""
+    log = Recorder(engine := ProcessEngine())
+    statistics = by_blocks(engine, Streams(seed), log)
     engine.run(until)
-    return log.trace, waits, line
+    return log.trace, *statistics.values()
 
 
 if __name__ == "__main__":

@@ -2,17 +2,18 @@
 
 from itertools import count
 
+import worldviews
 from worldviews.engines import ProcessEngine, Recorder, Resource, Streams
 
 GAP = {"dist": "exponential", "mean": 5}
 SERVICE = {"dist": "exponential", "mean": 4}
 
 
-def simulate(seed=1, until=480):
-    engine, streams = ProcessEngine(), Streams(seed)
+@worldviews.program("process", until=480)
+def by_processes(engine, streams, log):
     gap = streams.durations("sources.customers.interarrival", GAP)
     service = streams.durations("stations.cashier.service", SERVICE)
-    log = Recorder(engine, "cashier", "customers")
+    log.station, log.source = "cashier", "customers"
     cashier = Resource(engine, "cashier")
 
     def customer(job):
@@ -30,8 +31,15 @@ def simulate(seed=1, until=480):
             engine.start(customer, job)
 
     engine.start(door)
+    return {"waits": cashier.waits, "queue": cashier.queue}
+
+
+def simulate(seed=1, until=480):
+    """The same without the harness."""
+    log = Recorder(engine := ProcessEngine())
+    statistics = by_processes(engine, Streams(seed), log)
     engine.run(until)
-    return log.trace, cashier.waits, cashier.queue
+    return log.trace, *statistics.values()
 
 
 if __name__ == "__main__":

@@ -3,17 +3,18 @@
 from collections import deque
 from itertools import count
 
+import worldviews
 from worldviews.engines import Recorder, Streams, Tally, ThreePhaseEngine, TimeWeighted
 
 GAP = {"dist": "exponential", "mean": 5}
 SERVICE = {"dist": "exponential", "mean": 4}
 
 
-def simulate(seed=1, until=480):
-    engine, streams = ThreePhaseEngine(), Streams(seed)
+@worldviews.program("three-phase", until=480)
+def in_three_phases(engine, streams, log):
     gap = streams.durations("sources.customers.interarrival", GAP)
     service = streams.durations("stations.cashier.service", SERVICE)
-    log = Recorder(engine, "cashier", "customers")
+    log.station, log.source = "cashier", "customers"
     waits, queue = Tally(), TimeWeighted(engine)
     numbers, line, serving = count(1), deque(), []
 
@@ -39,8 +40,15 @@ def simulate(seed=1, until=480):
 
     engine.conditional(lambda: line and not serving, start)
     engine.schedule(gap(), arrive, priority=1)
+    return {"waits": waits, "queue": queue}
+
+
+def simulate(seed=1, until=480):
+    """The same without the harness."""
+    log = Recorder(engine := ThreePhaseEngine())
+    statistics = in_three_phases(engine, Streams(seed), log)
     engine.run(until)
-    return log.trace, waits, queue
+    return log.trace, *statistics.values()
 
 
 if __name__ == "__main__":

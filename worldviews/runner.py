@@ -1,21 +1,21 @@
 """One run of one model on one kernel."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from copy import deepcopy
-from typing import Any
+from typing import Any, cast
 
 from worldviews.errors import ModelError
 from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model
-from worldviews.model.endings import check_can_end
-from worldviews.model.loading import loaded
-from worldviews.rules import fields
+from worldviews.model.preparing import checked_replication as checked_replication
+from worldviews.model.preparing import prepare as prepare
+from worldviews.programs import AnyModel, Programs, is_written, programs_of
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.stats.totals import totals_for
 from worldviews.stats.watchdog import Watchdog
-from worldviews.streams import Draws
+from worldviews.streams import Draws, Streams
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.garbage import rare_collections
@@ -25,14 +25,17 @@ from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Records
 from worldviews.trace.trace import Trace, trace_file
 
+Runnable = Model | Programs
+
 
 class Result(Exported):
     """What a run gave: `stats`, and `trace` unless it was not kept."""
 
     def __init__(
-        self, model: Model, kernel: str, stats: dict[str, Any], trace: Trace | None, replication: int = 0
+        self, model: Runnable, kernel: str, stats: dict[str, Any], trace: Trace | None, replication: int = 0
     ):
-        self.model = model
+        self.model: Any = model
+        """The `Model`, or the `Programs` of which `kernel` names one."""
         self.kernel = kernel
         self.replication = replication
         self._stats = stats
@@ -68,7 +71,7 @@ class Result(Exported):
 
 
 def run(
-    model: Model | StrPath,
+    model: AnyModel,
     kernel: KernelSpec = "event",
     *,
     seed: int | None = None,
@@ -82,10 +85,13 @@ def run(
     The trajectory is kept in memory, or not at all with `trace=False`, or streamed to a file if `trace`
     is a path: JSON for `.json`, else CSV. Each `replication` has streams of its own. With `native`, the
     kernel orders simultaneous events in its own textbook way.
+
+    `model` may also be a `program`, a list of them, or a `.py` file of them, whose code is then run.
+    `kernel` then names one of them, or its world view.
     """
     replication = checked_replication(replication)
-    model = prepare(model, seed=seed, until=until)
-    instance = kernel_maker(kernel, model, native=native)()
+    model, kernel = on_one(runnable(model, seed=seed, until=until), kernel)
+    instance = maker(kernel, model, native=native)()
     sinks: list[Sink] = []
     chunks: list[Records] = []
     with ExitStack() as stack:
@@ -98,40 +104,52 @@ def run(
     return Result(model, kernel_name(kernel), stats, kept, replication)
 
 
-def measure(model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: int = 0) -> dict[str, Any]:
+def measure(model: Runnable, kernel: Any, sinks: Iterable[Sink], replication: int = 0) -> dict[str, Any]:
     """`simulate`, and give the statistics."""
-    statistics = Statistics(model, totals_for(kernel), replication)
-    simulate(model, kernel, [statistics, *sinks], replication)
+    if isinstance(model, Programs):
+        statistics = kernel  # a program keeps its own
+    else:
+        statistics = Statistics(model, totals_for(kernel), replication)
+        sinks = [statistics, *sinks]
+    simulate(model, kernel, sinks, replication)
     return {"model": model.name, "seed": model.seed, **statistics.summary()}
 
 
-def checked_replication(number: int) -> int:
-    return fields.at("replication", fields.whole(0), number)
-
-
-def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:
-    """The model as it is to be run: loaded, with its `seed` and `until` replaced, and able to end."""
-    model = loaded(model)
+def runnable(model: AnyModel, *, seed: int | None = None, until: float | None = None) -> Runnable:
+    """`prepare`, for the tools that run programs too."""
+    if not is_written(model):
+        return prepare(cast(Model, model), seed=seed, until=until)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
-    if changes:
-        model = model.replace(**changes)
-    try:
-        check_can_end(model)
-    except ModelError as error:
-        raise error.in_file(model.file) from None
-    return model
+    return programs_of(model).replace(**changes)
+
+
+def on_one(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, KernelSpec]:
+    """A model and its kernel as they are or, of programs, the one that `kernel` stands for and its name."""
+    return (model.only(kernel), model.choose(kernel)) if isinstance(model, Programs) else (model, kernel)
+
+
+def maker(kernel: KernelSpec, model: Runnable, *, native: bool = False) -> Callable[[], Kernel]:
+    """What makes a kernel that is fit for a model, or a run of one of some programs."""
+    if isinstance(model, Programs):
+        return model.maker(kernel, native=native)
+    return kernel_maker(kernel, model, native=native)
 
 
 def simulate(
-    model: Model, kernel: Kernel, sinks: Iterable[Sink], replication: int = 0, *, judged: bool = False
+    model: Runnable, kernel: Any, sinks: Iterable[Sink], replication: int = 0, *, judged: bool = False
 ) -> None:
     """Run a prepared model under the watchdog, and pass each chunk of records to every sink.
 
     If the kernel raises, the sinks still get what it had written. A kernel that writes nothing is refused,
     unless the caller has it `judged` against another trajectory.
     """
-    draws = Draws(model, replication)
-    receivers: list[Sink] = [*sinks, Watchdog(model, draws, replication)]
+    receivers: list[Sink] = list(sinks)
+    draws: Draws | Streams
+    if isinstance(model, Programs):
+        draws = Streams(model.seed, replication, model.generator)
+    else:
+        draws = Draws(model, replication)
+        receivers.append(Watchdog(model, draws, replication))
 
     def pass_on(records: Records) -> None:
         for receiver in receivers:
@@ -149,9 +167,10 @@ def simulate(
                 raise error.in_file(model.file) from None
             raise
         finally:
-            draws.discard()
+            if isinstance(draws, Draws):
+                draws.discard()
         recorder.close()
-    if not judged and not recorder.count and _has_an_arrival(model, replication):
+    if not judged and not recorder.count and isinstance(model, Model) and _has_an_arrival(model, replication):
         raise ModelError("the kernel wrote nothing, though a job arrives; mend it")
 
 

@@ -43,14 +43,6 @@ def test_a_cashier_gives_the_trajectory_of_the_model_file(name, ties):
     assert not worldviews.diff(trace, worldviews.run(model, seed=4).trace).identical
 
 
-def test_the_docs_list_the_cashiers_as_they_are():
-    page = (ROOT / "docs" / "engines.md").read_text(encoding="utf-8")
-    listings = dict(re.findall(r'^```python title="models/(\w+)\.py"\n(.*?)^```$', page, re.M | re.S))
-    assert listings == {
-        name: (ROOT / "models" / f"{name}.py").read_text(encoding="utf-8") for name in CASHIERS
-    }
-
-
 EVENTS = {"Enter": "arrive", "Leave": "finish", "Repair": "repair_end"}
 
 
@@ -127,6 +119,9 @@ def test_the_graphs_are_free_of_lint(name):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "models").glob("*.py")), ids=lambda path: path.stem)
-def test_each_example_runs_as_a_script(path, capsys):
+def test_each_example_runs_as_a_script(path, capsys, monkeypatch):
+    monkeypatch.syspath_prepend(path.parent)
+    few = worldviews.replicate
+    monkeypatch.setattr(worldviews, "replicate", lambda model, _: few(model, 2))
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)

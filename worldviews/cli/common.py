@@ -3,7 +3,8 @@
 import json
 import sys
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Annotated, Any
+from contextlib import redirect_stdout
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -12,14 +13,28 @@ from worldviews.support.tables import Block, printable, write
 
 if TYPE_CHECKING:
     from worldviews.model import Model
+    from worldviews.programs import Programs
+
+M = TypeVar("M", "Model", "Programs")
 
 FOUR_KERNELS = "event,activity,three-phase,process"
 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model's name.")
 ]
+RunnableArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="MODEL",
+        help="A model file, a bundled model's name, or FILE.py of programs, whose code is run. "
+        "FILE.py:A,B takes only those programs.",
+    ),
+]
 KernelOption = Annotated[
-    str, typer.Option(metavar="K", help="event, activity, three-phase, process, compiled, or module:Class.")
+    str,
+    typer.Option(
+        metavar="K", help="event, activity, three-phase, process, compiled, module:Class, or a program."
+    ),
 ]
 KernelsOption = Annotated[
     str, typer.Option(metavar="A,B", help="Kernels by name or as module:Class, with commas between.")
@@ -45,8 +60,24 @@ def open_model(
     from worldviews.model import load
     from worldviews.model.overrides import parse_setting, with_values
 
-    changes = dict(parse_setting(setting) for setting in settings or ())
-    model = with_values(load(path), changes)
+    return _with_flags(with_values(load(path), dict(map(parse_setting, settings or ()))), seed, until)
+
+
+def open_runnable(
+    path: str, settings: Iterable[str] | None = None, seed: int | None = None, until: float | None = None
+) -> "Model | Programs":
+    """The same for a command that also takes a file of programs."""
+    from worldviews.model.overrides import parse_setting
+    from worldviews.programs import is_written, programs_of
+
+    if not is_written(path):
+        return open_model(path, settings, seed, until)
+    changes = dict(map(parse_setting, settings or ()))
+    with redirect_stdout(sys.stderr):  # what the file prints must not spoil --json
+        return _with_flags(programs_of(path).replace(**changes), seed, until)
+
+
+def _with_flags(model: M, seed: int | None, until: float | None) -> M:
     try:
         flags = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
         return model.replace(**flags) if flags else model

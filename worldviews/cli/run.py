@@ -13,7 +13,6 @@ from worldviews.support.tables import Block
 if TYPE_CHECKING:
     from worldviews.experiments.batches import BatchMeans
     from worldviews.experiments.replications import Replications
-    from worldviews.model import Model
     from worldviews.support.exports import Exported
 
 _LITTLE_FAILS = "Little's law fails, so the kernel's trajectory is unsound; see compare --audit"
@@ -27,7 +26,7 @@ class _Outcome(NamedTuple):
 
 
 def command(
-    model: common.ModelArgument,
+    model: common.RunnableArgument,
     kernel: common.KernelOption = "event",
     seed: common.SeedOption = None,
     until: common.UntilOption = None,
@@ -66,12 +65,17 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Run a model on one kernel, once or many times, and print its statistics beside theory."""
+    from worldviews.model import Model
     from worldviews.theory import load_warnings
 
-    opened = common.open_model(model, settings, seed, until)
+    opened = common.open_runnable(model, settings, seed, until)
     experiments.check_outputs({"trace": trace, "out": out, "csv": csv, "raw_csv": raw_csv})
-    for warning in load_warnings(opened):
-        common.warn(warning)
+    if isinstance(opened, Model):
+        for warning in load_warnings(opened):
+            common.warn(warning)
+    else:
+        problem = "reads a model file's jobs and queues, which programs do not declare; use --replications"
+        refuse_options(problem, batches=batches, suggest_warmup=suggest_warmup)
 
     how = {"kernel": kernel, "native": native}
     of_one_run = given(trace=trace, only_replication=only_replication)
@@ -108,13 +112,16 @@ def command(
     raise typer.Exit(1 if failures else 0)
 
 
-def _one_run(model: "Model", options: dict[str, Any]) -> _Outcome:
+def _one_run(model: Any, options: dict[str, Any]) -> _Outcome:
     from worldviews.runner import run
+    from worldviews.stats.returned import is_returned
     from worldviews.stats.statistics import flatten
     from worldviews.theory import beside_tables, littles_law, littles_law_tables, theory
 
     result = run(model, **options)
     stats = result.stats
+    if is_returned(stats):
+        return _Outcome(result, result.to_dict, result.tables, {})
     return _Outcome(
         result,
         result.to_dict,
@@ -123,7 +130,7 @@ def _one_run(model: "Model", options: dict[str, Any]) -> _Outcome:
     )
 
 
-def _replications(model: "Model", options: dict[str, Any], precision: list[str]) -> _Outcome:
+def _replications(model: Any, options: dict[str, Any], precision: list[str]) -> _Outcome:
     from worldviews.experiments.precision import DEFAULT_STATISTIC
     from worldviews.experiments.replications import replicate
     from worldviews.model.overrides import split_setting
@@ -138,7 +145,7 @@ def _replications(model: "Model", options: dict[str, Any], precision: list[str])
     return _estimated(result, [], failures)
 
 
-def _batches(model: "Model", options: dict[str, Any]) -> _Outcome:
+def _batches(model: Any, options: dict[str, Any]) -> _Outcome:
     from worldviews.experiments.batches import batch_means
     from worldviews.theory import littles_law, littles_law_tables
 
@@ -150,8 +157,11 @@ def _batches(model: "Model", options: dict[str, Any]) -> _Outcome:
 def _estimated(
     result: "Replications | BatchMeans", checks: list[Block], failures: dict[str, bool]
 ) -> _Outcome:
+    from worldviews.model import Model
     from worldviews.theory import beside_tables, theory
 
+    if not isinstance(result.model, Model):
+        return _Outcome(result, result.to_dict, result.tables, failures)
     exact = theory(result.model)
     means = {path: estimate.mean for path, estimate in result.estimates.items()}
     widths = {path: estimate.half_width for path, estimate in result.estimates.items()}
@@ -163,7 +173,7 @@ def _estimated(
     )
 
 
-def _warmup(model: "Model", options: dict[str, Any]) -> _Outcome:
+def _warmup(model: Any, options: dict[str, Any]) -> _Outcome:
     from worldviews.experiments.warmup import suggest_warmup
 
     result = suggest_warmup(model, **options)

@@ -8,7 +8,7 @@ from worldviews.cli import common, experiments, parallel
 
 
 def command(
-    model: common.ModelArgument,
+    model: common.RunnableArgument,
     vary: Annotated[
         list[str],
         typer.Option(
@@ -36,11 +36,12 @@ def command(
     """Compare variants of a model with the first, on common random numbers."""
     from worldviews.experiments.grid import describe, parse_vary, variants_of
     from worldviews.experiments.sweeps import sweep
+    from worldviews.model import Model
     from worldviews.theory import load_warnings
 
-    opened, grid = common.open_model(model, settings, seed, until), parse_vary(vary)
+    opened, grid = common.open_runnable(model, settings, seed, until), parse_vary(vary)
     for values, variant in variants_of(opened, grid):
-        for warning in load_warnings(variant):
+        for warning in load_warnings(variant) if isinstance(variant, Model) else ():
             common.warn(f"with {describe(values)}: {warning}")
     experiments.check_outputs({"out": out, "csv": csv, "raw_csv": raw_csv})
     options = experiments.given(kernel=kernel, native=native, confidence=confidence, show=show)

@@ -8,7 +8,7 @@ from worldviews.cli import common
 
 
 def command(
-    model: common.ModelArgument,
+    model: common.RunnableArgument,
     seed: common.SeedOption = None,
     until: common.UntilOption = None,
     settings: common.SetOption = None,
@@ -19,7 +19,7 @@ def command(
     """Find out whether the order of simultaneous events matters to a model."""
     from worldviews.harness.ties import explore_ties
 
-    study = explore_ties(common.open_model(model, settings, seed, until), budget=budget, samples=samples)
+    study = explore_ties(common.open_runnable(model, settings, seed, until), budget=budget, samples=samples)
     if as_json:
         common.show_json(study.to_dict())
     else:

@@ -12,10 +12,9 @@ from worldviews.engines.statistics import HasNow, is_finite, with_now
 from worldviews.errors import SimulationError, refuse
 from worldviews.rules import fields
 from worldviews.trace.recorder import Sink
-from worldviews.trace.records import CHUNK, OpenNames, Record, Records, Values
+from worldviews.trace.records import CHUNK, NO_STATION, OpenNames, Record, Records, Values
 from worldviews.trace.trace import Trace
 
-NO_STATION = "system"
 _HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}  # what the columns of `Records` can hold
 _SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
 _MOST_VALUE_NAMES = 1000

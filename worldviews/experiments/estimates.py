@@ -107,7 +107,7 @@ def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block
     places: dict[str, dict[str, Estimate]] = {}
     for path, value in estimates.items():
         place, _, name = path.rpartition(".")
-        places.setdefault(place or "system", {})[name] = value
+        places.setdefault(place or ("system" if "system.mean_time" in estimates else ""), {})[name] = value
     sources = [place for place in places if place.startswith("sources.")]
     if len(sources) == 1:
         del places[sources[0]]  # its figures are the system's

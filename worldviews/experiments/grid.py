@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from worldviews.errors import ModelError, refuse, show
-from worldviews.model import Model
 from worldviews.model.overrides import parse_path, parse_value, split_setting, with_values
 from worldviews.model.table import plain
+from worldviews.programs import Programs
 from worldviews.rules import fields
-from worldviews.runner import prepare
+from worldviews.runner import Runnable, prepare
 
 MOST_VARIANTS = 10_000
 
@@ -46,7 +46,7 @@ def _split(listed: str) -> list[str]:
     return [*texts, listed[start:].strip()]
 
 
-def variants_of(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[tuple[dict[str, Any], Model]]:
+def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tuple[dict[str, Any], Runnable]]:
     """Each variant's settings and its model, ready to run. The last key changes fastest."""
     if not isinstance(vary, Mapping) or not vary or not all(isinstance(key, str) for key in vary):
         raise refuse(vary, 'must give keys their values, as in {"stations.cut.servers": [1, 2]}', "vary")
@@ -61,7 +61,12 @@ def variants_of(model: Model, vary: Mapping[str, Iterable[Any]]) -> list[tuple[d
     for values in product(*axes):
         settings = dict(zip(vary, values, strict=True))
         try:
-            variants.append((settings, prepare(with_values(model, settings))))
+            variant = (
+                model.replace(**settings)
+                if isinstance(model, Programs)
+                else prepare(with_values(model, settings))
+            )
+            variants.append((settings, variant))
         except ModelError as error:
             problem = f"{error.problem} (with {describe(settings)})"
             raise ModelError(problem, error.path, error.file, error.value) from None

@@ -14,7 +14,7 @@ from itertools import zip_longest
 from typing import IO, Any, NamedTuple
 
 from worldviews.errors import KeyPath, ModelError, key_path, show
-from worldviews.model import Model
+from worldviews.runner import Runnable
 from worldviews.support.files import StrPath, reason
 
 FORMAT = 1
@@ -93,7 +93,7 @@ class Journal:
 
 @contextmanager
 def open_journal(
-    path: StrPath | None, variants: Sequence[Model], kernel: str, native: bool
+    path: StrPath | None, variants: Sequence[Runnable], kernel: str, native: bool
 ) -> Iterator[Journal]:
     """The journal at `path`, which is made if it is not there and refused if it is another experiment's."""
     if path is None:

@@ -10,8 +10,8 @@ from worldviews.experiments.estimates import Estimated, checked_confidence, esti
 from worldviews.experiments.precision import Precision, Target, targets_of
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
-from worldviews.model import Model
-from worldviews.runner import prepare
+from worldviews.programs import AnyModel
+from worldviews.runner import Runnable, on_one, runnable
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, counted, figure
@@ -24,14 +24,14 @@ class Replications(Estimated):
 
     def __init__(
         self,
-        model: Model,
+        model: Runnable,
         kernel: str,
         confidence: float,
         sample: Sample,
         targets: Sequence[Target] = (),
         resumed: int = 0,
     ):
-        self.model = model
+        self.model: Any = model
         self.kernel = kernel
         self.confidence = confidence
         self.count = sample.count
@@ -96,7 +96,7 @@ class Replications(Estimated):
 
 
 def replicate(
-    model: Model | StrPath,
+    model: AnyModel,
     replications: int = REPLICATIONS,
     *,
     kernel: KernelSpec = "event",
@@ -117,7 +117,7 @@ def replicate(
     are `max_replications`. They run on `workers` processes or on any `executor`, with the same result.
     Each is appended to the file `out` as it ends, and those already there are not run again.
     """
-    model = prepare(model, seed=seed, until=until)
+    model, kernel = on_one(runnable(model, seed=seed, until=until), kernel)
     least, confidence = checked_count(replications), checked_confidence(confidence)
     sample = Sample(model)
     targets = targets_of(precision, sample.values, confidence)

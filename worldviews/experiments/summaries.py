@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
-from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
-from worldviews.model import Model
+from worldviews.kernels import KernelSpec, kernel_name
+from worldviews.programs import Programs
 from worldviews.rules import fields
-from worldviews.runner import measure
+from worldviews.runner import Runnable, maker, measure
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.support.files import StrPath
 from worldviews.support.workers import open_executor, ordered_map
@@ -26,16 +26,18 @@ Progress = Callable[[int, int], None]
 class Task(NamedTuple):
     """One replication of one variant. The model holds its data files' values, so a worker reads none."""
 
-    model: Model
+    model: Runnable
     kernel: KernelSpec
     native: bool
     key: Key
 
 
 def summarize(task: Task) -> Summary:
-    kernel = kernel_maker(task.kernel, task.model, native=task.native)()
+    kernel = maker(task.kernel, task.model, native=task.native)()
     with blaming(task.key.replication):
         stats = measure(task.model, kernel, [], task.key.replication)
+    if isinstance(task.model, Programs):
+        return Summary(flatten(stats), False, None)
     verdicts = (check["verdict"] for check in littles_law(stats)["checks"].values())
     worst = max(verdicts, key=VERDICTS.index, default=None)
     return Summary(flatten(stats), stats["deadlock"] is not None, worst)
@@ -55,7 +57,7 @@ def blaming(replication: int) -> Iterator[None]:
 
 @contextmanager
 def summaries(
-    variants: Sequence[Model],
+    variants: Sequence[Runnable],
     replications: int,
     kernel: KernelSpec,
     native: bool,
@@ -68,7 +70,7 @@ def summaries(
     Each comes from `out` if it is there with every statistic that its variant has now, and is run otherwise.
     """
     for model in variants:
-        kernel_maker(kernel, model, native=native)  # refused here rather than by every worker
+        maker(kernel, model, native=native)  # refused here rather than by every worker
 
     def keys() -> Iterator[Key]:
         return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
@@ -105,15 +107,17 @@ def checked_count(count: int, option: str = "replications", least: int = 1) -> i
     return fields.at(option, fields.whole(least, MOST_REPLICATIONS), count)
 
 
-def statistic_paths(model: Model) -> list[str]:
+def statistic_paths(model: Runnable) -> list[str]:
     """The paths of the statistics that a run of `model` will have."""
+    if isinstance(model, Programs):
+        return list(flatten(model.maker("event")().outline(model)))
     return list(flatten(Statistics(model).summary()))
 
 
 class Sample:
     """The replications of one variant so far: each statistic's values, and how the runs fared."""
 
-    def __init__(self, model: Model):
+    def __init__(self, model: Runnable):
         self.values: dict[str, list[float | None]] = {path: [] for path in statistic_paths(model)}
         self.deadlocked: list[int] = []
         self.littles_law = dict.fromkeys(VERDICTS, 0)
@@ -121,7 +125,7 @@ class Sample:
 
     def add(self, summary: Summary) -> None:
         for path, values in self.values.items():
-            values.append(summary.statistics[path])
+            values.append(summary.statistics.get(path))
         if summary.deadlock:
             self.deadlocked.append(self.count)
         if summary.littles_law is not None:

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 from worldviews.errors import key_path
 from worldviews.experiments.estimates import (
@@ -24,11 +24,15 @@ from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.model.overrides import parse_path
+from worldviews.programs import AnyModel, Programs, is_written, programs_of
+from worldviews.runner import on_one
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted
 
 _HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "reneged", "scrapped")
+_PROGRAM_HEADLINES = ((), ("mean",), ("utilization",))  # computed figures, and the main one of each statistic
+_MOST_HEADLINES = 8
 _STATION_HEADLINES = ("mean_wait", "utilization")
 
 
@@ -119,6 +123,11 @@ class Sweep(Exported):
 
     def _headlines(self) -> list[str]:
         """The main statistics of the system and of the stations that vary, unless they are 0 throughout."""
+        if isinstance(self._first.model, Programs):
+            named = [
+                p for p in self._first.values if p != "end" and parse_path(p)[1:][-1:] in _PROGRAM_HEADLINES
+            ]
+            return named[:_MOST_HEADLINES]
         varied = [path[1] for path in map(parse_path, self._keys) if path[0] == "stations" and len(path) > 1]
         paths = [f"system.{name}" for name in _HEADLINES]
         paths += [
@@ -139,7 +148,7 @@ def _finding(difference: Estimate) -> str:
 
 
 def sweep(
-    model: Model | StrPath,
+    model: AnyModel,
     vary: Mapping[str, Iterable[Any]],
     replications: int = REPLICATIONS,
     *,
@@ -161,7 +170,8 @@ def sweep(
     """
     count, confidence = checked_count(replications), checked_confidence(confidence)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
-    grid = variants_of(loaded(model).replace(**changes), vary)
+    model, kernel = on_one(programs_of(model) if is_written(model) else loaded(cast(Model, model)), kernel)
+    grid = variants_of(model.replace(**changes), vary)
     models = [variant for _, variant in grid]
     samples = [Sample(variant) for variant in models]
     known = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))

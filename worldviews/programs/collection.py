@@ -32,6 +32,7 @@ class Programs:
         self.programs: dict[str, Program] = {}
         for position, one in enumerate(programs, 1):
             self.programs[f"{one.name} #{position}" if one.name in self.programs else one.name] = one
+        self._all = self.programs
         self.name, self.file, self.description = name, file, description
         self.settings: Mapping[str, Any] = {}
         """What has been replaced: parameters, and `until`, `warmup`, `seed` or `generator`."""
@@ -49,8 +50,12 @@ class Programs:
         if key in self.settings:
             return self.settings[key]
         check, default = _OF_THE_RUN[key]
-        written = {name: one.defaults.get(key) for name, one in self.programs.items()}
-        values = {name: fields.at(key, check, v) for name, v in written.items() if v not in (None, REQUIRED)}
+        values: dict[str, Any] = {}
+        for programs in (self.programs, self._all):
+            written = {name: one.defaults.get(key) for name, one in programs.items()}
+            values = values or {
+                n: fields.at(key, check, v) for n, v in written.items() if v not in (None, REQUIRED)
+            }
         if len(set(values.values())) > 1:
             each = ", ".join(f"{value} in {name}" for name, value in values.items())
             raise ModelError(f"is {each}; give all the programs the same, or set it", (key,), self.file)
@@ -98,8 +103,8 @@ class Programs:
         raise refuse(spec, problem, "kernel").in_file(self.file)
 
     def only(self, *specs: object) -> "Programs":
-        """The programs that `specs` stand for, with the run that they would have among all."""
-        twin = self.replace(**{key: getattr(self, key) for key in _OF_THE_RUN})
+        """The programs that `specs` stand for. Without an `until` or `warmup`, they take the others'."""
+        twin = self.replace()
         twin.programs = {name: self.programs[name] for name in map(self.choose, specs)}
         return twin
 

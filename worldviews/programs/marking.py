@@ -80,6 +80,14 @@ def program(
     return mark
 
 
+def arguments_of(subject: Any) -> str:
+    """What a program has scheduled a routine with, briefly."""
+    from worldviews.eventgraph.state import shown
+
+    subject = getattr(subject, "arguments", subject)  # of an event graph's notice
+    return "" if subject is None else ", ".join(map(shown, subject if type(subject) is tuple else [subject]))
+
+
 def plain_view(name: str) -> str:
     return name.strip().lower().replace("_", "-")
 

@@ -1,10 +1,11 @@
 """Statistics and records as tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from worldviews.stats.returned import is_returned, returned_tables
 from worldviews.support.tables import Block, Grid, exact, figure
-from worldviews.trace.records import Record
+from worldviews.trace.records import NO_STATION, Record
 
 _ENDINGS = {
     "until": "at its time limit",
@@ -19,6 +20,8 @@ _MOST_SERVERS_LISTED = 24
 
 def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     """The tables of a run. Those that would hold nothing but zeros are left out."""
+    if is_returned(stats):
+        return returned_tables(stats)
     stations, system = stats["stations"], stats["system"]
     origins = [*(stats["sources"].items() if len(stats["sources"]) > 1 else ()), ("all jobs", system)]
     blocks: list[Block] = [
@@ -99,5 +102,11 @@ def record_cells(record: Record) -> list[str]:
 def describe(record: Record) -> str:
     """A record in a few words, without its time: `start cut 2 (parts 7)`."""
     server = "" if record.server is None else f" {record.server}"
-    job = "" if record.job is None else f" ({record.source} {record.job})"
-    return f"{record.event} {record.station}{server}{job}"
+    job = "" if record.job is None else f" ({record.source or 'job'} {record.job})"
+    station = "" if record.station == NO_STATION and not server + job else f" {record.station}"
+    return f"{record.event}{station}{server}{job} {describe_values(record, figure)}".rstrip()
+
+
+def describe_values(record: Record, spell: Callable[[Any], str] = repr) -> str:
+    """The values that a record carries: `kind='rush', size=40`. By default they have all their digits."""
+    return ", ".join(f"{name}={spell(value)}" for name, value in sorted(record.values.items()))

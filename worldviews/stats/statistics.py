@@ -18,6 +18,7 @@ from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.stats.duty import Duty
 from worldviews.stats.figures import Figures
 from worldviews.stats.open_jobs import OF_JOB
+from worldviews.stats.returned import is_returned, returned_figures
 from worldviews.stats.standstill import find_deadlock, find_stall
 from worldviews.stats.totals import Totals
 from worldviews.stats.units import Units
@@ -147,6 +148,8 @@ def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
 
 def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
     """The single figures of a summary by path, such as `stations.cut.mean_wait`: no histogram or server."""
+    if is_returned(stats):
+        return returned_figures(stats)
     return {"end": stats["end"]} | {
         f"{place}.{key}": value
         for place, table in places(stats).items()

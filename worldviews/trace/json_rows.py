@@ -14,9 +14,16 @@ _MARK = re.compile(r"\s*(\S?)\s*")
 _FORM = f"a JSON trace is an array of objects with the keys {', '.join(Record._fields)}"
 
 
+class _Number(str):
+    """A number as it was written."""
+
+
 def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
-    """Each record's number and its fields, spelled as the cells of a CSV trace would be."""
-    decoder = json.JSONDecoder(parse_float=str, parse_int=str)
+    """Each record's number and its fields, spelled as the cells of a CSV trace would be.
+
+    The name and the cell of each of its values follow.
+    """
+    decoder = json.JSONDecoder(parse_float=_Number, parse_int=_Number)
     text, at, number = "", 0, 0
     while True:
         if len(text) - at < _PIECE // 2:
@@ -34,6 +41,10 @@ def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
         except (ValueError, RecursionError):
             raise ModelError(f"record {number} is cut short or is not valid JSON; {_FORM}") from None
         values = [record.get(field) for field in Record._fields] if isinstance(record, dict) else [[]]
-        if any(isinstance(value, dict | list) for value in values):
+        carried = record["values"] if values != [[]] and isinstance(record.get("values"), dict) else {}
+        if any(isinstance(value, dict | list) for value in (*values, *carried.values())):
             raise ModelError(f"record {number} is not an object of plain values; {_FORM}")
-        yield number, ["" if value is None else as_cell(str(value)) for value in values]
+        cells = ["" if value is None else as_cell(str(value)) for value in values]
+        for name, value in carried.items():
+            cells += name, "" if value is None else value if type(value) is _Number else f"'{value}"
+        yield number, cells

@@ -5,6 +5,7 @@ import math
 import os
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, dropwhile, islice
 from typing import Any
 
@@ -20,6 +21,7 @@ from worldviews.support.progress import progress_bar
 from worldviews.trace.json_rows import json_rows
 from worldviews.trace.records import Names, Record
 from worldviews.trace.trace import Trace
+from worldviews.trace.writing import VALUE_COLUMN
 
 _ROWS_AHEAD = 1000  # searched for a time that shows which mark is the decimal one
 _MOST_EVENTS = 127 - len(EVENTS)  # beside a model's own; `Records` has a byte for each
@@ -68,9 +70,17 @@ def _records(
     columns = [header.index(field) for field in Record._fields]
     ahead = list(islice(rows, _ROWS_AHEAD))
     numbers = _Numbers([row[columns[0]] for _, row in ahead])
+    value_columns = {n: name.removeprefix(VALUE_COLUMN) for n, name in enumerate(header) if _is_value(name)}
+
+    def carried(row: list[str]) -> list[tuple[str, str]]:
+        cells = [(name, row[column]) for column, name in value_columns.items()]
+        return cells + list(zip(row[len(header) :: 2], row[len(header) + 1 :: 2], strict=True))
+
+    # A program's own event may be called Start, which is then not a model's start in capitals.
+    own_events = any(carried(row) for _, row in ahead)
     readers: list[Callable[[str], Any]] = [
         numbers.time,
-        _Vocabulary("event", names and names.events, _MOST_EVENTS).__getitem__,
+        _Vocabulary("event", names and names.events, _MOST_EVENTS, own_events).__getitem__,
         _Vocabulary("station", names and names.stations, limits.STATIONS).__getitem__,
         lambda cell: numbers.count(cell, 1 << 31),
         _Vocabulary("source", names and names.sources, limits.SOURCES).__getitem__,
@@ -89,7 +99,16 @@ def _records(
         except ValueError as error:
             where = f"{unit} {line}, column {header[column]}"
             raise ModelError(f"{where}: {show(row[column])} {error}") from None
-        yield Record(*values)
+        record = Record(*values)
+        if value_columns or len(row) > len(header):
+            record = record.carrying(
+                {name: numbers.value(cell) for name, cell in carried(row) if cell.strip()}
+            )
+        yield record
+
+
+def _is_value(heading: str) -> bool:
+    return heading.startswith(VALUE_COLUMN) and heading.removeprefix(VALUE_COLUMN).isidentifier()
 
 
 def _find_header(text: DelimitedText) -> tuple[str, Row]:
@@ -97,10 +116,12 @@ def _find_header(text: DelimitedText) -> tuple[str, Row]:
     closest: list[str] = []
     for delimiter in reversed(DELIMITERS):
         for line, cells in text.sample(delimiter, TOP):
-            header = [_plain(cell).lstrip("# ").lower() for cell in cells]
+            header = [cell if _is_value(cell) else cell.lstrip("# ").lower() for cell in map(_plain, cells)]
             found = [field for field in Record._fields if field in header]
             if len(found) == len(Record._fields):
-                for twice in (field for field in found if header.count(field) > 1):
+                for twice in (
+                    field for field in (*found, *filter(_is_value, header)) if header.count(field) > 1
+                ):
                     raise ModelError(f"line {line} has the column {twice} twice; keep one")
                 return delimiter, Row(line, header)
             closest = max(closest, found, key=len)
@@ -114,7 +135,7 @@ def _below(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tuple[i
     for row in dropwhile(lambda row: row.number <= header.number, text.rows(delimiter)):
         if "".join(row.cells[width:]).strip():
             raise ModelError(too_wide(row, header, delimiter, "line"))
-        yield row.number, row.cells + [""] * (width - len(row.cells))
+        yield row.number, row.cells[:width] + [""] * (width - len(row.cells))
 
 
 def _plain(cell: str) -> str:
@@ -128,8 +149,8 @@ def _folded(name: str) -> str:
 class _Vocabulary(dict[str, str | None]):
     """The names that the cells of one column stand for: `known` ones or, without those, up to `most`."""
 
-    def __init__(self, kind: str, known: Sequence[str] | None, most: int):
-        self._kind, self._known, self._most = kind, known, most
+    def __init__(self, kind: str, known: Sequence[str] | None, most: int, keep_case: bool = False):
+        self._kind, self._known, self._most, self._keep_case = kind, known, most, keep_case
         self._seen: set[str] = set()
 
     def __missing__(self, cell: str) -> str | None:
@@ -145,7 +166,7 @@ class _Vocabulary(dict[str, str | None]):
                 return None
             raise ValueError(f"is empty; every record has its {self._kind}")
         if self._known is None:
-            if self._kind == "event" and name.lower() in EVENTS:
+            if self._kind == "event" and name.lower() in EVENTS and not self._keep_case:
                 return name.lower()
             self._seen.add(name)
             if len(self._seen) > self._most:
@@ -178,6 +199,15 @@ class _Numbers:
         if not (0 < count < bound and count.is_integer()):
             raise ValueError(f"must be a whole number from 1 to {bound - 1:,}, or empty")
         return int(count)
+
+    def value(self, cell: str) -> float | str:
+        """A number or, behind an apostrophe or if it is none, a word."""
+        text = _plain(cell)
+        if text.startswith("'"):
+            return cell.lstrip()[1:]
+        with suppress(ValueError):
+            return int(text) if text.lstrip("-").isdecimal() else self.time(text)
+        return text
 
     def _number(self, cell: str) -> float:
         if self._mark != "," and cell.isascii() and cell.replace(".", "", 1).isdigit():

@@ -24,6 +24,8 @@ CHUNK = 1 << 15
 # The named numbers and words that a record of a hand-written model may carry.
 Values = Mapping[str, float | str]
 
+NO_STATION = "system"  # stands in a record of a hand-written model that names none
+
 _MOST_NAMES = {"event": 127, "station": 32767, "source": 32767}  # what the columns of `Records` can hold
 _naming = threading.Lock()
 

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable
 from heapq import heappop
+from typing import Any
 
 from worldviews.engines.base import NEVER, STEPS_PER_BEAT, Stop, failure, horizon
 from worldviews.engines.three_phase import Bound, ThreePhaseEngine
+from worldviews.harness.ties.programs import choosing_program
 from worldviews.kernels.three_phase import ThreePhaseKernel
+from worldviews.programs import Programs
+from worldviews.runner import Runnable
 
 # From the time in ticks and the tied steps, in the model's order, the position of the one to take.
 Chooser = Callable[[float, list[Bound]], int]
@@ -70,6 +74,11 @@ def choosing_kernel(choose: Chooser | None) -> ThreePhaseKernel:
     return kernel
 
 
-def step_name(bound: Bound) -> str:
-    """Such as `finish cut 2` or `arrive parts`."""
-    return f"{bound.name} {bound.subject!r}"
+def choosing(model: Runnable, choose: Chooser) -> Any:
+    """A kernel for a model, or a run of a program, that asks `choose` at every tie."""
+    return choosing_program(model, choose) if isinstance(model, Programs) else choosing_kernel(choose)
+
+
+def step_name(bound: Bound | str) -> str:
+    """Such as `finish cut 2` or `arrive parts`. A program's steps come as their names."""
+    return bound if isinstance(bound, str) else f"{bound.name} {bound.subject!r}"

@@ -2,26 +2,29 @@
 
 import random
 from collections import defaultdict, deque
+from collections.abc import Iterator
 from graphlib import TopologicalSorter
+from itertools import count
 from typing import Any
 
 from worldviews.engines.three_phase import Bound
 from worldviews.errors import ModelError
 from worldviews.harness.compare.grading import close
 from worldviews.harness.ties.branching import BranchingRun
-from worldviews.harness.ties.choosing import Chooser, choosing_kernel, step_name
+from worldviews.harness.ties.choosing import Chooser, choosing, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
 from worldviews.model import Model
+from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
-from worldviews.runner import prepare, run
+from worldviews.runner import Runnable, measure, on_one, runnable
 from worldviews.stats.statistics import flatten
-from worldviews.support.files import StrPath
 
 BUDGET = 5_000
 SAMPLES = 100
 
 # A branch costs one unit of the budget, and one more for each so many records written or bytes saved.
 _RECORDS_PER_UNIT = 500
+_RECORDS_PER_REPLAY_UNIT = 50
 _BYTES_PER_UNIT = 30_000
 
 # Where an order leaves the model's own: the number of the choice in the run, and the position taken.
@@ -29,7 +32,7 @@ _Choices = tuple[tuple[int, int], ...]
 
 
 def explore_ties(
-    model: Model | StrPath,
+    model: AnyModel,
     *,
     seed: int | None = None,
     until: float | None = None,
@@ -40,16 +43,27 @@ def explore_ties(
 
     Every order is explored if that takes at most `budget` branches. Otherwise `samples` more orders are
     drawn, seeded by the model's seed. Conditional steps keep the order of the rules.
+
+    Of programs, one is explored, whatever its priorities say. Its state cannot be copied, so each order
+    costs a whole run.
     """
-    model = prepare(model, seed=seed, until=until)
+    model, _ = on_one(runnable(model, seed=seed, until=until), "event")
     budget, samples = (
         fields.at("budget", fields.whole(0), budget),
         fields.at("samples", fields.whole(0), samples),
     )
     own = _Recorded(lambda now, tied: 0)
     extremes = _Extremes(own.run(model))
+    if len(extremes.own) == 1:
+        raise ModelError(
+            "the program returns no statistics for an order to move; return some", file=model.file
+        )
+    if isinstance(model, Programs) and flatten(measure(model, model.maker("event")(), [])) != extremes.own:
+        problem = "two runs in the same order differ; draw only from streams, and keep no state between runs"
+        raise ModelError(problem, file=model.file)
+    search: Any = _replay if isinstance(model, Programs) else _search
     try:
-        orders, states = _search(model, budget, extremes) if own.count else (1, 0)
+        orders, states = search(model, budget, extremes) if own.count else (1, 0)
         generator = random.Random(model.seed)
         for number in range(samples if orders is None else 0):
             sample = _Recorded(_ranking(generator) if number % 2 == 0 else _afresh(generator))
@@ -132,6 +146,30 @@ def _search(model: Model, budget: int, extremes: _Extremes) -> tuple[int | None,
     return orders[root], len(onward)
 
 
+def _replay(model: Programs, budget: int, extremes: _Extremes) -> tuple[int | None, int]:
+    """As `_search`, by running each order from the start. No two are known to meet in one state."""
+    frontier: deque[Iterator[_Choices]] = deque([iter([_NO_CHOICES])])
+    orders = spent = 0
+    while frontier:
+        for choices in frontier.popleft():
+            if spent >= budget:
+                return None, orders
+            order = _Recorded(_scripted(choices))
+            extremes.note(stats := order.run(model), choices)
+            orders, spent = (
+                orders + 1,
+                spent + 1 + max(stats["records"], order.count) // _RECORDS_PER_REPLAY_UNIT,
+            )
+            frontier.append(_departures(choices, order.widths))
+    return orders, orders
+
+
+def _departures(choices: _Choices, widths: list[int]) -> Iterator[_Choices]:
+    """The orders that leave this one once more, after its own last departure."""
+    for number in range(choices[-1][0] + 1 if choices else 0, len(widths)):
+        yield from ((*choices, (number, choice)) for choice in range(1, widths[number]))
+
+
 _NO_CHOICES: _Choices = ()
 
 
@@ -141,6 +179,7 @@ class _Recorded:
     def __init__(self, choose: Chooser):
         self._choose = choose
         self.count = 0
+        self.widths: list[int] = []
         self.choices: list[tuple[int, int]] = []
         self.instants: set[float] = set()
 
@@ -149,11 +188,17 @@ class _Recorded:
         if choice:
             self.choices.append((self.count, choice))
         self.count += 1
+        self.widths.append(len(tied))
         self.instants.add(now)
         return choice
 
-    def run(self, model: Model) -> dict[str, Any]:
-        return run(model, lambda: choosing_kernel(self), trace=False).stats
+    def run(self, model: Runnable) -> dict[str, Any]:
+        return measure(model, choosing(model, self), [])
+
+
+def _scripted(choices: _Choices) -> Chooser:
+    positions, numbers = dict(choices), count()
+    return lambda now, tied: positions.get(next(numbers), 0)
 
 
 def _ranking(generator: random.Random) -> Chooser:

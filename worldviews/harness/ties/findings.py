@@ -6,17 +6,22 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from worldviews.engines.three_phase import Bound
-from worldviews.harness.ties.choosing import choosing_kernel, step_name
+from worldviews.harness.ties.choosing import choosing, choosing_kernel, step_name
 from worldviews.model import Model
-from worldviews.runner import Result, run, simulate
+from worldviews.runner import Result, Runnable, measure, run, simulate
 from worldviews.streams import Clock
 from worldviews.support.tables import Block, Displayed, Grid, counted, exact
+from worldviews.trace.records import Records
+from worldviews.trace.trace import Trace
 
 _MOST_ORDERS_SHOWN = 26
 _MOST_CHOICES_SHOWN = 6
 _SCOPE = (
     "Only timed steps were reordered. A world view that starts or loses a job before the other steps of its "
     "instant can still differ: try compare --native."
+)
+_PROGRAM_SCOPE = (
+    "Only timed steps were reordered, and only the statistics that the program returns were compared."
 )
 
 
@@ -33,21 +38,25 @@ class Choice(NamedTuple):
 class Order:
     """An order of ties: the model's own, but for `choices`."""
 
-    model: Model = field(repr=False, compare=False)
+    model: Runnable = field(repr=False, compare=False)
     choices: tuple[Choice, ...]
 
     def run(self) -> Result:
         """Run the model in this order."""
         script = _Script(self.model, {choice.number: len(choice.ahead_of) for choice in self.choices})
+        if not isinstance(self.model, Model):
+            chunks: list[Records] = []
+            stats = measure(self.model, choosing(self.model, script), [chunks.append])
+            return Result(self.model, self.model.choose("event"), stats, Trace(self.model.names, chunks))
         result = run(self.model, lambda: choosing_kernel(script))
         result.kernel = "three-phase"
         return result
 
 
 class _Script:
-    def __init__(self, model: Model, positions: Mapping[int, int]):
+    def __init__(self, model: Runnable, positions: Mapping[int, int]):
         self._positions = positions
-        self._clock = Clock.of(model)
+        self._clock = Clock.of(model) if isinstance(model, Model) else Clock()
         self._number = 0
         self.choices: list[Choice] = []
 
@@ -62,10 +71,10 @@ class _Script:
         return position
 
 
-def follow(model: Model, positions: Mapping[int, int]) -> Order:
+def follow(model: Runnable, positions: Mapping[int, int]) -> Order:
     """The order that takes the steps at `positions`, by the number of the choice, and else the first."""
     script = _Script(model, positions)
-    simulate(model, choosing_kernel(script), [])
+    simulate(model, choosing(model, script), [])
     return Order(model, tuple(script.choices))
 
 
@@ -87,7 +96,7 @@ class Range(NamedTuple):
 class TieStudy(Displayed):
     """The outcome of `explore_ties`."""
 
-    model: Model
+    model: Runnable
     tied_instants: int
     """Instants with a tie, in the model's own order."""
     orders: int | None
@@ -136,6 +145,8 @@ class TieStudy(Displayed):
 
     def tables(self) -> list[Block]:
         subject = f"{self.model.name}, seed {self.model.seed}"
+        if not isinstance(self.model, Model):
+            subject += f", as {self.model.choose('event')} has it"
         if not self.tied_instants:
             return [f"NO TIES: no two timed steps fall on the same instant ({subject})."]
         if self.orders is None:
@@ -154,7 +165,7 @@ class TieStudy(Displayed):
         ]
         if self.matters:
             return blocks + self._range_tables()
-        return [*blocks, _SCOPE]
+        return [*blocks, _SCOPE if isinstance(self.model, Model) else _PROGRAM_SCOPE]
 
     def _range_tables(self) -> list[Block]:
         witnesses = self._witnesses()

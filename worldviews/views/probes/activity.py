@@ -1,6 +1,7 @@
 """The activity kernel's time cells."""
 
 from heapq import nsmallest
+from typing import Any
 
 from worldviews.views.probes.base import Pending, Probe
 
@@ -13,11 +14,8 @@ class ActivityProbe(Probe):
         rows = self.engine.time_cells
         cells = [(time, row, index) for row in rows for index, time in enumerate(row)]
         shown = cells if most is None or len(cells) <= most else nsmallest(most, cells, lambda cell: cell[0])
-        return [
-            Pending(
-                self.time(time),
-                row.name,
-                str(row.owner) if row.name in ("arrive", "renege") else f"{row.owner} {index + 1}",
-            )
-            for time, row, index in shown
-        ], len(cells)
+        return [Pending(self.time(time), row.name, self._cell(row, n)) for time, row, n in shown], len(cells)
+
+    def _cell(self, row: Any, index: int) -> str:
+        of_one_owner = row.name in ("arrive", "renege", "shift")
+        return str(row.owner) if of_one_owner else f"{row.owner} {index + 1}"

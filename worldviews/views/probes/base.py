@@ -34,12 +34,12 @@ class Pending(NamedTuple):
 
 
 class Note(NamedTuple):
-    """One piece of a kernel's own work, such as a test or a cancellation. `subject` is from the books."""
+    """One piece of a kernel's own work, such as a test or a cancellation."""
 
     time: float
     verb: str
     step: str
-    subject: Any
+    subject: str
     due: float = math.inf
 
 
@@ -108,9 +108,13 @@ class Probe(Hooks):
         """The first `most` things that the kernel has pending, and how many it has."""
         raise NotImplementedError
 
+    def subject(self, subject: Any) -> str:
+        """What an event, an activity, a B or a C is about, in words."""
+        return label(subject)
+
     def note(self, verb: str, step: str, subject: Any, due: float = math.inf) -> None:
         if self.noting:
-            self.notes.append(Note(self.now, verb, step, subject, self.time(due)))
+            self.notes.append(Note(self.now, verb, step, self.subject(subject), self.time(due)))
 
     def tested(self, item: Any, held: bool) -> None:
         self.note("held" if held else "failed", item.name, item.subject)
@@ -157,14 +161,17 @@ class Probe(Hooks):
 
     def _made_a_step(self, name: str) -> bool:
         # A timed step may write no record, as when all the jobs of an arrival go to a door.
-        return name in TIMED_STEPS or bool(self._fresh) or len(self.system.log) > self._written
+        return name in TIMED_STEPS or self._has_written()
+
+    def _has_written(self) -> bool:
+        return bool(self._fresh) or len(self.system.log) > self._written
 
     def _after(self, name: str, subject: Any) -> None:
         step = None
         if self._made_a_step(name):
             self.system.log.flush()
             records, self._fresh = Records.join(self._fresh), []
-            step = Step(self.now, name, label(subject), records, self._written - len(records))
+            step = Step(self.now, name, self.subject(subject), records, self._written - len(records))
         self._watcher.moved(step)
 
 

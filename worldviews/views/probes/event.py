@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from worldviews.views.probes.base import Pending, Probe, label
+from worldviews.views.probes.base import Pending, Probe
 
 
 class ListProbe(Probe):
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         items = self.engine.pending()
-        return [Pending(self.time(i.time), i.name, label(i.subject)) for i in items[:most]], len(items)
+        return [Pending(self.time(i.time), i.name, self.subject(i.subject)) for i in items[:most]], len(items)
 
     def listed(self, item: Any, immediate: bool) -> None:
         self.note("scheduled", item.name, item.subject, item.time)

@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from worldviews.harness.compare.comparing import compare
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.fuzz.generating import generate_model
+from worldviews.harness.waivers import Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.model import Model
-from worldviews.model.features import FEATURES
+from worldviews.model.features import ALL_FEATURES, FEATURES
 from worldviews.support.files import StrPath
 
-__all__ = ["FEATURES", "assert_equivalent", "generate_model"]
+__all__ = ["ALL_FEATURES", "FEATURES", "assert_equivalent", "generate_model"]
 
 
 def assert_equivalent(
@@ -21,10 +22,28 @@ def assert_equivalent(
     until: float | None = None,
     replication: int = 0,
     audit: bool = True,
+    accept: str | None = None,
+    tolerance: float | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
 ) -> Verdict:
-    """Raise `AssertionError` with the verdict, unless the trajectories are identical and obey the rules."""
+    """Raise `AssertionError` with the verdict, unless the trajectories are identical and obey the rules.
+
+    `accept`, `tolerance`, `events` and `ignore` ask for less, as they do of `compare`.
+    """
     __tracebackhide__ = True  # pytest then points at the caller
-    verdict = compare(model, kernels, seed=seed, until=until, replication=replication, audit=audit)
+    verdict = compare(
+        model,
+        kernels,
+        seed=seed,
+        until=until,
+        replication=replication,
+        audit=audit,
+        accept=accept,
+        tolerance=tolerance,
+        events=events,
+        ignore=ignore,
+    )
     if not verdict.passed:
         raise AssertionError(str(verdict))
     return verdict

@@ -33,7 +33,7 @@ def test_a_failed_write_is_one_line(target, mode):
     assert "the output cannot be written" in done.stderr
 
 
-@pytest.mark.parametrize("command", ["run"])
+@pytest.mark.parametrize("command", ["run", "compare"])
 def test_running_out_of_memory_is_one_line(command, cli, monkeypatch):
     def exhausted(*_):
         raise MemoryError

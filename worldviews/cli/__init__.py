@@ -27,6 +27,7 @@ _COMMANDS = (
     "audit",
     "fuzz",
     "golden",
+    "export",
 )
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from worldviews.cli import common, experiments, parallel
+from worldviews.cli import common, experiments, parallel, waivers
 
 
 def command(
@@ -14,16 +14,15 @@ def command(
     until: common.UntilOption = None,
     settings: common.SetOption = None,
     native: common.NativeOption = False,
+    accept: waivers.AcceptOption = None,
+    tolerance: waivers.ToleranceOption = None,
+    events: waivers.EventsOption = None,
+    ignore: waivers.IgnoreOption = None,
     audit: Annotated[
         bool, typer.Option("--audit", help="Also check each trajectory against the model's rules.")
     ] = False,
     cost: Annotated[bool, typer.Option("--cost", help="Count each kernel's work.")] = False,
-    timeout: Annotated[
-        float,
-        typer.Option(
-            metavar="SECONDS", min=0, max=1e6, help="Fail a kernel that is silent this long; 0 for never."
-        ),
-    ] = 60,
+    timeout: waivers.TimeoutOption = 60,
     replications: Annotated[
         int | None, typer.Option(metavar="N", help="Check this many replications.")
     ] = None,
@@ -35,16 +34,16 @@ def command(
     """Check that several kernels give a model the same trajectory."""
     opened = common.open_model(model, settings, seed, until)
     options: dict[str, Any] = {"kernels": kernels, "native": native, "audit": audit, "timeout": timeout}
+    options |= {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     verdict: Any
     with experiments.naming_flags():
         if replications is None:
             from worldviews.harness.compare.comparing import compare
             from worldviews.runner import checked_replication
 
-            experiments.refuse_options("needs --replications N; add it", workers=workers != 1, dask=dask)
-            verdict = compare(
-                opened, replication=checked_replication(only_replication or 0), cost=cost, **options
-            )
+            experiments.refuse_options("needs --replications N; add it", dask=dask)
+            replication = checked_replication(only_replication or 0)
+            verdict = compare(opened, replication=replication, cost=cost, workers=workers, **options)
         else:
             from worldviews.experiments.agreement import compare_replications
 

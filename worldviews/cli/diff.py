@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from worldviews.cli import common
+from worldviews.cli import common, waivers
 
 
 def command(
@@ -13,9 +13,15 @@ def command(
         str | None,
         typer.Option("--model", metavar="MODEL", help="Their model, for its warm-up, end and sizes."),
     ] = None,
+    accept: waivers.AcceptOption = None,
+    tolerance: waivers.ToleranceOption = None,
+    events: waivers.EventsOption = None,
+    ignore: waivers.IgnoreOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """Give the graded verdict for trace files from any simulator."""
     from worldviews.harness.compare.diffing import diff
 
-    common.conclude(diff(*traces, model=model), as_json)
+    common.conclude(
+        diff(*traces, model=model, accept=accept, tolerance=tolerance, events=events, ignore=ignore), as_json
+    )

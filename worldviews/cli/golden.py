@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from worldviews.cli import common
+from worldviews.cli import common, waivers
 from worldviews.support.tables import counted
 
 command = typer.Typer(
@@ -20,22 +20,60 @@ def record(
     seed: common.SeedOption = None,
     until: common.UntilOption = None,
     settings: common.SetOption = None,
+    native: Annotated[
+        bool, typer.Option("--native", help="Pin the kernel's own order, if it passes the audit.")
+    ] = False,
+    accept: waivers.AcceptOption = None,
+    tolerance: waivers.ToleranceOption = None,
+    events: waivers.EventsOption = None,
+    ignore: waivers.IgnoreOption = None,
+    timeout: waivers.TimeoutOption = 60,
 ) -> None:
     """Pin the trajectories of some models in one small file."""
     from worldviews.harness.golden import record_golden
+    from worldviews.harness.waivers import Waivers
+    from worldviews.kernels.registry import find_kernel
 
     opened = [common.open_model(model, settings, seed, until) for model in models]
-    records = record_golden(opened, out, kernel=kernel)
-    common.show([f"Pinned {records:,} records of {counted(len(opened), 'model')} in {out}."])
+    records = record_golden(
+        opened,
+        out,
+        kernel=kernel,
+        native=native,
+        timeout=timeout,
+        accept=accept,
+        tolerance=tolerance,
+        events=events,
+        ignore=ignore,
+    )
+    waived = Waivers.of(find_kernel(kernel), accept=accept, tolerance=tolerance, events=events, ignore=ignore)
+    pinned = f"Pinned {records:,} records of {counted(len(opened), 'model')} in {out}."
+    common.show([pinned, *[f"Waived against the rules: {waived}."] * bool(waived)])
 
 
 @command.command()
 def check(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A golden file.")],
     kernel: common.KernelOption = "event",
+    accept: waivers.AcceptOption = None,
+    tolerance: waivers.ToleranceOption = None,
+    events: waivers.EventsOption = None,
+    ignore: waivers.IgnoreOption = None,
+    timeout: waivers.TimeoutOption = 60,
     as_json: common.JsonOption = False,
 ) -> None:
     """Run the pinned models again, and locate any change in time."""
     from worldviews.harness.golden import check_golden
 
-    common.conclude(check_golden(file, kernel=kernel), as_json)
+    common.conclude(
+        check_golden(
+            file,
+            kernel=kernel,
+            timeout=timeout,
+            accept=accept,
+            tolerance=tolerance,
+            events=events,
+            ignore=ignore,
+        ),
+        as_json,
+    )

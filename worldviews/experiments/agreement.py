@@ -1,16 +1,19 @@
 """The comparison of kernels, over many replications."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
-from worldviews.harness.compare.comparing import TIMEOUT, compare, named_kernels
-from worldviews.harness.compare.verdict import GRADES, Verdict
-from worldviews.kernels import WORLD_VIEWS, KernelSpec, kernel_maker
+from worldviews.harness.compare.comparing import compare, kernel_makers, kernel_waivers, named_kernels
+from worldviews.harness.compare.explain import waiver_lines
+from worldviews.harness.compare.running import TIMEOUT
+from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.waivers import GRADES, Waivers, Words
+from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.model import Model
 from worldviews.runner import prepare
 from worldviews.support.files import StrPath
@@ -35,6 +38,7 @@ class Agreement(Displayed):
     first_failure: Verdict | None
     native: bool = False
     audited: bool = False
+    waived: Mapping[str, Waivers] = field(default_factory=dict)
 
     @property
     def identical(self) -> bool:
@@ -42,7 +46,7 @@ class Agreement(Displayed):
 
     @property
     def passed(self) -> bool:
-        """Whether all are identical, and the auditor, if asked, found nothing."""
+        """Whether all have a grade that passes, and the auditor, if asked, found nothing."""
         return not self.failed
 
     def to_dict(self) -> dict[str, Any]:
@@ -56,6 +60,7 @@ class Agreement(Displayed):
             "passed": self.passed,
             "grade": max(self.grades, key=GRADES.index),
             "grades": {grade: self.grades.count(grade) for grade in GRADES},
+            "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
             "records": self.records,
             "kernels": list(self.kernels),
             "failed": list(self.failed),
@@ -67,7 +72,13 @@ class Agreement(Displayed):
         total = counted(len(self.grades), "replication")
         if self.first_failure is None:
             audit = " The auditor found nothing." if self.audited else ""
-            return [heading, f"Identical in {total}: {self.records:,} records agree.{audit}"]
+            worst = max(self.grades, key=GRADES.index).replace("_", " ").capitalize()
+            found = (
+                f"{worst} in {total}: {self.records:,} records agree"
+                if self.identical
+                else f"{worst} or better in {total}, which passes"
+            )
+            return [heading, f"{found}.{audit}", *waiver_lines(self.waived, len(self.kernels))]
         listed = ", ".join(map(str, self.failed[:_MOST_LISTED])) + ", ..." * (len(self.failed) > _MOST_LISTED)
         counts = [[grade.replace("_", " "), n] for grade in GRADES if (n := self.grades.count(grade))]
         return [
@@ -105,13 +116,19 @@ def compare_replications(
     workers: int = 1,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    accept: str | None = None,
+    tolerance: float | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
 ) -> Agreement:
     """`compare` the kernels on each of the replications that `replicate` would run."""
     model = prepare(model, seed=seed, until=until)
     count, named = checked_count(replications), named_kernels(kernels)
-    for spec in named.values():
-        kernel_maker(spec, model, native=native)  # refused here rather than by every worker
+    asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    waivers = kernel_waivers(named, **asked)
+    kernel_makers(named, model, native, waivers)  # refused here rather than by every worker
     options = {"kernels": list(named.values()), "native": native, "audit": audit, "timeout": timeout}
+    options |= asked
     grades: list[str] = []
     failed: list[int] = []
     records, first_failure = 0, None
@@ -127,4 +144,8 @@ def compare_replications(
                 failed.append(number)
             if progress is not None:
                 progress(number + 1, count)
-    return Agreement(model, tuple(named), tuple(grades), records, tuple(failed), first_failure, native, audit)
+    waived = {name: own for name, own in waivers.items() if own}
+    audited = audit and not any(own.events for own in waived.values())
+    return Agreement(
+        model, tuple(named), tuple(grades), records, tuple(failed), first_failure, native, audited, waived
+    )

@@ -10,8 +10,9 @@ from typing import Any, Protocol
 
 from worldviews.errors import ModelError, refuse, suggest
 from worldviews.model import Model
-from worldviews.model.features import FEATURES, features_of
+from worldviews.model.features import FEATURES, lacking
 from worldviews.model.usage import check_understood
+from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
@@ -24,19 +25,31 @@ _BUILT_IN = {
     "process": "worldviews.kernels.process:ProcessKernel",
     "compiled": "worldviews.kernels.compiled:CompiledKernel",
 }
+# What outside kernels can be given, as far as their `features` allow. Learn a term here only once the
+# document of `export` has its streams, and a feature keeps it from the kernels that do not know it.
+PROTOCOL_TERMS = BASE_TERMS | terms(
+    top="pools stocks jockeying",
+    source="profile last resident",
+    station="service_by_server shifts take give rank balk",
+    by_source="balk",
+    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
+    profile="expected lengths repeat scale",
+    duration="dist=sum,mixture of",
+)
 
 
 class Kernel(Protocol):
     """A class whose instances are made without arguments, one for each run.
 
-    It may have `features`, the names in `FEATURES` that it supports; without them it claims all.
+    It may have `features`, the names of those that it supports; without them it claims those of `FEATURES`.
+    It may declare `accept`, `tolerance`, `events` and `ignore`, as `compare` takes them.
     """
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         """Simulate `model` on `draws` to its end, and write every record to `recorder`."""
 
 
-# A name, "module:Class", or the class (or other factory) itself.
+# A name, "module:Class", "cmd:PROGRAM", or the class (or other factory) itself.
 KernelSpec = str | Callable[..., Kernel]
 
 
@@ -52,6 +65,10 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         return spec
     if is_built_in(spec):
         return _import(_BUILT_IN[_normal(spec)])
+    if spec.strip().startswith("cmd:"):
+        from worldviews.kernels.command import command_factory
+
+        return command_factory(spec)
     if ":" in spec:
         # A console script, unlike `python -m`, does not look for modules in the working folder.
         if os.getcwd() not in sys.path:
@@ -61,7 +78,7 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
 
     installed = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
     if spec not in installed:
-        way_out = suggest(spec, [*_BUILT_IN, *installed, "module:Class"])
+        way_out = suggest(spec, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
         raise refuse(spec, f"there is no such kernel; {way_out}", "kernel")
     return _import(installed[spec])
 
@@ -69,14 +86,23 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
 def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Callable[[], Kernel]:
     """What makes a kernel that is fit for `model`. With `native`, the class is called with `native=True`."""
     factory, name = find_kernel(spec), kernel_name(spec)
-    if native and "native" not in inspect.signature(factory).parameters:
-        raise refuse(name, "has no native order; leave it out, or give its class a native argument", "kernel")
-    missing = features_of(model) - supported_features(spec) if hasattr(factory, "features") else ()
+    if native and not takes_native(factory):
+        problem = "has no native order; leave it out, give its class a native argument, or --accept a grade"
+        raise refuse(name, problem, "kernel")
+    # One that `understands` terms and declares no features is held to those terms, with a closer message.
+    features = getattr(factory, "features", None if hasattr(factory, "understands") else FEATURES)
+    try:
+        missing = () if features is None else lacking(model, features)
+    except ModelError as error:
+        raise refuse(name, f"declares {error}", "kernel") from None
     if missing:
-        raise refuse(name, f"does not support {', '.join(sorted(missing))}, which this model uses", "kernel")
-    if hasattr(factory, "understands"):
-        check_understood(model, factory.understands, f"the {name} kernel")
+        raise refuse(name, f"does not support {', '.join(missing)}, which this model uses", "kernel")
+    check_understood(model, getattr(factory, "understands", PROTOCOL_TERMS), f"the {name} kernel")
     return partial(factory, native=True) if native else factory
+
+
+def takes_native(spec: KernelSpec) -> bool:
+    return "native" in inspect.signature(find_kernel(spec)).parameters
 
 
 def is_built_in(spec: KernelSpec) -> bool:
@@ -85,14 +111,6 @@ def is_built_in(spec: KernelSpec) -> bool:
 
 def _normal(name: str) -> str:
     return name.strip().lower().replace("_", "-")
-
-
-def supported_features(spec: KernelSpec) -> frozenset[str]:
-    features = frozenset(getattr(find_kernel(spec), "features", FEATURES))
-    for unknown in sorted(features - FEATURES):
-        problem = f"declares the unknown feature {unknown!r}; {suggest(unknown, sorted(FEATURES))}"
-        raise refuse(kernel_name(spec), problem, "kernel")
-    return features
 
 
 def _import(target: str) -> Callable[..., Kernel]:

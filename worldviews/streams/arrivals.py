@@ -59,7 +59,8 @@ def _closing_at(gaps: Blocks, last: float) -> Blocks:
 
 def _profile_gaps(name: str, profile: Profile, streams: Streams, clock: Clock) -> Blocks:
     """The n-th arrival comes when the number expected so far reaches the sum of n unit exponentials."""
-    scale = 1.0 if profile.scale is None else streams.blocks(f"{name}.scale", profile.scale, Clock())(1)[0]
+    pure = type(clock)()  # for numbers that are no times; a clock of another kind may still cut its draws
+    scale = 1.0 if profile.scale is None else streams.blocks(f"{name}.scale", profile.scale, pure)(1)[0]
     expected, lengths = np.array(profile.expected) * scale, clock.written(profile.periods)
     reached, starts = _running_sums(0, expected), _running_sums(0, lengths)
     if not reached[-1]:
@@ -68,7 +69,7 @@ def _profile_gaps(name: str, profile: Profile, streams: Streams, clock: Clock) -
 
     def block(count: int) -> Floats:
         nonlocal level, now
-        levels = _running_sums(level, -np.log(uniforms(count)))
+        levels = _running_sums(level, pure.drawn(-np.log(uniforms(count))))
         level, levels = levels[-1], levels[1:]
         if not profile.repeat:
             levels = levels[levels <= reached[-1]]

@@ -96,7 +96,7 @@ class Streams:
         return lambda count: to_values(uniforms(count))
 
     def _compound(self, name: str, duration: Duration, clock: Clock) -> Blocks:
-        own = Clock(clock.unit) if duration.dist == "sum" else clock  # a sum is rounded once, as a total
+        own = type(clock)(clock.unit) if duration.dist == "sum" else clock  # a sum is rounded as a total
         parts = [self.blocks(f"{name}.of[{n}]", part, own) for n, part in enumerate(duration.of or (), 1)]
         if duration.weights is not None:
             uniforms, pick = self.generator(name), chooser(duration.weights)

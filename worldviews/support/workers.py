@@ -116,14 +116,20 @@ class _Parcel:
         return function(item)
 
 
-@contextmanager
-def _processes(workers: int) -> Iterator[Executor]:
+def process_context() -> Any:
+    """How worker processes are started."""
     import multiprocessing
-    from concurrent.futures import ProcessPoolExecutor
 
     # A forked worker is ready at once, with everything imported, but forking is safe only without threads.
     can_fork = sys.platform == "linux" and threading.active_count() == 1
-    context = multiprocessing.get_context("fork" if can_fork else "spawn")
+    return multiprocessing.get_context("fork" if can_fork else "spawn")
+
+
+@contextmanager
+def _processes(workers: int) -> Iterator[Executor]:
+    from concurrent.futures import ProcessPoolExecutor
+
+    context = process_context()
     if sys.platform == "win32":
         workers = min(workers, 61)  # the most that it can wait for
     listen, dismiss = context.Pipe(duplex=False)

@@ -65,7 +65,12 @@ def other_library(monkeypatch):
 def test_a_file_of_format_1_still_holds_for_every_distribution():
     result = check_golden(FIXTURE)
     assert result.passed, result
-    assert {pin.model for pin in result.models} >= set(PARAMETERS) - {"constant", "sequence"}
+    assert {pin.model for pin in result.models} >= set(PARAMETERS) - {
+        "constant",
+        "sequence",
+        "sum",
+        "mixture",
+    }
     plain = ("uniform", "triangular", "discrete", "empirical", "bank-teller")  # no library has a say in these
     assert [pin.status for pin in result.models if pin.model in plain] == ["same"] * 5
 
@@ -101,7 +106,7 @@ def test_a_short_run_is_located_to_the_record(tmp_path):
 @pytest.mark.parametrize("records", [0, 1, 64, 65, 128, 130])
 def test_a_longer_or_shorter_run_is_a_change(tmp_path, records, monkeypatch):
     # The cut run stands for an earlier version's, which would not have been refused.
-    monkeypatch.setattr("worldviews.harness.golden.checking._check_sound", lambda model, kernel: None)
+    monkeypatch.setattr("worldviews.harness.golden.pinning._check_sound", lambda *_: None)
 
     def cut(count):
         return tampering(lambda whole: whole[:count])
@@ -168,7 +173,7 @@ def test_recording_never_replaces_another_kind_of_file(cli, tmp_path, pinned):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"golden_format": 1', '"golden_format": 2', "upgrade"),
+        ('"golden_format": 1', '"golden_format": 3', "upgrade"),
         ('"golden_format"', '"other"', "is not a golden file"),
         ("]}\n", "", "is not a golden file"),
         ('"pins": [', '"pins": [], "old": [', "pins = []: is empty"),

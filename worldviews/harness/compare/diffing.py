@@ -3,13 +3,14 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.findings import KernelRun
 from worldviews.harness.compare.grading import grade
 from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.waivers import Waivers, Words
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.rules.records import EVENTS, KINDS
@@ -24,13 +25,20 @@ _OF_SERVERS = {kind.name for kind in KINDS if not kind.of_job}
 
 
 def diff(
-    *trajectories: Trajectory | Mapping[str, Trajectory], model: Model | StrPath | None = None
+    *trajectories: Trajectory | Mapping[str, Trajectory],
+    model: Model | StrPath | None = None,
+    accept: str | None = None,
+    tolerance: float | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
 ) -> Verdict:
     """Compare two or more trajectories, given one by one or as a mapping from names.
 
     Without `model`, statistics run from time 0 to each one's last record, and leave out what only a model
     knows (utilization, occupancy, crews). Records with events of their own are just identical or different.
+    `accept`, `tolerance`, `events` and `ignore` ask for less, as they do of `compare`.
     """
+    waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
     model = None if model is None else loaded(model)
     known = None if model is None else Names.of(model)
     readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
@@ -39,12 +47,10 @@ def diff(
     names, measured = _survey(readers.values()) if known is None else (known, model)
     checked = names if measured else None
     lanes = [Lane(name, _chunks(name, read(), names), checked) for name, read in readers.items()]
-    grading = grade(lanes, names, measured, may_be_empty=False)
-    stats = grading.stats if model else {}
-    runs = {
-        a.name: KernelRun(a.records, a.seconds, stats.get(a.name), a.failure, cause=a.cause) for a in lanes
-    }
-    return Verdict(", ".join(readers), runs, grading.pairs, grading.first_difference)
+    waivers.check_events(names.events)
+    runs, pairs, first_difference = grade(lanes, names, measured, waivers, may_be_empty=False)
+    runs = {name: run if model else replace(run, stats=None) for name, run in runs.items()}
+    return Verdict(", ".join(readers), runs, pairs, first_difference)
 
 
 def _named(trajectories: tuple[Any, ...]) -> dict[str, Trajectory]:

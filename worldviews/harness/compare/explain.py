@@ -1,10 +1,12 @@
 """A verdict in words and tables."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import zip_longest
 from math import inf
 
-from worldviews.harness.compare.findings import GRADES, Difference, Findings, Pair
+from worldviews.harness.compare.findings import Difference, Explanation, Findings, Pair
+from worldviews.harness.waivers import GRADES, Waivers
 from worldviews.stats.display import describe, record_cells
 from worldviews.support.tables import Block, Dim, Grid, exact
 from worldviews.trace.records import Record
@@ -20,68 +22,134 @@ _MOST_ROWS = 16
 
 def finding_tables(verdict: Findings) -> list[Block]:
     """The verdict, the kernels, and any difference with its explanation."""
-    blocks: list[Block] = [headline(verdict)]
+    blocks: list[Block] = [headline(verdict), *waiver_lines(verdict.waived, len(verdict.kernels))]
     for name, run in verdict.kernels.items():
         if run.failure:
             blocks.append(f"FAILED: {name} {run.failure}")
-        blocks += [f"AUDIT: {name}: {violation}" for violation in run.violations or ()]
-    if all(run.violations == () for run in verdict.kernels.values()):
-        blocks.append("Audit: every trajectory obeys the model.")
-    if verdict.seed is not None:
-        rows = [[name, run.records, f"{run.seconds:.3f}"] for name, run in verdict.kernels.items()]
-        blocks.append(Grid("", ["kernel", "records", "CPU seconds"], rows))
-    costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
-    if costs:
-        keys = next(iter(costs.values()))
-        counts = [[key.replace("_", " "), *(cost[key] for cost in costs.values())] for key in keys]
-        blocks.append(Grid("Work", ["", *costs], counts))
+        if run.unaudited:
+            blocks.append(f"Not audited: {name}, since {run.unaudited}.")
+    # Where states part, that is the news, and violations mostly follow from it.
+    pair = worst_pair(verdict)
+    parting = pair.explanation if pair.explanation and pair.explanation.records else None
+    audit = _audit_lines(verdict)
+    if not parting or pair.accepted:
+        blocks, audit = blocks + audit, []
+    blocks += _work_tables(verdict)
     if verdict.identical:
         return blocks
     if len(verdict.pairs) > 1:
         grades = [[pair.first, pair.second, GRADE_WORDS[pair.grade]] for pair in verdict.pairs]
         blocks.append(Grid("Pairs", ["", "", "grade"], grades, labels=3))
-    if verdict.first_difference is not None:
-        blocks.append(difference_table(verdict.first_difference))
-    return blocks + explanation_tables(worst_pair(verdict))
+    if pair.accepted:
+        return blocks + _moved_tables(pair)
+    if parting:
+        blocks += _parting_tables(parting, pair.difference)
+    elif difference := verdict.first_difference if len(verdict.waived) == 0 else pair.difference:
+        blocks.append(difference_table(difference))
+    return [*blocks, *pair.advice, *explanation_tables(pair), *audit]
+
+
+def waiver_lines(waived: Mapping[str, Waivers], kernels: int) -> list[Block]:
+    """What was `waived`, and for whom unless it was for all the `kernels`."""
+    holders: dict[Waivers, list[str]] = {}
+    for name, waivers in waived.items():
+        holders.setdefault(waivers, []).append(name)
+    return [
+        f"Waived{'' if len(names) == kernels else ' for ' + ', '.join(names)}: {waivers}."
+        for waivers, names in holders.items()
+    ]
+
+
+def _audit_lines(verdict: Findings) -> list[Block]:
+    if all(run.violations == () for run in verdict.kernels.values()):
+        return ["Audit: every trajectory obeys the model."]
+    return [
+        f"AUDIT: {name}: {found}" for name, run in verdict.kernels.items() for found in run.violations or ()
+    ]
+
+
+def _work_tables(verdict: Findings) -> list[Block]:
+    blocks: list[Block] = []
+    if verdict.seed is not None:
+        rows = [[name, run.records, f"{run.seconds:.3f}"] for name, run in verdict.kernels.items()]
+        blocks.append(Grid("", ["kernel", "records", "CPU seconds"], rows))
+    costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
+    if costs:
+        keys = dict.fromkeys(key for cost in costs.values() for key in cost)
+        counts = [[key.replace("_", " "), *(cost.get(key) for cost in costs.values())] for key in keys]
+        blocks.append(Grid("Work", ["", *costs], counts))
+    return blocks
 
 
 def headline(verdict: Findings) -> str:
     what = "traces" if verdict.seed is None else "native kernels" if verdict.native else "kernels"
     subject = verdict.subject + ("" if verdict.seed is None else f", seed {verdict.seed}")
-    count = len(verdict.kernels)
+    who, title = f"{len(verdict.kernels)} {what}", verdict.grade.replace("_", " ").upper()
+    pair = worst_pair(verdict)
+    if verdict.unchecked:
+        return f"NOT CHECKED: {verdict.unchecked} ({subject})."
     if verdict.identical:
-        return f"IDENTICAL: {count} {what} agree on all {verdict.records:,} records ({subject})."
-    if verdict.first_difference is None:
-        return f"DIFFERENT: {count} {what} agree on {verdict.records:,} records, but some failed ({subject})."
+        judged = " judged" * any(waivers.events is not None for waivers in verdict.waived.values())
+        return f"IDENTICAL: {who} agree on all {verdict.records:,}{judged} records ({subject})."
+    if verdict.accepted:
+        return f"{title}: {who} keep {GRADE_WORDS[verdict.grade]}, which passes ({subject})."
     kept = "" if verdict.grade == "different" else f", but keep {GRADE_WORDS[verdict.grade]}"
-    title = verdict.grade.replace("_", " ").upper()
-    return f"{title}: {count} {what} agree on {verdict.records:,} records and then differ{kept} ({subject})."
+    failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
+    explanation = pair.explanation
+    time = exact(explanation.time) if explanation and explanation.states else None
+    if explanation and time and all(explanation.records.get(name) for name in failed):
+        over = f", over {next(iter(explanation.states))}" if len(explanation.states) == 1 else ""
+        return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{kept} ({subject})."
+    if time:
+        return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed ({subject})."
+    if verdict.first_difference is None:
+        return f"DIFFERENT: {who} agree on {verdict.records:,} records, but some failed ({subject})."
+    return f"{title}: {who} agree on {verdict.records:,} records and then differ{kept} ({subject})."
 
 
 def worst_pair(verdict: Findings) -> Pair:
-    """The pair most worth explaining: of those with the worst grade, the first to part."""
-    return max(
-        verdict.pairs, key=lambda p: (GRADES.index(p.grade), -p.explanation.time if p.explanation else -inf)
-    )
+    """The pair most worth explaining: of those that fail with the worst grade, the first to part."""
+
+    def badness(pair: Pair) -> tuple[bool, int, float]:
+        return (
+            not pair.accepted,
+            GRADES.index(pair.grade),
+            -pair.explanation.time if pair.explanation else -inf,
+        )
+
+    return max(verdict.pairs, key=badness)
 
 
 def difference_table(difference: Difference) -> Grid:
     """The records before the difference, then one from each trajectory with the shared fields dimmed."""
+    rows = _marked("all", difference.before, difference.records)
     first = difference.index - len(difference.before) + 1
-    rows: list[list[str]] = [
-        [Dim(cell) for cell in ("all", f"{n:,}", *record_cells(record))]
-        for n, record in enumerate(difference.before, first)
-    ]
+    for number, row in enumerate(rows[:-1], first):
+        row.insert(1, Dim(f"{number:,}") if number <= difference.index else f"{difference.index + 1:,}")
+    rows[-1].insert(1, "")
+    return Grid("First difference", ["", "record", *Record._fields], rows, labels=8)
+
+
+def _parting_tables(parting: Explanation, difference: Difference | None) -> list[Block]:
+    rows = _marked("before", parting.history, parting.records)
+    blocks: list[Block] = [Grid("First difference in state", ["", *Record._fields], rows, labels=7)]
+    blocks += [f"{name} wrote that record at {origin}." for name, origin in parting.origins.items()]
+    if difference and difference.time < parting.time:
+        where = f"record {difference.index + 1:,}, at time {exact(difference.time)}"
+        blocks.append(f"The records differ from {where}, but until then the states are the same.")
+    return blocks
+
+
+def _marked(label: str, before: Iterable[Record], records: Mapping[str, Record | None]) -> list[list[str]]:
+    """Rows of the records `before`, then of `records`, and last of carets under the fields that differ."""
+    rows: list[list[str]] = [[Dim(cell) for cell in (label, *record_cells(record))] for record in before]
     cells = {
-        name: ["(ended)", "", "", "", "", ""] if record is None else record_cells(record)
-        for name, record in difference.records.items()
+        name: record_cells(record) if record else ["(ended)", *[""] * 5] for name, record in records.items()
     }
     shared = [len(set(column)) == 1 for column in zip(*cells.values(), strict=True)]
     for name, line in cells.items():
-        dimmed = (Dim(cell) if same else cell for cell, same in zip(line, shared, strict=True))
-        rows.append([name, f"{difference.index + 1:,}", *dimmed])
-    marks = ["", "", *("" if same else "^^^" for same in shared)]
-    return Grid("First difference", ["", "record", *Record._fields], [*rows, marks], labels=8)
+        rows.append([name, *(Dim(cell) if same else cell for cell, same in zip(line, shared, strict=True))])
+    return [*rows, ["", *("" if same else "^^^" for same in shared)]]
 
 
 def explanation_tables(pair: Pair) -> list[Block]:
@@ -98,10 +166,13 @@ def explanation_tables(pair: Pair) -> list[Block]:
     if explanation.states:
         states = [[entity, *conditions.values()] for entity, conditions in explanation.states.items()]
         blocks += _cut(Grid("The states that followed", ["", *names], states, labels=3))
-    if pair.moved:
-        moves = [[k, a, b, None if a is None or b is None else b - a] for k, (a, b) in pair.moved.items()]
-        blocks += _cut(Grid("Statistics that moved", ["", *names, "change"], moves), 3 * _MOST_ROWS)
-    return blocks
+    return blocks + _moved_tables(pair)
+
+
+def _moved_tables(pair: Pair) -> list[Block]:
+    moves = [[path, a, b, None if a is None or b is None else b - a] for path, (a, b) in pair.moved.items()]
+    grid = Grid("Statistics that moved", ["", pair.first, pair.second, "change"], moves)
+    return _cut(grid, 3 * _MOST_ROWS) if moves else []
 
 
 def _cut(grid: Grid, most: int = _MOST_ROWS) -> list[Block]:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import Any
 
+from worldviews.harness.audit.findings import Violation
+from worldviews.harness.waivers import GRADES, NOTHING, Waivers
 from worldviews.trace.records import Record
-
-GRADES = ("identical", "same_states", "same_statistics", "different")
 
 
 class Cause(StrEnum):
@@ -45,6 +45,12 @@ class Explanation:
     orders: Mapping[str, tuple[Record, ...]]
     states: Mapping[str, Mapping[str, str]]
     """For each job or server that ends the instant differently, its condition in each trajectory."""
+    records: Mapping[str, Record | None] = field(default_factory=dict)
+    """If states part: what each trajectory does next with the first of those jobs or servers."""
+    history: tuple[Record, ...] = ()
+    """The latest records before that, of the same job or server and of its station."""
+    origins: Mapping[str, str] = field(default_factory=dict)
+    """Where in an outside kernel's code its one of `records` was written."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,16 @@ class Pair:
     explanation: Explanation | None = None
     moved: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
     """The statistics that differ, with their two values."""
+    accept: str = GRADES[0]
+    rounding: float | None = None
+    """If the difference is only one of rounding, a tolerance that allows for it."""
+    advice: tuple[str, ...] = ()
+    unchecked: str | None = None
+    """Why the waivers left nothing to judge, if so."""
+
+    @property
+    def accepted(self) -> bool:
+        return GRADES.index(self.grade) <= GRADES.index(self.accept) and not self.unchecked
 
 
 @dataclass(frozen=True)
@@ -72,6 +88,15 @@ class KernelRun:
     violations: tuple[str, ...] | None = None
     """What the auditor found; `None` if it was not asked."""
     cause: Cause | None = None
+    raised: str | None = None
+    """The name of the exception, if that is the cause."""
+    broken: tuple[Violation, ...] = ()
+    """The `violations` as objects."""
+    unaudited: str | None = None
+    """Why the auditor, though asked, could not follow it."""
+    waivers: Waivers = NOTHING
+    judged: int = 0
+    """How many of its `records` are of the kinds that were judged."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,22 +115,37 @@ class Findings:
 
     @property
     def identical(self) -> bool:
-        """Whether all gave the same records, with times equal bit for bit, and none failed."""
+        """Whether all gave the same records, and none failed. Times are equal bit for bit unless `waived`."""
         return self.grade == "identical"
 
     @property
+    def waived(self) -> Mapping[str, Waivers]:
+        """The kernels for which anything was waived, and what."""
+        return {name: run.waivers for name, run in self.kernels.items() if run.waivers}
+
+    @property
+    def unchecked(self) -> str | None:
+        """Why the waivers left nothing to judge, if so. The verdict does not pass then."""
+        return next((p.unchecked for p in self.pairs if p.unchecked and p.grade != "different"), None)
+
+    @property
+    def accepted(self) -> bool:
+        """Whether every pair has a grade that passes, which by default is only `identical`."""
+        return bool(self.pairs) and all(pair.accepted for pair in self.pairs)
+
+    @property
     def passed(self) -> bool:
-        """Whether they are identical, and the auditor, if asked, found nothing."""
-        return self.identical and not any(run.violations for run in self.kernels.values())
+        """Whether the grades are `accepted`, and the auditor, if asked, found nothing."""
+        return self.accepted and not any(run.violations for run in self.kernels.values())
 
     @property
     def records(self) -> int:
         """How many records agree in all trajectories, from the first on."""
         if self.first_difference is not None:
             return self.first_difference.index
-        return next(iter(self.kernels.values())).records
+        return next(iter(self.kernels.values())).judged
 
     @property
     def stats(self) -> Mapping[str, Any] | None:
         """The statistics of the first kernel that did not fail."""
-        return next((run.stats for run in self.kernels.values() if not run.failure), None)
+        return next((run.stats for run in self.kernels.values() if run.stats and not run.failure), None)

@@ -5,8 +5,8 @@ from dataclasses import is_dataclass
 from typing import Any
 
 from worldviews.harness.compare.explain import finding_tables
-from worldviews.harness.compare.findings import GRADES as GRADES
 from worldviews.harness.compare.findings import Findings
+from worldviews.harness.waivers import GRADES as GRADES
 from worldviews.stats.display import statistics_tables
 from worldviews.support.tables import Block, Displayed
 from worldviews.trace.records import Record
@@ -19,7 +19,7 @@ class Verdict(Findings, Displayed):
         """What `compare --json` prints."""
         kernels = {name: _plain(run) for name, run in self.kernels.items()}
         for run in kernels.values():
-            del run["stats"]  # given once below; each pair says how they differ
+            del run["stats"], run["waivers"], run["broken"]  # each is given in another form
         return {
             "model": self.subject,
             "seed": self.seed,
@@ -27,6 +27,8 @@ class Verdict(Findings, Displayed):
             "identical": self.identical,
             "passed": self.passed,
             "grade": self.grade,
+            "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
+            "unchecked": self.unchecked,
             "records": self.records,
             "kernels": kernels,
             "first_difference": _plain(self.first_difference),
@@ -35,7 +37,7 @@ class Verdict(Findings, Displayed):
         }
 
     def tables(self) -> list[Block]:
-        return finding_tables(self) + (statistics_tables(self.stats) if self.identical and self.stats else [])
+        return finding_tables(self) + (statistics_tables(self.stats) if self.accepted and self.stats else [])
 
     def __bool__(self) -> bool:
         return self.passed
@@ -46,10 +48,11 @@ class Verdict(Findings, Displayed):
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Record):
-        # JSON has no NaN or infinity, which a faulty kernel may write as a time.
-        return value._asdict() | ({} if abs(value.time) < float("inf") else {"time": str(value.time)})
+        return _plain(value._asdict())
     if is_dataclass(value):
         return _plain(vars(value))
+    if isinstance(value, float) and not abs(value) < float("inf"):
+        return str(value)  # JSON has no NaN or infinity, which a faulty kernel may write as a time
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,19 +1,22 @@
-"""Records golden files, and checks today's trajectories against them."""
+"""Checks today's trajectories against a golden file."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
-from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.comparing import compare
-from worldviews.harness.golden.digests import Checkpoint, checkpoints, maths_digest
-from worldviews.harness.golden.file import Pin, check_replaceable, read_pins, write_pins
+from worldviews.errors import ModelError
+from worldviews.harness.compare.explain import finding_tables
+from worldviews.harness.compare.findings import Cause
+from worldviews.harness.compare.running import TIMEOUT
+from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.golden.digests import Checkpoint, maths_digest
+from worldviews.harness.golden.file import Pin, read_pins
+from worldviews.harness.golden.pinning import against_the_rules, digested
+from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
-from worldviews.kernels.registry import is_built_in
-from worldviews.model import Model
-from worldviews.runner import prepare
+from worldviews.kernels.registry import find_kernel, is_built_in
+from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, exact
 
@@ -43,13 +46,14 @@ class Change:
 
 @dataclass(frozen=True)
 class PinCheck:
-    """One model's `status`: `same`, `last_bits` or `changed`. `records` is how many were pinned."""
+    """One model's `status`: `same`, `last_bits`, `waived` or `changed`. `records` is how many were pinned."""
 
     model: str
     records: int
     status: str
     change: Change | None = None
     note: str = ""
+    waived: Waivers = NOTHING
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,15 +63,19 @@ class GoldenCheck(Displayed):
     file: str
     kernel: str
     models: tuple[PinCheck, ...]
+    verdict: Verdict | None = None
+    """The comparison with `event` on the first model that changed, if the kernel fails that too."""
 
     @property
     def passed(self) -> bool:
-        """Whether nothing has changed but, perhaps, the last bits of the maths library."""
+        """Whether nothing has changed but the last bits of the maths library, or what was waived."""
         return all(model.status != "changed" for model in self.models)
 
     def to_dict(self) -> dict[str, Any]:
         """What `golden check --json` prints."""
-        return vars(self) | {"passed": self.passed, "models": [asdict(model) for model in self.models]}
+        models = [asdict(model) | {"waived": model.waived.to_dict()} for model in self.models]
+        verdict = None if self.verdict is None else self.verdict.to_dict()
+        return vars(self) | {"passed": self.passed, "models": models, "verdict": verdict}
 
     def tables(self) -> list[Block]:
         changed = sum(model.status == "changed" for model in self.models)
@@ -75,7 +83,13 @@ class GoldenCheck(Displayed):
         return [
             f"{'FAILED' if changed else 'passed'}: {changed:,} of the {len(rows):,} trajectories in "
             f"{self.file} changed on {self.kernel}.",
+            *(
+                f"Waived: {waivers}."
+                for waivers in dict.fromkeys(one.waived for one in self.models)
+                if waivers
+            ),
             Grid("", ["model", "status", "records", "note"], rows, labels=2, notes=1),
+            *([] if self.verdict is None else finding_tables(self.verdict)),
         ]
 
     def __bool__(self) -> bool:
@@ -85,64 +99,87 @@ class GoldenCheck(Displayed):
         return f"<GoldenCheck of {self.file!r}: {'passed' if self.passed else 'failed'}>"
 
 
-def record_golden(
-    models: Iterable[Model | StrPath] | Model | StrPath, path: StrPath, *, kernel: KernelSpec = "event"
-) -> int:
-    """Pin the trajectories of `models` in a file that holds the models too. Returns the count of records."""
-    several = [models] if isinstance(models, Model | str | os.PathLike) else models
-    prepared = [prepare(model) for model in several]
-    if not prepared:
-        raise refuse([], "is empty; name at least one model", "models")
-    check_replaceable(path)
-    pins = []
-    for model in prepared:
-        if not is_built_in(kernel):
-            _check_sound(model, kernel)
-        maths = maths_digest(model)
-        steady = checkpoints(model, kernel, steady=True) if maths else None
-        pins.append(Pin(model, checkpoints(model, kernel), maths, steady))
-    write_pins(pins, path)
-    return sum(pin.exact[-1].records for pin in pins)
+def check_golden(
+    path: StrPath,
+    *,
+    kernel: KernelSpec = "event",
+    timeout: float | None = TIMEOUT,
+    accept: str | None = None,
+    tolerance: float | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
+) -> GoldenCheck:
+    """Run the models of a golden file again, and say which trajectories have changed, and from when.
 
-
-def _check_sound(model: Model, kernel: KernelSpec) -> None:
-    """A pinned trajectory passes every later check, so a broken one must not be pinned."""
-    outcome = list(compare(model, ["event", kernel], audit=True).kernels.values())[-1]
-    if fault := outcome.failure or (outcome.violations and f"breaks the rules: {outcome.violations[0]}"):
-        raise refuse(kernel_name(kernel), f"on {model.name} it {fault}; mend it before pinning it", "kernel")
-
-
-def check_golden(path: StrPath, *, kernel: KernelSpec = "event") -> GoldenCheck:
-    """Run the models of a golden file again, and say which trajectories have changed, and from when."""
+    With `accept`, `tolerance`, `events` or `ignore`, a trajectory that has changed is `waived` if it passes
+    `compare` with them against `event`, whose own has not changed. The kernel's and the file's own waivers
+    count likewise, except against an order that an outside kernel has pinned as its own.
+    """
     pins = read_pins(path)
+    asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    declared = Waivers.of(find_kernel(kernel)).to_dict()
+    NOTHING.but(**declared).but(**asked).check_events(EVENTS)
     for pin in pins:  # a kernel that is not there, or not fit, is bad input and no change
         kernel_maker(kernel, pin.model)
-    return GoldenCheck(os.fspath(path), kernel_name(kernel), tuple(_check(pin, kernel) for pin in pins))
+    checks, explanation = [], None
+    for pin in pins:
+        hidden = Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
+        check = replace(_check(pin, kernel, timeout), waived=hidden)
+        standing = pin.waived.but(**declared)
+        waivers = (hidden if pin.rules or pin.native else standing).but(**asked)
+        if check.status == "changed" and waivers != hidden and _rules_hold(pin, timeout):
+            verdict = _compared(pin, kernel, waivers, timeout)
+            if verdict is not None and verdict.passed:
+                check = replace(check, status="waived", note=f"{check.note}; its grade is {verdict.grade}")
+            check = replace(check, waived=waivers)
+        if check.status == "changed" and check.change and explanation is None and not pin.native:
+            verdict = None if kernel == "event" else _compared(pin, kernel, standing.but(**asked), timeout)
+            explanation = None if verdict is None or verdict.passed else verdict
+        if check.status == "changed" and pin.rules and is_built_in(kernel):
+            check = replace(
+                check, note=f"{check.note}; an outside kernel pinned it, so name that with --kernel"
+            )
+        checks.append(check)
+    return GoldenCheck(os.fspath(path), kernel_name(kernel), tuple(checks), explanation)
 
 
-def _check(pin: Pin, kernel: KernelSpec) -> PinCheck:
-    name, records = pin.model.name, pin.exact[-1].records
+def _compared(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict | None:
     try:
-        change = _change(pin.model, kernel, pin.exact, steady=False)
-        if change is None:
-            return PinCheck(name, records, "same")
-        # Only a library that is seen to differ is an excuse, and only for what it can explain.
-        if pin.steady is not None and maths_digest(pin.model) != pin.maths:
-            steady_change = _change(pin.model, kernel, pin.steady, steady=True)
-            if steady_change is None:
-                return PinCheck(name, records, "last_bits", change, _LAST_BITS)
-            change = steady_change
-    except ModelError as error:
-        return PinCheck(name, records, "changed", note=f"is now refused: {error}")
-    except Exception as error:
-        return PinCheck(name, records, "changed", note=f"the kernel raised {type(error).__name__}: {error}")
-    return PinCheck(name, records, "changed", change, str(change))
+        return against_the_rules(pin, kernel, waivers, timeout)
+    except ModelError:  # the check has said so already
+        return None
 
 
-def _change(model: Model, kernel: KernelSpec, pinned: list[Checkpoint], *, steady: bool) -> Change | None:
-    counts = [checkpoint.records for checkpoint in pinned if checkpoint.records]
+def _rules_hold(pin: Pin, timeout: float | None) -> bool:
+    """Whether `event` still gives the trajectory that the pinned one was, or was compared with."""
+    if pin.rules:
+        pin = replace(pin, exact=list(pin.rules[:1]), steady=list(pin.rules[1:]) or None)
+    return not pin.native and _check(pin, "event", timeout).status != "changed"
+
+
+def _check(pin: Pin, kernel: KernelSpec, timeout: float | None) -> PinCheck:
+    check = _run(pin, kernel, pin.exact, timeout)
+    # Only a library that is seen to differ is an excuse, and only for what it can explain.
+    if check.change and pin.steady is not None and maths_digest(pin.model) != pin.maths:
+        second = _run(pin, kernel, pin.steady, timeout)
+        return replace(check, status="last_bits", note=_LAST_BITS) if second.status == "same" else second
+    return check
+
+
+def _run(pin: Pin, kernel: KernelSpec, pinned: list[Checkpoint], timeout: float | None) -> PinCheck:
+    checkpoints, lane = digested(pin, kernel, pinned, timeout, steady_draws=pinned is pin.steady)
+    result = PinCheck(pin.model.name, pin.exact[-1].records, "changed")
+    if lane.refusal:
+        return replace(result, note=f"is now refused: {lane.refusal}")
+    change = _change(pinned, checkpoints)
+    if lane.failure and (change is None or lane.cause not in (Cause.BACK_IN_TIME, Cause.OVERRAN)):
+        return replace(result, note=f"the kernel {lane.failure}")
+    return replace(result, change=change, note=str(change)) if change else replace(result, status="same")
+
+
+def _change(pinned: list[Checkpoint], checkpoints: list[Checkpoint]) -> Change | None:
     agreed = Checkpoint(0, 0.0, "")
-    for then, now in zip_longest(pinned, checkpoints(model, kernel, counts, steady=steady)):
+    for then, now in zip_longest(pinned, checkpoints):
         if then != now:
             if then is None or not then.records:
                 return Change(agreed.records + 1, None, agreed.time, None)

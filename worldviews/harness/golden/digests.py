@@ -1,4 +1,4 @@
-"""Digests of a trajectory and of the maths library behind it. All of this is part of golden format 1."""
+"""Digests of a trajectory and of the maths library behind it. All of this is part of the golden format."""
 
 import hashlib
 import math
@@ -8,12 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from worldviews.kernels import Kernel, KernelSpec, kernel_maker
 from worldviews.model import Duration, Model
-from worldviews.runner import simulate
 from worldviews.streams import Clock, Draws
 from worldviews.streams.clock import Floats
-from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Record, Records
 
 _MOST_CHECKPOINTS = 64
@@ -33,7 +30,7 @@ class Checkpoint(NamedTuple):
     digest: str
 
 
-class _Digests:
+class Digests:
     """A sink that takes checkpoints at the given counts of records or, without those, at even steps."""
 
     def __init__(self, counts: Iterable[int] | None):
@@ -66,6 +63,9 @@ class _Digests:
     def _now(self) -> Checkpoint:
         return Checkpoint(self._records, self._time, self._hash.hexdigest())
 
+    def has_left(self, pinned: list[Checkpoint]) -> bool:
+        return self._records > pinned[-1].records or self._taken != pinned[: len(self._taken)]
+
     def checkpoints(self) -> list[Checkpoint]:
         """Those taken, and one at the end."""
         return self._taken if self._taken[-1:] == [self._now()] else [*self._taken, self._now()]
@@ -83,27 +83,16 @@ class _SteadyClock(Clock):
         return super().drawn(rounded * (1 + 2.0**-_STEADY_BITS / 3))
 
 
-class _OnSteadyDraws:
-    def __init__(self, kernel: Kernel):
-        self._kernel = kernel
-
-    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        draws.clock = _SteadyClock(draws.clock.unit, rounds=draws.clock.rounds)
-        self._kernel.run(model, draws, recorder)
-
-
-def checkpoints(
-    model: Model, kernel: KernelSpec, counts: Iterable[int] | None = None, *, steady: bool = False
-) -> list[Checkpoint]:
-    """Run a model and digest its trajectory. A `steady` run is the same with any maths library."""
-    instance, digests = kernel_maker(kernel, model)(), _Digests(counts)
-    simulate(model, _OnSteadyDraws(instance) if steady else instance, [digests], judged=True)
-    return digests.checkpoints()
+def steady(draws: Draws) -> None:
+    """Make `draws`, of which none has been taken, the same with any maths library."""
+    draws.clock = _SteadyClock(draws.clock.unit, rounds=draws.clock.rounds)
 
 
 def maths_digest(model: Model) -> str | None:
     """A digest of what the library's functions that `model` needs give here; `None` if it needs none."""
     durations = [duration for _, duration in model.durations() if duration.dist in _OF_THE_LIBRARY]
+    if any(source.profile for source in model.sources.values()):
+        durations.append(Duration(dist="exponential", mean=1))
     if not durations:
         return None
     # An even spread over (0, 1), with all bits in use, by exact arithmetic.

@@ -9,12 +9,15 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.golden.digests import Checkpoint
+from worldviews.harness.waivers import NOTHING, Waivers
 from worldviews.model import Model
 from worldviews.rules import fields, limits
+from worldviews.rules.records import EVENTS
 from worldviews.runner import prepare
 from worldviews.support.files import StrPath, read_text, whole_file
 
-FORMAT = 1
+FORMAT = 2  # written only if a pin has one of its keys
+_KEYS_OF_FORMAT_2 = ("waived", "native", "rules")
 _KEY = "golden_format"
 _LARGEST = 4 * limits.DATA_BYTES
 _WAY_OUT = "restore the file, or record it again"
@@ -28,6 +31,11 @@ class Pin:
     exact: list[Checkpoint]
     maths: str | None = None
     steady: list[Checkpoint] | None = None
+    waived: Waivers = NOTHING
+    """Its kinds of record and its servers are all that was digested."""
+    native: bool = False
+    rules: list[Checkpoint] | None = None
+    """If the trajectory is an outside kernel's own: the ends of the `exact` and `steady` runs of `event`."""
 
 
 def check_replaceable(path: StrPath) -> None:
@@ -38,11 +46,12 @@ def check_replaceable(path: StrPath) -> None:
 
 def write_pins(pins: list[Pin], path: StrPath) -> None:
     def lines(pin: Pin) -> str:
-        parts = vars(pin) | {"model": pin.model.to_dict()}
-        return ",\n  ".join(f'"{key}": {_compact(part)}' for key, part in parts.items() if part is not None)
+        parts = vars(pin) | {"model": pin.model.to_dict(), "waived": pin.waived.to_dict()}
+        return ",\n  ".join(f'"{key}": {_compact(part)}' for key, part in parts.items() if part)
 
+    number = FORMAT if any(getattr(pin, key) for pin in pins for key in _KEYS_OF_FORMAT_2) else 1
     with whole_file(path) as file:
-        file.write(f'{{"{_KEY}": {FORMAT}, "recorded_by": {_compact(_version())}, "pins": [\n')
+        file.write(f'{{"{_KEY}": {number}, "recorded_by": {_compact(_version())}, "pins": [\n')
         file.write(",\n".join(f" {{{lines(pin)}}}" for pin in pins) + "\n]}\n")
 
 
@@ -74,29 +83,37 @@ def read_pins(path: StrPath) -> list[Pin]:
 
 
 def _pin(keys: Any) -> Pin:
-    if not isinstance(keys, dict) or set(keys) not in (
-        {"model", "exact"},
-        {"model", "exact", "maths", "steady"},
-    ):
+    first_keys = set(keys).difference(_KEYS_OF_FORMAT_2) if isinstance(keys, dict) else None
+    if first_keys not in ({"model", "exact"}, {"model", "exact", "maths", "steady"}):
         raise ModelError(f"must have model and exact, and both or neither of maths and steady; {_WAY_OUT}")
     readers = {"model": _model, "exact": _checkpoints, "maths": fields.text, "steady": _checkpoints}
+    readers |= {"waived": _waivers, "native": fields.flag, "rules": fields.array(_checkpoint)}
     parts: dict[str, Any] = {key: fields.at(key, readers[key], value) for key, value in keys.items()}
     return Pin(**parts)
+
+
+def _waivers(keys: Any) -> Waivers:
+    if not isinstance(keys, dict) or not keys.keys() <= vars(NOTHING).keys():
+        raise refuse(keys, f"must be a table with some of {', '.join(vars(NOTHING))}; {_WAY_OUT}")
+    waivers = Waivers.of(**keys)
+    waivers.check_events(EVENTS)
+    return waivers
 
 
 def _model(keys: Any) -> Model:
     return prepare(Model.from_dict(keys))
 
 
-def _checkpoints(value: Any) -> list[Checkpoint]:
-    def checkpoint(entry: Any) -> Checkpoint:
-        if not isinstance(entry, list) or len(entry) != 3 or type(entry[1]) not in (int, float):
-            raise refuse(entry, f"must be a count of records, a time and a digest; {_WAY_OUT}")
-        if not 0 <= entry[1] < 1e300:
-            raise refuse(entry, f"has a time that no run has; {_WAY_OUT}")
-        return Checkpoint(fields.whole(0, 2**63)(entry[0]), float(entry[1]), fields.text(entry[2]))
+def _checkpoint(entry: Any) -> Checkpoint:
+    if not isinstance(entry, list) or len(entry) != 3 or type(entry[1]) not in (int, float):
+        raise refuse(entry, f"must be a count of records, a time and a digest; {_WAY_OUT}")
+    if not 0 <= entry[1] < 1e300:
+        raise refuse(entry, f"has a time that no run has; {_WAY_OUT}")
+    return Checkpoint(fields.whole(0, 2**63)(entry[0]), float(entry[1]), fields.text(entry[2]))
 
-    checkpoints = list(fields.array(checkpoint)(value))
+
+def _checkpoints(value: Any) -> list[Checkpoint]:
+    checkpoints = list(fields.array(_checkpoint)(value))
     if any(not 0 < a.records < b.records for a, b in pairwise(checkpoints)):
         raise ModelError(f"has its checkpoints out of order; {_WAY_OUT}")
     return checkpoints

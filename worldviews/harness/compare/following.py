@@ -1,0 +1,122 @@
+"""Follows lanes that have split, instant by instant, until their states part."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import itemgetter
+
+from worldviews.harness.compare.alignment import Alignment
+from worldviews.harness.compare.findings import Explanation
+from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.parting import Side, explain
+from worldviews.harness.compare.state import Condition, Entity, Row, State, rows
+from worldviews.trace.records import Names, Records
+
+
+class Follower:
+    """The `chunks` of a lane after the split, read an instant at a time. `last` is the chunk before them."""
+
+    def __init__(self, lane: Lane, chunks: Iterator[Records], last: Records, state: State | None):
+        self.lane = lane
+        self.state = state
+        self.recent = deque([last], 3)
+        self.instant: list[Row] = []
+        self._chunks = chunks
+        all_rows = (row for records in iter(self.read_chunk, None) for row in rows(records))
+        self._instants = (list(group) for _, group in groupby(all_rows, itemgetter(0)))
+        self.ahead: list[Row] = next(self._instants, [])
+
+    def read_chunk(self) -> Records | None:
+        if (chunk := next(self._chunks, None)) is not None:
+            self.recent.append(chunk)
+        return chunk
+
+    def advance(self, time: float) -> None:
+        """Go on to the next instant of any lane, in which this one may have no records."""
+        self.instant = []
+        if self.ahead and not self.ahead[0][0] > time:  # a time that is not a number moves on too
+            self.instant, self.ahead = self.ahead, next(self._instants, [])
+        if self.state is not None:
+            self.state.apply(self.instant)
+
+
+class Duo:
+    """Two followers, and what has been found between them so far.
+
+    A job or a server may be in different conditions for as long as the `tolerance`, and no longer.
+    """
+
+    def __init__(self, a: Follower, b: Follower, alignment: Alignment, names: Names, tolerance: float):
+        self.a, self.b, self.alignment = a, b, alignment
+        self.explanation: Explanation | None = None
+        self.parted = False
+        self._names, self._tolerance = names, tolerance
+        # When each came into which condition, in which follower, for those that the other has yet to reach.
+        self._apart: dict[Entity, list[tuple[float, Follower, Condition]]] = {}
+        self._since = math.inf  # no later than any of those times
+
+    def check(self, time: float, following: float) -> bool:
+        """Compare the instant at `time`. The result is whether the pair is still worth following."""
+        a, b, difference = self.a, self.b, self.alignment.difference
+        if a.state and b.state and (self._apart or a.instant != b.instant):
+            self._note(time, a.state, b.state)
+            if self._apart and self._is_over(self._since, following):
+                self._since = min(leads[0][0] for leads in self._apart.values())
+                self.parted = self._is_over(self._since, following)
+        if self.parted:
+            parted = [entity for entity, leads in self._apart.items() if leads[0][0] == self._since]
+            self._explain(self._since, time, sorted(parted))
+        elif difference and not self.explanation and self._is_over(difference.time, following):
+            self.parted = a.state is None
+            self._explain(difference.time, time, [])
+        return not self.parted
+
+    def _is_over(self, since: float, following: float) -> bool:
+        return not following - since <= self._tolerance
+
+    def _note(self, time: float, first: State, second: State) -> None:
+        for entity in first.changed.keys() | second.changed.keys():
+            leads = self._apart.pop(entity, [])
+            if first.get(entity) == second.get(entity):
+                continue
+            for follower, state in ((self.a, first), (self.b, second)):
+                if (condition := state.changed.get(entity)) is not None:
+                    others = [lead for lead in leads if lead[1] is not follower]
+                    reached = [lead[2] for lead in others]
+                    if condition in reached:
+                        leads = others[reached.index(condition) + 1 :]
+                    else:
+                        leads.append((time, follower, condition))
+            if leads:
+                self._apart[entity] = leads
+                self._since = min(self._since, leads[0][0])
+
+    def _explain(self, since: float, now: float, parted: list[Entity]) -> None:
+        def side(follower: Follower) -> Side:
+            conditions = {}
+            for entity in parted:  # a job that has left is no longer in the state
+                own = [lead[2] for lead in self._apart[entity] if lead[1] is follower]
+                conditions[entity] = (
+                    own[-1] if own else follower.state.get(entity) if follower.state else None
+                )
+            return Side(follower.lane, Records.join(follower.recent), conditions)
+
+        self.explanation = explain(side(self.a), side(self.b), since, now, self._tolerance, self._names)
+
+
+def follow(followers: Sequence[Follower], duos: Sequence[Duo]) -> None:
+    """Read all followers to their ends."""
+
+    def next_time() -> float:
+        return min([follower.ahead[0][0] for follower in followers if follower.ahead], default=math.inf)
+
+    following = next_time()
+    while duos and any(follower.ahead for follower in followers):
+        time = following
+        for follower in followers:
+            follower.advance(time)
+        following = next_time()
+        duos = [duo for duo in duos if duo.check(time, following)]
+    while followers:  # in turns, so that no lane gets far ahead of its yardsticks
+        followers = [follower for follower in followers if follower.read_chunk() is not None]

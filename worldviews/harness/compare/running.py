@@ -1,0 +1,232 @@
+"""Lanes that run a kernel, and hold it to the ends of its run."""
+
+import math
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from greenlet import GreenletExit, getcurrent, greenlet
+
+from worldviews.errors import ModelError, Unsupported
+from worldviews.harness.audit import Auditor, unlogged
+from worldviews.harness.compare.findings import Cause, KernelRun
+from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.origins import origin_of, trace_origins
+from worldviews.harness.waivers import NOTHING, Waivers
+from worldviews.kernels import Kernel
+from worldviews.kernels.command import Command, CommandFailed, CommandTimedOut
+from worldviews.kernels.registry import is_built_in
+from worldviews.model import Model
+from worldviews.rules.records import EXIT
+from worldviews.runner import simulate
+from worldviews.streams import Clock, Draws
+from worldviews.support.tables import exact
+from worldviews.trace.recorder import Recorder, Sink
+from worldviews.trace.records import Names, Records, by_kind
+
+TIMEOUT = 60.0
+_RINGS = 4
+_LEAVES = by_kind(lambda kind: kind.leaves)
+
+
+class _Silent(BaseException):
+    """Raised inside a kernel that has gone quiet. Not an `Exception`, so that it is not caught there."""
+
+
+class RunningLane(Lane):
+    """`run` in a greenlet, which is suspended in mid-loop whenever it passes a chunk to its sink."""
+
+    def __init__(
+        self, name: str, run: Callable[[Sink], object], timeout: float | None, names: Names | None = None
+    ):
+        super().__init__(name, iter(self._advance, None), names)
+        self._greenlet = greenlet(lambda: run(self._hand_over))
+        self._timeout = timeout
+
+    def written(self) -> object:
+        """What changes for as long as the run is alive."""
+        return self.records
+
+    def _hand_over(self, records: Records) -> None:
+        self._reader.switch(records)
+
+    def _advance(self) -> Records | None:
+        if self._greenlet.dead:
+            return None
+        self._reader = self._greenlet.parent = getcurrent()
+        try:
+            with _alarm(self._timeout, self.written):
+                records: Records | None = self._greenlet.switch()
+                return records if isinstance(records, Records) else None
+        except (MemoryError, Unsupported):
+            raise
+        except CommandFailed as error:
+            self.fail(Cause.TIMED_OUT if isinstance(error, CommandTimedOut) else Cause.RAISED, error.problem)
+        except ModelError as error:
+            self.refusal = error
+            self.fail(Cause.REFUSED, f"refused the model: {error}")
+        except _Silent:
+            self.fail(Cause.TIMED_OUT, f"ran long: it passed on no records for {self._timeout:g} seconds")
+        except (Exception, SystemExit) as error:
+            self.raised = type(error).__name__
+            self.fail(Cause.RAISED, f"raised {self.raised}: {error} ({origin_of(error)})")
+        return None
+
+    def close(self) -> None:
+        if self._greenlet:  # started and not dead
+            self._reader = self._greenlet.parent = getcurrent()
+            try:
+                with _alarm(self._timeout, self.written):
+                    self._greenlet.throw(GreenletExit)
+            except (Exception, _Silent):
+                pass  # the verdict is in; how a kernel takes being abandoned has no bearing on it
+
+
+class KernelLane(RunningLane):
+    """A kernel on a model. With `traced`, the records of an outside kernel get their origins.
+
+    `adjust` sees the draws before the kernel does.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        make: Callable[[], Kernel],
+        model: Model,
+        replication: int = 0,
+        *,
+        timeout: float | None,
+        waivers: Waivers = NOTHING,
+        native: bool = False,
+        audit: bool = False,
+        cost: bool = False,
+        traced: bool = False,
+        most: float = math.inf,
+        adjust: Callable[[Draws], None] | None = None,
+    ):
+        super().__init__(
+            name,
+            lambda sink: simulate(model, self, [sink], replication, judged=True),
+            timeout,
+            Names.of(model),
+        )
+        self._make, self._most, self._metered, self._adjust = make, most, cost, adjust
+        self._kernel: Kernel | None = None
+        self._recorder: Recorder | None = None
+        self._cost: Any = None
+        self._origins: dict[int, str] | None = {} if traced and not is_built_in(name) else None
+        self._most_jobs = np.array([source.jobs for source in model.sources.values()] + [0], np.float64)
+        self._made = np.zeros(len(self._most_jobs), np.int64)
+        self._gone = 0
+        clock = Clock.of(model)
+        self._end = max(clock.time(clock.ticks(model.until)), 0.0 if clock.rounds else model.until or 0.0)
+        self._departures_left = model.departures
+        self._tolerance = waivers.tolerance
+        self._auditor: Auditor | None = None
+        self._unaudited: str | None = None
+        if audit:
+            # Waivers excuse a built-in kernel nothing: it is the yardstick of the others.
+            self._audit(model, replication, native, NOTHING if is_built_in(name) else waivers)
+
+    def _audit(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
+        if needed := unlogged(model, waivers.events):
+            self._unaudited = f"the auditor needs its {', '.join(needed)} records too"
+            return
+        self._auditor = Auditor(
+            model,
+            native=native or waivers.any_order,
+            replication=replication,
+            tolerance=waivers.tolerance,
+            any_server=waivers.any_server,
+            events=waivers.events,
+        )
+        self.sinks.append(self._auditor)
+
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+        self._recorder, recorder.most = recorder, self._most
+        self._kernel = kernel = self._make()
+        if isinstance(kernel, Command):
+            kernel.timeout = self._timeout
+        elif self._origins is not None:
+            trace_origins(recorder, self._origins)
+        if self._metered:
+            from worldviews.harness.compare.cost import metered
+
+            self._cost = metered(kernel)
+        if self._adjust:
+            self._adjust(draws)
+        kernel.run(model, draws, recorder)
+
+    def written(self) -> object:
+        if isinstance(self._kernel, Command):
+            return object()  # it times its program itself, in any thread
+        return self._recorder and self._recorder.count
+
+    def _hand_over(self, records: Records) -> None:
+        if self._origins:
+            indices = range(self.records, self.records + len(records))
+            self.origins.append((records, [self._origins.pop(index, "") for index in indices]))
+        elif self.origins:
+            self.origins.clear()
+        super()._hand_over(records)
+
+    def _check(self, records: Records) -> None:
+        super()._check(records)
+        np.maximum.at(self._made, records.source, records.job * (records.source >= 0))
+        self._gone += int(_LEAVES[records.event].sum())
+        if (self._made > self._most_jobs).any():
+            first = int(((records.job > self._most_jobs[records.source]) & (records.source >= 0)).argmax())
+            self.fail(Cause.OVERRAN, "ran long: it made more jobs than a source has", first)
+        elif self._gone > self._made.sum():
+            self.fail(Cause.OVERRAN, "ran long: more jobs have left than were made")
+        if self._departures_left:
+            exits = records.time[records.event == EXIT][: self._departures_left]
+            self._departures_left -= len(exits)
+            if not self._departures_left:
+                self._end = min(self._end, float(exits[-1]))
+        if records.time[-1] > self._end + self._tolerance:
+            first = int((records.time > self._end + self._tolerance).argmax())
+            late, end = exact(float(records.time[first])), exact(self._end)
+            self.fail(Cause.OVERRAN, f"ran long: it wrote a record at {late}, after the end at {end}", first)
+
+    def report(self) -> KernelRun:
+        broken = None if self.refusal or self._auditor is None else tuple(self._auditor.finish())
+        return replace(
+            super().report(),
+            cost=self._cost and asdict(self._cost),
+            violations=None if broken is None else tuple(map(str, broken)),
+            broken=broken or (),
+            unaudited=self._unaudited,
+        )
+
+
+@contextmanager
+def _alarm(seconds: float | None, written: Callable[[], object]) -> Iterator[None]:
+    """Raise `_Silent` once `written` has stood still for `seconds`.
+
+    It does so only where the platform and the thread allow, and no other alarm is set.
+    """
+    available = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
+    if not seconds or not available or signal.getitimer(signal.ITIMER_REAL)[0]:
+        yield
+        return
+    # Several rings must pass in silence, so that the one after a suspension of the process is harmless.
+    counts = deque([written()], _RINGS + 1)
+
+    def ring(*_: Any) -> None:
+        counts.append(written())
+        if counts.count(counts[0]) > _RINGS:
+            raise _Silent
+
+    previous = signal.signal(signal.SIGALRM, ring)
+    signal.setitimer(signal.ITIMER_REAL, seconds / _RINGS, seconds / _RINGS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)

@@ -9,7 +9,7 @@ from small_models import cycle, exponential, one_station
 
 import worldviews
 from worldviews.kernels.compiled.statistics.totals import CompiledTotals
-from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
+from worldviews.rules.records import ARRIVE, EXIT, FINISH, ON, START
 from worldviews.stats.statistics import Statistics
 from worldviews.stats.totals import Totals
 from worldviews.trace.records import CHUNK, Records
@@ -82,7 +82,7 @@ def test_a_copy_goes_its_own_way(duplicate):
     assert (first.summary(), second.summary()) == (before, plain.summary())
 
 
-@pytest.mark.parametrize("row", [(0, 12, 0, 0, 0, 1), (0, ARRIVE, 1, 0, 0, 1), (0, ARRIVE, 0, 0, -1, 1)])
+@pytest.mark.parametrize("row", [(0, ON, 0, 1, -1, 0), (0, 99, 0, 0, 0, 1), (0, ARRIVE, 1, 0, 0, 1), (0, ARRIVE, 0, 0, -1, 1)])
 def test_records_of_another_model_are_refused(row):
     with pytest.raises(ValueError, match="that the model does not have"):
         Statistics(one_station(), CompiledTotals)(Records.from_rows([row]))

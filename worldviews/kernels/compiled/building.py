@@ -1,25 +1,37 @@
 """Lays a model out as the structs of a simulation at time 0."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from math import inf
+from typing import Any
+
+import numpy as np
 
 from worldviews import model as spec
 from worldviews.errors import ModelError
 from worldviews.kernels.compiled import state as s
 from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Supplies
-from worldviews.model.endings import can_deadlock
+from worldviews.model.endings import can_deadlock, can_stall
 from worldviews.model.spec import Routed
+from worldviews.rules.steps import timed_order
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
 
 _NO_LIMIT = 1 << 62
 _STEP_REQUESTS = 64  # more than one step can make
 _DISCIPLINES = {"fifo": s.FIFO, "lifo": s.LIFO, "priority": s.PRIORITY, "edd": s.EDD, "spt": s.SPT}
-_FATES = {"resume": s.RESUME, "restart": s.RESTART, "resample": s.RESAMPLE, "scrap": s.SCRAP_JOB}
+_FATES = {
+    "resume": s.RESUME,
+    "restart": s.RESTART,
+    "resample": s.RESAMPLE,
+    "scrap": s.SCRAP,
+    "finish": s.OVERTIME,
+}
 _STEPS = {
     "finish": s.FINISH_STEP,
     "repair_end": s.REPAIR_END_STEP,
     "fail": s.FAIL_STEP,
+    "shift": s.SHIFT_STEP,
     "arrive": s.ARRIVE_STEP,
 }
 
@@ -27,6 +39,15 @@ _STEPS = {
 def build(model: spec.Model, draws: Draws, supplies: Supplies) -> s.Simulation:
     """The simulation of `model`, whose memory belongs to `supplies`."""
     return _Builder(model, draws, supplies).simulation()
+
+
+def _places(numbers: Iterable[float]) -> dict[float, int]:
+    return {number: place for place, number in enumerate(sorted(set(numbers)))}
+
+
+def _own(part: Any, owner: Any) -> None:
+    """Let a timer or a ticket lead to its owner."""
+    part.owner.job = address(owner)  # whatever it is: the fields share their place
 
 
 class _Builder:
@@ -45,43 +66,83 @@ class _Builder:
             key: supplies.keep(s.Crew(index=index, free=size))
             for index, (key, size) in enumerate(sizes.items())
         }
+        self.stores = {
+            name: supplies.keep(s.Store(level=level, is_pool=name in model.pools))
+            for name, level in {**model.pools, **model.stocks}.items()
+        }
+        self.priorities = _places(table.priority for table in model.sources.values())
+        self.ranks = _places(table.rank for table in model.stations.values())
+        # For each step, in the order of `ties`: its timers in the order in which they fire.
+        self.timers: dict[str, list[list[s.Timer]]] = {step: [] for step in timed_order(model.ties)}
 
     def simulation(self) -> s.Simulation:
         model, supplies = self.model, self.supplies
         sources = [self.source(index, name) for index, name in enumerate(model.sources)]
         for name, station in self.stations.items():
             self.furnish(station, name)
+        groups = [self.group(index, names) for index, names in enumerate(model.jockeying)]
+        open_ended = model.until is None
         sim = s.Simulation(
             stations=supplies.pointers(list(self.stations.values())),
             sources=supplies.pointers(sources),
             crews=supplies.pointers(list(self.crews.values())),
+            groups=supplies.pointers(groups),
             station_count=len(self.stations),
             source_count=len(sources),
-            requests=supplies.keep((s.Request * (_STEP_REQUESTS + len(sources)))()),
+            requests=supplies.keep((s.Request * (_STEP_REQUESTS + len(sources) + len(self.stations)))()),
             until=self.draws.clock.ticks(model.until),
-            open_ended=model.until is None,
+            open_ended=open_ended,
             exits_left=model.departures or _NO_LIMIT,
-            alive=len(sources),
-            can_deadlock=model.until is None and can_deadlock(model),
+            running_sources=len(sources),
+            can_deadlock=open_ended and can_deadlock(model),
+            can_stall=open_ended and can_stall(model),
             rounds=self.draws.clock.rounds,
+            has_other_timers=bool(self.timers["fail"] or self.timers["shift"]),
         )
-        # The timers of time 0 are set in one go, with no pause to grow in.
-        supplies.heap(sim.timers, len(sources) + sum(x.server_count for x in self.stations.values()))
-        supplies.heap(sim.patiences)
-        supplies.heap(sim.later)
-        for crew in self.crews.values():
-            supplies.heap(crew.ready)
-        for bits in (sim.admits, sim.starts, sim.preempts, sim.losses):
+        self.timers["finish"].reverse()  # the last station first
+        supplies.tournament(sim, [t for places in self.timers.values() for place in places for t in place])
+        for heap in (sim.patiences, sim.later, *(crew.ready for crew in self.crews.values())):
+            supplies.heap(heap)
+        for bits in (sim.admits, sim.starts, sim.preempts, sim.jockeys, sim.losses):
             supplies.bits(bits, len(self.stations))
         for bits in (sim.repair_starts, sim.crew_starts):
             supplies.bits(bits, len(self.crews))
         supplies.jobs(sim)
+        if self.stores:
+            self.stock_up(sim)
         return sim
 
-    def rank(self, step: str, place: int, server: int = 0) -> int:
-        return s.rank_of(self.model.ties.index(step), place, server, _STEPS[step])
+    def enter(self, step: str, timers: list[tuple[s.Timer, Any]]) -> None:
+        """The timers of one station or source for `step`, each with its owner."""
+        for timer, owner in timers:
+            _own(timer, owner)
+            timer.step = _STEPS[step]
+        self.timers[step].append([timer for timer, _ in timers])
 
-    def durations(self, *path: str) -> s.Stream:
+    def stock_up(self, sim: s.Simulation) -> None:
+        takers: dict[str, list[s.Station]] = {name: [] for name in self.stores}
+        for name, table in self.model.stations.items():
+            for taken in table.take:
+                takers[taken].append(self.stations[name])
+        for name, store in self.stores.items():
+            store.set(takers=self.supplies.pointers([*takers[name], None]))
+        self.supplies.heap(sim.takers, len(self.stations))  # one step may put them all in
+        self.supplies.lots(sim, max(len(table.take) for table in self.model.stations.values()))
+
+    def lots(self, units: Mapping[str, int]) -> s.Lot | None:
+        first = None
+        for name, count in units.items():
+            first = self.supplies.keep(s.Lot(next=first, store=self.stores[name], units=count))
+        return first
+
+    def group(self, index: int, names: Iterable[str]) -> s.Group:
+        stations = [self.stations[name] for name in names]
+        group = s.Group(index=index, size=len(stations), stations=self.supplies.pointers(stations))
+        for station in stations:
+            station.set(group=group)
+        return self.supplies.keep(group)
+
+    def durations(self, *path: str | int) -> s.Stream:
         return self.supplies.stream(self.draws.durations(*path))
 
     def route(self, route: s.Route, table: Routed, *path: str) -> None:
@@ -107,14 +168,14 @@ class _Builder:
             limit=table.limit or _NO_LIMIT,
             batch=table.batch,
             batch_left=table.batch,
-            priority=table.priority,
+            priority=self.priorities[table.priority],
+            resident=table.resident,
             gaps=self.supplies.stream(self.draws.gaps(name)),
             dues=None if table.due is None else self.durations("sources", name, "due"),
-            rank=self.rank("arrive", index),
             burst=self.draws.burst(name),
             supply=self.supplies.register(refuse),
         )
-        source.timer.owner.source = address(source)  # type: ignore[assignment]
+        self.enter("arrive", [(source.timer, source)])
         self.route(source.route, table, "sources", name)
         return self.supplies.keep(source)
 
@@ -125,7 +186,15 @@ class _Builder:
         def path(replaced: object) -> tuple[str, ...]:
             return ("stations", name, "by_source", source) if replaced else ("stations", name)
 
-        visit = s.Visit(services=self.durations(*path(own and own.service), "service"))
+        visit = s.Visit()
+        if table.service_by_server is None:
+            visit.set(services=self.durations(*path(own and own.service), "service"))
+        if chances := table.balk_of(source):
+            visit.set(
+                balks=self.supplies.stream(self.draws.uniforms(*path(own and own.balk), "balk")),
+                chances=self.supplies.keep(np.array(chances, np.float64)),
+                last_chance=len(chances) - 1,
+            )
         if table.patience_of(source) is not None:
             visit.set(patiences=self.durations(*path(own and own.patience), "patience"))
         self.route(visit.route, table.route_of(source), *path(own and own.has_route))
@@ -135,38 +204,75 @@ class _Builder:
         table, supplies = self.model.stations[name], self.supplies
         visit = self.visit(name, "")
         station.set(
-            capacity=int(min(table.capacity, _NO_LIMIT)),
+            capacity=0 if table.capacity == inf else int(table.capacity),
             discipline=_DISCIPLINES[table.discipline],
             crew=None if table.crew is None else self.crews["crews", table.crew],
             visit=visit,
             unlimited=table.servers == inf,
             blocks=table.when_full == "block",
+            takes=self.lots(table.take),
+            gives=self.lots(table.give),
+            rank=self.ranks[table.rank],
         )
-        station.ready.owner.station = address(station)  # type: ignore[assignment]
+        _own(station.ready, station)
         for line in (station.line, station.blocked_at_door, station.loose_at_door):
-            line.set(next=line, previous=line, order=s.LAST_RANK)
+            line.set(next=line, previous=line, order=s.LAST)
         supplies.heap(station.sorted)
+        if table.take:
+            supplies.heap(station.supplied)
         if table.by_source:
             visits = [self.visit(name, x) if x in table.by_source else visit for x in self.model.sources]
             station.set(by_source=supplies.pointers(visits))
         if table.preempt is not None:
             station.set(preempts=True, preempt_fate=_FATES[table.preempt])
             supplies.heap(station.serving)
+        if table.shifts is not None:
+            self.roster(station, name, table.shifts)
+        servers = self.staff(station, table)
+        if table.service_by_server is not None:
+            station.draws_at_start = True
+            for index, server in enumerate(servers):
+                server.set(services=self.durations("stations", name, "service_by_server", index))
+        if table.breakdown is not None:
+            self.wear(station, name, table.breakdown, servers)
 
+    def staff(self, station: s.Station, table: spec.Station) -> list[s.Server]:
+        supplies = self.supplies
         servers: list[s.Server] = supplies.keep([])
 
         def add_servers() -> None:
             """Called again only for `inf` servers, when all that there are so far are taken."""
             known = len(servers)
             count = max(2 * known, FIRST_ROOM) if station.unlimited else int(table.servers)
-            servers.extend(self.server(station, number) for number in range(known + 1, count + 1))
-            station.set(servers=supplies.pointers(servers), server_count=count)
-            supplies.bits(station.idle, count, range(known, count))
+            for number in range(known + 1, count + 1):
+                servers.append(s.Server(station=station, number=number))
+                _own(servers[-1].finish_ticket, servers[-1])
+            on_duty = count if table.shifts is None else table.shifts.servers[0]
+            station.set(servers=supplies.pointers(servers), server_count=count, on_duty=on_duty)
+            supplies.bits(station.idle, count, range(known, on_duty))
 
         station.supply = supplies.register(add_servers)
         add_servers()
-        if table.breakdown is not None:
-            self.wear(station, name, table.breakdown, servers)
+        if station.unlimited:
+            supplies.heap(station.finishes)
+            self.enter("finish", [(station.first_finish, None)])
+        else:
+            self.enter("finish", [(server.finish, server) for server in servers])
+        return servers
+
+    def roster(self, station: s.Station, name: str, table: spec.Shifts) -> None:
+        ahead = list(accumulate(reversed(table.servers), max))[::-1]
+        shifts = s.Shifts(
+            count=len(table.servers),
+            servers=self.supplies.keep(np.array(table.servers, np.int64)),
+            most_ahead=self.supplies.keep(
+                np.array(ahead[:1] * len(ahead) if table.repeat else ahead, np.int64)
+            ),
+            lengths=self.supplies.stream(self.draws.shifts(name)),
+            fate=_FATES[table.job],
+        )
+        station.set(shifts=self.supplies.keep(shifts))
+        self.enter("shift", [(shifts.timer, station)])
 
     def wear(self, station: s.Station, name: str, table: spec.Breakdown, servers: list[s.Server]) -> None:
         path = ("stations", name, "breakdown")
@@ -184,11 +290,5 @@ class _Builder:
             repair_crew=self.crews[("stations", name) if table.crew is None else ("crews", table.crew)],
             failure_fate=_FATES[table.job],
         )
-
-    def server(self, station: s.Station, number: int) -> s.Server:
-        server = s.Server(station=station, number=number)
-        server.finish_rank = self.rank("finish", len(self.stations) - 1 - station.index, number)
-        server.fail_rank = self.rank("fail", station.index, number)
-        server.repair_rank = self.rank("repair_end", station.index, number)
-        server.timer.owner.server = server.failure.owner.server = address(server)  # type: ignore[assignment]
-        return server
+        self.enter("fail", [(server.failure, server) for server in servers])
+        self.enter("repair_end", [(x.repair, x) for x in servers])

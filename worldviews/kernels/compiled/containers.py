@@ -2,8 +2,8 @@
 
 from math import inf
 
-from worldviews.kernels.compiled.jit.structs import Inline, Row, lowest_bit
-from worldviews.kernels.compiled.state import LAST_RANK, Bits, Entry, Heap, Job, Simulation, Stream, Ticket
+from worldviews.kernels.compiled.jit.structs import Inline, Row, lowest_bit, seldom
+from worldviews.kernels.compiled.state import LAST, Bits, Entry, Heap, Job, Simulation, Stream, Ticket
 
 
 def request(sim: Simulation, supply: int) -> None:
@@ -36,19 +36,21 @@ def write(sim: Simulation, event: int, station: int, server: int, source: int, j
 # Heaps
 
 
-def push(sim: Simulation, heap: Heap, ticket: Ticket, key: float, rank: int) -> None:
+@seldom
+def push(sim: Simulation, heap: Heap, ticket: Ticket, key: float, turn: int) -> None:
     heap.size += 1
     _seal(heap.entries[heap.size + 1])
-    _rise(heap.entries, heap.size, ticket, key, rank)
+    _rise(heap.entries, heap.size, ticket, key, turn)
     if heap.size == heap.room:
         request(sim, heap.supply)
 
 
+@seldom
 def remove(heap: Heap, ticket: Ticket) -> None:
     """Take an entry out for good, so that cancelled timers leave nothing behind."""
     entries, hole, size = heap.entries, ticket.position, heap.size - 1
     last = entries[size + 1]
-    moved, key, rank = last.ticket, last.key, last.rank
+    moved, key, turn = last.ticket, last.key, last.turn
     _seal(last)
     heap.size = size
     if hole <= size:
@@ -58,59 +60,72 @@ def remove(heap: Heap, ticket: Ticket) -> None:
             child = 2 * hole
             left, right = entries[child], entries[child + 1]
             child += right.key < left.key
-            if right.key == left.key and right.rank < left.rank:
+            if right.key == left.key and right.turn < left.turn:
                 child += 1
             lower = entries[child]
-            put(entries, hole, lower.ticket, lower.key, lower.rank)
+            put(entries, hole, lower.ticket, lower.key, lower.turn)
             hole = child
-        _rise(entries, hole, moved, key, rank)
+        _rise(entries, hole, moved, key, turn)
     ticket.position = 0
 
 
-def _rise(entries: Row[Inline[Entry]], hole: int, ticket: Ticket, key: float, rank: int) -> None:
-    while hole > 1 and _before(key, rank, entries[hole >> 1]):
+def _rise(entries: Row[Inline[Entry]], hole: int, ticket: Ticket, key: float, turn: int) -> None:
+    while hole > 1 and _before(key, turn, entries[hole >> 1]):
         parent = entries[hole >> 1]
-        put(entries, hole, parent.ticket, parent.key, parent.rank)
+        put(entries, hole, parent.ticket, parent.key, parent.turn)
         hole >>= 1
-    put(entries, hole, ticket, key, rank)
+    put(entries, hole, ticket, key, turn)
 
 
-def _before(key: float, rank: int, entry: Entry) -> bool:
-    return (key < entry.key) | ((key == entry.key) & (rank < entry.rank))
+def _before(key: float, turn: int, entry: Entry) -> bool:
+    return (key < entry.key) | ((key == entry.key) & (turn < entry.turn))
 
 
-def put(entries: Row[Inline[Entry]], position: int, ticket: Ticket, key: float, rank: int) -> None:
+def put(entries: Row[Inline[Entry]], position: int, ticket: Ticket, key: float, turn: int) -> None:
     entry = entries[position]
-    entry.key, entry.rank, entry.ticket = key, rank, ticket
+    entry.key, entry.turn, entry.ticket = key, turn, ticket
     ticket.position = position
 
 
 def _seal(entry: Entry) -> None:
-    entry.key, entry.rank = inf, LAST_RANK
+    entry.key, entry.turn = inf, LAST
 
 
 # Sets of small numbers
 
 
+def has_any(bits: Bits) -> bool:
+    return bits.first | bits.others != 0
+
+
+def include(bits: Bits, number: int, is_in: bool) -> None:
+    """Add `number` or take it out, with no branch on `is_in`."""
+    if number < 64:
+        bits.first = bits.first & ~(1 << number) | is_in << number
+    else:
+        _include_other(bits, number, is_in)
+
+
+@seldom
+def _include_other(bits: Bits, number: int, is_in: bool) -> None:
+    index, bit, group, mark = number >> 6, number & 63, number >> 12, number >> 6 & 63
+    bits.others += is_in - (bits.words[index] >> bit & 1)
+    bits.words[index] = bits.words[index] & ~(1 << bit) | is_in << bit
+    bits.summary[group] = bits.summary[group] & ~(1 << mark) | (bits.words[index] != 0) << mark
+
+
 def add(bits: Bits, number: int) -> None:
-    word = bits.words[number >> 6]
-    bits.count += ~word >> (number & 63) & 1
-    bits.words[number >> 6] = word | 1 << (number & 63)
-    bits.summary[number >> 12] |= 1 << (number >> 6 & 63)
+    include(bits, number, True)
 
 
 def discard(bits: Bits, number: int) -> None:
-    """Take out a number that is there."""
-    word = bits.words[number >> 6] & ~(1 << (number & 63))
-    bits.count -= 1
-    bits.words[number >> 6] = word
-    bits.summary[number >> 12] &= ~((word == 0) << (number >> 6 & 63))
+    include(bits, number, False)
 
 
 def lowest(bits: Bits) -> int:
     """The lowest number of a set that is not empty."""
-    if bits.words[0]:
-        return lowest_bit(bits.words[0])
+    if bits.first:
+        return lowest_bit(bits.first)
     group = 0
     while not bits.summary[group]:
         group += 1

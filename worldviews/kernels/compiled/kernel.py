@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -15,29 +16,53 @@ from worldviews.kernels.compiled.state import Request, Simulation
 from worldviews.kernels.compiled.statistics.totals import CompiledTotals, load_totals
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
-from worldviews.rules.terms import BASE_TERMS
+from worldviews.model.usage import not_understood
+from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, DTYPES, Records
 
 _OVERRUN = 8  # more records than the step that fills a chunk can write
+# These only shape the draws.
+_DRAWN = terms(source="profile last", profile="expected lengths repeat scale", duration="dist=sum,mixture of")
+# A model that keeps to these, with finitely many servers, sets no `Rare` field that matters.
+_PLAIN = (
+    {term for term in BASE_TERMS if term.startswith(("top.", "duration."))}
+    | _DRAWN
+    | terms(source="interarrival first times batch limit priority to", station="service servers to")
+)
 
 
-def load_code() -> Callable[[int], int]:
-    """The compiled loop. The statistics are loaded with it, so that no run pays for a compile."""
-    loop = machine_code(advance, "the compiled kernel")
+def load_code(*, plain: bool = False) -> Callable[[int], int]:
+    """The compiled loop. All other code is loaded with it, so that no run pays for a compile."""
+    full = machine_code(advance, "the compiled kernel")
+    short = machine_code(advance, "its version for plain models", plain=True)
     load_totals()
-    return loop
+    return short if plain else full
+
+
+def _is_plain(model: Model) -> bool:
+    return not not_understood(model, _PLAIN) and all(x.servers < inf for x in model.stations.values())
 
 
 class CompiledKernel:
     """The loop comes back to Python after at most a chunk of records, which is when Ctrl-C is answered."""
 
-    understands = BASE_TERMS
+    understands = (
+        BASE_TERMS
+        | _DRAWN
+        | terms(
+            top="pools stocks jockeying",
+            source="resident",
+            station="take give rank balk shifts service_by_server",
+            by_source="balk",
+            shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
+        )
+    )
     fast_totals = CompiledTotals
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        loop = load_code()
+        loop = load_code(plain=model.derived(_is_plain))
         with closing(Supplies()) as supplies:
             sim = build(model, draws, supplies)
             page = _Page(sim, draws.clock)

@@ -1,19 +1,16 @@
-"""The compiled loop: which step comes next, when the clock moves, and when the run ends."""
+"""The compiled loop: which step comes next, and when the clock moves."""
 
 from math import inf
 
-from worldviews.kernels.compiled import steps
-from worldviews.kernels.compiled.containers import lowest, remove
-from worldviews.kernels.compiled.moves import is_stuck, set_arrival, set_failure
-from worldviews.kernels.compiled.patience import gather
-from worldviews.kernels.compiled.state import (
-    ARRIVE_STEP,
-    CALENDAR,
-    FAIL_STEP,
-    FINISH_STEP,
-    Simulation,
-    step_of,
-)
+from worldviews.kernels.compiled import shifts, state, steps
+from worldviews.kernels.compiled.containers import draw, has_any, lowest
+from worldviews.kernels.compiled.endings import has_ended
+from worldviews.kernels.compiled.jit.structs import NULL
+from worldviews.kernels.compiled.jockeying import jockey
+from worldviews.kernels.compiled.moves import set_arrival
+from worldviews.kernels.compiled.patience import first_patience, gather
+from worldviews.kernels.compiled.state import Simulation, Timer
+from worldviews.kernels.compiled.timers import earliest, set_timer
 from worldviews.trace.records import CHUNK
 
 
@@ -22,42 +19,55 @@ def advance(sim: Simulation) -> int:
     if not sim.begun:
         _begin(sim)
     while sim.written < CHUNK and not sim.requested:
-        timer, patience = sim.timers.entries[1], sim.patiences.entries[1]
+        timer, starter = earliest(sim), NULL
         if sim.creating:
             steps.arrive(sim, sim.creating)
-        elif timer.key <= sim.now:
-            step, owner = step_of(timer.rank), timer.ticket.owner
-            remove(sim.timers, timer.ticket)
-            if step == FINISH_STEP:
-                steps.finish(sim, owner.server)
-            elif step == ARRIVE_STEP:
-                sim.creating = owner.source
-            elif step == FAIL_STEP:
-                steps.fail(sim, owner.server)
-            else:
-                steps.repair_end(sim, owner.server)
-        elif sim.admits.count:
+        elif sim.changing:
+            shifts.change_duty(sim, sim.changing)
+        elif timer.due <= sim.now:
+            _fire(sim, timer)
+        elif has_any(sim.admits):
             steps.admit(sim, sim.stations[lowest(sim.admits)])
-        elif sim.repair_starts.count:
+        elif has_any(sim.repair_starts):
             steps.repair_start(sim, sim.crews[lowest(sim.repair_starts)])
-        elif sim.starts.count:
-            steps.start(sim, sim.stations[lowest(sim.starts)])
-        elif sim.crew_starts.count:
-            steps.start_with_crew(sim, sim.crews[lowest(sim.crew_starts)])
-        elif sim.preempts.count:
+        elif has_any(sim.starts):
+            starter = sim.stations[lowest(sim.starts)]
+        elif has_any(sim.crew_starts):
+            starter = steps.win_crew(sim, sim.crews[lowest(sim.crew_starts)])
+        elif sim.takers.size:
+            starter = steps.win_units(sim)
+        elif has_any(sim.preempts):
             steps.preempt(sim, sim.stations[lowest(sim.preempts)])
+        elif has_any(sim.jockeys):
+            jockey(sim, sim.groups[lowest(sim.jockeys)])
         elif sim.later.size and (sim.gathering or not sim.patiences.size):
             gather(sim)
-        elif patience.key <= sim.now:
-            steps.renege(sim, patience.ticket.owner.job)
-        elif sim.losses.count:
+        elif first_patience(sim) <= sim.now:
+            steps.renege(sim, sim.patiences.entries[1].ticket.owner.job)
+        elif has_any(sim.losses):
             steps.lose(sim, sim.stations[lowest(sim.losses)])
         else:
-            time = timer.key if timer.key < patience.key else patience.key
-            if time > sim.until or time == inf or _has_ended(sim):
+            time = first_patience(sim) if first_patience(sim) < timer.due else timer.due
+            if time > sim.until or time == inf or has_ended(sim):
                 return 1
             sim.now = time
+        if starter:
+            steps.start(sim, starter)
     return 0
+
+
+def _fire(sim: Simulation, timer: Timer) -> None:
+    """Each step sets or cancels its own timer."""
+    if timer.step == state.FINISH_STEP:
+        steps.finish(sim, timer.owner.server)
+    elif timer.step == state.ARRIVE_STEP or not sim.has_other_timers:
+        sim.creating = timer.owner.source
+    elif timer.step == state.FAIL_STEP:
+        steps.fail(sim, timer.owner.server)
+    elif timer.step == state.REPAIR_END_STEP:
+        steps.repair_end(sim, timer.owner.server)
+    else:
+        shifts.begin_shift(sim, timer.owner.station)
 
 
 def _begin(sim: Simulation) -> None:
@@ -66,35 +76,8 @@ def _begin(sim: Simulation) -> None:
         set_arrival(sim, sim.sources[index])
     for index in range(sim.station_count):
         station = sim.stations[index]
-        if station.wear == CALENDAR:
+        if station.shifts:
+            set_timer(sim, station.shifts.timer, draw(sim, station.shifts.lengths))
+        if station.wear == state.CALENDAR:
             for number in range(station.server_count):
-                set_failure(sim, station.servers[number], station.servers[number].uptime)
-
-
-def _has_ended(sim: Simulation) -> bool:
-    if sim.exits_left <= 0:
-        return True
-    if not sim.open_ended:
-        return False
-    return not sim.alive or (sim.suspect != 0 and _is_deadlocked(sim))
-
-
-def _is_deadlocked(sim: Simulation) -> bool:
-    """Whether any station is still stuck once all that wait for one that is not have been cleared."""
-    sim.suspect = 0
-    stuck = 0
-    for index in range(sim.station_count):
-        sim.stations[index].stuck = is_stuck(sim.stations[index])
-        stuck += sim.stations[index].stuck
-    before = -1
-    while stuck and stuck != before:
-        before = stuck
-        # Jobs mostly flow in file order, so going backwards clears a whole line in one pass.
-        for count in range(sim.station_count):
-            station = sim.stations[sim.station_count - 1 - count]
-            job = station.blocked_at_door.next
-            while not station.stuck and job is not station.blocked_at_door:
-                stuck -= job.server.station.stuck
-                job.server.station.stuck = 0
-                job = job.next
-    return stuck > 0
+                set_timer(sim, station.servers[number].failure, sim.now + station.servers[number].uptime)

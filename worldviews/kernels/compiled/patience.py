@@ -4,24 +4,35 @@ One heap of them all would outgrow the processor's caches. So only those due by 
 `patiences`. The rest lie in `later` in no order until that heap is empty.
 """
 
+from math import inf
+
 from worldviews.kernels.compiled.containers import push, put, remove, request
+from worldviews.kernels.compiled.jit.structs import seldom
 from worldviews.kernels.compiled.state import Job, Simulation
 
+_ORDERS = 2**48  # more joinings than any run has
 _FEW = 256  # so few are all sorted at once
 _SAMPLES = 16  # of more, about one in this many
 
 
-def set_patience(sim: Simulation, job: Job, due: float, rank: int) -> None:
+def first_patience(sim: Simulation) -> float:
+    return sim.patiences.entries[1].key if sim.patiences.size else inf
+
+
+@seldom
+def set_patience(sim: Simulation, job: Job, due: float) -> None:
+    turn = job.station.index * _ORDERS + job.order  # first station, then first to join
     if due <= sim.horizon:
-        push(sim, sim.patiences, job.patience, due, rank)
+        push(sim, sim.patiences, job.patience, due, turn)
         return
     later = sim.later
     later.size += 1
-    put(later.entries, later.size, job.patience, due, rank)
+    put(later.entries, later.size, job.patience, due, turn)
     if later.size == later.room:
         request(sim, later.supply)
 
 
+@seldom
 def cancel_patience(sim: Simulation, job: Job) -> None:
     position = job.patience.position
     if position <= sim.later.size and sim.later.entries[position].ticket is job.patience:
@@ -33,7 +44,7 @@ def cancel_patience(sim: Simulation, job: Job) -> None:
 
 def _take_out(sim: Simulation, position: int) -> None:
     last = sim.later.entries[sim.later.size]
-    put(sim.later.entries, position, last.ticket, last.key, last.rank)
+    put(sim.later.entries, position, last.ticket, last.key, last.turn)
     sim.later.size -= 1
 
 
@@ -46,9 +57,9 @@ def gather(sim: Simulation) -> None:
     while position and not sim.requested:
         entry = later.entries[position]
         if entry.key <= sim.horizon:
-            ticket, key, rank = entry.ticket, entry.key, entry.rank
+            ticket, key, turn = entry.ticket, entry.key, entry.turn
             _take_out(sim, position)
-            push(sim, sim.patiences, ticket, key, rank)
+            push(sim, sim.patiences, ticket, key, turn)
         position -= 1
     sim.gathering = position
 

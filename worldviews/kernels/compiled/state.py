@@ -1,43 +1,21 @@
-"""The state of a compiled run, as C structs. Times are in ticks.
+"""The model's things in a compiled run, as C structs. Times are in ticks.
 
 Compiled code allocates nothing. What is about to run short has a `supply` number, by which it asks Python
-for more before the next step.
+for more before the next step. `Rare` fields stay zero in a plain model, whose code leaves out all that hangs
+on them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
-from worldviews.kernels.compiled.jit.structs import (
-    KINDS,
-    Inline,
-    Int8,
-    Int16,
-    Int32,
-    Row,
-    Struct,
-    Variant,
-    lay_out,
-)
+from worldviews.kernels.compiled.columns import Columns
+from worldviews.kernels.compiled.jit.structs import Inline, Rare, Row, Struct, Variant, lay_out
 
 FIFO, LIFO, PRIORITY, EDD, SPT = range(5)
-RESUME, RESTART, RESAMPLE, SCRAP_JOB = range(4)
+RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)
 NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)
-FINISH_STEP, REPAIR_END_STEP, FAIL_STEP, ARRIVE_STEP = range(4)
-
-# A rank orders the timers that are due together. It is one number, to be compared at one stroke.
-LAST_RANK = 2**63 - 1
-_STEPS, _PER_PLACE, _PLACES = 8, 2**48, 2**12
-
-
-def rank_of(turn: int, place: int, server: int, step: int) -> int:
-    """By the step's turn in `ties`, then by station or source, then by server. `step_of` gives the step."""
-    return (turn * _PLACES + place) * _PER_PLACE + server * _STEPS + step
-
-
-def step_of(rank: int) -> int:
-    return rank & _STEPS - 1
+FINISH_STEP, ARRIVE_STEP, REPAIR_END_STEP, FAIL_STEP, SHIFT_STEP = range(5)
+LAST = 2**63 - 1  # comes after every turn
+UNDRAWN = -1.0  # the work of a job that will draw it from its server's stream
 
 
 class Owner(Variant):
@@ -56,12 +34,12 @@ class Ticket(Struct):
 
 class Entry(Struct):
     key: float
-    rank: int
+    turn: int
     ticket: Ticket
 
 
 class Heap(Struct):
-    """A binary heap by key and then rank. Entries count from 1, and one that comes after all ends them."""
+    """A binary heap by key and then turn. Entries count from 1, and one that comes after all ends them."""
 
     entries: Row[Inline[Entry]]
     size: int
@@ -69,10 +47,25 @@ class Heap(Struct):
     supply: int
 
 
-class Bits(Struct):
-    """A set of small numbers. A bit of `summary` says that a word of `words` has any."""
+class Timer(Struct):
+    due: float  # inf while it is not set
+    leaf: int
+    step: int
+    owner: Inline[Owner]
 
-    count: int
+
+class Match(Struct):
+    """A node of the tournament of timers: the earliest below it."""
+
+    key: int
+    timer: Timer
+
+
+class Bits(Struct):
+    """A set of small numbers. `first` holds those below 64; a bit of `summary` marks a word that has any."""
+
+    first: int
+    others: int  # how many are in `words`
     words: Row[int]
     summary: Row[int]
 
@@ -89,16 +82,35 @@ class Route(Struct):
 
     target: Station
     choices: Stream
-    shortest: int  # how many places there are, with `to_shortest`
+    shortest: Rare[int]  # how many places there are, with `to_shortest`
     places: Row[Station]
 
 
 class Visit(Struct):
     """What holds at a station for the jobs of a source."""
 
-    services: Stream
-    patiences: Stream
+    services: Stream  # null with `service_by_server`
+    patiences: Rare[Stream]
     route: Inline[Route]
+    balks: Rare[Stream]
+    chances: Row[float]
+    last_chance: int
+
+
+class Store(Struct):
+    """A pool or a stock."""
+
+    level: int
+    is_pool: int
+    takers: Row[Station]  # ended by a null
+
+
+class Lot(Struct):
+    """Units of a store, in a chain: what a station takes or gives, or what a job holds."""
+
+    next: Lot
+    store: Store
+    units: int
 
 
 class Job(Struct):
@@ -108,32 +120,33 @@ class Job(Struct):
     previous: Job
     source: Source
     number: int
-    order: int  # when it joined its station or came to its door, as a count over the whole model
-    work: float  # the latest draw
     left: float
-    due: float
+    target: Station
     visit: Visit
     station: Station
-    target: Station
-    server: Server  # the one that it is on, in service or blocked
-    place: Inline[Ticket]  # in its station's `sorted` or `serving`
-    patience: Inline[Ticket]
+    order: Rare[int]  # when it joined its station or came to its door, as a count over the whole model
+    work: Rare[float]  # the latest draw
+    due: Rare[float]
+    server: Rare[Server]  # the one that it is on, in service or blocked
+    started: Rare[int]  # in this visit
+    held: Rare[Lot]
+    place: Rare[Inline[Ticket]]  # in one of its station's heaps
+    patience: Rare[Inline[Ticket]]
 
 
 class Server(Struct):
     station: Station
     number: int
     job: Job
-    blocked: int
-    down: int
-    finish_time: float
+    finish: Inline[Timer]
+    finish_ticket: Inline[Ticket]  # at an `inf` station
+    services: Rare[Stream]
+    blocked: Rare[int]
+    down: Rare[int]
     uptime: float  # what is left of it
     next_failed: Server
-    finish_rank: int
-    fail_rank: int
-    repair_rank: int
-    timer: Inline[Ticket]  # for the end of a service or of a repair, which never overlap
-    failure: Inline[Ticket]
+    failure: Inline[Timer]
+    repair: Inline[Timer]
 
 
 class Crew(Struct):
@@ -141,36 +154,66 @@ class Crew(Struct):
     free: int
     first_failed: Server
     last_failed: Server
-    ready: Inline[Heap]  # stations that lack only a member, by the arrival of their next job
+    ready: Inline[Heap]  # stations that lack only a member
+
+
+class Group(Struct):
+    """Stations between which jobs jockey."""
+
+    index: int
+    size: int
+    stations: Row[Station]
+
+
+class Shifts(Struct):
+    entry: int
+    count: int
+    servers: Row[int]
+    most_ahead: Row[int]  # the most that are on duty in this entry or any later one
+    lengths: Stream
+    fate: int
+    timer: Inline[Timer]
+    changed: int  # in the middle of a change: the last server dealt with, and the last to deal with
+    last_to_change: int
 
 
 class Station(Struct):
     index: int
-    present: int
-    at_door: int
-    capacity: int
     waiting: int
-    discipline: int
-    crew: Crew
-    preempts: int
-    wear: int  # NO_FAILURE, CALENDAR, BUSY or CHANCE
     visit: Visit
-    by_source: Row[Visit]
     servers: Row[Server]
-    idle: Inline[Bits]  # servers that are up and empty, from 0
-    unlimited: int
+    idle: Inline[Bits]  # servers that are up, on duty and empty, from 0
+    line: Inline[Job]  # with `fifo` or jockeying, the jobs that have not started, as they joined
+    present: Rare[int]
+    at_door: Rare[int]
+    capacity: Rare[int]  # 0 for no limit
+    discipline: Rare[int]
+    by_source: Rare[Row[Visit]]
+    crew: Rare[Crew]
+    takes: Rare[Lot]
+    gives: Rare[Lot]
+    group: Rare[Group]
+    shifts: Rare[Shifts]
+    draws_at_start: Rare[int]
+    preempts: Rare[int]
+    wear: Rare[int]  # NO_FAILURE, CALENDAR, BUSY or CHANCE
+    unlimited: Rare[int]
+    impatient: Rare[int]  # waiting jobs with a patience timer
+    sorted: Rare[Inline[Heap]]  # waiting jobs, unless `line` or `supplied` orders them
+    supplied: Rare[Inline[Heap]]  # with `take`, the interrupted jobs
+    serving: Inline[Heap]  # with `preempt`, the jobs on servers on duty; the one to displace is on top
+    finishes: Inline[Heap]  # with `inf` servers, their timers; `first_finish` stands for the earliest
+    first_finish: Inline[Timer]
+    server_count: int
+    on_duty: int
     supply: int
-    line: Inline[Job]  # with `fifo`, the jobs that have never started
-    sorted: Inline[Heap]  # all other waiting jobs
-    serving: Inline[Heap]  # with `preempt`; the job to displace is on top
     preempt_fate: int
-    ready: Inline[Ticket]
+    rank: int
+    ready: Inline[Ticket]  # in its crew's `ready`, or among the `takers`
     blocks: int
     blocked_at_door: Inline[Job]
     loose_at_door: Inline[Job]
-    server_count: int
     blocked_servers: int
-    impatient: int  # waiting jobs with a patience timer
     stuck: int
     failures: Stream  # uptimes, or uniforms with CHANCE
     probability: float
@@ -185,28 +228,16 @@ class Source(Struct):
     limit: int
     batch: int
     batch_left: int
-    priority: float
+    priority: int  # its place among the model's priority numbers, from 0
+    resident: Rare[int]
     gaps: Stream
-    dues: Stream
+    dues: Rare[Stream]
     route: Inline[Route]
-    timer: Inline[Ticket]
-    rank: int
+    timer: Inline[Timer]
     held_back: int  # jobs sent to a door at the time `held_back_at`
     held_back_at: float
     burst: int
     supply: int  # asked for only to be refused, past the burst
-
-
-class Columns(Struct):
-    time: Row[float]
-    event: Row[Int8]
-    station: Row[Int16]
-    server: Row[Int32]
-    source: Row[Int16]
-    job: Row[int]
-
-    def point_at(self, columns: Sequence[Any]) -> None:
-        self.set(**dict(zip(KINDS[Columns], columns, strict=True)))
 
 
 class Request(Struct):
@@ -219,40 +250,49 @@ class Simulation(Struct):
     written: int
     requested: int
     creating: Source  # in the middle of its batch
-    timers: Inline[Heap]
-    patiences: Inline[Heap]
-    later: Inline[Heap]  # patience timers beyond the horizon, in no order
+    changing: Rare[Station]  # in the middle of a change of shift
+    matches: Row[Inline[Match]]
+    has_other_timers: Rare[int]  # than those of services and sources
+    patiences: Rare[Inline[Heap]]
+    later: Rare[Inline[Heap]]  # patience timers beyond the horizon, in no order
     horizon: float
     gathering: int
     sampler: int
-    # For each conditional step, the stations or crews where it may have become possible.
-    admits: Inline[Bits]
-    repair_starts: Inline[Bits]
+    # For each conditional step, the stations, crews or groups where it may have become possible.
+    admits: Rare[Inline[Bits]]
+    repair_starts: Rare[Inline[Bits]]
     starts: Inline[Bits]
-    crew_starts: Inline[Bits]
-    preempts: Inline[Bits]
-    losses: Inline[Bits]
+    crew_starts: Rare[Inline[Bits]]
+    takers: Rare[Inline[Heap]]
+    preempts: Rare[Inline[Bits]]
+    jockeys: Rare[Inline[Bits]]
+    losses: Rare[Inline[Bits]]
     stations: Row[Station]
     sources: Row[Source]
     crews: Row[Crew]
+    groups: Row[Group]
     station_count: int
     source_count: int
-    orders: int
-    spare: Job  # jobs that have left, for use again
-    fresh: Row[Inline[Job]]
-    fresh_count: int
+    orders: Rare[int]
+    spare_job: Job
     job_supply: int
+    spare_lot: Lot
+    lots_to_spare: int  # beyond those that one start may need
+    lot_supply: int
     requests: Row[Inline[Request]]
     begun: int
     until: float
     open_ended: int
     exits_left: int
-    alive: int  # jobs inside, and sources that have not stopped
-    can_deadlock: int
-    suspect: int  # a station has become stuck in this instant
+    customers: int  # jobs inside that are not resident
+    running_sources: int
+    services: Rare[int]  # under way
+    can_stall: Rare[int]
+    can_deadlock: Rare[int]
+    suspect: Rare[int]  # a station has become stuck in this instant
     rounds: int
     records: Inline[Columns]
 
 
-lay_out(Owner, Ticket, Entry, Heap, Bits, Stream, Route, Visit, Job, Server, Crew, Station, Source)
-lay_out(Columns, Request, Simulation)
+lay_out(Owner, Ticket, Entry, Heap, Timer, Match, Bits, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
+lay_out(Group, Shifts, Station, Source, Request, Simulation)

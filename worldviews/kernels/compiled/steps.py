@@ -1,4 +1,4 @@
-"""The ten steps of the model rules.
+"""The steps of the rules, but for `shift` and `jockey`.
 
 A conditional step is given a station or crew where it may be possible. It happens once, or else strikes the
 place off its list.
@@ -6,11 +6,22 @@ place off its list.
 
 from math import inf
 
-from worldviews.kernels.compiled import moves
-from worldviews.kernels.compiled.containers import add, discard, draw, lowest, push, request, unlink, write
+from worldviews.kernels.compiled import moves, queues, units
+from worldviews.kernels.compiled.containers import (
+    add,
+    discard,
+    draw,
+    has_any,
+    include,
+    lowest,
+    remove,
+    request,
+    unlink,
+)
 from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.state import CALENDAR, CHANCE, Crew, Job, Server, Simulation, Source, Station
-from worldviews.rules.records import BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, REPAIR_END, REPAIR_START
+from worldviews.kernels.compiled.timers import set_timer
+from worldviews.rules.records import BALK, BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, REPAIR_END, REPAIR_START
 
 # Timed steps
 
@@ -18,74 +29,71 @@ from worldviews.rules.records import BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, RE
 def finish(sim: Simulation, server: Server) -> None:
     station, job = server.station, server.job
     moves.record(sim, FINISH, station, server.number, job)
-    if station.crew:
-        moves.release(sim, station.crew)
-    if station.preempts or station.wear > CALENDAR:
-        moves.shelter(sim, server)
+    moves.stop_service(sim, server)
+    if station.gives:
+        units.give(sim, job, station)
     target = moves.shortest(job.visit.route) if job.visit.route.shortest else job.target
+    goes_on = bool(target) and target is not station
+    balks = goes_on and moves.balks(sim, job, target)
+    is_kept_out = goes_on and not balks and not queues.has_room(target)
+    if is_kept_out and target.blocks:
+        moves.record(sim, BLOCK, target, 0, job)
+        server.blocked = 1
+        station.blocked_servers += 1
+        queues.notice(sim, station)
+    else:
+        moves.depart(sim, server)
     if not target:
         moves.record(sim, EXIT, station, 0, job)
-        sim.exits_left -= 1
-        moves.depart(sim, server)
+        sim.exits_left -= not job.source.resident
         moves.retire(sim, job)
-    elif moves.has_room(target) or target is station:
-        moves.depart(sim, server)
-        moves.join(sim, job, target)
-    else:
-        if target.blocks:
-            moves.record(sim, BLOCK, target, 0, job)
-            server.blocked = 1
-            station.blocked_servers += 1
-            if sim.can_deadlock and moves.is_stuck(station):
-                sim.suspect = 1
-        else:
-            moves.depart(sim, server)
+    elif balks:
+        moves.turn_away(sim, BALK, job, target)
+    elif is_kept_out:
         moves.go_to_door(sim, job, target)
+    else:
+        moves.join(sim, job, target)
 
 
 def repair_end(sim: Simulation, server: Server) -> None:
     station = server.station
-    write(sim, REPAIR_END, station.index, server.number, -1, 0)
-    moves.release(sim, station.repair_crew)
+    moves.record_server(sim, REPAIR_END, server)
+    set_timer(sim, server.repair, inf)
+    queues.release(sim, station.repair_crew)
     server.down = 0
     if station.wear != CHANCE:
         server.uptime = draw(sim, station.failures)
     if station.wear == CALENDAR:
-        moves.set_failure(sim, server, server.uptime)
-    if not server.job:
+        set_timer(sim, server.failure, sim.now + server.uptime)
+    if not server.job and moves.is_on_duty(server):
         add(station.idle, server.number - 1)
-        moves.offer(sim, station)
+        queues.notice(sim, station)
 
 
 def fail(sim: Simulation, server: Server) -> None:
-    station = server.station
-    write(sim, FAIL, station.index, server.number, -1, 0)
-    server.down = 1
-    crew = station.repair_crew
-    server.next_failed = NULL
+    station, crew = server.station, server.station.repair_crew
+    moves.record_server(sim, FAIL, server)
+    set_timer(sim, server.failure, inf)
+    server.down, server.next_failed = 1, NULL
     if crew.first_failed:
         crew.last_failed.next_failed = server
     else:
         crew.first_failed = server
     crew.last_failed = server
     add(sim.repair_starts, crew.index)
-    if not server.job:
-        discard(station.idle, server.number - 1)
-    elif not server.blocked:
-        if station.crew:
-            moves.release(sim, station.crew)
+    discard(station.idle, server.number - 1)
+    if server.job and not server.blocked:
         moves.displace(sim, server, station.failure_fate)
-    moves.offer(sim, station)
+    queues.notice(sim, station)
 
 
 def arrive(sim: Simulation, source: Source) -> None:
     """Create one job of a batch, so that a large batch can pause for draws, room and Ctrl-C."""
-    job = moves.new_job(sim)
-    source.made += 1
-    job.source, job.number = source, source.made
-    job.due = sim.now + draw(sim, source.dues) if source.dues else inf
+    job = moves.new_job(sim, source)
     station = moves.shortest(source.route) if source.route.shortest else moves.draw_target(sim, source.route)
-    if moves.has_room(station):
+    if moves.balks(sim, job, station):
+        moves.turn_away(sim, BALK, job, station)
+    elif queues.has_room(station):
         moves.join(sim, job, station)
     else:
         # A job at a door writes no record, so the watchdog could not see an endless run of them.
@@ -126,46 +134,55 @@ def repair_start(sim: Simulation, crew: Crew) -> None:
     if not server or not crew.free:
         discard(sim.repair_starts, crew.index)
         return
-    station = server.station
     crew.first_failed = server.next_failed
     crew.free -= 1
-    write(sim, REPAIR_START, station.index, server.number, -1, 0)
-    push(sim, sim.timers, server.timer, sim.now + draw(sim, station.repairs), server.repair_rank)
+    moves.record_server(sim, REPAIR_START, server)
+    set_timer(sim, server.repair, sim.now + draw(sim, server.station.repairs))
 
 
 def start(sim: Simulation, station: Station) -> None:
-    if moves.can_start(station):
-        _seize(sim, station)
-    if not moves.can_start(station):
-        discard(sim.starts, station.index)
-
-
-def start_with_crew(sim: Simulation, crew: Crew) -> None:
-    if not crew.free or not crew.ready.size:
-        discard(sim.crew_starts, crew.index)
-        return
-    station = crew.ready.entries[1].ticket.owner.station
-    crew.free -= 1
-    _seize(sim, station)
-    moves.ask_crew(sim, station)
-
-
-def _seize(sim: Simulation, station: Station) -> None:
+    """At a station where it is possible, since `notice` keeps `starts` exact."""
     index = lowest(station.idle)
     discard(station.idle, index)
-    if station.unlimited and not station.idle.count:
+    if station.unlimited and not has_any(station.idle):
         request(sim, station.supply)
     moves.serve(sim, station.servers[index])
+    if station.crew or station.takes:
+        queues.compete(sim, station)
+    else:
+        include(sim.starts, station.index, queues.can_start(station))
+
+
+def win_crew(sim: Simulation, crew: Crew) -> Station:
+    """The station that gets a member for a start, or null."""
+    if crew.free and crew.ready.size:
+        crew.free -= 1
+        return crew.ready.entries[1].ticket.owner.station
+    discard(sim.crew_starts, crew.index)
+    return NULL  # type: ignore[no-any-return]
+
+
+def win_units(sim: Simulation) -> Station:
+    """The first of the `takers`, with what its next job must take; or null if another has had those units."""
+    station = sim.takers.entries[1].ticket.owner.station
+    if queues.lacks_units(station):
+        remove(sim.takers, station.ready)
+        return NULL  # type: ignore[no-any-return]
+    if not station.supplied.size:
+        units.take(sim, queues.next_job(station), station)
+    return station
 
 
 def preempt(sim: Simulation, station: Station) -> None:
     if station.waiting and station.serving.size:
         weakest = station.serving.entries[1].ticket.owner.job
-        if moves.next_job(station).source.priority < weakest.source.priority:
+        if queues.next_job(station).source.priority < weakest.source.priority:
             server = weakest.server
             moves.displace(sim, server, station.preempt_fate)
+            if station.crew:
+                station.crew.free -= 1  # the next job takes over the member
             moves.serve(sim, server)
-            moves.offer(sim, station)
+            queues.notice(sim, station)
             return
     discard(sim.preempts, station.index)
 
@@ -173,10 +190,10 @@ def preempt(sim: Simulation, station: Station) -> None:
 def renege(sim: Simulation, job: Job) -> None:
     station = job.station
     moves.record(sim, RENEGE, station, 0, job)
-    moves.leave_queue(sim, job, station)
+    queues.dequeue(sim, job, station)
     moves.retire(sim, job)
     moves.free_place(sim, station)
-    moves.offer(sim, station)
+    queues.notice(sim, station)
 
 
 def lose(sim: Simulation, station: Station) -> None:
@@ -186,10 +203,4 @@ def lose(sim: Simulation, station: Station) -> None:
         return
     unlink(job)
     station.at_door -= 1
-    visit = moves.visit_of(station, job)
-    draw(sim, visit.services)
-    if visit.patiences:
-        draw(sim, visit.patiences)
-    moves.draw_target(sim, visit.route)
-    moves.record(sim, LOSE, station, 0, job)
-    moves.retire(sim, job)
+    moves.turn_away(sim, LOSE, job, station)

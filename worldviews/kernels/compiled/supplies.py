@@ -9,7 +9,19 @@ import numpy as np
 
 from worldviews import streams
 from worldviews.kernels.compiled.jit.structs import address
-from worldviews.kernels.compiled.state import LAST_RANK, Bits, Entry, Heap, Job, Simulation, Stream
+from worldviews.kernels.compiled.state import (
+    LAST,
+    Bits,
+    Entry,
+    Heap,
+    Job,
+    Lot,
+    Match,
+    Simulation,
+    Stream,
+    Ticket,
+    Timer,
+)
 
 T = TypeVar("T")
 
@@ -17,6 +29,7 @@ FIRST_ROOM = 8
 FIRST_BLOCK = 32  # small at first, because most streams of a short run are hardly used
 LARGEST_BLOCK = 8192
 _ALL_BLOCKS = 1 << 19  # values held at once, unless that makes blocks tiny
+_LARGEST_SLAB = 1 << 14
 _HEAP_SLACK = 8  # entry 0, the closing entry, and what a step may push past the room
 
 _ENTRY = np.dtype(Entry)
@@ -74,7 +87,7 @@ class Supplies:
             entries = np.empty(heap.room + _HEAP_SLACK, _ENTRY)
             if heap.size:
                 ctypes.memmove(address(entries), heap.entries, _ENTRY.itemsize * (heap.size + 1))  # type: ignore[arg-type]
-            entries[heap.size + 1] = inf, LAST_RANK, 0
+            entries[heap.size + 1] = inf, LAST, 0
             self._arrays[address(heap)] = entries
             heap.set(entries=entries)
 
@@ -83,14 +96,23 @@ class Supplies:
 
     def bits(self, bits: Bits, size: int, members: range = range(0)) -> None:
         """Make `bits` a set for the numbers below `size` that holds `members`."""
-        groups = size // 4096 + 1
-        words = np.zeros(groups + size // 64 + 1, np.uint64)
-        for word in range(members.start // 64, -(-members.stop // 64)):
-            low, high = max(members.start - 64 * word, 0), min(members.stop - 64 * word, 64)
-            words[groups + word] = (1 << high) - (1 << low)
-            words[word // 64] |= np.uint64(1 << word % 64)
-        self._arrays[address(bits)] = words
-        bits.set(count=len(members), summary=words, words=words[groups:])
+        held = np.zeros((size // 4096 + 1) * 4096, np.bool_)
+        held[members.start : members.stop] = True
+        words = np.packbits(held, bitorder="little").view("<i8").astype(np.int64)
+        first, words[0] = int(words[0]), 0
+        summary = np.packbits(words != 0, bitorder="little").view("<i8").astype(np.int64)
+        self._arrays[address(bits)] = words, summary
+        bits.set(first=first, others=len(members) - (first % 2**64).bit_count(), summary=summary, words=words)
+
+    def tournament(self, sim: Simulation, timers: Sequence[Timer]) -> None:
+        """Give each timer its leaf. None is set, and they fire in this order when due together."""
+        leaves = 1 << (len(timers) - 1).bit_length()
+        matches = self.keep(np.empty(2 * leaves, np.dtype(Match)))
+        matches["key"], matches["timer"] = np.float64(inf).view(np.int64), address(self.keep(Timer(due=inf)))
+        matches["timer"][leaves : leaves + len(timers)] = [address(timer) for timer in timers]
+        for leaf, timer in enumerate(timers, leaves):
+            timer.due, timer.leaf = inf, leaf
+        sim.set(matches=matches)
 
     def jobs(self, sim: Simulation) -> None:
         """Give `sim` blank jobs. More come in new slabs, since jobs that are pointed at cannot move."""
@@ -98,8 +120,32 @@ class Supplies:
 
         def add_slab() -> None:
             nonlocal count
-            sim.set(fresh=self.keep(np.zeros(count * ctypes.sizeof(Job) // 8, np.int64)), fresh_count=count)
-            count = min(4 * count, 1 << 16)
+            slab, places = self._chain(Job, count, sim.spare_job)
+            for ticket in (Job.place, Job.patience):
+                slab[:, (ticket.offset + Ticket.owner.offset) // 8] = places
+            sim.set(spare_job=slab)
+            count = min(4 * count, _LARGEST_SLAB)
 
         sim.job_supply = self.register(add_slab)
         add_slab()
+
+    def lots(self, sim: Simulation, at_once: int) -> None:
+        """Give `sim` lots for jobs to hold, of which a start may need `at_once`."""
+        count, sim.lots_to_spare = FIRST_ROOM, -at_once
+
+        def add_slab() -> None:
+            nonlocal count
+            sim.set(spare_lot=self._chain(Lot, count + at_once, sim.spare_lot)[0])
+            sim.lots_to_spare += count + at_once
+            count = min(4 * count, _LARGEST_SLAB)
+
+        sim.lot_supply = self.register(add_slab)
+        add_slab()
+
+    def _chain(self, struct: Any, count: int, rest: Any) -> tuple[Any, Any]:
+        """Blank structs, chained by `next` ahead of `rest`: their words, and the address of each."""
+        size = ctypes.sizeof(struct)
+        slab = self.keep(np.zeros((count, size // 8), np.uint64))
+        places = address(slab) + size * np.arange(count, dtype=np.uint64)
+        slab[:-1, struct.next.offset // 8], slab[-1, struct.next.offset // 8] = places[1:], rest
+        return slab, places

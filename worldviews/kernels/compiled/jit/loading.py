@@ -17,7 +17,7 @@ from types import FunctionType, ModuleType
 from typing import Any, get_type_hints
 
 from worldviews.errors import ModelError
-from worldviews.kernels.compiled.jit.structs import KINDS, Kind, lowest_bit
+from worldviews.kernels.compiled.jit.structs import INSTRUCTIONS, KINDS, Kind
 
 _SYMBOL = "worldviews_entry"
 _INSTALL = 'install the fast extra (from a checkout: pip install ".[fast]"), or choose another kernel'
@@ -33,23 +33,24 @@ def need_numba() -> None:
     raise ModelError(f"the compiled kernel needs numba; {_INSTALL}")
 
 
-def machine_code(entry: Callable[[Any], int], what: str) -> Callable[[int], int]:
+def machine_code(entry: Callable[[Any], int], what: str, *, plain: bool = False) -> Callable[[int], int]:
     """`entry` as a C function, to be called with the address of its one argument, a struct.
 
     `entry` and the functions that it calls are annotated, use only numbers, structs and constants, and
-    neither raise nor allocate. A compile says on standard error that it is compiling `what`.
+    neither raise nor allocate. A compile says on standard error that it is compiling `what`. `plain` code
+    is only for structs whose `Rare` fields do not matter.
     """
     with _lock:
-        if entry not in _loaded:
+        if (entry, plain) not in _loaded:
             need_numba()
             try:
-                _loaded[entry] = _load(entry, what)
+                _loaded[entry, plain] = _load(entry, what, plain)
             except ImportError as error:
                 raise ModelError(f"numba cannot be imported ({error}); {_INSTALL}") from None
-        return _loaded[entry][0]
+        return _loaded[entry, plain][0]
 
 
-def _load(entry: Any, what: str) -> tuple[Callable[[int], int], Any]:
+def _load(entry: Any, what: str, plain: bool) -> tuple[Callable[[int], int], Any]:
     import llvmlite.binding as llvm
 
     try:
@@ -61,7 +62,7 @@ def _load(entry: Any, what: str) -> tuple[Callable[[int], int], Any]:
     struct = next(iter(get_type_hints(entry).values()))
     functions = _called_from(entry)
     # One file for each function, Python and processor, so that old code is replaced and does not pile up.
-    place = hashlib.sha256(f"{entry.__module__} {__file__} {processor}".encode()).hexdigest()[:12]
+    place = hashlib.sha256(f"{entry.__module__} {plain} {__file__} {processor}".encode()).hexdigest()[:12]
     name = f"{entry.__name__}.{sys.implementation.cache_tag}-{place}.bin"
     key = _fingerprint(functions, struct)
     code = _read(name, key)
@@ -69,7 +70,7 @@ def _load(entry: Any, what: str) -> tuple[Callable[[int], int], Any]:
         _say(f"Compiling {what}. This takes some seconds, and the result is kept.")
         from worldviews.kernels.compiled.jit.lowering import object_code
 
-        code = object_code(functions, _SYMBOL, machine)
+        code = object_code(functions, _SYMBOL, machine, plain)
         if not _write(name, key, code):
             _say("It could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.")
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
@@ -114,7 +115,7 @@ def _called_from(entry: FunctionType) -> list[FunctionType]:
     functions = [entry]
     for function in functions:
         for value in _globals_of(function).values():
-            if isinstance(value, FunctionType) and value is not lowest_bit and value not in functions:
+            if isinstance(value, FunctionType) and value not in (*INSTRUCTIONS, *functions):
                 functions.append(value)
     return functions
 
@@ -129,7 +130,9 @@ def _fingerprint(functions: list[FunctionType], struct: type) -> bytes:
             for name, value in _globals_of(function).items()
             if value in functions or isinstance(value, int | float | tuple | None)
         }
-        parts.append((code.co_code, code.co_consts, code.co_names, function.__defaults__, used))
+        parts.append(
+            (code.co_code, code.co_consts, code.co_names, function.__annotations__, vars(function), used)
+        )
     kinds = [Kind("pointer", struct)]
     for kind in kinds:
         inner = [kind.of] if kind.form == "row" else KINDS.get(kind.of, {}).values()

@@ -6,27 +6,51 @@ Only a compile imports this module, and with it numba.
 import ctypes
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, get_type_hints
 
 import llvmlite.binding as llvm
 from llvmlite import ir
 from numba.core import cgutils, compiler, types
-from numba.core.imputils import lower_builtin, lower_cast, lower_getattr_generic, lower_setattr_generic
+from numba.core.imputils import (
+    lower_builtin,
+    lower_cast,
+    lower_constant,
+    lower_getattr_generic,
+    lower_setattr_generic,
+)
 from numba.core.registry import cpu_target
+from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
-from numba.extending import models, register_model
+from numba.extending import models, register_model, typeof_impl
 
-from worldviews.kernels.compiled.jit.structs import KINDS, Kind, Variant, kind_of, lowest_bit
+from worldviews.kernels.compiled.jit.structs import (
+    KINDS,
+    Kind,
+    Null,
+    Variant,
+    choose,
+    kind_of,
+    lowest_bit,
+    ordinal,
+)
 
 _BYTES = ir.IntType(8).as_pointer()
 _WORD = ir.IntType(64)
+_BLANK = ir.ArrayType(_WORD, 8)  # as large as any rare inline struct
 
 
 class _Pointer(types.Type):
     def __init__(self, struct: type):
         self.struct = struct
         super().__init__(f"{struct.__name__}_{id(struct)}")  # numba tells types apart by their names
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if other == _NULL else None
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if other == _NULL else None
 
 
 class _Row(types.Type):
@@ -35,6 +59,8 @@ class _Row(types.Type):
         super().__init__(f"Row[{kind.form} {_type_of(kind)} of {ctypes.sizeof(kind.ctype)} bytes]")
 
 
+_NULL = _Pointer(Null)  # numba's own `None` would be tested, and raise, wherever it met a pointer
+typeof_impl.register(Null)(lambda *_: _NULL)
 register_model(_Pointer)(models.OpaqueModel)
 register_model(_Row)(models.OpaqueModel)
 
@@ -59,11 +85,23 @@ def _tag(builder: Any, access: Any, name: str) -> None:
     access.set_metadata("tbaa", add([family, family, _WORD(0)]))
 
 
+def _constant(builder: Any, name: str, kind: Any) -> Any:
+    """A constant that `object_code` defines, so that one translation serves for plain code and full."""
+    return builder.module.globals.get(name) or ir.GlobalVariable(builder.module, kind, name)
+
+
+def _is_plain(builder: Any) -> Any:
+    return builder.load(_constant(builder, "plain", ir.IntType(1)))
+
+
 def _load(builder: Any, place: Any, kind: Kind, name: str) -> Any:
     if kind.form == "inline":
-        return place
+        blank = builder.bitcast(_constant(builder, "blank", _BLANK), _BYTES)
+        return builder.select(_is_plain(builder), blank, place) if kind.rare else place
     value = builder.load(builder.bitcast(place, _stored_as(kind).as_pointer()))
     _tag(builder, value, name)
+    if kind.rare:
+        value = builder.select(_is_plain(builder), value.type(None), value)
     return builder.sext(value, _WORD) if isinstance(value.type, ir.IntType) else value
 
 
@@ -72,7 +110,8 @@ def _store(builder: Any, place: Any, kind: Kind, name: str, value: Any) -> None:
         raise TypeError(f"{name} is an inline struct; assign its fields one by one")
     stored = _stored_as(kind)
     value = builder.trunc(value, stored) if isinstance(stored, ir.IntType) else value
-    _tag(builder, builder.store(value, builder.bitcast(place, stored.as_pointer())), name)
+    with builder.if_then(builder.not_(_is_plain(builder))) if kind.rare else nullcontext():
+        _tag(builder, builder.store(value, builder.bitcast(place, stored.as_pointer())), name)
 
 
 def _field(builder: Any, owner: _Pointer, pointer: Any, name: str) -> tuple[Any, Kind, str]:
@@ -106,7 +145,8 @@ def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str)
     _store(builder, place, kind, tag, context.cast(builder, args[1], given, _type_of(kind)))
 
 
-@lower_cast(types.NoneType, _Pointer)
+@lower_constant(_Pointer)
+@lower_cast(_Pointer, _Pointer)
 def _null(*_: Any) -> Any:
     return _BYTES(None)
 
@@ -142,17 +182,27 @@ _declare(bool, types.boolean)
 _declare(operator.not_, types.boolean)
 _declare(lowest_bit, lambda _: types.int64(types.int64), types.Integer)
 lower_builtin(lowest_bit, types.int64)(lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0)))
+_declare(ordinal, lambda _: types.int64(types.float64), types.Float)
+lower_builtin(ordinal, types.float64)(lambda _, builder, __, args: builder.bitcast(args[0], _WORD))
+_declare(choose, lambda _, one, __: one(types.boolean, one, one), types.Boolean)
 for _type in (_Pointer, _Row):
     lower_builtin(bool, _type)(lambda _, builder, __, args: cgutils.is_not_null(builder, args[0]))
     lower_builtin(operator.not_, _type)(lambda _, builder, __, args: cgutils.is_null(builder, args[0]))
 
 
+@lower_builtin(choose, types.boolean, types.Any, types.Any)
+def _choose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    choice = builder.select(*args)
+    choice.set_metadata("unpredictable", builder.module.add_metadata([]))
+    return choice
+
+
 @cache
 def _signature(function: Any) -> Any:
     """From its annotations. The first call also lets other compiled functions call this one."""
-    plain = {bool: types.boolean, type(None): types.none}
+    simple = {bool: types.boolean, type(None): types.none}
     hints = get_type_hints(function, include_extras=True).values()
-    *parameters, result = (plain[hint] if hint in plain else _type_of(kind_of(hint)) for hint in hints)
+    *parameters, result = (simple[hint] if hint in simple else _type_of(kind_of(hint)) for hint in hints)
     _declare(function, lambda *_: result(*parameters), types.Type)
 
     @lower_builtin(function, *parameters)
@@ -176,7 +226,7 @@ def _translated(function: Any, is_entry: bool = False) -> Any:
     return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
 
 
-def object_code(functions: Sequence[Any], symbol: str, machine: Any) -> bytes:
+def object_code(functions: Sequence[Any], symbol: str, machine: Any, plain: bool) -> bytes:
     """The first of `functions`, which calls the rest, as the C function `symbol`. It runs without numba."""
     for function in functions:
         _signature(function)
@@ -184,13 +234,16 @@ def object_code(functions: Sequence[Any], symbol: str, machine: Any) -> bytes:
     module = llvm.parse_assembly(entry.library.get_llvm_str())
     for function in functions[1:]:
         module.link_in(llvm.parse_assembly(_translated(function).library.get_llvm_str()))
+    constants = f"@plain = constant i1 {plain:d} @blank = constant {_BLANK} zeroinitializer"
+    module.link_in(llvm.parse_assembly(constants))
+    apart = {_translated(f).fndesc.llvm_func_name for f in functions if hasattr(f, "seldom")}
     for value in (*module.functions, *module.global_variables):
         if value.name == entry.fndesc.llvm_cfunc_wrapper_name:
             value.name = symbol
         elif not value.is_declaration:
             value.linkage = "internal"
             if value.is_function:
-                value.add_function_attribute("alwaysinline")
+                value.add_function_attribute("noinline" if value.name in apart else "alwaysinline")
     # Seen whole, the code cannot raise, so the optimiser drops numba's calls into Python for exceptions.
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)

@@ -6,18 +6,26 @@ run. In return, Python must keep alive whatever it has pointed a field at.
 """
 
 import ctypes
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple, Protocol, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 Inline = Annotated[T, "inline"]
+Rare = Annotated[T, "rare"]  # in plain code it reads as zero, and what is written to it is dropped
 Int8 = Annotated[int, ctypes.c_int8]
 Int16 = Annotated[int, ctypes.c_int16]
 Int32 = Annotated[int, ctypes.c_int32]
 
-NULL: Any = None  # a pointer to nothing, which tests false
+
+class Null:
+    """A pointer to nothing, which tests false."""
+
+
+NULL: Any = Null()
 
 
 class Row(Protocol[T]):
@@ -32,6 +40,7 @@ class Kind(NamedTuple):
 
     form: str
     of: Any
+    rare: bool = False
 
     @property
     def ctype(self) -> Any:
@@ -71,8 +80,10 @@ def kind_of(hint: Any) -> Kind:
     if get_origin(hint) is Row:
         return Kind("row", kind_of(get_args(hint)[0]))
     if get_origin(hint) is Annotated:
-        base, mark = get_args(hint)
-        return Kind("inline", base) if mark == "inline" else Kind("number", mark)
+        base, *marks = get_args(hint)
+        if marks[-1] == "rare":
+            return kind_of(Annotated[base, marks[0]] if len(marks) > 1 else base)._replace(rare=True)
+        return Kind("inline", base) if marks == ["inline"] else Kind("number", marks[0])
     return Kind("pointer", hint)
 
 
@@ -85,6 +96,28 @@ def address(target: Any) -> int:
     return 0 if target is None else ctypes.addressof(target)
 
 
+def seldom(function: F) -> F:
+    """Keep one copy of a function's code. All others are copied into their callers, which slows a compile."""
+    vars(function)["seldom"] = True
+    return function
+
+
+# Compiled, each of these is one instruction.
+
+
 def lowest_bit(word: int) -> int:
-    """The position of the lowest bit that is set. Compiled, it is one instruction."""
+    """The position of the lowest bit that is set."""
     return (word & -word).bit_length() - 1
+
+
+def ordinal(time: float) -> int:
+    """The bits of a float, which from 0 up are in the same order as its values."""
+    return int(np.float64(time).view(np.int64))
+
+
+def choose(condition: bool, one: T, other: T) -> T:
+    """For a condition that a processor cannot guess: no branch is taken."""
+    return one if condition else other
+
+
+INSTRUCTIONS = (lowest_bit, ordinal, choose)

@@ -5,8 +5,8 @@ Every sum of floats takes the same terms in the same order as its numpy twin, so
 
 from __future__ import annotations
 
+from worldviews.kernels.compiled.columns import Columns
 from worldviews.kernels.compiled.jit.structs import Inline, Int16, Int32, Row, Struct, lay_out
-from worldviews.kernels.compiled.state import Columns
 from worldviews.kernels.compiled.statistics.tallies import Tally, greater, merge, observe
 from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, FINISH, START
 from worldviews.stats.open_jobs import NOTHING, SOURCE_BITS

@@ -1,0 +1,143 @@
+"""A station's waiting jobs, and the notes of where a conditional step may have become possible."""
+
+from worldviews.kernels.compiled import state
+from worldviews.kernels.compiled.containers import add, append, has_any, include, push, remove, unlink
+from worldviews.kernels.compiled.jit.structs import seldom
+from worldviews.kernels.compiled.patience import cancel_patience
+from worldviews.kernels.compiled.state import Crew, Heap, Job, Simulation, Station
+from worldviews.rules.limits import SOURCES
+
+
+def has_room(station: Station) -> bool:
+    return not station.capacity or station.present + station.at_door < station.capacity
+
+
+def is_closed(station: Station) -> bool:
+    return bool(station.shifts) and not station.on_duty
+
+
+def enqueue(sim: Simulation, job: Job, station: Station) -> None:
+    station.waiting += 1
+    if _is_in_line(job, station):
+        append(station.line, job)
+    if station.discipline != state.FIFO or job.started:
+        _sort_in(sim, job, station)
+
+
+def dequeue(sim: Simulation, job: Job, station: Station) -> None:
+    station.waiting -= 1
+    if _is_in_line(job, station):
+        unlink(job)
+    if job.place.position:
+        remove(_heap_of(job, station), job.place)
+    if job.patience.position:
+        cancel_patience(sim, job)
+        station.impatient -= 1
+
+
+def _is_in_line(job: Job, station: Station) -> bool:
+    return not job.started and (station.discipline == state.FIFO or bool(station.group))
+
+
+def _heap_of(job: Job, station: Station) -> Heap:
+    return station.supplied if job.started and station.takes else station.sorted
+
+
+@seldom
+def _sort_in(sim: Simulation, job: Job, station: Station) -> None:
+    key = job.left
+    if station.discipline == state.FIFO:
+        key = 0.0
+    elif station.discipline == state.LIFO:
+        key = -job.order
+    elif station.discipline == state.PRIORITY:
+        key = job.source.priority
+    elif station.discipline == state.EDD:
+        key = job.due
+    push(sim, _heap_of(job, station), job.place, key, job.order)
+    if station.preempts:
+        add(sim.preempts, station.index)
+
+
+def next_job(station: Station) -> Job:
+    if station.supplied.size:
+        return station.supplied.entries[1].ticket.owner.job
+    # With `fifo`, an interrupted job came before every job that has not started.
+    return station.sorted.entries[1].ticket.owner.job if station.sorted.size else station.line.next
+
+
+def can_start(station: Station) -> bool:
+    """Whether a job waits and a server is idle. An `inf` station gets more before the next step."""
+    return (station.waiting > 0) & (has_any(station.idle) | (station.unlimited != 0))
+
+
+def lacks_units(station: Station) -> bool:
+    """Whether the next job cannot have all that it must take."""
+    lot = station.takes
+    while lot and lot.store.level >= lot.units:
+        lot = lot.next
+    return bool(lot) and not station.supplied.size
+
+
+def notice(sim: Simulation, station: Station) -> None:
+    """After any change in a station's jobs or servers: note what may now happen there."""
+    if station.crew or station.takes:
+        compete(sim, station)
+    else:
+        include(sim.starts, station.index, can_start(station))
+    if station.group:
+        add(sim.jockeys, station.group.index)
+    if sim.can_deadlock and is_stuck(station):
+        sim.suspect = 1
+
+
+@seldom
+def compete(sim: Simulation, station: Station) -> None:
+    """Put a station in its turn among those that want its crew, or among those that take units."""
+    crew = station.crew
+    rivals = crew.ready if crew else sim.takers
+    if station.ready.position:
+        remove(rivals, station.ready)
+    if can_start(station) and not lacks_units(station):
+        job = next_job(station)
+        key = station.rank if crew else station.rank * SOURCES + job.source.priority
+        push(sim, rivals, station.ready, key, job.order)
+        if crew:
+            add(sim.crew_starts, crew.index)
+
+
+def release(sim: Simulation, crew: Crew) -> None:
+    crew.free += 1
+    if crew.first_failed:
+        add(sim.repair_starts, crew.index)
+    if crew.ready.size:
+        add(sim.crew_starts, crew.index)
+
+
+def servers_ahead(station: Station) -> int:
+    """How many servers are on duty now or in some later shift."""
+    return station.shifts.most_ahead[station.shifts.entry] if station.shifts else station.server_count
+
+
+def is_all_blocked(station: Station) -> bool:
+    """Whether every server that is on duty, or ever will be, holds a blocked job."""
+    count = servers_ahead(station)
+    if station.unlimited or station.blocked_servers < count:
+        return False
+    index = 0 if station.shifts else count
+    while index < count and station.servers[index].blocked:
+        index += 1
+    return index == count
+
+
+@seldom
+def is_stuck(station: Station) -> bool:
+    """Whether nothing can happen at a full station until another one admits a job."""
+    blocked = station.blocked_servers
+    if (
+        not blocked
+        or station.impatient
+        or not blocked + station.waiting == station.present == station.capacity
+    ):
+        return False
+    return not station.waiting or is_all_blocked(station)

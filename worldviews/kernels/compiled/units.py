@@ -1,0 +1,70 @@
+"""Pools and stocks: what jobs take, hold and give."""
+
+from worldviews.kernels.compiled.containers import request
+from worldviews.kernels.compiled.jit.structs import seldom
+from worldviews.kernels.compiled.queues import compete
+from worldviews.kernels.compiled.state import Job, Lot, Simulation, Station, Store
+
+_FULLEST = 2**62  # no run could take so many, and a stock that is only given to must not overflow
+
+
+def take(sim: Simulation, job: Job, station: Station) -> None:
+    wanted = station.takes
+    while wanted:
+        wanted.store.level -= wanted.units
+        if wanted.store.is_pool:
+            lot = _lot_of(job, wanted.store)
+            if not lot:
+                lot = _new_lot(sim, job, wanted.store)
+            lot.units += wanted.units
+        wanted = wanted.next
+    if sim.lots_to_spare < 0:
+        request(sim, sim.lot_supply)
+
+
+def give(sim: Simulation, job: Job, station: Station) -> None:
+    given = station.gives
+    while given:
+        units = given.units
+        if given.store.is_pool:
+            lot = _lot_of(job, given.store)
+            units = 0 if not lot else units if units < lot.units else lot.units
+            if units:
+                lot.units -= units
+        _put_in(sim, given.store, units)
+        given = given.next
+
+
+@seldom
+def give_back_all(sim: Simulation, job: Job) -> None:
+    while job.held:
+        lot = job.held
+        _put_in(sim, lot.store, lot.units)
+        job.held, lot.next, sim.spare_lot = lot.next, sim.spare_lot, lot
+        sim.lots_to_spare += 1
+
+
+def _put_in(sim: Simulation, store: Store, units: int) -> None:
+    if not units or store.level > _FULLEST:
+        return
+    store.level += units
+    index = 0
+    while store.takers[index]:
+        if store.takers[index].waiting and not store.takers[index].ready.position:
+            compete(sim, store.takers[index])
+        index += 1
+
+
+def _lot_of(job: Job, pool: Store) -> Lot:
+    lot = job.held
+    while lot and lot.store is not pool:
+        lot = lot.next
+    return lot
+
+
+def _new_lot(sim: Simulation, job: Job, pool: Store) -> Lot:
+    lot = sim.spare_lot
+    sim.spare_lot, lot.next, job.held = lot.next, job.held, lot
+    sim.lots_to_spare -= 1
+    lot.store, lot.units = pool, 0
+    return lot

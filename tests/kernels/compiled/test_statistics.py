@@ -82,7 +82,9 @@ def test_a_copy_goes_its_own_way(duplicate):
     assert (first.summary(), second.summary()) == (before, plain.summary())
 
 
-@pytest.mark.parametrize("row", [(0, ON, 0, 1, -1, 0), (0, 99, 0, 0, 0, 1), (0, ARRIVE, 1, 0, 0, 1), (0, ARRIVE, 0, 0, -1, 1)])
+@pytest.mark.parametrize(
+    "row", [(0, ON, 0, 1, -1, 0), (0, 99, 0, 0, 0, 1), (0, ARRIVE, 1, 0, 0, 1), (0, ARRIVE, 0, 0, -1, 1)]
+)
 def test_records_of_another_model_are_refused(row):
     with pytest.raises(ValueError, match="that the model does not have"):
         Statistics(one_station(), CompiledTotals)(Records.from_rows([row]))

@@ -221,7 +221,7 @@ def _translated(function: Any, is_entry: bool = False) -> Any:
     """
     flags, signature = compiler.Flags(), _signature(function)
     flags.no_compile, flags.no_cpython_wrapper, flags.no_cfunc_wrapper = True, True, not is_entry
-    flags.error_model = "numpy"
+    flags.error_model, flags.forceinline = "numpy", not hasattr(function, "seldom")
     contexts = cpu_target.typing_context, cpu_target.target_context
     return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
 
@@ -236,16 +236,15 @@ def object_code(functions: Sequence[Any], symbol: str, machine: Any, plain: bool
         module.link_in(llvm.parse_assembly(_translated(function).library.get_llvm_str()))
     constants = f"@plain = constant i1 {plain:d} @blank = constant {_BLANK} zeroinitializer"
     module.link_in(llvm.parse_assembly(constants))
-    apart = {_translated(f).fndesc.llvm_func_name for f in functions if hasattr(f, "seldom")}
     for value in (*module.functions, *module.global_variables):
         if value.name == entry.fndesc.llvm_cfunc_wrapper_name:
             value.name = symbol
         elif not value.is_declaration:
             value.linkage = "internal"
-            if value.is_function:
-                value.add_function_attribute("noinline" if value.name in apart else "alwaysinline")
     # Seen whole, the code cannot raise, so the optimiser drops numba's calls into Python for exceptions.
-    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=3))
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_vectorization = tuning.loop_unrolling = False  # no loop here gains by them
+    passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
     if outside:

@@ -97,7 +97,7 @@ def address(target: Any) -> int:
 
 
 def seldom(function: F) -> F:
-    """Keep one copy of a function's code. All others are copied into their callers, which slows a compile."""
+    """Let the optimiser keep one copy of it. All other functions are copied into every caller."""
     vars(function)["seldom"] = True
     return function
 

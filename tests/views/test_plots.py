@@ -35,8 +35,8 @@ def test_series_give_the_statistics(case):
         for number, shares in enumerate(station["servers"], 1):
             row = rows[name, number]
             spent = [sum(b - a for a, b, kind in row.spells if kind == n) / stats["end"] for n in range(4)]
-            assert spent == approx([shares[state] for state in STATES], abs=1e-9)
-            assert np.mean(row.time, axis=1) == approx(spent, abs=1e-9)
+            assert spent == approx([shares[state] for state in STATES[:4]], abs=1e-9)
+            assert np.mean(row.time[:4], axis=1) == approx(spent, abs=1e-9)
 
 
 def test_a_brief_peak_in_a_million_records_survives_in_bounded_memory():

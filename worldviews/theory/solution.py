@@ -105,6 +105,6 @@ def _exit_share(model: Model, name: str, source: str) -> float:
 
 
 def _mean_wait(model: Model, flows: Collection[Flow]) -> float:
-    counted = flows if getattr(model, "include_reneged", False) else ()
+    counted = flows if model.include_reneged else ()
     waited = math.fsum([*(flow.rate * flow.wait for flow in flows), *(flow.in_vain for flow in counted)])
     return waited / math.fsum([*(flow.rate for flow in flows), *(flow.reneging for flow in counted)])

@@ -20,7 +20,7 @@ from worldviews.views.diagrams.words import (
     units,
 )
 
-_LISTED = 10
+_LISTED = 24  # the hours of a day
 
 
 def english(model: Model) -> list[str]:

@@ -137,7 +137,8 @@ def _station(diagram: Diagram, model: Model, name: str, station: Station) -> Non
         shift = diagram._node(
             ("shift", name), "box", f"shift at {name}", f"on duty: {listing(shifts.servers)}"
         )
-        diagram._edge(shift, shift, f"after {listing(shifts.periods)}", kind="server")
+        lengths = shifts.periods if len(set(shifts.periods)) > 1 else shifts.periods[:1]
+        diagram._edge(shift, shift, f"after {listing(lengths)}", kind="server")
         diagram._edge(shift, seize, "opens servers", kind="broken")
         if shifts.job != "finish":
             diagram._edge(shift, hold, "interrupts", kind="broken")

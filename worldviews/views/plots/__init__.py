@@ -8,13 +8,13 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import Model
 from worldviews.runner import Result
 from worldviews.trace.recorder import Sink
-from worldviews.views.plots.series import QueueCurves, ServerRows, longest_queues
+from worldviews.views.plots.series import QueueCurves, ServerRows, UnitCurves, longest_queues
 from worldviews.views.probes.base import checked_window, past_the_end
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["gantt", "queue_length", "waits", "work"]
+__all__ = ["gantt", "levels", "queue_length", "waits", "work"]
 
 _Results = Result | Iterable[Result] | Mapping[str, Result]
 
@@ -45,6 +45,21 @@ def queue_length(
     return figure
 
 
+def levels(
+    result: Result, *, start: float | None = None, end: float | None = None, figure: "Figure | None" = None
+) -> "Figure":
+    """The units held of each pool and the level of each stock over time, for at most 24 of them."""
+    from worldviews.views.plots import drawing
+
+    if not isinstance(result, Result) or not (result.model.pools or result.model.stocks):
+        raise refuse(repr(result), "must be one result of a model with pools or stocks", "result")
+    curves = UnitCurves(result.model, *_window(result, start, end))
+    _replay(result, curves)
+    curves.close()
+    drawing.queue_length(figure := _or_new(figure), {result.kernel: curves}, "units")
+    return figure
+
+
 def gantt(
     result: Result,
     *,
@@ -53,7 +68,7 @@ def gantt(
     end: float | None = None,
     figure: "Figure | None" = None,
 ) -> "Figure":
-    """What each server did: serving, blocked, down or idle. A long run shows each interval's shares."""
+    """Each server's time: serving, blocked, down, idle or off duty. A long run shows shares by interval."""
     from worldviews.views.plots import drawing
 
     if not isinstance(result, Result):

@@ -17,6 +17,7 @@ from worldviews.views.plots.series import (
     BLOCKED,
     DOWN,
     IDLE,
+    OFF,
     SERVING,
     STATES,
     Outline,
@@ -27,6 +28,7 @@ from worldviews.views.plots.series import (
 # For colour-blind readers: Okabe and Ito's palette for kernels, and Paul Tol's high-contrast one for states.
 KERNEL_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
 STATE_COLOURS = ("#004488", "#DDAA33", "#BB5566", "#E4E8EC")
+_OFF_DUTY: dict[str, Any] = {"facecolor": "white", "edgecolor": "#a3adb8", "hatch": "////", "linewidth": 0}
 # Each line is thinner than the one before, so that all show where they coincide.
 _LINES: tuple[Any, ...] = ("-", "-", "-", (0, (3, 1.5)))
 _NARROW = 5.5  # inches
@@ -50,7 +52,7 @@ def _tidy(axes: Axes) -> Axes:
 
 def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
     across = int(12.5 * figure.get_figwidth())  # letters
-    columns = next((n for n in (4, 2) if n * (max(map(len, labels)) + 4) <= across), 1)
+    columns = next((n for n in (5, 4, 2) if n * (max(map(len, labels)) + 4) <= across), 1)
     labels = [textwrap.fill(label, across - 8) for label in labels]
     tight: dict[str, Any] = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.5, "frameon": False}
     legend = figure.legend(handles, labels, loc="outside upper right", ncols=columns, **tight)
@@ -76,7 +78,7 @@ def _merged(runs: Mapping[str, Sequence[Outline]]) -> dict[str, tuple[int, Seque
     return {" = ".join(map(_name, g)): (list(runs).index(g[0]), runs[g[0]]) for g in groups.values()}
 
 
-def queue_length(figure: Figure, runs: Mapping[str, QueueCurves]) -> None:
+def queue_length(figure: Figure, runs: Mapping[str, QueueCurves], what: str = "jobs waiting") -> None:
     stations = list(next(iter(runs.values())).curves)
     wide, count = figure.get_figwidth() > _NARROW, len(stations)
     columns = (1 if count <= 3 else 2 if count <= 8 else 4) if wide else 1 + (count > 6)
@@ -102,7 +104,7 @@ def queue_length(figure: Figure, runs: Mapping[str, QueueCurves]) -> None:
         if edges[-1] > edges[0]:
             axes.set_xlim(edges[0], max(run[position].edges[-1] for run in outlines.values()))
         peak = max(run[position].high.max() for run in outlines.values())
-        if not peak:
+        if not peak and what == "jobs waiting":
             axes.text(0.5, 0.45, "no job waits", ha="center", transform=axes.transAxes)
         axes.set_ylim(-0.04 * (peak or 1), 1.08 * (peak or 1))
         axes.yaxis.set_major_locator(_ticks(6 if rows == 1 else 3, integer=True))
@@ -113,7 +115,7 @@ def queue_length(figure: Figure, runs: Mapping[str, QueueCurves]) -> None:
         axes.tick_params(labelbottom=position + columns >= count)
     thinned = any(outline.thinned for outline in every)
     figure.supxlabel("time", fontsize="medium")
-    figure.supylabel("jobs waiting" + (" (peak of each interval)" if thinned else ""), fontsize="medium")
+    figure.supylabel(what + (" (peak of each interval)" if thinned else ""), fontsize="medium")
     _legend(figure, handles, list(lines))
 
 
@@ -136,11 +138,16 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
                 axes.broken_barh(
                     spans, (y - 0.4, 0.8), facecolor=STATE_COLOURS[state], edgecolor=rim, lw=width
                 )
+            spans = [(since, until - since) for since, until, kind in row.spells or () if kind == OFF]
+            if spans:
+                axes.broken_barh(spans, (y - 0.4, 0.8), **_OFF_DUTY)
             continue
         group = 2 if len(rows) <= 8 else 4
         shares = np.array(row.time).reshape(len(STATES), -1, group).mean(axis=2)
         shares[[BLOCKED, DOWN]] = np.where(shares > 0, np.maximum(shares, _LEAST_SHARE), 0)[[BLOCKED, DOWN]]
         tops = y + 0.4 - 0.8 * np.cumsum(shares, axis=0) / np.maximum(shares.sum(axis=0), 1)
+        if shares[OFF].any():
+            axes.stairs(tops[OFF], edges[::group], baseline=tops[IDLE], fill=True, **_OFF_DUTY)
         for state in (DOWN, BLOCKED, SERVING):
             if shares[state].any():
                 axes.stairs(
@@ -158,7 +165,8 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     axes.set_ylabel("server (not all are shown)" if servers.partial else "server")
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
-    _legend(figure, [Patch(color=colour) for colour in STATE_COLOURS], STATES)
+    patches = [Patch(color=colour) for colour in STATE_COLOURS] + [Patch(**_OFF_DUTY)] * servers.has_shifts
+    _legend(figure, patches, STATES[: len(patches)])
 
 
 def waits(figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: str) -> None:

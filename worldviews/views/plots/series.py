@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from worldviews.model import Model
 from worldviews.rules import records as r
+from worldviews.stats.units import UnitChanges
 from worldviews.trace.records import Records, by_kind
 
-STATES = ("serving", "blocked", "down", "idle")
-SERVING, BLOCKED, DOWN, IDLE = range(4)
+STATES = ("serving", "blocked", "down", "idle", "off duty")
+SERVING, BLOCKED, DOWN, IDLE, OFF = range(5)
 _WORK = {"serving": SERVING, "blocked": BLOCKED}  # by what has become of a server's job
 BINS = 480
 MOST_SERVERS = 60
@@ -40,16 +41,16 @@ class Outline(NamedTuple):
 
 
 class QueueCurve:
-    """One queue from `start` to `end`: each step while they are few, and the peak in each of `BINS` bins.
+    """A queue or another level from `start` to `end`: its steps while few, and its peaks in `BINS` bins.
 
     As in the statistics, a length that lasts no time counts for nothing.
     """
 
-    def __init__(self, start: float, end: float):
+    def __init__(self, start: float, end: float, level: int = 0):
         self.edges = np.linspace(start, end, BINS + 1)
         self.high = np.zeros(BINS, np.int64)
         self.steps: list[tuple[float, int]] | None = []
-        self._level, self._since = 0, 0.0
+        self._level, self._since = level, 0.0
 
     def add(self, times: Floats, changes: NDArray[np.int64]) -> None:
         levels = self._level + np.cumsum(changes)
@@ -97,20 +98,41 @@ class QueueCurves:
             curve.close()
 
 
+class UnitCurves(QueueCurves):
+    """The same for the units held of each pool and the level of each stock, up to `MOST_QUEUES`."""
+
+    def __init__(self, model: Model, start: float, end: float):
+        self._changes = UnitChanges(model)
+        titles = [f"{name}, of {size:,}" for name, size in model.pools.items()] + list(model.stocks)
+        levels = self._changes.initial.tolist()[:MOST_QUEUES]
+        self.curves = {
+            title: QueueCurve(start, end, level) for title, level in zip(titles, levels, strict=False)
+        }
+
+    def __call__(self, records: Records) -> None:
+        times, units, changes = self._changes(records)
+        for unit, curve in enumerate(self.curves.values()):
+            if (own := units == unit).any():
+                curve.add(times[own], changes[own])
+
+
 class ServerRow:
     """One server's spells in each state while they are few, and its time in each state by bin."""
 
     def __init__(self, start: float, end: float):
         self.spells: list[tuple[float, float, int]] | None = []
         self.time = [[0.0] * BINS for _ in STATES]
-        self.work, self.down = IDLE, False
+        self.work, self.down, self.off = IDLE, False, False
         self._start, self._end = start, end
         self._since, self._state = start, IDLE
 
     def update(self, time: float) -> None:
         """End the present spell. A server that is both blocked and down counts as down."""
         since, until, state = self._since, min(max(time, self._start), self._end), self._state
-        self._since, self._state = until, DOWN if self.down else self.work
+        self._since, self._state = (
+            until,
+            DOWN if self.down else OFF if self.off and self.work == IDLE else self.work,
+        )
         if until <= since:
             return
         if self.spells is not None:
@@ -139,7 +161,10 @@ class ServerRows:
             self._shown[self._names.index(name)] = share
             room -= share
             for number in range(1, 1 + (1 if servers == math.inf else share)):
-                self._rows[self._names.index(name), number].update(start)
+                row, shifts = self._rows[self._names.index(name), number], model.stations[name].shifts
+                row.off = shifts is not None and number > shifts.servers[0]
+                row.update(start)
+        self.has_shifts = any(model.stations[name].shifts for name in stations)
         self.partial = len(stations) > MOST_SERVERS
         self.partial |= any(self._shown[self._names.index(n)] < s < math.inf for s, n in counts)
 
@@ -160,7 +185,9 @@ class ServerRows:
                 continue
             row = self._rows[server]
             kind = r.KINDS[event]
-            if kind.job is None:
+            if kind.server in ("on_duty", "off_duty"):
+                row.off = kind.server == "off_duty"
+            elif kind.job is None:
                 row.down = kind.server != "up"
             else:
                 row.work = _WORK.get(kind.job, IDLE)

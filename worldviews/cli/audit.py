@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from worldviews.cli import common
+from worldviews.cli import common, waivers
 
 
 def command(
@@ -27,6 +27,9 @@ def command(
     tolerance: Annotated[
         float, typer.Option(metavar="T", help="How far a time may be off, in a file with few digits.")
     ] = 0.0,
+    accept: waivers.AcceptOption = None,
+    events: waivers.EventsOption = None,
+    ignore: waivers.IgnoreOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """Check that a trajectory obeys the rules of its model."""
@@ -39,6 +42,9 @@ def command(
         replication=replication or 0,
         native=native,
         tolerance=tolerance,
+        accept=accept,
+        events=events,
+        ignore=ignore,
     )
     if as_json:
         common.show_json(result.to_dict())

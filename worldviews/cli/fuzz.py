@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from worldviews.cli import common, parallel
+from worldviews.cli import common, parallel, waivers
 from worldviews.support.progress import progress_bar
 
 
@@ -14,26 +14,39 @@ def command(
     models: Annotated[int, typer.Option(metavar="N", help="How many models to generate.")] = 200,
     seed: Annotated[int, typer.Option(metavar="N", help="Each seed gives other models.")] = 1,
     kernels: common.KernelsOption = common.FOUR_KERNELS,
+    around: Annotated[
+        str | None,
+        typer.Option(metavar="MODEL", help="Keep this model's shape, keys and words, and vary the rest."),
+    ] = None,
+    features: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Use no features but these, such as network.line,capacity."),
+    ] = None,
+    tie_density: Annotated[
+        float | None, typer.Option(metavar="P", help="From 0, where no timers tie, to 1, where most do.")
+    ] = None,
+    accept: waivers.AcceptOption = None,
+    tolerance: waivers.ToleranceOption = None,
+    events: waivers.EventsOption = None,
+    ignore: waivers.IgnoreOption = None,
     native: Annotated[
         bool, typer.Option("--native", help="Run each kernel in its own order, and only audit it.")
     ] = False,
     out: Annotated[
         str | None, typer.Option(metavar="FILE", help="Save a failing model here, and not in a new file.")
     ] = None,
-    timeout: Annotated[
-        float,
-        typer.Option(
-            metavar="SECONDS", min=0, max=1e6, help="Fail a kernel that is silent this long; 0 for never."
-        ),
-    ] = 10,
+    timeout: waivers.TimeoutOption = 10,
     workers: parallel.WorkersOption = 1,
     dask: parallel.DaskOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """Compare and audit kernels on generated models, and shrink the first failure."""
     from worldviews.harness.fuzz.fuzzing import fuzz
+    from worldviews.support.files import check_writable
     from worldviews.support.workers import open_executor
 
+    if out is not None:
+        check_writable(out)
     with open_executor(workers, dask) as executor, progress_bar("models", models) as report:
         result = fuzz(
             models,
@@ -43,6 +56,13 @@ def command(
             timeout=timeout,
             executor=executor,
             progress=report,
+            around=around,
+            features=features,
+            tie_density=tie_density,
+            accept=accept,
+            tolerance=tolerance,
+            events=events,
+            ignore=ignore,
         )
     failure = result.failure
     path = failure and (out or _unused(failure.model.name))

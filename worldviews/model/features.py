@@ -67,7 +67,7 @@ def features_of(model: Model) -> frozenset[str]:
 
 def expand(features: Iterable[str]) -> frozenset[str]:
     """`features` with each whole replaced by its parts. Raises `ModelError` at an unknown name."""
-    names = {features} if isinstance(features, str) else set(features)
+    names = set(features.replace(",", " ").split() if isinstance(features, str) else features)
     for unknown in sorted(map(str, names - ALL_FEATURES - _FINER)):
         raise refuse(
             unknown,

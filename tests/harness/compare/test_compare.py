@@ -143,7 +143,7 @@ def test_a_kernel_that_crawls_without_changing_the_state_is_stopped(monkeypatch)
     monkeypatch.setattr("worldviews.harness.compare.lanes.RUNAWAY_RECORDS", 1000)
     model = one_station({"first": 1}, until=5)
     assert "still going" in against_event(flickering, model).kernels["Replay"].failure
-    trial = Trial(("event", replaying(flickering)), frozenset(), native=False, timeout=None)
+    trial = Trial({"event": "event", "flickering": replaying(flickering)}, {}, native=False, timeout=None)
     assert trial.outcome(model).failed
 
 

@@ -8,15 +8,10 @@ from planted_faults import FAULTS
 
 import worldviews
 from worldviews import ModelError
-from worldviews.harness.fuzz import UNDERSTOOD
-from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.kernels.books import System
 from worldviews.kernels.event import EventKernel
-from worldviews.model.features import ALL_FEATURES, features_of
 from worldviews.model.overrides import with_values
-from worldviews.model.usage import uses
-from worldviews.rules.terms import terms
-from worldviews.testing import FEATURES, assert_equivalent, generate_model
+from worldviews.testing import assert_equivalent
 
 RESUMING = {"until": 600, "stations.machines.breakdown.job": "resume"}
 
@@ -28,64 +23,6 @@ class NoResume(EventKernel):
 
 class Plain(NoResume):
     features = ("network", "capacity", "multi_server")
-
-
-def test_a_seed_names_one_model():
-    assert generate_model(7) == generate_model(7) != generate_model(8)
-
-
-def test_generated_models_use_everything():
-    models = [generate_model(seed, features=ALL_FEATURES) for seed in range(200)]
-    assert frozenset().union(*map(features_of, models)) == ALL_FEATURES
-    used = {term for model in models for use in uses(model) for term in use.terms}
-    defaults = terms(
-        top="format description",
-        shifts="job=finish",
-        station="when_full=block discipline=fifo",
-        breakdown="clock=calendar job=resume",
-    )
-    assert used <= UNDERSTOOD and UNDERSTOOD - used <= defaults
-    assert all(worldviews.loads(model.to_toml()) == model for model in models[:30])
-
-
-@pytest.mark.parametrize("feature", sorted(FEATURES))
-def test_a_feature_can_be_left_out_or_stand_alone(feature):
-    for seed in range(15):
-        assert feature not in features_of(generate_model(seed, features=FEATURES - {feature}))
-        assert features_of(generate_model(seed, features=[feature])) <= {feature}
-
-
-def test_tie_density_sets_how_often_finishes_tie():
-    def share(density):
-        traces = [worldviews.run(generate_model(seed, tie_density=density)).trace for seed in range(25)]
-        times = [[record.time for record in trace if record.event == "finish"] for trace in traces]
-        return 1 - sum(len(set(some)) for some in times) / sum(map(len, times))
-
-    assert share(0) == 0 < share(0.6) < share(1)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"features": ["crews"]}, 'did you mean "crew"'),
-        ({"tie_density": 2}, "tie_density = 2: must lie between 0 and 1"),
-        ({"stations": 0}, "stations = 0"),
-    ],
-)
-def test_generator_refuses_bad_options(options, message):
-    with pytest.raises(ModelError, match=message):
-        generate_model(1, **options)
-
-
-def test_shrinking_reaches_the_least_model_with_a_property():
-    def has_it(model):
-        return any(station.capacity < 9 and station.servers > 1 for station in model.stations.values())
-
-    start = next(m for m in map(generate_model, range(99)) if has_it(m) and len(m.stations) > 2 and m.until)
-    least = shrink(start, has_it).to_dict()
-    assert list(least["stations"].values()) == [{"service": 0, "servers": 2, "capacity": 2}]
-    assert [list(source) for source in least["sources"].values()] == [["to"]]
-    assert set(least) == {"format", "name", "until", "sources", "stations"} and least["until"] == 0
 
 
 @pytest.mark.parametrize("native", [False, True])

@@ -9,6 +9,7 @@ from typing import Any
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.audit.auditor import Auditor
 from worldviews.harness.audit.findings import Violation
+from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.model import Model
 from worldviews.model.preparing import prepare
 from worldviews.support.files import StrPath
@@ -27,6 +28,7 @@ class Audit(Displayed):
     violations: tuple[Violation, ...]
     native: bool
     seed: int | None
+    waived: Waivers = NOTHING
 
     @property
     def passed(self) -> bool:
@@ -37,17 +39,19 @@ class Audit(Displayed):
         violations = [
             _plain(vars(x) | {"record": x.record and _plain(x.record._asdict())}) for x in self.violations
         ]
-        return vars(self) | {"passed": self.passed, "violations": violations}
+        return vars(self) | {"passed": self.passed, "violations": violations, "waived": self.waived.to_dict()}
 
     def tables(self) -> list[Block]:
         draws = "with any random draws" if self.seed is None else f"with the draws of seed {self.seed}"
         order = "any valid order" if self.native else "the order of the rules"
         terms = f"{self.model}, {draws} and simultaneous steps in {order}"
+        waived = [f"Waived: {self.waived}."] if self.waived else []
         if self.passed:
-            return [f"passed: {self.records:,} records are a run of {terms}."]
+            return [f"passed: {self.records:,} records are a run of {terms}.", *waived]
         rows = [[exact(found.time), found.place, found.rule, found.problem] for found in self.violations]
         blocks: list[Block] = [
             f"FAILED: {self.records:,} records are not a run of {terms}.",
+            *waived,
             Grid("First violations", ["time", "where", "rule", "problem"], rows, labels=4),
         ]
         if self.violations[0].rule == "order":
@@ -71,17 +75,35 @@ def audit(
     replication: int = 0,
     native: bool = False,
     tolerance: float = 0.0,
+    accept: str | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
 ) -> Audit:
     """Check that `trace`, a `Trace`, other records or a CSV file, obeys the rules of `model`.
 
     With `draws`, which a `seed` or a `replication` implies, every duration and route must be the one that
     the streams give, bit for bit. With `native`, simultaneous steps may come in any valid order.
     `tolerance` is how far each time may be off, for a trace written with few digits.
+
+    The other waivers are those of `compare`. Any `accept` below identical is the same as `native`. So is
+    `ignore="servers"`, with which a job may also take any free server, or name none. Of the kinds of record
+    that the model can write, `events` may leave out only `exit`; otherwise `ModelError` is raised.
     """
     model = prepare(model, seed=seed, until=until)
     draws = draws or seed is not None or bool(replication)
     names = Names.of(model)
-    auditor = Auditor(model, native=native, replication=replication, draws=draws, tolerance=tolerance)
+    waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
+    waivers.check_events(names.events)
+    native = native or waivers.any_order or waivers.any_server
+    auditor = Auditor(
+        model,
+        native=native,
+        replication=replication,
+        draws=draws,
+        tolerance=tolerance,
+        any_server=waivers.any_server,
+        events=waivers.events,
+    )
     if not isinstance(trace, str | os.PathLike | Iterable):
         raise refuse(trace, "must be a Trace, records or the path of a CSV file", "trace")
     recorder, count = Recorder(names, auditor), 0
@@ -92,7 +114,7 @@ def audit(
         except (LookupError, TypeError, ValueError) as error:
             raise ModelError(f"record {count:,} does not fit the model: {error}", ("trace",)) from None
     recorder.close()
-    return Audit(model.name, count, tuple(auditor.finish()), native, model.seed if draws else None)
+    return Audit(model.name, count, tuple(auditor.finish()), native, model.seed if draws else None, waivers)
 
 
 def _plain(fields: dict[str, Any]) -> dict[str, Any]:

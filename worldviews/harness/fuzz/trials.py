@@ -1,37 +1,48 @@
 """One generated model on several kernels: the unit of work of fuzzing."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from worldviews.errors import ModelError
-from worldviews.harness.compare.comparing import compare, judge, named_kernels
+from worldviews.errors import ModelError, Unsupported
+from worldviews.harness.compare.comparing import judge, kernel_makers
 from worldviews.harness.compare.findings import Cause
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.harness.fuzz.shrinking import shrink
-from worldviews.kernels import KernelSpec, kernel_maker
+from worldviews.harness.fuzz.varying import vary
+from worldviews.harness.waivers import Waivers
+from worldviews.kernels import KernelSpec
 from worldviews.model import Model
+from worldviews.model.features import FEATURES
 from worldviews.trace.recorder import TooLong
 from worldviews.trace.records import CHUNK
 
+# Of each round of models, every fifth in the second half is a crowd, and the last crosses a chunk of records.
+# Small models come first, since a failure in one of them is quick to shrink.
+_ROUND, _CROWD_EVERY, _CROWD = 200, 5, 300
 _SLOW_FAILURES = 4  # a shrinking ends after this many timeouts, since each takes that long
 
 
 class Outcome(NamedTuple):
     records: int = 0
     refusal: str = ""
+    skip: str = ""
     failed: bool = False
-    by_audit: bool = False  # and in no other way
     timed_out: bool = False
+    unaudited: bool = False  # a kernel was only compared
 
 
 @dataclass(frozen=True)
 class Trial:
-    kernels: tuple[KernelSpec, ...]
-    features: frozenset[str]
+    kernels: Mapping[str, KernelSpec]
+    waivers: Mapping[str, Waivers]
     native: bool
     timeout: float | None
+    features: frozenset[str] = FEATURES
+    tie_density: float | None = None
+    around: Model | None = None
 
     def __call__(self, numbers: range) -> list[Outcome]:
         """The outcomes of some generated models, up to the first failure."""
@@ -43,30 +54,48 @@ class Trial:
         return outcomes
 
     def model(self, number: int) -> Model:
-        return generate_model(number, features=self.features)
+        if self.around is not None:
+            return vary(self.around, number, self.tie_density)
+        place = number % _ROUND + 1
+        options: dict[str, Any] = {"features": self.features, "tie_density": self.tie_density}
+        crowded = 2 * place > _ROUND and place % _CROWD_EVERY == 0
+        model = generate_model(number, crowd=_CROWD * crowded, **options)
+        if place < _ROUND or (small := self.outcome(model, audit=False)).failed or not small.records:
+            return model
+        return generate_model(
+            number, crowd=min(_CROWD * CHUNK * 5 // (4 * small.records), 2 * CHUNK), **options
+        )
 
-    def verdict(self, model: Model) -> Verdict:
-        return compare(model, self.kernels, native=self.native, audit=True, timeout=self.timeout)
+    def verdict(self, model: Model, audit: bool = True, **options: Any) -> Verdict:
+        makers = kernel_makers(self.kernels, model, self.native, self.waivers)
+        options |= {"waivers": self.waivers, "native": self.native, "timeout": self.timeout}
+        return judge(model, makers, audit=audit, **options)
 
     def outcome(self, model: Model, most: float = math.inf, audit: bool = True) -> Outcome:
-        named = named_kernels(self.kernels)
-        makers = {name: kernel_maker(spec, model, native=self.native) for name, spec in named.items()}
+        # Outside the `try`, since a kernel that cannot be imported is no refusal of a model.
+        kernel_makers(self.kernels, model, self.native, self.waivers)
         try:
-            verdict = judge(
-                model, makers, native=self.native, audit=audit, timeout=self.timeout, brief=True, most=most
-            )
+            verdict = self.verdict(model, audit, brief=True, most=most)
+        except Unsupported as error:
+            return Outcome(skip=str(error) or "it is not supported")
         except ModelError as error:
             return Outcome(refusal=str(error))
         runs = verdict.kernels.values()
-        failed = any(run.cause for run in runs) if self.native else not verdict.identical
-        by_audit = not failed and any(run.violations for run in runs)
+        unaudited = next((run.unaudited for run in runs if run.unaudited), None)
+        pairs = () if self.native else verdict.pairs
+        differs = any(pair.grade == "different" or not (pair.accepted or pair.unchecked) for pair in pairs)
+        failed = differs or any(run.cause or run.violations for run in runs)
+        if not failed and (skip := unaudited if self.native else verdict.unchecked):
+            return Outcome(skip=skip)
         timed_out = any(run.cause is Cause.TIMED_OUT for run in runs)
-        return Outcome(max(run.records for run in runs), "", failed or by_audit, by_audit, timed_out)
+        return Outcome(max(run.records for run in runs), "", "", failed, timed_out, bool(unaudited))
 
     def shrunk(self, model: Model, outcome: Outcome) -> Model:
-        """A smallest model that fails as well as one that had this `outcome`."""
+        """A smallest model that fails in the way in which `model` did, with this `outcome`."""
         # A simplification can make an endless loop, which is slow to prove and no simpler to read.
-        most = 2 * outcome.records + 1000 if outcome.records < CHUNK else math.inf
+        most = 2 * outcome.records + 1000 if outcome.records < 10 * CHUNK else math.inf
+        symptom = None if outcome.timed_out else _symptom(self.verdict(model))
+        by_audit = not outcome.timed_out and not self.outcome(model, audit=False).failed
         timeouts = 0
 
         def fails(candidate: Model) -> bool:
@@ -74,10 +103,26 @@ class Trial:
             if timeouts >= _SLOW_FAILURES:
                 return False
             try:
-                latest = self.outcome(candidate, most, outcome.by_audit)
+                latest = self.outcome(candidate, most, by_audit)
+                timeouts += latest.timed_out
+                if latest.timed_out or outcome.timed_out:
+                    return latest.timed_out == outcome.timed_out
+                return latest.failed and _symptom(self.verdict(candidate, most=most)) == symptom
             except (ModelError, TooLong):
                 return False
-            timeouts += latest.timed_out
-            return latest.failed
 
         return shrink(model, fails)
+
+
+def _symptom(verdict: Verdict) -> tuple[object, ...]:
+    """What tells one failure from another, and stays the same while a model shrinks round its fault."""
+    pair = None if verdict.native else next((pair for pair in verdict.pairs if not pair.accepted), None)
+    records = list(pair.difference.records.values()) if pair and pair.difference else []
+    rounding = bool(pair and pair.rounding)
+    for name, run in verdict.kernels.items():
+        if run.cause and run.cause is not Cause.STOPPED_EARLY:
+            return name, run.cause, run.raised
+    for name, run in verdict.kernels.items():
+        if run.broken:
+            return name, run.broken[0].rule, run.broken[0].step, rounding
+    return pair and (pair.first, pair.second), [record is None for record in records], rounding

@@ -1,0 +1,119 @@
+"""Fuzzing a simulator that supports only some models, and the failures that need a crowd."""
+
+import json
+import shlex
+import sys
+
+import pytest
+
+import worldviews
+from worldviews import ModelError, Unsupported
+from worldviews.harness.fuzz.trials import Trial
+from worldviews.kernels.books.queues import FifoQueue
+from worldviews.kernels.event import EventKernel
+from worldviews.model.features import FEATURES, declared_features, features_of
+from worldviews.trace.records import CHUNK
+
+
+class Lindley:
+    """One server, first come first served. It logs no exits and names no server."""
+
+    events, ignore, accept = "arrive,start,finish", "servers", "same_states"
+
+    def run(self, model, draws, recorder):
+        if features_of(model):
+            raise Unsupported("it is more than one queue")
+        (source,), (station,) = model.sources, model.stations
+        gaps, work = draws.gaps(source), draws.durations("stations", station, "service")
+        until, records = draws.clock.ticks(model.until), []
+        now, free, job = gaps(), 0.0, 1
+        while now <= until:
+            start = max(now, free)
+            free = self.finish(start, work(), now)
+            records += [(now, job, 0, "arrive"), (start, job, 1, "start"), (free, job, 2, "finish")]
+            now, job = now + gaps(), job + 1
+        for ticks, job, _, event in sorted(records):
+            if self.is_within(ticks, until):
+                recorder.record(draws.clock.time(ticks), event, station, None, source, job)
+
+    def finish(self, start, work, arrival):
+        return start + work
+
+    def is_within(self, ticks, until):
+        return ticks <= until
+
+
+class Hurried(Lindley):
+    def finish(self, start, work, arrival):
+        return start + (work / 2 if start > arrival else work)
+
+
+class HurriedAndEarly(Hurried):
+    def is_within(self, ticks, until):
+        return ticks < until
+
+
+def test_a_simulator_passes_around_its_own_model_and_the_waivers_are_stated():
+    result = worldviews.fuzz(10, kernels=[Lindley], around="mm1")
+    assert result.passed and result.checked == 10 and result.records > 500
+    assert "Waived for Lindley" in str(result) and result.to_dict()["waived"]["Lindley"]["ignore"] == [
+        "servers"
+    ]
+
+
+def test_skips_are_counted_and_nearly_all_is_too_many():
+    some = worldviews.fuzz(20, kernels=[Lindley], features="batch")
+    assert some.passed and 0 < len(some.skipped) == 20 - some.checked < 18
+    assert "it is more than one queue" in str(some)
+    most = worldviews.fuzz(20, kernels=[Lindley])
+    assert not most.passed and most.failure is None and "were skipped" in str(most)
+
+
+def test_a_kernel_that_declares_nothing_meets_only_the_first_features():
+    met = set()
+
+    class Watcher:
+        def run(self, model, draws, recorder):
+            met.update(features_of(model))
+            raise Unsupported
+
+    worldviews.fuzz(40, kernels=[Watcher])
+    assert met == FEATURES
+
+
+def test_the_shrinker_keeps_its_failure():
+    # At `until = 0` this kernel fails too, for another reason, and with a smaller model.
+    failure = worldviews.fuzz(10, kernels=[HurriedAndEarly], around="mm1").failure
+    (broken, *_) = failure.verdict.kernels["HurriedAndEarly"].broken
+    assert (broken.rule, broken.step) == ("timing", "finish") and failure.model.until > 0
+
+
+def test_the_replay_has_the_waivers_of_the_command(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "mine", sys.modules[__name__])
+    options = ["--around", "mm1", "--tie-density", 0, "--tolerance", 0.001, "--json"]
+    status, out, _ = cli("fuzz", "--kernels", "mine:Hurried", *options)
+    replay = json.loads(out)["replay"]
+    assert status == 1 and "--tolerance 0.001" in replay and cli(*shlex.split(replay)[1:])[0] == 1
+
+
+def test_a_model_beyond_a_kernel_is_refused_at_once():
+    class Narrow(Lindley):
+        features = ("network.line", "capacity", "multi_server", "breakdown.probability")
+
+    with pytest.raises(ModelError, match=r"does not support breakdown\."):
+        worldviews.fuzz(kernels=[Narrow], around="server-failure")
+
+
+def default_trial():
+    return Trial({"event": "event", "activity": "activity"}, {}, False, None, declared_features(EventKernel))
+
+
+def test_a_default_crowd_shows_a_fault_in_the_compaction_of_a_queue(monkeypatch):
+    monkeypatch.setattr(FifoQueue, "clear", lambda self: None)
+    trial = default_trial()
+    assert any(trial.outcome(trial.model(10**9 + number)).failed for number in range(104, 199, 5))
+
+
+def test_the_last_default_model_crosses_a_chunk():
+    assert CHUNK < len(worldviews.run(default_trial().model(10**9 + 199)).trace) < 3 * CHUNK

@@ -17,11 +17,13 @@ from worldviews.engines.three_phase import ThreePhaseEngine
 from worldviews.kernels.activity import ActivityKernel
 from worldviews.kernels.books import Job, Source, Station, System
 from worldviews.kernels.books.queues import Queue
-from worldviews.kernels.books.stations import Breakdown
+from worldviews.kernels.books.servers import Breakdown
 from worldviews.kernels.event import EventKernel
 from worldviews.kernels.process import ProcessKernel
-from worldviews.kernels.process.resources import CrewResource, StationResource
+from worldviews.kernels.process.resources import StationResource
+from worldviews.kernels.process.shared import CrewResource
 from worldviews.kernels.three_phase import ThreePhaseKernel
+from worldviews.rules.records import EXIT
 
 SHARED = "shared"
 
@@ -248,7 +250,7 @@ def failure_comes_at_u_of_the_work(sound, self, server, job):
 
 @fault(SHARED, System, "_ended")
 def run_waits_for_one_more_departure(sound, self):
-    self.exited -= 1
+    self.customers.gone[EXIT] -= 1
     ended = sound(self)
-    self.exited += 1
+    self.customers.gone[EXIT] += 1
     return ended

@@ -6,6 +6,7 @@ import worldviews
 from worldviews.stats.display import describe
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.toml"))
+WIDER_CASES = sorted((Path(__file__).parent / "cases" / "wider").glob("*.toml"))
 KERNELS = ("event", "activity", "three-phase", "process")
 WITH_COMPILED = (*KERNELS, "compiled")
 

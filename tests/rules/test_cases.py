@@ -1,21 +1,21 @@
 import csv
 
 import pytest
-from small_models import CASES, KERNELS, one_station
+from small_models import CASES, KERNELS, WIDER_CASES, one_station
 
 import worldviews
 from worldviews.model import bundled_models
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
+@pytest.mark.parametrize("case", CASES + WIDER_CASES, ids=lambda case: case.stem)
 def test_case_gives_its_trajectory(case, kernel, tmp_path):
     worldviews.run(worldviews.load(case), kernel=kernel).trace.to_csv(tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == case.with_suffix(".csv").read_text()
 
 
 def test_all_cases_are_here():
-    assert len(CASES) == 32
+    assert len(CASES) == len(WIDER_CASES) == 32
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

@@ -50,9 +50,10 @@ class _TapedDraws:
         self.clock, self.burst = draws.clock, draws.burst
         self.gaps, self.durations = self._taped(draws.gaps), self._taped(draws.durations)
         self.routes, self.uniforms = self._taped(draws.routes), self._taped(draws.uniforms)
+        self.shifts = self._taped(draws.shifts)
 
     def _taped(self, open_stream: Callable[..., Stream]) -> Callable[..., _Head]:
-        def open_head(*path: str) -> _Head:
+        def open_head(*path: str | int) -> _Head:
             stream = open_stream(*path)
             return self.heads.setdefault(stream, _Head(_Tape(stream)))
 
@@ -120,34 +121,41 @@ class BranchingRun:
 
     def _future(self) -> Any:
         system, engine = self._kernel.system, self._kernel.engine
-        # Only the order of the arrival numbers matters, and only within a station or among a crew's.
+        # Only the order of the arrival numbers matters, and only within a station or among rivals.
         rivals: dict[Any, list[Job]] = {}
         for station in system.stations:
             held = [server.job for server in station.servers if server.job is not None and not server.blocked]
-            rivals.setdefault(station.crew or station, []).extend([*station.queue.jobs(), *held])
+            shared = station.crew or (system.storeroom if station.take else station)
+            rivals.setdefault(shared, []).extend([*station.queue.jobs(), *held])
         return (
             engine.now,
             system.exited,
+            [store.level for store in system.stores],
             [head.position for head in self._heads],
             sorted(
                 (bound.time, bound.name, repr(bound.subject)) for bound in [*self.tied, *engine.pending()]
             ),
             [
-                [(job.id, job.due, job.work, job.left, job.target, job.patience is None) for job in jobs]
+                [
+                    (_carried(job), job.work, job.left, job.target, job.patience is None, job.interrupted)
+                    for job in jobs
+                ]
                 for jobs in (sorted(group, key=lambda job: job.order) for group in rivals.values())
             ],
             [
                 (
                     [(server.job, server.blocked, server.up, server.uptime) for server in station.servers],
-                    [
-                        (job.id, job.due)
-                        for _, job in sorted(station.blocked_at_door + station.unblocked_at_door)
-                    ],
+                    [_carried(job) for _, job in sorted(station.blocked_at_door + station.unblocked_at_door)],
                 )
                 for station in system.stations
             ],
             [list(crew.failed) for crew in system.own_repair_crews + system.crews],
         )
+
+
+def _carried(job: Job) -> tuple[Any, ...]:
+    """What a job keeps from one visit to the next."""
+    return job.id, job.due, sorted((store.name, count) for store, count in job.held.items())
 
 
 class _Saver(pickle.Pickler):

@@ -5,7 +5,21 @@ Nothing here holds a clock, sets a timer or triggers a step. A kernel keeps its 
 
 from worldviews.kernels.books.jobs import Job, Source
 from worldviews.kernels.books.queues import JobHeap, as_priority
-from worldviews.kernels.books.stations import Crew, Server, Station
+from worldviews.kernels.books.servers import Crew, Server
+from worldviews.kernels.books.stations import Group, Station
 from worldviews.kernels.books.system import System
+from worldviews.kernels.books.units import Store, Storeroom
 
-__all__ = ["Crew", "Job", "JobHeap", "Server", "Source", "Station", "System", "as_priority"]
+__all__ = [
+    "Crew",
+    "Group",
+    "Job",
+    "JobHeap",
+    "Server",
+    "Source",
+    "Station",
+    "Store",
+    "Storeroom",
+    "System",
+    "as_priority",
+]

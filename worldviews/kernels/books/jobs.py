@@ -2,40 +2,86 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
 from typing import TYPE_CHECKING, cast
 
 from worldviews.errors import ModelError
 from worldviews.kernels.books.log import job_id
+from worldviews.kernels.books.units import Store, Units
 from worldviews.model import EXIT, Model
 from worldviews.model.spec import Routed
 from worldviews.rules import limits
+from worldviews.rules.records import KINDS
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
 
 if TYPE_CHECKING:
-    from worldviews.kernels.books.stations import Server, Station, Visit
+    from worldviews.kernels.books.servers import Server
+    from worldviews.kernels.books.stations import Station, Visit
+
+NOT_DRAWN = -1.0  # the work of a job that will draw it from the server that it gets
 
 
+@dataclass(slots=True, eq=False, repr=False, init=False)
 class Job:
-    """One job. `order` is the number of its latest arrive record among all of them."""
+    """One job, and what it has drawn for its present visit."""
 
-    order: int
+    source: "Source"
+    number: int
+    id: int
+    due: float
+    held: dict[Store, int]  # units of pools
     visit: "Visit"
+    order: int  # rises with every joining, at any station
     work: float  # the latest draw
     left: float
+    patience: float | None  # only while it may still renege
     target: "Station | None"  # where its routing number leads; None is the exit
     server: "Server | None"  # at a door: the server that it blocks
+    _interrupted_in: int | None  # the `order` of that visit
 
     def __init__(self, source: "Source", number: int, now: float):
         self.source = source
         self.number = number
         self.id = job_id(source.index, number)
-        self.due: float = math.inf if source.dues is None else now + next(source.dues)
-        self.patience: float | None = None  # only while it may still renege
+        self.due = math.inf if source.dues is None else now + next(source.dues)
+        self.held = {}
+        self.patience = self._interrupted_in = None
+        source.census.made += 1
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether it has been put back in the queue in this visit. If not, a waiting job has not started."""
+        return self._interrupted_in == self.order
+
+    def take(self, units: Units) -> None:
+        """At a start. An interrupted job has its units already."""
+        for store, count in () if self.interrupted else units.items():
+            store.level -= count
+            if store.is_pool:
+                self.held[store] = self.held.get(store, 0) + count
+
+    def give(self, units: Units) -> list[Store]:
+        """Add to stocks, and give back to pools what it holds of `units`. The result is those that rose."""
+        risen = []
+        for store, count in units.items():
+            if store.is_pool:
+                held = self.held.pop(store, 0)
+                count = min(count, held)
+                if held > count:
+                    self.held[store] = held - count
+            if count:
+                store.level += count
+                risen.append(store)
+        return risen
+
+    def give_all_back(self) -> list[Store]:
+        return self.give(dict(self.held))
 
     def displace(self, fate: str, left: float) -> None:
         """Set the work left after an interruption that the job survives."""
+        self._interrupted_in = self.order
         if fate == "resume":
             self.left = left
         elif fate == "restart":
@@ -63,21 +109,47 @@ class Route:
 
 
 def fewest_jobs(stations: list["Station"]) -> "Station":
-    return min(stations, key=lambda station: station.present + station.at_door)
+    """The shortest of the open stations or, if all are closed, of all."""
+    shortest = min(stations, key=_jobs_at)
+    return shortest if shortest.on_duty else min(stations, key=lambda s: (not s.on_duty, _jobs_at(s)))
+
+
+def _jobs_at(station: "Station") -> int:
+    return station.present + station.at_door
 
 
 def _batch(size: int, end: int, first: int) -> range:
     return range(first, min(first + size, end))
 
 
+class Census:
+    """How many jobs have been made, and how many have gone with each kind of record."""
+
+    def __init__(self) -> None:
+        self.made = 0
+        self.gone = [0] * len(KINDS)
+
+    def inside(self) -> int:
+        return self.made - sum(self.gone)
+
+
 class Source:
     """A source. `batches` gives the numbers of the jobs of each arrival, up to its limit."""
 
-    def __init__(self, index: int, name: str, model: Model, stations: Mapping[str, "Station"], draws: Draws):
+    def __init__(
+        self,
+        index: int,
+        name: str,
+        model: Model,
+        stations: Mapping[str, "Station"],
+        draws: Draws,
+        customers: Census,
+    ):
         spec, path = model.sources[name], ("sources", name)
         self.index = index
         self.name = name
         self.priority = spec.priority
+        self.census = Census() if spec.resident else customers
         self.gaps = iter(draws.gaps(name))
         self.dues = None if spec.due is None else iter(draws.durations(*path, "due"))
         end = (spec.limit or limits.COUNT) + 1

@@ -1,11 +1,12 @@
 """Queues that know their discipline. In none of them does a step search among the waiting jobs."""
 
 import math
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
-from typing import ClassVar
+from typing import Any, ClassVar
 
+from worldviews import model as spec
 from worldviews.kernels.books.jobs import Job
 
 _MORE_THAN_PLACES, _MORE_THAN_ARRIVALS = 10**5, 10**13
@@ -52,8 +53,12 @@ class JobHeap(list[tuple[float, int, Job]]):
     def jobs(self) -> list[Job]:
         return [entry[2] for entry in sorted(self) if entry[1] not in self._removed]
 
+    def size(self) -> int:
+        return len(self) - len(self._removed)
+
 
 _DISCIPLINES: dict[str, Callable[[Job], float]] = {
+    "fifo": lambda job: 0,
     "lifo": lambda job: -job.order,
     "priority": lambda job: job.source.priority,
     "edd": lambda job: job.due,
@@ -62,14 +67,39 @@ _DISCIPLINES: dict[str, Callable[[Job], float]] = {
 
 
 class Queue(JobHeap):
-    """Waiting jobs in the order of a discipline other than `fifo`."""
+    """Waiting jobs in the order of a discipline, if need be with the interrupted ones ahead of the rest."""
 
-    def __init__(self, discipline: str):
+    def __init__(self, discipline: str, *, interrupted_first: bool = False):
         super().__init__()
-        self._key = _DISCIPLINES[discipline]
+        key = _DISCIPLINES[discipline]
+        self._key: Callable[[Job], Any] = (
+            (lambda job: (not job.interrupted, key(job))) if interrupted_first else key
+        )
 
     def add(self, job: Job) -> None:
         heappush(self, (self._key(job), job.order, job))
+
+
+class JockeyQueue(Queue):
+    """A queue that also knows which of its jobs could move to another, in the order of their joining."""
+
+    def __init__(self, discipline: str, *, interrupted_first: bool = False):
+        super().__init__(discipline, interrupted_first=interrupted_first)
+        self.unstarted: OrderedDict[Job, None] = OrderedDict()  # a dict would search for its last key
+
+    def add(self, job: Job) -> None:
+        super().add(job)
+        if not job.interrupted:
+            self.unstarted[job] = None
+
+    def take(self) -> Job:
+        job = super().take()
+        self.unstarted.pop(job, None)
+        return job
+
+    def discard(self, job: Job) -> None:
+        super().discard(job)
+        self.unstarted.pop(job, None)
 
 
 class FifoQueue(deque[Job]):
@@ -110,6 +140,9 @@ class FifoQueue(deque[Job]):
     def jobs(self) -> list[Job]:
         return [job for job in self if job not in self._removed]
 
+    def size(self) -> int:
+        return len(self) - len(self._removed)
+
 
 class PlainQueue(deque[Job]):
     """A faster `FifoQueue` for a station where no job leaves the queue early or returns to it."""
@@ -126,9 +159,14 @@ class PlainQueue(deque[Job]):
     def jobs(self) -> list[Job]:
         return list(self)
 
+    def size(self) -> int:
+        return len(self)
 
-def new_queue(discipline: str, *, disturbed: bool) -> Queue | FifoQueue | PlainQueue:
-    """A queue for `discipline`. It is `disturbed` if jobs can leave it early or return to it."""
-    if discipline != "fifo":
-        return Queue(discipline)
-    return FifoQueue() if disturbed else PlainQueue()
+
+def new_queue(station: spec.Station, *, impatient: bool, jockeys: bool) -> Queue | FifoQueue | PlainQueue:
+    """The fastest kind of queue that will do for `station`."""
+    if jockeys:
+        return JockeyQueue(station.discipline, interrupted_first=bool(station.take))
+    if station.discipline != "fifo" or station.take or (station.shifts and station.shifts.job != "finish"):
+        return Queue(station.discipline, interrupted_first=bool(station.take))
+    return FifoQueue() if impatient or station.breakdown else PlainQueue()

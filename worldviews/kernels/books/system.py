@@ -1,32 +1,44 @@
 """All the bookkeeping of one run, built from a model."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 
 from worldviews.engines.base import Engine
 from worldviews.errors import ModelError, SimulationError
-from worldviews.kernels.books.jobs import Source
+from worldviews.kernels.books.jobs import Census, Source
 from worldviews.kernels.books.log import Log
-from worldviews.kernels.books.stations import Crew, Station, Visit
+from worldviews.kernels.books.servers import Crew
+from worldviews.kernels.books.standstill import deadlocked, stalled
+from worldviews.kernels.books.stations import Group, Station, Visit
+from worldviews.kernels.books.units import Storeroom
 from worldviews.model import Model
-from worldviews.model.endings import can_deadlock
+from worldviews.model.endings import can_deadlock, can_stall
+from worldviews.rules.records import EXIT
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
 
 class System:
-    """The sources, stations and crews of one run, in file order, and its log. Times are in ticks."""
+    """The sources, stations, crews, stores and groups of one run, in file order, and its log.
+
+    Times are in ticks.
+    """
 
     def __init__(self, model: Model, draws: Draws, recorder: Recorder):
+        self.storeroom = Storeroom(model)
+        self.stores = list(self.storeroom.stores.values())
+        self.customers = Census()
         crews = {name: Crew(name, size) for name, size in model.crews.items()}
+        self.groups = [Group(index, names) for index, names in enumerate(model.jockeying or ())]
+        groups = {name: group for group in self.groups for name in group.names}
         stations = {
-            name: Station(index, name, table, crews, draws)
+            name: Station(index, name, table, crews, self.storeroom, groups.get(name), draws)
             for index, (name, table) in enumerate(model.stations.items())
         }
         sources = {
-            name: Source(index, name, model, stations, draws) for index, name in enumerate(model.sources)
+            name: Source(index, name, model, stations, draws, self.customers)
+            for index, name in enumerate(model.sources)
         }
         orders = count()
         for name, station in stations.items():
@@ -34,8 +46,8 @@ class System:
             station.orders = orders
             station.visit = Visit(name, "", table, stations, draws)
             station.by_source = {sources[s]: Visit(name, s, table, stations, draws) for s in table.by_source}
-            if station.crew is not None:
-                station.crew.stations.append(station)
+        for group in self.groups:
+            group.stations = [stations[name] for name in group.names]
 
         self.sources = list(sources.values())
         self.stations = list(stations.values())
@@ -46,12 +58,17 @@ class System:
         self.repair_crews = self.own_repair_crews + [crew for crew in self.crews if crew in repairing]
         self.clock = draws.clock
         self.log = Log(draws.clock, recorder)
-        self.exited = 0
         self.stopped_sources = 0
         self.until = draws.clock.ticks(model.until)
         self._departures = model.departures
         self._open_ended = model.until is None
         self._can_deadlock = self._open_ended and can_deadlock(model)
+        self._can_stall = self._open_ended and can_stall(model)
+
+    @property
+    def exited(self) -> int:
+        """How many jobs have exited, residents apart."""
+        return self.customers.gone[EXIT]
 
     @property
     def stop(self) -> Callable[[], bool] | None:
@@ -59,32 +76,15 @@ class System:
         return self._ended if self._open_ended or self._departures is not None else None
 
     def _ended(self) -> bool:
-        if self._departures is not None and self.exited >= self._departures:
+        if self._departures is not None and self.customers.gone[EXIT] >= self._departures:
             return True
         if not self._open_ended:
             return False
-        if self.stopped_sources == len(self.sources) and not any(s.present for s in self.stations):
+        if self.stopped_sources == len(self.sources) and (
+            not self.customers.inside() or (self._can_stall and stalled(self.stations))
+        ):
             return True
-        return self._can_deadlock and self._deadlocked()
-
-    def _deadlocked(self) -> bool:
-        awaited: dict[Station, list[Station]] = defaultdict(list)
-        for station in self.stations:
-            for _, job in station.blocked_at_door:
-                assert job.server is not None
-                awaited[job.server.station].append(station)
-        stuck = {
-            station
-            for station, targets in awaited.items()
-            if station.present == station.capacity
-            and len(targets) == (station.present if station.unlimited else len(station.servers))
-        }
-        stuck = {
-            s for s in stuck if not s.has_patience or all(job.patience is None for job in s.queue.jobs())
-        }
-        while freed := {station for station in stuck if not stuck.issuperset(awaited[station])}:
-            stuck -= freed
-        return bool(stuck)
+        return self._can_deadlock and deadlocked(self.stations)
 
     @contextmanager
     def logging(self, engine: Engine) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""Every job is a process whose life reads from top to bottom, beside sources and each server's breakdowns.
+"""Every job is a process whose life reads from top to bottom, beside sources, breakdowns and shifts.
 
 They meet only at resources and through `simpy.Interrupt`; no part of the kernel sees all the steps. The
 order within an instant comes from the priorities of the events that they wait for.
@@ -11,21 +11,22 @@ from typing import Any, NamedTuple, TypeVar
 import simpy
 from simpy.events import NORMAL
 
-from worldviews.engines.process import Alarm, Life, ProcessEngine, Timer
+from worldviews.engines.process import Alarm, Life, ProcessEngine, Timer, Wait
 from worldviews.kernels.books import Crew, Job, Server, Source, Station, System, as_priority
 from worldviews.kernels.books.jobs import fewest_jobs
-from worldviews.kernels.process.resources import PREEMPTED, CrewResource, StationResource
+from worldviews.kernels.process.resources import PREEMPTED, StationResource
+from worldviews.kernels.process.shared import CrewResource, GroupResource, UnitResource
 from worldviews.model import Model
 from worldviews.rules import records as kind
 from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
-from worldviews.rules.terms import BASE_TERMS
+from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
 T = TypeVar("T")
 Stage = Generator[simpy.Event, Any, T]  # a part of a life, and what comes of it
 
-_GRANTS = {"start": ("start", "start_with_crew")}  # of a step that has several
+_GRANTS = {"start": ("start", "start_with_crew", "start_with_units")}  # of a step that has several
 _CONDITIONAL = [grant for step in CONDITIONAL_STEPS for grant in _GRANTS.get(step, [step])]
 
 
@@ -38,7 +39,15 @@ class Alarms(NamedTuple):
 class ProcessKernel:
     """With `native`, no event has a priority, and SimPy's own order decides."""
 
-    understands = BASE_TERMS
+    understands = BASE_TERMS | terms(
+        top="pools stocks jockeying",
+        source="profile last resident",
+        station="take give rank shifts balk service_by_server",
+        by_source="balk",
+        shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
+        profile="expected lengths repeat scale",
+        duration="dist=sum,mixture of",
+    )
 
     def __init__(self, *, native: bool = False):
         self.native = native
@@ -55,16 +64,26 @@ class ProcessKernel:
         with system.logging(self.engine):
             for index, crew in enumerate(system.own_repair_crews + system.crews):
                 self.crews[crew] = CrewResource(self.engine, crew, index, self.priority, self.control)
+            self.units = UnitResource(self.engine, system.storeroom, self.priority, self.control)
+            self.groups = {
+                g: GroupResource(self.engine, g, self.priority, self.control) for g in system.groups
+            }
             for source in system.sources:
                 self.engine.process(self.source(source))
             for station in system.stations:
-                start = self.crews[station.crew].start if station.crew else None
-                self.control[station] = resource = StationResource(self.engine, station, self.priority, start)
-                if station.has_patience:
-                    self.engine.process(resource.impatience())
-                for server in station.servers if station.breakdown else ():
-                    self.engine.process(self.breakdowns(server))
+                self.open_station(station)
             self.engine.run(system.until, system.stop)
+
+    def open_station(self, station: Station) -> None:
+        start = self.crews[station.crew].start if station.crew else self.units.start if station.take else None
+        change = self.groups[station.group].change if station.group else None
+        self.control[station] = resource = StationResource(self.engine, station, self.priority, start, change)
+        if station.has_patience:
+            self.engine.process(resource.impatience())
+        if station.roster:
+            self.engine.process(self.shifts(station))
+        for server in station.servers if station.breakdown else ():
+            self.engine.process(self.breakdowns(server))
 
     def priority(self, step: str, place: int, server: int = 0) -> int:
         """All steps rank after `NORMAL`, so that the hand-overs of one are over before the next begins."""
@@ -97,6 +116,9 @@ class ProcessKernel:
 
     def come_in(self, job: Job, station: Station) -> Stage[Station | None]:
         """The result is the station, if it lets the job in."""
+        if station.has_balking and station.balks(job):
+            self.leave(job, kind.BALK, station)
+            return None
         if station.has_room():
             return station
         job.source.count_held_back(self.env.now)
@@ -105,18 +127,24 @@ class ProcessKernel:
     def visit(self, job: Job, station: Station) -> Stage[Server | None]:
         """Queue and be served until the work is done. The result is the server, unless the job drops out."""
         env, resource = self.env, self.control[station]
-        station.enter(job)
+        resource.join(job)
         self.record(env.now, kind.ARRIVE, station, job)
-        if job.patience is not None:
-            resource.watch_patience(job)
         while True:
             try:
                 server: Server = yield resource.request(job)
-            except simpy.Interrupt:
-                self.record(env.now, kind.RENEGE, station, job)
+            except simpy.Interrupt as call:
                 resource.withdraw(job)
-                return None
+                if call.cause is None:
+                    self.leave(job, kind.RENEGE, station)
+                    return None
+                self.record(env.now, kind.JOCKEY, station, job)
+                station, resource = call.cause, self.control[call.cause]
+                resource.join(job)
+                self.record(env.now, kind.ARRIVE, station, job)
+                continue
             self.record(env.now, kind.START, server, job)
+            if station.take:
+                job.take(station.take)
             if job.patience is not None:
                 resource.end_patience(job)
             alarms = self.alarms.get(server) or self.equip(server)
@@ -152,7 +180,7 @@ class ProcessKernel:
             if station.crew is not None:
                 self.crews[station.crew].release()
         if fate == "scrap":
-            self.record(self.env.now, kind.SCRAP, server, job)
+            self.leave(job, kind.SCRAP, server)
             self.control[station].free_place()
         else:
             self.record(self.env.now, kind.INTERRUPT, server, job)
@@ -166,10 +194,14 @@ class ProcessKernel:
         self.record(now, kind.FINISH, server, job)
         if station.crew is not None:
             self.crews[station.crew].release()
+        if station.give and job.give(station.give):
+            self.units.offer()
         target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
-            self.record(now, kind.EXIT, station, job)
-            self.system.exited += 1
+            self.leave(job, kind.EXIT, station)
+        elif target.has_balking and target is not station and target.balks(job):
+            self.leave(job, kind.BALK, target)
+            target = None
         elif target is not station and not target.has_room():
             if not target.blocks:
                 resource.depart(server)
@@ -182,8 +214,28 @@ class ProcessKernel:
     def at_door(self, job: Job, station: Station, blocking: Server | None = None) -> Stage[Station | None]:
         if (yield self.control[station].knock(job, blocking)):
             return station
-        self.record(self.env.now, kind.LOSE, station, job)
+        self.leave(job, kind.LOSE, station)
         return None
+
+    def leave(self, job: Job, how: int, place: Station | Server) -> None:
+        self.record(self.env.now, how, place, job)
+        job.source.census.gone[how] += 1
+        if job.held:
+            job.give_all_back()
+            self.units.offer()
+
+    def shifts(self, station: Station) -> Life:
+        assert station.roster is not None
+        resource, priority = self.control[station], self.priority("shift", station.index)
+        while (length := next(station.roster.lengths)) < inf:
+            yield Timer(self.env, length, priority)
+            for server in station.change_shift():
+                self.record(self.env.now, kind.ON if server.on_duty else kind.OFF, server)
+                if station.roster.fate and not server.on_duty and server.job and not server.blocked:
+                    resource.users[server].interrupt(station.roster.fate)
+                    (turn := Wait(self.env)).hand()
+                    yield turn  # the job gets off this server before the next server goes
+            resource.review()
 
     def breakdowns(self, server: Server) -> Life:
         env, station, breakdown = self.env, server.station, server.breakdown

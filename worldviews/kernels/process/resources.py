@@ -4,17 +4,17 @@ SimPy's stock `Resource` grants a request at once, before the other jobs of that
 queue. These grant it later in the instant, at the priority of the step. Each minds only its own affairs.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import cast
 
 import simpy
 
 from worldviews.engines.process import Life, ProcessEngine, Signal, Wait
-from worldviews.kernels.books import Crew, Job, JobHeap, Server, Station
+from worldviews.kernels.books import Job, JobHeap, Server, Station
 
 Priority = Callable[[str, int], int]
 
-PREEMPTED = "preempted"  # the cause of an interrupt; that of a failure is the job's fate
+PREEMPTED = "preempted"  # the cause of an interrupt; that of a failure or a shift is the job's fate
 
 
 class Request(Wait):
@@ -29,20 +29,39 @@ class Request(Wait):
 
 
 class StationResource:
-    """A station's servers and its places. Another resource may grant its starts, when sent `start`."""
+    """A station's servers and its places.
 
-    def __init__(self, engine: ProcessEngine, station: Station, priority: Priority, start: Signal | None):
+    If a crew or the storeroom grants its starts, it sends them `start`. It sends its group each `change`.
+    """
+
+    def __init__(
+        self,
+        engine: ProcessEngine,
+        station: Station,
+        priority: Priority,
+        start: Signal | None,
+        change: Signal | None,
+    ):
         self.owner = station
-        self.interrupts = station.breakdown is not None or station.preempt is not None
+        self.interrupts = bool(
+            station.breakdown or station.preempt or (station.roster and station.roster.fate)
+        )
         self.users: dict[Server, simpy.Process] = {}
         self._env = engine.env
         self._requests: dict[Job, Request] = {}
         self._start = start or engine.signal(priority("start", station.index), self._grant_server)
+        self._change = change
         self._admit = engine.signal(priority("admit", station.index), self._grant_place)
         self._preempt = engine.signal(priority("preempt", station.index), self._displace)
         self._lose = engine.signal(priority("lose", station.index), self._refuse_place)
         self._deadlines = JobHeap()
         self._first_deadline = engine.alarm(priority("renege", station.index))
+
+    def join(self, job: Job) -> None:
+        self.owner.enter(job)
+        if job.patience is not None:
+            self._deadlines.push(self._env.now + job.patience, job)
+            self._reset_alarm()
 
     def request(self, job: Job) -> simpy.Event:
         """For a job in the queue: the event that gives it a server."""
@@ -51,11 +70,19 @@ class StationResource:
             self._start.send()
         if self.owner.preempt is not None:
             self._preempt.send()
+        if self._change is not None:
+            self._change.send()
         return request
+
+    def call_away(self, job: Job, target: Station) -> None:
+        """Interrupt a waiting job, which is to move to `target`."""
+        self._requests[job].process.interrupt(target)
 
     def withdraw(self, job: Job) -> None:
         """Leave the queue without a server."""
         del self._requests[job]
+        if job.patience is not None:
+            self.end_patience(job)
         self.owner.queue.discard(job)
         self.free_place()
 
@@ -65,24 +92,41 @@ class StationResource:
         self.owner.wait_at_door(job, blocking)
         if blocking is None:
             self._lose.send()
+        if self._change is not None:
+            self._change.send()
         return request
 
     def depart(self, server: Server) -> None:
         """Give back a server and a place."""
-        self.owner.vacate(server)
-        self.free_place()
-        if self.owner.queue:
+        station = self.owner
+        station.vacate(server)
+        station.present -= 1
+        if station.at_door:
+            self._admit.send()
+        if station.queue:
             self._start.send()
+        if self._change is not None:
+            self._change.send()
 
     def free_place(self) -> None:
         self.owner.present -= 1
         if self.owner.at_door:
             self._admit.send()
+        if self._change is not None:
+            self._change.send()
 
     def offer(self) -> None:
         """A server is up again."""
         if self.owner.queue:
             self._start.send()
+
+    def review(self) -> None:
+        """The servers on duty have changed."""
+        self.offer()
+        if self.owner.queue and self.owner.preempt:  # a server on overtime may be on duty again
+            self._preempt.send()
+        if self._change is not None:
+            self._change.send()
 
     def hand_over(self, server: Server) -> None:
         """Resume the job that has been given `server`."""
@@ -91,13 +135,8 @@ class StationResource:
         self.users[server] = request.process
         request.hand(server)
 
-    def watch_patience(self, job: Job) -> None:
-        assert job.patience is not None
-        self._deadlines.push(self._env.now + job.patience, job)
-        self._reset_alarm()
-
     def end_patience(self, job: Job) -> None:
-        job.patience = None
+        self.owner.end_patience(job)
         self._deadlines.discard(job)
         self._reset_alarm()
 
@@ -105,8 +144,7 @@ class StationResource:
         """Interrupts each job whose patience runs out. A timeout for every job would outlive most of them."""
         while True:
             yield self._first_deadline.bell()
-            self._requests[self._deadlines.take()].process.interrupt()
-            self._reset_alarm()
+            self._requests[self._deadlines.first()].process.interrupt()
 
     def _reset_alarm(self) -> None:
         if self._deadlines.first_key() != self._first_deadline.time:
@@ -125,7 +163,7 @@ class StationResource:
             self._preempt.send()  # only in SimPy's own order can a start still be on its way; it goes first
         elif station.queue and (server := station.outranked()):
             self.users[server].interrupt(PREEMPTED)
-            server.job = station.queue.take()
+            station.put_next_on(server)
             self.hand_over(server)
             self._preempt.send()
 
@@ -143,53 +181,3 @@ class StationResource:
                 self._requests.pop(station.turn_away()).hand(False)
             if station.unblocked_at_door:
                 self._lose.send()
-
-
-Resources = Mapping[Station, StationResource]
-
-
-class CrewResource:
-    """A crew, whose members go to repairs and to services."""
-
-    def __init__(
-        self, engine: ProcessEngine, crew: Crew, index: int, priority: Priority, stations: Resources
-    ):
-        self.owner = crew
-        self.start = engine.signal(priority("start_with_crew", index), self._grant_service)
-        self._env = engine.env
-        self._stations = stations
-        self._repair = engine.signal(priority("repair_start", index), self._grant_repair)
-        self._repair_requests: dict[Server, Wait] = {}
-
-    def request_repair(self, server: Server) -> simpy.Event:
-        """For a failed server: the event that gives it a member."""
-        self._repair_requests[server] = request = Wait(self._env)
-        self._repair.send()
-        return request
-
-    def release(self) -> None:
-        self.owner.free += 1
-        self.offer()
-
-    def offer(self) -> None:
-        """A member is free."""
-        if self.owner.failed:
-            self._repair.send()
-        if self.owner.stations:
-            self.start.send()
-
-    def _grant_repair(self) -> None:
-        crew = self.owner
-        if crew.failed and crew.free:
-            self._repair_requests.pop(crew.take_repair()).hand()
-            if crew.failed and crew.free:
-                self._repair.send()
-
-    def _grant_service(self) -> None:
-        crew = self.owner
-        ready = [station for station in crew.stations if station.queue and station.idle]
-        if ready and crew.free:
-            station = min(ready, key=lambda station: station.queue.first().order)
-            self._stations[station].hand_over(station.seize())
-            if crew.free:
-                self.start.send()

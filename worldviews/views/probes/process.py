@@ -71,7 +71,11 @@ class ProcessProbe(Probe):
         kind, names = generator.__name__, generator.gi_frame.f_locals
         if kind == "job":
             return f"{names['source']} {names['number']}"
-        return str(names["self"].owner if kind == "impatience" else names.get("server") or names["source"])
+        return str(
+            names["self"].owner
+            if kind == "impatience"
+            else names.get("server") or names.get("station") or names["source"]
+        )
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         timed, untimed = self._timed.values(), self._untimed.values()
@@ -94,6 +98,8 @@ class ProcessProbe(Probe):
         subject = process.name
         if kind == "source":
             step, wait = "arrive", "next arrival"
+        elif kind == "shifts":
+            step, wait = "shift", "next shift"
         elif kind == "impatience":
             step, wait = "renege", "first deadline"
         elif kind == "breakdowns" and isinstance(process.timer, Alarm):

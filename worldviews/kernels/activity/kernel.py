@@ -1,57 +1,46 @@
-"""The model rules as activity scanning.
+"""Every step is a condition and an action, listed in the order of the rules.
 
-Every step is a condition and an action, listed in the order of the rules. An action changes the state and
-writes time cells; it tells nobody. The scan finds whatever has become possible. There is no event list.
+An action changes the state and writes time cells; it tells nobody. The scan finds whatever has become
+possible. There is no event list.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from math import inf
 
-from worldviews.engines.activity import Activity, ActivityEngine, TimeCells
-from worldviews.kernels.books import Crew, Job, JobHeap, Server, Source, Station, System
+from worldviews.engines.activity import Activity
+from worldviews.kernels.activity.parts import ActivityParts
+from worldviews.kernels.books import Crew, Group, Job, Source, Station, Storeroom
 from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.model import Model
 from worldviews.rules import records as kind
 from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
-from worldviews.rules.terms import BASE_TERMS
+from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
-_ACTIVITIES = {"start": ("start", "start_with_crew")}  # of a step that has several
+_ACTIVITIES = {"start": ("start", "start_with_crew", "start_with_units")}  # of a step that has several
 
 
-@dataclass(slots=True)
-class Cells:
-    """A station's time cells: a row for each kind, with a cell for each server."""
-
-    finish: TimeCells
-    fail: TimeCells
-    repair_end: TimeCells
-    # One cell for the whole queue, so that a long queue does not slow the scan: the earliest of `deadlines`.
-    renege: TimeCells
-    deadlines: JobHeap
-
-
-class ActivityKernel:
+class ActivityKernel(ActivityParts):
     """With `native`, the scan goes on down the list after an action, in whole passes."""
 
-    understands = BASE_TERMS
-
-    def __init__(self, *, native: bool = False):
-        self.native = native
-        self.engine = ActivityEngine()
-        self.control: dict[Station, Cells] = {}
-        self.arrivals: dict[Source, TimeCells] = {}
+    understands = BASE_TERMS | terms(
+        top="pools stocks jockeying",
+        source="profile last resident",
+        station="take give rank shifts balk service_by_server",
+        by_source="balk",
+        shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
+        profile="expected lengths repeat scale",
+        duration="dist=sum,mixture of",
+    )
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self.system = system = System(model, draws, recorder)
-        self.record = system.log.record
+        self.open_books(model, draws, recorder)
         self.engine.whole_passes = self.native
-        with system.logging(self.engine):
+        with self.system.logging(self.engine):
             self.list_activities(timed_order(model.ties))
             self.set_first_cells()
-            self.engine.run(system.until, system.stop)
+            self.engine.run(self.system.until, self.system.stop)
 
     def list_activities(self, ties: tuple[str, ...]) -> None:
         system, stations = self.system, self.system.stations
@@ -59,38 +48,21 @@ class ActivityKernel:
             "finish": stations[::-1],
             "repair_end": [station for station in stations if station.breakdown],
             "fail": [station for station in stations if station.breakdown],
+            "shift": [station for station in stations if station.roster],
             "arrive": system.sources,
             "admit": [station for station in stations if station.limited],
             "repair_start": system.repair_crews,
-            "start": [station for station in stations if station.crew is None],
+            "start": [station for station in stations if not station.crew and not station.take],
             "start_with_crew": [crew for crew in system.crews if crew.stations],
+            "start_with_units": [system.storeroom] if system.storeroom.stations else [],
             "preempt": [station for station in stations if station.preempt],
+            "jockey": system.groups,
             "renege": [station for station in stations if station.has_patience],
             "lose": [station for station in stations if station.limited],
         }
         for name in (name for step in (*ties, *CONDITIONAL_STEPS) for name in _ACTIVITIES.get(step, [step])):
-            for subject in subjects.get(name, ()):
+            for subject in subjects[name]:
                 self.engine.add(Activity(name, getattr(self, f"can_{name}"), getattr(self, name), subject))
-
-    def set_first_cells(self) -> None:
-        cells = self.engine.cells
-        for source in self.system.sources:
-            self.arrivals[source] = cells("arrive", 1, source)
-            self.set_arrival(source)
-        for station in self.system.stations:
-            failing = station.servers if station.breakdown else []
-            self.control[station] = Cells(
-                cells("finish", len(station.servers), station),
-                cells("fail", len(failing), station),
-                cells("repair_end", len(failing), station),
-                cells("renege", int(station.has_patience), station),
-                JobHeap(),
-            )
-            for server in failing:
-                server.uptime = server.breakdown.new_uptime()
-                if not server.wears:
-                    self.control[station].fail[server.number - 1] = server.uptime
-        self.engine.time_cells = [row for row in self.engine.time_cells if row]
 
     # The activities, each a condition and an action
 
@@ -106,10 +78,13 @@ class ActivityKernel:
             station.crew.free += 1
         if server.wears:
             self.stop_wear(server)
+        if station.give:
+            job.give(station.give)
         target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
-            self.record(now, kind.EXIT, station, job)
-            self.system.exited += 1
+            self.leave(job, kind.EXIT, station)
+        elif target.has_balking and target is not station and target.balks(job):
+            self.leave(job, kind.BALK, target)
         elif target is station or target.has_room():
             self.join(job, target)
         elif target.blocks:
@@ -139,10 +114,18 @@ class ActivityKernel:
         self.record(self.engine.now, kind.FAIL, server)
         station.take_down(server)
         if server.job is not None and not server.blocked:
-            if station.crew is not None:
-                station.crew.free += 1
-            self.displace(server, server.breakdown.fate)
-            station.vacate(server)
+            self.break_off(server, server.breakdown.fate)
+
+    def can_shift(self, station: Station) -> bool:
+        return self.engine.now in self.control[station].shift
+
+    def shift(self, station: Station) -> None:
+        assert station.roster is not None
+        for server in station.change_shift():
+            self.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
+            if station.roster.fate and not server.on_duty and server.job and not server.blocked:
+                self.break_off(server, station.roster.fate)
+        self.control[station].shift[0] = self.engine.now + next(station.roster.lengths)
 
     def can_arrive(self, source: Source) -> bool:
         return self.engine.now in self.arrivals[source]
@@ -152,7 +135,9 @@ class ActivityKernel:
         for number in next(source.batches):
             job = Job(source, number, now)
             station = next(source.targets)
-            if station.has_room():
+            if station.has_balking and station.balks(job):
+                self.leave(job, kind.BALK, station)
+            elif station.has_room():
                 self.join(job, station)
             else:
                 source.count_held_back(now)
@@ -190,9 +175,16 @@ class ActivityKernel:
         return crew.free and any(station.queue and station.idle for station in crew.stations)
 
     def start_with_crew(self, crew: Crew) -> None:
-        self.start(
-            min(filter(self.can_start, crew.stations), key=lambda station: station.queue.first().order)
-        )
+        self.start(min(filter(self.can_start, crew.stations), key=lambda s: (s.rank, s.queue.first().order)))
+
+    def can_start_with_units(self, storeroom: Storeroom) -> object:
+        return any(station.queue and station.idle and not station.lacking() for station in storeroom.stations)
+
+    def start_with_units(self, storeroom: Storeroom) -> None:
+        ready = {s: s.queue.first() for s in storeroom.stations if self.can_start(s) and not s.lacking()}
+        station = min(ready, key=lambda s: (s.rank, ready[s].source.priority, ready[s].order))
+        ready[station].take(station.take)
+        self.start(station)
 
     def can_preempt(self, station: Station) -> object:
         # In whole passes a start may still be possible here, and then no job need be displaced.
@@ -205,69 +197,35 @@ class ActivityKernel:
         if server.wears:
             self.stop_wear(server)
         self.displace(server, station.preempt)
-        server.job = station.queue.take()
+        station.put_next_on(server)
         self.serve(server)
+
+    def can_jockey(self, group: Group) -> bool:
+        highest = max(
+            (s.excess if s.on_duty else inf for s in group.stations if s.last_unstarted()), default=-inf
+        )
+        return any(s.on_duty and s.has_room() and highest >= s.excess + 2 for s in group.stations)
+
+    def jockey(self, group: Group) -> None:
+        leaving = {station: job for station in group.stations if (job := station.last_unstarted())}
+        for target in (station for station in group.stations if station.on_duty and station.has_room()):
+            if longer := [s for s in leaving if not s.on_duty or s.excess >= target.excess + 2]:
+                station = group.nearest(longer, target)
+                self.record(self.engine.now, kind.JOCKEY, station, leaving[station])
+                self.withdraw(leaving[station], station)
+                self.join(leaving[station], target)
+                return
 
     def can_renege(self, station: Station) -> bool:
         return self.engine.now in self.control[station].renege
 
     def renege(self, station: Station) -> None:
-        cells = self.control[station]
-        job = cells.deadlines.take()
-        cells.renege[0] = cells.deadlines.first_key()
-        self.record(self.engine.now, kind.RENEGE, station, job)
-        station.queue.discard(job)
-        station.present -= 1
+        job = self.control[station].deadlines.first()
+        self.leave(job, kind.RENEGE, station)
+        self.withdraw(job, station)
 
     def can_lose(self, station: Station) -> object:
         return station.unblocked_at_door and station.present >= station.capacity
 
     def lose(self, station: Station) -> None:
-        self.record(self.engine.now, kind.LOSE, station, station.turn_away())
-
-    # Parts of several actions
-
-    def set_arrival(self, source: Source) -> None:
-        self.arrivals[source][0] = time = self.engine.now + next(source.gaps)
-        if time == inf:
-            self.system.stopped_sources += 1
-
-    def join(self, job: Job, station: Station) -> None:
-        station.enter(job)
-        self.record(self.engine.now, kind.ARRIVE, station, job)
-        if job.patience is not None:
-            cells = self.control[station]
-            cells.deadlines.push(self.engine.now + job.patience, job)
-            cells.renege[0] = cells.deadlines.first_key()
-
-    def serve(self, server: Server) -> None:
-        now, job, cells, index = self.engine.now, server.job, self.control[server.station], server.number - 1
-        assert job is not None
-        self.record(now, kind.START, server, job)
-        if job.patience is not None:
-            job.patience = None
-            cells.deadlines.discard(job)
-            cells.renege[0] = cells.deadlines.first_key()
-        cells.finish[index] = now + job.left
-        if server.wears and cells.fail[index] == inf:
-            cells.fail[index] = now + server.breakdown.time_to_failure(server, job)
-
-    def stop_wear(self, server: Server) -> None:
-        """Empty a failure cell that runs only during service, unless it is due now."""
-        failures, index = self.control[server.station].fail, server.number - 1
-        if failures[index] > self.engine.now:
-            server.uptime = failures[index] - self.engine.now
-            failures[index] = inf
-
-    def displace(self, server: Server, fate: str) -> None:
-        now, station, job = self.engine.now, server.station, server.job
-        assert job is not None
-        left = self.control[station].finish[server.number - 1] - now
-        self.control[station].finish[server.number - 1] = inf
-        if fate == "scrap":
-            self.record(now, kind.SCRAP, server, job)
-            station.present -= 1
-        else:
-            self.record(now, kind.INTERRUPT, server, job)
-            job.displace(fate, left)
-            station.queue.add(job)
+        self.leave(station.turn_away(), kind.LOSE, station)

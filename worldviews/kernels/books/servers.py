@@ -1,0 +1,140 @@
+"""Servers, and what they depend on: crews, breakdowns and shifts."""
+
+import math
+from collections import deque
+from collections.abc import Iterator, Mapping
+from heapq import heapify, heappop, heappush
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from worldviews import model as spec
+from worldviews.kernels.books.jobs import Job
+from worldviews.kernels.books.log import place_id
+from worldviews.model.periods import Shifts
+from worldviews.streams import Draws
+
+if TYPE_CHECKING:
+    from worldviews.kernels.books.stations import Station
+
+# Stands for no limit. Python compares small integers much faster than an integer with `inf`.
+UNLIMITED = (1 << 30) - 1
+
+
+class Crew:
+    """A pool of people, with the stations that they serve and the failed servers that await them."""
+
+    def __init__(self, name: str, size: int):
+        self.name = name
+        self.free = size
+        self.stations: list[Station] = []
+        self.failed: deque[Server] = deque()
+
+    def take_repair(self) -> "Server":
+        """Give a member to the server that failed first."""
+        self.free -= 1
+        return self.failed.popleft()
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Breakdown:
+    """How a station's servers fail. One that names no crew has an unlimited crew of its own."""
+
+    def __init__(self, station: str, table: spec.Breakdown, crews: Mapping[str, Crew], draws: Draws):
+        path = ("stations", station, "breakdown")
+        self.fate = table.job
+        self.crew = Crew(station, UNLIMITED) if table.crew is None else crews[table.crew]
+        self.calendar = table.uptime is not None and table.clock == "calendar"
+        self.repairs = iter(draws.durations(*path, "repair"))
+        self._probability = table.probability
+        self._round = draws.clock.round
+        self._draws = iter(
+            draws.uniforms(*path, "probability") if table.uptime is None else draws.durations(*path, "uptime")
+        )
+
+    def new_uptime(self) -> float:
+        """The uptime of a server that is as new: `inf` if it has none."""
+        return next(self._draws) if self._probability is None else math.inf
+
+    def time_to_failure(self, server: "Server", job: Job) -> float:
+        """Off the calendar clock: how long a service that starts can last before its server fails."""
+        if self._probability is None:
+            return server.uptime
+        u = next(self._draws)
+        return self._round(u / self._probability * job.left) if u < self._probability else math.inf
+
+
+class Roster:
+    """A station's shifts. `fate` is that of a job whose server goes off duty, or None if it works on."""
+
+    def __init__(self, station: str, table: Shifts, draws: Draws):
+        self.fate = None if table.job == "finish" else table.job
+        self.lengths = iter(draws.shifts(station))
+        self._servers = table.servers
+        self._most_from = list(accumulate(reversed(table.servers), max))[::-1]
+        self._repeats = table.repeat
+        self._shift = 0
+
+    def advance(self) -> int:
+        """Go on to the next shift, and give its number of servers."""
+        self._shift = (self._shift + 1) % len(self._servers)
+        return self._servers[self._shift]
+
+    def most_to_come(self) -> int:
+        """The most servers on duty in this shift or a later one."""
+        return self._most_from[0 if self._repeats else self._shift]
+
+
+class Server:
+    """One server. While it is `blocked`, its `job` is finished and waits at a door."""
+
+    breakdown: Breakdown  # only at a station that has one
+
+    def __init__(self, station: "Station", number: int):
+        self.station = station
+        self.number = number
+        self.id = place_id(station.index, number)
+        self.idle_key = -number  # sorts the lowest idle server to the end, where it is cheap to take
+        self.job: Job | None = None
+        self.blocked = False
+        self.up = True
+        self.on_duty = number <= station.on_duty
+        self.works: Iterator[float] | None = None  # its own durations, if it has them
+        self.uptime = math.inf  # what is left of it
+        self.wears = False  # its failure timer runs only during service
+        if station.breakdown is not None:
+            self.breakdown, self.wears = station.breakdown, not station.breakdown.calendar
+
+    def __repr__(self) -> str:
+        return f"{self.station.name} {self.number}"
+
+
+class InService:
+    """The servers on duty that are serving, kept so that the weakest job is found without a search."""
+
+    def __init__(self, servers: list[Server]):
+        self._servers = servers
+        self._heap: list[tuple[float, int, int]] = []  # an entry that no longer holds is dropped when met
+
+    def add(self, server: Server) -> None:
+        if entry := self._entry(server):
+            heappush(self._heap, entry)
+        if len(self._heap) > 16 + 2 * len(self._servers):
+            self._heap = [entry for entry in map(self._entry, self._servers) if entry]
+            heapify(self._heap)
+
+    def weakest(self) -> Server | None:
+        """The server of the job with the highest priority number, the last to join among equals."""
+        while self._heap:
+            *_, number = entry = self._heap[0]
+            if entry == self._entry(self._servers[number - 1]):
+                return self._servers[number - 1]
+            heappop(self._heap)
+        return None
+
+    @staticmethod
+    def _entry(server: Server) -> tuple[float, int, int] | None:
+        if server.job is None or server.blocked or not server.on_duty:
+            return None
+        return -server.job.source.priority, -server.job.order, server.number  # a heap gives its least

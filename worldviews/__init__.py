@@ -8,7 +8,6 @@ if TYPE_CHECKING:
     from worldviews.errors import Unsupported as Unsupported
     from worldviews.experiments.agreement import compare_replications as compare_replications
     from worldviews.experiments.batches import batch_means as batch_means
-    from worldviews.experiments.estimates import Estimate as Estimate
     from worldviews.experiments.replications import replicate as replicate
     from worldviews.experiments.sweeps import sweep as sweep
     from worldviews.experiments.warmup import suggest_warmup as suggest_warmup
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from worldviews.programs import program as program
     from worldviews.runner import Result as Result
     from worldviews.runner import run as run
+    from worldviews.stats.estimates import Estimate as Estimate
     from worldviews.trace.reading import read_trace as read_trace
     from worldviews.trace.records import Record as Record
     from worldviews.trace.trace import Trace as Trace
@@ -45,7 +45,7 @@ _HOMES = {
     "Unsupported": "errors",
     "compare_replications": "experiments.agreement",
     "batch_means": "experiments.batches",
-    "Estimate": "experiments.estimates",
+    "Estimate": "stats.estimates",
     "replicate": "experiments.replications",
     "sweep": "experiments.sweeps",
     "suggest_warmup": "experiments.warmup",

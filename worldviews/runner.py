@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from copy import deepcopy
+from functools import cached_property
 from typing import Any, cast
 
 from worldviews.errors import ModelError
@@ -12,8 +13,10 @@ from worldviews.model.preparing import checked_replication as checked_replicatio
 from worldviews.model.preparing import prepare as prepare
 from worldviews.programs import AnyModel, Programs, is_written, programs_of
 from worldviews.stats.display import statistics_tables
+from worldviews.stats.periods import Periods
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.stats.totals import totals_for
+from worldviews.stats.visits import Visits, visits_file
 from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws, Streams
 from worldviews.support.exports import Exported, Rows
@@ -50,11 +53,22 @@ class Result(Exported):
     def trace(self) -> Trace | None:
         return self._trace
 
+    @property
+    def jobs(self) -> Visits | None:
+        """A row for each visit of a job to a station, if a model's trace was kept."""
+        return Visits(self._trace) if self._trace is not None and isinstance(self.model, Model) else None
+
+    @cached_property
+    def periods(self) -> Periods | None:
+        """The figures of each period, if the model has `every`."""
+        asked = isinstance(self.model, Model) and self.model.every
+        return Periods([self._stats["periods"]]) if asked else None
+
     def tables(self) -> list[Block]:
         heading = f"{self.model.name} on {self.kernel}, seed {self._stats['seed']}"
         if self.replication:
             heading += f", replication {self.replication}"
-        return [heading, *statistics_tables(self._stats)]
+        return [heading, *statistics_tables(self._stats), *(self.periods.tables() if self.periods else ())]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as `stats`."""
@@ -79,12 +93,14 @@ def run(
     replication: int = 0,
     native: bool = False,
     trace: bool | StrPath = True,
+    jobs: StrPath | None = None,
 ) -> Result:
     """Run `model`, which may also be a path or a bundled name. `seed` and `until` replace its own.
 
     The trajectory is kept in memory, or not at all with `trace=False`, or streamed to a file if `trace`
     is a path: JSON for `.json`, else CSV. Each `replication` has streams of its own. With `native`, the
-    kernel orders simultaneous events in its own textbook way.
+    kernel orders simultaneous events in its own textbook way. `jobs` is a CSV file to which a row for
+    each visit is streamed.
 
     `model` may also be a `program`, a list of them, or a `.py` file of them, whose code is then run.
     `kernel` then names one of them, or its world view.
@@ -99,6 +115,10 @@ def run(
             sinks.append(chunks.append)
         elif trace:
             sinks.append(stack.enter_context(trace_file(trace, Names.of(model))))
+        if jobs is not None:
+            if isinstance(model, Programs):
+                raise ModelError("needs a model file's visits, which programs do not declare", ("jobs",))
+            sinks.append(stack.enter_context(visits_file(jobs, Names.of(model))))
         stats = measure(model, instance, sinks, replication)
     kept = Trace(Names.of(model), chunks) if trace is True else None
     return Result(model, kernel_name(kernel), stats, kept, replication)

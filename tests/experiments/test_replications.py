@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import worldviews as wv
-from worldviews.experiments.estimates import estimate
+from worldviews.stats.estimates import estimate
 from worldviews.stats.statistics import flatten
 
 MM1 = wv.load("mm1").replace(until=200, warmup=20)

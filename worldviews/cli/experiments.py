@@ -3,13 +3,13 @@
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from worldviews.errors import ModelError, refuse
-from worldviews.support.files import whole_file
+from worldviews.support.files import check_writable
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import printable
 
@@ -32,7 +32,16 @@ RawCsvOption = Annotated[
 ]
 
 # Arguments of the Python functions that errors should call by their flags.
-_ARGUMENTS = ("replications", "max_replications", "precision", "confidence", "batches", "workers", "show")
+_ARGUMENTS = (
+    "replications",
+    "max_replications",
+    "precision",
+    "confidence",
+    "batches",
+    "workers",
+    "show",
+    "jobs",
+)
 
 
 def given(**options: Any) -> dict[str, Any]:
@@ -84,10 +93,6 @@ def note_resumed(count: int, out: str | None) -> None:
         note(f"Resumed from {out}, which had {count:,} of the replications.")
 
 
-class _DryRunError(Exception):
-    """Leaves `whole_file` without changing the file."""
-
-
 def check_outputs(outputs: Mapping[str, str | None]) -> None:
     """Refuse, before any time is spent, files that cannot be written or that would overwrite one another."""
     taken: dict[str, str] = {}
@@ -98,8 +103,7 @@ def check_outputs(outputs: Mapping[str, str | None]) -> None:
             continue  # a pipe or a device is opened once only
         if (other := taken.setdefault(os.path.realpath(path), flag(name))) != flag(name):
             raise refuse(path, f"is also the file of {other}; name another", flag(name))
-        with suppress(_DryRunError), whole_file(path):
-            raise _DryRunError
+        check_writable(path)
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from worldviews.cli import common, experiments, parallel
+from worldviews.cli import common, experiments, measures, parallel
 from worldviews.cli.experiments import given, refuse_options
 from worldviews.errors import refuse
 from worldviews.support.tables import Block
@@ -63,13 +63,27 @@ def command(
     csv: experiments.CsvOption = None,
     raw_csv: experiments.RawCsvOption = None,
     as_json: common.JsonOption = False,
+    within: measures.WithinOption = None,
+    percentiles: measures.PercentilesOption = None,
+    include_reneged: measures.IncludeRenegedOption = False,
+    waits_by_source: measures.WaitsBySourceOption = False,
+    every: measures.EveryOption = None,
+    plot: measures.PlotOption = None,
+    periods_csv: measures.PeriodsCsvOption = None,
+    jobs: Annotated[
+        str | None, typer.Option(metavar="FILE.csv", help="Write a row for each visit of a job to a station.")
+    ] = None,
 ) -> None:
     """Run a model on one kernel, once or many times, and print its statistics beside theory."""
     from worldviews.model import Model
     from worldviews.theory import load_warnings
 
-    opened = common.open_runnable(model, settings, seed, until)
-    experiments.check_outputs({"trace": trace, "out": out, "csv": csv, "raw_csv": raw_csv})
+    asked = given(within=within or None, percentiles=percentiles or None, every=every)
+    asked |= given(include_reneged=include_reneged, waits_by_source=waits_by_source)
+    opened = measures.asking(common.open_runnable(model, settings, seed, until), asked)
+    measures.check_period_files([opened], plot, periods_csv)
+    files = {"trace": trace, "jobs": jobs, "out": out, "csv": csv, "raw_csv": raw_csv}
+    experiments.check_outputs(files | {"plot": plot, "periods_csv": periods_csv})
     if isinstance(opened, Model):
         for warning in load_warnings(opened):
             common.warn(warning)
@@ -78,12 +92,13 @@ def command(
         refuse_options(problem, batches=batches, suggest_warmup=suggest_warmup)
 
     how = {"kernel": kernel, "native": native}
-    of_one_run = given(trace=trace, only_replication=only_replication)
+    of_one_run = given(trace=trace, jobs=jobs, only_replication=only_replication)
     of_sharing = given(workers=workers != 1, dask=dask)
     of_estimating = given(precision=precision or None, max_replications=max_replications, out=out)
     with experiments.naming_flags():
         if suggest_warmup:
             rivals = of_one_run | of_estimating | given(batches=batches, confidence=confidence)
+            rivals |= asked | given(plot=plot, periods_csv=periods_csv)
             refuse_options("cannot go with --suggest-warmup; leave one out", **rivals)
             with experiments.shared_work(workers, dask) as sharing:
                 outcome = _warmup(opened, how | sharing | given(replications=replications))
@@ -99,9 +114,14 @@ def command(
         else:
             rivals = of_sharing | of_estimating | given(confidence=confidence)
             refuse_options("needs --replications N; add it", **rivals)
-            outcome = _one_run(opened, how | {"trace": trace or False, "replication": only_replication or 0})
+            how |= given(jobs=jobs, replication=only_replication)
+            outcome = _one_run(opened, how | {"trace": trace or False})
 
-    with experiments.exported(outcome.result, csv, raw_csv):
+    periods = getattr(outcome.result, "periods", None)
+    with (
+        measures.period_files(periods, plot, periods_csv),
+        experiments.exported(outcome.result, csv, raw_csv),
+    ):
         if as_json:
             common.show_json(outcome.data())
         else:

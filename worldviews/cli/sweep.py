@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from worldviews.cli import common, experiments, parallel
+from worldviews.cli import common, experiments, measures, parallel
+from worldviews.cli.experiments import given
 
 
 def command(
@@ -32,6 +33,13 @@ def command(
     csv: experiments.CsvOption = None,
     raw_csv: experiments.RawCsvOption = None,
     as_json: common.JsonOption = False,
+    within: measures.WithinOption = None,
+    percentiles: measures.PercentilesOption = None,
+    include_reneged: measures.IncludeRenegedOption = False,
+    waits_by_source: measures.WaitsBySourceOption = False,
+    every: measures.EveryOption = None,
+    plot: measures.PlotOption = None,
+    periods_csv: measures.PeriodsCsvOption = None,
 ) -> None:
     """Compare variants of a model with the first, on common random numbers."""
     from worldviews.experiments.grid import describe, parse_vary, variants_of
@@ -39,16 +47,20 @@ def command(
     from worldviews.model import Model
     from worldviews.theory import load_warnings
 
-    opened, grid = common.open_runnable(model, settings, seed, until), parse_vary(vary)
-    for values, variant in variants_of(opened, grid):
+    asked = given(within=within or None, percentiles=percentiles or None, every=every)
+    asked |= given(include_reneged=include_reneged, waits_by_source=waits_by_source)
+    opened = measures.asking(common.open_runnable(model, settings, seed, until), asked)
+    variants = variants_of(opened, grid := parse_vary(vary))
+    measures.check_period_files([variant for _, variant in variants], plot, periods_csv)
+    for values, variant in variants:
         for warning in load_warnings(variant) if isinstance(variant, Model) else ():
             common.warn(f"with {describe(values)}: {warning}")
-    experiments.check_outputs({"out": out, "csv": csv, "raw_csv": raw_csv})
-    options = experiments.given(kernel=kernel, native=native, confidence=confidence, show=show)
+    experiments.check_outputs(given(out=out, csv=csv, raw_csv=raw_csv, plot=plot, periods_csv=periods_csv))
+    options = given(kernel=kernel, native=native, confidence=confidence, show=show)
     with experiments.naming_flags(), experiments.shared_work(workers, dask, out) as sharing:
         result = sweep(opened, grid, replications, **options, **sharing)
     experiments.note_resumed(result.resumed, out)
-    with experiments.exported(result, csv, raw_csv):
+    with measures.period_files(result.periods, plot, periods_csv), experiments.exported(result, csv, raw_csv):
         if as_json:
             common.show_json(result.to_dict())
         else:

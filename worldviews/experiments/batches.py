@@ -1,19 +1,31 @@
 """Intervals from one long run, by the means of consecutive batches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from worldviews.errors import ModelError
-from worldviews.experiments.estimates import Estimated, checked_confidence, estimate, estimate_tables, percent
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model
 from worldviews.rules import fields
 from worldviews.runner import Result, measure, prepare, run
-from worldviews.stats.statistics import Statistics, places
+from worldviews.stats.display import RENEGED_INCLUDED, describe_stall
+from worldviews.stats.estimates import (
+    Estimate,
+    Estimated,
+    checked_confidence,
+    estimate,
+    estimate_tables,
+    half_width,
+    levelled,
+    percent,
+)
+from worldviews.stats.service import asked_of
+from worldviews.stats.statistics import Statistics, flatten, places
 from worldviews.stats.totals import totals_for
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
@@ -25,10 +37,10 @@ MOST_BATCHES = 1_000
 
 # Counts and extremes grow with the length of a batch, so their batch means would say nothing of the run.
 _TIME_AVERAGES = {
-    *("mean_jobs", "mean_queue", "mean_busy", "throughput", "occupancy", "utilization"),
-    *("blocked", "down", "idle", "serving", "repairing"),
+    *("mean_jobs", "mean_queue", "mean_busy", "mean_level", "throughput", "occupancy"),
+    *("on_duty", "serving", "repairing"),
 }
-_TALLIED = {"mean_wait": "wait_histogram", "mean_time": "time_histogram"}
+_SHARES_OF_DUTY = ("utilization", "blocked", "down", "idle")
 _WATCHED = ("system.mean_jobs", "system.mean_wait")
 _ONE_PERCENT = 2.326  # of a normal distribution lies above this
 
@@ -44,11 +56,18 @@ class BatchMeans(Estimated):
         self.confidence = confidence
         self.count = len(batches.edges) - 1
         self._edges = batches.edges
-        self._deadlock = result.stats["deadlock"]
+        self.periods = result.periods
+        self._stats = result.stats
         self._values = {path: tuple(values) for path, values in batches.values.items()}
-        levelled = {path: _levelled(values, batches.weights[path]) for path, values in self._values.items()}
-        self._estimates = {path: estimate(values, confidence) for path, values in levelled.items()}
-        self.correlated = any(are_correlated(levelled[path]) for path in _WATCHED)
+        weighted = {path: levelled(self._values[path], weights) for path, weights in batches.weights.items()}
+        whole = flatten(self._stats)
+        self._estimates = {
+            path: estimate(weighted[path], confidence)
+            if path in weighted
+            else _around(whole[path], values, confidence)
+            for path, values in self._values.items()
+        }
+        self.correlated = any(are_correlated(weighted[path]) for path in _WATCHED)
         """Whether neighbouring batches are too much alike for the intervals to be trusted."""
 
     def to_dict(self) -> dict[str, Any]:
@@ -61,7 +80,11 @@ class BatchMeans(Estimated):
             "end": self._edges[-1],
             "confidence": self.confidence,
             "correlated": self.correlated,
-            "deadlock": self._deadlock,
+            **{
+                key: deepcopy(self._stats[key])
+                for key in ("deadlock", "stalled", "periods")
+                if key in self._stats
+            },
             "estimates": {path: value.to_dict() for path, value in self._estimates.items()},
         }
 
@@ -78,14 +101,22 @@ class BatchMeans(Estimated):
             f"One run from time {figure(start)} to {figure(end)}, in {self.count:,} batches of "
             f"{figure((end - start) / self.count)}. Intervals at {percent(self.confidence)} confidence.",
         ]
-        if self._deadlock:
-            blocks.append(f"Deadlock since time {figure(self._deadlock['time'])}.")
+        if deadlock := self._stats["deadlock"]:
+            blocks.append(f"Deadlock since time {figure(deadlock['time'])}.")
+        if stall := self._stats.get("stalled"):
+            blocks.append(describe_stall(stall))
+        if self.model.include_reneged:
+            blocks.append(RENEGED_INCLUDED)
         if self.correlated:
             blocks.append(
                 "Neighbouring batches are correlated, so the intervals are too narrow. "
                 "Run longer, take fewer batches, or lengthen the warm-up."
             )
-        return blocks + estimate_tables(self._estimates, self.count)
+        return (
+            blocks
+            + estimate_tables(self._estimates, self.count)
+            + (self.periods.tables() if self.periods else [])
+        )
 
     def __repr__(self) -> str:
         return f"<BatchMeans of {self.model.name!r} on {self.kernel}: {self.count:,} batches>"
@@ -106,7 +137,8 @@ def batch_means(
     count = fields.at("batches", fields.whole(2, MOST_BATCHES), batches)
     confidence = checked_confidence(confidence)
     instance = kernel_maker(kernel, model, native=native)()
-    sink = _Batches(model, Statistics(model, totals_for(instance)), end_of_run(model, kernel, native), count)
+    cut = Statistics(model.replace(every=None), totals_for(instance))
+    sink = _Batches(model, cut, end_of_run(model, kernel, native), count)
     stats = measure(model, instance, [sink])
     sink.close()
     return BatchMeans(Result(model, kernel_name(kernel), stats, None), confidence, sink)
@@ -130,7 +162,7 @@ class _Batches:
             raise ModelError(f"{problem} to cut into batches; run longer", file=model.file)
         self.edges: list[float] = np.linspace(start, end, count + 1).tolist()
         self.values: dict[str, list[float | None]] = {}
-        self.weights: dict[str, list[int]] = {}
+        self.weights: dict[str, list[float]] = {}  # of all but the percentiles
         self._done = 0
 
     def __call__(self, records: Records) -> None:
@@ -152,25 +184,32 @@ class _Batches:
         stats = self._statistics.summary(self.edges[self._done])
         self._statistics.restart(self.edges[self._done])
         for place, table in places(stats).items():
+            weights = _weights(table)
             for key, value in table.items():
-                if key in _TALLIED or key in _TIME_AVERAGES:
-                    weight = sum(table[_TALLIED[key]]["counts"]) if key in _TALLIED else value is not None
+                if key in weights:
                     self.values.setdefault(f"{place}.{key}", []).append(value)
-                    self.weights.setdefault(f"{place}.{key}", []).append(weight)
+                    if (weight := weights[key]) is not None:
+                        self.weights.setdefault(f"{place}.{key}", []).append(weight * (value is not None))
 
 
-def _levelled(values: Sequence[float | None], weights: Sequence[int]) -> list[float]:
-    """Values whose plain mean and variance are those of the weighted mean, by the delta method.
+def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
+    """What a batch counts for in each figure that batches can estimate. A percentile has no weight."""
+    weights: dict[str, float | None] = dict.fromkeys(_TIME_AVERAGES, 1)
+    weights |= dict.fromkeys(_SHARES_OF_DUTY, table.get("on_duty") or 1)
+    for name in ("wait", "time"):
+        if histogram := table.get(f"{name}_histogram"):
+            for key in (f"mean_{name}", *asked_of(table, name)):
+                weights[key] = None if key.startswith("p") else sum(histogram["counts"])
+    return weights
 
-    Busy batches have both more jobs and longer waits, so the plain mean of their means would be biased.
-    """
+
+def _around(whole: float | None, values: Sequence[float | None], confidence: float) -> Estimate:
+    """Sectioning: the whole run's percentile, since that of a batch is biased, and the spread about it."""
     seen = [value for value in values if value is not None]
-    if len(seen) < 2:
-        return seen
-    pairs = [(value or 0.0, weight) for value, weight in zip(values, weights, strict=True)]
-    total = sum(weights)
-    mean = min(max(math.fsum(value * weight for value, weight in pairs) / total, min(seen)), max(seen))
-    return [mean + (value - mean) * weight * len(pairs) / total for value, weight in pairs]
+    if whole is None or len(seen) < 2:
+        return Estimate(whole, None, None, len(seen))
+    sd = math.sqrt(math.fsum((value - whole) ** 2 for value in seen) / (len(seen) - 1))
+    return Estimate(whole, half_width(sd, len(seen), confidence), sd, len(seen))
 
 
 def are_correlated(values: Sequence[float]) -> bool:

@@ -14,6 +14,7 @@ from itertools import zip_longest
 from typing import IO, Any, NamedTuple
 
 from worldviews.errors import KeyPath, ModelError, key_path, show
+from worldviews.model import Model
 from worldviews.runner import Runnable
 from worldviews.support.files import StrPath, reason
 
@@ -23,6 +24,8 @@ _KIND = "worldviews replications"
 _LONGEST_LISTED = 16  # a longer array is stored as its digest
 _LINE_BYTES = 1 << 28
 _SYNC_SECONDS = 1.0
+# Keys of a model that only add statistics. A replication that lacks one is run again.
+_ASKING = ("within", "percentiles", "waits_by_source", "every")
 _AFRESH = "give another file, or delete this one to start afresh"
 
 
@@ -38,6 +41,8 @@ class Summary(NamedTuple):
     deadlock: bool
     littles_law: str | None
     """The worst of its checks, from `VERDICTS`; `None` if nothing could be checked."""
+    stalled: bool = False
+    periods: Any = None
 
 
 class Journal:
@@ -51,7 +56,8 @@ class Journal:
 
     def add(self, key: Key, summary: Summary) -> None:
         if self._file is not None:
-            self._append(self._file, _line(key._asdict() | summary._asdict()))
+            fields = {k: v for k, v in summary._asdict().items() if v or k not in Summary._field_defaults}
+            self._append(self._file, _line(key._asdict() | fields))
 
     def _append(self, file: IO[bytes], data: bytes) -> None:
         with _file_errors(file.name):
@@ -79,8 +85,11 @@ class Journal:
             if (entry := _entry(_parsed(line))) and 0 <= entry[0].variant < len(header["variants"]):
                 key, summary = entry
                 # A replication has a second line if it was run again for a statistic that the first lacks.
-                earlier = self.stored.get(key, summary).statistics
-                self.stored[key] = summary._replace(statistics={**earlier, **summary.statistics})
+                earlier = self.stored.get(key, summary)
+                figures = {**earlier.statistics, **summary.statistics}
+                self.stored[key] = summary._replace(
+                    statistics=figures, periods=summary.periods or earlier.periods
+                )
             elif line.strip() and line.endswith(b"\n"):
                 raise ModelError(f"line {number} is damaged; delete that line, and its replication is rerun")
             elif line.strip():
@@ -105,7 +114,8 @@ def open_journal(
     if name.lower().endswith((".csv", ".xlsx")):
         problem = "would hold JSON Lines; name it like runs.jsonl, and use --csv for a table"
         raise ModelError(problem, file=name)
-    described = [dict(_settings(model.to_dict(), ())) for model in variants]
+    bare = (v.replace(**dict.fromkeys(_ASKING)) if isinstance(v, Model) else v for v in variants)
+    described = [dict(_settings(model.to_dict(), ())) for model in bare]
     header = {"kind": _KIND, "format": FORMAT, "kernel": kernel, "native": native, "variants": described}
     with _file_errors(name):
         file = open(name, "a+b")  # noqa: SIM115
@@ -170,7 +180,8 @@ def _entry(line: Any) -> tuple[Key, Summary] | None:
             numbers = (value for value in figures.values() if value is not None)
             sound = all(isinstance(value, int | float) and abs(value) < 1e150 for value in numbers)
             if sound and line.get("littles_law", "") in (*VERDICTS, None):
-                summary = Summary(figures, line["deadlock"], line["littles_law"])
+                later = (line.get("stalled") is True, line.get("periods"))
+                summary = Summary(figures, line["deadlock"], line["littles_law"], *later)
                 return Key(line["variant"], line["replication"]), summary
     return None
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.experiments.estimates import checked_statistic, half_width, percent
+from worldviews.stats.estimates import checked_statistic, half_width, percent
 from worldviews.support.tables import figure
 
 DEFAULT_STATISTIC = "system.mean_time"

@@ -6,12 +6,14 @@ from concurrent.futures import Executor
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.experiments.estimates import Estimated, checked_confidence, estimate, estimate_tables, percent
 from worldviews.experiments.precision import Precision, Target, targets_of
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.programs import AnyModel
 from worldviews.runner import Runnable, on_one, runnable
+from worldviews.stats.display import RENEGED_INCLUDED
+from worldviews.stats.estimates import Estimated, checked_confidence, estimate, estimate_tables, percent
+from worldviews.stats.periods import Periods
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, counted, figure
@@ -39,6 +41,10 @@ class Replications(Estimated):
         """How many replications were read from `out` and not run."""
         self.deadlocked = tuple(sample.deadlocked)
         """The numbers of the replications that ran into a deadlock."""
+        self.stalled = tuple(sample.stalled)
+        """The numbers of those that stalled."""
+        self.periods = Periods(sample.periods, confidence) if sample.periods else None
+        """The estimates for each period, if the model has `every`."""
         self.littles_law = dict(sample.littles_law)
         """In how many replications the check `holds`, is `unclear` and `fails`."""
         self._values = {path: tuple(values) for path, values in sample.values.items()}
@@ -59,8 +65,10 @@ class Replications(Estimated):
             "confidence": self.confidence,
             "precision": {target.statistic: target.to_dict() for target in self._targets},
             "deadlocked": list(self.deadlocked),
+            "stalled": list(self.stalled),
             "littles_law": dict(self.littles_law),
             "estimates": {path: value.to_dict() for path, value in self._estimates.items()},
+            **({"periods": self.periods.to_dict()} if self.periods else {}),
         }
 
     def _rows(self, raw: bool) -> Rows:
@@ -84,12 +92,14 @@ class Replications(Estimated):
         warmup = self.model.warmup
         if early := warmup and sum(end is not None and end <= warmup for end in self._values["end"]):
             blocks.append(f"{early:,} of them ended before the warm-up did. Their counts of 0 are included.")
-        if self.deadlocked:
-            blocks.append(
-                f"Deadlock in {len(self.deadlocked):,} of them, the first being replication "
-                f"{self.deadlocked[0]}. The estimates include these."
-            )
-        return [*blocks, *map(str, self._targets), *estimate_tables(self._estimates, self.count)]
+        for what, numbers in (("Deadlock", self.deadlocked), ("A stall", self.stalled)):
+            if numbers:
+                first = f"the first being replication {numbers[0]}"
+                blocks.append(f"{what} in {len(numbers):,} of them, {first}. The estimates include these.")
+        if getattr(self.model, "include_reneged", False):
+            blocks.append(RENEGED_INCLUDED)
+        blocks += [*map(str, self._targets), *estimate_tables(self._estimates, self.count)]
+        return blocks + (self.periods.tables() if self.periods else [])
 
     def __repr__(self) -> str:
         return f"<Replications of {self.model.name!r} on {self.kernel}: {self.count:,}>"

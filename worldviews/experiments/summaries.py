@@ -3,7 +3,8 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager, nullcontext
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
@@ -11,6 +12,7 @@ from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.programs import Programs
 from worldviews.rules import fields
 from worldviews.runner import Runnable, maker, measure
+from worldviews.stats.periods import narrowed
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.support.files import StrPath
 from worldviews.support.workers import open_executor, ordered_map
@@ -24,23 +26,48 @@ Progress = Callable[[int, int], None]
 
 
 class Task(NamedTuple):
-    """One replication of one variant. The model holds its data files' values, so a worker reads none."""
-
-    model: Runnable
-    kernel: KernelSpec
-    native: bool
     key: Key
+    model: Runnable | None  # unless the worker has that variant already
 
 
-def summarize(task: Task) -> Summary:
-    kernel = maker(task.kernel, task.model, native=task.native)()
-    with blaming(task.key.replication):
-        stats = measure(task.model, kernel, [], task.key.replication)
-    if isinstance(task.model, Programs):
+def summarize(variants: Sequence[Runnable], kernel: KernelSpec, native: bool, task: Task) -> Summary:
+    """Run one replication of one variant. A model holds its data files' values, so a worker reads none."""
+    key, model = task.key, task.model or variants[task.key.variant]
+    instance = maker(kernel, model, native=native)()
+    with blaming(key.replication):
+        stats = measure(model, instance, [], key.replication)
+    if isinstance(model, Programs):
         return Summary(flatten(stats), False, None)
     verdicts = (check["verdict"] for check in littles_law(stats)["checks"].values())
     worst = max(verdicts, key=VERDICTS.index, default=None)
-    return Summary(flatten(stats), stats["deadlock"] is not None, worst)
+    stalled = stats.get("stalled") is not None
+    return Summary(flatten(stats), stats["deadlock"] is not None, worst, stalled, stats.get("periods"))
+
+
+class _Outline:
+    """The statistics that a run of a model will have."""
+
+    def __init__(self, model: Runnable):
+        self._periods: Any = None
+        self._warmup = 0.0
+        if isinstance(model, Programs):
+            stats = model.maker("event")().outline(model)
+        else:
+            stats = Statistics(model).summary()
+            self._periods, self._warmup = stats.get("periods"), stats["warmup"]
+        self.paths = list(flatten(stats))
+
+    def fill(self, stored: Summary) -> Summary | None:
+        """A stored replication with all of them, or `None` if it must be run again."""
+        figures = dict(stored.statistics)
+        for path in (path for path in self.paths if path not in figures):
+            # Files of the first release have no throughput for stations, which follows from what they have.
+            finished, end = figures.get(path.removesuffix("throughput") + "finished"), figures.get("end")
+            if finished is None or end is None:
+                return None
+            figures[path] = finished / (end - self._warmup) if end > self._warmup else None
+        periods = self._periods and narrowed(stored.periods, self._periods)
+        return None if self._periods and not periods else stored._replace(statistics=figures, periods=periods)
 
 
 @contextmanager
@@ -76,10 +103,14 @@ def summaries(
         return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
 
     def collect() -> Generator[Summary, None, None]:
-        paths = [set(statistic_paths(model)) for model in variants] if journal.stored else []
-        stored = {k: old for k, old in journal.stored.items() if paths[k.variant] <= old.statistics.keys()}
-        tasks = (Task(variants[key.variant], kernel, native, key) for key in keys() if key not in stored)
-        with closing(ordered_map(summarize, tasks, pool, lambda t, new: journal.add(t.key, new))) as fresh:
+        outlines = [_Outline(model) for model in variants] if journal.stored else []
+        stored = {k: whole for k, old in journal.stored.items() if (whole := outlines[k.variant].fill(old))}
+        # A cluster is sent the function once, but a pool of processes gets it anew with every task.
+        shared = variants[:1] if type(pool).__name__ == "ProcessPoolExecutor" else variants
+        missing = (key for key in keys() if key not in stored)
+        tasks = (Task(key, None if key.variant < len(shared) else variants[key.variant]) for key in missing)
+        function = partial(summarize, shared, kernel, native)
+        with closing(ordered_map(function, tasks, pool, lambda t, new: journal.add(t.key, new))) as fresh:
             for key in keys():
                 journal.resumed += key in stored
                 yield stored[key] if key in stored else next(fresh)
@@ -107,19 +138,14 @@ def checked_count(count: int, option: str = "replications", least: int = 1) -> i
     return fields.at(option, fields.whole(least, MOST_REPLICATIONS), count)
 
 
-def statistic_paths(model: Runnable) -> list[str]:
-    """The paths of the statistics that a run of `model` will have."""
-    if isinstance(model, Programs):
-        return list(flatten(model.maker("event")().outline(model)))
-    return list(flatten(Statistics(model).summary()))
-
-
 class Sample:
     """The replications of one variant so far: each statistic's values, and how the runs fared."""
 
     def __init__(self, model: Runnable):
-        self.values: dict[str, list[float | None]] = {path: [] for path in statistic_paths(model)}
+        self.values: dict[str, list[float | None]] = {path: [] for path in _Outline(model).paths}
         self.deadlocked: list[int] = []
+        self.stalled: list[int] = []
+        self.periods: list[dict[str, Any]] = []
         self.littles_law = dict.fromkeys(VERDICTS, 0)
         self.count = 0
 
@@ -128,6 +154,10 @@ class Sample:
             values.append(summary.statistics.get(path))
         if summary.deadlock:
             self.deadlocked.append(self.count)
+        if summary.stalled:
+            self.stalled.append(self.count)
+        if summary.periods:
+            self.periods.append(summary.periods)
         if summary.littles_law is not None:
             self.littles_law[summary.littles_law] += 1
         self.count += 1

@@ -8,15 +8,6 @@ from itertools import chain
 from typing import Any, cast
 
 from worldviews.errors import key_path
-from worldviews.experiments.estimates import (
-    COLUMNS,
-    Estimate,
-    checked_confidence,
-    checked_statistic,
-    estimate,
-    percent,
-    rounded,
-)
 from worldviews.experiments.grid import describe, label, variants_of
 from worldviews.experiments.replications import Replications
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
@@ -26,14 +17,31 @@ from worldviews.model.loading import loaded
 from worldviews.model.overrides import parse_path
 from worldviews.programs import AnyModel, Programs, is_written, programs_of
 from worldviews.runner import on_one
+from worldviews.stats.display import RENEGED_INCLUDED
+from worldviews.stats.estimates import (
+    COLUMNS,
+    Estimate,
+    checked_confidence,
+    checked_statistic,
+    estimate,
+    percent,
+    rounded,
+    split_path,
+)
+from worldviews.stats.periods import Periods
+from worldviews.stats.service import asked_of
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted
 
-_HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "reneged", "scrapped")
+_HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "balked", "reneged", "scrapped")
 _PROGRAM_HEADLINES = ((), ("mean",), ("utilization",))  # computed figures, and the main one of each statistic
 _MOST_HEADLINES = 8
-_STATION_HEADLINES = ("mean_wait", "utilization")
+_OWN_HEADLINES = {
+    "stations": ("mean_wait", "utilization"),
+    "pools": ("utilization",),
+    "stocks": ("mean_level",),
+}
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,29 @@ class Variant:
         return self.replications.estimates
 
 
+class SweepPeriods(Exported, dict[str, Periods]):
+    """The `Periods` of the variants that have them, with files and a DataFrame of them all."""
+
+    def __init__(self, variants: Sequence[Variant]):
+        self._variants = [(v.settings, v.replications.periods) for v in variants if v.replications.periods]
+        super().__init__((describe(settings), periods) for settings, periods in self._variants)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {name: periods.to_dict() for name, periods in self.items()}
+
+    def _rows(self, raw: bool) -> Rows:
+        rows = []
+        for settings, periods in self._variants:
+            header, own = periods._rows(raw)
+            first = {key: label(value) for key, value in settings.items()}
+            rows += [first | dict(zip(header, row, strict=True)) for row in own]
+        columns = list(dict.fromkeys(chain.from_iterable(rows)))
+        return columns, (list(map(row.get, columns)) for row in rows)
+
+    def tables(self) -> list[Block]:
+        return [block for name, periods in self.items() for block in (f"With {name}:", *periods.tables())]
+
+
 class Sweep(Exported):
     """What `sweep` gave: the `variants`, of which the first is the one that the others are compared with."""
 
@@ -60,6 +91,8 @@ class Sweep(Exported):
         self._first = variants[0].replications
         self._keys = list(variants[0].settings)
         self._show = show
+        self.periods = SweepPeriods(self.variants)
+        """Each variant's figures by period, under its settings. Empty unless the model has `every`."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `sweep --json` prints."""
@@ -72,8 +105,10 @@ class Sweep(Exported):
                 {
                     "settings": deepcopy(variant.settings),
                     "deadlocked": list(variant.replications.deadlocked),
+                    "stalled": list(variant.replications.stalled),
                     "estimates": {path: value.to_dict() for path, value in variant.estimates.items()},
                     "differences": {path: value.to_dict() for path, value in variant.differences.items()},
+                    **({"periods": periods.to_dict()} if (periods := variant.replications.periods) else {}),
                 }
                 for variant in self.variants
             ],
@@ -105,10 +140,14 @@ class Sweep(Exported):
             f"from the first, paired by replication. Intervals at {percent(first.confidence)} confidence.",
         ]
         for variant in self.variants:
-            if stuck := variant.replications.deadlocked:
-                count = counted(len(stuck), "replication")
-                blocks.append(f"Deadlock in {count} with {describe(variant.settings)}.")
-        return [*blocks, *map(self._table, self._show or self._headlines())]
+            runs = variant.replications
+            for what, stuck in (("Deadlock", runs.deadlocked), ("A stall", runs.stalled)):
+                if stuck:
+                    count = counted(len(stuck), "replication")
+                    blocks.append(f"{what} in {count} with {describe(variant.settings)}.")
+        if all(getattr(variant.replications.model, "include_reneged", False) for variant in self.variants):
+            blocks.append(RENEGED_INCLUDED)
+        return [*blocks, *map(self._table, self._show or self._headlines()), *self.periods.tables()]
 
     def _table(self, path: str) -> Grid:
         rows = []
@@ -122,18 +161,18 @@ class Sweep(Exported):
         return Grid(path, header, rows, labels=len(self._keys), notes=1)
 
     def _headlines(self) -> list[str]:
-        """The main statistics of the system and of the stations that vary, unless they are 0 throughout."""
+        """The main statistics of the system and of what varies, unless they are 0 throughout."""
         if isinstance(self._first.model, Programs):
             named = [
                 p for p in self._first.values if p != "end" and parse_path(p)[1:][-1:] in _PROGRAM_HEADLINES
             ]
             return named[:_MOST_HEADLINES]
-        varied = [path[1] for path in map(parse_path, self._keys) if path[0] == "stations" and len(path) > 1]
+        varied = dict.fromkeys(path[:2] for path in map(parse_path, self._keys) if len(path) > 1)
         paths = [f"system.{name}" for name in _HEADLINES]
-        paths += [
-            key_path(("stations", s, name)) for s in dict.fromkeys(varied) for name in _STATION_HEADLINES
-        ]
-        return [p for p in paths if any(any(v.replications.values.get(p, ())) for v in self.variants)]
+        paths += [key_path((*place, name)) for place in varied for name in _OWN_HEADLINES.get(place[0], ())]
+        paths = [p for p in paths if any(any(v.replications.values.get(p, ())) for v in self.variants)]
+        of_system = [key for place, key in map(split_path, self._first.values) if place == "system"]
+        return paths + [f"system.{key}" for name in ("wait", "time") for key in asked_of(of_system, name)]
 
     def __repr__(self) -> str:
         return f"<Sweep of {self._first.model.name!r}: {len(self.variants):,} variants>"

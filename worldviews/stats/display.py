@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from worldviews.stats.returned import is_returned, returned_tables
+from worldviews.stats.service import asked_of
 from worldviews.support.tables import Block, Grid, exact, figure
 from worldviews.trace.records import NO_STATION, Record
 
@@ -16,6 +17,7 @@ _ENDINGS = {
 }
 _BARS = " ▁▂▃▄▅▆▇█"
 _MOST_SERVERS_LISTED = 24
+RENEGED_INCLUDED = "Waits include those of the jobs that reneged."
 
 
 def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
@@ -35,6 +37,8 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
         blocks.append(f"Deadlock since time {exact(stats['deadlock']['time'])}: {blocked}.")
     if stall := stats.get("stalled"):
         blocks.append(describe_stall(stall))
+    if stats.get("include_reneged"):
+        blocks.append(RENEGED_INCLUDED)
 
     def table(title: str, label: str, rows: Any, *keys: str, optional: Sequence[str] = ()) -> None:
         shown = [*keys, *(key for key in optional if any(row.get(key) for _, row in rows))]
@@ -45,12 +49,17 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     table("Jobs", "source", origins, "created", "exited", "in_system", "mean_jobs", optional=leaving)
     places = stations.items()
     mishaps = (*leaving, "jockeyed", "interrupted", "failures")
-    table("Flow", "station", places, "arrived", "finished", "present", optional=mishaps)
+    table("Flow", "station", places, "arrived", "finished", "present", "throughput", optional=mishaps)
     table("Queues", "station", places, "mean_queue", "max_queue", "mean_jobs", optional=("occupancy",))
-    waiting = [*places, *(origins if len(stations) > 1 else origins[:-1])]
+    waiting = []
+    for name, station in places:
+        waiting += [(name, station), *((f"  {s}", own) for s, own in station.get("by_source", {}).items())]
+    waiting += origins if len(stations) > 1 else origins[:-1]
+    # A station's own times are listed only for the service levels that were asked of them.
+    staying = [*origins, *((f"at {name}", row) for name, row in places if asked_of(row, "time"))]
     blocks += [
         _spread("Waits", "station", waiting, "wait"),
-        _spread("Time in system", "source", origins, "time"),
+        _spread("Time in system", "source", staying, "time"),
         _shares(stations),
     ]
     if stats["crews"]:
@@ -68,12 +77,10 @@ def describe_stall(stall: Mapping[str, Any]) -> str:
 
 
 def _spread(title: str, label: str, rows: Any, name: str) -> Grid:
-    figures = ("mean", "sd", "min", "max")
-    cells = [
-        [place, *(row[f"{key}_{name}"] for key in figures), _bars(row[f"{name}_histogram"]["counts"])]
-        for place, row in rows
-    ]
-    return Grid(title, [label, *figures, "histogram, 0 to max"], cells, notes=1)
+    keys = [*(f"{key}_{name}" for key in ("mean", "sd", "min", "max")), *asked_of(rows[0][1], name)]
+    cells = [[place, *map(row.get, keys), _bars(row[f"{name}_histogram"]["counts"])] for place, row in rows]
+    header = [key.replace(name, "").replace("_", " ").strip() for key in keys]
+    return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)
 
 
 def _bars(counts: list[int]) -> str:

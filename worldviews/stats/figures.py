@@ -88,10 +88,12 @@ class Figures:
             servers = [
                 self._shares(self._job_time[s, SERVING], self._server_time[s].tolist(), 1) for s in slots
             ]
+        counts = self._counts(totals.station_counts[index], _STATION_COUNTS)
         return {
-            **self._counts(totals.station_counts[index], _STATION_COUNTS),
-            "started": int(totals.station_waits.count[index]),
+            **counts,
+            "started": int(totals.station_waits.count[index]) - totals.include_reneged * counts["reneged"],
             "present": self._present[index],
+            "throughput": self._mean(counts["finished"]),
             **totals.station_waits.summary(index, "wait"),
             **totals.station_times.summary(index, "time"),
             "mean_queue": self._mean(jobs[WAITING]),

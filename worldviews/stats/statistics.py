@@ -18,7 +18,9 @@ from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.stats.duty import Duty
 from worldviews.stats.figures import Figures
 from worldviews.stats.open_jobs import OF_JOB
+from worldviews.stats.period_sums import PeriodSums
 from worldviews.stats.returned import is_returned, returned_figures
+from worldviews.stats.service import ServiceLevels
 from worldviews.stats.standstill import find_deadlock, find_stall
 from worldviews.stats.totals import Totals
 from worldviews.stats.units import Units
@@ -27,11 +29,16 @@ from worldviews.trace.records import CHUNK, Records
 
 # A kernel's `fast_totals` need know none of these. A model that uses one is summed in numpy.
 _BEYOND_FAST_TOTALS = terms(
-    top="pools stocks jockeying", source="resident", station="shifts balk", by_source="balk"
+    top="pools stocks jockeying within percentiles include_reneged waits_by_source every",
+    source="resident",
+    station="shifts balk",
+    by_source="balk",
 )
-UNDERSTOOD = (BASE_TERMS | _BEYOND_FAST_TOTALS) | terms(
-    source="profile last",
-    station="take give rank service_by_server",
+UNDERSTOOD = BASE_TERMS | terms(
+    top="pools stocks jockeying",
+    source="profile last resident",
+    by_source="balk",
+    station="take give rank service_by_server shifts balk",
     shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
     profile="expected lengths repeat scale",
     duration="dist=sum,mixture of",
@@ -58,7 +65,10 @@ class Statistics:
         self.totals = (Totals if used & _BEYOND_FAST_TOTALS else totals)(model, start)
         self._units = Units(model, start) if model.pools or model.stocks else None
         self._duty = Duty(model, self.totals) if "station.shifts" in used else None
-        self.totals.followers += filter(None, (self._units, self._duty))
+        asked = model.within or model.percentiles or model.waits_by_source
+        self._service = ServiceLevels(model, self.totals) if asked else None
+        self._periods = PeriodSums(model, model.every, self.totals) if model.every else None
+        self.totals.followers += filter(None, (self._units, self._duty, self._service, self._periods))
         # Only a job that jockeys at a change of shift can set a stalled run going again.
         self._may_revive = bool(model.jockeying) and self._duty is not None and can_stall(model)
         self._first_stall: dict[str, Any] | None = None
@@ -100,11 +110,12 @@ class Statistics:
         endings |= {"deadlock": bool(deadlock), "stalled": bool(stalled)}
         last = max(now, totals.start)
         figures = Figures(model, totals, last, self._left_out, self._duty)
-        return {
+        stats = {
             "warmup": totals.start,
             "end": end,
             "ended_by": next((ending for ending, found in endings.items() if found), "empty"),
             "records": totals.records,
+            **({"include_reneged": True} if model.include_reneged else {}),
             "deadlock": deadlock,
             **({} if "stalled" in self._left_out else {"stalled": stalled}),
             "system": figures.system(),
@@ -112,7 +123,11 @@ class Statistics:
             "stations": {name: figures.station(index, name) for index, name in enumerate(model.stations)},
             "crews": {name: figures.crew(name) for name in model.crews},
             **(self._units.summary(last) if self._units else {}),
+            **({"periods": self._periods.summary(last)} if self._periods else {}),
         }
+        if self._service is not None:
+            self._service.add_to(stats)
+        return stats
 
     def sums(self) -> Iterator[NDArray[Any]]:
         """Every array that the statistics so far consist of, to tell whether two runs have the same."""
@@ -123,7 +138,7 @@ class Statistics:
         for levels in (totals.queues, totals.population):
             yield from (levels.since, levels.peak)
         for tally in (totals.station_waits, totals.station_times, totals.source_waits, totals.source_times):
-            yield from (tally.count, tally.total, tally.squares, tally.low, tally.high)
+            yield from tally.sums()
         for follower in totals.followers:
             yield from follower.sums()
 
@@ -143,6 +158,10 @@ def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     """The tables of a summary by their paths, such as `stations.cut`."""
     kinds = ("sources", "stations", "crews", "pools", "stocks")
     named = {key_path((kind, name)): table for kind in kinds for name, table in stats.get(kind, {}).items()}
+    for place, table in list(named.items()):
+        named |= {
+            f"{place}.{key_path(('by_source', s))}": own for s, own in table.get("by_source", {}).items()
+        }
     return {"system": stats["system"], **named}
 
 

@@ -1,6 +1,7 @@
 """Tallies of observations, many side by side, updated a chunk at a time."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,9 @@ class Tallies:
         for key in np.flatnonzero(needed > self.exponent).tolist():
             self.bins[key] = _paired(self.bins[key], int(needed[key] - self.exponent[key]))
             self.exponent[key] = needed[key]
+
+    def sums(self) -> Iterator[NDArray[Any]]:
+        yield from (self.count, self.total, self.squares, self.low, self.high)
 
     def pooled(self, keys: NDArray[np.bool_] | slice = slice(None)) -> "Tallies":
         """One tally of the observations of `keys`, by default all."""

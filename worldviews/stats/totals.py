@@ -9,15 +9,13 @@ from numpy.typing import NDArray
 
 from worldviews.errors import ModelError
 from worldviews.model import Model
-from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, FINISH, START
+from worldviews.rules.records import ARRIVE, BLOCK, EVENTS, EXIT, FINISH, JOCKEY, RENEGE, START
 from worldviews.stats.open_jobs import LEAVES, NOTHING, Chunk, JobStates, OpenJobs
 from worldviews.stats.tallies import Tallies
 from worldviews.trace.records import Records, by_kind
 
-# Spelt out, so that a new kind of record is refused until the statistics have learnt what it means.
-_KNOWN = "arrive start finish exit block lose renege interrupt scrap fail repair_start repair_end"
-_KNOWN += " on off balk jockey"
-_KNOWN_CODES = frozenset(map(EVENTS.index, _KNOWN.split()))
+# Codes only grow, so a new kind of record is refused until the statistics have learnt what it means.
+_LAST_KNOWN = JOCKEY
 
 WAITING, SERVING, BLOCKED, MOVING = range(4)
 UP, AWAITING_REPAIR, IN_REPAIR = range(3)
@@ -95,6 +93,7 @@ class Totals:
         self.source_count = len(model.sources)
         self.records = 0
         self.customer = np.array([not source.resident for source in model.sources.values()])
+        self.include_reneged = model.include_reneged
         self.exits = 0  # of customers, from time 0
         self.made = np.zeros(self.source_count, np.int64)  # jobs, from time 0
         self.last_time = self.last_move = 0.0  # of any record, and of a job's
@@ -126,7 +125,7 @@ class Totals:
 
     def add(self, records: Records) -> None:
         """Take in the next records: at least one, and at most `CHUNK`."""
-        for code in set(np.flatnonzero(np.bincount(records.event.view(np.uint8))).tolist()) - _KNOWN_CODES:
+        if (code := int(records.event.view(np.uint8).max())) > _LAST_KNOWN:
             kind = EVENTS[code] if code < len(EVENTS) else code
             raise ModelError(f"the statistics do not know records of kind {kind}")
         self.records += len(records)
@@ -144,6 +143,10 @@ class Totals:
         within = np.minimum(np.maximum(servers, 1), self.slot_counts[stations]) - 1
         slots: NDArray[np.intp] = self.first_slots[stations] + within
         return slots
+
+    def ends_a_wait(self, jobs: Records, before: JobStates) -> NDArray[np.bool_]:
+        first_start: NDArray[np.bool_] = (jobs.event == START) & (before.event == ARRIVE)
+        return first_start | (jobs.event == RENEGE) if self.include_reneged else first_start
 
     def add_stretches(
         self,
@@ -171,7 +174,8 @@ class Totals:
         moves = np.flatnonzero(changes != 0)
         self.queues.add(jobs.station[moves], times[moves], changes[moves])
         moves = np.flatnonzero(new != LEAVES[event])
-        moves = moves[self.customer[source[moves]]]
+        if not self.customer.all():
+            moves = moves[self.customer[source[moves]]]
         self.population.add(np.zeros(len(moves), np.int16), times[moves], np.where(new[moves], 1, -1))
 
         counted = int(np.searchsorted(jobs.time, self.start))
@@ -180,15 +184,17 @@ class Totals:
             return np.flatnonzero(mask[counted:]) + counted
 
         _count(self.source_counts, source[counted:], event[counted:])
-        self.created += np.bincount(source[observed(new)], minlength=self.source_count)
-        self.made += np.bincount(source[new], minlength=self.source_count)
-        self.exits += int(np.count_nonzero(self.customer[source[jobs.event == EXIT]]))
-        starts = observed((jobs.event == START) & (before.event == ARRIVE))
+        firsts, exits = np.flatnonzero(new), np.flatnonzero(jobs.event == EXIT)
+        self.made += np.bincount(source[firsts], minlength=self.source_count)
+        self.exits += int(np.count_nonzero(self.customer[source[exits]]))
+        firsts, exits = firsts[firsts.searchsorted(counted) :], exits[exits.searchsorted(counted) :]
+        self.created += np.bincount(source[firsts], minlength=self.source_count)
+        starts = observed(self.ends_a_wait(jobs, before))
         waits = jobs.time[starts] - before.arrived[starts]
         self.station_waits.add(station[starts], waits)
         if self.source_count > 1:  # a lone source's waits are all the stations' waits
             self.source_waits.add(source[starts], waits)
-        finishes, exits = observed(jobs.event == FINISH), observed(jobs.event == EXIT)
+        finishes = observed(jobs.event == FINISH)
         self.station_times.add(station[finishes], jobs.time[finishes] - before.arrived[finishes])
         self.source_times.add(source[exits], jobs.time[exits] - before.created[exits])
 

@@ -49,7 +49,7 @@ def json_file(path: StrPath, names: Names) -> Iterator[Sink]:
 @contextmanager
 def csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
     carried: dict[str, None] = {}
-    spell = cache(lambda name: _quoted(as_cell(name)))
+    spell = cache(lambda name: quoted(as_cell(name)))
 
     def cells(values: Values | None) -> str:
         return "".join(f",{_cell(values.get(name))}" for name in carried) if values else "," * len(carried)
@@ -65,7 +65,7 @@ def csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
         )
 
     def header() -> str:
-        return ",".join([*Record._fields, *(_quoted(VALUE_COLUMN + name) for name in carried)]) + "\n"
+        return ",".join([*Record._fields, *(quoted(VALUE_COLUMN + name) for name in carried)]) + "\n"
 
     with whole_file(path) as file:
         if not isinstance(names, OpenNames):
@@ -86,9 +86,9 @@ def _cell(value: float | str | None) -> str:
     """A word that a reader could take for a number or a formula stands behind an apostrophe."""
     if not isinstance(value, str):
         return "" if value is None else repr(value)
-    return _quoted(value if value[0].isalpha() and value == value.strip() else f"'{value}")
+    return quoted(value if value[0].isalpha() and value == value.strip() else f"'{value}")
 
 
-def _quoted(cell: str) -> str:
+def quoted(cell: str) -> str:
     # A spreadsheet may split on semicolons instead, so a cell that holds one is quoted too.
     return '"' + cell.replace('"', '""') + '"' if re.search('[,;"\r\n]', cell) else cell

@@ -1,7 +1,8 @@
 """Student's t interval for a mean, and tables of such estimates."""
 
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from types import MappingProxyType
@@ -71,6 +72,20 @@ def estimate(values: Iterable[float | None], confidence: float) -> Estimate:
     return Estimate(mean, half_width(sd, count, confidence), sd, count)
 
 
+def levelled(values: Sequence[float | None], weights: Sequence[float]) -> list[float]:
+    """Values whose plain mean and variance are those of the weighted mean, by the delta method.
+
+    A busy batch or day has both more jobs and longer waits, so the plain mean of the means would be biased.
+    """
+    seen = [value for value in values if value is not None]
+    if len(seen) < 2:
+        return seen
+    pairs = [(value or 0.0, weight) for value, weight in zip(values, weights, strict=True)]
+    total = sum(weights)
+    mean = min(max(math.fsum(value * weight for value, weight in pairs) / total, min(seen)), max(seen))
+    return [mean + (value - mean) * weight * len(pairs) / total for value, weight in pairs]
+
+
 def half_width(sd: float, count: int, confidence: float) -> float:
     return _t_quantile(count - 1, confidence) * sd / math.sqrt(count)
 
@@ -98,6 +113,12 @@ def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
     return path
 
 
+def split_path(path: str) -> tuple[str, str]:
+    """A statistic's place and its name, which may hold a decimal point, as in `wait_within_0.5`."""
+    dots = [dot.start() for dot in re.finditer(r"\.(?!\d)", path)]
+    return (path[: dots[-1]], path[dots[-1] + 1 :]) if dots else ("", path)
+
+
 def percent(share: float) -> str:
     return f"{100 * share:g}%"
 
@@ -106,11 +127,11 @@ def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block
     """A table for the system and for each source, station and crew, from `count` replications or batches."""
     places: dict[str, dict[str, Estimate]] = {}
     for path, value in estimates.items():
-        place, _, name = path.rpartition(".")
+        place, name = split_path(path)
         places.setdefault(place or ("system" if "system.mean_time" in estimates else ""), {})[name] = value
     sources = [place for place in places if place.startswith("sources.")]
-    if len(sources) == 1:
-        del places[sources[0]]  # its figures are the system's
+    if len(sources) == 1 and places[sources[0]].get("mean_jobs") == places.get("system", {}).get("mean_jobs"):
+        del places[sources[0]]  # its figures are the system's, unless it is resident
 
     blocks: list[Block] = []
     for place, named in places.items():

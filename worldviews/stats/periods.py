@@ -1,0 +1,123 @@
+"""The figures of each period, from one run or estimated from many."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from worldviews.stats.estimates import COLUMNS, Estimate, estimate, levelled, percent, rounded, split_path
+from worldviews.stats.statistics import places
+from worldviews.support.exports import Exported, Rows
+from worldviews.support.tables import Block, Grid, counted, figure
+
+_COUNTS = ("arrived", "created", "waits")
+
+
+class Periods(Exported):
+    """What a model with `every` gives: arrivals, waits, queue and utilization in each period.
+
+    A wait counts in the period in which its job arrived. A run counts in the periods that it reaches.
+    """
+
+    def __init__(self, runs: Sequence[Mapping[str, Any]], confidence: float = 0.95):
+        self.count = len(runs)
+        """The number of replications."""
+        self.confidence = confidence
+        self.every: float = runs[0]["every"]
+        self.edges: tuple[float, ...] = tuple(
+            max((run["edges"] for run in runs), key=lambda edges: edges[-1])
+        )
+        """Period i runs from `edges[i]` to `edges[i + 1]`."""
+        self.stations: tuple[str, ...] = tuple(runs[0]["stations"])
+        self._runs = [(run["edges"], places(run)) for run in runs]
+
+    @cached_property
+    def estimates(self) -> Mapping[str, tuple[Estimate, ...]]:
+        """By path, such as `stations.desk.mean_wait`, an estimate for each period."""
+        return {
+            f"{place}.{key}": tuple(self._estimate(place, key, n) for n in range(len(self.edges) - 1))
+            for place, table in self._runs[0][1].items()
+            for key in table
+        }
+
+    def _estimate(self, place: str, key: str, period: int) -> Estimate:
+        runs = [(edges, tables[place]) for edges, tables in self._runs if period + 1 < len(edges)]
+        values = [table[key][period] for _, table in runs]
+        if key in _COUNTS:
+            return estimate(values, self.confidence)
+        weights = [
+            table["waits"][period]
+            if "wait" in key
+            else (value is not None) * (edges[period + 1] - edges[period])
+            for value, (edges, table) in zip(values, runs, strict=True)
+        ]
+        return estimate(levelled(values, weights), self.confidence)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints under `periods`, over replications."""
+        estimates = {path: [value.to_dict() for value in row] for path, row in self.estimates.items()}
+        return {"every": self.every, "edges": list(self.edges), "estimates": estimates}
+
+    def _rows(self, raw: bool) -> Rows:
+        if raw:
+            rows = (
+                [number, *edges[n : n + 2], *(row[n] for table in tables.values() for row in table.values())]
+                for number, (edges, tables) in enumerate(self._runs)
+                for n in range(len(edges) - 1)
+            )
+            return ["replication", "start", "end", *self.estimates], rows
+        return ["statistic", "start", "end", *COLUMNS], (
+            [path, *self.edges[n : n + 2], *value.to_dict().values()]
+            for path, row in self.estimates.items()
+            for n, value in enumerate(row)
+        )
+
+    def tables(self) -> list[Block]:
+        if len(self.edges) < 2:
+            return ["No period was observed."]
+        shown: dict[str, dict[str, Sequence[Estimate]]] = {}
+        for path, row in self.estimates.items():
+            place, key = split_path(path)
+            if key != "waits" and (place != "system" or len(self.stations) > 1):
+                shown.setdefault(place, {})[key] = row
+        heading = f"By period of {figure(self.every)}"
+        if self.count > 1:
+            heading += f", over {counted(self.count, 'replication')} at {percent(self.confidence)} confidence"
+        heading += ". A wait counts in the period in which its job arrived."
+        return [heading, *(self._grid(place, columns) for place, columns in shown.items())]
+
+    def _grid(self, place: str, columns: dict[str, Sequence[Estimate]]) -> Grid:
+        if "utilization" in columns:  # which unlimited servers do not have
+            del columns["mean_busy" if any(value.n for value in columns["utilization"]) else "utilization"]
+        cells: list[tuple[str, Sequence[Any]]] = [("from", self.edges[:-1]), ("to", self.edges[1:])]
+        for key, row in columns.items():
+            cells.append((key.replace("_", " "), [value.mean for value in row]))
+            if self.count > 1:
+                cells.append(("±", [rounded(value.half_width) for value in row]))
+        reached = [value.n for value in next(iter(columns.values()))]
+        if min(reached) < self.count:
+            cells.append(("runs", reached))
+        header, figures = zip(*cells, strict=True)
+        return Grid(place, header, list(zip(*figures, strict=True)), labels=0)
+
+    def __repr__(self) -> str:
+        return f"<Periods: {len(self.edges) - 1:,} of {figure(self.every)}, {counted(self.count, 'run')}>"
+
+
+def narrowed(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:
+    """Just those figures of a run's `stored` periods that `like` has; `None` if one is missing or unsound."""
+
+    def pick(table: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
+        if np.array([table[key] for key in keys], float).shape != (len(keys), len(edges) - 1):
+            raise ValueError
+        return {key: table[key] for key in keys}
+
+    try:
+        edges = list(map(float, stored["edges"]))
+        system = pick(stored["system"], like["system"])
+        stations = {name: pick(stored["stations"][name], keys) for name, keys in like["stations"].items()}
+        same = stored["every"] == like["every"]
+    except (LookupError, TypeError, ValueError):
+        return None
+    return {"every": like["every"], "edges": edges, "system": system, "stations": stations} if same else None

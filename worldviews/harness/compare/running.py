@@ -126,6 +126,7 @@ class KernelLane(RunningLane):
         clock = Clock.of(model)
         self._end = max(clock.time(clock.ticks(model.until)), 0.0 if clock.rounds else model.until or 0.0)
         self._departures_left = model.departures
+        self._is_customer = np.array([not source.resident for source in model.sources.values()] + [False])
         self._tolerance = waivers.tolerance
         self._auditor: Auditor | None = None
         self._unaudited: str | None = None
@@ -185,7 +186,8 @@ class KernelLane(RunningLane):
         elif self._gone > self._made.sum():
             self.fail(Cause.OVERRAN, "ran long: more jobs have left than were made")
         if self._departures_left:
-            exits = records.time[records.event == EXIT][: self._departures_left]
+            departs = (records.event == EXIT) & self._is_customer[records.source]
+            exits = records.time[departs][: self._departures_left]
             self._departures_left -= len(exits)
             if not self._departures_left:
                 self._end = min(self._end, float(exits[-1]))

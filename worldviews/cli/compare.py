@@ -8,7 +8,7 @@ from worldviews.cli import common, experiments, parallel, waivers
 
 
 def command(
-    model: common.ModelArgument,
+    model: common.RunnableArgument,
     kernels: common.KernelsOption = common.FOUR_KERNELS,
     seed: common.SeedOption = None,
     until: common.UntilOption = None,
@@ -32,7 +32,7 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Check that several kernels give a model the same trajectory."""
-    opened = common.open_model(model, settings, seed, until)
+    opened = common.open_runnable(model, settings, seed, until)
     options: dict[str, Any] = {"kernels": kernels, "native": native, "audit": audit, "timeout": timeout}
     options |= {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     verdict: Any

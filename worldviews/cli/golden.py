@@ -14,7 +14,13 @@ command = typer.Typer(
 
 @command.command()
 def record(
-    models: Annotated[list[str], typer.Argument(metavar="MODEL...", help="Model files or bundled names.")],
+    models: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="MODEL...",
+            help="Model files, bundled names, or .py files of programs, whose code is run.",
+        ),
+    ],
     out: Annotated[str, typer.Option(metavar="FILE", help="The golden file to write.")],
     kernel: common.KernelOption = "event",
     seed: common.SeedOption = None,
@@ -33,8 +39,9 @@ def record(
     from worldviews.harness.golden import record_golden
     from worldviews.harness.waivers import Waivers
     from worldviews.kernels.registry import find_kernel
+    from worldviews.model import Model
 
-    opened = [common.open_model(model, settings, seed, until) for model in models]
+    opened = [common.open_runnable(model, settings, seed, until) for model in models]
     records = record_golden(
         opened,
         out,
@@ -46,7 +53,8 @@ def record(
         events=events,
         ignore=ignore,
     )
-    waived = Waivers.of(find_kernel(kernel), accept=accept, tolerance=tolerance, events=events, ignore=ignore)
+    declaring = find_kernel(kernel if any(isinstance(model, Model) for model in opened) else "event")
+    waived = Waivers.of(declaring, accept=accept, tolerance=tolerance, events=events, ignore=ignore)
     pinned = f"Pinned {records:,} records of {counted(len(opened), 'model')} in {out}."
     common.show([pinned, *[f"Waived against the rules: {waived}."] * bool(waived)])
 
@@ -54,6 +62,10 @@ def record(
 @command.command()
 def check(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A golden file.")],
+    programs: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="[FILE.py...]", help="The pinned programs' files, whose code is run."),
+    ] = None,
     kernel: common.KernelOption = "event",
     accept: waivers.AcceptOption = None,
     tolerance: waivers.ToleranceOption = None,
@@ -68,6 +80,7 @@ def check(
     common.conclude(
         check_golden(
             file,
+            programs=programs or (),
             kernel=kernel,
             timeout=timeout,
             accept=accept,

@@ -10,13 +10,13 @@ from typing import Any
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
 from worldviews.harness.compare.comparing import compare, kernel_makers, kernel_waivers, named_kernels
 from worldviews.harness.compare.explain import waiver_lines
+from worldviews.harness.compare.programs import chosen_programs
 from worldviews.harness.compare.running import TIMEOUT
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import GRADES, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
-from worldviews.model import Model
-from worldviews.runner import prepare
-from worldviews.support.files import StrPath
+from worldviews.programs import AnyModel, Programs
+from worldviews.runner import Runnable, runnable
 from worldviews.support.tables import Block, Displayed, Grid, counted
 from worldviews.support.workers import ordered_map
 
@@ -27,7 +27,7 @@ _MOST_LISTED = 20
 class Agreement(Displayed):
     """The outcome of `compare_replications`. It is true if it `passed`."""
 
-    model: Model
+    model: Any
     kernels: tuple[str, ...]
     grades: tuple[str, ...]
     """Each replication's grade."""
@@ -97,14 +97,14 @@ class Agreement(Displayed):
         return f"<Agreement on {self.model.name!r}: {passed:,} of {len(self.grades):,} replications pass>"
 
 
-def _check(model: Model, options: dict[str, Any], replication: int) -> tuple[str, int, Verdict | None]:
+def _check(model: Runnable, options: dict[str, Any], replication: int) -> tuple[str, int, Verdict | None]:
     with blaming(replication):
         verdict = compare(model, replication=replication, **options)
     return verdict.grade, verdict.records, None if verdict.passed else verdict
 
 
 def compare_replications(
-    model: Model | StrPath,
+    model: AnyModel,
     replications: int = REPLICATIONS,
     *,
     kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
@@ -122,11 +122,17 @@ def compare_replications(
     ignore: Words | None = None,
 ) -> Agreement:
     """`compare` the kernels on each of the replications that `replicate` would run."""
-    model = prepare(model, seed=seed, until=until)
-    count, named = checked_count(replications), named_kernels(kernels)
-    asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    waivers = kernel_waivers(named, **asked)
-    kernel_makers(named, model, native, waivers)  # refused here rather than by every worker
+    model, count = runnable(model, seed=seed, until=until), checked_count(replications)
+    asked: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    named: dict[str, KernelSpec]
+    if isinstance(model, Programs):
+        model = chosen_programs(model, kernels, native=native, audit=audit)
+        named = {name: name for name in model.programs}
+        waivers = dict.fromkeys(named, Waivers.of(**asked))
+    else:
+        named = named_kernels(kernels)
+        waivers = kernel_waivers(named, **asked)
+        kernel_makers(named, model, native, waivers)  # refused here rather than by every worker
     options = {"kernels": list(named.values()), "native": native, "audit": audit, "timeout": timeout}
     options |= asked
     grades: list[str] = []

@@ -38,6 +38,8 @@ class Execution:
         self.engine = program.new_engine()
         self.returned: Any = None
         """The statistics as the program returned them."""
+        self.built: Callable[[], object] = lambda: None
+        """Called once the model is built, before it runs."""
         self._parameters = parameters
         self._log = Recorder(self.engine)
         self.system = _Books(self._log)
@@ -53,6 +55,7 @@ class Execution:
         self._log._send_to(model.names, recorder.write)
         with self._running():
             self._build(streams)
+            self.built()
             engine.heartbeat = partial(self._beat, engine.heartbeat)
             self._steps_left = OPEN_STEPS if model.until is None else math.inf
             if model.warmup:

@@ -21,7 +21,12 @@ def advised(
     """A `pair` that has not passed, with what may let it."""
     shown = (pair.explanation and pair.explanation.records) or (pair.difference and pair.difference.records)
     x, y = shown.values() if shown else (None, None)
-    if x and y and x[1:] == y[1:] and (enough := _rounding(x, y, a, b)) > waivers.tolerance:
+    if (
+        x
+        and y
+        and (x[1:], x.values) == (y[1:], y.values)
+        and (enough := _rounding(x, y, a, b)) > waivers.tolerance
+    ):
         gap = f"These times differ by only {abs(x.time - y.time):.2g}"
         return replace(
             pair,

@@ -13,7 +13,7 @@ CONTEXT = 5  # records shown before a difference
 def agreeing(a: Records, b: Records, tolerance: float) -> int:
     """How many records agree from the first on: bit for bit, but for times within `tolerance`."""
     count = min(len(a), len(b))
-    for x, y in zip(a.columns, b.columns, strict=True):
+    for x, y in zip(a.columns, b.columns, strict=count > 0):  # an empty part has no column of values
         if tolerance and x is a.time:
             same = abs(x[:count] - y[:count]) <= tolerance
         else:

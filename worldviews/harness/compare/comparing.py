@@ -12,17 +12,18 @@ from worldviews.errors import refuse
 from worldviews.harness.compare.findings import KernelRun, Pair
 from worldviews.harness.compare.grading import Grading, grade
 from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.programs import ProgramLane, chosen_programs, with_statistics
 from worldviews.harness.compare.running import TIMEOUT, KernelLane
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in, takes_native
 from worldviews.model import Model
+from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
-from worldviews.runner import prepare
+from worldviews.runner import runnable
 from worldviews.stats.statistics import Statistics
-from worldviews.support.files import StrPath
 from worldviews.support.progress import progress_bar
 from worldviews.support.workers import MOST_WORKERS
 from worldviews.trace.records import Names
@@ -33,7 +34,7 @@ _LISTED_KERNEL = re.compile(r"""(?:"[^"]*"|'[^']*'|[^,])+""")  # a program's arg
 
 
 def compare(
-    model: Model | StrPath,
+    model: AnyModel,
     kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
     *,
     seed: int | None = None,
@@ -59,13 +60,40 @@ def compare(
     With `audit`, each trajectory is also checked against the model, which `Verdict.passed` allows for.
     With `workers`, so many kernels run at a time, each in a process of its own. A kernel fails if it passes
     on no records for `timeout` seconds. If all kernels find the model at fault, their `ModelError` is raised.
+
+    Given a list of programs, or a `.py` file of them, it compares them all, or those that `kernels` name.
+    Statistics that two of them return under one name must agree too.
     """
-    model, named = prepare(model, seed=seed, until=until), named_kernels(kernels)
+    model = runnable(model, seed=seed, until=until)
+    if isinstance(model, Programs):
+        own = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
+        if workers != 1:
+            raise refuse(workers, "cannot share one run of programs; compare several replications", "workers")
+        chosen = chosen_programs(model, kernels, native=native, audit=audit)
+        return _of_programs(chosen, replication, own, timeout=timeout, cost=cost)
+    named = named_kernels(kernels)
     waivers = kernel_waivers(named, accept=accept, tolerance=tolerance, events=events, ignore=ignore)
     workers = fields.at("workers", fields.whole(1, MOST_WORKERS), workers)
     makers = kernel_makers(named, model, native, waivers)
     options: dict[str, Any] = {"native": native, "cost": cost, "audit": audit, "timeout": timeout}
     return judge(model, makers, replication, waivers=waivers, workers=workers, **options)
+
+
+def _of_programs(programs: Programs, replication: int, waivers: Waivers, **options: Any) -> Verdict:
+    makers = {
+        name: partial(ProgramLane, name, programs, replication, **options) for name in programs.programs
+    }
+    with open_lanes(makers, programs.until) as lanes:
+        runs, pairs, first_difference = grade(lanes, programs.names, None, waivers, may_be_empty=False)
+    _raise_shared_refusal(lanes, pairs, native=False)
+    waivers.check_events(programs.names.events)
+    runs = {lane.name: replace(runs[lane.name], stats=lane.report().stats) for lane in lanes}
+    graded = (
+        with_statistics(p, runs[p.first], runs[p.second], exact_times=not waivers.tolerance) for p in pairs
+    )
+    return Verdict(
+        programs.name, runs, tuple(graded), first_difference, False, programs.seed, of_programs=True
+    )
 
 
 def named_kernels(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:

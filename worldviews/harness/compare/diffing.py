@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.grading import grade
+from worldviews.harness.compare.grading import Grading, grade
 from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import Waivers, Words
@@ -16,8 +16,8 @@ from worldviews.model.loading import loaded
 from worldviews.rules.records import EVENTS, KINDS
 from worldviews.support.files import StrPath
 from worldviews.trace.reading import read_records
-from worldviews.trace.recorder import Recorder
-from worldviews.trace.records import Names, Record, Records
+from worldviews.trace.records import Names, OpenNames, Record, Records
+from worldviews.trace.trace import chunked, values_of
 
 Trajectory = StrPath | Iterable[Record]
 _Reader = Callable[[], Iterable[Record]]
@@ -35,7 +35,9 @@ def diff(
     """Compare two or more trajectories, given one by one or as a mapping from names.
 
     Without `model`, statistics run from time 0 to each one's last record, and leave out what only a model
-    knows (utilization, occupancy, crews). Records with events of their own are just identical or different.
+    knows (utilization, occupancy, crews). Records with events or values of their own are just
+    identical or different.
+
     `accept`, `tolerance`, `events` and `ignore` ask for less, as they do of `compare`.
     """
     waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
@@ -45,10 +47,17 @@ def diff(
     if len(readers) < 2:
         raise refuse(list(readers), "a comparison needs two trajectories; add another")
     names, measured = _survey(readers.values()) if known is None else (known, model)
-    checked = names if measured else None
-    lanes = [Lane(name, _chunks(name, read(), names), checked) for name, read in readers.items()]
     waivers.check_events(names.events)
-    runs, pairs, first_difference = grade(lanes, names, measured, waivers, may_be_empty=False)
+
+    def graded(names: Names, measured: Model | None) -> Grading:
+        checked = names if measured else None
+        lanes = [Lane(name, _chunks(name, read(), names), checked) for name, read in readers.items()]
+        return grade(lanes, names, measured, waivers, may_be_empty=False)
+
+    try:
+        runs, pairs, first_difference = graded(names, measured)
+    except _CarriesValuesError:  # a model's states and statistics know nothing of them
+        runs, pairs, first_difference = graded(OpenNames(*names), None)
     runs = {name: run if model else replace(run, stats=None) for name, run in runs.items()}
     return Verdict(", ".join(readers), runs, pairs, first_difference)
 
@@ -104,15 +113,24 @@ def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None]:
         return names, None
 
 
+class _CarriesValuesError(Exception):
+    """Has the comparison begun anew, so that trajectories without values need not be searched for any."""
+
+
 def _chunks(label: str, records: Iterable[Record], names: Names) -> Iterator[Records]:
-    ready: list[Records] = []
-    recorder = Recorder(names, ready.append)
-    for number, record in enumerate(records, 1):
-        try:
-            recorder.record(*record)
-        except (LookupError, ValueError, TypeError) as error:
-            raise ModelError(f"record {number:,}: {error}", file=label) from None
-        if ready:
-            yield ready.pop()
-    recorder.close()
-    yield from ready
+    count, open_to_values = 0, isinstance(names, OpenNames)
+
+    def counted() -> Iterator[Record]:
+        nonlocal count
+        for record in records:
+            count += 1
+            if values_of(record) and not open_to_values:
+                raise _CarriesValuesError
+            yield record
+
+    try:
+        yield from chunked(counted(), names)
+    except ModelError:
+        raise
+    except (LookupError, ValueError, TypeError) as error:
+        raise ModelError(f"record {count:,}: {error}", file=label) from None

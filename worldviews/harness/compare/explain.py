@@ -1,13 +1,13 @@
 """A verdict in words and tables."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 from math import inf
 
 from worldviews.harness.compare.findings import Difference, Explanation, Findings, Pair
 from worldviews.harness.waivers import GRADES, Waivers
-from worldviews.stats.display import describe, record_cells
+from worldviews.stats.display import describe, describe_values, record_cells
 from worldviews.support.tables import Block, Dim, Grid, exact
 from worldviews.trace.records import Record
 
@@ -72,7 +72,7 @@ def _work_tables(verdict: Findings) -> list[Block]:
     blocks: list[Block] = []
     if verdict.seed is not None:
         rows = [[name, run.records, f"{run.seconds:.3f}"] for name, run in verdict.kernels.items()]
-        blocks.append(Grid("", ["kernel", "records", "CPU seconds"], rows))
+        blocks.append(Grid("", [_runner(verdict), "records", "CPU seconds"], rows))
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
     if costs:
         keys = dict.fromkeys(key for cost in costs.values() for key in cost)
@@ -81,8 +81,12 @@ def _work_tables(verdict: Findings) -> list[Block]:
     return blocks
 
 
+def _runner(verdict: Findings) -> str:
+    return "program" if verdict.of_programs else "kernel"
+
+
 def headline(verdict: Findings) -> str:
-    what = "traces" if verdict.seed is None else "native kernels" if verdict.native else "kernels"
+    what = "traces" if verdict.seed is None else "native " * verdict.native + f"{_runner(verdict)}s"
     subject = verdict.subject + ("" if verdict.seed is None else f", seed {verdict.seed}")
     who, title = f"{len(verdict.kernels)} {what}", verdict.grade.replace("_", " ").upper()
     pair = worst_pair(verdict)
@@ -103,7 +107,8 @@ def headline(verdict: Findings) -> str:
     if time:
         return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed ({subject})."
     if verdict.first_difference is None:
-        return f"DIFFERENT: {who} agree on {verdict.records:,} records, but some failed ({subject})."
+        but = "return different statistics" if pair.moved else "some failed"
+        return f"DIFFERENT: {who} agree on {verdict.records:,} records, but {but} ({subject})."
     return f"{title}: {who} agree on {verdict.records:,} records and then differ{kept} ({subject})."
 
 
@@ -127,7 +132,7 @@ def difference_table(difference: Difference) -> Grid:
     for number, row in enumerate(rows[:-1], first):
         row.insert(1, Dim(f"{number:,}") if number <= difference.index else f"{difference.index + 1:,}")
     rows[-1].insert(1, "")
-    return Grid("First difference", ["", "record", *Record._fields], rows, labels=8)
+    return Grid("First difference", ["", "record", *Record._fields, "values"][: len(rows[0])], rows, labels=9)
 
 
 def _parting_tables(parting: Explanation, difference: Difference | None) -> list[Block]:
@@ -140,12 +145,17 @@ def _parting_tables(parting: Explanation, difference: Difference | None) -> list
     return blocks
 
 
-def _marked(label: str, before: Iterable[Record], records: Mapping[str, Record | None]) -> list[list[str]]:
+def _marked(label: str, before: Sequence[Record], records: Mapping[str, Record | None]) -> list[list[str]]:
     """Rows of the records `before`, then of `records`, and last of carets under the fields that differ."""
-    rows: list[list[str]] = [[Dim(cell) for cell in (label, *record_cells(record))] for record in before]
-    cells = {
-        name: record_cells(record) if record else ["(ended)", *[""] * 5] for name, record in records.items()
-    }
+    valued = any(record and record.values for record in (*before, *records.values()))
+
+    def cells_of(record: Record | None) -> list[str]:
+        if record is None:
+            return ["(ended)", *[""] * (5 + valued)]
+        return record_cells(record) + [describe_values(record)] * valued
+
+    rows: list[list[str]] = [[Dim(cell) for cell in (label, *cells_of(record))] for record in before]
+    cells = {name: cells_of(record) for name, record in records.items()}
     shared = [len(set(column)) == 1 for column in zip(*cells.values(), strict=True)]
     for name, line in cells.items():
         rows.append([name, *(Dim(cell) if same else cell for cell, same in zip(line, shared, strict=True))])
@@ -155,7 +165,7 @@ def _marked(label: str, before: Iterable[Record], records: Mapping[str, Record |
 def explanation_tables(pair: Pair) -> list[Block]:
     explanation, names = pair.explanation, [pair.first, pair.second]
     if explanation is None:
-        return []
+        return _moved_tables(pair)
     parted = explanation.states or pair.grade == "different"
     what = "part" if parted else "take different orders to the same state"
     blocks: list[Block] = [f"{pair.first} and {pair.second} {what} at time {exact(explanation.time)}."]

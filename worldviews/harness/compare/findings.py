@@ -107,6 +107,7 @@ class Findings:
     first_difference: Difference | None
     native: bool = False
     seed: int | None = None
+    of_programs: bool = False
 
     @property
     def grade(self) -> str:

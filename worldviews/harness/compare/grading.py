@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from worldviews.harness.compare.advice import advised
 from worldviews.harness.compare.alignment import Alignment, agreeing
-from worldviews.harness.compare.figures import close as close
 from worldviews.harness.compare.figures import measure, moved, observed
 from worldviews.harness.compare.findings import Cause, Difference, KernelRun, Pair
 from worldviews.harness.compare.following import Duo, Follower, follow

@@ -1,6 +1,7 @@
 """Checks today's trajectories against a golden file."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
 from typing import Any
@@ -13,9 +14,11 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.golden.digests import Checkpoint, maths_digest
 from worldviews.harness.golden.file import Pin, read_pins
 from worldviews.harness.golden.pinning import against_the_rules, digested
+from worldviews.harness.golden.programs import PinnedProgram
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in
+from worldviews.programs import AnyModel, Programs, programs_of
 from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, exact
@@ -108,23 +111,32 @@ def check_golden(
     tolerance: float | None = None,
     events: Words | None = None,
     ignore: Words | None = None,
+    programs: "AnyModel | Iterable[AnyModel]" = (),
 ) -> GoldenCheck:
     """Run the models of a golden file again, and say which trajectories have changed, and from when.
 
     With `accept`, `tolerance`, `events` or `ignore`, a trajectory that has changed is `waived` if it passes
     `compare` with them against `event`, whose own has not changed. The kernel's and the file's own waivers
     count likewise, except against an order that an outside kernel has pinned as its own.
+
+    A golden file holds no code. Pinned programs are looked for in `programs`: `.py` files, or the programs.
     """
     pins = read_pins(path)
+    # Beside models, `kernel` is theirs. Otherwise it may name a program to stand in for the pinned ones.
+    models = [pin.model for pin in pins if not isinstance(pin.model, PinnedProgram)]
+    pins = _with_programs(pins, programs, "event" if models else kernel)
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    declared = Waivers.of(find_kernel(kernel)).to_dict()
+    declared = Waivers.of(find_kernel(kernel if models else "event")).to_dict()
     NOTHING.but(**declared).but(**asked).check_events(EVENTS)
-    for pin in pins:  # a kernel that is not there, or not fit, is bad input and no change
-        kernel_maker(kernel, pin.model)
+    for model in models:  # a kernel that is not there, or not fit, is bad input and no change
+        kernel_maker(kernel, model)
     checks, explanation = [], None
     for pin in pins:
         hidden = Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
         check = replace(_check(pin, kernel, timeout), waived=hidden)
+        if isinstance(pin.model, Programs):
+            checks.append(replace(check, model=f"{check.model}: {pin.model.choose('event')}"))
+            continue
         standing = pin.waived.but(**declared)
         waivers = (hidden if pin.rules or pin.native else standing).but(**asked)
         if check.status == "changed" and waivers != hidden and _rules_hold(pin, timeout):
@@ -140,7 +152,20 @@ def check_golden(
                 check, note=f"{check.note}; an outside kernel pinned it, so name that with --kernel"
             )
         checks.append(check)
-    return GoldenCheck(os.fspath(path), kernel_name(kernel), tuple(checks), explanation)
+    runner = kernel_name(kernel) if models or kernel != "event" else "their programs"
+    return GoldenCheck(os.fspath(path), runner, tuple(checks), explanation)
+
+
+def _with_programs(pins: list[Pin], programs: Any, kernel: KernelSpec) -> list[Pin]:
+    """`pins`, with each pinned program found among the given `programs`."""
+    several = programs if isinstance(programs, Iterable) and not isinstance(programs, str) else [programs]
+    if several and not any(isinstance(pin.model, PinnedProgram) for pin in pins):
+        raise ModelError("the golden file pins no programs, and holds its models itself; name it alone")
+    given = list(map(programs_of, several))
+    return [
+        replace(p, model=p.model.found_in(given, kernel)) if isinstance(p.model, PinnedProgram) else p
+        for p in pins
+    ]
 
 
 def _compared(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict | None:

@@ -9,6 +9,7 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.golden.digests import Checkpoint
+from worldviews.harness.golden.programs import PinnedProgram
 from worldviews.harness.waivers import NOTHING, Waivers
 from worldviews.model import Model
 from worldviews.rules import fields, limits
@@ -16,7 +17,7 @@ from worldviews.rules.records import EVENTS
 from worldviews.runner import prepare
 from worldviews.support.files import StrPath, read_text, whole_file
 
-FORMAT = 2  # written only if a pin has one of its keys
+FORMAT = 2  # written only if a pin is of a program or has one of its keys
 _KEYS_OF_FORMAT_2 = ("waived", "native", "rules")
 _KEY = "golden_format"
 _LARGEST = 4 * limits.DATA_BYTES
@@ -27,7 +28,8 @@ _WAY_OUT = "restore the file, or record it again"
 class Pin:
     """A model and its trajectory. If that rests on a `maths` library, `steady` is one that does not."""
 
-    model: Model
+    model: Any
+    """A `Model`, or one program: as `Programs` to be run, or as the `PinnedProgram` that a file holds."""
     exact: list[Checkpoint]
     maths: str | None = None
     steady: list[Checkpoint] | None = None
@@ -46,10 +48,14 @@ def check_replaceable(path: StrPath) -> None:
 
 def write_pins(pins: list[Pin], path: StrPath) -> None:
     def lines(pin: Pin) -> str:
-        parts = vars(pin) | {"model": pin.model.to_dict(), "waived": pin.waived.to_dict()}
+        model = pin.model.to_dict() if isinstance(pin.model, Model) else PinnedProgram.of(pin.model)._asdict()
+        parts = vars(pin) | {"model": model, "waived": pin.waived.to_dict()}
         return ",\n  ".join(f'"{key}": {_compact(part)}' for key, part in parts.items() if part)
 
-    number = FORMAT if any(getattr(pin, key) for pin in pins for key in _KEYS_OF_FORMAT_2) else 1
+    newer = any(
+        getattr(pin, key) or not isinstance(pin.model, Model) for pin in pins for key in _KEYS_OF_FORMAT_2
+    )
+    number = FORMAT if newer else 1
     with whole_file(path) as file:
         file.write(f'{{"{_KEY}": {number}, "recorded_by": {_compact(_version())}, "pins": [\n')
         file.write(",\n".join(f" {{{lines(pin)}}}" for pin in pins) + "\n]}\n")
@@ -86,7 +92,12 @@ def _pin(keys: Any) -> Pin:
     first_keys = set(keys).difference(_KEYS_OF_FORMAT_2) if isinstance(keys, dict) else None
     if first_keys not in ({"model", "exact"}, {"model", "exact", "maths", "steady"}):
         raise ModelError(f"must have model and exact, and both or neither of maths and steady; {_WAY_OUT}")
-    readers = {"model": _model, "exact": _checkpoints, "maths": fields.text, "steady": _checkpoints}
+    readers: dict[str, Any] = {
+        "model": _model,
+        "exact": _checkpoints,
+        "maths": fields.text,
+        "steady": _checkpoints,
+    }
     readers |= {"waived": _waivers, "native": fields.flag, "rules": fields.array(_checkpoint)}
     parts: dict[str, Any] = {key: fields.at(key, readers[key], value) for key, value in keys.items()}
     return Pin(**parts)
@@ -100,7 +111,9 @@ def _waivers(keys: Any) -> Waivers:
     return waivers
 
 
-def _model(keys: Any) -> Model:
+def _model(keys: Any) -> Model | PinnedProgram:
+    if isinstance(keys, dict) and "program" in keys:
+        return PinnedProgram.read(keys)
     return prepare(Model.from_dict(keys))
 
 

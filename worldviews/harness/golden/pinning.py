@@ -1,29 +1,32 @@
 """Records golden files."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from worldviews.errors import refuse
+from worldviews.errors import ModelError, refuse
 from worldviews.harness.compare.comparing import compare, open_lanes
 from worldviews.harness.compare.explain import headline
 from worldviews.harness.compare.grading import judged_chunks
+from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.programs import ProgramLane
 from worldviews.harness.compare.running import TIMEOUT, KernelLane
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.golden.digests import Checkpoint, Digests, maths_digest, steady
 from worldviews.harness.golden.file import Pin, check_replaceable, write_pins
+from worldviews.harness.golden.programs import by_name
 from worldviews.harness.waivers import Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in, takes_native
 from worldviews.model import Model
-from worldviews.runner import prepare
+from worldviews.programs import AnyModel, Programs
+from worldviews.runner import runnable
 from worldviews.support.files import StrPath, check_writable
 from worldviews.trace.records import Names
 
 
 def record_golden(
-    models: Iterable[Model | StrPath] | Model | StrPath,
+    models: "Iterable[AnyModel] | AnyModel",
     path: StrPath,
     *,
     kernel: KernelSpec = "event",
@@ -38,18 +41,34 @@ def record_golden(
 
     An outside kernel must first pass `compare` and the audit, for which `accept`, `tolerance`, `events` and
     `ignore` ask less. With `native`, the audit is enough. What is pinned is the kernel's own order and times.
+
+    Of programs, each is pinned, or the one that `kernel` names. The file holds their settings but no code.
     """
-    several = [models] if isinstance(models, Model | str | os.PathLike) else models
-    prepared = [prepare(model) for model in several]
+    several: Any = (
+        models if isinstance(models, Iterable) and not isinstance(models, Model | str) else [models]
+    )
+    prepared = [runnable(model) for model in several]
     if not prepared:
         raise refuse([], "is empty; name at least one model", "models")
+    # Beside models, `kernel` is theirs, and every program is pinned.
+    for_models, for_programs = (
+        (kernel, "event") if any(isinstance(m, Model) for m in prepared) else ("event", kernel)
+    )
     waivers = Waivers.of(
-        find_kernel(kernel), accept=accept, tolerance=tolerance, events=events, ignore=ignore
+        find_kernel(for_models), accept=accept, tolerance=tolerance, events=events, ignore=ignore
     )
     check_writable(path)
     check_replaceable(path)
     pins = []
     for model in prepared:
+        if isinstance(model, Programs):
+            if waivers or native:
+                raise ModelError(
+                    "a program is pinned as it is; leave out native and all waivers", file=model.file
+                )
+            names = model.programs if for_programs == "event" else [for_programs]
+            pins += [_of_program(model.only(name), timeout) for name in names]
+            continue
         blank = Pin(model, [], maths_digest(model), waived=waivers, native=native)
         if waivers or not is_built_in(kernel):
             _check_sound(blank, kernel, timeout)
@@ -59,6 +78,13 @@ def record_golden(
             pins[-1] = replace(pins[-1], rules=[rules.exact[-1], *(rules.steady or ())[-1:]])
     write_pins(pins, path)
     return sum(pin.exact[-1].records for pin in pins)
+
+
+def _of_program(program: Programs, timeout: float | None) -> Pin:
+    pin = _filled(Pin(program, []), name := program.choose("event"), timeout)
+    if not pin.exact[-1].records:
+        raise ModelError(f"{name} writes no records to pin; call log.record", file=program.file)
+    return pin
 
 
 def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> None:
@@ -105,16 +131,20 @@ def digested(
     timeout: float | None,
     *,
     steady_draws: bool,
-) -> tuple[list[Checkpoint], KernelLane]:
+) -> tuple[list[Checkpoint], Lane]:
     """Digest what the waivers of `pin` leave of a run. It stops once it has left the `pinned` one."""
     model, name = pin.model, kernel_name(kernel)
-    make = kernel_maker(kernel, model, native=pin.native and takes_native(kernel))
-    adjust = steady if steady_draws else None
-    lane = KernelLane(name, make, model, timeout=timeout, waivers=pin.waived, adjust=adjust)
+    lane: Lane
+    if isinstance(model, Programs):
+        lane = ProgramLane(model.choose("event"), model, timeout=timeout)
+    else:
+        make = kernel_maker(kernel, model, native=pin.native and takes_native(kernel))
+        adjust = steady if steady_draws else None
+        lane = KernelLane(name, make, model, timeout=timeout, waivers=pin.waived, adjust=adjust)
     digests = Digests([point.records for point in pinned if point.records] if pinned else None)
     with open_lanes({name: lambda: lane}, model.until):
         for records in judged_chunks(lane, Names.of(model), pin.waived):
-            digests(records)
+            digests(by_name(records, model.names) if isinstance(model, Programs) else records)
             if pinned and digests.has_left(pinned):
                 break
     return digests.checkpoints(), lane

@@ -9,7 +9,7 @@ from typing import Any
 
 from worldviews.engines.three_phase import Bound
 from worldviews.errors import ModelError
-from worldviews.harness.compare.grading import close
+from worldviews.harness.compare.figures import close
 from worldviews.harness.ties.branching import BranchingRun
 from worldviews.harness.ties.choosing import Chooser, choosing, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow

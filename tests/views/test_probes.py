@@ -3,12 +3,13 @@
 import math
 
 import pytest
-from small_models import CASES
+from small_models import CASES, WIDER_CASES
 
 import worldviews
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels import WORLD_VIEWS
-from worldviews.rules.steps import DEFAULT_TIES
+from worldviews.model.features import ALL_FEATURES
+from worldviews.rules.steps import TIMED_STEPS
 from worldviews.trace.records import Names
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Watcher, brief, label
@@ -22,10 +23,12 @@ class Steps(Watcher):
 
     def moved(self, step):
         if step is not None:
-            self.steps.append((step.time, step.first, list(step.records.named(self.names))))
+            self.steps.append(
+                (step.time, step.first, list(step.records.named(self.names)), step.name.partition("_with")[0])
+            )
             pending, count = self.probe.pending()
             assert count == len(pending)
-            self.timers.append(sorted(p[:3] for p in pending if p.step in DEFAULT_TIES and p.time < math.inf))
+            self.timers.append(sorted(p[:3] for p in pending if p.step in TIMED_STEPS and p.time < math.inf))
             self.notes.append([(note.verb, note.step, label(note.subject)) for note in self.probe.notes])
             self.probe.notes.clear()
 
@@ -33,9 +36,11 @@ class Steps(Watcher):
         return next(notes for step, notes in zip(self.steps, self.notes, strict=True) if step[0] == time)
 
 
-@pytest.mark.parametrize("case", [*CASES[::2], *range(12)], ids=lambda case: getattr(case, "stem", case))
+@pytest.mark.parametrize(
+    "case", [*CASES[::3], *WIDER_CASES, *range(16)], ids=lambda case: getattr(case, "stem", case)
+)
 def test_four_probes_see_the_same_steps_and_timers(case):
-    model = generate_model(case) if isinstance(case, int) else worldviews.load(case)
+    model = generate_model(case, features=ALL_FEATURES) if isinstance(case, int) else worldviews.load(case)
     event, *others = (Steps(model, kernel) for kernel in WORLD_VIEWS)
     assert [record for step in event.steps for record in step[2]] == list(worldviews.run(model).trace)
     for other in others:
@@ -107,6 +112,23 @@ def test_what_each_process_waits_for():
         ("breakdowns c 2", "a repairer", math.inf),
         ("breakdowns c 3", "a failure", 8),
     }
+
+
+def test_a_job_beside_an_idle_server_waits_for_units():
+    model = worldviews.Model(
+        until=1,
+        pools={"tugs": 1},
+        sources={"ships": {"batch": 2, "to": "dock"}},
+        stations={"dock": {"service": 5, "servers": 2, "take": {"tugs": 1}, "give": {"tugs": 1}}},
+    )
+    pending = worldviews.hand_table(model, "process").rows[-1].pending
+    assert [item.waits_for for item in pending] == ["finish on dock 1", "units of tugs at dock"]
+
+
+@pytest.mark.parametrize("case", WIDER_CASES[::4], ids=lambda case: case.stem)
+def test_counting_work_changes_no_record_under_the_wider_rules(case):
+    verdict = worldviews.compare(case, cost=True)
+    assert verdict.identical and all(run.cost["conditions_tested"] for run in verdict.kernels.values())
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,8 @@ from worldviews.engines.process import Alarm, Life
 from worldviews.rules.records import KINDS
 from worldviews.views.probes.base import Pending, Probe
 
+# The processes whose every waking is a step, even if it writes no record, and what they wait for.
+_CLOCKWORK = {"source": ("arrive", "next arrival"), "shifts": ("shift", "next shift")}
 _JOB_AWAITS = {"finish": "finish on", "admit": "a place at", "start": "a server at"}
 
 
@@ -40,7 +42,7 @@ class ProcessProbe(Probe):
         self._running: _Process
         self._hand_overs = 0  # those under way: a step of the rules is over when none is left
         self._opened = False
-        self._source: str | None = None  # the one that has just woken
+        self._timed_step: tuple[str, str] | None = None  # that of a source or of shifts, with its subject
 
     def listed(self, item: Any, immediate: bool) -> None:
         self._hand_overs += immediate
@@ -54,8 +56,8 @@ class ProcessProbe(Probe):
         elif verb != "ended":
             self._running = (self._timed if life in self._timed else self._untimed).pop(life)
         self.note(verb, life.__name__, self._running.name)
-        if self.noting and (verb, life.__name__) == ("resumed", "source"):
-            self._source = self._running.name
+        if self.noting and verb == "resumed" and life.__name__ in _CLOCKWORK:
+            self._timed_step = _CLOCKWORK[life.__name__][0], self._running.name
 
     def suspended(self, life: Life, timer: float | Alarm | None) -> None:
         self._running.timer = timer
@@ -96,10 +98,8 @@ class ProcessProbe(Probe):
             parts.add(inner.__name__)
             inner = inner.gi_yieldfrom
         subject = process.name
-        if kind == "source":
-            step, wait = "arrive", "next arrival"
-        elif kind == "shifts":
-            step, wait = "shift", "next shift"
+        if kind in _CLOCKWORK:
+            step, wait = _CLOCKWORK[kind]
         elif kind == "impatience":
             step, wait = "renege", "first deadline"
         elif kind == "breakdowns" and isinstance(process.timer, Alarm):
@@ -110,6 +110,13 @@ class ProcessProbe(Probe):
             step = "finish" if timed else "admit" if "at_door" in parts else "start"
             subject = str(names["server" if timed else "station"])
             wait = f"{_JOB_AWAITS[step]} {subject}"
+            if (
+                step == "start"
+                and (station := names["station"]).idle
+                and station.queue
+                and (store := station.lacking())
+            ):
+                wait = f"units of {store.name} at {subject}"
         return Pending(self.time(process.due), step, subject, f"{kind} {process.name}", wait)
 
     def _open(self) -> None:
@@ -121,9 +128,9 @@ class ProcessProbe(Probe):
     def ran(self, item: Any) -> None:
         if self._hand_overs or not self._opened:
             return
-        source, self._source = self._source, None
-        if source is not None:
-            self._after("arrive", source)
+        timed, self._timed_step = self._timed_step, None
+        if timed is not None:
+            self._after(*timed)
         elif self._made_a_step(""):
             # No part of this kernel knows the steps by name; they show in what the processes write.
             self.system.log.flush()

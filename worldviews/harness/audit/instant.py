@@ -55,10 +55,10 @@ class Instant:
         return rows[0] if rows else None
 
     def next_of_server(self, server: Server) -> int | None:
-        """The event of a server's next record, changes of duty apart. One that names no server may be its."""
+        """The event of a server's next record, but for what a shift does. One with no server may be its."""
         station = server.station.index
         rows = self._of_server.get((station, server.number)) or self._of_server.get((station, 0)) or ()
-        return next((row.event for row in rows if row.event not in (r.ON, r.OFF)), None)
+        return next((row.event for row in rows if row.event not in (r.ON, r.OFF, r.INTERRUPT, r.SCRAP)), None)
 
     def next_event(self, job: Job) -> int | None:
         row = self.next_of_job(job.source.index, job.number)

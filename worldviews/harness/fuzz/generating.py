@@ -79,7 +79,9 @@ class _Maker(Dice):
         self.branches = "network.branches" in allowed
         self.sources = _SOURCES[: self.whole(2, 3) if self.uses("multi_source", 0.85) else 1]
         self.crews = ["staff", "fitters"][: self.whole(1, 2) if self.uses("crew", 0.7) else 0]
-        self.open = self.uses("open_end", 0.25)
+        self.open = self.uses(
+            "open_end", 0.25 if offered <= FEATURES else 0.45
+        )  # a run ends in a stall only so
         self.tight = self.cycles and self.uses("capacity", 0.3)  # a deadlock needs a cycle of full stations
 
     def uses(self, feature: str, probability: float) -> bool:

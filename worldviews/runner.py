@@ -1,5 +1,6 @@
 """One run of one model on one kernel."""
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from copy import deepcopy
@@ -196,4 +197,5 @@ def simulate(
 
 def _has_an_arrival(model: Model, replication: int) -> bool:
     draws = Draws(model, replication)
-    return min(draws.gaps(source)() for source in model.sources) <= draws.clock.ticks(model.until)
+    first = min(draws.gaps(source)() for source in model.sources)
+    return first < math.inf and first <= draws.clock.ticks(model.until)

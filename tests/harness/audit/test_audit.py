@@ -201,9 +201,17 @@ def test_a_broken_rule_is_named_at_its_record(broken, text, index, rule, words, 
 
 def test_a_source_that_may_have_stopped_need_not_go_on():
     assert audit(model(source={"interarrival": RANDOM, "last": 4}), [])
+    closed = model(source={"first": 2, "last": 1})
+    assert audit(closed, worldviews.run(closed).trace, draws=True).records == 0
     assert audit(
         model(source=QUIET_START), records("10 arrive a - 1; 10 start a 1 1; 12 finish a 1 1; 12 exit a - 1")
     )
+
+
+def test_a_failure_that_is_due_as_a_shift_ends_a_service_fires_without_the_draws_too():
+    both = {"breakdown": {"uptime": 1, "clock": "busy", "repair": 4}, "service": RANDOM}
+    shift_first = model(STOPS | both, until=1, ties=["shift", "finish", "repair_end", "fail", "arrive"])
+    assert audit(shift_first, records(IN + "1 off a 1 -; 1 scrap a 1 1; 1 fail a 1 -; 1 repair_start a 1 -"))
 
 
 def test_rank_orders_starts_only_in_the_common_order():

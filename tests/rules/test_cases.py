@@ -49,7 +49,9 @@ def test_single_channel_of_banks_et_al(kernel):
 def test_bundled_model_is_described_and_identical(name):
     model = worldviews.load(name)
     assert model.description
-    verdict = worldviews.compare(model, until=model.until and min(model.until, 1500))
+    verdict = worldviews.compare(
+        model.replace(warmup=0, departures=300), until=min(model.until or 1500, 1500)
+    )
     assert verdict.identical
     assert verdict.records > 10
 

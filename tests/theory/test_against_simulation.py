@@ -8,7 +8,7 @@ import itertools
 import random
 
 import pytest
-from theory_models import KERNELS, errors, is_light, line, random_model
+from theory_models import KERNELS, errors, exp, is_light, line, random_model
 
 import worldviews
 from worldviews.stats.statistics import flatten
@@ -72,3 +72,17 @@ def test_deterministic_lines_agree_to_rounding():
         assert not (exact and load_warnings(model))
         solved += bool(exact)
     assert 30 < solved < 60
+
+
+@pytest.mark.parametrize(
+    ("kernel", "station", "top"),
+    [
+        ("event", {"patience": exp(2)}, {}),
+        ("activity", {"balk": [0.1, 0.1, 0.3, 0.8], "discipline": "lifo"}, {}),
+        ("three-phase", {"patience": exp(1), "balk": [0, 0.3], "capacity": 4}, {"include_reneged": True}),
+    ],
+)
+def test_balking_and_reneging_agree(kernel, station, top):
+    model = line({"service": exp(0.3)}, {"service": exp(2.4), "servers": 2} | station, **top)
+    found = errors(model, kernel, until=600, replications=8)
+    assert "stations.s2.mean_wait" in found and max(found.values()) < 5

@@ -1,7 +1,7 @@
 """Little's law must never fail a sound run, and must fail a wrong figure."""
 
 import pytest
-from small_models import CASES
+from small_models import CASES, WIDER_CASES
 from theory_models import desk, exp, random_model
 
 import worldviews
@@ -19,7 +19,10 @@ def test_bank_teller_by_hand():
 
 def test_no_sound_run_fails():
     verdicts = []
-    for model in [*map(worldviews.load, CASES), *(random_model(n).replace(until=60) for n in range(30))]:
+    for model in [
+        *map(worldviews.load, CASES + WIDER_CASES),
+        *(random_model(n).replace(until=60) for n in range(30)),
+    ]:
         end = worldviews.run(model, trace=False).stats["end"]
         for warmup in (0, end / 2):
             result = littles_law(worldviews.run(model.replace(warmup=warmup), trace=False).stats)
@@ -35,6 +38,16 @@ def test_with_no_job_left_out_the_law_is_exact(factor):
     stats["system"]["mean_time"] *= factor
     assert not littles_law(stats)["holds"]
     assert "fails: no job left out" in to_text(littles_law_tables(stats))
+
+
+def test_stations_among_which_jobs_jockey_are_checked_as_one():
+    stats = worldviews.run("multiteller-bank", trace=False).stats
+    assert {place: c["verdict"] for place, c in littles_law(stats)["checks"].items()} == {
+        "system": "holds",
+        "jockeying": "holds",
+    }
+    stats["stations"]["teller1"]["mean_time"] *= 1.01
+    assert not littles_law(stats)["holds"]
 
 
 def test_a_wrong_figure_shows_in_a_run_with_a_warm_up():

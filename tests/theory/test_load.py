@@ -100,7 +100,11 @@ def test_an_overloaded_station_shields_the_next():
 
 
 def test_bundled_models():
-    assert [name for name in bundled_models() if load_warnings(worldviews.load(name))] == ["two-servers-tie"]
+    assert [name for name in bundled_models() if load_warnings(worldviews.load(name))] == [
+        "cubicles",
+        "two-servers-tie",
+        "urgent-care",
+    ]
 
 
 @pytest.mark.parametrize("job", ["resume", "restart", "resample", "scrap"])

@@ -32,7 +32,7 @@ def rush(*expected, repeat=True):
             line(TAKE, {"service": 0.1, "to": {"s1": 0.1, "exit": 0.9}}, **POOL),
             "stations.s1.take.p: a job can come",
         ),
-        (stocked(90), "stocks.p: is taken at desk and never given, and its 90 will not last"),
+        (stocked(90), "stocks.p: is taken at desk and never given, and the run may ask for more than its 90"),
         (stocked(0, ONCE), "stocks.p"),
         (stocked(150, to={"desk": 0.5, "exit": 0.5}), "stocks.p"),
         (stocked(900, ONCE, to="desk"), "stocks.p"),

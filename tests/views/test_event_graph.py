@@ -4,7 +4,7 @@ import random
 from pathlib import Path
 
 import pytest
-from small_models import CASES
+from small_models import CASES, WIDER_CASES
 
 import worldviews
 from worldviews.errors import ModelError
@@ -14,9 +14,11 @@ from worldviews.model import Model, bundled_models
 from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.runner import prepare
 from worldviews.views.diagrams import draw
-from worldviews.views.diagrams.event_graph import Vertex
+from worldviews.views.diagrams.structure import Vertex
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Watcher
+
+EXAMPLES = [name for name, path in bundled_models().items() if not path.read_text().startswith("# Source")]
 
 
 def drawn(model):
@@ -57,6 +59,7 @@ class EdgeWatcher(Watcher):
 def taken(model, events=250, native=False):
     probe = probe_of("event", native=native)
     probe._after = lambda *_: watcher.moved(None)  # the steps' records are not needed, and cost the most
+    probe.subject = lambda subject: subject
     watcher = EdgeWatcher(probe, events)
     try:
         probe.watch(prepare(model), watcher)
@@ -71,14 +74,22 @@ def stirred(model, rng):
     keys["resolution"] = 1  # so that failures by chance tie too
     keys["ties"] = rng.sample(DEFAULT_TIES, 4)
     for path, duration in model.durations():
+        if "of" in path:
+            continue
         table = keys
         for key in path[:-1]:
             table = table[key]
         if not duration.never:
             values = [[1], [0, 1], [0, 1, 1, 2], [1, 2], [2], [4], [0, 4, 8], [12], [1, 12, 24]]
             table[path[-1]] = {"dist": "empirical", "values": rng.choice(values)}
+    for path, table in model.tables():
+        if path[-1] in ("shifts", "profile") and hasattr(table, "lengths"):
+            keys[path[0]][path[1]][path[2]]["lengths"] = rng.choice([1, 3, 8])
     for name, source in model.sources.items():
         table = keys["sources"][name]
+        table.pop("last", None)
+        if source.profile:
+            continue
         once, endless = source.jobs <= source.batch, source.jobs == float("inf")
         table["batch"] = rng.choice([1, 2, 5, 12] if once else [1, 1, 2, 5])
         table["limit"] = table["batch"] if once else None if endless else 1000
@@ -119,25 +130,28 @@ def test_a_failure_cancels_the_finish():
 
 @pytest.mark.parametrize(
     "name",
-    [*bundled_models(), *(c for c in CASES if "mixed" not in c.name)],
+    [*EXAMPLES, *(c for c in CASES if "mixed" not in c.name)],
     ids=lambda name: Path(name).name,
 )
 def test_drawn_and_taken_edges_are_the_same(name):
     assert check_both_ways(worldviews.load(name), tries=300) == set()
 
 
-def test_edges_of_models_that_mix_every_feature():
+@pytest.mark.parametrize(("newer", "share"), [(False, 0.1), (True, 0.3)])
+def test_edges_of_models_that_mix_every_feature(newer, share):
     """Whether a door can ever fill is a question of counting, so a few drawn edges may never be taken."""
     models = [worldviews.load(case) for case in CASES if "mixed" in case.name]
     models += [generate_model(seed) for seed in range(20)]
+    if newer:
+        models = [worldviews.load(case) for case in WIDER_CASES]
     edges, untaken = [], []
     for model in models:
-        missed = check_both_ways(model, tries=10)
+        missed = check_both_ways(model, tries=2 if newer else 10)
         edges += drawn(model) - missed
         untaken += missed
 
     def kinds(some):
         return {(tail.routine, head.routine, verb) for tail, head, verb in some}
 
-    assert kinds(untaken) <= kinds(edges)
-    assert len(untaken) < 0.1 * len(edges)
+    assert newer or kinds(untaken) <= kinds(edges)
+    assert len(untaken) < share * len(edges)

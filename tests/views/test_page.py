@@ -115,6 +115,8 @@ def test_exit_status(cli, tmp_path, monkeypatch):
     ("arguments", "words"),
     [
         (["--from", "25"], "after the end of the run, 20"),
+        (["--replications", "1"], "--replications = 1"),
+        (["--confidence", "0.9"], "needs --replications"),
         (["--from", "9", "--set", "departures=1"], "after the end of the run, 2.9"),
         (["--from", "5", "--to", "1"], "is before"),
         (["--set", "stations.teller.service=[1]"], "stations.teller.service"),
@@ -125,3 +127,38 @@ def test_bad_input_leaves_the_old_page(cli, tmp_path, arguments, words):
     status, _, err = cli("report", "bank-teller", "-o", path, *arguments)
     assert status == 2 and words in err
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def page_of(cli, tmp_path, *arguments):
+    assert cli("report", *arguments, "-o", tmp_path / "r.html")[0] == 0
+    return (tmp_path / "r.html").read_text(encoding="utf-8")
+
+
+def test_one_random_run_is_called_one_sample(cli, tmp_path):
+    assert "One sample." in page_of(cli, tmp_path, "mm1", "--until", 5)
+    listed = page_of(cli, tmp_path, "bank-teller")
+    assert "One sample." not in listed and "Nothing in this model is random" in listed
+
+
+def test_replications_show_intervals_and_the_plot_by_period(cli, tmp_path):
+    text = page_of(cli, tmp_path, "mm1", "--until", 20, "--replications", 5, "--confidence", 0.9)
+    wait = worldviews.replicate("mm1", 5, until=20, confidence=0.9).estimates["stations.desk.mean_wait"]
+    mean, width = re.findall(r">([\d.]+) ± ([\d.]+)<", text)[3]
+    assert (float(mean), float(width)) == pytest.approx(
+        (wait.mean, wait.half_width), abs=wait.half_width / 20
+    )
+    assert "Means of 5 replications" in text and "90% confidence" in text and "One sample." not in text
+    assert "<h3>By period</h3>" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "title"),
+    [("model", "clinic</h1>"), ("mm1", "clinic</h1>"), ("Ward 3", "Ward 3 <small>clinic.toml")],
+)
+def test_a_saved_model_has_its_file_s_name_and_rounded_parameters(cli, tmp_path, name, title):
+    service = {"dist": "lognormal", "mean": 4.037918273645, "sd": 1234.5}
+    worldviews.Model(name=name, sources={"a": {"to": "b"}}, stations={"b": {"service": service}}).save(
+        tmp_path / "clinic.toml"
+    )
+    text = page_of(cli, tmp_path, tmp_path / "clinic.toml")
+    assert f"<h1>{title}" in text and "lognormal(mean 4.038, sd 1234.5)" in text and "4.0379" not in text

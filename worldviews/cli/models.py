@@ -1,5 +1,6 @@
 """`worldviews models`."""
 
+import re
 from typing import Annotated
 
 import typer
@@ -7,6 +8,8 @@ import typer
 from worldviews.cli import common
 from worldviews.errors import refuse, suggest
 from worldviews.support.tables import Grid
+
+_CREDIT = re.compile(r"# Source: ([^,\n]*)")  # the first line of a model in the gallery
 
 
 def command(
@@ -17,8 +20,14 @@ def command(
 
     bundled = bundled_models()
     if name is None:
-        rows = [[name, load(path).description] for name, path in bundled.items()]
-        common.show([Grid("", ["name", "description"], rows, labels=2)])
+        texts = {name: path.read_text(encoding="utf-8") for name, path in bundled.items()}
+        after = {name: found[1] for name, text in texts.items() if (found := _CREDIT.match(text))}
+        rows = {name: [name, load(path).description] for name, path in bundled.items()}
+        examples = [row for name, row in rows.items() if name not in after]
+        gallery = [[*rows[name], source] for name, source in after.items()]
+        small = Grid("Small examples", ["name", "description"], examples, labels=2)
+        published = Grid("Gallery of published models", ["name", "description", "after"], gallery, labels=3)
+        common.show([small, published])
     elif name in bundled:
         print(bundled[name].read_text(encoding="utf-8"), end="")
     else:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from worldviews.cli import common
+from worldviews.cli import common, experiments, parallel
 from worldviews.cli.table import FromOption, ToOption
 
 
@@ -20,15 +20,28 @@ def command(
     seed: common.SeedOption = None,
     until: common.UntilOption = None,
     settings: common.SetOption = None,
+    replications: Annotated[
+        int | None, typer.Option(metavar="N", help="Show intervals from N runs, and a plot by period.")
+    ] = None,
+    confidence: experiments.ConfidenceOption = None,
+    kernel: Annotated[
+        str | None, typer.Option(metavar="K", help="Run the replications on it.  [default: event]")
+    ] = None,
+    workers: parallel.WorkersOption = 1,
 ) -> None:
     """Write one web page on which the four world views can be watched step by step."""
     from worldviews.harness.compare.explain import headline
     from worldviews.support.tables import printable
     from worldviews.views.report import write_report
 
-    verdict = write_report(
-        common.open_model(model, settings, seed, until), output, native=native, start=start, end=end
-    )
+    many = experiments.given(confidence=confidence, kernel=kernel, workers=workers != 1 and workers)
+    if replications is None:
+        experiments.refuse_options("needs --replications N; add it", **many)
+    opened = common.open_model(model, settings, seed, until)
+    with experiments.naming_flags():
+        verdict = write_report(
+            opened, output, native=native, start=start, end=end, replications=replications, **many
+        )
     common.show([headline(verdict)])
     print(f"Wrote {printable(output)}.", file=sys.stderr)
     # Native kernels are expected to differ: showing how is what the page is for.

@@ -35,7 +35,7 @@ def unit_warnings(model: Model) -> Iterator[str]:
         takers = [name for name, station in visited.items() if stock in station.take]
         if takers and stock not in given and _demand(model, stock) > level * (1 + 1e-9):
             where = ", ".join(key_path([name]) for name in takers)
-            problem = f"is taken at {where} and never given, and its {level:,} will not last the run"
+            problem = f"is taken at {where} and never given, and the run may ask for more than its {level:,}"
             yield f"{key_path(['stocks', stock])}: {problem}; add a give, or make it a pool"
 
 

@@ -64,6 +64,10 @@ class Row(NamedTuple):
     busy_area: float
     stations: dict[str, tuple[int, int]]
     """The queue and the busy servers of each station that is counted."""
+    free: dict[str, int]
+    """The units that can be taken of each pool and stock."""
+    on_duty: dict[str, int]
+    """The servers on duty at each counted station that has shifts."""
     pending: tuple[Pending, ...]
     more_pending: int
 
@@ -90,7 +94,8 @@ class Row(NamedTuple):
             | ({"time": None} if item.time == math.inf else {})
             for item in self.pending
         ]
-        return self._asdict() | {"stations": stations, "pending": pending}
+        keys = self._asdict() | {"stations": stations, "pending": pending}
+        return {key: value for key, value in keys.items() if value or key not in ("free", "on_duty")}
 
 
 def _pending_text(item: Pending, write: Callable[[float], str]) -> str:
@@ -121,7 +126,13 @@ class HandTable(Displayed):
     def tables(self) -> list[Block]:
         rows = [[brief(r.time), r.label, *r.figures, "; ".join(r.pending_items(most=12))] for r in self.rows]
         header = ["time", "event", *FIGURES.values(), self.holds]
-        return [Grid(self.title, header, rows, labels=2, notes=1), self.key]
+        if notes := any(row.free or row.on_duty for row in self.rows[:1]):
+            header.append("free, on duty")
+            for cells, row in zip(rows, self.rows, strict=True):
+                cells.append(
+                    "; ".join(f"{name} {n:,}" for name, n in (*row.free.items(), *row.on_duty.items()))
+                )
+        return [Grid(self.title, header, rows, labels=2, notes=1 + notes), self.key]
 
     def to_csv(self, path: StrPath) -> None:
         with whole_file(path) as file:
@@ -144,9 +155,11 @@ class CsvRows:
         stations = row.stations if len(row.stations) > 1 else {}
         if not self.count:
             own = [f"{kind} {name}" for name in stations for kind in ("queue", "busy")]
+            own += [*(f"free {name}" for name in row.free), *(f"on duty {name}" for name in row.on_duty)]
             self._writer.writerow(["time", "event", "subject", *FIGURES, *own, "pending"])
         self.count += 1
         figures = [*row.figures, *(n for pair in stations.values() for n in pair)]
+        figures += [*row.free.values(), *row.on_duty.values()]
         pending = as_cell(" | ".join(row.pending_items(exact)))
         self._writer.writerow([row.time, row.event, as_cell(row.subject), *figures, pending])
 
@@ -210,7 +223,8 @@ class _Clerk(Watcher):
         self._model, self._probe, self._sink, self._start = model, probe, sink, start
         self._names = Names.of(model)
         self._shown = {name: i for i, name in enumerate(model.stations) if only in (None, name)}
-        self._sums = Sums(len(model.stations), None if only is None else self._shown[only])
+        self._with_shifts = {name: i for name, i in self._shown.items() if model.stations[name].shifts}
+        self._sums = Sums(model, None if only is None else self._shown[only])
         self._draft: Row
         self._items_read = 0  # for the present row
 
@@ -248,6 +262,8 @@ class _Clerk(Watcher):
             numbers = step.records.job.tolist()
             ends = dict.fromkeys(numbers[:1] + numbers[-1:])
             return f"{step.subject} {'-'.join(map(str, ends))}".rstrip()
+        if step.name == "shift":  # it may change several servers, or none
+            return step.subject
         record = next(step.records.named(self._names))
         return f"{record.station} {record.server}" if record.server else record.station
 
@@ -275,7 +291,8 @@ class _Clerk(Watcher):
         figures["queue_area"], figures["busy_area"] = sums.areas(time)
         figures["max_queue"] = max(sums.max_queue, sums.queue if time > sums.time else 0)
         stations = {name: (sums.queues[i], sums.busy_servers[i]) for name, i in self._shown.items()}
-        more = count - len(pending)
-        return Row(
-            time, event, subject, **figures, stations=stations, pending=tuple(pending), more_pending=more
-        )
+        system = self._probe.system
+        figures["free"] = {store.name: store.level for store in system.stores}
+        figures["on_duty"] = {name: system.stations[i].on_duty for name, i in self._with_shifts.items()}
+        figures["pending"], figures["more_pending"] = tuple(pending), count - len(pending)
+        return Row(time, event, subject, stations=stations, **figures)

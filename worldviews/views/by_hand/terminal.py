@@ -56,6 +56,10 @@ def lines(table: HandTable, width: int) -> Iterator[str]:
         if len(row.stations) > 1:
             counts = [f"{printable(name)} {q}/{b}" for name, (q, b) in row.stations.items() if q or b]
             yield from _listed("Q/B ", counts, indent, width)
+        for lead, amounts in (("free ", row.free), ("on duty ", row.on_duty)):
+            yield from _listed(
+                lead, [f"{printable(name)} {n:,}" for name, n in amounts.items()], indent, width
+            )
         if not beside:
             yield from _listed("> ", items, indent, width)
         if stacked:

@@ -43,8 +43,6 @@ def draw(model: Model | StrPath, kind: str = "network") -> Diagram:
     """`model` as an `event-graph`, an `activity-cycle` diagram, a `process-flow` or a `network`."""
     if kind not in _KINDS:
         raise refuse(kind, f"there is no such diagram; {suggest(kind, _KINDS)}", "kind")
-    if kind == "event-graph":
-        check_understood(loaded(model), BASE_TERMS, "the event graph")
     return _KINDS[kind](_understood(model))
 
 

@@ -3,14 +3,13 @@
 The methods below follow that kernel's routines, and a test holds the edges against its runs.
 """
 
-import math
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from worldviews.model import Model
-from worldviews.model.facts import blocks, breakdown_of, fails_when_idle, impatient, places, routes_of
+from worldviews.model import EXIT, Model
+from worldviews.model.facts import balks, blocks, duty_changes, impatient, interruptions
 from worldviews.views.diagrams.diagram import Diagram
+from worldviews.views.diagrams.structure import START_WITH_UNITS, Structure, Vertex
 from worldviews.views.diagrams.words import rows, title
 
 _LEGEND = (
@@ -18,16 +17,10 @@ _LEGEND = (
     "“after”, if its condition holds. A dashed edge cancels one."
 )
 _ROWS = {
-    **dict.fromkeys(("admit", "lose", "ask_crew", "fail", "renege"), 0),
-    **dict.fromkeys(("start", "start_with_crew", "preempt", "repair_start"), 1),
+    **dict.fromkeys(("admit", "lose", "ask_crew", "ask_units", "fail", "renege", "shift", "jockey"), 0),
+    **dict.fromkeys(("start", "start_with_crew", "start_with_units", "preempt", "repair_start"), 1),
     **dict.fromkeys(("finish", "repair_end"), 2),
 }
-
-
-class Vertex(NamedTuple):
-    routine: str
-    place: str = ""
-    of_crew: bool = False  # a crew may have a station's name
 
 
 class Arc(NamedTuple):
@@ -42,8 +35,12 @@ Arcs = Iterator[Arc]
 
 def event_graph(model: Model) -> Diagram:
     """The vertices that can be reached from Run, with their edges."""
-    diagram = Diagram(f"{title(model)}: event graph", _LEGEND, rows(model, _ROWS, {"run": 0, "arrive": 1}))
-    routines = _Routines(model)
+    routines, row = _Routines(model), rows(model, _ROWS, {"run": 0, "arrive": 1})
+    # A vertex that several stations share stands with one of them.
+    shared = {vertex: vertex._replace(place=name) for name, vertex in routines.jockeys.items()}
+    for name in routines.takers[: len(routines.takers) // 2 + 1]:
+        shared[START_WITH_UNITS] = START_WITH_UNITS._replace(place=name)
+    diagram = Diagram(f"{title(model)}: event graph", _LEGEND, lambda vertex: row(shared.get(vertex, vertex)))
     diagram._node(Vertex("run"), "terminal", "Run")
     vertices = [Vertex("run")]
     for vertex in vertices:
@@ -56,39 +53,22 @@ def event_graph(model: Model) -> Diagram:
     return diagram
 
 
-class _Routines:
+class _Routines(Structure):
     """What each routine may schedule and cancel."""
-
-    def __init__(self, model: Model):
-        self.model, self.stations, self.visitors = model, model.stations, routes_of(model).visitors
-        # For each station, the sources whose jobs come to it from each other station, or (None) straight.
-        self.inflow: dict[str, dict[str | None, list[str]]] = {
-            name: defaultdict(list) for name in model.stations
-        }
-        self.outflow = routes_of(model).onward
-        self.served: dict[str, list[str]] = defaultdict(list)
-        self.repaired: dict[Vertex, list[str]] = defaultdict(list)
-        for name, source in model.sources.items():
-            for target in source.destinations:
-                self.inflow[target][None].append(name)
-        for name, station in model.stations.items():
-            for target, sources in self.outflow[name].items():
-                self.inflow[target][name] = sources
-            if station.crew is not None and self.visitors[name]:
-                self.served[station.crew].append(name)
-            if breakdown_of(station) and (self.visitors[name] or self.on_calendar(name)):
-                self.repaired[self.repairer(name)].append(name)
 
     def run(self, _: Vertex) -> Arcs:
         for name in self.model.sources:
             yield Arc(Vertex("arrive", name), delay="first gap")
         for name in filter(self.on_calendar, self.stations):
             yield Arc(Vertex("fail", name), delay="uptime")
+        for name, station in self.stations.items():
+            if any(duty_changes(station)):
+                yield Arc(Vertex("shift", name), delay="first shift")
 
     def arrive(self, vertex: Vertex) -> Arcs:
         source = self.model.sources[vertex.place]
         if source.jobs > source.batch:
-            yield Arc(vertex, "more to come" if source.jobs < math.inf else "", "gap")
+            yield Arc(vertex, "more to come" if source.stops else "", "gap")
         for target in source.destinations:
             yield from self.join(target, [vertex.place])
             if self.limited(target):
@@ -104,6 +84,13 @@ class _Routines:
             yield from self.join(target, self.inflow[target][name])
             if target != name and self.limited(target) and not blocks(self.model, name, target):
                 yield Arc(Vertex("lose", target), "full")
+        exits = any(EXIT in self.stations[name].route_of(s).destinations for s in self.visitors[name])
+        balked = any(
+            balks(self.stations[to], sources) for to, sources in self.outflow[name].items() if to != name
+        )
+        yield from self.offer_units(
+            self.gives_what_is_taken(name) or (name in self.keeping and (exits or balked))
+        )
         yield from self.depart(name)
 
     def fail(self, vertex: Vertex) -> Arcs:
@@ -124,6 +111,23 @@ class _Routines:
             yield Arc(Vertex("fail", name), delay="uptime")
         if self.visitors[name]:
             yield Arc(self.starter(name), "job waits")
+
+    def shift(self, vertex: Vertex) -> Arcs:
+        name, station = vertex.place, self.stations[vertex.place]
+        assert station.shifts is not None
+        if station.shifts.repeat or len(station.shifts.servers) > 2:
+            yield Arc(vertex, "" if station.shifts.repeat else "more to come", "shift")
+        yield from self.compare_queues(name)
+        if not self.visitors[name]:
+            return
+        yield Arc(self.starter(name), "job waits")
+        if station.preempt is not None:
+            yield Arc(Vertex("preempt", name), "job waits")
+        if fate := interruptions(station).get("shifts"):
+            yield from self.free_member(name)
+            yield from self.displace(name, fate, another_idle=False)
+            if self.wears(name):
+                yield Arc(Vertex("fail", name), cancels=True)
 
     def admit(self, vertex: Vertex) -> Arcs:
         name = vertex.place
@@ -155,6 +159,23 @@ class _Routines:
         if self.model.crews[vertex.place] > 1:
             yield Arc(vertex, "member free")
 
+    def ask_units(self, _: Vertex) -> Arcs:
+        yield Arc(START_WITH_UNITS)
+
+    def start_with_units(self, vertex: Vertex) -> Arcs:
+        for name in self.takers:
+            yield from self.serve(name, self.visitors[name])
+        yield Arc(vertex, "one started")
+
+    def jockey(self, vertex: Vertex) -> Arcs:
+        group = [name for name, own in self.jockeys.items() if own == vertex and self.visitors[name]]
+        for name in group if len(group) > 1 else ():
+            yield from self.join(name, self.visitors[name])
+            if self.can_wait(name):
+                yield from self.free_place(name)
+                if impatient(self.stations[name], self.visitors[name]):
+                    yield Arc(Vertex("renege", name), cancels=True)
+
     def preempt(self, vertex: Vertex) -> Arcs:
         name, station = vertex.place, self.stations[vertex.place]
         priorities = {source: self.model.sources[source].priority for source in self.visitors[name]}
@@ -171,9 +192,11 @@ class _Routines:
     def renege(self, vertex: Vertex) -> Arcs:
         if self.can_wait(vertex.place):
             yield from self.free_place(vertex.place)
+            yield from self.offer_units(self.brings_units(vertex.place))
 
     def lose(self, vertex: Vertex) -> Arcs:
         yield Arc(vertex, "more at door")
+        yield from self.offer_units(self.brings_units(vertex.place))
 
     # Parts of several events
 
@@ -183,6 +206,15 @@ class _Routines:
             yield Arc(Vertex("renege", name), delay="patience")
         if self.stations[name].preempt is not None:
             yield Arc(Vertex("preempt", name))
+        yield from self.compare_queues(name)
+
+    def compare_queues(self, name: str) -> Arcs:
+        if name in self.jockeys:
+            yield Arc(self.jockeys[name])
+
+    def offer_units(self, some_come_free: bool) -> Arcs:
+        if some_come_free:
+            yield Arc(START_WITH_UNITS, "units awaited")
 
     def depart(self, name: str) -> Arcs:
         yield from self.free_place(name)
@@ -192,6 +224,7 @@ class _Routines:
     def free_place(self, name: str) -> Arcs:
         if self.limited(name):
             yield Arc(Vertex("admit", name), "job at door")
+        yield from self.compare_queues(name)
 
     def serve(self, name: str, sources: list[str]) -> Arcs:
         yield Arc(Vertex("finish", name), delay="service")
@@ -217,57 +250,9 @@ class _Routines:
         yield Arc(Vertex("finish", name), cancels=True)
         if fate == "scrap":
             yield from self.free_place(name)
+            yield from self.offer_units(name in self.holding)
             return
         if another_idle:
             yield Arc(self.starter(name), "server idle")
         if self.stations[name].preempt is not None:
             yield Arc(Vertex("preempt", name), "job displaced")
-
-    # Facts of the model
-
-    def starter(self, name: str) -> Vertex:
-        return Vertex("start" if self.stations[name].crew is None else "ask_crew", name)
-
-    def repairer(self, name: str) -> Vertex:
-        breakdown = self.stations[name].breakdown
-        crew = breakdown and breakdown.crew
-        return Vertex("repair_start", crew or name, bool(crew))
-
-    def servers(self, names: list[str]) -> float:
-        return sum(places(self.stations[name]) for name in names)
-
-    def can_wait(self, name: str) -> bool:
-        """Whether a job can be left in the queue when every start that is possible has been made."""
-        station = self.stations[name]
-        return station.capacity > station.servers or station.crew is not None or bool(breakdown_of(station))
-
-    def serves_two(self, name: str) -> bool:
-        crew = self.stations[name].crew
-        return self.servers([name]) > 1 and (crew is None or self.model.crews[crew] > 1)
-
-    def frees_two(self, name: str) -> bool:
-        """Whether two places can come free before the first is filled."""
-        blocked = self.servers([name]) > 1 and any(blocks(self.model, name, to) for to in self.outflow[name])
-        scraps = self.stations[name].preempt == "scrap" and self.stations[name].capacity > 1
-        return self.serves_two(name) or blocked or scraps
-
-    def two_await_repair(self, repairer: Vertex) -> bool:
-        """Without a crew to wait for, that takes two failures in one instant."""
-        if repairer.of_crew or self.on_calendar(repairer.place):
-            return self.servers(self.repaired[repairer]) > 1
-        return self.serves_two(repairer.place)
-
-    def limited(self, name: str) -> bool:
-        return self.stations[name].capacity < math.inf
-
-    def door_holds(self, name: str) -> float:
-        """How many jobs can be at a door at once: those that are blocked need a server each."""
-        origins = [origin for origin in self.inflow[name] if origin != name]
-        blockers = [origin for origin in origins if origin is not None and blocks(self.model, origin, name)]
-        return self.servers(blockers) if len(blockers) == len(origins) else math.inf
-
-    def on_calendar(self, name: str) -> bool:
-        return fails_when_idle(self.stations[name])
-
-    def wears(self, name: str) -> bool:
-        return bool(breakdown_of(self.stations[name])) and not self.on_calendar(name)

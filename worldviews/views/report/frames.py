@@ -107,7 +107,8 @@ class Film(Watcher):
     def _records(self, step: Step) -> Iterator[Line]:
         count, marked = len(step.records), self._marked - step.first
         if not count:
-            yield Line("", "–", clipped(f"arrive {step.subject}"), "to a door: no record")
+            why = "to a door" if step.name == "arrive" else "no change"
+            yield Line("", "–", clipped(f"{step.name} {step.subject}"), f"{why}: no record")
         shown = list(range(count if count <= _RECORDS_SHOWN else _RECORDS_SHOWN - 1))
         if len(shown) <= marked < count:
             shown[-1] = marked
@@ -133,23 +134,28 @@ class Film(Watcher):
         lines = pending_lines(pending, count, self._pending, notes, self._kernel)
         self._pending = pending
         self._items_read += count + sum(s.present + len(s.servers) for s in system.stations)
-        network = (system.exited, tuple(crew.free for crew in system.crews), *map(_station, system.stations))
+        free = (*(crew.free for crew in system.crews), *(store.level for store in system.stores))
+        network = (system.exited, free, *map(_station, system.stations))
         self.frames.append(Frame(self._key, phases, written, records, work, lines, network, touched))
 
 
 def _state(server: Server) -> str:
-    return "down" if not server.up else "blocked" if server.blocked else "serving" if server.job else "idle"
+    if not server.up or server.blocked:
+        return "blocked" if server.up else "down"
+    if server.on_duty:
+        return "serving" if server.job else "idle"
+    return "serving overtime" if server.job else "off"
 
 
 def _station(station: Station) -> tuple[Any, ...]:
     """From the kernel's books: the queue's length and head, the door, the servers and their counts."""
     waiting = station.queue.jobs()
     servers = station.servers[:-1] if station.unlimited and len(station.servers) > 1 else station.servers
-    states = [_state(server) for server in servers]
+    states = [_state(server).removesuffix(" overtime") for server in servers]
     return (
         len(waiting),
         tuple(job.number for job in waiting[:JOBS_SHOWN]),
         station.at_door,
         tuple((_state(s), s.job.number if s.job else 0) for s in servers[:SERVERS_SHOWN]),
-        tuple(states.count(state) for state in ("serving", "blocked", "down")),
+        tuple(states.count(state) for state in ("serving", "blocked", "down", "off")),
     )

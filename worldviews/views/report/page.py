@@ -2,9 +2,13 @@
 
 import base64
 import hashlib
+import math
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
+from worldviews.experiments.replications import Replications, replicate
+from worldviews.experiments.summaries import checked_count
 from worldviews.harness.compare.comparing import compare
 from worldviews.harness.compare.explain import (
     difference_table,
@@ -13,22 +17,27 @@ from worldviews.harness.compare.explain import (
     worst_pair,
 )
 from worldviews.harness.compare.verdict import Verdict
+from worldviews.kernels import KernelSpec
 from worldviews.model import Model
+from worldviews.model.usage import check_understood
 from worldviews.runner import prepare
-from worldviews.stats.display import describe, statistics_tables
-from worldviews.stats.statistics import flatten
+from worldviews.stats.display import describe, describe_stall
 from worldviews.support.files import StrPath, whole_file
+from worldviews.support.progress import progress_bar
 from worldviews.support.tables import printable, to_html
-from worldviews.theory import beside_tables, load_warnings, theory
-from worldviews.views.diagrams import draw
+from worldviews.theory import load_warnings
+from worldviews.views.diagrams import UNDERSTOOD, draw
 from worldviews.views.diagrams.english import english
 from worldviews.views.diagrams.svg import TooLarge
+from worldviews.views.diagrams.words import title
 from worldviews.views.probes.base import brief, checked_window, past_the_end
 from worldviews.views.report.columns import clipped
+from worldviews.views.report.figures import figures, has_chance
 from worldviews.views.report.stepper import Stepper, as_json
-from worldviews.views.report.summary import MOST_STATIONS, main_statistics, network, verdict_words
+from worldviews.views.report.summary import MOST_STATIONS, network, verdict_words
 
 _VIEWS = {"event-graph": "Event graph", "activity-cycle": "Activity cycle", "process-flow": "Process flow"}
+_MOST_PERIODS = 60
 _DIAGRAM_BYTES = 250_000
 
 
@@ -41,43 +50,79 @@ def write_report(
     native: bool = False,
     start: float | None = None,
     end: float | None = None,
+    replications: int | None = None,
+    confidence: float = 0.95,
+    kernel: KernelSpec = "event",
+    workers: int = 1,
 ) -> Verdict:
     """Write the report of `model` to `path`, and return the verdict that heads it.
 
-    The stepper covers the time from `start` to `end`, as far as its limit on steps allows.
+    The stepper covers the time from `start` to `end`, as far as its limit on steps allows. The statistics
+    are those of one run or, with `replications`, intervals at that `confidence` and a plot by period. The
+    replications run on `kernel`, shared among `workers` processes.
     """
     model = prepare(model, seed=seed, until=until)
+    check_understood(model, UNDERSTOOD, "the report")
     start, end = checked_window(model, start, end)
+    if replications is not None:
+        checked_count(replications, least=2)
     with whole_file(path) as file:  # first, so that a bad path does not cost a long run
         verdict = compare(model, native=native, cost=True)
-        file.write(_page(model, verdict, start, end))
+        last = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
+        if start > last:
+            raise past_the_end(start, last)
+        many = None
+        if replications is not None and verdict.stats is not None:
+            how: dict[str, Any] = {
+                "kernel": kernel,
+                "native": native,
+                "confidence": confidence,
+                "workers": workers,
+            }
+            with progress_bar("replications") as progress:
+                many = replicate(_by_period(model, last), replications, progress=progress, **how)
+        file.write(_page(model, verdict, many, start, end, last))
     return verdict
 
 
-def _page(model: Model, verdict: Verdict, start: float, end: float | None) -> str:
+def _by_period(model: Model, last: float) -> Model:
+    """With periods, if it has none: its own shifts or hours if a plot can show them, else round ones."""
+    if model.every is not None or not last:
+        return model
+    lengths = [getattr(table, "lengths", None) for _, table in model.tables()]
+    own = [length for length in lengths if isinstance(length, float) and 4 <= last / length <= _MOST_PERIODS]
+    power = 10.0 ** math.floor(math.log10(last / 12))
+    every = min(own, default=next(n * power for n in (5, 2, 1) if n == 1 or last / (n * power) >= 12))
+    return model.replace(every=max(every, model.resolution or 0))
+
+
+def _page(
+    model: Model, verdict: Verdict, many: Replications | None, start: float, end: float | None, last: float
+) -> str:
     from jinja2 import Environment, StrictUndefined
 
     from worldviews.views.report.pictures import pictures
 
-    last = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
-    if start > last:
-        raise past_the_end(start, last)
     stepper = Stepper(model, verdict, start, end)
     reel = stepper.window
     stop = reel.keys[-1][0] if reel.cut else min(last, last if end is None else end)
     script = "\n".join(_asset(name) for name in ("network.js", "stepper.js", "page.js"))
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    template.filters.update(brief=brief, printable=printable)
+    template.filters.update(brief=brief, printable=printable, stall=describe_stall)
     return template.from_string(_asset("page.html")).render(
         model=model,
+        title=title(model),
+        file=Path(model.file).name if model.file and Path(model.file).stem != title(model) else "",
+        replications=many,
+        random=has_chance(model),
         verdict=verdict,
         words=verdict_words(verdict),
         findings=to_html(finding_tables(verdict)),
         warnings=load_warnings(model)[:5],
-        **_statistics(model, verdict),
+        **figures(model, verdict, many),
         difference=_difference(verdict),
         window={"start": start, "end": stop, "steps": len(reel.keys) - 1, "cut": reel.cut, "last": last},
-        pictures=pictures(model, verdict, (start, stop)),
+        pictures=pictures(model, verdict, (start, stop), many),
         views=[_view(model, kind) for kind in _VIEWS],
         english=english(model)[: 2 * MOST_STATIONS],
         data=as_json(stepper.data() | {"network": network(model)}),
@@ -89,22 +134,6 @@ def _page(model: Model, verdict: Verdict, start: float, end: float | None) -> st
 
 def _asset(name: str) -> str:
     return (files("worldviews.views.report") / "assets" / name).read_text(encoding="utf-8")
-
-
-def _statistics(model: Model, verdict: Verdict) -> dict[str, Any]:
-    stats = verdict.stats
-    if stats is None:
-        return {"stats": None}
-    exact = theory(model)
-    small = len(model.stations) + len(model.sources) <= MOST_STATIONS
-    return {
-        "stats": stats,
-        "stats_kernel": next(name for name, run in verdict.kernels.items() if not run.failure),
-        "theory": exact,
-        "main_statistics": to_html(main_statistics(stats, exact)),
-        "all_statistics": small
-        and to_html([*statistics_tables(stats), *beside_tables(exact, flatten(stats))]),
-    }
 
 
 def _difference(verdict: Verdict) -> dict[str, Any] | None:

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 from matplotlib import rc_context, rcParamsDefault
 from matplotlib.figure import Figure
 
+from worldviews.experiments.replications import Replications
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.kernels import kernel_maker
 from worldviews.model import Model
 from worldviews.runner import simulate
 from worldviews.trace.recorder import Sink
 from worldviews.views.plots import drawing
-from worldviews.views.plots.series import MOST_QUEUES, QueueCurves, ServerRows, longest_queues
+from worldviews.views.plots.periods import plot_periods
+from worldviews.views.plots.series import MOST_QUEUES, QueueCurves, ServerRows, UnitCurves, longest_queues
 from worldviews.views.probes.base import brief
 
 _PHONE, _HALF, _FULL = 3.9, 6.4, 13.2  # inches
@@ -33,12 +35,15 @@ class Picture(NamedTuple):
     full_width: bool
 
 
-def pictures(model: Model, verdict: Verdict, window: tuple[float, float]) -> list[Picture]:
+def pictures(
+    model: Model, verdict: Verdict, window: tuple[float, float], many: Replications | None
+) -> list[Picture]:
     stats = {name: run.stats for name, run in verdict.kernels.items() if run.stats is not None}
     if not stats:
         return []
     first, stations = next(iter(stats)), longest_queues(next(iter(stats.values())))
     servers = ServerRows(model, list(model.stations), *window)
+    units = UnitCurves(model, 0, stats[first]["end"])
     # A trajectory that the comparison has found identical to another need not be run again.
     twins = {pair.second: pair.first for pair in verdict.pairs if pair.grade == "identical"}
     queues: dict[str, QueueCurves] = {}
@@ -48,8 +53,10 @@ def pictures(model: Model, verdict: Verdict, window: tuple[float, float]) -> lis
             continue
         queues[name] = QueueCurves(model, stations, 0, stats[name]["end"])
         sinks: list[Sink] = [queues[name], servers] if name == first else [queues[name]]
+        sinks += [units] * (name == first and bool(units.curves))
         simulate(model, kernel_maker(name, model, native=verdict.native)(), sinks)
         queues[name].close()
+    units.close()
 
     waits = {name: run["system"]["wait_histogram"] for name, run in stats.items()}
     same_waits = all(histogram == waits[first] for histogram in waits.values())
@@ -57,30 +64,48 @@ def pictures(model: Model, verdict: Verdict, window: tuple[float, float]) -> lis
     place = next(iter(model.stations)) if len(model.stations) == 1 else "any station"
     longest = f" These are the {MOST_QUEUES} longest queues." if len(stations) < len(model.stations) else ""
     kernel = "" if verdict.identical else f", on the {first} kernel"
-    captions = {
-        "Queue length": f"The whole run. Where the kernels agree, their lines lie on one another.{longest}",
-        "Servers": f"The stepper's window, time {brief(window[0])} to {brief(window[1])}{kernel}.",
-        "Waits": "From arrival at a station to the first start there, after the warm-up."
-        + " All kernels give these counts." * same_waits,
-        "Work": "What each world view spends on the same model, in counts that no machine changes.",
-    }
-    drawings: dict[str, Callable[[Figure], None]] = {
-        "Queue length": partial(drawing.queue_length, runs=queues),
-        "Servers": partial(drawing.gantt, servers=servers),
-        "Waits": partial(
-            drawing.waits, histograms={first: waits[first]} if same_waits else waits, place=place
+    plots: list[tuple[str, str, Callable[[Figure], object]]] = [
+        (
+            "Queue length",
+            f"The whole run. Where the kernels agree, their lines lie on one another.{longest}",
+            partial(drawing.queue_length, runs=queues),
         ),
-        "Work": partial(drawing.work, costs=costs),
-    }
-    return [_picture(title, captions[title], draw) for title, draw in drawings.items()]
+        (
+            "Servers",
+            f"The stepper's window, time {brief(window[0])} to {brief(window[1])}{kernel}.",
+            partial(drawing.gantt, servers=servers),
+        ),
+        (
+            "Waits",
+            "From arrival at a station to the first start there, after the warm-up."
+            + " All kernels give these counts." * same_waits,
+            partial(drawing.waits, histograms={first: waits[first]} if same_waits else waits, place=place),
+        ),
+        (
+            "Work",
+            "What each world view spends on the same model, in counts that no machine changes.",
+            partial(drawing.work, costs=costs),
+        ),
+    ]
+    if units.curves:
+        caption = (
+            f"The whole run{kernel}: the units that jobs hold of each pool, and the level of each stock."
+        )
+        plots.insert(
+            1, ("Pools and stocks", caption, partial(drawing.queue_length, runs={first: units}, what="units"))
+        )
+    if many is not None and many.periods is not None:
+        caption = f"The mean of {many.count:,} replications in each period, with its confidence interval."
+        plots.insert(0, ("By period", caption, partial(plot_periods, many.periods)))
+    return [_picture(*plot) for plot in plots]
 
 
-def _picture(title: str, caption: str, draw: Callable[[Figure], None]) -> Picture:
+def _picture(title: str, caption: str, draw: Callable[[Figure], object]) -> Picture:
     width = _HALF if title in ("Waits", "Work") else _FULL
     return Picture(title, caption, _image(draw, width), _image(draw, _PHONE), width == _FULL)
 
 
-def _image(draw: Callable[[Figure], None], width: float) -> str:
+def _image(draw: Callable[[Figure], object], width: float) -> str:
     text = io.StringIO()
     defaults: Any = {
         key: rcParamsDefault[key] for key in rcParamsDefault if key not in ("backend", "interactive")

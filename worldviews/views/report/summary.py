@@ -1,17 +1,14 @@
-"""The top of the page: the verdict in a sentence, the network, and the main statistics beside theory."""
+"""The top of the page: the verdict in a sentence, and the network."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from worldviews.errors import key_path
 from worldviews.harness.compare.explain import GRADE_WORDS
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import EXIT, Model
-from worldviews.rules.records import KINDS
-from worldviews.support.tables import Block, Grid, counted
-from worldviews.theory import Theory
-from worldviews.views.diagrams.flows import facts
-from worldviews.views.diagrams.words import arrivals, depths, links, onward, short
+from worldviews.model.facts import routes_of
+from worldviews.support.tables import counted
+from worldviews.views.diagrams.flows import dealings, facts
+from worldviews.views.diagrams.words import arrivals, depths, links, onward, work
 from worldviews.views.probes.base import brief
 from worldviews.views.report.columns import clipped
 
@@ -41,7 +38,12 @@ def network(model: Model) -> dict[str, Any]:
     numbers = {name: index for index, name in enumerate([*model.stations, EXIT], len(nodes))}
     routes = [list(links(source)) for source in model.sources.values()]
     for index, (name, station) in enumerate(model.stations.items()):
-        about = [f"takes {short(station.service)}", ", ".join(facts(station))]
+        about = [
+            f"takes {work(station)}",
+            ", ".join(facts(station)),
+            *filter(None, ["; ".join(dealings(station))]),
+        ]
+        about[1] += ", jockeying" * (len(routes_of(model).beside(name)) > 1)
         servers = None if station.servers == float("inf") else station.servers
         nodes.append(
             {"kind": "station", "name": clipped(name), "facts": about, "index": index, "servers": servers}
@@ -59,30 +61,6 @@ def network(model: Model) -> dict[str, Any]:
         "nodes": nodes,
         "edges": [[*ends, clipped(", ".join(filter(None, labels)), 40)] for ends, labels in edges.items()],
         "crews": [[clipped(name), size] for name, size in model.crews.items()],
+        "pools": [[clipped(name), size] for name, size in model.pools.items()],
+        "stocks": [clipped(name) for name in model.stocks],
     }
-
-
-def main_statistics(stats: Mapping[str, Any], theory: Theory) -> list[Block]:
-    """A row for each station and one for the system, with the exact value beside each that has one."""
-
-    def grid(label: str, rows: Mapping[Any, Any], keys: list[str], counts: tuple[str, ...]) -> Grid:
-        keys = keys + [key for key in counts if any(row.get(key) for row in rows.values())]
-        exact = {key: [theory.values.get(key_path((*path, key))) for path in rows] for key in keys}
-        columns: list[tuple[str, list[Any]]] = []
-        for key in keys:
-            columns.append((key.replace("_", " "), [row.get(key, 0) for row in rows.values()]))
-            columns += [("exact", exact[key])] if any(value is not None for value in exact[key]) else []
-        names = ["all jobs" if len(path) == 1 else path[-1] for path in rows]
-        header, values = zip(*columns, strict=True)
-        return Grid("", [label, *header], list(zip(names, *values, strict=True)))
-
-    stations = {("stations", name): row for name, row in list(stats["stations"].items())[:MOST_STATIONS]}
-    lost = tuple(kind.outcome for kind in KINDS if kind.leaves and kind.name != "exit")
-    by_station = ["utilization", "mean_queue", "max_queue", "mean_wait", "max_wait"]
-    overall = ["created", "exited", "mean_jobs", "mean_time", "max_time"]
-    more = len(stats["stations"]) - len(stations)
-    return [
-        grid("station", stations, by_station, ("blocked", "down", *lost)),
-        *([f"{more:,} more stations are left out; `worldviews run` lists them all."] if more else []),
-        grid("system", {("system",): stats["system"]}, overall, lost),
-    ]

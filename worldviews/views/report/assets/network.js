@@ -71,7 +71,7 @@ class Network {
     const grid = placeOnGrid(nodes, Math.max(2, Math.floor((room - 2 * edge + gutter) / (122 + gutter))));
     const width = Math.min(250, (room - 2 * edge + gutter) / grid.columns - gutter);
     const straight = edges.every(([tail, head]) => grid.cells[head].x === grid.cells[tail].x + 1);
-    const height = this.live ? 56 : 62, lane = straight && grid.inOneBand ? 10 : labelled ? 26 : 18;
+    const height = this.live ? 56 : 28 + 17 * nodes.reduce((most, node) => Math.max(most, node.facts.length), 2), lane = straight && grid.inOneBand ? 10 : labelled ? 26 : 18;
     Object.assign(this, { width, wide: width > 170 });
     this.boxes = grid.cells.map((cell, n) => {
       const own = nodes[n].kind === "exit" ? Math.min(width, 104) : width;
@@ -138,7 +138,7 @@ class Network {
     return { group, state: svgElement(group, "g"), place, top };
   }
 
-  // `state` is a kernel's own: the jobs that have exited, the free crew members, and then each station.
+  // `state` is a kernel's own: the jobs that have exited, the free crew members and units, and then each station.
   show(state, touched) {
     this.spec.nodes.forEach((node, n) => {
       const { group, state: layer, place, top } = this.groups[n];
@@ -150,7 +150,7 @@ class Network {
     });
   }
 
-  showStation(layer, node, [waiting, jobs, atDoor, servers, [serving, blocked, down]]) {
+  showStation(layer, node, [waiting, jobs, atDoor, servers, [serving, blocked, down, off]]) {
     const size = this.wide ? 24 : 20, y = 38 - size / 2;
     const chip = (x, look, text, tip, width = size) => {
       const group = svgElement(layer, "g", { class: `chip ${look}` });
@@ -164,12 +164,12 @@ class Network {
     if (node.servers !== null && node.servers <= Math.min(servers.length, places - 1)) {
       x -= node.servers * (size + 2) - 2;
       servers.forEach(([look, job], n) => chip(x + n * (size + 2), look, look === "down" ? "✕" : job ? digits(job) : "",
-        `server ${n + 1}: ${look}${job ? `, job ${job}` : ""}`));
+        `server ${n + 1}: ${look === "off" ? "off duty" : look}${job ? `, job ${job}` : ""}`));
     } else {  // too many to draw: one chip counts those in each state
-      const counts = { down, blocked, serving, idle: serving + blocked + down ? 0 : node.servers ?? "∞" };
+      const counts = { off, down, blocked, serving, idle: serving + blocked + down ? 0 : node.servers === null ? "∞" : node.servers - off };
       for (const [look, count] of Object.entries(counts).filter(([, count]) => count)) {
         const width = 16 + 6.5 * String(count).length;
-        chip(x -= width + 2, look, `×${count}`, `${count} ${look}`, width);
+        chip(x -= width + 2, look, `×${count}`, `${count} ${look === "off" ? "off duty" : look}`, width);
       }
     }
     // The queue grows to the left. Those that find no room are counted in its last chip.

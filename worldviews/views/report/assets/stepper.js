@@ -137,8 +137,13 @@ class Stepper {
     }
     if (n !== Number(byId("viewed").value)) return;
     this.network.show(state, still ? [] : touched);
-    const crews = this.data.network.crews.slice(0, 8).map(([name, size], crew) => `${name}: ${state[1][crew]} of ${size} free`);
-    byId("crews").textContent = crews.join(" · ");
+    const { crews, pools, stocks } = this.data.network, counts = state[1];
+    const parts = [
+      ...crews.map(([name, size], n) => `${name}: ${counts[n]} of ${size} free`).slice(0, 8),
+      ...pools.map(([name, size], n) => `${name}: ${size - counts[crews.length + n]} of ${size} held`).slice(0, 8),
+      ...stocks.map((name, n) => `${name}: ${counts[crews.length + pools.length + n]} in stock`).slice(0, 8),
+    ];
+    byId("crews").textContent = parts.join(" · ");
   }
 
   // The explanation stays up for the whole instant that it is about.

@@ -1,5 +1,6 @@
 """The report's plots as matplotlib functions."""
 
 from worldviews.views.plots import gantt, levels, queue_length, waits, work
+from worldviews.views.plots.periods import plot_periods
 
-__all__ = ["gantt", "levels", "queue_length", "waits", "work"]
+__all__ = ["gantt", "levels", "plot_periods", "queue_length", "waits", "work"]

@@ -158,8 +158,8 @@ def test_format_1_resumes_even_after_an_editor_has_saved_it(out, ran):
     out.write_bytes(b"\xef\xbb\xbf" + out.read_bytes().replace(b"\n", b"\r\n\r\n"))
     assert wv.replicate(MODEL, 3, out=out).values == resumed.values
     assert ran == [2]
-    path = "stations.cut.mean_wait"
-    assert resumed.values[path] == pytest.approx(wv.replicate(MODEL, 3).values[path], rel=1e-9)
+    for path in ("stations.cut.mean_wait", "stations.weld.throughput"):  # the file has no such throughput
+        assert resumed.values[path] == pytest.approx(wv.replicate(MODEL, 3).values[path], rel=1e-9)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

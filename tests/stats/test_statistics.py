@@ -9,7 +9,9 @@ from small_models import cycle, exponential, one_station
 import worldviews
 from worldviews import Model, ModelError
 from worldviews.harness.fuzz.generating import generate_model
+from worldviews.model.features import ALL_FEATURES
 from worldviews.rules.records import EVENTS
+from worldviews.stats import watchdog
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.trace.records import Records
 
@@ -99,3 +101,26 @@ def test_reading_a_result_twice_changes_nothing():
 def test_a_kind_of_record_that_they_do_not_know_is_refused(code):
     with pytest.raises(ModelError, match="the statistics do not know records of kind"):
         Statistics(one_station())(Records.from_rows([(0, code, 0, 0, 0, 1)]))
+
+
+def test_the_statistics_of_all_rules_mixed_and_how_their_runs_end(monkeypatch):
+    """A run without `until` stops by the kernel's own test, and the statistics must see the same reason."""
+    monkeypatch.setattr(watchdog, "STALL_RECORDS", 0)
+    endings = Counter()
+    for seed in range(40):
+        model = generate_model(seed, features=ALL_FEATURES).replace(warmup=None, departures=None)
+        finite = {name: source.replace(limit=min(source.jobs, 12)) for name, source in model.sources.items()}
+        try:
+            result = worldviews.run(model := model.replace(until=None, sources=finite))
+        except ModelError:
+            continue
+        stats = result.stats
+        endings[stats["ended_by"]] += 1
+        check_definitions(model, result.trace, stats)
+        assert stats["ended_by"] != "empty" or not stats["system"]["in_system"], seed
+        if stats["ended_by"] != "empty":
+            later = worldviews.run(model, until=stats["end"] + 20, trace=False).stats
+            assert stats[stats["ended_by"]]["time"] == stats["end"], seed
+            assert stats["ended_by"] == "deadlock" or later["stalled"]["time"] == stats["end"], seed
+    assert endings["stalled"] > 1
+    assert endings["empty"] > 10

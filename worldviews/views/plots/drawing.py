@@ -35,22 +35,22 @@ _NARROW = 5.5  # inches
 _LEAST_SHARE = 0.12  # of a row, for a bin in which a server was blocked or down at all
 
 
-def _name(text: str, most: int = 24) -> str:
+def short_name(text: str, most: int = 24) -> str:
     text = printable(text).replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def _colour(index: int) -> str:
+def line_colour(index: int) -> str:
     return KERNEL_COLOURS[index % len(KERNEL_COLOURS)]
 
 
-def _tidy(axes: Axes) -> Axes:
+def tidy(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_axisbelow(True)
     return axes
 
 
-def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
+def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
     across = int(12.5 * figure.get_figwidth())  # letters
     columns = next((n for n in (5, 4, 2) if n * (max(map(len, labels)) + 4) <= across), 1)
     labels = [textwrap.fill(label, across - 8) for label in labels]
@@ -60,7 +60,7 @@ def _legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> No
         text.set_parse_math(False)
 
 
-def _shape(figure: Figure, height: float) -> None:
+def set_height(figure: Figure, height: float) -> None:
     figure.set_figheight(height)
     figure.set_layout_engine("constrained")
 
@@ -75,7 +75,7 @@ def _merged(runs: Mapping[str, Sequence[Outline]]) -> dict[str, tuple[int, Seque
     for label, outlines in runs.items():
         shape = b"".join(outline.edges.tobytes() + outline.high.tobytes() for outline in outlines)
         groups.setdefault(shape, []).append(label)
-    return {" = ".join(map(_name, g)): (list(runs).index(g[0]), runs[g[0]]) for g in groups.values()}
+    return {" = ".join(map(short_name, g)): (list(runs).index(g[0]), runs[g[0]]) for g in groups.values()}
 
 
 def queue_length(figure: Figure, runs: Mapping[str, QueueCurves], what: str = "jobs waiting") -> None:
@@ -83,23 +83,27 @@ def queue_length(figure: Figure, runs: Mapping[str, QueueCurves], what: str = "j
     wide, count = figure.get_figwidth() > _NARROW, len(stations)
     columns = (1 if count <= 3 else 2 if count <= 8 else 4) if wide else 1 + (count > 6)
     rows = math.ceil(count / columns)
-    _shape(figure, 3.3 if rows == 1 else 0.9 + 1.25 * rows)
+    set_height(figure, 3.3 if rows == 1 else 0.9 + 1.25 * rows)
     bins = BINS // (2 * columns if wide else 4 * columns)
     outlines = {label: [run.curves[s].outline(bins) for s in stations] for label, run in runs.items()}
     every = [outline for run in outlines.values() for outline in run]
     # Nested lines show agreement at a glance, but where the steps are dense they would only blur.
     dense = max(len(outline.high) for outline in every) > bins // 4
-    lines = _merged(outlines) if dense else {_name(k): (n, v) for n, (k, v) in enumerate(outlines.items())}
+    lines = (
+        _merged(outlines) if dense else {short_name(k): (n, v) for n, (k, v) in enumerate(outlines.items())}
+    )
     for position, station in enumerate(stations):
-        axes = _tidy(figure.add_subplot(rows, columns, position + 1))
+        axes = tidy(figure.add_subplot(rows, columns, position + 1))
         handles = []
         for order, (index, run) in enumerate(lines.values()):
             edges, high, _ = run[position]
             heights = np.append(high, high[-1])
             if order == 0:
-                axes.fill_between(edges, heights, step="post", color=_colour(index), alpha=0.12, linewidth=0)
+                axes.fill_between(
+                    edges, heights, step="post", color=line_colour(index), alpha=0.12, linewidth=0
+                )
             width = 1.2 + (0.3 if dense else 1.7) * (len(lines) - 1 - order)
-            look = {"color": _colour(index), "linewidth": width, "linestyle": _LINES[order % 4]}
+            look = {"color": line_colour(index), "linewidth": width, "linestyle": _LINES[order % 4]}
             handles += axes.step(edges, heights, where="post", solid_joinstyle="miter", **look)
         if edges[-1] > edges[0]:
             axes.set_xlim(edges[0], max(run[position].edges[-1] for run in outlines.values()))
@@ -110,19 +114,19 @@ def queue_length(figure: Figure, runs: Mapping[str, QueueCurves], what: str = "j
         axes.yaxis.set_major_locator(_ticks(6 if rows == 1 else 3, integer=True))
         axes.xaxis.set_major_locator(_ticks(10 if wide and columns == 1 else 4 if columns == 1 else 3))
         axes.grid(axis="y", color="#e4e8ec")
-        title = _name(station, int(8 * figure.get_figwidth() / columns))
+        title = short_name(station, int(8 * figure.get_figwidth() / columns))
         axes.set_title(title, loc="left", y=1, pad=3, parse_math=False, fontsize="medium")
         axes.tick_params(labelbottom=position + columns >= count)
     thinned = any(outline.thinned for outline in every)
     figure.supxlabel("time", fontsize="medium")
     figure.supylabel(what + (" (peak of each interval)" if thinned else ""), fontsize="medium")
-    _legend(figure, handles, list(lines))
+    add_legend(figure, handles, list(lines))
 
 
 def gantt(figure: Figure, servers: ServerRows) -> None:
     rows = servers.rows()
-    _shape(figure, 1.3 + (0.4 if len(rows) <= 8 else 0.2) * len(rows))
-    axes = _tidy(figure.add_subplot())
+    set_height(figure, 1.3 + (0.4 if len(rows) <= 8 else 0.2) * len(rows))
+    axes = tidy(figure.add_subplot())
     edges = np.linspace(servers.start, servers.end, BINS + 1)
     few = sum(len(row.spells or ()) for row in rows.values()) <= 8 * BINS
     exact = few and all(row.spells is not None for row in rows.values())
@@ -155,7 +159,7 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
                 )
     most = 24 if figure.get_figwidth() > _NARROW else 12
     axes.set_yticks(
-        range(len(rows)), [f"{_name(name, most)} #{number}" for name, number in rows], parse_math=False
+        range(len(rows)), [f"{short_name(name, most)} #{number}" for name, number in rows], parse_math=False
     )
     axes.set_ylim(len(rows) - 0.5, -0.5)
     if servers.end > servers.start:
@@ -166,12 +170,12 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     patches = [Patch(color=colour) for colour in STATE_COLOURS] + [Patch(**_OFF_DUTY)] * servers.has_shifts
-    _legend(figure, patches, STATES[: len(patches)])
+    add_legend(figure, patches, STATES[: len(patches)])
 
 
 def waits(figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: str) -> None:
-    _shape(figure, 5.5 if figure.get_figwidth() > _NARROW else 3.4)
-    axes = _tidy(figure.add_subplot())
+    set_height(figure, 5.5 if figure.get_figwidth() > _NARROW else 3.4)
+    axes = tidy(figure.add_subplot())
     # The widths are powers of two, so every histogram fits the bins of the widest.
     width = max((h["width"] for h in histograms.values() if len(h["counts"]) > 1), default=1.0)
     bars = []
@@ -179,7 +183,11 @@ def waits(figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: st
         bins = (np.arange(len(histogram["counts"])) * (histogram["width"] / width)).astype(np.intp)
         counts = np.bincount(bins, histogram["counts"], 1)
         lefts = (np.arange(len(counts)) + index / len(histograms)) * width
-        look: dict[str, Any] = {"color": _colour(index), "ec": "white", "lw": 0.5 * (len(histograms) == 1)}
+        look: dict[str, Any] = {
+            "color": line_colour(index),
+            "ec": "white",
+            "lw": 0.5 * (len(histograms) == 1),
+        }
         bars.append(axes.bar(lefts, counts, width / len(histograms), align="edge", **look))
     if not any(histogram["counts"] for histogram in histograms.values()):
         axes.text(0.5, 0.5, "no job started", ha="center", transform=axes.transAxes)
@@ -187,26 +195,26 @@ def waits(figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: st
     elif all(len(histogram["counts"]) <= 1 for histogram in histograms.values()):
         axes.text(0.55, 0.5, "every wait was 0", ha="center", transform=axes.transAxes)
     axes.set_xlim(0, max(axes.get_xlim()[1], 10 * width))
-    axes.set_xlabel(f"wait at {_name(place)} (bins of {width:.3g})", parse_math=False)
+    axes.set_xlabel(f"wait at {short_name(place)} (bins of {width:.3g})", parse_math=False)
     axes.set_ylabel("jobs")
     axes.yaxis.set_major_locator(_ticks(6, integer=True))
     axes.xaxis.set_major_locator(_ticks(int(figure.get_figwidth()) + 1))
     axes.grid(axis="y", color="#e4e8ec")
     if len(histograms) > 1:
-        _legend(figure, bars, [_name(label) for label in histograms])
+        add_legend(figure, bars, [short_name(label) for label in histograms])
 
 
 def work(figure: Figure, costs: Mapping[str, Mapping[str, int]]) -> None:
     """The kinds of work differ by orders of magnitude, so each has a scale of its own."""
     measures = list(next(iter(costs.values())))
     largest = np.array([max(1, *(cost[measure] for cost in costs.values())) for measure in measures])
-    _shape(figure, 1.1 + 0.14 * len(measures) * (len(costs) + 0.5))
-    axes = _tidy(figure.add_subplot())
+    set_height(figure, 1.1 + 0.14 * len(measures) * (len(costs) + 0.5))
+    axes = tidy(figure.add_subplot())
     height, bars = 0.8 / len(costs), []
     for index, cost in enumerate(costs.values()):
         counts = [cost[measure] for measure in measures]
         places = np.arange(len(measures)) + (index - (len(costs) - 1) / 2) * height
-        bars.append(axes.barh(places, 100 * np.array(counts) / largest, height, color=_colour(index)))
+        bars.append(axes.barh(places, 100 * np.array(counts) / largest, height, color=line_colour(index)))
         axes.bar_label(bars[-1], [f"{count:,}" for count in counts], padding=3, size="small")
     axes.set_yticks(range(len(measures)), ["\n".join(m.rsplit("_", 1)).replace("_", " ") for m in measures])
     axes.set_ylim(len(measures) - 0.5, -0.5)
@@ -215,4 +223,4 @@ def work(figure: Figure, costs: Mapping[str, Mapping[str, int]]) -> None:
     axes.tick_params(axis="y", length=0)
     axes.set_xlabel("count, % of the largest of its kind")
     axes.set_ylabel("kind of work")
-    _legend(figure, bars, [_name(label) for label in costs])
+    add_legend(figure, bars, [short_name(label) for label in costs])

@@ -51,11 +51,11 @@ def plot_periods(
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=(8, 4))
-    drawing._shape(figure, 0.9 + 1.3 * len(keys))
+    drawing.set_height(figure, 0.9 + 1.3 * len(keys))
     panels = figure.subplots(len(keys), sharex=True)
     for axes, key in zip(panels, keys, strict=True):
-        handles = [_line(axes, *line, key, drawing._colour(n)) for n, line in enumerate(lines.values())]
-        drawing._tidy(axes).set_title(_TITLES.get(key, key.replace("_", " ")), loc="left", fontsize="medium")
+        handles = [_line(axes, *line, key, drawing.line_colour(n)) for n, line in enumerate(lines.values())]
+        drawing.tidy(axes).set_title(_TITLES.get(key, key.replace("_", " ")), loc="left", fontsize="medium")
         axes.set_ylim(0, 1.05 if key == "utilization" or "within" in key else None)
         axes.margins(x=0)
         axes.grid(axis="y", alpha=0.3)
@@ -64,7 +64,7 @@ def plot_periods(
     bands = f"{counted(first.count, 'replication')}, with {percent(first.confidence)} intervals"
     some = f"; {len(names)} of {len(first.stations)} stations" if len(names) < len(first.stations) else ""
     panels[-1].set_xlabel(f"time ({bands if first.count > 1 else 'one run'}{some})")
-    drawing._legend(figure, handles, [drawing._name(label, 70) for label in lines])
+    drawing.add_legend(figure, handles, [drawing.short_name(label, 70) for label in lines])
     return figure
 
 

@@ -1,5 +1,6 @@
 """Lays a model out as the structs of a simulation at time 0."""
 
+import sys
 from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from math import inf
@@ -90,7 +91,7 @@ class _Builder:
             station_count=len(self.stations),
             source_count=len(sources),
             requests=supplies.keep((s.Request * (_STEP_REQUESTS + len(sources) + len(self.stations)))()),
-            until=self.draws.clock.ticks(model.until),
+            until=min(self.draws.clock.ticks(model.until), sys.float_info.max),
             open_ended=open_ended,
             exits_left=model.departures or _NO_LIMIT,
             running_sources=len(sources),

@@ -11,6 +11,7 @@ def request(sim: Simulation, supply: int) -> None:
     entry = sim.requests[sim.requested]
     entry.supply, entry.written = supply, sim.written
     sim.requested += 1
+    sim.pause_at = 0
 
 
 def draw(sim: Simulation, stream: Stream) -> float:
@@ -23,13 +24,13 @@ def draw(sim: Simulation, stream: Stream) -> float:
 
 
 def write(sim: Simulation, event: int, station: int, server: int, source: int, job: int) -> None:
-    records, row = sim.records, sim.written
-    records.time[row] = sim.now
-    records.event[row] = event
-    records.station[row] = station
-    records.server[row] = server
-    records.source[row] = source
-    records.job[row] = job
+    page, row = sim.page, sim.written
+    page.time[row] = sim.now
+    page.event[row] = event
+    page.station[row] = station
+    page.server[row] = server
+    page.source[row] = source
+    page.job[row] = job
     sim.written = row + 1
 
 

@@ -12,7 +12,7 @@ from worldviews.kernels.compiled.building import build
 from worldviews.kernels.compiled.jit.loading import machine_code
 from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.loop import advance
-from worldviews.kernels.compiled.state import Request, Simulation
+from worldviews.kernels.compiled.state import Page, Request, Simulation
 from worldviews.kernels.compiled.statistics.totals import CompiledTotals, load_totals
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
@@ -20,9 +20,9 @@ from worldviews.model.usage import not_understood
 from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
-from worldviews.trace.records import CHUNK, DTYPES, Records
+from worldviews.trace.records import CHUNK, Records
 
-_OVERRUN = 8  # more records than the step that fills a chunk can write
+_PAGE = np.dtype(Page)
 # These only shape the draws.
 _DRAWN = terms(source="profile last", profile="expected lengths repeat scale", duration="dist=sum,mixture of")
 # A model that keeps to these, with finitely many servers, sets no `Rare` field that matters.
@@ -65,33 +65,35 @@ class CompiledKernel:
         loop = load_code(plain=model.derived(_is_plain))
         with closing(Supplies()) as supplies:
             sim = build(model, draws, supplies)
-            page = _Page(sim, draws.clock)
+            pages = _Pages(sim, draws.clock)
             while not loop(address(sim)):
                 for request in (Request * sim.requested).from_address(sim.requests):  # type: ignore[arg-type]
                     try:
                         supplies.handlers[request.supply]()
                     except ModelError as error:
                         # The step went on past the fault, so what it wrote from there on is left out.
-                        recorder.write(page.first(request.written))
+                        recorder.write(pages.first(request.written))
                         problem = f"at time {draws.clock.time(sim.now):.15g}, {error.problem}"
                         raise ModelError(problem, error.path, error.file, error.value) from None
-                sim.requested = 0
                 if sim.written >= CHUNK:
-                    recorder.write(page.turn())
-            recorder.write(page.first(sim.written))
+                    recorder.write(pages.turn())
+            recorder.write(pages.first(sim.written))
 
 
-class _Page:
-    """The columns that the loop writes to."""
+class _Pages:
+    """The memory that the loop writes records to, a chunk at a time."""
 
     def __init__(self, sim: Simulation, clock: Clock):
         self._sim = sim
         self._clock = clock
+        self._scales = clock.unit != 1
         self._renew()
 
     def _renew(self) -> None:
-        self._columns: list[Any] = [np.empty(CHUNK + _OVERRUN, dtype) for dtype in DTYPES]
-        self._sim.records.point_at(self._columns)
+        page = np.empty(_PAGE.itemsize, np.uint8)
+        self._sim.set(page=page)
+        columns = page.view(_PAGE)[0]
+        self._columns: list[Any] = [columns[name] for name in _PAGE.names or ()]
 
     def first(self, count: int) -> Records:
         """A copy, so that a short trace does not hold on to a whole page."""
@@ -106,6 +108,6 @@ class _Page:
             new[:extra] = old[CHUNK : CHUNK + extra]
         self._sim.written = extra
         ticks, *others = (column[:CHUNK] for column in full)
-        if self._clock.unit != 1:
+        if self._scales:
             ticks[:] = self._clock.time(ticks)
-        return Records.from_columns(ticks, *others)
+        return Records(ticks, *others)

@@ -1,14 +1,13 @@
 """The compiled loop: which step comes next, and when the clock moves."""
 
-from math import inf
-
-from worldviews.kernels.compiled import shifts, state, steps
+from worldviews.kernels.compiled import state, steps
 from worldviews.kernels.compiled.containers import draw, has_any, lowest
 from worldviews.kernels.compiled.endings import has_ended
 from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.jockeying import jockey
 from worldviews.kernels.compiled.moves import set_arrival
 from worldviews.kernels.compiled.patience import first_patience, gather
+from worldviews.kernels.compiled.shifts import shift
 from worldviews.kernels.compiled.state import Simulation, Timer
 from worldviews.kernels.compiled.timers import earliest, set_timer
 from worldviews.trace.records import CHUNK
@@ -16,44 +15,53 @@ from worldviews.trace.records import CHUNK
 
 def advance(sim: Simulation) -> int:
     """Take steps until a chunk is full or a supply is needed (0), or until the run ends (1)."""
+    sim.requested, sim.pause_at = 0, CHUNK
     if not sim.begun:
         _begin(sim)
-    while sim.written < CHUNK and not sim.requested:
-        timer, starter = earliest(sim), NULL
-        if sim.creating:
-            steps.arrive(sim, sim.creating)
-        elif sim.changing:
-            shifts.change_duty(sim, sim.changing)
-        elif timer.due <= sim.now:
-            _fire(sim, timer)
-        elif has_any(sim.admits):
-            steps.admit(sim, sim.stations[lowest(sim.admits)])
-        elif has_any(sim.repair_starts):
-            steps.repair_start(sim, sim.crews[lowest(sim.repair_starts)])
-        elif has_any(sim.starts):
-            starter = sim.stations[lowest(sim.starts)]
-        elif has_any(sim.crew_starts):
-            starter = steps.win_crew(sim, sim.crews[lowest(sim.crew_starts)])
-        elif sim.takers.size:
-            starter = steps.win_units(sim)
-        elif has_any(sim.preempts):
-            steps.preempt(sim, sim.stations[lowest(sim.preempts)])
-        elif has_any(sim.jockeys):
-            jockey(sim, sim.groups[lowest(sim.jockeys)])
-        elif sim.later.size and (sim.gathering or not sim.patiences.size):
-            gather(sim)
-        elif first_patience(sim) <= sim.now:
-            steps.renege(sim, sim.patiences.entries[1].ticket.owner.job)
-        elif has_any(sim.losses):
-            steps.lose(sim, sim.stations[lowest(sim.losses)])
-        else:
-            time = first_patience(sim) if first_patience(sim) < timer.due else timer.due
-            if time > sim.until or time == inf or has_ended(sim):
+    while sim.written < sim.pause_at:
+        timer = earliest(sim)
+        if timer.due > sim.now:
+            if _take_conditional_step(sim):
+                continue
+            is_patience = sim.patiences.size > 0 and first_patience(sim) < timer.due
+            time = first_patience(sim) if is_patience else timer.due
+            if time > sim.until or has_ended(sim):
                 return 1
             sim.now = time
-        if starter:
-            steps.start(sim, starter)
+            if is_patience:
+                continue
+        _fire(sim, timer)
     return 0
+
+
+def _take_conditional_step(sim: Simulation) -> bool:
+    """Whether there was anything to try."""
+    starter = NULL
+    if has_any(sim.admits):
+        steps.admit(sim, sim.stations[lowest(sim.admits)])
+    elif has_any(sim.repair_starts):
+        steps.repair_start(sim, sim.crews[lowest(sim.repair_starts)])
+    elif has_any(sim.starts):
+        starter = sim.stations[lowest(sim.starts)]
+    elif has_any(sim.crew_starts):
+        starter = steps.win_crew(sim, sim.crews[lowest(sim.crew_starts)])
+    elif sim.takers.size:
+        starter = steps.win_units(sim)
+    elif has_any(sim.preempts):
+        steps.preempt(sim, sim.stations[lowest(sim.preempts)])
+    elif has_any(sim.jockeys):
+        jockey(sim, sim.groups[lowest(sim.jockeys)])
+    elif sim.later.size and (sim.gathering or not sim.patiences.size):
+        gather(sim)
+    elif sim.patiences.size and first_patience(sim) <= sim.now:
+        steps.renege(sim, sim.patiences.entries[1].ticket.owner.job)
+    elif has_any(sim.losses):
+        steps.lose(sim, sim.stations[lowest(sim.losses)])
+    else:
+        return False
+    if starter:
+        steps.start(sim, starter)
+    return True
 
 
 def _fire(sim: Simulation, timer: Timer) -> None:
@@ -61,13 +69,13 @@ def _fire(sim: Simulation, timer: Timer) -> None:
     if timer.step == state.FINISH_STEP:
         steps.finish(sim, timer.owner.server)
     elif timer.step == state.ARRIVE_STEP or not sim.has_other_timers:
-        sim.creating = timer.owner.source
+        steps.arrive(sim, timer.owner.source)
     elif timer.step == state.FAIL_STEP:
         steps.fail(sim, timer.owner.server)
     elif timer.step == state.REPAIR_END_STEP:
         steps.repair_end(sim, timer.owner.server)
     else:
-        shifts.begin_shift(sim, timer.owner.station)
+        shift(sim, timer.owner.station)
 
 
 def _begin(sim: Simulation) -> None:

@@ -1,13 +1,13 @@
 """The parts that several steps have in common: how jobs come, go, start and stop."""
 
-from math import inf, trunc
+from math import inf
 
 from worldviews.kernels.compiled import queues, state
 from worldviews.kernels.compiled.containers import add, append, draw, push, remove, request, write
-from worldviews.kernels.compiled.jit.structs import NULL, seldom
+from worldviews.kernels.compiled.jit.structs import NULL, seldom, truncate
 from worldviews.kernels.compiled.patience import set_patience
 from worldviews.kernels.compiled.state import Job, Route, Server, Simulation, Source, Station, Visit
-from worldviews.kernels.compiled.timers import cancel_finish, set_finish, set_timer
+from worldviews.kernels.compiled.timers import cancel_finish, reset_timer, set_finish, set_timer
 from worldviews.kernels.compiled.units import give_back_all
 from worldviews.rules.records import ARRIVE, INTERRUPT, SCRAP, START
 
@@ -44,7 +44,7 @@ def retire(sim: Simulation, job: Job) -> None:
 
 def set_arrival(sim: Simulation, source: Source) -> None:
     gap = draw(sim, source.gaps)
-    set_timer(sim, source.timer, sim.now + gap)
+    reset_timer(sim, source.timer, sim.now + gap)
     sim.running_sources -= gap == inf
 
 
@@ -52,7 +52,7 @@ def set_arrival(sim: Simulation, source: Source) -> None:
 
 
 def draw_target(sim: Simulation, route: Route) -> Station:
-    return route.places[trunc(draw(sim, route.choices))] if route.choices else route.target
+    return route.places[truncate(draw(sim, route.choices))] if route.choices else route.target
 
 
 def shortest(route: Route) -> Station:
@@ -175,7 +175,7 @@ def stop_service(sim: Simulation, server: Server) -> None:
     shelter_from_preemption(server.job)
     if station.wear > state.CALENDAR and sim.now < server.failure.due < inf:
         server.uptime = server.failure.due - sim.now
-        set_timer(sim, server.failure, inf)
+        reset_timer(sim, server.failure, inf)
 
 
 @seldom

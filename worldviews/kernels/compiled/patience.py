@@ -4,8 +4,6 @@ One heap of them all would outgrow the processor's caches. So only those due by 
 `patiences`. The rest lie in `later` in no order until that heap is empty.
 """
 
-from math import inf
-
 from worldviews.kernels.compiled.containers import push, put, remove, request
 from worldviews.kernels.compiled.jit.structs import seldom
 from worldviews.kernels.compiled.state import Job, Simulation
@@ -16,7 +14,7 @@ _SAMPLES = 16  # of more, about one in this many
 
 
 def first_patience(sim: Simulation) -> float:
-    return sim.patiences.entries[1].key if sim.patiences.size else inf
+    return sim.patiences.entries[1].key
 
 
 @seldom

@@ -2,33 +2,29 @@
 
 from worldviews.kernels.compiled import moves, queues
 from worldviews.kernels.compiled.containers import add, discard, draw
-from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.state import OVERTIME, Server, Simulation, Station
-from worldviews.kernels.compiled.timers import set_timer
+from worldviews.kernels.compiled.timers import reset_timer
 from worldviews.rules.records import OFF, ON
 
 
-def begin_shift(sim: Simulation, station: Station) -> None:
-    shifts = station.shifts
-    shifts.entry = shifts.entry + 1 if shifts.entry + 1 < shifts.count else 0
-    set_timer(sim, shifts.timer, sim.now + draw(sim, shifts.lengths))
-    old, new = station.on_duty, shifts.servers[shifts.entry]
-    shifts.changed, shifts.last_to_change = old if old < new else new, new if old < new else old
-    station.on_duty, sim.changing = new, station
-
-
-def change_duty(sim: Simulation, station: Station) -> None:
+def shift(sim: Simulation, station: Station) -> None:
+    """Change one server's duty. The timer stays due until the last."""
     shifts = station.shifts
     if shifts.changed == shifts.last_to_change:
-        sim.changing = NULL
+        shifts.entry = shifts.entry + 1 if shifts.entry + 1 < shifts.count else 0
+        old, new = station.on_duty, shifts.servers[shifts.entry]
+        shifts.changed, shifts.last_to_change = old if old < new else new, new if old < new else old
+        station.on_duty = new
+    if shifts.changed < shifts.last_to_change:
+        server = station.servers[shifts.changed]
+        shifts.changed += 1
+        if moves.is_on_duty(server):
+            _come_on(sim, server, station)
+        else:
+            _go_off(sim, server, station)
+    if shifts.changed == shifts.last_to_change:
+        reset_timer(sim, shifts.timer, sim.now + draw(sim, shifts.lengths))
         queues.notice(sim, station)
-        return
-    server = station.servers[shifts.changed]
-    shifts.changed += 1
-    if moves.is_on_duty(server):
-        _come_on(sim, server, station)
-    else:
-        _go_off(sim, server, station)
 
 
 def _come_on(sim: Simulation, server: Server, station: Station) -> None:

@@ -7,14 +7,27 @@ on them.
 
 from __future__ import annotations
 
-from worldviews.kernels.compiled.columns import Columns
-from worldviews.kernels.compiled.jit.structs import Inline, Rare, Row, Struct, Variant, lay_out
+from typing import Annotated
+
+from worldviews.kernels.compiled.jit.structs import (
+    Inline,
+    Int8,
+    Int16,
+    Int32,
+    Rare,
+    Row,
+    Struct,
+    Variant,
+    lay_out,
+)
+from worldviews.trace.records import CHUNK
 
 FIFO, LIFO, PRIORITY, EDD, SPT = range(5)
 RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)
 NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)
 FINISH_STEP, ARRIVE_STEP, REPAIR_END_STEP, FAIL_STEP, SHIFT_STEP = range(5)
 LAST = 2**63 - 1  # comes after every turn
+PAGE_ROWS = CHUNK + 8  # the step that fills a chunk may write a few records more
 UNDRAWN = -1.0  # the work of a job that will draw it from its server's stream
 
 
@@ -52,13 +65,6 @@ class Timer(Struct):
     leaf: int
     step: int
     owner: Inline[Owner]
-
-
-class Match(Struct):
-    """A node of the tournament of timers: the earliest below it."""
-
-    key: int
-    timer: Timer
 
 
 class Bits(Struct):
@@ -245,13 +251,26 @@ class Request(Struct):
     written: int  # records at that moment
 
 
+class Page(Struct):
+    """The columns of `Records`."""
+
+    time: Annotated[Row[float], PAGE_ROWS]
+    event: Annotated[Row[Int8], PAGE_ROWS]
+    station: Annotated[Row[Int16], PAGE_ROWS]
+    server: Annotated[Row[Int32], PAGE_ROWS]
+    source: Annotated[Row[Int16], PAGE_ROWS]
+    job: Annotated[Row[int], PAGE_ROWS]
+
+
 class Simulation(Struct):
     now: float
+    page: Page
     written: int
+    pause_at: int  # so many records: a chunk, or none once there is a request
     requested: int
-    creating: Source  # in the middle of its batch
-    changing: Rare[Station]  # in the middle of a change of shift
-    matches: Row[Inline[Match]]
+    # The tournament of timers. For each match, the winner and the `ordinal` of its time.
+    winners: Row[Timer]
+    winning_times: Row[int]
     has_other_timers: Rare[int]  # than those of services and sources
     patiences: Rare[Inline[Heap]]
     later: Rare[Inline[Heap]]  # patience timers beyond the horizon, in no order
@@ -281,7 +300,7 @@ class Simulation(Struct):
     lot_supply: int
     requests: Row[Inline[Request]]
     begun: int
-    until: float
+    until: float  # below inf, so that a run with no timer left has passed it
     open_ended: int
     exits_left: int
     customers: int  # jobs inside that are not resident
@@ -291,8 +310,7 @@ class Simulation(Struct):
     can_deadlock: Rare[int]
     suspect: Rare[int]  # a station has become stuck in this instant
     rounds: int
-    records: Inline[Columns]
 
 
-lay_out(Owner, Ticket, Entry, Heap, Timer, Match, Bits, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
-lay_out(Group, Shifts, Station, Source, Request, Simulation)
+lay_out(Owner, Ticket, Entry, Heap, Timer, Bits, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
+lay_out(Group, Shifts, Station, Source, Request, Page, Simulation)

@@ -20,7 +20,7 @@ from worldviews.kernels.compiled.containers import (
 )
 from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.state import CALENDAR, CHANCE, Crew, Job, Server, Simulation, Source, Station
-from worldviews.kernels.compiled.timers import set_timer
+from worldviews.kernels.compiled.timers import reset_timer, set_timer
 from worldviews.rules.records import BALK, BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, REPAIR_END, REPAIR_START
 
 # Timed steps
@@ -58,7 +58,7 @@ def finish(sim: Simulation, server: Server) -> None:
 def repair_end(sim: Simulation, server: Server) -> None:
     station = server.station
     moves.record_server(sim, REPAIR_END, server)
-    set_timer(sim, server.repair, inf)
+    reset_timer(sim, server.repair, inf)
     queues.release(sim, station.repair_crew)
     server.down = 0
     if station.wear != CHANCE:
@@ -73,7 +73,7 @@ def repair_end(sim: Simulation, server: Server) -> None:
 def fail(sim: Simulation, server: Server) -> None:
     station, crew = server.station, server.station.repair_crew
     moves.record_server(sim, FAIL, server)
-    set_timer(sim, server.failure, inf)
+    reset_timer(sim, server.failure, inf)
     server.down, server.next_failed = 1, NULL
     if crew.first_failed:
         crew.last_failed.next_failed = server
@@ -88,7 +88,7 @@ def fail(sim: Simulation, server: Server) -> None:
 
 
 def arrive(sim: Simulation, source: Source) -> None:
-    """Create one job of a batch, so that a large batch can pause for draws, room and Ctrl-C."""
+    """Create one job of a batch, so that a large batch can pause. The timer stays due until the last."""
     job = moves.new_job(sim, source)
     station = moves.shortest(source.route) if source.route.shortest else moves.draw_target(sim, source.route)
     if moves.balks(sim, job, station):
@@ -103,10 +103,8 @@ def arrive(sim: Simulation, source: Source) -> None:
             request(sim, source.supply)
         moves.go_to_door(sim, job, station)
     source.batch_left -= 1
-    if source.batch_left and source.made < source.limit:
-        sim.creating = source
-    else:
-        sim.creating, source.batch_left = NULL, source.batch
+    if not source.batch_left or source.made >= source.limit:
+        source.batch_left = source.batch
         moves.set_arrival(sim, source)
 
 

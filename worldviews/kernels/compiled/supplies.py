@@ -16,7 +16,6 @@ from worldviews.kernels.compiled.state import (
     Heap,
     Job,
     Lot,
-    Match,
     Simulation,
     Stream,
     Ticket,
@@ -107,12 +106,11 @@ class Supplies:
     def tournament(self, sim: Simulation, timers: Sequence[Timer]) -> None:
         """Give each timer its leaf. None is set, and they fire in this order when due together."""
         leaves = 1 << (len(timers) - 1).bit_length()
-        matches = self.keep(np.empty(2 * leaves, np.dtype(Match)))
-        matches["key"], matches["timer"] = np.float64(inf).view(np.int64), address(self.keep(Timer(due=inf)))
-        matches["timer"][leaves : leaves + len(timers)] = [address(timer) for timer in timers]
+        winners = self.keep(np.full(2 * leaves, address(self.keep(Timer(due=inf))), np.uintp))
+        winners[leaves : leaves + len(timers)] = [address(timer) for timer in timers]
         for leaf, timer in enumerate(timers, leaves):
             timer.due, timer.leaf = inf, leaf
-        sim.set(matches=matches)
+        sim.set(winners=winners, winning_times=self.keep(np.full(2 * leaves, inf)))
 
     def jobs(self, sim: Simulation) -> None:
         """Give `sim` blank jobs. More come in new slabs, since jobs that are pointed at cannot move."""

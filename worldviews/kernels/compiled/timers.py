@@ -1,7 +1,7 @@
 """The timers of services, repairs, failures, shifts and sources, as a tournament.
 
 Each timer has a leaf of its own, in the order in which they fire when due together, so the left one wins a
-tie. Setting one replays a fixed number of matches, with no branch for the processor to guess.
+tie.
 """
 
 from math import inf
@@ -12,20 +12,31 @@ from worldviews.kernels.compiled.state import Server, Simulation, Station, Timer
 
 
 def earliest(sim: Simulation) -> Timer:
-    return sim.matches[1].timer
+    return sim.winners[1]
+
+
+def reset_timer(sim: Simulation, timer: Timer, due: float) -> None:
+    """Move a timer, or with `inf` cancel it. All its matches are played again, with no branch to guess."""
+    timer.due = due
+    winners, times, node, time = sim.winners, sim.winning_times, timer.leaf, ordinal(due)
+    times[node] = time
+    while node > 1:
+        rival = node ^ 1
+        loses = times[rival] < time + (node & 1)
+        time, timer = choose(loses, times[rival], time), choose(loses, winners[rival], timer)
+        node >>= 1
+        times[node], winners[node] = time, timer
 
 
 def set_timer(sim: Simulation, timer: Timer, due: float) -> None:
-    """`due` is `inf` to cancel it."""
+    """Set a timer that is not set. It goes up only as far as it wins."""
     timer.due = due
-    matches, node, key = sim.matches, timer.leaf, ordinal(due)
-    matches[node].key = key
-    while node > 1:
-        rival = matches[node ^ 1]
-        loses = rival.key < key + (node & 1)
-        key, timer = choose(loses, rival.key, key), choose(loses, rival.timer, timer)
+    winners, times, node, time = sim.winners, sim.winning_times, timer.leaf, ordinal(due)
+    while node and time <= times[node]:
+        if time == times[node] and winners[node].leaf < timer.leaf:
+            break
+        times[node], winners[node] = time, timer
         node >>= 1
-        matches[node].key, matches[node].timer = key, timer
 
 
 # An `inf` station gains servers as it goes, so they share one leaf.
@@ -47,11 +58,11 @@ def cancel_finish(sim: Simulation, server: Server) -> None:
         remove(station.finishes, server.finish_ticket)
         _enter_first(sim, station)
     else:
-        set_timer(sim, server.finish, inf)
+        reset_timer(sim, server.finish, inf)
 
 
 def _enter_first(sim: Simulation, station: Station) -> None:
     first = station.finishes.entries[1]
     if station.finishes.size:
         station.first_finish.owner.server = first.ticket.owner.server
-    set_timer(sim, station.first_finish, first.key)
+    reset_timer(sim, station.first_finish, first.key)

@@ -34,6 +34,7 @@ from worldviews.kernels.compiled.jit.structs import (
     kind_of,
     lowest_bit,
     ordinal,
+    truncate,
 )
 
 _BYTES = ir.IntType(8).as_pointer()
@@ -95,7 +96,7 @@ def _is_plain(builder: Any) -> Any:
 
 
 def _load(builder: Any, place: Any, kind: Kind, name: str) -> Any:
-    if kind.form == "inline":
+    if kind.form == "inline" or kind.length:
         blank = builder.bitcast(_constant(builder, "blank", _BLANK), _BYTES)
         return builder.select(_is_plain(builder), blank, place) if kind.rare else place
     value = builder.load(builder.bitcast(place, _stored_as(kind).as_pointer()))
@@ -184,6 +185,8 @@ _declare(lowest_bit, lambda _: types.int64(types.int64), types.Integer)
 lower_builtin(lowest_bit, types.int64)(lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0)))
 _declare(ordinal, lambda _: types.int64(types.float64), types.Float)
 lower_builtin(ordinal, types.float64)(lambda _, builder, __, args: builder.bitcast(args[0], _WORD))
+_declare(truncate, lambda _: types.int64(types.float64), types.Float)
+lower_builtin(truncate, types.float64)(lambda _, builder, __, args: builder.fptosi(args[0], _WORD))
 _declare(choose, lambda _, one, __: one(types.boolean, one, one), types.Boolean)
 for _type in (_Pointer, _Row):
     lower_builtin(bool, _type)(lambda _, builder, __, args: cgutils.is_not_null(builder, args[0]))

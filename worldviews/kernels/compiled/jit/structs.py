@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple, Protocol, TypeVar, get_args, get_
 
 import numpy as np
 
+_NUMBERS = (int, float)
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -41,9 +42,12 @@ class Kind(NamedTuple):
     form: str
     of: Any
     rare: bool = False
+    length: int = 0  # of a row that lies in its struct, written `Annotated[Row[...], length]`
 
     @property
     def ctype(self) -> Any:
+        if self.length:
+            return self.of.ctype * self.length
         return self.of if self.form in ("number", "inline") else ctypes.c_size_t
 
 
@@ -56,7 +60,7 @@ class Struct(ctypes.Structure):
     def set(self, **fields: Any) -> None:
         """Assign numbers, and point at structs, arrays or `None`."""
         for name, value in fields.items():
-            setattr(self, name, value if isinstance(value, int | float) else address(value))
+            setattr(self, name, value if isinstance(value, _NUMBERS) else address(value))
 
 
 class Variant(ctypes.Union):
@@ -83,6 +87,8 @@ def kind_of(hint: Any) -> Kind:
         base, *marks = get_args(hint)
         if marks[-1] == "rare":
             return kind_of(Annotated[base, marks[0]] if len(marks) > 1 else base)._replace(rare=True)
+        if isinstance(marks[0], int):
+            return kind_of(base)._replace(length=marks[0])
         return Kind("inline", base) if marks == ["inline"] else Kind("number", marks[0])
     return Kind("pointer", hint)
 
@@ -115,9 +121,13 @@ def ordinal(time: float) -> int:
     return int(np.float64(time).view(np.int64))
 
 
+def truncate(number: float) -> int:
+    return int(number)
+
+
 def choose(condition: bool, one: T, other: T) -> T:
     """For a condition that a processor cannot guess: no branch is taken."""
     return one if condition else other
 
 
-INSTRUCTIONS = (lowest_bit, ordinal, choose)
+INSTRUCTIONS = (lowest_bit, ordinal, truncate, choose)

@@ -1,9 +1,26 @@
 """What `Tallies.add` does, to be compiled: the same terms in the same order, and so the same bits."""
 
-from math import trunc
-
-from worldviews.kernels.compiled.jit.structs import Int16, Row, Struct, lay_out
+from worldviews.kernels.compiled.jit.structs import Inline, Row, Struct, lay_out, seldom, truncate
 from worldviews.stats.tallies import BINS
+
+
+class Batch(Struct):
+    """The sums of one key's observations in the present chunk."""
+
+    count: int
+    total: float
+    low: float  # this and `high` are those of all chunks
+    high: float
+    mean: float
+    excess: float
+    squares: float
+    scale: float  # 1 / the bins' width
+    bins: Row[int]
+
+
+class Observation(Struct):
+    batch: Batch
+    value: float
 
 
 class Tally(Struct):
@@ -17,19 +34,12 @@ class Tally(Struct):
     low: Row[float]
     high: Row[float]
     exponent: Row[int]
-    bins: Row[int]
-    scale: Row[float]  # 1 / the bins' width
+    batches: Row[Inline[Batch]]
+    observations: Row[Inline[Observation]]
     observed: int
-    keys: Row[Int16]
-    values: Row[float]
-    new_count: Row[int]
-    new_total: Row[float]
-    new_mean: Row[float]
-    new_excess: Row[float]
-    new_squares: Row[float]
 
 
-lay_out(Tally)
+lay_out(Batch, Observation, Tally)
 
 
 def greater(one: float, other: float) -> float:
@@ -37,52 +47,54 @@ def greater(one: float, other: float) -> float:
 
 
 def observe(tally: Tally, key: int, value: float) -> None:
-    tally.keys[tally.observed] = key
-    tally.values[tally.observed] = value
+    batch, observation = tally.batches[key], tally.observations[tally.observed]
+    observation.batch, observation.value = batch, value
     tally.observed += 1
-    tally.new_count[key] += 1
-    tally.new_total[key] += value
-    if value < tally.low[key]:
-        tally.low[key] = value
-    if value > tally.high[key]:
-        tally.high[key] = value
+    batch.count += 1
+    batch.total += value
+    if value < batch.low:
+        batch.low = value
+    if value > batch.high:
+        batch.high = value
 
 
+@seldom
 def merge(tally: Tally) -> None:
     """Take in the chunk's observations, now that their means and their highest are known."""
     for key in range(tally.size):
-        if tally.new_count[key]:
-            tally.new_mean[key] = tally.new_total[key] / tally.new_count[key]
-            _widen_bins(tally, key)
+        batch = tally.batches[key]
+        if batch.count:
+            batch.mean = batch.total / batch.count
+            tally.low[key], tally.high[key] = batch.low, batch.high
+            tally.exponent[key] += _widen_bins(batch)
     for index in range(tally.observed):
-        key, value = tally.keys[index], tally.values[index]
-        deviation = value - tally.new_mean[key]
-        tally.new_excess[key] += deviation
-        tally.new_squares[key] += deviation * deviation
-        tally.bins[key * BINS + (trunc(value * tally.scale[key]) & BINS - 1)] += 1
+        batch, value = tally.observations[index].batch, tally.observations[index].value
+        deviation = value - batch.mean
+        batch.excess += deviation
+        batch.squares += deviation * deviation
+        batch.bins[truncate(value * batch.scale) & BINS - 1] += 1
     tally.observed = 0
     for key in range(tally.size):
-        old, new = tally.count[key], tally.new_count[key]
+        batch, old, new = tally.batches[key], tally.count[key], tally.batches[key].count
         if new:
-            correction = tally.new_excess[key] / new
-            squares = greater(tally.new_squares[key] - tally.new_excess[key] * correction, 0.0)
-            shift, share = tally.new_mean[key] + correction - tally.mean[key], new / (old + new)
+            correction = batch.excess / new
+            squares = greater(batch.squares - batch.excess * correction, 0.0)
+            shift, share = batch.mean + correction - tally.mean[key], new / (old + new)
             tally.squares[key] += squares + shift * shift * (old * share)
             tally.mean[key] += shift * share
             tally.count[key] += new
-            tally.total[key] += tally.new_total[key]
-            tally.new_count[key] = 0
-            tally.new_total[key] = tally.new_excess[key] = tally.new_squares[key] = 0.0
+            tally.total[key] += batch.total
+            batch.count, batch.total, batch.excess, batch.squares = 0, 0.0, 0.0, 0.0
 
 
-def _widen_bins(tally: Tally, key: int) -> None:
+def _widen_bins(batch: Batch) -> int:
+    """Gives the number of doublings."""
     doublings = 0
-    while tally.high[key] * tally.scale[key] >= BINS:
-        tally.scale[key] *= 0.5
+    while batch.high * batch.scale >= BINS:
+        batch.scale *= 0.5
         doublings += 1
-    if doublings:
-        tally.exponent[key] += doublings
-        for index in range(1, BINS):
-            count = tally.bins[key * BINS + index]
-            tally.bins[key * BINS + index] = 0
-            tally.bins[key * BINS + (index >> doublings if doublings < BINS else 0)] += count
+    for index in range(1, BINS if doublings else 0):
+        count = batch.bins[index]
+        batch.bins[index] = 0
+        batch.bins[index >> doublings if doublings < BINS else 0] += count
+    return doublings

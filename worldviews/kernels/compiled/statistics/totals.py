@@ -7,22 +7,20 @@ import numpy as np
 
 from worldviews.kernels.compiled.jit.loading import machine_code
 from worldviews.kernels.compiled.jit.structs import address
-from worldviews.kernels.compiled.statistics.sums import OpenJob, Sums, take_in
-from worldviews.kernels.compiled.statistics.tallies import Tally
+from worldviews.kernels.compiled.statistics.open_jobs import OpenJob
+from worldviews.kernels.compiled.statistics.sums import STRIDE, Sums, take_in
+from worldviews.kernels.compiled.statistics.tallies import Batch, Observation, Tally
 from worldviews.model import Model
-from worldviews.stats.open_jobs import LEAVES, OF_JOB, OpenJobs
+from worldviews.stats.open_jobs import OpenJobs
 from worldviews.stats.tallies import Tallies
-from worldviews.stats.totals import AWAITING_REPAIR, IN_REPAIR, PHASES, QUEUE_CHANGE, UP, Totals
-from worldviews.trace.records import CHUNK, Records, by_kind
+from worldviews.stats.totals import Totals
+from worldviews.trace.records import CHUNK, DTYPES, Records
 
-FIRST_JOBS = 256  # a power of two
-_OPEN_JOB = np.dtype(OpenJob)
+_FIRST_ROWS = 2 * STRIDE  # a power of two
+_OPEN_JOB, _BATCH, _OBSERVATION = map(np.dtype, (OpenJob, Batch, Observation))
 _ARRAYS = """slot_counts first_slots condition holding changed station_counts source_counts created job_time
     source_time server_time"""
 _TALLIES = ("station_waits", "station_times", "source_waits", "source_times")
-_CONDITIONS = {"awaiting_repair": AWAITING_REPAIR, "in_repair": IN_REPAIR}
-_STATES = np.where(OF_JOB, PHASES[:-1], by_kind(lambda kind: _CONDITIONS.get(kind.server or "", UP)))
-_EFFECTS = np.column_stack([OF_JOB, LEAVES[:-1], QUEUE_CHANGE, _STATES]).astype(np.int64)  # rows of `Effect`
 
 
 def load_totals() -> Callable[[int], int]:
@@ -34,8 +32,7 @@ class CompiledTotals(Totals):
 
     def __init__(self, model: Model, start: float):
         self._sums = Sums(station_count=len(model.stations), source_count=len(model.sources))
-        self._jobs = np.zeros(0, _OPEN_JOB)
-        self._grow()
+        self._jobs = np.zeros(_FIRST_ROWS, _OPEN_JOB)
         super().__init__(model, start)
 
     def restart(self, start: float) -> None:
@@ -51,13 +48,15 @@ class CompiledTotals(Totals):
             raise ValueError(f"{len(records):,} records are more than a chunk")
         if not self._scratch:
             self._point()
-        records = Records.from_columns(*records.columns)
-        sums.records.point_at(records.columns)
+        columns = list(map(np.ascontiguousarray, records.columns, DTYPES))
+        sums.time, sums.event, sums.station, sums.server, sums.source, sums.job = map(address, columns)  # type: ignore[assignment]
         sums.count, sums.done = len(records), 0
         while not compiled(address(sums)):
             if sums.done < 0:
                 raise ValueError("a record names a station, source or event that the model does not have")
-            self._grow()
+            rows = np.zeros(2 * len(self._jobs), _OPEN_JOB)
+            rows[: len(self._jobs)] = self._jobs
+            self._house(rows)
         self.records += len(records)
         self.exits = sums.exits
         self.last_time = float(records.time[-1])
@@ -75,30 +74,34 @@ class CompiledTotals(Totals):
     def open_jobs(self, jobs: OpenJobs) -> None:
         self._open_jobs = jobs
 
-    def _grow(self) -> None:
-        """Double the table of open jobs. The compiled code links the rows anew."""
-        rows = np.zeros(max(2 * len(self._jobs), FIRST_JOBS), _OPEN_JOB)
-        rows[: len(self._jobs)] = self._jobs
-        self._jobs, self._buckets = rows, np.zeros(2 * len(rows), np.int32)
-        self._sums.set(jobs=rows, buckets=self._buckets, room=len(rows), linked=False)
+    def _house(self, rows: Any) -> None:
+        """Make these the rows of the open jobs. The compiled code links them anew."""
+        self._jobs, self._buckets = rows, np.zeros(2 * len(rows), np.uintp)
+        self._sums.jobs.set(rows=rows, buckets=self._buckets, mask=len(self._buckets) - 1, is_linked=False)
 
     def _point(self) -> None:
         sums = self._sums
-        sums.set(start=float(self.start), jobs=self._jobs, buckets=self._buckets, effects=_EFFECTS)
+        sums.set(start=float(self.start))
+        self._house(self._jobs)
         sums.set(**{name: getattr(self, name) for name in _ARRAYS.split()})
         sums.queues.set(**vars(self.queues))
         sums.population.set(**vars(self.population))
         self._scratch = [_point_tally(getattr(sums, name), getattr(self, name)) for name in _TALLIES]
 
 
-def _point_tally(tally: Tally, tallies: Tallies) -> dict[str, Any]:
+def _point_tally(tally: Tally, tallies: Tallies) -> list[Any]:
+    """Gives the arrays that must be kept alive."""
     size = len(tallies.count)
-    scratch = {
-        "keys": np.empty(CHUNK + 1, np.int16),
-        "values": np.empty(CHUNK + 1),
-        "new_count": np.zeros(size, np.int64),
-        **{name: np.zeros(size) for name in ("new_total", "new_mean", "new_excess", "new_squares")},
-        "scale": np.ldexp(1.0, -tallies.exponent),
+    batches, observations = np.zeros(size, _BATCH), np.empty(CHUNK, _OBSERVATION)
+    batches["low"], batches["high"], batches["scale"] = (
+        tallies.low,
+        tallies.high,
+        np.ldexp(1.0, -tallies.exponent),
+    )
+    batches["bins"] = address(tallies.bins) + tallies.bins.strides[0] * np.arange(size)
+    arrays = {
+        name: getattr(tallies, name)
+        for name in ("count", "total", "mean", "squares", "low", "high", "exponent")
     }
-    tally.set(size=size, **scratch, **vars(tallies))
-    return scratch
+    tally.set(size=size, batches=batches, observations=observations, **arrays)
+    return [batches, observations]

@@ -1,85 +1,49 @@
-"""Every kernel beside SimPy, Ciw and cimba, on four models.
+"""Every kernel beside SimPy, Ciw, cimba and an earlier release, in at most about five minutes.
 
-    python comparisons/benchmark.py [--cimba PYTHON] [--page docs/speed.md]
+    python comparisons/benchmark.py [--cimba PYTHON] [--release PYTHON] [--page docs/speed.md]
 
 Each contestant lives in a process of its own, and they take turns, so that a slow spell hits them all.
-Speed is services finished per second of CPU time, over SimPy's in the same round.
+Speed is services finished per second of CPU time. The results are saved after every round.
 """
 
 import json
+import signal
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
-from functools import partial
 from statistics import median
 
-import benchmark_peers as peers
+from benchmark_races import RACES, RELEASE
 from benchmark_report import (
-    KERNELS,
     Table,
     bars,
     installed,
-    kernels,
     machine,
     megabytes,
     options,
     progress,
     publish,
+    save,
     some_of,
+    until_stopped,
 )
 
-LINES = {"mm1": (1, 1, 0.9), "tandem-3": (3, 2, 1.6), "tandem-50": (50, 2, 1.6)}  # stations, servers, mean
-UNTIL = {"mm1": 50_000, "tandem-3": 20_000, "tandem-50": 2_000, "tandem-breakdowns": 15_000}
-CONTESTANTS = (*KERNELS, "compiled+trace", "simpy", "ciw", "cimba")
-# These would be done in a few milliseconds, which would measure little but their setting up.
-LONGER = {"compiled": 30, "compiled+trace": 30, "cimba": 30}
-ROUNDS = 5
-
-
-def line_model(stations, servers, mean):
-    """Poisson arrivals at rate 1 through a line of equal stations, as the keys of a model."""
-    names = [f"s{number}" for number in range(1, stations + 1)]
-    service = {"dist": "exponential", "mean": mean}
-    return {
-        "sources": {"jobs": {"interarrival": {"dist": "exponential", "mean": 1.0}, "to": names[0]}},
-        "stations": {
-            name: {"servers": servers, "service": service, "to": onward}
-            for name, onward in zip(names, [*names[1:], "exit"], strict=True)
-        },
-    }
-
-
-def simulator(contestant, model):
-    """A function of `until` and `seed` that gives the services finished and the mean time in the system."""
-    if contestant == "simpy":
-        return partial(peers.simpy_line, *LINES[model]) if model in LINES else peers.simpy_breakdowns
-    if contestant == "ciw":
-        return partial(peers.ciw_line, *LINES[model])
-    if contestant == "cimba":
-        from benchmark_cimba import cimba_line
-
-        return partial(cimba_line, *LINES[model])
-    import worldviews
-
-    spec = worldviews.Model(**line_model(*LINES[model])) if model in LINES else worldviews.load(model)
-    kernel, _, trace = contestant.partition("+")
-
-    def simulate(until, seed):
-        stats = worldviews.run(spec, kernel, until=until, seed=seed, trace=bool(trace)).stats
-        return sum(station["finished"] for station in stats["stations"].values()), stats["system"][
-            "mean_time"
-        ]
-
-    return simulate
+# Those whose speeds are set against each other come first, so that their turns are close in time.
+RIVALS = (RELEASE + "compiled", "compiled", "cimba")
+CONTESTANTS = list(dict.fromkeys([*RIVALS, *(name for race in RACES.values() for name in race)]))
+LEAST_ROUNDS, MOST_ROUNDS = 2, 7
+SECONDS = 280  # no round starts that would take a model past its share of these
+TINY = 1  # the `until` of a first run, which pays for the imports
+TURNS_BETWEEN = 3  # two of SimPy's
 
 
 def child(contestant, model):
     """Answer each line `[until, seed]` with a line of measurements."""
-    simulate = simulator(contestant, model)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     for line in sys.stdin:
         started = time.process_time()
-        services, mean_time = simulate(*json.loads(line))
+        services, mean_time = RACES[model][contestant].simulate(*json.loads(line))
         seconds = time.process_time() - started
         answer = {"services": services, "mean_time": mean_time, "seconds": seconds, "megabytes": megabytes()}
         print(json.dumps(answer), flush=True)
@@ -90,34 +54,36 @@ def ask(process, until, seed):
     return json.loads(process.stdout.readline() or sys.exit(f"{' '.join(process.args[-2:])} has failed"))
 
 
-def race(model, pythons, scale, rounds):
-    """The measurements of one model. `pythons` gives each contestant's interpreter."""
-    rows, processes, startups = [], {}, {}
+def rounds_of(model, pythons, scale, deadline):
+    """The measurements of one model, round by round. `pythons` gives each contestant's interpreter."""
+    processes, startups = {}, {}
     with ExitStack() as stack:
-        for name, python in pythons.items():
-            if name in ("ciw", "cimba") and model not in LINES:
-                continue
+        for name in (name for name in pythons if name in RACES[model]):
             started = time.perf_counter()
-            command = [python, __file__, "--child", name, model]
+            command = [pythons[name], __file__, "--child", name, model]
             process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
             processes[name] = stack.enter_context(process)
-            ask(process, 1, 0)
+            stack.callback(process.kill)
+            ask(process, TINY, 0)
             startups[name] = time.perf_counter() - started
 
         def turn(name, number):
-            answer = ask(processes[name], UNTIL[model] * scale * LONGER.get(name, 1), number)
+            answer = ask(processes[name], RACES[model][name].until * scale, number)
             return {"model": model, "contestant": name, "round": number, **answer, "startup": startups[name]}
 
-        # A shared machine's speed drifts within seconds, so each turn is held against SimPy's on both sides.
-        for number in range(1, rounds + 1):
-            progress(f"{model}: round {number} of {rounds}")
-            before = turn("simpy", number) | {"speed": 1.0}
-            rows.append(before)
-            for name in (name for name in processes if name != "simpy"):
-                row, after = turn(name, number), turn("simpy", number) | {"speed": 1.0}
-                rows += [row | {"speed": (cost(before) + cost(after)) / 2 / cost(row)}, after]
-                before = after
-    return rows
+        names = [name for name in processes if name != "simpy"]
+        for number in range(1, MOST_ROUNDS + 1):
+            progress(f"{model}: round {number}")
+            started, rows = time.monotonic(), [turn("simpy", number) | {"speed": 1.0}]
+            # A shared machine's speed drifts within seconds, so turns are held against SimPy's on both sides.
+            for first in range(0, len(names), TURNS_BETWEEN):
+                turns = [turn(name, number) for name in names[first : first + TURNS_BETWEEN]]
+                before, after = rows[-1], turn("simpy", number) | {"speed": 1.0}
+                rows += [row | {"speed": (cost(before) + cost(after)) / 2 / cost(row)} for row in turns]
+                rows.append(after)
+            yield rows
+            if number >= LEAST_ROUNDS and 2 * time.monotonic() - started > deadline:
+                return
 
 
 def cost(row):
@@ -128,79 +94,114 @@ def figure(value):
     return f"{value:.0f}" if value >= 10 else f"{value:.1f}" if value >= 3 else f"{value:.2f}"
 
 
-def summarise(rows, models, contestants):
-    def values(key, name, model=None):
-        return [row[key] for row in rows if row["contestant"] == name and model in (None, row["model"])]
+def summarise(rows):
+    """The tables, of which the first is for the manual, and the median speeds for the chart."""
+    models = list(dict.fromkeys(row["model"] for row in rows))
+    names = [name for name in CONTESTANTS if any(row["contestant"] == name for row in rows)]
 
-    def table(title, key, cell):
-        lines = [[n, *(cell(v) if (v := values(key, n, m)) else "-" for m in models)] for n in contestants]
-        return Table(title, ["", *models], lines)
+    def values(key, name, model):
+        return [row[key] for row in rows if row["contestant"] == name and row["model"] == model]
 
-    speeds = table(
-        "Speed as a multiple of SimPy's: median (lowest to highest)",
-        "speed",
-        lambda v: f"{figure(median(v))} ({figure(min(v))} to {figure(max(v))})",
-    )
-    costs = [median(values("seconds", "simpy", m)) / median(values("services", "simpy", m)) for m in models]
-    speeds.rows.append(["simpy, µs a service", *(f"{cost * 1e6:.1f}" for cost in costs)])
-    memory = table("Peak memory in MB, and start-up", "megabytes", lambda v: f"{max(v):.0f}")
-    memory.header.append("start-up, s")
-    for line in memory.rows:
-        line.append(f"{median(v):.2f}" if (v := values("startup", line[0])) else "-")
-    check = table(
-        "Mean time in the system, to show that the models are alike",
-        "mean_time",
-        lambda v: f"{median(v):.1f}",
-    )
-    check.rows[:] = [line for line in check.rows if line[0] not in (*KERNELS[2:], "compiled+trace")]
+    def table(title, lines, cell):
+        cells = [[label, *(cell(v) if (v := of(m)) else "-" for m in models)] for label, of in lines.items()]
+        return Table(title, ["", *models], cells)
+
+    def each(key):
+        return {name: lambda model, name=name: values(key, name, model) for name in names}
+
+    def against(ours, theirs):
+        def ratios(model):
+            pairs = zip(values("speed", ours, model), values("speed", theirs, model), strict=False)
+            return [one / other for one, other in pairs]
+
+        return {f"{ours} ÷ {theirs.removesuffix(':' + ours)}": ratios} if {ours, theirs} <= set(names) else {}
+
+    speeds = {name: of for name, of in each("speed").items() if name != "simpy" and RELEASE not in name}
     medians = {
-        m: {n: median(v) for n in contestants if n != "simpy" and (v := values("speed", n, m))}
-        for m in models
+        model: {name: median(v) for name, of in speeds.items() if (v := of(model))} for model in models
     }
-    return [speeds, memory, check], medians
+    for name in names:
+        speeds |= against(name, RELEASE + name)
+    speeds |= against("compiled", "cimba")
+    costs = {"simpy": lambda m: [cost(r) for r in rows if (r["contestant"], r["model"]) == ("simpy", m)]}
+    return medians, [
+        table("Median speed, as a multiple of SimPy's", speeds, lambda v: figure(median(v))),
+        table("Lowest and highest", speeds, lambda v: f"{figure(min(v))} to {figure(max(v))}"),
+        table("Microseconds a service", costs, lambda v: f"{median(v) * 1e6:.1f}"),
+        table("Peak memory in MB", each("megabytes"), lambda v: f"{max(v):.0f}"),
+        table(
+            "Seconds from starting Python to the end of a tiny run", each("startup"), lambda v: f"{v[0]:.2f}"
+        ),
+        table(
+            "Mean time in the system, to show that the models are alike",
+            each("mean_time"),
+            lambda v: f"{median(v):.1f}",
+        ),
+    ]
 
 
-def cimba_version(python):
-    command = [python, "-c", "from importlib.metadata import version; print(version('cimba'))"]
+def version_under(python, package):
+    command = [python, "-I", "-c", f"from importlib.metadata import version; print(version({package!r}))"]
     try:
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
     except (OSError, subprocess.CalledProcessError):
         return None
 
 
+def interpreters(parser, arguments):
+    """The Python of each contestant that is wanted and can be had."""
+    for python, package in ((arguments.cimba, "cimba"), (arguments.release, "worldviews")):
+        if python and not version_under(python, package):
+            parser.error(f"{python} is not a Python that has {package}")
+    pythons = {}
+    for name in (name for name in CONTESTANTS if name == "simpy" or name in arguments.only):
+        other = (
+            arguments.release if name.startswith(RELEASE) else arguments.cimba if name == "cimba" else None
+        )
+        needed = "numba" if "compiled" in name else name if name in ("ciw", "cimba") else "simpy"
+        if name.startswith(RELEASE) and not other:
+            progress(f"{name} is left out: there is no --release")
+        elif version_under(other, needed) if other else installed(needed):
+            pythons[name] = other or sys.executable
+        else:
+            progress(f"{name} is left out: {needed} is not installed")
+    return pythons
+
+
 def main():
     parser = options(__doc__)
     parser.add_argument("--cimba", metavar="PYTHON", help="an interpreter that has cimba (default: this one)")
-    parser.add_argument("--models", type=some_of(list(UNTIL)), default=list(UNTIL), metavar="A,B")
+    parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has an earlier worldviews")
+    parser.add_argument("--models", type=some_of(list(RACES)), default=list(RACES), metavar="A,B")
     parser.add_argument(
         "--only", type=some_of(CONTESTANTS), default=CONTESTANTS, metavar="A,B", help="beside simpy"
     )
+    parser.add_argument("--page", metavar="FILE.md", help="replace the table of speeds in this page too")
     arguments = parser.parse_args()
     if arguments.child:
         return child(*arguments.child)
 
-    cimba = cimba_version(arguments.cimba) if arguments.cimba else installed("cimba")
-    if arguments.cimba and not cimba:
-        parser.error(f"{arguments.cimba} is not a Python that has cimba")
-    present = {name: name.partition("+")[0] in kernels() for name in CONTESTANTS}
-    present |= {"simpy": True, "ciw": installed("ciw"), "cimba": cimba}
-    wanted = [name for name in CONTESTANTS if name == "simpy" or name in arguments.only]
-    for name in wanted:
-        if not present[name]:
-            progress(f"{name} is left out: it is not installed")
-    pythons = {n: (n == "cimba" and arguments.cimba) or sys.executable for n in wanted if present[n]}
-    if any(name.startswith("compiled") for name in pythons):  # so that start-up is that of cached code
+    end = time.monotonic() + (0 if arguments.quick else SECONDS)
+    pythons = interpreters(parser, arguments)
+    cimba = version_under(pythons["cimba"], "cimba") if "cimba" in pythons else None
+    hardware = machine("numpy", "numba", "simpy", "ciw", cimba=cimba)
+    for python in {python for name, python in pythons.items() if "compiled" in name}:
+        # Compile now, so that start-up is that of cached code.
         subprocess.run(
-            [sys.executable, "-c", "from worldviews.kernels.compiled import CompiledKernel"], check=True
+            [python, "-P", "-c", "from worldviews.kernels.compiled import CompiledKernel"], check=True
         )
 
-    scale, rounds = (0.01, 2) if arguments.quick else (1, ROUNDS)
-    rows = [row for model in arguments.models for row in race(model, pythons, scale, rounds)]
-    tables, medians = summarise(rows, arguments.models, list(pythons))
-    publish("benchmark", machine("numpy", "numba", "simpy", "ciw", cimba=cimba), tables, rows, arguments)
+    rows = []
+    for left, model in zip(range(len(arguments.models), 0, -1), arguments.models, strict=True):
+        deadline = time.monotonic() + (end - time.monotonic()) / left
+        for measured in rounds_of(model, pythons, 0.02 if arguments.quick else 1, deadline):
+            rows += measured
+            medians, tables = summarise(rows)
+            save("benchmark", hardware, tables, rows, arguments.out)
+    publish("benchmark", hardware, tables, arguments.page)
     if len(pythons) > 1:
         bars(arguments.out / "benchmark.png", "Speed beside SimPy", "multiple of SimPy's speed", medians)
 
 
 if __name__ == "__main__":
-    main()
+    until_stopped(main)

@@ -221,3 +221,45 @@ def simpy_breakdowns(until, seed):
     shop.env.process(source())
     shop.env.run(until)
     return shop.services, shop.total / max(shop.exits, 1)
+
+
+def simpy_ward(until, seed):
+    """The benchmark's `WARD`. A nurse goes off duty by a request that comes before the patients'."""
+    import simpy
+
+    random.seed(seed)
+    env = simpy.Environment()
+    beds, nurses, doctors = simpy.Resource(env, 12), simpy.PriorityResource(env, 4), simpy.Resource(env, 2)
+    services = exits = 0
+    total = 0.0
+
+    def patient():
+        nonlocal services, exits, total
+        created = env.now
+        with beds.request() as bed:
+            yield bed
+            yield env.timeout(random.expovariate(1 / 0.5))
+            services += 1
+            for staff, mean in ((nurses, 1.5), (doctors, 1.2)):
+                with staff.request() as request:
+                    yield request
+                    yield env.timeout(random.expovariate(1 / mean))
+                services += 1
+        exits += 1
+        total += env.now - created
+
+    def source():
+        while True:
+            yield env.timeout(random.expovariate(1.0))
+            env.process(patient())
+
+    def roster():
+        while True:
+            yield env.timeout(480)
+            with nurses.request(priority=-1), nurses.request(priority=-1):
+                yield env.timeout(480)
+
+    env.process(source())
+    env.process(roster())
+    env.run(until)
+    return services, total / max(exits, 1)

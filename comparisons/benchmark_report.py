@@ -2,10 +2,12 @@
 
 import argparse
 import csv
+import io
 import os
 import platform
 import re
 import resource
+import signal
 import sys
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -26,7 +28,6 @@ def options(description):
     )
     parser.add_argument("--quick", action="store_true", help="tiny runs, whose figures mean nothing")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results", metavar="FOLDER")
-    parser.add_argument("--page", type=Path, metavar="FILE.md", help="replace the tables in this page too")
     parser.add_argument("--child", nargs="+", help=argparse.SUPPRESS)
     return parser
 
@@ -80,25 +81,44 @@ def markdown(table):
     )
 
 
-def publish(name, hardware, tables, measurements, arguments):
-    """Print the tables, save every measurement, and put the tables between the marks of `--page`."""
-    text = "\n\n".join([f"Measured on {hardware}.", *map(markdown, tables)])
-    print(text)
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    with open(arguments.out / f"{name}.csv", "w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(
-            file, list({key: 0 for row in measurements for key in row}), lineterminator="\n"
-        )
-        writer.writeheader()
-        for row in measurements:
-            writer.writerow({key: f"{x:.6g}" if isinstance(x, float) else x for key, x in row.items()})
-    if arguments.page:
+def report(hardware, tables):
+    return "\n\n".join([f"Measured on {hardware}.", *map(markdown, tables)]) + "\n"
+
+
+def save(name, hardware, tables, measurements, folder):
+    """Write the tables and every measurement so far. A stop at any moment leaves whole files."""
+    rows = io.StringIO()
+    writer = csv.DictWriter(rows, list({key: 0 for row in measurements for key in row}), lineterminator="\n")
+    writer.writeheader()
+    for row in measurements:
+        writer.writerow({key: f"{x:.6g}" if isinstance(x, float) else x for key, x in row.items()})
+    folder.mkdir(parents=True, exist_ok=True)
+    for suffix, text in ((".csv", rows.getvalue()), (".md", report(hardware, tables))):
+        draft = folder / f"{name}.draft"
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(folder / f"{name}{suffix}")
+
+
+def publish(name, hardware, tables, page=None):
+    """Print the tables, and put the first between the marks of `page`."""
+    print(report(hardware, tables), end="")
+    if page:
         opening, closing = f"<!-- {name} -->", f"<!-- end of {name} -->"
-        before, _, rest = arguments.page.read_text(encoding="utf-8").partition(opening)
+        before, _, rest = Path(page).read_text(encoding="utf-8").partition(opening)
         _, found, after = rest.partition(closing)
         if not found:
-            sys.exit(f"{arguments.page} has no {opening} followed by {closing}; add the two")
-        arguments.page.write_text(f"{before}{opening}\n{text}\n{closing}{after}", encoding="utf-8")
+            sys.exit(f"{page} has no {opening} followed by {closing}; add the two")
+        Path(page).write_text(
+            f"{before}{opening}\n{report(hardware, tables[:1])}{closing}{after}", encoding="utf-8"
+        )
+
+
+def until_stopped(main):
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        main()
+    except KeyboardInterrupt:
+        sys.exit("Stopped. What was measured is in the folder of results.")
 
 
 def bars(file, title, axis, groups):

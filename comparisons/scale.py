@@ -1,6 +1,6 @@
 """How cost grows with queues, servers and the length of a run; two workers against one; start-up.
 
-    python comparisons/scale.py [--parts crowds,lengths,workers,startup] [--page docs/speed.md]
+    python comparisons/scale.py [--parts crowds,lengths,workers,startup]
 
 Every run has a process of its own. This one imports nothing heavy before the end, because a child's peak
 memory starts from its parent's.
@@ -15,15 +15,23 @@ import time
 from pathlib import Path
 from statistics import median
 
-from benchmark import LINES, line_model
-from benchmark_report import Table, bars, kernels, machine, megabytes, options, progress, publish, some_of
+from benchmark_races import LINES, exponential, line_model
+from benchmark_report import (
+    Table,
+    bars,
+    kernels,
+    machine,
+    megabytes,
+    options,
+    progress,
+    publish,
+    save,
+    some_of,
+    until_stopped,
+)
 
 TANDEM_RECORDS = 10  # for each unit of time
 SCANNING = ("activity", "three-phase")
-
-
-def exponential(mean):
-    return {"dist": "exponential", "mean": mean}
 
 
 def long_queue(waiting, records):
@@ -205,12 +213,13 @@ def main():
 
     if "compiled" in arguments.only:  # so that no measured run has to compile
         measure("-c", "from worldviews.kernels.compiled import CompiledKernel")
-    rows, tables = [], []
+    rows, tables, hardware = [], [], machine("numpy", "numba", "simpy")
     with tempfile.TemporaryDirectory() as folder:
         for name in arguments.parts:
             measured, made = PARTS[name](arguments.only, 0.002 if arguments.quick else 1, Path(folder))
             rows, tables = rows + measured, tables + made
-    publish("scale", machine("numpy", "numba", "simpy"), tables, rows, arguments)
+            save("scale", hardware, tables, rows, arguments.out)
+    publish("scale", hardware, tables)
     growths = {}
     for row in rows:
         if "growth" in row:
@@ -220,4 +229,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    until_stopped(main)

@@ -1,6 +1,7 @@
 """The measuring scripts run, and their peer models are the models that they claim to be. Nothing is timed."""
 
 import csv
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -18,13 +19,12 @@ def scripts_on_path(monkeypatch):
 
 
 @pytest.mark.parametrize("contestant", ["simpy", "ciw", "event"])
-def test_a_line_has_the_mean_time_of_theory(contestant, monkeypatch):
-    import benchmark
+def test_a_line_has_the_mean_time_of_theory(contestant):
+    from benchmark_races import line_race
 
     if contestant == "ciw":
         pytest.importorskip("ciw")
-    monkeypatch.setitem(benchmark.LINES, "light", (2, 2, 1.0))
-    services, mean_time = benchmark.simulator(contestant, "light")(4000, 1)
+    services, mean_time = line_race((2, 2, 1.0), 4000)[contestant].simulate(4000, 1)
     # M/M/2 at half load takes 1 / (1 - 0.5²).
     assert (services, mean_time) == pytest.approx((2 * 4000, 2 * 4 / 3), rel=0.06)
 
@@ -40,22 +40,55 @@ def test_the_simpy_shop_behaves_like_tandem_breakdowns():
     assert mean_time == pytest.approx(stats["system"]["mean_time"], rel=0.12)
 
 
+def test_the_simpy_ward_behaves_like_the_model():
+    from benchmark_races import RACES
+
+    pytest.importorskip("numba")
+    ours, theirs = RACES["ward"]["compiled"].simulate(100_000, 1), RACES["ward"]["simpy"].simulate(20_000, 1)
+    assert (theirs[0] * 5, theirs[1]) == pytest.approx(ours, rel=0.1)
+
+
+def rows_of(file):
+    return list(csv.DictReader(file.read_text("utf-8").splitlines()))
+
+
 def run_script(name, folder, *options):
-    page = folder / "page.md"
-    page.write_text(f"Before.\n<!-- {name} -->\nold\n<!-- end of {name} -->\nAfter.\n")
-    command = [sys.executable, SCRIPTS / f"{name}.py", "--quick", "--out", folder, "--page", page, *options]
+    command = [sys.executable, SCRIPTS / f"{name}.py", "--quick", "--out", folder, *options]
     out = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert page.read_text("utf-8") == f"Before.\n<!-- {name} -->\n{out}<!-- end of {name} -->\nAfter.\n"
-    with open(folder / f"{name}.csv", encoding="utf-8") as file:
-        return out, list(csv.DictReader(file))
+    assert (folder / f"{name}.md").read_text("utf-8") == out
+    return out, rows_of(folder / f"{name}.csv")
 
 
-def test_benchmark_takes_turns_and_divides_by_simpy(tmp_path):
-    out, rows = run_script("benchmark", tmp_path, "--models", "tandem-3", "--only", "event")
-    assert [row["contestant"] for row in rows] == ["simpy", "event", "simpy"] * 2
-    before, ours, after = (float(row["seconds"]) / float(row["services"]) for row in rows[:3])
-    assert float(rows[1]["speed"]) == pytest.approx((before + after) / 2 / ours, rel=1e-4)
-    assert "| event |" in out and (tmp_path / "benchmark.png").stat().st_size
+def test_benchmark_takes_turns_and_divides_by_simpy_and_by_the_release(tmp_path):
+    pytest.importorskip("numba")
+    page = tmp_path / "page.md"
+    page.write_text("Before.\n<!-- benchmark -->\nold\n<!-- end of benchmark -->\nAfter.\n")
+    options = "--models", "tandem-3", "--only", "compiled,release:compiled", "--release", sys.executable
+    out, rows = run_script("benchmark", tmp_path, *options, "--page", page)
+    assert [row["contestant"] for row in rows] == ["simpy", "release:compiled", "compiled", "simpy"] * 2
+    costs = [float(row["seconds"]) / float(row["services"]) for row in rows]
+    assert float(rows[2]["speed"]) == pytest.approx((costs[0] + costs[3]) / 2 / costs[2], rel=1e-4)
+    speeds = out.partition("\n**Lowest")[0]
+    ratio = float(speeds.partition("| compiled ÷ release |")[2].strip(" |\n"))
+    assert ratio == pytest.approx((costs[1] / costs[2] + costs[5] / costs[6]) / 2, rel=0.05)
+    assert (
+        page.read_text("utf-8") == f"Before.\n<!-- benchmark -->\n{speeds}<!-- end of benchmark -->\nAfter.\n"
+    )
+    assert (tmp_path / "benchmark.png").stat().st_size
+
+
+def test_a_benchmark_that_is_stopped_keeps_its_rounds(tmp_path):
+    command = [sys.executable, SCRIPTS / "benchmark.py", "--only", "event", "--out", tmp_path]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        assert "mm1: round 2\n" in iter(process.stderr.readline, "")
+        process.send_signal(signal.SIGTERM)
+        assert "Stopped" in process.stderr.read()
+    assert [row["contestant"] for row in rows_of(tmp_path / "benchmark.csv")][:3] == [
+        "simpy",
+        "event",
+        "simpy",
+    ]
+    assert "| event |" in (tmp_path / "benchmark.md").read_text("utf-8")
 
 
 def test_scale_measures_two_lengths(tmp_path):

@@ -1,9 +1,7 @@
 """The compiled kernel on pools, stocks, shifts, balking and jockeying, against the cases and the auditor."""
 
-from pathlib import Path
-
 import pytest
-from small_models import cycle, exponential, log, one_station
+from small_models import WIDER_CASES, cycle, exponential, log, one_station
 
 import worldviews
 from worldviews import Model
@@ -14,8 +12,6 @@ from worldviews.trace.records import CHUNK
 
 pytest.importorskip("numba")
 
-CASES = sorted((Path(__file__).parents[2] / "cases" / "wider").glob("*.toml"))
-
 
 def audited(model):
     """The statistics of a run that the auditor has passed, draws and all."""
@@ -24,7 +20,7 @@ def audited(model):
     return result.stats
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.stem)
+@pytest.mark.parametrize("case", WIDER_CASES, ids=lambda case: case.stem)
 def test_case_gives_its_trajectory(case, tmp_path):
     worldviews.run(case, "compiled").trace.to_csv(tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == case.with_suffix(".csv").read_text()

@@ -1,0 +1,97 @@
+"""What the benchmark runs: each model, and who takes part in it. A new race is one more entry in `RACES`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import benchmark_peers as peers
+from benchmark_report import KERNELS
+
+LINES = {"mm1": (1, 1, 0.9), "tandem-3": (3, 2, 1.6), "tandem-50": (50, 2, 1.6)}  # stations, servers, mean
+RELEASE = "release:"  # before a contestant's name: the same, under the Python that has the release
+
+
+class Entry(NamedTuple):
+    """`simulate(until, seed)` gives the services finished and the mean time in the system.
+
+    It imports what it needs when it is called, since each contestant may have another Python.
+    """
+
+    simulate: object
+    until: float  # long enough that setting up counts for little, and no longer
+
+
+def exponential(mean):
+    return {"dist": "exponential", "mean": mean}
+
+
+def line_model(stations, servers, mean):
+    """Poisson arrivals at rate 1 through a line of equal stations, as the keys of a model."""
+    names = [f"s{number}" for number in range(1, stations + 1)]
+    return {
+        "sources": {"jobs": {"interarrival": exponential(1.0), "to": names[0]}},
+        "stations": {
+            name: {"servers": servers, "service": exponential(mean), "to": onward}
+            for name, onward in zip(names, [*names[1:], "exit"], strict=True)
+        },
+    }
+
+
+WARD = {
+    "pools": {"beds": 12},
+    "sources": {"patients": {"interarrival": exponential(1.0), "to": "admission"}},
+    "stations": {
+        "admission": {"servers": "inf", "service": exponential(0.5), "take": {"beds": 1}, "to": "nurses"},
+        "nurses": {
+            "shifts": {"servers": [4, 2], "lengths": 480, "repeat": True},
+            "service": exponential(1.5),
+            "to": "doctors",
+        },
+        "doctors": {"servers": 2, "service": exponential(1.2)},
+    },
+}
+
+
+def on_kernel(model, kernel, trace, until, seed):
+    import worldviews
+
+    spec = worldviews.load(model) if isinstance(model, str) else worldviews.Model(**model)
+    stats = worldviews.run(spec.replace(warmup=0), kernel, until=until, seed=seed, trace=trace).stats
+    return sum(station["finished"] for station in stats["stations"].values()), stats["system"]["mean_time"]
+
+
+def on_cimba(*arguments):
+    from benchmark_cimba import cimba_line
+
+    return cimba_line(*arguments)
+
+
+def kernels_on(model, until, faster=50):
+    """`compiled` runs `faster` times as long as the rest, or it would be done in milliseconds."""
+    entries = {name: Entry(partial(on_kernel, model, name, False), until) for name in KERNELS}
+    entries["compiled"] = entries["compiled"]._replace(until=until * faster)
+    return entries | {"compiled+trace": Entry(partial(on_kernel, model, "compiled", True), until * faster)}
+
+
+def line_race(shape, until):
+    ours = kernels_on(line_model(*shape), until)
+    return ours | {
+        RELEASE + "compiled": ours["compiled"],
+        "cimba": Entry(partial(on_cimba, *shape), ours["compiled"].until),
+        "simpy": Entry(partial(peers.simpy_line, *shape), until),
+        "ciw": Entry(partial(peers.ciw_line, *shape), until / 2),
+    }
+
+
+def breakdowns_race(until):
+    ours = kernels_on("tandem-breakdowns", until)
+    return ours | {RELEASE + "compiled": ours["compiled"], "simpy": Entry(peers.simpy_breakdowns, until)}
+
+
+# Every race has "simpy", whose speed is the unit.
+RACES = {
+    "mm1": line_race(LINES["mm1"], 20_000),
+    "tandem-3": line_race(LINES["tandem-3"], 8_000),
+    "tandem-50": line_race(LINES["tandem-50"], 800),
+    "tandem-breakdowns": breakdowns_race(6_000),
+    "ward": kernels_on(WARD, 7_000, faster=15) | {"simpy": Entry(peers.simpy_ward, 7_000)},
+}

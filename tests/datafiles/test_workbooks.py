@@ -5,6 +5,7 @@ from datetime import datetime, time, timedelta
 
 import openpyxl
 import pytest
+import xlsxwriter
 
 from worldviews import Duration, ModelError, Source
 from worldviews.datafiles import workbook as data_workbook
@@ -95,3 +96,64 @@ def test_a_damaged_workbook(book):
         path.write_bytes(content)
         with pytest.raises(ModelError, match=r"not a readable \.xlsx"):
             read(path, column="gap")
+
+
+@pytest.fixture
+def written(tmp_path):
+    """A workbook from XlsxWriter. A cell may be a value with its format, or a formula with its result."""
+
+    def save(*rows, **options):
+        with xlsxwriter.Workbook(tmp_path / "w.xlsx", options) as workbook:
+            sheet = workbook.add_worksheet()
+            for number, row in enumerate(rows):
+                for index, cell in enumerate(row):
+                    value, more = cell if isinstance(cell, tuple) else (cell, None)
+                    if isinstance(more, str):
+                        sheet.write(number, index, value, workbook.add_format({"num_format": more}))
+                    elif more is None:
+                        sheet.write(number, index, value)
+                    else:
+                        sheet.write_formula(number, index, value, None, more)
+        return tmp_path / "w.xlsx"
+
+    return save
+
+
+@pytest.mark.parametrize("date_1904", [False, True])
+def test_hours_past_24_in_a_format_that_wraps(log, written, date_1904):
+    path = written(*([(days, "h:mm")] for days in (0.5, 1, 1.25, 70)), date_1904=date_1904)
+    assert log.durations(path, unit="hours") == (12, 24, 30, 1680)
+    assert log.times(path, unit="hours") == (0, 12, 18, 1668)
+
+
+def test_minutes_and_seconds_that_the_spreadsheet_took_for_hours(log, written):
+    path = written([(205 / 1440, "h:mm")], [(205 / 86400, "mm:ss")])
+    assert log.durations(path, unit="seconds", clock="m:ss") == (205, 205)
+
+
+@pytest.mark.parametrize(("date_1904", "serial"), [(False, 45352.5), (True, 43890.5)])
+def test_serial_dates_count_from_the_workbooks_epoch(log, written, date_1904, serial):
+    keys = {"unit": "hours", "start": "2024-03-01"}
+    assert log.times(written([serial], date_1904=date_1904), dates="serial", **keys) == (12,)
+    path = written([(serial - 0.5, "yyyy-mm-dd"), (0.5, "h:mm")], date_1904=date_1904)
+    assert log.times(path, column=[1, 2], **keys) == (12,)
+
+
+def test_a_formula_that_was_never_calculated_is_not_0(log, written):
+    with pytest.raises(ModelError, match=r"row 3.* was never calculated"):
+        log.durations(written(["s"], [2], ["=1+2"], [4]))
+    assert log.durations(written(["s", "x"], [2, "=1+1"], [0], [("=1+2", 3)]), column="s") == (2, 0, 3)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [("=SUM(A2:A3)", 5), ("=A2+A3", 5), ("=MAX($A$2:$A$3)", 3), ("=SUBTOTAL(109,T[s])", 5), "=SUM(A2:A3)"],
+)
+def test_a_formula_over_the_column_is_a_total(log, written, cell):
+    assert log.advised(log.durations, written(["s"], [2], [3], [cell])) == (2, 3)
+
+
+def test_running_formulas_and_a_summary_at_the_side_are_ordinary(log, written):
+    rows = [[2, 2, ("=SUM(A2:A4)", 9)], [3, ("=B2+A3", 5)], [4, ("=B3+A4", 9)]]
+    path = written(["gap", "at"], *rows)
+    assert (log.durations(path, column="gap"), log.times(path, column="at")) == ((2, 3, 4), (2, 5, 9))

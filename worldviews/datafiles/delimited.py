@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from itertools import islice, tee
+from itertools import islice, repeat, tee
 from typing import IO
 
 from worldviews.datafiles.table import Row
@@ -52,11 +52,9 @@ class DelimitedText:
             raise ModelError(f"{self._word} {number + 1} is not {kind} text; {way_out}") from None
 
     def _split(self, lines: Iterator[str], delimiter: str, *, trial: bool) -> Iterator[Row]:
-        if delimiter.strip(" ") == "":
-            lines, delimiter = (
-                (_spaced(line, delimiter) for line in lines),
-                "\x1e" if delimiter == GAPS else " ",
-            )
+        if delimiter in (" ", GAPS):
+            lines = map(_spaced, lines, repeat(delimiter))
+            delimiter = "\x1e" if delimiter == GAPS else " "
         lines, again = tee(lines)
         number, done, trim = 0, 0, trial or not self._trace
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trim)

@@ -7,7 +7,7 @@ from itertools import chain, islice, pairwise, takewhile
 from typing import Any
 
 from worldviews.datafiles.dates import clock_time
-from worldviews.datafiles.delimited import too_wide
+from worldviews.datafiles.delimited import GAPS, too_wide
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import MOST_ROWS, TOP, Name, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
@@ -171,7 +171,7 @@ def _checked(
     body = [row for row in top if row.number >= start]
     if not body:
         return
-    spaced = delimiter is not None and delimiter.strip(" ") == ""
+    spaced = delimiter in (" ", GAPS)
     narrowest = min(body, key=lambda row: len(row.cells))
     model = header or (body[0] if spaced else narrowest)
     width, usual = len(model.cells), len(body[0].cells)

@@ -13,7 +13,6 @@ from worldviews.datafiles.options import TOP, Name, Options
 from worldviews.errors import ModelError, refuse, show
 
 _BLOCK = 512
-_NEAR_THE_END = 5
 
 
 class Row(NamedTuple):
@@ -132,9 +131,9 @@ class Column:
         numbers = self.rows.numbers
         below_gap = numbers[position] - numbers[position - 1] > 1
         first_gap = numbers[position - 1] - numbers[0] == position - 1
-        if (below_gap and first_gap) or len(self) - position <= _NEAR_THE_END:
-            return numbers[position - 1]
-        return numbers[position - 1] if all(cell == "" for cell in islice(self, position, None)) else None
+        rest = map(str, islice(self, position + 1, None))
+        ended = (below_gap and first_gap) or not any(letter.isdigit() for text in rest for letter in text)
+        return numbers[position - 1] if ended else None
 
     def position(self, number: int) -> int | None:
         """Where the row with this number is, if it is among these."""

@@ -58,8 +58,8 @@ def _find_delimiter(text: DelimitedText, options: Options) -> str:
             # Below a header of one cell, a comma can only be part of a number.
             below = {m: [row for row in samples[m] if row.number > headers[mark].number] for m in "\t;|"}
             return next((m for m, rows in below.items() if _mostly_split(rows)), WHOLE_LINE)
-        if spaces is None:
-            spaces = next((mark for mark in (GAPS, " ") if named_header(samples[mark], options)), None)
+        marks = (spaces or GAPS, " ", GAPS)
+        spaces = next((mark for mark in marks if named_header(samples[mark], options)), spaces)
     for mark in DELIMITERS:
         if _mostly_split(_body(samples[mark], options)) and not (spaces and mark == ","):
             if options.name is not None:
@@ -88,6 +88,8 @@ def _spaces_between_columns(samples: dict[str, list[Row]], options: Options) -> 
         return None
     if options.names in ([], [1]):
         if 2 * sum(clock_time(cell) is not None or is_date(cell) for cell in cells) > len(cells):
+            return None
+        if above and widths[" "][above] == 1 and is_date(body[0].cells[0]):
             return None
         even = len({len(row.cells) for row in body}) == 1
         if all(map(is_number, cells)) and (widths[" "][above] == 1 if above else not even):

@@ -9,9 +9,10 @@ from typing import Any
 
 from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse, show, suggest
+from worldviews.model.mending import doubtful_lists, mended_lines, with_hint
 from worldviews.model.spec import Model
 from worldviews.rules import limits
-from worldviews.support.files import StrPath, note_input, read_text
+from worldviews.support.files import StrPath, note_input, read_text, tell
 
 _NOT_FOR_PROGRAMS = (
     "and this tool works from the sources, stations and rules that only a model file declares; "
@@ -80,6 +81,8 @@ def _build(keys: dict[str, Any], name: str, folder: Path) -> Model:
     token = data.folder.set(folder)
     try:
         return Model.from_dict({"name": name} | keys)
+    except ModelError as error:
+        raise with_hint(error, keys) from None
     finally:
         data.folder.reset(token)
 
@@ -95,9 +98,13 @@ def _parse(text: str, is_json: bool = False) -> dict[str, Any]:
     except RecursionError:
         raise ModelError("is nested too deeply to be a model") from None
     except ValueError as error:
+        if not is_json and (mended := mended_lines(text)):
+            raise ModelError(f"is not valid TOML: {mended}") from None
         line = re.search(r"line (\d+)", str(error))
         quoted = "; correct " + show(text.split("\n")[int(line[1]) - 1].strip()) if line else ""
         raise ModelError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}{quoted}") from None
+    for warning in () if is_json else doubtful_lists(text):
+        tell(warning)
     if not isinstance(keys, dict):
         raise refuse(keys, "is not a model; write one JSON object with sources and stations")
     return keys

@@ -10,6 +10,7 @@ from typing import Any
 from worldviews.datafiles.columns import Logged
 from worldviews.errors import KeyPath, ModelError, key_path, refuse, show, suggest
 from worldviews.model.duration import Duration
+from worldviews.model.mending import mended_value, setting_line, with_hint
 from worldviews.model.spec import Model, Station
 from worldviews.model.table import Table, plain
 
@@ -35,19 +36,20 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
     if not changes:
         return model
     keys = _keys(model)
+    paths: dict[KeyPath, str] = {}
     try:
-        paths = [_with_positions(parse_path(text)) for text in changes]
-        for path, value in zip(paths, changes.values(), strict=True):
-            _set(keys, path, value, set(paths))
+        paths = {_with_positions(parse_path(text)): text for text in changes}
+        for path, text in paths.items():
+            _set(keys, path, changes[text], paths.keys())
         return Model.from_dict(keys).from_file(model.file)
     except ModelError as error:
-        raise error.in_file(model.file) from None
+        raise with_hint(error, keys, paths).in_file(model.file) from None
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
     """The path and the value of `KEY=VALUE`."""
     path, text = split_setting(setting)
-    return path, parse_value(text)
+    return path, parse_value(text, path)
 
 
 def split_setting(setting: str) -> tuple[str, str]:
@@ -56,7 +58,7 @@ def split_setting(setting: str) -> tuple[str, str]:
     raise ModelError(f"{show(setting)} is not KEY=VALUE; write it like stations.cut.servers=3")
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str, path: str = "") -> Any:
     """A value as TOML would read it. A bare word is text, and `none` or nothing at all is `None`."""
     if text.lower() in ("", "none"):
         return None
@@ -64,7 +66,11 @@ def parse_value(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         if text[0] in "[{\"'":
-            raise ModelError(f"{show(text)} is not a TOML value; check its brackets and quotes") from None
+            found = mended_value(text, path.rpartition(".")[2])
+            way_out = "check its brackets and quotes"
+            if found is not None:
+                way_out = f"{found[0]}; write {setting_line(path, found[1])}"
+            raise ModelError(f"{show(text)} is not a TOML value; {way_out}") from None
     try:
         return float(text)  # such as .5, which TOML refuses
     except ValueError:

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pytest
 from small_models import one_station
@@ -6,7 +7,8 @@ from small_models import one_station
 import worldviews
 from worldviews import Model, ModelError
 from worldviews.harness.fuzz.generating import generate_model
-from worldviews.harness.ties.choosing import choosing_kernel
+from worldviews.harness.ties.choosing import ChoosingKernels
+from worldviews.model.features import ALL_FEATURES
 from worldviews.stats.statistics import flatten
 
 # Every 10, a job of 1 and a job of 3 come together. The one that joins second waits for the other.
@@ -29,7 +31,7 @@ def every_order(model, most):
             taken.append(script[len(taken)] if len(taken) < len(script) else 0)
             return taken[-1]
 
-        outcomes.append(flatten(worldviews.run(model, lambda: choosing_kernel(choose)).stats))
+        outcomes.append(flatten(worldviews.run(model, ChoosingKernels(choose)).stats))
         if len(outcomes) + len(scripts) > most:
             return None
     return outcomes
@@ -53,10 +55,22 @@ def test_equal_states_are_merged():
     assert study.states <= 21**2  # 20 ties, at most 21 sums of waits after each
 
 
+def explored_as_if_enumerated(model, outcomes):
+    study = worldviews.explore_ties(model)
+    assert study.orders == len(outcomes), model.to_toml()
+    for path, ends in study.ranges.items():
+        values = [outcome[path] for outcome in outcomes if outcome[path] is not None] or [None]
+        assert (ends.low, ends.high) == pytest.approx((min(values), max(values)), abs=1e-9), (
+            model.name,
+            path,
+        )
+    return study
+
+
 def test_merging_loses_no_order_and_no_extreme():
     checked = moved = 0
     for seed in range(80):
-        model = generate_model(seed)
+        model = generate_model(seed, features=ALL_FEATURES) if seed % 2 else generate_model(seed)
         try:
             model = model.replace(warmup=0, until=worldviews.run(model).trace[:25][-1].time)
             outcomes = every_order(model, 24)
@@ -64,15 +78,65 @@ def test_merging_loses_no_order_and_no_extreme():
             continue
         if outcomes is None or len(outcomes) == 1:
             continue
-        study = worldviews.explore_ties(model)
-        assert study.orders == len(outcomes), seed
-        for path, ends in study.ranges.items():
-            values = [outcome[path] for outcome in outcomes if outcome[path] is not None] or [None]
-            assert (ends.low, ends.high) == pytest.approx((min(values), max(values)), abs=1e-9), (seed, path)
         checked += 1
-        moved += study.matters
+        moved += explored_as_if_enumerated(model, outcomes).matters
     assert checked > 15
     assert 0 < moved < checked
+
+
+def two_stations(first, second, **source):
+    sources = {"s": {"to": "a"} | source}
+    return Model(until=3.5, sources=sources, stations={"a": {"service": 1, "to": "b"} | first, "b": second})
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        one_station({"batch": 30}, {"servers": 30}, until=3),
+        two_stations({"servers": 30}, {"service": 10, "capacity": 4}, batch=30),
+    ],
+)
+def test_equal_servers_cost_one_state_each(model):
+    study = worldviews.explore_ties(model)
+    assert (study.orders, study.states, study.matters) == (math.factorial(30), 30, False)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        two_stations({"servers": 2, "service": [2, 1]}, {"service": 1}, times=[0, 1]),
+        two_stations({"servers": 2}, {"service": 1, "discipline": "edd"}, batch=2, due=[1, 5]),
+        two_stations(
+            {"service": None, "service_by_server": [[1, 1], [1, 9]]}, {"service": 2, "capacity": 1}, batch=3
+        ),
+        one_station({"batch": 3}, {"shifts": {"servers": [3, 1], "lengths": 1, "job": "scrap"}}),
+        one_station(
+            {"batch": 3}, {"servers": 3, "breakdown": {"uptime": [9, 1, 9], "repair": 1, "job": "scrap"}}
+        ),
+    ],
+    ids=["older job", "due dates", "faster server", "shift", "failure"],
+)
+def test_finishes_that_only_look_alike_are_told_apart(model):
+    explored_as_if_enumerated(model, every_order(model, 30))
+
+
+def test_a_tie_too_wide_to_search_goes_soon_to_sampling():
+    sources = {f"s{number}": {"to": "a"} for number in range(12)}
+    study = worldviews.explore_ties(
+        Model(sources=sources, stations={"a": {"service": 1}}), budget=400, samples=2
+    )
+    assert not study.exhaustive and study.states <= 21
+
+
+def test_a_shift_is_among_the_tied_steps():
+    study = worldviews.explore_ties(
+        one_station({}, {"shifts": {"servers": [1, 0], "lengths": 1, "job": "scrap"}})
+    )
+    exited = study.ranges["system.exited"]
+    assert (exited.own, exited.low, exited.low_order.run().stats["system"]["exited"]) == (1, 0, 0)
+    assert [(choice.step, choice.ahead_of) for choice in exited.low_order.choices] == [
+        ("shift a", ("finish a 1",))
+    ]
 
 
 def test_beyond_the_budget_it_samples_and_says_so():
@@ -86,7 +150,7 @@ def test_beyond_the_budget_it_samples_and_says_so():
 
 def test_the_models_own_order_is_the_kernels(cli):
     model = worldviews.load("native-reorder")
-    assert worldviews.compare(model, ["event", lambda: choosing_kernel(lambda now, tied: 0)]).identical
+    assert worldviews.compare(model, ["event", ChoosingKernels(lambda now, tied: 0)]).identical
     assert cli("ties", "native-reorder")[1].startswith("ORDER DOES NOT MATTER")
     assert json.loads(cli("ties", "native-reorder", "--json")[1])["method"] == "exhaustive"
 

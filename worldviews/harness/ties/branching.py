@@ -4,15 +4,15 @@ import hashlib
 import io
 import itertools
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from types import FunctionType
 from typing import Any, cast
 
 import numpy as np
 
 from worldviews.engines.three_phase import Bound
-from worldviews.harness.ties.choosing import ChoosingEngine, choosing_kernel
-from worldviews.kernels.books import Job
+from worldviews.harness.ties.choosing import ChoosingEngine, ChoosingKernels
+from worldviews.kernels.books import Job, Server
 from worldviews.model import Model
 from worldviews.stats.statistics import Statistics
 from worldviews.stats.watchdog import Watchdog
@@ -71,7 +71,7 @@ class BranchingRun:
         self._positions: dict[int, int] = {}
         self.statistics = Statistics(model)
         self._watchdog = Watchdog(model, draws)
-        self._kernel = choosing_kernel(None)
+        self._kernel = ChoosingKernels(None)()
         self._kernel.run(model, cast(Draws, taped), self._recorder)
         self._heads = list(taped.heads.values())
         self.tied: list[Bound] = []
@@ -82,6 +82,21 @@ class BranchingRun:
         """Take one of the tied steps, and go on to the next tie."""
         cast(ChoosingEngine, self._kernel.engine).take(self.tied[choice])
         self._settle()
+
+    def distinct_choices(self) -> dict[int, int]:
+        """The first of each set of interchangeable tied steps, by its position, and the size of the set."""
+        inside = self.statistics.totals.open_jobs
+        states = inside.states()
+        pasts = zip(states.created.tolist(), states.arrived.tolist(), strict=True)
+        past_of = dict(
+            zip(zip(inside.sources.tolist(), inside.numbers.tolist(), strict=True), pasts, strict=True)
+        )
+        stopping = {bound.subject for bound in self.tied if bound.name in ("fail", "shift")}
+        sets: dict[Hashable, list[int]] = {}
+        for position, bound in enumerate(self.tied):
+            alike = bound.name == "finish" and not {bound.subject, bound.subject.station} & stopping
+            sets.setdefault(_likeness(bound.subject, past_of) if alike else bound, []).append(position)
+        return {positions[0]: len(positions) for positions in sets.values()}
 
     def _settle(self) -> None:
         system = self._kernel.system
@@ -153,9 +168,31 @@ class BranchingRun:
         )
 
 
+def _likeness(server: Server, past_of: dict[tuple[int, int], tuple[float, float]]) -> Hashable:
+    """Equal for two finishes that could change places in any order without a change to any statistic."""
+    station, job = server.station, server.job
+    assert job is not None
+    if job.target is None and not job.visit.shortest:
+        return station, job.source  # both exit before any conditional step, so the rest see only a count
+    if station.breakdown or station.roster or server.works:
+        return server  # it may matter which one is blocked
+    return (
+        station,
+        job.source,
+        job.target,
+        past_of[job.source.index, job.number],
+        job.due,
+        frozenset(job.held.items()),
+    )
+
+
 def _carried(job: Job) -> tuple[Any, ...]:
     """What a job keeps from one visit to the next."""
     return job.id, job.due, sorted((store.name, count) for store, count in job.held.items())
+
+
+def _shared(position: int) -> None:
+    """Stands in a snapshot for the loader's list of shared things."""
 
 
 class _Saver(pickle.Pickler):
@@ -165,10 +202,10 @@ class _Saver(pickle.Pickler):
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self._share = share
 
-    def persistent_id(self, thing: Any) -> int | None:
-        return self._share(thing) if type(thing) in self._SHARED else None
-
     def reducer_override(self, thing: Any) -> Any:
+        # Not `persistent_id`, which would be called for every number and tuple too.
+        if type(thing) in self._SHARED and thing is not _shared:
+            return _shared, (self._share(thing),)
         # Python 3.14 no longer pickles these two. Skipping a number of a counter does no harm.
         if type(thing) in (itertools.repeat, itertools.count):
             return type(thing), (next(thing),)
@@ -180,5 +217,9 @@ class _Loader(pickle.Unpickler):
         super().__init__(file)
         self._shared = shared
 
-    def persistent_load(self, position: int) -> Any:
-        return self._shared[position]
+    def find_class(self, module: str, name: str) -> Any:
+        return (
+            self._shared.__getitem__
+            if (module, name) == (__name__, "_shared")
+            else super().find_class(module, name)
+        )

@@ -1,12 +1,14 @@
 """The three-phase kernel with a choice wherever several timed steps are due together."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from heapq import heappop
 from typing import Any
 
 from worldviews.engines.base import NEVER, STEPS_PER_BEAT, Stop, failure, horizon
 from worldviews.engines.three_phase import Bound, ThreePhaseEngine
 from worldviews.harness.ties.programs import choosing_program
+from worldviews.kernels import kernel_maker
 from worldviews.kernels.three_phase import ThreePhaseKernel
 from worldviews.programs import Programs
 from worldviews.runner import Runnable
@@ -68,15 +70,25 @@ class ChoosingEngine(ThreePhaseEngine):
             self.heartbeat()
 
 
-def choosing_kernel(choose: Chooser | None) -> ThreePhaseKernel:
-    kernel = ThreePhaseKernel()
-    kernel.engine = ChoosingEngine(choose)
-    return kernel
+@dataclass
+class ChoosingKernels:
+    """A factory of three-phase kernels that ask `choose` at every tie."""
+
+    choose: Chooser | None
+    name = "three-phase"
+    understands = ThreePhaseKernel.understands
+
+    def __call__(self) -> ThreePhaseKernel:
+        kernel = ThreePhaseKernel()
+        kernel.engine = ChoosingEngine(self.choose)
+        return kernel
 
 
 def choosing(model: Runnable, choose: Chooser) -> Any:
     """A kernel for a model, or a run of a program, that asks `choose` at every tie."""
-    return choosing_program(model, choose) if isinstance(model, Programs) else choosing_kernel(choose)
+    if isinstance(model, Programs):
+        return choosing_program(model, choose)
+    return kernel_maker(ChoosingKernels(choose), model)()
 
 
 def step_name(bound: Bound | str) -> str:

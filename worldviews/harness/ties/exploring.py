@@ -1,5 +1,6 @@
 """Explores the orders of tied timed steps: all of them while a budget lasts, and a sample beyond."""
 
+import math
 import random
 from collections import defaultdict, deque
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
 from worldviews.runner import Runnable, measure, on_one, runnable
 from worldviews.stats.statistics import flatten
+from worldviews.support.progress import Report, progress_bar
 
 BUDGET = 5_000
 SAMPLES = 100
@@ -26,6 +28,7 @@ SAMPLES = 100
 _RECORDS_PER_UNIT = 500
 _RECORDS_PER_REPLAY_UNIT = 50
 _BYTES_PER_UNIT = 30_000
+_HOPELESS_SHARE = 20  # a search that cannot be completed goes on for this part of the budget
 
 # Where an order leaves the model's own: the number of the choice in the run, and the position taken.
 _Choices = tuple[tuple[int, int], ...]
@@ -63,11 +66,14 @@ def explore_ties(
         raise ModelError(problem, file=model.file)
     search: Any = _replay if isinstance(model, Programs) else _search
     try:
-        orders, states = search(model, budget, extremes) if own.count else (1, 0)
+        with progress_bar("branches", budget) as report:
+            orders, states = search(model, budget, extremes, report) if own.count else (1, 0)
         generator = random.Random(model.seed)
-        for number in range(samples if orders is None else 0):
-            sample = _Recorded(_ranking(generator) if number % 2 == 0 else _afresh(generator))
-            extremes.note(sample.run(model), tuple(sample.choices))
+        with progress_bar("orders", samples) as report:
+            for number in range(samples if orders is None else 0):
+                sample = _Recorded(_ranking(generator) if number % 2 == 0 else _afresh(generator))
+                extremes.note(sample.run(model), tuple(sample.choices))
+                report(number + 1)
     except ModelError as error:
         problem = f"under another order of ties, {error.problem}"
         raise ModelError(problem, error.path, model.file, error.value) from None
@@ -103,50 +109,58 @@ class _Extremes:
                     ends[side] = value, choices
 
 
-def _search(model: Model, budget: int, extremes: _Extremes) -> tuple[int | None, int]:
+def _search(model: Model, budget: int, extremes: _Extremes, report: Report) -> tuple[int | None, int]:
     """Visit every state, those with fewest departures from the model's own order first.
 
     Returns the number of orders, or `None` if the budget ran out, and the number of states.
     """
     branch = BranchingRun(model)
     root = branch.fingerprint()
-    onward: dict[bytes, list[bytes]] = {root: []}
+    onward: dict[bytes, list[tuple[bytes, int]]] = {root: []}  # each next state, and by how many steps
+    frontier: deque[tuple[bytes, bytes, int, _Choices, int, int]] = deque()
+    spent, limit = 0, budget
+
+    def branch_out(state: bytes, depth: int, choices: _Choices) -> None:
+        nonlocal limit
+        snapshot, distinct = branch.save(), branch.distinct_choices()
+        own, *others = ((state, snapshot, depth, choices, *choice) for choice in distinct.items())
+        frontier.appendleft(own)
+        frontier.extend(others)
+        # Each subset of the tied steps leads to a state. If those alone are too many, sampling does better.
+        if math.prod(size + 1 for size in distinct.values()) > budget:
+            limit = min(limit, spent + budget // _HOPELESS_SHARE)
+
     try:
-        first = branch.save()
-        frontier = deque((root, first, 0, _NO_CHOICES, choice) for choice in range(len(branch.tied)))
-        spent = 0.0
+        branch_out(root, 0, _NO_CHOICES)
         while frontier:
-            if spent >= budget:
+            if spent >= limit:
                 return None, len(onward)
-            parent, snapshot, depth, choices, choice = frontier.popleft()
+            report(spent)
+            parent, snapshot, depth, choices, choice, ways = frontier.popleft()
             branch.restore(snapshot)
             written = branch.statistics.totals.records
             branch.take(choice)
             written = branch.statistics.totals.records - written
             spent += 1 + written // _RECORDS_PER_UNIT + len(snapshot) // _BYTES_PER_UNIT
             state = branch.fingerprint()
-            onward[parent].append(state)
+            onward[parent].append((state, ways))
             if state in onward:
                 continue
             onward[state] = []
             choices = (*choices, (depth, choice)) if choice else choices
-            if not branch.tied:
+            if branch.tied:
+                branch_out(state, depth + 1, choices)
+            else:
                 extremes.note(branch.statistics.summary(), choices)
-                continue
-            snapshot = branch.save()
-            frontier.appendleft((state, snapshot, depth + 1, choices, 0))
-            frontier.extend(
-                (state, snapshot, depth + 1, choices, other) for other in range(1, len(branch.tied))
-            )
     except RecursionError:  # a network too deep to save
         return None, len(onward)
     orders: dict[bytes, int] = {}
-    for state in TopologicalSorter(onward).static_order():
-        orders[state] = sum(orders[successor] for successor in onward[state]) or 1
+    for state in TopologicalSorter({s: dict(steps) for s, steps in onward.items()}).static_order():
+        orders[state] = sum(ways * orders[successor] for successor, ways in onward[state]) or 1
     return orders[root], len(onward)
 
 
-def _replay(model: Programs, budget: int, extremes: _Extremes) -> tuple[int | None, int]:
+def _replay(model: Programs, budget: int, extremes: _Extremes, report: Report) -> tuple[int | None, int]:
     """As `_search`, by running each order from the start. No two are known to meet in one state."""
     frontier: deque[Iterator[_Choices]] = deque([iter([_NO_CHOICES])])
     orders = spent = 0
@@ -154,6 +168,7 @@ def _replay(model: Programs, budget: int, extremes: _Extremes) -> tuple[int | No
         for choices in frontier.popleft():
             if spent >= budget:
                 return None, orders
+            report(spent)
             order = _Recorded(_scripted(choices))
             extremes.note(stats := order.run(model), choices)
             orders, spent = (

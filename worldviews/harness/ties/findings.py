@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from worldviews.engines.three_phase import Bound
-from worldviews.harness.ties.choosing import choosing, choosing_kernel, step_name
+from worldviews.harness.ties.choosing import ChoosingKernels, choosing, step_name
 from worldviews.model import Model
 from worldviews.runner import Result, Runnable, measure, run, simulate
 from worldviews.streams import Clock
@@ -48,9 +48,7 @@ class Order:
             chunks: list[Records] = []
             stats = measure(self.model, choosing(self.model, script), [chunks.append])
             return Result(self.model, self.model.choose("event"), stats, Trace(self.model.names, chunks))
-        result = run(self.model, lambda: choosing_kernel(script))
-        result.kernel = "three-phase"
-        return result
+        return run(self.model, ChoosingKernels(script))
 
 
 class _Script:

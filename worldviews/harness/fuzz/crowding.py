@@ -10,7 +10,7 @@ _GAP = 2  # steps between arrivals, roughly
 def crowd(dice: Dice, keys: Keys, allowed: Set[str], jobs: int) -> None:
     """Change `keys` so that about `jobs` come, many of them within one service."""
     slow = dice.pick([20, 50, 150])  # everything but the arrivals
-    wide = dice.pick([1, 1, slow // 4, slow]) if "multi_server" in allowed else 1
+    wide = dice.pick([1, 1, slow // 4, 2 * slow]) if "multi_server" in allowed else 1
     for source in keys["sources"].values():
         for key in ("times", "profile", "last"):
             source.pop(key, None)

@@ -31,6 +31,14 @@ _STATIONS = "abcdefgh"
 _SOURCES = ("red", "blue", "green")
 # Times are multiples of one step. Thirds and the tiny step have too many decimals for the clock's unit.
 _STEPS = [Fraction(step) for step in ("1",) * 6 + ("0.1", "0.1", "0.1", "0.05", "0.7", "1/3", "3e-10", "60")]
+# Features that chance seldom brings together: for a deadlock, a stall, a worn server that is pre-empted, and
+# a throng at a door. Half the models that may use more than `FEATURES` have all of one such theme.
+_THEMES = (
+    {"network", "capacity", "random_routing", "open_end", "batch"},
+    {"open_end"},
+    {"multi_source", "discipline", "preempt", "breakdown"},
+    {"batch", "capacity", "multi_server"},
+)
 
 
 def generate_model(
@@ -71,21 +79,24 @@ class _Maker(Dice):
         # Each model leaves out some features, so that the rest meet more often (swarm testing).
         richness = self.pick([0.4, 0.7, 1.0])
         self.features = {name for name in sorted(FEATURES) if self.chance(richness) and name in offered}
+        self.theme = self.pick(_THEMES) if offered - FEATURES and self.chance(0.5) else set()
+        looped = "network" in self.theme
+        self.features = (
+            self.features - {"patience", "departures"} if looped else self.features
+        ) | self.theme & offered
         self.density = self.pick([1.0, 1.0, 1.0, 0.85, 0.85, 0.5, 0.1]) if density is None else density
         self.step = self.pick(_STEPS)
-        network = "network" in offered and self.chance(0.85)
-        self.stations = list(_STATIONS[: self.whole(1, stations) if network else 1])
-        self.cycles = network and self.chance(0.45) and "network.loops" in allowed
+        network = "network" in offered and (self.chance(0.85) or looped)
+        self.stations = list(_STATIONS[: self.whole(min(1 + looped, stations), stations) if network else 1])
+        self.cycles = network and (self.chance(0.45) or looped) and "network.loops" in allowed
         self.branches = "network.branches" in allowed
         self.sources = _SOURCES[: self.whole(2, 3) if self.uses("multi_source", 0.85) else 1]
         self.crews = ["staff", "fitters"][: self.whole(1, 2) if self.uses("crew", 0.7) else 0]
-        self.open = self.uses(
-            "open_end", 0.25 if offered <= FEATURES else 0.45
-        )  # a run ends in a stall only so
+        self.open = self.uses("open_end", 0.25)
         self.tight = self.cycles and self.uses("capacity", 0.3)  # a deadlock needs a cycle of full stations
 
     def uses(self, feature: str, probability: float) -> bool:
-        return self.chance(probability) and feature in self.features
+        return (self.chance(probability) or feature in self.theme) and feature in self.features
 
     def word(self, feature: str, choices: Iterable[str]) -> str:
         """One of `choices` that the finer features allow. Each discipline may give way to the default."""
@@ -202,6 +213,8 @@ class _Maker(Dice):
     def onward(self, index: int) -> Keys:
         ahead = self.stations[index + 1 : None if self.branches else index + 2]
         behind = self.stations[: index + 1] if self.cycles else []
+        if behind and self.theme <= self.features and "network" in self.theme:  # a ring, which can lock
+            return {"to": ahead[0] if ahead else {behind[0]: 0.7, EXIT: 0.3}}
         if ahead and not self.branches:
             return self.route(ahead, behind)
         if behind and not self.open and self.chance(0.6 if self.tight and not ahead else 0.25):

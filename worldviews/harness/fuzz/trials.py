@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, Unsupported
@@ -19,9 +20,10 @@ from worldviews.model.features import FEATURES
 from worldviews.trace.recorder import TooLong
 from worldviews.trace.records import CHUNK
 
-# Of each round of models, every fifth in the second half is a crowd, and the last crosses a chunk of records.
-# Small models come first, since a failure in one of them is quick to shrink.
-_ROUND, _CROWD_EVERY, _CROWD = 200, 5, 300
+# In each thousand models, these are crowds, and the last of them crosses a chunk of records. Small models
+# come first, since a failure in one of them is quick to shrink.
+_CROWDS = range(104, 200, 5)
+_CROWD = 300  # jobs
 _SLOW_FAILURES = 4  # a shrinking ends after this many timeouts, since each takes that long
 
 
@@ -56,15 +58,11 @@ class Trial:
     def model(self, number: int) -> Model:
         if self.around is not None:
             return vary(self.around, number, self.tie_density)
-        place = number % _ROUND + 1
-        options: dict[str, Any] = {"features": self.features, "tie_density": self.tie_density}
-        crowded = 2 * place > _ROUND and place % _CROWD_EVERY == 0
-        model = generate_model(number, crowd=_CROWD * crowded, **options)
-        if place < _ROUND or (small := self.outcome(model, audit=False)).failed or not small.records:
+        generate = partial(generate_model, number, features=self.features, tie_density=self.tie_density)
+        model = generate(crowd=_CROWD if number % 1000 in _CROWDS else 0)
+        if number % 1000 != _CROWDS[-1] or (small := self.outcome(model, audit=False)).failed:
             return model
-        return generate_model(
-            number, crowd=min(_CROWD * CHUNK * 5 // (4 * small.records), 2 * CHUNK), **options
-        )
+        return generate(crowd=min(_CROWD * CHUNK * 5 // (4 * small.records or 1), 2 * CHUNK))
 
     def verdict(self, model: Model, audit: bool = True, **options: Any) -> Verdict:
         makers = kernel_makers(self.kernels, model, self.native, self.waivers)

@@ -74,22 +74,14 @@ def stirred(model, rng):
     keys["resolution"] = 1  # so that failures by chance tie too
     keys["ties"] = rng.sample(DEFAULT_TIES, 4)
     for path, duration in model.durations():
-        if "of" in path:
-            continue
         table = keys
         for key in path[:-1]:
             table = table[key]
         if not duration.never:
             values = [[1], [0, 1], [0, 1, 1, 2], [1, 2], [2], [4], [0, 4, 8], [12], [1, 12, 24]]
             table[path[-1]] = {"dist": "empirical", "values": rng.choice(values)}
-    for path, table in model.tables():
-        if path[-1] in ("shifts", "profile") and hasattr(table, "lengths"):
-            keys[path[0]][path[1]][path[2]]["lengths"] = rng.choice([1, 3, 8])
     for name, source in model.sources.items():
         table = keys["sources"][name]
-        table.pop("last", None)
-        if source.profile:
-            continue
         once, endless = source.jobs <= source.batch, source.jobs == float("inf")
         table["batch"] = rng.choice([1, 2, 5, 12] if once else [1, 1, 2, 5])
         table["limit"] = table["batch"] if once else None if endless else 1000
@@ -137,21 +129,27 @@ def test_drawn_and_taken_edges_are_the_same(name):
     assert check_both_ways(worldviews.load(name), tries=300) == set()
 
 
-@pytest.mark.parametrize(("newer", "share"), [(False, 0.1), (True, 0.3)])
-def test_edges_of_models_that_mix_every_feature(newer, share):
+def test_edges_of_models_that_mix_every_feature():
     """Whether a door can ever fill is a question of counting, so a few drawn edges may never be taken."""
     models = [worldviews.load(case) for case in CASES if "mixed" in case.name]
     models += [generate_model(seed) for seed in range(20)]
-    if newer:
-        models = [worldviews.load(case) for case in WIDER_CASES]
     edges, untaken = [], []
     for model in models:
-        missed = check_both_ways(model, tries=2 if newer else 10)
+        missed = check_both_ways(model, tries=10)
         edges += drawn(model) - missed
         untaken += missed
 
     def kinds(some):
         return {(tail.routine, head.routine, verb) for tail, head, verb in some}
 
-    assert newer or kinds(untaken) <= kinds(edges)
-    assert len(untaken) < share * len(edges)
+    assert kinds(untaken) <= kinds(edges)
+    assert len(untaken) < 0.1 * len(edges)
+
+
+def test_no_run_with_units_shifts_or_jockeying_takes_an_edge_that_is_not_drawn():
+    routines = set()
+    for model in map(worldviews.load, WIDER_CASES):
+        seen = taken(model) | taken(model, native=True)
+        assert seen <= drawn(model), model.name
+        routines |= {tail.routine for tail, _, _ in seen}
+    assert routines >= {"shift", "jockey", "ask_units", "start_with_units"}

@@ -10,6 +10,7 @@ from typing import Any, cast
 from worldviews.errors import ModelError
 from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model
+from worldviews.model.loading import loaded
 from worldviews.model.preparing import checked_replication as checked_replication
 from worldviews.model.preparing import prepare as prepare
 from worldviews.programs import AnyModel, Programs, is_written, programs_of
@@ -136,12 +137,18 @@ def measure(model: Runnable, kernel: Any, sinks: Iterable[Sink], replication: in
     return {"model": model.name, "seed": model.seed, **statistics.summary()}
 
 
+def opened(model: AnyModel) -> Runnable:
+    """`loaded`, for the tools that run programs too."""
+    return programs_of(model) if is_written(model) else loaded(cast(Model, model))
+
+
 def runnable(model: AnyModel, *, seed: int | None = None, until: float | None = None) -> Runnable:
     """`prepare`, for the tools that run programs too."""
-    if not is_written(model):
-        return prepare(cast(Model, model), seed=seed, until=until)
-    changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
-    return programs_of(model).replace(**changes)
+    if isinstance(model := opened(model), Model):
+        return prepare(model, seed=seed, until=until)
+    return model.replace(
+        **{key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
+    )
 
 
 def on_one(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, KernelSpec]:

@@ -10,7 +10,7 @@ from worldviews.cli.table import FromOption, ToOption
 
 
 def command(
-    model: common.ModelArgument,
+    model: common.RunnableArgument,
     output: Annotated[
         str, typer.Option("--output", "-o", metavar="FILE.html", help="Write the page here.")
     ] = "report.html",
@@ -37,12 +37,13 @@ def command(
     many = experiments.given(confidence=confidence, kernel=kernel, workers=workers != 1 and workers)
     if replications is None:
         experiments.refuse_options("needs --replications N; add it", **many)
-    opened = common.open_model(model, settings, seed, until)
+    opened = common.open_runnable(model, settings, seed, until)
     with experiments.naming_flags():
         verdict = write_report(
             opened, output, native=native, start=start, end=end, replications=replications, **many
         )
-    common.show([headline(verdict)])
+    if len(verdict.kernels) > 1:
+        common.show([headline(verdict)])
     print(f"Wrote {printable(output)}.", file=sys.stderr)
     # Native kernels are expected to differ: showing how is what the page is for.
     failed = any(run.failure for run in verdict.kernels.values()) if native else not verdict.passed

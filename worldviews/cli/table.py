@@ -16,9 +16,9 @@ _ROWS_UNASKED = 200
 
 
 def command(
-    model: common.ModelArgument,
+    model: common.RunnableArgument,
     kernel: Annotated[
-        str, typer.Option(metavar="K", help="event, activity, three-phase or process.")
+        str, typer.Option(metavar="K", help="event, activity, three-phase, process, or a program.")
     ] = "event",
     start: FromOption = None,
     end: ToOption = None,
@@ -38,13 +38,13 @@ def command(
     from worldviews.views.probes import probe_of
     from worldviews.views.probes.base import brief
 
-    prepared = without_warmup(common.open_model(model, settings, seed, until))
+    prepared = without_warmup(common.open_runnable(model, settings, seed, until))
     if csv is not None:
         if as_json:
             raise ModelError("cannot go with --json; keep one of the two", ("--csv",))
         with whole_file(csv) as file:
             write = CsvRows(file)
-            stream_rows(prepared, probe_of(kernel, native=native), write, start, end, station)
+            stream_rows(prepared, probe_of(kernel, native=native, model=prepared), write, start, end, station)
         print(f"Wrote {write.count:,} rows to {printable(csv)}.", file=sys.stderr)
         return
     rows = _ROWS_UNASKED if end is None and until is None and not as_json else None

@@ -5,18 +5,16 @@ from concurrent.futures import Executor
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, cast
+from typing import Any
 
 from worldviews.errors import key_path
 from worldviews.experiments.grid import describe, label, variants_of
 from worldviews.experiments.replications import Replications
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
-from worldviews.model import Model
-from worldviews.model.loading import loaded
 from worldviews.model.overrides import parse_path
-from worldviews.programs import AnyModel, Programs, is_written, programs_of
-from worldviews.runner import on_one
+from worldviews.programs import AnyModel, Programs
+from worldviews.runner import on_one, opened
 from worldviews.stats.display import RENEGED_INCLUDED
 from worldviews.stats.estimates import (
     COLUMNS,
@@ -209,7 +207,7 @@ def sweep(
     """
     count, confidence = checked_count(replications), checked_confidence(confidence)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
-    model, kernel = on_one(programs_of(model) if is_written(model) else loaded(cast(Model, model)), kernel)
+    model, kernel = on_one(opened(model), kernel)
     grid = variants_of(model.replace(**changes), vary)
     models = [variant for _, variant in grid]
     samples = [Sample(variant) for variant in models]

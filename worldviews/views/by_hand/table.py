@@ -8,12 +8,14 @@ from typing import IO, Any, NamedTuple
 
 from worldviews.errors import refuse, suggest
 from worldviews.model import Model
-from worldviews.model.loading import loaded
+from worldviews.programs import AnyModel, Programs
 from worldviews.rules.steps import TIMED_STEPS
-from worldviews.runner import prepare
+from worldviews.runner import Runnable, opened, runnable
 from worldviews.support.files import StrPath, as_cell, whole_file
 from worldviews.support.tables import Block, Displayed, Grid, exact
 from worldviews.trace.records import Names, Records
+from worldviews.views.by_hand.pending import MOST_PENDING, pending_dicts, pending_texts
+from worldviews.views.by_hand.programs import PROGRAM_KEY, ProgramClerk, ProgramRow
 from worldviews.views.by_hand.sums import Sums
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import (
@@ -27,7 +29,6 @@ from worldviews.views.probes.base import (
     past_the_end,
 )
 
-MOST_PENDING = 100  # listed in a row; the rest are counted
 _MOST_ITEMS_READ = 100_000
 _FROM_TIMERS = (*TIMED_STEPS, "renege")  # a renege ranks among the conditional steps
 FIGURES = {
@@ -76,31 +77,25 @@ class Row(NamedTuple):
         return f"{self.event} {self.subject}".strip()
 
     @property
+    def headings(self) -> dict[str, str]:
+        """The name of each of its `figures` in a file, and its symbol in a table."""
+        return FIGURES
+
+    @property
+    def records(self) -> None:
+        """Only a program's rows list them."""
+
+    @property
     def figures(self) -> list[float]:
         return [getattr(self, name) for name in FIGURES]
 
     def pending_items(self, write: Callable[[float], str] = brief, most: int = MOST_PENDING) -> list[str]:
-        held = [item for item in self.pending if item.process or item.time < math.inf]
-        rest = {"more": self.more_pending + len(held[most:]), "empty": len(self.pending) - len(held)}
-        return [
-            *(_pending_text(item, write) for item in held[:most]),
-            *(f"{count:,} {word}" for word, count in rest.items() if count),
-        ]
+        return pending_texts(self.pending, self.more_pending, write, most)
 
     def to_dict(self) -> dict[str, Any]:
         stations = {name: {"queue": queue, "busy": busy} for name, (queue, busy) in self.stations.items()}
-        pending = [
-            {key: value for key, value in item._asdict().items() if value != ""}
-            | ({"time": None} if item.time == math.inf else {})
-            for item in self.pending
-        ]
-        keys = self._asdict() | {"stations": stations, "pending": pending}
+        keys = self._asdict() | {"stations": stations, "pending": pending_dicts(self.pending)}
         return {key: value for key, value in keys.items() if value or key not in ("free", "on_duty")}
-
-
-def _pending_text(item: Pending, write: Callable[[float], str]) -> str:
-    what = f"{item.process} awaits {item.waits_for}" if item.process else f"{item.step} {item.subject}"
-    return what if item.time == math.inf else f"{what} at {write(item.time)}"
 
 
 @dataclass(repr=False)
@@ -111,7 +106,8 @@ class HandTable(Displayed):
     kernel: str
     holds: str
     station: str | None
-    rows: list[Row] = field(default_factory=list)
+    rows: list[Any] = field(default_factory=list)
+    """Each a `Row`, or for a program a `ProgramRow`."""
     cut: bool = False
 
     @property
@@ -120,12 +116,14 @@ class HandTable(Displayed):
 
     @property
     def key(self) -> str:
+        if isinstance(self.rows[0], ProgramRow):
+            return PROGRAM_KEY
         left = "finished here, T time here" if self.station else "exited, T time in system"
         return f"Q waiting, B busy, N started, W wait, P {left}; Σ sum, * most, ∫ area. All from time 0."
 
     def tables(self) -> list[Block]:
         rows = [[brief(r.time), r.label, *r.figures, "; ".join(r.pending_items(most=12))] for r in self.rows]
-        header = ["time", "event", *FIGURES.values(), self.holds]
+        header = ["time", "event", *self.rows[0].headings.values(), self.holds]
         if notes := any(row.free or row.on_duty for row in self.rows[:1]):
             header.append("free, on duty")
             for cells, row in zip(rows, self.rows, strict=True):
@@ -151,21 +149,25 @@ class CsvRows:
         self._writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
         self.count = 0
 
-    def __call__(self, row: Row) -> None:
+    def __call__(self, row: Any) -> None:
         stations = row.stations if len(row.stations) > 1 else {}
         if not self.count:
             own = [f"{kind} {name}" for name in stations for kind in ("queue", "busy")]
             own += [*(f"free {name}" for name in row.free), *(f"on duty {name}" for name in row.on_duty)]
-            self._writer.writerow(["time", "event", "subject", *FIGURES, *own, "pending"])
+            own += ["records"] * (row.records is not None)
+            self._writer.writerow(["time", "event", "subject", *map(as_cell, row.headings), *own, "pending"])
         self.count += 1
         figures = [*row.figures, *(n for pair in stations.values() for n in pair)]
         figures += [*row.free.values(), *row.on_duty.values()]
         pending = as_cell(" | ".join(row.pending_items(exact)))
-        self._writer.writerow([row.time, row.event, as_cell(row.subject), *figures, pending])
+        records = [] if row.records is None else [as_cell(" | ".join(row.records))]
+        self._writer.writerow(
+            [row.time, as_cell(row.event), as_cell(row.subject), *figures, *records, pending]
+        )
 
 
 def hand_table(
-    model: Model | StrPath,
+    model: AnyModel,
     kernel: str = "event",
     *,
     start: float | None = None,
@@ -177,8 +179,11 @@ def hand_table(
     """Simulate `model` as by hand, and give at most `rows` rows from time `start` to `end`.
 
     The sums are over all stations, or over the one `station`. They run from time 0, whatever the warm-up.
+    The table of a program has the statistics that it returns instead.
     """
-    model, probe = without_warmup(model), probe_of(kernel, native=native)
+    model = without_warmup(model)
+    probe = probe_of(kernel, native=native, model=model)
+    kernel = model.choose(kernel) if isinstance(model, Programs) else kernel
     if rows is not None and (not isinstance(rows, int) or rows < 1):
         raise refuse(rows, "must be a whole number that is 1 or more", "rows")
     table = HandTable(model.name, f"native {kernel}" if native else kernel, probe.holds, station)
@@ -193,13 +198,13 @@ def hand_table(
     return table
 
 
-def without_warmup(model: Model | StrPath) -> Model:
+def without_warmup(model: AnyModel) -> Runnable:
     """Prepared for a table, which has no warm-up and may end within the model's."""
-    return prepare(loaded(model).replace(warmup=0))
+    return runnable(opened(model).replace(warmup=0))
 
 
 def stream_rows(
-    model: Model,
+    model: Runnable,
     probe: Probe,
     sink: Callable[[Row], None],
     start: float | None,
@@ -208,6 +213,10 @@ def stream_rows(
 ) -> None:
     """Pass each row of a prepared model to `sink`, which may raise `Enough`."""
     start, end = checked_window(model, start, end)
+    if isinstance(model, Programs):
+        if station is not None:
+            raise refuse(station, "is for a model file; a program's table has what it returns", "station")
+        return probe.watch(model, ProgramClerk(model, probe, sink, start), start, end)
     if station is not None and station not in model.stations:
         raise refuse(station, f"there is no such station; {suggest(station, model.stations)}", "station")
     clerk = _Clerk(model, probe, sink, start, station)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rich.cells import cell_len, chop_cells, set_cell_size
 
 from worldviews.support.tables import printable
-from worldviews.views.by_hand.table import FIGURES, HandTable, Row
+from worldviews.views.by_hand.table import HandTable, Row
 from worldviews.views.probes.base import brief
 
 _PENDING_SHOWN = 12
@@ -15,7 +15,7 @@ _NARROWEST_EVENT = 14
 def lines(table: HandTable, width: int) -> Iterator[str]:
     """What is pending stands beside the figures if it fits, and otherwise under each row."""
     width = max(width, 20)
-    header = ["time", "event", *FIGURES.values()]
+    header = ["time", "event", *map(printable, table.rows[0].headings.values())]
     decimals = _decimals(table.rows)
     body = [
         [brief(r.time), printable(r.label), *(_number(n, decimals) for n in r.figures)] for r in table.rows
@@ -60,6 +60,7 @@ def lines(table: HandTable, width: int) -> Iterator[str]:
             yield from _listed(
                 lead, [f"{printable(name)} {n:,}" for name, n in amounts.items()], indent, width
             )
+        yield from _listed("log ", [printable(record) for record in row.records or ()], indent, width)
         if not beside:
             yield from _listed("> ", items, indent, width)
         if stacked:
@@ -88,9 +89,9 @@ def _decimals(rows: list[Row]) -> int:
     """As many as the sums have if they are short decimals, else enough for four digits of the largest."""
     sums = [value for row in rows for value in row.figures if isinstance(value, float)]
     for decimals in range(4):
-        if all(abs(value - round(value, decimals)) <= 1e-9 * value for value in sums):
+        if all(abs(value - round(value, decimals)) <= 1e-9 * abs(value) for value in sums):
             return decimals
-    return max(2, 3 - int(f"{max(sums):e}".partition("e")[2]))
+    return max(2, 3 - int(f"{max(map(abs, sums)):e}".partition("e")[2]))
 
 
 def _number(value: float, decimals: int) -> str:

@@ -30,11 +30,17 @@ def queue_length(
     """Queue length over time: a panel for each station, and a line for each result.
 
     A long run is thinned to the peak of each interval. By default, at most the 24 longest queues are drawn.
+    Of programs, each `TimeWeighted` that they return stands for a station.
     """
     from worldviews.views.plots import drawing
 
     labelled = _labelled(results)
     first = next(iter(labelled.values()))
+    if not isinstance(first.model, Model):
+        from worldviews.views.plots.programs import draw_levels
+
+        draw_levels(figure := _or_new(figure), _followed(labelled, start, end), _listed(stations))
+        return figure
     names = longest_queues(first.stats) if stations is None else _stations(first.model, stations)
     runs = {}
     for label, result in labelled.items():
@@ -51,6 +57,8 @@ def levels(
     """The units held of each pool and the level of each stock over time, for at most 24 of them."""
     from worldviews.views.plots import drawing
 
+    if isinstance(result, Result) and not isinstance(result.model, Model):
+        return queue_length(result, start=start, end=end, figure=figure)
     if not isinstance(result, Result) or not (result.model.pools or result.model.stocks):
         raise refuse(repr(result), "must be one result of a model with pools or stocks", "result")
     curves = UnitCurves(result.model, *_window(result, start, end))
@@ -73,19 +81,32 @@ def gantt(
 
     if not isinstance(result, Result):
         raise refuse(result, "must be one result of worldviews.run", "result")
-    names = _stations(result.model, result.model.stations if stations is None else stations)
-    rows = ServerRows(result.model, names, *_window(result, start, end))
-    _replay(result, rows)
+    if isinstance(result.model, Model):
+        names = _stations(result.model, result.model.stations if stations is None else stations)
+        rows = ServerRows(result.model, names, *_window(result, start, end))
+        _replay(result, rows)
+    else:
+        from worldviews.views.plots.programs import server_rows
+
+        rows = server_rows(result, _listed(stations), *_window(result, start, end))
     drawing.gantt(figure := _or_new(figure), rows)
     return figure
 
 
 def waits(results: _Results, *, station: str | None = None, figure: "Figure | None" = None) -> "Figure":
-    """A histogram of the waits after the warm-up, at one station or at all. It needs no trace."""
+    """A histogram of the waits after the warm-up, at one station or at all. It needs no trace.
+
+    Of programs, it shows the `Tally` that `station` names, or the first that they return.
+    """
     from worldviews.views.plots import drawing
 
-    histograms = {}
-    for label, result in _labelled(results).items():
+    histograms, labelled = {}, _labelled(results)
+    if not isinstance(next(iter(labelled.values())).model, Model):
+        from worldviews.views.plots.programs import draw_observations
+
+        draw_observations(figure := _or_new(figure), _followed(labelled, None, None), station)
+        return figure
+    for label, result in labelled.items():
         stats = result.stats
         own = stats["system"] if station is None else stats["stations"][_stations(result.model, station)[0]]
         histograms[label] = own["wait_histogram"]
@@ -120,14 +141,32 @@ def _labelled(results: Any) -> dict[str, Result]:
         raise refuse(
             repr(results), "must be a result of worldviews.run, or a list or dict of them", "results"
         )
+    if len({isinstance(result.model, Model) for result in listed}) > 1:
+        raise refuse(repr(results), "mixes programs with model files; plot each kind by itself", "results")
     labels = list(map(str, results)) if isinstance(results, Mapping) else [result.kernel for result in listed]
     if len(set(labels)) < len(labels):
         labels = [f"{label} #{position}" for position, label in enumerate(labels, 1)]
     return dict(zip(labels, listed, strict=True))
 
 
+def _followed(results: dict[str, Result], start: float | None, end: float | None) -> dict[str, Any]:
+    from worldviews.views.plots.programs import Followed
+
+    return {label: Followed.of(result, *_window(result, start, end)) for label, result in results.items()}
+
+
+def _listed(stations: Iterable[str] | str | None) -> list[str] | None:
+    return (
+        None
+        if stations is None
+        else [stations]
+        if isinstance(stations, str)
+        else list(dict.fromkeys(stations))
+    )
+
+
 def _stations(model: Model, stations: Iterable[str] | str) -> list[str]:
-    names = [stations] if isinstance(stations, str) else list(dict.fromkeys(stations))
+    names = _listed(stations)
     if not names:
         raise ModelError("is empty; name a station", ("stations",))
     for name in names:

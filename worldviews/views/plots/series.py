@@ -58,7 +58,7 @@ class QueueCurve:
         until = np.clip(times, *self.edges[[0, -1]])
         lasting = until > since
         held, since, until = (levels - changes)[lasting], since[lasting], until[lasting]
-        self._level, self._since = int(levels[-1]), float(times[-1])
+        self._level, self._since = levels[-1].item(), float(times[-1])
         if self.steps is not None and len(self.steps) + len(held) <= BINS:
             self.steps += zip(since.tolist(), held.tolist(), strict=True)
         else:

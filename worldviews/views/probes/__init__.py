@@ -2,10 +2,12 @@
 
 from worldviews.errors import refuse, suggest
 from worldviews.kernels.registry import find_kernel
+from worldviews.programs import Programs
 from worldviews.views.probes.activity import ActivityProbe
 from worldviews.views.probes.base import Probe
 from worldviews.views.probes.event import EventProbe, ThreePhaseProbe
 from worldviews.views.probes.process import ProcessProbe
+from worldviews.views.probes.programs import PROGRAM_PROBES
 
 _PROBES: dict[str, type[Probe]] = {
     "event": EventProbe,
@@ -15,8 +17,11 @@ _PROBES: dict[str, type[Probe]] = {
 }
 
 
-def probe_of(kernel: str, *, native: bool = False) -> Probe:
-    """A probe on a new kernel of that name, good for one run."""
+def probe_of(kernel: str, *, native: bool = False, model: object = None) -> Probe:
+    """A probe for one run: of the kernel of that name or, if `model` is programs, of one of them."""
+    if isinstance(model, Programs):
+        execution = model.maker(kernel, native=native)()
+        return PROGRAM_PROBES[execution.program.view](execution)
     name = str(kernel).strip().lower().replace("_", "-")
     if name not in _PROBES:
         raise refuse(

@@ -14,7 +14,7 @@ from worldviews.kernels.books import System
 from worldviews.model import Model
 from worldviews.model.table import plain
 from worldviews.rules.steps import TIMED_STEPS
-from worldviews.runner import simulate
+from worldviews.runner import Runnable, simulate
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
@@ -122,7 +122,7 @@ class Probe(Hooks):
     def ran(self, item: Any) -> None:
         self._after(item.name, item.subject)
 
-    def watch(self, model: Model, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
+    def watch(self, model: Runnable, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
         """Run a prepared model up to time `end`, and show `watcher` everything from time `start`."""
         self._watcher, self._start, self._end = watcher, start, end
         self.noting = start == 0
@@ -205,7 +205,7 @@ def brief(time: float) -> str:
     return text.rstrip("0").rstrip(".") if float(text) == time else text
 
 
-def checked_window(model: Model, start: float | None, end: float | None) -> tuple[float, float | None]:
+def checked_window(model: Runnable, start: float | None, end: float | None) -> tuple[float, float | None]:
     """The window that `start` and `end` describe. An end of `None` is the end of the run."""
     for key, time in (("from", start), ("to", end)):
         if time is not None and (

@@ -9,9 +9,9 @@ from worldviews.engines.base import Stop
 from worldviews.engines.process import Life
 from worldviews.engines.statistics import Tally, TimeWeighted
 from worldviews.errors import key_path
-from worldviews.programs import Programs
 from worldviews.programs.figures import leaves
 from worldviews.programs.marking import arguments_of
+from worldviews.runner import Runnable
 from worldviews.views.probes.activity import ActivityProbe
 from worldviews.views.probes.base import Pending, Probe, Watcher
 from worldviews.views.probes.event import EventProbe, ThreePhaseProbe
@@ -34,7 +34,7 @@ class ProgramProbe(Probe):
                 state |= {f"N {name}": statistic.count, f"Σ{name}": statistic.total}
         return state
 
-    def watch(self, model: Any, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
+    def watch(self, model: Runnable, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
         super().watch(model.replace(warmup=0) if model.warmup else model, watcher, start, end)
 
     def _run_in_two_legs(
@@ -108,15 +108,9 @@ class _Processes(ProgramProbe):
         return [Pending(due(p), "resume", p.name, p.name, p.waits_for) for p in first], len(alive)
 
 
-_PROBES: dict[str, type[ProgramProbe]] = {
+PROGRAM_PROBES: dict[str, type[ProgramProbe]] = {
     "event": _Events,
     "activity": _Activities,
     "three-phase": _Phases,
     "process": _Processes,
 }
-
-
-def program_probe(programs: Programs, name: object, *, native: bool = False) -> ProgramProbe:
-    """A probe on a new run of one of `programs`."""
-    execution = programs.maker(name, native=native)()
-    return _PROBES[execution.program.view](execution)

@@ -8,10 +8,13 @@ from typing import Any
 from worldviews.errors import ModelError
 from worldviews.kernels.books import Server, Station
 from worldviews.model import Model
+from worldviews.runner import Runnable
 from worldviews.stats.display import describe
+from worldviews.support.tables import figure
 from worldviews.trace.records import Names
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Note, Pending, Step, Watcher
+from worldviews.views.probes.programs import ProgramProbe
 from worldviews.views.report.columns import (
     MOST_LISTED,
     Line,
@@ -51,16 +54,24 @@ class Film(Watcher):
     It is `cut` if the window goes on after them. The record numbered `marked` is always shown.
     """
 
-    def __init__(self, model: Model, kernel: str, native: bool, most: int, skip: int = 0, marked: int = -1):
+    def __init__(
+        self, model: Runnable, kernel: str, native: bool, most: int, skip: int = 0, marked: int = -1
+    ):
         self.frames: list[Frame] = []
         self.cut = self.skipped = False
-        self.probe = probe_of(kernel, native=native)
-        self._model, self._kernel, self._names = model, kernel, Names.of(model)
-        self._most = min(most, max(_MOST_STATIONS_READ // len(model.stations), 40))
+        self.probe = probe_of(kernel, native=native, model=model)
+        self._model, self._names = model, Names.of(model)
+        if isinstance(model, Model):
+            self._kernel, self._most = kernel, min(most, max(_MOST_STATIONS_READ // len(model.stations), 40))
+        else:
+            self._kernel, self._most = model.programs[kernel].view, most
         self._skip, self._marked = skip, marked
         self._key: Key = (0.0, 0)
         self._pending: list[Pending] | None = None
         self._items_read = 0
+        self._silent: tuple[Key, list[Note]] | None = (
+            None  # before a program's last step, if it wrote nothing
+        )
 
     def shoot(self, start: float, end: float | None) -> "Film":
         self._key = (start, 0)
@@ -76,12 +87,18 @@ class Film(Watcher):
     def moved(self, step: Step | None) -> None:
         if step is None:
             return
+        if self._silent is not None and step.time == self._key[0] and len(self.frames) > 1:
+            # One view of a program may take two steps to the record that another writes in one.
+            self.frames.pop()
+            self._key, self.probe.notes[:0] = self._silent
         time, ordinal = self._key
         moved_on = step.time > time or (ordinal == 0 and time > 0)
         notes = self._close_instant() if step.time > time else self.probe.notes
         if len(self.frames) > self._most or (self._items_read > _MOST_ITEMS_READ and len(self.frames) > 40):
             self.cut = True
             raise Enough
+        silent = isinstance(self.probe, ProgramProbe) and not len(step.records) and step.first >= self._skip
+        self._silent = (self._key, list(notes)) if silent else None
         self._key = (step.time, 1 if step.time > time else ordinal + 1)
         written = range(step.first, step.first + len(step.records))
         if written.stop < self._skip:
@@ -100,7 +117,7 @@ class Film(Watcher):
     def _close_instant(self) -> list[Note]:
         """Give the last frame the notes of its own instant, and return the later ones."""
         time, notes = self._key[0], self.probe.notes
-        if self.frames[-1].key == self._key:
+        if self.frames and self.frames[-1].key == self._key and not self.frames[-1].closing:
             self.frames[-1].closing = closing_lines(self._kernel, [n for n in notes if n.time <= time])
         return [note for note in notes if note.time > time]
 
@@ -108,7 +125,8 @@ class Film(Watcher):
         count, marked = len(step.records), self._marked - step.first
         if not count:
             why = "to a door" if step.name == "arrive" else "no change"
-            yield Line("", "–", clipped(f"{step.name} {step.subject}"), f"{why}: no record")
+            tail = f"{why}: no record" if isinstance(self._model, Model) else "no record"
+            yield Line("", "–", clipped(f"{step.name} {step.subject}"), tail)
         shown = list(range(count if count <= _RECORDS_SHOWN else _RECORDS_SHOWN - 1))
         if len(shown) <= marked < count:
             shown[-1] = marked
@@ -133,9 +151,14 @@ class Film(Watcher):
         pending, count = self.probe.pending(MOST_LISTED)
         lines = pending_lines(pending, count, self._pending, notes, self._kernel)
         self._pending = pending
-        self._items_read += count + sum(s.present + len(s.servers) for s in system.stations)
-        free = (*(crew.free for crew in system.crews), *(store.level for store in system.stores))
-        network = (system.exited, free, *map(_station, system.stations))
+        self._items_read += count
+        network: tuple[Any, ...]
+        if isinstance(self.probe, ProgramProbe):
+            network = tuple((clipped(name), figure(value)) for name, value in self.probe.state().items())
+        else:
+            self._items_read += sum(s.present + len(s.servers) for s in system.stations)
+            free = (*(crew.free for crew in system.crews), *(store.level for store in system.stores))
+            network = (system.exited, free, *map(_station, system.stations))
         self.frames.append(Frame(self._key, phases, written, records, work, lines, network, touched))
 
 

@@ -3,10 +3,12 @@
 import base64
 import hashlib
 import math
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from worldviews.errors import ModelError
 from worldviews.experiments.replications import Replications, replicate
 from worldviews.experiments.summaries import checked_count
 from worldviews.harness.compare.comparing import compare
@@ -20,7 +22,8 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.usage import check_understood
-from worldviews.runner import prepare
+from worldviews.programs import AnyModel, Programs
+from worldviews.runner import Runnable, runnable
 from worldviews.stats.display import describe, describe_stall
 from worldviews.support.files import StrPath, whole_file
 from worldviews.support.progress import progress_bar
@@ -42,7 +45,7 @@ _DIAGRAM_BYTES = 250_000
 
 
 def write_report(
-    model: Model | StrPath,
+    model: AnyModel,
     path: StrPath,
     *,
     seed: int | None = None,
@@ -59,15 +62,16 @@ def write_report(
 
     The stepper covers the time from `start` to `end`, as far as its limit on steps allows. The statistics
     are those of one run or, with `replications`, intervals at that `confidence` and a plot by period. The
-    replications run on `kernel`, shared among `workers` processes.
+    replications run on `kernel`, shared among `workers` processes. Programs get a column each.
     """
-    model = prepare(model, seed=seed, until=until)
-    check_understood(model, UNDERSTOOD, "the report")
+    model = runnable(model, seed=seed, until=until)
+    if isinstance(model, Model):
+        check_understood(model, UNDERSTOOD, "the report")
     start, end = checked_window(model, start, end)
     if replications is not None:
         checked_count(replications, least=2)
     with whole_file(path) as file:  # first, so that a bad path does not cost a long run
-        verdict = compare(model, native=native, cost=True)
+        verdict = _verdict(model, native)
         last = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
         if start > last:
             raise past_the_end(start, last)
@@ -85,9 +89,22 @@ def write_report(
     return verdict
 
 
-def _by_period(model: Model, last: float) -> Model:
+def _verdict(model: Runnable, native: bool) -> Verdict:
+    if isinstance(model, Model) or len(model.programs) > 1:
+        return compare(model, native=native, cost=True)
+    # A lone program is worth watching too. It is compared with itself, which shows only that it repeats.
+    (name,) = model.programs
+    twice = Programs([model.programs[name]] * 2, model.name, model.file).replace(**model.settings)
+    verdict = compare(twice.replace(until=model.until, warmup=model.warmup), native=native, cost=True)
+    if not verdict.identical:
+        problem = next(iter(verdict.kernels.values())).failure or "does not repeat; draw only from streams"
+        raise ModelError(f"{name} {problem}", file=model.file)
+    return replace(verdict, kernels={name: next(iter(verdict.kernels.values()))})
+
+
+def _by_period(model: Runnable, last: float) -> Runnable:
     """With periods, if it has none: its own shifts or hours if a plot can show them, else round ones."""
-    if model.every is not None or not last:
+    if not isinstance(model, Model) or model.every is not None or not last:
         return model
     lengths = [getattr(table, "lengths", None) for _, table in model.tables()]
     own = [length for length in lengths if isinstance(length, float) and 4 <= last / length <= _MOST_PERIODS]
@@ -97,11 +114,11 @@ def _by_period(model: Model, last: float) -> Model:
 
 
 def _page(
-    model: Model, verdict: Verdict, many: Replications | None, start: float, end: float | None, last: float
+    model: Runnable, verdict: Verdict, many: Replications | None, start: float, end: float | None, last: float
 ) -> str:
     from jinja2 import Environment, StrictUndefined
 
-    from worldviews.views.report.pictures import pictures
+    from worldviews.views.report.programs import program_parts
 
     stepper = Stepper(model, verdict, start, end)
     reel = stepper.window
@@ -109,27 +126,43 @@ def _page(
     script = "\n".join(_asset(name) for name in ("network.js", "stepper.js", "page.js"))
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     template.filters.update(brief=brief, printable=printable, stall=describe_stall)
+    parts = (
+        _model_parts(model, verdict, many, (start, stop))
+        if isinstance(model, Model)
+        else program_parts(model, verdict, many)
+    )
     return template.from_string(_asset("page.html")).render(
+        **parts,
         model=model,
-        title=title(model),
-        file=Path(model.file).name if model.file and Path(model.file).stem != title(model) else "",
+        file=Path(model.file).name if model.file and Path(model.file).stem != parts["title"] else "",
         replications=many,
-        random=has_chance(model),
         verdict=verdict,
         words=verdict_words(verdict),
         findings=to_html(finding_tables(verdict)),
-        warnings=load_warnings(model)[:5],
-        **figures(model, verdict, many),
         difference=_difference(verdict),
         window={"start": start, "end": stop, "steps": len(reel.keys) - 1, "cut": reel.cut, "last": last},
-        pictures=pictures(model, verdict, (start, stop), many),
-        views=[_view(model, kind) for kind in _VIEWS],
-        english=english(model)[: 2 * MOST_STATIONS],
-        data=as_json(stepper.data() | {"network": network(model)}),
+        data=as_json(stepper.data() | {"network": parts["network"]}),
         style=_asset("page.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+def _model_parts(
+    model: Model, verdict: Verdict, many: Replications | None, window: tuple[float, float]
+) -> dict[str, Any]:
+    from worldviews.views.report.pictures import pictures
+
+    return figures(model, verdict, many) | {
+        "title": title(model),
+        "random": has_chance(model),
+        "warnings": load_warnings(model)[:5],
+        "pictures": pictures(model, verdict, window, many),
+        "columns": {name: name for name in verdict.kernels},
+        "views": [_view(model, kind) for kind in _VIEWS],
+        "english": english(model)[: 2 * MOST_STATIONS],
+        "network": network(model),
+    }
 
 
 def _asset(name: str) -> str:
@@ -150,7 +183,7 @@ def _difference(verdict: Verdict) -> dict[str, Any] | None:
     instants = (
         p.explanation for p in verdict.pairs if p.explanation and p.explanation.time == difference.time
     )
-    tied = max((explanation.tied for explanation in instants), key=len, default=())
+    tied = max((explanation.tied for explanation in instants if not verdict.of_programs), key=len, default=())
     return {
         "record": difference.index + 1,
         "time": difference.time,

@@ -25,6 +25,7 @@ from worldviews.views.probes.base import brief
 _PHONE, _HALF, _FULL = 3.9, 6.4, 13.2  # inches
 # The browser sets the text, in its own fonts, so names in any script show.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "worldviews", "font.size": 10.5, "text.color": "#1b2430"}
+WORK = "What each world view spends on the same model, in counts that no machine changes."
 
 
 class Picture(NamedTuple):
@@ -83,7 +84,7 @@ def pictures(
         ),
         (
             "Work",
-            "What each world view spends on the same model, in counts that no machine changes.",
+            WORK,
             partial(drawing.work, costs=costs),
         ),
     ]
@@ -97,12 +98,13 @@ def pictures(
     if many is not None and many.periods is not None:
         caption = f"The mean of {many.count:,} replications in each period, with its confidence interval."
         plots.insert(0, ("By period", caption, partial(plot_periods, many.periods)))
-    return [_picture(*plot) for plot in plots]
+    return [picture(*plot, full_width=plot[0] not in ("Waits", "Work")) for plot in plots]
 
 
-def _picture(title: str, caption: str, draw: Callable[[Figure], object]) -> Picture:
-    width = _HALF if title in ("Waits", "Work") else _FULL
-    return Picture(title, caption, _image(draw, width), _image(draw, _PHONE), width == _FULL)
+def picture(title: str, caption: str, draw: Callable[[Figure], object], full_width: bool) -> Picture:
+    return Picture(
+        title, caption, _image(draw, _FULL if full_width else _HALF), _image(draw, _PHONE), full_width
+    )
 
 
 def _image(draw: Callable[[Figure], object], width: float) -> str:

@@ -7,8 +7,7 @@ from typing import Any
 
 from worldviews.harness.compare.explain import worst_pair
 from worldviews.harness.compare.verdict import Verdict
-from worldviews.kernels import WORLD_VIEWS
-from worldviews.model import Model
+from worldviews.runner import Runnable
 from worldviews.views.probes.base import brief
 from worldviews.views.report.frames import Film, Frame, Key
 
@@ -48,7 +47,7 @@ class Reel:
 class Stepper:
     """The window that was asked for, and excerpts where the kernels differ and part outside it."""
 
-    def __init__(self, model: Model, verdict: Verdict, start: float, end: float | None):
+    def __init__(self, model: Runnable, verdict: Verdict, start: float, end: float | None):
         self._model, self._verdict = model, verdict
         difference, explanation = verdict.first_difference, worst_pair(verdict).explanation
         self._marked = -1 if difference is None else difference.index
@@ -72,7 +71,10 @@ class Stepper:
             )
 
     def _shoot(self, start: float, end: float | None, most: int, skip: int = 0) -> Reel:
-        films = (Film(self._model, k, self._verdict.native, most, skip, self._marked) for k in WORLD_VIEWS)
+        films = (
+            Film(self._model, k, self._verdict.native, most, skip, self._marked)
+            for k in self._verdict.kernels
+        )
         return Reel.of([film.shoot(start, end) for film in films])
 
     def _excerpt(self, start: float, skip: int) -> Reel:

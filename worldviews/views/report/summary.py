@@ -18,12 +18,17 @@ MOST_STATIONS = 100  # with more, the page leaves out what grows with each of th
 def verdict_words(verdict: Verdict) -> tuple[str, str]:
     """A word or two, and a sentence."""
     who = "Each in its own textbook order of ties, the four kernels" if verdict.native else "The four kernels"
+    who = f"The {len(verdict.kernels)} programs" if verdict.of_programs else who
     records = counted(verdict.records, "record")
     word = verdict.grade.replace("_", " ").capitalize()
+    if len(verdict.kernels) == 1:
+        return "One program", f"It wrote {records}. Write it in a second world view to have them compared."
     if verdict.identical:
         return word, f"{who} wrote the same {records}, with times equal bit for bit."
     if verdict.first_difference is None:
-        return word, f"{who} agree on {records}, but some of them failed."
+        failed = any(run.failure for run in verdict.kernels.values())
+        but = "some of them failed" if failed else "return different statistics"
+        return word, f"{who} agree on {records}, but {but}."
     kept = "" if verdict.grade == "different" else f", but they keep {GRADE_WORDS[verdict.grade]}"
     time = brief(verdict.first_difference.time)
     return word, f"{who} agree on {records} and first differ at time {time}{kept}."

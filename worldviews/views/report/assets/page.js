@@ -1,7 +1,8 @@
 // Starts the page: the two networks, the stepper, the tabs and the diagrams.
 
 const data = JSON.parse(byId("data").textContent);
-const networks = [new Network(byId("overview"), data.network, false), new Network(byId("live"), data.network, true)];
+// Programs declare no network.
+const networks = data.network ? [new Network(byId("overview"), data.network, false), new Network(byId("live"), data.network, true)] : [];
 networks.forEach(network => network.draw());
 const stepper = new Stepper(data, networks[1]);
 

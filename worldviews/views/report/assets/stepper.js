@@ -136,6 +136,10 @@ class Stepper {
       phase.classList.toggle("on", !still && phases.includes(phase.textContent));
     }
     if (n !== Number(byId("viewed").value)) return;
+    if (!this.network) {
+      byId("crews").textContent = state.map(([name, value]) => `${name} = ${value}`).join(" · ");
+      return;
+    }
     this.network.show(state, still ? [] : touched);
     const { crews, pools, stocks } = this.data.network, counts = state[1];
     const parts = [

@@ -1,0 +1,65 @@
+"""What the page shows of programs, in the place of a model file's network, theory and diagrams."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from worldviews.experiments.replications import Replications
+from worldviews.harness.compare.verdict import Verdict
+from worldviews.programs import Programs
+from worldviews.programs.sources import listing
+from worldviews.stats.display import statistics_tables
+from worldviews.stats.estimates import estimate_tables, percent
+from worldviews.support.tables import to_html
+from worldviews.views.plots import drawing
+from worldviews.views.plots.programs import Followed, draw_levels, draw_observations
+from worldviews.views.report.pictures import WORK, Picture, picture
+
+_MOST_HISTOGRAMS = 5
+
+
+def program_parts(programs: Programs, verdict: Verdict, many: Replications | None) -> dict[str, Any]:
+    stats = verdict.stats
+    tables = (
+        estimate_tables(many.estimates, many.count) if many else statistics_tables(stats)[1:] if stats else []
+    )
+    return {
+        "title": programs.name,
+        "random": None,  # not known
+        "warnings": [],
+        "stats": stats,
+        "stats_kernel": next((name for name, run in verdict.kernels.items() if not run.failure), ""),
+        "confidence": many and percent(many.confidence),
+        "main_statistics": to_html(tables),
+        "all_statistics": "",
+        "pictures": _pictures(programs, verdict),
+        "columns": {name: one.view for name, one in programs.programs.items()},
+        "listings": {name: listing(one.function) for name, one in programs.programs.items()},
+        "network": None,
+    }
+
+
+def _pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
+    runs = {
+        name: Followed(programs, name, 0, run.stats["end"])
+        for name, run in verdict.kernels.items()
+        if run.stats
+    }
+    plots: list[tuple[str, str, Callable[[Any], object], bool]] = []
+    if any(run.curves for run in runs.values()):
+        caption = "The whole run. Where the programs agree, their lines lie on one another."
+        plots.append(("Levels", caption, partial(draw_levels, runs=runs), True))
+    for name in list(dict.fromkeys(name for run in runs.values() for name in run.histograms))[
+        :_MOST_HISTOGRAMS
+    ]:
+        plots.append(
+            (
+                name,
+                "The observations after the warm-up.",
+                partial(draw_observations, runs=runs, name=name),
+                False,
+            )
+        )
+    if costs := {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}:
+        plots.append(("Work", WORK, partial(drawing.work, costs=costs), False))
+    return [picture(*plot) for plot in plots]

@@ -3,6 +3,7 @@
 import json
 import shlex
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -86,6 +87,16 @@ def test_the_shrinker_keeps_its_failure():
     failure = worldviews.fuzz(10, kernels=[HurriedAndEarly], around="mm1").failure
     (broken, *_) = failure.verdict.kernels["HurriedAndEarly"].broken
     assert (broken.rule, broken.step) == ("timing", "finish") and failure.model.until > 0
+
+
+def test_the_shrinker_does_not_slide_to_a_tie(tmp_path, monkeypatch):
+    examples = Path(__file__).parents[3] / "examples" / "simulators"
+    sound = (examples / "simpy_line.py").read_text()
+    (tmp_path / "sound_line.py").write_text(sound)
+    (tmp_path / "restarting_line.py").write_text(sound.replace("left -= env.now - began", "pass"))
+    monkeypatch.syspath_prepend(tmp_path)
+    failure = worldviews.fuzz(5, kernels="restarting_line:Line", around=examples / "line.toml").failure
+    assert worldviews.compare(failure.model, "sound_line:Line", audit=True).passed
 
 
 def test_the_replay_has_the_waivers_of_the_command(cli, tmp_path, monkeypatch):

@@ -138,7 +138,7 @@ class Timers:
         if low == high:
             return f"at {exact(low)}"
         if high - low < 100 * _ROUNDING * high:
-            return f"at {(low + high) / 2:.9g}"
+            return f"at {(low + high) / 2:.8g}"
         return f"from {low:.6g} on" if high == math.inf else f"between {low:.6g} and {high:.6g}"
 
 

@@ -116,11 +116,13 @@ def _symptom(verdict: Verdict) -> tuple[object, ...]:
     """What tells one failure from another, and stays the same while a model shrinks round its fault."""
     pair = None if verdict.native else next((pair for pair in verdict.pairs if not pair.accepted), None)
     records = list(pair.difference.records.values()) if pair and pair.difference else []
-    rounding = bool(pair and pair.rounding)
+    # Whole numbers make ties, at which a kernel with an order of its own may part though nothing is wrong.
+    tied = pair and pair.accept != "identical" and pair.explanation and len(pair.explanation.tied) > 1
+    harmless = bool(pair and pair.rounding), bool(tied)
     for name, run in verdict.kernels.items():
         if run.cause and run.cause is not Cause.STOPPED_EARLY:
             return name, run.cause, run.raised
     for name, run in verdict.kernels.items():
         if run.broken:
-            return name, run.broken[0].rule, run.broken[0].step, rounding
-    return pair and (pair.first, pair.second), [record is None for record in records], rounding
+            return name, run.broken[0].rule, run.broken[0].step, harmless
+    return pair and (pair.first, pair.second), [record is None for record in records], harmless

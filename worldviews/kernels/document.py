@@ -9,6 +9,7 @@ from typing import Any
 from worldviews.errors import KeyPath
 from worldviews.kernels.event import EventKernel
 from worldviews.model import Duration, Model, Station
+from worldviews.model.features import features_of
 from worldviews.model.periods import Profile
 from worldviews.model.places import EXIT
 from worldviews.model.table import Table, plain
@@ -38,6 +39,7 @@ def document(model: Model, draws: Draws) -> Iterator[str]:
         "replication": rehearsal.replication,
         "tick": {"numerator": clock.unit.numerator, "denominator": clock.unit.denominator},
         "until": None if model.until is None else plain(clock.ticks(model.until)),
+        "features": sorted(features_of(model)),
         "order": {key: list(getattr(model, key)) for key in ("sources", "stations", "crews")},
         "model": _filled(model),
     }

@@ -27,17 +27,19 @@ class Ciw:
             time = draws.clock.time(float(node.now))
             recorder.record(time, event, names[node.id_number - 1], server, source, job.id_number)
 
-        def draw(node, job):
+        def go_to(node, job, event):
+            """A job draws as it joins or is lost, where Ciw would draw its work at the start."""
             name = names[node.id_number - 1]
             job.work = draws.durations("stations", name, "service")()
             impatient = model.stations[name].patience
             job.patience = draws.durations("stations", name, "patience")() if impatient else math.inf
+            log(event, node, job)
 
         class Node(ciw.Node):
-            def accept(self, job, completed=False):
-                draw(self, job)  # on joining, where Ciw would draw the work at the start
-                log("arrive", self, job)
-                super().accept(job, completed)
+            def release(self, job, following, reroute=False):
+                if following.id_number != -1:
+                    go_to(following, job, "arrive")
+                super().release(job, following, reroute)
 
             def attach_server(self, server, job):
                 log("start", self, job, server.id_number)
@@ -59,9 +61,12 @@ class Ciw:
                 super().write_reneging_record(job)
 
         class Arrivals(ciw.ArrivalNode):
+            def send_individual(self, node, job):
+                go_to(node, job, "arrive")
+                super().send_individual(node, job)
+
             def record_rejection(self, node, job):
-                draw(node, job)  # a lost job uses up its draws
-                log("lose", node, job)
+                go_to(node, job, "lose")
                 super().record_rejection(node, job)
 
         gaps = Drawn(lambda _: draws.gaps(source)())

@@ -6,14 +6,23 @@ import salabim
 
 
 class Salabim:
-    features = ("network", "random_routing", "multi_source", "multi_server", "patience", "discipline.priority")
+    features = (
+        "network.branches",
+        "random_routing",
+        "multi_source",
+        "multi_server",
+        "patience",
+        "discipline.priority",
+    )
     accept = "same_states"
     events = ("arrive", "start", "finish", "renege")
     ignore = "servers"  # a Resource does not number its units
 
     def run(self, model, draws, recorder):
         env = salabim.Environment(yieldless=False, random_seed="")
-        resources = {name: salabim.Resource(capacity=s.servers, env=env) for name, s in model.stations.items()}
+        resources = {
+            name: salabim.Resource(capacity=s.servers, env=env) for name, s in model.stations.items()
+        }
 
         def route(table, *path):
             if table.to is None or isinstance(table.to, str):
@@ -48,7 +57,12 @@ class Salabim:
                     if gap == math.inf:
                         return
                     yield self.hold(gap)
-                    Job(source=source, number=number, place=route(model.sources[source], "sources", source), env=env)
+                    Job(
+                        source=source,
+                        number=number,
+                        place=route(model.sources[source], "sources", source),
+                        env=env,
+                    )
 
         for source in model.sources:
             Source(source=source, env=env)

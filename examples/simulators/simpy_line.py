@@ -24,15 +24,17 @@ class Line:
                 log("arrive", name, job=job)
                 while True:
                     with machines[name].request(priority=job, preempt=False) as request:
-                        yield request
-                        log("start", name, 1, job)
-                        began = env.now
+                        began = None
                         try:
+                            yield request
+                            log("start", name, 1, job)
+                            began = env.now
                             yield env.timeout(left)
                             break
                         except simpy.Interrupt:
-                            left -= env.now - began
-                            log("interrupt", name, 1, job)
+                            if began is not None:
+                                left -= env.now - began
+                                log("interrupt", name, 1, job)
                 log("finish", name, 1, job)
             log("exit", name, job=job)
 

@@ -102,7 +102,13 @@ def test_a_program_may_decline_a_model(program):
 @unix
 @pytest.mark.parametrize(
     ("spec", "message"),
-    [("cmd:", "names no program"), ("cmd:./none", "no such program"), ("cmd:sim", "write ./sim"), ("cmd:./right.csv", "executable"), ("cmd:./sim 'a", "quote")],
+    [
+        ("cmd:", "names no program"),
+        ("cmd:./none", "no such program"),
+        ("cmd:sim", "write ./sim"),
+        ("cmd:./right.csv", "executable"),
+        ("cmd:./sim 'a", "quote"),
+    ],
 )
 def test_a_program_that_cannot_run_is_bad_input(program, spec, message):
     program("true")
@@ -112,10 +118,17 @@ def test_a_program_that_cannot_run_is_bad_input(program, spec, message):
 
 def test_the_document_of_a_small_model_by_hand():
     model = worldviews.Model(
-        until=2.5, sources={"s": {"times": [0.5, 2], "to": "a"}}, stations={"a": {"service": [0.25]}}, departures=1
+        until=2.5,
+        sources={"s": {"times": [0.5, 2], "to": "a"}},
+        stations={"a": {"service": [0.25]}},
+        departures=1,
     )
     keys = json.loads("".join(document(model, Draws(model))))
-    assert (keys["export_format"], keys["tick"], keys["until"]) == (1, {"numerator": 1, "denominator": 100}, 250)
+    assert (keys["export_format"], keys["tick"], keys["until"]) == (
+        1,
+        {"numerator": 1, "denominator": 100},
+        250,
+    )
     assert keys["streams"] == {
         "sources.s.interarrival": {"values": [50, 150], "then": "never"},
         "stations.a.service": {"values": [25], "then": "error"},
@@ -136,7 +149,9 @@ class FromDocument(Draws):
         if path not in self._opened:
             name = key_path(path)
             block = listed(np.array(self.streams[name]["values"], float))
-            self._opened[path] = Stream(name, then_never(block) if self.streams[name]["then"] == "never" else block)
+            self._opened[path] = Stream(
+                name, then_never(block) if self.streams[name]["then"] == "never" else block
+            )
         return self._opened[path]
 
 

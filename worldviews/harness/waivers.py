@@ -63,6 +63,9 @@ class Waivers:
         """Whether `judged` leaves anything out."""
         return self.events is not None or self.any_server
 
+    def judges(self, event: str) -> bool:
+        return self.events is None or event in self.events
+
     def check_events(self, known: Sequence[str]) -> None:
         for event in self.events or ():
             if event not in known:
@@ -71,7 +74,7 @@ class Waivers:
     def judged(self, records: Records, events: Sequence[str]) -> Records:
         """What is left of `records` to judge. `events` are the names of their codes."""
         if self.events is not None:
-            records = records[np.array([event in self.events for event in events])[records.event]]
+            records = records[np.array([self.judges(event) for event in events])[records.event]]
         return replace(records, server=np.zeros_like(records.server)) if self.any_server else records
 
     def to_dict(self) -> dict[str, Any]:

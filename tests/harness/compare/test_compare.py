@@ -7,6 +7,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from replays import replaying
 from small_models import KERNELS, exponential, one_station
 
 import worldviews
@@ -14,17 +15,6 @@ from worldviews import Model, ModelError, Record
 from worldviews.harness.fuzz.trials import Trial
 from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
 from worldviews.trace.records import CHUNK, Records
-
-
-def replaying(change, **declared):
-    """A plug-in kernel that writes the event kernel's records after `change` has been at them."""
-
-    class Replay:
-        def run(self, model, draws, recorder):
-            for record in change(list(worldviews.run(model).trace)):
-                recorder.record(*record)
-
-    return type("Replay", (Replay,), declared)
 
 
 def against_event(change, model="bank-teller", **options):

@@ -72,7 +72,13 @@ SHIFTS = {"service": 1, "shifts": {"servers": [1, 2, 1], "lengths": 5}}
     [
         ({"stations": {"a": SHIFTS}}, "on", "server a 2", "up, on duty", "up, off duty"),
         ({"stations": {"a": SHIFTS}}, "off", "server a 2", "up, off duty", "up, on duty"),
-        ({"stations": {"a": {"service": 9, "balk": [0, 1]}}}, "balk", "job s 2", "balked at a", "not in the system"),
+        (
+            {"stations": {"a": {"service": 9, "balk": [0, 1]}}},
+            "balk",
+            "job s 2",
+            "balked at a",
+            "not in the system",
+        ),
         (
             {"stations": {"a": {"service": 9}, "b": {"service": 9}}, "jockeying": [["a", "b"]]},
             "jockey",

@@ -80,7 +80,9 @@ def test_no_waiver_hides_a_fault(accept, fault):
 
     options = ALL | {"accept": accept}
     assert worldviews.compare(QUEUE, [replaying(lambda r: rounded(partly(unnumbered(r))))], **options).passed
-    assert not worldviews.compare(QUEUE, [replaying(faulty)], audit=accept == "same_statistics", **options).passed
+    assert not worldviews.compare(
+        QUEUE, [replaying(faulty)], audit=accept == "same_statistics", **options
+    ).passed
 
 
 def test_waivers_hold_across_chunks_and_the_statistics_are_those_of_the_whole_run():

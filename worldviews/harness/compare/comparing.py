@@ -149,7 +149,8 @@ def judge(
     runs: dict[str, KernelRun] = {}
     for grading in reversed(gradings):
         runs |= grading.runs
-    runs[reference] = replace(runs[reference], waivers=waivers.get(reference, NOTHING))
+    if runs[reference].waivers != waivers.get(reference, NOTHING):  # they were another kernel's
+        runs[reference] = replace(runs[reference], waivers=NOTHING)
     worst = min(gradings, key=lambda grading: all(pair.accepted for pair in grading.pairs))
     pairs = tuple(pair for grading in gradings for pair in grading.pairs)
     ordered = {name: runs[name] for name in makers}

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +23,7 @@ from worldviews.trace.trace import chunked, values_of
 Trajectory = StrPath | Iterable[Record]
 _Reader = Callable[[], Iterable[Record]]
 _OF_SERVERS = {kind.name for kind in KINDS if not kind.of_job}
+_NEED_A_MODEL = {"on", "off", "balk", "jockey"}  # the statistics follow these only where a model has the rule
 
 
 def diff(
@@ -46,13 +48,13 @@ def diff(
     readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
     if len(readers) < 2:
         raise refuse(list(readers), "a comparison needs two trajectories; add another")
-    names, measured = _survey(readers.values()) if known is None else (known, model)
+    names, measured, seen = _survey(readers.values()) if known is None else (known, model, set())
     waivers.check_events(names.events)
 
     def graded(names: Names, measured: Model | None) -> Grading:
         checked = names if measured else None
         lanes = [Lane(name, _chunks(name, read(), names), checked) for name, read in readers.items()]
-        return grade(lanes, names, measured, waivers, may_be_empty=False)
+        return grade(lanes, names, measured, waivers, may_be_empty=False, census=bool(seen & _NEED_A_MODEL))
 
     try:
         runs, pairs, first_difference = graded(names, measured)
@@ -85,32 +87,32 @@ def _reader(trajectory: Trajectory, names: Names | None) -> _Reader:
     return lambda: records
 
 
-def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None]:
-    """The names in the records and, if they are a model's kind of records, a model to measure them by."""
+def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None, set[str]]:
+    """The names in the records, a model to measure them by if they are of that kind, and their events."""
     stations: dict[str, int] = {}  # with the highest server seen
     sources: dict[str, None] = {}
-    events = dict.fromkeys(EVENTS)
+    seen: dict[str, None] = {}
     failing, standard = set(), True
     for read in readers:
         for _, event, station, server, source, job in read():
             stations[station] = max(stations.get(station, 1), server or 0)
-            events[event] = None
+            seen[event] = None
             if source is not None:
                 sources[source] = None
             if event in _OF_SERVERS:
                 failing.add(station)
             elif source is None or job is None:
                 standard = False
+    events = dict.fromkeys(EVENTS) | seen
     names = Names(tuple(stations), tuple(sources), tuple(events))
     if len(stations) > 32_000 or len(sources) > 32_000 or len(events) > 127:
         raise ModelError("the trajectories have over 32,000 stations or sources, or over 127 kinds of event")
-    if not standard or len(events) > len(EVENTS):
-        return names, None
-    sizes = {s: {"service": 0, "servers": n if s in failing else math.inf} for s, n in stations.items()}
-    try:
-        return names, Model(sources={name: {"to": next(iter(stations))} for name in sources}, stations=sizes)
-    except ModelError:
-        return names, None
+    model = None
+    if standard and len(events) == len(EVENTS):
+        sizes = {s: {"service": 0, "servers": n if s in failing else math.inf} for s, n in stations.items()}
+        with suppress(ModelError):
+            model = Model(sources={name: {"to": next(iter(stations))} for name in sources}, stations=sizes)
+    return names, model, set(seen)
 
 
 class _CarriesValuesError(Exception):

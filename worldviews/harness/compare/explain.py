@@ -44,7 +44,7 @@ def finding_tables(verdict: Findings) -> list[Block]:
         return blocks + _moved_tables(pair)
     if parting:
         blocks += _parting_tables(parting, pair.difference)
-    elif difference := verdict.first_difference if len(verdict.waived) == 0 else pair.difference:
+    elif difference := pair.difference if verdict.waived else verdict.first_difference:
         blocks.append(difference_table(difference))
     return [*blocks, *pair.advice, *explanation_tables(pair), *audit]
 
@@ -96,7 +96,8 @@ def headline(verdict: Findings) -> str:
         judged = " judged" * any(waivers.events is not None for waivers in verdict.waived.values())
         return f"IDENTICAL: {who} agree on all {verdict.records:,}{judged} records ({subject})."
     if verdict.accepted:
-        return f"{title}: {who} keep {GRADE_WORDS[verdict.grade]}, which passes ({subject})."
+        but = "which passes" if verdict.passed else "but the audit fails"
+        return f"{title}: {who} keep {GRADE_WORDS[verdict.grade]}, {but} ({subject})."
     kept = "" if verdict.grade == "different" else f", but keep {GRADE_WORDS[verdict.grade]}"
     failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
     explanation = pair.explanation
@@ -106,8 +107,8 @@ def headline(verdict: Findings) -> str:
         return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{kept} ({subject})."
     if time:
         return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed ({subject})."
-    if verdict.first_difference is None:
-        but = "return different statistics" if pair.moved else "some failed"
+    if verdict.first_difference is None or (failed and not explanation):
+        but = "return different statistics" if pair.moved and not failed else "some failed"
         return f"DIFFERENT: {who} agree on {verdict.records:,} records, but {but} ({subject})."
     return f"{title}: {who} agree on {verdict.records:,} records and then differ{kept} ({subject})."
 
@@ -141,7 +142,7 @@ def _parting_tables(parting: Explanation, difference: Difference | None) -> list
     blocks += [f"{name} wrote that record at {origin}." for name, origin in parting.origins.items()]
     if difference and difference.time < parting.time:
         where = f"record {difference.index + 1:,}, at time {exact(difference.time)}"
-        blocks.append(f"The records differ from {where}, but until then the states are the same.")
+        blocks.append(f"The records differ earlier, from {where}, but not the states.")
     return blocks
 
 

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 from worldviews.harness.compare.advice import advised
 from worldviews.harness.compare.alignment import Alignment, agreeing
-from worldviews.harness.compare.figures import measure, moved, observed
+from worldviews.harness.compare.figures import Census, measure, moved, observed
 from worldviews.harness.compare.findings import Cause, Difference, KernelRun, Pair
 from worldviews.harness.compare.following import Duo, Follower, follow
 from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.state import Past
 from worldviews.harness.waivers import NOTHING, Waivers
 from worldviews.model import Model
+from worldviews.rules.records import FINISH
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
 
@@ -37,9 +38,13 @@ def grade(
     *,
     replication: int = 0,
     may_be_empty: bool = True,
+    census: bool = False,
 ) -> Grading:
-    """Read the lanes to their ends and grade every pair. Without a model they are identical or different."""
-    shared = measure(model, replication, waivers) if model else None
+    """Read the lanes to their ends and grade every pair. Without a model they are identical or different.
+
+    A `census` takes the place of the statistics.
+    """
+    shared = (Census(model) if census else measure(model, replication, waivers)) if model else None
     past = Past(len(names.sources), partial=waivers.events is not None)
     judged = {lane: judged_chunks(lane, names, waivers) for lane in lanes}
     turns = sorted(lanes, key=lambda lane: lane not in lane.yardsticks)
@@ -146,7 +151,9 @@ def _pair(duo: Duo, summaries: dict[Lane, Any], names: Names, waivers: Waivers, 
         slack = 2 * waivers.tolerance * max(1.0, a.records / (a.last_time or 1.0))
         figures = moved(summaries[a], summaries[b], slack)
         alike = not figures and observed(summaries[a])
-        level = "same_states" if not duo.parted else "same_statistics" if alike else "different"
+        # A finish leaves no trace in the state, but no order of steps can lose one.
+        same_states = not duo.parted and (a.kinds[FINISH] == b.kinds[FINISH] or not waivers.judges("finish"))
+        level = "same_states" if same_states else "same_statistics" if alike else "different"
         pair = replace(pair, grade=level, moved=figures)
     elif difference is None or not all(difference.records.values()):
         # A trajectory that breaks off has taken no other order, so there is nothing to explain.

@@ -27,8 +27,8 @@ class Lane:
         self.records = 0
         self.seconds = 0.0
         self.last_time = 0.0
-        self.kinds = np.zeros(256, np.bool_)
-        """Which codes of event it has had."""
+        self.kinds = np.zeros(256, np.int64)
+        """How many records it has had, by the code of their event."""
         self.failure: str | None = None
         self.cause: Cause | None = None
         self.raised: str | None = None
@@ -57,7 +57,7 @@ class Lane:
         if records:
             self._check(records)
             self.records += len(records)
-            self.kinds[records.event] = True
+            self.kinds += np.bincount(records.event.view(np.uint8), minlength=256)
             for sink in self.sinks:
                 sink(records)
         return records or None

@@ -88,11 +88,11 @@ def _decisive(
     records = {}
     for side, own in ((a, own_a), (b, own_b)):
         its, later = _of(side.records, entity), side.records.time > end
-        choices = [
-            *(at for at in own if its[at]),
-            *np.flatnonzero(its & later)[:1],
-            *np.flatnonzero(later)[:1],
-        ]
+        event, station = leader.records.event[first], leader.records.station[first]
+        rivals = [at for at in own if (side.records.event[at], side.records.station[at]) == (event, station)]
+        # What it did instead, if that can be told; else what it did next.
+        choices = [*(at for at in own if its[at]), *rivals, *np.flatnonzero(its & later)[:1], *own]
+        choices += np.flatnonzero(later)[:1].tolist()
         records[side.lane.name] = next(side.records[np.array(choices[:1], np.intp)].named(names), None)
     before = leader.records[:first]
     nearby = (before.station == leader.records.station[first]) & (before.event != r.ARRIVE)

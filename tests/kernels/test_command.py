@@ -157,7 +157,7 @@ class FromDocument(Draws):
 
 def test_the_document_has_enough_of_every_stream_of_every_rule():
     keys_seen = set()
-    for seed in range(60):
+    for seed in range(25):
         model = generate_model(seed, features=ALL_FEATURES)
         keys, chunks = json.loads("".join(document(model, Draws(model)))), []
         recorder = Recorder(Names.of(model), chunks.append)

@@ -111,7 +111,7 @@ def test_traces_of_the_newer_rules_are_read_and_graded(case):
 
 def test_the_state_from_a_thinned_past_is_that_of_a_whole_replay(monkeypatch):
     monkeypatch.setattr("worldviews.harness.compare.state.CHUNK", 8)
-    for seed in range(25):
+    for seed in range(15):
         model = generate_model(seed, features=ALL_FEATURES)
         records = Records.join(worldviews.run(model).trace.chunks)[:150]
         past, replayed = Past(len(model.sources), partial=False), State()

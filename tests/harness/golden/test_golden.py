@@ -51,17 +51,6 @@ def pinned(tmp_path):
     return tmp_path / "g.json"
 
 
-@pytest.fixture
-def other_library(monkeypatch):
-    """Call it to move to a machine whose logarithm differs in the last bit for one number in eight."""
-
-    def log(u, sound=np.log):
-        values = sound(u)
-        return np.where(np.asarray(u).view(np.int64) >> 8 & 7, values, np.nextafter(values, 0))
-
-    return lambda: monkeypatch.setattr(np, "log", log)
-
-
 def test_a_file_of_format_1_still_holds_for_every_distribution():
     result = check_golden(FIXTURE)
     assert result.passed, result

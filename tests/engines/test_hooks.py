@@ -60,6 +60,16 @@ def test_a_notice_counts_once_whichever_methods_it_passes_through():
     assert mine == stock
 
 
+def test_an_engine_put_in_during_run_is_the_one_counted():
+    class Late(find_kernel("event")):
+        def run(self, model, draws, recorder):
+            self.engine = EventEngine()
+            super().run(model, draws, recorder)
+
+    stock, late = worldviews.compare("tandem", ["event", Late], until=100, cost=True).kernels.values()
+    assert late.cost == stock.cost
+
+
 def test_a_hand_written_model_is_counted_too():
     engine, meter, times = ProcessEngine(), Meter(int), []
     assert attach(engine, meter) and not attach(object(), meter)

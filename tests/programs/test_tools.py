@@ -79,6 +79,12 @@ def test_ties(one):
     assert not worldviews.explore_ties(one, until=8, budget=2, samples=1).exhaustive
 
 
+def test_the_ties_of_an_event_graph():
+    # At time 5 a service ends as a job arrives. With a priority on starting, either order gives the same.
+    study = worldviews.explore_ties(example("two_servers_tie").two_servers(-1), until=5.5)
+    assert (study.tied_instants, study.orders, study.matters) == (1, 2, False)
+
+
 def test_cells_of_one_row_tie_too():
     @program("activity")
     def race(engine, streams, log):

@@ -65,4 +65,14 @@ class Meter(Hooks):
 def metered(kernel: Any) -> Cost | None:
     """Count the work of a kernel that has not yet run. The result is `None` if it has no `engine`."""
     meter = Meter(lambda: len(kernel.system.log) if hasattr(kernel, "system") else 0)
-    return meter.cost if attach(getattr(kernel, "engine", None), meter) else None
+    if not attach(getattr(kernel, "engine", None), meter):
+        return None
+    own: Any = type(kernel)
+
+    def assign(self: Any, name: str, value: object) -> None:
+        if name == "engine" and value is not self.engine:  # a subclass may put in its own as late as in `run`
+            attach(value, meter)
+        own.__setattr__(self, name, value)
+
+    kernel.__class__ = type(own.__name__, (own,), {"__setattr__": assign, "__slots__": ()})
+    return meter.cost

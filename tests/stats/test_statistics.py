@@ -119,7 +119,7 @@ def test_the_statistics_of_all_rules_mixed_and_how_their_runs_end(monkeypatch):
         check_definitions(model, result.trace, stats)
         assert stats["ended_by"] != "empty" or not stats["system"]["in_system"], seed
         if stats["ended_by"] != "empty":
-            later = worldviews.run(model, until=stats["end"] + 20, trace=False).stats
+            later = worldviews.run(model, until=2 * stats["end"], trace=False).stats
             assert stats[stats["ended_by"]]["time"] == stats["end"], seed
             assert stats["ended_by"] == "deadlock" or later["stalled"]["time"] == stats["end"], seed
     assert endings["stalled"] > 1

@@ -170,3 +170,15 @@ def test_the_r_q_inventory_has_its_exact_figures():
         assert result.estimates[path].covers(value), path
         assert result.estimates[path].half_width < 0.05
         assert result.estimates[path].mean == pytest.approx(flatten(result.result.stats)[path])
+
+
+def test_batches_weight_shares_by_the_time_on_duty():
+    result = worldviews.batch_means(WIDER / "overtime.toml", 13)
+    found = [result.estimates[f"stations.desk.{key}"].mean for key in ("utilization", "idle", "on_duty")]
+    assert found == pytest.approx([15 / 24, 9 / 24, 24 / 52])
+
+
+def test_replications_count_their_stalls():
+    result = worldviews.replicate(WIDER / "two-forks.toml", 2)
+    assert (result.stalled, result.to_dict()["stalled"]) == ((0, 1), [0, 1])
+    assert "A stall in 2 of them" in str(result)

@@ -17,7 +17,7 @@ _COUNTS = ("arrived", "created", "waits")
 class Periods(Exported):
     """What a model with `every` gives: arrivals, waits, queue and utilization in each period.
 
-    A wait counts in the period in which its job arrived. A run counts in the periods that it reaches.
+    A wait counts in the period in which it began. A run counts in the periods that it reaches.
     """
 
     def __init__(self, runs: Sequence[Mapping[str, Any]], confidence: float = 0.95):
@@ -84,7 +84,7 @@ class Periods(Exported):
         heading = f"By period of {figure(self.every)}"
         if self.count > 1:
             heading += f", over {counted(self.count, 'replication')} at {percent(self.confidence)} confidence"
-        heading += ". A wait counts in the period in which its job arrived."
+        heading += ". A wait counts in the period in which it began, if it ended before the run did."
         return [heading, *(self._grid(place, columns) for place, columns in shown.items())]
 
     def _grid(self, place: str, columns: dict[str, Sequence[Estimate]]) -> Grid:

@@ -89,5 +89,5 @@ def _series(periods: Periods, station: str, key: str) -> tuple[np.ndarray, ...]:
 def _line(axes: "Axes", periods: Periods, station: str, key: str, colour: str) -> object:
     mean, low, high = (np.repeat(values, 2) for values in _series(periods, station, key))
     times = np.repeat(periods.edges, 2)[1:-1][: len(mean)]
-    axes.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+    axes.fill_between(times, low, high, color=colour, alpha=0.13, linewidth=0)
     return axes.plot(times, mean, color=colour, linewidth=1.5)[0]

@@ -8,8 +8,10 @@ if TYPE_CHECKING:
     from worldviews.errors import Unsupported as Unsupported
     from worldviews.experiments.agreement import compare_replications as compare_replications
     from worldviews.experiments.batches import batch_means as batch_means
+    from worldviews.experiments.fitting import fit as fit
     from worldviews.experiments.replications import replicate as replicate
     from worldviews.experiments.sweeps import sweep as sweep
+    from worldviews.experiments.validation import validate as validate
     from worldviews.experiments.warmup import suggest_warmup as suggest_warmup
     from worldviews.harness.audit import audit as audit
     from worldviews.harness.compare.comparing import compare as compare
@@ -47,6 +49,8 @@ _HOMES = {
     "batch_means": "experiments.batches",
     "Estimate": "stats.estimates",
     "replicate": "experiments.replications",
+    "fit": "experiments.fitting",
+    "validate": "experiments.validation",
     "sweep": "experiments.sweeps",
     "suggest_warmup": "experiments.warmup",
     "compare": "harness.compare.comparing",

@@ -2,5 +2,6 @@
 
 from worldviews.views.plots import gantt, levels, queue_length, waits, work
 from worldviews.views.plots.periods import plot_periods
+from worldviews.views.plots.qq import qq
 
-__all__ = ["gantt", "levels", "plot_periods", "queue_length", "waits", "work"]
+__all__ = ["gantt", "levels", "plot_periods", "qq", "queue_length", "waits", "work"]

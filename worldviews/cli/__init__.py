@@ -17,6 +17,8 @@ _COMMANDS = (
     "compare",
     "run",
     "sweep",
+    "fit",
+    "validate",
     "theory",
     "report",
     "table",

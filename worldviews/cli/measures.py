@@ -1,7 +1,8 @@
 """The options of `run` and `sweep` that ask for more statistics. Each stands for a key of the model."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import PurePath
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -64,6 +65,10 @@ def asking(model: "Runnable", options: Mapping[str, Any]) -> "Runnable":
 def check_period_files(models: Iterable["Runnable"], plot: str | None, periods_csv: str | None) -> None:
     if not any(getattr(model, "every", None) for model in models):
         refuse_options("needs --every T; add it", plot=plot, periods_csv=periods_csv)
+    check_picture(plot)
+
+
+def check_picture(plot: str | None) -> None:
     if plot and _picture_format(plot) not in _PICTURES:
         raise refuse(plot, "must end in .png, .svg or .pdf", "--plot")
 
@@ -79,13 +84,18 @@ def period_files(
         if csv is not None and periods is not None:
             periods.to_csv(csv)
         if plot is not None and periods is not None:
-            from matplotlib.figure import Figure
-
             from worldviews.views.plots.periods import plot_periods
 
-            figure = plot_periods(periods, figure=Figure((8, 4)))
-            with whole_file(plot, binary=True) as file:
-                figure.savefig(file, format=_picture_format(plot), dpi=120)
+            save_picture(plot, partial(plot_periods, periods))
+
+
+def save_picture(path: str, draw: Callable[..., Any]) -> None:
+    """Save the figure that `draw(figure=...)` returns."""
+    from matplotlib.figure import Figure
+
+    figure = draw(figure=Figure((8, 4)))
+    with whole_file(path, binary=True) as file:
+        figure.savefig(file, format=_picture_format(path), dpi=120)
 
 
 def _picture_format(path: str) -> str:

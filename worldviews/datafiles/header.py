@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice, pairwise, takewhile
 from typing import Any
 
@@ -85,6 +86,11 @@ def find_column(
     return column
 
 
+def beside(column: Column, name: Name) -> Column:
+    """Another column of the same rows."""
+    return replace(column, indices=(_index(name, column.header, column.options),))
+
+
 def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> ModelError:
     if options.header is False:
         return options.error("with header = false a column has no name; give its number, as in column = 1")
@@ -100,7 +106,8 @@ def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> ModelE
 def _index(name: Name, header: Row | None, options: Options) -> int:
     if isinstance(name, int):
         return name - 1
-    assert header is not None
+    if header is None:
+        raise no_such_column([], options, name)
     alike = [index for index, cell in enumerate(header.cells) if fold(cell) == fold(name)]
     matches = [index for index in alike if header.cells[index] == name] or alike
     if not matches:

@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from typing import Any
@@ -68,6 +69,14 @@ def instants(column: Column, order: str, *, in_order: bool) -> Sequence[int]:
     return walls if zone is None else _in_zone(column, walls, offsets, zone)
 
 
+def local_times(column: Column, order: str) -> Sequence[int]:
+    """What the clock on the wall showed."""
+    zone = _time_zone(column.options)
+    moments = (m.astimezone(zone) if zone and m.tzinfo else m for m in _moments(column, order))
+    times = array("q", ((moment.replace(tzinfo=None) - ORIGIN) // MICROSECOND for moment in moments))
+    return wall_times(column, times) if column.options.rollover else times
+
+
 def has_offset(column: Column, order: str) -> bool:
     """Whether the column's instants are tied to UTC."""
     return column.options.timezone is not None or next(_moments(column, order)).tzinfo is not None
@@ -90,7 +99,7 @@ def start_of(column: Column, order: str) -> int:
 
 def _moments(column: Column, order: str) -> Iterator[datetime]:
     options = column.options
-    days = Column(options, column.rows, column.indices[:1], column.header, column.delimiter, column.workbook)
+    days = replace(column, indices=column.indices[:1])
     if options.dates in COUNTS and any(number(days[0], mark) is not None for mark in ".,"):
         yield from _counted(column, read_numbers(days))
         return

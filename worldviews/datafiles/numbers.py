@@ -48,8 +48,8 @@ def marks_shown(cells: Iterable[Any]) -> Iterator[str]:
     return (marks[0] for marks in fitting if len(marks) == 1)
 
 
-def read_numbers(column: Column, *, signed: bool = False) -> Sequence[float]:
-    """Every cell as a number, 0 or more unless `signed`."""
+def read_numbers(column: Column) -> Sequence[float]:
+    """Every cell as a number, 0 or more."""
     given = column.options.decimal
     readings = {mark: _until_a_misfit(column, mark) for mark in given or _PATTERNS}
     complete = [mark for mark, values in readings.items() if len(values) == len(column)]
@@ -65,7 +65,7 @@ def read_numbers(column: Column, *, signed: bool = False) -> Sequence[float]:
     if len(complete) > 1 and readings["."] != readings[","]:
         mark = _settle(column, next(n for n, value in enumerate(readings["."]) if value != readings[","][n]))
     for position, value in enumerate(readings[mark]):
-        if not (-limits.NUMBER if signed else 0) <= value <= limits.NUMBER:
+        if not 0 <= value <= limits.NUMBER:
             problem = "is negative" if value < 0 else f"is above the limit of {limits.NUMBER:g}"
             raise column.error(position, f"{problem}; correct it")
     return readings[mark]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from worldviews.datafiles import rollover
 from worldviews.datafiles.dates import as_spelt, clock_time, is_date
-from worldviews.datafiles.moments import COUNTS, has_offset, in_any_order, instants, start_of
+from worldviews.datafiles.moments import COUNTS, has_offset, in_any_order, instants, local_times, start_of
 from worldviews.datafiles.numbers import is_number, number, read_numbers
 from worldviews.datafiles.options import ORDERS, TOP
 from worldviews.datafiles.rollover import DAY, HOUR, MICROSECOND
@@ -68,6 +68,22 @@ def arrival_times(column: Column) -> Times:
                 way_out = "correct it" + (", or set sort = true" if kind != "clock" else "")
                 raise column.error(position, f"is before {show(column[position - 1])} above it; {way_out}")
     return found
+
+
+def clock_readings(column: Column) -> Sequence[int] | None:
+    """Arrival times as microseconds from a midnight, unless they are plain numbers."""
+    kind = kind_of(column, of_day=True)
+    if kind == "clock":
+        return rollover.times_of_day(column, _clock_times(column))
+    if kind == "number":
+        return None
+
+    def from_the_first_midnight(order: str) -> Sequence[int]:
+        times = local_times(column, order)
+        midnight = min(times) // DAY * DAY
+        return array("q", (time - midnight for time in times))
+
+    return in_any_order([column], from_the_first_midnight)
 
 
 def kind_of(column: Column, *, of_day: bool = False) -> str:

@@ -1,0 +1,94 @@
+"""`fit` on samples from numpy's own generators, whose distributions are known."""
+
+import json
+import tomllib
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import worldviews
+from worldviews import ModelError, fit, plots
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
+
+
+@pytest.mark.parametrize(
+    ("draw", "truth"),
+    [
+        (lambda rng: rng.exponential(4, 2000), {"dist": "exponential", "mean": 4}),
+        (lambda rng: rng.exponential(4, 2000).round(), {"dist": "exponential", "mean": 4}),
+        (lambda rng: rng.gamma(2.25, 4 / 3, 4000) * 1e6, {"dist": "gamma", "mean": 3e6, "sd": 2e6}),
+        (lambda rng: rng.lognormal(0, 0.6, 2000).round(1), {"dist": "lognormal", "mean": 1.197, "sd": 0.788}),
+        (lambda rng: 5 * rng.weibull(2.2, 4000), {"dist": "weibull", "shape": 2.2, "scale": 5}),
+        (lambda rng: rng.normal(10, 2, 2000), {"dist": "normal", "mean": 10, "sd": 2}),
+        (lambda rng: rng.uniform(2, 5, 500), {"dist": "uniform", "low": 2, "high": 5}),
+        (lambda rng: rng.triangular(2, 3, 8, 2000), {"dist": "triangular", "low": 2, "mode": 3, "high": 8}),
+    ],
+)
+def test_the_distribution_that_made_the_data_is_found(rng, draw, truth):
+    result = fit(draw(rng))
+    found = tomllib.loads(result.line)["service"]
+    assert found.pop("dist") == truth.pop("dist") and found == pytest.approx(truth, rel=0.06)
+    assert result.warnings == []
+
+
+def test_when_nothing_fits_the_line_reads_the_file(rng, tmp_path, cli):
+    values = np.where(rng.random(300) < 0.5, rng.normal(2, 0.3, 300), rng.normal(9, 1, 300)).round(2)
+    path = tmp_path / "log.csv"
+    path.write_text("id,took\n" + "".join(f"{n},{value}\n" for n, value in enumerate(values)))
+    status, out, err = cli("fit", path, "--column", "took", "--plot", tmp_path / "qq.png")
+    assert status == 0 and "Nothing fits" in out and "300 values" in err
+    model = worldviews.loads(f"[sources.a]\nto = 'x'\n[stations.x]\n{out.splitlines()[-1]}")
+    assert model.stations["x"].service == worldviews.Duration(dist="empirical", values=values)
+    assert (tmp_path / "qq.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_correlation_and_drift_are_told(rng):
+    draws = rng.exponential(1, 401)
+    assert "correlated" in fit(draws[1:] + draws[:-1]).warnings[0]
+    assert "drift" in fit(draws * np.linspace(1, 3, 401)).warnings[-1]
+
+
+def test_the_qq_plot_of_a_right_fit_lies_along_the_line(rng):
+    points = plots.qq(fit(rng.exponential(4, 500)), figure=Figure()).axes[0].lines[-1].get_xydata()
+    assert points[250] == pytest.approx([4 * np.log(2)] * 2, rel=0.15)  # the median
+
+
+def test_a_log_of_several_days_gives_the_mean_day_as_a_profile(rng, tmp_path, cli):
+    counts = {9: (10, 14), 10: (60, 50), 11: (20, 30)}
+    moments = sorted(
+        datetime(2024, 3, 1 + 3 * day, hour) + timedelta(seconds=int(second))
+        for hour, both in counts.items()
+        for day, count in enumerate(both)
+        for second in rng.integers(0, 3600, count)
+    )
+    (tmp_path / "log.csv").write_text("date,time\n" + "".join(f"{m.date()},{m.time()}\n" for m in moments))
+    found = json.loads(cli("fit", tmp_path / "log.csv", "--column", "date", "--column", "time", "--json")[1])
+    assert found["line"] == "profile = { expected = [12, 55, 25], lengths = 60 }"
+    assert found["count"] == len(moments) - 2 and found["greatest"] < 120  # no night among the gaps
+
+
+def test_steady_arrivals_get_a_distribution_of_gaps(rng):
+    result = fit(rng.exponential(2, 600).cumsum(), every=200)
+    assert result.duration.dist == "exponential" and result.line.startswith("interarrival")
+    assert sum(result.profile.expected) == 600 and result.profile.periods[0] == 200
+
+
+def test_few_or_equal_values():
+    assert fit([3] * 40).line == "service = 3"
+    assert "too few" in str(fit([3, 1, 4, 1, 5, 9]))
+    assert fit([2, 5] * 30).duration.dist == "empirical"
+    with pytest.raises(ModelError, match="needs 5 values"):
+        fit([1, 2])
+
+
+def test_advice_on_the_file_says_how_to_give_a_key(tmp_path, cli):
+    (tmp_path / "log.csv").write_text("took\n3:25\n1:00\n0:30\n2:10\n0:50\n")
+    status, _, err = cli("fit", tmp_path / "log.csv")
+    assert status == 2 and 'clock = "m:ss"' in err and "--read KEY=VALUE" in err
+    assert json.loads(cli("fit", tmp_path / "log.csv", "--read", "clock=m:ss", "--json")[1])["least"] == 0.5

@@ -1,0 +1,79 @@
+"""`validate` against scipy's t-tests and hand calculations."""
+
+import json
+import runpy
+from pathlib import Path
+
+import pytest
+from scipy import stats
+
+import worldviews
+from worldviews import Model, ModelError, validate
+
+TIME = "system.mean_time"
+EXACT = Model(sources={"a": {"times": [0, 0], "to": "desk"}}, stations={"desk": {"service": 2}})
+RANDOM = EXACT.replace(stations={"desk": {"service": {"dist": "exponential", "mean": 2}}})
+
+
+def test_welchs_interval_is_scipys():
+    observed = [2.1, 4.4, 3.0, 1.2, 5.3, 2.8]
+    result = validate(RANDOM, observed, TIME, replications=20, confidence=0.9)
+    runs = worldviews.replicate(RANDOM, 20).values[TIME]
+    expected = stats.ttest_ind(runs, observed, equal_var=False).confidence_interval(0.9)
+    assert (result.method, result.low, result.high) == ("welch", *map(pytest.approx, expected))
+
+
+@pytest.fixture
+def files(tmp_path):
+    EXACT.save(tmp_path / "m.toml")
+
+    def arguments(text):
+        (tmp_path / "days.csv").write_text(text)
+        return "validate", tmp_path / "m.toml", "--observed", tmp_path / "days.csv", "--statistic", TIME
+
+    return arguments
+
+
+@pytest.mark.parametrize(
+    ("header", "flags"),
+    [
+        ("day;stations.desk.servers;mean time", []),
+        ("day;staff;took", ["--column", "took", "--setting", "stations.desk.servers=staff"]),
+    ],
+)
+def test_days_with_settings_are_paired(files, cli, header, flags):
+    # Two jobs of 2 take 3 on average with one server, and 2 with two.
+    status, out, _ = cli(*files(f"{header}\nMon;1;3,5\nTue;2;2,4\nWed;1;3,3\nThu;2;2,6\n"), *flags, "--json")
+    found, expected = (
+        json.loads(out),
+        stats.ttest_rel([3, 2, 3, 2], [3.5, 2.4, 3.3, 2.6]).confidence_interval(),
+    )
+    assert (status, found["method"], found["differs"]) == (1, "paired", True)
+    assert [found["low"], found["high"]] == pytest.approx(list(expected))
+
+
+def test_no_difference_comes_with_what_could_have_been_missed(files, cli):
+    # The sd is 1 and n is 3. Student's t with 2 degrees of freedom is 4.303 at 97.5% and 1.061 at 80%.
+    status, out, _ = cli(*files("minutes\n2\n4\n3\n"))
+    assert status == 0 and "off by up to 2.48" in out and "missed a difference below 3.1 " in out
+
+
+def test_successive_waits_are_warned_of():
+    waits = [0, 0.5, 1.5, 2, 3.5, 4, 5, 4.5, 4, 3, 2.5, 1, 0.5, 0, 0, 1, 2, 3, 3.5, 5]
+    assert "correlated" in validate(EXACT, waits, TIME, replications=2).warnings[-1]
+    assert validate(EXACT, waits[::7], TIME, replications=2).warnings == ()
+
+
+def test_bad_input_is_named(files, cli):
+    assert 'did you mean "servers"' in cli(*files("mean_time,stations.desk.server\n2,1\n3,1\n"))[2]
+    assert "(on day 2)" in cli(*files("mean_time,stations.desk.servers\n2,1\n3,0\n"))[2]
+    assert "set column to one of" in cli(*files("a,b\n2,1\n3,0\n"))[2]
+    for arguments, words in [(([1], TIME), "one observation"), (([1, 2], "mean_time"), "no such statistic")]:
+        with pytest.raises(ModelError, match=words):
+            validate(EXACT, *arguments)
+
+
+def test_the_study_of_false_alarms_runs(tmp_path):
+    main = runpy.run_path(str(Path(__file__).parents[2] / "comparisons" / "false_alarms.py"))["main"]
+    main(["--experiments", "1", "--out", str(tmp_path)])
+    assert "| paired, 10 days |" in (tmp_path / "false_alarms.md").read_text()

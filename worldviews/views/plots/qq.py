@@ -1,0 +1,44 @@
+"""The Q-Q plot of a fit."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from worldviews.errors import ModelError
+from worldviews.streams import Clock
+from worldviews.streams.distributions import transform
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from worldviews.experiments.fitting import Fit
+
+_MOST_POINTS = 1000
+
+
+def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
+    """The observed quantiles against those of the four best distributions. A good fit lies along the line."""
+    from worldviews.views.plots import drawing
+
+    if not fit.candidates:
+        raise ModelError("all the values are the same, so there is nothing to plot")
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(8, 4))
+    drawing.set_height(figure, figure.get_figwidth() * 0.9)
+    count = len(fit.values)
+    ranks = np.unique(np.linspace(0, count - 1, _MOST_POINTS).round().astype(np.intp))
+    observed, shares = np.sort(fit.values)[ranks], (ranks + 0.5) / count
+    panels = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
+    for axes, candidate in zip(panels, fit.candidates, strict=False):
+        # These are the very quantiles that a run draws. The exponential's fall as the share rises.
+        fitted = np.sort(transform(candidate.duration, Clock())(shares))
+        axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
+        axes.plot(fitted, observed, ".", color=drawing.line_colour(0), markersize=4)
+        test = "" if candidate.p is None else f", p = {candidate.p:.3f}"
+        title = f"{candidate.duration.dist}: distance {candidate.distance:.3f}{test}"
+        drawing.tidy(axes).set_title(title, loc="left", fontsize="medium")
+        axes.set(xlabel="fitted", ylabel="observed")
+        axes.label_outer()
+    return figure

@@ -4,10 +4,11 @@ import json
 import re
 
 import pytest
+from matplotlib.figure import Figure
 
 import worldviews
 from worldviews.kernels.event import EventKernel
-from worldviews.views.report import page, stepper
+from worldviews.views.report import page, pictures, stepper
 from worldviews.views.report.stepper import Stepper, as_json
 
 
@@ -140,7 +141,9 @@ def test_one_random_run_is_called_one_sample(cli, tmp_path):
     assert "One sample." not in listed and "Nothing in this model is random" in listed
 
 
-def test_replications_show_intervals_and_the_plot_by_period(cli, tmp_path):
+def test_replications_show_intervals_and_the_plot_by_period(cli, tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(pictures, "_image", lambda draw, width: drawn.append(draw) or "")
     text = page_of(cli, tmp_path, "mm1", "--until", 20, "--replications", 5, "--confidence", 0.9)
     wait = worldviews.replicate("mm1", 5, until=20, confidence=0.9).estimates["stations.desk.mean_wait"]
     mean, width = re.findall(r">([\d.]+) ± ([\d.]+)<", text)[3]
@@ -148,7 +151,8 @@ def test_replications_show_intervals_and_the_plot_by_period(cli, tmp_path):
         (wait.mean, wait.half_width), abs=wait.half_width / 20
     )
     assert "Means of 5 replications" in text and "90% confidence" in text and "One sample." not in text
-    assert "<h3>By period</h3>" in text
+    drawn[0](figure := Figure())
+    assert "<h3>By period</h3>" in text and figure.axes[0].get_xlim() == (0, 20)
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,10 @@ def command(
 ) -> None:
     """List the bundled models, or print one to start from."""
     from worldviews.model import bundled_models, load
+    from worldviews.model.loading import bundled_folder
 
     bundled = bundled_models()
+    programs = {path.name: path for path in sorted(bundled_folder().glob("*.py"))}
     if name is None:
         texts = {name: path.read_text(encoding="utf-8") for name, path in bundled.items()}
         after = {name: found[1] for name, text in texts.items() if (found := _CREDIT.match(text))}
@@ -27,8 +29,8 @@ def command(
         gallery = [[*rows[name], source] for name, source in after.items()]
         small = Grid("Small examples", ["name", "description"], examples, labels=2)
         published = Grid("Gallery of published models", ["name", "description", "after"], gallery, labels=3)
-        common.show([small, published])
-    elif name in bundled:
-        print(bundled[name].read_text(encoding="utf-8"), end="")
+        common.show([small, published, f"Written in Python: {', '.join(programs)}."])
+    elif name in (files := bundled | programs):
+        print(files[name].read_text(encoding="utf-8"), end="")
     else:
-        raise refuse(name, f"there is no such bundled model; {suggest(name, bundled)}")
+        raise refuse(name, f"there is no such bundled model; {suggest(name, files)}")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from worldviews.cli import common, experiments, parallel
+from worldviews.cli import common, experiments, measures, parallel
 from worldviews.cli.table import FromOption, ToOption
 
 
@@ -28,6 +28,10 @@ def command(
         str | None, typer.Option(metavar="K", help="Run the replications on it.  [default: event]")
     ] = None,
     workers: parallel.WorkersOption = 1,
+    every: measures.EveryOption = None,
+    within: measures.WithinOption = None,
+    percentiles: measures.PercentilesOption = None,
+    include_reneged: measures.IncludeRenegedOption = False,
 ) -> None:
     """Write one web page on which the four world views can be watched step by step."""
     from worldviews.harness.compare.explain import headline
@@ -36,8 +40,10 @@ def command(
 
     many = experiments.given(confidence=confidence, kernel=kernel, workers=workers != 1 and workers)
     if replications is None:
-        experiments.refuse_options("needs --replications N; add it", **many)
-    opened = common.open_runnable(model, settings, seed, until)
+        experiments.refuse_options("needs --replications N; add it", **many, every=every)
+    asked = experiments.given(every=every, within=within or None, percentiles=percentiles or None)
+    asked |= experiments.given(include_reneged=include_reneged)
+    opened = measures.asking(common.open_runnable(model, settings, seed, until), asked)
     with experiments.naming_flags():
         verdict = write_report(
             opened, output, native=native, start=start, end=end, replications=replications, **many

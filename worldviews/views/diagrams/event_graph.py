@@ -38,8 +38,7 @@ def event_graph(model: Model) -> Diagram:
     routines, row = _Routines(model), rows(model, _ROWS, {"run": 0, "arrive": 1})
     # A vertex that several stations share stands with one of them.
     shared = {vertex: vertex._replace(place=name) for name, vertex in routines.jockeys.items()}
-    for name in routines.takers[: len(routines.takers) // 2 + 1]:
-        shared[START_WITH_UNITS] = START_WITH_UNITS._replace(place=name)
+    shared[START_WITH_UNITS] = START_WITH_UNITS._replace(place=next(iter(routines.takers), ""))
     diagram = Diagram(f"{title(model)}: event graph", _LEGEND, lambda vertex: row(shared.get(vertex, vertex)))
     diagram._node(Vertex("run"), "terminal", "Run")
     vertices = [Vertex("run")]

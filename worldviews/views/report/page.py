@@ -25,6 +25,7 @@ from worldviews.model.usage import check_understood
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import Runnable, runnable
 from worldviews.stats.display import describe, describe_stall
+from worldviews.stats.estimates import checked_confidence
 from worldviews.support.files import StrPath, whole_file
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import printable, to_html
@@ -70,6 +71,7 @@ def write_report(
     start, end = checked_window(model, start, end)
     if replications is not None:
         checked_count(replications, least=2)
+        checked_confidence(confidence)
     with whole_file(path) as file:  # first, so that a bad path does not cost a long run
         verdict = _verdict(model, native)
         last = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
@@ -77,14 +79,9 @@ def write_report(
             raise past_the_end(start, last)
         many = None
         if replications is not None and verdict.stats is not None:
-            how: dict[str, Any] = {
-                "kernel": kernel,
-                "native": native,
-                "confidence": confidence,
-                "workers": workers,
-            }
-            with progress_bar("replications") as progress:
-                many = replicate(_by_period(model, last), replications, progress=progress, **how)
+            how: dict[str, Any] = {"kernel": kernel, "native": native, "workers": workers}
+            with progress_bar("replications") as how["progress"]:
+                many = replicate(_by_period(model, last), replications, confidence=confidence, **how)
         file.write(_page(model, verdict, many, start, end, last))
     return verdict
 

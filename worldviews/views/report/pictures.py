@@ -82,11 +82,7 @@ def pictures(
             + " All kernels give these counts." * same_waits,
             partial(drawing.waits, histograms={first: waits[first]} if same_waits else waits, place=place),
         ),
-        (
-            "Work",
-            WORK,
-            partial(drawing.work, costs=costs),
-        ),
+        ("Work", WORK, partial(drawing.work, costs=costs)),
     ]
     if units.curves:
         caption = (
@@ -97,7 +93,8 @@ def pictures(
         )
     if many is not None and many.periods is not None:
         caption = f"The mean of {many.count:,} replications in each period, with its confidence interval."
-        plots.insert(0, ("By period", caption, partial(plot_periods, many.periods)))
+        periods = many.periods
+        plots.insert(0, ("By period", caption, lambda figure: plot_periods(periods, figure=figure)))
     return [picture(*plot, full_width=plot[0] not in ("Waits", "Work")) for plot in plots]
 
 

@@ -15,15 +15,17 @@ from worldviews.engines.event import EventEngine
 from worldviews.engines.process import Alarm
 from worldviews.engines.three_phase import ThreePhaseEngine
 from worldviews.kernels.activity import ActivityKernel
-from worldviews.kernels.books import Job, Source, Station, System
+from worldviews.kernels.books import Job, Source, Station, System, system
 from worldviews.kernels.books.queues import Queue
-from worldviews.kernels.books.servers import Breakdown
+from worldviews.kernels.books.servers import Breakdown, Roster
+from worldviews.kernels.books.stations import Visit
 from worldviews.kernels.event import EventKernel
 from worldviews.kernels.process import ProcessKernel
 from worldviews.kernels.process.resources import StationResource
 from worldviews.kernels.process.shared import CrewResource
 from worldviews.kernels.three_phase import ThreePhaseKernel
 from worldviews.rules.records import EXIT
+from worldviews.streams import Draws
 
 SHARED = "shared"
 
@@ -33,6 +35,7 @@ class Fault(NamedTuple):
     owner: type
     method: str
     wrapper: Callable
+    needs: str = ""  # features beyond those of the first release; the first is the rule that it breaks
 
     @contextmanager
     def planted(self):
@@ -44,9 +47,9 @@ class Fault(NamedTuple):
 FAULTS = {}
 
 
-def fault(kernel, owner, method):
+def fault(kernel, owner, method, needs=""):
     def register(wrapper):
-        FAULTS[wrapper.__name__] = Fault(kernel, owner, method, wrapper)
+        FAULTS[wrapper.__name__] = Fault(kernel, owner, method, wrapper, needs)
 
     return register
 
@@ -89,6 +92,23 @@ def repair_ends_one_bit_late(sound, self, notice, delay):
     sound(self, notice, math.nextafter(delay, math.inf) if notice.name == "repair_end" and delay else delay)
 
 
+@fault("event", EventKernel, "offer_units", "stocks")
+def unit_that_is_made_wakes_nobody(sound, self, stores):
+    sound(self, [store for store in stores if store.is_pool])
+
+
+@fault("event", EventKernel, "break_off", "shifts")
+def job_works_on_whatever_the_shifts_say(sound, self, server, fate):
+    if not server.up:
+        sound(self, server, fate)
+
+
+@fault("event", EventKernel, "ask_crew", "rank")
+def crew_takes_no_notice_of_rank(sound, self, station):
+    station.rank = 0
+    sound(self, station)
+
+
 # Activity scanning
 
 
@@ -127,6 +147,18 @@ def engine_leaves_out_the_last_instant(sound, self, until, stop):
     sound(self, math.nextafter(until, 0) if until < math.inf else until, stop)
 
 
+@fault("activity", ActivityKernel, "can_jockey", "jockeying shifts")
+def job_stays_at_a_closed_station(sound, self, group):
+    return sound(self, group) and all(station.on_duty for station in group.stations)
+
+
+@fault("activity", ActivityKernel, "start_with_units", "pools")
+def units_go_to_the_first_station(sound, self, storeroom):
+    ready = [station for station in storeroom.stations if self.can_start(station) and not station.lacking()]
+    with mock.patch.object(storeroom, "stations", ready[:1]):
+        sound(self, storeroom)
+
+
 # Three phases
 
 
@@ -160,6 +192,33 @@ def engine_tries_the_cs_in_whole_passes(sound, self, until, stop):
     sound(self, until, stop)
 
 
+@fault("three-phase", ThreePhaseKernel, "leave", "pools")
+def job_leaves_with_its_units(sound, self, job, how, place):
+    job.held.clear()
+    sound(self, job, how, place)
+
+
+def misread(rule, marker, key, value):
+    """A fault by which a kernel draws as if every table that has `marker` had `key` at `value(table)`."""
+
+    def changed(keys):
+        if isinstance(keys, dict):
+            keys = keys | {key: value(keys)} if marker in keys else keys
+            return {name: changed(held) for name, held in keys.items()}
+        return keys
+
+    def wrapper(sound, self, model, draws, recorder):
+        sound(self, model, Draws(type(model)(**changed(model.to_dict()))), recorder)
+
+    return Fault("three-phase", ThreePhaseKernel, "open_books", wrapper, rule)
+
+
+FAULTS["closing_time_is_late"] = misread("last", "last", "last", lambda keys: keys["last"] + 5)
+FAULTS["profile_does_not_repeat"] = misread("profile", "expected", "repeat", lambda keys: False)
+FAULTS["sum_leaves_out_a_part"] = misread("sum", "of", "of", lambda keys: [*keys["of"][:-1], 0])
+FAULTS["mixture_swaps_its_parts"] = misread("mixture", "of", "of", lambda keys: keys["of"][::-1])
+
+
 # Process interaction
 
 
@@ -187,6 +246,18 @@ def crew_member_is_released_twice(sound, self):
 @fault("process", Alarm, "set")
 def alarm_rings_one_bit_late(sound, self, time):
     sound(self, time if float(time).is_integer() or time == self.time else math.nextafter(time, math.inf))
+
+
+@fault("process", StationResource, "review", "shifts")
+def new_shift_wakes_nobody(sound, self):
+    pass
+
+
+@fault("process", ProcessKernel, "come_in", "balk")
+def job_from_a_source_balks_only_if_there_is_room(sound, self, job, station):
+    if station.has_room():
+        return (yield from sound(self, job, station))
+    return (yield from self.at_door(job, station))
 
 
 # The books, which all four kernels share: they agree, and only the auditor can tell
@@ -254,3 +325,42 @@ def run_waits_for_one_more_departure(sound, self):
     ended = sound(self)
     self.customers.gone[EXIT] += 1
     return ended
+
+
+@fault(SHARED, Visit, "skip_draws", "balk")
+def balking_job_makes_no_draws(sound, self):
+    if self.balk_chances is None:
+        sound(self)
+
+
+@fault(SHARED, Job, "give", "pools")
+def pool_is_given_more_than_was_taken(sound, self, units):
+    self.held |= {store: count for store, count in units.items() if store.is_pool}
+    return sound(self, units)
+
+
+@fault(SHARED, Roster, "advance", "shifts")
+def every_shift_has_a_server(sound, self):
+    return sound(self) or 1
+
+
+@fault(SHARED, Station, "last_unstarted", "jockeying")
+def jockey_is_the_first_to_join(sound, self):
+    return next(iter(self.queue.unstarted), None)
+
+
+@fault(SHARED, Station, "put_next_on", "service_by_server")
+def all_servers_draw_from_the_first_stream(sound, self, server):
+    server.works = self.servers[0].works
+    sound(self, server)
+
+
+@fault(SHARED, Source, "__init__", "resident")
+def resident_counts_as_a_customer(sound, self, *arguments):
+    sound(self, *arguments)
+    self.census = arguments[-1]
+
+
+@fault(SHARED, system, "stalled", "stocks")
+def any_lack_of_units_is_a_stall(sound, stations):
+    return any(station.queue and station.lacking() for station in stations)

@@ -1,5 +1,7 @@
+"""Jobs that are part of the plant. Every trajectory is worked out by hand."""
+
 import pytest
-from small_models import KERNELS, log
+from small_models import WITH_COMPILED, log
 
 import worldviews
 from worldviews import Model
@@ -14,12 +16,12 @@ def plant(residents, **top):
     )
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", WITH_COMPILED)
 def test_a_resident_that_is_left_does_not_keep_the_run_going(kernel):
     assert log(plant({"to": "loop"}), kernel)[-2:] == ["5 finish a 1 (s 2)", "5 exit a (s 2)"]
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("kernel", WITH_COMPILED)
 def test_a_resident_source_with_a_timer_does(kernel):
     assert log(plant({"times": [9], "to": "a"}), kernel)[-2:] == ["9 arrive a (r 1)", "9 start a 1 (r 1)"]
 

@@ -105,7 +105,7 @@ def test_equal_servers_cost_one_state_each(model):
     "model",
     [
         two_stations({"servers": 2, "service": [2, 1]}, {"service": 1}, times=[0, 1]),
-        two_stations({"servers": 2}, {"service": 1, "discipline": "edd"}, batch=2, due=[1, 5]),
+        two_stations({"servers": 2}, {"service": [1, 2], "discipline": "edd"}, batch=2, due=[1, 5]),
         two_stations(
             {"service": None, "service_by_server": [[1, 1], [1, 9]]}, {"service": 2, "capacity": 1}, batch=3
         ),

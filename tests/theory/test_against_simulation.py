@@ -83,6 +83,8 @@ def test_deterministic_lines_agree_to_rounding():
     ],
 )
 def test_balking_and_reneging_agree(kernel, station, top):
-    model = line({"service": exp(0.3)}, {"service": exp(2.4), "servers": 2} | station, **top)
+    model = line(
+        {"service": exp(0.3)}, {"service": exp(2.4), "servers": 2, "when_full": "lose"} | station, **top
+    )
     found = errors(model, kernel, until=600, replications=8)
     assert "stations.s2.mean_wait" in found and max(found.values()) < 5

@@ -5,6 +5,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from worldviews.model import Duration
+from worldviews.model.facts import shares
+from worldviews.model.spec import Routed
+from worldviews.model.table import Table
 
 
 class Moments(NamedTuple):
@@ -90,3 +93,12 @@ def is_random(duration: Duration) -> bool:
     if parts := duration.drawn_parts:
         return any(map(is_random, parts)) or (duration.dist == "mixture" and len(set(parts)) > 1)
     return duration.dist != "sequence" and constant_of(duration) is None
+
+
+def decides_by_chance(table: Table) -> bool:
+    """Whether chance has a say in a table of a model, other than through its durations."""
+    balk = getattr(table, "balk", None) or ()
+    drawn = (
+        getattr(table, "probability", None) or getattr(table, "profile", None) or any(0 < c < 1 for c in balk)
+    )
+    return bool(drawn) or (isinstance(table, Routed) and len(shares(table)) > 1)

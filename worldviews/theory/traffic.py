@@ -14,7 +14,7 @@ from worldviews.streams import Clock
 from worldviews.theory import formulas
 from worldviews.theory.capacity import mean_servers, pooled
 from worldviews.theory.completion_time import Effort, effort, lasting_breakdown, mean_of
-from worldviews.theory.moments import is_exponential, is_random, moments
+from worldviews.theory.moments import decides_by_chance, is_exponential, is_random, moments
 from worldviews.theory.network import Network
 
 # A station, or the stations among which a job picks the shortest queue or jockeys.
@@ -181,9 +181,8 @@ class Loads:
         own |= {("sources", source) for name in names for source in self.network.visitors[name]}
         timing = (d for path, d in self.model.durations() if path[:2] in own and "due" not in path[2:3])
         by_chance = (
-            len(shares(table)) > 1 if isinstance(table, Routed) else getattr(table, "probability", None)
+            decides_by_chance(table)
             for path, table in self.model.tables()
             if path[:2] in own or (isinstance(table, Routed) and set(table.destinations) & set(names))
         )
-        poisson = any(self.model.sources[name].profile for kind, name in own if kind == "sources")
-        return poisson or any(map(is_random, timing)) or any(by_chance)
+        return any(map(is_random, timing)) or any(by_chance)

@@ -38,6 +38,8 @@ _ANSWERS = {
     "displace": "displaces a job",
     "grant_repair": "grants a repairer",
     "grant_service": "grants a member",
+    "grant_units": "are granted",
+    "call_over": "move a job over",
 }
 
 

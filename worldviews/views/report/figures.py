@@ -7,15 +7,13 @@ from worldviews.errors import key_path
 from worldviews.experiments.replications import Replications
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import Model
-from worldviews.model.facts import shares
-from worldviews.model.spec import Routed
 from worldviews.rules.records import KINDS
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.estimates import Estimate, estimate_tables, percent
 from worldviews.stats.statistics import flatten
 from worldviews.support.tables import Block, Grid, to_html
 from worldviews.theory import beside_tables, theory
-from worldviews.theory.moments import is_random
+from worldviews.theory.moments import decides_by_chance, is_random
 from worldviews.views.report.summary import MOST_STATIONS
 
 _UNSERVED = tuple(kind.outcome for kind in KINDS if kind.leaves and kind.name != "exit")
@@ -59,13 +57,8 @@ def figures(model: Model, verdict: Verdict, replications: Replications | None) -
 
 def has_chance(model: Model) -> bool:
     """Whether another seed could give another run."""
-    return any(is_random(duration) for _, duration in model.durations()) or any(
-        (isinstance(table, Routed) and len(shares(table)) > 1)
-        or getattr(table, "probability", None)
-        or getattr(table, "profile", None)
-        or any(0 < chance < 1 for chance in getattr(table, "balk", None) or ())
-        for _, table in model.tables()
-    )
+    timing = (duration for _, duration in model.durations())
+    return any(map(is_random, timing)) or any(decides_by_chance(table) for _, table in model.tables())
 
 
 def _main_tables(model: Model, values: Mapping[str, Any], exact: Mapping[str, float]) -> list[Block]:

@@ -13,6 +13,7 @@ import worldviews
 from worldviews import Model, ModelError
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels import kernel_maker
+from worldviews.kernels.compiled.kernel import _is_plain
 from worldviews.runner import simulate
 from worldviews.stats.statistics import Statistics
 from worldviews.stats.totals import totals_for
@@ -59,7 +60,21 @@ def test_a_fifth_fate_is_refused():
 
 def test_many_chunks_give_the_same_records_and_statistics():
     model = worldviews.load("tandem-breakdowns").replace(until=12_000)
-    assert worldviews.run(model, "compiled").stats["records"] > 3 * CHUNK
+    kept, dropped = (worldviews.run(model, "compiled", trace=trace).stats for trace in (True, False))
+    assert kept == dropped and kept["records"] > 3 * CHUNK
+    assert agrees(model)
+
+
+def test_the_code_for_plain_models_gives_the_same_records_and_statistics():
+    names = [f"s{n}" for n in range(70)]
+    stations = {
+        name: {"service": cycle(0.1, 0.7, 0), "servers": 1 + n % 3, "to": {names[n - 3]: 0.8, "wide": 0.2}}
+        for n, name in enumerate(names)
+    }
+    stations["wide"] = {"service": exponential(2), "servers": 90}
+    sources = {name: {"interarrival": 0.2, "batch": 4, "to": name} for name in ("s0", "s68")}
+    model = Model(sources=sources, stations=stations, warmup=10, departures=2000)
+    assert model.derived(_is_plain) and worldviews.run(model, "compiled").stats["records"] > CHUNK
     assert agrees(model)
 
 

@@ -4,6 +4,7 @@ from math import inf
 
 from worldviews.kernels.compiled.jit.structs import Inline, Row, lowest_bit, seldom
 from worldviews.kernels.compiled.state import LAST, Bits, Entry, Heap, Job, Simulation, Stream, Ticket
+from worldviews.trace.records import CHUNK
 
 
 def request(sim: Simulation, supply: int) -> None:
@@ -32,6 +33,15 @@ def write(sim: Simulation, event: int, station: int, server: int, source: int, j
     page.source[row] = source
     page.job[row] = job
     sim.written = row + 1
+
+
+def turn_page(sim: Simulation) -> None:
+    """What was written beyond a chunk, all at the present time, begins the next."""
+    full, row, end = sim.full_page, CHUNK, sim.written
+    sim.written = 0
+    while row < end:
+        write(sim, full.event[row], full.station[row], full.server[row], full.source[row], full.job[row])
+        row += 1
 
 
 # Heaps

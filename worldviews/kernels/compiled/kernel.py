@@ -1,7 +1,9 @@
 """The Python side of the compiled kernel: it feeds the loop with draws and memory, and takes its records."""
 
+import sys
 from collections.abc import Callable
 from contextlib import closing
+from ctypes import sizeof
 from math import inf
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from worldviews.errors import ModelError
 from worldviews.kernels.compiled.building import build
 from worldviews.kernels.compiled.jit.loading import machine_code
-from worldviews.kernels.compiled.jit.structs import address
+from worldviews.kernels.compiled.jit.structs import KINDS, address
 from worldviews.kernels.compiled.loop import advance
 from worldviews.kernels.compiled.state import Page, Request, Simulation
 from worldviews.kernels.compiled.statistics.totals import CompiledTotals, load_totals
@@ -20,9 +22,9 @@ from worldviews.model.usage import not_understood
 from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
-from worldviews.trace.records import CHUNK, Records
+from worldviews.trace.records import CHUNK, DTYPES, Records
 
-_PAGE = np.dtype(Page)
+_COLUMNS = [(dtype, getattr(Page, name).offset) for name, dtype in zip(KINDS[Page], DTYPES, strict=True)]
 # These only shape the draws.
 _DRAWN = terms(source="profile last", profile="expected lengths repeat scale", duration="dist=sum,mixture of")
 # A model that keeps to these, with finitely many servers, sets no `Rare` field that matters.
@@ -76,7 +78,7 @@ class CompiledKernel:
                         problem = f"at time {draws.clock.time(sim.now):.15g}, {error.problem}"
                         raise ModelError(problem, error.path, error.file, error.value) from None
                 if sim.written >= CHUNK:
-                    recorder.write(pages.turn())
+                    pages.pass_on(recorder)
             recorder.write(pages.first(sim.written))
 
 
@@ -85,29 +87,23 @@ class _Pages:
 
     def __init__(self, sim: Simulation, clock: Clock):
         self._sim = sim
-        self._clock = clock
-        self._scales = clock.unit != 1
-        self._renew()
-
-    def _renew(self) -> None:
-        page = np.empty(_PAGE.itemsize, np.uint8)
-        self._sim.set(page=page)
-        columns = page.view(_PAGE)[0]
-        self._columns: list[Any] = [columns[name] for name in _PAGE.names or ()]
+        self._time = clock.time
+        self._page = np.empty(sizeof(Page), np.uint8)
+        self._unshared = sys.getrefcount(self._page)
+        sim.set(page=self._page, full_page=self._page)
 
     def first(self, count: int) -> Records:
         """A copy, so that a short trace does not hold on to a whole page."""
-        ticks, *others = (column[:count].copy() for column in self._columns)
-        return Records.from_columns(self._clock.time(ticks), *others)
+        return Records(*(column.copy() for column in self._records(count).columns))
 
-    def turn(self) -> Records:
-        """A full chunk, without a copy. What lies beyond it begins the next page."""
-        full, extra = self._columns, self._sim.written - CHUNK
-        self._renew()
-        for old, new in zip(full, self._columns, strict=True):
-            new[:extra] = old[CHUNK : CHUNK + extra]
-        self._sim.written = extra
-        ticks, *others = (column[:CHUNK] for column in full)
-        if self._scales:
-            ticks[:] = self._clock.time(ticks)
-        return Records(ticks, *others)
+    def pass_on(self, recorder: Recorder) -> None:
+        """A full chunk, without a copy. Unless someone keeps it, its page is used again, which is faster."""
+        recorder.write(self._records(CHUNK))
+        self._sim.full_page = self._sim.page
+        if sys.getrefcount(self._page) > self._unshared:
+            self._full, self._page = self._page, np.empty_like(self._page)
+            self._sim.set(page=self._page)
+
+    def _records(self, count: int) -> Records:
+        columns: list[Any] = [np.ndarray(count, dtype, self._page, offset) for dtype, offset in _COLUMNS]
+        return Records(self._time(columns[0]), *columns[1:])

@@ -1,7 +1,7 @@
 """The compiled loop: which step comes next, and when the clock moves."""
 
 from worldviews.kernels.compiled import state, steps
-from worldviews.kernels.compiled.containers import draw, has_any, lowest
+from worldviews.kernels.compiled.containers import draw, has_any, lowest, turn_page
 from worldviews.kernels.compiled.endings import has_ended
 from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.jockeying import jockey
@@ -18,6 +18,8 @@ def advance(sim: Simulation) -> int:
     sim.requested, sim.pause_at = 0, CHUNK
     if not sim.begun:
         _begin(sim)
+    if sim.written >= CHUNK:
+        turn_page(sim)
     while sim.written < sim.pause_at:
         timer = earliest(sim)
         if timer.due > sim.now:

@@ -2,7 +2,7 @@
 
 Compiled code allocates nothing. What is about to run short has a `supply` number, by which it asks Python
 for more before the next step. `Rare` fields stay zero in a plain model, whose code leaves out all that hangs
-on them.
+on them. So test a rare pointer before following it.
 """
 
 from __future__ import annotations
@@ -129,7 +129,7 @@ class Job(Struct):
     left: float
     target: Station
     visit: Visit
-    station: Station
+    station: Rare[Station]
     order: Rare[int]  # when it joined its station or came to its door, as a count over the whole model
     work: Rare[float]  # the latest draw
     due: Rare[float]
@@ -265,6 +265,7 @@ class Page(Struct):
 class Simulation(Struct):
     now: float
     page: Page
+    full_page: Page  # the last that Python has taken a chunk from
     written: int
     pause_at: int  # so many records: a chunk, or none once there is a request
     requested: int

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 FIRST_ROOM = 8
 FIRST_BLOCK = 32  # small at first, because most streams of a short run are hardly used
-LARGEST_BLOCK = 8192
+LARGEST_BLOCK = 1 << 15
 _ALL_BLOCKS = 1 << 19  # values held at once, unless that makes blocks tiny
 _LARGEST_SLAB = 1 << 14
 _HEAP_SLACK = 8  # entry 0, the closing entry, and what a step may push past the room

@@ -1,7 +1,6 @@
 """The timers of services, repairs, failures, shifts and sources, as a tournament.
 
-Each timer has a leaf of its own, in the order in which they fire when due together, so the left one wins a
-tie.
+Each has a leaf of its own, in the order in which they fire when due together: the left one wins a tie.
 """
 
 from math import inf

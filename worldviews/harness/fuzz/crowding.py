@@ -18,10 +18,10 @@ def crowd(dice: Dice, keys: Keys, allowed: Set[str], jobs: int) -> None:
         source["limit"] = jobs // len(keys["sources"]) + 1
         _stretch(source, slow, "due")
     for position, station in enumerate(keys["stations"].values()):
-        if not position and "patience" in allowed and dice.chance(0.7):
-            # Many leave from the middle of the queue, behind a few who stay.
-            station["patience"] = {"dist": "empirical", "values": [*dice.values(2, 7), dice.time(20)]}
-        _widen(station, wide, dice.pick([1, slow]))
+        if position == 0 and "patience" in allowed and dice.chance(0.5):
+            _long_queue(dice, station)
+        else:
+            _widen(station, wide, dice.pick([1, slow]))
         for table in (station, station.get("breakdown", {}), *station.get("by_source", {}).values()):
             _stretch(table, slow, "service", "service_by_server", "patience", "uptime", "repair")
         _stretch(station.get("shifts", {}), slow, "lengths")
@@ -31,6 +31,14 @@ def crowd(dice: Dice, keys: Keys, allowed: Set[str], jobs: int) -> None:
         keys["departures"] = jobs
     if "until" in keys:
         keys["until"] = dice.time(_GAP * jobs + 10 * slow)
+
+
+def _long_queue(dice: Dice, station: Keys) -> None:
+    """Let everyone in, and have many leave from the middle of the queue, behind a few who stay."""
+    for key in ("capacity", "balk", "by_source", *dice.pick([(), ("discipline", "preempt")])):
+        station.pop(key, None)
+    station["patience"] = {"dist": "empirical", "values": [*dice.values(2, 7), dice.time(20)]}
+    _widen(station, 1, 1)
 
 
 def _stretch(table: Keys, factor: int, *names: str) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
 from fractions import Fraction
+from itertools import islice
 from typing import Any
 
 from worldviews.errors import KeyPath, ModelError
@@ -13,6 +14,8 @@ from worldviews.model import EXIT, Model
 from worldviews.model.endings import check_can_end
 from worldviews.model.spec import Routed
 from worldviews.model.usage import Use, check_understood, uses
+
+Changes = list[tuple[KeyPath, Any]]  # new values, each with its place
 
 _GONE = object()
 _CROWD = 100  # jobs
@@ -35,22 +38,25 @@ def shrink(model: Model, fails: Callable[[Model], bool]) -> Model:
             _plainer_values,
             _smaller_numbers,
         ):
-            while simpler := _first_failing(model, simplify(model, model.to_dict()), fails, tried):
-                model = simpler
+            position = 0
+            while found := _first_failing(model, simplify, position, fails, tried):
+                position, model = found  # what lost the failure just now is left to the next round
         if model is before:
             return model
 
 
 def _first_failing(
-    model: Model, changes: Iterator[Keys], fails: Callable[[Model], bool], tried: set[Model]
-) -> Model | None:
-    size = _size(model.to_dict())
-    for changed in changes:
-        for station in changed.get("stations", {}).values():
-            if station.get("shifts") or station.get("service_by_server"):
-                station.pop("servers", None)  # it follows from those
+    model: Model,
+    simplify: Callable[[Model, Keys], Iterator[Changes]],
+    start: int,
+    fails: Callable[[Model], bool],
+    tried: set[Model],
+) -> tuple[int, Model] | None:
+    keys = model.to_dict()
+    size = _size(keys)
+    for position, changes in islice(enumerate(simplify(model, keys)), start, None):
         try:
-            candidate = Model.from_dict(changed)
+            candidate = Model.from_dict(_changed(keys, changes))
             check_can_end(candidate)
         except ModelError:
             continue
@@ -58,7 +64,7 @@ def _first_failing(
         if candidate not in tried and _size(candidate.to_dict()) < size and not _floods(candidate):
             tried.add(candidate)
             if fails(candidate):
-                return candidate
+                return position, candidate
     return None
 
 
@@ -90,7 +96,7 @@ def _size(keys: Keys) -> tuple[float, ...]:
     return len(keys["stations"]), len(keys["sources"]), values, digits, sum(map(abs, numbers))
 
 
-def _with(keys: Keys, *changes: tuple[KeyPath, Any]) -> Keys:
+def _changed(keys: Keys, changes: Changes) -> Keys:
     keys = deepcopy(keys)
     for path, value in changes:
         table: Any = keys
@@ -100,6 +106,9 @@ def _with(keys: Keys, *changes: tuple[KeyPath, Any]) -> Keys:
             del table[path[-1]]
         else:
             table[path[-1]] = value
+    for station in keys.get("stations", {}).values():
+        if station.get("shifts") or station.get("service_by_server"):
+            station.pop("servers", None)  # it follows from those
     return keys
 
 
@@ -119,41 +128,41 @@ def _without_station(model: Model, gone: str, heir: str) -> Iterator[tuple[KeyPa
     yield ("stations", gone), _GONE
 
 
-def _thinner(model: Model, keys: Keys) -> Iterator[Keys]:
+def _thinner(model: Model, keys: Keys) -> Iterator[Changes]:
     """A crowd is slow to run, so it is thinned before anything else is tried."""
     limits = {("sources", name, "limit"): source.limit or 0 for name, source in model.sources.items()}
     if sum(limits.values()) > _CROWD:
         fewer = [(path, limit // 2 + 1) for path, limit in limits.items() if limit]
-        yield _with(keys, *fewer, (("until",), model.until and model.until / 2))
-        yield _with(keys, *fewer)
+        yield [*fewer, (("until",), model.until and model.until / 2)]
+        yield fewer
 
 
-def _fewer_tables(model: Model, keys: Keys) -> Iterator[Keys]:
+def _fewer_tables(model: Model, keys: Keys) -> Iterator[Changes]:
     for gone in reversed([*model.stations]) if len(model.stations) > 1 else ():
         for heir in (EXIT, *(name for name in model.stations if name != gone)):
-            yield _with(keys, *_without_station(model, gone, heir))
+            yield [*_without_station(model, gone, heir)]
     for gone in reversed([*model.sources]):
         own = [path for path, _ in model.tables() if path[-2:] in (("by_source", gone), ("sources", gone))]
-        yield _with(keys, *((path, _GONE) for path in own))
+        yield [(path, _GONE) for path in own]
     for gone in model.crews:
         users = [use.path for use in uses(model) if use.path[-1] == "crew" and use.value == gone]
-        yield _with(keys, *((path, _GONE) for path in (("crews", gone), *users)))
+        yield [(path, _GONE) for path in (("crews", gone), *users)]
     for kind, gone in [(table, name) for table in ("pools", "stocks") for name in keys.get(table, ())]:
         lists = (use for use in uses(model) if use.term in ("station.take", "station.give"))
         users = [(*use.path, gone) for use in lists if gone in use.value]
-        yield _with(keys, *((path, _GONE) for path in ((kind, gone), *users)))
+        yield [(path, _GONE) for path in ((kind, gone), *users)]
 
 
-def _fewer_keys(model: Model, keys: Keys) -> Iterator[Keys]:
+def _fewer_keys(model: Model, keys: Keys) -> Iterator[Changes]:
     tables: set[KeyPath] = {(), *(path for path, _ in model.tables())}
     tables |= {use.path for use in uses(model) if use.term in ("station.take", "station.give")}
     for name, station in model.stations.items():
         for service in station.service_by_server or ():
             path: KeyPath = ("stations", name)
-            yield _with(keys, ((*path, "service_by_server"), _GONE), ((*path, "service"), service))
+            yield [((*path, "service_by_server"), _GONE), ((*path, "service"), service)]
     for path, _ in _walk(keys):
         if (path in tables or path[:-1] in tables) and path[0] not in ("name", "format", "until"):
-            yield _with(keys, (path, _GONE))
+            yield [(path, _GONE)]
 
 
 def _owner(model: Model, path: KeyPath) -> Use | None:
@@ -162,7 +171,7 @@ def _owner(model: Model, path: KeyPath) -> Use | None:
     return max(around, key=lambda use: len(use.path), default=None)
 
 
-def _whole_times(model: Model, keys: Keys) -> Iterator[Keys]:
+def _whole_times(model: Model, keys: Keys) -> Iterator[Changes]:
     """The model in a unit in which its times are small whole numbers."""
     owned = [(path, value, use) for path, value in _numbers(keys) if (use := _owner(model, path))]
     times = {path: value for path, value, use in owned if use.key.time}
@@ -170,40 +179,40 @@ def _whole_times(model: Model, keys: Keys) -> Iterator[Keys]:
     ratios = {path: Fraction(value / least).limit_denominator(60) for path, value in times.items()}
     scale = math.lcm(*(ratio.denominator for ratio in ratios.values()))
     rates = [(path, value * least / scale) for path, value, use in owned if use.term == "duration.rate"]
-    yield _with(keys, *((path, float(ratio * scale)) for path, ratio in ratios.items()), *rates)
+    yield [*((path, float(ratio * scale)) for path, ratio in ratios.items()), *rates]
 
 
-def _plainer_values(model: Model, keys: Keys) -> Iterator[Keys]:
+def _plainer_values(model: Model, keys: Keys) -> Iterator[Changes]:
     durations = dict(model.durations())
     for path, value in _walk(keys):
         use = _owner(model, path)
         if not isinstance(value, dict | list) or use is None:
             continue
         if duration := durations.get(path):
-            yield from (_with(keys, (path, part)) for part in duration.of or ())
+            yield from ([(path, part)] for part in duration.of or ())
             for constant in dict.fromkeys([1, *(duration.values or [duration.mean or 2]), 2, 3]):
-                yield _with(keys, (path, constant))
+                yield [(path, constant)]
             if duration.values:
-                yield _with(keys, (path, {"dist": "sequence", "values": duration.values, "repeat": True}))
-                yield _with(keys, (path, duration.values))
+                yield [(path, {"dist": "sequence", "values": duration.values, "repeat": True})]
+                yield [(path, duration.values)]
             elif duration.mean:
-                yield _with(keys, (path, {"dist": "exponential", "mean": duration.mean}))
+                yield [(path, {"dist": "exponential", "mean": duration.mean})]
         elif use.path == path and path[-1] in ("to", "to_shortest"):
-            yield from (_with(keys, (path, _GONE), ((*path[:-1], "to"), place)) for place in value)
+            yield from ([(path, _GONE), ((*path[:-1], "to"), place)] for place in value)
         elif use.term == "source.profile":
             for gap in (1, {"dist": "exponential", "mean": min(use.value.periods)}):
-                yield _with(keys, (path, _GONE), ((*path[:-1], "interarrival"), gap))
+                yield [(path, _GONE), ((*path[:-1], "interarrival"), gap)]
         if isinstance(value, dict):  # lists such as values and weights lose an entry together
             lists = [key for key, item in value.items() if isinstance(item, list)]
             for index in reversed(range(min(len(value[key]) for key in lists) if len(lists) > 1 else 0)):
-                yield _with(keys, *(((*path, key, index), _GONE) for key in lists))
+                yield [((*path, key, index), _GONE) for key in lists]
         else:
-            yield _with(keys, (path, value[: len(value) // 2]))
-            yield from (_with(keys, ((*path, index), _GONE)) for index in reversed(range(len(value))))
+            yield [(path, value[: len(value) // 2])]
+            yield from ([((*path, index), _GONE)] for index in reversed(range(len(value))))
 
 
-def _smaller_numbers(model: Model, keys: Keys) -> Iterator[Keys]:
+def _smaller_numbers(model: Model, keys: Keys) -> Iterator[Changes]:
     for path, value in _numbers(keys):
         for smaller in dict.fromkeys([0, 1, value // 2, value * 3 // 4, round(value), math.ceil(value) - 1]):
             if path != ("seed",) or smaller < 10:
-                yield _with(keys, (path, smaller))
+                yield [(path, smaller)]

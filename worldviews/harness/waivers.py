@@ -90,7 +90,7 @@ class Waivers:
         return [word for name, value in values.items() for word in (f"--{name}", value)]
 
     def __bool__(self) -> bool:
-        return bool(self.to_dict())
+        return self != NOTHING
 
     def __str__(self) -> str:
         words = {

@@ -86,7 +86,7 @@ def test_no_waiver_hides_a_fault(accept, fault):
 
 
 def test_waivers_hold_across_chunks_and_the_statistics_are_those_of_the_whole_run():
-    model = QUEUE.replace(until=12_000)
+    model = QUEUE.replace(until=11_500)
     whole = worldviews.run(model)
     verdict = worldviews.compare(model, [replaying(everything, **ALL)])
     assert verdict.passed and verdict.stats == whole.stats

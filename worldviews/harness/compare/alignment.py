@@ -14,6 +14,8 @@ def agreeing(a: Records, b: Records, tolerance: float) -> int:
     """How many records agree from the first on: bit for bit, but for times within `tolerance`."""
     count = min(len(a), len(b))
     for x, y in zip(a.columns, b.columns, strict=count > 0):  # an empty part has no column of values
+        if x.tobytes() == y.tobytes():
+            continue
         if tolerance and x is a.time:
             same = abs(x[:count] - y[:count]) <= tolerance
         else:

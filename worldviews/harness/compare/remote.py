@@ -5,7 +5,7 @@ import signal
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from multiprocessing import connection, parent_process
 from pickle import PicklingError
@@ -114,7 +114,7 @@ def _work(make: Callable[[], Lane], pipe: Any, turns: Any) -> None:
     def watch_parent() -> None:
         parent: Any = parent_process()
         connection.wait([parent.sentinel])
-        os.kill(os.getpid(), signal.SIGKILL if hasattr(signal, "SIGKILL") else signal.SIGTERM)
+        os._exit(1)
 
     def unwind(number: int, frame: object) -> None:
         raise KeyboardInterrupt  # so that a program that the kernel has started ends too
@@ -137,5 +137,4 @@ def _work(make: Callable[[], Lane], pipe: Any, turns: Any) -> None:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         os.kill(os.getpid(), signal.SIGTERM)
     except (ModelError, MemoryError) as error:
-        with suppress(OSError):
-            pipe.send(error)
+        pipe.send(error)

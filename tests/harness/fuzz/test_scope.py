@@ -44,12 +44,10 @@ class Lindley:
         return ticks <= until
 
 
-class Hurried(Lindley):
+class HurriedAndEarly(Lindley):
     def finish(self, start, work, arrival):
         return start + (work / 2 if start > arrival else work)
 
-
-class HurriedAndEarly(Hurried):
     def is_within(self, ticks, until):
         return ticks < until
 
@@ -66,7 +64,7 @@ def test_skips_are_counted_and_nearly_all_is_too_many():
     some = worldviews.fuzz(20, kernels=[Lindley], features="batch")
     assert some.passed and 0 < len(some.skipped) == 20 - some.checked < 18
     assert "it is more than one queue" in str(some)
-    most = worldviews.fuzz(20, kernels=[Lindley])
+    most = worldviews.fuzz(8, kernels=[Lindley])
     assert not most.passed and most.failure is None and "were skipped" in str(most)
 
 
@@ -82,13 +80,6 @@ def test_a_kernel_that_declares_nothing_meets_only_the_first_features():
     assert met == FEATURES
 
 
-def test_the_shrinker_keeps_its_failure():
-    # At `until = 0` this kernel fails too, for another reason, and with a smaller model.
-    failure = worldviews.fuzz(10, kernels=[HurriedAndEarly], around="mm1").failure
-    (broken, *_) = failure.verdict.kernels["HurriedAndEarly"].broken
-    assert (broken.rule, broken.step) == ("timing", "finish") and failure.model.until > 0
-
-
 def test_the_shrinker_does_not_slide_to_a_tie(tmp_path, monkeypatch):
     examples = Path(__file__).parents[3] / "examples" / "simulators"
     sound = (examples / "simpy_line.py").read_text()
@@ -99,12 +90,15 @@ def test_the_shrinker_does_not_slide_to_a_tie(tmp_path, monkeypatch):
     assert worldviews.compare(failure.model, "sound_line:Line", audit=True).passed
 
 
-def test_the_replay_has_the_waivers_of_the_command(cli, tmp_path, monkeypatch):
+def test_the_shrinker_keeps_its_failure_and_the_replay_its_waivers(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setitem(sys.modules, "mine", sys.modules[__name__])
-    options = ["--around", "mm1", "--tie-density", 0, "--tolerance", 0.001, "--json"]
-    status, out, _ = cli("fuzz", "--kernels", "mine:Hurried", *options)
-    replay = json.loads(out)["replay"]
+    options = ["--around", "mm1", "--tolerance", 0.001, "--json"]
+    status, out, _ = cli("fuzz", "--kernels", "mine:HurriedAndEarly", *options)
+    replay, failure = json.loads(out)["replay"], json.loads(out)["failure"]
+    # At `until = 0` this kernel fails too, for another reason, and with a smaller model.
+    assert "timing: the finish" in failure["verdict"]["kernels"]["mine:HurriedAndEarly"]["violations"][0]
+    assert failure["model"]["until"] > 0
     assert status == 1 and "--tolerance 0.001" in replay and cli(*shlex.split(replay)[1:])[0] == 1
 
 

@@ -18,10 +18,14 @@ def crowd(dice: Dice, keys: Keys, allowed: Set[str], jobs: int) -> None:
         source["limit"] = jobs // len(keys["sources"]) + 1
         _stretch(source, slow, "due")
     for position, station in enumerate(keys["stations"].values()):
-        if position == 0 and "patience" in allowed and dice.chance(0.5):
+        impatient = position == 0 and "patience" in allowed
+        if impatient and dice.chance(0.5):
             _long_queue(dice, station)
         else:
             _widen(station, wide, dice.pick([1, slow]))
+            if impatient and wide == 1:  # quick services, each of which cancels a timer that is far off
+                station["patience"] = dice.time(20 * slow)
+                continue
         for table in (station, station.get("breakdown", {}), *station.get("by_source", {}).values()):
             _stretch(table, slow, "service", "service_by_server", "patience", "uptime", "repair")
         _stretch(station.get("shifts", {}), slow, "lengths")

@@ -132,7 +132,7 @@ def _thinner(model: Model, keys: Keys) -> Iterator[Changes]:
     """A crowd is slow to run, so it is thinned before anything else is tried."""
     limits = {("sources", name, "limit"): source.limit or 0 for name, source in model.sources.items()}
     if sum(limits.values()) > _CROWD:
-        fewer = [(path, limit // 2 + 1) for path, limit in limits.items() if limit]
+        fewer: Changes = [(path, limit // 2 + 1) for path, limit in limits.items() if limit]
         yield [*fewer, (("until",), model.until and model.until / 2)]
         yield fewer
 

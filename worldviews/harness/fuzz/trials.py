@@ -59,10 +59,13 @@ class Trial:
         if self.around is not None:
             return vary(self.around, number, self.tie_density)
         generate = partial(generate_model, number, features=self.features, tie_density=self.tie_density)
-        model = generate(crowd=_CROWD if number % 1000 in _CROWDS else 0)
-        if number % 1000 != _CROWDS[-1] or (small := self.outcome(model, audit=False)).failed:
-            return model
-        return generate(crowd=min(_CROWD * CHUNK * 5 // (4 * small.records or 1), 2 * CHUNK))
+        jobs = _CROWD if number % 1000 in _CROWDS else 0
+        while number % 1000 == _CROWDS[-1] and jobs < CHUNK:
+            outcome = self.outcome(generate(crowd=jobs), audit=False)
+            if outcome.failed or not 0 < outcome.records <= CHUNK:
+                break
+            jobs = min(jobs * CHUNK * 5 // (4 * outcome.records), CHUNK)
+        return generate(crowd=jobs)
 
     def verdict(self, model: Model, audit: bool = True, **options: Any) -> Verdict:
         makers = kernel_makers(self.kernels, model, self.native, self.waivers)

@@ -92,7 +92,21 @@ def test_a_bad_record_is_refused_at_once():
     for arguments, words in [(("sell", 0), "job = 0"), (("sell", "a"), "job"), ((3,), "event = 3")]:
         with pytest.raises(ModelError, match=words):
             log.record(*arguments)
-    with pytest.raises(ModelError, match="at most 127 event names"):
-        for number in range(200):
+    with pytest.raises(ModelError, match=f"at most {len(EVENTS) + 200} event names"):
+        for number in range(300):
             log.record(f"event {number}")
-    assert log.trace[-1].event == f"event {126 - len(EVENTS)}"
+    assert log.trace[-1].event == "event 199"
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json"])
+def test_a_trajectory_has_room_for_200_names_of_its_own(tmp_path, suffix):
+    names = ["on", "ON", "Balk", *(f"step {number}" for number in range(198))]
+    logs = [Recorder(SimpleNamespace(now=0), "shop") for _ in range(2)]
+    for log, last in zip(logs, names[-2:], strict=True):
+        for name in (*names, last):
+            log.record(name)
+    file = tmp_path / f"trace.{suffix}"
+    getattr(logs[0].trace, f"to_{suffix}")(file)
+    assert [record.event for record in worldviews.read_trace(file)] == [*names, "step 196"]
+    assert worldviews.diff(logs[0], file).identical
+    assert "step 197" in str(worldviews.diff(file, logs[1]))

@@ -41,4 +41,4 @@ def test_cancelled_timers_do_not_pile_up(station):
     event, phases, process = EventKernel(), ThreePhaseKernel(), ProcessKernel()
     for kernel in (event, phases, process):
         worldviews.run(model, lambda kernel=kernel: kernel)
-    assert max(len(event.engine._future), len(phases.engine._calendar), len(process.env._queue)) < 100
+    assert max(len(event.engine._entries), len(phases.engine._entries), len(process.env._queue)) < 100

@@ -37,7 +37,12 @@ KernelOption = Annotated[
     ),
 ]
 KernelsOption = Annotated[
-    str, typer.Option(metavar="A,B", help="Kernels by name or as module:Class, with commas between.")
+    str,
+    typer.Option(
+        metavar="A,B",
+        help="Kernels by name or as module:Class, with commas between. "
+        "To choose an event list, add +heap, +sorted or +calendar to event or three-phase.",
+    ),
 ]
 SeedOption = Annotated[int | None, typer.Option(metavar="N", help="Replace the model's seed.")]
 UntilOption = Annotated[float | None, typer.Option(metavar="T", help="Replace the model's end time.")]

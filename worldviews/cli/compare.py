@@ -48,7 +48,7 @@ def command(
             from worldviews.experiments.agreement import compare_replications
 
             problem = "is for a single comparison; leave out --replications"
-            experiments.refuse_options(problem, cost=cost, only_replication=only_replication)
+            experiments.refuse_options(problem, only_replication=only_replication)
             with experiments.shared_work(workers, dask) as sharing:
-                verdict = compare_replications(opened, replications, **options, **sharing)
+                verdict = compare_replications(opened, replications, cost=cost, **options, **sharing)
     common.conclude(verdict, as_json)

@@ -6,17 +6,26 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from worldviews.engines.activity import ActivityEngine as ActivityEngine
     from worldviews.engines.event import EventEngine as EventEngine
+    from worldviews.engines.event_lists import CalendarQueue as CalendarQueue
+    from worldviews.engines.event_lists import CountedList as CountedList
+    from worldviews.engines.event_lists import EventList as EventList
+    from worldviews.engines.event_lists import Heap as Heap
+    from worldviews.engines.event_lists import SortedList as SortedList
     from worldviews.engines.process import ProcessEngine as ProcessEngine
+    from worldviews.engines.processes.deadlock import DeadlockWarning as DeadlockWarning
     from worldviews.engines.processes.greenlets import hold as hold
     from worldviews.engines.processes.greenlets import release as release
     from worldviews.engines.processes.greenlets import seize as seize
     from worldviews.engines.processes.greenlets import wait as wait
     from worldviews.engines.processes.named import Interrupt as Interrupt
+    from worldviews.engines.processes.requests import Preempted as Preempted
     from worldviews.engines.processes.resources import Resource as Resource
     from worldviews.engines.recorder import Recorder as Recorder
     from worldviews.engines.statistics import Histogram as Histogram
     from worldviews.engines.statistics import Tally as Tally
     from worldviews.engines.statistics import TimeWeighted as TimeWeighted
+    from worldviews.engines.three_phase import Bound as Bound
+    from worldviews.engines.three_phase import Conditional as Conditional
     from worldviews.engines.three_phase import ThreePhaseEngine as ThreePhaseEngine
     from worldviews.errors import SimulationError as SimulationError
     from worldviews.streams.classic import LinearCongruential as LinearCongruential
@@ -27,10 +36,13 @@ if TYPE_CHECKING:
 _NAMES = {
     "engines.event": ("EventEngine",),
     "engines.activity": ("ActivityEngine",),
-    "engines.three_phase": ("ThreePhaseEngine",),
+    "engines.three_phase": ("ThreePhaseEngine", "Bound", "Conditional"),
+    "engines.event_lists": ("EventList", "Heap", "SortedList", "CalendarQueue", "CountedList"),
     "engines.process": ("ProcessEngine",),
     "engines.processes.named": ("Interrupt",),
     "engines.processes.resources": ("Resource",),
+    "engines.processes.requests": ("Preempted",),
+    "engines.processes.deadlock": ("DeadlockWarning",),
     "engines.processes.greenlets": ("hold", "seize", "release", "wait"),
     "errors": ("SimulationError",),
     "streams.stream": ("Streams",),

@@ -8,6 +8,7 @@ from worldviews.engines.base import (
     Engine,
     Routine,
     Stop,
+    check_condition,
     checked_delay,
     checked_routine,
     failure,
@@ -69,6 +70,9 @@ class ActivityEngine(Engine):
         self.activities: list[Activity] = []
         self.time_cells: list[TimeCells] = []
         self._scan: list[tuple[Routine, Any, Activity]] = []
+        # For the advice on a loop: the activity that acted last, and the cells that were due a beat ago.
+        self._acted = Activity("the start", bool, bool, None)
+        self._were_due: list[tuple[TimeCells, int, float]] = []
 
     def cells(self, name: str, size: int = 1, owner: Any = None) -> TimeCells:
         """A new row of empty time cells."""
@@ -79,7 +83,7 @@ class ActivityEngine(Engine):
 
     def activity(self, condition: Callable[[], object], action: Callable[[], object]) -> None:
         """Add an activity at the bottom of the list."""
-        checked_routine(condition)
+        check_condition(condition)
         self.add(Activity(checked_routine(action), lambda _: condition(), lambda _: action(), None))
 
     def add(self, activity: Activity) -> None:
@@ -94,7 +98,7 @@ class ActivityEngine(Engine):
     def _loop(self, last: float, stop: Stop | None) -> bool:
         self._scan = scan = [(activity.condition, activity.subject, activity) for activity in self.activities]
         observer, whole_passes = self.observer, self.whole_passes
-        activity = acted = Activity("the start", bool, bool, None)
+        activity = acted = self._acted
         while True:
             try:
                 for _ in self._steps_to_beat():
@@ -118,7 +122,25 @@ class ActivityEngine(Engine):
                 raise failure(error, self.now, f"activity {activity.name}", stop) from error
             if self._halted:
                 return True
-            self._beat(self.now, f"activity {acted.name}")
+            self._acted, now = acted, self.now
+            self._beat(now, f"activity {acted.name}")
+            rows = (row for row in self.time_cells if now in row)
+            self._were_due = [(row, n, row[n]) for row in rows for n in range(len(row)) if row[n] == now]
+
+    def _way_out_of_loop(self) -> str:
+        _, condition, _, subject = self._acted
+        untouched = [(row, n, time) for row, n, time in self._were_due if row[n] is time]
+        for cells in self.time_cells:
+            due = [(n, time) for row, n, time in untouched if row is cells]
+            if due and condition(subject):
+                for n, _ in due:
+                    cells[n] = NEVER
+                to_blame = not condition(subject)
+                for n, time in due:
+                    cells[n] = time
+                if to_blame:
+                    return f"a time cell of {cells.name} stays due; empty it with take() in the action"
+        return f"have the action make its condition false, {super()._way_out_of_loop()}"
 
     def _next_time(self) -> float:
         # A cell whose time has come and gone, because no activity emptied it, must not hold the clock.

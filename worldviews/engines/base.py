@@ -1,11 +1,14 @@
 """What every engine has besides its world view: running and halting, hooks, and errors that say where."""
 
+import dis
 import math
 import numbers
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import repeat
+from functools import lru_cache
+from itertools import pairwise, repeat
+from types import CodeType
 from typing import Any
 
 from worldviews.errors import ModelError, SimulationError, refuse
@@ -17,7 +20,7 @@ Stop = Callable[[], object]
 # Engines look up from their loop after this many steps, so that the checks cost a step nothing.
 STEPS_PER_BEAT = 4096
 
-_SUSPENDS = 0x20 | 0x80 | 0x200  # inspect's CO_GENERATOR, CO_COROUTINE and CO_ASYNC_GENERATOR
+SUSPENDS = 0x20 | 0x80 | 0x200  # inspect's CO_GENERATOR, CO_COROUTINE and CO_ASYNC_GENERATOR
 
 
 class Engine:
@@ -83,8 +86,11 @@ class Engine:
         if self._beats_in_instant * STEPS_PER_BEAT > self.instant_limit:
             raise SimulationError(
                 f"at time {now:.15g}, in {place}: over {self.instant_limit:,.0f} steps have run without time "
-                "passing; give the loop a delay, or raise instant_limit"
+                f"passing; {self._way_out_of_loop()}"
             )
+
+    def _way_out_of_loop(self) -> str:
+        return "give the loop a delay, or raise instant_limit"
 
 
 def failure(error: BaseException, now: float, place: str, stop: Stop | None = None) -> SimulationError:
@@ -137,9 +143,30 @@ def checked_routine(routine: Callable[..., object]) -> str:
     if not callable(routine):
         raise SimulationError(f"{routine!r} is not a function; pass the function itself, without calling it")
     code = getattr(routine, "__code__", None)
-    if code is not None and code.co_flags & _SUSPENDS:
+    if code is not None and code.co_flags & SUSPENDS:
         raise SimulationError(f"{name_of(routine)} yields or awaits, which only a process can do")
     return name_of(routine)
+
+
+def check_condition(condition: Callable[[], object]) -> None:
+    """Refuse a condition that could never hold."""
+    name, function = checked_routine(condition), getattr(condition, "func", condition)
+    code = getattr(function, "__code__", None)
+    if code is not None and code.co_name != "<lambda>" and _returns_nothing(code):
+        raise SimulationError(f"the condition {name} returns nothing, so it can never hold; add a return")
+
+
+@lru_cache(256)
+def _returns_nothing(code: CodeType) -> bool:
+    # A None at run time proves nothing, since `return waiting and free_server()` may rightly give one.
+    nothing = [
+        step.argval is None
+        if step.opname == "RETURN_CONST"
+        else before.opname == "LOAD_CONST" and before.argval is None and not step.is_jump_target
+        for before, step in pairwise(dis.get_instructions(code))
+        if step.opname in ("RETURN_VALUE", "RETURN_CONST")
+    ]
+    return bool(nothing) and all(nothing)
 
 
 def is_number(value: object) -> bool:

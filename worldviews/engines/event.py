@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 from itertools import count
+from types import FunctionType
 from typing import Any
 
 from worldviews.engines.base import (
     NEVER,
-    Engine,
+    SUSPENDS,
     Routine,
     Stop,
     checked_delay,
@@ -16,6 +17,8 @@ from worldviews.engines.base import (
     failure,
     name_of,
 )
+from worldviews.engines.event_lists import Entry, EventList
+from worldviews.engines.listing import ListEngine
 
 
 class Notice:
@@ -37,18 +40,19 @@ class Notice:
         return f"<Notice {self.name} at {self.time:.15g}>"
 
 
-Entry = tuple[float, float, int, Notice]  # time, priority, serial number
-Rank = tuple[float, int, Notice]  # the same without the time, so that it is built only once
+Rank = tuple[float, int, Notice]  # an entry without its time, so that it is built only once
+_new = object.__new__
 
 
-class EventEngine(Engine):
-    """Runs notices by time, then by priority (lower first), then in the order of scheduling."""
+class EventEngine(ListEngine):
+    """Runs notices by time, then by priority (lower first), then in the order of scheduling.
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.now = 0.0
-        self._end = Notice(print, name="the start")  # stays on the list, which is thus never empty
-        self._future: list[Entry] = [(NEVER, NEVER, 0, self._end)]
+    They wait in `event_list`, which is a `Heap` unless another `EventList` is given.
+    """
+
+    def __init__(self, *, event_list: EventList | None = None) -> None:
+        self._end = Notice(print, name="the start")
+        super().__init__(event_list, self._end)
         # The head of the same list. Zero-delay notices are kept apart so that they need not sift through it.
         self._immediate: list[Rank] = []
         self._serials = count(1)
@@ -58,22 +62,33 @@ class EventEngine(Engine):
         self, delay: float, routine: Callable[..., object], *args: Any, priority: float = 0
     ) -> Notice:
         """Run `routine(*args)` after `delay`. Keep the notice if it may have to be cancelled."""
-        name = checked_routine(routine)
-        notice = Notice(lambda args: routine(*args), args, checked_priority(priority), name)
-        self.post(notice, checked_delay(delay))
+        # The usual cases of the checks, and `Notice.__init__`, are written out: calls would double the time.
+        notice = _new(Notice)
+        plain = type(routine) is FunctionType and not routine.__code__.co_flags & SUSPENDS
+        notice.name = routine.__name__ if plain else checked_routine(routine)
+        notice.routine = lambda args: routine(*args)
+        notice.subject = args
+        notice.priority = priority if type(priority) is int else checked_priority(priority)
+        notice.entry = notice.rank = None
+        notice.time = NEVER
+        if type(delay) is not float or not delay >= 0.0:
+            delay = 0.0 if type(delay) is int and not delay else checked_delay(delay)
+        self.post(notice, delay)
         return notice
 
     def post(self, notice: Notice, delay: float) -> None:
         """Put a notice that is not pending on the list. Unlike `schedule`, this checks nothing."""
         notice.time = time = self.now + delay
         notice.entry = entry = (time, notice.priority, next(self._serials), notice)
-        heappush(self._future, entry)
+        push = self._push
+        push(self._entries, entry)
 
     def post_at(self, notice: Notice, time: float) -> None:
         """As `post`, for a time that is already known: `now + (time - now)` need not be `time`."""
         notice.time = time
         notice.entry = entry = (time, notice.priority, next(self._serials), notice)
-        heappush(self._future, entry)
+        push = self._push
+        push(self._entries, entry)
 
     def post_now(self, notice: Notice) -> None:
         """Put a notice on the list with no delay, unless it is already pending.
@@ -99,18 +114,17 @@ class EventEngine(Engine):
             return
         # Its entry is left to be skipped, and swept out once the dead are the greater part.
         self._cancelled += 1
-        if self._cancelled > 32 and 2 * self._cancelled > len(self._future):
-            self._future[:] = [e for e in self._future if e[3].entry is e or e[3] is self._end]
-            heapify(self._future)
+        if self._cancelled > 32 and 2 * self._cancelled > len(self._entries):
+            self._refill([e for e in self._entries if e[3].entry is e or e[3] is self._end])
             self._cancelled = 0
 
     def pending(self) -> list[Notice]:
         """The notices on the list, in the order in which they would run."""
-        live = [entry for entry in self._future if entry[3].entry is entry]
+        live = [entry for entry in self._entries if entry[3].entry is entry]
         return [entry[3] for entry in sorted(live + [(self.now, *rank) for rank in self._immediate])]
 
     def _loop(self, last: float, stop: Stop | None) -> bool:
-        future, immediate, observer = self._future, self._immediate, self.observer
+        future, pop, immediate, observer = self._entries, self._pop, self._immediate, self.observer
         now, notice = self.now, self._end
         while True:
             try:
@@ -124,7 +138,7 @@ class EventEngine(Engine):
                     elif stop is not None and time > now and stop():
                         return True
                     else:
-                        notice = heappop(future)[3]
+                        notice = pop(future)[3]
                         if notice.entry is not entry:
                             self._cancelled -= 1
                             continue

@@ -3,6 +3,7 @@
 import math
 import numbers
 import sys
+import warnings
 from bisect import bisect_right
 from collections.abc import Iterable
 from itertools import pairwise
@@ -95,6 +96,12 @@ class Tally(Displayed):
         keys = ("count", "mean", "sd", "min", "max")
         return [Grid("", ("", *keys), [(self.name, *(getattr(self, key) for key in keys))])]
 
+    def __bool__(self) -> bool:
+        # Were an empty one false, `if waits: waits.add(x)` would never fill it.
+        if not self.count:
+            warnings.warn(f"{self.name} is true though empty; test its count, or `is not None`", stacklevel=2)
+        return True
+
     def __repr__(self) -> str:
         return f"<Tally of {self.count:,}, mean {figure(self.mean)}>"
 
@@ -103,6 +110,7 @@ class TimeWeighted(Displayed):
     """A level such as a queue's length: assign to `value`. A value that lasts no time counts for nothing.
 
     The figures run up to the engine's present. `mean`, `min` and `max` are `None` until time has passed.
+    Its truth, and whether it equals a number, are those of its value.
     """
 
     def __init__(self, engine: HasNow, value: float = 0, name: str = "the level"):
@@ -162,6 +170,16 @@ class TimeWeighted(Displayed):
     def tables(self) -> list[Block]:
         row = (self.name, self.mean, self.min, self.max, self.value)
         return [Grid("", ("", "mean over time", "min", "max", "now"), [row])]
+
+    def __bool__(self) -> bool:
+        if not self._value:  # the one case in which a test for None would be misled
+            warnings.warn(f"{self.name} is 0, and so false; test its value, or `is not None`", stacklevel=2)
+        return bool(self._value)
+
+    def __eq__(self, other: object) -> bool:
+        return self._value == other if isinstance(other, numbers.Real) else NotImplemented
+
+    __hash__ = object.__hash__
 
     def __repr__(self) -> str:
         return f"<TimeWeighted at {figure(self.value)}, mean {figure(self.mean)}>"

@@ -57,7 +57,13 @@ class GraphRun(Displayed):
         rows = []
         for name, value in vars(self.state).items():
             level = self.statistics.get(name)
-            rows.append((name, shown(value), *((level.mean, level.min, level.max) if level else [None] * 3)))
+            rows.append(
+                (
+                    name,
+                    shown(value),
+                    *((level.mean, level.min, level.max) if level is not None else [None] * 3),
+                )
+            )
         reason = {"until": "its end time", "stop": "its condition", "empty": "an empty list"}[self.ended_by]
         return [
             f"{self._name}: {self.events:,} events, ended at {self.now:.10g} by {reason}",

@@ -9,7 +9,7 @@ from typing import Any
 
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
 from worldviews.harness.compare.comparing import compare, kernel_makers, kernel_waivers, named_kernels
-from worldviews.harness.compare.explain import waiver_lines
+from worldviews.harness.compare.explain import waiver_lines, work_table
 from worldviews.harness.compare.programs import chosen_programs
 from worldviews.harness.compare.running import TIMEOUT
 from worldviews.harness.compare.verdict import Verdict
@@ -17,10 +17,12 @@ from worldviews.harness.waivers import GRADES, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import Runnable, runnable
-from worldviews.support.tables import Block, Displayed, Grid, counted
+from worldviews.stats.estimates import Estimate, estimate, rounded
+from worldviews.support.tables import Block, Displayed, Grid, counted, figure
 from worldviews.support.workers import ordered_map
 
 _MOST_LISTED = 20
+_CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,6 +41,8 @@ class Agreement(Displayed):
     native: bool = False
     audited: bool = False
     waived: Mapping[str, Waivers] = field(default_factory=dict)
+    cost: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
+    """If asked for, each kernel's counts of work in a replication, with 95% intervals."""
 
     @property
     def identical(self) -> bool:
@@ -65,11 +69,15 @@ class Agreement(Displayed):
             "kernels": list(self.kernels),
             "failed": list(self.failed),
             "first_failure": None if self.first_failure is None else self.first_failure.to_dict(),
+            "cost": {name: {k: e.to_dict() for k, e in own.items()} for name, own in self.cost.items()}
+            or None,
         }
 
     def tables(self) -> list[Block]:
         heading = f"{self.model.name}, seed {self.model.seed}, on {', '.join(self.kernels)}"
         total = counted(len(self.grades), "replication")
+        means = {name: {k: _with_width(e) for k, e in own.items()} for name, own in self.cost.items()}
+        work = work_table("Work in a replication, with 95% intervals", means)
         if self.first_failure is None:
             audit = " The auditor found nothing." if self.audited else ""
             worst = max(self.grades, key=GRADES.index).replace("_", " ").capitalize()
@@ -78,13 +86,14 @@ class Agreement(Displayed):
                 if self.identical
                 else f"{worst} or better in {total}, which passes"
             )
-            return [heading, f"{found}.{audit}", *waiver_lines(self.waived, len(self.kernels))]
+            return [heading, f"{found}.{audit}", *waiver_lines(self.waived, len(self.kernels)), *work]
         listed = ", ".join(map(str, self.failed[:_MOST_LISTED])) + ", ..." * (len(self.failed) > _MOST_LISTED)
         counts = [[grade.replace("_", " "), n] for grade in GRADES if (n := self.grades.count(grade))]
         return [
             heading,
             f"{len(self.failed):,} of {total} failed: {listed}.",
             Grid("", ["grade", "replications"], counts),
+            *work,
             f"Replication {self.failed[0]}, which --only-replication {self.failed[0]} repeats alone:",
             *self.first_failure.tables(),
         ]
@@ -97,10 +106,17 @@ class Agreement(Displayed):
         return f"<Agreement on {self.model.name!r}: {passed:,} of {len(self.grades):,} replications pass>"
 
 
-def _check(model: Runnable, options: dict[str, Any], replication: int) -> tuple[str, int, Verdict | None]:
+def _with_width(count: Estimate) -> str:
+    return figure(count.mean) + (f" ± {figure(rounded(count.half_width))}" if count.half_width else "")
+
+
+def _check(
+    model: Runnable, options: dict[str, Any], replication: int
+) -> tuple[str, int, Any, Verdict | None]:
     with blaming(replication):
         verdict = compare(model, replication=replication, **options)
-    return verdict.grade, verdict.records, None if verdict.passed else verdict
+    costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost}
+    return verdict.grade, verdict.records, costs, None if verdict.passed else verdict
 
 
 def compare_replications(
@@ -120,6 +136,7 @@ def compare_replications(
     tolerance: float | None = None,
     events: Words | None = None,
     ignore: Words | None = None,
+    cost: bool = False,
 ) -> Agreement:
     """`compare` the kernels on each of the replications that `replicate` would run."""
     model, count = runnable(model, seed=seed, until=until), checked_count(replications)
@@ -134,7 +151,8 @@ def compare_replications(
         waivers = kernel_waivers(named, **asked)
         kernel_makers(named, model, native, waivers)  # refused here rather than by every worker
     options = {"kernels": list(named.values()), "native": native, "audit": audit, "timeout": timeout}
-    options |= asked
+    options |= {**asked, "cost": cost}
+    counts: dict[str, dict[str, list[float]]] = {}
     grades: list[str] = []
     failed: list[int] = []
     records, first_failure = 0, None
@@ -142,9 +160,12 @@ def compare_replications(
         choose_executor(workers, executor) as pool,
         closing(ordered_map(partial(_check, model, options), range(count), pool)) as outcomes,
     ):
-        for number, (grade, agreed, failure) in enumerate(outcomes):
+        for number, (grade, agreed, costs, failure) in enumerate(outcomes):
             grades.append(grade)
             records += agreed
+            for name, found in costs.items():
+                for key, amount in found.items():
+                    counts.setdefault(name, {}).setdefault(key, []).append(amount)
             if failure is not None:
                 first_failure = first_failure if failed else failure
                 failed.append(number)
@@ -152,6 +173,16 @@ def compare_replications(
                 progress(number + 1, count)
     waived = {name: own for name, own in waivers.items() if own}
     audited = audit and not any(own.events for own in waived.values())
+    work = {name: {k: estimate(v, _CONFIDENCE) for k, v in own.items()} for name, own in counts.items()}
     return Agreement(
-        model, tuple(named), tuple(grades), records, tuple(failed), first_failure, native, audited, waived
+        model,
+        tuple(named),
+        tuple(grades),
+        records,
+        tuple(failed),
+        first_failure,
+        native,
+        audited,
+        waived,
+        work,
     )

@@ -37,7 +37,7 @@ def summarize(variants: Sequence[Runnable], kernel: KernelSpec, native: bool, ta
     with blaming(key.replication):
         stats = measure(model, instance, [], key.replication)
     if isinstance(model, Programs):
-        return Summary(flatten(stats), False, None)
+        return Summary(flatten(stats), "deadlock" in stats, None)
     verdicts = (check["verdict"] for check in littles_law(stats)["checks"].values())
     worst = max(verdicts, key=VERDICTS.index, default=None)
     stalled = stats.get("stalled") is not None

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -25,6 +26,7 @@ from worldviews.trace.records import Names, Record
 PREFIX = "cmd:"
 OUT_OF_DRAWS, UNSUPPORTED = 75, 77  # exit statuses; Automake's tests skip with the second
 _TAIL_BYTES, _TAIL_LINES = 2000, 10
+_COUNT = re.compile(rb"^work_count (\w+) (\d+)\r?$", re.MULTILINE)
 _GLANCE_SECONDS = 0.05
 _LAST_WORDS_SECONDS = 0.5
 
@@ -69,6 +71,11 @@ class Command:
 
     def __init__(self, arguments: list[str], native: bool = False):
         self._arguments = arguments
+        self._counts: dict[str, int] = {}
+
+    def work_counts(self) -> dict[str, int]:
+        """From lines such as `work_count swaps 12`, at the end of the program's standard error."""
+        return self._counts
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         from worldviews.kernels.document import document
@@ -97,6 +104,7 @@ class Command:
         finally:
             program.end()
         program.raise_failure(fault)
+        self._counts = {name.decode(): int(count) for name, count in _COUNT.findall(program.tail)}
 
 
 class _Program(io.RawIOBase):
@@ -112,7 +120,7 @@ class _Program(io.RawIOBase):
             raise CommandFailed(f"cannot be started: {reason(error)}", ("kernel",)) from None
         self.has_written = self.at_end = False
         self._timeout = timeout
-        self._tail = b""
+        self.tail = b""
         self._silence = 0.0  # the time spent waiting for it; while it waits for us, it is not at fault
         self._awaited = self._timed_out = self._killed = False
         self._threads = [threading.Thread(target=task, daemon=True) for task in (self._watch, self._listen)]
@@ -153,7 +161,7 @@ class _Program(io.RawIOBase):
     def _listen(self) -> None:
         with self._process.stderr as errors:
             while text := errors.read(1 << 16):
-                self._tail = (self._tail + text)[-_TAIL_BYTES:]
+                self.tail = (self.tail + text)[-_TAIL_BYTES:]
 
     def _kill(self) -> None:
         self._killed |= self._process.poll() is None
@@ -166,7 +174,7 @@ class _Program(io.RawIOBase):
     def raise_failure(self, fault: str | None) -> None:
         """After `end`. A bad exit status comes before a `fault` in the output, which it explains."""
         status = None if self._killed else self._process.returncode
-        lines = self._tail.decode(errors="replace").strip().splitlines()[-_TAIL_LINES:]
+        lines = self.tail.decode(errors="replace").strip().splitlines()[-_TAIL_LINES:]
         if status == UNSUPPORTED:
             raise Unsupported(*lines[-1:])
         if self._timed_out:

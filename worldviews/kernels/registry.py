@@ -43,13 +43,14 @@ class Kernel(Protocol):
 
     It may have `features`, the names of those that it supports; without them it claims those of `FEATURES`.
     It may declare `accept`, `tolerance`, `events` and `ignore`, as `compare` takes them.
+    It may have a method `work_counts()`, whose dict of numbers by name is added to those of `--cost`.
     """
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         """Simulate `model` on `draws` to its end, and write every record to `recorder`."""
 
 
-# A name, "module:Class", "cmd:PROGRAM", or the class (or other factory) itself.
+# A name, "event+calendar", "module:Class", "cmd:PROGRAM", or the class (or other factory) itself.
 KernelSpec = str | Callable[..., Kernel]
 
 
@@ -69,10 +70,10 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         from worldviews.kernels.command import command_factory
 
         return command_factory(spec)
+    view, plus, event_list = spec.partition("+")
+    if plus and is_built_in(view):
+        return _OnList(find_kernel(view), find_event_list(event_list, _normal(view), spec))
     if ":" in spec:
-        # A console script, unlike `python -m`, does not look for modules in the working folder.
-        if os.getcwd() not in sys.path:
-            sys.path.append(os.getcwd())
         return _import(spec.strip())
     from importlib.metadata import entry_points
 
@@ -81,6 +82,35 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         way_out = suggest(spec, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
         raise refuse(spec, f"there is no such kernel; {way_out}", "kernel")
     return _import(installed[spec])
+
+
+def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
+    """What makes the event list that follows the `+` in `spec`, a kernel or a program of `view`."""
+    from worldviews.engines.event_lists import EVENT_LISTS
+
+    if view not in ("event", "three-phase"):
+        raise refuse(spec, "only event and three-phase have an event list that can be chosen", "kernel")
+    if ":" in name:
+        found: Callable[[], Any] = _imported(name.strip())
+        if not all(hasattr(found, method) for method in ("__call__", "push", "first", "pop")):
+            raise refuse(spec, "names no event list; name a class with push, first and pop", "kernel")
+        return found
+    if _normal(name) not in EVENT_LISTS:
+        way_out = suggest(name, [*EVENT_LISTS, "module:Class"])
+        raise refuse(spec, f"there is no such event list; {way_out}", "kernel")
+    return EVENT_LISTS[_normal(name)]
+
+
+class _OnList:
+    """Makes a built-in kernel with another event list."""
+
+    def __init__(self, kernel: Any, event_list: Callable[[], Any]):
+        self._kernel, self._event_list, self.understands = kernel, event_list, kernel.understands
+
+    def __call__(self, *, native: bool = False) -> Any:
+        kernel = self._kernel(native=native)
+        kernel.engine.event_list = self._event_list()
+        return kernel
 
 
 def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Callable[[], Kernel]:
@@ -113,7 +143,10 @@ def _normal(name: str) -> str:
     return name.strip().lower().replace("_", "-")
 
 
-def _import(target: str) -> Callable[..., Kernel]:
+def _imported(target: str) -> Any:
+    # A console script, unlike `python -m`, does not look for modules in the working folder.
+    if not target.startswith("worldviews.") and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
     module, _, attribute = target.partition(":")
     try:
         found: Any = import_module(module)
@@ -123,6 +156,11 @@ def _import(target: str) -> Callable[..., Kernel]:
         raise
     except Exception as error:
         raise refuse(target, f"cannot be imported: {type(error).__name__}: {error}", "kernel") from None
+    return found
+
+
+def _import(target: str) -> Callable[..., Kernel]:
+    found = _imported(target)
     if not callable(found) or (isinstance(found, type) and not hasattr(found, "run")):
         raise refuse(target, "is not a kernel; name a class with run(model, draws, recorder)", "kernel")
     factory: Callable[..., Kernel] = found

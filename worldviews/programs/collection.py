@@ -8,6 +8,7 @@ from typing import Any
 
 from worldviews.engines.base import is_number
 from worldviews.errors import ModelError, refuse, suggest
+from worldviews.kernels.registry import find_event_list
 from worldviews.model.generator import GENERATORS, generator_of
 from worldviews.programs.marking import REQUIRED, Program, plain_view
 from worldviews.programs.sources import digest
@@ -90,10 +91,14 @@ class Programs:
         """The name of the program that `spec` stands for: its own, or that of its world view.
 
         `event`, the default of every tool, is the first program if none has that view.
+        Either may be followed by an event list, as in `event+calendar`.
         """
         for name, one in self.programs.items():
             if spec is one or spec == name:
                 return name
+        if isinstance(spec, str) and "+" in spec:
+            name, _, event_list = spec.partition("+")
+            return f"{self.choose(name)}+{event_list}"
         view = plain_view(spec) if isinstance(spec, str) else None
         named = [name for name, one in self.programs.items() if one.view == view]
         if named or view == "event":
@@ -105,8 +110,16 @@ class Programs:
     def only(self, *specs: object) -> "Programs":
         """The programs that `specs` stand for. Without an `until` or `warmup`, they take the others'."""
         twin = self.replace()
-        twin.programs = {name: self.programs[name] for name in map(self.choose, specs)}
+        twin.programs = {name: self._program(name) for name in map(self.choose, specs)}
         return twin
+
+    def _program(self, chosen: str) -> Program:
+        if chosen in self.programs:
+            return self.programs[chosen]
+        name, _, event_list = chosen.partition("+")
+        one = copy(self.programs[name])
+        one.event_list = find_event_list(event_list, one.view, chosen)
+        return one
 
     def maker(self, spec: object, *, native: bool = False) -> Callable[[], Any]:
         """What makes a run of one program, as `kernel_maker` does for a model."""
@@ -117,7 +130,7 @@ class Programs:
                 "is for the kernels; a program's order of ties is the one written in it", ("native",)
             )
         name = self.choose(spec)
-        one = self.programs[name]
+        one = self._program(name)
         for key in self.settings.keys() - one.parameters.keys() - _OF_THE_RUN.keys():
             problem = f"is no parameter of {name}; add it there, or leave that program out"
             raise ModelError(problem, (key,), self.file)

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from worldviews.engines.base import STEPS_PER_BEAT, failure
+from worldviews.engines.processes.deadlock import summary
 from worldviews.engines.recorder import Recorder
 from worldviews.errors import ModelError, SimulationError
 from worldviews.programs.figures import figures, leaves
@@ -49,6 +50,7 @@ class Execution:
         self.engine.halt = partial(self._halt, self.engine.halt)
         if program.view == "process":  # it is closed once its statistics have been read
             self.engine.run = partial(self.engine.run, pause=True)
+            self.engine._warn_of_deadlock = lambda: None  # its summary tells of one
 
     def run(self, model: Any, streams: Streams, recorder: Trajectory) -> None:
         engine = self.engine
@@ -74,6 +76,8 @@ class Execution:
                 "records": self._log._count(),
                 "statistics": figures(self.returned, engine.now),
             }
+            if self.program.view == "process" and (deadlock := engine.deadlock()):
+                self._summary["deadlock"] = summary(deadlock, engine.now)
 
     def summary(self) -> dict[str, Any]:
         """The statistics of the run that has ended."""

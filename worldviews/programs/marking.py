@@ -29,6 +29,8 @@ class Program:
         self.name = name_of(function)
         self.view = view
         self._engine = engine
+        self.event_list: Callable[[], Any] | None = None
+        """What makes its engine's event list, if one has been named for it."""
         self.defaults = (own := _parameters(function)) | defaults
         self.parameters = {key: self.defaults[key] for key in own}
         """Each parameter after the first three, with its default."""
@@ -40,7 +42,10 @@ class Program:
         return Program(self.function, self.view, self._engine, self.defaults | values)
 
     def new_engine(self) -> Any:
-        return (self._engine or _stock_engine(self.view))()
+        engine: Any = (self._engine or _stock_engine(self.view))()
+        if self.event_list is not None:
+            engine.event_list = self.event_list()
+        return engine
 
     def __call__(self, *args: Any, **parameters: Any) -> Any:
         return self.function(*args, **parameters)

@@ -7,6 +7,7 @@ from worldviews.errors import KeyPath, key_path
 from worldviews.support.tables import Block, Grid, figure
 
 _ENDINGS = {"until": "at its time limit", "halt": "when it was halted", "empty": "with nothing more due"}
+_MOST_NAMED = 8
 # Each kind of statistic, by a figure that only it has.
 _TITLES = {"sd": "Observations", "area": "Levels over time"}
 
@@ -42,11 +43,19 @@ def returned_histograms(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]
     return {key_path(p): e for p, e in entries if isinstance(e, Mapping) and isinstance(e.get("edges"), list)}
 
 
+def describe_deadlock(deadlock: Mapping[str, Any]) -> str:
+    waiting = deadlock["waiting"]
+    more = f"; {len(waiting) - _MOST_NAMED:,} more wait too" * (len(waiting) > _MOST_NAMED)
+    return f"Deadlock by time {figure(deadlock['time'])}: {'; '.join(waiting[:_MOST_NAMED])}{more}."
+
+
 def returned_tables(stats: Mapping[str, Any]) -> list[Block]:
     blocks: list[Block] = [
         f"Statistics from time {figure(stats['warmup'])} to {figure(stats['end'])}. "
         f"The run ended {_ENDINGS[stats['ended_by']]}, after {stats['records']:,} records."
     ]
+    if "deadlock" in stats:
+        blocks.append(describe_deadlock(stats["deadlock"]))
     if stats["end"] <= stats["warmup"] > 0:
         blocks.append("It ended before its warm-up was over, so no time was observed.")
     histograms = returned_histograms(stats)

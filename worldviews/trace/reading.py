@@ -15,16 +15,15 @@ from worldviews.datafiles.options import TOP
 from worldviews.datafiles.table import Row
 from worldviews.errors import ModelError, show, suggest
 from worldviews.rules import limits
-from worldviews.rules.records import EVENTS
+from worldviews.rules.records import EVENTS, ON
 from worldviews.support.files import StrPath, from_cell, reason, unicode_encoding
 from worldviews.support.progress import progress_bar
 from worldviews.trace.json_rows import json_rows
-from worldviews.trace.records import Names, Record
+from worldviews.trace.records import MOST_OWN_EVENTS, Names, Record
 from worldviews.trace.trace import Trace
 from worldviews.trace.writing import VALUE_COLUMN
 
 _ROWS_AHEAD = 1000  # searched for a time that shows which mark is the decimal one
-_MOST_EVENTS = 127 - len(EVENTS)  # beside a model's own; `Records` has a byte for each
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "-", "\\n"}
 
 
@@ -77,10 +76,13 @@ def _records(
         return cells + list(zip(row[len(header) :: 2], row[len(header) + 1 :: 2], strict=True))
 
     # A program's own event may be called Start, which is then not a model's start in capitals.
-    own_events = any(carried(row) for _, row in ahead)
+    # ON and the kinds after it were free names at first, so they are folded only beside other capitals.
+    seen = {row[columns[1]].strip() for _, row in ahead}
+    in_capitals = any(name.lower() in EVENTS[:ON] and not name.islower() for name in seen)
+    any_case = () if any(carried(row) for _, row in ahead) else EVENTS if in_capitals else EVENTS[:ON]
     readers: list[Callable[[str], Any]] = [
         numbers.time,
-        _Vocabulary("event", names and names.events, _MOST_EVENTS, own_events).__getitem__,
+        _Vocabulary("event", names and names.events, MOST_OWN_EVENTS, any_case).__getitem__,
         _Vocabulary("station", names and names.stations, limits.STATIONS).__getitem__,
         lambda cell: numbers.count(cell, 1 << 31),
         _Vocabulary("source", names and names.sources, limits.SOURCES).__getitem__,
@@ -149,8 +151,8 @@ def _folded(name: str) -> str:
 class _Vocabulary(dict[str, str | None]):
     """The names that the cells of one column stand for: `known` ones or, without those, up to `most`."""
 
-    def __init__(self, kind: str, known: Sequence[str] | None, most: int, keep_case: bool = False):
-        self._kind, self._known, self._most, self._keep_case = kind, known, most, keep_case
+    def __init__(self, kind: str, known: Sequence[str] | None, most: int, any_case: Sequence[str] = ()):
+        self._kind, self._known, self._most, self._any_case = kind, known, most, any_case
         self._seen: set[str] = set()
 
     def __missing__(self, cell: str) -> str | None:
@@ -166,7 +168,7 @@ class _Vocabulary(dict[str, str | None]):
                 return None
             raise ValueError(f"is empty; every record has its {self._kind}")
         if self._known is None:
-            if self._kind == "event" and name.lower() in EVENTS and not self._keep_case:
+            if name.lower() in self._any_case or (self._kind == "event" and name in EVENTS):
                 return name.lower()
             self._seen.add(name)
             if len(self._seen) > self._most:

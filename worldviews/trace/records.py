@@ -26,7 +26,10 @@ Values = Mapping[str, float | str]
 
 NO_STATION = "system"  # stands in a record of a hand-written model that names none
 
-_MOST_NAMES = {"event": 127, "station": 32767, "source": 32767}  # what the columns of `Records` can hold
+# A trajectory's own event names. The limit is below what a byte leaves, so that new kinds need not cut it.
+MOST_OWN_EVENTS = 200
+
+_MOST_NAMES = {"event": len(EVENTS) + MOST_OWN_EVENTS, "station": 32767, "source": 32767}
 _naming = threading.Lock()
 
 
@@ -122,6 +125,7 @@ class Records:
 
     `event`, `station` and `source` are positions in `Names`. An empty `server` or `job` is 0, and an
     empty `source` is -1. Under `OpenNames`, `values` holds each record's `Values` or `None`.
+    `event` is int16 instead if one of its positions is above 127.
     """
 
     time: NDArray[np.float64]
@@ -134,7 +138,10 @@ class Records:
 
     @classmethod
     def from_columns(cls, *columns: Any) -> "Records":
-        arrays: list[Any] = [np.ascontiguousarray(c, dtype) for c, dtype in zip(columns, DTYPES, strict=True)]
+        event = np.asarray(columns[1])
+        wide = event.dtype != np.int8 and 127 < event.max(initial=0) < 256
+        dtypes = (DTYPES[0], np.int16, *DTYPES[2:]) if wide else DTYPES
+        arrays: list[Any] = [np.ascontiguousarray(c, dtype) for c, dtype in zip(columns, dtypes, strict=True)]
         return cls(*arrays)
 
     @classmethod

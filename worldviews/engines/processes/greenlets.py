@@ -5,6 +5,7 @@ from typing import Any
 import simpy
 from greenlet import getcurrent
 
+from worldviews.engines.processes.requests import named, positional_too
 from worldviews.engines.processes.resources import Resource
 from worldviews.engines.processes.stacks import Stack
 from worldviews.errors import SimulationError
@@ -16,15 +17,31 @@ def hold(delay: float, priority: int = 0) -> None:
     stack.parent.switch(stack.engine.hold(delay, priority))
 
 
-def seize(resource: Resource, priority: float = 0, patience: float | None = None) -> int | None:
-    """Wait for a unit of `resource`. The result is its number, or `None` if `patience` ran out first."""
-    unit: int | None = _current("seize", "resource.seize()").parent.switch(resource.seize(priority, patience))
+@positional_too
+def seize(
+    resource: Resource,
+    *unnamed: Any,
+    priority: float = 0,
+    patience: float | None = None,
+    units: int = 1,
+    preempt: bool = False,
+) -> int | None:
+    """Wait for `units` of `resource`, as `Resource.seize` describes.
+
+    The result is the lowest of their numbers, or `None` if `patience` ran out first.
+    """
+    if unnamed:
+        priority, patience = named(unnamed, priority, patience)
+    stack = _current("seize", "resource.seize()")
+    unit: int | None = stack.parent.switch(
+        resource.seize(priority=priority, patience=patience, units=units, preempt=preempt)
+    )
     return unit
 
 
-def release(resource: Resource) -> None:
-    """Give back the unit of `resource` that this process seized last."""
-    resource.release()
+def release(resource: Resource, *, units: int | None = None) -> None:
+    """Give back what this process seized last of `resource`, or so many `units` of all that it holds."""
+    resource.release(units=units)
 
 
 def wait(event: simpy.Event) -> Any:

@@ -2,44 +2,40 @@
 
 import inspect
 import math
-from collections import Counter
 from collections.abc import Callable, Generator
 from traceback import walk_tb
-from types import TracebackType
-from typing import Any, NamedTuple, TypeVar
+from types import FunctionType, TracebackType
+from typing import Any
 
 import simpy
 from simpy import Interrupt as Interrupt
-from simpy.events import Initialize
+from simpy.events import Condition, Initialize
 
 from worldviews.engines.base import Stop, checked_delay, failure, name_of
 from worldviews.errors import SimulationError
 
 Life = Generator[simpy.Event, Any, Any]
-E = TypeVar("E", bound=simpy.Event)
 
 _MACHINERY = ("worldviews.engines.", "simpy.")
-
-
-class _Expected(NamedTuple):
-    """A hold or a seize. A seize is withdrawn if its process goes on before it is granted."""
-
-    event: simpy.Event
-    verb: str
-    withdraw: Callable[[Any], None] | None
 
 
 class Process(simpy.Process):
     """A SimPy process with a name of its own. Wait for it to get its result, or `interrupt` it."""
 
+    has_stack = False
+
     def __init__(self, lives: "Lives", life: Life, name: str):
-        self.life = life
-        self.has_stack = False
-        self.expected: list[_Expected] = []
-        self.held: list[tuple[Any, int]] = []
-        """Each unit that it has seized, as a resource and a number."""
+        # As in SimPy's own Process, the base initialiser is written out for speed.
+        self.env = lives.env
+        self.callbacks = []
+        self.life = self._generator = life
+        self.expected: list[Any] = []
+        """The holds and seizes that it has made in its latest step, and must wait for."""
+        self.held: dict[Any, None] = {}
+        """Its requests that have been granted and not released, oldest first."""
+        self._lives = lives
         self._name = name
-        super().__init__(lives.env, _Supervisor(lives, self))  # type: ignore[arg-type]  # it acts as a generator
+        self._target = Initialize(lives.env, self)
 
     @property
     def name(self) -> str:
@@ -48,82 +44,91 @@ class Process(simpy.Process):
     @property
     def waits_for(self) -> str:
         """What it is suspended on, in words."""
-        event = self.target
-        if isinstance(event, Process):
-            return f"the end of {event.name}"
-        if any(expected.event is event and expected.verb == "hold" for expected in self.expected):
-            return "the end of a hold"
-        kind = "its start" if isinstance(event, Initialize) else f"a SimPy {type(event).__name__}"
-        return getattr(event, "waits_for", kind)
+        return _in_words(self.target)
 
     def close(self) -> None:
         """End where it stands. Whoever waits for it is not told."""
         self._ok, self._value = True, None
         self.life.close()
 
-
-class _Supervisor:
-    """Stands between SimPy and a life, to catch a mistake in the very step that makes it."""
-
-    def __init__(self, lives: "Lives", process: Process):
-        self._lives = lives
-        self._process = process
-        self._turns = 0
-
-    def send(self, value: Any) -> simpy.Event:
-        return self._resume(self._process.life.send, value)
-
-    def throw(self, error: BaseException) -> simpy.Event:
-        # SimPy throws a copy, whose cause is the original. One of them is enough in a traceback.
-        return self._resume(self._process.life.throw, error.__cause__ or error)
-
-    def _resume(self, resume: Callable[[Any], Any], value: Any) -> simpy.Event:
-        lives, process = self._lives, self._process
-        lives.latest = process
-        for event, _, withdraw in process.expected:
-            if withdraw is not None and not event.processed:
-                withdraw(event)
-        process.expected.clear()
+    def _resume(self, event: Any) -> None:
+        """As in SimPy, but a mistake is caught in the very step that makes it."""
+        env, lives, expected = self.env, self._lives, self.expected
+        env._active_proc = lives.latest = self
+        turns = 0
         try:
-            try:
-                return self._checked(resume(value))
-            except StopIteration as end:
-                result = end.value
-            self._check_end()
+            while True:
+                for made in expected:
+                    if made.callbacks is not None:
+                        made.abandon()
+                expected.clear()
+                try:
+                    if event._ok:
+                        event = self.life.send(event._value)
+                    else:
+                        event._defused = True
+                        event = self.life.throw(event._value)
+                except StopIteration as end:
+                    event, result = None, end.value
+                    break
+                if len(expected) != 1 or expected[0] is not event:
+                    self._check(event)
+                if event.callbacks is not None:
+                    event.callbacks.append(self._resume)
+                    self._target, env._active_proc = event, None
+                    return
+                # An event that is over resumes it at once, so the engine sees no step.
+                turns += 1
+                if turns > 100_000:
+                    raise SimulationError(
+                        "it waits again and again, without time passing, for events that are over"
+                    )
+            if expected or self.held:
+                self._check_end()
+            self._ok, self._value = True, result
+            env.schedule(self)
         except BaseException as error:
-            lives.alive.pop(process, None)
             _strip_machinery(error)
-            if not lives.fail(error, process):
-                raise
-            return lives.env.event()  # never happens, so nobody takes the failure for an end
-        lives.alive.pop(process, None)
-        raise StopIteration(result)
+            if lives.fail(error, self):
+                event = env.event()  # never happens, so nobody takes the failure for an end
+                event.callbacks.append(self._resume)
+            else:
+                event, self._ok, self._value = None, False, error
+                env.schedule(self)
+        lives.alive.pop(self, None)
+        self._target, env._active_proc = event, None
 
-    def _checked(self, event: Any) -> simpy.Event:
+    def _check(self, event: Any) -> None:
         if not isinstance(event, simpy.Event):
             way = "yield from it" if inspect.isgenerator(event) else "to pass time, use hold(delay)"
             raise SimulationError(f"it waits for {event!r}, which is not an event; {way}")
-        if event.env is not self._lives.env:
+        if event.env is not self.env:
             raise SimulationError("it waits for an event of another engine")
         if isinstance(event, simpy.Timeout):
             checked_delay(event._delay)  # SimPy lets nan through
         self._check_awaited(event)
-        # SimPy resumes a process at once for an event that is over, so the engine sees no step.
-        self._turns = self._turns + 1 if event.processed else 0
-        if self._turns > 100_000:
-            raise SimulationError("it waits again and again, without time passing, for events that are over")
-        return event
 
     def _check_awaited(self, awaited: simpy.Event | None) -> None:
-        for event, verb, _ in self._process.expected:
+        for event in self.expected:
             if event is not awaited and not event.callbacks:
-                way = f"call the function {verb}, not the method" if self._process.has_stack else "yield it"
-                raise SimulationError(f"it never waited for its {verb}; {way}")
+                way = f"call the function {event.verb}, not the method" if self.has_stack else "yield it"
+                raise SimulationError(f"it never waited for its {event.verb}; {way}")
 
     def _check_end(self) -> None:
         self._check_awaited(None)
-        for resource, _ in self._process.held:
-            raise SimulationError(f"it ended while holding {resource.name}; release that first")
+        for request in self.held:
+            if request.numbers:
+                raise SimulationError(f"it ended while holding {request.resource.name}; release that first")
+
+
+def _in_words(event: simpy.Event) -> str:
+    if isinstance(event, simpy.Process):
+        return f"the end of {event.name}"
+    if isinstance(event, Condition):
+        word = " or " if event._evaluate is Condition.any_events else " and "
+        return word.join(_in_words(part) for part in event._events if not part.processed)
+    kind = "its start" if isinstance(event, Initialize) else f"a SimPy {type(event).__name__}"
+    return getattr(event, "waits_for", kind)
 
 
 class Lives:
@@ -135,12 +140,18 @@ class Lives:
         self.latest: Process | None = None
         self.closed = False
         self._halt = halt
-        self._started: Counter[str] = Counter()
+        self._started: dict[str, int] = {}
         self._fault: tuple[BaseException, Process] | None = None
 
     def start(self, engine: Any, function: Any, args: tuple[Any, ...], name: str | None) -> Process:
-        self.check_open()
-        if inspect.isgeneratorfunction(function):
+        if self.closed:
+            self.check_open()
+        plain = type(function) is FunctionType  # the usual case, which needs no slow inspection
+        if (
+            function.__code__.co_flags & inspect.CO_GENERATOR
+            if plain
+            else inspect.isgeneratorfunction(function)
+        ):
             life = function(*args)
         elif inspect.isgenerator(function) and not args:
             life = function
@@ -153,9 +164,9 @@ class Lives:
                 f"{function!r} cannot be a process; pass a plain or generator function, then its arguments"
             )
         if name is None:
-            kind = name_of(function)
-            self._started[kind] += 1
-            name = f"{kind} {self._started[kind]}"
+            kind = function.__name__ if plain else name_of(function)
+            self._started[kind] = number = self._started.get(kind, 0) + 1
+            name = f"{kind} {number}"
         process = Process(self, life, name)
         self.alive[process] = None
         return process
@@ -166,16 +177,16 @@ class Lives:
             raise SimulationError(f"only a process begun by this engine's start() can {verb}")
         return process
 
-    def expect(self, event: E, verb: str, withdraw: Callable[[E], None] | None = None) -> E:
-        """Note an event that the active process must wait for."""
-        process = self.env.active_process
-        if isinstance(process, Process):
-            process.expected.append(_Expected(event, verb, withdraw))
-        return event
+    def nothing_due(self) -> bool:
+        """Whether all the timers that are left are such as nobody waits for any more."""
+        for entry in self.env._queue:  # noqa: SIM110  (this runs at every instant, and `any` is slower)
+            if entry[3].callbacks:
+                return False
+        return True
 
     def are_over(self, stop: Stop | None) -> object:
-        """Whether to end an open run. A timer that nobody waits for any more must not draw it out."""
-        return not any(entry[3].callbacks for entry in self.env._queue) or (stop is not None and stop())
+        """Whether to end an open run."""
+        return self.nothing_due() or (stop is not None and stop())
 
     # Mistakes
 

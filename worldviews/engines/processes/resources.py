@@ -9,7 +9,8 @@ import simpy
 
 from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_number
 from worldviews.engines.processes.named import Process
-from worldviews.engines.processes.timers import GIVE_UP, GRANT, Timer, Wait
+from worldviews.engines.processes.requests import Preempted, Request, named, positional_too
+from worldviews.engines.processes.timers import GIVE_UP, GRANT, Timer
 from worldviews.engines.statistics import Tally, TimeWeighted
 from worldviews.errors import SimulationError, refuse
 from worldviews.support.tables import Block, Displayed, Grid
@@ -17,28 +18,26 @@ from worldviews.support.tables import Block, Displayed, Grid
 if TYPE_CHECKING:
     from worldviews.engines.process import ProcessEngine
 
-
-class _Request(Wait):
-    def __init__(self, process: Process, resource: str):
-        super().__init__(process.env)
-        self.waits_for = resource
-        self.process = process
-        self.since = process.env.now
-        self.waiting = True
-        self.deadline: Timer | None = None
+_UNLIMITED = -1  # stands for an infinite capacity in a statistic
 
 
-class _Withdrawn(list[Any]):
-    """The callbacks of a request that will never be granted. To wait for it again would be to hang."""
+class _Busy(TimeWeighted):
+    """The units that are held, beside those `on_offer`: the capacity, or more while some work overtime."""
 
-    def append(self, callback: Any) -> None:
-        raise SimulationError("it waits again for a seize that it had left the queue of; seize anew")
+    def __init__(self, engine: "ProcessEngine"):
+        self.on_offer = TimeWeighted(engine)
+        super().__init__(engine, name="busy")
+
+    def reset(self) -> None:
+        super().reset()
+        self.on_offer.reset()
 
 
 class Resource(Displayed):
     """`capacity` units, numbered from 1, that go to processes by priority and then in order of asking.
 
     A unit is granted late in its instant, so that all who come together are in the queue before it is.
+    Nobody passes the head of the queue, even if it needs more units than are free.
     """
 
     def __init__(self, engine: "ProcessEngine", name: str = "the resource", capacity: float = 1):
@@ -46,57 +45,114 @@ class Resource(Displayed):
             raise refuse(engine, "must be a ProcessEngine; on the others, keep a count", "engine")
         if not isinstance(name, str):
             raise refuse(name, "must be text; the number of units is capacity", "name")
-        if not (is_number(capacity) and capacity >= 1 and (capacity == NEVER or capacity % 1 == 0)):
-            raise refuse(capacity, "must be a whole number from 1 up, or inf", "capacity")
         self.name = name
-        self.capacity = capacity
         self.queue = TimeWeighted(engine, name="queue")
         """How many processes wait."""
-        self.busy = TimeWeighted(engine, name="busy")
+        self.busy = _Busy(engine)
         """How many units are held."""
         self.waits = Tally("wait")
         """From asking to being granted."""
         self._lives = engine.lives
-        self._requests: list[tuple[float, int, _Request]] = []
+        self._requests: list[tuple[float, int, Request]] = []
+        self._holders: dict[Request, None] = {}  # in the order of granting
+        self._preempting = 0  # how many of those who wait may pre-empt
+        self._has_preempted = False
         self._serials = count()
         self._returned: list[int] = []  # the free units below the highest ever used
         self._granting = engine.signal(GRANT, self._grant)
+        self._most = _checked_capacity(capacity, 1)
+        self.capacity = capacity
 
-    def seize(self, priority: float = 0, patience: float | None = None) -> simpy.Event:
-        """The event for a process to yield, to get a unit. Its value is the unit's number.
+    @property
+    def capacity(self) -> float:
+        """The number of units. It can be assigned at any time, even 0. Those who hold one keep it."""
+        return self._capacity
+
+    @capacity.setter
+    def capacity(self, capacity: float) -> None:
+        self._capacity = _checked_capacity(capacity, 0)
+        self._most = max(self._most, capacity)
+        self._note_offer()
+        self._offer()
+
+    @positional_too
+    def seize(
+        self,
+        *unnamed: Any,
+        priority: float = 0,
+        patience: float | None = None,
+        units: int = 1,
+        preempt: bool = False,
+    ) -> simpy.Event:
+        """The event for a process to yield, to get `units` all at once. Its value is their lowest number.
 
         If `patience` runs out first, the value is `None`. An interrupt takes the process out of the queue.
+
+        With `preempt`, at the head of the queue it takes what it lacks from holders of a higher priority
+        number: the highest first, and among equals the latest. Each loses all the units of that seize, and
+        gets an `Interrupt` whose cause is a `Preempted`.
         """
-        if self._lives.closed:
-            return self._lives.env.event()
-        request = _Request(self._lives.active(f"seize {self.name}"), self.name)
-        entry = checked_priority(priority), next(self._serials), request
+        if unnamed:
+            priority, patience = named(unnamed, priority, patience)
+        lives = self._lives
+        if lives.closed:
+            return lives.env.event()
+        process = lives.env._active_proc
+        if type(process) is not Process:
+            process = lives.active(f"seize {self.name}")
+        if type(priority) is not int:
+            checked_priority(priority)
+        if type(units) is not int or units != 1:
+            units = self._checked_units(units, self._most, "it has ever had")
+        request = Request(process, self, priority, units, bool(preempt))
         if patience is not None and checked_delay(patience) < NEVER:
             request.deadline = Timer(request.env, float(patience), GIVE_UP)
-            request.deadline.callbacks.append(lambda _: self._give_up(request))
-        heappush(self._requests, entry)
+            request.deadline.callbacks.append(request.give_up)
+        if self._has_preempted:  # what it has lost of this resource needs no release any more
+            process.held = {r: None for r in process.held if r.numbers or r.resource is not self}
+        heappush(self._requests, (priority, next(self._serials), request))
+        self._preempting += request.preempts
         self.queue.value += 1
         self._offer()
-        return self._lives.expect(request, "seize", self._abandon)
+        process.expected.append(request)
+        return request
 
-    def release(self) -> None:
-        """Give back the unit that the active process seized last."""
-        if self._lives.closed or isinstance(sys.exception(), GeneratorExit):
+    def release(self, *, units: int | None = None) -> None:
+        """Give back what the active process seized last, or so many `units` of all that it holds.
+
+        It does no harm to release what has been lost to pre-emption, as in a `finally` block.
+        """
+        lives = self._lives
+        if lives.closed or isinstance(sys.exception(), GeneratorExit):
             return  # from a `finally` block after the run, which must not disturb the statistics
-        held = self._lives.active(f"release {self.name}").held
-        for index in reversed(range(len(held))):
-            if held[index][0] is self:
-                heappush(self._returned, held.pop(index)[1])
-                self.busy.value -= 1
-                self._offer()
-                return
-        raise SimulationError(f"it releases {self.name}, which it has not seized")
+        process = lives.env._active_proc
+        if type(process) is not Process:
+            process = lives.active(f"release {self.name}")
+        held = process.held
+        for request in reversed(held):
+            if request.resource is self:
+                break
+        else:
+            raise SimulationError(f"it releases {self.name}, which it has not seized")
+        if units is None or not request.numbers:
+            del held[request]
+            self._take_back(request, len(request.numbers))
+        else:
+            own = [request for request in held if request.resource is self and request.numbers]
+            left = self._checked_units(units, sum(len(r.numbers) for r in own), "the process holds")
+            while left:
+                request = own.pop()
+                left -= self._take_back(request, min(left, len(request.numbers)))
+                if not request.numbers:
+                    del held[request]
+        self._offer()
 
     @property
     def utilization(self) -> float | None:
-        """The share of the units' time in which they were held."""
-        mean = self.busy.mean
-        return None if mean is None or self.capacity == NEVER else mean / self.capacity
+        """The share of the units' time in which they were held. Overtime counts as the units' time too."""
+        mean, on_offer = self.busy.mean, self.busy.on_offer
+        units = on_offer.min if on_offer.min == on_offer.max else on_offer.mean
+        return None if mean is None or not units or on_offer.min == _UNLIMITED else mean / units
 
     def reset(self) -> None:
         """Count anew from now, as after a warm-up."""
@@ -109,40 +165,93 @@ class Resource(Displayed):
         row = (waits.count, waits.mean, waits.max, queue.mean, queue.max, self.utilization)
         return [Grid(self.name, header, [row], labels=0)]
 
+    def _checked_units(self, units: Any, most: float, whose: str) -> int:
+        if not (is_number(units) and units >= 1 and units % 1 == 0):
+            raise SimulationError(f"units={units!r} of {self.name} is not a whole number from 1 up")
+        if units > most:
+            raise SimulationError(f"units={units!r} of {self.name} is more than the {most:g} that {whose}")
+        return int(units)
+
+    def _note_offer(self) -> None:
+        limited = self._capacity < NEVER
+        self.busy.on_offer.value = max(self._capacity, self.busy.value) if limited else _UNLIMITED
+
     def _offer(self) -> None:
-        if self.queue.value and self.busy.value < self.capacity:
+        if self.queue._value and (self.busy._value < self._capacity or self._preempting):
             self._granting.send()
 
     def _grant(self) -> None:
-        if not self.queue.value:
+        if not self.queue._value:
             return
-        request = heappop(self._requests)[2]
-        while not request.waiting:
-            request = heappop(self._requests)[2]
+        requests, busy = self._requests, self.busy
+        while not (request := requests[0][2]).waiting:
+            heappop(requests)
+        lacking = busy._value + request.units - self._capacity
+        if lacking > 0 and not (request.preempts and self._preempt(request, lacking)):
+            return
+        heappop(requests)
         self._withdraw(request)
-        self.busy.value += 1
-        unit = heappop(self._returned) if self._returned else int(self.busy.value)
-        request.process.held.append((self, unit))
-        self.waits.add(request.env.now - request.since)
-        request.hand(unit)
+        taken, returned = int(busy._value), self._returned
+        request.numbers = numbers = []
+        for _ in range(request.units):
+            taken += 1
+            numbers.append(heappop(returned) if returned else taken)
+        busy.value = taken
+        self._holders[request] = None
+        request.process.held[request] = None
+        now = request.env._now
+        self.waits.add(now - request.since)
+        request.since = now
+        request.hand(numbers[0])
         self._offer()
 
-    def _give_up(self, request: _Request) -> None:
-        if request.waiting:
-            self._withdraw(request)
-            request.hand(None)
+    def _preempt(self, request: Request, lacking: float) -> bool:
+        """Free what `request` lacks, if that can be done; otherwise disturb nobody."""
+        rivals = [r for r in self._holders if r.priority > request.priority and r.process != request.process]
+        rivals.sort(key=lambda rival: rival.priority)
+        if sum(len(rival.numbers) for rival in rivals) < lacking:
+            return False
+        self._has_preempted = True
+        losses: dict[Process, Preempted] = {}
+        while lacking > 0:
+            rival = rivals.pop()
+            lacking -= (units := self._take_back(rival, len(rival.numbers)))
+            earlier = losses[rival.process].units if rival.process in losses else 0
+            losses[rival.process] = Preempted(self, request.process, rival.since, earlier + units)
+        for process, loss in losses.items():
+            process.interrupt(loss)
+        return True
 
-    def _abandon(self, request: _Request) -> None:
-        if request.waiting:
-            self._withdraw(request)
-            request.callbacks = _Withdrawn()
+    def _take_back(self, request: Request, units: int) -> int:
+        numbers, busy = request.numbers, self.busy
+        for _ in range(units):
+            heappush(self._returned, numbers.pop())
+        if not numbers:
+            self._holders.pop(request, None)
+        before = busy._value
+        busy.value = before - units
+        if before > self._capacity:
+            self._note_offer()
+        return units
 
-    def _withdraw(self, request: _Request) -> None:
+    def _withdraw(self, request: Request) -> None:
         request.waiting = False
+        self._preempting -= request.preempts
         self.queue.value -= 1
         if request.deadline is not None and not request.deadline.processed:
             request.deadline.callbacks.clear()
+
+    def _leave(self, request: Request) -> None:
+        """`request` leaves the queue unserved. It may have kept smaller ones back."""
+        self._withdraw(request)
+        self._offer()
         # Its entry is left to be skipped, and swept out once the dead are the greater part.
         if len(self._requests) > 32 + 2 * self.queue.value:
             self._requests = [entry for entry in self._requests if entry[2].waiting]
             heapify(self._requests)
+
+
+def _checked_capacity(capacity: float, least: int) -> float:
+    if not (is_number(capacity) and capacity >= least and (capacity == NEVER or capacity % 1 == 0)):
+        raise refuse(capacity, f"must be a whole number from {least} up, or inf", "capacity")
+    return capacity

@@ -25,6 +25,21 @@ class Timer(simpy.Event):
         env.schedule(self, priority, delay)
 
 
+class Hold(Timer):
+    """A timer that the process which made it must wait for."""
+
+    verb = "hold"
+    waits_for = "the end of a hold"
+
+    def abandon(self) -> None:
+        """Its process has been resumed by something else. It may come back to this one."""
+
+
+class EndlessHold(Hold):
+    def __init__(self, env: simpy.Environment):
+        simpy.Event.__init__(self, env)
+
+
 class Wait(simpy.Event):
     """What a process waits on until another hands it something."""
 

@@ -1,11 +1,15 @@
 """Counts a kernel's work in units that no machine changes, through hooks on the engine that it has."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
+from worldviews.engines.event_lists import CountedList, Heap
 from worldviews.engines.hooks import Hooks, attach
+from worldviews.engines.listing import ListEngine
 from worldviews.engines.process import Alarm, Life
+from worldviews.engines.statistics import is_finite
+from worldviews.errors import show
 
 
 @dataclass
@@ -62,17 +66,40 @@ class Meter(Hooks):
         self.tested(answer, woke)
 
 
-def metered(kernel: Any) -> Cost | None:
-    """Count the work of a kernel that has not yet run. The result is `None` if it has no `engine`."""
+def metered(kernel: Any) -> Callable[[], dict[str, Any] | None]:
+    """Count the work of a kernel that has not yet run. Call the result afterwards, for the counts if any.
+
+    To ours, which need an `engine`, are added the `work_counts()` of its event list, its engine and itself.
+    """
     meter = Meter(lambda: len(kernel.system.log) if hasattr(kernel, "system") else 0)
-    if not attach(getattr(kernel, "engine", None), meter):
-        return None
     own: Any = type(kernel)
 
     def assign(self: Any, name: str, value: object) -> None:
         if name == "engine" and value is not self.engine:  # a subclass may put in its own as late as in `run`
-            attach(value, meter)
+            _count_on(value, meter)
         own.__setattr__(self, name, value)
 
-    kernel.__class__ = type(own.__name__, (own,), {"__setattr__": assign, "__slots__": ()})
-    return meter.cost
+    if attached := _count_on(getattr(kernel, "engine", None), meter):
+        kernel.__class__ = type(own.__name__, (own,), {"__setattr__": assign, "__slots__": ()})
+
+    def counts() -> dict[str, Any] | None:
+        found = asdict(meter.cost) if attached else {}
+        engine = getattr(kernel, "engine", None)
+        for owner in (getattr(engine, "event_list", None), engine, kernel):
+            found |= _checked(getattr(owner, "work_counts", dict)())
+        return found or None
+
+    return counts
+
+
+def _count_on(engine: object, meter: Meter) -> bool:
+    if isinstance(engine, ListEngine):
+        own, engine.event_list = engine.event_list, Heap()  # its entries wait there while it is wrapped
+        engine.event_list = CountedList(own)
+    return attach(engine, meter)
+
+
+def _checked(counts: object) -> dict[str, Any]:
+    if not isinstance(counts, Mapping) or not all(type(k) is str and is_finite(n) for k, n in counts.items()):
+        raise TypeError(f"work_counts() gives {show(counts)}; return a dict of finite numbers by name")
+    return {name: int(count) if count % 1 == 0 else float(count) for name, count in counts.items()}

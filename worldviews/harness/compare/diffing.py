@@ -17,7 +17,7 @@ from worldviews.model.loading import loaded
 from worldviews.rules.records import EVENTS, KINDS
 from worldviews.support.files import StrPath
 from worldviews.trace.reading import read_records
-from worldviews.trace.records import Names, OpenNames, Record, Records
+from worldviews.trace.records import MOST_OWN_EVENTS, Names, OpenNames, Record, Records
 from worldviews.trace.trace import chunked, values_of
 
 Trajectory = StrPath | Iterable[Record]
@@ -105,8 +105,10 @@ def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None, set[str]]:
                 standard = False
     events = dict.fromkeys(EVENTS) | seen
     names = Names(tuple(stations), tuple(sources), tuple(events))
-    if len(stations) > 32_000 or len(sources) > 32_000 or len(events) > 127:
-        raise ModelError("the trajectories have over 32,000 stations or sources, or over 127 kinds of event")
+    if len(stations) > 32_000 or len(sources) > 32_000 or len(events) > len(EVENTS) + MOST_OWN_EVENTS:
+        raise ModelError(
+            f"the trajectories have over 32,000 stations or sources, or over {MOST_OWN_EVENTS} own events"
+        )
     model = None
     if standard and len(events) == len(EVENTS):
         sizes = {s: {"service": 0, "servers": n if s in failing else math.inf} for s, n in stations.items()}

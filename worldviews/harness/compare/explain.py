@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 from math import inf
+from typing import Any
 
 from worldviews.harness.compare.findings import Difference, Explanation, Findings, Pair
 from worldviews.harness.waivers import GRADES, Waivers
 from worldviews.stats.display import describe, describe_values, record_cells
+from worldviews.stats.returned import describe_deadlock
 from worldviews.support.tables import Block, Dim, Grid, exact
 from worldviews.trace.records import Record
 
@@ -26,6 +28,8 @@ def finding_tables(verdict: Findings) -> list[Block]:
     for name, run in verdict.kernels.items():
         if run.failure:
             blocks.append(f"FAILED: {name} {run.failure}")
+        if verdict.of_programs and run.stats and "deadlock" in run.stats:
+            blocks.append(f"{name}: {describe_deadlock(run.stats['deadlock'])}")
         if run.unaudited:
             blocks.append(f"Not audited: {name}, since {run.unaudited}.")
     # Where states part, that is the news, and violations mostly follow from it.
@@ -74,11 +78,14 @@ def _work_tables(verdict: Findings) -> list[Block]:
         rows = [[name, run.records, f"{run.seconds:.3f}"] for name, run in verdict.kernels.items()]
         blocks.append(Grid("", [_runner(verdict), "records", "CPU seconds"], rows))
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
-    if costs:
-        keys = dict.fromkeys(key for cost in costs.values() for key in cost)
-        counts = [[key.replace("_", " "), *(cost.get(key) for cost in costs.values())] for key in keys]
-        blocks.append(Grid("Work", ["", *costs], counts))
-    return blocks
+    return blocks + work_table("Work", costs)
+
+
+def work_table(title: str, costs: Mapping[str, Mapping[str, Any]]) -> list[Block]:
+    """A column for each kernel that has counts, and a row for each count that any of them has."""
+    keys = dict.fromkeys(key for cost in costs.values() for key in cost)
+    counts = [[key.replace("_", " "), *(cost.get(key) for cost in costs.values())] for key in keys]
+    return [Grid(title, ["", *costs], counts)] if costs else []
 
 
 def _runner(verdict: Findings) -> str:

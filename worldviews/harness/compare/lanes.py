@@ -57,7 +57,7 @@ class Lane:
         if records:
             self._check(records)
             self.records += len(records)
-            self.kinds += np.bincount(records.event.view(np.uint8), minlength=256)
+            self.kinds += np.bincount(records.event.astype(np.uint8), minlength=256)
             for sink in self.sinks:
                 sink(records)
         return records or None

@@ -1,7 +1,7 @@
 """Compares hand-written programs by their records, as kernels are, and by the statistics they return."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
@@ -58,8 +58,10 @@ class ProgramLane(RunningLane):
         if self._metered:
             from worldviews.harness.compare.cost import metered
 
-            self._cost = metered(self._execution)
+            counts = metered(self._execution)
         self._stats = measure(self._programs, self._execution, [sink], self._replication)
+        if self._metered:
+            self._cost = counts()
 
     def written(self) -> object:
         # A program need not write records to be alive.
@@ -70,7 +72,7 @@ class ProgramLane(RunningLane):
 
     def report(self) -> KernelRun:
         stats = None if self.failure else self._stats
-        return replace(super().report(), stats=stats, cost=self._cost and asdict(self._cost))
+        return replace(super().report(), stats=stats, cost=self._cost)
 
 
 def with_statistics(pair: Pair, first: KernelRun, second: KernelRun, *, exact_times: bool) -> Pair:

@@ -6,7 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -158,10 +158,12 @@ class KernelLane(RunningLane):
         if self._metered:
             from worldviews.harness.compare.cost import metered
 
-            self._cost = metered(kernel)
+            counts = metered(kernel)
         if self._adjust:
             self._adjust(draws)
         kernel.run(model, draws, recorder)
+        if self._metered:
+            self._cost = counts()
 
     def written(self) -> object:
         if isinstance(self._kernel, Command):
@@ -200,7 +202,7 @@ class KernelLane(RunningLane):
         broken = None if self.refusal or self._auditor is None else tuple(self._auditor.finish())
         return replace(
             super().report(),
-            cost=self._cost and asdict(self._cost),
+            cost=self._cost,
             violations=None if broken is None else tuple(map(str, broken)),
             broken=broken or (),
             unaudited=self._unaudited,

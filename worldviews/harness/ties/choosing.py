@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from heapq import heappop
 from typing import Any
 
 from worldviews.engines.base import NEVER, STEPS_PER_BEAT, Stop, failure, horizon
@@ -47,11 +46,11 @@ class ChoosingEngine(ThreePhaseEngine):
                 ready.action(ready.subject)
                 self._count_step()
             else:
-                while self._calendar[0][2] != self._calendar[0][3].booking:
-                    heappop(self._calendar)
-                if self._calendar[0][0] > horizon(until) or (stop is not None and stop()):
+                while self._entries[0][2] != self._entries[0][3].booking:
+                    self._pop(self._entries)
+                if self._entries[0][0] > horizon(until) or (stop is not None and stop()):
                     return []
-                self.now = self._calendar[0][0]
+                self.now = self._entries[0][0]
 
     def take(self, bound: Bound) -> None:
         bound.booking, bound.time = 0, NEVER
@@ -59,8 +58,8 @@ class ChoosingEngine(ThreePhaseEngine):
         self._count_step()
 
     def _due_now(self) -> list[Bound]:
-        while self._calendar[0][0] == self.now:
-            self._due.append(heappop(self._calendar)[2:])
+        while self._entries[0][0] == self.now:
+            self._due.append(self._pop(self._entries)[2:])
         self._due = [(booking, bound) for booking, bound in self._due if booking == bound.booking]
         return sorted((bound for _, bound in self._due), key=lambda bound: bound.rank)
 

@@ -206,16 +206,18 @@ def waits(figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: st
 
 def work(figure: Figure, costs: Mapping[str, Mapping[str, int]]) -> None:
     """The kinds of work differ by orders of magnitude, so each has a scale of its own."""
-    measures = list(next(iter(costs.values())))
-    largest = np.array([max(1, *(cost[measure] for cost in costs.values())) for measure in measures])
+    measures = list(dict.fromkeys(measure for cost in costs.values() for measure in cost))
+    largest = np.array([max(1, *(cost.get(measure, 0) for cost in costs.values())) for measure in measures])
     set_height(figure, 1.1 + 0.14 * len(measures) * (len(costs) + 0.5))
     axes = tidy(figure.add_subplot())
     height, bars = 0.8 / len(costs), []
     for index, cost in enumerate(costs.values()):
-        counts = [cost[measure] for measure in measures]
+        counts = [cost.get(measure, 0) for measure in measures]
         places = np.arange(len(measures)) + (index - (len(costs) - 1) / 2) * height
         bars.append(axes.barh(places, 100 * np.array(counts) / largest, height, color=line_colour(index)))
-        axes.bar_label(bars[-1], [f"{count:,}" for count in counts], padding=3, size="small")
+        axes.bar_label(
+            bars[-1], [f"{cost[m]:,}" if m in cost else "" for m in measures], padding=3, size="small"
+        )
     axes.set_yticks(range(len(measures)), ["\n".join(m.rsplit("_", 1)).replace("_", " ") for m in measures])
     axes.set_ylim(len(measures) - 0.5, -0.5)
     axes.set_xticks([0, 50, 100])

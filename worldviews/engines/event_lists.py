@@ -1,0 +1,201 @@
+"""The structures that can hold the event list of the event engine, and the three-phase calendar."""
+
+import math
+from bisect import insort
+from collections.abc import Callable, Iterator
+from heapq import heappop, heappush
+from itertools import chain, pairwise
+from typing import Any, Protocol, runtime_checkable
+
+from worldviews.engines.base import name_of
+
+Entry = tuple[float, float, int, Any]  # time, priority, serial number, and the notice or the B
+
+
+@runtime_checkable
+class EventList(Protocol):
+    """Holds entries, and gives them back smallest first.
+
+    An entry is a tuple that begins with a finite time. Compare whole entries with `<`: no two are equal,
+    and their order settles ties. Cancelling needs no method, since the engine skips a cancelled entry.
+    """
+
+    def push(self, entry: Entry) -> None:
+        """Add `entry`. It may be earlier than any other, even than the last one popped."""
+
+    def first(self) -> Entry:
+        """The smallest entry. The list is not empty."""
+
+    def pop(self) -> Entry:
+        """Remove and return the smallest entry. The list is not empty."""
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Entry]:
+        """The entries, in any order."""
+
+
+class _InOneList:
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+
+    def first(self) -> Entry:
+        return self.entries[0]
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self.entries)
+
+
+class Heap(_InOneList):
+    """A binary heap, the default `EventList`. Its work grows with the logarithm of its length."""
+
+    def push(self, entry: Entry) -> None:
+        heappush(self.entries, entry)
+
+    def pop(self) -> Entry:
+        return heappop(self.entries)
+
+
+class SortedList(_InOneList):
+    """The textbook `EventList`: kept in order, and searched from its latest entry for a new one's place."""
+
+    def push(self, entry: Entry) -> None:
+        place = len(self.entries)
+        while place and entry < self.entries[place - 1]:
+            place -= 1
+        self.entries.insert(place, entry)
+
+    def pop(self) -> Entry:
+        return self.entries.pop(0)
+
+
+class CalendarQueue:
+    """An `EventList` like a desk calendar: a sorted page for each day of a year, used again every year.
+
+    The pages are doubled or halved with the number of entries, and a day is then made three times as long
+    as the usual gap among the earliest. Its work does not grow with its length while the gaps stay alike.
+    """
+
+    def __init__(self) -> None:
+        self._pages: list[list[Entry]] = [[], []]
+        self._day_length = 1.0
+        self._today = 0  # no entry is on an earlier day
+        self._first: Entry | None = None  # if it is known
+        self._length = 0
+        self._pages_turned = 0
+
+    def push(self, entry: Entry) -> None:
+        self._write(entry)
+        self._length += 1
+        if self._length > 2 * len(self._pages):
+            self._rebind(2 * len(self._pages))
+
+    def first(self) -> Entry:
+        if self._first is None:
+            self._first = self._search()
+        return self._first
+
+    def pop(self) -> Entry:
+        entry, self._first = self.first(), None
+        del self._pages[self._today % len(self._pages)][0]
+        self._length -= 1
+        if 2 < len(self._pages) > 2 * self._length:
+            self._rebind(len(self._pages) // 2)
+        return entry
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Entry]:
+        return chain.from_iterable(self._pages)
+
+    def work_counts(self) -> dict[str, int]:
+        """How often the search for the first entry has gone on to another day."""
+        return {"pages_turned": self._pages_turned}
+
+    def _day(self, entry: Entry) -> int:
+        return math.floor(min(max(entry[0] / self._day_length, -1e300), 1e300))
+
+    def _write(self, entry: Entry) -> None:
+        day = self._day(entry)
+        insort(self._pages[day % len(self._pages)], entry)
+        if day <= self._today:
+            self._today, self._first = day, None
+
+    def _search(self) -> Entry:
+        for _ in self._pages:
+            page = self._pages[self._today % len(self._pages)]
+            if page and self._day(page[0]) == self._today:
+                return page[0]
+            self._today += 1
+            self._pages_turned += 1
+        entry = min(page[0] for page in self._pages if page)  # a whole year is empty
+        self._today = self._day(entry)
+        return entry
+
+    def _rebind(self, pages: int) -> None:
+        entries = list(self)
+        earliest = sorted({entry[0] for entry in entries})[:25]
+        if gaps := sorted(later - earlier for earlier, later in pairwise(earliest)):
+            self._day_length = min(3 * gaps[len(gaps) // 2], 1e300)
+        self._pages = [[] for _ in range(pages)]
+        self._today, self._first = min(map(self._day, entries), default=0), None
+        for entry in entries:
+            self._write(entry)
+
+
+EVENT_LISTS: dict[str, Callable[[], EventList]] = {
+    "heap": Heap,
+    "sorted": SortedList,
+    "calendar": CalendarQueue,
+}
+
+
+class CountedList:
+    """An `EventList` that counts the operations on another, and the comparisons of entries that they take."""
+
+    def __init__(self, event_list: EventList):
+        self.name = name_of(event_list)
+        self._list = event_list
+        self._counts = counts = {"list_operations": 0, "list_comparisons": 0}
+
+        def counted(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
+            def method(one: Any, other: Any) -> bool:
+                counts["list_comparisons"] += 1
+                return compare(one, other)
+
+            return method
+
+        methods = {name: counted(getattr(tuple, name)) for name in ("__lt__", "__le__", "__gt__", "__ge__")}
+        self._entry_class = type("Entry", (tuple,), methods)
+
+    def push(self, entry: Entry) -> None:
+        self._counts["list_operations"] += 1
+        counted = self._entry_class(entry)
+        counted.plain = entry
+        self._list.push(counted)
+
+    def first(self) -> Entry:
+        return _plain(self._list.first())
+
+    def pop(self) -> Entry:
+        self._counts["list_operations"] += 1
+        return _plain(self._list.pop())
+
+    def __len__(self) -> int:
+        return len(self._list)
+
+    def __iter__(self) -> Iterator[Entry]:
+        return map(_plain, self._list)
+
+    def work_counts(self) -> dict[str, int]:
+        """Pushes and pops, comparisons, and the counts that the list keeps itself."""
+        return {**self._counts, **getattr(self._list, "work_counts", dict)()}
+
+
+def _plain(counted: Any) -> Entry:
+    entry: Entry = counted.plain
+    return entry

@@ -56,7 +56,7 @@ def test_one_replication_can_be_repeated_alone(cli):
     assert json.loads(cli("compare", *SHORT, "--only-replication", 4, "--json")[1])["stats"] == expected
 
 
-@pytest.mark.parametrize("options", ["--replications 2 --cost", "--replications 0"])
+@pytest.mark.parametrize("options", ["--replications 2 --only-replication 1", "--replications 0"])
 def test_options_that_do_not_fit_are_refused(cli, options):
     status, out, err = cli("compare", *SHORT, *options.split())
     assert (status, out) == (2, "")

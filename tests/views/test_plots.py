@@ -100,7 +100,7 @@ def test_gantt_waits_and_work():
     }
 
     verdict = worldviews.compare("machine-center", cost=True)
-    labels = [text.get_text() for text in plots.work(verdict, figure=Figure()).axes[0].texts]
+    labels = [t.get_text() for t in plots.work(verdict, figure=Figure()).axes[0].texts if t.get_text()]
     assert labels == [str(count) for run in verdict.kernels.values() for count in run.cost.values()]
 
 

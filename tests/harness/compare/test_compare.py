@@ -264,11 +264,12 @@ def test_cost_counts_by_hand():
     assert list(costs["event"]) == [
         *("conditions_tested", "tested_in_vain", "time_cells_read"),
         *("list_insertions", "list_cancellations", "longest_list", "process_switches"),
+        *("list_operations", "list_comparisons"),
     ]
-    assert counts["event"] == (1, 0, 0, 3, 0, 1, 0)
+    assert counts["event"] == (1, 0, 0, 3, 0, 1, 0, 4, 0)  # two timers, each pushed and popped
     # Of finish, arrive, start: 2 tests to the arrival, 3 to the start, 3 idle, 1 to the finish, 3 idle.
     assert counts["activity"] == (12, 9, 4, 0, 0, 0, 0)
-    assert counts["three-phase"] == (3, 2, 0, 2, 0, 1, 0)
+    assert counts["three-phase"] == (3, 2, 0, 2, 0, 1, 0, 4, 0)
     # The source runs twice and the job three times. SimPy also lists the birth and the end of each.
     assert counts["process"][:2] + counts["process"][3:5] + counts["process"][6:] == (1, 0, 8, 0, 5)
 

@@ -73,7 +73,7 @@ class ActivityKernel(ActivityParts):
         server = station.servers[self.control[station].finish.take()]
         now, job = self.engine.now, server.job
         assert job is not None
-        self.record(now, kind.FINISH, server, job)
+        self.log.record(now, kind.FINISH, server, job)
         if station.crew is not None:
             station.crew.free += 1
         if server.wears:
@@ -85,10 +85,10 @@ class ActivityKernel(ActivityParts):
             self.leave(job, kind.EXIT, station)
         elif target.has_balking and target is not station and target.balks(job):
             self.leave(job, kind.BALK, target)
-        elif target is station or target.has_room():
+        elif target.present + target.at_door < target.capacity or target is station:
             self.join(job, target)
         elif target.blocks:
-            self.record(now, kind.BLOCK, target, job)
+            self.log.record(now, kind.BLOCK, target, job)
             target.wait_at_door(job, server)
             return
         else:
@@ -101,7 +101,7 @@ class ActivityKernel(ActivityParts):
 
     def repair_end(self, station: Station) -> None:
         server = station.servers[self.control[station].repair_end.take()]
-        self.record(self.engine.now, kind.REPAIR_END, server)
+        self.log.record(self.engine.now, kind.REPAIR_END, server)
         station.bring_up(server)
         if not server.wears:
             self.control[station].fail.set(server.uptime, server.number - 1)
@@ -111,7 +111,7 @@ class ActivityKernel(ActivityParts):
 
     def fail(self, station: Station) -> None:
         server = station.servers[self.control[station].fail.take()]
-        self.record(self.engine.now, kind.FAIL, server)
+        self.log.record(self.engine.now, kind.FAIL, server)
         station.take_down(server)
         if server.job is not None and not server.blocked:
             self.break_off(server, server.breakdown.fate)
@@ -122,7 +122,7 @@ class ActivityKernel(ActivityParts):
     def shift(self, station: Station) -> None:
         assert station.roster is not None
         for server in station.change_shift():
-            self.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
+            self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
             if station.roster.fate and not server.on_duty and server.job and not server.blocked:
                 self.break_off(server, station.roster.fate)
         self.control[station].shift[0] = self.engine.now + next(station.roster.lengths)
@@ -137,7 +137,7 @@ class ActivityKernel(ActivityParts):
             station = next(source.targets)
             if station.has_balking and station.balks(job):
                 self.leave(job, kind.BALK, station)
-            elif station.has_room():
+            elif station.present + station.at_door < station.capacity:
                 self.join(job, station)
             else:
                 source.count_held_back(now)
@@ -159,7 +159,7 @@ class ActivityKernel(ActivityParts):
 
     def repair_start(self, crew: Crew) -> None:
         server = crew.take_repair()
-        self.record(self.engine.now, kind.REPAIR_START, server)
+        self.log.record(self.engine.now, kind.REPAIR_START, server)
         self.control[server.station].repair_end.set(next(server.breakdown.repairs), server.number - 1)
 
     def can_start(self, station: Station) -> object:
@@ -211,7 +211,7 @@ class ActivityKernel(ActivityParts):
         for target in (station for station in group.stations if station.on_duty and station.has_room()):
             if longer := [s for s in leaving if not s.on_duty or s.excess >= target.excess + 2]:
                 station = group.nearest(longer, target)
-                self.record(self.engine.now, kind.JOCKEY, station, leaving[station])
+                self.log.record(self.engine.now, kind.JOCKEY, station, leaving[station])
                 self.withdraw(leaving[station], station)
                 self.join(leaving[station], target)
                 return

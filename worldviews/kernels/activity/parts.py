@@ -35,7 +35,7 @@ class ActivityParts:
 
     def open_books(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
-        self.record = self.system.log.record
+        self.log = self.system.log
 
     def set_first_cells(self) -> None:
         cells = self.engine.cells
@@ -67,7 +67,7 @@ class ActivityParts:
 
     def join(self, job: Job, station: Station) -> None:
         station.enter(job)
-        self.record(self.engine.now, kind.ARRIVE, station, job)
+        self.log.record(self.engine.now, kind.ARRIVE, station, job)
         if job.patience is not None:
             cells = self.control[station]
             cells.deadlines.push(self.engine.now + job.patience, job)
@@ -87,7 +87,7 @@ class ActivityParts:
         station.present -= 1
 
     def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.record(self.engine.now, how, place, job)
+        self.log.record(self.engine.now, how, place, job)
         job.source.census.gone[how] += 1
         if job.held:
             job.give_all_back()
@@ -95,7 +95,7 @@ class ActivityParts:
     def serve(self, server: Server) -> None:
         now, job, cells, index = self.engine.now, server.job, self.control[server.station], server.number - 1
         assert job is not None
-        self.record(now, kind.START, server, job)
+        self.log.record(now, kind.START, server, job)
         if job.patience is not None:
             self.end_patience(job, server.station)
         cells.finish[index] = now + job.left
@@ -127,6 +127,6 @@ class ActivityParts:
             self.leave(job, kind.SCRAP, server)
             station.present -= 1
         else:
-            self.record(now, kind.INTERRUPT, server, job)
+            self.log.record(now, kind.INTERRUPT, server, job)
             job.displace(fate, left)
             station.queue.add(job)

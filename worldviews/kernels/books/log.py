@@ -39,7 +39,7 @@ class Log:
 
     def record(self, now: float, kind: int, place: _Identified, job: _Identified | None = None) -> None:
         """Write a record of `kind` at a station or a server."""
-        self._numbers += (now, kind + place.id, _NO_JOB if job is None else job.id)
+        self._numbers.extend((now, kind + place.id, _NO_JOB if job is None else job.id))
 
     def __len__(self) -> int:
         """How many records have been written."""

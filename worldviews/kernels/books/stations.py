@@ -71,6 +71,12 @@ class Group:
 class Station:
     """A queue, its servers and its door. With `inf` servers, one that has never been used is always idle."""
 
+    # Python is slower to reach the attributes of an ordinary object that has so many.
+    __slots__ = """index name id capacity blocks preempt rank group crew take give breakdown roster
+        has_balking has_patience unlimited on_duty servers _by_idle_key idle _in_service _plain_start queue
+        present impatient at_door blocked_at_door unblocked_at_door visit by_source orders
+        """.split()  # noqa: SIM905
+
     visit: Visit
     by_source: dict[Source, Visit]
     orders: Iterator[int]  # one counter for all stations

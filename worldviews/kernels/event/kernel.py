@@ -76,7 +76,7 @@ class EventKernel(EventParts):
     def finish(self, server: Server) -> None:
         now, station, job = self.engine.now, server.station, server.job
         assert job is not None
-        self.record(now, kind.FINISH, server, job)
+        self.log.record(now, kind.FINISH, server, job)
         if station.crew is not None or server.wears:
             self.stop_service(server)
         if station.give:
@@ -89,7 +89,7 @@ class EventKernel(EventParts):
         elif target.present + target.at_door < target.capacity or target is station:
             self.join(job, target)
         elif target.blocks:
-            self.record(now, kind.BLOCK, target, job)
+            self.log.record(now, kind.BLOCK, target, job)
             self.go_to_door(job, target, server)
             return
         else:
@@ -97,14 +97,14 @@ class EventKernel(EventParts):
         self.depart(server)
 
     def fail(self, server: Server) -> None:
-        self.record(self.engine.now, kind.FAIL, server)
+        self.log.record(self.engine.now, kind.FAIL, server)
         server.station.take_down(server)
         self.engine.post_now(self.crews[server.breakdown.crew].repair_start)
         if server.job is not None and not server.blocked:
             self.break_off(server, server.breakdown.fate)
 
     def repair_end(self, server: Server) -> None:
-        self.record(self.engine.now, kind.REPAIR_END, server)
+        self.log.record(self.engine.now, kind.REPAIR_END, server)
         server.station.bring_up(server)
         self.offer_member(server.breakdown.crew)
         if not server.wears:
@@ -115,7 +115,7 @@ class EventKernel(EventParts):
     def shift(self, station: Station) -> None:
         assert station.roster is not None
         for server in station.change_shift():
-            self.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
+            self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
             if station.roster.fate and not server.on_duty and server.job and not server.blocked:
                 self.break_off(server, station.roster.fate)
         self.schedule_shift(station)
@@ -140,7 +140,7 @@ class EventKernel(EventParts):
     def repair_start(self, crew: Crew) -> None:
         if crew.failed and crew.free:
             server = crew.take_repair()
-            self.record(self.engine.now, kind.REPAIR_START, server)
+            self.log.record(self.engine.now, kind.REPAIR_START, server)
             self.engine.post(self.timers[server].repair_end, next(server.breakdown.repairs))
             if crew.failed and crew.free:
                 self.engine.post_now(self.crews[crew].repair_start)
@@ -204,7 +204,7 @@ class EventKernel(EventParts):
         for target in group.stations:
             if target.on_duty and target.has_room() and highest >= target.excess + 2:
                 station = group.nearest((s for s in leaving if pressure[s] >= target.excess + 2), target)
-                self.record(self.engine.now, kind.JOCKEY, station, leaving[station])
+                self.log.record(self.engine.now, kind.JOCKEY, station, leaving[station])
                 self.withdraw(leaving[station], station)
                 self.join(leaving[station], target)
                 return

@@ -63,7 +63,7 @@ class EventParts:
 
     def open_books(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
-        self.record = self.system.log.record
+        self.log = self.system.log
         self.steps = (*timed_order(model.ties), *CONDITIONAL)
 
     def notice(self, step: str, subject: object, place: int, within: int = 0) -> Notice:
@@ -95,7 +95,7 @@ class EventParts:
 
     def join(self, job: Job, station: Station) -> None:
         station.enter(job)
-        self.record(self.engine.now, kind.ARRIVE, station, job)
+        self.log.record(self.engine.now, kind.ARRIVE, station, job)
         if job.patience is not None:
             self.reneges[job] = self.notice("renege", (station, job), station.index, job.order)
             self.engine.post(self.reneges[job], job.patience)
@@ -122,7 +122,7 @@ class EventParts:
         self.free_place(station)
 
     def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.record(self.engine.now, how, place, job)
+        self.log.record(self.engine.now, how, place, job)
         job.source.census.gone[how] += 1
         if job.held:
             self.offer_units(job.give_all_back())
@@ -137,7 +137,7 @@ class EventParts:
     def serve(self, server: Server) -> None:
         engine, job = self.engine, server.job
         assert job is not None
-        self.record(engine.now, kind.START, server, job)
+        self.log.record(engine.now, kind.START, server, job)
         if job.patience is not None:
             engine.cancel(self.reneges.pop(job))
             server.station.end_patience(job)
@@ -202,7 +202,7 @@ class EventParts:
             self.leave(job, kind.SCRAP, server)
             self.free_place(station)
             return
-        self.record(engine.now, kind.INTERRUPT, server, job)
+        self.log.record(engine.now, kind.INTERRUPT, server, job)
         job.displace(fate, left)
         station.queue.add(job)
         if station.idle:

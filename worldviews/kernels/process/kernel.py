@@ -58,7 +58,7 @@ class ProcessKernel:
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = system = System(model, draws, recorder)
-        self.record = system.log.record
+        self.log = system.log
         self.env = self.engine.env
         self.steps = (*timed_order(model.ties), *_CONDITIONAL)
         with system.logging(self.engine):
@@ -128,7 +128,7 @@ class ProcessKernel:
         """Queue and be served until the work is done. The result is the server, unless the job drops out."""
         env, resource = self.env, self.control[station]
         resource.join(job)
-        self.record(env.now, kind.ARRIVE, station, job)
+        self.log.record(env.now, kind.ARRIVE, station, job)
         while True:
             try:
                 server: Server = yield resource.request(job)
@@ -137,12 +137,12 @@ class ProcessKernel:
                 if call.cause is None:
                     self.leave(job, kind.RENEGE, station)
                     return None
-                self.record(env.now, kind.JOCKEY, station, job)
+                self.log.record(env.now, kind.JOCKEY, station, job)
                 station, resource = call.cause, self.control[call.cause]
                 resource.join(job)
-                self.record(env.now, kind.ARRIVE, station, job)
+                self.log.record(env.now, kind.ARRIVE, station, job)
                 continue
-            self.record(env.now, kind.START, server, job)
+            self.log.record(env.now, kind.START, server, job)
             if station.take:
                 job.take(station.take)
             if job.patience is not None:
@@ -183,7 +183,7 @@ class ProcessKernel:
             self.leave(job, kind.SCRAP, server)
             self.control[station].free_place()
         else:
-            self.record(self.env.now, kind.INTERRUPT, server, job)
+            self.log.record(self.env.now, kind.INTERRUPT, server, job)
             job.displace(fate, left)
             station.queue.add(job)
         return fate
@@ -191,7 +191,7 @@ class ProcessKernel:
     def move_on(self, job: Job, server: Server) -> Stage[Station | None]:
         """Finish, and give back the server when the job can. The result is the station that lets it in."""
         now, station, resource = self.env.now, server.station, self.control[server.station]
-        self.record(now, kind.FINISH, server, job)
+        self.log.record(now, kind.FINISH, server, job)
         if station.crew is not None:
             self.crews[station.crew].release()
         if station.give and job.give(station.give):
@@ -206,7 +206,7 @@ class ProcessKernel:
             if not target.blocks:
                 resource.depart(server)
                 return (yield from self.at_door(job, target))
-            self.record(now, kind.BLOCK, target, job)
+            self.log.record(now, kind.BLOCK, target, job)
             yield from self.at_door(job, target, server)
         resource.depart(server)
         return target
@@ -218,7 +218,7 @@ class ProcessKernel:
         return None
 
     def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.record(self.env.now, how, place, job)
+        self.log.record(self.env.now, how, place, job)
         job.source.census.gone[how] += 1
         if job.held:
             job.give_all_back()
@@ -230,7 +230,7 @@ class ProcessKernel:
         while (length := next(station.roster.lengths)) < inf:
             yield Timer(self.env, length, priority)
             for server in station.change_shift():
-                self.record(self.env.now, kind.ON if server.on_duty else kind.OFF, server)
+                self.log.record(self.env.now, kind.ON if server.on_duty else kind.OFF, server)
                 if station.roster.fate and not server.on_duty and server.job and not server.blocked:
                     resource.users[server].interrupt(station.roster.fate)
                     (turn := Wait(self.env)).hand()
@@ -246,16 +246,16 @@ class ProcessKernel:
             if not server.wears:  # otherwise each job sets the alarm while it is served
                 failure.set(env.now + server.uptime)
             yield failure.bell()
-            self.record(env.now, kind.FAIL, server)
+            self.log.record(env.now, kind.FAIL, server)
             station.take_down(server)
             if server.job is not None and not server.blocked:
                 resource.users[server].interrupt(breakdown.fate)
 
             yield crew.request_repair(server)
-            self.record(env.now, kind.REPAIR_START, server)
+            self.log.record(env.now, kind.REPAIR_START, server)
             yield Timer(env, next(breakdown.repairs), repair_priority)
 
-            self.record(env.now, kind.REPAIR_END, server)
+            self.log.record(env.now, kind.REPAIR_END, server)
             station.bring_up(server)
             crew.offer()
             resource.offer()

@@ -68,7 +68,7 @@ class ThreePhaseKernel(ThreePhaseParts):
             station = next(source.targets)
             if station.has_balking and station.balks(job):
                 self.leave(job, kind.BALK, station)
-            elif station.has_room():
+            elif station.present + station.at_door < station.capacity:
                 self.join(job, station)
             else:
                 source.count_held_back(now)
@@ -78,7 +78,7 @@ class ThreePhaseKernel(ThreePhaseParts):
     def finish(self, server: Server) -> None:
         now, station, job = self.engine.now, server.station, server.job
         assert job is not None
-        self.record(now, kind.FINISH, server, job)
+        self.log.record(now, kind.FINISH, server, job)
         if station.crew is not None:
             station.crew.free += 1
         if server.wears:
@@ -90,10 +90,10 @@ class ThreePhaseKernel(ThreePhaseParts):
             self.leave(job, kind.EXIT, station)
         elif target.has_balking and target is not station and target.balks(job):
             self.leave(job, kind.BALK, target)
-        elif target is station or target.has_room():
+        elif target.present + target.at_door < target.capacity or target is station:
             self.join(job, target)
         elif target.blocks:
-            self.record(now, kind.BLOCK, target, job)
+            self.log.record(now, kind.BLOCK, target, job)
             target.wait_at_door(job, server)
             return
         else:
@@ -102,13 +102,13 @@ class ThreePhaseKernel(ThreePhaseParts):
         station.present -= 1
 
     def fail(self, server: Server) -> None:
-        self.record(self.engine.now, kind.FAIL, server)
+        self.log.record(self.engine.now, kind.FAIL, server)
         server.station.take_down(server)
         if server.job is not None and not server.blocked:
             self.break_off(server, server.breakdown.fate)
 
     def repair_end(self, server: Server) -> None:
-        self.record(self.engine.now, kind.REPAIR_END, server)
+        self.log.record(self.engine.now, kind.REPAIR_END, server)
         server.station.bring_up(server)
         if not server.wears:
             self.book_failure(server, server.uptime)
@@ -116,7 +116,7 @@ class ThreePhaseKernel(ThreePhaseParts):
     def shift(self, station: Station) -> None:
         assert station.roster is not None
         for server in station.change_shift():
-            self.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
+            self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
             if station.roster.fate and not server.on_duty and server.job and not server.blocked:
                 self.break_off(server, station.roster.fate)
         self.book_shift(station)
@@ -144,7 +144,7 @@ class ThreePhaseKernel(ThreePhaseParts):
 
     def repair_start(self, crew: Crew) -> None:
         server = crew.take_repair()
-        self.record(self.engine.now, kind.REPAIR_START, server)
+        self.log.record(self.engine.now, kind.REPAIR_START, server)
         self.engine.book(self.control[server].repair_end, next(server.breakdown.repairs))
 
     def can_start(self, station: Station) -> object:
@@ -197,7 +197,7 @@ class ThreePhaseKernel(ThreePhaseParts):
         station, target = move
         job = station.last_unstarted()
         assert job is not None
-        self.record(self.engine.now, kind.JOCKEY, station, job)
+        self.log.record(self.engine.now, kind.JOCKEY, station, job)
         self.withdraw(job, station)
         self.join(job, target)
 

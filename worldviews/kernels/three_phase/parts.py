@@ -32,7 +32,7 @@ class ThreePhaseParts:
 
     def open_books(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
-        self.record = self.system.log.record
+        self.log = self.system.log
         self.b_order = (*timed_order(model.ties), "lose_patience")
 
     def b(self, step: str, subject: object, place: int = 0, server: int = 0) -> Bound:
@@ -74,7 +74,7 @@ class ThreePhaseParts:
 
     def join(self, job: Job, station: Station) -> None:
         station.enter(job)
-        self.record(self.engine.now, kind.ARRIVE, station, job)
+        self.log.record(self.engine.now, kind.ARRIVE, station, job)
         if job.patience is not None:
             self.patiences[job] = self.b("lose_patience", (station, job))
             self.engine.book(self.patiences[job], job.patience)
@@ -94,7 +94,7 @@ class ThreePhaseParts:
         station.present -= 1
 
     def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.record(self.engine.now, how, place, job)
+        self.log.record(self.engine.now, how, place, job)
         job.source.census.gone[how] += 1
         if job.held:
             job.give_all_back()
@@ -102,7 +102,7 @@ class ThreePhaseParts:
     def serve(self, server: Server) -> None:
         engine, job = self.engine, server.job
         assert job is not None
-        self.record(engine.now, kind.START, server, job)
+        self.log.record(engine.now, kind.START, server, job)
         if job.patience is not None:
             self.end_patience(job, server.station)
         bs = self.control.get(server) or self.equip(server)
@@ -139,6 +139,6 @@ class ThreePhaseParts:
             self.leave(job, kind.SCRAP, server)
             station.present -= 1
         else:
-            self.record(now, kind.INTERRUPT, server, job)
+            self.log.record(now, kind.INTERRUPT, server, job)
             job.displace(fate, left)
             station.queue.add(job)

@@ -54,6 +54,10 @@ def test_correlation_and_drift_are_told(rng):
     assert "drift" in fit(draws * np.linspace(1, 3, 401)).warnings[-1]
 
 
+def test_a_slip_that_the_fit_ignores_is_told(rng):
+    assert "check the greatest" in fit([*rng.exponential(1, 99), 1e7]).warnings[-1]
+
+
 def test_the_qq_plot_of_a_right_fit_lies_along_the_line(rng):
     points = plots.qq(fit(rng.exponential(4, 500)), figure=Figure()).axes[0].lines[-1].get_xydata()
     assert points[250] == pytest.approx([4 * np.log(2)] * 2, rel=0.15)  # the median

@@ -96,7 +96,7 @@ def date_time(cell: Any, order: str, spelling: str | None = None) -> datetime | 
     text = str(cell) if isinstance(cell, int) else cell
     if not isinstance(text, str) or len(text) > 80:
         return None
-    is_iso = not text.isdigit() and not _NOT_ISO.search(text)
+    is_iso = not text.isdigit() and not (("." in text or "," in text) and _NOT_ISO.search(text))
     if is_iso and text[4:5] == "-":
         with suppress(ValueError):  # ISO 8601 is the usual case, and much faster to read
             return datetime.fromisoformat(text)

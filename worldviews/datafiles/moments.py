@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import pairwise
 from typing import Any
 
-from worldviews.datafiles.dates import clock_time, date_time, possible_orders
-from worldviews.datafiles.numbers import number, read_numbers
+from worldviews.datafiles.dates import clock_time, date_time, is_date, possible_orders
+from worldviews.datafiles.numbers import is_number, number, read_numbers
 from worldviews.datafiles.options import ORDERS, Options
 from worldviews.datafiles.rollover import MICROSECOND, ORIGIN, wall_times
 from worldviews.datafiles.table import Column
@@ -41,7 +41,10 @@ def in_any_order(columns: Sequence[Column], read: Callable[[str], Sequence[int]]
         column, position = max(misfits, key=lambda misfit: misfit[1])
         like = f"a {given} date" if given in ORDERS else "a date like those above it"
         like = like if position or given else "a date such as 2024-03-01 08:00:00"
-        if len(column.indices) > 1 and number(column[position][1], ".") is not None:
+        day, time, *_ = column[position] if len(column.indices) > 1 else ("", "")
+        if is_number(day) and not is_date(day):
+            raise column.error(position, 'begins with a number; set dates = "serial" if that is a date')
+        if is_number(time):
             raise column.error(position, 'has a time in doubt; set clock = "hhmm", "hhmmss" or "h.mm"')
         raise column.bad_cell(position, like)
     times, *others = results.values()
@@ -100,7 +103,7 @@ def start_of(column: Column, order: str) -> int:
 def _moments(column: Column, order: str) -> Iterator[datetime]:
     options = column.options
     days = replace(column, indices=column.indices[:1])
-    if options.dates in COUNTS and any(number(days[0], mark) is not None for mark in ".,"):
+    if options.dates in COUNTS and is_number(days[0]):
         yield from _counted(column, read_numbers(days))
         return
     for position, cell in enumerate(column):

@@ -18,6 +18,7 @@ MICROSECOND = timedelta(microseconds=1)
 ORIGIN = datetime(2000, 1, 1)
 HOUR = 3_600_000_000
 DAY = 24 * HOUR
+SWAPPED = "list the columns as [start, end], or correct it"
 
 _PERIODS = {"midnight": DAY, "12-hour": DAY // 2}
 # A clock is taken to have come round, unasked, only if that leaves a gap no longer than this.
@@ -31,13 +32,14 @@ def times_of_day(column: Column, times: Sequence[int]) -> Sequence[int]:
     rollover = options.rollover
     if rollover is None:
         _check_for_dates(column, back)
-        rollover = _likely(column, times, back, loosely=False)
+        rollover = _likely(column, times, back, dated=False)
         if rollover == "12-hour" and len(back) > 1:
             rollover = None  # the evenings would pass for the next mornings
     if rollover in _PERIODS:
         return _unwound(times, _PERIODS[rollover], nearest=options.sort)
     if back and not (options.sort and (rollover or not _straddles(column, times))):
-        cause = _likely(column, times, back[:1], loosely=True) or "midnight"
+        on_a_dial = min(times) >= HOUR and max(times) < 13 * HOUR and not says_half(column[0])
+        cause = "12-hour" if on_a_dial and times[back[0] - 1] - times[back[0]] >= 6 * HOUR else "midnight"
         other = 'set rollover = "none"' if options.sort else "correct it"
         way_out = f'if {_CAUSES[cause]}, set rollover = "{cause}"; if not, {other}'
         raise column.error(back[0], f"is before {show(column[back[0] - 1])} above it; {way_out}")
@@ -53,7 +55,7 @@ def wall_times(column: Column, times: Sequence[int]) -> Sequence[int]:
         if options.timezone is None and all(_in_autumn(times[p - 1], times[p]) for p in back):
             way_out = 'if the clocks went back, name the zone, as in timezone = "Europe/Berlin"'
             raise column.error(back[0], f"{above}; {way_out}; {other}")
-        if cause := _likely(column, times, back, loosely=True):
+        if cause := _likely(column, times, back, dated=True):
             why = "the date is that of a night shift" if cause == "midnight" else "this is a 12-hour clock"
             raise column.error(back[0], f'{above}; if {why}, set rollover = "{cause}"; {other}')
     if options.rollover not in _PERIODS:
@@ -82,9 +84,6 @@ def lengths(ends: Column, starts: Sequence[int], stops: Sequence[int], *, may_wr
     return found
 
 
-SWAPPED = "list the columns as [start, end], or correct it"
-
-
 def _steps_back(times: Sequence[int]) -> list[int]:
     return [position for position, (above, time) in enumerate(pairwise(times), 1) if time < above]
 
@@ -97,7 +96,7 @@ def _cause(above: int, time: int, has_half: bool) -> str | None:
     return cause if same_day and 0 <= time + _PERIODS[cause] - above <= _LIKELY_GAP[cause] else None
 
 
-def _likely(column: Column, times: Sequence[int], back: Sequence[int], *, loosely: bool) -> str | None:
+def _likely(column: Column, times: Sequence[int], back: Sequence[int], *, dated: bool) -> str | None:
     """The one cause of all these steps back."""
     cause = None
     for position in back:
@@ -107,7 +106,7 @@ def _likely(column: Column, times: Sequence[int], back: Sequence[int], *, loosel
         cause = this
     if cause == "12-hour" and not all(HOUR <= time % DAY < 13 * HOUR for time in times):
         return None
-    if cause is None or loosely:
+    if cause is None or dated:
         return cause
     # A leap forward of nearly a whole turn is a row from before the turn that was logged after it.
     leap = max(time - above for above, time in pairwise(times))

@@ -37,8 +37,7 @@ def durations(column: Column) -> Times:
         raise column.error(0, "is a date; for the time between two columns, set column = [start, end]")
     if kind == "number":
         return Times(_plain(column))
-    first = 0 if options.clock is None else len(column)
-    for position, cell in enumerate(islice(column, first, None)):
+    for position, cell in enumerate(() if options.clock in ("h:mm", "m:ss") else column):
         if isinstance(cell, str) and as_spelt(cell, "h:mm") is not None:
             way_out = 'set clock = "m:ss" for minutes and seconds, or clock = "h:mm" for hours and minutes'
             raise column.error(position, f"may be h:mm or m:ss; {way_out}")

@@ -77,7 +77,8 @@ def _figures(column: Column, index: int) -> Sequence[float]:
     """A column as numbers, with NaN for what is none. The strict reading comes after the totals have gone."""
     top = [row.cell(index) for row in column.rows.top()]
     if sum(is_figure(cell) for cell in top) * 2 < len(top):
-        return array("d", (0.0 if kind(cell) == "value" else math.nan for cell in column.rows.column(index)))
+        known = (str(cell)[-1:].isdigit() or kind(cell) == "value" for cell in column.rows.column(index))
+        return array("d", (0.0 if is_known else math.nan for is_known in known))
     mark = column.options.decimal or next(marks_shown(top), "," if column.delimiter == ";" else ".")
 
     def figure(cell: Any) -> float:
@@ -126,7 +127,8 @@ class _Search:
                 reason = f"is the mean of the rows {side}"
             elif position in self.misnamed and 0 < len(last := run or group) < _LONGEST_GROUP:
                 reason = _BREAKS * (value > max(last) or bool(_names(value, _statistics(last))))
-            if reason and not pattern.goes_on(position, step):
+            called_so = "sum" in reason and len(run) > 1 and TOTAL.fullmatch(pattern.label(position))
+            if called_so or (reason and not pattern.goes_on(position, step)):
                 # A mean is met by chance in any long table, and so is a sum of one row.
                 rare = "sum" in reason and (len(run) > 1 or "all" in reason)
                 broken = pattern.broken(position, self.index)
@@ -182,7 +184,7 @@ class _Search:
             return None
         labels = list(map(pattern.label, block))
         keyless = bool(pattern.keys) and not any(map(pattern.has_key, block))
-        if keyless and (first in self.misnamed or (below_gap and all(labels))):
+        if keyless and (first in self.misnamed or below_gap):
             return _BREAKS
         ordinary = range(max(first - TOP, 0), first)
         known = list(map(pattern.label, ordinary))

@@ -25,7 +25,8 @@ from worldviews.model.periods import Profile
 from worldviews.model.slips import written
 from worldviews.model.table import plain
 from worldviews.rules import fields
-from worldviews.streams.clock import Floats
+from worldviews.streams.clock import Clock, Floats
+from worldviews.streams.distributions import transform
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, figure
 
@@ -51,6 +52,14 @@ class Fit(Displayed):
         """Rank correlations of each value with the next and with its place, and what they mean."""
         self._arrivals, self._unit = arrivals, unit
         self._duration, self._verdict = self._choice(source)
+        if self._rate_varies:  # which is why the gaps are correlated
+            self.warnings = ["the rate of arrivals changes, so no one distribution of gaps will do"]
+        elif self._duration["dist"] not in ("constant", "empirical"):
+            mean = transform(self.duration, Clock())((np.arange(20_000) + 0.5) / 20_000).mean()
+            if abs(mean / values.mean() - 1) > 0.1:
+                self.warnings.append(
+                    f"the best fit has a mean of {mean:.3g}, unlike the data; check the greatest values"
+                )
         if len(values) < _FEW:
             self.warnings.append(f"{len(values)} values are too few to tell one distribution from another")
 
@@ -135,7 +144,7 @@ class Fit(Displayed):
         if self._rate_varies:
             return [
                 *blocks,
-                f"The rate of arrivals changes, so no one distribution will do. Use a profile, {basis}:",
+                f"Paste this into a source. It is a profile, {basis}:",
                 first,
             ]
         return [

@@ -100,8 +100,9 @@ def test_all_faulty_lines_are_shown_in_one_unit():
     assert "in minutes this is 480" in refusal("until = 8 h\n" + TOP + "service = 1")
 
 
-def test_what_cannot_be_mended_keeps_the_parsers_message():
-    assert "line 5" in refusal(TOP + "service 5") and "; write" not in refusal(TOP + "service 5")
+@pytest.mark.parametrize("typed", ["service 5", "servers = two"])
+def test_what_cannot_be_mended_keeps_the_parsers_message(typed):
+    assert "line 5" in refusal(TOP + typed + "\n") and "; write" not in refusal(TOP + typed)
 
 
 def test_a_command_warns_of_a_list_with_decimal_commas(tmp_path, cli):

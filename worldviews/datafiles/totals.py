@@ -218,9 +218,7 @@ class _Search:
                 for these, position in zip(names, block if below_gap or broken else block[:2], strict=False)
             )
         named = set().union(*names)
-        several = (
-            len(block) > 1 and ("mean" in named or met == len(block) <= len(named)) and (labelled or broken)
-        )
+        several = met > 1 and ("mean" in named or met == len(block) <= len(named)) and (labelled or broken)
         if telling or (several and (below_gap or repeats)) or (broken and (below_gap or labelled)):
             return "sums up the rows above" + " a gap" * below_gap
         return None

@@ -13,7 +13,7 @@ from contextlib import suppress
 from fractions import Fraction
 from typing import Any
 
-from worldviews.rules.keys import PARAMETERS
+from worldviews.rules.keys import PARAMETERS, TABLES
 
 _UNITS = {
     "ms|millisecs?|milliseconds?": ("milliseconds", Fraction(1, 1000)),
@@ -38,6 +38,8 @@ _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
 }
 _TEXT_KEYS = {"name", "description", "file", "column", "sheet", "to", "to_shortest", "jockeying", "crew"}
 _TEXT_KEYS |= {"clock", "rollover", "start", "delimiter", "decimal", "timezone", "unit"}
+_TEXT_KEYS |= {"generator", "ties"}
+_NUMBER_KEYS = {name for keys in TABLES.values() for name, key in keys.items() if not key.words} - _TEXT_KEYS
 _FLAGS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
 
 
@@ -57,7 +59,7 @@ class Guesser:
             self.causes.append(cause)
 
     def value(self, text: str, key: str) -> Any:
-        """What `text` stands for as the value of `key`."""
+        """What `text` stands for as the value of `key`. Raises `ValueError` if that cannot be told."""
         if key not in _TEXT_KEYS and len(text) < 200:
             if text.lower() in _FLAGS:
                 self.because("a switch is true or false, in lower case")
@@ -73,6 +75,8 @@ class Guesser:
         if key == "to_shortest" and "," in text:
             self.because("a list goes in square brackets")
             return [self.value(part.strip(), "to") for part in text.split(",")]
+        if key in _NUMBER_KEYS:
+            raise ValueError(text)  # quotes would not mend it
         self.because("text goes in quotes")
         return text
 

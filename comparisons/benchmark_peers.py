@@ -2,6 +2,7 @@
 
 Each gives the number of services finished and the mean time in the system. That is far less than
 `worldviews.run` works out, so the comparison leans toward the peers.
+The cashier alone keeps all that ours does.
 """
 
 import random
@@ -39,6 +40,46 @@ def simpy_line(stations, servers, mean, until, seed):
     env.process(source())
     env.run(until)
     return services, total / max(exits, 1)
+
+
+def simpy_cashier(until, seed):
+    """As models/cashier_process.py: four records a customer, the waits, and the queue's length over time."""
+    import simpy
+
+    random.seed(seed)
+    env = simpy.Environment()
+    cashier = simpy.Resource(env)
+    records, waits = [], []
+    length = longest = 0
+    area = changed = 0.0
+
+    def change_queue(step):
+        nonlocal length, longest, area, changed
+        if (now := env.now) > changed:
+            area, longest, changed = area + length * (now - changed), max(longest, length), now
+        length += step
+
+    def customer(job):
+        arrived = env.now
+        records.append((arrived, "arrive", "cashier", None, "customers", job))
+        change_queue(+1)
+        with cashier.request() as request:
+            yield request
+            change_queue(-1)
+            waits.append(env.now - arrived)
+            records.append((env.now, "start", "cashier", 1, "customers", job))
+            yield env.timeout(random.expovariate(1 / 4))
+            records.append((env.now, "finish", "cashier", 1, "customers", job))
+        records.append((env.now, "exit", "cashier", None, "customers", job))
+
+    def door():
+        for job in count(1):
+            yield env.timeout(random.expovariate(1 / 5))
+            env.process(customer(job))
+
+    env.process(door())
+    env.run(until)
+    return len(waits), sum(waits) / max(len(waits), 1) + 4
 
 
 def ciw_line(stations, servers, mean, until, seed):

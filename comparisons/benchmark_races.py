@@ -1,6 +1,8 @@
 """What the benchmark runs: each model, and who takes part in it. A new race is one more entry in `RACES`."""
 
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
+from runpy import run_path
 from typing import NamedTuple
 
 import benchmark_peers as peers
@@ -59,6 +61,21 @@ def on_kernel(model, kernel, trace, until, seed):
     return sum(station["finished"] for station in stats["stations"].values()), stats["system"]["mean_time"]
 
 
+@cache
+def cashier(view):
+    """The hand-written cashier that comes with the worldviews of this Python."""
+    import worldviews
+
+    package = Path(worldviews.__file__).parent
+    folder = package / "_models" if (package / "_models").is_dir() else package.parent / "models"
+    return run_path(str(folder / f"cashier_{view}.py"))
+
+
+def by_hand(view, until, seed):
+    _, waits, _ = cashier(view)["simulate"](seed, until)
+    return waits.count, (waits.mean or 0) + cashier(view)["SERVICE"]["mean"]
+
+
 def on_cimba(*arguments):
     from benchmark_cimba import cimba_line
 
@@ -87,6 +104,12 @@ def breakdowns_race(until):
     return ours | {RELEASE + "compiled": ours["compiled"], "simpy": Entry(peers.simpy_breakdowns, until)}
 
 
+def cashier_race(until):
+    ours = {view: Entry(partial(by_hand, view), until) for view in ("event", "process")}
+    theirs = {RELEASE + view: entry for view, entry in ours.items()}
+    return ours | theirs | {"simpy": Entry(peers.simpy_cashier, until)}
+
+
 # Every race has "simpy", whose speed is the unit.
 RACES = {
     "mm1": line_race(LINES["mm1"], 20_000),
@@ -94,4 +117,5 @@ RACES = {
     "tandem-50": line_race(LINES["tandem-50"], 800),
     "tandem-breakdowns": breakdowns_race(6_000),
     "ward": kernels_on(WARD, 7_000, faster=15) | {"simpy": Entry(peers.simpy_ward, 7_000)},
+    "cashier": cashier_race(50_000),
 }

@@ -48,6 +48,15 @@ def test_the_simpy_ward_behaves_like_the_model():
     assert (theirs[0] * 5, theirs[1]) == pytest.approx(ours, rel=0.1)
 
 
+@pytest.mark.parametrize("contestant", ["simpy", "event", "process"])
+def test_a_cashier_has_the_mean_time_of_theory(contestant):
+    from benchmark_races import RACES
+
+    services, mean_time = RACES["cashier"][contestant].simulate(50_000, 1)
+    assert services == pytest.approx(50_000 / 5, rel=0.03)
+    assert mean_time == pytest.approx(1 / (1 / 4 - 1 / 5), rel=0.2)  # M/M/1, whose mean settles slowly
+
+
 def rows_of(file):
     return list(csv.DictReader(file.read_text("utf-8").splitlines()))
 

@@ -43,13 +43,14 @@ class ProcessEngine(Engine):
 
     def hold(self, delay: float, priority: int = 0) -> simpy.Event:
         """The event for a process to yield, to pass `delay`. Holds that end together go by priority."""
-        whole = type(priority) is int or (is_number(priority) and priority % 1 == 0)
-        if not (whole and -_MOST_PRIORITY <= priority <= _MOST_PRIORITY):
-            raise SimulationError(f"the priority {priority!r} is not a whole number from -10**9 to 10**9")
+        if type(priority) is not int or abs(priority) > _MOST_PRIORITY:
+            if not (is_number(priority) and abs(priority) <= _MOST_PRIORITY and priority % 1 == 0):
+                raise SimulationError(f"the priority {priority!r} is not a whole number from -10**9 to 10**9")
+            priority = int(priority)
         if type(delay) is not float or not delay >= 0.0:
             delay = checked_delay(delay)
         env = self.env
-        event = Hold(env, delay, HOLD + int(priority)) if delay < NEVER else EndlessHold(env)
+        event = Hold(env, delay, HOLD + priority) if delay < NEVER else EndlessHold(env)
         process = env._active_proc
         if type(process) is Process:
             process.expected.append(event)

@@ -117,12 +117,15 @@ class TimeWeighted(Displayed):
         self.name = name
         self._engine = with_now(engine)
         self._value: float = _finite(value, name)
+        self._reset_too: TimeWeighted | None = None  # one that must cover the same span of time
         self.reset()
 
     def reset(self) -> None:
         """Count anew from now, as after a warm-up. The value stays."""
         self._start = self._changed = self._engine.now
         self._area, self._low, self._high = 0.0, math.inf, -math.inf
+        if self._reset_too is not None:
+            self._reset_too.reset()
 
     def _set(self, value: float) -> None:
         if type(value) is not int or not -_SMALL < value < _SMALL:

@@ -58,10 +58,9 @@ class Process(simpy.Process):
         turns = 0
         try:
             while True:
-                for made in expected:
-                    if made.callbacks is not None:
+                while expected:
+                    if (made := expected.pop()) is not event and made.callbacks is not None:
                         made.abandon()
-                expected.clear()
                 try:
                     if event._ok:
                         event = self.life.send(event._value)

@@ -21,18 +21,6 @@ if TYPE_CHECKING:
 _UNLIMITED = -1  # stands for an infinite capacity in a statistic
 
 
-class _Busy(TimeWeighted):
-    """The units that are held, beside those `on_offer`: the capacity, or more while some work overtime."""
-
-    def __init__(self, engine: "ProcessEngine"):
-        self.on_offer = TimeWeighted(engine)
-        super().__init__(engine, name="busy")
-
-    def reset(self) -> None:
-        super().reset()
-        self.on_offer.reset()
-
-
 class Resource(Displayed):
     """`capacity` units, numbered from 1, that go to processes by priority and then in order of asking.
 
@@ -48,8 +36,10 @@ class Resource(Displayed):
         self.name = name
         self.queue = TimeWeighted(engine, name="queue")
         """How many processes wait."""
-        self.busy = _Busy(engine)
+        self.busy = TimeWeighted(engine, name="busy")
         """How many units are held."""
+        self._on_offer = TimeWeighted(engine)  # the capacity, or more while some work overtime
+        self.busy._reset_too = self._on_offer
         self.waits = Tally("wait")
         """From asking to being granted."""
         self._lives = engine.lives
@@ -104,15 +94,16 @@ class Resource(Displayed):
             checked_priority(priority)
         if type(units) is not int or units != 1:
             units = self._checked_units(units, self._most, "it has ever had")
-        request = Request(process, self, priority, units, bool(preempt))
+        request = Request(process, self, priority, units, preempt)
         if patience is not None and checked_delay(patience) < NEVER:
             request.deadline = Timer(request.env, float(patience), GIVE_UP)
             request.deadline.callbacks.append(request.give_up)
         if self._has_preempted:  # what it has lost of this resource needs no release any more
             process.held = {r: None for r in process.held if r.numbers or r.resource is not self}
         heappush(self._requests, (priority, next(self._serials), request))
-        self._preempting += request.preempts
-        self.queue.value += 1
+        if preempt:
+            self._preempting += 1
+        self.queue._set(self.queue._value + 1)
         self._offer()
         process.expected.append(request)
         return request
@@ -150,7 +141,7 @@ class Resource(Displayed):
     @property
     def utilization(self) -> float | None:
         """The share of the units' time in which they were held. Overtime counts as the units' time too."""
-        mean, on_offer = self.busy.mean, self.busy.on_offer
+        mean, on_offer = self.busy.mean, self._on_offer
         units = on_offer.min if on_offer.min == on_offer.max else on_offer.mean
         return None if mean is None or not units or on_offer.min == _UNLIMITED else mean / units
 
@@ -174,7 +165,7 @@ class Resource(Displayed):
 
     def _note_offer(self) -> None:
         limited = self._capacity < NEVER
-        self.busy.on_offer.value = max(self._capacity, self.busy.value) if limited else _UNLIMITED
+        self._on_offer.value = max(self._capacity, self.busy.value) if limited else _UNLIMITED
 
     def _offer(self) -> None:
         if self.queue._value and (self.busy._value < self._capacity or self._preempting):
@@ -192,11 +183,10 @@ class Resource(Displayed):
         heappop(requests)
         self._withdraw(request)
         taken, returned = int(busy._value), self._returned
-        request.numbers = numbers = []
-        for _ in range(request.units):
-            taken += 1
-            numbers.append(heappop(returned) if returned else taken)
-        busy.value = taken
+        request.numbers = numbers = [heappop(returned) if returned else taken + 1]
+        while len(numbers) < request.units:
+            numbers.append(heappop(returned) if returned else taken + len(numbers) + 1)
+        busy._set(taken + request.units)
         self._holders[request] = None
         request.process.held[request] = None
         now = request.env._now
@@ -224,20 +214,22 @@ class Resource(Displayed):
 
     def _take_back(self, request: Request, units: int) -> int:
         numbers, busy = request.numbers, self.busy
-        for _ in range(units):
+        kept = len(numbers) - units
+        while len(numbers) > kept:
             heappush(self._returned, numbers.pop())
-        if not numbers:
+        if not kept:
             self._holders.pop(request, None)
         before = busy._value
-        busy.value = before - units
+        busy._set(before - units)
         if before > self._capacity:
             self._note_offer()
         return units
 
     def _withdraw(self, request: Request) -> None:
         request.waiting = False
-        self._preempting -= request.preempts
-        self.queue.value -= 1
+        if request.preempts:
+            self._preempting -= 1
+        self.queue._set(self.queue._value - 1)
         if request.deadline is not None and not request.deadline.processed:
             request.deadline.callbacks.clear()
 

@@ -55,14 +55,18 @@ class Signal:
 
     def __init__(self, env: simpy.Environment, priority: int, answer: Callable[[], object]):
         self._env = env
-        self._priority = priority
+        self._priority: Any = priority
         self._answer = answer
         self._sent = False
+        self._event = Wait(env)  # used again and again, since it is never due twice at once
+        self._event._ok, self._event._value = True, None
+        self._callbacks: list[Any] = [self._deliver]
 
     def send(self) -> None:
         if not self._sent:
             self._sent = True
-            Timer(self._env, 0, self._priority).callbacks.append(self._deliver)
+            self._event.callbacks = self._callbacks
+            self._env.schedule(self._event, self._priority)
 
     def _deliver(self, _: simpy.Event) -> None:
         self._sent = False

@@ -112,7 +112,7 @@ class ProcessEngine(Engine):
         self._warn_of_deadlock()
 
     def _close(self) -> None:
-        self._at_close = self.waiting(), self.deadlock()
+        self._at_close = self._at_close or (self.waiting(), self.deadlock())
         self.lives.close()
 
     def _warn_of_deadlock(self) -> None:

@@ -1,13 +1,14 @@
 """How the event and three-phase engines keep their entries in any `EventList`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from heapq import heapify, heappop, heappush
 from itertools import chain
 from typing import Any
 
 from worldviews.engines.base import NEVER, Engine, name_of
-from worldviews.engines.event_lists import Entry, EventList, Heap
-from worldviews.errors import SimulationError, refuse
+from worldviews.engines.event_lists import EVENT_LISTS, Entry, EventList, Heap
+from worldviews.errors import SimulationError, refuse, suggest
+from worldviews.support.importing import imported
 
 
 class ListEngine(Engine):
@@ -95,3 +96,18 @@ class _AsHeap:
 
     def __iter__(self) -> Iterator[Entry]:
         return chain(self._list, self._never)
+
+
+def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
+    """What makes the event list that follows the `+` in `spec`, a kernel or a program of `view`."""
+    if view not in ("event", "three-phase"):
+        raise refuse(spec, "only event and three-phase have an event list that can be chosen", "kernel")
+    if ":" in name:
+        found: Callable[[], Any] = imported(name.strip())
+        if not all(hasattr(found, method) for method in ("__call__", "push", "first", "pop")):
+            raise refuse(spec, "names no event list; name a class with push, first and pop", "kernel")
+        return found
+    if name.strip().lower() not in EVENT_LISTS:
+        way_out = suggest(name, [*EVENT_LISTS, "module:Class"])
+        raise refuse(spec, f"there is no such event list; {way_out}", "kernel")
+    return EVENT_LISTS[name.strip().lower()]

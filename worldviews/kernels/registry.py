@@ -1,11 +1,8 @@
 """The kernel protocol, and finding a kernel by its name."""
 
 import inspect
-import os
-import sys
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import Any, Protocol
 
 from worldviews.errors import ModelError, refuse, suggest
@@ -14,6 +11,7 @@ from worldviews.model.features import FEATURES, lacking
 from worldviews.model.usage import check_understood
 from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Draws
+from worldviews.support.importing import imported
 from worldviews.trace.recorder import Recorder
 
 ENTRY_POINTS = "worldviews.kernels"
@@ -72,6 +70,8 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         return command_factory(spec)
     view, plus, event_list = spec.partition("+")
     if plus and is_built_in(view):
+        from worldviews.engines.listing import find_event_list
+
         return _OnList(find_kernel(view), find_event_list(event_list, _normal(view), spec))
     if ":" in spec:
         return _import(spec.strip())
@@ -82,23 +82,6 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         way_out = suggest(spec, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
         raise refuse(spec, f"there is no such kernel; {way_out}", "kernel")
     return _import(installed[spec])
-
-
-def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
-    """What makes the event list that follows the `+` in `spec`, a kernel or a program of `view`."""
-    from worldviews.engines.event_lists import EVENT_LISTS
-
-    if view not in ("event", "three-phase"):
-        raise refuse(spec, "only event and three-phase have an event list that can be chosen", "kernel")
-    if ":" in name:
-        found: Callable[[], Any] = _imported(name.strip())
-        if not all(hasattr(found, method) for method in ("__call__", "push", "first", "pop")):
-            raise refuse(spec, "names no event list; name a class with push, first and pop", "kernel")
-        return found
-    if _normal(name) not in EVENT_LISTS:
-        way_out = suggest(name, [*EVENT_LISTS, "module:Class"])
-        raise refuse(spec, f"there is no such event list; {way_out}", "kernel")
-    return EVENT_LISTS[_normal(name)]
 
 
 class _OnList:
@@ -143,24 +126,8 @@ def _normal(name: str) -> str:
     return name.strip().lower().replace("_", "-")
 
 
-def _imported(target: str) -> Any:
-    # A console script, unlike `python -m`, does not look for modules in the working folder.
-    if not target.startswith("worldviews.") and os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    module, _, attribute = target.partition(":")
-    try:
-        found: Any = import_module(module)
-        for part in attribute.split("."):
-            found = getattr(found, part)
-    except ModelError:
-        raise
-    except Exception as error:
-        raise refuse(target, f"cannot be imported: {type(error).__name__}: {error}", "kernel") from None
-    return found
-
-
 def _import(target: str) -> Callable[..., Kernel]:
-    found = _imported(target)
+    found = imported(target)
     if not callable(found) or (isinstance(found, type) and not hasattr(found, "run")):
         raise refuse(target, "is not a kernel; name a class with run(model, draws, recorder)", "kernel")
     factory: Callable[..., Kernel] = found

@@ -1,0 +1,24 @@
+"""Finds what the name of a kernel gives as `module:Class`."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Any
+
+from worldviews.errors import ModelError, refuse
+
+
+def imported(target: str) -> Any:
+    # A console script, unlike `python -m`, does not look for modules in the working folder.
+    if not target.startswith("worldviews.") and os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    module, _, attribute = target.partition(":")
+    try:
+        found: Any = import_module(module)
+        for part in attribute.split("."):
+            found = getattr(found, part)
+    except ModelError:
+        raise
+    except Exception as error:
+        raise refuse(target, f"cannot be imported: {type(error).__name__}: {error}", "kernel") from None
+    return found

@@ -81,11 +81,11 @@ def test_a_kernel_that_cannot_be_sent_is_named_as_the_cause():
 
 
 def test_a_kernel_that_workers_cannot_import_is_named_as_the_cause(monkeypatch):
-    notebook = types.ModuleType("only_here")
-    notebook.Mine = type("Mine", (EventKernel,), {"__module__": "only_here"})
-    monkeypatch.setitem(sys.modules, "only_here", notebook)
+    notebook = types.ModuleType("a_notebook")
+    notebook.Mine = type("Mine", (EventKernel,), {"__module__": "a_notebook"})
+    monkeypatch.setitem(sys.modules, "a_notebook", notebook)
     with (
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor,
-        pytest.raises(ModelError, match=r"workers cannot import .*only_here"),
+        pytest.raises(ModelError, match=r"workers cannot import .*a_notebook"),
     ):
         replicate("mm1", 2, kernel=notebook.Mine, until=10, executor=executor)

@@ -132,7 +132,8 @@ def test_bad_arguments():
 def test_results_and_verdicts_are_tables_in_a_notebook():
     assert '<td style="text-align:right">8.16</td>' in worldviews.run("bank-teller")._repr_html_()
     assert (
-        "<caption>First difference</caption>" in worldviews.compare("native-part", native=True)._repr_html_()
+        "<caption>First difference in state</caption>"
+        in worldviews.compare("native-part", native=True)._repr_html_()
     )
     for shown in (worldviews.run(awkward_model()), worldviews.compare(awkward_model(), native=True)):
         page = shown._repr_html_()

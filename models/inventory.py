@@ -9,7 +9,7 @@ from worldviews.engines import TimeWeighted
 GAP = {"dist": "exponential", "mean": 0.1}
 SIZE = {"dist": "discrete", "values": [1, 2, 3, 4], "weights": [1, 2, 2, 1]}
 LEAD = {"dist": "uniform", "low": 0.5, "high": 1.0}
-# The monthly cost of each (s, S) in Law and Kelton's Simulation Modeling and Analysis, from one run each.
+# The monthly cost of each (s, S) in Law and Kelton, from one run each.
 PUBLISHED = {
     (20, 40): 126.61,
     (20, 60): 122.74,

@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from worldviews.views.by_hand.table import hand_table as hand_table
     from worldviews.views.report import write_report as write_report
 
+__version__ = "0.2.0"
+
 # Names are imported on first use, so that `worldviews --help` does not wait for numpy.
 _HOMES = {
     "ModelError": "errors",

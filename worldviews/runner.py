@@ -53,6 +53,7 @@ class Result(Exported):
 
     @property
     def trace(self) -> Trace | None:
+        """The trajectory, or `None` if it was not kept."""
         return self._trace
 
     @property

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+import worldviews
 from worldviews.cli.ending import plain_failures, unwinding_at_signals
 from worldviews.support.files import sparing_inputs, telling
 from worldviews.support.garbage import rare_collections
@@ -35,9 +36,7 @@ _COMMANDS = (
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"worldviews {version('worldviews')}")
+        print(f"worldviews {worldviews.__version__}")
         raise typer.Exit
 
 

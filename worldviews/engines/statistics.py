@@ -62,6 +62,7 @@ class Tally(Displayed):
         self._low, self._high = math.inf, -math.inf
 
     def add(self, value: float) -> None:
+        """Observe a finite number."""
         if type(value) is not float or value - value != 0:
             value = float(_finite(value, self.name))
         self.count = count = self.count + 1
@@ -77,6 +78,7 @@ class Tally(Displayed):
 
     @property
     def mean(self) -> float | None:
+        """The mean of the observations, or `None` without any."""
         return min(max(self.total / self.count, self._low), self._high) if self.count else None
 
     @property
@@ -86,10 +88,12 @@ class Tally(Displayed):
 
     @property
     def min(self) -> float | None:
+        """The least observation, or `None` without any."""
         return self._low if self.count else None
 
     @property
     def max(self) -> float | None:
+        """The greatest observation, or `None` without any."""
         return self._high if self.count else None
 
     def tables(self) -> list[Block]:
@@ -155,19 +159,23 @@ class TimeWeighted(Displayed):
 
     @property
     def area(self) -> float:
+        """The integral of `value` over time, up to now."""
         return self._so_far()[0]
 
     @property
     def mean(self) -> float | None:
+        """The mean over time, or `None` if no time has passed."""
         length = self._engine.now - self._start
         return self.area / length if length else None
 
     @property
     def min(self) -> float | None:
+        """The least value that lasted any time, or `None` if no time has passed."""
         return self._so_far()[1] if self._engine.now > self._start else None
 
     @property
     def max(self) -> float | None:
+        """The greatest value that lasted any time, or `None` if no time has passed."""
         return self._so_far()[2] if self._engine.now > self._start else None
 
     def tables(self) -> list[Block]:
@@ -211,6 +219,7 @@ class Histogram(Displayed):
         self._batch: list[float] = []
 
     def add(self, value: float) -> None:
+        """Count a finite number in its bin."""
         value = float(_finite(value, self.name))
         if value < (self._edges[0] if self._edges else 0):
             self.below += 1
@@ -231,6 +240,7 @@ class Histogram(Displayed):
 
     @property
     def counts(self) -> list[int]:
+        """The number of observations in each bin."""
         return list(self._counts) if self._edges else self._growing_bins()[1]
 
     @property

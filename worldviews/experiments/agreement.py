@@ -138,7 +138,10 @@ def compare_replications(
     ignore: Words | None = None,
     cost: bool = False,
 ) -> Agreement:
-    """`compare` the kernels on each of the replications that `replicate` would run."""
+    """`compare` the kernels on each of the replications that `replicate` would run.
+
+    All are checked, even after a failure. The result has `passed`, `grades`, `failed` and `first_failure`.
+    """
     model, count = runnable(model, seed=seed, until=until), checked_count(replications)
     asked: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     named: dict[str, KernelSpec]

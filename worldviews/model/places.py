@@ -94,7 +94,10 @@ class Routed(Table):
 
 
 class Source(Routed):
-    """Where jobs come from."""
+    """Where jobs come from. It takes the keys of `[sources.X]` in a model file, as keywords.
+
+    For example, `Source(interarrival={"dist": "exponential", "mean": 4}, to="till")`.
+    """
 
     table_name = "source"
 
@@ -177,7 +180,10 @@ class Breakdown(Table):
 
 
 class Station(Routed):
-    """A queue with its servers."""
+    """A queue with its servers. It takes the keys of `[stations.X]` in a model file, as keywords.
+
+    For example, `Station(service=1.5, servers=2, to="exit")`.
+    """
 
     table_name = "station"
 

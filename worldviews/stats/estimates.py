@@ -27,10 +27,12 @@ class Estimate:
 
     @property
     def low(self) -> float | None:
+        """The lower end of the interval, if there is one."""
         return None if self.mean is None or self.half_width is None else self.mean - self.half_width
 
     @property
     def high(self) -> float | None:
+        """The upper end of the interval, if there is one."""
         return None if self.mean is None or self.half_width is None else self.mean + self.half_width
 
     def covers(self, value: float) -> bool:

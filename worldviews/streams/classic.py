@@ -29,7 +29,11 @@ _BELOW_ONE = math.nextafter(1.0, 0.0)
 
 
 class LinearCongruential:
-    """z ← (multiplier · z + increment) mod modulus. Calling it gives the next uniform, z / modulus."""
+    """z ← (multiplier · z + increment) mod modulus. Calling it gives the next uniform, z / modulus.
+
+    It works in exact integers, for a modulus up to 2¹²⁸. The period is whatever the constants give.
+    With an increment, a uniform can be 0.
+    """
 
     def __init__(self, multiplier: int, increment: int, modulus: int, seed: int):
         self.modulus = fields.at("modulus", fields.whole(2, 2**128), modulus)
@@ -73,7 +77,11 @@ class LinearCongruential:
 
 
 class MarseRoberts(LinearCongruential):
-    """One of the 100 streams of Marse and Roberts' generator, with Law and Kelton's 24-bit uniforms."""
+    """One of the 100 streams of Marse and Roberts' generator, with Law and Kelton's 24-bit uniforms.
+
+    The multiplier is 630360016 and the modulus 2³¹ − 1. Streams 1 to 100 start 100,000 draws apart; their
+    seeds are computed by jumping ahead from the first. A uniform is `((z >> 7) | 1) / 2**24`.
+    """
 
     def __init__(self, stream: int = 1):
         super().__init__(_MULTIPLIER, 0, _MODULUS, _FIRST_SEED)

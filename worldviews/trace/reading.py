@@ -49,7 +49,7 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
 
 
 def read_trace(path: StrPath, names: Names | None = None) -> Trace:
-    """A whole trace file in memory."""
+    """Read a whole trace file, CSV or JSON, from any simulator. A bad cell raises `ModelError`."""
     return Trace.from_records(read_records(path, names), names)
 
 

@@ -11,8 +11,7 @@ from worldviews.engines import Resource, Tally, TimeWeighted
 THINK = {"dist": "exponential", "mean": 25}
 WORK = {"dist": "exponential", "mean": 0.8}
 SWAP = 0.015
-# The mean response for each number of terminals in Law and Kelton,
-# from one run each.
+# The mean response for each number of terminals in Law and Kelton, from one run each.
 PUBLISHED = {10: 1.324, 20: 2.17, 30: 5.50, 40: 12.70}
 
 

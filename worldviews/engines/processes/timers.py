@@ -70,7 +70,8 @@ class Signal:
 
     def _deliver(self, _: simpy.Event) -> None:
         self._sent = False
-        self._answer()
+        answer = self._answer
+        answer()
 
 
 class Alarm:

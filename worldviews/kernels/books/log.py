@@ -1,12 +1,13 @@
-"""The kernels' quick way of writing records: three numbers each, in a flat list.
+"""The kernels' quick way of writing records: three numbers each, in three lists.
 
 The numbers are the time in ticks, the kind plus the id of a place, and the id of a job.
 """
 
 from struct import Struct
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from worldviews.rules import limits
 from worldviews.rules.records import KINDS
@@ -34,29 +35,40 @@ class Log:
     def __init__(self, clock: Clock, recorder: Recorder):
         self._clock = clock
         self._recorder = recorder
-        self._numbers: list[float] = []
+        self._ticks: list[float] = []
+        self._codes: list[int] = []
+        self._jobs: list[int] = []
         self._flushed = 0
 
     def record(self, now: float, kind: int, place: _Identified, job: _Identified | None = None) -> None:
         """Write a record of `kind` at a station or a server."""
-        self._numbers.extend((now, kind + place.id, _NO_JOB if job is None else job.id))
+        self._ticks.append(now)
+        self._codes.append(kind + place.id)
+        self._jobs.append(_NO_JOB if job is None else job.id)
 
     def __len__(self) -> int:
         """How many records have been written."""
-        return self._flushed + len(self._numbers) // 3
+        return self._flushed + len(self._ticks)
 
     def flush(self) -> None:
         """Hand what has been written to the recorder."""
-        numbers, count = self._numbers, len(self._numbers) // 3
-        # struct reads Python numbers several times faster than numpy does.
-        ticks = np.frombuffer(Struct(f"{count}d").pack(*numbers[0::3]), np.float64)
-        codes = np.frombuffer(Struct(f"{count}q").pack(*numbers[1::3]), np.int64)
-        ids = np.frombuffer(Struct(f"{count}q").pack(*numbers[2::3]), np.int64)
-        numbers.clear()
-        self._flushed += count
-        places, kinds = np.divmod(codes, len(KINDS))
-        servers, stations = np.divmod(places, limits.STATIONS)
-        jobs, sources = np.divmod(ids, limits.SOURCES)
+        ticks, codes, ids = _drained(self._ticks, "d"), _drained(self._codes, "q"), _drained(self._jobs, "q")
+        self._flushed += len(ticks)
+        places, kinds = _split(codes, len(KINDS))
+        servers, stations = _split(places, limits.STATIONS)
+        jobs, sources = _split(ids, limits.SOURCES)
         jobs[ids == _NO_JOB], sources[ids == _NO_JOB] = 0, -1
         time = self._clock.time(ticks)
         self._recorder.write(Records.from_columns(time, kinds, stations, servers, sources, jobs))
+
+
+def _drained(numbers: list[Any], code: str) -> NDArray[Any]:
+    # struct reads Python numbers several times faster than numpy does.
+    array = np.frombuffer(Struct(f"{len(numbers)}{code}").pack(*numbers), code)
+    numbers.clear()
+    return array
+
+
+def _split(ids: NDArray[np.int64], size: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    quotients = ids // size  # several times faster than numpy's `divmod`
+    return quotients, ids - quotients * size

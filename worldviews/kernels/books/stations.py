@@ -74,7 +74,7 @@ class Station:
     # Python is slower to reach the attributes of an ordinary object that has so many.
     __slots__ = """index name id capacity blocks preempt rank group crew take give breakdown roster
         has_balking has_patience unlimited on_duty servers _by_idle_key idle _in_service _plain_start queue
-        present impatient at_door blocked_at_door unblocked_at_door visit by_source orders
+        present impatient at_door blocked_at_door unblocked_at_door visit by_source orders _enqueue _dequeue
         """.split()  # noqa: SIM905
 
     visit: Visit
@@ -120,6 +120,7 @@ class Station:
         self._plain_start = not (self.unlimited or self.crew or table.preempt or table.service_by_server)
 
         self.queue = new_queue(table, impatient=self.has_patience, jockeys=group is not None)
+        self._enqueue, self._dequeue = self.queue.add, self.queue.take  # bound once, for speed
         self.present = 0
         self.impatient = 0  # how many of its jobs may still renege
         self.at_door = 0
@@ -158,7 +159,8 @@ class Station:
         job.target = next(visit.targets)
         job.order = next(self.orders)
         self.present += 1
-        self.queue.add(job)
+        enqueue = self._enqueue
+        enqueue(job)
 
     def end_patience(self, job: Job) -> None:
         job.patience = None
@@ -183,7 +185,8 @@ class Station:
         """Give the next job the lowest idle server and, if it needs one, a crew member."""
         server = self._by_idle_key[self.idle.pop()]
         if self._plain_start:
-            server.job = self.queue.take()
+            dequeue = self._dequeue
+            server.job = dequeue()
             return server
         if self.unlimited and not self.idle:
             self.servers.append(spare := Server(self, server.number + 1))

@@ -106,7 +106,7 @@ class ProcessKernel:
         self.system.stopped_sources += 1
 
     def job(self, source: Source, number: int) -> Life:
-        job = Job(source, number, self.env.now)
+        job = Job(source, number, self.engine.now)
         station = yield from self.come_in(job, next(source.targets))
         while station is not None:
             server = yield from self.visit(job, station)
@@ -121,14 +121,14 @@ class ProcessKernel:
             return None
         if station.has_room():
             return station
-        job.source.count_held_back(self.env.now)
+        job.source.count_held_back(self.engine.now)
         return (yield from self.at_door(job, station))
 
     def visit(self, job: Job, station: Station) -> Stage[Server | None]:
         """Queue and be served until the work is done. The result is the server, unless the job drops out."""
-        env, resource = self.env, self.control[station]
+        engine, resource = self.engine, self.control[station]
         resource.join(job)
-        self.log.record(env.now, kind.ARRIVE, station, job)
+        self.log.record(engine.now, kind.ARRIVE, station, job)
         while True:
             try:
                 server: Server = yield resource.request(job)
@@ -137,19 +137,19 @@ class ProcessKernel:
                 if call.cause is None:
                     self.leave(job, kind.RENEGE, station)
                     return None
-                self.log.record(env.now, kind.JOCKEY, station, job)
+                self.log.record(engine.now, kind.JOCKEY, station, job)
                 station, resource = call.cause, self.control[call.cause]
                 resource.join(job)
-                self.log.record(env.now, kind.ARRIVE, station, job)
+                self.log.record(engine.now, kind.ARRIVE, station, job)
                 continue
-            self.log.record(env.now, kind.START, server, job)
+            self.log.record(engine.now, kind.START, server, job)
             if station.take:
                 job.take(station.take)
             if job.patience is not None:
                 resource.end_patience(job)
             alarms = self.alarms.get(server) or self.equip(server)
             if not resource.interrupts:
-                yield Timer(env, job.left, alarms.finish_priority)
+                yield Timer(self.env, job.left, alarms.finish_priority)
                 return server
             fate = yield from self.interruptible_service(job, server, alarms)
             if fate is None or fate == "scrap":
@@ -157,19 +157,19 @@ class ProcessKernel:
 
     def interruptible_service(self, job: Job, server: Server, alarms: Alarms) -> Stage[str | None]:
         """The result is the job's fate, if a failure or a pre-emption stops the service."""
-        env, due, cause = self.env, self.env.now + job.left, None
+        engine, due, cause = self.engine, self.engine.now + job.left, None
         alarms.finish.set(due)
         if server.wears and alarms.fail.time == inf:
-            alarms.fail.set(env.now + server.breakdown.time_to_failure(server, job))
+            alarms.fail.set(engine.now + server.breakdown.time_to_failure(server, job))
         try:
             yield alarms.finish.bell()
         except simpy.Interrupt as interrupt:
             cause = interrupt.cause
             alarms.finish.clear()
-        if server.wears and alarms.fail.time > env.now:
-            server.uptime = alarms.fail.time - env.now
+        if server.wears and alarms.fail.time > engine.now:
+            server.uptime = alarms.fail.time - engine.now
             alarms.fail.clear()
-        return cause and self.displace(job, server, cause, due - env.now)
+        return cause and self.displace(job, server, cause, due - engine.now)
 
     def displace(self, job: Job, server: Server, cause: str, left: float) -> str:
         station, fate = server.station, cause
@@ -183,14 +183,14 @@ class ProcessKernel:
             self.leave(job, kind.SCRAP, server)
             self.control[station].free_place()
         else:
-            self.log.record(self.env.now, kind.INTERRUPT, server, job)
+            self.log.record(self.engine.now, kind.INTERRUPT, server, job)
             job.displace(fate, left)
             station.queue.add(job)
         return fate
 
     def move_on(self, job: Job, server: Server) -> Stage[Station | None]:
         """Finish, and give back the server when the job can. The result is the station that lets it in."""
-        now, station, resource = self.env.now, server.station, self.control[server.station]
+        now, station, resource = self.engine.now, server.station, self.control[server.station]
         self.log.record(now, kind.FINISH, server, job)
         if station.crew is not None:
             self.crews[station.crew].release()
@@ -218,7 +218,7 @@ class ProcessKernel:
         return None
 
     def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.log.record(self.env.now, how, place, job)
+        self.log.record(self.engine.now, how, place, job)
         job.source.census.gone[how] += 1
         if job.held:
             job.give_all_back()
@@ -230,7 +230,7 @@ class ProcessKernel:
         while (length := next(station.roster.lengths)) < inf:
             yield Timer(self.env, length, priority)
             for server in station.change_shift():
-                self.log.record(self.env.now, kind.ON if server.on_duty else kind.OFF, server)
+                self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
                 if station.roster.fate and not server.on_duty and server.job and not server.blocked:
                     resource.users[server].interrupt(station.roster.fate)
                     (turn := Wait(self.env)).hand()
@@ -238,24 +238,24 @@ class ProcessKernel:
             resource.review()
 
     def breakdowns(self, server: Server) -> Life:
-        env, station, breakdown = self.env, server.station, server.breakdown
+        engine, station, breakdown = self.engine, server.station, server.breakdown
         failure, resource, crew = self.equip(server).fail, self.control[station], self.crews[breakdown.crew]
         repair_priority = self.priority("repair_end", station.index, server.number)
         server.uptime = breakdown.new_uptime()
         while True:
             if not server.wears:  # otherwise each job sets the alarm while it is served
-                failure.set(env.now + server.uptime)
+                failure.set(engine.now + server.uptime)
             yield failure.bell()
-            self.log.record(env.now, kind.FAIL, server)
+            self.log.record(engine.now, kind.FAIL, server)
             station.take_down(server)
             if server.job is not None and not server.blocked:
                 resource.users[server].interrupt(breakdown.fate)
 
             yield crew.request_repair(server)
-            self.log.record(env.now, kind.REPAIR_START, server)
-            yield Timer(env, next(breakdown.repairs), repair_priority)
+            self.log.record(engine.now, kind.REPAIR_START, server)
+            yield Timer(self.env, next(breakdown.repairs), repair_priority)
 
-            self.log.record(env.now, kind.REPAIR_END, server)
+            self.log.record(engine.now, kind.REPAIR_END, server)
             station.bring_up(server)
             crew.offer()
             resource.offer()

@@ -5,7 +5,6 @@ queue. These grant it later in the instant, at the priority of the step. Each mi
 """
 
 from collections.abc import Callable
-from typing import cast
 
 import simpy
 
@@ -25,7 +24,8 @@ class Request(Wait):
     def __init__(self, env: simpy.Environment):
         self.env = env
         self.callbacks = []
-        self.process = cast("simpy.Process", env.active_process)
+        assert env._active_proc is not None
+        self.process = env._active_proc
 
 
 class StationResource:

@@ -77,3 +77,10 @@ def test_the_study_of_false_alarms_runs(tmp_path):
     main = runpy.run_path(str(Path(__file__).parents[2] / "comparisons" / "false_alarms.py"))["main"]
     main(["--experiments", "1", "--out", str(tmp_path)])
     assert "| paired, 10 days |" in (tmp_path / "false_alarms.md").read_text()
+
+
+@pytest.mark.parametrize(("statistic", "value"), [("system.wait_within_0.5", 0.5), ("system.p90_time", 4)])
+def test_a_service_level_need_not_stand_in_the_model(statistic, value):
+    # The two jobs wait 0 and 2, and stay 2 and 4.
+    result = validate(EXACT, [0.4, 0.6], statistic, replications=2)
+    assert result.simulated.mean == pytest.approx(value, rel=0.01)

@@ -126,7 +126,11 @@ def test_flags_reach_every_kind_of_run(cli):
     ("flags", "message"),
     [
         (("--within", "5,-1"), "--within = -1: is negative"),
-        (("--within", "5;20"), '--within = "5;20": must be a finite number'),
+        (("--within", "5;20"), '--within = "5;20": must be plain numbers between commas'),
+        (("--percentiles", "0.5,0.9"), "--percentiles = 0.9: is a percentage, not a share; write 90"),
+        (("--precision", "system.p90_wait=1"), "only on request; add --percentiles 90"),
+        (("--precision", "system.wait_within_0.5=1"), "add --within 0.5, or within = [0.5] in the model"),
+        (("--precision", "stations.nowhere.p90_wait=1"), "there is no such statistic"),
         (("--percentiles", "900"), "--percentiles = 900: must be from 0 to 100"),
         (("--every", "0"), "--every = 0.0: must be above 0"),
         (("--every", "0.001"), "makes more than 10,000 periods by time 20000; make it longer"),
@@ -141,3 +145,8 @@ def test_bad_flags_are_named(cli, flags, message, tmp_path, monkeypatch):
     status, _, err = cli("run", "mm1", *flags)
     assert status == 2
     assert message in " ".join(err.split())
+
+
+def test_a_percent_sign_is_not_mended_into_a_share():
+    with pytest.raises(worldviews.ModelError, match=r"write percentiles = \[50, 90\]"):
+        worldviews.loads("percentiles = [50%, 90%]")

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from worldviews.stats.periods import Periods
 
 _PICTURES = ("png", "svg", "pdf")
+_EXAMPLES = {"within": "5,20, in the model's unit", "percentiles": "50,90"}
 
 WithinOption = Annotated[
     list[str] | None,
@@ -56,6 +57,8 @@ def asking(model: "Runnable", options: Mapping[str, Any]) -> "Runnable":
     for key, texts in options.items():
         if isinstance(texts, list):
             keys[key] = [parse_value(text.strip()) for text in ",".join(texts).split(",")]
+            for word in (value for value in keys[key] if isinstance(value, str)):
+                raise refuse(word, f"must be plain numbers between commas, as in {_EXAMPLES[key]}", flag(key))
     try:
         return model.replace(**keys) if keys else model
     except ModelError as error:

@@ -29,6 +29,7 @@ from worldviews.stats.estimates import (
     checked_statistic,
     estimate,
     percent,
+    service_level,
     split_path,
 )
 from worldviews.support.files import StrPath
@@ -126,6 +127,8 @@ def validate(
     """
     base, confidence = loaded(model), checked_confidence(confidence)
     base = base if seed is None else base.replace(seed=seed)
+    for key, number in service_level(statistic).items():
+        base = base.replace(**{key: [*getattr(base, key), number]})
     known = list(Sample(runnable(base)).values)
     statistic = checked_statistic(statistic, known, "statistic")
     values, days = _observations(observed, {"column": column} | keys, statistic, dict(settings or {}), known)

@@ -83,6 +83,9 @@ class Guesser:
     def _number(self, text: str, key: str) -> Fraction | None:
         text = text.strip().replace("−", "-").replace("–", "-")
         if text.endswith("%") and (share := self._number(text[:-1], key)) is not None:
+            if key == "percentiles":
+                self.because("a percentile is a number from 0 to 100, with no %")
+                return share
             self.because("a share is a number from 0 to 1, with no %")
             return share / 100
         if re.fullmatch(r"[1-9]\d{0,2}([ ,'])\d{3}(\1\d{3})*(\.\d+)?", text):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import PlainValidator, PrivateAttr
+from pydantic import AfterValidator, PlainValidator, PrivateAttr
 
 from worldviews.errors import KeyPath, ModelError, refuse, suggest
 from worldviews.model.duration import Duration
@@ -63,6 +63,14 @@ def _percent(value: Any) -> float:
     return fields.real(value)
 
 
+def _not_shares(percents: tuple[float, ...]) -> tuple[float, ...]:
+    """Whoever asks for nothing above 0.9 is thinking of quantiles, and would be given nearly the least."""
+    if 0 < (highest := max(percents, default=0)) < 1:
+        way_out = f"write {100 * highest:g}, or add a higher one such as 50 if you mean so low a percentile"
+        raise refuse(highest, f"is a percentage, not a share; {way_out}")
+    return percents
+
+
 def _durations_in(table: Table, path: KeyPath) -> Iterator[tuple[KeyPath, Duration]]:
     for key, value in vars(table).items():
         if isinstance(value, Duration):
@@ -88,7 +96,7 @@ class Model(Table):
     departures: Count = None
     warmup: Annotated[float, PlainValidator(fields.non_negative)] = 0.0
     within: Annotated[tuple[float, ...], _numbers(fields.non_negative)] = ()
-    percentiles: Annotated[tuple[float, ...], _numbers(_percent)] = ()
+    percentiles: Annotated[tuple[float, ...], _numbers(_percent), AfterValidator(_not_shares)] = ()
     include_reneged: Annotated[bool, PlainValidator(fields.flag)] = False
     waits_by_source: Annotated[bool, PlainValidator(fields.flag)] = False
     every: Annotated[float | None, PlainValidator(fields.positive)] = None

@@ -110,9 +110,22 @@ def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
     """`path`, if it is that of a statistic."""
     paths = list(known)
     if path not in paths:
+        place = split_path(path)[0]
+        for key, number in service_level(path).items():
+            if f"{place}.mean_wait" in paths:
+                problem = f"is worked out only on request; add --{key} {number:g}"
+                raise refuse(path, f"{problem}, or {key} = [{number:g}] in the model", option)
         same_name = [other for other in paths if other.endswith(f".{path}")]
         raise refuse(path, f"there is no such statistic; {suggest(path, same_name or paths)}", option)
     return path
+
+
+def service_level(path: str) -> dict[str, float]:
+    """The key of a model and the number in it that give a statistic such as `p90_wait`, if it needs one."""
+    number = r"(?:0|[1-9]\d*)(?:\.\d*[1-9])?"
+    pattern = rf"(?:wait|time)_within_(?P<within>{number})|p(?P<percentiles>{number})_(?:wait|time)"
+    found = re.fullmatch(pattern, split_path(path)[1])
+    return {key: float(text) for key, text in found.groupdict().items() if text} if found else {}
 
 
 def split_path(path: str) -> tuple[str, str]:

@@ -192,3 +192,13 @@ def test_the_same_command_resumes(how, cli, out, tmp_path):
     status, resumed, err = cli(*endless[:5], 12, "--json")
     assert "Resumed from" in err
     assert (status, json.loads(resumed)["estimates"]) == (0, wv.replicate(MODEL, 12).to_dict()["estimates"])
+
+
+def test_exact_log_times_bar_resuming_only_where_a_tie_is_at_stake(out):
+    wv.replicate(MODEL, 2, out=out)
+    assert wv.replicate(MODEL.replace(ticks_per_unit=3), 3, out=out).resumed == 2
+    out.unlink()
+    listed = MODEL.replace(sources={"jobs": {"times": [0, 1 / 3], "to": "cut"}})
+    wv.replicate(listed, 2, out=out)
+    with pytest.raises(wv.ModelError, match="did not keep logged times exact"):
+        wv.replicate(listed.replace(ticks_per_unit=3), 3, out=out)

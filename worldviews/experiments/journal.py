@@ -16,6 +16,7 @@ from typing import IO, Any, NamedTuple
 from worldviews.errors import KeyPath, ModelError, key_path, show
 from worldviews.model import Model
 from worldviews.runner import Runnable
+from worldviews.streams.clock import heeds_ticks_per_unit
 from worldviews.support.files import StrPath, reason
 
 FORMAT = 1
@@ -114,8 +115,7 @@ def open_journal(
     if name.lower().endswith((".csv", ".xlsx")):
         problem = "would hold JSON Lines; name it like runs.jsonl, and use --csv for a table"
         raise ModelError(problem, file=name)
-    bare = (v.replace(**dict.fromkeys(_ASKING)) if isinstance(v, Model) else v for v in variants)
-    described = [dict(_settings(model.to_dict(), ())) for model in bare]
+    described = [dict(_settings(_keys(model), ())) for model in variants]
     header = {"kind": _KIND, "format": FORMAT, "kernel": kernel, "native": native, "variants": described}
     with _file_errors(name):
         file = open(name, "a+b")  # noqa: SIM115
@@ -128,6 +128,15 @@ def open_journal(
     finally:
         with _file_errors(name), file:
             os.fsync(file.fileno())
+
+
+def _keys(model: Runnable) -> dict[str, Any]:
+    if not isinstance(model, Model):
+        return model.to_dict()
+    keys = model.replace(**dict.fromkeys(_ASKING)).to_dict()
+    if not heeds_ticks_per_unit(model):  # reading a log sets it, and older journals do not have it
+        keys.pop("ticks_per_unit", None)
+    return keys
 
 
 def _settings(value: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
@@ -167,6 +176,8 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
         if old is None or new is None:
             yield f"the number of variants was {len(before['variants'])} and is now {len(now['variants'])}"
             return
+        if "ticks_per_unit" in new.keys() - old.keys():
+            yield "its runs did not keep logged times exact (ticks_per_unit), so their ties may differ"
         yield from (f"the model has changed: {change}" for change in differing(old, new, new | old))
         if list(old) != list(new):
             yield "the model has changed: its tables are in another order"

@@ -76,10 +76,15 @@ class Clock:
         return ticks / self._denominator if self._denominator != 1 else ticks
 
 
+def heeds_ticks_per_unit(model: Model) -> bool:
+    """Whether the model's `ticks_per_unit` bears on its runs."""
+    return model.ticks_per_unit > 1 and model.resolution is None and _has_exact_sums(model)
+
+
 def _ticks_per_unit(model: Model) -> int:
     written = (use.value for use in uses(model) if use.key.sets_tick)
     times = np.fromiter(chain.from_iterable(v if isinstance(v, tuple) else (v,) for v in written), np.float64)
-    parts = model.ticks_per_unit if model.ticks_per_unit > 1 and _has_exact_sums(model) else 1
+    parts = model.ticks_per_unit if heeds_ticks_per_unit(model) else 1
     times, decimals = times[~_is_whole(times, parts) & (times < math.inf)], 0
     for count in range(1, _MOST_DECIMALS + 1):
         if len(times) and (whole := _is_whole(times, 10.0**count)).any():

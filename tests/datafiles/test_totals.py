@@ -39,6 +39,7 @@ from worldviews import ModelError
         ("1,2 / 2,3 / 3,4 /  / Q1,2.5 / Q2,3 / Q3,3.5", (2, 3, 4)),
         ("Ann,2 / Bob,3 / Cy,4 /  / Átlag,3 / Szórás,1 / Darab,3", (2, 3, 4)),
         ("Ann,2 / Bob,3 / Cy,4 /  / Min,2 / Max,4", (2, 3, 4)),
+        ("Ann,2 / Bob,9 / Cy,4 / Di,5 / Ed,7 /  / Mediana,5", (2, 9, 4, 5, 7)),
         ("1,2 / 2,3 / 3,4 /  / ,3 / ,1", (2, 3, 4)),
         ("1,2 / 2,3 / 3,4 /  / Checked by Ann, / on Friday,", (2, 3, 4)),
     ],
@@ -54,6 +55,7 @@ def test_the_advice_leaves_out_every_total_and_nothing_else(log, rows, data):
     [
         ("service / 2 / 3 / 4 /  / 9", (2, 3, 4)),
         ("service / 2 / 3 / 5 /  / 3.33 / 1.53", (2, 3, 5)),
+        ("service / 4.1 / 6.2 / 5.5 / 7 /  / 4.1 / 7", (4.1, 6.2, 5.5, 7)),
         ("service / 2.5 / 3 / 4 / 2 / 3 / 14.5", (2.5, 3, 4, 2, 3)),
         ("id,who,service / 1,A,2 / 2,B,3 / 3,A,4 / 4,Total,9", (2, 3, 4)),
         ("id,service / 1,2 / 2,3 / 3,4 /  / ,99", (2, 3, 4)),
@@ -80,6 +82,7 @@ def test_totals_in_other_layouts(log, content, data):
         "Mon,2 / Mon,3 / Tue,5 / Wed,1",
         "Mon,2 / Mon,3 /  / Tue,5 / Tue,3",
         "Mon,2 / Mon,4 /  / Tue,4",
+        "Mon,2 / Mon,4 / Mon,3 / Mon,1 /  / Tue,4",
         "Ann,2 / Bob,3 / Cy,5",
         "Ann,2 / Bob,3 / Cy,4 /  / Di,3 / Ed,5",
         "Ann,2 / Bob,4 / Cy,3 / Di,2",

@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import reduce
 from itertools import islice, pairwise
@@ -37,10 +37,7 @@ def durations(column: Column) -> Times:
         raise column.error(0, "is a date; for the time between two columns, set column = [start, end]")
     if kind == "number":
         return Times(_plain(column))
-    for position, cell in enumerate(() if options.clock in ("h:mm", "m:ss") else column):
-        if isinstance(cell, str) and as_spelt(cell, "h:mm") is not None:
-            way_out = 'set clock = "m:ss" for minutes and seconds, or clock = "h:mm" for hours and minutes'
-            raise column.error(position, f"may be h:mm or m:ss; {way_out}")
+    _check_not_minutes(column, enumerate(column))
     lengths = _clock_times(column)
     if min(lengths) < 0:
         raise column.error(lengths.index(min(lengths)), "is negative; correct it")
@@ -73,7 +70,7 @@ def clock_readings(column: Column) -> Sequence[int] | None:
     """Arrival times as microseconds from a midnight, unless they are plain numbers."""
     kind = kind_of(column, of_day=True)
     if kind == "clock":
-        return rollover.times_of_day(column, _clock_times(column))
+        return _times_of_day(column)
     if kind == "number":
         return None
 
@@ -103,6 +100,13 @@ def kind_of(column: Column, *, of_day: bool = False) -> str:
             raise column.bad_cell(0, f"a time in the form {options.clock}")
         _check_plain(column, of_day)
     return kind
+
+
+def _check_not_minutes(column: Column, cells: Iterable[tuple[int, Any]]) -> None:
+    for position, cell in () if column.options.clock in ("h:mm", "m:ss") else cells:
+        if isinstance(cell, str) and as_spelt(cell, "h:mm") is not None:
+            way_out = 'set clock = "m:ss" for minutes and seconds, or clock = "h:mm" for hours and minutes'
+            raise column.error(position, f"may be h:mm or m:ss; {way_out}")
 
 
 def _kind_of_the_rest(column: Column) -> str:
@@ -183,8 +187,15 @@ def _clock_times(column: Column) -> Sequence[int]:
     return times
 
 
+def _times_of_day(column: Column) -> Sequence[int]:
+    times = _clock_times(column)
+    # Timetables count a night on to 29:59. Anything later may well be from a stopwatch.
+    _check_not_minutes(column, ((n, column[n]) for n, time in enumerate(times) if time >= 30 * HOUR))
+    return rollover.times_of_day(column, times)
+
+
 def _since_start(column: Column) -> Sequence[int]:
-    options, times = column.options, rollover.times_of_day(column, _clock_times(column))
+    options, times = column.options, _times_of_day(column)
     start = min(times)
     if options.start is not None:
         given = clock_time(options.start, options.clock)

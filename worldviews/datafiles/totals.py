@@ -219,6 +219,9 @@ class _Search:
             )
         named = set().union(*names)
         several = met > 1 and ("mean" in named or met == len(block) <= len(named)) and (labelled or broken)
+        # Below a gap, rows that each give another statistic need no mean or sum among them.
+        each = met == len(block) <= len(named) and len(above) > 3 and (labelled or len(block) > 1)
+        telling = telling or (each and below_gap and not repeats)
         if telling or (several and (below_gap or repeats)) or (broken and (below_gap or labelled)):
             return "sums up the rows above" + " a gap" * below_gap
         return None

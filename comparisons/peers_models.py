@@ -153,6 +153,9 @@ def in_ciw(line: Line, rules: Collection[str] = ()) -> Histories:
                 next(work[0]), next(patience[0], None)
             super().record_rejection(next_node, individual)
 
+    def arrivals(gaps: Iterator[float]) -> _Fed:
+        return _Fed(lambda _: next(gaps, math.inf))  # Ciw's own Sequential fails on Python 3.14
+
     def service(index: int) -> _Fed:
         return _Fed(lambda job: drawn.pop(job) if job in drawn else next(work[index]))
 
@@ -162,8 +165,7 @@ def in_ciw(line: Line, rules: Collection[str] = ()) -> Histories:
     stages, indices = line.stages, range(len(line.stages))
     network = ciw.create_network(
         arrival_distributions={
-            name: [ciw.dists.Sequential([*gaps, math.inf]), *[None] * (len(stages) - 1)]
-            for name, gaps in line.gaps.items()
+            name: [arrivals(iter(gaps)), *[None] * (len(stages) - 1)] for name, gaps in line.gaps.items()
         },
         service_distributions={name: [service(index) for index in indices] for name in line.gaps},
         reneging_time_distributions={name: [reneging(index) for index in indices] for name in line.gaps},

@@ -26,7 +26,7 @@ def test_models_lists_them_and_prints_one_that_runs(cli, tmp_path):
     wanted = (
         "bank-teller mm1 multi-server two-servers-tie server-failure tandem tandem-breakdowns machine-center"
     )
-    listed = {line.split()[0] for line in cli("models")[1].splitlines()}
+    listed = {line.split()[0] for line in cli("models")[1].splitlines() if line}
     assert listed >= {*wanted.split(), "machine-repair", "batch-computer"}
     (tmp_path / "mm1.toml").write_text(cli("models", "mm1")[1])
     assert worldviews.load(tmp_path / "mm1.toml") == worldviews.load("mm1")

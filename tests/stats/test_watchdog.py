@@ -84,3 +84,19 @@ def test_a_source_that_has_yet_to_close_is_waited_for():
 def test_a_source_that_has_closed_is_not():
     with pytest.raises(ModelError, match="no closer to an end"):
         worldviews.run(plant({"service": 1}, WAITS, {"interarrival": 5, "last": 7}), trace=False)
+
+
+def test_a_job_that_jockeys_at_every_shift_is_stopped_without_a_search_for_a_stall_at_each(monkeypatch):
+    monkeypatch.setattr("worldviews.stats.statistics.find_stall", lambda *_: pytest.fail("searched"))
+    shifts = {"a": [0, 1], "b": [1, 0]}
+    model = Model(
+        jockeying=[["a", "b"]],
+        stocks={"parts": 0},
+        sources={"customer": {"to": "a"}},
+        stations={
+            name: WAITS | {"patience": 15, "shifts": {"servers": servers, "lengths": 10, "repeat": True}}
+            for name, servers in shifts.items()
+        },
+    )
+    with pytest.raises(ModelError, match="no closer to an end"):
+        worldviews.run(model)

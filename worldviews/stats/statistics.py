@@ -69,12 +69,13 @@ class Statistics:
         self._service = ServiceLevels(model, self.totals) if asked else None
         self._periods = PeriodSums(model, model.every, self.totals) if model.every else None
         self.totals.followers += filter(None, (self._units, self._duty, self._service, self._periods))
-        # Only a job that jockeys at a change of shift can set a stalled run going again.
-        self._may_revive = bool(model.jockeying) and self._duty is not None and can_stall(model)
+        # Only a job that jockeys at a change of shift can set a stalled run going again, and a run without
+        # `until` has ended by then. Looking for a stall before each such move is slow.
+        self._may_revive = bool(model.until and model.jockeying and self._duty and can_stall(model))
         self._first_stall: dict[str, Any] | None = None
 
     def __call__(self, records: Records) -> None:
-        if self._may_revive:
+        if self._may_revive and not self._first_stall:
             moves = np.flatnonzero(OF_JOB.take(records.event, mode="clip"))
             opens_instant = np.diff(records.time[moves], prepend=self.totals.last_move) > 0
             cuts = moves[opens_instant & (records.event[moves] == r.JOCKEY)].tolist()

@@ -29,7 +29,7 @@ class Line:
                             yield request
                             log("start", name, 1, job)
                             began = env.now
-                            yield env.timeout(left)
+                            yield env.timeout(max(left, 0))  # rounding can take it below 0
                             break
                         except simpy.Interrupt:
                             if began is not None:

@@ -1,6 +1,6 @@
 """What a program can rely on: names, parameters, flags and JSON keys, one fact to a line.
 
-`python tests/release/surface.py > tests/release/COMMIT.txt` stores the facts of a release.
+`python tests/release/surface.py` prints those that no stored release has, for a new `.txt` file here.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import io
 import json
 import re
 import tempfile
+from pathlib import Path
 
 import typer
 
@@ -135,5 +136,11 @@ def facts():
     return dict.fromkeys([*python_facts(), *flag_facts(), *json_facts()])
 
 
+def stored():
+    releases = sorted(Path(__file__).parent.glob("*.txt"))
+    return [line for release in releases for line in release.read_text(encoding="utf-8").splitlines()]
+
+
 if __name__ == "__main__":
-    print(*facts(), sep="\n")
+    known = set(stored())
+    print(*(fact for fact in facts() if fact not in known), sep="\n")

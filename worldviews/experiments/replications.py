@@ -126,6 +126,7 @@ def replicate(
     With a `precision` such as `{"stations.cut.mean_wait": "2%"}`, more follow until it is reached or there
     are `max_replications`. They run on `workers` processes or on any `executor`, with the same result.
     Each is appended to the file `out` as it ends, and those already there are not run again.
+    `progress` is called with the number done and the number expected.
     """
     model, kernel = on_one(runnable(model, seed=seed, until=until), kernel)
     least, confidence = checked_count(replications), checked_confidence(confidence)

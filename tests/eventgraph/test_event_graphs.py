@@ -199,7 +199,8 @@ def test_mermaid(odd):
 def test_graphviz_draws_every_name_as_it_was_written(odd):
     svg = subprocess.run(["dot", "-Tsvg"], input=odd.to_dot(), capture_output=True, text=True, check=True)
     texts = {node.text for node in ET.fromstring(svg.stdout).iterfind(".//{*}text")}
-    assert texts - {odd.name} == {
+    assert texts == {
+        "g",  # the title
         "Run",
         "Tick",
         "n += 1",

@@ -115,7 +115,11 @@ def _filled(value: Any) -> Any:
         return {key: _filled(held) for key, held in given if key != "repeat" or value.dist == "sequence"}
     if isinstance(value, Table):
         keys = {key: _filled(held) for key, held in value}
-        return keys | {"to": EXIT} if isinstance(value, Station) and not value.has_route else keys
+        if isinstance(value, Station) and not value.has_route:
+            keys["to"] = EXIT
+        if isinstance(value, Model) and value.shortest_by is None:
+            keys["shortest_by"] = "jobs"
+        return keys
     if isinstance(value, Mapping):
         return {key: _filled(held) for key, held in value.items()}
     return [_filled(held) for held in value] if isinstance(value, tuple) else plain(value)

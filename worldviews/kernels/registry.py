@@ -26,7 +26,7 @@ _BUILT_IN = {
 # What outside kernels can be given, as far as their `features` allow. Learn a term here only once the
 # document of `export` has its streams, and a feature keeps it from the kernels that do not know it.
 PROTOCOL_TERMS = BASE_TERMS | terms(
-    top="pools stocks jockeying",
+    top="pools stocks jockeying shortest_by=jobs,excess",
     source="profile last resident",
     station="service_by_server shifts take give rank balk",
     by_source="balk",

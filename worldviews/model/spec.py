@@ -12,7 +12,7 @@ from worldviews.model.duration import Duration
 from worldviews.model.generator import GENERATORS, Congruential, generator_of
 from worldviews.model.logs import in_order_of_arrival, ticks_needed
 from worldviews.model.places import EXIT, Breakdown, BySource, Count, Routed, Source, Station, Units
-from worldviews.model.table import Table
+from worldviews.model.table import Table, word
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.rules.steps import DEFAULT_TIES, TIMED_STEPS
@@ -106,6 +106,8 @@ class Model(Table):
     ticks_per_unit: Annotated[int, PlainValidator(fields.whole(1))] = 1
     ties: Annotated[tuple[str, ...], PlainValidator(_ties)] = DEFAULT_TIES
     jockeying: Annotated[tuple[tuple[str, ...], ...], PlainValidator(_groups)] = ()
+    # `None` means "jobs". It is kept apart so that a warning can tell whether the user has chosen.
+    shortest_by: Annotated[str | None, word("top", "shortest_by")] = None
     crews: Units = FrozenMap()
     pools: Units = FrozenMap()
     stocks: Annotated[Mapping[str, int], PlainValidator(fields.named(fields.whole(0)))] = FrozenMap()

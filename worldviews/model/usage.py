@@ -51,9 +51,10 @@ def _uses(value: Any, path: KeyPath) -> Iterator[Use]:
     if isinstance(value, Table) and value.table_name:
         keys, fields = TABLES.get(value.table_name, {}), type(value).model_fields
         for name, held in vars(value).items():
-            if held is not None and held != fields[name].default:
+            key = keys.get(name, Key())
+            if held not in (None, fields[name].default, key.implied):
                 term = f"{value.table_name}.{name}"
-                yield Use((*path, name), term, keys.get(name, Key()), held)
+                yield Use((*path, name), term, key, held)
                 inner = _uses(held, (*path, name))
                 yield from map(_as_pure_number, inner) if term == "profile.scale" else inner
     elif isinstance(value, Mapping):

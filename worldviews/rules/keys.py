@@ -28,6 +28,7 @@ class Key(NamedTuple):
     sets_tick: bool = False  # its numbers have a say in the clock's unit
     rivals: tuple[str, ...] = ()  # keys of its table that it cannot go with
     words: tuple[str, ...] = ()  # the fixed words that it may be
+    implied: str | None = None  # the word that holds if the key is left out; to give it uses no feature
     for_readers: bool = True  # false if only shared code, such as the clock, needs to know it
 
 
@@ -57,6 +58,7 @@ TABLES: dict[str, dict[str, Key]] = {
         "pools": Key("pools"),
         "stocks": Key("stocks"),
         "jockeying": Key("jockeying"),
+        "shortest_by": Key("shortest_by", words=("jobs", "excess"), implied="jobs"),
         "sources": Key(),
         "stations": Key(),
     },

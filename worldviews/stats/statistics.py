@@ -35,7 +35,7 @@ _BEYOND_FAST_TOTALS = terms(
     by_source="balk",
 )
 UNDERSTOOD = BASE_TERMS | terms(
-    top="pools stocks jockeying",
+    top="pools stocks jockeying shortest_by=jobs,excess",
     source="profile last resident",
     by_source="balk",
     station="take give rank service_by_server shifts balk",

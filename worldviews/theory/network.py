@@ -12,7 +12,7 @@ from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.theory.moments import is_exponential, is_independent, moments
 
 UNDERSTOOD = BASE_TERMS | terms(
-    top="pools stocks jockeying",
+    top="pools stocks jockeying shortest_by=jobs,excess",
     source="profile last resident",
     station="take give rank shifts balk service_by_server",
     by_source="balk",

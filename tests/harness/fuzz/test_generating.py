@@ -25,7 +25,7 @@ def test_generated_models_use_everything():
     assert frozenset().union(*map(features_of, models)) == ALL_FEATURES
     used = {term for model in models for use in uses(model) for term in use.terms}
     defaults = terms(
-        top="format description",
+        top="format description shortest_by=jobs",
         shifts="job=finish",
         station="when_full=block discipline=fifo",
         breakdown="clock=calendar job=resume",

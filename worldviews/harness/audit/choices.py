@@ -4,27 +4,53 @@ Each check gives the problem in words, or `None`. A job at a door writes no reco
 the rules' a queue's length may be known only between bounds.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from worldviews.harness.audit.instant import Instant
 from worldviews.harness.audit.state import Job, Station
 
 
-def wrong_shortest(job: Job, stations: Mapping[str, Station], instant: Instant) -> str | None:
+def wrong_shortest(
+    job: Job, stations: Mapping[str, Station], instant: Instant, *, by_excess: bool
+) -> str | None:
+    """A rival counts as better only if it is so with every job that may be unseen at its door."""
     chosen, names = job.target, job.route.to_shortest
     if chosen is None or names is None or chosen.name not in names:
         return None
-    for position, rival in enumerate(stations[name] for name in names):
-        most = rival.load + instant.unseen(rival)
-        own = (chosen.closed, chosen.load, names.index(chosen.name))
-        if rival is not chosen and (rival.closed, most, position) < own:
-            why = (
-                f"as {chosen} is closed"
-                if chosen.closed > rival.closed
-                else f"with {most} jobs to {chosen.load} at {chosen}"
-            )
-            return f"{job} must go to {rival}, {why}"
+    own = _standing(chosen, chosen.load, names.index(chosen.name), by_excess)
+    for position, name in enumerate(names):
+        rival = stations[name]
+        other = _standing(rival, rival.load + instant.unseen(rival), position, by_excess)
+        if rival is chosen or other >= own:
+            continue
+        if own.closed and not other.closed:
+            why = f"as {chosen} is closed"
+        elif own.full and not other.full:
+            why = f"as {chosen} is full"
+        elif by_excess:
+            why = f"with an excess of {other.length} to {own.length} at {chosen}"
+        else:
+            why = f"with {other.length} jobs to {own.length} at {chosen}"
+        return f"{job} must go to {rival}, {why}"
     return None
+
+
+class _Standing(NamedTuple):
+    """How `to_shortest` ranks a station. The least is the best."""
+
+    closed: bool
+    full: bool
+    length: float
+    position: int
+
+
+def _standing(station: Station, jobs: int, position: int, by_excess: bool) -> _Standing:
+    if not by_excess:
+        return _Standing(station.closed, False, jobs, position)
+    excess = -math.inf if station.spec.servers == math.inf else jobs - station.on_duty
+    return _Standing(station.closed, jobs >= station.spec.capacity, excess, position)
 
 
 def wrong_balk(

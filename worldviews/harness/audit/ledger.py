@@ -23,6 +23,7 @@ class Ledger:
         self.logs_exits = exits  # else a job that finishes and goes nowhere has left
         crews, self.units = _supplies(model.crews), _supplies({**model.pools, **model.stocks})
         self.pools = model.pools
+        self._by_excess = model.shortest_by == "excess"
         self.sources = [Source(i, *item) for i, item in enumerate(model.sources.items())]
         self.stations = [
             Station(i, *item, crews, self.units) for i, item in enumerate(model.stations.items())
@@ -98,7 +99,7 @@ class Ledger:
         return job
 
     def check_shortest(self, job: Job) -> None:
-        if problem := choices.wrong_shortest(job, self._by_name, self.instant):
+        if problem := choices.wrong_shortest(job, self._by_name, self.instant, by_excess=self._by_excess):
             self.flag("routing", problem)
 
     def check_balk(self, job: Job, station: Station, balks: bool) -> None:

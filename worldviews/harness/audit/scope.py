@@ -8,7 +8,7 @@ from worldviews.rules.records import EVENTS
 from worldviews.rules.terms import BASE_TERMS, terms
 
 UNDERSTOOD = BASE_TERMS | terms(
-    top="jockeying pools stocks",
+    top="jockeying pools stocks shortest_by=jobs,excess",
     source="profile last resident",
     station="take give rank shifts balk service_by_server",
     by_source="balk",

@@ -42,6 +42,8 @@ class Extension:
                 source["resident"] = True
         if "ties" in keys and self.uses("shifts", 0.6):
             keys["ties"].insert(dice.whole(0, len(keys["ties"])), "shift")
+        if self.uses("shortest_by", 0.8):
+            keys["shortest_by"] = "excess"
 
     def group(self) -> None:
         dice, finite = self.dice, [name for name, x in self.stations.items() if x["servers"] != "inf"]

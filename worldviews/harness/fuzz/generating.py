@@ -18,7 +18,7 @@ from worldviews.rules.terms import BASE_TERMS, terms
 
 # What generated models use, and what the shrinker and `vary` can change.
 UNDERSTOOD = BASE_TERMS | terms(
-    top="jockeying pools stocks",
+    top="jockeying pools stocks shortest_by=jobs,excess",
     source="profile last resident",
     station="take give rank shifts balk service_by_server",
     by_source="balk",

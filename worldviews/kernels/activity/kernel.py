@@ -10,7 +10,6 @@ from math import inf
 from worldviews.engines.activity import Activity
 from worldviews.kernels.activity.parts import ActivityParts
 from worldviews.kernels.books import Crew, Group, Job, Source, Station, Storeroom
-from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.model import Model
 from worldviews.rules import records as kind
 from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
@@ -25,7 +24,7 @@ class ActivityKernel(ActivityParts):
     """With `native`, the scan goes on down the list after an action, in whole passes."""
 
     understands = BASE_TERMS | terms(
-        top="pools stocks jockeying",
+        top="pools stocks jockeying shortest_by=jobs,excess",
         source="profile last resident",
         station="take give rank shifts balk service_by_server",
         by_source="balk",
@@ -80,7 +79,7 @@ class ActivityKernel(ActivityParts):
             self.stop_wear(server)
         if station.give:
             job.give(station.give)
-        target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
+        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
         elif target.has_balking and target is not station and target.balks(job):

@@ -1,7 +1,7 @@
 """Jobs, where they come from, and where they go."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
@@ -109,13 +109,23 @@ class Route:
 
 
 def fewest_jobs(stations: list["Station"]) -> "Station":
-    """The shortest of the open stations or, if all are closed, of all."""
-    shortest = min(stations, key=_jobs_at)
-    return shortest if shortest.on_duty else min(stations, key=lambda s: (not s.on_duty, _jobs_at(s)))
+    """An open station if there is one, then the one with the fewest jobs, then the first."""
+    return min(stations, key=lambda station: (not station.on_duty, station.present + station.at_door))
 
 
-def _jobs_at(station: "Station") -> int:
-    return station.present + station.at_door
+def least_excess(stations: list["Station"]) -> "Station":
+    """An open station if there is one, then one with room, then the least excess, then the first."""
+
+    def preference(station: "Station") -> tuple[bool, bool, float]:
+        excess = -math.inf if station.unlimited else station.excess
+        return not station.on_duty, not station.has_room(), excess
+
+    return min(stations, key=preference)
+
+
+def shortest_rule(model: Model) -> Callable[[list["Station"]], "Station"]:
+    """How a job picks among the stations of a `to_shortest`."""
+    return least_excess if model.shortest_by == "excess" else fewest_jobs
 
 
 def _batch(size: int, end: int, first: int) -> range:
@@ -158,7 +168,7 @@ class Source:
             zip(firsts) if spec.batch == 1 else map(partial(_batch, spec.batch, end), firsts)
         )
         route = Route(path, spec, stations, draws)
-        targets = map(fewest_jobs, repeat(route.shortest)) if route.shortest else route.targets
+        targets = map(shortest_rule(model), repeat(route.shortest)) if route.shortest else route.targets
         self.targets = cast("Iterator[Station]", targets)  # a source never leads to the exit
         self._burst = draws.burst(name)
         self._held_back = 0

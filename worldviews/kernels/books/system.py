@@ -6,7 +6,7 @@ from itertools import count
 
 from worldviews.engines.base import Engine
 from worldviews.errors import ModelError, SimulationError
-from worldviews.kernels.books.jobs import Census, Source
+from worldviews.kernels.books.jobs import Census, Source, shortest_rule
 from worldviews.kernels.books.log import Log
 from worldviews.kernels.books.servers import Crew
 from worldviews.kernels.books.standstill import deadlocked, stalled
@@ -56,6 +56,7 @@ class System:
         self.own_repair_crews = [crew for crew in repairing if crews.get(crew.name) is not crew]
         """The stand-ins for the breakdowns that name no crew, in station order."""
         self.repair_crews = self.own_repair_crews + [crew for crew in self.crews if crew in repairing]
+        self.shortest = shortest_rule(model)
         self.clock = draws.clock
         self.log = Log(draws.clock, recorder)
         self.stopped_sources = 0

@@ -150,6 +150,7 @@ class _Builder:
         if table.to_shortest is not None:
             places = [self.stations[name] for name in table.to_shortest]
             route.set(shortest=len(places), places=self.supplies.pointers(places))
+            route.by_excess = self.model.shortest_by == "excess"
         elif isinstance(table.to, Mapping):
             route.set(
                 choices=self.supplies.stream(self.draws.routes(*path, "to")),

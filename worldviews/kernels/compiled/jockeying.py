@@ -15,21 +15,18 @@ def jockey(sim: Simulation, group: Group) -> None:
             strongest = _urge(group.stations[index])
     for index in range(group.size):
         target = group.stations[index]
-        if _excess(target) + _GAIN <= strongest and queues.has_room(target) and not queues.is_closed(target):
-            _move(sim, _nearest(group, index, _excess(target) + _GAIN), target)
+        needed = queues.excess(target) + _GAIN
+        if needed <= strongest and queues.has_room(target) and not queues.is_closed(target):
+            _move(sim, _nearest(group, index, needed), target)
             return
     discard(sim.jockeys, group.index)
-
-
-def _excess(station: Station) -> int:
-    return station.present + station.at_door - station.on_duty
 
 
 def _urge(station: Station) -> int:
     """Its excess; but the least of all if no job can move, and the most if it is closed."""
     if station.line.previous is station.line:
         return -LAST
-    return LAST if queues.is_closed(station) else _excess(station)
+    return LAST if queues.is_closed(station) else queues.excess(station)
 
 
 def _nearest(group: Group, index: int, urge: int) -> Station:

@@ -54,7 +54,7 @@ class CompiledKernel:
         BASE_TERMS
         | _DRAWN
         | terms(
-            top="pools stocks jockeying",
+            top="pools stocks jockeying shortest_by=jobs,excess",
             source="resident",
             station="take give rank balk shifts service_by_server",
             by_source="balk",

@@ -58,12 +58,21 @@ def draw_target(sim: Simulation, route: Route) -> Station:
 def shortest(route: Route) -> Station:
     best = route.places[0]
     for index in range(1, route.shortest):
-        other = route.places[index]
-        if queues.is_closed(other) != queues.is_closed(best):
-            best = other if queues.is_closed(best) else best
-        elif other.present + other.at_door < best.present + best.at_door:
-            best = other
+        if _is_shorter(route, route.places[index], best):
+            best = route.places[index]
     return best
+
+
+def _is_shorter(route: Route, station: Station, rival: Station) -> bool:
+    if queues.is_closed(station) != queues.is_closed(rival):
+        return queues.is_closed(rival)
+    if not route.by_excess:
+        return station.present + station.at_door < rival.present + rival.at_door
+    if queues.has_room(station) != queues.has_room(rival):
+        return queues.has_room(station)
+    if station.unlimited or rival.unlimited:
+        return not rival.unlimited  # with `inf` servers, the excess is minus infinity
+    return queues.excess(station) < queues.excess(rival)
 
 
 def visit_of(station: Station, job: Job) -> Visit:

@@ -16,6 +16,10 @@ def is_closed(station: Station) -> bool:
     return bool(station.shifts) and not station.on_duty
 
 
+def excess(station: Station) -> int:
+    return station.present + station.at_door - station.on_duty
+
+
 def enqueue(sim: Simulation, job: Job, station: Station) -> None:
     station.waiting += 1
     if _is_in_line(job, station):

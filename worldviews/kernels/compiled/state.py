@@ -89,6 +89,7 @@ class Route(Struct):
     target: Station
     choices: Stream
     shortest: Rare[int]  # how many places there are, with `to_shortest`
+    by_excess: Rare[int]
     places: Row[Station]
 
 

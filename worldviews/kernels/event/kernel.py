@@ -7,7 +7,6 @@ so it checks that it is still possible when its turn comes. Nothing scans for wo
 from math import inf
 
 from worldviews.kernels.books import Crew, Group, Job, Server, Source, Station, Storeroom
-from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.kernels.event.parts import CrewEvents, EventParts, StationEvents, UnitEvents
 from worldviews.model import Model
 from worldviews.rules import records as kind
@@ -20,7 +19,7 @@ class EventKernel(EventParts):
     """With `native`, timed events run as they were scheduled, each followed at once by its consequences."""
 
     understands = BASE_TERMS | terms(
-        top="pools stocks jockeying",
+        top="pools stocks jockeying shortest_by=jobs,excess",
         source="profile last resident",
         station="take give rank shifts balk service_by_server",
         by_source="balk",
@@ -81,7 +80,7 @@ class EventKernel(EventParts):
             self.stop_service(server)
         if station.give:
             self.offer_units(job.give(station.give))
-        target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
+        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
         elif target.has_balking and target is not station and target.balks(job):

@@ -13,7 +13,6 @@ from simpy.events import NORMAL
 
 from worldviews.engines.process import Alarm, Life, ProcessEngine, Timer, Wait
 from worldviews.kernels.books import Crew, Job, Server, Source, Station, System, as_priority
-from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.kernels.process.resources import PREEMPTED, StationResource
 from worldviews.kernels.process.shared import CrewResource, GroupResource, UnitResource
 from worldviews.model import Model
@@ -40,7 +39,7 @@ class ProcessKernel:
     """With `native`, no event has a priority, and SimPy's own order decides."""
 
     understands = BASE_TERMS | terms(
-        top="pools stocks jockeying",
+        top="pools stocks jockeying shortest_by=jobs,excess",
         source="profile last resident",
         station="take give rank shifts balk service_by_server",
         by_source="balk",
@@ -196,7 +195,7 @@ class ProcessKernel:
             self.crews[station.crew].release()
         if station.give and job.give(station.give):
             self.units.offer()
-        target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
+        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
         elif target.has_balking and target is not station and target.balks(job):

@@ -9,7 +9,6 @@ from math import inf
 
 from worldviews.engines.three_phase import Conditional
 from worldviews.kernels.books import Crew, Group, Job, Server, Source, Station, Storeroom
-from worldviews.kernels.books.jobs import fewest_jobs
 from worldviews.kernels.three_phase.parts import ThreePhaseParts
 from worldviews.model import Model
 from worldviews.rules import records as kind
@@ -25,7 +24,7 @@ class ThreePhaseKernel(ThreePhaseParts):
     """With `native`, all Bs of an instant run as they were booked, and then the Cs in whole passes."""
 
     understands = BASE_TERMS | terms(
-        top="pools stocks jockeying",
+        top="pools stocks jockeying shortest_by=jobs,excess",
         source="profile last resident",
         station="take give rank shifts balk service_by_server",
         by_source="balk",
@@ -85,7 +84,7 @@ class ThreePhaseKernel(ThreePhaseParts):
             self.unbook_failure(server)
         if station.give:
             job.give(station.give)
-        target = fewest_jobs(job.visit.shortest) if job.visit.shortest else job.target
+        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
         elif target.has_balking and target is not station and target.balks(job):

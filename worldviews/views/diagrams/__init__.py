@@ -17,7 +17,7 @@ from worldviews.views.diagrams.flows import network, process_flow
 __all__ = ["Diagram", "describe", "draw"]
 
 UNDERSTOOD = BASE_TERMS | terms(
-    top="pools stocks jockeying",
+    top="pools stocks jockeying shortest_by=jobs,excess",
     source="profile last resident",
     station="take give rank shifts balk service_by_server",
     by_source="balk",

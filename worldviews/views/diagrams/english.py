@@ -32,9 +32,10 @@ def english(model: Model) -> list[str]:
     return [
         *filter(None, [model.description]),
         f"The model {title(model)} has {_joined(parts)}.",
-        *(" ".join(_source(name, source)) for name, source in model.sources.items()),
+        *(" ".join(_source(model, name, source)) for name, source in model.sources.items()),
         *(" ".join(_station(model, name, station)) for name, station in model.stations.items()),
         *(_jockeying(group) for group in model.jockeying if len(group) > 1),
+        *_excess(model),
         " ".join(_run(model)),
     ]
 
@@ -87,12 +88,21 @@ def _jockeying(group: tuple[str, ...]) -> str:
     )
 
 
-def _route(table: Routed) -> str:
+def _excess(model: Model) -> Iterator[str]:
+    if model.shortest_by == "excess":
+        yield (
+            "A station's excess is its jobs less its servers on duty. A job that picks the least excess "
+            "prefers an open station to a closed one, and then one with room to a full one."
+        )
+
+
+def _route(model: Model, table: Routed) -> str:
     def place(name: str) -> str:
         return "leaves the system" if name == EXIT else f"goes to {name}"
 
     if table.to_shortest is not None:
-        return f"goes to whichever of {_joined(table.to_shortest)} has the fewest jobs"
+        measure = "the least excess" if model.shortest_by == "excess" else "the fewest jobs"
+        return f"goes to whichever of {_joined(table.to_shortest)} has {measure}"
     if isinstance(table.to, Mapping):
         shares = table.to
         return _joined(
@@ -101,7 +111,7 @@ def _route(table: Routed) -> str:
     return place(table.to or EXIT)
 
 
-def _source(name: str, source: Source) -> Iterator[str]:
+def _source(model: Model, name: str, source: Source) -> Iterator[str]:
     what = f"Source {name} creates {'a job' if source.batch == 1 else count(source.batch, 'job')}"
     if profile := source.profile:
         yield f"{what} at each arrival of a Poisson process."
@@ -126,7 +136,7 @@ def _source(name: str, source: Source) -> Iterator[str]:
         yield f"Its jobs have priority {number(source.priority)}; a lower number goes first."
     if source.due is not None and not source.due.never:
         yield f"A job is due after {_time(source.due)}."
-    yield f"Each job {_route(source)}."
+    yield f"Each job {_route(model, source)}."
 
 
 def _station(model: Model, name: str, station: Station) -> Iterator[str]:
@@ -160,13 +170,13 @@ def _station(model: Model, name: str, station: Station) -> Iterator[str]:
         yield f"A job that has not started leaves after {_time(station.patience)}."
     if breakdown := breakdown_of(station):
         yield from _breakdown(breakdown)
-    yield f"A finished job {_route(station)}."
+    yield f"A finished job {_route(model, station)}."
     for source, own in station.by_source.items():
         changes = [f"takes {_time(own.service)}"] if own.service is not None else []
         if own.patience is not None:
             changes.append("waits for ever" if own.patience.never else f"waits at most {_time(own.patience)}")
         changes += [_balking(own.balk)] if own.balk is not None else []
-        changes += [_route(own)] if own.has_route else []
+        changes += [_route(model, own)] if own.has_route else []
         if changes:
             yield f"But a job of {source} {_joined(changes)}."
 

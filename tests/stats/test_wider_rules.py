@@ -111,7 +111,7 @@ def test_a_stall_begins_when_the_last_free_server_goes_off_for_good():
     assert stats["stalled"] == {"time": 7, "stations": {"a": ["room at b"], "b": ["parts"]}}
 
 
-def test_the_first_stall_is_reported_though_a_job_later_jockeys_out_of_it():
+def test_a_stall_that_a_job_has_jockeyed_out_of_is_not_reported():
     model = Model(
         until=20,
         stocks={"parts": 0},
@@ -123,7 +123,7 @@ def test_the_first_stall_is_reported_though_a_job_later_jockeys_out_of_it():
         },
     )
     stats = worldviews.run(model).stats
-    assert (stats["stalled"], stats["system"]["exited"]) == ({"time": 1, "stations": {"a": ["parts"]}}, 1)
+    assert (stats["stalled"], stats["system"]["exited"]) == (None, 1)
     assert worldviews.run(model.replace(until=None)).stats["stalled"] == stats["stalled"]
 
 

@@ -1,23 +1,16 @@
 """The statistics of a run, derived from its model and its trajectory and from nothing else."""
 
-import math
 from collections.abc import Iterator, Mapping
-from copy import deepcopy
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.errors import key_path
 from worldviews.model import Model
-from worldviews.model.endings import can_stall
 from worldviews.model.usage import check_understood, uses
-from worldviews.rules import records as r
 from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.stats.duty import Duty
 from worldviews.stats.figures import Figures
-from worldviews.stats.open_jobs import OF_JOB
 from worldviews.stats.period_sums import PeriodSums
 from worldviews.stats.returned import is_returned, returned_figures
 from worldviews.stats.service import ServiceLevels
@@ -69,29 +62,14 @@ class Statistics:
         self._service = ServiceLevels(model, self.totals) if asked else None
         self._periods = PeriodSums(model, model.every, self.totals) if model.every else None
         self.totals.followers += filter(None, (self._units, self._duty, self._service, self._periods))
-        # Only a job that jockeys at a change of shift can set a stalled run going again, and a run without
-        # `until` has ended by then. Looking for a stall before each such move is slow.
-        self._may_revive = bool(model.until and model.jockeying and self._duty and can_stall(model))
-        self._first_stall: dict[str, Any] | None = None
 
     def __call__(self, records: Records) -> None:
-        if self._may_revive and not self._first_stall:
-            moves = np.flatnonzero(OF_JOB.take(records.event, mode="clip"))
-            opens_instant = np.diff(records.time[moves], prepend=self.totals.last_move) > 0
-            cuts = moves[opens_instant & (records.event[moves] == r.JOCKEY)].tolist()
-            for start, cut in pairwise([0, *cuts]):
-                self._add(records[start:cut])
-                self._first_stall = self._stall(math.nextafter(records.time[cut], 0))
-            records = records[max(cuts, default=0) :]
-        self._add(records)
-
-    def _add(self, records: Records) -> None:
         for start in range(0, len(records), CHUNK):
             self.totals.add(records[start : start + CHUNK])
 
     def _stall(self, end: float) -> dict[str, Any] | None:
-        if self._first_stall or "stalled" in self._left_out:
-            return deepcopy(self._first_stall)
+        if "stalled" in self._left_out:
+            return None
         available = self._units.available() if self._units else {}
         return find_stall(self._model, self.totals, available, end, self._replication)
 

@@ -27,20 +27,20 @@ def only_loopback(event, arguments):
 
 
 def rig(role):
-    from worldviews.experiments import summaries
+    from worldviews.runner import Simulation
 
-    measure, calls, killed = summaries.measure, itertools.count(1), Path("killed")
+    measure, calls, killed = Simulation.measure, itertools.count(1), Path("killed")
 
     def die(records):
         killed.touch()
         os.kill(os.getpid(), signal.SIGKILL)
 
-    def rigged(model, kernel, sinks, replication):
+    def rigged(simulation, replication):
         while role == "survivor" and not killed.exists():
             time.sleep(0.01)
-        return measure(model, kernel, [die] if role == "victim" and next(calls) == 2 else sinks, replication)
+        return measure(simulation, [die] if role == "victim" and next(calls) == 2 else [], replication)
 
-    summaries.measure = rigged
+    Simulation.measure = rigged
 
 
 async def serve(role, scheduler=None):

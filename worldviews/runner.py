@@ -1,14 +1,14 @@
 """One run of one model on one kernel."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import ExitStack
 from copy import deepcopy
 from functools import cached_property
 from typing import Any, cast
 
 from worldviews.errors import ModelError
-from worldviews.kernels import Kernel, KernelSpec, kernel_maker, kernel_name
+from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.model.preparing import checked_replication as checked_replication
@@ -87,6 +87,53 @@ class Result(Exported):
         return f"<Result of {self.model.name!r} on {self.kernel}: {self._stats['records']:,} records>"
 
 
+class Simulation:
+    """A prepared model bound to a kernel, or one program. An unfit kernel is refused when it is bound."""
+
+    def __init__(self, model: Runnable, kernel: KernelSpec = "event", native: bool = False):
+        self.model = model
+        self.kernel = kernel
+        self.native = native
+        if isinstance(model, Programs):
+            self.name = model.choose(kernel)
+            self._make = model.maker(kernel, native=native)
+        else:
+            self.name = kernel_name(kernel)
+            self._make = kernel_maker(kernel, model, native=native)
+
+    @classmethod
+    def of(cls, model: Runnable, kernel: KernelSpec = "event", *, native: bool = False) -> "Simulation":
+        """The simulation for a tool that runs only one: its model holds no program but the chosen one."""
+        model, kernel = select_program(model, kernel)
+        return cls(model, kernel, native)
+
+    def new_kernel(self) -> Any:
+        """What carries out one run: an instance of the kernel, or an execution of the program."""
+        return self._make()
+
+    def measure(self, sinks: Iterable[Sink] = (), replication: int = 0, *, on: Any = None) -> dict[str, Any]:
+        """Run a replication, pass its records to `sinks`, and give its statistics.
+
+        A caller who wants to watch or steer the run prepares a `new_kernel`, and passes that as `on`.
+        """
+        kernel = self.new_kernel() if on is None else on
+        if isinstance(self.model, Programs):
+            statistics = kernel  # a program keeps its own
+        else:
+            statistics = Statistics(self.model, totals_for(kernel), replication)
+            sinks = [statistics, *sinks]
+        simulate(self.model, kernel, sinks, replication)
+        return {"model": self.model.name, "seed": self.model.seed, **statistics.summary()}
+
+    def record(self, sinks: Iterable[Sink], replication: int = 0) -> None:
+        """Run a replication for its records alone."""
+        simulate(self.model, self.new_kernel(), sinks, replication)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A worker binds the kernel afresh, since what makes a run of a program cannot be pickled.
+        return Simulation, (self.model, self.kernel, self.native)
+
+
 def run(
     model: AnyModel,
     kernel: KernelSpec = "event",
@@ -109,8 +156,8 @@ def run(
     `kernel` then names one of them, or its world view.
     """
     replication = checked_replication(replication)
-    model, kernel = on_one(runnable(model, seed=seed, until=until), kernel)
-    instance = maker(kernel, model, native=native)()
+    simulation = Simulation.of(runnable(model, seed=seed, until=until), kernel, native=native)
+    model = simulation.model
     sinks: list[Sink] = []
     chunks: list[Records] = []
     with ExitStack() as stack:
@@ -122,20 +169,9 @@ def run(
             if isinstance(model, Programs):
                 raise ModelError("needs a model file's visits, which programs do not declare", ("jobs",))
             sinks.append(stack.enter_context(visits_file(jobs, Names.of(model))))
-        stats = measure(model, instance, sinks, replication)
+        stats = simulation.measure(sinks, replication)
     kept = Trace(Names.of(model), chunks) if trace is True else None
-    return Result(model, kernel_name(kernel), stats, kept, replication)
-
-
-def measure(model: Runnable, kernel: Any, sinks: Iterable[Sink], replication: int = 0) -> dict[str, Any]:
-    """`simulate`, and give the statistics."""
-    if isinstance(model, Programs):
-        statistics = kernel  # a program keeps its own
-    else:
-        statistics = Statistics(model, totals_for(kernel), replication)
-        sinks = [statistics, *sinks]
-    simulate(model, kernel, sinks, replication)
-    return {"model": model.name, "seed": model.seed, **statistics.summary()}
+    return Result(model, simulation.name, stats, kept, replication)
 
 
 def opened(model: AnyModel) -> Runnable:
@@ -152,16 +188,11 @@ def runnable(model: AnyModel, *, seed: int | None = None, until: float | None = 
     )
 
 
-def on_one(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, KernelSpec]:
-    """A model and its kernel as they are or, of programs, the one that `kernel` stands for and its name."""
-    return (model.only(kernel), model.choose(kernel)) if isinstance(model, Programs) else (model, kernel)
-
-
-def maker(kernel: KernelSpec, model: Runnable, *, native: bool = False) -> Callable[[], Kernel]:
-    """What makes a kernel that is fit for a model, or a run of one of some programs."""
+def select_program(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, KernelSpec]:
+    """Of programs, the one that `kernel` stands for, and its name. A model file is left as it is."""
     if isinstance(model, Programs):
-        return model.maker(kernel, native=native)
-    return kernel_maker(kernel, model, native=native)
+        return model.only(kernel), model.choose(kernel)
+    return model, kernel
 
 
 def simulate(

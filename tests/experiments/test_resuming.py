@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 import worldviews as wv
-from worldviews.experiments import summaries
 from worldviews.model.overrides import with_values
+from worldviews.runner import Simulation
 
 MODEL = wv.Model(
     until=100,
@@ -33,8 +33,13 @@ def out(tmp_path):
 @pytest.fixture
 def ran(monkeypatch):
     """The numbers of the replications that are really run."""
-    numbers, measure = [], summaries.measure
-    monkeypatch.setattr(summaries, "measure", lambda *a: numbers.append(a[-1]) or measure(*a))
+    numbers, measure = [], Simulation.measure
+
+    def noted(simulation, replication):
+        numbers.append(replication)
+        return measure(simulation, replication=replication)
+
+    monkeypatch.setattr(Simulation, "measure", noted)
     return numbers
 
 
@@ -73,17 +78,17 @@ def test_a_file_cut_off_anywhere_resumes_and_ends_up_whole(out):
 
 
 def test_a_replication_that_ends_out_of_turn_is_kept(out, monkeypatch):
-    measure = summaries.measure
+    measure = Simulation.measure
 
-    def first_fails_last(model, kernel, sinks, replication):
+    def first_fails_last(simulation, replication):
         for _ in range(3000 * (replication == 0)):
             if out.read_bytes().count(b"\n") == 3:
                 raise KeyboardInterrupt
             time.sleep(0.01)
-        return measure(model, kernel, sinks, replication)
+        return measure(simulation, replication=replication)
 
     with monkeypatch.context() as patch, ThreadPoolExecutor(2) as threads, pytest.raises(KeyboardInterrupt):
-        patch.setattr(summaries, "measure", first_fails_last)
+        patch.setattr(Simulation, "measure", first_fails_last)
         wv.replicate(MODEL, 3, out=out, executor=threads)
     assert wv.replicate(MODEL, 3, out=out).resumed == 2
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from worldviews.errors import ModelError
-from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
+from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.rules import fields
-from worldviews.runner import Result, measure, prepare, run
+from worldviews.runner import Result, Simulation, prepare, run
 from worldviews.stats.display import RENEGED_INCLUDED, describe_stall
 from worldviews.stats.estimates import (
     Estimate,
@@ -136,12 +136,13 @@ def batch_means(
     model = prepare(model, seed=seed, until=until)
     count = fields.at("batches", fields.whole(2, MOST_BATCHES), batches)
     confidence = checked_confidence(confidence)
-    instance = kernel_maker(kernel, model, native=native)()
+    simulation = Simulation(model, kernel, native)
+    instance = simulation.new_kernel()
     cut = Statistics(model.replace(every=None), totals_for(instance))
     sink = _Batches(model, cut, end_of_run(model, kernel, native), count)
-    stats = measure(model, instance, [sink])
+    stats = simulation.measure([sink], on=instance)
     sink.close()
-    return BatchMeans(Result(model, kernel_name(kernel), stats, None), confidence, sink)
+    return BatchMeans(Result(model, simulation.name, stats, None), confidence, sink)
 
 
 def end_of_run(model: Model, kernel: KernelSpec, native: bool) -> float:

@@ -8,9 +8,9 @@ from typing import Any
 from worldviews.errors import refuse
 from worldviews.experiments.precision import Precision, Target, targets_of
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
-from worldviews.kernels import KernelSpec, kernel_name
+from worldviews.kernels import KernelSpec
 from worldviews.programs import AnyModel
-from worldviews.runner import Runnable, on_one, runnable
+from worldviews.runner import Runnable, Simulation, runnable
 from worldviews.stats.display import RENEGED_INCLUDED
 from worldviews.stats.estimates import Estimated, checked_confidence, estimate, estimate_tables, percent
 from worldviews.stats.periods import Periods
@@ -128,7 +128,8 @@ def replicate(
     Each is appended to the file `out` as it ends, and those already there are not run again.
     `progress` is called with the number done and the number expected.
     """
-    model, kernel = on_one(runnable(model, seed=seed, until=until), kernel)
+    simulation = Simulation.of(runnable(model, seed=seed, until=until), kernel, native=native)
+    model = simulation.model
     least, confidence = checked_count(replications), checked_confidence(confidence)
     sample = Sample(model)
     targets = targets_of(precision, sample.values, confidence)
@@ -139,7 +140,7 @@ def replicate(
         most = checked_count(max_replications, "max_replications")
         least = min(least, most)
 
-    with summaries([model], most, kernel, native, workers, executor, out) as (results, journal):
+    with summaries([simulation], most, workers, executor, out) as (results, journal):
         # The rule sees replications in their own order, so it stops at the same one whoever ran them.
         for summary in results:
             sample.add(summary)
@@ -153,4 +154,4 @@ def replicate(
                 progress(sample.count, expected)
             if sample.count >= least and all(target.reached for target in targets):
                 break
-    return Replications(model, kernel_name(kernel), confidence, sample, targets, journal.resumed)
+    return Replications(model, simulation.name, confidence, sample, targets, journal.resumed)

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
-from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.programs import Programs
 from worldviews.rules import fields
-from worldviews.runner import Runnable, maker, measure
+from worldviews.runner import Runnable, Simulation
 from worldviews.stats.periods import narrowed
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.support.files import StrPath
@@ -27,16 +26,15 @@ Progress = Callable[[int, int], None]
 
 class Task(NamedTuple):
     key: Key
-    model: Runnable | None  # unless the worker has that variant already
+    simulation: Simulation | None  # unless the worker has that variant already
 
 
-def summarize(variants: Sequence[Runnable], kernel: KernelSpec, native: bool, task: Task) -> Summary:
+def summarize(variants: Sequence[Simulation], task: Task) -> Summary:
     """Run one replication of one variant. A model holds its data files' values, so a worker reads none."""
-    key, model = task.key, task.model or variants[task.key.variant]
-    instance = maker(kernel, model, native=native)()
+    key, simulation = task.key, task.simulation or variants[task.key.variant]
     with blaming(key.replication):
-        stats = measure(model, instance, [], key.replication)
-    if isinstance(model, Programs):
+        stats = simulation.measure(replication=key.replication)
+    if isinstance(simulation.model, Programs):
         return Summary(flatten(stats), "deadlock" in stats, None)
     verdicts = (check["verdict"] for check in littles_law(stats)["checks"].values())
     worst = max(verdicts, key=VERDICTS.index, default=None)
@@ -84,10 +82,8 @@ def blaming(replication: int) -> Iterator[None]:
 
 @contextmanager
 def summaries(
-    variants: Sequence[Runnable],
+    variants: Sequence[Simulation],
     replications: int,
-    kernel: KernelSpec,
-    native: bool,
     workers: int,
     executor: Executor | None,
     out: StrPath | None,
@@ -96,20 +92,19 @@ def summaries(
 
     Each comes from `out` if it is there with every statistic that its variant has now, and is run otherwise.
     """
-    for model in variants:
-        maker(kernel, model, native=native)  # refused here rather than by every worker
+    models = [variant.model for variant in variants]
 
     def keys() -> Iterator[Key]:
         return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
 
     def collect() -> Generator[Summary, None, None]:
-        outlines = [_Outline(model) for model in variants] if journal.stored else []
+        outlines = [_Outline(model) for model in models] if journal.stored else []
         stored = {k: whole for k, old in journal.stored.items() if (whole := outlines[k.variant].fill(old))}
         # A cluster is sent the function once, but a pool of processes gets it anew with every task.
         shared = variants[:1] if type(pool).__name__ == "ProcessPoolExecutor" else variants
         missing = (key for key in keys() if key not in stored)
         tasks = (Task(key, None if key.variant < len(shared) else variants[key.variant]) for key in missing)
-        function = partial(summarize, shared, kernel, native)
+        function = partial(summarize, shared)
         with closing(ordered_map(function, tasks, pool, lambda t, new: journal.add(t.key, new))) as fresh:
             for key in keys():
                 journal.resumed += key in stored
@@ -117,7 +112,7 @@ def summaries(
 
     with (
         choose_executor(workers, executor) as pool,
-        open_journal(out, variants, kernel_name(kernel), native) as journal,
+        open_journal(out, models, variants[0].name, variants[0].native) as journal,
         closing(collect()) as collected,
     ):
         yield collected, journal

@@ -14,7 +14,7 @@ from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, che
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model.overrides import parse_path
 from worldviews.programs import AnyModel, Programs
-from worldviews.runner import on_one, opened
+from worldviews.runner import Simulation, opened, select_program
 from worldviews.stats.display import RENEGED_INCLUDED
 from worldviews.stats.estimates import (
     COLUMNS,
@@ -207,14 +207,15 @@ def sweep(
     """
     count, confidence = checked_count(replications), checked_confidence(confidence)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
-    model, kernel = on_one(opened(model), kernel)
+    model, kernel = select_program(opened(model), kernel)
     grid = variants_of(model.replace(**changes), vary)
     models = [variant for _, variant in grid]
     samples = [Sample(variant) for variant in models]
     known = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
     shown = [checked_statistic(path, known, "show") for path in ([show] if isinstance(show, str) else show)]
 
-    with summaries(models, count, kernel, native, workers, executor, out) as (results, journal):
+    simulations = [Simulation(variant, kernel, native) for variant in models]
+    with summaries(simulations, count, workers, executor, out) as (results, journal):
         for done, summary in enumerate(results):
             samples[done % len(samples)].add(summary)
             if progress is not None:

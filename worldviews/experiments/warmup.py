@@ -16,7 +16,7 @@ from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, ch
 from worldviews.kernels import KernelSpec, kernel_maker
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.runner import prepare, simulate
+from worldviews.runner import Simulation, prepare
 from worldviews.stats.open_jobs import LEAVES, NOTHING, OpenJobs
 from worldviews.stats.totals import QUEUE_CHANGE
 from worldviews.support.exports import Exported, Rows
@@ -149,6 +149,6 @@ def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, repl
             partial_share[row] += np.bincount(slices, changes * (slices + 1 - position), SLICES + 1)
 
     with blaming(replication):
-        simulate(model, kernel_maker(kernel, model, native=native)(), [count], replication)
+        Simulation(model, kernel, native).record([count], replication)
     averages: Floats = (net.cumsum(axis=1) - net + partial_share)[:, :SLICES]
     return averages

@@ -1,6 +1,6 @@
 """Compares hand-written programs by their records, as kernels are, and by the statistics they return."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from worldviews.harness.compare.findings import Cause, KernelRun, Pair
 from worldviews.harness.compare.running import RunningLane
 from worldviews.kernels import WORLD_VIEWS
 from worldviews.programs import Programs
-from worldviews.runner import measure
+from worldviews.runner import Simulation
 from worldviews.stats.statistics import flatten
 from worldviews.trace.recorder import Sink
 
@@ -47,19 +47,19 @@ class ProgramLane(RunningLane):
         cost: bool = False,
     ):
         super().__init__(name, self._run, timeout)
-        self._make: Callable[[], Any] = programs.maker(name)
-        self._programs, self._replication, self._metered = programs, replication, cost
+        self._simulation = Simulation(programs, name)
+        self._replication, self._metered = replication, cost
         self._execution: Any = None
         self._cost: Any = None
         self._stats: dict[str, Any] | None = None
 
     def _run(self, sink: Sink) -> None:
-        self._execution = self._make()
+        self._execution = self._simulation.new_kernel()
         if self._metered:
             from worldviews.harness.compare.cost import metered
 
             counts = metered(self._execution)
-        self._stats = measure(self._programs, self._execution, [sink], self._replication)
+        self._stats = self._simulation.measure([sink], self._replication, on=self._execution)
         if self._metered:
             self._cost = counts()
 

@@ -17,7 +17,7 @@ from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
-from worldviews.runner import Runnable, measure, on_one, runnable
+from worldviews.runner import Runnable, Simulation, runnable, select_program
 from worldviews.stats.statistics import flatten
 from worldviews.support.progress import Report, progress_bar
 
@@ -50,7 +50,7 @@ def explore_ties(
     Of programs, one is explored, whatever its priorities say. Its state cannot be copied, so each order
     costs a whole run.
     """
-    model, _ = on_one(runnable(model, seed=seed, until=until), "event")
+    model, _ = select_program(runnable(model, seed=seed, until=until), "event")
     budget, samples = (
         fields.at("budget", fields.whole(0), budget),
         fields.at("samples", fields.whole(0), samples),
@@ -61,7 +61,7 @@ def explore_ties(
         raise ModelError(
             "the program returns no statistics for an order to move; return some", file=model.file
         )
-    if isinstance(model, Programs) and flatten(measure(model, model.maker("event")(), [])) != extremes.own:
+    if isinstance(model, Programs) and flatten(Simulation(model).measure()) != extremes.own:
         problem = "two runs in the same order differ; draw only from streams, and keep no state between runs"
         raise ModelError(problem, file=model.file)
     search: Any = _replay if isinstance(model, Programs) else _search
@@ -208,7 +208,7 @@ class _Recorded:
         return choice
 
     def run(self, model: Runnable) -> dict[str, Any]:
-        return measure(model, choosing(model, self), [])
+        return Simulation(model).measure(on=choosing(model, self))
 
 
 def _scripted(choices: _Choices) -> Chooser:

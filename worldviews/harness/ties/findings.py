@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from worldviews.engines.three_phase import Bound
 from worldviews.harness.ties.choosing import ChoosingKernels, choosing, step_name
 from worldviews.model import Model
-from worldviews.runner import Result, Runnable, measure, run, simulate
+from worldviews.runner import Result, Runnable, Simulation, run, simulate
 from worldviews.streams import Clock
 from worldviews.support.tables import Block, Displayed, Grid, counted, exact
 from worldviews.trace.records import Records
@@ -46,7 +46,7 @@ class Order:
         script = _Script(self.model, {choice.number: len(choice.ahead_of) for choice in self.choices})
         if not isinstance(self.model, Model):
             chunks: list[Records] = []
-            stats = measure(self.model, choosing(self.model, script), [chunks.append])
+            stats = Simulation(self.model).measure([chunks.append], on=choosing(self.model, script))
             return Result(self.model, self.model.choose("event"), stats, Trace(self.model.names, chunks))
         return run(self.model, ChoosingKernels(script))
 

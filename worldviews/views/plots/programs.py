@@ -14,7 +14,7 @@ from worldviews.model import Model
 from worldviews.programs import Programs
 from worldviews.programs.figures import leaves
 from worldviews.rules.records import EVENTS, START
-from worldviews.runner import Result, measure
+from worldviews.runner import Result, Simulation
 from worldviews.support.tables import printable
 from worldviews.trace.records import Records
 from worldviews.views.plots import drawing
@@ -60,9 +60,10 @@ class Followed(QueueCurves):
         self.curves = {}
         self._window = start, end
         self._observed: dict[str, tuple[Histogram, Tally | None]] = {}
-        self._execution = execution = programs.maker(name)()
+        simulation = Simulation(programs, name)
+        self._execution = execution = simulation.new_kernel()
         execution.built = self._follow
-        self.stats = measure(programs, execution, [], replication)
+        self.stats = simulation.measure(replication=replication, on=execution)
         self.close()
 
     @classmethod

@@ -13,9 +13,8 @@ from matplotlib.figure import Figure
 
 from worldviews.experiments.replications import Replications
 from worldviews.harness.compare.verdict import Verdict
-from worldviews.kernels import kernel_maker
 from worldviews.model import Model
-from worldviews.runner import simulate
+from worldviews.runner import Simulation
 from worldviews.trace.recorder import Sink
 from worldviews.views.plots import drawing
 from worldviews.views.plots.periods import plot_periods
@@ -55,7 +54,7 @@ def pictures(
         queues[name] = QueueCurves(model, stations, 0, stats[name]["end"])
         sinks: list[Sink] = [queues[name], servers] if name == first else [queues[name]]
         sinks += [units] * (name == first and bool(units.curves))
-        simulate(model, kernel_maker(name, model, native=verdict.native)(), sinks)
+        Simulation(model, name, verdict.native).record(sinks)
         queues[name].close()
     units.close()
 

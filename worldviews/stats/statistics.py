@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.errors import key_path
@@ -15,6 +16,7 @@ from worldviews.stats.period_sums import PeriodSums
 from worldviews.stats.returned import is_returned, returned_figures
 from worldviews.stats.service import ServiceLevels
 from worldviews.stats.standstill import find_deadlock, find_stall
+from worldviews.stats.state import Holding, OpenJobs, RunState
 from worldviews.stats.totals import Totals
 from worldviews.stats.units import Units
 from worldviews.streams import Clock
@@ -72,6 +74,17 @@ class Statistics:
             return None
         available = self._units.available() if self._units else {}
         return find_stall(self._model, self.totals, available, end, self._replication)
+
+    def state(self) -> RunState:
+        """The jobs and units as the records so far have left them."""
+        inside, at = self.totals.open_jobs, self.totals.open_jobs.states()
+        columns = (at.event, at.time, at.station, at.server, inside.awaited, at.created, at.arrived)
+        holdings, pools = [], list(self._model.pools)
+        for key, pool, units in self._units._moves.holdings.T.tolist() if self._units else ():
+            holdings.append(Holding(int(np.searchsorted(inside._keys, key)), pools[pool], units))
+        available = self._units.available() if self._units else {}
+        jobs = OpenJobs(inside.sources, inside.numbers, *columns)
+        return RunState(jobs, holdings, available, self.totals.made.tolist(), self.totals.last_move)
 
     def restart(self, time: float) -> None:
         """Count anew from `time`, as after a warm-up. No record after `time` may have come yet."""

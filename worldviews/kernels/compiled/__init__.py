@@ -8,7 +8,7 @@ def __getattr__(name: str) -> Any:
     # compile counts neither as the kernel's time nor against a comparison's timeout.
     if name != "CompiledKernel":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from worldviews.kernels.compiled.jit.loading import need_numba
+    from worldviews.jit.loading import need_numba
     from worldviews.kernels.compiled.kernel import CompiledKernel, load_code
 
     need_numba()

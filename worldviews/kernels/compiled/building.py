@@ -10,8 +10,8 @@ import numpy as np
 
 from worldviews import model as spec
 from worldviews.errors import ModelError
+from worldviews.jit.structs import address
 from worldviews.kernels.compiled import state as s
-from worldviews.kernels.compiled.jit.structs import address
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Supplies
 from worldviews.model.endings import can_deadlock, can_stall
 from worldviews.model.spec import Routed

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from worldviews.kernels.compiled.jit.structs import Inline, Row, lowest_bit, seldom
+from worldviews.jit.structs import Inline, Row, lowest_bit, seldom
 from worldviews.kernels.compiled.state import LAST, Bits, Entry, Heap, Job, Simulation, Stream, Ticket
 from worldviews.trace.records import CHUNK
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from worldviews.errors import ModelError
+from worldviews.jit.loading import machine_code
+from worldviews.jit.structs import KINDS, address
 from worldviews.kernels.compiled.building import build
-from worldviews.kernels.compiled.jit.loading import machine_code
-from worldviews.kernels.compiled.jit.structs import KINDS, address
 from worldviews.kernels.compiled.loop import advance
 from worldviews.kernels.compiled.state import Page, Request, Simulation
 from worldviews.kernels.compiled.statistics.totals import CompiledTotals, load_totals

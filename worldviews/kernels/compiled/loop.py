@@ -1,9 +1,9 @@
 """The compiled loop: which step comes next, and when the clock moves."""
 
+from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled import state, steps
 from worldviews.kernels.compiled.containers import draw, has_any, lowest, turn_page
 from worldviews.kernels.compiled.endings import has_ended
-from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.jockeying import jockey
 from worldviews.kernels.compiled.moves import set_arrival
 from worldviews.kernels.compiled.patience import first_patience, gather

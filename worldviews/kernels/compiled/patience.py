@@ -4,8 +4,8 @@ One heap of them all would outgrow the processor's caches. So only those due by 
 `patiences`. The rest lie in `later` in no order until that heap is empty.
 """
 
+from worldviews.jit.structs import seldom
 from worldviews.kernels.compiled.containers import push, put, remove, request
-from worldviews.kernels.compiled.jit.structs import seldom
 from worldviews.kernels.compiled.state import Job, Simulation
 
 _ORDERS = 2**48  # more joinings than any run has

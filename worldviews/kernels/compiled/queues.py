@@ -1,8 +1,8 @@
 """A station's waiting jobs, and the notes of where a conditional step may have become possible."""
 
+from worldviews.jit.structs import seldom
 from worldviews.kernels.compiled import state
 from worldviews.kernels.compiled.containers import add, append, has_any, include, push, remove, unlink
-from worldviews.kernels.compiled.jit.structs import seldom
 from worldviews.kernels.compiled.patience import cancel_patience
 from worldviews.kernels.compiled.state import Crew, Heap, Job, Simulation, Station
 from worldviews.rules.limits import SOURCES

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from worldviews.kernels.compiled.jit.structs import (
+from worldviews.jit.structs import (
     Inline,
     Int8,
     Int16,

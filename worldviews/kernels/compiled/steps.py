@@ -6,6 +6,7 @@ place off its list.
 
 from math import inf
 
+from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled import moves, queues, units
 from worldviews.kernels.compiled.containers import (
     add,
@@ -18,7 +19,6 @@ from worldviews.kernels.compiled.containers import (
     request,
     unlink,
 )
-from worldviews.kernels.compiled.jit.structs import NULL
 from worldviews.kernels.compiled.state import CALENDAR, CHANCE, Crew, Job, Server, Simulation, Source, Station
 from worldviews.kernels.compiled.timers import reset_timer, set_timer
 from worldviews.rules.records import BALK, BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, REPAIR_END, REPAIR_START

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from worldviews import streams
-from worldviews.kernels.compiled.jit.structs import address
+from worldviews.jit.structs import address
 from worldviews.kernels.compiled.state import (
     LAST,
     Bits,

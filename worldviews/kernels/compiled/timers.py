@@ -5,8 +5,8 @@ Each has a leaf of its own, in the order in which they fire when due together: t
 
 from math import inf
 
+from worldviews.jit.structs import choose, ordinal
 from worldviews.kernels.compiled.containers import push, remove
-from worldviews.kernels.compiled.jit.structs import choose, ordinal
 from worldviews.kernels.compiled.state import Server, Simulation, Station, Timer
 
 

@@ -1,7 +1,7 @@
 """Pools and stocks: what jobs take, hold and give."""
 
+from worldviews.jit.structs import seldom
 from worldviews.kernels.compiled.containers import request
-from worldviews.kernels.compiled.jit.structs import seldom
 from worldviews.kernels.compiled.queues import compete
 from worldviews.kernels.compiled.state import Job, Lot, Simulation, Station, Store
 

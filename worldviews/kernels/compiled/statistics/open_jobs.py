@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from worldviews.kernels.compiled.jit.structs import NULL, Inline, Int16, Int32, Row, Struct, lay_out, seldom
+from worldviews.jit.structs import NULL, Inline, Int16, Int32, Row, Struct, lay_out, seldom
 from worldviews.stats.open_jobs import SOURCE_BITS
 
 _SCATTER = 40_503  # keeps the jobs of different sources apart

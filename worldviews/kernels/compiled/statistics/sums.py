@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from worldviews.kernels.compiled.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, lay_out, seldom
+from worldviews.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, lay_out, seldom
 from worldviews.kernels.compiled.statistics import open_jobs
 from worldviews.kernels.compiled.statistics.open_jobs import OpenJob, Table
 from worldviews.kernels.compiled.statistics.tallies import Tally, greater, merge, observe

@@ -1,6 +1,6 @@
 """What `Tallies.add` does, to be compiled: the same terms in the same order, and so the same bits."""
 
-from worldviews.kernels.compiled.jit.structs import Inline, Row, Struct, lay_out, seldom, truncate
+from worldviews.jit.structs import Inline, Row, Struct, lay_out, seldom, truncate
 from worldviews.stats.tallies import BINS
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from worldviews.kernels.compiled.jit.loading import machine_code
-from worldviews.kernels.compiled.jit.structs import address
+from worldviews.jit.loading import machine_code
+from worldviews.jit.structs import address
 from worldviews.kernels.compiled.statistics.open_jobs import OpenJob
 from worldviews.kernels.compiled.statistics.sums import STRIDE, Sums, take_in
 from worldviews.kernels.compiled.statistics.tallies import Batch, Observation, Tally

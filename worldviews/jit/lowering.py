@@ -25,7 +25,7 @@ from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import models, register_model, typeof_impl
 
-from worldviews.kernels.compiled.jit.structs import (
+from worldviews.jit.structs import (
     KINDS,
     Kind,
     Null,

@@ -6,14 +6,14 @@ import sys
 import pytest
 
 from worldviews import ModelError
-from worldviews.kernels.compiled.jit import loading
-from worldviews.kernels.compiled.jit.structs import address
+from worldviews.jit import loading
+from worldviews.jit.structs import address
 
 pytest.importorskip("numba")
 
 SOURCES = {
     "cached_box": """
-from worldviews.kernels.compiled.jit.structs import Struct, lay_out
+from worldviews.jit.structs import Struct, lay_out
 class Box(Struct):
     value: int
 lay_out(Box)

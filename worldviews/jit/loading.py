@@ -17,7 +17,7 @@ from types import FunctionType, ModuleType
 from typing import Any, get_type_hints
 
 from worldviews.errors import ModelError
-from worldviews.kernels.compiled.jit.structs import INSTRUCTIONS, KINDS, Kind
+from worldviews.jit.structs import INSTRUCTIONS, KINDS, Kind
 
 _SYMBOL = "worldviews_entry"
 _INSTALL = 'install the fast extra (from a checkout: pip install ".[fast]"), or choose another kernel'
@@ -68,7 +68,7 @@ def _load(entry: Any, what: str, plain: bool) -> tuple[Callable[[int], int], Any
     code = _read(name, key)
     if code is None:
         _say(f"Compiling {what}. This takes some seconds, and the result is kept.")
-        from worldviews.kernels.compiled.jit.lowering import object_code
+        from worldviews.jit.lowering import object_code
 
         code = object_code(functions, _SYMBOL, machine, plain)
         if not _write(name, key, code):

@@ -1,6 +1,5 @@
 """The command line. Each command has a module, which imports the heavy parts only when it runs."""
 
-import io
 import sys
 from importlib import import_module
 from typing import Annotated
@@ -9,6 +8,7 @@ import typer
 
 import worldviews
 from worldviews.cli.ending import plain_failures, unwinding_at_signals
+from worldviews.support.code_pages import use_stand_ins
 from worldviews.support.files import sparing_inputs, telling
 from worldviews.support.garbage import rare_collections
 from worldviews.support.progress import showing_progress
@@ -73,8 +73,7 @@ def main(arguments: list[str] | None = None) -> None:
         print("error: the output cannot be written: standard output is closed", file=sys.stderr)
         sys.exit(2)
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # a name in another script must not crash an old console
+        use_stand_ins(stream)
     # The imports alone would set off a hundred collections.
     with (
         unwinding_at_signals(),

@@ -11,6 +11,7 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 from worldviews.rules.keys import PARAMETERS, TABLES
@@ -166,13 +167,15 @@ class Guesser:
         return [float(number or 0) for number in numbers]
 
 
-def written(value: Any) -> str:
-    """A value as TOML, on one line."""
+def written(value: Any, *, double_quotes: bool = False) -> str:
+    """A value as TOML, on one line. Text with a backslash is in single quotes, unless `double_quotes`."""
+    inner = partial(written, double_quotes=double_quotes)
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{written_key(key)} = {written(held)}" for key, held in value.items()) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(written, value)) + "]"
-    if isinstance(value, str) and "\\" in value and value.isprintable() and "'" not in value:
+        return "{ " + ", ".join(f"{written_key(key)} = {inner(held)}" for key, held in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(inner, value)) + "]"
+    has_backslash = isinstance(value, str) and "\\" in value
+    if has_backslash and not double_quotes and value.isprintable() and "'" not in value:
         return f"'{value}'"
     if isinstance(value, str | bool):
         return json.dumps(value, ensure_ascii=False)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from itertools import zip_longest
 from typing import IO, TYPE_CHECKING, Any, Literal
 
+from worldviews.support.code_pages import as_written, escaped, is_unicode
+
 if TYPE_CHECKING:
     from rich.console import Console
 
@@ -20,6 +22,10 @@ _Piece = tuple[str, str]  # text and its style
 
 class Dim(str):
     """A cell to be shown faintly, such as a field that two records share."""
+
+
+class ModelLine(str):
+    """A line of TOML. A model file must be Unicode, so in a code page the line is written in ASCII."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,12 @@ def write(blocks: Iterable[Block], file: IO[str]) -> None:
         if index and (after_table or isinstance(block, Grid)):
             pieces.append(("\n", ""))
         after_table = isinstance(block, Grid)
-        pieces += [(printable(block) + "\n", "")] if isinstance(block, str) else _laid_out(block, console)
+        if isinstance(block, Grid):
+            pieces += _laid_out(block, console)
+        elif isinstance(block, ModelLine) and not is_unicode(console.encoding):
+            pieces.append((printable(escaped(block)) + "\n", ""))
+        else:
+            pieces.append((printable(block) + "\n", ""))
     if console.is_terminal:
         console.print(Segments(Segment(text, styles[style]) for text, style in pieces), crop=False)
     else:
@@ -88,38 +99,56 @@ def write(blocks: Iterable[Block], file: IO[str]) -> None:
 
 def _laid_out(grid: Grid, console: "Console") -> Iterator[_Piece]:
     """Not by rich's own tables, which take longer to print a large model than it takes to run."""
-    from rich.cells import cell_len
-    from rich.text import Text
 
-    rows = [[(printable(heading), "bold") for heading in grid.header]]
-    rows += [[(figure(cell), "dim" if isinstance(cell, Dim) else "") for cell in row] for row in grid.rows]
+    def piece(cell: Any, style: str) -> _Piece:
+        # A stand-in may be wider than its character, so it must be in place before the columns are measured.
+        return as_written(figure(cell), console.encoding), style
+
+    header = [piece(heading, "bold") for heading in grid.header]
+    body = [[piece(cell, "dim" if isinstance(cell, Dim) else "") for cell in row] for row in grid.rows]
+    widths = _column_widths([header, *body], console.width)
+    if grid.title:
+        yield printable(grid.title), "bold"
+        yield "\n", ""
+    yield from _row_pieces(grid, header, widths, console)
+    rule = "-" if console.options.ascii_only else "─"
+    yield rule * (sum(widths) + _GAP * (len(widths) - 1)) + "\n", ""
+    for row in body:
+        yield from _row_pieces(grid, row, widths, console)
+
+
+def _column_widths(rows: list[list[_Piece]], total: int) -> list[int]:
+    """Each column is as wide as its cells, except that the widest give way until the table fits."""
+    from rich.cells import cell_len
+
     columns = zip_longest(*rows, fillvalue=("", ""))
     widths = [max(cell_len(line) for text, _ in column for line in text.split("\n")) for column in columns]
-    room = console.width - _GAP * (len(widths) - 1)
+    room = total - _GAP * (len(widths) - 1)
     while sum(widths) > room and max(widths) > 1:
         widths[widths.index(max(widths))] -= 1
+    return widths
+
+
+def _row_pieces(grid: Grid, row: list[_Piece], widths: list[int], console: "Console") -> Iterator[_Piece]:
+    """One row, on several lines if a cell must be folded."""
+    from rich.cells import cell_len
+    from rich.text import Text
 
     def folded(text: str, width: int) -> list[str]:
         if "\n" not in text and cell_len(text) <= width:
             return [text]
         return [line.plain.rstrip() for line in Text(text).wrap(console, width, overflow="fold")]
 
-    if grid.title:
-        yield from ((printable(grid.title), "bold"), ("\n", ""))
-    for number, row in enumerate(rows):
-        cells = [folded(text, width) for (text, _), width in zip(row, widths, strict=False)]
-        for line in zip_longest(*cells, fillvalue=""):
-            owed = 0  # spaces, written only if text follows
-            for column, text in enumerate(line):
-                spare = widths[column] - cell_len(text)
-                before = spare if grid.alignment(column) == "right" else 0
-                if text:
-                    yield " " * (owed + before) + text, row[column][1]
-                owed = (spare - before if text else owed + spare) + _GAP
-            yield "\n", ""
-        if not number:
-            rule = "-" if console.options.ascii_only else "─"
-            yield rule * (sum(widths) + _GAP * (len(widths) - 1)) + "\n", ""
+    cells = [folded(text, width) for (text, _), width in zip(row, widths, strict=False)]
+    for line in zip_longest(*cells, fillvalue=""):
+        owed = 0  # spaces, written only if text follows
+        for column, text in enumerate(line):
+            spare = widths[column] - cell_len(text)
+            before = spare if grid.alignment(column) == "right" else 0
+            if text:
+                yield " " * (owed + before) + text, row[column][1]
+            owed = (spare - before if text else owed + spare) + _GAP
+        yield "\n", ""
 
 
 def to_text(blocks: Iterable[Block]) -> str:

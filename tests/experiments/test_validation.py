@@ -84,3 +84,35 @@ def test_a_service_level_need_not_stand_in_the_model(statistic, value):
     # The two jobs wait 0 and 2, and stay 2 and 4.
     result = validate(EXACT, [0.4, 0.6], statistic, replications=2)
     assert result.simulated.mean == pytest.approx(value, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "header", ["Stations.desk.servers", "STATIONS.DESK.SERVERS", "stations . Desk . Servers"]
+)
+def test_a_header_is_a_key_whatever_its_case(files, cli, header):
+    # Two jobs of 2 take 3 on average with one server, and 2 with two. The differences are 0.1 either way.
+    rows = "Mon,1,3.1,0\nTue,2,1.9,0\nWed,1,2.9,0\nThu,2,2.1,0\n"
+    arguments = files(f"Day,{header},Mean Time,Stations.desk.Mean_Wait\n{rows}")
+    found = json.loads(cli(*arguments, "--json")[1])
+    assert (found["method"], found["settings"]) == ("paired", ["stations.desk.servers"])
+    assert found["difference"] == pytest.approx(0)
+    status, out, _ = cli(*arguments)
+    assert status == 0
+    assert f'used: "Mean Time" for the observed figure, "{header}" for stations.desk.servers.' in out
+    assert 'left: "Day", "Stations.desk.Mean_Wait".' in out
+
+
+def test_a_name_keeps_the_case_that_the_model_gives_it(tmp_path):
+    stations = {"Desk": {"service": 2, "to": "DESK"}, "DESK": {"service": 1}, "Back Office": {"service": 1}}
+    model = Model(sources={"a": {"times": [0], "to": "Desk"}}, stations=stations)
+
+    def settings(header):
+        (tmp_path / "days.csv").write_text(f"mean_time,{header}\n3,1,9\n4,2,9\n")
+        return validate(model, tmp_path / "days.csv", TIME, replications=2).settings
+
+    assert settings("Stations.DESK.Service,Until") == ("stations.DESK.service", "until")
+    assert settings("stations.back office.servers,x") == ('stations."Back Office".servers',)
+    with pytest.raises(ModelError, match='may mean "Desk" or "DESK"'):
+        settings("stations.desk.servers,x")
+    with pytest.raises(ModelError, match=r"columns 2 and 3 both stand for stations\.Desk\.servers"):
+        settings("stations.Desk.servers,Stations.Desk.Servers")

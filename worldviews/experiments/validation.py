@@ -1,27 +1,20 @@
 """A model tested against reality, from one observed figure for each day or run."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
-from worldviews.datafiles.columns import logged, read_column
-from worldviews.datafiles.header import beside
-from worldviews.datafiles.numbers import is_number, read_numbers
-from worldviews.datafiles.options import FILE_KEYS, Options
-from worldviews.datafiles.table import Column
-from worldviews.datafiles.times import durations
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.batches import are_correlated
+from worldviews.experiments.observed_days import Columns, read_days
 from worldviews.experiments.replications import replicate
 from worldviews.experiments.summaries import Progress, Sample, checked_count
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.model.overrides import parse_value, with_values
-from worldviews.rules import fields
+from worldviews.model.overrides import with_values
 from worldviews.runner import runnable
 from worldviews.stats.estimates import (
     Estimate,
@@ -30,13 +23,11 @@ from worldviews.stats.estimates import (
     estimate,
     percent,
     service_level,
-    split_path,
 )
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, figure
 
 POWER = 0.8
-_SETTINGS = ("sources.", "stations.", "crews.", "pools.", "stocks.")
 _REPLICATIONS = {"welch": 100, "paired": 10}
 
 
@@ -59,6 +50,7 @@ class Validation(Displayed):
     high: float
     detectable: float
     warnings: tuple[str, ...]
+    columns: Columns | None = None  # of a data file
 
     @property
     def differs(self) -> bool:
@@ -69,7 +61,8 @@ class Validation(Displayed):
         """What `validate --json` prints."""
         keys = {key: list(held) if isinstance(held, tuple) else held for key, held in vars(self).items()}
         estimates = {"observed": self.observed.to_dict(), "simulated": self.simulated.to_dict()}
-        return keys | estimates | {"differs": self.differs}
+        columns = asdict(self.columns) if self.columns else None
+        return keys | estimates | {"columns": columns, "differs": self.differs}
 
     def tables(self) -> list[Block]:
         method = (
@@ -88,6 +81,7 @@ class Validation(Displayed):
             verdict += f"The model may be off by up to {self._size(max(-self.low, self.high))}."
         return [
             f"{self.model}, {self.statistic}: {method}",
+            *(self.columns.lines() if self.columns else ()),
             Grid("", ["", "mean", "sd", "n"], rows),
             f"Model less observed: {figure(self.difference)}, from {interval}.",
             verdict,
@@ -122,8 +116,8 @@ def validate(
     it is the one named after the statistic, or the only one. The model runs 100 times, for Welch's interval.
 
     If days differ, `settings` maps keys of the model to a column's name or to a value for each day. A column
-    headed by a key, such as `stations.desk.servers`, needs no entry. Each day is then run 10 times, for a
-    paired t-test. `replications` changes either number.
+    headed by a key, such as `stations.desk.servers`, in any case, needs no entry. Each day is then run 10
+    times, for a paired t-test. `replications` changes either number.
     """
     base, confidence = loaded(model), checked_confidence(confidence)
     base = base if seed is None else base.replace(seed=seed)
@@ -131,51 +125,77 @@ def validate(
         base = base.replace(**{key: [*getattr(base, key), number]})
     known = list(Sample(runnable(base)).values)
     statistic = checked_statistic(statistic, known, "statistic")
-    values, days = _observations(observed, {"column": column} | keys, statistic, dict(settings or {}), known)
-    if len(values) < 2:
-        raise ModelError(
-            "one observation has no spread; give a figure for each of several days", ("observed",)
-        )
-    method = "paired" if days else "welch"
+    days = read_days(observed, {"column": column} | keys, settings or {}, base, statistic, known)
+    paired = bool(days.settings)
+    method = "paired" if paired else "welch"
     count = checked_count(_REPLICATIONS[method] if replications is None else replications)
-    variants = [_variant(base, day, days) for day in range(len(values))] if days else [base]
+    variants = [_variant(base, day, days.settings) for day in range(len(days.values))] if paired else [base]
     runs, warnings = [], []
     for done, variant in enumerate(variants):
-
-        def report(so_far: int, _: int, done: int = done) -> None:
-            if progress is not None:
-                progress(done * count + so_far, len(variants) * count)
-
+        report = _part_of(progress, done * count, len(variants) * count)
         result = replicate(variant, count, kernel=kernel, executor=executor, progress=report)
         runs.append(estimate(result.values.get(statistic, ()), confidence))
-        if runs[-1].n < (1 if days else 2):
-            which = f"with the settings of day {done + 1}" if days else "in two replications or more"
-            raise refuse(statistic, f"has no value {which}; check the model, or run more", "statistic")
+        _check_has_values(runs[-1], statistic, day=done + 1 if paired else None)
         if result.deadlocked or result.stalled:
             warnings = ["some runs ended in a deadlock or a stall, and are included"]
-    real = estimate(values, confidence)
-    if days:
+    real = estimate(days.values, confidence)
+    if paired:
         means = [run.mean or 0.0 for run in runs]
-        simulated, series = estimate(means, confidence), [m - v for m, v in zip(means, values, strict=True)]
-        parts = [estimate(series, confidence)]
+        simulated = estimate(means, confidence)
+        differences = [mean - value for mean, value in zip(means, days.values, strict=True)]
+        width, detectable = _margins([estimate(differences, confidence)], confidence)
+        warnings += _correlation_warning(differences)
     else:
-        simulated, series, parts = runs[0], list(values), [runs[0], real]
-        if real.n >= 10 and (real.sd or 0) > 2.5 * (simulated.sd or math.inf):
-            warnings.append(
-                "the observations vary far more than the runs do; each should sum up as long a time"
-            )
-    if are_correlated(series):
-        warnings.append(
-            "successive observations are correlated, as the waits of successive customers are, so the "
-            "interval is too narrow; give one figure for each day or run"
-        )
+        simulated = runs[0]
+        width, detectable = _margins([simulated, real], confidence)
+        warnings += _spread_warning(real, simulated) + _correlation_warning(days.values)
     difference = (simulated.mean or 0.0) - (real.mean or 0.0)
-    width, detectable = _margins(parts, confidence)
     width = max(width, 1e-9 * abs(real.mean or 0.0))  # a model with no chance in it is allowed its rounding
-    found = (difference, difference - width, difference + width, detectable)
     return Validation(
-        base.name, statistic, method, confidence, tuple(days), real, simulated, *found, tuple(warnings)
+        model=base.name,
+        statistic=statistic,
+        method=method,
+        confidence=confidence,
+        settings=tuple(days.settings),
+        observed=real,
+        simulated=simulated,
+        difference=difference,
+        low=difference - width,
+        high=difference + width,
+        detectable=detectable,
+        warnings=tuple(warnings),
+        columns=days.columns,
     )
+
+
+def _part_of(progress: Progress | None, before: int, total: int) -> Progress | None:
+    """Reports the progress of one day's runs as that of all."""
+    return None if progress is None else lambda done, _: progress(before + done, total)
+
+
+def _check_has_values(run: Estimate, statistic: str, day: int | None) -> None:
+    if day is None and run.n < 2:
+        which = "in two replications or more"
+    elif run.n < 1:
+        which = f"with the settings of day {day}"
+    else:
+        return
+    raise refuse(statistic, f"has no value {which}; check the model, or run more", "statistic")
+
+
+def _spread_warning(real: Estimate, simulated: Estimate) -> list[str]:
+    if real.n >= 10 and (real.sd or 0) > 2.5 * (simulated.sd or math.inf):
+        return ["the observations vary far more than the runs do; each should sum up as long a time"]
+    return []
+
+
+def _correlation_warning(series: Sequence[float]) -> list[str]:
+    if not are_correlated(list(series)):
+        return []
+    return [
+        "successive observations are correlated, as the waits of successive customers are, so the "
+        "interval is too narrow; give one figure for each day or run"
+    ]
 
 
 def _margins(samples: Sequence[Estimate], confidence: float) -> tuple[float, float]:
@@ -197,48 +217,3 @@ def _variant(model: Model, day: int, settings: Mapping[str, Sequence[Any]]) -> M
         return with_values(model, changes)
     except ModelError as error:
         raise ModelError(f"{error.problem} (on day {day + 1})", error.path, error.file, error.value) from None
-
-
-def _observations(
-    observed: Any, keys: dict[str, Any], statistic: str, settings: dict[str, Any], statistics: list[str]
-) -> tuple[Sequence[float], dict[str, Sequence[Any]]]:
-    """The observed figures, and each setting's value on each day."""
-    if isinstance(observed, str | os.PathLike):
-        column = _column({"file": observed} | keys, statistic)
-        values: Sequence[float] = logged(column, durations(column))
-        for index, name in enumerate(column.header.cells if column.header else ()):
-            is_key = str(name).startswith(_SETTINGS) or name in ("until", "warmup", "departures")
-            if is_key and name not in statistics and index not in column.indices:
-                settings.setdefault(name, index + 1)
-        for key, name in settings.items():
-            if isinstance(name, str | int):
-                settings[key] = _cells(beside(column, name))
-    else:
-        for key, value in keys.items():
-            if value is not None:
-                raise refuse(value, "is for a data file; take it out", key)
-        values = fields.at("observed", fields.array(fields.real), observed)
-    days = {key: fields.at(key, fields.array(lambda value: value), held) for key, held in settings.items()}
-    for key, held in days.items():
-        if len(held) != len(values):
-            raise ModelError(
-                f"has {len(held)} values for {len(values)} days; give one each", ("settings", key)
-            )
-    return values, dict(days)
-
-
-def _column(keys: dict[str, Any], statistic: str) -> Column:
-    if keys["column"] is None:
-        for name in (statistic, split_path(statistic)[1]):
-            try:
-                return read_column(Options.of(keys | {"column": name}, FILE_KEYS))
-            except ModelError as error:
-                if not error.problem.startswith("has no column"):
-                    raise
-    return read_column(Options.of(keys, FILE_KEYS))
-
-
-def _cells(column: Column) -> Sequence[Any]:
-    if "" in (cells := list(column)):
-        raise column.error(cells.index(""), "is empty; give each day its setting")
-    return read_numbers(column) if all(map(is_number, cells)) else [parse_value(str(cell)) for cell in cells]

@@ -20,12 +20,18 @@ def command(
     read: observations.ReadOption = None,
     arrivals: Annotated[
         bool | None,
-        typer.Option(
-            "--arrivals/--durations", help="What the column holds. Dates and rising values are arrivals."
-        ),
+        typer.Option("--arrivals/--durations", help="What the column holds, where that is in doubt."),
     ] = None,
     every: Annotated[
         float | None, typer.Option(metavar="T", help="The length of a profile's periods.")
+    ] = None,
+    observed: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SPANS",
+            help="When arrivals were logged: each day's hours, as in 8:30-12:00,13:00-17:00, "
+            "or for plain numbers 0-480. Otherwise this is worked out from the arrivals.",
+        ),
     ] = None,
     plot: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw a Q-Q plot: .png, .svg or .pdf.")
@@ -39,7 +45,7 @@ def command(
     names = [observations.column_name(name) for name in column or ()]
     with observations.reading(unit, read) as keys:
         keys |= {"column": names if len(names) > 1 else names[0]} if names else {}
-        result = fit(file, arrivals=arrivals, every=every, **keys)
+        result = fit(file, arrivals=arrivals, every=every, observed=observed, **keys)
     if plot is not None:
         from worldviews.views.plots.qq import qq
 

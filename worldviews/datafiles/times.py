@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Iterable, Sequence
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import reduce
 from itertools import islice, pairwise
@@ -26,6 +27,13 @@ class Times(NamedTuple):
 
     values: Sequence[float]
     parts: int = 1  # also 1 for plain numbers, and for times finer than milliseconds
+
+
+class ClockReadings(NamedTuple):
+    """Times from the midnight that begins `first_day`, which is `None` if the log does not tell it."""
+
+    microseconds: Sequence[int]
+    first_day: date | None
 
 
 def durations(column: Column) -> Times:
@@ -66,20 +74,24 @@ def arrival_times(column: Column) -> Times:
     return found
 
 
-def clock_readings(column: Column) -> Sequence[int] | None:
-    """Arrival times as microseconds from a midnight, unless they are plain numbers."""
+def clock_readings(column: Column) -> ClockReadings | None:
+    """What the clock showed at each arrival, unless the times are plain numbers."""
     kind = kind_of(column, of_day=True)
     if kind == "clock":
-        return _times_of_day(column)
+        return ClockReadings(_times_of_day(column), None)
     if kind == "number":
         return None
+    first_days = set()
 
     def from_the_first_midnight(order: str) -> Sequence[int]:
         times = local_times(column, order)
-        midnight = min(times) // DAY * DAY
-        return array("q", (time - midnight for time in times))
+        day = min(times) // DAY
+        first_days.add(rollover.ORIGIN.date() + timedelta(days=day))
+        return array("q", (time - day * DAY for time in times))
 
-    return in_any_order([column], from_the_first_midnight)
+    readings = in_any_order([column], from_the_first_midnight)
+    # A lone 03/04/2024 gives the same times in either order, but not the same date.
+    return ClockReadings(readings, first_days.pop() if len(first_days) == 1 else None)
 
 
 def kind_of(column: Column, *, of_day: bool = False) -> str:
@@ -132,7 +144,8 @@ def _check_plain(column: Column, of_day: bool) -> None:
     if of_day and is_date(cells[0]):
         ways.append('set dates = "year-first" if it is a date')
     elif of_day and (2e4 < first < 8e4 or 0 < first < 1 or first > 1e8):
-        dates = "serial" if first < 8e4 else "unix" if first < 1e11 else "unix-ms"
+        unix = "unix" if first < 1e11 else "unix-ms"
+        dates = "serial" if first < 8e4 else unix
         ways.append(f'set dates = "{dates}" if it stands for a date or a time')
     ways.append("take out unit if it is in the model's unit already")
     raise column.error(0, f"is a plain number; {', or '.join(ways)}")
@@ -143,7 +156,8 @@ def _clock_in_disguise(cells: list[Any], of_day: bool) -> str | None:
     whole = all(text.isdigit() for text in texts)
     if whole and not (of_day and max(map(len, texts)) > 2):
         return None
-    for spelling in ("hhmm", "hhmmss") if whole else ("h.mm",) if of_day else ("m.ss",):
+    with_a_point = "h.mm" if of_day else "m.ss"
+    for spelling in ("hhmm", "hhmmss") if whole else (with_a_point,):
         times = [as_spelt(cell, spelling) for cell in cells]
         if all(time is not None and (not of_day or time // MICROSECOND <= DAY) for time in times):
             return spelling

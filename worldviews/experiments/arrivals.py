@@ -1,74 +1,189 @@
-"""A log of arrival times as a `profile`, and as the gaps between arrivals."""
+"""A log of arrival times as a rate, as a `profile`, and as the gaps between arrivals."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
-from worldviews.datafiles.rollover import DAY, HOUR, MICROSECOND
+from worldviews.datafiles.rollover import DAY as DAY_IN_MICROSECONDS
+from worldviews.datafiles.times import ClockReadings
 from worldviews.errors import refuse
+from worldviews.experiments.hours_in_words import (
+    Calendar,
+    check_inside,
+    clock,
+    doubts,
+    hours_table,
+    silence_warning,
+    stated_numbers,
+    stated_times,
+)
+from worldviews.experiments.observed_hours import (
+    DAY,
+    Hours,
+    Span,
+    gaps_within,
+    inferred_hours,
+    stated_hours,
+)
 from worldviews.model.periods import Profile
 from worldviews.streams.clock import Floats
+from worldviews.support.tables import Block, figure
 
 _MOST_PERIODS = 2000
+_MINUTE = 60_000_000  # microseconds
 
 
 @dataclass(frozen=True)
 class Arrivals:
-    """`p` is that of a chi-square test that the rate is the same in all periods. `basis` is for people."""
+    """What a log says of its arrivals. Times are in the model's unit."""
 
     gaps: Floats
+    """Between successive arrivals, except where time that was not observed lies between them."""
+    rate: float
+    """The arrivals over the time observed."""
     profile: Profile
     p: float | None
+    """That of a chi-square test that the rate is the same in all periods."""
     basis: str
+    """What the profile covers, in words."""
+    observed: list[dict[str, Any]]
+    """Each span that was observed, for `to_dict`."""
+    account: list[Block]
+    """The same, and the rate, for people."""
+    warnings: list[str]
 
 
-def along_the_log(times: Floats, every: float | None) -> Arrivals:
-    """For plain numbers, whose periods run from 0 to the last arrival."""
-    end = float(times[-1])
+def along_the_log(times: Floats, every: float | None, observed: str | None) -> Arrivals:
+    """For sorted plain numbers. They are observed up to the last, and from 0 unless they begin late."""
+    gaps, warnings = np.diff(times), []
+    if observed is not None:
+        spans = stated_numbers(observed)
+        check_inside(times, spans, observed, figure)
+    else:
+        begins_late = times[0] > 10 * gaps[:20].mean()
+        spans = [Span(float(times[0]) if begins_late else 0.0, float(times[-1]))]
+        warnings += silence_warning(times)
+    start, end = spans[0].start, spans[-1].end
     if every is None:
-        rough = end / min(max(len(times) // 30, 2), 12)
+        rough = (end - start) / min(max(len(times) // 30, 2), 12)
         power = 10.0 ** math.floor(math.log10(rough))
         every = next(n * power for n in (1, 2, 5, 10) if n * power >= rough)
-    edges = np.append(np.arange(max(round(_periods(end, every)), 1)) * every, end)
-    counts, lengths = np.histogram(times, edges)[0], np.diff(edges)
-    listed = (every,) * (len(counts) - 1) + (float(f"{lengths[-1]:.6g}"),)
-    profile = Profile(expected=counts.tolist(), lengths=listed if listed[-1] != every else every)
-    return Arrivals(np.diff(times), profile, _steady(counts, lengths), "from time 0 to the last arrival")
+    periods = max(round(_periods(end - start, every)), 1)
+    edges = np.append(start + np.arange(periods) * every, end)
+    counts, exposure = np.histogram(times, edges)[0], _exposure(spans, edges)
+    total = float(exposure.sum())
+    rate = len(times) / total
+    lengths = np.diff(edges)
+    unseen = exposure < 1e-9 * lengths
+    expected = np.where(unseen, rate * lengths, counts * lengths / np.where(unseen, 1, exposure))
+    if unseen.any():
+        warnings.append("the profile gives the mean rate to the periods that were not observed")
+    listed = ", ".join(f"{span.start:.10g} to {span.end:.10g}" for span in spans)
+    account: list[Block] = [
+        f"Taken as observed: {listed}.",
+        f"{len(times):,} arrivals in a time of {figure(total)}: a rate of {figure(rate)}.",
+    ]
+    return Arrivals(
+        gaps=gaps_within(times, times, spans),
+        rate=rate,
+        profile=_profile(expected, lengths, digits=6, repeat=False),
+        p=_steady(counts, exposure),
+        basis=f"where time 0 is the log's {start:.10g}" if start else f"from time 0 to {end:.10g}",
+        observed=[{"from": span.start, "to": span.end} for span in spans],
+        account=account,
+        warnings=warnings,
+    )
 
 
 def by_time_of_day(
-    times: Floats, readings: NDArray[np.int64], every: float | None, unit: timedelta
+    times: Floats, readings: ClockReadings, every: float | None, unit: timedelta, observed: str | None
 ) -> Arrivals:
-    """For dates and times of day, whose `readings` are microseconds from a midnight. Days are averaged."""
-    size = unit // MICROSECOND
-    step = round(every * size) if every else HOUR if np.ptp(readings) > 3 * HOUR else HOUR // 4
-    if step == 0 or DAY % step:
-        raise refuse(every, f"must divide a day, which is {DAY / size:g} in this unit", "every")
-    slots, per_day = readings // step, int(_periods(DAY, step))
-    used = np.unique(slots % per_day)
-    idle = np.diff(used, prepend=used[-1] - per_day) - 1
-    closes = idle.max() * step >= 2 * HOUR or np.ptp(readings) < DAY
-    opening = int(used[idle.argmax()]) if closes else 0
-    days, periods = np.divmod(slots - opening, per_day)
-    counts = np.bincount(periods, minlength=0 if closes else per_day)
-    gaps = np.diff(times)
-    if closes:  # a day without arrivals is taken to be a holiday, and a night is no gap
-        seen = np.full(len(counts), float(len(np.unique(days))))
-        gaps, exposure = gaps[np.diff(days) == 0], seen.copy()
-        within = readings % step / step  # the doors may open and shut within a period
-        exposure[0] -= seen[0] * within[periods == 0].min()
-        exposure[-1] -= seen[-1] * (1 - within[periods == periods.max()].max())
+    """For sorted dates or times of day, and what the clock showed at each. Days are averaged."""
+    microseconds = np.array(readings.microseconds)
+    minutes, per_unit = microseconds / _MINUTE, unit / timedelta(minutes=1)
+    resolution = int(np.gcd.reduce(microseconds, initial=DAY_IN_MICROSECONDS)) / _MINUTE
+    calendar = Calendar(readings.first_day)
+    if observed is None:
+        hours = inferred_hours(np.sort(minutes), resolution)
+        warnings = doubts(hours, minutes, calendar)
     else:
-        seen = exposure = 1.0 * np.bincount(np.arange(slots.min(), slots.max() + 1) % per_day)
-    expected = tuple(float(f"{mean:.4g}") for mean in counts / seen)
-    profile = Profile(expected=expected, lengths=step / size, repeat=not closes)
-    start = str(opening * step * MICROSECOND).removesuffix(":00")
-    basis = f"where time 0 is {start}" + f", as the mean of {seen.max():g} days" * bool(seen.max() > 1)
-    return Arrivals(gaps, profile, _steady(counts, exposure), basis)
+        hours, warnings = stated_hours(np.sort(minutes), stated_times(observed)), []
+        check_inside(minutes, hours.spans(), observed, calendar.moment)
+    spans = hours.spans()
+    total = sum(span.end - span.start for span in spans)
+    if every is None:
+        period = _default_period(hours, float(np.ptp(minutes)), resolution)
+    else:
+        period = _checked_period(every, per_unit, resolution)
+    edges = _period_edges(hours, period)
+    night = DAY - (edges[-1] - edges[0])
+    times_of_day = (minutes - edges[0] + night / 2) % DAY + edges[0] - night / 2
+    counts = np.histogram(np.clip(times_of_day, edges[0], edges[-1]), edges)[0]
+    exposure = _exposure([span for spans in hours.days.values() for span in spans], edges)
+    unseen = exposure < 1e-9
+    rates = counts / np.where(unseen, 1, exposure)
+    for hole in _holes(hours):
+        shown = f"{clock(hole.start)} to {clock(hole.end)}"
+        if _is_closed(hours, hole):
+            warnings.append(
+                f"no day has an arrival from {shown}; the rate leaves that time out, and the profile has no "
+                "arrivals in it, which is right only if the doors were shut"
+            )
+        else:
+            rates[(edges[:-1] >= hole.start) & (edges[1:] <= hole.end)] = len(times) / total
+    if any(not _is_closed(hours, hole) for hole in _holes(hours)):
+        warnings.append("the profile gives the mean rate to the hours that were not observed on any day")
+    basis = f"where time 0 is {clock(edges[0])}"
+    if len(hours.days) > 1:
+        basis += f", as the mean of {len(hours.days):,} days"
+    lengths = np.diff(edges)
+    per_hour = len(times) / total * 60
+    summary = f"{len(times):,} arrivals in {figure(total / 60)} hours observed: {per_hour:.4g} an hour."
+    if observed is None:
+        summary += " If the hours were others, give them, as in --observed 8:30-12:00,13:00-17:00."
+    return Arrivals(
+        gaps=gaps_within(times, minutes, spans),
+        rate=len(times) / total * per_unit,
+        profile=_profile(rates * lengths, lengths / per_unit, digits=4, repeat=hours.round_the_clock),
+        p=_steady(counts, exposure),
+        basis=basis,
+        observed=[{"from": calendar.moment(span.start), "to": calendar.moment(span.end)} for span in spans],
+        account=[*hours_table(hours, calendar), summary],
+        warnings=warnings,
+    )
+
+
+def _exposure(spans: list[Span], edges: Floats) -> Floats:
+    """How long each period was observed, over all `spans`."""
+    exposure = np.zeros(len(edges) - 1)
+    for span, count in Counter(spans).items():
+        exposure += count * np.diff(np.clip(edges, span.start, span.end))
+    return exposure
+
+
+def _profile(expected: Floats, lengths: Floats, *, digits: int, repeat: bool) -> Profile:
+    listed = tuple(float(f"{length:.10g}") for length in lengths)
+    return Profile(
+        expected=[float(f"{mean:.{digits}g}") for mean in expected],
+        lengths=listed if len(set(listed)) > 1 else listed[0],
+        repeat=repeat,
+    )
+
+
+def _steady(counts: NDArray[np.intp], exposure: Floats) -> float | None:
+    expected = exposure * counts.sum() / exposure.sum()
+    known = expected >= 2  # the test does not hold for a period that was hardly observed
+    counts, exposure = counts[known], exposure[known]
+    if len(counts) < 2 or not counts.any():
+        return None
+    return float(stats.chisquare(counts, exposure * counts.sum() / exposure.sum()).pvalue)
 
 
 def _periods(span: float, length: float) -> float:
@@ -79,9 +194,44 @@ def _periods(span: float, length: float) -> float:
     return span / length
 
 
-def _steady(counts: NDArray[np.intp], exposure: Floats) -> float | None:
-    known = exposure > 0.2 * exposure.max()  # a sliver of a period holds its one arrival by construction
-    counts, exposure = counts[known], exposure[known]
-    if len(counts) < 2 or counts.sum() < 2 * len(counts):
-        return None
-    return float(stats.chisquare(counts, exposure * counts.sum() / exposure.sum()).pvalue)
+def _default_period(hours: Hours, extent: float, resolution: float) -> float:
+    """An hour, or less for a short log or for hours that begin or end on the half hour."""
+    past_the_hour = {edge % 60 for span in hours.usual for edge in span}
+    if extent <= 180:
+        period = 15
+    elif 30 in past_the_hour and past_the_hour <= {0, 30}:
+        period = 30
+    else:
+        period = 60
+    # A period must hold a whole number of the clock's steps, or some would get more readings than others.
+    return math.lcm(period, round(resolution)) if resolution > 1 else period
+
+
+def _checked_period(every: float, per_unit: float, resolution: float) -> float:
+    period = every * per_unit
+    count = _periods(DAY, period)
+    if abs(count - round(count)) > 1e-6 * count:
+        raise refuse(every, f"must divide a day, which is {DAY / per_unit:g} in this unit", "every")
+    if period < resolution * (1 - 1e-6):
+        raise refuse(
+            every, f"is finer than the log, whose times go in steps of {resolution / per_unit:g}", "every"
+        )
+    return DAY / round(count)
+
+
+def _period_edges(hours: Hours, period: float) -> Floats:
+    """Periods follow the clock, and also end where the usual hours do."""
+    first, last = hours.usual[0].start, hours.usual[-1].end
+    by_clock = np.arange(math.ceil(first / period), math.floor(last / period) + 1) * period
+    return np.unique(np.round(np.append(by_clock, hours.usual), 9))
+
+
+def _holes(hours: Hours) -> list[Span]:
+    """The times between the usual hours."""
+    return [Span(a.end, b.start) for a, b in pairwise(hours.usual) if a.end < b.start]
+
+
+def _is_closed(hours: Hours, hole: Span) -> bool:
+    """Whether most days were observed on both sides of `hole`, as they are round a break for lunch."""
+    around = [spans[0].start < hole.start and hole.end < spans[-1].end for spans in hours.days.values()]
+    return sum(around) > len(around) / 2

@@ -7,39 +7,86 @@ ties and zeros neither break a likelihood nor fail a test.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
 
+from worldviews.experiments.rounding import on_grid
 from worldviews.model import Duration
 from worldviews.rules.keys import PARAMETERS
 from worldviews.streams.clock import Floats
 
 LEVEL = 0.01  # of every test that `fit` makes
 _CLOSE = 0.01  # with enough data any formula fails a test; a distance this small does not matter
-_MOST_CELLS = 400
+_CELLS = 400
+_WIDEST_CELL = 0.02  # as a share of its values
+_LEAST_DIFFERENCE = 1e-9  # of two distribution functions, below which too few of its digits are right
+_IMPOSSIBLE = -1e100  # a log-likelihood; the search cannot compare infinities
+
+_Parameters = tuple[float, ...]
 
 
-def _lognormal(x: Floats, mean: float, sd: float) -> Any:
-    variance = math.log1p((sd / mean) ** 2)
-    return special.ndtr((np.log(x / mean) + variance / 2) / math.sqrt(variance))
+class _Family(NamedTuple):
+    """Functions of `x` and of the parameters that a model file gives."""
+
+    cdf: Callable[..., Any]
+    log_density: Callable[..., Any]
 
 
-def _triangular(x: Floats, low: float, mode: float, high: float) -> Any:
-    return stats.triang.cdf(x, (mode - low) / (high - low), low, high - low)
+def _gamma_log_density(x: Floats, shape: float, mean: float) -> Any:
+    rate = shape / mean
+    return special.xlogy(shape - 1, x * rate) - x * rate + np.log(rate) - special.gammaln(shape)
 
 
-# The distribution functions, with the parameters of a model file. Our normal is cut off at 0.
-_CDFS: dict[str, Callable[..., Any]] = {
-    "exponential": lambda x, mean: -np.expm1(-x / mean),
-    "gamma": lambda x, mean, sd: special.gammainc((mean / sd) ** 2, x * mean / sd**2),
-    "erlang": lambda x, k, mean: special.gammainc(k, x * k / mean),
-    "lognormal": _lognormal,
-    "weibull": lambda x, shape, scale: -np.expm1(-((x / scale) ** shape)),
-    "normal": lambda x, mean, sd: 1 - special.ndtr((mean - x) / sd) / special.ndtr(mean / sd),
-    "uniform": lambda x, low, high: np.clip((x - low) / (high - low), 0, 1),
-    "triangular": _triangular,
+def _weibull_log_density(x: Floats, shape: float, scale: float) -> Any:
+    return np.log(shape / scale) + special.xlogy(shape - 1, x / scale) - (x / scale) ** shape
+
+
+def _normal_log_density(z: Floats, sd: Any) -> Any:
+    return -(z**2) / 2 - np.log(sd * math.sqrt(2 * math.pi))
+
+
+def _lognormal_scores(x: Floats, mean: float, sd: float) -> tuple[Floats, float]:
+    """The standard scores of the logarithms, and the sd of the logarithms."""
+    sigma = np.sqrt(np.log1p(np.square(sd / mean)))
+    return np.log(x / mean) / sigma + sigma / 2, sigma
+
+
+def _triangular_cdf(x: Floats, low: float, mode: float, high: float) -> Any:
+    x = np.clip(x, low, high)
+    rising = (x - low) ** 2 / ((high - low) * (mode - low))
+    falling = 1 - (high - x) ** 2 / ((high - low) * (high - mode))
+    return np.where((x < mode) | (mode == high), rising, falling)
+
+
+def _triangular_log_density(x: Floats, low: float, mode: float, high: float) -> Any:
+    height = np.where(x < mode, (x - low) / (mode - low), (high - x) / (high - mode))
+    return np.log(2 * height / (high - low))
+
+
+_FAMILIES = {
+    "exponential": _Family(lambda x, mean: -np.expm1(-x / mean), lambda x, mean: -x / mean - np.log(mean)),
+    "gamma": _Family(
+        lambda x, mean, sd: special.gammainc((mean / sd) ** 2, x * mean / sd**2),
+        lambda x, mean, sd: _gamma_log_density(x, (mean / sd) ** 2, mean),
+    ),
+    "erlang": _Family(lambda x, k, mean: special.gammainc(k, x * k / mean), _gamma_log_density),
+    "lognormal": _Family(
+        lambda x, mean, sd: special.ndtr(_lognormal_scores(x, mean, sd)[0]),
+        lambda x, mean, sd: _normal_log_density(*_lognormal_scores(x, mean, sd)) - np.log(x),
+    ),
+    "weibull": _Family(lambda x, shape, scale: -np.expm1(-((x / scale) ** shape)), _weibull_log_density),
+    # Our normal is cut off at 0.
+    "normal": _Family(
+        lambda x, mean, sd: 1 - special.ndtr((mean - x) / sd) / special.ndtr(mean / sd),
+        lambda x, mean, sd: _normal_log_density((x - mean) / sd, sd) - special.log_ndtr(mean / sd),
+    ),
+    "uniform": _Family(
+        lambda x, low, high: np.clip((x - low) / (high - low), 0, 1),
+        lambda x, low, high: np.log(((low <= x) & (x <= high)) / (high - low)),
+    ),
+    "triangular": _Family(_triangular_cdf, _triangular_log_density),
 }
 
 
@@ -64,51 +111,59 @@ class Candidate:
         return vars(self) | {"duration": self.duration.to_dict(), "fits": self.fits}
 
 
-def candidates(values: Floats) -> list[Candidate]:
-    """Each distribution fitted to `values`, which are not all equal, from the best to the worst."""
-    scale = float(values.mean())  # the search works near 1, whatever the unit
-    sample = _Sample(values / scale)
+def candidates(values: Floats, *, are_gaps: bool = False) -> list[Candidate]:
+    """Each distribution fitted to `values`, which are not all equal, from the best to the worst.
+
+    With `are_gaps`, it is not the values that were rounded but the times that they lie between.
+    """
+    sample = _Sample(values, are_gaps)
     with np.errstate(all="ignore"):
-        found = [sample.judged(dist, best, scale) for dist, best in sample.fitted().items()]
+        found = [sample.candidate(dist, parameters) for dist, parameters in sample.estimates().items()]
     return sorted(found, key=lambda candidate: candidate.bic)
 
 
-def _step(distinct: Floats, sd: float) -> float:
-    """What the values were rounded to: the largest step that all their differences are multiples of."""
-    gaps = np.diff(distinct)
-    for parts in range(1, 101) if len(gaps) > 1 else ():
-        steps = gaps[:1000] / gaps.min() * parts
-        if np.abs(steps - np.round(steps)).max() < 0.01:
-            return max(float(gaps.min()) / parts, 1e-6 * sd)
-    return float(np.clip(gaps.min(), 1e-6 * sd, 1e-3 * sd))
-
-
 class _Sample:
-    """Counts of values in cells from `lows` to `highs`."""
+    """Counts of values in cells from `lows` to `highs`. Their mean is 1, so that the unit has no say."""
 
-    def __init__(self, values: Floats):
+    def __init__(self, values: Floats, are_gaps: bool):
+        self.scale = float(values.mean())
+        values, self.step = on_grid(values / self.scale)
         self.count, self.sd = len(values), float(values.std())
-        distinct, counts = np.unique(np.round(values / self.sd, 9) * self.sd, return_counts=True)
-        half = _step(distinct, self.sd) / 2
-        firsts = np.arange(len(distinct))
-        if len(distinct) > _MOST_CELLS:
-            shares = np.arange(_MOST_CELLS) * self.count / _MOST_CELLS
-            firsts = np.unique(np.searchsorted(np.cumsum(counts), shares, side="right"))
+        self.distinct, counts = np.unique(values, return_counts=True)
+        self.cumulative = np.cumsum(counts)
+        firsts = self._firsts_of_cells()
+        lasts = np.append(firsts[1:], len(self.distinct)) - 1
         self.counts = np.add.reduceat(counts, firsts)
-        self.lows = np.maximum(distinct[firsts] - half, 0)
-        self.highs = distinct[np.append(firsts[1:], len(distinct)) - 1] + half
-        if len(firsts) < len(distinct):
-            self.lows[1:] = self.highs[:-1]
-        self._distinct, self._below, self._half = distinct, np.cumsum(counts), half
+        self.lows = self.distinct[firsts] - self.step / 2
+        self.highs = self.distinct[lasts] + self.step / 2
+        # A gap of 0.3 minutes is logged as 0 or as 1, by where in its minute it began. So the distribution
+        # function is averaged over a step, unless the step is too small to matter.
+        self.offsets, self.weights = np.zeros(1), np.ones(1)
+        if are_gaps and self.step > 0.03 * self.sd:
+            nodes, weights = special.roots_legendre(8)
+            self.offsets, self.weights = nodes * self.step / 2, weights / 2
 
-    def fitted(self) -> dict[str, tuple[float, ...]]:
-        low, high, sd = float(self.lows[0]), float(self.highs[-1]), self.sd
+    def _firsts_of_cells(self) -> Any:
+        """Many values share cells, for speed. A cell stays narrow, or a long value would be lost in it."""
+        if len(self.distinct) <= _CELLS:
+            return np.arange(len(self.distinct))
+        shares = np.arange(_CELLS) * self.count // _CELLS
+        by_count = np.searchsorted(self.cumulative, shares, side="right")
+        bands = np.floor(np.log(self.distinct + self.step) / _WIDEST_CELL)
+        return np.union1d(by_count, np.flatnonzero(np.diff(bands)) + 1)
+
+    def estimates(self) -> dict[str, _Parameters]:
+        """The likeliest parameters of each distribution."""
+        sd = self.sd
+        # The Weibull's shape is about the coefficient of variation to this power.
         starts = {"exponential": [1.0], "weibull": [min(sd**-1.086, 500), 1.0]}
         starts |= {dist: [1.0, sd] for dist in ("gamma", "lognormal", "normal")}
         best = {dist: self._search(dist, np.log(start), np.exp) for dist, start in starts.items()}
-        shape = (best["gamma"][0] / best["gamma"][1]) ** 2
+        gamma_mean, gamma_sd = best["gamma"]
+        shape = (gamma_mean / gamma_sd) ** 2
         if 1.5 <= shape < 1000:
-            best["erlang"] = (round(shape), best["gamma"][0])
+            best["erlang"] = (round(shape), gamma_mean)
+        low, high = max(float(self.lows[0]), 0.0), float(self.highs[-1])
         best["uniform"] = (low, high)
 
         def corners(free: Floats) -> tuple[float, float, float]:
@@ -116,12 +171,11 @@ class _Sample:
             return left, min(max(free[1], left), right), right
 
         margin = (high - low) / math.sqrt(self.count)
-        best["triangular"] = self._search(
-            "triangular", [margin, max(3 - low - high, low + margin), margin], corners
-        )
+        mode = max(3 - low - high, low + margin)  # the three corners have a mean of 1
+        best["triangular"] = self._search("triangular", [margin, mode, margin], corners)
         return best
 
-    def _search(self, dist: str, start: Any, parameters: Callable[[Any], Any]) -> tuple[float, ...]:
+    def _search(self, dist: str, start: Any, parameters: Callable[[Any], Any]) -> _Parameters:
         simplex = np.vstack([start, start + min(self.sd, 1) * 0.2 * np.eye(len(start))])
         options = {"initial_simplex": simplex, "xatol": 1e-5 * min(self.sd, 1), "fatol": 1e-5}
         found = optimize.minimize(
@@ -130,38 +184,49 @@ class _Sample:
             method="Nelder-Mead",
             options=options,
         )
-        return tuple(map(float, parameters(found.x)))
+        return tuple(parameters(found.x))
 
-    def _log_likelihood(self, dist: str, parameters: Any) -> float:
-        shares = _CDFS[dist](self.highs, *parameters) - _CDFS[dist](self.lows, *parameters)
-        return float(self.counts @ np.log(np.maximum(np.nan_to_num(shares), 1e-300)))
+    def _cdf(self, dist: str, parameters: _Parameters, bounds: Floats) -> Any:
+        """The chance that a value is logged below each of `bounds`, which lie half-way between steps."""
+        points = np.maximum(bounds[:, np.newaxis] + self.offsets, 0)
+        return _FAMILIES[dist].cdf(points, *parameters) @ self.weights
 
-    def judged(self, dist: str, parameters: tuple[float, ...], scale: float) -> Candidate:
+    def _log_likelihood(self, dist: str, parameters: _Parameters) -> float:
+        shares = self._cdf(dist, parameters, self.highs) - self._cdf(dist, parameters, self.lows)
+        logs = np.log(shares)
+        # Far out in a tail the two distribution functions cancel. The density is still exact there.
+        faint = ~(shares > _LEAST_DIFFERENCE)
+        if faint.any():
+            lows, highs = np.maximum(self.lows[faint], 0), self.highs[faint]
+            logs[faint] = _FAMILIES[dist].log_density((lows + highs) / 2, *parameters) + np.log(highs - lows)
+        return float(self.counts @ np.fmax(logs, _IMPOSSIBLE))
+
+    def candidate(self, dist: str, parameters: _Parameters) -> Candidate:
         bic = len(parameters) * math.log(self.count) - 2 * self._log_likelihood(dist, parameters)
-        above = _CDFS[dist](self._distinct + self._half, *parameters)
-        below = _CDFS[dist](np.maximum(self._distinct - self._half, 0), *parameters)
-        seen = self._below / self.count
-        distance = max(np.abs(seen - above).max(), np.abs(np.append(0, seen[:-1]) - below).max())
-        digits = 4 + max(0, round(-math.log10(self.sd)) - 1)
-        keys = {
-            name: float(f"{value if name in ('k', 'shape') else value * scale:.{digits}g}")
-            for name, value in zip(PARAMETERS[dist], parameters, strict=True)
-        }
-        return Candidate(Duration(dist=dist, **keys), bic, float(distance), self._test(dist, parameters))
+        digits = 4 + max(0, round(-math.log10(self.sd)) - 1)  # a narrow distribution needs more
+        keys = {}
+        for name, value in zip(PARAMETERS[dist], parameters, strict=True):
+            in_unit = value if name in ("k", "shape") else value * self.scale
+            keys[name] = float(f"{in_unit:.{digits}g}")
+        distance, p = self._distance(dist, parameters), self._chi_square(dist, parameters)
+        return Candidate(Duration(dist=dist, **keys), bic, distance, p)
 
-    def _test(self, dist: str, parameters: tuple[float, ...]) -> float | None:
-        """The chi-square test on classes of about equal probability, whose bounds split no rounded value."""
-        classes = min(round(2 * self.count**0.4), self.count // 5, 100)
+    def _distance(self, dist: str, parameters: _Parameters) -> float:
+        seen = np.append(0, self.cumulative) / self.count
+        below = self._cdf(dist, parameters, self.distinct - self.step / 2)
+        above = self._cdf(dist, parameters, self.distinct + self.step / 2)
+        return float(max(np.abs(seen[:-1] - below).max(), np.abs(seen[1:] - above).max()))
+
+    def _chi_square(self, dist: str, parameters: _Parameters) -> float | None:
+        """The test's p, on classes of about equal probability, whose bounds split no rounded value."""
+        classes = max(min(round(2 * self.count**0.4), self.count // 5, 100), 1)
         grid = np.union1d(np.linspace(self.lows[0], self.highs[-1], 2001), self.highs)
-        bounds = np.interp(
-            np.arange(1, max(classes, 1)) / max(classes, 1), _CDFS[dist](grid, *parameters), grid
-        )
-        width, origin = 2 * self._half, self._distinct[0] + self._half
-        bounds = np.unique(origin + np.round((bounds - origin) / width) * width)
-        shares = _CDFS[dist](np.maximum(bounds, 0), *parameters)
-        shares, kept = np.unique(shares, return_index=True)
+        bounds = np.interp(np.arange(1, classes) / classes, self._cdf(dist, parameters, grid), grid)
+        origin = self.distinct[0] + self.step / 2
+        bounds = np.unique(origin + np.round((bounds - origin) / self.step) * self.step)
+        shares, kept = np.unique(self._cdf(dist, parameters, bounds), return_index=True)
         inside = (shares > 0) & (shares < 1)
-        below = np.append(0, self._below)[np.searchsorted(self._distinct, bounds[kept][inside])]
+        below = np.append(0, self.cumulative)[np.searchsorted(self.distinct, bounds[kept][inside])]
         expected = np.diff(shares[inside], prepend=0, append=1) * self.count
         freedom = len(expected) - 1 - len(parameters)
         if freedom < 1:

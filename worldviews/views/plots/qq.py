@@ -11,7 +11,7 @@ from worldviews.streams.distributions import transform
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from worldviews.experiments.fitting import Fit
+    from worldviews.experiments.fit_result import Fit
 
 _MOST_POINTS = 1000
 
@@ -30,8 +30,11 @@ def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
     count = len(fit.values)
     ranks = np.unique(np.linspace(0, count - 1, _MOST_POINTS).round().astype(np.intp))
     observed, shares = np.sort(fit.values)[ranks], (ranks + 0.5) / count
-    panels = figure.subplots(2, 2, sharex=True, sharey=True).ravel()
-    for axes, candidate in zip(panels, fit.candidates, strict=False):
+    # Each panel has its own scale for the fitted values, since a bad candidate's may be vast.
+    panels = figure.subplots(2, 2, sharey=True).ravel()
+    # A candidate that fits comes first, so that the chosen one is always shown.
+    ranked = sorted(fit.candidates, key=lambda candidate: not candidate.fits)
+    for axes, candidate in zip(panels, ranked, strict=False):
         # These are the very quantiles that a run draws. The exponential's fall as the share rises.
         fitted = np.sort(transform(candidate.duration, Clock())(shares))
         axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
@@ -39,6 +42,8 @@ def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
         test = "" if candidate.p is None else f", p = {candidate.p:.3f}"
         title = f"{candidate.duration.dist}: distance {candidate.distance:.3f}{test}"
         drawing.tidy(axes).set_title(title, loc="left", fontsize="medium")
-        axes.set(xlabel="fitted", ylabel="observed")
-        axes.label_outer()
+    for axes in panels[2:]:
+        axes.set_xlabel("fitted")
+    for axes in panels[::2]:
+        axes.set_ylabel("observed")
     return figure

@@ -1,0 +1,288 @@
+"""What `fit` found: the choice among the candidates, the warnings, and the line to paste."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from worldviews.experiments.arrivals import Arrivals
+from worldviews.experiments.candidates import LEVEL, Candidate, candidates
+from worldviews.experiments.rounding import on_grid
+from worldviews.model import Duration
+from worldviews.model.periods import Profile
+from worldviews.model.slips import written
+from worldviews.model.table import plain
+from worldviews.streams.clock import Floats
+from worldviews.support.tables import Block, Displayed, Grid, ModelLine, figure
+from worldviews.theory.moments import moments
+
+_FEW = 30
+_MOST_LISTED = 60  # values in an empirical line
+_MEAN_TOLERANCE = 0.05
+_SD_TOLERANCE = 0.2
+
+
+class Fit(Displayed):
+    """What `fit` found."""
+
+    def __init__(
+        self,
+        values: Floats,
+        *,
+        source: Mapping[str, Any] | None = None,
+        arrivals: Arrivals | None = None,
+        unit: str | None = None,
+        reason: str | None = None,
+    ):
+        """`source` has the keys that read `values` from a file. `reason` says why their kind was assumed."""
+        self.values = values
+        """The durations, or the gaps between the arrivals."""
+        self.candidates: list[Candidate] = []
+        """The distributions, best first, each with `duration`, `bic`, `distance`, `p` and `fits`."""
+        self.profile: Profile | None = arrivals.profile if arrivals else None
+        """For arrival times, the arrivals to be expected in each period."""
+        self.correlation, self.drift = 0.0, 0.0
+        """Rank correlations of each value with the next and with its place."""
+        self._arrivals, self._unit, self._reason = arrivals, unit, reason
+        self._step = 0.0  # what the values were rounded to
+        if np.ptp(values) > 1e-9 * values.max():
+            self.candidates = candidates(values, are_gaps=arrivals is not None)
+            rounded, self._step = on_grid(values)
+            self.correlation, self.drift = _rank_correlations(rounded)
+        self._duration, self._verdict = self._choice(source)
+        self._against_gaps = self._objection_to_gaps()
+        self.warnings: list[str] = self._warnings()
+        """Why the line may mislead."""
+
+    @property
+    def duration(self) -> Duration:
+        """The best distribution that fits or, if none does, the values themselves as `empirical`."""
+        if self._duration["dist"] == "empirical":
+            return Duration(dist="empirical", values=self.values)
+        return Duration(**self._duration)
+
+    @property
+    def line(self) -> str:
+        """The line to paste into a model: a `service`, or a source's `interarrival` or `profile`."""
+        if self._against_gaps:
+            return self._profile_line()
+        duration = self._duration.get("value", self._duration)
+        return _line("interarrival" if self._arrivals else "service", duration)
+
+    def _profile_line(self) -> str:
+        return _line("profile", plain(self.profile))
+
+    def _choice(self, source: Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
+        if not self.candidates:
+            value = float(f"{self.values[0]:.12g}")
+            return {"dist": "constant", "value": value}, "All values are the same."
+        best = next((candidate for candidate in self.candidates if candidate.fits), None)
+        if best is not None and self._arrivals and best.duration.dist == "exponential":
+            # This estimate also counts the time before each span's first arrival and after its last.
+            mean = float(f"{1 / self._arrivals.rate:.4g}")
+            verdict = "The best fit is exponential, and its mean is the time observed over the arrivals."
+            return {"dist": "exponential", "mean": mean}, verdict
+        if best is not None:
+            return best.duration.to_dict(), f"The best fit is {best.duration.dist}."
+        if len(self.values) < _FEW and self.candidates[0].p is None:
+            first = self.candidates[0].duration
+            return first.to_dict(), f"The likeliest is {first.dist}, but there are too few values for a test."
+        verdict = "Nothing fits. Draw from the values themselves, as empirical."
+        if source:
+            verdict += " A model looks for the file from its own folder."
+        return {"dist": "empirical", **(source or _short_empirical(self.values))}, verdict
+
+    def _objection_to_gaps(self) -> str | None:
+        """Why arrivals need a profile, if they do."""
+        if self._arrivals is None:
+            return None
+        if self._arrivals.p is not None and self._arrivals.p < LEVEL:
+            return "the rate of arrivals changes, so no one distribution of gaps will do"
+        distinct = np.unique(self.values.round(9))
+        if distinct[0] == 0 and len(distinct) > 1 and max(self._step, distinct[1]) > 1.5 * self.values.mean():
+            return "most arrivals share their logged time with another, so the gaps say little"
+        return None
+
+    def _warnings(self) -> list[str]:
+        warnings = list(self._arrivals.warnings) if self._arrivals else []
+        if self._against_gaps:
+            warnings.append(self._against_gaps)
+        else:
+            warnings += self._order_warnings() + self._moment_warnings()
+        if len(self.values) < _FEW:
+            warnings.append(f"{len(self.values)} values are too few to tell one distribution from another")
+        return warnings
+
+    def _order_warnings(self) -> list[str]:
+        count, steps = len(self.values), np.diff(self.values)
+        if self.candidates and not self._arrivals and (steps.min() >= 0 or steps.max() <= 0):
+            return ["the values are sorted, so whether successive ones are independent cannot be tested"]
+        limit, warnings = stats.norm.isf(LEVEL / 2) / math.sqrt(count), []
+        # A time that is rounded down shortens one gap and lengthens the next.
+        rounding_correlates = self._arrivals is not None and self._step > 0.2 * self.values.mean()
+        if abs(self.correlation + 1 / count) > limit and not (rounding_correlates and self.correlation < 0):
+            warnings.append(
+                f"successive values are correlated ({self.correlation:.2f}), and a model draws them "
+                'independently, so its queues may be wrong; dist = "sequence" replays them in order'
+            )
+        if abs(self.drift) > limit:
+            first, second = (figure(float(half.mean())) for half in np.array_split(self.values, 2))
+            warnings.append(
+                f"the values drift, from a mean of {first} in the first half to {second} in the second"
+            )
+        return warnings
+
+    def _moment_warnings(self) -> list[str]:
+        """A test of fit hardly notices a few long values, but a queue does."""
+        mean, square = moments(self.duration)
+        warnings = []
+        if self._arrivals:
+            if abs(mean * self._arrivals.rate - 1) > _MEAN_TOLERANCE + 2 / len(self.values):
+                warnings.append(
+                    f"the line's mean gap is {mean:.3g}, but the time observed over the arrivals is "
+                    f"{1 / self._arrivals.rate:.3g}; the profile has the right rate"
+                )
+        elif abs(mean / self.values.mean() - 1) > _MEAN_TOLERANCE:
+            warnings.append(
+                f"the best fit has a mean of {mean:.3g} and the data of {self.values.mean():.3g}; "
+                "check the greatest values"
+            )
+        if self._duration["dist"] in ("constant", "empirical"):
+            return warnings + self._outlier_warning()
+        variance, observed = max(square - mean * mean, 0), float(self.values.std(ddof=1))
+        # Rounding adds to the data's variance, and twice over for a gap between two rounded times.
+        with_rounding = math.sqrt(variance + self._step**2 / (6 if self._arrivals else 12))
+        if max(observed, with_rounding) > (1 + _SD_TOLERANCE) * min(observed, with_rounding):
+            sd = math.sqrt(variance)
+            fault = "short" if sd < observed else "long"
+            warnings.append(
+                f"the data's sd, {observed:.3g}, is {observed / sd:.2g} times the fit's, {sd:.3g}, "
+                f"and queues follow the spread, so the model's may be too {fault}; "
+                'check the greatest values, or use dist = "empirical"'
+            )
+        return warnings
+
+    def _outlier_warning(self) -> list[str]:
+        """An empirical line has the data's spread, even if a slip of the pen made it."""
+        greatest, others = self.values.max(), np.sort(self.values)[:-1]
+        if not self.candidates or len(others) < _FEW or self.values.std() < 1.5 * others.std():
+            return []
+        return [f"one value, {greatest:.6g}, makes most of the spread; check the greatest values"]
+
+    def _summary(self) -> dict[str, float]:
+        values = self.values
+        return {
+            "least": float(values.min()),
+            "mean": float(values.mean()),
+            "sd": float(values.std(ddof=1)),
+            "greatest": float(values.max()),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `fit --json` prints."""
+        arrivals = self._arrivals
+        return {
+            "kind": "arrivals" if arrivals else "durations",
+            "assumed_because": self._reason,
+            "unit": self._unit,
+            "count": len(self.values),
+            **self._summary(),
+            "candidates": [candidate.to_dict() for candidate in self.candidates],
+            "duration": self._duration,
+            "rate": arrivals.rate if arrivals else None,
+            "observed": arrivals.observed if arrivals else None,
+            "profile": plain(self.profile),
+            "steady_rate_p": arrivals.p if arrivals else None,
+            "correlation": self.correlation,
+            "drift": self.drift,
+            "warnings": self.warnings,
+            "line": self.line,
+        }
+
+    def tables(self) -> list[Block]:
+        blocks: list[Block] = []
+        if self._reason and self._arrivals:
+            blocks.append(
+                f"Taken as arrival times, because {self._reason}. If they are not, give --durations."
+            )
+        elif self._reason:
+            blocks.append(f"Taken as durations, because {self._reason}. If they are not, give --arrivals.")
+        if self._arrivals:
+            blocks += self._arrivals.account
+        what = "gaps between arrival times" if self._arrivals else "durations"
+        if self._unit:
+            what += f" in {self._unit}"
+        summary = ", ".join(f"{name} {figure(value)}" for name, value in self._summary().items())
+        blocks.append(f"{len(self.values):,} {what}: {summary}.")
+        if self.candidates:
+            header = ["distribution", "BIC above best", "distance", "p", "fits", "parameters"]
+            rows = [_row(candidate, self.candidates[0].bic) for candidate in self.candidates]
+            blocks.append(Grid("", header, rows, notes=2))
+            blocks.append(
+                "Distance: the largest gap between the distribution functions. p: a chi-square test."
+            )
+        blocks += [f"Warning: {warning}." for warning in self.warnings]
+        return blocks + self._advice()
+
+    def _advice(self) -> list[Block]:
+        line = ModelLine(self.line)
+        if self._arrivals is None:
+            return [f"{self._verdict} Paste this, under any key that takes a duration:", line]
+        basis = self._arrivals.basis
+        if self._against_gaps:
+            return [f"Paste this into a source. It is a profile, {basis}:", line]
+        steady = "" if self._arrivals.p is None else "The rate is steady, as far as a test can tell. "
+        return [
+            f"{steady}{self._verdict} Paste this into a source:",
+            line,
+            f"Or use a profile, {basis}:",
+            ModelLine(self._profile_line()),
+        ]
+
+
+def _line(key: str, value: Any) -> str:
+    """In double quotes, where a character that the output lacks can be escaped."""
+    return f"{key} = {written(value, double_quotes=True)}"
+
+
+def _short_empirical(values: Floats) -> dict[str, list[float]]:
+    """Keys for values that stand in no file. Many are put in classes, each with its mean and count."""
+    if len(values) <= _MOST_LISTED:
+        return {"values": _six_digits(values)}
+    distinct = np.unique(on_grid(values)[0])
+    if len(distinct) <= _MOST_LISTED:
+        bounds = (distinct[:-1] + distinct[1:]) / 2
+    else:
+        # The classes of the upper tail hold ever fewer values, so that the spread is kept.
+        tail = 1 - np.geomspace(0.04, 1 / len(values), 20)
+        quantiles = np.quantile(values, np.append(np.arange(1, 24) / 25, tail))
+        bounds = np.union1d(quantiles, np.linspace(values.min(), values.max(), 17)[1:-1])
+    classes = np.searchsorted(bounds, values)
+    counts, sums = np.bincount(classes), np.bincount(classes, values)
+    used = counts > 0
+    return {"values": _six_digits(sums[used] / counts[used]), "weights": counts[used].tolist()}
+
+
+def _six_digits(values: Floats) -> list[float]:
+    return [float(f"{value:.6g}") for value in values]
+
+
+def _rank_correlations(values: Floats) -> tuple[float, float]:
+    """Of each value with the next, and with its place. By ranks, a few long durations do not decide it."""
+    ranks = stats.rankdata(values) - (len(values) + 1) / 2
+    places = np.arange(len(values)) - (len(values) - 1) / 2
+    correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
+    drift = float(ranks @ places / math.sqrt((ranks @ ranks) * (places @ places)))
+    return correlation, drift
+
+
+def _row(candidate: Candidate, best: float) -> list[Any]:
+    keys = candidate.duration.to_dict()
+    dist = keys.pop("dist")
+    parameters = ", ".join(f"{name} {value:g}" for name, value in keys.items())
+    p, fits = None, "-"
+    if candidate.p is not None:
+        p, fits = f"{candidate.p:.3f}", "yes" if candidate.fits else "no"
+    return [dist, f"{candidate.bic - best:,.1f}", f"{candidate.distance:.3f}", p, fits, parameters]

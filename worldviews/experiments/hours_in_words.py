@@ -1,0 +1,136 @@
+"""The time observed in the user's terms: as `--observed` states it, and as `fit` reports and doubts it."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import pairwise
+
+import numpy as np
+
+from worldviews.errors import refuse
+from worldviews.experiments.observed_hours import DAY, Hours, Span, gaps_within, unlikely_gaps
+from worldviews.streams.clock import Floats
+from worldviews.support.tables import Block, Grid, counted
+
+_MOST_LISTED = 12
+_FEW_A_DAY = 10
+_SILENT_SHARE = 0.03  # of the time, above which unexplained silences are warned of
+_CLOCK_SPAN = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*-\s*(\d\d?)(?::([0-5]\d))?")
+_NUMBER_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*-\s*(\d+(?:\.\d+)?)")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Names the days of a log, by their dates if it has any."""
+
+    first_day: date | None
+
+    def day(self, number: int) -> str:
+        return f"day {number + 1}" if self.first_day is None else str(self.first_day + timedelta(number))
+
+    def moment(self, minutes: float) -> str:
+        day, time = divmod(minutes, DAY)
+        return f"{self.day(int(day))} {clock(time)}"
+
+
+def clock(minutes: float) -> str:
+    """A time of day, such as 8:30. Only the end of a day is 24:00."""
+    hour, seconds = divmod(round((minutes if minutes == DAY else minutes % DAY) * 60), 3600)
+    return f"{hour}:{seconds // 60:02}:{seconds % 60:02}".removesuffix(":00")
+
+
+def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
+    """A row for each set of hours, with the days that have them."""
+    alike: dict[tuple[Span, ...], list[int]] = {}
+    for day, spans in sorted(hours.days.items()):
+        alike.setdefault(tuple(spans), []).append(day)
+    commonest = sorted(alike, key=lambda spans: -len(alike[spans]))
+    rows = []
+    for usual in commonest[:_MOST_LISTED]:
+        days = [calendar.day(day) for day in alike[usual]]
+        which = ", ".join(days) if len(days) <= 3 else f"between {days[0]} and {days[-1]}"
+        rows.append(
+            [", ".join(f"{clock(span.start)} to {clock(span.end)}" for span in usual), len(days), which]
+        )
+    blocks: list[Block] = [Grid("Taken as observed", ["hours", "days", "which"], rows, notes=1)]
+    if unlisted := sum(len(alike[usual]) for usual in commonest[_MOST_LISTED:]):
+        blocks.append(f"--json also lists the hours of {counted(unlisted, 'other day')}.")
+    if left_out := max(hours.days) - min(hours.days) + 1 - len(hours.days):
+        blocks.append(f"Left out: {counted(left_out, 'day')} without an arrival.")
+    return blocks
+
+
+def _stated_spans(text: str, pattern: re.Pattern[str], example: str) -> list[tuple[str, ...]]:
+    matches = [pattern.fullmatch(part.strip()) for part in text.split(",")]
+    if not all(matches):
+        raise refuse(text, f"must be spans of time, such as {example}", "observed")
+    return [match.groups("0") for match in matches if match]
+
+
+def stated_numbers(text: str) -> list[Span]:
+    parts = _stated_spans(text, _NUMBER_SPAN, "0-480,1440-1920, since the times are plain numbers")
+    spans = [Span(float(start), float(end)) for start, end in parts]
+    if any(a >= b for a, b in pairwise(edge for span in spans for edge in span)):
+        raise refuse(text, "must be spans that follow one another, with time between them", "observed")
+    return spans
+
+
+def stated_times(text: str) -> list[Span]:
+    edges: list[float] = []
+    for parts in _stated_spans(text, _CLOCK_SPAN, "8:30-12:00,13:00-17:00"):
+        for hour, minute in (parts[:2], parts[2:]):
+            edge = 60.0 * int(hour) + int(minute)
+            edges.append(edge + DAY if edges and edge <= edges[-1] else edge)  # a night passes midnight
+    if edges[-1] - edges[0] > DAY or any(a >= b for a, b in pairwise(edges)):
+        raise refuse(text, "must be spans of one day that follow one another, with time between", "observed")
+    return [Span(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def check_inside(times: Floats, spans: list[Span], observed: str, show: Callable[[float], str]) -> None:
+    starts, ends = np.array(spans).T
+    places = np.searchsorted(starts, times, side="right") - 1
+    outside = times[(places < 0) | (times > ends[places])]
+    if len(outside):
+        problem = f"leaves out {counted(len(outside), 'arrival')}, the first at {show(float(outside[0]))}"
+        raise refuse(observed, f"{problem}; widen it, or leave out those rows", "observed")
+
+
+def silence_warning(times: Floats) -> list[str]:
+    """Plain numbers have no clock that could tell a night from a lull, so a silence is only pointed out."""
+    distinct = np.unique(times)
+    gaps = np.diff(distinct)
+    silences = unlikely_gaps(gaps)
+    share = gaps[silences].sum() / gaps.sum()
+    if share < _SILENT_SHARE:
+        return []
+    longest = max(silences, key=lambda at: gaps[at])
+    return [
+        f"{share:.0%} of the time is in silences too long for chance, such as from {distinct[longest]:.10g} "
+        f"to {distinct[longest + 1]:.10g}; if nobody watched then, the rate is too low, so give the spans "
+        "that were watched, as in --observed 0-480,1440-1920"
+    ]
+
+
+def doubts(hours: Hours, minutes: Floats, calendar: Calendar) -> list[str]:
+    """What the arrivals leave open about the hours that were taken from them."""
+    doubts = []
+    if hours.breaks:
+        first = hours.breaks[0]
+        doubts.append(
+            f"{counted(len(hours.breaks), 'silence')} within a day, as from {calendar.moment(first.start)} "
+            f"to {clock(first.end)}, counted as not observed; if somebody did watch, the rate is too high"
+        )
+    if len(minutes) < _FEW_A_DAY * len(hours.days):
+        doubts.append(
+            "a day has too few arrivals to show its hours; check the hours and days taken as observed"
+        )
+    distinct = np.unique(minutes)
+    gaps = gaps_within(distinct, distinct, hours.spans())
+    share = gaps[unlikely_gaps(gaps)].sum() / gaps.sum() if len(gaps) else 0
+    if share >= _SILENT_SHARE:
+        doubts.append(
+            f"{share:.0%} of the time taken as observed is in silences too long for chance; "
+            "if nobody watched then, the rate is too low"
+        )
+    return doubts

@@ -1,0 +1,43 @@
+"""What observed values were rounded to, in whatever unit they are written."""
+
+import numpy as np
+
+from worldviews.streams.clock import Floats
+
+_NOISE = 1e-6  # values that are closer than this many standard deviations are one value
+_TOLERANCE = 0.04  # of a step, by which a value may miss its multiple
+_MOST_PARTS = 100
+_FEWEST_GAPS = 5
+
+
+def on_grid(values: Floats) -> tuple[Floats, float]:
+    """The values, which are not all equal, and the step that they were rounded to.
+
+    Whole seconds, written in minutes, miss their multiples of 1/60 by a float's last bit or by the decimals
+    that a file kept. Values that stand for the same multiple come back exactly equal.
+    """
+    distinct, places = np.unique(values, return_inverse=True)
+    gaps, sd = np.diff(distinct), float(values.std())
+    real = gaps[gaps > _NOISE * sd]
+    for guess in _guesses(real):
+        multiples = np.round(gaps / guess)
+        # The first guess is one gap, with its error. The mean of the short gaps is much closer.
+        short = multiples <= multiples[multiples > 0].min() + 2
+        step = float(gaps[short].sum() / multiples[short].sum())
+        counts = np.append(0, np.cumsum(np.round(gaps / step)))
+        step = float(gaps.sum() / counts[-1])
+        grid = distinct[0] + counts * step
+        if np.abs(grid - distinct).max() < _TOLERANCE * step:
+            return grid[places], step
+    return values, float(np.clip(gaps.min(), _NOISE * sd, 1e-3 * sd))
+
+
+def _guesses(gaps: Floats) -> list[float]:
+    """Steps that the gaps between neighbouring values may be multiples of, the largest first."""
+    if len(gaps) < 2:
+        return []
+    gaps = np.sort(gaps)
+    # If some gaps are far smaller than all the rest, they may be errors of the last decimal.
+    leaps = np.flatnonzero(gaps[:-1] < _TOLERANCE * gaps[1:]) + 1
+    coarse = [float(gaps[leap]) for leap in leaps[::-1] if len(gaps) - leap >= _FEWEST_GAPS]
+    return coarse + [float(gaps[0]) / parts for parts in range(1, _MOST_PARTS + 1)]

@@ -15,9 +15,10 @@ from worldviews.engines.event import EventEngine
 from worldviews.engines.process import Alarm
 from worldviews.engines.three_phase import ThreePhaseEngine
 from worldviews.kernels.activity import ActivityKernel
-from worldviews.kernels.books import Job, Source, Station, System, system
+from worldviews.kernels.books import Job, Source, Station, System, jobs
 from worldviews.kernels.books.queues import Queue
 from worldviews.kernels.books.servers import Breakdown, Roster
+from worldviews.kernels.books.standstill import Standstill
 from worldviews.kernels.books.stations import Visit
 from worldviews.kernels.event import EventKernel
 from worldviews.kernels.process import ProcessKernel
@@ -361,6 +362,16 @@ def resident_counts_as_a_customer(sound, self, *arguments):
     self.census = arguments[-1]
 
 
-@fault(SHARED, system, "stalled", "stocks")
-def any_lack_of_units_is_a_stall(sound, stations):
-    return any(station.queue and station.lacking() for station in stations)
+@fault(SHARED, Standstill, "no_job_can_move", "stocks")
+def any_lack_of_units_is_a_stall(sound, self):
+    return any(station.queue and station.lacking() for station in self._stations)
+
+
+@fault(SHARED, Standstill, "_ways_to_jockey", "jockeying shifts")
+def run_ends_though_a_job_may_yet_jockey(sound, self, origin):
+    return ()
+
+
+@fault(SHARED, jobs, "least_excess", "shortest_by")
+def excess_counts_jobs_alone(sound, stations):
+    return jobs.fewest_jobs(stations)

@@ -3,9 +3,9 @@
 import math
 
 from worldviews.errors import ModelError, refuse
-from worldviews.model.facts import balks, impatient, interruptions, routes_of, when_full
+from worldviews.model.facts import balks, impatient, interruptions, places, routes_of, when_full
 from worldviews.model.periods import Profile, Shifts
-from worldviews.model.spec import EXIT, Model, Station
+from worldviews.model.spec import EXIT, Model, Source, Station
 from worldviews.model.table import plain
 
 
@@ -75,10 +75,37 @@ def can_deadlock(model: Model) -> bool:
         - {name}
         for name, station in blocking.items()
     }
-    while ends := [name for name, places in onward.items() if onward.keys().isdisjoint(places)]:
+    while ends := [name for name, targets in onward.items() if onward.keys().isdisjoint(targets)]:
         for name in ends:
             del onward[name]
     return bool(onward)
+
+
+def most_jobs(model: Model) -> dict[str, float]:
+    """For each station of a jockeying group, the most jobs that can be present and at its door at once."""
+    most = {
+        name: model.stations[name].capacity if when_full(model.stations[name]) == "block" else math.inf
+        for group in model.jockeying
+        for name in group
+    }
+    for name, station in model.stations.items():
+        onward = {place for table in (station, *station.by_source.values()) for place in table.destinations}
+        for place in (onward - {name}) & most.keys():
+            most[place] += places(station)  # each job at the door keeps a server
+    for source in model.sources.values():
+        for place in most.keys() & source.destinations:
+            most[place] += math.inf if _arrivals_may_tie(model, source) else source.batch
+    return most
+
+
+def _arrivals_may_tie(model: Model, source: Source) -> bool:
+    """They do not if they are Poisson or their gaps have a least value above 0, unless they are rounded."""
+    if model.resolution is not None or source.times is not None:
+        return True
+    gap = source.interarrival
+    if gap is None or gap.dist == "exponential":
+        return False
+    return min(gap.written_times, default=gap.low or 0.0) == 0
 
 
 def _can_drop(station: Station, source: str) -> bool:

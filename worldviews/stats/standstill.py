@@ -1,101 +1,114 @@
 """Finds a deadlock or a stall in the state in which a trajectory leaves its jobs."""
 
 import math
-from collections.abc import Iterable, Mapping
-from itertools import count
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from worldviews.model import Model, Station
-from worldviews.model.facts import impatient, reachable
+from worldviews.model import Model
+from worldviews.model.facts import impatient, routes_of
 from worldviews.rules.records import ARRIVE, BLOCK, INTERRUPT, START
-from worldviews.stats.open_jobs import OpenJobs
-from worldviews.stats.totals import PHASES, WAITING, Totals
-from worldviews.streams import Clock
+from worldviews.stats.deadlock import DeadlockSearch
+from worldviews.stats.shifts_to_come import least_lead, no_server_from
+from worldviews.stats.state import RunState
 from worldviews.streams.draws import has_stopped
 
 
-def find_deadlock(model: Model, open_jobs: OpenJobs, end: float) -> dict[str, Any] | None:
-    """The time and the stations of the earliest deadlock. Those merely held up behind it are left out."""
-    jobs, sources, awaited = open_jobs.states(), open_jobs.sources, open_jobs.awaited
-    names = list(model.stations)
-    stuck: dict[str, set[str]] = {}
-    since: dict[str, float] = {}
-    for index in set(jobs.station[jobs.event == BLOCK].tolist()):
-        station, here = model.stations[names[index]], jobs.station == index
-        blocked = here & (jobs.event == BLOCK)
-        everyone = blocked.sum() == here.sum()
-        taken = 0.0 if everyone else _no_server_from(model, station, jobs.server[blocked].tolist())
-        if (
-            here.sum() == station.capacity
-            and taken <= end
-            and not (here & (jobs.event == START)).any()
-            and not _may_renege(model, station, sources[here & (jobs.event == ARRIVE)])
-        ):
-            stuck[names[index]] = {names[target] for target in awaited[blocked].tolist()}
-            since[names[index]] = max(float(jobs.time[here].max()), taken)
+class Standstill(NamedTuple):
+    """What a summary has under `deadlock` and `stalled`."""
 
-    # A knot is a set of stuck stations that wait only for one another, each in the end for all.
-    ahead = {name: reachable([name], lambda place: stuck.get(place, ())) for name in stuck}
-    knots = [group for name, group in ahead.items() if all(name in ahead.get(other, ()) for other in group)]
-    if not knots:
+    deadlock: dict[str, Any] | None = None
+    stall: dict[str, Any] | None = None
+    by_blocking: bool = False  # there is a deadlock that needs no pool, and only such a one ends a run
+
+
+class _Queue(NamedTuple):
+    """Why the jobs that wait at a station do not start. A time is `inf` if that cause never holds."""
+
+    short_of: list[str]  # pools and stocks
+    closed_from: float
+    jammed_from: float
+    awaited: list[str]  # by its blocked jobs
+
+
+def find_standstill(model: Model, state: RunState, end: float, replication: int) -> Standstill:
+    """The earliest deadlock, and the stall, that hold at `end`."""
+    if not len(state.jobs.event):
+        return Standstill()
+    queues = _queues_at_rest(model, state, end, replication)
+    search = DeadlockSearch(model, state, end, none_jockeys=queues is not None)
+    deadlock = search.earliest()
+    stall = None if queues is None else _stall(model, state, queues, end)
+    return Standstill(deadlock, stall, deadlock is not None and search.finds_one_without_pools())
+
+
+def _queues_at_rest(model: Model, state: RunState, end: float, replication: int) -> dict[str, _Queue] | None:
+    """The stations at which a job waits, if no job can ever move again. Otherwise `None`."""
+    jobs, names, sources = state.jobs, list(model.stations), list(model.sources)
+    if (jobs.event == START).any() or not all(source.stops for source in model.sources.values()):
         return None
-    formed = [max(since[name] for name in knot) for knot in knots]
-    first = set().union(*(knot for knot, time in zip(knots, formed, strict=True) if time == min(formed)))
-    return {"time": min(formed), "stations": [name for name in names if name in first]}
-
-
-def find_stall(
-    model: Model, totals: Totals, available: Mapping[str, int], end: float, replication: int
-) -> dict[str, Any] | None:
-    """Since when the run has stalled, and what each station where a job waits lacks."""
-    jobs, sources, awaited = totals.open_jobs.states(), totals.open_jobs.sources, totals.open_jobs.awaited
-    if not totals.customer[sources].any() or (jobs.event == START).any():
-        return None
-    names, waiting = list(model.stations), PHASES[jobs.event] == WAITING
-    lacks: dict[str, list[str]] = {}
-    all_stuck, one_starved = totals.last_move, math.inf
-    for index in np.unique(jobs.station[waiting]).tolist():
+    queues = {}
+    for index in np.unique(jobs.station[np.isin(jobs.event, (ARRIVE, INTERRUPT))]).tolist():
         station, here = model.stations[names[index]], jobs.station == index
-        blocked = here & (jobs.event == BLOCK)
+        unstarted, blocked = here & (jobs.event == ARRIVE), here & (jobs.event == BLOCK)
+        if impatient(station, [sources[source] for source in np.unique(jobs.source[unstarted])]):
+            return None
         resumes = (here & (jobs.event == INTERRUPT)).any()  # such a job is next, and has its units
-        short = [name for name, units in station.take.items() if available[name] < units and not resumes]
-        closed = _no_server_from(model, station, ())
-        taken = _no_server_from(model, station, jobs.server[blocked].tolist())
-        if _may_renege(model, station, sources[here & (jobs.event == ARRIVE)]):
+        queue = queues[names[index]] = _Queue(
+            [name for name, units in station.take.items() if state.available[name] < units and not resumes],
+            no_server_from(model, station, ()),
+            no_server_from(model, station, jobs.server[blocked].tolist()),
+            [names[target] for target in np.unique(jobs.awaited[blocked])],
+        )
+        if not queue.short_of and queue.jammed_from > end:
             return None
-        all_stuck = max(all_stuck, 0.0 if short else taken)
-        one_starved = min(one_starved, 0.0 if short else closed)
-        lacks[names[index]] = short
-        if closed <= end:
-            short.append("a server on duty")
-        elif taken <= end:
-            short += [f"room at {names[target]}" for target in np.unique(awaited[blocked]).tolist()]
-    time = max(all_stuck, one_starved)
-    if time > end:
+    if _will_jockey(model, state, end) or not _sources_have_stopped(model, state, replication):
         return None
-    # A trajectory does not show whether a source has set its next timer, so the source's draws are replayed.
-    for (name, source), made in zip(model.sources.items(), totals.made.tolist(), strict=True):
-        if not source.stops or not has_stopped(model, replication, name, -(-made // source.batch)):
-            return None
-    return {"time": time, "stations": lacks}
+    return queues
 
 
-def _may_renege(model: Model, station: Station, sources: NDArray[np.intp]) -> bool:
-    names = list(model.sources)
-    return impatient(station, [names[source] for source in set(sources.tolist())])
+def _will_jockey(model: Model, state: RunState, end: float) -> bool:
+    """Whether a shift to come may make a job jockey, if no other job moves before."""
+    jobs, names = state.jobs, list(model.stations)
+    present_or_at_door = np.concatenate([jobs.station, jobs.awaited[jobs.event == BLOCK]])
+    load = dict(zip(names, np.bincount(present_or_at_door, minlength=len(names)).tolist(), strict=True))
+    for index in np.unique(jobs.station[jobs.event == ARRIVE]):
+        origin = names[index]
+        for target in routes_of(model).beside(origin):
+            if target != origin and load[target] < model.stations[target].capacity:
+                lead = least_lead(model, origin, target, end)
+                if lead is not None and load[origin] - load[target] >= lead:
+                    return True
+    return False
 
 
-def _no_server_from(model: Model, station: Station, blocked: Iterable[int]) -> float:
-    """The time from which no server but the `blocked` ones is ever on duty, or `inf` if there is none."""
-    numbers, shifts = set(blocked), station.shifts
-    first_free = next(number for number in count(1) if number not in numbers)
-    if first_free > station.servers:
-        return 0.0
-    if shifts is None or shifts.repeat or shifts.servers[-1] >= first_free:
-        return math.inf
-    last = max(index for index, servers in enumerate(shifts.servers) if servers >= first_free)
-    clock = Clock.of(model)
-    return float(clock.time(clock.written(shifts.periods).cumsum())[last])
+def _sources_have_stopped(model: Model, state: RunState, replication: int) -> bool:
+    """A trajectory does not show whether a source has set its next timer, so its draws are replayed."""
+    return all(
+        has_stopped(model, replication, name, math.ceil(made / source.batch))
+        for (name, source), made in zip(model.sources.items(), state.made, strict=True)
+    )
+
+
+def _stall(model: Model, state: RunState, queues: dict[str, _Queue], end: float) -> dict[str, Any] | None:
+    """Since when the run has stalled, and what each station where a job waits lacks."""
+    resident = np.array([source.resident for source in model.sources.values()])
+    if resident[state.jobs.source].all():
+        return None
+    one_starved = min((0.0 if x.short_of else x.closed_from for x in queues.values()), default=math.inf)
+    if one_starved > end:
+        return None  # all are merely jammed, which is a deadlock
+    all_stuck = max(0.0 if queue.short_of else queue.jammed_from for queue in queues.values())
+    return {
+        "time": max(state.last_move, one_starved, all_stuck),
+        "stations": {name: list(_lacks(queue, end)) for name, queue in queues.items()},
+    }
+
+
+def _lacks(queue: _Queue, end: float) -> Iterator[str]:
+    yield from queue.short_of
+    if queue.closed_from <= end:
+        yield "a server on duty"
+    elif queue.jammed_from <= end:
+        yield from (f"room at {name}" for name in queue.awaited)

@@ -15,7 +15,7 @@ from worldviews.stats.figures import Figures
 from worldviews.stats.period_sums import PeriodSums
 from worldviews.stats.returned import is_returned, returned_figures
 from worldviews.stats.service import ServiceLevels
-from worldviews.stats.standstill import find_deadlock, find_stall
+from worldviews.stats.standstill import find_standstill
 from worldviews.stats.state import Holding, OpenJobs, RunState
 from worldviews.stats.totals import Totals
 from worldviews.stats.units import Units
@@ -69,12 +69,6 @@ class Statistics:
         for start in range(0, len(records), CHUNK):
             self.totals.add(records[start : start + CHUNK])
 
-    def _stall(self, end: float) -> dict[str, Any] | None:
-        if "stalled" in self._left_out:
-            return None
-        available = self._units.available() if self._units else {}
-        return find_stall(self._model, self.totals, available, end, self._replication)
-
     def state(self) -> RunState:
         """The jobs and units as the records so far have left them."""
         inside, at = self.totals.open_jobs, self.totals.open_jobs.states()
@@ -97,9 +91,9 @@ class Statistics:
         if end is None:
             end = totals.last_time if departed or model.until is None else self._on_clock(model.until)
         now = max(end, totals.last_time)
-        deadlock, stalled = find_deadlock(model, totals.open_jobs, now), self._stall(now)
+        deadlock, stalled, by_blocking = find_standstill(model, self.state(), now, self._replication)
         endings = {"departures": departed, "until": model.until is not None}
-        endings |= {"deadlock": bool(deadlock), "stalled": bool(stalled)}
+        endings |= {"deadlock": by_blocking, "stalled": bool(stalled)}
         last = max(now, totals.start)
         figures = Figures(model, totals, last, self._left_out, self._duty)
         stats = {

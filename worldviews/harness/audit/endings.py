@@ -5,6 +5,8 @@ import math
 from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.state import Station
 from worldviews.model import Model
+from worldviews.model.endings import can_deadlock, most_jobs
+from worldviews.streams.timetables import Timetables
 
 
 def ending(model: Model, ledger: Ledger, stirred: list[Station]) -> tuple[str, bool]:
@@ -13,36 +15,73 @@ def ending(model: Model, ledger: Ledger, stirred: list[Station]) -> tuple[str, b
         return f"with departure {model.departures:,}", True
     if model.until is not None:
         return "", False
-    if any(station.door or station.blocked for station in stirred) and _deadlocked(ledger.stations):
+    # With jockeying, a step at a station that blocks nobody can settle a deadlock elsewhere.
+    suspect = model.jockeying or any(station.door or station.blocked for station in stirred)
+    if suspect and model.derived(can_deadlock) and _deadlocked(model, ledger.stations):
         return "in deadlock", True
     if any(source.timer and not source.may_stop for source in ledger.sources):
         return "", False
     certain = not any(source.timer for source in ledger.sources)
     if not ledger.customers:
         return "with no job left", certain
-    return ("in a stall", certain) if _stalled(ledger.stations) else ("", False)
+    if not _no_job_can_move(model, ledger.stations):
+        return "", False
+    starved = any(_is_starved(station) for station in ledger.stations if station.queue)
+    return "in a stall" if starved else "in deadlock", certain
 
 
-def _deadlocked(stations: list[Station]) -> bool:
-    """Whether some stations are full, and can make room only by sending a job to one another."""
-    stuck = {station for station in stations if _is_stuck(station)}
-    while loose := {a for a in stuck for x in a.servers.values() if x.job and x.job.target not in stuck}:
+def _deadlocked(model: Model, stations: list[Station]) -> bool:
+    """Whether some stations can pass on a job only to one another, and have no room for it."""
+    stuck = {station for station in stations if _stands_still(station)}
+    while loose := {station for station in stuck if _may_lose_a_job(model, station, stuck)}:
         stuck -= loose
     return bool(stuck)
 
 
-def _is_stuck(station: Station) -> bool:
-    if station.present < station.spec.capacity or station.serving or not station.blocked:
+def _stands_still(station: Station) -> bool:
+    if station.serving or not station.blocked:
         return False
     return not station.queue or (_all_blocked(station) and not _impatient(station))
 
 
-def _stalled(stations: list[Station]) -> bool:
+def _may_lose_a_job(model: Model, station: Station, stuck: set[Station]) -> bool:
+    """A job is blocked only by a full station, so one that is stuck will never admit it."""
+    if any(server.job.target not in stuck for server in station.servers.values() if server.job):
+        return True
+    if station.group is None:
+        return False
+    is_full = station.load >= station.spec.capacity
+    jobs = model.derived(most_jobs)[station.name] if is_full else station.load
+    return _may_jockey(model, station, jobs, stuck)
+
+
+def _no_job_can_move(model: Model, stations: list[Station]) -> bool:
     if any(station.serving for station in stations):
         return False
     waiting = [station for station in stations if station.queue]
-    others = [station for station in waiting if not (station.lacks() or station.most_to_come == 0)]
-    return len(others) < len(waiting) and all(map(_all_blocked, others)) and not any(map(_impatient, waiting))
+    if any(_impatient(station) or not (_is_starved(station) or _all_blocked(station)) for station in waiting):
+        return False
+    everywhere = set(stations)
+    return not any(_may_jockey(model, station, station.load, everywhere) for station in waiting)
+
+
+def _may_jockey(model: Model, origin: Station, jobs: float, stuck: set[Station]) -> bool:
+    """Whether a job may ever move while `origin` has so many `jobs`. Those `stuck` keep theirs."""
+    if origin.group is None or not origin.unstarted:
+        return False
+    timetables = model.derived(Timetables)
+    for target in origin.group.stations:
+        lead = timetables.least_lead(origin.name, origin.rota.shift, target.name, target.rota.shift)
+        if target is origin or lead is None:
+            continue
+        if target not in stuck or (target.load < target.spec.capacity and jobs - target.load >= lead):
+            return True
+    return False
+
+
+def _is_starved(station: Station) -> bool:
+    """Whether the next job lacks units, or the station is closed for good."""
+    return bool(station.lacks()) or station.most_to_come == 0
 
 
 def _all_blocked(station: Station) -> bool:

@@ -63,6 +63,11 @@ class Rota:
     timer: Timer | None = None
     changing: dict[int, None] = field(default_factory=dict)  # servers whose record of this change is to come
 
+    @property
+    def shift(self) -> int:
+        """The position of the last shift before the next change of duty."""
+        return self.position - 1 if self.timer else self.position
+
 
 @dataclass(eq=False)
 class Source:

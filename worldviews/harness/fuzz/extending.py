@@ -36,6 +36,8 @@ class Extension:
         for station in self.stations.values():
             self.units(station)
             self.station(station)
+        if self.open:
+            self.end_shifts_of_groups()
         for position, source in enumerate(self.sources.values()):
             self.source(source)
             if self.uses("resident", 0.4) and (position or not self.open):
@@ -64,6 +66,13 @@ class Extension:
         for source in self.sources.values():
             if dice.chance(0.4) and "to_shortest" in self.allowed:
                 source |= {"to": None, "to_shortest": dice.some(members, len(members))}
+
+    def end_shifts_of_groups(self) -> None:
+        """Shifts that repeat could pass a job that cannot start to and fro, and the run would never end."""
+        for group in self.keys.get("jockeying", ()):
+            for name in group:
+                if "shifts" in self.stations[name]:
+                    self.stations[name]["shifts"]["repeat"] = False
 
     def units(self, station: Keys) -> None:
         dice = self.dice

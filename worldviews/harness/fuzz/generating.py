@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.fuzz import crowding
+from worldviews.harness.fuzz import crowding, knots
 from worldviews.harness.fuzz.dice import LONG, Dice, Keys
 from worldviews.harness.fuzz.extending import Extension
 from worldviews.model import EXIT, Model
@@ -28,6 +28,7 @@ UNDERSTOOD = BASE_TERMS | terms(
 )
 
 _STATIONS = "abcdefgh"
+_SEEDS_PER_KNOT = 8
 _SOURCES = ("red", "blue", "green")
 # Times are multiples of one step. Thirds and the tiny step have too many decimals for the clock's unit.
 _STEPS = [Fraction(step) for step in ("1",) * 6 + ("0.1", "0.1", "0.1", "0.05", "0.7", "1/3", "3e-10", "60")]
@@ -60,8 +61,14 @@ def generate_model(
     seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
     stations = fields.at("stations", fields.whole(1, len(_STATIONS)), stations)
     maker = _Maker(seed, expand(features), checked_density(tie_density), stations)
-    keys = maker.model()
-    if fields.at("crowd", fields.whole(0), crowd):
+    crowd = fields.at("crowd", fields.whole(0), crowd)
+    may_be_knot = maker.allowed >= knots.NEEDED and stations >= knots.FEWEST_STATIONS and not crowd
+    if may_be_knot and seed % _SEEDS_PER_KNOT == _SEEDS_PER_KNOT - 1:
+        names = list(_STATIONS[: maker.whole(knots.FEWEST_STATIONS, stations)])
+        keys = knots.knot(maker, names, maker.allowed)
+    else:
+        keys = maker.model()
+    if crowd:
         crowding.crowd(maker, keys, maker.allowed, crowd)
     return Model(name=f"generated-{seed}", **keys)
 

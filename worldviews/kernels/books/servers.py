@@ -74,16 +74,16 @@ class Roster:
         self._servers = table.servers
         self._most_from = list(accumulate(reversed(table.servers), max))[::-1]
         self._repeats = table.repeat
-        self._shift = 0
+        self.shift = 0
 
     def advance(self) -> int:
         """Go on to the next shift, and give its number of servers."""
-        self._shift = (self._shift + 1) % len(self._servers)
-        return self._servers[self._shift]
+        self.shift = (self.shift + 1) % len(self._servers)
+        return self._servers[self.shift]
 
     def most_to_come(self) -> int:
         """The most servers on duty in this shift or a later one."""
-        return self._most_from[0 if self._repeats else self._shift]
+        return self._most_from[0 if self._repeats else self.shift]
 
 
 class Server:

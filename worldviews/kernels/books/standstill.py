@@ -1,39 +1,82 @@
 """Whether jobs have come to a standstill that ends a run. Neither test reads through a queue."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 from worldviews.kernels.books.stations import Station
+from worldviews.model import Model
+from worldviews.model.endings import most_jobs
+from worldviews.streams.timetables import Timetables
 
 
-def deadlocked(stations: list[Station]) -> bool:
-    awaited: dict[Station, list[Station]] = defaultdict(list)  # one entry for each blocked job
-    for station in stations:
-        for _, job in station.blocked_at_door:
-            assert job.server is not None
-            awaited[job.server.station].append(station)
-    stuck = {
-        station
-        for station, targets in awaited.items()
-        if station.present == station.capacity == len(targets) + station.queue.size()
-        and not station.impatient
-        and (not station.queue or _no_server_to_come(station))
-    }
-    while freed := {station for station in stuck if not stuck.issuperset(awaited[station])}:
-        stuck -= freed
-    return bool(stuck)
+class Standstill:
+    """The two tests, for the end of an instant."""
 
+    def __init__(self, model: Model, stations: list[Station]):
+        self._stations = stations
+        self._timetables = model.derived(Timetables)
+        self._most_jobs = model.derived(most_jobs)
 
-def stalled(stations: list[Station]) -> bool:
-    """For a run whose sources have stopped, and in which a customer is left."""
-    in_service = sum(s.present - s.queue.size() - len(s.blocked_at_door) for s in stations)
-    if in_service or any(station.impatient for station in stations):
+    def deadlocked(self) -> bool:
+        """Whether some stations can never pass on a job, whatever happens at the others."""
+        awaited: dict[Station, list[Station]] = defaultdict(list)  # one entry for each blocked job
+        for station in self._stations:
+            for _, job in station.blocked_at_door:
+                assert job.server is not None
+                awaited[job.server.station].append(station)
+        stuck = {
+            station
+            for station, targets in awaited.items()
+            if station.present == len(targets) + station.queue.size()
+            and not station.impatient
+            and (not station.queue or _is_jammed(station))
+        }
+        while freed := {station for station in stuck if self._may_be_freed(station, awaited[station], stuck)}:
+            stuck -= freed
+        return bool(stuck)
+
+    def no_job_can_move(self) -> bool:
+        """For a run whose sources have stopped. It is then in a stall or a deadlock, if a job is left."""
+        stations = self._stations
+        in_service = sum(s.present - s.queue.size() - len(s.blocked_at_door) for s in stations)
+        if in_service or any(station.impatient for station in stations):
+            return False
+        waiting = [station for station in stations if station.queue]
+        if not all(station.lacking() or _is_jammed(station) for station in waiting):
+            return False
+        return not any(
+            target.has_room() and origin.present + origin.at_door - target.present >= lead
+            for origin in waiting
+            for target, lead in self._ways_to_jockey(origin)
+        )
+
+    def _may_be_freed(self, station: Station, awaited: list[Station], stuck: set[Station]) -> bool:
+        """Whether a job may leave `station`, though none leaves the others that are `stuck`."""
+        if any(target not in stuck for target in awaited):  # each is full, or it would block nobody
+            return True
+        for target, lead in self._ways_to_jockey(station):
+            # Jobs that come later jockey first, but those at the door of a full station add to its lead.
+            jobs = station.present if station.has_room() else self._most_jobs[station.name]
+            if target not in stuck or (target.has_room() and jobs - target.present >= lead):
+                return True
         return False
-    waiting = [station for station in stations if station.queue]
-    starved = {s for s in waiting if s.lacking() or (s.roster and not s.roster.most_to_come())}
-    return bool(starved) and all(station in starved or _no_server_to_come(station) for station in waiting)
+
+    def _ways_to_jockey(self, origin: Station) -> Iterator[tuple[Station, float]]:
+        """Where a job of `origin` may jockey to, now or later, and the least lead that it takes."""
+        if origin.group is None or origin.last_unstarted() is None:
+            return
+        for target in origin.group.stations:
+            if target is not origin:
+                lead = self._timetables.least_lead(origin.name, _shift(origin), target.name, _shift(target))
+                if lead is not None:
+                    yield target, lead
 
 
-def _no_server_to_come(station: Station) -> bool:
-    """Whether every server that is on duty, now or in a later shift, holds a blocked job."""
+def _shift(station: Station) -> int:
+    return station.roster.shift if station.roster else 0
+
+
+def _is_jammed(station: Station) -> bool:
+    """Whether every server on duty, now or in a later shift, holds a blocked job. There may be none."""
     servers = station.servers[: station.roster.most_to_come()] if station.roster else station.servers
     return all(server.blocked for server in servers)

@@ -9,7 +9,7 @@ from worldviews.errors import ModelError, SimulationError
 from worldviews.kernels.books.jobs import Census, Source, shortest_rule
 from worldviews.kernels.books.log import Log
 from worldviews.kernels.books.servers import Crew
-from worldviews.kernels.books.standstill import deadlocked, stalled
+from worldviews.kernels.books.standstill import Standstill
 from worldviews.kernels.books.stations import Group, Station, Visit
 from worldviews.kernels.books.units import Storeroom
 from worldviews.model import Model
@@ -64,7 +64,8 @@ class System:
         self._departures = model.departures
         self._open_ended = model.until is None
         self._can_deadlock = self._open_ended and can_deadlock(model)
-        self._can_stall = self._open_ended and can_stall(model)
+        can_get_stuck = self._can_deadlock or (self._open_ended and can_stall(model))
+        self._standstill = Standstill(model, self.stations) if can_get_stuck else None
 
     @property
     def exited(self) -> int:
@@ -81,11 +82,14 @@ class System:
             return True
         if not self._open_ended:
             return False
-        if self.stopped_sources == len(self.sources) and (
-            not self.customers.inside() or (self._can_stall and stalled(self.stations))
-        ):
+        sources_stopped = self.stopped_sources == len(self.sources)
+        if sources_stopped and not self.customers.inside():
             return True
-        return self._can_deadlock and deadlocked(self.stations)
+        if self._standstill is None:
+            return False
+        if sources_stopped and self._standstill.no_job_can_move():
+            return True
+        return self._can_deadlock and self._standstill.deadlocked()
 
     @contextmanager
     def logging(self, engine: Engine) -> Iterator[None]:

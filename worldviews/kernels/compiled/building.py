@@ -13,10 +13,11 @@ from worldviews.errors import ModelError
 from worldviews.jit.structs import address
 from worldviews.kernels.compiled import state as s
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Supplies
-from worldviews.model.endings import can_deadlock, can_stall
+from worldviews.model.endings import can_deadlock, can_stall, most_jobs
 from worldviews.model.spec import Routed
 from worldviews.rules.steps import timed_order
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
+from worldviews.streams.timetables import Lead, Timetables
 
 _NO_LIMIT = 1 << 62
 _STEP_REQUESTS = 64  # more than one step can make
@@ -111,6 +112,9 @@ class _Builder:
         supplies.jobs(sim)
         if self.stores:
             self.stock_up(sim)
+        if sim.can_deadlock or sim.can_stall:
+            for names in model.jockeying:
+                self.leads(names)
         return sim
 
     def enter(self, step: str, timers: list[tuple[s.Timer, Any]]) -> None:
@@ -142,6 +146,25 @@ class _Builder:
         for station in stations:
             station.set(group=group)
         return self.supplies.keep(group)
+
+    def leads(self, group: tuple[str, ...]) -> None:
+        """Give the stations of a group what tells whether a job may yet jockey."""
+        timetables = self.model.derived(Timetables)
+        # Stations with the same timetable share their leads, so a large group of like tills costs little.
+        examples = {timetables.number[name]: name for name in group}
+        rows = {}
+        for number, origin in examples.items():
+            chains = {other: self.chain(timetables.leads(origin, name)) for other, name in examples.items()}
+            rows[number] = self.supplies.pointers([chains[timetables.number[name]] for name in group])
+        most = self.model.derived(most_jobs)
+        for name in group:
+            self.stations[name].set(leads=rows[timetables.number[name]], most_jobs=most[name])
+
+    def chain(self, leads: Iterable[Lead]) -> s.Lead | None:
+        first = None
+        for lead in leads:
+            first = self.supplies.keep(s.Lead(next=first, **lead._asdict()))
+        return first
 
     def durations(self, *path: str | int) -> s.Stream:
         return self.supplies.stream(self.draws.durations(*path))

@@ -1,7 +1,9 @@
 """Whether a run ends with this instant, before its `until`."""
 
+from math import inf
+
 from worldviews.kernels.compiled import queues
-from worldviews.kernels.compiled.state import Simulation
+from worldviews.kernels.compiled.state import Simulation, Station
 
 
 def has_ended(sim: Simulation) -> bool:
@@ -9,31 +11,47 @@ def has_ended(sim: Simulation) -> bool:
         return True
     if not sim.open_ended:
         return False
-    if not sim.running_sources and (not sim.customers or (sim.can_stall and _has_stalled(sim))):
-        return True
+    if not sim.running_sources:
+        if not sim.customers:
+            return True
+        if (sim.can_stall or sim.can_deadlock) and _no_job_can_move(sim):
+            return True
     return sim.suspect != 0 and _is_deadlocked(sim)
 
 
-def _has_stalled(sim: Simulation) -> bool:
+def _no_job_can_move(sim: Simulation) -> bool:
+    """Whether a run whose sources have stopped is in a stall or a deadlock that holds every job."""
     if sim.services or sim.patiences.size or sim.later.size:
         return False
-    has_a_cause = False
     for index in range(sim.station_count):
         station = sim.stations[index]
-        if station.waiting:
-            if queues.lacks_units(station) or not queues.servers_ahead(station):
-                has_a_cause = True
-            elif not queues.is_all_blocked(station):
-                return False
-    return has_a_cause
+        if station.waiting and not queues.lacks_units(station) and not queues.is_jammed(station):
+            return False
+    for index in range(sim.station_count):
+        sim.stations[index].stuck = 1  # so that each is taken to keep its jobs
+    for index in range(sim.station_count):
+        station = sim.stations[index]
+        if _may_jockey(station, station.present + station.at_door):
+            return False
+    return True
 
 
 def _is_deadlocked(sim: Simulation) -> bool:
-    """Whether any station is still stuck once all that wait for one that is not have been cleared."""
-    sim.suspect = 0
+    """Whether any station is still stuck once all from which a job may yet leave have been cleared."""
+    for index in range(sim.station_count):
+        sim.stations[index].stuck = queues.stands_still(sim.stations[index])
+    is_any_stuck = _clear_those_that_may_unblock(sim)
+    # If only jockeying may undo the deadlock, any later step can settle it, so the next instant looks again.
+    sim.suspect = is_any_stuck
+    while is_any_stuck and _clear_those_that_may_jockey(sim):
+        is_any_stuck = _clear_those_that_may_unblock(sim)
+    return is_any_stuck
+
+
+def _clear_those_that_may_unblock(sim: Simulation) -> bool:
+    """Clear the stations that wait for one that is not stuck and full. The result is whether any is left."""
     stuck = 0
     for index in range(sim.station_count):
-        sim.stations[index].stuck = queues.is_stuck(sim.stations[index])
         stuck += sim.stations[index].stuck
     before = -1
     while stuck and stuck != before:
@@ -41,9 +59,53 @@ def _is_deadlocked(sim: Simulation) -> bool:
         # Jobs mostly flow in file order, so going backwards clears a whole line in one pass.
         for count in range(sim.station_count):
             station = sim.stations[sim.station_count - 1 - count]
-            job = station.blocked_at_door.next
+            job = station.blocked_at_door.next  # a station with a job at its door is full
             while not station.stuck and job is not station.blocked_at_door:
                 stuck -= job.server.station.stuck
                 job.server.station.stuck = 0
                 job = job.next
     return stuck > 0
+
+
+def _clear_those_that_may_jockey(sim: Simulation) -> bool:
+    """The result is whether any was cleared."""
+    is_any_cleared = False
+    for index in range(sim.station_count):
+        station = sim.stations[index]
+        # Jobs that come later jockey first, but those at the door of a full station add to its lead.
+        jobs = station.present if queues.has_room(station) else station.most_jobs
+        if station.stuck and _may_jockey(station, jobs):
+            station.stuck = 0
+            is_any_cleared = True
+    return is_any_cleared
+
+
+def _may_jockey(origin: Station, jobs: float) -> bool:
+    """Whether a job may ever jockey from `origin` while it has so many `jobs`. Stuck stations keep theirs."""
+    if not origin.group or origin.line.previous is origin.line:
+        return False
+    for position in range(origin.group.size):
+        target = origin.group.stations[position]
+        lead = _least_lead(origin, position)
+        if target is origin or lead == inf:
+            continue
+        if not target.stuck or (queues.has_room(target) and jobs - target.present >= lead):
+            return True
+    return False
+
+
+def _least_lead(origin: Station, position: int) -> float:
+    """The least lead over the station at `position` that makes a job jockey, now or later, or else `inf`."""
+    target = origin.group.stations[position]
+    least = inf
+    lead = origin.leads[position]
+    while lead:
+        is_to_come = _shift(origin) <= lead.origin_shift and _shift(target) <= lead.target_shift
+        if is_to_come and lead.jobs < least:
+            least = lead.jobs
+        lead = lead.next
+    return least
+
+
+def _shift(station: Station) -> int:
+    return station.shifts.entry if station.shifts else 0

@@ -91,7 +91,7 @@ def notice(sim: Simulation, station: Station) -> None:
         include(sim.starts, station.index, can_start(station))
     if station.group:
         add(sim.jockeys, station.group.index)
-    if sim.can_deadlock and is_stuck(station):
+    if sim.can_deadlock and station.present == station.capacity and stands_still(station):
         sim.suspect = 1
 
 
@@ -118,14 +118,9 @@ def release(sim: Simulation, crew: Crew) -> None:
         add(sim.crew_starts, crew.index)
 
 
-def servers_ahead(station: Station) -> int:
-    """How many servers are on duty now or in some later shift."""
-    return station.shifts.most_ahead[station.shifts.entry] if station.shifts else station.server_count
-
-
-def is_all_blocked(station: Station) -> bool:
-    """Whether every server that is on duty, or ever will be, holds a blocked job."""
-    count = servers_ahead(station)
+def is_jammed(station: Station) -> bool:
+    """Whether every server that is on duty, or ever will be, holds a blocked job. There may be none."""
+    count = station.shifts.most_ahead[station.shifts.entry] if station.shifts else station.server_count
     if station.unlimited or station.blocked_servers < count:
         return False
     index = 0 if station.shifts else count
@@ -135,13 +130,9 @@ def is_all_blocked(station: Station) -> bool:
 
 
 @seldom
-def is_stuck(station: Station) -> bool:
-    """Whether nothing can happen at a full station until another one admits a job."""
+def stands_still(station: Station) -> bool:
+    """Whether a station's jobs stay where they are until another one admits a job, or one of them jockeys."""
     blocked = station.blocked_servers
-    if (
-        not blocked
-        or station.impatient
-        or not blocked + station.waiting == station.present == station.capacity
-    ):
+    if not blocked or station.impatient or blocked + station.waiting != station.present:
         return False
-    return not station.waiting or is_all_blocked(station)
+    return not station.waiting or is_jammed(station)

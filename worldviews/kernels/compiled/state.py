@@ -172,6 +172,15 @@ class Group(Struct):
     stations: Row[Station]
 
 
+class Lead(Struct):
+    """A `Lead` of `streams.timetables`, in a chain of all that one station can need over another."""
+
+    next: Lead
+    jobs: float
+    origin_shift: int
+    target_shift: int
+
+
 class Shifts(Struct):
     entry: int
     count: int
@@ -222,6 +231,8 @@ class Station(Struct):
     loose_at_door: Inline[Job]
     blocked_servers: int
     stuck: int
+    leads: Row[Lead]  # over each station of its group, if a deadlock or a stall can end the run
+    most_jobs: float  # likewise: present and at the door
     failures: Stream  # uptimes, or uniforms with CHANCE
     probability: float
     repairs: Stream
@@ -310,9 +321,9 @@ class Simulation(Struct):
     services: Rare[int]  # under way
     can_stall: Rare[int]
     can_deadlock: Rare[int]
-    suspect: Rare[int]  # a station has become stuck in this instant
+    suspect: Rare[int]  # there may be a deadlock
     rounds: int
 
 
 lay_out(Owner, Ticket, Entry, Heap, Timer, Bits, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
-lay_out(Group, Shifts, Station, Source, Request, Page, Simulation)
+lay_out(Group, Lead, Shifts, Station, Source, Request, Page, Simulation)

@@ -1,0 +1,197 @@
+"""Finds jobs that wait for one another in a circle: for room, for servers or for the units of pools.
+
+A job is *stuck* if it cannot move before another stuck job does. The search begins with all jobs that wait
+or are blocked, and strikes out those that may move, until only stuck ones are left.
+"""
+
+import math
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from worldviews.model import Model
+from worldviews.model.endings import can_deadlock, most_jobs
+from worldviews.model.facts import routes_of
+from worldviews.rules.records import ARRIVE, BLOCK, INTERRUPT
+from worldviews.stats.shifts_to_come import last_changes, least_lead, no_server_from
+from worldviews.stats.state import RunState
+
+
+@dataclass(eq=False, slots=True)
+class _Job:
+    """A job that waits or is blocked, and cannot renege."""
+
+    position: int  # among the open jobs
+    since: float
+    station: str
+    started: bool
+    server: int  # if it is blocked
+    awaited: str | None  # likewise
+    held: Mapping[str, int]
+
+
+class _Need(NamedTuple):
+    kind: str  # "room" or "server" of the station so named, or "units" of the pool
+    name: str
+
+
+class DeadlockSearch:
+    """A search of the state at `end`. With `none_jockeys`, it is known that no job will jockey any more."""
+
+    def __init__(self, model: Model, state: RunState, end: float, *, none_jockeys: bool):
+        self._model, self._state, self._end = model, state, end
+        self._stuck: list[_Job] = []
+        if not state.holdings and not (model.derived(can_deadlock) and (state.jobs.event == BLOCK).any()):
+            return
+        # A queue may hold millions of jobs, so only those that can hold up another are looked at first.
+        limited = np.array([station.capacity < math.inf for station in model.stations.values()])
+        hinders = limited[state.jobs.station] | (state.jobs.event == BLOCK)
+        hinders[[holding.job for holding in state.holdings]] = True
+        self._stuck = _stuck_among(model, self._jobs(hinders), end)
+        if self._stuck and model.jockeying and not none_jockeys:
+            grouped = np.array([len(routes_of(model).beside(name)) > 1 for name in model.stations])
+            staying = self._without_those_that_may_jockey(self._jobs(hinders | grouped[state.jobs.station]))
+            self._stuck = [job for job in staying if hinders[job.position]]
+
+    def earliest(self) -> dict[str, Any] | None:
+        """The time and the stations of the first circle. Those merely held up behind it are left out."""
+        if not self._stuck:
+            return None
+        model = self._model
+        times = {job.since for job in self._stuck}
+        for name in {job.station for job in self._stuck}:  # a circle may close when a server goes off duty
+            times.update(time for time in last_changes(model, model.stations[name]) if time <= self._end)
+
+        def stuck_at(time: float) -> list[_Job]:
+            return _stuck_among(model, [job for job in self._stuck if job.since <= time], time)
+
+        ordered = sorted(times)
+        closed = ordered[bisect_left(ordered, True, key=lambda time: bool(stuck_at(time)))]
+        stations = {job.station for job in _in_circles(model, stuck_at(closed), closed)}
+        return {"time": closed, "stations": [name for name in model.stations if name in stations]}
+
+    def finds_one_without_pools(self) -> bool:
+        return bool(_stuck_among(self._model, self._stuck, self._end, over_pools=False))
+
+    def _jobs(self, chosen: NDArray[np.bool_]) -> list[_Job]:
+        """Of the `chosen` open jobs, those that are not in service and cannot renege."""
+        jobs, stations, sources = self._state.jobs, list(self._model.stations), list(self._model.sources)
+        held: dict[int, dict[str, int]] = defaultdict(dict)
+        for holding in self._state.holdings:
+            held[holding.job][holding.pool] = holding.units
+        positions = np.flatnonzero(chosen & np.isin(jobs.event, (ARRIVE, INTERRUPT, BLOCK)))
+        columns = (jobs.event, jobs.time, jobs.station, jobs.server, jobs.awaited, jobs.source)
+        rows = zip(positions.tolist(), *(column[positions].tolist() for column in columns), strict=True)
+        found = []
+        for position, event, time, station, server, awaited, source in rows:
+            name, started = stations[station], event != ARRIVE
+            if started or self._model.stations[name].patience_of(sources[source]) is None:
+                target = stations[awaited] if event == BLOCK else None
+                found.append(_Job(position, time, name, started, server, target, held.get(position, {})))
+        return found
+
+    def _without_those_that_may_jockey(self, jobs: list[_Job]) -> list[_Job]:
+        model = self._model
+        peaks = self._peaks()
+        while True:
+            stuck = _stuck_among(model, jobs, self._end)
+            staying = Counter(job.station for job in stuck)
+            limits = {name: self._fewest_to_jockey(name, staying) for name in staying}
+            jobs = [job for job in stuck if not _may_jockey(job, peaks[job.position], limits[job.station])]
+            if len(jobs) == len(stuck):
+                return jobs
+
+    def _fewest_to_jockey(self, origin: str, staying: Counter[str]) -> float | None:
+        """How many jobs `origin` must have for one to jockey, if the others lose all but those `staying`."""
+        model, needed = self._model, []
+        for target in routes_of(model).beside(origin):
+            if target != origin and staying[target] < model.stations[target].capacity:
+                lead = least_lead(model, origin, target, self._end)
+                if lead is not None:
+                    needed.append(staying[target] + lead)
+        return min(needed, default=None)
+
+    def _peaks(self) -> NDArray[np.float64]:
+        """For each job in a group, the most jobs that its station can have when it is the next to jockey."""
+        jobs, most = self._state.jobs, self._model.derived(most_jobs)
+        peaks = np.zeros(len(jobs.event))
+        for index, (name, station) in enumerate(self._model.stations.items()):
+            if name in most:
+                here = jobs.station == index
+                joined = np.sort(jobs.time[here & (jobs.event == ARRIVE)])
+                later = len(joined) - np.searchsorted(joined, jobs.time[here], side="right")
+                present = here.sum() - later
+                peaks[here] = np.where(present < station.capacity, present, most[name])
+        return peaks
+
+
+def _may_jockey(job: _Job, peak: float, limit: float | None) -> bool:
+    return not job.started and limit is not None and peak >= limit
+
+
+class _Holdups:
+    """What some jobs keep from all others from `time` on, if they never move."""
+
+    def __init__(self, model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True):
+        self._model = model
+        self.keepers: dict[_Need, list[_Job]] = defaultdict(list)
+        self._left = dict(model.pools)
+        for job in jobs:
+            self.keepers[_Need("room", job.station)].append(job)
+            if job.awaited is not None:
+                self.keepers[_Need("server", job.station)].append(job)
+            for pool, units in job.held.items() if over_pools else ():
+                self.keepers[_Need("units", pool)].append(job)
+                self._left[pool] -= units
+        self._jammed = {
+            need.name
+            for need, blocked in self.keepers.items()
+            if need.kind == "server"
+            and no_server_from(model, model.stations[need.name], [job.server for job in blocked]) <= time
+        }
+
+    def unmet_needs(self, job: _Job) -> Iterator[_Need]:
+        """What `job` needs to move on, and can never have."""
+        if job.awaited is not None:
+            room = _Need("room", job.awaited)
+            if len(self.keepers.get(room, ())) >= self._model.stations[job.awaited].capacity:
+                yield room
+            return
+        if job.station in self._jammed:
+            yield _Need("server", job.station)
+        if not job.started:
+            for name, units in self._model.stations[job.station].take.items():
+                if name in self._left and self._left[name] < units:
+                    yield _Need("units", name)
+
+
+def _stuck_among(model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True) -> list[_Job]:
+    """The most of `jobs` that keep one another from moving from `time` on, jockeying apart."""
+    while True:
+        holdups = _Holdups(model, jobs, time, over_pools=over_pools)
+        stuck = [job for job in jobs if any(holdups.unmet_needs(job))]
+        if len(stuck) == len(jobs):
+            return stuck
+        jobs = stuck
+
+
+def _in_circles(model: Model, stuck: list[_Job], time: float) -> list[_Job]:
+    """The jobs of the circles: the sets that wait only for one another, each in the end for all."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    holdups = _Holdups(model, stuck, time)
+    # A job leads to its needs, and a need to the jobs that keep it.
+    numbers: dict[Hashable, int] = {node: number for number, node in enumerate([*stuck, *holdups.keepers])}
+    edges = [(numbers[job], numbers[need]) for job in stuck for need in holdups.unmet_needs(job)]
+    edges += [(numbers[need], numbers[job]) for need, jobs in holdups.keepers.items() for job in jobs]
+    tails, heads = np.array(edges).T
+    graph = coo_array((np.ones(len(edges)), (tails, heads)), shape=(len(numbers), len(numbers)))
+    _, component = connected_components(graph, connection="strong")
+    held_up = set(component[tails[component[tails] != component[heads]]].tolist())
+    return [job for job in stuck if component[numbers[job]] not in held_up]

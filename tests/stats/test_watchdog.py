@@ -87,7 +87,7 @@ def test_a_source_that_has_closed_is_not():
 
 
 def test_a_job_that_jockeys_at_every_shift_is_stopped_without_a_search_for_a_stall_at_each(monkeypatch):
-    monkeypatch.setattr("worldviews.stats.statistics.find_stall", lambda *_: pytest.fail("searched"))
+    monkeypatch.setattr("worldviews.stats.standstill._queues_at_rest", lambda *_: pytest.fail("searched"))
     shifts = {"a": [0, 1], "b": [1, 0]}
     model = Model(
         jockeying=[["a", "b"]],

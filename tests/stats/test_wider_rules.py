@@ -68,7 +68,8 @@ def test_a_wait_runs_from_the_first_joining_and_counts_where_the_job_starts():
 def test_a_stall_is_reported_with_what_each_station_lacks(until, ending):
     stats = of_case("two-forks", until=until)
     assert stats["stalled"] == {"time": 1, "stations": {"first_eats": ["right"], "second_eats": ["left"]}}
-    assert (stats["ended_by"], stats["deadlock"]) == (ending, None)
+    assert stats["deadlock"] == {"time": 1, "stations": ["first_eats", "second_eats"]}
+    assert stats["ended_by"] == ending
     assert "Stalled at time 1: first_eats lacks right; second_eats" in to_text(statistics_tables(stats))
 
 

@@ -21,6 +21,10 @@ model = worldviews.load("desk.toml")
 assert model.stations["desk"].service.values == (1.5, 2.5, 3)
 assert worldviews.loads(model.to_toml()) == model
 
+# An outside program is ended through psutil. This one leaves a child that holds its output open.
+worldviews.run(model, trace="right.csv")
+assert worldviews.compare(model, ["cmd:sh -c 'sleep 600 & cat right.csv'"]).identical
+
 for line in (
     "--help",
     "run --help",

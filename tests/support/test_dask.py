@@ -101,10 +101,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
 
     (tmp_path / "only_here.py").write_text("from worldviews.kernels.event import EventKernel as Mine")
     status, _, err = cli(*two, "--kernel", "only_here:Mine")
-    assert (status, "lacks a kernel that is here" in err) == (2, True)
+    assert (status, "cannot import the kernel or program" in err) == (2, True)
 
     with parallel.open_executor(dask=cluster) as executor:
         assert list(parallel.ordered_map(CountsPicklings(), range(20), executor)) == list(range(20))
+        # The one worker that is left keeps its copy of the function, and so its count.
+        counts = parallel.ordered_map(partial(next, iter(range(5))), range(5), executor)
+        assert sorted(counts) == [0, 1, 2, 3, 4]
     assert CountsPicklings.count == 1
 
     monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 2)

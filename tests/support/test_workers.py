@@ -1,6 +1,8 @@
 import itertools
 import multiprocessing
+import operator
 import os
+import pickle
 import sys
 import threading
 import time
@@ -12,6 +14,7 @@ import pytest
 
 from worldviews import ModelError, replicate
 from worldviews.kernels.event import EventKernel
+from worldviews.support.worker_processes import process_context
 from worldviews.support.workers import open_executor, ordered_map
 
 
@@ -89,3 +92,50 @@ def test_a_kernel_that_workers_cannot_import_is_named_as_the_cause(monkeypatch):
         pytest.raises(ModelError, match=r"workers cannot import .*a_notebook"),
     ):
         replicate("mm1", 2, kernel=notebook.Mine, until=10, executor=executor)
+
+
+class CountsCalls:
+    """Each copy counts its own calls. The first waits until every worker has made one."""
+
+    def __init__(self, folder, workers):
+        self.folder, self.workers, self.calls = folder, workers, 0
+
+    def __call__(self, item):
+        (self.folder / str(os.getpid())).touch()
+        while len(list(self.folder.iterdir())) < self.workers:
+            time.sleep(0.01)
+        self.calls += 1
+        return item, os.getpid(), self.calls
+
+
+def test_each_worker_keeps_one_copy_of_each_function(tmp_path):
+    with open_executor(2) as executor:
+        for _ in range(2):
+            results = list(ordered_map(CountsCalls(tmp_path, 2), range(40), executor))
+            assert [item for item, _, _ in results] == list(range(40))
+            for worker in {pid for _, pid, _ in results}:
+                calls = sorted(count for _, pid, count in results if pid == worker)
+                assert calls == list(range(1, len(calls) + 1))
+
+
+def test_a_large_function_is_not_sent_with_every_task():
+    sizes = []
+
+    class Measuring(ProcessPoolExecutor):
+        def submit(self, function, item):
+            sizes.append(len(pickle.dumps(function)))
+            return super().submit(function, item)
+
+    with Measuring(1, process_context()) as executor:
+        assert list(ordered_map(bytes(100_000).count, [0, 1] * 10, executor)) == [100_000, 0] * 10
+    assert sizes[0] > 100_000 and max(sizes[1:]) < 1000
+
+
+def test_a_worker_that_lacks_the_function_is_sent_it_again():
+    heard = []
+    with ProcessPoolExecutor(1, process_context()) as executor:
+        # The two functions keep displacing each other in the one worker.
+        negatives = ordered_map(operator.neg, range(12), executor, lambda item, _: heard.append(item))
+        pairs = list(zip(negatives, ordered_map(str, range(12), executor), strict=True))
+    assert pairs == [(-number, str(number)) for number in range(12)]
+    assert sorted(heard) == list(range(12))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
@@ -24,14 +24,9 @@ MOST_REPLICATIONS = 1_000_000
 Progress = Callable[[int, int], None]
 
 
-class Task(NamedTuple):
-    key: Key
-    simulation: Simulation | None  # unless the worker has that variant already
-
-
-def summarize(variants: Sequence[Simulation], task: Task) -> Summary:
+def summarize(variants: Sequence[Simulation], key: Key) -> Summary:
     """Run one replication of one variant. A model holds its data files' values, so a worker reads none."""
-    key, simulation = task.key, task.simulation or variants[task.key.variant]
+    simulation = variants[key.variant]
     with blaming(key.replication):
         stats = simulation.measure(replication=key.replication)
     if isinstance(simulation.model, Programs):
@@ -100,12 +95,8 @@ def summaries(
     def collect() -> Generator[Summary, None, None]:
         outlines = [_Outline(model) for model in models] if journal.stored else []
         stored = {k: whole for k, old in journal.stored.items() if (whole := outlines[k.variant].fill(old))}
-        # A cluster is sent the function once, but a pool of processes gets it anew with every task.
-        shared = variants[:1] if type(pool).__name__ == "ProcessPoolExecutor" else variants
         missing = (key for key in keys() if key not in stored)
-        tasks = (Task(key, None if key.variant < len(shared) else variants[key.variant]) for key in missing)
-        function = partial(summarize, shared)
-        with closing(ordered_map(function, tasks, pool, lambda t, new: journal.add(t.key, new))) as fresh:
+        with closing(ordered_map(partial(summarize, variants), missing, pool, journal.add)) as fresh:
             for key in keys():
                 journal.resumed += key in stored
                 yield stored[key] if key in stored else next(fresh)

@@ -7,7 +7,6 @@ import shlex
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
@@ -20,6 +19,7 @@ from worldviews.model import Model
 from worldviews.model.features import ALL_FEATURES
 from worldviews.streams import Draws
 from worldviews.support.files import reason
+from worldviews.support.process_trees import ProcessTree
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record
 
@@ -27,8 +27,8 @@ PREFIX = "cmd:"
 OUT_OF_DRAWS, UNSUPPORTED = 75, 77  # exit statuses; Automake's tests skip with the second
 _TAIL_BYTES, _TAIL_LINES = 2000, 10
 _COUNT = re.compile(rb"^work_count (\w+) (\d+)\r?$", re.MULTILINE)
-_GLANCE_SECONDS = 0.05
-_LAST_WORDS_SECONDS = 0.5
+_POLL_SECONDS = 0.05
+_EXIT_SECONDS = 0.5  # for a program that has written bad output to exit, and for its errors to be read
 
 
 class CommandFailed(ModelError):
@@ -81,9 +81,8 @@ class Command:
         from worldviews.kernels.document import document
         from worldviews.trace.reading import parse_records
 
-        with (
-            tempfile.TemporaryFile() as given
-        ):  # a program may write before it has read, and a pipe would jam
+        # The input is a file: a program may write before it has read, and a pipe would then jam.
+        with tempfile.TemporaryFile() as given:
             given.writelines(piece.encode() for piece in document(model, draws))
             given.seek(0)
             program = _Program(self._arguments, given, self.timeout)
@@ -100,7 +99,7 @@ class Command:
         try:
             for record in records():
                 recorder.record(*record)
-            program.wait(_LAST_WORDS_SECONDS if fault and not program.at_end else None)
+            program.wait(_EXIT_SECONDS if fault and not program.at_end else None)
         finally:
             program.end()
         program.raise_failure(fault)
@@ -111,13 +110,11 @@ class _Program(io.RawIOBase):
     """A running program's standard output. It keeps the end of the standard error."""
 
     def __init__(self, arguments: list[str], given: IO[bytes], timeout: float | None):
-        pipe = subprocess.PIPE
         try:
-            self._process: Any = subprocess.Popen(
-                arguments, 0, None, given, pipe, pipe, _dying_with_us(), start_new_session=True
-            )
+            self._tree = ProcessTree(arguments, given)
         except OSError as error:
             raise CommandFailed(f"cannot be started: {reason(error)}", ("kernel",)) from None
+        self._process: Any = self._tree.program
         self.has_written = self.at_end = False
         self._timeout = timeout
         self.tail = b""
@@ -148,14 +145,16 @@ class _Program(io.RawIOBase):
         self._process.wait()
         self._process.stdout.close()
         for thread in self._threads:
-            thread.join(_LAST_WORDS_SECONDS)
+            thread.join(_EXIT_SECONDS)
 
     def _watch(self) -> None:
         while self._process.poll() is None and not self._timed_out:
             with suppress(subprocess.TimeoutExpired):
-                self._process.wait(_GLANCE_SECONDS)
-            self._silence += _GLANCE_SECONDS * self._awaited
-            self._timed_out = bool(self._timeout) and self._silence > (self._timeout or 0)
+                self._process.wait(_POLL_SECONDS)
+            if self._awaited:
+                self._silence += _POLL_SECONDS
+            if self._timeout and self._silence > self._timeout:
+                self._timed_out = True
         self._kill()  # its children too, which could hold the pipes open
 
     def _listen(self) -> None:
@@ -164,12 +163,9 @@ class _Program(io.RawIOBase):
                 self.tail = (self.tail + text)[-_TAIL_BYTES:]
 
     def _kill(self) -> None:
-        self._killed |= self._process.poll() is None
-        with suppress(OSError):
-            if hasattr(os, "killpg"):
-                os.killpg(self._process.pid, signal.SIGKILL)
-            else:
-                self._process.kill()
+        if self._process.poll() is None:
+            self._killed = True
+        self._tree.end()
 
     def raise_failure(self, fault: str | None) -> None:
         """After `end`. A bad exit status comes before a `fault` in the output, which it explains."""
@@ -188,13 +184,3 @@ class _Program(io.RawIOBase):
             tail = "".join(f"\n    {line}" for line in lines)
             problem = f"{fault}; its standard error ends:{tail}" if tail else fault
             raise (CommandTimedOut if self._timed_out else CommandFailed)(problem, ("kernel",))
-
-
-def _dying_with_us() -> Callable[[], object] | None:
-    """What has Linux end a program if this process is killed before it can."""
-    if sys.platform != "linux":
-        return None
-    import ctypes
-
-    set_parent_death_signal = 1
-    return partial(ctypes.CDLL(None).prctl, set_parent_death_signal, signal.SIGKILL)

@@ -52,6 +52,14 @@ def connected(address: str) -> Iterator[Executor]:
             log.disabled = was_disabled
 
 
+def adapted(executor: Executor) -> Executor:
+    """Our executor in place of one from a Dask client's `get_executor`, and any other as it is."""
+    dask_executors = sys.modules.get("distributed.cfexecutor")  # importing Dask only to ask would be slow
+    if dask_executors is not None and isinstance(executor, dask_executors.ClientExecutor):
+        return ClusterExecutor(executor._client)
+    return executor
+
+
 class ClusterExecutor(Executor):
     """Sends a function once however many tasks call it, and runs none on a worker of another version.
 
@@ -69,7 +77,7 @@ class ClusterExecutor(Executor):
         if self._sent[0] is not function:
             # A task's result, unlike scattered data, is made again if the worker that holds it dies.
             self._sent = function, self._client.submit(partial(bytes, _pickled(function)), pure=False)
-        call = partial(self._guarded, _pickled((arguments, keywords)))
+        call = partial(self._guarded, self._sent[1].key, _pickled((arguments, keywords)))
         remote = self._client.submit(call, self._sent[1], pure=False)
 
         async def collect() -> None:
@@ -94,10 +102,10 @@ def _pickled(thing: object) -> bytes:
     return bytes(cloudpickle.dumps(thing))
 
 
-def _guarded_call(wanted: str | None) -> Callable[[bytes, bytes], tuple[str, str, Any]]:
+def _guarded_call(wanted: str | None) -> Callable[[str, bytes, bytes], tuple[str, str, Any]]:
     """What a worker runs. It is nested, and so sent as code, since a worker may lack this package."""
 
-    def call(given: bytes, function: bytes) -> tuple[str, str, Any]:
+    def call(key: str, given: bytes, function: bytes) -> tuple[str, str, Any]:
         import importlib.metadata
         import pickle
 
@@ -111,16 +119,20 @@ def _guarded_call(wanted: str | None) -> Callable[[bytes, bytes], tuple[str, str
             has = "no worldviews"
         if wanted is not None and has != f"worldviews {wanted}":
             return worker, f"has {has}; install version {wanted} there", None
+        kept = dask.worker.thread_state  # each thread keeps its own copy of the latest function
         try:
-            task, (arguments, keywords) = pickle.loads(function), pickle.loads(given)
+            if getattr(kept, "worldviews_key", None) != key:
+                kept.worldviews_function = pickle.loads(function)
+                kept.worldviews_key = key
+            arguments, keywords = pickle.loads(given)
         except Exception as error:
             return worker, f"cannot import the kernel or program ({error}); install it there", None
         try:
-            return worker, "", task(*arguments, **keywords)
+            return worker, "", kept.worldviews_function(*arguments, **keywords)
         except ValueError as error:
             if getattr(error, "path", None) != ("kernel",):
                 raise
-            return worker, f"lacks a kernel that is here ({error}); install it there", None
+            return worker, f"cannot import the kernel or program ({error}); install it there", None
 
     return call
 

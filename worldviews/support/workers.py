@@ -2,17 +2,15 @@
 
 import os
 import pickle
-import signal
-import sys
-import threading
-import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from worldviews.errors import ModelError, refuse
 from worldviews.support import cluster
@@ -23,7 +21,6 @@ R = TypeVar("R")
 MOST_WORKERS = 1024
 _TASKS_PER_WORKER = 4  # in flight, so that one slow task leaves no worker idle
 _UNKNOWN_WORKERS = 64  # assumed of an executor that does not say how many it has
-_GRACE_SECONDS = 0.2
 _IMPORTABLE = "define it at the top level of a module"
 
 
@@ -37,11 +34,16 @@ def open_executor(workers: int = 1, dask: str | None = None) -> Iterator[Executo
         raise refuse(workers, f"must be a whole number from 1 to {MOST_WORKERS:,}", "workers")
     if dask is not None and workers > 1:
         raise refuse(workers, "cannot go with --dask, whose cluster has its own; keep one", "--workers")
-    if dask is None and workers == 1:
+    if dask is not None:
+        with cluster.connected(dask) as executor:
+            yield executor
+    elif workers > 1:
+        from worldviews.support.worker_processes import process_pool
+
+        with process_pool(workers) as executor:
+            yield executor
+    else:
         yield None
-        return
-    with _processes(workers) if dask is None else cluster.connected(dask) as executor:
-        yield executor
 
 
 def ordered_map(
@@ -52,7 +54,8 @@ def ordered_map(
 ) -> Generator[R, None, None]:
     """`function` of each item, in order. Only a few are in flight, so `items` may be endless.
 
-    A cluster is sent `function` only once, so that is the place for a model, and not the items.
+    `function` is not sent anew with each task, so it is the place for a model, and not the items. A worker
+    process keeps its one copy, with whatever that has cached, from task to task. Threads share the original.
     `on_result` hears of each result as it comes, out of turn too, in the caller's thread.
     Closing the iterator, or an exception in it, cancels the tasks that have not started.
     """
@@ -62,95 +65,94 @@ def ordered_map(
             on_result(item, result)
             yield result
         return
-    if type(executor).__name__ == "ClientExecutor":  # from a Dask client's `get_executor`
-        executor = cluster.ClusterExecutor(vars(executor)["_client"])
-    elif type(executor).__name__ == "ProcessPoolExecutor":  # by name, as importing either is slow
-        function = _Parcel(function)
-    window = _TASKS_PER_WORKER * getattr(executor, "_max_workers", _UNKNOWN_WORKERS)
-    waiting = iter(items)
-    pending: deque[Future[R]] = deque()
-    unheard: dict[Future[R], T] = {}
-    ended: SimpleQueue[Future[R]] = SimpleQueue()
     try:
-        while True:
-            for item in islice(waiting, window - len(pending)):
-                pending.append(executor.submit(function, item))
-                unheard[pending[-1]] = item
-                pending[-1].add_done_callback(ended.put)
-            if not pending:
-                return
-            while pending[0] in unheard:
-                future = ended.get()
-                item = unheard.pop(future)
-                if future.exception() is None:  # an exception waits for its turn, like a result
-                    on_result(item, future.result())
-            yield pending.popleft().result()
+        yield from _map_on(cluster.adapted(executor), function, iter(items), on_result)
     except BrokenExecutor as error:
         raise ModelError(
             "a worker process died; if memory was short, use fewer workers, "
             'and in a script keep the work under if __name__ == "__main__"'
         ) from error
+
+
+@dataclass
+class _Task(Generic[T, R]):
+    item: T
+    future: Future[R] = field(init=False)
+    finished: bool = False
+
+
+def _map_on(
+    executor: Executor, function: Callable[[T], R], items: Iterator[T], on_result: Callable[[T, R], None]
+) -> Generator[R, None, None]:
+    workers = getattr(executor, "_max_workers", _UNKNOWN_WORKERS)
+    sending, recalling = _calls(function, executor)
+    numbered = enumerate(items)
+    pending: deque[_Task[T, R]] = deque()
+    ended: SimpleQueue[_Task[T, R]] = SimpleQueue()
+
+    def submit(call: Callable[[T], R], task: _Task[T, R]) -> None:
+        task.future = executor.submit(call, task.item)
+        task.future.add_done_callback(lambda _: ended.put(task))
+
+    try:
+        while True:
+            for number, item in islice(numbered, _TASKS_PER_WORKER * workers - len(pending)):
+                task: _Task[T, R] = _Task(item)
+                submit(sending if number < workers else recalling, task)
+                pending.append(task)
+            if not pending:
+                return
+            while not pending[0].finished:
+                task = ended.get()
+                error = task.future.exception()
+                if isinstance(error, _FunctionMissing):
+                    submit(sending, task)
+                    continue
+                task.finished = True
+                if error is None:  # an exception waits for its turn, like a result
+                    on_result(task.item, task.future.result())
+            yield pending.popleft().future.result()
     finally:
-        for future in pending:
-            future.cancel()
+        for task in pending:
+            task.future.cancel()
 
 
-class _Parcel:
-    """A function that a worker unpacks only within its task. Failing sooner would kill the worker."""
+def _calls(function: Callable[[T], R], executor: Executor) -> tuple[Callable[[T], R], Callable[[T], R]]:
+    """Two forms of `function`: one that sends it to the worker, and one that uses the worker's copy.
 
-    def __init__(self, function: Callable[[Any], Any]):
-        try:
-            self._pickled = pickle.dumps(function)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise ModelError(
-                f"the kernel or program cannot be sent to workers ({error}); {_IMPORTABLE}"
-            ) from None
-
-    def __call__(self, item: Any) -> Any:
-        try:
-            function = pickle.loads(self._pickled)
-        except (ImportError, AttributeError) as error:
-            raise ModelError(
-                f"the workers cannot import the kernel or program ({error}); {_IMPORTABLE}"
-            ) from None
-        return function(item)
-
-
-def process_context() -> Any:
-    """How worker processes are started."""
-    import multiprocessing
-
-    # A forked worker is ready at once, with everything imported, but forking is safe only without threads.
-    can_fork = sys.platform == "linux" and threading.active_count() == 1
-    return multiprocessing.get_context("fork" if can_fork else "spawn")
-
-
-@contextmanager
-def _processes(workers: int) -> Iterator[Executor]:
+    A pool of processes cannot address a task to a given worker. So the first tasks carry the function, and a
+    later one that reaches a worker without it raises `_FunctionMissing`, to be submitted again.
+    """
     from concurrent.futures import ProcessPoolExecutor
 
-    context = process_context()
-    if sys.platform == "win32":
-        workers = min(workers, 61)  # the most that it can wait for
-    listen, dismiss = context.Pipe(duplex=False)
-    with listen, dismiss:
-        executor = ProcessPoolExecutor(workers, context, initializer=_start_worker, initargs=(listen,))
+    if not isinstance(executor, ProcessPoolExecutor):
+        return function, function
+    try:
+        pickled = pickle.dumps(function)
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        problem = f"the kernel or program cannot be sent to workers ({error}); {_IMPORTABLE}"
+        raise ModelError(problem) from None
+    key = os.urandom(16)
+    return partial(_call_in_worker, key, pickled), partial(_call_in_worker, key, None)
+
+
+class _FunctionMissing(Exception):
+    """The worker has not been sent the task's function."""
+
+
+# In a worker, this holds the latest function that it was sent, under its key.
+_kept: dict[bytes, Callable[[Any], Any]] = {}
+
+
+def _call_in_worker(key: bytes, pickled: bytes | None, item: Any) -> Any:
+    """The function is unpickled here, within the task, because a failure outside it would kill the worker."""
+    if key not in _kept:
+        if pickled is None:
+            raise _FunctionMissing
+        _kept.clear()
         try:
-            yield executor
-        finally:
-            dismiss.send_bytes(b"")
-            executor.shutdown(cancel_futures=True)
-
-
-def _start_worker(dismissal: Any) -> None:
-    """Leave Ctrl-C to the parent, and exit when it dies or has no more use for the task in hand."""
-    from multiprocessing import connection, parent_process
-
-    def watch() -> None:
-        parent: Any = parent_process()
-        connection.wait([dismissal, parent.sentinel])
-        time.sleep(_GRACE_SECONDS)  # a result cut off halfway would leave the parent waiting for the rest
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+            _kept[key] = pickle.loads(pickled)
+        except (ImportError, AttributeError) as error:
+            problem = f"the workers cannot import the kernel or program ({error}); {_IMPORTABLE}"
+            raise ModelError(problem) from None
+    return _kept[key](item)

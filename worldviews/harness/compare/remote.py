@@ -1,20 +1,18 @@
 """Lanes that run in processes of their own, a few chunks ahead of the comparison."""
 
-import os
 import signal
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
-from multiprocessing import connection, parent_process
+from multiprocessing import connection
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.compare.findings import KernelRun
 from worldviews.harness.compare.lanes import Lane
-from worldviews.support.workers import process_context
+from worldviews.support.worker_processes import become_worker, interrupts_deferred, process_context
 from worldviews.trace.records import Records
 
 _MOST_AHEAD = 4  # chunks; with fewer, the fast kernels would wait for the slow while a core is idle
@@ -35,11 +33,17 @@ class _News(NamedTuple):
 def remote_lanes(makers: Mapping[str, Callable[[], Lane]], workers: int) -> Iterator[list[Lane]]:
     """A process for each lane, of which `workers` run at a time: kernels differ too much to deal them out."""
     context = process_context()
+    forked = context.get_start_method() == "fork"
     turns = context.Semaphore(workers)
     lanes: list[_RemoteLane] = []
     try:
         for name, make in makers.items():
-            lanes.append(_RemoteLane(name, make, context, turns, lanes))
+            with interrupts_deferred():
+                lanes.append(_RemoteLane(name, make if forked else None, context, turns, lanes))
+        if not forked:
+            # Sending may have to wait for the worker, so it is left until Ctrl-C works again.
+            for lane, make in zip(lanes, makers.values(), strict=True):
+                lane.send_maker(make)
         yield list(lanes)
     finally:
         for lane in lanes:
@@ -53,21 +57,25 @@ def remote_lanes(makers: Mapping[str, Callable[[], Lane]], workers: int) -> Iter
 
 class _RemoteLane(Lane):
     def __init__(
-        self, name: str, make: Callable[[], Lane], context: Any, turns: Any, team: list["_RemoteLane"]
+        self, name: str, make: Callable[[], Lane] | None, context: Any, turns: Any, team: list["_RemoteLane"]
     ):
         super().__init__(name, iter(self._next_chunk, None), None)
         self.ready: deque[_News | BaseException] = deque()
         self.heard_all = False
         self._news = _News(None, None, 0.0, None, None)
         self._team = team
-        self.pipe, far_end = context.Pipe(duplex=False)
+        self.pipe, far_end = context.Pipe()
         self.process = context.Process(target=_work, args=(make, far_end, turns))
+        with far_end:
+            self.process.start()
+
+    def send_maker(self, make: Callable[[], Lane]) -> None:
         try:
-            with far_end:
-                self.process.start()
+            with suppress(ConnectionError):  # `_listen` reports a worker that has died
+                self.pipe.send(make)
         except (PicklingError, AttributeError, TypeError) as error:
             problem = f"cannot be sent to a worker ({error}); define it at the top of a module"
-            raise refuse(name, problem, "kernel") from None
+            raise refuse(self.name, problem, "kernel") from None
 
     def pull(self) -> Records | None:
         records = super().pull()
@@ -110,31 +118,37 @@ class _RemoteLane(Lane):
         return replace(self._news.report or own, failure=own.failure, cause=own.cause)
 
 
-def _work(make: Callable[[], Lane], pipe: Any, turns: Any) -> None:
-    def watch_parent() -> None:
-        parent: Any = parent_process()
-        connection.wait([parent.sentinel])
-        os._exit(1)
+def _work(make: Callable[[], Lane] | None, pipe: Any, turns: Any) -> None:
+    """The life of a worker. A forked one inherits `make`, and a spawned one is sent it."""
 
     def unwind(number: int, frame: object) -> None:
+        signal.signal(signal.SIGTERM, lambda number, frame: None)  # a second one must not cut this short
         raise KeyboardInterrupt  # so that a program that the kernel has started ends too
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, unwind)
-    threading.Thread(target=watch_parent, daemon=True).start()
-    lane, report = make(), None
+    become_worker()
     try:
-        while report is None:
-            with turns:
-                records = lane.pull()
-                if records is None or lane.failure:
-                    lane.close()
-                    report = lane.report()
-            origins = lane.origins[-1][1] if records and lane.origins else None
-            pipe.send(_News(records, origins, lane.seconds, report, lane.refusal))
-    except KeyboardInterrupt:
-        lane.close()
+        signal.signal(signal.SIGTERM, unwind)
+        with suppress(ConnectionError, EOFError):  # the parent has died
+            if make is None:
+                make = pipe.recv()
+            _send_chunks(make, pipe, turns)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        os.kill(os.getpid(), signal.SIGTERM)
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTERM)
+
+
+def _send_chunks(make: Callable[[], Lane], pipe: Any, turns: Any) -> None:
+    report = None
+    try:
+        with closing(make()) as lane:
+            while report is None:
+                with turns:
+                    records = lane.pull()
+                    if records is None or lane.failure:
+                        lane.close()
+                        report = lane.report()
+                origins = lane.origins[-1][1] if records and lane.origins else None
+                pipe.send(_News(records, origins, lane.seconds, report, lane.refusal))
     except (ModelError, MemoryError) as error:
         pipe.send(error)

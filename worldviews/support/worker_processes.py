@@ -1,0 +1,92 @@
+"""How a local worker process starts and ends."""
+
+import multiprocessing
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import connection
+from typing import Any, TypeVar
+
+from worldviews.support.process_trees import end_trees_and_exit
+
+R = TypeVar("R")
+
+_MOST_ON_WINDOWS = 61  # the most processes that it can wait for
+_GRACE_SECONDS = 0.2
+_INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
+
+
+def process_context() -> Any:
+    """How worker processes are started."""
+    # A forked worker is ready at once, with everything imported, but forking is safe only without threads.
+    can_fork = sys.platform == "linux" and threading.active_count() == 1
+    return multiprocessing.get_context("fork" if can_fork else "spawn")
+
+
+@contextmanager
+def process_pool(workers: int) -> Iterator[Executor]:
+    """A pool whose workers end with the block, even in the middle of a task."""
+    context = process_context()
+    if sys.platform == "win32":
+        workers = min(workers, _MOST_ON_WINDOWS)
+    dismissal, dismiss = context.Pipe(duplex=False)
+    with dismissal, dismiss:
+        pool = _Pool(workers, context, initializer=become_worker, initargs=(dismissal,))
+        try:
+            yield pool
+        finally:
+            dismiss.send_bytes(b"")
+            pool.shutdown(cancel_futures=True)
+
+
+class _Pool(ProcessPoolExecutor):
+    def submit(self, function: Callable[..., R], /, *arguments: Any, **keywords: Any) -> Future[R]:
+        with interrupts_deferred():  # any submission may start a worker
+            return super().submit(function, *arguments, **keywords)
+
+
+@contextmanager
+def interrupts_deferred() -> Iterator[None]:
+    """Put off Ctrl-C and SIGTERM until the block ends, and in a worker started in it until `become_worker`.
+
+    A worker prints a traceback if it is interrupted while it imports, or if its parent is while starting it.
+    """
+    received: list[int] = []
+    handlers = {}
+    # Blocking is not enough here: another thread can take the signal, and Python then runs the handler.
+    if threading.current_thread() is threading.main_thread():
+        for number in _INTERRUPTS:
+            if callable(signal.getsignal(number)):
+                handlers[number] = signal.signal(number, lambda number, frame: received.append(number))
+    can_block = hasattr(signal, "pthread_sigmask")
+    if can_block:
+        blocked_before = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)  # a new process inherits this
+    try:
+        yield
+    finally:
+        if can_block:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked_before)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if received:
+            signal.raise_signal(received[0])
+
+
+def become_worker(*dismissals: Any) -> None:
+    """Leave Ctrl-C to the parent, and exit when the parent dies or writes to a pipe in `dismissals`."""
+
+    def watch() -> None:
+        parent: Any = multiprocessing.parent_process()
+        connection.wait([parent.sentinel, *dismissals])
+        time.sleep(_GRACE_SECONDS)  # a result cut off halfway would leave the parent waiting for the rest
+        end_trees_and_exit()
+
+    threading.Thread(target=watch, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _INTERRUPTS)

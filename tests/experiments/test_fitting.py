@@ -1,6 +1,7 @@
 """`fit` on samples from numpy's own generators, whose distributions are known."""
 
 import json
+import math
 import tomllib
 from datetime import datetime, timedelta
 
@@ -10,6 +11,8 @@ from matplotlib.figure import Figure
 
 import worldviews
 from worldviews import ModelError, fit, plots
+from worldviews.streams import Clock
+from worldviews.streams.distributions import transform
 
 
 @pytest.fixture
@@ -96,3 +99,78 @@ def test_advice_on_the_file_says_how_to_give_a_key(tmp_path, cli):
     status, _, err = cli("fit", tmp_path / "log.csv")
     assert status == 2 and 'clock = "m:ss"' in err and "--read KEY=VALUE" in err
     assert json.loads(cli("fit", tmp_path / "log.csv", "--read", "clock=m:ss", "--json")[1])["least"] == 0.5
+
+
+def by_dist(result):
+    return {candidate.duration.dist: candidate for candidate in result.candidates}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_long_duration_counts_in_every_likelihood(seed):
+    # These estimates have closed forms. The longest value is up to 10,000 means out, far past any cancelling.
+    rng = np.random.default_rng(seed)
+    count = int(rng.choice([100, 1000, 20_000]))
+    values = np.append(rng.gamma(3, 1, count), 3 * 10 ** rng.uniform(1.3, 4))
+    values = values.round(2) + 0.01 if seed % 2 else values
+    result = fit(values)
+    found = by_dist(result)
+    assert found["exponential"].duration.mean == pytest.approx(values.mean(), rel=0.003)
+    assert found["gamma"].duration.mean == pytest.approx(values.mean(), rel=0.003)
+    logs = np.log(values)
+    assert found["lognormal"].duration.mean == pytest.approx(math.exp(logs.mean() + logs.var() / 2), rel=0.01)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_line_has_the_mean_and_spread_of_the_data_or_a_warning(seed):
+    rng = np.random.default_rng(seed)
+    values = np.append(rng.exponential(3, 1000), rng.uniform(10, 250)).round(1)
+    result = fit(rng.permutation(values))
+    drawn = transform(result.duration, Clock())((np.arange(100_000) + 0.5) / 100_000)
+    assert drawn.mean() == pytest.approx(values.mean(), rel=0.05)
+    ratio = values.std() / drawn.std()
+    if not 1.15 < ratio < 1.25:
+        assert any("queues follow the spread" in warning for warning in result.warnings) == (ratio > 1.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_verdict_does_not_depend_on_the_unit(seed):
+    rng = np.random.default_rng(seed)
+    seconds = np.floor(rng.exponential(rng.uniform(4, 40), 4000).cumsum())
+    in_seconds = fit(seconds, arrivals=True)
+    assert by_dist(in_seconds)["exponential"].fits
+    # The last is what a spreadsheet saves: minutes, cut to a few decimals.
+    saved = (seconds / 60).round(2 + seed)
+    for times, unit in ((seconds / 60, 60), (seconds / 86_400, 86_400), (saved, 60)):
+        found = by_dist(fit(times, arrivals=True))
+        for dist, candidate in by_dist(in_seconds).items():
+            assert found[dist].fits == candidate.fits
+            assert found[dist].distance == pytest.approx(candidate.distance, abs=0.001)
+        assert found["exponential"].duration.mean * unit == pytest.approx(np.diff(seconds).mean(), rel=0.005)
+
+
+def test_gaps_between_times_in_whole_minutes_are_still_exponential(rng):
+    # With one arrival a minute, 1 / e of such gaps are 0. Of rounded gaps, 39% would be.
+    result = fit(np.floor(rng.exponential(1, 20_000).cumsum()))
+    assert (result.duration.dist, result.warnings) == ("exponential", [])
+    assert result.duration.mean == pytest.approx(1, rel=0.02)
+
+
+@pytest.mark.parametrize("decimals", [0, 9])
+def test_an_empirical_line_without_a_file_is_short_and_keeps_the_distribution(rng, decimals):
+    values = np.where(rng.random(10_000) < 0.5, rng.normal(2, 0.3, 10_000), rng.lognormal(3, 1, 10_000))
+    values = values.round(decimals)
+    line = fit(values).line
+    service = worldviews.loads(f"[sources.a]\nto = 'x'\n[stations.x]\n{line}").stations["x"].service
+    mean = np.average(service.values, weights=service.weights)
+    variance = np.average((np.array(service.values) - mean) ** 2, weights=service.weights)
+    assert len(line) < 1200
+    assert (mean, math.sqrt(variance)) == pytest.approx((values.mean(), values.std()), rel=0.01)
+
+
+def test_a_bad_candidate_flattens_no_other_qq_plot(rng):
+    result = fit(np.where(rng.random(500) < 0.3, 0, rng.exponential(4, 500)).round(2))
+    figure = plots.qq(result, figure=Figure())
+    tops = [axes.lines[-1].get_xdata().max() for axes in figure.axes]
+    assert max(tops) > 10 * min(tops)
+    for axes, top in zip(figure.axes, tops, strict=True):
+        assert axes.get_xlim()[1] < 1.1 * top

@@ -32,10 +32,12 @@ from worldviews.experiments.observed_hours import (
     inferred_hours,
     stated_hours,
 )
+from worldviews.experiments.rounding import exact_sixtieths
 from worldviews.model.periods import Profile
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, figure
 
+FEWEST = 5  # values that a fit needs
 _MOST_PERIODS = 2000
 _MINUTE = 60_000_000  # microseconds
 
@@ -91,7 +93,7 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
         f"{len(times):,} arrivals in a time of {figure(total)}: a rate of {figure(rate)}.",
     ]
     return Arrivals(
-        gaps=gaps_within(times, times, spans),
+        gaps=gaps_within(exact_sixtieths(times), times, spans),
         rate=rate,
         profile=_profile(expected, lengths, digits=6, repeat=False),
         p=_steady(counts, exposure),
@@ -110,54 +112,84 @@ def by_time_of_day(
     minutes, per_unit = microseconds / _MINUTE, unit / timedelta(minutes=1)
     resolution = int(np.gcd.reduce(microseconds, initial=DAY_IN_MICROSECONDS)) / _MINUTE
     calendar = Calendar(readings.first_day)
-    if observed is None:
-        hours = inferred_hours(np.sort(minutes), resolution)
-        warnings = doubts(hours, minutes, calendar)
-    else:
-        hours, warnings = stated_hours(np.sort(minutes), stated_times(observed)), []
-        check_inside(minutes, hours.spans(), observed, calendar.moment)
+    hours, warnings = _hours(np.sort(minutes), resolution, observed, calendar)
     spans = hours.spans()
     total = sum(span.end - span.start for span in spans)
+    rate = len(times) / total
     if every is None:
         period = _default_period(hours, float(np.ptp(minutes)), resolution)
     else:
         period = _checked_period(every, per_unit, resolution)
     edges = _period_edges(hours, period)
-    night = DAY - (edges[-1] - edges[0])
-    times_of_day = (minutes - edges[0] + night / 2) % DAY + edges[0] - night / 2
-    counts = np.histogram(np.clip(times_of_day, edges[0], edges[-1]), edges)[0]
+    counts = _counts(minutes, edges)
     exposure = _exposure([span for spans in hours.days.values() for span in spans], edges)
-    unseen = exposure < 1e-9
-    rates = counts / np.where(unseen, 1, exposure)
-    for hole in _holes(hours):
-        shown = f"{clock(hole.start)} to {clock(hole.end)}"
-        if _is_closed(hours, hole):
-            warnings.append(
-                f"no day has an arrival from {shown}; the rate leaves that time out, and the profile has no "
-                "arrivals in it, which is right only if the doors were shut"
-            )
-        else:
-            rates[(edges[:-1] >= hole.start) & (edges[1:] <= hole.end)] = len(times) / total
-    if any(not _is_closed(hours, hole) for hole in _holes(hours)):
-        warnings.append("the profile gives the mean rate to the hours that were not observed on any day")
+    rates, unknown = _rates(counts, exposure, edges, hours, rate)
+    lengths = np.diff(edges)
     basis = f"where time 0 is {clock(edges[0])}"
     if len(hours.days) > 1:
         basis += f", as the mean of {len(hours.days):,} days"
-    lengths = np.diff(edges)
-    per_hour = len(times) / total * 60
-    summary = f"{len(times):,} arrivals in {figure(total / 60)} hours observed: {per_hour:.4g} an hour."
+    account = hours_table(hours, calendar)
+    account.append(
+        f"{len(times):,} arrivals in {figure(total / 60)} hours observed: {rate * 60:.4g} an hour."
+    )
     if observed is None:
-        summary += " If the hours were others, give them, as in --observed 8:30-12:00,13:00-17:00."
+        account.append("If every day had other hours, give them, as in --observed 8:30-12:00,13:00-17:00.")
     return Arrivals(
         gaps=gaps_within(times, minutes, spans),
-        rate=len(times) / total * per_unit,
+        rate=rate * per_unit,
         profile=_profile(rates * lengths, lengths / per_unit, digits=4, repeat=hours.round_the_clock),
         p=_steady(counts, exposure),
         basis=basis,
         observed=[{"from": calendar.moment(span.start), "to": calendar.moment(span.end)} for span in spans],
-        account=[*hours_table(hours, calendar), summary],
-        warnings=warnings,
+        account=account,
+        warnings=warnings + unknown,
     )
+
+
+def _hours(
+    minutes: Floats, resolution: float, observed: str | None, calendar: Calendar
+) -> tuple[Hours, list[str]]:
+    """The hours observed, and the doubts about them."""
+    if observed is not None:
+        hours = stated_hours(minutes, stated_times(observed))
+        check_inside(minutes, hours.spans(), observed, calendar.moment)
+        return hours, []
+    hours = inferred_hours(minutes, resolution)
+    if len(gaps_within(minutes, minutes, hours.spans())) < FEWEST:  # hardly a day has a second arrival
+        hours = Hours([Span(0, DAY)])
+        hours.days = dict.fromkeys(range(int(minutes[0] // DAY), int(minutes[-1] // DAY) + 1), hours.usual)
+    return hours, doubts(hours, minutes, calendar)
+
+
+def _counts(minutes: Floats, edges: Floats) -> NDArray[np.intp]:
+    """The arrivals of all days in each period."""
+    night = DAY - (edges[-1] - edges[0])
+    day_begins = edges[0] - night / 2
+    times_of_day = (minutes - day_begins) % DAY + day_begins
+    return np.histogram(np.clip(times_of_day, edges[0], edges[-1]), edges)[0]
+
+
+def _rates(
+    counts: NDArray[np.intp], exposure: Floats, edges: Floats, hours: Hours, mean: float
+) -> tuple[Floats, list[str]]:
+    """The rate in each period, and warnings of those that no day observed."""
+    unseen = exposure < 1e-6
+    rates = np.where(unseen, mean, counts / np.where(unseen, 1, exposure))
+    middles, warnings = (edges[:-1] + edges[1:]) / 2, []
+    for hole in _holes(hours.usual):
+        if _is_closed(hours, hole):
+            closed = (hole.start < middles) & (middles < hole.end)
+            rates[closed], unseen[closed] = 0, False
+            warnings.append(
+                f"the rate leaves out {clock(hole.start)} to {clock(hole.end)}, and the profile has no "
+                "arrivals then, which is right only if the doors were shut"
+            )
+    if unseen.any():
+        warnings.append(
+            "the profile gives the mean rate to the hours that no day observed; if the doors were shut "
+            "then, give --observed with the whole day's hours, and they will have no arrivals"
+        )
+    return rates, warnings
 
 
 def _exposure(spans: list[Span], edges: Floats) -> Floats:
@@ -226,12 +258,11 @@ def _period_edges(hours: Hours, period: float) -> Floats:
     return np.unique(np.round(np.append(by_clock, hours.usual), 9))
 
 
-def _holes(hours: Hours) -> list[Span]:
-    """The times between the usual hours."""
-    return [Span(a.end, b.start) for a, b in pairwise(hours.usual) if a.end < b.start]
+def _holes(spans: list[Span]) -> list[Span]:
+    return [Span(a.end, b.start) for a, b in pairwise(spans) if a.end < b.start]
 
 
 def _is_closed(hours: Hours, hole: Span) -> bool:
-    """Whether most days were observed on both sides of `hole`, as they are round a break for lunch."""
-    around = [spans[0].start < hole.start and hole.end < spans[-1].end for spans in hours.days.values()]
-    return sum(around) > len(around) / 2
+    """Whether `hole` is the very same break on most days, as one for lunch is."""
+    days = sum(hole in _holes(spans) for spans in hours.days.values())
+    return days > max(len(hours.days) / 2, 1)

@@ -6,12 +6,14 @@ ties and zeros neither break a likelihood nor fail a test.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, special, stats
 
+from worldviews.errors import ModelError
 from worldviews.experiments.rounding import on_grid
 from worldviews.model import Duration
 from worldviews.rules.keys import PARAMETERS
@@ -117,8 +119,11 @@ def candidates(values: Floats, *, are_gaps: bool = False) -> list[Candidate]:
     With `are_gaps`, it is not the values that were rounded but the times that they lie between.
     """
     sample = _Sample(values, are_gaps)
+    found = []
     with np.errstate(all="ignore"):
-        found = [sample.candidate(dist, parameters) for dist, parameters in sample.estimates().items()]
+        for dist, parameters in sample.estimates().items():
+            with suppress(ModelError):  # on data that are nearly all 0, an estimate may pass a model's limits
+                found.append(sample.candidate(dist, parameters))
     return sorted(found, key=lambda candidate: candidate.bic)
 
 
@@ -126,8 +131,9 @@ class _Sample:
     """Counts of values in cells from `lows` to `highs`. Their mean is 1, so that the unit has no say."""
 
     def __init__(self, values: Floats, are_gaps: bool):
+        values, step = on_grid(values)
         self.scale = float(values.mean())
-        values, self.step = on_grid(values / self.scale)
+        values, self.step = values / self.scale, step / self.scale
         self.count, self.sd = len(values), float(values.std())
         self.distinct, counts = np.unique(values, return_counts=True)
         self.cumulative = np.cumsum(counts)

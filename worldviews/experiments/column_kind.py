@@ -24,8 +24,8 @@ _ARRIVAL_NAME = re.compile(r"(?<![a-z])(arriv|timestamp)", re.I)
 _DURATION_NAME = re.compile(
     r"(?<![a-z])(inter|gap|between|since|duration|length|servic|talk|handl|wait|took)", re.I
 )
-_EARLIEST_MEDIAN = timedelta(hours=4)  # of clock cells that may be times of day
-_LATEST_TIME = timedelta(hours=30)  # timetables count a night on to 29:59
+_MORNING = timedelta(hours=4).total_seconds()  # few durations are longer, and few times of day earlier
+_LATEST_TIME = timedelta(hours=30).total_seconds()  # timetables count a night on to 29:59
 
 
 class Kind(NamedTuple):
@@ -107,8 +107,8 @@ def _by_values(values: Sequence[float], times_of_day: bool) -> Kind:
     if not _in_order(values):
         if times_of_day:
             return Kind(None, "they look like times of day, but are in no order")
-        return Kind(False, "they go up and down")
-    if times_of_day:
+        return Kind(False, "they are in no order")
+    if times_of_day and (min(values) >= _MORNING or not _thin_at_the_top(values)):
         return Kind(True, "they are times of day, in order or nearly so")
     if _trend(values) > 0 and _evenly_from_zero(values):
         return Kind(True, "they rise evenly from 0")
@@ -135,8 +135,7 @@ def _may_be_times_of_day(column: Column, seconds: Sequence[float]) -> bool:
         return False
     if says_half(column[0]):
         return True
-    is_late = np.median(seconds) >= _EARLIEST_MEDIAN.total_seconds()
-    return bool(is_late and max(seconds) < _LATEST_TIME.total_seconds())
+    return bool(np.quantile(seconds, 0.9) >= _MORNING and max(seconds) < _LATEST_TIME)
 
 
 def _in_order(values: Sequence[float]) -> bool:
@@ -158,7 +157,11 @@ def _trend(values: Sequence[float]) -> float:
 
 def _evenly_from_zero(values: Sequence[float]) -> bool:
     """Sorted durations begin well above 0, or thin out at the top. Arrivals at a steady rate do neither."""
-    ordered = np.sort(values)
-    gaps = np.diff(ordered)
+    mean_gap = (max(values) - min(values)) / (len(values) - 1)
+    return min(values) <= 7 * mean_gap and not _thin_at_the_top(values)
+
+
+def _thin_at_the_top(values: Sequence[float]) -> bool:
+    gaps = np.diff(np.sort(values))
     top_tenth = gaps[-max(len(gaps) // 10, 3) :]
-    return bool(ordered[0] <= 7 * gaps.mean() and top_tenth.mean() <= 2 * gaps.mean())
+    return bool(top_tenth.mean() > 2 * gaps.mean())

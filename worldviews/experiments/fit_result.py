@@ -20,6 +20,7 @@ from worldviews.theory.moments import moments
 
 _FEW = 30
 _MOST_LISTED = 60  # values in an empirical line
+_FROM_THE_VALUES = ("empirical", "discrete")
 _MEAN_TOLERANCE = 0.05
 _SD_TOLERANCE = 0.2
 
@@ -59,7 +60,7 @@ class Fit(Displayed):
     @property
     def duration(self) -> Duration:
         """The best distribution that fits or, if none does, the values themselves as `empirical`."""
-        if self._duration["dist"] == "empirical":
+        if self._duration["dist"] in _FROM_THE_VALUES:
             return Duration(dist="empirical", values=self.values)
         return Duration(**self._duration)
 
@@ -89,10 +90,12 @@ class Fit(Displayed):
         if len(self.values) < _FEW and self.candidates[0].p is None:
             first = self.candidates[0].duration
             return first.to_dict(), f"The likeliest is {first.dist}, but there are too few values for a test."
-        verdict = "Nothing fits. Draw from the values themselves, as empirical."
+        verdict = "Nothing fits. Draw from the values themselves"
         if source:
-            verdict += " A model looks for the file from its own folder."
-        return {"dist": "empirical", **(source or _short_empirical(self.values))}, verdict
+            return {"dist": "empirical", **source}, f"{verdict}; a model seeks the file from its own folder."
+        if len(self.values) <= _MOST_LISTED:
+            return {"dist": "empirical", "values": _six_digits(self.values)}, f"{verdict}."
+        return _in_classes(self.values), f"{verdict}, here put in classes to keep the line short."
 
     def _objection_to_gaps(self) -> str | None:
         """Why arrivals need a profile, if they do."""
@@ -103,6 +106,13 @@ class Fit(Displayed):
         distinct = np.unique(self.values.round(9))
         if distinct[0] == 0 and len(distinct) > 1 and max(self._step, distinct[1]) > 1.5 * self.values.mean():
             return "most arrivals share their logged time with another, so the gaps say little"
+        mean, between = moments(self.duration).mean, 1 / self._arrivals.rate
+        # The two ends of a log add a gap or two to the time observed.
+        if abs(mean / between - 1) > _MEAN_TOLERANCE + 2 / len(self.values):
+            return (
+                f"the best fit has a mean gap of {mean:.3g}, but the time observed over the arrivals is "
+                f"{between:.3g}, so it would give the wrong rate"
+            )
         return None
 
     def _warnings(self) -> list[str]:
@@ -138,23 +148,18 @@ class Fit(Displayed):
         """A test of fit hardly notices a few long values, but a queue does."""
         mean, square = moments(self.duration)
         warnings = []
-        if self._arrivals:
-            if abs(mean * self._arrivals.rate - 1) > _MEAN_TOLERANCE + 2 / len(self.values):
-                warnings.append(
-                    f"the line's mean gap is {mean:.3g}, but the time observed over the arrivals is "
-                    f"{1 / self._arrivals.rate:.3g}; the profile has the right rate"
-                )
-        elif abs(mean / self.values.mean() - 1) > _MEAN_TOLERANCE:
+        if self.candidates and not self._arrivals and abs(mean / self.values.mean() - 1) > _MEAN_TOLERANCE:
             warnings.append(
                 f"the best fit has a mean of {mean:.3g} and the data of {self.values.mean():.3g}; "
                 "check the greatest values"
             )
-        if self._duration["dist"] in ("constant", "empirical"):
+        if self._duration["dist"] in ("constant", *_FROM_THE_VALUES):
             return warnings + self._outlier_warning()
         variance, observed = max(square - mean * mean, 0), float(self.values.std(ddof=1))
         # Rounding adds to the data's variance, and twice over for a gap between two rounded times.
         with_rounding = math.sqrt(variance + self._step**2 / (6 if self._arrivals else 12))
-        if max(observed, with_rounding) > (1 + _SD_TOLERANCE) * min(observed, with_rounding):
+        tolerance = max(_SD_TOLERANCE, 2 / math.sqrt(len(self.values)))  # the sd of a few values is unsure
+        if max(observed, with_rounding) > (1 + tolerance) * min(observed, with_rounding):
             sd = math.sqrt(variance)
             fault = "short" if sd < observed else "long"
             warnings.append(
@@ -247,10 +252,8 @@ def _line(key: str, value: Any) -> str:
     return f"{key} = {written(value, double_quotes=True)}"
 
 
-def _short_empirical(values: Floats) -> dict[str, list[float]]:
-    """Keys for values that stand in no file. Many are put in classes, each with its mean and count."""
-    if len(values) <= _MOST_LISTED:
-        return {"values": _six_digits(values)}
+def _in_classes(values: Floats) -> dict[str, Any]:
+    """A duration that draws the mean of each class of `values`, as often as the class has members."""
     distinct = np.unique(on_grid(values)[0])
     if len(distinct) <= _MOST_LISTED:
         bounds = (distinct[:-1] + distinct[1:]) / 2
@@ -262,7 +265,8 @@ def _short_empirical(values: Floats) -> dict[str, list[float]]:
     classes = np.searchsorted(bounds, values)
     counts, sums = np.bincount(classes), np.bincount(classes, values)
     used = counts > 0
-    return {"values": _six_digits(sums[used] / counts[used]), "weights": counts[used].tolist()}
+    means = _six_digits(sums[used] / counts[used])
+    return {"dist": "discrete", "values": means, "weights": counts[used].tolist()}
 
 
 def _six_digits(values: Floats) -> list[float]:

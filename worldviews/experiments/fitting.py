@@ -15,14 +15,12 @@ from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError, refuse
-from worldviews.experiments.arrivals import along_the_log, by_time_of_day
+from worldviews.experiments.arrivals import FEWEST, along_the_log, by_time_of_day
 from worldviews.experiments.column_kind import kind_of_column, kind_of_numbers, may_be_sorted
 from worldviews.experiments.fit_result import Fit
 from worldviews.rules import fields
 from worldviews.streams.clock import Floats
 from worldviews.support.files import StrPath
-
-_FEWEST = 5
 
 
 def fit(
@@ -47,7 +45,7 @@ def fit(
         return _fit_file({"file": os.fspath(data), "column": column, **keys}, arrivals, every, observed)
     _refuse_given({"column": column} | keys, "is for a data file")
     values = np.array(fields.at("data", fields.array(fields.non_negative), data))
-    _check_count(len(values), _FEWEST)
+    _check_count(len(values), FEWEST)
     reason = None
     if arrivals is None:
         arrivals, reason = kind_of_numbers(values.tolist(), has_periods=bool(every or observed))
@@ -70,7 +68,7 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
         arrivals, reason = kind_of_column(cells, has_periods=bool(every or observed))
     if not arrivals:
         values = np.array(logged(cells, reading.durations(cells)))
-        _check_count(len(values), _FEWEST)
+        _check_count(len(values), FEWEST)
         _refuse_given({"every": every, "observed": observed}, "is for arrival times, and these are durations")
         source = {key: value for key, value in keys.items() if key in FILE_KEYS and value is not None}
         return Fit(values, source=source, unit=unit, reason=reason)
@@ -128,15 +126,15 @@ def _check_count(count: int, fewest: int) -> None:
 
 
 def _check_times(times: Floats) -> None:
-    _check_count(len(times), _FEWEST + 1)
+    _check_count(len(times), FEWEST + 1)
     if times[0] == times[-1]:
         raise ModelError("all the arrival times are the same, so there are no gaps to fit")
 
 
 def _enough_gaps(gaps: Floats) -> Floats:
-    if len(gaps) < _FEWEST or not gaps.any():
+    if len(gaps) < FEWEST or not gaps.any():
         raise ModelError(
-            "too few arrivals share a stretch of observed time for their gaps to be fitted; "
-            "if the log was kept round the clock, give --observed 0:00-24:00"
+            "too few arrivals share a span of observed time for their gaps to be fitted; "
+            "give longer spans with --observed"
         )
     return gaps

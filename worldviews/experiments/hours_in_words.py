@@ -9,12 +9,13 @@ from itertools import pairwise
 import numpy as np
 
 from worldviews.errors import refuse
-from worldviews.experiments.observed_hours import DAY, Hours, Span, gaps_within, unlikely_gaps
+from worldviews.experiments.observed_hours import DAY, SHORTEST_BREAK, Hours, Span, gaps_within, unlikely_gaps
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Grid, counted
 
 _MOST_LISTED = 12
 _FEW_A_DAY = 10
+_FEW_FOR_OWN_HOURS = 40  # each edge is in doubt by a gap or two
 _SILENT_SHARE = 0.03  # of the time, above which unexplained silences are warned of
 _CLOCK_SPAN = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*-\s*(\d\d?)(?::([0-5]\d))?")
 _NUMBER_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*-\s*(\d+(?:\.\d+)?)")
@@ -121,13 +122,15 @@ def doubts(hours: Hours, minutes: Floats, calendar: Calendar) -> list[str]:
             f"{counted(len(hours.breaks), 'silence')} within a day, as from {calendar.moment(first.start)} "
             f"to {clock(first.end)}, counted as not observed; if somebody did watch, the rate is too high"
         )
-    if len(minutes) < _FEW_A_DAY * len(hours.days):
+    days_differ = len({tuple(spans) for spans in hours.days.values()}) > len(hours.days) / 3 + 1
+    if len(minutes) < len(hours.days) * (_FEW_FOR_OWN_HOURS if days_differ else _FEW_A_DAY):
         doubts.append(
             "a day has too few arrivals to show its hours; check the hours and days taken as observed"
         )
     distinct = np.unique(minutes)
     gaps = gaps_within(distinct, distinct, hours.spans())
-    share = gaps[unlikely_gaps(gaps)].sum() / gaps.sum() if len(gaps) else 0
+    silences = gaps[unlikely_gaps(gaps)]
+    share = silences[silences < SHORTEST_BREAK].sum() / gaps.sum() if len(gaps) else 0
     if share >= _SILENT_SHARE:
         doubts.append(
             f"{share:.0%} of the time taken as observed is in silences too long for chance; "

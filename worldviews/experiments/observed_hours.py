@@ -23,6 +23,8 @@ _DEAD_OF_NIGHT = 180.0
 _ROUND_TIMES = (60, 30, 15, 5, 1)
 _NEIGHBOURS = 10  # the gaps on each side that give the rate near a silence
 _SURPRISE = 7.0  # minus the logarithm of the chance that some day has too long a silence by accident
+_SLIGHT_SURPRISE = 2.0
+_FEWEST_A_DAY = 5  # with fewer arrivals than this, no day can show hours of its own
 
 
 class Span(NamedTuple):
@@ -67,17 +69,21 @@ def stated_hours(minutes: Floats, usual: list[Span]) -> Hours:
 
 def inferred_hours(minutes: Floats, resolution: float) -> Hours:
     """The hours that the sorted arrivals at `minutes` show. Their clock goes in steps of `resolution`."""
-    hours = Hours(_usual_hours(minutes, resolution))
-    by_day = _by_day(minutes, hours.usual)
-    others = _AllDays(list(by_day.values()))
-    for day, times in by_day.items():
-        # A log that runs round the clock begins and ends wherever it was cut off.
-        begins = hours.round_the_clock and day == min(by_day)
-        ends = hours.round_the_clock and day == max(by_day)
-        spans = _hours_of_day(np.unique(times), hours.usual, others, resolution, begins=begins, ends=ends)
-        hours.days[day] = _overlap(spans, hours.usual)
+    usual = _usual_hours(minutes, resolution)
+    by_day = _by_day(minutes, usual)
+    if len(minutes) < _FEWEST_A_DAY * len(by_day):
+        return stated_hours(minutes, usual)
+    log = _Log(by_day, usual, resolution)
+    own = log.spans_by_day(edge_limit=_SURPRISE + math.log(len(by_day)))
+    differing = sum((spans[0].start, spans[-1].end) != log.bounds for spans in own.values())
+    if not Hours(usual).round_the_clock and differing > len(by_day) / 3:
+        # Where days plainly have hours of their own, a short silence at either end is sign enough.
+        own = log.spans_by_day(edge_limit=_SLIGHT_SURPRISE)
+    hours = Hours(usual)
+    for day, spans in own.items():
+        hours.days[day] = _overlap(spans, usual)
         hours.breaks += [Span(day * DAY + a.end, day * DAY + b.start) for a, b in pairwise(spans)]
-    hours.days |= dict.fromkeys(_quiet_days(by_day), hours.usual)
+    hours.days |= dict.fromkeys(_quiet_days(by_day), usual)
     return hours
 
 
@@ -103,18 +109,22 @@ def unlikely_gaps(gaps: Floats, *, circular: bool = False) -> list[int]:
 
 def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
     """The day without the silences that all days share."""
-    times = np.unique(np.round(minutes % DAY, 8))
+    pooled = np.sort(np.round(minutes % DAY, 8))
+    times = np.unique(pooled)
+    if resolution >= DAY / 4:  # such as dates alone
+        return [Span(0, DAY)]
     gaps = np.diff(times, append=times[0] + DAY)
     silences = [at for at in unlikely_gaps(gaps, circular=True) if gaps[at] >= SHORTEST_BREAK]
     night = _night(minutes, times, gaps, silences, resolution)
     if night is None:
         bounds = Span(0, DAY)
     else:
-        first = (night + 1) % len(times)
-        times = np.append(times[first:], times[:first] + DAY)
-        silences = [(at - first) % len(times) for at in silences]
-        bounds = Span(times[0] - gaps[night] / 2, times[-1] + max(gaps[night] / 2, resolution))
-    runs = np.split(times, sorted(at + 1 for at in silences if at + 1 < len(times)))
+        morning = times[(night + 1) % len(times)]
+        pooled = np.sort(np.where(pooled < morning, pooled + DAY, pooled))
+        times = np.where(times < morning, times + DAY, times)
+        bounds = Span(morning - gaps[night] / 2, pooled[-1] + gaps[night] / 2)
+    cuts = np.searchsorted(pooled, np.sort(times[silences]), side="right")
+    runs = np.split(pooled, cuts[cuts < len(pooled)])
     spans = _around(runs, bounds, resolution, float(np.median(gaps)))
     if night is None:
         spans[0] = Span(0, spans[0].end)
@@ -149,73 +159,88 @@ def _by_day(minutes: Floats, usual: list[Span]) -> dict[int, Floats]:
     return dict(zip(numbers.tolist(), np.split(minutes - days * DAY, firsts[1:]), strict=True))
 
 
-class _AllDays:
-    """What all the days together say of a silence on one of them."""
+class _Log:
+    """Judges each day's silences. One must be too long both for the other days and for its own."""
 
-    def __init__(self, days: list[Floats]):
-        self.days = len(days)
+    def __init__(self, by_day: dict[int, Floats], usual: list[Span], resolution: float):
+        self.bounds = Span(usual[0].start, usual[-1].end)
+        self._by_day, self._usual, self._resolution = by_day, usual, resolution
+        self._round_the_clock = Hours(usual).round_the_clock
+        days = list(by_day.values())
         self._times = np.sort(np.concatenate(days))
-        self.count = len(self._times)
+        self._usual_gap = _length(usual) * len(days) / len(self._times)
         begun = np.searchsorted(np.sort([day[0] for day in days]), self._times, side="right")
         ended = np.searchsorted(np.sort([day[-1] for day in days]), self._times, side="left")
         # While d other days are surely watched, an arrival misses our day with a chance of d / (d + 1).
         self._sums = np.append(0, np.cumsum(np.log1p(1 / (begun - ended))))
 
-    def surprise(self, start: Floats | float, end: Floats | float) -> Floats:
-        """Minus the logarithm of the chance that an observed day has no arrival between these times."""
-        inside = self._sums[np.searchsorted(self._times, end, side="left")]
-        return np.asarray(inside - self._sums[np.searchsorted(self._times, start, side="right")])
+    def spans_by_day(self, edge_limit: float) -> dict[int, list[Span]]:
+        """A day keeps the usual start and end unless the surprise of its silence passes `edge_limit`."""
+        found = {}
+        days = list(self._by_day)
+        for day, times in self._by_day.items():
+            runs = np.split(times, self._breaks(times))
+            spans = _around(runs, self.bounds, self._resolution, self._usual_gap)
+            # A log that runs round the clock begins and ends wherever it was cut off.
+            begins = self._round_the_clock and day == days[0]
+            ends = self._round_the_clock and day == days[-1]
+            head, tail = Span(self.bounds.start, times[0]), Span(times[-1], self.bounds.end)
+            if not begins and self._is_chance(head, _first_gap(runs[0], self._usual_gap), edge_limit):
+                spans[0] = Span(self.bounds.start, spans[0].end)
+            if not ends and self._is_chance(tail, _last_gap(runs[-1], self._usual_gap), edge_limit):
+                spans[-1] = Span(spans[-1].start, self.bounds.end)
+            found[day] = spans
+        return found
+
+    def _surprise(self, silence: Span) -> float:
+        """Minus the logarithm of the chance that an observed day has no arrival in `silence`."""
+        up_to_end = self._sums[np.searchsorted(self._times, silence.end, side="left")]
+        return float(up_to_end - self._sums[np.searchsorted(self._times, silence.start, side="right")])
+
+    def _is_chance(self, silence: Span, own_gap: float, limit: float) -> bool:
+        own_surprise = (silence.end - silence.start) / own_gap
+        return self._surprise(silence) <= limit or own_surprise <= min(limit, 5)
+
+    def _breaks(self, times: Floats) -> list[int]:
+        """The positions of the arrivals that end a break."""
+        limit = _SURPRISE + math.log(len(self._times))
+        breaks = []
+        for at in np.flatnonzero(np.diff(times) >= SHORTEST_BREAK) + 1:
+            silence = Span(times[at - 1], times[at])
+            own_gap = (_last_gap(times[:at], self._usual_gap) + _first_gap(times[at:], self._usual_gap)) / 2
+            own_surprise = _length(_overlap([silence], self._usual)) / own_gap
+            # The other days may have breaks near this one, so they need say little if our day is clear.
+            needed = _SLIGHT_SURPRISE if own_surprise > 3 * limit else limit
+            if own_surprise > limit and self._surprise(silence) > needed:
+                breaks.append(int(at))
+        return breaks
 
 
-def _hours_of_day(
-    times: Floats, usual: list[Span], others: _AllDays, resolution: float, *, begins: bool, ends: bool
-) -> list[Span]:
-    """A silence must be too long at the other days' rate for that time and, since days differ, at our own."""
-    bounds = Span(usual[0].start, usual[-1].end)
-    gaps = np.diff(times)
-    limit = _SURPRISE + math.log(others.days)
-    suspects = np.flatnonzero((gaps >= SHORTEST_BREAK) & (others.surprise(times[:-1], times[1:]) > limit))
-    cuts = []
-    for at in suspects:
-        nearby = np.append(gaps[max(at - _NEIGHBOURS, 0) : at], gaps[at + 1 : at + 1 + _NEIGHBOURS])
-        if len(nearby) and gaps[at] > _typical(nearby) * math.log(others.count / LEVEL):
-            cuts.append(int(at) + 1)
-    runs = np.split(times, cuts)
-    usual_gap = sum(span.end - span.start for span in usual) * others.days / others.count
-    spans = _around(runs, bounds, resolution, usual_gap)
-
-    def is_unwatched(silence: Span, nearby: Floats) -> bool:
-        too_long_here = not len(nearby) or silence.end - silence.start > 5 * nearby.mean()
-        return bool(too_long_here and others.surprise(*silence) > limit)
-
-    if not begins and not is_unwatched(Span(bounds.start, times[0]), np.diff(runs[0])[:_NEIGHBOURS]):
-        spans[0] = Span(bounds.start, spans[0].end)
-    if not ends and not is_unwatched(Span(times[-1], bounds.end), np.diff(runs[-1])[-_NEIGHBOURS:]):
-        spans[-1] = Span(spans[-1].start, bounds.end)
-    return spans
+def _first_gap(times: Floats, otherwise: float) -> float:
+    """The mean gap among the first few of these sorted times, some of which may be equal."""
+    distinct = np.unique(times)[: _NEIGHBOURS + 1]
+    if len(distinct) < 2:
+        return otherwise
+    return float(distinct[-1] - distinct[0]) / int(np.searchsorted(times, distinct[-1]))
 
 
-def _typical(gaps: Floats) -> float:
-    """The mean of the gaps without the longest, which may be another break."""
-    return float(np.sort(gaps)[: max(len(gaps) - 1, 1)].mean())
+def _last_gap(times: Floats, otherwise: float) -> float:
+    return _first_gap(-times[::-1], otherwise)
 
 
 def _around(runs: list[Floats], bounds: Span, resolution: float, usual_gap: float) -> list[Span]:
-    """A span round each run of distinct times. It stays within `bounds`, and clear of the next run."""
+    """A span round each run of times. It stays within `bounds`, and clear of the next run."""
     middles = [(before[-1] + after[0]) / 2 for before, after in pairwise(runs)]
     limits = pairwise([bounds.start, *middles, bounds.end])
     spans = []
     for run, (earliest, latest) in zip(runs, limits, strict=True):
-        gaps = np.diff(run) if len(run) > 1 else np.array([usual_gap])
-        # A clock that shows only quarters, say, gives its last reading to the arrivals of a whole quarter.
-        last = run[-1] + resolution if resolution > 1 else run[-1]
-        is_every_step = resolution > 1 and gaps.mean() < 1.2 * resolution
-        if is_every_step:
-            start, end = run[0], last
-        else:
-            start = -_round_time_after(-run[0], gaps[:_NEIGHBOURS].mean())
-            end = max(_round_time_after(last, gaps[-_NEIGHBOURS:].mean()), start + resolution)
-        spans.append(Span(float(max(start, earliest)) + 0.0, float(min(end, latest))))
+        # A coarse clock's last reading stands for a whole step. But in a log of whole minutes,
+        # an arrival at a round time more likely came as the doors shut.
+        is_coarse = resolution > 1 or (resolution == 1 and run[-1] % 15 != 0)
+        last = run[-1] + resolution if is_coarse else run[-1]
+        start = -_round_time_after(-run[0], _first_gap(run, usual_gap))
+        end = max(_round_time_after(last, _last_gap(run, usual_gap)), start + resolution)
+        spans.append(Span(float(max(start, earliest)), float(min(end, latest))))
     return spans
 
 
@@ -227,6 +252,10 @@ def _round_time_after(time: float, gap: float) -> float:
 
     multiple = max(_ROUND_TIMES, key=score)
     return math.ceil(time / multiple) * multiple
+
+
+def _length(spans: list[Span]) -> float:
+    return sum(span.end - span.start for span in spans)
 
 
 def _overlap(spans: list[Span], others: list[Span]) -> list[Span]:

@@ -8,6 +8,7 @@ _NOISE = 1e-6  # values that are closer than this many standard deviations are o
 _TOLERANCE = 0.04  # of a step, by which a value may miss its multiple
 _MOST_PARTS = 100
 _FEWEST_GAPS = 5
+_FEWEST_SIXTIETHS = 10  # any hundredth is a rounded sixtieth with a chance of 0.6
 
 
 def on_grid(values: Floats) -> tuple[Floats, float]:
@@ -16,6 +17,7 @@ def on_grid(values: Floats) -> tuple[Floats, float]:
     Whole seconds, written in minutes, miss their multiples of 1/60 by a float's last bit or by the decimals
     that a file kept. Values that stand for the same multiple come back exactly equal.
     """
+    values = exact_sixtieths(values)
     distinct, places = np.unique(values, return_inverse=True)
     gaps, sd = np.diff(distinct), float(values.std())
     real = gaps[gaps > _NOISE * sd]
@@ -30,6 +32,16 @@ def on_grid(values: Floats) -> tuple[Floats, float]:
         if np.abs(grid - distinct).max() < _TOLERANCE * step:
             return grid[places], step
     return values, float(np.clip(gaps.min(), _NOISE * sd, 1e-3 * sd))
+
+
+def exact_sixtieths(values: Floats) -> Floats:
+    """Restores whole seconds that were saved as minutes to two or three decimals, such as 0.02 and 0.03."""
+    if len(np.unique(values)) >= _FEWEST_SIXTIETHS:
+        sixtieths = np.round(values * 60) / 60
+        for decimals in (2, 3):
+            if np.allclose(sixtieths.round(decimals), values, rtol=0, atol=1e-9):
+                return sixtieths
+    return values
 
 
 def _guesses(gaps: Floats) -> list[float]:

@@ -45,7 +45,8 @@ def document(model: Model, draws: Draws) -> Iterator[str]:
     }
     yield "{" + "".join(f"{_text(key)}: {_text(value)},\n " for key, value in head.items()) + '"streams": {'
     for index, (stream, more) in enumerate(_streams(model, draws)):
-        yield f'{"," * bool(index)}\n  {_text(stream.name)}: {{{more}"values": ['
+        separator = "," if index else ""
+        yield f'{separator}\n  {_text(stream.name)}: {{{more}"values": ['
         yield from _values(stream, int(rehearsal.drawn[stream.name] * (1 + _SPARE_SHARE)) + _SPARE_DRAWS)
     yield "\n }}\n"
 

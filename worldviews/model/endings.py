@@ -27,29 +27,27 @@ def check_can_end(model: Model) -> None:
         exits = sum(source.jobs for name, source in customers.items() if EXIT in visited[name])
         if exits >= model.departures:
             return
-    for name, source in model.sources.items():
-        if not source.stops:
-            if model.departures is not None:
-                raise refuse(
-                    model.departures, "cannot end the run: so many jobs never exit; set until", "departures"
-                )
-            problem = (
-                "never stops, so the run cannot end; set until or departures, or give the source a limit"
-            )
-            raise ModelError(problem, ("sources", name))
-        stations = [model.stations[place] for place in visited[name] if place != EXIT]
-        # Another source's jobs may fill the stations first, and these all be lost.
-        crowded = len(model.sources) > 1 and all(
-            model.stations[s].capacity < math.inf for s in source.destinations
-        )
-        if (
-            not crowded
-            and not source.resident
-            and not source.stops_by_chance  # it may make no job at all
-            and EXIT not in visited[name]
-            and not any(_can_drop(station, name) for station in stations)
-        ):
-            raise ModelError("its jobs never leave, so the run cannot end; set until", ("sources", name))
+    for name in model.sources:
+        _check_source_ends(model, name)
+
+
+def _check_source_ends(model: Model, name: str) -> None:
+    """Refuse a source that never stops, or whose jobs are certain to stay for ever."""
+    source, visited = model.sources[name], routes_of(model).visited[name]
+    if not source.stops:
+        if model.departures is not None:
+            problem = "cannot end the run: so many jobs never exit; set until"
+            raise refuse(model.departures, problem, "departures")
+        problem = "never stops, so the run cannot end; set until or departures, or give the source a limit"
+        raise ModelError(problem, ("sources", name))
+    if source.resident or EXIT in visited:
+        return
+    if source.stops_by_chance:
+        return  # it may make no job at all
+    if len(model.sources) > 1 and all(model.stations[s].capacity < math.inf for s in source.destinations):
+        return  # another source's jobs may fill the stations first, and these all be lost
+    if not any(_can_drop(model.stations[place], name) for place in visited):
+        raise ModelError("its jobs never leave, so the run cannot end; set until", ("sources", name))
 
 
 def _check_periods(model: Model) -> None:
@@ -70,11 +68,7 @@ def can_stall(model: Model) -> bool:
 def can_deadlock(model: Model) -> bool:
     """Whether some stations that block lie on a cycle of routes."""
     blocking = {name: station for name, station in model.stations.items() if when_full(station) == "block"}
-    onward = {
-        name: {place for table in (station, *station.by_source.values()) for place in table.destinations}
-        - {name}
-        for name, station in blocking.items()
-    }
+    onward = {name: _destinations(station) - {name} for name, station in blocking.items()}
     while ends := [name for name, targets in onward.items() if onward.keys().isdisjoint(targets)]:
         for name in ends:
             del onward[name]
@@ -89,13 +83,16 @@ def most_jobs(model: Model) -> dict[str, float]:
         for name in group
     }
     for name, station in model.stations.items():
-        onward = {place for table in (station, *station.by_source.values()) for place in table.destinations}
-        for place in (onward - {name}) & most.keys():
+        for place in (_destinations(station) - {name}) & most.keys():
             most[place] += places(station)  # each job at the door keeps a server
     for source in model.sources.values():
         for place in most.keys() & source.destinations:
             most[place] += math.inf if _arrivals_may_tie(model, source) else source.batch
     return most
+
+
+def _destinations(station: Station) -> set[str]:
+    return {place for table in (station, *station.by_source.values()) for place in table.destinations}
 
 
 def _arrivals_may_tie(model: Model, source: Source) -> bool:

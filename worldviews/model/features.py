@@ -68,12 +68,9 @@ def features_of(model: Model) -> frozenset[str]:
 def expand(features: Iterable[str]) -> frozenset[str]:
     """`features` with each whole replaced by its parts. Raises `ModelError` at an unknown name."""
     names = set(features.replace(",", " ").split() if isinstance(features, str) else features)
-    for unknown in sorted(map(str, names - ALL_FEATURES - _FINER)):
-        raise refuse(
-            unknown,
-            f"there is no such feature; {suggest(unknown, sorted(ALL_FEATURES | _FINER))}",
-            "features",
-        )
+    if unknown := sorted(map(str, names - ALL_FEATURES - _FINER)):
+        way_out = suggest(unknown[0], sorted(ALL_FEATURES | _FINER))
+        raise refuse(unknown[0], f"there is no such feature; {way_out}", "features")
     names |= {part for part in _FINER if part.partition(".")[0] in names}
     for feature, rows in _PARTS.items():
         if named := set(words_of(feature, names)):

@@ -92,12 +92,13 @@ def _leads(origin: _Timetable, target: _Timetable) -> list[Lead]:
     for here, there in _overlaps(origin, target):
         if there.servers:
             jobs = _EXCESS_TO_JOCKEY + here.servers - there.servers if here.servers else -math.inf
-            leads[jobs] = Lead(jobs, here.last_shift, there.last_shift)  # a later one replaces an earlier
+            lead = Lead(jobs, here.last_shift, there.last_shift)
+            leads[jobs] = max(lead, leads.get(jobs, lead))  # the one that lasts longest
     return list(leads.values())
 
 
 def _overlaps(one: _Timetable, other: _Timetable) -> Iterator[tuple[_Spell, _Spell]]:
-    """The spells that hold at the same time. Those that do not repeat come in order of time."""
+    """The pairs of spells that hold at the same time."""
     if not one.lengths and not other.lengths:
         for end in sorted({spell.end for spell in one.spells + other.spells}):
             yield _spell_before(one, end), _spell_before(other, end)

@@ -158,20 +158,25 @@ class Auditor:
                 return "time", "steps repeat without time passing"
         return None
 
-    def _audit_instant(self) -> None:
-        ledger, timers, violations = self._ledger, self._timers, self._violations
-        rows, self._rows = self._rows, []
-        if not self._index and rows[0].time > 0:
-            self._ended, self._certain = ending(self._model, ledger, [])
-        self._row = rows[0]
+    def _begin_instant(self, first: Row) -> None:
+        """Move the clock to the `first` record of an instant. The run must not have ended before it."""
+        timers = self._timers
+        if not self._index and first.time > 0:
+            self._ended, self._certain = ending(self._model, self._ledger, [])
+        self._row = first
         if self._certain:
             raise Impossible("ending", f"the run ended at {exact(timers.time)}, {self._ended}")
-        overdue = list(timers.move_to(rows[0].time))
+        overdue = list(timers.move_to(first.time))
         until = timers.clock.time(self._until)
         if timers.now - timers.blur(timers.now) > self._until and timers.time > until:
             raise Impossible("ending", f"the run ends at {exact(until)}")
         for timer in overdue:
             self._flag("timing", f"{timer} was due {timers.when(timer)}", timer.step)
+
+    def _audit_instant(self) -> None:
+        ledger, timers, violations = self._ledger, self._timers, self._violations
+        rows, self._rows = self._rows, []
+        self._begin_instant(rows[0])
         ledger.instant = instant = Instant(rows, ledger.sources)
         # Where times are blurred, two timed steps with one time may not have been simultaneous.
         judged = not self._native and (not timers.blur(timers.now or 1.0) or instant.timed_steps <= 1)
@@ -203,14 +208,16 @@ class Auditor:
     def _check_rest(self) -> None:
         """An instant is over, so no step may be possible. It may be the last."""
         ledger = self._ledger
-        for job in ledger.unsettled:
+        if ledger.unsettled:
+            job = next(iter(ledger.unsettled))
             raise Impossible("conservation", f"the instant ends with {job} {job.doing}")
         stations = sorted(ledger.stirred, key=lambda station: station.index)
         ledger.stirred.clear()
         for station in stations:
             station.cleared = None
-            for number in station.rota.changing:
-                raise Impossible("duty", f"the change of shift has no record for {station.servers[number]}")
+            if station.rota.changing:
+                server = station.servers[next(iter(station.rota.changing))]
+                raise Impossible("duty", f"the change of shift has no record for {server}")
             if station.can_admit():
                 self._flag("idle", f"{next(iter(station.door))} stays {s.BLOCKED}, though {station} has room")
             elif station.can_repair():

@@ -95,7 +95,9 @@ class Extension:
             if self.uses("balk", 0.4):
                 table["balk"] = [dice.pick([0, 0, 0.25, 0.5, 0.5, 1]) for _ in range(dice.whole(1, 4))]
             self.compound(table, "service", "patience")
-        self.compound(station.get("breakdown", {}), "repair", *["uptime"] * (not self.open))
+        self.compound(station.get("breakdown", {}), "repair")
+        if not self.open:
+            self.compound(station.get("breakdown", {}), "uptime")
         if servers != "inf" and station.get("discipline") != "spt" and self.uses("service_by_server", 0.4):
             others = [dice.duration(4, zero=not self.loops) for _ in range(servers - 1)]
             station["service_by_server"] = dice.some([station["service"], *others], servers)

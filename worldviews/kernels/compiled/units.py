@@ -28,7 +28,9 @@ def give(sim: Simulation, job: Job, station: Station) -> None:
         units = given.units
         if given.store.is_pool:
             lot = _lot_of(job, given.store)
-            units = 0 if not lot else units if units < lot.units else lot.units
+            held = lot.units if lot else 0
+            if held < units:
+                units = held
             if units:
                 lot.units -= units
         _put_in(sim, given.store, units)

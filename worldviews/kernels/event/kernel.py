@@ -46,7 +46,11 @@ class EventKernel(EventParts):
             self.arrivals[source] = self.notice("arrive", source, source.index)
             self.schedule_arrival(source)
         for station in system.stations:
-            asks = "ask_crew" if station.crew else "ask_units" if station.take else "start"
+            asks = "start"
+            if station.crew:
+                asks = "ask_crew"
+            elif station.take:
+                asks = "ask_units"
             steps = ("shift", "admit", asks, "preempt", "lose")
             self.control[station] = StationEvents(*(self.notice(s, station, station.index) for s in steps))
             self.schedule_shift(station)

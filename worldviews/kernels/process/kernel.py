@@ -74,7 +74,11 @@ class ProcessKernel:
             self.engine.run(system.until, system.stop)
 
     def open_station(self, station: Station) -> None:
-        start = self.crews[station.crew].start if station.crew else self.units.start if station.take else None
+        start = None
+        if station.crew:
+            start = self.crews[station.crew].start
+        elif station.take:
+            start = self.units.start
         change = self.groups[station.group].change if station.group else None
         self.control[station] = resource = StationResource(self.engine, station, self.priority, start, change)
         if station.has_patience:

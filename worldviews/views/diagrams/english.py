@@ -67,7 +67,8 @@ def _time(duration: Duration) -> str:
 
 
 def _listed(values: tuple[float, ...]) -> str:
-    return listing(values, _LISTED) + f" ({len(values):,} values)" * (len(values) > _LISTED)
+    total = f" ({len(values):,} values)" if len(values) > _LISTED else ""
+    return listing(values, _LISTED) + total
 
 
 def _periods(lengths: float | tuple[float, ...], noun: str) -> str:
@@ -149,14 +150,7 @@ def _station(model: Model, name: str, station: Station) -> Iterator[str]:
     if station.balk is not None:
         yield f"A job that comes {_balking(station.balk)}."
     yield f"Jobs are taken {DISCIPLINES[station.discipline]}."
-    if station.service is not None:
-        yield f"A service takes {_time(station.service)}."
-    for server, service in enumerate((station.service_by_server or ())[:_LISTED], 1):
-        yield f"On server {server} a service takes {_time(service)}."
-    if len(station.service_by_server or ()) > _LISTED:
-        yield "Each of the others has a duration of its own too."
-    if station.crew is not None:
-        yield f"Each service needs a member of {station.crew}."
+    yield from _service(station)
     yield from _units(model, station)
     if station.capacity < math.inf:
         fate = "a job that comes is lost"
@@ -171,6 +165,21 @@ def _station(model: Model, name: str, station: Station) -> Iterator[str]:
     if breakdown := breakdown_of(station):
         yield from _breakdown(breakdown)
     yield f"A finished job {_route(model, station)}."
+    yield from _exceptions(model, station)
+
+
+def _service(station: Station) -> Iterator[str]:
+    if station.service is not None:
+        yield f"A service takes {_time(station.service)}."
+    for server, service in enumerate((station.service_by_server or ())[:_LISTED], 1):
+        yield f"On server {server} a service takes {_time(service)}."
+    if len(station.service_by_server or ()) > _LISTED:
+        yield "Each of the others has a duration of its own too."
+    if station.crew is not None:
+        yield f"Each service needs a member of {station.crew}."
+
+
+def _exceptions(model: Model, station: Station) -> Iterator[str]:
     for source, own in station.by_source.items():
         changes = [f"takes {_time(own.service)}"] if own.service is not None else []
         if own.patience is not None:
@@ -183,7 +192,7 @@ def _station(model: Model, name: str, station: Station) -> Iterator[str]:
 
 def _units(model: Model, station: Station) -> Iterator[str]:
     if station.take:
-        at_once = ", all at once" * (len(station.take) > 1)
+        at_once = ", all at once" if len(station.take) > 1 else ""
         yield f"To start, a job takes {_joined(units(station.take))}{at_once}."
     if station.rank:
         yield f"Its rank for a crew or for units is {number(station.rank)}; a lower one goes first."

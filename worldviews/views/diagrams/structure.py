@@ -49,8 +49,10 @@ class Structure:
         self.keeping: set[str] = set()
         for pool, visitor in product(model.pools, model.sources):
             for name, most in units_held(model, visitor, pool, max).items():
-                self.holding.update([name] * (most > 0))
-                self.keeping.update([name] * (most > model.stations[name].give.get(pool, 0)))
+                if most > 0:
+                    self.holding.add(name)
+                if most > model.stations[name].give.get(pool, 0):
+                    self.keeping.add(name)
 
     def brings_units(self, name: str) -> bool:
         """Whether a job may hold units when it comes to a station."""
@@ -64,7 +66,9 @@ class Structure:
 
     def starter(self, name: str) -> Vertex:
         station = self.stations[name]
-        return Vertex("ask_crew" if station.crew else "ask_units" if station.take else "start", name)
+        if station.crew:
+            return Vertex("ask_crew", name)
+        return Vertex("ask_units" if station.take else "start", name)
 
     def repairer(self, name: str) -> Vertex:
         breakdown = self.stations[name].breakdown

@@ -55,11 +55,7 @@ def short(duration: Duration) -> str:
         return number(duration.value)
     if duration.of:
         parts = [short(part) for part in duration.drawn_parts]
-        return (
-            "("
-            + (" + " if duration.dist == "sum" else " or ").join(parts[:3] + ["…"] * (len(parts) > 3))
-            + ")"
-        )
+        return f"({_first_three(parts, ' + ' if duration.dist == 'sum' else ' or ')})"
     if duration.values is not None:
         return (
             listing(duration.values) if duration.dist == "sequence" else f"one of {listing(duration.values)}"
@@ -86,13 +82,18 @@ def arrivals(source: Source) -> str:
 def work(station: Station) -> str:
     """The service, or that of each server."""
     services = [short(service) for service in station.service_by_server or filter(None, [station.service])]
-    return " | ".join(services[:3] + ["…"] * (len(services) > 3))
+    return _first_three(services, " | ")
+
+
+def _first_three(parts: list[str], separator: str) -> str:
+    return separator.join([*parts[:3], "…"] if len(parts) > 3 else parts)
 
 
 def staffing(station: Station) -> str:
     """Such as `2 servers` or `0 to 3 servers`."""
     fewest = min(station.shifts.servers) if station.shifts else station.servers
-    return f"{fewest} to " * (fewest < station.servers) + count(station.servers, "server")
+    most = count(station.servers, "server")
+    return f"{fewest} to {most}" if fewest < station.servers else most
 
 
 def units(amounts: Mapping[str, int]) -> list[str]:
@@ -114,9 +115,11 @@ class Link(NamedTuple):
 def links(table: Routed, whose: str = "") -> Iterator[Link]:
     for target in table.destinations:
         share = table.to[target] if isinstance(table.to, Mapping) else 1
-        how = (
-            "if shortest" if len(table.to_shortest or ()) > 1 else f"{share * 100:.4g}%" if share < 1 else ""
-        )
+        how = ""
+        if len(table.to_shortest or ()) > 1:
+            how = "if shortest"
+        elif share < 1:
+            how = f"{share * 100:.4g}%"
         yield Link(target, ": ".join(filter(None, (whose, how))))
 
 

@@ -1,0 +1,199 @@
+"""A job that can yet jockey away is not stuck, and one that cannot is. Cases are worked out by hand."""
+
+from collections import Counter
+
+import pytest
+from small_models import WITH_COMPILED, exponential, log
+
+import worldviews
+from worldviews import Model
+from worldviews.model.endings import most_jobs
+from worldviews.rules.records import KINDS
+from worldviews.testing import ALL_FEATURES, generate_model
+
+on_every_kernel = pytest.mark.parametrize("kernel", WITH_COMPILED)
+
+
+def knot(spare, **sources):
+    """From time 1, `a` and `b` block each other, and job x 2 waits at `a`, whose excess is 2."""
+    return Model(
+        departures=99,
+        jockeying=[["a", "spare"]],
+        sources={"x": {"batch": 2, "to": "a"}, "y": {"to": "b"}} | sources,
+        stations={
+            "a": {"service": 1, "capacity": 2, "to": "b", "by_source": {"y": {"to": "exit"}}},
+            "b": {"service": 1, "capacity": 1, "by_source": {"y": {"to": "a"}}},
+            "spare": {"service": 1} | spare,
+        },
+    )
+
+
+def ending(model, kernel):
+    assert worldviews.compare(model, ["event", "process"], audit=True).passed
+    stats = worldviews.run(model, kernel).stats
+    return stats["ended_by"], stats["end"], stats["deadlock"] or stats.get("stalled")
+
+
+KNOT_AT_1 = {"time": 1, "stations": ["a", "b"]}
+
+
+@on_every_kernel
+def test_a_finish_next_door_undoes_a_knot(kernel):
+    model = knot({"service": 5}, z={"batch": 2, "to": "spare"})
+    assert log(model, kernel, ["jockey"]) == ["5 jockey a (x 2)", "6 jockey spare (x 2)"]
+    assert ending(model, kernel) == ("empty", 10, None)
+    assert ending(model.replace(until=3), kernel) == ("until", 3, None)
+
+
+@on_every_kernel
+def test_a_shift_next_door_undoes_a_knot(kernel):
+    model = knot({"shifts": {"servers": [0, 1], "lengths": 10}})
+    assert log(model, kernel, ["jockey"]) == ["10 jockey a (x 2)"]
+    assert ending(model, kernel) == ("empty", 11, None)
+
+
+@on_every_kernel
+def test_a_neighbour_that_has_closed_for_good_is_no_way_out(kernel):
+    # Until 4 a finish there could make room, so the run goes on.
+    model = knot({"service": 9, "shifts": {"servers": [1, 0], "lengths": 4}}, z={"batch": 2, "to": "spare"})
+    assert ending(model, kernel) == ("deadlock", 4, KNOT_AT_1)
+
+
+@on_every_kernel
+def test_a_full_neighbour_behind_the_knot_is_no_way_out(kernel):
+    model = knot({"capacity": 1, "to": "b"}, z={"interarrival": 7, "first": 0, "to": "spare"})
+    assert ending(model, kernel) == ("deadlock", 1, KNOT_AT_1)
+
+
+@on_every_kernel
+def test_a_jammed_neighbour_is_no_way_out_once_its_queue_is_too_long(kernel):
+    # `a` can have 5 jobs: 2 present, 1 from `b` and a batch of x. The fourth job at `spare` comes at 10.
+    model = knot({"to": "b"}, z={"batch": 3, "to": "spare"}, w={"interarrival": 10, "to": "spare"})
+    assert most_jobs(model)["a"] == 5
+    assert ending(model, kernel) == ("deadlock", 10, KNOT_AT_1)
+
+
+@on_every_kernel
+def test_jobs_that_are_about_to_be_lost_can_undo_a_knot(kernel):
+    twice = {"batch": 2, "first": 0, "interarrival": 5, "limit": 4, "to": "a"}
+    model = knot({"to": "b"}, x=twice, z={"batch": 3, "to": "spare"})
+    assert log(model, kernel, ["jockey"])[0] == "5 jockey a (x 2)"
+    assert ending(model.replace(until=4), kernel) == ("until", 4, None)
+
+
+@on_every_kernel
+def test_a_knot_is_a_deadlock_once_no_job_can_come_to_its_door(kernel):
+    model = knot({"to": "b"}, z={"batch": 3, "to": "spare"})
+    assert ending(model, kernel) == ("deadlock", 1, KNOT_AT_1)
+
+
+@pytest.mark.parametrize(
+    ("source", "top", "bounded"),
+    [
+        ({"interarrival": exponential(1)}, {}, True),
+        ({"interarrival": {"dist": "uniform", "low": 1, "high": 2}}, {}, True),
+        ({"interarrival": exponential(1)}, {"resolution": 1}, False),
+        ({"interarrival": [1, 0]}, {}, False),
+        ({"times": [1, 1]}, {}, False),
+    ],
+)
+def test_only_arrivals_that_cannot_tie_limit_the_crowd_at_a_door(source, top, bounded):
+    model = knot({}, x=source | {"to": "a"}).replace(**top)
+    assert most_jobs(model)["a"] == (4 if bounded else float("inf"))
+
+
+def tills(first, second, **keys):
+    """One job comes to the first till at time 1."""
+    return Model(
+        jockeying=[["first", "second"]],
+        stocks={"parts": 0},
+        sources={"s": {"first": 1, "to": "first"}},
+        stations={
+            "first": {"service": 20, "shifts": first} | keys,
+            "second": {"service": 20, "shifts": second} | keys,
+        },
+    )
+
+
+@on_every_kernel
+@pytest.mark.parametrize("until", [None, 5, 100])
+def test_a_queue_waits_for_the_till_that_opens_after_lunch(kernel, until):
+    model = tills({"servers": [1, 0], "lengths": 1}, {"servers": [0, 1], "lengths": 10})
+    expected = ("until", until, None) if until else ("empty", 30, None)
+    assert ending(model.replace(until=until), kernel) == expected
+
+
+@on_every_kernel
+@pytest.mark.parametrize(
+    "second",
+    [
+        {"servers": [1, 0], "lengths": [8, 16], "repeat": True},
+        {"servers": [0, 1, 0], "lengths": [26, 4, 18], "repeat": True},  # for a while on every other day
+    ],
+)
+def test_a_till_that_is_never_open_alone_does_not_put_off_a_stall(kernel, second):
+    model = tills({"servers": [1, 0], "lengths": [8, 16], "repeat": True}, second, take={"parts": 1})
+    assert ending(model, kernel) == ("stalled", 1, {"time": 1, "stations": {"first": ["parts"]}})
+
+
+@on_every_kernel
+def test_a_run_stalls_after_the_last_move(kernel):
+    model = tills({"servers": [1, 0], "lengths": 6}, {"servers": [1], "lengths": 1}, take={"parts": 1})
+    assert ending(model, kernel) == ("stalled", 6, {"time": 6, "stations": {"second": ["parts"]}})
+
+
+# Generated knots
+
+LEAVES = {kind.name for kind in KINDS if kind.leaves}
+KNOTS = range(7, 1200, 8)
+
+
+def places_at(records, time):
+    """The station of each job that is in the system at `time`."""
+    places = {}
+    for record in records:
+        job = record.source, record.job
+        if record.time > time or record.job is None:
+            continue
+        if record.event in LEAVES:
+            places.pop(job, None)
+        elif record.event != "block":
+            places[job] = record.station
+    return places
+
+
+def check_that_the_stuck_never_move(model, stats, records):
+    def moved_after(time):
+        return {(record.source, record.job) for record in records if record.job and record.time > time}
+
+    if stall := stats.get("stalled"):
+        assert not moved_after(stall["time"])
+    if deadlock := stats["deadlock"]:
+        places, moved = places_at(records, deadlock["time"]), moved_after(deadlock["time"])
+        for station in deadlock["stations"]:
+            jobs = {job for job, place in places.items() if place == station}
+            # Beside a job that waits for units there may be others that have theirs.
+            assert jobs - moved if model.pools else jobs and not jobs & moved
+
+
+def test_nothing_that_was_called_stuck_ever_moves_and_all_else_leaves():
+    endings = Counter()
+    for seed in KNOTS:
+        model = generate_model(seed, features=ALL_FEATURES)
+        stats = worldviews.run(model, "compiled").stats
+        shifts = [sum(station.shifts.periods) for station in model.stations.values() if station.shifts]
+        longer = worldviews.run(model.replace(until=20 * max([stats["end"], *shifts])), "compiled")
+        records = list(longer.trace)
+        check_that_the_stuck_never_move(model, stats, records)
+        assert (stats["ended_by"] == "empty") == (longer.stats["system"]["in_system"] == 0), seed
+        for share in (0.3, 0.7):
+            part = worldviews.run(model.replace(until=share * stats["end"]), "compiled").stats
+            check_that_the_stuck_never_move(model, part, records)
+        endings[stats["ended_by"]] += 1
+    assert min(endings[name] for name in ("empty", "deadlock", "stalled")) >= 15
+
+
+def test_the_kernels_and_the_auditor_end_knots_alike():
+    for seed in KNOTS[:40]:
+        model = generate_model(seed, features=ALL_FEATURES)
+        assert worldviews.compare(model, WITH_COMPILED, audit=True).passed, seed

@@ -171,11 +171,11 @@ def test_workers_and_resuming_give_the_same_and_changed_code_is_refused(tmp_path
     shared = worldviews.replicate(file, 4, until=6, out=out, workers=2)
     assert (shared.resumed, shared.values) == (2, alone.values) and len(set(alone.values["cost"])) == 4
     file.write_text(file.read_text(encoding="utf-8").replace("32 + 3", "33 + 3"), encoding="utf-8")
-    with pytest.raises(ModelError, match="cannot be resumed, since the model has changed: code"):
+    with pytest.raises(ModelError, match="cannot be resumed, since replication 3 gave cost = "):
         worldviews.replicate(file, 4, until=6, out=out)
 
 
-def test_a_closure_reaches_workers_and_its_values_count_as_its_code(tmp_path):
+def test_a_closure_reaches_workers_and_a_change_of_its_values_is_refused(tmp_path):
     def costing(price):
         return program("event")(lambda engine, streams, log: {"price": lambda: price})
 

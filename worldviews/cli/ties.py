@@ -9,6 +9,7 @@ from worldviews.cli import common
 
 def command(
     model: common.RunnableArgument,
+    kernel: common.KernelOption = "event",
     seed: common.SeedOption = None,
     until: common.UntilOption = None,
     settings: common.SetOption = None,
@@ -19,7 +20,8 @@ def command(
     """Find out whether the order of simultaneous events matters to a model."""
     from worldviews.harness.ties import explore_ties
 
-    study = explore_ties(common.open_runnable(model, settings, seed, until), budget=budget, samples=samples)
+    opened = common.open_runnable(model, settings, seed, until)
+    study = explore_ties(opened, kernel=kernel, budget=budget, samples=samples)
     if as_json:
         common.show_json(study.to_dict())
     else:

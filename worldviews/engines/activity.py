@@ -49,10 +49,13 @@ class TimeCells(list[float]):
 
     def take(self) -> int:
         """Empty the first cell that is due, and return its index."""
+        engine = self._engine
         try:
-            index = self.index(self._engine.now)
+            index = self.index(engine.now)
         except ValueError:
             raise SimulationError(f"no cell of {self.name} is due; test due() before take()") from None
+        if engine._choose_cell is not None:
+            index = engine._choose_cell(self)
         self[index] = NEVER
         return index
 
@@ -70,6 +73,8 @@ class ActivityEngine(Engine):
         self.activities: list[Activity] = []
         self.time_cells: list[TimeCells] = []
         self._scan: list[tuple[Routine, Any, Activity]] = []
+        # `ties` sets this, to have `take` choose among the cells of a row that are due together.
+        self._choose_cell: Callable[[TimeCells], int] | None = None
         # For the advice on a loop: the activity that acted last, and the cells that were due a beat ago.
         self._acted = Activity("the start", bool, bool, None)
         self._were_due: list[tuple[TimeCells, int, float]] = []
@@ -88,7 +93,7 @@ class ActivityEngine(Engine):
 
     def add(self, activity: Activity) -> None:
         self.activities.append(activity)
-        if not self._halted:
+        if not self.halted:
             self._scan.append((activity.condition, activity.subject, activity))
 
     def halt(self) -> None:
@@ -120,7 +125,7 @@ class ActivityEngine(Engine):
                         self.now = time
             except Exception as error:
                 raise failure(error, self.now, f"activity {activity.name}", stop) from error
-            if self._halted:
+            if self.halted:
                 return True
             self._acted, now = acted, self.now
             self._beat(now, f"activity {acted.name}")

@@ -16,6 +16,8 @@ from worldviews.errors import ModelError, SimulationError, refuse
 NEVER = math.inf
 Routine = Callable[[Any], object]
 Stop = Callable[[], object]
+# It is given a function that runs on through a time or to a stop, and then the `until` and `stop` of the run.
+Driver = Callable[[Callable[..., None], float | None, Stop | None], None]
 
 # Engines look up from their loop after this many steps, so that the checks cost a step nothing.
 STEPS_PER_BEAT = 4096
@@ -35,10 +37,13 @@ class Engine:
         """Called every few thousand steps."""
         self.instant_limit: float = 1_000_000
         """More steps than about this many in one instant are a loop in zero time."""
+        self.halted = False
+        """Whether `halt` has ended the latest run."""
+        self.driver: Driver | None = None
+        """If set, `run` leaves the running to it, so that it can pause on the way to look or to reorder."""
         self._beat_time = -1.0
         self._beats_in_instant = 0
         self._running = False
-        self._halted = False
         self._steps_left: Iterator[None] = iter(())
 
     def run(self, until: float | None = None, stop: Stop | None = None) -> None:
@@ -47,16 +52,24 @@ class Engine:
         Afterwards `now` is `until`, unless there is none or the run was stopped or halted. It is then the
         time of the last step. Another call runs on from there.
         """
-        last = checked_until(until, self.now)
+        checked_until(until, self.now)
         if stop is not None and not callable(stop):
             raise refuse(stop, "must be a function, such as lambda: served >= 100", "stop")
         if self._running:
             raise SimulationError("the engine is already running; call run only from outside the model")
-        self._running, self._beat_time = True, -1.0
+        if self.driver is None:
+            self._advance(until, stop)
+        else:
+            self.halted = False
+            self.driver(self._advance, until, stop)
+
+    def _advance(self, until: float | None, stop: Stop | None = None) -> None:
+        last = checked_until(until, self.now)
+        self._running, self.halted, self._beat_time = True, False, -1.0
         try:
             stopped = self._loop(horizon(last), stop)
         finally:
-            self._running = self._halted = False
+            self._running = False
         if not stopped and last < NEVER:
             self._move_clock(last)
 
@@ -64,11 +77,15 @@ class Engine:
         """End the run as soon as the present step is over, even if more is due in this instant."""
         if not self._running:
             raise SimulationError("there is no run to halt; call halt from inside the model")
-        self._halted = True
+        self.halted = True
         deque(self._steps_left, maxlen=0)  # the loop runs out of steps, so it need not test a flag at each
 
     def _loop(self, last: float, stop: Stop | None) -> bool:
         """Run through time `last`. The result is whether the run was stopped or halted."""
+        raise NotImplementedError
+
+    def _next_time(self) -> float:
+        """The time of the earliest timer, or `NEVER`."""
         raise NotImplementedError
 
     def _move_clock(self, time: float) -> None:

@@ -151,6 +151,6 @@ class EventEngine(ListEngine):
                         observer(notice)
             except Exception as error:
                 raise failure(error, now, f"event {notice.name}", stop) from error
-            if self._halted:
+            if self.halted:
                 return True
             self._beat(now, f"event {notice.name}")

@@ -15,6 +15,7 @@ from worldviews.engines.activity import ActivityEngine, TimeCells
 from worldviews.engines.base import NEVER, Engine, Routine
 from worldviews.engines.event import EventEngine
 from worldviews.engines.process import Alarm, Life, ProcessEngine
+from worldviews.engines.processes.environment import process_name
 from worldviews.engines.three_phase import ThreePhaseEngine
 
 
@@ -44,6 +45,9 @@ class Hooks:
 
     def cells_read(self, count: int) -> None:
         """A row of time cells has been searched."""
+
+    def created(self, process: simpy.Process) -> None:
+        """A model has called SimPy's own `env.process`."""
 
     def switched(self, life: Life, name: str | None, verb: str) -> None:
         """A process is `started`, `resumed` or `interrupted`, or has `ended`. A bare one has no name."""
@@ -159,6 +163,7 @@ class _ProcessHooks:
         _wrap(engine.env, "step", self._step)
         _wrap(engine, "process", lambda process, life: process(self._followed(life, None)))
         _wrap(engine, "start", self._start)
+        _wrap(engine.env, "process", self._start_simpy_process)
         _wrap(engine, "signal", self._signal)
         _wrap(engine, "alarm", self._alarm)
 
@@ -180,6 +185,13 @@ class _ProcessHooks:
     def _start(self, start: Any, *args: Any, **options: Any) -> object:
         process = start(*args, **options)
         process.life = self._followed(process.life, process.name)
+        return process
+
+    def _start_simpy_process(self, start: Any, generator: Life) -> object:
+        process = start(generator)
+        process._generator = self._followed(generator, process_name(process))
+        process._generator.__name__ = getattr(generator, "__name__", "process")  # SimPy reads `name` from it
+        self._hooks.created(process)
         return process
 
     def _followed(self, life: Life, name: str | None) -> Life:

@@ -48,6 +48,14 @@ class ListEngine(Engine):
             self._entries, self._push, self._pop = _AsHeap(event_list), _AsHeap.push, _AsHeap.pop
         self._refill(entries)
 
+    def pending(self) -> list[Any]:
+        """What is on the list, in the order in which it would run."""
+        raise NotImplementedError
+
+    def _next_time(self) -> float:
+        pending = self.pending()
+        return float(pending[0].time) if pending else NEVER
+
     def _refill(self, entries: list[Entry]) -> None:
         if isinstance(self._entries, list):
             self._entries[:] = entries

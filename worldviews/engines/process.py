@@ -11,6 +11,7 @@ import simpy
 
 from worldviews.engines.base import NEVER, Engine, Stop, checked_delay, failure, horizon, is_number
 from worldviews.engines.processes.deadlock import DeadlockWarning, Waiting, deadlocked, described, summary
+from worldviews.engines.processes.environment import Environment
 from worldviews.engines.processes.named import Life as Life
 from worldviews.engines.processes.named import Lives, Process
 from worldviews.engines.processes.timers import HOLD, EndlessHold, Hold
@@ -25,11 +26,13 @@ _MOST_PRIORITY = 10**9
 
 
 class ProcessEngine(Engine):
-    """Runs processes on `env`, an ordinary SimPy environment."""
+    """Runs processes on `env`, a SimPy environment."""
 
     def __init__(self, env: simpy.Environment | None = None) -> None:
         super().__init__()
-        self.env = simpy.Environment(0.0) if env is None else env
+        self.env: simpy.Environment = Environment() if env is None else env
+        self.warns_of_deadlock = True
+        """Whether a run that ends in a `deadlock` gives a `DeadlockWarning`."""
         self.lives = Lives(self.env, self._halt_if_running)
         self._at_close: tuple[list[Waiting], list[Waiting]] | None = None  # all who waited, and the deadlock
         self._warned_of: set[str] = set()
@@ -116,6 +119,8 @@ class ProcessEngine(Engine):
         self.lives.close()
 
     def _warn_of_deadlock(self) -> None:
+        if not self.warns_of_deadlock:
+            return
         deadlock = self.deadlock()
         if deadlock and self._warned_of.isdisjoint(waiting.process for waiting in deadlock):
             self._warned_of = {waiting.process for waiting in deadlock}
@@ -144,10 +149,13 @@ class ProcessEngine(Engine):
             except Exception as error:
                 cause, place = lives.blame(error)
                 raise failure(cause, now, place, own_stop) from cause
-            if self._halted:
+            if self.halted:
                 lives.raise_fault()
                 return True
             self._beat(now, lives.busiest())
+
+    def _next_time(self) -> float:
+        return self.env.peek()
 
     def _move_clock(self, time: float) -> None:
         self.env._now = time  # a timeout could miss it, since now + (time - now) need not be time

@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Iterator
 from dataclasses import replace
 from struct import Struct
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from worldviews.rules import fields
 from worldviews.trace.recorder import Sink
 from worldviews.trace.records import CHUNK, NO_STATION, OpenNames, Record, Records, Values
 from worldviews.trace.trace import Trace
+
+if TYPE_CHECKING:
+    from worldviews.engines.processes.watching import Watchers
 
 _HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}  # what the columns of `Records` can hold
 _SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
@@ -43,6 +46,7 @@ class Recorder:
         self._values: dict[int, Values] = {}  # by where the record begins in `_numbers`
         self._value_names: set[str] = set()
         self._words: set[str] = set()
+        self._watchers: Watchers | None = None
 
     def record(
         self,
@@ -75,6 +79,18 @@ class Recorder:
         if values:
             self._carry(values)
         self._numbers += self._engine.now, job, code
+
+    def watch(self, name: str, resource: Any) -> Any:
+        """Record what happens to a `simpy.Resource`, `Container` or `Store`, which behaves as before.
+
+        The records have `name` as their station. The result is for a program to return: a resource's
+        `utilization`, `waits`, `queue` and `busy`, or a `TimeWeighted` of the level or the number of items.
+        """
+        from worldviews.engines.processes.watching import Watchers
+
+        if self._watchers is None:
+            self._watchers = Watchers(self._engine, self)
+        return self._watchers.add(name, resource)
 
     def _new_code(self, event: str, station: str | None, server: int | None, source: str | None) -> int:
         position = self._names.position

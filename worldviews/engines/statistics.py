@@ -5,10 +5,12 @@ import numbers
 import sys
 import warnings
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, Self
+from weakref import WeakSet
 
 import numpy as np
 
@@ -47,7 +49,34 @@ def _finite(value: Any, name: str) -> Any:
     raise SimulationError(f"{name} is given {value!r}, which is not a finite number")
 
 
-class Tally(Displayed):
+class Statistic(Displayed):
+    """What a warm-up resets. Each joins the set that is `collecting` when it is made or copied."""
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        statistic = super().__new__(cls)
+        if _collections:
+            _collections[-1].add(statistic)
+        return statistic
+
+    def reset(self) -> None:
+        raise NotImplementedError
+
+
+# A context variable would not reach a plain-function process, since each greenlet has its own context.
+_collections: list[WeakSet[Statistic]] = []
+
+
+@contextmanager
+def collecting(made: WeakSet[Statistic]) -> Iterator[None]:
+    """Add every statistic that is made within the block to `made`."""
+    _collections.append(made)
+    try:
+        yield
+    finally:
+        _collections.pop()
+
+
+class Tally(Statistic):
     """Observations such as waits. `mean`, `min` and `max` are `None` without any, and `sd` without two."""
 
     def __init__(self, name: str = "the tally"):
@@ -110,7 +139,7 @@ class Tally(Displayed):
         return f"<Tally of {self.count:,}, mean {figure(self.mean)}>"
 
 
-class TimeWeighted(Displayed):
+class TimeWeighted(Statistic):
     """A level such as a queue's length: assign to `value`. A value that lasts no time counts for nothing.
 
     The figures run up to the engine's present. `mean`, `min` and `max` are `None` until time has passed.
@@ -196,7 +225,7 @@ class TimeWeighted(Displayed):
         return f"<TimeWeighted at {figure(self.value)}, mean {figure(self.mean)}>"
 
 
-class Histogram(Displayed):
+class Histogram(Statistic):
     """Counts of observations in bins that hold their lower edge and not their upper one.
 
     Without `edges`, the bins are those of a model file's statistics: from 0, at most 32, a power of two wide.

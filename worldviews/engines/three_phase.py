@@ -78,7 +78,7 @@ class ThreePhaseEngine(ListEngine):
         """Add a C at the bottom of `conditionals`. Unlike `conditional`, this checks nothing."""
         self.conditionals.append(conditional)
         self._unscanned = None
-        if not self._halted:
+        if not self.halted:
             self._tests.append((conditional.test, conditional.subject, conditional))
 
     def scan(self, steps: list[Bound | Conditional] | None) -> Iterable[Conditional]:
@@ -102,7 +102,7 @@ class ThreePhaseEngine(ListEngine):
         if bound.booking:
             bound.booking, bound.time = 0, NEVER
             self._struck_out += 1
-            if self._struck_out > 32 + len(self._entries) // 2 and not self._halted:
+            if self._struck_out > 32 + len(self._entries) // 2 and not self.halted:
                 self._refill([line for line in self._entries if line[3].booking == line[2]])
                 self._struck_out = 0
 
@@ -112,7 +112,8 @@ class ThreePhaseEngine(ListEngine):
 
     def halt(self) -> None:
         super().halt()
-        # With no C to try and a struck-out line due now, the loop can neither act nor move the clock.
+        # The loop does not test `halted` within a step. Emptying the tests keeps it from starting a C, and a
+        # cancelled entry at the present time keeps it from running another B or moving the clock.
         self._tests.clear()
         self._push(self._entries, (self.now, -NEVER, next(self._bookings), self._last_line))
         self._struck_out += 1
@@ -170,12 +171,14 @@ class ThreePhaseEngine(ListEngine):
                     self.now = now = time
             except Exception as error:
                 raise failure(error, now, _place(step), stop) from error
-            if self._halted:
+            if self.halted:
                 return True
             self._beat(now, _place(ran))
 
     def _way_out_of_loop(self) -> str:
-        return "have each C make its own test false, " * bool(self.conditionals) + super()._way_out_of_loop()
+        if self.conditionals:
+            return f"have each C make its own test false, {super()._way_out_of_loop()}"
+        return super()._way_out_of_loop()
 
 
 class _OwnScan:
@@ -195,7 +198,7 @@ class _OwnScan:
         engine = self._engine
         steps, engine._unscanned = engine._unscanned, []
         for conditional in engine.scan(steps):
-            if engine._halted:
+            if engine.halted:
                 return
             yield conditional.test, conditional.subject, conditional
 

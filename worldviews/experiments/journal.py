@@ -27,7 +27,8 @@ _LINE_BYTES = 1 << 28
 _SYNC_SECONDS = 1.0
 # Keys of a model that only add statistics. A replication that lacks one is run again.
 _ASKING = ("within", "percentiles", "waits_by_source", "every")
-_AFRESH = "give another file, or delete this one to start afresh"
+_CODE = "code."  # release 0.2.0 stored a digest of a program's source under this key
+AFRESH = "give another file, or delete this one to start afresh"
 
 
 class Key(NamedTuple):
@@ -52,6 +53,9 @@ class Journal:
     def __init__(self, file: IO[bytes] | None = None):
         self.stored: dict[Key, Summary] = {}
         self.resumed = 0  # how many of the stored have been used
+        self.name = "" if file is None else str(file.name)
+        self.predates_seeding = False
+        """Whether it is a program's, and was begun by a release that did not seed the global generators."""
         self._file = file
         self._synced = time.monotonic()
 
@@ -76,12 +80,17 @@ class Journal:
         if not last.endswith(b"\n") and _line(header).startswith(last):
             self._append(file, _line(header)[len(last) :])
             return
-        if change := next(_changes(_checked_header(_parsed(last)), header), None):
+        found = _checked_header(_parsed(last))
+        has_digests = any(key.startswith(_CODE) for variant in found["variants"] for key in variant)
+        if has_digests:
+            found = _without_digests(found, header)
+        if change := next(_changes(found, header), None):
             if any(line.strip() for line in lines):
-                raise ModelError(f"cannot be resumed, since {change}; {_AFRESH}")
+                raise ModelError(f"cannot be resumed, since {change}; {AFRESH}")
             file.truncate(0)  # its first replication never ended, so there is nothing to lose
             self._append(file, _line(header))
             return
+        self.predates_seeding = has_digests
         for number, line in enumerate(lines, 2):
             if (entry := _entry(_parsed(line))) and 0 <= entry[0].variant < len(header["variants"]):
                 key, summary = entry
@@ -160,8 +169,20 @@ def _checked_header(found: Any) -> dict[str, Any]:
         raise ModelError(f"{problem}; upgrade it")
     variants = found.get("variants")
     if not isinstance(variants, list) or not all(isinstance(variant, dict) for variant in variants):
-        raise ModelError(f"line 1 is damaged; {_AFRESH}")
+        raise ModelError(f"line 1 is damaged; {AFRESH}")
     return found
+
+
+def _without_digests(found: dict[str, Any], header: dict[str, Any]) -> dict[str, Any]:
+    """A program's header of release 0.2.0 in today's form.
+
+    It has digests of the code, and of each setting that JSON cannot hold. Today's `header` has neither,
+    since a stored replication is run again instead.
+    """
+    variants = list(found["variants"])
+    for number, (old, new) in enumerate(zip(variants, header["variants"], strict=False)):
+        variants[number] = {key: value for key, value in old.items() if key in new}
+    return found | {"variants": variants}
 
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from worldviews.errors import refuse
 from worldviews.experiments.precision import Precision, Target, targets_of
+from worldviews.experiments.reruns import same_figures_note
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec
 from worldviews.programs import AnyModel
@@ -56,6 +57,10 @@ class Replications(Estimated):
         """Whether the precision asked for, if any, was reached."""
         return all(target.reached for target in self._targets)
 
+    @property
+    def _all_alike(self) -> bool:
+        return self.count > 1 and all(len(set(values)) == 1 for values in self._values.values())
+
     def to_dict(self) -> dict[str, Any]:
         """What `run --replications N --json` prints, but for the theory."""
         return {
@@ -84,8 +89,8 @@ class Replications(Estimated):
         ]
         if self.count == 1:
             blocks.append("An interval needs two replications or more.")
-        elif all(len(set(values)) == 1 for values in self._values.values()):
-            blocks.append("Every replication gave the same figures.")
+        elif self._all_alike:
+            blocks.append(same_figures_note(self.model))
         phrases = {"holds": "holds", "unclear": "is unclear", "fails": "fails"}
         if found := [f"{phrases[verdict]} in {n:,}" for verdict, n in self.littles_law.items() if n]:
             blocks.append(f"Little's law {' and '.join(found)} of them.")

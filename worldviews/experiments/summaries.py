@@ -8,6 +8,7 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
+from worldviews.experiments.reruns import check_repeats, check_stored
 from worldviews.programs import Programs
 from worldviews.rules import fields
 from worldviews.runner import Runnable, Simulation
@@ -86,27 +87,35 @@ def summaries(
     """Replication 0 of every variant, then replication 1, and so on.
 
     Each comes from `out` if it is there with every statistic that its variant has now, and is run otherwise.
+    A program runs some again, as a check of `out` beforehand and of itself afterwards.
     """
     models = [variant.model for variant in variants]
+    first: Summary | None = None
 
     def keys() -> Iterator[Key]:
         return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
 
     def collect() -> Generator[Summary, None, None]:
+        nonlocal first
         outlines = [_Outline(model) for model in models] if journal.stored else []
         stored = {k: whole for k, old in journal.stored.items() if (whole := outlines[k.variant].fill(old))}
         missing = (key for key in keys() if key not in stored)
         with closing(ordered_map(partial(summarize, variants), missing, pool, journal.add)) as fresh:
             for key in keys():
                 journal.resumed += key in stored
-                yield stored[key] if key in stored else next(fresh)
+                summary = stored[key] if key in stored else next(fresh)
+                first = first or summary
+                yield summary
 
     with (
         choose_executor(workers, executor) as pool,
         open_journal(out, models, variants[0].name, variants[0].native) as journal,
-        closing(collect()) as collected,
     ):
-        yield collected, journal
+        check_stored(variants, journal, pool)
+        with closing(collect()) as collected:
+            yield collected, journal
+        if first is not None:
+            check_repeats(variants[0], first.statistics, pool)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Any
 from worldviews.errors import key_path
 from worldviews.experiments.grid import describe, label, variants_of
 from worldviews.experiments.replications import Replications
+from worldviews.experiments.reruns import same_figures_note
 from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model.overrides import parse_path
@@ -137,6 +138,8 @@ class Sweep(Exported):
             f"{len(self.variants):,} variants, {counted(first.count, 'replication')} each. Differences are "
             f"from the first, paired by replication. Intervals at {percent(first.confidence)} confidence.",
         ]
+        if all(variant.replications._all_alike for variant in self.variants):
+            blocks.append(same_figures_note(first.model))
         for variant in self.variants:
             runs = variant.replications
             for what, stuck in (("Deadlock", runs.deadlocked), ("A stall", runs.stalled)):

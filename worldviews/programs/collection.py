@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
 from copy import copy
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from worldviews.engines.listing import find_event_list
 from worldviews.errors import ModelError, refuse, suggest
 from worldviews.model.generator import GENERATORS, generator_of
 from worldviews.programs.marking import REQUIRED, Program, plain_view
-from worldviews.programs.sources import digest
+from worldviews.programs.siblings import Siblings
 from worldviews.rules import fields
 from worldviews.trace.records import OpenNames
 
@@ -28,12 +29,18 @@ class Programs:
     """What stands for a `Model` when the model is written by hand. `programs` has them by name."""
 
     def __init__(
-        self, programs: Iterable[Program], name: str, file: str | None = None, description: str = ""
+        self,
+        programs: Iterable[Program],
+        name: str,
+        file: str | None = None,
+        description: str = "",
+        siblings: Siblings | None = None,
     ):
         self.programs: dict[str, Program] = {}
         for position, one in enumerate(programs, 1):
             self.programs[f"{one.name} #{position}" if one.name in self.programs else one.name] = one
         self._all = self.programs
+        self._siblings = siblings
         self.name, self.file, self.description = name, file, description
         self.settings: Mapping[str, Any] = {}
         """What has been replaced: parameters, and `until`, `warmup`, `seed` or `generator`."""
@@ -113,6 +120,13 @@ class Programs:
         twin.programs = {name: self._program(name) for name in map(self.choose, specs)}
         return twin
 
+    def twice(self) -> "Programs":
+        """The first program and a copy of it, so that it can be compared with itself."""
+        twin = self.replace()
+        name, one = next(iter(self.programs.items()))
+        twin.programs = {name: one, f"{name} #2": one}
+        return twin
+
     def _program(self, chosen: str) -> Program:
         if chosen in self.programs:
             return self.programs[chosen]
@@ -131,34 +145,38 @@ class Programs:
             )
         name = self.choose(spec)
         one = self._program(name)
-        for key in self.settings.keys() - one.parameters.keys() - _OF_THE_RUN.keys():
-            problem = f"is no parameter of {name}; add it there, or leave that program out"
-            raise ModelError(problem, (key,), self.file)
+        for key in self.settings:
+            if key not in one.parameters and key not in _OF_THE_RUN:
+                problem = f"is no parameter of {name}; add it there, or leave that program out"
+                raise ModelError(problem, (key,), self.file)
         given = {
             key: getattr(self, key) if key in _OF_THE_RUN else self.settings.get(key, default)
             for key, default in one.parameters.items()
         }
-        for key in (key for key, value in given.items() if value is REQUIRED):
-            raise ModelError(f"has no default in {name}; give it one, or set it", (key,), self.file)
+        for key, value in given.items():
+            if value is REQUIRED:
+                raise ModelError(f"has no default in {name}; give it one, or set it", (key,), self.file)
         if self.until is not None and 0 < self.warmup >= self.until:
             raise refuse(self.warmup, "leaves no time to observe; make it less than until", "warmup")
-        return partial(Execution, one, given)
+        return partial(Execution, one, given, self._siblings)
 
     def to_dict(self) -> dict[str, Any]:
-        """All that bears on their results, with a digest in the place of each program's code."""
-        settings = {**self.settings, **{key: getattr(self, key) for key in _OF_THE_RUN}}
-        settings = {
-            key: value for one in self.programs.values() for key, value in one.parameters.items()
-        } | settings
-        plain = json.dumps(settings, sort_keys=True, default=_described)
-        code = {name: digest(one.function) for name, one in self.programs.items()}
-        return {"name": self.name, "code": code, "settings": json.loads(plain)}
+        """Their name, and those of their settings that JSON can hold."""
+        settings = {key: value for one in self.programs.values() for key, value in one.parameters.items()}
+        settings |= self.settings
+        settings |= {key: getattr(self, key) for key in _OF_THE_RUN}
+        plain = {}
+        for key in sorted(settings):
+            with suppress(TypeError):  # a function or an array, say
+                plain[key] = json.loads(json.dumps(settings[key], sort_keys=True, default=_as_dict))
+        return {"name": self.name, "settings": plain}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By value, so that a worker needs no file, and lambdas and notebooks' functions reach it.
         import cloudpickle
 
-        return _revived, (cloudpickle.dumps(vars(self) | {"names": None}),)
+        with _importing(self._siblings):
+            return _revived, (cloudpickle.dumps(vars(self) | {"names": None}), self._siblings)
 
     def __copy__(self) -> "Programs":
         twin = object.__new__(Programs)
@@ -169,13 +187,20 @@ class Programs:
         return f"<Programs {self.name!r}: {', '.join(self.programs)}>"
 
 
-def _described(value: Any) -> Any:
-    return value.to_dict() if hasattr(value, "to_dict") else f"{type(value).__name__} {digest(value)}"
+def _as_dict(value: Any) -> Any:
+    if not hasattr(value, "to_dict"):
+        raise TypeError(f"JSON cannot hold {type(value)}")
+    return value.to_dict()
 
 
-def _revived(data: bytes) -> Programs:
+def _importing(siblings: Siblings | None) -> AbstractContextManager[None]:
+    return nullcontext() if siblings is None else siblings.importable()
+
+
+def _revived(data: bytes, siblings: Siblings | None) -> Programs:
     import pickle
 
     programs = object.__new__(Programs)
-    vars(programs).update(pickle.loads(data), names=OpenNames.empty())
+    with _importing(siblings):
+        vars(programs).update(pickle.loads(data), names=OpenNames.empty())
     return programs

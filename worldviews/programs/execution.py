@@ -6,18 +6,26 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
-from worldviews.engines.base import STEPS_PER_BEAT, failure
+from worldviews.engines.base import NEVER, STEPS_PER_BEAT, Driver, failure, horizon
 from worldviews.engines.processes.deadlock import summary
+from worldviews.engines.processes.environment import Environment
 from worldviews.engines.recorder import Recorder
 from worldviews.errors import ModelError, SimulationError
 from worldviews.programs.figures import figures, leaves
+from worldviews.programs.global_state import GlobalState
 from worldviews.programs.marking import Program
+from worldviews.programs.own_environment import environments_used
+from worldviews.programs.siblings import Siblings
 from worldviews.streams import Clock, Streams
 from worldviews.trace.recorder import Recorder as Trajectory
+from worldviews.trace.records import Records
 
 OPEN_STEPS = 2_000_000  # a run without `until` that goes on for longer is taken to be endless
+
+_SCANNING_VIEWS = ("activity", "three-phase")
+_LEAVE_THE_RUN = "leave that to the harness, and give the end as in @worldviews.program(view, until=100)"
 
 
 class _Books:
@@ -34,80 +42,146 @@ class _Books:
 class Execution:
     """Makes the engine and the log, has the program build its model on them, and runs it."""
 
-    def __init__(self, program: Program, parameters: Mapping[str, Any]):
+    def __init__(self, program: Program, parameters: Mapping[str, Any], siblings: Siblings | None = None):
         self.program = program
         self.engine = program.new_engine()
         self.returned: Any = None
         """The statistics as the program returned them."""
         self.built: Callable[[], object] = lambda: None
         """Called once the model is built, before it runs."""
+        self.driver: Driver | None = None
+        """As an engine's, for the whole run. It may stop anywhere, so there is then no summary."""
         self._parameters = parameters
+        self._siblings = siblings
         self._log = Recorder(self.engine)
         self.system = _Books(self._log)
         self._summary: dict[str, Any] = {}
-        self.halted = False
         self._steps_left = math.inf
-        self.engine.halt = partial(self._halt, self.engine.halt)
-        if program.view == "process":  # it is closed once its statistics have been read
-            self.engine.run = partial(self.engine.run, pause=True)
-            self.engine._warn_of_deadlock = lambda: None  # its summary tells of one
+        self._until: float | None = None
+        self._warmup = 0.0
+        self._warming_up = False
+        self._next_instant: float | None = None  # where a scanning engine that has paused goes on
+        if program.view == "process":
+            self.engine.warns_of_deadlock = False  # the summary tells of one
 
     def run(self, model: Any, streams: Streams, recorder: Trajectory) -> None:
         engine = self.engine
-        self._log._send_to(model.names, recorder.write)
-        with self._running():
+        self._log._send_to(model.names, partial(self._pass_on, recorder))
+        self._steps_left = OPEN_STEPS if model.until is None else math.inf
+        self._until, self._warmup = model.until, model.warmup
+        self._warming_up = model.warmup > 0
+        with self._running(streams):
             self._build(streams)
             self.built()
             engine.heartbeat = partial(self._beat, engine.heartbeat)
-            self._steps_left = OPEN_STEPS if model.until is None else math.inf
-            if model.warmup:
-                # What happens at the very time of the warm-up counts, as it does in a model file.
-                engine.run(math.nextafter(model.warmup, 0))
-                if not self.halted:
-                    engine._move_clock(model.warmup)
-                for _, statistic in leaves(self.returned):
-                    getattr(statistic, "reset", lambda: None)()
-            if not self.halted:
-                engine.run(model.until)
-            self._summary = {
-                "warmup": model.warmup,
-                "end": engine.now,
-                "ended_by": "halt" if self.halted else "empty" if model.until is None else "until",
-                "records": self._log._count(),
-                "statistics": figures(self.returned, engine.now),
-            }
-            if self.program.view == "process" and (deadlock := engine.deadlock()):
-                self._summary["deadlock"] = summary(deadlock, engine.now)
+            if self.driver is not None:
+                self.driver(self._advance, model.until, None)
+            else:
+                self._advance(model.until)
+                self._summary = self._summarize()
 
     def summary(self) -> dict[str, Any]:
         """The statistics of the run that has ended."""
         return self._summary
 
+    @property
+    def drew_globally(self) -> bool:
+        """Whether the run that has ended drew from `random` or `numpy.random`."""
+        return self._global_state.drew
+
     def outline(self, model: Any) -> dict[str, Any]:
         """A summary with the keys that a run would give, for which the model is built but not run."""
-        with self._running():
-            self._build(Streams(model.seed, 0, model.generator))
+        streams = Streams(model.seed, 0, model.generator)
+        with self._running(streams):
+            self._build(streams)
             return {"end": None, "statistics": figures(self.returned, None)}
 
     def _build(self, streams: Streams) -> None:
-        def refuse_to_run(*args: Any, **options: Any) -> None:
-            raise SimulationError("it calls engine.run; leave that to the harness, and give it an until")
-
-        run, self.engine.run = self.engine.run, refuse_to_run
         # A copy, or what one run does to a list among the settings would show in the next.
         parameters = {
             k: deepcopy(v) if isinstance(v, list | dict) else v for k, v in self._parameters.items()
         }
+        env = getattr(self.engine, "env", None)
+        if isinstance(env, Environment):
+            env.before_run = _refuse_env_run
+        driver, self.engine.driver = self.engine.driver, _refuse_engine_run
         try:
-            self.returned = self.program(self.engine, streams, self._log, **parameters)
+            with environments_used() as used:
+                self.returned = self.program(self.engine, streams, self._log, **parameters)
+            if used - {env} and self.engine._next_time() == NEVER:
+                raise SimulationError(
+                    "the model never used the engine's clock, but a simpy.Environment of its own; "
+                    'make none, build the model on engine.env in a "process" program, and do not run it'
+                )
             list(leaves(self.returned))
         except Exception as error:
             raise failure(error, 0, f"program {self.program.name}") from error
-        self.engine.run = run
+        self.engine.driver = driver
 
-    def _halt(self, halt: Callable[[], None]) -> None:
-        halt()
-        self.halted = True
+    def _advance(self, until: float | None, stop: None = None) -> None:
+        """Run on through `until`. The trajectory is the same however often the run pauses on the way."""
+        engine = self.engine
+        if self._warming_up and self._warmup <= horizon(until):
+            # What happens at the very time of the warm-up counts, as it does in a model file.
+            self._run_engine(math.nextafter(self._warmup, 0))
+            if not engine.halted:
+                engine._move_clock(self._warmup)
+            self._reset_statistics()
+            self._warming_up = False
+        self._run_engine(until)
+
+    def _run_engine(self, until: float | None) -> None:
+        engine = self.engine
+        if engine.halted:
+            return
+        if self.program.view == "process":
+            engine.run(until, pause=True)  # it is closed once its statistics have been read
+        elif self.program.view in _SCANNING_VIEWS:
+            self._run_scanning_engine(until)
+        else:
+            engine.run(until)
+
+    def _run_scanning_engine(self, until: float | None) -> None:
+        """Such an engine begins each run by testing its conditions, which must not happen at a pause."""
+        engine = self.engine
+        if self._next_instant is not None:
+            if self._next_instant > horizon(until):
+                if until is not None and until < NEVER:
+                    engine._move_clock(until)
+                return
+            engine._move_clock(self._next_instant)
+        engine.run(until)
+        if horizon(until) < horizon(self._until):
+            self._next_instant = engine._next_time()
+        else:
+            self._next_instant = NEVER  # the run is over, and `--cost` would count a search
+
+    def _reset_statistics(self) -> None:
+        for statistic in list(self._global_state.statistics):
+            statistic.reset()
+        for _, returned in leaves(self.returned):  # one of these may have been made before the run
+            if hasattr(returned, "reset"):
+                returned.reset()
+
+    def _summarize(self) -> dict[str, Any]:
+        engine = self.engine
+        ended_by = "empty" if self._until is None else "until"
+        if engine.halted:
+            ended_by = "halt"
+        found = {
+            "warmup": self._warmup,
+            "end": engine.now,
+            "ended_by": ended_by,
+            "records": self._log._count(),
+            "statistics": figures(self.returned, engine.now),
+        }
+        if self.program.view == "process" and (deadlock := engine.deadlock()):
+            found["deadlock"] = summary(deadlock, engine.now)
+        return found
+
+    def _pass_on(self, recorder: Trajectory, records: Records) -> None:
+        with self._global_state.given_back():  # the harness may run another program meanwhile
+            recorder.write(records)
 
     def _beat(self, own: Callable[[], object] | None) -> None:
         # Records are passed on only here, between steps, where the harness can safely suspend the run.
@@ -122,17 +196,30 @@ class Execution:
             own()
 
     @contextmanager
-    def _running(self) -> Iterator[None]:
+    def _running(self, streams: Streams) -> Iterator[None]:
         """Pass on the last records, end the processes, and say on which line a mistake was made."""
-        try:
-            yield
-            self._log._flush()
-        except ModelError as error:
-            self._log._flush()
-            raise _located(error) from error.__cause__
-        finally:
-            with suppress(SimulationError):  # the run is over, and its first error is the one to report
-                getattr(self.engine, "close", lambda: None)()
+        self._global_state = GlobalState(streams, self._siblings)
+        with self._global_state.in_force():
+            try:
+                yield
+                self._log._flush()
+            except ModelError as error:
+                self._log._flush()
+                raise _located(error) from error.__cause__
+            finally:
+                if self.program.view == "process":
+                    with suppress(
+                        SimulationError
+                    ):  # the run is over, and its first error is the one to report
+                        self.engine.close()
+
+
+def _refuse_engine_run(*_: object) -> NoReturn:
+    raise SimulationError(f"it calls engine.run, but a program must not run the engine; {_LEAVE_THE_RUN}")
+
+
+def _refuse_env_run() -> NoReturn:
+    raise SimulationError(f"it calls env.run, but a program must not run the engine; {_LEAVE_THE_RUN}")
 
 
 def _located(error: ModelError) -> ModelError:

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from simpy.resources.base import BaseResource
+
 from worldviews.engines.base import failure
-from worldviews.engines.processes.resources import Resource
+from worldviews.engines.processes.usage import Usage
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_finite
 from worldviews.errors import KeyPath, ModelError, key_path, refuse
 from worldviews.rules import fields
@@ -30,9 +32,14 @@ def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
     elif not path:
         if returned is not None:
             raise ModelError(f"returns {returned!r}; {_FORM}")
-    elif isinstance(returned, Resource):
+    elif isinstance(returned, Usage):
         parts = {"waits": returned.waits, "queue": returned.queue, "busy": returned.busy}
         yield from leaves({"utilization": lambda: returned.utilization} | parts, path)
+    elif isinstance(returned, BaseResource):
+        name = key_path(path)
+        raise ModelError(
+            f"returns {name} as SimPy has it, without statistics; return log.watch(name, resource)"
+        )
     elif callable(returned) or isinstance(returned, tuple(_FIGURES)):
         yield path, returned
     else:
@@ -70,4 +77,6 @@ def _computed(function: Any, path: KeyPath, now: float) -> Any:
 def _plain(value: Any) -> Any:
     """A number as JSON can hold it, whatever type the model computed it in."""
     value = value.item() if getattr(value, "shape", None) == () else value
-    return value if not is_finite(value) else int(value) if isinstance(value, int) else float(value)
+    if not is_finite(value):
+        return value
+    return int(value) if isinstance(value, int) else float(value)

@@ -83,7 +83,7 @@ class _Watcher:
         if self._log is not None:
             named = dict(zip(self._vertices[notice.event].parameters, notice.arguments, strict=True))
             values = {
-                name + "_" * (name in _TAKEN): value
+                f"{name}_" if name in _TAKEN else name: value
                 for name, value in (named | self._state).items()
                 if is_finite(value) or (isinstance(value, str) and value.strip())
             }

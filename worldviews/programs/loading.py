@@ -15,6 +15,7 @@ from worldviews.errors import ModelError, suggest
 from worldviews.model.loading import bundled_folder, python_file
 from worldviews.programs.collection import Programs
 from worldviews.programs.marking import Program, program
+from worldviews.programs.siblings import siblings_in
 from worldviews.rules import limits
 from worldviews.support.files import note_input, read_bytes
 
@@ -71,7 +72,10 @@ def _load(label: str) -> Programs:
         file = bundled[label]
     source = read_bytes(file, limits.FILE_BYTES)
     note_input(file, "the file of programs")
-    module = _executed(source, file.resolve(), label)
+    siblings = siblings_in(file.resolve().parent)
+    siblings.refresh()
+    with siblings.importable():
+        module = _executed(source, file.resolve(), label)
     things = {id(t): t for t in vars(module).values() if isinstance(t, Program) or _is_graph(t)}
     marked = [
         getattr(thing.function, "graph", None) for thing in things.values() if isinstance(thing, Program)
@@ -82,19 +86,20 @@ def _load(label: str) -> Programs:
     defined = Counter(
         n.name for n in ast.parse(source).body if isinstance(n, ast.FunctionDef) and n.decorator_list
     )
-    for name in (one.name for one in found if defined[one.name] > 1):
-        raise ModelError(f"defines {name} twice, so one is lost; give each program its own name", file=label)
+    for one in found:
+        if defined[one.name] > 1:
+            problem = f"defines {one.name} twice, so one is lost; give each program its own name"
+            raise ModelError(problem, file=label)
     summary = " ".join(str(module.__doc__ or "").strip().partition("\n\n")[0].split())
-    return Programs(found, file.stem.encode(errors="replace").decode(), label, summary)
+    return Programs(found, file.stem.encode(errors="replace").decode(), label, summary, siblings)
 
 
 def _executed(source: bytes, file: Path, label: str) -> ModuleType:
-    """The file as a module. As a script can, it can import the files beside it."""
-    module, folder = ModuleType(f"programs:{file.stem}"), str(file.parent)
+    """The file as a module."""
+    module = ModuleType(f"programs:{file.stem}")
     module.__file__ = str(file)
     # It is known to Python only while it runs, as dataclasses need. Workers are then sent its code.
     sys.modules[module.__name__] = module
-    sys.path.insert(0, folder)
     try:
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
@@ -105,7 +110,4 @@ def _executed(source: bytes, file: Path, label: str) -> ModuleType:
         raise ModelError(f"line {lines[-1]}: {what}" if lines else what, file=label) from error
     finally:
         del sys.modules[module.__name__]
-        sys.path.remove(folder)
-        if folder not in sys.path:
-            sys.path.append(folder)
     return module

@@ -37,8 +37,9 @@ class Program:
 
     def with_values(self, /, **values: Any) -> "Program":
         """The same program with other defaults of its parameters: in Python, what `--set` is to a command."""
-        for key in values.keys() - {*self.parameters, "until", "warmup", "seed"}:
-            raise ModelError(f"is no parameter of {self.name}; {suggest(key, self.parameters)}", (key,))
+        for key in values:
+            if key not in (*self.parameters, "until", "warmup", "seed"):
+                raise ModelError(f"is no parameter of {self.name}; {suggest(key, self.parameters)}", (key,))
         return Program(self.function, self.view, self._engine, self.defaults | values)
 
     def new_engine(self) -> Any:

@@ -1,8 +1,10 @@
 """Named streams of draws, made in blocks and handed out one by one."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
+from random import Random
 from typing import Any
 
 import numpy as np
@@ -69,6 +71,8 @@ class Streams:
         elif isinstance(self._kind, Congruential):
             self._uniforms = partial(named_congruential, self._kind, self.seed, self.replication)
         self._opened: dict[str, tuple[Duration | None, Stream]] = {}
+        self._randoms: dict[str, Random] = {}
+        self._numpys: dict[str, np.random.Generator] = {}
 
     def durations(self, name: str, duration: Any) -> Stream:
         """The stream `name` of a duration written as in a model file: a number, a list or a dict."""
@@ -77,6 +81,23 @@ class Streams:
     def uniforms(self, name: str) -> Stream:
         """The stream `name` of uniforms strictly between 0 and 1."""
         return self._open(name, None)
+
+    def random(self, name: str) -> Random:
+        """The stream `name` as a `random.Random`. Asking again gives the same one, where it has got to."""
+        if fields.at("name", fields.text, name) not in self._randoms:
+            self._randoms[name] = Random(self._seed_for("random", name))
+        return self._randoms[name]
+
+    def numpy(self, name: str) -> np.random.Generator:
+        """The stream `name` as a numpy `Generator`. Asking again gives the same one, where it has got to."""
+        if fields.at("name", fields.text, name) not in self._numpys:
+            self._numpys[name] = np.random.Generator(np.random.PCG64(self._seed_for("numpy", name)))
+        return self._numpys[name]
+
+    def _seed_for(self, library: str, name: str = "") -> int:
+        """The library comes first, so that no such seed is also that of one of our own streams."""
+        text = f"{library}/{self.seed}/{self.replication}/{name}"
+        return int.from_bytes(hashlib.sha256(text.encode()).digest(), "big")
 
     def rewound(self) -> "Streams":
         """The same streams from their beginning. These go on where they are."""

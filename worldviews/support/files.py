@@ -5,6 +5,7 @@ import os
 import re
 import stat
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -45,6 +46,13 @@ def tell(line: str) -> None:
     if (told := _told.get()) is not None and line not in told:
         told.add(line)
         print(printable(line), file=sys.stderr)
+
+
+def warn(line: str) -> None:
+    """Give a doubt about what was read: as a line from a command, and otherwise as a Python warning."""
+    if _told.get() is None:
+        warnings.warn(line, stacklevel=2)
+    tell(f"warning: {line}")
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from simpy import Interrupt as Interrupt
 from simpy.events import Condition, Initialize
 
 from worldviews.engines.base import Stop, checked_delay, failure, name_of
+from worldviews.engines.processes.environment import process_name
 from worldviews.errors import SimulationError
 
 Life = Generator[simpy.Event, Any, Any]
@@ -44,7 +45,7 @@ class Process(simpy.Process):
     @property
     def waits_for(self) -> str:
         """What it is suspended on, in words."""
-        return _in_words(self.target)
+        return in_words(self.target)
 
     def close(self) -> None:
         """End where it stands. Whoever waits for it is not told."""
@@ -120,12 +121,13 @@ class Process(simpy.Process):
                 raise SimulationError(f"it ended while holding {request.resource.name}; release that first")
 
 
-def _in_words(event: simpy.Event) -> str:
+def in_words(event: simpy.Event) -> str:
+    """What a process waits for, if it waits for `event`."""
     if isinstance(event, simpy.Process):
-        return f"the end of {event.name}"
+        return f"the end of {process_name(event)}"
     if isinstance(event, Condition):
         word = " or " if event._evaluate is Condition.any_events else " and "
-        return word.join(_in_words(part) for part in event._events if not part.processed)
+        return word.join(in_words(part) for part in event._events if not part.processed)
     kind = "its start" if isinstance(event, Initialize) else f"a SimPy {type(event).__name__}"
     return getattr(event, "waits_for", kind)
 

@@ -3,13 +3,18 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from worldviews.engines.processes.named import Process
 from worldviews.engines.processes.timers import Timer, Wait
 from worldviews.errors import SimulationError
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+NOT_SIMPYS = (
+    "write `yield resource.seize()` and later `resource.release()`, "
+    "or make a simpy.Resource and pass it to log.watch"
+)
 
 
 class Preempted(NamedTuple):
@@ -41,6 +46,12 @@ class Request(Wait):
     @property
     def waits_for(self) -> str:
         return str(self.resource.name if self.units == 1 else f"{self.units} units of {self.resource.name}")
+
+    def __enter__(self) -> NoReturn:
+        raise SimulationError(f"a seize of {self.resource.name} cannot head a with block; {NOT_SIMPYS}")
+
+    def __exit__(self, *error: object) -> None:
+        """Python calls `__enter__` only if this exists too."""
 
     def abandon(self) -> None:
         """Its process has been resumed by something else, and so leaves the queue."""

@@ -3,25 +3,22 @@
 import sys
 from heapq import heapify, heappop, heappush
 from itertools import count
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import simpy
 
 from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_number
 from worldviews.engines.processes.named import Process
-from worldviews.engines.processes.requests import Preempted, Request, named, positional_too
+from worldviews.engines.processes.requests import NOT_SIMPYS, Preempted, Request, named, positional_too
 from worldviews.engines.processes.timers import GIVE_UP, GRANT, Timer
-from worldviews.engines.statistics import Tally, TimeWeighted
+from worldviews.engines.processes.usage import Usage
 from worldviews.errors import SimulationError, refuse
-from worldviews.support.tables import Block, Displayed, Grid
 
 if TYPE_CHECKING:
     from worldviews.engines.process import ProcessEngine
 
-_UNLIMITED = -1  # stands for an infinite capacity in a statistic
 
-
-class Resource(Displayed):
+class Resource(Usage):
     """`capacity` units, numbered from 1, that go to processes by priority and then in order of asking.
 
     A unit is granted late in its instant, so that all who come together are in the queue before it is.
@@ -33,15 +30,7 @@ class Resource(Displayed):
             raise refuse(engine, "must be a ProcessEngine; on the others, keep a count", "engine")
         if not isinstance(name, str):
             raise refuse(name, "must be text; the number of units is capacity", "name")
-        self.name = name
-        self.queue = TimeWeighted(engine, name="queue")
-        """How many processes wait."""
-        self.busy = TimeWeighted(engine, name="busy")
-        """How many units are held."""
-        self._on_offer = TimeWeighted(engine)  # the capacity, or more while some work overtime
-        self.busy._reset_too = self._on_offer
-        self.waits = Tally("wait")
-        """From asking to being granted."""
+        super().__init__(engine, name)
         self._lives = engine.lives
         self._requests: list[tuple[float, int, Request]] = []
         self._holders: dict[Request, None] = {}  # in the order of granting
@@ -50,7 +39,7 @@ class Resource(Displayed):
         self._serials = count()
         self._returned: list[int] = []  # the free units below the highest ever used
         self._granting = engine.signal(GRANT, self._grant)
-        self._most = _checked_capacity(capacity, 1)
+        self._most: float = 0
         self.capacity = capacity
 
     @property
@@ -60,9 +49,9 @@ class Resource(Displayed):
 
     @capacity.setter
     def capacity(self, capacity: float) -> None:
-        self._capacity = _checked_capacity(capacity, 0)
+        self._capacity = _checked_capacity(capacity)
         self._most = max(self._most, capacity)
-        self._note_offer()
+        self._note_offer(capacity)
         self._offer()
 
     @positional_too
@@ -93,7 +82,8 @@ class Resource(Displayed):
         if type(priority) is not int:
             checked_priority(priority)
         if type(units) is not int or units != 1:
-            units = self._checked_units(units, self._most, "it has ever had")
+            # Of a resource that has not opened yet, nobody can tell how many units it will have.
+            units = self._checked_units(units, self._most or NEVER, "it has ever had")
         request = Request(process, self, priority, units, preempt)
         if patience is not None and checked_delay(patience) < NEVER:
             request.deadline = Timer(request.env, float(patience), GIVE_UP)
@@ -138,23 +128,9 @@ class Resource(Displayed):
                     del held[request]
         self._offer()
 
-    @property
-    def utilization(self) -> float | None:
-        """The share of the units' time in which they were held. Overtime counts as the units' time too."""
-        mean, on_offer = self.busy.mean, self._on_offer
-        units = on_offer.min if on_offer.min == on_offer.max else on_offer.mean
-        return None if mean is None or not units or on_offer.min == _UNLIMITED else mean / units
-
-    def reset(self) -> None:
-        """Count anew from now, as after a warm-up."""
-        for statistic in (self.queue, self.busy, self.waits):
-            statistic.reset()
-
-    def tables(self) -> list[Block]:
-        header = ("seized", "mean wait", "max wait", "mean queue", "max queue", "utilization")
-        waits, queue = self.waits, self.queue
-        row = (waits.count, waits.mean, waits.max, queue.mean, queue.max, self.utilization)
-        return [Grid(self.name, header, [row], labels=0)]
+    def request(self, *args: Any, **options: Any) -> NoReturn:
+        """Refused with advice, since this is no `simpy.Resource`."""
+        raise SimulationError(f"{self.name} has no request(); {NOT_SIMPYS}")
 
     def _checked_units(self, units: Any, most: float, whose: str) -> int:
         if not (is_number(units) and units >= 1 and units % 1 == 0):
@@ -162,10 +138,6 @@ class Resource(Displayed):
         if units > most:
             raise SimulationError(f"units={units!r} of {self.name} is more than the {most:g} that {whose}")
         return int(units)
-
-    def _note_offer(self) -> None:
-        limited = self._capacity < NEVER
-        self._on_offer.value = max(self._capacity, self.busy.value) if limited else _UNLIMITED
 
     def _offer(self) -> None:
         if self.queue._value and (self.busy._value < self._capacity or self._preempting):
@@ -222,7 +194,7 @@ class Resource(Displayed):
         before = busy._value
         busy._set(before - units)
         if before > self._capacity:
-            self._note_offer()
+            self._note_offer(self._capacity)
         return units
 
     def _withdraw(self, request: Request) -> None:
@@ -243,7 +215,7 @@ class Resource(Displayed):
             heapify(self._requests)
 
 
-def _checked_capacity(capacity: float, least: int) -> float:
-    if not (is_number(capacity) and capacity >= least and (capacity == NEVER or capacity % 1 == 0)):
-        raise refuse(capacity, f"must be a whole number from {least} up, or inf", "capacity")
+def _checked_capacity(capacity: float) -> float:
+    if not (is_number(capacity) and capacity >= 0 and (capacity == NEVER or capacity % 1 == 0)):
+        raise refuse(capacity, "must be a whole number from 0 up, or inf", "capacity")
     return capacity

@@ -9,11 +9,12 @@ from itertools import count
 from typing import Any
 
 from worldviews.engines.three_phase import Bound
-from worldviews.errors import ModelError
+from worldviews.errors import ModelError, refuse
 from worldviews.harness.compare.figures import close
 from worldviews.harness.ties.branching import BranchingRun
 from worldviews.harness.ties.choosing import Chooser, choosing, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
+from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
@@ -37,6 +38,7 @@ _Choices = tuple[tuple[int, int], ...]
 def explore_ties(
     model: AnyModel,
     *,
+    kernel: str = "event",
     seed: int | None = None,
     until: float | None = None,
     budget: int = BUDGET,
@@ -47,10 +49,13 @@ def explore_ties(
     Every order is explored if that takes at most `budget` branches. Otherwise `samples` more orders are
     drawn, seeded by the model's seed. Conditional steps keep the order of the rules.
 
-    Of programs, one is explored, whatever its priorities say. Its state cannot be copied, so each order
-    costs a whole run.
+    Of programs, the one that `kernel` names is explored, whatever its priorities say. Its state cannot be
+    copied, so each order costs a whole run. A model's orders are those of the rules, on whichever kernel.
     """
-    model, _ = select_program(runnable(model, seed=seed, until=until), "event")
+    model, _ = select_program(runnable(model, seed=seed, until=until), kernel)
+    if isinstance(model, Model) and not is_built_in(kernel):
+        problem = "must be a built-in kernel, since a model's orders are those of the rules; leave it out"
+        raise refuse(kernel, problem, "kernel")
     budget, samples = (
         fields.at("budget", fields.whole(0), budget),
         fields.at("samples", fields.whole(0), samples),
@@ -62,7 +67,9 @@ def explore_ties(
             "the program returns no statistics for an order to move; return some", file=model.file
         )
     if isinstance(model, Programs) and flatten(Simulation(model).measure()) != extremes.own:
-        problem = "two runs in the same order differ; draw only from streams, and keep no state between runs"
+        problem = (
+            "two runs in the same order differ; keep no state between runs, and take generators from streams"
+        )
         raise ModelError(problem, file=model.file)
     search: Any = _replay if isinstance(model, Programs) else _search
     try:

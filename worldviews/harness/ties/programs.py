@@ -5,21 +5,24 @@ possible, such as an event with no delay, a C or a grant, keeps the order that t
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
-from heapq import heappop
-from typing import Any
+from collections.abc import Callable, Iterator
+from heapq import heapify
+from typing import Any, TypeVar
 
-from simpy.events import URGENT
+import simpy
+from simpy.events import URGENT, Condition
 
-from worldviews.engines.base import NEVER, horizon
-from worldviews.engines.processes.timers import GRANT
+from worldviews.engines.activity import TimeCells
+from worldviews.engines.base import NEVER, Stop, horizon
+from worldviews.engines.processes.environment import process_name
+from worldviews.engines.processes.requests import Request
+from worldviews.engines.processes.timers import GIVE_UP, GRANT
 from worldviews.programs import Programs
 from worldviews.programs.marking import arguments_of
 
 # From the time and the names of the tied steps, in the program's order, the position of the one to take.
 Chooser = Callable[[float, Any], int]
-Shuffle = Callable[[list[Any], Callable[[Any], str]], list[Any]]
+T = TypeVar("T")
 
 _INSTANTS_PER_BEAT = 4096
 
@@ -27,106 +30,193 @@ _INSTANTS_PER_BEAT = 4096
 def choosing_program(programs: Programs, choose: Chooser) -> Any:
     """A run of the first of `programs`, which asks `choose` at every tie."""
     execution = programs.maker(next(iter(programs.programs)))()
-    engine, run = execution.engine, execution.engine.run
-    next_time, arrange = _VIEWS[execution.program.view]
-
-    def shuffle(tied: list[Any], name: Callable[[Any], str]) -> list[Any]:
-        left = list(tied)
-        chosen = [left.pop(choose(engine.now, list(map(name, left)))) for _ in tied[1:]]
-        return chosen + left
-
-    def take(row: Any) -> int:
-        """Of the cells of one row that are due together, the program would take the first."""
-        due = [index for index, time in enumerate(row) if time == engine.now]
-        if len(due) < 2:
-            return int(type(row).take(row))
-        row[index := due[choose(engine.now, [f"{row.name} {index}" for index in due])]] = NEVER
-        return index
-
-    def cells(make: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        row = make(*args, **options)
-        row.take = partial(take, row)
-        return row
-
-    def run_by_instants(until: float | None) -> None:
-        instants, time = 0, engine.now
-        while time <= horizon(until) and not execution.halted:
-            engine._move_clock(time)
-            restore = arrange(engine, shuffle)
-            run(time)
-            if restore is not None:
-                restore()
-            instants += 1
-            if instants % _INSTANTS_PER_BEAT == 0:
-                engine.heartbeat()
-            time = next_time(engine)
-        if until is not None and not execution.halted:
-            run(until)
-
-    engine.run = run_by_instants
-    if execution.program.view == "activity":
-        engine.cells = partial(cells, engine.cells)
+    tie_breaker = _TIE_BREAKERS[execution.program.view](execution.engine, choose)
+    execution.engine.driver = tie_breaker.run_by_instants
     return execution
 
 
-def _first_listed(engine: Any) -> float:
-    return next((item.time for item in engine.pending()), NEVER)
+class _TieBreaker:
+    """Runs an engine an instant at a time, with the timers of each in the order that `choose` gives."""
+
+    def __init__(self, engine: Any, choose: Chooser):
+        self._engine = engine
+        self._choose = choose
+
+    def run_by_instants(self, advance: Callable[..., None], until: float | None, stop: Stop | None) -> None:
+        engine = self._engine
+        instants, time = 0, engine.now
+        while time <= horizon(until):
+            engine._move_clock(time)
+            self._run_instant(advance)
+            if engine.halted:
+                return
+            instants += 1
+            if instants % _INSTANTS_PER_BEAT == 0:
+                engine.heartbeat()
+            time = self._next_time(until)
+        if until is not None:
+            engine._move_clock(until)
+
+    def _run_instant(self, advance: Callable[..., None]) -> None:
+        raise NotImplementedError
+
+    def _next_time(self, until: float | None) -> float:
+        return float(self._engine._next_time())
+
+    def _chosen_order(self, tied: list[T], name: Callable[[T], str]) -> list[T]:
+        left, order = list(tied), []
+        while len(left) > 1:
+            position = self._choose(self._engine.now, [name(step) for step in left])
+            order.append(left.pop(position))
+        return order + left
 
 
-def _arrange_listed(priority: str, post: str, engine: Any, shuffle: Shuffle) -> None:
-    tied = [item for item in engine.pending() if item.time == engine.now]
-    priorities = [getattr(item, priority) for item in tied]
-    order = shuffle(tied, lambda item: f"{item.name} {arguments_of(item.subject)}".strip())
-    for item, place in zip(order, priorities, strict=True) if order != tied else ():
-        own = getattr(item, priority)
-        engine.cancel(item)
-        setattr(item, priority, place)
-        getattr(engine, post)(item, 0.0)
-        setattr(item, priority, own)
+class _ListTieBreaker(_TieBreaker):
+    """Lists the tied steps again in the chosen order, each with the priority of the place that it takes."""
+
+    def _run_instant(self, advance: Callable[..., None]) -> None:
+        now = self._engine.now
+        tied = [item for item in self._engine.pending() if item.time == now]
+        order = self._chosen_order(tied, lambda item: f"{item.name} {arguments_of(item.subject)}".strip())
+        if order != tied:
+            for item, displaced in zip(order, tied, strict=True):
+                self._engine.cancel(item)
+                self._list_in_place_of(item, displaced)
+        advance(now)
+
+    def _list_in_place_of(self, item: Any, displaced: Any) -> None:
+        raise NotImplementedError
 
 
-def _arrange_activities(engine: Any, shuffle: Shuffle) -> Callable[[], None]:
-    """The timed activities are those that the clock has made possible."""
-    activities, now = engine.activities, engine.now
-    possible = [n for n, activity in enumerate(activities) if activity.condition(activity.subject)]
-    engine.now = math.nextafter(now, -NEVER)
-    places = [n for n in possible if not activities[n].condition(activities[n].subject)]
-    engine.now = now
-    tied = [activities[n] for n in places]
+class _EventTieBreaker(_ListTieBreaker):
+    def _list_in_place_of(self, item: Any, displaced: Any) -> None:
+        own, item.priority = item.priority, displaced.priority
+        self._engine.post(item, 0.0)
+        item.priority = own
 
-    def put(order: list[Any]) -> None:
+
+class _ThreePhaseTieBreaker(_ListTieBreaker):
+    def _list_in_place_of(self, item: Any, displaced: Any) -> None:
+        own, item.rank = item.rank, displaced.rank
+        self._engine.book(item, 0.0)
+        item.rank = own
+
+
+class _ActivityTieBreaker(_TieBreaker):
+    """The timed activities are those that the clock has made possible. The cells of one row can tie too."""
+
+    def __init__(self, engine: Any, choose: Chooser):
+        super().__init__(engine, choose)
+        engine._choose_cell = self._choose_cell
+
+    def _run_instant(self, advance: Callable[..., None]) -> None:
+        activities = self._engine.activities
+        places = self._timed_places()
+        tied = [activities[place] for place in places]
+        order = self._chosen_order(tied, lambda activity: activity.name)
         for place, activity in zip(places, order, strict=True):
             activities[place] = activity
+        advance(self._engine.now)
+        for place, activity in zip(places, tied, strict=True):
+            activities[place] = activity
 
-    put(shuffle(tied, lambda activity: activity.name))
-    return partial(put, tied)
+    def _timed_places(self) -> list[int]:
+        engine = self._engine
+        activities, now = engine.activities, engine.now
+        possible = [n for n, activity in enumerate(activities) if activity.condition(activity.subject)]
+        engine.now = math.nextafter(now, -NEVER)
+        places = [n for n in possible if not activities[n].condition(activities[n].subject)]
+        engine.now = now
+        return places
 
-
-def _first_awaited(engine: Any) -> float:
-    return min((entry[0] for entry in engine.env._queue if entry[3].callbacks), default=NEVER)
-
-
-def _arrange_holds(engine: Any, shuffle: Shuffle) -> None:
-    queue = engine.env._queue
-    while queue and queue[0][0] < engine.now:  # timers that nobody waits for any more
-        heappop(queue)
-    timed = (
-        n
-        for n, (time, rank, _, e) in enumerate(queue)
-        if time == engine.now and URGENT < rank < GRANT and e.callbacks
-    )
-    places = sorted(timed, key=lambda n: queue[n][:3])
-    for place, event in zip(places, shuffle([queue[n][3] for n in places], _woken), strict=True):
-        queue[place] = (*queue[place][:3], event)
+    def _choose_cell(self, row: TimeCells) -> int:
+        now = self._engine.now
+        due = [index for index, time in enumerate(row) if time == now]
+        if len(due) == 1:
+            return due[0]
+        return due[self._choose(now, [f"{row.name} {index}" for index in due])]
 
 
-def _woken(event: Any) -> str:
-    return str(getattr(getattr(event.callbacks[0], "__self__", None), "name", "a timeout"))
+class _ProcessTieBreaker(_TieBreaker):
+    """Rewrites SimPy's queue, whose entries are a time, a rank, a serial number and an event.
+
+    Whether a unit comes in time depends on whether the end of patience goes before the grant, which is no
+    timer. So the end of patience is tried on both sides of what the other timers set off.
+    """
+
+    def _next_time(self, until: float | None) -> float:
+        lives = self._engine.lives
+        if until is None and lives.alive and lives.nothing_due():  # the engine ends an open run here too
+            return NEVER
+        return super()._next_time(until)
+
+    def _run_instant(self, advance: Callable[..., None]) -> None:
+        queue, now = self._engine.env._queue, self._engine.now
+        places = sorted(_timers_due(queue, now), key=lambda place: queue[place])
+        if len(places) > 1:
+            _, ranks, serials, timers = zip(*(queue[place] for place in places), strict=True)
+            order = self._chosen_order(list(timers), _timer_name)
+            entries = zip(self._ranks(order, ranks), sorted(serials), order, strict=True)
+            for place, entry in zip(places, entries, strict=True):
+                queue[place] = (now, *entry)
+            heapify(queue)
+        advance(now)
+
+    def _ranks(self, order: list[Any], own_ranks: tuple[int, ...]) -> list[int]:
+        """The timers take the ranks in turn, but only a final end of patience may come after the grants."""
+        last_before_grants = max((rank for rank in own_ranks if rank < GRANT), default=GIVE_UP)
+        ranks = [min(rank, last_before_grants) for rank in own_ranks]
+        for position in reversed(range(len(order))):
+            if not self._goes_after_grants(order[position], is_first=position == 0):
+                break
+            ranks[position] = GIVE_UP
+        return ranks
+
+    def _goes_after_grants(self, timer: Any, *, is_first: bool) -> bool:
+        owner = _owner(timer)
+        if isinstance(owner, Request):
+            return True
+        if is_first or not _is_race(owner):
+            return False
+        # In SimPy's `request | env.timeout(patience)`, the timeout goes before the grants.
+        return self._choose(self._engine.now, [_timer_name(timer), "what the other steps set off"]) == 1
 
 
-_VIEWS: dict[str, tuple[Callable[[Any], float], Callable[[Any, Shuffle], Callable[[], None] | None]]] = {
-    "event": (_first_listed, partial(_arrange_listed, "priority", "post")),
-    "three-phase": (_first_listed, partial(_arrange_listed, "rank", "book")),
-    "activity": (lambda engine: engine._next_time(), _arrange_activities),
-    "process": (_first_awaited, _arrange_holds),
+def _timers_due(queue: list[Any], now: float) -> Iterator[int]:
+    """The places in the heap of the timers that run out now and that somebody waits for."""
+    places = [0]
+    while places:
+        place = places.pop()
+        if place < len(queue) and queue[place][0] == now:
+            _, rank, _, event = queue[place]
+            if rank > URGENT and rank != GRANT and event.callbacks:
+                yield place
+            places += 2 * place + 1, 2 * place + 2
+
+
+def _owner(event: Any) -> Any:
+    """The process, request or condition that `event` calls back first."""
+    return getattr(event.callbacks[0], "__self__", None) if event.callbacks else None
+
+
+def _is_race(owner: Any) -> bool:
+    return isinstance(owner, Condition) and owner._evaluate is Condition.any_events
+
+
+def _timer_name(timer: Any) -> str:
+    owner = _owner(timer)
+    if isinstance(owner, Request):
+        return f"the end of patience of {owner.process.name}"
+    if isinstance(owner, simpy.Process):
+        return process_name(owner)
+    while isinstance(owner, Condition):
+        owner = _owner(owner)
+    return f"the timeout of {process_name(owner)}" if isinstance(owner, simpy.Process) else "a timeout"
+
+
+_TIE_BREAKERS: dict[str, type[_TieBreaker]] = {
+    "event": _EventTieBreaker,
+    "three-phase": _ThreePhaseTieBreaker,
+    "activity": _ActivityTieBreaker,
+    "process": _ProcessTieBreaker,
 }

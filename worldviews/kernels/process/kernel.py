@@ -50,7 +50,7 @@ class ProcessKernel:
 
     def __init__(self, *, native: bool = False):
         self.native = native
-        self.engine = ProcessEngine()
+        self.engine = ProcessEngine(simpy.Environment(0.0))  # SimPy's own steps are the fastest
         self.control: dict[Station, StationResource] = {}
         self.crews: dict[Crew, CrewResource] = {}
         self.alarms: dict[Server, Alarms] = {}

@@ -56,7 +56,7 @@ class ProgramClerk(Watcher):
         self._draft: ProgramRow
 
     def opened(self) -> None:
-        if self._probe.kernel.halted:
+        if self._probe.engine.halted:
             raise past_the_end(self._start, self._probe.now)
         self._draft = self._row(self._start, "state" if self._start else "begin", "", ())
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 from worldviews.engines.base import Stop
@@ -128,10 +127,13 @@ class Probe(Hooks):
         self.noting = start == 0
         if self.noting or self.from_the_start:
             attach(self.engine, self)
-        self.engine.run = partial(self._run_in_two_legs, self.engine.run)
+        self._take_control()
         with suppress(Enough):
             simulate(model, self, [])
             watcher.closed()
+
+    def _take_control(self) -> None:
+        self.engine.driver = self._run_in_two_legs
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.kernel.run(model, draws, _Tap(Names.of(model), recorder, self._take))
@@ -142,8 +144,9 @@ class Probe(Hooks):
         if self.noting:
             self._fresh.append(records)
 
-    def _run_in_two_legs(self, run: Callable[..., object], until: float, stop: Stop | None) -> None:
+    def _run_in_two_legs(self, run: Callable[..., object], until: float | None, stop: Stop | None) -> None:
         """The way to the window is run unobserved, at nearly the kernel's full speed."""
+        until = math.inf if until is None else until
         unit = self.system.clock.unit
         if self._start > 0:
             run(min(until, float(Fraction(self._start) / unit) * (1 - _SLACK)), stop)

@@ -1,7 +1,6 @@
 """Films one kernel through its probe: a frame for each step, with the kernel's insides just after it."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,10 +72,14 @@ class Film(Watcher):
             None  # before a program's last step, if it wrote nothing
         )
 
-    def shoot(self, start: float, end: float | None) -> "Film":
+    def shoot(self, start: float, end: float | None, *, known_to_fail: bool) -> "Film":
+        """If the verdict reports that this kernel fails, its frames end there. Any other error is raised."""
         self._key = (start, 0)
-        with suppress(ModelError):  # a kernel that fails alone is in the verdict, and its film just ends
+        try:
             self.probe.watch(self._model, self, start, end)
+        except ModelError:
+            if not known_to_fail:
+                raise
         return self
 
     def opened(self) -> None:

@@ -22,7 +22,7 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.usage import check_understood
-from worldviews.programs import AnyModel, Programs
+from worldviews.programs import AnyModel
 from worldviews.runner import Runnable, runnable
 from worldviews.stats.display import describe, describe_stall
 from worldviews.stats.estimates import checked_confidence
@@ -41,6 +41,7 @@ from worldviews.views.report.stepper import Stepper, as_json
 from worldviews.views.report.summary import MOST_STATIONS, network, verdict_words
 
 _VIEWS = {"event-graph": "Event graph", "activity-cycle": "Activity cycle", "process-flow": "Process flow"}
+_DOES_NOT_REPEAT = "does not repeat; keep no state between runs, and take generators from streams"
 _MOST_PERIODS = 60
 _DIAGRAM_BYTES = 250_000
 
@@ -91,10 +92,9 @@ def _verdict(model: Runnable, native: bool) -> Verdict:
         return compare(model, native=native, cost=True)
     # A lone program is worth watching too. It is compared with itself, which shows only that it repeats.
     (name,) = model.programs
-    twice = Programs([model.programs[name]] * 2, model.name, model.file).replace(**model.settings)
-    verdict = compare(twice.replace(until=model.until, warmup=model.warmup), native=native, cost=True)
+    verdict = compare(model.twice(), native=native, cost=True)
     if not verdict.identical:
-        problem = next(iter(verdict.kernels.values())).failure or "does not repeat; draw only from streams"
+        problem = next(iter(verdict.kernels.values())).failure or _DOES_NOT_REPEAT
         raise ModelError(f"{name} {problem}", file=model.file)
     return replace(verdict, kernels={name: next(iter(verdict.kernels.values()))})
 

@@ -1,5 +1,6 @@
 """What the page shows of programs, in the place of a model file's network, theory and diagrams."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 from worldviews.experiments.replications import Replications
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.programs import Programs
-from worldviews.programs.sources import listing
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.estimates import estimate_tables, percent
 from worldviews.support.tables import to_html
@@ -34,9 +34,19 @@ def program_parts(programs: Programs, verdict: Verdict, many: Replications | Non
         "all_statistics": "",
         "pictures": _pictures(programs, verdict),
         "columns": {name: one.view for name, one in programs.programs.items()},
-        "listings": {name: listing(one.function) for name, one in programs.programs.items()},
+        "listings": {name: _listing(one.function) for name, one in programs.programs.items()},
         "network": None,
     }
+
+
+def _listing(function: Any) -> str:
+    """A program as its reader should see it: its source, or a graph in words."""
+    if hasattr(function, "graph"):
+        return str(function.graph)
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):  # it was typed at the prompt, or is no plain function
+        return "The source of this program is not available."
 
 
 def _pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
@@ -49,17 +59,10 @@ def _pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
     if any(run.curves for run in runs.values()):
         caption = "The whole run. Where the programs agree, their lines lie on one another."
         plots.append(("Levels", caption, partial(draw_levels, runs=runs), True))
-    for name in list(dict.fromkeys(name for run in runs.values() for name in run.histograms))[
-        :_MOST_HISTOGRAMS
-    ]:
-        plots.append(
-            (
-                name,
-                "The observations after the warm-up.",
-                partial(draw_observations, runs=runs, name=name),
-                False,
-            )
-        )
+    observed = dict.fromkeys(name for run in runs.values() for name in run.histograms)
+    for name in list(observed)[:_MOST_HISTOGRAMS]:
+        draw = partial(draw_observations, runs=runs, name=name)
+        plots.append((name, "The observations after the warm-up.", draw, False))
     if costs := {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}:
         plots.append(("Work", WORK, partial(drawing.work, costs=costs), False))
     return [picture(*plot) for plot in plots]

@@ -71,11 +71,11 @@ class Stepper:
             )
 
     def _shoot(self, start: float, end: float | None, most: int, skip: int = 0) -> Reel:
-        films = (
-            Film(self._model, k, self._verdict.native, most, skip, self._marked)
-            for k in self._verdict.kernels
-        )
-        return Reel.of([film.shoot(start, end) for film in films])
+        films = []
+        for name, run in self._verdict.kernels.items():
+            film = Film(self._model, name, self._verdict.native, most, skip, self._marked)
+            films.append(film.shoot(start, end, known_to_fail=bool(run.failure)))
+        return Reel.of(films)
 
     def _excerpt(self, start: float, skip: int) -> Reel:
         self._reels.append(self._shoot(start, None, _EXCERPT_STEPS, skip))

@@ -1,0 +1,189 @@
+"""Records and statistics of SimPy's own resources.
+
+A watcher schedules no event and adds no callback to one, so the model runs exactly as it does unwatched.
+SimPy has no hooks, so the watcher wraps the methods by which one resource object serves its queues. It also
+looks after every step, since a request is cancelled, and a store's `items` can be edited, without them.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+from weakref import WeakKeyDictionary
+
+import simpy
+
+from worldviews.engines.processes.environment import Environment
+from worldviews.engines.processes.usage import Usage
+from worldviews.engines.statistics import TimeWeighted
+from worldviews.errors import SimulationError
+from worldviews.rules import fields
+
+
+class Log(Protocol):
+    def record(self, event: str, job: int | None = None, **details: Any) -> None: ...
+
+
+class Watchers:
+    """The watchers that write to one log. They number a process as a job when it first makes a request."""
+
+    def __init__(self, engine: Any, log: Any):
+        env = getattr(engine, "env", None)
+        if not isinstance(env, Environment):
+            raise SimulationError(
+                'watch needs a ProcessEngine with the environment that it makes itself, as in a "process" '
+                "program"
+            )
+        self.env = env
+        self.log: Log = log
+        self._watched: dict[str, Any] = {}
+        self._jobs: WeakKeyDictionary[simpy.Process, int] = WeakKeyDictionary()
+        self._job_count = 0
+
+    def add(self, name: str, resource: Any) -> Usage | TimeWeighted:
+        self._check(fields.at("name", fields.name, name), resource)
+        self._watched[name] = resource
+        if isinstance(resource, simpy.Resource):
+            return _ResourceWatcher(self, name, resource).usage
+        return _LevelWatcher(self, name, resource).level
+
+    def _check(self, name: str, resource: Any) -> None:
+        if isinstance(resource, Usage):
+            raise SimulationError(f"{name} keeps its own statistics, and needs no watching; return it")
+        if not isinstance(resource, simpy.Resource | simpy.Container | simpy.Store):
+            raise SimulationError(f"watch takes a simpy.Resource, Container or Store, not {resource!r}")
+        if resource._env is not self.env:
+            raise SimulationError(
+                f"{name} belongs to another simpy.Environment; make none, and build the model on engine.env"
+            )
+        if name in self._watched:
+            raise SimulationError(f"two watched resources are named {name}; give each its own name")
+        for other_name, other in self._watched.items():
+            if other is resource:
+                raise SimulationError(f"{name} is already watched, as {other_name}")
+        if isinstance(resource, simpy.Resource) and (resource.users or resource.queue):
+            raise SimulationError(f"{name} is already in use; watch it before its first request")
+
+    def job_of(self, process: simpy.Process | None) -> int | None:
+        if process is None:
+            return None
+        if process not in self._jobs:
+            self._job_count += 1
+            self._jobs[process] = self._job_count
+        return self._jobs[process]
+
+
+class _ResourceWatcher:
+    """Writes `request`, then `grant` or `withdraw`, then `release` or `preempt`."""
+
+    def __init__(self, watchers: Watchers, name: str, resource: Any):
+        self.usage = Usage(watchers.env, name)
+        self._watchers = watchers
+        self._resource = resource
+        self._waiting: dict[Any, float] = {}  # each request, with the time at which it was made
+        self._holding: dict[Any, None] = {}
+        self._simpy_trigger_put = resource._trigger_put
+        self._simpy_do_put = resource._do_put
+        self._simpy_do_get = resource._do_get
+        resource._trigger_put = self._serve_queue
+        resource._do_put = self._try_request
+        resource._do_get = self._release
+        self._note_levels()
+        watchers.env.after_step.append(self._look)
+
+    def _serve_queue(self, release: Any) -> None:
+        """SimPy calls this after a release and, with `None`, as soon as a request has joined the queue."""
+        queue = self._resource.queue
+        request = None
+        if release is None:
+            request = next((one for one in reversed(queue) if one not in self._waiting), None)
+        if request is None:
+            self._note_withdrawals(len(queue))
+        else:
+            self._note_withdrawals(len(queue) - 1)
+            self._waiting[request] = self._watchers.env.now
+            request.waits_for = self.usage.name  # a table or a deadlock then names the resource
+            self._record("request", request)
+        self._simpy_trigger_put(release)
+
+    def _try_request(self, request: Any) -> Any:
+        go_on = self._simpy_do_put(request)
+        users = self._resource.users
+        if request.triggered and request in self._waiting:
+            self._note_losses("preempt", len(users) - 1)
+            self.usage.waits.add(self._watchers.env.now - self._waiting.pop(request))
+            self._holding[request] = None
+            self._record("grant", request)
+        return go_on
+
+    def _release(self, release: Any) -> Any:
+        go_on = self._simpy_do_get(release)
+        # SimPy also releases a request that was withdrawn or pre-empted, to no effect.
+        if release.triggered and release.request in self._holding:
+            del self._holding[release.request]
+            self._record("release", release.request)
+        return go_on
+
+    def _look(self) -> None:
+        resource = self._resource
+        self._note_withdrawals(len(resource.queue))
+        self._note_losses("release", len(resource.users))
+        if resource.capacity != self._capacity:  # models of shifts assign to `_capacity`
+            self._note_levels()
+
+    def _note_withdrawals(self, still_waiting: int) -> None:
+        if len(self._waiting) > still_waiting:
+            for request in _missing(self._waiting, self._resource.queue):
+                del self._waiting[request]
+                self._record("withdraw", request)
+
+    def _note_losses(self, event: str, still_holding: int) -> None:
+        if len(self._holding) > still_holding:
+            for request in _missing(self._holding, self._resource.users):
+                del self._holding[request]
+                self._record(event, request)
+
+    def _record(self, event: str, request: Any) -> None:
+        job = self._watchers.job_of(request.proc)
+        self._watchers.log.record(event, job, station=self.usage.name)
+        self._note_levels()
+
+    def _note_levels(self) -> None:
+        self._capacity = self._resource.capacity
+        self.usage.queue.value = len(self._waiting)
+        self.usage.busy.value = len(self._holding)
+        self.usage._note_offer(self._capacity)
+
+
+def _missing(known: dict[Any, Any], present: list[Any]) -> list[Any]:
+    kept = set(present)
+    return [request for request in known if request not in kept]
+
+
+class _LevelWatcher:
+    """Writes `level` whenever the amount in a container, or the number of items in a store, changes."""
+
+    def __init__(self, watchers: Watchers, name: str, resource: Any):
+        self._log = watchers.log
+        self._resource = resource
+        self.level = TimeWeighted(watchers.env, self._amount(), name)
+        resource._do_put = self._then_look(resource._do_put)
+        resource._do_get = self._then_look(resource._do_get)
+        watchers.env.after_step.append(self._look)
+
+    def _amount(self) -> float:
+        if isinstance(self._resource, simpy.Container):
+            return self._resource.level
+        return len(self._resource.items)
+
+    def _then_look(self, serve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def serve_and_look(event: Any) -> Any:
+            go_on = serve(event)
+            self._look()
+            return go_on
+
+        return serve_and_look
+
+    def _look(self) -> None:
+        amount = self._amount()
+        if amount != self.level.value:
+            self.level.value = amount
+            self._log.record("level", station=self.level.name, level=amount)

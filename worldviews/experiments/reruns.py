@@ -1,0 +1,110 @@
+"""Checks a program by running one of its replications again.
+
+A model file says all that bears on its results. A program can depend on any module or file, and can leave
+something behind for its next run, so only its behaviour tells whether its replications belong together.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from typing import NamedTuple
+
+from worldviews.errors import ModelError, show
+from worldviews.experiments.journal import AFRESH, Journal, Key
+from worldviews.programs import Programs
+from worldviews.runner import Runnable, Simulation
+from worldviews.stats.statistics import flatten
+from worldviews.support.files import warn
+from worldviews.support.workers import ordered_map
+
+Figures = Mapping[str, float | None]
+
+_SAME = "Every replication gave the same figures."
+
+
+class _Rerun(NamedTuple):
+    simulation: Simulation
+    replication: int
+    expected: Figures
+    times: int = 1
+
+
+class _Difference(NamedTuple):
+    words: str
+    drew_globally: bool
+
+
+def _agree(one: float | None, other: float | None) -> bool:
+    """Equal but for rounding, which can differ between machines."""
+    if one is None or other is None:
+        return one is other
+    return math.isclose(one, other, rel_tol=1e-9, abs_tol=1e-12)
+
+
+def _first_difference(rerun: _Rerun) -> _Difference | None:
+    for _ in range(rerun.times):
+        execution = rerun.simulation.new_kernel()
+        figures = flatten(rerun.simulation.measure(replication=rerun.replication, on=execution))
+        for path, value in figures.items():
+            if path in rerun.expected and not _agree(value, rerun.expected[path]):
+                words = (
+                    f"replication {rerun.replication} gave {path} = {show(rerun.expected[path])}, "
+                    f"and gives {show(value)} when it is run again"
+                )
+                return _Difference(words, execution.drew_globally)
+    return None
+
+
+def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Executor | None) -> None:
+    """Refuse a journal unless each variant of a program still gives its last stored replication."""
+    if not isinstance(variants[0].model, Programs):
+        return
+    last: dict[int, Key] = {key.variant: key for key in sorted(journal.stored)}
+    reruns = [
+        _Rerun(variants[key.variant], key.replication, journal.stored[key].statistics)
+        for key in last.values()
+    ]
+    with closing(ordered_map(_first_difference, reruns, executor)) as differences:
+        difference = next(filter(None, differences), None)
+    if difference is None:
+        return
+    if difference.drew_globally and journal.predates_seeding:
+        warn(
+            f"{journal.name} cannot be checked against the program, since the release that began it did not "
+            "seed random and numpy.random; if it ran on workers, or the program has changed, start afresh"
+        )
+        return
+    raise ModelError(
+        f"cannot be resumed, since {difference.words}. The program or something that it reads has changed, "
+        f"or it keeps state between runs; {AFRESH}",
+        file=journal.name,
+    )
+
+
+def check_repeats(simulation: Simulation, first: Figures, executor: Executor | None) -> None:
+    """Warn unless replication 0 of a program, which gave `first`, gives the same again."""
+    if not isinstance(simulation.model, Programs):
+        return
+    # A worker may get a fresh copy of the program with each task, so only a second run shows what is kept.
+    rerun = _Rerun(simulation, 0, first, times=1 if executor is None else 2)
+    (difference,) = ordered_map(_first_difference, [rerun], executor)
+    if difference is not None:
+        warn(
+            f"the program {simulation.name} keeps state between runs, or draws from a generator that the run "
+            f"does not seed: {difference.words}. Make every statistic, counter and list inside the program, "
+            "and take generators from streams"
+        )
+
+
+def same_figures_note(model: Runnable) -> str:
+    """What to say of an experiment whose replications all gave the same figures."""
+    if not isinstance(model, Programs):
+        return _SAME
+    way_out = "draw from streams, or from random or numpy.random without seeding them"
+    if any("seed" in one.parameters for one in model.programs.values()):
+        return (
+            f"{_SAME} The likely cause is the program's own parameter seed, which is the same in every "
+            f"replication; {way_out}."
+        )
+    return f"{_SAME} If the program is meant to be random, it probably sets a seed of its own; {way_out}."

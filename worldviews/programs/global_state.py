@@ -1,0 +1,90 @@
+"""What a run of a program needs to itself, though Python has only one of each for the whole process."""
+
+import random
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+
+from worldviews.engines.statistics import Statistic, collecting
+from worldviews.programs.siblings import Siblings
+from worldviews.streams import Streams
+
+_one_at_a_time = threading.RLock()  # runs in several threads take turns, as the GIL makes them do anyway
+
+
+class GlobalState:
+    """The state of `random` and `numpy.random`, the modules beside the file, and the statistics made.
+
+    `compare` runs programs in turns, so a run gives all this back whenever it passes its records on.
+    """
+
+    def __init__(self, streams: Streams, siblings: Siblings | None):
+        self.statistics: WeakSet[Statistic] = WeakSet()
+        """Every statistic that the run has made and that still exists."""
+        self._siblings = siblings
+        self._streams = streams
+        self._seeded: Any = None  # the generators' states at the start
+        self._reached: Any = None  # and when they were last given back
+        self._undo = ExitStack()
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        self._take()
+        try:
+            yield
+        finally:
+            self._undo.close()
+
+    @contextmanager
+    def given_back(self) -> Iterator[None]:
+        """A break within `in_force`."""
+        self._undo.close()
+        try:
+            yield
+        finally:
+            self._take()
+
+    @property
+    def drew(self) -> bool:
+        """Whether the run, which is over, has drawn from `random` or `numpy.random`."""
+        (python_before, numpy_before), (python_after, numpy_after) = self._seeded, self._reached
+        if python_before != python_after:
+            return True
+        before, after = numpy_before["state"], numpy_after["state"]
+        return not all(np.array_equal(value, after.get(key)) for key, value in before.items())
+
+    def _take(self) -> None:
+        self._undo.enter_context(_one_at_a_time)
+        self._undo.enter_context(self._own_generators())
+        self._undo.enter_context(collecting(self.statistics))
+        if self._siblings is not None:
+            self._undo.enter_context(self._siblings.importable())
+
+    @contextmanager
+    def _own_generators(self) -> Iterator[None]:
+        callers = _generator_states()
+        if self._seeded is None:
+            random.seed(self._streams._seed_for("global random"))
+            seed = self._streams._seed_for("global numpy")
+            np.random.seed(np.frombuffer(seed.to_bytes(32, "big"), ">u4").tolist())  # it takes 32-bit words
+            self._seeded = _generator_states()
+        else:
+            _restore_generators(self._reached)
+        try:
+            yield
+        finally:
+            self._reached = _generator_states()
+            _restore_generators(callers)
+
+
+def _generator_states() -> tuple[Any, Any]:
+    return random.getstate(), np.random.get_state(legacy=False)
+
+
+def _restore_generators(states: tuple[Any, Any]) -> None:
+    random.setstate(states[0])
+    np.random.set_state(states[1])

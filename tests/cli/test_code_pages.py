@@ -62,3 +62,7 @@ def test_the_line_that_fit_prints_loads(redirected, tmp_path, name):
     line = redirected("fit", tmp_path / "log.csv", "--column", name).splitlines()[-1]
     (tmp_path / "m.toml").write_bytes(b"[sources.a]\nto = 'x'\n[stations.x]\n" + line)
     assert worldviews.load(tmp_path / "m.toml").stations["x"].service.values == (2, 5) * 30
+
+
+def test_a_bundled_program_is_written_as_python_reads_it(redirected):
+    assert "a·y(k)" in redirected("models", "difference_equation.py").decode("utf-8")

@@ -1,6 +1,7 @@
 """`worldviews models`."""
 
 import re
+import sys
 from typing import Annotated
 
 import typer
@@ -31,6 +32,8 @@ def command(
         published = Grid("Gallery of published models", ["name", "description", "after"], gallery, labels=3)
         common.show([small, published, f"Written in Python: {', '.join(programs)}."])
     elif name in (files := bundled | programs):
-        print(files[name].read_text(encoding="utf-8"), end="")
+        # A model or a program must be UTF-8, whatever the console's code page.
+        sys.stdout.flush()
+        sys.stdout.buffer.write(files[name].read_bytes())
     else:
         raise refuse(name, f"there is no such bundled model; {suggest(name, files)}")

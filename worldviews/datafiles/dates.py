@@ -102,7 +102,9 @@ def date_time(cell: Any, order: str, spelling: str | None = None) -> datetime | 
             return datetime.fromisoformat(text)
     try:
         match = _DATE_TIMES[0].fullmatch(text) or _DATE_TIMES[1].fullmatch(text)
-        return _from_parts(match, order) if match else datetime.fromisoformat(text) if is_iso else None
+        if match:
+            return _from_parts(match, order)
+        return datetime.fromisoformat(text) if is_iso else None
     except (ValueError, KeyError, OverflowError):
         return None
 
@@ -133,7 +135,9 @@ def _from_parts(match: re.Match[str], order: str) -> datetime | None:
     clock = _length(match.groupdict())
     if len(year) not in (2, 4) or len(day) > 2 or clock is None or clock > timedelta(days=1):
         return None
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    century = 0
+    if len(year) == 2:
+        century = 2000 if int(year) < 69 else 1900
     month_number = _MONTH_NUMBERS[month] if month.isalpha() else int(month)
     return datetime(century + int(year), month_number, int(day), tzinfo=_zone(match["zone"])) + clock
 

@@ -203,7 +203,7 @@ def _exposure(spans: list[Span], edges: Floats) -> Floats:
 def _profile(expected: Floats, lengths: Floats, *, digits: int, repeat: bool) -> Profile:
     listed = tuple(float(f"{length:.10g}") for length in lengths)
     return Profile(
-        expected=[float(f"{mean:.{digits}g}") for mean in expected],
+        expected=tuple(float(f"{mean:.{digits}g}") for mean in expected),
         lengths=listed if len(set(listed)) > 1 else listed[0],
         repeat=repeat,
     )

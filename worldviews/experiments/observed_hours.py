@@ -90,7 +90,8 @@ def inferred_hours(minutes: Floats, resolution: float) -> Hours:
 def gaps_within(times: Floats, readings: Floats, spans: list[Span]) -> Floats:
     """The gaps between `times`, except where their `readings` on the clock lie in different `spans`."""
     places = np.searchsorted([span.start for span in spans], readings, side="right")
-    return np.diff(times)[np.diff(places) == 0]
+    gaps: Floats = np.diff(times)[np.diff(places) == 0]
+    return gaps
 
 
 def unlikely_gaps(gaps: Floats, *, circular: bool = False) -> list[int]:

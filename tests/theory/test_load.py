@@ -103,7 +103,6 @@ def test_bundled_models():
     assert [name for name in bundled_models() if load_warnings(worldviews.load(name))] == [
         "cubicles",
         "two-servers-tie",
-        "urgent-care",
     ]
 
 

@@ -17,7 +17,7 @@ _MARGIN = 0.96  # a sampled cost is marked down, so that chance raises no alarm
 
 
 class Effort(NamedTuple):
-    """The mean times of serving and of repair for each job, and the share of jobs that are not scrapped."""
+    """The mean times of serving and of repair for each job, and the share surely not scrapped."""
 
     serving: float
     repairing: float = 0.0
@@ -41,10 +41,10 @@ def lasting_breakdown(station: Station) -> Breakdown | None:
     return None if breakdown is None or (breakdown.uptime and breakdown.uptime.ends) else breakdown
 
 
-def effort(station: Station, service: Duration, clock: Clock) -> Effort:
+def effort(service: Duration, breakdown: Breakdown, clock: Clock) -> Effort:
     """Both clocks give the same, since a server that is never idle is busy whenever it is up."""
-    work, breakdown = mean_of(service, clock), lasting_breakdown(station)
-    if breakdown is None or work == 0:
+    work = mean_of(service, clock)
+    if work == 0:
         return Effort(work)
     repair = mean_of(breakdown.repair, clock)
     if breakdown.uptime is None:
@@ -61,7 +61,8 @@ def effort(station: Station, service: Duration, clock: Clock) -> Effort:
     else:
         exact = _exact(service, work / uptime, breakdown.job) if is_exponential(breakdown.uptime) else None
         if exact is None or clock.rounds:
-            serving, survives = _sampled(service, breakdown.uptime, breakdown.job, clock)
+            serving = _sampled(service, breakdown.uptime, breakdown.job, clock)
+            survives = 0.0 if breakdown.job == "scrap" else 1.0
         else:
             serving, survives = exact[0] * uptime, exact[1]
     return Effort(serving, serving * repair / uptime if repair else 0.0, survives)
@@ -75,7 +76,9 @@ def _exact(service: Duration, ratio: float, fate: str) -> tuple[float, float] | 
     if is_exponential(service):
         if fate == "scrap":
             return ratio / (1 + ratio), 1 / (1 + ratio)
-        return ratio if fate == "resample" else ratio / (1 - ratio) if ratio < 1 else math.inf, 1.0
+        if fate == "resample":
+            return ratio, 1.0
+        return (ratio / (1 - ratio) if ratio < 1 else math.inf), 1.0
     if constant_of(service) is None:
         return None
     if fate == "scrap":
@@ -83,8 +86,8 @@ def _exact(service: Duration, ratio: float, fate: str) -> tuple[float, float] | 
     return math.expm1(ratio) if ratio < 700 else math.inf, 1.0
 
 
-def _sampled(service: Duration, uptime: Duration, fate: str, clock: Clock) -> tuple[float, float]:
-    """Serving time for each job and the share that survive, from a fixed sample of starts on one server."""
+def _sampled(service: Duration, uptime: Duration, fate: str, clock: Clock) -> float:
+    """The time of serving for each job, from a fixed sample of starts on one server."""
     streams = Streams()
     works, uptimes = (
         iter(np.resize(streams.blocks(name, duration, clock)(_TRIALS + 1), _TRIALS + 1).tolist())
@@ -100,4 +103,4 @@ def _sampled(service: Duration, uptime: Duration, fate: str, clock: Clock) -> tu
             scrapped, left = scrapped + (fate == "scrap"), next(uptimes)
             work = work if fate == "restart" else next(works)
     jobs = finished + scrapped
-    return (_MARGIN * clock.time(served) / jobs, finished / jobs) if jobs else (math.inf, 1.0)
+    return _MARGIN * clock.time(served) / jobs if jobs else math.inf

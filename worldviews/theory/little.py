@@ -83,13 +83,19 @@ def _check(
     low = max(product - min(max(early, 0), observed) * min(longest, stats["warmup"]) / length, 0.0)
     high = product + unobserved * min(longest / length, 1.0)
     possible = low - rounding <= jobs <= product + unobserved + rounding
+    if not possible:
+        verdict = "fails"
+    elif jobs <= high + rounding:
+        verdict = "holds"
+    else:
+        verdict = "unclear"
     return {
         "mean_jobs": jobs,
         "rate": observed / length,
         "mean_time": table["mean_time"],
         "low": low,
         "high": high,
-        "verdict": "fails" if not possible else "holds" if jobs <= high + rounding else "unclear",
+        "verdict": verdict,
     }
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from functools import cached_property
 
 from worldviews.errors import key_path
 from worldviews.model import Duration, Model
@@ -34,24 +33,28 @@ class NotExactError(Exception):
         super().__init__(f"{key_path(path)}: {problem}")
 
 
+def short_crews(model: Model) -> set[str]:
+    """The crews with fewer members than there are servers that may call on them."""
+    calls = dict.fromkeys(model.crews, 0.0)
+    for station in model.stations.values():
+        service_crew, repair_crew = crews_of(station)
+        if repair_crew is not None:
+            calls[repair_crew] += station.servers
+        if service_crew is not None and service_crew != repair_crew:
+            calls[service_crew] += places(station)
+    return {crew for crew, size in model.crews.items() if size < calls[crew]}
+
+
 class Network:
     """The stations that jobs can reach, in station order, with the sources whose jobs come to each."""
 
     def __init__(self, model: Model):
         self.model, self.routes = model, routes_of(model)
         self.visitors = {name: sources for name, sources in self.routes.visitors.items() if sources}
+        self.short_crews = short_crews(model)
 
     def route(self, name: str, source: str) -> Routed:
         return self.model.stations[name].route_of(source)
-
-    @cached_property
-    def short_crews(self) -> set[str]:
-        """The crews with fewer members than there are servers that may call on them."""
-        calls = dict.fromkeys(self.model.crews, 0.0)
-        for station in self.model.stations.values():
-            for crew in filter(None, set(crews := crews_of(station))):
-                calls[crew] += station.servers if crew == crews[1] else places(station)
-        return {crew for crew, size in self.model.crews.items() if size < calls[crew]}
 
     def priorities(self, name: str) -> set[float]:
         return {self.model.sources[source].priority for source in self.visitors[name]}

@@ -72,12 +72,16 @@ def beside_tables(
         rows.append([path, exact, estimate, error])
         if half_widths is not None:
             width = half_widths.get(path)
-            known = estimate is not None and width is not None
-            covers = abs((estimate or 0) - exact) <= (width or 0) + 1e-9 * abs(exact)
-            rows[-1] += [width, ("yes" if covers else "no") if known else None]
+            rows[-1] += [width, _covered(exact, estimate, width)]
     header = ["statistic", "exact", "estimate", "off by"]
     header += [] if half_widths is None else ["half-width", "covered"]
     return [Grid(f"Long-run theory: {theory.name}", header, rows)] if rows else []
+
+
+def _covered(exact: float, estimate: float | None, half_width: float | None) -> str | None:
+    if estimate is None or half_width is None:
+        return None
+    return "yes" if abs(estimate - exact) <= half_width + 1e-9 * abs(exact) else "no"
 
 
 def _worth_showing(theory: Theory) -> list[str]:
@@ -88,5 +92,7 @@ def _worth_showing(theory: Theory) -> list[str]:
 
 
 def _reason_lines(theory: Theory) -> list[str]:
-    more = len(theory.reasons) - _MOST_REASONS
-    return [f"  {reason}" for reason in theory.reasons[:_MOST_REASONS]] + [f"  and {more} more"] * (more > 0)
+    lines = [f"  {reason}" for reason in theory.reasons[:_MOST_REASONS]]
+    if len(theory.reasons) > _MOST_REASONS:
+        lines.append(f"  and {len(theory.reasons) - _MOST_REASONS} more")
+    return lines

@@ -128,8 +128,13 @@ def _solve_chain(network: Network, name: str, classes: Mapping[str, tuple[float,
         )
         for source, (r, w) in classes.items()
     }
-    kind = f"M/{_letter(network, name)}/{places(station)}" + f"/{station.capacity}" * limited
-    kind += "+M (Erlang A)" * bool(impatience) + " with balking" * bool(balk)
+    kind = f"M/{_letter(network, name)}/{places(station)}"
+    if limited:
+        kind += f"/{station.capacity}"
+    if impatience:
+        kind += "+M (Erlang A)"
+    if balk:
+        kind += " with balking"
     ways = {
         "lost": (limited, held.lost),
         "balked": (balk, held.balked),

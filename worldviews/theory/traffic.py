@@ -1,188 +1,202 @@
-"""The long-run traffic of any model, and the load that it puts on each station.
-
-Only endless sources bring load. Where the flow past a station is in doubt, the lower figure is taken.
-"""
+"""The long-run rates at which jobs are bound for each station. Only jobs that surely get by are counted."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Set
 
-from worldviews.model import EXIT, Model, Source
-from worldviews.model.facts import balks, impatient, places, shares
-from worldviews.model.spec import Routed
+import numpy as np
+
+from worldviews.model import Model, Source
+from worldviews.model.facts import balks, blocks, breakdown_of, crews_of, impatient, interruptions, places
 from worldviews.streams import Clock
 from worldviews.theory import formulas
-from worldviews.theory.capacity import mean_servers, pooled
-from worldviews.theory.completion_time import Effort, effort, lasting_breakdown, mean_of
-from worldviews.theory.moments import decides_by_chance, is_exponential, is_random, moments
-from worldviews.theory.network import Network
+from worldviews.theory.capacity import Capacity
+from worldviews.theory.completion_time import mean_of
+from worldviews.theory.moments import constant_of, is_exponential, is_independent, moments
+from worldviews.theory.network import short_crews
+from worldviews.theory.routing import Node, Routing
 
-# A station, or the stations among which a job picks the shortest queue or jockeys.
-Node = tuple[str, ...]
+# For each node, the rate of each class of jobs that comes to it. Every rate is above 0.
+Rates = dict[Node, dict[str, float]]
 
-OVER = 1 + 1e-9
-_MOST_UPDATES = 20_000  # flows round a loop are approached from below, so stopping early raises no alarm
+OVER = 1 + 1e-9  # a load above this is more than 1, whatever the rounding
+_KEPT_ON_A_LOOP = 1 - 1e-13  # so that the equations of a loop with no way out have a solution
+_LONGEST_QUEUE = 1000
 
 
-class Loads:
-    """The long-run rate at which each source's jobs come to each node.
+class Traffic:
+    """A model's traffic equations, and what is known of the jobs that each node lets by."""
 
-    If `throttled`, an overloaded station sends on only what it can serve.
-    """
-
-    def __init__(self, model: Model, *, throttled: bool = True):
-        self._throttled = throttled
-        self.model, self.network, self.clock = model, Network(model), Clock.of(model)
-        self.offered: dict[Node, dict[str, float]] = defaultdict(lambda: defaultdict(float))
-        self.servers = {
-            name: mean_servers(model.stations[name], self.network.services(name), model.until)
-            for name in self.network.visitors
+    def __init__(self, routing: Routing):
+        self.routing, self.model = routing, routing.model
+        self.capacity, self.short_crews = Capacity(routing), short_crews(self.model)
+        clock = Clock.of(self.model)
+        self.arrivals: Rates = defaultdict(lambda: defaultdict(float))
+        self.sources_of: dict[Node, list[Source]] = defaultdict(list)
+        for name, source in self.model.sources.items():
+            rate = _long_run_rate(self.model, source, clock)
+            for node, share in routing.entries[name].items():
+                self.sources_of[node].append(source)
+                if rate * share > 0:
+                    self.arrivals[node][routing.class_of[name]] += rate * share
+        self._fed_by_stations = {target for targets in routing.following.values() for target in targets}
+        self._shared = {name for node in routing.classes if len(node.stations) > 1 for name in node.stations}
+        # Jobs hold carried units while they queue too, so no formula says how many get past such a pool.
+        self._returning = {
+            node for node in routing.classes if any(map(self._returns_carried_units, node.stations))
         }
-        self._efforts: dict[tuple[str, str | None], Effort] = {}
-        self._sent: dict[tuple[Node, str], float] = defaultdict(float)
-        for name, source in model.sources.items():
-            if rate := self._rate(source):
-                for node, share in self._split(source).items():
-                    self.offered[node][name] += share * rate
-        pending = dict.fromkeys(self.offered)
-        for _ in range(_MOST_UPDATES + len(model.stations)):
-            if not pending:
-                break
-            del pending[node := next(iter(pending))]
-            pending.update(dict.fromkeys(self._pass_on(node)))
+        self._served = {node: self._share_served(node) for node in routing.classes}
 
-    def _rate(self, source: Source) -> float:
-        if source.stops:
-            return 0.0
-        if profile := source.profile:
-            scale = moments(profile.scale).mean if profile.scale else 1.0
-            return source.batch * scale * math.fsum(profile.expected) / math.fsum(profile.periods)
-        assert source.interarrival is not None
-        gap = mean_of(source.interarrival, self.clock)
-        return source.batch / gap if gap > 1e-200 else 0.0
+    def rates(self, stopped: Set[str] = frozenset(), confined: Set[str] = frozenset()) -> Rates:
+        """No job is counted beyond a `stopped` station, or the loop of a `confined` one."""
+        rates: Rates = {node: dict(self.arrivals.get(node, {})) for node in self.routing.classes}
+        for component in self.routing.components:
+            inside = set(component)
+            is_confined = any(not confined.isdisjoint(node.stations) for node in component)
+            for job_class in dict.fromkeys(job_class for node in component for job_class in rates[node]):
+                onward = {node: self._onward(node, job_class, stopped) for node in component}
+                incoming = {node: rates[node].get(job_class, 0.0) for node in component}
+                for node, rate in _with_returns(incoming, onward).items():
+                    rates[node][job_class] = rate
+                    for target, share in onward[node].items():
+                        if target not in inside and not is_confined and rate * share > 0:
+                            rates[target][job_class] = rates[target].get(job_class, 0.0) + rate * share
+        return {node: by_class for node, by_class in rates.items() if by_class}
 
-    def _split(self, route: Routed) -> dict[Node, float]:
-        beside, nodes = self.network.routes.beside, defaultdict[Node, float](float)
-        choices: dict[Node, float] = {(place,): share for place, share in shares(route).items()}
-        choices = choices or {route.destinations: 1.0}
-        for choice, share in choices.items():
-            if choice != (EXIT,):
-                nodes[tuple(sorted({name for place in choice for name in beside(place)}))] += share
-        return nodes
+    def loads(self, rates: Rates) -> dict[Node, float]:
+        """The share of each node's greatest output that `rates` would take."""
+        own = {
+            node.stations[0]: self.capacity.load(node.stations[0], by_class)
+            for node, by_class in rates.items()
+            if len(node.stations) == 1
+        }
+        return {
+            node: own[node.stations[0]] if len(node.stations) == 1 else self._joint_load(node, by_class, own)
+            for node, by_class in rates.items()
+        }
 
-    def effort(self, name: str, source: str) -> Effort:
+    def share_served(self, node: Node) -> float:
+        """The share of the jobs at `node` that surely neither are lost, balk, renege nor wait for a stock."""
+        return self._served[node]
+
+    def may_turn_away(self, node: Node) -> bool:
+        """Whether any job may be lost, balk or renege at `node`."""
+        for name in node.stations:
+            station, classes = self.model.stations[name], self.routing.visitors[name]
+            if impatient(station, classes) or balks(station, classes):
+                return True
+            if station.capacity < math.inf and (station.when_full == "lose" or node in self.sources_of):
+                return True
+        return False
+
+    def keeps_up(self, node: Node) -> bool:
+        """Whether `node` is known to serve all its jobs, provided that its load is below 1."""
+        name = node.stations[0]
         station = self.model.stations[name]
-        ranks = self.network.priorities(name) if station.preempt in ("scrap", "resample") else ()
-        if ranks and self.model.sources[source].priority > min(ranks):
-            return Effort(0.0, 0.0, 0.0)  # pre-emption may cut its work to any length
-        key = name, source if source in station.by_source else None
-        if key not in self._efforts:
-            services = station.service_by_server or [station.service_of(source)]
-            own = pooled(station, [effort(station, service, self.clock) for service in services])
-            # Repairs go on while their servers are off duty, so they may cost nothing.
-            self._efforts[key] = own._replace(repairing=0.0) if station.shifts else own
-        return self._efforts[key]
-
-    def _pass_on(self, node: Node) -> Iterator[Node]:
-        """Send on what more has come to `node`, and name the nodes that get it."""
-        passing = self.passing(node)
-        for source, rate in list(self.offered[node].items()):
-            leaving = rate * passing * min(self.effort(name, source).survives for name in node)
-            more = leaving - self._sent[node, source]
-            if abs(more) > 1e-13 * leaving:
-                self._sent[node, source] = leaving
-                routes = [self._split(self.network.route(name, source)) for name in node]
-                for target in routes[0]:
-                    if share := min(route.get(target, 0.0) for route in routes):
-                        self.offered[target][source] += more * share
-                        yield target
-
-    def work(self, name: str, rates: Mapping[str, float]) -> tuple[float, float]:
-        """The mean numbers of servers serving and in repair that `rates` would need at a station."""
-        efforts = [(rate, self.effort(name, source)) for source, rate in rates.items() if rate > 0]
-        return sum(r * e.serving for r, e in efforts), sum(r * e.repairing for r, e in efforts)
-
-    def own_load(self, name: str, rates: Mapping[str, float]) -> float:
-        """The share of a station's greatest output that `rates` would take."""
-        station = self.model.stations[name]
-        serving, repairing = self.work(name, rates)
-        if (at_work := self.servers[name]) in (0, math.inf):
-            return 0.0 if at_work or not any(rates.values()) else math.inf
-        load = (serving + repairing) / at_work
-        breakdown = lasting_breakdown(station)
-        if (
-            breakdown
-            and breakdown.crew
-            and is_exponential(breakdown.repair)
-            and 0 < serving < math.inf
-            and not station.shifts
-        ):
-            # Failed servers queue for the crew: the machine repair model says how many are up.
-            servers, crew = int(station.servers), self.model.crews[breakdown.crew]
-            if crew < servers and repairing < math.inf:
-                up = formulas.closed_network([serving, repairing], [servers, crew], servers)[0].busy
-                load = serving / up if up else math.inf
-        return load
-
-    def load(self, node: Node) -> float:
-        if len(node) == 1:
-            return self.own_load(node[0], self.offered[node])
-        # At best the choosers fill what each station has to spare, each source where it is served fastest.
-        spare = {name: max(1 - self.own_load(name, self.offered.get((name,), {})), 0.0) for name in node}
-        rates = {source: rate for source, rate in self.offered[node].items() if rate > 0}
-        room = 0.0
-        for name in node:
-            cheapest = min((self.own_load(name, {source: 1.0}) for source in rates), default=0.0)
-            room += spare[name] / cheapest if cheapest else math.inf
-        return sum(rates.values()) / room if room else math.inf
-
-    def sheds(self, name: str) -> bool:
-        """Whether jobs can be lost, balk or give up at a station."""
-        station, sources = self.model.stations[name], self.network.visitors[name]
-        entry = any(name in self.model.sources[source].destinations for source in sources)
-        loses = station.capacity < math.inf and (entry or station.when_full == "lose")
-        scraps = station.shifts is not None and station.shifts.job == "scrap"
-        return loses or scraps or impatient(station, sources) or balks(station, sources)
-
-    def passing(self, node: Node) -> float:
-        """The share of the jobs that come to `node` which it serves, on the low side."""
-        if any(stock in self.model.stocks for name in node for stock in self.model.stations[name].take):
-            return 0.0
-        if not any(map(self.sheds, node)):
-            return 1 / max(self.load(node), 1.0) if self._throttled else 1.0
-        load, name, station = self.load(node), node[0], self.model.stations[node[0]]
-        if len(node) > 1 or load == math.inf or not all(self._is_smooth(name, s) for s in self.offered[node]):
-            return 0.0
-        balks = {station.balk_of(source) or (0.0,) for source in self.offered[node]}
-        if places(station) == math.inf or len(balks) > 1:
-            return (places(station) == math.inf) * (1 - max(map(max, balks)))
-        # Exponential times lose more than smoother ones, and having no patience loses the most.
-        servers = int(places(station))
-        capacity = (
-            servers if impatient(station, self.offered[node]) else int(min(station.capacity, servers + 1000))
-        )
-        queue = formulas.birth_death(load * servers, servers, capacity, balks.pop())
-        serving, repairing = self.work(name, self.offered[node])
-        return (queue.admitted if queue else 0.0) * (serving / (serving + repairing) if repairing else 1.0)
-
-    def _is_smooth(self, name: str, source: str) -> bool:
-        spec, station = self.model.sources[source], self.model.stations[name]
-        if spec.profile or station.shifts or station.take or station.service_by_server:
+        if name in self._shared or station.shifts or station.take or self.may_turn_away(node):
             return False
-        durations = (spec.interarrival, station.service_of(source))
-        both = [moments(duration) for duration in durations if duration is not None]
-        return spec.batch == 1 and all(m.square <= 2 * OVER * m.mean * m.mean for m in both)
+        fates = set(interruptions(station).values())
+        if fates - {"resume"} or (station.service_by_server and (fates or station.crew)):
+            return False
+        return self.short_crews.isdisjoint(crews_of(station)) and not self._may_be_blocked(node)
 
-    def too_much(self, load: float, names: Node) -> bool:
-        """A load of exactly 1 is too much only for an endless queue in which something is random."""
-        if load > OVER or load < formulas.FULL or any(map(self.sheds, names)):
-            return load > OVER
-        own = {("stations", name) for name in names}
-        own |= {("sources", source) for name in names for source in self.network.visitors[name]}
-        timing = (d for path, d in self.model.durations() if path[:2] in own and "due" not in path[2:3])
-        by_chance = (
-            decides_by_chance(table)
-            for path, table in self.model.tables()
-            if path[:2] in own or (isinstance(table, Routed) and set(table.destinations) & set(names))
-        )
-        return any(map(is_random, timing)) or any(by_chance)
+    def _may_be_blocked(self, node: Node) -> bool:
+        targets = (name for target in self.routing.following[node] for name in target.stations)
+        return any(blocks(self.model, node.stations[0], target) for target in targets)
+
+    def _joint_load(self, node: Node, rates: Mapping[str, float], own: Mapping[str, float]) -> float:
+        """At best, jobs that choose fill what each station has to spare, with its quickest class."""
+        jobs, most_jobs = sum(rates.values()), 0.0
+        for name in node.stations:
+            least_load = self.capacity.least_load(name)
+            if least_load == 0:
+                return 0.0
+            most_jobs += 1 / least_load
+            jobs += min(own.get(name, 0.0), 1.0) / least_load
+        return jobs / most_jobs if most_jobs else math.inf
+
+    def _onward(self, node: Node, job_class: str, stopped: Set[str]) -> dict[Node, float]:
+        """The share of the jobs that come to `node` which surely go on to each next node."""
+        if job_class not in self.routing.classes[node] or not stopped.isdisjoint(node.stations):
+            return {}
+        if not self.routing.following[node] or node in self._returning:
+            return {}
+        survives = min(self.capacity.effort(name, job_class).survives for name in node.stations)
+        leaving = self._served[node] * survives
+        return {target: leaving * chance for target, chance in self.routing.after(node, job_class).items()}
+
+    def _returns_carried_units(self, name: str) -> bool:
+        station = self.model.stations[name]
+        returned = {pool: count for pool, count in station.give.items() if pool in self.model.pools}
+        return any(count > station.take.get(pool, 0) for pool, count in returned.items())
+
+    def _share_served(self, node: Node) -> float:
+        if any(
+            unit in self.model.stocks for name in node.stations for unit in self.model.stations[name].take
+        ):
+            return 0.0
+        if not self.may_turn_away(node):
+            return 1.0
+        if not self._is_plain_queue(node):
+            return 0.0
+        # Exponential service turns away more jobs than smoother service, and no patience at all the most.
+        name, [job_class] = node.stations[0], self.routing.classes[node]
+        station = self.model.stations[name]
+        servers = int(places(station))
+        room = servers if impatient(station, [job_class]) else min(station.capacity, servers + _LONGEST_QUEUE)
+        offered, _ = self.capacity.work(name, self.arrivals[node])
+        queue = formulas.birth_death(offered, servers, room, station.balk_of(job_class) or (0.0,))
+        return queue.admitted if queue else 0.0
+
+    def _is_plain_queue(self, node: Node) -> bool:
+        """Whether `node` is an M/G/c queue on its own, whose service varies no more than an exponential."""
+        name, classes = node.stations[0], self.routing.classes[node]
+        station = self.model.stations[name]
+        if name in self._shared or node in self._fed_by_stations or self._may_be_blocked(node):
+            return False
+        if station.shifts or station.take or station.crew or station.preempt or station.service_by_server:
+            return False
+        if breakdown_of(station) or places(station) == math.inf or len(classes) > 1 or self.model.resolution:
+            return False
+        service = station.service_of(classes[0])
+        mean, square = moments(service)
+        is_smooth = is_independent(service) and square <= 2 * OVER * mean * mean < math.inf
+        return is_smooth and all(map(_is_poisson, self.sources_of[node]))
+
+
+def _is_poisson(source: Source) -> bool:
+    return source.batch == 1 and source.interarrival is not None and is_exponential(source.interarrival)
+
+
+def _long_run_rate(model: Model, source: Source, clock: Clock) -> float:
+    """The jobs in a unit of time, or 0 if the source has no long run in this model."""
+    until = math.inf if model.until is None else model.until
+    if source.stops or (source.first or 0.0) > until:
+        return 0.0
+    if profile := source.profile:
+        cycle = math.fsum(profile.periods)
+        if until < 2 * cycle:
+            return 0.0  # the run is a single day, whose rush hours need not be served before it ends
+        scale = constant_of(profile.scale) if profile.scale else 1.0
+        if scale is None:
+            return 0.0  # each run draws a rate of its own
+        return source.batch * scale * math.fsum(profile.expected) / cycle
+    assert source.interarrival is not None
+    gap = mean_of(source.interarrival, clock)
+    return source.batch / gap if gap > 1e-200 else 0.0
+
+
+def _with_returns(
+    incoming: Mapping[Node, float], onward: Mapping[Node, Mapping[Node, float]]
+) -> dict[Node, float]:
+    """The rates above 0 in one component, given the rates from outside it and the shares that go on."""
+    nodes = list(incoming)
+    rates = list(incoming.values())
+    if len(nodes) > 1 or nodes[0] in onward[nodes[0]]:
+        columns = {node: column for column, node in enumerate(nodes)}
+        equations = np.identity(len(nodes))
+        for node, targets in onward.items():
+            for target in targets.keys() & columns.keys():
+                equations[columns[target], columns[node]] -= _KEPT_ON_A_LOOP * targets[target]
+        rates = np.linalg.solve(equations, rates).tolist()
+    return {node: rate for node, rate in zip(nodes, rates, strict=True) if rate > 0}

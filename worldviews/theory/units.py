@@ -1,82 +1,121 @@
-"""What jobs hold of pools and use up of stocks, and the warnings of slips in `take` and `give`."""
+"""Warnings of mistakes in `take` and `give`."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Set
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT, Model, Source
-from worldviews.model.facts import reachable, routes_of, shares, units_held
+from worldviews.model.facts import shares
 from worldviews.model.spec import Routed
+from worldviews.theory.capacity import services_of, total_until
+from worldviews.theory.holdings import Holdings
 from worldviews.theory.moments import moments
+from worldviews.theory.routing import Node, Routing
 
 _MOST_VISITS = 20_000  # that are followed one by one; the rest are extrapolated
 
 
-def unit_warnings(model: Model) -> Iterator[str]:
-    routes = routes_of(model)
-    visited = {name: station for name, station in model.stations.items() if routes.visitors[name]}
-    for pool in model.pools:
-        if not any(pool in station.take or pool in station.give for station in visited.values()):
-            continue
-        holdable = {
-            name for s in model.sources for name, most in units_held(model, s, pool, max).items() if most
-        }
-        for name, station in visited.items():
-            if pool in station.give and name not in holdable:
+def pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
+    model = routing.model
+    nodes_of: dict[str, list[Node]] = defaultdict(list)
+    loop_of: dict[Node, set[Node]] = {}
+    for component in routing.components:
+        loop = set(component)
+        for node in component:
+            loop_of[node] = loop
+            for name in node.stations:
+                nodes_of[name].append(node)
+    for name in routing.in_station_order(nodes_of):
+        station = model.stations[name]
+        for pool in station.give:
+            if pool not in model.pools or pool in station.take:
+                continue
+            if not any(holdings.may_bring(node, pool) for node in nodes_of[name]):
                 problem = "no job can hold any of this pool here, so nothing is given back"
-                problem += "; take it earlier, or make it a stock"
-                yield f"{key_path(['stations', name, 'give', pool])}: {problem}"
-            if pool in station.take and any(_hoards(model, s, pool, name) for s in routes.visitors[name]):
+                way_out = "take it earlier, or make it a stock"
+                yield f"{key_path(['stations', name, 'give', pool])}: {problem}; {way_out}"
+        for pool in station.take:
+            if pool not in model.pools or pool in station.give:
+                continue
+            if any(_returns_holding(routing, name, pool, node, loop_of[node]) for node in nodes_of[name]):
                 problem = "a job can come back here without giving any back, and so drain the pool"
                 yield f"{key_path(['stations', name, 'take', pool])}: {problem}; add a give to the loop"
+
+
+def _returns_holding(routing: Routing, taker: str, pool: str, home: Node, loop: Set[Node]) -> bool:
+    """Whether a job can go from `taker` round `loop` to its node `home`, and not give `pool` back."""
+    stations = routing.model.stations
+    for job_class in routing.classes[home]:
+        seen: set[Node] = set()
+        pending = [taker]
+        while pending:
+            for node in routing.after_station(pending.pop(), job_class):
+                if node is home:
+                    return True
+                if node in loop and node not in seen:
+                    seen.add(node)
+                    pending += [name for name in node.stations if pool not in stations[name].give]
+    return False
+
+
+def stock_warnings(routing: Routing) -> Iterator[str]:
+    model = routing.model
+    visited = {name: model.stations[name] for name in routing.in_station_order(routing.visitors)}
     given = {stock for station in visited.values() for stock in station.give}
-    for stock, level in model.stocks.items():
-        takers = [name for name, station in visited.items() if stock in station.take]
-        if takers and stock not in given and _demand(model, stock) > level * (1 + 1e-9):
-            where = ", ".join(key_path([name]) for name in takers)
+    takers: dict[str, list[str]] = defaultdict(list)
+    for name, station in visited.items():
+        for stock in station.take:
+            if stock in model.stocks and stock not in given:
+                takers[stock].append(name)
+    visits = _expected_visits(routing) if takers else {}
+    for stock, names in takers.items():
+        level = model.stocks[stock]
+        if sum(visits.get(name, 0.0) * visited[name].take[stock] for name in names) > level * (1 + 1e-9):
+            where = ", ".join(key_path([name]) for name in names)
             problem = f"is taken at {where} and never given, and the run may ask for more than its {level:,}"
             yield f"{key_path(['stocks', stock])}: {problem}; add a give, or make it a pool"
 
 
-def _hoards(model: Model, source: str, pool: str, taker: str) -> bool:
-    """Whether a job of `source` can come back to `taker` with no station on its way giving `pool`."""
-
-    def onward(name: str) -> list[str]:
-        station = model.stations[name]
-        return [] if pool in station.give else routes_of(model).next_starts(station.route_of(source))
-
-    return taker in reachable(onward(taker), onward)
-
-
-def _demand(model: Model, stock: str) -> float:
-    """About how much of `stock` the run would take if no job waited."""
-    until, total = math.inf if model.until is None else model.until, 0.0
+def _expected_visits(routing: Routing) -> dict[str, float]:
+    """About how often the run would visit each station if no job waited."""
+    model = routing.model
+    until = math.inf if model.until is None else model.until
+    jobs_by_start: dict[tuple[str, tuple[tuple[str, float], ...]], float] = defaultdict(float)
     for name, source in model.sources.items():
-        if each := _demand_of_job(model, name, stock, until):
-            jobs = _expected_jobs(source, until)
-            total += each * (jobs if source.resident else min(jobs, model.departures or math.inf))
-    return total
+        jobs = _expected_jobs(source, until)
+        if not source.resident:
+            jobs = min(jobs, model.departures or math.inf)
+        if jobs:
+            jobs_by_start[routing.class_of[name], tuple(_chances(source).items())] += jobs
+    visits: dict[str, float] = defaultdict(float)
+    for (job_class, start), jobs in jobs_by_start.items():
+        for name, count in _visits_of_job(model, job_class, dict(start), until).items():
+            visits[name] += jobs * count
+    return visits
 
 
-def _demand_of_job(model: Model, source: str, stock: str, until: float) -> float:
-    """Follows the chances of where a job is, visit by visit, until it has left or its time is up."""
-    if not any(stock in model.stations[n].take for n in routes_of(model).visited[source] - {EXIT}):
-        return 0.0
-    chances, demand, elapsed, visits = _chances(model.sources[source]), 0.0, 0.0, 0
+def _visits_of_job(
+    model: Model, job_class: str, chances: Mapping[str, float], until: float
+) -> dict[str, float]:
+    """Follows the `chances` of where a job is, visit by visit, until it has left or its time is up."""
+    visits: dict[str, float] = defaultdict(float)
+    elapsed, followed = 0.0, 0
     while (inside := sum(chances.values())) > 1e-9 and elapsed <= until:
-        if (visits := visits + len(chances)) > _MOST_VISITS + len(model.stations):
-            return demand * until / elapsed if elapsed and demand else math.inf if demand else 0.0
+        followed += len(chances)
+        if followed > _MOST_VISITS + len(model.stations):
+            factor = until / elapsed if elapsed else math.inf
+            return {name: count * factor for name, count in visits.items()}
         following: dict[str, float] = defaultdict(float)
         for name, chance in chances.items():
             station = model.stations[name]
-            services = station.service_by_server or [station.service_of(source)]
-            demand += chance * station.take.get(stock, 0)
-            elapsed += chance / inside * max(moments(service).mean for service in services)
-            for place, share in _chances(station.route_of(source)).items():
+            visits[name] += chance
+            longest = max(moments(service).mean for service in services_of(station, job_class))
+            elapsed += chance / inside * longest
+            for place, share in _chances(station.route_of(job_class)).items():
                 following[place] += chance * share
         chances = following
-    return demand
+    return visits
 
 
 def _chances(route: Routed) -> dict[str, float]:
@@ -86,21 +125,19 @@ def _chances(route: Routed) -> dict[str, float]:
 
 def _expected_jobs(source: Source, until: float) -> float:
     end = until if source.last is None else min(until, source.last)
+    return min(_expected_arrivals(source, end) * source.batch, source.jobs)
+
+
+def _expected_arrivals(source: Source, end: float) -> float:
     if profile := source.profile:
-        cycles, rest = 0.0, end
-        if profile.repeat:
-            cycles, rest = divmod(end, sum(profile.periods)) if end < math.inf else (end, 0.0)
-        arrivals = cycles * sum(profile.expected)
-        for expected, length in zip(profile.expected, profile.periods, strict=True):
-            arrivals, rest = arrivals + expected * min(max(rest / length, 0), 1), rest - length
-        arrivals *= moments(profile.scale).mean if profile.scale else 1
-    elif source.interarrival is None:
-        arrivals = sum(time <= end for time in source.times or (source.first or 0.0,))
-    else:
-        gap, span = moments(source.interarrival).mean, end - (source.first or 0.0)
-        arrivals = (
-            0
-            if span < 0
-            else (span // gap if gap and span < math.inf else math.inf) + (source.first is not None)
-        )
-    return min(arrivals * source.batch, source.jobs)
+        rates = [count / length for count, length in zip(profile.expected, profile.periods, strict=True)]
+        scale = moments(profile.scale).mean if profile.scale else 1.0
+        return scale * total_until(rates, profile.periods, profile.repeat, end)
+    if source.interarrival is None:
+        return sum(time <= end for time in source.times or (source.first or 0.0,))
+    gap, span = moments(source.interarrival).mean, end - (source.first or 0.0)
+    if span < 0:
+        return 0
+    if gap == 0 or span == math.inf:
+        return math.inf
+    return span // gap if source.first is None else span // gap + 1

@@ -1,11 +1,13 @@
 """Totals and summaries are not data, and ordinary rows are."""
 
 import random
-import statistics
+from pathlib import Path
 
 import pytest
+from datafiles.small_logs import clean_log, outcomes
 
 from worldviews import ModelError
+from worldviews.datafiles.signs import TOTAL_WORDS, UNSPACED_TOTAL_WORDS
 
 
 @pytest.mark.parametrize(
@@ -15,18 +17,12 @@ from worldviews import ModelError
         ("1,2 / 2,3 / 3,4 / Yhteensä,9", (2, 3, 4)),
         ("1,2 / 2,3 / 3,4 / Σ,9", (2, 3, 4)),
         ("1,2 / 2,3 / 3,4 / Razem,77", (2, 3, 4)),
-        ("1,2 / 2,3 / 3,4 / 6,9", (2, 3, 4)),
         ("1,2 / 2,3 / 3,5 / ,3.33", (2, 3, 5)),
         ("Ann,2 / Bob,3 / Cy,4 / Toplam,9", (2, 3, 4)),
-        ("Ann,2 / Bob,3 / Cy,5 / Keskiarvo,3.33", (2, 3, 5)),
         ("Ann,2 / Bob,3 / Total,99", (2, 3)),
         ("A1,2 / A2,3 / A3,4 / 합계,9", (2, 3, 4)),
         ("2024-03-01,2 / 2024-03-02,3 / Celkem,5", (2, 3)),
         ("Mon,2 / Mon,3 / Mon Total,5 / Tue,4 / Tue,1 / Tue Total,5 / Grand Total,10", (2, 3, 4, 1)),
-        ("ma,2 / ma,3 / ma yht,5 / ti,4 / ti yht,4 / Kaikki,9", (2, 3, 4)),
-        ("ma,2 / ma,3 / Yht,5 / ti,4 / ti,2 / Yht,6", (2, 3, 4, 2)),
-        ("ma,2 / ma,3 / Yht,5 / ti,4 / ti,2 / Yht,6 / Kaikki,11", (2, 3, 4, 2)),
-        ("ma,2 / ma,3 / ,5 /  / ti,4 / ti,2 / ,6", (2, 3, 4, 2)),
         ("1,2 / 2,3 / Välisumma,5 / 3,4 / 4,2", (2, 3, 4, 2)),
         ("1,2 / 2,4 / Ø,3 / Maks,4 / 3,5 / 4,7 / Ø,6 / Maks,7", (2, 4, 5, 7)),
         (
@@ -37,9 +33,6 @@ from worldviews import ModelError
         ("ma,5 / 1,2 / 2,3 / ti,6 / 3,4 / 4,2", (2, 3, 4, 2)),
         ("1,2 / 2,3 / 3,4 /  / Mean,3 / Median,3 / SD,1 / Min,2 / Max,4 / N,3", (2, 3, 4)),
         ("1,2 / 2,3 / 3,4 /  / Q1,2.5 / Q2,3 / Q3,3.5", (2, 3, 4)),
-        ("Ann,2 / Bob,3 / Cy,4 /  / Átlag,3 / Szórás,1 / Darab,3", (2, 3, 4)),
-        ("Ann,2 / Bob,3 / Cy,4 /  / Min,2 / Max,4", (2, 3, 4)),
-        ("Ann,2 / Bob,9 / Cy,4 / Di,5 / Ed,7 /  / Mediana,5", (2, 9, 4, 5, 7)),
         ("1,2 / 2,3 / 3,4 /  / ,3 / ,1", (2, 3, 4)),
         ("1,2 / 2,3 / 3,4 /  / Checked by Ann, / on Friday,", (2, 3, 4)),
     ],
@@ -55,15 +48,12 @@ def test_the_advice_leaves_out_every_total_and_nothing_else(log, rows, data):
     [
         ("service / 2 / 3 / 4 /  / 9", (2, 3, 4)),
         ("service / 2 / 3 / 5 /  / 3.33 / 1.53", (2, 3, 5)),
-        ("service / 4.1 / 6.2 / 5.5 / 7 /  / 4.1 / 7", (4.1, 6.2, 5.5, 7)),
-        ("service / 2.5 / 3 / 4 / 2 / 3 / 14.5", (2.5, 3, 4, 2, 3)),
         ("id,who,service / 1,A,2 / 2,B,3 / 3,A,4 / 4,Total,9", (2, 3, 4)),
         ("id,service / 1,2 / 2,3 / 3,4 /  / ,99", (2, 3, 4)),
-        ("wait,service / 1,2 / 4,3 / 2,4 / 7,9", (2, 3, 4)),
         ("id,who,service / 1,Ann,2 / 2,Bob,3 / 3,Ann,4 / ,Yhteensä,9", (2, 3, 4)),
         ("id,service,note / 1,2, / 2,3, / 3,4, / ,9,yhteensä", (2, 3, 4)),
-        ("day,who,service / 2024-03-01,Ann,2 / 2024-03-01,Bob,3 / 2024-03-01,Yht,5 / 2024-03-02,Ann,4 / "
-         "2024-03-02,Bob,4 / 2024-03-02,Yht,8", (2, 3, 4, 4)),
+        ("day,id,service / 2024-03-01,1,2 / 2024-03-01,2,3 / 2024-03-01,,5 / 2024-03-02,3,4", (2, 3, 4)),
+        ("who,at,service / Ann,8:00,2 / Bob,8:05,3 / Cy,8:09,4 / Yht,,9", (2, 3, 4)),
     ],
 )  # fmt: skip
 def test_totals_in_other_layouts(log, content, data):
@@ -94,6 +84,7 @@ def test_totals_in_other_layouts(log, content, data):
         "1.5,2 / 0.7,2 / 2.2,2 / ,2",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.* read as data")
 def test_ordinary_rows_are_read_without_a_question(log, rows):
     values = tuple(float(row.split(",")[1]) for row in rows.split(" / ") if row.strip())
     assert log.durations(f"id,service / {rows}", column="service") == values
@@ -118,25 +109,53 @@ def test_a_header_that_comes_again_is_passed_over(log):
     assert log.durations("id,s / 1,2 / 2,3 /  / id,s / 1,4", column="s") == (2, 3, 4)
 
 
-def test_random_logs_are_read_and_their_totals_found(log):
-    rng = random.Random(1)
-    labels = [
-        lambda n: n + 1,
-        lambda n: f"C{n:03}",
-        lambda n: f"2024-03-01 {8 + n // 6:02}:{n % 6}0",
-        lambda n: rng.choice(["Ann", "Bob", "Cy"]),
-        lambda n: ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat"][n // 10],
-    ]
-    for _ in range(60):
-        label, decimals = rng.choice(labels), rng.randrange(3)
-        values = tuple(round(1 + rng.expovariate(0.3), decimals) for _ in range(rng.randint(12, 60)))
-        notes = [rng.choice([""] * 9 + ["jam"]) for _ in values]
-        rows = [
-            f"{label(n)},{value},{notes[n]}" + "\n" * (rng.random() < 0.05) for n, value in enumerate(values)
-        ]
-        content = "\n".join(["id,s,note", *rows])
-        assert log.durations(content, column="s") == values
-        summary = rng.choice(
-            [f"Yht,{sum(values):.2f}", f"\nKa,{statistics.mean(values):.3f}\nN,{len(values)}"]
-        )
-        assert log.advised(log.durations, f"{content}\n{summary}", column="s") == values
+@pytest.mark.parametrize(
+    ("rows", "named"),
+    [
+        ("1,2 / 2,3 / 3,4 / 6,9", "row 5 is"),
+        ("Yht,9 / Ann,2 / Bob,3 / Cy,4", "row 2 is"),
+        ("a,2.5 / b,3 / c,4 / d,2 / e,3 / Yht,14.5 / Ka,2.9", "row 7 is"),
+        ("ma,2 / ma,3 / Yht,5 / ti,4 / ti,2 / Yht,6", "rows 4 and 7 are"),
+        ("ma,2 / ma,3 / Yht,5 / ti,4 / ti,2 / Yht,6 / Kaikki,11", "rows 4, 7 and 8 are"),
+        ("ma,2 / ma,3 / ,5 /  / ti,4 / ti,2 / ,6", "rows 4 and 8 are"),
+        ("Ann,2 / Bob,3 / Cy,4 /  / Min,2 / Max,4", "rows 6 and 7 are"),
+        ("Ann,2 / Bob,9 / Cy,4 / Di,5 / Ed,7 /  / Mediana,5", "row 8 is"),
+        ("1,2 / 2,3 / Total,77 / 3,4", "row 4 is"),
+    ],
+)
+@pytest.mark.parametrize("keys", [{}, {"totals": "skip"}])
+def test_arithmetic_or_a_sign_alone_is_only_mentioned(log, rows, named, keys):
+    values = tuple(float(row.split(",")[1]) for row in rows.split(" / ") if row.strip())
+    with pytest.warns(UserWarning, match=f"{named} read as data"):
+        assert log.durations(f"id,service / {rows}", column="service", **keys) == values
+
+
+@pytest.mark.filterwarnings("error")
+def test_rows_that_add_up_by_chance_are_kept(log):
+    values = (3, 3, 1, 2, 3, 6, 4, 2, 1, 1, 2, 1)
+    content = " / ".join(
+        ["street,s", *(f"{name},{value}" for name, value in zip("abcdefghijkl", values, strict=True))]
+    )
+    assert log.durations(content, column="s") == log.durations(content, column="s", totals="skip") == values
+    assert log.durations("s / 2 / 3 / 5", totals="read") == (2, 3, 5)
+
+
+def test_at_most_one_clean_log_in_1000_is_refused(tmp_path):
+    found = outcomes(2000, tmp_path / "log.csv")
+    assert found["refused"] <= 2
+    assert found["misread"] == 0
+
+
+def test_a_labelled_total_is_found_below_any_log(log):
+    rng = random.Random(2)
+    for _ in range(150):
+        lines, values = clean_log(rng)
+        if commas := lines[0].count(","):
+            content = "\n".join([*lines, f"Total{',' * commas}{sum(values):.2f}"])
+            assert log.advised(log.durations, content, column="minutes") == values
+
+
+def test_the_manual_lists_every_word_for_a_total():
+    manual = Path(__file__).parents[2].joinpath("docs/data-files.md").read_text(encoding="utf-8")
+    listed = manual.partition("The words are ")[2].partition(".")[0]
+    assert listed.split(", ") == [*TOTAL_WORDS, *UNSPACED_TOTAL_WORDS]

@@ -6,12 +6,12 @@ from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.errors import ModelError, refuse, show
 from worldviews.rules import limits
-from worldviews.support.files import note_input, read_bytes, tell
+from worldviews.support.files import note_input, read_bytes, tell, warn
 
 # The readers are imported where they are needed, because most models have no data file and must load at once.
 if TYPE_CHECKING:
@@ -26,24 +26,33 @@ folder: ContextVar[Path] = ContextVar("folder", default=Path())
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
-class Logged(tuple[float, ...]):
-    """Valid times that remember their `rows` of a `sheet`, and that each is a whole number of 1 / `parts`."""
+class Origin(NamedTuple):
+    """Where logged values come from."""
 
-    sheet: tuple[str, str | None] | None  # the file's real path, and the name of a workbook's sheet
+    sheet: tuple[str, str | None] | None = None  # the file's real path, and the name of a workbook's sheet
+    left_out: Sequence[int] = ()  # the rows that `where` and `blank` passed over
+    starts_at_earliest: bool = False  # whether they are dates or times of day without a `start`
+
+
+class Logged(tuple[float, ...]):
+    """Valid times that remember their `origin` and `rows`, and that each is a whole number of 1 / `parts`."""
+
+    origin: Origin
     rows: Sequence[int]
     parts: int
 
-    def __new__(cls, values: Iterable[float], sheet: Any, rows: Sequence[int], parts: int) -> Self:
+    def __new__(cls, values: Iterable[float], origin: Origin, rows: Sequence[int], parts: int) -> Self:
         logged = super().__new__(cls, values)
-        logged.sheet, logged.rows, logged.parts = sheet, rows, parts
+        logged.origin, logged.rows, logged.parts = origin, rows, parts
         return logged
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return Logged, (tuple(self), self.sheet, self.rows, self.parts)
+        return Logged, (tuple(self), self.origin, self.rows, self.parts)
 
-    def reordered(self, positions: Sequence[int]) -> "Logged":
+    def at(self, positions: Sequence[int]) -> "Logged":
+        """The values at these positions, in this order."""
         rows = array("I", map(self.rows.__getitem__, positions))
-        return Logged(map(self.__getitem__, positions), self.sheet, rows, self.parts)
+        return Logged(map(self.__getitem__, positions), self.origin, rows, self.parts)
 
 
 def read_durations(keys: Mapping[str, Any]) -> Logged:
@@ -68,13 +77,13 @@ def read_times(keys: Mapping[str, Any]) -> Logged:
                 raise refuse(keys[key], "is for a data file; give either values or file, not both", key)
         column = Column(options, Rows(Row(n, [value]) for n, value in enumerate(options.values, 1)))
     times = logged(column, arrival_times(column))
-    return times.reordered(sorted(range(len(times)), key=times.__getitem__)) if options.sort else times
+    return times.at(sorted(range(len(times)), key=times.__getitem__)) if options.sort else times
 
 
 def read_column(options: Options) -> "Column":
-    """The cells that `options` ask for, without totals."""
+    """The cells that `options` ask for, in the rows that they choose."""
+    from worldviews.datafiles.selection import chosen_rows
     from worldviews.datafiles.text_column import text_column
-    from worldviews.datafiles.totals import without_totals
     from worldviews.datafiles.workbook import check_calculated, workbook_column
 
     if not options.file:
@@ -90,22 +99,46 @@ def read_column(options: Options) -> "Column":
         raise options.error("is an old .xls or a workbook with a password; save it as plain .xlsx or as CSV")
     column = (workbook_column if data.startswith(b"PK\x03\x04") else text_column)(data, options)
     del data
-    return check_calculated(without_totals(column))
+    return check_calculated(chosen_rows(column))
 
 
 def logged(column: "Column", times: "Times") -> Logged:
     """The values of a column, which a command also sums up in one line."""
     options, values, rows = column.options, times.values, column.rows.numbers
     if not options.file:
-        return Logged(values, None, rows, times.parts)
+        return Logged(values, Origin(), rows, times.parts)
     sheet = column.workbook.sheet if column.workbook else None
-    place = options.file + (f", sheet {show(sheet)}" if sheet else "")
+    place = options.file + (f", sheet {show(sheet)}" if sheet else "") + f", column {column.label}"
+    count = "1 value" if len(values) == 1 else f"{len(values):,} values"
     tell(
-        f"read {place}, column {column.label}, rows {rows[0]} to {rows[-1]}: "
-        f"{len(values):,} value{'s' * (len(values) != 1)}, least {min(values):g}, "
-        f"mean {math.fsum(values) / len(values):g}, greatest {max(values):g}"
+        f"read {place}, rows {rows[0]} to {rows[-1]}: {count}, least {min(values):g}, "
+        f"mean {math.fsum(values) / len(values):g}, greatest {max(values):g}{_left_out(column)}"
     )
-    return Logged(values, (os.path.realpath(_path(options)), sheet), rows, times.parts)
+    for note in column.notes:
+        warn(f"{place}: {note}")
+    origin = Origin(
+        sheet=(os.path.realpath(_path(options)), sheet),
+        left_out=array("I", [*column.left_out.get("where", ()), *column.left_out.get("blank", ())]),
+        starts_at_earliest=options.unit is not None and options.start is None,
+    )
+    return Logged(values, origin, rows, times.parts)
+
+
+def _left_out(column: "Column") -> str:
+    """The end of the line that says what was read."""
+    from worldviews.datafiles.table import listed_rows
+
+    def counted(numbers: Sequence[int]) -> str:
+        return "1 row" if len(numbers) == 1 else f"{len(numbers):,} rows"
+
+    parts = []
+    if unmatched := column.left_out.get("where"):
+        parts.append(f"{counted(unmatched)} by where")
+    if blank := column.left_out.get("blank"):
+        parts.append(f"{counted(blank)} with an empty cell")
+    if totals := column.left_out.get("totals"):
+        parts.append(f"{counted(totals)} of totals ({listed_rows(totals, most=40)})")
+    return f"; left out {', '.join(parts)}" if parts else ""
 
 
 def _path(options: Options) -> Path:

@@ -9,7 +9,7 @@ from typing import Any
 
 from worldviews.datafiles.dates import clock_time
 from worldviews.datafiles.delimited import GAPS, too_wide
-from worldviews.datafiles.numbers import is_number
+from worldviews.datafiles.numbers import has_percent_sign, is_number
 from worldviews.datafiles.options import MOST_ROWS, TOP, Name, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
 from worldviews.errors import ModelError, show, suggest
@@ -18,6 +18,10 @@ MISSING = re.compile(r"#\S+[!?]|[#\W]*|#?n[/.]?a\.?|nan|nat|null|none|nil|missin
 _VALUE = re.compile(r"[-+−(\[]?[.,]?\d[\d\s.,:/'’eETZ+\-]*(?:[AP]M)?|.*\d:\d\d.*|\d\d?\W[A-Za-z]{3,9}\W\d+")
 # Text that may be a spoilt value, and so must not be passed over as a header.
 _SPOILT = re.compile(rf"\W*\d.*|.*\s[\d.,]+|{MISSING.pattern}|[-+]?inf\w*|true|false", re.I)
+
+
+class NoSuchColumn(ModelError):
+    """The header lacks a name that was asked for."""
 
 
 def fold(name: Any) -> str:
@@ -29,6 +33,8 @@ def is_value(cell: Any) -> bool:
     """Whether a cell looks like a number, a date or a time, rather than a name."""
     if not isinstance(cell, str):
         return True
+    if has_percent_sign(cell):
+        return False  # a header may have a name such as 95%
     return len(cell) < 80 and bool(_VALUE.fullmatch(cell) or is_number(cell) or clock_time(cell) is not None)
 
 
@@ -100,7 +106,7 @@ def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> ModelE
     way_out = suggest(wanted, names) if names else "it shows no header, so give column as a number"
     if options.encoding is None and any("\ufffd" in name for name in names):
         way_out += '; the file is not UTF-8, so encoding may be needed, as in encoding = "cp1252"'
-    return options.error(f"has no column {show(wanted)}; {way_out}")
+    return NoSuchColumn(f"has no column {show(wanted)}; {way_out}", ("file",), value=show(options.file))
 
 
 def _index(name: Name, header: Row | None, options: Options) -> int:
@@ -129,23 +135,33 @@ def _unnamed(rows: list[Row], options: Options) -> tuple[Row | None, int]:
     rows = [row for row in rows if row.number >= start]
     first = 0
     if options.header is None and options.first_row is None:
-        first = next((n for n, row in enumerate(rows[:TOP]) if any(map(is_value, row.cells))), -1)
-        if first < 0:
-            raise options.error("shows no numbers or times; check the file, or set column and delimiter")
+        first = _first_with_values(rows[:TOP], options)
         header = rows[first - 1] if first else None
     index = max(map(int, options.names)) - 1 if options.names else _only_column(rows[first:], header, options)
     if first and header is not None:
-        above = rows[first - 2] if first > 1 else None
-        name = header.cell(index)
-        spoilt = (name or not _filled(header)) and _SPOILT.fullmatch(name[:200])
-        if spoilt or (above and not _is_title(above, header)):
-            raise options.error(
-                f"row {header.number}, column {index + 1}: {show(name)} may be a header or a bad value; "
-                f"correct it, or set header = {header.number} if it is the header"
-            )
+        _check_is_header(header, rows[first - 2] if first > 1 else None, index, options)
     if rows and index >= max(len(row.cells) for row in rows):
         raise options.error(f"has no column {index + 1}; set a lower number, or set delimiter")
     return header, index
+
+
+def _first_with_values(rows: list[Row], options: Options) -> int:
+    """Percentages count only in a table that has no other values."""
+    for is_data in (is_value, is_number):
+        for position, row in enumerate(rows):
+            if any(map(is_data, row.cells)):
+                return position
+    raise options.error("shows no numbers or times; check the file, or set column and delimiter")
+
+
+def _check_is_header(header: Row, above: Row | None, index: int, options: Options) -> None:
+    name = header.cell(index)
+    spoilt = (name or not _filled(header)) and _SPOILT.fullmatch(name[:200])
+    if spoilt or (above and not _is_title(above, header)):
+        raise options.error(
+            f"row {header.number}, column {index + 1}: {show(name)} may be a header or a bad value; "
+            f"correct it, or set header = {header.number} if it is the header"
+        )
 
 
 def _only_column(rows: list[Row], header: Row | None, options: Options) -> int:

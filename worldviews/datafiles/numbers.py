@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from itertools import repeat, takewhile
 from numbers import Real
 from typing import Any
@@ -38,8 +39,21 @@ def number(cell: Any, mark: str) -> float | None:
     return float((text.replace(match["group"], "") if match["group"] else text).replace(",", "."))
 
 
+def quantity(cell: Any, mark: str) -> float | None:
+    """Like `number`, but `84%` is 0.84."""
+    if not has_percent_sign(cell):
+        return number(cell, mark)
+    percent = number(cell[:-1].rstrip(), mark)
+    # Moving the decimal point gives 0.841 for 84.1%, which dividing a float does not.
+    return None if percent is None else float(Decimal(repr(percent)).scaleb(-2))
+
+
+def has_percent_sign(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.endswith(("%", "％"))
+
+
 def is_number(cell: Any) -> bool:
-    return any(number(cell, mark) is not None for mark in _PATTERNS)
+    return any(quantity(cell, mark) is not None for mark in _PATTERNS)
 
 
 def marks_shown(cells: Iterable[Any]) -> Iterator[str]:
@@ -55,7 +69,7 @@ def read_numbers(column: Column) -> Sequence[float]:
     complete = [mark for mark, values in readings.items() if len(values) == len(column)]
     if not complete:
         for position, cell in enumerate(column):
-            if all(number(cell, mark) is None for mark in readings):
+            if all(quantity(cell, mark) is None for mark in readings):
                 with_mark = f" with decimal = {show(given)}" if is_number(cell) else ""
                 raise column.bad_cell(position, f"a number{with_mark}")
         (first, _), (second, mark) = sorted((len(values), mark) for mark, values in readings.items())
@@ -68,11 +82,21 @@ def read_numbers(column: Column) -> Sequence[float]:
         if not 0 <= value <= limits.NUMBER:
             problem = "is negative" if value < 0 else f"is above the limit of {limits.NUMBER:g}"
             raise column.error(position, f"{problem}; correct it")
+    _check_percent_signs(column, readings[mark])
     return readings[mark]
 
 
+def _check_percent_signs(column: Column, values: Sequence[float]) -> None:
+    """Refuse 91 among cells like 84%: its sign was probably forgotten."""
+    if not any(map(has_percent_sign, column)):
+        return
+    for position, cell in enumerate(column):
+        if values[position] > 1 and not has_percent_sign(cell):
+            raise column.error(position, "has no % sign, but other cells have; add it")
+
+
 def _until_a_misfit(column: Column, mark: str) -> Sequence[float]:
-    values = takewhile(lambda value: value is not None, map(number, column, repeat(mark)))
+    values = takewhile(lambda value: value is not None, map(quantity, column, repeat(mark)))
     return array("d", (value or 0.0 for value in values))  # -0 is 0
 
 

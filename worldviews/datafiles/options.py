@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import date, timedelta
+from numbers import Integral, Real
 from typing import Any
 
 from worldviews.errors import ModelError, refuse, suggest
@@ -14,6 +15,7 @@ ORDERS = ("day-first", "month-first", "year-first")
 WHOLE_LINE = "\x1f"  # the delimiter of a file of one column
 
 Name = str | int
+Word = str | float  # what `where` looks for in a cell
 
 _UNITS = ("milliseconds", "seconds", "minutes", "hours", "days", "weeks")
 _SHORT_UNITS = dict(zip(("ms", "s", "min", "h", "d", "w"), _UNITS, strict=True))
@@ -35,6 +37,8 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     totals: str | None = None
+    where: tuple[tuple[Name, tuple[Word, ...]], ...] | None = None
+    blank: str | None = None
     unit: timedelta | None = None
     clock: str | None = None
     rollover: str | None = None
@@ -55,7 +59,9 @@ class Options:
     @property
     def names(self) -> list[Name]:
         """All that `column` lists."""
-        parts = self.column if isinstance(self.column, tuple) else (self.column,) if self.column else ()
+        if self.column is None:
+            return []
+        parts = self.column if isinstance(self.column, tuple) else (self.column,)
         return [name for part in parts for name in (part if isinstance(part, tuple) else (part,))]
 
     @property
@@ -65,6 +71,30 @@ class Options:
 
     def error(self, problem: str) -> ModelError:
         return refuse(self.file, problem, "file")
+
+
+def with_where_table(settings: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """The keys that `--read` gives, with each `where.NAME` moved into the table `where`.
+
+    Several words for one column mean any of them.
+    """
+    keys: dict[str, Any] = {}
+    where: dict[str, list[Any]] = {}
+    for key, value in settings:
+        if key.startswith("where."):
+            conditions = {key.removeprefix("where.").strip('"'): value}
+        elif key == "where" and isinstance(value, Mapping):
+            conditions = dict(value)
+        else:
+            keys[key] = value
+            continue
+        for name, words in conditions.items():
+            where.setdefault(name, []).extend(words if isinstance(words, list) else [words])
+    if where:
+        keys.setdefault(
+            "where", {name: words[0] if len(words) == 1 else words for name, words in where.items()}
+        )
+    return keys
 
 
 def _name_or_number(value: Any) -> Name:
@@ -80,6 +110,29 @@ def _column(value: Any, depth: int = 0) -> Any:
         return _name_or_number(value)
     parts = fields.array(lambda part: _column(part, depth + 1))(value)
     return parts[0] if len(parts) == 1 else parts
+
+
+def _where(value: Any) -> tuple[tuple[Name, tuple[Word, ...]], ...]:
+    if not isinstance(value, Mapping):
+        example = 'where = { desk = "A" }, or --read where.desk=A'
+        raise refuse(value, f"must be a table of columns and their words, as in {example}")
+    return tuple(
+        (_name_or_number(name), fields.at(str(name), _words, words)) for name, words in value.items()
+    )
+
+
+def _words(value: Any) -> tuple[Word, ...]:
+    return fields.array(_word)(value) if fields.is_array(value) else (_word(value),)
+
+
+def _word(value: Any) -> Word:
+    if isinstance(value, bool | date):
+        return str(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if not isinstance(value, str):
+        raise refuse(value, 'must be a word in quotes, a number or a list of them; "" is an empty cell')
+    return fields.text(value)
 
 
 def _header(value: Any) -> bool | int:
@@ -117,6 +170,8 @@ _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "decimal": _decimal,
     "encoding": fields.text,
     "totals": fields.choice("skip", "read"),
+    "where": _where,
+    "blank": fields.choice("skip"),
     "unit": _unit,
     "clock": fields.choice("h:mm", "m:ss", "h.mm", "m.ss", "hhmm", "hhmmss", "number"),
     "rollover": fields.choice("midnight", "12-hour", "none"),

@@ -3,7 +3,7 @@
 import pickle
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import chain, islice
@@ -61,6 +61,16 @@ class Rows:
         return chain.from_iterable(map(pickle.loads, self._blocks))
 
 
+def listed_rows(numbers: Sequence[int], most: int = 8) -> str:
+    """Row numbers for a message, as in `rows 4, 9 and 12`."""
+    names = [str(number) for number in numbers[:most]]
+    if len(numbers) > most:
+        names.append(f"{len(numbers) - most:,} more")
+    if len(names) == 1:
+        return f"row {names[0]}"
+    return f"rows {', '.join(names[:-1])} and {names[-1]}"
+
+
 class Workbook(NamedTuple):
     """What a workbook says of a sheet beside its cells."""
 
@@ -80,6 +90,8 @@ class Column:
     delimiter: str | None = None
     workbook: Workbook | None = None
     places: Mapping[Name, int] = field(default_factory=dict)  # the index of each name in `options.column`
+    left_out: Mapping[str, Sequence[int]] = field(default_factory=dict)  # row numbers, by the key at work
+    notes: tuple[str, ...] = ()  # doubts that are no reason to refuse the file
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -116,9 +128,11 @@ class Column:
         return self.options.error(f"{sheet}row {number}, column {self.label}: {content} {problem}")
 
     def bad_cell(self, position: int, wanted: str) -> ModelError:
-        """The error for a cell that is not `wanted`, with the key that leaves it out if it is at an end."""
+        """The error for a cell that is not `wanted`, with the keys that would leave it out."""
         numbers, way_out = self.rows.numbers, "correct it"
         if self.options.values is None and len(self) > 1:
+            if "" in map(self.rows[position].cell, self.indices):
+                way_out += ', or set blank = "skip" to leave out the rows with an empty cell'
             if position == 0:
                 way_out += f", or set first_row = {numbers[1]} if the data begin below it"
             elif end := self._end_above(position):

@@ -8,7 +8,7 @@ from worldviews.datafiles.dates import clock_time, is_date
 from worldviews.datafiles.delimited import DELIMITERS, GAPS, DelimitedText
 from worldviews.datafiles.header import find_column, fold, is_value, named_header, no_such_column, top_size
 from worldviews.datafiles.numbers import is_number
-from worldviews.datafiles.options import WHOLE_LINE, Options
+from worldviews.datafiles.options import WHOLE_LINE, Name, Options, Word
 from worldviews.datafiles.table import Column, Row
 from worldviews.errors import ModelError, refuse, show
 from worldviews.support.files import unicode_encoding
@@ -39,11 +39,32 @@ def _opened(data: bytes, options: Options) -> DelimitedText:
     if top.count("\0") > 8 and re.search("[\x01-\x08]", top):
         raise options.error("is neither text nor an .xlsx workbook; save it as one of those")
     strict = options.encoding is not None or encoding != "utf-8-sig"
-    # Digits and delimiters are the same in all code pages, so the choice can only matter to a column's name.
-    if not strict and options.name is not None:
-        wanted = fold(max(map(str, options.names), key=lambda name: not name.isascii()))
-        encoding = next((p for p in _CODE_PAGES if wanted in fold(head.decode(p, "replace"))), encoding)
+    if not strict:
+        encoding = _code_page(data, options) or encoding
     return DelimitedText(io.BytesIO(data), encoding, strict=strict)
+
+
+def _code_page(data: bytes, options: Options) -> str | None:
+    """The first code page that shows the most of the names and words that the keys ask for.
+
+    Digits and delimiters are the same in all code pages, so the choice matters to nothing else.
+    """
+    asked: list[Name | Word] = [*options.names]
+    for name, words in options.where or ():
+        asked += [name, *words]
+    wanted = [fold(text) for text in map(str, asked) if not text.isascii()]
+    if not wanted:
+        return None
+    # A rare word may stand far down, so the sample is the first lines that are not plain ASCII.
+    lines = (line for line in io.BytesIO(data) if not line.isascii())
+    sample = b"".join(islice(lines, 20_000))[: 1 << 20]
+    shown = {}
+    for page in _CODE_PAGES:
+        text = fold(sample.decode(page, "replace"))
+        shown[page] = sum(word in text for word in wanted)
+        if shown[page] == len(wanted):
+            break
+    return max(shown, key=shown.__getitem__)
 
 
 def _find_delimiter(text: DelimitedText, options: Options) -> str:
@@ -111,6 +132,8 @@ def _mostly_split(rows: list[Row]) -> bool:
 
 def _commas_are_decimal(rows: list[Row], options: Options) -> bool:
     """Whether lines such as `1,5` are one number each, where no column's name shows it."""
+    if options.column is None:
+        rows = [Row(row.number, [row.cells[0].removesuffix("%").rstrip()]) for row in rows]
     first = next((n for n, row in enumerate(rows) if is_value(row.cells[0])), 0)
     values = [row.cells[0] for row in rows[first:] if is_value(row.cells[0])]
     with_comma = [value for value in values if "," in value]

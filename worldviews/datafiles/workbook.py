@@ -150,4 +150,6 @@ def _content(cell: Any, epoch: datetime) -> Any:
     if isinstance(value, time | timedelta) and (length := clock_time(value)) is not None:
         is_short = "s" not in cell.number_format.lower()
         return HoursAndMinutes(length.days, length.seconds, length.microseconds) if is_short else length
-    return "" if value is None else value.strip() if isinstance(value, str) else value
+    if isinstance(value, str):
+        return value.strip()
+    return "" if value is None else value

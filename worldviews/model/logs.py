@@ -1,17 +1,19 @@
 """What a model owes to the logs that it was read from: a row stays one job, and a second stays exact."""
 
 import math
-from collections.abc import Iterator, Mapping
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Mapping
+from itertools import pairwise, permutations
 from typing import Any
 
 from worldviews.datafiles.columns import Logged
+from worldviews.datafiles.table import listed_rows
 from worldviews.errors import KeyPath, ModelError, key_path
 from worldviews.model.duration import Duration
 from worldviews.model.places import Source, Station
 from worldviews.model.table import Table
 from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap
+from worldviews.support.files import tell
 
 
 def ticks_needed(given: int, sources: Mapping[str, Source], durations: Iterator[Duration]) -> int:
@@ -23,30 +25,94 @@ def ticks_needed(given: int, sources: Mapping[str, Source], durations: Iterator[
 
 
 def in_order_of_arrival(sources: Mapping[str, Source], stations: Mapping[str, Station]) -> dict[str, Any]:
-    """`sources` and `stations`, where each sequence follows the arrival times in its own rows."""
-    logs = {name: source.times for name, source in sources.items() if isinstance(source.times, Logged)}
-    if not logs:
+    """`sources` and `stations`, where each sequence follows the arrivals in its own rows."""
+    times = {name: source.times for name, source in sources.items() if isinstance(source.times, Logged)}
+    gaps = {name: log for name, source in sources.items() if (log := _sequence(source.interarrival))}
+    if not times and not gaps:
         return {}
+    _check_one_start(times)
 
-    def follow(value: Any, path: KeyPath) -> Any:
-        if isinstance(value, Duration) and value.dist == "sequence" and isinstance(value.values, Logged):
-            values = value.values
-            alike = {name: log for name, log in logs.items() if log.sheet == values.sheet}
-            if all(map(_in_file_order, (values, *alike.values()))):
-                return value
-            own = {name: log for name, log in alike.items() if _draws_from(name, path, sources, stations)}
-            return value.model_copy(update={"values": _following(values, own or alike, path)})
-        if isinstance(value, Table):
-            keys = {key: follow(held, (*path, key)) for key, held in vars(value).items()}
-            changed = {key: held for key, held in keys.items() if held is not getattr(value, key)}
-            return value.model_copy(update=changed) if changed else value
-        if isinstance(value, Mapping) and any(isinstance(held, Table) for held in value.values()):
-            return FrozenMap({key: follow(held, (*path, key)) for key, held in value.items()})
-        if isinstance(value, tuple) and value and isinstance(value[0], Table):
-            return tuple(follow(held, (*path, index)) for index, held in enumerate(value))
-        return value
+    def follow(values: Logged, path: KeyPath) -> Logged:
+        if path[0] == "sources" and path[2] == "interarrival":
+            logs = {}
+        else:
+            logs = {
+                name: log for name, log in (times | gaps).items() if log.origin.sheet == values.origin.sheet
+            }
+        own = {name: log for name, log in logs.items() if _draws_from(name, path, sources, stations)}
+        if any(column.origin.left_out for column in (values, *logs.values())):
+            values = _in_arriving_rows(values, own, path)
+            timed = {name: log for name, log in own.items() if name in times}
+            return _following(values, timed, path)
+        timed = {name: log for name, log in logs.items() if name in times}
+        if all(map(_in_file_order, (values, *timed.values()))):
+            return values
+        return _following(values, {name: log for name, log in timed.items() if name in own} or timed, path)
 
-    return {"sources": follow(sources, ("sources",)), "stations": follow(stations, ("stations",))}
+    return {
+        "sources": _with_sequences(sources, ("sources",), follow),
+        "stations": _with_sequences(stations, ("stations",), follow),
+    }
+
+
+def _sequence(value: Any) -> Logged | None:
+    """The values of a `sequence` that was read from a file."""
+    if isinstance(value, Duration) and value.dist == "sequence" and isinstance(value.values, Logged):
+        return value.values
+    return None
+
+
+def _with_sequences(value: Any, path: KeyPath, change: Callable[[Logged, KeyPath], Logged]) -> Any:
+    """A part of a model, with `change` applied to each logged sequence in it."""
+    if values := _sequence(value):
+        changed_values = change(values, path)
+        return value if changed_values is values else value.model_copy(update={"values": changed_values})
+    if isinstance(value, Table):
+        keys = {key: _with_sequences(held, (*path, key), change) for key, held in vars(value).items()}
+        changed = {key: held for key, held in keys.items() if held is not getattr(value, key)}
+        return value.model_copy(update=changed) if changed else value
+    if isinstance(value, Mapping) and any(isinstance(held, Table) for held in value.values()):
+        return FrozenMap({key: _with_sequences(held, (*path, key), change) for key, held in value.items()})
+    if isinstance(value, tuple) and value and isinstance(value[0], Table):
+        return tuple(_with_sequences(held, (*path, index), change) for index, held in enumerate(value))
+    return value
+
+
+def _check_one_start(times: Mapping[str, Logged]) -> None:
+    """Refuse sources that choose different rows of one log, if each would put its first arrival at 0."""
+    for (name, log), (other_name, other) in permutations(times.items(), 2):
+        if log.origin.sheet != other.origin.sheet or not log.origin.starts_at_earliest:
+            continue
+        if (log.origin.left_out or other.origin.left_out) and set(log.rows) != set(other.rows):
+            raise ModelError(
+                f"chooses other rows of the log than {key_path(('sources', other_name))}, and would put "
+                "its own first arrival at time 0; give both the same start, the moment that becomes time 0",
+                ("sources", name, "times"),
+            )
+
+
+def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Logged:
+    """`values` without the rows that its sources leave out. It must not leave out one that arrives."""
+    unread = set(values.origin.left_out)
+    absent: set[int] = set()
+    for name, log in logs.items():
+        if lacking := sorted(unread.intersection(log.rows)):
+            raise ModelError(
+                f"leaves out {listed_rows(lacking)}, in which {key_path(('sources', name))} has arrivals, so "
+                "later jobs would get the values of other rows; give the source a where that leaves out the "
+                'same rows, or fill in the cells, or draw at random with dist = "empirical"',
+                path,
+            )
+        absent.update(log.origin.left_out)
+    for log in logs.values():
+        absent.difference_update(log.rows)
+    kept = [position for position, row in enumerate(values.rows) if row not in absent]
+    if len(kept) == len(values):
+        return values
+    if not kept:
+        raise ModelError("has none of the rows in which its jobs arrive; give both the same where", path)
+    tell(f"{key_path(path)} takes {len(kept):,} of its {len(values):,} values: those of its arrivals")
+    return values.at(kept)
 
 
 def _in_file_order(column: Logged) -> bool:
@@ -85,4 +151,4 @@ def _following(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Log
     arriving = sorted(sorted(arrivals), key=arrivals.__getitem__)
     for place, row in zip(sorted(map(position_of.__getitem__, arrivals)), arriving, strict=True):
         order[place] = position_of[row]
-    return values.reordered(order)
+    return values.at(order)

@@ -11,8 +11,8 @@ from worldviews.experiments.arrivals import Arrivals
 from worldviews.experiments.candidates import LEVEL, Candidate, candidates
 from worldviews.experiments.rounding import on_grid
 from worldviews.model import Duration
+from worldviews.model.guessing import written
 from worldviews.model.periods import Profile
-from worldviews.model.slips import written
 from worldviews.model.table import plain
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Displayed, Grid, ModelLine, figure

@@ -9,7 +9,7 @@ from typing import Any
 
 from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse, show, suggest
-from worldviews.model.mending import doubtful_lists, mended_lines, with_hint
+from worldviews.model.advice import doubtful_lists, in_json, in_toml, toml_advice, with_advice
 from worldviews.model.spec import Model
 from worldviews.rules import limits
 from worldviews.support.files import StrPath, note_input, read_text, tell
@@ -55,7 +55,7 @@ def load(path: StrPath) -> Model:
     note_input(file, "the model file")
     stem = file.stem.encode(errors="replace").decode()
     try:
-        return _build(_parse(text, file.suffix.lower() == ".json"), stem, file.parent).from_file(label)
+        return _build(text, stem, file.parent, is_json=file.suffix.lower() == ".json").from_file(label)
     except ModelError as error:
         raise error.in_file(label) from None
 
@@ -74,40 +74,56 @@ def loaded(model: Model | StrPath) -> Model:
 
 def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
     """Read a model from TOML or JSON text. Data files are looked for in `folder`."""
-    return _build(_parse(text.removeprefix("\ufeff")), name, Path(folder))
+    return _build(text.removeprefix("\ufeff"), name, Path(folder))
 
 
-def _build(keys: dict[str, Any], name: str, folder: Path) -> Model:
-    token = data.folder.set(folder)
+def _build(text: str, name: str, folder: Path, is_json: bool = False) -> Model:
+    is_json = is_json or text.lstrip().startswith("{")
+    token = data.folder.set(folder)  # advice is tried out, so parsing needs the data files too
     try:
-        return Model.from_dict({"name": name} | keys)
-    except ModelError as error:
-        raise with_hint(error, keys) from None
+        keys = {"name": name} | (_parse_json(text) if is_json else _parse_toml(text))
+        try:
+            return Model.from_dict(keys)
+        except ModelError as error:
+            raise with_advice(error, keys, in_json if is_json else in_toml) from None
+    except RecursionError:
+        raise ModelError("is nested too deeply to be a model") from None
     finally:
         data.folder.reset(token)
 
 
-def _parse(text: str, is_json: bool = False) -> dict[str, Any]:
-    is_json = is_json or text.lstrip().startswith("{")
+def _parse_toml(text: str) -> dict[str, Any]:
     try:
-        keys: dict[str, Any] = (
-            json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)
-        )
+        keys = tomllib.loads(text)
+    except ValueError as error:
+        raise ModelError(f"is not valid TOML: {toml_advice(text) or _with_line(error, text)}") from None
+    for warning in doubtful_lists(text):
+        tell(warning)
+    return keys
+
+
+def _parse_json(text: str) -> dict[str, Any]:
+    try:
+        keys = json.loads(text, object_pairs_hook=_no_repeats)
     except ModelError:
         raise
-    except RecursionError:
-        raise ModelError("is nested too deeply to be a model") from None
     except ValueError as error:
-        if not is_json and (mended := mended_lines(text)):
-            raise ModelError(f"is not valid TOML: {mended}") from None
-        line = re.search(r"line (\d+)", str(error))
-        quoted = "; correct " + show(text.split("\n")[int(line[1]) - 1].strip()) if line else ""
-        raise ModelError(f"is not valid {'JSON' if is_json else 'TOML'}: {error}{quoted}") from None
-    for warning in () if is_json else doubtful_lists(text):
-        tell(warning)
+        if isinstance(error, json.JSONDecodeError) and text.startswith("inf", error.pos):
+            raise ModelError(
+                f'is not valid JSON: line {error.lineno}: its infinity is "inf", in quotes'
+            ) from None
+        raise ModelError(f"is not valid JSON: {_with_line(error, text)}") from None
     if not isinstance(keys, dict):
         raise refuse(keys, "is not a model; write one JSON object with sources and stations")
     return keys
+
+
+def _with_line(error: ValueError, text: str) -> str:
+    """A parser's message, with the line that it names. `tomllib` gives the number only in its words."""
+    line = re.search(r"line (\d+),? column \d+(?:\)| \(char \d+\))$", str(error))
+    if line is None:
+        return str(error)
+    return f"{error}; correct " + show(text.split("\n")[int(line[1]) - 1].strip())
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,17 +1,14 @@
-"""Errors that show the mended line, for models that are not quite TOML."""
+"""Reads what is not quite TOML, to find what is wrong with it and what it seems to mean."""
 
 import re
-import shlex
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
-from worldviews.errors import KeyPath, ModelError
-from worldviews.model.slips import Guesser, written, written_key
+from worldviews.model.guessing import Guesser, written, written_key
 
-_MOST_LINES = 8
-_LONGEST_LINE = 300
+_CANNOT_TELL = (ValueError, OverflowError, RecursionError)
 _CURLY = "“”„‟‘’‚«»‹›″′´`"
 _ODD_SPACE = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\xad]")
@@ -21,70 +18,39 @@ _ESCAPES = str.maketrans({"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\
 _PATH_CAUSE = "a backslash is an escape in double quotes, so a Windows path takes single ones"
 
 
-def mended_lines(text: str) -> str | None:
-    """What is wrong with each faulty line of a model file and what to write, if that can be worked out."""
-    faults = []
-    with suppress(ValueError, RecursionError):
-        for line, causes, mended in _Reader(text).faults():
-            faults.append(
-                f"line {line}: {_and(causes)}" + f"; write {mended}" * (len(mended) <= _LONGEST_LINE)
-            )
-            if len(faults) == _MOST_LINES:
-                break
-    return "\n  ".join(faults) or None
+class MendedLine(NamedTuple):
+    """A statement that TOML refuses, from `start` to `end` in the text, with what it seems to mean."""
+
+    number: int
+    start: int
+    end: int
+    cause: str
+    mended: str
 
 
-def mended_value(text: str, key: str) -> tuple[str, str] | None:
-    """The cause and the TOML for a value on its own, as `--set` has it or as it stood in quotes."""
-    with suppress(ValueError, RecursionError):
+def mended_lines(text: str) -> list[MendedLine]:
+    """The faulty statements of a model file, up to the first whose meaning cannot be told."""
+    lines = []
+    with suppress(*_CANNOT_TELL):
+        for line in _Reader(text).faults():
+            lines.append(line)
+    return lines
+
+
+def mended_value(text: str, key: str) -> tuple[str, Any] | None:
+    """The cause and the meaning of a value on its own, as `--set` has it or as it stood in quotes."""
+    with suppress(*_CANNOT_TELL):
         reader = _Reader(text)
         value = reader.value(key, "")
-        causes = reader.guesser.causes
-        if value != text and reader.at == len(text) and len(mended := written(value)) < _LONGEST_LINE:
-            return _and(causes or ["it is no text, so it is written without quotes"]), mended
+        if value != text and reader.at == len(text):
+            return _and(reader.guesser.causes or ["it is no text, so it is written without quotes"]), value
     return None
 
 
-def with_hint(error: ModelError, keys: Any, settings: Mapping[KeyPath, str] | None = None) -> ModelError:
-    """A validation error, with the mended line if the refused value is text that was meant as something else.
-
-    `settings` are the paths that came as `KEY=VALUE`, with their spelling.
-    """
-    path, value = error.path, keys
-    for key in path:
-        if isinstance(value, Mapping | list):
-            with suppress(LookupError, TypeError):
-                value = value[key]  # type: ignore[index]
-    name = next((key for key in reversed(path) if isinstance(key, str)), None)
-    if name is None or not isinstance(value, str):
-        return error
-    if name == "file":
-        found = None if value.isprintable() else (_PATH_CAUSE, written(value.translate(_ESCAPES)))
-    elif not error.problem.startswith(("must be", "there is no such")) and value[:1] not in _CURLY:
-        found = None
-    else:
-        found = mended_value(value, name if name == path[-1] and path[-2:-1] != ("to",) else "")
-    if found is None:
-        return error
-    cause, mended = found
-    if settings and path in settings:
-        line = setting_line(settings[path], mended)
-    else:
-        line = f"{written_key(name)} = {mended}" if name == path[-1] else mended
-    return ModelError(f"{cause}; write {line}", path, error.file, error.value)
-
-
-def setting_line(path: str, value: str) -> str:
-    """`KEY=VALUE` as a shell must be given it, or the value alone if there is no `path`."""
-    return shlex.quote(f"{path}={value}") if path else value
-
-
-def doubtful_lists(text: str) -> Iterator[str]:
-    """Warnings of lists like `[1,5, 2,5]`, which are valid, but hardly meant as four numbers."""
-    for found in re.finditer(r"(?m)^[^#\"'\n]*?(\[ ?\d+,\d+(?:, \d+(?:,\d+)?)+ ?\])", text):
-        line, meant = text.count("\n", 0, found.start()) + 1, re.sub(r",(?=\d)", ".", found[1])
-        count = found[1].count(",") + 1
-        yield f"warning: line {line} lists {count} numbers; if its commas are decimal marks, write {meant}"
+def mended_path(path: str) -> tuple[str, str] | None:
+    """The cause and the meaning of a Windows path whose backslashes were read as escapes."""
+    meant = path.translate(_ESCAPES)
+    return None if meant == path else (_PATH_CAUSE, meant)
 
 
 def _and(causes: list[str]) -> str:
@@ -108,8 +74,7 @@ class _Reader:
         self.text = _ODD_SPACE.sub(" ", text).translate(str.maketrans("＝，", "=,"))
         self.guesser = Guesser(self.text)
 
-    def faults(self) -> Iterator[tuple[int, list[str], str]]:
-        """The line number, the causes and the mended text of each statement that TOML refuses."""
+    def faults(self) -> Iterator[MendedLine]:
         while self._take(r"(\s|#[^\n]*)*") is not None and self.at < len(self.text):
             start = self.text.rfind("\n", 0, self.at) + 1
             causes = self.guesser.causes = []
@@ -126,7 +91,9 @@ class _Reader:
                     causes.insert(0, "it has a no-break space, or another character that does not show")
                 if not _is_toml(mended):
                     raise ValueError
-                yield self.text.count("\n", 0, start) + 1, causes or ["it has a stray character"], mended
+                number = self.text.count("\n", 0, start) + 1
+                cause = _and(causes or ["it has a stray character"])
+                yield MendedLine(number, start, start + len(source), cause, mended)
 
     def _statement(self) -> str:
         if comment := self._take(r"(//|%|;|--)[^\n]*"):
@@ -173,15 +140,22 @@ class _Reader:
             return list(self._items("]", lambda: self.value(key, "]")))
         if (string := self._string(key)) is not None:
             return string
-        # A comma between digits is a decimal mark, unless it can separate the items of a list.
-        decimal = closer == "}" or re.match(r"[^\]]*;", self.text[self.at : self.at + 200])
-        ends = rf"[^,;\]}}#\n(]|\([^)\n]*\){r'|(?<=[0-9]),(?=[0-9])' * bool(decimal)}"
-        bare = self._take(rf"({ends})*" if closer else r"((?![ \t]//|[ \t]*[,;][ \t\r]*(#|\n|\Z))[^#\n])*")
-        if not (bare := _UNSEEN.sub("", bare or "").strip()):
+        bare = _UNSEEN.sub("", self._take(self._bare_pattern(closer)) or "").strip()
+        if not bare:
             raise ValueError
         with suppress(ValueError):
             return tomllib.loads(f"value = {bare}")["value"]
         return self.guesser.value(bare, key)
+
+    def _bare_pattern(self, closer: str) -> str:
+        """The pattern of a value without quotes or brackets that begins here."""
+        if not closer:  # up to a comment or the end of the line, less any comma or semicolon there
+            return r"((?![ \t]//|[ \t]*[,;][ \t\r]*(#|\n|\Z))[^#\n])*"
+        parts = [r"[^,;\]}#\n(]", r"\([^)\n]*\)"]
+        # A comma between digits is a decimal mark, unless it can separate the items of a list.
+        if closer == "}" or re.match(r"[^\]]*;", self.text[self.at : self.at + 200]):
+            parts.append(r"(?<=[0-9]),(?=[0-9])")
+        return f"({'|'.join(parts)})*"
 
     def _pair(self, outer: str) -> tuple[str, Any]:
         first, *inner = self._keys_and_sign()

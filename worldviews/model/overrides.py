@@ -9,8 +9,8 @@ from typing import Any
 
 from worldviews.datafiles.columns import Logged
 from worldviews.errors import KeyPath, ModelError, key_path, refuse, show, suggest
+from worldviews.model.advice import as_setting, in_toml, setting_advice, with_advice
 from worldviews.model.duration import Duration
-from worldviews.model.mending import mended_value, setting_line, with_hint
 from worldviews.model.spec import Model, Station
 from worldviews.model.table import Table, plain
 
@@ -36,14 +36,20 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
     if not changes:
         return model
     keys = _keys(model)
-    paths: dict[KeyPath, str] = {}
+
+    def spell(path: KeyPath, value: Any) -> str:
+        return as_setting(paths[path], value) if path in paths else in_toml(path, value)
+
     try:
         paths = {_with_positions(parse_path(text)): text for text in changes}
         for path, text in paths.items():
             _set(keys, path, changes[text], paths.keys())
+    except ModelError as error:
+        raise error.in_file(model.file) from None
+    try:
         return Model.from_dict(keys).from_file(model.file)
     except ModelError as error:
-        raise with_hint(error, keys, paths).in_file(model.file) from None
+        raise with_advice(error, keys, spell).in_file(model.file) from None
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
@@ -66,10 +72,7 @@ def parse_value(text: str, path: str = "") -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         if text[0] in "[{\"'":
-            found = mended_value(text, path.rpartition(".")[2])
-            way_out = "check its brackets and quotes"
-            if found is not None:
-                way_out = f"{found[0]}; write {setting_line(path, found[1])}"
+            way_out = setting_advice(text, path) or "check its brackets and quotes"
             raise ModelError(f"{show(text)} is not a TOML value; {way_out}") from None
     try:
         return float(text)  # such as .5, which TOML refuses
@@ -133,21 +136,32 @@ def _set(keys: dict[str, Any], path: KeyPath, value: Any, given: Set[KeyPath]) -
                     table.pop(rival, None)
         if last:
             break
-        inner = table[key] if isinstance(table, list) else table.setdefault(key, {})
-        if isinstance(inner, list | Logged) and not holds_names and key in _DURATIONS:
-            inner = table[key] = {"dist": "sequence", "values": inner}
-        if isinstance(inner, Logged):
-            inner = table[key] = list(inner)
-        if not isinstance(inner, dict) and not (isinstance(inner, list) and _is_position(path[depth + 1])):
-            problem = f"has no key {show(path[depth + 1])}; set {key_path(path[: depth + 1])} as a whole"
-            raise refuse(inner, problem, *path[: depth + 1])
-        table, holds_names = inner, not holds_names and key in _NAMED
+        table = _descend(table, key, path, depth, holds_names)
+        holds_names = not holds_names and key in _NAMED
     if value is not None:
         table[key] = deepcopy(value)
     elif isinstance(table, list):
         del table[key]
     elif table.pop(key, None) is None:
         table[key] = None  # validation names it if it is unknown
+    _drop_implied_servers(keys, path, given)
+
+
+def _descend(table: Any, key: str | int, path: KeyPath, depth: int, holds_names: bool) -> Any:
+    """The table or list at `key`, which is at `depth` in `path`, in a form whose parts can be set."""
+    inner = table[key] if isinstance(table, list) else table.setdefault(key, {})
+    if isinstance(inner, list | Logged) and not holds_names and key in _DURATIONS:
+        inner = table[key] = {"dist": "sequence", "values": inner}
+    if isinstance(inner, Logged):
+        inner = table[key] = list(inner)
+    if not isinstance(inner, dict) and not (isinstance(inner, list) and _is_position(path[depth + 1])):
+        problem = f"has no key {show(path[depth + 1])}; set {key_path(path[: depth + 1])} as a whole"
+        raise refuse(inner, problem, *path[: depth + 1])
+    return inner
+
+
+def _drop_implied_servers(keys: dict[str, Any], path: KeyPath, given: Set[KeyPath]) -> None:
+    """Let a station's `servers` follow a change at `path` to its shifts or its `service_by_server`."""
     if len(path) > 2 and path[0] == "stations" and _changes_servers(path[2:]):
         station = keys["stations"][path[1]]
         implied = station.get("shifts") or station.get("service_by_server")

@@ -50,6 +50,13 @@ def _times(value: Any) -> tuple[float, ...]:
     return times
 
 
+def _capacity(value: Any) -> int | float:
+    """0 is let by, so that the station, which knows its servers, can say how to have no queue."""
+    if isinstance(value, int | float) and value == 0 and value is not False:
+        return 0
+    return fields.whole_or_infinite()(value)
+
+
 def _chance(value: Any) -> float:
     chance = fields.non_negative(value)
     if chance > 1:
@@ -190,7 +197,7 @@ class Station(Routed):
     service: _OptionalDuration = None
     service_by_server: _Durations = None
     servers: Annotated[int | float, PlainValidator(fields.whole_or_infinite(limits.SERVERS))] = 1
-    capacity: Annotated[int | float, PlainValidator(fields.whole_or_infinite())] = math.inf
+    capacity: Annotated[int | float, PlainValidator(_capacity)] = math.inf
     when_full: Annotated[str, word("station", "when_full")] = "block"
     discipline: Annotated[str, word("station", "discipline")] = "fifo"
     preempt: Annotated[str | None, word("station", "preempt")] = None
@@ -220,7 +227,10 @@ class Station(Routed):
                     raise refuse(plain(own.service), problem, "by_source", source, "service")
         if self.capacity < self.servers < math.inf:
             problem = f"counts the jobs in service too, so it must be at least servers, {self.servers}"
-            raise refuse(self.capacity, problem, "capacity")
+            raise refuse(self.capacity, f"{problem}; for no queue, make it {self.servers}", "capacity")
+        if self.capacity == 0:
+            problem = "counts the jobs in service too; leave it out, since inf servers have no queue"
+            raise refuse(0, problem, "capacity")
         if self.preempt is not None and self.discipline != "priority":
             raise refuse(self.preempt, 'needs discipline = "priority"', "preempt")
         if self.breakdown is not None and self.servers == math.inf:
@@ -234,7 +244,9 @@ class Station(Routed):
                 raise refuse(plain(getattr(self, key)), problem, key)
             vars(self)["servers"], stated = count, True
         if self.take and not stated:
-            problem = "is missing; beside take, say how many jobs can be served at once, or inf for no limit"
+            problem = (
+                'is missing; beside take, say how many jobs can be served at once, or "inf" for no limit'
+            )
             raise ModelError(problem, ("servers",))
 
     def _implied_servers(self) -> Iterator[tuple[str, int]]:

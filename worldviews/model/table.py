@@ -100,7 +100,7 @@ def plain(value: Any) -> Any:
         return value._plain()
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return [plain(item) for item in value]
     if isinstance(value, float):
         if value == math.inf:

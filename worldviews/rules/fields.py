@@ -73,7 +73,7 @@ def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable
         number: Any = value
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (is_number and low <= number <= high and number == int(number)):
-            quotes = ", written without quotes" if isinstance(value, str) else ""
+            quotes = ", written without quotes" if isinstance(value, str) and value.isdecimal() else ""
             raise refuse(value, f"must be a whole number from {low} to {high:,}{alternative}{quotes}")
         return int(number)
 
@@ -81,7 +81,7 @@ def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable
 
 
 def whole_or_infinite(high: int = limits.COUNT) -> Callable[[Any], int | float]:
-    finite = whole(1, high, ", or inf")
+    finite = whole(1, high, ', or "inf"')  # TOML and JSON both read it in quotes
     return lambda value: math.inf if is_infinity(value) else finite(value)
 
 

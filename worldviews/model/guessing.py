@@ -8,7 +8,7 @@ import json
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from fractions import Fraction
 from functools import partial
@@ -66,7 +66,7 @@ class Guesser:
                 self.because("a switch is true or false, in lower case")
                 return _FLAGS[text.lower()]
             if text.lower() in ("inf", "infinity", "infinite", "unlimited", "∞"):
-                self.because("no limit is written inf")
+                self.because("infinity has a word of its own")
                 return math.inf
             for read in (self._number, self._time, self._distribution, self._list):
                 known = len(self.causes)
@@ -91,10 +91,14 @@ class Guesser:
             return share / 100
         if re.fullmatch(r"[1-9]\d{0,2}([ ,'])\d{3}(\1\d{3})*(\.\d+)?", text):
             if not re.fullmatch(r"\d+,\d{3}", text) or text.endswith("00"):
-                or_else = f" (if the comma is a decimal mark, write {text.replace(',', '.')})"
-                self.because("thousands have no mark" + or_else * bool(re.fullmatch(r"\d+,\d+", text)))
+                cause = "thousands have no mark"
+                if re.fullmatch(r"\d+,\d+", text):
+                    cause += f" (if the comma is a decimal mark, this is {text.replace(',', '.')})"
+                self.because(cause)
                 return Fraction(re.sub("[ ,']", "", text))
-            self.because(f"the decimal mark is a point (for thousands, write {text.replace(',', '')})")
+            self.because(
+                f"the decimal mark is a point (if the comma marks thousands, this is {text.replace(',', '')})"
+            )
             return Fraction(text.replace(",", "."))
         if re.fullmatch(r"-?(\d*|\d{1,3}([. ]\d{3})+),\d+", text):
             self.because("the decimal mark is a point")
@@ -116,7 +120,9 @@ class Guesser:
         if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d)", text):
             text = f"{int(clock[1])} h {int(clock[2])} min"
         rate = _RATE.fullmatch(text)
-        parts = [rate.groups()] if rate else _AMOUNT.findall(text) if not _AMOUNT.sub("", text) else []
+        if not rate and _AMOUNT.sub("", text):
+            return None
+        parts = [rate.groups()] if rate else _AMOUNT.findall(text)
         amounts = [(self._number(amount, key), _unit(word)) for amount, word in parts]
         if not amounts or any(amount is None for amount, _ in amounts):
             return None
@@ -129,33 +135,45 @@ class Guesser:
         cause = f"times are plain numbers, all in one unit, here {name}"
         if not self._sure_of_unit and name != "minutes" and key != "rate":
             cause += f" (in minutes this is {float(total / 60):g})"
-        self.because(cause + " (reading h:mm)" * bool(clock))
+        if clock:
+            cause += " (reading h:mm)"
+        self.because(cause)
         return total / size
 
     def _distribution(self, text: str, key: str) -> dict[str, Any] | None:
         call = re.fullmatch(r"(?:\w+\.)*([a-zA-Z]+)\s*[(\[](.+)[)\]]", text)
-        word = call[1].lower() if call else ""
-        names = [name for name in PARAMETERS if len(word) > 2 and name.startswith(word)]
-        dist = _ALIASES.get(word) or (names[0] if len(names) == 1 else None)
-        if call is None or dist is None or {"values", "of"} & set(PARAMETERS[dist]):
+        if call is None or (dist := _distribution_named(call[1].lower())) is None:
             return None
-        wanted = ("rate",) if word == "expovariate" else PARAMETERS[dist]
-        splits = (re.split(mark, call[2]) for mark in (";", r",\s", ","))
-        arguments = next((parts for parts in splits if len(parts) == len(wanted)), [])
-        table: dict[str, Any] = {"dist": dist}
-        for name, argument in zip(wanted, arguments, strict=False):
+        takes_rate = call[1].lower() == "expovariate"
+        wanted = ("rate",) if takes_rate else PARAMETERS[dist]
+        parameters = self._parameters(call[2], wanted)
+        if parameters is None:
+            return None
+        if dist == "triangular" and set(parameters) == set(wanted):  # packages differ in their order
+            parameters = dict(zip(wanted, sorted(parameters.values()), strict=True))
+        if "=" in text or takes_rate:
+            self.because("a distribution is a table")
+        elif dist == "exponential":
+            self.because("a distribution is a table (if that is a rate, put rate for mean)")
+        else:
+            self.because("a distribution is a table (check which number is which)")
+        return {"dist": dist, **parameters}
+
+    def _parameters(self, text: str, wanted: Sequence[str]) -> dict[str, float] | None:
+        """The arguments of a call by name, if there is one number for each that is `wanted`."""
+        splits = (re.split(mark, text) for mark in (";", r",\s", ","))
+        arguments = next((parts for parts in splits if len(parts) == len(wanted)), None)
+        if arguments is None:
+            return None
+        parameters = {}
+        for default_name, argument in zip(wanted, arguments, strict=True):
             given, _, amount = (part.strip() for part in argument.rpartition("="))
-            name = _PARAMETER_NAMES.get(given.lower(), given.lower()) or name
-            table[name] = self.value(amount, name)
-        if not arguments or any(isinstance(value, str) for value in list(table.values())[1:]):
-            return None
-        if dist == "triangular" and set(table) == {"dist", *wanted}:  # packages differ in their order
-            table |= zip(wanted, sorted(table[name] for name in wanted), strict=True)
-        doubt = {"exponential": "if that is a rate, put rate for mean"}.get(
-            dist, "check which number is which"
-        )
-        self.because("a distribution is a table" + f" ({doubt})" * ("=" not in text and wanted != ("rate",)))
-        return table
+            name = _PARAMETER_NAMES.get(given.lower(), given.lower()) or default_name
+            number = self.value(amount, name)
+            if not isinstance(number, float):
+                return None
+            parameters[name] = number
+        return parameters
 
     def _list(self, text: str, key: str) -> list[float] | None:
         inner = text.removeprefix("(").removesuffix(")")
@@ -186,6 +204,13 @@ def written(value: Any, *, double_quotes: bool = False) -> str:
 
 def written_key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
+
+
+def _distribution_named(word: str) -> str | None:
+    """The distribution that `word` is an alias or the beginning of, if its parameters are single numbers."""
+    names = [name for name in PARAMETERS if len(word) > 2 and name.startswith(word)]
+    dist = _ALIASES.get(word) or (names[0] if len(names) == 1 else None)
+    return None if dist is None or {"values", "of"} & set(PARAMETERS[dist]) else dist
 
 
 def _unit(word: str) -> tuple[str, Fraction]:

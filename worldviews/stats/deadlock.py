@@ -138,22 +138,41 @@ class _Holdups:
     """What some jobs keep from all others from `time` on, if they never move."""
 
     def __init__(self, model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True):
-        self._model = model
-        self.keepers: dict[_Need, list[_Job]] = defaultdict(list)
+        self._model, self._time, self._over_pools = model, time, over_pools
+        self.keepers: dict[_Need, set[_Job]] = defaultdict(set)
         self._left = dict(model.pools)
+        self._jammed: dict[str, bool] = {}  # worked out when it is asked for
         for job in jobs:
-            self.keepers[_Need("room", job.station)].append(job)
-            if job.awaited is not None:
-                self.keepers[_Need("server", job.station)].append(job)
-            for pool, units in job.held.items() if over_pools else ():
-                self.keepers[_Need("units", pool)].append(job)
-                self._left[pool] -= units
-        self._jammed = {
-            need.name
-            for need, blocked in self.keepers.items()
-            if need.kind == "server"
-            and no_server_from(model, model.stations[need.name], [job.server for job in blocked]) <= time
-        }
+            for need in self._kept_by(job):
+                self.keepers[need].add(job)
+                if need.kind == "units":
+                    self._left[need.name] -= job.held[need.name]
+
+    def release(self, job: _Job) -> list[_Need]:
+        """Take it that `job` may move after all. The result is what it kept."""
+        kept = self._kept_by(job)
+        for need in kept:
+            self.keepers[need].remove(job)
+            if need.kind == "units":
+                self._left[need.name] += job.held[need.name]
+        self._jammed.pop(job.station, None)
+        return kept
+
+    def _kept_by(self, job: _Job) -> list[_Need]:
+        kept = [_Need("room", job.station)]
+        if job.awaited is not None:
+            kept.append(_Need("server", job.station))
+        if self._over_pools:
+            kept += [_Need("units", pool) for pool in job.held]
+        return kept
+
+    def _is_jammed(self, name: str) -> bool:
+        """A station that is merely closed for good does not count: it waits for no job."""
+        if name not in self._jammed:
+            blocked = [job.server for job in self.keepers.get(_Need("server", name), ())]
+            since = no_server_from(self._model, self._model.stations[name], blocked) if blocked else math.inf
+            self._jammed[name] = since <= self._time
+        return self._jammed[name]
 
     def unmet_needs(self, job: _Job) -> Iterator[_Need]:
         """What `job` needs to move on, and can never have."""
@@ -162,7 +181,7 @@ class _Holdups:
             if len(self.keepers.get(room, ())) >= self._model.stations[job.awaited].capacity:
                 yield room
             return
-        if job.station in self._jammed:
+        if self._is_jammed(job.station):
             yield _Need("server", job.station)
         if not job.started:
             for name, units in self._model.stations[job.station].take.items():
@@ -172,12 +191,18 @@ class _Holdups:
 
 def _stuck_among(model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True) -> list[_Job]:
     """The most of `jobs` that keep one another from moving from `time` on, jockeying apart."""
-    while True:
-        holdups = _Holdups(model, jobs, time, over_pools=over_pools)
-        stuck = [job for job in jobs if any(holdups.unmet_needs(job))]
-        if len(stuck) == len(jobs):
-            return stuck
-        jobs = stuck
+    holdups = _Holdups(model, jobs, time, over_pools=over_pools)
+    waiting_for: dict[_Need, list[_Job]] = defaultdict(list)
+    for job in jobs:
+        for need in holdups.unmet_needs(job):
+            waiting_for[need].append(job)
+    stuck, doubtful = set(jobs), set(jobs)
+    while freed := {job for job in doubtful if not any(holdups.unmet_needs(job))}:
+        stuck -= freed
+        # Only those that waited for the freed jobs are looked at again, so a long line costs little.
+        released = {need for job in freed for need in holdups.release(job)}
+        doubtful = {job for need in released for job in waiting_for[need] if job in stuck}
+    return [job for job in jobs if job in stuck]
 
 
 def _in_circles(model: Model, stuck: list[_Job], time: float) -> list[_Job]:

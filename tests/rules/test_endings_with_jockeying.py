@@ -29,8 +29,9 @@ def knot(spare, **sources):
 
 
 def ending(model, kernel):
-    assert worldviews.compare(model, ["event", "process"], audit=True).passed
-    stats = worldviews.run(model, kernel).stats
+    result = worldviews.run(model, kernel)
+    assert worldviews.audit(model, result.trace).passed
+    stats = result.stats
     return stats["ended_by"], stats["end"], stats["deadlock"] or stats.get("stalled")
 
 
@@ -91,7 +92,9 @@ def test_a_knot_is_a_deadlock_once_no_job_can_come_to_its_door(kernel):
     ("source", "top", "bounded"),
     [
         ({"interarrival": exponential(1)}, {}, True),
-        ({"interarrival": {"dist": "uniform", "low": 1, "high": 2}}, {}, True),
+        ({"interarrival": {"dist": "uniform", "low": 0, "high": 2}}, {}, True),
+        ({"interarrival": {"dist": "gamma", "mean": 1, "sd": 5}}, {}, False),
+        ({"interarrival": {"dist": "mixture", "of": [0, 1], "weights": [1, 1]}}, {}, False),
         ({"interarrival": exponential(1)}, {"resolution": 1}, False),
         ({"interarrival": [1, 0]}, {}, False),
         ({"times": [1, 1]}, {}, False),

@@ -3,6 +3,7 @@
 import math
 
 from worldviews.errors import ModelError, refuse
+from worldviews.model.duration import Duration
 from worldviews.model.facts import balks, impatient, interruptions, places, routes_of, when_full
 from worldviews.model.periods import Profile, Shifts
 from worldviews.model.spec import EXIT, Model, Source, Station
@@ -96,13 +97,17 @@ def _destinations(station: Station) -> set[str]:
 
 
 def _arrivals_may_tie(model: Model, source: Source) -> bool:
-    """They do not if they are Poisson or their gaps have a least value above 0, unless they are rounded."""
     if model.resolution is not None or source.times is not None:
         return True
-    gap = source.interarrival
-    if gap is None or gap.dist == "exponential":
-        return False
-    return min(gap.written_times, default=gap.low or 0.0) == 0
+    return source.interarrival is not None and _may_be_zero(source.interarrival)
+
+
+def _may_be_zero(gap: Duration) -> bool:
+    if gap.of:
+        return any(_may_be_zero(part) for part in gap.of)
+    if gap.dist in ("gamma", "weibull"):
+        return True  # with a wide spread, many draws are too small to move the clock
+    return 0 in gap.written_times or gap.high == 0 or gap.mean == gap.sd == 0
 
 
 def _can_drop(station: Station, source: str) -> bool:

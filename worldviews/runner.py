@@ -17,7 +17,6 @@ from worldviews.programs import AnyModel, Programs, is_written, programs_of
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.periods import Periods
 from worldviews.stats.statistics import Statistics, flatten
-from worldviews.stats.totals import totals_for
 from worldviews.stats.visits import Visits, visits_file
 from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws, Streams
@@ -120,7 +119,7 @@ class Simulation:
         if isinstance(self.model, Programs):
             statistics = kernel  # a program keeps its own
         else:
-            statistics = Statistics(self.model, totals_for(kernel), replication)
+            statistics = Statistics(self.model, replication, strict=True)
             sinks = [statistics, *sinks]
         simulate(self.model, kernel, sinks, replication)
         return {"model": self.model.name, "seed": self.model.seed, **statistics.summary()}

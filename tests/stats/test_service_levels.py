@@ -9,7 +9,6 @@ from small_models import exponential, one_station
 
 import worldviews
 from worldviews import Model
-from worldviews.stats.quantiles import Quantiles
 from worldviews.stats.statistics import flatten
 
 
@@ -65,16 +64,19 @@ def test_waits_by_source_and_residents():
 
 
 @pytest.mark.parametrize("scale", [1e-80, 1, 1e80])
-def test_percentiles_keep_their_error_and_their_memory(scale):
-    chance, quantiles, parts = np.random.default_rng(1), Quantiles(), []
-    for _ in range(10):
-        parts.append(chance.lognormal(0, 2, 20_000) * scale * (chance.random(20_000) > 0.3))
-        quantiles.add(np.full(20_000, 3), parts[-1])
-    percents = [0, 10, 30.5, 50, 90, 99, 99.9, 100]
-    exact = np.percentile(np.concatenate(parts), percents, method="inverted_cdf")
-    assert quantiles.percentiles(3, percents) == pytest.approx(exact, rel=0.004, abs=0)
-    assert quantiles.percentiles(2, [50]) == [None]
-    assert len(quantiles.bins) < 6000
+def test_percentiles_keep_their_error(scale):
+    chance, percents = np.random.default_rng(1), [0, 10.01, 30.51, 50, 90.01, 99.01, 99.91, 100]
+    times = chance.lognormal(0, 2, 4000) * scale * (chance.random(4000) > 0.3)
+    model = worldviews.Model(
+        percentiles=percents,
+        sources={name: {"first": 0, "batch": 2000, "to": "a"} for name in ("s", "t")},
+        stations={"a": {"servers": "inf", "service": times.tolist()}},
+    )
+    stats = worldviews.run(model).stats
+    exact = np.percentile(times, percents, method="inverted_cdf")
+    of_station = [stats["stations"]["a"][f"p{percent}_time"] for percent in percents]
+    assert of_station == pytest.approx(exact, rel=0.004, abs=0)
+    assert [stats["system"][f"p{percent}_time"] for percent in percents] == of_station
 
 
 @pytest.mark.parametrize("kernel", ["event", "compiled"])

@@ -12,11 +12,9 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Protocol, Self
 from weakref import WeakSet
 
-import numpy as np
-
 from worldviews.errors import SimulationError, refuse
 from worldviews.rules import fields
-from worldviews.stats.tallies import Tallies
+from worldviews.stats.spreads import GrowingBins
 from worldviews.support.tables import Block, Displayed, Grid, figure
 
 _BATCH = 1024
@@ -244,7 +242,7 @@ class Histogram(Statistic):
         """Forget all observations, as after a warm-up."""
         self.below = self.above = 0
         self._counts = [0] * (len(self._edges) - 1 if self._edges else 0)
-        self._tallies = Tallies(1)
+        self._bins = GrowingBins()
         self._batch: list[float] = []
 
     def add(self, value: float) -> None:
@@ -263,9 +261,8 @@ class Histogram(Statistic):
 
     def _growing_bins(self) -> tuple[float, list[int]]:
         batch, self._batch = self._batch, []
-        self._tallies.add(np.zeros(len(batch), np.intp), np.array(batch))
-        bins = self._tallies.summary(0, "value")["value_histogram"]
-        return bins["width"], bins["counts"]
+        self._bins.add(batch)
+        return self._bins.width_and_counts()
 
     @property
     def counts(self) -> list[int]:

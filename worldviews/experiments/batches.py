@@ -24,9 +24,8 @@ from worldviews.stats.estimates import (
     levelled,
     percent,
 )
-from worldviews.stats.service import asked_of
+from worldviews.stats.service import asked_of, is_served_within
 from worldviews.stats.statistics import Statistics, flatten, places
-from worldviews.stats.totals import totals_for
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, figure
@@ -137,10 +136,9 @@ def batch_means(
     count = fields.at("batches", fields.whole(2, MOST_BATCHES), batches)
     confidence = checked_confidence(confidence)
     simulation = Simulation(model, kernel, native)
-    instance = simulation.new_kernel()
-    cut = Statistics(model.replace(every=None), totals_for(instance))
+    cut = Statistics(model.replace(every=None))
     sink = _Batches(model, cut, end_of_run(model, kernel, native), count)
-    stats = simulation.measure([sink], on=instance)
+    stats = simulation.measure([sink])
     sink.close()
     return BatchMeans(Result(model, simulation.name, stats, None), confidence, sink)
 
@@ -157,7 +155,7 @@ class _Batches:
 
     def __init__(self, model: Model, statistics: Statistics, end: float, count: int):
         self._statistics = statistics
-        start = self._statistics.totals.start
+        start = self._statistics.start
         if end <= start:
             problem = f"the run ends at {figure(end)}, which leaves no time after the warm-up"
             raise ModelError(f"{problem} to cut into batches; run longer", file=model.file)
@@ -200,7 +198,10 @@ def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
     for name in ("wait", "time"):
         if histogram := table.get(f"{name}_histogram"):
             for key in (f"mean_{name}", *asked_of(table, name)):
-                weights[key] = None if key.startswith("p") else sum(histogram["counts"])
+                if is_served_within(key):
+                    weights[key] = table["offered"]
+                else:
+                    weights[key] = None if key.startswith("p") else sum(histogram["counts"])
     return weights
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
 from typing import Any
 
@@ -17,13 +18,12 @@ from worldviews.kernels import KernelSpec, kernel_maker
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.runner import Simulation, prepare
-from worldviews.stats.open_jobs import LEAVES, NOTHING, OpenJobs
-from worldviews.stats.totals import QUEUE_CHANGE
+from worldviews.stats.ledger.ledger import Ledger
+from worldviews.stats.period_figures import PeriodSums
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted, figure
 from worldviews.support.workers import ordered_map
-from worldviews.trace.records import Records
 
 SLICES = 1_000
 _BATCH = 5
@@ -132,23 +132,9 @@ def mser5(values: Floats) -> int:
 
 def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, replication: int) -> Floats:
     """The time averages of `_SERIES` in each slice of one replication."""
-    jobs = OpenJobs()
-    customer = np.array([not source.resident for source in model.sources.values()])
-    net, partial_share = np.zeros((2, len(_SERIES), SLICES + 1))
-
-    def count(records: Records) -> None:
-        _, records, _, before = jobs.join(records)
-        inside = ((before.event == NOTHING).astype(np.int64) - LEAVES[records.event]) * customer[
-            records.source
-        ]
-        # A change counts for what is left of its own slice, and in full for every later one.
-        position = np.minimum(records.time / end, 1) * SLICES
-        slices = position.astype(np.intp)
-        for row, changes in enumerate((inside, QUEUE_CHANGE[records.event])):
-            net[row] += np.bincount(slices, changes, SLICES + 1)
-            partial_share[row] += np.bincount(slices, changes * (slices + 1 - position), SLICES + 1)
-
+    ledger = Ledger(model, every=Fraction(repr(end)) / SLICES)
     with blaming(replication):
-        Simulation(model, kernel, native).record([count], replication)
-    averages: Floats = (net.cumsum(axis=1) - net + partial_share)[:, :SLICES]
-    return averages
+        Simulation(model, kernel, native).record([ledger.add], replication)
+    # On a clock with a `resolution`, the last record may lie a little beyond `end`.
+    sums = PeriodSums(ledger.closed(max(end, ledger.tables.root.now)), end)
+    return np.array([sums.mean("jobs")[:, -1], sums.mean("queue").sum(axis=1)])

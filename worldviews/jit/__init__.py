@@ -1,1 +1,1 @@
-"""Machine code from plain Python functions over C structs: compiled by numba, and kept on disk."""
+"""Plain Python functions over C structs: compiled by numba and kept on disk, or else interpreted."""

@@ -20,64 +20,103 @@ from worldviews.errors import ModelError
 from worldviews.jit.structs import INSTRUCTIONS, KINDS, Kind
 
 _SYMBOL = "worldviews_entry"
-_INSTALL = 'install the fast extra (from a checkout: pip install ".[fast]"), or choose another kernel'
+_INSTALL = "install it (pip install numba), or choose another kernel"
+
+Entry = Callable[[Any], int]
+MachineCode = Callable[[int], int]
 
 _lock = threading.Lock()
-_loaded: dict[Any, tuple[Callable[[int], int], Any]] = {}
+_loaded: dict[tuple[Entry, bool], MachineCode] = {}
+_engines: list[Any] = []  # code lives only as long as its engine
+
+
+def has_numba() -> bool:
+    """Whether it is installed. It may still fail to load."""
+    try:
+        return bool(find_spec("numba") and find_spec("llvmlite"))
+    except ImportError:
+        return False
 
 
 def need_numba() -> None:
-    with suppress(ImportError):
-        if find_spec("numba") and find_spec("llvmlite"):
-            return
-    raise ModelError(f"the compiled kernel needs numba; {_INSTALL}")
+    if not has_numba():
+        raise ModelError(f"the compiled kernel needs numba; {_INSTALL}")
 
 
-def machine_code(entry: Callable[[Any], int], what: str, *, plain: bool = False) -> Callable[[int], int]:
+def machine_code(entry: Entry, what: str, *, plain: bool = False, quiet: bool = False) -> MachineCode:
     """`entry` as a C function, to be called with the address of its one argument, a struct.
 
     `entry` and the functions that it calls are annotated, use only numbers, structs and constants, and
-    neither raise nor allocate. A compile says on standard error that it is compiling `what`. `plain` code
-    is only for structs whose `Rare` fields do not matter.
+    neither raise nor allocate. Unless it is `quiet`, a compile says on standard error that it is compiling
+    `what`. `plain` code is only for structs whose `Rare` fields do not matter.
     """
     with _lock:
         if (entry, plain) not in _loaded:
             need_numba()
             try:
-                _loaded[entry, plain] = _load(entry, what, plain)
-            except ImportError as error:
-                raise ModelError(f"numba cannot be imported ({error}); {_INSTALL}") from None
-        return _loaded[entry, plain][0]
+                build = _Build(entry, plain)
+                _loaded[entry, plain] = build.link(build.cached() or build.compile(what, quiet))
+            except (ImportError, OSError) as error:
+                raise ModelError(f"numba cannot be loaded ({error}); {_INSTALL}") from None
+        return _loaded[entry, plain]
 
 
-def _load(entry: Any, what: str, plain: bool) -> tuple[Callable[[int], int], Any]:
-    import llvmlite.binding as llvm
+def cached_machine_code(entry: Entry) -> MachineCode | None:
+    """`machine_code`, or `None` if that would take a compile."""
+    with _lock:
+        if (entry, False) not in _loaded and has_numba() and _may_be_cached(entry):
+            build = _Build(entry, plain=False)
+            if code := build.cached():
+                _loaded[entry, False] = build.link(code)
+        return _loaded.get((entry, False))
 
-    try:
-        llvm.check_jit_execution()
-    except OSError:
-        problem = "the compiled kernel needs executable memory, which this system forbids"
-        raise ModelError(f"{problem}; choose another kernel") from None
-    machine, processor = _this_machine()
-    struct = next(iter(get_type_hints(entry).values()))
-    functions = _called_from(entry)
-    # One file for each function, Python and processor, so that old code is replaced and does not pile up.
-    place = hashlib.sha256(f"{entry.__module__} {plain} {__file__} {processor}".encode()).hexdigest()[:12]
-    name = f"{entry.__name__}.{sys.implementation.cache_tag}-{place}.bin"
-    key = _fingerprint(functions, struct)
-    code = _read(name, key)
-    if code is None:
-        _say(f"Compiling {what}. This takes some seconds, and the result is kept.")
+
+def _may_be_cached(entry: Entry) -> bool:
+    """A look at the names of the files, which is far quicker than loading LLVM to learn the exact one."""
+    return any(any(folder.glob(f"{entry.__name__}.*.bin")) for folder in _folders())
+
+
+class _Build:
+    """The object code of one function for this Python and this processor."""
+
+    def __init__(self, entry: Any, plain: bool):
+        import llvmlite.binding as llvm
+
+        try:
+            llvm.check_jit_execution()
+        except OSError:
+            problem = "the compiled kernel needs executable memory, which this system forbids"
+            raise ModelError(f"{problem}; choose another kernel") from None
+        self._plain = plain
+        self._machine, processor = _this_machine()
+        self._functions = _called_from(entry)
+        # There is one file for each function, Python and processor, so old code does not pile up.
+        place = hashlib.sha256(f"{entry.__module__} {plain} {__file__} {processor}".encode()).hexdigest()[:12]
+        self._file = f"{entry.__name__}.{sys.implementation.cache_tag}-{place}.bin"
+        struct = next(iter(get_type_hints(entry).values()))
+        self._key = _fingerprint(self._functions, struct)
+
+    def cached(self) -> bytes | None:
+        return _read(self._file, self._key)
+
+    def compile(self, what: str, quiet: bool) -> bytes:
         from worldviews.jit.lowering import object_code
 
-        code = object_code(functions, _SYMBOL, machine, plain)
-        if not _write(name, key, code):
+        if not quiet:
+            _say(f"Compiling {what}. This takes some seconds, and the result is kept.")
+        code = object_code(self._functions, _SYMBOL, self._machine, self._plain)
+        if not _write(self._file, self._key, code) and not quiet:
             _say("It could not be kept; set NUMBA_CACHE_DIR to a folder that can be written.")
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address(_SYMBOL))
-    return function, engine  # the code lives as long as its engine
+        return code
+
+    def link(self, code: bytes) -> MachineCode:
+        import llvmlite.binding as llvm
+
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), self._machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _engines.append(engine)
+        return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(engine.get_function_address(_SYMBOL))
 
 
 def _say(text: str) -> None:

@@ -34,6 +34,7 @@ from worldviews.jit.structs import (
     kind_of,
     lowest_bit,
     ordinal,
+    spacing,
     truncate,
 )
 
@@ -187,10 +188,18 @@ _declare(ordinal, lambda _: types.int64(types.float64), types.Float)
 lower_builtin(ordinal, types.float64)(lambda _, builder, __, args: builder.bitcast(args[0], _WORD))
 _declare(truncate, lambda _: types.int64(types.float64), types.Float)
 lower_builtin(truncate, types.float64)(lambda _, builder, __, args: builder.fptosi(args[0], _WORD))
+_declare(spacing, lambda _: types.float64(types.float64), types.Float)
 _declare(choose, lambda _, one, __: one(types.boolean, one, one), types.Boolean)
 for _type in (_Pointer, _Row):
     lower_builtin(bool, _type)(lambda _, builder, __, args: cgutils.is_not_null(builder, args[0]))
     lower_builtin(operator.not_, _type)(lambda _, builder, __, args: cgutils.is_null(builder, args[0]))
+
+
+@lower_builtin(spacing, types.float64)
+def _spacing(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    bits = builder.and_(builder.bitcast(args[0], _WORD), _WORD(2**63 - 1))  # -0.0 has a sign to drop
+    following = builder.add(bits, _WORD(1))
+    return builder.fsub(builder.bitcast(following, args[0].type), builder.bitcast(bits, args[0].type))
 
 
 @lower_builtin(choose, types.boolean, types.Any, types.Any)

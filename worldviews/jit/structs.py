@@ -6,7 +6,9 @@ run. In return, Python must keep alive whatever it has pointed a field at.
 """
 
 import ctypes
+import math
 from collections.abc import Callable
+from struct import pack, unpack
 from typing import Annotated, Any, NamedTuple, Protocol, TypeVar, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -99,6 +101,8 @@ def address(target: Any) -> int:
             return ctypes.addressof(ctypes.c_char.from_buffer(target.data))  # the quicker way, by far
         except (TypeError, ValueError):  # read-only or empty
             return int(target.ctypes.data)
+    if isinstance(target, bytearray):
+        return ctypes.addressof(ctypes.c_char.from_buffer(target)) if target else 0
     return 0 if target is None else ctypes.addressof(target)
 
 
@@ -108,7 +112,7 @@ def seldom(function: F) -> F:
     return function
 
 
-# Compiled, each of these is one instruction.
+# Compiled, each of these is an instruction or two.
 
 
 def lowest_bit(word: int) -> int:
@@ -118,7 +122,13 @@ def lowest_bit(word: int) -> int:
 
 def ordinal(time: float) -> int:
     """The bits of a float, which from 0 up are in the same order as its values."""
-    return int(np.float64(time).view(np.int64))
+    bits: int = unpack("q", pack("d", time))[0]
+    return bits
+
+
+def spacing(time: float) -> float:
+    """The gap from a float of 0 or more to the next."""
+    return math.nextafter(abs(time), math.inf) - abs(time)
 
 
 def truncate(number: float) -> int:
@@ -130,4 +140,4 @@ def choose(condition: bool, one: T, other: T) -> T:
     return one if condition else other
 
 
-INSTRUCTIONS = (lowest_bit, ordinal, truncate, choose)
+INSTRUCTIONS = (lowest_bit, ordinal, spacing, truncate, choose)

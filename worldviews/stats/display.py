@@ -1,10 +1,10 @@
 """Statistics and records as tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from worldviews.stats.returned import is_returned, returned_tables
-from worldviews.stats.service import asked_of
+from worldviews.stats.service import asked_of, is_served_within
 from worldviews.support.tables import Block, Grid, exact, figure
 from worldviews.trace.records import NO_STATION, Record
 
@@ -59,6 +59,7 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     staying = [*origins, *((f"at {name}", row) for name, row in places if asked_of(row, "time"))]
     blocks += [
         _spread("Waits", "station", waiting, "wait"),
+        *service_level_notes(system, stats.get("include_reneged", False)),
         _spread("Time in system", "source", staying, "time"),
         _shares(stations),
     ]
@@ -71,13 +72,27 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     return blocks
 
 
+def service_level_notes(keys: Iterable[str], include_reneged: bool) -> list[str]:
+    """What the two kinds of service level count, if `keys` has both."""
+    if not any(is_served_within(key) for key in keys):
+        return []
+    waited = (
+        "started or reneged, so a job that soon gave up counts as within" if include_reneged else "started"
+    )
+    return [
+        f"A share of waits within a limit is of the jobs that {waited}. "
+        "A share served within it is of all that started, reneged, balked or were lost."
+    ]
+
+
 def describe_stall(stall: Mapping[str, Any]) -> str:
     lacks = "; ".join(f"{name} lacks {' and '.join(what)}" for name, what in stall["stations"].items())
     return f"Stalled at time {exact(stall['time'])}: {lacks}."
 
 
 def _spread(title: str, label: str, rows: Any, name: str) -> Grid:
-    keys = [*(f"{key}_{name}" for key in ("mean", "sd", "min", "max")), *asked_of(rows[0][1], name)]
+    asked = dict.fromkeys(key for _, row in rows for key in asked_of(row, name))
+    keys = [*(f"{key}_{name}" for key in ("mean", "sd", "min", "max")), *asked]
     cells = [[place, *map(row.get, keys), _bars(row[f"{name}_histogram"]["counts"])] for place, row in rows]
     header = [key.replace(name, "").replace("_", " ").strip() for key in keys]
     return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)

@@ -1,129 +1,184 @@
-"""The figures of the system, sources, stations and crews, from the totals."""
+"""The figures of the system, sources, stations, crews, pools and stocks, from a closed ledger."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
+from worldviews.jit.tables import Tables
 from worldviews.model import Model
 from worldviews.rules import records as r
-from worldviews.stats.duty import Duty, duty_shares
-from worldviews.stats.totals import AWAITING_REPAIR, BLOCKED, IN_REPAIR, SERVING, UP, WAITING, Totals
+from worldviews.stats.ledger.layout import pairs_of
+from worldviews.stats.ledger.structs import Level, Server, Source, Station, Sums, Tally
+from worldviews.stats.service import left_unserved
+from worldviews.stats.spreads import Spread
 
-_LEAVING_COUNTS = {kind.outcome: kind.code for kind in r.KINDS if kind.leaves}
-_STATION_COUNTS = {"arrived": r.ARRIVE, "finished": r.FINISH, **_LEAVING_COUNTS}
-_STATION_COUNTS |= {"interrupted": r.INTERRUPT, "failures": r.FAIL, "jockeyed": r.JOCKEY}
-del _STATION_COUNTS["exited"]
+_SOURCE_COUNTS = {kind.outcome: kind.code for kind in r.KINDS if kind.leaves}
+_STATION_COUNTS = {
+    "arrived": r.ARRIVE,
+    "finished": r.FINISH,
+    **{key: event for key, event in _SOURCE_COUNTS.items() if event != r.EXIT},
+    "interrupted": r.INTERRUPT,
+    "failures": r.FAIL,
+    "jockeyed": r.JOCKEY,
+}
 
 
 class Figures:
-    """The totals with every open stretch of time closed at `end`."""
+    """`tables` hold the sums of a span of time of this `length`. The keys in `left_out` are not given."""
 
-    def __init__(self, model: Model, totals: Totals, end: float, left_out: set[str], duty: Duty | None):
-        self._left_out = left_out
-        self._duty_times = duty.times(end) if duty else None
+    def __init__(self, model: Model, tables: Tables[Sums], length: float, left_out: frozenset[str]):
         self._model = model
-        self._totals = totals
-        self._length = end - totals.start
-        jobs, sources = totals.open_jobs.states(), totals.open_jobs.sources
-        self._job_time, self._source_time = totals.job_time.copy(), totals.source_time.copy()
-        totals.add_stretches(self._job_time, self._source_time, jobs, sources, end)
-        self._server_time = totals.server_time.copy()
-        weights = np.where(totals.condition == UP, totals.holding, 1)
-        open_time = (end - np.maximum(totals.changed, totals.start)) * weights
-        self._server_time[np.arange(len(weights)), totals.condition] += open_time
-        self._station_job_time = np.add.reduceat(self._job_time, totals.first_slots).tolist()
-        self._station_server_time = np.add.reduceat(self._server_time, totals.first_slots).tolist()
-        self._inside = np.bincount(sources, minlength=len(model.sources))
-        self._present = np.bincount(jobs.station, minlength=len(model.stations)).tolist()
-        self._max_queues = totals.queues.peaks(end)
-        self._max_jobs = totals.population.peaks(end)[0]
-        self._all_waits = totals.station_waits.pooled()
-
-    def _mean(self, area: float, places: float = 1) -> float | None:
-        return float(area) / (self._length * places) if self._length > 0 and places < math.inf else None
-
-    def _counts(self, row: NDArray[np.int64], events: Mapping[str, int]) -> dict[str, int]:
-        return {key: int(row[event]) for key, event in events.items() if key not in self._left_out}
+        self._tables = tables
+        self._length = length
+        self._left_out = left_out
+        self._left_unserved = model.derived(left_unserved)
+        self._stations: dict[str, Station] = dict(zip(model.stations, tables.rows("stations"), strict=True))
+        self._sources: dict[str, Source] = dict(zip(model.sources, tables.rows("sources"), strict=True))
+        self._servers: list[Server] = tables.rows("servers")
+        self._spreads: dict[tuple[int, ...], Spread] = {}
+        self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
+        for (station, source), waits in zip(pairs_of(model), tables.rows("pairs")[1:], strict=True):
+            self._waits_by_source[station][source] = waits
 
     def system(self) -> dict[str, Any]:
-        totals, customer = self._totals, self._totals.customer
-        counts = self._counts(totals.source_counts[customer].sum(axis=0), _LEAVING_COUNTS)
-        waits = self._all_waits if customer.all() else totals.source_waits.pooled(customer)
+        customers = [source for source in self._sources.values() if source.is_customer]
+        counts = self._counts(customers, _SOURCE_COUNTS)
+        jobs = self._tables.root.customers
         return {
-            "created": int(totals.created[customer].sum()),
+            "created": sum(source.created for source in customers),
             **counts,
-            "in_system": int(self._inside[customer].sum()),
-            "throughput": self._mean(counts["exited"]),
-            "mean_jobs": self._mean(self._source_time[customer].sum()),
-            "max_jobs": self._max_jobs,
-            **totals.source_times.pooled(customer).summary(0, "time"),
-            **waits.summary(0, "wait"),
+            "in_system": jobs.value,
+            "throughput": self._rate(counts["exited"]),
+            "mean_jobs": self._mean(jobs),
+            "max_jobs": jobs.high,
+            **self._times_and_waits(customers),
         }
 
-    def source(self, index: int) -> dict[str, Any]:
-        totals = self._totals
+    def source(self, name: str) -> dict[str, Any]:
+        source = self._sources[name]
         return {
-            "created": int(totals.created[index]),
-            **self._counts(totals.source_counts[index], _LEAVING_COUNTS),
-            "in_system": int(self._inside[index]),
-            "mean_jobs": self._mean(self._source_time[index]),
-            **totals.source_times.summary(index, "time"),
-            **(totals.source_waits if totals.source_count > 1 else self._all_waits).summary(index, "wait"),
+            "created": source.created,
+            **self._counts([source], _SOURCE_COUNTS),
+            "in_system": source.jobs.value,
+            "mean_jobs": self._mean(source.jobs),
+            **self._times_and_waits([source]),
         }
 
-    def station(self, index: int, name: str) -> dict[str, Any]:
-        totals, station = self._totals, self._model.stations[name]
-        jobs = self._station_job_time[index]
-        present = jobs[WAITING] + jobs[SERVING] + jobs[BLOCKED]
-        first = int(totals.first_slots[index])
-        slots = range(first, first + int(station.servers)) if station.servers < math.inf else range(0)
-        if station.shifts is not None and self._duty_times is not None:
-            shares = duty_shares(self._duty_times[slots])
-            servers = [duty_shares(self._duty_times[[slot]]) for slot in slots]
+    def _times_and_waits(self, sources: Sequence[Source]) -> dict[str, Any]:
+        times = self._spread("time", [source.times for source in sources])
+        if sources and len(self._sources) == 1:
+            waits = self._spread("wait", [station.waits for station in self._stations.values()])
         else:
-            shares = self._shares(jobs[SERVING], self._station_server_time[index], station.servers)
-            servers = [
-                self._shares(self._job_time[s, SERVING], self._server_time[s].tolist(), 1) for s in slots
-            ]
-        counts = self._counts(totals.station_counts[index], _STATION_COUNTS)
-        return {
+            waits = self._spread("wait", [source.waits for source in sources])
+        served = waits.served if self._left_unserved else {}
+        return times.figures() | waits.figures() | waits.service_levels | times.service_levels | served
+
+    def station(self, name: str) -> dict[str, Any]:
+        station = self._stations[name]
+        counts = self._counts([station], _STATION_COUNTS)
+        waits, times = self._spread("wait", [station.waits]), self._spread("time", [station.times])
+        present = (station.queue, station.busy, station.blocked)
+        job_time = sum(level.area for level in present)
+        servers = self._servers[station.first_server : station.first_server + station.server_count]
+        shares = self._shares(servers)
+        figures = {
             **counts,
-            "started": int(totals.station_waits.count[index]) - totals.include_reneged * counts["reneged"],
-            "present": self._present[index],
-            "throughput": self._mean(counts["finished"]),
-            **totals.station_waits.summary(index, "wait"),
-            **totals.station_times.summary(index, "time"),
-            "mean_queue": self._mean(jobs[WAITING]),
-            "max_queue": self._max_queues[index],
-            "mean_jobs": self._mean(present),
-            "mean_busy": self._mean(jobs[SERVING]),
-            "occupancy": self._mean(present, station.capacity),
+            "started": waits.count - (counts["reneged"] if self._model.include_reneged else 0),
+            "present": sum(level.value for level in present),
+            "throughput": self._rate(counts["finished"]),
+            **waits.figures(),
+            **times.figures(),
+            "mean_queue": self._mean(station.queue),
+            "max_queue": station.queue.high,
+            "mean_jobs": self._rate(job_time),
+            "mean_busy": self._mean(station.busy),
+            "occupancy": self._rate(job_time, self._model.stations[name].capacity),
             "utilization": shares.pop("serving"),
             **shares,
-            "servers": servers,
+            "servers": [self._shares([server]) for server in servers],
+            **waits.service_levels,
+            **times.service_levels,
+            **(waits.served if name in self._left_unserved else {}),
         }
+        if self._model.waits_by_source:
+            figures["by_source"] = {
+                source: self._pair(name, source) for source in self._waits_by_source[name]
+            }
+        return figures
 
-    def _shares(self, serving: float, by_condition: list[float], servers: float) -> dict[str, float | None]:
-        down = by_condition[AWAITING_REPAIR] + by_condition[IN_REPAIR]
-        idle = max(self._length * servers - serving - by_condition[UP] - down, 0.0)
-        times = {"serving": serving, "blocked": by_condition[UP], "down": down, "idle": idle}
-        always = {} if self._duty_times is None else {"on_duty": self._mean(self._length), "overtime": 0.0}
-        return {state: self._mean(time, servers) for state, time in times.items()} | always
+    def _pair(self, station: str, source: str) -> dict[str, Any]:
+        waits = self._spread("wait", [self._waits_by_source[station][source]])
+        served = waits.served if station in self._left_unserved else {}
+        return {"waits": waits.count} | waits.figures() | waits.service_levels | served
+
+    def _shares(self, servers: Sequence[Server]) -> dict[str, float | None]:
+        """How some servers have spent their time on duty."""
+        duty = serving = blocked = down = off = overtime = 0.0
+        for server in servers:
+            duty += server.duty_time
+            serving += server.serving_time
+            blocked += server.blocked_time
+            down += server.down_time
+            off += server.off_time
+            overtime += server.overtime
+        idle = max(duty - serving - blocked - down, 0.0)
+        times = {"serving": serving, "blocked": blocked, "down": down, "idle": idle}
+        shares = {state: time / duty if duty else None for state, time in times.items()}
+        if "on_duty" not in self._left_out:
+            on_duty = duty / (duty + off) if off else 1.0
+            shares["on_duty"] = on_duty if self._length > 0 else None
+            shares["overtime"] = overtime
+        return shares
 
     def crew(self, name: str) -> dict[str, Any]:
         serving = repairing = 0.0
-        for index, station in enumerate(self._model.stations.values()):
-            if station.crew == name:
-                serving += self._station_job_time[index][SERVING]
-            if station.breakdown is not None and station.breakdown.crew == name:
-                repairing += self._station_server_time[index][IN_REPAIR]
+        for spec, station in zip(self._model.stations.values(), self._stations.values(), strict=True):
+            if spec.crew == name:
+                serving += station.busy.area
+            if spec.breakdown is not None and spec.breakdown.crew == name:
+                repairing += station.repairing.area
         size = self._model.crews[name]
         return {
-            "mean_busy": self._mean(serving + repairing),
-            "utilization": self._mean(serving + repairing, size),
-            "serving": self._mean(serving, size),
-            "repairing": self._mean(repairing, size),
+            "mean_busy": self._rate(serving + repairing),
+            "utilization": self._rate(serving + repairing, size),
+            "serving": self._rate(serving, size),
+            "repairing": self._rate(repairing, size),
         }
+
+    def pools_and_stocks(self) -> dict[str, Any]:
+        model = self._model
+        pools, stocks = {}, {}
+        for name, store in zip([*model.pools, *model.stocks], self._tables.rows("stores"), strict=True):
+            level, mean = store.level, self._mean(store.level)
+            if name in model.pools:
+                utilization = None if mean is None else mean / model.pools[name]
+                pools[name] = {"mean_busy": mean, "max_busy": level.high, "utilization": utilization}
+            else:
+                low, high = (None, None) if mean is None else (level.low, level.high)
+                stocks[name] = {"mean_level": mean, "min_level": low, "max_level": high, "level": level.value}
+        return {"pools": pools, "stocks": stocks}
+
+    def _spread(self, name: str, tallies: Sequence[Tally]) -> Spread:
+        """In a small model, the system, its source and its station pool the same tallies."""
+        if not tallies:
+            return Spread(self._model, self._tables, name, tallies)
+        numbers = tuple(tally.number for tally in tallies)
+        if numbers not in self._spreads:
+            self._spreads[numbers] = Spread(self._model, self._tables, name, tallies)
+        return self._spreads[numbers]
+
+    def _counts(self, places: Sequence[Station | Source], events: Mapping[str, int]) -> dict[str, int]:
+        counts = {key: 0 for key in events if key not in self._left_out}
+        for place in places:
+            by_event = place.counts
+            for key in counts:
+                counts[key] += by_event[events[key]]
+        return counts
+
+    def _rate(self, amount: float, places: float = 1) -> float | None:
+        """`amount` for each unit of time, and for each of so many `places`."""
+        return amount / (self._length * places) if self._length > 0 and places < math.inf else None
+
+    def _mean(self, level: Level) -> float | None:
+        # Rounding must not carry a mean outside its own extremes.
+        return float(min(max(level.area / self._length, level.low), level.high)) if self._length > 0 else None

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from worldviews.stats.estimates import COLUMNS, Estimate, estimate, levelled, percent, rounded, split_path
+from worldviews.stats.service import is_served_within
 from worldviews.stats.statistics import places
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid, counted, figure
 
-_COUNTS = ("arrived", "created", "waits")
+_COUNTS = ("arrived", "created", "waits", "offered")
 
 
 class Periods(Exported):
@@ -46,12 +47,13 @@ class Periods(Exported):
         values = [table[key][period] for _, table in runs]
         if key in _COUNTS:
             return estimate(values, self.confidence)
-        weights = [
-            table["waits"][period]
-            if "wait" in key
-            else (value is not None) * (edges[period + 1] - edges[period])
-            for value, (edges, table) in zip(values, runs, strict=True)
-        ]
+        if is_served_within(key):
+            weights = [table["offered"][period] for _, table in runs]
+        elif "wait" in key:
+            weights = [table["waits"][period] for _, table in runs]
+        else:
+            lengths = [edges[period + 1] - edges[period] for edges, _ in runs]
+            weights = [0 if value is None else length for value, length in zip(values, lengths, strict=True)]
         return estimate(levelled(values, weights), self.confidence)
 
     def to_dict(self) -> dict[str, Any]:
@@ -79,7 +81,7 @@ class Periods(Exported):
         shown: dict[str, dict[str, Sequence[Estimate]]] = {}
         for path, row in self.estimates.items():
             place, key = split_path(path)
-            if key != "waits" and (place != "system" or len(self.stations) > 1):
+            if key not in ("waits", "offered") and (place != "system" or len(self.stations) > 1):
                 shown.setdefault(place, {})[key] = row
         heading = f"By period of {figure(self.every)}"
         if self.count > 1:

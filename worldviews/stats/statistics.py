@@ -3,32 +3,21 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.errors import key_path
 from worldviews.model import Model
 from worldviews.model.usage import check_understood, uses
 from worldviews.rules.terms import BASE_TERMS, terms
-from worldviews.stats.duty import Duty
 from worldviews.stats.figures import Figures
-from worldviews.stats.period_sums import PeriodSums
+from worldviews.stats.ledger.ledger import Ledger
+from worldviews.stats.period_figures import check_period_count, period_figures, period_length
 from worldviews.stats.returned import is_returned, returned_figures
-from worldviews.stats.service import ServiceLevels
 from worldviews.stats.standstill import find_standstill
-from worldviews.stats.state import Holding, OpenJobs, RunState
-from worldviews.stats.totals import Totals
-from worldviews.stats.units import Units
+from worldviews.stats.state import RunState
 from worldviews.streams import Clock
-from worldviews.trace.records import CHUNK, Records
+from worldviews.trace.records import Records
 
-# A kernel's `fast_totals` need know none of these. A model that uses one is summed in numpy.
-_BEYOND_FAST_TOTALS = terms(
-    top="pools stocks jockeying within percentiles include_reneged waits_by_source every",
-    source="resident",
-    station="shifts balk",
-    by_source="balk",
-)
 UNDERSTOOD = BASE_TERMS | terms(
     top="pools stocks jockeying shortest_by=jobs,excess",
     source="profile last resident",
@@ -43,6 +32,7 @@ UNDERSTOOD = BASE_TERMS | terms(
 _ONLY_WITH = {
     "balked": terms(station="balk", by_source="balk"),
     "jockeyed": terms(top="jockeying"),
+    "on_duty": terms(station="shifts"),
     "stalled": terms(top="pools stocks", source="resident", station="shifts"),
 }
 
@@ -50,94 +40,100 @@ _ONLY_WITH = {
 class Statistics:
     """A sink for the records of a run of `model`. `summary` can be read at any point, and changes nothing.
 
+    A record that names what the model lacks, or goes back in time, raises `ModelError`. A server beyond a
+    station's last counts as the last unless `strict`, so that a wrong trajectory can still be compared.
     The number of the `replication` matters only for telling whether a source has stopped, in a stall.
     """
 
-    def __init__(self, model: Model, totals: type[Totals] = Totals, replication: int = 0):
-        self._model, self._replication = model, replication
-        used, start = model.derived(_terms_used), self._on_clock(model.warmup)
-        self._left_out = {key for key, needed in _ONLY_WITH.items() if not used & needed}
-        self.totals = (Totals if used & _BEYOND_FAST_TOTALS else totals)(model, start)
-        self._units = Units(model, start) if model.pools or model.stocks else None
-        self._duty = Duty(model, self.totals) if "station.shifts" in used else None
-        asked = model.within or model.percentiles or model.waits_by_source
-        self._service = ServiceLevels(model, self.totals) if asked else None
-        self._periods = PeriodSums(model, model.every, self.totals) if model.every else None
-        self.totals.followers += filter(None, (self._units, self._duty, self._service, self._periods))
+    def __init__(self, model: Model, replication: int = 0, *, strict: bool = False):
+        self._model = model
+        self._replication = replication
+        self._left_out = model.derived(_left_out)
+        self._ledger = model.derived(_blank_ledger).copy()
+        if strict:
+            self._ledger.refuse_unknown_servers()
+
+    @property
+    def start(self) -> float:
+        """The time from which they count."""
+        return self._ledger.start
+
+    @property
+    def records(self) -> int:
+        """How many have come, those of the warm-up included."""
+        return self._ledger.records
 
     def __call__(self, records: Records) -> None:
-        for start in range(0, len(records), CHUNK):
-            self.totals.add(records[start : start + CHUNK])
+        if len(records) and self._model.every:
+            check_period_count(self._model, self.start, float(records.time[-1]))
+        self._ledger.add(records)
 
     def state(self) -> RunState:
         """The jobs and units as the records so far have left them."""
-        inside, at = self.totals.open_jobs, self.totals.open_jobs.states()
-        columns = (at.event, at.time, at.station, at.server, inside.awaited, at.created, at.arrived)
-        holdings, pools = [], list(self._model.pools)
-        for key, pool, units in self._units._moves.holdings.T.tolist() if self._units else ():
-            holdings.append(Holding(int(np.searchsorted(inside._keys, key)), pools[pool], units))
-        available = self._units.available() if self._units else {}
-        jobs = OpenJobs(inside.sources, inside.numbers, *columns)
-        return RunState(jobs, holdings, available, self.totals.made.tolist(), self.totals.last_move)
+        return self._ledger.state()
 
     def restart(self, time: float) -> None:
         """Count anew from `time`, as after a warm-up. No record after `time` may have come yet."""
-        self.totals.restart(time)
+        if self._model.every:
+            raise ValueError("statistics that have periods cannot restart")
+        self._ledger.restart(time)
 
     def summary(self, end: float | None = None) -> dict[str, Any]:
         """The statistics up to `end`, by default the end of the run. No later record may have come."""
-        model, totals = self._model, self.totals
-        departed = model.departures is not None and totals.exits >= model.departures
+        model, sums = self._model, self._ledger.tables.root
+        departed = model.departures is not None and sums.exits >= model.departures
         if end is None:
-            end = totals.last_time if departed or model.until is None else self._on_clock(model.until)
-        now = max(end, totals.last_time)
+            end = sums.now if departed or model.until is None else _on_clock(model, model.until)
+        now = max(end, sums.now)
         deadlock, stalled, by_blocking = find_standstill(model, self.state(), now, self._replication)
         endings = {"departures": departed, "until": model.until is not None}
         endings |= {"deadlock": by_blocking, "stalled": bool(stalled)}
-        last = max(now, totals.start)
-        figures = Figures(model, totals, last, self._left_out, self._duty)
-        stats = {
-            "warmup": totals.start,
+        last = max(now, self.start)
+        check_period_count(model, self.start, last)
+        tables = self._ledger.closed(last)
+        figures = Figures(model, tables, last - self.start, self._left_out)
+        return {
+            "warmup": self.start,
             "end": end,
             "ended_by": next((ending for ending, found in endings.items() if found), "empty"),
-            "records": totals.records,
+            "records": self.records,
             **({"include_reneged": True} if model.include_reneged else {}),
             "deadlock": deadlock,
             **({} if "stalled" in self._left_out else {"stalled": stalled}),
             "system": figures.system(),
-            "sources": {name: figures.source(index) for index, name in enumerate(model.sources)},
-            "stations": {name: figures.station(index, name) for index, name in enumerate(model.stations)},
+            "sources": {name: figures.source(name) for name in model.sources},
+            "stations": {name: figures.station(name) for name in model.stations},
             "crews": {name: figures.crew(name) for name in model.crews},
-            **(self._units.summary(last) if self._units else {}),
-            **({"periods": self._periods.summary(last)} if self._periods else {}),
+            **(figures.pools_and_stocks() if model.pools or model.stocks else {}),
+            **({"periods": period_figures(model, tables, last)} if model.every else {}),
         }
-        if self._service is not None:
-            self._service.add_to(stats)
-        return stats
 
     def sums(self) -> Iterator[NDArray[Any]]:
         """Every array that the statistics so far consist of, to tell whether two runs have the same."""
-        totals, jobs = self.totals, self.totals.open_jobs
-        yield from (totals.station_counts, totals.source_counts, totals.created, totals.changed)
-        yield from (totals.job_time, totals.source_time, totals.server_time)
-        yield from (jobs.sources, jobs.numbers, *jobs.states())
-        for levels in (totals.queues, totals.population):
-            yield from (levels.since, levels.peak)
-        for tally in (totals.station_waits, totals.station_times, totals.source_waits, totals.source_times):
-            yield from tally.sums()
-        for follower in totals.followers:
-            yield from follower.sums()
-
-    def _on_clock(self, time: float) -> float:
-        if self._model.resolution is None:
-            return time
-        clock = Clock.of(self._model)
-        return clock.time(clock.ticks(time))
+        return self._ledger.essence()
 
 
-def _terms_used(model: Model) -> frozenset[str]:
+def _left_out(model: Model) -> frozenset[str]:
     check_understood(model, UNDERSTOOD, "the code of the statistics")
-    return frozenset(use.term for use in uses(model))
+    used = {use.term for use in uses(model)}
+    return frozenset(key for key, needed in _ONLY_WITH.items() if not used & needed)
+
+
+def _blank_ledger(model: Model) -> Ledger:
+    """Each run starts from a copy of this one."""
+    start = _on_clock(model, model.warmup)
+    planned_end = max(start, model.until or 0.0) if model.departures is None else start
+    check_period_count(model, start, planned_end)
+    ledger = Ledger(model, start, period_length(model))
+    ledger.reach(planned_end)
+    return ledger
+
+
+def _on_clock(model: Model, time: float) -> float:
+    if model.resolution is None:
+        return time
+    clock = Clock.of(model)
+    return clock.time(clock.ticks(time))
 
 
 def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:

@@ -8,13 +8,13 @@ import numpy as np
 from worldviews.errors import ModelError, key_path
 from worldviews.model import Model
 from worldviews.rules.records import EXIT, FINISH
-from worldviews.stats.open_jobs import LEAVES
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws, has_stopped
-from worldviews.trace.records import CHUNK, Names, Records
+from worldviews.trace.records import CHUNK, Names, Records, by_kind
 
 LOOP_RECORDS = 100_000
 STALL_RECORDS = 1_000_000
 _RECORDS_PER_VISIT = 10  # generous: a plain visit writes three
+_LEAVES = by_kind(lambda kind: kind.leaves)
 
 
 class Watchdog:
@@ -65,14 +65,14 @@ class Watchdog:
         for source in np.flatnonzero((self._made - self._made_before)[:-1] > self._bursts).tolist():
             raise ModelError(f"{when}, {ENDLESS_SOURCE}", ("sources", self._names.sources[source]))
         self._moving.update((records.job * len(self._made) + records.source).tolist())
-        closer = self._within_instant.head_for_an_end(records) or LEAVES[records.event].any()
+        closer = self._within_instant.head_for_an_end(records) or _LEAVES[records.event].any()
         self._looping = 0 if closer else self._looping + len(records)
         if self._looping > LOOP_RECORDS + self._slack + self._per_job * len(self._moving):
             problem = f"{when}, steps repeat without time passing at {self._places(records)}"
             raise ModelError(f"{problem}; make a duration there above 0")
 
     def _watch_progress(self, records: Records) -> None:
-        closer = self._finite[records.source] & LEAVES[records.event]
+        closer = self._finite[records.source] & _LEAVES[records.event]
         self._gone += int(closer.sum())
         if self._model.departures is not None:
             closer |= (records.event == EXIT) & self._customer[records.source]

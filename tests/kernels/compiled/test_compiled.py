@@ -16,7 +16,6 @@ from worldviews.kernels import kernel_maker
 from worldviews.kernels.compiled.kernel import _is_plain
 from worldviews.runner import simulate
 from worldviews.stats.statistics import Statistics
-from worldviews.stats.totals import totals_for
 from worldviews.trace.records import CHUNK
 
 pytest.importorskip("numba")
@@ -25,7 +24,7 @@ pytest.importorskip("numba")
 def outcome(model, kernel):
     """The bytes of the records, the error if there is one, and the statistics with all their digits."""
     instance, chunks, error = kernel_maker(kernel, model)(), [], None
-    statistics = Statistics(model, totals_for(instance))
+    statistics = Statistics(model)
     try:
         simulate(model, instance, [chunks.append, statistics])
     except ModelError as refusal:
@@ -230,7 +229,7 @@ def test_it_joins_a_comparison_only_when_asked(cli):
 def test_without_numba_it_says_what_to_install(cli, monkeypatch, command):
     monkeypatch.setitem(sys.modules, "numba", None)
     status, out, err = cli(command[0], "bank-teller", *command[1:])
-    assert (status, out) == (2, "") and 'pip install ".[fast]"' in err
+    assert (status, out) == (2, "") and 'pip install numba' in err
     assert cli("run", "bank-teller")[0] == 0
 
 

@@ -85,12 +85,10 @@ class BranchingRun:
 
     def distinct_choices(self) -> dict[int, int]:
         """The first of each set of interchangeable tied steps, by its position, and the size of the set."""
-        inside = self.statistics.totals.open_jobs
-        states = inside.states()
-        pasts = zip(states.created.tolist(), states.arrived.tolist(), strict=True)
-        past_of = dict(
-            zip(zip(inside.sources.tolist(), inside.numbers.tolist(), strict=True), pasts, strict=True)
-        )
+        inside = self.statistics.state().jobs
+        jobs = zip(inside.source.tolist(), inside.number.tolist(), strict=True)
+        pasts = zip(inside.created.tolist(), inside.arrived.tolist(), strict=True)
+        past_of = dict(zip(jobs, pasts, strict=True))
         stopping = {bound.subject for bound in self.tied if bound.name in ("fail", "shift")}
         sets: dict[Hashable, list[int]] = {}
         for position, bound in enumerate(self.tied):

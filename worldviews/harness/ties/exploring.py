@@ -145,9 +145,9 @@ def _search(model: Model, budget: int, extremes: _Extremes, report: Report) -> t
             report(spent)
             parent, snapshot, depth, choices, choice, ways = frontier.popleft()
             branch.restore(snapshot)
-            written = branch.statistics.totals.records
+            written = branch.statistics.records
             branch.take(choice)
-            written = branch.statistics.totals.records - written
+            written = branch.statistics.records - written
             spent += 1 + written // _RECORDS_PER_UNIT + len(snapshot) // _BYTES_PER_UNIT
             state = branch.fingerprint()
             onward[parent].append((state, ways))

@@ -15,11 +15,11 @@ from worldviews.jit.structs import KINDS, address
 from worldviews.kernels.compiled.building import build
 from worldviews.kernels.compiled.loop import advance
 from worldviews.kernels.compiled.state import Page, Request, Simulation
-from worldviews.kernels.compiled.statistics.totals import CompiledTotals, load_totals
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
 from worldviews.model.usage import not_understood
 from worldviews.rules.terms import BASE_TERMS, terms
+from worldviews.stats.ledger.ledger import posting
 from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, DTYPES, Records
@@ -39,7 +39,7 @@ def load_code(*, plain: bool = False) -> Callable[[int], int]:
     """The compiled loop. All other code is loaded with it, so that no run pays for a compile."""
     full = machine_code(advance, "the compiled kernel")
     short = machine_code(advance, "its version for plain models", plain=True)
-    load_totals()
+    posting.compile()
     return short if plain else full
 
 
@@ -61,7 +61,6 @@ class CompiledKernel:
             shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
         )
     )
-    fast_totals = CompiledTotals
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         loop = load_code(plain=model.derived(_is_plain))

@@ -1,0 +1,64 @@
+"""Chooses between interpreting a function and running its machine code. Both give the same bits."""
+
+import ctypes
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from worldviews.jit.interpreting import interpret
+from worldviews.jit.structs import Struct, address
+
+
+class Tiered:
+    """A function that is interpreted until this process has given it enough work to repay machine code.
+
+    From `load_after` units of work it uses the code in the cache, and from `compile_after` it compiles if
+    there is none. Where machine code cannot be had, it stays interpreted.
+    """
+
+    def __init__(self, entry: Callable[[Any], int], what: str, load_after: float, compile_after: float):
+        self._entry = entry
+        self._what = what
+        self._load_after = load_after
+        self._compile_after = compile_after
+        self._work = 0
+        self._code: Callable[[int], int] | None = None
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._code is not None
+
+    def compile(self) -> None:
+        """Use machine code from now on, or raise `ModelError`."""
+        from worldviews.jit.loading import machine_code
+
+        self._code = self._code or machine_code(self._entry, self._what)
+
+    def expect(self, work: int) -> None:
+        """Count the work that is about to be done."""
+        before, self._work = self._work, self._work + work
+        if self._code is None and before < self._compile_after <= self._work:
+            self._try_machine_code(may_compile=True)
+        elif self._code is None and before < self._load_after <= self._work:
+            self._try_machine_code(may_compile=False)
+
+    def __call__(self, root: Struct, buffers: Mapping[str, Any]) -> int:
+        """Call the function on `root`, whose `Row` fields stand for the `buffers` of the same names."""
+        if self._code is None:
+            return interpret(self._entry, root, buffers)
+        for name, buffer in buffers.items():
+            setattr(root, name, address(buffer))
+        return self._code(ctypes.addressof(root))
+
+    def _try_machine_code(self, may_compile: bool) -> None:
+        from worldviews.jit.loading import cached_machine_code, machine_code
+
+        # A numba that is broken may raise anything, and the interpreter gives the same result.
+        with suppress(Exception):
+            if may_compile:
+                # Nobody asked for this compile, so only a person who waits at a terminal is told.
+                on_terminal = sys.stderr is not None and sys.stderr.isatty()
+                self._code = machine_code(self._entry, self._what, quiet=not on_terminal)
+            else:
+                self._code = cached_machine_code(self._entry)

@@ -1,1 +1,0 @@
-"""The sums of `worldviews.stats` in machine code, to the same bits."""

@@ -1,0 +1,333 @@
+"""What each record does to the sums.
+
+A record takes its job out of whatever it was doing, and puts it into what the record says. So the levels
+stay true to the records even if those break the rules, which is for the auditor to find.
+"""
+
+# Compiled code has no tuples to look an event up in.
+# ruff: noqa: SIM109
+
+from worldviews.jit.structs import seldom
+from worldviews.rules.records import (
+    ARRIVE,
+    BALK,
+    BLOCK,
+    EXIT,
+    FAIL,
+    FINISH,
+    INTERRUPT,
+    JOCKEY,
+    KINDS,
+    LOSE,
+    OFF,
+    ON,
+    RENEGE,
+    REPAIR_START,
+    START,
+)
+from worldviews.stats.ledger.jobs import (
+    free_row,
+    give_back_all,
+    give_units,
+    key_of,
+    rehash,
+    row_of,
+    take_units,
+)
+from worldviews.stats.ledger.structs import (
+    AWAITING_REPAIR,
+    IN_REPAIR,
+    KNOWN_EVENTS,
+    MOST_JOBS,
+    NO_EVENT,
+    UP,
+    Job,
+    Server,
+    Source,
+    Station,
+    Sums,
+    Tally,
+)
+from worldviews.stats.ledger.tallies import area_at, count_within, move, observe
+
+DONE, NEEDS_ROOM, BAD_RECORD = range(3)
+
+# These sets of events are words with a bit for each.
+_OF_A_JOB = sum(1 << kind.code for kind in KINDS if kind.of_job)
+_LEAVING = sum(1 << kind.code for kind in KINDS if kind.leaves)
+
+
+def post_records(sums: Sums) -> int:
+    """Post the records in hand, from `posted` on. If it stops early, `posted` is the record that it is at."""
+    if sums.rows_to_rehash:
+        rehash(sums)
+    for index in range(sums.posted, sums.to_post):
+        if sums.needs_room:
+            sums.posted = index
+            return NEEDS_ROOM
+        # The compiler copies `_post` into each branch, and drops from it what the event does not need.
+        event = sums.event[index]
+        if event == ARRIVE:
+            is_good = _post(sums, index, ARRIVE)
+        elif event == START:
+            is_good = _post(sums, index, START)
+        elif event == FINISH:
+            is_good = _post(sums, index, FINISH)
+        elif event == EXIT:
+            is_good = _post(sums, index, EXIT)
+        else:
+            is_good = _post(sums, index, event)
+        if not is_good:
+            sums.posted = index
+            return BAD_RECORD
+    if sums.is_closing:
+        _close(sums, sums.latest)
+    return DONE
+
+
+def _post(sums: Sums, index: int, event: int) -> bool:
+    """Post one record, unless it is bad. Nothing else checks the positions that machine code will use."""
+    now, place, server = sums.time[index], sums.station[index], sums.server[index]
+    if not (sums.now <= now <= sums.latest and 0 <= event < KNOWN_EVENTS and 0 <= place < sums.station_count):
+        return False
+    station = sums.stations[place]
+    if not station.first_server_allowed <= server <= station.last_server_allowed:
+        return False
+    sums.now = now
+    if now >= sums.period_end:
+        _end_periods(sums, now)
+    if (_OF_A_JOB >> event) & 1:
+        source, number = sums.source[index], sums.job[index]
+        if not (0 <= source < sums.source_count and 0 < number < MOST_JOBS):
+            return False
+        _post_job(sums, now, event, station, server, sums.sources[source], number)
+    elif station.server_count:
+        _post_server(now, event, station, _server_at(sums, station, server, now))
+    station.counts[event] += 1
+    return True
+
+
+# Jobs
+
+
+def _post_job(
+    sums: Sums, now: float, event: int, station: Station, server: int, source: Source, number: int
+) -> None:
+    row = row_of(sums, key_of(source.index, number))
+    job = sums.jobs[row]
+    previous = job.event
+    sums.last_move = now
+    source.counts[event] += 1
+
+    if previous == NO_EVENT:
+        _enter_system(sums, job, station, source, now)
+    else:
+        _count_job(sums, job, previous, now, -1)
+    if event == BLOCK:
+        job.awaited = station.index
+    else:
+        job.station = station.index
+        job.server = server
+    job.event = event
+    job.time = now
+    _count_job(sums, job, event, now, 1)
+
+    if event == ARRIVE:
+        if previous != JOCKEY:
+            job.arrived = now
+            job.period = sums.period
+        if sums.has_periods:
+            sums.periods[_period_row(sums, sums.period, station.index)].arrived += 1
+    elif event == START:
+        if previous == ARRIVE:
+            _end_wait(sums, job, station, source, now, event)
+            take_units(sums, job, station, now)
+    elif event == FINISH:
+        observe(sums, station.times, job.arrived, now, False)
+        give_units(sums, job, station, now)
+    elif event == EXIT:
+        observe(sums, source.times, job.created, now, False)
+        sums.exits += source.is_customer
+    elif event == RENEGE:
+        _end_wait(sums, job, station, source, now, event)
+    elif event == BALK or event == LOSE:
+        job.period = sums.period
+        _end_wait(sums, job, station, source, now, event)
+
+    if (_LEAVING >> event) & 1:
+        _leave_system(sums, job, source, now)
+        free_row(sums, row)
+
+
+def _enter_system(sums: Sums, job: Job, station: Station, source: Source, now: float) -> None:
+    job.created = job.arrived = now
+    job.period = sums.period
+    job.station = station.index
+    source.made += 1
+    source.created += 1
+    move(source.jobs, now, 1)
+    if source.is_customer:
+        move(sums.customers, now, 1)
+        if sums.has_periods:
+            sums.periods[_period_row(sums, sums.period, sums.station_count)].arrived += 1
+
+
+def _leave_system(sums: Sums, job: Job, source: Source, now: float) -> None:
+    move(source.jobs, now, -1)
+    if source.is_customer:
+        move(sums.customers, now, -1)
+    give_back_all(sums, job, now)
+
+
+def _count_job(sums: Sums, job: Job, event: int, now: float, change: int) -> None:
+    """Add the job to the waiting, the served or the blocked, as `event` leaves it; or take it from them."""
+    station = sums.stations[job.station]
+    if event == ARRIVE or event == INTERRUPT:
+        move(station.queue, now, change)
+    elif event == START:
+        move(station.busy, now, change)
+        if station.server_count:
+            server = _server_at(sums, station, job.server, now)
+            server.serving += change
+            if server.is_off:
+                move(station.overtime, now, change)
+    elif event == BLOCK:
+        move(station.blocked, now, change)
+        if station.server_count:
+            server = _server_at(sums, station, job.server, now)
+            server.blocked += change
+
+
+# Waits
+
+
+def _end_wait(sums: Sums, job: Job, station: Station, source: Source, now: float, event: int) -> None:
+    """The job starts for the first time at `station`, or reneges, balks or is lost there."""
+    _count_wait(sums, station.waits, job, now, event)
+    if sums.source_count > 1:
+        _count_wait(sums, source.waits, job, now, event)
+    if sums.has_pairs:
+        pair = sums.pair_of[station.index * sums.source_count + source.index]
+        _count_wait(sums, sums.pairs[pair], job, now, event)
+    if sums.has_periods:
+        _count_wait_in_period(sums, station.index, job, now, event)
+        if source.is_customer:
+            _count_wait_in_period(sums, sums.station_count, job, now, event)
+
+
+def _is_observed(sums: Sums, event: int) -> bool:
+    return event == START or (event == RENEGE and sums.include_reneged != 0)
+
+
+def _count_wait(sums: Sums, waits: Tally, job: Job, now: float, event: int) -> None:
+    waits.offered += 1
+    if _is_observed(sums, event):
+        observe(sums, waits, job.arrived, now, event == START)
+
+
+@seldom
+def _count_wait_in_period(sums: Sums, place: int, job: Job, now: float, event: int) -> None:
+    row = _period_row(sums, job.period, place)
+    period = sums.periods[row]
+    period.offered += 1
+    if _is_observed(sums, event):
+        period.waits += 1
+        period.total_wait += now - job.arrived
+        count_within(sums, sums.period_within, row, job.arrived, now, event == START)
+
+
+# Servers
+
+
+def _server_at(sums: Sums, station: Station, number: int, now: float) -> Server:
+    """The server, with its times brought up to `now`. The nearest stands in for one that is not there."""
+    if number < 1:
+        number = 1
+    elif number > station.server_count:
+        number = station.server_count
+    server = sums.servers[station.first_server + number - 1]
+    _spend_time(server, now)
+    return server
+
+
+def _spend_time(server: Server, now: float) -> None:
+    length = now - server.since
+    server.since = now
+    if server.is_off:
+        server.off_time += length
+        server.overtime += server.serving * length
+        return
+    server.duty_time += length
+    server.serving_time += server.serving * length
+    if server.condition != UP:  # a server that is both blocked and down counts as down
+        server.down_time += length
+    elif server.blocked:
+        server.blocked_time += server.blocked * length
+
+
+def _post_server(now: float, event: int, station: Station, server: Server) -> None:
+    if event == ON or event == OFF:
+        change = (event == OFF) - server.is_off
+        if station.has_shifts and change:
+            server.is_off += change
+            move(station.on_duty, now, -change)
+            move(station.overtime, now, change * server.serving)
+        return
+    if server.condition == IN_REPAIR:
+        move(station.repairing, now, -1)
+    if event == FAIL:
+        server.condition = AWAITING_REPAIR
+    elif event == REPAIR_START:
+        server.condition = IN_REPAIR
+        move(station.repairing, now, 1)
+    else:
+        server.condition = UP
+
+
+# Periods, and the end
+
+
+def _period_row(sums: Sums, period: int, place: int) -> int:
+    return period * (sums.station_count + 1) + place
+
+
+@seldom
+def _end_periods(sums: Sums, now: float) -> None:
+    while now >= sums.period_end:
+        _note_areas(sums, sums.period_end)
+        sums.period += 1
+        sums.period_end = sums.period_ends[sums.period]
+
+
+@seldom
+def _note_areas(sums: Sums, time: float) -> None:
+    """The levels are only read, so that asking for periods changes no bit of any other figure."""
+    for index in range(sums.station_count):
+        station = sums.stations[index]
+        period = sums.periods[_period_row(sums, sums.period, index)]
+        period.queue = area_at(station.queue, time)
+        period.busy = area_at(station.busy, time)
+        period.on_duty = area_at(station.on_duty, time)
+        period.overtime = area_at(station.overtime, time)
+    period = sums.periods[_period_row(sums, sums.period, sums.station_count)]
+    period.jobs = area_at(sums.customers, time)
+
+
+@seldom
+def _close(sums: Sums, end: float) -> None:
+    if sums.has_periods:
+        _end_periods(sums, end)
+        _note_areas(sums, end)
+    move(sums.customers, end, 0)
+    for index in range(sums.source_count):
+        move(sums.sources[index].jobs, end, 0)
+    for index in range(sums.store_count):
+        move(sums.stores[index].level, end, 0)
+    for index in range(sums.server_count):
+        _spend_time(sums.servers[index], end)
+    for index in range(sums.station_count):
+        station = sums.stations[index]
+        move(station.queue, end, 0)
+        move(station.busy, end, 0)
+        move(station.blocked, end, 0)
+        move(station.repairing, end, 0)

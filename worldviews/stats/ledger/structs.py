@@ -1,0 +1,246 @@
+"""What the ledger holds. A row names a row of another table by its position there."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from worldviews.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, lay_out
+from worldviews.rules.records import JOCKEY
+
+# Codes only grow, so a new kind of record is refused until the ledger has learnt what it means.
+KNOWN_EVENTS = JOCKEY + 1
+NO_EVENT = -1  # stands before a job's first record
+UP, AWAITING_REPAIR, IN_REPAIR = range(3)
+
+BINS = 32
+FINEST_SCALE = 2.0**1000
+OCTAVES = 2048  # the exponents that a float can have
+CELL_BITS = 8  # of a float's 52 for the fraction, so a cell's ends differ by at most 1 part in 256
+CELLS_PER_OCTAVE = 1 << CELL_BITS
+TALLIES_PER_RECORD = 3  # a wait counts for its station, for its source, and for the two together
+SOURCE_BITS = 11
+MOST_JOBS = 1 << 52  # a job's number and source share a word
+
+
+class Level(Struct):
+    """A count that goes up and down. Its extremes are among the values that have lasted for some time."""
+
+    value: int
+    since: float
+    area: float  # under the value, up to `since`
+    low: int
+    high: int
+
+
+class Histogram(Struct):
+    """Bins from 0 up, a power of two wide. They pair up when a value outgrows them."""
+
+    scale: float  # 1 / their width
+    counts: Annotated[Row[int], BINS]
+
+
+class Tally(Struct):
+    """Observed spans of time: waits, or times at a station or in the system."""
+
+    number: int  # its row of `Sums.within` and of `Sums.octaves`
+    offered: int  # for waits: the jobs that started, reneged, balked or were lost
+    count: int
+    total: float
+    centre: float  # deviations are taken from a value near the mean, so a large mean costs no precision
+    deviations: float
+    squares: float  # of the deviations
+    low: float
+    high: float
+    histogram: Inline[Histogram]
+
+
+class Within(Struct):
+    """The spans that are within one limit."""
+
+    observed: int
+    served: int  # those of them that are waits, and ended in a start
+
+
+class Cell(Struct):
+    """For percentiles: the observations whose floats begin with the same bits."""
+
+    count: int
+    low: float
+    high: float
+
+
+class Server(Struct):
+    """What a server is doing `since` some time, and how it has spent the time before."""
+
+    since: float
+    serving: int  # jobs; where records name no server, the first stands for all and may have several
+    blocked: int
+    condition: int  # UP, AWAITING_REPAIR or IN_REPAIR
+    is_off: int
+    duty_time: float  # the next three are parts of this
+    serving_time: float
+    blocked_time: float
+    down_time: float
+    off_time: float
+    overtime: float  # the part of `off_time` spent serving
+
+
+class Station(Struct):
+    index: int
+    first_server: int
+    server_count: int  # 0 for `inf` servers, which are not told apart
+    first_server_allowed: int  # in a record
+    last_server_allowed: int
+    has_shifts: int
+    first_take: int  # its lots: those that it takes, and then those that it gives
+    first_give: int
+    end_of_lots: int
+    counts: Annotated[Row[int], KNOWN_EVENTS]
+    queue: Inline[Level]
+    busy: Inline[Level]
+    blocked: Inline[Level]
+    repairing: Inline[Level]
+    on_duty: Inline[Level]
+    overtime: Inline[Level]
+    waits: Inline[Tally]
+    times: Inline[Tally]
+
+
+class Source(Struct):
+    index: int
+    is_customer: int  # and not resident
+    made: int  # since time 0
+    created: int  # since the warm-up
+    counts: Annotated[Row[int], KNOWN_EVENTS]
+    jobs: Inline[Level]
+    waits: Inline[Tally]  # empty for a lone source, whose waits are those of all the stations
+    times: Inline[Tally]
+
+
+class Store(Struct):
+    """A pool, whose level is the units that jobs hold, or a stock."""
+
+    level: Inline[Level]
+
+
+class Lot(Struct):
+    """Units of a store that a station takes or gives."""
+
+    store: int
+    units: int
+
+
+class Holding(Struct):
+    """Units of a pool that a job holds. Holdings are chained by `next`, which is 0 in the last."""
+
+    next: int
+    pool: int
+    units: int
+
+
+class Change(Struct):
+    """A change of a store's level, for those who want to draw it."""
+
+    time: float
+    store: int
+    units: int
+
+
+class Job(Struct):
+    """A job in the system. The fields that `OpenJobs` has too mean the same."""
+
+    key: int  # its number and its source; 0 in a free row
+    time: float
+    created: float
+    arrived: float
+    next: Int32  # in its bucket, or among the free rows; 0 in the last
+    event: Int32
+    station: Int16
+    awaited: Int16
+    server: Int32
+    period: Int32  # the one in which it `arrived`
+    first_holding: Int32
+
+
+class Period(Struct):
+    """A station, or the system, in one period. A wait counts in the period in which it began."""
+
+    arrived: int
+    offered: int
+    waits: int
+    total_wait: float
+    # These are the areas of the levels from the warm-up to the end of the period.
+    jobs: float  # for the system; the rest are for a station
+    queue: float
+    busy: float
+    on_duty: float
+    overtime: float
+
+
+class Sums(Struct):
+    """The root of it all."""
+
+    # The records in hand are the columns of a `Records`.
+    time: Row[float]
+    event: Row[Int8]
+    station: Row[Int16]
+    server: Row[Int32]
+    source: Row[Int16]
+    job: Row[int]
+    posted: int
+    to_post: int
+    latest: float  # no record in hand may be later, and there are periods up to it
+    is_closing: int  # asks for every sum to be brought up to `latest`
+    needs_room: int  # a table that grows may be too short for the next record
+
+    now: float
+    last_move: float  # the time of the last record of a job
+    exits: int  # of customers, since time 0
+    customers: Inline[Level]
+
+    stations: Row[Inline[Station]]
+    station_count: int
+    sources: Row[Inline[Source]]
+    source_count: int
+    servers: Row[Inline[Server]]
+    server_count: int
+
+    jobs: Row[Inline[Job]]  # row 0 is not used
+    buckets: Row[Int32]  # the first job of each
+    bucket_mask: int  # their number, a power of two, less 1
+    free_job: int
+    rows_to_rehash: int  # once the buckets have been replaced
+
+    stores: Row[Inline[Store]]  # the pools come first
+    store_count: int
+    pool_count: int
+    lots: Row[Inline[Lot]]
+    holdings: Row[Inline[Holding]]  # row 0 is not used
+    free_holding: int
+    spare_holdings: int
+    changes: Row[Inline[Change]]
+    change_count: int
+    change_room: int  # 0 unless they are logged
+
+    include_reneged: int
+    limits: Row[float]
+    limit_count: int
+    within: Row[Inline[Within]]  # by tally and limit
+    octaves: Row[Int32]  # by tally and exponent: the first of its `cells`, or 0 while it has none
+    cells: Row[Inline[Cell]]
+    cell_count: int
+    cell_room: int  # 0 without percentiles
+    has_pairs: int  # for `waits_by_source`
+    pair_of: Row[Int32]  # by station and source; pair 0 takes the jobs that are where no route leads
+    pairs: Row[Inline[Tally]]
+
+    has_periods: int
+    period: int  # the warm-up is period 0
+    period_end: float
+    period_ends: Row[float]
+    periods: Row[Inline[Period]]  # by period and station, with the system after the last station
+    period_within: Row[Inline[Within]]  # by row of `periods` and limit
+
+
+lay_out(Level, Histogram, Tally, Within, Cell, Server, Station, Source)
+lay_out(Store, Lot, Holding, Change, Job, Period, Sums)

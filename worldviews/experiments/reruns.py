@@ -82,12 +82,14 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
     )
 
 
-def check_repeats(simulation: Simulation, first: Figures, executor: Executor | None) -> None:
-    """Warn unless replication 0 of a program, which gave `first`, gives the same again."""
+def check_repeats(
+    simulation: Simulation, replication: int, figures: Figures, executor: Executor | None
+) -> None:
+    """Warn unless a replication of a program that has just given `figures` gives them again."""
     if not isinstance(simulation.model, Programs):
         return
     # A worker may get a fresh copy of the program with each task, so only a second run shows what is kept.
-    rerun = _Rerun(simulation, 0, first, times=1 if executor is None else 2)
+    rerun = _Rerun(simulation, replication, figures, times=1 if executor is None else 2)
     (difference,) = ordered_map(_first_difference, [rerun], executor)
     if difference is not None:
         warn(

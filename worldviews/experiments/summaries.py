@@ -90,22 +90,25 @@ def summaries(
     A program runs some again, as a check of `out` beforehand and of itself afterwards.
     """
     models = [variant.model for variant in variants]
-    first: Summary | None = None
+    first_run: tuple[Key, Summary] | None = None
 
     def keys() -> Iterator[Key]:
         return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
 
     def collect() -> Generator[Summary, None, None]:
-        nonlocal first
+        nonlocal first_run
         outlines = [_Outline(model) for model in models] if journal.stored else []
         stored = {k: whole for k, old in journal.stored.items() if (whole := outlines[k.variant].fill(old))}
         missing = (key for key in keys() if key not in stored)
         with closing(ordered_map(partial(summarize, variants), missing, pool, journal.add)) as fresh:
             for key in keys():
-                journal.resumed += key in stored
-                summary = stored[key] if key in stored else next(fresh)
-                first = first or summary
-                yield summary
+                if key in stored:
+                    journal.resumed += 1
+                    yield stored[key]
+                else:
+                    summary = next(fresh)
+                    first_run = first_run or (key, summary)
+                    yield summary
 
     with (
         choose_executor(workers, executor) as pool,
@@ -114,8 +117,9 @@ def summaries(
         check_stored(variants, journal, pool)
         with closing(collect()) as collected:
             yield collected, journal
-        if first is not None:
-            check_repeats(variants[0], first.statistics, pool)
+        if first_run is not None:
+            key, summary = first_run
+            check_repeats(variants[key.variant], key.replication, summary.statistics, pool)
 
 
 @contextmanager

@@ -195,8 +195,9 @@ def _timers_due(queue: list[Any], now: float) -> Iterator[int]:
 
 
 def _owner(event: Any) -> Any:
-    """The process, request or condition that `event` calls back first."""
-    return getattr(event.callbacks[0], "__self__", None) if event.callbacks else None
+    """The process, request or condition that waits for `event`."""
+    owners = (getattr(callback, "__self__", None) for callback in event.callbacks or ())
+    return next((owner for owner in owners if owner is not event), None)  # a condition also calls itself
 
 
 def _is_race(owner: Any) -> bool:

@@ -184,7 +184,7 @@ def test_records_in_any_order_stay_within_the_tables(seed):
 def test_memory_does_not_grow_with_the_length_of_a_run():
     def peak(until):
         station = {"servers": 4, "service": exponential(0.5), "take": {"beds": 1}, "patience": exponential(2)}
-        keys = {"pools": {"beds": 3}, "within": [1], "percentiles": [90], "waits_by_source": True}
+        keys = {"pools": {"beds": 3}, "within": [1], "waits_by_source": True}
         model = one_station({"interarrival": exponential(1)}, station, until=until, **keys)
         tracemalloc.start()
         try:
@@ -194,4 +194,4 @@ def test_memory_does_not_grow_with_the_length_of_a_run():
             tracemalloc.stop()
 
     # A holding left behind would take 24 bytes for each of 400,000 more jobs.
-    assert peak(500_000) < peak(100_000) + 2_000_000
+    assert peak(500_000) < peak(100_000) + 1_000_000

@@ -1,8 +1,10 @@
 """For tests of models and of kernels, with pytest or any other runner."""
 
+import warnings
 from collections.abc import Iterable
 
 from worldviews.harness.compare.comparing import compare
+from worldviews.harness.compare.explain import unaudited_lines
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.harness.waivers import Words
@@ -30,6 +32,7 @@ def assert_equivalent(
     """Raise `AssertionError` with the verdict, unless the trajectories are identical and obey the rules.
 
     `accept`, `tolerance`, `events` and `ignore` ask for less, as they do of `compare`.
+    If a kernel logs too little for the audit, a warning says so, and says what to log.
     """
     __tracebackhide__ = True  # pytest then points at the caller
     verdict = compare(
@@ -46,4 +49,6 @@ def assert_equivalent(
     )
     if not verdict.passed:
         raise AssertionError(str(verdict))
+    for line in unaudited_lines(verdict.unaudited):
+        warnings.warn(line, stacklevel=2)
     return verdict

@@ -36,27 +36,17 @@ def record(
     timeout: waivers.TimeoutOption = 60,
 ) -> None:
     """Pin the trajectories of some models in one small file."""
-    from worldviews.harness.golden import record_golden
-    from worldviews.harness.waivers import Waivers
-    from worldviews.kernels.registry import find_kernel
-    from worldviews.model import Model
+    from worldviews.harness.compare.explain import unaudited_clause, unaudited_lines
+    from worldviews.harness.golden.pinning import pin_models
 
     opened = [common.open_runnable(model, settings, seed, until) for model in models]
-    records = record_golden(
-        opened,
-        out,
-        kernel=kernel,
-        native=native,
-        timeout=timeout,
-        accept=accept,
-        tolerance=tolerance,
-        events=events,
-        ignore=ignore,
-    )
-    declaring = find_kernel(kernel if any(isinstance(model, Model) for model in opened) else "event")
-    waived = Waivers.of(declaring, accept=accept, tolerance=tolerance, events=events, ignore=ignore)
-    pinned = f"Pinned {records:,} records of {counted(len(opened), 'model')} in {out}."
-    common.show([pinned, *[f"Waived against the rules: {waived}."] * bool(waived)])
+    asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    records, waived, unaudited = pin_models(opened, out, kernel, native, timeout, asked)
+    pinned = f"Pinned {records:,} records of {counted(len(opened), 'model')} in {out}"
+    lines = [f"{pinned}{unaudited_clause(unaudited)}."]
+    if waived:
+        lines.append(f"Waived against the rules: {waived}.")
+    common.show([*lines, *unaudited_lines(unaudited)])
 
 
 @command.command()
@@ -66,7 +56,12 @@ def check(
         list[str] | None,
         typer.Argument(metavar="[FILE.py...]", help="The pinned programs' files, whose code is run."),
     ] = None,
-    kernel: common.KernelOption = "event",
+    kernel: Annotated[
+        str | None,
+        typer.Option(
+            metavar="K", help="The kernel to check. It is event unless an outside one made the pins."
+        ),
+    ] = None,
     accept: waivers.AcceptOption = None,
     tolerance: waivers.ToleranceOption = None,
     events: waivers.EventsOption = None,
@@ -75,13 +70,13 @@ def check(
     as_json: common.JsonOption = False,
 ) -> None:
     """Run the pinned models again, and locate any change in time."""
-    from worldviews.harness.golden import check_golden
+    from worldviews.harness.golden.checking import UNNAMED, check_golden
 
     common.conclude(
         check_golden(
             file,
             programs=programs or (),
-            kernel=kernel,
+            kernel=UNNAMED if kernel is None else kernel,
             timeout=timeout,
             accept=accept,
             tolerance=tolerance,

@@ -5,18 +5,18 @@ from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
-from worldviews.harness.compare.comparing import compare, kernel_makers, kernel_waivers, named_kernels
-from worldviews.harness.compare.explain import waiver_lines, work_table
-from worldviews.harness.compare.programs import chosen_programs
+from worldviews.harness.compare.comparing import Comparison
+from worldviews.harness.compare.explain import unaudited_clause, unaudited_lines, waiver_lines, work_table
+from worldviews.harness.compare.programs import ProgramComparison
 from worldviews.harness.compare.running import TIMEOUT
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import GRADES, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.programs import AnyModel, Programs
-from worldviews.runner import Runnable, runnable
+from worldviews.runner import runnable
 from worldviews.stats.estimates import Estimate, estimate, rounded
 from worldviews.support.tables import Block, Displayed, Grid, counted, figure
 from worldviews.support.workers import ordered_map
@@ -43,6 +43,8 @@ class Agreement(Displayed):
     waived: Mapping[str, Waivers] = field(default_factory=dict)
     cost: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
     """If asked for, each kernel's counts of work in a replication, with 95% intervals."""
+    unaudited: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The kernels that the auditor, though asked, could not follow, and the kinds of record it lacked."""
 
     @property
     def identical(self) -> bool:
@@ -65,6 +67,7 @@ class Agreement(Displayed):
             "grade": max(self.grades, key=GRADES.index),
             "grades": {grade: self.grades.count(grade) for grade in GRADES},
             "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
+            "unaudited": {name: list(kinds) for name, kinds in self.unaudited.items()},
             "records": self.records,
             "kernels": list(self.kernels),
             "failed": list(self.failed),
@@ -86,7 +89,13 @@ class Agreement(Displayed):
                 if self.identical
                 else f"{worst} or better in {total}, which passes"
             )
-            return [heading, f"{found}.{audit}", *waiver_lines(self.waived, len(self.kernels)), *work]
+            return [
+                heading,
+                f"{found}{unaudited_clause(self.unaudited)}.{audit}",
+                *waiver_lines(self.waived, len(self.kernels)),
+                *unaudited_lines(self.unaudited),
+                *work,
+            ]
         listed = ", ".join(map(str, self.failed[:_MOST_LISTED])) + ", ..." * (len(self.failed) > _MOST_LISTED)
         counts = [[grade.replace("_", " "), n] for grade in GRADES if (n := self.grades.count(grade))]
         return [
@@ -110,13 +119,23 @@ def _with_width(count: Estimate) -> str:
     return figure(count.mean) + (f" ± {figure(rounded(count.half_width))}" if count.half_width else "")
 
 
-def _check(
-    model: Runnable, options: dict[str, Any], replication: int
-) -> tuple[str, int, Any, Verdict | None]:
+class _Outcome(NamedTuple):
+    """What a worker returns of a verdict. It sends the whole only of a `failure`."""
+
+    grade: str
+    records: int
+    costs: Mapping[str, Mapping[str, int]]
+    unaudited: Mapping[str, tuple[str, ...]]
+    failure: Verdict | None
+
+
+def _check(comparison: Comparison | ProgramComparison, model: Any, replication: int) -> _Outcome:
     with blaming(replication):
-        verdict = compare(model, replication=replication, **options)
+        verdict = comparison.run(model, replication)
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost}
-    return verdict.grade, verdict.records, costs, None if verdict.passed else verdict
+    return _Outcome(
+        verdict.grade, verdict.records, costs, verdict.unaudited, None if verdict.passed else verdict
+    )
 
 
 def compare_replications(
@@ -144,48 +163,46 @@ def compare_replications(
     """
     model, count = runnable(model, seed=seed, until=until), checked_count(replications)
     asked: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    named: dict[str, KernelSpec]
+    options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
+    comparison: Comparison | ProgramComparison
     if isinstance(model, Programs):
-        model = chosen_programs(model, kernels, native=native, audit=audit)
-        named = {name: name for name in model.programs}
-        waivers = dict.fromkeys(named, Waivers.of(**asked))
+        comparison = ProgramComparison.of(model, kernels, asked, **options)
+        model = model.only(*comparison.kernels)
     else:
-        named = named_kernels(kernels)
-        waivers = kernel_waivers(named, **asked)
-        kernel_makers(named, model, native, waivers)  # refused here rather than by every worker
-    options = {"kernels": list(named.values()), "native": native, "audit": audit, "timeout": timeout}
-    options |= {**asked, "cost": cost}
+        comparison = Comparison.of(kernels, asked, **options)
+        comparison.check_fit(model)  # refused here rather than by every worker
+    unaudited: dict[str, tuple[str, ...]] = {}
     counts: dict[str, dict[str, list[float]]] = {}
     grades: list[str] = []
     failed: list[int] = []
     records, first_failure = 0, None
     with (
         choose_executor(workers, executor) as pool,
-        closing(ordered_map(partial(_check, model, options), range(count), pool)) as outcomes,
+        closing(ordered_map(partial(_check, comparison, model), range(count), pool)) as outcomes,
     ):
-        for number, (grade, agreed, costs, failure) in enumerate(outcomes):
-            grades.append(grade)
-            records += agreed
-            for name, found in costs.items():
+        for number, outcome in enumerate(outcomes):
+            grades.append(outcome.grade)
+            records += outcome.records
+            unaudited.update(outcome.unaudited)
+            for name, found in outcome.costs.items():
                 for key, amount in found.items():
                     counts.setdefault(name, {}).setdefault(key, []).append(amount)
-            if failure is not None:
-                first_failure = first_failure if failed else failure
+            if outcome.failure is not None:
+                first_failure = first_failure if failed else outcome.failure
                 failed.append(number)
             if progress is not None:
                 progress(number + 1, count)
-    waived = {name: own for name, own in waivers.items() if own}
-    audited = audit and not any(own.events for own in waived.values())
     work = {name: {k: estimate(v, _CONFIDENCE) for k, v in own.items()} for name, own in counts.items()}
     return Agreement(
         model,
-        tuple(named),
+        tuple(comparison.kernels),
         tuple(grades),
         records,
         tuple(failed),
         first_failure,
         native,
-        audited,
-        waived,
+        audit and not unaudited,
+        comparison.waived,
         work,
+        unaudited,
     )

@@ -1,5 +1,6 @@
 """What need not agree in a comparison. By default nothing is waived."""
 
+import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from worldviews.errors import ModelError, refuse, suggest
 from worldviews.rules import fields
+from worldviews.rules.records import EVENTS
 from worldviews.trace.records import Records
 
 GRADES = ("identical", "same_states", "same_statistics", "different")
@@ -30,13 +32,8 @@ class Waivers:
     @classmethod
     def of(cls, kernel: object = None, **options: Any) -> "Waivers":
         """What the class `kernel` declares in attributes, overridden by the `options` that are not `None`."""
-        # A method, a table of handlers or an empty list of one of these names is the kernel's own affair.
-        kinds = (str, int, float, tuple, list, set, frozenset)
-        own = {
-            key: value for key in _READERS if isinstance(value := getattr(kernel, key, None), kinds) and value
-        }
         try:
-            declared = cls().but(**own)
+            declared = cls().but(**_declared(kernel))
         except ModelError as error:
             raise refuse(getattr(kernel, "__name__", kernel), f"declares {error}", "kernel") from None
         return declared.but(**options)
@@ -103,6 +100,32 @@ class Waivers:
 
 
 NOTHING = Waivers()
+
+
+def _declared(kernel: object) -> dict[str, Any]:
+    """The waivers among a kernel's attributes. One that is misspelt is refused rather than passed over."""
+    declared = {}
+    for name in dir(kernel):
+        near = difflib.get_close_matches(name.lower(), _READERS, n=1, cutoff=0.8)
+        if not near or name.startswith("_"):
+            continue
+        value = getattr(kernel, name, None)
+        # A method, a table of handlers or an empty list of such a name is the kernel's own affair.
+        if not isinstance(value, str | int | float | tuple | list | set | frozenset) or not value:
+            continue
+        if name in _READERS:
+            declared[name] = value
+        elif not hasattr(kernel, near[0]) and _could_be(near[0], value):
+            raise ModelError(f"{name}, which is no waiver; did you mean {near[0]}? If not, rename it")
+    return declared
+
+
+def _could_be(waiver: str, value: Any) -> bool:
+    try:
+        NOTHING.but(**{waiver: value}).check_events(EVENTS)
+    except ModelError:
+        return False
+    return True
 
 
 def _accept(value: Any) -> str:

@@ -1,6 +1,7 @@
 """The kernel protocol, and finding a kernel by its name."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
@@ -62,14 +63,14 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         if not callable(spec):
             raise refuse(spec, "must be a kernel's name or class, not an instance", "kernel")
         return spec
-    if is_built_in(spec):
+    if _normal(spec) in _BUILT_IN:
         return _import(_BUILT_IN[_normal(spec)])
     if spec.strip().startswith("cmd:"):
         from worldviews.kernels.command import command_factory
 
         return command_factory(spec)
     view, plus, event_list = spec.partition("+")
-    if plus and is_built_in(view):
+    if plus and _normal(view) in _BUILT_IN:
         from worldviews.engines.listing import find_event_list
 
         return _OnList(find_kernel(view), find_event_list(event_list, _normal(view), spec))
@@ -119,7 +120,11 @@ def takes_native(spec: KernelSpec) -> bool:
 
 
 def is_built_in(spec: KernelSpec) -> bool:
-    return isinstance(spec, str) and _normal(spec) in _BUILT_IN
+    """Whether `spec` stands for one of our five classes, whatever it is called. A subclass does not."""
+    factory = find_kernel(spec)
+    homes = (target.split(":") for target in _BUILT_IN.values())
+    # A class whose module has not been imported cannot be this one.
+    return any(getattr(sys.modules.get(module), name, None) is factory for module, name in homes)
 
 
 def _normal(name: str) -> str:

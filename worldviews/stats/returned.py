@@ -17,14 +17,14 @@ def is_returned(stats: Mapping[str, Any]) -> bool:
     return "statistics" in stats
 
 
-def _entries(tree: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
+def returned_statistics(tree: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
     """Each statistic as a dict of its figures, and each computed figure as a number."""
     for name, inner in tree.items():
         whole = isinstance(inner, Mapping) and (
             isinstance(inner.get("edges"), list) or (len(inner) > 4 and {"mean", "min", "max"} < inner.keys())
         )
         if isinstance(inner, Mapping) and (not whole or any(isinstance(v, Mapping) for v in inner.values())):
-            yield from _entries(inner, (*path, name))
+            yield from returned_statistics(inner, (*path, name))
         else:
             yield (*path, name), inner
 
@@ -32,14 +32,14 @@ def _entries(tree: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyP
 def returned_figures(stats: Mapping[str, Any]) -> dict[str, float | None]:
     """The single figures by their paths, such as `stock.mean`."""
     flat = {"end": stats["end"]}
-    for path, entry in _entries(stats["statistics"]):
+    for path, entry in returned_statistics(stats["statistics"]):
         named = {(*path, k): v for k, v in entry.items()} if isinstance(entry, Mapping) else {path: entry}
         flat |= {key_path(whole): value for whole, value in named.items() if not isinstance(value, list)}
     return flat
 
 
 def returned_histograms(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    entries = _entries(stats["statistics"])
+    entries = returned_statistics(stats["statistics"])
     return {key_path(p): e for p, e in entries if isinstance(e, Mapping) and isinstance(e.get("edges"), list)}
 
 
@@ -60,7 +60,7 @@ def returned_tables(stats: Mapping[str, Any]) -> list[Block]:
         blocks.append("It ended before its warm-up was over, so no time was observed.")
     histograms = returned_histograms(stats)
     rows: dict[tuple[str, ...], list[list[Any]]] = {}
-    for path, entry in _entries(stats["statistics"]):
+    for path, entry in returned_statistics(stats["statistics"]):
         named = entry if isinstance(entry, Mapping) else {"value": entry}
         if key_path(path) not in histograms:
             rows.setdefault(tuple(named), []).append([key_path(path), *named.values()])

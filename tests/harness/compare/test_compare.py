@@ -12,6 +12,7 @@ from small_models import KERNELS, exponential, one_station
 
 import worldviews
 from worldviews import Model, ModelError, Record
+from worldviews.harness.compare.comparing import Comparison
 from worldviews.harness.fuzz.trials import Trial
 from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
 from worldviews.trace.records import CHUNK, Records
@@ -133,7 +134,7 @@ def test_a_kernel_that_crawls_without_changing_the_state_is_stopped(monkeypatch)
     monkeypatch.setattr("worldviews.harness.compare.lanes.RUNAWAY_RECORDS", 1000)
     model = one_station({"first": 1}, until=5)
     assert "still going" in against_event(flickering, model).kernels["Replay"].failure
-    trial = Trial({"event": "event", "flickering": replaying(flickering)}, {}, native=False, timeout=None)
+    trial = Trial(Comparison.of([replaying(flickering)], timeout=None))
     assert trial.outcome(model).failed
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import worldviews
 from worldviews import ModelError, Unsupported
+from worldviews.harness.compare.comparing import Comparison
 from worldviews.harness.fuzz.trials import Trial
 from worldviews.kernels.books.queues import FifoQueue
 from worldviews.kernels.event import EventKernel
@@ -111,7 +112,7 @@ def test_a_model_beyond_a_kernel_is_refused_at_once():
 
 
 def default_trial():
-    return Trial({"event": "event", "activity": "activity"}, {}, False, None, declared_features(EventKernel))
+    return Trial(Comparison.of("event,activity", audit=True, timeout=None), declared_features(EventKernel))
 
 
 def test_a_default_crowd_shows_a_fault_in_the_compaction_of_a_queue(monkeypatch):

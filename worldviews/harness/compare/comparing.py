@@ -2,18 +2,22 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.compare.findings import KernelRun, Pair
+from worldviews.harness.compare.findings import KernelRun
 from worldviews.harness.compare.grading import Grading, grade
-from worldviews.harness.compare.lanes import Lane
-from worldviews.harness.compare.programs import ProgramLane, chosen_programs, with_statistics
-from worldviews.harness.compare.running import TIMEOUT, KernelLane
+from worldviews.harness.compare.programs import ProgramComparison
+from worldviews.harness.compare.running import (
+    TIMEOUT,
+    KernelLane,
+    checked_timeout,
+    open_lanes,
+    raise_shared_refusal,
+)
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, Kernel, KernelSpec, kernel_maker, kernel_name
@@ -22,13 +26,11 @@ from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
-from worldviews.runner import runnable
+from worldviews.runner import checked_replication, runnable
 from worldviews.stats.statistics import Statistics
-from worldviews.support.progress import progress_bar
 from worldviews.support.workers import MOST_WORKERS
+from worldviews.trace.recorder import Sink
 from worldviews.trace.records import Names
-
-Makers = Mapping[str, Callable[[], Kernel]]
 
 _LISTED_KERNEL = re.compile(r"""(?:"[^"]*"|'[^']*'|[^,])+""")  # a program's arguments may quote a comma
 
@@ -64,47 +66,174 @@ def compare(
     Given a list of programs, or a `.py` file of them, it compares them all, or those that `kernels` name.
     Statistics that two of them return under one name must agree too.
     """
-    model = runnable(model, seed=seed, until=until)
+    model, replication = runnable(model, seed=seed, until=until), checked_replication(replication)
+    asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
     if isinstance(model, Programs):
-        own = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
-        if workers != 1:
-            raise refuse(workers, "cannot share one run of programs; compare several replications", "workers")
-        chosen = chosen_programs(model, kernels, native=native, audit=audit)
-        return _of_programs(chosen, replication, own, timeout=timeout, cost=cost)
-    named = named_kernels(kernels)
-    waivers = kernel_waivers(named, accept=accept, tolerance=tolerance, events=events, ignore=ignore)
-    workers = fields.at("workers", fields.whole(1, MOST_WORKERS), workers)
-    makers = kernel_makers(named, model, native, waivers)
-    options: dict[str, Any] = {"native": native, "cost": cost, "audit": audit, "timeout": timeout}
-    return judge(model, makers, replication, waivers=waivers, workers=workers, **options)
+        return ProgramComparison.of(model, kernels, asked, workers=workers, **options).run(model, replication)
+    return Comparison.of(kernels, asked, workers=workers, **options).run(model, replication)
 
 
-def _of_programs(programs: Programs, replication: int, waivers: Waivers, **options: Any) -> Verdict:
-    makers = {
-        name: partial(ProgramLane, name, programs, replication, **options) for name in programs.programs
-    }
-    with open_lanes(makers, programs.until) as lanes:
-        runs, pairs, first_difference = grade(lanes, programs.names, None, waivers, may_be_empty=False)
-    _raise_shared_refusal(lanes, pairs, native=False)
-    waivers.check_events(programs.names.events)
-    runs = {lane.name: replace(runs[lane.name], stats=lane.report().stats) for lane in lanes}
-    graded = (
-        with_statistics(p, runs[p.first], runs[p.second], exact_times=not waivers.tolerance) for p in pairs
-    )
-    return Verdict(
-        programs.name, runs, tuple(graded), first_difference, False, programs.seed, of_programs=True
-    )
+@dataclass(frozen=True)
+class Comparison:
+    """The kernels to compare, and how. Make it with `of`, which validates; it can then `run` any model."""
+
+    kernels: Mapping[str, KernelSpec]
+    waivers: Mapping[str, Waivers]
+    """For each kernel, what it declares, overridden by what was asked."""
+    built_in: tuple[str, ...]
+    """The names of our own kernels among them. The first is the reference for all the others."""
+    native: bool
+    audit: bool
+    cost: bool
+    timeout: float | None
+    workers: int
+
+    @classmethod
+    def of(
+        cls,
+        kernels: Iterable[KernelSpec] | str,
+        asked: Mapping[str, Any] | None = None,
+        *,
+        native: bool = False,
+        audit: bool = False,
+        cost: bool = False,
+        timeout: float | None = TIMEOUT,
+        workers: int = 1,
+    ) -> "Comparison":
+        """`asked` has the waivers as they were given, with `None` for those that were not."""
+        named = _named(kernels)
+        waivers = {name: Waivers.of(find_kernel(spec), **(asked or {})) for name, spec in named.items()}
+        for own in waivers.values():
+            own.check_events(EVENTS)
+        built_in = tuple(name for name, spec in named.items() if is_built_in(spec))
+        workers = fields.at("workers", fields.whole(1, MOST_WORKERS), workers)
+        return cls(named, waivers, built_in, native, audit, cost, checked_timeout(timeout), workers)
+
+    @property
+    def waived(self) -> dict[str, Waivers]:
+        """The kernels for which anything is waived, and what."""
+        return {name: own for name, own in self.waivers.items() if own}
+
+    def check_fit(self, model: Model) -> None:
+        """Refuse a model that one of the kernels does not support."""
+        for name in self.kernels:
+            self._maker(name, model)
+
+    def run(
+        self,
+        model: Model,
+        replication: int = 0,
+        *,
+        brief: bool = False,
+        most_records: float = math.inf,
+        sinks: Iterable[Sink] = (),
+    ) -> Verdict:
+        """The verdict on one replication of a prepared model. `sinks` get the records of the reference.
+
+        A `brief` verdict passes or fails alike, but comes sooner. It has no statistics, and of kernels that
+        must be identical only the reference is audited. Native kernels are only audited.
+        A kernel that writes more than `most_records` raises `TooLong`.
+        """
+        self.check_fit(model)
+        gradings = []
+        for waivers, names in self._rounds().items():
+            gradings.append(self._grade(model, replication, names, waivers, brief, most_records, list(sinks)))
+            sinks = ()  # the reference writes the same records in every round
+
+        runs: dict[str, KernelRun] = {}
+        for grading in reversed(gradings):
+            runs |= grading.runs
+        reference = self.built_in[0]
+        if runs[reference].waivers != self.waivers[reference]:  # they were another kernel's
+            runs[reference] = replace(runs[reference], waivers=NOTHING)
+        failing = [grading for grading in gradings if not all(pair.accepted for pair in grading.pairs)]
+        first_difference = (failing or gradings)[0].first_difference
+        pairs = tuple(pair for grading in gradings for pair in grading.pairs)
+        in_order = {name: runs[name] for name in self.kernels}
+        return Verdict(model.name, in_order, pairs, first_difference, self.native, model.seed)
+
+    def _rounds(self) -> dict[Waivers, list[str]]:
+        """What one kernel declares excuses no other, so each set of waivers has a round of its own."""
+        reference, rounds = self.built_in[0], {}
+        for waivers in dict.fromkeys(self.waivers.values()):
+            names = [name for name in self.kernels if name == reference or self.waivers[name] == waivers]
+            if len(names) > 1:
+                rounds[waivers] = names
+        return rounds
+
+    def _maker(self, name: str, model: Model) -> Callable[[], Kernel]:
+        spec = self.kernels[name]
+        # A kernel whose order is waived is always in its native one, and need not take that argument.
+        native = self.native and (takes_native(spec) or not self.waivers[name].any_order)
+        return kernel_maker(spec, model, native=native)
+
+    def _grade(
+        self,
+        model: Model,
+        replication: int,
+        names: list[str],
+        waivers: Waivers,
+        brief: bool,
+        most_records: float,
+        sinks: list[Sink],
+    ) -> Grading:
+        reference = self.built_in[0]
+        audits_all = not brief or self.native or bool(waivers)
+        lane_makers = {
+            name: partial(
+                KernelLane,
+                name,
+                self._maker(name, model),
+                model,
+                replication,
+                timeout=self.timeout,
+                waivers=waivers,
+                built_in=name in self.built_in,
+                native=self.native,
+                audit=self.audit and (audits_all or name == reference),
+                cost=self.cost,
+                traced=not brief,
+                most=most_records,
+            )
+            for name in names
+        }
+        # The statistics that are shown are those of a whole trajectory, whatever part of it is judged.
+        whole = Statistics(model, replication=replication) if waivers.hides and not brief else None
+        with open_lanes(lane_makers, model.until, self.built_in, self.workers) as lanes:
+            lanes[names.index(reference)].sinks += [*sinks, whole] if whole else sinks
+            if brief and self.native:
+                unfinished = lanes
+                while unfinished:
+                    unfinished = [lane for lane in unfinished if lane.pull() is not None]
+                grading = Grading({lane.name: lane.report() for lane in lanes}, (), None)
+            else:
+                measured = model if waivers.any_order or not brief else None
+                grading = grade(lanes, Names.of(model), measured, waivers, replication=replication)
+        raise_shared_refusal(lanes, grading.pairs, self.native)
+
+        for name, run in grading.runs.items():
+            stats = whole.summary() if whole and name == reference and not run.failure else run.stats
+            if stats is not None:
+                grading.runs[name] = replace(run, stats={"model": model.name, "seed": model.seed, **stats})
+        return grading
 
 
-def named_kernels(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
-    """The kernels to compare, under distinct names. `event` joins them if none is built in.
+def _named(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
+    """The kernels under distinct names. `event` joins them if none is built in, or if a class stands alone.
 
     Otherwise, outside kernels that all stopped early, or all wrote nothing, would agree.
     """
     if isinstance(kernels, str):
         kernels = [name.strip() for name in _LISTED_KERNEL.findall(kernels) if name.strip()]
+    if isinstance(kernels, type) or not isinstance(kernels, Iterable):
+        name = kernel_name(kernels)
+        raise refuse(
+            name, f"must be a list of kernels; to compare this one with event, write [{name}]", "kernels"
+        )
     specs: list[KernelSpec] = list(kernels)
-    if specs and not any(is_built_in(spec) for spec in specs):
+    lone_class = len(specs) == 1 and (not isinstance(specs[0], str) or ":" in specs[0])
+    if lone_class or (specs and not any(is_built_in(spec) for spec in specs)):
         specs.insert(0, "event")
     if len(specs) < 2:
         raise refuse([kernel_name(spec) for spec in specs], "a comparison needs two; add another", "kernels")
@@ -113,127 +242,3 @@ def named_kernels(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
         name = kernel_name(spec)
         named[f"{name} #{position}" if name in named else name] = spec
     return named
-
-
-def kernel_waivers(named: Mapping[str, KernelSpec], **options: Any) -> dict[str, Waivers]:
-    """For each kernel, what it declares, overridden by the `options` that are not `None`."""
-    waivers = {name: Waivers.of(find_kernel(spec), **options) for name, spec in named.items()}
-    for own in waivers.values():
-        own.check_events(EVENTS)
-    return waivers
-
-
-def kernel_makers(
-    named: Mapping[str, KernelSpec], model: Model, native: bool, waivers: Mapping[str, Waivers]
-) -> dict[str, Callable[[], Kernel]]:
-    """A kernel whose order is waived is always in its native one, and need not be told."""
-    return {
-        name: kernel_maker(spec, model, native=native and (not waivers[name].any_order or takes_native(spec)))
-        for name, spec in named.items()
-    }
-
-
-def judge(
-    model: Model, makers: Makers, replication: int = 0, *, waivers: Mapping[str, Waivers] = {}, **options: Any
-) -> Verdict:
-    """`compare` on a prepared model, with the `options` of `_graded`.
-
-    What one kernel declares excuses no other: each set of waivers has its own round with a built-in kernel.
-    """
-    reference = next(filter(is_built_in, makers), next(iter(makers)))
-    gradings = []
-    for own in dict.fromkeys(waivers.get(name, NOTHING) for name in makers):
-        some = {n: make for n, make in makers.items() if n == reference or waivers.get(n, NOTHING) == own}
-        if len(some) > 1:
-            gradings.append(_graded(model, some, replication, own, reference, **options))
-    runs: dict[str, KernelRun] = {}
-    for grading in reversed(gradings):
-        runs |= grading.runs
-    if runs[reference].waivers != waivers.get(reference, NOTHING):  # they were another kernel's
-        runs[reference] = replace(runs[reference], waivers=NOTHING)
-    worst = min(gradings, key=lambda grading: all(pair.accepted for pair in grading.pairs))
-    pairs = tuple(pair for grading in gradings for pair in grading.pairs)
-    ordered = {name: runs[name] for name in makers}
-    return Verdict(model.name, ordered, pairs, worst.first_difference, options["native"], model.seed)
-
-
-def _graded(
-    model: Model,
-    makers: Makers,
-    replication: int,
-    waivers: Waivers,
-    reference: str,
-    *,
-    native: bool,
-    audit: bool,
-    timeout: float | None,
-    cost: bool = False,
-    workers: int = 1,
-    brief: bool = False,
-    most: float = math.inf,
-) -> Grading:
-    """A `brief` grading passes or fails alike, but comes sooner.
-
-    It has no statistics, and of kernels that must be identical only the `reference` is audited. Native
-    kernels are only audited. A kernel that writes more than `most` records raises `TooLong`.
-    """
-    options: dict[str, Any] = {"timeout": timeout, "native": native, "cost": cost, "most": most}
-    lane_of = partial(
-        KernelLane, model=model, replication=replication, waivers=waivers, traced=not brief, **options
-    )
-    audits_all = not brief or native or bool(waivers)
-    lane_makers = {
-        name: partial(lane_of, name, make, audit=audit and (audits_all or name == reference))
-        for name, make in makers.items()
-    }
-    # The statistics that are shown are those of a whole trajectory, whatever part of it is judged.
-    whole = Statistics(model, replication=replication) if waivers.hides and not brief else None
-    with open_lanes(lane_makers, model.until, workers) as lanes:
-        if whole:
-            lanes[list(makers).index(reference)].sinks.append(whole)
-        if brief and native:
-            while sum(lane.pull() is not None for lane in lanes):
-                pass
-            grading = Grading({lane.name: lane.report() for lane in lanes}, (), None)
-        else:
-            measured = model if waivers.any_order or not brief else None
-            grading = grade(lanes, Names.of(model), measured, waivers, replication=replication)
-    _raise_shared_refusal(lanes, grading.pairs, native)
-    for name, run in grading.runs.items():
-        stats = whole.summary() if whole and name == reference and not run.failure else run.stats
-        grading.runs[name] = replace(run, stats=stats and {"model": model.name, "seed": model.seed, **stats})
-    return grading
-
-
-@contextmanager
-def open_lanes(
-    makers: Mapping[str, Callable[[], Lane]], until: float | None, workers: int = 1
-) -> Iterator[list[Lane]]:
-    """Lanes that show their progress, are measured against the built-in ones, and are closed at the end."""
-    with ExitStack() as stack:
-        if workers > 1:
-            from worldviews.harness.compare.remote import remote_lanes
-
-            lanes = stack.enter_context(remote_lanes(makers, workers))
-        else:
-            lanes = [stack.enter_context(closing(make())) for make in makers.values()]
-        report = stack.enter_context(progress_bar("units of time" if until else "records", until))
-        first = lanes[0]
-        first.sinks.append(lambda _: report(first.last_time if until else first.records))
-        built_in = [lane for lane in lanes if is_built_in(lane.name)]
-        for lane in lanes:
-            lane.yardsticks = built_in
-        yield lanes
-
-
-def _raise_shared_refusal(lanes: list[Lane], pairs: Iterable[Pair], native: bool) -> None:
-    refusals = [lane.refusal for lane in lanes if lane.refusal is not None]
-    if len(refusals) < len(lanes):
-        return
-    # Kernels may get a record or two further into the failing step, so only a conflict counts against them.
-    conflict = any(
-        pair.accept == "identical" and pair.difference and all(pair.difference.records.values())
-        for pair in pairs
-    )
-    if native or (not conflict and len({refusal.path for refusal in refusals}) == 1):
-        raise refusals[0]

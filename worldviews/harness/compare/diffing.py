@@ -54,7 +54,7 @@ def diff(
     def graded(names: Names, measured: Model | None) -> Grading:
         checked = names if measured else None
         lanes = [Lane(name, _chunks(name, read(), names), checked) for name, read in readers.items()]
-        return grade(lanes, names, measured, waivers, may_be_empty=False, census=bool(seen & _NEED_A_MODEL))
+        return grade(lanes, names, measured, waivers, may_be_empty=False, partial=bool(seen & _NEED_A_MODEL))
 
     try:
         runs, pairs, first_difference = graded(names, measured)

@@ -1,16 +1,16 @@
 """A verdict in words and tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 from math import inf
 from typing import Any
 
-from worldviews.harness.compare.findings import Difference, Explanation, Findings, Pair
+from worldviews.harness.compare.findings import Difference, Explanation, Findings, Pair, needing
 from worldviews.harness.waivers import GRADES, Waivers
 from worldviews.stats.display import describe, describe_values, record_cells
 from worldviews.stats.returned import describe_deadlock
-from worldviews.support.tables import Block, Dim, Grid, exact
+from worldviews.support.tables import Block, Dim, Grid, counted, exact
 from worldviews.trace.records import Record
 
 GRADE_WORDS = {
@@ -30,8 +30,9 @@ def finding_tables(verdict: Findings) -> list[Block]:
             blocks.append(f"FAILED: {name} {run.failure}")
         if verdict.of_programs and run.stats and "deadlock" in run.stats:
             blocks.append(f"{name}: {describe_deadlock(run.stats['deadlock'])}")
-        if run.unaudited:
-            blocks.append(f"Not audited: {name}, since {run.unaudited}.")
+    blocks += unaudited_lines(verdict.unaudited)
+    if verdict.of_programs:
+        blocks += _figures_lines(verdict)
     # Where states part, that is the news, and violations mostly follow from it.
     pair = worst_pair(verdict)
     parting = pair.explanation if pair.explanation and pair.explanation.records else None
@@ -42,7 +43,7 @@ def finding_tables(verdict: Findings) -> list[Block]:
     if verdict.identical:
         return blocks
     if len(verdict.pairs) > 1:
-        grades = [[pair.first, pair.second, GRADE_WORDS[pair.grade]] for pair in verdict.pairs]
+        grades = [[pair.first, pair.second, _kept(pair)] for pair in verdict.pairs]
         blocks.append(Grid("Pairs", ["", "", "grade"], grades, labels=3))
     if pair.accepted:
         return blocks + _moved_tables(pair)
@@ -62,6 +63,38 @@ def waiver_lines(waived: Mapping[str, Waivers], kernels: int) -> list[Block]:
         f"Waived{'' if len(names) == kernels else ' for ' + ', '.join(names)}: {waivers}."
         for waivers, names in holders.items()
     ]
+
+
+def unaudited_lines(unlogged: Mapping[str, Iterable[str]]) -> list[str]:
+    """For each kernel that could not be audited, what it must log so that it can."""
+    return [
+        f"Not audited: {name}, since {needing(kinds)}. Log them, and name them among its events."
+        for name, kinds in unlogged.items()
+    ]
+
+
+def unaudited_clause(names: Iterable[str]) -> str:
+    """What a headline adds for kernels that could not be audited."""
+    listed = " and ".join(names)
+    return f", but the audit could not run on {listed}" if listed else ""
+
+
+def _figures_lines(verdict: Findings) -> list[Block]:
+    if any(run.failure for run in verdict.kernels.values()):
+        return []
+    fewest, most = min(pair.figures for pair in verdict.pairs), max(pair.figures for pair in verdict.pairs)
+    if most == 0:
+        return ["Compared no figures, since no two programs return a statistic under one name."]
+    if fewest == most:
+        return [f"Compared {counted(most, 'figure')} that they return."]
+    return [f"Compared {fewest:,} to {most:,} figures that they return, depending on the pair."]
+
+
+def _kept(pair: Pair) -> str:
+    """What the grade of a pair says that they have in common."""
+    if pair.grade == "same_statistics" and pair.partial:
+        return "the same count and mean time of each kind of record"
+    return GRADE_WORDS[pair.grade]
 
 
 def _audit_lines(verdict: Findings) -> list[Block]:
@@ -93,19 +126,24 @@ def _runner(verdict: Findings) -> str:
 
 
 def headline(verdict: Findings) -> str:
-    what = "traces" if verdict.seed is None else "native " * verdict.native + f"{_runner(verdict)}s"
-    subject = verdict.subject + ("" if verdict.seed is None else f", seed {verdict.seed}")
+    if verdict.seed is None:
+        what, subject = "traces", verdict.subject
+    else:
+        what = f"native {_runner(verdict)}s" if verdict.native else f"{_runner(verdict)}s"
+        subject = f"{verdict.subject}, seed {verdict.seed}"
     who, title = f"{len(verdict.kernels)} {what}", verdict.grade.replace("_", " ").upper()
     pair = worst_pair(verdict)
     if verdict.unchecked:
         return f"NOT CHECKED: {verdict.unchecked} ({subject})."
-    if verdict.identical:
-        judged = " judged" * any(waivers.events is not None for waivers in verdict.waived.values())
-        return f"IDENTICAL: {who} agree on all {verdict.records:,}{judged} records ({subject})."
     if verdict.accepted:
-        but = "which passes" if verdict.passed else "but the audit fails"
-        return f"{title}: {who} keep {GRADE_WORDS[verdict.grade]}, {but} ({subject})."
-    kept = "" if verdict.grade == "different" else f", but keep {GRADE_WORDS[verdict.grade]}"
+        audit = unaudited_clause(verdict.unaudited) if verdict.passed else ", but the audit fails"
+        if verdict.identical:
+            partial = any(waivers.events is not None for waivers in verdict.waived.values())
+            records = "judged records" if partial else "records"
+            return f"IDENTICAL: {who} agree on all {verdict.records:,} {records}{audit} ({subject})."
+        passes = ", which passes" if verdict.passed else ""
+        return f"{title}: {who} keep {_kept(pair)}{passes}{audit} ({subject})."
+    kept = "" if verdict.grade == "different" else f", but keep {_kept(pair)}"
     failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
     explanation = pair.explanation
     time = exact(explanation.time) if explanation and explanation.states else None

@@ -1,6 +1,6 @@
 """What a comparison found, as data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum, auto
 from typing import Any
@@ -44,7 +44,7 @@ class Explanation:
     """The timed steps that either trajectory has in that instant."""
     orders: Mapping[str, tuple[Record, ...]]
     states: Mapping[str, Mapping[str, str]]
-    """For each job or server that ends the instant differently, its condition in each trajectory."""
+    """For each job or server whose state or records differ there, its condition in each trajectory."""
     records: Mapping[str, Record | None] = field(default_factory=dict)
     """If states part: what each trajectory does next with the first of those jobs or servers."""
     history: tuple[Record, ...] = ()
@@ -70,6 +70,10 @@ class Pair:
     advice: tuple[str, ...] = ()
     unchecked: str | None = None
     """Why the waivers left nothing to judge, if so."""
+    figures: int = 0
+    """How many figures were compared. Of kernels with identical records, none need be."""
+    partial: bool = False
+    """Whether those figures were only the count and the mean time of each kind of record."""
 
     @property
     def accepted(self) -> bool:
@@ -97,6 +101,13 @@ class KernelRun:
     waivers: Waivers = NOTHING
     judged: int = 0
     """How many of its `records` are of the kinds that were judged."""
+    unlogged: tuple[str, ...] = ()
+    """The kinds of record that it must log too, if it is to be audited."""
+
+
+def needing(kinds: Iterable[str]) -> str:
+    """Why a kernel that does not log these `kinds` of record is not audited."""
+    return f"the auditor needs its {', '.join(kinds)} records too"
 
 
 @dataclass(frozen=True, repr=False)
@@ -128,6 +139,11 @@ class Findings:
     def unchecked(self) -> str | None:
         """Why the waivers left nothing to judge, if so. The verdict does not pass then."""
         return next((p.unchecked for p in self.pairs if p.unchecked and p.grade != "different"), None)
+
+    @property
+    def unaudited(self) -> Mapping[str, tuple[str, ...]]:
+        """The kernels that the auditor, though asked, could not follow, and the kinds of record it lacked."""
+        return {name: run.unlogged for name, run in self.kernels.items() if run.unlogged}
 
     @property
     def accepted(self) -> bool:

@@ -9,16 +9,21 @@ from operator import itemgetter
 from worldviews.harness.compare.alignment import Alignment
 from worldviews.harness.compare.findings import Explanation
 from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.matching import Matching, RecentRecords, Unmatched
 from worldviews.harness.compare.parting import Side, explain
-from worldviews.harness.compare.state import Condition, Entity, Row, State, rows
+from worldviews.harness.compare.state import Condition, Entity, Row, State, entity_of, rows
+from worldviews.harness.waivers import Waivers
 from worldviews.trace.records import Names, Records
 
 
 class Follower:
     """The `chunks` of a lane after the split, read an instant at a time. `last` is the chunk before them."""
 
-    def __init__(self, lane: Lane, chunks: Iterator[Records], last: Records, state: State | None):
+    def __init__(
+        self, lane: Lane, chunks: Iterator[Records], last: Records, state: State | None, whole: RecentRecords
+    ):
         self.lane = lane
+        self.whole = whole
         self.state = state
         self.recent = deque([last], 3)
         self.instant: list[Row] = []
@@ -45,13 +50,15 @@ class Duo:
     """Two followers, and what has been found between them so far.
 
     A job or a server may be in different conditions for as long as the `tolerance`, and no longer.
+    Each record must have its counterpart within that time too.
     """
 
-    def __init__(self, a: Follower, b: Follower, alignment: Alignment, names: Names, tolerance: float):
+    def __init__(self, a: Follower, b: Follower, alignment: Alignment, names: Names, waivers: Waivers):
         self.a, self.b, self.alignment = a, b, alignment
         self.explanation: Explanation | None = None
         self.parted = False
-        self._names, self._tolerance = names, tolerance
+        self._names, self._tolerance = names, waivers.tolerance
+        self._matching = Matching(a.whole, b.whole, waivers)
         # When each came into which condition, in which follower, for those that the other has yet to reach.
         self._apart: dict[Entity, list[tuple[float, Follower, Condition]]] = {}
         self._since = math.inf  # no later than any of those times
@@ -59,18 +66,34 @@ class Duo:
     def check(self, time: float, following: float) -> bool:
         """Compare the instant at `time`. The result is whether the pair is still worth following."""
         a, b, difference = self.a, self.b, self.alignment.difference
-        if a.state and b.state and (self._apart or a.instant != b.instant):
-            self._note(time, a.state, b.state)
+        unmatched = None
+        if a.state and b.state:
+            if self._apart or a.instant != b.instant:
+                self._note(time, a.state, b.state)
+            self._matching.add(a.instant, b.instant)
+            unmatched = self._first_unmatched(following)
             if self._apart and self._is_over(self._since, following):
                 self._since = min(leads[0][0] for leads in self._apart.values())
                 self.parted = self._is_over(self._since, following)
         if self.parted:
             parted = [entity for entity, leads in self._apart.items() if leads[0][0] == self._since]
             self._explain(self._since, time, sorted(parted))
+        elif unmatched:
+            self.parted = True
+            self._explain(unmatched.row[0], time, [entity_of(unmatched.row)], unmatched)
         elif difference and not self.explanation and self._is_over(difference.time, following):
             self.parted = a.state is None
             self._explain(difference.time, time, [])
         return not self.parted
+
+    def _first_unmatched(self, following: float) -> Unmatched | None:
+        while record := self._matching.overdue(following):
+            if not self._matching.excuse(record):
+                return record
+            if self._matching.is_half_judged(record):
+                # The record that undoes this one is hidden, so the job only seems to be in another state.
+                self._apart.pop(entity_of(record.row), None)
+        return None
 
     def _is_over(self, since: float, following: float) -> bool:
         return not following - since <= self._tolerance
@@ -92,15 +115,20 @@ class Duo:
                 self._apart[entity] = leads
                 self._since = min(self._since, leads[0][0])
 
-    def _explain(self, since: float, now: float, parted: list[Entity]) -> None:
+    def _explain(
+        self, since: float, now: float, parted: list[Entity], extra: Unmatched | None = None
+    ) -> None:
         def side(follower: Follower) -> Side:
-            conditions = {}
+            conditions: dict[Entity, Condition | None] = {}
             for entity in parted:  # a job that has left is no longer in the state
-                own = [lead[2] for lead in self._apart[entity] if lead[1] is follower]
-                conditions[entity] = (
-                    own[-1] if own else follower.state.get(entity) if follower.state else None
-                )
-            return Side(follower.lane, Records.join(follower.recent), conditions)
+                own = [lead[2] for lead in self._apart.get(entity, ()) if lead[1] is follower]
+                if own:
+                    conditions[entity] = own[-1]
+                else:
+                    conditions[entity] = follower.state.get(entity) if follower.state else None
+            has_it = extra is not None and follower is (self.a, self.b)[extra.side]
+            remark = f", with one more {self._names.events[extra.row[1]]} record" if extra and has_it else ""
+            return Side(follower.lane, Records.join(follower.recent), conditions, remark)
 
         self.explanation = explain(side(self.a), side(self.b), since, now, self._tolerance, self._names)
 

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 from worldviews.harness.compare.advice import advised
 from worldviews.harness.compare.alignment import Alignment, agreeing
-from worldviews.harness.compare.figures import Census, measure, moved, observed
+from worldviews.harness.compare.figures import GradedStatistics, moved
 from worldviews.harness.compare.findings import Cause, Difference, KernelRun, Pair
 from worldviews.harness.compare.following import Duo, Follower, follow
 from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.matching import RecentRecords
 from worldviews.harness.compare.state import Past
 from worldviews.harness.waivers import NOTHING, Waivers
 from worldviews.model import Model
-from worldviews.rules.records import FINISH
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
 
@@ -38,13 +38,18 @@ def grade(
     *,
     replication: int = 0,
     may_be_empty: bool = True,
-    census: bool = False,
+    partial: bool = False,
 ) -> Grading:
     """Read the lanes to their ends and grade every pair. Without a model they are identical or different.
 
-    A `census` takes the place of the statistics.
+    Trajectories that are `partial` give no statistics, and are graded by counts and mean times instead.
     """
-    shared = (Census(model) if census else measure(model, replication, waivers)) if model else None
+    partial = partial or waivers.events is not None
+    shared = GradedStatistics(model, replication, waivers, partial=partial) if model else None
+    # A chunk of judged records may be drawn from many whole ones.
+    whole = {lane: RecentRecords(len(names.sources), 3 if waivers.events is None else 16) for lane in lanes}
+    for lane in lanes if model else ():
+        lane.sinks.append(whole[lane])
     past = Past(len(names.sources), partial=waivers.events is not None)
     judged = {lane: judged_chunks(lane, names, waivers) for lane in lanes}
     turns = sorted(lanes, key=lambda lane: lane not in lane.yardsticks)
@@ -89,18 +94,18 @@ def grade(
             chunk = next(judged[lane], None)
 
     followers = {
-        lane: Follower(lane, the_rest(lane), last, past.state() if model else None) for lane in turns
+        lane: Follower(lane, the_rest(lane), last, past.state() if model else None, whole[lane])
+        for lane in turns
     }
     duos = [
-        Duo(followers[a], followers[b], alignments[a, b], names, waivers.tolerance)
-        for a, b in combinations(lanes, 2)
+        Duo(followers[a], followers[b], alignments[a, b], names, waivers) for a, b in combinations(lanes, 2)
     ]
     follow(list(followers.values()), duos)
     _blame_short_lanes(duos, counts)
-    summaries = {
-        lane: sink.summary() if sink and not lane.failure else None for lane, sink in statistics.items()
-    }
-    pairs = [_pair(duo, summaries, names, waivers, model.until if model else None) for duo in duos]
+    sound = {lane: sink for lane, sink in statistics.items() if sink and not lane.failure}
+    until = model.until if model else None
+    pairs = [_pair(duo, sound, names, waivers, until, partial) for duo in duos]
+    summaries = {lane: sound[lane].summary() if lane in sound else None for lane in lanes}
     return _grading(pairs, alignments[tuple(lanes)].difference, summaries, counts, waivers)
 
 
@@ -141,20 +146,25 @@ def _blame_short_lanes(duos: list[Duo], counts: dict[Lane, int]) -> None:
         lane.fail(Cause.STOPPED_EARLY, words)
 
 
-def _pair(duo: Duo, summaries: dict[Lane, Any], names: Names, waivers: Waivers, until: float | None) -> Pair:
+def _pair(
+    duo: Duo,
+    statistics: dict[Lane, GradedStatistics],
+    names: Names,
+    waivers: Waivers,
+    until: float | None,
+    partial: bool,
+) -> Pair:
     a, b, difference = duo.a.lane, duo.b.lane, duo.alignment.difference
     pair = Pair(a.name, b.name, "different", difference, duo.explanation, accept=waivers.accept)
     if difference is None and not a.failure and not b.failure:
         return replace(pair, grade="identical", explanation=None)
-    if summaries[a] is not None and summaries[b] is not None:
-        # Each record that is off by the tolerance moves a mean over time by that much of the run.
-        slack = 2 * waivers.tolerance * max(1.0, a.records / (a.last_time or 1.0))
-        figures = moved(summaries[a], summaries[b], slack)
-        alike = not figures and observed(summaries[a])
-        # A finish leaves no trace in the state, but no order of steps can lose one.
-        same_states = not duo.parted and (a.kinds[FINISH] == b.kinds[FINISH] or not waivers.judges("finish"))
-        level = "same_states" if same_states else "same_statistics" if alike else "different"
-        pair = replace(pair, grade=level, moved=figures)
+    if a in statistics and b in statistics:
+        ours, theirs = statistics[a].figures(), statistics[b].figures()
+        pair = replace(pair, moved=moved(ours, theirs), figures=len(ours), partial=partial)
+        if not duo.parted:
+            pair = replace(pair, grade="same_states")
+        elif not pair.moved and statistics[a].has_observed():
+            pair = replace(pair, grade="same_statistics")
     elif difference is None or not all(difference.records.values()):
         # A trajectory that breaks off has taken no other order, so there is nothing to explain.
         pair = replace(pair, explanation=None)
@@ -176,9 +186,7 @@ def _grading(
     elif waivers.tolerance >= span > 0:
         unchecked = f"the tolerance is as long as the whole run, {span:g}"
     runs = {
-        lane.name: replace(
-            lane.report(), stats=None if waivers.hides else summaries[lane], waivers=waivers, judged=count
-        )
+        lane.name: replace(lane.report(), stats=summaries[lane], waivers=waivers, judged=count)
         for lane, count in counts.items()
     }
     return Grading(runs, tuple(replace(pair, unchecked=unchecked) for pair in pairs), first_difference)

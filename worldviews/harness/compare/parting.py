@@ -25,6 +25,8 @@ class Side(NamedTuple):
     lane: Lane
     records: Records
     conditions: Mapping[Entity, Condition | None]
+    remark: str = ""
+    """What to add to its conditions, if it is a record that sets it apart rather than a state."""
 
 
 def explain(a: Side, b: Side, time: float, end: float, tolerance: float, names: Names) -> Explanation:
@@ -46,6 +48,7 @@ def explain(a: Side, b: Side, time: float, end: float, tolerance: float, names: 
     states = {
         entity_name(entity, names): {
             one.lane.name: condition_name(entity, one.conditions[entity], other.conditions[entity], names)
+            + one.remark
             for one, other in ((a, b), (b, a))
         }
         for entity in list(a.conditions)[:_MOST_KEPT]

@@ -1,42 +1,118 @@
 """Compares hand-written programs by their records, as kernels are, and by the statistics they return."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from hashlib import blake2b
 from typing import Any
 
-from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.figures import close
+from worldviews.errors import KeyPath, ModelError, key_path, refuse
+from worldviews.harness.compare.figures import SD_FACTOR, Figure, moved
 from worldviews.harness.compare.findings import Cause, KernelRun, Pair
-from worldviews.harness.compare.running import RunningLane
+from worldviews.harness.compare.grading import grade
+from worldviews.harness.compare.running import (
+    TIMEOUT,
+    RunningLane,
+    checked_timeout,
+    open_lanes,
+    raise_shared_refusal,
+)
+from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.waivers import Waivers
 from worldviews.kernels import WORLD_VIEWS
 from worldviews.programs import Programs
 from worldviews.runner import Simulation
-from worldviews.stats.statistics import flatten
+from worldviews.stats.returned import returned_statistics
 from worldviews.trace.recorder import Sink
+from worldviews.trace.records import Records
 
 
-def chosen_programs(programs: Programs, kernels: Any, *, native: bool, audit: bool) -> Programs:
-    """Those that `kernels` name. The four world views, which are the default, stand for all."""
-    if audit:
-        raise ModelError(
-            "checks the rules that only a model file declares; leave it out for programs", ("audit",)
-        )
-    listed: Iterable[Any] = kernels.split(",") if isinstance(kernels, str) else kernels
-    if not isinstance(listed, Iterable):
-        raise refuse(
-            kernels, "must be a list; to compare programs, write compare([first, second])", "kernels"
-        )
-    specs = [spec.strip() if isinstance(spec, str) else spec for spec in listed if spec]
-    chosen = programs if tuple(specs) == WORLD_VIEWS else programs.only(*specs)
-    if len(chosen.programs) < 2:
-        problem = "a comparison needs two programs; write the model in another world view too"
-        raise refuse(list(chosen.programs), problem).in_file(programs.file)
-    for name in chosen.programs:  # refused here rather than in a lane or by every worker
-        chosen.maker(name, native=native)
-    return chosen
+@dataclass(frozen=True)
+class ProgramComparison:
+    """What `Comparison` is for the kernels of a model. Make it with `of`, which validates."""
+
+    kernels: tuple[str, ...]
+    """The names of the programs."""
+    waivers: Waivers
+    cost: bool
+    timeout: float | None
+
+    @classmethod
+    def of(
+        cls,
+        programs: Programs,
+        kernels: Any,
+        asked: Mapping[str, Any],
+        *,
+        native: bool = False,
+        audit: bool = False,
+        cost: bool = False,
+        timeout: float | None = TIMEOUT,
+        workers: int = 1,
+    ) -> "ProgramComparison":
+        """`kernels` name some of `programs`. The four world views, which are the default, stand for all."""
+        waivers = Waivers.of(**asked)
+        if workers != 1:
+            raise refuse(workers, "cannot share one run of programs; compare several replications", "workers")
+        if audit:
+            problem = "checks the rules that only a model file declares; leave it out for programs"
+            raise ModelError(problem, ("audit",))
+        listed: Iterable[Any] = kernels.split(",") if isinstance(kernels, str) else kernels
+        if not isinstance(listed, Iterable):
+            problem = "must be a list; to compare programs, write compare([first, second])"
+            raise refuse(kernels, problem, "kernels")
+        specs = [spec.strip() if isinstance(spec, str) else spec for spec in listed if spec]
+        chosen = programs if tuple(specs) == WORLD_VIEWS else programs.only(*specs)
+        if len(chosen.programs) < 2:
+            problem = "a comparison needs two programs; write the model in another world view too"
+            raise refuse(list(chosen.programs), problem).in_file(programs.file)
+        for name in chosen.programs:  # refused here rather than in a lane or by every worker
+            Simulation(chosen, name, native)
+        return cls(tuple(chosen.programs), waivers, cost, checked_timeout(timeout))
+
+    @property
+    def waived(self) -> dict[str, Waivers]:
+        """The programs for which anything is waived, and what."""
+        return dict.fromkeys(self.kernels, self.waivers) if self.waivers else {}
+
+    def run(self, programs: Programs, replication: int = 0) -> Verdict:
+        """The verdict on one replication."""
+        programs = programs.only(*self.kernels)
+        lanes = {
+            name: ProgramLane(name, programs, replication, timeout=self.timeout, cost=self.cost)
+            for name in self.kernels
+        }
+        makers = {name: partial(lanes.__getitem__, name) for name in lanes}
+        with open_lanes(makers, programs.until) as opened:
+            runs, pairs, first_difference = grade(
+                opened, programs.names, None, self.waivers, may_be_empty=False
+            )
+        raise_shared_refusal(opened, pairs, native=False)
+        self.waivers.check_events(programs.names.events)
+        runs = {name: replace(runs[name], stats=lane.report().stats) for name, lane in lanes.items()}
+        graded = tuple(self._with_statistics(pair, lanes[pair.first], lanes[pair.second]) for pair in pairs)
+        return Verdict(programs.name, runs, graded, first_difference, False, programs.seed, of_programs=True)
+
+    def _with_statistics(self, pair: Pair, first: "ProgramLane", second: "ProgramLane") -> Pair:
+        """The grade of two programs, given the statistics that both return under one name."""
+        one, other = first.report().stats, second.report().stats
+        if one is None or other is None:
+            return pair
+        # The tolerance explains nothing if the times turn out to be equal.
+        tolerance = 0.0 if first.times.digest() == second.times.digest() else self.waivers.tolerance
+        ours, theirs = shared_figures(one, other, tolerance), shared_figures(other, one, tolerance)
+        pair = replace(pair, moved=moved(ours, theirs), figures=len(ours.keys() | theirs.keys()))
+        if pair.moved:
+            return replace(pair, grade="different")
+        if pair.grade != "identical" and any(figure.value for figure in ours.values()):
+            advice = (*pair.advice, "If that is close enough, --accept same_statistics passes it.")
+            return replace(pair, grade="same_statistics", explanation=None, advice=advice)
+        return pair
 
 
 class ProgramLane(RunningLane):
+    """One run of one program."""
+
     def __init__(
         self,
         name: str,
@@ -47,11 +123,17 @@ class ProgramLane(RunningLane):
         cost: bool = False,
     ):
         super().__init__(name, self._run, timeout)
+        self.times = blake2b()
+        """A digest of the times of its records."""
+        self.sinks.append(self._digest_times)
         self._simulation = Simulation(programs, name)
         self._replication, self._metered = replication, cost
         self._execution: Any = None
         self._cost: Any = None
         self._stats: dict[str, Any] | None = None
+
+    def _digest_times(self, records: Records) -> None:
+        self.times.update(records.time.tobytes())
 
     def _run(self, sink: Sink) -> None:
         self._execution = self._simulation.new_kernel()
@@ -75,17 +157,48 @@ class ProgramLane(RunningLane):
         return replace(super().report(), stats=stats, cost=self._cost)
 
 
-def with_statistics(pair: Pair, first: KernelRun, second: KernelRun, *, exact_times: bool) -> Pair:
-    """The grade of two programs, given the statistics that both return under one name."""
-    if first.stats is None or second.stats is None:
-        return pair
-    ours, theirs = flatten(first.stats), flatten(second.stats)
-    # The end is left out: one view may have a last timer that does nothing.
-    shared = {path: (ours[path], theirs[path]) for path in ours if path in theirs and path != "end"}
-    moved = {path: both for path, both in shared.items() if not close(*both)}
-    if pair.grade == "identical":
-        return replace(pair, grade="different", moved=moved) if moved and exact_times else pair
-    if any(ours[path] for path in shared) and not moved:
-        advice = (*pair.advice, "If that is close enough, --accept same_statistics passes it.")
-        return replace(pair, grade="same_statistics", explanation=None, advice=advice)
-    return replace(pair, moved=moved)
+def shared_figures(own: Mapping[str, Any], other: Mapping[str, Any], tolerance: float) -> dict[str, Figure]:
+    """The figures of those statistics in the summary `own` whose names the summary `other` uses too.
+
+    A name counts whatever it stands for there, so a tally here and a number there have different figures.
+    """
+    theirs = {path for path, _ in returned_statistics(other["statistics"])}
+    their_groups = {path[:depth] for path in theirs for depth in range(1, len(path) + 1)}
+    figures: dict[str, Figure] = {}
+    for path, statistic in returned_statistics(own["statistics"]):
+        if path in their_groups or any(path[:depth] in theirs for depth in range(1, len(path))):
+            figures |= _figures_of(path, statistic, own, tolerance)
+    return figures
+
+
+def _figures_of(path: KeyPath, statistic: Any, run: Mapping[str, Any], tolerance: float) -> dict[str, Figure]:
+    """Each number in one statistic of a `run`, by its path, with each bin and edge of a histogram."""
+    if not isinstance(statistic, Mapping):
+        # Nothing is known of a computed number, so it is allowed as much as a duration. Counts are not.
+        return {key_path(path): Figure.within(statistic, 0 if isinstance(statistic, int) else 2 * tolerance)}
+    slacks = _slacks(statistic, run, tolerance)
+    figures: dict[str, Figure] = {}
+    for key, value in statistic.items():
+        if isinstance(value, list):
+            figures |= {key_path((*path, key, index)): Figure(item) for index, item in enumerate(value)}
+        else:
+            figures[key_path((*path, key))] = Figure.within(value, slacks.get(key, 0.0))
+    return figures
+
+
+def _slacks(statistic: Mapping[str, Any], run: Mapping[str, Any], tolerance: float) -> dict[str, float]:
+    """How far the figures of a statistic can move if each time is off by `tolerance`."""
+    if not tolerance:
+        return {}
+    if "sd" in statistic:  # a tally, whose observations may be durations
+        error = 2 * tolerance
+        return dict.fromkeys(("mean", "min", "max"), error) | {
+            "sd": error * SD_FACTOR,
+            "total": error * statistic["count"],
+        }
+    if statistic.get("area") is not None and statistic["mean"] is not None:
+        # A level is taken to change with each record at most, and by no more than its range.
+        area = tolerance * run["records"] * (statistic["max"] - statistic["min"])
+        length = run["end"] - run["warmup"]
+        return {"area": area, "mean": area / length if length > 0 else 0.0}
+    return {}

@@ -4,8 +4,8 @@ import math
 import signal
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,24 +14,33 @@ from greenlet import GreenletExit, getcurrent, greenlet
 
 from worldviews.errors import ModelError, Unsupported
 from worldviews.harness.audit import Auditor, unlogged
-from worldviews.harness.compare.findings import Cause, KernelRun
+from worldviews.harness.compare.findings import Cause, KernelRun, Pair, needing
 from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.origins import origin_of, trace_origins
 from worldviews.harness.waivers import NOTHING, Waivers
 from worldviews.kernels import Kernel
 from worldviews.kernels.command import Command, CommandFailed, CommandTimedOut
-from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
+from worldviews.rules import fields
 from worldviews.rules.records import EXIT
 from worldviews.runner import simulate
 from worldviews.streams import Clock, Draws
+from worldviews.support.progress import progress_bar
 from worldviews.support.tables import exact
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Records, by_kind
 
 TIMEOUT = 60.0
+_LONGEST_TIMEOUT = 1e6  # seconds; the system's timers overflow at some point beyond
 _RINGS = 4
 _LEAVES = by_kind(lambda kind: kind.leaves)
+
+
+def checked_timeout(timeout: Any) -> float | None:
+    """Seconds, or `None` for never, which 0 and infinity mean too."""
+    if timeout is None or fields.is_infinity(timeout):
+        return None
+    return min(fields.at("timeout", fields.non_negative, timeout), _LONGEST_TIMEOUT) or None
 
 
 class _Silent(BaseException):
@@ -102,6 +111,7 @@ class KernelLane(RunningLane):
         *,
         timeout: float | None,
         waivers: Waivers = NOTHING,
+        built_in: bool = False,
         native: bool = False,
         audit: bool = False,
         cost: bool = False,
@@ -119,7 +129,7 @@ class KernelLane(RunningLane):
         self._kernel: Kernel | None = None
         self._recorder: Recorder | None = None
         self._cost: Any = None
-        self._origins: dict[int, str] | None = {} if traced and not is_built_in(name) else None
+        self._origins: dict[int, str] | None = {} if traced and not built_in else None
         self._most_jobs = np.array([source.jobs for source in model.sources.values()] + [0], np.float64)
         self._made = np.zeros(len(self._most_jobs), np.int64)
         self._gone = 0
@@ -129,14 +139,14 @@ class KernelLane(RunningLane):
         self._is_customer = np.array([not source.resident for source in model.sources.values()] + [False])
         self._tolerance = waivers.tolerance
         self._auditor: Auditor | None = None
-        self._unaudited: str | None = None
+        self._unlogged: tuple[str, ...] = ()
         if audit:
             # Waivers excuse a built-in kernel nothing: it is the yardstick of the others.
-            self._audit(model, replication, native, NOTHING if is_built_in(name) else waivers)
+            self._audit(model, replication, native, NOTHING if built_in else waivers)
 
     def _audit(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
         if needed := unlogged(model, waivers.events):
-            self._unaudited = f"the auditor needs its {', '.join(needed)} records too"
+            self._unlogged = tuple(needed)
             return
         self._auditor = Auditor(
             model,
@@ -205,8 +215,46 @@ class KernelLane(RunningLane):
             cost=self._cost,
             violations=None if broken is None else tuple(map(str, broken)),
             broken=broken or (),
-            unaudited=self._unaudited,
+            unaudited=needing(self._unlogged) if self._unlogged else None,
+            unlogged=self._unlogged,
         )
+
+
+@contextmanager
+def open_lanes(
+    makers: Mapping[str, Callable[[], Lane]],
+    until: float | None,
+    built_in: Collection[str] = (),
+    workers: int = 1,
+) -> Iterator[list[Lane]]:
+    """Lanes that show their progress, are measured against the `built_in` ones, and are closed at the end."""
+    with ExitStack() as stack:
+        if workers > 1:
+            from worldviews.harness.compare.remote import remote_lanes
+
+            lanes = stack.enter_context(remote_lanes(makers, workers))
+        else:
+            lanes = [stack.enter_context(closing(make())) for make in makers.values()]
+        report = stack.enter_context(progress_bar("units of time" if until else "records", until))
+        first = lanes[0]
+        first.sinks.append(lambda _: report(first.last_time if until else first.records))
+        for lane in lanes:
+            lane.yardsticks = [other for other in lanes if other.name in built_in]
+        yield lanes
+
+
+def raise_shared_refusal(lanes: list[Lane], pairs: Iterable[Pair], native: bool) -> None:
+    """If every kernel has found the model at fault, and alike, that is the model's fault and not theirs."""
+    refusals = [lane.refusal for lane in lanes if lane.refusal is not None]
+    if len(refusals) < len(lanes):
+        return
+    # Kernels may get a record or two further into the failing step, so only a conflict counts against them.
+    conflict = any(
+        pair.accept == "identical" and pair.difference and all(pair.difference.records.values())
+        for pair in pairs
+    )
+    if native or (not conflict and len({refusal.path for refusal in refusals}) == 1):
+        raise refusals[0]
 
 
 @contextmanager

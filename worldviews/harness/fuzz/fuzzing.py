@@ -7,10 +7,10 @@ from itertools import chain
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.compare.comparing import kernel_makers, kernel_waivers, named_kernels
+from worldviews.harness.compare.comparing import Comparison
 from worldviews.harness.fuzz.generating import UNDERSTOOD, checked_density
 from worldviews.harness.fuzz.report import Failure, Fuzzing
-from worldviews.harness.fuzz.trials import Trial
+from worldviews.harness.fuzz.trials import Outcome, Trial
 from worldviews.harness.waivers import Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.kernels.registry import find_kernel
@@ -19,6 +19,7 @@ from worldviews.model.features import ALL_FEATURES, declared_features, expand
 from worldviews.model.preparing import prepare
 from worldviews.model.usage import check_understood
 from worldviews.rules import fields
+from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath
 from worldviews.support.workers import ordered_map
 
@@ -57,42 +58,57 @@ def fuzz(
     models = fields.at("models", fields.whole(1, _MODELS_A_SEED), models)
     seed = fields.at("seed", fields.whole(0, 2**32 - 1), seed)
     options: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    named = named_kernels(kernels)
-    waivers = kernel_waivers(named, **options)
+    comparison = Comparison.of(kernels, options, native=native, audit=True, timeout=timeout)
+    specs = comparison.kernels.values()
     if around is not None:
         if features is not None:
             raise refuse(features, "cannot go with around, whose model sets them; leave one out", "features")
         around = prepare(around)
         check_understood(around, UNDERSTOOD, "fuzz")
-        kernel_makers(named, around, native, waivers)
+        comparison.check_fit(around)
     allowed = expand(ALL_FEATURES if features is None else features)
-    allowed = allowed.intersection(*(expand(declared_features(find_kernel(spec))) for spec in named.values()))
-    trial = Trial(named, waivers, native, timeout, allowed, checked_density(tie_density), around)
+    allowed = allowed.intersection(*(expand(declared_features(find_kernel(spec))) for spec in specs))
+    trial = Trial(comparison, allowed, checked_density(tie_density), around)
 
     numbers = range(seed * _MODELS_A_SEED, seed * _MODELS_A_SEED + models)
-    done, records, unaudited, refused, skipped, failure = 0, 0, 0, {}, {}, None
     tasks = (numbers[start : start + _MODELS_A_TASK] for start in range(0, models, _MODELS_A_TASK))
+    outcomes: dict[int, Outcome] = {}
+    failure = None
     with closing(ordered_map(trial, tasks, executor)) as results:
         for number, outcome in zip(numbers, chain.from_iterable(results), strict=False):
-            done, records, unaudited = done + 1, records + outcome.records, unaudited + outcome.unaudited
-            if outcome.refusal:
-                refused[number] = outcome.refusal
-            if outcome.skip:
-                skipped[number] = outcome.skip
+            outcomes[number] = outcome
             if outcome.failed:
                 break
             if progress is not None:
-                progress(done)
+                progress(len(outcomes))
     if outcome.failed:
         original = trial.model(number)
         model = trial.shrunk(original, outcome)
-        failure = Failure(original, model, trial.verdict(model))
-    waived = {name: own for name, own in waivers.items() if own}
-    addresses = tuple(map(_address, named.values()))
-    given = Waivers.of(**options)
+        failure = Failure(original, model, comparison.run(model))
     return Fuzzing(
-        addresses, seed, native, done, records, refused, failure, skipped, unaudited, waived, given
+        kernels=tuple(map(_address, specs)),
+        seed=seed,
+        native=native,
+        models=len(outcomes),
+        records=sum(one.records for one in outcomes.values()),
+        refused={number: one.refusal for number, one in outcomes.items() if one.refusal},
+        failure=failure,
+        skipped={number: one.skip for number, one in outcomes.items() if one.skip},
+        unaudited=sum(bool(one.unlogged) for one in outcomes.values()),
+        waived=comparison.waived,
+        unlogged=_unlogged(outcomes.values()),
+        tied=sum(one.tied for one in outcomes.values()),
+        _options=Waivers.of(**options),
     )
+
+
+def _unlogged(outcomes: Iterable[Outcome]) -> dict[str, tuple[str, ...]]:
+    """For each kernel, the kinds of record that the auditor lacked on any model."""
+    lacked: dict[str, set[str]] = {}
+    for outcome in outcomes:
+        for name, kinds in outcome.unlogged:
+            lacked.setdefault(name, set()).update(kinds)
+    return {name: tuple(sorted(kinds, key=EVENTS.index)) for name, kinds in lacked.items()}
 
 
 def _address(spec: KernelSpec) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from worldviews.harness.compare.explain import waiver_lines
+from worldviews.harness.compare.explain import unaudited_clause, unaudited_lines, waiver_lines
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import NOTHING, Waivers
 from worldviews.kernels import WORLD_VIEWS
@@ -15,6 +15,10 @@ from worldviews.support.tables import Block, Displayed, Grid
 
 _MOST_REFUSED, _MOST_SKIPPED = 0.1, 0.9
 _NOT_REPEATED = "The failure did not repeat: a kernel depends on more than its model and draws."
+_NO_TIES = (
+    "No model had a tie, so the order of simultaneous steps was not tested. "
+    "To have ties, give --tie-density, such as 0.5."
+)
 _OWN_ORDER = (
     "Each trajectory obeys the rules in its own order of simultaneous steps. To accept any such order, "
     "give --native; to have no ties, --tie-density 0."
@@ -49,6 +53,10 @@ class Fuzzing(Displayed):
     """On how many models a kernel was only compared, since it logs too little for the auditor."""
     waived: Mapping[str, Waivers] = field(default_factory=dict)
     """The kernels for which anything was waived, and what."""
+    unlogged: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The kernels that were only compared, and the kinds of record that the auditor lacked."""
+    tied: int = 0
+    """In how many models two timed steps fell on one instant."""
     _options: Waivers = NOTHING  # those of the waivers that no kernel declared
 
     @property
@@ -78,6 +86,7 @@ class Fuzzing(Displayed):
             "refused": [{"number": number, "reason": reason} for number, reason in self.refused.items()],
             "skipped": [{"number": number, "reason": reason} for number, reason in self.skipped.items()],
             "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
+            "unlogged": {name: list(kinds) for name, kinds in self.unlogged.items()},
             "failure": self.failure and {key: part.to_dict() for key, part in vars(self.failure).items()},
         }
 
@@ -100,16 +109,14 @@ class Fuzzing(Displayed):
                 self.failure.model.to_toml().rstrip(),
             ]
         elif self.passed:
-            agree = "" if self.native else "agree and " if self.waived else "are identical and "
             blocks = [
-                f"passed: {self.checked:,} models of seed {self.seed} {agree}obey the rules on {kernels}.",
+                self._passed_headline(kernels),
                 f"Records per kernel: {self.records:,}. Models refused: {refused:,}. Skipped: {skipped:,}.",
+                *waiver_lines(self.waived, len(self.kernels)),
+                *unaudited_lines(self.unlogged),
             ]
-            blocks += waiver_lines(self.waived, len(self.kernels))
-            if self.unaudited:
-                blocks.append(
-                    f"On {self.unaudited:,} models a kernel was only compared: it logs too little to audit."
-                )
+            if not self.tied:
+                blocks.append(_NO_TIES)
         elif skipped > _MOST_SKIPPED * self.models:
             blocks = [
                 f"FAILED: {skipped:,} of {self.models:,} models were skipped, so too little was checked.",
@@ -129,6 +136,16 @@ class Fuzzing(Displayed):
                 Grid(f"Skipped, and so not checked: {skipped:,}", ["models", "reason"], rows, labels=2)
             )
         return blocks
+
+    def _passed_headline(self, kernels: str) -> str:
+        models = f"passed: {self.checked:,} models of seed {self.seed}"
+        if self.native:
+            return f"{models} obey the rules on {kernels}."
+        agree = "agree" if self.waived else "are identical"
+        if self.unaudited:
+            which = "any" if self.unaudited == self.checked else f"{self.unaudited:,}"
+            return f"{models} {agree} on {kernels}{unaudited_clause(self.unlogged)} for {which} of them."
+        return f"{models} {agree} and obey the rules on {kernels}."
 
     def __bool__(self) -> bool:
         return self.passed

@@ -1,29 +1,32 @@
 """One generated model on several kernels: the unit of work of fuzzing."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from worldviews.errors import ModelError, Unsupported
-from worldviews.harness.compare.comparing import judge, kernel_makers
-from worldviews.harness.compare.findings import Cause
+from worldviews.harness.compare.comparing import Comparison
+from worldviews.harness.compare.findings import Cause, Pair
+from worldviews.harness.compare.matching import RecentRecords
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.harness.fuzz.varying import vary
-from worldviews.harness.waivers import Waivers
-from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.features import FEATURES
+from worldviews.rules.records import EVENTS
+from worldviews.runner import Simulation
 from worldviews.trace.recorder import TooLong
-from worldviews.trace.records import CHUNK
+from worldviews.trace.records import CHUNK, Records
 
 # In each thousand models, these are crowds, and the last of them crosses a chunk of records. Small models
 # come first, since a failure in one of them is quick to shrink.
 _CROWDS = range(104, 200, 5)
 _CROWD = 300  # jobs
+_ENDS_ON_A_RECORD = 3  # one variant in so many
 _SLOW_FAILURES = 4  # a shrinking ends after this many timeouts, since each takes that long
 
 
@@ -33,15 +36,14 @@ class Outcome(NamedTuple):
     skip: str = ""
     failed: bool = False
     timed_out: bool = False
-    unaudited: bool = False  # a kernel was only compared
+    unlogged: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """Each kernel that was only compared, with the kinds of record that the auditor lacked."""
+    tied: bool = False
 
 
 @dataclass(frozen=True)
 class Trial:
-    kernels: Mapping[str, KernelSpec]
-    waivers: Mapping[str, Waivers]
-    native: bool
-    timeout: float | None
+    comparison: Comparison
     features: frozenset[str] = FEATURES
     tie_density: float | None = None
     around: Model | None = None
@@ -57,7 +59,8 @@ class Trial:
 
     def model(self, number: int) -> Model:
         if self.around is not None:
-            return vary(self.around, number, self.tie_density)
+            variant = vary(self.around, number, self.tie_density)
+            return self._ending_on_a_record(variant) if number % _ENDS_ON_A_RECORD == 1 else variant
         generate = partial(generate_model, number, features=self.features, tie_density=self.tie_density)
         jobs = _CROWD if number % 1000 in _CROWDS else 0
         while number % 1000 == _CROWDS[-1] and jobs < CHUNK:
@@ -67,35 +70,56 @@ class Trial:
             jobs = min(jobs * CHUNK * 5 // (4 * outcome.records), CHUNK)
         return generate(crowd=jobs)
 
-    def verdict(self, model: Model, audit: bool = True, **options: Any) -> Verdict:
-        makers = kernel_makers(self.kernels, model, self.native, self.waivers)
-        options |= {"waivers": self.waivers, "native": self.native, "timeout": self.timeout}
-        return judge(model, makers, audit=audit, **options)
+    def _ending_on_a_record(self, model: Model) -> Model:
+        """The model with its `until` at its last judged record, which only an inclusive end still writes."""
+        waivers = self.comparison.waivers.values()
+        # A correct kernel whose times are a little off could have that record just after the end.
+        if model.until is None or any(own.tolerance for own in waivers):
+            return model
+        judged = [code for code, event in enumerate(EVENTS) if all(own.judges(event) for own in waivers)]
+        try:
+            time = _last_time(model, judged)
+            if time is None or time <= model.warmup:
+                return model
+            shorter = model.replace(until=time)
+            # Converted to ticks, `until` can fall a bit short of the record.
+            return shorter if _last_time(shorter, judged) == time else model
+        except ModelError:  # the comparison reports it
+            return model
 
     def outcome(self, model: Model, most: float = math.inf, audit: bool = True) -> Outcome:
+        comparison, ties = replace(self.comparison, audit=audit), _TieFinder(model)
         # Outside the `try`, since a kernel that cannot be imported is no refusal of a model.
-        kernel_makers(self.kernels, model, self.native, self.waivers)
+        comparison.check_fit(model)
         try:
-            verdict = self.verdict(model, audit, brief=True, most=most)
+            verdict = comparison.run(model, brief=True, most_records=most, sinks=[ties])
         except Unsupported as error:
             return Outcome(skip=str(error) or "it is not supported")
         except ModelError as error:
             return Outcome(refusal=str(error))
         runs = verdict.kernels.values()
-        unaudited = next((run.unaudited for run in runs if run.unaudited), None)
-        pairs = () if self.native else verdict.pairs
+        pairs: tuple[Pair, ...]
+        if comparison.native:  # the audit is the only check
+            pairs, skip = (), next((run.unaudited for run in runs if run.unaudited), None)
+        else:
+            pairs, skip = verdict.pairs, verdict.unchecked
         differs = any(pair.grade == "different" or not (pair.accepted or pair.unchecked) for pair in pairs)
         failed = differs or any(run.cause or run.violations for run in runs)
-        if not failed and (skip := unaudited if self.native else verdict.unchecked):
+        if skip and not failed:
             return Outcome(skip=skip)
-        timed_out = any(run.cause is Cause.TIMED_OUT for run in runs)
-        return Outcome(max(run.records for run in runs), "", "", failed, timed_out, bool(unaudited))
+        return Outcome(
+            records=max(run.records for run in runs),
+            failed=failed,
+            timed_out=any(run.cause is Cause.TIMED_OUT for run in runs),
+            unlogged=tuple(verdict.unaudited.items()),
+            tied=ties.found,
+        )
 
     def shrunk(self, model: Model, outcome: Outcome) -> Model:
         """A smallest model that fails in the way in which `model` did, with this `outcome`."""
         # A simplification can make an endless loop, which is slow to prove and no simpler to read.
         most = 2 * outcome.records + 1000 if outcome.records < 10 * CHUNK else math.inf
-        symptom = None if outcome.timed_out else _symptom(self.verdict(model))
+        symptom = None if outcome.timed_out else _symptom(self.comparison.run(model))
         by_audit = not outcome.timed_out and not self.outcome(model, audit=False).failed
         timeouts = 0
 
@@ -108,11 +132,35 @@ class Trial:
                 timeouts += latest.timed_out
                 if latest.timed_out or outcome.timed_out:
                     return latest.timed_out == outcome.timed_out
-                return latest.failed and _symptom(self.verdict(candidate, most=most)) == symptom
+                return (
+                    latest.failed and _symptom(self.comparison.run(candidate, most_records=most)) == symptom
+                )
             except (ModelError, TooLong):
                 return False
 
         return shrink(model, fails)
+
+
+class _TieFinder:
+    """A sink that finds out whether two timed steps of a trajectory fall on one instant."""
+
+    def __init__(self, model: Model):
+        self.found = False
+        self._recent = RecentRecords(len(model.sources), 1)
+
+    def __call__(self, records: Records) -> None:
+        if not self.found:
+            self._recent(records)
+            self.found = self._recent.latest_has_tie()
+
+
+def _last_time(model: Model, events: list[int]) -> float | None:
+    """The time of the last record of those kinds that `event` writes."""
+    chunks: list[Records] = []
+    Simulation(model).record([chunks.append])
+    records = Records.join(chunks)
+    times = records.time[np.isin(records.event, events)]
+    return float(times[-1]) if len(times) else None
 
 
 def _symptom(verdict: Verdict) -> tuple[object, ...]:

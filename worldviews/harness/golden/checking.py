@@ -1,20 +1,21 @@
 """Checks today's trajectories against a golden file."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
 from worldviews.errors import ModelError
-from worldviews.harness.compare.explain import finding_tables
+from worldviews.harness.compare.explain import finding_tables, unaudited_clause
 from worldviews.harness.compare.findings import Cause
-from worldviews.harness.compare.running import TIMEOUT
+from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.running import TIMEOUT, checked_timeout
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.golden.digests import Checkpoint, maths_digest
 from worldviews.harness.golden.file import Pin, read_pins
 from worldviews.harness.golden.pinning import against_the_rules, digested
-from worldviews.harness.golden.programs import PinnedProgram
+from worldviews.harness.golden.programs import PinnedProgram, changed_figure
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in
@@ -24,6 +25,13 @@ from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, exact
 
 _LAST_BITS = "this machine's maths library rounds differently; on draws cut to 24 bits the run is identical"
+
+
+class _Unnamed(str):
+    """The default kernel, which is `event`, but can be told from an `event` that the caller has named."""
+
+
+UNNAMED = _Unnamed("event")
 
 
 @dataclass(frozen=True)
@@ -105,7 +113,7 @@ class GoldenCheck(Displayed):
 def check_golden(
     path: StrPath,
     *,
-    kernel: KernelSpec = "event",
+    kernel: KernelSpec = UNNAMED,
     timeout: float | None = TIMEOUT,
     accept: str | None = None,
     tolerance: float | None = None,
@@ -115,45 +123,104 @@ def check_golden(
 ) -> GoldenCheck:
     """Run the models of a golden file again, and say which trajectories have changed, and from when.
 
+    If an outside kernel made the pins, `kernel` must be given.
+
     With `accept`, `tolerance`, `events` or `ignore`, a trajectory that has changed is `waived` if it passes
-    `compare` with them against `event`, whose own has not changed. The kernel's and the file's own waivers
-    count likewise, except against an order that an outside kernel has pinned as its own.
+    `compare` against `event`, whose own has not changed. They add to the waivers of the kernel and the file.
+    Those count by themselves too, except against an order that an outside kernel has pinned as its own.
 
     A golden file holds no code. Pinned programs are looked for in `programs`: `.py` files, or the programs.
     """
-    pins = read_pins(path)
+    pins, timeout = read_pins(path), checked_timeout(timeout)
+    if kernel is UNNAMED and (maker := next((pin.kernel for pin in pins if pin.kernel), None)):
+        problem = f"was pinned by the outside kernel {maker}, and holds no code; name that with --kernel"
+        raise ModelError(problem, file=os.fspath(path))
     # Beside models, `kernel` is theirs. Otherwise it may name a program to stand in for the pinned ones.
     models = [pin.model for pin in pins if not isinstance(pin.model, PinnedProgram)]
     pins = _with_programs(pins, programs, "event" if models else kernel)
+    stands_in = not models and kernel != "event"
+
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    declared = Waivers.of(find_kernel(kernel if models else "event")).to_dict()
-    NOTHING.but(**declared).but(**asked).check_events(EVENTS)
+    declared = Waivers.of(find_kernel(kernel if models else "event"))
+    declared.but(**asked).check_events(EVENTS)
     for model in models:  # a kernel that is not there, or not fit, is bad input and no change
         kernel_maker(kernel, model)
+    _check_applicable(NOTHING.but(**asked), pins, kernel, os.fspath(path))
+
     checks, explanation = [], None
     for pin in pins:
-        hidden = Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
-        check = replace(_check(pin, kernel, timeout), waived=hidden)
         if isinstance(pin.model, Programs):
-            checks.append(replace(check, model=f"{check.model}: {pin.model.choose('event')}"))
+            checks.append(_check_program(pin, timeout, stands_in))
             continue
-        standing = pin.waived.but(**declared)
-        waivers = (hidden if pin.rules or pin.native else standing).but(**asked)
-        if check.status == "changed" and waivers != hidden and _rules_hold(pin, timeout):
-            verdict = _compared(pin, kernel, waivers, timeout)
-            if verdict is not None and verdict.passed:
-                check = replace(check, status="waived", note=f"{check.note}; its grade is {verdict.grade}")
-            check = replace(check, waived=waivers)
-        if check.status == "changed" and check.change and explanation is None and not pin.native:
-            verdict = None if kernel == "event" else _compared(pin, kernel, standing.but(**asked), timeout)
-            explanation = None if verdict is None or verdict.passed else verdict
-        if check.status == "changed" and pin.rules and is_built_in(kernel):
-            check = replace(
-                check, note=f"{check.note}; an outside kernel pinned it, so name that with --kernel"
-            )
+        waivers = pin.waived.but(**declared.to_dict()).but(**asked)
+        check = _check_model(pin, kernel, waivers, asked, timeout)
         checks.append(check)
-    runner = kernel_name(kernel) if models or kernel != "event" else "their programs"
+        explains = check.status == "changed" and check.change and not pin.native and kernel != "event"
+        if explains and explanation is None:
+            verdict = _compared(pin, kernel, waivers, timeout)
+            explanation = None if verdict is None or verdict.passed else verdict
+    runner = kernel_name(kernel) if models or stands_in else "their programs"
     return GoldenCheck(os.fspath(path), runner, tuple(checks), explanation)
+
+
+def _check_applicable(asked: Waivers, pins: list[Pin], kernel: KernelSpec, file: str) -> None:
+    """Refuse waivers that could have no effect on the outcome."""
+    for pin in pins:
+        pinned = pin.waived.events
+        if pinned and (more := [event for event in asked.events or () if event not in pinned]):
+            problem = (
+                f"pins no {', '.join(more)} records of {pin.model.name} to judge; record it again with them"
+            )
+            raise ModelError(problem, file=file)
+    obstacles = [_obstacle_to_waivers(pin, kernel) for pin in pins]
+    if asked and all(obstacles):
+        raise ModelError(f"cannot be checked with {' '.join(asked.flags())}, since {obstacles[0]}", file=file)
+
+
+def _obstacle_to_waivers(pin: Pin, kernel: KernelSpec) -> str | None:
+    """A file holds only digests, so a waiver works by a comparison with `event`. This says why none can."""
+    if isinstance(pin.model, Programs):
+        return "a program is pinned as it is"
+    if pin.native:
+        return "a native order is pinned as it is"
+    if not pin.rules and find_kernel(kernel) is find_kernel("event"):
+        return "waivers excuse only another kernel against event; name one with --kernel"
+    return None
+
+
+def _check_model(
+    pin: Pin, kernel: KernelSpec, waivers: Waivers, asked: Mapping[str, Any], timeout: float | None
+) -> PinCheck:
+    """`waivers` are all those of the file, the kernel and the caller, and `asked` the caller's alone."""
+    hidden = Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
+    check = replace(_check(pin, kernel, timeout), waived=hidden)
+    if check.status != "changed":
+        return check
+    # An outside kernel's own order was pinned so that a change in it shows. Only the caller waives that.
+    may_waive = bool(NOTHING.but(**asked)) if pin.rules else waivers != hidden
+    if may_waive and not _obstacle_to_waivers(pin, kernel):
+        if not _rules_hold(pin, timeout):
+            return replace(check, note=f"{check.note}; event has changed too, which no waiver excuses")
+        check = replace(check, waived=waivers)
+        verdict = _compared(pin, kernel, waivers, timeout)
+        if verdict is not None and verdict.passed:
+            note = f"{check.note}; its grade is {verdict.grade}{unaudited_clause(verdict.unaudited)}"
+            return replace(check, status="waived", note=note)
+    if pin.rules and is_built_in(kernel):
+        return replace(check, note=f"{check.note}; an outside kernel pinned it, so name that with --kernel")
+    return check
+
+
+def _check_program(pin: Pin, timeout: float | None, stands_in: bool) -> PinCheck:
+    """A program that `stands_in` for the pinned one need not return all its statistics."""
+    checkpoints, lane = digested(pin, "event", pin.exact, timeout, steady_draws=False)
+    check = _outcome(pin, pin.exact, checkpoints, lane)
+    returned = lane.report().stats
+    if check.status == "same" and pin.statistics and returned:
+        change = changed_figure(pin.statistics, returned, all_needed=not stands_in)
+        if change:
+            check = replace(check, status="changed", note=f"has the same records, but {change}")
+    return replace(check, model=f"{check.model}: {pin.model.choose('event')}")
 
 
 def _with_programs(pins: list[Pin], programs: Any, kernel: KernelSpec) -> list[Pin]:
@@ -179,7 +246,7 @@ def _rules_hold(pin: Pin, timeout: float | None) -> bool:
     """Whether `event` still gives the trajectory that the pinned one was, or was compared with."""
     if pin.rules:
         pin = replace(pin, exact=list(pin.rules[:1]), steady=list(pin.rules[1:]) or None)
-    return not pin.native and _check(pin, "event", timeout).status != "changed"
+    return _check(pin, "event", timeout).status != "changed"
 
 
 def _check(pin: Pin, kernel: KernelSpec, timeout: float | None) -> PinCheck:
@@ -193,6 +260,10 @@ def _check(pin: Pin, kernel: KernelSpec, timeout: float | None) -> PinCheck:
 
 def _run(pin: Pin, kernel: KernelSpec, pinned: list[Checkpoint], timeout: float | None) -> PinCheck:
     checkpoints, lane = digested(pin, kernel, pinned, timeout, steady_draws=pinned is pin.steady)
+    return _outcome(pin, pinned, checkpoints, lane)
+
+
+def _outcome(pin: Pin, pinned: list[Checkpoint], checkpoints: list[Checkpoint], lane: Lane) -> PinCheck:
     result = PinCheck(pin.model.name, pin.exact[-1].records, "changed")
     if lane.refusal:
         return replace(result, note=f"is now refused: {lane.refusal}")

@@ -17,8 +17,8 @@ from worldviews.rules.records import EVENTS
 from worldviews.runner import prepare
 from worldviews.support.files import StrPath, read_text, whole_file
 
-FORMAT = 2  # written only if a pin is of a program or has one of its keys
-_KEYS_OF_FORMAT_2 = ("waived", "native", "rules")
+FORMAT = 3  # a file has the lowest format that can hold its pins, so that older versions read it if they can
+_FORMAT_OF_KEY = {"waived": 2, "native": 2, "rules": 2, "kernel": 3, "statistics": 3}
 _KEY = "golden_format"
 _LARGEST = 4 * limits.DATA_BYTES
 _WAY_OUT = "restore the file, or record it again"
@@ -38,6 +38,16 @@ class Pin:
     native: bool = False
     rules: list[Checkpoint] | None = None
     """If the trajectory is an outside kernel's own: the ends of the `exact` and `steady` runs of `event`."""
+    kernel: str | None = None
+    """The name of the outside kernel that made it. It is only ever shown, never run."""
+    statistics: dict[str, Any] | None = None
+    """What a program returned, as `run --json` gives it."""
+
+    @property
+    def format(self) -> int:
+        """The lowest format that can hold it."""
+        least = 1 if isinstance(self.model, Model) else 2
+        return max([least, *(number for key, number in _FORMAT_OF_KEY.items() if getattr(self, key))])
 
 
 def check_replaceable(path: StrPath) -> None:
@@ -52,10 +62,7 @@ def write_pins(pins: list[Pin], path: StrPath) -> None:
         parts = vars(pin) | {"model": model, "waived": pin.waived.to_dict()}
         return ",\n  ".join(f'"{key}": {_compact(part)}' for key, part in parts.items() if part)
 
-    newer = any(
-        getattr(pin, key) or not isinstance(pin.model, Model) for pin in pins for key in _KEYS_OF_FORMAT_2
-    )
-    number = FORMAT if newer else 1
+    number = max(pin.format for pin in pins)
     with whole_file(path) as file:
         file.write(f'{{"{_KEY}": {number}, "recorded_by": {_compact(_version())}, "pins": [\n')
         file.write(",\n".join(f" {{{lines(pin)}}}" for pin in pins) + "\n]}\n")
@@ -89,7 +96,7 @@ def read_pins(path: StrPath) -> list[Pin]:
 
 
 def _pin(keys: Any) -> Pin:
-    first_keys = set(keys).difference(_KEYS_OF_FORMAT_2) if isinstance(keys, dict) else None
+    first_keys = set(keys).difference(_FORMAT_OF_KEY) if isinstance(keys, dict) else None
     if first_keys not in ({"model", "exact"}, {"model", "exact", "maths", "steady"}):
         raise ModelError(f"must have model and exact, and both or neither of maths and steady; {_WAY_OUT}")
     readers: dict[str, Any] = {
@@ -97,8 +104,12 @@ def _pin(keys: Any) -> Pin:
         "exact": _checkpoints,
         "maths": fields.text,
         "steady": _checkpoints,
+        "waived": _waivers,
+        "native": fields.flag,
+        "rules": fields.array(_checkpoint),
+        "kernel": fields.text,
+        "statistics": _statistics,
     }
-    readers |= {"waived": _waivers, "native": fields.flag, "rules": fields.array(_checkpoint)}
     parts: dict[str, Any] = {key: fields.at(key, readers[key], value) for key, value in keys.items()}
     return Pin(**parts)
 
@@ -109,6 +120,20 @@ def _waivers(keys: Any) -> Waivers:
     waivers = Waivers.of(**keys)
     waivers.check_events(EVENTS)
     return waivers
+
+
+def _statistics(tree: Any) -> dict[str, Any]:
+    """Tables of numbers, with lists of them in a histogram."""
+    if not isinstance(tree, dict):
+        raise refuse(tree, f"must be a table of figures; {_WAY_OUT}")
+    for name, inner in tree.items():
+        if isinstance(inner, dict):
+            fields.at(name, _statistics, inner)
+            continue
+        numbers = inner if isinstance(inner, list) and "edges" in tree else [inner]
+        if not all(number is None or isinstance(number, int | float) for number in numbers):
+            raise refuse(inner, f"must be a number; {_WAY_OUT}", name)
+    return tree
 
 
 def _model(keys: Any) -> Model | PinnedProgram:

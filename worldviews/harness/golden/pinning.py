@@ -1,16 +1,17 @@
 """Records golden files."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.comparing import compare, open_lanes
-from worldviews.harness.compare.explain import headline
+from worldviews.harness.compare.comparing import Comparison
+from worldviews.harness.compare.explain import headline, unaudited_lines
 from worldviews.harness.compare.grading import judged_chunks
 from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.programs import ProgramLane
-from worldviews.harness.compare.running import TIMEOUT, KernelLane
+from worldviews.harness.compare.running import TIMEOUT, KernelLane, checked_timeout, open_lanes
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.golden.digests import Checkpoint, Digests, maths_digest, steady
 from worldviews.harness.golden.file import Pin, check_replaceable, write_pins
@@ -20,6 +21,7 @@ from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in, takes_native
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
+from worldviews.rules.records import EVENTS
 from worldviews.runner import runnable
 from worldviews.support.files import StrPath, check_writable
 from worldviews.trace.records import Names
@@ -41,9 +43,37 @@ def record_golden(
 
     An outside kernel must first pass `compare` and the audit, for which `accept`, `tolerance`, `events` and
     `ignore` ask less. With `native`, the audit is enough. What is pinned is the kernel's own order and times.
+    If it logs too little for the audit, a warning says so, and says what to log.
 
-    Of programs, each is pinned, or the one that `kernel` names. The file holds their settings but no code.
+    Of programs, each is pinned, or the one that `kernel` names. The file holds their settings and the figures
+    that they return, but no code.
     """
+    asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    recording = pin_models(models, path, kernel, native, timeout, asked)
+    for line in unaudited_lines(recording.unaudited):
+        warnings.warn(line, stacklevel=2)
+    return recording.records
+
+
+class Recording(NamedTuple):
+    """What has been pinned."""
+
+    records: int
+    waived: Waivers
+    unaudited: Mapping[str, tuple[str, ...]]
+    """If the kernel could not be audited: its name, and the kinds of record that the auditor lacked."""
+
+
+def pin_models(
+    models: "Iterable[AnyModel] | AnyModel",
+    path: StrPath,
+    kernel: KernelSpec,
+    native: bool,
+    timeout: float | None,
+    asked: Mapping[str, Any],
+) -> Recording:
+    """The work of `record_golden`. `asked` has the waivers, with `None` for those that were not given."""
+    timeout = checked_timeout(timeout)
     several: Any = (
         models if isinstance(models, Iterable) and not isinstance(models, Model | str) else [models]
     )
@@ -54,12 +84,11 @@ def record_golden(
     for_models, for_programs = (
         (kernel, "event") if any(isinstance(m, Model) for m in prepared) else ("event", kernel)
     )
-    waivers = Waivers.of(
-        find_kernel(for_models), accept=accept, tolerance=tolerance, events=events, ignore=ignore
-    )
+    waivers = Waivers.of(find_kernel(for_models), **asked)
     check_writable(path)
     check_replaceable(path)
     pins = []
+    unlogged: set[str] = set()
     for model in prepared:
         if isinstance(model, Programs):
             if waivers or native:
@@ -69,15 +98,17 @@ def record_golden(
             names = model.programs if for_programs == "event" else [for_programs]
             pins += [_of_program(model.only(name), timeout) for name in names]
             continue
-        blank = Pin(model, [], maths_digest(model), waived=waivers, native=native)
-        if waivers or not is_built_in(kernel):
-            _check_sound(blank, kernel, timeout)
+        outside = None if is_built_in(kernel) else kernel_name(kernel)
+        blank = Pin(model, [], maths_digest(model), waived=waivers, native=native, kernel=outside)
+        if waivers or outside:
+            unlogged.update(_check_sound(blank, kernel, timeout))
         pins.append(_filled(blank, kernel, timeout))
-        if waivers and not native and not is_built_in(kernel):
+        if waivers and not native and outside:
             rules = _filled(blank, "event", timeout)
             pins[-1] = replace(pins[-1], rules=[rules.exact[-1], *(rules.steady or ())[-1:]])
     write_pins(pins, path)
-    return sum(pin.exact[-1].records for pin in pins)
+    unaudited = {kernel_name(kernel): tuple(sorted(unlogged, key=EVENTS.index))} if unlogged else {}
+    return Recording(sum(pin.exact[-1].records for pin in pins), waivers, unaudited)
 
 
 def _of_program(program: Programs, timeout: float | None) -> Pin:
@@ -87,8 +118,11 @@ def _of_program(program: Programs, timeout: float | None) -> Pin:
     return pin
 
 
-def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> None:
-    """A pinned trajectory passes every later check, so a broken one must not be pinned."""
+def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[str, ...]:
+    """Refuse a broken trajectory, which once pinned would pass every later check.
+
+    The result is the kinds of record for lack of which it could not be audited.
+    """
     verdict = against_the_rules(pin, kernel, pin.waived, timeout)
     run = list(verdict.kernels.values())[-1]
     if run.failure:
@@ -100,7 +134,7 @@ def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> None:
     elif not verdict.accepted and not pin.native:
         fault = f"does not pass: {headline(verdict).rstrip('.')}"
     else:
-        return
+        return run.unlogged
     problem = f"on {pin.model.name} it {fault}; mend it before pinning it, with the help of compare"
     raise refuse(kernel_name(kernel), problem, "kernel")
 
@@ -108,20 +142,27 @@ def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> None:
 def against_the_rules(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict:
     """`kernel` compared with `event` and audited, under these `waivers` and no others."""
     accept = "same_states" if pin.native and not waivers.any_order else waivers.accept
-    options: dict[str, Any] = vars(waivers) | {"accept": accept, "native": pin.native, "timeout": timeout}
-    return compare(pin.model, ["event", kernel], audit=True, **options)
+    asked = vars(waivers) | {"accept": accept}
+    return Comparison.of(["event", kernel], asked, native=pin.native, audit=True, timeout=timeout).run(
+        pin.model
+    )
 
 
 def _filled(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pin:
-    def run(*, steady_draws: bool) -> list[Checkpoint]:
-        checkpoints, lane = digested(pin, kernel, None, timeout, steady_draws=steady_draws)
-        if lane.failure:
-            raise lane.refusal or refuse(
-                kernel_name(kernel), f"on {pin.model.name} it {lane.failure}", "kernel"
-            )
-        return checkpoints
+    """`pin` with its checkpoints, and with the figures that a program returns."""
 
-    return replace(pin, exact=run(steady_draws=False), steady=run(steady_draws=True) if pin.maths else None)
+    def run(*, steady_draws: bool) -> tuple[list[Checkpoint], Lane]:
+        checkpoints, lane = digested(pin, kernel, None, timeout, steady_draws=steady_draws)
+        if lane.refusal:
+            raise lane.refusal
+        if lane.failure:
+            raise refuse(kernel_name(kernel), f"on {pin.model.name} it {lane.failure}", "kernel")
+        return checkpoints, lane
+
+    exact, lane = run(steady_draws=False)
+    second = run(steady_draws=True)[0] if pin.maths else None
+    returned = lane.report().stats
+    return replace(pin, exact=exact, steady=second, statistics=returned["statistics"] if returned else None)
 
 
 def digested(

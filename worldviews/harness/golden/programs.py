@@ -1,15 +1,18 @@
 """Programs in a golden file. It holds their names and settings, and never their code or a path to it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from hashlib import blake2b
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, key_path, refuse, show, suggest
+from worldviews.harness.compare.figures import moved
+from worldviews.harness.compare.programs import shared_figures
 from worldviews.programs import Programs
 from worldviews.rules import fields
+from worldviews.stats.returned import returned_statistics
 from worldviews.trace.records import Names, Records
 
 _ODD = 0x9E3779B97F4A7C15 - (1 << 64)  # spreads a job's number over all 64 bits
@@ -57,6 +60,18 @@ class PinnedProgram(NamedTuple):
             )
             raise ModelError(problem, file=named[0].file)
         return named[0].only(self.program if instead == "event" else instead).replace(**self.settings)
+
+
+def changed_figure(pinned: Mapping[str, Any], run: Mapping[str, Any], *, all_needed: bool) -> str | None:
+    """The first figure of the `pinned` statistics that is another in the summary of a `run`, in words."""
+    before = {**run, "statistics": pinned}
+    changes = moved(shared_figures(before, run, 0.0), shared_figures(run, before, 0.0))
+    if changes:
+        path, (then, now) = next(iter(changes.items()))
+        return f"{path} was {show(then)} and is now {show(now)}"
+    returned = dict(returned_statistics(run["statistics"]))
+    missing = [path for path, _ in returned_statistics(pinned) if path not in returned]
+    return f"no longer returns {key_path(missing[0])}" if missing and all_needed else None
 
 
 def by_name(records: Records, names: Names) -> Records:

@@ -4,6 +4,7 @@ import math
 import sys
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ import worldviews
 from worldviews import Model, ModelError, Record
 from worldviews.harness.compare.comparing import Comparison
 from worldviews.harness.fuzz.trials import Trial
+from worldviews.kernels.process import ProcessKernel
 from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
 from worldviews.trace.records import CHUNK, Records
 
@@ -154,6 +156,28 @@ def test_the_audit_says_what_a_kernel_that_stopped_early_left_undone():
 
 def test_two_kernels_that_write_nothing_do_not_agree():
     assert not worldviews.compare("bank-teller", [replaying(lambda _: []), replaying(lambda _: [])]).identical
+
+
+def test_a_kernel_is_built_in_by_what_it_is_and_not_by_its_name():
+    impostor = replaying(lambda records: records[:5], name="event")
+    verdict = worldviews.compare("bank-teller", [impostor, impostor])
+    assert not verdict.passed and len(verdict.kernels) == 3
+    assert list(worldviews.compare("bank-teller", [ProcessKernel, impostor]).kernels) == ["ProcessKernel", "event"]
+    assert list(worldviews.compare("bank-teller", [ProcessKernel]).kernels) == ["event", "ProcessKernel"]
+
+
+def test_bad_options_are_refused(tmp_path):
+    with pytest.raises(ModelError, match=r"must be a list of kernels.*write \[ProcessKernel\]"):
+        worldviews.compare("bank-teller", ProcessKernel)
+    for tool in (
+        partial(worldviews.compare, "bank-teller"),
+        partial(worldviews.compare, "cashiers.py"),
+        partial(worldviews.compare_replications, "bank-teller"),
+        partial(worldviews.record_golden, "bank-teller", tmp_path / "g.json"),
+        worldviews.fuzz,
+    ):
+        with pytest.raises(ModelError, match="timeout = -1: is negative"):
+            tool(timeout=-1)
 
 
 def test_a_kernel_is_asked_only_for_the_features_it_declares():

@@ -170,15 +170,38 @@ def test_a_method_that_happens_to_be_called_accept_declares_nothing():
     assert worldviews.compare(QUEUE, [kernel]).waived == {}
 
 
+@pytest.mark.parametrize(
+    ("name", "value", "meant"),
+    [("tolerence", 1e-9, "tolerance"), ("accepts", "same_states", "accept"), ("Events", LOGGED, "events")],
+)
+def test_a_misspelt_declaration_is_refused(name, value, meant):
+    with pytest.raises(ModelError, match=f"declares {name}, which is no waiver; did you mean {meant}"):
+        worldviews.compare(QUEUE, [replaying(list, **{name: value})])
+
+
+def test_a_counter_with_a_name_like_a_waiver_declares_nothing():
+    assert worldviews.compare(QUEUE, [replaying(list, accepted=3, ignored=["a job"])]).waived == {}
+
+
 def test_a_kernel_whose_order_is_waived_needs_no_native_argument():
     kernel = replaying(reordered, accept="same_states")
     assert worldviews.compare(QUEUE, [kernel], native=True, audit=True).passed
 
 
-def test_the_verdict_says_when_too_little_is_logged_for_an_audit():
+def test_the_verdict_says_when_too_little_is_logged_for_an_audit(tmp_path):
     model = Model(**QUEUE.to_dict() | {"stations": {"a": {"service": 2, "patience": 1}}})
-    verdict = assert_equivalent(model, [replaying(partly, events=LOGGED)])
-    assert "Not audited: Replay, since the auditor needs its renege records" in str(verdict)
+    kernel, what_to_log = replaying(partly, events=LOGGED), "Replay, since the auditor needs its renege records"
+    with pytest.warns(UserWarning, match=what_to_log):
+        verdict = assert_equivalent(model, [kernel])
+    with pytest.warns(UserWarning, match=what_to_log):
+        worldviews.record_golden(model, tmp_path / "g.json", kernel=kernel)
+    fuzzing = worldviews.fuzz(2, kernels=[kernel], around=model)
+    replications = worldviews.compare_replications(model, 1, kernels=[kernel], audit=True)
+    for result, headline in ((verdict, 0), (fuzzing, 0), (replications, 1)):
+        assert result.passed and what_to_log in str(result)
+        assert "but the audit could not run on Replay" in str(result).splitlines()[headline]
+    assert "obey" not in str(fuzzing) and not replications.audited
+    assert worldviews.compare_replications(QUEUE, 1, kernels=[kernel], audit=True).audited
 
 
 def test_the_commands_state_what_was_waived(cli):

@@ -123,3 +123,20 @@ def test_a_default_crowd_shows_a_fault_in_the_compaction_of_a_queue(monkeypatch)
 
 def test_the_last_default_model_crosses_a_chunk():
     assert CHUNK < len(worldviews.run(default_trial().model(10**9 + 199)).trace) < 3 * CHUNK
+
+
+def test_variants_that_end_on_a_record_catch_an_exclusive_until():
+    class Exclusive:
+        def run(self, model, draws, recorder):
+            for record in worldviews.run(model).trace:
+                if record.time < model.until:
+                    recorder.record(*record)
+
+    result = worldviews.fuzz(3, kernels=[Exclusive], around="multi-server")
+    assert not result.passed and "no records at until itself" in str(result)
+
+
+@pytest.mark.parametrize(("density", "tied"), [(None, False), (1, True)])
+def test_fuzzing_that_met_no_tie_says_so(density, tied):
+    result = worldviews.fuzz(3, kernels="event,activity", around="multi-server", tie_density=density)
+    assert result.passed and (result.tied > 0) == tied == ("--tie-density" not in str(result))

@@ -162,7 +162,7 @@ def test_recording_never_replaces_another_kind_of_file(cli, tmp_path, pinned):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"golden_format": 1', '"golden_format": 3', "upgrade"),
+        ('"golden_format": 1', '"golden_format": 4', "upgrade"),
         ('"golden_format"', '"other"', "is not a golden file"),
         ("]}\n", "", "is not a golden file"),
         ('"pins": [', '"pins": [], "old": [', "pins = []: is empty"),

@@ -1,0 +1,132 @@
+"""At `same_states`, every judged record needs its counterpart."""
+
+import itertools
+import random
+
+import pytest
+
+import worldviews
+from worldviews import Record
+from worldviews.rules.records import KINDS
+from worldviews.testing import ALL_FEATURES, generate_model
+
+TOLERANCE = 1e-6
+EVENTS = [None, ("arrive", "start", "finish"), ("start", "interrupt", "fail", "repair_end", "block", "jockey")]
+WAIVERS = [
+    {"accept": "same_states", "tolerance": tolerance, "events": events, "ignore": ignore}
+    for tolerance, events, ignore in itertools.product([None, TOLERANCE], EVENTS, [None, "servers"])
+]
+
+
+def line_without_ties(seed):
+    def exponential(mean):
+        return {"dist": "exponential", "mean": mean}
+
+    def station(fate, **keys):
+        breakdown = {"uptime": exponential(5), "repair": exponential(1), "job": fate}
+        return {"servers": 2, "service": exponential(1.5), "breakdown": breakdown, **keys}
+
+    return worldviews.Model(
+        seed=seed,
+        until=20,
+        sources={"parts": {"interarrival": exponential(1), "to": "cut"}},
+        stations={
+            "cut": station("resume", to="weld", capacity=5, patience=exponential(4)),
+            "weld": station("restart", to="paint", capacity=2),
+            "paint": station("scrap"),
+        },
+    )
+
+
+def faults(record, model, waivers, chance):
+    """What can stand in the place of `record`, by the name of the fault."""
+    of_job = record.job is not None
+    kinds = [kind.name for kind in KINDS if kind.of_job == of_job and kind.name != record.event]
+    found = {
+        "doubled": [record, record],
+        "dropped": [],
+        "late": [record._replace(time=record.time + chance.choice([3 * TOLERANCE, 0.1, 2]))],
+        "early": [record._replace(time=record.time * chance.uniform(0.5, 0.999))],
+        "another kind": [record._replace(event=chance.choice(kinds))],
+    }
+    if elsewhere := [name for name in model.stations if name != record.station]:
+        found["another station"] = [record._replace(station=chance.choice(elsewhere))]
+    if of_job:
+        found["another job"] = [record._replace(job=record.job + 1)]
+    if record.server and not waivers["ignore"]:
+        found["another server"] = [record._replace(server=record.server % 2 + 1)]
+    return found
+
+
+@pytest.mark.parametrize("seed", range(len(WAIVERS)))
+@pytest.mark.parametrize("generated", [False, True])
+def test_without_ties_one_faulty_record_fails_under_any_waivers(seed, generated):
+    waivers, chance = WAIVERS[seed], random.Random(seed)
+    model = generate_model(seed, features=ALL_FEATURES, tie_density=0) if generated else line_without_ties(seed)
+    truth = list(worldviews.run(model).trace)[:120]
+    logged = [record for record in truth if not waivers["events"] or record.event in waivers["events"]]
+    by_kind = {}
+    for position in chance.sample(range(len(logged)), len(logged)):
+        if logged[position].time > 0.01:
+            by_kind.setdefault(logged[position].event, position)
+    assert by_kind and worldviews.diff(truth, logged, model=model, **waivers).passed
+    for position in by_kind.values():
+        choices = faults(logged[position], model, waivers, chance)
+        for fault in chance.sample(sorted(choices), 3):
+            faulty = [*logged[:position], *choices[fault], *logged[position + 1 :]]
+            faulty.sort(key=lambda record: record.time)
+            assert not worldviews.diff(truth, faulty, model=model, **waivers), (fault, logged[position])
+
+
+def trace(text):
+    """Records from lines such as `5 start m 1 2`: a time, a kind, a station, a server or -, and a job."""
+    records = []
+    for line in text.split(";"):
+        time, event, station, server, *job = line.split()
+        job = ("p", int(job[0])) if job else ()
+        records.append(Record(float(time), event, station, None if server == "-" else int(server), *job))
+    return records
+
+
+FAILS_FIRST = "5 arrive m - 1; 5 fail m 1; 5 repair_start m 1"
+STARTS_FIRST = "5 arrive m - 1; 5 start m 1 1; 5 fail m 1; 5 interrupt m 1 1; 5 repair_start m 1"
+MENDED = "; 7 repair_end m 1; 7 start m 1 1; 9 finish m 1 1; 9 exit m - 1"
+LINE = "0 arrive b - 1; 0 start b 1 1; 0 arrive a - 2; 0 start a 1 2; "
+B_FIRST = "3 finish b 1 1; 3 exit b - 1; 3 finish a 1 2; 3 arrive b - 2"
+A_FIRST = "3 finish a 1 2; 3 block b - 2; 3 finish b 1 1; 3 exit b - 1; 3 arrive b - 2"
+
+
+@pytest.mark.parametrize("events", [None, "arrive,start,finish"])
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (FAILS_FIRST + MENDED, STARTS_FIRST + MENDED),
+        (LINE + B_FIRST, LINE + A_FIRST),
+        ("1 arrive a - 1; 1 on b 1; 1 jockey a - 1; 1 arrive b - 1", "1 on b 1; 1 arrive b - 1"),
+    ],
+)
+def test_another_order_of_tied_steps_is_the_one_excuse(one, other, events):
+    for first, second in ((one, other), (other, one)):
+        assert worldviews.diff(trace(first), trace(second), events=events).grade in ("identical", "same_states")
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("1 arrive m - 1", "1 arrive m - 1; 2 start m 1 1; 2 interrupt m 1 1"),
+        ("1 arrive b - 1", "1 block b - 1; 1 arrive b - 1"),
+        (FAILS_FIRST + MENDED, STARTS_FIRST.replace("5 start m 1 1", "5 start m 1 1; 5 start m 1 1") + MENDED),
+    ],
+)
+def test_records_that_cancel_need_a_cause(right, wrong):
+    assert not worldviews.diff(trace(right), trace(wrong), accept="same_states")
+
+
+def test_a_misplaced_second_start_is_explained():
+    right = trace("0 arrive m - 1; 0 start m 1 1; 1 fail m 1; 1 interrupt m 1 1" + MENDED)
+    wrong = trace("0 arrive m - 1; 0 start m 1 1; 1 start m 1 1; 9 finish m 1 1")
+    verdict = worldviews.diff({"right": right, "wrong": wrong}, accept="same_states", events="arrive,start,finish")
+    explanation = verdict.pairs[0].explanation
+    assert (verdict.passed, explanation.time) == (False, 1)
+    assert [record.time for record in explanation.records.values()] == [7, 1]
+    assert explanation.states["job p 1"]["wrong"] == "in service on m 1, with one more start record"

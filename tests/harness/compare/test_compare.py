@@ -162,7 +162,10 @@ def test_a_kernel_is_built_in_by_what_it_is_and_not_by_its_name():
     impostor = replaying(lambda records: records[:5], name="event")
     verdict = worldviews.compare("bank-teller", [impostor, impostor])
     assert not verdict.passed and len(verdict.kernels) == 3
-    assert list(worldviews.compare("bank-teller", [ProcessKernel, impostor]).kernels) == ["ProcessKernel", "event"]
+    assert list(worldviews.compare("bank-teller", [ProcessKernel, impostor]).kernels) == [
+        "ProcessKernel",
+        "event",
+    ]
     assert list(worldviews.compare("bank-teller", [ProcessKernel]).kernels) == ["event", "ProcessKernel"]
 
 

@@ -1,6 +1,7 @@
 """What a tolerance and `ignore` leave of the statistics."""
 
 import random
+from itertools import pairwise
 
 import pytest
 from replays import replaying
@@ -26,12 +27,17 @@ def figures(model, records, **waivers):
 def test_the_slack_of_each_figure_by_hand():
     # Four jobs come at 2, 4, 6 and 8 to two servers, and each is served for 1.
     model = one_station({"times": [2, 4, 6, 8]}, {"service": 1, "servers": 2}, until=10, within=[1, 5])
-    slack = {path: figure[1:] for path, figure in figures(model, worldviews.run(model).trace, tolerance=0.01).items()}
+    slack = {
+        path: figure[1:]
+        for path, figure in figures(model, worldviews.run(model).trace, tolerance=0.01).items()
+    }
     assert slack["stations.a.max_wait"] == (0.02, 0.02)
     assert slack["stations.a.mean_busy"] == pytest.approx((4 * 0.02 / 10,) * 2)
     assert slack["stations.a.utilization"] == pytest.approx((4 * 0.02 / 20,) * 2)
     assert (slack["stations.a.time_within_1"], slack["stations.a.time_within_5"]) == ((1, 0), (0, 0))
-    assert slack["stations.a.finished"] == slack["stations.a.throughput"] == slack["system.max_jobs"] == (0, 0)
+    assert (
+        slack["stations.a.finished"] == slack["stations.a.throughput"] == slack["system.max_jobs"] == (0, 0)
+    )
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -39,7 +45,7 @@ def test_times_within_the_tolerance_move_no_figure(seed):
     model = generate_model(seed, features=ALL_FEATURES).replace(warmup=None, within=[1], percentiles=[90])
     truth, chance = list(worldviews.run(model).trace), random.Random(seed)
     times = sorted({0.0, *(record.time for record in truth)})
-    tolerance = min((b - a for a, b in zip(times, times[1:], strict=False)), default=1) / 3
+    tolerance = min((b - a for a, b in pairwise(times)), default=1) / 3
     # The first and the last instant stay, since a record there could leave the run.
     errors = {time: tolerance * chance.choice([-0.99, 0.99]) for time in times[1:-1]}
     off = [record._replace(time=record.time + errors.get(record.time, 0)) for record in truth]
@@ -50,7 +56,10 @@ def test_times_within_the_tolerance_move_no_figure(seed):
     ("station", "waivers"),
     [
         ({"service": 0.0045}, {"tolerance": 0.001}),
-        ({"service": 0.008, "servers": 2, "breakdown": {"uptime": 0.3, "repair": 0.01}}, {"ignore": "servers"}),
+        (
+            {"service": 0.008, "servers": 2, "breakdown": {"uptime": 0.3, "repair": 0.01}},
+            {"ignore": "servers"},
+        ),
         ({"service": 0.008, "shifts": {"servers": [2, 3], "lengths": 0.5}}, {"ignore": "servers"}),
     ],
 )

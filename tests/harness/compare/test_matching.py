@@ -11,7 +11,11 @@ from worldviews.rules.records import KINDS
 from worldviews.testing import ALL_FEATURES, generate_model
 
 TOLERANCE = 1e-6
-EVENTS = [None, ("arrive", "start", "finish"), ("start", "interrupt", "fail", "repair_end", "block", "jockey")]
+EVENTS = [
+    None,
+    ("arrive", "start", "finish"),
+    ("start", "interrupt", "fail", "repair_end", "block", "jockey"),
+]
 WAIVERS = [
     {"accept": "same_states", "tolerance": tolerance, "events": events, "ignore": ignore}
     for tolerance, events, ignore in itertools.product([None, TOLERANCE], EVENTS, [None, "servers"])
@@ -38,6 +42,20 @@ def line_without_ties(seed):
     )
 
 
+def generated_without_ties(seed):
+    """The first model from this seed on in which a good number of jobs are served."""
+    for number in itertools.count(100 * seed):
+        model = generate_model(number, features=ALL_FEATURES, tie_density=0)
+        if (
+            sum(
+                record.event == "start" and record.time > 0.01
+                for record in list(worldviews.run(model).trace)[:120]
+            )
+            > 9
+        ):
+            return model
+
+
 def faults(record, model, waivers, chance):
     """What can stand in the place of `record`, by the name of the fault."""
     of_job = record.job is not None
@@ -62,7 +80,7 @@ def faults(record, model, waivers, chance):
 @pytest.mark.parametrize("generated", [False, True])
 def test_without_ties_one_faulty_record_fails_under_any_waivers(seed, generated):
     waivers, chance = WAIVERS[seed], random.Random(seed)
-    model = generate_model(seed, features=ALL_FEATURES, tie_density=0) if generated else line_without_ties(seed)
+    model = generated_without_ties(seed) if generated else line_without_ties(seed)
     truth = list(worldviews.run(model).trace)[:120]
     logged = [record for record in truth if not waivers["events"] or record.event in waivers["events"]]
     by_kind = {}
@@ -107,7 +125,10 @@ A_FIRST = "3 finish a 1 2; 3 block b - 2; 3 finish b 1 1; 3 exit b - 1; 3 arrive
 )
 def test_another_order_of_tied_steps_is_the_one_excuse(one, other, events):
     for first, second in ((one, other), (other, one)):
-        assert worldviews.diff(trace(first), trace(second), events=events).grade in ("identical", "same_states")
+        assert worldviews.diff(trace(first), trace(second), events=events).grade in (
+            "identical",
+            "same_states",
+        )
 
 
 @pytest.mark.parametrize(
@@ -115,7 +136,10 @@ def test_another_order_of_tied_steps_is_the_one_excuse(one, other, events):
     [
         ("1 arrive m - 1", "1 arrive m - 1; 2 start m 1 1; 2 interrupt m 1 1"),
         ("1 arrive b - 1", "1 block b - 1; 1 arrive b - 1"),
-        (FAILS_FIRST + MENDED, STARTS_FIRST.replace("5 start m 1 1", "5 start m 1 1; 5 start m 1 1") + MENDED),
+        (
+            FAILS_FIRST + MENDED,
+            STARTS_FIRST.replace("5 start m 1 1", "5 start m 1 1; 5 start m 1 1") + MENDED,
+        ),
     ],
 )
 def test_records_that_cancel_need_a_cause(right, wrong):
@@ -125,7 +149,9 @@ def test_records_that_cancel_need_a_cause(right, wrong):
 def test_a_misplaced_second_start_is_explained():
     right = trace("0 arrive m - 1; 0 start m 1 1; 1 fail m 1; 1 interrupt m 1 1" + MENDED)
     wrong = trace("0 arrive m - 1; 0 start m 1 1; 1 start m 1 1; 9 finish m 1 1")
-    verdict = worldviews.diff({"right": right, "wrong": wrong}, accept="same_states", events="arrive,start,finish")
+    verdict = worldviews.diff(
+        {"right": right, "wrong": wrong}, accept="same_states", events="arrive,start,finish"
+    )
     explanation = verdict.pairs[0].explanation
     assert (verdict.passed, explanation.time) == (False, 1)
     assert [record.time for record in explanation.records.values()] == [7, 1]

@@ -190,7 +190,10 @@ def test_a_kernel_whose_order_is_waived_needs_no_native_argument():
 
 def test_the_verdict_says_when_too_little_is_logged_for_an_audit(tmp_path):
     model = Model(**QUEUE.to_dict() | {"stations": {"a": {"service": 2, "patience": 1}}})
-    kernel, what_to_log = replaying(partly, events=LOGGED), "Replay, since the auditor needs its renege records"
+    kernel, what_to_log = (
+        replaying(partly, events=LOGGED),
+        "Replay, since the auditor needs its renege records",
+    )
     with pytest.warns(UserWarning, match=what_to_log):
         verdict = assert_equivalent(model, [kernel])
     with pytest.warns(UserWarning, match=what_to_log):

@@ -27,7 +27,9 @@ def test_the_pin_of_an_outside_kernel_needs_a_kernel_named(cli, path):
 
 def test_a_waiver_adds_to_those_that_the_kernel_declares(path):
     def later(error):
-        return replaying(lambda records: [r._replace(time=r.time * (1 - error)) for r in records], tolerance=1e-6)
+        return replaying(
+            lambda records: [r._replace(time=r.time * (1 - error)) for r in records], tolerance=1e-6
+        )
 
     record_golden("bank-teller", path, kernel=later(1e-9))
     assert not check_golden(path, kernel=later(2e-9))
@@ -52,7 +54,7 @@ def test_a_waiver_that_cannot_apply_is_refused(path, model, recorded, checked, r
 
 @pytest.mark.parametrize(
     ("pinned", "note"),
-    [({"takings": 25}, "takings was 25 and is now 24"), ({"profit": 3}, "no longer returns profit")],
+    [({"takings": 25}, "takings was 25 and is now 24.0"), ({"profit": 3}, "no longer returns profit")],
 )
 def test_the_figures_of_a_program_are_pinned(path, pinned, note):
     record_golden(SHOP, path, kernel="by_events")

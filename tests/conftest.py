@@ -5,6 +5,11 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["COLUMNS"] = "80"  # some commands fit their output to the terminal
 
+# Many tests start Python afresh. Each start would compile the package's source, unless bytecode may be kept,
+# and would start a pool of threads for linear algebra, though the tests already use every core.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 def pytest_addoption(parser):
     parser.addoption("--fail-on-skip", action="store_true", help="Fail the run if any test is skipped.")

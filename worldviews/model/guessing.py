@@ -123,22 +123,31 @@ class Guesser:
         if not rate and _AMOUNT.sub("", text):
             return None
         parts = [rate.groups()] if rate else _AMOUNT.findall(text)
-        amounts = [(self._number(amount, key), _unit(word)) for amount, word in parts]
-        if not amounts or any(amount is None for amount, _ in amounts):
+        amounts = []
+        for digits, word in parts:
+            amount = self._number(digits, key)
+            if amount is None:
+                return None
+            amounts.append((amount, _unit(word)))
+        if not amounts:
             return None
         own = min((unit for _, unit in amounts), key=lambda unit: unit[1])
         name, size = self._units[0] if self._sure_of_unit else own
-        total: Fraction = sum(((amount or 0) * unit[1] for amount, unit in amounts), Fraction())
         if rate:
-            count = amounts[0][0] or Fraction()
+            count = amounts[0][0]
             total = count * size / own[1] * size if key == "rate" or not count else own[1] / count
-        cause = f"times are plain numbers, all in one unit, here {name}"
-        if not self._sure_of_unit and name != "minutes" and key != "rate":
-            cause += f" (in minutes this is {float(total / 60):g})"
-        if clock:
+        else:
+            total = sum((amount * unit[1] for amount, unit in amounts), Fraction())
+        self._explain_unit(name, None if key == "rate" else total, from_clock=clock is not None)
+        return total / size
+
+    def _explain_unit(self, unit: str, seconds: Fraction | None, *, from_clock: bool) -> None:
+        cause = f"times are plain numbers, all in one unit, here {unit}"
+        if not self._sure_of_unit and unit != "minutes" and seconds is not None:
+            cause += f" (in minutes this is {float(seconds / 60):g})"
+        if from_clock:
             cause += " (reading h:mm)"
         self.because(cause)
-        return total / size
 
     def _distribution(self, text: str, key: str) -> dict[str, Any] | None:
         call = re.fullmatch(r"(?:\w+\.)*([a-zA-Z]+)\s*[(\[](.+)[)\]]", text)

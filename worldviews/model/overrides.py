@@ -147,7 +147,7 @@ def _set(keys: dict[str, Any], path: KeyPath, value: Any, given: Set[KeyPath]) -
     _drop_implied_servers(keys, path, given)
 
 
-def _descend(table: Any, key: str | int, path: KeyPath, depth: int, holds_names: bool) -> Any:
+def _descend(table: Any, key: Any, path: KeyPath, depth: int, holds_names: bool) -> Any:
     """The table or list at `key`, which is at `depth` in `path`, in a form whose parts can be set."""
     inner = table[key] if isinstance(table, list) else table.setdefault(key, {})
     if isinstance(inner, list | Logged) and not holds_names and key in _DURATIONS:

@@ -239,7 +239,7 @@ def _around(runs: list[Floats], bounds: Span, resolution: float, usual_gap: floa
         # an arrival at a round time more likely came as the doors shut.
         is_coarse = resolution > 1 or (resolution == 1 and run[-1] % 15 != 0)
         last = run[-1] + resolution if is_coarse else run[-1]
-        start = -_round_time_after(-run[0], _first_gap(run, usual_gap))
+        start = min(-_round_time_after(-run[0], _first_gap(run, usual_gap)), latest - resolution)
         end = max(_round_time_after(last, _last_gap(run, usual_gap)), start + resolution)
         spans.append(Span(float(max(start, earliest)), float(min(end, latest))))
     return spans

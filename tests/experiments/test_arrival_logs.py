@@ -180,3 +180,15 @@ def test_times_of_day_in_no_order_are_neither_fitted_as_durations_nor_mixed_unas
         fit(saved(times))
     with pytest.raises(ModelError, match="look like times of day"):
         fit(saved(rng.permutation(times)))
+
+
+def test_numbers_that_may_be_dates_are_warned_of(rng, saved):
+    moments = poisson(rng, [(0, 9, 11), (1, 9, 11)], 60)
+    log = saved([(arrival - datetime(1899, 12, 30)) / timedelta(days=1) for arrival in moments], "arrived")
+    assert "dates=serial" in fit(log).warnings[0]
+    assert fit(log, dates="serial").to_dict()["rate"] == pytest.approx(len(moments) / 240)
+
+
+def test_an_empty_column_is_refused_as_such(saved):
+    with pytest.raises(ModelError, match="is empty"):
+        fit(saved(["a,"] * 9, "desk,arrived"), "arrived")

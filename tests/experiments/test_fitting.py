@@ -174,3 +174,11 @@ def test_a_bad_candidate_flattens_no_other_qq_plot(rng):
     assert max(tops) > 10 * min(tops)
     for axes, top in zip(figure.axes, tops, strict=True):
         assert axes.get_xlim()[1] < 1.1 * top
+
+
+def test_an_empirical_line_keeps_the_keys_that_chose_its_rows(tmp_path, cli):
+    (tmp_path / "log.csv").write_text("desk,took\n" + "A,2\nB,9\nA,\nA,5\n" * 30)
+    keys = ["--read", "where.desk=A", "--read", "blank=skip"]
+    line = cli("fit", tmp_path / "log.csv", "--column", "took", *keys)[1].splitlines()[-1]
+    model = worldviews.loads(f"[sources.a]\nto = 'x'\n[stations.x]\n{line}")
+    assert model.stations["x"].service.values == (2, 5) * 30

@@ -116,3 +116,9 @@ def test_a_name_keeps_the_case_that_the_model_gives_it(tmp_path):
         settings("stations.desk.servers,x")
     with pytest.raises(ModelError, match=r"columns 2 and 3 both stand for stations\.Desk\.servers"):
         settings("stations.Desk.servers,Stations.Desk.Servers")
+
+
+def test_a_column_that_chooses_rows_counts_as_used(files, cli):
+    arguments = files("day,site,mean_time\n1,A,3\n1,B,9\n2,A,4\n")
+    found = json.loads(cli(*arguments, "--read", "where.site=A", "--json")[1])
+    assert found["columns"] == {"observed": "mean_time", "settings": {}, "where": ["site"], "unused": ["day"]}

@@ -18,6 +18,7 @@ from worldviews.experiments.hours_in_words import (
     Calendar,
     check_inside,
     clock,
+    date_warning,
     doubts,
     hours_table,
     silence_warning,
@@ -71,7 +72,7 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
     else:
         begins_late = times[0] > 10 * gaps[:20].mean()
         spans = [Span(float(times[0]) if begins_late else 0.0, float(times[-1]))]
-        warnings += silence_warning(times)
+        warnings += date_warning(times) + silence_warning(times)
     start, end = spans[0].start, spans[-1].end
     if every is None:
         rough = (end - start) / min(max(len(times) // 30, 2), 12)

@@ -48,6 +48,8 @@ def kind_of_column(column: Column, *, has_periods: bool) -> Kind:
     if options.sort or options.start is not None:
         return Kind(True, "sort or start is given")
     values = _sample(column)
+    if len(values) < 2:
+        return Kind(False, "there are hardly any")  # the reader or the fit will say what is wrong
     by_values = _by_values(values, _may_be_times_of_day(column, values))
     return _decided(by_values, _by_name(str(column.name(column.indices[0]))), has_periods)
 
@@ -121,7 +123,7 @@ def _sample(column: Column) -> list[float]:
     for cell in islice(column, 0, None, len(column) // _SAMPLE + 1):
         if (time := _clock_cell(column, cell)) is not None:
             values.append(time.total_seconds())
-        else:
+        elif is_number(cell):
             values.append(number(cell, ".") or number(cell, ",") or 0.0)
     return values
 
@@ -150,7 +152,7 @@ def _in_order(values: Sequence[float]) -> bool:
 
 def _trend(values: Sequence[float]) -> float:
     """The rank correlation of the values with their places."""
-    if min(values) == max(values):
+    if len(set(values)) < 2:
         return 0.0
     return float(np.corrcoef(stats.rankdata(values), np.arange(len(values)))[0, 1])
 

@@ -17,6 +17,8 @@ _MOST_LISTED = 12
 _FEW_A_DAY = 10
 _FEW_FOR_OWN_HOURS = 40  # each edge is in doubt by a gap or two
 _SILENT_SHARE = 0.03  # of the time, above which unexplained silences are warned of
+# The years from about 1990 to 2060.
+_COUNTED_DATES = {"serial": (33e3, 58e3), "unix": (6e8, 2.8e9), "unix-ms": (6e11, 2.8e12)}
 _CLOCK_SPAN = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*-\s*(\d\d?)(?::([0-5]\d))?")
 _NUMBER_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*-\s*(\d+(?:\.\d+)?)")
 
@@ -95,6 +97,14 @@ def check_inside(times: Floats, spans: list[Span], observed: str, show: Callable
     if len(outside):
         problem = f"leaves out {counted(len(outside), 'arrival')}, the first at {show(float(outside[0]))}"
         raise refuse(observed, f"{problem}; widen it, or leave out those rows", "observed")
+
+
+def date_warning(times: Floats) -> list[str]:
+    """Dates that are counted in days or seconds pass for plain numbers, and so hide their nights."""
+    for dates, (earliest, latest) in _COUNTED_DATES.items():
+        if earliest < times[0] and times[-1] < latest and times[-1] - times[0] < times[0] / 10:
+            return [f"these numbers may be dates; if so, give --read dates={dates}"]
+    return []
 
 
 def silence_warning(times: Floats) -> list[str]:

@@ -3,11 +3,12 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from worldviews.datafiles.columns import logged, read_column
-from worldviews.datafiles.header import beside, fold
+from worldviews.datafiles.header import NoSuchColumn, beside, fold
 from worldviews.datafiles.numbers import is_number, read_numbers
 from worldviews.datafiles.options import FILE_KEYS, Name, Options
 from worldviews.datafiles.table import Column
@@ -31,11 +32,13 @@ class Columns:
 
     observed: Name
     settings: dict[str, Name]
+    where: list[Name]  # those that chose the rows
     unused: list[Name]
 
     def lines(self) -> list[str]:
         used = [f"{show(self.observed)} for the observed figure"]
         used += [f"{show(name)} for {key}" for key, name in self.settings.items()]
+        used += [f"{show(name)} to choose rows" for name in self.where]
         lines = [f"Columns used: {', '.join(used)}."]
         if self.unused:
             lines.append(
@@ -91,11 +94,8 @@ def read_days(
 def _observed_column(keys: dict[str, Any], statistic: str) -> Column:
     if keys["column"] is None:
         for name in (statistic, split_path(statistic)[1]):
-            try:
+            with suppress(NoSuchColumn):
                 return read_column(Options.of(keys | {"column": name}, FILE_KEYS))
-            except ModelError as error:
-                if not error.problem.startswith("has no column"):
-                    raise
     return read_column(Options.of(keys, FILE_KEYS))
 
 
@@ -137,12 +137,14 @@ def _as_in_model(path: str, model: Mapping[str, Any]) -> str:
 
 
 def _account(column: Column, settings: Mapping[str, Column]) -> Columns:
-    used = {*column.indices, *(cells.indices[0] for cells in settings.values())}
+    choosing = [beside(column, name).indices[0] for name, _ in column.options.where or ()]
+    used = {*column.indices, *choosing, *(cells.indices[0] for cells in settings.values())}
     top = column.rows.top()
     filled = {index for row in top for index, cell in enumerate(row.cells) if cell != ""}
     return Columns(
         observed=column.name(column.indices[0]),
         settings={key: column.name(cells.indices[0]) for key, cells in settings.items()},
+        where=[column.name(index) for index in choosing],
         unused=[column.name(index) for index in sorted(filled - used)],
     )
 

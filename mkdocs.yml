@@ -58,6 +58,7 @@ nav:
       - guides/teach-the-world-views.md
       - guides/model-a-real-system.md
       - guides/answer-a-question.md
+      - guides/bring-your-simpy-model.md
       - guides/write-a-model-by-hand.md
       - guides/test-your-simulator.md
       - guides/study-kernels.md

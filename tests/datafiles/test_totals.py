@@ -20,6 +20,10 @@ from worldviews.datafiles.signs import TOTAL_WORDS, UNSPACED_TOTAL_WORDS
         ("1,2 / 2,3 / 3,5 / ,3.33", (2, 3, 5)),
         ("Ann,2 / Bob,3 / Cy,4 / Toplam,9", (2, 3, 4)),
         ("Ann,2 / Bob,3 / Total,99", (2, 3)),
+        ("Call 1,2 / Call 2,3 / Call 3,4 / Yht,9", (2, 3, 4)),
+        ("Cy,1 / Al,7 / Al,3 / Cy,1 / Sum,12 / Cy,1 / Al,2 / Bo,8 / Sum,11", (1, 7, 3, 1, 1, 2, 8)),
+        ("Ann,2 / Bob,3 / Cy,5 / Least,2 / Mean,3.33 / Total,10", (2, 3, 5)),
+        ("2024-03-01,2 / 2024-03-02,0 / Total,2 /  / Printed 2024-03-04,", (2, 0)),
         ("A1,2 / A2,3 / A3,4 / 합계,9", (2, 3, 4)),
         ("2024-03-01,2 / 2024-03-02,3 / Celkem,5", (2, 3)),
         ("Mon,2 / Mon,3 / Mon Total,5 / Tue,4 / Tue,1 / Tue Total,5 / Grand Total,10", (2, 3, 4, 1)),
@@ -79,6 +83,9 @@ def test_totals_in_other_layouts(log, content, data):
         "Ann,2 / ,3 / Cy,4 / ,6",
         "Shell,2 / Total,7 / Esso,4 / Total,3",
         "Ann,2 / Bob,3 / Mean Machine,7",
+        "Shell,2 / Esso,3 / Total,5 / Aral,1 / Total,3 / Esso,2",
+        "4 Quay,2 / 17 Quay,3 / Mill Lane,5",
+        "1,2 / walk-in,3 / 3,4 / walk-in,1",
         "2024-03-01 08:00,2 / 2024-03-01 08:05,3 / 2024-03-01 08:09,4 / 2024-03-01 08:15,9",
         "08:00,2 / 08:05,3 / 08:09,4 / 08:15,9",
         "1.5,2 / 0.7,2 / 2.2,2 / ,2",
@@ -121,6 +128,7 @@ def test_a_header_that_comes_again_is_passed_over(log):
         ("Ann,2 / Bob,3 / Cy,4 /  / Min,2 / Max,4", "rows 6 and 7 are"),
         ("Ann,2 / Bob,9 / Cy,4 / Di,5 / Ed,7 /  / Mediana,5", "row 8 is"),
         ("1,2 / 2,3 / Total,77 / 3,4", "row 4 is"),
+        ("1,2 / 2,4 / 3,3 / ,3", "row 5 is"),
     ],
 )
 @pytest.mark.parametrize("keys", [{}, {"totals": "skip"}])

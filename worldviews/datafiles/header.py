@@ -206,9 +206,8 @@ def _checked(
         size = len(row.cells)
         even = even and size == usual
         if size > width > index and delimiter is not None:
-            pairs = pairwise(row.cells[: index + 2])
-            if delimiter == "," and any(a.isdigit() and b.isdigit() for a, b in pairs):
-                first_split = first_split or row
+            if delimiter == "," and first_split is None and _may_split_a_number(row, index):
+                first_split = row
             if any(row.cells[width:]):
                 raise options.error(too_wide(row, model, delimiter) + ", or set delimiter")
         if first_split and not even:
@@ -219,6 +218,11 @@ def _checked(
         if only is not None and size > 1 and _filled(row) > (row.cell(only) != ""):
             _only_column([*body, row], header, options)
         yield row
+
+
+def _may_split_a_number(row: Row, index: int) -> bool:
+    """Whether a decimal comma may have been taken for a delimiter, at the column `index` or left of it."""
+    return any(left.isdigit() and right.isdigit() for left, right in pairwise(row.cells[: index + 2]))
 
 
 def _may_have_shifted(row: Row, others: list[Row]) -> bool:

@@ -5,16 +5,18 @@ from collections import Counter
 from collections.abc import Sequence
 from datetime import date
 from enum import Enum, auto
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from worldviews.datafiles.dates import clock_time, is_date
 from worldviews.datafiles.header import MISSING
 from worldviews.datafiles.numbers import is_number, number
+from worldviews.datafiles.options import TOP
 from worldviews.datafiles.table import Column, Row
 
 LONGEST_FOOTER = 20  # rows
+EMPTY_KEY, WORDS_FOR_KEY = "an empty key", "words for a key"
 _MOST_COLUMNS = 50
 
 # docs/data-files.md lists these words.
@@ -27,6 +29,8 @@ TOTAL_WORDS = (
 # Chinese and Japanese have no spaces, so these count inside a longer word too.
 UNSPACED_TOTAL_WORDS = ("合计", "合計", "总计", "總計", "総計", "小计", "小計")
 _TOTAL = re.compile(rf"\b({'|'.join(TOTAL_WORDS)})\b|{'|'.join(UNSPACED_TOTAL_WORDS)}", re.I)
+_DAY_OR_MONTH = "mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_OTHER_WORD_FIRST = re.compile(rf"(?!{_DAY_OR_MONTH})[a-z]+,?\s", re.I)  # as in "Printed 2024-03-01"
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
 
 
@@ -45,8 +49,8 @@ class Sign(NamedTuple):
     """Why a row may be a total."""
 
     reason: str  # goes on from "it"
-    label: str  # the cell that shows the sign, which may be empty
-    enough_at_the_end: bool = False  # whether it marks a footer without arithmetic
+    mark: str  # the cell with the word for a total, or else `EMPTY_KEY` or `WORDS_FOR_KEY`
+    is_label: bool  # whether it is a word for a total on its own, or words in place of a key
 
 
 def kind(cell: Any) -> Kind:
@@ -62,7 +66,7 @@ def _kind_of_text(text: str) -> Kind:
         return Kind.EMPTY if MISSING.fullmatch(text) else Kind.WORDS
     if is_number(text) or clock_time(text) is not None:
         return Kind.FIGURE
-    if is_date(text):
+    if is_date(text) and not _OTHER_WORD_FIRST.match(text):
         return Kind.DATE
     if _TOTAL.search(text):
         return Kind.WORDS
@@ -76,15 +80,20 @@ class Layout:
         self.column = column
         self.keys: dict[int, Kind] = {}  # the columns that identify a row, and what they hold
         self.figures: list[int] = []  # the columns that could be summed
+        self._notes: set[int] = set()  # the columns that are mostly empty
+        self._usual: dict[int, Kind | None] = {}
+        self.words = cache(self._words_at)
         top = column.rows.top()
         self._width = min(max(len(row.cells) for row in top), _MOST_COLUMNS)
         for index in sorted({*range(self._width), *column.indices}):
             cells = [row.cell(index) for row in top]
-            usual = _usual_kind(cells, is_first=index == 0)
+            usual = self._usual[index] = _usual_kind(cells, is_first=index == 0)
             if index not in column.indices and usual is not None and _is_key(cells, usual, index):
                 self.keys[index] = usual
             elif usual is Kind.FIGURE:
                 self.figures.append(index)
+            elif 2 * cells.count("") >= len(cells):
+                self._notes.add(index)
 
     def signs(self) -> dict[int, Sign]:
         """The rows that have a word for a total or lack their key."""
@@ -106,8 +115,11 @@ class Layout:
         return any(kind(row.cell(index)) is not usual for index, usual in self.keys.items())
 
     def has_value(self, row: Row) -> bool:
-        """Whether the cells to be read hold more than words."""
-        return all(kind(row.cell(index)) not in (Kind.EMPTY, Kind.WORDS) for index in self.column.indices)
+        """Whether the cells to be read hold a figure, a date, or what their columns usually hold."""
+        return all(
+            kind(row.cell(index)) in (Kind.FIGURE, Kind.DATE, self._usual[index])
+            for index in self.column.indices
+        )
 
     def is_below_blank_row(self, position: int) -> bool:
         numbers = self.column.rows.numbers
@@ -117,13 +129,13 @@ class Layout:
         """Whether the row leaves a column empty that every row above it fills."""
         return position in self._first_empty_cells
 
-    def words(self, position: int) -> tuple[str, ...]:
+    def _words_at(self, position: int) -> tuple[str, ...]:
         return _words(self.column.rows[position])
 
     def has_new_words(self, position: int) -> bool:
         """Whether the row has no words, or words that the rows just above it do not have."""
         words = self.words(position)
-        return not words or all(self.words(above) != words for above in range(position)[-200:])
+        return not words or all(self.words(above) != words for above in reversed(range(position)[-TOP:]))
 
     @cached_property
     def _first_empty_cells(self) -> set[int]:
@@ -147,12 +159,14 @@ class Layout:
         label = next(filter(_has_total_word, words), None)
         if label is None:
             return None
-        is_bare = len(words) == 1 and _TOTAL.fullmatch(label.rstrip(": ")) is not None
+        index = row.cells.index(label)
+        is_bare = _TOTAL.fullmatch(label.rstrip(": ")) is not None
+        is_alone = is_bare and len(words) == 1
         has_key = self._has_own_key(row, above)
-        if has_key and not is_bare:
-            return None  # a note such as "total loss" on a numbered row
-        in_place_of_key = any(row.cell(index) == label for index in self.keys)
-        return Sign("has a word for a total", label, (is_bare or in_place_of_key) and not has_key)
+        if (has_key and not is_alone) or (index in self._notes and not is_bare):
+            return None  # a remark such as "total loss"
+        is_clear = (is_alone or index in self.keys) and not has_key
+        return Sign("has a word for a total", label, is_clear)
 
     def _lacking_key(self, row: Row, above: Row) -> Sign | None:
         lacking = [index for index in self.keys if kind(row.cell(index)) in (Kind.EMPTY, Kind.WORDS)]
@@ -161,8 +175,9 @@ class Layout:
             lacking += self.column.indices
         if not lacking or self._has_own_key(row, above):
             return None
-        label = next((row.cell(index) for index in lacking if kind(row.cell(index)) is Kind.WORDS), "")
-        return Sign("lacks the number or date that the other rows have", label, bool(label))
+        has_label = any(kind(row.cell(index)) is Kind.WORDS for index in lacking)
+        mark = WORDS_FOR_KEY if has_label else EMPTY_KEY
+        return Sign("lacks the number or date that the other rows have", mark, has_label)
 
 
 def _words(row: Row) -> tuple[str, ...]:
@@ -185,8 +200,13 @@ def _usual_kind(cells: Sequence[Any], *, is_first: bool) -> Kind | None:
 
 
 def _is_key(cells: Sequence[Any], usual: Kind, index: int) -> bool:
-    if index == 0 or usual is not Kind.FIGURE:
-        return True
+    if usual is Kind.PHRASE:
+        # "Call 17" is a key, and "17 Mill Lane" is not.
+        return is_date(cells[0]) or _are_running([re.sub(r"\D", "", str(cell)) for cell in cells])
+    return index == 0 or usual is not Kind.FIGURE or _are_running(cells)
+
+
+def _are_running(cells: Sequence[Any]) -> bool:
     numbers = [value for cell in cells if (value := number(cell, ".")) is not None]
     steps = [below - above for above, below in pairwise(numbers)]
     return bool(steps) and 2 * steps.count(1) >= len(steps)

@@ -108,12 +108,8 @@ def _spaces_between_columns(samples: dict[str, list[Row]], options: Options) -> 
     if "," in lines.get(above, "") and all("," in cell for cell in cells):
         return None
     if options.names in ([], [1]):
-        if 2 * sum(clock_time(cell) is not None or is_date(cell) for cell in cells) > len(cells):
-            return None
-        if above and widths[" "][above] == 1 and is_date(body[0].cells[0]):
-            return None
-        even = len({len(row.cells) for row in body}) == 1
-        if all(map(is_number, cells)) and (widths[" "][above] == 1 if above else not even):
+        header_width = widths[" "][above] if above else None
+        if _are_single_values(cells, body, header_width):
             return None
 
     def fits(mark: str) -> bool:
@@ -124,6 +120,16 @@ def _spaces_between_columns(samples: dict[str, list[Row]], options: Options) -> 
     lined_up = fits(GAPS) and not (fits(" ") and above)
     numbers_only = all(is_number(cell) for row in body for cell in row.cells)
     return GAPS if lined_up and (above or not numbers_only) else " "
+
+
+def _are_single_values(lines: list[str], split: list[Row], header_width: int | None) -> bool:
+    """Whether each line is one date, time or number with spaces in it. `split` has them split at spaces."""
+    if 2 * sum(clock_time(line) is not None or is_date(line) for line in lines) > len(lines):
+        return True
+    if header_width is None:
+        is_even = len({len(row.cells) for row in split}) == 1
+        return not is_even and all(map(is_number, lines))
+    return header_width == 1 and (is_date(split[0].cells[0]) or all(map(is_number, lines)))
 
 
 def _mostly_split(rows: list[Row]) -> bool:

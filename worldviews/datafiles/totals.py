@@ -5,11 +5,11 @@ leads to a note and the row is read.
 """
 
 import math
-from collections.abc import Container, Iterable, Mapping
-from functools import cache, partial
+from collections.abc import Collection, Container, Iterable, Mapping, Set
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
-from worldviews.datafiles.signs import LONGEST_FOOTER, Layout, Sign
+from worldviews.datafiles.signs import EMPTY_KEY, LONGEST_FOOTER, WORDS_FOR_KEY, Layout, Sign
 from worldviews.datafiles.sums import BEYOND_CHANCE, Figures, Group, usual_statistics
 from worldviews.datafiles.table import Column, listed_rows
 from worldviews.errors import ModelError, show
@@ -74,11 +74,15 @@ class _Search:
         del self._others[_MOST_FIGURE_COLUMNS:]
 
         self.totals = self._formulas()  # each with a reason that goes on from "it"
-        footer = self._labelled_footer()
+        # Rows that may be a footer stay out of the sums, and say nothing about what is ordinary.
+        possible_footer = self._marked_footer(ordinary=set())
         if 0 in self.signs:
-            self.totals = self._above_their_groups(footer) | self.totals
-        self.totals = footer | self._confirmed_signs(upward=False, footer=footer) | self.totals
-        self.totals = self._footer_of_statistics() | self.totals
+            self.totals = self._above_their_groups(possible_footer) | self.totals
+        self.totals = self._confirmed_signs(upward=False, footer=possible_footer) | self.totals
+        footer = self._marked_footer(self._ordinary_marks({*self.totals, *possible_footer}))
+        unconfirmed = set(filter(self._has_value, footer.keys() - self.totals.keys()))
+        self.totals = footer | self.totals
+        self.totals = self._footer_of_statistics(unconfirmed) | self.totals
 
     def _formulas(self) -> dict[int, str]:
         column = self.column
@@ -89,41 +93,48 @@ class _Search:
         # Where most rows have such a formula, the formulas are the data.
         return found if others >= 2 and len(found) <= others + 2 else {}
 
-    def _labelled_footer(self) -> dict[int, str]:
-        """The last rows, if they have no key of their own and begin with a clear sign."""
+    def _marked_footer(self, ordinary: Container[str]) -> dict[int, str]:
+        """The last rows, if they begin with a sign that needs no arithmetic and is not `ordinary`."""
         layout = self.layout
-        for start in self._footer_starts():
+        all_have_keys = EMPTY_KEY not in ordinary and WORDS_FOR_KEY not in ordinary
+        for start in self._footer_starts:
             rest = range(start, len(self.column))
             sign = self.signs.get(start)
             all_marked = all(position in self.signs or not self._has_value(position) for position in rest)
-            if sign and sign.enough_at_the_end and all_marked and layout.has_new_words(start):
+            if sign and sign.is_label and sign.mark not in ordinary and all_marked:
                 return dict.fromkeys(rest, sign.reason)
-            if layout.is_below_blank_row(start) and all(map(layout.lacks_key, rest)):
+            if all_have_keys and layout.is_below_blank_row(start) and all(map(layout.lacks_key, rest)):
                 return dict.fromkeys(rest, "ends the table below a blank row, without a number or date")
         return {}
 
+    def _ordinary_marks(self, totals: Container[int]) -> set[str]:
+        """A mark says little if observations have it too, as with lost numbers or the firm Total."""
+        return {sign.mark for position, sign in self.signs.items() if position not in totals}
+
+    @cached_property
     def _footer_starts(self) -> range:
-        """The rows at which a footer could begin: two rows are above it, and none in it has its own key."""
+        """The rows at which a footer could begin."""
         start = count = len(self.column)
-        while start > max(2, count - LONGEST_FOOTER) and not self.layout.has_own_key(start - 1):
+        while start > max(2, count - LONGEST_FOOTER):
+            if self.layout.has_own_key(start - 1) and self._has_value(start - 1):
+                break
             start -= 1
         return range(start, count)
 
-    def _above_their_groups(self, footer: Container[int]) -> dict[int, str]:
+    def _above_their_groups(self, footer: Collection[int]) -> dict[int, str]:
         """A pivot table has each total above its rows, and so begins with one."""
         found = self._confirmed_signs(upward=True, footer=footer)
         return found if 0 in found else {}
 
-    def _confirmed_signs(self, *, upward: bool, footer: Container[int]) -> dict[int, str]:
+    def _confirmed_signs(self, *, upward: bool, footer: Collection[int]) -> dict[int, str]:
         """The rows with a sign that arithmetic confirms, less those where that may be chance."""
         signs = self.signs
         found = self._summing_up(signs, upward, footer)
-        # A label that ordinary rows have too, such as an empty cell or the firm Total, says little.
-        ordinary = {sign.label for position, sign in signs.items() if position not in found}
+        ordinary = self._ordinary_marks({*found, *footer})
         trusted = {
             position: signs[position]
             for position, confirmed in found.items()
-            if confirmed.size >= BEYOND_CHANCE or signs[position].label not in ordinary
+            if confirmed.size >= BEYOND_CHANCE or signs[position].mark not in ordinary
         }
         if len(trusted) < len(found):
             found = self._summing_up(trusted, upward, footer)
@@ -132,7 +143,7 @@ class _Search:
         return {position: confirmed.reason for position, confirmed in found.items()}
 
     def _summing_up(
-        self, signs: Mapping[int, Sign], upward: bool, footer: Container[int]
+        self, signs: Mapping[int, Sign], upward: bool, footer: Collection[int]
     ) -> dict[int, _Confirmed]:
         """The rows of `signs` that sum up the rows since the last total, or all before them."""
         found: dict[int, _Confirmed] = {}
@@ -152,7 +163,7 @@ class _Search:
                 sign = signs[position]
                 if confirmed := self._confirm(position, sign, recent, whole):
                     found[position] = confirmed
-                elif sign.enough_at_the_end and position - 1 in found and not upward:
+                elif sign.is_label and position - 1 in found and not upward:
                     found[position] = _Confirmed(f"{sign.reason} and follows a total", 0)
             if position in found or position in self.totals or position in footer:
                 recent = dict.fromkeys(columns, Group())
@@ -168,23 +179,28 @@ class _Search:
             for group in (recent[index], whole[index]):
                 if figures.is_sum(position, group):
                     return _Confirmed(f"{sign.reason} and is the sum of other rows", group.size)
-            mean_counts = sign.label or figures.has_more_decimals(position)
+            mean_counts = sign.is_label or figures.has_more_decimals(position)
             if mean_counts and figures.is_mean(position, recent[index]):
                 return _Confirmed(f"{sign.reason} and is the mean of other rows", 2)
         return None
 
-    def _footer_of_statistics(self) -> dict[int, str]:
-        """The last rows, if they stand apart or follow a total, and hold nothing but statistics."""
+    def _footer_of_statistics(self, unconfirmed: Set[int]) -> dict[int, str]:
+        """The last rows, if they hold nothing but statistics, and stand apart or go with a total.
+
+        A total in `unconfirmed` does not sum up the rows above it, so those may be statistics too.
+        """
         layout = self.layout
-        for start in self._footer_starts():
+        for start in self._footer_starts:
             rest = range(start, len(self.column))
+            if not all(map(layout.has_new_words, reversed(rest[1:]))):
+                continue
             if start in self.totals and self._are_statistics(rest):
                 return dict.fromkeys(rest, "follows a total")
             stands_apart = layout.is_below_blank_row(start) or layout.is_first_with_empty_cell(start)
-            if not stands_apart or not layout.has_new_words(start):
+            if not (stands_apart or unconfirmed) or not layout.has_new_words(start):
                 continue
             if self._has_sum_or_mean(rest) and self._are_statistics(rest):
-                return dict.fromkeys(rest, "stands apart and sums up the rows above")
+                return dict.fromkeys(rest, "is one of the statistics that end the table")
         return {}
 
     def _are_statistics(self, footer: range) -> bool:
@@ -208,7 +224,8 @@ class _Search:
             for position in footer:
                 if above.size > 2 and figures.is_sum(position, above):
                     return True
-                if figures.is_mean(position, above) and figures.has_more_decimals(position):
+                mean_counts = position in self.totals or figures.has_more_decimals(position)
+                if mean_counts and figures.is_mean(position, above):
                     return True
         return False
 
@@ -228,22 +245,39 @@ class _Search:
         """What the user should know of rows that are read, though they may be totals."""
         doubts = {
             "the sum of other rows": self._unmarked_sums(),
-            "labelled unlike an observation": [
-                position for position, sign in self.signs.items() if sign.enough_at_the_end
-            ],
+            "labelled like a total": self._rare_labels(),
+            "at the end of the table without a number or date": self._last_without_key(),
             "set apart, and equal to a statistic of the rows above": self._unconfirmed_footer(),
         }
         notes = []
+        settled = set(self.totals)
         for doubt, positions in doubts.items():
             read = [
-                position for position in positions if position not in self.totals and position not in unwanted
+                position for position in positions if position not in settled and position not in unwanted
             ]
             if read:
                 rows = listed_rows([self.column.rows.numbers[position] for position in read])
-                notes.append(
-                    f"{rows} {'is' if len(read) == 1 else 'are'} read as data, though {doubt}; {_WAYS_OUT}"
-                )
+                verb = "is" if len(read) == 1 else "are"
+                notes.append(f"{rows} {verb} read as data, though {doubt}; {_WAYS_OUT}")
+                settled.update(read)
         return notes
+
+    def _rare_labels(self) -> list[int]:
+        labelled = [position for position, sign in self.signs.items() if sign.is_label]
+        read = [position for position in labelled if position not in self.totals]
+        # Many rows with words in place of a key are ordinary, as with "walk-in" among ticket numbers.
+        is_rare = 10 * len(read) <= len(self.column) or len(read) <= 3
+        return [position for position in read if is_rare or self.signs[position].mark != WORDS_FOR_KEY]
+
+    def _last_without_key(self) -> list[int]:
+        found = []
+        for position in reversed(self._footer_starts):
+            sign = self.signs.get(position)
+            if sign is not None and sign.mark == EMPTY_KEY:
+                found.append(position)
+            elif position not in self.totals:
+                break
+        return sorted(found)
 
     def _unmarked_sums(self) -> list[int]:
         if len(self.column.indices) > 1 or not self._own:
@@ -257,7 +291,7 @@ class _Search:
         return figures.sums_among(positions)
 
     def _unconfirmed_footer(self) -> list[int]:
-        for start in self._footer_starts():
+        for start in self._footer_starts:
             rest = range(start, len(self.column))
             stands_apart = self.layout.is_below_blank_row(start) and self.layout.has_new_words(start)
             if stands_apart and self._are_statistics(rest):

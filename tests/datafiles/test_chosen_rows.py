@@ -181,3 +181,18 @@ def test_sorting_and_choosing_together(desk):
     content = "d,at,talk / A,9,1 / B,1,2 / A,,4 / A,3,8"
     model = desk(content, {}, {"where": {"d": "A"}, "blank": "skip", "sort": True})
     assert (model.sources["s0"].times, model.stations["desk"].service.values) == ((3, 9), (8, 1))
+
+
+def test_gaps_do_not_show_whose_turn_it_is(desk):
+    with pytest.raises(ModelError, match="give each its own under by_source"):
+        desk(CALLS, {"blank": "skip"}, {"where": {"desk": "B"}}, {"where": {"desk": "C"}}, gaps=True)
+
+
+def test_repairs_beside_the_arrivals_are_no_jobs(log):
+    log.path.write_text("at,repair\n1,\n2,5\n4,\n8,6\n")
+    repair = {"dist": "sequence", "file": log.path, "column": "repair", "blank": "skip"}
+    model = Model(
+        sources={"s": {"times": {"file": log.path, "column": "at"}, "to": "desk"}},
+        stations={"desk": {"service": 1, "breakdown": {"uptime": 3, "repair": repair}}},
+    )
+    assert model.stations["desk"].breakdown.repair.values == (5, 6)

@@ -9,6 +9,9 @@ from datafiles.small_logs import clean_log, outcomes
 from worldviews import ModelError
 from worldviews.datafiles.signs import TOTAL_WORDS, UNSPACED_TOTAL_WORDS
 
+# Tiny tables add up by chance.
+pytestmark = pytest.mark.filterwarnings("ignore:.* read as data")
+
 
 @pytest.mark.parametrize(
     ("rows", "data"),
@@ -91,7 +94,6 @@ def test_totals_in_other_layouts(log, content, data):
         "1.5,2 / 0.7,2 / 2.2,2 / ,2",
     ],
 )
-@pytest.mark.filterwarnings("ignore:.* read as data")
 def test_ordinary_rows_are_read_without_a_question(log, rows):
     values = tuple(float(row.split(",")[1]) for row in rows.split(" / ") if row.strip())
     assert log.durations(f"id,service / {rows}", column="service") == values

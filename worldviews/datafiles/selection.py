@@ -67,8 +67,8 @@ def _name_or_number(column: Column, name: Name) -> Name:
 
 def _compare(cells: Column, words: Sequence[Word]) -> tuple[set[int], list[Word]]:
     """The positions of the cells that are none of `words`, and the words that no cell is."""
-    texts = {_spelling(word): word for word in words if isinstance(word, str)}
-    numbers = {word: word for word in words if not isinstance(word, str)}
+    texts: dict[str, Word] = {_spelling(word): word for word in words if isinstance(word, str)}
+    numbers: dict[float, Word] = {word: word for word in words if not isinstance(word, str)}
     mark = cells.options.decimal or ("," if cells.delimiter == ";" else ".")
     failing, seen = set(), set()
     for position, cell in enumerate(cells):

@@ -29,6 +29,7 @@ TOTAL_WORDS = (
 # Chinese and Japanese have no spaces, so these count inside a longer word too.
 UNSPACED_TOTAL_WORDS = ("合计", "合計", "总计", "總計", "総計", "小计", "小計")
 _TOTAL = re.compile(rf"\b({'|'.join(TOTAL_WORDS)})\b|{'|'.join(UNSPACED_TOTAL_WORDS)}", re.I)
+_LETTER = re.compile(r"[^\W\d]")
 _DAY_OR_MONTH = "mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _OTHER_WORD_FIRST = re.compile(rf"(?!{_DAY_OR_MONTH})[a-z]+,?\s", re.I)  # as in "Printed 2024-03-01"
 _DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
@@ -155,13 +156,12 @@ class Layout:
         )
 
     def _word(self, row: Row, above: Row) -> Sign | None:
-        words = _words(row)
-        label = next(filter(_has_total_word, words), None)
+        label = next(filter(_has_total_word, row.cells[:_MOST_COLUMNS]), None)
         if label is None:
             return None
         index = row.cells.index(label)
         is_bare = _TOTAL.fullmatch(label.rstrip(": ")) is not None
-        is_alone = is_bare and len(words) == 1
+        is_alone = is_bare and len(_words(row)) == 1
         has_key = self._has_own_key(row, above)
         if (has_key and not is_alone) or (index in self._notes and not is_bare):
             return None  # a remark such as "total loss"
@@ -169,11 +169,13 @@ class Layout:
         return Sign("has a word for a total", label, is_clear)
 
     def _lacking_key(self, row: Row, above: Row) -> Sign | None:
+        if self._has_own_key(row, above):
+            return None
         lacking = [index for index in self.keys if kind(row.cell(index)) in (Kind.EMPTY, Kind.WORDS)]
         if not self.has_value(row) and any(kind(row.cell(index)) is Kind.FIGURE for index in self.figures):
             # A total has no arrival time, though it has figures in other columns.
             lacking += self.column.indices
-        if not lacking or self._has_own_key(row, above):
+        if not lacking:
             return None
         has_label = any(kind(row.cell(index)) is Kind.WORDS for index in lacking)
         mark = WORDS_FOR_KEY if has_label else EMPTY_KEY
@@ -184,9 +186,14 @@ def _words(row: Row) -> tuple[str, ...]:
     return tuple(cell for cell in row.cells[:_MOST_COLUMNS] if kind(cell) is Kind.WORDS)
 
 
+def _has_total_word(cell: Any) -> bool:
+    # Most cells hold no letter, which is much faster to see.
+    return isinstance(cell, str) and _LETTER.search(cell) is not None and _is_text_with_total_word(cell)
+
+
 @lru_cache(4096)
-def _has_total_word(text: str) -> bool:
-    return _TOTAL.search(text) is not None
+def _is_text_with_total_word(text: str) -> bool:
+    return kind(text) is Kind.WORDS and _TOTAL.search(text) is not None
 
 
 def _usual_kind(cells: Sequence[Any], *, is_first: bool) -> Kind | None:

@@ -15,6 +15,8 @@ from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.support.files import tell
 
+_OF_SERVERS = {"uptime", "repair"}  # durations whose rows are not jobs
+
 
 def ticks_needed(given: int, sources: Mapping[str, Source], durations: Iterator[Duration]) -> int:
     """`ticks_per_unit`, raised so that logged times which no decimal holds, as 20 s in minutes, are whole."""
@@ -33,21 +35,20 @@ def in_order_of_arrival(sources: Mapping[str, Source], stations: Mapping[str, St
     _check_one_start(times)
 
     def follow(values: Logged, path: KeyPath) -> Logged:
-        if path[0] == "sources" and path[2] == "interarrival":
-            logs = {}
-        else:
-            logs = {
-                name: log for name, log in (times | gaps).items() if log.origin.sheet == values.origin.sheet
-            }
+        logs = {name: log for name, log in (times | gaps).items() if log.origin.sheet == values.origin.sheet}
         own = {name: log for name, log in logs.items() if _draws_from(name, path, sources, stations)}
-        if any(column.origin.left_out for column in (values, *logs.values())):
-            values = _in_arriving_rows(values, own, path)
-            timed = {name: log for name, log in own.items() if name in times}
-            return _following(values, timed, path)
         timed = {name: log for name, log in logs.items() if name in times}
-        if all(map(_in_file_order, (values, *timed.values()))):
+        own_timed = {name: log for name, log in timed.items() if name in own}
+        if not any(column.origin.left_out for column in (values, *logs.values())):
+            if all(map(_in_file_order, (values, *timed.values()))):
+                return values
+            return _following(values, own_timed or timed, path)
+        if _OF_SERVERS.intersection(path[2:]):
             return values
-        return _following(values, {name: log for name, log in timed.items() if name in own} or timed, path)
+        if len(own) > max(1, len(own_timed)):
+            problem = "is shared by sources whose gaps do not show who arrives first"
+            raise ModelError(f"{problem}; give each its own under by_source", path)
+        return _following(_in_arriving_rows(values, own, path), own_timed, path)
 
     return {
         "sources": _with_sequences(sources, ("sources",), follow),

@@ -193,5 +193,6 @@ def test_memory_does_not_grow_with_the_length_of_a_run():
         finally:
             tracemalloc.stop()
 
+    peak(1)  # this loads the code
     # A holding left behind would take 24 bytes for each of 400,000 more jobs.
     assert peak(500_000) < peak(100_000) + 1_000_000

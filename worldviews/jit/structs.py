@@ -96,13 +96,13 @@ def kind_of(hint: Any) -> Kind:
 
 
 def address(target: Any) -> int:
+    if isinstance(target, bytearray):
+        return ctypes.addressof(ctypes.c_char.from_buffer(target)) if target else 0
     if isinstance(target, np.ndarray):
         try:
             return ctypes.addressof(ctypes.c_char.from_buffer(target.data))  # the quicker way, by far
         except (TypeError, ValueError):  # read-only or empty
             return int(target.ctypes.data)
-    if isinstance(target, bytearray):
-        return ctypes.addressof(ctypes.c_char.from_buffer(target)) if target else 0
     return 0 if target is None else ctypes.addressof(target)
 
 

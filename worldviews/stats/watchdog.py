@@ -22,6 +22,22 @@ class Watchdog:
 
     def __init__(self, model: Model, draws: Draws, replication: int = 0):
         self._model, self._replication = model, replication
+        self._bursts = [draws.burst(name) for name in model.sources]
+        self._watch: _Watch | None = None  # a run that fills no chunk needs none
+
+    def __call__(self, records: Records) -> None:
+        if len(records) < CHUNK:
+            return  # the last chunk: the run has ended
+        if self._watch is None:
+            self._watch = _Watch(self._model, self._bursts, self._replication)
+        self._watch(records)
+
+
+class _Watch:
+    """What the watchdog remembers from one full chunk to the next."""
+
+    def __init__(self, model: Model, bursts: list[int], replication: int):
+        self._model, self._replication = model, replication
         self._names = Names.of(model)
         servers = sum(station.servers for station in model.stations.values() if station.servers < math.inf)
         listed = sum(len(duration.written_times) for _, duration in model.durations() if duration.runs_out)
@@ -30,7 +46,7 @@ class Watchdog:
         self._slack += sum(abs(after - before) for rota in rotas for before, after in pairwise(rota))
         self._within_instant, self._within_run = _Stocks(model), _Stocks(model)
         self._per_job = _RECORDS_PER_VISIT * len(model.stations)
-        self._bursts = np.array([draws.burst(name) for name in model.sources])
+        self._bursts = np.array(bursts)
         # Arrays by source have a last slot for the records of no job.
         self._jobs = np.array([source.jobs for source in model.sources.values()] + [math.inf])
         self._finite = np.array([source.stops for source in model.sources.values()] + [False])
@@ -45,12 +61,10 @@ class Watchdog:
         self._gone = 0
 
     def __call__(self, records: Records) -> None:
-        if len(records) < CHUNK:
-            return  # the last chunk: the run has ended
         if len(self._bursts) == 1:
             self._made[0] = max(self._made[0], records.job.max())
         else:
-            np.maximum.at(self._made, records.source, records.job)
+            np.maximum.at(self._made, records.source.astype(np.intp), records.job)
         if records.time[0] == records.time[-1]:
             self._watch_instant(records)
         if self._model.until is None:
@@ -62,8 +76,10 @@ class Watchdog:
             self._made_before = self._made.copy()
             self._within_instant.start_afresh()
         when = f"at time {self._instant:.15g}"
-        for source in np.flatnonzero((self._made - self._made_before)[:-1] > self._bursts).tolist():
-            raise ModelError(f"{when}, {ENDLESS_SOURCE}", ("sources", self._names.sources[source]))
+        is_endless = (self._made - self._made_before)[:-1] > self._bursts
+        if is_endless.any():
+            source = self._names.sources[is_endless.argmax()]
+            raise ModelError(f"{when}, {ENDLESS_SOURCE}", ("sources", source))
         self._moving.update((records.job * len(self._made) + records.source).tolist())
         closer = self._within_instant.head_for_an_end(records) or _LEAVES[records.event].any()
         self._looping = 0 if closer else self._looping + len(records)

@@ -1,10 +1,14 @@
 """The compiled kernel, against the written cases and against the event kernel."""
 
+import copy
+import gc
 import random
 import signal
 import subprocess
 import sys
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pytest
 from small_models import CASES, cycle, exponential, log, one_station
@@ -13,7 +17,10 @@ import worldviews
 from worldviews import Model, ModelError
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels import kernel_maker
+from worldviews.kernels.compiled import kernel as compiled_kernel
+from worldviews.kernels.compiled.building import build
 from worldviews.kernels.compiled.kernel import _is_plain
+from worldviews.model.features import ALL_FEATURES
 from worldviews.runner import simulate
 from worldviews.stats.statistics import Statistics
 from worldviews.trace.records import CHUNK
@@ -229,7 +236,7 @@ def test_it_joins_a_comparison_only_when_asked(cli):
 def test_without_numba_it_says_what_to_install(cli, monkeypatch, command):
     monkeypatch.setitem(sys.modules, "numba", None)
     status, out, err = cli(command[0], "bank-teller", *command[1:])
-    assert (status, out) == (2, "") and 'pip install numba' in err
+    assert (status, out) == (2, "") and "pip install numba" in err
     assert cli("run", "bank-teller")[0] == 0
 
 
@@ -239,3 +246,39 @@ def test_a_cached_start_is_silent_and_imports_neither_numba_nor_the_other_kernel
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stderr == ""
     assert {"numba", "worldviews.kernels.books", "worldviews.engines.event"}.isdisjoint(done.stdout.split())
+
+
+def test_a_simulation_that_is_used_again_is_as_new():
+    checked = 0
+    for seed in range(60):
+        model = generate_model(seed, features=ALL_FEATURES)
+        with suppress(ModelError):
+            worldviews.run(model, "compiled", replication=1)
+            checked += 1
+        assert agrees(model), seed
+    assert checked > 50
+
+
+def crowded():
+    """Servers, jobs, lots and heaps all outgrow their first memory, by more or less in each replication."""
+    station = {"servers": "inf", "service": exponential(300), "take": {"beds": 1}, "patience": 50}
+    return one_station({"interarrival": exponential(1)}, station, pools={"beds": 200}, until=400)
+
+
+def test_replications_build_once_and_give_what_the_event_kernel_gives(monkeypatch):
+    builds = []
+    monkeypatch.setattr(compiled_kernel, "build", lambda *given: builds.append(1) or build(*given))
+    values = worldviews.replicate(crowded(), 4, kernel="compiled").values
+    assert values == worldviews.replicate(crowded(), 4).values
+    assert len(builds) == 1
+
+
+def test_threads_and_copies_of_a_model_share_no_simulation():
+    model = crowded()
+    expected = worldviews.replicate(model, 12, kernel="compiled").values
+    with ThreadPoolExecutor(3) as threads:
+        assert worldviews.replicate(model, 12, kernel="compiled", executor=threads).values == expected
+    twin = copy.deepcopy(model)
+    del model
+    gc.collect()
+    assert worldviews.replicate(twin, 12, kernel="compiled").values == expected

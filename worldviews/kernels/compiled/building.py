@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping
+from functools import partial
 from itertools import accumulate
 from math import inf
 from typing import Any
@@ -12,7 +13,7 @@ from worldviews import model as spec
 from worldviews.errors import ModelError
 from worldviews.jit.structs import address
 from worldviews.kernels.compiled import state as s
-from worldviews.kernels.compiled.supplies import FIRST_ROOM, Supplies
+from worldviews.kernels.compiled.supplies import FIRST_ROOM, Feed, Supplies
 from worldviews.model.endings import can_deadlock, can_stall, most_jobs
 from worldviews.model.spec import Routed
 from worldviews.rules.steps import timed_order
@@ -39,8 +40,10 @@ _STEPS = {
 
 
 def build(model: spec.Model, draws: Draws, supplies: Supplies) -> s.Simulation:
-    """The simulation of `model`, whose memory belongs to `supplies`."""
-    return _Builder(model, draws, supplies).simulation()
+    """The simulation of `model`, whose memory belongs to `supplies`. It serves for any replication."""
+    sim = supplies.keep(_Builder(model, draws, supplies).simulation())
+    supplies.save()
+    return sim
 
 
 def _places(numbers: Iterable[float]) -> dict[float, int]:
@@ -52,10 +55,16 @@ def _own(part: Any, owner: Any) -> None:
     part.owner.job = address(owner)  # whatever it is: the fields share their place
 
 
+def _draw_first_uptimes(uptimes: Feed, servers: list[s.Server], draws: Draws) -> None:
+    for server, uptime in zip(servers, uptimes.open(draws).block(len(servers)).tolist(), strict=True):
+        server.uptime = uptime
+
+
 class _Builder:
     def __init__(self, model: spec.Model, draws: Draws, supplies: Supplies):
         self.model = model
-        self.draws = draws
+        self.clock = draws.clock
+        self.bursts = {name: draws.burst(name) for name in model.sources}
         self.supplies = supplies
         self.stations = {name: supplies.keep(s.Station(index=i)) for i, name in enumerate(model.stations)}
         # Repairs that need no crew go first, so their stations get endless crews ahead of the rest.
@@ -92,13 +101,13 @@ class _Builder:
             station_count=len(self.stations),
             source_count=len(sources),
             requests=supplies.keep((s.Request * (_STEP_REQUESTS + len(sources) + len(self.stations)))()),
-            until=min(self.draws.clock.ticks(model.until), sys.float_info.max),
+            until=min(self.clock.ticks(model.until), sys.float_info.max),
             open_ended=open_ended,
             exits_left=model.departures or _NO_LIMIT,
             running_sources=len(sources),
             can_deadlock=open_ended and can_deadlock(model),
             can_stall=open_ended and can_stall(model),
-            rounds=self.draws.clock.rounds,
+            rounds=self.clock.rounds,
             has_other_timers=bool(self.timers["fail"] or self.timers["shift"]),
         )
         self.timers["finish"].reverse()  # the last station first
@@ -167,7 +176,7 @@ class _Builder:
         return first
 
     def durations(self, *path: str | int) -> s.Stream:
-        return self.supplies.stream(self.draws.durations(*path))
+        return self.supplies.feed("durations", *path).buffer
 
     def route(self, route: s.Route, table: Routed, *path: str) -> None:
         if table.to_shortest is not None:
@@ -176,7 +185,7 @@ class _Builder:
             route.by_excess = self.model.shortest_by == "excess"
         elif isinstance(table.to, Mapping):
             route.set(
-                choices=self.supplies.stream(self.draws.routes(*path, "to")),
+                choices=self.supplies.feed("routes", *path, "to").buffer,
                 places=self.supplies.pointers([self.stations.get(name) for name in table.to]),
             )
         else:
@@ -195,9 +204,9 @@ class _Builder:
             batch_left=table.batch,
             priority=self.priorities[table.priority],
             resident=table.resident,
-            gaps=self.supplies.stream(self.draws.gaps(name)),
+            gaps=self.supplies.feed("gaps", name).buffer,
             dues=None if table.due is None else self.durations("sources", name, "due"),
-            burst=self.draws.burst(name),
+            burst=self.bursts[name],
             supply=self.supplies.register(refuse),
         )
         self.enter("arrive", [(source.timer, source)])
@@ -216,7 +225,7 @@ class _Builder:
             visit.set(services=self.durations(*path(own and own.service), "service"))
         if chances := table.balk_of(source):
             visit.set(
-                balks=self.supplies.stream(self.draws.uniforms(*path(own and own.balk), "balk")),
+                balks=self.supplies.feed("uniforms", *path(own and own.balk), "balk").buffer,
                 chances=self.supplies.keep(np.array(chances, np.float64)),
                 last_chance=len(chances) - 1,
             )
@@ -263,14 +272,15 @@ class _Builder:
 
     def staff(self, station: s.Station, table: spec.Station) -> list[s.Server]:
         supplies = self.supplies
-        servers: list[s.Server] = supplies.keep([])
+        servers: list[s.Server] = []
 
         def add_servers() -> None:
             """Called again only for `inf` servers, when all that there are so far are taken."""
-            known = len(servers)
+            known = station.server_count
+            del servers[known:]  # those that an earlier run added
             count = max(2 * known, FIRST_ROOM) if station.unlimited else int(table.servers)
             for number in range(known + 1, count + 1):
-                servers.append(s.Server(station=station, number=number))
+                servers.append(supplies.keep(s.Server(station=station, number=number)))
                 _own(servers[-1].finish_ticket, servers[-1])
             on_duty = count if table.shifts is None else table.shifts.servers[0]
             station.set(servers=supplies.pointers(servers), server_count=count, on_duty=on_duty)
@@ -293,7 +303,7 @@ class _Builder:
             most_ahead=self.supplies.keep(
                 np.array(ahead[:1] * len(ahead) if table.repeat else ahead, np.int64)
             ),
-            lengths=self.supplies.stream(self.draws.shifts(name)),
+            lengths=self.supplies.feed("shifts", name).buffer,
             fate=_FATES[table.job],
         )
         station.set(shifts=self.supplies.keep(shifts))
@@ -302,15 +312,14 @@ class _Builder:
     def wear(self, station: s.Station, name: str, table: spec.Breakdown, servers: list[s.Server]) -> None:
         path = ("stations", name, "breakdown")
         if table.probability is not None:
-            failures = self.draws.uniforms(*path, "probability")
+            failures = self.supplies.feed("uniforms", *path, "probability")
             station.set(wear=s.CHANCE, probability=table.probability)
         else:
-            failures = self.draws.durations(*path, "uptime")
+            failures = self.supplies.feed("durations", *path, "uptime")
             station.wear = s.CALENDAR if table.clock == "calendar" else s.BUSY
-            for server, uptime in zip(servers, failures.block(len(servers)).tolist(), strict=True):
-                server.uptime = uptime
+            self.supplies.first_draws.append(partial(_draw_first_uptimes, failures, servers))
         station.set(
-            failures=self.supplies.stream(failures),
+            failures=failures.buffer,
             repairs=self.durations(*path, "repair"),
             repair_crew=self.crews[("stations", name) if table.crew is None else ("crews", table.crew)],
             failure_fate=_FATES[table.job],

@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import closing
 from ctypes import sizeof
 from math import inf
 from typing import Any
@@ -63,22 +62,63 @@ class CompiledKernel:
     )
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        loop = load_code(plain=model.derived(_is_plain))
-        with closing(Supplies()) as supplies:
-            sim = build(model, draws, supplies)
-            pages = _Pages(sim, draws.clock)
-            while not loop(address(sim)):
-                for request in (Request * sim.requested).from_address(sim.requests):  # type: ignore[arg-type]
-                    try:
-                        supplies.handlers[request.supply]()
-                    except ModelError as error:
-                        # The step went on past the fault, so what it wrote from there on is left out.
-                        recorder.write(pages.first(request.written))
-                        problem = f"at time {draws.clock.time(sim.now):.15g}, {error.problem}"
-                        raise ModelError(problem, error.path, error.file, error.value) from None
+        idle = model.derived(_IdleSimulations)
+        simulation = idle.take() or _BuiltSimulation(model, draws)
+        simulation.run(draws, recorder)
+        idle.give_back(simulation)
+
+
+class _BuiltSimulation:
+    """A model laid out in memory. It runs one replication at a time, and is as new after each."""
+
+    def __init__(self, model: Model, draws: Draws):
+        self._loop = load_code(plain=_is_plain(model))
+        self._supplies = Supplies()
+        self._sim = build(model, draws, self._supplies)
+
+    def run(self, draws: Draws, recorder: Recorder) -> None:
+        sim = self._sim
+        pages = _Pages(sim, draws.clock)
+        try:
+            self._supplies.start(draws)
+            while not self._loop(address(sim)):
+                self._answer_requests(draws.clock, pages, recorder)
                 if sim.written >= CHUNK:
                     pages.pass_on(recorder)
             recorder.write(pages.first(sim.written))
+        finally:
+            self._supplies.stop()
+
+    def _answer_requests(self, clock: Clock, pages: "_Pages", recorder: Recorder) -> None:
+        sim = self._sim
+        for request in (Request * sim.requested).from_address(sim.requests):  # type: ignore[arg-type]
+            try:
+                self._supplies.handlers[request.supply]()
+            except ModelError as error:
+                # The step went on past the fault, so what it wrote from there on is left out.
+                recorder.write(pages.first(request.written))
+                problem = f"at time {clock.time(sim.now):.15g}, {error.problem}"
+                raise ModelError(problem, error.path, error.file, error.value) from None
+
+
+class _IdleSimulations:
+    """Those of one model that no run is using. Runs that overlap, as in threads, each get their own."""
+
+    def __init__(self, model: Model | None = None):
+        self._simulations: list[_BuiltSimulation] = []
+
+    def take(self) -> _BuiltSimulation | None:
+        try:
+            return self._simulations.pop()
+        except IndexError:
+            return None
+
+    def give_back(self, simulation: _BuiltSimulation) -> None:
+        self._simulations.append(simulation)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A deep copy of the model must start without any, since a copied struct points into the original.
+        return _IdleSimulations, ()
 
 
 class _Pages:

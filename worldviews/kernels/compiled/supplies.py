@@ -25,30 +25,103 @@ from worldviews.kernels.compiled.state import (
 T = TypeVar("T")
 
 FIRST_ROOM = 8
-FIRST_BLOCK = 32  # small at first, because most streams of a short run are hardly used
-LARGEST_BLOCK = 1 << 15
-_ALL_BLOCKS = 1 << 19  # values held at once, unless that makes blocks tiny
+_FIRST_SLAB = 64
 _LARGEST_SLAB = 1 << 14
+_FIRST_BLOCK = 32  # small at first, because most streams of a short run are hardly used
+_LARGEST_BLOCK = 1 << 15
+_ALL_BLOCKS = 1 << 19  # values held at once, unless that makes blocks tiny
 _HEAP_SLACK = 8  # entry 0, the closing entry, and what a step may push past the room
 
 _ENTRY = np.dtype(Entry)
 _NO_VALUES = np.zeros(1)
 
 
+class Feed:
+    """Keeps the buffer of a stream filled. It holds a value before every step, unless it has run out.
+
+    `kind` is the method of `Draws` that opens the stream, and `path` has its arguments.
+    """
+
+    def __init__(self, kind: str, path: tuple[str | int, ...]):
+        self.buffer = Stream()
+        self._kind = kind
+        self._path = path
+        self._source: streams.Stream | None = None
+        self._values = _NO_VALUES
+        self._used = 0  # before those in the buffer
+        self._next_block = self._largest_block = 0
+
+    def open(self, draws: streams.Draws) -> streams.Stream:
+        source: streams.Stream = getattr(draws, self._kind)(*self._path)
+        return source
+
+    def start(self, draws: streams.Draws, largest_block: int) -> None:
+        """The first block is a little more than the last run used, since every block costs some overhead."""
+        self._source = self.open(draws)
+        self._largest_block = largest_block
+        self._next_block = 4 * _FIRST_BLOCK
+        expected, self._used = self._used, 0
+        self._fill(expected + expected // 8 + _FIRST_BLOCK)
+
+    def refill(self) -> None:
+        assert self._source is not None
+        if self.buffer.taken > self.buffer.size:
+            raise self._source.run_out
+        self._used += self.buffer.taken
+        self._fill(self._next_block)
+        self._next_block = min(4 * self._next_block, self._largest_block)
+
+    def stop(self) -> None:
+        self._used += self.buffer.taken
+        self._source, self._values = None, _NO_VALUES
+
+    def _fill(self, count: int) -> None:
+        assert self._source is not None
+        values = np.ascontiguousarray(self._source.block(min(count, self._largest_block)), np.float64)
+        self._values = values if len(values) else _NO_VALUES
+        self.buffer.set(values=self._values, taken=0, size=len(values))
+
+
 class Supplies:
-    """Owns all that a simulation points at. `handlers[n]()` answers a request for the supply `n`."""
+    """Owns all that a simulation points at. `handlers[n]()` answers a request for the supply `n`.
+
+    Once the simulation is built, `save` notes the bytes of it all. Each run then goes from `start` to
+    `stop`, which puts those bytes back and frees whatever the run has added.
+    """
 
     def __init__(self) -> None:
         self.handlers: list[Callable[[], None]] = []
+        self.first_draws: list[Callable[[streams.Draws], None]] = []  # taken before any buffer is filled
+        self._feeds: dict[tuple[str | int, ...], Feed] = {}
         self._kept: list[Any] = []
         self._arrays: dict[int, Any] = {}  # by the address of what points at them; replaced as they grow
-        self._streams: dict[streams.Stream, Stream] = {}
+        self._slab_sizes: dict[type, int] = {}
+        self._saved: list[tuple[memoryview, bytes]] = []  # a view also keeps its array alive
+        self._kept_when_saved = 0
 
-    def close(self) -> None:
-        """Free the memory now: the handlers refer back to this object, so it would wait for a collection."""
-        self.handlers.clear()
+    def save(self) -> None:
+        views = [memoryview(thing) for thing in (*self._kept, *self._arrays.values())]
+        self._saved = [(view.cast("B"), view.tobytes()) for view in views if view.nbytes]
+        self._kept_when_saved = len(self._kept)
+
+    def start(self, draws: streams.Draws) -> None:
+        for take in self.first_draws:
+            take(draws)
+        largest_block = min(_LARGEST_BLOCK, max(_ALL_BLOCKS // len(self._feeds), 256))
+        for feed in self._feeds.values():
+            feed.start(draws, largest_block)
+
+    def stop(self) -> None:
+        for feed in self._feeds.values():
+            feed.stop()
+        for view, content in self._saved:
+            view[:] = content
+        del self._kept[self._kept_when_saved :]
+        self._arrays.clear()
+        self._slab_sizes.clear()
 
     def keep(self, thing: T) -> T:
+        """Keep a struct or an array alive, and have it saved."""
         self._kept.append(thing)
         return thing
 
@@ -59,24 +132,12 @@ class Supplies:
     def pointers(self, structs: Sequence[Any]) -> Any:
         return self.keep(np.array([address(struct) for struct in structs], np.uintp))
 
-    def stream(self, source: streams.Stream) -> Stream:
-        """The buffer of a stream, which holds a value at the start of every step unless it has run out."""
-        if source in self._streams:
-            return self._streams[source]
-        stream = self._streams[source] = Stream()
-        count = FIRST_BLOCK
-
-        def refill() -> None:
-            nonlocal count
-            if stream.taken > stream.size:
-                raise source.run_out
-            values = self._arrays[address(stream)] = np.ascontiguousarray(source.block(count), np.float64)
-            stream.set(values=values if len(values) else _NO_VALUES, taken=0, size=len(values))
-            count = min(4 * count, LARGEST_BLOCK, max(_ALL_BLOCKS // len(self._streams), 256))
-
-        stream.supply = self.register(refill)
-        refill()
-        return stream
+    def feed(self, kind: str, *path: str | int) -> Feed:
+        """The feed of the stream that `draws.KIND(*path)` opens."""
+        if (kind, *path) not in self._feeds:
+            feed = self._feeds[kind, *path] = Feed(kind, path)
+            self.keep(feed.buffer).supply = self.register(feed.refill)
+        return self._feeds[kind, *path]
 
     def heap(self, heap: Heap, room: int = 0) -> None:
         """Make `heap` empty, with room for more than `room` entries and able to grow."""
@@ -100,8 +161,9 @@ class Supplies:
         words = np.packbits(held, bitorder="little").view("<i8").astype(np.int64)
         first, words[0] = int(words[0]), 0
         summary = np.packbits(words != 0, bitorder="little").view("<i8").astype(np.int64)
-        self._arrays[address(bits)] = words, summary
-        bits.set(first=first, others=len(members) - (first % 2**64).bit_count(), summary=summary, words=words)
+        both = self._arrays[address(bits)] = np.concatenate([words, summary])
+        others = len(members) - (first % 2**64).bit_count()
+        bits.set(first=first, others=others, words=both, summary=both[len(words) :])
 
     def tournament(self, sim: Simulation, timers: Sequence[Timer]) -> None:
         """Give each timer its leaf. None is set, and they fire in this order when due together."""
@@ -114,31 +176,32 @@ class Supplies:
 
     def jobs(self, sim: Simulation) -> None:
         """Give `sim` blank jobs. More come in new slabs, since jobs that are pointed at cannot move."""
-        count = FIRST_ROOM
 
         def add_slab() -> None:
-            nonlocal count
-            slab, places = self._chain(Job, count, sim.spare_job)
+            slab, places = self._chain(Job, self._next_slab(Job), sim.spare_job)
             for ticket in (Job.place, Job.patience):
                 slab[:, (ticket.offset + Ticket.owner.offset) // 8] = places
             sim.set(spare_job=slab)
-            count = min(4 * count, _LARGEST_SLAB)
 
         sim.job_supply = self.register(add_slab)
         add_slab()
 
     def lots(self, sim: Simulation, at_once: int) -> None:
         """Give `sim` lots for jobs to hold, of which a start may need `at_once`."""
-        count, sim.lots_to_spare = FIRST_ROOM, -at_once
+        sim.lots_to_spare = -at_once
 
         def add_slab() -> None:
-            nonlocal count
-            sim.set(spare_lot=self._chain(Lot, count + at_once, sim.spare_lot)[0])
-            sim.lots_to_spare += count + at_once
-            count = min(4 * count, _LARGEST_SLAB)
+            count = self._next_slab(Lot) + at_once
+            sim.set(spare_lot=self._chain(Lot, count, sim.spare_lot)[0])
+            sim.lots_to_spare += count
 
         sim.lot_supply = self.register(add_slab)
         add_slab()
+
+    def _next_slab(self, struct: type) -> int:
+        count = self._slab_sizes.get(struct, _FIRST_SLAB)
+        self._slab_sizes[struct] = min(4 * count, _LARGEST_SLAB)
+        return count
 
     def _chain(self, struct: Any, count: int, rest: Any) -> tuple[Any, Any]:
         """Blank structs, chained by `next` ahead of `rest`: their words, and the address of each."""

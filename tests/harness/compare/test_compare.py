@@ -219,13 +219,13 @@ def test_memory_does_not_grow_with_the_run(monkeypatch):
 
     monkeypatch.setattr("worldviews.harness.compare.comparing.is_built_in", lambda spec: True)
     peaks = []
-    for chunks in (4, 40):
+    for chunks in (40, 5, 40):  # the first run loads the compiled statistics
         tracemalloc.start()
         verdict = worldviews.compare(one_station({"interarrival": 1}, until=8192 * chunks), [Steady, Steady])
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert (verdict.identical, verdict.records) == (True, CHUNK * chunks)
-    assert peaks[1] < 1.2 * peaks[0]
+    assert peaks[2] < 1.2 * peaks[1]
 
 
 def test_native_kernels_that_only_reorder():

@@ -40,7 +40,7 @@ class Follower:
     def advance(self, time: float) -> None:
         """Go on to the next instant of any lane, in which this one may have no records."""
         self.instant = []
-        if self.ahead and not self.ahead[0][0] > time:  # a time that is not a number moves on too
+        if self.ahead and self.ahead[0][0] <= time:
             self.instant, self.ahead = self.ahead, next(self._instants, [])
         if self.state is not None:
             self.state.apply(self.instant)
@@ -96,7 +96,7 @@ class Duo:
         return None
 
     def _is_over(self, since: float, following: float) -> bool:
-        return not following - since <= self._tolerance
+        return following - since > self._tolerance
 
     def _note(self, time: float, first: State, second: State) -> None:
         for entity in first.changed.keys() | second.changed.keys():

@@ -53,7 +53,7 @@ class Lane:
         records = None if self.failure else next(self._chunks, None)
         self.seconds += time.process_time() - started
         if records is not None:
-            records = self._well_formed(records)
+            records = self._in_time_order(self._well_formed(records))
         if records:
             self._check(records)
             self.records += len(records)
@@ -77,14 +77,19 @@ class Lane:
         self.fail(Cause.MALFORMED, f"has no valid event, station, source or job in record {number:,}", first)
         return records[:first]
 
-    def _check(self, records: Records) -> None:
+    def _in_time_order(self, records: Records) -> Records:
+        """`records` up to the first whose time goes back, or is no time at all."""
         times = records.time
         sound = (times >= np.append(self.last_time, times[:-1])) & np.isfinite(times) & ~np.signbit(times)
-        if not sound.all():
-            first = int(sound.argmin())
-            where = f"{exact(float(times[first]))} in record {self.records + first + 1:,}"
-            self.fail(Cause.BACK_IN_TIME, f"went back in time, to {where}", first)
-        self.last_time = float(times[-1])
+        if sound.all():
+            return records
+        first = int(sound.argmin())
+        where = f"{exact(float(times[first]))} in record {self.records + first + 1:,}"
+        self.fail(Cause.BACK_IN_TIME, f"went back in time, to {where}", first)
+        return records[:first]
+
+    def _check(self, records: Records) -> None:
+        self.last_time = float(records.time[-1])
         if self.yardsticks and not any(lane.failure for lane in self.yardsticks):
             most = RUNAWAY_RECORDS + 100 * max(lane.records for lane in self.yardsticks)
             if self.records > most:

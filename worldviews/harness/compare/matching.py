@@ -3,7 +3,6 @@
 Equal states are not enough: a record that is doubled, or a second start that is misplaced, changes no state.
 """
 
-import math
 from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
@@ -115,18 +114,14 @@ class Matching:
         """The earliest record whose counterpart is too late, if the next record comes at `following`."""
         while self._by_time and self._by_time[0].settled:
             self._by_time.popleft()
-        # A time that is not a number is overdue too.
-        if self._by_time and not following - self._by_time[0].row[0] <= self._waivers.tolerance:
+        if self._by_time and following - self._by_time[0].row[0] > self._waivers.tolerance:
             return self._by_time[0]
         return None
 
     def excuse(self, record: Unmatched) -> bool:
         """Settle `record` if another valid order of the steps of its instant explains it."""
-        time, event = record.row[:2]
-        if not math.isfinite(time):
-            return False
         explained = self._with_its_opposite(record) or self._on_another_server(record)
-        if not explained and event == r.BLOCK and self._is_admitted_at_once(record):
+        if not explained and record.row[1] == r.BLOCK and self._is_admitted_at_once(record):
             explained = [record]
         for one in explained:
             self._settle(one)

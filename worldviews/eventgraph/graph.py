@@ -151,7 +151,9 @@ class EventGraph(Displayed):
     ) -> GraphTable:
         """The first `limit` events of a run, with the state variables in `show`, or with all."""
         known = self._parts.variables
-        show = list(known) if show is None else [show] if isinstance(show, str) else list(show)
+        if isinstance(show, str):
+            show = [show]
+        show = list(known if show is None else show)
         for name in show:
             if name not in known:
                 raise refuse(name, f"there is no such state variable; {suggest(name, known)}", "show")

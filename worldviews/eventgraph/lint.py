@@ -54,7 +54,8 @@ def warnings(parts: Parts) -> Iterator[str]:
 
 def misfit(parts: Parts, target: str, count: int) -> str:
     vertex = parts.vertices[target]
-    return f"gives {count} argument{'s' * (count != 1)}, but {vertex} takes {len(vertex.parameters)}"
+    noun = "argument" if count == 1 else "arguments"
+    return f"gives {count} {noun}, but {vertex} takes {len(vertex.parameters)}"
 
 
 def _misfit(parts: Parts, edge: Edge, count: int) -> Iterator[str]:

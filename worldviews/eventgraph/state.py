@@ -83,7 +83,7 @@ class _Rule(NamedTuple):
 
 class World:
     def __init__(self, parts: Parts, streams: Streams, arguments: Any):
-        for problem in lint.errors(parts):
+        if problem := next(iter(lint.errors(parts)), None):
             raise ModelError(problem)
         arguments = deepcopy(as_arguments(arguments))
         if len(arguments) != len(parts.vertices[RUN].parameters):

@@ -54,8 +54,8 @@ class Journal:
         self.stored: dict[Key, Summary] = {}
         self.resumed = 0  # how many of the stored have been used
         self.name = "" if file is None else str(file.name)
-        self.predates_seeding = False
-        """Whether it is a program's, and was begun by a release that did not seed the global generators."""
+        self.has_digests = False
+        """Whether release 0.2.0 began it for a program, and so stored digests of its code."""
         self._file = file
         self._synced = time.monotonic()
 
@@ -90,7 +90,7 @@ class Journal:
             file.truncate(0)  # its first replication never ended, so there is nothing to lose
             self._append(file, _line(header))
             return
-        self.predates_seeding = has_digests
+        self.has_digests = has_digests
         for number, line in enumerate(lines, 2):
             if (entry := _entry(_parsed(line))) and 0 <= entry[0].variant < len(header["variants"]):
                 key, summary = entry

@@ -69,17 +69,17 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
         difference = next(filter(None, differences), None)
     if difference is None:
         return
-    if difference.drew_globally and journal.predates_seeding:
-        warn(
-            f"{journal.name} cannot be checked against the program, since the release that began it did not "
-            "seed random and numpy.random; if it ran on workers, or the program has changed, start afresh"
-        )
-        return
-    raise ModelError(
-        f"cannot be resumed, since {difference.words}. The program or something that it reads has changed, "
-        f"or it keeps state between runs; {AFRESH}",
-        file=journal.name,
-    )
+    causes = "The program or something that it reads has changed, or it keeps state between runs"
+    if journal.has_digests:
+        if difference.drew_globally:
+            warn(
+                f"{journal.name} cannot be checked against the program, since release 0.2.0 did not seed "
+                "random and numpy.random; if it ran on workers, or the program has changed, start afresh"
+            )
+            return
+        if any(variant.model.warmup for variant in variants):
+            causes += ", or the figure is one that release 0.2.0 failed to reset at the warm-up"
+    raise ModelError(f"cannot be resumed, since {difference.words}. {causes}; {AFRESH}", file=journal.name)
 
 
 def check_repeats(

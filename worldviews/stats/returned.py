@@ -45,7 +45,8 @@ def returned_histograms(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]
 
 def describe_deadlock(deadlock: Mapping[str, Any]) -> str:
     waiting = deadlock["waiting"]
-    more = f"; {len(waiting) - _MOST_NAMED:,} more wait too" * (len(waiting) > _MOST_NAMED)
+    unnamed = len(waiting) - _MOST_NAMED
+    more = f"; {unnamed:,} more wait too" if unnamed > 0 else ""
     return f"Deadlock by time {figure(deadlock['time'])}: {'; '.join(waiting[:_MOST_NAMED])}{more}."
 
 

@@ -26,7 +26,9 @@ class Waiting(NamedTuple):
     held_by: tuple[str, ...]
 
     def __str__(self) -> str:
-        holders = ", ".join(self.held_by[:_MOST_NAMED]) + ", ..." * (len(self.held_by) > _MOST_NAMED)
+        holders = ", ".join(self.held_by[:_MOST_NAMED])
+        if len(self.held_by) > _MOST_NAMED:
+            holders += ", ..."
         return f"{self.process} waits for {self.waits_for}" + (f", held by {holders}" if holders else "")
 
 

@@ -154,7 +154,8 @@ class CsvRows:
         if not self.count:
             own = [f"{kind} {name}" for name in stations for kind in ("queue", "busy")]
             own += [*(f"free {name}" for name in row.free), *(f"on duty {name}" for name in row.on_duty)]
-            own += ["records"] * (row.records is not None)
+            if row.records is not None:
+                own.append("records")
             self._writer.writerow(["time", "event", "subject", *map(as_cell, row.headings), *own, "pending"])
         self.count += 1
         figures = [*row.figures, *(n for pair in stations.values() for n in pair)]

@@ -68,7 +68,7 @@ def lines(table: HandTable, width: int) -> Iterator[str]:
 
 
 def _listed(lead: str, items: list[str], indent: str, width: int) -> Iterator[str]:
-    pieces = [item + ";" * (n < len(items)) for n, item in enumerate(items, 1)]
+    pieces = [f"{item};" for item in items[:-1]] + items[-1:]
     for index, line in enumerate(_wrapped(pieces, " ", "", width - len(indent + lead))):
         yield indent + (" " * len(lead) if index else lead) + line
 
@@ -95,6 +95,6 @@ def _decimals(rows: list[Row]) -> int:
 
 
 def _number(value: float, decimals: int) -> str:
-    return (
-        str(value) if isinstance(value, int) else f"{value:.{decimals}f}" if value < 1e12 else f"{value:.4g}"
-    )
+    if isinstance(value, int):
+        return str(value)
+    return f"{value:.{decimals}f}" if value < 1e12 else f"{value:.4g}"

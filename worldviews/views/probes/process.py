@@ -25,9 +25,9 @@ class _Process:
 
     @property
     def due(self) -> float:
-        return (
-            NEVER if self.timer is None else self.timer.time if isinstance(self.timer, Alarm) else self.timer
-        )
+        if self.timer is None:
+            return NEVER
+        return self.timer.time if isinstance(self.timer, Alarm) else self.timer
 
 
 class ProcessProbe(Probe):
@@ -107,7 +107,8 @@ class ProcessProbe(Probe):
         elif kind == "breakdowns":
             step, wait = ("repair_end", "end of repair") if timed else ("repair_start", "a repairer")
         else:
-            step = "finish" if timed else "admit" if "at_door" in parts else "start"
+            awaited = "admit" if "at_door" in parts else "start"
+            step = "finish" if timed else awaited
             subject = str(names["server" if timed else "station"])
             wait = f"{_JOB_AWAITS[step]} {subject}"
             if (

@@ -133,4 +133,6 @@ def pending_lines(
         )
         for look, item in items
     ]
-    return lines + [Line("faint", "⋮", f"{count - len(pending):,} more")] * (count > len(pending))
+    if count > len(pending):
+        lines.append(Line("faint", "⋮", f"{count - len(pending):,} more"))
+    return lines

@@ -108,7 +108,8 @@ class Film(Watcher):
             self.skipped = True
         else:
             verbs = {note.verb for note in notes}
-            phases = "A" * moved_on + "B" * ("bound" in verbs) + "C" * ("held" in verbs)
+            passed = {"A": moved_on, "B": "bound" in verbs, "C": "held" in verbs}
+            phases = "".join(phase for phase in passed if passed[phase])
             work = work_lines(self._kernel, notes, step.time if moved_on else None)
             touched = sorted(set(step.records.station.tolist()))[:8]
             self._add(phases, written, list(self._records(step)), work, notes, touched)

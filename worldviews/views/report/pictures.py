@@ -53,7 +53,8 @@ def pictures(
             continue
         queues[name] = QueueCurves(model, stations, 0, stats[name]["end"])
         sinks: list[Sink] = [queues[name], servers] if name == first else [queues[name]]
-        sinks += [units] * (name == first and bool(units.curves))
+        if name == first and units.curves:
+            sinks.append(units)
         Simulation(model, name, verdict.native).record(sinks)
         queues[name].close()
     units.close()

@@ -10,7 +10,7 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.programs import Programs
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.estimates import estimate_tables, percent
-from worldviews.support.tables import to_html
+from worldviews.support.tables import Block, to_html
 from worldviews.views.plots import drawing
 from worldviews.views.plots.programs import Followed, draw_levels, draw_observations
 from worldviews.views.report.pictures import WORK, Picture, picture
@@ -20,9 +20,11 @@ _MOST_HISTOGRAMS = 5
 
 def program_parts(programs: Programs, verdict: Verdict, many: Replications | None) -> dict[str, Any]:
     stats = verdict.stats
-    tables = (
-        estimate_tables(many.estimates, many.count) if many else statistics_tables(stats)[1:] if stats else []
-    )
+    tables: list[Block] = []
+    if many:
+        tables = estimate_tables(many.estimates, many.count)
+    elif stats:
+        tables = statistics_tables(stats)[1:]
     return {
         "title": programs.name,
         "random": None,  # not known

@@ -48,7 +48,8 @@ def network(model: Model) -> dict[str, Any]:
             ", ".join(facts(station)),
             *filter(None, ["; ".join(dealings(station))]),
         ]
-        about[1] += ", jockeying" * (len(routes_of(model).beside(name)) > 1)
+        if len(routes_of(model).beside(name)) > 1:
+            about[1] += ", jockeying"
         servers = None if station.servers == float("inf") else station.servers
         nodes.append(
             {"kind": "station", "name": clipped(name), "facts": about, "index": index, "servers": servers}

@@ -10,6 +10,7 @@ import simpy
 import worldviews
 from worldviews import ModelError, program
 from worldviews.engines import Histogram, ProcessEngine, Resource, Tally, TimeWeighted, hold
+from worldviews.kernels.registry import find_kernel
 
 
 @program("process", until=10, warmup=5)
@@ -217,5 +218,9 @@ def test_ties_see_the_end_of_patience_in_the_program_that_is_named(cli, tmp_path
 
 def test_a_model_s_ties_are_the_same_on_any_built_in_kernel(cli):
     assert cli("ties", "two-servers-tie", "--kernel", "process") == cli("ties", "two-servers-tie")
-    status, _, err = cli("ties", "two-servers-tie", "--kernel", "mine:Kernel")
-    assert status == 2 and "must be a built-in kernel" in err
+
+    class Mine(find_kernel("event")):
+        pass
+
+    with pytest.raises(ModelError, match="must be a built-in kernel"):
+        worldviews.explore_ties("two-servers-tie", kernel=Mine)

@@ -14,6 +14,7 @@ from worldviews.harness.compare.figures import close
 from worldviews.harness.ties.branching import BranchingRun
 from worldviews.harness.ties.choosing import Chooser, choosing, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
+from worldviews.kernels import KernelSpec
 from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
@@ -38,7 +39,7 @@ _Choices = tuple[tuple[int, int], ...]
 def explore_ties(
     model: AnyModel,
     *,
-    kernel: str = "event",
+    kernel: KernelSpec = "event",
     seed: int | None = None,
     until: float | None = None,
     budget: int = BUDGET,

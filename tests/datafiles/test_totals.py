@@ -114,6 +114,11 @@ def test_arrival_times_lose_the_same_rows(log):
     assert log.advised(log.durations, content, column="took", unit="minutes") == (2, 3, 4, 4)
 
 
+def test_statistics_below_arrival_times_are_skipped(log):
+    content = "who,at,took / Ann,08:00,2 / Bob,08:10,3 / Cy,08:30,7 /  / Min,,2 / Max,,7"
+    assert log.times(content, column="at", unit="minutes", totals="skip") == (0, 10, 30)
+
+
 def test_a_header_that_comes_again_is_passed_over(log):
     assert log.durations("id,s / 1,2 / 2,3 /  / id,s / 1,4", column="s") == (2, 3, 4)
 

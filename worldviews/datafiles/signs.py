@@ -113,7 +113,8 @@ class Layout:
     def lacks_key(self, position: int) -> bool:
         """Whether a key column holds something unusual in this row, such as Q1 among numbers."""
         row = self.column.rows[position]
-        return any(kind(row.cell(index)) is not usual for index, usual in self.keys.items())
+        is_unusual = any(kind(row.cell(index)) is not usual for index, usual in self.keys.items())
+        return is_unusual or self._has_only_other_figures(row)
 
     def has_value(self, row: Row) -> bool:
         """Whether the cells to be read hold a figure, a date, or what their columns usually hold."""
@@ -148,6 +149,10 @@ class Layout:
                         firsts.setdefault(index, position)
         return set(firsts.values())
 
+    def _has_only_other_figures(self, row: Row) -> bool:
+        """A total has no arrival time, though it has figures in other columns."""
+        return not self.has_value(row) and any(kind(row.cell(index)) is Kind.FIGURE for index in self.figures)
+
     def _has_own_key(self, row: Row, above: Row) -> bool:
         """A subtotal may repeat the date of its group, so a key must differ from the one above."""
         return any(
@@ -172,8 +177,7 @@ class Layout:
         if self._has_own_key(row, above):
             return None
         lacking = [index for index in self.keys if kind(row.cell(index)) in (Kind.EMPTY, Kind.WORDS)]
-        if not self.has_value(row) and any(kind(row.cell(index)) is Kind.FIGURE for index in self.figures):
-            # A total has no arrival time, though it has figures in other columns.
+        if self._has_only_other_figures(row):
             lacking += self.column.indices
         if not lacking:
             return None

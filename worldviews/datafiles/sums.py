@@ -50,8 +50,15 @@ class Figures:
         """An observation often equals the mean of others, but not with more decimals than they have."""
         return _decimals(self.values[position]) > self._decimals
 
-    def is_among(self, position: int, figures: Iterable[float]) -> bool:
-        return any(_is_rounded(self.values[position], figure) for figure in figures)
+    def are_among(self, positions: Iterable[int], figures: Iterable[float]) -> bool:
+        """Whether each of these rows has another of `figures`."""
+        unused = list(figures)
+        for position in positions:
+            matches = [figure for figure in unused if _is_rounded(self.values[position], figure)]
+            if not matches:
+                return False
+            unused.remove(matches[0])
+        return True
 
     def sums_among(self, positions: Sequence[int]) -> list[int]:
         """The positions whose figures look like totals by arithmetic alone."""

@@ -213,7 +213,7 @@ class _Search:
         for index in self._own:
             values = self._observed(index, range(footer.start))
             statistics = usual_statistics(values) if len(values) > 1 else []
-            if all(self._figures(index).is_among(position, statistics) for position in doubtful):
+            if self._figures(index).are_among(doubtful, statistics):
                 return True
         return False
 

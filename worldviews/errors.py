@@ -5,6 +5,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 KeyPath = tuple[str | int, ...]
@@ -56,6 +57,11 @@ def refuse(value: Any, problem: str, *path: str | int) -> ModelError:
 
 def key_path(path: Iterable[str | int]) -> str:
     """A path such as `stations.cut.service[2]`. Awkward names are quoted, so no two paths read alike."""
+    return _key_path(*path)
+
+
+@lru_cache(maxsize=4096, typed=True)  # every replication names the same streams and statistics
+def _key_path(*path: str | int) -> str:
     text = ""
     for key in path:
         if isinstance(key, int):

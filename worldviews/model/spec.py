@@ -132,7 +132,8 @@ class Model(Table):
 
     def derived(self, fact: Callable[["Model"], T]) -> T:
         """`fact(self)`, worked out once. The caller must not change it."""
-        known = self._derived
+        # Every replication asks several times, and pydantic is slow to find a private attribute.
+        known = (self.__pydantic_private__ or {})["_derived"]
         if fact not in known:
             known[fact] = fact(self)
         found: T = known[fact]

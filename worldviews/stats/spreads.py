@@ -139,16 +139,22 @@ class GrowingBins:
 def _pooled_bins(histograms: Sequence[Histogram], highest: float) -> tuple[float, list[int]]:
     """The widest of their bins, and the counts of them all in such bins, up to the last count above 0."""
     scale = min((histogram.scale for histogram in histograms), default=1.0)
-    counts = [0] * BINS
-    for histogram in histograms:
-        narrowing = scale / histogram.scale
-        own: Any = histogram.counts
-        for index, count in enumerate(own[:]):
-            if count:
+    if len(histograms) == 1:
+        counts = _counts_of(histograms[0])
+    else:
+        counts = [0] * BINS
+        for histogram in histograms:
+            narrowing = scale / histogram.scale
+            for index, count in enumerate(_counts_of(histogram)):
                 counts[int(index * narrowing)] += count
     while counts and not counts[-1]:
         counts.pop()
     return 1 / scale if highest > 0 else 1.0, counts
+
+
+def _counts_of(histogram: Histogram) -> list[int]:
+    array: Any = histogram.counts
+    return list(array[:])  # ctypes copies a slice far sooner than it iterates
 
 
 def _percentile(cells: tuple[NDArray[Any], ...], percent: float) -> float | None:

@@ -28,6 +28,8 @@ UNDERSTOOD = BASE_TERMS | terms(
     duration="dist=sum,mixture of",
 )
 
+_NESTED = (dict, list)
+
 # Figures that are left out unless the model uses one of these keys.
 _ONLY_WITH = {
     "balked": terms(station="balk", by_source="balk"),
@@ -155,5 +157,5 @@ def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
         f"{place}.{key}": value
         for place, table in places(stats).items()
         for key, value in table.items()
-        if not isinstance(value, dict | list)
+        if not isinstance(value, _NESTED)
     }

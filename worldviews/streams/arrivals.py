@@ -6,6 +6,7 @@ from worldviews.errors import key_path
 from worldviews.model import Profile, Source
 from worldviews.streams.blocks import Blocks, at_most, joined, listed, then_never
 from worldviews.streams.clock import Clock, Floats
+from worldviews.streams.recipes import Generators, Recipe, duration_recipe, listed_recipe
 from worldviews.streams.stream import Streams
 
 _LATEST = 1e300  # a tiny rate must not overflow into "never"
@@ -13,21 +14,33 @@ _LATEST = 1e300  # a tiny rate must not overflow into "never"
 
 def source_gaps(name: str, source: Source, streams: Streams, clock: Clock) -> Blocks:
     """The timers of `source` in ticks, from the one set at time 0; `inf` once it has stopped."""
+    return gaps_recipe(name, source, clock)(streams.generator)
+
+
+def gaps_recipe(name: str, source: Source, clock: Clock) -> Recipe:
+    first = None
     if source.profile is not None:
-        gaps = _profile_gaps(key_path(("sources", name, "profile")), source.profile, streams, clock)
+        unbounded: Recipe = _ProfileRecipe(key_path(("sources", name, "profile")), source.profile, clock)
     elif source.times is not None:
-        gaps = listed(_gaps_between(clock.written(source.times)))
+        unbounded = listed_recipe(_gaps_between(clock.written(source.times)))
     elif source.interarrival is None:
-        gaps = listed(clock.written([source.first or 0.0]))
+        unbounded = listed_recipe(clock.written([source.first or 0.0]))
     else:
-        gaps = streams.blocks(key_path(("sources", name, "interarrival")), source.interarrival, clock)
-        if source.first is not None:
-            gaps = joined(listed(clock.written([source.first])), gaps)
-    if source.limit is not None:
-        gaps = at_most(gaps, -(-source.limit // source.batch))
-    if source.last is not None:
-        gaps = _closing_at(gaps, clock.ticks(source.last))
-    return then_never(gaps)
+        unbounded = duration_recipe(key_path(("sources", name, "interarrival")), source.interarrival, clock)
+        first = None if source.first is None else clock.written([source.first])
+    last = clock.ticks(source.last)
+
+    def recipe(generators: Generators) -> Blocks:
+        gaps = unbounded(generators)
+        if first is not None:
+            gaps = joined(listed(first), gaps)
+        if source.limit is not None:
+            gaps = at_most(gaps, -(-source.limit // source.batch))
+        if source.last is not None:
+            gaps = _closing_at(gaps, last)
+        return then_never(gaps)
+
+    return recipe
 
 
 def _gaps_between(times: Floats) -> Floats:
@@ -41,7 +54,7 @@ def _gaps_between(times: Floats) -> Floats:
 
 def _running_sums(start: float, terms: Floats) -> Floats:
     """`start`, and then each term added in turn, as a clock does. The size of a block changes no bit."""
-    return np.cumsum(np.append(start, terms))
+    return np.concatenate(([start], terms)).cumsum()
 
 
 def _closing_at(gaps: Blocks, last: float) -> Blocks:
@@ -57,30 +70,48 @@ def _closing_at(gaps: Blocks, last: float) -> Blocks:
     return block
 
 
-def _profile_gaps(name: str, profile: Profile, streams: Streams, clock: Clock) -> Blocks:
+class _ProfileRecipe:
     """The n-th arrival comes when the number expected so far reaches the sum of n unit exponentials."""
-    pure = type(clock)()  # for numbers that are no times; a clock of another kind may still cut its draws
-    scale = 1.0 if profile.scale is None else streams.blocks(f"{name}.scale", profile.scale, pure)(1)[0]
-    expected, lengths = np.array(profile.expected) * scale, clock.written(profile.periods)
-    reached, starts = _running_sums(0, expected), _running_sums(0, lengths)
-    if not reached[-1]:
-        return listed(np.empty(0))
-    uniforms, level, now = streams.generator(name), 0.0, 0.0
 
-    def block(count: int) -> Floats:
-        nonlocal level, now
-        levels = _running_sums(level, pure.drawn(-np.log(uniforms(count))))
-        level, levels = levels[-1], levels[1:]
-        if not profile.repeat:
-            levels = levels[levels <= reached[-1]]
-        rounds, within = np.divmod(levels, reached[-1])
-        rounds, within = rounds - (within == 0), np.where(within == 0, reached[-1], within)
-        period = np.searchsorted(reached, within) - 1  # never one that expects nothing
+    def __init__(self, name: str, profile: Profile, clock: Clock):
+        self._name = name
+        self._repeats = profile.repeat
+        self._rounds = clock.rounds
+        self._pure = type(clock)()  # for numbers that are no times; another kind of clock may cut its draws
+        self._scale = profile.scale and duration_recipe(f"{name}.scale", profile.scale, self._pure)
+        self._expected = np.array(profile.expected, np.float64)
+        self._lengths = clock.written(profile.periods)
+        self._starts = _running_sums(0, self._lengths)
+
+    def __call__(self, generators: Generators) -> Blocks:
+        expected = self._expected * self._scale(generators)(1)[0] if self._scale else self._expected
+        reached = _running_sums(0, expected)
+        if not reached[-1]:
+            return listed(np.empty(0))
+        uniforms, level, now = generators(self._name), 0.0, 0.0
+
+        def block(count: int) -> Floats:
+            nonlocal level, now
+            levels = _running_sums(level, self._pure.drawn(-np.log(uniforms(count))))
+            level = levels[-1]
+            times = self._times(levels[1:], expected, reached)
+            # Times are rounded, not gaps: rounded gaps would drift away from the periods.
+            times = np.maximum.accumulate(np.concatenate(([now], np.rint(times) if self._rounds else times)))
+            now = times[-1]
+            return times[1:] - times[:-1]
+
+        return block
+
+    def _times(self, levels: Floats, expected: Floats, reached: Floats) -> Floats:
+        """When the number expected reaches each of `levels`, as far as it ever does."""
+        whole = reached[-1]
+        if self._repeats:
+            cycles, within = np.divmod(levels, whole)
+            cycles, within = cycles - (within == 0), np.where(within == 0, whole, within)
+        else:
+            cycles, within = 0.0, levels[: levels.searchsorted(whole, "right")]
+        period = reached.searchsorted(within) - 1  # never one that expects nothing
         share = np.minimum((within - reached[period]) / expected[period], 1)
-        times = np.minimum(rounds * starts[-1] + (starts[period] + share * lengths[period]), _LATEST)
-        # Times are rounded, not gaps: rounded gaps would drift away from the periods.
-        times = np.maximum.accumulate(np.append(now, np.rint(times) if clock.rounds else times))
-        now = times[-1]
-        return np.diff(times)
-
-    return block
+        times = cycles * self._starts[-1] + (self._starts[period] + share * self._lengths[period])
+        bounded: Floats = np.minimum(times, _LATEST)
+        return bounded

@@ -19,7 +19,11 @@ def listed(values: Floats, *, repeat: bool = False) -> Blocks:
     def block(count: int) -> Floats:
         nonlocal position
         start, position = position, position + count
-        return values[np.arange(start, position) % len(values)] if repeat else values[start:position].copy()
+        if not repeat:
+            return values[start:position].copy()
+        if len(values) == 1:
+            return values.repeat(count)
+        return values[np.arange(start, position) % len(values)]
 
     return block
 
@@ -68,7 +72,7 @@ def mixed(parts: Sequence[Blocks], choices: Callable[[int], NDArray[np.intp]]) -
         chosen = choices(0 if ended else count)
         values, length = np.empty(len(chosen)), len(chosen)
         for index, part in enumerate(parts):
-            places = np.flatnonzero(chosen == index)
+            places = (chosen == index).nonzero()[0]
             drawn = part(len(places))
             values[places[: len(drawn)]] = drawn
             if len(drawn) < len(places):

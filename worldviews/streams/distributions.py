@@ -40,7 +40,7 @@ def chooser(weights: Iterable[float]) -> Callable[[Floats], NDArray[np.intp]]:
     """The map from uniforms to positions in `weights`, each as likely as its weight."""
     bounds = np.cumsum(np.array(list(weights), dtype=np.float64))
     bounds /= bounds[-1]
-    return lambda u: np.searchsorted(bounds, u, side="right")
+    return lambda u: bounds.searchsorted(u, side="right")
 
 
 def _exponential(u: Floats, mean: float | None = None, rate: float = 1.0) -> Floats:

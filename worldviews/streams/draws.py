@@ -1,19 +1,16 @@
 """Every stream of one run of a model, in the ticks of its clock."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
-
-import numpy as np
+from collections.abc import Callable, Hashable, Mapping
 
 from worldviews.errors import KeyPath, ModelError, key_path
 from worldviews.model import Duration, Model
 from worldviews.model.spec import Routed
 from worldviews.rules import limits
-from worldviews.streams.arrivals import source_gaps
-from worldviews.streams.blocks import Blocks, listed, then_never
+from worldviews.streams.arrivals import gaps_recipe
+from worldviews.streams.blocks import Blocks, then_never
 from worldviews.streams.clock import Clock
-from worldviews.streams.distributions import chooser
+from worldviews.streams.recipes import Recipe, choice_recipe, duration_recipe, listed_recipe
 from worldviews.streams.stream import Stream, Streams
 
 ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"
@@ -24,10 +21,9 @@ class Draws:
     """What a kernel draws from. Streams are asked for by their key's path, and each is opened once."""
 
     def __init__(self, model: Model, replication: int = 0):
-        self.clock = Clock.of(model)
+        self.clock, self._recipes = model.derived(_shared_by_runs)
         self._model = model
         self._streams = Streams(model.seed, replication, model.generator)
-        self._tables = dict(model.tables())
         self._opened: dict[KeyPath, Stream] = {}
 
     def gaps(self, source: str) -> Stream:
@@ -35,22 +31,11 @@ class Draws:
 
         `first`, `times`, `profile`, `limit`, `last` and a sequence that runs out are all allowed for.
         """
-        blocks = partial(source_gaps, source, self._model.sources[source], self._streams, self.clock)
-        return self._open(("sources", source, "interarrival"), blocks)
+        return self._follow(("sources", source, "interarrival"), _gaps)
 
     def shifts(self, station: str) -> Stream:
         """The durations of a station's shift timers, the one set at time 0 included; `inf` after the last."""
-
-        def blocks() -> Blocks:
-            shifts = self._model.stations[station].shifts
-            assert shifts is not None
-            lengths = self.clock.written(shifts.periods)
-            if len(set(shifts.servers)) == 1:  # such steps would write no record, so nothing could see a loop
-                lengths = lengths[:0]
-            repeat = shifts.repeat and len(lengths) > 0
-            return then_never(listed(lengths if repeat else lengths[:-1], repeat=repeat))
-
-        return self._open(("stations", station, "shifts", "lengths"), blocks)
+        return self._follow(("stations", station, "shifts", "lengths"), _shifts)
 
     def durations(self, *path: str | int) -> Stream:
         """The draws of a duration such as `"stations", "cut", "service"`.
@@ -59,24 +44,11 @@ class Draws:
         An `uptime` that has run out gives `inf`. Any other sequence raises `ModelError` at the draw that
         finds it empty; its `block` comes back short, and the error is the stream's `run_out`.
         """
-
-        def blocks() -> Blocks:
-            duration = self._model.derived(_durations)[path]
-            block = self._streams.blocks(key_path(path), duration, self.clock)
-            return then_never(block) if path[-1] == "uptime" and duration.ends else block
-
-        return self._open(path, blocks)
+        return self._follow(path, _duration)
 
     def routes(self, *path: str) -> Stream:
         """For a table of probabilities such as `"stations", "cut", "to"`: positions in it, from 0."""
-
-        def blocks() -> Blocks:
-            table = self._tables[path[:-1]]
-            assert isinstance(table, Routed) and isinstance(table.to, Mapping)
-            uniforms, pick = self._streams.generator(key_path(path)), chooser(table.to.values())
-            return lambda count: pick(uniforms(count)).astype(np.float64)
-
-        return self._open(path, blocks)
+        return self._follow(path, _route)
 
     def uniforms(self, *path: str) -> Stream:
         """The uniforms of a key such as `"stations", "cut", "breakdown", "probability"`, or `"balk"`."""
@@ -96,6 +68,17 @@ class Draws:
         for stream in self._opened.values():
             stream.discard()
 
+    def _follow(self, path: KeyPath, recipe_of: Callable[[Model, KeyPath, Clock], Recipe]) -> Stream:
+        """Open a stream by its recipe, which is worked out once for a model and a clock."""
+
+        def blocks() -> Blocks:
+            key = recipe_of, path, self.clock
+            if key not in self._recipes:
+                self._recipes[key] = recipe_of(self._model, path, self.clock)
+            return self._recipes[key](self._streams.generator)
+
+        return self._open(path, blocks)
+
     def _open(self, path: KeyPath, blocks: Callable[[], Blocks]) -> Stream:
         if path not in self._opened:
             run_out = ModelError(
@@ -111,6 +94,45 @@ def has_stopped(model: Model, replication: int, source: str, arrivals: int) -> b
     while arrivals:
         arrivals -= len(gaps.block(min(arrivals, 1 << 16)))
     return bool(gaps.block(1)[0] == math.inf)
+
+
+def _shared_by_runs(model: Model) -> tuple[Clock, dict[Hashable, Recipe]]:
+    return Clock.of(model), {}
+
+
+def _gaps(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+    name = str(path[1])
+    return gaps_recipe(name, model.sources[name], clock)
+
+
+def _shifts(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+    shifts = model.stations[str(path[1])].shifts
+    assert shifts is not None
+    lengths = clock.written(shifts.periods)
+    if len(set(shifts.servers)) == 1:  # such steps would write no record, so nothing could see a loop
+        lengths = lengths[:0]
+    repeat = shifts.repeat and len(lengths) > 0
+    return _then_never(listed_recipe(lengths if repeat else lengths[:-1], repeat=repeat))
+
+
+def _duration(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+    duration = model.derived(_durations)[path]
+    recipe = duration_recipe(key_path(path), duration, clock)
+    return _then_never(recipe) if path[-1] == "uptime" and duration.ends else recipe
+
+
+def _route(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+    table = model.derived(_tables)[path[:-1]]
+    assert isinstance(table, Routed) and isinstance(table.to, Mapping)
+    return choice_recipe(key_path(path), table.to.values())
+
+
+def _then_never(recipe: Recipe) -> Recipe:
+    return lambda generators: then_never(recipe(generators))
+
+
+def _tables(model: Model) -> dict[KeyPath, object]:
+    return dict(model.tables())
 
 
 def _durations(model: Model) -> dict[KeyPath, Duration]:

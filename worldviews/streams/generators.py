@@ -17,12 +17,15 @@ def pcg64(seed: int, replication: int, name: str) -> Uniforms:
     numpy promises that the raw bits of a seeded PCG64 never change, which it does not for its distributions.
     """
     digest = hashlib.sha256(f"{seed}/{replication}/{name}".encode()).digest()
-    bits = np.random.PCG64(int.from_bytes(digest, "big"))
+    # These are the words that numpy would make of the digest as one big number, which takes it longer.
+    words = np.frombuffer(digest[::-1], "<u4").astype(np.uint32)
+    bits = np.random.PCG64(words if words[-1] else int.from_bytes(digest, "big"))
 
     def take(count: int) -> Floats:
         raw = bits.random_raw(count)
-        raw >>= np.uint64(11)
-        raw |= np.uint64(1)  # an odd multiple of 2**-53 is neither 0 nor 1
-        return raw.view(np.int64) * np.float64(2.0**-53)
+        raw >>= 11
+        raw |= 1  # an odd multiple of 2**-53 is neither 0 nor 1
+        uniforms: Floats = raw.view(np.int64) * 2.0**-53
+        return uniforms
 
     return take

@@ -14,11 +14,11 @@ from worldviews.model import Duration
 from worldviews.model.duration import as_duration
 from worldviews.model.generator import GENERATORS, Congruential, generator_of
 from worldviews.rules import fields
-from worldviews.streams.blocks import Blocks, listed, mixed, summed
+from worldviews.streams.blocks import Blocks
 from worldviews.streams.classic import NamedMarseRoberts, named_congruential
 from worldviews.streams.clock import Clock
-from worldviews.streams.distributions import chooser, transform
 from worldviews.streams.generators import Uniforms, pcg64
+from worldviews.streams.recipes import duration_recipe
 
 _FIRST_BLOCK = 16  # small at first, because most streams of a short run are hardly used
 LARGEST_BLOCK = 1024
@@ -109,21 +109,7 @@ class Streams:
 
     def blocks(self, name: str, duration: Duration, clock: Clock) -> Blocks:
         """The values of `duration` in ticks, from their beginning."""
-        if duration.dist in ("constant", "sequence"):
-            return listed(clock.written(duration.written_times), repeat=not duration.runs_out)
-        if duration.of is not None:
-            return self._compound(name, duration, clock)
-        uniforms, to_values = self.generator(name), transform(duration, clock)
-        return lambda count: to_values(uniforms(count))
-
-    def _compound(self, name: str, duration: Duration, clock: Clock) -> Blocks:
-        own = type(clock)(clock.unit) if duration.dist == "sum" else clock  # a sum is rounded as a total
-        parts = [self.blocks(f"{name}.of[{n}]", part, own) for n, part in enumerate(duration.of or (), 1)]
-        if duration.weights is not None:
-            uniforms, pick = self.generator(name), chooser(duration.weights)
-            return mixed(parts, lambda count: pick(uniforms(count)))
-        total = summed(parts)
-        return (lambda count: np.rint(total(count))) if clock.rounds else total
+        return duration_recipe(name, duration, clock)(self.generator)
 
     def _open(self, name: str, duration: Duration | None) -> Stream:
         if fields.at("name", fields.text, name) not in self._opened:

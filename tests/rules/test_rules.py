@@ -143,7 +143,9 @@ def test_a_sequence_that_runs_out_is_named(kernel):
         ({"interarrival": cycle(0, 0)}, {"capacity": 1}, "sources.s"),
     ],
 )
-def test_a_loop_in_zero_time_names_its_place(kernel, source, station, place):
+def test_a_loop_in_zero_time_names_its_place(kernel, source, station, place, monkeypatch):
+    if kernel != "event":  # one watchdog guards every kernel, so one kernel is enough to try its full limit
+        monkeypatch.setattr("worldviews.stats.watchdog.LOOP_RECORDS", 1000)
     with pytest.raises(ModelError, match="without time passing") as error:
         worldviews.run(one_station(source, station, until=5), kernel)
     assert place in str(error.value)

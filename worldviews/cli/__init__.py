@@ -1,6 +1,7 @@
 """The command line. Each command has a module, which imports the heavy parts only when it runs."""
 
 import sys
+from contextlib import ExitStack
 from importlib import import_module
 from typing import Annotated
 
@@ -82,5 +83,6 @@ def main(arguments: list[str] | None = None) -> None:
         telling(),
         showing_progress(),
         rare_collections(),
+        ExitStack() as until_the_end,
     ):
-        application(arguments[0] if arguments else None)(arguments, prog_name="worldviews")
+        application(arguments[0] if arguments else None)(arguments, prog_name="worldviews", obj=until_the_end)

@@ -2,9 +2,9 @@
 
 import json
 import sys
-from collections.abc import Iterable
-from contextlib import redirect_stdout
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Annotated, Any, TextIO, TypeVar
 
 import typer
 
@@ -55,7 +55,32 @@ SetOption = Annotated[
 NativeOption = Annotated[
     bool, typer.Option("--native", help="Order simultaneous events in each world view's own textbook way.")
 ]
-JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
+
+_json_output: TextIO | None = None  # standard output, while it is reserved
+
+
+@contextmanager
+def _output_reserved_for_json() -> Iterator[None]:
+    """What a user's program or kernel prints goes to standard error, where it cannot spoil the JSON."""
+    global _json_output
+    _json_output = sys.stdout
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _json_output = None
+
+
+def _reserve_output(context: typer.Context, as_json: bool) -> bool:
+    if as_json:
+        # `main` owns this stack. The context's own would stay open if a later option were refused.
+        context.obj.enter_context(_output_reserved_for_json())
+    return as_json
+
+
+JsonOption = Annotated[
+    bool, typer.Option("--json", help="Print JSON in place of tables.", callback=_reserve_output)
+]
 
 
 def open_model(
@@ -95,7 +120,7 @@ def show(blocks: Iterable[Block]) -> None:
 
 
 def show_json(data: Any) -> None:
-    print(json.dumps(data, indent=2, allow_nan=False), flush=True)
+    print(json.dumps(data, indent=2, allow_nan=False), file=_json_output or sys.stdout, flush=True)
 
 
 def conclude(result: Any, as_json: bool) -> None:

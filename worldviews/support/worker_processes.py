@@ -35,12 +35,19 @@ def process_pool(workers: int) -> Iterator[Executor]:
         workers = min(workers, _MOST_ON_WINDOWS)
     dismissal, dismiss = context.Pipe(duplex=False)
     with dismissal, dismiss:
-        pool = _Pool(workers, context, initializer=become_worker, initargs=(dismissal,))
+        prints_to_stderr = sys.stdout is sys.stderr
+        pool = _Pool(workers, context, initializer=_join_pool, initargs=(dismissal, prints_to_stderr))
         try:
             yield pool
         finally:
             dismiss.send_bytes(b"")
             pool.shutdown(cancel_futures=True)
+
+
+def _join_pool(dismissal: Any, prints_to_stderr: bool) -> None:
+    become_worker(dismissal)
+    if prints_to_stderr:  # a spawned worker does not inherit the redirection that `--json` makes
+        sys.stdout = sys.stderr
 
 
 class _Pool(ProcessPoolExecutor):

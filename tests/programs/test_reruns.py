@@ -3,6 +3,7 @@
 import json
 import random
 import shutil
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -169,3 +170,77 @@ def test_two_files_each_get_their_own_siblings(tmp_path, monkeypatch):
     for gap, workers in [(2, 1), (1, 1), (2, 2), (1, 2)]:
         values = worldviews.replicate(loaded[gap], 1, workers=workers).values
         assert (values["early"], values["late"]) == ((gap,), (gap,))
+
+
+HOLDING_GLOBAL_GENERATORS = """
+from random import expovariate, random
+from numpy.random import exponential
+import worldviews
+
+@worldviews.program("event")
+def draws(engine, streams, log):
+    drawn = {"a": expovariate(1), "b": random(), "c": exponential()}
+    print("a script prints")
+    return {name: lambda value=value: value for name, value in drawn.items()}
+"""
+
+
+@pytest.mark.filterwarnings("error")
+def test_functions_imported_from_random_are_seeded_on_workers(tmp_path):
+    file = tmp_path / "imported.py"
+    file.write_text(HOLDING_GLOBAL_GENERATORS)
+    alone = worldviews.replicate(file, 4).values
+    assert [len(set(alone[name])) for name in "abc"] == [4, 4, 4]
+    assert worldviews.replicate(file, 4, workers=2).values == alone
+
+
+def test_what_a_program_prints_does_not_spoil_json_even_on_spawned_workers(tmp_path):
+    file = tmp_path / "printing.py"
+    # With a second thread, workers are spawned and not forked.
+    thread = "import threading; threading.Thread(target=threading.Event().wait, daemon=True).start()"
+    file.write_text(f"{HOLDING_GLOBAL_GENERATORS}\n{thread}\n")
+    command = ["worldviews", "run", file, "--json", "--replications", "2", "--workers", "2"]
+    done = subprocess.run(
+        [sys.executable, "-m", *command],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert json.loads(done.stdout)["replications"] == 2
+    assert "a script prints" in done.stderr
+    assert "warning" not in done.stderr
+
+
+def test_a_function_of_random_among_the_settings_does_not_repeat_the_global_draws():
+    @program("event")
+    def twins(engine, streams, log, draws=[random.uniform]):  # noqa: B006
+        gap = draws[0](0, 1) - random.uniform(0, 1)
+        return {"gap": lambda: gap}
+
+    assert worldviews.run(twins).stats["statistics"]["gap"] != 0
+
+
+def test_figures_that_are_added_during_the_run_are_not_left_out_in_silence():
+    @program("event", until=2)
+    def late(engine, streams, log):
+        figures = {}
+        engine.schedule(1, lambda: figures.update(waits=Tally()))
+        return figures
+
+    with pytest.warns(UserWarning, match=r"adds figures such as waits\.count"):
+        worldviews.replicate(late, 2)
+
+
+def test_a_journal_with_digests_resumes_if_the_program_never_repeats_a_run(tmp_path):
+    out = shutil.copy(HERE / "journal-0.2.0-unseeded.jsonl", tmp_path)
+    with pytest.warns(UserWarning, match="cannot be checked.*other figures each time"):
+        assert worldviews.replicate(drawing(np.random.default_rng(1).random), 2, out=out).resumed == 2
+
+
+def test_a_setting_of_nan_resumes(tmp_path):
+    @program("event")
+    def unset(engine, streams, log, limit=float("nan")):
+        return {"one": lambda: 1}
+
+    worldviews.replicate(unset, 2, out=tmp_path / "runs.jsonl")
+    assert worldviews.replicate(unset, 3, out=tmp_path / "runs.jsonl").resumed == 2

@@ -2,6 +2,7 @@
 
 import json
 import re
+import threading
 from copy import deepcopy
 
 import pytest
@@ -224,3 +225,101 @@ def test_a_model_s_ties_are_the_same_on_any_built_in_kernel(cli):
 
     with pytest.raises(ModelError, match="must be a built-in kernel"):
         worldviews.explore_ties("two-servers-tie", kernel=Mine)
+
+
+def visit(env):
+    yield env.timeout(1)
+
+
+def starts_a_visit_elsewhere(env, other):
+    yield env.timeout(2)
+    other.process(visit(other))
+
+
+def waits_elsewhere(env, other):
+    yield env.timeout(2)
+    yield other.timeout(1)
+
+
+@pytest.mark.parametrize("slip", [starts_a_visit_elsewhere, waits_elsewhere, lambda env, other: visit(other)])
+@pytest.mark.parametrize("has_run_before", [False, True])
+def test_a_part_of_the_model_on_another_environment_is_refused(slip, has_run_before):
+    other = simpy.Environment()
+    if has_run_before:  # as after importing a script that runs itself
+        other.process(ticking(other))
+        other.run(5)
+
+    @program("process", until=10)
+    def mixed(engine, streams, log):
+        engine.env.process(slip(engine.env, other))
+
+    with pytest.raises(ModelError, match="of its own, which never ran"):
+        worldviews.run(mixed)
+
+
+def test_records_from_another_environment_are_refused_though_the_engine_has_events():
+    @program("process", until=10)
+    def mixed(engine, streams, log):
+        def writing():
+            for _ in range(3):
+                yield other.timeout(1)
+                log.record("tick")
+
+        engine.env.process(ticking(engine.env))
+        other = simpy.Environment()
+        other.process(writing())
+        other.run()
+
+    with pytest.raises(ModelError, match="would all be at time 0"):
+        worldviews.run(mixed)
+
+
+def test_side_calculations_and_the_remains_of_other_models_are_no_slips():
+    def holding(desk):
+        turn = desk.request()
+        try:
+            yield turn
+        finally:
+            desk.release(turn)
+
+    remains = holding(simpy.Resource(simpy.Environment()))
+    next(remains)
+
+    @program("process", until=10)
+    def looking_ahead(engine, streams, log):
+        def planner():
+            yield engine.env.timeout(1)
+            own_environment(engine)
+            only_timers = simpy.Environment()
+            only_timers.timeout(9)
+            only_timers.run(3)
+            remains.close()  # as the garbage collector does
+            thread = threading.Thread(target=lambda: simpy.Environment().timeout(1))
+            thread.start()
+            thread.join()
+            log.record("planned")
+
+        engine.env.process(planner())
+
+    assert worldviews.run(looking_ahead).stats["records"] == 1
+
+
+def test_stepping_past_the_warmup_is_refused():
+    @program("process", until=10, warmup=2)
+    def stepping(engine, streams, log):
+        engine.env.process(ticking(engine.env))
+        while engine.env.peek() < 5:
+            engine.env.step()
+
+    with pytest.raises(ModelError, match=r"calls env\.step"):
+        worldviews.run(stepping)
+
+
+def test_a_run_can_end_with_a_simpy_process():
+    @program("process")
+    def ending(engine, streams, log):
+        engine.env.process(ticking(engine.env))
+        done = engine.env.process(visit(engine.env))
+        done.callbacks.append(lambda _: engine.halt())
+
+    assert worldviews.run(ending).stats["end"] == 1

@@ -188,7 +188,8 @@ def _without_digests(found: dict[str, Any], header: dict[str, Any]) -> dict[str,
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
     def differing(old: dict[str, Any], new: dict[str, Any], keys: Any) -> Iterator[str]:
         for key in keys:
-            if old.get(key) != new.get(key):
+            # The texts are compared too, since nan does not equal itself.
+            if old.get(key) != new.get(key) and json.dumps(old.get(key)) != json.dumps(new.get(key)):
                 was, has = (show(side[key]) if key in side else "the default" for side in (old, new))
                 yield f"{key} was {was} and is now {has}"
 

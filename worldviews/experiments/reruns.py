@@ -33,6 +33,9 @@ class _Rerun(NamedTuple):
 class _Difference(NamedTuple):
     words: str
     drew_globally: bool
+    rerun: _Rerun
+    figures: Figures
+    """What the rerun gave instead."""
 
 
 def _agree(one: float | None, other: float | None) -> bool:
@@ -52,7 +55,7 @@ def _first_difference(rerun: _Rerun) -> _Difference | None:
                     f"replication {rerun.replication} gave {path} = {show(rerun.expected[path])}, "
                     f"and gives {show(value)} when it is run again"
                 )
-                return _Difference(words, execution.drew_globally)
+                return _Difference(words, execution.drew_globally, rerun, figures)
     return None
 
 
@@ -69,17 +72,39 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
         difference = next(filter(None, differences), None)
     if difference is None:
         return
-    causes = "The program or something that it reads has changed, or it keeps state between runs"
+    causes = (
+        "The program or something that it reads has changed, or it keeps state between runs, "
+        "or it draws from a generator that the run does not seed"
+    )
     if journal.has_digests:
-        if difference.drew_globally:
+        if reason := _why_uncheckable(difference, executor):
             warn(
-                f"{journal.name} cannot be checked against the program, since release 0.2.0 did not seed "
-                "random and numpy.random; if it ran on workers, or the program has changed, start afresh"
+                f"{journal.name} cannot be checked against the program, since {reason}; "
+                "if it ran on workers, or the program has changed, start afresh"
             )
             return
         if any(variant.model.warmup for variant in variants):
             causes += ", or the figure is one that release 0.2.0 failed to reset at the warm-up"
     raise ModelError(f"cannot be resumed, since {difference.words}. {causes}; {AFRESH}", file=journal.name)
+
+
+def _why_uncheckable(difference: _Difference, executor: Executor | None) -> str | None:
+    """Release 0.2.0 resumed programs whose runs cannot be repeated, so its files of them must still open."""
+    if difference.drew_globally:
+        return "release 0.2.0 did not seed random and numpy.random"
+    rerun = difference.rerun
+    if _repeat(rerun.simulation, rerun.replication, difference.figures, executor) is not None:
+        return "it gives other figures each time that a replication is run"
+    return None
+
+
+def _repeat(
+    simulation: Simulation, replication: int, figures: Figures, executor: Executor | None
+) -> _Difference | None:
+    # A worker may get a fresh copy of the program with each task, so only a second run shows what is kept.
+    rerun = _Rerun(simulation, replication, figures, times=1 if executor is None else 2)
+    (difference,) = ordered_map(_first_difference, [rerun], executor)
+    return difference
 
 
 def check_repeats(
@@ -88,14 +113,25 @@ def check_repeats(
     """Warn unless a replication of a program that has just given `figures` gives them again."""
     if not isinstance(simulation.model, Programs):
         return
-    # A worker may get a fresh copy of the program with each task, so only a second run shows what is kept.
-    rerun = _Rerun(simulation, replication, figures, times=1 if executor is None else 2)
-    (difference,) = ordered_map(_first_difference, [rerun], executor)
+    difference = _repeat(simulation, replication, figures, executor)
     if difference is not None:
         warn(
             f"the program {simulation.name} keeps state between runs, or draws from a generator that the run "
             f"does not seed: {difference.words}. Make every statistic, counter and list inside the program, "
             "and take generators from streams"
+        )
+    _warn_of_late_figures(simulation, figures)
+
+
+def _warn_of_late_figures(simulation: Simulation, figures: Figures) -> None:
+    """An experiment estimates only the figures that a program has before it runs."""
+    known = flatten(simulation.new_kernel().outline(simulation.model))
+    late = [path for path in figures if path not in known]
+    if late:
+        warn(
+            f"the program {simulation.name} adds figures such as {late[0]} to its result during the run, and "
+            "the experiment leaves them out; make the resource or statistic before the program returns, or "
+            "return a function that reads the figure at the end"
         )
 
 

@@ -173,10 +173,10 @@ class Programs:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # By value, so that a worker needs no file, and lambdas and notebooks' functions reach it.
-        import cloudpickle
+        from worldviews.programs.global_state import pickle_sharing_generators
 
         with _importing(self._siblings):
-            return _revived, (cloudpickle.dumps(vars(self) | {"names": None}), self._siblings)
+            return _revived, (pickle_sharing_generators(vars(self) | {"names": None}), self._siblings)
 
     def __copy__(self) -> "Programs":
         twin = object.__new__(Programs)

@@ -4,7 +4,6 @@ import math
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from copy import deepcopy
 from functools import partial
 from typing import Any, NoReturn
 
@@ -14,9 +13,9 @@ from worldviews.engines.processes.environment import Environment
 from worldviews.engines.recorder import Recorder
 from worldviews.errors import ModelError, SimulationError
 from worldviews.programs.figures import figures, leaves
-from worldviews.programs.global_state import GlobalState
+from worldviews.programs.global_state import GlobalState, copy_sharing_generators
 from worldviews.programs.marking import Program
-from worldviews.programs.own_environment import environments_used
+from worldviews.programs.own_environment import OtherEnvironments
 from worldviews.programs.siblings import Siblings
 from worldviews.streams import Clock, Streams
 from worldviews.trace.recorder import Recorder as Trajectory
@@ -55,6 +54,7 @@ class Execution:
         self._siblings = siblings
         self._log = Recorder(self.engine)
         self.system = _Books(self._log)
+        self._other_environments = OtherEnvironments(getattr(self.engine, "env", None), self._log._count)
         self._summary: dict[str, Any] = {}
         self._steps_left = math.inf
         self._until: float | None = None
@@ -78,6 +78,8 @@ class Execution:
                 self.driver(self._advance, model.until, None)
             else:
                 self._advance(model.until)
+            self._other_environments.check_after_run()
+            if self.driver is None:
                 self._summary = self._summarize()
 
     def summary(self) -> dict[str, Any]:
@@ -99,20 +101,18 @@ class Execution:
     def _build(self, streams: Streams) -> None:
         # A copy, or what one run does to a list among the settings would show in the next.
         parameters = {
-            k: deepcopy(v) if isinstance(v, list | dict) else v for k, v in self._parameters.items()
+            key: copy_sharing_generators(value) if isinstance(value, list | dict) else value
+            for key, value in self._parameters.items()
         }
         env = getattr(self.engine, "env", None)
         if isinstance(env, Environment):
             env.before_run = _refuse_env_run
         driver, self.engine.driver = self.engine.driver, _refuse_engine_run
         try:
-            with environments_used() as used:
-                self.returned = self.program(self.engine, streams, self._log, **parameters)
-            if used - {env} and self.engine._next_time() == NEVER:
-                raise SimulationError(
-                    "the model never used the engine's clock, but a simpy.Environment of its own; "
-                    'make none, build the model on engine.env in a "process" program, and do not run it'
-                )
+            self.returned = self.program(self.engine, streams, self._log, **parameters)
+            self._other_environments.check_after_build(self.engine)
+            if 0 < self._warmup <= self.engine.now:
+                raise SimulationError(f"it calls env.step, and so runs past the warm-up; {_LEAVE_THE_RUN}")
             list(leaves(self.returned))
         except Exception as error:
             raise failure(error, 0, f"program {self.program.name}") from error
@@ -198,7 +198,7 @@ class Execution:
     @contextmanager
     def _running(self, streams: Streams) -> Iterator[None]:
         """Pass on the last records, end the processes, and say on which line a mistake was made."""
-        self._global_state = GlobalState(streams, self._siblings)
+        self._global_state = GlobalState(streams, self._siblings, self._other_environments)
         with self._global_state.in_force():
             try:
                 yield
@@ -208,9 +208,8 @@ class Execution:
                 raise _located(error) from error.__cause__
             finally:
                 if self.program.view == "process":
-                    with suppress(
-                        SimulationError
-                    ):  # the run is over, and its first error is the one to report
+                    # The run is over, and its first error is the one to report.
+                    with suppress(SimulationError):
                         self.engine.close()
 
 

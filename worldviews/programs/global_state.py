@@ -1,15 +1,19 @@
 """What a run of a program needs to itself, though Python has only one of each for the whole process."""
 
+import io
+import pickle
 import random
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from typing import Any
 from weakref import WeakSet
 
 import numpy as np
 
 from worldviews.engines.statistics import Statistic, collecting
+from worldviews.programs.own_environment import OtherEnvironments
 from worldviews.programs.siblings import Siblings
 from worldviews.streams import Streams
 
@@ -17,15 +21,16 @@ _one_at_a_time = threading.RLock()  # runs in several threads take turns, as the
 
 
 class GlobalState:
-    """The state of `random` and `numpy.random`, the modules beside the file, and the statistics made.
+    """The state of `random` and `numpy.random`, the modules beside the file, and what the run has made.
 
     `compare` runs programs in turns, so a run gives all this back whenever it passes its records on.
     """
 
-    def __init__(self, streams: Streams, siblings: Siblings | None):
+    def __init__(self, streams: Streams, siblings: Siblings | None, other_environments: OtherEnvironments):
         self.statistics: WeakSet[Statistic] = WeakSet()
         """Every statistic that the run has made and that still exists."""
         self._siblings = siblings
+        self._other_environments = other_environments
         self._streams = streams
         self._seeded: Any = None  # the generators' states at the start
         self._reached: Any = None  # and when they were last given back
@@ -61,6 +66,7 @@ class GlobalState:
         self._undo.enter_context(_one_at_a_time)
         self._undo.enter_context(self._own_generators())
         self._undo.enter_context(collecting(self.statistics))
+        self._undo.enter_context(self._other_environments.noticed())
         if self._siblings is not None:
             self._undo.enter_context(self._siblings.importable())
 
@@ -79,6 +85,40 @@ class GlobalState:
         finally:
             self._reached = _generator_states()
             _restore_generators(callers)
+
+
+def _global_generators() -> list[Any]:
+    """The objects of which the functions of `random` and `numpy.random` are methods.
+
+    Whatever holds such a function, or a distribution of scipy, holds one of these. A copy must share it with
+    the original, since a run seeds no other.
+    """
+    return [random._inst, np.random.mtrand._rand]
+
+
+def copy_sharing_generators(value: Any) -> Any:
+    return deepcopy(value, {id(generator): generator for generator in _global_generators()})
+
+
+def pickle_sharing_generators(value: Any) -> bytes:
+    """Functions are pickled by value. Once loaded, they draw from the loading process's global generators."""
+    import cloudpickle
+
+    positions = {id(generator): position for position, generator in enumerate(_global_generators())}
+
+    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+        def reducer_override(self, thing: Any) -> Any:
+            if id(thing) in positions:
+                return _global_generator, (positions[id(thing)],)
+            return super().reducer_override(thing)
+
+    file = io.BytesIO()
+    Pickler(file, pickle.HIGHEST_PROTOCOL).dump(value)
+    return file.getvalue()
+
+
+def _global_generator(position: int) -> Any:
+    return _global_generators()[position]
 
 
 def _generator_states() -> tuple[Any, Any]:

@@ -17,6 +17,9 @@ class Environment(simpy.Environment):
     all_of: Any = BoundClass(AllOf)
     any_of: Any = BoundClass(AnyOf)
 
+    # A program's run wraps SimPy's method to notice other environments, which must not slow this one.
+    schedule = simpy.Environment.schedule
+
     def __init__(self) -> None:
         super().__init__(0.0)
         self.after_step: list[Callable[[], None]] = []

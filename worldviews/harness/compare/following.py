@@ -13,6 +13,7 @@ from worldviews.harness.compare.matching import Matching, RecentRecords, Unmatch
 from worldviews.harness.compare.parting import Side, explain
 from worldviews.harness.compare.state import Condition, Entity, Row, State, entity_of, rows
 from worldviews.harness.waivers import Waivers
+from worldviews.model import Model
 from worldviews.trace.records import Names, Records
 
 
@@ -53,12 +54,20 @@ class Duo:
     Each record must have its counterpart within that time too.
     """
 
-    def __init__(self, a: Follower, b: Follower, alignment: Alignment, names: Names, waivers: Waivers):
+    def __init__(
+        self,
+        a: Follower,
+        b: Follower,
+        alignment: Alignment,
+        names: Names,
+        waivers: Waivers,
+        model: Model | None,
+    ):
         self.a, self.b, self.alignment = a, b, alignment
         self.explanation: Explanation | None = None
         self.parted = False
         self._names, self._tolerance = names, waivers.tolerance
-        self._matching = Matching(a.whole, b.whole, waivers)
+        self._matching = Matching(a.whole, b.whole, waivers, model)
         # When each came into which condition, in which follower, for those that the other has yet to reach.
         self._apart: dict[Entity, list[tuple[float, Follower, Condition]]] = {}
         self._since = math.inf  # no later than any of those times
@@ -80,7 +89,7 @@ class Duo:
             self._explain(self._since, time, sorted(parted))
         elif unmatched:
             self.parted = True
-            self._explain(unmatched.row[0], time, [entity_of(unmatched.row)], unmatched)
+            self._explain(unmatched.time, time, [entity_of(unmatched.row)], unmatched)
         elif difference and not self.explanation and self._is_over(difference.time, following):
             self.parted = a.state is None
             self._explain(difference.time, time, [])
@@ -127,7 +136,7 @@ class Duo:
                 else:
                     conditions[entity] = follower.state.get(entity) if follower.state else None
             has_it = extra is not None and follower is (self.a, self.b)[extra.side]
-            remark = f", with one more {self._names.events[extra.row[1]]} record" if extra and has_it else ""
+            remark = f", with one more {self._names.events[extra.event]} record" if extra and has_it else ""
             return Side(follower.lane, Records.join(follower.recent), conditions, remark)
 
         self.explanation = explain(side(self.a), side(self.b), since, now, self._tolerance, self._names)

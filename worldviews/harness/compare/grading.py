@@ -98,7 +98,8 @@ def grade(
         for lane in turns
     }
     duos = [
-        Duo(followers[a], followers[b], alignments[a, b], names, waivers) for a, b in combinations(lanes, 2)
+        Duo(followers[a], followers[b], alignments[a, b], names, waivers, model)
+        for a, b in combinations(lanes, 2)
     ]
     follow(list(followers.values()), duos)
     _blame_short_lanes(duos, counts)
@@ -134,6 +135,8 @@ def _blame_short_lanes(duos: list[Duo], counts: dict[Lane, int]) -> None:
     """A trajectory that is just the beginning of a sound one has stopped early."""
     blamed = []
     for duo in duos:
+        if not duo.parted:  # another order of the last instant explains what one of them lacks
+            continue
         difference, parting = duo.alignment.difference, duo.explanation.records if duo.explanation else {}
         for short, long in ((duo.a.lane, duo.b.lane), (duo.b.lane, duo.a.lane)):
             cut = difference is not None and difference.index == counts[short]

@@ -6,21 +6,40 @@ Equal states are not enough: a record that is doubled, or a second start that is
 from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.harness.compare.state import Row, rows
 from worldviews.harness.waivers import Waivers
+from worldviews.model import Model
 from worldviews.rules import records as r
 from worldviews.trace.records import Records, by_kind
 
 _OF_JOB = by_kind(lambda kind: kind.of_job)
 _TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE, r.ON, r.OFF)
 _OF_A_SERVICE = (r.START, r.FINISH, r.INTERRUPT, r.SCRAP)
-_STOPS_A_SERVICE = (r.FAIL, r.OFF, r.INTERRUPT)
-# Within one instant, each of these records can undo the other.
-_OPPOSITE = {r.START: r.INTERRUPT, r.INTERRUPT: r.START, r.ARRIVE: r.JOCKEY, r.JOCKEY: r.ARRIVE}
+_STOPS_A_SERVER = frozenset({r.FAIL, r.OFF})
+_STOPS_A_SERVICE = _STOPS_A_SERVER | {r.INTERRUPT}
+# For each kind of record, this gives the kind that can undo it within one instant.
+_UNDONE_BY = {
+    r.START: r.INTERRUPT,
+    r.INTERRUPT: r.START,
+    r.ARRIVE: r.JOCKEY,
+    r.JOCKEY: r.ARRIVE,
+    r.BLOCK: r.ARRIVE,
+}
+
+Job = tuple[int, int]  # its source and its number
+
+
+class Neighbour(NamedTuple):
+    """What an excuse needs to know of a record in the same instant."""
+
+    event: int
+    station: int
+    job: Job
 
 
 @dataclass(frozen=True)
@@ -62,8 +81,9 @@ class RecentRecords:
         np.maximum.at(self._made, records.source, records.job)
         self.kinds.update(np.flatnonzero(np.bincount(records.event)).tolist())
 
-    def between(self, start: float, end: float) -> list[Row]:
-        return [row for chunk in self._chunks for row in rows(_between(chunk.records, start, end))]
+    def between(self, start: float, end: float) -> list[Neighbour]:
+        found = (row for chunk in self._chunks for row in rows(_between(chunk.records, start, end)))
+        return [Neighbour(event, station, (source, job)) for _, event, station, _, source, job in found]
 
     def has_tie(self, start: float, end: float) -> bool:
         """Whether several timed steps lie between these times."""
@@ -79,21 +99,24 @@ def _between(records: Records, start: float, end: float) -> Records:
     return records[np.searchsorted(records.time, start) : np.searchsorted(records.time, end, "right")]
 
 
-@dataclass(eq=False)
 class Unmatched:
     """A record of the trajectory on `side` 0 or 1, for which the other has no counterpart so far."""
 
-    row: Row
-    side: int
-    settled: bool = False
+    def __init__(self, row: Row, side: int):
+        self.row, self.side = row, side
+        self.time, self.event, self.station, _, source, number = row
+        self.job: Job = (source, number)
+        self.settled = False
 
 
 class Matching:
     """Finds the first judged record that the other trajectory lacks, and that no order of steps explains."""
 
-    def __init__(self, first: RecentRecords, second: RecentRecords, waivers: Waivers):
+    def __init__(self, first: RecentRecords, second: RecentRecords, waivers: Waivers, model: Model | None):
         self._recent = first, second
         self._waivers = waivers
+        stations = model.stations.values() if model else ()
+        self._preempting = {index for index, station in enumerate(stations) if station.preempt}
         self._by_time: deque[Unmatched] = deque()
         self._by_fields: dict[tuple[int, ...], deque[Unmatched]] = {}
 
@@ -114,80 +137,113 @@ class Matching:
         """The earliest record whose counterpart is too late, if the next record comes at `following`."""
         while self._by_time and self._by_time[0].settled:
             self._by_time.popleft()
-        if self._by_time and following - self._by_time[0].row[0] > self._waivers.tolerance:
+        if self._by_time and following - self._by_time[0].time > self._waivers.tolerance:
             return self._by_time[0]
         return None
 
     def excuse(self, record: Unmatched) -> bool:
         """Settle `record` if another valid order of the steps of its instant explains it."""
-        explained = self._with_its_opposite(record) or self._on_another_server(record)
-        if not explained and record.row[1] == r.BLOCK and self._is_admitted_at_once(record):
-            explained = [record]
+        if record.event == r.BLOCK:
+            explained = self._admitted_at_once(record)
+        elif self.is_half_judged(record):
+            explained = self._with_a_hidden_opposite(record) or self._on_another_server(record)
+        else:
+            explained = self._with_its_opposite(record) or self._on_another_server(record)
         for one in explained:
             self._settle(one)
         return bool(explained)
 
     def is_half_judged(self, record: Unmatched) -> bool:
         """Whether the kind of record that can undo this one is hidden by the waivers."""
-        event = record.row[1]
-        return event in _OPPOSITE and not self._waivers.judges(r.EVENTS[_OPPOSITE[event]])
+        return record.event in _UNDONE_BY and not self._waivers.judges(r.EVENTS[_UNDONE_BY[record.event]])
+
+    # Each of the next four methods gives the records that it explains, or none.
 
     def _with_its_opposite(self, record: Unmatched) -> list[Unmatched]:
         """A job starts and is interrupted, or joins and jockeys, where in the other order it does neither."""
-        _, event, station = record.row[:3]
-        if event not in _OPPOSITE:
+        if record.event not in _UNDONE_BY:
             return []
-        opposite = _OPPOSITE[event]
-        own, other = self._instant(record, record.side), self._instant(record, 1 - record.side)
-        if not self.is_half_judged(record):
-            partner = self._partner(record, opposite, record.side)
-            # Nothing makes a job do both unless another job or a server does something in that instant.
-            has_a_cause = any(row[4:] != record.row[4:] for row in own + other)
-            return [record, partner] if partner and has_a_cause else []
-        # With only one of the two judged, it could as well be a doubled record, so a tie must show too.
-        if opposite in self._recent[record.side].kinds:
-            shows = any(row[1:3] == (opposite, station) and row[4:] == record.row[4:] for row in own)
+        partner = self._partner(record, _UNDONE_BY[record.event], record.side)
+        if partner is None:
+            return []
+        own, other = self._instants(record)
+        of_others = [near for near in own + other if near.job != record.job]
+        if record.event in _OF_A_SERVICE:
+            here = {near.event for near in of_others if near.station == record.station}
+            # Pre-emption is a conditional step, so its order can vary though no timed steps tie.
+            has_a_cause = r.START in here or (bool(here & _STOPS_A_SERVER) and self._is_tied(record))
         else:
-            signs = _STOPS_A_SERVICE if event in _OF_A_SERVICE else (r.JOCKEY,)
-            shows = any(row[1] in signs and row[2] == station for row in own + other)
+            has_a_cause = bool(of_others)
+        return [record, partner] if has_a_cause else []
+
+    def _with_a_hidden_opposite(self, record: Unmatched) -> list[Unmatched]:
+        """The same, with only one of the two judged. It could be a doubled record, so a tie must show too."""
+        own, other = self._instants(record)
+        opposite = _UNDONE_BY[record.event]
+        if opposite in self._recent[record.side].kinds:
+            shows = _count(own, opposite, record.job, record.station) > 0
+        elif record.event in _OF_A_SERVICE:
+            shows = self._may_stop_a_service(record, own + other)
+        else:
+            joins_two = _count(own, r.ARRIVE, record.job) > _count(own, r.ARRIVE, record.job, record.station)
+            jockeys_here = any(
+                near.event == r.JOCKEY and near.station == record.station for near in own + other
+            )
+            shows = jockeys_here or (joins_two and self._has_had(r.JOCKEY))
         return [record] if shows and self._is_tied(record) else []
 
     def _on_another_server(self, record: Unmatched) -> list[Unmatched]:
         """A service that begins and ends in one instant takes whichever server the order has left free."""
-        if record.row[1] not in _OF_A_SERVICE:
+        if record.event not in _OF_A_SERVICE:
             return []
-        partner = self._partner(record, record.row[1], 1 - record.side)
+        partner = self._partner(record, record.event, 1 - record.side)
         if partner is None:
             return []
-        both = self._instant(record, 0) + self._instant(record, 1)
-        starts = any(row[1] == r.START and row[4:] == record.row[4:] for row in both)
-        return [record, partner] if starts and self._is_tied(record) else []
+        own, other = self._instants(record)
+        starts = _count(own + other, r.START, record.job, record.station) > 0
+        # Where starts are hidden, a job can be stopped just as its work is done, and start again unseen.
+        may_start = not self._waivers.judges("start") and self._may_stop_a_service(record, own + other)
+        return [record, partner] if (starts or may_start) and self._is_tied(record) else []
 
-    def _is_admitted_at_once(self, block: Unmatched) -> bool:
-        """Whether the job finds room in the same instant, so that in another order it is not blocked."""
-        job, station = block.row[4:], block.row[2]
-        both = self._instant(block, 0) + self._instant(block, 1)
-        admitted = any(row[1:3] == (r.ARRIVE, station) and row[4:] == job for row in both)
-        another_leaves = any(row[2] == station and row[4:] != job for row in both)
-        return admitted and (another_leaves or self._is_tied(block))
+    def _admitted_at_once(self, block: Unmatched) -> list[Unmatched]:
+        """A job finishes and finds room later in that instant, so that in another order it is not blocked."""
+        own, other = self._instants(block)
+        admitted = _count(own + other, r.ARRIVE, block.job, block.station) > 0
+        finishes = max(_count(instant, r.FINISH, block.job) for instant in (own, other))
+        # A finish leads to one block at most, so a second one is a doubled or a late record.
+        follows_a_finish = _count(own, r.BLOCK, block.job) <= finishes or not self._has_had(r.FINISH)
+        return [block] if admitted and follows_a_finish and self._is_tied(block) else []
+
+    def _may_stop_a_service(self, record: Unmatched, instant: list[Neighbour]) -> bool:
+        """Whether something in the instant could interrupt the job of `record`."""
+        here = [near for near in instant if near.station == record.station]
+        another_starts = any(near.event == r.START and near.job != record.job for near in here)
+        if another_starts and record.station in self._preempting:
+            return True
+        return any(near.event in _STOPS_A_SERVICE for near in here)
 
     def _partner(self, record: Unmatched, event: int, side: int) -> Unmatched | None:
         """An unmatched record of that kind and side, for the same job, station and instant."""
         for other in self._by_time:
-            if other.row[0] - record.row[0] > self._waivers.tolerance:
+            if other.time - record.time > self._waivers.tolerance:
                 break
-            same_visit = other.row[2] == record.row[2] and other.row[4:] == record.row[4:]
-            if same_visit and not other.settled and (other.row[1], other.side) == (event, side):
+            same_visit = other.station == record.station and other.job == record.job
+            if same_visit and not other.settled and (other.event, other.side) == (event, side):
                 return other
         return None
 
-    def _instant(self, record: Unmatched, side: int) -> list[Row]:
-        time, tolerance = record.row[0], self._waivers.tolerance
-        return self._recent[side].between(time - tolerance, time + tolerance)
+    def _instants(self, record: Unmatched) -> tuple[list[Neighbour], list[Neighbour]]:
+        """All that happens in the instant of `record`: in its own trajectory, and in the other."""
+        start, end = record.time - self._waivers.tolerance, record.time + self._waivers.tolerance
+        own, other = self._recent[record.side], self._recent[1 - record.side]
+        return own.between(start, end), other.between(start, end)
+
+    def _has_had(self, event: int) -> bool:
+        return any(event in recent.kinds for recent in self._recent)
 
     def _is_tied(self, record: Unmatched) -> bool:
         """A stray record must not make a tie, so the trajectory that logs more must show it, or both."""
-        time, tolerance = record.row[0], self._waivers.tolerance
+        time, tolerance = record.time, self._waivers.tolerance
         fullest = max(len(recent.kinds) for recent in self._recent)
         witnesses = [recent for recent in self._recent if len(recent.kinds) == fullest]
         return all(recent.has_tie(time - tolerance, time + tolerance) for recent in witnesses)
@@ -198,3 +254,10 @@ class Matching:
         alike.remove(record)
         if not alike:
             del self._by_fields[record.row[1:]]
+
+
+def _count(instant: list[Neighbour], event: int, job: Job, station: int | None = None) -> int:
+    """How many records of that kind the job has, at one `station` or at any."""
+    return sum(
+        near.event == event and near.job == job and station in (None, near.station) for near in instant
+    )

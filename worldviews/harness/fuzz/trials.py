@@ -74,7 +74,8 @@ class Trial:
         """The model with its `until` at its last judged record, which only an inclusive end still writes."""
         waivers = self.comparison.waivers.values()
         # A correct kernel whose times are a little off could have that record just after the end.
-        if model.until is None or any(own.tolerance for own in waivers):
+        times_may_differ = any(own.tolerance or own.accept == "same_statistics" for own in waivers)
+        if model.until is None or times_may_differ:
             return model
         judged = [code for code, event in enumerate(EVENTS) if all(own.judges(event) for own in waivers)]
         try:

@@ -96,7 +96,9 @@ class Agreement(Displayed):
                 *unaudited_lines(self.unaudited),
                 *work,
             ]
-        listed = ", ".join(map(str, self.failed[:_MOST_LISTED])) + ", ..." * (len(self.failed) > _MOST_LISTED)
+        listed = ", ".join(map(str, self.failed[:_MOST_LISTED]))
+        if len(self.failed) > _MOST_LISTED:
+            listed += ", ..."
         counts = [[grade.replace("_", " "), n] for grade in GRADES if (n := self.grades.count(grade))]
         return [
             heading,

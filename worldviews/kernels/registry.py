@@ -89,11 +89,13 @@ class _OnList:
     """Makes a built-in kernel with another event list."""
 
     def __init__(self, kernel: Any, event_list: Callable[[], Any]):
-        self._kernel, self._event_list, self.understands = kernel, event_list, kernel.understands
+        self._kernel = kernel
+        self.event_list = event_list
+        self.understands = kernel.understands
 
     def __call__(self, *, native: bool = False) -> Any:
         kernel = self._kernel(native=native)
-        kernel.engine.event_list = self._event_list()
+        kernel.engine.event_list = self.event_list()
         return kernel
 
 
@@ -125,6 +127,16 @@ def is_built_in(spec: KernelSpec) -> bool:
     homes = (target.split(":") for target in _BUILT_IN.values())
     # A class whose module has not been imported cannot be this one.
     return any(getattr(sys.modules.get(module), name, None) is factory for module, name in homes)
+
+
+def needs_outside_code(spec: KernelSpec) -> bool:
+    """Whether the kernel, or the event list that it is given, is not one of ours."""
+    from worldviews.engines.event_lists import EVENT_LISTS
+
+    factory = find_kernel(spec)
+    if isinstance(factory, _OnList):
+        return factory.event_list not in EVENT_LISTS.values()
+    return not is_built_in(factory)
 
 
 def _normal(name: str) -> str:

@@ -114,7 +114,11 @@ B_FIRST = "3 finish b 1 1; 3 exit b - 1; 3 finish a 1 2; 3 arrive b - 2"
 A_FIRST = "3 finish a 1 2; 3 block b - 2; 3 finish b 1 1; 3 exit b - 1; 3 arrive b - 2"
 
 
-@pytest.mark.parametrize("events", [None, "arrive,start,finish"])
+BLOCKED = LINE + "2 finish a 1 2; 2 block b - 2; "
+SERVING = "0 arrive m - 1; 0 start m 1 1; 1 arrive m - 2; 2 fail m 1; 2 interrupt m 1 1"
+
+
+@pytest.mark.parametrize("events", [None, "arrive,start,finish", "start,finish,block"])
 @pytest.mark.parametrize(
     ("one", "other"),
     [
@@ -125,10 +129,8 @@ A_FIRST = "3 finish a 1 2; 3 block b - 2; 3 finish b 1 1; 3 exit b - 1; 3 arrive
 )
 def test_another_order_of_tied_steps_is_the_one_excuse(one, other, events):
     for first, second in ((one, other), (other, one)):
-        assert worldviews.diff(trace(first), trace(second), events=events).grade in (
-            "identical",
-            "same_states",
-        )
+        verdict = worldviews.diff(trace(first), trace(second), events=events)
+        assert verdict.grade in ("identical", "same_states")
 
 
 @pytest.mark.parametrize(
@@ -136,6 +138,12 @@ def test_another_order_of_tied_steps_is_the_one_excuse(one, other, events):
     [
         ("1 arrive m - 1", "1 arrive m - 1; 2 start m 1 1; 2 interrupt m 1 1"),
         ("1 arrive b - 1", "1 block b - 1; 1 arrive b - 1"),
+        (SERVING, SERVING + "; 2 start m 1 2; 2 interrupt m 1 2"),
+        (LINE + A_FIRST, LINE + A_FIRST.replace("3 block b - 2", "3 block b - 2; 3 block b - 2")),
+        (
+            BLOCKED + "3 finish b 1 1; 3 exit b - 1; 3 arrive b - 2",
+            BLOCKED + "3 finish b 1 1; 3 exit b - 1; 3 block b - 2; 3 arrive b - 2",
+        ),
         (
             FAILS_FIRST + MENDED,
             STARTS_FIRST.replace("5 start m 1 1", "5 start m 1 1; 5 start m 1 1") + MENDED,
@@ -144,6 +152,37 @@ def test_another_order_of_tied_steps_is_the_one_excuse(one, other, events):
 )
 def test_records_that_cancel_need_a_cause(right, wrong):
     assert not worldviews.diff(trace(right), trace(wrong), accept="same_states")
+
+
+def test_a_block_that_no_tie_explains_is_needed_though_the_job_is_admitted_at_once():
+    admitted = "3 jockey b - 1; 3 arrive c - 1; 3 arrive b - 2"
+    right, wrong = LINE + "3 finish a 1 2; 3 block b - 2; " + admitted, LINE + "3 finish a 1 2; " + admitted
+    assert not worldviews.diff(trace(right), trace(wrong), accept="same_states")
+
+
+def test_a_tie_does_not_excuse_a_start_on_another_server_if_the_service_goes_on():
+    tie = "1 arrive m - 1; 1 arrive n - 2; 1 fail n 1; 1 start m {} 1; 4 finish m 1 1"
+    right, wrong = trace(tie.format(1)), trace(tie.format(2))
+    assert not worldviews.diff(right, wrong, accept="same_states", events="arrive,start,finish")
+
+
+def test_another_order_of_the_last_instant_is_no_early_stop():
+    fails_first = trace(FAILS_FIRST)
+    starts_first = trace("5 arrive m - 1; 5 start m 1 1")
+    assert worldviews.diff(fails_first, starts_first, accept="same_states", events="arrive,start").passed
+
+
+@pytest.mark.parametrize("preempt", [None, "resume"])
+def test_only_a_station_that_preempts_explains_a_start_by_the_start_of_another_job(preempt):
+    model = worldviews.Model(
+        until=9,
+        sources={name: {"interarrival": 1, "to": "m"} for name in "pq"},
+        stations={"m": {"service": 1, "discipline": "priority", "preempt": preempt}},
+    )
+    urgent = [Record(5, "arrive", "m", None, "q", 1), Record(5, "start", "m", 1, "q", 1)]
+    waits, is_displaced = trace("5 arrive m - 1") + urgent, trace("5 arrive m - 1; 5 start m 1 1") + urgent
+    verdict = worldviews.diff(waits, is_displaced, model=model, accept="same_states", events="arrive,start")
+    assert verdict.passed == bool(preempt)
 
 
 def test_a_misplaced_second_start_is_explained():

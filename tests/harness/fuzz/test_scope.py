@@ -140,3 +140,16 @@ def test_variants_that_end_on_a_record_catch_an_exclusive_until():
 def test_fuzzing_that_met_no_tie_says_so(density, tied):
     result = worldviews.fuzz(3, kernels="event,activity", around="multi-server", tie_density=density)
     assert result.passed and (result.tied > 0) == tied == ("--tie-density" not in str(result))
+
+
+def test_a_kernel_that_need_only_keep_the_statistics_may_round_past_the_end():
+    class Rounding:
+        accept = "same_statistics"
+        events = ("arrive", "finish")  # too few for the audit, which holds times to the last bit
+
+        def run(self, model, draws, recorder):
+            for record in worldviews.run(model).trace:
+                if (time := record.time * (1 + 1e-15)) <= model.until:
+                    recorder.record(*record._replace(time=time))
+
+    assert worldviews.fuzz(3, kernels=[Rounding], around="mm1").passed

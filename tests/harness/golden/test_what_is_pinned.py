@@ -72,3 +72,23 @@ def test_a_file_of_format_3_still_holds():
     assert check_golden(stored, kernel=replaying(list), programs=SHOP).passed
     with pytest.raises(ModelError, match="outside kernel"):
         check_golden(stored, programs=SHOP)
+
+
+def test_our_kernel_on_one_of_our_event_lists_is_no_outside_kernel(path):
+    record_golden("bank-teller", path, kernel="event+calendar")
+    assert check_golden(path).passed
+
+
+def test_a_waiver_that_a_kernel_declares_later_does_not_hide_its_change(path):
+    record_golden("bank-teller", path, kernel=replaying(list))
+    changed = replaying(
+        lambda records: [r._replace(time=r.time * (1 - 1e-9)) for r in records], tolerance=1e-6
+    )
+    assert not check_golden(path, kernel=changed)
+    assert check_golden(path, kernel=changed, tolerance=1e-6)
+
+
+def test_the_waivers_of_a_kernel_do_not_bar_the_programs_beside_its_models(path):
+    kernel = replaying(list, accept="same_states")
+    record_golden(["bank-teller", SHOP], path, kernel=kernel)
+    assert check_golden(path, kernel=kernel, programs=SHOP).passed

@@ -118,7 +118,10 @@ def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None, set[str]]:
 
 
 class _CarriesValuesError(Exception):
-    """Has the comparison begun anew, so that trajectories without values need not be searched for any."""
+    """A record has values, so the comparison must start again without a model.
+
+    Raising this is cheaper than searching every trajectory for values first.
+    """
 
 
 def _chunks(label: str, records: Iterable[Record], names: Names) -> Iterator[Records]:

@@ -131,31 +131,42 @@ def headline(verdict: Findings) -> str:
     else:
         what = f"native {_runner(verdict)}s" if verdict.native else f"{_runner(verdict)}s"
         subject = f"{verdict.subject}, seed {verdict.seed}"
-    who, title = f"{len(verdict.kernels)} {what}", verdict.grade.replace("_", " ").upper()
-    pair = worst_pair(verdict)
     if verdict.unchecked:
         return f"NOT CHECKED: {verdict.unchecked} ({subject})."
-    if verdict.accepted:
-        audit = unaudited_clause(verdict.unaudited) if verdict.passed else ", but the audit fails"
-        if verdict.identical:
-            partial = any(waivers.events is not None for waivers in verdict.waived.values())
-            records = "judged records" if partial else "records"
-            return f"IDENTICAL: {who} agree on all {verdict.records:,} {records}{audit} ({subject})."
-        passes = ", which passes" if verdict.passed else ""
-        return f"{title}: {who} keep {_kept(pair)}{passes}{audit} ({subject})."
+    who = f"{len(verdict.kernels)} {what}"
+    finding = _agreement(verdict, who) if verdict.accepted else _disagreement(verdict, who)
+    return f"{finding} ({subject})."
+
+
+def _title(verdict: Findings) -> str:
+    return verdict.grade.replace("_", " ").upper()
+
+
+def _agreement(verdict: Findings, who: str) -> str:
+    audit = unaudited_clause(verdict.unaudited) if verdict.passed else ", but the audit fails"
+    if verdict.identical:
+        partial = any(waivers.events is not None for waivers in verdict.waived.values())
+        records = "judged records" if partial else "records"
+        return f"IDENTICAL: {who} agree on all {verdict.records:,} {records}{audit}"
+    passes = ", which passes" if verdict.passed else ""
+    return f"{_title(verdict)}: {who} keep {_kept(worst_pair(verdict))}{passes}{audit}"
+
+
+def _disagreement(verdict: Findings, who: str) -> str:
+    pair, title = worst_pair(verdict), _title(verdict)
     kept = "" if verdict.grade == "different" else f", but keep {_kept(pair)}"
     failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
     explanation = pair.explanation
-    time = exact(explanation.time) if explanation and explanation.states else None
-    if explanation and time and all(explanation.records.get(name) for name in failed):
+    if explanation and explanation.states:
+        time = exact(explanation.time)
+        if not all(explanation.records.get(name) for name in failed):
+            return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed"
         over = f", over {next(iter(explanation.states))}" if len(explanation.states) == 1 else ""
-        return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{kept} ({subject})."
-    if time:
-        return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed ({subject})."
+        return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{kept}"
     if verdict.first_difference is None or (failed and not explanation):
         but = "return different statistics" if pair.moved and not failed else "some failed"
-        return f"DIFFERENT: {who} agree on {verdict.records:,} records, but {but} ({subject})."
-    return f"{title}: {who} agree on {verdict.records:,} records and then differ{kept} ({subject})."
+        return f"DIFFERENT: {who} agree on {verdict.records:,} records, but {but}"
+    return f"{title}: {who} agree on {verdict.records:,} records and then differ{kept}"
 
 
 def worst_pair(verdict: Findings) -> Pair:

@@ -44,70 +44,105 @@ def grade(
 
     Trajectories that are `partial` give no statistics, and are graded by counts and mean times instead.
     """
-    partial = partial or waivers.events is not None
-    shared = GradedStatistics(model, replication, waivers, partial=partial) if model else None
-    # A chunk of judged records may be drawn from many whole ones.
-    whole = {lane: RecentRecords(len(names.sources), 3 if waivers.events is None else 16) for lane in lanes}
-    for lane in lanes if model else ():
-        lane.sinks.append(whole[lane])
-    past = Past(len(names.sources), partial=waivers.events is not None)
-    judged = {lane: judged_chunks(lane, names, waivers) for lane in lanes}
-    turns = sorted(lanes, key=lambda lane: lane not in lane.yardsticks)
-    agreed, last = 0, Records.join([])
-    while True:
-        chunks = {lane: next(judged[lane], None) for lane in turns}
-        for lane in lanes:
-            if not (lane.records or may_be_empty or lane.failure):
-                lane.fail(Cause.STOPPED_EARLY, "has no records")
-        first, *others = (chunks[lane] for lane in lanes)
-        if any(lane.failure for lane in lanes) or not all(_same(first, other, waivers) for other in others):
-            break
-        if first is None:
-            pairs = [
-                Pair(a.name, b.name, "identical", accept=waivers.accept) for a, b in combinations(lanes, 2)
-            ]
-            summaries = dict.fromkeys(lanes, shared and shared.summary())
-            return _grading(pairs, None, summaries, dict.fromkeys(lanes, agreed), waivers)
-        agreed, last = agreed + len(first), first
-        if shared:
-            shared(last)
-            past(last)
+    grader = _Grader(lanes, names, model, waivers, replication, partial or waivers.events is not None)
+    differing = grader.read_while_they_agree(may_be_empty)
+    return grader.all_identical() if differing is None else grader.follow_from(differing)
 
-    def aligned(*some: Lane) -> Alignment:
-        return Alignment([lane.name for lane in some], agreed, last, names, waivers.tolerance)
 
-    alignments = {some: aligned(*some) for some in (tuple(lanes), *combinations(lanes, 2))}
-    statistics = {lane: deepcopy(shared, {id(model): model}) for lane in lanes}
-    counts = dict.fromkeys(lanes, agreed)
+class _Grader:
+    """Holds what the lanes have agreed on, from which each goes on alone once they differ."""
 
-    def the_rest(lane: Lane) -> Iterator[Records]:
-        chunk, sink = chunks.pop(lane), statistics[lane]
+    def __init__(
+        self,
+        lanes: Sequence[Lane],
+        names: Names,
+        model: Model | None,
+        waivers: Waivers,
+        replication: int,
+        partial: bool,
+    ):
+        self._lanes, self._names, self._model = lanes, names, model
+        self._waivers, self._partial = waivers, partial
+        self._statistics = GradedStatistics(model, replication, waivers, partial=partial) if model else None
+        self._past = Past(len(names.sources), partial=waivers.events is not None)
+        self._agreed = 0
+        self._last_agreed = Records.join([])
+        # A chunk of judged records may be drawn from many whole ones.
+        kept_chunks = 3 if waivers.events is None else 16
+        self._whole = {lane: RecentRecords(len(names.sources), kept_chunks) for lane in lanes}
+        if model:
+            for lane in lanes:
+                lane.sinks.append(self._whole[lane])
+        self._judged = {lane: judged_chunks(lane, names, waivers) for lane in lanes}
+        # The built-in kernels are read first, since the length of the others is checked against theirs.
+        self._reading_order = sorted(lanes, key=lambda lane: lane not in lane.yardsticks)
+
+    def read_while_they_agree(self, may_be_empty: bool) -> dict[Lane, Records | None] | None:
+        """Each lane's chunk at the first that differs or fails, or `None` if all agree to the end."""
         while True:
-            for alignment in alignments.values():
-                alignment.take(lane.name, chunk)
-            if chunk is None:
-                return
-            counts[lane] += len(chunk)
-            if sink and not lane.failure:
-                sink(chunk)
-            yield chunk
-            chunk = next(judged[lane], None)
+            chunks = {lane: next(self._judged[lane], None) for lane in self._reading_order}
+            for lane in self._lanes:
+                if not (lane.records or may_be_empty or lane.failure):
+                    lane.fail(Cause.STOPPED_EARLY, "has no records")
+            first, *others = (chunks[lane] for lane in self._lanes)
+            if any(lane.failure for lane in self._lanes):
+                return chunks
+            if not all(_same(first, other, self._waivers) for other in others):
+                return chunks
+            if first is None:
+                return None
+            self._agreed += len(first)
+            self._last_agreed = first
+            if self._statistics:
+                self._statistics(first)
+                self._past(first)
 
-    followers = {
-        lane: Follower(lane, the_rest(lane), last, past.state() if model else None, whole[lane])
-        for lane in turns
-    }
-    duos = [
-        Duo(followers[a], followers[b], alignments[a, b], names, waivers, model)
-        for a, b in combinations(lanes, 2)
-    ]
-    follow(list(followers.values()), duos)
-    _blame_short_lanes(duos, counts)
-    sound = {lane: sink for lane, sink in statistics.items() if sink and not lane.failure}
-    until = model.until if model else None
-    pairs = [_pair(duo, sound, names, waivers, until, partial) for duo in duos]
-    summaries = {lane: sound[lane].summary() if lane in sound else None for lane in lanes}
-    return _grading(pairs, alignments[tuple(lanes)].difference, summaries, counts, waivers)
+    def all_identical(self) -> Grading:
+        lanes, waivers = self._lanes, self._waivers
+        pairs = [Pair(a.name, b.name, "identical", accept=waivers.accept) for a, b in combinations(lanes, 2)]
+        summaries = dict.fromkeys(lanes, self._statistics.summary() if self._statistics else None)
+        return _grading(pairs, None, summaries, dict.fromkeys(lanes, self._agreed), waivers)
+
+    def follow_from(self, chunks: dict[Lane, Records | None]) -> Grading:
+        """Grade the lanes, which differ in these `chunks`, by following each pair to the end."""
+        lanes, names, model, waivers = self._lanes, self._names, self._model, self._waivers
+        alignments = {some: self._aligned(some) for some in (tuple(lanes), *combinations(lanes, 2))}
+        statistics = {lane: deepcopy(self._statistics, {id(model): model}) for lane in lanes}
+        counts = dict.fromkeys(lanes, self._agreed)
+
+        def the_rest(lane: Lane) -> Iterator[Records]:
+            chunk, sink = chunks.pop(lane), statistics[lane]
+            while True:
+                for alignment in alignments.values():
+                    alignment.take(lane.name, chunk)
+                if chunk is None:
+                    return
+                counts[lane] += len(chunk)
+                if sink and not lane.failure:
+                    sink(chunk)
+                yield chunk
+                chunk = next(self._judged[lane], None)
+
+        followers = {lane: self._follower(lane, the_rest(lane)) for lane in self._reading_order}
+        duos = [
+            Duo(followers[a], followers[b], alignments[a, b], names, waivers, model)
+            for a, b in combinations(lanes, 2)
+        ]
+        follow(list(followers.values()), duos)
+        _blame_short_lanes(duos, counts)
+        sound = {lane: sink for lane, sink in statistics.items() if sink and not lane.failure}
+        until = model.until if model else None
+        pairs = [_pair(duo, sound, names, waivers, until, self._partial) for duo in duos]
+        summaries = {lane: sound[lane].summary() if lane in sound else None for lane in lanes}
+        return _grading(pairs, alignments[tuple(lanes)].difference, summaries, counts, waivers)
+
+    def _aligned(self, lanes: Sequence[Lane]) -> Alignment:
+        labels = [lane.name for lane in lanes]
+        return Alignment(labels, self._agreed, self._last_agreed, self._names, self._waivers.tolerance)
+
+    def _follower(self, lane: Lane, chunks: Iterator[Records]) -> Follower:
+        state = self._past.state() if self._model else None
+        return Follower(lane, chunks, self._last_agreed, state, self._whole[lane])
 
 
 def judged_chunks(lane: Lane, names: Names, waivers: Waivers) -> Iterator[Records]:

@@ -19,7 +19,8 @@ from worldviews.trace.records import Records, by_kind
 
 _OF_JOB = by_kind(lambda kind: kind.of_job)
 _TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE, r.ON, r.OFF)
-_OF_A_SERVICE = (r.START, r.FINISH, r.INTERRUPT, r.SCRAP)
+_ENDS_A_SERVICE = frozenset({r.FINISH, r.INTERRUPT, r.SCRAP})
+_OF_A_SERVICE = _ENDS_A_SERVICE | {r.START}
 _STOPS_A_SERVER = frozenset({r.FAIL, r.OFF})
 _STOPS_A_SERVICE = _STOPS_A_SERVER | {r.INTERRUPT}
 # For each kind of record, this gives the kind that can undo it within one instant.
@@ -200,10 +201,14 @@ class Matching:
         if partner is None:
             return []
         own, other = self._instants(record)
-        starts = _count(own + other, r.START, record.job, record.station) > 0
-        # Where starts are hidden, a job can be stopped just as its work is done, and start again unseen.
-        may_start = not self._waivers.judges("start") and self._may_stop_a_service(record, own + other)
-        return [record, partner] if (starts or may_start) and self._is_tied(record) else []
+        of_the_visit = {
+            near.event for near in own + other if near.job == record.job and near.station == record.station
+        }
+        # A trajectory that logs less can have an interruption, or a start after one, that does not show.
+        may_stop = self._may_stop_a_service(record, own + other)
+        begins = r.START in of_the_visit or (may_stop and not self._waivers.judges("start"))
+        ends = bool(of_the_visit & _ENDS_A_SERVICE) or (may_stop and not self._waivers.judges("interrupt"))
+        return [record, partner] if begins and ends and self._is_tied(record) else []
 
     def _admitted_at_once(self, block: Unmatched) -> list[Unmatched]:
         """A job finishes and finds room later in that instant, so that in another order it is not blocked."""

@@ -145,10 +145,12 @@ def _server_words(condition: Condition, other: Condition, numbered: bool) -> str
     down, in_repair, duty = condition
     if not down:
         health = "up"
-    elif numbered and down == 1:
-        health = "under repair" if in_repair > 0 else "awaiting repair" if not in_repair else "down"
+    elif not numbered or down != 1:
+        health = f"{down} down, {in_repair} under repair" if in_repair > 0 else f"{down} down"
+    elif in_repair > 0:
+        health = "under repair"
     else:
-        health = f"{down} down" + f", {in_repair} under repair" * (in_repair > 0)
+        health = "awaiting repair" if in_repair == 0 else "down"
     if duty == other[2]:
         return health
     # No record says who is on duty at time 0, but of two that differ, one has more.

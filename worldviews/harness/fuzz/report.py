@@ -75,7 +75,8 @@ class Fuzzing(Displayed):
         """The command that shows the failure, once its model has been saved as `path`."""
         kernels = [] if self.kernels == WORLD_VIEWS else ["--kernels", ",".join(self.kernels)]
         path = f"./{path}" if path.startswith("-") else path
-        flags = ["--audit", *["--native"] * self.native, *self._options.flags()]
+        native = ["--native"] if self.native else []
+        flags = ["--audit", *native, *self._options.flags()]
         return shlex.join(["worldviews", "compare", path, *kernels, *flags])
 
     def to_dict(self) -> dict[str, Any]:
@@ -96,13 +97,11 @@ class Fuzzing(Displayed):
         blocks: list[Block]
         if self.failure is not None:
             verdict = self.failure.verdict
-            runs = [run for run in verdict.kernels.values() if not run.failure and run.violations == ()]
-            own_order = len(runs) == len(verdict.kernels) and any(run.waivers.any_order for run in runs)
             blocks = [
                 f"FAILED: model {self.models:,} of seed {self.seed} fails on {kernels}. Shrunk, it gives:",
                 "",
                 *verdict.tables(),
-                *([_NOT_REPEATED] if verdict else [_OWN_ORDER] * own_order),
+                *_hints(verdict),
                 "",
                 "The shrunk model:",
                 "",
@@ -152,3 +151,12 @@ class Fuzzing(Displayed):
 
     def __repr__(self) -> str:
         return f"<Fuzzing of {self.models:,} models: {'passed' if self.passed else 'failed'}>"
+
+
+def _hints(verdict: Verdict) -> list[str]:
+    """What to add to the verdict on a shrunk model."""
+    if verdict.passed:
+        return [_NOT_REPEATED]
+    runs = verdict.kernels.values()
+    all_obey = all(not run.failure and run.violations == () for run in runs)
+    return [_OWN_ORDER] if all_obey and any(run.waivers.any_order for run in runs) else []

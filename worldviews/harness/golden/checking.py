@@ -197,7 +197,8 @@ def _check_model(
     if check.status != "changed":
         return check
     # An outside kernel's own order was pinned so that a change in it shows. Only the caller waives that.
-    may_waive = bool(NOTHING.but(**asked)) if pin.rules else waivers != hidden
+    is_own_order = bool(pin.rules or pin.kernel)
+    may_waive = bool(NOTHING.but(**asked)) if is_own_order else waivers != hidden
     if may_waive and not _obstacle_to_waivers(pin, kernel):
         if not _rules_hold(pin, timeout):
             return replace(check, note=f"{check.note}; event has changed too, which no waiver excuses")

@@ -18,7 +18,7 @@ from worldviews.harness.golden.file import Pin, check_replaceable, write_pins
 from worldviews.harness.golden.programs import by_name
 from worldviews.harness.waivers import Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
-from worldviews.kernels.registry import find_kernel, is_built_in, takes_native
+from worldviews.kernels.registry import find_kernel, needs_outside_code, takes_native
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules.records import EVENTS
@@ -81,34 +81,41 @@ def pin_models(
     if not prepared:
         raise refuse([], "is empty; name at least one model", "models")
     # Beside models, `kernel` is theirs, and every program is pinned.
-    for_models, for_programs = (
-        (kernel, "event") if any(isinstance(m, Model) for m in prepared) else ("event", kernel)
-    )
-    waivers = Waivers.of(find_kernel(for_models), **asked)
+    has_models = any(isinstance(model, Model) for model in prepared)
+    waivers = Waivers.of(find_kernel(kernel if has_models else "event"), **asked)
     check_writable(path)
     check_replaceable(path)
     pins = []
     unlogged: set[str] = set()
     for model in prepared:
-        if isinstance(model, Programs):
-            if waivers or native:
-                raise ModelError(
-                    "a program is pinned as it is; leave out native and all waivers", file=model.file
-                )
-            names = model.programs if for_programs == "event" else [for_programs]
+        if isinstance(model, Model):
+            pin, lacked = _of_model(model, kernel, waivers, native, timeout)
+            pins.append(pin)
+            unlogged.update(lacked)
+        elif native or Waivers.of(**asked):
+            raise ModelError(
+                "a program is pinned as it is; leave out native and all waivers", file=model.file
+            )
+        else:
+            names = model.programs if has_models or kernel == "event" else [kernel]
             pins += [_of_program(model.only(name), timeout) for name in names]
-            continue
-        outside = None if is_built_in(kernel) else kernel_name(kernel)
-        blank = Pin(model, [], maths_digest(model), waived=waivers, native=native, kernel=outside)
-        if waivers or outside:
-            unlogged.update(_check_sound(blank, kernel, timeout))
-        pins.append(_filled(blank, kernel, timeout))
-        if waivers and not native and outside:
-            rules = _filled(blank, "event", timeout)
-            pins[-1] = replace(pins[-1], rules=[rules.exact[-1], *(rules.steady or ())[-1:]])
     write_pins(pins, path)
     unaudited = {kernel_name(kernel): tuple(sorted(unlogged, key=EVENTS.index))} if unlogged else {}
     return Recording(sum(pin.exact[-1].records for pin in pins), waivers, unaudited)
+
+
+def _of_model(
+    model: Model, kernel: KernelSpec, waivers: Waivers, native: bool, timeout: float | None
+) -> tuple[Pin, tuple[str, ...]]:
+    """The pin, and the kinds of record for lack of which the kernel could not be audited."""
+    outside = kernel_name(kernel) if needs_outside_code(kernel) else None
+    blank = Pin(model, [], maths_digest(model), waived=waivers, native=native, kernel=outside)
+    unlogged = _check_sound(blank, kernel, timeout) if waivers or outside else ()
+    pin = _filled(blank, kernel, timeout)
+    if waivers and outside and not native:
+        rules = _filled(blank, "event", timeout)
+        pin = replace(pin, rules=[rules.exact[-1], *(rules.steady or ())[-1:]])
+    return pin, unlogged
 
 
 def _of_program(program: Programs, timeout: float | None) -> Pin:

@@ -149,12 +149,12 @@ class Figures:
         model = self._model
         pools, stocks = {}, {}
         for name, store in zip([*model.pools, *model.stocks], self._tables.rows("stores"), strict=True):
-            level, mean = store.level, self._mean(store.level)
+            level, mean = store.level, self._mean(store.level, store.low)
             if name in model.pools:
                 utilization = None if mean is None else mean / model.pools[name]
                 pools[name] = {"mean_busy": mean, "max_busy": level.high, "utilization": utilization}
             else:
-                low, high = (None, None) if mean is None else (level.low, level.high)
+                low, high = (None, None) if mean is None else (store.low, level.high)
                 stocks[name] = {"mean_level": mean, "min_level": low, "max_level": high, "level": level.value}
         return {"pools": pools, "stocks": stocks}
 
@@ -179,6 +179,6 @@ class Figures:
         """`amount` for each unit of time, and for each of so many `places`."""
         return amount / (self._length * places) if self._length > 0 and places < math.inf else None
 
-    def _mean(self, level: Level) -> float | None:
+    def _mean(self, level: Level, low: int = 0) -> float | None:
         # Rounding must not carry a mean outside its own extremes.
-        return float(min(max(level.area / self._length, level.low), level.high)) if self._length > 0 else None
+        return float(min(max(level.area / self._length, low), level.high)) if self._length > 0 else None

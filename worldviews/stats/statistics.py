@@ -13,7 +13,7 @@ from worldviews.stats.figures import Figures
 from worldviews.stats.ledger.ledger import Ledger
 from worldviews.stats.period_figures import check_period_count, period_figures, period_length
 from worldviews.stats.returned import is_returned, returned_figures
-from worldviews.stats.standstill import find_standstill
+from worldviews.stats.standstill import Standstill, find_standstill
 from worldviews.stats.state import RunState
 from worldviews.streams import Clock
 from worldviews.trace.records import Records
@@ -87,7 +87,7 @@ class Statistics:
         if end is None:
             end = sums.now if departed or model.until is None else _on_clock(model, model.until)
         now = max(end, sums.now)
-        deadlock, stalled, by_blocking = find_standstill(model, self.state(), now, self._replication)
+        deadlock, stalled, by_blocking = self._standstill(now)
         endings = {"departures": departed, "until": model.until is not None}
         endings |= {"deadlock": by_blocking, "stalled": bool(stalled)}
         last = max(now, self.start)
@@ -109,6 +109,11 @@ class Statistics:
             **(figures.pools_and_stocks() if model.pools or model.stocks else {}),
             **({"periods": period_figures(model, tables, last)} if model.every else {}),
         }
+
+    def _standstill(self, now: float) -> Standstill:
+        if not self._ledger.has_jobs:
+            return Standstill()
+        return find_standstill(self._model, self.state(), now, self._replication)
 
     def sums(self) -> Iterator[NDArray[Any]]:
         """Every array that the statistics so far consist of, to tell whether two runs have the same."""

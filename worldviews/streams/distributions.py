@@ -97,7 +97,7 @@ def _square(ratio: float) -> float:
 
 
 def _bounded(values: Any) -> Floats:
-    bounded: Floats = np.clip(values, 0.0, _LONGEST)
+    bounded: Floats = np.minimum(np.maximum(values, 0.0), _LONGEST)
     return bounded
 
 

@@ -76,9 +76,9 @@ def take_units(sums: Sums, job: Job, station: Station, now: float) -> None:
         if lot.store < sums.pool_count:
             holding = _holding_of(sums, job, lot.store)
             holding.units += lot.units
-            _move_store(sums, lot.store, now, lot.units)
+            move_store(sums, lot.store, now, lot.units)
         else:
-            _move_store(sums, lot.store, now, -lot.units)
+            move_store(sums, lot.store, now, -lot.units)
 
 
 def give_units(sums: Sums, job: Job, station: Station, now: float) -> None:
@@ -89,16 +89,16 @@ def give_units(sums: Sums, job: Job, station: Station, now: float) -> None:
             holding = _holding_of(sums, job, lot.store)
             units = lot.units if lot.units < holding.units else holding.units
             holding.units -= units
-            _move_store(sums, lot.store, now, -units)
+            move_store(sums, lot.store, now, -units)
         else:
-            _move_store(sums, lot.store, now, lot.units)
+            move_store(sums, lot.store, now, lot.units)
 
 
 def give_back_all(sums: Sums, job: Job, now: float) -> None:
     while job.first_holding:
         row = job.first_holding
         holding = sums.holdings[row]
-        _move_store(sums, holding.pool, now, -holding.units)
+        move_store(sums, holding.pool, now, -holding.units)
         job.first_holding = holding.next
         holding.next = sums.free_holding
         sums.free_holding = row
@@ -126,12 +126,15 @@ def _holding_of(sums: Sums, job: Job, pool: int) -> Holding:
     return holding
 
 
-def _move_store(sums: Sums, store: int, now: float, units: int) -> None:
-    move(sums.stores[store].level, now, units)
+def move_store(sums: Sums, index: int, now: float, units: int) -> None:
+    store = sums.stores[index]
+    if store.level.value < store.low and now > store.level.since:
+        store.low = store.level.value
+    move(store.level, now, units)
     if sums.change_room and units:
         change = sums.changes[sums.change_count]
         change.time = now
-        change.store = store
+        change.store = index
         change.units = units
         sums.change_count += 1
         if sums.change_count + sums.store_count > sums.change_room:

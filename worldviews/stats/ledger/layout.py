@@ -130,8 +130,8 @@ def count_from(tables: Tables[Sums], time: float) -> None:
     for levels in level_columns(tables):
         levels["since"] = time
         levels["area"] = 0.0
-        levels["low"] = _NO_LOW
         levels["high"] = 0
+    tables.array("stores")["low"] = _NO_LOW
 
     count = 0
     for tallies in tally_columns(tables):

@@ -203,6 +203,10 @@ class Ledger:
 
     # The state
 
+    @property
+    def has_jobs(self) -> bool:
+        return any(source.jobs.value for source in self.tables.rows("sources"))
+
     def state(self) -> RunState:
         model, tables = self._model, self.tables
         jobs = tables.array("jobs")
@@ -245,7 +249,8 @@ class Ledger:
         yield tables.array("sources")["created"]
         yield from (servers[name] for name in ("since", *layout.SERVER_TIMES))
         levels = np.concatenate(layout.level_columns(tables))
-        yield from (levels[name] for name in ("value", "since", "area", "low", "high"))
+        yield from (levels[name] for name in ("value", "since", "area", "high"))
+        yield tables.array("stores")["low"]
         tallies = np.concatenate(layout.tally_columns(tables))
         yield from (tallies[name] for name in ("offered", "count", "total", "low", "high"))
         centre = tallies["centre"]

@@ -30,6 +30,7 @@ from worldviews.stats.ledger.jobs import (
     give_back_all,
     give_units,
     key_of,
+    move_store,
     rehash,
     row_of,
     take_units,
@@ -322,7 +323,7 @@ def _close(sums: Sums, end: float) -> None:
     for index in range(sums.source_count):
         move(sums.sources[index].jobs, end, 0)
     for index in range(sums.store_count):
-        move(sums.stores[index].level, end, 0)
+        move_store(sums, index, end, 0)
     for index in range(sums.server_count):
         _spend_time(sums.servers[index], end)
     for index in range(sums.station_count):

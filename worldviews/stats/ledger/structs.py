@@ -23,12 +23,11 @@ MOST_JOBS = 1 << 52  # a job's number and source share a word
 
 
 class Level(Struct):
-    """A count that goes up and down. Its extremes are among the values that have lasted for some time."""
+    """A count that goes up and down. `high` is the highest value that has lasted for some time."""
 
     value: int
     since: float
     area: float  # under the value, up to `since`
-    low: int
     high: int
 
 
@@ -121,6 +120,7 @@ class Store(Struct):
     """A pool, whose level is the units that jobs hold, or a stock."""
 
     level: Inline[Level]
+    low: int  # like the level's `high`
 
 
 class Lot(Struct):

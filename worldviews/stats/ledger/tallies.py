@@ -19,8 +19,6 @@ def move(level: Level, now: float, change: int) -> None:
     value = level.value
     if value > level.high and now > level.since:
         level.high = value
-    if value < level.low and now > level.since:
-        level.low = value
     level.area += value * (now - level.since)
     level.since = now
     level.value = value + change

@@ -10,19 +10,14 @@ from worldviews.stats.ledger.tallies import move
 _SCATTER = 40_503  # keeps the jobs of different sources apart
 
 
-def key_of(source: int, number: int) -> int:
-    return (number << SOURCE_BITS) | source
-
-
-def _bucket_of(sums: Sums, key: int) -> int:
+def _bucket_of(sums: Sums, source: int, number: int) -> int:
     # Consecutive jobs get consecutive buckets, so a long queue is read in the order of memory.
-    number, source = key >> SOURCE_BITS, key & ((1 << SOURCE_BITS) - 1)
     return (number + source * _SCATTER) & sums.bucket_mask
 
 
-def row_of(sums: Sums, key: int) -> int:
+def row_of(sums: Sums, source: int, number: int) -> int:
     """The job's row. A job that is not in the system gets a new one, whose `event` is `NO_EVENT`."""
-    bucket = _bucket_of(sums, key)
+    bucket, key = _bucket_of(sums, source, number), (number << SOURCE_BITS) | source
     row = sums.buckets[bucket]
     while row:
         job = sums.jobs[row]
@@ -41,9 +36,9 @@ def row_of(sums: Sums, key: int) -> int:
     return row
 
 
-def free_row(sums: Sums, row: int) -> None:
+def free_row(sums: Sums, row: int, source: int, number: int) -> None:
     job = sums.jobs[row]
-    bucket = _bucket_of(sums, job.key)
+    bucket = _bucket_of(sums, source, number)
     if sums.buckets[bucket] == row:
         sums.buckets[bucket] = job.next
     else:
@@ -61,7 +56,7 @@ def rehash(sums: Sums) -> None:
     """Put the jobs into new, empty buckets. The table has just grown, so all its old rows are in use."""
     for row in range(1, sums.rows_to_rehash):
         job = sums.jobs[row]
-        bucket = _bucket_of(sums, job.key)
+        bucket = _bucket_of(sums, job.key & ((1 << SOURCE_BITS) - 1), job.key >> SOURCE_BITS)
         job.next = sums.buckets[bucket]
         sums.buckets[bucket] = row
     sums.rows_to_rehash = 0

@@ -29,7 +29,6 @@ from worldviews.stats.ledger.jobs import (
     free_row,
     give_back_all,
     give_units,
-    key_of,
     move_store,
     rehash,
     row_of,
@@ -101,7 +100,7 @@ def _post(sums: Sums, index: int, event: int) -> bool:
         source, number = sums.source[index], sums.job[index]
         if not (0 <= source < sums.source_count and 0 < number < MOST_JOBS):
             return False
-        _post_job(sums, now, event, station, server, sums.sources[source], number)
+        _post_job(sums, now, event, station, server, source, number)
     elif station.server_count:
         _post_server(now, event, station, _server_at(sums, station, server, now))
     station.counts[event] += 1
@@ -112,10 +111,10 @@ def _post(sums: Sums, index: int, event: int) -> bool:
 
 
 def _post_job(
-    sums: Sums, now: float, event: int, station: Station, server: int, source: Source, number: int
+    sums: Sums, now: float, event: int, station: Station, server: int, origin: int, number: int
 ) -> None:
-    row = row_of(sums, key_of(source.index, number))
-    job = sums.jobs[row]
+    row = row_of(sums, origin, number)
+    job, source = sums.jobs[row], sums.sources[origin]
     previous = job.event
     sums.last_move = now
     source.counts[event] += 1
@@ -123,15 +122,16 @@ def _post_job(
     if previous == NO_EVENT:
         _enter_system(sums, job, station, source, now)
     else:
-        _count_job(sums, job, previous, now, -1)
-    if event == BLOCK:
+        _uncount_job(sums, job, event, station, server, now)
+    if event == BLOCK:  # the record names the station that the job waits for, and it stays where it is
         job.awaited = station.index
+        _count_job(sums, BLOCK, sums.stations[job.station], job.server, now, 1)
     else:
         job.station = station.index
         job.server = server
+        _count_job(sums, event, station, server, now, 1)
     job.event = event
     job.time = now
-    _count_job(sums, job, event, now, 1)
 
     if event == ARRIVE:
         if previous != JOCKEY:
@@ -157,7 +157,7 @@ def _post_job(
 
     if (_LEAVING >> event) & 1:
         _leave_system(sums, job, source, now)
-        free_row(sums, row)
+        free_row(sums, row, origin, number)
 
 
 def _enter_system(sums: Sums, job: Job, station: Station, source: Source, now: float) -> None:
@@ -180,22 +180,34 @@ def _leave_system(sums: Sums, job: Job, source: Source, now: float) -> None:
     give_back_all(sums, job, now)
 
 
-def _count_job(sums: Sums, job: Job, event: int, now: float, change: int) -> None:
-    """Add the job to the waiting, the served or the blocked, as `event` leaves it; or take it from them."""
-    station = sums.stations[job.station]
+def _uncount_job(sums: Sums, job: Job, event: int, station: Station, server: int, now: float) -> None:
+    """Take the job from whatever its last record counted it among, now that a record of `event` has come.
+
+    The last branch would do for all. In the usual cases, the processor need not wait to read where it is.
+    """
+    if event == START and job.event == ARRIVE and job.station == station.index:
+        _count_job(sums, ARRIVE, station, server, now, -1)
+    elif event == FINISH and job.event == START and job.station == station.index and job.server == server:
+        _count_job(sums, START, station, server, now, -1)
+    elif job.event != FINISH:
+        _count_job(sums, job.event, sums.stations[job.station], job.server, now, -1)
+
+
+def _count_job(sums: Sums, event: int, station: Station, number: int, now: float, change: int) -> None:
+    """Change the count of the waiting, the served or the blocked: whichever `event` leaves a job among."""
     if event == ARRIVE or event == INTERRUPT:
         move(station.queue, now, change)
     elif event == START:
         move(station.busy, now, change)
         if station.server_count:
-            server = _server_at(sums, station, job.server, now)
+            server = _server_at(sums, station, number, now)
             server.serving += change
             if server.is_off:
                 move(station.overtime, now, change)
     elif event == BLOCK:
         move(station.blocked, now, change)
         if station.server_count:
-            server = _server_at(sums, station, job.server, now)
+            server = _server_at(sums, station, number, now)
             server.blocked += change
 
 

@@ -5,14 +5,14 @@ copied or pickled, and the same code can work on it compiled or interpreted.
 """
 
 import ctypes
-from collections.abc import Iterable
+from collections.abc import Container
 from functools import cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.jit.structs import KINDS, Struct
+from worldviews.jit.structs import KINDS, Struct, address
 
 S = TypeVar("S", bound=Struct)
 
@@ -23,14 +23,27 @@ class Tables(Generic[S]):
     def __init__(self, root: S):
         self.root = root
         self.buffers: dict[str, bytearray] = {}
+        self._is_pointed = False
+
+    def point(self) -> None:
+        """Point the root's fields at the tables, for machine code."""
+        if not self._is_pointed:
+            for name, buffer in self.buffers.items():
+                setattr(self.root, name, address(buffer))
+            self._is_pointed = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_is_pointed": False}  # a copy's root still points at the original's tables
 
     def extend(self, name: str, rows: int) -> None:
         """Add so many rows of zeros. Views that were taken earlier no longer show the table."""
         self.buffers[name] = self.buffers.get(name, bytearray()) + bytes(rows * self._dtype(name).itemsize)
+        self._is_pointed = False
 
     def clear(self, name: str, rows: int) -> None:
         """Replace the table with so many rows of zeros."""
         self.buffers[name] = bytearray(rows * self._dtype(name).itemsize)
+        self._is_pointed = False
 
     def length(self, name: str) -> int:
         return len(self.buffers[name]) // self._dtype(name).itemsize
@@ -44,13 +57,11 @@ class Tables(Generic[S]):
         struct, buffer = KINDS[type(self.root)][name].of.ctype, self.buffers[name]
         return [struct.from_buffer(buffer, start) for start in range(0, len(buffer), ctypes.sizeof(struct))]
 
-    def copy(self, shared: Iterable[str] = ()) -> "Tables[S]":
+    def copy(self, shared: Container[str] = ()) -> "Tables[S]":
         """A copy of the root and of every table but the `shared` ones."""
         copy = Tables(type(self.root).from_buffer_copy(self.root))
-        copy.buffers = {name: self.buffers[name] for name in shared}
         for name, buffer in self.buffers.items():
-            if name not in copy.buffers:
-                copy.buffers[name] = buffer.copy()
+            copy.buffers[name] = buffer if name in shared else buffer.copy()
         return copy
 
     def _dtype(self, name: str) -> np.dtype[Any]:

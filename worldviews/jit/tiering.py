@@ -7,7 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from worldviews.jit.interpreting import interpret
-from worldviews.jit.structs import Struct, address
+from worldviews.jit.structs import address
+from worldviews.jit.tables import Tables
 
 
 class Tiered:
@@ -43,13 +44,14 @@ class Tiered:
         elif self._code is None and before < self._load_after <= self._work:
             self._try_machine_code(may_compile=False)
 
-    def __call__(self, root: Struct, buffers: Mapping[str, Any]) -> int:
-        """Call the function on `root`, whose `Row` fields stand for the `buffers` of the same names."""
+    def __call__(self, tables: Tables[Any], lent: Mapping[str, Any]) -> int:
+        """Call the function on the root of `tables`. Arrays are `lent` to further `Row` fields by name."""
         if self._code is None:
-            return interpret(self._entry, root, buffers)
-        for name, buffer in buffers.items():
-            setattr(root, name, address(buffer))
-        return self._code(ctypes.addressof(root))
+            return interpret(self._entry, tables.root, {**tables.buffers, **lent})
+        tables.point()
+        for name, array in lent.items():
+            setattr(tables.root, name, address(array))
+        return self._code(ctypes.addressof(tables.root))
 
     def _try_machine_code(self, may_compile: bool) -> None:
         from worldviews.jit.loading import cached_machine_code, machine_code

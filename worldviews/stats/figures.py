@@ -55,21 +55,22 @@ class Figures:
         }
 
     def source(self, name: str) -> dict[str, Any]:
-        source = self._sources[name]
+        source, sums = self._sources[name], self._tables.root
+        jobs = source.jobs if sums.by_source else sums.customers
         return {
             "created": source.created,
             **self._counts([source], _SOURCE_COUNTS),
-            "in_system": source.jobs.value,
-            "mean_jobs": self._mean(source.jobs),
+            "in_system": jobs.value,
+            "mean_jobs": self._mean(jobs),
             **self._times_and_waits([source]),
         }
 
     def _times_and_waits(self, sources: Sequence[Source]) -> dict[str, Any]:
         times = self._spread("time", [source.times for source in sources])
-        if sources and len(self._sources) == 1:
-            waits = self._spread("wait", [station.waits for station in self._stations.values()])
-        else:
+        if self._tables.root.by_source:
             waits = self._spread("wait", [source.waits for source in sources])
+        else:
+            waits = self._spread("wait", [station.waits for station in self._stations.values()])
         served = waits.served if self._left_unserved else {}
         return times.figures() | waits.figures() | waits.service_levels | times.service_levels | served
 

@@ -30,6 +30,7 @@ def tables_for(model: Model) -> Tables[Sums]:
         Sums(
             station_count=stations,
             source_count=sources,
+            by_source=sources > 1 or any(source.resident for source in model.sources.values()),
             store_count=len(model.pools) + len(model.stocks),
             pool_count=len(model.pools),
             include_reneged=model.include_reneged,

@@ -101,7 +101,7 @@ class Ledger:
             other.restart(self.start)
         other.reach(end)
         other.tables.root.set(posted=0, to_post=0, latest=end, is_closing=True)
-        posting(other.tables.root, other.tables.buffers)
+        posting(other.tables, {})
         return other.tables
 
     def _post(self, columns: list[NDArray[Any]]) -> None:
@@ -114,7 +114,7 @@ class Ledger:
         self.reach(sums.latest)
         posting.expect(len(times) + _CALL_COST)
         in_hand = dict(zip(_COLUMNS, columns, strict=True))
-        while (outcome := posting(sums, self.tables.buffers | in_hand)) == NEEDS_ROOM:
+        while (outcome := posting(self.tables, in_hand)) == NEEDS_ROOM:
             self._make_room()
         if outcome == BAD_RECORD:
             raise self._refusal(columns, sums.posted)
@@ -205,7 +205,7 @@ class Ledger:
 
     @property
     def has_jobs(self) -> bool:
-        return any(source.jobs.value for source in self.tables.rows("sources"))
+        return self.tables.array("jobs")["key"].nonzero()[0].size > 0
 
     def state(self) -> RunState:
         model, tables = self._model, self.tables

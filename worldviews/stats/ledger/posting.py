@@ -163,10 +163,11 @@ def _post_job(
 def _enter_system(sums: Sums, job: Job, station: Station, source: Source, now: float) -> None:
     job.created = job.arrived = now
     job.period = sums.period
-    job.station = station.index
+    job.station = station.index  # in case its first record is a block
     source.made += 1
     source.created += 1
-    move(source.jobs, now, 1)
+    if sums.by_source:
+        move(source.jobs, now, 1)
     if source.is_customer:
         move(sums.customers, now, 1)
         if sums.has_periods:
@@ -174,7 +175,8 @@ def _enter_system(sums: Sums, job: Job, station: Station, source: Source, now: f
 
 
 def _leave_system(sums: Sums, job: Job, source: Source, now: float) -> None:
-    move(source.jobs, now, -1)
+    if sums.by_source:
+        move(source.jobs, now, -1)
     if source.is_customer:
         move(sums.customers, now, -1)
     give_back_all(sums, job, now)
@@ -217,7 +219,7 @@ def _count_job(sums: Sums, event: int, station: Station, number: int, now: float
 def _end_wait(sums: Sums, job: Job, station: Station, source: Source, now: float, event: int) -> None:
     """The job starts for the first time at `station`, or reneges, balks or is lost there."""
     _count_wait(sums, station.waits, job, now, event)
-    if sums.source_count > 1:
+    if sums.by_source:
         _count_wait(sums, source.waits, job, now, event)
     if sums.has_pairs:
         pair = sums.pair_of[station.index * sums.source_count + source.index]

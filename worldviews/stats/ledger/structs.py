@@ -111,8 +111,8 @@ class Source(Struct):
     made: int  # since time 0
     created: int  # since the warm-up
     counts: Annotated[Row[int], KNOWN_EVENTS]
-    jobs: Inline[Level]
-    waits: Inline[Tally]  # empty for a lone source, whose waits are those of all the stations
+    jobs: Inline[Level]  # these two are kept only if `by_source`
+    waits: Inline[Tally]
     times: Inline[Tally]
 
 
@@ -202,6 +202,7 @@ class Sums(Struct):
     station_count: int
     sources: Row[Inline[Source]]
     source_count: int
+    by_source: int  # 0 for a lone source of customers: its jobs are the system's, and its waits the stations'
     servers: Row[Inline[Server]]
     server_count: int
 

@@ -1,4 +1,7 @@
-"""Uses each library once, through the installed package. It writes into the working folder."""
+"""Uses each library once, through the installed package. It writes into the working folder.
+
+Its argument is the kernel to compare `process` with.
+"""
 
 import subprocess
 import sys
@@ -29,11 +32,12 @@ for line in (
     "--help",
     "run --help",
     "run desk.toml --replications 4 --workers 2",
-    "compare desk.toml --kernels process,compiled --audit",
+    f"compare desk.toml --kernels process,{sys.argv[1]} --audit",
     "report desk.toml -o desk.html",
     "golden record desk.toml --out golden.json",
     "golden check golden.json",
     "theory mm1",
+    "ties bank-teller",
     "fuzz --models 10",
 ):
     subprocess.run([sys.executable, "-m", "worldviews", *line.split()], check=True)

@@ -8,7 +8,9 @@ from functools import cached_property
 from typing import Any, cast
 
 from worldviews.errors import ModelError
+from worldviews.jit.loading import has_numba
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
+from worldviews.kernels.registry import is_world_view
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.model.preparing import checked_replication as checked_replication
@@ -23,7 +25,7 @@ from worldviews.streams import Draws, Streams
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.garbage import rare_collections
-from worldviews.support.progress import progress_bar
+from worldviews.support.progress import hint_if_slow, progress_bar
 from worldviews.support.tables import Block
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Records
@@ -127,6 +129,11 @@ class Simulation:
     def record(self, sinks: Iterable[Sink], replication: int = 0) -> None:
         """Run a replication for its records alone."""
         simulate(self.model, self.new_kernel(), sinks, replication)
+
+    def suggest_compiled(self) -> None:
+        """For an experiment: if it proves long, tell a person at a terminal of the faster kernel."""
+        if isinstance(self.model, Model) and is_world_view(self.kernel) and not self.native and has_numba():
+            hint_if_slow("--kernel compiled gives the same figures sooner.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker binds the kernel afresh, since what makes a run of a program cannot be pickled.

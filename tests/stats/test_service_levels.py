@@ -152,3 +152,67 @@ def test_bad_flags_are_named(cli, flags, message, tmp_path, monkeypatch):
 def test_a_percent_sign_is_not_mended_into_a_share():
     with pytest.raises(worldviews.ModelError, match=r"write percentiles = \[50, 90\]"):
         worldviews.loads("percentiles = [50%, 90%]")
+
+
+def one_of_each(**keys):
+    """Jobs come at 0, 1, 2, 5 and 6 to a desk with one place to wait in. Service takes 6, and patience is 3.
+
+    Job 1 starts at once. Job 2 reneges at 4, and job 3 is lost at 2. Job 4 starts at 6, after a wait of 1.
+    Job 5 reneges at 9.
+    """
+    desk = {"service": 6, "capacity": 2, "patience": 3, "to": "b"}
+    return worldviews.Model(
+        sources={"s": {"times": [0, 1, 2, 5, 6], "to": "a"}},
+        stations={"a": desk, "b": {"service": 1}},
+        within=[0, 3],
+        **keys,
+    )
+
+
+@pytest.mark.parametrize("include_reneged", [False, True])
+def test_served_within_counts_the_jobs_that_left_unserved(include_reneged):
+    result = worldviews.run(one_of_each(include_reneged=include_reneged, waits_by_source=True, every=5))
+    stats = result.stats
+    desk, system = stats["stations"]["a"], stats["system"]
+    for table in (desk, desk["by_source"]["s"]):
+        assert (table["offered"], table["served_within_0"], table["served_within_3"]) == (5, 1 / 5, 2 / 5)
+    assert desk["wait_within_3"] == 1
+    assert "served_within_3" not in stats["stations"]["b"]
+    assert (system["offered"], system["served_within_3"]) == (7, 4 / 7)  # two more visits, to b
+    by_period = stats["periods"]["stations"]["a"]
+    assert (by_period["offered"], by_period["served_within_3"]) == ([3, 2, 0], [1 / 3, 1 / 2, None])
+    counted = "started or reneged" if include_reneged else "started"
+    assert f"wait_within is a share of the jobs that {counted}." in " ".join(str(result).split())
+
+
+def test_a_job_that_balks_is_not_served_within():
+    model = one_station({"times": [0, 1, 2, 3]}, {"service": 10, "balk": [0, 1]}, within=5)
+    assert worldviews.run(model).stats["stations"]["a"]["served_within_5"] == 1 / 4
+
+
+def test_there_is_no_served_within_where_every_job_is_served():
+    assert not [
+        path for path in flatten(worldviews.run(one_station(until=5, within=1)).stats) if "served" in path
+    ]
+
+
+def test_served_within_is_pooled_over_batches_by_the_jobs_offered():
+    station = {"service": {"dist": "exponential", "mean": 2}, "patience": 1}
+    model = one_station({"interarrival": {"dist": "exponential", "mean": 1}}, station, until=200, within=0.5)
+    batches, path = worldviews.batch_means(model, 5), "stations.a.served_within_0.5"
+    assert batches.estimates[path].mean == pytest.approx(flatten(batches.result.stats)[path])
+
+
+@pytest.mark.parametrize(("include_reneged", "resumed"), [(False, 2), (True, 0)])
+def test_an_experiment_stored_without_served_within_resumes(tmp_path, include_reneged, resumed):
+    model, out = one_of_each(include_reneged=include_reneged), tmp_path / "runs.jsonl"
+    fresh = worldviews.replicate(model, 2, out=out)
+    header, *lines = map(json.loads, out.read_text().splitlines())
+    for line in lines:
+        figures = line["statistics"].items()
+        line["statistics"] = {
+            path: x for path, x in figures if "served" not in path and "offered" not in path
+        }
+    out.write_text("".join(json.dumps(line) + "\n" for line in [header, *lines]))
+    again = worldviews.replicate(model, 2, out=out)
+    assert (again.resumed, again.values) == (resumed, fresh.values)

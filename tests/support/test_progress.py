@@ -3,6 +3,7 @@ import sys
 
 import pytest
 
+from worldviews.cli import main
 from worldviews.support import progress
 from worldviews.support.progress import progress_bar, showing_progress
 
@@ -43,3 +44,25 @@ def test_only_the_outer_bar_draws(terminal):
         outer(3)
     assert "replications" in stderr.getvalue()
     assert "records" not in stderr.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("options", "seconds", "is_terminal", "hints"),
+    [
+        ("--replications 3", 0, True, 1),
+        ("--batches 2 --kernel process", 0, True, 1),
+        ("--replications 3", 60, True, 0),
+        ("--replications 3", 0, False, 0),
+        ("--replications 3 --native", 0, True, 0),
+        ("--replications 3 --kernel compiled", 0, True, 0),
+    ],
+)
+def test_a_long_experiment_tells_of_the_compiled_kernel(
+    terminal, monkeypatch, options, seconds, is_terminal, hints
+):
+    pytest.importorskip("numba")
+    stderr = terminal(is_terminal)
+    monkeypatch.setattr(progress, "HINT_SECONDS", seconds)
+    with pytest.raises(SystemExit):
+        main(["run", "mm1", "--until", "2000", *options.split()])
+    assert stderr.getvalue().count("--kernel compiled gives the same figures sooner.\n") == hints

@@ -13,7 +13,7 @@ from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.rules import fields
 from worldviews.runner import Result, Simulation, prepare, run
-from worldviews.stats.display import RENEGED_INCLUDED, describe_stall
+from worldviews.stats.display import RENEGED_INCLUDED, describe_stall, service_level_notes
 from worldviews.stats.estimates import (
     Estimate,
     Estimated,
@@ -106,6 +106,7 @@ class BatchMeans(Estimated):
             blocks.append(describe_stall(stall))
         if self.model.include_reneged:
             blocks.append(RENEGED_INCLUDED)
+        blocks += service_level_notes(self._values, self.model.include_reneged)
         if self.correlated:
             blocks.append(
                 "Neighbouring batches are correlated, so the intervals are too narrow. "
@@ -136,6 +137,7 @@ def batch_means(
     count = fields.at("batches", fields.whole(2, MOST_BATCHES), batches)
     confidence = checked_confidence(confidence)
     simulation = Simulation(model, kernel, native)
+    simulation.suggest_compiled()
     cut = Statistics(model.replace(every=None))
     sink = _Batches(model, cut, end_of_run(model, kernel, native), count)
     stats = simulation.measure([sink])

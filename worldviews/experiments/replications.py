@@ -12,7 +12,7 @@ from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, che
 from worldviews.kernels import KernelSpec
 from worldviews.programs import AnyModel
 from worldviews.runner import Runnable, Simulation, runnable
-from worldviews.stats.display import RENEGED_INCLUDED
+from worldviews.stats.display import RENEGED_INCLUDED, service_level_notes
 from worldviews.stats.estimates import Estimated, checked_confidence, estimate, estimate_tables, percent
 from worldviews.stats.periods import Periods
 from worldviews.support.exports import Rows
@@ -101,8 +101,10 @@ class Replications(Estimated):
             if numbers:
                 first = f"the first being replication {numbers[0]}"
                 blocks.append(f"{what} in {len(numbers):,} of them, {first}. The estimates include these.")
-        if getattr(self.model, "include_reneged", False):
+        include_reneged = getattr(self.model, "include_reneged", False)
+        if include_reneged:
             blocks.append(RENEGED_INCLUDED)
+        blocks += service_level_notes(self._values, include_reneged)
         blocks += [*map(str, self._targets), *estimate_tables(self._estimates, self.count)]
         return blocks + (self.periods.tables() if self.periods else [])
 

@@ -9,11 +9,11 @@ from typing import Any
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
 from worldviews.experiments.reruns import check_repeats, check_stored
+from worldviews.experiments.stored import Outline
 from worldviews.programs import Programs
 from worldviews.rules import fields
 from worldviews.runner import Runnable, Simulation
-from worldviews.stats.periods import narrowed
-from worldviews.stats.statistics import Statistics, flatten
+from worldviews.stats.statistics import flatten
 from worldviews.support.files import StrPath
 from worldviews.support.workers import open_executor, ordered_map
 from worldviews.theory import littles_law
@@ -36,32 +36,6 @@ def summarize(variants: Sequence[Simulation], key: Key) -> Summary:
     worst = max(verdicts, key=VERDICTS.index, default=None)
     stalled = stats.get("stalled") is not None
     return Summary(flatten(stats), stats["deadlock"] is not None, worst, stalled, stats.get("periods"))
-
-
-class _Outline:
-    """The statistics that a run of a model will have."""
-
-    def __init__(self, model: Runnable):
-        self._periods: Any = None
-        self._warmup = 0.0
-        if isinstance(model, Programs):
-            stats = model.maker("event")().outline(model)
-        else:
-            stats = Statistics(model).summary()
-            self._periods, self._warmup = stats.get("periods"), stats["warmup"]
-        self.paths = list(flatten(stats))
-
-    def fill(self, stored: Summary) -> Summary | None:
-        """A stored replication with all of them, or `None` if it must be run again."""
-        figures = dict(stored.statistics)
-        for path in (path for path in self.paths if path not in figures):
-            # Files of the first release have no throughput for stations, which follows from what they have.
-            finished, end = figures.get(path.removesuffix("throughput") + "finished"), figures.get("end")
-            if finished is None or end is None:
-                return None
-            figures[path] = finished / (end - self._warmup) if end > self._warmup else None
-        periods = self._periods and narrowed(stored.periods, self._periods)
-        return None if self._periods and not periods else stored._replace(statistics=figures, periods=periods)
 
 
 @contextmanager
@@ -97,7 +71,7 @@ def summaries(
 
     def collect() -> Generator[Summary, None, None]:
         nonlocal first_run
-        outlines = [_Outline(model) for model in models] if journal.stored else []
+        outlines = [Outline(model) for model in models] if journal.stored else []
         stored = {k: whole for k, old in journal.stored.items() if (whole := outlines[k.variant].fill(old))}
         missing = (key for key in keys() if key not in stored)
         with closing(ordered_map(partial(summarize, variants), missing, pool, journal.add)) as fresh:
@@ -115,6 +89,7 @@ def summaries(
         open_journal(out, models, variants[0].name, variants[0].native) as journal,
     ):
         check_stored(variants, journal, pool)
+        variants[0].suggest_compiled()
         with closing(collect()) as collected:
             yield collected, journal
         if first_run is not None:
@@ -141,7 +116,7 @@ class Sample:
     """The replications of one variant so far: each statistic's values, and how the runs fared."""
 
     def __init__(self, model: Runnable):
-        self.values: dict[str, list[float | None]] = {path: [] for path in _Outline(model).paths}
+        self.values: dict[str, list[float | None]] = {path: [] for path in Outline(model).paths}
         self.deadlocked: list[int] = []
         self.stalled: list[int] = []
         self.periods: list[dict[str, Any]] = []

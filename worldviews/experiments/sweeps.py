@@ -16,7 +16,7 @@ from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model.overrides import parse_path
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import Simulation, opened, select_program
-from worldviews.stats.display import RENEGED_INCLUDED
+from worldviews.stats.display import RENEGED_INCLUDED, service_level_notes
 from worldviews.stats.estimates import (
     COLUMNS,
     Estimate,
@@ -146,8 +146,11 @@ class Sweep(Exported):
                 if stuck:
                     count = counted(len(stuck), "replication")
                     blocks.append(f"{what} in {count} with {describe(variant.settings)}.")
-        if all(getattr(variant.replications.model, "include_reneged", False) for variant in self.variants):
+        include_reneged = {getattr(v.replications.model, "include_reneged", False) for v in self.variants}
+        if include_reneged == {True}:
             blocks.append(RENEGED_INCLUDED)
+        if len(include_reneged) == 1:
+            blocks += service_level_notes(self._first.values, include_reneged.pop())
         return [*blocks, *map(self._table, self._show or self._headlines()), *self.periods.tables()]
 
     def _table(self, path: str) -> Grid:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from worldviews.errors import ModelError
 from worldviews.experiments.batches import end_of_run
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
-from worldviews.kernels import KernelSpec, kernel_maker
+from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.runner import Simulation, prepare
@@ -103,7 +103,7 @@ def suggest_warmup(
     """Suggest a `warmup` from the numbers of jobs in the system and waiting, averaged over replications."""
     pilot = prepare(loaded(model).replace(warmup=None), seed=seed, until=until)
     count = checked_count(replications)
-    kernel_maker(kernel, pilot, native=native)
+    Simulation(pilot, kernel, native).suggest_compiled()
     end = end_of_run(pilot, kernel, native)
     if not end:
         raise ModelError("the run ends at time 0, so it has no warm-up; run longer", file=pilot.file)

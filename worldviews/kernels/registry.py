@@ -139,6 +139,11 @@ def needs_outside_code(spec: KernelSpec) -> bool:
     return not is_built_in(factory)
 
 
+def is_world_view(spec: KernelSpec) -> bool:
+    """Whether it names one of the four, with its own event list or another."""
+    return isinstance(spec, str) and _normal(spec.partition("+")[0]) in WORLD_VIEWS
+
+
 def _normal(name: str) -> str:
     return name.strip().lower().replace("_", "-")
 

@@ -59,7 +59,7 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     staying = [*origins, *((f"at {name}", row) for name, row in places if asked_of(row, "time"))]
     blocks += [
         _spread("Waits", "station", waiting, "wait"),
-        *service_level_notes(system, stats.get("include_reneged", False)),
+        *service_level_notes((f"system.{key}" for key in system), stats.get("include_reneged", False)),
         _spread("Time in system", "source", staying, "time"),
         _shares(stations),
     ]
@@ -72,16 +72,16 @@ def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     return blocks
 
 
-def service_level_notes(keys: Iterable[str], include_reneged: bool) -> list[str]:
-    """What the two kinds of service level count, if `keys` has both."""
-    if not any(is_served_within(key) for key in keys):
+def service_level_notes(paths: Iterable[str], include_reneged: bool) -> list[str]:
+    """What the two kinds of service level count, if the `paths` of some statistics have both."""
+    if not any(
+        path.startswith("system.") and is_served_within(path.removeprefix("system.")) for path in paths
+    ):
         return []
-    waited = (
-        "started or reneged, so a job that soon gave up counts as within" if include_reneged else "started"
-    )
+    waited = "started or reneged" if include_reneged else "started"
     return [
-        f"A share of waits within a limit is of the jobs that {waited}. "
-        "A share served within it is of all that started, reneged, balked or were lost."
+        f"wait_within is a share of the jobs that {waited}. "
+        "served_within is a share of all that started, reneged, balked or were lost."
     ]
 
 

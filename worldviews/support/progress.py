@@ -1,5 +1,6 @@
 """A progress bar on standard error, for the command line on a terminal. The library itself draws none."""
 
+import math
 import os
 import sys
 import time
@@ -10,6 +11,7 @@ from typing import Any
 Report = Callable[..., None]
 
 DELAY_SECONDS = 0.5  # a command that is over sooner shows no bar
+HINT_SECONDS = 3.0  # nor does one that is over sooner than this give a hint
 _REDRAW_SECONDS = 0.1
 
 
@@ -18,6 +20,8 @@ class _Terminal:
         self.process = os.getpid()  # a forked worker must not draw
         self.next_drawing = time.monotonic() + DELAY_SECONDS
         self.taken = False
+        self.hint: str | None = None
+        self.hint_due = time.monotonic() + HINT_SECONDS
 
 
 _terminal: _Terminal | None = None
@@ -32,6 +36,12 @@ def showing_progress() -> Iterator[None]:
         yield
     finally:
         _terminal = None
+
+
+def hint_if_slow(hint: str) -> None:
+    """Have a bar say this above itself, once, if the command goes on for long."""
+    if _terminal is not None:
+        _terminal.hint = hint
 
 
 @contextmanager
@@ -58,6 +68,9 @@ def progress_bar(unit: str, total: float | None = None) -> Iterator[Report]:
         amount = f"{done:,.0f}/{known:,.0f} {unit}" if known else f"{done:,.0f} {unit}"
         bar.update(bar.task_ids[0], completed=done, total=known, description=amount)
         bar.start()
+        if terminal.hint and time.monotonic() >= terminal.hint_due:
+            bar.console.print(terminal.hint, markup=False, highlight=False, soft_wrap=True)
+            terminal.hint_due = math.inf
         bar.refresh()
 
     terminal.taken = True

@@ -43,7 +43,17 @@ def plot_periods(
         if name in variant.stations
     }
     place = key_path(("stations", names[0]))
-    keys = [key for at, key in map(split_path, first.estimates) if at == place and key != "waits"]
+    keys = [
+        key for at, key in map(split_path, first.estimates) if at == place and key not in ("waits", "offered")
+    ]
+    # Only some stations may have a `served_within`.
+    keys = [
+        key
+        for key in keys
+        if all(
+            key_path(("stations", name)) + f".{key}" in variant.estimates for variant, name in lines.values()
+        )
+    ]
     shares = any(np.isfinite(_series(*line, "utilization")[0]).any() for line in lines.values())
     keys.remove("mean_busy" if shares else "utilization")
 

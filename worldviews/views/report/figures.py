@@ -9,7 +9,8 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import Model
 from worldviews.rules.records import KINDS
 from worldviews.stats.display import statistics_tables
-from worldviews.stats.estimates import Estimate, estimate_tables, percent
+from worldviews.stats.estimates import Estimate, estimate_tables, percent, split_path
+from worldviews.stats.service import asked_of
 from worldviews.stats.statistics import flatten
 from worldviews.support.tables import Block, Grid, to_html
 from worldviews.theory import beside_tables, theory
@@ -68,7 +69,9 @@ def _main_tables(model: Model, values: Mapping[str, Any], exact: Mapping[str, fl
         places = [key_path([group] if group == "system" else [group, name]) for name in names[:MOST_STATIONS]]
         if not places:
             continue
-        asked = [key for path in values if _is_service_level(key := path.removeprefix(f"{places[0]}."))]
+        # Only some stations may have a `served_within`.
+        own_keys = (key for place, key in map(split_path, values) if place in places)
+        asked = list(dict.fromkeys(filter(_is_service_level, own_keys)))
         columns: list[tuple[str, list[Any]]] = [(label, names[:MOST_STATIONS])]
         for key in (*keys, *asked, *optional):
             found = [values.get(f"{place}.{key}") for place in places]
@@ -84,7 +87,7 @@ def _main_tables(model: Model, values: Mapping[str, Any], exact: Mapping[str, fl
 
 
 def _is_service_level(key: str) -> bool:
-    return key.startswith(("wait_within_", "time_within_")) or (key[0] == "p" and key[1].isdigit())
+    return bool(asked_of([key], "wait") or asked_of([key], "time"))
 
 
 def _cell(value: Any) -> Any:

@@ -1,0 +1,71 @@
+"""Brings a stored replication up to the statistics that its model has today, where that takes no new run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from worldviews.experiments.journal import Summary
+from worldviews.model import Model
+from worldviews.programs import Programs
+from worldviews.runner import Runnable
+from worldviews.stats.estimates import split_path
+from worldviews.stats.periods import narrowed
+from worldviews.stats.service import is_served_within
+from worldviews.stats.statistics import Statistics, flatten
+
+Figures = Mapping[str, Any]
+
+
+class Outline:
+    """The statistics that a run of a model will have."""
+
+    def __init__(self, model: Runnable):
+        self._model = model
+        self._periods: Any = None
+        self._warmup = 0.0
+        if isinstance(model, Programs):
+            stats = model.maker("event")().outline(model)
+        else:
+            stats = Statistics(model).summary()
+            self._periods, self._warmup = stats.get("periods"), stats["warmup"]
+        self.paths = list(flatten(stats))
+
+    def fill(self, stored: Summary) -> Summary | None:
+        """A stored replication with all of them, or `None` if it must be run again."""
+        figures = dict(stored.statistics)
+        try:
+            for path in self.paths:
+                if path not in figures:
+                    figures[path] = self._deduced(path, figures)
+        except LookupError:
+            return None
+        periods = self._periods and narrowed(stored.periods, self._periods)
+        return None if self._periods and not periods else stored._replace(statistics=figures, periods=periods)
+
+    def _deduced(self, path: str, figures: Figures) -> float | None:
+        """A figure that earlier releases did not store. Raises `LookupError` if theirs do not give it."""
+        if not isinstance(self._model, Model):
+            raise LookupError(path)
+        place, key = split_path(path)
+        if key == "throughput":
+            finished, end = figures[f"{place}.finished"], figures["end"]
+            return float(finished / (end - self._warmup)) if end > self._warmup else None
+        if key != "offered" and not is_served_within(key):
+            raise LookupError(path)
+        started = _started(self._model, place, figures)
+        reneged, lost = figures[f"{place}.reneged"], figures[f"{place}.lost"]
+        offered: int = started + reneged + lost + figures.get(f"{place}.balked", 0)
+        if key == "offered":
+            return offered
+        if self._model.include_reneged and reneged:
+            raise LookupError(path)  # the waits within the limit include some that did not end in a start
+        share = figures[f"{place}.wait{key.removeprefix('served')}"] or 0.0
+        return float(round(share * started) / offered) if offered else None
+
+
+def _started(model: Model, place: str, figures: Figures) -> int:
+    """Only stations count their starts. Those of a lone source of customers are the sum."""
+    if f"{place}.started" in figures:
+        return int(figures[f"{place}.started"])
+    if len(model.sources) > 1 or any(source.resident for source in model.sources.values()):
+        raise LookupError(place)
+    return sum(count for path, count in figures.items() if split_path(path)[1] == "started")

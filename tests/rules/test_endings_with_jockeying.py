@@ -7,7 +7,7 @@ from small_models import WITH_COMPILED, exponential, log
 
 import worldviews
 from worldviews import Model
-from worldviews.model.endings import most_jobs
+from worldviews.model.doors import Doors
 from worldviews.rules.records import KINDS
 from worldviews.testing import ALL_FEATURES, generate_model
 
@@ -70,7 +70,6 @@ def test_a_full_neighbour_behind_the_knot_is_no_way_out(kernel):
 def test_a_jammed_neighbour_is_no_way_out_once_its_queue_is_too_long(kernel):
     # `a` can have 5 jobs: 2 present, 1 from `b` and a batch of x. The fourth job at `spare` comes at 10.
     model = knot({"to": "b"}, z={"batch": 3, "to": "spare"}, w={"interarrival": 10, "to": "spare"})
-    assert most_jobs(model)["a"] == 5
     assert ending(model, kernel) == ("deadlock", 10, KNOT_AT_1)
 
 
@@ -88,21 +87,79 @@ def test_a_knot_is_a_deadlock_once_no_job_can_come_to_its_door(kernel):
     assert ending(model, kernel) == ("deadlock", 1, KNOT_AT_1)
 
 
+INF = float("inf")
+
+
 @pytest.mark.parametrize(
-    ("source", "top", "bounded"),
+    ("sources", "top", "most"),
     [
-        ({"interarrival": exponential(1)}, {}, True),
-        ({"interarrival": {"dist": "uniform", "low": 0, "high": 2}}, {}, True),
-        ({"interarrival": {"dist": "gamma", "mean": 1, "sd": 5}}, {}, False),
-        ({"interarrival": {"dist": "mixture", "of": [0, 1], "weights": [1, 1]}}, {}, False),
-        ({"interarrival": exponential(1)}, {"resolution": 1}, False),
-        ({"interarrival": [1, 0]}, {}, False),
-        ({"times": [1, 1]}, {}, False),
+        ([{"interarrival": exponential(1)}], {}, 1),
+        ([{"interarrival": {"dist": "uniform", "low": 0, "high": 2}}], {}, 1),
+        ([{"interarrival": {"dist": "gamma", "mean": 2, "sd": 1}}], {}, 1),
+        ([{"interarrival": {"dist": "gamma", "mean": 1, "sd": 5}}], {}, INF),
+        ([{"interarrival": {"dist": "weibull", "shape": 0.3, "scale": 1}}], {}, INF),
+        ([{"interarrival": {"dist": "mixture", "of": [0, 1], "weights": [1, 1]}}], {}, INF),
+        ([{"interarrival": exponential(1)}], {"resolution": 1}, INF),
+        ([{"interarrival": {"dist": "uniform", "low": 1, "high": 2}}], {"resolution": 1}, 1),
+        ([{"interarrival": [1, 0]}], {}, 2),
+        ([{"times": [1, 2, 2, 3], "batch": 2}], {}, 4),
+        ([{"interarrival": exponential(1)}, {"interarrival": exponential(1), "batch": 2}], {}, 2),
+        ([{"interarrival": exponential(1), "first": 5}, {"interarrival": 5}], {}, 2),
+        ([{"interarrival": 2}, {"interarrival": 3}, {"interarrival": exponential(1)}], {}, 2),
     ],
 )
-def test_only_arrivals_that_cannot_tie_limit_the_crowd_at_a_door(source, top, bounded):
-    model = knot({}, x=source | {"to": "a"}).replace(**top)
-    assert most_jobs(model)["a"] == (4 if bounded else float("inf"))
+def test_the_most_jobs_that_sources_send_in_an_instant(sources, top, most):
+    named = {name: source | {"to": "a"} for name, source in zip("xvw", sources, strict=False)}
+    assert knot({}, **named).replace(**top).derived(Doors).of["a"].arrivals == most
+
+
+TO_A = {"interarrival": exponential(2), "to": "a"}
+TO_SHORTEST = {"interarrival": exponential(2), "to_shortest": ["a", "spare"]}
+GAMMA = {"interarrival": {"dist": "gamma", "mean": 2, "sd": 1}}
+REWORK = {
+    "b": {"service": exponential(1), "capacity": 1, "to": {"a": 0.2, "fix": 0.1, "exit": 0.7}},
+    "fix": {"service": exponential(1), "to": "a"},
+}
+DESK = {"desk": {"service": exponential(1), "servers": "inf", "to_shortest": ["a", "spare"]}}
+
+
+@pytest.mark.parametrize(
+    ("sources", "stations", "top"),
+    [
+        pytest.param([TO_A, TO_A], {}, {}, id="two sources"),
+        pytest.param([TO_A | GAMMA], {}, {}, id="gamma arrivals"),
+        pytest.param([TO_A], REWORK, {}, id="a feeder that gets no more jobs"),
+        pytest.param([TO_SHORTEST], {}, {"resolution": 0.1}, id="arrivals that tie and balance"),
+        pytest.param([TO_A | {"to": "desk"}], DESK, {}, id="endless servers whose jobs balance"),
+    ],
+)
+def test_a_true_deadlock_ends_a_run_whose_arrivals_go_on(sources, stations, top):
+    till = {"service": exponential(1), "to": "b"}
+    check = {"service": exponential(1), "capacity": 1, "to": {"a": 0.3, "exit": 0.7}}
+    model = Model(
+        departures=5000,
+        jockeying=[["a", "spare"]],
+        sources=dict(zip("xy", sources, strict=False)),
+        stations={"a": till | {"capacity": 2}, "spare": till, "b": check} | stations,
+        **top,
+    )
+    ended_by, end, deadlock = ending(model, "event")
+    assert (ended_by, deadlock["stations"]) == ("deadlock", ["a", "b"])
+    assert worldviews.compare(model, WITH_COMPILED).passed
+    longer = worldviews.run(model.replace(until=end + 2000), "compiled")
+    assert longer.stats["deadlock"] == deadlock
+    check_that_the_stuck_never_move(model, longer.stats, list(longer.trace))
+
+
+@on_every_kernel
+def test_a_job_on_its_way_to_the_door_can_undo_a_knot(kernel):
+    # `a` has 3 jobs and `spare` 2, until the job from `far` comes to the door of `a` at 9.
+    model = knot({"to": "b"}, z={"batch": 2, "to": "spare"})
+    stations = {"near": {"service": 0, "to": "a"}, "far": {"service": 9, "to": "near"}}
+    sources = {"x": {"batch": 2, "to": "near"}, "w": {"to": "far"}}
+    model = model.replace(stations=dict(model.stations) | stations, sources=dict(model.sources) | sources)
+    assert log(model, kernel, ["jockey"])[0] == "9 jockey a (x 2)"
+    assert ending(model.replace(until=8), kernel) == ("until", 8, None)
 
 
 def tills(first, second, **keys):

@@ -3,10 +3,9 @@
 import math
 
 from worldviews.errors import ModelError, refuse
-from worldviews.model.duration import Duration
-from worldviews.model.facts import balks, impatient, interruptions, places, routes_of, when_full
+from worldviews.model.facts import balks, impatient, interruptions, routes_of, when_full
 from worldviews.model.periods import Profile, Shifts
-from worldviews.model.spec import EXIT, Model, Source, Station
+from worldviews.model.spec import EXIT, Model, Station
 from worldviews.model.table import plain
 
 
@@ -76,38 +75,8 @@ def can_deadlock(model: Model) -> bool:
     return bool(onward)
 
 
-def most_jobs(model: Model) -> dict[str, float]:
-    """For each station of a jockeying group, the most jobs that can be present and at its door at once."""
-    most = {
-        name: model.stations[name].capacity if when_full(model.stations[name]) == "block" else math.inf
-        for group in model.jockeying
-        for name in group
-    }
-    for name, station in model.stations.items():
-        for place in (_destinations(station) - {name}) & most.keys():
-            most[place] += places(station)  # each job at the door keeps a server
-    for source in model.sources.values():
-        for place in most.keys() & source.destinations:
-            most[place] += math.inf if _arrivals_may_tie(model, source) else source.batch
-    return most
-
-
 def _destinations(station: Station) -> set[str]:
     return {place for table in (station, *station.by_source.values()) for place in table.destinations}
-
-
-def _arrivals_may_tie(model: Model, source: Source) -> bool:
-    if model.resolution is not None or source.times is not None:
-        return True
-    return source.interarrival is not None and _may_be_zero(source.interarrival)
-
-
-def _may_be_zero(gap: Duration) -> bool:
-    if gap.of:
-        return any(_may_be_zero(part) for part in gap.of)
-    if gap.dist in ("gamma", "weibull"):
-        return True  # with a wide spread, many draws are too small to move the clock
-    return 0 in gap.written_times or gap.high == 0 or gap.mean == gap.sd == 0
 
 
 def _can_drop(station: Station, source: str) -> bool:

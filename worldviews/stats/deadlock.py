@@ -15,7 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
-from worldviews.model.endings import can_deadlock, most_jobs
+from worldviews.model.doors import Doors
+from worldviews.model.endings import can_deadlock
 from worldviews.model.facts import routes_of
 from worldviews.rules.records import ARRIVE, BLOCK, INTERRUPT
 from worldviews.stats.shifts_to_come import last_changes, least_lead, no_server_from
@@ -97,12 +98,19 @@ class DeadlockSearch:
 
     def _without_those_that_may_jockey(self, jobs: list[_Job]) -> list[_Job]:
         model = self._model
-        peaks = self._peaks()
+        present = self._present_when_last()
         while True:
             stuck = _stuck_among(model, jobs, self._end)
             staying = Counter(job.station for job in stuck)
             limits = {name: self._fewest_to_jockey(name, staying) for name in staying}
-            jobs = [job for job in stuck if not _may_jockey(job, peaks[job.position], limits[job.station])]
+            most = self._most_when_full(stuck, staying)
+            jobs = []
+            for job in stuck:
+                limit, peak = limits[job.station], present[job.position]
+                if limit is not None and peak >= model.stations[job.station].capacity:
+                    peak = most[job.station]
+                if job.started or limit is None or peak < limit:
+                    jobs.append(job)
             if len(jobs) == len(stuck):
                 return jobs
 
@@ -116,22 +124,30 @@ class DeadlockSearch:
                     needed.append(staying[target] + lead)
         return min(needed, default=None)
 
-    def _peaks(self) -> NDArray[np.float64]:
-        """For each job in a group, the most jobs that its station can have when it is the next to jockey."""
-        jobs, most = self._state.jobs, self._model.derived(most_jobs)
-        peaks = np.zeros(len(jobs.event))
-        for index, (name, station) in enumerate(self._model.stations.items()):
-            if name in most:
+    def _present_when_last(self) -> list[float]:
+        """For each job in a group, the jobs at its station once those that joined later have jockeyed."""
+        jobs, grouped = self._state.jobs, self._model.derived(Doors).of
+        present = np.zeros(len(jobs.event))
+        for index, name in enumerate(self._model.stations):
+            if name in grouped:
                 here = jobs.station == index
                 joined = np.sort(jobs.time[here & (jobs.event == ARRIVE)])
                 later = len(joined) - np.searchsorted(joined, jobs.time[here], side="right")
-                present = here.sum() - later
-                peaks[here] = np.where(present < station.capacity, present, most[name])
-        return peaks
+                present[here] = here.sum() - later
+        counts: list[float] = present.tolist()
+        return counts
 
-
-def _may_jockey(job: _Job, peak: float, limit: float | None) -> bool:
-    return not job.started and limit is not None and peak >= limit
+    def _most_when_full(self, stuck: list[_Job], staying: Counter[str]) -> dict[str, float]:
+        """For each station of a group, the most jobs that can be present and at its door at once."""
+        jobs, stations = self._state.jobs, self._model.stations
+        present = dict(zip(stations, np.bincount(jobs.station, minlength=len(stations)), strict=True))
+        awaited = np.bincount(jobs.awaited[jobs.event == BLOCK], minlength=len(stations))
+        at_door = dict(zip(stations, awaited.tolist(), strict=True))
+        blocked = Counter(job.station for job in stuck if job.awaited is not None)
+        occupied = {name for name in stations if present[name] > blocked[name]}
+        sealed = {name for name in staying if staying[name] >= stations[name].capacity}
+        yet_to_come = self._model.derived(Doors).yet_to_come(occupied, sealed, blocked)
+        return {name: stations[name].capacity + at_door[name] + more for name, more in yet_to_come.items()}
 
 
 class _Holdups:

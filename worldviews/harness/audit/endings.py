@@ -5,7 +5,8 @@ import math
 from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.state import Station
 from worldviews.model import Model
-from worldviews.model.endings import can_deadlock, most_jobs
+from worldviews.model.doors import Doors
+from worldviews.model.endings import can_deadlock
 from worldviews.streams.timetables import Timetables
 
 
@@ -33,7 +34,7 @@ def ending(model: Model, ledger: Ledger, stirred: list[Station]) -> tuple[str, b
 def _deadlocked(model: Model, stations: list[Station]) -> bool:
     """Whether some stations can pass on a job only to one another, and have no room for it."""
     stuck = {station for station in stations if _stands_still(station)}
-    while loose := {station for station in stuck if _may_lose_a_job(model, station, stuck)}:
+    while loose := _waiting_for_others(stuck) or _open_to_jockeying(model, stations, stuck):
         stuck -= loose
     return bool(stuck)
 
@@ -44,15 +45,30 @@ def _stands_still(station: Station) -> bool:
     return not station.queue or (_all_blocked(station) and not _impatient(station))
 
 
-def _may_lose_a_job(model: Model, station: Station, stuck: set[Station]) -> bool:
+def _waiting_for_others(stuck: set[Station]) -> set[Station]:
     """A job is blocked only by a full station, so one that is stuck will never admit it."""
-    if any(server.job.target not in stuck for server in station.servers.values() if server.job):
-        return True
-    if station.group is None:
-        return False
-    is_full = station.load >= station.spec.capacity
-    jobs = model.derived(most_jobs)[station.name] if is_full else station.load
-    return _may_jockey(model, station, jobs, stuck)
+    return {
+        station
+        for station in stuck
+        if any(server.job.target not in stuck for server in station.servers.values() if server.job)
+    }
+
+
+def _open_to_jockeying(model: Model, stations: list[Station], stuck: set[Station]) -> set[Station]:
+    """Those from which a job may jockey. At a full station, jobs that come to its door may make it."""
+    grouped = [station for station in stuck if station.group is not None]
+    if not grouped:
+        return set()
+    full = {station.name for station in stuck if station.load >= station.spec.capacity}
+    blocked = {station.name: station.blocked for station in stuck}
+    occupied = {station.name for station in stations if station.present > blocked.get(station.name, 0)}
+    yet_to_come = model.derived(Doors).yet_to_come(occupied, full, blocked)
+    loose = set()
+    for station in grouped:
+        more = yet_to_come[station.name] if station.name in full else 0
+        if _may_jockey(model, station, station.load + more, stuck):
+            loose.add(station)
+    return loose
 
 
 def _no_job_can_move(model: Model, stations: list[Station]) -> bool:

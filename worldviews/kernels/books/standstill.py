@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from worldviews.kernels.books.stations import Station
 from worldviews.model import Model
-from worldviews.model.endings import most_jobs
+from worldviews.model.doors import Doors
 from worldviews.streams.timetables import Timetables
 
 
@@ -15,7 +15,7 @@ class Standstill:
     def __init__(self, model: Model, stations: list[Station]):
         self._stations = stations
         self._timetables = model.derived(Timetables)
-        self._most_jobs = model.derived(most_jobs)
+        self._doors = model.derived(Doors)
 
     def deadlocked(self) -> bool:
         """Whether some stations can never pass on a job, whatever happens at the others."""
@@ -31,9 +31,14 @@ class Standstill:
             and not station.impatient
             and (not station.queue or _is_jammed(station))
         }
-        while freed := {station for station in stuck if self._may_be_freed(station, awaited[station], stuck)}:
+        while stuck:
+            # Each station that is awaited is full, or it would block nobody.
+            freed = {station for station in stuck if not stuck.issuperset(awaited[station])}
+            freed = freed or self._those_that_may_jockey(stuck)
+            if not freed:
+                return True
             stuck -= freed
-        return bool(stuck)
+        return False
 
     def no_job_can_move(self) -> bool:
         """For a run whose sources have stopped. It is then in a stall or a deadlock, if a job is left."""
@@ -50,16 +55,28 @@ class Standstill:
             for target, lead in self._ways_to_jockey(origin)
         )
 
-    def _may_be_freed(self, station: Station, awaited: list[Station], stuck: set[Station]) -> bool:
-        """Whether a job may leave `station`, though none leaves the others that are `stuck`."""
-        if any(target not in stuck for target in awaited):  # each is full, or it would block nobody
-            return True
-        for target, lead in self._ways_to_jockey(station):
-            # Jobs that come later jockey first, but those at the door of a full station add to its lead.
-            jobs = station.present if station.has_room() else self._most_jobs[station.name]
-            if target not in stuck or (target.has_room() and jobs - target.present >= lead):
-                return True
-        return False
+    def _those_that_may_jockey(self, stuck: set[Station]) -> set[Station]:
+        """Some of the `stuck` stations from which a job may yet jockey, if there are any."""
+        ways = [(origin, target, lead) for origin in stuck for target, lead in self._ways_to_jockey(origin)]
+        if freed := {origin for origin, target, _ in ways if target not in stuck}:
+            return freed
+        ways = [(origin, target, lead) for origin, target, lead in ways if target.has_room()]
+        yet_to_come = self._yet_to_come(stuck) if ways else {}
+        for origin, target, lead in ways:
+            jobs: float = origin.present + origin.at_door
+            if not origin.has_room():  # otherwise the jobs that come later join it, and jockey first
+                jobs += yet_to_come[origin.name]
+            if jobs - target.present >= lead:
+                freed.add(origin)
+        return freed
+
+    def _yet_to_come(self, stuck: set[Station]) -> dict[str, float]:
+        blocked = {station.name: station.present - station.queue.size() for station in stuck}
+        occupied = {
+            station.name for station in self._stations if station.present > blocked.get(station.name, 0)
+        }
+        sealed = {station.name for station in stuck if not station.has_room()}
+        return self._doors.yet_to_come(occupied, sealed, blocked)
 
     def _ways_to_jockey(self, origin: Station) -> Iterator[tuple[Station, float]]:
         """Where a job of `origin` may jockey to, now or later, and the least lead that it takes."""

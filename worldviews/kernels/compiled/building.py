@@ -14,7 +14,9 @@ from worldviews.errors import ModelError
 from worldviews.jit.structs import address
 from worldviews.kernels.compiled import state as s
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Feed, Supplies
-from worldviews.model.endings import can_deadlock, can_stall, most_jobs
+from worldviews.model.doors import Doors
+from worldviews.model.endings import can_deadlock, can_stall
+from worldviews.model.facts import places
 from worldviews.model.spec import Routed
 from worldviews.rules.steps import timed_order
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
@@ -106,6 +108,7 @@ class _Builder:
             exits_left=model.departures or _NO_LIMIT,
             running_sources=len(sources),
             can_deadlock=open_ended and can_deadlock(model),
+            has_doors=open_ended and bool(model.jockeying) and can_deadlock(model),
             can_stall=open_ended and can_stall(model),
             rounds=self.clock.rounds,
             has_other_timers=bool(self.timers["fail"] or self.timers["shift"]),
@@ -124,6 +127,8 @@ class _Builder:
         if sim.can_deadlock or sim.can_stall:
             for names in model.jockeying:
                 self.leads(names)
+        if sim.has_doors:
+            self.doors()
         return sim
 
     def enter(self, step: str, timers: list[tuple[s.Timer, Any]]) -> None:
@@ -165,9 +170,28 @@ class _Builder:
         for number, origin in examples.items():
             chains = {other: self.chain(timetables.leads(origin, name)) for other, name in examples.items()}
             rows[number] = self.supplies.pointers([chains[timetables.number[name]] for name in group])
-        most = self.model.derived(most_jobs)
         for name in group:
-            self.stations[name].set(leads=rows[timetables.number[name]], most_jobs=most[name])
+            self.stations[name].set(leads=rows[timetables.number[name]])
+
+    def doors(self) -> None:
+        """Give the stations what tells who may yet come to the door of one in a group."""
+        doors, keep = self.model.derived(Doors), self.supplies.keep
+        for name, station in self.stations.items():
+            station.set(
+                onward=self.supplies.pointers(
+                    [*(self.stations[place] for place in doors.onward[name]), None]
+                ),
+                places=places(self.model.stations[name]),
+                is_entrance=name in doors.entrances,
+            )
+        for name, door in doors.of.items():
+            first = None
+            for feeder in door.feeders:
+                first = keep(
+                    s.Feeder(next=first, station=self.stations[feeder.name], balances=feeder.balances)
+                )
+            built = s.Door(feeders=first, arrivals=door.arrivals, arrivals_balance=door.arrivals_balance)
+            self.stations[name].set(door=keep(built))
 
     def chain(self, leads: Iterable[Lead]) -> s.Lead | None:
         first = None

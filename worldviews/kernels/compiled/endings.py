@@ -69,15 +69,74 @@ def _clear_those_that_may_unblock(sim: Simulation) -> bool:
 
 def _clear_those_that_may_jockey(sim: Simulation) -> bool:
     """The result is whether any was cleared."""
+    if not sim.has_doors:
+        return False
+    _mark_those_supplied_with_jobs(sim)
     is_any_cleared = False
     for index in range(sim.station_count):
         station = sim.stations[index]
-        # Jobs that come later jockey first, but those at the door of a full station add to its lead.
-        jobs = station.present if queues.has_room(station) else station.most_jobs
-        if station.stuck and _may_jockey(station, jobs):
-            station.stuck = 0
-            is_any_cleared = True
+        if station.stuck and station.group:
+            jobs = 1.0 * (station.present + station.at_door)
+            if not queues.has_room(station):  # otherwise the jobs that come later join it, and jockey first
+                jobs += _yet_to_come(station)
+            if _may_jockey(station, jobs):
+                station.stuck = 0
+                is_any_cleared = True
     return is_any_cleared
+
+
+def _mark_those_supplied_with_jobs(sim: Simulation) -> None:
+    """Mark the stations that hold or may get a job, other than one that is blocked for good."""
+    for index in range(sim.station_count):
+        station = sim.stations[index]
+        station.supplied_with_jobs = 0
+        if station.is_entrance or station.present > _blocked_for_good(station):
+            _supply(station)
+    marked = 1
+    while marked:
+        marked = 0
+        for index in range(sim.station_count):
+            if sim.stations[index].supplied_with_jobs:
+                marked += _supply_next_places(sim.stations[index])
+
+
+def _supply_next_places(station: Station) -> int:
+    """The result is how many are newly marked."""
+    marked = 0
+    position = 0
+    while station.places > _blocked_for_good(station) and station.onward[position]:
+        marked += _supply(station.onward[position])
+        position += 1
+    if station.group:
+        for index in range(station.group.size):
+            marked += _supply(station.group.stations[index])
+    return marked
+
+
+def _supply(station: Station) -> int:
+    """Mark a station, unless it is full for good. The result is 1 if that is new."""
+    if station.supplied_with_jobs or (station.stuck and not queues.has_room(station)):
+        return 0
+    station.supplied_with_jobs = 1
+    return 1
+
+
+def _blocked_for_good(station: Station) -> int:
+    return station.blocked_servers if station.stuck else 0
+
+
+def _yet_to_come(station: Station) -> float:
+    """How many more jobs can be at its door at once and make a job jockey."""
+    jobs = station.door.arrivals
+    all_balance = station.door.arrivals_balance
+    feeder = station.door.feeders
+    while feeder:
+        free_servers = feeder.station.places - _blocked_for_good(feeder.station)
+        if feeder.station.supplied_with_jobs and free_servers > 0:
+            jobs += free_servers if station.blocks else inf  # a job about to be lost keeps no server
+            all_balance &= feeder.balances
+        feeder = feeder.next
+    return 0.0 if all_balance else jobs
 
 
 def _may_jockey(origin: Station, jobs: float) -> bool:

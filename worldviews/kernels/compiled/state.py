@@ -181,6 +181,22 @@ class Lead(Struct):
     target_shift: int
 
 
+class Feeder(Struct):
+    """A `Feeder` of `model.doors`, in a chain of all that lead to one station."""
+
+    next: Feeder
+    station: Station
+    balances: int
+
+
+class Door(Struct):
+    """A `Door` of `model.doors`."""
+
+    feeders: Feeder
+    arrivals: float
+    arrivals_balance: int
+
+
 class Shifts(Struct):
     entry: int
     count: int
@@ -232,7 +248,11 @@ class Station(Struct):
     blocked_servers: int
     stuck: int
     leads: Row[Lead]  # over each station of its group, if a deadlock or a stall can end the run
-    most_jobs: float  # likewise: present and at the door
+    door: Door  # likewise
+    onward: Row[Station]  # likewise: where its jobs may go when they have finished; the last is NULL
+    places: float  # likewise: how many jobs can be in service at once
+    is_entrance: int  # likewise: a source leads here
+    supplied_with_jobs: int  # in the search for a deadlock: a job that can move may be here, now or later
     failures: Stream  # uptimes, or uniforms with CHANCE
     probability: float
     repairs: Stream
@@ -318,6 +338,7 @@ class Simulation(Struct):
     exits_left: int
     customers: int  # jobs inside that are not resident
     running_sources: int
+    has_doors: int  # a deadlock can end the run, and jockeying may undo it
     services: Rare[int]  # under way
     can_stall: Rare[int]
     can_deadlock: Rare[int]
@@ -326,4 +347,4 @@ class Simulation(Struct):
 
 
 lay_out(Owner, Ticket, Entry, Heap, Timer, Bits, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
-lay_out(Group, Lead, Shifts, Station, Source, Request, Page, Simulation)
+lay_out(Group, Lead, Feeder, Door, Shifts, Station, Source, Request, Page, Simulation)

@@ -25,6 +25,7 @@ class Routing:
     `classes` gives the classes of jobs that can come to each node, and `following` the nodes that can come
     next. `components` are the graph's strongly connected components: its loops, and the nodes on no loop.
     Each component, and each node within one, is listed after some node from which jobs come to it.
+    `rerouted` are the classes that have a route of their own at some station.
     """
 
     def __init__(self, model: Model):
@@ -36,7 +37,7 @@ class Routing:
         self._least_chances: dict[tuple[Node, str], dict[Node, float]] = {}
         own_keys = [pair for station in model.stations.values() for pair in station.by_source.items()]
         named = {source for source, _ in own_keys}
-        self._rerouted = {source for source, own in own_keys if own.has_route}
+        self.rerouted = {source for source, own in own_keys if own.has_route}
         self.class_of = {source: source if source in named else OTHER_JOBS for source in model.sources}
         self.entries = {name: self._split(source) for name, source in model.sources.items()}
         self.classes: dict[Node, list[str]] = defaultdict(list)
@@ -63,7 +64,7 @@ class Routing:
 
     def after(self, node: Node, job_class: str) -> Mapping[Node, float]:
         """For each node that can follow `node`, the least chance of it, whichever station serves the job."""
-        key = node, job_class if job_class in self._rerouted else OTHER_JOBS
+        key = node, job_class if job_class in self.rerouted else OTHER_JOBS
         if key not in self._least_chances:
             splits = [self.after_station(name, job_class) for name in node.stations]
             least = {target: 0.0 for split in splits for target in split}

@@ -11,7 +11,7 @@ from worldviews.model.spec import Routed
 from worldviews.theory.capacity import services_of, total_until
 from worldviews.theory.holdings import Holdings
 from worldviews.theory.moments import moments
-from worldviews.theory.routing import Node, Routing
+from worldviews.theory.routing import OTHER_JOBS, Node, Routing
 
 _MOST_VISITS = 20_000  # that are followed one by one; the rest are extrapolated
 
@@ -26,6 +26,14 @@ def pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
             loop_of[node] = loop
             for name in node.stations:
                 nodes_of[name].append(node)
+    given = {unit for station in model.stations.values() for unit in station.give}
+
+    def can_drain(name: str, pool: str, node: Node) -> bool:
+        if pool in given or routing.rerouted:
+            return _returns_holding(routing, name, pool, node, loop_of[node])
+        # Every way round the loop keeps the units, so no search is needed.
+        return not loop_of[node].isdisjoint(routing.after_station(name, OTHER_JOBS))
+
     for name in routing.in_station_order(nodes_of):
         station = model.stations[name]
         for pool in station.give:
@@ -38,7 +46,7 @@ def pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
         for pool in station.take:
             if pool not in model.pools or pool in station.give:
                 continue
-            if any(_returns_holding(routing, name, pool, node, loop_of[node]) for node in nodes_of[name]):
+            if any(can_drain(name, pool, node) for node in nodes_of[name]):
                 problem = "a job can come back here without giving any back, and so drain the pool"
                 yield f"{key_path(['stations', name, 'take', pool])}: {problem}; add a give to the loop"
 

@@ -71,15 +71,21 @@ def _clear_those_that_may_jockey(sim: Simulation) -> bool:
     """The result is whether any was cleared."""
     if not sim.has_doors:
         return False
-    _mark_those_supplied_with_jobs(sim)
     is_any_cleared = False
     for index in range(sim.station_count):
         station = sim.stations[index]
-        if station.stuck and station.group:
-            jobs = 1.0 * (station.present + station.at_door)
-            if not queues.has_room(station):  # otherwise the jobs that come later join it, and jockey first
-                jobs += _yet_to_come(station)
-            if _may_jockey(station, jobs):
+        if station.stuck and _may_jockey(station, station.present + station.at_door):
+            station.stuck = 0
+            is_any_cleared = True
+    if is_any_cleared:
+        return True  # most doubts end here, before the dearer search for jobs that are yet to come
+    _mark_those_supplied_with_jobs(sim)
+    for index in range(sim.station_count):
+        station = sim.stations[index]
+        # At a station with room, the jobs that come later join it, and jockey first.
+        if station.stuck and station.group and not queues.has_room(station):
+            most_jobs = station.present + station.at_door + _yet_to_come(station)
+            if _may_jockey(station, most_jobs):
                 station.stuck = 0
                 is_any_cleared = True
     return is_any_cleared

@@ -1,21 +1,24 @@
-"""Every kernel beside SimPy, Ciw, cimba and an earlier release, in at most about five minutes.
+"""Every kernel beside SimPy, Ciw, cimba and an earlier release, in at most about eight minutes.
 
-    python comparisons/benchmark.py [--cimba PYTHON] [--release PYTHON] [--page docs/speed.md]
+    python comparisons/benchmark.py [--cimba PYTHON] [--release PYTHON_OR_CHECKOUT] [--page docs/speed.md]
 
 Each contestant lives in a process of its own, and they take turns, so that a slow spell hits them all.
 Speed is services finished per second of CPU time. The results are saved after every round.
 """
 
 import json
+import os
 import signal
 import subprocess
 import sys
 import time
 from contextlib import ExitStack
 from statistics import median
+from typing import NamedTuple
 
-from benchmark_races import RACES, RELEASE
+from benchmark_races import NO_NUMBA, RACES, RELEASE
 from benchmark_report import (
+    KERNELS,
     Table,
     bars,
     installed,
@@ -31,16 +34,30 @@ from benchmark_report import (
 
 # Those whose speeds are set against each other come first, so that their turns are close in time.
 RIVALS = (RELEASE + "compiled", "compiled", "cimba")
+RIVALS += tuple(prefix + name for name in KERNELS for prefix in (RELEASE, ""))
 CONTESTANTS = list(dict.fromkeys([*RIVALS, *(name for race in RACES.values() for name in race)]))
 LEAST_ROUNDS, MOST_ROUNDS = 2, 7
-SECONDS = 280  # no round starts that would take a model past its share of these
+SECONDS = 420  # no round starts that would take a model past its share of these
 TINY = 1  # the `until` of a first run, which pays for the imports
 TURNS_BETWEEN = 3  # two of SimPy's
+
+
+class Python(NamedTuple):
+    """An interpreter, and the checkout whose worldviews it is to use in place of its own."""
+
+    program: str
+    checkout: str | None = None
+
+    @property
+    def environment(self):
+        return os.environ | {"PYTHONPATH": os.path.abspath(self.checkout)} if self.checkout else None
 
 
 def child(contestant, model):
     """Answer each line `[until, seed]` with a line of measurements."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    if contestant.endswith(NO_NUMBA):
+        sys.modules["numba"] = None  # importing it then fails
     for line in sys.stdin:
         started = time.process_time()
         services, mean_time = RACES[model][contestant].simulate(*json.loads(line))
@@ -60,8 +77,9 @@ def rounds_of(model, pythons, scale, deadline):
     with ExitStack() as stack:
         for name in (name for name in pythons if name in RACES[model]):
             started = time.perf_counter()
-            command = [pythons[name], __file__, "--child", name, model]
-            process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+            command = [pythons[name].program, __file__, "--child", name, model]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            process = subprocess.Popen(command, env=pythons[name].environment, **pipes)
             processes[name] = stack.enter_context(process)
             stack.callback(process.kill)
             ask(process, TINY, 0)
@@ -150,19 +168,26 @@ def version_under(python, package):
 
 def interpreters(parser, arguments):
     """The Python of each contestant that is wanted and can be had."""
-    for python, package in ((arguments.cimba, "cimba"), (arguments.release, "worldviews")):
-        if python and not version_under(python, package):
-            parser.error(f"{python} is not a Python that has {package}")
+    own = Python(sys.executable)
+    cimba = Python(arguments.cimba) if arguments.cimba else own
+    if arguments.cimba and not version_under(arguments.cimba, "cimba"):
+        parser.error(f"{arguments.cimba} is not a Python that has cimba")
+    if not arguments.release:
+        release = None
+    elif os.path.isdir(os.path.join(arguments.release, "worldviews")):
+        release = Python(sys.executable, arguments.release)
+    elif version_under(arguments.release, "worldviews"):
+        release = Python(arguments.release)
+    else:
+        parser.error(f"{arguments.release} is neither a checkout of worldviews nor a Python that has it")
     pythons = {}
     for name in (name for name in CONTESTANTS if name == "simpy" or name in arguments.only):
-        other = (
-            arguments.release if name.startswith(RELEASE) else arguments.cimba if name == "cimba" else None
-        )
+        python = release if name.startswith(RELEASE) else cimba if name == "cimba" else own
         needed = "numba" if "compiled" in name else name if name in ("ciw", "cimba") else "simpy"
-        if name.startswith(RELEASE) and not other:
+        if python is None:
             progress(f"{name} is left out: there is no --release")
-        elif version_under(other, needed) if other else installed(needed):
-            pythons[name] = other or sys.executable
+        elif installed(needed) if python.program == sys.executable else version_under(python.program, needed):
+            pythons[name] = python
         else:
             progress(f"{name} is left out: {needed} is not installed")
     return pythons
@@ -171,7 +196,9 @@ def interpreters(parser, arguments):
 def main():
     parser = options(__doc__)
     parser.add_argument("--cimba", metavar="PYTHON", help="an interpreter that has cimba (default: this one)")
-    parser.add_argument("--release", metavar="PYTHON", help="an interpreter that has an earlier worldviews")
+    parser.add_argument(
+        "--release", metavar="PATH", help="a checkout of an earlier worldviews, or a Python with one"
+    )
     parser.add_argument("--models", type=some_of(list(RACES)), default=list(RACES), metavar="A,B")
     parser.add_argument(
         "--only", type=some_of(CONTESTANTS), default=CONTESTANTS, metavar="A,B", help="beside simpy"
@@ -183,13 +210,12 @@ def main():
 
     end = time.monotonic() + (0 if arguments.quick else SECONDS)
     pythons = interpreters(parser, arguments)
-    cimba = version_under(pythons["cimba"], "cimba") if "cimba" in pythons else None
+    cimba = version_under(pythons["cimba"].program, "cimba") if "cimba" in pythons else None
     hardware = machine("numpy", "numba", "simpy", "ciw", cimba=cimba)
     for python in {python for name, python in pythons.items() if "compiled" in name}:
         # Compile now, so that start-up is that of cached code.
-        subprocess.run(
-            [python, "-P", "-c", "from worldviews.kernels.compiled import CompiledKernel"], check=True
-        )
+        command = [python.program, "-P", "-c", "from worldviews.kernels.compiled import CompiledKernel"]
+        subprocess.run(command, env=python.environment, check=True)
 
     rows = []
     for left, model in zip(range(len(arguments.models), 0, -1), arguments.models, strict=True):

@@ -5,6 +5,7 @@ Each gives the number of services finished and the mean time in the system. That
 The cashier alone keeps all that ours does.
 """
 
+import math
 import random
 from dataclasses import dataclass
 from itertools import count
@@ -262,6 +263,66 @@ def simpy_breakdowns(until, seed):
     shop.env.process(source())
     shop.env.run(until)
     return shop.services, shop.total / max(shop.exits, 1)
+
+
+CALLS = (100, 150, 150, 180, 200, 150, 150, 150, 120, 100, 80, 70, 60)  # expected in each hour
+AGENTS = (4, 6, 8, 8, 8, 7, 8, 8, 6, 6, 4, 4, 4)
+HOUR = 3600
+
+
+def simpy_call_centre(days, seed):
+    """So many replications of `call-centre-day`."""
+    random.seed(seed)
+    results = [simpy_day() for _ in range(math.ceil(days))]
+    return sum(served for served, _, _ in results), sum(time for _, time, _ in results) / len(results)
+
+
+def simpy_day():
+    """The calls served, their mean time, and the share of them that waited at most 20 seconds."""
+    import simpy
+
+    env = simpy.Environment()
+    agents = simpy.PriorityResource(env, max(AGENTS))
+    served = within = 0
+    total = 0.0
+
+    def call():
+        nonlocal served, within, total
+        created = env.now
+        patience = 0 if random.random() < 0.1 else random.expovariate(1 / 1000)
+        with agents.request() as request:
+            if not request.triggered:
+                yield request | env.timeout(patience)
+            if request.triggered:
+                within += env.now - created <= 20
+                yield env.timeout(random.expovariate(1 / 100))
+                served += 1
+                total += env.now - created
+
+    def source():
+        scale = random.gammavariate(400, 1 / 400)
+        for hour, expected in enumerate(CALLS, 1):
+            while env.now + (gap := random.expovariate(scale * expected / HOUR)) < hour * HOUR:
+                yield env.timeout(gap)
+                env.process(call())
+            yield env.timeout(hour * HOUR - env.now)
+
+    def roster():
+        """An agent goes off duty by a request that comes before the callers'."""
+        absences = []
+        for on_duty in AGENTS:
+            while len(absences) < max(AGENTS) - on_duty:
+                absences.append(agents.request(priority=-1))
+            while len(absences) > max(AGENTS) - on_duty:
+                absence = absences.pop()
+                absence.cancel()
+                agents.release(absence)
+            yield env.timeout(HOUR)
+
+    env.process(roster())
+    env.process(source())
+    env.run()
+    return served, total / served, within / served
 
 
 def simpy_ward(until, seed):

@@ -1,8 +1,10 @@
 """What the benchmark runs: each model, and who takes part in it. A new race is one more entry in `RACES`."""
 
+import math
 from functools import cache, partial
 from pathlib import Path
 from runpy import run_path
+from statistics import fmean
 from typing import NamedTuple
 
 import benchmark_peers as peers
@@ -10,6 +12,9 @@ from benchmark_report import KERNELS
 
 LINES = {"mm1": (1, 1, 0.9), "tandem-3": (3, 2, 1.6), "tandem-50": (50, 2, 1.6)}  # stations, servers, mean
 RELEASE = "release:"  # before a contestant's name: the same, under the Python that has the release
+NO_NUMBA = " without numba"  # after a contestant's name
+LONGER = 50  # `compiled` runs so many times as long as the rest, or it would be done in milliseconds
+SERVICE_LEVEL = {"within": [5], "percentiles": [90]}
 
 
 class Entry(NamedTuple):
@@ -19,7 +24,7 @@ class Entry(NamedTuple):
     """
 
     simulate: object
-    until: float  # long enough that setting up counts for little, and no longer
+    until: float  # or a number of days; enough that setting up counts for little, and no more
 
 
 def exponential(mean):
@@ -61,6 +66,14 @@ def on_kernel(model, kernel, trace, until, seed):
     return sum(station["finished"] for station in stats["stations"].values()), stats["system"]["mean_time"]
 
 
+def days_on_kernel(kernel, days, seed):
+    import worldviews
+
+    model = worldviews.load("call-centre-day").replace(within=[20])
+    values = worldviews.replicate(model, math.ceil(days), kernel=kernel, seed=seed).values
+    return sum(values["stations.agents.finished"]), fmean(values["system.mean_time"])
+
+
 @cache
 def cashier(view):
     """The hand-written cashier that comes with the worldviews of this Python."""
@@ -82,17 +95,23 @@ def on_cimba(*arguments):
     return cimba_line(*arguments)
 
 
-def kernels_on(model, until, faster=50):
-    """`compiled` runs `faster` times as long as the rest, or it would be done in milliseconds."""
+def kernels_on(model, until):
     entries = {name: Entry(partial(on_kernel, model, name, False), until) for name in KERNELS}
-    entries["compiled"] = entries["compiled"]._replace(until=until * faster)
-    return entries | {"compiled+trace": Entry(partial(on_kernel, model, "compiled", True), until * faster)}
+    entries["compiled"] = entries["compiled"]._replace(until=until * LONGER)
+    return entries | {
+        "compiled+trace": Entry(partial(on_kernel, model, "compiled", True), until * LONGER),
+        "event" + NO_NUMBA: entries["event"],
+        RELEASE + "compiled": entries["compiled"],
+    }
+
+
+def with_readable_release(entries):
+    return entries | {RELEASE + name: entries[name] for name in KERNELS}
 
 
 def line_race(shape, until):
     ours = kernels_on(line_model(*shape), until)
     return ours | {
-        RELEASE + "compiled": ours["compiled"],
         "cimba": Entry(partial(on_cimba, *shape), ours["compiled"].until),
         "simpy": Entry(partial(peers.simpy_line, *shape), until),
         "ciw": Entry(partial(peers.ciw_line, *shape), until / 2),
@@ -100,8 +119,28 @@ def line_race(shape, until):
 
 
 def breakdowns_race(until):
-    ours = kernels_on("tandem-breakdowns", until)
-    return ours | {RELEASE + "compiled": ours["compiled"], "simpy": Entry(peers.simpy_breakdowns, until)}
+    return kernels_on("tandem-breakdowns", until) | {"simpy": Entry(peers.simpy_breakdowns, until)}
+
+
+def service_level_race(shape, until):
+    ours = kernels_on(line_model(*shape) | SERVICE_LEVEL, until)
+    chosen = {name: ours[name] for name in ("compiled", RELEASE + "compiled", "event")}
+    return chosen | {"simpy": Entry(partial(peers.simpy_line, *shape), until)}
+
+
+def days_race(days, fewer):
+    """Many short replications. The slow contestants run `fewer`."""
+    compiled, event = (
+        Entry(partial(days_on_kernel, "compiled"), days),
+        Entry(partial(days_on_kernel, "event"), fewer),
+    )
+    return {
+        "compiled": compiled,
+        RELEASE + "compiled": compiled,
+        "event": event,
+        "event" + NO_NUMBA: event,
+        "simpy": Entry(peers.simpy_call_centre, fewer),
+    }
 
 
 def cashier_race(until):
@@ -112,10 +151,12 @@ def cashier_race(until):
 
 # Every race has "simpy", whose speed is the unit.
 RACES = {
-    "mm1": line_race(LINES["mm1"], 20_000),
+    "mm1": with_readable_release(line_race(LINES["mm1"], 20_000)),
     "tandem-3": line_race(LINES["tandem-3"], 8_000),
     "tandem-50": line_race(LINES["tandem-50"], 800),
     "tandem-breakdowns": breakdowns_race(6_000),
-    "ward": kernels_on(WARD, 7_000, faster=15) | {"simpy": Entry(peers.simpy_ward, 7_000)},
+    "ward": kernels_on(WARD, 7_000) | {"simpy": Entry(peers.simpy_ward, 7_000)},
+    "mm1-service-level": service_level_race(LINES["mm1"], 20_000),
+    "call-centre-days": days_race(1_000, fewer=10),
     "cashier": cashier_race(50_000),
 }

@@ -48,6 +48,15 @@ def test_the_simpy_ward_behaves_like_the_model():
     assert (theirs[0] * 5, theirs[1]) == pytest.approx(ours, rel=0.1)
 
 
+def test_the_simpy_call_centre_behaves_like_the_model():
+    from benchmark_races import RACES
+
+    pytest.importorskip("numba")
+    race = RACES["call-centre-days"]
+    ours, theirs = race["compiled"].simulate(100, 1), race["simpy"].simulate(10, 1)
+    assert (theirs[0] * 10, theirs[1]) == pytest.approx(ours, rel=0.05)
+
+
 @pytest.mark.parametrize("contestant", ["simpy", "event", "process"])
 def test_a_cashier_has_the_mean_time_of_theory(contestant):
     from benchmark_races import RACES

@@ -27,8 +27,9 @@ from worldviews.stats.state import Holding, OpenJobs, RunState
 from worldviews.support.tables import exact
 from worldviews.trace.records import DTYPES, Records
 
-# Interpreting so many records takes about as long as loading the machine code, and as compiling it.
-posting = Tiered(post_records, "the statistics", load_after=20_000, compile_after=1_000_000)
+# Interpreting the first number of records takes about as long as loading machine code. The second takes half
+# as long as compiling, whose result serves every later process too.
+posting = Tiered(post_records, "the statistics", load_after=20_000, compile_after=500_000)
 
 _COLUMNS = ("time", "event", "station", "server", "source", "job")
 _FIRST_JOBS = 64  # a power of two

@@ -172,6 +172,8 @@ def test_a_kernel_is_built_in_by_what_it_is_and_not_by_its_name():
 def test_bad_options_are_refused(tmp_path):
     with pytest.raises(ModelError, match=r"must be a list of kernels.*write \[ProcessKernel\]"):
         worldviews.compare("bank-teller", ProcessKernel)
+    with pytest.raises(ModelError, match="each a name or a class"):
+        worldviews.compare("bank-teller", ProcessKernel())
     for tool in (
         partial(worldviews.compare, "bank-teller"),
         partial(worldviews.compare, "cashiers.py"),

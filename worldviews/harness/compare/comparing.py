@@ -226,11 +226,12 @@ def _named(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
     """
     if isinstance(kernels, str):
         kernels = [name.strip() for name in _LISTED_KERNEL.findall(kernels) if name.strip()]
-    if isinstance(kernels, type) or not isinstance(kernels, Iterable):
+    if isinstance(kernels, type):
         name = kernel_name(kernels)
-        raise refuse(
-            name, f"must be a list of kernels; to compare this one with event, write [{name}]", "kernels"
-        )
+        problem = f"must be a list of kernels; to compare this one with event, write [{name}]"
+        raise refuse(name, problem, "kernels")
+    if not isinstance(kernels, Iterable):
+        raise refuse(kernels, "must be a list of kernels, each a name or a class", "kernels")
     specs: list[KernelSpec] = list(kernels)
     lone_class = len(specs) == 1 and (not isinstance(specs[0], str) or ":" in specs[0])
     if lone_class or (specs and not any(is_built_in(spec) for spec in specs)):

@@ -196,3 +196,9 @@ def test_repairs_beside_the_arrivals_are_no_jobs(log):
         stations={"desk": {"service": 1, "breakdown": {"uptime": 3, "repair": repair}}},
     )
     assert model.stations["desk"].breakdown.repair.values == (5, 6)
+
+
+def test_a_row_above_the_first_arrival_gives_no_value(desk):
+    chosen = {"where": {"desk": "A"}}
+    model = desk("desk,at,talk / A,1,10 / B,2,20 / A,3,30 / A,4,40", chosen, chosen | {"first_row": 3})
+    assert (model.sources["s0"].times, model.stations["desk"].service.values) == ((3, 4), (30, 40))

@@ -174,3 +174,20 @@ def test_the_manual_lists_every_word_for_a_total():
     manual = Path(__file__).parents[2].joinpath("docs/data-files.md").read_text(encoding="utf-8")
     listed = manual.partition("The words are ")[2].partition(".")[0]
     assert listed.split(", ") == [*TOTAL_WORDS, *UNSPACED_TOTAL_WORDS]
+
+
+def test_staff_that_alternate_are_no_running_number(log):
+    content = "day,staff,wait / 1,1,5 / 2,2,3 / 3,1,6 / 4,2,2 / 5,1,7 / 6,2,1 / Average,1.5,4.4"
+    assert log.durations(content, column="wait", totals="skip") == (5, 3, 6, 2, 7, 1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_am_and_pm_in_a_column_of_their_own_are_no_labels(log):
+    content = "d,t,h / 2024-03-01,11:50,AM / 2024-03-01,1:05,PM"
+    assert log.times(content, column=["d", "t", "h"], unit="minutes") == (0, 75)
+
+
+@pytest.mark.filterwarnings("error")
+def test_codes_that_come_back_are_no_keys(log):
+    content = "bed,stay / B2,1 / B1,4 / B2,2 / B3,3 / B2,3 / B1,5 / ICU,3"
+    assert log.durations(content, column="stay") == (1, 4, 2, 3, 3, 5, 3)

@@ -119,9 +119,30 @@ def test_empty_days_count_where_arrivals_are_rare(rng, saved):
     assert "too few arrivals to show its hours" in result.warnings[0]
 
 
-def test_short_breaks_that_cannot_be_told_from_lulls_are_warned_of(rng, saved):
-    result = fit(saved(poisson(rng, [(0, hour, hour + 2 / 3) for hour in (8, 9, 10)], 200)))
-    assert "the rate is too low" in result.warnings[0]
+@pytest.mark.parametrize("step", [1, 60])
+@pytest.mark.parametrize(("minutes_on", "per_hour"), [(40, 60), (40, 200), (50, 150)])
+def test_short_breaks_that_cannot_be_told_from_lulls_are_warned_of(rng, saved, step, minutes_on, per_hour):
+    spans = [(day, hour, hour + minutes_on / 60) for day in range(3) for hour in (8, 9, 10, 11)]
+    assert "the rate is too low" in fit(saved(poisson(rng, spans, per_hour, step))).warnings[0]
+
+
+@pytest.mark.parametrize("step", [1, 60])
+@pytest.mark.parametrize("days", [1, 5])
+def test_half_hours_here_and_there_at_a_slow_counter(rng, saved, step, days):
+    starts = [(day, 8 + day / 2 + later) for day in range(days) for later in (0, 2 + day % 2, 5.5)]
+    moments = poisson(rng, [(day, start, start + 0.5) for day, start in starts], 40, step)
+    rate = fit(saved(moments)).to_dict()["rate"]
+    # Each of a span's two edges is in doubt by a gap or so, and a span has 20 gaps.
+    assert rate == pytest.approx(len(moments) / (30 * len(starts)), rel=0.1)
+
+
+def test_a_quiet_night_is_not_taken_as_closed_without_a_word(rng, saved):
+    per_hour = [1, 0.5, 0, 0, 0, 0.5, 1, 2, *[6] * 12, 4, 3, 2, 1]
+    moments = [time for hour in range(24) for time in poisson(rng, [(0, hour, hour + 1)], per_hour[hour])]
+    log = saved(moments)
+    assert any("--observed 0:00-24:00" in warning for warning in fit(log).warnings)
+    assert fit(log, observed="0:00-24:00").to_dict()["rate"] == pytest.approx(len(moments) / 1440)
+    assert fit(saved(poisson(rng, [(0, 6, 24), (1, 6, 24)], 30))).warnings == []
 
 
 @pytest.mark.parametrize("step", [900, 3600])
@@ -180,6 +201,24 @@ def test_times_of_day_in_no_order_are_neither_fitted_as_durations_nor_mixed_unas
         fit(saved(times))
     with pytest.raises(ModelError, match="look like times of day"):
         fit(saved(rng.permutation(times)))
+
+
+def test_a_sort_without_dates_is_for_one_day_only(rng, saved):
+    times = [arrival.time() for arrival in poisson(rng, [(0, 8, 10), (1, 9.5, 12)], 60)]
+    assert "sorted as those of one day" in str(fit(saved(times)))
+    assert "sorted as" not in str(fit(saved(sorted(times))))
+    days = np.concatenate([rng.exponential(2, 60).cumsum().round(2) for _ in range(4)])
+    with pytest.raises(ModelError, match="sort = true if all are of one day"):
+        fit(saved(days), arrivals=True)
+
+
+def test_arrivals_that_long_stays_have_shuffled_are_a_question(rng, saved):
+    moments = poisson(rng, [(0, 13, 15)], 60)
+    moments.sort(key=lambda arrival: arrival + timedelta(minutes=rng.exponential(45)))
+    with pytest.raises(ModelError, match="they tend to rise"):
+        fit(saved(f"{arrival:%I:%M:%S}" for arrival in moments))
+    with pytest.raises(ModelError, match="look like times of day, yet the column's name"):
+        fit(saved([arrival.time() for arrival in moments], "Service Time"))
 
 
 def test_numbers_that_may_be_dates_are_warned_of(rng, saved):

@@ -122,3 +122,8 @@ def test_a_column_that_chooses_rows_counts_as_used(files, cli):
     arguments = files("day,site,mean_time\n1,A,3\n1,B,9\n2,A,4\n")
     found = json.loads(cli(*arguments, "--read", "where.site=A", "--json")[1])
     assert found["columns"] == {"observed": "mean_time", "settings": {}, "where": ["site"], "unused": ["day"]}
+
+
+def test_a_share_above_one_is_refused_and_not_found_different():
+    with pytest.raises(ModelError, match="is a share from 0 to 1"):
+        validate("mm1", [84, 78, 91], "system.wait_within_5")

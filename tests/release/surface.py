@@ -98,7 +98,10 @@ def parameters(path, function):
         plain = isinstance(parameter.default, str | int | float | tuple | None)
         default = "" if parameter.default is parameter.empty else repr(parameter.default) if plain else "..."
         where = "" if parameter.kind is parameter.KEYWORD_ONLY else f"{position}: "
-        yield f"{path}({where}{parameter.name}={default})"
+        if parameter.kind is parameter.VAR_KEYWORD:
+            yield f"{path}(**{parameter.name})"
+        else:
+            yield f"{path}({where}{parameter.name}={default})"
 
 
 def flag_facts(command=None, path="worldviews"):
@@ -141,6 +144,11 @@ def stored():
     return [line for release in releases for line in release.read_text(encoding="utf-8").splitlines()]
 
 
+def as_keywords(fact):
+    """Some releases stored a `**keys` parameter with its position, on which no caller can rely."""
+    return re.sub(r"\(\d+: (\w+)=\)$", r"(**\1)", fact)
+
+
 if __name__ == "__main__":
-    known = set(stored())
+    known = {*stored(), *map(as_keywords, stored())}
     print(*(fact for fact in facts() if fact not in known), sep="\n")

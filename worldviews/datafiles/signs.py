@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import date
 from enum import Enum, auto
 from functools import cache, cached_property, lru_cache
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 from worldviews.datafiles.dates import clock_time, is_date
@@ -29,6 +29,7 @@ TOTAL_WORDS = (
 # Chinese and Japanese have no spaces, so these count inside a longer word too.
 UNSPACED_TOTAL_WORDS = ("合计", "合計", "总计", "總計", "総計", "小计", "小計")
 _TOTAL = re.compile(rf"\b({'|'.join(TOTAL_WORDS)})\b|{'|'.join(UNSPACED_TOTAL_WORDS)}", re.I)
+_AM_PM = re.compile(r"[ap]\.?\s?m\.?", re.I)  # in a column of its own, beside the time
 _LETTER = re.compile(r"[^\W\d]")
 _DAY_OR_MONTH = "mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _OTHER_WORD_FIRST = re.compile(rf"(?!{_DAY_OR_MONTH})[a-z]+,?\s", re.I)  # as in "Printed 2024-03-01"
@@ -86,6 +87,7 @@ class Layout:
         self.words = cache(self._words_at)
         top = column.rows.top()
         self._width = min(max(len(row.cells) for row in top), _MOST_COLUMNS)
+        self._half_of_day = {index for index in column.indices if _AM_PM.fullmatch(str(top[0].cell(index)))}
         for index in sorted({*range(self._width), *column.indices}):
             cells = [row.cell(index) for row in top]
             usual = self._usual[index] = _usual_kind(cells, is_first=index == 0)
@@ -121,6 +123,7 @@ class Layout:
         return all(
             kind(row.cell(index)) in (Kind.FIGURE, Kind.DATE, self._usual[index])
             for index in self.column.indices
+            if index not in self._half_of_day
         )
 
     def is_below_blank_row(self, position: int) -> bool:
@@ -214,10 +217,20 @@ def _is_key(cells: Sequence[Any], usual: Kind, index: int) -> bool:
     if usual is Kind.PHRASE:
         # "Call 17" is a key, and "17 Mill Lane" is not.
         return is_date(cells[0]) or _are_running([re.sub(r"\D", "", str(cell)) for cell in cells])
+    if usual is Kind.CODE:
+        return not _recur([cell for cell in cells if kind(cell) is Kind.CODE])
     return index == 0 or usual is not Kind.FIGURE or _are_running(cells)
+
+
+def _recur(codes: Sequence[str]) -> bool:
+    """Whether codes come back after others, as those of beds or queues do. Such codes identify no row."""
+    runs = [code for code, _ in groupby(codes)]
+    return 4 * len(set(runs)) <= 3 * len(runs)
 
 
 def _are_running(cells: Sequence[Any]) -> bool:
     numbers = [value for cell in cells if (value := number(cell, ".")) is not None]
     steps = [below - above for above, below in pairwise(numbers)]
-    return bool(steps) and 2 * steps.count(1) >= len(steps)
+    rises, falls = steps.count(1), sum(step < 0 for step in steps)
+    # A running number may begin again each day, but staff of 1, 2, 1, 2 are no running number.
+    return 2 * rises >= len(steps) and rises > 2 * falls

@@ -75,7 +75,8 @@ class Figures:
         found = []
         size, total = 0, 0.0
         for position in positions:
-            if size > 1 and self.is_sum(position, Group(size, total)):
+            is_near = 2 * self.values[position] > total  # this spares a long log most of the work
+            if size > 1 and is_near and self.is_sum(position, Group(size, total)):
                 found.append(position)
                 size, total = 0, 0.0
             else:

@@ -29,7 +29,7 @@ from worldviews.experiments.observed_hours import (
     DAY,
     Hours,
     Span,
-    gaps_within,
+    in_one_span,
     inferred_hours,
     stated_hours,
 )
@@ -94,7 +94,7 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
         f"{len(times):,} arrivals in a time of {figure(total)}: a rate of {figure(rate)}.",
     ]
     return Arrivals(
-        gaps=gaps_within(exact_sixtieths(times), times, spans),
+        gaps=np.diff(exact_sixtieths(times))[in_one_span(times, spans)],
         rate=rate,
         profile=_profile(expected, lengths, digits=6, repeat=False),
         p=_steady(counts, exposure),
@@ -136,7 +136,7 @@ def by_time_of_day(
     if observed is None:
         account.append("If every day had other hours, give them, as in --observed 8:30-12:00,13:00-17:00.")
     return Arrivals(
-        gaps=gaps_within(times, minutes, spans),
+        gaps=np.diff(times)[in_one_span(minutes, spans)],
         rate=rate * per_unit,
         profile=_profile(rates * lengths, lengths / per_unit, digits=4, repeat=hours.round_the_clock),
         p=_steady(counts, exposure),
@@ -156,10 +156,10 @@ def _hours(
         check_inside(minutes, hours.spans(), observed, calendar.moment)
         return hours, []
     hours = inferred_hours(minutes, resolution)
-    if len(gaps_within(minutes, minutes, hours.spans())) < FEWEST:  # hardly a day has a second arrival
+    if in_one_span(minutes, hours.spans()).sum() < FEWEST:  # hardly a day has a second arrival
         hours = Hours([Span(0, DAY)])
         hours.days = dict.fromkeys(range(int(minutes[0] // DAY), int(minutes[-1] // DAY) + 1), hours.usual)
-    return hours, doubts(hours, minutes, calendar)
+    return hours, doubts(hours, minutes, resolution, calendar)
 
 
 def _counts(minutes: Floats, edges: Floats) -> NDArray[np.intp]:

@@ -20,6 +20,7 @@ from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError
 
 _SAMPLE = 2000
+_STRONG_TREND, _CLEAR_TREND = 0.8, 0.4  # rank correlations of the values with their places
 _ARRIVAL_NAME = re.compile(r"(?<![a-z])(arriv|timestamp)", re.I)
 _DURATION_NAME = re.compile(
     r"(?<![a-z])(inter|gap|between|since|duration|length|servic|talk|handl|wait|took)", re.I
@@ -50,8 +51,13 @@ def kind_of_column(column: Column, *, has_periods: bool) -> Kind:
     values = _sample(column)
     if len(values) < 2:
         return Kind(False, "there are hardly any")  # the reader or the fit will say what is wrong
-    by_values = _by_values(values, _may_be_times_of_day(column, values))
-    return _decided(by_values, _by_name(str(column.name(column.indices[0]))), has_periods)
+    times_of_day = _may_be_times_of_day(column, values)
+    by_name = _by_name(str(column.name(column.indices[0])))
+    by_values = _by_values(values, times_of_day)
+    if by_name is not None and not by_name.arrivals and times_of_day and min(values) >= _MORNING:
+        # A "service time" of 9:15 may say when the service began, so the name alone does not decide.
+        by_values = Kind(True, "they look like times of day")
+    return _decided(by_values, by_name, has_periods)
 
 
 def kind_of_numbers(values: Sequence[float], *, has_periods: bool) -> Kind:
@@ -61,7 +67,12 @@ def kind_of_numbers(values: Sequence[float], *, has_periods: bool) -> Kind:
 
 def may_be_sorted(column: Column) -> bool:
     """Whether a sort is safe. Times of day in no order may be those of several days, which it would mix."""
-    return isinstance(column[0], tuple) or _is_dated(column) or abs(_trend(_sample(column))) >= 0.8
+    return has_dates(column) or abs(_trend(_sample(column))) >= _STRONG_TREND
+
+
+def has_dates(column: Column) -> bool:
+    """Whether each of these arrival times says its day."""
+    return isinstance(column[0], tuple) or _is_dated(column)
 
 
 def _is_dated(column: Column) -> bool:
@@ -109,6 +120,9 @@ def _by_values(values: Sequence[float], times_of_day: bool) -> Kind:
     if not _in_order(values):
         if times_of_day:
             return Kind(None, "they look like times of day, but are in no order")
+        # Arrivals in order of leaving are only loosely in order if the stays are long.
+        if _is_at_least(_trend(values), _CLEAR_TREND, len(values)) and not _thin_at_the_top(values):
+            return Kind(None, "they tend to rise, as arrival times do in order of leaving")
         return Kind(False, "they are in no order")
     if times_of_day and (min(values) >= _MORNING or not _thin_at_the_top(values)):
         return Kind(True, "they are times of day, in order or nearly so")
@@ -146,8 +160,11 @@ def _in_order(values: Sequence[float]) -> bool:
     down = sum(a > b for a, b in pairwise(values))
     if max(up, down) >= 5 and min(up, down) <= max(up, down) / 10:
         return True
-    trend = abs(_trend(values))
-    return trend >= 0.8 and trend * math.sqrt(len(values) - 1) > 3  # chance alone orders a few values
+    return _is_at_least(abs(_trend(values)), _STRONG_TREND, len(values))
+
+
+def _is_at_least(trend: float, least: float, count: int) -> bool:
+    return trend >= least and trend * math.sqrt(count - 1) > 3  # chance alone orders a few values
 
 
 def _trend(values: Sequence[float]) -> float:

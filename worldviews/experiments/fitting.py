@@ -16,7 +16,7 @@ from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.arrivals import FEWEST, along_the_log, by_time_of_day
-from worldviews.experiments.column_kind import kind_of_column, kind_of_numbers, may_be_sorted
+from worldviews.experiments.column_kind import has_dates, kind_of_column, kind_of_numbers, may_be_sorted
 from worldviews.experiments.fit_result import Fit
 from worldviews.rules import fields
 from worldviews.streams.clock import Floats
@@ -29,6 +29,7 @@ def fit(
     *,
     arrivals: bool | None = None,
     every: float | None = None,
+    observed: str | None = None,
     **keys: Any,
 ) -> Fit:
     """Fit our distributions to `data`, which is a data file or some numbers, and rank them.
@@ -36,10 +37,9 @@ def fit(
     `column` and `keys` say how to read the file, as they do in a model; `unit` is minutes unless given.
     `arrivals` says whether the values are arrival times or durations, and is needed where that is in doubt.
     The gaps between arrivals are fitted, and they are counted in periods of length `every` for a `profile`.
-    The key `observed` gives the hours in which they were logged, as in `"8:30-12:00,13:00-17:00"`.
+    `observed` gives the hours in which they were logged, as in `"8:30-12:00,13:00-17:00"`.
     """
     every = every if every is None else fields.at("every", fields.positive, every)
-    observed = keys.pop("observed", None)
     observed = observed if observed is None else fields.at("observed", fields.text, observed)
     if isinstance(data, str | os.PathLike):
         return _fit_file({"file": os.fspath(data), "column": column, **keys}, arrivals, every, observed)
@@ -72,7 +72,8 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
         _refuse_given({"every": every, "observed": observed}, "is for arrival times, and these are durations")
         source = {key: value for key, value in keys.items() if key in FILE_KEYS and value is not None}
         return Fit(values, source=source, unit=unit, reason=reason)
-    if "sort" not in keys and may_be_sorted(cells):  # a log is often written as people leave
+    sorts_unasked = "sort" not in keys and may_be_sorted(cells)  # a log is often written as people leave
+    if sorts_unasked:
         cells = _with_options(cells, sort=True)
     values = np.array(logged(cells, _arrival_times(cells)))
     order = np.argsort(values, kind="stable")
@@ -84,21 +85,29 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
     else:
         readings = readings._replace(microseconds=np.array(readings.microseconds)[order].tolist())
         found = by_time_of_day(times, readings, every, cells.options.unit, observed)
+    if sorts_unasked and not has_dates(cells) and not np.array_equal(times, values):
+        found.account.append(
+            "The rows were sorted as those of one day. If they are of several, the rate is too high; "
+            "name the date's column too, or choose one day with --read where.COLUMN=DAY."
+        )
     return Fit(_enough_gaps(found.gaps), arrivals=found, unit=unit, reason=reason)
 
 
 def _arrival_times(column: Column) -> reading.Times:
-    """The reader never advises a sort of times of day, which may mix days, so that advice is added."""
+    """Says when a sort is right, since it would lay the times of several days over one another."""
     try:
         return reading.arrival_times(column)
     except ModelError as error:
-        if column.options.sort or reading.kind_of(column, of_day=True) != "clock":
+        if column.options.sort or has_dates(column):
             raise
         try:
             reading.arrival_times(_with_options(column, sort=True))
         except ModelError:
             raise error from None
-        raise column.options.error(f"{error.problem}, or set sort = true if all are of one day") from None
+        # The reader advises a sort of plain numbers, but never one of times of day.
+        is_clock = reading.kind_of(column, of_day=True) == "clock"
+        advice = ", or set sort = true" if is_clock else ""
+        raise column.options.error(f"{error.problem}{advice} if all are of one day") from None
 
 
 def _with_options(column: Column, **changes: Any) -> Column:

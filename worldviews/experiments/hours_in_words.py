@@ -9,13 +9,15 @@ from itertools import pairwise
 import numpy as np
 
 from worldviews.errors import refuse
-from worldviews.experiments.observed_hours import DAY, SHORTEST_BREAK, Hours, Span, gaps_within, unlikely_gaps
+from worldviews.experiments.observed_hours import DAY, SHORTEST_BREAK, Hours, Span, in_one_span, unlikely_gaps
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Grid, counted
 
 _MOST_LISTED = 12
 _FEW_A_DAY = 10
 _FEW_FOR_OWN_HOURS = 40  # each edge is in doubt by a gap or two
+_DOUBT = 0.05  # the level at which a silence is worth a warning
+_THIN_NIGHT = 9  # a gap is this many times the sum of three others once in a thousand
 _SILENT_SHARE = 0.03  # of the time, above which unexplained silences are warned of
 # The years from about 1990 to 2060.
 _COUNTED_DATES = {"serial": (33e3, 58e3), "unix": (6e8, 2.8e9), "unix-ms": (6e11, 2.8e12)}
@@ -111,7 +113,7 @@ def silence_warning(times: Floats) -> list[str]:
     """Plain numbers have no clock that could tell a night from a lull, so a silence is only pointed out."""
     distinct = np.unique(times)
     gaps = np.diff(distinct)
-    silences = unlikely_gaps(gaps)
+    silences = unlikely_gaps(gaps, float(gaps.min()), _DOUBT)
     share = gaps[silences].sum() / gaps.sum()
     if share < _SILENT_SHARE:
         return []
@@ -123,27 +125,51 @@ def silence_warning(times: Floats) -> list[str]:
     ]
 
 
-def doubts(hours: Hours, minutes: Floats, calendar: Calendar) -> list[str]:
+def doubts(hours: Hours, minutes: Floats, resolution: float, calendar: Calendar) -> list[str]:
     """What the arrivals leave open about the hours that were taken from them."""
-    doubts = []
+    found = _short_silences(hours, minutes, resolution, calendar)
     if hours.breaks:
         first = hours.breaks[0]
-        doubts.append(
+        found.append(
             f"{counted(len(hours.breaks), 'silence')} within a day, as from {calendar.moment(first.start)} "
             f"to {clock(first.end)}, counted as not observed; if somebody did watch, the rate is too high"
         )
     days_differ = len({tuple(spans) for spans in hours.days.values()}) > len(hours.days) / 3 + 1
     if len(minutes) < len(hours.days) * (_FEW_FOR_OWN_HOURS if days_differ else _FEW_A_DAY):
-        doubts.append(
+        found.append(
             "a day has too few arrivals to show its hours; check the hours and days taken as observed"
         )
+    return found + _quiet_night(hours, minutes)
+
+
+def _short_silences(hours: Hours, minutes: Floats, resolution: float, calendar: Calendar) -> list[str]:
+    """Warns of silences that count as observed, though chance does not explain them."""
     distinct = np.unique(minutes)
-    gaps = gaps_within(distinct, distinct, hours.spans())
-    silences = gaps[unlikely_gaps(gaps)]
-    share = silences[silences < SHORTEST_BREAK].sum() / gaps.sum() if len(gaps) else 0
-    if share >= _SILENT_SHARE:
-        doubts.append(
-            f"{share:.0%} of the time taken as observed is in silences too long for chance; "
-            "if nobody watched then, the rate is too low"
-        )
-    return doubts
+    observed = in_one_span(distinct, hours.spans())
+    starts, gaps = distinct[:-1][observed], np.diff(distinct)[observed]
+    silences = unlikely_gaps(gaps, resolution, _DOUBT)
+    if hours.round_the_clock:  # a long silence is then a quiet night, or the other days would have shown it
+        silences = [at for at in silences if gaps[at] < SHORTEST_BREAK]
+    share = gaps[silences].sum() / gaps.sum() if silences else 0
+    if share < _SILENT_SHARE:
+        return []
+    longest = max(silences, key=lambda at: gaps[at])
+    return [
+        f"{share:.0%} of the time taken as observed is in silences too long for chance, such as from "
+        f"{calendar.moment(starts[longest])} to {clock(starts[longest] + gaps[longest])}; "
+        "if nobody watched then, the rate is too low"
+    ]
+
+
+def _quiet_night(hours: Hours, minutes: Floats) -> list[str]:
+    """Doors that shut end the arrivals at once. If they thin out instead, the night may only be quiet."""
+    opens, closes = hours.usual[0].start, hours.usual[-1].end
+    night = DAY - (closes - opens)
+    since_opening = np.sort((minutes - opens) % DAY)
+    three_gaps = max(since_opening[3] - since_opening[0], since_opening[-1] - since_opening[-4])
+    if hours.round_the_clock or night > _THIN_NIGHT * three_gaps:
+        return []
+    return [
+        f"{clock(closes)} to {clock(opens)} counts as not observed, but may only have been quiet; "
+        "if the log ran round the clock, the rate is too high, so give --observed 0:00-24:00"
+    ]

@@ -23,6 +23,7 @@ from worldviews.stats.estimates import split_path
 _SECTIONS = ("sources", "stations", "crews", "pools", "stocks")
 _TOP_KEYS = ("until", "warmup", "departures")
 _KEYS = sorted({key for keys in TABLES.values() for key in keys})
+_SHARE = re.compile(r"utilization|\w+_within_[\d.]+")
 _INDEXED = re.compile(r"\w+(\[\d+\])+")
 
 
@@ -87,6 +88,9 @@ def read_days(
             raise ModelError(problem, ("settings", key))
     if len(values) < 2:
         problem = "one observation has no spread; give a figure for each of several days"
+        raise ModelError(problem, ("observed",))
+    if _SHARE.fullmatch(split_path(statistic)[1]) and max(values) > 1:
+        problem = f"has {max(values):g}, but {statistic} is a share from 0 to 1; write 0.84 or 84%, not 84"
         raise ModelError(problem, ("observed",))
     return Days(values, by_day, columns)
 

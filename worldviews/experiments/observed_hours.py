@@ -11,6 +11,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import stats
 
 from worldviews.experiments.candidates import LEVEL
@@ -74,11 +76,10 @@ def inferred_hours(minutes: Floats, resolution: float) -> Hours:
     if len(minutes) < _FEWEST_A_DAY * len(by_day):
         return stated_hours(minutes, usual)
     log = _Log(by_day, usual, resolution)
-    own = log.spans_by_day(edge_limit=_SURPRISE + math.log(len(by_day)))
+    own = log.spans_by_day(days_differ=False)
     differing = sum((spans[0].start, spans[-1].end) != log.bounds for spans in own.values())
     if not Hours(usual).round_the_clock and differing > len(by_day) / 3:
-        # Where days plainly have hours of their own, a short silence at either end is sign enough.
-        own = log.spans_by_day(edge_limit=_SLIGHT_SURPRISE)
+        own = log.spans_by_day(days_differ=True)
     hours = Hours(usual)
     for day, spans in own.items():
         hours.days[day] = _overlap(spans, usual)
@@ -87,25 +88,32 @@ def inferred_hours(minutes: Floats, resolution: float) -> Hours:
     return hours
 
 
-def gaps_within(times: Floats, readings: Floats, spans: list[Span]) -> Floats:
-    """The gaps between `times`, except where their `readings` on the clock lie in different `spans`."""
+def in_one_span(readings: Floats, spans: list[Span]) -> NDArray[np.bool_]:
+    """For each gap between sorted `readings`, whether both its ends lie in the same one of `spans`."""
     places = np.searchsorted([span.start for span in spans], readings, side="right")
-    gaps: Floats = np.diff(times)[np.diff(places) == 0]
-    return gaps
+    same: NDArray[np.bool_] = np.diff(places) == 0
+    return same
 
 
-def unlikely_gaps(gaps: Floats, *, circular: bool = False) -> list[int]:
-    """The positions of the gaps that are too long for chance, at the rate before them and at that after."""
+def unlikely_gaps(gaps: Floats, resolution: float, level: float, *, circular: bool = False) -> list[int]:
+    """The positions of the gaps that are too long for chance, at the rate before them and at that after.
+
+    The gaps lie between distinct readings of a clock that goes in steps of `resolution`.
+    `level` is the share of false discoveries that is allowed, by Benjamini and Hochberg's method.
+    """
     count = min(_NEIGHBOURS, (len(gaps) - 1) // 2)
-    if count < 1:
+    if count < 2:
         return []
-    padded = np.pad(gaps, count, mode="wrap") if circular else np.pad(gaps, count, mode="median")
-    sums = np.convolve(padded, np.ones(count), mode="valid")
+    # Distinct readings are at least a step apart however busy it is, so that part of a gap says little.
+    lengths = gaps - resolution / 2
+    padded = np.pad(lengths, count, mode="wrap") if circular else np.pad(lengths, count, mode="median")
+    neighbours = np.sort(sliding_window_view(padded, count))
+    # The longest neighbour may be a silence too, so it is censored at the length of the second longest.
+    sums = neighbours[:, :-1].sum(axis=1) + neighbours[:, -2]
     slower = np.maximum(sums[: len(gaps)], sums[count + 1 :])
     # An exponential gap is longer than r times the sum of k others with a chance of (1 + r) to the -k.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        surprise = count * np.log1p(gaps / slower)
-    return np.flatnonzero(surprise > math.log(len(gaps) / LEVEL)).tolist()
+    chances = (1 + np.maximum(gaps - resolution, 0) / slower) ** -(count - 1)
+    return np.flatnonzero(stats.false_discovery_control(chances) < level).tolist()
 
 
 def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
@@ -115,7 +123,8 @@ def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
     if resolution >= DAY / 4:  # such as dates alone
         return [Span(0, DAY)]
     gaps = np.diff(times, append=times[0] + DAY)
-    silences = [at for at in unlikely_gaps(gaps, circular=True) if gaps[at] >= SHORTEST_BREAK]
+    unlikely = unlikely_gaps(gaps, resolution, LEVEL, circular=True)
+    silences = [at for at in unlikely if gaps[at] >= SHORTEST_BREAK]
     night = _night(minutes, times, gaps, silences, resolution)
     if night is None:
         bounds = Span(0, DAY)
@@ -175,12 +184,13 @@ class _Log:
         # While d other days are surely watched, an arrival misses our day with a chance of d / (d + 1).
         self._sums = np.append(0, np.cumsum(np.log1p(1 / (begun - ended))))
 
-    def spans_by_day(self, edge_limit: float) -> dict[int, list[Span]]:
-        """A day keeps the usual start and end unless the surprise of its silence passes `edge_limit`."""
+    def spans_by_day(self, *, days_differ: bool) -> dict[int, list[Span]]:
+        """Each day's hours. Where `days_differ`, it takes less to show that a silence was not observed."""
+        edge_limit = _SLIGHT_SURPRISE if days_differ else _SURPRISE + math.log(len(self._by_day))
         found = {}
         days = list(self._by_day)
         for day, times in self._by_day.items():
-            runs = np.split(times, self._breaks(times))
+            runs = np.split(times, self._breaks(times, days_differ))
             spans = _around(runs, self.bounds, self._resolution, self._usual_gap)
             # A log that runs round the clock begins and ends wherever it was cut off.
             begins = self._round_the_clock and day == days[0]
@@ -202,7 +212,7 @@ class _Log:
         own_surprise = (silence.end - silence.start) / own_gap
         return self._surprise(silence) <= limit or own_surprise <= min(limit, 5)
 
-    def _breaks(self, times: Floats) -> list[int]:
+    def _breaks(self, times: Floats, days_differ: bool) -> list[int]:
         """The positions of the arrivals that end a break."""
         limit = _SURPRISE + math.log(len(self._times))
         breaks = []
@@ -212,7 +222,7 @@ class _Log:
             own_surprise = _length(_overlap([silence], self._usual)) / own_gap
             # The other days may have breaks near this one, so they need say little if our day is clear.
             needed = _SLIGHT_SURPRISE if own_surprise > 3 * limit else limit
-            if own_surprise > limit and self._surprise(silence) > needed:
+            if own_surprise > limit and (days_differ or self._surprise(silence) > needed):
                 breaks.append(int(at))
         return breaks
 

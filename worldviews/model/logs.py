@@ -105,8 +105,10 @@ def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath)
                 path,
             )
         absent.update(log.origin.left_out)
-    for log in logs.values():
-        absent.difference_update(log.rows)
+    arriving = {row for log in logs.values() for row in log.rows}
+    if not arriving.isdisjoint(values.rows):
+        absent.update(values.rows)  # a source's first_row leaves out rows too
+    absent -= arriving
     kept = [position for position, row in enumerate(values.rows) if row not in absent]
     if len(kept) == len(values):
         return values

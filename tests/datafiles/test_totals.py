@@ -191,3 +191,10 @@ def test_am_and_pm_in_a_column_of_their_own_are_no_labels(log):
 def test_codes_that_come_back_are_no_keys(log):
     content = "bed,stay / B2,1 / B1,4 / B2,2 / B3,3 / B2,3 / B1,5 / ICU,3"
     assert log.durations(content, column="stay") == (1, 4, 2, 3, 3, 5, 3)
+
+
+def test_a_last_row_with_words_for_a_key_and_an_ordinary_value_is_read_with_a_warning(log):
+    content = "ticket,wait / A1,3 / A2,7 / A3,1 / A4,6 / walk-in,{}"
+    with pytest.warns(UserWarning, match="row 6 is read as data"):
+        assert log.durations(content.format(2), column="wait") == (3, 7, 1, 6, 2)
+    assert log.durations(content.format(20), column="wait", totals="skip") == (3, 7, 1, 6)

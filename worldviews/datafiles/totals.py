@@ -101,11 +101,26 @@ class _Search:
             rest = range(start, len(self.column))
             sign = self.signs.get(start)
             all_marked = all(position in self.signs or not self._has_value(position) for position in rest)
-            if sign and sign.is_label and sign.mark not in ordinary and all_marked:
+            has_label = sign is not None and sign.is_label and sign.mark not in ordinary
+            if sign and has_label and all_marked and not self._may_be_observations(rest):
                 return dict.fromkeys(rest, sign.reason)
             if all_have_keys and layout.is_below_blank_row(start) and all(map(layout.lacks_key, rest)):
                 return dict.fromkeys(rest, "ends the table below a blank row, without a number or date")
         return {}
+
+    def _may_be_observations(self, rest: range) -> bool:
+        """Whether these last rows differ only by words for a key, as "walk-in" does among tickets."""
+        if not self._own or not all(map(self._has_value, rest)):
+            return False
+        if any(self.signs[position].mark != WORDS_FOR_KEY for position in rest):
+            return False
+        for index in self._own:
+            figures = self._figures(index)
+            greatest = max(self._observed(index, range(rest.start)), default=0)
+            for position in rest:
+                if figures.values[position] > greatest or figures.has_more_decimals(position):
+                    return False
+        return True
 
     def _ordinary_marks(self, totals: Container[int]) -> set[str]:
         """A mark says little if observations have it too, as with lost numbers or the firm Total."""

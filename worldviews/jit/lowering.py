@@ -246,6 +246,11 @@ def object_code(functions: Sequence[Any], symbol: str, machine: Any, plain: bool
     module = llvm.parse_assembly(entry.library.get_llvm_str())
     for function in functions[1:]:
         module.link_in(llvm.parse_assembly(_translated(function).library.get_llvm_str()))
+    for function in functions:
+        if hasattr(function, "cold"):
+            translated = module.get_function(_translated(function).fndesc.mangled_name)
+            translated.add_function_attribute("cold")
+            translated.add_function_attribute("noinline")
     constants = f"@plain = constant i1 {plain:d} @blank = constant {_BLANK} zeroinitializer"
     module.link_in(llvm.parse_assembly(constants))
     for value in (*module.functions, *module.global_variables):

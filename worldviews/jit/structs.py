@@ -112,6 +112,12 @@ def seldom(function: F) -> F:
     return function
 
 
+def cold(function: F) -> F:
+    """Like `seldom`, and the optimiser also lays the callers out for the case that they do not call it."""
+    vars(function)["cold"] = True
+    return seldom(function)
+
+
 # Compiled, each of these is an instruction or two.
 
 

@@ -109,9 +109,11 @@ class _ProfileRecipe:
             cycles, within = np.divmod(levels, whole)
             cycles, within = cycles - (within == 0), np.where(within == 0, whole, within)
         else:
-            cycles, within = 0.0, levels[: levels.searchsorted(whole, "right")]
+            within = levels[: levels.searchsorted(whole, "right")]
         period = reached.searchsorted(within) - 1  # never one that expects nothing
         share = np.minimum((within - reached[period]) / expected[period], 1)
-        times = cycles * self._starts[-1] + (self._starts[period] + share * self._lengths[period])
+        times = self._starts[period] + share * self._lengths[period]
+        if self._repeats:
+            times += cycles * self._starts[-1]
         bounded: Floats = np.minimum(times, _LATEST)
         return bounded

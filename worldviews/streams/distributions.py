@@ -45,7 +45,9 @@ def chooser(weights: Iterable[float]) -> Callable[[Floats], NDArray[np.intp]]:
 
 def _exponential(u: Floats, mean: float | None = None, rate: float = 1.0) -> Floats:
     # ln u rather than ln(1 - u), as in Law and Kelton, whose figures can then be reproduced.
-    return np.log(u) * -(1 / rate if mean is None else mean)
+    values: Floats = np.log(u)
+    values *= -(1 / rate if mean is None else mean)
+    return values
 
 
 def _uniform(u: Floats, low: float, high: float) -> Floats:

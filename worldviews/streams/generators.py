@@ -11,6 +11,9 @@ from worldviews.streams.clock import Floats
 Uniforms = Callable[[int], Floats]
 
 
+_STEP = np.float64(2.0**-53)
+
+
 def pcg64(seed: int, replication: int, name: str) -> Uniforms:
     """PCG64 seeded with the SHA-256 of `seed/replication/name`.
 
@@ -25,7 +28,6 @@ def pcg64(seed: int, replication: int, name: str) -> Uniforms:
         raw = bits.random_raw(count)
         raw >>= 11
         raw |= 1  # an odd multiple of 2**-53 is neither 0 nor 1
-        uniforms: Floats = raw.view(np.int64) * 2.0**-53
-        return uniforms
+        return raw.view(np.int64) * _STEP
 
     return take

@@ -47,7 +47,6 @@ def turn_page(sim: Simulation) -> None:
 # Heaps
 
 
-@seldom
 def push(sim: Simulation, heap: Heap, ticket: Ticket, key: float, turn: int) -> None:
     heap.size += 1
     _seal(heap.entries[heap.size + 1])
@@ -56,7 +55,6 @@ def push(sim: Simulation, heap: Heap, ticket: Ticket, key: float, turn: int) -> 
         request(sim, heap.supply)
 
 
-@seldom
 def remove(heap: Heap, ticket: Ticket) -> None:
     """Take an entry out for good, so that cancelled timers leave nothing behind."""
     entries, hole, size = heap.entries, ticket.position, heap.size - 1

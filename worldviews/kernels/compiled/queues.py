@@ -95,9 +95,14 @@ def notice(sim: Simulation, station: Station) -> None:
         sim.suspect = 1
 
 
-@seldom
 def compete(sim: Simulation, station: Station) -> None:
     """Put a station in its turn among those that want its crew, or among those that take units."""
+    if station.ready.position or station.waiting:
+        _take_turn(sim, station)
+
+
+@seldom
+def _take_turn(sim: Simulation, station: Station) -> None:
     crew = station.crew
     rivals = crew.ready if crew else sim.takers
     if station.ready.position:

@@ -28,7 +28,7 @@ FIRST_ROOM = 8
 _FIRST_SLAB = 64
 _LARGEST_SLAB = 1 << 14
 _FIRST_BLOCK = 32  # small at first, because most streams of a short run are hardly used
-_LARGEST_BLOCK = 1 << 15
+_LARGEST_BLOCK = 1 << 14
 _ALL_BLOCKS = 1 << 19  # values held at once, unless that makes blocks tiny
 _HEAP_SLACK = 8  # entry 0, the closing entry, and what a step may push past the room
 

@@ -3,7 +3,7 @@
 No record names a unit. Jobs take them at their first start at a station, and give them at its finish.
 """
 
-from worldviews.jit.structs import seldom
+from worldviews.jit.structs import cold
 from worldviews.stats.ledger.structs import NO_EVENT, SOURCE_BITS, Holding, Job, Station, Sums
 from worldviews.stats.ledger.tallies import move
 
@@ -51,7 +51,7 @@ def free_row(sums: Sums, row: int, source: int, number: int) -> None:
     sums.free_job = row
 
 
-@seldom
+@cold
 def rehash(sums: Sums) -> None:
     """Put the jobs into new, empty buckets. The table has just grown, so all its old rows are in use."""
     for row in range(1, sums.rows_to_rehash):

@@ -114,7 +114,7 @@ def tally_columns(tables: Tables[Sums]) -> list[np.ndarray]:
 def level_columns(tables: Tables[Sums]) -> list[np.ndarray]:
     """Views that hold every level between them."""
     stations = tables.array("stations")
-    customers = np.frombuffer(tables.root.customers, stations.dtype["queue"])
+    customers = np.frombuffer(memoryview(tables.root.customers), stations.dtype["queue"])
     others = [customers, tables.array("sources")["jobs"], tables.array("stores")["level"]]
     return [stations[name] for name in STATION_LEVELS] + others
 

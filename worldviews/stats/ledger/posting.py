@@ -7,7 +7,7 @@ stay true to the records even if those break the rules, which is for the auditor
 # Compiled code has no tuples to look an event up in.
 # ruff: noqa: SIM109
 
-from worldviews.jit.structs import seldom
+from worldviews.jit.structs import cold, seldom
 from worldviews.rules.records import (
     ARRIVE,
     BALK,
@@ -76,13 +76,18 @@ def post_records(sums: Sums) -> int:
         elif event == EXIT:
             is_good = _post(sums, index, EXIT)
         else:
-            is_good = _post(sums, index, event)
+            is_good = _post_other(sums, index)
         if not is_good:
             sums.posted = index
             return BAD_RECORD
     if sums.is_closing:
         _close(sums, sums.latest)
     return DONE
+
+
+@cold
+def _post_other(sums: Sums, index: int) -> bool:
+    return _post(sums, index, sums.event[index])
 
 
 def _post(sums: Sums, index: int, event: int) -> bool:
@@ -185,14 +190,19 @@ def _leave_system(sums: Sums, job: Job, source: Source, now: float) -> None:
 def _uncount_job(sums: Sums, job: Job, event: int, station: Station, server: int, now: float) -> None:
     """Take the job from whatever its last record counted it among, now that a record of `event` has come.
 
-    The last branch would do for all. In the usual cases, the processor need not wait to read where it is.
+    `_uncount_any` would do for all, but in the usual cases the processor need not wait to read where it is.
     """
     if event == START and job.event == ARRIVE and job.station == station.index:
         _count_job(sums, ARRIVE, station, server, now, -1)
     elif event == FINISH and job.event == START and job.station == station.index and job.server == server:
         _count_job(sums, START, station, server, now, -1)
     elif job.event != FINISH:
-        _count_job(sums, job.event, sums.stations[job.station], job.server, now, -1)
+        _uncount_any(sums, job, now)
+
+
+@cold
+def _uncount_any(sums: Sums, job: Job, now: float) -> None:
+    _count_job(sums, job.event, sums.stations[job.station], job.server, now, -1)
 
 
 def _count_job(sums: Sums, event: int, station: Station, number: int, now: float, change: int) -> None:
@@ -306,7 +316,7 @@ def _period_row(sums: Sums, period: int, place: int) -> int:
     return period * (sums.station_count + 1) + place
 
 
-@seldom
+@cold
 def _end_periods(sums: Sums, now: float) -> None:
     while now >= sums.period_end:
         _note_areas(sums, sums.period_end)
@@ -328,7 +338,7 @@ def _note_areas(sums: Sums, time: float) -> None:
     period.jobs = area_at(sums.customers, time)
 
 
-@seldom
+@cold
 def _close(sums: Sums, end: float) -> None:
     if sums.has_periods:
         _end_periods(sums, end)

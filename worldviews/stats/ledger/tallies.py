@@ -1,6 +1,6 @@
 """The two kinds of sum: levels over time, and tallies of observations."""
 
-from worldviews.jit.structs import Inline, Row, ordinal, seldom, spacing, truncate
+from worldviews.jit.structs import Inline, Row, cold, ordinal, spacing, truncate
 from worldviews.stats.ledger.structs import (
     BINS,
     CELL_BITS,
@@ -50,7 +50,7 @@ def observe(sums: Sums, tally: Tally, begin: float, end: float, served: bool) ->
         _count_in_cell(sums, tally, value)
 
 
-@seldom
+@cold
 def _recentre(tally: Tally, centre: float) -> None:
     shift = centre - tally.centre
     tally.squares += shift * (tally.count * shift - 2 * tally.deviations)
@@ -58,7 +58,7 @@ def _recentre(tally: Tally, centre: float) -> None:
     tally.centre = centre
 
 
-@seldom
+@cold
 def widen(histogram: Histogram, value: float) -> None:
     """Make the bins wide enough to hold `value`."""
     doublings = 0

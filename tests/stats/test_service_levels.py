@@ -151,7 +151,7 @@ def test_bad_flags_are_named(cli, flags, message, tmp_path, monkeypatch):
 
 def test_a_percent_sign_is_not_mended_into_a_share():
     with pytest.raises(worldviews.ModelError, match=r"write percentiles = \[50, 90\]"):
-        worldviews.loads("percentiles = [50%, 90%]")
+        worldviews.loads("percentiles = [50%, 90%]\n" + one_station(until=5).to_toml())
 
 
 def one_of_each(**keys):

@@ -51,9 +51,7 @@ class Statistics:
         self._model = model
         self._replication = replication
         self._left_out = model.derived(_left_out)
-        self._ledger = model.derived(_blank_ledger).copy()
-        if strict:
-            self._ledger.refuse_unknown_servers()
+        self._ledger = model.derived(_strict_blank_ledger if strict else _blank_ledger).copy()
 
     @property
     def start(self) -> float:
@@ -133,6 +131,12 @@ def _blank_ledger(model: Model) -> Ledger:
     check_period_count(model, start, planned_end)
     ledger = Ledger(model, start, period_length(model))
     ledger.reach(planned_end)
+    return ledger
+
+
+def _strict_blank_ledger(model: Model) -> Ledger:
+    ledger = _blank_ledger(model)
+    ledger.refuse_unknown_servers()
     return ledger
 
 

@@ -133,7 +133,8 @@ class _Pages:
 
     def first(self, count: int) -> Records:
         """A copy, so that a short trace does not hold on to a whole page."""
-        return Records(*(column.copy() for column in self._records(count).columns))
+        times, *others = [column.copy() for column in self._columns(count)]
+        return Records(self._time(times), *others)
 
     def pass_on(self, recorder: Recorder) -> None:
         """A full chunk, without a copy. Unless someone keeps it, its page is used again, which is faster."""
@@ -144,5 +145,8 @@ class _Pages:
             self._sim.set(page=self._page)
 
     def _records(self, count: int) -> Records:
-        columns: list[Any] = [np.ndarray(count, dtype, self._page, offset) for dtype, offset in _COLUMNS]
-        return Records(self._time(columns[0]), *columns[1:])
+        times, *others = self._columns(count)
+        return Records(self._time(times), *others)
+
+    def _columns(self, count: int) -> list[Any]:
+        return [np.ndarray(count, dtype, self._page, offset) for dtype, offset in _COLUMNS]

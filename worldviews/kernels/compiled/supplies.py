@@ -79,7 +79,8 @@ class Feed:
         assert self._source is not None
         values = np.ascontiguousarray(self._source.block(min(count, self._largest_block)), np.float64)
         self._values = values if len(values) else _NO_VALUES
-        self.buffer.set(values=self._values, taken=0, size=len(values))
+        self.buffer.set(values=self._values)
+        self.buffer.taken, self.buffer.size = 0, len(values)
 
 
 class Supplies:

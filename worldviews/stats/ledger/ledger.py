@@ -111,7 +111,7 @@ class Ledger:
             return
         if not math.isfinite(times[-1]):
             raise self._refusal(columns, len(times) - 1)
-        sums.set(posted=0, to_post=len(times), latest=float(times[-1]))
+        sums.posted, sums.to_post, sums.latest = 0, len(times), times.item(-1)
         self.reach(sums.latest)
         posting.expect(len(times) + _CALL_COST)
         in_hand = dict(zip(_COLUMNS, columns, strict=True))
@@ -273,9 +273,10 @@ def periods_before(time: float, every: Fraction) -> int:
 def _checked_columns(records: Records) -> list[NDArray[Any]]:
     """The columns as machine code expects them, whatever an outside kernel has put into `records`."""
     columns = []
+    shape = (len(records),)
     for name, dtype in zip(_COLUMNS, DTYPES, strict=True):
         given = np.asarray(getattr(records, name))
-        if given.ndim != 1 or len(given) != len(records) or given.dtype.kind not in "biuf":
+        if given.shape != shape or given.dtype.kind not in "biuf":
             raise ModelError(f"the column {name} of some records is not {len(records):,} numbers, as time is")
         if given.dtype == dtype:
             columns.append(np.ascontiguousarray(given))

@@ -1,3 +1,4 @@
+import copy
 import json
 import math
 
@@ -7,7 +8,9 @@ import pytest
 import worldviews as wv
 from worldviews.experiments.batches import are_correlated
 from worldviews.experiments.warmup import mser5
+from worldviews.rules.records import ARRIVE
 from worldviews.stats.statistics import flatten
+from worldviews.trace.records import Records
 
 
 def line(source, service, **top):
@@ -115,3 +118,20 @@ def test_a_queue_that_never_settles_gets_no_warmup(cli):
     status, out, _ = cli("run", *overloaded, "--suggest-warmup", "--replications", 2)
     assert status == 1
     assert "No warm-up found" in out
+
+
+def test_a_record_far_beyond_the_end_is_refused_before_slices_are_made_for_it():
+    class Late:
+        def run(self, model, draws, recorder):
+            recorder.write(Records.from_rows([(1e300, ARRIVE, 0, 0, 0, 1)]))
+
+    with pytest.raises(wv.ModelError, match="but the run ends at 20"):
+        wv.suggest_warmup(line({"interarrival": 1}, 2, until=20), 1, kernel=Late)
+
+
+def test_a_deep_copy_does_not_keep_the_warmup_of_its_original():
+    model = line({"interarrival": 1}, 2, until=20)
+    wv.run(model)
+    twin = copy.deepcopy(model)
+    vars(twin)["warmup"] = 5.0  # as `model_copy(deep=True, update=...)` does in older pydantic
+    assert wv.run(twin).stats["warmup"] == 5

@@ -22,8 +22,9 @@ from worldviews.stats.ledger.ledger import Ledger
 from worldviews.stats.period_figures import PeriodSums
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, Grid, counted, figure
+from worldviews.support.tables import Block, Grid, counted, exact, figure
 from worldviews.support.workers import ordered_map
+from worldviews.trace.records import Records
 
 SLICES = 1_000
 _BATCH = 5
@@ -133,8 +134,15 @@ def mser5(values: Floats) -> int:
 def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, replication: int) -> Floats:
     """The time averages of `_SERIES` in each slice of one replication."""
     ledger = Ledger(model, every=Fraction(repr(end)) / SLICES)
+
+    def count(records: Records) -> None:
+        # On a clock with a `resolution`, a record may lie a little beyond `end`. One that an outside kernel
+        # puts far beyond it would make the ledger add slices until the memory is full.
+        if (time := float(records.time[-1])) > 2 * end:
+            raise ModelError(f"a record has the time {exact(time)}, but the run ends at {exact(end)}")
+        ledger.add(records)
+
     with blaming(replication):
-        Simulation(model, kernel, native).record([ledger.add], replication)
-    # On a clock with a `resolution`, the last record may lie a little beyond `end`.
+        Simulation(model, kernel, native).record([count], replication)
     sums = PeriodSums(ledger.closed(max(end, ledger.tables.root.now)), end)
     return np.array([sums.mean("jobs")[:, -1], sums.mean("queue").sum(axis=1)])

@@ -144,6 +144,10 @@ class Model(Table):
         copy._derived = {}  # `model_copy(update=...)` may change it
         return copy
 
+    def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
+        # What was derived may point into memory that belongs to this model, as a compiled simulation does.
+        return Table.__deepcopy__(self.__copy__(), memo)
+
     def __getstate__(self) -> dict[Any, Any]:
         return Table.__getstate__(self.__copy__())
 

@@ -116,10 +116,6 @@ class _IdleSimulations:
     def give_back(self, simulation: _BuiltSimulation) -> None:
         self._simulations.append(simulation)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A deep copy of the model must start without any, since a copied struct points into the original.
-        return _IdleSimulations, ()
-
 
 class _Pages:
     """The memory that the loop writes records to, a chunk at a time."""

@@ -14,7 +14,7 @@ from worldviews.model import Model, bundled_models
 from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.runner import prepare
 from worldviews.views.diagrams import draw
-from worldviews.views.diagrams.structure import Vertex
+from worldviews.views.diagrams.event_graph import Vertex
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Watcher
 

@@ -14,9 +14,15 @@ from worldviews.runner import Runnable, opened, runnable
 from worldviews.support.files import StrPath, as_cell, whole_file
 from worldviews.support.tables import Block, Displayed, Grid, exact
 from worldviews.trace.records import Names, Records
-from worldviews.views.by_hand.pending import MOST_PENDING, pending_dicts, pending_texts
-from worldviews.views.by_hand.programs import PROGRAM_KEY, ProgramClerk, ProgramRow
-from worldviews.views.by_hand.sums import Sums
+from worldviews.views.by_hand.rows import (
+    MOST_PENDING,
+    PROGRAM_KEY,
+    ProgramClerk,
+    ProgramRow,
+    Sums,
+    pending_dicts,
+    pending_texts,
+)
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import (
     Enough,

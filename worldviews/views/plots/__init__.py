@@ -37,7 +37,7 @@ def queue_length(
     labelled = _labelled(results)
     first = next(iter(labelled.values()))
     if not isinstance(first.model, Model):
-        from worldviews.views.plots.programs import draw_levels
+        from worldviews.views.plots.program_statistics import draw_levels
 
         draw_levels(figure := _or_new(figure), _followed(labelled, start, end), _listed(stations))
         return figure
@@ -86,7 +86,7 @@ def gantt(
         rows = ServerRows(result.model, names, *_window(result, start, end))
         _replay(result, rows)
     else:
-        from worldviews.views.plots.programs import server_rows
+        from worldviews.views.plots.program_statistics import server_rows
 
         rows = server_rows(result, _listed(stations), *_window(result, start, end))
     drawing.gantt(figure := _or_new(figure), rows)
@@ -102,7 +102,7 @@ def waits(results: _Results, *, station: str | None = None, figure: "Figure | No
 
     histograms, labelled = {}, _labelled(results)
     if not isinstance(next(iter(labelled.values())).model, Model):
-        from worldviews.views.plots.programs import draw_observations
+        from worldviews.views.plots.program_statistics import draw_observations
 
         draw_observations(figure := _or_new(figure), _followed(labelled, None, None), station)
         return figure
@@ -150,7 +150,7 @@ def _labelled(results: Any) -> dict[str, Result]:
 
 
 def _followed(results: dict[str, Result], start: float | None, end: float | None) -> dict[str, Any]:
-    from worldviews.views.plots.programs import Followed
+    from worldviews.views.plots.program_statistics import Followed
 
     return {label: Followed.of(result, *_window(result, start, end)) for label, result in results.items()}
 

@@ -2,8 +2,11 @@
 
 import base64
 import hashlib
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -22,23 +25,26 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.usage import check_understood
-from worldviews.programs import AnyModel
+from worldviews.programs import AnyModel, Programs
 from worldviews.runner import Runnable, runnable
-from worldviews.stats.display import describe, describe_stall
-from worldviews.stats.estimates import checked_confidence
+from worldviews.stats.display import describe, describe_stall, statistics_tables
+from worldviews.stats.estimates import checked_confidence, estimate_tables, percent
 from worldviews.support.files import StrPath, whole_file
 from worldviews.support.progress import progress_bar
-from worldviews.support.tables import printable, to_html
+from worldviews.support.tables import Block, printable, to_html
 from worldviews.theory import load_warnings
 from worldviews.views.diagrams import UNDERSTOOD, draw
 from worldviews.views.diagrams.english import english
 from worldviews.views.diagrams.svg import TooLarge
 from worldviews.views.diagrams.words import title
+from worldviews.views.plots import drawing
+from worldviews.views.plots.program_statistics import Followed, draw_levels, draw_observations
 from worldviews.views.probes.base import brief, checked_window, past_the_end
 from worldviews.views.report.columns import clipped
-from worldviews.views.report.figures import figures, has_chance
+from worldviews.views.report.network import MOST_STATIONS, network, verdict_words
+from worldviews.views.report.pictures import WORK, Picture, picture
+from worldviews.views.report.statistics import figures, has_chance
 from worldviews.views.report.stepper import Stepper, as_json
-from worldviews.views.report.summary import MOST_STATIONS, network, verdict_words
 
 _VIEWS = {"event-graph": "Event graph", "activity-cycle": "Activity cycle", "process-flow": "Process flow"}
 _DOES_NOT_REPEAT = "does not repeat; keep no state between runs, and take generators from streams"
@@ -115,7 +121,7 @@ def _page(
 ) -> str:
     from jinja2 import Environment, StrictUndefined
 
-    from worldviews.views.report.programs import program_parts
+    from worldviews.views.report.page import program_parts
 
     stepper = Stepper(model, verdict, start, end)
     reel = stepper.window
@@ -208,3 +214,58 @@ def _view(model: Model, kind: str) -> dict[str, Any]:
         "svg": svg * fits,
         "narrow": narrow * (narrow != svg),
     }
+
+
+_MOST_HISTOGRAMS = 5
+
+
+def program_parts(programs: Programs, verdict: Verdict, many: Replications | None) -> dict[str, Any]:
+    stats = verdict.stats
+    tables: list[Block] = []
+    if many:
+        tables = estimate_tables(many.estimates, many.count)
+    elif stats:
+        tables = statistics_tables(stats)[1:]
+    return {
+        "title": programs.name,
+        "random": None,  # not known
+        "warnings": [],
+        "stats": stats,
+        "stats_kernel": next((name for name, run in verdict.kernels.items() if not run.failure), ""),
+        "confidence": many and percent(many.confidence),
+        "main_statistics": to_html(tables),
+        "all_statistics": "",
+        "pictures": _pictures(programs, verdict),
+        "columns": {name: one.view for name, one in programs.programs.items()},
+        "listings": {name: _listing(one.function) for name, one in programs.programs.items()},
+        "network": None,
+    }
+
+
+def _listing(function: Any) -> str:
+    """A program as its reader should see it: its source, or a graph in words."""
+    if hasattr(function, "graph"):
+        return str(function.graph)
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):  # it was typed at the prompt, or is no plain function
+        return "The source of this program is not available."
+
+
+def _pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
+    runs = {
+        name: Followed(programs, name, 0, run.stats["end"])
+        for name, run in verdict.kernels.items()
+        if run.stats
+    }
+    plots: list[tuple[str, str, Callable[[Any], object], bool]] = []
+    if any(run.curves for run in runs.values()):
+        caption = "The whole run. Where the programs agree, their lines lie on one another."
+        plots.append(("Levels", caption, partial(draw_levels, runs=runs), True))
+    observed = dict.fromkeys(name for run in runs.values() for name in run.histograms)
+    for name in list(observed)[:_MOST_HISTOGRAMS]:
+        draw = partial(draw_observations, runs=runs, name=name)
+        plots.append((name, "The observations after the warm-up.", draw, False))
+    if costs := {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}:
+        plots.append(("Work", WORK, partial(drawing.work, costs=costs), False))
+    return [picture(*plot) for plot in plots]

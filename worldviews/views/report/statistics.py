@@ -15,7 +15,7 @@ from worldviews.stats.statistics import flatten
 from worldviews.support.tables import Block, Grid, to_html
 from worldviews.theory import beside_tables, theory
 from worldviews.theory.moments import decides_by_chance, is_random
-from worldviews.views.report.summary import MOST_STATIONS
+from worldviews.views.report.network import MOST_STATIONS
 
 _UNSERVED = tuple(kind.outcome for kind in KINDS if kind.leaves and kind.name != "exit")
 # For each group of statistics: the label of its rows, its columns, and those that are shown unless all 0.

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import worldviews
-from worldviews.rules.keys import TABLES
+from worldviews.model.spec import TABLES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]

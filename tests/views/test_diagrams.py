@@ -10,7 +10,6 @@ from awkward_names import OTHER, SOURCE, STATION, awkward_model
 
 import worldviews
 from worldviews.harness.fuzz.generating import generate_model
-from worldviews.views import diagrams
 from worldviews.views.diagrams import describe, draw
 
 KINDS = ("event-graph", "activity-cycle", "process-flow", "network")
@@ -140,10 +139,3 @@ def test_mermaid_warns_beyond_its_500_edges(cli, tmp_path):
         status, out, err = cli("show", str(tmp_path / "line.toml"), "--as", "network", "--format", "mermaid")
         assert (status, out.count("-->")) == (0, size + 1)
         assert ("warning: the diagram has 501 edges" in err) == warned
-
-
-def test_an_unknown_key_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(diagrams, "UNDERSTOOD", diagrams.UNDERSTOOD - {"breakdown.job=scrap"})
-    for view in (draw, describe):
-        with pytest.raises(worldviews.ModelError, match=r"stations\.center\.breakdown\.job.*not understand"):
-            view("machine-center")

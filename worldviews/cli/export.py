@@ -17,12 +17,9 @@ def command(
 ) -> None:
     """Print a model and its draws as the JSON that a cmd: kernel reads."""
     from worldviews.kernels.document import document
-    from worldviews.kernels.registry import PROTOCOL_TERMS
-    from worldviews.model.usage import check_understood
     from worldviews.runner import prepare
     from worldviews.streams import Draws
 
     opened = prepare(common.open_model(model, settings, seed, until))
-    check_understood(opened, PROTOCOL_TERMS, "export")
     sys.stdout.flush()
     sys.stdout.buffer.writelines(piece.encode() for piece in document(opened, Draws(opened, replication)))

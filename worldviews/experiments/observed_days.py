@@ -16,8 +16,8 @@ from worldviews.datafiles.times import durations
 from worldviews.errors import ModelError, key_path, refuse, show
 from worldviews.model import Model
 from worldviews.model.overrides import parse_path, parse_value
+from worldviews.model.spec import TABLES
 from worldviews.rules import fields
-from worldviews.rules.keys import TABLES
 from worldviews.stats.estimates import split_path
 
 _SECTIONS = ("sources", "stations", "crews", "pools", "stocks")

@@ -8,9 +8,7 @@ from typing import Any, Protocol
 
 from worldviews.errors import ModelError, refuse, suggest
 from worldviews.model import Model
-from worldviews.model.features import FEATURES, lacking
-from worldviews.model.usage import check_understood
-from worldviews.rules.terms import BASE_TERMS, terms
+from worldviews.model.features import declared_features, lacking
 from worldviews.streams import Draws
 from worldviews.support.importing import imported
 from worldviews.trace.recorder import Recorder
@@ -24,17 +22,6 @@ _BUILT_IN = {
     "process": "worldviews.kernels.process:ProcessKernel",
     "compiled": "worldviews.kernels.compiled:CompiledKernel",
 }
-# What outside kernels can be given, as far as their `features` allow. Learn a term here only once the
-# document of `export` has its streams, and a feature keeps it from the kernels that do not know it.
-PROTOCOL_TERMS = BASE_TERMS | terms(
-    top="pools stocks jockeying shortest_by=jobs,excess",
-    source="profile last resident",
-    station="service_by_server shifts take give rank balk",
-    by_source="balk",
-    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-    profile="expected lengths repeat scale",
-    duration="dist=sum,mixture of",
-)
 
 
 class Kernel(Protocol):
@@ -91,7 +78,7 @@ class _OnList:
     def __init__(self, kernel: Any, event_list: Callable[[], Any]):
         self._kernel = kernel
         self.event_list = event_list
-        self.understands = kernel.understands
+        self.features = kernel.features
 
     def __call__(self, *, native: bool = False) -> Any:
         kernel = self._kernel(native=native)
@@ -105,15 +92,12 @@ def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Cal
     if native and not takes_native(factory):
         problem = "has no native order; leave it out, give its class a native argument, or --accept a grade"
         raise refuse(name, problem, "kernel")
-    # One that `understands` terms and declares no features is held to those terms, with a closer message.
-    features = getattr(factory, "features", None if hasattr(factory, "understands") else FEATURES)
     try:
-        missing = () if features is None else lacking(model, features)
+        missing = lacking(model, declared_features(factory))
     except ModelError as error:
         raise refuse(name, f"declares {error}", "kernel") from None
     if missing:
         raise refuse(name, f"does not support {', '.join(missing)}, which this model uses", "kernel")
-    check_understood(model, getattr(factory, "understands", PROTOCOL_TERMS), f"the {name} kernel")
     return partial(factory, native=True) if native else factory
 
 

@@ -9,7 +9,6 @@ from worldviews.model.facts import reachable, when_full
 from worldviews.model.spec import EXIT, Model, Routed
 from worldviews.model.usage import uses
 from worldviews.rules.keys import DISCIPLINES, FATES, TABLES
-from worldviews.rules.terms import BASE_TERMS
 
 
 def _has_feedback(model: Model) -> bool:
@@ -94,17 +93,11 @@ def lacking(model: Model, features: Iterable[str]) -> list[str]:
 
 
 def declared_features(kernel: object) -> frozenset[str]:
-    """A kernel's `features`, or those whose keys it `understands`, or else those of the first release."""
-    if (features := getattr(kernel, "features", None)) is not None:
-        return frozenset([features] if isinstance(features, str) else features)
-    understood = getattr(kernel, "understands", BASE_TERMS)
-    unknown = {
-        key.feature
-        for table, keys in TABLES.items()
-        for name, key in keys.items()
-        if f"{table}.{name}" not in understood
-    }
-    return ALL_FEATURES - unknown - {x for x in ("sum", "mixture") if f"duration.dist={x}" not in understood}
+    """A kernel's `features`, or those of the first release if it declares none."""
+    features = getattr(kernel, "features", None)
+    if features is None:
+        return FEATURES
+    return frozenset(features.replace(",", " ").split() if isinstance(features, str) else features)
 
 
 def _parts_of(model: Model) -> Iterator[str]:

@@ -15,6 +15,7 @@ from worldviews.model.places import EXIT, Breakdown, BySource, Count, Routed, So
 from worldviews.model.table import Table, word
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
+from worldviews.rules.keys import TABLES as TABLES
 from worldviews.rules.steps import DEFAULT_TIES, TIMED_STEPS
 from worldviews.support.files import StrPath, whole_file
 

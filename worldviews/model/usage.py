@@ -1,11 +1,11 @@
-"""The keys and words that a model uses, and the refusal of those that a reader does not understand."""
+"""The keys and words that a model uses."""
 
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from worldviews.errors import KeyPath, ModelError, refuse
+from worldviews.errors import KeyPath
 from worldviews.model.spec import Model
-from worldviews.model.table import Table, plain
+from worldviews.model.table import Table
 from worldviews.rules.keys import TABLES, Key
 
 
@@ -25,18 +25,6 @@ class Use(NamedTuple):
 def uses(model: Model) -> tuple[Use, ...]:
     """Found from the tables' own fields, so that a key which nobody has declared is found too."""
     return model.derived(_all_uses)
-
-
-def not_understood(model: Model, understood: Set[str]) -> list[Use]:
-    return [use for use in uses(model) if use.key.for_readers and not understood >= set(use.terms)]
-
-
-def check_understood(model: Model, understood: Set[str], reader: str) -> None:
-    """Raise `ModelError` at the first key or word of `model` that `reader`, such as "theory", lacks."""
-    for use in not_understood(model, understood):
-        what = "value" if use.term in understood else "key"
-        error: ModelError = refuse(plain(use.value), f"{reader} does not understand this {what}", *use.path)
-        raise error.in_file(model.file)
 
 
 def _as_pure_number(use: Use) -> Use:

@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 
 from worldviews.errors import key_path
 from worldviews.model import Model
-from worldviews.model.usage import check_understood, uses
-from worldviews.rules.terms import BASE_TERMS, terms
+from worldviews.model.usage import uses
 from worldviews.stats.figures import Figures
 from worldviews.stats.ledger.ledger import Ledger
 from worldviews.stats.period_figures import check_period_count, period_figures, period_length
@@ -18,24 +17,14 @@ from worldviews.stats.state import RunState
 from worldviews.streams import Clock
 from worldviews.trace.records import Records
 
-UNDERSTOOD = BASE_TERMS | terms(
-    top="pools stocks jockeying shortest_by=jobs,excess",
-    source="profile last resident",
-    by_source="balk",
-    station="take give rank service_by_server shifts balk",
-    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-    profile="expected lengths repeat scale",
-    duration="dist=sum,mixture of",
-)
-
 _NESTED = (dict, list)
 
 # Figures that are left out unless the model uses one of these keys.
 _ONLY_WITH = {
-    "balked": terms(station="balk", by_source="balk"),
-    "jockeyed": terms(top="jockeying"),
-    "on_duty": terms(station="shifts"),
-    "stalled": terms(top="pools stocks", source="resident", station="shifts"),
+    "balked": {"station.balk", "by_source.balk"},
+    "jockeyed": {"top.jockeying"},
+    "on_duty": {"station.shifts"},
+    "stalled": {"top.pools", "top.stocks", "source.resident", "station.shifts"},
 }
 
 
@@ -119,7 +108,6 @@ class Statistics:
 
 
 def _left_out(model: Model) -> frozenset[str]:
-    check_understood(model, UNDERSTOOD, "the code of the statistics")
     used = {use.term for use in uses(model)}
     return frozenset(key for key, needed in _ONLY_WITH.items() if not used & needed)
 

@@ -2,7 +2,6 @@
 
 from worldviews.theory.little import littles_law, littles_law_tables
 from worldviews.theory.load import load_warnings
-from worldviews.theory.network import UNDERSTOOD as UNDERSTOOD
 from worldviews.theory.recognize import theory
 from worldviews.theory.result import Theory, beside_tables
 

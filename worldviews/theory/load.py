@@ -5,9 +5,7 @@ from collections.abc import Iterator
 from worldviews.errors import key_path
 from worldviews.model import Model
 from worldviews.model.spec import Routed
-from worldviews.model.usage import not_understood
 from worldviews.theory.holdings import Holdings
-from worldviews.theory.network import UNDERSTOOD
 from worldviews.theory.overload import overload_warnings
 from worldviews.theory.restarts import restart_warnings
 from worldviews.theory.routing import Routing
@@ -20,8 +18,6 @@ def load_warnings(model: Model) -> list[str]:
     The mistakes are in `take` and `give`, in shifts too short for a job that restarts, and in a `to_shortest`
     among unequal stations. The lack of a warning is no proof that the model is stable.
     """
-    if not_understood(model, UNDERSTOOD):
-        return []
     routing = Routing(model)
     holdings = Holdings(routing)
     warnings = [

@@ -7,18 +7,8 @@ from worldviews.errors import key_path
 from worldviews.model import Duration, Model
 from worldviews.model.facts import crews_of, places, routes_of
 from worldviews.model.spec import Routed
-from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.theory.moments import is_exponential, is_independent, moments
 
-UNDERSTOOD = BASE_TERMS | terms(
-    top="pools stocks jockeying shortest_by=jobs,excess",
-    source="profile last resident",
-    station="take give rank shifts balk service_by_server",
-    by_source="balk",
-    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-    profile="expected lengths repeat scale",
-    duration="dist=sum,mixture of",
-)
 _UNSOLVED = {
     "take": "waiting for a pool or a stock",
     "shifts": "shifts",

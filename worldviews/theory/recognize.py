@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from worldviews.errors import key_path
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.model.usage import not_understood
 from worldviews.support.files import StrPath
 from worldviews.theory.closed_network import is_closed, solve_closed
 from worldviews.theory.deterministic import is_deterministic, solve_deterministic
-from worldviews.theory.network import UNDERSTOOD, Network, NotExactError
+from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.open_network import solve_open
 from worldviews.theory.result import Theory
 from worldviews.theory.single import has_product_form
@@ -22,11 +21,6 @@ _MOST_NAMED = 4
 def theory(model: Model | StrPath) -> Theory:
     """The exact long-run values of `model`, as far as formulas reach, and the reasons where they do not."""
     model = loaded(model)
-    if unknown := not_understood(model, UNDERSTOOD):
-        words = {use.path: "this key" if use.term not in UNDERSTOOD else use.value for use in unknown}
-        return Theory(
-            model.name, reasons=tuple(f"{key_path(p)}: theory does not know {w}" for p, w in words.items())
-        )
     network = Network(model)
     try:
         solved, reasons = _solve(network)

@@ -7,12 +7,11 @@ import pytest
 
 import worldviews
 from worldviews import Model, ModelError
-from worldviews.harness.fuzz import UNDERSTOOD
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.harness.fuzz.varying import vary
 from worldviews.model.features import ALL_FEATURES, FEATURES, expand, features_of, lacking
+from worldviews.model.spec import TABLES
 from worldviews.model.usage import uses
-from worldviews.rules.terms import terms
 from worldviews.testing import generate_model
 
 
@@ -24,13 +23,19 @@ def test_generated_models_use_everything():
     models = [generate_model(seed, features=ALL_FEATURES) for seed in range(200)]
     assert frozenset().union(*map(features_of, models)) == ALL_FEATURES
     used = {term for model in models for use in uses(model) for term in use.terms}
-    defaults = terms(
-        top="format description shortest_by=jobs",
-        shifts="job=finish",
-        station="when_full=block discipline=fifo",
-        breakdown="clock=calendar job=resume",
-    )
-    assert used <= UNDERSTOOD and UNDERSTOOD - used <= defaults
+    keys = {f"{table}.{name}": key for table in TABLES for name, key in TABLES[table].items()}
+    rules = {name for name, key in keys.items() if key.for_readers}
+    words = {f"{name}={word}" for name, key in keys.items() for word in key.words}
+    assert (rules | words) - used <= {
+        "top.format",
+        "top.description",
+        "top.shortest_by=jobs",
+        "shifts.job=finish",
+        "station.when_full=block",
+        "station.discipline=fifo",
+        "breakdown.clock=calendar",
+        "breakdown.job=resume",
+    }
     assert all(worldviews.loads(model.to_toml()) == model for model in models[:30])
 
 

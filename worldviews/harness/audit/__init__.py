@@ -3,6 +3,6 @@
 from worldviews.harness.audit.auditor import Auditor
 from worldviews.harness.audit.findings import Violation
 from worldviews.harness.audit.report import Audit, audit
-from worldviews.harness.audit.scope import UNDERSTOOD, unlogged
+from worldviews.harness.audit.scope import unlogged
 
-__all__ = ["UNDERSTOOD", "Audit", "Auditor", "Violation", "audit", "unlogged"]
+__all__ = ["Audit", "Auditor", "Violation", "audit", "unlogged"]

@@ -12,13 +12,12 @@ from worldviews.harness.audit.findings import Impossible, Violation
 from worldviews.harness.audit.instant import Instant
 from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.order import Expected, Order
-from worldviews.harness.audit.scope import UNDERSTOOD, unlogged
+from worldviews.harness.audit.scope import unlogged
 from worldviews.harness.audit.servers import Servers
 from worldviews.harness.audit.shifts import Shifts
 from worldviews.harness.audit.state import Row, Station
 from worldviews.harness.audit.timing import Timers
 from worldviews.model import Model
-from worldviews.model.usage import check_understood
 from worldviews.rules import fields, limits
 from worldviews.rules import records as r
 from worldviews.support.tables import exact
@@ -51,7 +50,6 @@ class Auditor:
         any_server: bool = False,
         events: Collection[str] | None = None,
     ):
-        check_understood(model, UNDERSTOOD, "the auditor")
         self._model, self._names, self._native = model, Names.of(model), native or any_server
         self._any_server = any_server
         if missing := unlogged(model, events):

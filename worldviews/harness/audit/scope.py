@@ -5,17 +5,6 @@ from collections.abc import Collection
 from worldviews.model import Model
 from worldviews.model.facts import breakdown_of, impatient, interruptions, when_full
 from worldviews.rules.records import EVENTS
-from worldviews.rules.terms import BASE_TERMS, terms
-
-UNDERSTOOD = BASE_TERMS | terms(
-    top="jockeying pools stocks shortest_by=jobs,excess",
-    source="profile last resident",
-    station="take give rank shifts balk service_by_server",
-    by_source="balk",
-    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-    profile="expected lengths repeat scale",
-    duration="dist=sum,mixture of",
-)
 
 
 def unlogged(model: Model, events: Collection[str] | None) -> list[str]:

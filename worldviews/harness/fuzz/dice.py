@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any, TypeVar
 
-from worldviews.rules.keys import TABLES
+from worldviews.model.spec import TABLES
 
 T = TypeVar("T")
 Keys = dict[str, Any]  # a table of a model, as its file has it

@@ -8,7 +8,7 @@ from typing import Any
 
 from worldviews.errors import refuse
 from worldviews.harness.compare.comparing import Comparison
-from worldviews.harness.fuzz.generating import UNDERSTOOD, checked_density
+from worldviews.harness.fuzz.generating import checked_density
 from worldviews.harness.fuzz.report import Failure, Fuzzing
 from worldviews.harness.fuzz.trials import Outcome, Trial
 from worldviews.harness.waivers import Waivers, Words
@@ -17,7 +17,6 @@ from worldviews.kernels.registry import find_kernel
 from worldviews.model import Model
 from worldviews.model.features import ALL_FEATURES, declared_features, expand
 from worldviews.model.preparing import prepare
-from worldviews.model.usage import check_understood
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath
@@ -64,7 +63,6 @@ def fuzz(
         if features is not None:
             raise refuse(features, "cannot go with around, whose model sets them; leave one out", "features")
         around = prepare(around)
-        check_understood(around, UNDERSTOOD, "fuzz")
         comparison.check_fit(around)
     allowed = expand(ALL_FEATURES if features is None else features)
     allowed = allowed.intersection(*(expand(declared_features(find_kernel(spec))) for spec in specs))

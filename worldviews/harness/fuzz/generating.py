@@ -14,18 +14,6 @@ from worldviews.model.generator import GENERATORS
 from worldviews.rules import fields
 from worldviews.rules.keys import DISCIPLINES, FATES
 from worldviews.rules.steps import DEFAULT_TIES
-from worldviews.rules.terms import BASE_TERMS, terms
-
-# What generated models use, and what the shrinker and `vary` can change.
-UNDERSTOOD = BASE_TERMS | terms(
-    top="jockeying pools stocks shortest_by=jobs,excess",
-    source="profile last resident",
-    station="take give rank shifts balk service_by_server",
-    by_source="balk",
-    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-    profile="expected lengths repeat scale",
-    duration="dist=sum,mixture of",
-)
 
 _STATIONS = "abcdefgh"
 _SEEDS_PER_KNOT = 8

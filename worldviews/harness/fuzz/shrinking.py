@@ -9,11 +9,10 @@ from typing import Any
 
 from worldviews.errors import KeyPath, ModelError
 from worldviews.harness.fuzz.dice import Keys
-from worldviews.harness.fuzz.generating import UNDERSTOOD
 from worldviews.model import EXIT, Model
 from worldviews.model.endings import check_can_end
 from worldviews.model.spec import Routed
-from worldviews.model.usage import Use, check_understood, uses
+from worldviews.model.usage import Use, uses
 
 Changes = list[tuple[KeyPath, Any]]  # new values, each with its place
 
@@ -26,7 +25,6 @@ def shrink(model: Model, fails: Callable[[Model], bool]) -> Model:
 
     Whole tables go first and the end time last, since a long run gives a fault more chances to show.
     """
-    check_understood(model, UNDERSTOOD, "the shrinker")
     tried = {model}
     while True:
         before = model

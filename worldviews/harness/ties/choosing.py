@@ -75,7 +75,7 @@ class ChoosingKernels:
 
     choose: Chooser | None
     name = "three-phase"
-    understands = ThreePhaseKernel.understands
+    features = ThreePhaseKernel.features
 
     def __call__(self) -> ThreePhaseKernel:
         kernel = ThreePhaseKernel()

@@ -11,9 +11,9 @@ from worldviews.engines.activity import Activity
 from worldviews.kernels.activity.parts import ActivityParts
 from worldviews.kernels.books import Crew, Group, Job, Source, Station, Storeroom
 from worldviews.model import Model
+from worldviews.model.features import ALL_FEATURES
 from worldviews.rules import records as kind
 from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
-from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
@@ -23,15 +23,7 @@ _ACTIVITIES = {"start": ("start", "start_with_crew", "start_with_units")}  # of 
 class ActivityKernel(ActivityParts):
     """With `native`, the scan goes on down the list after an action, in whole passes."""
 
-    understands = BASE_TERMS | terms(
-        top="pools stocks jockeying shortest_by=jobs,excess",
-        source="profile last resident",
-        station="take give rank shifts balk service_by_server",
-        by_source="balk",
-        shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-        profile="expected lengths repeat scale",
-        duration="dist=sum,mixture of",
-    )
+    features = ALL_FEATURES
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.open_books(model, draws, recorder)

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable
 from ctypes import sizeof
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -16,22 +15,29 @@ from worldviews.kernels.compiled.loop import advance
 from worldviews.kernels.compiled.state import Page, Request, Simulation
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
-from worldviews.model.usage import not_understood
-from worldviews.rules.terms import BASE_TERMS, terms
+from worldviews.model.features import ALL_FEATURES, features_of
 from worldviews.stats.ledger.ledger import posting
 from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, DTYPES, Records
 
 _COLUMNS = [(dtype, getattr(Page, name).offset) for name, dtype in zip(KINDS[Page], DTYPES, strict=True)]
-# These only shape the draws.
-_DRAWN = terms(source="profile last", profile="expected lengths repeat scale", duration="dist=sum,mixture of")
-# A model that keeps to these, with finitely many servers, sets no `Rare` field that matters.
-_PLAIN = (
-    {term for term in BASE_TERMS if term.startswith(("top.", "duration."))}
-    | _DRAWN
-    | terms(source="interarrival first times batch limit priority to", station="service servers to")
-)
+# A model that keeps to these features, and gives its jobs no due dates, sets no `Rare` field that matters.
+_PLAIN_FEATURES = {
+    "batch",
+    "departures",
+    "last",
+    "mixture",
+    "multi_server",
+    "multi_source",
+    "network",
+    "open_end",
+    "profile",
+    "random_routing",
+    "resolution",
+    "sum",
+    "ties",
+}
 
 
 def load_code(*, plain: bool = False) -> Callable[[int], int]:
@@ -43,23 +49,14 @@ def load_code(*, plain: bool = False) -> Callable[[int], int]:
 
 
 def _is_plain(model: Model) -> bool:
-    return not not_understood(model, _PLAIN) and all(x.servers < inf for x in model.stations.values())
+    has_due_dates = any(source.due is not None for source in model.sources.values())
+    return features_of(model) <= _PLAIN_FEATURES and not has_due_dates
 
 
 class CompiledKernel:
     """The loop comes back to Python after at most a chunk of records, which is when Ctrl-C is answered."""
 
-    understands = (
-        BASE_TERMS
-        | _DRAWN
-        | terms(
-            top="pools stocks jockeying shortest_by=jobs,excess",
-            source="resident",
-            station="take give rank balk shifts service_by_server",
-            by_source="balk",
-            shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-        )
-    )
+    features = ALL_FEATURES
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         idle = model.derived(_IdleSimulations)

@@ -9,8 +9,8 @@ from math import inf
 from worldviews.kernels.books import Crew, Group, Job, Server, Source, Station, Storeroom
 from worldviews.kernels.event.parts import CrewEvents, EventParts, StationEvents, UnitEvents
 from worldviews.model import Model
+from worldviews.model.features import ALL_FEATURES
 from worldviews.rules import records as kind
-from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
@@ -18,15 +18,7 @@ from worldviews.trace.recorder import Recorder
 class EventKernel(EventParts):
     """With `native`, timed events run as they were scheduled, each followed at once by its consequences."""
 
-    understands = BASE_TERMS | terms(
-        top="pools stocks jockeying shortest_by=jobs,excess",
-        source="profile last resident",
-        station="take give rank shifts balk service_by_server",
-        by_source="balk",
-        shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-        profile="expected lengths repeat scale",
-        duration="dist=sum,mixture of",
-    )
+    features = ALL_FEATURES
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.open_books(model, draws, recorder)

@@ -16,9 +16,9 @@ from worldviews.kernels.books import Crew, Job, Server, Source, Station, System,
 from worldviews.kernels.process.resources import PREEMPTED, StationResource
 from worldviews.kernels.process.shared import CrewResource, GroupResource, UnitResource
 from worldviews.model import Model
+from worldviews.model.features import ALL_FEATURES
 from worldviews.rules import records as kind
 from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
-from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
@@ -38,15 +38,7 @@ class Alarms(NamedTuple):
 class ProcessKernel:
     """With `native`, no event has a priority, and SimPy's own order decides."""
 
-    understands = BASE_TERMS | terms(
-        top="pools stocks jockeying shortest_by=jobs,excess",
-        source="profile last resident",
-        station="take give rank shifts balk service_by_server",
-        by_source="balk",
-        shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-        profile="expected lengths repeat scale",
-        duration="dist=sum,mixture of",
-    )
+    features = ALL_FEATURES
 
     def __init__(self, *, native: bool = False):
         self.native = native

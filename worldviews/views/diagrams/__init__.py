@@ -5,8 +5,6 @@ from collections.abc import Callable
 from worldviews.errors import refuse, suggest
 from worldviews.model import Model
 from worldviews.model.loading import loaded
-from worldviews.model.usage import check_understood
-from worldviews.rules.terms import BASE_TERMS, terms
 from worldviews.support.files import StrPath
 from worldviews.views.diagrams.activity_cycle import activity_cycle
 from worldviews.views.diagrams.diagram import Diagram
@@ -16,15 +14,6 @@ from worldviews.views.diagrams.flows import network, process_flow
 
 __all__ = ["Diagram", "describe", "draw"]
 
-UNDERSTOOD = BASE_TERMS | terms(
-    top="pools stocks jockeying shortest_by=jobs,excess",
-    source="profile last resident",
-    station="take give rank shifts balk service_by_server",
-    by_source="balk",
-    shifts="servers lengths repeat job=finish,resume,restart,resample,scrap",
-    profile="expected lengths repeat scale",
-    duration="dist=sum,mixture of",
-)
 
 _KINDS: dict[str, Callable[[Model], Diagram]] = {
     "event-graph": event_graph,
@@ -34,18 +23,13 @@ _KINDS: dict[str, Callable[[Model], Diagram]] = {
 }
 
 
-def _understood(model: Model | StrPath) -> Model:
-    check_understood(model := loaded(model), UNDERSTOOD, "`show`")
-    return model
-
-
 def draw(model: Model | StrPath, kind: str = "network") -> Diagram:
     """`model` as an `event-graph`, an `activity-cycle` diagram, a `process-flow` or a `network`."""
     if kind not in _KINDS:
         raise refuse(kind, f"there is no such diagram; {suggest(kind, _KINDS)}", "kind")
-    return _KINDS[kind](_understood(model))
+    return _KINDS[kind](loaded(model))
 
 
 def describe(model: Model | StrPath) -> str:
     """`model` in plain English, a paragraph for each of its parts."""
-    return "\n\n".join(english(_understood(model)))
+    return "\n\n".join(english(loaded(model)))

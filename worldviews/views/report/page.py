@@ -24,7 +24,6 @@ from worldviews.harness.compare.explain import (
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
-from worldviews.model.usage import check_understood
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import Runnable, runnable
 from worldviews.stats.display import describe, describe_stall, statistics_tables
@@ -33,7 +32,7 @@ from worldviews.support.files import StrPath, whole_file
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import Block, printable, to_html
 from worldviews.theory import load_warnings
-from worldviews.views.diagrams import UNDERSTOOD, draw
+from worldviews.views.diagrams import draw
 from worldviews.views.diagrams.english import english
 from worldviews.views.diagrams.svg import TooLarge
 from worldviews.views.diagrams.words import title
@@ -73,8 +72,6 @@ def write_report(
     replications run on `kernel`, shared among `workers` processes. Programs get a column each.
     """
     model = runnable(model, seed=seed, until=until)
-    if isinstance(model, Model):
-        check_understood(model, UNDERSTOOD, "the report")
     start, end = checked_window(model, start, end)
     if replications is not None:
         checked_count(replications, least=2)

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from worldviews.experiments.validation import validate as validate
     from worldviews.experiments.warmup import suggest_warmup as suggest_warmup
     from worldviews.harness.audit import audit as audit
-    from worldviews.harness.compare.comparing import compare as compare
-    from worldviews.harness.compare.diffing import diff as diff
+    from worldviews.harness.compare.comparison import compare as compare
+    from worldviews.harness.compare.diff import diff as diff
     from worldviews.harness.compare.verdict import Verdict as Verdict
     from worldviews.harness.fuzz.fuzzing import fuzz as fuzz
     from worldviews.harness.golden import check_golden as check_golden
@@ -55,9 +55,9 @@ _HOMES = {
     "validate": "experiments.validation",
     "sweep": "experiments.sweeps",
     "suggest_warmup": "experiments.warmup",
-    "compare": "harness.compare.comparing",
+    "compare": "harness.compare.comparison",
     "Verdict": "harness.compare.verdict",
-    "diff": "harness.compare.diffing",
+    "diff": "harness.compare.diff",
     "audit": "harness.audit",
     "fuzz": "harness.fuzz.fuzzing",
     "record_golden": "harness.golden",

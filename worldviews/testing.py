@@ -3,9 +3,8 @@
 import warnings
 from collections.abc import Iterable
 
-from worldviews.harness.compare.comparing import compare
-from worldviews.harness.compare.explain import unaudited_lines
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.comparison import compare
+from worldviews.harness.compare.verdict import Verdict, unaudited_lines
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.harness.waivers import Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec

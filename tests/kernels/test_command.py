@@ -12,7 +12,7 @@ import pytest
 import worldviews
 from worldviews import ModelError, Unsupported
 from worldviews.errors import key_path
-from worldviews.harness.compare.findings import Cause
+from worldviews.harness.compare.verdict import Cause
 from worldviews.kernels.document import document
 from worldviews.kernels.event import EventKernel
 from worldviews.streams import Draws

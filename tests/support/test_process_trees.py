@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 import worldviews
-from worldviews.harness.compare.findings import Cause
+from worldviews.harness.compare.verdict import Cause
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the programs are shell scripts")
 

@@ -38,7 +38,7 @@ def command(
     verdict: Any
     with experiments.naming_flags():
         if replications is None:
-            from worldviews.harness.compare.comparing import compare
+            from worldviews.harness.compare.comparison import compare
             from worldviews.runner import checked_replication
 
             experiments.refuse_options("needs --replications N; add it", dask=dask)

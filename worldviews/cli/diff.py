@@ -20,7 +20,7 @@ def command(
     as_json: common.JsonOption = False,
 ) -> None:
     """Give the graded verdict for trace files from any simulator."""
-    from worldviews.harness.compare.diffing import diff
+    from worldviews.harness.compare.diff import diff
 
     common.conclude(
         diff(*traces, model=model, accept=accept, tolerance=tolerance, events=events, ignore=ignore), as_json

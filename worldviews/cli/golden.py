@@ -36,7 +36,7 @@ def record(
     timeout: waivers.TimeoutOption = 60,
 ) -> None:
     """Pin the trajectories of some models in one small file."""
-    from worldviews.harness.compare.explain import unaudited_clause, unaudited_lines
+    from worldviews.harness.compare.verdict import unaudited_clause, unaudited_lines
     from worldviews.harness.golden.pinning import pin_models
 
     opened = [common.open_runnable(model, settings, seed, until) for model in models]

@@ -34,7 +34,7 @@ def command(
     include_reneged: measures.IncludeRenegedOption = False,
 ) -> None:
     """Write one web page on which the four world views can be watched step by step."""
-    from worldviews.harness.compare.explain import headline
+    from worldviews.harness.compare.verdict import headline
     from worldviews.support.tables import printable
     from worldviews.views.report import write_report
 

@@ -8,11 +8,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
-from worldviews.harness.compare.comparing import Comparison
-from worldviews.harness.compare.explain import unaudited_clause, unaudited_lines, waiver_lines, work_table
-from worldviews.harness.compare.programs import ProgramComparison
-from worldviews.harness.compare.running import TIMEOUT
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.comparison import Comparison
+from worldviews.harness.compare.program_comparison import ProgramComparison
+from worldviews.harness.compare.trajectories import TIMEOUT
+from worldviews.harness.compare.verdict import (
+    Verdict,
+    unaudited_clause,
+    unaudited_lines,
+    waiver_lines,
+    work_table,
+)
 from worldviews.harness.waivers import GRADES, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.programs import AnyModel, Programs

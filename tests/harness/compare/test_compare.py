@@ -13,7 +13,7 @@ from small_models import KERNELS, exponential, one_station
 
 import worldviews
 from worldviews import Model, ModelError, Record
-from worldviews.harness.compare.comparing import Comparison
+from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.fuzz.trials import Trial
 from worldviews.kernels.process import ProcessKernel
 from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
@@ -109,7 +109,7 @@ def silent(records):
     ],
 )
 def test_a_broken_kernel_is_a_reported_failure(change, failure, monkeypatch):
-    monkeypatch.setattr("worldviews.harness.compare.lanes.RUNAWAY_RECORDS", 1000)
+    monkeypatch.setattr("worldviews.harness.compare.trajectories.RUNAWAY_RECORDS", 1000)
     verdict = against_event(change, timeout=0.5 if change is silent else 60)
     assert not verdict.identical
     assert failure in verdict.kernels["Replay"].failure
@@ -133,7 +133,7 @@ def test_a_kernel_that_crawls_without_changing_the_state_is_stopped(monkeypatch)
             for event in ("fail", "repair_start", "repair_end"):
                 yield Record(step * 1e-15, event, "a", 1)
 
-    monkeypatch.setattr("worldviews.harness.compare.lanes.RUNAWAY_RECORDS", 1000)
+    monkeypatch.setattr("worldviews.harness.compare.trajectories.RUNAWAY_RECORDS", 1000)
     model = one_station({"first": 1}, until=5)
     assert "still going" in against_event(flickering, model).kernels["Replay"].failure
     trial = Trial(Comparison.of([replaying(flickering)], timeout=None))
@@ -219,7 +219,7 @@ def test_memory_does_not_grow_with_the_run(monkeypatch):
                 event, zeros = np.tile([ARRIVE, START, FINISH, EXIT], 8192), np.zeros(CHUNK)
                 recorder.write(Records.from_columns(job, event, zeros, event % 3 > 0, zeros, job))
 
-    monkeypatch.setattr("worldviews.harness.compare.comparing.is_built_in", lambda spec: True)
+    monkeypatch.setattr("worldviews.harness.compare.comparison.is_built_in", lambda spec: True)
     peaks = []
     for chunks in (40, 5, 40):  # the first run loads the compiled statistics
         tracemalloc.start()

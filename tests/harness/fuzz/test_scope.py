@@ -9,7 +9,7 @@ import pytest
 
 import worldviews
 from worldviews import ModelError, Unsupported
-from worldviews.harness.compare.comparing import Comparison
+from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.fuzz.trials import Trial
 from worldviews.kernels.books.queues import FifoQueue
 from worldviews.kernels.event import EventKernel

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from worldviews.harness.compare.findings import Pair
-from worldviews.harness.compare.following import Follower
-from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.divergence import Follower
+from worldviews.harness.compare.trajectories import Lane
+from worldviews.harness.compare.verdict import Pair
 from worldviews.harness.waivers import Waivers
 from worldviews.trace.records import Names, Record
 

@@ -11,13 +11,12 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from worldviews.harness.compare.advice import advised
-from worldviews.harness.compare.alignment import Alignment, agreeing
+from worldviews.harness.compare.divergence import Alignment, Duo, Follower, agreeing, follow
 from worldviews.harness.compare.figures import GradedStatistics, moved
-from worldviews.harness.compare.findings import Cause, Difference, KernelRun, Pair
-from worldviews.harness.compare.following import Duo, Follower, follow
-from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.matching import RecentRecords
 from worldviews.harness.compare.state import Past
+from worldviews.harness.compare.trajectories import Lane
+from worldviews.harness.compare.verdict import Cause, Difference, KernelRun, Pair
 from worldviews.harness.waivers import NOTHING, Waivers
 from worldviews.model import Model
 from worldviews.trace.recorder import Recorder

@@ -2,7 +2,7 @@
 
 from collections.abc import Set
 
-from worldviews.harness.fuzz.dice import Dice, Keys, stretched
+from worldviews.harness.fuzz.choices import Dice, Keys, stretched
 
 _GAP = 2  # steps between arrivals, roughly
 

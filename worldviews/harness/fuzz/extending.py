@@ -2,7 +2,7 @@
 
 from collections.abc import Set
 
-from worldviews.harness.fuzz.dice import LONG, Dice, Keys
+from worldviews.harness.fuzz.choices import LONG, Dice, Keys
 from worldviews.model.features import ALL_FEATURES, FEATURES, words_of
 
 _ROUTE = ("to", "to_shortest")

@@ -1,17 +1,20 @@
 """Compares and audits kernels on generated models, and shrinks the first failure."""
 
-from collections.abc import Callable, Iterable
+import shlex
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.compare.comparing import Comparison
+from worldviews.harness.compare.comparison import Comparison
+from worldviews.harness.compare.verdict import Verdict, unaudited_clause, unaudited_lines, waiver_lines
 from worldviews.harness.fuzz.generating import checked_density
-from worldviews.harness.fuzz.report import Failure, Fuzzing
 from worldviews.harness.fuzz.trials import Outcome, Trial
-from worldviews.harness.waivers import Waivers, Words
+from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.kernels.registry import find_kernel
 from worldviews.model import Model
@@ -20,7 +23,157 @@ from worldviews.model.preparing import prepare
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, Displayed, Grid
 from worldviews.support.workers import ordered_map
+
+_MOST_REFUSED, _MOST_SKIPPED = 0.1, 0.9
+_NOT_REPEATED = "The failure did not repeat: a kernel depends on more than its model and draws."
+_NO_TIES = (
+    "No model had a tie, so the order of simultaneous steps was not tested. "
+    "To have ties, give --tie-density, such as 0.5."
+)
+_OWN_ORDER = (
+    "Each trajectory obeys the rules in its own order of simultaneous steps. To accept any such order, "
+    "give --native; to have no ties, --tie-density 0."
+)
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The `original` model that failed, the smallest `model` found that fails alike, and its `verdict`."""
+
+    original: Model
+    model: Model
+    verdict: Verdict
+
+
+@dataclass(frozen=True, repr=False)
+class Fuzzing(Displayed):
+    """The outcome of `fuzz`. It is true if it `passed`. `models` were tried, up to the first `failure`."""
+
+    kernels: tuple[str, ...]
+    seed: int
+    native: bool
+    models: int
+    records: int
+    """In the longest trajectory of each model."""
+    refused: Mapping[int, str]
+    """The models, by their number, that every kernel refused, and why."""
+    failure: Failure | None
+    skipped: Mapping[int, str] = field(default_factory=dict)
+    """Likewise those for which a kernel raised `Unsupported`, or the waivers left nothing to check."""
+    unaudited: int = 0
+    """On how many models a kernel was only compared, since it logs too little for the auditor."""
+    waived: Mapping[str, Waivers] = field(default_factory=dict)
+    """The kernels for which anything was waived, and what."""
+    unlogged: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The kernels that were only compared, and the kinds of record that the auditor lacked."""
+    tied: int = 0
+    """In how many models two timed steps fell on one instant."""
+    _options: Waivers = NOTHING  # those of the waivers that no kernel declared
+
+    @property
+    def checked(self) -> int:
+        """How many models were neither refused nor skipped."""
+        return self.models - len(self.refused) - len(self.skipped)
+
+    @property
+    def passed(self) -> bool:
+        """Whether no model failed, at most 90% were skipped, and at most 10% of the rest were refused."""
+        skipped, refused = len(self.skipped), len(self.refused)
+        enough = skipped <= _MOST_SKIPPED * self.models and refused <= _MOST_REFUSED * (self.models - skipped)
+        return self.failure is None and enough
+
+    def replay(self, path: str) -> str:
+        """The command that shows the failure, once its model has been saved as `path`."""
+        kernels = [] if self.kernels == WORLD_VIEWS else ["--kernels", ",".join(self.kernels)]
+        path = f"./{path}" if path.startswith("-") else path
+        native = ["--native"] if self.native else []
+        flags = ["--audit", *native, *self._options.flags()]
+        return shlex.join(["worldviews", "compare", path, *kernels, *flags])
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `fuzz --json` prints."""
+        return {key: value for key, value in vars(self).items() if key != "_options"} | {
+            "kernels": list(self.kernels),
+            "passed": self.passed,
+            "refused": [{"number": number, "reason": reason} for number, reason in self.refused.items()],
+            "skipped": [{"number": number, "reason": reason} for number, reason in self.skipped.items()],
+            "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
+            "unlogged": {name: list(kinds) for name, kinds in self.unlogged.items()},
+            "failure": self.failure and {key: part.to_dict() for key, part in vars(self.failure).items()},
+        }
+
+    def tables(self) -> list[Block]:
+        kernels = ", ".join(self.kernels) + (" in their native orders" if self.native else "")
+        refused, skipped = len(self.refused), len(self.skipped)
+        blocks: list[Block]
+        if self.failure is not None:
+            verdict = self.failure.verdict
+            blocks = [
+                f"FAILED: model {self.models:,} of seed {self.seed} fails on {kernels}. Shrunk, it gives:",
+                "",
+                *verdict.tables(),
+                *_hints(verdict),
+                "",
+                "The shrunk model:",
+                "",
+                self.failure.model.to_toml().rstrip(),
+            ]
+        elif self.passed:
+            blocks = [
+                self._passed_headline(kernels),
+                f"Records per kernel: {self.records:,}. Models refused: {refused:,}. Skipped: {skipped:,}.",
+                *waiver_lines(self.waived, len(self.kernels)),
+                *unaudited_lines(self.unlogged),
+            ]
+            if not self.tied:
+                blocks.append(_NO_TIES)
+        elif skipped > _MOST_SKIPPED * self.models:
+            blocks = [
+                f"FAILED: {skipped:,} of {self.models:,} models were skipped, so too little was checked.",
+                "Generate models within the kernel's scope: declare its features, or give --around MODEL.",
+            ]
+        else:
+            blocks = [f"FAILED: {kernels} refused {refused:,} of {self.models:,} models."]
+        if refused:
+            rows = [[str(number), reason] for number, reason in self.refused.items()]
+            title = f"Refused by every kernel, and so not checked: {refused:,}"
+            blocks.append(Grid(title, ["model", "reason"], rows[:10], labels=2))
+        if skipped:
+            rows = [
+                [f"{count:,}", reason] for reason, count in Counter(self.skipped.values()).most_common(10)
+            ]
+            blocks.append(
+                Grid(f"Skipped, and so not checked: {skipped:,}", ["models", "reason"], rows, labels=2)
+            )
+        return blocks
+
+    def _passed_headline(self, kernels: str) -> str:
+        models = f"passed: {self.checked:,} models of seed {self.seed}"
+        if self.native:
+            return f"{models} obey the rules on {kernels}."
+        agree = "agree" if self.waived else "are identical"
+        if self.unaudited:
+            which = "any" if self.unaudited == self.checked else f"{self.unaudited:,}"
+            return f"{models} {agree} on {kernels}{unaudited_clause(self.unlogged)} for {which} of them."
+        return f"{models} {agree} and obey the rules on {kernels}."
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return f"<Fuzzing of {self.models:,} models: {'passed' if self.passed else 'failed'}>"
+
+
+def _hints(verdict: Verdict) -> list[str]:
+    """What to add to the verdict on a shrunk model."""
+    if verdict.passed:
+        return [_NOT_REPEATED]
+    runs = verdict.kernels.values()
+    all_obey = all(not run.failure and run.violations == () for run in runs)
+    return [_OWN_ORDER] if all_obey and any(run.waivers.any_order for run in runs) else []
+
 
 TIMEOUT = 10.0
 _MODELS_A_SEED = 10**9  # model n of seed s has the number s * _MODELS_A_SEED + n

@@ -6,7 +6,7 @@ from typing import Any
 
 from worldviews.errors import refuse
 from worldviews.harness.fuzz import crowding, knots
-from worldviews.harness.fuzz.dice import LONG, Dice, Keys
+from worldviews.harness.fuzz.choices import LONG, Dice, Keys
 from worldviews.harness.fuzz.extending import Extension
 from worldviews.model import EXIT, Model
 from worldviews.model.features import FEATURES, expand, words_of

@@ -5,7 +5,7 @@ Their runs often come to a halt that a job can still jockey out of, which tests 
 
 from collections.abc import Set
 
-from worldviews.harness.fuzz.dice import Dice, Keys
+from worldviews.harness.fuzz.choices import Dice, Keys
 from worldviews.model import EXIT
 
 # What every such model uses. It has shifts, pools and a few more features if those are allowed too.

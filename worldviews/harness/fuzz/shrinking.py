@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from worldviews.errors import KeyPath, ModelError
-from worldviews.harness.fuzz.dice import Keys
+from worldviews.harness.fuzz.choices import Keys
 from worldviews.model import EXIT, Model
 from worldviews.model.endings import check_can_end
 from worldviews.model.spec import Routed

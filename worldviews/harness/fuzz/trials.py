@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from worldviews.errors import ModelError, Unsupported
-from worldviews.harness.compare.comparing import Comparison
-from worldviews.harness.compare.findings import Cause, Pair
+from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.compare.matching import RecentRecords
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.verdict import Cause, Pair, Verdict
 from worldviews.harness.fuzz.generating import generate_model
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.harness.fuzz.varying import vary

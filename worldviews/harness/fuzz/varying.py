@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from statistics import median
 
-from worldviews.harness.fuzz.dice import LONG, Dice, Keys, stretched
+from worldviews.harness.fuzz.choices import LONG, Dice, Keys, stretched
 from worldviews.model import Model
 from worldviews.model.duration import as_duration
 from worldviews.streams import Clock, Streams

@@ -7,15 +7,11 @@ from itertools import zip_longest
 from typing import Any
 
 from worldviews.errors import ModelError
-from worldviews.harness.compare.explain import finding_tables, unaudited_clause
-from worldviews.harness.compare.findings import Cause
-from worldviews.harness.compare.lanes import Lane
-from worldviews.harness.compare.running import TIMEOUT, checked_timeout
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.trajectories import TIMEOUT, Lane, checked_timeout
+from worldviews.harness.compare.verdict import Cause, Verdict, finding_tables, unaudited_clause
 from worldviews.harness.golden.digests import Checkpoint, maths_digest
-from worldviews.harness.golden.file import Pin, read_pins
+from worldviews.harness.golden.file import Pin, PinnedProgram, changed_figure, read_pins
 from worldviews.harness.golden.pinning import against_the_rules, digested
-from worldviews.harness.golden.programs import PinnedProgram, changed_figure
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in

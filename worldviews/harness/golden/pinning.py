@@ -6,16 +6,13 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.comparing import Comparison
-from worldviews.harness.compare.explain import headline, unaudited_lines
+from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.compare.grading import judged_chunks
-from worldviews.harness.compare.lanes import Lane
-from worldviews.harness.compare.programs import ProgramLane
-from worldviews.harness.compare.running import TIMEOUT, KernelLane, checked_timeout, open_lanes
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.program_comparison import ProgramLane
+from worldviews.harness.compare.trajectories import TIMEOUT, KernelLane, Lane, checked_timeout, open_lanes
+from worldviews.harness.compare.verdict import Verdict, headline, unaudited_lines
 from worldviews.harness.golden.digests import Checkpoint, Digests, maths_digest, steady
-from worldviews.harness.golden.file import Pin, check_replaceable, write_pins
-from worldviews.harness.golden.programs import by_name
+from worldviews.harness.golden.file import Pin, by_name, check_replaceable, write_pins
 from worldviews.harness.waivers import Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, needs_outside_code, takes_native

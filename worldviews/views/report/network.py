@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from worldviews.harness.compare.explain import GRADE_WORDS
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.verdict import GRADE_WORDS, Verdict
 from worldviews.model import EXIT, Model
 from worldviews.model.facts import routes_of
 from worldviews.support.tables import counted

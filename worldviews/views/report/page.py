@@ -14,14 +14,14 @@ from typing import Any
 from worldviews.errors import ModelError
 from worldviews.experiments.replications import Replications, replicate
 from worldviews.experiments.summaries import checked_count
-from worldviews.harness.compare.comparing import compare
-from worldviews.harness.compare.explain import (
+from worldviews.harness.compare.comparison import compare
+from worldviews.harness.compare.verdict import (
+    Verdict,
     difference_table,
     explanation_tables,
     finding_tables,
     worst_pair,
 )
-from worldviews.harness.compare.verdict import Verdict
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs

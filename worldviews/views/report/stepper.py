@@ -5,8 +5,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from worldviews.harness.compare.explain import worst_pair
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.verdict import Verdict, worst_pair
 from worldviews.runner import Runnable
 from worldviews.views.probes.base import brief
 from worldviews.views.report.frames import Film, Frame, Key

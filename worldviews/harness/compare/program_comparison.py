@@ -8,16 +8,15 @@ from typing import Any
 
 from worldviews.errors import KeyPath, ModelError, key_path, refuse
 from worldviews.harness.compare.figures import SD_FACTOR, Figure, moved
-from worldviews.harness.compare.findings import Cause, KernelRun, Pair
 from worldviews.harness.compare.grading import grade
-from worldviews.harness.compare.running import (
+from worldviews.harness.compare.trajectories import (
     TIMEOUT,
     RunningLane,
     checked_timeout,
     open_lanes,
     raise_shared_refusal,
 )
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.verdict import Cause, KernelRun, Pair, Verdict
 from worldviews.harness.waivers import Waivers
 from worldviews.kernels import WORLD_VIEWS
 from worldviews.programs import Programs

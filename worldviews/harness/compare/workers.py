@@ -10,8 +10,8 @@ from pickle import PicklingError
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.findings import KernelRun
-from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.trajectories import Lane
+from worldviews.harness.compare.verdict import KernelRun
 from worldviews.support.worker_processes import become_worker, interrupts_deferred, process_context
 from worldviews.trace.records import Records
 

@@ -8,17 +8,16 @@ from functools import partial
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.compare.findings import KernelRun
 from worldviews.harness.compare.grading import Grading, grade
-from worldviews.harness.compare.programs import ProgramComparison
-from worldviews.harness.compare.running import (
+from worldviews.harness.compare.program_comparison import ProgramComparison
+from worldviews.harness.compare.trajectories import (
     TIMEOUT,
     KernelLane,
     checked_timeout,
     open_lanes,
     raise_shared_refusal,
 )
-from worldviews.harness.compare.verdict import Verdict
+from worldviews.harness.compare.verdict import KernelRun, Verdict
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in, takes_native

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.harness.compare.findings import Explanation
-from worldviews.harness.compare.lanes import Lane
 from worldviews.harness.compare.state import Condition, Entity, condition_name, entity_name, entity_of, rows
+from worldviews.harness.compare.trajectories import Lane
+from worldviews.harness.compare.verdict import Explanation
 from worldviews.rules import records as r
 from worldviews.trace.records import Names, Record, Records
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.compare.grading import Grading, grade
-from worldviews.harness.compare.lanes import Lane
+from worldviews.harness.compare.trajectories import Lane
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import Waivers, Words
 from worldviews.model import Model

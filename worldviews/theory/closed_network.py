@@ -9,7 +9,7 @@ from worldviews.model.facts import breakdown_of, reachable, shares
 from worldviews.theory import formulas
 from worldviews.theory.moments import moments
 from worldviews.theory.network import Network, NotExactError
-from worldviews.theory.single import BLIND
+from worldviews.theory.single_station import BLIND
 from worldviews.theory.solution import Flow, Solved
 
 _MOST_TERMS = 2e7  # of the convolutions: about a second

@@ -15,7 +15,7 @@ from worldviews.model import EXIT
 from worldviews.model.facts import blocks, reachable, shares
 from worldviews.theory.moments import is_exponential, moments
 from worldviews.theory.network import Network, NotExactError
-from worldviews.theory.single import check_station, has_product_form, solve_station
+from worldviews.theory.single_station import check_station, has_product_form, solve_station
 from worldviews.theory.solution import Solved
 
 

@@ -13,12 +13,10 @@ import numpy as np
 from worldviews.errors import key_path
 from worldviews.model import Station
 from worldviews.model.facts import crews_of, impatient
-from worldviews.theory.capacity import services_of
-from worldviews.theory.completion_time import lasting_breakdown
+from worldviews.theory.capacity import lasting_breakdown, services_of
 from worldviews.theory.formulas import FULL
-from worldviews.theory.holdings import Holdings
 from worldviews.theory.moments import decides_by_chance, is_random
-from worldviews.theory.routing import Node, Routing
+from worldviews.theory.routing import Holdings, Node, Routing
 from worldviews.theory.traffic import OVER, Rates, Traffic
 
 

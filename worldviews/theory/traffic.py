@@ -10,8 +10,7 @@ from worldviews.model import Model, Source
 from worldviews.model.facts import balks, blocks, breakdown_of, crews_of, impatient, interruptions, places
 from worldviews.streams import Clock
 from worldviews.theory import formulas
-from worldviews.theory.capacity import Capacity
-from worldviews.theory.completion_time import mean_of
+from worldviews.theory.capacity import Capacity, mean_of
 from worldviews.theory.moments import constant_of, is_exponential, is_independent, moments
 from worldviews.theory.network import short_crews
 from worldviews.theory.routing import Node, Routing

@@ -10,7 +10,7 @@ import worldviews
 from worldviews import Model, ModelError, Record, audit
 from worldviews.harness.audit import Auditor
 from worldviews.harness.audit.state import Job
-from worldviews.harness.audit.timing import Timer
+from worldviews.harness.audit.timers import Timer
 from worldviews.testing import generate_model
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import RENEGE, Names, Records

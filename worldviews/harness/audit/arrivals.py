@@ -4,9 +4,9 @@ import math
 from bisect import bisect_left, bisect_right
 from itertools import accumulate
 
-from worldviews.harness.audit.chance import Chance
+from worldviews.harness.audit.draws import Chance
 from worldviews.harness.audit.state import Source
-from worldviews.harness.audit.timing import NEVER, Span, Timers
+from worldviews.harness.audit.timers import NEVER, Span, Timers
 
 
 def set_arrival(source: Source, timers: Timers, chance: Chance) -> None:

@@ -5,23 +5,48 @@ from collections.abc import Callable, Collection
 
 from worldviews.errors import refuse
 from worldviews.harness.audit import state as s
-from worldviews.harness.audit.chance import Chance
 from worldviews.harness.audit.choices import first_move
+from worldviews.harness.audit.draws import Chance
 from worldviews.harness.audit.endings import ending
-from worldviews.harness.audit.findings import Impossible, Violation
-from worldviews.harness.audit.instant import Instant
-from worldviews.harness.audit.ledger import Ledger
 from worldviews.harness.audit.order import Expected, Order
-from worldviews.harness.audit.scope import unlogged
-from worldviews.harness.audit.servers import Servers
-from worldviews.harness.audit.shifts import Shifts
-from worldviews.harness.audit.state import Row, Station
-from worldviews.harness.audit.timing import Timers
+from worldviews.harness.audit.replay import Ledger
+from worldviews.harness.audit.servers import Servers, Shifts
+from worldviews.harness.audit.state import Instant, Row, Station
+from worldviews.harness.audit.timers import Timers
+from worldviews.harness.audit.violations import Impossible, Violation
 from worldviews.model import Model
+from worldviews.model.facts import breakdown_of, impatient, interruptions, when_full
 from worldviews.rules import fields, limits
 from worldviews.rules import records as r
+from worldviews.rules.records import EVENTS
 from worldviews.support.tables import exact
 from worldviews.trace.records import Names, Records
+
+
+def unlogged(model: Model, events: Collection[str] | None) -> list[str]:
+    """The kinds of record that `model` can write and the auditor needs, but that are not among `events`."""
+    if events is None:
+        return []
+    needed = {"arrive", "start", "finish", *["jockey"] * bool(model.jockeying)}
+    fed = {place for source in model.sources.values() for place in source.destinations}
+    tables = [table for x in model.stations.values() for table in (x, *x.by_source.values())]
+    reached = {place for table in tables for place in table.destinations}
+    for name, station in model.stations.items():
+        fates, full = set(interruptions(station).values()), when_full(station)
+        fates |= {station.shifts.job} - {"finish"} if station.shifts else set()
+        possible = {
+            "block": full == "block" and name in reached,
+            "lose": full == "lose" or (full and name in fed),
+            "renege": impatient(station),
+            "interrupt": fates - {"scrap"},
+            "scrap": "scrap" in fates,
+            "fail repair_start repair_end": breakdown_of(station),
+            "on off": station.shifts,
+            "balk": any(any(station.balk_of(source) or ()) for source in model.sources),
+        }
+        needed.update(kind for kinds, so in possible.items() if so for kind in kinds.split())
+    return [kind for kind in EVENTS if kind in needed and kind not in events]
+
 
 _OF_NO_JOB = (r.FAIL, r.REPAIR_START, r.REPAIR_END, r.ON, r.OFF)
 _OF_A_SERVER = (r.START, r.FINISH, r.INTERRUPT, r.SCRAP, *_OF_NO_JOB)

@@ -8,8 +8,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from worldviews.harness.audit.instant import Instant
-from worldviews.harness.audit.state import Job, Station
+from worldviews.harness.audit.state import Instant, Job, Station
 
 
 def wrong_shortest(

@@ -2,7 +2,7 @@
 
 import math
 
-from worldviews.harness.audit.ledger import Ledger
+from worldviews.harness.audit.replay import Ledger
 from worldviews.harness.audit.state import Station
 from worldviews.model import Model
 from worldviews.model.doors import Doors

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from worldviews.harness.audit import state as s
 from worldviews.harness.audit.choices import first_move
-from worldviews.harness.audit.ledger import Ledger
-from worldviews.harness.audit.shifts import Shifts
+from worldviews.harness.audit.replay import Ledger
+from worldviews.harness.audit.servers import Shifts
 from worldviews.harness.audit.state import Job, Row, Server, Source, Station
-from worldviews.harness.audit.timing import Timer
+from worldviews.harness.audit.timers import Timer
 from worldviews.rules import records as r
 
 

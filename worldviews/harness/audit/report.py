@@ -8,7 +8,7 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.audit.auditor import Auditor
-from worldviews.harness.audit.findings import Violation
+from worldviews.harness.audit.violations import Violation
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.model import Model
 from worldviews.model.preparing import prepare

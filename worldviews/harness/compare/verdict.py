@@ -7,7 +7,7 @@ from itertools import zip_longest
 from math import inf
 from typing import Any
 
-from worldviews.harness.audit.findings import Violation
+from worldviews.harness.audit.violations import Violation
 from worldviews.harness.waivers import GRADES, NOTHING, Waivers
 from worldviews.stats.display import describe, describe_values, record_cells, statistics_tables
 from worldviews.stats.returned import describe_deadlock

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from worldviews.errors import KeyPath, key_path
-from worldviews.harness.audit.findings import Impossible
-from worldviews.harness.audit.timing import NEVER, Span
+from worldviews.harness.audit.timers import NEVER, Span
+from worldviews.harness.audit.violations import Impossible
 from worldviews.model import Duration, Model, Source
 from worldviews.model.spec import Routed
 from worldviews.streams import Clock, Streams

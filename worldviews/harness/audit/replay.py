@@ -6,11 +6,10 @@ from itertools import count, takewhile
 
 from worldviews.harness.audit import arrivals, choices
 from worldviews.harness.audit import state as s
-from worldviews.harness.audit.chance import Chance
-from worldviews.harness.audit.findings import Impossible
-from worldviews.harness.audit.instant import Instant
-from worldviews.harness.audit.state import Group, Job, Row, Server, Source, Station, Supply
-from worldviews.harness.audit.timing import Span, Timer, Timers
+from worldviews.harness.audit.draws import Chance
+from worldviews.harness.audit.state import Group, Instant, Job, Row, Server, Source, Station, Supply
+from worldviews.harness.audit.timers import Span, Timer, Timers
+from worldviews.harness.audit.violations import Impossible
 from worldviews.model import EXIT, Model
 from worldviews.rules import records as r
 

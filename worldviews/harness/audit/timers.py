@@ -9,7 +9,7 @@ from itertools import chain
 from operator import attrgetter
 from typing import Any
 
-from worldviews.harness.audit.findings import Impossible
+from worldviews.harness.audit.violations import Impossible
 from worldviews.model import Model
 from worldviews.rules.steps import timed_order
 from worldviews.streams import Clock

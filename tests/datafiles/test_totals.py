@@ -7,7 +7,7 @@ import pytest
 from datafiles.small_logs import clean_log, outcomes
 
 from worldviews import ModelError
-from worldviews.datafiles.signs import TOTAL_WORDS, UNSPACED_TOTAL_WORDS
+from worldviews.datafiles.totals import TOTAL_WORDS, UNSPACED_TOTAL_WORDS
 
 # Tiny tables add up by chance.
 pytestmark = pytest.mark.filterwarnings("ignore:.* read as data")

@@ -5,14 +5,357 @@ leads to a note and the row is read.
 """
 
 import math
-from collections.abc import Collection, Container, Iterable, Mapping, Set
-from functools import cache, cached_property, partial
-from typing import NamedTuple
+import re
+import statistics
+from array import array
+from collections import Counter
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence, Set
+from datetime import date
+from enum import Enum, auto
+from functools import cache, cached_property, lru_cache, partial
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
 
-from worldviews.datafiles.signs import EMPTY_KEY, LONGEST_FOOTER, WORDS_FOR_KEY, Layout, Sign
-from worldviews.datafiles.sums import BEYOND_CHANCE, Figures, Group, usual_statistics
-from worldviews.datafiles.table import Column, listed_rows
+from worldviews.datafiles.dates import clock_time, is_date
+from worldviews.datafiles.header import MISSING
+from worldviews.datafiles.numbers import is_number, marks_shown, number, quantity
+from worldviews.datafiles.options import TOP
+from worldviews.datafiles.table import Column, Row, listed_rows
 from worldviews.errors import ModelError, show
+
+LONGEST_FOOTER = 20  # rows
+EMPTY_KEY, WORDS_FOR_KEY = "an empty key", "words for a key"
+_MOST_COLUMNS = 50
+
+# docs/data-files.md lists these words.
+TOTAL_WORDS = (
+    *("total", "totals", "subtotal", "subtotals", "grand total", "sum", "average", "mean"),
+    *("summe", "gesamt", "ergebnis", "gesamtergebnis", "mittelwert", "somme", "moyenne", "totale", "totaal"),
+    *("suma", "promedio", "totalt", "summa", "i alt", "yhteensä", "razem", "celkem", "összesen", "toplam"),
+    *("итого", "итог", "всего", "합계"),
+)
+# Chinese and Japanese have no spaces, so these count inside a longer word too.
+UNSPACED_TOTAL_WORDS = ("合计", "合計", "总计", "總計", "総計", "小计", "小計")
+_TOTAL = re.compile(rf"\b({'|'.join(TOTAL_WORDS)})\b|{'|'.join(UNSPACED_TOTAL_WORDS)}", re.I)
+_AM_PM = re.compile(r"[ap]\.?\s?m\.?", re.I)  # in a column of its own, beside the time
+_LETTER = re.compile(r"[^\W\d]")
+_DAY_OR_MONTH = "mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_OTHER_WORD_FIRST = re.compile(rf"(?!{_DAY_OR_MONTH})[a-z]+,?\s", re.I)  # as in "Printed 2024-03-01"
+_DIGITS_AS_ONES = str.maketrans("0123456789", "1" * 10)
+
+
+class Kind(Enum):
+    """What a cell holds."""
+
+    EMPTY = auto()
+    WORDS = auto()
+    FIGURE = auto()  # a number, a length of time or a time of day
+    DATE = auto()
+    CODE = auto()  # one word with a digit in it, such as A17
+    PHRASE = auto()  # several words with a digit among them
+
+
+class Sign(NamedTuple):
+    """Why a row may be a total."""
+
+    reason: str  # goes on from "it"
+    mark: str  # the cell with the word for a total, or else `EMPTY_KEY` or `WORDS_FOR_KEY`
+    is_label: bool  # whether it is a word for a total on its own, or words in place of a key
+
+
+def kind(cell: Any) -> Kind:
+    if isinstance(cell, str):
+        return _kind_of_text(cell[:200].translate(_DIGITS_AS_ONES))
+    return Kind.DATE if isinstance(cell, date) else Kind.FIGURE
+
+
+@lru_cache(4096)
+def _kind_of_text(text: str) -> Kind:
+    """All digits are ones here, so that a long column has few texts to classify."""
+    if "1" not in text:
+        return Kind.EMPTY if MISSING.fullmatch(text) else Kind.WORDS
+    if is_number(text) or clock_time(text) is not None:
+        return Kind.FIGURE
+    if is_date(text) and not _OTHER_WORD_FIRST.match(text):
+        return Kind.DATE
+    if _TOTAL.search(text):
+        return Kind.WORDS
+    return Kind.PHRASE if " " in text else Kind.CODE
+
+
+class Layout:
+    """The part that each column of a table plays. Rows are known by their position in `column`."""
+
+    def __init__(self, column: Column):
+        self.column = column
+        self.keys: dict[int, Kind] = {}  # the columns that identify a row, and what they hold
+        self.figures: list[int] = []  # the columns that could be summed
+        self._notes: set[int] = set()  # the columns that are mostly empty
+        self._usual: dict[int, Kind | None] = {}
+        self.words = cache(self._words_at)
+        top = column.rows.top()
+        self._width = min(max(len(row.cells) for row in top), _MOST_COLUMNS)
+        self._half_of_day = {index for index in column.indices if _AM_PM.fullmatch(str(top[0].cell(index)))}
+        for index in sorted({*range(self._width), *column.indices}):
+            cells = [row.cell(index) for row in top]
+            usual = self._usual[index] = _usual_kind(cells, is_first=index == 0)
+            if index not in column.indices and usual is not None and _is_key(cells, usual, index):
+                self.keys[index] = usual
+            elif usual is Kind.FIGURE:
+                self.figures.append(index)
+            elif 2 * cells.count("") >= len(cells):
+                self._notes.add(index)
+
+    def signs(self) -> dict[int, Sign]:
+        """The rows that have a word for a total or lack their key."""
+        found = {}
+        above = Row(0, [])
+        for position, row in enumerate(self.column.rows):
+            if sign := self._word(row, above) or self._lacking_key(row, above):
+                found[position] = sign
+            above = row
+        return found
+
+    def has_own_key(self, position: int) -> bool:
+        rows = self.column.rows
+        return self._has_own_key(rows[position], rows[position - 1])
+
+    def lacks_key(self, position: int) -> bool:
+        """Whether a key column holds something unusual in this row, such as Q1 among numbers."""
+        row = self.column.rows[position]
+        is_unusual = any(kind(row.cell(index)) is not usual for index, usual in self.keys.items())
+        return is_unusual or self._has_only_other_figures(row)
+
+    def has_value(self, row: Row) -> bool:
+        """Whether the cells to be read hold a figure, a date, or what their columns usually hold."""
+        return all(
+            kind(row.cell(index)) in (Kind.FIGURE, Kind.DATE, self._usual[index])
+            for index in self.column.indices
+            if index not in self._half_of_day
+        )
+
+    def is_below_blank_row(self, position: int) -> bool:
+        numbers = self.column.rows.numbers
+        return position > 0 and numbers[position] - numbers[position - 1] > 1
+
+    def is_first_with_empty_cell(self, position: int) -> bool:
+        """Whether the row leaves a column empty that every row above it fills."""
+        return position in self._first_empty_cells
+
+    def _words_at(self, position: int) -> tuple[str, ...]:
+        return _words(self.column.rows[position])
+
+    def has_new_words(self, position: int) -> bool:
+        """Whether the row has no words, or words that the rows just above it do not have."""
+        words = self.words(position)
+        return not words or all(self.words(above) != words for above in reversed(range(position)[-TOP:]))
+
+    @cached_property
+    def _first_empty_cells(self) -> set[int]:
+        firsts: dict[int, int] = {}
+        for position, row in enumerate(self.column.rows):
+            if "" in row.cells or len(row.cells) < self._width:
+                for index in range(self._width):
+                    if row.cell(index) == "":
+                        firsts.setdefault(index, position)
+        return set(firsts.values())
+
+    def _has_only_other_figures(self, row: Row) -> bool:
+        """A total has no arrival time, though it has figures in other columns."""
+        return not self.has_value(row) and any(kind(row.cell(index)) is Kind.FIGURE for index in self.figures)
+
+    def _has_own_key(self, row: Row, above: Row) -> bool:
+        """A subtotal may repeat the date of its group, so a key must differ from the one above."""
+        return any(
+            kind(row.cell(index)) is usual and row.cell(index) != above.cell(index)
+            for index, usual in self.keys.items()
+        )
+
+    def _word(self, row: Row, above: Row) -> Sign | None:
+        label = next(filter(_has_total_word, row.cells[:_MOST_COLUMNS]), None)
+        if label is None:
+            return None
+        index = row.cells.index(label)
+        is_bare = _TOTAL.fullmatch(label.rstrip(": ")) is not None
+        is_alone = is_bare and len(_words(row)) == 1
+        has_key = self._has_own_key(row, above)
+        if (has_key and not is_alone) or (index in self._notes and not is_bare):
+            return None  # a remark such as "total loss"
+        is_clear = (is_alone or index in self.keys) and not has_key
+        return Sign("has a word for a total", label, is_clear)
+
+    def _lacking_key(self, row: Row, above: Row) -> Sign | None:
+        if self._has_own_key(row, above):
+            return None
+        lacking = [index for index in self.keys if kind(row.cell(index)) in (Kind.EMPTY, Kind.WORDS)]
+        if self._has_only_other_figures(row):
+            lacking += self.column.indices
+        if not lacking:
+            return None
+        has_label = any(kind(row.cell(index)) is Kind.WORDS for index in lacking)
+        mark = WORDS_FOR_KEY if has_label else EMPTY_KEY
+        return Sign("lacks the number or date that the other rows have", mark, has_label)
+
+
+def _words(row: Row) -> tuple[str, ...]:
+    return tuple(cell for cell in row.cells[:_MOST_COLUMNS] if kind(cell) is Kind.WORDS)
+
+
+def _has_total_word(cell: Any) -> bool:
+    # Most cells hold no letter, which is much faster to see.
+    return isinstance(cell, str) and _LETTER.search(cell) is not None and _is_text_with_total_word(cell)
+
+
+@lru_cache(4096)
+def _is_text_with_total_word(text: str) -> bool:
+    return kind(text) is Kind.WORDS and _TOTAL.search(text) is not None
+
+
+def _usual_kind(cells: Sequence[Any], *, is_first: bool) -> Kind | None:
+    """What most of a column's cells hold, unless that is words or nothing."""
+    kinds = [kind(cell) for cell in cells]
+    if is_first and kinds[:2] == kinds[:1] * 2 and kinds[0] not in (Kind.EMPTY, Kind.WORDS):
+        # The labels of a footer may outnumber the keys of a short table.
+        kinds = kinds[: max(2, len(kinds) - LONGEST_FOOTER)]
+    usual, count = Counter(kinds).most_common(1)[0]
+    return usual if 2 * count >= len(kinds) and usual not in (Kind.EMPTY, Kind.WORDS) else None
+
+
+def _is_key(cells: Sequence[Any], usual: Kind, index: int) -> bool:
+    if usual is Kind.PHRASE:
+        # "Call 17" is a key, and "17 Mill Lane" is not.
+        return is_date(cells[0]) or _are_running([re.sub(r"\D", "", str(cell)) for cell in cells])
+    if usual is Kind.CODE:
+        return not _recur([cell for cell in cells if kind(cell) is Kind.CODE])
+    return index == 0 or usual is not Kind.FIGURE or _are_running(cells)
+
+
+def _recur(codes: Sequence[str]) -> bool:
+    """Whether codes come back after others, as those of beds or queues do. Such codes identify no row."""
+    runs = [code for code, _ in groupby(codes)]
+    return 4 * len(set(runs)) <= 3 * len(runs)
+
+
+def _are_running(cells: Sequence[Any]) -> bool:
+    numbers = [value for cell in cells if (value := number(cell, ".")) is not None]
+    steps = [below - above for above, below in pairwise(numbers)]
+    rises, falls = steps.count(1), sum(step < 0 for step in steps)
+    # A running number may begin again each day, but staff of 1, 2, 1, 2 are no running number.
+    return 2 * rises >= len(steps) and rises > 2 * falls
+
+
+BEYOND_CHANCE = 5  # an observation is seldom the sum of this many others
+
+
+class Group(NamedTuple):
+    """Some rows that a total may sum up."""
+
+    size: int = 0
+    sum: float = 0.0
+
+    def plus(self, figures: Iterable[float]) -> "Group":
+        known = [figure for figure in figures if not math.isnan(figure)]
+        return Group(self.size + len(known), self.sum + sum(known))
+
+
+class Figures:
+    """One column as numbers, with NaN for any other cell. The strict reading comes after totals have gone."""
+
+    def __init__(self, column: Column, index: int):
+        shown = marks_shown(row.cell(index) for row in column.rows.top())
+        mark = column.options.decimal or next(shown, "," if column.delimiter == ";" else ".")
+        self.values = array("d", (_figure(cell, mark) for cell in column.rows.column(index)))
+        upper_half = self.values[: (len(self.values) + 1) // 2]  # a footer may have more decimals
+        self._decimals = max(map(_decimals, upper_half[:TOP]))
+
+    def is_sum(self, position: int, group: Group) -> bool:
+        allowed = 1e-9 * group.sum
+        if self._decimals and group.size > 3:
+            # Figures that were saved as they are displayed need not add up to the last digit.
+            allowed += 0.5 * 10**-self._decimals * math.sqrt(group.size)
+        return group.sum > 0 and abs(self.values[position] - group.sum) <= allowed
+
+    def is_mean(self, position: int, group: Group) -> bool:
+        return group.size > 1 and _is_rounded(self.values[position], group.sum / group.size)
+
+    def has_more_decimals(self, position: int) -> bool:
+        """An observation often equals the mean of others, but not with more decimals than they have."""
+        return _decimals(self.values[position]) > self._decimals
+
+    def are_among(self, positions: Iterable[int], figures: Iterable[float]) -> bool:
+        """Whether each of these rows has another of `figures`."""
+        unused = list(figures)
+        for position in positions:
+            matches = [figure for figure in unused if _is_rounded(self.values[position], figure)]
+            if not matches:
+                return False
+            unused.remove(matches[0])
+        return True
+
+    def sums_among(self, positions: Sequence[int]) -> list[int]:
+        """The positions whose figures look like totals by arithmetic alone."""
+        if len(positions) < 3:
+            return []
+        greatest = max(positions, key=self.values.__getitem__)
+        rest = Group().plus(self.values[position] for position in positions if position != greatest)
+        if self.is_sum(greatest, rest):
+            return [greatest]
+        return self._subtotals(positions) or self._sum_in_footer(positions)
+
+    def _subtotals(self, positions: Sequence[int]) -> list[int]:
+        """Sums that close one group after another, down to the last row or a grand total."""
+        found = []
+        size, total = 0, 0.0
+        for position in positions:
+            is_near = 2 * self.values[position] > total  # this spares a long log most of the work
+            if size > 1 and is_near and self.is_sum(position, Group(size, total)):
+                found.append(position)
+                size, total = 0, 0.0
+            else:
+                size, total = size + 1, total + self.values[position]
+        if size == 1 and self.is_sum(positions[-1], Group().plus(self.values[row] for row in found)):
+            return [*found, positions[-1]]
+        return found if size == 0 else []
+
+    def _sum_in_footer(self, positions: Sequence[int]) -> list[int]:
+        """A sum of all the rows above it, which a few other statistics may follow."""
+        start = max(BEYOND_CHANCE, len(positions) - LONGEST_FOOTER)
+        above = Group().plus(self.values[position] for position in positions[:start])
+        for position in positions[start:]:
+            if self.is_sum(position, above):
+                return [position]
+            above = above.plus([self.values[position]])
+        return []
+
+
+def usual_statistics(values: Sequence[float]) -> list[float]:
+    """The figures that people put below two or more values."""
+    count, total = len(values), sum(values)
+    mean = total / count
+    squares = sum((value - mean) * (value - mean) for value in values)
+    variances = [squares / count, squares / (count - 1)]
+    deviations = map(math.sqrt, variances)
+    return [total, count, mean, statistics.median(values), min(values), max(values), *variances, *deviations]
+
+
+def _figure(cell: Any, mark: str) -> float:
+    if (value := quantity(cell, mark)) is not None:
+        return value if math.isfinite(value) else math.nan
+    time = clock_time(cell, "m:ss" if isinstance(cell, str) else None)
+    return math.nan if time is None else time.total_seconds()
+
+
+def _is_rounded(value: float, figure: float) -> bool:
+    """Whether `value` is `figure`, to the decimals that it shows. A whole number must be exact."""
+    decimals = _decimals(value)
+    rounding = 0.5 * 10**-decimals if decimals else 0
+    return abs(value - figure) <= 1e-9 * abs(value) + rounding
+
+
+def _decimals(value: float) -> int:
+    text = repr(value)
+    return len(text.partition(".")[2]) if "e" not in text and value % 1 > 0 else 0
+
 
 _MOST_FIGURE_COLUMNS = 3
 _WAYS_OUT = 'last_row or first_row leaves out a total, and totals = "read" says that there is none'

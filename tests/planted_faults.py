@@ -21,9 +21,7 @@ from worldviews.kernels.books.servers import Breakdown, Roster
 from worldviews.kernels.books.standstill import Standstill
 from worldviews.kernels.books.stations import Visit
 from worldviews.kernels.event import EventKernel
-from worldviews.kernels.process import ProcessKernel
-from worldviews.kernels.process.resources import StationResource
-from worldviews.kernels.process.shared import CrewResource
+from worldviews.kernels.process import CrewResource, ProcessKernel, StationResource
 from worldviews.kernels.three_phase import ThreePhaseKernel
 from worldviews.rules.records import EXIT
 from worldviews.streams import Draws

@@ -65,7 +65,7 @@ def test_the_stepper_swallows_no_error(tmp_path, monkeypatch):
     def fail(*_):
         raise ModelError("no state")
 
-    monkeypatch.setattr("worldviews.views.probes.programs.ProgramProbe.state", fail)
+    monkeypatch.setattr("worldviews.views.probes.handwritten.ProgramProbe.state", fail)
     with pytest.raises(ModelError, match="no state"):
         worldviews.write_report(lathe, tmp_path / "r.html")
 

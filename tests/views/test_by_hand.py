@@ -13,7 +13,7 @@ from small_models import CASES
 import worldviews
 from worldviews import hand_table
 from worldviews.kernels import WORLD_VIEWS
-from worldviews.views.probes.event import EventProbe
+from worldviews.views.probes.kernels import EventProbe
 
 
 def timers(row):

@@ -5,18 +5,22 @@ copy later takes the other notices first. A path ends where it meets a tie that 
 same world, so orders that commute cost little. Earlier ties are taken up first.
 """
 
-from collections import Counter
-from collections.abc import Callable, Hashable, Iterator
+import math
+from collections import Counter, deque
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
 from itertools import count
+from numbers import Real
+from types import BuiltinFunctionType, FunctionType
 from typing import Any
+
+import numpy as np
 
 from worldviews.engines.base import NEVER, failure
 from worldviews.errors import ModelError, SimulationError
-from worldviews.eventgraph.hashable import alike, frozen
 from worldviews.eventgraph.running import Condition, GraphTable, Step
-from worldviews.eventgraph.state import Effects, Pending, World, shown
+from worldviews.eventgraph.state import Effects, Pending, State, World, shown
 from worldviews.support.tables import Block, Displayed
 
 Outcome = Callable[[Any], object]
@@ -254,3 +258,43 @@ class Explorer:
         table = GraphTable("", [step for step in steps if step.time in instants + wrong])
         state = dict(vars(path.world.state))
         return Hazard(finding.kind, time, order, finding.problem, not path.choices, state, table)
+
+
+def frozen(value: Any, *, ordered: bool = True, within: tuple[int, ...] = ()) -> Hashable:
+    """`value` by its contents. With `ordered`, the order of a dict counts, as it may later in a run."""
+    if isinstance(value, int | float | Real):
+        number: Any = value
+        return number if number == number else "nan"
+    if value is None or isinstance(value, str | bytes | type | FunctionType | BuiltinFunctionType):
+        return value
+    if isinstance(value, State):
+        return State
+    if id(value) in within:
+        return "cycle", within.index(id(value))
+    items: Any
+    if isinstance(value, list | tuple | deque | set | frozenset):
+        items = value
+    elif isinstance(value, Mapping):
+        items = value.items()
+    elif isinstance(value, np.ndarray | np.generic):
+        items = [value.tolist()]
+    else:
+        # What a copy is made from is all there is to an object.
+        try:
+            recipe = value.__reduce_ex__(4)
+        except TypeError as error:
+            raise ModelError(f"exploring ties needs a state that can be copied: {error}") from None
+        items = [list(part) if isinstance(part, Iterator) else part for part in recipe]
+    contents = [frozen(item, ordered=ordered, within=(*within, id(value))) for item in items]
+    if isinstance(value, set | frozenset) or (isinstance(value, Mapping) and not ordered):
+        contents.sort(key=repr)
+    return tuple(contents)
+
+
+def alike(a: Hashable, b: Hashable) -> bool:
+    """Whether two frozen values are equal, but for the rounding of sums taken in another order."""
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(alike, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12)
+    return a == b

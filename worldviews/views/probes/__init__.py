@@ -3,11 +3,9 @@
 from worldviews.errors import refuse, suggest
 from worldviews.kernels.registry import find_kernel
 from worldviews.programs import Programs
-from worldviews.views.probes.activity import ActivityProbe
 from worldviews.views.probes.base import Probe
-from worldviews.views.probes.event import EventProbe, ThreePhaseProbe
-from worldviews.views.probes.process import ProcessProbe
-from worldviews.views.probes.programs import PROGRAM_PROBES
+from worldviews.views.probes.handwritten import PROGRAM_PROBES
+from worldviews.views.probes.kernels import ActivityProbe, EventProbe, ProcessProbe, ThreePhaseProbe
 
 _PROBES: dict[str, type[Probe]] = {
     "event": EventProbe,

@@ -13,7 +13,7 @@ from worldviews.support.tables import figure
 from worldviews.trace.records import Names
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Note, Pending, Step, Watcher
-from worldviews.views.probes.programs import ProgramProbe
+from worldviews.views.probes.handwritten import ProgramProbe
 from worldviews.views.report.columns import (
     MOST_LISTED,
     Line,

@@ -19,9 +19,8 @@ from worldviews.programs.marking import arguments_of
 from worldviews.runner import Runnable
 from worldviews.stats.display import describe
 from worldviews.trace.records import Names
-from worldviews.views.probes.activity import ActivityProbe
 from worldviews.views.probes.base import Pending, Probe, Watcher
-from worldviews.views.probes.event import EventProbe, ThreePhaseProbe
+from worldviews.views.probes.kernels import ActivityProbe, EventProbe, ThreePhaseProbe
 
 
 class ProgramProbe(Probe):

@@ -1,4 +1,4 @@
-"""The process kernel's live generators, and what each of them waits for."""
+"""The event kernel's future event list, and the three-phase kernel's calendar."""
 
 from dataclasses import dataclass
 from heapq import nsmallest
@@ -9,6 +9,56 @@ from worldviews.engines.base import NEVER
 from worldviews.engines.process import Alarm, Life
 from worldviews.rules.records import KINDS
 from worldviews.views.probes.base import Pending, Probe
+
+
+class ListProbe(Probe):
+    def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
+        items = self.engine.pending()
+        return [Pending(self.time(i.time), i.name, self.subject(i.subject)) for i in items[:most]], len(items)
+
+    def listed(self, item: Any, immediate: bool) -> None:
+        self.note("scheduled", item.name, item.subject, item.time)
+
+    def listed_again(self, item: Any) -> None:
+        self.note("listed", item.name, item.subject, item.time)
+
+    def cancelled(self, item: Any) -> None:
+        self.note("cancelled", item.name, item.subject, item.time)
+
+
+class EventProbe(ListProbe):
+    holds = "future event list"
+
+    def due(self, item: Any, immediate: bool) -> None:
+        self.note("ran", item.name, item.subject)
+
+    def ran(self, item: Any) -> None:
+        if self.notes[-1].verb == "ran" and not self._made_a_step(item.name):
+            self.notes[-1] = self.notes[-1]._replace(verb="in vain")
+        super().ran(item)
+
+
+class ThreePhaseProbe(ListProbe):
+    holds = "calendar"
+
+    def due(self, item: Any, immediate: bool) -> None:
+        self.note("bound", item.name, item.subject)
+
+
+class ActivityProbe(Probe):
+    holds = "time cells"
+
+    def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
+        """Every cell in its fixed place, empty ones too; if there are more than `most`, the earliest."""
+        rows = self.engine.time_cells
+        cells = [(time, row, index) for row in rows for index, time in enumerate(row)]
+        shown = cells if most is None or len(cells) <= most else nsmallest(most, cells, lambda cell: cell[0])
+        return [Pending(self.time(time), row.name, self._cell(row, n)) for time, row, n in shown], len(cells)
+
+    def _cell(self, row: Any, index: int) -> str:
+        of_one_owner = row.name in ("arrive", "renege", "shift")
+        return str(row.owner) if of_one_owner else f"{row.owner} {index + 1}"
+
 
 # The processes whose every waking is a step, even if it writes no record, and what they wait for.
 _CLOCKWORK = {"source": ("arrive", "next arrival"), "shifts": ("shift", "next shift")}

@@ -12,9 +12,9 @@ from worldviews.jit.loading import has_numba
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import is_world_view
 from worldviews.model import Model
+from worldviews.model.loading import checked_replication as checked_replication
 from worldviews.model.loading import loaded
-from worldviews.model.preparing import checked_replication as checked_replication
-from worldviews.model.preparing import prepare as prepare
+from worldviews.model.loading import prepare as prepare
 from worldviews.programs import AnyModel, Programs, is_written, programs_of
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.periods import Periods

@@ -10,8 +10,7 @@ from worldviews.errors import KeyPath
 from worldviews.kernels.event import EventKernel
 from worldviews.model import Duration, Model, Station
 from worldviews.model.features import features_of
-from worldviews.model.periods import Profile
-from worldviews.model.places import EXIT
+from worldviews.model.sources_and_stations import EXIT, Profile
 from worldviews.model.table import Table, plain
 from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws

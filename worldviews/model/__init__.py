@@ -2,7 +2,7 @@
 
 from worldviews.model.duration import Duration
 from worldviews.model.loading import bundled_models, load, loads
-from worldviews.model.periods import Profile, Shifts
+from worldviews.model.sources_and_stations import Profile, Shifts
 from worldviews.model.spec import EXIT, Breakdown, BySource, Model, Source, Station
 from worldviews.rules.steps import DEFAULT_TIES as TIMED_STEPS
 

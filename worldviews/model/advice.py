@@ -11,9 +11,15 @@ from pydantic import PlainValidator
 
 from worldviews.errors import KeyPath, ModelError
 from worldviews.model.duration import Duration
-from worldviews.model.guessing import written, written_key
-from worldviews.model.mending import MendedLine, mended_lines, mended_path, mended_value
-from worldviews.model.periods import Profile, Shifts
+from worldviews.model.guessing import (
+    MendedLine,
+    mended_lines,
+    mended_path,
+    mended_value,
+    written,
+    written_key,
+)
+from worldviews.model.sources_and_stations import Profile, Shifts
 from worldviews.model.spec import Breakdown, Model, Source, Station
 from worldviews.model.table import plain
 

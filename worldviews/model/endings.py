@@ -4,7 +4,7 @@ import math
 
 from worldviews.errors import ModelError, refuse
 from worldviews.model.facts import balks, impatient, interruptions, routes_of, when_full
-from worldviews.model.periods import Profile, Shifts
+from worldviews.model.sources_and_stations import Profile, Shifts
 from worldviews.model.spec import EXIT, Model, Station
 from worldviews.model.table import plain
 

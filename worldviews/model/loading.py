@@ -10,8 +10,9 @@ from typing import Any
 from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.model.advice import doubtful_lists, in_json, in_toml, toml_advice, with_advice
+from worldviews.model.endings import check_can_end
 from worldviews.model.spec import Model
-from worldviews.rules import limits
+from worldviews.rules import fields, limits
 from worldviews.support.files import StrPath, note_input, read_text, tell
 
 _NOT_FOR_PROGRAMS = (
@@ -133,3 +134,20 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ModelError(f"the key {show(key)} stands twice in one table; keep one")
         table[key] = value
     return table
+
+
+def checked_replication(number: int) -> int:
+    return fields.at("replication", fields.whole(0), number)
+
+
+def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:
+    """The model as it is to be run: loaded, with its `seed` and `until` replaced, and able to end."""
+    model = loaded(model)
+    changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
+    if changes:
+        model = model.replace(**changes)
+    try:
+        check_can_end(model)
+    except ModelError as error:
+        raise error.in_file(model.file) from None
+    return model

@@ -9,7 +9,7 @@ from worldviews.datafiles.columns import Logged
 from worldviews.datafiles.table import listed_rows
 from worldviews.errors import KeyPath, ModelError, key_path
 from worldviews.model.duration import Duration
-from worldviews.model.places import Source, Station
+from worldviews.model.sources_and_stations import Source, Station
 from worldviews.model.table import Table
 from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap

@@ -9,15 +9,45 @@ from pydantic import AfterValidator, PlainValidator, PrivateAttr
 
 from worldviews.errors import KeyPath, ModelError, refuse, suggest
 from worldviews.model.duration import Duration
-from worldviews.model.generator import GENERATORS, Congruential, generator_of
 from worldviews.model.logs import in_order_of_arrival, ticks_needed
-from worldviews.model.places import EXIT, Breakdown, BySource, Count, Routed, Source, Station, Units
+from worldviews.model.sources_and_stations import (
+    EXIT,
+    Breakdown,
+    BySource,
+    Count,
+    Routed,
+    Source,
+    Station,
+    Units,
+)
 from worldviews.model.table import Table, word
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.rules.keys import TABLES as TABLES
 from worldviews.rules.steps import DEFAULT_TIES, TIMED_STEPS
 from worldviews.support.files import StrPath, whole_file
+
+GENERATORS = ("pcg64", "marse-roberts")
+
+
+class Congruential(Table):
+    """z ← (multiplier · z + increment) mod modulus."""
+
+    multiplier: Annotated[int, PlainValidator(fields.whole(1, 2**128))]
+    increment: Annotated[int, PlainValidator(fields.whole(0, 2**128))] = 0
+    modulus: Annotated[int, PlainValidator(fields.whole(2, 2**128))]
+
+    def _check(self) -> None:
+        for key in ("multiplier", "increment"):
+            if getattr(self, key) >= self.modulus:
+                raise refuse(getattr(self, key), f"must be below the modulus, {self.modulus}", key)
+
+
+def generator_of(value: Any) -> str | Congruential:
+    if isinstance(value, Congruential | Mapping):
+        return Congruential.from_dict(value)
+    return fields.choice(*GENERATORS)(value)
+
 
 __all__ = ["EXIT", "FORMAT", "Breakdown", "BySource", "Model", "Routed", "Source", "Station"]
 

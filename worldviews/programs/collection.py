@@ -10,7 +10,7 @@ from typing import Any
 from worldviews.engines.base import is_number
 from worldviews.engines.listing import find_event_list
 from worldviews.errors import ModelError, refuse, suggest
-from worldviews.model.generator import GENERATORS, generator_of
+from worldviews.model.spec import GENERATORS, generator_of
 from worldviews.programs.marking import REQUIRED, Program, plain_view
 from worldviews.programs.siblings import Siblings
 from worldviews.rules import fields

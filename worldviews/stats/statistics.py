@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from worldviews.errors import key_path
 from worldviews.model import Model
-from worldviews.model.usage import uses
+from worldviews.model.features import uses
 from worldviews.stats.figures import Figures
 from worldviews.stats.ledger.ledger import Ledger
 from worldviews.stats.period_figures import check_period_count, period_figures, period_length

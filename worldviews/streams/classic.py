@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from worldviews.errors import ModelError, refuse
 from worldviews.model.duration import as_duration
-from worldviews.model.generator import Congruential
+from worldviews.model.spec import Congruential
 from worldviews.rules import fields
 from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.distributions import transform

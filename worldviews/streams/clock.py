@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
-from worldviews.model.usage import uses
+from worldviews.model.features import uses
 
 Floats = NDArray[np.float64]
 Times = TypeVar("Times", float, Floats)

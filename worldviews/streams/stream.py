@@ -12,7 +12,7 @@ import numpy as np
 from worldviews.errors import ModelError
 from worldviews.model import Duration
 from worldviews.model.duration import as_duration
-from worldviews.model.generator import GENERATORS, Congruential, generator_of
+from worldviews.model.spec import GENERATORS, Congruential, generator_of
 from worldviews.rules import fields
 from worldviews.streams.blocks import Blocks
 from worldviews.streams.classic import NamedMarseRoberts, named_congruential

@@ -11,7 +11,7 @@ from itertools import accumulate, groupby, product
 from typing import NamedTuple
 
 from worldviews.model import Model
-from worldviews.model.periods import Shifts
+from worldviews.model.sources_and_stations import Shifts
 from worldviews.streams.clock import Clock
 
 _EXCESS_TO_JOCKEY = 2

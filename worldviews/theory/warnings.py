@@ -10,7 +10,7 @@ import numpy as np
 from worldviews.errors import key_path
 from worldviews.model import EXIT, Duration, Model, Source
 from worldviews.model.facts import interruptions, shares
-from worldviews.model.periods import Shifts
+from worldviews.model.sources_and_stations import Shifts
 from worldviews.model.spec import Routed
 from worldviews.streams import Clock, Streams
 from worldviews.theory.capacity import services_of, total_until

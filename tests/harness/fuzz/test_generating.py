@@ -9,9 +9,8 @@ import worldviews
 from worldviews import Model, ModelError
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.harness.fuzz.varying import vary
-from worldviews.model.features import ALL_FEATURES, FEATURES, expand, features_of, lacking
+from worldviews.model.features import ALL_FEATURES, FEATURES, expand, features_of, lacking, uses
 from worldviews.model.spec import TABLES
-from worldviews.model.usage import uses
 from worldviews.testing import generate_model
 
 

@@ -11,7 +11,7 @@ from worldviews.harness.audit.auditor import Auditor
 from worldviews.harness.audit.violations import Violation
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.model import Model
-from worldviews.model.preparing import prepare
+from worldviews.model.loading import prepare
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, exact
 from worldviews.trace.reading import read_records

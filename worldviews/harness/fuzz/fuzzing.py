@@ -19,7 +19,7 @@ from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.kernels.registry import find_kernel
 from worldviews.model import Model
 from worldviews.model.features import ALL_FEATURES, declared_features, expand
-from worldviews.model.preparing import prepare
+from worldviews.model.loading import prepare
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
 from worldviews.support.files import StrPath

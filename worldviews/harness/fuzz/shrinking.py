@@ -11,8 +11,8 @@ from worldviews.errors import KeyPath, ModelError
 from worldviews.harness.fuzz.choices import Keys
 from worldviews.model import EXIT, Model
 from worldviews.model.endings import check_can_end
+from worldviews.model.features import Use, uses
 from worldviews.model.spec import Routed
-from worldviews.model.usage import Use, uses
 
 Changes = list[tuple[KeyPath, Any]]  # new values, each with its place
 

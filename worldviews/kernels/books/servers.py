@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from worldviews import model as spec
 from worldviews.kernels.books.jobs import Job
 from worldviews.kernels.books.log import place_id
-from worldviews.model.periods import Shifts
+from worldviews.model.sources_and_stations import Shifts
 from worldviews.streams import Draws
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from worldviews.streams.distributions import transform
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from worldviews.experiments.fit_result import Fit
+    from worldviews.experiments.fitting.result import Fit
 
 _MOST_POINTS = 1000
 

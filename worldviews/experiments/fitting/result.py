@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from worldviews.experiments.arrivals import Arrivals
-from worldviews.experiments.candidates import LEVEL, Candidate, candidates
-from worldviews.experiments.rounding import on_grid
+from worldviews.experiments.fitting.arrivals import Arrivals
+from worldviews.experiments.fitting.candidates import LEVEL, Candidate, candidates
+from worldviews.experiments.fitting.rounding import on_grid
 from worldviews.model import Duration
 from worldviews.model.guessing import written
-from worldviews.model.periods import Profile
+from worldviews.model.sources_and_stations import Profile
 from worldviews.model.table import plain
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Displayed, Grid, ModelLine, figure

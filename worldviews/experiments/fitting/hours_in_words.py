@@ -9,7 +9,14 @@ from itertools import pairwise
 import numpy as np
 
 from worldviews.errors import refuse
-from worldviews.experiments.observed_hours import DAY, SHORTEST_BREAK, Hours, Span, in_one_span, unlikely_gaps
+from worldviews.experiments.fitting.observed_hours import (
+    DAY,
+    SHORTEST_BREAK,
+    Hours,
+    Span,
+    in_one_span,
+    unlikely_gaps,
+)
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Grid, counted
 

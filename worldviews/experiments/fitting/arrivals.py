@@ -14,7 +14,7 @@ from scipy import stats
 from worldviews.datafiles.rollover import DAY as DAY_IN_MICROSECONDS
 from worldviews.datafiles.times import ClockReadings
 from worldviews.errors import refuse
-from worldviews.experiments.hours_in_words import (
+from worldviews.experiments.fitting.hours_in_words import (
     Calendar,
     check_inside,
     clock,
@@ -25,7 +25,7 @@ from worldviews.experiments.hours_in_words import (
     stated_numbers,
     stated_times,
 )
-from worldviews.experiments.observed_hours import (
+from worldviews.experiments.fitting.observed_hours import (
     DAY,
     Hours,
     Span,
@@ -33,8 +33,8 @@ from worldviews.experiments.observed_hours import (
     inferred_hours,
     stated_hours,
 )
-from worldviews.experiments.rounding import exact_sixtieths
-from worldviews.model.periods import Profile
+from worldviews.experiments.fitting.rounding import exact_sixtieths
+from worldviews.model.sources_and_stations import Profile
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, figure
 

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import stats
 
-from worldviews.experiments.candidates import LEVEL
+from worldviews.experiments.fitting.candidates import LEVEL
 from worldviews.streams.clock import Floats
 
 DAY = 1440.0

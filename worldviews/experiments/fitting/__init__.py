@@ -15,9 +15,14 @@ from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError, refuse
-from worldviews.experiments.arrivals import FEWEST, along_the_log, by_time_of_day
-from worldviews.experiments.column_kind import has_dates, kind_of_column, kind_of_numbers, may_be_sorted
-from worldviews.experiments.fit_result import Fit
+from worldviews.experiments.fitting.arrivals import FEWEST, along_the_log, by_time_of_day
+from worldviews.experiments.fitting.column_kind import (
+    has_dates,
+    kind_of_column,
+    kind_of_numbers,
+    may_be_sorted,
+)
+from worldviews.experiments.fitting.result import Fit
 from worldviews.rules import fields
 from worldviews.streams.clock import Floats
 from worldviews.support.files import StrPath

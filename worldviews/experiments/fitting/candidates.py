@@ -14,7 +14,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from worldviews.errors import ModelError
-from worldviews.experiments.rounding import on_grid
+from worldviews.experiments.fitting.rounding import on_grid
 from worldviews.model import Duration
 from worldviews.rules.keys import PARAMETERS
 from worldviews.streams.clock import Floats

@@ -23,6 +23,7 @@ from benchmark_report import (
     bars,
     installed,
     machine,
+    markdown,
     megabytes,
     options,
     progress,
@@ -132,14 +133,12 @@ def summarise(rows):
             pairs = zip(values("speed", ours, model), values("speed", theirs, model), strict=False)
             return [one / other for one, other in pairs]
 
-        return {f"{ours} ÷ {theirs.removesuffix(':' + ours)}": ratios} if {ours, theirs} <= set(names) else {}
+        return {f"{ours} ÷ {theirs}": ratios} if {ours, theirs} <= set(names) else {}
 
-    speeds = {name: of for name, of in each("speed").items() if name != "simpy" and RELEASE not in name}
+    speeds = {name: of for name, of in each("speed").items() if name != "simpy"}
     medians = {
         model: {name: median(v) for name, of in speeds.items() if (v := of(model))} for model in models
     }
-    for name in names:
-        speeds |= against(name, RELEASE + name)
     speeds |= against("compiled", "cimba")
     costs = {"simpy": lambda m: [cost(r) for r in rows if (r["contestant"], r["model"]) == ("simpy", m)]}
     return medians, [
@@ -156,6 +155,19 @@ def summarise(rows):
             lambda v: f"{median(v):.1f}",
         ),
     ]
+
+
+def beside_release(rows):
+    """Our speeds as multiples of the release's. They are only printed: the manual describes one version."""
+    speeds = {}
+    for row in rows:
+        speeds.setdefault((row["model"], row["contestant"]), []).append(row["speed"])
+    lines = []
+    for (model, name), ours in speeds.items():
+        if theirs := speeds.get((model, RELEASE + name)):
+            ratios = [one / other for one, other in zip(ours, theirs, strict=True)]
+            lines.append([f"{name} on {model}", *map(figure, (median(ratios), min(ratios), max(ratios)))])
+    return Table("Speed as a multiple of the release's", ["", "median", "lowest", "highest"], lines)
 
 
 def version_under(python, package):
@@ -222,9 +234,12 @@ def main():
         deadline = time.monotonic() + (end - time.monotonic()) / left
         for measured in rounds_of(model, pythons, 0.02 if arguments.quick else 1, deadline):
             rows += measured
-            medians, tables = summarise(rows)
-            save("benchmark", hardware, tables, rows, arguments.out)
+            current = [row for row in rows if not row["contestant"].startswith(RELEASE)]
+            medians, tables = summarise(current)
+            save("benchmark", hardware, tables, current, arguments.out)
     publish("benchmark", hardware, tables, arguments.page)
+    if arguments.release:
+        print(f"\n{markdown(beside_release(rows))}")
     if len(pythons) > 1:
         bars(arguments.out / "benchmark.png", "Speed beside SimPy", "multiple of SimPy's speed", medians)
 

@@ -73,7 +73,9 @@ def rows_of(file):
 def run_script(name, folder, *options):
     command = [sys.executable, SCRIPTS / f"{name}.py", "--quick", "--out", folder, *options]
     out = subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout
-    assert (folder / f"{name}.md").read_text("utf-8") == out
+    assert (folder / f"{name}.md").read_text("utf-8") == out.partition(
+        "\n**Speed as a multiple of the release"
+    )[0]
     return out, rows_of(folder / f"{name}.csv")
 
 
@@ -83,16 +85,23 @@ def test_benchmark_takes_turns_and_divides_by_simpy_and_by_the_release(tmp_path)
     page.write_text("Before.\n<!-- benchmark -->\nold\n<!-- end of benchmark -->\nAfter.\n")
     options = "--models", "tandem-3", "--only", "compiled,release:compiled", "--release", sys.executable
     out, rows = run_script("benchmark", tmp_path, *options, "--page", page)
-    assert [row["contestant"] for row in rows] == ["simpy", "release:compiled", "compiled", "simpy"] * 2
+    assert [row["contestant"] for row in rows] == ["simpy", "compiled", "simpy"] * 2
     costs = [float(row["seconds"]) / float(row["services"]) for row in rows]
-    assert float(rows[2]["speed"]) == pytest.approx((costs[0] + costs[3]) / 2 / costs[2], rel=1e-4)
+    assert float(rows[1]["speed"]) == pytest.approx((costs[0] + costs[2]) / 2 / costs[1], rel=1e-4)
     speeds = out.partition("\n**Lowest")[0]
-    ratio = float(speeds.partition("| compiled ÷ release |")[2].strip(" |\n"))
-    assert ratio == pytest.approx((costs[1] / costs[2] + costs[5] / costs[6]) / 2, rel=0.05)
+    assert "| compiled on tandem-3 |" in out and "release" not in speeds
     assert (
         page.read_text("utf-8") == f"Before.\n<!-- benchmark -->\n{speeds}<!-- end of benchmark -->\nAfter.\n"
     )
     assert (tmp_path / "benchmark.png").stat().st_size
+
+
+def test_the_ratio_to_the_release_is_taken_round_by_round():
+    from benchmark import beside_release
+
+    speeds = {"event": [2, 6, 4], "release:event": [1, 2, 8], "process": [1, 1, 1]}
+    rows = [{"model": "mm1", "contestant": name, "speed": x} for name, own in speeds.items() for x in own]
+    assert beside_release(rows).rows == [["event on mm1", "2.00", "0.50", "3.0"]]
 
 
 def test_a_benchmark_that_is_stopped_keeps_its_rounds(tmp_path):

@@ -21,13 +21,12 @@ from worldviews.programs import Programs
 from worldviews.programs.marking import arguments_of
 
 # From the time and the names of the tied steps, in the program's order, the position of the one to take.
-Chooser = Callable[[float, Any], int]
 T = TypeVar("T")
 
 _INSTANTS_PER_BEAT = 4096
 
 
-def choosing_program(programs: Programs, choose: Chooser) -> Any:
+def choosing_program(programs: Programs, choose: Any) -> Any:
     """A run of the first of `programs`, which asks `choose` at every tie."""
     execution = programs.maker(next(iter(programs.programs)))()
     tie_breaker = _TIE_BREAKERS[execution.program.view](execution.engine, choose)
@@ -38,7 +37,7 @@ def choosing_program(programs: Programs, choose: Chooser) -> Any:
 class _TieBreaker:
     """Runs an engine an instant at a time, with the timers of each in the order that `choose` gives."""
 
-    def __init__(self, engine: Any, choose: Chooser):
+    def __init__(self, engine: Any, choose: Any):
         self._engine = engine
         self._choose = choose
 
@@ -105,7 +104,7 @@ class _ThreePhaseTieBreaker(_ListTieBreaker):
 class _ActivityTieBreaker(_TieBreaker):
     """The timed activities are those that the clock has made possible. The cells of one row can tie too."""
 
-    def __init__(self, engine: Any, choose: Chooser):
+    def __init__(self, engine: Any, choose: Any):
         super().__init__(engine, choose)
         engine._choose_cell = self._choose_cell
 

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from worldviews.engines.processes.greenlets import release as release
     from worldviews.engines.processes.greenlets import seize as seize
     from worldviews.engines.processes.greenlets import wait as wait
-    from worldviews.engines.processes.named import Interrupt as Interrupt
-    from worldviews.engines.processes.requests import Preempted as Preempted
+    from worldviews.engines.processes.lifecycle import Interrupt as Interrupt
+    from worldviews.engines.processes.resources import Preempted as Preempted
     from worldviews.engines.processes.resources import Resource as Resource
     from worldviews.engines.recorder import Recorder as Recorder
     from worldviews.engines.statistics import Histogram as Histogram

@@ -17,8 +17,7 @@ from worldviews.engines.base import (
     failure,
     name_of,
 )
-from worldviews.engines.event_lists import Entry, EventList
-from worldviews.engines.listing import ListEngine
+from worldviews.engines.event_lists import Entry, EventList, ListEngine
 
 
 class Notice:

@@ -12,8 +12,8 @@ import simpy
 from worldviews.engines.base import NEVER, Engine, Stop, checked_delay, failure, horizon, is_number
 from worldviews.engines.processes.deadlock import DeadlockWarning, Waiting, deadlocked, described, summary
 from worldviews.engines.processes.environment import Environment
-from worldviews.engines.processes.named import Life as Life
-from worldviews.engines.processes.named import Lives, Process
+from worldviews.engines.processes.lifecycle import Life as Life
+from worldviews.engines.processes.lifecycle import Lives, Process
 from worldviews.engines.processes.timers import HOLD, EndlessHold, Hold
 from worldviews.engines.processes.timers import Alarm as Alarm
 from worldviews.engines.processes.timers import Signal as Signal

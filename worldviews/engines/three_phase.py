@@ -15,8 +15,7 @@ from worldviews.engines.base import (
     failure,
     name_of,
 )
-from worldviews.engines.event_lists import EventList
-from worldviews.engines.listing import ListEngine
+from worldviews.engines.event_lists import EventList, ListEngine
 
 
 class Bound:

@@ -58,7 +58,7 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         return command_factory(spec)
     view, plus, event_list = spec.partition("+")
     if plus and _normal(view) in _BUILT_IN:
-        from worldviews.engines.listing import find_event_list
+        from worldviews.engines.event_lists import find_event_list
 
         return _OnList(find_kernel(view), find_event_list(event_list, _normal(view), spec))
     if ":" in spec:

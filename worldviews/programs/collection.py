@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from worldviews.engines.base import is_number
-from worldviews.engines.listing import find_event_list
+from worldviews.engines.event_lists import find_event_list
 from worldviews.errors import ModelError, refuse, suggest
 from worldviews.model.spec import GENERATORS, generator_of
 from worldviews.programs.marking import REQUIRED, Program, plain_view

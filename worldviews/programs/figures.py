@@ -6,7 +6,7 @@ from typing import Any
 from simpy.resources.base import BaseResource
 
 from worldviews.engines.base import failure
-from worldviews.engines.processes.usage import Usage
+from worldviews.engines.processes.resources import Usage
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_finite
 from worldviews.errors import KeyPath, ModelError, key_path, refuse
 from worldviews.rules import fields

@@ -7,8 +7,8 @@ import simpy
 from simpy.events import Condition
 from simpy.resources.resource import Request as SimPyRequest
 
-from worldviews.engines.processes.named import Lives, Process
-from worldviews.engines.processes.requests import Request
+from worldviews.engines.processes.lifecycle import Lives, Process
+from worldviews.engines.processes.resources import Request
 from worldviews.engines.processes.timers import Hold
 
 _MOST_NAMED = 8

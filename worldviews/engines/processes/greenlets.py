@@ -5,8 +5,7 @@ from typing import Any
 import simpy
 from greenlet import getcurrent
 
-from worldviews.engines.processes.requests import named, positional_too
-from worldviews.engines.processes.resources import Resource
+from worldviews.engines.processes.resources import Resource, named, positional_too
 from worldviews.engines.processes.stacks import Stack
 from worldviews.errors import SimulationError
 

@@ -1,18 +1,146 @@
 """Resources that the processes of a user's model seize and release."""
 
+import inspect
 import sys
+import warnings
+from collections.abc import Callable
 from heapq import heapify, heappop, heappush
 from itertools import count
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 import simpy
 
 from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_number
-from worldviews.engines.processes.named import Process
-from worldviews.engines.processes.requests import NOT_SIMPYS, Preempted, Request, named, positional_too
-from worldviews.engines.processes.timers import GIVE_UP, GRANT, Timer
-from worldviews.engines.processes.usage import Usage
+from worldviews.engines.processes.lifecycle import Process
+from worldviews.engines.processes.timers import GIVE_UP, GRANT, Timer, Wait
+from worldviews.engines.statistics import HasNow, Tally, TimeWeighted
 from worldviews.errors import SimulationError, refuse
+from worldviews.support.tables import Block, Displayed, Grid
+
+_UNLIMITED = -1  # stands for an infinite capacity in a statistic
+
+
+class Usage(Displayed):
+    """How a resource has been used: its `utilization`, `waits`, `queue` and `busy`."""
+
+    def __init__(self, engine: HasNow, name: str):
+        self.name = name
+        self.queue = TimeWeighted(engine, name="queue")
+        """How many processes wait."""
+        self.busy = TimeWeighted(engine, name="busy")
+        """How many units are held."""
+        self._on_offer = TimeWeighted(engine)  # the capacity, or more while some work overtime
+        self.busy._reset_too = self._on_offer
+        self.waits = Tally("wait")
+        """From asking to being granted."""
+
+    @property
+    def utilization(self) -> float | None:
+        """The share of the units' time in which they were held. Overtime counts as the units' time too."""
+        mean, on_offer = self.busy.mean, self._on_offer
+        units = on_offer.min if on_offer.min == on_offer.max else on_offer.mean
+        if mean is None or not units or on_offer.min == _UNLIMITED:
+            return None
+        return mean / units
+
+    def reset(self) -> None:
+        """Count anew from now, as after a warm-up."""
+        for statistic in (self.queue, self.busy, self.waits):
+            statistic.reset()
+
+    def tables(self) -> list[Block]:
+        header = ("seized", "mean wait", "max wait", "mean queue", "max queue", "utilization")
+        waits, queue = self.waits, self.queue
+        row = (waits.count, waits.mean, waits.max, queue.mean, queue.max, self.utilization)
+        return [Grid(self.name, header, [row], labels=0)]
+
+    def _note_offer(self, capacity: float) -> None:
+        self._on_offer.value = max(capacity, self.busy.value) if capacity < NEVER else _UNLIMITED
+
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+NOT_SIMPYS = (
+    "write `yield resource.seize()` and later `resource.release()`, "
+    "or make a simpy.Resource and pass it to log.watch"
+)
+
+
+class Preempted(NamedTuple):
+    """The `cause` of the `Interrupt` of a process that has lost `units` of `resource`, held `since` then."""
+
+    resource: Any
+    by: Process
+    since: float
+    units: int
+
+
+class Request(Wait):
+    verb = "seize"
+    deadline: Timer | None = None
+    numbers: list[int]
+    """Once granted, the units that it still holds: none after a pre-emption."""
+
+    def __init__(self, process: Process, resource: Any, priority: float, units: int, preempts: bool):
+        self.env = env = process.env
+        self.callbacks = []
+        self.process = process
+        self.resource = resource
+        self.priority = priority
+        self.units = units
+        self.preempts = preempts
+        self.since = env._now  # when it was made, and then when it was granted
+        self.waiting = True
+
+    @property
+    def waits_for(self) -> str:
+        return str(self.resource.name if self.units == 1 else f"{self.units} units of {self.resource.name}")
+
+    def __enter__(self) -> NoReturn:
+        raise SimulationError(f"a seize of {self.resource.name} cannot head a with block; {NOT_SIMPYS}")
+
+    def __exit__(self, *error: object) -> None:
+        """Python calls `__enter__` only if this exists too."""
+
+    def abandon(self) -> None:
+        """Its process has been resumed by something else, and so leaves the queue."""
+        if self.waiting:
+            self.resource._leave(self)
+            self.callbacks = _Withdrawn()
+
+    def give_up(self, _: object) -> None:
+        if self.waiting:
+            self.resource._leave(self)
+            self.hand(None)
+
+
+class _Withdrawn(list[Any]):
+    """The callbacks of a request that will never be granted. To wait for it again would be to hang."""
+
+    def append(self, callback: Any) -> None:
+        raise SimulationError("it waits again for a seize that it had left the queue of; seize anew")
+
+
+def named(unnamed: tuple[Any, ...], priority: float, patience: float | None) -> tuple[float, float | None]:
+    """The priority and the patience of a `seize` that was given them by position."""
+    if len(unnamed) > 2 or priority != 0 or (len(unnamed) == 2 and patience is not None):
+        raise TypeError("seize() takes only priority and patience by position, and each only once")
+    first = unnamed[0]
+    warnings.warn(
+        f"seize takes {first!r} as a priority, not as a number of units; write priority={first!r} or units=",
+        stacklevel=3,
+    )
+    return first, unnamed[1] if len(unnamed) == 2 else patience
+
+
+def positional_too(seize: F) -> F:
+    """Show what `*unnamed` stands for in the signature. Only with it can a call by position be noticed."""
+    signature = inspect.signature(seize)
+    first, _, priority, patience, *rest = signature.parameters.values()
+    either = [parameter.replace(kind=first.kind) for parameter in (priority, patience)]
+    vars(seize)["__signature__"] = signature.replace(parameters=[first, *either, *rest])
+    return seize
+
 
 if TYPE_CHECKING:
     from worldviews.engines.process import ProcessEngine

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import simpy
 
 from worldviews.engines.processes.environment import Environment
-from worldviews.engines.processes.usage import Usage
+from worldviews.engines.processes.resources import Usage
 from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import SimulationError
 from worldviews.rules import fields

@@ -11,7 +11,7 @@ from simpy.events import Condition
 from worldviews.engines.base import Stop
 from worldviews.engines.process import Life
 from worldviews.engines.processes.environment import process_name
-from worldviews.engines.processes.named import in_words
+from worldviews.engines.processes.lifecycle import in_words
 from worldviews.engines.statistics import Tally, TimeWeighted
 from worldviews.errors import key_path
 from worldviews.programs.figures import leaves

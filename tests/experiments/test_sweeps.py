@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import worldviews as wv
-from worldviews.experiments.grid import label, parse_vary
+from worldviews.experiments.sweeps import label, parse_vary
 from worldviews.model.overrides import parse_value, with_values
 
 MM1 = wv.load("mm1").replace(until=200, warmup=20)

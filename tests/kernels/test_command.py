@@ -16,7 +16,7 @@ from worldviews.harness.compare.verdict import Cause
 from worldviews.kernels.document import document
 from worldviews.kernels.event import EventKernel
 from worldviews.streams import Draws
-from worldviews.streams.blocks import listed, then_never
+from worldviews.streams.recipes import listed, then_never
 from worldviews.streams.stream import Stream
 from worldviews.testing import ALL_FEATURES, generate_model
 from worldviews.trace.recorder import Recorder

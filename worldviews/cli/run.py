@@ -151,8 +151,7 @@ def _one_run(model: Any, options: dict[str, Any]) -> _Outcome:
 
 
 def _replications(model: Any, options: dict[str, Any], precision: list[str]) -> _Outcome:
-    from worldviews.experiments.precision import DEFAULT_STATISTIC
-    from worldviews.experiments.replications import replicate
+    from worldviews.experiments.replications import DEFAULT_STATISTIC, replicate
     from worldviews.model.overrides import split_setting
 
     targets = dict(split_setting(text) if "=" in text else (DEFAULT_STATISTIC, text) for text in precision)

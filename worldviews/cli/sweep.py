@@ -42,8 +42,7 @@ def command(
     periods_csv: measures.PeriodsCsvOption = None,
 ) -> None:
     """Compare variants of a model with the first, on common random numbers."""
-    from worldviews.experiments.grid import describe, parse_vary, variants_of
-    from worldviews.experiments.sweeps import sweep
+    from worldviews.experiments.sweeps import describe, parse_vary, sweep, variants_of
     from worldviews.model import Model
     from worldviews.theory import load_warnings
 

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from worldviews.engines.three_phase import Conditional as Conditional
     from worldviews.engines.three_phase import ThreePhaseEngine as ThreePhaseEngine
     from worldviews.errors import SimulationError as SimulationError
-    from worldviews.streams.classic import LinearCongruential as LinearCongruential
-    from worldviews.streams.classic import MarseRoberts as MarseRoberts
+    from worldviews.streams.generators import LinearCongruential as LinearCongruential
+    from worldviews.streams.generators import MarseRoberts as MarseRoberts
     from worldviews.streams.stream import Streams as Streams
 
 # Names are imported on first use, so that a kernel loads its own engine and no other.

@@ -14,8 +14,8 @@ from worldviews.model.sources_and_stations import EXIT, Profile
 from worldviews.model.table import Table, plain
 from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws
-from worldviews.streams.blocks import Blocks
 from worldviews.streams.clock import Floats
+from worldviews.streams.recipes import Blocks
 from worldviews.streams.stream import Stream
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, Names

@@ -4,9 +4,18 @@ import numpy as np
 
 from worldviews.errors import key_path
 from worldviews.model import Profile, Source
-from worldviews.streams.blocks import Blocks, at_most, joined, listed, then_never
 from worldviews.streams.clock import Clock, Floats
-from worldviews.streams.recipes import Generators, Recipe, duration_recipe, listed_recipe
+from worldviews.streams.recipes import (
+    Blocks,
+    Generators,
+    Recipe,
+    at_most,
+    duration_recipe,
+    joined,
+    listed,
+    listed_recipe,
+    then_never,
+)
 from worldviews.streams.stream import Streams
 
 _LATEST = 1e300  # a tiny rate must not overflow into "never"

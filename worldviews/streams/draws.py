@@ -8,9 +8,15 @@ from worldviews.model import Duration, Model
 from worldviews.model.spec import Routed
 from worldviews.rules import limits
 from worldviews.streams.arrivals import gaps_recipe
-from worldviews.streams.blocks import Blocks, then_never
 from worldviews.streams.clock import Clock
-from worldviews.streams.recipes import Recipe, choice_recipe, duration_recipe, listed_recipe
+from worldviews.streams.recipes import (
+    Blocks,
+    Recipe,
+    choice_recipe,
+    duration_recipe,
+    listed_recipe,
+    then_never,
+)
 from worldviews.streams.stream import Stream, Streams
 
 ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"

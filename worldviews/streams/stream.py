@@ -14,11 +14,9 @@ from worldviews.model import Duration
 from worldviews.model.duration import as_duration
 from worldviews.model.spec import GENERATORS, Congruential, generator_of
 from worldviews.rules import fields
-from worldviews.streams.blocks import Blocks
-from worldviews.streams.classic import NamedMarseRoberts, named_congruential
 from worldviews.streams.clock import Clock
-from worldviews.streams.generators import Uniforms, pcg64
-from worldviews.streams.recipes import duration_recipe
+from worldviews.streams.generators import NamedMarseRoberts, Uniforms, named_congruential, pcg64
+from worldviews.streams.recipes import Blocks, duration_recipe
 
 _FIRST_BLOCK = 16  # small at first, because most streams of a short run are hardly used
 LARGEST_BLOCK = 1024

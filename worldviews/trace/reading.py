@@ -1,13 +1,15 @@
 """Reads trajectories from CSV or JSON files, as other programs and spreadsheets save them."""
 
 import io
+import json
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, dropwhile, islice
-from typing import Any
+from typing import IO, Any
 
 from worldviews.datafiles.delimited import DELIMITERS, DelimitedText, too_wide
 from worldviews.datafiles.numbers import marks_shown, number
@@ -16,9 +18,8 @@ from worldviews.datafiles.table import Row
 from worldviews.errors import ModelError, show, suggest
 from worldviews.rules import limits
 from worldviews.rules.records import EVENTS, ON
-from worldviews.support.files import StrPath, from_cell, reason, unicode_encoding
+from worldviews.support.files import StrPath, as_cell, from_cell, reason, unicode_encoding
 from worldviews.support.progress import progress_bar
-from worldviews.trace.json_rows import json_rows
 from worldviews.trace.records import MOST_OWN_EVENTS, Names, Record
 from worldviews.trace.trace import Trace
 from worldviews.trace.writing import VALUE_COLUMN
@@ -223,3 +224,44 @@ class _Numbers:
         if value is None:
             raise ValueError("is not a number; write one such as 12.5, with one decimal mark throughout")
         return value
+
+
+_PIECE = 1 << 16
+_MARK = re.compile(r"\s*(\S?)\s*")
+_FORM = f"a JSON trace is an array of objects with the keys {', '.join(Record._fields)}"
+
+
+class _Number(str):
+    """A number as it was written."""
+
+
+def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
+    """Each record's number and its fields, spelled as the cells of a CSV trace would be.
+
+    The name and the cell of each of its values follow.
+    """
+    decoder = json.JSONDecoder(parse_float=_Number, parse_int=_Number)
+    text, at, number = "", 0, 0
+    while True:
+        if len(text) - at < _PIECE // 2:
+            text, at = text[at:] + file.read(_PIECE), 0
+        found = _MARK.match(text, at)
+        assert found is not None
+        mark, at = found[1], found.end()
+        if (mark, at) == ("]", len(text)) if number else mark + text[at:].strip() == "[]":
+            return
+        number += 1
+        try:
+            if mark != ("," if number > 1 else "["):
+                raise ValueError(mark)
+            record, at = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError):
+            raise ModelError(f"record {number} is cut short or is not valid JSON; {_FORM}") from None
+        values = [record.get(field) for field in Record._fields] if isinstance(record, dict) else [[]]
+        carried = record["values"] if values != [[]] and isinstance(record.get("values"), dict) else {}
+        if any(isinstance(value, dict | list) for value in (*values, *carried.values())):
+            raise ModelError(f"record {number} is not an object of plain values; {_FORM}")
+        cells = ["" if value is None else as_cell(str(value)) for value in values]
+        for name, value in carried.items():
+            cells += name, "" if value is None else value if type(value) is _Number else f"'{value}"
+        yield number, cells

@@ -34,30 +34,29 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that a kernel loads its own engine and no other.
 _NAMES = {
-    "engines.event": ("EventEngine",),
-    "engines.activity": ("ActivityEngine",),
-    "engines.three_phase": ("ThreePhaseEngine", "Bound", "Conditional"),
-    "engines.event_lists": ("EventList", "Heap", "SortedList", "CalendarQueue", "CountedList"),
-    "engines.process": ("ProcessEngine",),
-    "engines.processes.named": ("Interrupt",),
-    "engines.processes.resources": ("Resource",),
-    "engines.processes.requests": ("Preempted",),
-    "engines.processes.deadlock": ("DeadlockWarning",),
-    "engines.processes.greenlets": ("hold", "seize", "release", "wait"),
-    "errors": ("SimulationError",),
-    "streams.stream": ("Streams",),
-    "streams.classic": ("LinearCongruential", "MarseRoberts"),
-    "engines.statistics": ("Tally", "TimeWeighted", "Histogram"),
-    "engines.recorder": ("Recorder",),
+    "worldviews.engines.activity": ("ActivityEngine",),
+    "worldviews.engines.event": ("EventEngine",),
+    "worldviews.engines.event_lists": ("CalendarQueue", "CountedList", "EventList", "Heap", "SortedList"),
+    "worldviews.engines.process": ("ProcessEngine",),
+    "worldviews.engines.processes.deadlock": ("DeadlockWarning",),
+    "worldviews.engines.processes.greenlets": ("hold", "release", "seize", "wait"),
+    "worldviews.engines.processes.lifecycle": ("Interrupt",),
+    "worldviews.engines.processes.resources": ("Preempted", "Resource"),
+    "worldviews.engines.recorder": ("Recorder",),
+    "worldviews.engines.statistics": ("Histogram", "Tally", "TimeWeighted"),
+    "worldviews.engines.three_phase": ("Bound", "Conditional", "ThreePhaseEngine"),
+    "worldviews.errors": ("SimulationError",),
+    "worldviews.streams.generators": ("LinearCongruential", "MarseRoberts"),
+    "worldviews.streams.stream": ("Streams",),
 }
 
 __all__ = [name for names in _NAMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
-    for home, names in _NAMES.items():
+    for module, names in _NAMES.items():
         if name in names:
-            return getattr(import_module(f"worldviews.{home}"), name)
+            return getattr(import_module(module), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from worldviews.errors import key_path
 from worldviews.stats.estimates import COLUMNS, Estimate, estimate, levelled, percent, rounded, split_path
 from worldviews.stats.service import is_served_within
-from worldviews.stats.statistics import places
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid, counted, figure
 
@@ -31,7 +31,7 @@ class Periods(Exported):
         )
         """Period i runs from `edges[i]` to `edges[i + 1]`."""
         self.stations: tuple[str, ...] = tuple(runs[0]["stations"])
-        self._runs = [(run["edges"], places(run)) for run in runs]
+        self._runs = [(run["edges"], _by_place(run)) for run in runs]
 
     @cached_property
     def estimates(self) -> Mapping[str, tuple[Estimate, ...]]:
@@ -123,3 +123,8 @@ def narrowed(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:
     except (LookupError, TypeError, ValueError):
         return None
     return {"every": like["every"], "edges": edges, "system": system, "stations": stations} if same else None
+
+
+def _by_place(run: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+    stations = {key_path(("stations", name)): figures for name, figures in run["stations"].items()}
+    return {"system": run["system"], **stations}

@@ -10,8 +10,8 @@ from small_models import exponential, one_station
 import worldviews
 from worldviews import Model
 from worldviews.stats.display import statistics_tables
+from worldviews.stats.ledger.ledger import UnitChanges
 from worldviews.stats.statistics import Statistics, flatten
-from worldviews.stats.units import UnitChanges
 from worldviews.support.tables import to_text
 from worldviews.trace.records import Records
 

@@ -24,7 +24,7 @@ from worldviews.stats.estimates import (
     levelled,
     percent,
 )
-from worldviews.stats.service import asked_of, is_served_within
+from worldviews.stats.service_levels import asked_of, is_served_within
 from worldviews.stats.statistics import Statistics, flatten, places
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath

@@ -9,7 +9,7 @@ from worldviews.programs import Programs
 from worldviews.runner import Runnable
 from worldviews.stats.estimates import split_path
 from worldviews.stats.periods import narrowed
-from worldviews.stats.service import is_served_within
+from worldviews.stats.service_levels import is_served_within
 from worldviews.stats.statistics import Statistics, flatten
 
 Figures = Mapping[str, Any]

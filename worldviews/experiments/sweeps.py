@@ -34,7 +34,7 @@ from worldviews.stats.estimates import (
     split_path,
 )
 from worldviews.stats.periods import Periods
-from worldviews.stats.service import asked_of
+from worldviews.stats.service_levels import asked_of
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted

@@ -19,7 +19,7 @@ from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.runner import Simulation, prepare
 from worldviews.stats.ledger.ledger import Ledger
-from worldviews.stats.period_figures import PeriodSums
+from worldviews.stats.periods import PeriodSums
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, counted, exact, figure

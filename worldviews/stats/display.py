@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from worldviews.stats.returned import is_returned, returned_tables
-from worldviews.stats.service import asked_of, is_served_within
+from worldviews.stats.service_levels import asked_of, is_served_within
 from worldviews.support.tables import Block, Grid, exact, figure
 from worldviews.trace.records import NO_STATION, Record
 

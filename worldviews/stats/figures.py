@@ -9,7 +9,7 @@ from worldviews.model import Model
 from worldviews.rules import records as r
 from worldviews.stats.ledger.layout import pairs_of
 from worldviews.stats.ledger.structs import Level, Server, Source, Station, Sums, Tally
-from worldviews.stats.service import left_unserved
+from worldviews.stats.service_levels import left_unserved
 from worldviews.stats.spreads import Spread
 
 _SOURCE_COUNTS = {kind.outcome: kind.code for kind in r.KINDS if kind.leaves}

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from worldviews.jit.tables import Tables
 from worldviews.model import Model
+from worldviews.stats.ledger.posting import widen
 from worldviews.stats.ledger.structs import (
     BINS,
     CELL_BITS,
@@ -21,8 +22,7 @@ from worldviews.stats.ledger.structs import (
     Sums,
     Tally,
 )
-from worldviews.stats.ledger.tallies import widen
-from worldviews.stats.service import percentile_key, within_key
+from worldviews.stats.service_levels import percentile_key, within_key
 
 
 class Spread:

@@ -1,18 +1,25 @@
 """Finds a deadlock or a stall in the state in which a trajectory leaves its jobs."""
 
 import math
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from worldviews.model import Model
+from worldviews.model import Model, Station
+from worldviews.model.doors import Doors
+from worldviews.model.endings import can_deadlock
 from worldviews.model.facts import impatient, routes_of
 from worldviews.rules.records import ARRIVE, BLOCK, INTERRUPT, START
-from worldviews.stats.deadlock import DeadlockSearch
-from worldviews.stats.shifts_to_come import least_lead, no_server_from
-from worldviews.stats.state import RunState
+from worldviews.stats.ledger.ledger import RunState
+from worldviews.streams import Clock
 from worldviews.streams.draws import has_stopped
+from worldviews.streams.timetables import Timetables
 
 
 class Standstill(NamedTuple):
@@ -112,3 +119,246 @@ def _lacks(queue: _Queue, end: float) -> Iterator[str]:
         yield "a server on duty"
     elif queue.jammed_from <= end:
         yield from (f"room at {name}" for name in queue.awaited)
+
+
+@dataclass(eq=False, slots=True)
+class _Job:
+    """A job that waits or is blocked, and cannot renege."""
+
+    position: int  # among the open jobs
+    since: float
+    station: str
+    started: bool
+    server: int  # if it is blocked
+    awaited: str | None  # likewise
+    held: Mapping[str, int]
+
+
+class _Need(NamedTuple):
+    kind: str  # "room" or "server" of the station so named, or "units" of the pool
+    name: str
+
+
+class DeadlockSearch:
+    """A search of the state at `end`. With `none_jockeys`, it is known that no job will jockey any more."""
+
+    def __init__(self, model: Model, state: RunState, end: float, *, none_jockeys: bool):
+        self._model, self._state, self._end = model, state, end
+        self._stuck: list[_Job] = []
+        if not state.holdings and not (model.derived(can_deadlock) and (state.jobs.event == BLOCK).any()):
+            return
+        # A queue may hold millions of jobs, so only those that can hold up another are looked at first.
+        limited = np.array([station.capacity < math.inf for station in model.stations.values()])
+        hinders = limited[state.jobs.station] | (state.jobs.event == BLOCK)
+        hinders[[holding.job for holding in state.holdings]] = True
+        self._stuck = _stuck_among(model, self._jobs(hinders), end)
+        if self._stuck and model.jockeying and not none_jockeys:
+            grouped = np.array([len(routes_of(model).beside(name)) > 1 for name in model.stations])
+            staying = self._without_those_that_may_jockey(self._jobs(hinders | grouped[state.jobs.station]))
+            self._stuck = [job for job in staying if hinders[job.position]]
+
+    def earliest(self) -> dict[str, Any] | None:
+        """The time and the stations of the first circle. Those merely held up behind it are left out."""
+        if not self._stuck:
+            return None
+        model = self._model
+        times = {job.since for job in self._stuck}
+        for name in {job.station for job in self._stuck}:  # a circle may close when a server goes off duty
+            times.update(time for time in last_changes(model, model.stations[name]) if time <= self._end)
+
+        def stuck_at(time: float) -> list[_Job]:
+            return _stuck_among(model, [job for job in self._stuck if job.since <= time], time)
+
+        ordered = sorted(times)
+        closed = ordered[bisect_left(ordered, True, key=lambda time: bool(stuck_at(time)))]
+        stations = {job.station for job in _in_circles(model, stuck_at(closed), closed)}
+        return {"time": closed, "stations": [name for name in model.stations if name in stations]}
+
+    def finds_one_without_pools(self) -> bool:
+        return bool(_stuck_among(self._model, self._stuck, self._end, over_pools=False))
+
+    def _jobs(self, chosen: NDArray[np.bool_]) -> list[_Job]:
+        """Of the `chosen` open jobs, those that are not in service and cannot renege."""
+        jobs, stations, sources = self._state.jobs, list(self._model.stations), list(self._model.sources)
+        held: dict[int, dict[str, int]] = defaultdict(dict)
+        for holding in self._state.holdings:
+            held[holding.job][holding.pool] = holding.units
+        positions = np.flatnonzero(chosen & np.isin(jobs.event, (ARRIVE, INTERRUPT, BLOCK)))
+        columns = (jobs.event, jobs.time, jobs.station, jobs.server, jobs.awaited, jobs.source)
+        rows = zip(positions.tolist(), *(column[positions].tolist() for column in columns), strict=True)
+        found = []
+        for position, event, time, station, server, awaited, source in rows:
+            name, started = stations[station], event != ARRIVE
+            if started or self._model.stations[name].patience_of(sources[source]) is None:
+                target = stations[awaited] if event == BLOCK else None
+                found.append(_Job(position, time, name, started, server, target, held.get(position, {})))
+        return found
+
+    def _without_those_that_may_jockey(self, jobs: list[_Job]) -> list[_Job]:
+        model = self._model
+        present = self._present_when_last()
+        while True:
+            stuck = _stuck_among(model, jobs, self._end)
+            staying = Counter(job.station for job in stuck)
+            limits = {name: self._fewest_to_jockey(name, staying) for name in staying}
+            most = self._most_when_full(stuck, staying)
+            jobs = []
+            for job in stuck:
+                limit, peak = limits[job.station], present[job.position]
+                if limit is not None and peak >= model.stations[job.station].capacity:
+                    peak = most[job.station]
+                if job.started or limit is None or peak < limit:
+                    jobs.append(job)
+            if len(jobs) == len(stuck):
+                return jobs
+
+    def _fewest_to_jockey(self, origin: str, staying: Counter[str]) -> float | None:
+        """How many jobs `origin` must have for one to jockey, if the others lose all but those `staying`."""
+        model, needed = self._model, []
+        for target in routes_of(model).beside(origin):
+            if target != origin and staying[target] < model.stations[target].capacity:
+                lead = least_lead(model, origin, target, self._end)
+                if lead is not None:
+                    needed.append(staying[target] + lead)
+        return min(needed, default=None)
+
+    def _present_when_last(self) -> list[float]:
+        """For each job in a group, the jobs at its station once those that joined later have jockeyed."""
+        jobs, grouped = self._state.jobs, self._model.derived(Doors).of
+        present = np.zeros(len(jobs.event))
+        for index, name in enumerate(self._model.stations):
+            if name in grouped:
+                here = jobs.station == index
+                joined = np.sort(jobs.time[here & (jobs.event == ARRIVE)])
+                later = len(joined) - np.searchsorted(joined, jobs.time[here], side="right")
+                present[here] = here.sum() - later
+        counts: list[float] = present.tolist()
+        return counts
+
+    def _most_when_full(self, stuck: list[_Job], staying: Counter[str]) -> dict[str, float]:
+        """For each station of a group, the most jobs that can be present and at its door at once."""
+        jobs, stations = self._state.jobs, self._model.stations
+        present = dict(zip(stations, np.bincount(jobs.station, minlength=len(stations)), strict=True))
+        awaited = np.bincount(jobs.awaited[jobs.event == BLOCK], minlength=len(stations))
+        at_door = dict(zip(stations, awaited.tolist(), strict=True))
+        blocked = Counter(job.station for job in stuck if job.awaited is not None)
+        occupied = {name for name in stations if present[name] > blocked[name]}
+        sealed = {name for name in staying if staying[name] >= stations[name].capacity}
+        yet_to_come = self._model.derived(Doors).yet_to_come(occupied, sealed, blocked)
+        return {name: stations[name].capacity + at_door[name] + more for name, more in yet_to_come.items()}
+
+
+class _Holdups:
+    """What some jobs keep from all others from `time` on, if they never move."""
+
+    def __init__(self, model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True):
+        self._model, self._time, self._over_pools = model, time, over_pools
+        self.keepers: dict[_Need, set[_Job]] = defaultdict(set)
+        self._left = dict(model.pools)
+        self._jammed: dict[str, bool] = {}  # worked out when it is asked for
+        for job in jobs:
+            for need in self._kept_by(job):
+                self.keepers[need].add(job)
+                if need.kind == "units":
+                    self._left[need.name] -= job.held[need.name]
+
+    def release(self, job: _Job) -> list[_Need]:
+        """Take it that `job` may move after all. The result is what it kept."""
+        kept = self._kept_by(job)
+        for need in kept:
+            self.keepers[need].remove(job)
+            if need.kind == "units":
+                self._left[need.name] += job.held[need.name]
+        self._jammed.pop(job.station, None)
+        return kept
+
+    def _kept_by(self, job: _Job) -> list[_Need]:
+        kept = [_Need("room", job.station)]
+        if job.awaited is not None:
+            kept.append(_Need("server", job.station))
+        if self._over_pools:
+            kept += [_Need("units", pool) for pool in job.held]
+        return kept
+
+    def _is_jammed(self, name: str) -> bool:
+        """A station that is merely closed for good does not count: it waits for no job."""
+        if name not in self._jammed:
+            blocked = [job.server for job in self.keepers.get(_Need("server", name), ())]
+            since = no_server_from(self._model, self._model.stations[name], blocked) if blocked else math.inf
+            self._jammed[name] = since <= self._time
+        return self._jammed[name]
+
+    def unmet_needs(self, job: _Job) -> Iterator[_Need]:
+        """What `job` needs to move on, and can never have."""
+        if job.awaited is not None:
+            room = _Need("room", job.awaited)
+            if len(self.keepers.get(room, ())) >= self._model.stations[job.awaited].capacity:
+                yield room
+            return
+        if self._is_jammed(job.station):
+            yield _Need("server", job.station)
+        if not job.started:
+            for name, units in self._model.stations[job.station].take.items():
+                if name in self._left and self._left[name] < units:
+                    yield _Need("units", name)
+
+
+def _stuck_among(model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True) -> list[_Job]:
+    """The most of `jobs` that keep one another from moving from `time` on, jockeying apart."""
+    holdups = _Holdups(model, jobs, time, over_pools=over_pools)
+    waiting_for: dict[_Need, list[_Job]] = defaultdict(list)
+    for job in jobs:
+        for need in holdups.unmet_needs(job):
+            waiting_for[need].append(job)
+    stuck, doubtful = set(jobs), set(jobs)
+    while freed := {job for job in doubtful if not any(holdups.unmet_needs(job))}:
+        stuck -= freed
+        # Only those that waited for the freed jobs are looked at again, so a long line costs little.
+        released = {need for job in freed for need in holdups.release(job)}
+        doubtful = {job for need in released for job in waiting_for[need] if job in stuck}
+    return [job for job in jobs if job in stuck]
+
+
+def _in_circles(model: Model, stuck: list[_Job], time: float) -> list[_Job]:
+    """The jobs of the circles: the sets that wait only for one another, each in the end for all."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    holdups = _Holdups(model, stuck, time)
+    # A job leads to its needs, and a need to the jobs that keep it.
+    numbers: dict[Hashable, int] = {node: number for number, node in enumerate([*stuck, *holdups.keepers])}
+    edges = [(numbers[job], numbers[need]) for job in stuck for need in holdups.unmet_needs(job)]
+    edges += [(numbers[need], numbers[job]) for need, jobs in holdups.keepers.items() for job in jobs]
+    tails, heads = np.array(edges).T
+    graph = coo_array((np.ones(len(edges)), (tails, heads)), shape=(len(numbers), len(numbers)))
+    _, component = connected_components(graph, connection="strong")
+    held_up = set(component[tails[component[tails] != component[heads]]].tolist())
+    return [job for job in stuck if component[numbers[job]] not in held_up]
+
+
+def last_changes(model: Model, station: Station) -> list[float]:
+    """The times at which one shift gives way to the next. There are none if the shifts repeat."""
+    if station.shifts is None or station.shifts.repeat:
+        return []
+    clock = Clock.of(model)
+    changes: list[float] = clock.time(clock.written(station.shifts.periods[:-1]).cumsum()).tolist()
+    return changes
+
+
+def no_server_from(model: Model, station: Station, blocked: Iterable[int]) -> float:
+    """The time from which no server but the `blocked` ones is ever on duty, or `inf` if there is none."""
+    numbers, shifts = set(blocked), station.shifts
+    first_free = next(number for number in count(1) if number not in numbers)
+    if first_free > station.servers:
+        return 0.0
+    if shifts is None or shifts.repeat or shifts.servers[-1] >= first_free:
+        return math.inf
+    last = max(index for index, servers in enumerate(shifts.servers) if servers >= first_free)
+    return last_changes(model, station)[last]
+
+
+def least_lead(model: Model, origin: str, target: str, time: float) -> float | None:
+    """How many more jobs `origin` must have for one to jockey at `time` or later. `None` if none ever can."""
+    origin_shift = bisect_right(last_changes(model, model.stations[origin]), time)
+    target_shift = bisect_right(last_changes(model, model.stations[target]), time)
+    return model.derived(Timetables).least_lead(origin, origin_shift, target, target_shift)

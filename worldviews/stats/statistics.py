@@ -9,11 +9,10 @@ from worldviews.errors import key_path
 from worldviews.model import Model
 from worldviews.model.features import uses
 from worldviews.stats.figures import Figures
-from worldviews.stats.ledger.ledger import Ledger
-from worldviews.stats.period_figures import check_period_count, period_figures, period_length
+from worldviews.stats.ledger.ledger import Ledger, RunState
+from worldviews.stats.periods import check_period_count, period_figures, period_length
 from worldviews.stats.returned import is_returned, returned_figures
 from worldviews.stats.standstill import Standstill, find_standstill
-from worldviews.stats.state import RunState
 from worldviews.streams import Clock
 from worldviews.trace.records import Records
 

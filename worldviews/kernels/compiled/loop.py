@@ -4,12 +4,10 @@ from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled import state, steps
 from worldviews.kernels.compiled.containers import draw, has_any, lowest, turn_page
 from worldviews.kernels.compiled.endings import has_ended
-from worldviews.kernels.compiled.jockeying import jockey
 from worldviews.kernels.compiled.moves import set_arrival
-from worldviews.kernels.compiled.patience import first_patience, gather
-from worldviews.kernels.compiled.shifts import shift
 from worldviews.kernels.compiled.state import Simulation, Timer
-from worldviews.kernels.compiled.timers import earliest, set_timer
+from worldviews.kernels.compiled.steps import jockey, shift
+from worldviews.kernels.compiled.timers import earliest, first_patience, gather, set_timer
 from worldviews.trace.records import CHUNK
 
 

@@ -5,9 +5,8 @@ from math import inf
 from worldviews.jit.structs import NULL, seldom, truncate
 from worldviews.kernels.compiled import queues, state
 from worldviews.kernels.compiled.containers import add, append, draw, push, remove, request, write
-from worldviews.kernels.compiled.patience import set_patience
 from worldviews.kernels.compiled.state import Job, Route, Server, Simulation, Source, Station, Visit
-from worldviews.kernels.compiled.timers import cancel_finish, reset_timer, set_finish, set_timer
+from worldviews.kernels.compiled.timers import cancel_finish, reset_timer, set_finish, set_patience, set_timer
 from worldviews.kernels.compiled.units import give_back_all
 from worldviews.rules.records import ARRIVE, INTERRUPT, SCRAP, START
 

@@ -3,8 +3,8 @@
 from worldviews.jit.structs import seldom
 from worldviews.kernels.compiled import state
 from worldviews.kernels.compiled.containers import add, append, has_any, include, push, remove, unlink
-from worldviews.kernels.compiled.patience import cancel_patience
 from worldviews.kernels.compiled.state import Crew, Heap, Job, Simulation, Station
+from worldviews.kernels.compiled.timers import cancel_patience
 from worldviews.rules.limits import SOURCES
 
 

@@ -19,9 +19,34 @@ from worldviews.kernels.compiled.containers import (
     request,
     unlink,
 )
-from worldviews.kernels.compiled.state import CALENDAR, CHANCE, Crew, Job, Server, Simulation, Source, Station
+from worldviews.kernels.compiled.state import (
+    CALENDAR,
+    CHANCE,
+    LAST,
+    OVERTIME,
+    Crew,
+    Group,
+    Job,
+    Server,
+    Simulation,
+    Source,
+    Station,
+)
 from worldviews.kernels.compiled.timers import reset_timer, set_timer
-from worldviews.rules.records import BALK, BLOCK, EXIT, FAIL, FINISH, LOSE, RENEGE, REPAIR_END, REPAIR_START
+from worldviews.rules.records import (
+    BALK,
+    BLOCK,
+    EXIT,
+    FAIL,
+    FINISH,
+    JOCKEY,
+    LOSE,
+    OFF,
+    ON,
+    RENEGE,
+    REPAIR_END,
+    REPAIR_START,
+)
 
 # Timed steps
 
@@ -202,3 +227,86 @@ def lose(sim: Simulation, station: Station) -> None:
     unlink(job)
     station.at_door -= 1
     moves.turn_away(sim, LOSE, job, station)
+
+
+def shift(sim: Simulation, station: Station) -> None:
+    """Change one server's duty. The timer stays due until the last."""
+    shifts = station.shifts
+    if shifts.changed == shifts.last_to_change:
+        shifts.entry = shifts.entry + 1 if shifts.entry + 1 < shifts.count else 0
+        old, new = station.on_duty, shifts.servers[shifts.entry]
+        shifts.changed, shifts.last_to_change = old if old < new else new, new if old < new else old
+        station.on_duty = new
+    if shifts.changed < shifts.last_to_change:
+        server = station.servers[shifts.changed]
+        shifts.changed += 1
+        if moves.is_on_duty(server):
+            _come_on(sim, server, station)
+        else:
+            _go_off(sim, server, station)
+    if shifts.changed == shifts.last_to_change:
+        reset_timer(sim, shifts.timer, sim.now + draw(sim, shifts.lengths))
+        queues.notice(sim, station)
+
+
+def _come_on(sim: Simulation, server: Server, station: Station) -> None:
+    moves.record_server(sim, ON, server)
+    if not server.job and not server.down:
+        add(station.idle, server.number - 1)
+    elif server.job and not server.blocked and station.preempts:
+        moves.expose_to_preemption(sim, server.job)
+        add(sim.preempts, station.index)
+
+
+def _go_off(sim: Simulation, server: Server, station: Station) -> None:
+    moves.record_server(sim, OFF, server)
+    discard(station.idle, server.number - 1)
+    if server.job and not server.blocked:
+        if station.shifts.fate == OVERTIME:
+            moves.shelter_from_preemption(server.job)
+        else:
+            moves.displace(sim, server, station.shifts.fate)
+
+
+_GAIN = 2  # the least difference in excess that is worth a move
+
+
+def jockey(sim: Simulation, group: Group) -> None:
+    strongest = -LAST
+    for index in range(group.size):
+        if _urge(group.stations[index]) > strongest:
+            strongest = _urge(group.stations[index])
+    for index in range(group.size):
+        target = group.stations[index]
+        needed = queues.excess(target) + _GAIN
+        if needed <= strongest and queues.has_room(target) and not queues.is_closed(target):
+            _move(sim, _nearest(group, index, needed), target)
+            return
+    discard(sim.jockeys, group.index)
+
+
+def _urge(station: Station) -> int:
+    """Its excess; but the least of all if no job can move, and the most if it is closed."""
+    if station.line.previous is station.line:
+        return -LAST
+    return LAST if queues.is_closed(station) else queues.excess(station)
+
+
+def _nearest(group: Group, index: int, urge: int) -> Station:
+    """The station nearest to `index` with at least this urge, of which there is one."""
+    distance = 1
+    while True:
+        if index >= distance and _urge(group.stations[index - distance]) >= urge:
+            return group.stations[index - distance]
+        if index + distance < group.size and _urge(group.stations[index + distance]) >= urge:
+            return group.stations[index + distance]
+        distance += 1
+
+
+def _move(sim: Simulation, origin: Station, target: Station) -> None:
+    job = origin.line.previous
+    moves.record(sim, JOCKEY, origin, 0, job)
+    queues.dequeue(sim, job, origin)
+    moves.free_place(sim, origin)
+    queues.notice(sim, origin)
+    moves.join(sim, job, target)

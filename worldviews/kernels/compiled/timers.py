@@ -5,9 +5,9 @@ Each has a leaf of its own, in the order in which they fire when due together: t
 
 from math import inf
 
-from worldviews.jit.structs import choose, ordinal
-from worldviews.kernels.compiled.containers import push, remove
-from worldviews.kernels.compiled.state import Server, Simulation, Station, Timer
+from worldviews.jit.structs import choose, ordinal, seldom
+from worldviews.kernels.compiled.containers import push, put, remove, request
+from worldviews.kernels.compiled.state import Job, Server, Simulation, Station, Timer
 
 
 def earliest(sim: Simulation) -> Timer:
@@ -65,3 +65,75 @@ def _enter_first(sim: Simulation, station: Station) -> None:
     if station.finishes.size:
         station.first_finish.owner.server = first.ticket.owner.server
     reset_timer(sim, station.first_finish, first.key)
+
+
+_ORDERS = 2**48  # more joinings than any run has
+_FEW = 256  # so few are all sorted at once
+_SAMPLES = 16  # of more, about one in this many
+
+
+def first_patience(sim: Simulation) -> float:
+    return sim.patiences.entries[1].key
+
+
+@seldom
+def set_patience(sim: Simulation, job: Job, due: float) -> None:
+    turn = job.station.index * _ORDERS + job.order  # first station, then first to join
+    if due <= sim.horizon:
+        push(sim, sim.patiences, job.patience, due, turn)
+        return
+    later = sim.later
+    later.size += 1
+    put(later.entries, later.size, job.patience, due, turn)
+    if later.size == later.room:
+        request(sim, later.supply)
+
+
+@seldom
+def cancel_patience(sim: Simulation, job: Job) -> None:
+    position = job.patience.position
+    if position <= sim.later.size and sim.later.entries[position].ticket is job.patience:
+        _take_out(sim, position)
+        job.patience.position = 0
+    else:
+        remove(sim.patiences, job.patience)
+
+
+def _take_out(sim: Simulation, position: int) -> None:
+    last = sim.later.entries[sim.later.size]
+    put(sim.later.entries, position, last.ticket, last.key, last.turn)
+    sim.later.size -= 1
+
+
+def gather(sim: Simulation) -> None:
+    """Move the horizon on, and sort in the timers due by then. This may pause for the heap to grow."""
+    later = sim.later
+    if not sim.gathering:
+        sim.horizon = _next_horizon(sim)
+    position = later.size
+    while position and not sim.requested:
+        entry = later.entries[position]
+        if entry.key <= sim.horizon:
+            ticket, key, turn = entry.ticket, entry.key, entry.turn
+            _take_out(sim, position)
+            push(sim, sim.patiences, ticket, key, turn)
+        position -= 1
+    sim.gathering = position
+
+
+def _next_horizon(sim: Simulation) -> float:
+    """The latest of a few timers, or the earliest of a sample. The choice bears on speed alone."""
+    later = sim.later
+    horizon = later.entries[later.size].key
+    if later.size <= _FEW:
+        for position in range(1, later.size):
+            if later.entries[position].key > horizon:
+                horizon = later.entries[position].key
+        return horizon
+    for _ in range(_SAMPLES):
+        # Evenly spaced samples could fall in with a pattern in the model.
+        sim.sampler = (sim.sampler * 1_103_515_245 + 12_345) & 0x7FFFFFFF
+        key = later.entries[1 + (sim.sampler * later.size >> 31)].key
+        if key < horizon:
+            horizon = key
+    return horizon

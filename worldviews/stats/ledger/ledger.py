@@ -1,10 +1,10 @@
 """The Python side of the ledger: it hands records to the posting code, and gives its tables room to grow."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import copy
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,9 +23,44 @@ from worldviews.stats.ledger.structs import (
     TALLIES_PER_RECORD,
     Sums,
 )
-from worldviews.stats.state import Holding, OpenJobs, RunState
 from worldviews.support.tables import exact
 from worldviews.trace.records import DTYPES, Records
+
+Integers = NDArray[np.integer]
+Floats = NDArray[np.float64]
+
+
+class OpenJobs(NamedTuple):
+    """The jobs in the system, by number and then source. They are columns, since there may be millions."""
+
+    source: Integers
+    number: Integers
+    event: Integers  # of its last record
+    time: Floats  # of that record
+    station: Integers  # where it is; a blocked job is still where it finished
+    server: Integers  # the one that it is on, if it is in service or blocked
+    awaited: Integers  # the station that it waits for, if it is blocked
+    created: Floats
+    arrived: Floats  # at its station; jockeying does not count as arriving
+
+
+class Holding(NamedTuple):
+    """Some units of a pool, held by the job at position `job` of the `OpenJobs`."""
+
+    job: int
+    pool: str
+    units: int
+
+
+class RunState(NamedTuple):
+    """A copy, so later records do not change it."""
+
+    jobs: OpenJobs
+    holdings: list[Holding]
+    available: Mapping[str, int]  # the units of each pool and stock that could be taken now
+    made: list[int]  # the jobs of each source since time 0
+    last_move: float  # the time of the last record of a job
+
 
 # Interpreting the first number of records takes about as long as loading machine code. The second takes half
 # as long as compiling, whose result serves every later process too.
@@ -286,3 +321,19 @@ def _checked_columns(records: Records) -> list[NDArray[Any]]:
         if name != "time" and (changed := given[columns[-1] != given]).size:
             raise ModelError(f"a record has the {name} {changed[0]}, which the model does not have")
     return columns
+
+
+class UnitChanges:
+    """Follows the units held of each pool, and the level of each stock, from their `initial` values."""
+
+    def __init__(self, model: Model):
+        self.names = [*model.pools, *model.stocks]
+        self._ledger = Ledger(model)
+        self._ledger.log_changes()
+        self.initial = self._ledger.tables.array("stores")["level"]["value"].copy()
+
+    def __call__(self, records: Records) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
+        """For each change that the next records make: its time, its position in `names`, and its size."""
+        self._ledger.add(records)
+        changes = self._ledger.take_changes()
+        return changes["time"], changes["store"], changes["units"]

@@ -4,10 +4,7 @@ A record takes its job out of whatever it was doing, and puts it into what the r
 stay true to the records even if those break the rules, which is for the auditor to find.
 """
 
-# Compiled code has no tuples to look an event up in.
-# ruff: noqa: SIM109
-
-from worldviews.jit.structs import cold, seldom
+from worldviews.jit.structs import Inline, Row, cold, ordinal, seldom, spacing, truncate
 from worldviews.rules.records import (
     ARRIVE,
     BALK,
@@ -25,30 +22,34 @@ from worldviews.rules.records import (
     REPAIR_START,
     START,
 )
-from worldviews.stats.ledger.jobs import (
-    free_row,
-    give_back_all,
-    give_units,
-    move_store,
-    rehash,
-    row_of,
-    take_units,
-)
 from worldviews.stats.ledger.structs import (
     AWAITING_REPAIR,
+    BINS,
+    CELL_BITS,
+    CELLS_PER_OCTAVE,
     IN_REPAIR,
     KNOWN_EVENTS,
     MOST_JOBS,
     NO_EVENT,
+    OCTAVES,
+    SOURCE_BITS,
+    TALLIES_PER_RECORD,
     UP,
+    Histogram,
+    Holding,
     Job,
+    Level,
     Server,
     Source,
     Station,
     Sums,
     Tally,
+    Within,
 )
-from worldviews.stats.ledger.tallies import area_at, count_within, move, observe
+
+# Compiled code has no tuples to look an event up in.
+# ruff: noqa: SIM109
+
 
 DONE, NEEDS_ROOM, BAD_RECORD = range(3)
 
@@ -356,3 +357,220 @@ def _close(sums: Sums, end: float) -> None:
         move(station.busy, end, 0)
         move(station.blocked, end, 0)
         move(station.repairing, end, 0)
+
+
+_SCATTER = 40_503  # keeps the jobs of different sources apart
+
+
+def _bucket_of(sums: Sums, source: int, number: int) -> int:
+    # Consecutive jobs get consecutive buckets, so a long queue is read in the order of memory.
+    return (number + source * _SCATTER) & sums.bucket_mask
+
+
+def row_of(sums: Sums, source: int, number: int) -> int:
+    """The job's row. A job that is not in the system gets a new one, whose `event` is `NO_EVENT`."""
+    bucket, key = _bucket_of(sums, source, number), (number << SOURCE_BITS) | source
+    row = sums.buckets[bucket]
+    while row:
+        job = sums.jobs[row]
+        if job.key == key:
+            return row
+        row = job.next
+    row = sums.free_job
+    job = sums.jobs[row]
+    sums.free_job = job.next
+    if not sums.free_job:
+        sums.needs_room = 1
+    job.key = key
+    job.event = NO_EVENT
+    job.next = sums.buckets[bucket]
+    sums.buckets[bucket] = row
+    return row
+
+
+def free_row(sums: Sums, row: int, source: int, number: int) -> None:
+    job = sums.jobs[row]
+    bucket = _bucket_of(sums, source, number)
+    if sums.buckets[bucket] == row:
+        sums.buckets[bucket] = job.next
+    else:
+        before = sums.jobs[sums.buckets[bucket]]
+        while before.next != row:
+            before = sums.jobs[before.next]
+        before.next = job.next
+    job.key = 0
+    job.next = sums.free_job
+    sums.free_job = row
+
+
+@cold
+def rehash(sums: Sums) -> None:
+    """Put the jobs into new, empty buckets. The table has just grown, so all its old rows are in use."""
+    for row in range(1, sums.rows_to_rehash):
+        job = sums.jobs[row]
+        bucket = _bucket_of(sums, job.key & ((1 << SOURCE_BITS) - 1), job.key >> SOURCE_BITS)
+        job.next = sums.buckets[bucket]
+        sums.buckets[bucket] = row
+    sums.rows_to_rehash = 0
+
+
+# Pools and stocks
+
+
+def take_units(sums: Sums, job: Job, station: Station, now: float) -> None:
+    for index in range(station.first_take, station.first_give):
+        lot = sums.lots[index]
+        if lot.store < sums.pool_count:
+            holding = _holding_of(sums, job, lot.store)
+            holding.units += lot.units
+            move_store(sums, lot.store, now, lot.units)
+        else:
+            move_store(sums, lot.store, now, -lot.units)
+
+
+def give_units(sums: Sums, job: Job, station: Station, now: float) -> None:
+    """A job gives a pool no more than it holds."""
+    for index in range(station.first_give, station.end_of_lots):
+        lot = sums.lots[index]
+        if lot.store < sums.pool_count:
+            holding = _holding_of(sums, job, lot.store)
+            units = lot.units if lot.units < holding.units else holding.units
+            holding.units -= units
+            move_store(sums, lot.store, now, -units)
+        else:
+            move_store(sums, lot.store, now, lot.units)
+
+
+def give_back_all(sums: Sums, job: Job, now: float) -> None:
+    while job.first_holding:
+        row = job.first_holding
+        holding = sums.holdings[row]
+        move_store(sums, holding.pool, now, -holding.units)
+        job.first_holding = holding.next
+        holding.next = sums.free_holding
+        sums.free_holding = row
+        sums.spare_holdings += 1
+
+
+def _holding_of(sums: Sums, job: Job, pool: int) -> Holding:
+    """What the job holds of `pool`. If it has never held any, it gets a holding of no units."""
+    row = job.first_holding
+    while row:
+        holding = sums.holdings[row]
+        if holding.pool == pool:
+            return holding
+        row = holding.next
+    row = sums.free_holding
+    holding = sums.holdings[row]
+    sums.free_holding = holding.next
+    sums.spare_holdings -= 1
+    if sums.spare_holdings < sums.pool_count:
+        sums.needs_room = 1
+    holding.pool = pool
+    holding.units = 0
+    holding.next = job.first_holding
+    job.first_holding = row
+    return holding
+
+
+def move_store(sums: Sums, index: int, now: float, units: int) -> None:
+    store = sums.stores[index]
+    if store.level.value < store.low and now > store.level.since:
+        store.low = store.level.value
+    move(store.level, now, units)
+    if sums.change_room and units:
+        change = sums.changes[sums.change_count]
+        change.time = now
+        change.store = index
+        change.units = units
+        sums.change_count += 1
+        if sums.change_count + sums.store_count > sums.change_room:
+            sums.needs_room = 1
+
+
+def move(level: Level, now: float, change: int) -> None:
+    value = level.value
+    if value > level.high and now > level.since:
+        level.high = value
+    level.area += value * (now - level.since)
+    level.since = now
+    level.value = value + change
+
+
+def area_at(level: Level, time: float) -> float:
+    return level.area + level.value * (time - level.since)
+
+
+def observe(sums: Sums, tally: Tally, begin: float, end: float, served: bool) -> None:
+    """Count the span from `begin` to `end`. A wait that ends in a start is `served`."""
+    value = end - begin
+    tally.total += value
+    if tally.count & (tally.count + 1) == 0:  # this is observation 1, 2, 4, 8 and so on
+        _recentre(tally, tally.total / (tally.count + 1))
+    tally.count += 1
+    deviation = value - tally.centre
+    tally.deviations += deviation
+    tally.squares += deviation * deviation
+    if value < tally.low:
+        tally.low = value
+    if value > tally.high:
+        tally.high = value
+        widen(tally.histogram, value)
+    tally.histogram.counts[truncate(value * tally.histogram.scale)] += 1
+    if sums.limit_count:
+        count_within(sums, sums.within, tally.number, begin, end, served)
+    if sums.cell_room:
+        _count_in_cell(sums, tally, value)
+
+
+@cold
+def _recentre(tally: Tally, centre: float) -> None:
+    shift = centre - tally.centre
+    tally.squares += shift * (tally.count * shift - 2 * tally.deviations)
+    tally.deviations -= tally.count * shift
+    tally.centre = centre
+
+
+@cold
+def widen(histogram: Histogram, value: float) -> None:
+    """Make the bins wide enough to hold `value`."""
+    doublings = 0
+    while value * histogram.scale >= BINS:
+        histogram.scale *= 0.5
+        doublings += 1
+    if doublings:
+        for index in range(1, BINS):
+            count = histogram.counts[index]
+            histogram.counts[index] = 0
+            # Machine code does not define a shift by more bits than a word has.
+            histogram.counts[index >> doublings if doublings < 64 else 0] += count
+
+
+def count_within(
+    sums: Sums, table: Row[Inline[Within]], row: int, begin: float, end: float, served: bool
+) -> None:
+    """A limit allows for the rounding of a span's ends: 0.4 - 0.1 is within 0.3. A limit of 0 does not."""
+    rounding = 2 * spacing(end)
+    for index in range(sums.limit_count):
+        limit = sums.limits[index]
+        is_within = end - begin <= (limit + rounding if limit else 0.0)
+        within = table[row * sums.limit_count + index]
+        within.observed += is_within
+        within.served += is_within & served
+
+
+def _count_in_cell(sums: Sums, tally: Tally, value: float) -> None:
+    """A float's exponent picks an octave, and the first bits of its fraction pick a cell of that."""
+    bits = ordinal(value)
+    octave = tally.number * OCTAVES + ((bits >> 52) & (OCTAVES - 1))
+    if not sums.octaves[octave]:
+        sums.octaves[octave] = sums.cell_count
+        sums.cell_count += CELLS_PER_OCTAVE
+        if sums.cell_count + TALLIES_PER_RECORD * CELLS_PER_OCTAVE > sums.cell_room:
+            sums.needs_room = 1
+    cell = sums.cells[sums.octaves[octave] + ((bits >> (52 - CELL_BITS)) & (CELLS_PER_OCTAVE - 1))]
+    if value < cell.low or not cell.count:
+        cell.low = value
+    if value > cell.high:
+        cell.high = value
+    cell.count += 1

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from worldviews.model import Model
 from worldviews.rules import records as r
-from worldviews.stats.units import UnitChanges
+from worldviews.stats.ledger.ledger import UnitChanges
 from worldviews.trace.records import Records, by_kind
 
 STATES = ("serving", "blocked", "down", "idle", "off duty")

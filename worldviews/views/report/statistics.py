@@ -10,7 +10,7 @@ from worldviews.model import Model
 from worldviews.rules.records import KINDS
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.estimates import Estimate, estimate_tables, percent, split_path
-from worldviews.stats.service import asked_of
+from worldviews.stats.service_levels import asked_of
 from worldviews.stats.statistics import flatten
 from worldviews.support.tables import Block, Grid, to_html
 from worldviews.theory import beside_tables, theory

@@ -4,9 +4,11 @@ import subprocess
 import sys
 
 import pytest
+import typer
 from small_models import KERNELS, one_station
 
 import worldviews
+from worldviews.cli import application
 
 
 def test_compare_prints_verdict_records_times_and_statistics(cli):
@@ -122,3 +124,17 @@ def test_a_kernel_that_writes_nothing_is_neither_run_nor_pinned(tmp_path):
             use("bank-teller", kernel=Nothing)
     with pytest.raises(worldviews.ModelError, match="wrote nothing"):
         worldviews.record_golden("bank-teller", tmp_path / "golden.json", kernel=Nothing)
+
+
+@pytest.mark.parametrize("path", [[], ["golden"]])
+def test_help_shows_every_summary_whole_at_80_columns(path, cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    group = typer.main.get_command(application())
+    for name in path:
+        group = group.commands[name]
+    status, out, _ = cli(*path, "--help")
+    assert status == 0 and len(group.commands) >= 2
+    assert max(map(len, out.splitlines())) <= 80
+    unwrapped = " ".join(out.split())
+    for name, command in group.commands.items():
+        assert f"{name} {command.help}" in unwrapped

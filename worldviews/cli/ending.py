@@ -18,12 +18,15 @@ _READER_GONE = 141  # what a shell reports for SIGPIPE
 
 @contextmanager
 def plain_failures() -> Iterator[None]:
-    """Keep status 1 for a failed check, and tracebacks for faults in code."""
+    """Turn bad input and failures of the machine into one line and an exit status.
+
+    Status 1 then always means a failed check, and a traceback always means a fault in code.
+    """
     try:
         try:
             yield
         finally:
-            sys.stdout.flush()  # a write that fails only at exit would be past our reach
+            sys.stdout.flush()  # a write that failed only as Python exits could not be caught
     except ModelError as error:
         _fail(str(error))
     except MemoryError as error:
@@ -43,7 +46,10 @@ def plain_failures() -> Iterator[None]:
 
 @contextmanager
 def unwinding_at_signals() -> Iterator[None]:
-    """Treat SIGTERM and SIGHUP as Ctrl-C, so that drafts and child processes go. Then die of them."""
+    """Treat SIGTERM and SIGHUP like Ctrl-C, so that half-written files and child processes are cleared away.
+
+    Afterwards the process dies of the signal, as its sender expects.
+    """
     received: list[int] = []
     process = os.getpid()
 
@@ -54,18 +60,24 @@ def unwinding_at_signals() -> Iterator[None]:
             received.append(number)
             raise KeyboardInterrupt
 
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    ours = [number for number in numbers if in_main_thread and signal.getsignal(number) is signal.SIG_DFL]
-    for number in ours:
+    handled = _signals_to_handle()
+    for number in handled:
         signal.signal(number, unwind)
     try:
         yield
     finally:
-        for number in ours:
+        for number in handled:
             signal.signal(number, signal.SIG_DFL)
         if received:
             _die_of(received[0])
+
+
+def _signals_to_handle() -> list[int]:
+    """SIGTERM and SIGHUP, where the system has them and nobody else handles or ignores them."""
+    if threading.current_thread() is not threading.main_thread():
+        return []  # only the main thread may set a handler
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    return [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
 
 
 def _die_of(number: int) -> None:
@@ -85,7 +97,7 @@ def _reader_gone() -> NoReturn:
 
 
 def _discard_output() -> None:
-    """Python would otherwise complain again, and change the status, on flushing at exit."""
+    """Send a broken stream to the null device, or Python's flush at exit would fail and change the status."""
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()

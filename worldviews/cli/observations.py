@@ -1,41 +1,164 @@
-"""The options of the commands that read observations."""
+"""The commands that read a file of observations: `fit` and `validate`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
+from worldviews.cli import options, output
+from worldviews.cli.groups import OptionGroup
+from worldviews.cli.options import ModelOptions
 from worldviews.errors import ModelError
 
-UnitOption = Annotated[
-    str | None, typer.Option(metavar="U", help="The model's unit of time, for dates and h:mm:ss cells.")
-]
-ReadOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="KEY=VALUE", help="Any key of a data file, as in where.desk=A or blank=skip. Repeatable."
-    ),
-]
 
+@dataclass(frozen=True)
+class _ReadingOptions(OptionGroup):
+    """The options that say how to read a data file."""
 
-def column_name(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
+    unit: Annotated[
+        str | None, typer.Option(metavar="U", help="The model's unit of time, for dates and h:mm:ss cells.")
+    ] = None
+    read: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUE", help="Any key of a data file, as in where.desk=A or blank=skip. Repeatable."
+        ),
+    ] = None
+
+    def checked_keys(self) -> dict[str, Any]:
+        """The keys of a data file, as a model would give them."""
+        from worldviews.datafiles.options import TIMES_KEYS, Options, with_where_table
+        from worldviews.model.overrides import parse_setting
+
+        keys: dict[str, Any] = {"unit": self.unit} if self.unit else {}
+        keys |= with_where_table(map(parse_setting, self.read or ()))
+        allowed = [key for key in TIMES_KEYS if key not in ("file", "values")]
+        Options.of(keys, allowed)  # this refuses a bad key or value
+        return keys
 
 
 @contextmanager
-def reading(unit: str | None, settings: Iterable[str] | None) -> Iterator[dict[str, Any]]:
-    """Gives the keys of --unit and --read. An error that advises a key then says how to give it."""
-    from worldviews.datafiles.options import TIMES_KEYS, Options, with_where_table
-    from worldviews.model.overrides import parse_setting
+def _naming_the_data_file() -> Iterator[None]:
+    """Reword an error about the key `file`, which the user of a command has not written.
 
-    keys = ({"unit": unit} if unit else {}) | with_where_table(map(parse_setting, settings or ()))
-    Options.of(keys, [key for key in TIMES_KEYS if key not in ("file", "values")])
+    The message begins with the file's name instead. If it advises a key, it also says how to give one.
+    """
     try:
-        yield keys
+        yield
     except ModelError as error:
         if error.path != ("file",):
             raise
-        advises_a_key = " = " in error.problem or "; set " in error.problem
-        hint = " (give such a key as --read KEY=VALUE)" if advises_a_key else ""
-        raise ModelError(error.problem + hint, file=(error.value or "").strip('"')) from None
+        problem = error.problem
+        if " = " in problem or "; set " in problem:
+            problem += " (give such a key as --read KEY=VALUE)"
+        raise ModelError(problem, file=(error.value or "").strip('"')) from None
+
+
+def _name_or_number(column: str) -> str | int:
+    return int(column) if column.isdecimal() else column
+
+
+def fit_command(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV, text or .xlsx file of observations.")],
+    *,
+    column: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="C", help="A name or a number. Give two for a date and a time, or a start and an end."
+        ),
+    ] = None,
+    reading: _ReadingOptions,
+    arrivals: Annotated[
+        bool | None,
+        typer.Option("--arrivals/--durations", help="What the column holds, where that is in doubt."),
+    ] = None,
+    every: Annotated[
+        float | None, typer.Option(metavar="T", help="The length of a profile's periods.")
+    ] = None,
+    observed: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SPANS",
+            help="When arrivals were logged: each day's hours, as in 8:30-12:00,13:00-17:00, "
+            "or for plain numbers 0-480. Otherwise this is worked out from the arrivals.",
+        ),
+    ] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw a Q-Q plot: .png, .svg or .pdf.")
+    ] = None,
+    as_json: output.JsonOption = False,
+) -> None:
+    """Fit distributions to observed durations or arrival times, and print the line for a model."""
+    from worldviews.experiments.fitting import fit
+
+    output.check_picture_format(plot)
+    keys = reading.checked_keys()
+    if column:
+        names = [_name_or_number(name) for name in column]
+        keys["column"] = names if len(names) > 1 else names[0]
+    with _naming_the_data_file():
+        result = fit(file, arrivals=arrivals, every=every, observed=observed, **keys)
+    if plot is not None:
+        from worldviews.views.plots.qq import qq
+
+        output.check_outputs(plot=plot)
+        output.save_picture(plot, partial(qq, result))
+    output.print_result(result, as_json)
+
+
+def validate_command(
+    model: options.ModelArgument,
+    *,
+    observed: Annotated[
+        str, typer.Option(metavar="FILE", help="A data file with a row for each day or run.")
+    ],
+    statistic: Annotated[
+        str, typer.Option(metavar="PATH", help="What was observed, as in system.mean_wait.")
+    ],
+    column: Annotated[
+        str | None,
+        typer.Option(metavar="C", help="Its column, unless that is the only one or named after it."),
+    ] = None,
+    setting: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=COLUMN",
+            help="A key that differs by day, as in stations.desk.servers=staff, for a paired test. "
+            "A column headed by a key needs none. Repeatable.",
+        ),
+    ] = None,
+    confidence: options.ConfidenceOption = None,
+    replications: Annotated[
+        int | None, typer.Option(metavar="N", help="Runs of the model: 100, or 10 for each day if paired.")
+    ] = None,
+    reading: _ReadingOptions,
+    kernel: options.KernelOption = "event",
+    changes: ModelOptions,
+    workers: options.WorkersOption = 1,
+    as_json: output.JsonOption = False,
+) -> None:
+    """Test a model against one observed figure for each day or run. Exit 1 if they differ."""
+    from worldviews.experiments.validation import validate
+    from worldviews.model.overrides import split_setting
+
+    opened = changes.open_model(model)
+    column_of_key = {key: _name_or_number(name) for key, name in map(split_setting, setting or ())}
+    keywords = reading.checked_keys() | options.given(confidence=confidence)
+    if column is not None:
+        keywords["column"] = _name_or_number(column)
+    with _naming_the_data_file(), options.naming_flags(), options.shared_work(workers) as sharing:
+        result = validate(
+            opened,
+            observed,
+            statistic,
+            settings=column_of_key,
+            replications=replications,
+            kernel=kernel,
+            **sharing,
+            **keywords,
+        )
+    output.print_result(result, as_json)
+    output.finish(passed=not result.differs)

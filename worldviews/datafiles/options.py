@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.rules import fields
 
 MOST_ROWS = 2_000_000
@@ -21,6 +21,14 @@ _UNITS = ("milliseconds", "seconds", "minutes", "hours", "days", "weeks")
 _SHORT_UNITS = dict(zip(("ms", "s", "min", "h", "d", "w"), _UNITS, strict=True))
 _MARK_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "point": "."}
 _MARK_NAMES["none"] = WHOLE_LINE
+
+
+class DataFileError(ModelError):
+    """A fault in a data file. Its path is the key `file`."""
+
+    advises_key = (
+        False  # this is true if the message suggests a key, so that a command can say how to give it
+    )
 
 
 @dataclass(frozen=True)
@@ -69,8 +77,11 @@ class Options:
         """The name by which the header is found."""
         return next((name for name in self.names if isinstance(name, str)), None)
 
-    def error(self, problem: str) -> ModelError:
-        return refuse(self.file, problem, "file")
+    def error(self, problem: str, *, advises_key: bool = False) -> DataFileError:
+        """An error whose `problem` continues a sentence that begins with the file, as in `is empty`."""
+        error = DataFileError(problem, ("file",), value=show(self.file))
+        error.advises_key = advises_key
+        return error
 
 
 def with_where_table(settings: Iterable[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,4 +1,8 @@
-"""One run of one model on one kernel."""
+"""One run of one model on one kernel.
+
+`run` is what users call. It binds the two in a `Simulation`, which the other tools use too. `simulate` is the
+run itself: it gives the kernel its draws and its recorder, and passes the records on.
+"""
 
 import math
 from collections.abc import Iterable
@@ -181,17 +185,17 @@ def run(
 
 
 def opened(model: AnyModel) -> Runnable:
-    """`loaded`, for the tools that run programs too."""
+    """The model or the programs that `model` names or is."""
     return programs_of(model) if is_written(model) else loaded(cast(Model, model))
 
 
 def runnable(model: AnyModel, *, seed: int | None = None, until: float | None = None) -> Runnable:
-    """`prepare`, for the tools that run programs too."""
-    if isinstance(model := opened(model), Model):
-        return prepare(model, seed=seed, until=until)
-    return model.replace(
-        **{key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
-    )
+    """The model or the programs, with any new `seed` and `until`, checked and ready to run."""
+    found = opened(model)
+    if isinstance(found, Model):
+        return prepare(found, seed=seed, until=until)
+    given = {"seed": seed, "until": until}
+    return found.replace(**{key: value for key, value in given.items() if value is not None})
 
 
 def select_program(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, KernelSpec]:
@@ -207,7 +211,7 @@ def simulate(
     """Run a prepared model under the watchdog, and pass each chunk of records to every sink.
 
     If the kernel raises, the sinks still get what it had written. A kernel that writes nothing is refused,
-    unless the caller has it `judged` against another trajectory.
+    unless the run is `judged`: it is then compared with another trajectory, and the verdict says so.
     """
     receivers: list[Sink] = list(sinks)
     draws: Draws | Streams

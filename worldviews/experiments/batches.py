@@ -40,7 +40,7 @@ _TIME_AVERAGES = {
     *("on_duty", "serving", "repairing"),
 }
 _SHARES_OF_DUTY = ("utilization", "blocked", "down", "idle")
-_WATCHED = ("system.mean_jobs", "system.mean_wait")
+_TESTED_FOR_CORRELATION = ("system.mean_jobs", "system.mean_wait")
 _ONE_PERCENT = 2.326  # of a normal distribution lies above this
 
 
@@ -53,20 +53,20 @@ class BatchMeans(Estimated):
         self.model = result.model
         self.kernel = result.kernel
         self.confidence = confidence
-        self.count = len(batches.edges) - 1
+        self.count = batches.count
         self._edges = batches.edges
         self.periods = result.periods
         self._stats = result.stats
         self._values = {path: tuple(values) for path, values in batches.values.items()}
         weighted = {path: levelled(self._values[path], weights) for path, weights in batches.weights.items()}
         whole = flatten(self._stats)
-        self._estimates = {
-            path: estimate(weighted[path], confidence)
-            if path in weighted
-            else _around(whole[path], values, confidence)
-            for path, values in self._values.items()
-        }
-        self.correlated = any(are_correlated(weighted[path]) for path in _WATCHED)
+        self._estimates = {}
+        for path, values in self._values.items():
+            if path in weighted:
+                self._estimates[path] = estimate(weighted[path], confidence)
+            else:
+                self._estimates[path] = _percentile_estimate(whole[path], values, confidence)
+        self.correlated = any(are_correlated(weighted[path]) for path in _TESTED_FOR_CORRELATION)
         """Whether neighbouring batches are too much alike for the intervals to be trusted."""
 
     def to_dict(self) -> dict[str, Any]:
@@ -112,11 +112,10 @@ class BatchMeans(Estimated):
                 "Neighbouring batches are correlated, so the intervals are too narrow. "
                 "Run longer, take fewer batches, or lengthen the warm-up."
             )
-        return (
-            blocks
-            + estimate_tables(self._estimates, self.count)
-            + (self.periods.tables() if self.periods else [])
-        )
+        blocks += estimate_tables(self._estimates, self.count)
+        if self.periods:
+            blocks += self.periods.tables()
+        return blocks
 
     def __repr__(self) -> str:
         return f"<BatchMeans of {self.model.name!r} on {self.kernel}: {self.count:,} batches>"
@@ -162,12 +161,13 @@ class _Batches:
             problem = f"the run ends at {figure(end)}, which leaves no time after the warm-up"
             raise ModelError(f"{problem} to cut into batches; run longer", file=model.file)
         self.edges: list[float] = np.linspace(start, end, count + 1).tolist()
+        self.count = count
         self.values: dict[str, list[float | None]] = {}
         self.weights: dict[str, list[float]] = {}  # of all but the percentiles
         self._done = 0
 
     def __call__(self, records: Records) -> None:
-        while self._done < len(self.edges) - 2:
+        while self._done < self.count - 1:  # the last batch takes all the records that are left
             inside = int(np.searchsorted(records.time, self.edges[self._done + 1]))
             if inside == len(records):
                 break
@@ -177,7 +177,8 @@ class _Batches:
         self._statistics(records)
 
     def close(self) -> None:
-        while self._done < len(self.edges) - 1:
+        """End the batches that no record has ended."""
+        while self._done < self.count:
             self._end_batch()
 
     def _end_batch(self) -> None:
@@ -187,10 +188,12 @@ class _Batches:
         for place, table in places(stats).items():
             weights = _weights(table)
             for key, value in table.items():
-                if key in weights:
-                    self.values.setdefault(f"{place}.{key}", []).append(value)
-                    if (weight := weights[key]) is not None:
-                        self.weights.setdefault(f"{place}.{key}", []).append(weight * (value is not None))
+                if key not in weights:
+                    continue
+                path, weight = f"{place}.{key}", weights[key]
+                self.values.setdefault(path, []).append(value)
+                if weight is not None:
+                    self.weights.setdefault(path, []).append(0 if value is None else weight)
 
 
 def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
@@ -198,17 +201,26 @@ def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
     weights: dict[str, float | None] = dict.fromkeys(_TIME_AVERAGES, 1)
     weights |= dict.fromkeys(_SHARES_OF_DUTY, table.get("on_duty") or 1)
     for name in ("wait", "time"):
-        if histogram := table.get(f"{name}_histogram"):
-            for key in (f"mean_{name}", *asked_of(table, name)):
-                if is_served_within(key):
-                    weights[key] = table["offered"]
-                else:
-                    weights[key] = None if key.startswith("p") else sum(histogram["counts"])
+        histogram = table.get(f"{name}_histogram")
+        if not histogram:
+            continue
+        observations = sum(histogram["counts"])
+        for key in (f"mean_{name}", *asked_of(table, name)):
+            if is_served_within(key):
+                weights[key] = table["offered"]
+            elif key.startswith("p"):  # a percentile, such as p90_wait
+                weights[key] = None
+            else:
+                weights[key] = observations
     return weights
 
 
-def _around(whole: float | None, values: Sequence[float | None], confidence: float) -> Estimate:
-    """Sectioning: the whole run's percentile, since that of a batch is biased, and the spread about it."""
+def _percentile_estimate(whole: float | None, values: Sequence[float | None], confidence: float) -> Estimate:
+    """The method of sectioning.
+
+    The estimate is the `whole` run's percentile, since that of a batch is biased. The interval comes from
+    the spread of the batches' `values` about it.
+    """
     seen = [value for value in values if value is not None]
     if whole is None or len(seen) < 2:
         return Estimate(whole, None, None, len(seen))
@@ -224,4 +236,6 @@ def are_correlated(values: Sequence[float]) -> bool:
     mean = math.fsum(values) / count
     steps = math.fsum((after - before) ** 2 for before, after in pairwise(values))
     spread = math.fsum((value - mean) ** 2 for value in values)
-    return 2 * spread - steps > 2 * spread * _ONE_PERCENT * math.sqrt((count - 2) / (count**2 - 1))
+    # Without correlation, 1 - steps / (2 * spread) is about normal, with mean 0 and this standard deviation.
+    sd = math.sqrt((count - 2) / (count**2 - 1))
+    return 2 * spread - steps > 2 * spread * _ONE_PERCENT * sd

@@ -61,7 +61,10 @@ class Journal:
 
     def add(self, key: Key, summary: Summary) -> None:
         if self._file is not None:
-            fields = {k: v for k, v in summary._asdict().items() if v or k not in Summary._field_defaults}
+            fields = summary._asdict()
+            for optional in ("stalled", "periods"):
+                if not fields[optional]:
+                    del fields[optional]
             self._append(self._file, _line(key._asdict() | fields))
 
     def _append(self, file: IO[bytes], data: bytes) -> None:
@@ -76,38 +79,43 @@ class Journal:
         """Read what is there, and leave the file ready for the next line. If refused, it is not changed."""
         file.seek(0)
         lines = iter(lambda: file.readline(_LINE_BYTES), b"")
-        last = next(lines, b"")
-        if not last.endswith(b"\n") and _line(header).startswith(last):
-            self._append(file, _line(header)[len(last) :])
+        first_line = next(lines, b"")
+        if not first_line.endswith(b"\n") and _line(header).startswith(first_line):
+            # The file is new, or a crash cut this same header short.
+            self._append(file, _line(header)[len(first_line) :])
             return
-        found = _checked_header(_parsed(last))
+        found = _checked_header(_parsed(first_line))
         has_digests = any(key.startswith(_CODE) for variant in found["variants"] for key in variant)
         if has_digests:
             found = _without_digests(found, header)
-        if change := next(_changes(found, header), None):
+        change = next(_changes(found, header), None)
+        if change is not None:
             if any(line.strip() for line in lines):
                 raise ModelError(f"cannot be resumed, since {change}; {AFRESH}")
             file.truncate(0)  # its first replication never ended, so there is nothing to lose
             self._append(file, _line(header))
             return
         self.has_digests = has_digests
+
+        last_kept = first_line
         for number, line in enumerate(lines, 2):
-            if (entry := _entry(_parsed(line))) and 0 <= entry[0].variant < len(header["variants"]):
-                key, summary = entry
-                # A replication has a second line if it was run again for a statistic that the first lacks.
-                earlier = self.stored.get(key, summary)
-                figures = {**earlier.statistics, **summary.statistics}
-                self.stored[key] = summary._replace(
-                    statistics=figures, periods=summary.periods or earlier.periods
-                )
+            entry = _entry(_parsed(line), len(header["variants"]))
+            if entry is not None:
+                self._store(*entry)
             elif line.strip() and line.endswith(b"\n"):
                 raise ModelError(f"line {number} is damaged; delete that line, and its replication is rerun")
-            elif line.strip():
+            elif line.strip():  # a crash cut the last line short
                 file.truncate(file.tell() - len(line))
                 break
-            last = line
-        if not last.endswith(b"\n"):
+            last_kept = line
+        if not last_kept.endswith(b"\n"):
             self._append(file, b"\n")
+
+    def _store(self, key: Key, summary: Summary) -> None:
+        # A replication has a second line if it was run again for a statistic that the first lacks.
+        earlier = self.stored.get(key, summary)
+        figures = {**earlier.statistics, **summary.statistics}
+        self.stored[key] = summary._replace(statistics=figures, periods=summary.periods or earlier.periods)
 
 
 @contextmanager
@@ -140,6 +148,7 @@ def open_journal(
 
 
 def _keys(model: Runnable) -> dict[str, Any]:
+    """The keys of a model, or the settings of programs, without those that may change before resuming."""
     if not isinstance(model, Model):
         return model.to_dict()
     keys = model.replace(**dict.fromkeys(_ASKING)).to_dict()
@@ -186,6 +195,8 @@ def _without_digests(found: dict[str, Any], header: dict[str, Any]) -> dict[str,
 
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
+    """In words, each way in which two headers describe different experiments."""
+
     def differing(old: dict[str, Any], new: dict[str, Any], keys: Any) -> Iterator[str]:
         for key in keys:
             # The texts are compared too, since nan does not equal itself.
@@ -205,18 +216,25 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
             yield "the model has changed: its tables are in another order"
 
 
-def _entry(line: Any) -> tuple[Key, Summary] | None:
-    """A line's replication, or `None` if it is not all there."""
-    match line:
-        case {"variant": int(), "replication": int(), "statistics": dict(), "deadlock": bool()}:
-            figures = {sys.intern(path): value for path, value in line["statistics"].items()}
-            numbers = (value for value in figures.values() if value is not None)
-            sound = all(isinstance(value, int | float) and abs(value) < 1e150 for value in numbers)
-            if sound and line.get("littles_law", "") in (*VERDICTS, None):
-                later = (line.get("stalled") is True, line.get("periods"))
-                summary = Summary(figures, line["deadlock"], line["littles_law"], *later)
-                return Key(line["variant"], line["replication"]), summary
-    return None
+def _entry(line: Any, variants: int) -> tuple[Key, Summary] | None:
+    """The replication in a line of a file with so many `variants`, or `None` if it is not all there."""
+    required = {"variant": int, "replication": int, "statistics": dict, "deadlock": bool}
+    if not isinstance(line, dict) or not all(isinstance(line.get(k), kind) for k, kind in required.items()):
+        return None
+    if not 0 <= line["variant"] < variants or line.get("littles_law", "") not in (*VERDICTS, None):
+        return None
+    # Every line has the same paths, so one copy of each saves much memory.
+    figures = {sys.intern(path): value for path, value in line["statistics"].items()}
+    if not all(map(_is_figure, figures.values())):
+        return None
+    stalled = line.get("stalled") is True
+    summary = Summary(figures, line["deadlock"], line["littles_law"], stalled, line.get("periods"))
+    return Key(line["variant"], line["replication"]), summary
+
+
+def _is_figure(value: Any) -> bool:
+    """A larger number would overflow when it is squared for an interval."""
+    return value is None or (isinstance(value, int | float) and abs(value) < 1e150)
 
 
 def _line(data: dict[str, Any]) -> bytes:

@@ -1,4 +1,4 @@
-"""Independent replications of one model."""
+"""Independent replications of one model, and the rule that says when there are enough of them."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -80,7 +80,9 @@ class Target:
         """About how many times the replications so far will be needed."""
         if self.reached:
             return 1.0
-        return min(self._half_width / self._allowed, 1e6) ** 2 if self._allowed else 1e12
+        # A half-width shrinks with the square root of the count. The cap keeps the result finite.
+        too_wide = self._half_width / self._allowed if self._allowed else math.inf
+        return min(too_wide, 1e6) ** 2
 
     def __str__(self) -> str:
         wanted = percent(self.limit) if self.relative else figure(self.limit)
@@ -175,22 +177,29 @@ class Replications(Estimated):
             blocks.append("An interval needs two replications or more.")
         elif self._all_alike:
             blocks.append(same_figures_note(self.model))
-        phrases = {"holds": "holds", "unclear": "is unclear", "fails": "fails"}
-        if found := [f"{phrases[verdict]} in {n:,}" for verdict, n in self.littles_law.items() if n]:
-            blocks.append(f"Little's law {' and '.join(found)} of them.")
-        warmup = self.model.warmup
-        if early := warmup and sum(end is not None and end <= warmup for end in self._values["end"]):
-            blocks.append(f"{early:,} of them ended before the warm-up did. Their counts of 0 are included.")
-        for what, numbers in (("Deadlock", self.deadlocked), ("A stall", self.stalled)):
-            if numbers:
-                first = f"the first being replication {numbers[0]}"
-                blocks.append(f"{what} in {len(numbers):,} of them, {first}. The estimates include these.")
+        blocks += self._how_the_runs_went()
         include_reneged = getattr(self.model, "include_reneged", False)
         if include_reneged:
             blocks.append(RENEGED_INCLUDED)
         blocks += service_level_notes(self._values, include_reneged)
         blocks += [*map(str, self._targets), *estimate_tables(self._estimates, self.count)]
         return blocks + (self.periods.tables() if self.periods else [])
+
+    def _how_the_runs_went(self) -> list[str]:
+        lines = []
+        phrases = {"holds": "holds", "unclear": "is unclear", "fails": "fails"}
+        found = [f"{phrases[verdict]} in {count:,}" for verdict, count in self.littles_law.items() if count]
+        if found:
+            lines.append(f"Little's law {' and '.join(found)} of them.")
+        warmup = self.model.warmup
+        early = sum(end is not None and end <= warmup for end in self._values["end"])
+        if warmup and early:
+            lines.append(f"{early:,} of them ended before the warm-up did. Their counts of 0 are included.")
+        for what, numbers in (("Deadlock", self.deadlocked), ("A stall", self.stalled)):
+            if numbers:
+                first = f"the first being replication {numbers[0]}"
+                lines.append(f"{what} in {len(numbers):,} of them, {first}. The estimates include these.")
+        return lines
 
     def __repr__(self) -> str:
         return f"<Replications of {self.model.name!r} on {self.kernel}: {self.count:,}>"
@@ -221,7 +230,8 @@ def replicate(
     """
     simulation = Simulation.of(runnable(model, seed=seed, until=until), kernel, native=native)
     model = simulation.model
-    least, confidence = checked_count(replications), checked_confidence(confidence)
+    least = checked_count(replications)
+    confidence = checked_confidence(confidence)
     sample = Sample(model)
     targets = targets_of(precision, sample.values, confidence)
     most = max(least, MAX_REPLICATIONS) if targets else least
@@ -235,7 +245,7 @@ def replicate(
         # The rule sees replications in their own order, so it stops at the same one whoever ran them.
         for summary in results:
             sample.add(summary)
-            expected = least
+            expected = least  # how many replications there will be, as far as can be told
             for target in targets:
                 target.add(summary.statistics[target.statistic])
                 if sample.count >= least:

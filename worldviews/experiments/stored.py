@@ -30,7 +30,7 @@ class Outline:
         self.paths = list(flatten(stats))
 
     def fill(self, stored: Summary) -> Summary | None:
-        """A stored replication with all of them, or `None` if it must be run again."""
+        """A stored replication with all these statistics, or `None` if it must be run again."""
         figures = dict(stored.statistics)
         try:
             for path in self.paths:
@@ -38,8 +38,12 @@ class Outline:
                     figures[path] = self._deduced(path, figures)
         except LookupError:
             return None
-        periods = self._periods and narrowed(stored.periods, self._periods)
-        return None if self._periods and not periods else stored._replace(statistics=figures, periods=periods)
+        periods = None
+        if self._periods:
+            periods = narrowed(stored.periods, self._periods)
+            if not periods:
+                return None
+        return stored._replace(statistics=figures, periods=periods)
 
     def _deduced(self, path: str, figures: Figures) -> float | None:
         """A figure that earlier releases did not store. Raises `LookupError` if theirs do not give it."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from worldviews.theory import littles_law
 REPLICATIONS = 10
 MOST_REPLICATIONS = 1_000_000
 
-# Hears how many tasks are done, and how many there will be as far as is known.
+# It is called with how many tasks are done, and how many there will be as far as is known.
 Progress = Callable[[int, int], None]
 
 
@@ -71,8 +71,7 @@ def summaries(
 
     def collect() -> Generator[Summary, None, None]:
         nonlocal first_run
-        outlines = [Outline(model) for model in models] if journal.stored else []
-        stored = {k: whole for k, old in journal.stored.items() if (whole := outlines[k.variant].fill(old))}
+        stored = _usable(journal, models)
         missing = (key for key in keys() if key not in stored)
         with closing(ordered_map(partial(summarize, variants), missing, pool, journal.add)) as fresh:
             for key in keys():
@@ -81,7 +80,8 @@ def summaries(
                     yield stored[key]
                 else:
                     summary = next(fresh)
-                    first_run = first_run or (key, summary)
+                    if first_run is None:
+                        first_run = key, summary
                     yield summary
 
     with (
@@ -97,6 +97,19 @@ def summaries(
             check_repeats(variants[key.variant], key.replication, summary.statistics, pool)
 
 
+def _usable(journal: Journal, models: Sequence[Runnable]) -> dict[Key, Summary]:
+    """The stored replications that have, or can be given, every statistic that their variant has now."""
+    if not journal.stored:
+        return {}
+    outlines = [Outline(model) for model in models]
+    usable = {}
+    for key, stored in journal.stored.items():
+        filled = outlines[key.variant].fill(stored)
+        if filled is not None:
+            usable[key] = filled
+    return usable
+
+
 @contextmanager
 def choose_executor(workers: int, executor: Executor | None) -> Iterator[Executor | None]:
     """The caller's own executor, which stays open, or else one of `workers` processes."""
@@ -104,8 +117,11 @@ def choose_executor(workers: int, executor: Executor | None) -> Iterator[Executo
         raise refuse(executor, "must be a concurrent.futures executor", "executor")
     if executor is not None and workers != 1:
         raise refuse(workers, "cannot go with an executor, which has its own; keep one", "workers")
-    with open_executor(workers) if executor is None else nullcontext(executor) as chosen:
-        yield chosen
+    if executor is not None:
+        yield executor
+    else:
+        with open_executor(workers) as own:
+            yield own
 
 
 def checked_count(count: int, option: str = "replications", least: int = 1) -> int:

@@ -1,4 +1,4 @@
-"""Variants of a model on common random numbers, each compared with the first."""
+"""Sweeps: a grid of variants of a model, run on common random numbers and each compared with the first."""
 
 import json
 import math
@@ -41,6 +41,7 @@ from worldviews.support.tables import Block, Grid, counted
 
 MOST_VARIANTS = 10_000
 
+# This matches a string in double or single quotes, a bracket or a comma.
 _TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|(?<!\w)'[^']*'|[][{},]""")
 
 
@@ -62,8 +63,11 @@ def _split(listed: str) -> list[str]:
     """Split at the commas that are outside brackets and quotes."""
     texts, depth, start = [], 0, 0
     for token in _TOKEN.finditer(listed):
-        depth += (token[0] in "[{") - (token[0] in "]}")
-        if token[0] == "," and not depth:
+        if token[0] in ("[", "{"):
+            depth += 1
+        elif token[0] in ("]", "}"):
+            depth -= 1
+        elif token[0] == "," and depth == 0:
             texts.append(listed[start : token.start()].strip())
             start = token.end()
     return [*texts, listed[start:].strip()]
@@ -84,16 +88,17 @@ def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tupl
     for values in product(*axes):
         settings = dict(zip(vary, values, strict=True))
         try:
-            variant = (
-                model.replace(**settings)
-                if isinstance(model, Programs)
-                else prepare(with_values(model, settings))
-            )
-            variants.append((settings, variant))
+            variants.append((settings, _variant(model, settings)))
         except ModelError as error:
             problem = f"{error.problem} (with {describe(settings)})"
             raise ModelError(problem, error.path, error.file, error.value) from None
     return variants
+
+
+def _variant(model: Runnable, settings: dict[str, Any]) -> Runnable:
+    if isinstance(model, Programs):
+        return model.replace(**settings)
+    return prepare(with_values(model, settings))
 
 
 def _as_written(value: Any) -> Any:
@@ -127,7 +132,6 @@ def _toml(value: Any) -> str:
 
 
 _HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "balked", "reneged", "scrapped")
-_PROGRAM_HEADLINES = ((), ("mean",), ("utilization",))  # computed figures, and the main one of each statistic
 _MOST_HEADLINES = 8
 _OWN_HEADLINES = {
     "stations": ("mean_wait", "utilization"),
@@ -207,21 +211,28 @@ class Sweep(Exported):
         }
 
     def _rows(self, raw: bool) -> Rows:
-        rows: list[list[Any]] = []
+        return self._replication_rows() if raw else self._estimate_rows()
+
+    def _replication_rows(self) -> Rows:
+        """A row for each replication of each variant. Variants may differ in which statistics they have."""
         paths = list(dict.fromkeys(chain.from_iterable(v.replications.values for v in self.variants)))
+        rows: list[list[Any]] = []
         for variant in self.variants:
-            settings, values = list(map(label, variant.settings.values())), variant.replications.values
-            if raw:
-                rows += [
-                    [*settings, number, *(values[path][number] if path in values else None for path in paths)]
-                    for number in range(self._first.count)
-                ]
-                continue
+            settings = list(map(label, variant.settings.values()))
+            values = variant.replications.values
+            for number in range(self._first.count):
+                figures = [values[path][number] if path in values else None for path in paths]
+                rows.append([*settings, number, *figures])
+        return [*self._keys, "replication", *paths], rows
+
+    def _estimate_rows(self) -> Rows:
+        """A row for each statistic of each variant."""
+        rows: list[list[Any]] = []
+        for variant in self.variants:
+            settings = list(map(label, variant.settings.values()))
             for path, value in variant.estimates.items():
                 paired = variant.differences[path].to_dict() if path in variant.differences else {}
                 rows.append([*settings, path, *value.to_dict().values(), *map(paired.get, COLUMNS)])
-        if raw:
-            return [*self._keys, "replication", *paths], rows
         return [*self._keys, "statistic", *COLUMNS, *(f"difference_{column}" for column in COLUMNS)], rows
 
     def tables(self) -> list[Block]:
@@ -260,19 +271,31 @@ class Sweep(Exported):
     def _headlines(self) -> list[str]:
         """The main statistics of the system and of what varies, unless they are 0 throughout."""
         if isinstance(self._first.model, Programs):
-            named = [
-                p for p in self._first.values if p != "end" and parse_path(p)[1:][-1:] in _PROGRAM_HEADLINES
-            ]
-            return named[:_MOST_HEADLINES]
-        varied = dict.fromkeys(path[:2] for path in map(parse_path, self._keys) if len(path) > 1)
+            return [path for path in self._first.values if _is_main_figure(path)][:_MOST_HEADLINES]
         paths = [f"system.{name}" for name in _HEADLINES]
-        paths += [key_path((*place, name)) for place in varied for name in _OWN_HEADLINES.get(place[0], ())]
-        paths = [p for p in paths if any(any(v.replications.values.get(p, ())) for v in self.variants)]
+        varied_places = dict.fromkeys(path[:2] for path in map(parse_path, self._keys) if len(path) > 1)
+        for kind, place in varied_places:
+            paths += [key_path((kind, place, name)) for name in _OWN_HEADLINES.get(str(kind), ())]
+        paths = [path for path in paths if not self._is_always_zero(path)]
+        # The service levels that were asked for are shown in any case.
         of_system = [key for place, key in map(split_path, self._first.values) if place == "system"]
-        return paths + [f"system.{key}" for name in ("wait", "time") for key in asked_of(of_system, name)]
+        for name in ("wait", "time"):
+            paths += [f"system.{key}" for key in asked_of(of_system, name)]
+        return paths
+
+    def _is_always_zero(self, path: str) -> bool:
+        return not any(any(variant.replications.values.get(path, ())) for variant in self.variants)
 
     def __repr__(self) -> str:
         return f"<Sweep of {self._first.model.name!r}: {len(self.variants):,} variants>"
+
+
+def _is_main_figure(path: str) -> bool:
+    """Whether a program's figure is a number that it computes, or the chief one of a statistic."""
+    keys = parse_path(path)
+    if len(keys) == 1:
+        return path != "end"
+    return keys[-1] in ("mean", "utilization")
 
 
 def _finding(difference: Estimate) -> str:
@@ -316,18 +339,15 @@ def sweep(
     simulations = [Simulation(variant, kernel, native) for variant in models]
     with summaries(simulations, count, workers, executor, out) as (results, journal):
         for done, summary in enumerate(results):
-            samples[done % len(samples)].add(summary)
+            samples[done % len(samples)].add(summary)  # the variants take turns
             if progress is not None:
                 progress(done + 1, count * len(samples))
 
-    variants = [
-        Variant(
-            settings,
-            Replications(variant, kernel_name(kernel), confidence, sample),
-            {} if sample is samples[0] else _differences(sample, samples[0], confidence),
-        )
-        for (settings, variant), sample in zip(grid, samples, strict=True)
-    ]
+    variants = []
+    for (settings, variant), sample in zip(grid, samples, strict=True):
+        estimated = Replications(variant, kernel_name(kernel), confidence, sample)
+        differences = {} if sample is samples[0] else _differences(sample, samples[0], confidence)
+        variants.append(Variant(settings, estimated, differences))
     return Sweep(variants, shown, journal.resumed)
 
 

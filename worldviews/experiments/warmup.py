@@ -128,7 +128,8 @@ def mser5(values: Floats) -> int:
     means = values[: len(values) // _BATCH * _BATCH].reshape(-1, _BATCH).mean(axis=1)
     errors = np.array([means[cut:].var() / (len(means) - cut) for cut in range(len(means) * 3 // 4 + 1)])
     noise = (1e-9 * np.abs(means).max()) ** 2  # so that rounding does not choose among equal cuts
-    return _BATCH * int(np.argmax(errors <= errors.min() + noise))
+    best_cuts = np.flatnonzero(errors <= errors.min() + noise)
+    return _BATCH * int(best_cuts[0])
 
 
 def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, replication: int) -> Floats:
@@ -145,4 +146,5 @@ def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, repl
     with blaming(replication):
         Simulation(model, kernel, native).record([count], replication)
     sums = PeriodSums(ledger.closed(max(end, ledger.tables.root.now)), end)
+    # The sums have a row for each slice, and a column for each station and a last for the system.
     return np.array([sums.mean("jobs")[:, -1], sums.mean("queue").sum(axis=1)])

@@ -1,5 +1,7 @@
 """A source's timers: the gaps that its keys describe, until it stops."""
 
+import math
+
 import numpy as np
 
 from worldviews.errors import key_path
@@ -27,6 +29,7 @@ def source_gaps(name: str, source: Source, streams: Streams, clock: Clock) -> Bl
 
 
 def gaps_recipe(name: str, source: Source, clock: Clock) -> Recipe:
+    """The recipe of `source_gaps`: the gaps as described, then cut short by `limit` and `last`."""
     first = None
     if source.profile is not None:
         unbounded: Recipe = _ProfileRecipe(key_path(("sources", name, "profile")), source.profile, clock)
@@ -44,7 +47,7 @@ def gaps_recipe(name: str, source: Source, clock: Clock) -> Recipe:
         if first is not None:
             gaps = joined(listed(first), gaps)
         if source.limit is not None:
-            gaps = at_most(gaps, -(-source.limit // source.batch))
+            gaps = at_most(gaps, math.ceil(source.limit / source.batch))
         if source.last is not None:
             gaps = _closing_at(gaps, last)
         return then_never(gaps)
@@ -67,6 +70,7 @@ def _running_sums(start: float, terms: Floats) -> Floats:
 
 
 def _closing_at(gaps: Blocks, last: float) -> Blocks:
+    """The gaps of the arrivals that come no later than `last`."""
     now = 0.0
 
     def block(count: int) -> Floats:
@@ -86,8 +90,10 @@ class _ProfileRecipe:
         self._name = name
         self._repeats = profile.repeat
         self._rounds = clock.rounds
-        self._pure = type(clock)()  # for numbers that are no times; another kind of clock may cut its draws
-        self._scale = profile.scale and duration_recipe(f"{name}.scale", profile.scale, self._pure)
+        # The scale and the unit exponentials are no times, so their clock has a tick of 1. It is of the
+        # same class, since golden files run a model on a clock that cuts every draw to 24 bits.
+        self._plain_numbers = type(clock)()
+        self._scale = profile.scale and duration_recipe(f"{name}.scale", profile.scale, self._plain_numbers)
         self._expected = np.array(profile.expected, np.float64)
         self._lengths = clock.written(profile.periods)
         self._starts = _running_sums(0, self._lengths)
@@ -97,29 +103,40 @@ class _ProfileRecipe:
         reached = _running_sums(0, expected)
         if not reached[-1]:
             return listed(np.empty(0))
-        uniforms, level, now = generators(self._name), 0.0, 0.0
+        uniforms = generators(self._name)
+        level = 0.0  # the sum of the unit exponentials so far
+        now = 0.0
 
         def block(count: int) -> Floats:
             nonlocal level, now
-            levels = _running_sums(level, self._pure.drawn(-np.log(uniforms(count))))
+            levels = _running_sums(level, self._plain_numbers.drawn(-np.log(uniforms(count))))
             level = levels[-1]
             times = self._times(levels[1:], expected, reached)
             # Times are rounded, not gaps: rounded gaps would drift away from the periods.
-            times = np.maximum.accumulate(np.concatenate(([now], np.rint(times) if self._rounds else times)))
+            if self._rounds:
+                times = np.rint(times)
+            times = np.maximum.accumulate(np.concatenate(([now], times)))
             now = times[-1]
             return times[1:] - times[:-1]
 
         return block
 
     def _times(self, levels: Floats, expected: Floats, reached: Floats) -> Floats:
-        """When the number expected reaches each of `levels`, as far as it ever does."""
+        """When the number expected reaches each of `levels`, as far as it ever does.
+
+        `expected` has the arrivals of each period, and `reached` their running sum at each period's start.
+        """
         whole = reached[-1]
         if self._repeats:
             cycles, within = np.divmod(levels, whole)
-            cycles, within = cycles - (within == 0), np.where(within == 0, whole, within)
+            # A level on the border between two cycles is reached at the end of the earlier one.
+            on_border = within == 0
+            cycles[on_border] -= 1
+            within[on_border] = whole
         else:
             within = levels[: levels.searchsorted(whole, "right")]
-        period = reached.searchsorted(within) - 1  # never one that expects nothing
+        # This finds the period in which each level is first reached, so that period expects more than 0.
+        period = reached.searchsorted(within) - 1
         share = np.minimum((within - reached[period]) / expected[period], 1)
         times = self._starts[period] + share * self._lengths[period]
         if self._repeats:

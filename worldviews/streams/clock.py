@@ -28,7 +28,8 @@ class Clock:
         self.rounds = rounds
         self._numerator = float(unit.numerator)
         self._denominator = float(unit.denominator)
-        self._has_thirds = 10**18 % unit.denominator != 0  # or any other part that no decimal holds
+        # A tick such as 1/60 is no decimal, so a time that is whole ticks cannot be written exactly.
+        self._is_decimal = 10**18 % unit.denominator == 0
 
     @classmethod
     def of(cls, model: Model) -> "Clock":
@@ -40,7 +41,7 @@ class Clock:
         """A written time in ticks, converted as the decimal that was written. `None` is never."""
         if time is None or time == math.inf:
             return math.inf
-        if self._has_thirds and not self.rounds and _is_whole(np.float64(time), self._denominator):
+        if not self._is_decimal and not self.rounds and _is_whole(np.float64(time), self._denominator):
             return float(round(time * self._denominator))
         numerator, denominator = Decimal(repr(float(time))).as_integer_ratio()
         numerator *= self.unit.denominator
@@ -53,6 +54,7 @@ class Clock:
         if self.unit == 1 and not self.rounds:
             return given
         ticks = np.rint(given * self._denominator)
+        # That product is exact only for whole ticks of the form 1/n. The other times take the slow way.
         others = np.flatnonzero(~_is_whole(given, self._denominator) | (self._numerator != 1))
         ticks[others] = [self.ticks(time) for time in given[others].tolist()]
         return ticks
@@ -82,22 +84,36 @@ def heeds_ticks_per_unit(model: Model) -> bool:
 
 
 def _ticks_per_unit(model: Model) -> int:
-    written = (use.value for use in uses(model) if use.key.sets_tick)
-    times = np.fromiter(chain.from_iterable(v if isinstance(v, tuple) else (v,) for v in written), np.float64)
+    """The fewest ticks in a unit of time that make whole numbers of the times written in the model."""
     parts = model.ticks_per_unit if heeds_ticks_per_unit(model) else 1
-    times, decimals = times[~_is_whole(times, parts) & (times < math.inf)], 0
+    times = _written_times(model)
+    times = times[~_is_whole(times, parts) & (times < math.inf)]
+    decimals = 0
     for count in range(1, _MOST_DECIMALS + 1):
-        if len(times) and (whole := _is_whole(times, 10.0**count)).any():
-            times, decimals = times[~whole], count
-    large = map(_decimals, set(times[times * 10**_MOST_DECIMALS >= _EXACT].tolist()))
-    return math.lcm(parts, 10 ** max([decimals, *(count for count in large if count <= _MOST_DECIMALS)]))
+        whole = _is_whole(times, 10.0**count)
+        if whole.any():
+            decimals = count
+            times = times[~whole]
+    # Floats cannot tell whether a large time is whole ticks, so its digits are counted.
+    for time in set(times[times * 10**_MOST_DECIMALS >= _EXACT].tolist()):
+        if _decimals(time) <= _MOST_DECIMALS:
+            decimals = max(decimals, _decimals(time))
+    return math.lcm(parts, int(10**decimals))
+
+
+def _written_times(model: Model) -> Floats:
+    """The times that have a say in the size of a tick."""
+    written = (use.value for use in uses(model) if use.key.sets_tick)
+    lists = (value if isinstance(value, tuple) else (value,) for value in written)
+    return np.fromiter(chain.from_iterable(lists), np.float64)
 
 
 def _has_exact_sums(model: Model) -> bool:
     """Whether a written duration can follow a written time. If not, no tick can make or break a tie."""
     gaps = (source.interarrival for source in model.sources.values() if source.profile is None)
-    starts = any(gap is None or gap.written_times or gap.of for gap in gaps)
-    return starts and any(found.written_times and not found.never for _, found in model.durations())
+    has_written_arrivals = any(gap is None or gap.written_times or gap.of for gap in gaps)
+    has_written_durations = any(one.written_times and not one.never for _, one in model.durations())
+    return has_written_arrivals and has_written_durations
 
 
 def _is_whole(times: Any, parts: float) -> Any:

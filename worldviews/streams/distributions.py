@@ -95,6 +95,7 @@ def _weibull(u: Floats, shape: float, scale: float) -> Floats:
 
 
 def _square(ratio: float) -> float:
+    """The square of a ratio, which is first limited so that it can become neither 0 nor infinite."""
     return min(max(ratio, 1e-100), 1e100) ** 2
 
 

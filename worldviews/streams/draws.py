@@ -37,11 +37,11 @@ class Draws:
 
         `first`, `times`, `profile`, `limit`, `last` and a sequence that runs out are all allowed for.
         """
-        return self._follow(("sources", source, "interarrival"), _gaps)
+        return self._open_by_recipe(("sources", source, "interarrival"), _gaps)
 
     def shifts(self, station: str) -> Stream:
         """The durations of a station's shift timers, the one set at time 0 included; `inf` after the last."""
-        return self._follow(("stations", station, "shifts", "lengths"), _shifts)
+        return self._open_by_recipe(("stations", station, "shifts", "lengths"), _shifts)
 
     def durations(self, *path: str | int) -> Stream:
         """The draws of a duration such as `"stations", "cut", "service"`.
@@ -50,11 +50,11 @@ class Draws:
         An `uptime` that has run out gives `inf`. Any other sequence raises `ModelError` at the draw that
         finds it empty; its `block` comes back short, and the error is the stream's `run_out`.
         """
-        return self._follow(path, _duration)
+        return self._open_by_recipe(path, _duration)
 
     def routes(self, *path: str) -> Stream:
         """For a table of probabilities such as `"stations", "cut", "to"`: positions in it, from 0."""
-        return self._follow(path, _route)
+        return self._open_by_recipe(path, _route)
 
     def uniforms(self, *path: str) -> Stream:
         """The uniforms of a key such as `"stations", "cut", "breakdown", "probability"`, or `"balk"`."""
@@ -66,15 +66,20 @@ class Draws:
         zeros = _zeros(spec.interarrival) if spec.interarrival else len(spec.times or ())
         if spec.profile is not None and self.clock.rounds:  # a whole period may fall within one tick
             zeros = int(min(4 * max(spec.profile.expected), limits.BATCH))
-        at_once = min(spec.batch * (zeros + 100), max(spec.batch * (zeros + 2), limits.BATCH)) + _CHANCE_ZEROS
-        return max(at_once, int(spec.jobs)) if spec.jobs <= limits.BATCH else at_once
+        # Beyond its written zeros, a source may have 100 arrivals tie, or fewer if its batches are huge.
+        generous = spec.batch * (zeros + 100)
+        affordable = max(spec.batch * (zeros + 2), limits.BATCH)
+        at_once = min(generous, affordable) + _CHANCE_ZEROS
+        if spec.jobs <= limits.BATCH:  # a source that soon stops is in no loop, even if all come at once
+            return max(at_once, int(spec.jobs))
+        return at_once
 
     def discard(self) -> None:
-        """After the run. A kernel's objects form cycles, which would hold every stream's block for long."""
+        """Free the values drawn ahead. After a run, a kernel's cycles of objects would keep them alive."""
         for stream in self._opened.values():
             stream.discard()
 
-    def _follow(self, path: KeyPath, recipe_of: Callable[[Model, KeyPath, Clock], Recipe]) -> Stream:
+    def _open_by_recipe(self, path: KeyPath, recipe_of: Callable[[Model, KeyPath, Clock], Recipe]) -> Stream:
         """Open a stream by its recipe, which is worked out once for a model and a clock."""
 
         def blocks() -> Blocks:
@@ -103,6 +108,7 @@ def has_stopped(model: Model, replication: int, source: str, arrivals: int) -> b
 
 
 def _shared_by_runs(model: Model) -> tuple[Clock, dict[Hashable, Recipe]]:
+    """The model's clock, and a cache that its runs fill with recipes."""
     return Clock.of(model), {}
 
 
@@ -115,10 +121,13 @@ def _shifts(model: Model, path: KeyPath, clock: Clock) -> Recipe:
     shifts = model.stations[str(path[1])].shifts
     assert shifts is not None
     lengths = clock.written(shifts.periods)
-    if len(set(shifts.servers)) == 1:  # such steps would write no record, so nothing could see a loop
-        lengths = lengths[:0]
-    repeat = shifts.repeat and len(lengths) > 0
-    return _then_never(listed_recipe(lengths if repeat else lengths[:-1], repeat=repeat))
+    if len(set(shifts.servers)) == 1:
+        # Shifts that change nothing get no timer. They would write no record, so the watchdog could not
+        # see a run that did nothing else.
+        return _then_never(listed_recipe(lengths[:0]))
+    if shifts.repeat:
+        return listed_recipe(lengths, repeat=True)
+    return _then_never(listed_recipe(lengths[:-1]))  # the last shift holds for ever
 
 
 def _duration(model: Model, path: KeyPath, clock: Clock) -> Recipe:
@@ -146,4 +155,5 @@ def _durations(model: Model) -> dict[KeyPath, Duration]:
 
 
 def _zeros(duration: Duration) -> int:
+    """How many zeros are written in a duration and its parts."""
     return duration.written_times.count(0) + sum(map(_zeros, duration.drawn_parts))

@@ -1,4 +1,8 @@
-"""Sources of uniforms, one for each stream's name."""
+"""The generators of uniforms behind the streams.
+
+PCG64 is the default. The linear congruential generators, among them that of Marse and Roberts, are there to
+reproduce the figures of textbooks.
+"""
 
 import hashlib
 import math
@@ -30,7 +34,8 @@ def pcg64(seed: int, replication: int, name: str) -> Uniforms:
     numpy promises that the raw bits of a seeded PCG64 never change, which it does not for its distributions.
     """
     digest = hashlib.sha256(f"{seed}/{replication}/{name}".encode()).digest()
-    # These are the words that numpy would make of the digest as one big number, which takes it longer.
+    # numpy splits a big number into 32-bit words slowly, so we split the digest ourselves. It would drop
+    # a highest word of 0, so in that rare case it gets the number.
     words = np.frombuffer(digest[::-1], "<u4").astype(np.uint32)
     bits = np.random.PCG64(words if words[-1] else int.from_bytes(digest, "big"))
 
@@ -43,11 +48,15 @@ def pcg64(seed: int, replication: int, name: str) -> Uniforms:
     return take
 
 
-_MULTIPLIER, _MODULUS, _FIRST_SEED = 630360016, 2**31 - 1, 1973272912
+# The constants of Marse and Roberts' generator.
+_MULTIPLIER = 630360016
+_MODULUS = 2**31 - 1
+_FIRST_SEED = 1973272912
 _PERIOD = _MODULUS - 1
-_SPACING = 100_000
+_SPACING = 100_000  # draws from the beginning of one stream to that of the next
 _STREAMS = _PERIOD // _SPACING  # 21,474 fit in the period. The published 100 are the first of them.
-# Prime to _STREAMS, so that a name meets no stream twice, and about 0.618 of it, so that they lie far apart.
+# Each replication moves a name on by so many streams. The stride is prime to _STREAMS, so that the name meets
+# no stream twice, and about 0.618 of it, so that its streams lie far apart.
 _REPLICATION_STRIDE = 13_271
 _BLOCK = 1024
 _BELOW_ONE = math.nextafter(1.0, 0.0)
@@ -149,6 +158,7 @@ class NamedMarseRoberts:
             self._warn_of_overlap(stream, drawn, drawn + count)
             drawn += count
             integers = np.empty(count, np.int64)
+            # The k-th state from here is the k-th power of the multiplier times this one.
             for start in range(0, count, _BLOCK):
                 part = integers[start : start + _BLOCK]
                 part[:] = _powers()[: len(part)] * state % _MODULUS
@@ -158,7 +168,8 @@ class NamedMarseRoberts:
         return take
 
     def _warn_of_overlap(self, stream: int, start: int, end: int) -> None:
-        for ahead in range(max(1, -(-start // _SPACING)), -(-end // _SPACING)):
+        """Warn if the draws from `start` to `end` of `stream` reach a stream that another name uses."""
+        for ahead in range(max(1, math.ceil(start / _SPACING)), math.ceil(end / _SPACING)):
             owner = self._owners.get((stream + ahead) % _STREAMS)
             if owner is not None:
                 warnings.warn(
@@ -184,7 +195,7 @@ def named_congruential(constants: Congruential, seed: int, replication: int, nam
 
 
 def _above_zero(generator: LinearCongruential, count: int) -> Floats:
-    """The inverse transforms are not defined at 0, so that counts as half a step above it."""
+    """The next uniforms. The inverse transforms are not defined at 0, so it becomes half a step above 0."""
     return np.array([generator() or 0.5 / generator.modulus for _ in range(count)], np.float64)
 
 

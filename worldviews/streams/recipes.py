@@ -1,4 +1,9 @@
-"""Recipes: how to make a stream's values, with all that replications have in common worked out beforehand."""
+"""How the values of a stream are made.
+
+Values come in blocks, since numpy draws many as fast as one. The first half of this file builds series of
+blocks and combines them. The second half has *recipes*: a recipe holds all that can be worked out from the
+model alone, and gives a fresh series for each replication.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -21,7 +26,8 @@ def listed(values: Floats, *, repeat: bool = False) -> Blocks:
 
     def block(count: int) -> Floats:
         nonlocal position
-        start, position = position, position + count
+        start = position
+        position += count
         if not repeat:
             return values[start:position].copy()
         if len(values) == 1:
@@ -32,6 +38,8 @@ def listed(values: Floats, *, repeat: bool = False) -> Blocks:
 
 
 def joined(first: Blocks, second: Blocks) -> Blocks:
+    """The values of `first` until it runs out, and then those of `second`."""
+
     def block(count: int) -> Floats:
         head = first(count)
         return head if len(head) == count else np.concatenate([head, second(count - len(head))])
@@ -40,10 +48,13 @@ def joined(first: Blocks, second: Blocks) -> Blocks:
 
 
 def then_never(blocks: Blocks) -> Blocks:
+    """The values of `blocks`, and `inf` for ever once it has run out."""
     return joined(blocks, lambda count: np.full(count, math.inf))
 
 
 def at_most(blocks: Blocks, total: int) -> Blocks:
+    """The first `total` values of `blocks`."""
+
     def block(count: int) -> Floats:
         nonlocal total
         values = blocks(min(count, total))
@@ -73,13 +84,16 @@ def mixed(parts: Sequence[Blocks], choices: Callable[[int], NDArray[np.intp]]) -
     def block(count: int) -> Floats:
         nonlocal ended
         chosen = choices(0 if ended else count)
-        values, length = np.empty(len(chosen)), len(chosen)
+        values = np.empty(len(chosen))
+        length = len(chosen)
         for index, part in enumerate(parts):
             places = (chosen == index).nonzero()[0]
             drawn = part(len(places))
             values[places[: len(drawn)]] = drawn
             if len(drawn) < len(places):
-                ended, length = True, min(length, places[len(drawn)])
+                # The series ends at the first choice that this part could not serve.
+                ended = True
+                length = min(length, places[len(drawn)])
         return values[:length]
 
     return block
@@ -97,8 +111,9 @@ def duration_recipe(name: str, duration: Duration, clock: Clock) -> Recipe:
         return listed_recipe(clock.written(duration.written_times), repeat=not duration.runs_out)
     if duration.of is None:
         return _transformed(name, transform(duration, clock))
-    own = type(clock)(clock.unit) if duration.dist == "sum" else clock  # a sum is rounded as a total
-    parts = [duration_recipe(f"{name}.of[{n}]", part, own) for n, part in enumerate(duration.of, 1)]
+    # A sum is rounded once, as a total, so its parts get a clock that does not round.
+    parts_clock = type(clock)(clock.unit) if duration.dist == "sum" else clock
+    parts = [duration_recipe(f"{name}.of[{n}]", part, parts_clock) for n, part in enumerate(duration.of, 1)]
     if duration.weights is None:
         return _sum(parts, clock.rounds)
     return _mixture(name, parts, duration.weights)

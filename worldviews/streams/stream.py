@@ -44,6 +44,7 @@ class Stream:
 
 
 def _lists(block: Blocks, drawn: list[float], run_out: ModelError) -> Iterator[Any]:
+    """Fill `drawn` with ever larger blocks. `chain` hands out their values without a call into Python."""
     size = min(_FIRST_BLOCK, LARGEST_BLOCK)
     while len(values := block(size)):
         drawn[:] = values.tolist()
@@ -53,6 +54,7 @@ def _lists(block: Blocks, drawn: list[float], run_out: ModelError) -> Iterator[A
     def fail() -> float:
         raise run_out
 
+    # A generator that raises is finished, but this iterator raises at every later draw too.
     yield iter(fail, None)
 
 
@@ -82,13 +84,15 @@ class Streams:
 
     def random(self, name: str) -> Random:
         """The stream `name` as a `random.Random`. Asking again gives the same one, where it has got to."""
-        if fields.at("name", fields.text, name) not in self._randoms:
+        fields.at("name", fields.text, name)
+        if name not in self._randoms:
             self._randoms[name] = Random(self._seed_for("random", name))
         return self._randoms[name]
 
     def numpy(self, name: str) -> np.random.Generator:
         """The stream `name` as a numpy `Generator`. Asking again gives the same one, where it has got to."""
-        if fields.at("name", fields.text, name) not in self._numpys:
+        fields.at("name", fields.text, name)
+        if name not in self._numpys:
             self._numpys[name] = np.random.Generator(np.random.PCG64(self._seed_for("numpy", name)))
         return self._numpys[name]
 
@@ -98,7 +102,7 @@ class Streams:
         return int.from_bytes(hashlib.sha256(text.encode()).digest(), "big")
 
     def rewound(self) -> "Streams":
-        """The same streams from their beginning. These go on where they are."""
+        """New streams that give the same draws from the beginning. These streams are not affected."""
         return Streams(self.seed, self.replication, self._kind)
 
     def generator(self, name: str) -> Uniforms:
@@ -110,7 +114,8 @@ class Streams:
         return duration_recipe(name, duration, clock)(self.generator)
 
     def _open(self, name: str, duration: Duration | None) -> Stream:
-        if fields.at("name", fields.text, name) not in self._opened:
+        fields.at("name", fields.text, name)
+        if name not in self._opened:
             block = self.generator(name) if duration is None else self.blocks(name, duration, Clock())
             self._opened[name] = duration, Stream(name, block)
         known, stream = self._opened[name]

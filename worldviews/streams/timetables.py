@@ -117,7 +117,10 @@ def _spell_before(timetable: _Timetable, time: float) -> _Spell:
 
 
 def _step_of_drift(one: _Timetable, other: _Timetable) -> float | None:
-    """Cycles of the two begin at every multiple of this apart. `None` if rounding may give any distance."""
+    """The distances between the beginnings of the two cycles are the multiples of this step.
+
+    The result is `None` if rounding may give any distance.
+    """
     if one.lengths == other.lengths:
         return one.spells[-1].end
     if all(length.is_integer() for length in one.lengths + other.lengths):

@@ -20,11 +20,13 @@ from worldviews.rules import limits
 from worldviews.rules.records import EVENTS, ON
 from worldviews.support.files import StrPath, as_cell, from_cell, reason, unicode_encoding
 from worldviews.support.progress import progress_bar
+from worldviews.trace.recorder import JOB_BOUND, SERVER_BOUND
 from worldviews.trace.records import MOST_OWN_EVENTS, Names, Record
 from worldviews.trace.trace import Trace
 from worldviews.trace.writing import VALUE_COLUMN
 
 _ROWS_AHEAD = 1000  # searched for a time that shows which mark is the decimal one
+_MOST_SPELLINGS = 4 * limits.STATIONS  # of names are remembered, so that memory stays bounded
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "-", "\\n"}
 
 
@@ -67,47 +69,77 @@ def parse_records(raw: io.BufferedReader, names: Names | None, *, is_json: bool 
 def _records(
     rows: Iterator[tuple[int, list[str]]], header: list[str], names: Names | None, unit: str
 ) -> Iterator[Record]:
-    columns = [header.index(field) for field in Record._fields]
+    """The records of numbered `rows` of cells. `unit` is what an error calls a row: a line or a record."""
     ahead = list(islice(rows, _ROWS_AHEAD))
-    numbers = _Numbers([row[columns[0]] for _, row in ahead])
-    value_columns = {n: name.removeprefix(VALUE_COLUMN) for n, name in enumerate(header) if _is_value(name)}
+    reader = _RowReader(header, [cells for _, cells in ahead], names)
+    for row_number, cells in chain(ahead, rows):
+        yield reader.record(cells, unit, row_number)
 
-    def carried(row: list[str]) -> list[tuple[str, str]]:
-        cells = [(name, row[column]) for column, name in value_columns.items()]
-        return cells + list(zip(row[len(header) :: 2], row[len(header) + 1 :: 2], strict=True))
 
-    # A program's own event may be called Start, which is then not a model's start in capitals.
-    # ON and the kinds after it were free names at first, so they are folded only beside other capitals.
-    seen = {row[columns[1]].strip() for _, row in ahead}
-    in_capitals = any(name.lower() in EVENTS[:ON] and not name.islower() for name in seen)
-    any_case = () if any(carried(row) for _, row in ahead) else EVENTS if in_capitals else EVENTS[:ON]
-    readers: list[Callable[[str], Any]] = [
-        numbers.time,
-        _Vocabulary("event", names and names.events, MOST_OWN_EVENTS, any_case).__getitem__,
-        _Vocabulary("station", names and names.stations, limits.STATIONS).__getitem__,
-        lambda cell: numbers.count(cell, 1 << 31),
-        _Vocabulary("source", names and names.sources, limits.SOURCES).__getitem__,
-        lambda cell: numbers.count(cell, 1 << 37),
-    ]
-    source, job = columns[4:]
-    plan = list(zip(readers, columns, strict=True))
-    for line, row in chain(ahead, rows):
+class _RowReader:
+    """Turns rows of cells into records. It learns the file's habits from the `first_rows`."""
+
+    def __init__(self, header: list[str], first_rows: list[list[str]], names: Names | None):
+        self._header = header
+        columns = {field: header.index(field) for field in Record._fields}
+        self._source_column = columns["source"]
+        self._job_column = columns["job"]
+        self._value_columns = {
+            column: name.removeprefix(VALUE_COLUMN) for column, name in enumerate(header) if _is_value(name)
+        }
+        self._numbers = numbers = _Numbers([row[columns["time"]] for row in first_rows])
+
+        any_case = self._events_in_any_case(first_rows, columns["event"])
+        events = _Vocabulary("event", names.events if names else None, MOST_OWN_EVENTS, any_case)
+        stations = _Vocabulary("station", names.stations if names else None, limits.STATIONS)
+        sources = _Vocabulary("source", names.sources if names else None, limits.SOURCES)
+        readers: dict[str, Callable[[str], Any]] = {
+            "time": numbers.time,
+            "event": events.__getitem__,
+            "station": stations.__getitem__,
+            "server": lambda cell: numbers.count(cell, SERVER_BOUND),
+            "source": sources.__getitem__,
+            "job": lambda cell: numbers.count(cell, JOB_BOUND),
+        }
+        self._fields = [(readers[field], columns[field]) for field in Record._fields]
+
+    def _events_in_any_case(self, first_rows: list[list[str]], column: int) -> Sequence[str]:
+        """The kinds of record that are recognised though written as `Start` or `START`."""
+        if any(self._values(row) for row in first_rows):
+            return ()  # this is a program's trace, whose own event Start is not a model's start
+        # The first release left `on` and the kinds after it free for programs, which may have an event On.
+        # These are therefore recognised only in a file that has the older kinds in capitals too.
+        oldest = EVENTS[:ON]
+        seen = {row[column].strip() for row in first_rows}
+        has_capitals = any(name.lower() in oldest and not name.islower() for name in seen)
+        return EVENTS if has_capitals else oldest
+
+    def _values(self, row: list[str]) -> list[tuple[str, str]]:
+        """The name and the cell of each value. A row of `json_rows` has them in pairs after its fields."""
+        in_columns = [(name, row[column]) for column, name in self._value_columns.items()]
+        pairs = row[len(self._header) :]
+        return in_columns + list(zip(pairs[::2], pairs[1::2], strict=True))
+
+    def record(self, row: list[str], unit: str, row_number: int) -> Record:
         # "NA" is a source's name beside a job's number, and no source without one.
-        if _plain(row[job]).lower() in _MISSING and _plain(row[source]).lower() in _MISSING:
-            row[source] = ""
-        values = []
-        try:
-            for read, column in plan:
-                values.append(read(row[column]))
-        except ValueError as error:
-            where = f"{unit} {line}, column {header[column]}"
-            raise ModelError(f"{where}: {show(row[column])} {error}") from None
-        record = Record(*values)
-        if value_columns or len(row) > len(header):
-            record = record.carrying(
-                {name: numbers.value(cell) for name, cell in carried(row) if cell.strip()}
-            )
-        yield record
+        if _is_missing(row[self._job_column]) and _is_missing(row[self._source_column]):
+            row[self._source_column] = ""
+        fields = []
+        for read, column in self._fields:
+            try:
+                fields.append(read(row[column]))
+            except ValueError as error:
+                where = f"{unit} {row_number}, column {self._header[column]}"
+                raise ModelError(f"{where}: {show(row[column])} {error}") from None
+        record = Record(*fields)
+        if not self._value_columns and len(row) == len(self._header):
+            return record
+        values = {name: self._numbers.value(cell) for name, cell in self._values(row) if cell.strip()}
+        return record.carrying(values)
+
+
+def _is_missing(cell: str) -> bool:
+    return _plain(cell).lower() in _MISSING
 
 
 def _is_value(heading: str) -> bool:
@@ -122,10 +154,9 @@ def _find_header(text: DelimitedText) -> tuple[str, Row]:
             header = [cell if _is_value(cell) else cell.lstrip("# ").lower() for cell in map(_plain, cells)]
             found = [field for field in Record._fields if field in header]
             if len(found) == len(Record._fields):
-                for twice in (
-                    field for field in (*found, *filter(_is_value, header)) if header.count(field) > 1
-                ):
-                    raise ModelError(f"line {line} has the column {twice} twice; keep one")
+                for name in (*found, *filter(_is_value, header)):
+                    if header.count(name) > 1:
+                        raise ModelError(f"line {line} has the column {name} twice; keep one")
                 return delimiter, Row(line, header)
             closest = max(closest, found, key=len)
     missing = ", ".join(field for field in Record._fields if field not in closest)
@@ -134,6 +165,7 @@ def _find_header(text: DelimitedText) -> tuple[str, Row]:
 
 
 def _below(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows below the header, each with as many cells as it has."""
     width = len(header.cells)
     for row in dropwhile(lambda row: row.number <= header.number, text.rows(delimiter)):
         if "".join(row.cells[width:]).strip():
@@ -150,7 +182,10 @@ def _folded(name: str) -> str:
 
 
 class _Vocabulary(dict[str, str | None]):
-    """The names that the cells of one column stand for: `known` ones or, without those, up to `most`."""
+    """The names that the cells of one column stand for: `known` ones or, without those, up to `most`.
+
+    It is a dict from cells to names that fills itself, so that a cell that was seen before costs one look-up.
+    """
 
     def __init__(self, kind: str, known: Sequence[str] | None, most: int, any_case: Sequence[str] = ()):
         self._kind, self._known, self._most, self._any_case = kind, known, most, any_case
@@ -158,7 +193,7 @@ class _Vocabulary(dict[str, str | None]):
 
     def __missing__(self, cell: str) -> str | None:
         name = self._name(cell)
-        if len(self) < 4 * limits.STATIONS:
+        if len(self) < _MOST_SPELLINGS:
             self[cell] = name
         return name
 
@@ -191,12 +226,13 @@ class _Numbers:
         self._mark = next(marks_shown(map(_plain, times)), "")
 
     def time(self, cell: str) -> float:
-        if not math.isfinite(time := self._number(cell)):
+        time = self._number(cell)
+        if not math.isfinite(time):
             raise ValueError("is too large for a time")
         return time
 
     def count(self, cell: str, bound: int) -> int | None:
-        if _plain(cell).lower() in _MISSING:
+        if _is_missing(cell):
             return None
         count = self._number(cell)
         if not (0 < count < bound and count.is_integer()):
@@ -204,7 +240,7 @@ class _Numbers:
         return int(count)
 
     def value(self, cell: str) -> float | str:
-        """A number or, behind an apostrophe or if it is none, a word."""
+        """A number, or else a word. Whatever follows an apostrophe is a word."""
         text = _plain(cell)
         if text.startswith("'"):
             return cell.lstrip()[1:]
@@ -226,8 +262,8 @@ class _Numbers:
         return value
 
 
-_PIECE = 1 << 16
-_MARK = re.compile(r"\s*(\S?)\s*")
+_PIECE = 1 << 16  # characters of a JSON trace that are read at a time
+_MARK = re.compile(r"\s*(\S?)\s*")  # the bracket or comma before or after a record
 _FORM = f"a JSON trace is an array of objects with the keys {', '.join(Record._fields)}"
 
 
@@ -238,30 +274,47 @@ class _Number(str):
 def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
     """Each record's number and its fields, spelled as the cells of a CSV trace would be.
 
-    The name and the cell of each of its values follow.
+    The name and the cell of each of its values follow. The array is read in pieces, and never held whole.
     """
     decoder = json.JSONDecoder(parse_float=_Number, parse_int=_Number)
-    text, at, number = "", 0, 0
+    text = ""
+    position = 0
+    count = 0
     while True:
-        if len(text) - at < _PIECE // 2:
-            text, at = text[at:] + file.read(_PIECE), 0
-        found = _MARK.match(text, at)
+        if len(text) - position < _PIECE // 2:
+            text = text[position:] + file.read(_PIECE)
+            position = 0
+        found = _MARK.match(text, position)
         assert found is not None
-        mark, at = found[1], found.end()
-        if (mark, at) == ("]", len(text)) if number else mark + text[at:].strip() == "[]":
+        mark, position = found[1], found.end()
+        if count == 0 and mark + text[position:].strip() == "[]":
             return
-        number += 1
+        if count > 0 and mark == "]" and position == len(text):
+            return
+        count += 1
         try:
-            if mark != ("," if number > 1 else "["):
+            if mark != ("[" if count == 1 else ","):
                 raise ValueError(mark)
-            record, at = decoder.raw_decode(text, at)
+            record, position = decoder.raw_decode(text, position)
         except (ValueError, RecursionError):
-            raise ModelError(f"record {number} is cut short or is not valid JSON; {_FORM}") from None
-        values = [record.get(field) for field in Record._fields] if isinstance(record, dict) else [[]]
-        carried = record["values"] if values != [[]] and isinstance(record.get("values"), dict) else {}
-        if any(isinstance(value, dict | list) for value in (*values, *carried.values())):
-            raise ModelError(f"record {number} is not an object of plain values; {_FORM}")
-        cells = ["" if value is None else as_cell(str(value)) for value in values]
-        for name, value in carried.items():
-            cells += name, "" if value is None else value if type(value) is _Number else f"'{value}"
-        yield number, cells
+            raise ModelError(f"record {count} is cut short or is not valid JSON; {_FORM}") from None
+        yield count, _json_cells(record, count)
+
+
+def _json_cells(record: Any, count: int) -> list[str]:
+    problem = f"is not an object of plain values; {_FORM}"
+    if not isinstance(record, dict):
+        raise ModelError(f"record {count} {problem}")
+    fields = [record.get(field) for field in Record._fields]
+    values = record["values"] if isinstance(record.get("values"), dict) else {}
+    if any(isinstance(item, dict | list) for item in (*fields, *values.values())):
+        raise ModelError(f"record {count} {problem}")
+    cells = ["" if field is None else as_cell(str(field)) for field in fields]
+    for name, value in values.items():
+        if value is None:
+            cells += [name, ""]
+        elif isinstance(value, _Number):
+            cells += [name, value]
+        else:
+            cells += [name, f"'{value}"]  # a word stays one, even if it looks like a number
+    return cells

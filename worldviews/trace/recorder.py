@@ -7,6 +7,10 @@ from collections.abc import Callable
 from worldviews.errors import suggest
 from worldviews.trace.records import CHUNK, Names, Records
 
+# The numbers of servers and of jobs lie below these.
+SERVER_BOUND = 1 << 31
+JOB_BOUND = 1 << 37
+
 Sink = Callable[[Records], None]
 
 
@@ -19,14 +23,15 @@ class Recorder:
 
     def __init__(self, names: Names, sink: Sink):
         self.most = math.inf
+        """A kernel that writes more records than this raises `TooLong`."""
         self._sink = sink
         self._events = {name: index for index, name in enumerate(names.events)}
         self._stations = {name: index for index, name in enumerate(names.stations)}
         self._sources = {name: index for index, name in enumerate(names.sources)}
         self._rows: list[tuple[float, int, int, int, int, int]] = []
-        self._parts: list[Records] = []
-        self._held = 0
-        self._taken = 0
+        self._parts: list[Records] = []  # of the chunk that is being filled
+        self._held = 0  # how many records those have
+        self._taken = 0  # how many have come so far, not counting `_rows`
 
     @property
     def count(self) -> int:
@@ -48,9 +53,9 @@ class Recorder:
                 float(time),
                 _position("event", event, self._events),
                 _position("station", station, self._stations),
-                _number("server", server, 1 << 31),
+                _number("server", server, SERVER_BOUND),
                 -1 if source is None else _position("source", source, self._sources),
-                _number("job", job, 1 << 37),
+                _number("job", job, JOB_BOUND),
             )
         )
         if len(self._rows) + self._held >= CHUNK:
@@ -64,7 +69,8 @@ class Recorder:
             raise TooLong
         while self._held + len(records) >= CHUNK:
             room = CHUNK - self._held
-            chunk, records = Records.join([*self._parts, records[:room]]), records[room:]
+            chunk = Records.join([*self._parts, records[:room]])
+            records = records[room:]
             self._parts, self._held = [], 0
             self._sink(chunk)
         if len(records):

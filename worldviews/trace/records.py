@@ -55,13 +55,16 @@ class Record(NamedTuple):
 
     def carrying(self, values: Values | None) -> "Record":
         """The same record with these `values`."""
-        record = (_ValuedRecord if values else Record)(*self)
-        if values:
-            vars(record)["_values"] = dict(values)
+        if not values:
+            return Record(*self)
+        record = _ValuedRecord(*self)
+        vars(record)["_values"] = dict(values)
         return record
 
 
 class _ValuedRecord(Record):
+    """A `Record` with `values`. As a subclass it has a `__dict__` for them, and is still six fields."""
+
     def __eq__(self, other: object) -> bool:
         return tuple.__eq__(self, other) is True and self.values == getattr(other, "values", None)
 
@@ -138,7 +141,10 @@ class Records:
 
     @classmethod
     def from_columns(cls, *columns: Any) -> "Records":
+        """Records from six columns of any types of number, in the order of the fields."""
         event = np.asarray(columns[1])
+        # A program's own events can have positions beyond a signed byte. Any other such number is an error
+        # of an outside kernel, which is found later.
         wide = event.dtype != np.int8 and 127 < event.max(initial=0) < 256
         dtypes = (DTYPES[0], np.int16, *DTYPES[2:]) if wide else DTYPES
         arrays: list[Any] = [np.ascontiguousarray(c, dtype) for c, dtype in zip(columns, dtypes, strict=True)]
@@ -174,7 +180,9 @@ class Records:
     def rows(self) -> Iterator[tuple[Any, ...]]:
         """Each record's six numbers, and its values or `None`."""
         columns = [array.tolist() for array in self._arrays]
-        return zip(*columns, *[[None] * len(self)] * (self.values is None), strict=True)
+        if self.values is None:
+            columns.append([None] * len(self))
+        return zip(*columns, strict=True)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -195,5 +203,8 @@ def _digest(values: Values | None) -> bytes:
     """The same for equal values: in any order, and for 3 as for 3.0. It is part of the golden format."""
     if not values:
         return bytes(8)
-    items = sorted((name, int(v) if type(v) is float and v.is_integer() else v) for name, v in values.items())
+    items = []
+    for name, value in sorted(values.items()):
+        is_whole = type(value) is float and value.is_integer()
+        items.append((name, int(value) if is_whole else value))
     return blake2b(ascii(items).encode(), digest_size=8).digest()

@@ -22,9 +22,11 @@ class Trace:
 
     def __init__(self, names: Names, chunks: Iterable[Records] = ()):
         self.chunks = tuple(chunks)
-        valued = any(chunk.values is not None and chunk.values.any() for chunk in self.chunks)
-        self.names = (OpenNames if valued else Names)(*map(tuple, names))
-        if isinstance(names, OpenNames) and not valued:  # it is then a trajectory like a model file's
+        has_values = any(chunk.values is not None and chunk.values.any() for chunk in self.chunks)
+        # A program's lists of names may go on growing, so they are copied.
+        fixed_names = [tuple(listed) for listed in names]
+        self.names = OpenNames(*fixed_names) if has_values else Names(*fixed_names)
+        if isinstance(names, OpenNames) and not has_values:  # it is then a trajectory like a model file's
             self.chunks = tuple(replace(chunk, values=None) for chunk in self.chunks)
 
     @classmethod
@@ -53,7 +55,7 @@ class Trace:
     def __getitem__(self, index: int | slice) -> Record | list[Record]:
         if isinstance(index, slice):
             return list(Records.join(self.chunks)[index].named(self.names))
-        position = range(len(self))[index]
+        position = range(len(self))[index]  # counts a negative index from the end, and raises IndexError
         for chunk in self.chunks:
             if position < len(chunk):
                 break

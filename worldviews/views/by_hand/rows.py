@@ -1,110 +1,106 @@
-"""What a kernel or a program has pending, as a row of the table shows it."""
+"""The rows of a simulation by hand, and the watchers that write them while a probe runs a kernel.
+
+A model file gets a `Row` for each timed step, with the textbook's sums. A program gets a `ProgramRow`, with
+the statistics that it returns. Either writer keeps a draft of the present row, because later steps of the
+same instant still change it.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from worldviews.kernels.books import Station
 from worldviews.model import Model
 from worldviews.programs import Programs
-from worldviews.rules import records as r
+from worldviews.rules.steps import TIMED_STEPS
 from worldviews.stats.display import describe
-from worldviews.trace.records import Records
-from worldviews.views.probes.base import Pending, Step, Watcher, brief, past_the_end
+from worldviews.trace.records import Names, Records
+from worldviews.views.by_hand.sums import Sums
+from worldviews.views.probes.base import Pending, Probe, Step, Watcher, brief, past_the_end
 
-MOST_PENDING = 100  # listed in a row; the rest are counted
-
-
-def pending_texts(
-    pending: Sequence[Pending], more: int, write: Callable[[float], str], most: int
-) -> list[str]:
-    def text(item: Pending) -> str:
-        what = (
-            f"{item.process} awaits {item.waits_for}"
-            if item.process
-            else f"{item.step} {item.subject}".strip()
-        )
-        return what if item.time == math.inf else f"{what} at {write(item.time)}"
-
-    held = [item for item in pending if item.process or item.time < math.inf]
-    rest = {"more": more + len(held[most:]), "empty": len(pending) - len(held)}
-    return [*map(text, held[:most]), *(f"{count:,} {word}" for word, count in rest.items() if count)]
-
-
-def pending_dicts(pending: Sequence[Pending]) -> list[dict[str, Any]]:
-    return [
-        {key: value for key, value in item._asdict().items() if value != ""}
-        | ({"time": None} if item.time == math.inf else {})
-        for item in pending
-    ]
+_MOST_PENDING = 100  # A row lists this many pending items, and counts the rest.
+_MOST_ITEMS_READ = 100_000  # Once a row has read this many, it skips drafts that will be replaced.
+# A renege comes from a timer too, though the rules rank it among the conditional steps.
+_STEPS_WITH_A_ROW = (*TIMED_STEPS, "renege")
+_SYMBOLS = {
+    "queue": "Q",
+    "busy": "B",
+    "started": "N",
+    "sum_wait": "ΣW",
+    "max_wait": "W*",
+    "left": "P",
+    "sum_time": "ΣT",
+    "max_time": "T*",
+    "queue_area": "∫Q",
+    "max_queue": "Q*",
+    "busy_area": "∫B",
+}
 
 
-_BUSY = {"seized": 1, "released": -1}
+class Row(NamedTuple):
+    """The state after a timed step and the conditional steps that follow it."""
 
+    time: float
+    event: str
+    subject: str
+    queue: int
+    busy: int
+    started: int
+    sum_wait: float
+    max_wait: float
+    left: int
+    sum_time: float
+    max_time: float
+    queue_area: float
+    max_queue: int
+    busy_area: float
+    stations: dict[str, tuple[int, int]]
+    """The queue and the busy servers of each station that is counted."""
+    free: dict[str, int]
+    """The units that can be taken of each pool and stock."""
+    on_duty: dict[str, int]
+    """The servers on duty at each counted station that has shifts."""
+    pending: tuple[Pending, ...]
+    more_pending: int
 
-class Sums:
-    """Sums from time 0 over all stations or, given its index, over `only` one."""
+    @property
+    def label(self) -> str:
+        return f"{self.event} {self.subject}".strip()
 
-    def __init__(self, model: Model, only: int | None):
-        stations = len(model.stations)
-        self.queues, self.busy_servers = [0] * stations, [0] * stations
-        self.queue = self.busy = self.started = self.left = self.max_queue = 0
-        self.sum_wait = self.max_wait = self.sum_time = self.max_time = 0.0
-        self.time = self.queue_area = self.busy_area = 0.0
-        self._only = only
-        # As in the statistics, the waits and times of residents count at a station but not in the system.
-        self._left_out = [only is None and source.resident for source in model.sources.values()]
-        self._arrived: dict[tuple[int, int], float] = {}  # until the job's first start there
-        self._entered: dict[tuple[int, int], float] = {}
+    @property
+    def headings(self) -> dict[str, str]:
+        """The name of each of its `figures` in a file, and its symbol in a table."""
+        return _SYMBOLS
 
-    def areas(self, time: float) -> tuple[float, float]:
-        """Under the queue length and the busy count, up to a time that no later record precedes."""
-        gap = time - self.time
-        return self.queue_area + self.queue * gap, self.busy_area + self.busy * gap
+    @property
+    def records(self) -> None:
+        """Only a program's rows list their records."""
 
-    def add(self, records: Records) -> None:
-        only = self._only
-        for time, event, station, _, source, number in zip(
-            *(c.tolist() for c in records.columns), strict=True
-        ):
-            if time > self.time:
-                self.queue_area, self.busy_area = self.areas(time)
-                self.time, self.max_queue = time, max(self.max_queue, self.queue)
-            counted, kind = only in (None, station), r.KINDS[event]
-            if counted:
-                busy = _BUSY.get(kind.server or "", 0)
-                self.queue += kind.queue
-                self.queues[station] += kind.queue
-                self.busy += busy
-                self.busy_servers[station] += busy
-            if kind.of_job and not self._left_out[source]:
-                self._follow(time, event, (source, number), counted)
+    @property
+    def figures(self) -> list[float]:
+        return [getattr(self, name) for name in _SYMBOLS]
 
-    def _follow(self, time: float, event: int, job: tuple[int, int], counted: bool) -> None:
-        if event == r.ARRIVE:
-            self._arrived[job] = self._arrived.get(job, time)  # a job that jockeys keeps its first joining
-            self._entered.setdefault(job, time)
-        elif event == r.START and job in self._arrived:
-            wait = time - self._arrived.pop(job)
-            if counted:
-                self.started += 1
-                self.sum_wait += wait
-                self.max_wait = max(self.max_wait, wait)
-        elif event == (r.EXIT if self._only is None else r.FINISH):
-            spent = time - self._entered.pop(job)
-            if counted:
-                self.left += 1
-                self.sum_time += spent
-                self.max_time = max(self.max_time, spent)
-        elif r.KINDS[event].leaves:
-            self._arrived.pop(job, None)
-            self._entered.pop(job, None)
+    def pending_items(self, write: Callable[[float], str] = brief, most: int = _MOST_PENDING) -> list[str]:
+        """The first `most` pending items in words, with times as `write` gives them."""
+        return _pending_texts(self.pending, self.more_pending, write, most)
 
-
-PROGRAM_KEY = "A level stands with its area ∫, and a tally with its count N and its sum Σ. All from time 0."
+    def to_dict(self) -> dict[str, Any]:
+        keys = self._asdict()
+        keys["stations"] = {
+            name: {"queue": queue, "busy": busy} for name, (queue, busy) in self.stations.items()
+        }
+        keys["pending"] = [_pending_dict(item) for item in self.pending]
+        for optional in ("free", "on_duty"):
+            if not keys[optional]:
+                del keys[optional]
+        return keys
 
 
 class ProgramRow(NamedTuple):
-    """The state after a step that moves the clock or writes a record, and any silent ones after it."""
+    """The state after a step that moves the clock or writes a record, and any silent ones after it.
+
+    It has the properties of a `Row`, so that a table can lay out either.
+    """
 
     time: float
     event: str
@@ -119,11 +115,17 @@ class ProgramRow(NamedTuple):
         return f"{self.event} {self.subject}".strip()
 
     @property
-    def stations(self) -> dict[str, Any]:
+    def stations(self) -> dict[str, tuple[int, int]]:
         """Empty, as are `free` and `on_duty`: only a model file declares them."""
         return {}
 
-    free = on_duty = stations  # type: ignore[misc]
+    @property
+    def free(self) -> dict[str, int]:
+        return {}
+
+    @property
+    def on_duty(self) -> dict[str, int]:
+        return {}
 
     @property
     def headings(self) -> dict[str, str]:
@@ -133,32 +135,213 @@ class ProgramRow(NamedTuple):
     def figures(self) -> list[float]:
         return list(self.state.values())
 
-    def pending_items(self, write: Callable[[float], str] = brief, most: int = MOST_PENDING) -> list[str]:
-        return pending_texts(self.pending, self.more_pending, write, most)
+    def pending_items(self, write: Callable[[float], str] = brief, most: int = _MOST_PENDING) -> list[str]:
+        return _pending_texts(self.pending, self.more_pending, write, most)
 
     def to_dict(self) -> dict[str, Any]:
-        return self._asdict() | {"records": list(self.records), "pending": pending_dicts(self.pending)}
+        keys = self._asdict()
+        keys["records"] = list(self.records)
+        keys["pending"] = [_pending_dict(item) for item in self.pending]
+        return keys
 
 
-class ProgramClerk(Watcher):
-    """Keeps a draft of the present row, which is final once the next step has come."""
+AnyRow = Row | ProgramRow
+RowSink = Callable[[AnyRow], None]
 
-    def __init__(self, programs: Programs, probe: Any, sink: Callable[[Any], None], start: float):
-        self._names, self._probe, self._sink, self._start = programs.names, probe, sink, start
+
+def _pending_texts(
+    pending: Sequence[Pending], unlisted: int, write: Callable[[float], str], most: int
+) -> list[str]:
+    # An item with neither a process nor a time is an empty time cell of the activity scan.
+    filled = [item for item in pending if item.process or item.time < math.inf]
+    texts = [_pending_text(item, write) for item in filled[:most]]
+    more = unlisted + len(filled[most:])
+    if more:
+        texts.append(f"{more:,} more")
+    empty = len(pending) - len(filled)
+    if empty:
+        texts.append(f"{empty:,} empty")
+    return texts
+
+
+def _pending_text(item: Pending, write: Callable[[float], str]) -> str:
+    if item.process:
+        text = f"{item.process} awaits {item.waits_for}"
+    else:
+        text = f"{item.step} {item.subject}".strip()
+    if item.time < math.inf:
+        text += f" at {write(item.time)}"
+    return text
+
+
+def _pending_dict(item: Pending) -> dict[str, Any]:
+    keys = {key: value for key, value in item._asdict().items() if value != ""}
+    if item.time == math.inf:
+        keys["time"] = None  # JSON has no infinity
+    return keys
+
+
+def _opening_event(start: float) -> str:
+    """What the first row is called: the run begins at time 0, and a later window opens on a state."""
+    return "begin" if start == 0 else "state"
+
+
+class RowWriter(Watcher):
+    """Passes the rows of a model file's run to `sink`. A row is final once the next timed step has come."""
+
+    def __init__(self, model: Model, probe: Probe, sink: RowSink, start: float, only_station: str | None):
+        self._model = model
+        self._probe = probe
+        self._sink = sink
+        self._start = start
+        self._names = Names.of(model)
+        # The index of each station that the table counts.
+        self._counted = {name: index for index, name in enumerate(model.stations)}
+        only_index = None
+        if only_station is not None:
+            only_index = self._counted[only_station]
+            self._counted = {only_station: only_index}
+        self._sums = Sums(model, only_index)
+        self._draft: Row
+        self._items_read = 0  # for the present row
+
+    def recorded(self, records: Records) -> None:
+        self._sums.add(records)
+
+    def opened(self) -> None:
+        self._draft = self._row(self._start, _opening_event(self._start), "")
+
+    def moved(self, step: Step | None) -> None:
+        draft = self._draft
+        if step is not None and step.name in _STEPS_WITH_A_ROW:
+            self._send_draft(next_time=step.time)
+            self._draft = self._row(step.time, step.name, self._subject(step))
+        elif step is not None or self._probe.now == draft.time:
+            self._draft = self._row(draft.time, draft.event, draft.subject)
+        self._probe.notes.clear()
+
+    def closed(self) -> None:
+        if not self._probe.ended:
+            self._send_draft(next_time=math.inf)
+            return
+        end = self._end_of_run()
+        if end < self._start:
+            raise past_the_end(self._start, end)
+        self._send_draft(next_time=end)
+        last_row = self._row(end, "end", "")
+        self._sink(last_row._replace(max_queue=self._draft.max_queue))
+
+    def _end_of_run(self) -> float:
+        """`until`, unless the model has none or its last departure came first."""
+        system = self._probe.system
+        departures = self._model.departures
+        ended_by_departures = departures is not None and system.exited >= departures
+        if self._model.until is None or ended_by_departures:
+            return self._sums.time
+        return max(self._sums.time, system.clock.time(system.until))
+
+    def _subject(self, step: Step) -> str:
+        """What a step is about. It is read from the records, so that every kernel gives the same words."""
+        if step.name == "arrive":
+            numbers = step.records.job.tolist()
+            if not numbers:  # every job went to a door
+                return step.subject
+            if numbers[0] == numbers[-1]:
+                return f"{step.subject} {numbers[0]}"
+            return f"{step.subject} {numbers[0]}-{numbers[-1]}"
+        if step.name == "shift":  # it may change several servers, or none
+            return step.subject
+        record = next(step.records.named(self._names))
+        return f"{record.station} {record.server}" if record.server else record.station
+
+    def _send_draft(self, next_time: float) -> None:
+        draft = self._draft
+        if next_time > draft.time:  # a queue that lasts no time is no maximum
+            self._draft = draft._replace(max_queue=max(draft.max_queue, draft.queue))
+        self._items_read = 0
+        self._sink(self._draft)
+
+    def _pending(self) -> tuple[list[Pending], int]:
+        """The first items that the kernel has pending, and how many it has.
+
+        In a burst of starts or losses, reading a long list after each one would take quadratic time. So
+        the list is not read while another step is sure to follow and replace this draft.
+        """
+        stations = self._probe.system.stations
+        if self._items_read > _MOST_ITEMS_READ and any(map(_has_a_step_to_make, stations)):
+            return [], self._draft.more_pending + len(self._draft.pending)
+        pending, count = self._probe.pending(_MOST_PENDING)
+        self._items_read += count
+        return pending, count
+
+    def _row(self, time: float, event: str, subject: str) -> Row:
+        sums = self._sums
+        system = self._probe.system
+        pending, count = self._pending()
+        queue_area, busy_area = sums.areas(time)
+        max_queue = sums.max_queue
+        if time > sums.time:  # the present queue has lasted since the latest record
+            max_queue = max(max_queue, sums.queue)
+        stations = {}
+        on_duty = {}
+        for name, index in self._counted.items():
+            stations[name] = (sums.queue_by_station[index], sums.busy_by_station[index])
+            if self._model.stations[name].shifts:
+                on_duty[name] = system.stations[index].on_duty
+        return Row(
+            time=time,
+            event=event,
+            subject=subject,
+            queue=sums.queue,
+            busy=sums.busy,
+            started=sums.started,
+            sum_wait=sums.sum_wait,
+            max_wait=sums.max_wait,
+            left=sums.left,
+            sum_time=sums.sum_time,
+            max_time=sums.max_time,
+            queue_area=queue_area,
+            max_queue=max_queue,
+            busy_area=busy_area,
+            stations=stations,
+            free={store.name: store.level for store in system.stores},
+            on_duty=on_duty,
+            pending=tuple(pending),
+            more_pending=count - len(pending),
+        )
+
+
+def _has_a_step_to_make(station: Station) -> bool:
+    """Whether a job at its door must still be admitted or lost, or one in its queue can start."""
+    if station.unblocked_at_door:
+        return True
+    crew_is_ready = station.crew is None or station.crew.free > 0
+    return bool(station.queue and station.idle and crew_is_ready)
+
+
+class ProgramRowWriter(Watcher):
+    """Passes the rows of a program's run to `sink`. A row is final once the next step has come."""
+
+    def __init__(self, programs: Programs, probe: Any, sink: RowSink, start: float):
+        self._names = programs.names
+        self._probe = probe
+        self._sink = sink
+        self._start = start
         self._draft: ProgramRow
 
     def opened(self) -> None:
         if self._probe.engine.halted:
             raise past_the_end(self._start, self._probe.now)
-        self._draft = self._row(self._start, "state" if self._start else "begin", "", ())
+        self._draft = self._row(self._start, _opening_event(self._start), "", ())
 
     def moved(self, step: Step | None) -> None:
+        draft = self._draft
         if step is not None:
-            self._sink(self._draft)
-            records = tuple(map(describe, step.records.named(self._names)))
+            self._sink(draft)
+            records = tuple(describe(record) for record in step.records.named(self._names))
             self._draft = self._row(step.time, step.name, step.subject, records)
-        elif self._probe.now == self._draft.time:
-            self._draft = self._row(*self._draft[:3], self._draft.records)
+        elif self._probe.now == draft.time:
+            self._draft = self._row(draft.time, draft.event, draft.subject, draft.records)
         self._probe.notes.clear()
 
     def closed(self) -> None:
@@ -167,7 +350,6 @@ class ProgramClerk(Watcher):
             self._sink(self._row(self._probe.now, "end", "", ()))
 
     def _row(self, time: float, event: str, subject: str, records: tuple[str, ...]) -> ProgramRow:
-        pending, count = self._probe.pending(MOST_PENDING)
-        return ProgramRow(
-            time, event, subject, self._probe.state(), records, tuple(pending), count - len(pending)
-        )
+        pending, count = self._probe.pending(_MOST_PENDING)
+        unlisted = count - len(pending)
+        return ProgramRow(time, event, subject, self._probe.state(), records, tuple(pending), unlisted)

@@ -1,100 +1,175 @@
-"""A simulation by hand laid out for a terminal of a given width."""
+"""Lays out a simulation by hand for a terminal of a given width.
+
+As the terminal narrows, the pending items move from beside a row to under it, the gaps between the columns
+shrink, and the event column is shortened. At last the time and the event get a line above the figures.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from rich.cells import cell_len, chop_cells, set_cell_size
 
 from worldviews.support.tables import printable
-from worldviews.views.by_hand.table import HandTable, Row
+from worldviews.views.by_hand.rows import AnyRow
+from worldviews.views.by_hand.table import PENDING_ON_SCREEN, HandTable
 from worldviews.views.probes.base import brief
 
-_PENDING_SHOWN = 12
+_NARROWEST_TERMINAL = 20
 _NARROWEST_EVENT = 14
+_NARROWEST_TEXT = 8
+_WIDE_GAP = "  "
+
+
+class _Cells(NamedTuple):
+    """The texts of the header or of one row."""
+
+    time: str
+    event: str
+    figures: list[str]
+    pending: list[str]
 
 
 def lines(table: HandTable, width: int) -> Iterator[str]:
-    """What is pending stands beside the figures if it fits, and otherwise under each row."""
-    width = max(width, 20)
-    header = ["time", "event", *map(printable, table.rows[0].headings.values())]
+    """The lines of `table`, none of them wider than `width`."""
+    width = max(width, _NARROWEST_TERMINAL)
+    headings = [printable(heading) for heading in table.rows[0].headings.values()]
+    header = _Cells("time", "event", headings, [table.holds])
     decimals = _decimals(table.rows)
-    body = [
-        [brief(r.time), printable(r.label), *(_number(n, decimals) for n in r.figures)] for r in table.rows
-    ]
-    sizes = [max(map(cell_len, column)) for column in zip(header, *body, strict=True)]
-    pending = [[printable(item) for item in row.pending_items(most=_PENDING_SHOWN)] for row in table.rows]
-    roomy = sum(sizes) + 2 * len(sizes)
-    beside = roomy + max(len(table.holds), *(cell_len("; ".join(items)) for items in pending)) <= width
-    gap = "  " if roomy - 2 <= width else " "
-    room = width - (sum(sizes) - sizes[1]) - len(gap) * (len(sizes) - 1)
-    # Where even a short event column leaves no room, time and event have a line to themselves.
-    stacked = room < min(sizes[1], _NARROWEST_EVENT)
-    sizes[1] = sizes[1] if stacked else min(sizes[1], room)
-    if stacked and sum(sizes[2:]) + 2 * len(sizes[2:]) <= width:
-        gap = "  "
-    indent = " " * (2 if stacked else sizes[0] + len(gap))
+    body = [_cells(row, decimals) for row in table.rows]
+    layout = _Layout([header, *body], width)
 
-    def laid_out(cells: list[str], last: str) -> Iterator[str]:
-        figures = [cell.rjust(size) for cell, size in zip(cells[2:], sizes[2:], strict=True)]
-        if stacked or cell_len(cells[1]) > sizes[1]:
-            yield from chop_cells(cells[0].rjust(sizes[0]) + gap + cells[1], width)
-            cells = ["", ""]
-        if stacked:
-            yield from _wrapped(figures, gap, indent, width)
-        else:
-            line = gap.join([cells[0].rjust(sizes[0]), set_cell_size(cells[1], sizes[1]), *figures])
-            yield (line + gap + last).rstrip() if beside else line
-
-    yield from _wrapped(printable(table.title).split(), " ", "", width)
-    yield from _wrapped(table.key.split(), " ", "", width)
-    if not beside:
-        yield from _wrapped(f"Under each row: the {table.holds}.".split(), " ", "", width)
+    yield from _wrapped(printable(table.title).split(), width)
+    yield from _wrapped(table.key.split(), width)
+    if not layout.pending_beside:
+        yield from _wrapped(f"Under each row: the {table.holds}.".split(), width)
     yield ""
-    yield from laid_out(header, table.holds)
-    yield "─" * min(width, sum(sizes) + len(gap) * (len(sizes) - 1) + beside * (len(table.holds) + 2))
-    for row, cells, items in zip(table.rows, body, pending, strict=True):
-        yield from laid_out(cells, "; ".join(items))
-        if len(row.stations) > 1:
-            counts = [f"{printable(name)} {q}/{b}" for name, (q, b) in row.stations.items() if q or b]
-            yield from _listed("Q/B ", counts, indent, width)
-        for lead, amounts in (("free ", row.free), ("on duty ", row.on_duty)):
-            yield from _listed(
-                lead, [f"{printable(name)} {n:,}" for name, n in amounts.items()], indent, width
-            )
-        yield from _listed("log ", [printable(record) for record in row.records or ()], indent, width)
-        if not beside:
-            yield from _listed("> ", items, indent, width)
-        if stacked:
+    yield from layout.columns(header)
+    yield layout.rule(header)
+    for row, cells in zip(table.rows, body, strict=True):
+        yield from layout.columns(cells)
+        for lead, items in _notes(row).items():
+            yield from layout.listed(lead, items)
+        if not layout.pending_beside:
+            yield from layout.listed("> ", cells.pending)
+        if layout.stacked:
             yield ""
 
 
-def _listed(lead: str, items: list[str], indent: str, width: int) -> Iterator[str]:
-    pieces = [f"{item};" for item in items[:-1]] + items[-1:]
-    for index, line in enumerate(_wrapped(pieces, " ", "", width - len(indent + lead))):
-        yield indent + (" " * len(lead) if index else lead) + line
+def _cells(row: AnyRow, decimals: int) -> _Cells:
+    figures = [_number(figure, decimals) for figure in row.figures]
+    pending = [printable(item) for item in row.pending_items(most=PENDING_ON_SCREEN)]
+    return _Cells(brief(row.time), printable(row.label), figures, pending)
 
 
-def _wrapped(pieces: list[str], gap: str, indent: str, width: int) -> Iterator[str]:
+def _notes(row: AnyRow) -> dict[str, list[str]]:
+    """The lists that stand under a row, by the word that leads each. Any of them may be empty."""
+    counts = []
+    if len(row.stations) > 1:
+        for name, (queue, busy) in row.stations.items():
+            if queue or busy:
+                counts.append(f"{printable(name)} {queue}/{busy}")
+    return {
+        "Q/B ": counts,
+        "free ": [f"{printable(name)} {units:,}" for name, units in row.free.items()],
+        "on duty ": [f"{printable(name)} {servers:,}" for name, servers in row.on_duty.items()],
+        "log ": [printable(record) for record in row.records or ()],
+    }
+
+
+class _Layout:
+    """The widths of the columns, and what has to move out of them to fit the terminal."""
+
+    def __init__(self, rows: list[_Cells], width: int):
+        self._width = width
+        self._time_width = max(cell_len(row.time) for row in rows)
+        self._event_width = max(cell_len(row.event) for row in rows)
+        figure_columns = zip(*(row.figures for row in rows), strict=True)
+        self._figure_widths = [max(map(cell_len, column)) for column in figure_columns]
+        pending_width = max(cell_len("; ".join(row.pending)) for row in rows)
+
+        roomy_width = self._columns_width(_WIDE_GAP)
+        self.pending_beside = roomy_width + len(_WIDE_GAP) + pending_width <= width
+        self._gap = _WIDE_GAP if roomy_width <= width else " "
+        room_for_event = width - (self._columns_width(self._gap) - self._event_width)
+        # Where even a short event column leaves no room, time and event have a line to themselves.
+        self.stacked = room_for_event < min(self._event_width, _NARROWEST_EVENT)
+        if self.stacked:
+            self._indent = "  "
+            if sum(self._figure_widths) + len(_WIDE_GAP) * len(self._figure_widths) <= width:
+                self._gap = _WIDE_GAP
+        else:
+            self._indent = " " * (self._time_width + len(self._gap))
+            self._event_width = min(self._event_width, room_for_event)
+
+    def _columns_width(self, gap: str) -> int:
+        widths = [self._time_width, self._event_width, *self._figure_widths]
+        return sum(widths) + len(gap) * (len(widths) - 1)
+
+    def columns(self, cells: _Cells) -> Iterator[str]:
+        """The time, the event, the figures and, if they fit, the pending items."""
+        time = cells.time.rjust(self._time_width)
+        event = cells.event
+        figures = [text.rjust(size) for text, size in zip(cells.figures, self._figure_widths, strict=True)]
+        if self.stacked or cell_len(event) > self._event_width:
+            yield from chop_cells(time + self._gap + event, self._width)
+            time = " " * self._time_width
+            event = ""
+        if self.stacked:
+            for line in _wrapped(figures, self._width - len(self._indent), self._gap):
+                yield self._indent + line
+            return
+        line = self._gap.join([time, set_cell_size(event, self._event_width), *figures])
+        if self.pending_beside:
+            line = (line + self._gap + "; ".join(cells.pending)).rstrip()
+        yield line
+
+    def rule(self, header: _Cells) -> str:
+        length = self._columns_width(self._gap)
+        if self.pending_beside:
+            length += len(_WIDE_GAP) + len(header.pending[0])
+        return "─" * min(length, self._width)
+
+    def listed(self, lead: str, items: list[str]) -> Iterator[str]:
+        """`items` under a row, with `lead` before the first line. An empty list has no lines."""
+        pieces = [f"{item};" for item in items[:-1]] + items[-1:]
+        margin = self._indent + lead
+        for line in _wrapped(pieces, self._width - len(margin)):
+            yield margin + line
+            margin = " " * len(margin)
+
+
+def _wrapped(pieces: list[str], width: int, gap: str = " ") -> Iterator[str]:
     """Lines that break between pieces, and within one only if it is too long by itself."""
-    line, room = "", max(width - len(indent), 8)
+    width = max(width, _NARROWEST_TEXT)
+    line = ""
     for piece in pieces:
-        if line and cell_len(line + gap + piece) > room:
-            yield from (indent + part for part in chop_cells(line, room))
-            line = ""
-        line += gap + piece if line else piece
+        if not line:
+            line = piece
+        elif cell_len(line + gap + piece) <= width:
+            line += gap + piece
+        else:
+            yield from chop_cells(line, width)
+            line = piece
     if line:
-        yield from (indent + part for part in chop_cells(line, room))
+        yield from chop_cells(line, width)
 
 
-def _decimals(rows: list[Row]) -> int:
+def _decimals(rows: list[AnyRow]) -> int:
     """As many as the sums have if they are short decimals, else enough for four digits of the largest."""
-    sums = [value for row in rows for value in row.figures if isinstance(value, float)]
+    sums = []
+    for row in rows:
+        sums += [figure for figure in row.figures if isinstance(figure, float)]
     for decimals in range(4):
         if all(abs(value - round(value, decimals)) <= 1e-9 * abs(value) for value in sums):
             return decimals
-    return max(2, 3 - int(f"{max(map(abs, sums)):e}".partition("e")[2]))
+    largest = max(map(abs, sums))
+    exponent = int(f"{largest:e}".partition("e")[2])
+    return max(2, 3 - exponent)
 
 
 def _number(value: float, decimals: int) -> str:
     if isinstance(value, int):
         return str(value)
-    return f"{value:.{decimals}f}" if value < 1e12 else f"{value:.4g}"
+    if value < 1e12:
+        return f"{value:.{decimals}f}"
+    return f"{value:.4g}"

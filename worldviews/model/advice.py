@@ -20,12 +20,11 @@ from worldviews.model.guessing import (
     written_key,
 )
 from worldviews.model.sources_and_stations import Profile, Shifts
-from worldviews.model.spec import Breakdown, Model, Source, Station
+from worldviews.model.spec import TABLES, Model
 from worldviews.model.table import plain
 
 _MOST_FAULTS = 8
 _LONGEST_ADVICE = 300
-_TABLES = (Model, Source, Station, Breakdown, Shifts, Profile, Duration)
 
 # How to write a value at a path: in TOML, in JSON or on a command line.
 Spelling = Callable[[KeyPath, Any], str]
@@ -94,13 +93,7 @@ def setting_advice(text: str, path: str) -> str | None:
     if found is None:
         return None
     cause, meant = found
-    validators = [
-        rule.func
-        for table in _TABLES
-        if key in table.model_fields
-        for rule in table.model_fields[key].metadata
-        if isinstance(rule, PlainValidator)
-    ]
+    validators = [keys[key].validate for keys in TABLES.values() if key in keys]
     if validators and not any(_accepts(validator, meant) for validator in validators):
         return cause
     return _advice(cause, as_setting(path, meant))

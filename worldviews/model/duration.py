@@ -1,17 +1,31 @@
 """Durations: constants, sequences and distributions, as a model states them."""
 
 import math
-from collections.abc import Mapping
-from itertools import repeat
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
-
-from pydantic import PlainValidator
 
 from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse
-from worldviews.model.table import Table, plain
+from worldviews.model.table import Key, Table, plain
 from worldviews.rules import fields, limits
-from worldviews.rules.keys import PARAMETERS
+
+# The keys that each distribution takes. An exponential may have `rate` in place of `mean`.
+PARAMETERS = {
+    "constant": ("value",),
+    "sequence": ("values",),
+    "exponential": ("mean",),
+    "uniform": ("low", "high"),
+    "triangular": ("low", "mode", "high"),
+    "erlang": ("k", "mean"),
+    "gamma": ("mean", "sd"),
+    "lognormal": ("mean", "sd"),
+    "normal": ("mean", "sd"),
+    "weibull": ("shape", "scale"),
+    "discrete": ("values", "weights"),
+    "empirical": ("values",),
+    "sum": ("of",),
+    "mixture": ("of", "weights"),
+}
 
 
 def _constant(value: Any) -> float:
@@ -19,24 +33,30 @@ def _constant(value: Any) -> float:
 
 
 def _values(value: Any) -> tuple[float, ...]:
-    return value if isinstance(value, data.Logged) else fields.array(fields.non_negative)(value)
+    if isinstance(value, data.Logged):
+        return value  # the reader of the data file has checked it
+    return fields.array(fields.non_negative)(value)
 
 
 def _parts(value: Any) -> tuple["Duration", ...]:
-    level = parts = fields.array(lambda part: part)(value)
+    """The parts of a sum or a mixture."""
+    parts = fields.array(fields.anything)(value)
     if len(parts) > limits.PARTS:
         raise ModelError(f"has {len(parts):,} parts; the limit is {limits.PARTS:,}")
-    for _ in range(limits.NESTING):  # measured first, since validating would recurse as deep as it goes
-        inner = [part.get("of") for part in level if isinstance(part, Mapping)]
-        level = tuple(part for nested in inner if isinstance(nested, list | tuple) for part in nested)
-    if level:
-        raise ModelError(f"has sums and mixtures more than {limits.NESTING} deep; flatten them")
+    _check_nesting(parts)
     return fields.array(finite_duration)(parts)
 
 
-_NonNegative = Annotated[float | None, PlainValidator(fields.non_negative)]
-_Positive = Annotated[float | None, PlainValidator(fields.positive)]
-_Values = Annotated[tuple[float, ...] | None, PlainValidator(_values)]
+def _check_nesting(parts: Sequence[Any]) -> None:
+    """This comes before the parts are validated, since that would recurse as deep as they go."""
+    for _ in range(limits.NESTING):
+        inner_parts: list[Any] = []
+        for part in parts:
+            if isinstance(part, Mapping) and isinstance(part.get("of"), list | tuple):
+                inner_parts += part["of"]
+        parts = inner_parts
+    if parts:
+        raise ModelError(f"has sums and mixtures more than {limits.NESTING} deep; flatten them")
 
 
 class Duration(Table):
@@ -44,30 +64,31 @@ class Duration(Table):
 
     table_name = "duration"
 
-    dist: Annotated[str, PlainValidator(fields.choice(*PARAMETERS))]
-    value: Annotated[float | None, PlainValidator(_constant)] = None
-    k: Annotated[int | None, PlainValidator(fields.whole(1))] = None
-    mean: _NonNegative = None
-    rate: _Positive = None
-    sd: _NonNegative = None
-    low: _NonNegative = None
-    mode: _NonNegative = None
-    high: _NonNegative = None
-    shape: _Positive = None
-    scale: _Positive = None
-    values: _Values = None
-    of: Annotated[tuple["Duration", ...] | None, PlainValidator(_parts)] = None
-    weights: _Values = None
-    repeat: Annotated[bool, PlainValidator(fields.flag)] = False
+    dist: Annotated[str, Key.one_of(*PARAMETERS)]
+    value: Annotated[float | None, Key(_constant, time=True, sets_tick=True)] = None
+    k: Annotated[int | None, Key(fields.whole(1))] = None
+    mean: Annotated[float | None, Key(fields.non_negative, time=True)] = None
+    rate: Annotated[float | None, Key(fields.positive)] = None
+    sd: Annotated[float | None, Key(fields.non_negative, time=True)] = None
+    low: Annotated[float | None, Key(fields.non_negative, time=True)] = None
+    mode: Annotated[float | None, Key(fields.non_negative, time=True)] = None
+    high: Annotated[float | None, Key(fields.non_negative, time=True)] = None
+    shape: Annotated[float | None, Key(fields.positive)] = None
+    scale: Annotated[float | None, Key(fields.positive, time=True)] = None
+    values: Annotated[tuple[float, ...] | None, Key(_values, time=True, sets_tick=True)] = None
+    of: Annotated[tuple["Duration", ...] | None, Key(_parts, time=True)] = None
+    weights: Annotated[tuple[float, ...] | None, Key(_values)] = None
+    repeat: Annotated[bool, Key(fields.flag)] = False
 
     def __init__(self, /, **keys: Any):
+        file_keys = [key for key in data.FILE_KEYS if key in keys]
         if "file" in keys:
             if "values" in keys:
                 raise refuse(keys["file"], "give either values or file, not both", "file")
-            options = {key: keys.pop(key) for key in data.FILE_KEYS if key in keys}
+            options = {key: keys.pop(key) for key in file_keys}
             keys["values"] = data.read_durations(options)
-        elif stray := [key for key in data.FILE_KEYS if key in keys]:
-            raise ModelError(f"is missing; {stray[0]} says how to read a file, so name one", ("file",))
+        elif file_keys:
+            raise ModelError(f"is missing; {file_keys[0]} says how to read a file, so name one", ("file",))
         super().__init__(**keys)
 
     @classmethod
@@ -75,20 +96,29 @@ class Duration(Table):
         return [*cls.model_fields, *data.FILE_KEYS]
 
     def _check(self) -> None:
+        self._check_parameters()
+        self._check_ranges()
+        self._check_weights()
+
+    def _check_parameters(self) -> None:
+        """Refuse a key that this distribution does not take, and ask for one that it lacks."""
         wanted = PARAMETERS[self.dist]
-        if self.dist == "exponential" and self.rate is not None:
-            if self.mean is not None:
-                raise refuse(self.to_dict(), "has both mean and rate; keep one (rate is 1 / mean)")
-            wanted = ("rate",)
-        takes = f"{self.dist} takes {'mean or rate' if self.dist == 'exponential' else ', '.join(wanted)}"
-        allowed = {"dist", *wanted, *(["repeat"] if self.dist == "sequence" else [])}
+        takes = f"{self.dist} takes {', '.join(wanted)}"
+        if self.dist == "exponential":
+            takes = "exponential takes mean or rate"
+            if self.rate is not None:
+                if self.mean is not None:
+                    raise refuse(self.to_dict(), "has both mean and rate; keep one (rate is 1 / mean)")
+                wanted = ("rate",)
+        allowed = {"dist", *wanted}
+        if self.dist == "sequence":
+            allowed.add("repeat")
         for key, value in self:
             if value is not None and value is not False and key not in allowed:
                 raise refuse(value, f"does not belong here; {takes}", key)
         for key in wanted:
             if getattr(self, key) is None:
                 raise ModelError(f"is missing; {takes}", (key,))
-        self._check_ranges()
 
     def _check_ranges(self) -> None:
         if self.mean == 0 and self.dist != "normal":
@@ -99,18 +129,23 @@ class Duration(Table):
             if self.mode is not None and not self.low <= self.mode <= self.high:
                 between = f"{plain(self.low)} and {plain(self.high)}"
                 raise refuse(plain(self.mode), f"must lie between low and high, {between}", "mode")
-        if self.weights is not None:
-            choices, noun = (self.of, "parts") if self.of else (self.values or (), "values")
-            if len(self.weights) != len(choices):
-                problem = f"needs one weight for each of the {len(choices)} {noun}"
-                raise refuse(plain(self.weights), problem, "weights")
-            if not any(self.weights):
-                raise refuse(plain(self.weights), "needs a weight above 0", "weights")
+
+    def _check_weights(self) -> None:
+        if self.weights is None:
+            return
+        count = len(self.of or self.values or ())
+        if len(self.weights) != count:
+            noun = "parts" if self.of else "values"
+            raise refuse(plain(self.weights), f"needs one weight for each of the {count} {noun}", "weights")
+        if not any(self.weights):
+            raise refuse(plain(self.weights), "needs a weight above 0", "weights")
 
     @property
     def written_times(self) -> tuple[float, ...]:
-        """The constant or the listed values: the times that have a say in the clock's unit."""
-        return (self.value,) if self.value is not None else self.values or ()
+        """The constant or the listed values: the times that the clock's tick must hold exactly."""
+        if self.value is not None:
+            return (self.value,)
+        return self.values or ()
 
     @property
     def runs_out(self) -> bool:
@@ -120,8 +155,10 @@ class Duration(Table):
     @property
     def drawn_parts(self) -> tuple["Duration", ...]:
         """The parts of a sum, or those of a mixture that have a weight."""
-        weights = self.weights or repeat(1.0)
-        return tuple(part for part, weight in zip(self.of or (), weights, strict=False) if weight)
+        parts = self.of or ()
+        if self.weights is None or not parts:
+            return parts
+        return tuple(part for part, weight in zip(parts, self.weights, strict=True) if weight > 0)
 
     @property
     def ends(self) -> bool:
@@ -155,6 +192,7 @@ Duration.of = classmethod(lambda cls, value: as_duration(value))  # type: ignore
 
 
 def finite_duration(value: Any) -> Duration:
+    """As `as_duration`, for a key that may not be `inf`."""
     duration = as_duration(value)
     if duration.never:
         raise refuse(math.inf, "must be finite; only a whole patience, due or uptime may be inf")

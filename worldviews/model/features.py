@@ -1,185 +1,275 @@
-"""The features that a model uses, so that a kernel may support only some."""
+"""The keys and the features that a model uses, so that a kernel may support only some.
+
+Most features stand for one key, whose field declares them. Others stand for a shape of the whole model, such
+as `network`. Some have parts, such as `breakdown.busy`, which a kernel may declare in place of the whole.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Set
-from itertools import pairwise
+from dataclasses import replace
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 from worldviews.errors import KeyPath, refuse, suggest
+from worldviews.model.duration import Duration
 from worldviews.model.facts import reachable, when_full
-from worldviews.model.spec import EXIT, Model, Routed
-from worldviews.model.table import Table
-from worldviews.rules.keys import DISCIPLINES, FATES, TABLES, Key
+from worldviews.model.sources_and_stations import DISCIPLINES, FATES
+from worldviews.model.spec import EXIT, TABLES, Model, Routed, Station
+from worldviews.model.table import Key, Table, keys_of, plain
+from worldviews.rules import fields
+
+_UNDECLARED = Key(fields.anything)  # stands for a field that a subclass has added
 
 
 class Use(NamedTuple):
     """A key that a model sets to something other than its default."""
 
-    path: KeyPath
-    term: str
+    path: KeyPath  # such as ("stations", "desk", "capacity")
+    term: str  # such as "station.capacity"
     key: Key
     value: Any
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The term and, if the value is a fixed word, the term with it, such as "breakdown.job=scrap"."""
         return (self.term, f"{self.term}={self.value}") if self.key.words else (self.term,)
 
 
 def uses(model: Model) -> tuple[Use, ...]:
-    """Found from the tables' own fields, so that a key which nobody has declared is found too."""
+    """Every key that `model` sets, each followed by the keys within it."""
     return model.derived(_all_uses)
 
 
-def _as_pure_number(use: Use) -> Use:
-    return use._replace(key=use.key._replace(time=False, sets_tick=False))
-
-
 def _all_uses(model: Model) -> tuple[Use, ...]:
-    return tuple(_uses(model, ()))
+    return tuple(_uses_within(model, ()))
 
 
-def _uses(value: Any, path: KeyPath) -> Iterator[Use]:
+def _uses_within(value: Any, path: KeyPath) -> Iterator[Use]:
     if isinstance(value, Table) and value.table_name:
-        keys, fields = TABLES.get(value.table_name, {}), type(value).model_fields
-        for name, held in vars(value).items():
-            key = keys.get(name, Key())
-            if held not in (None, fields[name].default, key.implied):
-                term = f"{value.table_name}.{name}"
-                yield Use((*path, name), term, key, held)
-                inner = _uses(held, (*path, name))
-                yield from map(_as_pure_number, inner) if term == "profile.scale" else inner
+        yield from _uses_of_table(value, path)
     elif isinstance(value, Mapping):
-        for name, held in value.items():
-            yield from _uses(held, (*path, name))
+        for name, item in value.items():
+            yield from _uses_within(item, (*path, name))
     elif isinstance(value, tuple) and value and isinstance(value[0], Table):
-        for index, held in enumerate(value):
-            yield from _uses(held, (*path, index))
+        for index, item in enumerate(value):
+            yield from _uses_within(item, (*path, index))
 
 
-def _has_feedback(model: Model) -> bool:
-    return any(
-        place in model.stations
-        for path, table in model.tables()
-        if path[0] == "stations" and isinstance(table, Routed)
-        for place in table.destinations
-    )
+def _uses_of_table(table: Table, path: KeyPath) -> Iterator[Use]:
+    keys = keys_of(type(table))
+    model_fields = type(table).model_fields
+    for name, value in vars(table).items():
+        key = keys.get(name, _UNDECLARED)
+        if value in (None, model_fields[name].default, key.implied):
+            continue
+        yield Use((*path, name), f"{table.table_name}.{name}", key, value)
+        for inner in _uses_within(value, (*path, name)):
+            if isinstance(value, Duration) and not key.time:
+                # A profile's `scale` is drawn as a duration is, but its numbers are factors and not times.
+                yield inner._replace(key=replace(inner.key, time=False, sets_tick=False))
+            else:
+                yield inner
 
 
-# The features that no single key stands for.
+def check_declared(model: Model) -> None:
+    """Refuse a key or a word that the specification does not declare, since no kernel or tool would heed it.
+
+    Validation does not see such a one if a subclass has added it or `model_copy` has put it in.
+    """
+    for use in uses(model):
+        if use.key is _UNDECLARED:
+            problem = "worldviews does not understand this key"
+        elif use.key.words and use.value not in use.key.words:
+            problem = "worldviews does not understand this value"
+        else:
+            continue
+        raise refuse(plain(use.value), problem, *use.path).in_file(model.file)
+
+
+def _routes_from_stations(model: Model) -> Iterator[Routed]:
+    for station in model.stations.values():
+        yield station
+        yield from station.by_source.values()
+
+
+def _is_network(model: Model) -> bool:
+    """Whether there are several stations, or one that jobs can come back to."""
+    if len(model.stations) > 1:
+        return True
+    return any(set(route.destinations) != {EXIT} for route in _routes_from_stations(model))
+
+
+def _has_infinite_servers(model: Model) -> bool:
+    return any(station.servers == math.inf for station in model.stations.values())
+
+
+def _has_random_routing(model: Model) -> bool:
+    routes = [*model.sources.values(), *_routes_from_stations(model)]
+    return any(isinstance(route.to, Mapping) for route in routes)
+
+
+def _has_distribution(model: Model, dist: str) -> bool:
+    return any(use.term == "duration.dist" and use.value == dist for use in uses(model))
+
+
+# The features that a shape of the model stands for, each with its test.
 _SHAPES: dict[str, Callable[[Model], bool]] = {
     "multi_source": lambda model: len(model.sources) > 1,
-    "network": lambda model: len(model.stations) > 1 or _has_feedback(model),
-    "infinite_servers": lambda model: any(s.servers == math.inf for s in model.stations.values()),
-    "random_routing": lambda model: any(
-        isinstance(table, Routed) and isinstance(table.to, Mapping) for _, table in model.tables()
-    ),
+    "network": _is_network,
+    "infinite_servers": _has_infinite_servers,
+    "random_routing": _has_random_routing,
     "open_end": lambda model: model.until is None,
-    "sum": lambda model: any(duration.dist == "sum" for _, duration in model.durations()),
-    "mixture": lambda model: any(duration.dist == "mixture" for _, duration in model.durations()),
-    "shifts": lambda model: "shift" in model.ties,  # besides the key itself
+    "sum": lambda model: _has_distribution(model, "sum"),
+    "mixture": lambda model: _has_distribution(model, "mixture"),
+    "shifts": lambda model: "shift" in model.ties,  # the key `shifts` stands for this feature too
 }
 
-ALL_FEATURES = frozenset(_SHAPES) | {
-    key.feature for keys in TABLES.values() for key in keys.values() if key.feature
-}
 
-# Those of the first release, which a kernel that declares none is taken to support. Never add to them.
+def _features_of_keys() -> Iterator[str]:
+    for keys in TABLES.values():
+        yield from (key.feature for key in keys.values() if key.feature)
+
+
+ALL_FEATURES = frozenset([*_SHAPES, *_features_of_keys()])
+
+# A kernel that declares no features is taken to support these, which the first release had. Never add to them.
 FEATURES = frozenset(
-    """multi_source batch network multi_server infinite_servers capacity discipline preempt patience breakdown
-    crew by_source random_routing to_shortest ties resolution departures open_end""".split()  # noqa: SIM905
+    {
+        "multi_source",
+        "batch",
+        "network",
+        "multi_server",
+        "infinite_servers",
+        "capacity",
+        "discipline",
+        "preempt",
+        "patience",
+        "breakdown",
+        "crew",
+        "by_source",
+        "random_routing",
+        "to_shortest",
+        "ties",
+        "resolution",
+        "departures",
+        "open_end",
+    }
 )
 
-# The parts of a feature, such as `breakdown.busy`, which can be named in place of the whole. A model needs
-# one from each row, so the first of a row is implied if no other is named.
+# The parts of each feature, in rows. No model can use the feature without one part from each row, as a
+# breakdown has both a clock and a fate. So whoever names no part of some row is given that row's first.
 _PARTS: dict[str, tuple[tuple[str, ...], ...]] = {
     "network": (("line",), ("line", "branches", "loops")),
     "capacity": (("block", "lose"),),
-    "discipline": (DISCIPLINES[1:],),
+    "discipline": (tuple(word for word in DISCIPLINES if word != "fifo"),),
     "preempt": (FATES,),
     "crew": (("service", "repair"),),
     "breakdown": (("calendar", "busy", "probability"), FATES),
     "shifts": (("finish", *FATES),),
 }
-_FINER = frozenset(f"{feature}.{word}" for feature, rows in _PARTS.items() for row in rows for word in row)
+
+
+def _names_of_parts() -> Iterator[str]:
+    for feature, rows in _PARTS.items():
+        for row in rows:
+            yield from (f"{feature}.{word}" for word in row)
+
+
+_ALL_PARTS = frozenset(_names_of_parts())
+
+
+def _whole_of(name: str) -> str:
+    """The feature that `name` is, or is a part of."""
+    return name.partition(".")[0]
+
+
+def _as_names(features: Iterable[str]) -> frozenset[str]:
+    """Features may also be given as one text, with commas or spaces between them."""
+    return frozenset(features.replace(",", " ").split() if isinstance(features, str) else features)
 
 
 def features_of(model: Model) -> frozenset[str]:
     """What `model` uses beyond one source and one first-come, first-served server run to `until`."""
-    shapes = (feature for feature, test in _SHAPES.items() if test(model))
-    return frozenset(shapes) | {use.key.feature for use in uses(model) if use.key.feature}
+    of_shapes = {feature for feature, test in _SHAPES.items() if test(model)}
+    of_keys = {use.key.feature for use in uses(model) if use.key.feature}
+    return frozenset(of_shapes | of_keys)
+
+
+def declared_features(kernel: object) -> frozenset[str]:
+    """A kernel's `features`, or those of the first release if it declares none."""
+    features = getattr(kernel, "features", None)
+    return FEATURES if features is None else _as_names(features)
 
 
 def expand(features: Iterable[str]) -> frozenset[str]:
     """`features` with each whole replaced by its parts. Raises `ModelError` at an unknown name."""
-    names = set(features.replace(",", " ").split() if isinstance(features, str) else features)
-    if unknown := sorted(map(str, names - ALL_FEATURES - _FINER)):
-        way_out = suggest(unknown[0], sorted(ALL_FEATURES | _FINER))
+    names = set(_as_names(features))
+    unknown = sorted(map(str, names - ALL_FEATURES - _ALL_PARTS))
+    if unknown:
+        way_out = suggest(unknown[0], sorted(ALL_FEATURES | _ALL_PARTS))
         raise refuse(unknown[0], f"there is no such feature; {way_out}", "features")
-    names |= {part for part in _FINER if part.partition(".")[0] in names}
+    names |= {part for part in _ALL_PARTS if _whole_of(part) in names}
     for feature, rows in _PARTS.items():
-        if named := set(words_of(feature, names)):
+        named = set(words_of(feature, names))
+        if named:
             names |= {f"{feature}.{row[0]}" for row in rows if named.isdisjoint(row)}
     return frozenset(names - _PARTS.keys())
 
 
 def words_of(feature: str, expanded: Set[str]) -> list[str]:
     """The parts of `feature` that are among the `expanded`, such as "busy" for `breakdown.busy`."""
-    return [word for row in _PARTS[feature] for word in row if f"{feature}.{word}" in expanded]
+    return [word for word in chain(*_PARTS[feature]) if f"{feature}.{word}" in expanded]
 
 
 def lacking(model: Model, features: Iterable[str]) -> list[str]:
     """What `model` uses beyond `features`. Where some parts of a feature are there, the others are named."""
-    known, used = expand(features), features_of(model)
-    partly = {name.partition(".")[0] for name in known}
-    parts = (
-        {part for part in _parts_of(model) if part.partition(".")[0] in partly} if _FINER - known else set()
-    )
-    return sorted((used - partly) | (parts - known))
+    if features == ALL_FEATURES:
+        return []
+    supported = expand(features)
+    partly_supported = {_whole_of(name) for name in supported}
+    lacking_wholes = features_of(model) - partly_supported
+    lacking_parts = {part for part in _parts_of(model) - supported if _whole_of(part) in partly_supported}
+    return sorted(lacking_wholes | lacking_parts)
 
 
-def declared_features(kernel: object) -> frozenset[str]:
-    """A kernel's `features`, or those of the first release if it declares none."""
-    features = getattr(kernel, "features", None)
-    if features is None:
-        return FEATURES
-    return frozenset(features.replace(",", " ").split() if isinstance(features, str) else features)
-
-
-def _parts_of(model: Model) -> Iterator[str]:
-    yield from _parts_of_network(model)
+def _parts_of(model: Model) -> set[str]:
+    parts = set(_parts_of_network(model))
     for station in model.stations.values():
-        words = [
-            ("capacity", when_full(station)),
-            ("discipline", station.discipline != "fifo" and station.discipline),
-            ("preempt", station.preempt),
-            ("crew", station.crew and "service"),
-            ("shifts", station.shifts and station.shifts.job),
-        ]
-        if (breakdown := station.breakdown) is not None:
-            clock = breakdown.clock if breakdown.probability is None else "probability"
-            words += [
-                ("breakdown", clock),
-                ("breakdown", breakdown.job),
-                ("crew", breakdown.crew and "repair"),
-            ]
-        yield from (f"{feature}.{word}" for feature, word in words if word)
+        parts.update(_parts_of_station(station))
+    return parts
+
+
+def _parts_of_station(station: Station) -> Iterator[str]:
+    if when_full(station) is not None:
+        yield f"capacity.{station.when_full}"
+    if station.discipline != "fifo":
+        yield f"discipline.{station.discipline}"
+    if station.preempt is not None:
+        yield f"preempt.{station.preempt}"
+    if station.crew is not None:
+        yield "crew.service"
+    if station.shifts is not None:
+        yield f"shifts.{station.shifts.job}"
+    breakdown = station.breakdown
+    if breakdown is not None:
+        yield f"breakdown.{breakdown.clock}" if breakdown.probability is None else "breakdown.probability"
+        yield f"breakdown.{breakdown.job}"
+        if breakdown.crew is not None:
+            yield "crew.repair"
 
 
 def _parts_of_network(model: Model) -> Iterator[str]:
     """In a line, jobs enter at the first station and pass through them all in the order of the file."""
     line = [*model.stations, EXIT]
-    onward = {
-        name: {
-            place
-            for table in (station, *station.by_source.values())
-            if table is station or table.has_route
-            for place in table.destinations
-        }
-        for name, station in model.stations.items()
-    }
+    onward: dict[str, set[str]] = {EXIT: set()}
+    for name, station in model.stations.items():
+        onward[name] = set(station.destinations)
+        for own in station.by_source.values():
+            if own.has_route:
+                onward[name].update(own.destinations)
     if any(set(source.destinations) != {line[0]} for source in model.sources.values()):
         yield "network.branches"
     for name, following in pairwise(line):
         for place in onward[name] - {following}:
-            back = name in reachable([place], lambda station: onward.get(station, ()))
-            yield "network.loops" if back else "network.branches"
+            leads_back = name in reachable([place], onward.__getitem__)
+            yield "network.loops" if leads_back else "network.branches"

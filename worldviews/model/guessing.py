@@ -15,7 +15,8 @@ from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple
 
-from worldviews.rules.keys import PARAMETERS, TABLES
+from worldviews.model.duration import PARAMETERS
+from worldviews.model.spec import TABLES
 
 _UNITS = {
     "ms|millisecs?|milliseconds?": ("milliseconds", Fraction(1, 1000)),

@@ -11,6 +11,7 @@ from worldviews.datafiles import columns as data
 from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.model.advice import doubtful_lists, in_json, in_toml, toml_advice, with_advice
 from worldviews.model.endings import check_can_end
+from worldviews.model.features import check_declared
 from worldviews.model.spec import Model
 from worldviews.rules import fields, limits
 from worldviews.support.files import StrPath, note_input, read_text, tell
@@ -64,6 +65,7 @@ def load(path: StrPath) -> Model:
 def loaded(model: Model | StrPath) -> Model:
     """`model` itself, or the model at that path or of that bundled name."""
     if isinstance(model, Model):
+        model.derived(check_declared)  # every replication comes here, so each model is checked once
         return model
     if not isinstance(model, str) and not hasattr(model, "__fspath__"):
         one = model[0] if isinstance(model, list | tuple) and model else model

@@ -1,93 +1,22 @@
-"""What changes from one period of the day to the next: servers on duty, and the rate of arrivals."""
+"""Sources and stations, and the tables within them, with the same names as in a model file.
+
+A source may have a `Profile`. A station may have `Shifts`, a `Breakdown`, and a `BySource` for each source.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator
-
 from worldviews.datafiles import columns as data
-from worldviews.datafiles.columns import read_durations
 from worldviews.errors import ModelError, refuse
 from worldviews.model.duration import Duration, as_duration, finite_duration
-from worldviews.model.table import Table, plain, word
+from worldviews.model.table import Key, Table, plain
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
 
-
-def _lengths(value: Any) -> float | tuple[float, ...]:
-    return fields.array(fields.positive)(value) if fields.is_array(value) else fields.positive(value)
-
-
-def _expected(value: Any) -> tuple[float, ...]:
-    return fields.array(fields.non_negative)(read_durations(value) if isinstance(value, Mapping) else value)
-
-
-def _each(lengths: float | tuple[float, ...], periods: int, key: str) -> tuple[float, ...]:
-    if not isinstance(lengths, tuple):
-        return (lengths,) * periods
-    if len(lengths) != periods:
-        problem = f"has {len(lengths)} where {key} has {periods}; give one for each, or one number for all"
-        raise refuse(plain(lengths), problem, "lengths")
-    return lengths
-
-
-_Lengths = Annotated[float | tuple[float, ...], PlainValidator(_lengths)]
-_Flag = Annotated[bool, PlainValidator(fields.flag)]
-
-
-class Shifts(Table):
-    """How many `servers` are on duty in each period, and the fate of a `job` whose server goes off."""
-
-    table_name = "shifts"
-
-    servers: Annotated[tuple[int, ...], PlainValidator(fields.array(fields.whole(0, limits.SERVERS)))]
-    lengths: _Lengths
-    repeat: _Flag = False
-    job: Annotated[str, word("shifts", "job")] = "finish"
-
-    def _check(self) -> None:
-        _each(self.lengths, len(self.servers), "servers")
-        if not any(self.servers):
-            raise refuse(self.servers, "has nobody ever on duty; put a server in some shift", "servers")
-
-    @property
-    def periods(self) -> tuple[float, ...]:
-        """The length of each shift."""
-        return _each(self.lengths, len(self.servers), "servers")
-
-    @property
-    def closed_from(self) -> int | None:
-        """The position of the shift with which the station closes for good, if it does."""
-        if self.repeat or self.servers[-1]:
-            return None
-        return max(position for position, servers in enumerate(self.servers) if servers) + 1
-
-
-class Profile(Table):
-    """Poisson arrivals, so many `expected` in each period. One draw of `scale` multiplies them all."""
-
-    table_name = "profile"
-
-    expected: Annotated[tuple[float, ...], PlainValidator(_expected)]
-    lengths: _Lengths
-    repeat: _Flag = False
-    scale: Annotated[Duration | None, PlainValidator(finite_duration)] = None
-
-    def _check(self) -> None:
-        _each(self.lengths, len(self.expected), "expected")
-        if not any(self.expected):
-            raise refuse(plain(self.expected), "has nothing but zeros; expect some arrivals", "expected")
-        if self.scale is not None and self.scale.value == 0:
-            raise refuse(0, "would leave no arrivals; make it above 0", "scale")
-
-    @property
-    def periods(self) -> tuple[float, ...]:
-        """The length of each period."""
-        return _each(self.lengths, len(self.expected), "expected")
-
-
 EXIT = "exit"
+DISCIPLINES = ("fifo", "lifo", "priority", "edd", "spt")
+FATES = ("resume", "restart", "resample", "scrap")  # what can become of a job whose service is cut short
 
 
 def _place(value: Any) -> str:
@@ -108,14 +37,17 @@ def _destination(value: Any) -> str | FrozenMap[float]:
     return places
 
 
-def _times(value: Any) -> tuple[float, ...]:
-    def listed(time: Any) -> float:
-        if hasattr(time, "isoformat") or (isinstance(time, str) and (":" in time or time.count("-") == 2)):
-            raise refuse(time, 'dates need a unit; write times = { values = [...], unit = "minutes" }')
-        return fields.non_negative(time)
+def _listed_time(value: Any) -> float:
+    is_written_date = isinstance(value, str) and (":" in value or value.count("-") == 2)
+    if is_written_date or hasattr(value, "isoformat"):
+        raise refuse(value, 'dates need a unit; write times = { values = [...], unit = "minutes" }')
+    return fields.non_negative(value)
 
+
+def _times(value: Any) -> tuple[float, ...]:
+    """Sorted arrival times, from a list or from a table that says how to read them."""
     read = data.read_times(value) if isinstance(value, Mapping) else value
-    times = read if isinstance(read, data.Logged) else fields.array(listed)(read)
+    times = read if isinstance(read, data.Logged) else fields.array(_listed_time)(read)
     for index in range(1, len(times)):
         if times[index] < times[index - 1]:
             problem = f"is before the time ahead of it, {plain(times[index - 1])}; sort the times"
@@ -124,7 +56,7 @@ def _times(value: Any) -> tuple[float, ...]:
 
 
 def _capacity(value: Any) -> int | float:
-    """0 is let by, so that the station, which knows its servers, can say how to have no queue."""
+    """Accepts 0, so that the station can refuse it with advice that depends on its servers."""
     if isinstance(value, int | float) and value == 0 and value is not False:
         return 0
     return fields.whole_or_infinite()(value)
@@ -137,21 +69,45 @@ def _chance(value: Any) -> float:
     return chance
 
 
-_Duration = Annotated[Duration, PlainValidator(finite_duration)]
-_OptionalDuration = Annotated[Duration | None, PlainValidator(finite_duration)]
-_Durations = Annotated[tuple[Duration, ...] | None, PlainValidator(fields.array(finite_duration))]
-_DurationOrNever = Annotated[Duration | None, PlainValidator(as_duration)]
-Count = Annotated[int | None, PlainValidator(fields.absent_if_infinite(fields.whole(1)))]
-Units = Annotated[Mapping[str, int], PlainValidator(fields.named(fields.whole(1)))]
-_Chances = Annotated[tuple[float, ...] | None, PlainValidator(fields.array(_chance))]
-_Crew = Annotated[str | None, PlainValidator(fields.name)]
+def _lengths(value: Any) -> float | tuple[float, ...]:
+    """The length of each period, or one length for all."""
+    if fields.is_array(value):
+        return fields.array(fields.positive)(value)
+    return fields.positive(value)
+
+
+def _expected(value: Any) -> tuple[float, ...]:
+    if isinstance(value, Mapping):
+        value = data.read_durations(value)
+    return fields.array(fields.non_negative)(value)
+
+
+def _check_lengths(lengths: float | tuple[float, ...], periods: int, key: str) -> None:
+    """Refuse a list of `lengths` that does not match the number of `periods` that `key` lists."""
+    if isinstance(lengths, tuple) and len(lengths) != periods:
+        problem = f"has {len(lengths)} where {key} has {periods}; give one for each, or one number for all"
+        raise refuse(plain(lengths), problem, "lengths")
+
+
+def _length_of_each(lengths: float | tuple[float, ...], periods: int) -> tuple[float, ...]:
+    return lengths if isinstance(lengths, tuple) else (lengths,) * periods
+
+
+# These keys are the same in several tables.
+_Balk = Annotated[tuple[float, ...] | None, Key(fields.array(_chance), feature="balk")]
+_Crew = Annotated[str | None, Key(fields.name, feature="crew")]
+_Lengths = Annotated[float | tuple[float, ...], Key(_lengths, time=True, sets_tick=True)]
+_Patience = Annotated[Duration | None, Key(as_duration, feature="patience", time=True)]
+_Service = Annotated[Duration | None, Key(finite_duration, time=True)]
 
 
 class Routed(Table):
     """A table that says where jobs go next."""
 
-    to: Annotated[str | Mapping[str, float] | None, PlainValidator(_destination)] = None
-    to_shortest: Annotated[tuple[str, ...] | None, PlainValidator(fields.array(fields.name))] = None
+    to: Annotated[str | Mapping[str, float] | None, Key(_destination)] = None
+    to_shortest: Annotated[
+        tuple[str, ...] | None, Key(fields.array(fields.name), feature="to_shortest", rivals=("to",))
+    ] = None
 
     @property
     def has_route(self) -> bool:
@@ -162,15 +118,42 @@ class Routed(Table):
         """The places where a job may go from here, `EXIT` among them."""
         if isinstance(self.to, Mapping):
             return tuple(place for place, share in self.to.items() if share > 0)
-        return self.to_shortest or (self.to or EXIT,)
+        if self.to_shortest is not None:
+            return self.to_shortest
+        return (EXIT if self.to is None else self.to,)
 
     @classmethod
     def _known_keys(cls) -> list[str]:
-        return sorted(cls.model_fields, key=lambda key: key in Routed.model_fields)
+        """The route comes last, as people write it, although pydantic puts inherited fields first."""
+        own = [key for key in cls.model_fields if key not in Routed.model_fields]
+        return [*own, *Routed.model_fields]
 
     def to_dict(self) -> dict[str, Any]:
         keys = super().to_dict()
         return {key: keys[key] for key in self._known_keys() if key in keys}
+
+
+class Profile(Table):
+    """Poisson arrivals, so many `expected` in each period. One draw of `scale` multiplies them all."""
+
+    table_name = "profile"
+
+    expected: Annotated[tuple[float, ...], Key(_expected)]
+    lengths: _Lengths
+    repeat: Annotated[bool, Key(fields.flag)] = False
+    scale: Annotated[Duration | None, Key(finite_duration)] = None
+
+    def _check(self) -> None:
+        _check_lengths(self.lengths, len(self.expected), "expected")
+        if not any(self.expected):
+            raise refuse(plain(self.expected), "has nothing but zeros; expect some arrivals", "expected")
+        if self.scale is not None and self.scale.value == 0:
+            raise refuse(0, "would leave no arrivals; make it above 0", "scale")
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The length of each period."""
+        return _length_of_each(self.lengths, len(self.expected))
 
 
 class Source(Routed):
@@ -181,16 +164,20 @@ class Source(Routed):
 
     table_name = "source"
 
-    interarrival: _OptionalDuration = None
-    first: Annotated[float | None, PlainValidator(fields.non_negative)] = None
-    times: Annotated[tuple[float, ...] | None, PlainValidator(_times)] = None
-    batch: Annotated[int, PlainValidator(fields.whole(1, limits.BATCH))] = 1
-    limit: Count = None
-    priority: Annotated[float, PlainValidator(fields.real)] = 0.0
-    due: _DurationOrNever = None
-    profile: Annotated[Profile | None, PlainValidator(Profile.from_dict)] = None
-    last: Annotated[float | None, PlainValidator(fields.non_negative)] = None
-    resident: Annotated[bool, PlainValidator(fields.flag)] = False
+    interarrival: Annotated[Duration | None, Key(finite_duration, time=True)] = None
+    first: Annotated[float | None, Key(fields.non_negative, time=True, sets_tick=True)] = None
+    times: Annotated[
+        tuple[float, ...] | None, Key(_times, time=True, sets_tick=True, rivals=("interarrival", "first"))
+    ] = None
+    batch: Annotated[int, Key(fields.whole(1, limits.BATCH), feature="batch")] = 1
+    limit: Annotated[int | None, Key(fields.absent_if_infinite(fields.whole(1)))] = None
+    priority: Annotated[float, Key(fields.real)] = 0.0
+    due: Annotated[Duration | None, Key(as_duration, time=True)] = None
+    profile: Annotated[
+        Profile | None, Key(Profile.from_dict, feature="profile", rivals=("interarrival", "first", "times"))
+    ] = None
+    last: Annotated[float | None, Key(fields.non_negative, feature="last", time=True, sets_tick=True)] = None
+    resident: Annotated[bool, Key(fields.flag, feature="resident")] = False
 
     def _check(self) -> None:
         if not self.has_route:
@@ -204,28 +191,33 @@ class Source(Routed):
 
         It creates just so many if the run lasts, unless it `stops_by_chance` before.
         """
-        arrivals: int | float = math.inf
+        limit = math.inf if self.limit is None else self.limit
+        return min(self._most_arrivals() * self.batch, limit)
+
+    def _most_arrivals(self) -> int | float:
         if self.profile is not None:
-            pass
-        elif self.interarrival is None:
-            arrivals = len(self.times) if self.times else 1
-        elif self.interarrival.runs_out:
-            arrivals = len(self.interarrival.written_times) + (self.first is not None)
-        return min(arrivals * self.batch, self.limit or math.inf)
+            return math.inf
+        if self.interarrival is None:
+            return len(self.times) if self.times else 1
+        if not self.interarrival.runs_out:
+            return math.inf
+        gaps = len(self.interarrival.written_times)
+        return gaps if self.first is None else gaps + 1  # the arrival at `first` needs no gap
 
     @property
     def stops_by_chance(self) -> bool:
         """Whether it stops at a time, or after a number of jobs, that only its draws can tell."""
+        if self.last is not None:
+            return True
+        if self.profile is not None:
+            return not self.profile.repeat
+        # A sum or a mixture ends when a sequence within it runs out.
         gaps = self.interarrival
-        return (
-            self.last is not None
-            or (self.profile is not None and not self.profile.repeat)
-            or (gaps is not None and gaps.ends and not gaps.runs_out)
-        )
+        return gaps is not None and gaps.ends and not gaps.runs_out
 
     @property
     def stops(self) -> bool:
-        """Whether a time comes when it has no timer."""
+        """Whether a time comes after which it creates no more jobs."""
         return self.jobs < math.inf or self.stops_by_chance
 
 
@@ -234,9 +226,38 @@ class BySource(Routed):
 
     table_name = "by_source"
 
-    service: _OptionalDuration = None
-    patience: _DurationOrNever = None
-    balk: _Chances = None
+    service: _Service = None
+    patience: _Patience = None
+    balk: _Balk = None
+
+
+class Shifts(Table):
+    """How many `servers` are on duty in each period, and the fate of a `job` whose server goes off."""
+
+    table_name = "shifts"
+
+    servers: Annotated[tuple[int, ...], Key(fields.array(fields.whole(0, limits.SERVERS)))]
+    lengths: _Lengths
+    repeat: Annotated[bool, Key(fields.flag)] = False
+    job: Annotated[str, Key.one_of("finish", *FATES)] = "finish"
+
+    def _check(self) -> None:
+        _check_lengths(self.lengths, len(self.servers), "servers")
+        if not any(self.servers):
+            raise refuse(self.servers, "has nobody ever on duty; put a server in some shift", "servers")
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The length of each shift."""
+        return _length_of_each(self.lengths, len(self.servers))
+
+    @property
+    def closed_from(self) -> int | None:
+        """The position of the shift with which the station closes for good, if it does."""
+        if self.repeat or self.servers[-1] > 0:
+            return None
+        last_staffed = max(position for position, servers in enumerate(self.servers) if servers > 0)
+        return last_staffed + 1
 
 
 class Breakdown(Table):
@@ -244,12 +265,12 @@ class Breakdown(Table):
 
     table_name = "breakdown"
 
-    uptime: _DurationOrNever = None
-    probability: Annotated[float | None, PlainValidator(fields.non_negative)] = None
-    clock: Annotated[str, word("breakdown", "clock")] = "calendar"
-    repair: _Duration
+    uptime: Annotated[Duration | None, Key(as_duration, time=True)] = None
+    probability: Annotated[float | None, Key(fields.non_negative, rivals=("uptime",))] = None
+    clock: Annotated[str, Key.one_of("calendar", "busy")] = "calendar"
+    repair: Annotated[Duration, Key(finite_duration, time=True)]
     crew: _Crew = None
-    job: Annotated[str, word("breakdown", "job")] = "resume"
+    job: Annotated[str, Key.one_of(*FATES)] = "resume"
 
     def _check(self) -> None:
         if self.probability is None:
@@ -267,56 +288,49 @@ class Station(Routed):
 
     table_name = "station"
 
-    service: _OptionalDuration = None
-    service_by_server: _Durations = None
-    servers: Annotated[int | float, PlainValidator(fields.whole_or_infinite(limits.SERVERS))] = 1
-    capacity: Annotated[int | float, PlainValidator(_capacity)] = math.inf
-    when_full: Annotated[str, word("station", "when_full")] = "block"
-    discipline: Annotated[str, word("station", "discipline")] = "fifo"
-    preempt: Annotated[str | None, word("station", "preempt")] = None
-    patience: _DurationOrNever = None
+    service: _Service = None
+    service_by_server: Annotated[
+        tuple[Duration, ...] | None,
+        Key(fields.array(finite_duration), feature="service_by_server", time=True, rivals=("service",)),
+    ] = None
+    servers: Annotated[int | float, Key(fields.whole_or_infinite(limits.SERVERS), feature="multi_server")] = 1
+    capacity: Annotated[int | float, Key(_capacity, feature="capacity")] = math.inf
+    when_full: Annotated[str, Key.one_of("block", "lose")] = "block"
+    discipline: Annotated[str, Key.one_of(*DISCIPLINES, feature="discipline")] = "fifo"
+    preempt: Annotated[str | None, Key.one_of(*FATES, feature="preempt")] = None
+    patience: _Patience = None
     crew: _Crew = None
-    take: Units = FrozenMap()
-    give: Units = FrozenMap()
-    rank: Annotated[float, PlainValidator(fields.real)] = 0.0
-    balk: _Chances = None
-    shifts: Annotated[Shifts | None, PlainValidator(Shifts.from_dict)] = None
-    by_source: Annotated[Mapping[str, BySource], PlainValidator(fields.named(BySource.from_dict))] = (
-        FrozenMap()
-    )
-    breakdown: Annotated[Breakdown | None, PlainValidator(Breakdown.from_dict)] = None
+    take: Annotated[Mapping[str, int], Key(fields.unit_counts, rivals=("crew", "preempt"))] = FrozenMap()
+    give: Annotated[Mapping[str, int], Key(fields.unit_counts)] = FrozenMap()
+    rank: Annotated[float, Key(fields.real, feature="rank")] = 0.0
+    balk: _Balk = None
+    shifts: Annotated[Shifts | None, Key(Shifts.from_dict, feature="shifts")] = None
+    by_source: Annotated[
+        Mapping[str, BySource], Key(fields.named(BySource.from_dict), feature="by_source")
+    ] = FrozenMap()
+    breakdown: Annotated[Breakdown | None, Key(Breakdown.from_dict, feature="breakdown")] = None
 
     def _check(self) -> None:
         if self.service is None and self.service_by_server is None:
             raise ModelError("is missing; add this key", ("service",))
         self._settle_servers()
-        if self.service_by_server is not None:
-            if self.discipline == "spt":
-                problem = "cannot go with service_by_server, which draws no work in the queue; change one"
-                raise refuse(self.discipline, problem, "discipline")
-            for source, own in self.by_source.items():
-                if own.service is not None:
-                    problem = "cannot go with service_by_server; keep one of the two"
-                    raise refuse(plain(own.service), problem, "by_source", source, "service")
-        if self.capacity < self.servers < math.inf:
-            problem = f"counts the jobs in service too, so it must be at least servers, {self.servers}"
-            raise refuse(self.capacity, f"{problem}; for no queue, make it {self.servers}", "capacity")
-        if self.capacity == 0:
-            problem = "counts the jobs in service too; leave it out, since inf servers have no queue"
-            raise refuse(0, problem, "capacity")
+        self._check_service_by_server()
+        self._check_capacity()
         if self.preempt is not None and self.discipline != "priority":
             raise refuse(self.preempt, 'needs discipline = "priority"', "preempt")
         if self.breakdown is not None and self.servers == math.inf:
             raise refuse(self.servers, "cannot go with a breakdown; give a whole number", "servers")
 
     def _settle_servers(self) -> None:
-        stated = "servers" in self.model_fields_set
+        """Take `servers` from the keys that imply their number, and refuse numbers that disagree."""
+        is_known = "servers" in self.model_fields_set
         for key, count in self._implied_servers():
-            if stated and count != self.servers:
+            if is_known and count != self.servers:
                 problem = f"makes {count} servers, but the station has {plain(self.servers)}; make them equal"
                 raise refuse(plain(getattr(self, key)), problem, key)
-            vars(self)["servers"], stated = count, True
-        if self.take and not stated:
+            vars(self)["servers"] = count  # pydantic lets no frozen field be assigned
+            is_known = True
+        if self.take and not is_known:
             problem = (
                 'is missing; beside take, say how many jobs can be served at once, or "inf" for no limit'
             )
@@ -328,13 +342,33 @@ class Station(Routed):
         if self.service_by_server is not None:
             yield "service_by_server", len(self.service_by_server)
 
+    def _check_service_by_server(self) -> None:
+        if self.service_by_server is None:
+            return
+        if self.discipline == "spt":
+            problem = "cannot go with service_by_server, which draws no work in the queue; change one"
+            raise refuse(self.discipline, problem, "discipline")
+        for source, own in self.by_source.items():
+            if own.service is not None:
+                problem = "cannot go with service_by_server; keep one of the two"
+                raise refuse(plain(own.service), problem, "by_source", source, "service")
+
+    def _check_capacity(self) -> None:
+        if self.capacity < self.servers < math.inf:
+            problem = f"counts the jobs in service too, so it must be at least servers, {self.servers}"
+            raise refuse(self.capacity, f"{problem}; for no queue, make it {self.servers}", "capacity")
+        if self.capacity == 0:
+            problem = "counts the jobs in service too; leave it out, since inf servers have no queue"
+            raise refuse(0, problem, "capacity")
+
     def replace(self, **changes: Any) -> Self:
-        implied = changes.get("shifts") is not None or changes.get("service_by_server") is not None
-        return super().replace(**({"servers": None} if implied else {}) | changes)
+        if changes.get("shifts") is not None or changes.get("service_by_server") is not None:
+            changes.setdefault("servers", None)  # the new key implies their number afresh
+        return super().replace(**changes)
 
     def to_dict(self) -> dict[str, Any]:
         keys = super().to_dict()
-        if self.take:  # it needs even one server stated
+        if self.take:  # `take` needs the servers stated, even if there is one
             keys["servers"] = plain(self.servers)
         return {key: keys[key] for key in self._known_keys() if key in keys}
 
@@ -345,19 +379,24 @@ class Station(Routed):
 
     def service_of(self, source: str) -> Duration:
         """The work of the jobs of `source`, at a station without `service_by_server`."""
-        own = self.by_source.get(source)
-        service = own.service if own is not None and own.service is not None else self.service
+        service: Duration | None = self._value_for(source, "service")
         if service is None:
             raise ModelError("has a duration for each server, not one for a source", ("service_by_server",))
         return service
 
     def balk_of(self, source: str) -> tuple[float, ...] | None:
         """The chances that a job of `source` balks, or `None` if it makes no such draw."""
-        own = self.by_source.get(source)
-        return own.balk if own is not None and own.balk is not None else self.balk
+        chances: tuple[float, ...] | None = self._value_for(source, "balk")
+        return chances
 
     def patience_of(self, source: str) -> Duration | None:
         """The patience of the jobs of `source`, or `None` if they wait for ever."""
-        own = self.by_source.get(source)
-        patience = own.patience if own is not None and own.patience is not None else self.patience
+        patience: Duration | None = self._value_for(source, "patience")
         return None if patience is None or patience.never else patience
+
+    def _value_for(self, source: str, key: str) -> Any:
+        """The value that `by_source` gives `key` for `source`, or else the station's own."""
+        own = self.by_source.get(source)
+        if own is not None and getattr(own, key) is not None:
+            return getattr(own, key)
+        return getattr(self, key)

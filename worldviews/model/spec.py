@@ -1,41 +1,36 @@
-"""A whole model, with the same names as in a model file."""
+"""A whole model, with the same names as in a model file, and the checks that span its tables."""
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import AfterValidator, PlainValidator, PrivateAttr
+from pydantic import AfterValidator, PrivateAttr
 
 from worldviews.errors import KeyPath, ModelError, refuse, suggest
 from worldviews.model.duration import Duration
 from worldviews.model.logs import in_order_of_arrival, ticks_needed
-from worldviews.model.sources_and_stations import (
-    EXIT,
-    Breakdown,
-    BySource,
-    Count,
-    Routed,
-    Source,
-    Station,
-    Units,
-)
-from worldviews.model.table import Table, word
+from worldviews.model.sources_and_stations import EXIT, Breakdown, BySource, Profile, Routed, Shifts, Source, Station
+from worldviews.model.table import Key, Table, keys_of
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
-from worldviews.rules.keys import TABLES as TABLES
 from worldviews.rules.steps import DEFAULT_TIES, TIMED_STEPS
 from worldviews.support.files import StrPath, whole_file
 
+__all__ = ["EXIT", "FORMAT", "TABLES", "Breakdown", "BySource", "Model", "Routed", "Source", "Station"]
+
+T = TypeVar("T")
+
+FORMAT = 1
 GENERATORS = ("pcg64", "marse-roberts")
 
 
 class Congruential(Table):
-    """z ← (multiplier · z + increment) mod modulus."""
+    """A linear congruential generator: z ← (multiplier · z + increment) mod modulus."""
 
-    multiplier: Annotated[int, PlainValidator(fields.whole(1, 2**128))]
-    increment: Annotated[int, PlainValidator(fields.whole(0, 2**128))] = 0
-    modulus: Annotated[int, PlainValidator(fields.whole(2, 2**128))]
+    multiplier: Annotated[int, Key(fields.whole(1, 2**128))]
+    increment: Annotated[int, Key(fields.whole(0, 2**128))] = 0
+    modulus: Annotated[int, Key(fields.whole(2, 2**128))]
 
     def _check(self) -> None:
         for key in ("multiplier", "increment"):
@@ -44,16 +39,10 @@ class Congruential(Table):
 
 
 def generator_of(value: Any) -> str | Congruential:
+    """The name of a generator, or the constants of a congruential one."""
     if isinstance(value, Congruential | Mapping):
         return Congruential.from_dict(value)
     return fields.choice(*GENERATORS)(value)
-
-
-__all__ = ["EXIT", "FORMAT", "Breakdown", "BySource", "Model", "Routed", "Source", "Station"]
-
-T = TypeVar("T")
-
-FORMAT = 1
 
 
 def _ties(value: Any) -> tuple[str, ...]:
@@ -71,21 +60,25 @@ def _format(value: Any) -> int:
 
 
 def _groups(value: Any) -> tuple[tuple[str, ...], ...]:
+    """The groups of stations among which jobs jockey."""
     groups = list(value) if fields.is_array(value) else [value]
+    if not groups:
+        return ()
     if not all(fields.is_array(group) for group in groups):
         raise refuse(value, 'must be a list of groups of stations, such as [["a", "b"]]')
-    return fields.array(fields.array(fields.name))(groups) if groups else ()
+    return fields.array(fields.array(fields.name))(groups)
 
 
-def _numbers(item: Callable[[Any], float]) -> PlainValidator:
+def _numbers(item: Callable[[Any], float]) -> Callable[[Any], tuple[float, ...]]:
     """One number or a list of them, which may be empty. Each is kept once."""
 
     def validate(value: Any) -> tuple[float, ...]:
         if not fields.is_array(value):
             return (item(value),)
-        return tuple(dict.fromkeys(fields.at(index, item, entry) for index, entry in enumerate(value)))
+        numbers = [fields.at(index, item, entry) for index, entry in enumerate(value)]
+        return tuple(dict.fromkeys(numbers))
 
-    return PlainValidator(validate)
+    return validate
 
 
 def _percent(value: Any) -> float:
@@ -95,24 +88,31 @@ def _percent(value: Any) -> float:
 
 
 def _not_shares(percents: tuple[float, ...]) -> tuple[float, ...]:
-    """Whoever asks for nothing above 0.9 is thinking of quantiles, and would be given nearly the least."""
-    if 0 < (highest := max(percents, default=0)) < 1:
+    """Refuse percentiles that are all below 1, since 0.9 is nearly always a mistake for 90."""
+    highest = max(percents, default=0)
+    if 0 < highest < 1:
         way_out = f"write {100 * highest:g}, or add a higher one such as 50 if you mean so low a percentile"
         raise refuse(highest, f"is a percentage, not a share; {way_out}")
     return percents
 
 
 def _durations_in(table: Table, path: KeyPath) -> Iterator[tuple[KeyPath, Duration]]:
+    """The durations in the keys of `table`, each followed by its own parts."""
+    found: dict[KeyPath, Any] = {}
     for key, value in vars(table).items():
         if isinstance(value, Duration):
-            found: Iterable[tuple[KeyPath, Duration]] = [((*path, key), value)]
+            found[(*path, key)] = value
         elif isinstance(value, tuple) and value and isinstance(value[0], Duration):
-            found = (((*path, key, index), part) for index, part in enumerate(value))
-        else:
-            continue
-        for place, duration in found:
-            yield place, duration
-            yield from _durations_in(duration, place)
+            for index, part in enumerate(value):
+                found[(*path, key, index)] = part
+    for place, duration in found.items():
+        yield place, duration
+        yield from _durations_in(duration, place)
+
+
+def _check_exists(kind: str, name: str, known: Collection[str], path: KeyPath) -> None:
+    if name not in known:
+        raise refuse(name, f"there is no such {kind}; {suggest(name, known)}", *path)
 
 
 class Model(Table):
@@ -120,30 +120,30 @@ class Model(Table):
 
     table_name = "top"
 
-    format: Annotated[int, PlainValidator(_format)] = FORMAT
-    name: Annotated[str, PlainValidator(fields.text)] = "model"
-    description: Annotated[str | None, PlainValidator(fields.text)] = None
-    until: Annotated[float | None, PlainValidator(fields.absent_if_infinite(fields.non_negative))] = None
-    departures: Count = None
-    warmup: Annotated[float, PlainValidator(fields.non_negative)] = 0.0
-    within: Annotated[tuple[float, ...], _numbers(fields.non_negative)] = ()
-    percentiles: Annotated[tuple[float, ...], _numbers(_percent), AfterValidator(_not_shares)] = ()
-    include_reneged: Annotated[bool, PlainValidator(fields.flag)] = False
-    waits_by_source: Annotated[bool, PlainValidator(fields.flag)] = False
-    every: Annotated[float | None, PlainValidator(fields.positive)] = None
-    seed: Annotated[int, PlainValidator(fields.whole(0, 2**64 - 1))] = 1
-    generator: Annotated[str | Congruential, PlainValidator(generator_of)] = GENERATORS[0]
-    resolution: Annotated[float | None, PlainValidator(fields.positive)] = None
-    ticks_per_unit: Annotated[int, PlainValidator(fields.whole(1))] = 1
-    ties: Annotated[tuple[str, ...], PlainValidator(_ties)] = DEFAULT_TIES
-    jockeying: Annotated[tuple[tuple[str, ...], ...], PlainValidator(_groups)] = ()
-    # `None` means "jobs". It is kept apart so that a warning can tell whether the user has chosen.
-    shortest_by: Annotated[str | None, word("top", "shortest_by")] = None
-    crews: Units = FrozenMap()
-    pools: Units = FrozenMap()
-    stocks: Annotated[Mapping[str, int], PlainValidator(fields.named(fields.whole(0)))] = FrozenMap()
-    sources: Annotated[Mapping[str, Source], PlainValidator(fields.named(Source.from_dict, limits.SOURCES))]
-    stations: Annotated[Mapping[str, Station], PlainValidator(fields.named(Station.from_dict))]
+    format: Annotated[int, Key(_format)] = FORMAT
+    name: Annotated[str, Key(fields.text)] = "model"
+    description: Annotated[str | None, Key(fields.text)] = None
+    until: Annotated[float | None, Key(fields.absent_if_infinite(fields.non_negative), time=True)] = None
+    departures: Annotated[int | None, Key(fields.absent_if_infinite(fields.whole(1)), feature="departures")] = None
+    warmup: Annotated[float, Key(fields.non_negative, time=True)] = 0.0
+    within: Annotated[tuple[float, ...], Key(_numbers(fields.non_negative), time=True)] = ()
+    percentiles: Annotated[tuple[float, ...], Key(_numbers(_percent)), AfterValidator(_not_shares)] = ()
+    include_reneged: Annotated[bool, Key(fields.flag)] = False
+    waits_by_source: Annotated[bool, Key(fields.flag)] = False
+    every: Annotated[float | None, Key(fields.positive, time=True)] = None
+    seed: Annotated[int, Key(fields.whole(0, 2**64 - 1))] = 1
+    generator: Annotated[str | Congruential, Key(generator_of)] = GENERATORS[0]
+    resolution: Annotated[float | None, Key(fields.positive, feature="resolution", time=True)] = None
+    ticks_per_unit: Annotated[int, Key(fields.whole(1))] = 1
+    ties: Annotated[tuple[str, ...], Key(_ties, feature="ties")] = DEFAULT_TIES
+    jockeying: Annotated[tuple[tuple[str, ...], ...], Key(_groups, feature="jockeying")] = ()
+    # The default is `None` and not "jobs", so that a warning can tell whether the user has chosen.
+    shortest_by: Annotated[str | None, Key.one_of("jobs", "excess", feature="shortest_by", implied="jobs")] = None
+    crews: Annotated[Mapping[str, int], Key(fields.unit_counts)] = FrozenMap()
+    pools: Annotated[Mapping[str, int], Key(fields.unit_counts, feature="pools")] = FrozenMap()
+    stocks: Annotated[Mapping[str, int], Key(fields.named(fields.whole(0)), feature="stocks")] = FrozenMap()
+    sources: Annotated[Mapping[str, Source], Key(fields.named(Source.from_dict, limits.SOURCES))]
+    stations: Annotated[Mapping[str, Station], Key(fields.named(Station.from_dict))]
 
     _file: str | None = PrivateAttr(default=None)
     _derived: dict[object, Any] = PrivateAttr(default_factory=dict)
@@ -153,8 +153,10 @@ class Model(Table):
         if keys.get("format") is not None:
             fields.at("format", _format, keys["format"])
         super().__init__(**keys)
-        ticks = ticks_needed(self.ticks_per_unit, self.sources, (found for _, found in self.durations()))
-        vars(self).update(in_order_of_arrival(self.sources, self.stations), ticks_per_unit=ticks)
+        # Data files can change these keys, and pydantic lets no frozen field be assigned.
+        durations = (duration for _, duration in self.durations())
+        vars(self)["ticks_per_unit"] = ticks_needed(self.ticks_per_unit, self.sources, durations)
+        vars(self).update(in_order_of_arrival(self.sources, self.stations))
 
     @property
     def file(self) -> str | None:
@@ -172,7 +174,7 @@ class Model(Table):
 
     def __copy__(self) -> Self:
         copy = super().__copy__()
-        copy._derived = {}  # `model_copy(update=...)` may change it
+        copy._derived = {}  # the facts may not hold once `model_copy(update=...)` has changed the copy
         return copy
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
@@ -213,47 +215,52 @@ class Model(Table):
             if name in self.pools:
                 raise ModelError("is the name of a pool too; rename one of them", ("stocks", name))
         for place, station in self.stations.items():
-            for key, units in (("take", station.take), ("give", station.give)):
-                for name, count in units.items():
-                    path = ("stations", place, key, name)
-                    if name not in self.pools and name not in self.stocks:
-                        known = [*self.pools, *self.stocks]
-                        way_out = suggest(name, known) if known else "add it under [pools] or [stocks]"
-                        raise refuse(count, f"there is no such pool or stock; {way_out}", *path)
-                    if key == "take" and count > self.pools.get(name, count):
-                        problem = f"is more than the pool's {self.pools[name]}; take fewer, or enlarge it"
-                        raise refuse(count, problem, *path)
+            for name, count in station.take.items():
+                path = ("stations", place, "take", name)
+                self._check_pool_or_stock(name, count, path)
+                if name in self.pools and count > self.pools[name]:
+                    problem = f"is more than the pool's {self.pools[name]}; take fewer, or enlarge it"
+                    raise refuse(count, problem, *path)
+            for name, count in station.give.items():
+                self._check_pool_or_stock(name, count, ("stations", place, "give", name))
+
+    def _check_pool_or_stock(self, name: str, count: int, path: KeyPath) -> None:
+        if name not in self.pools and name not in self.stocks:
+            known = [*self.pools, *self.stocks]
+            way_out = suggest(name, known) if known else "add it under [pools] or [stocks]"
+            raise refuse(count, f"there is no such pool or stock; {way_out}", *path)
 
     def _check_groups(self) -> None:
         grouped: set[str] = set()
         for index, group in enumerate(self.jockeying):
+            path = ("jockeying", index)
             for name in group:
-                if name not in self.stations:
-                    problem = f"there is no such station; {suggest(name, self.stations)}"
-                elif name in grouped:
-                    problem = "is listed twice; a station can be in one group, once"
-                elif self.stations[name].servers == math.inf:
+                _check_exists("station", name, self.stations, path)
+                if name in grouped:
+                    raise refuse(name, "is listed twice; a station can be in one group, once", *path)
+                if self.stations[name].servers == math.inf:
                     problem = "has inf servers, so its queue has no length to compare; give it a whole number"
-                else:
-                    grouped.add(name)
-                    continue
-                raise refuse(name, problem, "jockeying", index)
+                    raise refuse(name, problem, *path)
+                grouped.add(name)
 
     def _check_names(self, path: KeyPath, table: Table) -> None:
-        def need(kind: str, name: str, known: Mapping[str, Any], key: str, *more: str) -> None:
-            if name not in known and name not in more:
-                raise refuse(name, f"there is no such {kind}; {suggest(name, [*known, *more])}", *path, key)
-
+        """Refuse a station, crew or source that `table` names and the model lacks."""
         if isinstance(table, Routed):
-            for name in [table.to] if isinstance(table.to, str) else table.to or ():
-                need("station", name, self.stations, "to", *([] if isinstance(table, Source) else [EXIT]))
-            for name in table.to_shortest or ():
-                need("station", name, self.stations, "to_shortest")
+            self._check_route(path, table)
         if isinstance(table, Station | Breakdown) and table.crew is not None:
-            need("crew in [crews]", table.crew, self.crews, "crew")
+            _check_exists("crew in [crews]", table.crew, self.crews, (*path, "crew"))
         if isinstance(table, Station):
             for name in table.by_source:
-                need("source", name, self.sources, "by_source")
+                _check_exists("source", name, self.sources, (*path, "by_source"))
+
+    def _check_route(self, path: KeyPath, table: Routed) -> None:
+        named = [table.to] if isinstance(table.to, str) else list(table.to or ())
+        for name in named:
+            if name not in self.stations:
+                places = [*self.stations] if isinstance(table, Source) else [*self.stations, EXIT]
+                _check_exists("station", name, places, (*path, "to"))
+        for name in table.to_shortest or ():
+            _check_exists("station", name, self.stations, (*path, "to_shortest"))
 
     def tables(self) -> Iterator[tuple[tuple[str, ...], Table]]:
         """Every source and station, and every table within them but the durations, with its path."""
@@ -289,3 +296,10 @@ class Model(Table):
         as_json = str(path).lower().endswith(".json")
         with whole_file(path) as file:
             file.write(json.dumps(self.to_dict(), indent=2) + "\n" if as_json else self.to_toml())
+
+
+# The vocabulary of models: every key, by the name of its table and its own, as in `TABLES["station"]["to"]`.
+TABLES: dict[str, dict[str, Key]] = {
+    table.table_name: keys_of(table)
+    for table in (Model, Source, Profile, Station, BySource, Shifts, Breakdown, Duration)
+}

@@ -1,14 +1,49 @@
-"""The base of every table of a model: immutable, validated by pydantic, with errors in plain words."""
+"""The base of every table of a model, and the declaration that each of its keys carries.
+
+A table is immutable and validated by pydantic, whose errors are put into plain words. Each field is annotated
+with a `Key`, from which the clock, the features and the fuzzer learn what they need to know of it.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import cache
 from typing import Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
+from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler, PlainValidator, ValidationError
 
 from worldviews.errors import ModelError, refuse, suggest
-from worldviews.rules.fields import choice
-from worldviews.rules.keys import TABLES
+from worldviews.rules import fields
+
+
+@dataclass(frozen=True)
+class Key:
+    """What a key of a model is, as in `last: Annotated[float, Key(fields.non_negative, time=True)]`."""
+
+    validate: Callable[[Any], Any]
+    """Returns a given value in its normal form, or raises `ModelError`."""
+    _: KW_ONLY
+    feature: str | None = None
+    """What a kernel must support to be given a model in which this key is not at its default."""
+    rivals: tuple[str, ...] = ()
+    """The keys of the same table that this one cannot go with."""
+    time: bool = False
+    """Whether it holds a time, several times or a duration."""
+    sets_tick: bool = False
+    """Whether the clock's tick must be fine enough to hold its numbers exactly."""
+    words: tuple[str, ...] = ()
+    """The fixed words that it may be."""
+    implied: str | None = None
+    """The word that holds if the key is left out. A model that states this word needs no feature for it."""
+
+    @classmethod
+    def one_of(cls, *words: str, **declared: Any) -> Self:
+        """A key whose value is one of some fixed words."""
+        return cls(fields.choice(*words), words=words, **declared)
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        """Has pydantic check the field with `validate` alone."""
+        return PlainValidator(self.validate).__get_pydantic_core_schema__(source, handler)
 
 
 class Table(BaseModel):
@@ -16,41 +51,51 @@ class Table(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    table_name: ClassVar[str] = ""  # in `rules.keys.TABLES`
+    table_name: ClassVar[str] = ""  # the first part of a key's full name, as in `station.capacity`
 
     def __init__(self, /, **keys: Any):
-        fields = type(self).model_fields
+        known = type(self).model_fields
+        # An unknown key is kept even if it is `None`, so that pydantic refuses it.
+        given = {name: value for name, value in keys.items() if value is not None or name not in known}
         try:
-            super().__init__(**{k: v for k, v in keys.items() if v is not None or k not in fields})
+            super().__init__(**given)
         except ValidationError as error:
             raise self._explain(error) from None
         self._check_rivals()
         self._check()
 
     def _check_rivals(self) -> None:
-        given, fields = vars(self), type(self).model_fields
-        for name, key in TABLES.get(self.table_name, {}).items():
+        for name, key in keys_of(type(self)).items():
             for rival in key.rivals:
-                if all(given[one] != fields[one].default for one in (name, rival)):
-                    raise refuse(plain(given[name]), f"cannot go with {rival}; keep one of the two", name)
+                if self._differs_from_default(name) and self._differs_from_default(rival):
+                    problem = f"cannot go with {rival}; keep one of the two"
+                    raise refuse(plain(getattr(self, name)), problem, name)
+
+    def _differs_from_default(self, name: str) -> bool:
+        return bool(getattr(self, name) != type(self).model_fields[name].default)
 
     def _check(self) -> None:
         """Refuse keys that are valid one by one but not together."""
 
     @classmethod
     def _known_keys(cls) -> list[str]:
+        """The keys that a file may have, in the order in which messages list them."""
         return list(cls.model_fields)
 
     @classmethod
     def _explain(cls, failure: ValidationError) -> ModelError:
+        """One of pydantic's errors, in plain words."""
+        errors = failure.errors()
         # A misspelt key is often the cause of a missing one, so it is reported first.
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        for error in errors:
+            if error["type"] == "extra_forbidden":
+                way_out = suggest(error["loc"][-1], cls._known_keys())
+                return refuse(error["input"], f"unknown key; {way_out}", *error["loc"])
+        error = errors[0]
         path = error["loc"]
         cause = error.get("ctx", {}).get("error")
         if isinstance(cause, ModelError):
             return cause.under(*path)
-        if error["type"] == "extra_forbidden":
-            return refuse(error["input"], f"unknown key; {suggest(path[-1], cls._known_keys())}", *path)
         if error["type"] == "missing":
             return ModelError("is missing; add this key", path)
         return refuse(error["input"], error["msg"], *path)
@@ -70,10 +115,10 @@ class Table(BaseModel):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as data that TOML and JSON can both hold."""
-        fields = type(self).model_fields
-        return {key: plain(value) for key, value in self if value != fields[key].default}
+        return {name: plain(value) for name, value in self if self._differs_from_default(name)}
 
     def _plain(self) -> Any:
+        """This table as a file would hold it. A duration has shorter spellings."""
         return self.to_dict()
 
     def __eq__(self, other: object) -> bool:
@@ -89,9 +134,15 @@ class Table(BaseModel):
     __str__ = __repr__
 
 
-def word(table: str, key: str) -> PlainValidator:
-    """The validator of a key that is one of some fixed words."""
-    return PlainValidator(choice(*TABLES[table][key].words))
+@cache
+def keys_of(table: type[Table]) -> dict[str, Key]:
+    """The declared keys of a kind of table. A subclass that restates a field keeps its declaration."""
+    keys = {}
+    for base in reversed(table.__mro__):
+        if issubclass(base, Table):
+            for name, field in base.model_fields.items():
+                keys |= {name: item for item in field.metadata if isinstance(item, Key)}
+    return keys
 
 
 def plain(value: Any) -> Any:
@@ -105,5 +156,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         if value == math.inf:
             return "inf"
-        return int(value) if value.is_integer() and abs(value) < 1e15 else value
+        if value.is_integer() and abs(value) < 1e15:  # a larger one is shorter with an exponent
+            return int(value)
     return value

@@ -1,4 +1,7 @@
-"""Validators of single values. Each returns the value in its normal form or says what is wanted."""
+"""Validators of single values. Each returns the value in its normal form, or raises `ModelError`.
+
+Some functions make a validator from their arguments: `array(whole(1))` checks a list of counts.
+"""
 
 import math
 import numbers
@@ -37,6 +40,10 @@ class FrozenMap(Mapping[str, T]):
         return repr(self._items)
 
 
+def anything(value: T) -> T:
+    return value
+
+
 def is_infinity(value: Any) -> bool:
     if isinstance(value, str):
         return value.strip().lower() in ("inf", "+inf", "infinity")
@@ -46,10 +53,11 @@ def is_infinity(value: Any) -> bool:
 def real(value: Any) -> float:
     """Any finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        quoted = isinstance(value, str) and not is_infinity(value)
-        raise refuse(value, "must be a finite number" + (", written without quotes" if quoted else ""))
-    number: Any = value if isinstance(value, int) else float(value)
-    if not abs(number) <= limits.NUMBER:
+        if isinstance(value, str) and not is_infinity(value):
+            raise refuse(value, "must be a finite number, written without quotes")
+        raise refuse(value, "must be a finite number")
+    number: Any = value if isinstance(value, int) else float(value)  # an int may be too large for a float
+    if not abs(number) <= limits.NUMBER:  # NaN fails this test too
         raise refuse(value, f"must be a finite number, at most {limits.NUMBER:g}")
     return float(value) + 0.0  # adding zero turns -0.0 into 0.0
 
@@ -63,12 +71,16 @@ def non_negative(value: Any) -> float:
 
 def positive(value: Any) -> float:
     number = real(value)
+    if number <= 0:
+        raise refuse(value, "must be above 0")
     if number < 1 / limits.NUMBER:
-        raise refuse(value, "must be above 0" if number <= 0 else f"must be at least {1 / limits.NUMBER:g}")
+        raise refuse(value, f"must be at least {1 / limits.NUMBER:g}")
     return number
 
 
 def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable[[Any], int]:
+    """A whole number from `low` to `high`. The error also offers the `alternative`."""
+
     def validate(value: Any) -> int:
         number: Any = value
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -151,6 +163,11 @@ def named(item: Callable[[Any], T], most: int = limits.STATIONS) -> Callable[[An
         return FrozenMap({name(key): at(key, item, entry) for key, entry in value.items()})
 
     return validate
+
+
+def unit_counts(value: Any) -> FrozenMap[int]:
+    """A number of units, 1 or more, for each name."""
+    return named(whole(1))(value)
 
 
 def at(key: str | int, validate: Callable[[Any], T], value: Any) -> T:

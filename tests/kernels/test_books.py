@@ -24,7 +24,7 @@ def with_a_fifth_fate():
 
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_a_fifth_fate_is_refused_before_the_run(kernel):
-    with pytest.raises(ModelError, match=f'job = "halve": the {kernel} kernel does not understand'):
+    with pytest.raises(ModelError, match='job = "halve": worldviews does not understand'):
         worldviews.run(with_a_fifth_fate(), kernel)
 
 

@@ -1,7 +1,7 @@
 """A rule cannot be half added: the tables, the specification and every reader of models must agree."""
 
+from worldviews.model.spec import TABLES
 from worldviews.model.table import Table
-from worldviews.rules.keys import TABLES
 from worldviews.rules.records import KINDS
 
 

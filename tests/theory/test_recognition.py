@@ -162,11 +162,11 @@ def test_scipy_is_not_imported():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_an_unknown_key_is_a_reason_and_nothing_is_exact():
+def test_an_unknown_key_is_refused():
     class Wider(worldviews.Station):
         setup: float = 0.0
 
     model = worldviews.load("mm1")
-    result = theory(model.replace(stations={"desk": Wider(**dict(model.stations["desk"]), setup=2)}))
-    assert (result.name, result.values) == (None, {})
-    assert result.reasons == ("stations.desk.setup: theory does not know this key",)
+    wider = model.replace(stations={"desk": Wider(**dict(model.stations["desk"]), setup=2)})
+    with pytest.raises(worldviews.ModelError, match="setup = 2: worldviews does not understand this key"):
+        theory(wider)

@@ -27,6 +27,8 @@ class EventGraph(Displayed):
     Every graph has a vertex `Run`, which occurs at time 0. Each run starts from a copy of the first values.
     """
 
+    _is_written_by_hand = True  # so a tool that needs a model file can say why it refuses this
+
     def __init__(self, name: str = "graph", /, **variables: Any):
         for variable, value in variables.items():
             if variable == "now" or variable.startswith("_"):

@@ -7,10 +7,7 @@ import tomllib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from pydantic import PlainValidator
-
 from worldviews.errors import KeyPath, ModelError
-from worldviews.model.duration import Duration
 from worldviews.model.guessing import (
     MendedLine,
     mended_lines,
@@ -19,7 +16,6 @@ from worldviews.model.guessing import (
     written,
     written_key,
 )
-from worldviews.model.sources_and_stations import Profile, Shifts
 from worldviews.model.spec import TABLES, Model
 from worldviews.model.table import plain
 

@@ -1,4 +1,4 @@
-"""Reading model files, and finding the bundled ones."""
+"""Reading model files, finding the bundled ones, and preparing a model to be run."""
 
 import json
 import os
@@ -20,6 +20,7 @@ _NOT_FOR_PROGRAMS = (
     "and this tool works from the sources, stations and rules that only a model file declares; "
     "programs go to compare, run, sweep, ties, golden, table and report"
 )
+_PYTHON_FILE = re.compile(r"(?P<file>.*\.py)(?::(?P<programs>[^/\\.]+))?", re.I | re.S)
 
 
 def bundled_folder() -> Path:
@@ -37,8 +38,11 @@ def python_file(path: object) -> tuple[str, list[str]] | None:
     """The file of `FILE.py` or `FILE.py:A,B`, and the programs named after it. For anything else, `None`."""
     if not isinstance(path, str | os.PathLike):
         return None
-    parts = re.fullmatch(r"(.*\.py)(?::([^/\\.]+))?", os.fsdecode(path), re.I | re.S)
-    return parts and (parts[1], [name.strip() for name in (parts[2] or "").split(",") if name.strip()])
+    found = _PYTHON_FILE.fullmatch(os.fsdecode(path))
+    if found is None:
+        return None
+    names = [name.strip() for name in (found["programs"] or "").split(",")]
+    return found["file"], [name for name in names if name]
 
 
 def load(path: StrPath) -> Model:
@@ -46,33 +50,41 @@ def load(path: StrPath) -> Model:
     label = os.fspath(path)
     if python_file(label):
         raise ModelError(f"is Python code, {_NOT_FOR_PROGRAMS}", file=label)
-    file = Path(label)
-    if not os.path.exists(label) or os.path.isdir(label):
-        bundled = bundled_models()
-        if label in bundled:
-            file = bundled[label]
-        elif not os.path.isdir(label):
-            raise ModelError(f"no such file or bundled model; {suggest(file.stem, bundled)}", file=label)
+    file = _find(label)
     text = read_text(file, limits.FILE_BYTES)
     note_input(file, "the model file")
-    stem = file.stem.encode(errors="replace").decode()
+    name = file.stem.encode(errors="replace").decode()  # a file's name need not be valid Unicode
     try:
-        return _build(text, stem, file.parent, is_json=file.suffix.lower() == ".json").from_file(label)
+        return _build(text, name, file.parent, is_json=file.suffix.lower() == ".json").from_file(label)
     except ModelError as error:
         raise error.in_file(label) from None
+
+
+def _find(label: str) -> Path:
+    """The file that `label` names. The user's own file goes before a bundled model of the same name."""
+    is_folder = os.path.isdir(label)
+    if os.path.exists(label) and not is_folder:
+        return Path(label)
+    bundled = bundled_models()
+    if label in bundled:
+        return bundled[label]
+    if is_folder:
+        return Path(label)  # the reader will say that it is a folder
+    raise ModelError(f"no such file or bundled model; {suggest(Path(label).stem, bundled)}", file=label)
 
 
 def loaded(model: Model | StrPath) -> Model:
     """`model` itself, or the model at that path or of that bundled name."""
     if isinstance(model, Model):
-        model.derived(check_declared)  # every replication comes here, so each model is checked once
+        model.derived(check_declared)  # this checks a model only once, though every replication comes here
         return model
-    if not isinstance(model, str) and not hasattr(model, "__fspath__"):
-        one = model[0] if isinstance(model, list | tuple) and model else model
-        if type(one).__module__.startswith(("worldviews.programs.", "worldviews.eventgraph.")):
-            raise refuse(repr(model), f"is written by hand, {_NOT_FOR_PROGRAMS}", "model")
-        raise refuse(model, "must be a Model, a path or a bundled name", "model")
-    return load(model)
+    if isinstance(model, str | os.PathLike):
+        return load(model)
+    first = model[0] if isinstance(model, list | tuple) and model else model
+    # Programs and event graphs lie in higher layers, so their classes cannot be imported here.
+    if getattr(type(first), "_is_written_by_hand", False):
+        raise refuse(repr(model), f"is written by hand, {_NOT_FOR_PROGRAMS}", "model")
+    raise refuse(model, "must be a Model, a path or a bundled name", "model")
 
 
 def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
@@ -82,7 +94,7 @@ def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
 
 def _build(text: str, name: str, folder: Path, is_json: bool = False) -> Model:
     is_json = is_json or text.lstrip().startswith("{")
-    token = data.folder.set(folder)  # advice is tried out, so parsing needs the data files too
+    token = data.folder.set(folder)  # parsing reads data files too, when it tries out its advice
     try:
         keys = {"name": name} | (_parse_json(text) if is_json else _parse_toml(text))
         try:
@@ -99,7 +111,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
     try:
         keys = tomllib.loads(text)
     except ValueError as error:
-        raise ModelError(f"is not valid TOML: {toml_advice(text) or _with_line(error, text)}") from None
+        problem = toml_advice(text) or _with_line(error, text)
+        raise ModelError(f"is not valid TOML: {problem}") from None
     for warning in doubtful_lists(text):
         tell(warning)
     return keys
@@ -123,10 +136,11 @@ def _parse_json(text: str) -> dict[str, Any]:
 
 def _with_line(error: ValueError, text: str) -> str:
     """A parser's message, with the line that it names. `tomllib` gives the number only in its words."""
-    line = re.search(r"line (\d+),? column \d+(?:\)| \(char \d+\))$", str(error))
-    if line is None:
+    place = re.search(r"line (\d+),? column \d+(?:\)| \(char \d+\))$", str(error))
+    if place is None:
         return str(error)
-    return f"{error}; correct " + show(text.split("\n")[int(line[1]) - 1].strip())
+    line = text.split("\n")[int(place[1]) - 1]
+    return f"{error}; correct {show(line.strip())}"
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -145,7 +159,11 @@ def checked_replication(number: int) -> int:
 def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:
     """The model as it is to be run: loaded, with its `seed` and `until` replaced, and able to end."""
     model = loaded(model)
-    changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
+    changes: dict[str, Any] = {}
+    if seed is not None:
+        changes["seed"] = seed
+    if until is not None:
+        changes["until"] = until
     if changes:
         model = model.replace(**changes)
     try:

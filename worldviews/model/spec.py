@@ -10,7 +10,16 @@ from pydantic import AfterValidator, PrivateAttr
 from worldviews.errors import KeyPath, ModelError, refuse, suggest
 from worldviews.model.duration import Duration
 from worldviews.model.logs import in_order_of_arrival, ticks_needed
-from worldviews.model.sources_and_stations import EXIT, Breakdown, BySource, Profile, Routed, Shifts, Source, Station
+from worldviews.model.sources_and_stations import (
+    EXIT,
+    Breakdown,
+    BySource,
+    Profile,
+    Routed,
+    Shifts,
+    Source,
+    Station,
+)
 from worldviews.model.table import Key, Table, keys_of
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
@@ -124,7 +133,9 @@ class Model(Table):
     name: Annotated[str, Key(fields.text)] = "model"
     description: Annotated[str | None, Key(fields.text)] = None
     until: Annotated[float | None, Key(fields.absent_if_infinite(fields.non_negative), time=True)] = None
-    departures: Annotated[int | None, Key(fields.absent_if_infinite(fields.whole(1)), feature="departures")] = None
+    departures: Annotated[
+        int | None, Key(fields.absent_if_infinite(fields.whole(1)), feature="departures")
+    ] = None
     warmup: Annotated[float, Key(fields.non_negative, time=True)] = 0.0
     within: Annotated[tuple[float, ...], Key(_numbers(fields.non_negative), time=True)] = ()
     percentiles: Annotated[tuple[float, ...], Key(_numbers(_percent)), AfterValidator(_not_shares)] = ()
@@ -138,7 +149,9 @@ class Model(Table):
     ties: Annotated[tuple[str, ...], Key(_ties, feature="ties")] = DEFAULT_TIES
     jockeying: Annotated[tuple[tuple[str, ...], ...], Key(_groups, feature="jockeying")] = ()
     # The default is `None` and not "jobs", so that a warning can tell whether the user has chosen.
-    shortest_by: Annotated[str | None, Key.one_of("jobs", "excess", feature="shortest_by", implied="jobs")] = None
+    shortest_by: Annotated[
+        str | None, Key.one_of("jobs", "excess", feature="shortest_by", implied="jobs")
+    ] = None
     crews: Annotated[Mapping[str, int], Key(fields.unit_counts)] = FrozenMap()
     pools: Annotated[Mapping[str, int], Key(fields.unit_counts, feature="pools")] = FrozenMap()
     stocks: Annotated[Mapping[str, int], Key(fields.named(fields.whole(0)), feature="stocks")] = FrozenMap()

@@ -28,6 +28,8 @@ _OF_THE_RUN: dict[str, tuple[Callable[[Any], Any], Any]] = {
 class Programs:
     """What stands for a `Model` when the model is written by hand. `programs` has them by name."""
 
+    _is_written_by_hand = True  # so a tool that needs a model file can say why it refuses this
+
     def __init__(
         self,
         programs: Iterable[Program],

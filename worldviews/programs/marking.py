@@ -21,6 +21,8 @@ REQUIRED = inspect.Parameter.empty
 class Program:
     """A function marked by `program`. Calling it calls the function."""
 
+    _is_written_by_hand = True  # so a tool that needs a model file can say why it refuses this
+
     def __init__(
         self, function: Callable[..., Any], view: str, engine: type[Engine] | None, defaults: dict[str, Any]
     ):

@@ -367,7 +367,7 @@ def test_a_fate_that_the_auditor_has_not_learnt_is_refused():
     fifth = station.model_copy(update={"breakdown": station.breakdown.model_copy(update={"job": "halve"})})
     trace = worldviews.run(known).trace
     assert audit(known, trace)
-    with pytest.raises(ModelError, match='job = "halve": the auditor does not understand this value'):
+    with pytest.raises(ModelError, match='job = "halve": worldviews does not understand this value'):
         audit(known.model_copy(update={"stations": {"a": fifth}}), trace)
 
 

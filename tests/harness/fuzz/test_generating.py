@@ -23,7 +23,9 @@ def test_generated_models_use_everything():
     assert frozenset().union(*map(features_of, models)) == ALL_FEATURES
     used = {term for model in models for use in uses(model) for term in use.terms}
     keys = {f"{table}.{name}": key for table in TABLES for name, key in TABLES[table].items()}
-    rules = {name for name, key in keys.items() if key.for_readers}
+    # Only the statistics and the clock, which all kernels share, read these.
+    shared = ("within", "percentiles", "include_reneged", "waits_by_source", "every", "ticks_per_unit")
+    rules = keys.keys() - {f"top.{name}" for name in shared}
     words = {f"{name}={word}" for name, key in keys.items() for word in key.words}
     assert (rules | words) - used <= {
         "top.format",

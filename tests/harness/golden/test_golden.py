@@ -9,8 +9,8 @@ from planted_faults import FAULTS
 import worldviews
 from worldviews import Model, check_golden, record_golden
 from worldviews.kernels.event import EventKernel
+from worldviews.model.duration import PARAMETERS
 from worldviews.model.overrides import with_values
-from worldviews.rules.keys import PARAMETERS
 from worldviews.streams import distributions
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records

@@ -60,8 +60,8 @@ def test_generated_models_give_the_same_records_and_statistics():
 def test_a_fifth_fate_is_refused():
     model = one_station(station={"breakdown": {"uptime": 0.5, "repair": 1}})
     object.__setattr__(model.stations["a"].breakdown, "job", "rework")
-    with pytest.raises(ModelError, match=r"breakdown\.job.*the compiled kernel does not understand"):
-        kernel_maker("compiled", model.model_copy())
+    with pytest.raises(ModelError, match=r"breakdown\.job.*worldviews does not understand"):
+        worldviews.run(model.model_copy(), "compiled")
 
 
 def test_many_chunks_give_the_same_records_and_statistics():

@@ -16,7 +16,7 @@ from scipy import optimize, special, stats
 from worldviews.errors import ModelError
 from worldviews.experiments.fitting.rounding import on_grid
 from worldviews.model import Duration
-from worldviews.rules.keys import PARAMETERS
+from worldviews.model.duration import PARAMETERS
 from worldviews.streams.clock import Floats
 
 LEVEL = 0.01  # of every test that `fit` makes

@@ -10,9 +10,9 @@ from worldviews.harness.fuzz.choices import LONG, Dice, Keys
 from worldviews.harness.fuzz.extending import Extension
 from worldviews.model import EXIT, Model
 from worldviews.model.features import FEATURES, expand, words_of
+from worldviews.model.sources_and_stations import DISCIPLINES, FATES
 from worldviews.model.spec import GENERATORS
 from worldviews.rules import fields
-from worldviews.rules.keys import DISCIPLINES, FATES
 from worldviews.rules.steps import DEFAULT_TIES
 
 _STATIONS = "abcdefgh"

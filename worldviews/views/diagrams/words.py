@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from worldviews.model import EXIT, Duration, Model, Source, Station, bundled_models
+from worldviews.model.duration import PARAMETERS
 from worldviews.model.facts import crews_of
 from worldviews.model.spec import Routed
-from worldviews.rules.keys import PARAMETERS
 from worldviews.views.diagrams.layout import ranks
 
 DISCIPLINES = {

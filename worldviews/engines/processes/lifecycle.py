@@ -157,7 +157,7 @@ class Lives:
         elif inspect.isgenerator(function) and not args:
             life = function
         elif callable(function) and not inspect.iscoroutinefunction(function):
-            from worldviews.engines.processes.stacks import on_greenlet
+            from worldviews.engines.processes.greenlets import on_greenlet
 
             life = on_greenlet(engine, function, args)
         else:

@@ -373,7 +373,7 @@ def test_a_fate_that_the_auditor_has_not_learnt_is_refused():
 
 def test_a_kind_of_record_that_the_auditor_has_not_learnt_is_refused():
     auditor = Auditor(model())
-    del auditor._follow[RENEGE]
+    del auditor._handlers[RENEGE]
     auditor(Records.from_rows([(0.0, RENEGE, 0, 0, 0, 1)]))
     assert auditor.finish()[0].problem == "the auditor does not understand renege records"
 

@@ -4,51 +4,72 @@ import math
 from bisect import bisect_left, bisect_right
 from itertools import accumulate
 
-from worldviews.harness.audit.draws import Chance
+from worldviews.harness.audit.draws import PossibleDraws
 from worldviews.harness.audit.state import Source
 from worldviews.harness.audit.timers import NEVER, Span, Timers
 
 
-def set_arrival(source: Source, timers: Timers, chance: Chance) -> None:
-    """Set the source's timer. Where only unknown draws could tell whether it has one, it `may_stop`."""
-    spec, gap = source.spec, _gap(source, timers, chance)
+def set_arrival_timer(source: Source, timers: Timers, draws: PossibleDraws) -> None:
+    """Set the source's timer, and note whether unknown draws may have stopped the source instead."""
+    spec = source.spec
+    gap = _next_gap(source, timers, draws)
     earliest, latest = timers.after(gap)
     last = timers.clock.ticks(spec.last)
     if earliest > last:
         gap = NEVER
     elif latest > last:
-        gap = (gap[0], math.inf)
-    endless = spec.profile and spec.profile.repeat and not spec.profile.scale and spec.last is None
-    source.may_stop = gap[1] == math.inf and not endless
+        gap = Span(gap.least, math.inf)
+    # The unknown gap of a profile has no upper bound, yet a profile such as this one surely goes on.
+    is_endless = spec.profile and spec.profile.repeat and not spec.profile.scale and spec.last is None
+    source.may_have_stopped = gap.most == math.inf and not is_endless
     source.timer = timers.set("arrive", source, (source.index, 0), gap)
 
 
-def _gap(source: Source, timers: Timers, chance: Chance) -> Span:
+def _next_gap(source: Source, timers: Timers, draws: PossibleDraws) -> Span:
     spec = source.spec
-    if source.made >= (spec.limit or math.inf):
+    if source.jobs_made >= (spec.limit or math.inf):
         return NEVER
     if spec.profile is not None:
-        return chance.profile_gap(source.name, spec)
-    written = spec.times or (() if spec.first is None and spec.interarrival else (spec.first or 0.0,))
-    if source.arrivals < len(written):
-        wait = max(timers.clock.ticks(written[source.arrivals]) - timers.now, 0.0)
-        return wait, wait
-    return chance.draw(spec.interarrival, "sources", source.name, "interarrival", may_end=True)
+        return draws.profile_gap(source.name, spec)
+    fixed_times = _fixed_times(source)
+    if source.batches_made < len(fixed_times):
+        gap = max(timers.clock.ticks(fixed_times[source.batches_made]) - timers.now, 0.0)
+        return Span(gap, gap)
+    return draws.duration(spec.interarrival, "sources", source.name, "interarrival", may_end=True)
 
 
-def why_closed(source: Source, timers: Timers) -> str | None:
-    """Why no draws could have led to an arrival of this source now, if that is so."""
-    profile, blur = source.spec.profile, timers.blur(timers.now)
-    if timers.now - blur > timers.clock.ticks(source.spec.last):
+def _fixed_times(source: Source) -> tuple[float, ...]:
+    """The times of the arrivals that come before any gap is drawn."""
+    spec = source.spec
+    if spec.times:
+        return spec.times
+    if spec.first is None and spec.interarrival:
+        return ()
+    return (spec.first or 0.0,)
+
+
+def why_no_arrival_now(source: Source, timers: Timers) -> str | None:
+    """Why no draws could have led to an arrival of this source now, or `None` if some could."""
+    margin = timers.margin(timers.now)
+    if timers.now - margin > timers.clock.ticks(source.spec.last):
         return f"{source} has no arrival after its last time"
+    profile = source.spec.profile
     if profile is None:
         return None
-    ends = source.period_ends = source.period_ends or [*accumulate(map(timers.clock.ticks, profile.periods))]
-    rounds = timers.now // ends[-1] if profile.repeat else 0
-    for start in (
-        ends[-1] * n for n in (rounds - 1, rounds, rounds + 1) if n == 0 or (n > 0 and profile.repeat)
-    ):
-        early, late = timers.now - start - blur, timers.now - start + blur
-        if late >= 0 and any(profile.expected[bisect_left(ends, early) : bisect_right(ends, late) + 1]):
+
+    if not source.period_ends:
+        source.period_ends = list(accumulate(map(timers.clock.ticks, profile.periods)))
+    ends = source.period_ends
+    cycle_length = ends[-1]
+    cycle_starts = [0.0]
+    if profile.repeat:
+        # Within the margin of rounding, the time may belong to the cycle before or after.
+        cycle = timers.now // cycle_length
+        cycle_starts = [cycle_length * number for number in (cycle - 1, cycle, cycle + 1) if number >= 0]
+    for start in cycle_starts:
+        earliest = timers.now - start - margin
+        latest = timers.now - start + margin
+        possible_periods = slice(bisect_left(ends, earliest), bisect_right(ends, latest) + 1)
+        if latest >= 0 and any(profile.expected[possible_periods]):
             return None
     return f"the profile of {source} expects no arrivals at this time"

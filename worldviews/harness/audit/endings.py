@@ -1,8 +1,12 @@
-"""Whether a run is over, judged at the end of an instant."""
+"""Whether a run is over, judged at the end of an instant.
+
+The words *stuck*, *jammed*, *at rest* and *stall* are those of "How a run ends" in docs/rules.md.
+"""
 
 import math
+from typing import NamedTuple
 
-from worldviews.harness.audit.replay import Ledger
+from worldviews.harness.audit.replay import Replay
 from worldviews.harness.audit.state import Station
 from worldviews.model import Model
 from worldviews.model.doors import Doors
@@ -10,100 +14,116 @@ from worldviews.model.endings import can_deadlock
 from worldviews.streams.timetables import Timetables
 
 
-def ending(model: Model, ledger: Ledger, stirred: list[Station]) -> tuple[str, bool]:
-    """How the run has ended, or "", and whether that is certain: unknown draws may have stopped a source."""
-    if ledger.exits >= (model.departures or math.inf):
-        return f"with departure {model.departures:,}", True
+class Ending(NamedTuple):
+    """How a run has ended. That is not `certain` if it rests on unknown draws having stopped a source."""
+
+    how: str
+    certain: bool
+
+
+def find_ending(model: Model, replay: Replay, changed: list[Station]) -> Ending | None:
+    """The ending that the run has reached, if any. `changed` are the stations that this instant touched."""
+    if replay.departures >= (model.departures or math.inf):
+        return Ending(f"with departure {model.departures:,}", certain=True)
     if model.until is not None:
-        return "", False
+        return None
     # With jockeying, a step at a station that blocks nobody can settle a deadlock elsewhere.
-    suspect = model.jockeying or any(station.door or station.blocked for station in stirred)
-    if suspect and model.derived(can_deadlock) and _deadlocked(model, ledger.stations):
-        return "in deadlock", True
-    if any(source.timer and not source.may_stop for source in ledger.sources):
-        return "", False
-    certain = not any(source.timer for source in ledger.sources)
-    if not ledger.customers:
-        return "with no job left", certain
-    if not _no_job_can_move(model, ledger.stations):
-        return "", False
-    starved = any(_is_starved(station) for station in ledger.stations if station.queue)
-    return "in a stall" if starved else "in deadlock", certain
+    may_be_new_deadlock = model.jockeying or any(station.door or station.blocked for station in changed)
+    if may_be_new_deadlock and model.derived(can_deadlock) and _stuck_stations(model, replay.stations):
+        return Ending("in deadlock", certain=True)
+
+    if any(source.timer and not source.may_have_stopped for source in replay.sources):
+        return None
+    certain = not any(source.timer for source in replay.sources)
+    if not replay.non_residents:
+        return Ending("with no job left", certain)
+    if not _is_at_rest(model, replay.stations):
+        return None
+    if any(_is_starved(station) for station in replay.stations if station.queue):
+        return Ending("in a stall", certain)
+    return Ending("in deadlock", certain)
 
 
-def _deadlocked(model: Model, stations: list[Station]) -> bool:
-    """Whether some stations can pass on a job only to one another, and have no room for it."""
+def _stuck_stations(model: Model, stations: list[Station]) -> set[Station]:
+    """The stations that are stuck together. All that stand still are suspects until they show a way out."""
     stuck = {station for station in stations if _stands_still(station)}
-    while loose := _waiting_for_others(stuck) or _open_to_jockeying(model, stations, stuck):
-        stuck -= loose
-    return bool(stuck)
+    while True:
+        with_way_out = {station for station in stuck if _waits_for_others(station, stuck)}
+        if not with_way_out:
+            with_way_out = _open_to_jockeying(model, stations, stuck)
+        if not with_way_out:
+            return stuck
+        stuck -= with_way_out
 
 
 def _stands_still(station: Station) -> bool:
+    """Whether a station holds a blocked job, and none of its other jobs can start, finish or renege."""
     if station.serving or not station.blocked:
         return False
-    return not station.queue or (_all_blocked(station) and not _impatient(station))
+    return not station.queue or (_is_jammed(station) and not _has_impatient_job(station))
 
 
-def _waiting_for_others(stuck: set[Station]) -> set[Station]:
-    """A job is blocked only by a full station, so one that is stuck will never admit it."""
-    return {
-        station
-        for station in stuck
-        if any(server.job.target not in stuck for server in station.servers.values() if server.job)
-    }
+def _waits_for_others(station: Station, stuck: set[Station]) -> bool:
+    """Whether a blocked job of `station` waits for a station that is not stuck, and so may yet have room."""
+    return any(server.job.target not in stuck for server in station.servers.values() if server.job)
 
 
 def _open_to_jockeying(model: Model, stations: list[Station], stuck: set[Station]) -> set[Station]:
-    """Those from which a job may jockey. At a full station, jobs that come to its door may make it."""
+    """Those of `stuck` from which a job may jockey."""
     grouped = [station for station in stuck if station.group is not None]
     if not grouped:
         return set()
-    full = {station.name for station in stuck if station.load >= station.spec.capacity}
+    full = {station.name for station in stuck if station.full}
     blocked = {station.name: station.blocked for station in stuck}
     occupied = {station.name for station in stations if station.present > blocked.get(station.name, 0)}
     yet_to_come = model.derived(Doors).yet_to_come(occupied, full, blocked)
-    loose = set()
+    found = set()
     for station in grouped:
-        more = yet_to_come[station.name] if station.name in full else 0
-        if _may_jockey(model, station, station.load + more, stuck):
-            loose.add(station)
-    return loose
+        most_jobs: float = station.length
+        if station.full:  # jobs that come to its door add to its excess, and so may cause a move
+            most_jobs += yet_to_come[station.name]
+        if _may_jockey_later(model, station, most_jobs, stuck):
+            found.add(station)
+    return found
 
 
-def _no_job_can_move(model: Model, stations: list[Station]) -> bool:
+def _is_at_rest(model: Model, stations: list[Station]) -> bool:
+    """Whether no job can ever move again, given that the sources have stopped."""
     if any(station.serving for station in stations):
         return False
-    waiting = [station for station in stations if station.queue]
-    if any(_impatient(station) or not (_is_starved(station) or _all_blocked(station)) for station in waiting):
-        return False
-    everywhere = set(stations)
-    return not any(_may_jockey(model, station, station.load, everywhere) for station in waiting)
+    with_queue = [station for station in stations if station.queue]
+    for station in with_queue:
+        can_never_start = _is_starved(station) or _is_jammed(station)
+        if _has_impatient_job(station) or not can_never_start:
+            return False
+    all_stations = set(stations)
+    return not any(_may_jockey_later(model, station, station.length, all_stations) for station in with_queue)
 
 
-def _may_jockey(model: Model, origin: Station, jobs: float, stuck: set[Station]) -> bool:
-    """Whether a job may ever move while `origin` has so many `jobs`. Those `stuck` keep theirs."""
+def _may_jockey_later(model: Model, origin: Station, jobs: float, stuck: set[Station]) -> bool:
+    """Whether a job may ever leave `origin` while it has so many `jobs`. The `stuck` stations keep theirs."""
     if origin.group is None or not origin.unstarted:
         return False
     timetables = model.derived(Timetables)
     for target in origin.group.stations:
-        lead = timetables.least_lead(origin.name, origin.rota.shift, target.name, target.rota.shift)
+        # The lead is how many more jobs `origin` must have than `target` for one to move.
+        lead = timetables.least_lead(origin.name, origin.shift, target.name, target.shift)
         if target is origin or lead is None:
             continue
-        if target not in stuck or (target.load < target.spec.capacity and jobs - target.load >= lead):
+        if target not in stuck or (not target.full and jobs - target.length >= lead):
             return True
     return False
 
 
 def _is_starved(station: Station) -> bool:
-    """Whether the next job lacks units, or the station is closed for good."""
-    return bool(station.lacks()) or station.most_to_come == 0
+    """Whether the next job in the queue lacks units, or the station is closed for good."""
+    return bool(station.shortages(station.queue[0])) or station.most_on_duty == 0
 
 
-def _all_blocked(station: Station) -> bool:
-    """Whether every server that is on duty, or will be, holds a job. None of them is in service."""
-    return all(x.job for x in station.servers.values() if x.number <= station.most_to_come)
+def _is_jammed(station: Station) -> bool:
+    """Whether every server that is on duty, or will be, holds a job. The caller knows that none is served."""
+    return all(server.job for server in station.servers.values() if server.number <= station.most_on_duty)
 
 
-def _impatient(station: Station) -> bool:
+def _has_impatient_job(station: Station) -> bool:
     return any(job.patience for job in station.queue)

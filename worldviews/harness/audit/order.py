@@ -1,19 +1,18 @@
-"""The order of steps within an instant: of all that are possible, the first in the rules' table."""
+"""Checks the order of steps within an instant: of all that are possible, the first in the rules' table."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from worldviews.harness.audit import state as s
-from worldviews.harness.audit.choices import first_move
-from worldviews.harness.audit.replay import Ledger
-from worldviews.harness.audit.servers import Shifts
-from worldviews.harness.audit.state import Job, Row, Server, Source, Station
+from worldviews.harness.audit.choices import next_to_jockey
+from worldviews.harness.audit.replay import Replay
+from worldviews.harness.audit.servers import Servers
+from worldviews.harness.audit.state import BLOCKED, RECORD_OF_FATE, STOPPED, Job, Row, Server, Source, Station
 from worldviews.harness.audit.timers import Timer
 from worldviews.rules import records as r
 
 
-class Expected(NamedTuple):
-    """The record that comes next. A server or job that is left out is for the ledger to check."""
+class _Expected(NamedTuple):
+    """The record that comes next. Where `server` or `job` is left out, following the record checks it."""
 
     event: int
     station: Station
@@ -29,154 +28,232 @@ class Expected(NamedTuple):
         )
 
     def __str__(self) -> str:
-        server = "" if self.server is None else f" {self.server.number}"
-        return f"{r.EVENTS[self.event]} {self.station}{server}" + (f" ({self.job})" if self.job else "")
+        text = f"{r.EVENTS[self.event]} {self.station}"
+        if self.server is not None:
+            text += f" {self.server.number}"
+        if self.job is not None:
+            text += f" ({self.job})"
+        return text
+
+
+class _MissingArrival(NamedTuple):
+    """A source's arrival is the next step, but the instant has no record of its job."""
+
+    source: Source
+
+    def matches(self, row: Row) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        return f"the arrival of {self.source} {self.source.jobs_made + 1}"
 
 
 class Order:
-    """Says, before each record of one instant, what the rules expect. The ledger then follows the record."""
+    """Compares each record of one instant with the one that the rules expect.
 
-    def __init__(self, ledger: Ledger, shifts: Shifts, rows: Sequence[Row]):
-        self._shifts = shifts
-        self._ledger, self._timers, self._row = ledger, ledger.timers, rows[0]
-        self._expected = self._steps()
+    A generator yields the expected records. The auditor follows each real record before it asks about the
+    next, so the generator always resumes in the state after the record that it yielded.
+    """
+
+    def __init__(self, replay: Replay, servers: Servers, rows: Sequence[Row]):
+        self._replay = replay
+        self._servers = servers
+        self._timers = replay.timers
+        self._row = rows[0]  # the latest record to be checked
+        self._expected = self._expected_records()
         if not self._timers.exact:
             for row in rows:
-                self._learn(row)
+                self._narrow_timers(row)
 
-    def expects(self, row: Row) -> Expected | str | None:
+    def problem_with(self, row: Row) -> str | None:
+        """Why `row` is not the next record by the rules, or `None` if it is."""
         if not self._timers.exact:
-            self._learn(self._row)  # the record before this one may have set timers of no length
+            self._narrow_timers(self._row)  # the record before this one may have set timers of no length
         self._row = row
-        return next(self._expected, None)
+        expected = next(self._expected, None)
+        if expected is None:
+            return "no step is possible here"
+        if not expected.matches(row):
+            return f"by the rules, {expected} comes next"
+        return None
 
-    def _learn(self, row: Row) -> None:
-        """Pin down the timers of a record's source, job and server, if their own records come next."""
-        ledger, instant, pin = self._ledger, self._ledger.instant, self._timers.pin
+    def _narrow_timers(self, row: Row) -> None:
+        """Make the timers of a record's source, job and server due now, if their own records come next.
+
+        Without the run's draws, only the records can tell which timers are due in this instant.
+        """
+        replay, timers = self._replay, self._timers
         if row.job:
-            self._learn_arrival(ledger.sources[row.source])
-            job, coming = ledger.jobs.get((row.source, row.job)), instant.next_of_job(row.source, row.job)
-            if job is not None and coming is not None and coming.event == r.RENEGE:
-                pin(job.patience)
-        station = ledger.stations[row.station]
+            self._narrow_arrival_timer(replay.sources[row.source])
+            job = replay.jobs.get((row.source, row.job))
+            if job is not None and replay.instant.next_event_of_job(job) == r.RENEGE:
+                timers.narrow_to_now(job.patience)
+        station = replay.stations[row.station]
         if row.event in (r.ON, r.OFF):
-            pin(station.rota.timer)
+            timers.narrow_to_now(station.next_change.timer)
         server = station.servers.get(row.server)
         if server is not None:
-            timers = {r.FINISH: server.service, r.FAIL: server.failure, r.REPAIR_END: server.repair}
-            pin(timers.get(instant.next_of_server(server) or 0))
+            event = replay.instant.next_event_of_server(server)
+            if event == r.FINISH:
+                timers.narrow_to_now(server.service)
+            elif event == r.FAIL:
+                timers.narrow_to_now(server.failure)
+            elif event == r.REPAIR_END:
+                timers.narrow_to_now(server.repair)
 
-    def _learn_arrival(self, source: Source) -> None:
-        if not self._timers.exact and self._ledger.instant.next_of_job(source.index, source.made + 1):
-            self._timers.pin(source.timer)
+    def _narrow_arrival_timer(self, source: Source) -> None:
+        if not self._timers.exact and self._next_job_has_record(source):
+            self._timers.narrow_to_now(source.timer)
 
-    def _steps(self) -> Iterator[Expected | str]:
+    def _next_job_has_record(self, source: Source) -> bool:
+        return self._replay.instant.next_row(source, source.jobs_made + 1) is not None
+
+    def _expected_records(self) -> Iterator[_Expected | _MissingArrival]:
+        """Read the rules' table from the top, again and again, until no step is possible."""
         timers = self._timers
         while True:
             timer = timers.first()
             due = timer if timer is not None and timer.latest <= timers.now else None
             if due is not None and due.step != "renege":
-                yield from self._timed(due)
-            elif steps := self._conditional(due):
-                yield from steps
-            elif timers.exact and timer is not None and timers.fits(timer):
-                timers.now = timer.latest  # a later tick that has the same time
+                yield from self._timed_step(due)
+            elif records := self._conditional_step(due_patience=due):
+                yield from records
+            elif timers.exact and timer is not None and timers.may_be_due(timer):
+                timers.now = timer.latest  # this later tick converts to the same time
             else:
                 return
 
-    def _timed(self, timer: Timer) -> Iterator[Expected | str]:
+    def _timed_step(self, timer: Timer) -> Iterator[_Expected | _MissingArrival]:
+        owner = timer.owner
         if timer.step == "arrive":
-            source: Source = timer.owner
-            if self._ledger.instant.next_of_job(source.index, source.made + 1) is None:
-                yield f"the arrival of {source} {source.made + 1}"  # which no record can match
-            for new in self._ledger.create(source):
-                self._ledger.check_shortest(new)
-                yield from self._go(new)
-            self._learn_arrival(source)
-            return
-        if timer.step == "shift":
-            self._shifts.begin(timer.owner)
-            for changing in [timer.owner.servers[number] for number in timer.owner.rota.changing]:
-                yield Expected(r.OFF if changing.on_duty else r.ON, changing.station, changing)
-                yield from _struck(changing)
-            return
-        server: Server = timer.owner
-        station, job = server.station, server.job
-        if timer.step == "repair_end":
-            yield Expected(r.REPAIR_END, station, server)
+            yield from self._arrive(owner)
+        elif timer.step == "shift":
+            yield from self._shift(owner)
+        elif timer.step == "repair_end":
+            yield _Expected(r.REPAIR_END, owner.station, owner)
         elif timer.step == "fail":
-            yield Expected(r.FAIL, station, server)
-            yield from _struck(server)
-        elif job is not None:
-            yield Expected(r.FINISH, station, server, job)
-            if job.target is not None:
-                yield from self._go(job)
-            elif job in self._ledger.unsettled:
-                yield Expected(r.EXIT, station, job=job)
+            yield _Expected(r.FAIL, owner.station, owner)
+            yield from _record_of_stopped_job(owner)
+        else:
+            yield from self._finish(owner)
 
-    def _go(self, job: Job) -> Iterator[Expected]:
+    def _arrive(self, source: Source) -> Iterator[_Expected | _MissingArrival]:
+        if not self._next_job_has_record(source):
+            yield _MissingArrival(source)
+        for job in self._replay.make_batch(source):
+            self._replay.check_shortest(job)
+            yield from self._go_to_target(job)
+        self._narrow_arrival_timer(source)
+
+    def _shift(self, station: Station) -> Iterator[_Expected]:
+        self._servers.begin_shift(station)
+        for number in list(station.changing_duty):  # following each record takes its server out
+            server = station.servers[number]
+            yield _Expected(r.OFF if server.on_duty else r.ON, station, server)
+            yield from _record_of_stopped_job(server)
+
+    def _finish(self, server: Server) -> Iterator[_Expected]:
+        job = server.job
+        assert job is not None
+        yield _Expected(r.FINISH, server.station, server, job)
+        if job.target is not None:
+            yield from self._go_to_target(job)
+        elif job in self._replay.awaiting_record:  # otherwise the log has no exit records
+            yield _Expected(r.EXIT, server.station, job=job)
+
+    def _go_to_target(self, job: Job) -> Iterator[_Expected]:
         target = job.target
         assert target is not None
-        balks = self._ledger.instant.next_event(job) == r.BALK
-        self._ledger.check_balk(job, target, balks)
+        balks = self._replay.instant.next_event_of_job(job) == r.BALK
+        self._replay.check_balk(job, target, balks)
         if balks:
-            yield Expected(r.BALK, target, job=job)
-        elif target is job.station or target.load < target.spec.capacity:
-            yield Expected(r.ARRIVE, target, job=job)
+            yield _Expected(r.BALK, target, job=job)
+        elif target is job.station or not target.full:
+            yield _Expected(r.ARRIVE, target, job=job)
         elif job.station is not None and target.spec.when_full == "block":
-            yield Expected(r.BLOCK, target, job=job)
+            yield _Expected(r.BLOCK, target, job=job)
         else:
+            # The job writes no record until it is admitted or lost.
             target.door[job] = None
-            self._ledger.stirred.add(target)
+            self._replay.changed_stations.add(target)
 
-    def _conditional(self, patience: Timer | None) -> list[Expected]:
-        stations = sorted(self._ledger.stirred, key=lambda station: station.index)
+    def _conditional_step(self, due_patience: Timer | None) -> list[_Expected]:
+        """The records of the first conditional step that is possible, or none."""
+        stations = sorted(self._replay.changed_stations, key=lambda station: station.index)
         for station in stations:
             if station.can_admit():
-                return [Expected(r.ARRIVE, station, job=next(iter(station.door)))]
-        if failed := [next(iter(station.awaiting_repair)) for station in stations if station.can_repair()]:
-            server = min(failed, key=_turn_to_be_repaired)
-            return [Expected(r.REPAIR_START, server.station, server)]
-        if ready := [station for station in stations if station.can_start()]:
-            return [Expected(r.START, self._first_to_start(ready))]
+                return [_Expected(r.ARRIVE, station, job=station.first_at_door())]
+
+        failed = [station.first_awaiting_repair() for station in stations if station.can_repair()]
+        if failed:
+            server = min(failed, key=_repair_order)
+            return [_Expected(r.REPAIR_START, server.station, server)]
+
+        ready = [station for station in stations if station.can_start()]
+        if ready:
+            return [_Expected(r.START, self._first_to_start(ready))]
+
         for station in stations:
-            if station.spec.preempt and (victim := station.victim()):
-                displaced = Expected(s.RECORD_OF_FATE[station.spec.preempt], station, victim.server, victim)
-                return [displaced, Expected(r.START, station, victim.server)]
-        if move := first_move(stations):
+            displaced = station.job_to_preempt()
+            if station.spec.preempt and displaced is not None:
+                return [
+                    _Expected(RECORD_OF_FATE[station.spec.preempt], station, displaced.server, displaced),
+                    _Expected(r.START, station, displaced.server),
+                ]
+
+        move = next_to_jockey(stations)
+        if move is not None:
             job, target = move
             assert job.station is not None
-            return [Expected(r.JOCKEY, job.station, job=job), Expected(r.ARRIVE, target, job=job)]
-        if patience is not None:
-            return [Expected(r.RENEGE, patience.owner.station, job=patience.owner)]
+            return [_Expected(r.JOCKEY, job.station, job=job), _Expected(r.ARRIVE, target, job=job)]
+
+        if due_patience is not None:
+            return [_Expected(r.RENEGE, due_patience.owner.station, job=due_patience.owner)]
+
         for station in stations:
             for job in station.door:
-                if job.doing != s.BLOCKED:
-                    return [Expected(r.LOSE, station, job=job)]
+                if job.status != BLOCKED:
+                    return [_Expected(r.LOSE, station, job=job)]
         return []
 
     def _first_to_start(self, ready: list[Station]) -> Station:
-        first = min(ready, key=_turn_to_start)
-        rivals = [station for station in ready if _turn_to_start(station)[:3] == _turn_to_start(first)[:3]]
-        # Which job is next under these disciplines may rest on draws that are not known.
-        if not self._timers.exact and any(station.spec.discipline in ("edd", "spt") for station in rivals):
-            return next((station for station in rivals if station.index == self._row.station), first)
+        first = min(ready, key=lambda station: (_start_order(station), _next_job_order(station)))
+        if self._timers.exact:
+            return first
+        # Under these disciplines, which job is next may rest on unknown draws. The record then decides.
+        tied = [station for station in ready if _start_order(station) == _start_order(first)]
+        recorded = self._replay.stations[self._row.station]
+        if recorded in tied and any(station.spec.discipline in ("edd", "spt") for station in tied):
+            return recorded
         return first
 
 
-def _struck(server: Server) -> Iterator[Expected]:
-    if (job := server.job) is not None and job.doing == s.STRUCK:
-        yield Expected(s.RECORD_OF_FATE[job.fate], server.station, server, job)
+def _record_of_stopped_job(server: Server) -> Iterator[_Expected]:
+    job = server.job
+    if job is not None and job.status == STOPPED:
+        yield _Expected(RECORD_OF_FATE[job.fate], server.station, server, job)
 
 
-def _turn_to_be_repaired(server: Server) -> tuple[int, int]:
+def _repair_order(server: Server) -> tuple[int, int]:
+    """Stations without a crew go first, in order. Then each crew repairs its earliest failure."""
     crew = server.station.repair_crew
-    return (-1, server.station.index) if crew is None else (crew.index, server.failed)
+    if crew is None:
+        return -1, server.station.index
+    return crew.index, server.failure_order
 
 
-def _turn_to_start(station: Station) -> tuple[float, ...]:
-    """Its group, its place among the groups of that kind, its rank, and then what its next job brings."""
+def _start_order(station: Station) -> tuple[float, ...]:
+    """The rules' three groups of starts, and the order within each as far as the station decides it."""
+    if station.takes:
+        return 3, station.spec.rank
+    if station.crew:
+        return 2, station.crew.index, station.spec.rank
+    return 1, station.index
+
+
+def _next_job_order(station: Station) -> tuple[float, ...]:
+    """The next job breaks the ties of `_start_order`."""
     job = station.queue[0]
-    if station.needs:
-        return 2, 0, station.spec.rank, job.source.spec.priority, job.arrival
-    return (1, station.crew.index, station.spec.rank, job.arrival) if station.crew else (0, station.index)
+    if station.takes:
+        return job.source.spec.priority, job.join_order
+    return (job.join_order,)

@@ -1,303 +1,409 @@
-"""Follows jobs from place to place, and checks what must hold in any order of simultaneous steps."""
+"""Follows jobs from place to place, and checks what must hold in any order of simultaneous steps.
+
+Each of the methods `arrive`, `block`, `lose`, `balk`, `exit`, `renege` and `jockey` checks one record of
+that kind and applies it to the state. `servers.py` does the same for the records that name a server.
+"""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from itertools import count, takewhile
+from collections.abc import Mapping
+from itertools import count
 
 from worldviews.harness.audit import arrivals, choices
-from worldviews.harness.audit import state as s
-from worldviews.harness.audit.draws import Chance
-from worldviews.harness.audit.state import Group, Instant, Job, Row, Server, Source, Station, Supply
+from worldviews.harness.audit.draws import PossibleDraws
+from worldviews.harness.audit.state import (
+    BLOCKED,
+    DESTINATION_EVENTS,
+    ON_ITS_WAY,
+    STOPPED,
+    WAITING,
+    Instant,
+    Job,
+    JockeyingGroup,
+    Row,
+    Server,
+    Source,
+    Station,
+    Supply,
+)
 from worldviews.harness.audit.timers import Span, Timer, Timers
-from worldviews.harness.audit.violations import Impossible
+from worldviews.harness.audit.violations import FatalViolation, Flag
 from worldviews.model import EXIT, Model
 from worldviews.rules import records as r
 
 
-class Ledger:
-    """The state that the records so far lead to. `flag(rule, problem, step)` hears of each violation."""
+class Replay:
+    """The state that the records so far lead to.
 
-    def __init__(self, model: Model, timers: Timers, chance: Chance, flag: Callable[..., None], exits: bool):
-        self.timers, self.chance, self.flag = timers, chance, flag
-        self.logs_exits = exits  # else a job that finishes and goes nowhere has left
-        crews, self.units = _supplies(model.crews), _supplies({**model.pools, **model.stocks})
-        self.pools = model.pools
+    Without `logs_exits`, a job that finishes and has no further record is taken to have left.
+    """
+
+    def __init__(self, model: Model, timers: Timers, draws: PossibleDraws, flag: Flag, logs_exits: bool):
+        self.timers = timers
+        self.draws = draws
+        self.flag = flag
+        self._logs_exits = logs_exits
         self._by_excess = model.shortest_by == "excess"
-        self.sources = [Source(i, *item) for i, item in enumerate(model.sources.items())]
+
+        crews = _supplies(model.crews)
+        self.units = _supplies({**model.pools, **model.stocks})
+        self.pools = model.pools
+        self.sources = [Source(index, name, spec) for index, (name, spec) in enumerate(model.sources.items())]
         self.stations = [
-            Station(i, *item, crews, self.units) for i, item in enumerate(model.stations.items())
+            Station(index, name, spec, crews, self.units)
+            for index, (name, spec) in enumerate(model.stations.items())
         ]
-        self._by_name = {station.name: station for station in self.stations}
+        self._stations_by_name = {station.name: station for station in self.stations}
         for index, names in enumerate(model.jockeying):
-            group = Group(index, [self._by_name[name] for name in names])
+            group = JockeyingGroup(index, [self._stations_by_name[name] for name in names])
             for station in group.stations:
                 station.group = group
-        self.jobs: dict[tuple[int, int], Job] = {}
-        self.customers = self.exits = 0  # in the system, and out of it; residents are not counted
-        self.serial = count(1)
+
+        self.jobs: dict[tuple[int, int], Job] = {}  # by the source's index and the job's number
+        self.non_residents = 0  # in the system
+        self.departures = 0
+        self.serial = count(1)  # numbers arrivals and failures in the order in which they happen
+
         self.instant = Instant([], [])
-        self.unsettled: dict[Job, None] = {}
-        self.stirred: set[Station] = set()  # where a conditional step may have become possible
+        self.awaiting_record: dict[Job, None] = {}  # the jobs that are `ON_ITS_WAY` or `STOPPED`
+        self.changed_stations: set[Station] = set()  # where a conditional step may have become possible
         for source in self.sources:
-            arrivals.set_arrival(source, timers, chance)
+            arrivals.set_arrival_timer(source, timers, draws)
 
-    def fire(self, timer: Timer | None, what: str) -> None:
-        """A record says that `timer` is due now."""
-        if timer is None:
-            self.flag("timing", f"{what} is not due at all")
-            return
-        if not self.timers.fits(timer):
-            self.flag("timing", f"{what} is due {self.timers.when(timer)}", timer.step)
-        elif self.timers.exact and timer.latest < math.inf:
-            self.timers.now = max(self.timers.now, timer.latest)
-        self.timers.cancel(timer)
-
-    def create(self, source: Source, in_hand: int = 0) -> list[Job]:
-        """The arrive step of a source, up to where its jobs go. Job `in_hand` has the present record."""
-        if source.timer is None:
-            raise Impossible("conservation", f"{source} has stopped, after {source.made:,} jobs")
-        self.fire(source.timer, f"the arrival of {source} {source.made + 1}")
-        if not self.chance.known and (problem := arrivals.why_closed(source, self.timers)):
-            self.flag("timing", problem)
-        last = min(source.made + source.spec.batch, source.spec.limit or math.inf)
-        jobs = []
-        for number in range(source.made + 1, int(last) + 1):
-            due = self.timers.after(self.chance.draw(source.spec.due, "sources", source.name, "due"))
-            options = self.chance.places(source.spec, "sources", source.name)
-            job = Job(source, number, due, source.spec, options)
-            first = self.instant.next_of_job(source.index, number)
-            if first is None and number != in_hand:
-                raise Impossible("conservation", f"{job} is missing: it neither arrives nor is lost")
-            job.target = None if first is None else self.stations[first.station]
-            self.jobs[source.index, number] = job
-            self.unsettled[job] = None
-            jobs.append(job)
-        source.made, source.arrivals = int(last), source.arrivals + 1
-        self.customers += 0 if source.spec.resident else len(jobs)
-        arrivals.set_arrival(source, self.timers, self.chance)
-        return jobs
-
-    def job_of(self, row: Row, *doing: str) -> Job:
-        """The job of a record, which must be `doing` one of these."""
-        source, number = self.sources[row.source], row.job
-        known = self.jobs.get((row.source, row.job))
-        is_new = number > source.made or (known is not None and known.station is None)
-        if is_new and row.event not in s.REACHING:
-            raise Impossible("conservation", f"{source} {number} has not arrived anywhere")
-        while number > source.made:
-            self.create(source, number)
-        job = self.jobs.get((row.source, row.job))
-        if job is None:
-            raise Impossible("conservation", f"{source} {number} has left the system")
-        here = row.event in s.REACHING or job.station is self.stations[row.station]
-        on = row.event == r.START or row.server in (0, job.server and job.server.number)
-        if job.doing not in doing or not here or not on:
-            where = f"on {job.server}" if job.server and job.doing != s.STRUCK else f"at {job.station}"
-            place = f"from {job.station or source}" if job.doing == s.ON_ITS_WAY else where
-            raise Impossible("conservation", f"{job} is {job.doing} {place}")
-        return job
-
-    def check_shortest(self, job: Job) -> None:
-        if problem := choices.wrong_shortest(job, self._by_name, self.instant, by_excess=self._by_excess):
-            self.flag("routing", problem)
-
-    def check_balk(self, job: Job, station: Station, balks: bool) -> None:
-        """A job has gone to a station: now if `Order` is at work, and else at some point of this instant."""
-        table, path = station.table(job.source, "balk")
-        free, job.may_balk = job.may_balk and station is not job.station, False
-        if not free or table.balk is None:
-            if balks:
-                self.flag("balking", f"{job} cannot balk here")
-            return
-        u, lengths = self.chance.uniform(*path, "balk"), [station.load]
-        was_full = station.load >= station.spec.capacity or station.full_at == self.timers.time
-        if was_full and not self.instant.doors_known:  # jobs may have drawn, and gone to the door, unseen
-            u = u if self.instant.reaching[station.index] == 1 else None
-            beyond = len(table.balk) - 1
-            lengths += range(station.load, min(station.load + self.instant.unseen(station), beyond) + 1)
-            lengths += () if balks else range(int(min(station.spec.capacity, beyond)), beyond + 1)
-        if problem := choices.wrong_balk(job, balks, table.balk, lengths, u):
-            self.flag("balking", problem)
-
-    def _check_place(self, job: Job, place: str) -> None:
-        if place not in job.options:
-            self.flag("routing", f"{job} must go to {' or '.join(job.options)}")
-
-    def _reach(self, job: Job, station: Station, balks: bool = False) -> None:
-        """A job on its way has its first record at the station that it went to."""
-        job.target, instant = station, self.instant
-        self._check_place(job, station.name)
-        (instant.on_their_way if job.station else instant.unborn)[station.index] -= 1
-        # A new job that may have waited at the door chose at a moment that no record shows.
-        seen = instant.opening or balks or station.spec.capacity == math.inf
-        if not job.station and not instant.doors_known and seen:
-            self.check_shortest(job)
-        if job.may_balk or not instant.doors_known:
-            self.check_balk(job, station, balks)
-        del self.unsettled[job]
-
-    def _check_full(self, job: Job, station: Station) -> None:
-        if station is job.station:
-            self.flag("capacity", "a job that returns to its own station always joins")
-        elif station.load - (job in station.door) + self.instant.unseen(station) < station.spec.capacity:
-            self.flag(
-                "capacity", f"{station} has room: it holds {station.present} of {station.spec.capacity}"
-            )
-
-    def draw_work(self, job: Job, station: Station) -> None:
-        """At a station with a duration for each server, this leaves the job to draw at its next start."""
-        table, path = station.table(job.source, "service")
-        job.work = job.left = self.chance.draw(table.service, *path, "service")
-
-    def _draw_for(self, job: Job, station: Station) -> Span:
-        """Make the draws of joining. Returns the patience."""
-        self.draw_work(job, station)
-        job.route, path = station.table(job.source, "to", "to_shortest")
-        job.options = self.chance.places(job.route, *path)
-        table, path = station.table(job.source, "patience")
-        return self.chance.draw(table.patience, *path, "patience")
-
-    def vacate(self, job: Job) -> None:
-        """Take a job off its server."""
-        server, job.server = job.server, None
-        assert server is not None
-        server.job = None
-        server.station.review(server)
-
-    def depart(self, job: Job) -> None:
-        """A job is no longer present at its station."""
-        assert job.station is not None
-        if job.station.load >= job.station.spec.capacity:
-            job.station.full_at = self.timers.time
-        job.station.present -= 1
-        self.stirred.add(job.station)
-
-    def restock(self, supply: Supply, units: int) -> None:
-        supply.free += units
-        self.stirred.update(supply.stations)
-
-    def remove(self, job: Job) -> None:
-        del self.jobs[job.source.index, job.number]
-        self.customers -= not job.source.spec.resident
-        for pool, units in job.held.items():
-            self.restock(pool, units)
-
-    def _set_out(self, job: Job) -> int | None:
-        """Put a job on its way. Its next record shows where it goes; the event of that is returned."""
-        coming = self.instant.next_of_job(job.source.index, job.number)
-        goes = coming is not None and coming.event in s.REACHING
-        job.doing, job.target = s.ON_ITS_WAY, self.stations[coming.station] if coming and goes else None
-        self.unsettled[job] = None
-        return coming and coming.event
-
-    def _count_on_its_way(self, job: Job) -> None:
-        if job.target is not None:
-            self.instant.on_their_way[job.target.index] += 1
-
-    def send_on(self, job: Job) -> None:
-        """A job has finished. It keeps its server only if it is about to block."""
-        event, job.may_balk = self._set_out(job), True
-        self.check_shortest(job)
-        self._count_on_its_way(job)
-        if event != r.BLOCK:
-            self.vacate(job)
-            self.depart(job)
-        if event is None and not self.logs_exits:
-            self._leave(job)
-
-    def jockey(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, s.WAITING)
-        if station.group is None or job.started:
-            raise Impossible(
-                "jockeying", f"{job} has started" if job.started else f"{station} is in no group"
-            )
-        if self._set_out(job) != r.ARRIVE or (target := job.target) is None:
-            raise Impossible("jockeying", f"{job} does not join another queue")
-        if not choices.may_jockey(station, target, self.instant.unseen(station)):
-            self.flag("jockeying", f"no job can move from {station} to {target}")
-        elif job is not (last := next(reversed(station.unstarted))):
-            self.flag("jockeying", f"{last} joined last, so it is the one to move")
-        job.options, job.may_balk = (target.name,), False
-        self._count_on_its_way(job)
-        self.timers.cancel(job.patience)
-        station.dequeue(job)
-        self.depart(job)
+    # The records of jobs
 
     def arrive(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, s.ON_ITS_WAY, s.BLOCKED)
-        ahead: Iterator[Job] = takewhile(lambda other: other is not job, station.door)
-        if job.doing == s.BLOCKED:
-            if job.target is not station:
-                raise Impossible("routing", f"{job} is blocked at the door of {job.target}")
-            assert job.station is not None
-            job.station.blocked -= 1
-            self.vacate(job)
-            self.depart(job)
+        job = self.job_of(row, ON_ITS_WAY, BLOCKED)
+        if job.status == BLOCKED:
+            self._unblock(job, station)
         else:
             self._reach(job, station)
-            ahead = (other for other in ahead if other.blocked_at < self.timers.time)
         room = station.spec.capacity - station.present
         if room <= 0:
             self.flag("capacity", f"{station} is full, with {station.present} jobs")
-        elif job.station is not station and station.door and sum(1 for _ in ahead) >= room:
-            self.flag("discipline", f"{next(iter(station.door))} came to the door of {station} first")
+        elif job.station is not station and self._ahead_at_door(job, station) >= room:
+            self.flag("discipline", f"{station.first_at_door()} came to the door of {station} first")
+
         station.door.pop(job, None)
-        patience = self._draw_for(job, station)
-        job.station, job.arrival, job.blocked_at = station, next(self.serial), math.nan
+        patience = self._draw_on_joining(job, station)
+        job.station = station
+        job.join_order = next(self.serial)
+        job.blocked_at = math.nan
         job.started = False
-        job.patience = self.timers.set("renege", job, (station.index, job.arrival), patience)
+        job.patience = self.timers.set("renege", job, (station.index, job.join_order), patience)
         station.present += 1
         station.enqueue(job)
 
     def block(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, s.ON_ITS_WAY)
+        job = self.job_of(row, ON_ITS_WAY)
         if job.station is None:
-            raise Impossible("capacity", "a job from a source never blocks")
+            raise FatalViolation("capacity", "a job from a source never blocks")
         self._reach(job, station)
         if station.spec.when_full != "block":
             self.flag("capacity", f"{station} loses the jobs that find it full")
         self._check_full(job, station)
-        job.doing, job.blocked_at = s.BLOCKED, self.timers.time
+        job.status = BLOCKED
+        job.blocked_at = self.timers.time
         job.station.blocked += 1
         station.door[job] = None
 
     def lose(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, s.ON_ITS_WAY)
+        job = self.job_of(row, ON_ITS_WAY)
         self._reach(job, station)
         if job.station is not None and station.spec.when_full != "lose":
             self.flag("capacity", f"{station} blocks the jobs of other stations that find it full")
         self._check_full(job, station)
         station.door.pop(job, None)
-        self._draw_for(job, station)
+        self._draw_on_joining(job, station)
         self.remove(job)
 
     def balk(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, s.ON_ITS_WAY)
+        job = self.job_of(row, ON_ITS_WAY)
         self._reach(job, station, balks=True)
-        self._draw_for(job, station)
+        self._draw_on_joining(job, station)
         self.remove(job)
 
     def exit(self, row: Row, station: Station) -> None:
-        self._leave(self.job_of(row, s.ON_ITS_WAY))
-
-    def _leave(self, job: Job) -> None:
-        self._check_place(job, EXIT)
-        del self.unsettled[job]
-        self.remove(job)
-        self.exits += not job.source.spec.resident
+        self._exit(self.job_of(row, ON_ITS_WAY))
 
     def renege(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, s.WAITING)
+        job = self.job_of(row, WAITING)
         self.fire(job.patience, f"the end of the patience of {job}")
         station.dequeue(job)
-        self.depart(job)
+        self.leave_station(job)
         self.remove(job)
+
+    def jockey(self, row: Row, station: Station) -> None:
+        job = self.job_of(row, WAITING)
+        if job.started:
+            raise FatalViolation("jockeying", f"{job} has started")
+        if station.group is None:
+            raise FatalViolation("jockeying", f"{station} is in no group")
+        self._put_on_its_way(job)
+        target = job.target
+        if target is None or self.instant.next_event_of_job(job) != r.ARRIVE:
+            raise FatalViolation("jockeying", f"{job} does not join another queue")
+        if not choices.can_jockey(station, target, self.instant.unseen_at_door(station)):
+            self.flag("jockeying", f"no job can move from {station} to {target}")
+        elif job is not station.last_unstarted():
+            self.flag("jockeying", f"{station.last_unstarted()} joined last, so it is the one to move")
+        job.destinations = (target.name,)
+        job.may_balk = False
+        self.instant.coming_from_stations[target.index] += 1
+        self.timers.cancel(job.patience)
+        station.dequeue(job)
+        self.leave_station(job)
+
+    # What a record is about
+
+    def job_of(self, row: Row, *statuses: str) -> Job:
+        """The job of a record, which must have one of these `statuses` and be where the record says.
+
+        A job's first record makes it, along with the earlier jobs of its source that are not yet made.
+        """
+        source = self.sources[row.source]
+        job = self.jobs.get((row.source, row.job))
+        is_new = row.job > source.jobs_made or (job is not None and job.station is None)
+        if is_new and row.event not in DESTINATION_EVENTS:
+            raise FatalViolation("conservation", f"{source} {row.job} has not arrived anywhere")
+        while row.job > source.jobs_made:
+            self.make_batch(source, current_job=row.job)
+        job = self.jobs.get((row.source, row.job))
+        if job is None:
+            raise FatalViolation("conservation", f"{source} {row.job} has left the system")
+        if job.status not in statuses or not self._is_where_recorded(job, row):
+            raise FatalViolation("conservation", f"{job} is {job.status} {_whereabouts(job)}")
+        return job
+
+    def _is_where_recorded(self, job: Job, row: Row) -> bool:
+        if row.event not in DESTINATION_EVENTS and job.station is not self.stations[row.station]:
+            return False
+        if row.event == r.START or not row.server:
+            return True
+        return job.server is not None and job.server.number == row.server
 
     def server_of(self, row: Row, station: Station) -> Server:
         if row.server > station.spec.servers:
-            raise Impossible("server", f"{station} has only {station.spec.servers}")
+            raise FatalViolation("server", f"{station} has only {station.spec.servers}")
         return station.servers.setdefault(row.server, Server(station, row.server))
+
+    # Changes of state
+
+    def fire(self, timer: Timer | None, what: str) -> None:
+        """Check that `timer` is due now, as a record says, and cancel it. `what` names it in a message."""
+        if timer is None:
+            self.flag("timing", f"{what} is not due at all")
+            return
+        if not self.timers.may_be_due(timer):
+            self.flag("timing", f"{what} is due {self.timers.when(timer)}", timer.step)
+        elif self.timers.exact and timer.latest < math.inf:
+            # One time can stand for several ticks, and later timers count from this one's.
+            self.timers.now = max(self.timers.now, timer.latest)
+        self.timers.cancel(timer)
+
+    def make_batch(self, source: Source, current_job: int = 0) -> list[Job]:
+        """Take a source's arrive step, up to the point at which its jobs are on their way.
+
+        Each job must have a record to come in this instant, except the one numbered `current_job`, whose
+        record is being followed.
+        """
+        if source.timer is None:
+            raise FatalViolation("conservation", f"{source} has stopped, after {source.jobs_made:,} jobs")
+        self.fire(source.timer, f"the arrival of {source} {source.jobs_made + 1}")
+        if not self.draws.known:
+            problem = arrivals.why_no_arrival_now(source, self.timers)
+            if problem:
+                self.flag("timing", problem)
+
+        last = int(min(source.jobs_made + source.spec.batch, source.spec.limit or math.inf))
+        jobs = []
+        for number in range(source.jobs_made + 1, last + 1):
+            due = self.timers.after(self.draws.duration(source.spec.due, "sources", source.name, "due"))
+            destinations = self.draws.destinations(source.spec, "sources", source.name)
+            job = Job(source, number, due, source.spec, destinations)
+            first_row = self.instant.next_row(source, number)
+            if first_row is not None:
+                job.target = self.stations[first_row.station]
+            elif number != current_job:
+                raise FatalViolation("conservation", f"{job} is missing: it neither arrives nor is lost")
+            self.jobs[source.index, number] = job
+            self.awaiting_record[job] = None
+            jobs.append(job)
+
+        source.jobs_made = last
+        source.batches_made += 1
+        if not source.spec.resident:
+            self.non_residents += len(jobs)
+        arrivals.set_arrival_timer(source, self.timers, self.draws)
+        return jobs
+
+    def send_on(self, job: Job) -> None:
+        """Put a job that has finished on its way. It keeps its server only if it is about to block."""
+        self._put_on_its_way(job)
+        job.may_balk = True
+        self.check_shortest(job)
+        if job.target is not None:
+            self.instant.coming_from_stations[job.target.index] += 1
+        next_event = self.instant.next_event_of_job(job)
+        if next_event != r.BLOCK:
+            self.leave_server(job)
+            self.leave_station(job)
+        if next_event is None and not self._logs_exits:
+            self._exit(job)
+
+    def _put_on_its_way(self, job: Job) -> None:
+        """The job's next record shows where it is going."""
+        job.status = ON_ITS_WAY
+        job.target = None
+        next_row = self.instant.next_row(job.source, job.number)
+        if next_row is not None and next_row.event in DESTINATION_EVENTS:
+            job.target = self.stations[next_row.station]
+        self.awaiting_record[job] = None
+
+    def _reach(self, job: Job, station: Station, balks: bool = False) -> None:
+        """Check the choices of a job on its way, at its first record at the station that it went to."""
+        instant = self.instant
+        job.target = station
+        self._check_destination(job, station.name)
+        if job.station is not None:
+            instant.coming_from_stations[station.index] -= 1
+        else:
+            instant.coming_from_sources[station.index] -= 1
+            # A new job that may have waited at the door chose at a moment that no record shows.
+            chose_just_now = instant.at_first_record or balks or station.spec.capacity == math.inf
+            if chose_just_now and not instant.doors_known:
+                self.check_shortest(job)
+        if job.may_balk or not instant.doors_known:
+            self.check_balk(job, station, balks)
+        del self.awaiting_record[job]
+
+    def _unblock(self, job: Job, admitting: Station) -> None:
+        if job.target is not admitting:
+            raise FatalViolation("routing", f"{job} is blocked at the door of {job.target}")
+        assert job.station is not None
+        job.station.blocked -= 1
+        self.leave_server(job)
+        self.leave_station(job)
+
+    def _exit(self, job: Job) -> None:
+        self._check_destination(job, EXIT)
+        del self.awaiting_record[job]
+        self.remove(job)
+        if not job.source.spec.resident:
+            self.departures += 1
+
+    def leave_server(self, job: Job) -> None:
+        server = job.server
+        assert server is not None
+        job.server = None
+        server.job = None
+        server.station.update_free(server)
+
+    def leave_station(self, job: Job) -> None:
+        station = job.station
+        assert station is not None
+        if station.full:
+            station.last_full_at = self.timers.time
+        station.present -= 1
+        self.changed_stations.add(station)
+
+    def remove(self, job: Job) -> None:
+        """Take a job out of the system, and return the pool units that it holds."""
+        del self.jobs[job.source.index, job.number]
+        if not job.source.spec.resident:
+            self.non_residents -= 1
+        for pool, units in job.held.items():
+            self.add_units(pool, units)
+
+    def add_units(self, supply: Supply, units: int) -> None:
+        supply.free += units
+        self.changed_stations.update(supply.stations)
+
+    def draw_work(self, job: Job, station: Station) -> None:
+        """At a station with a duration for each server, this leaves the job to draw at its next start."""
+        table, path = station.table_for(job.source, "service")
+        job.work = job.work_left = self.draws.duration(table.service, *path, "service")
+
+    def _draw_on_joining(self, job: Job, station: Station) -> Span:
+        """Draw the job's work, route and patience, as even a job that is lost or balks does.
+
+        Returns the patience.
+        """
+        self.draw_work(job, station)
+        job.route, path = station.table_for(job.source, "to", "to_shortest")
+        job.destinations = self.draws.destinations(job.route, *path)
+        table, path = station.table_for(job.source, "patience")
+        return self.draws.duration(table.patience, *path, "patience")
+
+    # Checks
+
+    def check_shortest(self, job: Job) -> None:
+        problem = choices.wrong_shortest(job, self._stations_by_name, self.instant, by_excess=self._by_excess)
+        if problem:
+            self.flag("routing", problem)
+
+    def check_balk(self, job: Job, station: Station, balks: bool) -> None:
+        """Check the choice of a job that has gone to `station`, and use up its draw."""
+        table, path = station.table_for(job.source, "balk")
+        has_choice = job.may_balk and station is not job.station
+        job.may_balk = False
+        if not has_choice or table.balk is None:
+            if balks:
+                self.flag("balking", f"{job} cannot balk here")
+            return
+
+        uniform = self.draws.uniform(*path, "balk")
+        lengths = [station.length]
+        was_full = station.full or station.last_full_at == self.timers.time
+        if was_full and not self.instant.doors_known:
+            # Jobs may have drawn and gone to the door without a record. So the draw may be another job's,
+            # and this job may have found more jobs than are known.
+            if self.instant.destination_records[station.index] != 1:
+                uniform = None
+            longest = len(table.balk) - 1  # all greater lengths have the same chance
+            with_unseen = station.length + self.instant.unseen_at_door(station)
+            lengths += range(station.length, min(with_unseen, longest) + 1)
+            if not balks:  # it may have chosen earlier in the instant, while the station was full
+                lengths += range(int(min(station.spec.capacity, longest)), longest + 1)
+        problem = choices.wrong_balk(job, balks, table.balk, lengths, uniform)
+        if problem:
+            self.flag("balking", problem)
+
+    def _check_destination(self, job: Job, place: str) -> None:
+        if place not in job.destinations:
+            self.flag("routing", f"{job} must go to {' or '.join(job.destinations)}")
+
+    def _check_full(self, job: Job, station: Station) -> None:
+        """Check that a job which blocks or is lost can have found `station` full."""
+        if station is job.station:
+            self.flag("capacity", "a job that returns to its own station always joins")
+            return
+        other_jobs = station.length + self.instant.unseen_at_door(station)
+        if job in station.door:
+            other_jobs -= 1
+        capacity = station.spec.capacity
+        if other_jobs < capacity:
+            self.flag("capacity", f"{station} has room: it holds {station.present} of {capacity}")
+
+    def _ahead_at_door(self, job: Job, station: Station) -> int:
+        """How many jobs surely came to the door of `station` before `job` did."""
+        ahead = 0
+        for other in station.door:
+            if other is job:
+                break
+            # No record shows when a job on its way came, so it may be ahead of any blocked in this instant.
+            if job.status == BLOCKED or other.blocked_at < self.timers.time:
+                ahead += 1
+        return ahead
+
+
+def _whereabouts(job: Job) -> str:
+    """The words that follow a job's status in a message."""
+    if job.status == ON_ITS_WAY:
+        return f"from {job.station or job.source}"
+    if job.server is not None and job.status != STOPPED:
+        return f"on {job.server}"
+    return f"at {job.station}"
 
 
 def _supplies(sizes: Mapping[str, int]) -> dict[str, Supply]:
-    return {name: Supply(name, index, size, size) for index, (name, size) in enumerate(sizes.items())}
+    return {name: Supply(name, index, size, free=size) for index, (name, size) in enumerate(sizes.items())}

@@ -36,9 +36,7 @@ class Audit(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `audit --json` prints."""
-        violations = [
-            _plain(vars(x) | {"record": x.record and _plain(x.record._asdict())}) for x in self.violations
-        ]
+        violations = [_violation_to_dict(violation) for violation in self.violations]
         return vars(self) | {"passed": self.passed, "violations": violations, "waived": self.waived.to_dict()}
 
     def tables(self) -> list[Block]:
@@ -106,16 +104,33 @@ def audit(
     )
     if not isinstance(trace, str | os.PathLike | Iterable):
         raise refuse(trace, "must be a Trace, records or the path of a CSV file", "trace")
-    recorder, count = Recorder(names, auditor), 0
-    for record in read_records(trace, names) if isinstance(trace, str | os.PathLike) else trace:
+    records = read_records(trace, names) if isinstance(trace, str | os.PathLike) else trace
+    count = _feed(auditor, records, names)
+    violations = tuple(auditor.finish())
+    return Audit(model.name, count, violations, native, model.seed if draws else None, waivers)
+
+
+def _feed(auditor: Auditor, records: Iterable[Record], names: Names) -> int:
+    """Give `records` to `auditor`, and return how many there were."""
+    recorder = Recorder(names, auditor)
+    count = 0
+    for record in records:
         count += 1
         try:
             recorder.record(*record)
         except (LookupError, TypeError, ValueError) as error:
             raise ModelError(f"record {count:,} does not fit the model: {error}", ("trace",)) from None
     recorder.close()
-    return Audit(model.name, count, tuple(auditor.finish()), native, model.seed if draws else None, waivers)
+    return count
 
 
-def _plain(fields: dict[str, Any]) -> dict[str, Any]:
-    return fields if math.isfinite(fields["time"]) else fields | {"time": str(fields["time"])}  # for JSON
+def _violation_to_dict(violation: Violation) -> dict[str, Any]:
+    fields = vars(violation) | {"time": _json_time(violation.time)}
+    if violation.record is not None:
+        fields["record"] = violation.record._asdict() | {"time": _json_time(violation.record.time)}
+    return fields
+
+
+def _json_time(time: float) -> float | str:
+    """JSON has no number for infinity or NaN, so these become text."""
+    return time if math.isfinite(time) else str(time)

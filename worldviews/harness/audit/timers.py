@@ -1,24 +1,34 @@
-"""The auditor's clock and timers. Without the run's own draws, it knows a time only between bounds."""
+"""The auditor's clock and timers.
+
+With the run's own draws, the auditor knows when each timer is due. Without them it knows only bounds, so
+every duration is a `Span`, and every timer has an earliest and a latest time.
+"""
 
 import math
 from bisect import bisect_left, insort
-from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
-from itertools import chain
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
-from worldviews.harness.audit.violations import Impossible
+from worldviews.harness.audit.violations import FatalViolation
 from worldviews.model import Model
 from worldviews.rules.steps import timed_order
 from worldviews.streams import Clock
 from worldviews.support.tables import exact
 
-Span = tuple[float, float]  # the least and the most that a time or duration can be, in ticks
-NEVER: Span = (math.inf, math.inf)
 
-_STEPS = {
+class Span(NamedTuple):
+    """The least and the most that a time or duration can be, in ticks."""
+
+    least: float
+    most: float
+
+
+NEVER = Span(math.inf, math.inf)
+ANY_TIME = Span(0.0, math.inf)
+
+_DESCRIPTIONS = {
     "arrive": "the next arrival of {0}",
     "finish": "the finish on {0}",
     "fail": "the failure of {0}",
@@ -26,12 +36,15 @@ _STEPS = {
     "shift": "the change of shift at {0}",
     "renege": "the end of the patience of {0}",
 }
-_ROUNDING = 1e-8  # relative; a spreadsheet keeps about ten digits
+_RELATIVE_ROUNDING = 1e-8  # a spreadsheet keeps about ten digits
 
 
 @dataclass(eq=False, slots=True)
 class Timer:
-    """`rank` is its place among timers due together. `owner` is a source, station, server or job."""
+    """A timed step that is to come. Its `owner` is a source, station, server or job.
+
+    Of the timers that are due together, the one with the lowest `rank` fires first.
+    """
 
     step: str
     owner: Any
@@ -40,115 +53,143 @@ class Timer:
     latest: float
 
     def __str__(self) -> str:
-        return _STEPS[self.step].format(self.owner)
+        return _DESCRIPTIONS[self.step].format(self.owner)
 
 
-_KEY = attrgetter("latest", "rank")
+_FIRING_ORDER = attrgetter("latest", "rank")
 
 
 class Timers:
-    """The present time and the timers that are set, in the order in which they must have fired."""
+    """The present time and the timers that are set, in the order in which they must have fired.
+
+    If `exact`, the draws are known and the records' times must match them bit for bit.
+    """
 
     def __init__(self, model: Model, draws: bool, tolerance: float):
         self.clock = Clock.of(model)
         self.exact = draws and not tolerance
         self.time = 0.0  # as the records give it
         self.now = 0.0  # in ticks
-        self._per_time = float(1 / self.clock.unit)
-        self._tolerance = tolerance * self._per_time
-        self._gridded = not tolerance and (self.clock.rounds or _all_whole(model, self.clock))
-        self._ranks = {step: rank for rank, step in enumerate((*timed_order(model.ties), "renege"))}
-        self._set: list[Timer] = []
+        self._ticks_per_unit = float(1 / self.clock.unit)
+        self._tolerance = tolerance * self._ticks_per_unit
+        self._whole_ticks = not tolerance and (self.clock.rounds or _has_only_whole_times(model, self.clock))
+        steps = (*timed_order(model.ties), "renege")
+        self._step_ranks = {step: rank for rank, step in enumerate(steps)}
+        # A timer with no latest time can never be overdue, so it is left out of this list.
+        self._pending: list[Timer] = []
 
-    def blur(self, ticks: float) -> float:
+    def margin(self, ticks: float) -> float:
         """How far off a time may be through rounding, in the trace's file or in the simulator behind it."""
-        if self.exact or ticks == math.inf or (self._gridded and ticks.is_integer()):
+        if self.exact or ticks == math.inf or (self._whole_ticks and ticks.is_integer()):
             return 0.0
-        return ticks * _ROUNDING + self._tolerance
+        return ticks * _RELATIVE_ROUNDING + self._tolerance
 
-    def move_to(self, time: float) -> Iterator[Timer]:
-        """Go to the time of the next record. Yields the timers that should have fired before it."""
-        self.time, self.now = time, time * self._per_time
+    def move_to(self, time: float) -> list[Timer]:
+        """Go to the time of the next record. Returns the timers that should have fired before it."""
+        self.time = time
+        self.now = time * self._ticks_per_unit
         if not math.isfinite(self.now):
-            raise Impossible("time", "the time is too large for the model's clock")
-        if self.clock.time(float(round(self.now))) == time:
-            self.now = float(round(self.now))
-        while self._set and self._is_past(self._set[0].latest):
-            yield self.excuse(self._set[0])
-        if self.exact and self._set and self.fits(self._set[0]):
-            self.now = self._set[0].latest
+            raise FatalViolation("time", "the time is too large for the model's clock")
+        nearest_tick = float(round(self.now))
+        if self.clock.time(nearest_tick) == time:
+            self.now = nearest_tick
 
-    def _is_past(self, ticks: float) -> bool:
-        return self.clock.time(ticks) < self.time if self.exact else ticks < self.now - self.blur(self.now)
+        overdue = []
+        while self._pending and self._is_overdue(self._pending[0]):
+            timer = self._pending.pop(0)
+            overdue.append(copy(timer))
+            # From here on the timer may fire at any time, so that it is reported only once.
+            timer.earliest, timer.latest = ANY_TIME
+        if self.exact and self._pending and self.may_be_due(self._pending[0]):
+            # The timer has the ticks exactly, whereas converting the record's time may round them.
+            self.now = self._pending[0].latest
+        return overdue
 
-    def excuse(self, timer: Timer) -> Timer:
-        """Let a timer fire at any time, so that it is reported only once. Returns it as it was."""
-        was = copy(timer)
-        self.cancel(timer)
-        timer.earliest, timer.latest = 0.0, math.inf
-        return was
+    def _is_overdue(self, timer: Timer) -> bool:
+        if self.exact:
+            return self.clock.time(timer.latest) < self.time
+        return timer.latest < self.now - self.margin(self.now)
 
     def first(self) -> Timer | None:
-        return self._set[0] if self._set else None
+        """The timer that must fire soonest."""
+        return self._pending[0] if self._pending else None
 
-    def after(self, span: Span, since: float | None = None) -> Span:
+    def after(self, duration: Span, since: float | None = None) -> Span:
+        """The time at which a `duration` ends, if it begins now or at the tick `since`."""
         start = self.now if since is None else since
-        earliest, latest = start + span[0], start + span[1]
+        earliest = start + duration.least
+        latest = start + duration.most
         if self.exact:
-            return earliest, latest
-        return earliest - self.blur(earliest), latest + self.blur(latest)
+            return Span(earliest, latest)
+        return Span(earliest - self.margin(earliest), latest + self.margin(latest))
 
-    def left(self, timer: Timer) -> Span:
-        blur = self.blur(self.now)
-        return max(timer.earliest - self.now - blur, 0.0), max(timer.latest - self.now + blur, 0.0)
+    def time_left(self, timer: Timer) -> Span:
+        margin = self.margin(self.now)
+        return Span(max(timer.earliest - self.now - margin, 0.0), max(timer.latest - self.now + margin, 0.0))
 
     def set(
-        self, step: str, owner: Any, among: tuple[int, int], span: Span, since: float | None = None
+        self, step: str, owner: Any, tie_break: tuple[int, int], duration: Span, since: float | None = None
     ) -> Timer | None:
-        """A timer for `span` from now or `since` some ticks, or `None` if that is never."""
-        if span[0] == math.inf:
+        """Set a timer for a `duration` from now or from the tick `since`. An endless one gives `None`.
+
+        `tie_break` orders the timers of one `step` that are due together, lowest first.
+        """
+        if duration.least == math.inf:
             return None
-        timer = Timer(step, owner, (self._ranks[step], *among), *self.after(span, since))
-        if timer.latest < math.inf:
-            insort(self._set, timer, key=_KEY)
+        earliest, latest = self.after(duration, since)
+        timer = Timer(step, owner, (self._step_ranks[step], *tie_break), earliest, latest)
+        if latest < math.inf:
+            insort(self._pending, timer, key=_FIRING_ORDER)
         return timer
 
     def cancel(self, timer: Timer | None) -> None:
         if timer is not None and timer.latest < math.inf:
-            del self._set[bisect_left(self._set, _KEY(timer), key=_KEY)]
+            del self._pending[bisect_left(self._pending, _FIRING_ORDER(timer), key=_FIRING_ORDER)]
 
-    def fits(self, timer: Timer) -> bool:
+    def may_be_due(self, timer: Timer) -> bool:
         """Whether a timer can be due at the present record's time."""
         if self.exact:
-            # Two ticks a bit apart can have one time, so ticks cannot be had from the record.
+            # Ticks that differ in their last bit can convert to one time, so the times are compared.
             return self.clock.time(timer.earliest) <= self.time <= self.clock.time(timer.latest)
-        blur = self.blur(self.now)
-        return timer.earliest - blur <= self.now <= timer.latest + blur
+        margin = self.margin(self.now)
+        return timer.earliest - margin <= self.now <= timer.latest + margin
 
-    def pin(self, timer: Timer | None) -> None:
-        """Learn that a timer is due now, because its record is coming."""
-        if timer is not None and self.fits(timer):
+    def narrow_to_now(self, timer: Timer | None) -> None:
+        """Make a timer due exactly now, if its bounds allow that. The caller has seen its record coming."""
+        if timer is not None and self.may_be_due(timer):
             self.cancel(timer)
             timer.earliest = timer.latest = self.now
-            insort(self._set, timer, key=_KEY)
+            insort(self._pending, timer, key=_FIRING_ORDER)
 
     def when(self, timer: Timer) -> str:
         """The time for which a timer is set, in words."""
-        low, high = (self.clock.time(max(ticks, 0.0)) for ticks in (timer.earliest, timer.latest))
+        low = self.clock.time(max(timer.earliest, 0.0))
+        high = self.clock.time(max(timer.latest, 0.0))
         if low == high:
             return f"at {exact(low)}"
-        if high - low < 100 * _ROUNDING * high:
+        if high - low < 100 * _RELATIVE_ROUNDING * high:  # only margins of rounding part the bounds
             return f"at {(low + high) / 2:.8g}"
-        return f"from {low:.6g} on" if high == math.inf else f"between {low:.6g} and {high:.6g}"
+        if high == math.inf:
+            return f"from {low:.6g} on"
+        return f"between {low:.6g} and {high:.6g}"
 
 
-def _all_whole(model: Model, clock: Clock) -> bool:
+def _has_only_whole_times(model: Model, clock: Clock) -> bool:
     """Whether every time of a run is a whole number of ticks."""
-    listed = [duration.written_times for _, duration in model.durations() if not duration.of]
-    listed += [source.times or (source.first or 0.0,) for source in model.sources.values()]
-    listed += [station.shifts.periods for station in model.stations.values() if station.shifts]
-    by_chance = any(source.profile for source in model.sources.values()) or any(
-        x.breakdown and x.breakdown.probability for x in model.stations.values()
-    )
-    whole = (time == math.inf or clock.ticks(time).is_integer() for time in chain.from_iterable(listed))
-    return not by_chance and all(listed) and all(whole)
+    times: list[float] = []
+    for _, duration in model.durations():
+        if duration.of:
+            continue  # the parts of a sum or mixture are listed too
+        if not duration.written_times:
+            return False
+        times += duration.written_times
+    for source in model.sources.values():
+        if source.profile:
+            return False
+        times += source.times or [source.first or 0.0]
+    for station in model.stations.values():
+        if station.breakdown and station.breakdown.probability:
+            return False  # such a failure comes at a random point of the service
+        if station.shifts:
+            times += station.shifts.periods
+    return all(time == math.inf or clock.ticks(time).is_integer() for time in times)

@@ -1,5 +1,6 @@
 """What the auditor finds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from worldviews.stats.display import describe
@@ -29,5 +30,15 @@ class Violation:
         return f"time {exact(self.time)}, {self.place}: {self.rule}: {self.problem}"
 
 
-class Impossible(Exception):
-    """A violation after which the audit does not go on. Its arguments are those of `Ledger.flag`."""
+# A check calls `flag(rule, problem)` or `flag(rule, problem, step)` to report a violation and go on.
+Flag = Callable[..., None]
+
+
+class FatalViolation(Exception):
+    """A violation that stops the audit, mostly because the state after the record cannot be known."""
+
+    def __init__(self, rule: str, problem: str, step: str = ""):
+        super().__init__(rule, problem, step)
+        self.rule = rule
+        self.problem = problem
+        self.step = step

@@ -161,7 +161,7 @@ def units_go_to_the_first_station(sound, self, storeroom):
 # Three phases
 
 
-@fault("three-phase", ThreePhaseKernel, "b")
+@fault("three-phase", ThreePhaseKernel, "new_b")
 def finishes_tie_by_first_station(sound, self, step, subject, place=0, server=0):
     return sound(self, step, subject, 99 - place if step == "finish" else place, server)
 
@@ -175,7 +175,7 @@ def job_reneges_as_a_b(sound, self, waiting):
 @fault("three-phase", ThreePhaseKernel, "unbook_failure")
 def failure_due_at_a_finish_is_dropped(sound, self, server):
     sound(self, server)
-    self.engine.cancel(self.control[server].fail)
+    self.engine.cancel(self.server_bs[server].fail)
 
 
 @fault("three-phase", ThreePhaseKernel, "repair_start")
@@ -209,7 +209,7 @@ def misread(rule, marker, key, value):
     def wrapper(sound, self, model, draws, recorder):
         sound(self, model, Draws(type(model)(**changed(model.to_dict()))), recorder)
 
-    return Fault("three-phase", ThreePhaseKernel, "open_books", wrapper, rule)
+    return Fault("three-phase", ThreePhaseKernel, "run", wrapper, rule)
 
 
 FAULTS["closing_time_is_late"] = misread("last", "last", "last", lambda keys: keys["last"] + 5)
@@ -357,7 +357,7 @@ def all_servers_draw_from_the_first_stream(sound, self, server):
 @fault(SHARED, Source, "__init__", "resident")
 def resident_counts_as_a_customer(sound, self, *arguments):
     sound(self, *arguments)
-    self.census = arguments[-1]
+    self.counts = arguments[-1]
 
 
 @fault(SHARED, Standstill, "no_job_can_move", "stocks")

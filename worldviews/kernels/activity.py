@@ -1,4 +1,11 @@
-"""The activity kernel's time cells, and the parts that several of its actions have in common."""
+"""The model rules as activity scanning.
+
+Every step of the rules is an activity: a condition, `can_start`, and an action, `start`. The engine scans
+them in the order of the rules, and runs the first action whose condition holds.
+
+An action changes the state and writes time cells, but it tells nobody. The next scan finds whatever has
+become possible. There is no event list: when nothing can act, the clock moves to the smallest time cell.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,74 +20,260 @@ from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
+JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+
+# Each step of the rules has one activity of the same name, except for `start`, which has these.
+START_ACTIVITIES = ("start", "start_with_crew", "start_with_units")
+
 
 @dataclass(slots=True)
-class Cells:
-    """A station's time cells: a row for each kind, with a cell for each server."""
+class StationCells:
+    """A station's rows of time cells. A row that the station does not need has no cells."""
 
+    # These three rows have a cell for each server, at the server's `index`.
     finish: TimeCells
     fail: TimeCells
     repair_end: TimeCells
-    shift: TimeCells  # one for all servers
-    # One cell for the whole queue, so that a long queue does not slow the scan: the earliest of `deadlines`.
+    # These two have a single cell.
+    shift: TimeCells
     renege: TimeCells
+    # Only the earliest of the waiting jobs' deadlines is in `renege`, so a long queue does not slow the scan.
     deadlines: JobHeap
 
 
-class ActivityParts:
-    system: System
+class ActivityKernel:
+    """Runs a model on the activity engine.
+
+    With `native`, the scan goes on down the list after an action, in whole passes.
+    """
+
+    features = ALL_FEATURES
 
     def __init__(self, *, native: bool = False):
         self.native = native
         self.engine = ActivityEngine()
-        self.control: dict[Station, Cells] = {}
+        self.cells: dict[Station, StationCells] = {}
         self.arrivals: dict[Source, TimeCells] = {}
 
-    def open_books(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
         self.log = self.system.log
+        self.engine.whole_passes = self.native
+        with self.system.logging(self.engine):
+            self.list_activities(timed_order(model.ties))
+            self.set_first_cells()
+            self.engine.run(self.system.until, self.system.stop)
 
-    def set_first_cells(self) -> None:
-        cells = self.engine.cells
-        for source in self.system.sources:
-            self.arrivals[source] = cells("arrive", 1, source)
-            self.set_arrival(source)
-        for station in self.system.stations:
-            failing = station.servers if station.breakdown else []
-            self.control[station] = Cells(
-                cells("finish", len(station.servers), station),
-                cells("fail", len(failing), station),
-                cells("repair_end", len(failing), station),
-                cells("shift", int(station.roster is not None), station),
-                cells("renege", int(station.has_patience), station),
-                JobHeap(),
-            )
-            if station.roster is not None:
-                self.control[station].shift[0] = next(station.roster.lengths)
-            for server in failing:
-                server.uptime = server.breakdown.new_uptime()
-                if not server.wears:
-                    self.control[station].fail[server.number - 1] = server.uptime
-        self.engine.time_cells = [row for row in self.engine.time_cells if row]
+    # Activities that wait for a time cell
 
-    def set_arrival(self, source: Source) -> None:
-        self.arrivals[source][0] = time = self.engine.now + next(source.gaps)
-        if time == inf:
-            self.system.stopped_sources += 1
+    def can_finish(self, station: Station) -> bool:
+        return self.engine.now in self.cells[station].finish
+
+    def finish(self, station: Station) -> None:
+        """A service ends. The job moves on and frees its server, unless a full station blocks it."""
+        server = station.servers[self.cells[station].finish.take()]
+        job = server.job
+        assert job is not None
+        self.log.record(self.engine.now, kind.FINISH, server, job)
+        if station.crew is not None:
+            station.crew.free += 1
+        if server.wears:
+            self.stop_wear(server)
+        if station.give:
+            job.give(station.give)
+
+        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
+        if target is None:
+            self.leave(job, kind.EXIT, station)
+        elif target.has_balking and target is not station and target.balks(job):
+            self.leave(job, kind.BALK, target)
+        elif target.present + target.at_door < target.capacity or target is station:
+            self.join(job, target)
+        elif target.blocks:
+            self.log.record(self.engine.now, kind.BLOCK, target, job)
+            target.wait_at_door(job, server)
+            return  # The job keeps its server until it is admitted.
+        else:
+            target.wait_at_door(job)
+        station.vacate(server)
+        station.present -= 1
+
+    def can_repair_end(self, station: Station) -> bool:
+        return self.engine.now in self.cells[station].repair_end
+
+    def repair_end(self, station: Station) -> None:
+        """A server is up again, and its repairer is free."""
+        server = station.servers[self.cells[station].repair_end.take()]
+        self.log.record(self.engine.now, kind.REPAIR_END, server)
+        station.bring_up(server)
+        if not server.wears:
+            self.cells[station].fail.set(server.uptime, server.index)
+
+    def can_fail(self, station: Station) -> bool:
+        return self.engine.now in self.cells[station].fail
+
+    def fail(self, station: Station) -> None:
+        """A server fails, and gives up any job that it is serving."""
+        server = station.servers[self.cells[station].fail.take()]
+        self.log.record(self.engine.now, kind.FAIL, server)
+        station.take_down(server)
+        if server.serving:
+            self.break_off(server, server.breakdown.fate)
+
+    def can_shift(self, station: Station) -> bool:
+        return self.engine.now in self.cells[station].shift
+
+    def shift(self, station: Station) -> None:
+        """A new shift begins, and servers come on duty or go off."""
+        assert station.roster is not None
+        for server in station.change_shift():
+            self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
+            if station.roster.fate and server.serving and not server.on_duty:
+                self.break_off(server, station.roster.fate)
+        self.cells[station].shift[0] = self.engine.now + next(station.roster.lengths)
+
+    def can_arrive(self, source: Source) -> bool:
+        return self.engine.now in self.arrivals[source]
+
+    def arrive(self, source: Source) -> None:
+        """Each job of a batch balks, joins its first station, or finds it full and goes to its door."""
+        now = self.engine.now
+        for number in next(source.batches):
+            job = Job(source, number, now)
+            station = next(source.targets)
+            if station.has_balking and station.balks(job):
+                self.leave(job, kind.BALK, station)
+            elif station.present + station.at_door < station.capacity:
+                self.join(job, station)
+            else:
+                source.count_held_back(now)
+                station.wait_at_door(job)
+        self.set_arrival(source)
+
+    # Activities that wait for a state. A condition may give any value, and holds if that value is true.
+
+    def can_admit(self, station: Station) -> object:
+        return station.at_door and station.present < station.capacity
+
+    def admit(self, station: Station) -> None:
+        """The first job at the door takes a free place, and frees the server that it blocked, if any."""
+        job = station.leave_door()
+        if job.server is not None:
+            job.server.station.vacate(job.server)
+            job.server.station.present -= 1
+        self.join(job, station)
+
+    def can_repair_start(self, crew: Crew) -> object:
+        return crew.failed and crew.free
+
+    def repair_start(self, crew: Crew) -> None:
+        """A free member begins to repair the server that failed first."""
+        server = crew.take_repair()
+        self.log.record(self.engine.now, kind.REPAIR_START, server)
+        self.cells[server.station].repair_end.set(next(server.breakdown.repairs), server.index)
+
+    def can_start(self, station: Station) -> object:
+        return station.queue and station.idle
+
+    def start(self, station: Station) -> None:
+        """The next job in the queue starts on an idle server."""
+        server = station.seize()
+        if station.unlimited and len(self.cells[station].finish) < server.number:
+            self.cells[station].finish.append(inf)  # The server is new, and needs a cell.
+        self.serve(server)
+
+    def can_start_with_crew(self, crew: Crew) -> object:
+        return crew.free and any(station.queue and station.idle for station in crew.stations)
+
+    def start_with_crew(self, crew: Crew) -> None:
+        """A free member goes to the first of the crew's stations that can start a job."""
+        ready = [station for station in crew.stations if self.can_start(station)]
+        self.start(min(ready, key=turn_for_crew))
+
+    def can_start_with_units(self, storeroom: Storeroom) -> object:
+        return any(station.queue and station.idle and not station.lacking() for station in storeroom.stations)
+
+    def start_with_units(self, storeroom: Storeroom) -> None:
+        """The first station that can have its units starts a job."""
+        ready = [
+            station for station in storeroom.stations if self.can_start(station) and not station.lacking()
+        ]
+        station = min(ready, key=turn_for_units)
+        station.queue.first().take(station.take)
+        self.start(station)
+
+    def can_preempt(self, station: Station) -> object:
+        # In whole passes a start may still be possible here, and then no job need be displaced.
+        can_start = station.idle and (station.crew is None or station.crew.free)
+        return station.queue and not can_start and station.outranked()
+
+    def preempt(self, station: Station) -> None:
+        """The next job in the queue takes the server of a job that it outranks."""
+        server = station.outranked()
+        assert server is not None and station.preempt is not None
+        if server.wears:
+            self.stop_wear(server)
+        self.displace(server, station.preempt)
+        station.put_next_on(server)
+        self.serve(server)
+
+    def can_jockey(self, group: Group) -> bool:
+        # A job leaves a closed station for any other, so that station's excess counts as infinite.
+        highest = -inf
+        for station in group.stations:
+            if station.last_unstarted():
+                highest = max(highest, station.excess if station.on_duty else inf)
+        return any(
+            target.on_duty and target.has_room() and highest >= target.excess + JOCKEY_GAP
+            for target in group.stations
+        )
+
+    def jockey(self, group: Group) -> None:
+        """The last job of a long queue moves to the first station of the group that is short enough."""
+        origins = [station for station in group.stations if station.last_unstarted()]
+        for target in group.stations:
+            if not (target.on_duty and target.has_room()):
+                continue
+            needed = target.excess + JOCKEY_GAP
+            longer = [station for station in origins if not station.on_duty or station.excess >= needed]
+            if longer:
+                self.move_last_job(group.nearest(longer, target), target)
+                return
+
+    def can_renege(self, station: Station) -> bool:
+        return self.engine.now in self.cells[station].renege
+
+    def renege(self, station: Station) -> None:
+        """A job whose patience has run out leaves. It comes after `start`, which may yet save the job."""
+        job = self.cells[station].deadlines.first()
+        self.leave(job, kind.RENEGE, station)
+        self.withdraw(job, station)
+
+    def can_lose(self, station: Station) -> object:
+        return station.unblocked_at_door and station.present >= station.capacity
+
+    def lose(self, station: Station) -> None:
+        """A job at the door of a station that is still full is lost, unless it is blocked."""
+        self.leave(station.turn_away(), kind.LOSE, station)
+
+    # Moving jobs
 
     def join(self, job: Job, station: Station) -> None:
+        """The job enters the station's queue."""
         station.enter(job)
         self.log.record(self.engine.now, kind.ARRIVE, station, job)
         if job.patience is not None:
-            cells = self.control[station]
+            cells = self.cells[station]
             cells.deadlines.push(self.engine.now + job.patience, job)
             cells.renege[0] = cells.deadlines.first_key()
 
-    def end_patience(self, job: Job, station: Station) -> None:
-        cells = self.control[station]
-        station.end_patience(job)
-        cells.deadlines.discard(job)
-        cells.renege[0] = cells.deadlines.first_key()
+    def move_last_job(self, station: Station, target: Station) -> None:
+        """The last job to join `station` that has not started jockeys to `target`."""
+        job = station.last_unstarted()
+        assert job is not None
+        self.log.record(self.engine.now, kind.JOCKEY, station, job)
+        self.withdraw(job, station)
+        self.join(job, target)
 
     def withdraw(self, job: Job, station: Station) -> None:
         """The job leaves the queue unserved."""
@@ -90,71 +283,97 @@ class ActivityParts:
         station.present -= 1
 
     def leave(self, job: Job, how: int, place: Station | Server) -> None:
+        """The job leaves the system with a record of the kind `how`, and gives back its units."""
         self.log.record(self.engine.now, how, place, job)
-        job.source.census.gone[how] += 1
+        job.source.counts.gone[how] += 1
         if job.held:
             job.give_all_back()
 
+    # Starting and stopping a service
+
     def serve(self, server: Server) -> None:
-        now, job, cells, index = self.engine.now, server.job, self.control[server.station], server.number - 1
+        """The server begins work on the job that has been put on it."""
+        now = self.engine.now
+        job = server.job
         assert job is not None
         self.log.record(now, kind.START, server, job)
         if job.patience is not None:
             self.end_patience(job, server.station)
-        cells.finish[index] = now + job.left
-        if server.wears and cells.fail[index] == inf:
-            cells.fail[index] = now + server.breakdown.time_to_failure(server, job)
-
-    def stop_wear(self, server: Server) -> None:
-        """Empty a failure cell that runs only during service, unless it is due now."""
-        failures, index = self.control[server.station].fail, server.number - 1
-        if failures[index] > self.engine.now:
-            server.uptime = failures[index] - self.engine.now
-            failures[index] = inf
+        cells = self.cells[server.station]
+        cells.finish[server.index] = now + job.left
+        if server.wears and cells.fail[server.index] == inf:
+            cells.fail[server.index] = now + server.breakdown.time_to_failure(server, job)
 
     def break_off(self, server: Server, fate: str) -> None:
         """A server that has failed or gone off duty gives up its job."""
         if server.station.crew is not None:
             server.station.crew.free += 1
-        if server.wears and server.up:  # else its failure has come
+        if server.wears and server.up:  # A server that is down has no failure left to stop.
             self.stop_wear(server)
         self.displace(server, fate)
         server.station.vacate(server)
 
     def displace(self, server: Server, fate: str) -> None:
-        now, station, job = self.engine.now, server.station, server.job
+        """The job in service is scrapped or goes back to the queue."""
+        station = server.station
+        job = server.job
         assert job is not None
-        left = self.control[station].finish[server.number - 1] - now
-        self.control[station].finish[server.number - 1] = inf
+        finishes = self.cells[station].finish
+        left = finishes[server.index] - self.engine.now
+        finishes[server.index] = inf
         if fate == "scrap":
             self.leave(job, kind.SCRAP, server)
             station.present -= 1
         else:
-            self.log.record(now, kind.INTERRUPT, server, job)
+            self.log.record(self.engine.now, kind.INTERRUPT, server, job)
             job.displace(fate, left)
             station.queue.add(job)
 
+    # Time cells
 
-_ACTIVITIES = {"start": ("start", "start_with_crew", "start_with_units")}  # of a step that has several
+    def set_arrival(self, source: Source) -> None:
+        time = self.engine.now + next(source.gaps)
+        self.arrivals[source][0] = time
+        if time == inf:
+            self.system.stopped_sources += 1
 
+    def end_patience(self, job: Job, station: Station) -> None:
+        """The job can no longer renege, so the station's cell takes the next deadline."""
+        cells = self.cells[station]
+        station.end_patience(job)
+        cells.deadlines.discard(job)
+        cells.renege[0] = cells.deadlines.first_key()
 
-class ActivityKernel(ActivityParts):
-    """With `native`, the scan goes on down the list after an action, in whole passes."""
+    def stop_wear(self, server: Server) -> None:
+        """Empty the failure cell of a server that wears only in service, and keep the uptime that is left.
 
-    features = ALL_FEATURES
+        A failure that is due in this instant still happens.
+        """
+        failures = self.cells[server.station].fail
+        if failures[server.index] > self.engine.now:
+            server.uptime = failures[server.index] - self.engine.now
+            failures[server.index] = inf
 
-    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self.open_books(model, draws, recorder)
-        self.engine.whole_passes = self.native
-        with self.system.logging(self.engine):
-            self.list_activities(timed_order(model.ties))
-            self.set_first_cells()
-            self.engine.run(self.system.until, self.system.stop)
+    # Setting up
 
     def list_activities(self, ties: tuple[str, ...]) -> None:
-        system, stations = self.system, self.system.stations
-        subjects: dict[str, Sequence[object]] = {
-            "finish": stations[::-1],
+        """List the activities in the order of the rules. `ties` is the order of the timed steps."""
+        names: list[str] = []
+        for step in (*ties, *CONDITIONAL_STEPS):
+            names.extend(START_ACTIVITIES if step == "start" else [step])
+        subjects = self.subjects()
+        for name in names:
+            condition = getattr(self, f"can_{name}")
+            action = getattr(self, name)
+            for subject in subjects[name]:
+                self.engine.add(Activity(name, condition, action, subject))
+
+    def subjects(self) -> dict[str, Sequence[object]]:
+        """For each activity, the stations, sources, crews or groups at which it can ever happen."""
+        system = self.system
+        stations = system.stations
+        return {
+            "finish": stations[::-1],  # Of tied finishes, the last station's comes first.
             "repair_end": [station for station in stations if station.breakdown],
             "fail": [station for station in stations if station.breakdown],
             "shift": [station for station in stations if station.roster],
@@ -169,175 +388,46 @@ class ActivityKernel(ActivityParts):
             "renege": [station for station in stations if station.has_patience],
             "lose": [station for station in stations if station.limited],
         }
-        for name in (name for step in (*ties, *CONDITIONAL_STEPS) for name in _ACTIVITIES.get(step, [step])):
-            for subject in subjects[name]:
-                self.engine.add(Activity(name, getattr(self, f"can_{name}"), getattr(self, name), subject))
 
-    # The activities, each a condition and an action
+    def set_first_cells(self) -> None:
+        """Make the time cells, and set the first arrivals, shifts and failures."""
+        for source in self.system.sources:
+            self.arrivals[source] = self.engine.cells("arrive", 1, source)
+            self.set_arrival(source)
+        for station in self.system.stations:
+            self.add_station_cells(station)
+            if station.roster:
+                self.cells[station].shift[0] = next(station.roster.lengths)
+            if station.breakdown:
+                self.set_first_failures(station)
+        # The engine reads every row whenever it moves the clock, so it keeps only those that have cells.
+        self.engine.time_cells = [row for row in self.engine.time_cells if row]
 
-    def can_finish(self, station: Station) -> bool:
-        return self.engine.now in self.control[station].finish
-
-    def finish(self, station: Station) -> None:
-        server = station.servers[self.control[station].finish.take()]
-        now, job = self.engine.now, server.job
-        assert job is not None
-        self.log.record(now, kind.FINISH, server, job)
-        if station.crew is not None:
-            station.crew.free += 1
-        if server.wears:
-            self.stop_wear(server)
-        if station.give:
-            job.give(station.give)
-        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
-        if target is None:
-            self.leave(job, kind.EXIT, station)
-        elif target.has_balking and target is not station and target.balks(job):
-            self.leave(job, kind.BALK, target)
-        elif target.present + target.at_door < target.capacity or target is station:
-            self.join(job, target)
-        elif target.blocks:
-            self.log.record(now, kind.BLOCK, target, job)
-            target.wait_at_door(job, server)
-            return
-        else:
-            target.wait_at_door(job)
-        station.vacate(server)
-        station.present -= 1
-
-    def can_repair_end(self, station: Station) -> bool:
-        return self.engine.now in self.control[station].repair_end
-
-    def repair_end(self, station: Station) -> None:
-        server = station.servers[self.control[station].repair_end.take()]
-        self.log.record(self.engine.now, kind.REPAIR_END, server)
-        station.bring_up(server)
-        if not server.wears:
-            self.control[station].fail.set(server.uptime, server.number - 1)
-
-    def can_fail(self, station: Station) -> bool:
-        return self.engine.now in self.control[station].fail
-
-    def fail(self, station: Station) -> None:
-        server = station.servers[self.control[station].fail.take()]
-        self.log.record(self.engine.now, kind.FAIL, server)
-        station.take_down(server)
-        if server.job is not None and not server.blocked:
-            self.break_off(server, server.breakdown.fate)
-
-    def can_shift(self, station: Station) -> bool:
-        return self.engine.now in self.control[station].shift
-
-    def shift(self, station: Station) -> None:
-        assert station.roster is not None
-        for server in station.change_shift():
-            self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-            if station.roster.fate and not server.on_duty and server.job and not server.blocked:
-                self.break_off(server, station.roster.fate)
-        self.control[station].shift[0] = self.engine.now + next(station.roster.lengths)
-
-    def can_arrive(self, source: Source) -> bool:
-        return self.engine.now in self.arrivals[source]
-
-    def arrive(self, source: Source) -> None:
-        now = self.engine.now
-        for number in next(source.batches):
-            job = Job(source, number, now)
-            station = next(source.targets)
-            if station.has_balking and station.balks(job):
-                self.leave(job, kind.BALK, station)
-            elif station.present + station.at_door < station.capacity:
-                self.join(job, station)
-            else:
-                source.count_held_back(now)
-                station.wait_at_door(job)
-        self.set_arrival(source)
-
-    def can_admit(self, station: Station) -> object:
-        return station.at_door and station.present < station.capacity
-
-    def admit(self, station: Station) -> None:
-        job = station.leave_door()
-        if job.server is not None:
-            job.server.station.vacate(job.server)
-            job.server.station.present -= 1
-        self.join(job, station)
-
-    def can_repair_start(self, crew: Crew) -> object:
-        return crew.failed and crew.free
-
-    def repair_start(self, crew: Crew) -> None:
-        server = crew.take_repair()
-        self.log.record(self.engine.now, kind.REPAIR_START, server)
-        self.control[server.station].repair_end.set(next(server.breakdown.repairs), server.number - 1)
-
-    def can_start(self, station: Station) -> object:
-        return station.queue and station.idle
-
-    def start(self, station: Station) -> None:
-        server = station.seize()
-        if station.unlimited and len(self.control[station].finish) < server.number:
-            self.control[station].finish.append(inf)
-        self.serve(server)
-
-    def can_start_with_crew(self, crew: Crew) -> object:
-        return crew.free and any(station.queue and station.idle for station in crew.stations)
-
-    def start_with_crew(self, crew: Crew) -> None:
-        self.start(min(filter(self.can_start, crew.stations), key=lambda s: (s.rank, s.queue.first().order)))
-
-    def can_start_with_units(self, storeroom: Storeroom) -> object:
-        return any(station.queue and station.idle and not station.lacking() for station in storeroom.stations)
-
-    def start_with_units(self, storeroom: Storeroom) -> None:
-        ready = {s: s.queue.first() for s in storeroom.stations if self.can_start(s) and not s.lacking()}
-        station = min(ready, key=lambda s: (s.rank, ready[s].source.priority, ready[s].order))
-        ready[station].take(station.take)
-        self.start(station)
-
-    def can_preempt(self, station: Station) -> object:
-        # In whole passes a start may still be possible here, and then no job need be displaced.
-        can_start = station.idle and (station.crew is None or station.crew.free)
-        return station.queue and not can_start and station.outranked()
-
-    def preempt(self, station: Station) -> None:
-        server = station.outranked()
-        assert server is not None and station.preempt is not None
-        if server.wears:
-            self.stop_wear(server)
-        self.displace(server, station.preempt)
-        station.put_next_on(server)
-        self.serve(server)
-
-    def can_jockey(self, group: Group) -> bool:
-        highest = max(
-            (s.excess if s.on_duty else inf for s in group.stations if s.last_unstarted()), default=-inf
+    def add_station_cells(self, station: Station) -> None:
+        servers = len(station.servers)
+        failing_servers = servers if station.breakdown else 0
+        self.cells[station] = StationCells(
+            finish=self.engine.cells("finish", servers, station),
+            fail=self.engine.cells("fail", failing_servers, station),
+            repair_end=self.engine.cells("repair_end", failing_servers, station),
+            shift=self.engine.cells("shift", 1 if station.roster else 0, station),
+            renege=self.engine.cells("renege", 1 if station.has_patience else 0, station),
+            deadlines=JobHeap(),
         )
-        return any(s.on_duty and s.has_room() and highest >= s.excess + 2 for s in group.stations)
 
-    def jockey(self, group: Group) -> None:
-        leaving = {station: job for station in group.stations if (job := station.last_unstarted())}
-        for target in (station for station in group.stations if station.on_duty and station.has_room()):
-            if longer := [s for s in leaving if not s.on_duty or s.excess >= target.excess + 2]:
-                station = group.nearest(longer, target)
-                self.log.record(self.engine.now, kind.JOCKEY, station, leaving[station])
-                self.withdraw(leaving[station], station)
-                self.join(leaving[station], target)
-                return
-
-    def can_renege(self, station: Station) -> bool:
-        return self.engine.now in self.control[station].renege
-
-    def renege(self, station: Station) -> None:
-        job = self.control[station].deadlines.first()
-        self.leave(job, kind.RENEGE, station)
-        self.withdraw(job, station)
-
-    def can_lose(self, station: Station) -> object:
-        return station.unblocked_at_door and station.present >= station.capacity
-
-    def lose(self, station: Station) -> None:
-        self.leave(station.turn_away(), kind.LOSE, station)
+    def set_first_failures(self, station: Station) -> None:
+        for server in station.servers:
+            server.uptime = server.breakdown.new_uptime()
+            if not server.wears:
+                self.cells[station].fail[server.index] = server.uptime
 
 
-__all__ = ["ActivityKernel"]
+def turn_for_crew(station: Station) -> tuple[float, int]:
+    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    return station.rank, station.queue.first().order
+
+
+def turn_for_units(station: Station) -> tuple[float, float, int]:
+    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    job = station.queue.first()
+    return station.rank, job.source.priority, job.order

@@ -1,4 +1,11 @@
-"""The event kernel's notices, and the parts that several of its routines have in common."""
+"""The model rules as event scheduling.
+
+Each event has a routine, which changes the state and then schedules or cancels every event that its changes
+bear on. Nothing scans for work.
+
+A conditional step, such as the start of a service, is an event with no delay. Its priority puts it after the
+timed events of its instant. The state may have changed by then, so it checks that it is still possible.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -24,12 +31,16 @@ from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
-_ROUTINES = {"start": ("start", "ask_crew", "start_with_crew", "ask_units", "start_with_units")}
-CONDITIONAL = [routine for step in CONDITIONAL_STEPS for routine in _ROUTINES.get(step, [step])]
+JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+
+# Each step of the rules has one routine of the same name, except for `start`, which has these.
+START_ROUTINES = ("start", "ask_crew", "start_with_crew", "ask_units", "start_with_units")
 
 
 @dataclass(slots=True)
 class ServerEvents:
+    """The notices of one server. Like all notices here, each is made once and posted again and again."""
+
     finish: Notice
     fail: Notice
     repair_end: Notice
@@ -37,6 +48,8 @@ class ServerEvents:
 
 @dataclass(slots=True)
 class StationEvents:
+    """The notices of one station. Its `start` runs `ask_crew` or `ask_units` if a service needs those."""
+
     shift: Notice
     admit: Notice
     start: Notice
@@ -46,223 +59,57 @@ class StationEvents:
 
 @dataclass(slots=True)
 class CrewEvents:
+    """The notices of one crew, and the stations that are `asking` it for a member."""
+
     repair_start: Notice
     start: Notice
-    asking: set[Station] = field(default_factory=set)  # stations that have asked for a member
+    asking: set[Station] = field(default_factory=set)
 
 
 @dataclass(slots=True)
 class UnitEvents:
+    """The notice that starts a job with units, and the stations that wait for it.
+
+    A station is `asking` while its next job may have all that it takes. If the job turns out to lack units
+    of some store, the station waits in `lacked_by[store]` until units come there.
+    """
+
     start: Notice
-    lacked_by: dict[Store, set[Station]]  # whom a unit that comes to each store may wake
-    asking: set[Station] = field(default_factory=set)  # stations whose next job may have what it takes
+    lacked_by: dict[Store, set[Station]]
+    asking: set[Station] = field(default_factory=set)
 
 
-class EventParts:
-    system: System
-    steps: tuple[str, ...]
-    units: UnitEvents
+class EventKernel:
+    """Runs a model on the event engine.
+
+    With `native`, timed events run as they were scheduled, each followed at once by its consequences.
+    """
+
+    features = ALL_FEATURES
 
     def __init__(self, *, native: bool = False):
         self.native = native
         self.engine = EventEngine()
-        self.control: dict[Station, StationEvents] = {}
-        self.timers: dict[Server, ServerEvents] = {}
-        self.crews: dict[Crew, CrewEvents] = {}
+        self.station_events: dict[Station, StationEvents] = {}
+        self.server_events: dict[Server, ServerEvents] = {}
+        self.crew_events: dict[Crew, CrewEvents] = {}
         self.arrivals: dict[Source, Notice] = {}
         self.reneges: dict[Job, Notice] = {}
         self.jockeys: dict[Group, Notice] = {}
 
-    def open_books(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
         self.log = self.system.log
-        self.steps = (*timed_order(model.ties), *CONDITIONAL)
-
-    def notice(self, step: str, subject: object, place: int, within: int = 0) -> Notice:
-        """A notice for the routine `step`, whose priority is the step's, then the place's."""
-        priority = as_priority(self.steps.index(step), place, within)
-        if self.native and (step not in CONDITIONAL or step == "renege"):
-            priority = as_priority(len(self.steps), 0)
-        return Notice(getattr(self, step), subject, priority, step)
-
-    def equip(self, server: Server) -> ServerEvents:
-        index = server.station.index
-        self.timers[server] = timers = ServerEvents(
-            self.notice("finish", server, len(self.system.stations) - index, server.number),
-            self.notice("fail", server, index, server.number),
-            self.notice("repair_end", server, index, server.number),
-        )
-        return timers
-
-    def schedule_arrival(self, source: Source) -> None:
-        gap = next(source.gaps)
-        if gap < inf:
-            self.engine.post(self.arrivals[source], gap)
-        else:
-            self.system.stopped_sources += 1
-
-    def schedule_shift(self, station: Station) -> None:
-        if station.roster and (length := next(station.roster.lengths)) < inf:
-            self.engine.post(self.control[station].shift, length)
-
-    def join(self, job: Job, station: Station) -> None:
-        station.enter(job)
-        self.log.record(self.engine.now, kind.ARRIVE, station, job)
-        if job.patience is not None:
-            self.reneges[job] = self.notice("renege", (station, job), station.index, job.order)
-            self.engine.post(self.reneges[job], job.patience)
-        if station.idle:
-            self.engine.post_now(self.control[station].start)
-        if station.preempt is not None:
-            self.engine.post_now(self.control[station].preempt)
-        if station.group is not None:
-            self.engine.post_now(self.jockeys[station.group])
-
-    def go_to_door(self, job: Job, station: Station, blocking: Server | None = None) -> None:
-        station.wait_at_door(job, blocking)
-        if blocking is None:
-            self.engine.post_now(self.control[station].lose)
-        if station.group is not None:
-            self.engine.post_now(self.jockeys[station.group])
-
-    def withdraw(self, job: Job, station: Station) -> None:
-        """The job leaves the queue unserved."""
-        if job.patience is not None:
-            self.engine.cancel(self.reneges.pop(job))
-            station.end_patience(job)
-        station.queue.discard(job)
-        self.free_place(station)
-
-    def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.log.record(self.engine.now, how, place, job)
-        job.source.census.gone[how] += 1
-        if job.held:
-            self.offer_units(job.give_all_back())
-
-    def offer_units(self, stores: Iterable[Store]) -> None:
-        for store in stores:
-            if woken := self.units.lacked_by[store]:
-                self.units.asking |= woken
-                woken.clear()
-                self.engine.post_now(self.units.start)
-
-    def serve(self, server: Server) -> None:
-        engine, job = self.engine, server.job
-        assert job is not None
-        self.log.record(engine.now, kind.START, server, job)
-        if job.patience is not None:
-            engine.cancel(self.reneges.pop(job))
-            server.station.end_patience(job)
-        timers = self.timers.get(server) or self.equip(server)
-        engine.post(timers.finish, job.left)
-        if server.wears and timers.fail.time == inf:
-            self.schedule_failure(server, server.breakdown.time_to_failure(server, job))
-
-    def depart(self, server: Server) -> None:
-        station = server.station
-        station.vacate(server)
-        station.present -= 1
-        if station.at_door:
-            self.engine.post_now(self.control[station].admit)
-        if station.queue:
-            self.engine.post_now(self.control[station].start)
-        if station.group is not None:
-            self.engine.post_now(self.jockeys[station.group])
-
-    def free_place(self, station: Station) -> None:
-        station.present -= 1
-        if station.at_door:
-            self.engine.post_now(self.control[station].admit)
-        if station.group is not None:
-            self.engine.post_now(self.jockeys[station.group])
-
-    def break_off(self, server: Server, fate: str) -> None:
-        """A server that has failed or gone off duty gives up its job."""
-        self.stop_service(server)
-        self.displace(server, fate)
-        server.station.vacate(server)
-
-    def stop_service(self, server: Server) -> None:
-        if crew := server.station.crew:
-            crew.free += 1
-            self.offer_member(crew)
-        self.stop_failure_timer(server)
-
-    def offer_member(self, crew: Crew) -> None:
-        if crew.failed:
-            self.engine.post_now(self.crews[crew].repair_start)
-        if self.crews[crew].asking:
-            self.engine.post_now(self.crews[crew].start)
-
-    def schedule_failure(self, server: Server, delay: float) -> None:
-        if delay < inf:
-            self.engine.post(self.timers[server].fail, delay)
-
-    def stop_failure_timer(self, server: Server) -> None:
-        failure = self.timers[server].fail
-        if server.wears and self.engine.now < failure.time < inf:
-            server.uptime = failure.time - self.engine.now
-            self.engine.cancel(failure)
-
-    def displace(self, server: Server, fate: str) -> None:
-        """The job in service is scrapped or goes back to the queue."""
-        engine, station, job, finish = self.engine, server.station, server.job, self.timers[server].finish
-        assert job is not None
-        left = finish.time - engine.now
-        engine.cancel(finish)
-        if fate == "scrap":
-            self.leave(job, kind.SCRAP, server)
-            self.free_place(station)
-            return
-        self.log.record(engine.now, kind.INTERRUPT, server, job)
-        job.displace(fate, left)
-        station.queue.add(job)
-        if station.idle:
-            engine.post_now(self.control[station].start)
-        if station.preempt is not None:
-            engine.post_now(self.control[station].preempt)
-
-
-class EventKernel(EventParts):
-    """With `native`, timed events run as they were scheduled, each followed at once by its consequences."""
-
-    features = ALL_FEATURES
-
-    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self.open_books(model, draws, recorder)
+        self.timed_routines = timed_order(model.ties)
+        self.routines = [*self.timed_routines, *conditional_routines()]
         with self.system.logging(self.engine):
             self.initialise()
             self.engine.run(self.system.until, self.system.stop)
 
-    def initialise(self) -> None:
-        system = self.system
-        for index, crew in enumerate(system.own_repair_crews + system.crews):
-            repair_start = self.notice("repair_start", crew, index)
-            self.crews[crew] = CrewEvents(repair_start, self.notice("start_with_crew", crew, index))
-        start = self.notice("start_with_units", system.storeroom, 0)
-        self.units = UnitEvents(start, {store: set() for store in system.stores})
-        self.jockeys = {group: self.notice("jockey", group, group.index) for group in system.groups}
-        for source in system.sources:
-            self.arrivals[source] = self.notice("arrive", source, source.index)
-            self.schedule_arrival(source)
-        for station in system.stations:
-            asks = "start"
-            if station.crew:
-                asks = "ask_crew"
-            elif station.take:
-                asks = "ask_units"
-            steps = ("shift", "admit", asks, "preempt", "lose")
-            self.control[station] = StationEvents(*(self.notice(s, station, station.index) for s in steps))
-            self.schedule_shift(station)
-            for server in station.servers if station.breakdown else ():
-                self.equip(server)
-                server.uptime = server.breakdown.new_uptime()
-                if not server.wears:
-                    self.schedule_failure(server, server.uptime)
-
     # Timed events
 
     def arrive(self, source: Source) -> None:
+        """Each job of a batch balks, joins its first station, or finds it full and goes to its door."""
         now = self.engine.now
         for number in next(source.batches):
             job = Job(source, number, now)
@@ -277,13 +124,16 @@ class EventKernel(EventParts):
         self.schedule_arrival(source)
 
     def finish(self, server: Server) -> None:
-        now, station, job = self.engine.now, server.station, server.job
+        """A service ends. The job moves on and frees its server, unless a full station blocks it."""
+        station = server.station
+        job = server.job
         assert job is not None
-        self.log.record(now, kind.FINISH, server, job)
+        self.log.record(self.engine.now, kind.FINISH, server, job)
         if station.crew is not None or server.wears:
             self.stop_service(server)
         if station.give:
             self.offer_units(job.give(station.give))
+
         target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
@@ -292,136 +142,409 @@ class EventKernel(EventParts):
         elif target.present + target.at_door < target.capacity or target is station:
             self.join(job, target)
         elif target.blocks:
-            self.log.record(now, kind.BLOCK, target, job)
+            self.log.record(self.engine.now, kind.BLOCK, target, job)
             self.go_to_door(job, target, server)
-            return
+            return  # The job keeps its server until it is admitted.
         else:
             self.go_to_door(job, target)
         self.depart(server)
 
     def fail(self, server: Server) -> None:
+        """A server fails, calls its repair crew, and gives up any job that it is serving."""
         self.log.record(self.engine.now, kind.FAIL, server)
         server.station.take_down(server)
-        self.engine.post_now(self.crews[server.breakdown.crew].repair_start)
-        if server.job is not None and not server.blocked:
+        self.engine.post_now(self.crew_events[server.breakdown.crew].repair_start)
+        if server.serving:
             self.break_off(server, server.breakdown.fate)
 
     def repair_end(self, server: Server) -> None:
+        """A server is up again, and its repairer is free."""
+        station = server.station
         self.log.record(self.engine.now, kind.REPAIR_END, server)
-        server.station.bring_up(server)
+        station.bring_up(server)
         self.offer_member(server.breakdown.crew)
         if not server.wears:
             self.schedule_failure(server, server.uptime)
-        if server.station.queue:
-            self.engine.post_now(self.control[server.station].start)
+        if station.queue:
+            self.engine.post_now(self.station_events[station].start)
 
     def shift(self, station: Station) -> None:
+        """A new shift begins, and servers come on duty or go off."""
         assert station.roster is not None
         for server in station.change_shift():
             self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-            if station.roster.fate and not server.on_duty and server.job and not server.blocked:
+            if station.roster.fate and server.serving and not server.on_duty:
                 self.break_off(server, station.roster.fate)
         self.schedule_shift(station)
         if station.queue and station.idle:
-            self.engine.post_now(self.control[station].start)
-        if station.queue and station.preempt:  # a server on overtime may be on duty again
-            self.engine.post_now(self.control[station].preempt)
+            self.engine.post_now(self.station_events[station].start)
+        if station.queue and station.preempt:  # A server on overtime may be on duty again.
+            self.engine.post_now(self.station_events[station].preempt)
         if station.group:
             self.engine.post_now(self.jockeys[station.group])
 
-    # Conditional events
+    # Conditional events. Each takes one step, and posts itself again if another may follow.
 
     def admit(self, station: Station) -> None:
+        """The first job at the door takes a free place, and frees the server that it blocked, if any."""
         if station.at_door and station.present < station.capacity:
             job = station.leave_door()
             if job.server is not None:
                 self.depart(job.server)
             self.join(job, station)
             if station.at_door and station.present < station.capacity:
-                self.engine.post_now(self.control[station].admit)
+                self.engine.post_now(self.station_events[station].admit)
 
     def repair_start(self, crew: Crew) -> None:
+        """A free member begins to repair the server that failed first."""
         if crew.failed and crew.free:
             server = crew.take_repair()
             self.log.record(self.engine.now, kind.REPAIR_START, server)
-            self.engine.post(self.timers[server].repair_end, next(server.breakdown.repairs))
+            self.engine.post(self.server_events[server].repair_end, next(server.breakdown.repairs))
             if crew.failed and crew.free:
-                self.engine.post_now(self.crews[crew].repair_start)
+                self.engine.post_now(self.crew_events[crew].repair_start)
 
     def start(self, station: Station) -> None:
+        """The next job in the queue starts on an idle server."""
         if station.queue and station.idle:
             self.serve(station.seize())
             if station.queue and station.idle:
-                self.engine.post_now(self.control[station].start)
+                self.engine.post_now(self.station_events[station].start)
 
     def ask_crew(self, station: Station) -> None:
-        """Takes the place of `start` at a station with a crew, which chooses among those that ask."""
+        """A station with a crew does not start a job by itself. It asks the crew for a member."""
         assert station.crew is not None
-        self.crews[station.crew].asking.add(station)
+        events = self.crew_events[station.crew]
+        events.asking.add(station)
         if station.crew.free:
-            self.engine.post_now(self.crews[station.crew].start)
+            self.engine.post_now(events.start)
 
     def start_with_crew(self, crew: Crew) -> None:
-        events = self.crews[crew]
+        """A free member goes to the first of the stations that have asked and can still start a job."""
+        events = self.crew_events[crew]
         events.asking = {station for station in events.asking if station.queue and station.idle}
         if crew.free and events.asking:
-            self.serve(min(events.asking, key=lambda s: (s.rank, s.queue.first().order)).seize())
+            station = min(events.asking, key=turn_for_crew)
+            self.serve(station.seize())
             if crew.free:
                 self.engine.post_now(events.start)
 
     def ask_units(self, station: Station) -> None:
-        """Takes the place of `start` at a station with `take`."""
-        self.units.asking.add(station)
-        self.engine.post_now(self.units.start)
+        """A station with `take` does not start a job by itself. It asks for the units."""
+        self.unit_events.asking.add(station)
+        self.engine.post_now(self.unit_events.start)
 
     def start_with_units(self, _: Storeroom) -> None:
-        """Start the first station that has asked and can. One that lacks units waits for them to come."""
-        events, ready = self.units, {}
+        """The first station that has asked and can have its units starts a job."""
+        events = self.unit_events
+        ready = set()
         for station in events.asking:
-            if not (station.queue and station.idle):
-                continue
-            if store := station.lacking():
-                events.lacked_by[store].add(station)
-            else:
-                ready[station] = station.queue.first()
-        events.asking = set(ready)
+            if station.queue and station.idle:
+                store = station.lacking()
+                if store is None:
+                    ready.add(station)
+                else:
+                    events.lacked_by[store].add(station)
+        events.asking = ready
         if ready:
-            station = min(ready, key=lambda s: (s.rank, ready[s].source.priority, ready[s].order))
-            ready[station].take(station.take)
+            station = min(ready, key=turn_for_units)
+            station.queue.first().take(station.take)
             self.serve(station.seize())
             self.engine.post_now(events.start)
 
     def preempt(self, station: Station) -> None:
-        if station.queue and (server := station.outranked()):
+        """The next job in the queue takes the server of a job that it outranks."""
+        if not station.queue:
+            return
+        server = station.outranked()
+        if server is not None:
             assert station.preempt is not None
             self.stop_failure_timer(server)
             self.displace(server, station.preempt)
             station.put_next_on(server)
             self.serve(server)
-            self.engine.post_now(self.control[station].preempt)
+            self.engine.post_now(self.station_events[station].preempt)
 
     def jockey(self, group: Group) -> None:
-        leaving = {station: job for station in group.stations if (job := station.last_unstarted())}
-        pressure = {station: station.excess if station.on_duty else inf for station in leaving}
-        highest = max(pressure.values(), default=-inf)
+        """The last job of a long queue moves to the first station of the group that is short enough."""
+        # A job leaves a closed station for any other, so that station's excess counts as infinite.
+        excess = {}
+        for station in group.stations:
+            if station.last_unstarted():
+                excess[station] = station.excess if station.on_duty else inf
+        if not excess:
+            return
+        highest = max(excess.values())
         for target in group.stations:
-            if target.on_duty and target.has_room() and highest >= target.excess + 2:
-                station = group.nearest((s for s in leaving if pressure[s] >= target.excess + 2), target)
-                self.log.record(self.engine.now, kind.JOCKEY, station, leaving[station])
-                self.withdraw(leaving[station], station)
-                self.join(leaving[station], target)
+            if target.on_duty and target.has_room() and highest >= target.excess + JOCKEY_GAP:
+                longer = [station for station in excess if excess[station] >= target.excess + JOCKEY_GAP]
+                self.move_last_job(group.nearest(longer, target), target)
                 return
 
     def renege(self, waiting: tuple[Station, Job]) -> None:
+        """A job's patience has run out. This needs no check, since a start cancels the notice."""
         station, job = waiting
         self.leave(job, kind.RENEGE, station)
         self.withdraw(job, station)
 
     def lose(self, station: Station) -> None:
+        """A job that is still at the door after all admissions is lost, unless it is blocked."""
         if station.unblocked_at_door:
             self.leave(station.turn_away(), kind.LOSE, station)
             if station.unblocked_at_door:
-                self.engine.post_now(self.control[station].lose)
+                self.engine.post_now(self.station_events[station].lose)
+
+    # Moving jobs. Each of these also posts the conditional events that its change may enable.
+
+    def join(self, job: Job, station: Station) -> None:
+        """The job enters the station's queue."""
+        station.enter(job)
+        self.log.record(self.engine.now, kind.ARRIVE, station, job)
+        if job.patience is not None:
+            self.reneges[job] = self.notice("renege", (station, job), station.index, job.order)
+            self.engine.post(self.reneges[job], job.patience)
+        if station.idle:
+            self.engine.post_now(self.station_events[station].start)
+        if station.preempt is not None:
+            self.engine.post_now(self.station_events[station].preempt)
+        if station.group is not None:
+            self.engine.post_now(self.jockeys[station.group])
+
+    def go_to_door(self, job: Job, station: Station, blocking: Server | None = None) -> None:
+        """The job waits outside a full station. Unless it is `blocking` a server, it may be lost."""
+        station.wait_at_door(job, blocking)
+        if blocking is None:
+            self.engine.post_now(self.station_events[station].lose)
+        if station.group is not None:
+            self.engine.post_now(self.jockeys[station.group])
+
+    def move_last_job(self, station: Station, target: Station) -> None:
+        """The last job to join `station` that has not started jockeys to `target`."""
+        job = station.last_unstarted()
+        assert job is not None
+        self.log.record(self.engine.now, kind.JOCKEY, station, job)
+        self.withdraw(job, station)
+        self.join(job, target)
+
+    def withdraw(self, job: Job, station: Station) -> None:
+        """The job leaves the queue unserved."""
+        if job.patience is not None:
+            self.engine.cancel(self.reneges.pop(job))
+            station.end_patience(job)
+        station.queue.discard(job)
+        self.free_place(station)
+
+    def depart(self, server: Server) -> None:
+        """A finished job frees its server and its place at the station."""
+        station = server.station
+        station.vacate(server)
+        station.present -= 1
+        if station.at_door:
+            self.engine.post_now(self.station_events[station].admit)
+        if station.queue:
+            self.engine.post_now(self.station_events[station].start)
+        if station.group is not None:
+            self.engine.post_now(self.jockeys[station.group])
+
+    def free_place(self, station: Station) -> None:
+        """A job that has not finished gives up its place at the station."""
+        station.present -= 1
+        if station.at_door:
+            self.engine.post_now(self.station_events[station].admit)
+        if station.group is not None:
+            self.engine.post_now(self.jockeys[station.group])
+
+    def leave(self, job: Job, how: int, place: Station | Server) -> None:
+        """The job leaves the system with a record of the kind `how`, and gives back its units."""
+        self.log.record(self.engine.now, how, place, job)
+        job.source.counts.gone[how] += 1
+        if job.held:
+            self.offer_units(job.give_all_back())
+
+    # Starting and stopping a service
+
+    def serve(self, server: Server) -> None:
+        """The server begins work on the job that has been put on it."""
+        engine = self.engine
+        job = server.job
+        assert job is not None
+        self.log.record(engine.now, kind.START, server, job)
+        if job.patience is not None:
+            engine.cancel(self.reneges.pop(job))
+            server.station.end_patience(job)
+        events = self.server_events.get(server)
+        if events is None:
+            events = self.add_server_events(server)
+        engine.post(events.finish, job.left)
+        if server.wears and events.fail.time == inf:
+            self.schedule_failure(server, server.breakdown.time_to_failure(server, job))
+
+    def break_off(self, server: Server, fate: str) -> None:
+        """A server that has failed or gone off duty gives up its job."""
+        self.stop_service(server)
+        self.displace(server, fate)
+        server.station.vacate(server)
+
+    def stop_service(self, server: Server) -> None:
+        """The server stops work, so its crew member is free and it wears no further."""
+        crew = server.station.crew
+        if crew is not None:
+            crew.free += 1
+            self.offer_member(crew)
+        self.stop_failure_timer(server)
+
+    def displace(self, server: Server, fate: str) -> None:
+        """The job in service is scrapped or goes back to the queue."""
+        station = server.station
+        job = server.job
+        assert job is not None
+        finish = self.server_events[server].finish
+        left = finish.time - self.engine.now
+        self.engine.cancel(finish)
+        if fate == "scrap":
+            self.leave(job, kind.SCRAP, server)
+            self.free_place(station)
+            return
+        self.log.record(self.engine.now, kind.INTERRUPT, server, job)
+        job.displace(fate, left)
+        station.queue.add(job)
+        if station.idle:
+            self.engine.post_now(self.station_events[station].start)
+        if station.preempt is not None:
+            self.engine.post_now(self.station_events[station].preempt)
+
+    def offer_member(self, crew: Crew) -> None:
+        """A member has become free, so a repair or a service may start."""
+        events = self.crew_events[crew]
+        if crew.failed:
+            self.engine.post_now(events.repair_start)
+        if events.asking:
+            self.engine.post_now(events.start)
+
+    def offer_units(self, stores: Iterable[Store]) -> None:
+        """Units have come to `stores`, so the stations that lacked them ask again."""
+        events = self.unit_events
+        for store in stores:
+            waiting = events.lacked_by[store]
+            if waiting:
+                events.asking |= waiting
+                waiting.clear()
+                self.engine.post_now(events.start)
+
+    # Timers
+
+    def schedule_arrival(self, source: Source) -> None:
+        gap = next(source.gaps)
+        if gap < inf:
+            self.engine.post(self.arrivals[source], gap)
+        else:
+            self.system.stopped_sources += 1
+
+    def schedule_shift(self, station: Station) -> None:
+        assert station.roster is not None
+        length = next(station.roster.lengths)
+        if length < inf:
+            self.engine.post(self.station_events[station].shift, length)
+
+    def schedule_failure(self, server: Server, delay: float) -> None:
+        if delay < inf:
+            self.engine.post(self.server_events[server].fail, delay)
+
+    def stop_failure_timer(self, server: Server) -> None:
+        """If the server wears only in service, cancel its failure and keep the uptime that is left.
+
+        A failure that is due in this instant still happens.
+        """
+        failure = self.server_events[server].fail
+        if server.wears and self.engine.now < failure.time < inf:
+            server.uptime = failure.time - self.engine.now
+            self.engine.cancel(failure)
+
+    # Setting up
+
+    def initialise(self) -> None:
+        """Make the notices, and schedule the first arrivals, shifts and failures."""
+        system = self.system
+        for index, crew in enumerate(system.own_repair_crews + system.crews):
+            self.crew_events[crew] = CrewEvents(
+                repair_start=self.notice("repair_start", crew, index),
+                start=self.notice("start_with_crew", crew, index),
+            )
+        self.unit_events = UnitEvents(
+            start=self.notice("start_with_units", system.storeroom, 0),
+            lacked_by={store: set() for store in system.stores},
+        )
+        for group in system.groups:
+            self.jockeys[group] = self.notice("jockey", group, group.index)
+        for source in system.sources:
+            self.arrivals[source] = self.notice("arrive", source, source.index)
+            self.schedule_arrival(source)
+        for station in system.stations:
+            self.add_station_events(station)
+            if station.roster:
+                self.schedule_shift(station)
+            if station.breakdown:
+                self.schedule_first_failures(station)
+
+    def schedule_first_failures(self, station: Station) -> None:
+        for server in station.servers:
+            self.add_server_events(server)
+            server.uptime = server.breakdown.new_uptime()
+            if not server.wears:
+                self.schedule_failure(server, server.uptime)
+
+    def add_station_events(self, station: Station) -> None:
+        if station.crew:
+            start = "ask_crew"
+        elif station.take:
+            start = "ask_units"
+        else:
+            start = "start"
+        self.station_events[station] = StationEvents(
+            shift=self.notice("shift", station, station.index),
+            admit=self.notice("admit", station, station.index),
+            start=self.notice(start, station, station.index),
+            preempt=self.notice("preempt", station, station.index),
+            lose=self.notice("lose", station, station.index),
+        )
+
+    def add_server_events(self, server: Server) -> ServerEvents:
+        index = server.station.index
+        last_first = len(self.system.stations) - index  # Of tied finishes, the last station's comes first.
+        self.server_events[server] = ServerEvents(
+            finish=self.notice("finish", server, last_first, server.number),
+            fail=self.notice("fail", server, index, server.number),
+            repair_end=self.notice("repair_end", server, index, server.number),
+        )
+        return self.server_events[server]
+
+    def notice(self, routine: str, subject: object, place: int, within: int = 0) -> Notice:
+        """A notice that runs the method `routine` on `subject`.
+
+        Tied notices run in the order of their routines, then by `place`, and then by `within`.
+        """
+        if self.native and (routine in self.timed_routines or routine == "renege"):
+            # All timers share the last priority, so the consequences of one run before the next.
+            priority = as_priority(len(self.routines), 0)
+        else:
+            priority = as_priority(self.routines.index(routine), place, within)
+        return Notice(getattr(self, routine), subject, priority, routine)
 
 
-__all__ = ["EventKernel"]
+def conditional_routines() -> list[str]:
+    """The routines of the conditional steps, in their order within an instant."""
+    routines: list[str] = []
+    for step in CONDITIONAL_STEPS:
+        routines.extend(START_ROUTINES if step == "start" else [step])
+    return routines
+
+
+def turn_for_crew(station: Station) -> tuple[float, int]:
+    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    return station.rank, station.queue.first().order
+
+
+def turn_for_units(station: Station) -> tuple[float, float, int]:
+    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    job = station.queue.first()
+    return station.rank, job.source.priority, job.order

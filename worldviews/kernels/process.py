@@ -1,12 +1,18 @@
-"""The resources at which the processes of the process kernel meet.
+"""The model rules as interacting SimPy processes.
 
-SimPy's stock `Resource` grants a request at once, before the other jobs of that instant have joined the
-queue. These grant it later in the instant, at the priority of the step. Each minds only its own affairs.
+Every job is a process whose life reads from top to bottom. Sources, shifts, each server's breakdowns and
+each station's impatience are processes too. They meet only at resources and through `simpy.Interrupt`, so no
+part of the kernel sees all the steps. The order within an instant comes from the priorities of their events.
+
+SimPy's own `Resource` grants a request at once, before the other jobs of that instant have joined the queue.
+The resources in the second half of this file grant it later in the instant. To that end each sends itself a
+`Signal`, which SimPy delivers at the priority of the step.
 """
 
 from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
 from math import inf
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import simpy
 from simpy.events import NORMAL
@@ -31,19 +37,332 @@ from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
-Priority = Callable[[str, int], int]
+T = TypeVar("T")
+Stage = Generator[simpy.Event, Any, T]  # A stage is a part of a job's life, and has a result of type T.
+Priority = Callable[[str, int], int]  # It gives the priority of a step at the place with a given index.
 
-PREEMPTED = "preempted"  # the cause of an interrupt; that of a failure or a shift is the job's fate
+JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+
+# The step `start` is granted by a station, a crew or the storeroom, in this order.
+START_GRANTS = ("start", "start_with_crew", "start_with_units")
+
+# This is the cause of a pre-emption's interrupt. A failure or a shift gives the job's fate as the cause.
+PREEMPTED = "preempted"
+
+
+def awaiting(step: str, subject: object, event: Any) -> Any:
+    """Label the event that a process is about to yield with the step that it `waits_for`, and where.
+
+    The label has no effect on the run. Hand tables and the stepper show it.
+    """
+    event.waits_for = step, subject
+    return event
+
+
+@dataclass(slots=True)
+class ServerTimers:
+    """A service that can be interrupted ends by the alarm `finish`. Any other ends by a cheaper `Timer`."""
+
+    finish_priority: int
+    finish: Alarm
+    fail: Alarm
+
+
+class ProcessKernel:
+    """Runs a model on the process engine.
+
+    With `native`, no event has a priority, and SimPy's own order decides.
+    """
+
+    features = ALL_FEATURES
+
+    def __init__(self, *, native: bool = False):
+        self.native = native
+        self.engine = ProcessEngine(simpy.Environment(0.0))  # SimPy's unaltered environment is the fastest.
+        self.stations: dict[Station, StationResource] = {}
+        self.crews: dict[Crew, CrewResource] = {}
+        self.groups: dict[Group, GroupResource] = {}
+        self.timers: dict[Server, ServerTimers] = {}
+        self.on_activate: Callable[[Life, simpy.Process, str], None] | None = None
+        """If set, this is told of each new process: its life, the process, and whose life it is."""
+
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+        self.system = System(model, draws, recorder)
+        self.log = self.system.log
+        self.env = self.engine.env
+        self.steps = list(timed_order(model.ties))
+        for step in CONDITIONAL_STEPS:
+            self.steps.extend(START_GRANTS if step == "start" else [step])
+        with self.system.logging(self.engine):
+            self.initialise()
+            self.engine.run(self.system.until, self.system.stop)
+
+    # The life of a job
+
+    def job(self, source: Source, number: int) -> Life:
+        """A job visits one station after another, until it exits or drops out."""
+        job = Job(source, number, self.engine.now)
+        station = yield from self.come_in(job, next(source.targets))
+        while station is not None:
+            server = yield from self.visit(job, station)
+            if server is None:
+                break
+            station = yield from self.move_on(job, server)
+
+    def come_in(self, job: Job, station: Station) -> Stage[Station | None]:
+        """A new job comes to its first station. The result is that station, if it lets the job in."""
+        if station.has_balking and station.balks(job):
+            self.leave(job, kind.BALK, station)
+            return None
+        if station.present + station.at_door < station.capacity:
+            return station
+        job.source.count_held_back(self.engine.now)
+        return (yield from self.at_door(job, station))
+
+    def visit(self, job: Job, station: Station) -> Stage[Server | None]:
+        """Queue and be served until the work is done. The result is the server, unless the job drops out."""
+        resource = self.stations[station]
+        resource.join(job)
+        self.log.record(self.engine.now, kind.ARRIVE, station, job)
+        while True:
+            try:
+                server: Server = yield resource.request(job)
+            except simpy.Interrupt as interrupt:
+                resource.withdraw(job)
+                if interrupt.cause is None:  # Its patience has run out.
+                    self.leave(job, kind.RENEGE, station)
+                    return None
+                station = self.jockey(job, station, interrupt.cause)
+                resource = self.stations[station]
+                continue
+
+            self.log.record(self.engine.now, kind.START, server, job)
+            if station.take:
+                job.take(station.take)
+            if job.patience is not None:
+                resource.end_patience(job)
+            timers = self.timers.get(server) or self.add_timers(server)
+            if not resource.interrupts:
+                yield awaiting("finish", server, Timer(self.env, job.left, timers.finish_priority))
+                return server
+            fate = yield from self.interruptible_service(job, server, timers)
+            if fate is None:
+                return server
+            if fate == "scrap":
+                return None
+
+    def jockey(self, job: Job, station: Station, target: Station) -> Station:
+        """A job that has withdrawn from `station` joins `target`, which is the result."""
+        self.log.record(self.engine.now, kind.JOCKEY, station, job)
+        self.stations[target].join(job)
+        self.log.record(self.engine.now, kind.ARRIVE, target, job)
+        return target
+
+    def interruptible_service(self, job: Job, server: Server, timers: ServerTimers) -> Stage[str | None]:
+        """Be served. The result is the job's fate if the service is interrupted, and None if it finishes."""
+        engine = self.engine
+        due = engine.now + job.left
+        timers.finish.set(due)
+        if server.wears and timers.fail.time == inf:
+            timers.fail.set(engine.now + server.breakdown.time_to_failure(server, job))
+        cause = None
+        try:
+            yield awaiting("finish", server, timers.finish.bell())
+        except simpy.Interrupt as interrupt:
+            cause = interrupt.cause
+            timers.finish.clear()
+        # The server wears no further, but a failure that is due in this instant still happens.
+        if server.wears and timers.fail.time > engine.now:
+            server.uptime = timers.fail.time - engine.now
+            timers.fail.clear()
+        if cause is None:
+            return None
+        return self.displace(job, server, cause, due - engine.now)
+
+    def displace(self, job: Job, server: Server, cause: str, left: float) -> str:
+        """An interrupted job is scrapped or goes back to the queue. The result is its fate."""
+        station = server.station
+        if cause == PREEMPTED:  # The next job already has the server and the crew member.
+            assert station.preempt is not None
+            fate: str = station.preempt
+        else:
+            fate = cause
+            station.vacate(server)
+            if station.crew is not None:
+                self.crews[station.crew].release()
+        if fate == "scrap":
+            self.leave(job, kind.SCRAP, server)
+            self.stations[station].free_place()
+        else:
+            self.log.record(self.engine.now, kind.INTERRUPT, server, job)
+            job.displace(fate, left)
+            station.queue.add(job)
+        return fate
+
+    def move_on(self, job: Job, server: Server) -> Stage[Station | None]:
+        """Finish, and give back the server when the job can. The result is the station that lets it in."""
+        now = self.engine.now
+        station = server.station
+        self.log.record(now, kind.FINISH, server, job)
+        if station.crew is not None:
+            self.crews[station.crew].release()
+        if station.give:
+            risen = job.give(station.give)
+            if risen:
+                self.units.offer()
+
+        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
+        if target is None:
+            self.leave(job, kind.EXIT, station)
+        elif target.has_balking and target is not station and target.balks(job):
+            self.leave(job, kind.BALK, target)
+            target = None
+        elif target.present + target.at_door >= target.capacity and target is not station:
+            if not target.blocks:
+                self.stations[station].depart(server)
+                return (yield from self.at_door(job, target))
+            self.log.record(now, kind.BLOCK, target, job)
+            yield from self.at_door(job, target, server)  # The job keeps its server until it is admitted.
+        self.stations[station].depart(server)
+        return target
+
+    def at_door(self, job: Job, station: Station, blocking: Server | None = None) -> Stage[Station | None]:
+        """Wait outside a full station. The result is the station, unless the job is lost."""
+        admitted = yield self.stations[station].request_place(job, blocking)
+        if admitted:
+            return station
+        self.leave(job, kind.LOSE, station)
+        return None
+
+    def leave(self, job: Job, how: int, place: Station | Server) -> None:
+        """The job leaves the system with a record of the kind `how`, and gives back its units."""
+        self.log.record(self.engine.now, how, place, job)
+        job.source.counts.gone[how] += 1
+        if job.held:
+            job.give_all_back()
+            self.units.offer()
+
+    # The other processes
+
+    def source(self, source: Source) -> Life:
+        """A source waits for each arrival, and starts a process for every job of its batch."""
+        priority = self.priority("arrive", source.index)
+        while (gap := next(source.gaps)) < inf:
+            yield awaiting("arrive", source, Timer(self.env, gap, priority))
+            for number in next(source.batches):
+                self.activate(self.job(source, number), source, number)
+        self.system.stopped_sources += 1
+
+    def shifts(self, station: Station) -> Life:
+        """At the end of each shift, a station's servers come on duty or go off."""
+        assert station.roster is not None
+        resource = self.stations[station]
+        priority = self.priority("shift", station.index)
+        while (length := next(station.roster.lengths)) < inf:
+            yield awaiting("shift", station, Timer(self.env, length, priority))
+            for server in station.change_shift():
+                self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
+                if station.roster.fate and server.serving and not server.on_duty:
+                    resource.users[server].interrupt(station.roster.fate)
+                    # A wait of no time lets the job get off this server before the next server goes.
+                    pause = Wait(self.env)
+                    pause.hand()
+                    yield awaiting("shift", station, pause)
+            resource.review()
+
+    def breakdowns(self, server: Server) -> Life:
+        """A server fails, waits for a repairer and is repaired, over and over."""
+        station = server.station
+        breakdown = server.breakdown
+        crew = self.crews[breakdown.crew]
+        failure = self.add_timers(server).fail
+        repair_priority = self.priority("repair_end", station.index, server.number)
+        server.uptime = breakdown.new_uptime()
+        while True:
+            if not server.wears:  # Otherwise each job sets the alarm while it is served.
+                failure.set(self.engine.now + server.uptime)
+            yield awaiting("fail", server, failure.bell())
+            self.log.record(self.engine.now, kind.FAIL, server)
+            station.take_down(server)
+            if server.serving:
+                self.stations[station].users[server].interrupt(breakdown.fate)
+
+            yield crew.request_repair(server)
+            self.log.record(self.engine.now, kind.REPAIR_START, server)
+
+            yield awaiting("repair_end", server, Timer(self.env, next(breakdown.repairs), repair_priority))
+            self.log.record(self.engine.now, kind.REPAIR_END, server)
+            station.bring_up(server)
+            crew.offer()
+            self.stations[station].offer()
+
+    # Setting up
+
+    def initialise(self) -> None:
+        """Make the resources, and start every process but the jobs."""
+        system = self.system
+        for index, crew in enumerate(system.own_repair_crews + system.crews):
+            self.crews[crew] = CrewResource(self.engine, crew, index, self.priority, self.stations)
+        self.units = UnitResource(self.engine, system.storeroom, self.priority, self.stations)
+        for group in system.groups:
+            self.groups[group] = GroupResource(self.engine, group, self.priority, self.stations)
+        for source in system.sources:
+            self.activate(self.source(source), source)
+        for station in system.stations:
+            self.open_station(station)
+
+    def open_station(self, station: Station) -> None:
+        if station.crew:
+            start = self.crews[station.crew].start
+        elif station.take:
+            start = self.units.start
+        else:
+            start = None
+        change = self.groups[station.group].change if station.group else None
+        self.stations[station] = StationResource(self.engine, station, self.priority, start, change)
+        if station.has_patience:
+            self.activate(self.stations[station].impatience(), station)
+        if station.roster:
+            self.activate(self.shifts(station), station)
+        if station.breakdown:
+            for server in station.servers:
+                self.activate(self.breakdowns(server), server)
+
+    def activate(self, life: Life, owner: Source | Station | Server, number: int | None = None) -> None:
+        """Start a process of `owner`. A job's owner is its source, and only a job has a `number`."""
+        process = self.engine.process(life)
+        if self.on_activate is not None:
+            self.on_activate(life, process, str(owner) if number is None else f"{owner} {number}")
+
+    def add_timers(self, server: Server) -> ServerTimers:
+        index = server.station.index
+        last_first = len(self.system.stations) - index  # Of tied finishes, the last station's comes first.
+        finish_priority = self.priority("finish", last_first, server.number)
+        self.timers[server] = ServerTimers(
+            finish_priority=finish_priority,
+            finish=self.engine.alarm(finish_priority),
+            fail=self.engine.alarm(self.priority("fail", index, server.number)),
+        )
+        return self.timers[server]
+
+    def priority(self, step: str, place: int, within: int = 0) -> int:
+        """Tied events come in the order of their steps, then by `place`, and then by `within`."""
+        if self.native:
+            return NORMAL
+        # Steps count from 1 and so rank after `NORMAL`: the hand-overs of one end before the next begins.
+        return as_priority(self.steps.index(step) + 1, place, within)
 
 
 class Request(Wait):
-    """A job's wait for a server or at a door."""
+    """A job's wait for a server or for a place. It knows the job's process, so that it can be interrupted."""
 
     process: simpy.Process
 
-    def __init__(self, env: simpy.Environment):
+    def __init__(self, env: simpy.Environment, step: str, station: Station):
+        # Every visit makes a request, so the base initialiser and `awaiting` are written out for speed.
         self.env = env
         self.callbacks = []
+        self.waits_for = step, station
         assert env._active_proc is not None
         self.process = env._active_proc
 
@@ -51,7 +370,8 @@ class Request(Wait):
 class StationResource:
     """A station's servers and its places.
 
-    If a crew or the storeroom grants its starts, it sends them `start`. It sends its group each `change`.
+    If a crew or the storeroom grants the station's starts, `start` is their signal. If the station is in a
+    group, `change` is the signal that tells the group of each change in its jobs or servers.
     """
 
     def __init__(
@@ -63,10 +383,11 @@ class StationResource:
         change: Signal | None,
     ):
         self.owner = station
-        self.interrupts = bool(
-            station.breakdown or station.preempt or (station.roster and station.roster.fate)
-        )
+        shifts_interrupt = station.roster is not None and station.roster.fate is not None
+        self.interrupts = bool(station.breakdown or station.preempt or shifts_interrupt)
+        """Whether anything can interrupt a service here."""
         self.users: dict[Server, simpy.Process] = {}
+        """The process of the job that each server was last given to."""
         self._env = engine.env
         self._requests: dict[Job, Request] = {}
         self._start = start or engine.signal(priority("start", station.index), self._grant_server)
@@ -77,7 +398,10 @@ class StationResource:
         self._deadlines = JobHeap()
         self._first_deadline = engine.alarm(priority("renege", station.index))
 
+    # What processes and other resources ask of it
+
     def join(self, job: Job) -> None:
+        """The job enters the queue."""
         self.owner.enter(job)
         if job.patience is not None:
             self._deadlines.push(self._env.now + job.patience, job)
@@ -85,7 +409,8 @@ class StationResource:
 
     def request(self, job: Job) -> simpy.Event:
         """For a job in the queue: the event that gives it a server."""
-        self._requests[job] = request = Request(self._env)
+        request = Request(self._env, "start", self.owner)
+        self._requests[job] = request
         if self.owner.idle:
             self._start.send()
         if self.owner.preempt is not None:
@@ -94,21 +419,10 @@ class StationResource:
             self._change.send()
         return request
 
-    def call_away(self, job: Job, target: Station) -> None:
-        """Interrupt a waiting job, which is to move to `target`."""
-        self._requests[job].process.interrupt(target)
-
-    def withdraw(self, job: Job) -> None:
-        """Leave the queue without a server."""
-        del self._requests[job]
-        if job.patience is not None:
-            self.end_patience(job)
-        self.owner.queue.discard(job)
-        self.free_place()
-
-    def knock(self, job: Job, blocking: Server | None) -> simpy.Event:
+    def request_place(self, job: Job, blocking: Server | None) -> simpy.Event:
         """Put a job at the door. The event says whether it is admitted."""
-        self._requests[job] = request = Request(self._env)
+        request = Request(self._env, "admit", self.owner)
+        self._requests[job] = request
         self.owner.wait_at_door(job, blocking)
         if blocking is None:
             self._lose.send()
@@ -116,8 +430,27 @@ class StationResource:
             self._change.send()
         return request
 
+    def hand_over(self, server: Server) -> None:
+        """Resume the job that has been put on `server`."""
+        assert server.job is not None
+        request = self._requests.pop(server.job)
+        self.users[server] = request.process
+        request.hand(server)
+
+    def call_away(self, job: Job, target: Station) -> None:
+        """Interrupt a waiting job, which is to move to `target`."""
+        self._requests[job].process.interrupt(target)
+
+    def withdraw(self, job: Job) -> None:
+        """The job leaves the queue unserved."""
+        del self._requests[job]
+        if job.patience is not None:
+            self.end_patience(job)
+        self.owner.queue.discard(job)
+        self.free_place()
+
     def depart(self, server: Server) -> None:
-        """Give back a server and a place."""
+        """A finished job gives back its server and its place."""
         station = self.owner
         station.vacate(server)
         station.present -= 1
@@ -129,6 +462,7 @@ class StationResource:
             self._change.send()
 
     def free_place(self) -> None:
+        """A job that has not finished gives back its place."""
         self.owner.present -= 1
         if self.owner.at_door:
             self._admit.send()
@@ -136,39 +470,42 @@ class StationResource:
             self._change.send()
 
     def offer(self) -> None:
-        """A server is up again."""
+        """A server is up again, so a job may start."""
         if self.owner.queue:
             self._start.send()
 
     def review(self) -> None:
-        """The servers on duty have changed."""
+        """The servers on duty have changed, so a job may start, pre-empt or jockey."""
         self.offer()
-        if self.owner.queue and self.owner.preempt:  # a server on overtime may be on duty again
+        if self.owner.queue and self.owner.preempt:  # A server on overtime may be on duty again.
             self._preempt.send()
         if self._change is not None:
             self._change.send()
 
-    def hand_over(self, server: Server) -> None:
-        """Resume the job that has been given `server`."""
-        assert server.job is not None
-        request = self._requests.pop(server.job)
-        self.users[server] = request.process
-        request.hand(server)
+    # Patience
+
+    def impatience(self) -> Life:
+        """A process that interrupts each job whose patience runs out.
+
+        It has one alarm for the whole queue, since a timeout for every job would outlive most of them.
+        """
+        while True:
+            yield awaiting("renege", self.owner, self._first_deadline.bell())
+            job = self._deadlines.first()
+            self._requests[job].process.interrupt()
 
     def end_patience(self, job: Job) -> None:
+        """The job can no longer renege."""
         self.owner.end_patience(job)
         self._deadlines.discard(job)
         self._reset_alarm()
 
-    def impatience(self) -> Life:
-        """Interrupts each job whose patience runs out. A timeout for every job would outlive most of them."""
-        while True:
-            yield self._first_deadline.bell()
-            self._requests[self._deadlines.first()].process.interrupt()
-
     def _reset_alarm(self) -> None:
-        if self._deadlines.first_key() != self._first_deadline.time:
-            self._first_deadline.set(self._deadlines.first_key())
+        deadline = self._deadlines.first_key()
+        if deadline != self._first_deadline.time:
+            self._first_deadline.set(deadline)
+
+    # The answers to its signals. Each takes one step, and sends its signal again if another may follow.
 
     def _grant_server(self) -> None:
         station = self.owner
@@ -179,9 +516,14 @@ class StationResource:
 
     def _displace(self) -> None:
         station = self.owner
-        if station.queue and station.idle and (station.crew is None or station.crew.free):
-            self._preempt.send()  # only in SimPy's own order can a start still be on its way; it goes first
-        elif station.queue and (server := station.outranked()):
+        if not station.queue:
+            return
+        if station.idle and (station.crew is None or station.crew.free):
+            # In SimPy's own order a start can still be on its way, and it must go first.
+            self._preempt.send()
+            return
+        server = station.outranked()
+        if server is not None:
             self.users[server].interrupt(PREEMPTED)
             station.put_next_on(server)
             self.hand_over(server)
@@ -197,20 +539,21 @@ class StationResource:
     def _refuse_place(self) -> None:
         station = self.owner
         if station.unblocked_at_door:
-            if station.present >= station.capacity:  # else, in SimPy's own order, an admission is on its way
+            # In SimPy's own order a place can still be free, and an admission is then on its way.
+            if station.present >= station.capacity:
                 self._requests.pop(station.turn_away()).hand(False)
             if station.unblocked_at_door:
                 self._lose.send()
 
 
-Resources = Mapping[Station, StationResource]
+StationResources = Mapping[Station, StationResource]
 
 
 class CrewResource:
     """A crew, whose members go to repairs and to services."""
 
     def __init__(
-        self, engine: ProcessEngine, crew: Crew, index: int, priority: Priority, stations: Resources
+        self, engine: ProcessEngine, crew: Crew, index: int, priority: Priority, stations: StationResources
     ):
         self.owner = crew
         self.start = engine.signal(priority("start_with_crew", index), self._grant_service)
@@ -219,18 +562,20 @@ class CrewResource:
         self._repair = engine.signal(priority("repair_start", index), self._grant_repair)
         self._repair_requests: dict[Server, Wait] = {}
 
-    def request_repair(self, server: Server) -> simpy.Event:
+    def request_repair(self, server: Server) -> Any:
         """For a failed server: the event that gives it a member."""
-        self._repair_requests[server] = request = Wait(self._env)
+        request = Wait(self._env)
+        self._repair_requests[server] = request
         self._repair.send()
-        return request
+        return awaiting("repair_start", server, request)
 
     def release(self) -> None:
+        """A member comes back from a service."""
         self.owner.free += 1
         self.offer()
 
     def offer(self) -> None:
-        """A member is free."""
+        """A member is free, so a repair or a service may start."""
         if self.owner.failed:
             self._repair.send()
         if self.owner.stations:
@@ -247,7 +592,7 @@ class CrewResource:
         crew = self.owner
         ready = [station for station in crew.stations if station.queue and station.idle]
         if ready and crew.free:
-            station = min(ready, key=lambda station: (station.rank, station.queue.first().order))
+            station = min(ready, key=turn_for_crew)
             self._stations[station].hand_over(station.seize())
             if crew.free:
                 self.start.send()
@@ -256,19 +601,24 @@ class CrewResource:
 class UnitResource:
     """The pools and stocks. A job is granted its server only when it can take all that it needs."""
 
-    def __init__(self, engine: ProcessEngine, storeroom: Storeroom, priority: Priority, stations: Resources):
+    def __init__(
+        self, engine: ProcessEngine, storeroom: Storeroom, priority: Priority, stations: StationResources
+    ):
         self.owner = storeroom
         self.start = engine.signal(priority("start_with_units", 0), self._grant_units)
         self._stations = stations
 
     def offer(self) -> None:
-        """A job has given units."""
+        """A job has given units, so another may start."""
         self.start.send()
 
     def _grant_units(self) -> None:
-        ready = {s: s.queue.first() for s in self.owner.stations if s.queue and s.idle and not s.lacking()}
+        ready = []
+        for station in self.owner.stations:
+            if station.queue and station.idle and not station.lacking():
+                ready.append(station)
         if ready:
-            station = min(ready, key=lambda s: (s.rank, ready[s].source.priority, ready[s].order))
+            station = min(ready, key=turn_for_units)
             self._stations[station].hand_over(station.seize())
             self.start.send()
 
@@ -276,255 +626,37 @@ class UnitResource:
 class GroupResource:
     """Stations side by side. Told of a `change` at one of them, it calls a job over to a shorter queue."""
 
-    def __init__(self, engine: ProcessEngine, group: Group, priority: Priority, stations: Resources):
+    def __init__(self, engine: ProcessEngine, group: Group, priority: Priority, stations: StationResources):
         self.owner = group
         self.change = engine.signal(priority("jockey", group.index), self._call_over)
         self._stations = stations
 
     def _call_over(self) -> None:
         group = self.owner
-        last = {station: job for station in group.stations if (job := station.last_unstarted())}
-        # A job moves to an excess at least 2 below its own station's, or to any from a closed station.
-        accepts = {station: station.excess - 2 if station.on_duty else inf for station in last}
-        bound = max(accepts.values(), default=-inf)
-        target = next((s for s in group.stations if s.on_duty and s.has_room() and s.excess <= bound), None)
-        if target is not None:
-            station = group.nearest((s for s in last if target.excess <= accepts[s]), target)
-            self._stations[station].call_away(last[station], target)
+        # This is the highest excess that each station's last job would move to. From a closed one, it is any.
+        accepted = {}
+        for station in group.stations:
+            if station.last_unstarted():
+                accepted[station] = station.excess - JOCKEY_GAP if station.on_duty else inf
+        if not accepted:
+            return
+        highest = max(accepted.values())
+        for target in group.stations:
+            if target.on_duty and target.has_room() and target.excess <= highest:
+                willing = [station for station in accepted if target.excess <= accepted[station]]
+                origin = group.nearest(willing, target)
+                job = origin.last_unstarted()
+                assert job is not None
+                self._stations[origin].call_away(job, target)
+                return
 
 
-T = TypeVar("T")
-Stage = Generator[simpy.Event, Any, T]  # a part of a life, and what comes of it
-
-_GRANTS = {"start": ("start", "start_with_crew", "start_with_units")}  # of a step that has several
-_CONDITIONAL = [grant for step in CONDITIONAL_STEPS for grant in _GRANTS.get(step, [step])]
+def turn_for_crew(station: Station) -> tuple[float, int]:
+    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    return station.rank, station.queue.first().order
 
 
-class Alarms(NamedTuple):
-    finish_priority: int  # a service that nothing can interrupt needs no alarm, only this
-    finish: Alarm
-    fail: Alarm
-
-
-class ProcessKernel:
-    """With `native`, no event has a priority, and SimPy's own order decides."""
-
-    features = ALL_FEATURES
-
-    def __init__(self, *, native: bool = False):
-        self.native = native
-        self.engine = ProcessEngine(simpy.Environment(0.0))  # SimPy's own steps are the fastest
-        self.control: dict[Station, StationResource] = {}
-        self.crews: dict[Crew, CrewResource] = {}
-        self.alarms: dict[Server, Alarms] = {}
-
-    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self.system = system = System(model, draws, recorder)
-        self.log = system.log
-        self.env = self.engine.env
-        self.steps = (*timed_order(model.ties), *_CONDITIONAL)
-        with system.logging(self.engine):
-            for index, crew in enumerate(system.own_repair_crews + system.crews):
-                self.crews[crew] = CrewResource(self.engine, crew, index, self.priority, self.control)
-            self.units = UnitResource(self.engine, system.storeroom, self.priority, self.control)
-            self.groups = {
-                g: GroupResource(self.engine, g, self.priority, self.control) for g in system.groups
-            }
-            for source in system.sources:
-                self.engine.process(self.source(source))
-            for station in system.stations:
-                self.open_station(station)
-            self.engine.run(system.until, system.stop)
-
-    def open_station(self, station: Station) -> None:
-        start = None
-        if station.crew:
-            start = self.crews[station.crew].start
-        elif station.take:
-            start = self.units.start
-        change = self.groups[station.group].change if station.group else None
-        self.control[station] = resource = StationResource(self.engine, station, self.priority, start, change)
-        if station.has_patience:
-            self.engine.process(resource.impatience())
-        if station.roster:
-            self.engine.process(self.shifts(station))
-        for server in station.servers if station.breakdown else ():
-            self.engine.process(self.breakdowns(server))
-
-    def priority(self, step: str, place: int, server: int = 0) -> int:
-        """All steps rank after `NORMAL`, so that the hand-overs of one are over before the next begins."""
-        return NORMAL if self.native else as_priority(self.steps.index(step) + 1, place, server)
-
-    def equip(self, server: Server) -> Alarms:
-        index, alarm = server.station.index, self.engine.alarm
-        finish = self.priority("finish", len(self.system.stations) - index, server.number)
-        self.alarms[server] = Alarms(
-            finish, alarm(finish), alarm(self.priority("fail", index, server.number))
-        )
-        return self.alarms[server]
-
-    def source(self, source: Source) -> Life:
-        priority = self.priority("arrive", source.index)
-        while (gap := next(source.gaps)) < inf:
-            yield Timer(self.env, gap, priority)
-            for number in next(source.batches):
-                self.engine.process(self.job(source, number))
-        self.system.stopped_sources += 1
-
-    def job(self, source: Source, number: int) -> Life:
-        job = Job(source, number, self.engine.now)
-        station = yield from self.come_in(job, next(source.targets))
-        while station is not None:
-            server = yield from self.visit(job, station)
-            if server is None:
-                break
-            station = yield from self.move_on(job, server)
-
-    def come_in(self, job: Job, station: Station) -> Stage[Station | None]:
-        """The result is the station, if it lets the job in."""
-        if station.has_balking and station.balks(job):
-            self.leave(job, kind.BALK, station)
-            return None
-        if station.has_room():
-            return station
-        job.source.count_held_back(self.engine.now)
-        return (yield from self.at_door(job, station))
-
-    def visit(self, job: Job, station: Station) -> Stage[Server | None]:
-        """Queue and be served until the work is done. The result is the server, unless the job drops out."""
-        engine, resource = self.engine, self.control[station]
-        resource.join(job)
-        self.log.record(engine.now, kind.ARRIVE, station, job)
-        while True:
-            try:
-                server: Server = yield resource.request(job)
-            except simpy.Interrupt as call:
-                resource.withdraw(job)
-                if call.cause is None:
-                    self.leave(job, kind.RENEGE, station)
-                    return None
-                self.log.record(engine.now, kind.JOCKEY, station, job)
-                station, resource = call.cause, self.control[call.cause]
-                resource.join(job)
-                self.log.record(engine.now, kind.ARRIVE, station, job)
-                continue
-            self.log.record(engine.now, kind.START, server, job)
-            if station.take:
-                job.take(station.take)
-            if job.patience is not None:
-                resource.end_patience(job)
-            alarms = self.alarms.get(server) or self.equip(server)
-            if not resource.interrupts:
-                yield Timer(self.env, job.left, alarms.finish_priority)
-                return server
-            fate = yield from self.interruptible_service(job, server, alarms)
-            if fate is None or fate == "scrap":
-                return server if fate is None else None
-
-    def interruptible_service(self, job: Job, server: Server, alarms: Alarms) -> Stage[str | None]:
-        """The result is the job's fate, if a failure or a pre-emption stops the service."""
-        engine, due, cause = self.engine, self.engine.now + job.left, None
-        alarms.finish.set(due)
-        if server.wears and alarms.fail.time == inf:
-            alarms.fail.set(engine.now + server.breakdown.time_to_failure(server, job))
-        try:
-            yield alarms.finish.bell()
-        except simpy.Interrupt as interrupt:
-            cause = interrupt.cause
-            alarms.finish.clear()
-        if server.wears and alarms.fail.time > engine.now:
-            server.uptime = alarms.fail.time - engine.now
-            alarms.fail.clear()
-        return cause and self.displace(job, server, cause, due - engine.now)
-
-    def displace(self, job: Job, server: Server, cause: str, left: float) -> str:
-        station, fate = server.station, cause
-        if station.preempt and cause is PREEMPTED:  # the next job has the server and the crew member
-            fate = station.preempt
-        else:
-            station.vacate(server)
-            if station.crew is not None:
-                self.crews[station.crew].release()
-        if fate == "scrap":
-            self.leave(job, kind.SCRAP, server)
-            self.control[station].free_place()
-        else:
-            self.log.record(self.engine.now, kind.INTERRUPT, server, job)
-            job.displace(fate, left)
-            station.queue.add(job)
-        return fate
-
-    def move_on(self, job: Job, server: Server) -> Stage[Station | None]:
-        """Finish, and give back the server when the job can. The result is the station that lets it in."""
-        now, station, resource = self.engine.now, server.station, self.control[server.station]
-        self.log.record(now, kind.FINISH, server, job)
-        if station.crew is not None:
-            self.crews[station.crew].release()
-        if station.give and job.give(station.give):
-            self.units.offer()
-        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
-        if target is None:
-            self.leave(job, kind.EXIT, station)
-        elif target.has_balking and target is not station and target.balks(job):
-            self.leave(job, kind.BALK, target)
-            target = None
-        elif target is not station and not target.has_room():
-            if not target.blocks:
-                resource.depart(server)
-                return (yield from self.at_door(job, target))
-            self.log.record(now, kind.BLOCK, target, job)
-            yield from self.at_door(job, target, server)
-        resource.depart(server)
-        return target
-
-    def at_door(self, job: Job, station: Station, blocking: Server | None = None) -> Stage[Station | None]:
-        if (yield self.control[station].knock(job, blocking)):
-            return station
-        self.leave(job, kind.LOSE, station)
-        return None
-
-    def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.log.record(self.engine.now, how, place, job)
-        job.source.census.gone[how] += 1
-        if job.held:
-            job.give_all_back()
-            self.units.offer()
-
-    def shifts(self, station: Station) -> Life:
-        assert station.roster is not None
-        resource, priority = self.control[station], self.priority("shift", station.index)
-        while (length := next(station.roster.lengths)) < inf:
-            yield Timer(self.env, length, priority)
-            for server in station.change_shift():
-                self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-                if station.roster.fate and not server.on_duty and server.job and not server.blocked:
-                    resource.users[server].interrupt(station.roster.fate)
-                    (turn := Wait(self.env)).hand()
-                    yield turn  # the job gets off this server before the next server goes
-            resource.review()
-
-    def breakdowns(self, server: Server) -> Life:
-        engine, station, breakdown = self.engine, server.station, server.breakdown
-        failure, resource, crew = self.equip(server).fail, self.control[station], self.crews[breakdown.crew]
-        repair_priority = self.priority("repair_end", station.index, server.number)
-        server.uptime = breakdown.new_uptime()
-        while True:
-            if not server.wears:  # otherwise each job sets the alarm while it is served
-                failure.set(engine.now + server.uptime)
-            yield failure.bell()
-            self.log.record(engine.now, kind.FAIL, server)
-            station.take_down(server)
-            if server.job is not None and not server.blocked:
-                resource.users[server].interrupt(breakdown.fate)
-
-            yield crew.request_repair(server)
-            self.log.record(engine.now, kind.REPAIR_START, server)
-            yield Timer(self.env, next(breakdown.repairs), repair_priority)
-
-            self.log.record(engine.now, kind.REPAIR_END, server)
-            station.bring_up(server)
-            crew.offer()
-            resource.offer()
-
-
-__all__ = ["ProcessKernel"]
+def turn_for_units(station: Station) -> tuple[float, float, int]:
+    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    job = station.queue.first()
+    return station.rank, job.source.priority, job.order

@@ -1,4 +1,11 @@
-"""The three-phase kernel's bookings, and the parts that several of its Bs and Cs have in common."""
+"""The model rules in three phases: A moves the clock, then the Bs run, and then the Cs.
+
+A B (bound activity) is booked in the calendar, and does only what is certain to happen at its time. It frees
+and moves things, and never looks for what could start.
+
+A C (conditional activity) is a test, `can_start`, and an action, `start`. After the Bs of an instant, the
+engine tries the Cs in the order of the rules until no test holds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,175 +31,52 @@ from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
+JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+
+# Each conditional step of the rules has one C of the same name, except for `start`, which has these.
+START_CS = ("start", "start_with_crew", "start_with_units")
+
 
 @dataclass(slots=True)
 class ServerBs:
+    """The Bs of one server. Each is made once, and booked again and again."""
+
     finish: Bound
     fail: Bound
     repair_end: Bound
 
 
-class ThreePhaseParts:
-    system: System
+class ThreePhaseKernel:
+    """Runs a model on the three-phase engine.
+
+    With `native`, all Bs of an instant run as they were booked, and then the Cs in whole passes.
+    """
+
+    features = ALL_FEATURES
 
     def __init__(self, *, native: bool = False):
         self.native = native
         self.engine = ThreePhaseEngine()
-        self.control: dict[Server, ServerBs] = {}
+        self.server_bs: dict[Server, ServerBs] = {}
         self.arrivals: dict[Source, Bound] = {}
+        # A job that may renege is in `patiences` until its B has run, and then in `out_of_patience`.
         self.patiences: dict[Job, Bound] = {}
         self.out_of_patience: dict[Station, JobHeap] = {}
 
-    def open_books(self, model: Model, draws: Draws, recorder: Recorder) -> None:
+    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
         self.log = self.system.log
         self.b_order = (*timed_order(model.ties), "lose_patience")
-
-    def b(self, step: str, subject: object, place: int = 0, server: int = 0) -> Bound:
-        rank = 0 if self.native else as_priority(self.b_order.index(step), place, server)
-        return Bound(getattr(self, step), subject, rank, step)
-
-    def book_first_bs(self) -> None:
-        for source in self.system.sources:
-            self.arrivals[source] = self.b("arrive", source, source.index)
-            self.book_arrival(source)
-        for station in self.system.stations:
-            self.out_of_patience[station] = JobHeap()
-            self.book_shift(station)
-            for server in station.servers if station.breakdown else ():
-                self.equip(server)
-                server.uptime = server.breakdown.new_uptime()
-                if not server.wears:
-                    self.book_failure(server, server.uptime)
-
-    def equip(self, server: Server) -> ServerBs:
-        index = server.station.index
-        self.control[server] = bs = ServerBs(
-            self.b("finish", server, len(self.system.stations) - index, server.number),
-            self.b("fail", server, index, server.number),
-            self.b("repair_end", server, index, server.number),
-        )
-        return bs
-
-    def book_arrival(self, source: Source) -> None:
-        gap = next(source.gaps)
-        if gap < inf:
-            self.engine.book(self.arrivals[source], gap)
-        else:
-            self.system.stopped_sources += 1
-
-    def book_shift(self, station: Station) -> None:
-        if station.roster and (length := next(station.roster.lengths)) < inf:
-            self.engine.book(self.b("shift", station, station.index), length)
-
-    def join(self, job: Job, station: Station) -> None:
-        station.enter(job)
-        self.log.record(self.engine.now, kind.ARRIVE, station, job)
-        if job.patience is not None:
-            self.patiences[job] = self.b("lose_patience", (station, job))
-            self.engine.book(self.patiences[job], job.patience)
-
-    def end_patience(self, job: Job, station: Station) -> None:
-        station.end_patience(job)
-        if job in self.patiences:
-            self.engine.cancel(self.patiences.pop(job))
-        else:
-            self.out_of_patience[station].discard(job)
-
-    def withdraw(self, job: Job, station: Station) -> None:
-        """The job leaves the queue unserved."""
-        if job.patience is not None:
-            self.end_patience(job, station)
-        station.queue.discard(job)
-        station.present -= 1
-
-    def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        self.log.record(self.engine.now, how, place, job)
-        job.source.census.gone[how] += 1
-        if job.held:
-            job.give_all_back()
-
-    def serve(self, server: Server) -> None:
-        engine, job = self.engine, server.job
-        assert job is not None
-        self.log.record(engine.now, kind.START, server, job)
-        if job.patience is not None:
-            self.end_patience(job, server.station)
-        bs = self.control.get(server) or self.equip(server)
-        engine.book(bs.finish, job.left)
-        if server.wears and not bs.fail.booking:
-            self.book_failure(server, server.breakdown.time_to_failure(server, job))
-
-    def book_failure(self, server: Server, delay: float) -> None:
-        if delay < inf:
-            self.engine.book(self.control[server].fail, delay)
-
-    def unbook_failure(self, server: Server) -> None:
-        """Strike out a failure that comes only during service, unless it is due now."""
-        failure = self.control[server].fail
-        if failure.time > self.engine.now:
-            server.uptime = failure.time - self.engine.now
-            self.engine.cancel(failure)
-
-    def break_off(self, server: Server, fate: str) -> None:
-        """A server that has failed or gone off duty gives up its job."""
-        if server.station.crew is not None:
-            server.station.crew.free += 1
-        if server.wears and server.up:  # else its failure has come
-            self.unbook_failure(server)
-        self.displace(server, fate)
-        server.station.vacate(server)
-
-    def displace(self, server: Server, fate: str) -> None:
-        now, station, job = self.engine.now, server.station, server.job
-        assert job is not None
-        left = self.control[server].finish.time - now
-        self.engine.cancel(self.control[server].finish)
-        if fate == "scrap":
-            self.leave(job, kind.SCRAP, server)
-            station.present -= 1
-        else:
-            self.log.record(now, kind.INTERRUPT, server, job)
-            job.displace(fate, left)
-            station.queue.add(job)
-
-
-_CS = {"start": ("start", "start_with_crew", "start_with_units")}  # of a step that has several
-
-
-class ThreePhaseKernel(ThreePhaseParts):
-    """With `native`, all Bs of an instant run as they were booked, and then the Cs in whole passes."""
-
-    features = ALL_FEATURES
-
-    def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self.open_books(model, draws, recorder)
         self.engine.whole_passes = self.native
         with self.system.logging(self.engine):
             self.list_cs()
             self.book_first_bs()
             self.engine.run(self.system.until, self.system.stop)
 
-    def list_cs(self) -> None:
-        system, stations = self.system, self.system.stations
-        subjects: dict[str, Sequence[object]] = {
-            "admit": [station for station in stations if station.limited],
-            "repair_start": system.repair_crews,
-            "start": [station for station in stations if not station.crew and not station.take],
-            "start_with_crew": [crew for crew in system.crews if crew.stations],
-            "start_with_units": [system.storeroom] if system.storeroom.stations else [],
-            "preempt": [station for station in stations if station.preempt],
-            "jockey": system.groups,
-            "renege": [station for station in stations if station.has_patience],
-            "lose": [station for station in stations if station.limited],
-        }
-        for name in (name for step in CONDITIONAL_STEPS for name in _CS.get(step, [step])):
-            for subject in subjects[name]:
-                self.engine.add(Conditional(name, getattr(self, f"can_{name}"), getattr(self, name), subject))
-
-    # Bs
+    # The Bs
 
     def arrive(self, source: Source) -> None:
+        """Each job of a batch balks, joins its first station, or finds it full and goes to its door."""
         now = self.engine.now
         for number in next(source.batches):
             job = Job(source, number, now)
@@ -207,15 +91,18 @@ class ThreePhaseKernel(ThreePhaseParts):
         self.book_arrival(source)
 
     def finish(self, server: Server) -> None:
-        now, station, job = self.engine.now, server.station, server.job
+        """A service ends. The job moves on and frees its server, unless a full station blocks it."""
+        station = server.station
+        job = server.job
         assert job is not None
-        self.log.record(now, kind.FINISH, server, job)
+        self.log.record(self.engine.now, kind.FINISH, server, job)
         if station.crew is not None:
             station.crew.free += 1
         if server.wears:
             self.unbook_failure(server)
         if station.give:
             job.give(station.give)
+
         target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
@@ -224,46 +111,50 @@ class ThreePhaseKernel(ThreePhaseParts):
         elif target.present + target.at_door < target.capacity or target is station:
             self.join(job, target)
         elif target.blocks:
-            self.log.record(now, kind.BLOCK, target, job)
+            self.log.record(self.engine.now, kind.BLOCK, target, job)
             target.wait_at_door(job, server)
-            return
+            return  # The job keeps its server until it is admitted.
         else:
             target.wait_at_door(job)
         station.vacate(server)
         station.present -= 1
 
     def fail(self, server: Server) -> None:
+        """A server fails, and gives up any job that it is serving."""
         self.log.record(self.engine.now, kind.FAIL, server)
         server.station.take_down(server)
-        if server.job is not None and not server.blocked:
+        if server.serving:
             self.break_off(server, server.breakdown.fate)
 
     def repair_end(self, server: Server) -> None:
+        """A server is up again, and its repairer is free."""
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         server.station.bring_up(server)
         if not server.wears:
             self.book_failure(server, server.uptime)
 
     def shift(self, station: Station) -> None:
+        """A new shift begins, and servers come on duty or go off."""
         assert station.roster is not None
         for server in station.change_shift():
             self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-            if station.roster.fate and not server.on_duty and server.job and not server.blocked:
+            if station.roster.fate and server.serving and not server.on_duty:
                 self.break_off(server, station.roster.fate)
         self.book_shift(station)
 
     def lose_patience(self, waiting: tuple[Station, Job]) -> None:
-        """Only this much is certain: the job may yet start in this instant, so leaving is a C."""
+        """A job's patience runs out. It may yet start in this instant, so its leaving is a C, `renege`."""
         station, job = waiting
         del self.patiences[job]
-        self.out_of_patience[station].push(0, job)
+        self.out_of_patience[station].push(0, job)  # With equal keys, jobs stand in the order of joining.
 
-    # Cs, each a test and an action
+    # The Cs. A test may give any value, and holds if that value is true.
 
     def can_admit(self, station: Station) -> object:
         return station.at_door and station.present < station.capacity
 
     def admit(self, station: Station) -> None:
+        """The first job at the door takes a free place, and frees the server that it blocked, if any."""
         job = station.leave_door()
         if job.server is not None:
             job.server.station.vacate(job.server)
@@ -274,29 +165,36 @@ class ThreePhaseKernel(ThreePhaseParts):
         return crew.failed and crew.free
 
     def repair_start(self, crew: Crew) -> None:
+        """A free member begins to repair the server that failed first."""
         server = crew.take_repair()
         self.log.record(self.engine.now, kind.REPAIR_START, server)
-        self.engine.book(self.control[server].repair_end, next(server.breakdown.repairs))
+        self.engine.book(self.server_bs[server].repair_end, next(server.breakdown.repairs))
 
     def can_start(self, station: Station) -> object:
         return station.queue and station.idle
 
     def start(self, station: Station) -> None:
+        """The next job in the queue starts on an idle server."""
         self.serve(station.seize())
 
     def can_start_with_crew(self, crew: Crew) -> object:
         return crew.free and any(station.queue and station.idle for station in crew.stations)
 
     def start_with_crew(self, crew: Crew) -> None:
-        self.start(min(filter(self.can_start, crew.stations), key=lambda s: (s.rank, s.queue.first().order)))
+        """A free member goes to the first of the crew's stations that can start a job."""
+        ready = [station for station in crew.stations if self.can_start(station)]
+        self.start(min(ready, key=turn_for_crew))
 
     def can_start_with_units(self, storeroom: Storeroom) -> object:
         return any(station.queue and station.idle and not station.lacking() for station in storeroom.stations)
 
     def start_with_units(self, storeroom: Storeroom) -> None:
-        ready = {s: s.queue.first() for s in storeroom.stations if self.can_start(s) and not s.lacking()}
-        station = min(ready, key=lambda s: (s.rank, ready[s].source.priority, ready[s].order))
-        ready[station].take(station.take)
+        """The first station that can have its units starts a job."""
+        ready = [
+            station for station in storeroom.stations if self.can_start(station) and not station.lacking()
+        ]
+        station = min(ready, key=turn_for_units)
+        station.queue.first().take(station.take)
         self.start(station)
 
     def can_preempt(self, station: Station) -> object:
@@ -305,6 +203,7 @@ class ThreePhaseKernel(ThreePhaseParts):
         return station.queue and not can_start and station.outranked()
 
     def preempt(self, station: Station) -> None:
+        """The next job in the queue takes the server of a job that it outranks."""
         server = station.outranked()
         assert server is not None and station.preempt is not None
         if server.wears:
@@ -314,15 +213,24 @@ class ThreePhaseKernel(ThreePhaseParts):
         self.serve(server)
 
     def can_jockey(self, group: Group) -> tuple[Station, Station] | None:
-        """The stations from which and to which a job would move."""
-        leaving = {s: s.excess if s.on_duty else inf for s in group.stations if s.last_unstarted()}
-        highest = max(leaving.values(), default=-inf)
+        """The stations from which and to which a job would move, if one would."""
+        # A job leaves a closed station for any other, so that station's excess counts as infinite.
+        excess = {}
+        for station in group.stations:
+            if station.last_unstarted():
+                excess[station] = station.excess if station.on_duty else inf
+        if not excess:
+            return None
+        highest = max(excess.values())
         for target in group.stations:
-            if highest >= target.excess + 2 and target.on_duty and target.has_room():
-                return group.nearest((s for s in leaving if leaving[s] >= target.excess + 2), target), target
+            needed = target.excess + JOCKEY_GAP
+            if highest >= needed and target.on_duty and target.has_room():
+                longer = [station for station in excess if excess[station] >= needed]
+                return group.nearest(longer, target), target
         return None
 
     def jockey(self, group: Group) -> None:
+        """The last job of a long queue moves to the first station of the group that is short enough."""
         move = self.can_jockey(group)
         assert move is not None
         station, target = move
@@ -336,6 +244,7 @@ class ThreePhaseKernel(ThreePhaseParts):
         return self.out_of_patience[station]
 
     def renege(self, station: Station) -> None:
+        """A job that is out of patience, and has not started, leaves."""
         job = self.out_of_patience[station].first()
         self.leave(job, kind.RENEGE, station)
         self.withdraw(job, station)
@@ -344,7 +253,186 @@ class ThreePhaseKernel(ThreePhaseParts):
         return station.unblocked_at_door and station.present >= station.capacity
 
     def lose(self, station: Station) -> None:
+        """A job at the door of a station that is still full is lost, unless it is blocked."""
         self.leave(station.turn_away(), kind.LOSE, station)
 
+    # Moving jobs
 
-__all__ = ["ThreePhaseKernel"]
+    def join(self, job: Job, station: Station) -> None:
+        """The job enters the station's queue."""
+        station.enter(job)
+        self.log.record(self.engine.now, kind.ARRIVE, station, job)
+        if job.patience is not None:
+            self.patiences[job] = self.new_b("lose_patience", (station, job))
+            self.engine.book(self.patiences[job], job.patience)
+
+    def withdraw(self, job: Job, station: Station) -> None:
+        """The job leaves the queue unserved."""
+        if job.patience is not None:
+            self.end_patience(job, station)
+        station.queue.discard(job)
+        station.present -= 1
+
+    def leave(self, job: Job, how: int, place: Station | Server) -> None:
+        """The job leaves the system with a record of the kind `how`, and gives back its units."""
+        self.log.record(self.engine.now, how, place, job)
+        job.source.counts.gone[how] += 1
+        if job.held:
+            job.give_all_back()
+
+    # Starting and stopping a service
+
+    def serve(self, server: Server) -> None:
+        """The server begins work on the job that has been put on it."""
+        engine = self.engine
+        job = server.job
+        assert job is not None
+        self.log.record(engine.now, kind.START, server, job)
+        if job.patience is not None:
+            self.end_patience(job, server.station)
+        bs = self.server_bs.get(server)
+        if bs is None:
+            bs = self.add_server_bs(server)
+        engine.book(bs.finish, job.left)
+        if server.wears and bs.fail.time == inf:
+            self.book_failure(server, server.breakdown.time_to_failure(server, job))
+
+    def break_off(self, server: Server, fate: str) -> None:
+        """A server that has failed or gone off duty gives up its job."""
+        if server.station.crew is not None:
+            server.station.crew.free += 1
+        if server.wears and server.up:  # A server that is down has no failure left to strike out.
+            self.unbook_failure(server)
+        self.displace(server, fate)
+        server.station.vacate(server)
+
+    def displace(self, server: Server, fate: str) -> None:
+        """The job in service is scrapped or goes back to the queue."""
+        station = server.station
+        job = server.job
+        assert job is not None
+        finish = self.server_bs[server].finish
+        left = finish.time - self.engine.now
+        self.engine.cancel(finish)
+        if fate == "scrap":
+            self.leave(job, kind.SCRAP, server)
+            station.present -= 1
+        else:
+            self.log.record(self.engine.now, kind.INTERRUPT, server, job)
+            job.displace(fate, left)
+            station.queue.add(job)
+
+    # The calendar
+
+    def book_arrival(self, source: Source) -> None:
+        gap = next(source.gaps)
+        if gap < inf:
+            self.engine.book(self.arrivals[source], gap)
+        else:
+            self.system.stopped_sources += 1
+
+    def book_shift(self, station: Station) -> None:
+        assert station.roster is not None
+        length = next(station.roster.lengths)
+        if length < inf:
+            self.engine.book(self.new_b("shift", station, station.index), length)
+
+    def book_failure(self, server: Server, delay: float) -> None:
+        if delay < inf:
+            self.engine.book(self.server_bs[server].fail, delay)
+
+    def unbook_failure(self, server: Server) -> None:
+        """Strike out the failure of a server that wears only in service, and keep the uptime that is left.
+
+        A failure that is due in this instant still happens.
+        """
+        failure = self.server_bs[server].fail
+        if failure.time > self.engine.now:
+            server.uptime = failure.time - self.engine.now
+            self.engine.cancel(failure)
+
+    def end_patience(self, job: Job, station: Station) -> None:
+        """The job can no longer renege, whether or not its patience has run out."""
+        station.end_patience(job)
+        if job in self.patiences:
+            self.engine.cancel(self.patiences.pop(job))
+        else:
+            self.out_of_patience[station].discard(job)
+
+    # Setting up
+
+    def list_cs(self) -> None:
+        """List the Cs in the order of the rules."""
+        names: list[str] = []
+        for step in CONDITIONAL_STEPS:
+            names.extend(START_CS if step == "start" else [step])
+        subjects = self.subjects()
+        for name in names:
+            test = getattr(self, f"can_{name}")
+            action = getattr(self, name)
+            for subject in subjects[name]:
+                self.engine.add(Conditional(name, test, action, subject))
+
+    def subjects(self) -> dict[str, Sequence[object]]:
+        """For each C, the stations, crews or groups at which it can ever happen."""
+        system = self.system
+        stations = system.stations
+        return {
+            "admit": [station for station in stations if station.limited],
+            "repair_start": system.repair_crews,
+            "start": [station for station in stations if not station.crew and not station.take],
+            "start_with_crew": [crew for crew in system.crews if crew.stations],
+            "start_with_units": [system.storeroom] if system.storeroom.stations else [],
+            "preempt": [station for station in stations if station.preempt],
+            "jockey": system.groups,
+            "renege": [station for station in stations if station.has_patience],
+            "lose": [station for station in stations if station.limited],
+        }
+
+    def book_first_bs(self) -> None:
+        """Book the first arrivals, shifts and failures."""
+        for source in self.system.sources:
+            self.arrivals[source] = self.new_b("arrive", source, source.index)
+            self.book_arrival(source)
+        for station in self.system.stations:
+            self.out_of_patience[station] = JobHeap()
+            if station.roster:
+                self.book_shift(station)
+            if station.breakdown:
+                self.book_first_failures(station)
+
+    def book_first_failures(self, station: Station) -> None:
+        for server in station.servers:
+            self.add_server_bs(server)
+            server.uptime = server.breakdown.new_uptime()
+            if not server.wears:
+                self.book_failure(server, server.uptime)
+
+    def add_server_bs(self, server: Server) -> ServerBs:
+        index = server.station.index
+        last_first = len(self.system.stations) - index  # Of tied finishes, the last station's comes first.
+        self.server_bs[server] = ServerBs(
+            finish=self.new_b("finish", server, last_first, server.number),
+            fail=self.new_b("fail", server, index, server.number),
+            repair_end=self.new_b("repair_end", server, index, server.number),
+        )
+        return self.server_bs[server]
+
+    def new_b(self, name: str, subject: object, place: int = 0, within: int = 0) -> Bound:
+        """A B that runs the method `name` on `subject`.
+
+        Tied Bs run in the order of `b_order`, then by `place`, and then by `within`.
+        """
+        rank = 0 if self.native else as_priority(self.b_order.index(name), place, within)
+        return Bound(getattr(self, name), subject, rank, name)
+
+
+def turn_for_crew(station: Station) -> tuple[float, int]:
+    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    return station.rank, station.queue.first().order
+
+
+def turn_for_units(station: Station) -> tuple[float, float, int]:
+    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    job = station.queue.first()
+    return station.rank, job.source.priority, job.order

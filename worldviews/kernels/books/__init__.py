@@ -1,6 +1,7 @@
-"""The passive bookkeeping that the four kernels share.
+"""The books: the passive bookkeeping that the four kernels share.
 
-Nothing here holds a clock, sets a timer or triggers a step. A kernel keeps its control in tables of its own.
+They say where every job, server and unit is. Nothing here holds a clock, sets a timer or triggers a step;
+each kernel keeps that control in tables of its own. `System` builds all the books of one run from a model.
 """
 
 from worldviews.kernels.books.jobs import Job, Source

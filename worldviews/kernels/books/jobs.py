@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from worldviews.kernels.books.servers import Server
     from worldviews.kernels.books.stations import Station, Visit
 
-NOT_DRAWN = -1.0  # the work of a job that will draw it from the server that it gets
+NOT_DRAWN = -1.0  # A job has this as its work until it draws from the stream of the server that it gets.
 
 
 @dataclass(slots=True, eq=False, repr=False, init=False)
@@ -29,17 +29,20 @@ class Job:
 
     source: "Source"
     number: int
-    id: int
+    id: int  # stands for the source and the number in the log
     due: float
-    held: dict[Store, int]  # units of pools
+    held: dict[Store, int]  # the units that it has taken from pools
+
+    # `Station.enter` sets these for each visit.
     visit: "Visit"
-    order: int  # rises with every joining, at any station
-    work: float  # the latest draw
-    left: float
-    patience: float | None  # only while it may still renege
-    target: "Station | None"  # where its routing number leads; None is the exit
-    server: "Server | None"  # at a door: the server that it blocks
-    _interrupted_in: int | None  # the `order` of that visit
+    order: int  # its place in the order of joining, counted over all stations
+    work: float  # the whole service time, as last drawn
+    left: float  # the time that its next start will need to finish
+    patience: float | None  # None unless it may still renege
+    target: "Station | None"  # its next station, or None for the exit
+
+    server: "Server | None"  # the server that it blocks while it waits at a door
+    _interrupted_in: int | None  # the `order` of the last visit in which it was interrupted
 
     def __init__(self, source: "Source", number: int, now: float):
         self.source = source
@@ -47,8 +50,9 @@ class Job:
         self.id = job_id(source.index, number)
         self.due = math.inf if source.dues is None else now + next(source.dues)
         self.held = {}
-        self.patience = self._interrupted_in = None
-        source.census.made += 1
+        self.patience = None
+        self._interrupted_in = None
+        source.counts.made += 1
 
     @property
     def interrupted(self) -> bool:
@@ -56,14 +60,16 @@ class Job:
         return self._interrupted_in == self.order
 
     def take(self, units: Units) -> None:
-        """At a start. An interrupted job has its units already."""
-        for store, count in () if self.interrupted else units.items():
+        """Take the units that a start needs. An interrupted job has them already."""
+        if self.interrupted:
+            return
+        for store, count in units.items():
             store.level -= count
             if store.is_pool:
                 self.held[store] = self.held.get(store, 0) + count
 
     def give(self, units: Units) -> list[Store]:
-        """Add to stocks, and give back to pools what it holds of `units`. The result is those that rose."""
+        """Add to stocks, and give back to pools what it holds of `units`. Return the stores that rose."""
         risen = []
         for store, count in units.items():
             if store.is_pool:
@@ -101,20 +107,22 @@ class Route:
     def __init__(self, path: tuple[str, ...], spec: Routed, stations: Mapping[str, "Station"], draws: Draws):
         self.shortest = [stations[name] for name in spec.to_shortest or ()]
         self.targets: Iterator[Station | None]
+        # The exit is no station, so `stations.get` gives None for it.
         if isinstance(spec.to, Mapping):
-            places = {float(index): stations.get(name) for index, name in enumerate(spec.to)}
+            # Each draw of a route is the position of a place in `to`, as a float.
+            places = {float(position): stations.get(name) for position, name in enumerate(spec.to)}
             self.targets = map(places.__getitem__, draws.routes(*path, "to"))
         else:
             self.targets = repeat(stations.get(spec.to or EXIT))
 
 
 def fewest_jobs(stations: list["Station"]) -> "Station":
-    """An open station if there is one, then the one with the fewest jobs, then the first."""
+    """Prefer an open station, then the one with the fewest jobs, then the first."""
     return min(stations, key=lambda station: (not station.on_duty, station.present + station.at_door))
 
 
 def least_excess(stations: list["Station"]) -> "Station":
-    """An open station if there is one, then one with room, then the least excess, then the first."""
+    """Prefer an open station, then one with room, then the least excess, then the first."""
 
     def preference(station: "Station") -> tuple[bool, bool, float]:
         excess = -math.inf if station.unlimited else station.excess
@@ -128,23 +136,24 @@ def shortest_rule(model: Model) -> Callable[[list["Station"]], "Station"]:
     return least_excess if model.shortest_by == "excess" else fewest_jobs
 
 
-def _batch(size: int, end: int, first: int) -> range:
-    return range(first, min(first + size, end))
-
-
-class Census:
-    """How many jobs have been made, and how many have gone with each kind of record."""
+class JobCounts:
+    """How many jobs have been `made`, and how many have `gone` with each kind of record."""
 
     def __init__(self) -> None:
         self.made = 0
         self.gone = [0] * len(KINDS)
 
     def inside(self) -> int:
+        """How many are still in the system."""
         return self.made - sum(self.gone)
 
 
 class Source:
-    """A source. `batches` gives the numbers of the jobs of each arrival, up to its limit."""
+    """A source, with the streams that describe its arrivals.
+
+    For each arrival, `gaps` gives the time until it, and `batches` the numbers of its jobs. For each job,
+    `targets` gives its first station.
+    """
 
     def __init__(
         self,
@@ -153,33 +162,54 @@ class Source:
         model: Model,
         stations: Mapping[str, "Station"],
         draws: Draws,
-        customers: Census,
+        customers: JobCounts,
     ):
-        spec, path = model.sources[name], ("sources", name)
+        spec = model.sources[name]
+        path = ("sources", name)
         self.index = index
         self.name = name
         self.priority = spec.priority
-        self.census = Census() if spec.resident else customers
+        # Residents are counted apart, since they neither end a run nor keep it going.
+        self.counts = JobCounts() if spec.resident else customers
         self.gaps = iter(draws.gaps(name))
         self.dues = None if spec.due is None else iter(draws.durations(*path, "due"))
-        end = (spec.limit or limits.COUNT) + 1
-        firsts = range(1, end, spec.batch)
-        self.batches: Iterator[Iterable[int]] = (
-            zip(firsts) if spec.batch == 1 else map(partial(_batch, spec.batch, end), firsts)
-        )
+        self.batches = _batches(spec.batch, spec.limit or limits.COUNT)
         route = Route(path, spec, stations, draws)
-        targets = map(shortest_rule(model), repeat(route.shortest)) if route.shortest else route.targets
-        self.targets = cast("Iterator[Station]", targets)  # a source never leads to the exit
-        self._burst = draws.burst(name)
+        targets = route.targets
+        if route.shortest:
+            # The map is lazy, so each job picks among the stations as they are when it arrives.
+            targets = map(shortest_rule(model), repeat(route.shortest))
+        self.targets = cast("Iterator[Station]", targets)  # A source never leads to the exit.
+        self._most_in_an_instant = draws.burst(name)
         self._held_back = 0
         self._held_back_at = -1.0
 
     def count_held_back(self, now: float) -> None:
-        """Note a job sent to a door. It writes no record, so the watchdog could not see a loop of them."""
-        self._held_back = self._held_back + 1 if now == self._held_back_at else 1
-        self._held_back_at = now
-        if self._held_back > self._burst:
+        """Count a job that is sent to a door, and refuse a source that sends them without end.
+
+        Such a job writes no record, so the watchdog could not see a loop of them in one instant.
+        """
+        if now != self._held_back_at:
+            self._held_back_at = now
+            self._held_back = 0
+        self._held_back += 1
+        if self._held_back > self._most_in_an_instant:
             raise ModelError(ENDLESS_SOURCE, ("sources", self.name))
 
     def __repr__(self) -> str:
         return self.name
+
+
+def _batches(size: int, limit: int) -> Iterator[Iterable[int]]:
+    """The numbers from 1 to `limit`, in batches of `size`.
+
+    This is no generator, because the search of tie orders pickles a kernel in mid-run.
+    """
+    firsts = range(1, limit + 1, size)
+    if size == 1:
+        return zip(firsts)  # This gives (1,), (2,) and so on, faster than a range for each would.
+    return map(partial(_batch, size, limit), firsts)
+
+
+def _batch(size: int, limit: int, first: int) -> range:
+    return range(first, min(first + size, limit + 1))

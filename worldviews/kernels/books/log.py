@@ -1,6 +1,7 @@
 """The kernels' quick way of writing records: three numbers each, in three lists.
 
-The numbers are the time in ticks, the kind plus the id of a place, and the id of a job.
+The numbers are the time in ticks, the kind plus the id of a place, and the id of a job. An id packs two
+numbers into one, and `Log.flush` unpacks whole lists of them at once.
 """
 
 from struct import Struct
@@ -28,10 +29,13 @@ def place_id(station: int, server: int = 0) -> int:
 
 
 def job_id(source: int, number: int) -> int:
+    """The id of the job with this `number` from the source with this index."""
     return number * limits.SOURCES + source
 
 
 class Log:
+    """Collects the records of a run, until `flush` hands them to the recorder."""
+
     def __init__(self, clock: Clock, recorder: Recorder):
         self._clock = clock
         self._recorder = recorder
@@ -52,17 +56,22 @@ class Log:
 
     def flush(self) -> None:
         """Hand what has been written to the recorder."""
-        ticks, codes, ids = _drained(self._ticks, "d"), _drained(self._codes, "q"), _drained(self._jobs, "q")
+        ticks = _drained(self._ticks, "d")
+        codes = _drained(self._codes, "q")
+        ids = _drained(self._jobs, "q")
         self._flushed += len(ticks)
         places, kinds = _split(codes, len(KINDS))
         servers, stations = _split(places, limits.STATIONS)
         jobs, sources = _split(ids, limits.SOURCES)
-        jobs[ids == _NO_JOB], sources[ids == _NO_JOB] = 0, -1
+        without_job = ids == _NO_JOB
+        jobs[without_job] = 0
+        sources[without_job] = -1
         time = self._clock.time(ticks)
         self._recorder.write(Records.from_columns(time, kinds, stations, servers, sources, jobs))
 
 
 def _drained(numbers: list[Any], code: str) -> NDArray[Any]:
+    """Move `numbers` into an array of the type `code`, which leaves the list empty."""
     # struct reads Python numbers several times faster than numpy does.
     array = np.frombuffer(Struct(f"{len(numbers)}{code}").pack(*numbers), code)
     numbers.clear()
@@ -70,5 +79,6 @@ def _drained(numbers: list[Any], code: str) -> NDArray[Any]:
 
 
 def _split(ids: NDArray[np.int64], size: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    quotients = ids // size  # several times faster than numpy's `divmod`
+    """The quotients and remainders, several times faster than numpy's `divmod` gives them."""
+    quotients = ids // size
     return quotients, ids - quotients * size

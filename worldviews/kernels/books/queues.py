@@ -1,4 +1,8 @@
-"""Queues that know their discipline. In none of them does a step search among the waiting jobs."""
+"""Queues that know their discipline. In none of them does a step search among the waiting jobs.
+
+A job that leaves from the middle of a queue is only marked as removed. It is dropped when it comes to the
+front, or when the removed jobs have become so many that the queue is rebuilt without them.
+"""
 
 import math
 from collections import OrderedDict, deque
@@ -9,7 +13,9 @@ from typing import Any, ClassVar
 from worldviews import model as spec
 from worldviews.kernels.books.jobs import Job
 
-_MORE_THAN_PLACES, _MORE_THAN_ARRIVALS = 10**5, 10**13
+_MORE_THAN_PLACES = 10**5
+_MORE_THAN_ARRIVALS = 10**13
+_FEW_REMOVED = 16  # So few removed jobs are never worth a rebuild.
 
 
 def as_priority(step: int, place: int, within: int = 0) -> int:
@@ -18,45 +24,58 @@ def as_priority(step: int, place: int, within: int = 0) -> int:
 
 
 class JobHeap(list[tuple[float, int, Job]]):
-    """Jobs by a key and then by arrival. Any of them can be removed without a search."""
+    """Jobs by a key and then by their order of joining. Each entry is `(key, job.order, job)`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._removed: set[int] = set()  # never holds the top, so the heap is empty when it looks empty
+        # These are the orders of the removed jobs. None is at the top, so a heap with entries has a job.
+        self._removed: set[int] = set()
 
     def push(self, key: float, job: Job) -> None:
         heappush(self, (key, job.order, job))
 
     def first(self) -> Job:
-        return self[0][2]
+        _, _, job = self[0]
+        return job
 
     def first_key(self) -> float:
-        return self[0][0] if self else math.inf
+        """The smallest key, or `inf` if there is no job."""
+        if not self:
+            return math.inf
+        key, _, _ = self[0]
+        return key
 
     def take(self) -> Job:
-        job = heappop(self)[2]
-        while self._removed and self[0][1] in self._removed:
-            self._removed.remove(heappop(self)[1])
+        """Remove the first job, and return it."""
+        _, _, job = heappop(self)
+        while self._removed:
+            _, order, _ = self[0]
+            if order not in self._removed:
+                break
+            heappop(self)
+            self._removed.remove(order)
         return job
 
     def discard(self, job: Job) -> None:
         """Remove a job that is here, and that will not come back during this visit."""
-        if self[0][1] == job.order:
+        _, first_order, _ = self[0]
+        if first_order == job.order:
             self.take()
             return
         self._removed.add(job.order)
-        if len(self._removed) > 16 + len(self) // 2:
-            self[:] = [entry for entry in self if entry[1] not in self._removed]
+        if len(self._removed) > _FEW_REMOVED + len(self) // 2:
+            self[:] = [(key, order, other) for key, order, other in self if order not in self._removed]
             heapify(self)
             self._removed.clear()
 
     def jobs(self) -> list[Job]:
-        return [entry[2] for entry in sorted(self) if entry[1] not in self._removed]
+        return [job for _, order, job in sorted(self) if order not in self._removed]
 
     def size(self) -> int:
         return len(self) - len(self._removed)
 
 
+# Each discipline has a key, and the job with the lowest goes first.
 _DISCIPLINES: dict[str, Callable[[Job], float]] = {
     "fifo": lambda job: 0,
     "lifo": lambda job: -job.order,
@@ -72,9 +91,9 @@ class Queue(JobHeap):
     def __init__(self, discipline: str, *, interrupted_first: bool = False):
         super().__init__()
         key = _DISCIPLINES[discipline]
-        self._key: Callable[[Job], Any] = (
-            (lambda job: (not job.interrupted, key(job))) if interrupted_first else key
-        )
+        self._key: Callable[[Job], Any] = key
+        if interrupted_first:
+            self._key = lambda job: (not job.interrupted, key(job))
 
     def add(self, job: Job) -> None:
         heappush(self, (self._key(job), job.order, job))
@@ -85,7 +104,8 @@ class JockeyQueue(Queue):
 
     def __init__(self, discipline: str, *, interrupted_first: bool = False):
         super().__init__(discipline, interrupted_first=interrupted_first)
-        self.unstarted: OrderedDict[Job, None] = OrderedDict()  # a dict would search for its last key
+        # This serves as an ordered set. After removals, a plain dict would search for its last key.
+        self.unstarted: OrderedDict[Job, None] = OrderedDict()
 
     def add(self, job: Job) -> None:
         super().add(job)
@@ -107,12 +127,14 @@ class FifoQueue(deque[Job]):
 
     def __init__(self) -> None:
         super().__init__()
-        self._removed: set[Job] = set()  # never holds the first, so the queue is empty when it looks empty
+        # No removed job is at the front, so a queue with entries has a job.
+        self._removed: set[Job] = set()
 
     def add(self, job: Job) -> None:
         if self and job.order < self[-1].order:
             # It was interrupted, so only other interrupted jobs can be ahead of it.
-            self.insert(next(at for at, other in enumerate(self) if other.order > job.order), job)
+            position = next(position for position, other in enumerate(self) if other.order > job.order)
+            self.insert(position, job)
         else:
             self.append(job)
 
@@ -131,7 +153,7 @@ class FifoQueue(deque[Job]):
             self.take()
             return
         self._removed.add(job)
-        if len(self._removed) > 16 + len(self) // 2:
+        if len(self._removed) > _FEW_REMOVED + len(self) // 2:
             waiting = self.jobs()
             self.clear()
             self.extend(waiting)
@@ -165,8 +187,12 @@ class PlainQueue(deque[Job]):
 
 def new_queue(station: spec.Station, *, impatient: bool, jockeys: bool) -> Queue | FifoQueue | PlainQueue:
     """The fastest kind of queue that will do for `station`."""
+    interrupted_first = bool(station.take)  # Such jobs hold their units, which the others may be lacking.
     if jockeys:
-        return JockeyQueue(station.discipline, interrupted_first=bool(station.take))
-    if station.discipline != "fifo" or station.take or (station.shifts and station.shifts.job != "finish"):
-        return Queue(station.discipline, interrupted_first=bool(station.take))
-    return FifoQueue() if impatient or station.breakdown else PlainQueue()
+        return JockeyQueue(station.discipline, interrupted_first=interrupted_first)
+    shifts_interrupt = station.shifts is not None and station.shifts.job != "finish"
+    if station.discipline != "fifo" or interrupted_first or shifts_interrupt:
+        return Queue(station.discipline, interrupted_first=interrupted_first)
+    if impatient or station.breakdown:
+        return FifoQueue()
+    return PlainQueue()

@@ -16,8 +16,9 @@ from worldviews.streams import Draws
 if TYPE_CHECKING:
     from worldviews.kernels.books.stations import Station
 
-# Stands for no limit. Python compares small integers much faster than an integer with `inf`.
+# This stands for no limit. Python compares small integers much faster than an integer with `inf`.
 UNLIMITED = (1 << 30) - 1
+_FEW_STALE = 16  # So few stale entries are never worth rebuilding a heap.
 
 
 class Crew:
@@ -30,7 +31,7 @@ class Crew:
         self.failed: deque[Server] = deque()
 
     def take_repair(self) -> "Server":
-        """Give a member to the server that failed first."""
+        """Give a member to the server that failed first, and return that server."""
         self.free -= 1
         return self.failed.popleft()
 
@@ -49,20 +50,25 @@ class Breakdown:
         self.repairs = iter(draws.durations(*path, "repair"))
         self._probability = table.probability
         self._round = draws.clock.round
-        self._draws = iter(
-            draws.uniforms(*path, "probability") if table.uptime is None else draws.durations(*path, "uptime")
-        )
+        # A server fails either by chance in each service, or after a drawn uptime.
+        if table.uptime is None:
+            self._draws = iter(draws.uniforms(*path, "probability"))
+        else:
+            self._draws = iter(draws.durations(*path, "uptime"))
 
     def new_uptime(self) -> float:
-        """The uptime of a server that is as new: `inf` if it has none."""
+        """The uptime of a new or repaired server. It is `inf` for one that fails by chance."""
         return next(self._draws) if self._probability is None else math.inf
 
     def time_to_failure(self, server: "Server", job: Job) -> float:
-        """Off the calendar clock: how long a service that starts can last before its server fails."""
+        """For a server that wears: how long the service that it starts can last before it fails."""
         if self._probability is None:
             return server.uptime
-        u = next(self._draws)
-        return self._round(u / self._probability * job.left) if u < self._probability else math.inf
+        uniform = next(self._draws)
+        if uniform >= self._probability:
+            return math.inf
+        # Given a failure, the same draw is uniform below the probability, so it also says when it comes.
+        return self._round(uniform / self._probability * job.left)
 
 
 class Roster:
@@ -72,6 +78,7 @@ class Roster:
         self.fate = None if table.job == "finish" else table.job
         self.lengths = iter(draws.shifts(station))
         self._servers = table.servers
+        # For each shift, this is the most servers on duty in it or in one that is listed later.
         self._most_from = list(accumulate(reversed(table.servers), max))[::-1]
         self._repeats = table.repeat
         self.shift = 0
@@ -94,42 +101,56 @@ class Server:
     def __init__(self, station: "Station", number: int):
         self.station = station
         self.number = number
+        self.index = number - 1
         self.id = place_id(station.index, number)
-        self.idle_key = -number  # sorts the lowest idle server to the end, where it is cheap to take
+        self.idle_key = -number  # The lowest idle server sorts to the end, where it is cheap to take.
         self.job: Job | None = None
         self.blocked = False
         self.up = True
         self.on_duty = number <= station.on_duty
-        self.works: Iterator[float] | None = None  # its own durations, if it has them
-        self.uptime = math.inf  # what is left of it
-        self.wears = False  # its failure timer runs only during service
+        self.works: Iterator[float] | None = None  # its own service times, under `service_by_server`
+        self.uptime = math.inf  # the uptime that it has left
+        self.wears = False  # whether its failure timer runs only during service
         if station.breakdown is not None:
-            self.breakdown, self.wears = station.breakdown, not station.breakdown.calendar
+            self.breakdown = station.breakdown
+            self.wears = not station.breakdown.calendar
+
+    @property
+    def serving(self) -> bool:
+        """Whether it holds a job that has not finished."""
+        return self.job is not None and not self.blocked
 
     def __repr__(self) -> str:
         return f"{self.station.name} {self.number}"
 
 
 class InService:
-    """The servers on duty that are serving, kept so that the weakest job is found without a search."""
+    """The servers on duty that are serving, in a heap whose top has the job to pre-empt first.
+
+    Nobody removes a server. Its entry goes stale when its job or duty changes, and is dropped when it is met.
+    """
 
     def __init__(self, servers: list[Server]):
         self._servers = servers
-        self._heap: list[tuple[float, int, int]] = []  # an entry that no longer holds is dropped when met
+        self._heap: list[tuple[float, int, int]] = []
 
     def add(self, server: Server) -> None:
-        if entry := self._entry(server):
+        """Enter a server whose job or duty has changed, if it is serving on duty."""
+        entry = self._entry(server)
+        if entry is not None:
             heappush(self._heap, entry)
-        if len(self._heap) > 16 + 2 * len(self._servers):
+        if len(self._heap) > _FEW_STALE + 2 * len(self._servers):
             self._heap = [entry for entry in map(self._entry, self._servers) if entry]
             heapify(self._heap)
 
     def weakest(self) -> Server | None:
         """The server of the job with the highest priority number, the last to join among equals."""
         while self._heap:
-            *_, number = entry = self._heap[0]
-            if entry == self._entry(self._servers[number - 1]):
-                return self._servers[number - 1]
+            entry = self._heap[0]
+            _, _, index = entry
+            server = self._servers[index]
+            if entry == self._entry(server):
+                return server
             heappop(self._heap)
         return None
 
@@ -137,4 +158,5 @@ class InService:
     def _entry(server: Server) -> tuple[float, int, int] | None:
         if server.job is None or server.blocked or not server.on_duty:
             return None
-        return -server.job.source.priority, -server.job.order, server.number  # a heap gives its least
+        # A heap gives its least entry, so the priority and the order are negated.
+        return -server.job.source.priority, -server.job.order, server.index

@@ -14,18 +14,23 @@ from worldviews.kernels.books.servers import UNLIMITED, Breakdown, Crew, InServi
 from worldviews.kernels.books.units import Store, Storeroom
 from worldviews.streams import Draws
 
-_NOTHING_OF_ITS_OWN = spec.BySource()
+ANY_SOURCE = ""
+_NO_OVERRIDES = spec.BySource()
 
 
 class Visit:
-    """The streams and the route that hold at a station for the jobs of a source."""
+    """The streams and the route that hold at a station for the jobs of a source.
+
+    With `ANY_SOURCE`, they are those for every source that the station's `by_source` does not name.
+    """
 
     def __init__(
         self, name: str, source: str, table: spec.Station, stations: Mapping[str, "Station"], draws: Draws
     ):
-        own = table.by_source.get(source, _NOTHING_OF_ITS_OWN)
+        own = table.by_source.get(source, _NO_OVERRIDES)
 
-        def path(overridden: object) -> tuple[str, ...]:
+        def path(overridden: bool) -> tuple[str, ...]:
+            """The path of the table that gives a key, which is also the name of its stream."""
             return ("stations", name, "by_source", source) if overridden else ("stations", name)
 
         self.services: Iterator[float] = repeat(NOT_DRAWN)
@@ -58,28 +63,37 @@ class Group:
         self.stations: list[Station] = []
 
     def nearest(self, stations: Iterable["Station"], to: "Station") -> "Station":
-        """Of two that are as near, the earlier in the group's list."""
+        """The one of `stations` that stands nearest `to`. Of two that are as near, it is the earlier."""
         positions = {station: position for position, station in enumerate(self.stations)}
-        return min(
-            stations, key=lambda station: (abs(positions[station] - positions[to]), positions[station])
-        )
+
+        def distance_then_position(station: Station) -> tuple[int, int]:
+            return abs(positions[station] - positions[to]), positions[station]
+
+        return min(stations, key=distance_then_position)
 
     def __repr__(self) -> str:
         return self.name
 
 
 class Station:
-    """A queue, its servers and its door. With `inf` servers, one that has never been used is always idle."""
+    """A queue, its servers and its door.
 
-    # Python is slower to reach the attributes of an ordinary object that has so many.
-    __slots__ = """index name id capacity blocks preempt rank group crew take give breakdown roster
-        has_balking has_patience unlimited on_duty servers _by_idle_key idle _in_service _plain_start queue
-        present impatient at_door blocked_at_door unblocked_at_door visit by_source orders _enqueue _dequeue
-        """.split()  # noqa: SIM905
+    A job is `present` while it waits in the queue or is on a server. One that finds the station full waits
+    `at_door`. A station with `inf` servers adds one whenever the last idle one is taken.
+    """
 
+    # Without slots, Python is slower to reach the attributes of an object that has so many.
+    __slots__ = (
+        "_by_idle_key", "_dequeue", "_enqueue", "_in_service", "_plain_start", "at_door", "blocked_at_door",
+        "blocks", "breakdown", "by_source", "capacity", "crew", "give", "group", "has_balking",
+        "has_patience", "id", "idle", "impatient", "index", "name", "on_duty", "orders", "preempt", "present",
+        "queue", "rank", "roster", "servers", "take", "unblocked_at_door", "unlimited", "visit",
+    )  # fmt: skip
+
+    # `System` sets these once all stations exist, since a route may lead to any of them.
     visit: Visit
     by_source: dict[Source, Visit]
-    orders: Iterator[int]  # one counter for all stations
+    orders: Iterator[int]  # the counter of `Job.order`, which all stations share
 
     def __init__(
         self,
@@ -100,42 +114,57 @@ class Station:
         self.rank = table.rank
         self.group = group
         self.crew = None if table.crew is None else crews[table.crew]
-        self.take, self.give = storeroom.units(table.take), storeroom.units(table.give)
-        if rivals := self.crew or (storeroom if self.take else None):
-            rivals.stations.append(self)
+        self.take = storeroom.units(table.take)
+        self.give = storeroom.units(table.give)
+        if self.crew is not None:
+            self.crew.stations.append(self)
+        elif self.take:
+            storeroom.stations.append(self)
         self.breakdown = None if table.breakdown is None else Breakdown(name, table.breakdown, crews, draws)
         self.roster = None if table.shifts is None else Roster(name, table.shifts, draws)
-        self.has_balking = any(table.balk_of(source) is not None for source in ("", *table.by_source))
-        self.has_patience = any(table.patience_of(source) is not None for source in ("", *table.by_source))
-
-        self.unlimited = table.servers == math.inf
-        self.on_duty = table.shifts.servers[0] if table.shifts else int(min(table.servers, UNLIMITED))
-        self.servers = [Server(self, n) for n in range(1, (1 if self.unlimited else int(table.servers)) + 1)]
-        for position, server in enumerate(self.servers if table.service_by_server else ()):
-            server.works = iter(draws.durations("stations", name, "service_by_server", position))
-        self._by_idle_key = {server.idle_key: server for server in self.servers}
-        self.idle = sorted(server.idle_key for server in self.servers if server.on_duty)
-        """The keys of the servers that are up, on duty and empty."""
-        self._in_service = InService(self.servers) if table.preempt else None
-        self._plain_start = not (self.unlimited or self.crew or table.preempt or table.service_by_server)
+        sources = (ANY_SOURCE, *table.by_source)
+        self.has_balking = any(table.balk_of(source) is not None for source in sources)
+        self.has_patience = any(table.patience_of(source) is not None for source in sources)
+        self._make_servers(table, draws)
 
         self.queue = new_queue(table, impatient=self.has_patience, jockeys=group is not None)
-        self._enqueue, self._dequeue = self.queue.add, self.queue.take  # bound once, for speed
+        # Every visit calls these two, so they are looked up only once.
+        self._enqueue = self.queue.add
+        self._dequeue = self.queue.take
         self.present = 0
         self.impatient = 0  # how many of its jobs may still renege
         self.at_door = 0
+        # Each job at the door stands in one of these lines, with its order of coming there.
         self.blocked_at_door: deque[tuple[int, Job]] = deque()
         self.unblocked_at_door: deque[tuple[int, Job]] = deque()
 
+    def _make_servers(self, table: spec.Station, draws: Draws) -> None:
+        self.unlimited: bool = table.servers == math.inf
+        self.on_duty: int = table.shifts.servers[0] if table.shifts else int(min(table.servers, UNLIMITED))
+        count = 1 if self.unlimited else int(table.servers)
+        self.servers: list[Server] = [Server(self, number) for number in range(1, count + 1)]
+        if table.service_by_server:
+            for server in self.servers:
+                server.works = iter(draws.durations("stations", self.name, "service_by_server", server.index))
+        self._by_idle_key = {server.idle_key: server for server in self.servers}
+        self.idle: list[int] = sorted(server.idle_key for server in self.servers if server.on_duty)
+        """The sorted keys of the servers that are up, on duty and empty."""
+        self._in_service = InService(self.servers) if table.preempt else None
+        # At most stations a start only moves a job onto a server, and `seize` takes a short cut.
+        self._plain_start = not (self.unlimited or table.crew or table.preempt or table.service_by_server)
+
     @property
     def limited(self) -> bool:
+        """Whether it can be full."""
         return self.capacity < UNLIMITED
 
     @property
     def excess(self) -> int:
+        """How many more jobs it has, counting those at the door, than servers on duty."""
         return self.present + self.at_door - self.on_duty
 
     def has_room(self) -> bool:
+        """Whether a job that comes now may join. Where every job passes, kernels write this out for speed."""
         return self.present + self.at_door < self.capacity
 
     # The queue
@@ -143,15 +172,20 @@ class Station:
     def balks(self, job: Job) -> bool:
         """Draw whether a job that comes here turns back."""
         visit = self.by_source.get(job.source, self.visit)
-        chances, jobs = visit.balk_chances, self.present + self.at_door
-        if chances is None or next(visit.balk_draws) >= chances[min(jobs, len(chances) - 1)]:
+        chances = visit.balk_chances
+        if chances is None:
+            return False
+        # The last chance holds for any greater number of jobs too.
+        chance = chances[min(self.present + self.at_door, len(chances) - 1)]
+        if next(visit.balk_draws) >= chance:
             return False
         visit.skip_draws()
         return True
 
     def enter(self, job: Job) -> None:
         """The job makes the draws of joining and enters the queue."""
-        job.visit = visit = self.by_source.get(job.source, self.visit) if self.by_source else self.visit
+        visit = self.by_source.get(job.source, self.visit) if self.by_source else self.visit
+        job.visit = visit
         job.work = job.left = next(visit.services)
         if visit.patiences is not None:
             job.patience = next(visit.patiences)
@@ -159,15 +193,16 @@ class Station:
         job.target = next(visit.targets)
         job.order = next(self.orders)
         self.present += 1
-        enqueue = self._enqueue
+        enqueue = self._enqueue  # Python calls a stored function faster through a local name.
         enqueue(job)
 
     def end_patience(self, job: Job) -> None:
+        """The job can no longer renege."""
         job.patience = None
         self.impatient -= 1
 
     def lacking(self) -> Store | None:
-        """A pool or stock that has less than the next job must take."""
+        """A pool or stock that has less than the next job must take, if there is one."""
         if not self.queue.first().interrupted:
             for store, count in self.take.items():
                 if store.level < count:
@@ -189,7 +224,8 @@ class Station:
             server.job = dequeue()
             return server
         if self.unlimited and not self.idle:
-            self.servers.append(spare := Server(self, server.number + 1))
+            spare = Server(self, server.number + 1)
+            self.servers.append(spare)
             self._by_idle_key[spare.idle_key] = spare
             self.idle.append(spare.idle_key)
         if self.crew is not None:
@@ -198,7 +234,9 @@ class Station:
         return server
 
     def put_next_on(self, server: Server) -> None:
-        server.job = job = self.queue.take()
+        """Move the next job from the queue onto `server`, whose own stream may give it its work."""
+        job = self.queue.take()
+        server.job = job
         if server.works is not None and job.work == NOT_DRAWN:
             job.work = job.left = next(server.works)
         if self._in_service is not None:
@@ -206,8 +244,11 @@ class Station:
 
     def outranked(self) -> Server | None:
         """The server of the weakest job in service, if the next job has a lower priority number."""
-        server = self._in_service.weakest() if self._in_service else None
-        if server and server.job and self.queue.first().source.priority < server.job.source.priority:
+        assert self._in_service is not None
+        server = self._in_service.weakest()
+        if server is None or server.job is None:
+            return None
+        if self.queue.first().source.priority < server.job.source.priority:
             return server
         return None
 
@@ -236,13 +277,14 @@ class Station:
     def change_shift(self) -> list[Server]:
         """Put the next shift's servers on duty. The result is those whose duty has changed, lowest first."""
         assert self.roster is not None
-        before, self.on_duty = self.on_duty, self.roster.advance()
+        before = self.on_duty
+        self.on_duty = self.roster.advance()
         changed = self.servers[min(before, self.on_duty) : max(before, self.on_duty)]
         for server in changed:
             server.on_duty = not server.on_duty
             if self._in_service is not None:
                 self._in_service.add(server)
-        # The highest numbers come and go, and their keys are at the front.
+        # The highest numbers come and go, and their keys are at the front of `idle`.
         keys = [server.idle_key for server in reversed(changed) if server.up and server.job is None]
         if self.on_duty > before:
             self.idle[:0] = keys
@@ -253,6 +295,7 @@ class Station:
     # The door
 
     def wait_at_door(self, job: Job, blocking: Server | None = None) -> None:
+        """The job finds the station full. If it is `blocking` a server, it stays on that meanwhile."""
         self.at_door += 1
         job.server = blocking
         if blocking is None:
@@ -264,12 +307,18 @@ class Station:
     def leave_door(self) -> Job:
         """Take away the job that came to the door first."""
         self.at_door -= 1
-        return min(line for line in (self.blocked_at_door, self.unblocked_at_door) if line).popleft()[1]
+        blocked, unblocked = self.blocked_at_door, self.unblocked_at_door
+        # Entries compare by their order of coming to the door.
+        if blocked and (not unblocked or blocked[0] < unblocked[0]):
+            _, job = blocked.popleft()
+        else:
+            _, job = unblocked.popleft()
+        return job
 
     def turn_away(self) -> Job:
         """Take away the first job at the door that is not blocked."""
         self.at_door -= 1
-        job = self.unblocked_at_door.popleft()[1]
+        _, job = self.unblocked_at_door.popleft()
         self.by_source.get(job.source, self.visit).skip_draws()
         return job
 

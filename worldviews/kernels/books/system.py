@@ -6,11 +6,11 @@ from itertools import count
 
 from worldviews.engines.base import Engine
 from worldviews.errors import ModelError, SimulationError
-from worldviews.kernels.books.jobs import Census, Source, shortest_rule
+from worldviews.kernels.books.jobs import JobCounts, Source, shortest_rule
 from worldviews.kernels.books.log import Log
 from worldviews.kernels.books.servers import Crew
 from worldviews.kernels.books.standstill import Standstill
-from worldviews.kernels.books.stations import Group, Station, Visit
+from worldviews.kernels.books.stations import ANY_SOURCE, Group, Station, Visit
 from worldviews.kernels.books.units import Storeroom
 from worldviews.model import Model
 from worldviews.model.endings import can_deadlock, can_stall
@@ -28,37 +28,29 @@ class System:
     def __init__(self, model: Model, draws: Draws, recorder: Recorder):
         self.storeroom = Storeroom(model)
         self.stores = list(self.storeroom.stores.values())
-        self.customers = Census()
+        self.customers = JobCounts()
+        """The counts of all jobs but residents."""
         crews = {name: Crew(name, size) for name, size in model.crews.items()}
+        self.crews = list(crews.values())
         self.groups = [Group(index, names) for index, names in enumerate(model.jockeying or ())]
-        groups = {name: group for group in self.groups for name in group.names}
-        stations = {
-            name: Station(index, name, table, crews, self.storeroom, groups.get(name), draws)
-            for index, (name, table) in enumerate(model.stations.items())
-        }
+        stations = self._make_stations(model, crews, draws)
+        self.stations = list(stations.values())
         sources = {
             name: Source(index, name, model, stations, draws, self.customers)
             for index, name in enumerate(model.sources)
         }
-        orders = count()
-        for name, station in stations.items():
-            table = model.stations[name]
-            station.orders = orders
-            station.visit = Visit(name, "", table, stations, draws)
-            station.by_source = {sources[s]: Visit(name, s, table, stations, draws) for s in table.by_source}
-        for group in self.groups:
-            group.stations = [stations[name] for name in group.names]
-
         self.sources = list(sources.values())
-        self.stations = list(stations.values())
-        self.crews = list(crews.values())
+        _add_visits(model, stations, sources, draws)
+
         repairing = [station.breakdown.crew for station in self.stations if station.breakdown is not None]
-        self.own_repair_crews = [crew for crew in repairing if crews.get(crew.name) is not crew]
-        """The stand-ins for the breakdowns that name no crew, in station order."""
+        self.own_repair_crews = [crew for crew in repairing if crew is not crews.get(crew.name)]
+        """The unlimited crews of the breakdowns that name none, in station order."""
         self.repair_crews = self.own_repair_crews + [crew for crew in self.crews if crew in repairing]
         self.shortest = shortest_rule(model)
         self.clock = draws.clock
         self.log = Log(draws.clock, recorder)
+
+        # The rest is what can end the run.
         self.stopped_sources = 0
         self.until = draws.clock.ticks(model.until)
         self._departures = model.departures
@@ -67,6 +59,15 @@ class System:
         can_get_stuck = self._can_deadlock or (self._open_ended and can_stall(model))
         self._standstill = Standstill(model, self.stations) if can_get_stuck else None
 
+    def _make_stations(self, model: Model, crews: dict[str, Crew], draws: Draws) -> dict[str, Station]:
+        group_of = {name: group for group in self.groups for name in group.names}
+        stations = {}
+        for index, (name, table) in enumerate(model.stations.items()):
+            stations[name] = Station(index, name, table, crews, self.storeroom, group_of.get(name), draws)
+        for group in self.groups:
+            group.stations = [stations[name] for name in group.names]
+        return stations
+
     @property
     def exited(self) -> int:
         """How many jobs have exited, residents apart."""
@@ -74,8 +75,10 @@ class System:
 
     @property
     def stop(self) -> Callable[[], bool] | None:
-        """Whether the run ends with an instant that is over; `None` if only `until` can end it."""
-        return self._ended if self._open_ended or self._departures is not None else None
+        """The engine's test of whether the run ends with this instant; None if only `until` can end it."""
+        if self._open_ended or self._departures is not None:
+            return self._ended
+        return None
 
     def _ended(self) -> bool:
         if self._departures is not None and self.customers.gone[EXIT] >= self._departures:
@@ -95,16 +98,28 @@ class System:
     def logging(self, engine: Engine) -> Iterator[None]:
         """Pass the log on while `engine` runs, and put its errors in the model's own time."""
         engine.heartbeat = self.log.flush
-        engine.instant_limit = float("inf")  # the watchdog tells a large batch from a loop; an engine cannot
+        # The watchdog can tell a large batch from a loop in zero time, and an engine cannot.
+        engine.instant_limit = float("inf")
         try:
             yield
         except SimulationError as error:
             self.log.flush()
             cause = error.__cause__ or error
             if not isinstance(cause, ModelError):
-                raise cause from cause.__cause__  # a fault of the kernel, not of the model
+                raise cause from cause.__cause__  # The kernel is at fault, not the model.
             time = self.clock.time(engine.now)
-            raise ModelError(
-                f"at time {time:.15g}, {cause.problem}", cause.path, cause.file, cause.value
-            ) from None
+            problem = f"at time {time:.15g}, {cause.problem}"
+            raise ModelError(problem, cause.path, cause.file, cause.value) from None
         self.log.flush()
+
+
+def _add_visits(model: Model, stations: dict[str, Station], sources: dict[str, Source], draws: Draws) -> None:
+    """Give each station the streams and routes of the jobs that visit it."""
+    orders = count()
+    for name, station in stations.items():
+        table = model.stations[name]
+        station.orders = orders
+        station.visit = Visit(name, ANY_SOURCE, table, stations, draws)
+        station.by_source = {}
+        for source in table.by_source:
+            station.by_source[sources[source]] = Visit(name, source, table, stations, draws)

@@ -25,7 +25,7 @@ Units = Mapping[Store, int]
 
 
 class Storeroom:
-    """All pools and stocks, and the stations that take from them. Those are rivals in one order."""
+    """All pools and stocks, and the stations that take from them. All of those compete for units."""
 
     name = "units"
 
@@ -35,6 +35,7 @@ class Storeroom:
         self.stations: list[Station] = []
 
     def units(self, counts: Mapping[str, int]) -> Units:
+        """A station's `take` or `give`, with the stores in place of their names."""
         return {self.stores[name]: count for name, count in counts.items()}
 
     def __repr__(self) -> str:

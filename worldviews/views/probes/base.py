@@ -1,4 +1,8 @@
-"""What all probes share: a window of time, and cutting a kernel's work into the steps of the rules."""
+"""What all probes share: a window of time, and cutting a kernel's work into the steps of the rules.
+
+A `Probe` runs one kernel and listens to its engine. It keeps a `Note` of each piece of the kernel's work, and
+tells a `Watcher` after every `Step`. The watcher can then ask the probe what the kernel has `Pending`.
+"""
 
 import math
 from collections.abc import Callable
@@ -20,6 +24,7 @@ from worldviews.trace.records import Names, Records
 
 # A time that was printed and typed back may be a bit or two off its tick.
 _SLACK = 1e-15
+_ENDLESS = 1e100  # A later time than this stands for no end.
 
 
 class Pending(NamedTuple):
@@ -53,14 +58,14 @@ class Step(NamedTuple):
 
 
 class Enough(BaseException):
-    """Raised by a watcher to end the run. Not an `Exception`, which an engine would blame on the model."""
+    """A watcher raises this to end the run. An engine would blame an `Exception` on the model."""
 
 
 class Watcher:
-    """Is told what a probe sees, and may read the probe at those moments."""
+    """A watcher is told what a probe sees, and may read the probe at those moments."""
 
     def recorded(self, records: Records) -> None:
-        """The next records, whether in the window or before it."""
+        """The kernel has written `records`, in the window or before it."""
 
     def opened(self) -> None:
         """The window begins."""
@@ -82,14 +87,16 @@ class Probe(Hooks):
     """Whether it must follow the engine on the way to the window, which is slower."""
 
     def __init__(self, kernel: Any):
-        self.kernel, self.engine = kernel, kernel.engine
+        self.kernel = kernel
+        self.engine = kernel.engine
         self.notes: list[Note] = []
         """What the kernel has done since the watcher last emptied this."""
         self.noting = False
+        """Whether the run has reached the window."""
         self.ended = False
         """Whether the run came to its own end inside the window."""
-        self._fresh: list[Records] = []
-        self._written = 0
+        self._unreported: list[Records] = []  # the records of the step that is under way
+        self._written = 0  # how many records have reached the probe
 
     @property
     def system(self) -> System:
@@ -119,11 +126,13 @@ class Probe(Hooks):
         self.note("held" if held else "failed", item.name, item.subject)
 
     def ran(self, item: Any) -> None:
-        self._after(item.name, item.subject)
+        self._report(item.name, item.subject)
 
     def watch(self, model: Runnable, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
         """Run a prepared model up to time `end`, and show `watcher` everything from time `start`."""
-        self._watcher, self._start, self._end = watcher, start, end
+        self._watcher = watcher
+        self._start = start
+        self._end = end
         self.noting = start == 0
         if self.noting or self.from_the_start:
             attach(self.engine, self)
@@ -133,31 +142,38 @@ class Probe(Hooks):
             watcher.closed()
 
     def _take_control(self) -> None:
-        self.engine.driver = self._run_in_two_legs
+        """Have the kernel's one call of `engine.run` go through `_drive`."""
+        self.engine.driver = self._drive
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self.kernel.run(model, draws, _Tap(Names.of(model), recorder, self._take))
+        """Stand in for the kernel, so that the probe sees its records as they are written."""
+        self.kernel.run(model, draws, _ForwardingRecorder(Names.of(model), recorder, self._receive))
 
-    def _take(self, records: Records) -> None:
+    def _receive(self, records: Records) -> None:
         self._watcher.recorded(records)
         self._written += len(records)
         if self.noting:
-            self._fresh.append(records)
+            self._unreported.append(records)
 
-    def _run_in_two_legs(self, run: Callable[..., object], until: float | None, stop: Stop | None) -> None:
-        """The way to the window is run unobserved, at nearly the kernel's full speed."""
-        until = math.inf if until is None else until
-        unit = self.system.clock.unit
+    def _drive(self, run: Callable[..., object], until: float | None, stop: Stop | None) -> None:
+        """Run the engine up to the window, unobserved if it can be for speed, and then through it."""
+        if until is None:
+            until = math.inf
         if self._start > 0:
-            run(min(until, float(Fraction(self._start) / unit) * (1 - _SLACK)), stop)
+            just_before_start = self._ticks(self._start) * (1 - _SLACK)
+            run(min(until, just_before_start), stop)
             self.system.log.flush()
             if not self.from_the_start:
                 attach(self.engine, self)
-        last = math.inf if self._end is None else float(Fraction(self._end) / unit) * (1 + _SLACK)
+        last = math.inf if self._end is None else self._ticks(self._end) * (1 + _SLACK)
         self.noting = True
         self._open()
         run(min(until, last), stop)
-        self.ended = until <= last or bool(stop and stop())
+        self.ended = until <= last or (stop is not None and bool(stop()))
+
+    def _ticks(self, time: float) -> float:
+        """`time` in ticks. It is not rounded, since a window may begin or end between two."""
+        return float(Fraction(time) / self.system.clock.unit)
 
     def _open(self) -> None:
         self._watcher.opened()
@@ -167,19 +183,22 @@ class Probe(Hooks):
         return name in TIMED_STEPS or self._has_written()
 
     def _has_written(self) -> bool:
-        return bool(self._fresh) or len(self.system.log) > self._written
+        """Whether the kernel has written a record since the last step."""
+        return bool(self._unreported) or len(self.system.log) > self._written
 
-    def _after(self, name: str, subject: Any) -> None:
+    def _report(self, name: str, subject: Any) -> None:
+        """Tell the watcher that the routine `name` has run, and of the step that it made, if any."""
         step = None
         if self._made_a_step(name):
             self.system.log.flush()
-            records, self._fresh = Records.join(self._fresh), []
+            records = Records.join(self._unreported)
+            self._unreported = []
             step = Step(self.now, name, self.subject(subject), records, self._written - len(records))
         self._watcher.moved(step)
 
 
-class _Tap(Recorder):
-    """Shows records as they are written, where a recorder would wait for a whole chunk."""
+class _ForwardingRecorder(Recorder):
+    """Shows records to `listener` at once, where `recorder` would wait for a whole chunk."""
 
     def __init__(self, names: Names, recorder: Recorder, listener: Callable[[Records], None]):
         super().__init__(names, listener)
@@ -204,25 +223,35 @@ def brief(time: float) -> str:
     """A time as written, or to about seven digits if it was drawn."""
     if time >= 1e15 or 0 < time < 1:
         return f"{time:.6g}"
-    text = f"{time:.{max(2, 7 - len(str(int(time))))}f}"
-    return text.rstrip("0").rstrip(".") if float(text) == time else text
+    whole_digits = len(str(int(time)))
+    decimals = max(2, 7 - whole_digits)
+    text = f"{time:.{decimals}f}"
+    if float(text) == time:  # Nothing was rounded away, so trailing zeros say nothing.
+        return text.rstrip("0").rstrip(".")
+    return text
 
 
 def checked_window(model: Runnable, start: float | None, end: float | None) -> tuple[float, float | None]:
     """The window that `start` and `end` describe. An end of `None` is the end of the run."""
-    for key, time in (("from", start), ("to", end)):
-        if time is not None and (
-            isinstance(time, bool) or not isinstance(time, int | float) or not time >= 0
-        ):
-            raise refuse(time, "must be a time that is 0 or more", key)
-    start, end = float(start or 0), None if end is None or end > 1e100 else float(end)
+    _check_time(start, "from")
+    _check_time(end, "to")
+    start = float(start or 0)
+    end = None if end is None or end > _ENDLESS else float(end)
     if end is not None and end < start:
         raise refuse(plain(end), f"is before the window's start, {start:g}; give a later time", "to")
-    if start > (1e100 if model.until is None else model.until):
+    if start > (_ENDLESS if model.until is None else model.until):
         raise past_the_end(start, model.until)
     return start, end
 
 
+def _check_time(time: object, key: str) -> None:
+    if time is None:
+        return
+    if isinstance(time, bool) or not isinstance(time, int | float) or not time >= 0:
+        raise refuse(time, "must be a time that is 0 or more", key)
+
+
 def past_the_end(start: float, end: float | None) -> Exception:
+    """The error for a window that starts after the run's `end`."""
     at = "" if end is None else f", {brief(end)}"
     return refuse(plain(start), f"is after the end of the run{at}; give an earlier time", "from")

@@ -9,7 +9,7 @@ import simpy
 from simpy.events import Condition
 
 from worldviews.engines.base import Stop
-from worldviews.engines.process import Life
+from worldviews.engines.process import Alarm, Life
 from worldviews.engines.processes.environment import process_name
 from worldviews.engines.processes.lifecycle import in_words
 from worldviews.engines.statistics import Tally, TimeWeighted
@@ -24,7 +24,9 @@ from worldviews.views.probes.kernels import ActivityProbe, EventProbe, ThreePhas
 
 
 class ProgramProbe(Probe):
-    _stepped_at = -math.inf
+    """What the probes of programs share. Their `kernel` is one run of a program."""
+
+    _last_step_time = -math.inf
 
     def subject(self, subject: Any) -> str:
         return arguments_of(subject)
@@ -41,45 +43,53 @@ class ProgramProbe(Probe):
         return state
 
     def _take_control(self) -> None:
-        self.kernel.driver = self._run_in_two_legs
+        self.kernel.driver = self._drive
 
-    def _run_in_two_legs(self, run: Callable[..., object], until: float | None, stop: Stop | None) -> None:
-        super()._run_in_two_legs(run, until, stop)
-        if self._has_written():  # a halt has cut a step short
-            self._after("halt", None)
-        self.ended |= self.engine.halted or not any(item.time < math.inf for item in self.pending(1)[0])
+    def _drive(self, run: Callable[..., object], until: float | None, stop: Stop | None) -> None:
+        super()._drive(run, until, stop)
+        if self._has_written():  # A halt has cut a step short.
+            self._report("halt", None)
+        if self.engine.halted or not self._has_a_timer():
+            self.ended = True
+
+    def _has_a_timer(self) -> bool:
+        earliest, _ = self.pending(1)
+        return any(item.time < math.inf for item in earliest)
 
     def _made_a_step(self, name: str) -> bool:
-        return self.now > max(self._stepped_at, 0) or self._has_written()
+        return self.now > max(self._last_step_time, 0) or self._has_written()
 
-    def _after(self, name: str, subject: Any) -> None:
-        super()._after(name, subject)
-        self._stepped_at = self.now
+    def _report(self, name: str, subject: Any) -> None:
+        super()._report(name, subject)
+        self._last_step_time = self.now
 
 
-class _Events(ProgramProbe, EventProbe):
+class _EventProgramProbe(ProgramProbe, EventProbe):
     def ran(self, item: Any) -> None:
-        self._after(item.name, item.subject)  # one that writes nothing need not have run in vain
+        # A program's event may change its state without a record, so none is marked as run in vain.
+        self._report(item.name, item.subject)
 
 
-class _Activities(ProgramProbe, ActivityProbe):
-    def _cell(self, row: Any, index: int) -> str:
-        return str(index) if len(row) > 1 else ""
+class _ActivityProgramProbe(ProgramProbe, ActivityProbe):
+    def _cell_name(self, row: Any, position: int) -> str:
+        return str(position) if len(row) > 1 else ""
 
 
-class _Phases(ProgramProbe, ThreePhaseProbe):
+class _ThreePhaseProgramProbe(ProgramProbe, ThreePhaseProbe):
     pass
 
 
-class _Processes(ProgramProbe):
+class _ProcessProgramProbe(ProgramProbe):
+    """A step is over when no hand-over between processes is left, and is named after its first process."""
+
     holds = "suspended processes"
     from_the_start = True
 
     def __init__(self, kernel: Any):
         super().__init__(kernel)
-        self._hand_overs = 0  # those under way: a step is over when none is left
-        self._first: str | None = None  # the first process to run in the present step
-        self._simpy_processes: list[simpy.Process] = []  # the engine lists only those that it has started
+        self._hand_overs = 0
+        self._first_process: str | None = None  # in the step that is under way
+        self._simpy_processes: list[simpy.Process] = []  # The engine lists only those from its `start`.
 
     def watch(self, model: Runnable, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
         self._names = Names.of(model)
@@ -89,43 +99,49 @@ class _Processes(ProgramProbe):
         self._simpy_processes.append(process)
 
     def listed(self, item: Any, immediate: bool) -> None:
-        self._hand_overs += immediate
+        if immediate:
+            self._hand_overs += 1
 
     def due(self, item: Any, immediate: bool) -> None:
-        self._hand_overs -= immediate
+        if immediate:
+            self._hand_overs -= 1
 
     def switched(self, life: Life, name: str | None, verb: str) -> None:
         name = name or getattr(life, "__name__", "a process")
-        self._first = self._first or name
+        if self._first_process is None:
+            self._first_process = name
         kind, _, number = name.partition(" ")
         self.note(verb, kind, number)
 
     def answered(self, answer: Any, woke: bool) -> None:
-        owner = getattr(getattr(answer, "__self__", None), "name", "a signal")
+        resource = getattr(answer, "__self__", None)  # A program may answer a signal with a plain function.
+        owner = getattr(resource, "name", "a signal")
         self.note("answered" if woke else "in vain", "grants a unit", owner)
 
     def ran(self, item: Any) -> None:
         if self._hand_overs:
             return
-        first, self._first = self._first, None
+        first = self._first_process
+        self._first_process = None
         if not self.noting:
             return
         if first is not None:
-            self._after(first, None)
+            self._report(first, None)
         elif self._has_written():
-            self._after(self._first_record_in_words(), None)
+            self._report(self._first_record_in_words(), None)
 
     def _first_record_in_words(self) -> str:
         """The name of a step in which no process runs, as when SimPy grants a request that has waited."""
         self.system.log.flush()
-        return describe(next(self._fresh[0].named(self._names)))
+        return describe(next(self._unreported[0].named(self._names)))
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         self._simpy_processes = [process for process in self._simpy_processes if process.is_alive]
         alive = [*self.engine.suspended(), *self._simpy_processes]
-        first = nsmallest(len(alive) if most is None else most, alive, lambda process: _due(process.target))
+        if most is None:
+            most = len(alive)
         pending = []
-        for process in first:
+        for process in nsmallest(most, alive, key=lambda process: _due(process.target)):
             name = process_name(process)
             pending.append(Pending(_due(process.target), "resume", name, name, in_words(process.target)))
         return pending, len(alive)
@@ -135,15 +151,16 @@ def _due(event: Any) -> float:
     """When the timer behind `event` runs out, or `inf` if it has none."""
     if isinstance(event, Condition) and not event.triggered:
         times = [_due(part) for part in event._events if not part.processed]
-        first_or_last = min if event._evaluate is Condition.any_events else max
-        return first_or_last(times, default=math.inf)
-    timer = getattr(event, "timer", math.inf)
-    return float(getattr(timer, "time", timer))
+        if event._evaluate is Condition.any_events:
+            return min(times, default=math.inf)
+        return max(times, default=math.inf)
+    timer = getattr(event, "timer", math.inf)  # The engine's hooks put a time or an alarm there.
+    return float(timer.time if isinstance(timer, Alarm) else timer)
 
 
 PROGRAM_PROBES: dict[str, type[ProgramProbe]] = {
-    "event": _Events,
-    "activity": _Activities,
-    "three-phase": _Phases,
-    "process": _Processes,
+    "event": _EventProgramProbe,
+    "activity": _ActivityProgramProbe,
+    "three-phase": _ThreePhaseProgramProbe,
+    "process": _ProcessProgramProbe,
 }

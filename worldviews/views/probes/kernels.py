@@ -1,9 +1,11 @@
-"""The event kernel's future event list, and the three-phase kernel's calendar."""
+"""The probes of the four kernels: what each has pending, and how its work falls into steps."""
 
 from dataclasses import dataclass
 from heapq import nsmallest
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
+
+import simpy
 
 from worldviews.engines.base import NEVER
 from worldviews.engines.process import Alarm, Life
@@ -12,9 +14,14 @@ from worldviews.views.probes.base import Pending, Probe
 
 
 class ListProbe(Probe):
+    """Notes each change to a future event list or a calendar."""
+
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         items = self.engine.pending()
-        return [Pending(self.time(i.time), i.name, self.subject(i.subject)) for i in items[:most]], len(items)
+        shown = [
+            Pending(self.time(item.time), item.name, self.subject(item.subject)) for item in items[:most]
+        ]
+        return shown, len(items)
 
     def listed(self, item: Any, immediate: bool) -> None:
         self.note("scheduled", item.name, item.subject, item.time)
@@ -33,6 +40,7 @@ class EventProbe(ListProbe):
         self.note("ran", item.name, item.subject)
 
     def ran(self, item: Any) -> None:
+        # An event that has neither made a step nor scheduled anything has run in vain.
         if self.notes[-1].verb == "ran" and not self._made_a_step(item.name):
             self.notes[-1] = self.notes[-1]._replace(verb="in vain")
         super().ran(item)
@@ -45,33 +53,57 @@ class ThreePhaseProbe(ListProbe):
         self.note("bound", item.name, item.subject)
 
 
+class _Cell(NamedTuple):
+    time: float
+    row: Any
+    position: int
+
+
 class ActivityProbe(Probe):
     holds = "time cells"
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         """Every cell in its fixed place, empty ones too; if there are more than `most`, the earliest."""
-        rows = self.engine.time_cells
-        cells = [(time, row, index) for row in rows for index, time in enumerate(row)]
-        shown = cells if most is None or len(cells) <= most else nsmallest(most, cells, lambda cell: cell[0])
-        return [Pending(self.time(time), row.name, self._cell(row, n)) for time, row, n in shown], len(cells)
+        cells = []
+        for row in self.engine.time_cells:
+            cells += [_Cell(time, row, position) for position, time in enumerate(row)]
+        count = len(cells)
+        if most is not None and count > most:
+            cells = nsmallest(most, cells, key=lambda cell: cell.time)
+        shown = [Pending(self.time(time), row.name, self._cell_name(row, n)) for time, row, n in cells]
+        return shown, count
 
-    def _cell(self, row: Any, index: int) -> str:
-        of_one_owner = row.name in ("arrive", "renege", "shift")
-        return str(row.owner) if of_one_owner else f"{row.owner} {index + 1}"
+    def _cell_name(self, row: Any, position: int) -> str:
+        """The source, station or server that a cell belongs to."""
+        if row.name in ("arrive", "renege", "shift"):
+            return str(row.owner)
+        return f"{row.owner} {position + 1}"
 
 
-# The processes whose every waking is a step, even if it writes no record, and what they wait for.
-_CLOCKWORK = {"source": ("arrive", "next arrival"), "shifts": ("shift", "next shift")}
-_JOB_AWAITS = {"finish": "finish on", "admit": "a place at", "start": "a server at"}
+# This says in words what a process waits for, by the step that will resume it. The braces take the place.
+_WAITS_FOR = {
+    "arrive": "next arrival",
+    "shift": "next shift",
+    "renege": "first deadline",
+    "fail": "a failure",
+    "repair_start": "a repairer",
+    "repair_end": "end of repair",
+    "finish": "finish on {}",
+    "admit": "a place at {}",
+    "start": "a server at {}",
+}
+# These steps may write no record, so they show only in the waking of their process.
+_SILENT_STEPS = ("arrive", "shift")
 
 
 @dataclass(eq=False, slots=True)
 class _Process:
-    """A live generator. It waits for a time, for an alarm or, with `None`, for another process."""
+    """A live process of the kernel, such as the `kind` "job" with the `name` "parts 2"."""
 
-    generator: Any
+    process: Any
+    kind: str
     name: str
-    timer: float | Alarm | None = None
+    timer: float | Alarm | None = None  # None while it waits for another process
 
     @property
     def due(self) -> float:
@@ -79,114 +111,110 @@ class _Process:
             return NEVER
         return self.timer.time if isinstance(self.timer, Alarm) else self.timer
 
+    @property
+    def waits_for(self) -> tuple[str, Any]:
+        """The step that will resume it, and the subject of that step."""
+        step, subject = self.process.target.waits_for
+        return step, subject
+
 
 class ProcessProbe(Probe):
+    """Follows every process, since the kernel keeps no list of them.
+
+    One step of the rules takes several of SimPy's: a timer or a signal, and then the hand-overs by which
+    processes resume one another. The step is over when no hand-over is left.
+    """
+
     holds = "suspended processes"
     from_the_start = True
 
     def __init__(self, kernel: Any):
         super().__init__(kernel)
-        # Apart, so that a long queue of jobs need not be searched for the next timer.
+        kernel.on_activate = self._activated
+        # The two kinds are kept apart, so that a long queue of jobs need not be searched for the next timer.
         self._timed: dict[Life, _Process] = {}
         self._untimed: dict[Life, _Process] = {}
         self._running: _Process
-        self._hand_overs = 0  # those under way: a step of the rules is over when none is left
+        self._hand_overs = 0
         self._opened = False
-        self._timed_step: tuple[str, str] | None = None  # that of a source or of shifts, with its subject
+        self._silent_step: tuple[str, str] | None = None  # the one under way, with its subject
+
+    def _activated(self, life: Any, process: simpy.Process, name: str) -> None:
+        self._untimed[life] = _Process(process, life.__name__, name)
 
     def listed(self, item: Any, immediate: bool) -> None:
-        self._hand_overs += immediate
+        if immediate:
+            self._hand_overs += 1
 
     def due(self, item: Any, immediate: bool) -> None:
-        self._hand_overs -= immediate
+        if immediate:
+            self._hand_overs -= 1
 
-    def switched(self, life: Any, name: str | None, verb: str) -> None:
-        if verb == "started":
-            self._running = _Process(life, self._name_of(life))
-        elif verb != "ended":
-            self._running = (self._timed if life in self._timed else self._untimed).pop(life)
-        self.note(verb, life.__name__, self._running.name)
-        if self.noting and verb == "resumed" and life.__name__ in _CLOCKWORK:
-            self._timed_step = _CLOCKWORK[life.__name__][0], self._running.name
+    def switched(self, life: Life, name: str | None, verb: str) -> None:
+        if verb != "ended":  # A process that ends is the one that is running.
+            self._running = self._timed.pop(life) if life in self._timed else self._untimed.pop(life)
+        self.note(verb, self._running.kind, self._running.name)
+        if self.noting and verb == "resumed":
+            step, _ = self._running.waits_for
+            if step in _SILENT_STEPS:
+                self._silent_step = step, self._running.name
 
     def suspended(self, life: Life, timer: float | Alarm | None) -> None:
         self._running.timer = timer
-        (self._untimed if timer is None else self._timed)[life] = self._running
+        if timer is None:
+            self._untimed[life] = self._running
+        else:
+            self._timed[life] = self._running
 
     def answered(self, answer: Any, woke: bool) -> None:
         if self.noting:
-            verb = "answered" if woke else "in vain"
-            self.note(verb, answer.__name__.strip("_"), answer.__self__.owner)
-
-    def _name_of(self, generator: Any) -> str:
-        """From its arguments, which its frame holds even before it has run."""
-        kind, names = generator.__name__, generator.gi_frame.f_locals
-        if kind == "job":
-            return f"{names['source']} {names['number']}"
-        return str(
-            names["self"].owner
-            if kind == "impatience"
-            else names.get("server") or names.get("station") or names["source"]
-        )
-
-    def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
-        timed, untimed = self._timed.values(), self._untimed.values()
-        count = len(timed) + len(untimed)
-        most = count if most is None else most
-        # A list that is cut still shows both kinds.
-        first = nsmallest(most - min(len(untimed), most // 3), timed, lambda process: process.due)
-        first += islice(untimed, most - len(first))
-        first.sort(key=lambda process: (process.due, process.due == NEVER and process.timer is not None))
-        return [self._describe(process) for process in first], count
-
-    def _describe(self, process: _Process) -> Pending:
-        kind, timed = process.generator.__name__, process.timer is not None
-        inner, parts = process.generator, set()
-        names: dict[str, Any] = {}
-        while inner is not None:
-            names |= inner.gi_frame.f_locals
-            parts.add(inner.__name__)
-            inner = inner.gi_yieldfrom
-        subject = process.name
-        if kind in _CLOCKWORK:
-            step, wait = _CLOCKWORK[kind]
-        elif kind == "impatience":
-            step, wait = "renege", "first deadline"
-        elif kind == "breakdowns" and isinstance(process.timer, Alarm):
-            step, wait = "fail", "a failure"
-        elif kind == "breakdowns":
-            step, wait = ("repair_end", "end of repair") if timed else ("repair_start", "a repairer")
-        else:
-            awaited = "admit" if "at_door" in parts else "start"
-            step = "finish" if timed else awaited
-            subject = str(names["server" if timed else "station"])
-            wait = f"{_JOB_AWAITS[step]} {subject}"
-            if (
-                step == "start"
-                and (station := names["station"]).idle
-                and station.queue
-                and (store := station.lacking())
-            ):
-                wait = f"units of {store.name} at {subject}"
-        return Pending(self.time(process.due), step, subject, f"{kind} {process.name}", wait)
-
-    def _open(self) -> None:
-        while self._hand_overs:  # at time 0: let each process run to its first wait
-            self.engine.env.step()
-        self._opened = True
-        super()._open()
+            resource = answer.__self__
+            self.note("answered" if woke else "in vain", answer.__name__.strip("_"), resource.owner)
 
     def ran(self, item: Any) -> None:
         if self._hand_overs or not self._opened:
             return
-        timed, self._timed_step = self._timed_step, None
-        if timed is not None:
-            self._after(*timed)
-        elif self._made_a_step(""):
-            # No part of this kernel knows the steps by name; they show in what the processes write.
+        if self._silent_step is not None:
+            step, subject = self._silent_step
+            self._silent_step = None
+            self._report(step, subject)
+        elif self._has_written():
+            # No part of this kernel takes the other steps by name, so the first record must name the step.
             self.system.log.flush()
-            first = self._fresh[0]
-            kind = KINDS[first.event[0]]
-            self._after(kind.step or kind.name, self.system.stations[first.station[0]])
+            records = self._unreported[0]
+            kind = KINDS[records.event[0]]
+            self._report(kind.step or kind.name, self.system.stations[records.station[0]])
         else:
-            self._after("", None)
+            self._report("", None)
+
+    def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
+        count = len(self._timed) + len(self._untimed)
+        if most is None:
+            most = count
+        # A list that is cut keeps up to a third of its lines for the processes without a timer.
+        kept_for_untimed = min(len(self._untimed), most // 3)
+        shown = nsmallest(most - kept_for_untimed, self._timed.values(), key=lambda process: process.due)
+        shown += islice(self._untimed.values(), most - len(shown))
+        shown.sort(key=_listing_order)
+        return [self._describe(process) for process in shown], count
+
+    def _describe(self, process: _Process) -> Pending:
+        step, subject = process.waits_for
+        words = _WAITS_FOR[step].format(subject)
+        if step == "start" and subject.idle and subject.queue:
+            store = subject.lacking()
+            if store is not None:
+                words = f"units of {store.name} at {subject}"
+        return Pending(self.time(process.due), step, str(subject), f"{process.kind} {process.name}", words)
+
+    def _open(self) -> None:
+        while self._hand_overs:  # At time 0, each process must first run to its first wait.
+            self.engine.env.step()
+        self._opened = True
+        super()._open()
+
+
+def _listing_order(process: _Process) -> tuple[float, bool]:
+    """Processes are listed by their times. Those that wait on an alarm that is not set come last."""
+    alarm_is_off = process.timer is not None and process.due == NEVER
+    return process.due, alarm_is_off

@@ -46,13 +46,15 @@ def _naming_the_data_file() -> Iterator[None]:
 
     The message begins with the file's name instead. If it advises a key, it also says how to give one.
     """
+    from worldviews.datafiles.options import DataFileError
+
     try:
         yield
     except ModelError as error:
         if error.path != ("file",):
             raise
         problem = error.problem
-        if " = " in problem or "; set " in problem:
+        if isinstance(error, DataFileError) and error.advises_key:
             problem += " (give such a key as --read KEY=VALUE)"
         raise ModelError(problem, file=(error.value or "").strip('"')) from None
 

@@ -8,10 +8,11 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
+from worldviews.datafiles.options import FILE_KEYS, LAYOUT_KEYS, TIMES_KEYS, Options
 from worldviews.errors import ModelError, refuse, show
 from worldviews.rules import limits
 from worldviews.support.files import note_input, read_bytes, tell, warn
+from worldviews.support.tables import counted
 
 # The readers are imported where they are needed, because most models have no data file and must load at once.
 if TYPE_CHECKING:
@@ -23,7 +24,9 @@ __all__ = ["FILE_KEYS", "Logged", "folder", "read_column", "read_durations", "re
 # The folder of the model file being read, which data files are relative to.
 folder: ContextVar[Path] = ContextVar("folder", default=Path())
 
+# Files of these kinds begin with these bytes.
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_ZIP_ARCHIVE = b"PK\x03\x04"  # an .xlsx workbook is one
 
 
 class Origin(NamedTuple):
@@ -35,7 +38,11 @@ class Origin(NamedTuple):
 
 
 class Logged(tuple[float, ...]):
-    """Valid times that remember their `origin` and `rows`, and that each is a whole number of 1 / `parts`."""
+    """Validated times that remember where they were read.
+
+    `rows` has the row number of each. Each is a whole multiple of 1 / `parts`, as seconds are of 1/60 of a
+    minute, which lets times be added without rounding errors.
+    """
 
     origin: Origin
     rows: Sequence[int]
@@ -43,7 +50,9 @@ class Logged(tuple[float, ...]):
 
     def __new__(cls, values: Iterable[float], origin: Origin, rows: Sequence[int], parts: int) -> Self:
         logged = super().__new__(cls, values)
-        logged.origin, logged.rows, logged.parts = origin, rows, parts
+        logged.origin = origin
+        logged.rows = rows
+        logged.parts = parts
         return logged
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
@@ -51,8 +60,9 @@ class Logged(tuple[float, ...]):
 
     def at(self, positions: Sequence[int]) -> "Logged":
         """The values at these positions, in this order."""
-        rows = array("I", map(self.rows.__getitem__, positions))
-        return Logged(map(self.__getitem__, positions), self.origin, rows, self.parts)
+        values = (self[position] for position in positions)
+        rows = array("I", (self.rows[position] for position in positions))
+        return Logged(values, self.origin, rows, self.parts)
 
 
 def read_durations(keys: Mapping[str, Any]) -> Logged:
@@ -72,12 +82,16 @@ def read_times(keys: Mapping[str, Any]) -> Logged:
     if options.values is None:
         column = read_column(options)
     else:
-        for key in FILE_KEYS[: FILE_KEYS.index("unit")]:
+        for key in LAYOUT_KEYS:
             if keys.get(key) is not None:
                 raise refuse(keys[key], "is for a data file; give either values or file, not both", key)
-        column = Column(options, Rows(Row(n, [value]) for n, value in enumerate(options.values, 1)))
+        rows = Rows(Row(number, [value]) for number, value in enumerate(options.values, 1))
+        column = Column(options, rows)
     times = logged(column, arrival_times(column))
-    return times.at(sorted(range(len(times)), key=times.__getitem__)) if options.sort else times
+    if not options.sort:
+        return times
+    in_order_of_time = sorted(range(len(times)), key=times.__getitem__)
+    return times.at(in_order_of_time)
 
 
 def read_column(options: Options) -> "Column":
@@ -97,19 +111,25 @@ def read_column(options: Options) -> "Column":
     note_input(path, "a data file of the model")
     if data.startswith(_OLD_OFFICE):
         raise options.error("is an old .xls or a workbook with a password; save it as plain .xlsx or as CSV")
-    column = (workbook_column if data.startswith(b"PK\x03\x04") else text_column)(data, options)
-    del data
+    reader = workbook_column if data.startswith(_ZIP_ARCHIVE) else text_column
+    column = reader(data, options)
+    del data  # choosing rows may copy them, so the file's bytes are freed first
     return check_calculated(chosen_rows(column))
 
 
 def logged(column: "Column", times: "Times") -> Logged:
-    """The values of a column, which a command also sums up in one line."""
-    options, values, rows = column.options, times.values, column.rows.numbers
+    """The `times` of a column, with their origin. A command also says in one line what was read."""
+    options = column.options
+    values = times.values
+    rows = column.rows.numbers
     if not options.file:
         return Logged(values, Origin(), rows, times.parts)
     sheet = column.workbook.sheet if column.workbook else None
-    place = options.file + (f", sheet {show(sheet)}" if sheet else "") + f", column {column.label}"
-    count = "1 value" if len(values) == 1 else f"{len(values):,} values"
+    place = options.file
+    if sheet:
+        place += f", sheet {show(sheet)}"
+    place += f", column {column.label}"
+    count = counted(len(values), "value")
     tell(
         f"read {place}, rows {rows[0]} to {rows[-1]}: {count}, least {min(values):g}, "
         f"mean {math.fsum(values) / len(values):g}, greatest {max(values):g}{_left_out(column)}"
@@ -128,20 +148,19 @@ def _left_out(column: "Column") -> str:
     """The end of the line that says what was read."""
     from worldviews.datafiles.table import listed_rows
 
-    def counted(numbers: Sequence[int]) -> str:
-        return "1 row" if len(numbers) == 1 else f"{len(numbers):,} rows"
-
     parts = []
     if unmatched := column.left_out.get("where"):
-        parts.append(f"{counted(unmatched)} by where")
+        parts.append(f"{counted(len(unmatched), 'row')} by where")
     if blank := column.left_out.get("blank"):
-        parts.append(f"{counted(blank)} with an empty cell")
+        parts.append(f"{counted(len(blank), 'row')} with an empty cell")
     if totals := column.left_out.get("totals"):
-        parts.append(f"{counted(totals)} of totals ({listed_rows(totals, most=40)})")
+        parts.append(f"{counted(len(totals), 'row')} of totals ({listed_rows(totals, most=40)})")
     return f"; left out {', '.join(parts)}" if parts else ""
 
 
 def _path(options: Options) -> Path:
     path = folder.get() / options.file
-    # A model written on Windows has backslashes.
-    return path if os.path.exists(path) else folder.get() / options.file.replace("\\", "/")
+    if os.path.exists(path):
+        return path
+    # A model that was written on Windows has backslashes.
+    return folder.get() / options.file.replace("\\", "/")

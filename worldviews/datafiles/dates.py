@@ -10,24 +10,39 @@ from typing import Any
 from worldviews.datafiles.options import ORDERS
 
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {name[:length]: n for n, name in enumerate(_MONTHS.split(), 1) for length in (3, 4, 9)}
+# A month is known by its name, and by its first three or four letters.
+_MONTH_NUMBERS = {
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for spelling in (name, name[:3], name[:4])
+}
+_LONGEST_TEXT = 80  # a longer cell is no date or time, and is kept from the patterns
+
+# In the patterns, the groups d, h, m and s are days, hours, minutes and seconds, and `half` is AM or PM.
 _HALF = r"\s*(?P<half>[ap])\.?\s?m\.?"
 _SECONDS = r"(?P<s>[0-5]\d([.,]\d+)?)"
-# The forms that cannot be taken for a plain number. 08.30.15 and 8.30 pm are among them.
+# These forms cannot be taken for a plain number.
 _TIMES = [
     re.compile(pattern, re.I)
     for pattern in (
+        # 8:30, 8:30:15 or 8:30 pm
         rf"(?P<h>\d{{1,6}}):(?P<m>[0-5]\d)(:{_SECONDS})?({_HALF})?",
+        # 1 day, 8:30:15 or 1.08:30:15
         r"(?P<d>[-+]?\d{1,5})( days?,? \+?|\.(?=\d\d:\d\d:))(?P<h>\d\d?):(?P<m>[0-5]\d):" + _SECONDS,
+        # 3:25.7, from a stopwatch
         rf"(?P<m>\d{{1,6}}):(?=\d\d[.,]){_SECONDS}",
+        # 8 pm or 8.30 pm
         rf"(?P<h>\d\d?)(\.?(?P<m>[0-5]\d)(\.{_SECONDS})?)?{_HALF}",
+        # 08.30.15
         rf"(?P<h>\d\d?)\.(?P<m>[0-5]\d)\.{_SECONDS}",
+        # 8h30
         r"(?P<h>\d\d?)\s?h\s?(?P<m>[0-5]\d)",
+        # 1h 30min, 45 s or PT1H30M
         r"P?(?=.*\d)((?P<d>\d{1,5})\s?d(ays?)?\s?)?T?((?P<h>\d{1,6})\s?h(rs?|ours?)?\s?)?"
         r"((?P<m>\d{1,6})\s?m(ins?|inutes?)?\s?)?((?P<s>\d{1,9}([.,]\d+)?)\s?s(ecs?|econds?)?)?",
     )
 ]
-# The forms that only the key `clock` can tell from others.
+# Only the key `clock` can tell these forms from numbers or from one another.
 _STATED = {
     "h:mm": re.compile(r"(?P<h>\d{1,6}):(?P<m>[0-5]\d)"),
     "m:ss": re.compile(rf"(?P<m>\d{{1,6}}):{_SECONDS}"),
@@ -36,17 +51,24 @@ _STATED = {
     "hhmm": re.compile(r"(?P<h>\d\d)(?P<m>[0-5]\d)"),
     "hhmmss": re.compile(r"(?P<h>\d\d)(?P<m>[0-5]\d)(?P<s>[0-5]\d)"),
 }
+
+# The time that follows a date, such as 8:30, 08.30.15, 0830 or 8 pm, and its offset from UTC.
 _CLOCK = rf"(?P<h>\d\d?)((?P<sep>[:.h]?)(?P<m>[0-5]\d)((?P=sep){_SECONDS})?|(?=\s*[ap]))({_HALF})?"
 _ZONE = r"\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(:?[0-5]\d)?)?"
-_DATE_TIMES = [
-    re.compile(pattern, re.I)
-    for pattern in (
-        r"\[?([a-z]{3,9},?\s+)??(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/.]|\.?\s)\s*(?P<b>\d\d?|[a-z]{3,9})"
-        rf"[-/.,\s]+(?P<c>\d{{1,4}})(([T:,_\s]+|-(?=\d\d\.)){_CLOCK}{_ZONE})?\]?",
-        rf"(?P<a>(19|20)\d\d)(?P<b>\d\d)(?P<c>\d\d)([T_\s]*{_CLOCK}{_ZONE})?",
-    )
-]
-# `fromisoformat` takes what follows the dot in 08.30 or 08:30.5 for a part of a second.
+# A date has three parts. Which of them is the day, the month and the year is settled after the match.
+_SEPARATED_DATE = re.compile(
+    r"\[?([a-z]{3,9},?\s+)??"  # a web server's bracket, and a weekday
+    r"(?P<first>\d{1,4}|[a-z]{3,9})([-/.]|\.?\s)\s*"
+    r"(?P<second>\d\d?|[a-z]{3,9})[-/.,\s]+"
+    r"(?P<third>\d{1,4})"
+    rf"(([T:,_\s]+|-(?=\d\d\.)){_CLOCK}{_ZONE})?\]?",
+    re.I,
+)
+# 20240301 or 20240301T0830
+_COMPACT_DATE = re.compile(
+    rf"(?P<first>(19|20)\d\d)(?P<second>\d\d)(?P<third>\d\d)([T_\s]*{_CLOCK}{_ZONE})?", re.I
+)
+# A dot or comma that does not follow the seconds, as in 08.30. `fromisoformat` would read a fraction there.
 _NOT_ISO = re.compile(r"(?<!:\d\d:\d\d)(?<!\d{6})[.,]")
 
 
@@ -55,14 +77,20 @@ class HoursAndMinutes(timedelta):
 
 
 def clock_time(cell: Any, spelling: str | None = None) -> timedelta | None:
-    """A length of time, or the time since midnight. `spelling` is the key `clock`."""
+    """The length of time in a cell, or its time since midnight. `spelling` is the key `clock`."""
     if isinstance(cell, timedelta):
-        return cell / 60 if spelling == "m:ss" and isinstance(cell, HoursAndMinutes) else cell
+        if spelling == "m:ss" and isinstance(cell, HoursAndMinutes):
+            return cell / 60
+        return cell
     if isinstance(cell, time):
-        return datetime.combine(date.min, cell) - datetime.min if cell.tzinfo is None else None
-    if spelling in _STATED and (stated := as_spelt(cell, spelling)) is not None:
-        return stated
-    if isinstance(cell, str) and len(cell) < 80:
+        if cell.tzinfo is not None:
+            return None
+        return datetime.combine(date.min, cell) - datetime.min
+    if spelling in _STATED:
+        stated = as_spelt(cell, spelling)
+        if stated is not None:
+            return stated
+    if isinstance(cell, str) and len(cell) < _LONGEST_TEXT:
         for pattern in _TIMES:
             if match := pattern.fullmatch(cell):
                 return _length(match.groupdict())
@@ -70,10 +98,13 @@ def clock_time(cell: Any, spelling: str | None = None) -> timedelta | None:
 
 
 def as_spelt(cell: Any, spelling: str) -> timedelta | None:
-    """The time in a cell that has this very spelling. A spreadsheet drops the zeros of 0830 and 8.30."""
+    """The time in a cell, if it has this very spelling."""
     text = f"{cell:.10g}" if isinstance(cell, float) else str(cell)
-    if spelling.isalpha():
-        text = text.removesuffix(".0").zfill(len(spelling)) if text else text
+    if not text:
+        return None
+    # A spreadsheet takes 0830 and 8.30 for numbers and drops their zeros, so these are put back.
+    if spelling in ("hhmm", "hhmmss"):
+        text = text.removesuffix(".0").zfill(len(spelling))
     elif re.fullmatch(r"\d+[.,]\d", text):
         text += "0"
     match = _STATED[spelling].fullmatch(text)
@@ -86,26 +117,36 @@ def says_half(cell: Any) -> bool:
 
 
 def date_time(cell: Any, order: str, spelling: str | None = None) -> datetime | None:
-    """The moment in a cell, or in a tuple of a date and a time. `order` counts where there is doubt."""
+    """The moment in a cell, or in a tuple of cells that hold a date, a time and perhaps AM or PM.
+
+    `order` is one of `ORDERS`. It counts only where the cell leaves doubt, as 03/04/2024 does.
+    """
     if isinstance(cell, tuple):
-        return _joined(cell[0], cell[1] if len(cell) == 2 else " ".join(map(str, cell[1:])), order, spelling)
+        day, *rest = cell
+        clock = rest[0] if len(rest) == 1 else " ".join(map(str, rest))
+        return _joined(day, clock, order, spelling)
     if isinstance(cell, date):
-        if cell != cell:  # pandas' NaT
+        if cell != cell:  # pandas' missing value NaT is a date that differs from itself
             return None
         return cell if isinstance(cell, datetime) else datetime.combine(cell, time())
     text = str(cell) if isinstance(cell, int) else cell
-    if not isinstance(text, str) or len(text) > 80:
+    if not isinstance(text, str) or len(text) > _LONGEST_TEXT:
         return None
-    is_iso = not text.isdigit() and not (("." in text or "," in text) and _NOT_ISO.search(text))
-    if is_iso and text[4:5] == "-":
+    return _parsed(text, order)
+
+
+def _parsed(text: str, order: str) -> datetime | None:
+    has_mark = "." in text or "," in text
+    may_be_iso = not text.isdigit() and not (has_mark and _NOT_ISO.search(text))
+    if may_be_iso and text[4:5] == "-":
         with suppress(ValueError):  # ISO 8601 is the usual case, and much faster to read
             return datetime.fromisoformat(text)
     try:
-        match = _DATE_TIMES[0].fullmatch(text) or _DATE_TIMES[1].fullmatch(text)
+        match = _SEPARATED_DATE.fullmatch(text) or _COMPACT_DATE.fullmatch(text)
         if match:
             return _from_parts(match, order)
-        return datetime.fromisoformat(text) if is_iso else None
-    except (ValueError, KeyError, OverflowError):
+        return datetime.fromisoformat(text) if may_be_iso else None
+    except (ValueError, KeyError, OverflowError):  # there is no such day, month or year
         return None
 
 
@@ -114,57 +155,79 @@ def is_date(cell: Any) -> bool:
 
 
 def _joined(day: Any, clock: Any, order: str, spelling: str | None) -> datetime | None:
-    if (moment := date_time(day, order)) is None or clock == "":
+    """The moment whose date and time stand in two cells."""
+    moment = date_time(day, order)
+    if moment is None or clock == "":
         return None
     if isinstance(clock, datetime):
         return datetime.combine(moment.date(), clock.timetz())
-    if (since := clock_time(clock, spelling)) is None:
+    since_midnight = clock_time(clock, spelling)
+    if since_midnight is None:
+        # Some times, such as those with a UTC offset, are known only after a date.
         return date_time(f"{moment.date()} {clock}", order)
-    return datetime.combine(moment.date(), time()) + since if 0 <= since.days < 2 else None
+    if not 0 <= since_midnight.days < 2:  # a timetable may count on past 24:00
+        return None
+    return datetime.combine(moment.date(), time()) + since_midnight
 
 
 def _from_parts(match: re.Match[str], order: str) -> datetime | None:
-    a, b, c = match["a"].lower(), match["b"].lower(), match["c"]
-    if a.isalpha():
-        order = "month-first"
-    elif len(a) == 4:
-        order = "year-first"
-    elif b.isalpha():
-        order = "year-first" if order == "year-first" and len(c) < 4 else "day-first"
-    day, month, year = {"day-first": (a, b, c), "month-first": (b, a, c), "year-first": (c, b, a)}[order]
+    day, month, year = _day_month_year(match["first"].lower(), match["second"].lower(), match["third"], order)
     clock = _length(match.groupdict())
     if len(year) not in (2, 4) or len(day) > 2 or clock is None or clock > timedelta(days=1):
         return None
     century = 0
     if len(year) == 2:
-        century = 2000 if int(year) < 69 else 1900
+        century = 2000 if int(year) < 69 else 1900  # this is the rule of `strptime`
     month_number = _MONTH_NUMBERS[month] if month.isalpha() else int(month)
     return datetime(century + int(year), month_number, int(day), tzinfo=_zone(match["zone"])) + clock
 
 
+def _day_month_year(first: str, second: str, third: str, order: str) -> tuple[str, str, str]:
+    """The parts of a date, sorted out. A month's name or a year of four digits overrules `order`."""
+    if first.isalpha():
+        order = "month-first"
+    elif len(first) == 4:
+        order = "year-first"
+    elif second.isalpha() and (order == "month-first" or len(third) == 4):
+        order = "day-first"
+    if order == "day-first":
+        return first, second, third
+    if order == "month-first":
+        return second, first, third
+    return third, second, first
+
+
 def possible_orders(cells: Iterable[Any]) -> tuple[str, ...]:
-    """The orders worth trying. Any one will do if the year leads, and 01.03.2024 is never month first."""
+    """The orders of day, month and year that are worth trying on these cells."""
     days = (cell[0] if isinstance(cell, tuple) else cell for cell in cells)
     texts = (day for day in days if isinstance(day, str))
-    first = next(texts, "2000")
-    if all(text[:4].isdigit() for text in chain([first], texts)):
-        return ORDERS[:1]
-    return ("day-first", "year-first") if re.match(r"\d\d?\.\s?\d\d?\.", first) else ORDERS
+    first = next(texts, None)
+    if first is None or all(text[:4].isdigit() for text in chain([first], texts)):
+        return ORDERS[:1]  # no cell depends on the order, so any one will do
+    if re.match(r"\d\d?\.\s?\d\d?\.", first):
+        return ("day-first", "year-first")  # a date with dots, as in 01.03.2024, never has the month first
+    return ORDERS
 
 
-def _length(parts: dict[str, str | None]) -> timedelta | None:
-    days, hours, minutes = int(parts.get("d") or 0), int(parts.get("h") or 0), int(parts["m"] or 0)
-    if half := parts.get("half"):
+def _length(groups: dict[str, str | None]) -> timedelta | None:
+    """The time that a pattern has matched; `None` for an impossible one such as 13 pm."""
+    days = int(groups.get("d") or 0)
+    hours = int(groups.get("h") or 0)
+    minutes = int(groups.get("m") or 0)
+    seconds = float((groups.get("s") or "0").replace(",", "."))
+    if half := groups.get("half"):
         if not 1 <= hours <= 12:
             return None
-        hours = hours % 12 + 12 * (half.lower() == "p")
-    return timedelta(days, 3600 * hours + 60 * minutes) + timedelta(
-        seconds=float((parts.get("s") or "0").replace(",", "."))
-    )
+        hours %= 12
+        if half.lower() == "p":
+            hours += 12
+    return timedelta(days=days, hours=hours, minutes=minutes) + timedelta(seconds=seconds)
 
 
 def _zone(text: str | None) -> timezone | None:
-    if text is None or text.isalpha():
-        return UTC if text else None
+    if text is None:
+        return None
+    if text.isalpha():
+        return UTC
     offset = timedelta(hours=int(text[1:3]), minutes=int(text[3:].lstrip(":") or 0))
     return timezone(-offset if text[0] == "-" else offset)

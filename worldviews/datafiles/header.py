@@ -10,17 +10,24 @@ from typing import Any
 from worldviews.datafiles.dates import clock_time
 from worldviews.datafiles.delimited import GAPS, too_wide
 from worldviews.datafiles.numbers import has_percent_sign, is_number
-from worldviews.datafiles.options import MOST_ROWS, TOP, Name, Options
+from worldviews.datafiles.options import MOST_ROWS, TOP, DataFileError, Name, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
-from worldviews.errors import ModelError, show, suggest
+from worldviews.errors import show, suggest
 
+ENCODING_ADVICE = 'the file is not UTF-8, so encoding may be needed, as in encoding = "cp1252"'
+
+# What people and programs write for a missing value, such as #DIV/0!, a dash or N/A.
 MISSING = re.compile(r"#\S+[!?]|[#\W]*|#?n[/.]?a\.?|nan|nat|null|none|nil|missing|unknown|error", re.I)
-_VALUE = re.compile(r"[-+−(\[]?[.,]?\d[\d\s.,:/'’eETZ+\-]*(?:[AP]M)?|.*\d:\d\d.*|\d\d?\W[A-Za-z]{3,9}\W\d+")
+_VALUE = re.compile(
+    r"[-+−(\[]?[.,]?\d[\d\s.,:/'’eETZ+\-]*(?:[AP]M)?"  # digits, with the marks of a number or a date
+    r"|.*\d:\d\d.*"  # any text with a time in it
+    r"|\d\d?\W[A-Za-z]{3,9}\W\d+"  # a date such as 1-Mar-24
+)
 # Text that may be a spoilt value, and so must not be passed over as a header.
 _SPOILT = re.compile(rf"\W*\d.*|.*\s[\d.,]+|{MISSING.pattern}|[-+]?inf\w*|true|false", re.I)
 
 
-class NoSuchColumn(ModelError):
+class NoSuchColumn(DataFileError):
     """The header lacks a name that was asked for."""
 
 
@@ -45,51 +52,68 @@ def top_size(options: Options) -> int:
 
 def named_header(rows: Sequence[Row], options: Options) -> Row | None:
     """The row that holds the column's name. A title may hold it too, so it is the last before any value."""
-    wanted, found, index = fold(options.name), None, 0
-    for row in _allowed_headers(rows, options):
+    wanted = fold(options.name)
+    header = None
+    index = 0
+    for row in _possible_headers(rows, options):
         names = [fold(cell) if cell != "" else None for cell in row.cells]
         if wanted in names:
-            found, index = row, names.index(wanted)
-        elif found is not None and is_value(row.cell(index)):
+            header = row
+            index = names.index(wanted)
+        elif header is not None and is_value(row.cell(index)):
             break
-    if found is None:
-        return None
-    # A header that is repeated below a spoilt first value must not hide that value.
-    return next(row for row in rows if row.cells == found.cells) if options.header is None else found
+    if header is None or options.header is not None:
+        return header
+    # If the header is repeated below a spoilt first value, its first copy counts, so that value is seen.
+    return next(row for row in rows if row.cells == header.cells)
 
 
-def _allowed_headers(rows: Sequence[Row], options: Options) -> Sequence[Row]:
-    if options.header is None:
-        return [row for row in rows[:TOP] if row.number < (options.first_row or row.number + 1)]
-    if isinstance(options.header, bool):
-        return rows[: int(options.header)]
-    return [row for row in rows if row.number == options.header]
+def _possible_headers(rows: Sequence[Row], options: Options) -> Sequence[Row]:
+    """The rows that the keys `header` and `first_row` allow to be the header."""
+    if options.header is True:
+        return rows[:1]
+    if options.header is False:
+        return []
+    if options.header is not None:
+        return [row for row in rows if row.number == options.header]
+    if options.first_row is not None:
+        return [row for row in rows[:TOP] if row.number < options.first_row]
+    return rows[:TOP]
 
 
 def find_column(
     rows: Iterable[Row], options: Options, *, delimiter: str | None = None, workbook: Workbook | None = None
 ) -> Column:
     """The column that `options` ask for, from its first value to its last."""
-    rest = takewhile(lambda row: row.number <= (options.last_row or row.number), rows)
+    rest = takewhile(lambda row: options.last_row is None or row.number <= options.last_row, rows)
     top = list(islice(rest, top_size(options)))
     if not top:
-        raise options.error("is empty" + (" down to last_row" if options.last_row else ""))
+        raise options.error("is empty down to last_row" if options.last_row else "is empty")
     if options.name is None:
-        header, index = _unnamed(top, options)
-    elif (header := named_header(top, options)) is None:
-        raise no_such_column(top, options, options.name)
+        header, index = _header_and_index_without_a_name(top, options)
+    else:
+        header = named_header(top, options)
+        if header is None:
+            raise no_such_column(top, options, options.name)
     places = {name: _index(name, header, options) for name in options.names}
-    indices = tuple(places[name] for name in options.names) or (index,)
-    start = max(options.first_row or 1, header.number + 1 if header else 1)
-    # Files that were put end to end have the header again.
-    body = (
-        row for row in chain(top, rest) if row.number >= start and not (header and row.cells == header.cells)
-    )
-    checked = _checked(body, top, header, start, max(indices), options, delimiter)
+    indices = tuple(places[name] for name in options.names) if options.names else (index,)
+
+    start = _first_row_number(header, options)
+    body: Iterable[Row] = (row for row in chain(top, rest) if row.number >= start)
+    if header is not None:
+        # Files that were put end to end have the header again.
+        body = (row for row in body if row.cells != header.cells)
+    sample = [row for row in top if row.number >= start]
+    checked = _checked(body, sample, header, max(indices), options, delimiter)
     column = Column(options, Rows(checked), indices, header, delimiter, workbook, places)
     if not column:
         raise options.error(f"column {column.label} has no values from row {start} on")
     return column
+
+
+def _first_row_number(header: Row | None, options: Options) -> int:
+    below_header = header.number + 1 if header else 1
+    return max(options.first_row or 1, below_header)
 
 
 def beside(column: Column, name: Name) -> Column:
@@ -97,19 +121,27 @@ def beside(column: Column, name: Name) -> Column:
     return replace(column, indices=(_index(name, column.header, column.options),))
 
 
-def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> ModelError:
+def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> DataFileError:
+    """The error for a name that no header has. It suggests a name from the likeliest header among `rows`."""
     if options.header is False:
-        return options.error("with header = false a column has no name; give its number, as in column = 1")
-    allowed = _allowed_headers(rows, options)
-    headers = [row for row in allowed if options.header or not any(map(is_value, row.cells))]
-    names = [str(cell) for cell in max((row.cells for row in headers), key=len, default=[]) if cell != ""]
+        problem = "with header = false a column has no name; give its number, as in column = 1"
+        return options.error(problem, advises_key=True)
+    headers = _possible_headers(rows, options)
+    if options.header is None:
+        headers = [row for row in headers if not any(map(is_value, row.cells))]
+    widest = max((row.cells for row in headers), key=len, default=[])
+    names = [str(cell) for cell in widest if cell != ""]
     way_out = suggest(wanted, names) if names else "it shows no header, so give column as a number"
-    if options.encoding is None and any("\ufffd" in name for name in names):
-        way_out += '; the file is not UTF-8, so encoding may be needed, as in encoding = "cp1252"'
-    return NoSuchColumn(f"has no column {show(wanted)}; {way_out}", ("file",), value=show(options.file))
+    is_garbled = options.encoding is None and any("\ufffd" in name for name in names)
+    if is_garbled:
+        way_out += f"; {ENCODING_ADVICE}"
+    error = NoSuchColumn(f"has no column {show(wanted)}; {way_out}", ("file",), value=show(options.file))
+    error.advises_key = is_garbled
+    return error
 
 
 def _index(name: Name, header: Row | None, options: Options) -> int:
+    """Where the column is. An exact name comes before one that differs in case or spaces."""
     if isinstance(name, int):
         return name - 1
     if header is None:
@@ -120,66 +152,103 @@ def _index(name: Name, header: Row | None, options: Options) -> int:
         raise no_such_column([header], options, name)
     if len(matches) > 1:
         choices = " or ".join(f"column = {index + 1}" for index in matches[:4])
-        raise options.error(f"row {header.number} names {show(name)} more than once; set {choices}")
+        raise options.error(
+            f"row {header.number} names {show(name)} more than once; set {choices}", advises_key=True
+        )
     return matches[0]
 
 
-def _unnamed(rows: list[Row], options: Options) -> tuple[Row | None, int]:
-    """The header, if there is one, and the column given by its number or by being the only one."""
+def _header_and_index_without_a_name(top: list[Row], options: Options) -> tuple[Row | None, int]:
+    """The header, if there is one, and the index of the column that is given by number or is the only one."""
     header = None
     if options.header:
-        header = next(iter(_allowed_headers(rows, options)), None)
-        if header is None:
-            raise options.error(f"has nothing in the row that header = {show(options.header)} names")
-    start = max(options.first_row or 1, header.number + 1 if header else 1)
-    rows = [row for row in rows if row.number >= start]
-    first = 0
+        stated = _possible_headers(top, options)
+        if not stated:
+            problem = f"has nothing in the row that header = {show(options.header)} names"
+            raise options.error(problem, advises_key=True)
+        header = stated[0]
+    start = _first_row_number(header, options)
+    rows = [row for row in top if row.number >= start]
+
+    # If no key says where the values begin, the last row above them is taken for the header.
+    above_values: list[Row] = []
     if options.header is None and options.first_row is None:
-        first = _first_with_values(rows[:TOP], options)
-        header = rows[first - 1] if first else None
-    index = max(map(int, options.names)) - 1 if options.names else _only_column(rows[first:], header, options)
-    if first and header is not None:
-        _check_is_header(header, rows[first - 2] if first > 1 else None, index, options)
+        above_values = rows[: _first_with_values(rows[:TOP], options)]
+    if above_values:
+        header = above_values[-1]
+
+    if options.names:
+        index = max(map(int, options.names)) - 1
+    else:
+        index = _only_column(rows[len(above_values) :], header, options)
+    if above_values:
+        _check_is_header(above_values, index, options)
     if rows and index >= max(len(row.cells) for row in rows):
-        raise options.error(f"has no column {index + 1}; set a lower number, or set delimiter")
+        raise options.error(
+            f"has no column {index + 1}; set a lower number, or set delimiter", advises_key=True
+        )
     return header, index
 
 
 def _first_with_values(rows: list[Row], options: Options) -> int:
-    """Percentages count only in a table that has no other values."""
+    """The position of the first row with a value. Percentages count only if there are no other values."""
     for is_data in (is_value, is_number):
         for position, row in enumerate(rows):
             if any(map(is_data, row.cells)):
                 return position
-    raise options.error("shows no numbers or times; check the file, or set column and delimiter")
+    raise options.error(
+        "shows no numbers or times; check the file, or set column and delimiter", advises_key=True
+    )
 
 
-def _check_is_header(header: Row, above: Row | None, index: int, options: Options) -> None:
+def _check_is_header(above_values: list[Row], index: int, options: Options) -> None:
+    """Refuse to take the last of these rows for the header if it may be a mistyped first value."""
+    header = above_values[-1]
     name = header.cell(index)
-    spoilt = (name or not _filled(header)) and _SPOILT.fullmatch(name[:200])
-    if spoilt or (above and not _is_title(above, header)):
+    is_unnamed_among_names = name == "" and _filled(header) > 0
+    looks_spoilt = not is_unnamed_among_names and _SPOILT.fullmatch(name[:200])
+    has_rival = len(above_values) > 1 and not _is_title(above_values[-2], header)
+    if looks_spoilt or has_rival:
         raise options.error(
             f"row {header.number}, column {index + 1}: {show(name)} may be a header or a bad value; "
-            f"correct it, or set header = {header.number} if it is the header"
+            f"correct it, or set header = {header.number} if it is the header",
+            advises_key=True,
         )
 
 
 def _only_column(rows: list[Row], header: Row | None, options: Options) -> int:
-    used = sorted({index for row in rows for index, cell in enumerate(row.cells) if cell != ""})
+    """The index of the one column that has anything in it. Several are an error."""
+    used = _used_indices(rows)
     if len(used) > 1:
-        names = [str(header.cell(index)) for index in used if header.cell(index) != ""] if header else []
-        choices = f"one of {', '.join(map(show, names[:12]))}" if names else "a number counted from 1"
-        problem = f"has {len(used)} columns; set column to {choices}"
-        if all(is_number(" ".join(map(str, row.cells))) for row in rows):
-            problem += ', or set delimiter = "none" if the spaces stand between thousands'
-        raise options.error(problem)
+        raise _several_columns(rows, header, options)
     return used[0] if used else 0
+
+
+def _used_indices(rows: list[Row]) -> list[int]:
+    used: set[int] = set()
+    for row in rows:
+        used.update(index for index, cell in enumerate(row.cells) if cell != "")
+    return sorted(used)
+
+
+def _several_columns(rows: list[Row], header: Row | None, options: Options) -> DataFileError:
+    used = _used_indices(rows)
+    names = []
+    if header is not None:
+        names = [str(header.cell(index)) for index in used if header.cell(index) != ""]
+    choices = f"one of {', '.join(map(show, names[:12]))}" if names else "a number counted from 1"
+    problem = f"has {len(used)} columns; set column to {choices}"
+    if all(is_number(" ".join(map(str, row.cells))) for row in rows):
+        problem += ', or set delimiter = "none" if the spaces stand between thousands'
+    return options.error(problem, advises_key=True)
 
 
 def _is_title(row: Row, header: Row) -> bool:
     """Whether `row` is set apart from `header`. If not, it may be the header, and `header` a bad value."""
-    is_comment = str(row.cell(0)).startswith("#") and not MISSING.fullmatch(str(row.cell(0)))
-    return is_comment or row.number < header.number - 1 or _filled(row) < _filled(header)
+    first_cell = str(row.cell(0))
+    is_comment = first_cell.startswith("#") and not MISSING.fullmatch(first_cell)
+    has_blank_row_between = row.number < header.number - 1
+    return is_comment or has_blank_row_between or _filled(row) < _filled(header)
 
 
 def _filled(row: Row) -> int:
@@ -187,37 +256,77 @@ def _filled(row: Row) -> int:
 
 
 def _checked(
-    rows: Iterator[Row], top: list[Row], header: Row | None, start: int, index: int, options: Options,
+    rows: Iterable[Row],
+    sample: list[Row],
+    header: Row | None,
+    index: int,
+    options: Options,
     delimiter: str | None,
-) -> Iterator[Row]:  # fmt: skip
-    """The rows, unless a cell too many or too few has moved values into the wrong column."""
-    body = [row for row in top if row.number >= start]
-    if not body:
+) -> Iterator[Row]:
+    """The `rows`, unless one of them shows that the column at `index` cannot be trusted.
+
+    `sample` is the first of them, from which the layout was worked out.
+    """
+    if not sample:
         return
-    spaced = delimiter in (" ", GAPS)
-    narrowest = min(body, key=lambda row: len(row.cells))
-    model = header or (body[0] if spaced else narrowest)
-    width, usual = len(model.cells), len(body[0].cells)
-    even, first_split = True, None
-    only = None if options.names else index
+    widths = None if delimiter is None else _WidthCheck(sample, header, index, options, delimiter)
+    is_only_column = not options.names
     for count, row in enumerate(rows):
         if count == MOST_ROWS:
             raise options.error(f"has more than the limit of {MOST_ROWS:,} rows")
-        size = len(row.cells)
-        even = even and size == usual
-        if size > width > index and delimiter is not None:
-            if delimiter == "," and first_split is None and _may_split_a_number(row, index):
-                first_split = row
-            if any(row.cells[width:]):
-                raise options.error(too_wide(row, model, delimiter) + ", or set delimiter")
-        if first_split and not even:
-            raise options.error(too_wide(first_split, model, ",") + ", or set delimiter")
-        if spaced and index < size < width and _may_have_shifted(row, body):
-            problem = f"row {row.number} has {size} cells, but row {model.number} has {width}"
-            raise options.error(f"{problem}, and spaces do not show which is missing; fill it in")
-        if only is not None and size > 1 and _filled(row) > (row.cell(only) != ""):
-            _only_column([*body, row], header, options)
+        if widths is not None:
+            widths.check(row)
+        if is_only_column and len(row.cells) > 1 and any(other != index for other in _used_indices([row])):
+            _only_column([*sample, row], header, options)  # a second column may begin below the sample
         yield row
+
+
+class _WidthCheck:
+    """Refuses a row of text in which a cell too many or too few has moved values into the wrong column."""
+
+    def __init__(self, sample: list[Row], header: Row | None, index: int, options: Options, delimiter: str):
+        self._sample = sample
+        self._index = index
+        self._options = options
+        self._delimiter = delimiter
+        self._is_spaced = delimiter in (" ", GAPS)
+        # The standard is the row whose width the others should have.
+        if header is not None:
+            self._standard = header
+        elif self._is_spaced:
+            self._standard = sample[0]
+        else:
+            self._standard = min(sample, key=lambda row: len(row.cells))
+        self._widths_differ = False
+        self._split_number: Row | None = None  # the first wide row in which 1,5 may have become two cells
+
+    def check(self, row: Row) -> None:
+        """Take the next row."""
+        width = len(row.cells)
+        standard_width = len(self._standard.cells)
+        if width != len(self._sample[0].cells):
+            self._widths_differ = True
+        if self._index < standard_width < width:
+            if any(row.cells[standard_width:]):
+                raise self._too_wide(row)
+            if (
+                self._delimiter == ","
+                and self._split_number is None
+                and _may_split_a_number(row, self._index)
+            ):
+                self._split_number = row
+        # Empty cells at the end are harmless if every row has them. If not, a decimal comma may be the cause.
+        if self._split_number is not None and self._widths_differ:
+            raise self._too_wide(self._split_number)
+        if self._is_spaced and self._index < width < standard_width and _may_have_shifted(row, self._sample):
+            raise self._options.error(
+                f"row {row.number} has {width} cells, but row {self._standard.number} has {standard_width}, "
+                "and spaces do not show which is missing; fill it in"
+            )
+
+    def _too_wide(self, row: Row) -> DataFileError:
+        problem = too_wide(row, self._standard, self._delimiter)
+        return self._options.error(f"{problem}, or set delimiter", advises_key=True)
 
 
 def _may_split_a_number(row: Row, index: int) -> bool:

@@ -2,41 +2,60 @@
 
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
-from itertools import repeat, takewhile
 from numbers import Real
 from typing import Any
 
 from worldviews.datafiles.table import Column
-from worldviews.errors import show
+from worldviews.errors import ModelError, show
 from worldviews.rules import limits
 
-_PLAIN = {0xFF00 + n: 0x20 + n for n in range(1, 95)} | str.maketrans("\xa0\u202f\u2009’−", "   '-")
+# These tables turn full-width digits and signs, and typographers' spaces, apostrophe and minus, into ASCII.
+_FULL_WIDTH_TO_ASCII = {0xFF00 + offset: 0x20 + offset for offset in range(1, 95)}
+_TO_ASCII = _FULL_WIDTH_TO_ASCII | str.maketrans("\xa0\u202f\u2009’−", "   '-")
 _NAMES = {".": "point", ",": "comma"}
-_PATTERNS = {
-    mark: re.compile(
-        rf"[-+]?(?=\{mark}?\d)(\d*|[1-9]\d?\d?(?P<group>[{other} '])\d{{3}}((?P=group)\d{{3}})*)"
-        rf"(\{mark}\d*)?([eE][-+]?\d+)?",
-        re.ASCII,
-    )
-    for mark, other in (".,", ",.")
-}
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    """A number with this decimal mark. The other mark, a space or an apostrophe may separate thousands."""
+    separator = f"[{_OTHER_MARK[mark]} ']"
+    in_thousands = rf"[1-9]\d?\d?(?P<separator>{separator})\d{{3}}((?P=separator)\d{{3}})*"
+    has_a_digit = rf"(?=\{mark}?\d)"
+    return re.compile(rf"[-+]?{has_a_digit}(\d*|{in_thousands})(\{mark}\d*)?([eE][-+]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
 def number(cell: Any, mark: str) -> float | None:
     """The number in a cell, if it is one when `mark` is the decimal mark."""
     if not isinstance(cell, str):
-        if isinstance(cell, bool) or not isinstance(cell, Real) or cell != cell:
+        if isinstance(cell, bool) or not isinstance(cell, Real) or cell != cell:  # NaN differs from itself
             return None
         value: Any = cell
         return float(min(max(value, -1e300), 1e300))  # a huge integer would overflow
-    text = cell if cell.isascii() else cell.translate(_PLAIN)
+    text = cell if cell.isascii() else cell.translate(_TO_ASCII)
     if text.replace(mark, "", 1).isdigit() and text.isascii():  # the usual case, at a third of the cost
         return float(text.replace(",", "."))
-    if not (match := _PATTERNS[mark].fullmatch(text)):
+    match = _PATTERNS[mark].fullmatch(text)
+    if match is None:
         return None
-    return float((text.replace(match["group"], "") if match["group"] else text).replace(",", "."))
+    if match["separator"]:
+        text = text.replace(match["separator"], "")
+    return float(text.replace(",", "."))
+
+
+def number_with_either_mark(cell: Any) -> float | None:
+    """The number in a cell, with a decimal point if that fits and otherwise with a comma."""
+    value = number(cell, ".")
+    return number(cell, ",") if value is None else value
+
+
+def likely_mark(column: Column) -> str:
+    """The mark that the delimiter suggests. Spreadsheets use semicolons where the comma is the decimal mark."""
+    return "," if column.delimiter == ";" else "."
 
 
 def quantity(cell: Any, mark: str) -> float | None:
@@ -57,33 +76,47 @@ def is_number(cell: Any) -> bool:
 
 
 def marks_shown(cells: Iterable[Any]) -> Iterator[str]:
-    """The decimal mark of each cell that is a number with one mark only."""
-    fitting = ([mark for mark in _PATTERNS if number(cell, mark) is not None] for cell in cells)
-    return (marks[0] for marks in fitting if len(marks) == 1)
+    """The decimal mark of each cell that leaves no doubt of it, as 1,5 does and 1,500 does not."""
+    for cell in cells:
+        fitting = [mark for mark in _PATTERNS if number(cell, mark) is not None]
+        if len(fitting) == 1:
+            yield fitting[0]
 
 
 def read_numbers(column: Column) -> Sequence[float]:
     """Every cell as a number, 0 or more."""
-    given = column.options.decimal
-    readings = {mark: _until_a_misfit(column, mark) for mark in given or _PATTERNS}
-    complete = [mark for mark, values in readings.items() if len(values) == len(column)]
-    if not complete:
-        for position, cell in enumerate(column):
-            if all(quantity(cell, mark) is None for mark in readings):
-                with_mark = f" with decimal = {show(given)}" if is_number(cell) else ""
-                raise column.bad_cell(position, f"a number{with_mark}")
-        (first, _), (second, mark) = sorted((len(values), mark) for mark, values in readings.items())
-        other = f"row {column.rows.numbers[first]} has {show(column[first])}"
-        raise column.error(second, f"has no decimal {_NAMES[mark]}, but {other}; use one decimal mark")
-    mark = complete[0]
-    if len(complete) > 1 and readings["."] != readings[","]:
-        mark = _settle(column, next(n for n, value in enumerate(readings["."]) if value != readings[","][n]))
-    for position, value in enumerate(readings[mark]):
+    marks = [column.options.decimal] if column.options.decimal else list(_PATTERNS)
+    readings = {mark: _leading_numbers(column, mark) for mark in marks}
+    fitting = [mark for mark in marks if len(readings[mark]) == len(column)]
+    if not fitting:
+        raise _no_mark_fits(column, readings)
+    mark = fitting[0]
+    if len(fitting) > 1 and readings["."] != readings[","]:
+        ambiguous = next(n for n in range(len(column)) if readings["."][n] != readings[","][n])
+        mark = _mark_from_other_cells(column, ambiguous)
+    values = readings[mark]
+    for position, value in enumerate(values):
         if not 0 <= value <= limits.NUMBER:
             problem = "is negative" if value < 0 else f"is above the limit of {limits.NUMBER:g}"
             raise column.error(position, f"{problem}; correct it")
-    _check_percent_signs(column, readings[mark])
-    return readings[mark]
+    _check_percent_signs(column, values)
+    return values
+
+
+def _no_mark_fits(column: Column, readings: Mapping[str, Sequence[float]]) -> ModelError:
+    """The error for a cell that is no number, or else for a column that mixes the two marks."""
+    for position, cell in enumerate(column):
+        if all(quantity(cell, mark) is None for mark in readings):
+            if is_number(cell):
+                return column.bad_cell(position, f"a number with decimal = {show(column.options.decimal)}")
+            return column.bad_cell(position, "a number")
+    # Each reading stops at the first cell that has the other mark.
+    first_misfit = {mark: len(values) for mark, values in readings.items()}
+    earlier_mark = max(first_misfit, key=first_misfit.__getitem__)
+    example = first_misfit[_OTHER_MARK[earlier_mark]]
+    other = f"row {column.rows.numbers[example]} has {show(column[example])}"
+    problem = f"has no decimal {_NAMES[earlier_mark]}, but {other}; use one decimal mark"
+    return column.error(first_misfit[earlier_mark], problem)
 
 
 def _check_percent_signs(column: Column, values: Sequence[float]) -> None:
@@ -95,21 +128,28 @@ def _check_percent_signs(column: Column, values: Sequence[float]) -> None:
             raise column.error(position, "has no % sign, but other cells have; add it")
 
 
-def _until_a_misfit(column: Column, mark: str) -> Sequence[float]:
-    values = takewhile(lambda value: value is not None, map(quantity, column, repeat(mark)))
-    return array("d", (value or 0.0 for value in values))  # -0 is 0
+def _leading_numbers(column: Column, mark: str) -> Sequence[float]:
+    """The cells as numbers, down to the first that is none with this decimal mark."""
+    values = array("d")
+    for cell in column:
+        value = quantity(cell, mark)
+        if value is None:
+            break
+        values.append(value + 0.0)  # adding 0 turns -0 into 0
+    return values
 
 
-def _settle(column: Column, position: int) -> str:
-    """The decimal mark of a column of cells like 1.234 or 1,234, if the rest of the file leaves no doubt."""
-    cell = column[position]
-    written, opposite = (".", ",") if "." in cell.translate(_PLAIN) else (",", ".")
-    shown = set(marks_shown(other for row in column.rows.top() for other in row.cells))
-    # Spreadsheets separate with semicolons where the comma is the decimal mark.
-    if (shown or {"," if column.delimiter == ";" else "."}) == {written}:
+def _mark_from_other_cells(column: Column, position: int) -> str:
+    """The decimal mark of a cell like 1.234 or 1,234, if the rest of the file shows that it is one."""
+    written = "." if "." in column[position].translate(_TO_ASCII) else ","
+    shown = set(marks_shown(cell for row in column.rows.top() for cell in row.cells))
+    if not shown:
+        shown = {likely_mark(column)}
+    if shown == {written}:
         return written
     raise column.error(
         position,
         f"may have a decimal {_NAMES[written]} or a mark between thousands; "
-        f'set decimal = "{written}" for the first, or decimal = "{opposite}" for the second',
+        f'set decimal = "{written}" for the first, or decimal = "{_OTHER_MARK[written]}" for the second',
+        advises_key=True,
     )

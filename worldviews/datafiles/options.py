@@ -1,5 +1,6 @@
 """The keys that say how to read a data file."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -12,15 +13,22 @@ from worldviews.rules import fields
 MOST_ROWS = 2_000_000
 TOP = 200  # a file's layout is worked out from this many rows
 ORDERS = ("day-first", "month-first", "year-first")
-WHOLE_LINE = "\x1f"  # the delimiter of a file of one column
+WHOLE_LINE = "\x1f"  # no text holds this character, so as a delimiter it leaves each line whole
 
-Name = str | int
+Name = str | int  # a column's or sheet's name, or its number counted from 1
 Word = str | float  # what `where` looks for in a cell
 
 _UNITS = ("milliseconds", "seconds", "minutes", "hours", "days", "weeks")
 _SHORT_UNITS = dict(zip(("ms", "s", "min", "h", "d", "w"), _UNITS, strict=True))
-_MARK_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "point": "."}
-_MARK_NAMES["none"] = WHOLE_LINE
+_MARK_NAMES = {
+    "comma": ",",
+    "semicolon": ";",
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "point": ".",
+    "none": WHOLE_LINE,
+}
 
 
 class DataFileError(ModelError):
@@ -33,7 +41,7 @@ class DataFileError(ModelError):
 
 @dataclass(frozen=True)
 class Options:
-    """Validated keys. `None` leaves a matter to be worked out from the file."""
+    """The validated keys, which docs/data-files.md explains. `None` leaves a matter to the file to show."""
 
     file: str = ""
     column: Name | tuple[Name | tuple[Name, ...], ...] | None = None
@@ -58,6 +66,7 @@ class Options:
 
     @classmethod
     def of(cls, keys: Mapping[str, Any], known: Iterable[str]) -> "Options":
+        """Validate `keys`, and refuse any that is not among `known`."""
         for key, value in keys.items():
             if key not in known:
                 raise refuse(value, f"unknown key; {suggest(key, known)}", str(key))
@@ -66,15 +75,18 @@ class Options:
 
     @property
     def names(self) -> list[Name]:
-        """All that `column` lists."""
+        """Every name or number in `column`, with its nested lists flattened."""
         if self.column is None:
             return []
         parts = self.column if isinstance(self.column, tuple) else (self.column,)
-        return [name for part in parts for name in (part if isinstance(part, tuple) else (part,))]
+        names: list[Name] = []
+        for part in parts:
+            names += part if isinstance(part, tuple) else [part]
+        return names
 
     @property
     def name(self) -> str | None:
-        """The name by which the header is found."""
+        """The first name in `column`, by which the header is found; `None` if it has only numbers."""
         return next((name for name in self.names if isinstance(name, str)), None)
 
     def error(self, problem: str, *, advises_key: bool = False) -> DataFileError:
@@ -102,9 +114,8 @@ def with_where_table(settings: Iterable[tuple[str, Any]]) -> dict[str, Any]:
         for name, words in conditions.items():
             where.setdefault(name, []).extend(words if isinstance(words, list) else [words])
     if where:
-        keys.setdefault(
-            "where", {name: words[0] if len(words) == 1 else words for name, words in where.items()}
-        )
+        table = {name: words[0] if len(words) == 1 else words for name, words in where.items()}
+        keys.setdefault("where", table)  # a `where` that is no table stays, so that it will be refused
     return keys
 
 
@@ -117,6 +128,7 @@ def _name_or_number(value: Any) -> Name:
 
 
 def _column(value: Any, depth: int = 0) -> Any:
+    """A name, or a list nested at most twice, as in `[[date, start], [date, end]]`."""
     if not fields.is_array(value) or depth == 2:
         return _name_or_number(value)
     parts = fields.array(lambda part: _column(part, depth + 1))(value)
@@ -166,12 +178,20 @@ def _decimal(value: Any) -> str:
 
 def _unit(value: Any) -> timedelta:
     word = fields.text(value).strip().lower()
-    word = _SHORT_UNITS.get(word, word + "s" if word + "s" in _UNITS else word)
-    return timedelta(**{fields.choice(*_UNITS)(word): 1})
+    if word in _SHORT_UNITS:
+        word = _SHORT_UNITS[word]
+    elif word + "s" in _UNITS:
+        word += "s"
+    unit = fields.choice(*_UNITS)(word)
+    return timedelta(**{unit: 1})
+
+
+def _file(value: Any) -> str:
+    return fields.text(os.fspath(value) if isinstance(value, os.PathLike) else value)
 
 
 _VALIDATORS: dict[str, Callable[[Any], Any]] = {
-    "file": lambda value: fields.text(value.__fspath__() if hasattr(value, "__fspath__") else value),
+    "file": _file,
     "column": _column,
     "sheet": _name_or_number,
     "header": _header,
@@ -192,5 +212,8 @@ _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "start": lambda value: value,
     "sort": fields.flag,
 }
+# A source's `times` takes every key, and a duration all but the last three.
 TIMES_KEYS = tuple(_VALIDATORS)
 FILE_KEYS = TIMES_KEYS[: TIMES_KEYS.index("values")]
+# These keys find the cells in a file, and so mean nothing for `values` that the model lists itself.
+LAYOUT_KEYS = TIMES_KEYS[: TIMES_KEYS.index("unit")]

@@ -1,18 +1,18 @@
-"""A logged time that is before the one above it: midnight, a 12-hour clock, or autumn's repeated hour.
+"""Explains a logged time that is before the one above it.
 
-Times are whole microseconds here, counted from a midnight.
+Such a *step back* may be midnight, one o'clock on a 12-hour clock, or the hour that autumn repeats. The key
+`rollover` says which; without it, only a clear case is taken. Times are whole microseconds since a midnight.
 """
 
 from array import array
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from itertools import islice, pairwise
+from itertools import groupby, pairwise
 
 from worldviews.datafiles.dates import clock_time, is_date, says_half
 from worldviews.datafiles.numbers import is_number
-from worldviews.datafiles.options import TOP
-from worldviews.datafiles.table import Column
-from worldviews.errors import show
+from worldviews.datafiles.table import Column, Row
+from worldviews.errors import ModelError, show
 
 MICROSECOND = timedelta(microseconds=1)
 ORIGIN = datetime(2000, 1, 1)
@@ -21,141 +21,210 @@ DAY = 24 * HOUR
 SWAPPED = "list the columns as [start, end], or correct it"
 
 _PERIODS = {"midnight": DAY, "12-hour": DAY // 2}
-# A clock is taken to have come round, unasked, only if that leaves a gap no longer than this.
+# Without the key, a rollover is assumed only if it leaves a gap between two rows that is at most this long.
 _LIKELY_GAP = {"midnight": 6 * HOUR, "12-hour": 3 * HOUR}
 _CAUSES = {"midnight": "midnight has passed", "12-hour": "this is a 12-hour clock that never skips a night"}
+_CAUSES_WITH_DATES = {"midnight": "the date is that of a night shift", "12-hour": "this is a 12-hour clock"}
+_SUNDAY = 6
+_AUTUMN_MONTHS = (4, 10, 11)  # April is autumn in the south
 
 
 def times_of_day(column: Column, times: Sequence[int]) -> Sequence[int]:
-    """A log of times without dates, counted on from its first day."""
-    options, back = column.options, _steps_back(times)
+    """A log of times without dates, counted on from the midnight that begins its first day."""
+    options = column.options
+    back = steps_back(times)
     rollover = options.rollover
     if rollover is None:
         _check_for_dates(column, back)
-        rollover = _likely(column, times, back, dated=False)
-        if rollover == "12-hour" and len(back) > 1:
-            rollover = None  # the evenings would pass for the next mornings
+        rollover = _assumed_rollover(column, times, back)
     if rollover in _PERIODS:
         return _unwound(times, _PERIODS[rollover], nearest=options.sort)
-    if back and not (options.sort and (rollover or not _straddles(column, times))):
-        on_a_dial = min(times) >= HOUR and max(times) < 13 * HOUR and not says_half(column[0])
-        cause = "12-hour" if on_a_dial and times[back[0] - 1] - times[back[0]] >= 6 * HOUR else "midnight"
-        other = 'set rollover = "none"' if options.sort else "correct it"
-        way_out = f'if {_CAUSES[cause]}, set rollover = "{cause}"; if not, {other}'
-        raise column.error(back[0], f"is before {show(column[back[0] - 1])} above it; {way_out}")
-    return times
+    if not back:
+        return times
+    if options.sort and (rollover == "none" or not _lie_round_a_rollover(column, times)):
+        return times  # the sort will put them right
+    raise _unexplained_step(column, times, back[0])
+
+
+def _unexplained_step(column: Column, times: Sequence[int], position: int) -> ModelError:
+    may_be_12_hour = _on_a_dial(min(times)) and _on_a_dial(max(times)) and not says_half(column[0])
+    is_long_step = times[position - 1] - times[position] >= 6 * HOUR
+    cause = "12-hour" if may_be_12_hour and is_long_step else "midnight"
+    otherwise = 'set rollover = "none"' if column.options.sort else "correct it"
+    way_out = f'if {_CAUSES[cause]}, set rollover = "{cause}"; if not, {otherwise}'
+    return step_back_error(column, position, way_out)
+
+
+def step_back_error(column: Column, position: int, way_out: str, *, advises_key: bool = True) -> ModelError:
+    problem = f"is before {show(column[position - 1])} above it; {way_out}"
+    return column.error(position, problem, advises_key=advises_key)
 
 
 def wall_times(column: Column, times: Sequence[int]) -> Sequence[int]:
     """A log of dates with times, some of which may belong 12 or 24 hours later than they say."""
-    options, back = column.options, _steps_back(times)
-    if options.rollover is None and back:
-        above = f"is before {show(column[back[0] - 1])} above it"
-        other = 'if not, set rollover = "none"' + ("" if options.sort else " and sort = true")
-        if options.timezone is None and all(_in_autumn(times[p - 1], times[p]) for p in back):
-            way_out = 'if the clocks went back, name the zone, as in timezone = "Europe/Berlin"'
-            raise column.error(back[0], f"{above}; {way_out}; {other}")
-        if cause := _likely(column, times, back, dated=True):
-            why = "the date is that of a night shift" if cause == "midnight" else "this is a 12-hour clock"
-            raise column.error(back[0], f'{above}; if {why}, set rollover = "{cause}"; {other}')
+    options = column.options
+    if options.rollover is None:
+        _check_for_a_rollover(column, times)
     if options.rollover not in _PERIODS:
         return times
-    period, unwound, first = _PERIODS[options.rollover], array("q"), 0
-    for end in range(1, len(times) + 1):
-        if end == len(times) or times[end] // DAY != times[first] // DAY:
-            if options.rollover == "12-hour" and times[first] % DAY < 6 * HOUR:
-                raise column.error(first, "opens its day, and may be early or in the afternoon; add AM or PM")
-            unwound.extend(_unwound(times[first:end], period, nearest=options.sort))
-            first = end
+    unwound = array("q")
+    for _, of_one_date in groupby(times, key=lambda time: time // DAY):
+        day = list(of_one_date)
+        if options.rollover == "12-hour" and day[0] % DAY < 6 * HOUR:
+            position = len(unwound)
+            raise column.error(position, "opens its day, and may be early or in the afternoon; add AM or PM")
+        unwound.extend(_unwound(day, _PERIODS[options.rollover], nearest=options.sort))
     return unwound
 
 
+def _check_for_a_rollover(column: Column, times: Sequence[int]) -> None:
+    """Ask about steps back that have a likely cause. A written date is never overruled without a key."""
+    back = steps_back(times)
+    if not back:
+        return
+    otherwise = 'if not, set rollover = "none"'
+    if not column.options.sort:
+        otherwise += " and sort = true"
+    all_in_autumn = all(_in_autumn(times[position - 1], times[position]) for position in back)
+    if column.options.timezone is None and all_in_autumn:
+        way_out = 'if the clocks went back, name the zone, as in timezone = "Europe/Berlin"'
+        raise step_back_error(column, back[0], f"{way_out}; {otherwise}")
+    if cause := _common_cause(column, times, back):
+        way_out = f'if {_CAUSES_WITH_DATES[cause]}, set rollover = "{cause}"'
+        raise step_back_error(column, back[0], f"{way_out}; {otherwise}")
+
+
 def lengths(ends: Column, starts: Sequence[int], stops: Sequence[int], *, may_wrap: bool) -> Sequence[int]:
-    """From each start to its stop. If they have no dates of their own, the clock may come round between."""
-    found, stated = array("q"), ends.options.rollover
+    """The time from each start to its stop, which was read from `ends`.
+
+    `may_wrap` says that the stops have no dates of their own, so the clock may have come round in between.
+    """
+    stated = ends.options.rollover
+    found = array("q")
     for position, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         if stop < start and may_wrap:
-            rollover = stated or _cause(start, stop, says_half(ends[position]))
-            stop += _PERIODS.get(rollover or "", 0)
+            rollover = stated or _cause_of_step(start, stop, says_half(ends[position]))
+            if rollover in _PERIODS:
+                stop += _PERIODS[rollover]
         if stop < start:
-            way_out = ', or set rollover = "midnight" if that has passed' if may_wrap and not stated else ""
-            raise ends.error(position, f"is before its start; {SWAPPED}{way_out}")
+            problem = f"is before its start; {SWAPPED}"
+            may_be_midnight = may_wrap and stated is None
+            if may_be_midnight:
+                problem += ', or set rollover = "midnight" if that has passed'
+            raise ends.error(position, problem, advises_key=may_be_midnight)
         found.append(stop - start)
     return found
 
 
-def _steps_back(times: Sequence[int]) -> list[int]:
+def steps_back(times: Sequence[float]) -> list[int]:
+    """The positions of the times that are before the one above."""
     return [position for position, (above, time) in enumerate(pairwise(times), 1) if time < above]
 
 
-def _cause(above: int, time: int, has_half: bool) -> str | None:
-    """Why `time` is before `above`, if a clock that came round is the likely reason."""
-    on_a_dial = not has_half and all(HOUR <= t % DAY < 13 * HOUR for t in (above, time))
-    cause = "12-hour" if on_a_dial else "midnight"
+def _on_a_dial(time: int) -> bool:
+    """Whether a 12-hour clock can show this time, which is so from 1:00 to 12:59."""
+    return HOUR <= time < 13 * HOUR
+
+
+def _cause_of_step(above: int, time: int, has_am_or_pm: bool) -> str | None:
+    """The rollover that is the likely reason why `time` is before `above`, if one is."""
     same_day = time // DAY == (above - 1) // DAY  # 24:00 belongs to the day that it ends
-    return cause if same_day and 0 <= time + _PERIODS[cause] - above <= _LIKELY_GAP[cause] else None
-
-
-def _likely(column: Column, times: Sequence[int], back: Sequence[int], *, dated: bool) -> str | None:
-    """The one cause of all these steps back."""
-    cause = None
-    for position in back:
-        this = _cause(times[position - 1], times[position], says_half(column[position]))
-        if this is None or cause not in (None, this):
-            return None
-        cause = this
-    if cause == "12-hour" and not all(HOUR <= time % DAY < 13 * HOUR for time in times):
+    if not same_day:
         return None
-    if cause is None or dated:
-        return cause
-    # A leap forward of nearly a whole turn is a row from before the turn that was logged after it.
-    leap = max(time - above for above, time in pairwise(times))
-    return cause if max(times) <= DAY and leap < _PERIODS[cause] - _LIKELY_GAP[cause] else None
+    may_be_12_hour = not has_am_or_pm and _on_a_dial(above % DAY) and _on_a_dial(time % DAY)
+    cause = "12-hour" if may_be_12_hour else "midnight"
+    gap = time + _PERIODS[cause] - above
+    return cause if 0 <= gap <= _LIKELY_GAP[cause] else None
 
 
-def _straddles(column: Column, times: Sequence[int]) -> bool:
+def _common_cause(column: Column, times: Sequence[int], back: Sequence[int]) -> str | None:
+    """The one rollover that explains all these steps back, if there is one."""
+    common = None
+    for position in back:
+        cause = _cause_of_step(times[position - 1], times[position], says_half(column[position]))
+        if cause is None or (common is not None and cause != common):
+            return None
+        common = cause
+    if common == "12-hour" and not all(_on_a_dial(time % DAY) for time in times):
+        return None
+    return common
+
+
+def _assumed_rollover(column: Column, times: Sequence[int], back: Sequence[int]) -> str | None:
+    """The rollover that is safe to assume of times without dates."""
+    cause = _common_cause(column, times, back)
+    if cause is None or max(times) > DAY:
+        return None
+    if cause == "12-hour" and len(back) > 1:
+        return None  # the log has several days, and the evenings would pass for the next mornings
+    # A leap forward of nearly a whole period is a row from before the rollover that was logged after it.
+    longest_leap = max(time - above for above, time in pairwise(times))
+    return cause if longest_leap < _PERIODS[cause] - _LIKELY_GAP[cause] else None
+
+
+def _lie_round_a_rollover(column: Column, times: Sequence[int]) -> bool:
     """Whether the times lie round midnight, or round one o'clock on a dial, so that a sort would err."""
     ordered = sorted(times)
-    widest = max(later - earlier for earlier, later in pairwise(ordered))
-    cause = _cause(ordered[-1], ordered[0], says_half(column[0]))
+    widest_gap = max(later - earlier for earlier, later in pairwise(ordered))
+    cause = _cause_of_step(ordered[-1], ordered[0], says_half(column[0]))
     if cause is None:
         return False
-    return widest > max(_LIKELY_GAP[cause], ordered[0] + _PERIODS[cause] - ordered[-1])
+    gap_across_rollover = ordered[0] + _PERIODS[cause] - ordered[-1]
+    return widest_gap > max(_LIKELY_GAP[cause], gap_across_rollover)
 
 
 def _unwound(times: Sequence[int], period: int, *, nearest: bool) -> Sequence[int]:
-    """Each time as the next at which the clock shows it or, in a log that is to be sorted, the nearest."""
+    """Add whole periods, so that each time follows the one above it.
+
+    With `nearest`, for a log that is to be sorted, a time goes as near as it can to that one, on either side.
+    """
     unwound = array("q", times[:1])
     for above, time in pairwise(times):
         step = time - above
         if nearest:
             step = (step + period // 2) % period - period // 2
-        unwound.append(unwound[-1] + (step % period if step < 0 and not nearest else step))
+        elif step < 0:
+            step %= period
+        unwound.append(unwound[-1] + step)
     return unwound
 
 
 def _in_autumn(above: int, time: int) -> bool:
     """Whether a step back is under an hour, in the small hours of a Sunday on which some zone repeats one."""
     moment = ORIGIN + time * MICROSECOND
-    return above - time <= HOUR and moment.weekday() == 6 and moment.month in (4, 10, 11) and moment.hour < 4
+    is_autumn_sunday = moment.weekday() == _SUNDAY and moment.month in _AUTUMN_MONTHS
+    return above - time <= HOUR and is_autumn_sunday and moment.hour < 4
 
 
 def _check_for_dates(column: Column, back: Sequence[int]) -> None:
-    """Refuse to read times alone where a column beside them shows that the day changes."""
-    index, rows = column.indices[0], column.rows
-    sample = [*islice(rows, TOP), rows[-1]]
-    for other in sorted(range(len(sample[0].cells)), key=lambda other: abs(other - index + 0.25)):
-        days = [row.cell(other) for row in sample]
-        if all(not is_number(day) and clock_time(day) is None and _is_day(day) for day in days):
-            runs = 1 + sum(above != day for above, day in pairwise(days))
-            # Dates that are all different and out of the way, such as birthdays, are not the log's.
-            if runs > 1 and (abs(other - index) == 1 or len(set(days)) < len(days)):
-                both = show([column.name(other), column.name(index)])
-                way_out = f'set column = {both}, or rollover = "none" if those dates do not matter'
-                raise column.error(back[0] if back else 0, f"has its date in another column; {way_out}")
-            return
+    """Refuse to read times alone where the nearest column of dates shows that the day changes."""
+    index = column.indices[0]
+    sample = [*column.rows.top(), column.rows[-1]]
+    dates_index = _nearest_dates(sample, index)
+    if dates_index is None:
+        return
+    days = [row.cell(dates_index) for row in sample]
+    different_days = len(set(days))
+    is_adjacent = abs(dates_index - index) == 1
+    # Dates that are all different and stand further off, such as birthdays, are not those of the log.
+    if different_days > 1 and (is_adjacent or different_days < len(days)):
+        both = show([column.name(dates_index), column.name(index)])
+        way_out = f'set column = {both}, or rollover = "none" if those dates do not matter'
+        position = back[0] if back else 0
+        raise column.error(position, f"has its date in another column; {way_out}", advises_key=True)
+
+
+def _nearest_dates(rows: list[Row], index: int) -> int | None:
+    """The index of the column of dates that is nearest to `index`. Of two, it is the one on the left."""
+    for other in sorted(range(len(rows[0].cells)), key=lambda other: abs(other - index)):
+        if all(_is_day(row.cell(other)) for row in rows):
+            return other
+    return None
 
 
 def _is_day(cell: object) -> bool:
+    """Whether a cell holds a date without a time, and cannot be anything else."""
+    if is_number(cell) or clock_time(cell) is not None:
+        return False
     text = str(cell).removesuffix(" 00:00:00")
     return ":" not in text and is_date(cell)

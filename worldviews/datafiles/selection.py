@@ -7,31 +7,23 @@ from dataclasses import replace
 from datetime import datetime, time
 from typing import Any
 
-from worldviews.datafiles.header import NoSuchColumn, beside
-from worldviews.datafiles.numbers import number
-from worldviews.datafiles.options import Name, Word
+from worldviews.datafiles.header import ENCODING_ADVICE, NoSuchColumn, beside
+from worldviews.datafiles.numbers import likely_mark, number
+from worldviews.datafiles.options import DataFileError, Name, Word
 from worldviews.datafiles.table import Column, Rows
 from worldviews.datafiles.totals import totals_to_skip
 from worldviews.datafiles.workbook import check_calculated
 from worldviews.errors import show, suggest
 
-_MOST_SUGGESTED = 1000  # different cells
+_MOST_SUGGESTED = 1000  # a near match is sought among this many different cells
 
 
 def chosen_rows(column: Column) -> Column:
     """The column without those rows, which its `left_out` then lists."""
     options = column.options
-    unmatched: set[int] = set()
-    notes: list[str] = []
-    for name, words in options.where or ():
-        cells = _where_column(column, name)
-        failing, absent = _compare(cells, words)
-        unmatched |= failing
-        if len(failing) == len(column):
-            raise options.error(_absence(cells, absent[0]))
-        notes += [_absence(cells, word) for word in absent]
+    unmatched, notes = _unmatched_positions(column)
     blank = _blank_positions(column) - unmatched if options.blank else set()
-    # A total sums the rows of every desk, so it is sought in the whole table.
+    # A total also sums the rows that `where` leaves out, so it is sought in the whole table.
     totals, doubts = totals_to_skip(column, unmatched | blank)
     unwanted = unmatched | blank | totals
     if len(unwanted) == len(column):
@@ -49,19 +41,33 @@ def chosen_rows(column: Column) -> Column:
     return replace(column, rows=rows, left_out=left_out, notes=(*notes, *doubts))
 
 
+def _unmatched_positions(column: Column) -> tuple[set[int], list[str]]:
+    """The rows that fail a condition of `where`, and a note for each of its words that no row has."""
+    unmatched: set[int] = set()
+    notes: list[str] = []
+    for name, words in column.options.where or ():
+        cells = _where_column(column, name)
+        failing, absent = _compare(cells, words)
+        if len(failing) == len(column):
+            raise _absence(cells, absent[0])
+        unmatched |= failing
+        notes += [_absence(cells, word).problem for word in absent]
+    return unmatched, notes
+
+
 def _where_column(column: Column, name: Name) -> Column:
     try:
         return check_calculated(beside(column, _name_or_number(column, name)))
     except NoSuchColumn as error:
         # A caller that catches `NoSuchColumn` would try another `column`, which cannot help.
-        raise column.options.error(f"for where, it {error.problem}") from None
+        raise column.options.error(f"for where, it {error.problem}", advises_key=error.advises_key) from None
 
 
 def _name_or_number(column: Column, name: Name) -> Name:
     """A key in TOML or JSON is always text, so digits count columns unless the header has them."""
     header = column.header.cells if column.header else []
     if isinstance(name, str) and name.isdecimal() and len(name) < 8 and name not in map(str, header):
-        return int(name) or name
+        return int(name) if int(name) > 0 else name
     return name
 
 
@@ -69,12 +75,14 @@ def _compare(cells: Column, words: Sequence[Word]) -> tuple[set[int], list[Word]
     """The positions of the cells that are none of `words`, and the words that no cell is."""
     texts: dict[str, Word] = {_spelling(word): word for word in words if isinstance(word, str)}
     numbers: dict[float, Word] = {word: word for word in words if not isinstance(word, str)}
-    mark = cells.options.decimal or ("," if cells.delimiter == ";" else ".")
-    failing, seen = set(), set()
+    mark = cells.options.decimal or likely_mark(cells)
+    failing = set()
+    seen = set()
     for position, cell in enumerate(cells):
         word = texts.get(_spelling(cell))
-        if word is None and numbers and (value := _number(cell, mark)) is not None:
-            word = numbers.get(value)
+        if word is None and numbers:
+            value = _number(cell, mark)
+            word = None if value is None else numbers.get(value)
         if word is None:
             failing.add(position)
         seen.add(word)
@@ -82,7 +90,7 @@ def _compare(cells: Column, words: Sequence[Word]) -> tuple[set[int], list[Word]
 
 
 def _number(cell: Any, mark: str) -> float | None:
-    """Whole numbers stay exact, since a float cannot tell long serial numbers apart."""
+    """The number in a cell. Whole numbers stay exact, since a float cannot tell long serial numbers apart."""
     if isinstance(cell, str) and cell.isdecimal() and len(cell) < 80:
         return int(cell)
     value = number(cell, mark)
@@ -95,6 +103,7 @@ def _spelling(cell: Any) -> str:
 
 
 def _text(cell: Any) -> str:
+    """A cell as a spreadsheet shows it: a date without its midnight, and a whole number without `.0`."""
     if isinstance(cell, datetime) and cell.time() == time():
         return str(cell.date())
     if isinstance(cell, float) and cell.is_integer():
@@ -102,18 +111,20 @@ def _text(cell: Any) -> str:
     return str(cell)
 
 
-def _absence(cells: Column, word: Word) -> str:
-    present = list(dict.fromkeys(_text(cell)[:80] for cell in cells if cell != ""))[:_MOST_SUGGESTED]
+def _absence(cells: Column, word: Word) -> DataFileError:
+    """The error for a word of `where` that no cell has. It is only a note if other words match."""
+    distinct = dict.fromkeys(_text(cell)[:80] for cell in cells if cell != "")
+    present = list(distinct)[:_MOST_SUGGESTED]
     way_out = suggest(word, present) if present else "the column is empty"
-    if any("\ufffd" in text for text in present):
-        way_out += '; the file is not UTF-8, so encoding may be needed, as in encoding = "cp1252"'
-    return f"no row has {show(word)} in column {cells.label}, which where asks for; {way_out}"
+    is_garbled = any("\ufffd" in text for text in present)
+    if is_garbled:
+        way_out += f"; {ENCODING_ADVICE}"
+    problem = f"no row has {show(word)} in column {cells.label}, which where asks for; {way_out}"
+    return cells.options.error(problem, advises_key=is_garbled)
 
 
 def _blank_positions(column: Column) -> set[int]:
-    return {
-        position
-        for index in column.indices
-        for position, cell in enumerate(column.rows.column(index))
-        if cell == ""
-    }
+    blank: set[int] = set()
+    for index in column.indices:
+        blank.update(position for position, cell in enumerate(column.rows.column(index)) if cell == "")
+    return blank

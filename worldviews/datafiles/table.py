@@ -1,4 +1,8 @@
-"""The rows of a sheet, and a column of them with what it takes to say where a cell is."""
+"""The rows of a sheet, and the column of them that is to be read.
+
+Three kinds of number are kept apart. A row's *number* is the one that a spreadsheet shows. Its *position*
+counts from 0 among the rows that are held. An *index* counts the columns from 0.
+"""
 
 import pickle
 from array import array
@@ -12,7 +16,8 @@ from typing import Any, NamedTuple
 from worldviews.datafiles.options import TOP, Name, Options
 from worldviews.errors import ModelError, refuse, show
 
-_BLOCK = 512
+_ROWS_IN_A_BLOCK = 512
+_MOST_OPEN_BLOCKS = 4
 
 
 class Row(NamedTuple):
@@ -21,19 +26,19 @@ class Row(NamedTuple):
     number: int
     cells: list[Any]
 
-    def cell(self, column: int) -> Any:
-        return self.cells[column] if column < len(self.cells) else ""
+    def cell(self, index: int) -> Any:
+        return self.cells[index] if index < len(self.cells) else ""
 
 
 class Rows:
-    """Rows packed in blocks: as objects they would take fifteen times the size of their file."""
+    """A sequence of rows. They are pickled in blocks, since as objects they take 15 times their file's size."""
 
     def __init__(self, rows: Iterable[Row]):
         self.numbers = array("I")
         self._blocks: list[bytes] = []
         self._opened: dict[int, list[list[Any]]] = {}
         rest = iter(rows)
-        while block := list(islice(rest, _BLOCK)):
+        while block := list(islice(rest, _ROWS_IN_A_BLOCK)):
             self.numbers.extend(row.number for row in block)
             self._blocks.append(pickle.dumps([row.cells for row in block]))
 
@@ -41,9 +46,10 @@ class Rows:
         return len(self.numbers)
 
     def __getitem__(self, position: int) -> Row:
-        block, place = divmod(range(len(self))[position], _BLOCK)
+        position = range(len(self))[position]  # this resolves a negative position, and checks the bounds
+        block, place = divmod(position, _ROWS_IN_A_BLOCK)
         if block not in self._opened:
-            if len(self._opened) > 3:
+            if len(self._opened) >= _MOST_OPEN_BLOCKS:
                 self._opened.clear()
             self._opened[block] = pickle.loads(self._blocks[block])
         return Row(self.numbers[position], self._opened[block][place])
@@ -55,6 +61,7 @@ class Rows:
         return (cells[index] if index < len(cells) else "" for cells in self._cells())
 
     def top(self) -> list[Row]:
+        """The first rows, from which the layout is worked out."""
         return list(islice(self, TOP))
 
     def _cells(self) -> Iterator[list[Any]]:
@@ -90,7 +97,7 @@ class Column:
     delimiter: str | None = None
     workbook: Workbook | None = None
     places: Mapping[Name, int] = field(default_factory=dict)  # the index of each name in `options.column`
-    left_out: Mapping[str, Sequence[int]] = field(default_factory=dict)  # row numbers, by the key at work
+    left_out: Mapping[str, Sequence[int]] = field(default_factory=dict)  # row numbers, by the key that did it
     notes: tuple[str, ...] = ()  # doubts that are no reason to refuse the file
 
     def __len__(self) -> int:
@@ -116,38 +123,49 @@ class Column:
 
     @property
     def label(self) -> str:
+        """The column as a message names it."""
         return " and ".join(show(self.name(index)) for index in self.indices)
 
-    def error(self, position: int, problem: str) -> ModelError:
-        """An error whose `problem` goes on from the cell's content, as in `is negative`."""
-        cell, number = self[position], self.rows.numbers[position]
+    def error(self, position: int, problem: str, *, advises_key: bool = False) -> ModelError:
+        """An error whose `problem` continues a sentence that begins with the cell, as in `is negative`."""
+        cell = self[position]
+        number = self.rows.numbers[position]
         if self.options.values is not None:
             return refuse(cell, problem, "values", number - 1)
-        sheet = "" if self.workbook is None else f"sheet {show(self.workbook.sheet)}, "
+        place = f"row {number}, column {self.label}"
+        if self.workbook is not None:
+            place = f"sheet {show(self.workbook.sheet)}, {place}"
         content = "the cell" if cell == "" else show(cell)
-        return self.options.error(f"{sheet}row {number}, column {self.label}: {content} {problem}")
+        return self.options.error(f"{place}: {content} {problem}", advises_key=advises_key)
 
     def bad_cell(self, position: int, wanted: str) -> ModelError:
         """The error for a cell that is not `wanted`, with the keys that would leave it out."""
-        numbers, way_out = self.rows.numbers, "correct it"
-        if self.options.values is None and len(self) > 1:
-            if "" in map(self.rows[position].cell, self.indices):
-                way_out += ', or set blank = "skip" to leave out the rows with an empty cell'
-            if position == 0:
-                way_out += f", or set first_row = {numbers[1]} if the data begin below it"
-            elif end := self._end_above(position):
-                way_out += f", or set last_row = {end} if the data end there"
         problem = "is empty" if self[position] == "" else f"is not {wanted}"
-        return self.error(position, f"{problem}; {way_out}")
+        advice = self._ways_to_leave_out(position)
+        way_out = ", or ".join(["correct it", *advice])
+        return self.error(position, f"{problem}; {way_out}", advises_key=bool(advice))
 
-    def _end_above(self, position: int) -> int | None:
-        """The last row of the data, if what stands from `position` on looks like notes or a second table."""
+    def _ways_to_leave_out(self, position: int) -> list[str]:
+        if self.options.values is not None or len(self) < 2:
+            return []
+        ways = []
+        if any(self.rows[position].cell(index) == "" for index in self.indices):
+            ways.append('set blank = "skip" to leave out the rows with an empty cell')
+        if position == 0:
+            ways.append(f"set first_row = {self.rows.numbers[1]} if the data begin below it")
+        elif self._data_end_above(position):
+            ways.append(f"set last_row = {self.rows.numbers[position - 1]} if the data end there")
+        return ways
+
+    def _data_end_above(self, position: int) -> bool:
+        """Whether what stands from `position` on looks like a second table, or like notes without digits."""
         numbers = self.rows.numbers
-        below_gap = numbers[position] - numbers[position - 1] > 1
-        first_gap = numbers[position - 1] - numbers[0] == position - 1
-        rest = map(str, islice(self, position + 1, None))
-        ended = (below_gap and first_gap) or not any(letter.isdigit() for text in rest for letter in text)
-        return numbers[position - 1] if ended else None
+        is_below_gap = numbers[position] - numbers[position - 1] > 1
+        is_first_gap = numbers[position - 1] - numbers[0] == position - 1
+        if is_below_gap and is_first_gap:
+            return True
+        cells_below = islice(self, position + 1, None)
+        return not any(character.isdigit() for cell in cells_below for character in str(cell))
 
     def position(self, number: int) -> int | None:
         """Where the row with this number is, if it is among these."""

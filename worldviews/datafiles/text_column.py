@@ -5,7 +5,7 @@ import re
 from itertools import islice
 
 from worldviews.datafiles.dates import clock_time, is_date
-from worldviews.datafiles.delimited import DELIMITERS, GAPS, DelimitedText
+from worldviews.datafiles.delimited import DELIMITERS, GAPS, DelimitedText, WrongEncoding
 from worldviews.datafiles.header import find_column, fold, is_value, named_header, no_such_column, top_size
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import WHOLE_LINE, Name, Options, Word
@@ -13,35 +13,60 @@ from worldviews.datafiles.table import Column, Row
 from worldviews.errors import ModelError, refuse, show
 from worldviews.support.files import unicode_encoding
 
-_CODE_PAGES = ("utf-8", *(f"cp{n}" for n in (*range(1250, 1259), 874, 932, 936, 949, 950, 850)), "mac-roman")
+_CODE_PAGES = (
+    "utf-8",
+    *(f"cp{number}" for number in range(1250, 1259)),
+    *("cp874", "cp932", "cp936", "cp949", "cp950", "cp850", "mac-roman"),
+)
+# Excel lets a file name its delimiter in a first line such as `sep=;`.
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\w"]?)"?\W*', re.I)
+# A number with a decimal comma, such as 1,5 or 1.234,5.
 _COMMA_NUMBER = re.compile(r"[-+]?(\d+|\d{1,3}([. \xa0\u202f]\d{3})+),\d+([eE][-+]?\d+)?")
+
+_Samples = dict[str, list[Row]]  # the top of the file, as each possible delimiter splits it
 
 
 def text_column(data: bytes, options: Options) -> Column:
+    """The column that `options` ask for, in a file whose content is `data`."""
     if options.sheet is not None:
         raise refuse(options.sheet, f"{show(options.file)} is text and has no sheets; take this out", "sheet")
     try:
         text = _opened(data, options)
-        declared = _SEPARATOR_LINE.fullmatch("".join(row.cells[0] for row in text.sample(WHOLE_LINE, 1)))
-        delimiter = options.delimiter or (declared[1] or "\t" if declared else _find_delimiter(text, options))
-        return find_column(islice(text.rows(delimiter), bool(declared), None), options, delimiter=delimiter)
+        declared = _declared_delimiter(text)
+        delimiter = options.delimiter or declared or _find_delimiter(text, options)
+        rows = text.rows(delimiter)
+        if declared:
+            rows = islice(rows, 1, None)
+        return find_column(rows, options, delimiter=delimiter)
     except ModelError as error:
-        raise (error if error.path else options.error(error.problem)) from None
+        if error.path:
+            raise
+        # `DelimitedText` does not know the file's name, so that is added here.
+        raise options.error(error.problem, advises_key=isinstance(error, WrongEncoding)) from None
+
+
+def _declared_delimiter(text: DelimitedText) -> str | None:
+    first_rows = text.sample(WHOLE_LINE, 1)
+    match = _SEPARATOR_LINE.fullmatch(first_rows[0].cells[0]) if first_rows else None
+    if match is None:
+        return None
+    return match[1] or "\t"  # a tab has been trimmed from the end of the line
 
 
 def _opened(data: bytes, options: Options) -> DelimitedText:
-    encoding, head = options.encoding or unicode_encoding(data), data[: 1 << 16]
+    encoding = options.encoding or unicode_encoding(data)
     try:
-        top = head[:4096].decode(encoding, "replace")
+        top = data[:4096].decode(encoding, "replace")
     except (LookupError, ValueError):
         raise refuse(encoding, 'is not known; name one such as "utf-16" or "cp1252"', "encoding") from None
-    if top.count("\0") > 8 and re.search("[\x01-\x08]", top):
+    is_binary = top.count("\0") > 8 and re.search("[\x01-\x08]", top)
+    if is_binary:
         raise options.error("is neither text nor an .xlsx workbook; save it as one of those")
-    strict = options.encoding is not None or encoding != "utf-8-sig"
-    if not strict:
+    # UTF-8 is only what is assumed when neither a key nor the file's first bytes show an encoding.
+    is_known = options.encoding is not None or encoding != "utf-8-sig"
+    if not is_known:
         encoding = _code_page(data, options) or encoding
-    return DelimitedText(io.BytesIO(data), encoding, strict=strict)
+    return DelimitedText(io.BytesIO(data), encoding, strict=is_known)
 
 
 def _code_page(data: bytes, options: Options) -> str | None:
@@ -68,92 +93,137 @@ def _code_page(data: bytes, options: Options) -> str | None:
 
 
 def _find_delimiter(text: DelimitedText, options: Options) -> str:
+    """The delimiter that shows the column's name in a header, or else the first that splits most rows."""
     samples = {mark: text.sample(mark, top_size(options)) for mark in (*DELIMITERS, " ", GAPS, WHOLE_LINE)}
     spaces = _spaces_between_columns(samples, options)
     if options.name is not None:
-        headers = {mark: header for mark in DELIMITERS if (header := named_header(samples[mark], options))}
-        if headers:
-            mark = max(headers, key=lambda mark: len(headers[mark].cells))
-            if len(headers[mark].cells) > 1:
-                return mark
-            # Below a header of one cell, a comma can only be part of a number.
-            below = {m: [row for row in samples[m] if row.number > headers[mark].number] for m in "\t;|"}
-            return next((m for m, rows in below.items() if _mostly_split(rows)), WHOLE_LINE)
-        marks = (spaces or GAPS, " ", GAPS)
-        spaces = next((mark for mark in marks if named_header(samples[mark], options)), spaces)
+        if mark := _delimiter_of_header(samples, options):
+            return mark
+        for mark in (spaces or GAPS, " ", GAPS):
+            if named_header(samples[mark], options):
+                spaces = mark
+                break
     for mark in DELIMITERS:
-        if _mostly_split(_body(samples[mark], options)) and not (spaces and mark == ","):
-            if options.name is not None:
-                raise no_such_column(samples[mark], options, options.name)
-            return WHOLE_LINE if mark == "," and _commas_are_decimal(samples[WHOLE_LINE], options) else mark
+        if mark == "," and spaces:
+            continue  # between spaced columns, a comma is a decimal mark
+        if not _mostly_split(_body(samples[mark], options)):
+            continue
+        if options.name is not None:
+            raise no_such_column(samples[mark], options, options.name)
+        if mark == "," and _commas_are_decimal(samples[WHOLE_LINE], options):
+            return WHOLE_LINE
+        return mark
     return spaces or WHOLE_LINE
 
 
+def _delimiter_of_header(samples: _Samples, options: Options) -> str | None:
+    """Of the delimiters that show a header with the column's name, the one that gives it most cells."""
+    headers = {}
+    for mark in DELIMITERS:
+        if header := named_header(samples[mark], options):
+            headers[mark] = header
+    if not headers:
+        return None
+    best = max(headers, key=lambda mark: len(headers[mark].cells))
+    if len(headers[best].cells) > 1:
+        return best
+    # Below a header of one cell, a comma can only be part of a number.
+    for mark in DELIMITERS.replace(",", ""):
+        rows_below = [row for row in samples[mark] if row.number > headers[best].number]
+        if _mostly_split(rows_below):
+            return mark
+    return WHOLE_LINE
+
+
 def _body(rows: list[Row], options: Options) -> list[Row]:
+    """The rows that hold values, or all rows if none does."""
     start = max(options.first_row or 1, options.header or 1)
-    return [row for row in rows if row.number >= start and any(map(is_value, row.cells))] or rows
+    with_values = [row for row in rows if row.number >= start and any(map(is_value, row.cells))]
+    return with_values or rows
 
 
-def _spaces_between_columns(samples: dict[str, list[Row]], options: Options) -> str | None:
+def _spaces_between_columns(samples: _Samples, options: Options) -> str | None:
     """One space or `GAPS`, if spaces stand between columns, not between thousands or a date and time."""
     body = _body(samples[" "], options)
     if not _mostly_split(body):
         return None
-    if any("," in cell and not is_number(cell) for row in body for cell in row.cells if is_value(cell)):
-        return None
+    cells = [cell for row in body for cell in row.cells]
+    if any("," in cell and is_value(cell) and not is_number(cell) for cell in cells):
+        return None  # these commas are the delimiter
     lines = {row.number: row.cells[0] for row in samples[WHOLE_LINE]}
-    above = max((number for number in lines if number < body[0].number), default=0)
-    widths = {mark: {row.number: len(row.cells) for row in samples[mark]} for mark in (" ", GAPS)}
-    cells = [lines.get(row.number, "") for row in body]
-    if "," in lines.get(above, "") and all("," in cell for cell in cells):
+    body_lines = [lines.get(row.number, "") for row in body]
+    header_number = max((number for number in lines if number < body[0].number), default=0)
+    has_header = header_number > 0
+    if has_header and "," in lines[header_number] and all("," in line for line in body_lines):
         return None
-    if options.names in ([], [1]):
-        header_width = widths[" "][above] if above else None
-        if _are_single_values(cells, body, header_width):
+    may_be_one_column = options.names in ([], [1])
+    if may_be_one_column:
+        header_width = _widths(samples[" "])[header_number] if has_header else None
+        if _are_single_values(body_lines, body, header_width):
             return None
 
-    def fits(mark: str) -> bool:
-        found = {widths[mark].get(row.number, 0) for row in body}
-        return min(found) > 1 and widths[mark].get(above, max(found)) == max(found)
-
     # Lined-up columns may hold a date and its time, or have names of several words.
-    lined_up = fits(GAPS) and not (fits(" ") and above)
-    numbers_only = all(is_number(cell) for row in body for cell in row.cells)
-    return GAPS if lined_up and (above or not numbers_only) else " "
+    if not _makes_a_table(samples[GAPS], body, header_number):
+        return " "
+    if has_header:
+        return " " if _makes_a_table(samples[" "], body, header_number) else GAPS
+    return " " if all(map(is_number, cells)) else GAPS
+
+
+def _widths(rows: list[Row]) -> dict[int, int]:
+    """The number of cells in each row, by the row's number."""
+    return {row.number: len(row.cells) for row in rows}
+
+
+def _makes_a_table(sample: list[Row], body: list[Row], header_number: int) -> bool:
+    """Whether, in this `sample`, each row of the body has several cells, and any header as many as the widest."""
+    widths = _widths(sample)
+    body_widths = [widths.get(row.number, 0) for row in body]
+    widest = max(body_widths)
+    return min(body_widths) > 1 and widths.get(header_number, widest) == widest
 
 
 def _are_single_values(lines: list[str], split: list[Row], header_width: int | None) -> bool:
     """Whether each line is one date, time or number with spaces in it. `split` has them split at spaces."""
-    if 2 * sum(clock_time(line) is not None or is_date(line) for line in lines) > len(lines):
+    times = [line for line in lines if clock_time(line) is not None or is_date(line)]
+    if len(times) > len(lines) / 2:
         return True
     if header_width is None:
-        is_even = len({len(row.cells) for row in split}) == 1
-        return not is_even and all(map(is_number, lines))
+        # Columns would give every row the same width, which spaces between thousands need not.
+        widths = {len(row.cells) for row in split}
+        return len(widths) > 1 and all(map(is_number, lines))
     return header_width == 1 and (is_date(split[0].cells[0]) or all(map(is_number, lines)))
 
 
 def _mostly_split(rows: list[Row]) -> bool:
-    return 2 * sum(len(row.cells) > 1 for row in rows) > len(rows)
+    split = [row for row in rows if len(row.cells) > 1]
+    return len(split) > len(rows) / 2
 
 
 def _commas_are_decimal(rows: list[Row], options: Options) -> bool:
-    """Whether lines such as `1,5` are one number each, where no column's name shows it."""
+    """Whether lines such as `1,5` are one number each. `rows` are whole lines, and no name is asked for."""
+    lines = [row.cells[0] for row in rows]
     if options.column is None:
-        rows = [Row(row.number, [row.cells[0].removesuffix("%").rstrip()]) for row in rows]
-    first = next((n for n, row in enumerate(rows) if is_value(row.cells[0])), 0)
-    values = [row.cells[0] for row in rows[first:] if is_value(row.cells[0])]
+        lines = [line.removesuffix("%").rstrip() for line in lines]
+    values = [line for line in lines if is_value(line)]
     with_comma = [value for value in values if "," in value]
     if not with_comma or not all(map(_COMMA_NUMBER.fullmatch, with_comma)):
         return False
-    if options.decimal is not None or options.column not in (None, 1):
-        return options.decimal == "," and options.column in (None, 1)
-    if first and options.column is None:
-        return "," not in rows[first - 1].cells[0]
-    if first and "," in rows[first - 1].cells[0]:
+    if options.column not in (None, 1):
         return False
+    if options.decimal is not None:
+        return options.decimal == ","
+    first = lines.index(values[0])
+    if first > 0:
+        header = lines[first - 1]
+        if "," in header:
+            return False
+        if options.column is None:
+            return True
     if len(with_comma) < len(values):
-        return True
+        return True  # two columns would have a comma in every line
     raise options.error(
         f"row {rows[first].number}, {show(values[0])}, may be one number or two columns; "
-        'set decimal = ",", or delimiter = "," and column'
+        'set decimal = ",", or delimiter = "," and column',
+        advises_key=True,
     )

@@ -1,7 +1,11 @@
-"""Finds the totals among the rows of a table, by the rules that docs/data-files.md states.
+"""Finds the totals among the rows of a table. docs/data-files.md states the rules and defines their terms.
 
-A number often equals the sum of a few others by chance. So arithmetic only confirms a sign; without one, it
-leads to a note and the row is read.
+A row is suspected only if it has a *sign*: a word for a total, or the lack of a *key*, such as a running
+number or a date. A number often equals the sum of a few others by chance, so arithmetic only confirms a sign.
+Without one, the row is read and the user gets a note.
+
+`Layout` finds the signs, `Figures` does the arithmetic, and `_Search` combines them. All three know a row by
+its position in the column, and a column by its index.
 """
 
 import math
@@ -18,14 +22,21 @@ from typing import Any, NamedTuple
 
 from worldviews.datafiles.dates import clock_time, is_date
 from worldviews.datafiles.header import MISSING
-from worldviews.datafiles.numbers import is_number, marks_shown, number, quantity
+from worldviews.datafiles.numbers import is_number, likely_mark, marks_shown, number, quantity
 from worldviews.datafiles.options import TOP
 from worldviews.datafiles.table import Column, Row, listed_rows
 from worldviews.errors import ModelError, show
 
 LONGEST_FOOTER = 20  # rows
-EMPTY_KEY, WORDS_FOR_KEY = "an empty key", "words for a key"
-_MOST_COLUMNS = 50
+BEYOND_CHANCE = 5  # an observation is seldom the sum of this many others
+_MOST_COLUMNS = 50  # signs are sought in this many columns
+_MOST_FIGURE_COLUMNS = 3  # this many columns beside the one to be read may confirm a total
+
+# These are the two marks of a row that lacks its key.
+EMPTY_KEY = "an empty key"
+WORDS_FOR_KEY = "words for a key"
+
+_WAYS_OUT = 'last_row or first_row leaves out a total, and totals = "read" says that there is none'
 
 # docs/data-files.md lists these words.
 TOTAL_WORDS = (
@@ -58,20 +69,23 @@ class Kind(Enum):
 class Sign(NamedTuple):
     """Why a row may be a total."""
 
-    reason: str  # goes on from "it"
-    mark: str  # the cell with the word for a total, or else `EMPTY_KEY` or `WORDS_FOR_KEY`
+    reason: str  # this continues a sentence that begins with "it"
+    # Rows with the same mark have the same sign. It is the cell with the word for a total, or else
+    # `EMPTY_KEY` or `WORDS_FOR_KEY`.
+    mark: str
     is_label: bool  # whether it is a word for a total on its own, or words in place of a key
 
 
 def kind(cell: Any) -> Kind:
     if isinstance(cell, str):
+        # With every digit made a 1, a long column has few different texts, and the cache holds them.
         return _kind_of_text(cell[:200].translate(_DIGITS_AS_ONES))
     return Kind.DATE if isinstance(cell, date) else Kind.FIGURE
 
 
 @lru_cache(4096)
 def _kind_of_text(text: str) -> Kind:
-    """All digits are ones here, so that a long column has few texts to classify."""
+    """The kind of a text whose digits are all ones."""
     if "1" not in text:
         return Kind.EMPTY if MISSING.fullmatch(text) else Kind.WORDS
     if is_number(text) or clock_time(text) is not None:
@@ -84,34 +98,36 @@ def _kind_of_text(text: str) -> Kind:
 
 
 class Layout:
-    """The part that each column of a table plays. Rows are known by their position in `column`."""
+    """The part that each column of a table plays, and the signs of the rows that depart from it."""
 
     def __init__(self, column: Column):
         self.column = column
         self.keys: dict[int, Kind] = {}  # the columns that identify a row, and what they hold
         self.figures: list[int] = []  # the columns that could be summed
-        self._notes: set[int] = set()  # the columns that are mostly empty
-        self._usual: dict[int, Kind | None] = {}
-        self.words = cache(self._words_at)
+        self._remarks: set[int] = set()  # the columns that are mostly empty
+        self._usual: dict[int, Kind | None] = {}  # what each column mostly holds
+        self.words = cache(self._words_at)  # gives the cells with words in the row at a position
         top = column.rows.top()
         self._width = min(max(len(row.cells) for row in top), _MOST_COLUMNS)
-        self._half_of_day = {index for index in column.indices if _AM_PM.fullmatch(str(top[0].cell(index)))}
+        self._am_pm_columns = {index for index in column.indices if _AM_PM.fullmatch(str(top[0].cell(index)))}
         for index in sorted({*range(self._width), *column.indices}):
             cells = [row.cell(index) for row in top]
-            usual = self._usual[index] = _usual_kind(cells, is_first=index == 0)
+            usual = _usual_kind(cells, is_first=index == 0)
+            self._usual[index] = usual
             if index not in column.indices and usual is not None and _is_key(cells, usual, index):
                 self.keys[index] = usual
             elif usual is Kind.FIGURE:
                 self.figures.append(index)
-            elif 2 * cells.count("") >= len(cells):
-                self._notes.add(index)
+            elif cells.count("") >= len(cells) / 2:
+                self._remarks.add(index)
 
     def signs(self) -> dict[int, Sign]:
         """The rows that have a word for a total or lack their key."""
         found = {}
         above = Row(0, [])
         for position, row in enumerate(self.column.rows):
-            if sign := self._word(row, above) or self._lacking_key(row, above):
+            sign = self._total_word_sign(row, above) or self._missing_key_sign(row, above)
+            if sign is not None:
                 found[position] = sign
             above = row
         return found
@@ -131,7 +147,7 @@ class Layout:
         return all(
             kind(row.cell(index)) in (Kind.FIGURE, Kind.DATE, self._usual[index])
             for index in self.column.indices
-            if index not in self._half_of_day
+            if index not in self._am_pm_columns
         )
 
     def is_below_blank_row(self, position: int) -> bool:
@@ -148,10 +164,12 @@ class Layout:
     def has_new_words(self, position: int) -> bool:
         """Whether the row has no words, or words that the rows just above it do not have."""
         words = self.words(position)
-        return not words or all(self.words(above) != words for above in reversed(range(position)[-TOP:]))
+        just_above = reversed(range(max(0, position - TOP), position))
+        return not words or all(self.words(above) != words for above in just_above)
 
     @cached_property
     def _first_empty_cells(self) -> set[int]:
+        """The position of the first empty cell of each column."""
         firsts: dict[int, int] = {}
         for position, row in enumerate(self.column.rows):
             if "" in row.cells or len(row.cells) < self._width:
@@ -161,30 +179,33 @@ class Layout:
         return set(firsts.values())
 
     def _has_only_other_figures(self, row: Row) -> bool:
-        """A total has no arrival time, though it has figures in other columns."""
+        """Whether the row has figures, but not in the column to be read. A total has no arrival time, say."""
         return not self.has_value(row) and any(kind(row.cell(index)) is Kind.FIGURE for index in self.figures)
 
     def _has_own_key(self, row: Row, above: Row) -> bool:
-        """A subtotal may repeat the date of its group, so a key must differ from the one above."""
+        """Whether the row has a key that differs from the one above. A subtotal may repeat its group's date."""
         return any(
             kind(row.cell(index)) is usual and row.cell(index) != above.cell(index)
             for index, usual in self.keys.items()
         )
 
-    def _word(self, row: Row, above: Row) -> Sign | None:
-        label = next(filter(_has_total_word, row.cells[:_MOST_COLUMNS]), None)
-        if label is None:
+    def _total_word_sign(self, row: Row, above: Row) -> Sign | None:
+        cell = next(filter(_has_total_word, row.cells[:_MOST_COLUMNS]), None)
+        if cell is None:
             return None
-        index = row.cells.index(label)
-        is_bare = _TOTAL.fullmatch(label.rstrip(": ")) is not None
-        is_alone = is_bare and len(_words(row)) == 1
+        index = row.cells.index(cell)
+        is_whole_cell = _TOTAL.fullmatch(cell.rstrip(": ")) is not None
+        is_only_text = is_whole_cell and len(_words(row)) == 1
         has_key = self._has_own_key(row, above)
-        if (has_key and not is_alone) or (index in self._notes and not is_bare):
-            return None  # a remark such as "total loss"
-        is_clear = (is_alone or index in self.keys) and not has_key
-        return Sign("has a word for a total", label, is_clear)
+        # The word may be part of a remark on an observation, as in "total loss".
+        if has_key and not is_only_text:
+            return None
+        if index in self._remarks and not is_whole_cell:
+            return None
+        is_label = not has_key and (is_only_text or index in self.keys)
+        return Sign("has a word for a total", cell, is_label)
 
-    def _lacking_key(self, row: Row, above: Row) -> Sign | None:
+    def _missing_key_sign(self, row: Row, above: Row) -> Sign | None:
         if self._has_own_key(row, above):
             return None
         lacking = [index for index in self.keys if kind(row.cell(index)) in (Kind.EMPTY, Kind.WORDS)]
@@ -214,61 +235,67 @@ def _is_text_with_total_word(text: str) -> bool:
 def _usual_kind(cells: Sequence[Any], *, is_first: bool) -> Kind | None:
     """What most of a column's cells hold, unless that is words or nothing."""
     kinds = [kind(cell) for cell in cells]
-    if is_first and kinds[:2] == kinds[:1] * 2 and kinds[0] not in (Kind.EMPTY, Kind.WORDS):
-        # The labels of a footer may outnumber the keys of a short table.
+    begins_alike = len(kinds) > 1 and kinds[0] is kinds[1]
+    if is_first and begins_alike and kinds[0] not in (Kind.EMPTY, Kind.WORDS):
+        # The labels of a footer may outnumber the keys of a short table, so the last rows do not vote.
         kinds = kinds[: max(2, len(kinds) - LONGEST_FOOTER)]
     usual, count = Counter(kinds).most_common(1)[0]
-    return usual if 2 * count >= len(kinds) and usual not in (Kind.EMPTY, Kind.WORDS) else None
+    return usual if count >= len(kinds) / 2 and usual not in (Kind.EMPTY, Kind.WORDS) else None
 
 
 def _is_key(cells: Sequence[Any], usual: Kind, index: int) -> bool:
+    """Whether a column, which mostly holds the `usual` kind, identifies its rows."""
     if usual is Kind.PHRASE:
         # "Call 17" is a key, and "17 Mill Lane" is not.
         return is_date(cells[0]) or _are_running([re.sub(r"\D", "", str(cell)) for cell in cells])
     if usual is Kind.CODE:
         return not _recur([cell for cell in cells if kind(cell) is Kind.CODE])
-    return index == 0 or usual is not Kind.FIGURE or _are_running(cells)
+    if usual is Kind.FIGURE:
+        return index == 0 or _are_running(cells)
+    return usual is Kind.DATE
 
 
 def _recur(codes: Sequence[str]) -> bool:
     """Whether codes come back after others, as those of beds or queues do. Such codes identify no row."""
     runs = [code for code, _ in groupby(codes)]
-    return 4 * len(set(runs)) <= 3 * len(runs)
+    return len(set(runs)) <= 0.75 * len(runs)
 
 
 def _are_running(cells: Sequence[Any]) -> bool:
-    numbers = [value for cell in cells if (value := number(cell, ".")) is not None]
+    """Whether the cells are a running number, which mostly rises by one from row to row."""
+    values = (number(cell, ".") for cell in cells)
+    numbers = [value for value in values if value is not None]
     steps = [below - above for above, below in pairwise(numbers)]
-    rises, falls = steps.count(1), sum(step < 0 for step in steps)
+    rises = steps.count(1)
+    falls = sum(step < 0 for step in steps)
     # A running number may begin again each day, but staff of 1, 2, 1, 2 are no running number.
-    return 2 * rises >= len(steps) and rises > 2 * falls
-
-
-BEYOND_CHANCE = 5  # an observation is seldom the sum of this many others
+    return rises >= len(steps) / 2 and rises > 2 * falls
 
 
 class Group(NamedTuple):
-    """Some rows that a total may sum up."""
+    """The count and the sum of some figures that a total may sum up."""
 
     size: int = 0
     sum: float = 0.0
 
     def plus(self, figures: Iterable[float]) -> "Group":
+        """This group with more figures. NaN stands for a cell without one, and does not count."""
         known = [figure for figure in figures if not math.isnan(figure)]
         return Group(self.size + len(known), self.sum + sum(known))
 
 
 class Figures:
-    """One column as numbers, with NaN for any other cell. The strict reading comes after totals have gone."""
+    """One column as numbers, with NaN for any other cell. Bad cells are refused later, once totals are gone."""
 
     def __init__(self, column: Column, index: int):
         shown = marks_shown(row.cell(index) for row in column.rows.top())
-        mark = column.options.decimal or next(shown, "," if column.delimiter == ";" else ".")
+        mark = column.options.decimal or next(shown, likely_mark(column))
         self.values = array("d", (_figure(cell, mark) for cell in column.rows.column(index)))
         upper_half = self.values[: (len(self.values) + 1) // 2]  # a footer may have more decimals
         self._decimals = max(map(_decimals, upper_half[:TOP]))
 
     def is_sum(self, position: int, group: Group) -> bool:
+        """Whether the figure at `position` is the sum of `group`."""
         allowed = 1e-9 * group.sum
         if self._decimals and group.size > 3:
             # Figures that were saved as they are displayed need not add up to the last digit.
@@ -279,11 +306,11 @@ class Figures:
         return group.size > 1 and _is_rounded(self.values[position], group.sum / group.size)
 
     def has_more_decimals(self, position: int) -> bool:
-        """An observation often equals the mean of others, but not with more decimals than they have."""
+        """Whether the figure has more decimals than the data. A mean often has, and an observation has not."""
         return _decimals(self.values[position]) > self._decimals
 
     def are_among(self, positions: Iterable[int], figures: Iterable[float]) -> bool:
-        """Whether each of these rows has another of `figures`."""
+        """Whether each of these rows holds one of `figures`, and no figure is needed twice."""
         unused = list(figures)
         for position in positions:
             matches = [figure for figure in unused if _is_rounded(self.values[position], figure)]
@@ -305,14 +332,17 @@ class Figures:
     def _subtotals(self, positions: Sequence[int]) -> list[int]:
         """Sums that close one group after another, down to the last row or a grand total."""
         found = []
-        size, total = 0, 0.0
+        size = 0  # `size` and `total` are those of the rows since the last subtotal
+        total = 0.0
         for position in positions:
-            is_near = 2 * self.values[position] > total  # this spares a long log most of the work
+            is_near = self.values[position] > total / 2  # this quick test spares a long log most of the work
             if size > 1 and is_near and self.is_sum(position, Group(size, total)):
                 found.append(position)
-                size, total = 0, 0.0
+                size = 0
+                total = 0.0
             else:
-                size, total = size + 1, total + self.values[position]
+                size += 1
+                total += self.values[position]
         if size == 1 and self.is_sum(positions[-1], Group().plus(self.values[row] for row in found)):
             return [*found, positions[-1]]
         return found if size == 0 else []
@@ -330,7 +360,8 @@ class Figures:
 
 def usual_statistics(values: Sequence[float]) -> list[float]:
     """The figures that people put below two or more values."""
-    count, total = len(values), sum(values)
+    count = len(values)
+    total = sum(values)
     mean = total / count
     squares = sum((value - mean) * (value - mean) for value in values)
     variances = [squares / count, squares / (count - 1)]
@@ -339,7 +370,9 @@ def usual_statistics(values: Sequence[float]) -> list[float]:
 
 
 def _figure(cell: Any, mark: str) -> float:
-    if (value := quantity(cell, mark)) is not None:
+    """A cell's number, or its time in seconds, or NaN."""
+    value = quantity(cell, mark)
+    if value is not None:
         return value if math.isfinite(value) else math.nan
     time = clock_time(cell, "m:ss" if isinstance(cell, str) else None)
     return math.nan if time is None else time.total_seconds()
@@ -353,17 +386,20 @@ def _is_rounded(value: float, figure: float) -> bool:
 
 
 def _decimals(value: float) -> int:
+    """How many digits follow the decimal point. A whole number, NaN and a number with an exponent have none."""
     text = repr(value)
-    return len(text.partition(".")[2]) if "e" not in text and value % 1 > 0 else 0
-
-
-_MOST_FIGURE_COLUMNS = 3
-_WAYS_OUT = 'last_row or first_row leaves out a total, and totals = "read" says that there is none'
+    has_fraction = value % 1 > 0
+    if "e" in text or not has_fraction:
+        return 0
+    _, fraction = text.split(".")
+    return len(fraction)
 
 
 class _Confirmed(NamedTuple):
+    """A sign that arithmetic has confirmed."""
+
     reason: str
-    size: int  # how many rows it sums up
+    size: int  # how many rows a sum covers; the more, the less likely is chance
 
 
 def totals_to_skip(column: Column, unwanted: Container[int]) -> tuple[set[int], list[str]]:
@@ -377,9 +413,9 @@ def totals_to_skip(column: Column, unwanted: Container[int]) -> tuple[set[int], 
     search = _Search(column)
     found = {position: reason for position, reason in search.totals.items() if position not in unwanted}
     if len(search.totals) == len(column):
-        return set(), []
+        return set(), []  # there would be nothing left for them to be totals of
     if found and options.totals is None:
-        end = len(column)
+        end = len(column)  # the totals that close the table begin here
         while end - 1 in search.totals:
             end -= 1
         only_at_the_end = min(found) >= end
@@ -400,37 +436,52 @@ def _refusal(layout: Layout, found: Mapping[int, str], way_out: str) -> ModelErr
         problem += f"; so may be {listed_rows([column.rows.numbers[position] for position in others])}"
     them = "them" if others else "it"
     return column.error(
-        first, f'{problem}; set {way_out} to leave {them} out, or totals = "read" to read {them}'
+        first,
+        f'{problem}; set {way_out} to leave {them} out, or totals = "read" to read {them}',
+        advises_key=True,
     )
 
 
 class _Search:
-    """The totals of one column. Rows are known by their position in it."""
+    """Finds the totals of one column. `totals` then has the position of each, with the reason for it."""
 
     def __init__(self, column: Column):
         self.column = column
         self.layout = Layout(column)
         self.signs = self.layout.signs()
-        self._figures = cache(partial(Figures, column))
-        self._own = [index for index in self.layout.figures if index in column.indices]
-        self._others = [index for index in self.layout.figures if index not in column.indices]
-        del self._others[_MOST_FIGURE_COLUMNS:]
+        self._figures = cache(partial(Figures, column))  # gives the `Figures` of the column at an index
+        self._read_columns = [index for index in self.layout.figures if index in column.indices]
+        others = [index for index in self.layout.figures if index not in column.indices]
+        self._other_columns = others[:_MOST_FIGURE_COLUMNS]
+        self.totals: dict[int, str] = {}
+        self._apply_rules()
 
-        self.totals = self._formulas()  # each with a reason that goes on from "it"
-        # Rows that may be a footer stay out of the sums, and say nothing about what is ordinary.
+    def _apply_rules(self) -> None:
+        """Try each rule in turn. The later ones leave the totals found so far out of their sums."""
+        self._add(self._formulas())
+        # Rows that may be a footer stay out of the sums, and say nothing about which marks are ordinary.
         possible_footer = self._marked_footer(ordinary=set())
         if 0 in self.signs:
-            self.totals = self._above_their_groups(possible_footer) | self.totals
-        self.totals = self._confirmed_signs(upward=False, footer=possible_footer) | self.totals
+            self._add(self._above_their_groups(possible_footer))
+        self._add(self._confirmed_signs(upward=False, footer=possible_footer))
         footer = self._marked_footer(self._ordinary_marks({*self.totals, *possible_footer}))
-        unconfirmed = set(filter(self._has_value, footer.keys() - self.totals.keys()))
-        self.totals = footer | self.totals
-        self.totals = self._footer_of_statistics(unconfirmed) | self.totals
+        unconfirmed = {
+            position for position in footer.keys() - self.totals.keys() if self._has_value(position)
+        }
+        self._add(footer)
+        self._add(self._footer_of_statistics(unconfirmed))
+
+    def _add(self, found: Mapping[int, str]) -> None:
+        """Add totals. A row that two rules find keeps the first reason."""
+        for position, reason in found.items():
+            self.totals.setdefault(position, reason)
 
     def _formulas(self) -> dict[int, str]:
+        """The cells of a workbook that are a formula over their own column."""
         column = self.column
-        summed = column.workbook.summed if column.workbook else ()
-        positions = {column.position(row) for row, index in summed if index in column.indices}
+        if column.workbook is None:
+            return {}
+        positions = {column.position(row) for row, index in column.workbook.summed if index in column.indices}
         found = {position: "is a formula over its column" for position in positions if position is not None}
         others = len(column) - len(found)
         # Where most rows have such a formula, the formulas are the data.
@@ -443,21 +494,21 @@ class _Search:
         for start in self._footer_starts:
             rest = range(start, len(self.column))
             sign = self.signs.get(start)
-            all_marked = all(position in self.signs or not self._has_value(position) for position in rest)
-            has_label = sign is not None and sign.is_label and sign.mark not in ordinary
-            if sign and has_label and all_marked and not self._may_be_observations(rest):
-                return dict.fromkeys(rest, sign.reason)
+            if sign is not None and sign.is_label and sign.mark not in ordinary:
+                all_marked = all(position in self.signs or not self._has_value(position) for position in rest)
+                if all_marked and not self._may_be_observations(rest):
+                    return dict.fromkeys(rest, sign.reason)
             if all_have_keys and layout.is_below_blank_row(start) and all(map(layout.lacks_key, rest)):
                 return dict.fromkeys(rest, "ends the table below a blank row, without a number or date")
         return {}
 
     def _may_be_observations(self, rest: range) -> bool:
         """Whether these last rows differ only by words for a key, as "walk-in" does among tickets."""
-        if not self._own or not all(map(self._has_value, rest)):
+        if not self._read_columns or not all(map(self._has_value, rest)):
             return False
         if any(self.signs[position].mark != WORDS_FOR_KEY for position in rest):
             return False
-        for index in self._own:
+        for index in self._read_columns:
             figures = self._figures(index)
             greatest = max(self._observed(index, range(rest.start)), default=0)
             for position in rest:
@@ -466,13 +517,14 @@ class _Search:
         return True
 
     def _ordinary_marks(self, totals: Container[int]) -> set[str]:
-        """A mark says little if observations have it too, as with lost numbers or the firm Total."""
+        """The marks that rows other than `totals` have, as with lost numbers or the firm Total. They say little."""
         return {sign.mark for position, sign in self.signs.items() if position not in totals}
 
     @cached_property
     def _footer_starts(self) -> range:
         """The rows at which a footer could begin."""
-        start = count = len(self.column)
+        count = len(self.column)
+        start = count
         while start > max(2, count - LONGEST_FOOTER):
             if self.layout.has_own_key(start - 1) and self._has_value(start - 1):
                 break
@@ -480,7 +532,7 @@ class _Search:
         return range(start, count)
 
     def _above_their_groups(self, footer: Collection[int]) -> dict[int, str]:
-        """A pivot table has each total above its rows, and so begins with one."""
+        """The totals of a pivot table, which has each above its rows and so begins with one."""
         found = self._confirmed_signs(upward=True, footer=footer)
         return found if 0 in found else {}
 
@@ -497,32 +549,37 @@ class _Search:
         if len(trusted) < len(found):
             found = self._summing_up(trusted, upward, footer)
         if all(confirmed.size < 2 for confirmed in found.values()):
-            return {}
+            return {}  # a sum of one row counts only beside a longer one
         return {position: confirmed.reason for position, confirmed in found.items()}
 
     def _summing_up(
         self, signs: Mapping[int, Sign], upward: bool, footer: Collection[int]
     ) -> dict[int, _Confirmed]:
-        """The rows of `signs` that sum up the rows since the last total, or all before them."""
+        """The rows of `signs` that sum up the rows since the last total, or all rows before them.
+
+        With `upward` the table is read from the bottom, so "before" means below.
+        """
         found: dict[int, _Confirmed] = {}
         if not signs:
             return found
-        columns = self._own + self._others
-        recent = dict.fromkeys(columns, Group())
-        whole = dict.fromkeys(columns, Group())
-        positions = range(len(self.column))[:: -1 if upward else 1]
+        columns = self._read_columns + self._other_columns
+        recent = dict.fromkeys(columns, Group())  # each column's figures since the last total
+        whole = dict.fromkeys(columns, Group())  # each column's figures so far
+        downward = range(len(self.column))
+        positions = reversed(downward) if upward else downward
         observations: list[int] = []  # the rows that are not yet counted in `recent` and `whole`
         for position in positions:
             if position in signs:
                 for index in columns:
                     figures = [self._figures(index).values[row] for row in observations]
-                    recent[index], whole[index] = recent[index].plus(figures), whole[index].plus(figures)
+                    recent[index] = recent[index].plus(figures)
+                    whole[index] = whole[index].plus(figures)
                 observations = []
                 sign = signs[position]
                 if confirmed := self._confirm(position, sign, recent, whole):
                     found[position] = confirmed
                 elif sign.is_label and position - 1 in found and not upward:
-                    found[position] = _Confirmed(f"{sign.reason} and follows a total", 0)
+                    found[position] = _Confirmed(f"{sign.reason} and follows a total", size=0)
             if position in found or position in self.totals or position in footer:
                 recent = dict.fromkeys(columns, Group())
             else:
@@ -532,14 +589,18 @@ class _Search:
     def _confirm(
         self, position: int, sign: Sign, recent: Mapping[int, Group], whole: Mapping[int, Group]
     ) -> _Confirmed | None:
+        """Confirm a sign if the row is the sum of either group, or the mean of the recent one.
+
+        A mean is weak evidence however many rows it has, so it counts only as much as a sum of two.
+        """
         for index in self._judged_by(position):
             figures = self._figures(index)
             for group in (recent[index], whole[index]):
                 if figures.is_sum(position, group):
                     return _Confirmed(f"{sign.reason} and is the sum of other rows", group.size)
-            mean_counts = sign.is_label or figures.has_more_decimals(position)
-            if mean_counts and figures.is_mean(position, recent[index]):
-                return _Confirmed(f"{sign.reason} and is the mean of other rows", 2)
+            may_be_mean = sign.is_label or figures.has_more_decimals(position)
+            if may_be_mean and figures.is_mean(position, recent[index]):
+                return _Confirmed(f"{sign.reason} and is the mean of other rows", size=2)
         return None
 
     def _footer_of_statistics(self, unconfirmed: Set[int]) -> dict[int, str]:
@@ -568,22 +629,22 @@ class _Search:
         ]
         if not doubtful:
             return True
-        for index in self._own:
+        for index in self._read_columns:
             values = self._observed(index, range(footer.start))
-            statistics = usual_statistics(values) if len(values) > 1 else []
-            if self._figures(index).are_among(doubtful, statistics):
+            if len(values) > 1 and self._figures(index).are_among(doubtful, usual_statistics(values)):
                 return True
         return False
 
     def _has_sum_or_mean(self, footer: range) -> bool:
+        """Whether one of these last rows is the sum or the mean of the observations above them."""
         for index in self._judged_by(footer.start):
             figures = self._figures(index)
             above = Group().plus(self._observed(index, range(footer.start)))
             for position in footer:
                 if above.size > 2 and figures.is_sum(position, above):
                     return True
-                mean_counts = position in self.totals or figures.has_more_decimals(position)
-                if mean_counts and figures.is_mean(position, above):
+                may_be_mean = position in self.totals or figures.has_more_decimals(position)
+                if may_be_mean and figures.is_mean(position, above):
                     return True
         return False
 
@@ -592,9 +653,10 @@ class _Search:
 
     def _judged_by(self, position: int) -> list[int]:
         """The columns whose figures can confirm a total in this row."""
-        return self._own if self._has_value(position) else self._others
+        return self._read_columns if self._has_value(position) else self._other_columns
 
     def _observed(self, index: int, positions: Iterable[int]) -> list[float]:
+        """The figures of one column at these positions, without the totals."""
         values = self._figures(index).values
         kept = (values[position] for position in positions if position not in self.totals)
         return [value for value in kept if not math.isnan(value)]
@@ -621,13 +683,15 @@ class _Search:
         return notes
 
     def _rare_labels(self) -> list[int]:
+        """The rows that are read although they have a label."""
         labelled = [position for position, sign in self.signs.items() if sign.is_label]
         read = [position for position in labelled if position not in self.totals]
         # Many rows with words in place of a key are ordinary, as with "walk-in" among ticket numbers.
-        is_rare = 10 * len(read) <= len(self.column) or len(read) <= 3
+        is_rare = len(read) <= len(self.column) / 10 or len(read) <= 3
         return [position for position in read if is_rare or self.signs[position].mark != WORDS_FOR_KEY]
 
     def _last_without_key(self) -> list[int]:
+        """The rows with an empty key that end the table, perhaps among totals."""
         found = []
         for position in reversed(self._footer_starts):
             sign = self.signs.get(position)
@@ -638,9 +702,10 @@ class _Search:
         return sorted(found)
 
     def _unmarked_sums(self) -> list[int]:
-        if len(self.column.indices) > 1 or not self._own:
+        """The rows that are read although they are the sum of others."""
+        if len(self.column.indices) > 1 or not self._read_columns:
             return []
-        figures = self._figures(self._own[0])
+        figures = self._figures(self._read_columns[0])
         positions = [
             position
             for position, value in enumerate(figures.values)
@@ -649,6 +714,7 @@ class _Search:
         return figures.sums_among(positions)
 
     def _unconfirmed_footer(self) -> list[int]:
+        """The last rows, if they stand below a blank row and hold nothing but statistics."""
         for start in self._footer_starts:
             rest = range(start, len(self.column))
             stands_apart = self.layout.is_below_blank_row(start) and self.layout.has_new_words(start)

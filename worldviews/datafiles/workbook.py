@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from functools import partial
 from itertools import islice, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 from worldviews.datafiles.dates import HoursAndMinutes, clock_time
 from worldviews.datafiles.header import find_column, fold, named_header, top_size
@@ -18,85 +18,122 @@ from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.rules import limits
 
 _MOST_CELLS = 20_000_000  # empty ones included, since a few bytes can name a cell far to the right
+# The XML of a sheet has this tag for a formula.
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 # Programs that cannot calculate, such as XlsxWriter, store 0 and ask the spreadsheet to do so on opening.
 _TO_BE_CALCULATED = re.compile(rb"<(\w+:)?calcPr[^>]*fullCalcOnLoad=.(1|true)")
-_UNCALCULATED = "a formula"
+# A cell or a range of the same sheet, such as B2 or $B$2:$B$9. The groups are its letters and row numbers.
 _REFERENCE = re.compile(r"(?<![\w!$:.])\$?([A-Z]{1,3})\$?(\d+)(?::\$?([A-Z]{1,3})\$?(\d+))?(?![\w(])")
+# A total of a named column, such as SUBTOTAL(109,Jobs[minutes]).
 _OVER_A_TABLE = re.compile(r"(SUBTOTAL|AGGREGATE|SUM|AVERAGE)\((\d+,)*\w*\[[^\]@\[]+\]\)", re.I)
 
 
+class _Uncalculated(str):
+    """Stands in a cell whose formula has no saved result. Messages show its text."""
+
+
+class _Sheet(NamedTuple):
+    rows: Rows
+    workbook: Workbook
+
+
 def workbook_column(data: bytes, options: Options) -> Column:
+    """The column that `options` ask for, in a workbook whose content is `data`."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of styles and extensions, which do not matter here
+            warnings.simplefilter(
+                "ignore"
+            )  # openpyxl warns of styles and extensions, which do not matter here
             sheets = _read(data, options)
     except ModelError:
         raise
     except Exception:  # openpyxl lets through whatever its zip and XML readers raise
         raise options.error("is not a readable .xlsx workbook; save it again as .xlsx or as CSV") from None
-    filled = [name for name, (rows, _) in sheets.items() if rows] or list(sheets)[:1]
-    if options.name is not None:
-        tops = {name: list(islice(sheets[name][0], top_size(options))) for name in filled}
-        filled = [name for name in filled if named_header(tops[name], options)] or filled[:1]
+    if not sheets:
+        raise options.error("has no visible sheet; set sheet", advises_key=True)
+    titles = _fitting_titles(sheets, options)
+    if len(titles) > 1:
+        problem = f"has several sheets that fit; set sheet to one of {show(titles)}"
+        raise options.error(problem, advises_key=True)
+    sheet = sheets[titles[0]]
+    return find_column(sheet.rows, options, workbook=sheet.workbook)
+
+
+def _fitting_titles(sheets: dict[str, _Sheet], options: Options) -> list[str]:
+    """The sheets that may hold the column. If none does, one is given so that its error can be shown."""
+    filled = [title for title, sheet in sheets.items() if sheet.rows]
     if not filled:
-        raise options.error("has no visible sheet; set sheet")
-    if len(filled) > 1:
-        raise options.error(f"has several sheets that fit; set sheet to one of {show(filled)}")
-    rows, workbook = sheets[filled[0]]
-    return find_column(rows, options, workbook=workbook)
+        return list(sheets)[:1]
+    if options.name is None:
+        return filled
+    with_the_name = []
+    for title in filled:
+        top = list(islice(sheets[title].rows, top_size(options)))
+        if named_header(top, options):
+            with_the_name.append(title)
+    return with_the_name or filled[:1]
 
 
 def check_calculated(column: Column) -> Column:
-    for index in column.indices if column.workbook else ():
+    """`column`, unless one of its cells has a formula without a result."""
+    if column.workbook is None:
+        return column
+    for index in column.indices:
         for position, cell in enumerate(column.rows.column(index)):
-            if cell == _UNCALCULATED:
+            if isinstance(cell, _Uncalculated):
                 way_out = "open the workbook, recalculate it (in LibreOffice, with Ctrl+Shift+F9) and save it"
                 raise column.error(position, f"was never calculated; {way_out}")
     return column
 
 
-def _read(data: bytes, options: Options) -> dict[str, tuple[Rows, Workbook]]:
+def _read(data: bytes, options: Options) -> dict[str, _Sheet]:
+    """The sheets that the key `sheet` allows, by title."""
     import openpyxl
 
-    has_formulas, stale = _inspect(data, options)
+    has_formulas, awaits_calculation = _inspect(data, options)
+    # openpyxl gives either the results or the formulas, so a workbook with formulas is opened twice.
     load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
-    book, formulas = load(io.BytesIO(data), data_only=True), has_formulas and load(io.BytesIO(data))
-    size = 0
+    book = load(io.BytesIO(data), data_only=True)
+    book_of_formulas = load(io.BytesIO(data)) if has_formulas else None
+    cells_read = 0
 
     def rows(sheet: Any, summed: set[tuple[int, int]]) -> Iterator[Row]:
-        nonlocal size
-        twins = _cells(formulas[sheet.title]) if formulas else repeat(())
-        for number, (cells, twin) in enumerate(zip(_cells(sheet), twins, strict=False), 1):
-            size += len(cells) + 1
-            if number > MOST_ROWS or size > _MOST_CELLS:
+        """The rows that are not blank. The places of formulas over their own column are added to `summed`."""
+        nonlocal cells_read
+        formula_rows = repeat(()) if book_of_formulas is None else _cells(book_of_formulas[sheet.title])
+        for number, (cells, formula_cells) in enumerate(zip(_cells(sheet), formula_rows, strict=False), 1):
+            cells_read += len(cells) + 1
+            if number > MOST_ROWS or cells_read > _MOST_CELLS:
                 raise options.error(f"is over the limit of {MOST_ROWS:,} rows or {_MOST_CELLS:,} cells")
             values = [_content(cell, book.epoch) for cell in cells]
-            for index, cell in enumerate(twin):
-                if cell.data_type == "f":
-                    # One with no result reads as empty, and its row might pass for a blank one.
-                    unsaved = cells[index].value is None and cells[index].data_type == "n"
-                    if unsaved or (stale and values[index] in (0, timedelta())):
-                        values[index] = _UNCALCULATED
-                    if _is_over_its_column(getattr(cell.value, "text", cell.value), cell.column_letter):
-                        summed.add((number, index))
+            for index, formula_cell in enumerate(formula_cells):
+                if formula_cell.data_type != "f":
+                    continue
+                # A formula with no result reads as empty, and its row might pass for a blank one.
+                has_no_result = cells[index].value is None and cells[index].data_type == "n"
+                has_placeholder = awaits_calculation and values[index] in (0, timedelta())
+                if has_no_result or has_placeholder:
+                    values[index] = _Uncalculated("a formula")
+                if _is_over_its_column(formula_cell):
+                    summed.add((number, index))
             if values.count("") < len(values):
                 yield Row(number, values)
 
     sheets = {}
     for sheet in _chosen(book.worksheets, options):
         summed: set[tuple[int, int]] = set()
-        sheets[sheet.title] = Rows(rows(sheet, summed)), Workbook(sheet.title, book.epoch, summed)
+        sheets[sheet.title] = _Sheet(Rows(rows(sheet, summed)), Workbook(sheet.title, book.epoch, summed))
     return sheets
 
 
-def _is_over_its_column(formula: Any, letter: str) -> bool:
+def _is_over_its_column(cell: Any) -> bool:
     """Whether a formula draws on several cells of its own column. One, as in a running time, is ordinary."""
+    formula = getattr(cell.value, "text", cell.value)  # an array formula is an object that holds the text
     if not isinstance(formula, str):
         return False
     rows = set()
-    for first, top, last, bottom in _REFERENCE.findall(formula):
-        if letter in (first, last):
+    for left, top, right, bottom in _REFERENCE.findall(formula):
+        if cell.column_letter in (left, right):
             rows |= {top, bottom or top}
     return len(rows) > 1 or _OVER_A_TABLE.fullmatch(formula.lstrip("=")) is not None
 
@@ -107,7 +144,8 @@ def _inspect(data: bytes, options: Options) -> tuple[bool, bool]:
         parts = archive.infolist()
         if sum(part.file_size for part in parts) > limits.DATA_BYTES:
             raise options.error(f"unpacks to more than the limit of {limits.DATA_BYTES >> 20} MiB")
-        has_formulas = stale = False
+        has_formulas = False
+        awaits_calculation = False
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile  # the other methods unpack without a bound
@@ -116,12 +154,15 @@ def _inspect(data: bytes, options: Options) -> tuple[bool, bool]:
                 content = file.read(part.file_size + 1)
             if b"<!ENTITY" in content.replace(b"\0", b""):
                 raise options.error("declares XML entities, which no spreadsheet does; save it again")
-            has_formulas = has_formulas or _FORMULA.search(content) is not None
-            stale = stale or _TO_BE_CALCULATED.search(content) is not None
-    return has_formulas, stale
+            if _FORMULA.search(content):
+                has_formulas = True
+            if _TO_BE_CALCULATED.search(content):
+                awaits_calculation = True
+    return has_formulas, awaits_calculation
 
 
 def _chosen(sheets: list[Any], options: Options) -> list[Any]:
+    """The sheet that the key `sheet` names, or without it all that are visible."""
     if options.sheet is None:
         return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     if isinstance(options.sheet, int):
@@ -141,15 +182,23 @@ def _cells(sheet: Any) -> Any:
 
 
 def _content(cell: Any, epoch: datetime) -> Any:
+    """A cell's value, in the forms that the rest of this package reads."""
     value = cell.value
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, datetime) and value - epoch < timedelta(days=366):
-        # A length of time whose format wraps at 24 hours. The 1900 system counts a 29 February in 1900.
-        value = value - epoch - timedelta(days=epoch.year == 1899 and value < datetime(1900, 3, 1))
-    if isinstance(value, time | timedelta) and (length := clock_time(value)) is not None:
-        is_short = "s" not in cell.number_format.lower()
-        return HoursAndMinutes(length.days, length.seconds, length.microseconds) if is_short else length
+        value = _since_epoch(value, epoch)  # this is a length of time, whose format wraps at 24 hours
+    length = clock_time(value) if isinstance(value, time | timedelta) else None
+    if length is not None:
+        shows_seconds = "s" in cell.number_format.lower()
+        return length if shows_seconds else HoursAndMinutes(length.days, length.seconds, length.microseconds)
     if isinstance(value, str):
         return value.strip()
     return "" if value is None else value
+
+
+def _since_epoch(moment: datetime, epoch: datetime) -> timedelta:
+    # Excel's 1900 system counts a 29 February 1900, so openpyxl adds a day to the dates before that.
+    if epoch.year == 1899 and moment < datetime(1900, 3, 1):
+        moment -= timedelta(days=1)
+    return moment - epoch

@@ -1,1 +1,1 @@
-"""Files, tables, exports and workers. Nothing here knows about simulation."""
+"""Files, printed tables, graphs, progress bars and workers. Nothing here knows about simulation."""

@@ -39,6 +39,7 @@ def _escape(character: str) -> str:
 
 
 def _replace(error: UnicodeError) -> tuple[str, int]:
+    """What to write for characters that a code page lacks, and where to resume."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     missing = error.object[error.start : error.end]

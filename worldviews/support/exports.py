@@ -30,13 +30,14 @@ class Exported(Displayed):
         """Write one row for each statistic or, with `raw`, for each replication or batch."""
         header, rows = self._rows(raw)
         with whole_file(path) as file:
-            # Text is quoted, so that a spreadsheet that splits on semicolons leaves it whole.
             quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
             plain = csv.writer(file, lineterminator="\n")
             for row in (header, *rows):
                 cells = [as_cell(cell) if isinstance(cell, str) else cell for cell in row]
-                awkward = any(isinstance(cell, str) and ";" in cell for cell in cells)
-                (quoted if awkward else plain).writerow(cells)
+                # Some spreadsheets split at semicolons, and only quotes keep such a cell whole.
+                has_semicolon = any(isinstance(cell, str) and ";" in cell for cell in cells)
+                writer = quoted if has_semicolon else plain
+                writer.writerow(cells)
 
     def to_dataframe(self, *, raw: bool = False) -> Any:
         """The rows of `to_csv` as a pandas DataFrame."""

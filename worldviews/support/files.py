@@ -1,4 +1,4 @@
-"""Reading text as editors save it, and writing files whole or not at all."""
+"""Reads text as editors save it, says what was read, and writes files whole or not at all."""
 
 import codecs
 import os
@@ -18,15 +18,17 @@ from worldviews.support.tables import printable
 StrPath = str | os.PathLike[str]
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A spreadsheet runs a cell that begins like this. Apostrophes are matched so that `as_cell` can be undone.
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 
+# While a command runs, these hold the role of each file that it has read, and the lines that it has told.
 _inputs: ContextVar[dict[str, str] | None] = ContextVar("inputs", default=None)
 _told: ContextVar[set[str] | None] = ContextVar("told", default=None)
 
@@ -43,7 +45,8 @@ def telling() -> Iterator[None]:
 
 def tell(line: str) -> None:
     """Say on standard error what was read, once however often it is read."""
-    if (told := _told.get()) is not None and line not in told:
+    told = _told.get()
+    if told is not None and line not in told:
         told.add(line)
         print(printable(line), file=sys.stderr)
 
@@ -52,7 +55,8 @@ def warn(line: str) -> None:
     """Give a doubt about what was read: as a line from a command, and otherwise as a Python warning."""
     if _told.get() is None:
         warnings.warn(line, stacklevel=2)
-    tell(f"warning: {line}")
+    else:
+        tell(f"warning: {line}")
 
 
 @contextmanager
@@ -66,7 +70,9 @@ def sparing_inputs() -> Iterator[None]:
 
 
 def note_input(path: StrPath, role: str) -> None:
-    if (inputs := _inputs.get()) is not None:
+    """Remember that `path` was read. `role` says what it is, as in `a data file of the model`."""
+    inputs = _inputs.get()
+    if inputs is not None:
         inputs[os.path.realpath(path)] = role
 
 
@@ -84,12 +90,15 @@ def read_bytes(path: StrPath, limit: int) -> bytes:
 
 def unicode_encoding(head: bytes) -> str:
     """The Unicode encoding that a file's first bytes show; UTF-8 if they show none."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:512:2].count(0), head[1:512:2].count(0)
-    if even != odd and max(even, odd) * 8 > len(head[:512]):
-        return "utf-16-be" if even > odd else "utf-16-le"
+    # Without a mark, UTF-16 shows in its ASCII characters, each of which has one zero byte.
+    sample = head[:512]
+    even_zeros = sample[0::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    if even_zeros != odd_zeros and max(even_zeros, odd_zeros) > len(sample) / 8:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return "utf-8-sig"
 
 
@@ -107,42 +116,48 @@ def read_text(path: StrPath, limit: int) -> str:
 
 @contextmanager
 def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
-    """Open `path` for writing. It changes only if the block ends without an exception."""
+    """Open `path` for writing. An ordinary file changes only if the block ends without an exception."""
     _check_output(os.fspath(path))
-    mode = "wb" if binary else "w"
-    options: dict[str, Any] = {} if binary else {"encoding": "utf-8", "newline": ""}
+    how: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
     try:
-        if (descriptor := _already_open(path)) is not None:
+        descriptor = _already_open(path)
+        if descriptor is not None:
             # Opening it afresh would empty a file that the shell has opened for appending.
             sys.stdout.flush()
-            with open(descriptor, mode, closefd=False, **options) as file:
+            with open(descriptor, closefd=False, **how) as file:
                 yield file
-            return
-        if os.path.exists(path) and not os.path.isfile(path):
+        elif os.path.exists(path) and not os.path.isfile(path):
             # A pipe or a device cannot be replaced, and a folder fails here with its own reason.
-            with open(path, mode, **options) as file:
+            with open(path, **how) as file:
                 yield file
-            return
-        target = Path(os.path.realpath(path))
-        draft = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
-        try:
-            with open(draft, mode, **options) as file:
+        else:
+            with _draft_of(path) as draft, open(draft, **how) as file:
                 yield file
-            if target.exists():
-                draft.chmod(stat.S_IMODE(target.stat().st_mode))
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
     except BrokenPipeError:
         raise
     except OSError as error:
         raise ModelError(f"cannot be written: {reason(error)}", file=os.fspath(path)) from None
 
 
+@contextmanager
+def _draft_of(path: StrPath) -> Iterator[Path]:
+    """A temporary name beside `path`. That file replaces `path` only if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{target.name[:100]}.{os.urandom(4).hex()}.part")
+    try:
+        yield draft
+        if target.exists():
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
 def _already_open(path: StrPath) -> int | None:
     """The descriptor of standard output or error, or of a `/dev/fd/N`, if `path` leads there."""
     numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,6})", os.fspath(path))
-    for descriptor in [int(numbered[1])] if numbered else (1, 2):
+    candidates = [int(numbered[1])] if numbered else [1, 2]
+    for descriptor in candidates:
         with suppress(OSError, ValueError):
             if os.path.samestat(os.stat(path), os.fstat(descriptor)):
                 return descriptor
@@ -159,10 +174,11 @@ def check_writable(path: StrPath) -> None:
 
 
 class _Trial(Exception):
-    pass
+    """Abandons a file that was opened only to see whether it could be."""
 
 
 def _check_output(path: str) -> None:
+    """Refuse a name that would mislead, or a file that the command has read."""
     if path == "-":
         raise ModelError("does not stand for standard output here; name a file", file=path)
     if path.lower().endswith(_WORKBOOKS):

@@ -5,27 +5,29 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# Jobs are freed by reference counting, so few cycles wait for the collector, and this bounds them.
+# Reference counting frees the jobs, so little garbage waits for the collector even at this high threshold.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _lock = threading.RLock()
-_runs = 0  # they overlap, in greenlets or threads, and need not end in order
-_usual = gc.get_threshold()
+_open_blocks = 0  # blocks may overlap, in greenlets or threads, and need not end in order
+_usual_thresholds = gc.get_threshold()
 
 
 @contextmanager
 def rare_collections() -> Iterator[None]:
-    global _runs, _usual
+    """Collect seldom until the last such block has ended."""
+    global _open_blocks, _usual_thresholds
     with _lock:
-        if not _runs:
-            _usual = gc.get_threshold()
-            if 0 < _usual[0] < _OBJECTS_BETWEEN_COLLECTIONS:
+        if _open_blocks == 0:
+            _usual_thresholds = gc.get_threshold()
+            youngest_generation = _usual_thresholds[0]
+            if 0 < youngest_generation < _OBJECTS_BETWEEN_COLLECTIONS:  # 0 means that the collector is off
                 gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
-        _runs += 1
+        _open_blocks += 1
     try:
         yield
     finally:
         with _lock:
-            _runs -= 1
-            if not _runs:
-                gc.set_threshold(*_usual)
+            _open_blocks -= 1
+            if _open_blocks == 0:
+                gc.set_threshold(*_usual_thresholds)

@@ -1,4 +1,4 @@
-"""Finds what the name of a kernel gives as `module:Class`."""
+"""Imports a kernel that is named as `module:Class`."""
 
 import os
 import sys
@@ -9,6 +9,7 @@ from worldviews.errors import ModelError, refuse
 
 
 def imported(target: str) -> Any:
+    """The object that `module:name` stands for. Any failure to import it is a `ModelError`."""
     # A console script, unlike `python -m`, does not look for modules in the working folder.
     if not target.startswith("worldviews.") and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())

@@ -15,7 +15,8 @@ from typing import IO, TYPE_CHECKING, NoReturn
 if TYPE_CHECKING:
     import psutil
 
-# The arguments are this file and `sys.path`. Imports come after the wait, as most guards are never needed.
+# This is the guard's program. Its arguments are this file and `sys.path`, and its input is the id of the
+# process to end. It imports only after the pipe has closed, because most guards are never needed.
 _GUARD = """
 import sys
 if pid := sys.stdin.read():
@@ -25,7 +26,7 @@ if pid := sys.stdin.read():
 """
 
 _running: set["ProcessTree"] = set()
-_lock = threading.Lock()  # held while a tree starts or ends
+_lock = threading.Lock()  # this is held while a tree starts or ends
 
 
 class ProcessTree:
@@ -96,7 +97,10 @@ def _kill_tree(pid: int) -> None:
 
     killed: set[psutil.Process] = set()
     # A process may start another between being found and being killed, so the search is repeated.
-    while found := [process for process in _members(pid) if process not in killed]:
+    while True:
+        found = [process for process in _members(pid) if process not in killed]
+        if not found:
+            return
         for process in found:
             with suppress(psutil.Error):
                 process.kill()

@@ -11,15 +11,17 @@ from typing import Any
 Report = Callable[..., None]
 
 DELAY_SECONDS = 0.5  # a command that is over sooner shows no bar
-HINT_SECONDS = 3.0  # nor does one that is over sooner than this give a hint
+HINT_SECONDS = 3.0  # a command that is over sooner gives no hint
 _REDRAW_SECONDS = 0.1
 
 
 class _Terminal:
+    """What the bars of one command share."""
+
     def __init__(self) -> None:
         self.process = os.getpid()  # a forked worker must not draw
         self.next_drawing = time.monotonic() + DELAY_SECONDS
-        self.taken = False
+        self.taken = False  # this is true while a bar has the terminal
         self.hint: str | None = None
         self.hint_due = time.monotonic() + HINT_SECONDS
 
@@ -56,17 +58,19 @@ def progress_bar(unit: str, total: float | None = None) -> Iterator[Report]:
         yield lambda done, total=None: None
         return
     bar: Any = None
-    known = total
+    known_total = total
 
     def report(done: float, total: float | None = None) -> None:
-        nonlocal bar, known
-        known = total or known
+        nonlocal bar, known_total
+        if total:
+            known_total = total
         if time.monotonic() < terminal.next_drawing or terminal.process != os.getpid():
             return
         terminal.next_drawing = time.monotonic() + _REDRAW_SECONDS
-        bar = bar or _new_bar()
-        amount = f"{done:,.0f}/{known:,.0f} {unit}" if known else f"{done:,.0f} {unit}"
-        bar.update(bar.task_ids[0], completed=done, total=known, description=amount)
+        if bar is None:
+            bar = _new_bar()
+        amount = f"{done:,.0f}/{known_total:,.0f} {unit}" if known_total else f"{done:,.0f} {unit}"
+        bar.update(bar.task_ids[0], completed=done, total=known_total, description=amount)
         bar.start()
         if terminal.hint and time.monotonic() >= terminal.hint_due:
             bar.console.print(terminal.hint, markup=False, highlight=False, soft_wrap=True)

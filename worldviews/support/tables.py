@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _WIDE = 1000  # a file or a pipe has no edge to wrap at
-_GAP = 2  # between columns
+_GAP = 2  # the spaces between columns
 
 _Piece = tuple[str, str]  # text and its style
 
@@ -57,7 +57,8 @@ def figure(value: Any) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """A count with its noun, as in `1 row` and `1,200 rows`."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def exact(time: float) -> str:
@@ -81,7 +82,8 @@ def write(blocks: Iterable[Block], file: IO[str]) -> None:
     pieces: list[_Piece] = []
     after_table = False
     for index, block in enumerate(blocks):
-        if index and (after_table or isinstance(block, Grid)):
+        # A blank line sets each table apart from its neighbours.
+        if index > 0 and (after_table or isinstance(block, Grid)):
             pieces.append(("\n", ""))
         after_table = isinstance(block, Grid)
         if isinstance(block, Grid):
@@ -98,7 +100,7 @@ def write(blocks: Iterable[Block], file: IO[str]) -> None:
 
 
 def _laid_out(grid: Grid, console: "Console") -> Iterator[_Piece]:
-    """Not by rich's own tables, which take longer to print a large model than it takes to run."""
+    """A table as pieces of text. Rich's own tables are too slow for the statistics of a large model."""
 
     def piece(cell: Any, style: str) -> _Piece:
         # A stand-in may be wider than its character, so it must be in place before the columns are measured.
@@ -121,8 +123,11 @@ def _column_widths(rows: list[list[_Piece]], total: int) -> list[int]:
     """Each column is as wide as its cells, except that the widest give way until the table fits."""
     from rich.cells import cell_len
 
+    def widest_line(text: str) -> int:
+        return max(map(cell_len, text.split("\n")))
+
     columns = zip_longest(*rows, fillvalue=("", ""))
-    widths = [max(cell_len(line) for text, _ in column for line in text.split("\n")) for column in columns]
+    widths = [max(widest_line(text) for text, _ in column) for column in columns]
     room = total - _GAP * (len(widths) - 1)
     while sum(widths) > room and max(widths) > 1:
         widths[widths.index(max(widths))] -= 1
@@ -140,14 +145,20 @@ def _row_pieces(grid: Grid, row: list[_Piece], widths: list[int], console: "Cons
         return [line.plain.rstrip() for line in Text(text).wrap(console, width, overflow="fold")]
 
     cells = [folded(text, width) for (text, _), width in zip(row, widths, strict=False)]
+    styles = [style for _, style in row]
     for line in zip_longest(*cells, fillvalue=""):
-        owed = 0  # spaces, written only if text follows
+        spaces = 0  # these are written only if text follows, so that no line ends in spaces
         for column, text in enumerate(line):
-            spare = widths[column] - cell_len(text)
-            before = spare if grid.alignment(column) == "right" else 0
-            if text:
-                yield " " * (owed + before) + text, row[column][1]
-            owed = (spare - before if text else owed + spare) + _GAP
+            padding = widths[column] - cell_len(text)
+            if not text:
+                spaces += padding
+            elif grid.alignment(column) == "right":
+                yield " " * (spaces + padding) + text, styles[column]
+                spaces = 0
+            else:
+                yield " " * spaces + text, styles[column]
+                spaces = padding
+            spaces += _GAP
         yield "\n", ""
 
 
@@ -160,26 +171,27 @@ def to_text(blocks: Iterable[Block]) -> str:
 def to_html(blocks: Iterable[Block]) -> str:
     """An HTML fragment. Its classes keep a notebook from reading dollar signs as mathematics."""
     parts = [
-        f"<p>{_escaped(block)}</p>" if isinstance(block, str) else _html_table(block) for block in blocks
+        f"<p>{_html_text(block)}</p>" if isinstance(block, str) else _html_table(block) for block in blocks
     ]
     return f'<div class="worldviews tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def _html_table(grid: Grid) -> str:
     def line(tag: str, cells: Sequence[Any]) -> str:
-        styled = (
-            f'<{tag} style="text-align:{grid.alignment(column)}'
-            f'{";opacity:.6" if isinstance(cell, Dim) else ""}">{_escaped(figure(cell))}</{tag}>'
-            for column, cell in enumerate(cells)
-        )
-        return f"<tr>{''.join(styled)}</tr>"
+        elements = []
+        for column, cell in enumerate(cells):
+            style = f"text-align:{grid.alignment(column)}"
+            if isinstance(cell, Dim):
+                style += ";opacity:.6"
+            elements.append(f'<{tag} style="{style}">{_html_text(figure(cell))}</{tag}>')
+        return f"<tr>{''.join(elements)}</tr>"
 
-    caption = f"<caption>{_escaped(grid.title)}</caption>" if grid.title else ""
+    caption = f"<caption>{_html_text(grid.title)}</caption>" if grid.title else ""
     body = "".join(line("td", row) for row in grid.rows)
     return f"<table>{caption}<thead>{line('th', grid.header)}</thead><tbody>{body}</tbody></table>"
 
 
-def _escaped(text: str) -> str:
+def _html_text(text: str) -> str:
     # Some notebooks look for pairs of dollar signs within one text node, whatever its class.
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 

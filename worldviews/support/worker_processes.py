@@ -16,7 +16,7 @@ from worldviews.support.process_trees import end_trees_and_exit
 R = TypeVar("R")
 
 _MOST_ON_WINDOWS = 61  # the most processes that it can wait for
-_GRACE_SECONDS = 0.2
+_GRACE_SECONDS = 0.2  # a dismissed worker has this long to finish sending a result
 _INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 
 
@@ -33,6 +33,7 @@ def process_pool(workers: int) -> Iterator[Executor]:
     context = process_context()
     if sys.platform == "win32":
         workers = min(workers, _MOST_ON_WINDOWS)
+    # Every worker watches `dismissal`, and exits once anything is written to `dismiss`.
     dismissal, dismiss = context.Pipe(duplex=False)
     with dismissal, dismiss:
         prints_to_stderr = sys.stdout is sys.stderr
@@ -51,6 +52,8 @@ def _join_pool(dismissal: Any, prints_to_stderr: bool) -> None:
 
 
 class _Pool(ProcessPoolExecutor):
+    """A pool that is not interrupted while it starts a worker."""
+
     def submit(self, function: Callable[..., R], /, *arguments: Any, **keywords: Any) -> Future[R]:
         with interrupts_deferred():  # any submission may start a worker
             return super().submit(function, *arguments, **keywords)
@@ -64,7 +67,8 @@ def interrupts_deferred() -> Iterator[None]:
     """
     received: list[int] = []
     handlers = {}
-    # Blocking is not enough here: another thread can take the signal, and Python then runs the handler.
+    # The signals are blocked below. But another thread can still take one, and Python would then run its
+    # handler in this thread, so the handlers are replaced as well.
     if threading.current_thread() is threading.main_thread():
         for number in _INTERRUPTS:
             if callable(signal.getsignal(number)):

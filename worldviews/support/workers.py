@@ -19,8 +19,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 MOST_WORKERS = 1024
-_TASKS_PER_WORKER = 4  # in flight, so that one slow task leaves no worker idle
-_UNKNOWN_WORKERS = 64  # assumed of an executor that does not say how many it has
+_TASKS_PER_WORKER = 4  # this many are submitted ahead, so that one slow task leaves no worker idle
+_UNKNOWN_WORKERS = 64  # an executor that does not say how many it has is taken to have this many
 _IMPORTABLE = "define it at the top level of a module"
 
 
@@ -56,7 +56,7 @@ def ordered_map(
 
     `function` is not sent anew with each task, so it is the place for a model, and not the items. A worker
     process keeps its one copy, with whatever that has cached, from task to task. Threads share the original.
-    `on_result` hears of each result as it comes, out of turn too, in the caller's thread.
+    `on_result` is called in the caller's thread as soon as each result comes, even if that is out of turn.
     Closing the iterator, or an exception in it, cancels the tasks that have not started.
     """
     if executor is None:
@@ -85,10 +85,10 @@ def _map_on(
     executor: Executor, function: Callable[[T], R], items: Iterator[T], on_result: Callable[[T, R], None]
 ) -> Generator[R, None, None]:
     workers = getattr(executor, "_max_workers", _UNKNOWN_WORKERS)
-    sending, recalling = _calls(function, executor)
+    with_function, without_function = _calls(function, executor)
     numbered = enumerate(items)
-    pending: deque[_Task[T, R]] = deque()
-    ended: SimpleQueue[_Task[T, R]] = SimpleQueue()
+    pending: deque[_Task[T, R]] = deque()  # these are not yet yielded, and stand in the order of `items`
+    ended: SimpleQueue[_Task[T, R]] = SimpleQueue()  # these stand in the order in which they ended
 
     def submit(call: Callable[[T], R], task: _Task[T, R]) -> None:
         task.future = executor.submit(call, task.item)
@@ -96,9 +96,10 @@ def _map_on(
 
     try:
         while True:
-            for number, item in islice(numbered, _TASKS_PER_WORKER * workers - len(pending)):
+            room = _TASKS_PER_WORKER * workers - len(pending)
+            for number, item in islice(numbered, room):
                 task: _Task[T, R] = _Task(item)
-                submit(sending if number < workers else recalling, task)
+                submit(with_function if number < workers else without_function, task)
                 pending.append(task)
             if not pending:
                 return
@@ -106,7 +107,7 @@ def _map_on(
                 task = ended.get()
                 error = task.future.exception()
                 if isinstance(error, _FunctionMissing):
-                    submit(sending, task)
+                    submit(with_function, task)
                     continue
                 task.finished = True
                 if error is None:  # an exception waits for its turn, like a result
@@ -145,7 +146,7 @@ _kept: dict[bytes, Callable[[Any], Any]] = {}
 
 
 def _call_in_worker(key: bytes, pickled: bytes | None, item: Any) -> Any:
-    """The function is unpickled here, within the task, because a failure outside it would kill the worker."""
+    """Run a task. The function is unpickled within it, because a failure outside would kill the worker."""
     if key not in _kept:
         if pickled is None:
             raise _FunctionMissing

@@ -12,7 +12,7 @@ from worldviews.datafiles.table import Row
 from worldviews.errors import ModelError, show
 
 DELIMITERS = "\t;|,"  # the comma is last, as it is the likeliest to stand inside a cell
-# This delimiter means two or more spaces. It is for columns that are lined up, whose cells may hold one space.
+# This delimiter means two or more spaces. It is for lined-up columns, whose cells may hold one space.
 GAPS = "  "
 
 _GAP_MARK = "\x1e"  # `csv` takes a delimiter of one character, so each gap is replaced by this

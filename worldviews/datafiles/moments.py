@@ -101,7 +101,7 @@ def _ambiguous_order(column: Column, orders: list[str]) -> ModelError:
 
 
 def instants(column: Column, order: str, *, in_order: bool) -> Sequence[int]:
-    """The instant of each cell. `in_order` says that the column is a log, in which a step back needs a cause."""
+    """The instant of each cell. With `in_order` the column is a log, in which a step back needs a cause."""
     zone = _time_zone(column.options)
     times = array("q")
     has_offsets = bytearray()  # each byte is a truth value, since a list of them is eight times as large

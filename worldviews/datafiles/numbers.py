@@ -54,7 +54,7 @@ def number_with_either_mark(cell: Any) -> float | None:
 
 
 def likely_mark(column: Column) -> str:
-    """The mark that the delimiter suggests. Spreadsheets use semicolons where the comma is the decimal mark."""
+    """The mark that the delimiter suggests: spreadsheets use semicolons where the comma is decimal."""
     return "," if column.delimiter == ";" else "."
 
 

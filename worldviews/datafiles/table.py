@@ -31,7 +31,7 @@ class Row(NamedTuple):
 
 
 class Rows:
-    """A sequence of rows. They are pickled in blocks, since as objects they take 15 times their file's size."""
+    """A sequence of rows, pickled in blocks because as objects they take 15 times their file's size."""
 
     def __init__(self, rows: Iterable[Row]):
         self.numbers = array("I")

@@ -176,7 +176,7 @@ def _widths(rows: list[Row]) -> dict[int, int]:
 
 
 def _makes_a_table(sample: list[Row], body: list[Row], header_number: int) -> bool:
-    """Whether, in this `sample`, each row of the body has several cells, and any header as many as the widest."""
+    """Whether `sample` splits every row of the body, and gives any header as many cells as the widest."""
     widths = _widths(sample)
     body_widths = [widths.get(row.number, 0) for row in body]
     widest = max(body_widths)

@@ -179,11 +179,11 @@ class Layout:
         return set(firsts.values())
 
     def _has_only_other_figures(self, row: Row) -> bool:
-        """Whether the row has figures, but not in the column to be read. A total has no arrival time, say."""
+        """Whether the row has figures but no value to read, as a total has no arrival time."""
         return not self.has_value(row) and any(kind(row.cell(index)) is Kind.FIGURE for index in self.figures)
 
     def _has_own_key(self, row: Row, above: Row) -> bool:
-        """Whether the row has a key that differs from the one above. A subtotal may repeat its group's date."""
+        """Whether the row has a key unlike the one above. A subtotal may repeat its group's date."""
         return any(
             kind(row.cell(index)) is usual and row.cell(index) != above.cell(index)
             for index, usual in self.keys.items()
@@ -285,7 +285,7 @@ class Group(NamedTuple):
 
 
 class Figures:
-    """One column as numbers, with NaN for any other cell. Bad cells are refused later, once totals are gone."""
+    """One column as numbers, with NaN for any other cell. Bad cells are refused once totals are gone."""
 
     def __init__(self, column: Column, index: int):
         shown = marks_shown(row.cell(index) for row in column.rows.top())
@@ -306,7 +306,7 @@ class Figures:
         return group.size > 1 and _is_rounded(self.values[position], group.sum / group.size)
 
     def has_more_decimals(self, position: int) -> bool:
-        """Whether the figure has more decimals than the data. A mean often has, and an observation has not."""
+        """Whether the figure has more decimals than the data, as a mean often has."""
         return _decimals(self.values[position]) > self._decimals
 
     def are_among(self, positions: Iterable[int], figures: Iterable[float]) -> bool:
@@ -386,7 +386,7 @@ def _is_rounded(value: float, figure: float) -> bool:
 
 
 def _decimals(value: float) -> int:
-    """How many digits follow the decimal point. A whole number, NaN and a number with an exponent have none."""
+    """How many digits follow the point. A whole number, NaN and a number with an exponent have none."""
     text = repr(value)
     has_fraction = value % 1 > 0
     if "e" in text or not has_fraction:
@@ -517,7 +517,7 @@ class _Search:
         return True
 
     def _ordinary_marks(self, totals: Container[int]) -> set[str]:
-        """The marks that rows other than `totals` have, as with lost numbers or the firm Total. They say little."""
+        """The marks that say little, because observations have them too, as with a firm called Total."""
         return {sign.mark for position, sign in self.signs.items() if position not in totals}
 
     @cached_property

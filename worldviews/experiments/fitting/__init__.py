@@ -112,7 +112,9 @@ def _arrival_times(column: Column) -> reading.Times:
         # The reader advises a sort of plain numbers, but never one of times of day.
         is_clock = reading.kind_of(column, of_day=True) == "clock"
         advice = ", or set sort = true" if is_clock else ""
-        raise column.options.error(f"{error.problem}{advice} if all are of one day") from None
+        raise column.options.error(
+            f"{error.problem}{advice} if all are of one day", advises_key=True
+        ) from None
 
 
 def _with_options(column: Column, **changes: Any) -> Column:

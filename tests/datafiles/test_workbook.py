@@ -157,3 +157,8 @@ def test_running_formulas_and_a_summary_at_the_side_are_ordinary(log, written):
     rows = [[2, 2, ("=SUM(A2:A4)", 9)], [3, ("=B2+A3", 5)], [4, ("=B3+A4", 9)]]
     path = written(["gap", "at"], *rows)
     assert (log.durations(path, column="gap"), log.times(path, column="at")) == ((2, 3, 4), (2, 5, 9))
+
+
+def test_the_words_a_formula_are_not_taken_for_one(book):
+    path = book(D=[["feed", "minutes"], ["milk", 4], ["a formula", 7]])
+    assert read(path, column="minutes", where={"feed": "a formula"}) == (7,)

@@ -10,7 +10,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import worldviews
-from worldviews.harness.compare.verdict import GRADES
+from worldviews.harness.waivers import GRADES
 from worldviews.support.files import whole_file
 from worldviews.testing import generate_model
 

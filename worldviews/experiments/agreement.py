@@ -18,7 +18,7 @@ from worldviews.harness.compare.verdict import (
     waiver_lines,
     work_table,
 )
-from worldviews.harness.waivers import GRADES, Waivers, Words
+from worldviews.harness.waivers import Grade, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import runnable
@@ -36,7 +36,7 @@ class Agreement(Displayed):
 
     model: Any
     kernels: tuple[str, ...]
-    grades: tuple[str, ...]
+    grades: tuple[Grade, ...]
     """Each replication's grade."""
     records: int
     """How many records agree, over all replications."""
@@ -53,7 +53,7 @@ class Agreement(Displayed):
 
     @property
     def identical(self) -> bool:
-        return all(grade == "identical" for grade in self.grades)
+        return all(grade == Grade.IDENTICAL for grade in self.grades)
 
     @property
     def passed(self) -> bool:
@@ -62,6 +62,9 @@ class Agreement(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `compare --replications N --json` prints."""
+        cost = {}
+        for name, counts in self.cost.items():
+            cost[name] = {key: count.to_dict() for key, count in counts.items()}
         return {
             "model": self.model.name,
             "seed": self.model.seed,
@@ -69,50 +72,59 @@ class Agreement(Displayed):
             "replications": len(self.grades),
             "identical": self.identical,
             "passed": self.passed,
-            "grade": max(self.grades, key=GRADES.index),
-            "grades": {grade: self.grades.count(grade) for grade in GRADES},
+            "grade": str(Grade.worst(self.grades)),
+            "grades": {str(grade): self.grades.count(grade) for grade in Grade},
             "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
             "unaudited": {name: list(kinds) for name, kinds in self.unaudited.items()},
             "records": self.records,
             "kernels": list(self.kernels),
             "failed": list(self.failed),
             "first_failure": None if self.first_failure is None else self.first_failure.to_dict(),
-            "cost": {name: {k: e.to_dict() for k, e in own.items()} for name, own in self.cost.items()}
-            or None,
+            "cost": cost or None,
         }
 
     def tables(self) -> list[Block]:
         heading = f"{self.model.name}, seed {self.model.seed}, on {', '.join(self.kernels)}"
-        total = counted(len(self.grades), "replication")
-        means = {name: {k: _with_width(e) for k, e in own.items()} for name, own in self.cost.items()}
-        work = work_table("Work in a replication, with 95% intervals", means)
         if self.first_failure is None:
-            audit = " The auditor found nothing." if self.audited else ""
-            worst = max(self.grades, key=GRADES.index).replace("_", " ").capitalize()
-            found = (
-                f"{worst} in {total}: {self.records:,} records agree"
-                if self.identical
-                else f"{worst} or better in {total}, which passes"
-            )
-            return [
-                heading,
-                f"{found}{unaudited_clause(self.unaudited)}.{audit}",
-                *waiver_lines(self.waived, len(self.kernels)),
-                *unaudited_lines(self.unaudited),
-                *work,
-            ]
-        listed = ", ".join(map(str, self.failed[:_MOST_LISTED]))
-        if len(self.failed) > _MOST_LISTED:
-            listed += ", ..."
-        counts = [[grade.replace("_", " "), n] for grade in GRADES if (n := self.grades.count(grade))]
+            return [heading, *self._passed_lines(), *self._work_table()]
         return [
             heading,
-            f"{len(self.failed):,} of {total} failed: {listed}.",
-            Grid("", ["grade", "replications"], counts),
-            *work,
+            *self._failed_lines(),
+            *self._work_table(),
             f"Replication {self.failed[0]}, which --only-replication {self.failed[0]} repeats alone:",
             *self.first_failure.tables(),
         ]
+
+    def _passed_lines(self) -> list[Block]:
+        total = counted(len(self.grades), "replication")
+        worst = Grade.worst(self.grades).label.capitalize()
+        if self.identical:
+            found = f"{worst} in {total}: {self.records:,} records agree"
+        else:
+            found = f"{worst} or better in {total}, which passes"
+        audit = " The auditor found nothing." if self.audited else ""
+        return [
+            f"{found}{unaudited_clause(self.unaudited)}.{audit}",
+            *waiver_lines(self.waived, len(self.kernels)),
+            *unaudited_lines(self.unaudited),
+        ]
+
+    def _failed_lines(self) -> list[Block]:
+        total = counted(len(self.grades), "replication")
+        listed = ", ".join(map(str, self.failed[:_MOST_LISTED]))
+        if len(self.failed) > _MOST_LISTED:
+            listed += ", ..."
+        counts = [[grade.label, self.grades.count(grade)] for grade in Grade if grade in self.grades]
+        return [
+            f"{len(self.failed):,} of {total} failed: {listed}.",
+            Grid("", ["grade", "replications"], counts),
+        ]
+
+    def _work_table(self) -> list[Block]:
+        means = {}
+        for name, counts in self.cost.items():
+            means[name] = {key: _with_width(count) for key, count in counts.items()}
+        return work_table("Work in a replication, with 95% intervals", means)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -123,13 +135,15 @@ class Agreement(Displayed):
 
 
 def _with_width(count: Estimate) -> str:
-    return figure(count.mean) + (f" ± {figure(rounded(count.half_width))}" if count.half_width else "")
+    if not count.half_width:
+        return figure(count.mean)
+    return f"{figure(count.mean)} ± {figure(rounded(count.half_width))}"
 
 
 class _Outcome(NamedTuple):
-    """What a worker returns of a verdict. It sends the whole only of a `failure`."""
+    """What a worker returns for one replication. The whole verdict comes back only as a `failure`."""
 
-    grade: str
+    grade: Grade
     records: int
     costs: Mapping[str, Mapping[str, int]]
     unaudited: Mapping[str, tuple[str, ...]]
@@ -140,9 +154,40 @@ def _check(comparison: Comparison | ProgramComparison, model: Any, replication: 
     with blaming(replication):
         verdict = comparison.run(model, replication)
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost}
-    return _Outcome(
-        verdict.grade, verdict.records, costs, verdict.unaudited, None if verdict.passed else verdict
-    )
+    failure = None if verdict.passed else verdict
+    return _Outcome(verdict.grade, verdict.records, costs, verdict.unaudited, failure)
+
+
+@dataclass
+class _Totals:
+    """What the replications so far add up to."""
+
+    grades: list[Grade] = field(default_factory=list)
+    records: int = 0
+    failed: list[int] = field(default_factory=list)
+    first_failure: Verdict | None = None
+    unaudited: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    costs: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    """For each kernel and each count of work, its value in every replication."""
+
+    def add(self, replication: int, outcome: _Outcome) -> None:
+        self.grades.append(outcome.grade)
+        self.records += outcome.records
+        self.unaudited.update(outcome.unaudited)
+        for name, counts in outcome.costs.items():
+            samples = self.costs.setdefault(name, {})
+            for key, count in counts.items():
+                samples.setdefault(key, []).append(count)
+        if outcome.failure is not None:
+            self.failed.append(replication)
+            if self.first_failure is None:
+                self.first_failure = outcome.failure
+
+    def cost_estimates(self) -> dict[str, dict[str, Estimate]]:
+        estimates = {}
+        for name, samples in self.costs.items():
+            estimates[name] = {key: estimate(sample, _CONFIDENCE) for key, sample in samples.items()}
+        return estimates
 
 
 def compare_replications(
@@ -168,7 +213,8 @@ def compare_replications(
 
     All are checked, even after a failure. The result has `passed`, `grades`, `failed` and `first_failure`.
     """
-    model, count = runnable(model, seed=seed, until=until), checked_count(replications)
+    model = runnable(model, seed=seed, until=until)
+    count = checked_count(replications)
     asked: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
     comparison: Comparison | ProgramComparison
@@ -177,39 +223,27 @@ def compare_replications(
         model = model.only(*comparison.kernels)
     else:
         comparison = Comparison.of(kernels, asked, **options)
-        comparison.check_fit(model)  # refused here rather than by every worker
-    unaudited: dict[str, tuple[str, ...]] = {}
-    counts: dict[str, dict[str, list[float]]] = {}
-    grades: list[str] = []
-    failed: list[int] = []
-    records, first_failure = 0, None
+        comparison.check_fit(model)  # otherwise every worker would refuse the model
+
+    totals = _Totals()
     with (
         choose_executor(workers, executor) as pool,
         closing(ordered_map(partial(_check, comparison, model), range(count), pool)) as outcomes,
     ):
         for number, outcome in enumerate(outcomes):
-            grades.append(outcome.grade)
-            records += outcome.records
-            unaudited.update(outcome.unaudited)
-            for name, found in outcome.costs.items():
-                for key, amount in found.items():
-                    counts.setdefault(name, {}).setdefault(key, []).append(amount)
-            if outcome.failure is not None:
-                first_failure = first_failure if failed else outcome.failure
-                failed.append(number)
+            totals.add(number, outcome)
             if progress is not None:
                 progress(number + 1, count)
-    work = {name: {k: estimate(v, _CONFIDENCE) for k, v in own.items()} for name, own in counts.items()}
     return Agreement(
-        model,
-        tuple(comparison.kernels),
-        tuple(grades),
-        records,
-        tuple(failed),
-        first_failure,
-        native,
-        audit and not unaudited,
-        comparison.waived,
-        work,
-        unaudited,
+        model=model,
+        kernels=tuple(comparison.kernels),
+        grades=tuple(totals.grades),
+        records=totals.records,
+        failed=tuple(totals.failed),
+        first_failure=totals.first_failure,
+        native=native,
+        audited=audit and not totals.unaudited,
+        waived=comparison.waived,
+        cost=totals.cost_estimates(),
+        unaudited=totals.unaudited,
     )

@@ -1,8 +1,9 @@
-"""What need not agree in a comparison. By default nothing is waived."""
+"""The grades of agreement, and what need not agree in a comparison. By default nothing is waived."""
 
 import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from enum import StrEnum, auto
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,51 @@ from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
 from worldviews.trace.records import Records
 
-GRADES = ("identical", "same_states", "same_statistics", "different")
-
 Words = Iterable[str] | str
+
+
+class Grade(StrEnum):
+    """How well two trajectories agree, from best to worst. A grade prints and compares as its word does."""
+
+    IDENTICAL = auto()
+    SAME_STATES = auto()
+    SAME_STATISTICS = auto()
+    DIFFERENT = auto()
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    @property
+    def rank(self) -> int:
+        """0 for the best grade, and more for a worse one."""
+        return GRADES.index(self)
+
+    @property
+    def label(self) -> str:
+        """Its word, with a space for the underscore."""
+        return self.value.replace("_", " ")
+
+    @classmethod
+    def worst(cls, grades: Iterable["Grade"]) -> "Grade":
+        """The worst of `grades`. If there are none, nothing was seen to agree, which is `DIFFERENT`."""
+        return max(grades, key=lambda grade: grade.rank, default=cls.DIFFERENT)
+
+
+GRADES = tuple(Grade)
 
 
 @dataclass(frozen=True)
 class Waivers:
-    """It is true if anything is waived. Make it with `of`, which validates."""
+    """What a comparison lets pass. It is true if anything is waived. Make it with `of`, which validates."""
 
-    accept: str = GRADES[0]
+    accept: Grade = Grade.IDENTICAL
     """The worst grade that passes."""
     tolerance: float = 0.0
     """By how much times may differ."""
     events: tuple[str, ...] | None = None
     """The only kinds of record that are judged."""
     ignore: tuple[str, ...] = ()
+    """What is left out of each record. The only choice is `servers`."""
 
     @classmethod
     def of(cls, kernel: object = None, **options: Any) -> "Waivers":
@@ -49,10 +79,12 @@ class Waivers:
 
     @property
     def any_order(self) -> bool:
-        return self.accept != GRADES[0]
+        """Whether simultaneous steps may come in another order."""
+        return self.accept != Grade.IDENTICAL
 
     @property
     def any_server(self) -> bool:
+        """Whether a job may take any free server, or name none."""
         return "servers" in self.ignore
 
     @property
@@ -64,6 +96,7 @@ class Waivers:
         return self.events is None or event in self.events
 
     def check_events(self, known: Sequence[str]) -> None:
+        """Refuse `events` that are not among the `known` kinds of record."""
         for event in self.events or ():
             if event not in known:
                 raise refuse(event, f"is no kind of record; {suggest(event, known)}", "events")
@@ -71,20 +104,31 @@ class Waivers:
     def judged(self, records: Records, events: Sequence[str]) -> Records:
         """What is left of `records` to judge. `events` are the names of their codes."""
         if self.events is not None:
-            records = records[np.array([self.judges(event) for event in events])[records.event]]
-        return replace(records, server=np.zeros_like(records.server)) if self.any_server else records
+            is_judged = np.array([self.judges(event) for event in events])
+            records = records[is_judged[records.event]]
+        if self.any_server:
+            records = replace(records, server=np.zeros_like(records.server))
+        return records
 
     def to_dict(self) -> dict[str, Any]:
-        """Those that are in force, as the options of `of`."""
-        plain = {
-            name: list(value) if isinstance(value, tuple) else value for name, value in vars(self).items()
-        }
-        return {name: value for name, value in plain.items() if value and value != GRADES[0]}
+        """The waivers that are in force, as the options of `of`."""
+        options: dict[str, Any] = {}
+        if self.any_order:
+            options["accept"] = str(self.accept)
+        if self.tolerance:
+            options["tolerance"] = self.tolerance
+        if self.events:
+            options["events"] = list(self.events)
+        if self.ignore:
+            options["ignore"] = list(self.ignore)
+        return options
 
     def flags(self) -> list[str]:
-        """The same as words of a command line."""
-        values = {name: ",".join(v) if isinstance(v, list) else str(v) for name, v in self.to_dict().items()}
-        return [word for name, value in values.items() for word in (f"--{name}", value)]
+        """The waivers that are in force, as the words of a command line."""
+        words = []
+        for name, value in self.to_dict().items():
+            words += [f"--{name}", ",".join(value) if isinstance(value, list) else str(value)]
+        return words
 
     def __bool__(self) -> bool:
         return self != NOTHING
@@ -106,8 +150,8 @@ def _declared(kernel: object) -> dict[str, Any]:
     """The waivers among a kernel's attributes. One that is misspelt is refused rather than passed over."""
     declared = {}
     for name in dir(kernel):
-        near = difflib.get_close_matches(name.lower(), _READERS, n=1, cutoff=0.8)
-        if not near or name.startswith("_"):
+        similar = difflib.get_close_matches(name.lower(), _READERS, n=1, cutoff=0.8)
+        if not similar or name.startswith("_"):
             continue
         value = getattr(kernel, name, None)
         # A method, a table of handlers or an empty list of such a name is the kernel's own affair.
@@ -115,12 +159,13 @@ def _declared(kernel: object) -> dict[str, Any]:
             continue
         if name in _READERS:
             declared[name] = value
-        elif not hasattr(kernel, near[0]) and _could_be(near[0], value):
-            raise ModelError(f"{name}, which is no waiver; did you mean {near[0]}? If not, rename it")
+        elif not hasattr(kernel, similar[0]) and _could_be(similar[0], value):
+            raise ModelError(f"{name}, which is no waiver; did you mean {similar[0]}? If not, rename it")
     return declared
 
 
 def _could_be(waiver: str, value: Any) -> bool:
+    """Whether `value` would be valid for that waiver."""
     try:
         NOTHING.but(**{waiver: value}).check_events(EVENTS)
     except ModelError:
@@ -128,23 +173,29 @@ def _could_be(waiver: str, value: Any) -> bool:
     return True
 
 
-def _accept(value: Any) -> str:
-    if value == GRADES[-1]:
-        raise refuse(value, f"would pass anything; choose from {', '.join(GRADES[:-1])}")
-    return fields.choice(*GRADES[:-1])(value.replace("-", "_") if isinstance(value, str) else value)
+def _accept(value: Any) -> Grade:
+    choices = [grade.value for grade in Grade if grade != Grade.DIFFERENT]
+    if value == Grade.DIFFERENT:
+        raise refuse(value, f"would pass anything; choose from {', '.join(choices)}")
+    if isinstance(value, str):
+        value = value.replace("-", "_")
+    return Grade(fields.choice(*choices)(value))
 
 
 def _words(value: Any) -> tuple[str, ...]:
+    """The distinct names in a list, or in a text with commas between."""
     words = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(word, str) for word in words):
         raise refuse(value, "must be names, in a list or with commas between")
     if isinstance(value, set | frozenset):
         words.sort()
-    return tuple(dict.fromkeys(part.strip() for word in words for part in word.split(",") if part.strip()))
+    names = [name.strip() for name in ",".join(words).split(",")]
+    return tuple(dict.fromkeys(name for name in names if name))
 
 
 def _events(value: Any) -> tuple[str, ...]:
-    if not (events := _words(value)):
+    events = _words(value)
+    if not events:
         raise refuse(value, "would leave nothing to judge; name some kinds, such as arrive,start,finish")
     return events
 

@@ -6,7 +6,7 @@ from replays import replaying
 
 import worldviews
 from worldviews import Model, Record
-from worldviews.harness.compare.state import Past, State, rows
+from worldviews.harness.compare.state import State, ThinnedHistory, rows
 from worldviews.testing import ALL_FEATURES, generate_model
 from worldviews.trace.records import Records
 
@@ -109,16 +109,16 @@ def test_traces_of_the_newer_rules_are_read_and_graded(case):
     assert worldviews.diff(trace, shuffled, model=WIDER / f"{case}.toml").grade == "same_states"
 
 
-def test_the_state_from_a_thinned_past_is_that_of_a_whole_replay(monkeypatch):
+def test_the_state_from_a_thinned_history_is_that_of_a_whole_replay(monkeypatch):
     monkeypatch.setattr("worldviews.harness.compare.state.CHUNK", 8)
     for seed in range(15):
         model = generate_model(seed, features=ALL_FEATURES)
         records = Records.join(worldviews.run(model).trace.chunks)[:150]
-        past, replayed = Past(len(model.sources), partial=False), State()
+        history, replayed = ThinnedHistory(len(model.sources), partial=False), State()
         for start in range(0, len(records), 8):
-            past(records[start : start + 8])
+            history(records[start : start + 8])
         replayed.apply(rows(records))
-        touched, thinned = list(replayed.changed), past.state()
+        touched, thinned = list(replayed.changed), history.state()
         replayed.apply([])
         thinned.apply([])
         assert [thinned.get(entity) for entity in touched] == [replayed.get(entity) for entity in touched]

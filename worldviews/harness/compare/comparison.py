@@ -1,4 +1,8 @@
-"""Runs one model on several kernels, on common random numbers, and gives the verdict."""
+"""Runs one model on several kernels, on common random numbers, and gives the verdict.
+
+`compare` validates its options as a `Comparison`. That opens a trajectory for each kernel, and has
+`grade_trajectories` read them side by side.
+"""
 
 import math
 import re
@@ -8,13 +12,13 @@ from functools import partial
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.compare.grading import Grading, grade
+from worldviews.harness.compare.grading import Outcome, grade_trajectories, read_without_grading
 from worldviews.harness.compare.program_comparison import ProgramComparison
 from worldviews.harness.compare.trajectories import (
     TIMEOUT,
-    KernelLane,
+    KernelTrajectory,
     checked_timeout,
-    open_lanes,
+    open_trajectories,
     raise_shared_refusal,
 )
 from worldviews.harness.compare.verdict import KernelRun, Verdict
@@ -65,7 +69,8 @@ def compare(
     Given a list of programs, or a `.py` file of them, it compares them all, or those that `kernels` name.
     Statistics that two of them return under one name must agree too.
     """
-    model, replication = runnable(model, seed=seed, until=until), checked_replication(replication)
+    model = runnable(model, seed=seed, until=until)
+    replication = checked_replication(replication)
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
     if isinstance(model, Programs):
@@ -81,7 +86,7 @@ class Comparison:
     waivers: Mapping[str, Waivers]
     """For each kernel, what it declares, overridden by what was asked."""
     built_in: tuple[str, ...]
-    """The names of our own kernels among them. The first is the reference for all the others."""
+    """The names of our own kernels among them."""
     native: bool
     audit: bool
     cost: bool
@@ -110,6 +115,11 @@ class Comparison:
         return cls(named, waivers, built_in, native, audit, cost, checked_timeout(timeout), workers)
 
     @property
+    def reference(self) -> str:
+        """The name of the kernel that every other one is compared with."""
+        return self.built_in[0]
+
+    @property
     def waived(self) -> dict[str, Waivers]:
         """The kernels for which anything is waived, and what."""
         return {name: own for name, own in self.waivers.items() if own}
@@ -135,28 +145,37 @@ class Comparison:
         A kernel that writes more than `most_records` raises `TooLong`.
         """
         self.check_fit(model)
-        gradings = []
+        outcomes = []
         for waivers, names in self._rounds().items():
-            gradings.append(self._grade(model, replication, names, waivers, brief, most_records, list(sinks)))
+            outcomes.append(
+                self._run_round(model, replication, names, waivers, brief, most_records, list(sinks))
+            )
             sinks = ()  # the reference writes the same records in every round
+        return self._verdict(model, outcomes)
 
+    def _verdict(self, model: Model, outcomes: list[Outcome]) -> Verdict:
+        """Join the outcomes of the rounds."""
         runs: dict[str, KernelRun] = {}
-        for grading in reversed(gradings):
-            runs |= grading.runs
-        reference = self.built_in[0]
-        if runs[reference].waivers != self.waivers[reference]:  # they were another kernel's
-            runs[reference] = replace(runs[reference], waivers=NOTHING)
-        failing = [grading for grading in gradings if not all(pair.accepted for pair in grading.pairs)]
-        first_difference = (failing or gradings)[0].first_difference
-        pairs = tuple(pair for grading in gradings for pair in grading.pairs)
+        for outcome in reversed(outcomes):  # the reference keeps its run of the first round
+            runs |= outcome.runs
+        if (
+            runs[self.reference].waivers != self.waivers[self.reference]
+        ):  # it ran under another kernel's waivers
+            runs[self.reference] = replace(runs[self.reference], waivers=NOTHING)
+        failing = [outcome for outcome in outcomes if not all(pair.accepted for pair in outcome.pairs)]
+        first_difference = failing[0].first_difference if failing else outcomes[0].first_difference
+        pairs = tuple(pair for outcome in outcomes for pair in outcome.pairs)
         in_order = {name: runs[name] for name in self.kernels}
         return Verdict(model.name, in_order, pairs, first_difference, self.native, model.seed)
 
     def _rounds(self) -> dict[Waivers, list[str]]:
-        """What one kernel declares excuses no other, so each set of waivers has a round of its own."""
-        reference, rounds = self.built_in[0], {}
+        """The kernels to run together under each set of waivers, each time with the reference.
+
+        They run in separate rounds so that what one kernel declares excuses no other.
+        """
+        rounds = {}
         for waivers in dict.fromkeys(self.waivers.values()):
-            names = [name for name in self.kernels if name == reference or self.waivers[name] == waivers]
+            names = [name for name in self.kernels if name == self.reference or self.waivers[name] == waivers]
             if len(names) > 1:
                 rounds[waivers] = names
         return rounds
@@ -167,7 +186,7 @@ class Comparison:
         native = self.native and (takes_native(spec) or not self.waivers[name].any_order)
         return kernel_maker(spec, model, native=native)
 
-    def _grade(
+    def _run_round(
         self,
         model: Model,
         replication: int,
@@ -176,12 +195,12 @@ class Comparison:
         brief: bool,
         most_records: float,
         sinks: list[Sink],
-    ) -> Grading:
-        reference = self.built_in[0]
+    ) -> Outcome:
+        """Run the kernels with these `names` side by side, and grade them under `waivers`."""
         audits_all = not brief or self.native or bool(waivers)
-        lane_makers = {
+        makers = {
             name: partial(
-                KernelLane,
+                KernelTrajectory,
                 name,
                 self._maker(name, model),
                 model,
@@ -190,32 +209,37 @@ class Comparison:
                 waivers=waivers,
                 built_in=name in self.built_in,
                 native=self.native,
-                audit=self.audit and (audits_all or name == reference),
+                audit=self.audit and (audits_all or name == self.reference),
                 cost=self.cost,
                 traced=not brief,
-                most=most_records,
+                most_records=most_records,
             )
             for name in names
         }
         # The statistics that are shown are those of a whole trajectory, whatever part of it is judged.
-        whole = Statistics(model, replication=replication) if waivers.hides and not brief else None
-        with open_lanes(lane_makers, model.until, self.built_in, self.workers) as lanes:
-            lanes[names.index(reference)].sinks += [*sinks, whole] if whole else sinks
+        whole = None
+        if waivers.hides and not brief:
+            whole = Statistics(model, replication=replication)
+            sinks = [*sinks, whole]
+        with open_trajectories(makers, model.until, self.built_in, self.workers) as trajectories:
+            trajectories[names.index(self.reference)].sinks += sinks
             if brief and self.native:
-                unfinished = lanes
-                while unfinished:
-                    unfinished = [lane for lane in unfinished if lane.pull() is not None]
-                grading = Grading({lane.name: lane.report() for lane in lanes}, (), None)
+                outcome = read_without_grading(trajectories)
             else:
+                # A brief verdict needs states and statistics only if a grade below identical can pass.
                 measured = model if waivers.any_order or not brief else None
-                grading = grade(lanes, Names.of(model), measured, waivers, replication=replication)
-        raise_shared_refusal(lanes, grading.pairs, self.native)
+                outcome = grade_trajectories(
+                    trajectories, Names.of(model), measured, waivers, replication=replication
+                )
+        raise_shared_refusal(trajectories, outcome.pairs, self.native)
 
-        for name, run in grading.runs.items():
-            stats = whole.summary() if whole and name == reference and not run.failure else run.stats
+        for name, run in outcome.runs.items():
+            stats = run.stats
+            if whole and name == self.reference and not run.failure:
+                stats = whole.summary()
             if stats is not None:
-                grading.runs[name] = replace(run, stats={"model": model.name, "seed": model.seed, **stats})
-        return grading
+                outcome.runs[name] = replace(run, stats={"model": model.name, "seed": model.seed, **stats})
+        return outcome
 
 
 def _named(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
@@ -233,12 +257,14 @@ def _named(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
         raise refuse(kernels, "must be a list of kernels, each a name or a class", "kernels")
     specs: list[KernelSpec] = list(kernels)
     lone_class = len(specs) == 1 and (not isinstance(specs[0], str) or ":" in specs[0])
-    if lone_class or (specs and not any(is_built_in(spec) for spec in specs)):
+    if lone_class or (specs and not any(map(is_built_in, specs))):
         specs.insert(0, "event")
     if len(specs) < 2:
         raise refuse([kernel_name(spec) for spec in specs], "a comparison needs two; add another", "kernels")
     named: dict[str, KernelSpec] = {}
     for position, spec in enumerate(specs, 1):
         name = kernel_name(spec)
-        named[f"{name} #{position}" if name in named else name] = spec
+        if name in named:
+            name = f"{name} #{position}"
+        named[name] = spec
     return named

@@ -3,13 +3,12 @@
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.grading import Grading, grade
-from worldviews.harness.compare.trajectories import Lane
+from worldviews.harness.compare.grading import Outcome, grade_trajectories
+from worldviews.harness.compare.trajectories import Trajectory
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import Waivers, Words
 from worldviews.model import Model
@@ -20,14 +19,15 @@ from worldviews.trace.reading import read_records
 from worldviews.trace.records import MOST_OWN_EVENTS, Names, OpenNames, Record, Records
 from worldviews.trace.trace import chunked, values_of
 
-Trajectory = StrPath | Iterable[Record]
+Stored = StrPath | Iterable[Record]
 _Reader = Callable[[], Iterable[Record]]
 _OF_SERVERS = {kind.name for kind in KINDS if not kind.of_job}
 _NEED_A_MODEL = {"on", "off", "balk", "jockey"}  # the statistics follow these only where a model has the rule
+_MOST_NAMES = 32_000  # of stations, and of sources; their columns have 16 bits
 
 
 def diff(
-    *trajectories: Trajectory | Mapping[str, Trajectory],
+    *trajectories: Stored | Mapping[str, Stored],
     model: Model | StrPath | None = None,
     accept: str | None = None,
     tolerance: float | None = None,
@@ -48,33 +48,51 @@ def diff(
     readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
     if len(readers) < 2:
         raise refuse(list(readers), "a comparison needs two trajectories; add another")
-    names, measured, seen = _survey(readers.values()) if known is None else (known, model, set())
-    waivers.check_events(names.events)
-
-    def graded(names: Names, measured: Model | None) -> Grading:
-        checked = names if measured else None
-        lanes = [Lane(name, _chunks(name, read(), names), checked) for name, read in readers.items()]
-        return grade(lanes, names, measured, waivers, may_be_empty=False, partial=bool(seen & _NEED_A_MODEL))
+    survey = _survey(readers.values()) if known is None else _Survey(known, model, partial=False)
+    waivers.check_events(survey.names.events)
 
     try:
-        runs, pairs, first_difference = graded(names, measured)
-    except _CarriesValuesError:  # a model's states and statistics know nothing of them
-        runs, pairs, first_difference = graded(OpenNames(*names), None)
-    runs = {name: run if model else replace(run, stats=None) for name, run in runs.items()}
+        runs, pairs, first_difference = _grade(readers, survey, waivers)
+    except _CarriesValuesError:  # a model's states and statistics know nothing of values
+        without_model = survey._replace(names=OpenNames(*survey.names), model=None)
+        runs, pairs, first_difference = _grade(readers, without_model, waivers)
+    if model is None:
+        runs = {name: replace(run, stats=None) for name, run in runs.items()}
     return Verdict(", ".join(readers), runs, pairs, first_difference)
 
 
-def _named(trajectories: tuple[Any, ...]) -> dict[str, Trajectory]:
+class _Survey(NamedTuple):
+    """What must be known of the trajectories before they are compared."""
+
+    names: Names
+    model: Model | None
+    """The model by which their states and statistics are followed, if they are a model's records."""
+    partial: bool
+    """Whether they have records that the statistics of that model cannot follow."""
+
+
+def _grade(readers: Mapping[str, _Reader], survey: _Survey, waivers: Waivers) -> Outcome:
+    names, model, partial = survey
+    trajectories = [
+        Trajectory(name, _chunks(name, read(), names), names if model else None)
+        for name, read in readers.items()
+    ]
+    return grade_trajectories(trajectories, names, model, waivers, may_be_empty=False, partial=partial)
+
+
+def _named(trajectories: tuple[Any, ...]) -> dict[str, Stored]:
     if len(trajectories) == 1 and isinstance(trajectories[0], Mapping):
         return dict(trajectories[0])
-    named: dict[str, Trajectory] = {}
+    named: dict[str, Stored] = {}
     for position, trajectory in enumerate(trajectories, 1):
         name = os.fspath(trajectory) if isinstance(trajectory, str | os.PathLike) else f"trace {position}"
-        named[f"{name} #{position}" if name in named else name] = trajectory
+        if name in named:
+            name = f"{name} #{position}"
+        named[name] = trajectory
     return named
 
 
-def _reader(trajectory: Trajectory, names: Names | None) -> _Reader:
+def _reader(trajectory: Stored, names: Names | None) -> _Reader:
     """A way to read a trajectory twice. Only what cannot be, such as a pipe, is held in memory."""
     if isinstance(trajectory, str | os.PathLike):
         path = trajectory
@@ -87,34 +105,45 @@ def _reader(trajectory: Trajectory, names: Names | None) -> _Reader:
     return lambda: records
 
 
-def _survey(readers: Iterable[_Reader]) -> tuple[Names, Model | None, set[str]]:
-    """The names in the records, a model to measure them by if they are of that kind, and their events."""
-    stations: dict[str, int] = {}  # with the highest server seen
-    sources: dict[str, None] = {}
-    seen: dict[str, None] = {}
-    failing, standard = set(), True
+def _survey(readers: Iterable[_Reader]) -> _Survey:
+    """Read the trajectories once, to learn from their records what a model would have told."""
+    highest_server: dict[str, int] = {}  # by station
+    sources: dict[str, None] = {}  # a dict keeps the order in which the names come
+    seen_events: dict[str, None] = {}
+    with_server_records = set()
+    lacks_a_job = False
     for read in readers:
         for _, event, station, server, source, job in read():
-            stations[station] = max(stations.get(station, 1), server or 0)
-            seen[event] = None
+            highest_server[station] = max(highest_server.get(station, 1), server or 0)
+            seen_events[event] = None
             if source is not None:
                 sources[source] = None
             if event in _OF_SERVERS:
-                failing.add(station)
+                with_server_records.add(station)
             elif source is None or job is None:
-                standard = False
-    events = dict.fromkeys(EVENTS) | seen
-    names = Names(tuple(stations), tuple(sources), tuple(events))
-    if len(stations) > 32_000 or len(sources) > 32_000 or len(events) > len(EVENTS) + MOST_OWN_EVENTS:
+                lacks_a_job = True
+
+    own_events = [event for event in seen_events if event not in EVENTS]
+    names = Names(tuple(highest_server), tuple(sources), (*EVENTS, *own_events))
+    if max(len(names.stations), len(names.sources)) > _MOST_NAMES or len(own_events) > MOST_OWN_EVENTS:
         raise ModelError(
-            f"the trajectories have over 32,000 stations or sources, or over {MOST_OWN_EVENTS} own events"
+            f"the trajectories have over {_MOST_NAMES:,} stations or sources, "
+            f"or over {MOST_OWN_EVENTS} own events"
         )
     model = None
-    if standard and len(events) == len(EVENTS):
-        sizes = {s: {"service": 0, "servers": n if s in failing else math.inf} for s, n in stations.items()}
-        with suppress(ModelError):
-            model = Model(sources={name: {"to": next(iter(stations))} for name in sources}, stations=sizes)
-    return names, model, set(seen)
+    if not lacks_a_job and not own_events:
+        model = _stand_in_model(names, {station: highest_server[station] for station in with_server_records})
+    return _Survey(names, model, partial=not _NEED_A_MODEL.isdisjoint(seen_events))
+
+
+def _stand_in_model(names: Names, servers: Mapping[str, int]) -> Model | None:
+    """A model that has just these names and counts of `servers`, or `None` if that is no valid model."""
+    stations = {name: {"service": 0, "servers": servers.get(name, math.inf)} for name in names.stations}
+    sources = {name: {"to": names.stations[0]} for name in names.sources}
+    try:
+        return Model(sources=sources, stations=stations)
+    except ModelError:
+        return None
 
 
 class _CarriesValuesError(Exception):
@@ -125,7 +154,9 @@ class _CarriesValuesError(Exception):
 
 
 def _chunks(label: str, records: Iterable[Record], names: Names) -> Iterator[Records]:
-    count, open_to_values = 0, isinstance(names, OpenNames)
+    """`records` in chunks. A bad record is refused with its number, and with `label` as its file."""
+    count = 0
+    open_to_values = isinstance(names, OpenNames)
 
     def counted() -> Iterator[Record]:
         nonlocal count

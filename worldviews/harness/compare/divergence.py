@@ -1,209 +1,278 @@
-"""Sets trajectories side by side, record for record."""
+"""Finds where trajectories diverge: first in their records, and then in their states.
+
+An `Alignment` finds the first record that differs. That may be a harmless reordering within an instant, so
+`follow` then reads on, an instant at a time, and a `PairTracker` finds out whether two states part.
+"""
 
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
-from operator import itemgetter
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from worldviews.harness.compare.explanation import Side, explain
 from worldviews.harness.compare.matching import Matching, RecentRecords, Unmatched
-from worldviews.harness.compare.state import Condition, Entity, Row, State, entity_of, rows
-from worldviews.harness.compare.trajectories import Lane
+from worldviews.harness.compare.state import Condition, Entity, Row, State, rows
+from worldviews.harness.compare.trajectories import Trajectory
 from worldviews.harness.compare.verdict import Difference, Explanation
 from worldviews.harness.waivers import Waivers
 from worldviews.model import Model
 from worldviews.trace.records import Names, Records
 
-CONTEXT = 5  # records shown before a difference
+_CONTEXT = 5  # records shown before a difference
+_CHUNKS_KEPT = 3  # an explanation looks back no further
 
 
-def agreeing(a: Records, b: Records, tolerance: float) -> int:
+def count_agreeing(a: Records, b: Records, tolerance: float) -> int:
     """How many records agree from the first on: bit for bit, but for times within `tolerance`."""
     count = min(len(a), len(b))
-    for x, y in zip(a.columns, b.columns, strict=count > 0):  # an empty part has no column of values
-        if x.tobytes() == y.tobytes():
+    if count == 0:
+        return 0
+    for ours, theirs in zip(a.columns, b.columns, strict=True):
+        if ours.tobytes() == theirs.tobytes():
             continue
-        if tolerance and x is a.time:
-            same = abs(x[:count] - y[:count]) <= tolerance
+        if tolerance and ours is a.time:
+            same = abs(ours[:count] - theirs[:count]) <= tolerance
         else:
-            same = x[:count].view(f"i{x.itemsize}") == y[:count].view(f"i{x.itemsize}")
+            bits = f"i{ours.itemsize}"  # as integers, times are equal only if every bit is
+            same = ours[:count].view(bits) == theirs[:count].view(bits)
         if not same.all():
             count = int(np.argmin(same))
     return count
 
 
 class Alignment:
-    """Finds the first `difference` of some lanes, whose chunks may come in any order.
+    """Finds the first `difference` among the trajectories with these `labels`, given their chunks.
 
-    They have agreed on `index` records, which end with `before`.
+    The chunks of different trajectories may come in any order. The trajectories have already agreed on
+    `index` records, which end with `before`.
     """
 
-    def __init__(self, lanes: Iterable[str], index: int, before: Records, names: Names, tolerance: float):
+    def __init__(self, labels: Iterable[str], index: int, before: Records, names: Names, tolerance: float):
         self.difference: Difference | None = None
-        self._unmatched = dict.fromkeys(lanes, before[:0])
+        self._pending = dict.fromkeys(labels, before[:0])  # the records of each that are not yet compared
         self._ended: set[str] = set()
-        self._index, self._before, self._names, self._tolerance = index, before[-CONTEXT:], names, tolerance
+        self._index = index
+        self._before = before[-_CONTEXT:]
+        self._names = names
+        self._tolerance = tolerance
 
-    def take(self, lane: str, chunk: Records | None) -> None:
-        """The next chunk of any lane, or `None` at its end."""
-        if self.difference is not None or lane not in self._unmatched:
+    def take(self, label: str, chunk: Records | None) -> None:
+        """Take the next chunk of any trajectory, or `None` at its end."""
+        if self.difference is not None or label not in self._pending:
             return
         if chunk is None:
-            self._ended.add(lane)
+            self._ended.add(label)
+        elif self._pending[label]:
+            self._pending[label] = Records.join([self._pending[label], chunk])
         else:
-            self._unmatched[lane] = Records.join([part for part in (self._unmatched[lane], chunk) if part])
-        first, *others = self._unmatched.values()
-        count = min(agreeing(first, other, self._tolerance) for other in others)
+            self._pending[label] = chunk
+        self._drop_agreeing()
+
+        # What is left is a difference, unless some trajectory has yet to deliver its next record.
+        awaited = any(not records and name not in self._ended for name, records in self._pending.items())
+        if any(self._pending.values()) and not awaited:
+            differing = {
+                name: next(records[:1].named(self._names), None) for name, records in self._pending.items()
+            }
+            self.difference = Difference(self._index, tuple(self._before.named(self._names)), differing)
+            self._pending = {}
+
+    def _drop_agreeing(self) -> None:
+        first, *others = self._pending.values()
+        count = min(count_agreeing(first, other, self._tolerance) for other in others)
         if count:
-            self._before = Records.join([self._before, first[max(count - CONTEXT, 0) : count]])[-CONTEXT:]
+            last_agreed = first[:count][-_CONTEXT:]
+            self._before = Records.join([self._before, last_agreed])[-_CONTEXT:]
             self._index += count
-        rest = self._unmatched = {name: records[count:] for name, records in self._unmatched.items()}
-        if any(rest.values()) and all(records or name in self._ended for name, records in rest.items()):
-            heads = {name: next(records[:1].named(self._names), None) for name, records in rest.items()}
-            self.difference = Difference(self._index, tuple(self._before.named(self._names)), heads)
-            self._unmatched = {}
+            self._pending = {name: records[count:] for name, records in self._pending.items()}
 
 
-class Follower:
-    """The `chunks` of a lane after the split, read an instant at a time. `last` is the chunk before them."""
+class InstantReader:
+    """Reads the remaining `chunks` of a trajectory an instant at a time, and keeps its `state` up to date.
 
-    def __init__(
-        self, lane: Lane, chunks: Iterator[Records], last: Records, state: State | None, whole: RecentRecords
-    ):
-        self.lane = lane
-        self.whole = whole
-        self.state = state
-        self.recent = deque([last], 3)
-        self.instant: list[Row] = []
-        self._chunks = chunks
-        all_rows = (row for records in iter(self.read_chunk, None) for row in rows(records))
-        self._instants = (list(group) for _, group in groupby(all_rows, itemgetter(0)))
-        self.ahead: list[Row] = next(self._instants, [])
-
-    def read_chunk(self) -> Records | None:
-        if (chunk := next(self._chunks, None)) is not None:
-            self.recent.append(chunk)
-        return chunk
-
-    def advance(self, time: float) -> None:
-        """Go on to the next instant of any lane, in which this one may have no records."""
-        self.instant = []
-        if self.ahead and self.ahead[0][0] <= time:
-            self.instant, self.ahead = self.ahead, next(self._instants, [])
-        if self.state is not None:
-            self.state.apply(self.instant)
-
-
-class Duo:
-    """Two followers, and what has been found between them so far.
-
-    A job or a server may be in different conditions for as long as the `tolerance`, and no longer.
-    Each record must have its counterpart within that time too.
+    `last` is the chunk before them. `unfiltered` has its latest records, with none hidden by waivers.
     """
 
     def __init__(
         self,
-        a: Follower,
-        b: Follower,
+        trajectory: Trajectory,
+        chunks: Iterator[Records],
+        last: Records,
+        state: State | None,
+        unfiltered: RecentRecords,
+    ):
+        self.trajectory = trajectory
+        self.unfiltered = unfiltered
+        self.state = state
+        self.recent_chunks = deque([last], maxlen=_CHUNKS_KEPT)
+        self.instant: list[Row] = []
+        self._chunks = chunks
+        self._instants = (list(group) for _, group in groupby(self._rows(), attrgetter("time")))
+        self._next_instant: list[Row] = next(self._instants, [])
+
+    def _rows(self) -> Iterator[Row]:
+        for chunk in iter(self.read_chunk, None):
+            yield from rows(chunk)
+
+    def read_chunk(self) -> Records | None:
+        chunk = next(self._chunks, None)
+        if chunk is not None:
+            self.recent_chunks.append(chunk)
+        return chunk
+
+    @property
+    def next_time(self) -> float:
+        """The time of its next record, which is infinite at its end."""
+        return self._next_instant[0].time if self._next_instant else math.inf
+
+    def advance(self, time: float) -> None:
+        """Go on to the instant at `time`, in which this trajectory may have no records."""
+        self.instant = []
+        if self.next_time <= time:
+            self.instant = self._next_instant
+            self._next_instant = next(self._instants, [])
+        if self.state is not None:
+            self.state.apply(self.instant)
+
+
+class _Lead(NamedTuple):
+    """At `time`, an entity came into a `condition` in one trajectory, and the other has yet to follow."""
+
+    time: float
+    reader: InstantReader
+    condition: Condition
+
+
+class PairTracker:
+    """Compares two trajectories instant by instant, until they have `parted`.
+
+    They part when a job or a server has been in different conditions for longer than the tolerance, or when
+    a record has found no counterpart within that time. Without states, they part at their first difference.
+    """
+
+    def __init__(
+        self,
+        a: InstantReader,
+        b: InstantReader,
         alignment: Alignment,
         names: Names,
         waivers: Waivers,
         model: Model | None,
     ):
-        self.a, self.b, self.alignment = a, b, alignment
+        self.a, self.b = a, b
+        self.alignment = alignment
         self.explanation: Explanation | None = None
         self.parted = False
-        self._names, self._tolerance = names, waivers.tolerance
-        self._matching = Matching(a.whole, b.whole, waivers, model)
-        # When each came into which condition, in which follower, for those that the other has yet to reach.
-        self._apart: dict[Entity, list[tuple[float, Follower, Condition]]] = {}
-        self._since = math.inf  # no later than any of those times
+        self._names = names
+        self._tolerance = waivers.tolerance
+        self._matching = Matching(a.unfiltered, b.unfiltered, waivers, model)
+        self._leads: dict[Entity, list[_Lead]] = {}  # the oldest comes first
+        self._oldest_lead = math.inf  # no lead is older, but that one may have been caught up with
 
-    def check(self, time: float, following: float) -> bool:
-        """Compare the instant at `time`. The result is whether the pair is still worth following."""
-        a, b, difference = self.a, self.b, self.alignment.difference
-        unmatched = None
+    def check(self, time: float, next_time: float) -> None:
+        """Compare the instant at `time`, after which nothing happens until `next_time`."""
+        a, b = self.a, self.b
         if a.state and b.state:
-            if self._apart or a.instant != b.instant:
-                self._note(time, a.state, b.state)
+            if self._leads or a.instant != b.instant:
+                self._update_leads(time, a.state, b.state)
             self._matching.add(a.instant, b.instant)
-            unmatched = self._first_unmatched(following)
-            if self._apart and self._is_over(self._since, following):
-                self._since = min(leads[0][0] for leads in self._apart.values())
-                self.parted = self._is_over(self._since, following)
-        if self.parted:
-            parted = [entity for entity, leads in self._apart.items() if leads[0][0] == self._since]
-            self._explain(self._since, time, sorted(parted))
-        elif unmatched:
-            self.parted = True
-            self._explain(unmatched.time, time, [entity_of(unmatched.row)], unmatched)
-        elif difference and not self.explanation and self._is_over(difference.time, following):
+            unmatched = self._first_unmatched(next_time)
+            if overdue := self._overdue_entities(next_time):
+                self.parted = True
+                self._explain(self._oldest_lead, time, overdue)
+                return
+            if unmatched:
+                self.parted = True
+                self._explain(unmatched.time, time, [unmatched.row.entity], unmatched)
+                return
+
+        # The first difference in the records serves as the explanation, unless the states part later.
+        difference = self.alignment.difference
+        if difference and not self.explanation and self._is_overdue(difference.time, next_time):
             self.parted = a.state is None
             self._explain(difference.time, time, [])
-        return not self.parted
 
-    def _first_unmatched(self, following: float) -> Unmatched | None:
-        while record := self._matching.overdue(following):
+    def _is_overdue(self, since: float, next_time: float) -> bool:
+        return next_time - since > self._tolerance
+
+    def _update_leads(self, time: float, first: State, second: State) -> None:
+        """Note who is ahead with each entity that this instant has changed."""
+        for entity in first.changed.keys() | second.changed.keys():
+            leads = self._leads.pop(entity, [])
+            if first.get(entity) == second.get(entity):
+                continue
+            for reader, state in ((self.a, first), (self.b, second)):
+                if entity in state.changed:
+                    leads = _leads_after(leads, _Lead(time, reader, state.changed[entity]))
+            if leads:
+                self._leads[entity] = leads
+                self._oldest_lead = min(self._oldest_lead, leads[0].time)
+
+    def _overdue_entities(self, next_time: float) -> list[Entity]:
+        """The entities with the oldest lead, if the other trajectory can no longer catch up in time."""
+        if not self._leads or not self._is_overdue(self._oldest_lead, next_time):
+            return []
+        self._oldest_lead = min(leads[0].time for leads in self._leads.values())
+        if not self._is_overdue(self._oldest_lead, next_time):
+            return []
+        return sorted(entity for entity, leads in self._leads.items() if leads[0].time == self._oldest_lead)
+
+    def _first_unmatched(self, next_time: float) -> Unmatched | None:
+        """The first record that has no counterpart in time, and that no other order of steps explains."""
+        while record := self._matching.overdue(next_time):
             if not self._matching.excuse(record):
                 return record
             if self._matching.is_half_judged(record):
                 # The record that undoes this one is hidden, so the job only seems to be in another state.
-                self._apart.pop(entity_of(record.row), None)
+                self._leads.pop(record.row.entity, None)
         return None
-
-    def _is_over(self, since: float, following: float) -> bool:
-        return following - since > self._tolerance
-
-    def _note(self, time: float, first: State, second: State) -> None:
-        for entity in first.changed.keys() | second.changed.keys():
-            leads = self._apart.pop(entity, [])
-            if first.get(entity) == second.get(entity):
-                continue
-            for follower, state in ((self.a, first), (self.b, second)):
-                if (condition := state.changed.get(entity)) is not None:
-                    others = [lead for lead in leads if lead[1] is not follower]
-                    reached = [lead[2] for lead in others]
-                    if condition in reached:
-                        leads = others[reached.index(condition) + 1 :]
-                    else:
-                        leads.append((time, follower, condition))
-            if leads:
-                self._apart[entity] = leads
-                self._since = min(self._since, leads[0][0])
 
     def _explain(
         self, since: float, now: float, parted: list[Entity], extra: Unmatched | None = None
     ) -> None:
-        def side(follower: Follower) -> Side:
-            conditions: dict[Entity, Condition | None] = {}
-            for entity in parted:  # a job that has left is no longer in the state
-                own = [lead[2] for lead in self._apart.get(entity, ()) if lead[1] is follower]
-                if own:
-                    conditions[entity] = own[-1]
-                else:
-                    conditions[entity] = follower.state.get(entity) if follower.state else None
-            has_it = extra is not None and follower is (self.a, self.b)[extra.side]
-            remark = f", with one more {self._names.events[extra.event]} record" if extra and has_it else ""
-            return Side(follower.lane, Records.join(follower.recent), conditions, remark)
+        """`extra` is the record that only one trajectory has, if that is what parts them."""
+        sides = []
+        for position, reader in enumerate((self.a, self.b)):
+            conditions = {entity: self._condition(reader, entity) for entity in parted}
+            remark = ""
+            if extra and extra.side == position:
+                remark = f", with one more {self._names.events[extra.event]} record"
+            sides.append(Side(reader.trajectory, Records.join(reader.recent_chunks), conditions, remark))
+        first, second = sides
+        self.explanation = explain(first, second, since, now, self._tolerance, self._names)
 
-        self.explanation = explain(side(self.a), side(self.b), since, now, self._tolerance, self._names)
+    def _condition(self, reader: InstantReader, entity: Entity) -> Condition | None:
+        # The leads come first, since a job that has left is no longer in the state.
+        for lead in reversed(self._leads.get(entity, [])):
+            if lead.reader is reader:
+                return lead.condition
+        return reader.state.get(entity) if reader.state else None
 
 
-def follow(followers: Sequence[Follower], duos: Sequence[Duo]) -> None:
-    """Read all followers to their ends."""
+def _leads_after(leads: list[_Lead], change: _Lead) -> list[_Lead]:
+    """The leads of an entity after a `change`, which catches up with one of the other's or is a new lead."""
+    theirs = [lead for lead in leads if lead.reader is not change.reader]
+    for position, lead in enumerate(theirs):
+        if lead.condition == change.condition:
+            return theirs[position + 1 :]
+    return [*leads, change]
 
-    def next_time() -> float:
-        return min([follower.ahead[0][0] for follower in followers if follower.ahead], default=math.inf)
 
-    following = next_time()
-    while duos and any(follower.ahead for follower in followers):
-        time = following
-        for follower in followers:
-            follower.advance(time)
-        following = next_time()
-        duos = [duo for duo in duos if duo.check(time, following)]
-    while followers:  # in turns, so that no lane gets far ahead of its yardsticks
-        followers = [follower for follower in followers if follower.read_chunk() is not None]
+def follow(readers: Sequence[InstantReader], trackers: Sequence[PairTracker]) -> None:
+    """Read all trajectories to their ends, instant by instant for as long as any pair has not parted."""
+    time = min(reader.next_time for reader in readers)
+    while trackers and time < math.inf:
+        for reader in readers:
+            reader.advance(time)
+        next_time = min([reader.next_time for reader in readers])
+        for tracker in trackers:
+            tracker.check(time, next_time)
+        trackers = [tracker for tracker in trackers if not tracker.parted]
+        time = next_time
+    # The rest is read in turns, so that no trajectory gets far ahead of its references.
+    while readers:
+        readers = [reader for reader in readers if reader.read_chunk() is not None]

@@ -1,120 +1,290 @@
-"""Picks out, from the records round an instant, those that explain a difference there."""
+"""Explains why two trajectories differ.
 
+`explain` picks out the records and states that matter in the instant at which they part. `with_advice` says
+when a difference may be no fault, and names the option that would allow for it.
+"""
+
+import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.harness.compare.state import Condition, Entity, condition_name, entity_name, entity_of, rows
-from worldviews.harness.compare.trajectories import Lane
-from worldviews.harness.compare.verdict import Explanation
+from worldviews.harness.compare.matching import TIMED
+from worldviews.harness.compare.state import Condition, Entity, condition_name, entity_name, rows
+from worldviews.harness.compare.trajectories import Trajectory
+from worldviews.harness.compare.verdict import Explanation, Pair
+from worldviews.harness.waivers import Grade, Waivers
 from worldviews.rules import records as r
 from worldviews.trace.records import Names, Record, Records
 
-_MOST_KEPT = 200  # records of one instant
-_HISTORY = 4
-_TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.ON, r.OFF, r.RENEGE)
+_MOST_SHOWN = 200  # records of one instant, and entities that part in it
+_HISTORY = 4  # earlier records of an entity, and as many of its station
 _OF_A_NEW_JOB = (r.ARRIVE, r.LOSE, r.BALK)
+
+_NOISE = 1e-10  # relative: far above what sums of floats lose, and far below any mistake in a model
+_DECIMALS = range(3, 13)  # a simulator that prints its times may have rounded them to so many
+_LAST_TIMES = 50  # so many times are enough to show how many decimals are printed
+_FEWEST_MISSING = 3  # with fewer records of a kind, their absence does not look deliberate
 
 
 class Side(NamedTuple):
-    """A lane's records round the instant, and its `conditions` of whatever has parted there."""
+    """One trajectory of a pair: its `records` round the instant, and its `conditions` of what has parted."""
 
-    lane: Lane
+    trajectory: Trajectory
     records: Records
     conditions: Mapping[Entity, Condition | None]
     remark: str = ""
     """What to add to its conditions, if it is a record that sets it apart rather than a state."""
 
 
+class _Instant:
+    """The records of one side between two times. A position is an index into all the side's `records`."""
+
+    def __init__(self, side: Side, start: float, end: float):
+        self.side = side
+        self.name = side.trajectory.name
+        self.records = side.records
+        self.end = end
+        self.positions = np.flatnonzero((side.records.time >= start) & (side.records.time <= end))
+
+    def record(self, position: int, names: Names) -> Record:
+        return next(self.records[position : position + 1].named(names))
+
+    def entity(self, position: int) -> Entity:
+        (row,) = rows(self.records[position : position + 1])
+        return row.entity
+
+    def order(self, names: Names) -> tuple[Record, ...]:
+        return tuple(self.records[self.positions[:_MOST_SHOWN]].named(names))
+
+    def opens_a_timed_step(self, position: int) -> bool:
+        """A source's step has no record of its own, and shows as the first record of a new job."""
+        event = self.records.event[position]
+        if event in _OF_A_NEW_JOB:
+            return not _is_about(self.records[:position], self.entity(position)).any()
+        return event in TIMED
+
+    def unshared(self, other: "_Instant") -> list[int]:
+        """The positions of the records that are about what has parted, and that the `other` side lacks."""
+        theirs = Counter(row.untimed for row in rows(other.records[other.positions]))
+        unshared = []
+        for position, row in zip(self.positions.tolist(), rows(self.records[self.positions]), strict=True):
+            if theirs[row.untimed]:
+                theirs[row.untimed] -= 1
+            elif row.entity in self.side.conditions:
+                unshared.append(position)
+        return unshared
+
+
 def explain(a: Side, b: Side, time: float, end: float, tolerance: float, names: Names) -> Explanation:
     """The instant at `time`, which with a `tolerance` began a little earlier and has lasted until `end`."""
-    sides = {a.lane.name: a, b.lane.name: b}
-    spans = {
-        name: np.flatnonzero((side.records.time >= time - tolerance) & (side.records.time <= end))
-        for name, side in sides.items()
-    }
-    shown = {name: span[:_MOST_KEPT] for name, span in spans.items()}
-    orders = {name: tuple(side.records[shown[name]].named(names)) for name, side in sides.items()}
-    # A job that one side loses may join in the other, and it is the same step.
-    steps = (
-        record._replace(event="arrive") if record.event in ("lose", "balk") else record
-        for name, side in sides.items()
-        for record in side.records[np.fromiter(_timed(side.records, shown[name]), np.intp)].named(names)
-    )
-    timed = {record[1:]: record for record in steps}
+    first = _Instant(a, time - tolerance, end)
+    second = _Instant(b, time - tolerance, end)
+    orders = {first.name: first.order(names), second.name: second.order(names)}
     states = {
         entity_name(entity, names): {
-            one.lane.name: condition_name(entity, one.conditions[entity], other.conditions[entity], names)
-            + one.remark
-            for one, other in ((a, b), (b, a))
+            first.name: _condition_words(entity, a, b, names),
+            second.name: _condition_words(entity, b, a, names),
         }
-        for entity in list(a.conditions)[:_MOST_KEPT]
+        for entity in list(a.conditions)[:_MOST_SHOWN]
     }
-    records, history = (
-        _decisive(a, b, spans[a.lane.name], spans[b.lane.name], end, names) if states else ({}, ())
+    explanation = Explanation(time, _timed_steps(first, second, names), orders, states)
+    return _with_decisive_records(explanation, first, second, names) if states else explanation
+
+
+def _condition_words(entity: Entity, side: Side, other: Side, names: Names) -> str:
+    return condition_name(entity, side.conditions[entity], other.conditions[entity], names) + side.remark
+
+
+def _timed_steps(first: _Instant, second: _Instant, names: Names) -> tuple[Record, ...]:
+    """One record for each timed step that either side has."""
+    steps = {}
+    for instant in (first, second):
+        for position in instant.positions[:_MOST_SHOWN].tolist():
+            if not instant.opens_a_timed_step(position):
+                continue
+            record = instant.record(position, names)
+            # A job that one side loses may join in the other, and it is the same step.
+            if record.event in ("lose", "balk"):
+                record = record._replace(event="arrive")
+            steps[_untimed(record)] = record
+    return tuple(steps.values())
+
+
+def _with_decisive_records(
+    explanation: Explanation, first: _Instant, second: _Instant, names: Names
+) -> Explanation:
+    """Add what each side does with the first job or server that parts, and what led up to that."""
+    unshared = {first: first.unshared(second), second: second.unshared(first)}
+    earliest = _earliest_parting(unshared)
+    if earliest is None:
+        return explanation
+    leader, position = earliest
+    records: dict[str, Record | None] = {}
+    origins = {}
+    for instant in (first, second):
+        counterpart = _counterpart(instant, unshared[instant], leader, position)
+        record = None if counterpart is None else instant.record(counterpart, names)
+        records[instant.name] = record
+        origin = instant.side.trajectory.origin(record, names) if record else ""
+        if origin:
+            origins[instant.name] = origin
+    return replace(explanation, records=records, history=_history(leader, position, names), origins=origins)
+
+
+def _earliest_parting(unshared: Mapping[_Instant, list[int]]) -> tuple[_Instant, int] | None:
+    """The side and position of the first unshared record, from which the others mostly follow."""
+    records_before = {
+        instant: positions[0] - int(instant.positions[0])
+        for instant, positions in unshared.items()
+        if positions
+    }
+    if records_before:
+        leader = min(records_before, key=lambda instant: records_before[instant])
+        return leader, unshared[leader][0]
+    # Both sides have the same records, in an order that matters.
+    leader = next(iter(unshared))
+    for position in leader.positions.tolist():
+        if leader.entity(position) in leader.side.conditions:
+            return leader, position
+    return None
+
+
+def _counterpart(instant: _Instant, unshared: list[int], leader: _Instant, position: int) -> int | None:
+    """The position of what one side did instead of the leader's record, or else of what it did next."""
+    records = instant.records
+    same_entity = _is_about(records, leader.entity(position))
+    same_step = (records.event == leader.records.event[position]) & (
+        records.station == leader.records.station[position]
     )
-    origins = {name: sides[name].lane.origin(record, names) for name, record in records.items() if record}
-    known = {name: origin for name, origin in origins.items() if origin}
-    return Explanation(time, tuple(timed.values()), orders, states, records, history, known)
+    later = records.time > instant.end
+    best_first = (
+        [at for at in unshared if same_entity[at]],
+        [at for at in unshared if same_step[at]],
+        np.flatnonzero(same_entity & later),
+        unshared,
+        np.flatnonzero(later),
+    )
+    for candidates in best_first:
+        if len(candidates):
+            return int(candidates[0])
+    return None
 
 
-def _timed(records: Records, span: NDArray[np.intp]) -> Iterator[int]:
-    """The positions that open a timed step. A source's step shows as the first record of a new job."""
-    for at in span.tolist():
-        event, job = records.event[at], (True, int(records.source[at]), int(records.job[at]))
-        if event in _TIMED or (event in _OF_A_NEW_JOB and not _of(records[:at], job).any()):
-            yield at
+def _history(instant: _Instant, position: int, names: Names) -> tuple[Record, ...]:
+    """The latest records before `position` of the same job or server, and of the same station."""
+    before = instant.records[:position]
+    of_entity = np.flatnonzero(_is_about(before, instant.entity(position)))
+    station = instant.records.station[position]
+    of_station = np.flatnonzero((before.station == station) & (before.event != r.ARRIVE))
+    return tuple(before[np.union1d(of_entity[-_HISTORY:], of_station[-_HISTORY:])].named(names))
 
 
-def _decisive(
-    a: Side, b: Side, span_a: NDArray[np.intp], span_b: NDArray[np.intp], end: float, names: Names
-) -> tuple[dict[str, Record | None], tuple[Record, ...]]:
-    """What each side does next with the first job or server that parts, and what led up to that."""
-    own_a, own_b = _unshared(a, span_a, b.records[span_b]), _unshared(b, span_b, a.records[span_a])
-    # The one whose record comes first in its instant, since the others mostly follow from it.
-    firsts = [
-        (at - span[0], side, at)
-        for side, span, own in ((a, span_a, own_a), (b, span_b, own_b))
-        for at in own[:1]
-    ]
-    if not firsts:  # the same records, in an order that matters
-        firsts = [
-            (0, a, int(at)) for at in span_a if entity_of(rows(a.records[at : at + 1])[0]) in a.conditions
-        ]
-    if not firsts:
-        return {}, ()
-    _, leader, first = min(firsts, key=lambda entry: entry[0])
-    entity = entity_of(rows(leader.records[first : first + 1])[0])
-    records = {}
-    for side, own in ((a, own_a), (b, own_b)):
-        its, later = _of(side.records, entity), side.records.time > end
-        event, station = leader.records.event[first], leader.records.station[first]
-        rivals = [at for at in own if (side.records.event[at], side.records.station[at]) == (event, station)]
-        # What it did instead, if that can be told; else what it did next.
-        choices = [*(at for at in own if its[at]), *rivals, *np.flatnonzero(its & later)[:1], *own]
-        choices += np.flatnonzero(later)[:1].tolist()
-        records[side.lane.name] = next(side.records[np.array(choices[:1], np.intp)].named(names), None)
-    before = leader.records[:first]
-    nearby = (before.station == leader.records.station[first]) & (before.event != r.ARRIVE)
-    history = np.union1d(np.flatnonzero(_of(before, entity))[-_HISTORY:], np.flatnonzero(nearby)[-_HISTORY:])
-    return records, tuple(before[history].named(names))
-
-
-def _unshared(side: Side, span: NDArray[np.intp], theirs: Records) -> list[int]:
-    """The positions of the records, of whatever has parted, that the other side lacks in this instant."""
-    shared, own = Counter(row[1:] for row in rows(theirs)), []
-    for at, row in zip(span.tolist(), rows(side.records[span]), strict=True):
-        shared[row[1:]] -= 1
-        if shared[row[1:]] < 0 and entity_of(row) in side.conditions:
-            own.append(at)
-    return own
-
-
-def _of(records: Records, entity: Entity) -> NDArray[np.bool_]:
+def _is_about(records: Records, entity: Entity) -> NDArray[np.bool_]:
     is_job, owner, number = entity
     if is_job:
         return np.asarray((records.source == owner) & (records.job == number))
     return np.asarray((records.station == owner) & (records.server == number) & (records.job == 0))
+
+
+def _untimed(record: Record) -> Record:
+    """A key that is equal for two records that differ only in their times or values."""
+    return Record(*record)._replace(time=0.0)
+
+
+class Ending(NamedTuple):
+    """A trajectory that has been read to its end, and the last chunk of its judged records."""
+
+    trajectory: Trajectory
+    last_chunk: Records
+
+
+def with_advice(
+    pair: Pair, a: Ending, b: Ending, names: Names, waivers: Waivers, until: float | None
+) -> Pair:
+    """A `pair` that has not passed, with advice on the options that might let it pass."""
+    shown: Mapping[str, Record | None] = {}
+    if pair.explanation and pair.explanation.records:
+        shown = pair.explanation.records
+    elif pair.difference:
+        shown = pair.difference.records
+    first, second = shown.get(pair.first), shown.get(pair.second)
+
+    advice = []
+    if first and second:
+        if first._replace(time=second.time) == second and first.values == second.values:
+            enough = _tolerance_for_rounding(first.time, second.time, a, b)
+            if enough > waivers.tolerance:
+                gap = f"These times differ by only {abs(first.time - second.time):.2g}, which is rounding"
+                return replace(
+                    pair, rounding=enough, advice=(f"{gap}; --tolerance {enough:g} allows for it.",)
+                )
+        if first.server != second.server and _untimed(first)._replace(server=second.server) == _untimed(
+            second
+        ):
+            advice.append("These records name different servers; if any will do, give --ignore servers.")
+    advice += _on_missing_records(b.trajectory, a.trajectory, first, names, waivers, until)
+    advice += _on_missing_records(a.trajectory, b.trajectory, second, names, waivers, until)
+    if pair.grade != Grade.DIFFERENT:
+        advice.append(f"If that is close enough, --accept {pair.grade} passes it.")
+    return replace(pair, advice=tuple(advice))
+
+
+def _on_missing_records(
+    suspect: Trajectory,
+    other: Trajectory,
+    record: Record | None,
+    names: Names,
+    waivers: Waivers,
+    until: float | None,
+) -> list[str]:
+    """Advice on the records that `suspect` seems not to write. The `other` has `record` where they differ."""
+    if suspect.is_reference:
+        return []
+    advice = []
+    if record and record.time == until and suspect.last_time < record.time:
+        advice.append(f"{suspect.name} has no records at until itself, whose instant is part of the run.")
+
+    logged, missing = [], []
+    for code, event in enumerate(names.events):
+        if not waivers.judges(event):
+            continue
+        if suspect.kinds[code]:
+            logged.append(event)
+        elif other.kinds[code] >= _FEWEST_MISSING:
+            missing.append(event)
+    ran_long_enough = suspect.last_time >= other.last_time / 2
+    if logged and missing and ran_long_enough:
+        way_out = f"if it does not log them, --events {','.join(logged)} judges the rest"
+        advice.append(f"{suspect.name} has no {', '.join(missing)} records at all; {way_out}.")
+    return advice
+
+
+def _tolerance_for_rounding(time_a: float, time_b: float, a: Ending, b: Ending) -> float:
+    """A tolerance for the whole run, if rounding explains these two times; otherwise 0."""
+    if abs(time_a - time_b) <= _NOISE * max(time_a, time_b) < math.inf:
+        # The error of a sum grows with the clock, so the power of ten is chosen for the end of the run.
+        error_at_end = max(a.trajectory.last_time, 1.0) * 1e-13
+        return max(1e-9, 10.0 ** math.ceil(math.log10(error_at_end)))
+    for full, rounded, ending in ((time_a, time_b, b), (time_b, time_a, a)):
+        decimals = _printed_decimals(full, rounded, ending.last_chunk)
+        if decimals is not None:
+            return 10.0**-decimals
+    return 0.0
+
+
+def _printed_decimals(full: float, rounded: float, last_chunk: Records) -> int | None:
+    """How many decimals a trajectory keeps throughout, if it has `rounded` for the time `full`."""
+    fitting = [n for n in _DECIMALS if round(full, n) == rounded]
+    times = last_chunk.time[-_LAST_TIMES:]
+    fitting_at_end = [n for n in range(_DECIMALS.stop) if np.all(times.round(n) == times)]
+    if not fitting or not fitting_at_end:
+        return None
+    if len(times) < _LAST_TIMES:
+        return max(fitting)
+    # If it prints a fixed number of digits in all, its last times have the fewest decimals.
+    return min(max(fitting), min(fitting_at_end))

@@ -20,6 +20,7 @@ Moved = dict[str, tuple[float | None, float | None]]
 # If every observation moves by d, a sample's standard deviation moves by at most d times this.
 SD_FACTOR = math.sqrt(2)
 _PERCENTILE_BIN = 1 / 256  # relative; a small change can take a percentile into the next bin
+# These match the keys of statistics, such as `p95_wait` and `wait_within_2`.
 _OF_DURATIONS = re.compile(r"(?P<measure>mean|min|max|sd|p\d.*)_(wait|time)")
 _SHARE_WITHIN = re.compile(r"(?P<stem>\w+_within_)(?P<limit>.+)")
 
@@ -81,15 +82,18 @@ class GradedStatistics:
     """
 
     def __init__(self, model: Model, replication: int, waivers: Waivers, *, partial: bool):
-        self._model, self._waivers = model, waivers
+        self._model = model
+        self._waivers = waivers
+        # For each station and kind of record, these have the count of records and the sum of their times.
         self._counts = np.zeros((len(model.stations), len(r.EVENTS)), np.int64)
         self._times = np.zeros(self._counts.shape)
         self._statistics = None if partial else Statistics(model, replication=replication)
         # The shares within slightly other limits say how many observations lie near each limit.
         self._near_limits = None
         if waivers.tolerance and model.within and not partial:
-            limits = {
-                max(limit + 2 * sign * waivers.tolerance, 0) for limit in model.within for sign in (-1, 1)
+            error = 2 * waivers.tolerance
+            limits = {max(limit - error, 0) for limit in model.within} | {
+                limit + error for limit in model.within
             }
             self._near_limits = Statistics(model.replace(within=sorted(limits)), replication=replication)
 
@@ -126,7 +130,8 @@ class GradedStatistics:
             for key, value in table.items():
                 if isinstance(value, dict | list):
                     continue
-                if near and value is not None and (share := _SHARE_WITHIN.fullmatch(key)):
+                share = _SHARE_WITHIN.fullmatch(key)
+                if share and near and value is not None:
                     figure = self._share(value, near, f"{place}.{share['stem']}", float(share["limit"]))
                 else:
                     figure = Figure.within(value, slack.of(place, key, value or 0))
@@ -134,6 +139,7 @@ class GradedStatistics:
         return self._without_server_numbers(figures) if self._waivers.any_server else figures
 
     def _share(self, value: float, near: Mapping[str, float | None], stem: str, limit: float) -> Figure:
+        """The share within `limit`, which may lie anywhere between the shares at the `near` limits."""
         error = 2 * self._waivers.tolerance
         lowest = near[stem + exact(limit - error)] if limit >= error else 0
         highest = near[stem + exact(limit + error)]
@@ -156,11 +162,14 @@ class GradedStatistics:
                 paths += [key_path(("crews", crew, key)) for key in ("mean_busy", "utilization", "repairing")]
             for path in paths:
                 figures.pop(path, None)
-            figures |= self._counts_and_times([[index, k] for k in _SERVER_KINDS if self._counts[index, k]])
+            cells = [[index, event] for event in _SERVER_KINDS if self._counts[index, event]]
+            figures |= self._counts_and_times(cells)
         return figures
 
     def _counts_and_times(self, cells: list[list[int]]) -> dict[str, Figure]:
-        stations, figures = list(self._model.stations), {}
+        """The count and the mean time of the records in each cell, which is a station and an event."""
+        stations = list(self._model.stations)
+        figures = {}
         for station, event in cells:
             path = key_path(("stations", stations[station], r.EVENTS[event]))
             count = int(self._counts[station, event])
@@ -180,7 +189,7 @@ class _Slack:
         self._tolerance = tolerance
         self._length = stats["end"] - stats["warmup"]
         self._end_can_move = stats["ended_by"] != "until"
-        self._of_means: dict[tuple[str, str], float] = {}
+        self._of_means: dict[tuple[str, str], float] = {}  # by place and key
         if tolerance and self._length > 0:
             self._add_jobs(stats)
             for (name, station), row in zip(model.stations.items(), counts.tolist(), strict=True):
@@ -188,13 +197,15 @@ class _Slack:
                 self._add_shared(model, station, row)
 
     def of(self, place: str, key: str, value: float) -> float:
+        """The slack of the figure `key` at `place`, which has this `value`."""
         if not self._tolerance:
             return 0.0
         if duration := _OF_DURATIONS.fullmatch(key):
             if duration["measure"] == "sd":
                 return 2 * self._tolerance * SD_FACTOR
-            is_percentile = duration["measure"].startswith("p")
-            return 2 * self._tolerance + (value * _PERCENTILE_BIN if is_percentile else 0)
+            if duration["measure"].startswith("p"):
+                return 2 * self._tolerance + value * _PERCENTILE_BIN
+            return 2 * self._tolerance
         slack = self._of_means.get((place, key), 0.0)
         divides_by_length = slack > 0 or key == "throughput"
         if divides_by_length and self._end_can_move and self._length > 0:
@@ -214,31 +225,38 @@ class _Slack:
 
     def _add_station(self, name: str, station: Station, table: Mapping[str, Any], counts: list[int]) -> None:
         on_duty = station.servers * (table.get("on_duty") or 1)
-        divisors = dict.fromkeys(("utilization", "blocked", "down", "idle"), on_duty)
-        divisors |= {"occupancy": station.capacity, "on_duty": station.servers, "overtime": 1 / self._length}
+        divisors = {
+            "utilization": on_duty,
+            "blocked": on_duty,
+            "down": on_duty,
+            "idle": on_duty,
+            "occupancy": station.capacity,
+            "on_duty": station.servers,
+            "overtime": 1 / self._length,  # it is a total, so this undoes the division by the length
+        }
         for key, kinds in _SPELLS.items():
-            self._add(key_path(("stations", name)), key, sum(counts[k] for k in kinds), divisors.get(key, 1))
+            spells = sum(counts[kind] for kind in kinds)
+            self._add(key_path(("stations", name)), key, spells, divisors.get(key, 1))
 
     def _add_shared(self, model: Model, station: Station, counts: list[int]) -> None:
         """The station's part in the figures of crews, pools and stocks."""
-        repair_crew = station.breakdown.crew if station.breakdown else None
-        for crew, work, kind in (
-            (station.crew, "serving", r.START),
-            (repair_crew, "repairing", r.REPAIR_START),
-        ):
-            if crew is not None:
-                place = key_path(("crews", crew))
-                self._add(place, "mean_busy", counts[kind])
-                self._add(place, "utilization", counts[kind], model.crews[crew])
-                self._add(place, work, counts[kind], model.crews[crew])
+        if station.crew is not None:
+            self._add_crew(model, station.crew, "serving", counts[r.START])
+        if station.breakdown and station.breakdown.crew is not None:
+            self._add_crew(model, station.breakdown.crew, "repairing", counts[r.REPAIR_START])
         for name, units in station.take.items():
             if name in model.pools:
-                self._add(key_path(("pools", name)), "mean_busy", units * counts[r.START])
-                self._add(
-                    key_path(("pools", name)), "utilization", units * counts[r.START], model.pools[name]
-                )
+                place = key_path(("pools", name))
+                self._add(place, "mean_busy", units * counts[r.START])
+                self._add(place, "utilization", units * counts[r.START], model.pools[name])
         for moves, kind in ((station.take, r.START), (station.give, r.FINISH)):
             for name, units in moves.items():
                 if name in model.stocks:
                     # A change of a stock has one end, which is half a spell.
                     self._add(key_path(("stocks", name)), "mean_level", units * counts[kind] / 2)
+
+    def _add_crew(self, model: Model, crew: str, work: str, spells: int) -> None:
+        place = key_path(("crews", crew))
+        self._add(place, "mean_busy", spells)
+        self._add(place, "utilization", spells, model.crews[crew])
+        self._add(place, work, spells, model.crews[crew])

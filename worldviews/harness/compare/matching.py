@@ -1,6 +1,8 @@
 """Matches the records of two trajectories one for one, whatever their order within an instant.
 
 Equal states are not enough: a record that is doubled, or a second start that is misplaced, changes no state.
+Yet a valid order of simultaneous steps can add or change a few records, as when a job starts and is at once
+interrupted. `Matching.excuse` knows those cases, and asks for evidence of each in the same instant.
 """
 
 from collections import deque
@@ -18,7 +20,8 @@ from worldviews.rules import records as r
 from worldviews.trace.records import Records, by_kind
 
 _OF_JOB = by_kind(lambda kind: kind.of_job)
-_TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE, r.ON, r.OFF)
+# Each of these kinds of record opens a timed step. A new job's first record does so too.
+TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE, r.ON, r.OFF)
 _ENDS_A_SERVICE = frozenset({r.FINISH, r.INTERRUPT, r.SCRAP})
 _OF_A_SERVICE = _ENDS_A_SERVICE | {r.START}
 _STOPS_A_SERVER = frozenset({r.FAIL, r.OFF})
@@ -36,7 +39,7 @@ Job = tuple[int, int]  # its source and its number
 
 
 class Neighbour(NamedTuple):
-    """What an excuse needs to know of a record in the same instant."""
+    """A record in the same instant as an unmatched one, reduced to what `Matching.excuse` needs."""
 
     event: int
     station: int
@@ -53,19 +56,27 @@ class _Chunk:
     def timed_steps(self) -> Records:
         """One record for each timed step. A shift or a batch is one step, though it has several records."""
         records = self.records
-        opens = np.isin(records.event, _TIMED)
-        new = np.flatnonzero(_OF_JOB[records.event] & (records.job > self.made[records.source]))
-        _, firsts = np.unique(records.job[new] * len(self.made) + records.source[new], return_index=True)
-        opens[new[firsts]] = True
+        of_new_jobs = np.flatnonzero(_OF_JOB[records.event] & (records.job > self.made[records.source]))
+        job_ids = records.job[of_new_jobs] * len(self.made) + records.source[of_new_jobs]
+        _, first_of_each = np.unique(job_ids, return_index=True)
+        is_arrival = np.zeros(len(records), bool)
+        is_arrival[of_new_jobs[first_of_each]] = True
+        is_shift = np.isin(records.event, (r.ON, r.OFF))
 
-        arrives = np.isin(np.arange(len(records)), new[firsts])
-        shifts = np.isin(records.event, (r.ON, r.OFF))
-        for several, owner in ((arrives, records.source), (shifts, records.station)):
-            at = np.flatnonzero(several)
-            at = at[np.lexsort((records.time[at], owner[at]))]
-            same_step = (np.diff(owner[at]) == 0) & (np.diff(records.time[at]) == 0)
-            opens[at[1:][same_step]] = False
-        return records[opens]
+        opens_a_step = np.isin(records.event, TIMED) | is_arrival
+        opens_a_step[_repeats(is_arrival, records.source, records.time)] = False
+        opens_a_step[_repeats(is_shift, records.station, records.time)] = False
+        return records[opens_a_step]
+
+
+def _repeats(
+    chosen: NDArray[np.bool_], owners: NDArray[np.int16], times: NDArray[np.float64]
+) -> NDArray[np.intp]:
+    """The positions of the `chosen` records that have the same owner and time as an earlier chosen one."""
+    positions = np.flatnonzero(chosen)
+    positions = positions[np.lexsort((times[positions], owners[positions]))]
+    like_previous = (np.diff(owners[positions]) == 0) & (np.diff(times[positions]) == 0)
+    return np.asarray(positions[1:][like_previous])
 
 
 class RecentRecords:
@@ -83,11 +94,15 @@ class RecentRecords:
         self.kinds.update(np.flatnonzero(np.bincount(records.event)).tolist())
 
     def between(self, start: float, end: float) -> list[Neighbour]:
-        found = (row for chunk in self._chunks for row in rows(_between(chunk.records, start, end)))
-        return [Neighbour(event, station, (source, job)) for _, event, station, _, source, job in found]
+        neighbours = []
+        for chunk in self._chunks:
+            for row in rows(_between(chunk.records, start, end)):
+                neighbours.append(Neighbour(row.event, row.station, (row.source, row.job)))
+        return neighbours
 
     def has_tie(self, start: float, end: float) -> bool:
         """Whether several timed steps lie between these times."""
+        # Only the chunks that reach these times are searched for steps, since that is slow.
         near = [chunk for chunk in self._chunks if len(_between(chunk.records, start, end))]
         return sum(len(_between(chunk.timed_steps, start, end)) for chunk in near) > 1
 
@@ -104,10 +119,14 @@ class Unmatched:
     """A record of the trajectory on `side` 0 or 1, for which the other has no counterpart so far."""
 
     def __init__(self, row: Row, side: int):
-        self.row, self.side = row, side
-        self.time, self.event, self.station, _, source, number = row
-        self.job: Job = (source, number)
+        self.row = row
+        self.side = side
+        self.time = row.time
+        self.event = row.event
+        self.station = row.station
+        self.job: Job = (row.source, row.job)
         self.settled = False
+        """Whether it has since been matched or excused."""
 
 
 class Matching:
@@ -118,6 +137,7 @@ class Matching:
         self._waivers = waivers
         stations = model.stations.values() if model else ()
         self._preempting = {index for index, station in enumerate(stations) if station.preempt}
+        # Both hold the unmatched records. Settled ones leave `_by_time` only once they reach its front.
         self._by_time: deque[Unmatched] = deque()
         self._by_fields: dict[tuple[int, ...], deque[Unmatched]] = {}
 
@@ -127,18 +147,19 @@ class Matching:
             return
         for side, instant in enumerate((first, second)):
             for row in instant:
-                alike = self._by_fields.setdefault(row[1:], deque())
+                alike = self._by_fields.setdefault(row.untimed, deque())
                 if alike and alike[0].side != side:
                     self._settle(alike[0])
                 else:
-                    alike.append(Unmatched(row, side))
-                    self._by_time.append(alike[-1])
+                    record = Unmatched(row, side)
+                    alike.append(record)
+                    self._by_time.append(record)
 
-    def overdue(self, following: float) -> Unmatched | None:
-        """The earliest record whose counterpart is too late, if the next record comes at `following`."""
+    def overdue(self, next_time: float) -> Unmatched | None:
+        """The earliest record whose counterpart is too late, if the next record comes at `next_time`."""
         while self._by_time and self._by_time[0].settled:
             self._by_time.popleft()
-        if self._by_time and following - self._by_time[0].time > self._waivers.tolerance:
+        if self._by_time and next_time - self._by_time[0].time > self._waivers.tolerance:
             return self._by_time[0]
         return None
 
@@ -147,9 +168,11 @@ class Matching:
         if record.event == r.BLOCK:
             explained = self._admitted_at_once(record)
         elif self.is_half_judged(record):
-            explained = self._with_a_hidden_opposite(record) or self._on_another_server(record)
+            explained = self._with_a_hidden_opposite(record)
         else:
-            explained = self._with_its_opposite(record) or self._on_another_server(record)
+            explained = self._with_its_opposite(record)
+        if not explained:
+            explained = self._on_another_server(record)
         for one in explained:
             self._settle(one)
         return bool(explained)
@@ -174,7 +197,7 @@ class Matching:
             # Pre-emption is a conditional step, so its order can vary though no timed steps tie.
             has_a_cause = r.START in here or (bool(here & _STOPS_A_SERVER) and self._is_tied(record))
         else:
-            has_a_cause = bool(of_others)
+            has_a_cause = bool(of_others)  # only another job's step can make a job jockey
         return [record, partner] if has_a_cause else []
 
     def _with_a_hidden_opposite(self, record: Unmatched) -> list[Unmatched]:
@@ -182,16 +205,17 @@ class Matching:
         own, other = self._instants(record)
         opposite = _UNDONE_BY[record.event]
         if opposite in self._recent[record.side].kinds:
-            shows = _count(own, opposite, record.job, record.station) > 0
+            # The trajectory logs that kind, though it is not judged, so the record itself must be there.
+            is_undone = _count(own, opposite, record.job, record.station) > 0
         elif record.event in _OF_A_SERVICE:
-            shows = self._may_stop_a_service(record, own + other)
-        else:
+            is_undone = self._may_stop_a_service(record, own + other)
+        else:  # the job may have jockeyed
             joins_two = _count(own, r.ARRIVE, record.job) > _count(own, r.ARRIVE, record.job, record.station)
             jockeys_here = any(
                 near.event == r.JOCKEY and near.station == record.station for near in own + other
             )
-            shows = jockeys_here or (joins_two and self._has_had(r.JOCKEY))
-        return [record] if shows and self._is_tied(record) else []
+            is_undone = jockeys_here or (joins_two and self._has_had(r.JOCKEY))
+        return [record] if is_undone and self._is_tied(record) else []
 
     def _on_another_server(self, record: Unmatched) -> list[Unmatched]:
         """A service that begins and ends in one instant takes whichever server the order has left free."""
@@ -247,7 +271,11 @@ class Matching:
         return any(event in recent.kinds for recent in self._recent)
 
     def _is_tied(self, record: Unmatched) -> bool:
-        """A stray record must not make a tie, so the trajectory that logs more must show it, or both."""
+        """Whether several timed steps fall in the instant of `record`.
+
+        The trajectory that logs more kinds of record must show the tie. If they log as many, both must, so
+        that a stray record cannot make the tie that would excuse it.
+        """
         time, tolerance = record.time, self._waivers.tolerance
         fullest = max(len(recent.kinds) for recent in self._recent)
         witnesses = [recent for recent in self._recent if len(recent.kinds) == fullest]
@@ -255,10 +283,10 @@ class Matching:
 
     def _settle(self, record: Unmatched) -> None:
         record.settled = True
-        alike = self._by_fields[record.row[1:]]
+        alike = self._by_fields[record.row.untimed]
         alike.remove(record)
         if not alike:
-            del self._by_fields[record.row[1:]]
+            del self._by_fields[record.row.untimed]
 
 
 def _count(instant: list[Neighbour], event: int, job: Job, station: int | None = None) -> int:

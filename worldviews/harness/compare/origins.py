@@ -13,22 +13,22 @@ from worldviews.trace.recorder import Recorder
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
 _LIBRARIES = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
 
-_Line = tuple[str, int]
+_Line = tuple[str, int]  # a file, and the number of a line in it
 
 
 def trace_origins(recorder: Recorder, origins: dict[int, str]) -> None:
-    """From now on, note in `origins` who wrote each record, by its index."""
+    """From now on, note in `origins` which line of code wrote each record, by the record's index."""
     record = recorder.record
     known: dict[tuple[CodeType, int, CodeType, int], str] = {}
 
     def traced(*fields: Any, **named: Any) -> None:
-        # Two frames, since most simulators log through a helper of their own.
+        # The origin has two frames, since most simulators log through a helper of their own.
         inner = sys._getframe(1)
         outer = inner.f_back or inner
         key = (inner.f_code, inner.f_lasti, outer.f_code, outer.f_lasti)
-        if (origin := known.get(key)) is None:
-            origin = known[key] = _in_words((f.f_code.co_filename, f.f_lineno) for f in (inner, outer))
-        origins[recorder.count] = origin
+        if key not in known:
+            known[key] = _in_words((frame.f_code.co_filename, frame.f_lineno) for frame in (inner, outer))
+        origins[recorder.count] = known[key]
         record(*fields, **named)
 
     recorder.record = traced  # type: ignore[method-assign]
@@ -40,19 +40,28 @@ def origin_of(error: BaseException) -> str:
     if cause is not None and cause.__traceback__ and cause.args == error.args:
         error = cause  # SimPy raises a copy of what a process raised
     lines = [(frame.f_code.co_filename, line) for frame, line in walk_tb(error.__traceback__)]
-    return _in_words(reversed(lines)) or f"{lines[-1][0]}, line {lines[-1][1]}"
+    words = _in_words(reversed(lines))
+    if words:
+        return words
+    file, number = lines[-1]
+    return f"{file}, line {number}"
 
 
 def _in_words(innermost_first: Iterable[_Line]) -> str:
-    lines = [line for line in dict.fromkeys(innermost_first) if not line[0].startswith((_PACKAGE, "<frozen"))]
-    lines = [line for line in lines if not line[0].startswith(_LIBRARIES)] or lines[:1]
-    if not lines:
+    """The innermost of the user's lines and its caller; failing that, a library's line; or else nothing."""
+    distinct = dict.fromkeys(innermost_first)
+    foreign = [(file, number) for file, number in distinct if not file.startswith((_PACKAGE, "<frozen"))]
+    if not foreign:
         return ""
-    (file, number), *callers = lines
+    lines = [(file, number) for file, number in foreign if not file.startswith(_LIBRARIES)]
+    file, number = lines[0] if lines else foreign[0]
     words = f"{_shortened(file)}, line {number}"
-    for outer, line in callers[:1]:
-        words += ", called from " + ("" if outer == file else f"{_shortened(outer)}, ") + f"line {line}"
-    return words
+    if len(lines) < 2:
+        return words
+    calling_file, calling_line = lines[1]
+    if calling_file == file:
+        return f"{words}, called from line {calling_line}"
+    return f"{words}, called from {_shortened(calling_file)}, line {calling_line}"
 
 
 def _shortened(file: str) -> str:

@@ -8,22 +8,22 @@ from typing import Any
 
 from worldviews.errors import KeyPath, ModelError, key_path, refuse
 from worldviews.harness.compare.figures import SD_FACTOR, Figure, moved
-from worldviews.harness.compare.grading import grade
+from worldviews.harness.compare.grading import grade_trajectories
 from worldviews.harness.compare.trajectories import (
     TIMEOUT,
-    RunningLane,
+    RunningTrajectory,
+    Trajectory,
     checked_timeout,
-    open_lanes,
+    open_trajectories,
     raise_shared_refusal,
 )
 from worldviews.harness.compare.verdict import Cause, KernelRun, Pair, Verdict
-from worldviews.harness.waivers import Waivers
+from worldviews.harness.waivers import Grade, Waivers
 from worldviews.kernels import WORLD_VIEWS
 from worldviews.programs import Programs
 from worldviews.runner import Simulation
 from worldviews.stats.returned import returned_statistics
 from worldviews.trace.recorder import Sink
-from worldviews.trace.records import Records
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,8 @@ class ProgramComparison:
         if len(chosen.programs) < 2:
             problem = "a comparison needs two programs; write the model in another world view too"
             raise refuse(list(chosen.programs), problem).in_file(programs.file)
-        for name in chosen.programs:  # refused here rather than in a lane or by every worker
+        # This refuses a program that cannot run so, before a run or every worker would.
+        for name in chosen.programs:
             Simulation(chosen, name, native)
         return cls(tuple(chosen.programs), waivers, cost, checked_timeout(timeout))
 
@@ -77,39 +78,58 @@ class ProgramComparison:
     def run(self, programs: Programs, replication: int = 0) -> Verdict:
         """The verdict on one replication."""
         programs = programs.only(*self.kernels)
-        lanes = {
-            name: ProgramLane(name, programs, replication, timeout=self.timeout, cost=self.cost)
+        makers = {
+            name: partial(
+                ProgramTrajectory, name, programs, replication, timeout=self.timeout, cost=self.cost
+            )
             for name in self.kernels
         }
-        makers = {name: partial(lanes.__getitem__, name) for name in lanes}
-        with open_lanes(makers, programs.until) as opened:
-            runs, pairs, first_difference = grade(
-                opened, programs.names, None, self.waivers, may_be_empty=False
+        with open_trajectories(makers, programs.until) as trajectories:
+            digests = {trajectory.name: _digest_times(trajectory) for trajectory in trajectories}
+            runs, pairs, first_difference = grade_trajectories(
+                trajectories, programs.names, None, self.waivers, may_be_empty=False
             )
-        raise_shared_refusal(opened, pairs, native=False)
+        raise_shared_refusal(trajectories, pairs, native=False)
+        # Programs name their kinds of record as they run, so these are known only now.
         self.waivers.check_events(programs.names.events)
-        runs = {name: replace(runs[name], stats=lane.report().stats) for name, lane in lanes.items()}
-        graded = tuple(self._with_statistics(pair, lanes[pair.first], lanes[pair.second]) for pair in pairs)
-        return Verdict(programs.name, runs, graded, first_difference, False, programs.seed, of_programs=True)
+        for trajectory in trajectories:
+            runs[trajectory.name] = replace(runs[trajectory.name], stats=trajectory.report().stats)
 
-    def _with_statistics(self, pair: Pair, first: "ProgramLane", second: "ProgramLane") -> Pair:
-        """The grade of two programs, given the statistics that both return under one name."""
-        one, other = first.report().stats, second.report().stats
-        if one is None or other is None:
-            return pair
-        # The tolerance explains nothing if the times turn out to be equal.
-        tolerance = 0.0 if first.times.digest() == second.times.digest() else self.waivers.tolerance
-        ours, theirs = shared_figures(one, other, tolerance), shared_figures(other, one, tolerance)
-        pair = replace(pair, moved=moved(ours, theirs), figures=len(ours.keys() | theirs.keys()))
-        if pair.moved:
-            return replace(pair, grade="different")
-        if pair.grade != "identical" and any(figure.value for figure in ours.values()):
-            advice = (*pair.advice, "If that is close enough, --accept same_statistics passes it.")
-            return replace(pair, grade="same_statistics", explanation=None, advice=advice)
+        graded = []
+        for pair in pairs:
+            # The tolerance explains nothing if the times turn out to be equal.
+            same_times = digests[pair.first].digest() == digests[pair.second].digest()
+            graded.append(_with_statistics(pair, runs, 0.0 if same_times else self.waivers.tolerance))
+        return Verdict(
+            programs.name, runs, tuple(graded), first_difference, False, programs.seed, of_programs=True
+        )
+
+
+def _digest_times(trajectory: Trajectory) -> blake2b:
+    """A digest that takes in the times of the trajectory's records as they are read."""
+    digest = blake2b()
+    trajectory.sinks.append(lambda records: digest.update(records.time.tobytes()))
+    return digest
+
+
+def _with_statistics(pair: Pair, runs: Mapping[str, KernelRun], tolerance: float) -> Pair:
+    """Grade two programs again, given the statistics that both return under one name."""
+    first, second = runs[pair.first].stats, runs[pair.second].stats
+    if first is None or second is None:
         return pair
+    ours = shared_figures(first, second, tolerance)
+    theirs = shared_figures(second, first, tolerance)
+    pair = replace(pair, moved=moved(ours, theirs), figures=len(ours.keys() | theirs.keys()))
+    if pair.moved:
+        return replace(pair, grade=Grade.DIFFERENT)
+    has_observed = any(figure.value for figure in ours.values())
+    if pair.grade != Grade.IDENTICAL and has_observed:
+        advice = (*pair.advice, "If that is close enough, --accept same_statistics passes it.")
+        return replace(pair, grade=Grade.SAME_STATISTICS, explanation=None, advice=advice)
+    return pair
 
 
-class ProgramLane(RunningLane):
+class ProgramTrajectory(RunningTrajectory):
     """One run of one program."""
 
     def __init__(
@@ -122,17 +142,12 @@ class ProgramLane(RunningLane):
         cost: bool = False,
     ):
         super().__init__(name, self._run, timeout)
-        self.times = blake2b()
-        """A digest of the times of its records."""
-        self.sinks.append(self._digest_times)
         self._simulation = Simulation(programs, name)
-        self._replication, self._metered = replication, cost
+        self._replication = replication
+        self._metered = cost
         self._execution: Any = None
         self._cost: Any = None
         self._stats: dict[str, Any] | None = None
-
-    def _digest_times(self, records: Records) -> None:
-        self.times.update(records.time.tobytes())
 
     def _run(self, sink: Sink) -> None:
         self._execution = self._simulation.new_kernel()
@@ -144,9 +159,11 @@ class ProgramLane(RunningLane):
         if self._metered:
             self._cost = counts()
 
-    def written(self) -> object:
-        # A program need not write records to be alive.
-        return self._execution and (self._execution.engine.now, len(self._execution.system.log))
+    def sign_of_life(self) -> object:
+        if self._execution is None:
+            return None
+        # The clock counts too, since a program may run for long without writing a record.
+        return self._execution.engine.now, len(self._execution.system.log)
 
     def fail(self, cause: Cause, words: str, index: int | None = None) -> None:
         super().fail(cause, f"stopped {self.refusal.problem}" if self.refusal else words, index)
@@ -161,20 +178,27 @@ def shared_figures(own: Mapping[str, Any], other: Mapping[str, Any], tolerance: 
 
     A name counts whatever it stands for there, so a tally here and a number there have different figures.
     """
-    theirs = {path for path, _ in returned_statistics(other["statistics"])}
-    their_groups = {path[:depth] for path in theirs for depth in range(1, len(path) + 1)}
+    their_paths = {path for path, _ in returned_statistics(other["statistics"])}
+    their_names = {name for path in their_paths for name in _prefixes(path)}
     figures: dict[str, Figure] = {}
     for path, statistic in returned_statistics(own["statistics"]):
-        if path in their_groups or any(path[:depth] in theirs for depth in range(1, len(path))):
+        # The other may have a group where this has a statistic, or a statistic where this has a group.
+        if path in their_names or their_paths.intersection(_prefixes(path)):
             figures |= _figures_of(path, statistic, own, tolerance)
     return figures
+
+
+def _prefixes(path: KeyPath) -> list[KeyPath]:
+    """The paths of the groups that hold `path`, and that path itself."""
+    return [path[:depth] for depth in range(1, len(path) + 1)]
 
 
 def _figures_of(path: KeyPath, statistic: Any, run: Mapping[str, Any], tolerance: float) -> dict[str, Figure]:
     """Each number in one statistic of a `run`, by its path, with each bin and edge of a histogram."""
     if not isinstance(statistic, Mapping):
         # Nothing is known of a computed number, so it is allowed as much as a duration. Counts are not.
-        return {key_path(path): Figure.within(statistic, 0 if isinstance(statistic, int) else 2 * tolerance)}
+        slack = 0 if isinstance(statistic, int) else 2 * tolerance
+        return {key_path(path): Figure.within(statistic, slack)}
     slacks = _slacks(statistic, run, tolerance)
     figures: dict[str, Figure] = {}
     for key, value in statistic.items():
@@ -191,7 +215,10 @@ def _slacks(statistic: Mapping[str, Any], run: Mapping[str, Any], tolerance: flo
         return {}
     if "sd" in statistic:  # a tally, whose observations may be durations
         error = 2 * tolerance
-        return dict.fromkeys(("mean", "min", "max"), error) | {
+        return {
+            "mean": error,
+            "min": error,
+            "max": error,
             "sd": error * SD_FACTOR,
             "total": error * statistic["count"],
         }

@@ -1,4 +1,9 @@
-"""Lanes: trajectories that the harness can draw on a chunk at a time, side by side."""
+"""Trajectories that are read a chunk at a time, so that several can be compared in constant memory.
+
+A `Trajectory` checks its own records as they are read, and notes a failure instead of raising it.
+A `RunningTrajectory` gets its records from a simulation that is paused between chunks, and a
+`KernelTrajectory` is one whose simulation is a kernel on a model.
+"""
 
 import math
 import signal
@@ -16,8 +21,8 @@ from greenlet import GreenletExit, getcurrent, greenlet
 from worldviews.errors import ModelError, Unsupported
 from worldviews.harness.audit import Auditor, unlogged
 from worldviews.harness.compare.origins import origin_of, trace_origins
-from worldviews.harness.compare.verdict import Cause, KernelRun, Pair, needing
-from worldviews.harness.waivers import NOTHING, Waivers
+from worldviews.harness.compare.verdict import Cause, KernelRun, Pair, why_unaudited
+from worldviews.harness.waivers import NOTHING, Grade, Waivers
 from worldviews.kernels import Kernel
 from worldviews.kernels.command import Command, CommandFailed, CommandTimedOut
 from worldviews.model import Model
@@ -30,14 +35,22 @@ from worldviews.support.tables import exact
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Record, Records, by_kind
 
+# A trajectory is taken to be endless once it has this many records, plus so many for each of a reference's.
 RUNAWAY_RECORDS = 1_000_000
+_RUNAWAY_FACTOR = 100
+_EVENT_CODES = 256
 _OF_JOB = by_kind(lambda kind: kind.of_job)
+_LEAVES = by_kind(lambda kind: kind.leaves)
+
+TIMEOUT = 60.0  # seconds
+_LONGEST_TIMEOUT = 1e6  # the system's timers overflow at some point beyond this
+_CHECKS_PER_TIMEOUT = 4
 
 
-class Lane:
+class Trajectory:
     """One trajectory, read from `chunks`. All chunks but the last have the same length.
 
-    With `names`, the records must be of a model's kind, and a malformed one fails the lane.
+    With `names`, the records must be of a model's kind, and a malformed one fails the trajectory.
     """
 
     def __init__(self, name: str, chunks: Iterator[Records], names: Names | None):
@@ -45,7 +58,7 @@ class Lane:
         self.records = 0
         self.seconds = 0.0
         self.last_time = 0.0
-        self.kinds = np.zeros(256, np.int64)
+        self.kinds = np.zeros(_EVENT_CODES, np.int64)
         """How many records it has had, by the code of their event."""
         self.failure: str | None = None
         self.cause: Cause | None = None
@@ -53,41 +66,59 @@ class Lane:
         self.refusal: ModelError | None = None
         """The kernel's own verdict that the model is at fault. It is a failure unless all kernels agree."""
         self.sinks: list[Sink] = []
-        self.yardsticks: Sequence[Lane] = ()
-        """Trusted lanes that are read at least as far, in time or in chunks, as this one."""
+        self.references: Sequence[Trajectory] = ()
+        """The built-in kernels' trajectories. They are read first, so their length bounds this one's."""
         self.origins: deque[tuple[Records, list[str]]] = deque(maxlen=3)
         """If known, the latest chunks, and where in the user's code each of their records was written."""
         self._names = names
         self._chunks = chunks
 
     def fail(self, cause: Cause, words: str, index: int | None = None) -> None:
-        """`index` is that of the record at fault, within the latest chunk."""
-        origin = self.origins[-1][1][index] if self.origins and index is not None else ""
-        self.cause, self.failure = cause, f"{words} ({origin})" if origin else words
+        """Note a failure. `index` is that of the record at fault, within the latest chunk."""
+        origin = self.latest_origins[index] if self.origins and index is not None else ""
+        self.cause = cause
+        self.failure = f"{words} ({origin})" if origin else words
 
-    def pull(self) -> Records | None:
-        """The next chunk, or `None` at the end. A lane ends with the chunk in which it fails."""
+    @property
+    def is_reference(self) -> bool:
+        return self in self.references
+
+    @property
+    def latest_origins(self) -> list[str]:
+        """Where each record of the latest chunk was written. It is empty if that is not known."""
+        if not self.origins:
+            return []
+        _, origins = self.origins[-1]
+        return origins
+
+    def read_chunk(self) -> Records | None:
+        """The next chunk, or `None` at the end. A trajectory ends with the chunk in which it fails."""
         started = time.process_time()
         records = None if self.failure else next(self._chunks, None)
         self.seconds += time.process_time() - started
         if records is not None:
             records = self._in_time_order(self._well_formed(records))
-        if records:
-            self._check(records)
-            self.records += len(records)
-            self.kinds += np.bincount(records.event.astype(np.uint8), minlength=256)
-            for sink in self.sinks:
-                sink(records)
-        return records or None
+        if not records:
+            return None
+        self.last_time = float(records.time[-1])
+        self._check_length(records)
+        self.records += len(records)
+        self.kinds += np.bincount(records.event.astype(np.uint8), minlength=_EVENT_CODES)
+        for sink in self.sinks:
+            sink(records)
+        return records
 
     def _well_formed(self, records: Records) -> Records:
         """`records` up to the first that the statistics could not take."""
         if self._names is None:
             return records
         event, station, source = records.event, records.station, records.source
-        sound = (event >= 0) & (event < len(_OF_JOB)) & (station >= 0) & (station < len(self._names.stations))
-        sound &= (source >= -1) & (source < len(self._names.sources))
-        sound &= ~_OF_JOB.take(event, mode="clip") | ((source >= 0) & (records.job > 0))
+        known_event = (event >= 0) & (event < len(_OF_JOB))
+        known_station = (station >= 0) & (station < len(self._names.stations))
+        known_source = (source >= -1) & (source < len(self._names.sources))
+        needs_job = _OF_JOB.take(event, mode="clip")
+        has_job = (source >= 0) & (records.job > 0)
+        sound = known_event & known_station & known_source & (has_job | ~needs_job)
         if sound.all():
             return records
         first = int(sound.argmin())
@@ -98,7 +129,8 @@ class Lane:
     def _in_time_order(self, records: Records) -> Records:
         """`records` up to the first whose time goes back, or is no time at all."""
         times = records.time
-        sound = (times >= np.append(self.last_time, times[:-1])) & np.isfinite(times) & ~np.signbit(times)
+        previous = np.append(self.last_time, times[:-1])
+        sound = (times >= previous) & np.isfinite(times) & ~np.signbit(times)
         if sound.all():
             return records
         first = int(sound.argmin())
@@ -106,10 +138,10 @@ class Lane:
         self.fail(Cause.BACK_IN_TIME, f"went back in time, to {where}", first)
         return records[:first]
 
-    def _check(self, records: Records) -> None:
-        self.last_time = float(records.time[-1])
-        if self.yardsticks and not any(lane.failure for lane in self.yardsticks):
-            most = RUNAWAY_RECORDS + 100 * max(lane.records for lane in self.yardsticks)
+    def _check_length(self, records: Records) -> None:
+        """Fail if the trajectory has gone on for too long. `records` are its next chunk."""
+        if self.references and not any(reference.failure for reference in self.references):
+            most = RUNAWAY_RECORDS + _RUNAWAY_FACTOR * max(reference.records for reference in self.references)
             if self.records > most:
                 self.fail(Cause.TIMED_OUT, f"ran long: it was still going after {most:,} records")
 
@@ -132,46 +164,43 @@ class Lane:
         """Let go of whatever produces the chunks."""
 
 
-TIMEOUT = 60.0
-_LONGEST_TIMEOUT = 1e6  # seconds; the system's timers overflow at some point beyond
-_RINGS = 4
-_LEAVES = by_kind(lambda kind: kind.leaves)
-
-
 def checked_timeout(timeout: Any) -> float | None:
     """Seconds, or `None` for never, which 0 and infinity mean too."""
     if timeout is None or fields.is_infinity(timeout):
         return None
-    return min(fields.at("timeout", fields.non_negative, timeout), _LONGEST_TIMEOUT) or None
+    seconds: float = fields.at("timeout", fields.non_negative, timeout)
+    return min(seconds, _LONGEST_TIMEOUT) if seconds else None
 
 
 class _Silent(BaseException):
-    """Raised inside a kernel that has gone quiet. Not an `Exception`, so that it is not caught there."""
+    """Stops a kernel that has fallen silent. It is no `Exception`, so that the kernel does not catch it."""
 
 
-class RunningLane(Lane):
-    """`run` in a greenlet, which is suspended in mid-loop whenever it passes a chunk to its sink."""
+class RunningTrajectory(Trajectory):
+    """The records that `run` passes to its sink. It runs in a greenlet, which pauses after each chunk."""
 
     def __init__(
         self, name: str, run: Callable[[Sink], object], timeout: float | None, names: Names | None = None
     ):
-        super().__init__(name, iter(self._advance, None), names)
+        super().__init__(name, iter(self._resume, None), names)
         self._greenlet = greenlet(lambda: run(self._hand_over))
         self._timeout = timeout
 
-    def written(self) -> object:
-        """What changes for as long as the run is alive."""
+    def sign_of_life(self) -> object:
+        """A value that keeps changing while the run makes progress. The timeout watches it."""
         return self.records
 
     def _hand_over(self, records: Records) -> None:
+        """The sink of the run. It pauses the run, and makes `_resume` return `records`."""
         self._reader.switch(records)
 
-    def _advance(self) -> Records | None:
+    def _resume(self) -> Records | None:
+        """Run until the next chunk. The result is `None` if the run ends or fails first."""
         if self._greenlet.dead:
             return None
         self._reader = self._greenlet.parent = getcurrent()
         try:
-            with _alarm(self._timeout, self.written):
+            with _watchdog(self._timeout, self.sign_of_life):
                 records: Records | None = self._greenlet.switch()
                 return records if isinstance(records, Records) else None
         except (MemoryError, Unsupported):
@@ -189,19 +218,20 @@ class RunningLane(Lane):
         return None
 
     def close(self) -> None:
-        if self._greenlet:  # started and not dead
+        if self._greenlet:  # a greenlet is true from its start until its end
             self._reader = self._greenlet.parent = getcurrent()
             try:
-                with _alarm(self._timeout, self.written):
+                with _watchdog(self._timeout, self.sign_of_life):
                     self._greenlet.throw(GreenletExit)
             except (Exception, _Silent):
                 pass  # the verdict is in; how a kernel takes being abandoned has no bearing on it
 
 
-class KernelLane(RunningLane):
-    """A kernel on a model. With `traced`, the records of an outside kernel get their origins.
+class KernelTrajectory(RunningTrajectory):
+    """One run of the kernel that `make` gives, which fails if it goes beyond the ends that the model sets.
 
-    `adjust` sees the draws before the kernel does.
+    With `traced`, the records of an outside kernel get their origins. A kernel that writes more than
+    `most_records` raises `TooLong`. `adjust` may change the draws before the kernel takes any.
     """
 
     def __init__(
@@ -218,7 +248,7 @@ class KernelLane(RunningLane):
         audit: bool = False,
         cost: bool = False,
         traced: bool = False,
-        most: float = math.inf,
+        most_records: float = math.inf,
         adjust: Callable[[Draws], None] | None = None,
     ):
         super().__init__(
@@ -227,28 +257,35 @@ class KernelLane(RunningLane):
             timeout,
             Names.of(model),
         )
-        self._make, self._most, self._metered, self._adjust = make, most, cost, adjust
+        self._make = make
+        self._most_records = most_records
+        self._metered = cost
+        self._adjust = adjust
         self._kernel: Kernel | None = None
         self._recorder: Recorder | None = None
         self._cost: Any = None
-        self._origins: dict[int, str] | None = {} if traced and not built_in else None
-        self._most_jobs = np.array([source.jobs for source in model.sources.values()] + [0], np.float64)
-        self._made = np.zeros(len(self._most_jobs), np.int64)
-        self._gone = 0
-        clock = Clock.of(model)
-        self._end = max(clock.time(clock.ticks(model.until)), 0.0 if clock.rounds else model.until or 0.0)
+        self._traced = traced and not built_in
+        self._pending_origins: dict[int, str] = {}  # by index, for the records that are not yet in a chunk
+
+        # Each array by source has one more entry, since a record without a source has -1 there.
+        sources = model.sources.values()
+        self._most_jobs = np.array([source.jobs for source in sources] + [0], np.float64)
+        self._is_customer = np.array([not source.resident for source in sources] + [False])
+        self._jobs_made = np.zeros(len(self._most_jobs), np.int64)
+        self._jobs_gone = 0
         self._departures_left = model.departures
-        self._is_customer = np.array([not source.resident for source in model.sources.values()] + [False])
+        self._end = _latest_time(model)
         self._tolerance = waivers.tolerance
+
         self._auditor: Auditor | None = None
         self._unlogged: tuple[str, ...] = ()
         if audit:
-            # Waivers excuse a built-in kernel nothing: it is the yardstick of the others.
-            self._audit(model, replication, native, NOTHING if built_in else waivers)
+            # A built-in kernel is the reference for the others, so no waiver applies to its audit.
+            self._attach_auditor(model, replication, native, NOTHING if built_in else waivers)
 
-    def _audit(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
-        if needed := unlogged(model, waivers.events):
-            self._unlogged = tuple(needed)
+    def _attach_auditor(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
+        self._unlogged = tuple(unlogged(model, waivers.events))
+        if self._unlogged:
             return
         self._auditor = Auditor(
             model,
@@ -261,12 +298,14 @@ class KernelLane(RunningLane):
         self.sinks.append(self._auditor)
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        self._recorder, recorder.most = recorder, self._most
+        """`simulate` calls this in place of the kernel's `run`, so that the kernel can be watched."""
+        self._recorder = recorder
+        recorder.most = self._most_records
         self._kernel = kernel = self._make()
         if isinstance(kernel, Command):
             kernel.timeout = self._timeout
-        elif self._origins is not None:
-            trace_origins(recorder, self._origins)
+        elif self._traced:
+            trace_origins(recorder, self._pending_origins)
         if self._metered:
             from worldviews.harness.compare.cost import metered
 
@@ -277,28 +316,37 @@ class KernelLane(RunningLane):
         if self._metered:
             self._cost = counts()
 
-    def written(self) -> object:
+    def sign_of_life(self) -> object:
         if isinstance(self._kernel, Command):
-            return object()  # it times its program itself, in any thread
-        return self._recorder and self._recorder.count
+            return object()  # this always differs, since a `Command` times its program itself
+        return self._recorder.count if self._recorder else None
 
     def _hand_over(self, records: Records) -> None:
-        if self._origins:
+        if self._pending_origins:
             indices = range(self.records, self.records + len(records))
-            self.origins.append((records, [self._origins.pop(index, "") for index in indices]))
-        elif self.origins:
+            self.origins.append((records, [self._pending_origins.pop(index, "") for index in indices]))
+        else:
             self.origins.clear()
         super()._hand_over(records)
 
-    def _check(self, records: Records) -> None:
-        super()._check(records)
-        np.maximum.at(self._made, records.source, records.job * (records.source >= 0))
-        self._gone += int(_LEAVES[records.event].sum())
-        if (self._made > self._most_jobs).any():
-            first = int(((records.job > self._most_jobs[records.source]) & (records.source >= 0)).argmax())
-            self.fail(Cause.OVERRAN, "ran long: it made more jobs than a source has", first)
-        elif self._gone > self._made.sum():
+    def _check_length(self, records: Records) -> None:
+        super()._check_length(records)
+        self._check_jobs(records)
+        self._check_end(records)
+
+    def _check_jobs(self, records: Records) -> None:
+        """Fail if more jobs come than the sources have, or more leave than came."""
+        has_source = records.source >= 0
+        np.maximum.at(self._jobs_made, records.source, np.where(has_source, records.job, 0))
+        self._jobs_gone += int(_LEAVES[records.event].sum())
+        if (self._jobs_made > self._most_jobs).any():
+            surplus = has_source & (records.job > self._most_jobs[records.source])
+            self.fail(Cause.OVERRAN, "ran long: it made more jobs than a source has", int(surplus.argmax()))
+        elif self._jobs_gone > self._jobs_made.sum():
             self.fail(Cause.OVERRAN, "ran long: more jobs have left than were made")
+
+    def _check_end(self, records: Records) -> None:
+        """Fail if a record comes after `until`, or after the last of the model's `departures`."""
         if self._departures_left:
             departs = (records.event == EXIT) & self._is_customer[records.source]
             exits = records.time[departs][: self._departures_left]
@@ -311,57 +359,66 @@ class KernelLane(RunningLane):
             self.fail(Cause.OVERRAN, f"ran long: it wrote a record at {late}, after the end at {end}", first)
 
     def report(self) -> KernelRun:
-        broken = None if self.refusal or self._auditor is None else tuple(self._auditor.finish())
-        return replace(
-            super().report(),
-            cost=self._cost,
-            violations=None if broken is None else tuple(map(str, broken)),
-            broken=broken or (),
-            unaudited=needing(self._unlogged) if self._unlogged else None,
-            unlogged=self._unlogged,
-        )
+        run = replace(super().report(), cost=self._cost)
+        if self._unlogged:
+            return replace(run, unlogged=self._unlogged, unaudited=why_unaudited(self._unlogged))
+        if self._auditor is None or self.refusal:
+            return run
+        broken = tuple(self._auditor.finish())
+        return replace(run, broken=broken, violations=tuple(map(str, broken)))
+
+
+def _latest_time(model: Model) -> float:
+    """The latest time that a record may have: `until` as the model's clock has it."""
+    clock = Clock.of(model)
+    end = clock.time(clock.ticks(model.until))
+    if clock.rounds or model.until is None:
+        return end
+    return max(end, model.until)  # the way to ticks and back can lose the last bit
 
 
 @contextmanager
-def open_lanes(
-    makers: Mapping[str, Callable[[], Lane]],
+def open_trajectories(
+    makers: Mapping[str, Callable[[], Trajectory]],
     until: float | None,
     built_in: Collection[str] = (),
     workers: int = 1,
-) -> Iterator[list[Lane]]:
-    """Lanes that show their progress, are measured against the `built_in` ones, and are closed at the end."""
+) -> Iterator[list[Trajectory]]:
+    """Make the trajectories, with a progress bar and the `built_in` ones as references, and close them."""
     with ExitStack() as stack:
         if workers > 1:
-            from worldviews.harness.compare.workers import remote_lanes
+            from worldviews.harness.compare.workers import worker_trajectories
 
-            lanes = stack.enter_context(remote_lanes(makers, workers))
+            trajectories = stack.enter_context(worker_trajectories(makers, workers))
         else:
-            lanes = [stack.enter_context(closing(make())) for make in makers.values()]
+            trajectories = [stack.enter_context(closing(make())) for make in makers.values()]
         report = stack.enter_context(progress_bar("units of time" if until else "records", until))
-        first = lanes[0]
+        first = trajectories[0]
         first.sinks.append(lambda _: report(first.last_time if until else first.records))
-        for lane in lanes:
-            lane.yardsticks = [other for other in lanes if other.name in built_in]
-        yield lanes
+        references = [trajectory for trajectory in trajectories if trajectory.name in built_in]
+        for trajectory in trajectories:
+            trajectory.references = references
+        yield trajectories
 
 
-def raise_shared_refusal(lanes: list[Lane], pairs: Iterable[Pair], native: bool) -> None:
-    """If every kernel has found the model at fault, and alike, that is the model's fault and not theirs."""
-    refusals = [lane.refusal for lane in lanes if lane.refusal is not None]
-    if len(refusals) < len(lanes):
+def raise_shared_refusal(trajectories: list[Trajectory], pairs: Iterable[Pair], native: bool) -> None:
+    """Raise the kernels' `ModelError` if all refused the model alike, since the fault is then the model's."""
+    refusals = [trajectory.refusal for trajectory in trajectories if trajectory.refusal is not None]
+    if len(refusals) < len(trajectories):
         return
     # Kernels may get a record or two further into the failing step, so only a conflict counts against them.
     conflict = any(
-        pair.accept == "identical" and pair.difference and all(pair.difference.records.values())
+        pair.accept == Grade.IDENTICAL and pair.difference and not pair.difference.is_at_an_end
         for pair in pairs
     )
-    if native or (not conflict and len({refusal.path for refusal in refusals}) == 1):
+    same_key = len({refusal.path for refusal in refusals}) == 1
+    if native or (same_key and not conflict):
         raise refusals[0]
 
 
 @contextmanager
-def _alarm(seconds: float | None, written: Callable[[], object]) -> Iterator[None]:
-    """Raise `_Silent` once `written` has stood still for `seconds`.
+def _watchdog(seconds: float | None, sign_of_life: Callable[[], object]) -> Iterator[None]:
+    """Raise `_Silent` once `sign_of_life` has stood still for `seconds`.
 
     It does so only where the platform and the thread allow, and no other alarm is set.
     """
@@ -369,16 +426,17 @@ def _alarm(seconds: float | None, written: Callable[[], object]) -> Iterator[Non
     if not seconds or not available or signal.getitimer(signal.ITIMER_REAL)[0]:
         yield
         return
-    # Several rings must pass in silence, so that the one after a suspension of the process is harmless.
-    counts = deque([written()], _RINGS + 1)
+    # Several checks in a row must find no change, so that suspending the process causes no timeout.
+    signs = deque([sign_of_life()], maxlen=_CHECKS_PER_TIMEOUT + 1)
 
-    def ring(*_: Any) -> None:
-        counts.append(written())
-        if counts.count(counts[0]) > _RINGS:
+    def check(*_: Any) -> None:
+        signs.append(sign_of_life())
+        if signs.count(signs[0]) == signs.maxlen:
             raise _Silent
 
-    previous = signal.signal(signal.SIGALRM, ring)
-    signal.setitimer(signal.ITIMER_REAL, seconds / _RINGS, seconds / _RINGS)
+    interval = seconds / _CHECKS_PER_TIMEOUT
+    previous = signal.signal(signal.SIGALRM, check)
+    signal.setitimer(signal.ITIMER_REAL, interval, interval)
     try:
         yield
     finally:

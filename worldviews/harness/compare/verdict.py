@@ -1,18 +1,30 @@
-"""The outcome of a comparison, with its printed and JSON forms."""
+"""The outcome of a comparison: what was found, and its printed and JSON forms.
 
+A `Verdict` has a `KernelRun` for each trajectory, and a graded `Pair` for each two of them. A pair that is
+not identical has its first `Difference` and, if one could be found, an `Explanation`.
+"""
+
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
 from enum import StrEnum, auto
 from itertools import zip_longest
-from math import inf
 from typing import Any
 
 from worldviews.harness.audit.violations import Violation
-from worldviews.harness.waivers import GRADES, NOTHING, Waivers
+from worldviews.harness.waivers import NOTHING, Grade, Waivers
 from worldviews.stats.display import describe, describe_values, record_cells, statistics_tables
 from worldviews.stats.returned import describe_deadlock
 from worldviews.support.tables import Block, Dim, Displayed, Grid, counted, exact
 from worldviews.trace.records import Record
+
+GRADE_WORDS = {
+    Grade.IDENTICAL: "identical records",
+    Grade.SAME_STATES: "the same state at the end of every instant",
+    Grade.SAME_STATISTICS: "the same statistics",
+    Grade.DIFFERENT: "different",
+}
+_MOST_ROWS = 16
 
 
 class Cause(StrEnum):
@@ -22,8 +34,8 @@ class Cause(StrEnum):
     REFUSED = auto()  # it found the model at fault, and another kernel did not
     MALFORMED = auto()
     BACK_IN_TIME = auto()
-    OVERRAN = auto()  # past the end of the run, or of a source's jobs
-    TIMED_OUT = auto()  # silent or endless, which is slow to find out
+    OVERRAN = auto()  # it went past the end of the run, or made too many jobs
+    TIMED_OUT = auto()  # it fell silent or would not end, which is slow to find out
     STOPPED_EARLY = auto()
 
 
@@ -38,6 +50,11 @@ class Difference:
     @property
     def time(self) -> float:
         return min(record.time for record in self.records.values() if record is not None)
+
+    @property
+    def is_at_an_end(self) -> bool:
+        """Whether one of the trajectories has ended here."""
+        return any(record is None for record in self.records.values())
 
 
 @dataclass(frozen=True)
@@ -55,21 +72,22 @@ class Explanation:
     history: tuple[Record, ...] = ()
     """The latest records before that, of the same job or server and of its station."""
     origins: Mapping[str, str] = field(default_factory=dict)
-    """Where in an outside kernel's code its one of `records` was written."""
+    """For each outside kernel, the line of its code that wrote its entry in `records`."""
 
 
 @dataclass(frozen=True)
 class Pair:
-    """Two trajectories and the best of `GRADES` that they reach."""
+    """Two trajectories, by name, and the best grade that they reach."""
 
     first: str
     second: str
-    grade: str
+    grade: Grade
     difference: Difference | None = None
     explanation: Explanation | None = None
     moved: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
     """The statistics that differ, with their two values."""
-    accept: str = GRADES[0]
+    accept: Grade = Grade.IDENTICAL
+    """The worst grade that passes."""
     rounding: float | None = None
     """If the difference is only one of rounding, a tolerance that allows for it."""
     advice: tuple[str, ...] = ()
@@ -82,7 +100,8 @@ class Pair:
 
     @property
     def accepted(self) -> bool:
-        return GRADES.index(self.grade) <= GRADES.index(self.accept) and not self.unchecked
+        """Whether the grade passes, and something was left to judge."""
+        return self.grade.rank <= self.accept.rank and not self.unchecked
 
 
 @dataclass(frozen=True)
@@ -110,13 +129,15 @@ class KernelRun:
     """The kinds of record that it must log too, if it is to be audited."""
 
 
-def needing(kinds: Iterable[str]) -> str:
+def why_unaudited(kinds: Iterable[str]) -> str:
     """Why a kernel that does not log these `kinds` of record is not audited."""
     return f"the auditor needs its {', '.join(kinds)} records too"
 
 
 @dataclass(frozen=True, repr=False)
-class Findings:
+class Verdict(Displayed):
+    """The outcome of `compare` or `diff`. It is true if it `passed`."""
+
     subject: str
     kernels: Mapping[str, KernelRun]
     pairs: tuple[Pair, ...]
@@ -126,14 +147,14 @@ class Findings:
     of_programs: bool = False
 
     @property
-    def grade(self) -> str:
+    def grade(self) -> Grade:
         """The worst grade of any pair."""
-        return max((pair.grade for pair in self.pairs), key=GRADES.index, default="different")
+        return Grade.worst(pair.grade for pair in self.pairs)
 
     @property
     def identical(self) -> bool:
         """Whether all gave the same records, and none failed. Times are equal bit for bit unless `waived`."""
-        return self.grade == "identical"
+        return self.grade == Grade.IDENTICAL
 
     @property
     def waived(self) -> Mapping[str, Waivers]:
@@ -143,7 +164,10 @@ class Findings:
     @property
     def unchecked(self) -> str | None:
         """Why the waivers left nothing to judge, if so. The verdict does not pass then."""
-        return next((p.unchecked for p in self.pairs if p.unchecked and p.grade != "different"), None)
+        for pair in self.pairs:
+            if pair.unchecked and pair.grade != Grade.DIFFERENT:
+                return pair.unchecked
+        return None
 
     @property
     def unaudited(self) -> Mapping[str, tuple[str, ...]]:
@@ -172,10 +196,6 @@ class Findings:
         """The statistics of the first kernel that did not fail."""
         return next((run.stats for run in self.kernels.values() if run.stats and not run.failure), None)
 
-
-class Verdict(Findings, Displayed):
-    """The outcome of `compare` or `diff`. It is true if it `passed`."""
-
     def to_dict(self) -> dict[str, Any]:
         """What `compare --json` prints."""
         kernels = {name: _plain(run) for name, run in self.kernels.items()}
@@ -187,7 +207,7 @@ class Verdict(Findings, Displayed):
             "native": self.native,
             "identical": self.identical,
             "passed": self.passed,
-            "grade": self.grade,
+            "grade": str(self.grade),
             "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
             "unchecked": self.unchecked,
             "records": self.records,
@@ -198,7 +218,10 @@ class Verdict(Findings, Displayed):
         }
 
     def tables(self) -> list[Block]:
-        return finding_tables(self) + (statistics_tables(self.stats) if self.accepted and self.stats else [])
+        blocks = finding_tables(self)
+        if self.accepted and self.stats:
+            blocks += statistics_tables(self.stats)
+        return blocks
 
     def __bool__(self) -> bool:
         return self.passed
@@ -208,56 +231,66 @@ class Verdict(Findings, Displayed):
 
 
 def _plain(value: Any) -> Any:
+    """`value` in the types that JSON has."""
+    if isinstance(value, Grade):
+        return str(value)
     if isinstance(value, Record):
         return _plain(value._asdict())
     if is_dataclass(value):
         return _plain(vars(value))
-    if isinstance(value, float) and not abs(value) < float("inf"):
+    if isinstance(value, float) and not math.isfinite(value):
         return str(value)  # JSON has no NaN or infinity, which a faulty kernel may write as a time
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value
 
 
-GRADE_WORDS = {
-    "identical": "identical records",
-    "same_states": "the same state at the end of every instant",
-    "same_statistics": "the same statistics",
-    "different": "different",
-}
-_MOST_ROWS = 16
-
-
-def finding_tables(verdict: Findings) -> list[Block]:
-    """The verdict, the kernels, and any difference with its explanation."""
-    blocks: list[Block] = [headline(verdict), *waiver_lines(verdict.waived, len(verdict.kernels))]
-    for name, run in verdict.kernels.items():
-        if run.failure:
-            blocks.append(f"FAILED: {name} {run.failure}")
-        if verdict.of_programs and run.stats and "deadlock" in run.stats:
-            blocks.append(f"{name}: {describe_deadlock(run.stats['deadlock'])}")
-    blocks += unaudited_lines(verdict.unaudited)
-    if verdict.of_programs:
-        blocks += _figures_lines(verdict)
-    # Where states part, that is the news, and violations mostly follow from it.
+def finding_tables(verdict: Verdict) -> list[Block]:
+    """The printed verdict, but for the statistics: the kernels, and any difference with its explanation."""
     pair = worst_pair(verdict)
     parting = pair.explanation if pair.explanation and pair.explanation.records else None
-    audit = _audit_lines(verdict)
-    if not parting or pair.accepted:
-        blocks, audit = blocks + audit, []
+    # Violations mostly follow from a parting of states, so they are printed after it.
+    audit_comes_last = parting is not None and not pair.accepted
+
+    blocks = _opening_lines(verdict)
+    if not audit_comes_last:
+        blocks += _audit_lines(verdict)
     blocks += _work_tables(verdict)
     if verdict.identical:
         return blocks
     if len(verdict.pairs) > 1:
-        grades = [[pair.first, pair.second, _kept(pair)] for pair in verdict.pairs]
+        grades = [[one.first, one.second, _in_common(one)] for one in verdict.pairs]
         blocks.append(Grid("Pairs", ["", "", "grade"], grades, labels=3))
     if pair.accepted:
         return blocks + _moved_tables(pair)
+
+    # With waivers, the first difference among all trajectories may be one that is allowed.
+    difference = pair.difference if verdict.waived else verdict.first_difference
     if parting:
         blocks += _parting_tables(parting, pair.difference)
-    elif difference := pair.difference if verdict.waived else verdict.first_difference:
+    elif difference:
         blocks.append(difference_table(difference))
-    return [*blocks, *pair.advice, *explanation_tables(pair), *audit]
+    blocks += pair.advice
+    blocks += explanation_tables(pair)
+    if audit_comes_last:
+        blocks += _audit_lines(verdict)
+    return blocks
+
+
+def _opening_lines(verdict: Verdict) -> list[Block]:
+    """The headline, and what qualifies it: waivers, failures, deadlocks and gaps in the audit."""
+    lines: list[Block] = [headline(verdict), *waiver_lines(verdict.waived, len(verdict.kernels))]
+    for name, run in verdict.kernels.items():
+        if run.failure:
+            lines.append(f"FAILED: {name} {run.failure}")
+        if verdict.of_programs and run.stats and "deadlock" in run.stats:
+            lines.append(f"{name}: {describe_deadlock(run.stats['deadlock'])}")
+    lines += unaudited_lines(verdict.unaudited)
+    if verdict.of_programs:
+        lines += _figures_lines(verdict)
+    return lines
 
 
 def waiver_lines(waived: Mapping[str, Waivers], kernels: int) -> list[Block]:
@@ -265,16 +298,17 @@ def waiver_lines(waived: Mapping[str, Waivers], kernels: int) -> list[Block]:
     holders: dict[Waivers, list[str]] = {}
     for name, waivers in waived.items():
         holders.setdefault(waivers, []).append(name)
-    return [
-        f"Waived{'' if len(names) == kernels else ' for ' + ', '.join(names)}: {waivers}."
-        for waivers, names in holders.items()
-    ]
+    lines: list[Block] = []
+    for waivers, names in holders.items():
+        for_whom = "" if len(names) == kernels else f" for {', '.join(names)}"
+        lines.append(f"Waived{for_whom}: {waivers}.")
+    return lines
 
 
 def unaudited_lines(unlogged: Mapping[str, Iterable[str]]) -> list[str]:
     """For each kernel that could not be audited, what it must log so that it can."""
     return [
-        f"Not audited: {name}, since {needing(kinds)}. Log them, and name them among its events."
+        f"Not audited: {name}, since {why_unaudited(kinds)}. Log them, and name them among its events."
         for name, kinds in unlogged.items()
     ]
 
@@ -285,10 +319,12 @@ def unaudited_clause(names: Iterable[str]) -> str:
     return f", but the audit could not run on {listed}" if listed else ""
 
 
-def _figures_lines(verdict: Findings) -> list[Block]:
+def _figures_lines(verdict: Verdict) -> list[Block]:
+    """How many of the figures that programs return were compared."""
     if any(run.failure for run in verdict.kernels.values()):
         return []
-    fewest, most = min(pair.figures for pair in verdict.pairs), max(pair.figures for pair in verdict.pairs)
+    fewest = min(pair.figures for pair in verdict.pairs)
+    most = max(pair.figures for pair in verdict.pairs)
     if most == 0:
         return ["Compared no figures, since no two programs return a statistic under one name."]
     if fewest == most:
@@ -296,26 +332,27 @@ def _figures_lines(verdict: Findings) -> list[Block]:
     return [f"Compared {fewest:,} to {most:,} figures that they return, depending on the pair."]
 
 
-def _kept(pair: Pair) -> str:
+def _in_common(pair: Pair) -> str:
     """What the grade of a pair says that they have in common."""
-    if pair.grade == "same_statistics" and pair.partial:
+    if pair.grade == Grade.SAME_STATISTICS and pair.partial:
         return "the same count and mean time of each kind of record"
     return GRADE_WORDS[pair.grade]
 
 
-def _audit_lines(verdict: Findings) -> list[Block]:
+def _audit_lines(verdict: Verdict) -> list[Block]:
     if all(run.violations == () for run in verdict.kernels.values()):
         return ["Audit: every trajectory obeys the model."]
-    return [
-        f"AUDIT: {name}: {found}" for name, run in verdict.kernels.items() for found in run.violations or ()
-    ]
+    lines: list[Block] = []
+    for name, run in verdict.kernels.items():
+        lines += [f"AUDIT: {name}: {violation}" for violation in run.violations or ()]
+    return lines
 
 
-def _work_tables(verdict: Findings) -> list[Block]:
+def _work_tables(verdict: Verdict) -> list[Block]:
     blocks: list[Block] = []
-    if verdict.seed is not None:
+    if verdict.seed is not None:  # stored traces have no seed, and no run to time
         rows = [[name, run.records, f"{run.seconds:.3f}"] for name, run in verdict.kernels.items()]
-        blocks.append(Grid("", [_runner(verdict), "records", "CPU seconds"], rows))
+        blocks.append(Grid("", [_noun(verdict), "records", "CPU seconds"], rows))
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
     return blocks + work_table("Work", costs)
 
@@ -327,45 +364,45 @@ def work_table(title: str, costs: Mapping[str, Mapping[str, Any]]) -> list[Block
     return [Grid(title, ["", *costs], counts)] if costs else []
 
 
-def _runner(verdict: Findings) -> str:
+def _noun(verdict: Verdict) -> str:
     return "program" if verdict.of_programs else "kernel"
 
 
-def headline(verdict: Findings) -> str:
+def headline(verdict: Verdict) -> str:
+    """The verdict in one sentence."""
     if verdict.seed is None:
-        what, subject = "traces", verdict.subject
+        compared = "traces"
+        subject = verdict.subject
     else:
-        what = f"native {_runner(verdict)}s" if verdict.native else f"{_runner(verdict)}s"
+        compared = f"native {_noun(verdict)}s" if verdict.native else f"{_noun(verdict)}s"
         subject = f"{verdict.subject}, seed {verdict.seed}"
     if verdict.unchecked:
         return f"NOT CHECKED: {verdict.unchecked} ({subject})."
-    who = f"{len(verdict.kernels)} {what}"
+    who = f"{len(verdict.kernels)} {compared}"
     finding = _agreement(verdict, who) if verdict.accepted else _disagreement(verdict, who)
     return f"{finding} ({subject})."
 
 
-def _title(verdict: Findings) -> str:
-    return verdict.grade.replace("_", " ").upper()
-
-
-def _agreement(verdict: Findings, who: str) -> str:
+def _agreement(verdict: Verdict, who: str) -> str:
     audit = unaudited_clause(verdict.unaudited) if verdict.passed else ", but the audit fails"
     if verdict.identical:
         partial = any(waivers.events is not None for waivers in verdict.waived.values())
         records = "judged records" if partial else "records"
         return f"IDENTICAL: {who} agree on all {verdict.records:,} {records}{audit}"
     passes = ", which passes" if verdict.passed else ""
-    return f"{_title(verdict)}: {who} keep {_kept(worst_pair(verdict))}{passes}{audit}"
+    return f"{verdict.grade.label.upper()}: {who} keep {_in_common(worst_pair(verdict))}{passes}{audit}"
 
 
-def _disagreement(verdict: Findings, who: str) -> str:
-    pair, title = worst_pair(verdict), _title(verdict)
-    kept = "" if verdict.grade == "different" else f", but keep {_kept(pair)}"
+def _disagreement(verdict: Verdict, who: str) -> str:
+    pair = worst_pair(verdict)
+    title = verdict.grade.label.upper()
+    kept = "" if verdict.grade == Grade.DIFFERENT else f", but keep {_in_common(pair)}"
     failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
     explanation = pair.explanation
     if explanation and explanation.states:
         time = exact(explanation.time)
-        if not all(explanation.records.get(name) for name in failed):
+        broke_off = any(explanation.records.get(name) is None for name in failed)
+        if broke_off:
             return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed"
         over = f", over {next(iter(explanation.states))}" if len(explanation.states) == 1 else ""
         return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{kept}"
@@ -375,31 +412,32 @@ def _disagreement(verdict: Findings, who: str) -> str:
     return f"{title}: {who} agree on {verdict.records:,} records and then differ{kept}"
 
 
-def worst_pair(verdict: Findings) -> Pair:
+def worst_pair(verdict: Verdict) -> Pair:
     """The pair most worth explaining: of those that fail with the worst grade, the first to part."""
 
     def badness(pair: Pair) -> tuple[bool, int, float]:
-        return (
-            not pair.accepted,
-            GRADES.index(pair.grade),
-            -pair.explanation.time if pair.explanation else -inf,
-        )
+        parts_at = pair.explanation.time if pair.explanation else math.inf
+        return not pair.accepted, pair.grade.rank, -parts_at
 
     return max(verdict.pairs, key=badness)
 
 
 def difference_table(difference: Difference) -> Grid:
     """The records before the difference, then one from each trajectory with the shared fields dimmed."""
-    rows = _marked("all", difference.before, difference.records)
-    first = difference.index - len(difference.before) + 1
-    for number, row in enumerate(rows[:-1], first):
-        row.insert(1, Dim(f"{number:,}") if number <= difference.index else f"{difference.index + 1:,}")
-    rows[-1].insert(1, "")
-    return Grid("First difference", ["", "record", *Record._fields, "values"][: len(rows[0])], rows, labels=9)
+    rows = _marked_rows("all", difference.before, difference.records)
+    number = difference.index + 1  # records are shown as counted from 1
+    earlier = [Dim(f"{n:,}") for n in range(number - len(difference.before), number)]
+    differing = [f"{number:,}"] * len(difference.records)
+    for row, cell in zip(rows, [*earlier, *differing, ""], strict=True):
+        row.insert(1, cell)
+    header = ["", "record", *Record._fields]
+    if len(rows[0]) > len(header):
+        header.append("values")
+    return Grid("First difference", header, rows, labels=9)
 
 
 def _parting_tables(parting: Explanation, difference: Difference | None) -> list[Block]:
-    rows = _marked("before", parting.history, parting.records)
+    rows = _marked_rows("before", parting.history, parting.records)
     blocks: list[Block] = [Grid("First difference in state", ["", *Record._fields], rows, labels=7)]
     blocks += [f"{name} wrote that record at {origin}." for name, origin in parting.origins.items()]
     if difference and difference.time < parting.time:
@@ -408,47 +446,65 @@ def _parting_tables(parting: Explanation, difference: Difference | None) -> list
     return blocks
 
 
-def _marked(label: str, before: Sequence[Record], records: Mapping[str, Record | None]) -> list[list[str]]:
+def _marked_rows(
+    label: str, before: Sequence[Record], records: Mapping[str, Record | None]
+) -> list[list[str]]:
     """Rows of the records `before`, then of `records`, and last of carets under the fields that differ."""
-    valued = any(record and record.values for record in (*before, *records.values()))
+    has_values = any(record and record.values for record in (*before, *records.values()))
 
     def cells_of(record: Record | None) -> list[str]:
         if record is None:
-            return ["(ended)", *[""] * (5 + valued)]
-        return record_cells(record) + [describe_values(record)] * valued
+            cells = ["(ended)", "", "", "", "", ""]
+            values = ""
+        else:
+            cells = record_cells(record)
+            values = describe_values(record)
+        return [*cells, values] if has_values else cells
 
-    rows: list[list[str]] = [[Dim(cell) for cell in (label, *cells_of(record))] for record in before]
-    cells = {name: cells_of(record) for name, record in records.items()}
-    shared = [len(set(column)) == 1 for column in zip(*cells.values(), strict=True)]
-    for name, line in cells.items():
-        rows.append([name, *(Dim(cell) if same else cell for cell, same in zip(line, shared, strict=True))])
-    return [*rows, ["", *("" if same else "^^^" for same in shared)]]
+    rows: list[list[str]] = []
+    for record in before:
+        rows.append([Dim(cell) for cell in (label, *cells_of(record))])
+    lines = {name: cells_of(record) for name, record in records.items()}
+    shared = [len(set(column)) == 1 for column in zip(*lines.values(), strict=True)]
+    for name, line in lines.items():
+        marked = [Dim(cell) if same else cell for cell, same in zip(line, shared, strict=True)]
+        rows.append([name, *marked])
+    carets = ["" if same else "^^^" for same in shared]
+    rows.append(["", *carets])
+    return rows
 
 
 def explanation_tables(pair: Pair) -> list[Block]:
-    explanation, names = pair.explanation, [pair.first, pair.second]
+    """The instant that explains a pair: its tied steps, each order, and what followed from them."""
+    explanation = pair.explanation
+    names = [pair.first, pair.second]
     if explanation is None:
         return _moved_tables(pair)
-    parted = explanation.states or pair.grade == "different"
+    parted = explanation.states or pair.grade == Grade.DIFFERENT
     what = "part" if parted else "take different orders to the same state"
     blocks: list[Block] = [f"{pair.first} and {pair.second} {what} at time {exact(explanation.time)}."]
     if len(explanation.tied) > 1:
         blocks.append("Steps tied there: " + "; ".join(map(describe, explanation.tied[:_MOST_ROWS])) + ".")
-    orders = zip_longest(*(map(describe, explanation.orders[name]) for name in names), fillvalue="")
-    blocks += _cut(Grid("The order that each took", names, list(orders), labels=2))
+    columns = [map(describe, explanation.orders[name]) for name in names]
+    orders = zip_longest(*columns, fillvalue="")
+    blocks += _truncated(Grid("The order that each took", names, list(orders), labels=2))
     if explanation.states:
         states = [[entity, *conditions.values()] for entity, conditions in explanation.states.items()]
-        blocks += _cut(Grid("The states that followed", ["", *names], states, labels=3))
+        blocks += _truncated(Grid("The states that followed", ["", *names], states, labels=3))
     return blocks + _moved_tables(pair)
 
 
 def _moved_tables(pair: Pair) -> list[Block]:
-    moves = [[path, a, b, None if a is None or b is None else b - a] for path, (a, b) in pair.moved.items()]
+    moves = []
+    for path, (first, second) in pair.moved.items():
+        change = None if first is None or second is None else second - first
+        moves.append([path, first, second, change])
     grid = Grid("Statistics that moved", ["", pair.first, pair.second, "change"], moves)
-    return _cut(grid, 3 * _MOST_ROWS) if moves else []
+    return _truncated(grid, 3 * _MOST_ROWS) if moves else []
 
 
-def _cut(grid: Grid, most: int = _MOST_ROWS) -> list[Block]:
+def _truncated(grid: Grid, most: int = _MOST_ROWS) -> list[Block]:
+    """The first rows of `grid`, and a line that says how many were left out."""
     if len(grid.rows) <= most:
         return [grid]
     return [replace(grid, rows=grid.rows[:most]), f"({len(grid.rows) - most} more in --json)"]

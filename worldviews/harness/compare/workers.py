@@ -1,4 +1,8 @@
-"""Lanes that run in processes of their own, a few chunks ahead of the comparison."""
+"""Trajectories that run in worker processes, a few chunks ahead of the comparison.
+
+Each worker reads one trajectory and sends its chunks through a pipe. In the parent, a `_WorkerTrajectory`
+receives them. A semaphore limits how many workers compute at a time.
+"""
 
 import signal
 from collections import deque
@@ -10,17 +14,17 @@ from pickle import PicklingError
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.trajectories import Lane
+from worldviews.harness.compare.trajectories import Trajectory
 from worldviews.harness.compare.verdict import KernelRun
 from worldviews.support.worker_processes import become_worker, interrupts_deferred, process_context
 from worldviews.trace.records import Records
 
 _MOST_AHEAD = 4  # chunks; with fewer, the fast kernels would wait for the slow while a core is idle
-_PARTING_SECONDS = 2
+_SECONDS_TO_EXIT = 2
 
 
-class _News(NamedTuple):
-    """A lane's next chunk. The last, which may have no records, comes with the lane's `report`."""
+class _Message(NamedTuple):
+    """A trajectory's next chunk. The last message, which may have no records, has the `report`."""
 
     records: Records | None
     origins: list[str] | None
@@ -30,100 +34,130 @@ class _News(NamedTuple):
 
 
 @contextmanager
-def remote_lanes(makers: Mapping[str, Callable[[], Lane]], workers: int) -> Iterator[list[Lane]]:
-    """A process for each lane, of which `workers` run at a time: kernels differ too much to deal them out."""
+def worker_trajectories(
+    makers: Mapping[str, Callable[[], Trajectory]], workers: int
+) -> Iterator[list[Trajectory]]:
+    """Start a process for each trajectory, of which `workers` run at a time.
+
+    Kernels differ so much in speed that a fixed share of them for each worker would leave cores idle.
+    """
     context = process_context()
     forked = context.get_start_method() == "fork"
-    turns = context.Semaphore(workers)
-    lanes: list[_RemoteLane] = []
+    slots = context.Semaphore(workers)
+    trajectories: list[_WorkerTrajectory] = []
     try:
         for name, make in makers.items():
             with interrupts_deferred():
-                lanes.append(_RemoteLane(name, make if forked else None, context, turns, lanes))
+                trajectories.append(
+                    _WorkerTrajectory(name, make if forked else None, context, slots, trajectories)
+                )
         if not forked:
             # Sending may have to wait for the worker, so it is left until Ctrl-C works again.
-            for lane, make in zip(lanes, makers.values(), strict=True):
-                lane.send_maker(make)
-        yield list(lanes)
+            for trajectory, make in zip(trajectories, makers.values(), strict=True):
+                trajectory.send_maker(make)
+        yield list(trajectories)
     finally:
-        for lane in lanes:
-            lane.process.terminate()
-        for lane in lanes:
-            lane.process.join(_PARTING_SECONDS)
-            lane.process.kill()
-            lane.process.join()
-            lane.pipe.close()
+        for trajectory in trajectories:
+            trajectory.process.terminate()
+        for trajectory in trajectories:
+            trajectory.process.join(_SECONDS_TO_EXIT)
+            trajectory.process.kill()
+            trajectory.process.join()
+            trajectory.pipe.close()
 
 
-class _RemoteLane(Lane):
+class _WorkerTrajectory(Trajectory):
+    """Starts a worker, and stands for its trajectory. `peers` are all those of the comparison."""
+
     def __init__(
-        self, name: str, make: Callable[[], Lane] | None, context: Any, turns: Any, team: list["_RemoteLane"]
+        self,
+        name: str,
+        make: Callable[[], Trajectory] | None,
+        context: Any,
+        slots: Any,
+        peers: list["_WorkerTrajectory"],
     ):
         super().__init__(name, iter(self._next_chunk, None), None)
-        self.ready: deque[_News | BaseException] = deque()
-        self.heard_all = False
-        self._news = _News(None, None, 0.0, None, None)
-        self._team = team
+        self.inbox: deque[_Message | BaseException] = deque()
+        self.finished = False
+        self._latest = _Message(None, None, 0.0, None, None)
+        self._peers = peers
         self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_work, args=(make, far_end, turns))
+        self.process = context.Process(target=_work, args=(make, far_end, slots))
         with far_end:
             self.process.start()
 
-    def send_maker(self, make: Callable[[], Lane]) -> None:
+    def send_maker(self, make: Callable[[], Trajectory]) -> None:
         try:
-            with suppress(ConnectionError):  # `_listen` reports a worker that has died
+            with suppress(ConnectionError):  # `_receive` reports a worker that has died
                 self.pipe.send(make)
         except (PicklingError, AttributeError, TypeError) as error:
             problem = f"cannot be sent to a worker ({error}); define it at the top of a module"
             raise refuse(self.name, problem, "kernel") from None
 
-    def pull(self) -> Records | None:
-        records = super().pull()
-        self.seconds = self._news.seconds
-        if (report := self._news.report) and report.failure:
-            self.cause, self.failure, self.refusal = report.cause, report.failure, self._news.refusal
+    def read_chunk(self) -> Records | None:
+        records = super().read_chunk()
+        self.seconds = self._latest.seconds
+        report = self._latest.report
+        if report and report.failure:
+            self.cause = report.cause
+            self.failure = report.failure
+            self.refusal = self._latest.refusal
         return records
 
     def _next_chunk(self) -> Records | None:
-        if self._news.report:
+        if self._latest.report:
             return None
-        while not self.ready:
-            self._listen()
-        news = self.ready.popleft()
-        if isinstance(news, BaseException):
-            raise news
-        self._news = news
-        if news.records and news.origins:
-            self.origins.append((news.records, news.origins))
-        return news.records
+        while not self.inbox:
+            self._receive()
+        message = self.inbox.popleft()
+        if isinstance(message, BaseException):
+            raise message
+        self._latest = message
+        if message.records and message.origins:
+            self.origins.append((message.records, message.origins))
+        return message.records
 
-    def _listen(self) -> None:
-        """Take what any lane has to say. One that dies may hold a turn for ever, so all are watched."""
-        live = [lane for lane in self._team if not lane.heard_all]
-        ends = {lane.pipe if len(lane.ready) < _MOST_AHEAD else lane.process.sentinel: lane for lane in live}
-        for end in connection.wait(list(ends)):
-            lane = ends[end]
-            try:
-                lane.ready.append(news := lane.pipe.recv())
-            except (EOFError, OSError):
-                lane.process.join()
-                status = lane.process.exitcode
-                how = f"was killed by signal {-status}" if status < 0 else f"died with status {status}"
-                way_out = "if memory was short, leave out --workers"
-                raise ModelError(f"the worker process of {lane.name} {how}; {way_out}") from None
-            lane.heard_all = isinstance(news, BaseException) or news.report is not None
+    def _receive(self) -> None:
+        """Wait for a message from any worker.
+
+        All workers are watched, since one that dies may hold a slot that the others wait for.
+        """
+        watched = {}
+        for peer in self._peers:
+            if peer.finished:
+                continue
+            if len(peer.inbox) < _MOST_AHEAD:
+                watched[peer.pipe] = peer
+            else:  # it is far enough ahead, so only its exit matters
+                watched[peer.process.sentinel] = peer
+        for ready in connection.wait(list(watched)):
+            watched[ready].take_message()
+
+    def take_message(self) -> None:
+        """Move one message from the pipe to the inbox. Raise `ModelError` if the worker has died."""
+        try:
+            message = self.pipe.recv()
+        except (EOFError, OSError):
+            self.process.join()
+            status = self.process.exitcode
+            how = f"was killed by signal {-status}" if status < 0 else f"died with status {status}"
+            way_out = "if memory was short, leave out --workers"
+            raise ModelError(f"the worker process of {self.name} {how}; {way_out}") from None
+        self.inbox.append(message)
+        self.finished = isinstance(message, BaseException) or message.report is not None
 
     def report(self) -> KernelRun:
         own = super().report()
-        return replace(self._news.report or own, failure=own.failure, cause=own.cause)
+        return replace(self._latest.report or own, failure=own.failure, cause=own.cause)
 
 
-def _work(make: Callable[[], Lane] | None, pipe: Any, turns: Any) -> None:
-    """The life of a worker. A forked one inherits `make`, and a spawned one is sent it."""
+def _work(make: Callable[[], Trajectory] | None, pipe: Any, slots: Any) -> None:
+    """The main function of a worker. A forked one inherits `make`, and a spawned one is sent it."""
 
     def unwind(number: int, frame: object) -> None:
         signal.signal(signal.SIGTERM, lambda number, frame: None)  # a second one must not cut this short
-        raise KeyboardInterrupt  # so that a program that the kernel has started ends too
+        raise KeyboardInterrupt  # unwinding also ends any program that the kernel has started
 
     become_worker()
     try:
@@ -131,24 +165,24 @@ def _work(make: Callable[[], Lane] | None, pipe: Any, turns: Any) -> None:
         with suppress(ConnectionError, EOFError):  # the parent has died
             if make is None:
                 make = pipe.recv()
-            _send_chunks(make, pipe, turns)
+            _send_chunks(make, pipe, slots)
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
     except KeyboardInterrupt:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         signal.raise_signal(signal.SIGTERM)
 
 
-def _send_chunks(make: Callable[[], Lane], pipe: Any, turns: Any) -> None:
+def _send_chunks(make: Callable[[], Trajectory], pipe: Any, slots: Any) -> None:
     report = None
     try:
-        with closing(make()) as lane:
+        with closing(make()) as trajectory:
             while report is None:
-                with turns:
-                    records = lane.pull()
-                    if records is None or lane.failure:
-                        lane.close()
-                        report = lane.report()
-                origins = lane.origins[-1][1] if records and lane.origins else None
-                pipe.send(_News(records, origins, lane.seconds, report, lane.refusal))
+                with slots:
+                    records = trajectory.read_chunk()
+                    if records is None or trajectory.failure:
+                        trajectory.close()
+                        report = trajectory.report()
+                origins = trajectory.latest_origins if records else None
+                pipe.send(_Message(records, origins, trajectory.seconds, report, trajectory.refusal))
     except (ModelError, MemoryError) as error:
         pipe.send(error)

@@ -7,7 +7,7 @@ from itertools import zip_longest
 from typing import Any
 
 from worldviews.errors import ModelError
-from worldviews.harness.compare.trajectories import TIMEOUT, Lane, checked_timeout
+from worldviews.harness.compare.trajectories import TIMEOUT, Trajectory, checked_timeout
 from worldviews.harness.compare.verdict import Cause, Verdict, finding_tables, unaudited_clause
 from worldviews.harness.golden.digests import Checkpoint, maths_digest
 from worldviews.harness.golden.file import Pin, PinnedProgram, changed_figure, read_pins
@@ -210,9 +210,9 @@ def _check_model(
 
 def _check_program(pin: Pin, timeout: float | None, stands_in: bool) -> PinCheck:
     """A program that `stands_in` for the pinned one need not return all its statistics."""
-    checkpoints, lane = digested(pin, "event", pin.exact, timeout, steady_draws=False)
-    check = _outcome(pin, pin.exact, checkpoints, lane)
-    returned = lane.report().stats
+    checkpoints, trajectory = digested(pin, "event", pin.exact, timeout, steady_draws=False)
+    check = _outcome(pin, pin.exact, checkpoints, trajectory)
+    returned = trajectory.report().stats
     if check.status == "same" and pin.statistics and returned:
         change = changed_figure(pin.statistics, returned, all_needed=not stands_in)
         if change:
@@ -256,17 +256,19 @@ def _check(pin: Pin, kernel: KernelSpec, timeout: float | None) -> PinCheck:
 
 
 def _run(pin: Pin, kernel: KernelSpec, pinned: list[Checkpoint], timeout: float | None) -> PinCheck:
-    checkpoints, lane = digested(pin, kernel, pinned, timeout, steady_draws=pinned is pin.steady)
-    return _outcome(pin, pinned, checkpoints, lane)
+    checkpoints, trajectory = digested(pin, kernel, pinned, timeout, steady_draws=pinned is pin.steady)
+    return _outcome(pin, pinned, checkpoints, trajectory)
 
 
-def _outcome(pin: Pin, pinned: list[Checkpoint], checkpoints: list[Checkpoint], lane: Lane) -> PinCheck:
+def _outcome(
+    pin: Pin, pinned: list[Checkpoint], checkpoints: list[Checkpoint], trajectory: Trajectory
+) -> PinCheck:
     result = PinCheck(pin.model.name, pin.exact[-1].records, "changed")
-    if lane.refusal:
-        return replace(result, note=f"is now refused: {lane.refusal}")
+    if trajectory.refusal:
+        return replace(result, note=f"is now refused: {trajectory.refusal}")
     change = _change(pinned, checkpoints)
-    if lane.failure and (change is None or lane.cause not in (Cause.BACK_IN_TIME, Cause.OVERRAN)):
-        return replace(result, note=f"the kernel {lane.failure}")
+    if trajectory.failure and (change is None or trajectory.cause not in (Cause.BACK_IN_TIME, Cause.OVERRAN)):
+        return replace(result, note=f"the kernel {trajectory.failure}")
     return replace(result, change=change, note=str(change)) if change else replace(result, status="same")
 
 

@@ -8,8 +8,14 @@ from typing import Any, NamedTuple
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.compare.grading import judged_chunks
-from worldviews.harness.compare.program_comparison import ProgramLane
-from worldviews.harness.compare.trajectories import TIMEOUT, KernelLane, Lane, checked_timeout, open_lanes
+from worldviews.harness.compare.program_comparison import ProgramTrajectory
+from worldviews.harness.compare.trajectories import (
+    TIMEOUT,
+    KernelTrajectory,
+    Trajectory,
+    checked_timeout,
+    open_trajectories,
+)
 from worldviews.harness.compare.verdict import Verdict, headline, unaudited_lines
 from worldviews.harness.golden.digests import Checkpoint, Digests, maths_digest, steady
 from worldviews.harness.golden.file import Pin, by_name, check_replaceable, write_pins
@@ -155,17 +161,17 @@ def against_the_rules(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: f
 def _filled(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pin:
     """`pin` with its checkpoints, and with the figures that a program returns."""
 
-    def run(*, steady_draws: bool) -> tuple[list[Checkpoint], Lane]:
-        checkpoints, lane = digested(pin, kernel, None, timeout, steady_draws=steady_draws)
-        if lane.refusal:
-            raise lane.refusal
-        if lane.failure:
-            raise refuse(kernel_name(kernel), f"on {pin.model.name} it {lane.failure}", "kernel")
-        return checkpoints, lane
+    def run(*, steady_draws: bool) -> tuple[list[Checkpoint], Trajectory]:
+        checkpoints, trajectory = digested(pin, kernel, None, timeout, steady_draws=steady_draws)
+        if trajectory.refusal:
+            raise trajectory.refusal
+        if trajectory.failure:
+            raise refuse(kernel_name(kernel), f"on {pin.model.name} it {trajectory.failure}", "kernel")
+        return checkpoints, trajectory
 
-    exact, lane = run(steady_draws=False)
+    exact, trajectory = run(steady_draws=False)
     second = run(steady_draws=True)[0] if pin.maths else None
-    returned = lane.report().stats
+    returned = trajectory.report().stats
     return replace(pin, exact=exact, steady=second, statistics=returned["statistics"] if returned else None)
 
 
@@ -176,20 +182,20 @@ def digested(
     timeout: float | None,
     *,
     steady_draws: bool,
-) -> tuple[list[Checkpoint], Lane]:
+) -> tuple[list[Checkpoint], Trajectory]:
     """Digest what the waivers of `pin` leave of a run. It stops once it has left the `pinned` one."""
     model, name = pin.model, kernel_name(kernel)
-    lane: Lane
+    trajectory: Trajectory
     if isinstance(model, Programs):
-        lane = ProgramLane(model.choose("event"), model, timeout=timeout)
+        trajectory = ProgramTrajectory(model.choose("event"), model, timeout=timeout)
     else:
         make = kernel_maker(kernel, model, native=pin.native and takes_native(kernel))
         adjust = steady if steady_draws else None
-        lane = KernelLane(name, make, model, timeout=timeout, waivers=pin.waived, adjust=adjust)
+        trajectory = KernelTrajectory(name, make, model, timeout=timeout, waivers=pin.waived, adjust=adjust)
     digests = Digests([point.records for point in pinned if point.records] if pinned else None)
-    with open_lanes({name: lambda: lane}, model.until):
-        for records in judged_chunks(lane, Names.of(model), pin.waived):
+    with open_trajectories({name: lambda: trajectory}, model.until):
+        for records in judged_chunks(trajectory, Names.of(model), pin.waived):
             digests(by_name(records, model.names) if isinstance(model, Programs) else records)
             if pinned and digests.has_left(pinned):
                 break
-    return digests.checkpoints(), lane
+    return digests.checkpoints(), trajectory

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 from itertools import product
 from math import inf
 
-from worldviews.model import EXIT, Model, Station
+from worldviews.model import EXIT, Breakdown, Model, Source, Station
 from worldviews.model.facts import (
     balks,
     blocks,
@@ -15,19 +15,15 @@ from worldviews.model.facts import (
     units_held,
 )
 from worldviews.views.diagrams.diagram import Diagram
+from worldviews.views.diagrams.routes import Link, NodeKey, Rows, jockeying_pairs, links, onward
 from worldviews.views.diagrams.words import (
-    Link,
-    arrivals,
+    arrivals_label,
     count,
-    links,
+    duration_label,
     listing,
-    neighbours,
-    onward,
-    rows,
-    short,
-    staffing,
+    servers_label,
+    service_label,
     title,
-    work,
 )
 
 _LEGEND = (
@@ -35,9 +31,10 @@ _LEGEND = (
     "waiting. Thin lines carry jobs, thick ones servers, and dotted ones crew members or units; dashed ones "
     "are the exceptions to a job's way."
 )
-_OUTSIDE = ("outside", "")
-_TOP = {"outside": 0, "gate": 0, "arrive": 1}
-_ROWS = {
+_OUTSIDE = NodeKey("outside")
+_ROWS_AT_TOP = {"outside": 0, "gate": 0, "arrive": 1}
+_ROWS_IN_BAND = {
+    "off": -1,
     "queue": 0,
     "idle": 0,
     "serve": 1,
@@ -46,100 +43,129 @@ _ROWS = {
     "down": 2,
     "crew": 2,
     "units": 2,
-    "off": -1,
 }
 
 
 def activity_cycle(model: Model) -> Diagram:
-    diagram = Diagram(f"{title(model)}: activity cycle diagram", _LEGEND, rows(model, _ROWS, _TOP))
+    rows = Rows(model, _ROWS_AT_TOP, _ROWS_IN_BAND)
+    diagram = Diagram(f"{title(model)}: activity cycle diagram", _LEGEND, rows)
     diagram._node(_OUTSIDE, "oval", "outside")
     for name, source in model.sources.items():
-        arrive = diagram._node(("arrive", name), "box", f"arrive {name}", arrivals(source))
-        diagram._edge(_OUTSIDE, arrive)
-        if source.jobs > source.batch:  # the one entity that spaces the arrivals
-            _cycle(diagram, arrive, diagram._node(("gate", name), "oval", "gate", name), "server")
-        for link in links(source):
-            _send(diagram, model, arrive, link)
+        _add_source(diagram, model, name, source)
     for name, station in model.stations.items():
-        _station(diagram, model, name, station)
-    for tail, head in neighbours(model):
-        diagram._edge(("queue", tail), ("queue", head), "jockeys", kind="broken")
+        _add_station(diagram, model, name, station)
+    for tail, head in jockeying_pairs(model):
+        diagram._edge(NodeKey("queue", tail), NodeKey("queue", head), "jockeys", kind="broken")
     return diagram
 
 
-def _cycle(diagram: Diagram, activity: Hashable, queue: Hashable, kind: str) -> None:
+def _add_source(diagram: Diagram, model: Model, name: str, source: Source) -> None:
+    arrive = diagram._node(NodeKey("arrive", name), "box", f"arrive {name}", arrivals_label(source))
+    diagram._edge(_OUTSIDE, arrive)
+    if source.jobs > source.batch:  # one entity goes round the gate, and so spaces the arrivals
+        gate = diagram._node(NodeKey("gate", name), "oval", "gate", name)
+        _add_cycle(diagram, arrive, gate, "server")
+    for link in links(source):
+        _add_link(diagram, model, arrive, link, origin=None)
+
+
+def _add_station(diagram: Diagram, model: Model, name: str, station: Station) -> None:
+    queue = diagram._node(NodeKey("queue", name), "oval", "queue", name)
+    serve = diagram._node(NodeKey("serve", name), "box", f"serve {name}", service_label(station))
+    idle = diagram._node(NodeKey("idle", name), "oval", f"idle {name}", servers_label(station))
+    diagram._edge(queue, serve)
+    _add_cycle(diagram, serve, idle, "server")
+    if station.crew is not None:
+        _add_crew(diagram, model, serve, station.crew)
+    _add_units(diagram, model, name, station)
+    if station.shifts is not None:
+        on_duty = f"on duty: {listing(station.shifts.servers)}"
+        off = diagram._node(NodeKey("off", name), "box", f"off duty {name}", on_duty)
+        _add_cycle(diagram, off, idle, "server")
+    for link in onward(model, name):
+        _add_link(diagram, model, serve, link, origin=name)
+    if impatient(station):
+        diagram._edge(queue, _OUTSIDE, "reneges", kind="broken")
+    for fate in interruptions(station).values():
+        if fate == "scrap":
+            diagram._edge(serve, _OUTSIDE, "scrapped", kind="broken")
+        else:
+            diagram._edge(serve, queue, "interrupted", kind="broken")
+    if breakdown := breakdown_of(station):
+        _add_breakdowns(diagram, model, name, breakdown)
+
+
+def _add_breakdowns(diagram: Diagram, model: Model, name: str, breakdown: Breakdown) -> None:
+    idle = NodeKey("idle", name)
+    down = diagram._node(NodeKey("down", name), "oval", "down", name)
+    repair = diagram._node(NodeKey("repair", name), "box", f"repair {name}", duration_label(breakdown.repair))
+    diagram._edge(NodeKey("serve", name), down, "fails", kind="server")
+    if fails_when_idle(model.stations[name]):
+        diagram._edge(idle, down, "fails", kind="server")
+    diagram._edge(down, repair, kind="server")
+    diagram._edge(repair, idle, kind="server")
+    if breakdown.crew is not None:
+        _add_crew(diagram, model, repair, breakdown.crew)
+
+
+def _add_link(diagram: Diagram, model: Model, activity: Hashable, link: Link, origin: str | None) -> None:
+    """Draw a job's way from `activity`, and its exceptions. `origin` is its station, or None at a source."""
+    target = link.target
+    if target == EXIT:
+        diagram._edge(activity, _OUTSIDE, link.label)
+        return
+    queue = NodeKey("queue", target)
+    diagram._edge(activity, queue, link.label)
+    if target == origin:  # a job that goes round again keeps its place
+        return
+    if balks(model.stations[target]):
+        diagram._edge(activity, _OUTSIDE, "balks", kind="broken")
+    if origin is not None and blocks(model, origin, target):
+        blocked = diagram._node(NodeKey("blocked", origin), "oval", "blocked", origin)
+        diagram._edge(activity, blocked, "if full", kind="broken")
+        diagram._edge(blocked, queue, "when room", kind="broken")
+        diagram._edge(blocked, NodeKey("idle", origin), kind="server")
+    elif model.stations[target].capacity < inf:
+        diagram._edge(activity, _OUTSIDE, "lost if full", kind="broken")
+
+
+def _add_cycle(diagram: Diagram, activity: Hashable, queue: Hashable, kind: str) -> None:
     diagram._edge(queue, activity, kind=kind)
     diagram._edge(activity, queue, kind=kind)
 
 
-def _crew(diagram: Diagram, model: Model, activity: Hashable, crew: str | None) -> None:
-    if crew is not None:
-        free = diagram._node(("crew", crew, True), "oval", f"free {crew}", count(model.crews[crew], "member"))
-        _cycle(diagram, activity, free, "crew")
+def _add_crew(diagram: Diagram, model: Model, activity: Hashable, crew: str) -> None:
+    members = count(model.crews[crew], "member")
+    free = diagram._node(NodeKey("crew", crew, of_crew=True), "oval", f"free {crew}", members)
+    _add_cycle(diagram, activity, free, "crew")
 
 
-def _units(diagram: Diagram, model: Model, name: str) -> Hashable:
+def _add_units(diagram: Diagram, model: Model, name: str, station: Station) -> None:
+    serve = NodeKey("serve", name)
+    for store, amount in station.take.items():
+        diagram._edge(_store_node(diagram, model, store), serve, f"take {amount:,}", kind="crew")
+    for store, amount in station.give.items():
+        diagram._edge(serve, _store_node(diagram, model, store), f"give {amount:,}", kind="crew")
+    for pool in model.derived(_pools_held_at_exit).get(name, ()):
+        diagram._edge(serve, _store_node(diagram, model, pool), "on exit", kind="crew")
+
+
+def _store_node(diagram: Diagram, model: Model, name: str) -> Hashable:
+    """The node of a pool or a stock, which is added when it is first needed."""
+    key = NodeKey("units", name)
     if name in model.pools:
-        return diagram._node(("units", name), "oval", f"free {name}", count(model.pools[name], "unit"))
-    return diagram._node(("units", name), "oval", f"stock {name}", f"{model.stocks[name]:,} at first")
+        return diagram._node(key, "oval", f"free {name}", count(model.pools[name], "unit"))
+    return diagram._node(key, "oval", f"stock {name}", f"{model.stocks[name]:,} at first")
 
 
-def _kept_to_exit(model: Model) -> dict[str, dict[str, None]]:
+def _pools_held_at_exit(model: Model) -> dict[str, list[str]]:
     """For each station, the pools of which a job may still hold some when it exits from there."""
-    kept: dict[str, dict[str, None]] = {}
+    held: dict[str, list[str]] = {name: [] for name in model.stations}
     for pool, source in product(model.pools, model.sources):
         for name, most in units_held(model, source, pool, max).items():
             station = model.stations[name]
-            if most > station.give.get(pool, 0) and EXIT in station.route_of(source).destinations:
-                kept.setdefault(name, {})[pool] = None
-    return kept
-
-
-def _send(diagram: Diagram, model: Model, activity: Hashable, link: Link, origin: str | None = None) -> None:
-    target = link.target
-    diagram._edge(activity, _OUTSIDE if target == EXIT else ("queue", target), link.label)
-    if target not in (EXIT, origin) and balks(model.stations[target]):
-        diagram._edge(activity, _OUTSIDE, "balks", kind="broken")
-    if origin is not None and blocks(model, origin, target):
-        blocked = diagram._node(("blocked", origin), "oval", "blocked", origin)
-        diagram._edge(activity, blocked, "if full", kind="broken")
-        diagram._edge(blocked, ("queue", target), "when room", kind="broken")
-        diagram._edge(blocked, ("idle", origin), kind="server")
-    elif target not in (EXIT, origin) and model.stations[target].capacity < inf:
-        diagram._edge(activity, _OUTSIDE, "lost if full", kind="broken")
-
-
-def _station(diagram: Diagram, model: Model, name: str, station: Station) -> None:
-    queue = diagram._node(("queue", name), "oval", "queue", name)
-    serve = diagram._node(("serve", name), "box", f"serve {name}", work(station))
-    idle = diagram._node(("idle", name), "oval", f"idle {name}", staffing(station))
-    diagram._edge(queue, serve)
-    _cycle(diagram, serve, idle, "server")
-    _crew(diagram, model, serve, station.crew)
-    for store, amount in station.take.items():
-        diagram._edge(_units(diagram, model, store), serve, f"take {amount:,}", kind="crew")
-    for store, amount in station.give.items():
-        diagram._edge(serve, _units(diagram, model, store), f"give {amount:,}", kind="crew")
-    for pool in model.derived(_kept_to_exit).get(name, ()):
-        diagram._edge(serve, _units(diagram, model, pool), "on exit", kind="crew")
-    if station.shifts is not None:
-        off = diagram._node(
-            ("off", name), "box", f"off duty {name}", f"on duty: {listing(station.shifts.servers)}"
-        )
-        _cycle(diagram, off, idle, "server")
-    for link in onward(model, name):
-        _send(diagram, model, serve, link, name)
-    if impatient(station):
-        diagram._edge(queue, _OUTSIDE, "reneges", kind="broken")
-    for fate in interruptions(station).values():
-        place, how = (_OUTSIDE, "scrapped") if fate == "scrap" else (queue, "interrupted")
-        diagram._edge(serve, place, how, kind="broken")
-    if breakdown := breakdown_of(station):
-        down = diagram._node(("down", name), "oval", "down", name)
-        repair = diagram._node(("repair", name), "box", f"repair {name}", short(breakdown.repair))
-        diagram._edge(serve, down, "fails", kind="server")
-        if fails_when_idle(station):
-            diagram._edge(idle, down, "fails", kind="server")
-        diagram._edge(down, repair, kind="server")
-        diagram._edge(repair, idle, kind="server")
-        _crew(diagram, model, repair, breakdown.crew)
+            keeps_some = most > station.give.get(pool, 0)
+            exits = EXIT in station.route_of(source).destinations
+            if keeps_some and exits and pool not in held[name]:
+                held[name].append(pool)
+    return held

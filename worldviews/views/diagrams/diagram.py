@@ -7,24 +7,35 @@ from worldviews.support.graphs import Edge, Node, to_dot, to_mermaid
 
 
 class Diagram:
-    """A directed graph with a `title`, and a `legend` that says how to read it."""
+    """A directed graph with a `title`, and a `legend` that says how to read it.
+
+    `row` gives, for the key of a node, the row in which a picture should have it.
+    """
+
+    # The modules of this package build a diagram with `_node` and `_edge`, which users are not offered.
 
     def __init__(self, title: str, legend: str, row: Callable[[Any], int]):
         self.title = title
         self.legend = legend
-        self._row = row  # where a picture should have a node, by its key
+        self._row = row
         self._nodes: dict[Hashable, Node] = {}
         self._edges: dict[tuple[Hashable, Hashable, str], Edge] = {}
 
     def _node(self, key: Hashable, shape: str, *lines: str) -> Hashable:
-        self._nodes.setdefault(key, Node(tuple(filter(None, lines)), shape, self._row(key)))
+        """Add a node unless `key` has one, and return `key`. Empty lines are left out of its label."""
+        if key not in self._nodes:
+            label = tuple(line for line in lines if line)
+            self._nodes[key] = Node(label, shape, self._row(key))
         return key
 
     def _edge(self, tail: Hashable, head: Hashable, *lines: str, kind: str = "plain") -> None:
-        """A second edge of one kind between the same nodes only adds its label to the first."""
+        """Add an edge. A second one of a kind between the same nodes only adds its lines to the first."""
         known = self._edges.get((tail, head, kind))
-        merged = dict.fromkeys(filter(None, (*(known.lines if known else ()), *lines)))
-        self._edges[tail, head, kind] = Edge(tail, head, tuple(merged), kind)
+        label = list(known.lines) if known else []
+        for line in lines:
+            if line and line not in label:
+                label.append(line)
+        self._edges[tail, head, kind] = Edge(tail, head, tuple(label), kind)
 
     def to_dot(self) -> str:
         """The diagram in Graphviz's language."""

@@ -1,4 +1,4 @@
-"""A model in plain English."""
+"""A model in plain English. The functions that yield give a sentence at a time."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,15 +12,20 @@ from worldviews.views.diagrams.words import (
     DISCIPLINES,
     FATES,
     count,
+    duration_label,
+    listed_times,
     listing,
     number,
     parameters,
-    short,
     title,
     units,
 )
 
-_LISTED = 24  # the hours of a day
+_MOST_LISTED = 24  # A list shows this many values, so that the hours of a day fit.
+_EXCESS = (
+    "A station's excess is its jobs less its servers on duty. A job that picks the least excess "
+    "prefers an open station to a closed one, and then one with room to a full one."
+)
 
 
 def english(model: Model) -> list[str]:
@@ -29,46 +34,63 @@ def english(model: Model) -> list[str]:
     parts += [f"a crew of {size:,} called {name}" for name, size in model.crews.items()]
     parts += [f"a pool of {size:,} called {name}" for name, size in model.pools.items()]
     parts += [f"a stock called {name} that starts at {level:,}" for name, level in model.stocks.items()]
-    return [
-        *filter(None, [model.description]),
-        f"The model {title(model)} has {_joined(parts)}.",
-        *(" ".join(_source(model, name, source)) for name, source in model.sources.items()),
-        *(" ".join(_station(model, name, station)) for name, station in model.stations.items()),
-        *(_jockeying(group) for group in model.jockeying if len(group) > 1),
-        *_excess(model),
-        " ".join(_run(model)),
-    ]
+    paragraphs = [model.description] if model.description else []
+    paragraphs.append(f"The model {title(model)} has {_joined(parts)}.")
+    paragraphs += [" ".join(_source(model, name, source)) for name, source in model.sources.items()]
+    paragraphs += [" ".join(_station(model, name, station)) for name, station in model.stations.items()]
+    paragraphs += [_jockeying(group) for group in model.jockeying if len(group) > 1]
+    if model.shortest_by == "excess":
+        paragraphs.append(_EXCESS)
+    paragraphs.append(" ".join(_run(model)))
+    return paragraphs
 
 
-def _joined(parts: Sequence[str], word: str = "and") -> str:
-    return f" {word} ".join(filter(None, (", ".join(parts[:-1]), parts[-1])))
+def _joined(parts: Sequence[str], conjunction: str = "and") -> str:
+    """Such as `a, b and c`."""
+    if len(parts) == 1:
+        return parts[0]
+    return f"{', '.join(parts[:-1])} {conjunction} {parts[-1]}"
 
 
 def _time(duration: Duration) -> str:
-    """A noun phrase, to follow words such as "takes" or "after"."""
+    """A duration as a noun phrase, to follow words such as "lasts" or "after"."""
     if duration.value is not None:
         return number(duration.value)
     if duration.of:
-        parts = [_time(part) for part in duration.of]
-        if duration.weights is None:
-            return f"the sum of {_joined(parts)}" if len(parts) > 1 else parts[0]
-        chances = [f"{weight / math.fsum(duration.weights):.4g}" for weight in duration.weights]
-        return _joined([f"{p} with probability {c}" for p, c in zip(parts, chances, strict=True)], "or")
+        return _compound_time([_time(part) for part in duration.of], duration.weights)
     if duration.values is None:
-        stated = _joined([f"{key} {value}" for key, value in parameters(duration).items()])
-        name = duration.dist.title() if duration.dist in ("erlang", "weibull") else duration.dist
-        cut = ", truncated at 0" if duration.dist == "normal" else ""
-        return f"{'an' if name[0] in 'eE' else 'a'} {name} time ({stated}{cut})"
+        return _named_distribution(duration)
     values = _listed(duration.values)
     if duration.dist == "sequence":
-        return f"{values} in turn" + (", over and over" if duration.repeat else "")
-    weights = "" if duration.weights is None else f" with weights {listing(duration.weights, _LISTED)}"
-    return f"a time drawn from {values}{weights}"
+        return f"{values} in turn, over and over" if duration.repeat else f"{values} in turn"
+    if duration.weights is None:
+        return f"a time drawn from {values}"
+    return f"a time drawn from {values} with weights {listing(duration.weights, _MOST_LISTED)}"
+
+
+def _compound_time(parts: list[str], weights: tuple[float, ...] | None) -> str:
+    """A mixture of `parts` or, without `weights`, their sum."""
+    if weights is None:
+        return f"the sum of {_joined(parts)}" if len(parts) > 1 else parts[0]
+    total = math.fsum(weights)
+    choices = [
+        f"{part} with probability {weight / total:.4g}" for part, weight in zip(parts, weights, strict=True)
+    ]
+    return _joined(choices, "or")
+
+
+def _named_distribution(duration: Duration) -> str:
+    name = duration.dist.title() if duration.dist in ("erlang", "weibull") else duration.dist
+    article = "an" if duration.dist in ("erlang", "exponential") else "a"
+    stated = _joined([f"{key} {value}" for key, value in parameters(duration).items()])
+    if duration.dist == "normal":
+        stated += ", truncated at 0"
+    return f"{article} {name} time ({stated})"
 
 
 def _listed(values: tuple[float, ...]) -> str:
-    total = f" ({len(values):,} values)" if len(values) > _LISTED else ""
-    return listing(values, _LISTED) + total
+    total = f" ({len(values):,} values)" if len(values) > _MOST_LISTED else ""
+    return listing(values, _MOST_LISTED) + total
 
 
 def _periods(lengths: float | tuple[float, ...], noun: str) -> str:
@@ -89,44 +111,42 @@ def _jockeying(group: tuple[str, ...]) -> str:
     )
 
 
-def _excess(model: Model) -> Iterator[str]:
-    if model.shortest_by == "excess":
-        yield (
-            "A station's excess is its jobs less its servers on duty. A job that picks the least excess "
-            "prefers an open station to a closed one, and then one with room to a full one."
-        )
-
-
 def _route(model: Model, table: Routed) -> str:
-    def place(name: str) -> str:
-        return "leaves the system" if name == EXIT else f"goes to {name}"
-
     if table.to_shortest is not None:
         measure = "the least excess" if model.shortest_by == "excess" else "the fewest jobs"
         return f"goes to whichever of {_joined(table.to_shortest)} has {measure}"
     if isinstance(table.to, Mapping):
         shares = table.to
-        return _joined(
-            [f"{place(to)} with probability {number(shares[to])}" for to in table.destinations], "or"
-        )
-    return place(table.to or EXIT)
+        choices = [f"{_goes_to(to)} with probability {number(shares[to])}" for to in table.destinations]
+        return _joined(choices, "or")
+    return _goes_to(EXIT if table.to is None else table.to)
 
 
-def _source(model: Model, name: str, source: Source) -> Iterator[str]:
-    what = f"Source {name} creates {'a job' if source.batch == 1 else count(source.batch, 'job')}"
+def _goes_to(place: str) -> str:
+    return "leaves the system" if place == EXIT else f"goes to {place}"
+
+
+def _arrivals(name: str, source: Source) -> Iterator[str]:
+    jobs = "a job" if source.batch == 1 else count(source.batch, "job")
+    creates = f"Source {name} creates {jobs}"
     if profile := source.profile:
-        yield f"{what} at each arrival of a Poisson process."
+        yield f"{creates} at each arrival of a Poisson process."
         then = "over and over" if profile.repeat else "and then none"
         periods = _periods(profile.lengths, "periods")
         yield f"It expects {_listed(profile.expected)} arrivals {periods}, {then}."
         if profile.scale is not None:
-            yield f"One factor, drawn once a run as {short(profile.scale)}, multiplies them all."
+            yield f"One factor, drawn once a run as {duration_label(profile.scale)}, multiplies them all."
     elif source.interarrival is None:
-        times = source.times or (source.first or 0.0,)
-        yield f"{what} at {'time' if len(times) == 1 else 'each of the times'} {listing(times, _LISTED)}."
+        times = listed_times(source)
+        at = "at time" if len(times) == 1 else "at each of the times"
+        yield f"{creates} {at} {listing(times, _MOST_LISTED)}."
     else:
         first = "" if source.first is None else f" at time {number(source.first)} and then"
-        yield f"{what}{first} after each gap, which lasts {_time(source.interarrival)}."
+        yield f"{creates}{first} after each gap, which lasts {_time(source.interarrival)}."
+
+
+def _source(model: Model, name: str, source: Source) -> Iterator[str]:
+    yield from _arrivals(name, source)
     if source.limit is not None:
         yield f"It stops after {count(source.limit, 'job')}."
     if source.last is not None:
@@ -171,9 +191,10 @@ def _station(model: Model, name: str, station: Station) -> Iterator[str]:
 def _service(station: Station) -> Iterator[str]:
     if station.service is not None:
         yield f"A service takes {_time(station.service)}."
-    for server, service in enumerate((station.service_by_server or ())[:_LISTED], 1):
+    own_services = station.service_by_server or ()
+    for server, service in enumerate(own_services[:_MOST_LISTED], 1):
         yield f"On server {server} a service takes {_time(service)}."
-    if len(station.service_by_server or ()) > _LISTED:
+    if len(own_services) > _MOST_LISTED:
         yield "Each of the others has a duration of its own too."
     if station.crew is not None:
         yield f"Each service needs a member of {station.crew}."
@@ -181,11 +202,15 @@ def _service(station: Station) -> Iterator[str]:
 
 def _exceptions(model: Model, station: Station) -> Iterator[str]:
     for source, own in station.by_source.items():
-        changes = [f"takes {_time(own.service)}"] if own.service is not None else []
+        changes = []
+        if own.service is not None:
+            changes.append(f"takes {_time(own.service)}")
         if own.patience is not None:
             changes.append("waits for ever" if own.patience.never else f"waits at most {_time(own.patience)}")
-        changes += [_balking(own.balk)] if own.balk is not None else []
-        changes += [_route(model, own)] if own.has_route else []
+        if own.balk is not None:
+            changes.append(_balking(own.balk))
+        if own.has_route:
+            changes.append(_route(model, own))
         if changes:
             yield f"But a job of {source} {_joined(changes)}."
 
@@ -196,14 +221,18 @@ def _units(model: Model, station: Station) -> Iterator[str]:
         yield f"To start, a job takes {_joined(units(station.take))}{at_once}."
     if station.rank:
         yield f"Its rank for a crew or for units is {number(station.rank)}; a lower one goes first."
-    for verb, kind in (("gives back", model.pools), ("makes", model.stocks)):
-        if given := {name: amount for name, amount in station.give.items() if name in kind}:
-            yield f"On finishing, a job {verb} {_joined(units(given))}."
+    returned = {name: amount for name, amount in station.give.items() if name in model.pools}
+    if returned:
+        yield f"On finishing, a job gives back {_joined(units(returned))}."
+    made = {name: amount for name, amount in station.give.items() if name in model.stocks}
+    if made:
+        yield f"On finishing, a job makes {_joined(units(made))}."
 
 
 def _breakdown(breakdown: Breakdown) -> Iterator[str]:
     if breakdown.uptime is None:
-        yield f"A start ends in the server's failure with probability {number(breakdown.probability or 0)}."
+        assert breakdown.probability is not None
+        yield f"A start ends in the server's failure with probability {number(breakdown.probability)}."
     else:
         spent = "serving" if breakdown.clock == "busy" else "being up"
         yield f"Each server fails after {spent} for {_time(breakdown.uptime)}."
@@ -213,11 +242,17 @@ def _breakdown(breakdown: Breakdown) -> Iterator[str]:
 
 
 def _run(model: Model) -> Iterator[str]:
-    ends = [] if model.until is None else [f"at time {number(model.until)}"]
-    ends += [] if model.departures is None else [f"with exit number {model.departures:,}"]
-    ends += ["when no job is left or to come"] if model.until is None else []
-    ends += ["when it stalls"] if model.until is None and can_stall(model) else []
-    yield f"The run ends {_joined(ends, 'or')}{', whichever is first' if len(ends) > 1 else ''}."
+    ends = []
+    if model.until is not None:
+        ends.append(f"at time {number(model.until)}")
+    if model.departures is not None:
+        ends.append(f"with exit number {model.departures:,}")
+    if model.until is None:
+        ends.append("when no job is left or to come")
+        if can_stall(model):
+            ends.append("when it stalls")
+    whichever = ", whichever is first" if len(ends) > 1 else ""
+    yield f"The run ends {_joined(ends, 'or')}{whichever}."
     yield f"Statistics start at time {number(model.warmup)}, and the seed is {model.seed}."
     if model.resolution is not None:
         yield f"All times are rounded to multiples of {number(model.resolution)}."

@@ -1,10 +1,15 @@
-"""Draws a diagram as SVG: from left to right if that fits a page, else from top to bottom."""
+"""Draws a diagram as SVG: from left to right if that fits a page, else from top to bottom.
+
+The geometry is worked out in depth and breadth, as `layout` has it, and turned into x and y only when it is
+written. All sizes are in pixels.
+"""
 
 import html
 import math
 import re
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from itertools import accumulate
+from collections.abc import Hashable, Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 from rich.cells import cell_len, set_cell_size
 
@@ -14,14 +19,22 @@ from worldviews.views.diagrams.layout import Slot, arrange, chain, separated, sp
 
 _NARROWEST_ROW = 90
 _MOST_SLOTS = 30_000
-_LONGEST_LINE = 44
-_FONT, _SMALL, _LEADING = 14, 12, 1.25
-_MARGIN, _LOOP = 14, 26
-_DASHES = {"dashed": ' stroke-dasharray="6 4"', "dotted": ' stroke-dasharray="2 4" stroke-width="2.2"'}
-_DASHES["bold"] = ' stroke-width="2.6"'
+_LONGEST_LINE = 44  # letters
+_HEADING_FONT = 14
+_SMALL_FONT = 12
+_LINE_HEIGHT = 1.25  # times the font's size
+_MARGIN = 14
+_SLOT_GAP = 9
+_PORT_GAP = 16  # between the edges on one side of a node, if it is broad enough
+_LOOP_SIZE = 26
+_ARROW_ROOM = 7  # A curve ends this far before a node, so that its arrow points straight at it.
+_STROKE_STYLES = {
+    "": "",
+    "dashed": ' stroke-dasharray="6 4"',
+    "dotted": ' stroke-dasharray="2 4" stroke-width="2.2"',
+    "bold": ' stroke-width="2.6"',
+}
 _NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]")
-
-Point = tuple[float, float]  # along the edges, and across them
 
 
 class TooLarge(ModelError):
@@ -29,181 +42,255 @@ class TooLarge(ModelError):
 
 
 def to_svg(title: str, nodes: Mapping[Hashable, Node], edges: Sequence[Edge], width: float) -> str:
-    if len({node.row for node in nodes.values()}) * _NARROWEST_ROW <= width:
+    rows = {node.row for node in nodes.values()}
+    if len(rows) * _NARROWEST_ROW <= width:  # otherwise it cannot fit, and need not be laid out twice
         picture = _Picture(nodes, edges, sideways=True)
-        if picture.depth <= width:
+        if picture.size.depth <= width:
             return picture.svg(title)
     return _Picture(nodes, edges, sideways=False).svg(title)
 
 
-def _escaped(text: str) -> str:
-    return html.escape(_NOT_XML.sub("\ufffd", text))
+class _Point(NamedTuple):
+    """A place or a size: along the edges, and across them."""
+
+    depth: float
+    breadth: float
+
+
+class _Label:
+    """Lines of text, with their size judged without the font. A node's first line is its heading."""
+
+    def __init__(self, lines: Sequence[str], *, has_heading: bool):
+        self.lines: list[tuple[str, int]] = []  # each with the size of its font
+        for index, line in enumerate(lines):
+            font = _HEADING_FONT if has_heading and index == 0 else _SMALL_FONT
+            self.lines.append((_clipped(line), font))
+        self.width = max((_text_width(text, font) for text, font in self.lines), default=0)
+        self.height = sum(font for _, font in self.lines) * _LINE_HEIGHT
+
+    def svg(self, x: float, y: float, attributes: str = "") -> str:
+        """The text elements, centred on `x` and `y`."""
+        elements = []
+        bottom = y - self.height / 2
+        for text, font in self.lines:
+            bottom += font * _LINE_HEIGHT
+            baseline = bottom - font * 0.3
+            weight = ' font-weight="600"' if font == _HEADING_FONT else ""
+            place = f'x="{x:.0f}" y="{baseline:.0f}" font-size="{font}"'
+            elements.append(f"<text {place}{weight}{attributes}>{_escaped(text)}</text>")
+        return "".join(elements)
 
 
 def _clipped(line: str) -> str:
     return line if cell_len(line) <= _LONGEST_LINE else set_cell_size(line, _LONGEST_LINE - 1) + "…"
 
 
-def _extent(lines: Sequence[str], first: int) -> Point:
-    """The width and height of a label, judged without its font."""
-    sizes = [first, *[_SMALL] * len(lines)][: len(lines)]
-    widths = (
-        size * (0.57 * cell_len(text) + 0.25 * sum(letter.isupper() or letter in "mw%@" for letter in text))
-        for size, text in zip(sizes, map(_clipped, lines), strict=True)
-    )
-    return max(widths, default=0), sum(sizes) * _LEADING
+def _text_width(text: str, font: int) -> float:
+    """An average letter is 0.57 of the font's size wide, and a wide one a quarter more."""
+    wide_letters = sum(letter.isupper() or letter in "mw%@" for letter in text)
+    return font * (0.57 * cell_len(text) + 0.25 * wide_letters)
+
+
+def _escaped(text: str) -> str:
+    return html.escape(_NOT_XML.sub("\ufffd", text))
+
+
+def _box(x: float, y: float, width: float, height: float) -> str:
+    """The attributes of a rectangle that is centred on `x` and `y`."""
+    return f'x="{x - width / 2:.0f}" y="{y - height / 2:.0f}" width="{width:.0f}" height="{height:.0f}"'
 
 
 class _Picture:
+    """A diagram that is laid out `sideways`, from left to right, or else downwards."""
+
     def __init__(self, nodes: Mapping[Hashable, Node], edges: Sequence[Edge], *, sideways: bool):
-        self._nodes, self._edges, self._sideways = nodes, edges, sideways
-        self._numbers = numbers = {key: index for index, key in enumerate(nodes)}
-        rank = separated([n.row for n in nodes.values()], [(numbers[e.tail], numbers[e.head]) for e in edges])
-        if sum(2 * abs(rank[numbers[e.tail]] - rank[numbers[e.head]]) + 8 for e in edges) > _MOST_SLOTS:
-            raise TooLarge("the diagram is too large for one picture; write it as DOT instead")
+        self._nodes = nodes
+        self._edges = edges
+        self._sideways = sideways
+        self._numbers = {key: number for number, key in enumerate(nodes)}
+        self._node_labels = {key: _Label(node.lines, has_heading=True) for key, node in nodes.items()}
+        self._edge_labels = {edge: _Label(edge.lines, has_heading=False) for edge in edges}
+
+        self._sizes = {key: self._node_size(key) for key in nodes}
         self._slots: dict[Hashable, Slot] = {}
-        self._radii: dict[Hashable, Point] = {}
-        for key, node in nodes.items():
-            width, height = _extent(node.lines, _FONT)
-            grown = (
-                (width * 1.1 + 24, height * 1.25 + 16) if node.shape == "oval" else (width + 20, height + 16)
-            )
-            length, breadth = self._turned(grown)
-            self._radii[key] = (length / 2, breadth / 2)
-            self._slots[key] = Slot(breadth / 2, breadth / 2, length, 2 * rank[numbers[key]], is_node=True)
-        self._chains = {edge: self._reserve(edge) for edge in edges}
+        for key, rank in zip(nodes, self._ranks(), strict=True):
+            length, breadth = self._sizes[key]
+            self._slots[key] = Slot(breadth / 2, breadth / 2, length, layer=2 * rank, is_node=True)
+        self._chains: dict[Edge, list[Slot]] = {}
+        for edge in edges:
+            self._make_room(edge)
+
         layers = arrange(list(self._slots.values()))
-        self.breadth = spread(layers, 9)
-        self._lengths = [max((slot.length for slot in layer), default=0) for layer in layers]
-        # Edges that move far across need more room between two layers.
-        shifts = [
-            max((abs(s.position - b.position) for s in ss for b in s.below), default=0) for ss in layers
-        ]
-        gaps = [min(20 + shift / 5, 60) for shift in shifts]
-        self._starts = [0, *accumulate(map(sum, zip(self._lengths, gaps, strict=True)))]
-        self.depth = self._starts[-1] - gaps[-1]
+        breadth = spread(layers, _SLOT_GAP)
+        self._layer_lengths = [max((slot.length for slot in layer), default=0) for layer in layers]
+        self._layer_starts = [0.0]
+        for layer, length in zip(layers[:-1], self._layer_lengths[:-1], strict=True):
+            self._layer_starts.append(self._layer_starts[-1] + (length + _gap_after(layer)))
+        self.size = _Point(self._layer_starts[-1] + self._layer_lengths[-1], breadth)
 
-    def _turned(self, point: Point) -> Point:
-        return point if self._sideways else (point[1], point[0])
+    # These methods lay the picture out.
 
-    def _reserve(self, edge: Edge) -> list[Slot]:
-        """Make room for an edge and its label. A loop has no slots; it stands beside its node."""
-        length, breadth = self._turned(_extent(edge.lines, _SMALL))
+    def _ranks(self) -> list[int]:
+        ends = [(self._numbers[edge.tail], self._numbers[edge.head]) for edge in self._edges]
+        ranks = separated([node.row for node in self._nodes.values()], ends)
+        # An edge has two slots for each rank that it crosses, and costs about eight more to draw.
+        slots = sum(2 * abs(ranks[tail] - ranks[head]) + 8 for tail, head in ends)
+        if slots > _MOST_SLOTS:
+            raise TooLarge("the diagram is too large for one picture; write it as DOT instead")
+        return ranks
+
+    def _node_size(self, key: Hashable) -> _Point:
+        label = self._node_labels[key]
+        if self._nodes[key].shape == "oval":  # it must be larger than a box to clear the label's corners
+            return self._from_page(label.width * 1.1 + 24, label.height * 1.25 + 16)
+        return self._from_page(label.width + 20, label.height + 16)
+
+    def _label_size(self, edge: Edge) -> _Point:
+        label = self._edge_labels[edge]
+        return self._from_page(label.width, label.height)
+
+    def _make_room(self, edge: Edge) -> None:
+        """Give an edge and its label their slots. A loop has none, and widens its node's instead."""
+        label = self._label_size(edge)
         if edge.tail == edge.head:
             slot = self._slots[edge.tail]
-            slot.after += _LOOP + breadth
-            slot.length = max(slot.length, length)
-            return []
-        slots = chain(self._slots[edge.tail], self._slots[edge.head])
-        if edge.lines:
-            middle = self._label_slot(edge, slots)
-            middle.length, middle.before, middle.after = length, breadth / 2, breadth / 2
-        return slots
+            slot.after += _LOOP_SIZE + label.breadth
+            slot.length = max(slot.length, label.depth)
+            return
+        self._chains[edge] = chain(self._slots[edge.tail], self._slots[edge.head])
+        slot = self._label_slot(edge)
+        slot.length = label.depth
+        slot.before = slot.after = label.breadth / 2
 
-    def _label_slot(self, edge: Edge, slots: list[Slot]) -> Slot:
-        """Next to the tail, where a reader starts."""
-        return slots[1 if slots[0] is self._slots[edge.tail] else -2]
+    def _label_slot(self, edge: Edge) -> Slot:
+        """A label stands next to the tail, where a reader starts."""
+        return self._chains[edge][1]
 
-    def _middle(self, slot: Slot) -> float:
-        return self._starts[slot.layer] + self._lengths[slot.layer] / 2
+    # These methods give places in the finished layout.
 
-    def _at(self, *points: Point) -> str:
-        return " ".join(f"{x:.0f},{y:.0f}" for x, y in map(self._turned, points))
+    def _from_page(self, x: float, y: float) -> _Point:
+        return _Point(x, y) if self._sideways else _Point(y, x)
 
-    def _port(self, key: Hashable, towards: Slot) -> Point:
+    def _on_page(self, point: _Point) -> tuple[float, float]:
+        """The x and y of a place, or the width and height of a size."""
+        return (point.depth, point.breadth) if self._sideways else (point.breadth, point.depth)
+
+    def _coordinates(self, *points: _Point) -> str:
+        return " ".join(f"{x:.0f},{y:.0f}" for x, y in map(self._on_page, points))
+
+    def _centre(self, slot: Slot) -> _Point:
+        return _Point(self._layer_starts[slot.layer] + self._layer_lengths[slot.layer] / 2, slot.position)
+
+    def _port(self, key: Hashable, towards: Slot) -> _Point:
         """Where an edge meets a node. The edges on one side are spaced out in the order of their slots."""
-        slot, (length, breadth) = self._slots[key], self._radii[key]
-        side = 1 if towards.layer > slot.layer else -1
-        others = sorted(slot.below if side > 0 else slot.above, key=lambda other: other.position)
-        offset = (others.index(towards) - (len(others) - 1) / 2) * min(16, 1.6 * breadth / len(others))
-        inset = math.sqrt(1 - (offset / breadth) ** 2) if self._nodes[key].shape == "oval" else 1
-        return self._middle(slot) + side * length * inset, slot.position + offset
+        slot = self._slots[key]
+        size = self._sizes[key]
+        forwards = towards.layer > slot.layer
+        on_this_side = sorted(slot.below if forwards else slot.above, key=lambda other: other.position)
+        spacing = min(_PORT_GAP, 0.8 * size.breadth / len(on_this_side))
+        offset = (on_this_side.index(towards) - (len(on_this_side) - 1) / 2) * spacing
+        reach = size.depth / 2
+        if self._nodes[key].shape == "oval":  # its rim falls back away from the middle
+            reach *= math.sqrt(1 - (2 * offset / size.breadth) ** 2)
+        centre = self._centre(slot)
+        return _Point(centre.depth + (reach if forwards else -reach), centre.breadth + offset)
 
-    def _path(self, edge: Edge) -> tuple[str, Point]:
-        """An edge's line, and the middle of its label."""
+    def _path(self, edge: Edge) -> str:
+        """An edge's line: straight within each layer, with a curve to the next."""
         slots = self._chains[edge]
-        half = self._turned(_extent(edge.lines, _SMALL))[1] / 2
-        if not slots:
-            slot = self._slots[edge.tail]
-            middle, rim = self._middle(slot), slot.position + self._radii[edge.tail][1] - 2
-            far = rim + _LOOP * 1.2
-            curve = self._at((middle - 26, far), (middle + 26, far), (middle + 9, rim + 1))
-            return f"M{self._at((middle - 9, rim))}C{curve}", (middle, rim + _LOOP + 2 + half)
-        labelled = self._label_slot(edge, slots)
-        slots = slots if slots[0] is self._slots[edge.tail] else slots[::-1]
-        way = 1 if slots[-1].layer > slots[0].layer else -1
-        start, end = self._port(edge.tail, slots[1]), self._port(edge.head, slots[-2])
+        direction = 1 if slots[-1].layer > slots[0].layer else -1
+        start = self._port(edge.tail, slots[1])
+        end = self._port(edge.head, slots[-2])
         # A layer with neither nodes nor labels is no obstacle, and one curve is calmer than two.
-        slots = [slot for slot in slots if self._lengths[slot.layer]]
-        across = [start[1], *(slot.position for slot in slots[1:-1]), end[1]]
-        path = f"M{self._at(start)}"
-        for index in range(len(slots) - 1):  # straight within each layer, and a curve to the next
-            here, there = slots[index : index + 2]
-            leave = self._middle(here) + way * self._lengths[here.layer] / 2
-            reach = self._middle(there) - way * (self._lengths[there.layer] / 2 + 7 * there.is_node)
-            bend, first, second = (leave + reach) / 2, across[index], across[index + 1]
-            if abs(first - second) >= 0.5:
-                path += (
-                    f"L{self._at((leave, first))}C{self._at((bend, first), (bend, second), (reach, second))}"
-                )
-        return f"{path}L{self._at(end)}", (self._middle(labelled), labelled.position)
+        slots = [slot for slot in slots if self._layer_lengths[slot.layer]]
+        breadths = [start.breadth, *(slot.position for slot in slots[1:-1]), end.breadth]
+        path = f"M{self._coordinates(start)}"
+        for (here, old), (there, new) in pairwise(zip(slots, breadths, strict=True)):
+            if abs(old - new) < 0.5:
+                continue
+            clearance = _ARROW_ROOM if there.is_node else 0
+            leave = self._centre(here).depth + direction * self._layer_lengths[here.layer] / 2
+            reach = self._centre(there).depth - direction * (self._layer_lengths[there.layer] / 2 + clearance)
+            bend = (leave + reach) / 2
+            path += f"L{self._coordinates(_Point(leave, old))}"
+            path += f"C{self._coordinates(_Point(bend, old), _Point(bend, new), _Point(reach, new))}"
+        return f"{path}L{self._coordinates(end)}"
 
-    def _text(self, lines: Sequence[str], middle: Point, first: int, look: str = "") -> Iterator[str]:
-        x, y = self._turned(middle)
-        y -= _extent(lines, first)[1] / 2
-        for index, line in enumerate(lines):
-            size = _SMALL if index else first
-            y += size * _LEADING
-            weight = ' font-weight="600"' if size == _FONT else ""
-            place = f'x="{x:.0f}" y="{y - size * 0.3:.0f}" font-size="{size}"'
-            yield f"<text {place}{weight}{look}>{_escaped(_clipped(line))}</text>"
+    def _loop(self, edge: Edge) -> tuple[str, _Point]:
+        """The line of an edge from a node to itself, and the centre of its label."""
+        depth, breadth = self._centre(self._slots[edge.tail])
+        rim = breadth + self._sizes[edge.tail].breadth / 2 - 2
+        far = rim + _LOOP_SIZE * 1.2
+        start = _Point(depth - 9, rim)
+        curve = (_Point(depth - _LOOP_SIZE, far), _Point(depth + _LOOP_SIZE, far), _Point(depth + 9, rim + 1))
+        label_centre = _Point(depth, rim + _LOOP_SIZE + 2 + self._label_size(edge).breadth / 2)
+        return f"M{self._coordinates(start)}C{self._coordinates(*curve)}", label_centre
 
-    def _label(self, edge: Edge, middle: Point) -> Iterator[str]:
-        """It lies on its line, so that there is no doubt whose it is."""
-        (x, y), (width, height) = self._turned(middle), _extent(edge.lines, _SMALL)
-        if edge.lines and edge.tail != edge.head:
-            box = (
-                f'x="{x - width / 2:.0f}" y="{y - height / 2:.0f}" width="{width:.0f}" height="{height:.0f}"'
-            )
-            yield f'<rect {box} fill="#fff"/>'
-        yield from self._text(edge.lines, middle, _SMALL, f' fill="{STROKES[edge.kind][0]}"')
-
-    def _shape(self, key: Hashable) -> str:
-        slot, shape = self._slots[key], self._nodes[key].shape
-        (x, y), (rx, ry) = self._turned((self._middle(slot), slot.position)), self._turned(self._radii[key])
-        look = f'fill="{FILLS[shape]}" stroke="#39434f" stroke-width="1.2"'
-        if shape == "oval":
-            return f'<ellipse cx="{x:.0f}" cy="{y:.0f}" rx="{rx:.0f}" ry="{ry:.0f}" {look}/>'
-        box = f'x="{x - rx:.0f}" y="{y - ry:.0f}" width="{2 * rx:.0f}" height="{2 * ry:.0f}"'
-        return f'<rect {box} rx="{14 if shape == "terminal" else 2}" {look}/>'
+    # These methods write the SVG. The report's script reads `data-node` and `data-ends`.
 
     def svg(self, title: str) -> str:
-        width, height = (round(size + 2 * _MARGIN) for size in self._turned((self.depth, self.breadth)))
+        width, height = (round(size + 2 * _MARGIN) for size in self._on_page(self.size))
+        # Several pictures may share a page, so each has markers of its own.
+        kind_of_diagram = re.sub(r"\W", "", title.rpartition(":")[2])
+        markers = f"{kind_of_diagram}-across" if self._sideways else f"{kind_of_diagram}-down"
         parts = [
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" role="img" '
             f'viewBox="{-_MARGIN} {-_MARGIN} {width} {height}" aria-label="{_escaped(title)}" fill="#1b2430" '
             'font-family="system-ui, Helvetica, Arial, sans-serif" text-anchor="middle">',
             f'<rect x="{-_MARGIN}" y="{-_MARGIN}" width="{width}" height="{height}" fill="#fff"/>',
         ]
-        # Several pictures may share a page, so each has markers of its own.
-        prefix = re.sub(r"\W", "", title.rpartition(":")[2]) + ("-across" if self._sideways else "-down")
-        for kind, (colour, _) in STROKES.items():
-            parts.append(
-                f'<marker id="{prefix}-{kind}" viewBox="0 0 10 10" refX="9" refY="5" markerWidth="10" '
-                f'markerHeight="10" markerUnits="userSpaceOnUse" orient="auto">'
-                f'<path d="M0,1L10,5L0,9z" fill="{colour}"/></marker>'
-            )
-        for edge in self._edges:
-            (colour, style), (path, middle) = STROKES[edge.kind], self._path(edge)
-            arrow = f'marker-end="url(#{prefix}-{edge.kind})"'
-            look = f'fill="none" stroke="{colour}"{_DASHES.get(style, "")} {arrow}'
-            group = (
-                f'<g data-ends="{self._numbers[edge.tail]} {self._numbers[edge.head]}" stroke-width="1.2">'
-            )
-            parts += [group, f'<path d="{path}" {look}/>', *self._label(edge, middle), "</g>"]
-        for key, node in self._nodes.items():
-            slot = self._slots[key]
-            group = f'<g data-node="{self._numbers[key]}"><title>{_escaped(" ".join(node.lines))}</title>'
-            text = self._text(node.lines, (self._middle(slot), slot.position), _FONT)
-            parts += [group, self._shape(key), *text, "</g>"]
-        return "".join([*parts, "</svg>\n"])
+        parts += [_arrowhead(f"{markers}-{kind}", colour) for kind, (colour, _) in STROKES.items()]
+        parts += [self._edge_svg(edge, f"{markers}-{edge.kind}") for edge in self._edges]
+        parts += [self._node_svg(key) for key in self._nodes]
+        parts.append("</svg>\n")
+        return "".join(parts)
+
+    def _edge_svg(self, edge: Edge, marker: str) -> str:
+        colour, style = STROKES[edge.kind]
+        label = self._edge_labels[edge]
+        is_loop = edge.tail == edge.head
+        if is_loop:
+            path, label_centre = self._loop(edge)
+        else:
+            path = self._path(edge)
+            label_centre = self._centre(self._label_slot(edge))
+        x, y = self._on_page(label_centre)
+        look = f'fill="none" stroke="{colour}"{_STROKE_STYLES[style]} marker-end="url(#{marker})"'
+        parts = [
+            f'<g data-ends="{self._numbers[edge.tail]} {self._numbers[edge.head]}" stroke-width="1.2">',
+            f'<path d="{path}" {look}/>',
+        ]
+        if edge.lines and not is_loop:  # the label lies on its line, so that there is no doubt whose it is
+            parts.append(f'<rect {_box(x, y, label.width, label.height)} fill="#fff"/>')
+        parts += [label.svg(x, y, f' fill="{colour}"'), "</g>"]
+        return "".join(parts)
+
+    def _node_svg(self, key: Hashable) -> str:
+        node = self._nodes[key]
+        x, y = self._on_page(self._centre(self._slots[key]))
+        width, height = self._on_page(self._sizes[key])
+        look = f'fill="{FILLS[node.shape]}" stroke="#39434f" stroke-width="1.2"'
+        if node.shape == "oval":
+            shape = f'<ellipse cx="{x:.0f}" cy="{y:.0f}" rx="{width / 2:.0f}" ry="{height / 2:.0f}" {look}/>'
+        else:
+            corner = 14 if node.shape == "terminal" else 2
+            shape = f'<rect {_box(x, y, width, height)} rx="{corner}" {look}/>'
+        tooltip = f"<title>{_escaped(' '.join(node.lines))}</title>"
+        return f'<g data-node="{self._numbers[key]}">{tooltip}{shape}{self._node_labels[key].svg(x, y)}</g>'
+
+
+def _gap_after(layer: list[Slot]) -> float:
+    """The room between a layer and the next. Edges that move far across need more."""
+    farthest = 0.0
+    for slot in layer:
+        for below in slot.below:
+            farthest = max(farthest, abs(slot.position - below.position))
+    return min(20 + farthest / 5, 60)
+
+
+def _arrowhead(name: str, colour: str) -> str:
+    return (
+        f'<marker id="{name}" viewBox="0 0 10 10" refX="9" refY="5" markerWidth="10" '
+        f'markerHeight="10" markerUnits="userSpaceOnUse" orient="auto">'
+        f'<path d="M0,1L10,5L0,9z" fill="{colour}"/></marker>'
+    )

@@ -1,16 +1,13 @@
-"""The parts of a model in a few words, and their places in a picture."""
+"""The labels that the diagrams share: the parts of a model, each in a few words."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from itertools import pairwise
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from worldviews.model import EXIT, Duration, Model, Source, Station, bundled_models
+from worldviews.model import Duration, Model, Source, Station, bundled_models
 from worldviews.model.duration import PARAMETERS
-from worldviews.model.facts import crews_of
-from worldviews.model.spec import Routed
-from worldviews.views.diagrams.layout import ranks
+from worldviews.model.facts import balks, breakdown_of
+from worldviews.support.tables import counted
 
 DISCIPLINES = {
     "fifo": "first come, first served",
@@ -30,145 +27,121 @@ FATES = {
 def number(value: float) -> str:
     """As written if that is short. A fitted parameter has more digits than anyone reads, and gets four."""
     text = f"{value:.12g}"
-    if len(text.partition("e")[0].replace(".", "").strip("-0")) <= 7:
+    mantissa = text.partition("e")[0]
+    significant_digits = mantissa.replace(".", "").strip("-0")
+    if len(significant_digits) <= 7:
         return text
-    return f"{value:.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.4g}"
+    if 1e3 <= abs(value) < 1e15:
+        return f"{value:.0f}"
+    return f"{value:.4g}"
 
 
 def title(model: Model) -> str:
-    """A saved model keeps the name that it had, which is often the default or a bundled model's."""
-    stem = Path(model.file).stem if model.file else model.name
-    return stem if model.name in ("model", *bundled_models()) else model.name
+    """The model's name, or its file's if it still has the default name or a bundled model's."""
+    if model.file and model.name in ("model", *bundled_models()):
+        return Path(model.file).stem
+    return model.name
 
 
 def count(amount: float, noun: str) -> str:
-    return f"{'unlimited' if amount == math.inf else f'{amount:,}'} {noun}{'' if amount == 1 else 's'}"
+    """Such as `1 server`, `2 servers` or `unlimited servers`."""
+    if amount == math.inf:
+        return f"unlimited {noun}s"
+    return counted(int(amount), noun)
 
 
 def listing(values: tuple[float, ...], most: int = 3) -> str:
-    return ", ".join(map(number, values[:most])) + (", …" if len(values) > most else "")
+    """The first `most` values, and an ellipsis if there are more."""
+    return _first_few([number(value) for value in values[: most + 1]], ", ", most)
 
 
-def short(duration: Duration) -> str:
+def _first_few(parts: list[str], separator: str, most: int = 3) -> str:
+    if len(parts) > most:
+        parts = [*parts[:most], "…"]
+    return separator.join(parts)
+
+
+def duration_label(duration: Duration) -> str:
     """Such as `2.5`, `uniform(1, 2)` or `exponential(mean 3)`."""
     if duration.value is not None:
         return number(duration.value)
     if duration.of:
-        parts = [short(part) for part in duration.drawn_parts]
-        return f"({_first_three(parts, ' + ' if duration.dist == 'sum' else ' or ')})"
+        parts = [duration_label(part) for part in duration.drawn_parts]
+        separator = " + " if duration.dist == "sum" else " or "
+        return f"({_first_few(parts, separator)})"
     if duration.values is not None:
-        return (
-            listing(duration.values) if duration.dist == "sequence" else f"one of {listing(duration.values)}"
-        )
-    named = duration.dist not in ("uniform", "triangular")
-    values = (f"{key} {value}" if named else value for key, value in parameters(duration).items())
-    return f"{duration.dist}({', '.join(values)})"
+        if duration.dist == "sequence":
+            return listing(duration.values)
+        return f"one of {listing(duration.values)}"
+    if duration.dist in ("uniform", "triangular"):  # their parameters need no names
+        arguments = list(parameters(duration).values())
+    else:
+        arguments = [f"{key} {value}" for key, value in parameters(duration).items()]
+    return f"{duration.dist}({', '.join(arguments)})"
 
 
 def parameters(duration: Duration) -> dict[str, str]:
+    """The parameters of a named distribution, as the model states them."""
     keys = ("rate",) if duration.rate is not None else PARAMETERS[duration.dist]
     return {key: number(getattr(duration, key)) for key in keys}
 
 
-def arrivals(source: Source) -> str:
+def listed_times(source: Source) -> tuple[float, ...]:
+    """When the jobs of a source come, if it has neither gaps nor a profile."""
+    if source.times:
+        return source.times
+    return (0.0,) if source.first is None else (source.first,)
+
+
+def arrivals_label(source: Source) -> str:
     closing = "" if source.last is None else f" until {number(source.last)}"
     if source.profile is not None:
         return f"expects {listing(source.profile.expected)}{closing}"
     if source.interarrival is not None:
-        return f"gaps {short(source.interarrival)}{closing}"
-    return f"at {listing(source.times or (source.first or 0.0,))}"
+        return f"gaps {duration_label(source.interarrival)}{closing}"
+    return f"at {listing(listed_times(source))}"
 
 
-def work(station: Station) -> str:
-    """The service, or that of each server."""
-    services = [short(service) for service in station.service_by_server or filter(None, [station.service])]
-    return _first_three(services, " | ")
+def service_label(station: Station) -> str:
+    """The duration of a service, or that of each server's. It is empty if only sources state one."""
+    if station.service_by_server:
+        return _first_few([duration_label(service) for service in station.service_by_server], " | ")
+    if station.service is None:
+        return ""
+    return duration_label(station.service)
 
 
-def _first_three(parts: list[str], separator: str) -> str:
-    return separator.join([*parts[:3], "…"] if len(parts) > 3 else parts)
-
-
-def staffing(station: Station) -> str:
+def servers_label(station: Station) -> str:
     """Such as `2 servers` or `0 to 3 servers`."""
-    fewest = min(station.shifts.servers) if station.shifts else station.servers
     most = count(station.servers, "server")
-    return f"{fewest} to {most}" if fewest < station.servers else most
+    if station.shifts and min(station.shifts.servers) < station.servers:
+        return f"{min(station.shifts.servers)} to {most}"
+    return most
+
+
+def station_facts(station: Station) -> list[str]:
+    """What sets a station apart, in a word or two each."""
+    facts = [servers_label(station)]
+    if station.capacity < math.inf:
+        facts.append(f"holds {station.capacity:,}")
+    if station.discipline != "fifo":
+        facts.append(station.discipline)
+    if balks(station):
+        facts.append("balking")
+    if breakdown_of(station):
+        facts.append("fails")
+    return facts
 
 
 def units(amounts: Mapping[str, int]) -> list[str]:
     return [f"{amount:,} of {name}" for name, amount in amounts.items()]
 
 
-def neighbours(model: Model) -> list[tuple[str, str]]:
-    """Each station of a jockeying group with those beside it in the list, which stand for all."""
-    return [way for group in model.jockeying for pair in pairwise(group) for way in (pair, pair[::-1])]
-
-
-class Link(NamedTuple):
-    """A way that jobs can take, to a station or to `EXIT`."""
-
-    target: str
-    label: str
-
-
-def links(table: Routed, whose: str = "") -> Iterator[Link]:
-    for target in table.destinations:
-        share = table.to[target] if isinstance(table.to, Mapping) else 1
-        how = ""
-        if len(table.to_shortest or ()) > 1:
-            how = "if shortest"
-        elif share < 1:
-            how = f"{share * 100:.4g}%"
-        yield Link(target, ": ".join(filter(None, (whose, how))))
-
-
-def onward(model: Model, name: str) -> list[Link]:
-    """Where jobs go from a station, by its own route and by those of single sources."""
-    station = model.stations[name]
-    own = {source: table for source, table in station.by_source.items() if table.has_route}
-    common = links(station, "others" if own else "") if len(own) < len(model.sources) else ()
-    return [*common, *(link for source, table in own.items() for link in links(table, source))]
-
-
-def depths(model: Model) -> dict[str, int]:
-    """How far down the network each station and `EXIT` lie. The sources are at 0."""
-    numbers = {name: index for index, name in enumerate([*model.stations, EXIT], 1)}
-    edges = [(0, numbers[to]) for source in model.sources.values() for to in source.destinations]
-    edges += [
-        (numbers[name], numbers[link.target]) for name in model.stations for link in onward(model, name)
-    ]
-    rank = ranks(len(numbers) + 1, edges)
-    depth = {name: max(rank[number] - rank[0], 1) for name, number in numbers.items()}
-    for group in model.jockeying:  # they stand side by side
-        depth |= dict.fromkeys(group, max(depth[name] for name in group))
-    return depth
-
-
-def rows(model: Model, within: Mapping[str, int], top: Mapping[str, int]) -> Callable[[Any], int]:
-    """The row of a node whose key is its kind and its place, and then `True` if that is a crew.
-
-    The place of the kind `units` is a pool or a stock.
-
-    The kinds in `top` have fixed rows. Below them, each station has a band with a row for each kind `within`.
-    """
-    depth, band, first = depths(model), max(within.values()) + 1, max(top.values()) + 1
-    users: dict[tuple[bool, str | None], list[int]] = {}  # of each crew, and of each pool or stock
-    for name, station in model.stations.items():
-        for used in (
-            *((False, crew) for crew in crews_of(station)),
-            *((True, u) for u in {**station.take, **station.give}),
-        ):
-            users.setdefault(used, []).append(depth[name])
-
-    def row(key: Any) -> int:
-        kind, place, *of_crew = key
-        if kind in top:
-            return top[kind]
-        levels = (
-            users.get((kind == "units", place), [1]) if kind == "units" or any(of_crew) else [depth[place]]
-        )
-        level = sorted(levels)[len(levels) // 2]
-        return first + band * (level - 1) + within[kind]
-
-    return row
+def take_and_give_labels(station: Station) -> list[str]:
+    """A line for the units that a job takes at a station, and one for those that it gives, if any."""
+    labels = []
+    if station.take:
+        labels.append(f"take {', '.join(units(station.take))}")
+    if station.give:
+        labels.append(f"give {', '.join(units(station.give))}")
+    return labels

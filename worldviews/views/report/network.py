@@ -6,8 +6,8 @@ from worldviews.harness.compare.verdict import GRADE_WORDS, Verdict
 from worldviews.model import EXIT, Model
 from worldviews.model.facts import routes_of
 from worldviews.support.tables import counted
-from worldviews.views.diagrams.flows import dealings, facts
-from worldviews.views.diagrams.words import arrivals, depths, links, onward, work
+from worldviews.views.diagrams.routes import depths, links, onward
+from worldviews.views.diagrams.words import arrivals_label, service_label, station_facts, take_and_give_labels
 from worldviews.views.probes.base import brief
 from worldviews.views.report.columns import clipped
 
@@ -36,16 +36,16 @@ def verdict_words(verdict: Verdict) -> tuple[str, str]:
 def network(model: Model) -> dict[str, Any]:
     """Nodes with their ranks from left to right, and edges. The page places them to suit its width."""
     nodes: list[dict[str, Any]] = [
-        {"kind": "source", "name": clipped(name), "facts": [arrivals(source)]}
+        {"kind": "source", "name": clipped(name), "facts": [arrivals_label(source)]}
         for name, source in model.sources.items()
     ]
     numbers = {name: index for index, name in enumerate([*model.stations, EXIT], len(nodes))}
     routes = [list(links(source)) for source in model.sources.values()]
     for index, (name, station) in enumerate(model.stations.items()):
         about = [
-            f"takes {work(station)}",
-            ", ".join(facts(station)),
-            *filter(None, ["; ".join(dealings(station))]),
+            f"takes {service_label(station)}",
+            ", ".join(station_facts(station)),
+            *filter(None, ["; ".join(take_and_give_labels(station))]),
         ]
         if len(routes_of(model).beside(name)) > 1:
             about[1] += ", jockeying"

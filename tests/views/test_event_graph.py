@@ -105,7 +105,7 @@ def check_both_ways(model, tries):
 
 
 def test_single_queue_is_the_textbook_graph():
-    assert {(tail.routine, head.routine) for tail, head, _ in drawn("mm1")} == {
+    assert {(tail.kind, head.routine) for tail, head, _ in drawn("mm1")} == {
         ("run", "arrive"),
         ("arrive", "arrive"),
         ("arrive", "start"),
@@ -140,7 +140,7 @@ def test_edges_of_models_that_mix_every_feature():
         untaken += missed
 
     def kinds(some):
-        return {(tail.routine, head.routine, verb) for tail, head, verb in some}
+        return {(tail.kind, head.routine, verb) for tail, head, verb in some}
 
     assert kinds(untaken) <= kinds(edges)
     assert len(untaken) < 0.1 * len(edges)
@@ -151,5 +151,5 @@ def test_no_run_with_units_shifts_or_jockeying_takes_an_edge_that_is_not_drawn()
     for model in map(worldviews.load, WIDER_CASES):
         seen = taken(model) | taken(model, native=True)
         assert seen <= drawn(model), model.name
-        routines |= {tail.routine for tail, _, _ in seen}
+        routines |= {tail.kind for tail, _, _ in seen}
     assert routines >= {"shift", "jockey", "ask_units", "start_with_units"}

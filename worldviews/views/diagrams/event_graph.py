@@ -374,7 +374,11 @@ class _Routines:
         yield Arc(vertex, "one started")
 
     def jockey(self, vertex: Vertex) -> Arcs:
-        group = [name for name, own in self.structure.jockey_vertices.items() if own == vertex and self.visitors[name]]
+        group = [
+            name
+            for name, own in self.structure.jockey_vertices.items()
+            if own == vertex and self.visitors[name]
+        ]
         if len(group) < 2:
             return
         for name in group:

@@ -99,7 +99,9 @@ def _add_visit(diagram: Diagram, model: Model, name: str, station: Station) -> N
     for link in onward(model, name):
         _add_link(diagram, model, release, link, origin=name)
         if blocks(model, name, link.target):
-            blocked = diagram._node(NodeKey("blocked", name), "oval", "wait for a place", "keeping the server")
+            blocked = diagram._node(
+                NodeKey("blocked", name), "oval", "wait for a place", "keeping the server"
+            )
             diagram._edge(hold, blocked, f"{link.target} full", kind="broken")
             diagram._edge(blocked, release, kind="broken")
 

@@ -1,4 +1,8 @@
-"""The report's plots as matplotlib functions. Each returns its figure: `figure`, or a new one from pyplot."""
+"""The report's plots as matplotlib functions. Each returns its figure: `figure`, or a new one from pyplot.
+
+These functions check their arguments, and replay a result through the sinks of `series`. `drawing` does the
+rest. It is imported only when a plot is made, because matplotlib is slow to load.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -13,6 +17,8 @@ from worldviews.views.probes.base import checked_window, past_the_end
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from worldviews.views.plots.program_statistics import FollowedProgram
 
 __all__ = ["gantt", "levels", "queue_length", "waits", "work"]
 
@@ -39,15 +45,19 @@ def queue_length(
     if not isinstance(first.model, Model):
         from worldviews.views.plots.program_statistics import draw_levels
 
-        draw_levels(figure := _or_new(figure), _followed(labelled, start, end), _listed(stations))
+        followed = _followed(labelled, start, end)
+        figure = drawing.given_or_new(figure)
+        draw_levels(figure, followed, [] if stations is None else _listed(stations))
         return figure
     names = longest_queues(first.stats) if stations is None else _stations(first.model, stations)
     runs = {}
     for label, result in labelled.items():
-        runs[label] = QueueCurves(result.model, _stations(result.model, names), *_window(result, start, end))
-        _replay(result, runs[label])
-        runs[label].close()
-    drawing.queue_length(figure := _or_new(figure), runs)
+        curves = QueueCurves(result.model, _stations(result.model, names), *_window(result, start, end))
+        _replay(result, curves)
+        curves.close()
+        runs[label] = curves
+    figure = drawing.given_or_new(figure)
+    drawing.queue_length(figure, runs)
     return figure
 
 
@@ -64,7 +74,8 @@ def levels(
     curves = UnitCurves(result.model, *_window(result, start, end))
     _replay(result, curves)
     curves.close()
-    drawing.queue_length(figure := _or_new(figure), {result.kernel: curves}, "units")
+    figure = drawing.given_or_new(figure)
+    drawing.queue_length(figure, {result.kernel: curves}, "units")
     return figure
 
 
@@ -88,8 +99,11 @@ def gantt(
     else:
         from worldviews.views.plots.program_statistics import server_rows
 
-        rows = server_rows(result, _listed(stations), *_window(result, start, end))
-    drawing.gantt(figure := _or_new(figure), rows)
+        rows = server_rows(
+            result, [] if stations is None else _listed(stations), *_window(result, start, end)
+        )
+    figure = drawing.given_or_new(figure)
+    drawing.gantt(figure, rows)
     return figure
 
 
@@ -100,17 +114,24 @@ def waits(results: _Results, *, station: str | None = None, figure: "Figure | No
     """
     from worldviews.views.plots import drawing
 
-    histograms, labelled = {}, _labelled(results)
-    if not isinstance(next(iter(labelled.values())).model, Model):
+    labelled = _labelled(results)
+    first = next(iter(labelled.values()))
+    if not isinstance(first.model, Model):
         from worldviews.views.plots.program_statistics import draw_observations
 
-        draw_observations(figure := _or_new(figure), _followed(labelled, None, None), station)
+        followed = _followed(labelled, None, None)
+        figure = drawing.given_or_new(figure)
+        draw_observations(figure, followed, station)
         return figure
+    histograms = {}
     for label, result in labelled.items():
-        stats = result.stats
-        own = stats["system"] if station is None else stats["stations"][_stations(result.model, station)[0]]
-        histograms[label] = own["wait_histogram"]
-    drawing.waits(figure := _or_new(figure), histograms, station or "any station")
+        if station is None:
+            histograms[label] = result.stats["system"]["wait_histogram"]
+        else:
+            (name,) = _stations(result.model, station)
+            histograms[label] = result.stats["stations"][name]["wait_histogram"]
+    figure = drawing.given_or_new(figure)
+    drawing.waits(figure, histograms, "any station" if station is None else station)
     return figure
 
 
@@ -122,21 +143,19 @@ def work(verdict: Verdict, *, figure: "Figure | None" = None) -> "Figure":
     costs = {name: run.cost for name, run in runs.items() if run.cost is not None}
     if not costs:
         raise refuse(repr(verdict), "has no work counts; make it with compare(model, cost=True)", "verdict")
-    drawing.work(figure := _or_new(figure), costs)
+    figure = drawing.given_or_new(figure)
+    drawing.work(figure, costs)
     return figure
 
 
-def _or_new(figure: "Figure | None") -> "Figure":
-    if figure is not None:
-        return figure
-    from matplotlib import pyplot
-
-    return pyplot.figure(figsize=(8, 4))
-
-
 def _labelled(results: Any) -> dict[str, Result]:
-    many = isinstance(results, Iterable) and not isinstance(results, str)
-    listed = list(results.values() if isinstance(results, Mapping) else results) if many else [results]
+    """The results by their labels in a legend: their keys in a dict, or else their kernels."""
+    if isinstance(results, Mapping):
+        listed = list(results.values())
+    elif isinstance(results, Iterable) and not isinstance(results, str):
+        listed = list(results)
+    else:
+        listed = [results]
     if not listed or not all(isinstance(result, Result) for result in listed):
         raise refuse(
             repr(results), "must be a result of worldviews.run, or a list or dict of them", "results"
@@ -149,23 +168,25 @@ def _labelled(results: Any) -> dict[str, Result]:
     return dict(zip(labels, listed, strict=True))
 
 
-def _followed(results: dict[str, Result], start: float | None, end: float | None) -> dict[str, Any]:
-    from worldviews.views.plots.program_statistics import Followed
+def _followed(
+    results: dict[str, Result], start: float | None, end: float | None
+) -> "dict[str, FollowedProgram]":
+    from worldviews.views.plots.program_statistics import FollowedProgram
 
-    return {label: Followed.of(result, *_window(result, start, end)) for label, result in results.items()}
+    return {
+        label: FollowedProgram.of(result, *_window(result, start, end)) for label, result in results.items()
+    }
 
 
-def _listed(stations: Iterable[str] | str | None) -> list[str] | None:
-    return (
-        None
-        if stations is None
-        else [stations]
-        if isinstance(stations, str)
-        else list(dict.fromkeys(stations))
-    )
+def _listed(stations: Iterable[str] | str) -> list[str]:
+    """One name or several as a list, without repeats."""
+    if isinstance(stations, str):
+        return [stations]
+    return list(dict.fromkeys(stations))
 
 
 def _stations(model: Model, stations: Iterable[str] | str) -> list[str]:
+    """The names as a list. It is refused if it is empty, or if one is no station of `model`."""
     names = _listed(stations)
     if not names:
         raise ModelError("is empty; name a station", ("stations",))
@@ -176,6 +197,7 @@ def _stations(model: Model, stations: Iterable[str] | str) -> list[str]:
 
 
 def _window(result: Result, start: float | None, end: float | None) -> tuple[float, float]:
+    """The part of a run from `start` to `end`, which default to its own."""
     start, end = checked_window(result.model, start, end)
     last = result.stats["end"]
     if start > last:

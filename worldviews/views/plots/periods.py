@@ -1,7 +1,7 @@
 """The plot of a model's figures by period."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,27 @@ from worldviews.support.tables import counted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 _MOST_LINES = 7  # as many as there are colours
 _TITLES = {"arrived": "arrivals", "mean_busy": "jobs in service"}
+_NOT_PLOTTED = ("waits", "offered")
+_MOST_EDGES_WITH_TICKS = 100
+
+
+class _Line(NamedTuple):
+    """One station of one variant, which has a line in every panel."""
+
+    periods: Periods
+    station: str
+
+    def path(self, key: str) -> str:
+        return f"{key_path(('stations', self.station))}.{key}"
+
+    def values(self, key: str, part: str = "mean") -> np.ndarray:
+        """The `mean`, `low` or `high` of a statistic in each period, with NaN where it has none."""
+        estimates = self.periods.estimates.get(self.path(key), ())
+        return np.array([getattr(estimate, part) for estimate in estimates], float)
 
 
 def plot_periods(
@@ -35,69 +53,97 @@ def plot_periods(
     if not variants or not all(isinstance(variant, Periods) for variant in variants.values()):
         raise refuse(repr(periods), "must be the periods of a result whose model has every", "periods")
     first = next(iter(variants.values()))
-    names = _chosen(first, stations, max(_MOST_LINES // len(variants), 1))
-    lines = {
-        ", ".join(filter(None, (label, name if len(names) > 1 or not label else ""))): (variant, name)
-        for label, variant in variants.items()
-        for name in names
-        if name in variant.stations
-    }
-    place = key_path(("stations", names[0]))
-    keys = [
-        key for at, key in map(split_path, first.estimates) if at == place and key not in ("waits", "offered")
-    ]
-    # Only some stations may have a `served_within`.
-    keys = [
-        key
-        for key in keys
-        if all(
-            key_path(("stations", name)) + f".{key}" in variant.estimates for variant, name in lines.values()
-        )
-    ]
-    shares = any(np.isfinite(_series(*line, "utilization")[0]).any() for line in lines.values())
-    keys.remove("mean_busy" if shares else "utilization")
+    if stations is None:
+        names = _longest_queues(first, max(_MOST_LINES // len(variants), 1))
+    else:
+        names = _checked_stations(first, stations)
+    lines = _lines(variants, names)
+    keys = _keys(list(lines.values()))
 
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=(8, 4))
+    figure = drawing.given_or_new(figure)
     drawing.set_height(figure, 0.9 + 1.3 * len(keys))
     panels = figure.subplots(len(keys), sharex=True)
     for axes, key in zip(panels, keys, strict=True):
-        handles = [_line(axes, *line, key, drawing.line_colour(n)) for n, line in enumerate(lines.values())]
+        handles = [
+            _draw_line(axes, line, key, drawing.line_colour(index))
+            for index, line in enumerate(lines.values())
+        ]
         drawing.tidy(axes).set_title(_TITLES.get(key, key.replace("_", " ")), loc="left", fontsize="medium")
-        axes.set_ylim(0, 1.05 if key == "utilization" or "within" in key else None)
+        is_share = key == "utilization" or "within" in key
+        axes.set_ylim(0, 1.05 if is_share else None)
         axes.margins(x=0)
         axes.grid(axis="y", alpha=0.3)
-    if len(first.edges) <= 100:
-        panels[-1].set_xticks(first.edges[:-1][:: len(first.edges) // int(figure.get_figwidth() + 1) + 1])
-    bands = f"{counted(first.count, 'replication')}, with {percent(first.confidence)} intervals"
-    some = f"; {len(names)} of {len(first.stations)} stations" if len(names) < len(first.stations) else ""
-    panels[-1].set_xlabel(f"time ({bands if first.count > 1 else 'one run'}{some})")
+    if len(first.edges) <= _MOST_EDGES_WITH_TICKS:  # the ticks stand where periods start, about one an inch
+        stride = len(first.edges) // int(figure.get_figwidth() + 1) + 1
+        panels[-1].set_xticks(first.edges[:-1:stride])
+    panels[-1].set_xlabel(_time_label(first, len(names)))
     drawing.add_legend(figure, handles, [drawing.short_name(label, 70) for label in lines])
     return figure
 
 
-def _chosen(periods: Periods, stations: Iterable[str] | str | None, most: int) -> list[str]:
-    if stations is None:
-        peaks = {name: _series(periods, name, "mean_queue")[0].max(initial=0) for name in periods.stations}
-        longest = sorted(peaks, key=lambda name: -peaks[name])[:most]
-        return [name for name in periods.stations if name in longest]
+def _longest_queues(periods: Periods, most: int) -> list[str]:
+    """The `most` stations whose mean queues rise highest, in their own order."""
+    peaks = {name: _Line(periods, name).values("mean_queue").max(initial=0) for name in periods.stations}
+    longest = sorted(peaks, key=lambda name: -peaks[name])[:most]
+    return [name for name in periods.stations if name in longest]
+
+
+def _checked_stations(periods: Periods, stations: Iterable[str] | str) -> list[str]:
     names = [stations] if isinstance(stations, str) else list(stations)
-    for name in names or [""]:
+    if not names:
+        names = [""]  # an empty list is refused as an empty name is
+    for name in names:
         if name not in periods.stations:
             raise refuse(name, f"there is no such station; {suggest(name, periods.stations)}", "stations")
     return names
 
 
-def _series(periods: Periods, station: str, key: str) -> tuple[np.ndarray, ...]:
-    """The means, lows and highs, with NaN for none."""
-    row = periods.estimates.get(f"{key_path(('stations', station))}.{key}", ())
-    return tuple(np.array([(e.mean, e.low, e.high) for e in row], float).reshape(-1, 3).T)
+def _lines(variants: Mapping[str, Periods], stations: list[str]) -> dict[str, _Line]:
+    """The lines by their labels, which name the variant, the station or both."""
+    lines = {}
+    for variant, periods in variants.items():
+        for station in stations:
+            if station not in periods.stations:
+                continue
+            if not variant:
+                label = station
+            elif len(stations) == 1:
+                label = variant
+            else:
+                label = f"{variant}, {station}"
+            lines[label] = _Line(periods, station)
+    return lines
 
 
-def _line(axes: "Axes", periods: Periods, station: str, key: str, colour: str) -> object:
-    mean, low, high = (np.repeat(values, 2) for values in _series(periods, station, key))
-    times = np.repeat(periods.edges, 2)[1:-1][: len(mean)]
+def _keys(lines: list[_Line]) -> list[str]:
+    """The statistics that get a panel. All the lines must have them, and only some may have `within`."""
+    first = lines[0]
+    keys = []
+    for path in first.periods.estimates:
+        _, key = split_path(path)
+        if path != first.path(key) or key in _NOT_PLOTTED:
+            continue
+        if all(line.path(key) in line.periods.estimates for line in lines):
+            keys.append(key)
+    # A station with unlimited servers has no utilization, so its jobs in service stand in for that.
+    has_utilization = any(np.isfinite(line.values("utilization")).any() for line in lines)
+    keys.remove("mean_busy" if has_utilization else "utilization")
+    return keys
+
+
+def _draw_line(axes: "Axes", line: _Line, key: str, colour: str) -> "Line2D":
+    # Each value is drawn twice, at the start and at the end of its period.
+    mean, low, high = (np.repeat(line.values(key, part), 2) for part in ("mean", "low", "high"))
+    times = np.repeat(line.periods.edges, 2)[1 : len(mean) + 1]
     axes.fill_between(times, low, high, color=colour, alpha=0.13, linewidth=0)
-    return axes.plot(times, mean, color=colour, linewidth=1.5)[0]
+    (drawn,) = axes.plot(times, mean, color=colour, linewidth=1.5)
+    return drawn
+
+
+def _time_label(periods: Periods, stations_shown: int) -> str:
+    about = "one run"
+    if periods.count > 1:
+        about = f"{counted(periods.count, 'replication')}, with {percent(periods.confidence)} intervals"
+    if stations_shown < len(periods.stations):
+        about += f"; {stations_shown} of {len(periods.stations)} stations"
+    return f"time ({about})"

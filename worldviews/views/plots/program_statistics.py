@@ -1,12 +1,13 @@
 """What can be plotted of a program: the statistics that it returns, followed through a run."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted
 from worldviews.errors import key_path, refuse, suggest
@@ -20,24 +21,32 @@ from worldviews.trace.records import Records
 from worldviews.views.plots import drawing
 from worldviews.views.plots.series import BINS, MOST_QUEUES, QueueCurve, QueueCurves, ServerRows
 
-_CHANGES_HELD = 4096
+_BATCH = 4096  # A curve takes its changes this many at a time, since numpy is slow for single values.
 
 
 class _LevelCurve(QueueCurve):
-    """Unlike a queue, a level may be a fraction or below 0, so its troughs are kept too, upside down."""
+    """Follows a `TimeWeighted`.
 
-    def __init__(self, level: TimeWeighted, start: float, end: float):
+    Unlike a queue, a level may be a fraction or below 0, so its troughs matter too. They are kept as the
+    peaks of its `mirror` image.
+    """
+
+    def __init__(self, statistic: TimeWeighted, start: float, end: float):
         super().__init__(start, end)
         self.mirror = QueueCurve(start, end)
-        self.high, self.mirror.high = np.full((2, BINS), -math.inf if end > start else 0.0)
-        self._followed, self._last = level, 0.0
+        lowest = -math.inf if end > start else 0.0  # no spell will raise the bins of an empty window
+        self.high = np.full(BINS, lowest)
+        self.mirror.high = np.full(BINS, lowest)
+        self._statistic = statistic
+        self._last_value = 0.0
         self._changes: list[tuple[float, float]] = []
 
-    def look(self, now: float) -> None:
-        if self._followed.value != self._last:
-            self._changes.append((now, self._followed.value - self._last))
-            self._last = self._followed.value
-            if len(self._changes) == _CHANGES_HELD:
+    def note_change(self, now: float) -> None:
+        value = self._statistic.value
+        if value != self._last_value:
+            self._changes.append((now, value - self._last_value))
+            self._last_value = value
+            if len(self._changes) == _BATCH:
                 self._add_changes()
 
     def _add_changes(self) -> None:
@@ -53,13 +62,15 @@ class _LevelCurve(QueueCurve):
         self.mirror.close()
 
 
-class Followed(QueueCurves):
+class FollowedProgram(QueueCurves):
     """Runs a program, and keeps the `curves` of its levels and the `histograms` of its observations."""
 
     def __init__(self, programs: Programs, name: str, start: float, end: float, replication: int = 0):
         self.curves = {}
-        self._window = start, end
-        self._observed: dict[str, tuple[Histogram, Tally | None]] = {}
+        self._start = start
+        self._end = end
+        self._histograms: dict[str, Histogram] = {}
+        self._tallies: dict[str, Tally] = {}
         simulation = Simulation(programs, name)
         self._execution = execution = simulation.new_kernel()
         execution.built = self._follow
@@ -67,7 +78,8 @@ class Followed(QueueCurves):
         self.close()
 
     @classmethod
-    def of(cls, result: Result, start: float, end: float) -> "Followed":
+    def of(cls, result: Result, start: float, end: float) -> "FollowedProgram":
+        """Run the program of `result` again, since a result does not keep how its statistics changed."""
         followed = cls(result.model, result.kernel, start, end, result.replication)
         if followed.stats != result.stats:
             problem = "cannot be plotted, since its program gives other statistics when it is run again"
@@ -75,111 +87,163 @@ class Followed(QueueCurves):
         return followed
 
     def _follow(self) -> None:
-        engine = self._execution.engine
+        """Begin to follow the statistics, once the program has built them and before it runs."""
         curves: list[_LevelCurve] = []
         for path, statistic in leaves(self._execution.returned):
+            name = key_path(path)
             if isinstance(statistic, TimeWeighted) and len(curves) < MOST_QUEUES:
-                curves.append(_LevelCurve(statistic, *self._window))
-                self.curves[key_path(path)] = curves[-1]
+                curves.append(_LevelCurve(statistic, self._start, self._end))
+                self.curves[name] = curves[-1]
             elif isinstance(statistic, Tally | Histogram):
-                self._observed[key_path(path)] = twin, _ = (
-                    Histogram(),
-                    statistic if isinstance(statistic, Tally) else None,
-                )
-                for method in ("add", "reset"):
-                    setattr(
-                        statistic, method, partial(_both, getattr(statistic, method), getattr(twin, method))
-                    )
+                self._histograms[name] = _histogram_beside(statistic)
+                if isinstance(statistic, Tally):
+                    self._tallies[name] = statistic
 
-        def look(own: Callable[[Any], object] | None, step: Any) -> None:
+        engine = self._execution.engine
+        own_observer = engine.observer
+
+        def observe(step: Any) -> None:
             for curve in curves:
-                curve.look(engine.now)
-            if own is not None:
-                own(step)
+                curve.note_change(engine.now)
+            if own_observer is not None:
+                own_observer(step)
 
-        look(None, None)
-        engine.observer = partial(look, engine.observer)
+        for curve in curves:
+            curve.note_change(engine.now)
+        engine.observer = observe
 
     @property
     def histograms(self) -> dict[str, dict[str, Any]]:
         """In a model file's form, which begins at 0. One that would miss an observation is left out."""
-        return {
-            name: {"width": twin.edges[1], "counts": twin.counts}
-            for name, (twin, tally) in self._observed.items()
-            if twin.counts and not twin.below and (tally is None or tally.count == sum(twin.counts))
-        }
+        complete = {}
+        for name, histogram in self._histograms.items():
+            if not histogram.counts or histogram.below:
+                continue
+            if name in self._tallies and self._tallies[name].count != sum(histogram.counts):
+                continue  # the program made some observations while it was being built
+            complete[name] = {"width": histogram.edges[1], "counts": histogram.counts}
+        return complete
 
 
-def _both(first: Callable[..., object], second: Callable[..., object], *args: Any) -> None:
-    first(*args)
-    second(*args)
+def _histogram_beside(statistic: Tally | Histogram) -> Histogram:
+    """A new histogram that receives each later `add` and `reset` of `statistic`, which keeps no values."""
+    histogram = Histogram()
+    for method in ("add", "reset"):
+        setattr(statistic, method, _calling_both(getattr(statistic, method), getattr(histogram, method)))
+    return histogram
 
 
-def draw_levels(figure: Any, runs: Mapping[str, Followed], names: Iterable[str] | None = None) -> None:
-    """A panel for each level that `names` lists, or that all the runs with levels have."""
+def _calling_both(first: Callable[..., object], second: Callable[..., object]) -> Callable[..., None]:
+    def both(*args: Any) -> None:
+        first(*args)
+        second(*args)
+
+    return both
+
+
+def draw_levels(
+    figure: Figure,
+    runs: Mapping[str, FollowedProgram],
+    names: Sequence[str] = (),
+    colours: drawing.Colours | None = None,
+) -> None:
+    """A panel for each level that `names` lists or, by default, that all the runs with levels have."""
     runs = {label: copy(run) for label, run in runs.items() if run.curves}
-    shared = [
-        name
-        for name in next((run.curves for run in runs.values()), {})
-        if all(name in r.curves for r in runs.values())
-    ]
-    if not shared and runs:  # each names its levels in its own way
-        return draw_levels(figure, dict([next(iter(runs.items()))]), names)
-    for name in names or shared or [""]:
+    if not runs:
+        raise _no_such("TimeWeighted", names[0] if names else "", [])
+    first_label, first = next(iter(runs.items()))
+    shared = [name for name in first.curves if all(name in run.curves for run in runs.values())]
+    if not shared:  # each run names its levels in its own way, so only the first is drawn
+        runs = {first_label: first}
+        shared = list(first.curves)
+    if not names:
+        names = shared
+    for name in names:
         if name not in shared:
-            raise refuse(name or None, f"the program returns no such TimeWeighted; {suggest(name, shared)}")
+            raise _no_such("TimeWeighted", name, shared)
     for run in runs.values():
-        run.curves = {name: run.curves[name] for name in names or shared}
-    drawing.queue_length(figure, runs, "level")
-    curves: Iterable[Any] = next(iter(runs.values())).curves.values()
-    for axes, curve in zip(figure.axes, curves, strict=True):
-        edges, peaks = axes.lines[0].get_data()
-        if (
-            len(edges) - 1 != len(curve.steps or ()) and curve.steps != []
-        ):  # thinned: a band down to the troughs
-            troughs = -curve.mirror.high.reshape(len(edges) - 1, -1).max(axis=1)
-            axes.collections[0].remove()
-            axes.fill_between(
-                edges, np.append(troughs, troughs[-1]), peaks, step="post", alpha=0.3, linewidth=0
-            )
+        run.curves = {name: run.curves[name] for name in names}
+    drawing.queue_length(figure, runs, "level", colours)
+    for axes, curve in zip(figure.axes, first.curves.values(), strict=True):
+        assert isinstance(curve, _LevelCurve)
+        _shade_to_troughs(axes, curve)
         axes.autoscale(axis="y")
         axes.locator_params(axis="y", integer=False)
 
 
-def draw_observations(figure: Any, runs: Mapping[str, Followed], name: str | None) -> None:
-    """The histogram of one tally, by default the first. Runs that agree share their bars."""
-    known = dict.fromkeys(name for run in runs.values() for name in run.histograms)
-    name = next(iter(known), "") if name is None else name
+def _shade_to_troughs(axes: Axes, curve: _LevelCurve) -> None:
+    """If the first line was thinned to its peaks, shade it down to its troughs rather than to 0."""
+    line = axes.lines[0]
+    edges, peaks = (np.asarray(values) for values in line.get_data())
+    intervals = len(edges) - 1
+    if curve.steps is not None and len(curve.steps) in (0, intervals):
+        return
+    troughs = -curve.mirror.high.reshape(intervals, -1).max(axis=1)
+    axes.collections[0].remove()
+    heights = np.append(troughs, troughs[-1])
+    axes.fill_between(edges, heights, peaks, step="post", alpha=0.3, linewidth=0)
+
+
+def observed_names(runs: Mapping[str, FollowedProgram]) -> list[str]:
+    """The names of the histograms that any of the runs has."""
+    histograms: dict[str, Any] = {}
+    for run in runs.values():
+        histograms |= run.histograms
+    return list(histograms)
+
+
+def draw_observations(
+    figure: Figure,
+    runs: Mapping[str, FollowedProgram],
+    name: str | None,
+    colours: drawing.Colours | None = None,
+) -> None:
+    """The histogram of one tally, by default the first. Runs that agree share the bars of the first."""
+    known = observed_names(runs)
+    if name is None:
+        name = known[0] if known else ""
     if name not in known:
-        raise refuse(
-            name or None, f"the program returns no such Tally of values from 0 up; {suggest(name, known)}"
-        )
-    own = {label: run.histograms[name] for label, run in runs.items() if name in run.histograms}
-    first, *others = own.values()
-    drawing.waits(figure, {"": first} if all(other == first for other in others) else own, "")
-    figure.axes[0].set_xlabel(printable(name), parse_math=False)
-    figure.axes[0].set_ylabel("observations")
+        raise _no_such("Tally of values from 0 up", name, known)
+    histograms = {label: run.histograms[name] for label, run in runs.items() if name in run.histograms}
+    first_label, first = next(iter(histograms.items()))
+    if all(histogram == first for histogram in histograms.values()):
+        histograms = {first_label: first}
+    drawing.waits(figure, histograms, "", colours)
+    axes = figure.axes[0]
+    axes.set_xlabel(printable(name), parse_math=False)
+    axes.set_ylabel("observations")
 
 
-def server_rows(result: Result, stations: list[str] | None, start: float, end: float) -> ServerRows:
-    """The servers of a program that records them as a model file's run does."""
+def _no_such(kind: str, name: str, known: list[str]) -> Exception:
+    """The error for a statistic that was not found. `name` is empty if the user asked for none."""
+    return refuse(name if name else None, f"the program returns no such {kind}; {suggest(name, known)}")
+
+
+def server_rows(result: Result, stations: list[str], start: float, end: float) -> ServerRows:
+    """The servers of a program that records them as a model file's run does. No `stations` means all."""
     chunks = () if result.trace is None else result.trace.chunks
     names = result.model.names.stations
+    # A program declares no servers, so a station has as many as the highest number that starts a job.
     servers = np.zeros(len(names), np.int64)
     for chunk in chunks:
-        np.maximum.at(servers, chunk.station, chunk.server * (chunk.event == START))
-    served = [
-        name for name, count in zip(names, servers, strict=True) if count and name in (stations or names)
-    ]
+        starts = chunk.event == START
+        np.maximum.at(servers, chunk.station[starts], chunk.server[starts])
+    counts = dict(zip(names, servers.tolist(), strict=True))
+    served = [name for name in names if counts[name] > 0]
+    if stations:
+        served = [name for name in served if name in stations]
     if not served:
         problem = 'has no servers to plot; keep its trace, and record "start" and "finish" with a server'
         raise refuse(repr(result), problem, "result")
-    sizes = {name: {"service": 0, "servers": max(int(n), 1)} for name, n in zip(names, servers, strict=True)}
-    rows = ServerRows(Model(sources={"jobs": {"to": names[0]}}, stations=sizes), served, start, end)
+
+    # `ServerRows` reads only the stations' names and sizes from a model.
+    sizes = {name: {"service": 0, "servers": max(count, 1)} for name, count in counts.items()}
+    stand_in = Model(sources={"jobs": {"to": names[0]}}, stations=sizes)
+    rows = ServerRows(stand_in, served, start, end)
     for chunk in chunks:
-        rows(
-            Records(*chunk.columns[:6])[
-                (chunk.event < len(EVENTS)) & (chunk.server <= servers[chunk.station])
-            ]
+        without_values = Records(
+            chunk.time, chunk.event, chunk.station, chunk.server, chunk.source, chunk.job
         )
+        is_known = (chunk.event < len(EVENTS)) & (chunk.server <= servers[chunk.station])
+        rows(without_values[is_known])
     return rows

@@ -22,28 +22,26 @@ def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
 
     if not fit.candidates:
         raise ModelError("all the values are the same, so there is nothing to plot")
-    if figure is None:
-        from matplotlib import pyplot
-
-        figure = pyplot.figure(figsize=(8, 4))
+    figure = drawing.given_or_new(figure)
     drawing.set_height(figure, figure.get_figwidth() * 0.9)
     count = len(fit.values)
     ranks = np.unique(np.linspace(0, count - 1, _MOST_POINTS).round().astype(np.intp))
-    observed, shares = np.sort(fit.values)[ranks], (ranks + 0.5) / count
+    observed = np.sort(fit.values)[ranks]
+    shares = (ranks + 0.5) / count
     # Each panel has its own scale for the fitted values, since a bad candidate's may be vast.
-    panels = figure.subplots(2, 2, sharey=True).ravel()
+    panels = figure.subplots(2, 2, sharey=True)
     # A candidate that fits comes first, so that the chosen one is always shown.
     ranked = sorted(fit.candidates, key=lambda candidate: not candidate.fits)
-    for axes, candidate in zip(panels, ranked, strict=False):
-        # These are the very quantiles that a run draws. The exponential's fall as the share rises.
+    for axes, candidate in zip(panels.flat, ranked, strict=False):
+        # These are the quantiles that a run draws. They are sorted, since the exponential's come falling.
         fitted = np.sort(transform(candidate.duration, Clock())(shares))
         axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
         axes.plot(fitted, observed, ".", color=drawing.line_colour(0), markersize=4)
         test = "" if candidate.p is None else f", p = {candidate.p:.3f}"
         title = f"{candidate.duration.dist}: distance {candidate.distance:.3f}{test}"
         drawing.tidy(axes).set_title(title, loc="left", fontsize="medium")
-    for axes in panels[2:]:
+    for axes in panels[-1, :]:
         axes.set_xlabel("fitted")
-    for axes in panels[::2]:
+    for axes in panels[:, 0]:
         axes.set_ylabel("observed")
     return figure

@@ -1,7 +1,6 @@
 """Sinks that reduce a trajectory of any length to what a plot can show, in bounded memory."""
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,20 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
-from worldviews.rules import records as r
+from worldviews.rules.records import ARRIVE, BLOCK, FINISH, KINDS, Kind
 from worldviews.stats.ledger.ledger import UnitChanges
 from worldviews.trace.records import Records, by_kind
 
 STATES = ("serving", "blocked", "down", "idle", "off duty")
 SERVING, BLOCKED, DOWN, IDLE, OFF = range(5)
-_WORK = {"serving": SERVING, "blocked": BLOCKED}  # by what has become of a server's job
-BINS = 480
-MOST_SERVERS = 60
+BINS = 480  # A window is cut into this many, which every coarser number of bins divides.
 MOST_QUEUES = 24
+_MOST_SERVERS = 60
+_MOST_OF_UNLIMITED = 12  # servers that are shown of a station whose number is `inf`
 
 _QUEUE_CHANGE = by_kind(lambda kind: kind.queue)
 
 Floats = NDArray[np.float64]
+_ServerKey = tuple[int, int]  # the index of its station, and its number
+_JobKey = tuple[int, int]  # the index of its source, and its number
 
 
 def longest_queues(stats: Mapping[str, Any]) -> list[str]:
@@ -33,7 +34,7 @@ def longest_queues(stats: Mapping[str, Any]) -> list[str]:
 
 
 class Outline(NamedTuple):
-    """A step line: `high[n]` holds from `edges[n]` to the next edge."""
+    """A step line: `high[n]` holds from `edges[n]` to the next edge. If `thinned`, it is a bin's peak."""
 
     edges: Floats
     high: NDArray[np.int64]
@@ -50,33 +51,53 @@ class QueueCurve:
         self.edges = np.linspace(start, end, BINS + 1)
         self.high = np.zeros(BINS, np.int64)
         self.steps: list[tuple[float, int]] | None = []
-        self._level, self._since = level, 0.0
+        """The time and the level of each step, or None once there have been too many to keep."""
+        self._level = level
+        self._since = 0.0
 
     def add(self, times: Floats, changes: NDArray[np.int64]) -> None:
-        levels = self._level + np.cumsum(changes)
-        since = np.clip(np.append(self._since, times[:-1]), *self.edges[[0, -1]])
-        until = np.clip(times, *self.edges[[0, -1]])
+        """Change the level by `changes[n]` at `times[n]`."""
+        # Each change ends a spell at the level before it. Spells are cut to the window.
+        start, end = self.edges[0], self.edges[-1]
+        levels_after = self._level + np.cumsum(changes)
+        levels = levels_after - changes
+        since = np.clip(np.append(self._since, times[:-1]), start, end)
+        until = np.clip(times, start, end)
+        self._level = levels_after[-1].item()
+        self._since = float(times[-1])
+
         lasting = until > since
-        held, since, until = (levels - changes)[lasting], since[lasting], until[lasting]
-        self._level, self._since = levels[-1].item(), float(times[-1])
-        if self.steps is not None and len(self.steps) + len(held) <= BINS:
-            self.steps += zip(since.tolist(), held.tolist(), strict=True)
+        self._keep_steps(since[lasting], levels[lasting])
+        self._raise_peaks(since[lasting], until[lasting], levels[lasting])
+
+    def _keep_steps(self, times: Floats, levels: NDArray[np.int64]) -> None:
+        if self.steps is not None and len(self.steps) + len(levels) <= BINS:
+            self.steps += zip(times.tolist(), levels.tolist(), strict=True)
         else:
             self.steps = None
-        first = np.searchsorted(self.edges, since, "right") - 1
-        spans = np.searchsorted(self.edges, until, "left") - first
-        bins = np.repeat(first - np.cumsum(spans) + spans, spans) + np.arange(spans.sum())
-        np.maximum.at(self.high, bins, np.repeat(held, spans))
+
+    def _raise_peaks(self, since: Floats, until: Floats, levels: NDArray[np.int64]) -> None:
+        """Raise each bin to the level of every spell that touches it."""
+        first_bins = np.searchsorted(self.edges, since, "right") - 1
+        bin_counts = np.searchsorted(self.edges, until, "left") - first_bins
+        # The arrays below have an entry for each bin of each spell.
+        first_entries = np.cumsum(bin_counts) - bin_counts
+        place_in_spell = np.arange(bin_counts.sum()) - np.repeat(first_entries, bin_counts)
+        bins = np.repeat(first_bins, bin_counts) + place_in_spell
+        np.maximum.at(self.high, bins, np.repeat(levels, bin_counts))
 
     def close(self) -> None:
+        """End the last spell at the end of the window."""
         self.add(self.edges[-1:], np.zeros(1, np.int64))
 
     def outline(self, bins: int) -> Outline:
         """The steps themselves if they are few enough, else the peaks of `bins` bins, a divisor of `BINS`."""
         if self.steps and len(self.steps) <= 1.5 * bins:
             times, levels = zip(*self.steps, strict=True)
-            return Outline(np.append(times, self.edges[-1]), np.array(levels), False)
-        return Outline(self.edges[:: BINS // bins], self.high.reshape(bins, -1).max(axis=1), self.steps != [])
+            return Outline(np.append(times, self.edges[-1]), np.array(levels), thinned=False)
+        peaks = self.high.reshape(bins, -1).max(axis=1)
+        has_no_length = self.steps == []
+        return Outline(self.edges[:: BINS // bins], peaks, thinned=not has_no_length)
 
 
 class QueueCurves:
@@ -99,7 +120,7 @@ class QueueCurves:
 
 
 class UnitCurves(QueueCurves):
-    """The same for the units held of each pool and the level of each stock, up to `MOST_QUEUES`."""
+    """A sink that keeps a curve of the units held of each pool and of the level of each stock."""
 
     def __init__(self, model: Model, start: float, end: float):
         self._changes = UnitChanges(model)
@@ -112,89 +133,139 @@ class UnitCurves(QueueCurves):
     def __call__(self, records: Records) -> None:
         times, units, changes = self._changes(records)
         for unit, curve in enumerate(self.curves.values()):
-            if (own := units == unit).any():
+            own = units == unit
+            if own.any():
                 curve.add(times[own], changes[own])
 
 
+class Spell(NamedTuple):
+    """A stretch of time that a server spends in one of the `STATES`."""
+
+    since: float
+    until: float
+    state: int
+
+
 class ServerRow:
-    """One server's spells in each state while they are few, and its time in each state by bin."""
+    """What one server does from `start` to `end`."""
 
-    def __init__(self, start: float, end: float):
-        self.spells: list[tuple[float, float, int]] | None = []
+    def __init__(self, start: float, end: float, *, off_duty: bool = False):
+        self.spells: list[Spell] | None = []
+        """Its spells, or None once there have been too many to keep."""
         self.time = [[0.0] * BINS for _ in STATES]
-        self.work, self.down, self.off = IDLE, False, False
-        self._start, self._end = start, end
-        self._since, self._state = start, IDLE
+        """For each state, the share of each bin that it spends in it."""
+        self._start = start
+        self._end = end
+        self._since = start
+        self._job_state = IDLE
+        self._down = False
+        self._off_duty = off_duty
 
-    def update(self, time: float) -> None:
-        """End the present spell. A server that is both blocked and down counts as down."""
-        since, until, state = self._since, min(max(time, self._start), self._end), self._state
-        self._since, self._state = (
-            until,
-            DOWN if self.down else OFF if self.off and self.work == IDLE else self.work,
-        )
-        if until <= since:
+    def record(self, time: float, kind: Kind) -> None:
+        """Follow a record that concerns this server."""
+        self.end_spell(time)
+        if kind.server in ("on_duty", "off_duty"):
+            self._off_duty = kind.server == "off_duty"
+        elif kind.job is None:
+            self._down = kind.server != "up"
+        elif kind.job == "serving":
+            self._job_state = SERVING
+        elif kind.job == "blocked":
+            self._job_state = BLOCKED
+        else:
+            self._job_state = IDLE
+
+    def _state(self) -> int:
+        """A server that is both blocked and down counts as down, and one on overtime as serving."""
+        if self._down:
+            return DOWN
+        if self._off_duty and self._job_state == IDLE:
+            return OFF
+        return self._job_state
+
+    def end_spell(self, time: float) -> None:
+        spell = Spell(self._since, min(max(time, self._start), self._end), self._state())
+        self._since = spell.until
+        if spell.until <= spell.since:
             return
-        if self.spells is not None:
-            self.spells.append((since, until, state))
-            self.spells = self.spells if len(self.spells) <= BINS else None
-        scale = BINS / (self._end - self._start)
-        left, right = (since - self._start) * scale, (until - self._start) * scale
+        if self.spells is not None and len(self.spells) < BINS:
+            self.spells.append(spell)
+        else:
+            self.spells = None
+        bins_per_time = BINS / (self._end - self._start)
+        left = (spell.since - self._start) * bins_per_time
+        right = (spell.until - self._start) * bins_per_time
         for index in range(int(left), min(math.ceil(right), BINS)):
-            self.time[state][index] += min(right, index + 1) - max(left, index)
+            self.time[spell.state][index] += min(right, index + 1) - max(left, index)
 
 
 class ServerRows:
-    """A sink that follows the servers of `stations`; at an `inf` station, those that are used."""
+    """A sink that keeps a `ServerRow` for the servers of `stations`. It is `partial` if it leaves some out."""
 
     def __init__(self, model: Model, stations: list[str], start: float, end: float):
-        self.start, self.end = start, end
-        self._names = list(model.stations)
-        self._rows: dict[tuple[int, int], ServerRow] = defaultdict(lambda: ServerRow(start, end))
-        self._finished: tuple[int, int] = (0, 0)  # a block record follows its finish at once
-        self._blocked: dict[tuple[int, int], tuple[int, int]] = {}
-        counts = sorted((model.stations[name].servers, name) for name in stations[:MOST_SERVERS])
-        self._shown: dict[int, int] = {}  # how many servers of each station, shared out evenly
-        room = MOST_SERVERS
-        for position, (servers, name) in enumerate(counts):
-            share = int(min(servers, room // (len(counts) - position), 12 if servers == math.inf else room))
-            self._shown[self._names.index(name)] = share
-            room -= share
-            for number in range(1, 1 + (1 if servers == math.inf else share)):
-                row, shifts = self._rows[self._names.index(name), number], model.stations[name].shifts
-                row.off = shifts is not None and number > shifts.servers[0]
-                row.update(start)
+        self.start = start
+        self.end = end
         self.has_shifts = any(model.stations[name].shifts for name in stations)
-        self.partial = len(stations) > MOST_SERVERS
-        self.partial |= any(self._shown[self._names.index(n)] < s < math.inf for s, n in counts)
+        self.partial = len(stations) > _MOST_SERVERS
+        self._names = list(model.stations)
+        self._rows: dict[_ServerKey, ServerRow] = {}
+        self._most_shown: dict[int, int] = {}  # by the index of a station
+        self._last_finished: _ServerKey = (0, 0)
+        self._blocked: dict[_JobKey, _ServerKey] = {}
+        for name, shown in _servers_shown(model, stations[:_MOST_SERVERS]).items():
+            station = model.stations[name]
+            index = self._names.index(name)
+            self._most_shown[index] = shown
+            if station.servers == math.inf:
+                shown = 1  # the others get their rows when they are first used
+            elif shown < station.servers:
+                self.partial = True
+            for number in range(1, shown + 1):
+                off_duty = station.shifts is not None and number > station.shifts.servers[0]
+                self._rows[index, number] = ServerRow(start, end, off_duty=off_duty)
 
     def __call__(self, records: Records) -> None:
         records = records[: int(np.searchsorted(records.time, self.end, "right"))]
-        for time, event, station, number, *job in zip(*(c.tolist() for c in records.columns), strict=True):
-            server: Any = (station, number)
-            if event == r.FINISH:
-                self._finished = server
-            elif event == r.BLOCK:
-                server = self._blocked[job[0], job[1]] = self._finished
-            elif event == r.ARRIVE and self._blocked:
-                server = self._blocked.pop((job[0], job[1]), server)
-            if not server[1] or server[0] not in self._shown:
+        columns = [column.tolist() for column in records.columns]
+        for time, event, station, number, source, job in zip(*columns, strict=True):
+            station, number = self._server_concerned(event, (station, number), (source, job))
+            if number == 0 or station not in self._most_shown:
                 continue
-            if server[1] > self._shown[server[0]]:
-                self.partial |= time >= self.start
+            if number > self._most_shown[station]:
+                if time >= self.start:
+                    self.partial = True
                 continue
-            row = self._rows[server]
-            kind = r.KINDS[event]
-            if kind.server in ("on_duty", "off_duty"):
-                row.off = kind.server == "off_duty"
-            elif kind.job is None:
-                row.down = kind.server != "up"
-            else:
-                row.work = _WORK.get(kind.job, IDLE)
-            row.update(time)
+            if (station, number) not in self._rows:
+                self._rows[station, number] = ServerRow(self.start, self.end)
+            self._rows[station, number].record(time, KINDS[event])
+
+    def _server_concerned(self, event: int, named: _ServerKey, job: _JobKey) -> _ServerKey:
+        """The server whose state a record changes. The records that begin and end a blocking name none."""
+        if event == FINISH:
+            self._last_finished = named
+        elif event == BLOCK:  # it follows its job's finish at once
+            self._blocked[job] = self._last_finished
+            return self._last_finished
+        elif event == ARRIVE and job in self._blocked:
+            return self._blocked.pop(job)
+        return named
 
     def rows(self) -> dict[tuple[str, int], ServerRow]:
-        """By station and number, closed at `end`."""
+        """The rows by station and number, closed at `end`."""
         for row in self._rows.values():
-            row.update(self.end)
+            row.end_spell(self.end)
         return {(self._names[station], number): row for (station, number), row in sorted(self._rows.items())}
+
+
+def _servers_shown(model: Model, stations: list[str]) -> dict[str, int]:
+    """Share the plot's rows evenly among `stations`. What a small one does not need goes to the larger."""
+    smallest_first = sorted(stations, key=lambda name: (model.stations[name].servers, name))
+    shown: dict[str, int] = {}
+    room = _MOST_SERVERS
+    for name in smallest_first:
+        servers = model.stations[name].servers
+        wanted = _MOST_OF_UNLIMITED if servers == math.inf else int(servers)
+        even_share = room // (len(stations) - len(shown))
+        shown[name] = min(wanted, even_share)
+        room -= shown[name]
+    return shown

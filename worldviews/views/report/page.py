@@ -37,7 +37,7 @@ from worldviews.views.diagrams.english import english
 from worldviews.views.diagrams.svg import TooLarge
 from worldviews.views.diagrams.words import title
 from worldviews.views.plots import drawing
-from worldviews.views.plots.program_statistics import Followed, draw_levels, draw_observations
+from worldviews.views.plots.program_statistics import FollowedProgram, draw_levels, draw_observations
 from worldviews.views.probes.base import brief, checked_window, past_the_end
 from worldviews.views.report.columns import clipped
 from worldviews.views.report.network import MOST_STATIONS, network, verdict_words
@@ -251,7 +251,7 @@ def _listing(function: Any) -> str:
 
 def _pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
     runs = {
-        name: Followed(programs, name, 0, run.stats["end"])
+        name: FollowedProgram(programs, name, 0, run.stats["end"])
         for name, run in verdict.kernels.items()
         if run.stats
     }

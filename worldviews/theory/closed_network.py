@@ -8,65 +8,80 @@ from worldviews.model import EXIT
 from worldviews.model.facts import breakdown_of, reachable, shares
 from worldviews.theory import formulas
 from worldviews.theory.moments import moments
-from worldviews.theory.network import Network, NotExactError
-from worldviews.theory.single_station import BLIND
-from worldviews.theory.solution import Flow, Solved
+from worldviews.theory.network import FIFO_OR_LIFO, Network, NotExactError
+from worldviews.theory.solution import Flow, SolvedStation
 
 _MOST_TERMS = 2e7  # of the convolutions: about a second
 
 
 def is_closed(network: Network) -> bool:
-    return all(source.jobs < math.inf for source in network.model.sources.values()) and not any(
-        EXIT in network.route(name, source).destinations
-        for name, sources in network.visitors.items()
-        for source in sources
-    )
+    """Whether the sources make a finite number of jobs, none of which can exit."""
+    if any(source.jobs == math.inf for source in network.model.sources.values()):
+        return False
+    for name, sources in network.visitors.items():
+        if any(EXIT in network.route(name, source).destinations for source in sources):
+            return False
+    return True
 
 
-def solve_closed(network: Network) -> dict[str, Solved]:
-    model, names = network.model, list(network.visitors)
-    for source in model.sources:
-        network.check_source(source)
-        if model.sources[source].stops_by_chance:
-            raise NotExactError(("sources", source, "interarrival"), "chance decides how many jobs it makes")
-    population = {name: int(source.jobs) for name, source in model.sources.items()}
-    jobs, anyone = sum(population.values()), next(iter(model.sources))
+def solve_closed(network: Network) -> dict[str, SolvedStation]:
+    """Solve a closed network by the Gordon-Newell theorem, or raise `NotExactError`."""
+    model = network.model
+    population = _population(network)
+    jobs = sum(population.values())
+    _check_network(network, jobs)
+
+    any_source = next(iter(model.sources))  # the checks have shown that all jobs are alike
+    names = list(network.visitors)
+    servers = [model.stations[name].servers for name in names]
+    work = [moments(model.stations[name].service_of(any_source)).mean for name in names]
+    visits = _visit_ratios(network, names, any_source)
+    demands = [count * mean for count, mean in zip(visits, work, strict=True)]
+    if not any(demands):
+        raise NotExactError(["stations"], "the jobs go round without time passing")
+    occupancies = formulas.gordon_newell(demands, servers, jobs)
+    # By the utilization law, a station's busy servers are its demand times the first station's throughput.
+    throughput = math.fsum(occupancy.busy for occupancy in occupancies) / math.fsum(demands)
+
+    # In the machine repair model, one of two stations stands for the running machines, which never wait.
+    is_machine_repair = len(names) == 2 and max(servers) >= jobs
+    kind = "machine repair" if is_machine_repair else "closed Gordon-Newell network"
+    solved = {}
+    for index, name in enumerate(names):
+        rate = throughput * visits[index]
+        wait = occupancies[index].queue / rate  # by Little's law
+        flows = {source: Flow(rate * count / jobs, wait, work[index]) for source, count in population.items()}
+        solved[name] = SolvedStation(kind, flows)
+    return solved
+
+
+def _population(network: Network) -> dict[str, int]:
+    """The number of jobs that each source makes."""
+    for name, source in network.model.sources.items():
+        network.check_source(name)
+        if source.stops_by_chance:
+            raise NotExactError(("sources", name, "interarrival"), "chance decides how many jobs it makes")
+    return {name: int(source.jobs) for name, source in network.model.sources.items()}
+
+
+def _check_network(network: Network, jobs: int) -> None:
+    names = list(network.visitors)
     for name in names:
         _check_station(network, name, jobs)
-    cycle = network.routes.downstream(names[:1]) & reachable(names[:1], network.routes.feeders.__getitem__)
-    if len(cycle) < len(names):
+    after_first = network.routes.downstream(names[:1])
+    before_first = reachable(names[:1], lambda name: network.routes.feeders[name])
+    if len(after_first & before_first) < len(names):
         raise NotExactError(["stations"], "a closed network needs every station to lead to every other")
     if jobs > formulas.MOST_STATES or (len(names) - 2) * jobs * jobs > _MOST_TERMS:
         raise NotExactError(["sources"], f"{jobs:,} jobs in a closed network are too many to compute with")
 
-    stations = [model.stations[name] for name in names]
-    work = [moments(station.service_of(anyone)).mean for station in stations]
-    visits = _visits(network, names, anyone)
-    demands = [count * mean for count, mean in zip(visits, work, strict=True)]
-    if not any(demands):
-        raise NotExactError(["stations"], "the jobs go round without time passing")
-    held = formulas.closed_network(demands, [station.servers for station in stations], jobs)
-    rounds = math.fsum(station.busy for station in held) / math.fsum(demands)
-    running = [station.servers >= jobs for station in stations]
-    is_repair = len(names) == 2 and any(running)
-    return {
-        name: Solved(
-            "machine repair" if is_repair else "closed Gordon-Newell network",
-            {
-                source: Flow(rounds * count * members / jobs, own.queue / (rounds * count), mean)
-                for source, members in population.items()
-            },
-        )
-        for name, count, mean, own in zip(names, visits, work, held, strict=True)
-    }
-
 
 def _check_station(network: Network, name: str, jobs: int) -> None:
-    station, path = network.model.stations[name], ("stations", name)
+    station = network.model.stations[name]
+    path = ("stations", name)
     if any(own.service is not None or own.has_route for own in station.by_source.values()):
-        raise NotExactError(
-            (*path, "by_source"), "the formula for a closed network needs jobs that are alike"
-        )
+        problem = "the formula for a closed network needs jobs that are alike"
+        raise NotExactError((*path, "by_source"), problem)
     if breakdown_of(station):
         raise NotExactError((*path, "breakdown"), "no formula here allows for breakdowns in a closed network")
     if station.capacity < jobs:
@@ -75,22 +90,28 @@ def _check_station(network: Network, name: str, jobs: int) -> None:
         raise NotExactError((*path, "to_shortest"), "no formula here allows for choosing the shortest queue")
     network.check_servers(name)
     network.check_services(name)
-    network.check_none_leave(name, "in a closed network", queues=station.servers < jobs)
-    if station.servers < jobs:
-        network.check_queue(name, BLIND)
+    jobs_can_wait = station.servers < jobs
+    network.check_none_leave(name, "in a closed network", jobs_can_wait=jobs_can_wait)
+    if jobs_can_wait:
+        network.check_discipline(name, FIFO_OR_LIFO)
         network.check_exponential(name, "where jobs queue in a closed network")
 
 
-def _visits(network: Network, names: list[str], source: str) -> list[float]:
-    """The visits to each station for each visit to the first."""
+def _visit_ratios(network: Network, names: list[str], source: str) -> list[float]:
+    """The visits to each station for each visit to the first.
+
+    They solve the traffic equations v = v P, with the first station's equation replaced by v = 1.
+    """
     index = {name: position for position, name in enumerate(names)}
-    balance = np.eye(len(names))
+    equations = np.eye(len(names))
     for name in names:
         for place, share in shares(network.route(name, source)).items():
-            if index[place]:
-                balance[index[place], index[name]] -= share
+            if place != names[0]:
+                equations[index[place], index[name]] -= share
+    right_side = np.zeros(len(names))
+    right_side[0] = 1.0
     try:
-        visits: list[float] = np.linalg.solve(balance, np.eye(1, len(names))[0]).tolist()
+        visits: list[float] = np.linalg.solve(equations, right_side).tolist()
     except np.linalg.LinAlgError:
         visits = [math.inf]
     if not all(1e-100 < count < 1e100 for count in visits):

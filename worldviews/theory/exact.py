@@ -1,4 +1,4 @@
-"""What theory says of a model, alone and beside the estimates of a simulation."""
+"""Finds the exact theory that applies to a model, and shows its values alone or beside estimates."""
 
 import math
 from collections.abc import Mapping
@@ -15,9 +15,10 @@ from worldviews.theory.deterministic import is_deterministic, solve_deterministi
 from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.open_network import solve_open
 from worldviews.theory.single_station import has_product_form
-from worldviews.theory.solution import Solved, all_values
+from worldviews.theory.solution import SolvedStation, all_values
 
-_MOST_REASONS = 12
+_MOST_REASONS = 12  # that a table lists
+_MOST_NAMED = 4  # stations, in the name of a theory
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,10 @@ class Theory(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """What `theory --json` prints."""
         keys = asdict(self) | {"reasons": list(self.reasons)}
-        return {k: v for k, v in keys.items() if v or k not in ("balk_probability", "renege_probability")}
+        for optional in ("balk_probability", "renege_probability"):
+            if not keys[optional]:
+                del keys[optional]
+        return keys
 
     def tables(self) -> list[Block]:
         if self.name is None:
@@ -52,13 +56,70 @@ class Theory(Displayed):
             "is lost": self.loss_probability,
             "reneges": self.renege_probability,
         }
-        losses = [
-            f"An arrival at {name} {way} with probability {figure(chance)}."
-            for way, chances in ways.items()
-            for name, chance in chances.items()
-        ]
-        rest = ["No exact theory applies to the rest:", *_reason_lines(self)] if self.reasons else []
-        return [Grid(title, ["statistic", "exact"], rows), *losses, *rest]
+        blocks: list[Block] = [Grid(title, ["statistic", "exact"], rows)]
+        for way, chances in ways.items():
+            for name, chance in chances.items():
+                blocks.append(f"An arrival at {name} {way} with probability {figure(chance)}.")
+        if self.reasons:
+            blocks += ["No exact theory applies to the rest:", *_reason_lines(self)]
+        return blocks
+
+
+def theory(model: Model | StrPath) -> Theory:
+    """The exact long-run values of `model`, as far as formulas reach, and the reasons where they do not."""
+    model = loaded(model)
+    network = Network(model)
+    too_extreme = Theory(model.name, reasons=("the model's numbers are too extreme to compute with",))
+    try:
+        solved, reasons = _solve(network)
+        values = all_values(network, solved)
+    except NotExactError as reason:
+        return Theory(model.name, reasons=(str(reason),))
+    except (OverflowError, ZeroDivisionError):
+        return too_extreme
+    if not all(map(math.isfinite, values.values())):
+        return too_extreme
+    return Theory(
+        model.name,
+        _name(network, solved),
+        values,
+        reasons=tuple(dict.fromkeys(reasons)),
+        loss_probability=_chances_unserved(solved, "lost"),
+        balk_probability=_chances_unserved(solved, "balked"),
+        renege_probability=_chances_unserved(solved, "reneged"),
+    )
+
+
+def _solve(network: Network) -> tuple[dict[str, SolvedStation], list[str]]:
+    """The solved stations, and the reasons for the rest. Only an open network can be solved in part."""
+    if is_deterministic(network):
+        return solve_deterministic(network), []
+    if network.model.resolution is not None:
+        raise NotExactError(["resolution"], "rounds every duration, and the formulas are for continuous time")
+    if is_closed(network):
+        return solve_closed(network), []
+    return solve_open(network)
+
+
+def _chances_unserved(solved: Mapping[str, SolvedStation], way: str) -> dict[str, float]:
+    return {name: station.unserved[way] for name, station in solved.items() if way in station.unserved}
+
+
+def _name(network: Network, solved: Mapping[str, SolvedStation]) -> str | None:
+    """The textbook's name for the whole model if it has one, and else a list of the solved stations."""
+    if not solved:
+        return None
+    if len(solved) == len(network.visitors):
+        has_links = any(network.routes.feeders[name] for name in solved)
+        if is_closed(network) or (len(solved) == 1 and not has_links):
+            return next(iter(solved.values())).kind
+        if is_deterministic(network):
+            return "deterministic line"
+        if has_links and all(has_product_form(network, name) for name in solved):
+            return "open Jackson network"
+    named = [f"{station.kind} at {key_path([name])}" for name, station in solved.items()]
+    more = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
+    return ", ".join(named[:_MOST_NAMED]) + more
 
 
 def beside_tables(
@@ -80,26 +141,30 @@ def beside_tables(
             continue
         exact, estimate = theory.values[path], estimates[path]
         error = f"{estimate / exact - 1:+.1%}" if estimate is not None and exact else None
-        rows.append([path, exact, estimate, error])
+        row = [path, exact, estimate, error]
         if half_widths is not None:
             width = half_widths.get(path)
-            rows[-1] += [width, _covered(exact, estimate, width)]
+            row += [width, _covered(exact, estimate, width)]
+        rows.append(row)
     header = ["statistic", "exact", "estimate", "off by"]
-    header += [] if half_widths is None else ["half-width", "covered"]
+    if half_widths is not None:
+        header += ["half-width", "covered"]
     return [Grid(f"Long-run theory: {theory.name}", header, rows)] if rows else []
 
 
 def _covered(exact: float, estimate: float | None, half_width: float | None) -> str | None:
     if estimate is None or half_width is None:
         return None
-    return "yes" if abs(estimate - exact) <= half_width + 1e-9 * abs(exact) else "no"
+    rounding = 1e-9 * abs(exact)  # a deterministic model has intervals of no width
+    return "yes" if abs(estimate - exact) <= half_width + rounding else "no"
 
 
 def _worth_showing(theory: Theory) -> list[str]:
     """The paths, without those of a lone source, which repeat the system's."""
     sources = {path.rpartition(".")[0] for path in theory.values if path.startswith("sources.")}
-    repeats = len(sources) == 1 and "system.mean_jobs" in theory.values
-    return [path for path in theory.values if not (repeats and path.startswith("sources."))]
+    if len(sources) == 1 and "system.mean_jobs" in theory.values:
+        return [path for path in theory.values if not path.startswith("sources.")]
+    return list(theory.values)
 
 
 def _reason_lines(theory: Theory) -> list[str]:
@@ -107,50 +172,3 @@ def _reason_lines(theory: Theory) -> list[str]:
     if len(theory.reasons) > _MOST_REASONS:
         lines.append(f"  and {len(theory.reasons) - _MOST_REASONS} more")
     return lines
-
-
-_MOST_NAMED = 4
-
-
-def theory(model: Model | StrPath) -> Theory:
-    """The exact long-run values of `model`, as far as formulas reach, and the reasons where they do not."""
-    model = loaded(model)
-    network = Network(model)
-    try:
-        solved, reasons = _solve(network)
-        values = all_values(network, solved)
-        if not all(map(math.isfinite, values.values())):
-            raise OverflowError
-    except NotExactError as reason:
-        return Theory(model.name, reasons=(str(reason),))
-    except (OverflowError, ZeroDivisionError):
-        return Theory(model.name, reasons=("the model's numbers are too extreme to compute with",))
-    chances = (
-        {name: one.unserved[way] for name, one in solved.items() if way in one.unserved}
-        for way in ("lost", "balked", "reneged")
-    )
-    return Theory(model.name, _name(network, solved), values, tuple(dict.fromkeys(reasons)), *chances)
-
-
-def _solve(network: Network) -> tuple[dict[str, Solved], list[str]]:
-    if is_deterministic(network):
-        return solve_deterministic(network), []
-    if network.model.resolution is not None:
-        raise NotExactError(["resolution"], "rounds every duration, and the formulas are for continuous time")
-    return (solve_closed(network), []) if is_closed(network) else solve_open(network)
-
-
-def _name(network: Network, solved: Mapping[str, Solved]) -> str | None:
-    if not solved:
-        return None
-    kinds = [station.name for station in solved.values()]
-    whole, linked = len(solved) == len(network.visitors), any(network.routes.feeders[name] for name in solved)
-    if whole and (is_closed(network) or (len(solved) == 1 and not linked)):
-        return kinds[0]
-    if whole and is_deterministic(network):
-        return "deterministic line"
-    if whole and linked and all(has_product_form(network, name) for name in solved):
-        return "open Jackson network"
-    named = [f"{station.name} at {key_path([name])}" for name, station in solved.items()]
-    more = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
-    return ", ".join(named[:_MOST_NAMED]) + more

@@ -23,13 +23,12 @@ def moments(duration: Duration) -> Moments:
         parts = [moments(part) for part in duration.of]
         if duration.weights:
             return mixture(zip(duration.weights, parts, strict=True))
-        total = math.fsum(part.mean for part in parts)
-        spread = math.fsum(part.square - part.mean * part.mean for part in parts if part.square < math.inf)
-        return Moments(total, total * total + spread if max(p.square for p in parts) < math.inf else math.inf)
+        return _sum(parts)
     if values := duration.written_times:
         weights = duration.weights or [1.0] * len(values)
         return mixture((weight, Moments(x, x * x)) for x, weight in zip(values, weights, strict=True))
-    mean, variance = _mean_and_variance(duration.dist, {k: v for k, v in duration if v is not None})
+    given = {key: value for key, value in duration if value is not None}
+    mean, variance = _mean_and_variance(duration.dist, given)
     return Moments(mean, mean * mean + variance)
 
 
@@ -43,29 +42,53 @@ def mixture(parts: Iterable[tuple[float, Moments]]) -> Moments:
     )
 
 
-def _mean_and_variance(dist: str, p: dict[str, float]) -> tuple[float, float]:
+def _sum(parts: list[Moments]) -> Moments:
+    """The moments of a sum of independent durations, whose means and variances add up."""
+    mean = math.fsum(part.mean for part in parts)
+    if any(part.square == math.inf for part in parts):
+        return Moments(mean, math.inf)
+    variance = math.fsum(part.square - part.mean * part.mean for part in parts)
+    return Moments(mean, mean * mean + variance)
+
+
+def _mean_and_variance(dist: str, given: dict[str, float]) -> tuple[float, float]:
+    """The mean and variance of a named distribution, from the parameters that the model has `given`."""
     if dist in ("exponential", "erlang"):
-        mean = p["mean"] if "mean" in p else 1 / p["rate"]
-        return mean, mean * mean / p.get("k", 1)
+        mean = given["mean"] if "mean" in given else 1 / given["rate"]
+        return mean, mean * mean / given.get("k", 1)
     if dist == "uniform":
-        return (p["low"] + p["high"]) / 2, (p["high"] - p["low"]) ** 2 / 12
+        low, high = given["low"], given["high"]
+        return (low + high) / 2, (high - low) ** 2 / 12
     if dist == "triangular":
-        rise, fall = p["mode"] - p["low"], p["high"] - p["mode"]
-        return (p["low"] + p["mode"] + p["high"]) / 3, (rise * rise + rise * fall + fall * fall) / 18
+        low, mode, high = given["low"], given["mode"], given["high"]
+        rise = mode - low
+        fall = high - mode
+        return (low + mode + high) / 3, (rise * rise + rise * fall + fall * fall) / 18
     if dist == "weibull":
-        if p["shape"] < 0.025:  # the gamma function and its square would overflow
-            return math.inf, math.inf
-        first, second = (math.gamma(1 + n / p["shape"]) for n in (1, 2))
-        return p["scale"] * first, p["scale"] ** 2 * max(second - first * first, 0.0)
-    if dist == "normal" and p["sd"] > 0:
-        z = min(p["mean"] / p["sd"], 40.0)
-        hazard = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
-        return p["mean"] + p["sd"] * hazard, p["sd"] ** 2 * (1 - z * hazard - hazard * hazard)
-    return p["mean"], p["sd"] ** 2
+        return _weibull(given["shape"], given["scale"])
+    if dist == "normal" and given["sd"] > 0:
+        return _truncated_normal(given["mean"], given["sd"])
+    return given["mean"], given["sd"] ** 2
+
+
+def _weibull(shape: float, scale: float) -> tuple[float, float]:
+    """The mean and variance, from E[Xⁿ] = scaleⁿ Γ(1 + n / shape)."""
+    if shape < 0.025:  # the gamma function and its square would overflow
+        return math.inf, math.inf
+    first = math.gamma(1 + 1 / shape)
+    second = math.gamma(1 + 2 / shape)
+    return scale * first, scale**2 * max(second - first * first, 0.0)
+
+
+def _truncated_normal(mean: float, sd: float) -> tuple[float, float]:
+    """The mean and variance of a normal that is truncated at 0, by the inverse Mills ratio φ(z) / Φ(z)."""
+    z = min(mean / sd, 40.0)  # beyond this the ratio is 0 as a float
+    ratio = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
+    return mean + sd * ratio, sd**2 * (1 - z * ratio - ratio * ratio)
 
 
 def is_exponential(duration: Duration) -> bool:
-    """Whether `duration` is exponential, under any of its names."""
+    """Whether `duration` is exponential, or a gamma, Erlang or Weibull that amounts to one."""
     as_gamma = duration.dist == "gamma" and duration.sd == duration.mean
     return duration.dist == "exponential" or duration.k == 1 or duration.shape == 1 or as_gamma
 
@@ -85,20 +108,24 @@ def constant_of(duration: Duration) -> float | None:
 
 def is_independent(duration: Duration) -> bool:
     """Whether the draws are endless, alike and independent of one another."""
-    alone = duration.dist != "sequence" or constant_of(duration) is not None
-    return alone and all(map(is_independent, duration.drawn_parts))
+    if duration.dist == "sequence" and constant_of(duration) is None:
+        return False
+    return all(map(is_independent, duration.drawn_parts))
 
 
 def is_random(duration: Duration) -> bool:
+    """Whether the draws of `duration` depend on the seed."""
     if parts := duration.drawn_parts:
-        return any(map(is_random, parts)) or (duration.dist == "mixture" and len(set(parts)) > 1)
+        chooses_a_part = duration.dist == "mixture" and len(set(parts)) > 1
+        return chooses_a_part or any(map(is_random, parts))
     return duration.dist != "sequence" and constant_of(duration) is None
 
 
 def decides_by_chance(table: Table) -> bool:
     """Whether chance has a say in a table of a model, other than through its durations."""
+    if getattr(table, "probability", None) or getattr(table, "profile", None):
+        return True
     balk = getattr(table, "balk", None) or ()
-    drawn = (
-        getattr(table, "probability", None) or getattr(table, "profile", None) or any(0 < c < 1 for c in balk)
-    )
-    return bool(drawn) or (isinstance(table, Routed) and len(shares(table)) > 1)
+    if any(0 < chance < 1 for chance in balk):
+        return True
+    return isinstance(table, Routed) and len(shares(table)) > 1

@@ -1,15 +1,18 @@
-"""The features of a model's stations that formulas depend on."""
+"""The features of a model's stations that formulas depend on, and the checks that all solvers share."""
 
 import math
 from collections.abc import Iterable
 
 from worldviews.errors import key_path
 from worldviews.model import Duration, Model
-from worldviews.model.facts import crews_of, places, routes_of
+from worldviews.model.facts import balks, crews_of, places, routes_of
 from worldviews.model.spec import Routed
 from worldviews.theory.moments import is_exponential, is_independent, moments
 
-_UNSOLVED = {
+# These choose without regard to a job's work or source, so they have the same mean waits.
+FIFO_OR_LIFO = ("fifo", "lifo")
+
+_KEYS_WITHOUT_FORMULA = {
     "take": "waiting for a pool or a stock",
     "shifts": "shifts",
     "service_by_server": "servers that differ",
@@ -30,21 +33,33 @@ def short_crews(model: Model) -> set[str]:
         service_crew, repair_crew = crews_of(station)
         if repair_crew is not None:
             calls[repair_crew] += station.servers
+        # A server is never in service and in repair at once, so one crew for both counts it once.
         if service_crew is not None and service_crew != repair_crew:
             calls[service_crew] += places(station)
     return {crew for crew, size in model.crews.items() if size < calls[crew]}
 
 
 class Network:
-    """The stations that jobs can reach, in station order, with the sources whose jobs come to each."""
+    """A model as the solvers see it. Each `check_` method raises `NotExactError` if its condition fails.
+
+    `visitors` has the stations that jobs can reach, in station order, with the sources whose jobs come there.
+    """
 
     def __init__(self, model: Model):
-        self.model, self.routes = model, routes_of(model)
+        self.model = model
+        self.routes = routes_of(model)
         self.visitors = {name: sources for name, sources in self.routes.visitors.items() if sources}
-        self.short_crews = short_crews(model)
+        self._short_crews = short_crews(model)
 
     def route(self, name: str, source: str) -> Routed:
         return self.model.stations[name].route_of(source)
+
+    def path(self, name: str, source: str, key: str) -> tuple[str, ...]:
+        """The path of the `key` that holds at a station for the jobs of `source`."""
+        own = self.model.stations[name].by_source.get(source)
+        if own is not None and getattr(own, key) is not None:
+            return "stations", name, "by_source", source, key
+        return "stations", name, key
 
     def priorities(self, name: str) -> set[float]:
         return {self.model.sources[source].priority for source in self.visitors[name]}
@@ -55,103 +70,112 @@ class Network:
         dues = (self.model.sources[source].due for source in self.visitors[name])
         if discipline == "edd" and all(due is None or due.never for due in dues):
             return "fifo"
-        return "fifo" if discipline == "priority" and len(self.priorities(name)) == 1 else discipline
+        if discipline == "priority" and len(self.priorities(name)) == 1:
+            return "fifo"
+        return discipline
 
-    def is_exponential(self, name: str) -> bool:
+    def services(self, name: str) -> list[Duration]:
+        """The durations from which the work at a station is drawn."""
+        station = self.model.stations[name]
+        if station.service_by_server:
+            return list(station.service_by_server)
+        return [station.service_of(source) for source in self.visitors[name]]
+
+    def has_exponential_service(self, name: str) -> bool:
         """Whether all jobs at a station have the same exponential service."""
         services = set(self.services(name))
-        return all(map(is_exponential, services)) and len({moments(s).mean for s in services}) == 1
-
-    def path(self, name: str, source: str, key: str) -> tuple[str, ...]:
-        """The path of the `key` that holds at a station for the jobs of `source`."""
-        own = self.model.stations[name].by_source.get(source)
-        replaced = own is not None and getattr(own, key) is not None
-        return ("stations", name, *(("by_source", source) if replaced else ()), key)
-
-    def check_source(self, name: str) -> None:
-        source = self.model.sources[name]
-        if source.last is not None:
-            raise NotExactError(("sources", name, "last"), "the source closes, so its stream has no long run")
-        if source.profile is not None:
-            raise NotExactError(
-                ("sources", name, "profile"), "the formulas need one constant rate of arrivals"
-            )
-
-    def check_servers(self, name: str) -> None:
-        """Refuse a station unless its servers are alike, always at hand, and for its own queue alone."""
-        for key, rule in _UNSOLVED.items():
-            if getattr(self.model.stations[name], key):
-                raise NotExactError(("stations", name, key), f"no formula here allows for {rule}")
-        if len(self.routes.beside(name)) > 1:
-            raise NotExactError(["jockeying"], "no formula here allows for jobs that change queues")
-        for crew, keys in zip(crews_of(self.model.stations[name]), ((), ("breakdown",)), strict=True):
-            if crew in self.short_crews:
-                problem = "the crew is smaller than the number of servers that call on it"
-                raise NotExactError(("stations", name, *keys, "crew"), problem)
-
-    def check_services(self, name: str) -> None:
-        for source in self.visitors[name]:
-            service, path = self.model.stations[name].service_of(source), self.path(name, source, "service")
-            if not is_independent(service):
-                raise NotExactError(path, "a sequence is not a series of independent draws")
-            if moments(service).square == math.inf:
-                raise NotExactError(path, "its variance is too large to compute")
+        if not all(map(is_exponential, services)):
+            return False
+        return len({moments(service).mean for service in services}) == 1
 
     def balk(self, name: str) -> tuple[float, ...] | None:
         """The chances of balking at a station, unless they are all 0. They must be the same for every job."""
-        found = {self.model.stations[name].balk_of(source) or (0.0,) for source in self.visitors[name]}
-        if not any(map(any, found)):
+        station = self.model.stations[name]
+        if not balks(station, self.visitors[name]):
             return None
-        if len(found) > 1:
+        chances = {station.balk_of(source) for source in self.visitors[name]}
+        if len(chances) > 1:
             raise NotExactError(("stations", name, "by_source"), "the formula needs jobs that balk alike")
-        return found.pop()
+        return chances.pop()
 
-    def impatience(self, name: str) -> float:
-        """The rate at which a waiting job reneges. Every job must have the same exponential patience."""
+    def reneging_rate(self, name: str) -> float:
+        """The rate at which a waiting job reneges. Jobs that can wait need one exponential patience."""
+        station = self.model.stations[name]
+        if station.capacity <= station.servers:
+            return 0.0
         rates = set()
         for source in self.visitors[name]:
-            patience = self.model.stations[name].patience_of(source)
+            patience = station.patience_of(source)
             if patience is not None and not is_exponential(patience):
                 problem = f"is {patience.dist}, but the formula for reneging needs exponential patience"
                 raise NotExactError(self.path(name, source, "patience"), problem)
             rates.add(1 / moments(patience).mean if patience else 0.0)
         if len(rates) > 1:
-            raise NotExactError(
-                ("stations", name, "by_source"), "the formula for reneging needs one patience"
-            )
+            problem = "the formula for reneging needs one patience"
+            raise NotExactError(("stations", name, "by_source"), problem)
         return rates.pop()
 
-    def check_none_leave(self, name: str, where: str, *, queues: bool = True) -> None:
-        """Refuse balking and, if jobs can be left waiting, reneging."""
+    def check_source(self, name: str) -> None:
+        """Refuse a source whose arrivals depend on the time of day."""
+        source = self.model.sources[name]
+        if source.last is not None:
+            raise NotExactError(("sources", name, "last"), "the source closes, so its stream has no long run")
+        if source.profile is not None:
+            problem = "the formulas need one constant rate of arrivals"
+            raise NotExactError(("sources", name, "profile"), problem)
+
+    def check_servers(self, name: str) -> None:
+        """Refuse a station unless its servers are alike, always at hand, and for its own queue alone."""
+        station = self.model.stations[name]
+        for key, feature in _KEYS_WITHOUT_FORMULA.items():
+            if getattr(station, key):
+                raise NotExactError(("stations", name, key), f"no formula here allows for {feature}")
+        if len(self.routes.beside(name)) > 1:
+            raise NotExactError(["jockeying"], "no formula here allows for jobs that change queues")
+        service_crew, repair_crew = crews_of(station)
+        problem = "the crew is smaller than the number of servers that call on it"
+        if service_crew in self._short_crews:
+            raise NotExactError(("stations", name, "crew"), problem)
+        if repair_crew in self._short_crews:
+            raise NotExactError(("stations", name, "breakdown", "crew"), problem)
+
+    def check_services(self, name: str) -> None:
+        """Refuse work unless its draws are independent and have a finite variance."""
+        for source in self.visitors[name]:
+            service = self.model.stations[name].service_of(source)
+            path = self.path(name, source, "service")
+            if not is_independent(service):
+                raise NotExactError(path, "a sequence is not a series of independent draws")
+            if moments(service).square == math.inf:
+                raise NotExactError(path, "its variance is too large to compute")
+
+    def check_none_leave(self, name: str, where: str, *, jobs_can_wait: bool = True) -> None:
+        """Refuse balking and, if jobs can wait, reneging. `where` ends the message."""
         station = self.model.stations[name]
         for source in self.visitors[name]:
-            if any(station.balk_of(source) or ()):
-                raise NotExactError(
-                    self.path(name, source, "balk"), f"no formula here allows for balking {where}"
-                )
-            if queues and station.patience_of(source) is not None:
+            if balks(station, [source]):
+                problem = f"no formula here allows for balking {where}"
+                raise NotExactError(self.path(name, source, "balk"), problem)
+            if jobs_can_wait and station.patience_of(source) is not None:
                 problem = f"no formula here allows for reneging {where}"
                 raise NotExactError(self.path(name, source, "patience"), problem)
 
-    def services(self, name: str) -> list[Duration]:
-        station = self.model.stations[name]
-        return list(station.service_by_server or map(station.service_of, self.routes.visitors[name]))
-
-    def check_queue(self, name: str, disciplines: Iterable[str]) -> None:
-        """Refuse a queue whose discipline is none of `disciplines`."""
-        station, discipline = self.model.stations[name], self.discipline(name)
-        if discipline == "priority" and station.preempt is not None:
+    def check_discipline(self, name: str, allowed: Iterable[str]) -> None:
+        """Refuse pre-emption, and a discipline that is not `allowed`."""
+        discipline = self.discipline(name)
+        if discipline == "priority" and self.model.stations[name].preempt is not None:
             raise NotExactError(("stations", name, "preempt"), "no formula here allows for pre-emption")
-        if discipline not in disciplines:
+        if discipline not in allowed:
             problem = f"no formula here allows for {discipline} at such a station"
             raise NotExactError(("stations", name, "discipline"), problem)
 
     def check_exponential(self, name: str, where: str) -> None:
-        if self.is_exponential(name):
+        """Refuse a station unless all its jobs have one exponential service. `where` says when they must."""
+        if self.has_exponential_service(name):
             return
-        station = self.model.stations[name]
         for source in self.visitors[name]:
-            if not is_exponential(service := station.service_of(source)):
+            service = self.model.stations[name].service_of(source)
+            if not is_exponential(service):
                 problem = f"is {service.dist}, but {where} the formulas need exponential service"
                 raise NotExactError(self.path(name, source, "service"), problem)
         problem = f"the mean service differs by source, but {where} the formulas need one mean"

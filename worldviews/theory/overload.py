@@ -14,33 +14,48 @@ from worldviews.errors import key_path
 from worldviews.model import Station
 from worldviews.model.facts import crews_of, impatient
 from worldviews.theory.capacity import lasting_breakdown, services_of
-from worldviews.theory.formulas import FULL
+from worldviews.theory.formulas import JUST_ABOVE_ONE, JUST_BELOW_ONE
 from worldviews.theory.moments import decides_by_chance, is_random
 from worldviews.theory.routing import Holdings, Node, Routing
-from worldviews.theory.traffic import OVER, Rates, Traffic
+from worldviews.theory.traffic import Rates, Traffic
 
 
 def overload_warnings(routing: Routing, holdings: Holdings) -> list[str]:
-    """A bottleneck holds jobs back, so its jobs are not counted against what lies beyond it."""
+    """The warnings about stations, then crews, then pools.
+
+    A bottleneck holds jobs back, so its jobs are not counted against what lies beyond it. That takes three
+    passes: the first finds the overloaded stations, the second the crews and pools, and the third the loads
+    of stations that remain once all of those hold their jobs back.
+    """
     traffic = Traffic(routing)
-    demanded = traffic.loads(traffic.rates())
-    overloaded = {name for node, load in demanded.items() if load > OVER for name in node.stations}
-    served = _served(traffic, traffic.rates(stopped=overloaded))
+    overloaded: set[str] = set()
+    for node, load in traffic.loads(traffic.rates()).items():
+        if load > JUST_ABOVE_ONE:
+            overloaded.update(node.stations)
+
+    served = _rates_served(traffic, traffic.rates(stop_at=overloaded))
     crews = _overloaded_crews(traffic, served)
     pools = _overloaded_pools(traffic, served, holdings)
-    held_up = {
-        name
-        for name, station in routing.model.stations.items()
-        if any(crew in crews for crew in crews_of(station)) or any(pool in pools for pool in station.take)
-    }
-    stations = _StationWarnings(traffic, holdings, traffic.rates(held_up, confined=overloaded), overloaded)
+
+    held_up = set()
+    for name, station in routing.model.stations.items():
+        if any(crew in crews for crew in crews_of(station)) or any(pool in pools for pool in station.take):
+            held_up.add(name)
+    rates = traffic.rates(stop_at=held_up, stop_after_loop_of=overloaded)
+    stations = _StationWarnings(traffic, holdings, rates, overloaded)
     return [*stations.warnings(), *crews.values(), *pools.values()]
 
 
 class _StationWarnings:
+    """Says which nodes are overloaded at these `rates`, and what will surely come of it."""
+
     def __init__(self, traffic: Traffic, holdings: Holdings, rates: Rates, overloaded: set[str]):
-        self._traffic, self._routing, self._model = traffic, traffic.routing, traffic.model
-        self._holdings, self._rates, self._loads = holdings, rates, traffic.loads(rates)
+        self._traffic = traffic
+        self._routing = traffic.routing
+        self._model = traffic.model
+        self._holdings = holdings
+        self._rates = rates
+        self._loads = traffic.loads(rates)
         self._in_doubt = self._nodes_in_doubt(overloaded)
         self._random_arrivals = self._nodes_with_random_arrivals()
 
@@ -50,10 +65,9 @@ class _StationWarnings:
             max(component, key=lambda node: round(self._loads.get(node, 0.0), 6))
             for component in self._routing.components
         ]
+        overloaded = [node for node in busiest if self._is_overloaded(node)]
         positions = {name: position for position, name in enumerate(self._model.stations)}
-        for node in sorted(
-            filter(self._is_overloaded, busiest), key=lambda node: positions[node.stations[0]]
-        ):
+        for node in sorted(overloaded, key=lambda node: positions[node.stations[0]]):
             subject = ", ".join(key_path(["stations", name]) for name in node.stations)
             if len(node.stations) > 1:
                 subject += " taken together"
@@ -61,7 +75,8 @@ class _StationWarnings:
 
     def _nodes_in_doubt(self, overloaded: set[str]) -> set[Node]:
         """The nodes whose jobs may be held up before they come there."""
-        routing, starts = self._routing, []
+        routing = self._routing
+        starts = []
         for component in routing.components:
             inside = set(component)
             is_overloaded = any(not overloaded.isdisjoint(node.stations) for node in component)
@@ -90,16 +105,18 @@ class _StationWarnings:
     def _is_overloaded(self, node: Node) -> bool:
         """A load of exactly 1 is too much only if no job is turned away and something is random."""
         load = self._loads.get(node, 0.0)
-        if load > OVER:
+        if load > JUST_ABOVE_ONE:
             return True
-        if load < FULL or node in self._in_doubt or self._traffic.may_turn_away(node):
+        if load < JUST_BELOW_ONE or node in self._in_doubt or self._traffic.may_turn_away(node):
             return False
-        return node in self._random_arrivals or any(
-            is_random(service)
-            for station in self._stations(node)
-            for job_class in self._rates[node]
-            for service in services_of(station, job_class)
-        )
+        return node in self._random_arrivals or self._has_random_service(node)
+
+    def _has_random_service(self, node: Node) -> bool:
+        for station in self._stations(node):
+            for job_class in self._rates[node]:
+                if any(map(is_random, services_of(station, job_class))):
+                    return True
+        return False
 
     def _problem(self, node: Node) -> str:
         if not any(self._traffic.capacity.servers[name] for name in node.stations):
@@ -112,8 +129,10 @@ class _StationWarnings:
         return problem
 
     def _outcome(self, node: Node) -> str:
+        """The most definite thing that is sure to happen at an overloaded node."""
         stations = self._stations(node)
         if not self._traffic.may_turn_away(node):
+            # A queue is bounded by its capacity, or by the size of a pool if each job in it holds a unit.
             holds_units = all(
                 self._holdings.surely_brings(node, job_class) for job_class in self._rates[node]
             )
@@ -128,7 +147,8 @@ class _StationWarnings:
 
     def _grows(self, node: Node) -> bool:
         """Whether jobs join faster than they can leave, however long the queue is."""
-        classes, balking = self._rates[node], 0.0
+        classes = self._rates[node]
+        most_balking = 0.0  # at a long queue
         for station in self._stations(node):
             if station.capacity < math.inf or impatient(station, classes):
                 return False
@@ -136,10 +156,12 @@ class _StationWarnings:
                 chances = station.balk_of(job_class) or (0.0,)
                 if 1 in chances:
                     return False
-                balking = max(balking, chances[-1])
-        if balking and node in self._routing.downstream(self._routing.following[node]):
-            return False  # the jobs that balk would not come round again
-        return not balking or self._loads[node] * (1 - balking) > OVER
+                most_balking = max(most_balking, chances[-1])
+        if not most_balking:
+            return True
+        if node in self._routing.downstream(self._routing.following[node]):
+            return False  # the load counts return visits, which the jobs that balk would not make
+        return self._loads[node] * (1 - most_balking) > JUST_ABOVE_ONE
 
     def _turns_away(self, node: Node, station: Station) -> bool:
         """Whether a long queue at `station` surely costs it jobs."""
@@ -155,30 +177,33 @@ class _StationWarnings:
         return [self._model.stations[name] for name in node.stations]
 
 
-def _served(traffic: Traffic, rates: Rates) -> Rates:
+def _rates_served(traffic: Traffic, rates: Rates) -> Rates:
     """The rates of the jobs that each node would serve if it never waited for a crew or a pool."""
     served = {}
     for node, load in traffic.loads(rates).items():
-        if share := min(traffic.share_served(node), 1 / max(load, 1.0)):
+        share = min(traffic.share_served(node), 1 / max(load, 1.0))
+        if share:
             served[node] = {job_class: rate * share for job_class, rate in rates[node].items()}
     return served
 
 
 def _overloaded_crews(traffic: Traffic, served: Rates) -> dict[str, str]:
     """The warning for each crew that has too much work."""
-    needed: dict[str, float] = defaultdict(float)
-    callers: dict[str, set[str]] = defaultdict(set)
     if not traffic.short_crews:
         return {}
+    needed: dict[str, float] = defaultdict(float)
+    callers: dict[str, set[str]] = defaultdict(set)
     for node, rates in served.items():
-        calls = [_members_needed(traffic, name, rates) for name in node.stations]
-        for crew in calls[0]:
-            if least := min(call.get(crew, 0.0) for call in calls):
+        # Where jobs choose among stations, all of them may go to the one that needs the crew least.
+        by_station = [_members_needed(traffic, name, rates) for name in node.stations]
+        for crew in by_station[0]:
+            least = min(members.get(crew, 0.0) for members in by_station)
+            if least:
                 needed[crew] += least
                 callers[crew].update(node.stations)
     warnings = {}
     for crew, size in traffic.model.crews.items():
-        if crew in traffic.short_crews and needed[crew] / size > OVER:
+        if crew in traffic.short_crews and needed[crew] / size > JUST_ABOVE_ONE:
             where = ", ".join(key_path([name]) for name in traffic.routing.in_station_order(callers[crew]))
             problem = f"the work at {where} is {_percent(needed[crew] / size)} of what the crew can do"
             warnings[crew] = f"{key_path(['crews', crew])}: {problem}; not all jobs can be served"
@@ -189,7 +214,7 @@ def _members_needed(traffic: Traffic, name: str, rates: Mapping[str, float]) -> 
     """The mean number of each crew's members that a station needs to serve jobs at these rates."""
     needed: dict[str, float] = defaultdict(float)
     crews = crews_of(traffic.model.stations[name])
-    for crew, members in zip(crews, traffic.capacity.work(name, rates), strict=True):
+    for crew, members in zip(crews, traffic.capacity.servers_needed(name, rates), strict=True):
         if crew is not None:
             needed[crew] += members
     return needed
@@ -200,21 +225,21 @@ def _overloaded_pools(traffic: Traffic, served: Rates, holdings: Holdings) -> di
     pools = traffic.model.pools
     if not pools:
         return {}
-    held = np.zeros(len(pools))
+    held = np.zeros(len(pools))  # by Little's law: rate × time in service × units
     for node, rates in served.items():
         for job_class, rate in rates.items():
-            serving = min(traffic.capacity.effort(name, job_class).serving for name in node.stations)
+            serving = min(traffic.capacity.cost(name, job_class).serving for name in node.stations)
             if serving < math.inf:
                 held += rate * serving * holdings.least_in_service(node, job_class)
     warnings = {}
     for (pool, size), units in zip(pools.items(), held.tolist(), strict=True):
-        if units / size > OVER:
+        if units / size > JUST_ABOVE_ONE:
             problem = f"jobs in service alone would hold {_percent(units / size)} of it"
             warnings[pool] = f"{key_path(['pools', pool])}: {problem}; not all jobs can be served"
     return warnings
 
 
 def _percent(load: float) -> str:
-    if OVER < load < 1.01:
+    if JUST_ABOVE_ONE < load < 1.01:
         return "just over 100%"
     return f"{load:.0%}" if load < 1000 else "over 100,000%"

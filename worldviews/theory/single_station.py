@@ -1,4 +1,14 @@
-"""One station whose arrivals are Poisson: which formula holds there, and what it gives."""
+"""One station whose arrivals are Poisson: which formula holds there, and what it gives.
+
+| Station                                | Result                                    |
+|----------------------------------------|-------------------------------------------|
+| M/M/c/K, M/G/c/c, balking and Erlang A | a birth-and-death chain                   |
+| M/G/inf                                | no job waits                              |
+| M/G/1 with breakdowns                  | Pollaczek-Khinchine, on completion times  |
+| M/M/c                                  | Erlang's C formula                        |
+| M/G/1 with priorities                  | Cobham's formula                          |
+| M/G/1                                  | Pollaczek-Khinchine                       |
+"""
 
 import math
 from collections.abc import Mapping
@@ -7,32 +17,23 @@ from worldviews.model import Breakdown
 from worldviews.model.facts import breakdown_of, impatient, places
 from worldviews.support.tables import figure
 from worldviews.theory import formulas
-from worldviews.theory.moments import Moments, constant_of, is_exponential, is_independent, mixture, moments
-from worldviews.theory.network import Network, NotExactError
-from worldviews.theory.solution import Flow, Solved
-
-# These choose without regard to a job's work or source, so they share their mean waits.
-BLIND = ("fifo", "lifo")
+from worldviews.theory.formulas import JobClass
+from worldviews.theory.moments import constant_of, is_exponential, is_independent, moments
+from worldviews.theory.network import FIFO_OR_LIFO, Network, NotExactError
+from worldviews.theory.solution import Flow, SolvedStation
 
 
 def has_product_form(network: Network, name: str) -> bool:
-    """Whether a station may stand in a Jackson network: it then turns Poisson input into Poisson output."""
+    """Whether a station may stand in a Jackson network.
+
+    Such a station turns Poisson input into Poisson output. For M/M/c that is Burke's theorem.
+    """
     station = network.model.stations[name]
-    if _is_chain(network, name) or breakdown_of(station):
+    if _some_leave_unserved(network, name) or breakdown_of(station):
         return False
-    return station.servers == math.inf or (network.is_exponential(name) and network.discipline(name) in BLIND)
-
-
-def _is_chain(network: Network, name: str) -> bool:
-    """Whether jobs may leave unserved, so that the station is solved as a birth-and-death chain."""
-    station = network.model.stations[name]
-    reneges = station.servers < math.inf and impatient(station, network.visitors[name])
-    return reneges or station.capacity < math.inf or network.balk(name) is not None
-
-
-def _impatience(network: Network, name: str) -> float:
-    station = network.model.stations[name]
-    return network.impatience(name) if station.servers < station.capacity else 0.0
+    if station.servers == math.inf:
+        return True
+    return network.has_exponential_service(name) and network.discipline(name) in FIFO_OR_LIFO
 
 
 def check_station(network: Network, name: str) -> None:
@@ -40,26 +41,30 @@ def check_station(network: Network, name: str) -> None:
     station = network.model.stations[name]
     network.check_servers(name)
     network.check_services(name)
+    jobs_can_wait = station.servers < station.capacity
     if breakdown := breakdown_of(station):
         _check_breakdown(network, name, breakdown)
         network.check_none_leave(name, "beside breakdowns")
-        network.check_queue(name, ["fifo"])
-    elif network.balk(name) or _impatience(network, name):
-        # Who reneges, and so the wait of the others, depends on the order of service.
+        network.check_discipline(name, ["fifo"])
+    elif network.balk(name) or network.reneging_rate(name):
         network.check_exponential(name, "with balking or reneging")
-        if station.servers < station.capacity:
-            network.check_queue(name, ["fifo"] if _impatience(network, name) else BLIND)
-    elif station.capacity <= station.servers:
-        return  # nobody waits, so only the mean service counts
+        if network.reneging_rate(name):
+            # Who reneges, and so the wait of the others, depends on the order of service.
+            network.check_discipline(name, ["fifo"])
+        elif jobs_can_wait:
+            network.check_discipline(name, FIFO_OR_LIFO)
+    elif not jobs_can_wait:
+        return  # M/G/c/c and M/G/inf are insensitive: only the mean service counts
     elif station.servers == 1 and station.capacity == math.inf:
-        network.check_queue(name, [*BLIND, "priority"])
+        network.check_discipline(name, [*FIFO_OR_LIFO, "priority"])
     else:
-        network.check_queue(name, BLIND)
+        network.check_discipline(name, FIFO_OR_LIFO)
         network.check_exponential(name, "with several servers" if station.servers > 1 else "with a capacity")
 
 
 def _check_breakdown(network: Network, name: str, breakdown: Breakdown) -> None:
-    station, path = network.model.stations[name], ("stations", name, "breakdown")
+    station = network.model.stations[name]
+    path = ("stations", name, "breakdown")
     if station.servers > 1 or station.capacity < math.inf:
         raise NotExactError(path, "the formula for breakdowns needs one server and no capacity")
     if breakdown.uptime is None:
@@ -68,100 +73,145 @@ def _check_breakdown(network: Network, name: str, breakdown: Breakdown) -> None:
         raise NotExactError((*path, "uptime"), f"is {breakdown.uptime.dist}; the formula needs exponential")
     if not is_independent(breakdown.repair):
         raise NotExactError((*path, "repair"), "a sequence is not a series of independent draws")
-    # Exponential work has no memory, so drawing it anew changes nothing.
-    if breakdown.job != "resume" and not (breakdown.job == "resample" and network.is_exponential(name)):
+    # Exponential work has no memory, so drawing it anew is the same as resuming.
+    as_if_resumed = breakdown.job == "resample" and network.has_exponential_service(name)
+    if breakdown.job != "resume" and not as_if_resumed:
         raise NotExactError((*path, "job"), f"is {breakdown.job}; the formula needs jobs that resume")
 
 
-def solve_station(network: Network, name: str, rates: Mapping[str, float]) -> Solved:
-    """A station that `check_station` has passed, with the arrival rate of each source's jobs."""
+def solve_station(network: Network, name: str, rates: Mapping[str, float]) -> SolvedStation:
+    """Solve a station that `check_station` has passed, given the arrival rate of each source's jobs."""
     station = network.model.stations[name]
     if not all(0 < rate < math.inf for rate in rates.values()):
         raise NotExactError(("stations", name), "its arrival rate is too extreme to compute with")
-    work = {source: moments(station.service_of(source)) for source in rates}
-    classes = {source: (rate, work[source]) for source, rate in rates.items()}
-    rate, load = math.fsum(rates.values()), math.fsum(r * w.mean for r, w in classes.values())
-    kind = f"M/{_letter(network, name)}/{station.servers}"
-
-    def flows(wait: float, held: float = 0.0) -> dict[str, Flow]:
-        return {s: Flow(r, wait, w.mean, w.mean * held) for s, (r, w) in classes.items()}
-
-    if _is_chain(network, name):
-        return _solve_chain(network, name, classes)
-    if station.servers == math.inf:
-        return Solved(kind, flows(0.0))
+    classes = {source: JobClass(rate, moments(station.service_of(source))) for source, rate in rates.items()}
+    if _some_leave_unserved(network, name):
+        return _solve_birth_death(network, name, classes)
     if breakdown := breakdown_of(station):
-        assert breakdown.uptime is not None
-        uptime, repair = moments(breakdown.uptime).mean, moments(breakdown.repair)
-        ratio, calendar = repair.mean / uptime, breakdown.clock == "calendar"
-        _check_stable(name, load * (1 + ratio))
-        wait = formulas.unreliable_wait(list(classes.values()), uptime, repair, calendar=calendar)
-        down = ratio / (1 + ratio) if calendar else load * ratio
-        return Solved(f"{kind} with breakdowns on the {breakdown.clock} clock", flows(wait, held=ratio), down)
+        return _solve_with_breakdowns(network, name, classes, breakdown)
+
+    kind = _kendall_notation(network, name)
+    if station.servers == math.inf:
+        return SolvedStation(kind, _flows(classes, wait=0.0))
+    load = formulas.offered_load(classes.values())
     _check_stable(name, load / station.servers)
+    all_jobs = formulas.merged(classes.values())
     if station.servers > 1:
-        return Solved(kind, flows(formulas.erlang_c_queue(load, int(station.servers)) / rate))
+        wait = formulas.erlang_c_queue(load, int(station.servers)) / all_jobs.rate
+        return SolvedStation(kind, _flows(classes, wait))
     if network.discipline(name) == "priority":
-        return Solved(f"{kind} with priorities", _by_priority(network, name, classes))
-    return Solved(kind, flows(formulas.priority_waits([(rate, mixture(classes.values()))])[0]))
+        return SolvedStation(f"{kind} with priorities", _flows_by_priority(network, name, classes))
+    return SolvedStation(kind, _flows(classes, formulas.pollaczek_khinchine_wait(all_jobs)))
 
 
-def _solve_chain(network: Network, name: str, classes: Mapping[str, tuple[float, Moments]]) -> Solved:
-    station, balk, impatience = network.model.stations[name], network.balk(name), _impatience(network, name)
-    rate, load = math.fsum(r for r, _ in classes.values()), math.fsum(r * w.mean for r, w in classes.values())
-    limited = station.capacity < math.inf
-    if balk and not (limited or impatience or 1 in balk):
+def _solve_with_breakdowns(
+    network: Network, name: str, classes: Mapping[str, JobClass], breakdown: Breakdown
+) -> SolvedStation:
+    assert breakdown.uptime is not None
+    uptime = moments(breakdown.uptime).mean
+    repair = moments(breakdown.repair)
+    repair_per_uptime = repair.mean / uptime
+    load = formulas.offered_load(classes.values())
+    _check_stable(name, load * (1 + repair_per_uptime))
+
+    calendar = breakdown.clock == "calendar"
+    all_jobs = formulas.merged(classes.values())
+    wait = formulas.unreliable_server_wait(all_jobs, uptime, repair, calendar=calendar)
+    # A calendar clock runs whenever the server is up, and a busy clock only while it serves.
+    down = repair_per_uptime / (1 + repair_per_uptime) if calendar else load * repair_per_uptime
+    kind = f"{_kendall_notation(network, name)} with breakdowns on the {breakdown.clock} clock"
+    return SolvedStation(kind, _flows(classes, wait, repair_per_uptime), down)
+
+
+def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobClass]) -> SolvedStation:
+    station = network.model.stations[name]
+    path = ("stations", name)
+    balk = network.balk(name)
+    reneging_rate = network.reneging_rate(name)
+    has_capacity = station.capacity < math.inf
+    total_rate = math.fsum(jobs.rate for jobs in classes.values())
+    load = formulas.offered_load(classes.values())
+    if balk and not (has_capacity or reneging_rate or 1 in balk):
+        # Nothing bounds the queue, and the last chance of balking holds for every long one.
         _check_stable(name, load * (1 - balk[-1]) / station.servers)
-    held = formulas.birth_death(
-        load, places(station), station.capacity, balk or (0.0,), impatience * load / rate
-    )
-    if held is None or not (held.admitted or held.balked == 1):
+
+    impatience = reneging_rate * load / total_rate  # θ/μ
+    occupancy = formulas.birth_death(load, places(station), station.capacity, balk or (0.0,), impatience)
+    if occupancy is not None and not occupancy.served and occupancy.balked == 1:
+        raise NotExactError((*path, "balk"), "every job balks, so there is nothing to solve")
+    if occupancy is None or not occupancy.served:
         raise NotExactError(
-            ("stations", name, *["capacity"] * limited), "gives too many states to compute with"
+            (*path, "capacity") if has_capacity else path, "gives too many states to compute with"
         )
-    if not held.admitted:
-        raise NotExactError(("stations", name, "balk"), "every job balks, so there is nothing to solve")
-    wait = (held.queue - held.in_vain) / (rate * held.admitted)
-    flows = {
-        source: Flow(
-            r * held.admitted, wait, w.mean, reneging=r * held.reneged, in_vain=held.in_vain * r / rate
+
+    # Little's law, on the jobs that are served, gives their wait.
+    wait = (occupancy.queue - occupancy.reneging_queue) / (total_rate * occupancy.served)
+    flows = {}
+    for source, (rate, work) in classes.items():
+        flows[source] = Flow(
+            rate * occupancy.served,
+            wait,
+            work.mean,
+            reneging_rate=rate * occupancy.reneged,
+            reneging_queue=occupancy.reneging_queue * rate / total_rate,
         )
-        for source, (r, w) in classes.items()
-    }
-    kind = f"M/{_letter(network, name)}/{places(station)}"
-    if limited:
+    kind = _kendall_notation(network, name)
+    unserved = {}
+    if has_capacity:
         kind += f"/{station.capacity}"
-    if impatience:
+        unserved["lost"] = occupancy.lost
+    if reneging_rate:
         kind += "+M (Erlang A)"
+        unserved["reneged"] = occupancy.reneged
     if balk:
         kind += " with balking"
-    ways = {
-        "lost": (limited, held.lost),
-        "balked": (balk, held.balked),
-        "reneged": (impatience, held.reneged),
+        unserved["balked"] = occupancy.balked
+    return SolvedStation(kind, flows, unserved=unserved)
+
+
+def _flows(classes: Mapping[str, JobClass], wait: float, repair_per_uptime: float = 0.0) -> dict[str, Flow]:
+    """The flows at a station where the jobs of every source have the same mean `wait`."""
+    return {
+        source: Flow(rate, wait, work.mean, interrupted=work.mean * repair_per_uptime)
+        for source, (rate, work) in classes.items()
     }
-    return Solved(kind, flows, unserved={way: chance for way, (used, chance) in ways.items() if used})
 
 
-def _by_priority(
-    network: Network, name: str, classes: Mapping[str, tuple[float, Moments]]
-) -> dict[str, Flow]:
-    sources = network.model.sources
-    levels = sorted(network.priorities(name))
-    members = [[pair for s, pair in classes.items() if sources[s].priority == level] for level in levels]
-    pooled = [(math.fsum(rate for rate, _ in pairs), mixture(pairs)) for pairs in members]
-    waits = dict(zip(levels, formulas.priority_waits(pooled), strict=True))
-    return {s: Flow(rate, waits[sources[s].priority], work.mean) for s, (rate, work) in classes.items()}
+def _flows_by_priority(network: Network, name: str, classes: Mapping[str, JobClass]) -> dict[str, Flow]:
+    """Sources with the same priority are one class in Cobham's formula."""
+    priority_of = {source: network.model.sources[source].priority for source in classes}
+    priorities = sorted(network.priorities(name))
+    merged_classes = []
+    for priority in priorities:
+        members = [jobs for source, jobs in classes.items() if priority_of[source] == priority]
+        merged_classes.append(formulas.merged(members))
+    waits = dict(zip(priorities, formulas.cobham_waits(merged_classes), strict=True))
+    return {
+        source: Flow(rate, waits[priority_of[source]], work.mean) for source, (rate, work) in classes.items()
+    }
+
+
+def _some_leave_unserved(network: Network, name: str) -> bool:
+    """Whether a job may be lost, balk or renege at a station."""
+    station = network.model.stations[name]
+    reneges = station.servers < math.inf and impatient(station, network.visitors[name])
+    return reneges or station.capacity < math.inf or network.balk(name) is not None
 
 
 def _check_stable(name: str, load: float) -> None:
-    if not load < formulas.FULL:
+    if not load < formulas.JUST_BELOW_ONE:  # written so that NaN is refused too
         problem = f"its load is {figure(load)}, not below 1, so its queue has no long-run mean"
         raise NotExactError(("stations", name), problem)
 
 
-def _letter(network: Network, name: str) -> str:
-    if network.is_exponential(name):
-        return "M"
-    constants = {constant_of(network.model.stations[name].service_of(s)) for s in network.visitors[name]}
-    return "D" if len(constants) == 1 and None not in constants else "G"
+def _kendall_notation(network: Network, name: str) -> str:
+    """The arrivals, service and servers of a station, such as M/D/1."""
+    station = network.model.stations[name]
+    constants = {constant_of(station.service_of(source)) for source in network.visitors[name]}
+    if network.has_exponential_service(name):
+        service = "M"
+    elif len(constants) == 1 and None not in constants:
+        service = "D"
+    else:
+        service = "G"
+    return f"M/{service}/{places(station)}"

@@ -1,4 +1,4 @@
-"""Solved stations, and the statistics that follow from them by Little's law."""
+"""Solved stations, and the statistics that follow from their rates and waits by Little's law, L = λ W."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -17,30 +17,55 @@ class Flow(NamedTuple):
     rate: float
     wait: float  # until the first start
     work: float
-    held: float = 0.0  # back in the queue, during repairs
-    reneging: float = 0.0  # the rate of those that join and are never served
-    in_vain: float = 0.0  # the mean number of those in the queue
+    interrupted: float = 0.0  # the time back in the queue, during repairs
+    reneging_rate: float = 0.0  # of the jobs that join and are never served, which `rate` leaves out
+    reneging_queue: float = 0.0  # the mean number of those in the queue
 
 
 @dataclass(frozen=True)
-class Solved:
-    """A station in the long run. `unserved` has the chances that an arrival is lost, balks or reneges."""
+class SolvedStation:
+    """A station in the long run.
 
-    name: str
+    `kind` names the queue, such as M/M/2, and `flows` are by source. `down` is the share of time in repair.
+    `unserved` has the chances that an arrival is `lost`, `balked` or `reneged`, where that can happen.
+    """
+
+    kind: str
     flows: Mapping[str, Flow]
     down: float = 0.0
     unserved: Mapping[str, float] = field(default_factory=dict)
 
 
-def station_values(model: Model, station: Station, solved: Solved) -> dict[str, float]:
+def all_values(network: Network, solved: Mapping[str, SolvedStation]) -> dict[str, float]:
+    """Every value by its path. A source, or the system, has values only if all its stations are solved."""
+    model = network.model
+    tables: dict[tuple[str, ...], dict[str, float]] = {}
+    for name, station in model.stations.items():
+        if name in solved:
+            tables["stations", name] = _station_values(model, station, solved[name])
+    non_residents = [name for name, source in model.sources.items() if not source.resident]
+    tables[("system",)] = _totals(network, solved, non_residents)
+    for name in model.sources:
+        totals = _totals(network, solved, [name])
+        totals.pop("throughput", None)  # a run's statistics have none for a source
+        tables["sources", name] = totals
+
+    values = {}
+    for path, table in tables.items():
+        for key, value in table.items():
+            values[f"{key_path(path)}.{key}"] = value
+    return values
+
+
+def _station_values(model: Model, station: Station, solved: SolvedStation) -> dict[str, float]:
     flows = solved.flows.values()
+    rate = math.fsum(flow.rate for flow in flows)
     busy = math.fsum(flow.rate * flow.work for flow in flows)
-    queue = math.fsum(flow.rate * (flow.wait + flow.held) for flow in flows)
-    time = (busy + queue) / math.fsum(flow.rate for flow in flows)
-    queue += math.fsum(flow.in_vain for flow in flows)
+    served_queue = math.fsum(flow.rate * (flow.wait + flow.interrupted) for flow in flows)
+    queue = served_queue + math.fsum(flow.reneging_queue for flow in flows)
     values = {
         "mean_wait": _mean_wait(model, flows),
-        "mean_time": time,
+        "mean_time": (busy + served_queue) / rate,
         "mean_queue": queue,
         "mean_jobs": busy + queue,
         "mean_busy": busy,
@@ -55,56 +80,41 @@ def station_values(model: Model, station: Station, solved: Solved) -> dict[str, 
     return values
 
 
-def all_values(network: Network, solved: Mapping[str, Solved]) -> dict[str, float]:
-    """Every value by its path. A source, or the system, has values only if all its stations are solved."""
-    model = network.model
-    tables = {
-        ("stations", name): station_values(model, station, solved[name])
-        for name, station in model.stations.items()
-        if name in solved
-    }
-    totals: dict[tuple[str, ...], dict[str, float]] = {}
-    customers = [name for name, source in model.sources.items() if not source.resident]
-    groups = {("system",): customers} | {("sources", name): [name] for name in model.sources}
-    for path, sources in groups.items():
-        visits = [
-            (name, source) for source in sources for name in sorted(network.routes.visited[source] - {EXIT})
-        ]
-        if visits and all(name in solved for name, _ in visits):
-            totals[path] = _totals(network, solved, visits)
-            if path != ("system",):
-                totals[path].pop("throughput")
-    return {
-        f"{key_path(path)}.{key}": value
-        for path, table in (*tables.items(), *totals.items())
-        for key, value in table.items()
-    }
+def _totals(network: Network, solved: Mapping[str, SolvedStation], sources: list[str]) -> dict[str, float]:
+    """The values for the jobs of `sources` over all their stations, or none if one of those is not solved."""
+    flows = []
+    exit_rates = []
+    some_leave_midway = False
+    for source in sources:
+        for name in sorted(network.routes.visited[source] - {EXIT}):
+            if name not in solved:
+                return {}
+            flow = solved[name].flows[source]
+            flows.append(flow)
+            exit_rates.append(flow.rate * shares(network.route(name, source)).get(EXIT, 0.0))
+            if any(solved[name].unserved.values()) and network.routes.feeders[name]:
+                some_leave_midway = True
+    if not flows:
+        return {}
 
-
-def _totals(
-    network: Network, solved: Mapping[str, Solved], visits: list[tuple[str, str]]
-) -> dict[str, float]:
-    flows = [solved[name].flows[source] for name, source in visits]
-    jobs = math.fsum(flow.rate * (flow.wait + flow.held + flow.work) for flow in flows)
-    in_vain = math.fsum(flow.in_vain for flow in flows)
-    exits = math.fsum(
-        flow.rate * _exit_share(network.model, name, source)
-        for flow, (name, source) in zip(flows, visits, strict=True)
-    )
-    values = {"mean_wait": _mean_wait(network.model, flows), "mean_jobs": jobs + in_vain, "throughput": exits}
-    # Time in system is observed at exit, so the time of jobs lost on their way would have to be told apart.
-    if exits and not any(
-        any(solved[name].unserved.values()) and network.routes.feeders[name] for name, _ in visits
-    ):
-        values["mean_time"] = jobs / exits
+    served_jobs = math.fsum(flow.rate * (flow.wait + flow.interrupted + flow.work) for flow in flows)
+    throughput = math.fsum(exit_rates)
+    values = {
+        "mean_wait": _mean_wait(network.model, flows),
+        "mean_jobs": served_jobs + math.fsum(flow.reneging_queue for flow in flows),
+        "throughput": throughput,
+    }
+    # A run observes the time in system at exit, but `served_jobs` would include jobs that leave midway.
+    if throughput and not some_leave_midway:
+        values["mean_time"] = served_jobs / throughput
     return values
 
 
-def _exit_share(model: Model, name: str, source: str) -> float:
-    return shares(model.stations[name].route_of(source)).get(EXIT, 0.0)
-
-
 def _mean_wait(model: Model, flows: Collection[Flow]) -> float:
-    counted = flows if model.include_reneged else ()
-    waited = math.fsum([*(flow.rate * flow.wait for flow in flows), *(flow.in_vain for flow in counted)])
-    return waited / math.fsum([*(flow.rate for flow in flows), *(flow.reneging for flow in counted)])
+    """The mean queue over the rate of the jobs in it. Those that renege count if the model says so."""
+    queues = [flow.rate * flow.wait for flow in flows]
+    rates = [flow.rate for flow in flows]
+    if model.include_reneged:
+        queues += [flow.reneging_queue for flow in flows]
+        rates += [flow.reneging_rate for flow in flows]
+    return math.fsum(queues) / math.fsum(rates)

@@ -18,17 +18,21 @@ from worldviews.theory.routing import Node, Routing
 # For each node, the rate of each class of jobs that comes to it. Every rate is above 0.
 Rates = dict[Node, dict[str, float]]
 
-OVER = 1 + 1e-9  # a load above this is more than 1, whatever the rounding
 _KEPT_ON_A_LOOP = 1 - 1e-13  # so that the equations of a loop with no way out have a solution
-_LONGEST_QUEUE = 1000
+_LONGEST_QUEUE = 1000  # cutting a queue short only lowers the share that is served
 
 
 class Traffic:
-    """A model's traffic equations, and what is known of the jobs that each node lets by."""
+    """A model's traffic equations, and what is known of the jobs that each node lets by.
+
+    `arrivals` are the rates straight from the sources, and `sources_of` the sources that feed each node.
+    """
 
     def __init__(self, routing: Routing):
-        self.routing, self.model = routing, routing.model
-        self.capacity, self.short_crews = Capacity(routing), short_crews(self.model)
+        self.routing = routing
+        self.model = routing.model
+        self.capacity = Capacity(routing)
+        self.short_crews = short_crews(self.model)
         clock = Clock.of(self.model)
         self.arrivals: Rates = defaultdict(lambda: defaultdict(float))
         self.sources_of: dict[Node, list[Source]] = defaultdict(list)
@@ -39,49 +43,60 @@ class Traffic:
                 if rate * share > 0:
                     self.arrivals[node][routing.class_of[name]] += rate * share
         self._fed_by_stations = {target for targets in routing.following.values() for target in targets}
-        self._shared = {name for node in routing.classes if len(node.stations) > 1 for name in node.stations}
-        # Jobs hold carried units while they queue too, so no formula says how many get past such a pool.
-        self._returning = {
-            node for node in routing.classes if any(map(self._returns_carried_units, node.stations))
-        }
-        self._served = {node: self._share_served(node) for node in routing.classes}
+        self._among_choices: set[str] = set()  # the stations that share a node with others
+        self._returning_units: set[Node] = set()
+        for node in routing.classes:
+            if len(node.stations) > 1:
+                self._among_choices.update(node.stations)
+            if any(map(self._returns_carried_units, node.stations)):
+                self._returning_units.add(node)
+        self._shares_served = {node: self._find_share_served(node) for node in routing.classes}
 
-    def rates(self, stopped: Set[str] = frozenset(), confined: Set[str] = frozenset()) -> Rates:
-        """No job is counted beyond a `stopped` station, or the loop of a `confined` one."""
+    def rates(self, stop_at: Set[str] = frozenset(), stop_after_loop_of: Set[str] = frozenset()) -> Rates:
+        """Solve the traffic equations, one component after another.
+
+        No job is counted beyond a station in `stop_at`. Beyond one in `stop_after_loop_of`, jobs are counted
+        only at the nodes that share a loop with it.
+        """
         rates: Rates = {node: dict(self.arrivals.get(node, {})) for node in self.routing.classes}
         for component in self.routing.components:
             inside = set(component)
-            is_confined = any(not confined.isdisjoint(node.stations) for node in component)
-            for job_class in dict.fromkeys(job_class for node in component for job_class in rates[node]):
-                onward = {node: self._onward(node, job_class, stopped) for node in component}
+            lets_jobs_out = all(stop_after_loop_of.isdisjoint(node.stations) for node in component)
+            classes = dict.fromkeys(job_class for node in component for job_class in rates[node])
+            for job_class in classes:
+                onward = {node: self._onward(node, job_class, stop_at) for node in component}
                 incoming = {node: rates[node].get(job_class, 0.0) for node in component}
-                for node, rate in _with_returns(incoming, onward).items():
+                for node, rate in _solve_component(incoming, onward).items():
                     rates[node][job_class] = rate
                     for target, share in onward[node].items():
-                        if target not in inside and not is_confined and rate * share > 0:
+                        if lets_jobs_out and target not in inside and rate * share > 0:
                             rates[target][job_class] = rates[target].get(job_class, 0.0) + rate * share
         return {node: by_class for node, by_class in rates.items() if by_class}
 
     def loads(self, rates: Rates) -> dict[Node, float]:
         """The share of each node's greatest output that `rates` would take."""
-        own = {
-            node.stations[0]: self.capacity.load(node.stations[0], by_class)
-            for node, by_class in rates.items()
-            if len(node.stations) == 1
-        }
-        return {
-            node: own[node.stations[0]] if len(node.stations) == 1 else self._joint_load(node, by_class, own)
-            for node, by_class in rates.items()
-        }
+        direct_loads = {}  # of each station, from the jobs that have no other choice
+        for node, by_class in rates.items():
+            if len(node.stations) == 1:
+                name = node.stations[0]
+                direct_loads[name] = self.capacity.load(name, by_class)
+        loads = {}
+        for node, by_class in rates.items():
+            if len(node.stations) == 1:
+                loads[node] = direct_loads[node.stations[0]]
+            else:
+                loads[node] = self._joint_load(node, by_class, direct_loads)
+        return loads
 
     def share_served(self, node: Node) -> float:
         """The share of the jobs at `node` that surely neither are lost, balk, renege nor wait for a stock."""
-        return self._served[node]
+        return self._shares_served[node]
 
     def may_turn_away(self, node: Node) -> bool:
         """Whether any job may be lost, balk or renege at `node`."""
         for name in node.stations:
-            station, classes = self.model.stations[name], self.routing.visitors[name]
+            station = self.model.stations[name]
+            classes = self.routing.visitors[name]
             if impatient(station, classes) or balks(station, classes):
                 return True
             if station.capacity < math.inf and (station.when_full == "lose" or node in self.sources_of):
@@ -92,10 +107,13 @@ class Traffic:
         """Whether `node` is known to serve all its jobs, provided that its load is below 1."""
         name = node.stations[0]
         station = self.model.stations[name]
-        if name in self._shared or station.shifts or station.take or self.may_turn_away(node):
+        if name in self._among_choices or station.shifts or station.take or self.may_turn_away(node):
             return False
         fates = set(interruptions(station).values())
-        if fates - {"resume"} or (station.service_by_server and (fates or station.crew)):
+        # In these two cases the load is only a lower bound, so one below 1 proves nothing.
+        if any(fate != "resume" for fate in fates):
+            return False
+        if station.service_by_server and (fates or station.crew):
             return False
         return self.short_crews.isdisjoint(crews_of(station)) and not self._may_be_blocked(node)
 
@@ -103,55 +121,63 @@ class Traffic:
         targets = (name for target in self.routing.following[node] for name in target.stations)
         return any(blocks(self.model, node.stations[0], target) for target in targets)
 
-    def _joint_load(self, node: Node, rates: Mapping[str, float], own: Mapping[str, float]) -> float:
-        """At best, jobs that choose fill what each station has to spare, with its quickest class."""
-        jobs, most_jobs = sum(rates.values()), 0.0
+    def _joint_load(self, node: Node, rates: Mapping[str, float], direct_loads: Mapping[str, float]) -> float:
+        """The load of stations taken together, in jobs of the quickest class at each.
+
+        At best, the jobs that choose fill exactly what each station has to spare beside its direct load.
+        """
+        jobs = sum(rates.values())
+        most_jobs = 0.0
         for name in node.stations:
             least_load = self.capacity.least_load(name)
             if least_load == 0:
                 return 0.0
             most_jobs += 1 / least_load
-            jobs += min(own.get(name, 0.0), 1.0) / least_load
+            jobs += min(direct_loads.get(name, 0.0), 1.0) / least_load
         return jobs / most_jobs if most_jobs else math.inf
 
-    def _onward(self, node: Node, job_class: str, stopped: Set[str]) -> dict[Node, float]:
+    def _onward(self, node: Node, job_class: str, stop_at: Set[str]) -> dict[Node, float]:
         """The share of the jobs that come to `node` which surely go on to each next node."""
-        if job_class not in self.routing.classes[node] or not stopped.isdisjoint(node.stations):
+        if job_class not in self.routing.classes[node] or not stop_at.isdisjoint(node.stations):
             return {}
-        if not self.routing.following[node] or node in self._returning:
+        # Jobs hold carried units while they queue too, so no formula says how many get past such a pool.
+        if not self.routing.following[node] or node in self._returning_units:
             return {}
-        survives = min(self.capacity.effort(name, job_class).survives for name in node.stations)
-        leaving = self._served[node] * survives
+        survives = min(self.capacity.cost(name, job_class).survives for name in node.stations)
+        leaving = self._shares_served[node] * survives
         return {target: leaving * chance for target, chance in self.routing.after(node, job_class).items()}
 
     def _returns_carried_units(self, name: str) -> bool:
+        """Whether a station gives back pool units that a job took at another."""
         station = self.model.stations[name]
         returned = {pool: count for pool, count in station.give.items() if pool in self.model.pools}
         return any(count > station.take.get(pool, 0) for pool, count in returned.items())
 
-    def _share_served(self, node: Node) -> float:
-        if any(
-            unit in self.model.stocks for name in node.stations for unit in self.model.stations[name].take
-        ):
-            return 0.0
+    def _find_share_served(self, node: Node) -> float:
+        for name in node.stations:
+            if any(unit in self.model.stocks for unit in self.model.stations[name].take):
+                return 0.0
         if not self.may_turn_away(node):
             return 1.0
         if not self._is_plain_queue(node):
             return 0.0
-        # Exponential service turns away more jobs than smoother service, and no patience at all the most.
-        name, [job_class] = node.stations[0], self.routing.classes[node]
+        # M/M/c/K gives a lower bound. Exponential service turns away more jobs than smoother service does,
+        # and impatient jobs are served least if they do not wait at all.
+        name = node.stations[0]
+        job_class = self.routing.classes[node][0]
         station = self.model.stations[name]
         servers = int(places(station))
         room = servers if impatient(station, [job_class]) else min(station.capacity, servers + _LONGEST_QUEUE)
-        offered, _ = self.capacity.work(name, self.arrivals[node])
-        queue = formulas.birth_death(offered, servers, room, station.balk_of(job_class) or (0.0,))
-        return queue.admitted if queue else 0.0
+        offered, _ = self.capacity.servers_needed(name, self.arrivals[node])
+        occupancy = formulas.birth_death(offered, servers, room, station.balk_of(job_class) or (0.0,))
+        return occupancy.served if occupancy else 0.0
 
     def _is_plain_queue(self, node: Node) -> bool:
         """Whether `node` is an M/G/c queue on its own, whose service varies no more than an exponential."""
-        name, classes = node.stations[0], self.routing.classes[node]
+        name = node.stations[0]
+        classes = self.routing.classes[node]
         station = self.model.stations[name]
-        if name in self._shared or node in self._fed_by_stations or self._may_be_blocked(node):
+        if name in self._among_choices or node in self._fed_by_stations or self._may_be_blocked(node):
             return False
         if station.shifts or station.take or station.crew or station.preempt or station.service_by_server:
             return False
@@ -159,7 +185,8 @@ class Traffic:
             return False
         service = station.service_of(classes[0])
         mean, square = moments(service)
-        is_smooth = is_independent(service) and square <= 2 * OVER * mean * mean < math.inf
+        square_if_exponential = 2 * formulas.JUST_ABOVE_ONE * mean * mean
+        is_smooth = is_independent(service) and square <= square_if_exponential < math.inf
         return is_smooth and all(map(_is_poisson, self.sources_of[node]))
 
 
@@ -182,16 +209,20 @@ def _long_run_rate(model: Model, source: Source, clock: Clock) -> float:
         return source.batch * scale * math.fsum(profile.expected) / cycle
     assert source.interarrival is not None
     gap = mean_of(source.interarrival, clock)
-    return source.batch / gap if gap > 1e-200 else 0.0
+    return source.batch / gap if gap > 1e-200 else 0.0  # a smaller gap could overflow the equations
 
 
-def _with_returns(
+def _solve_component(
     incoming: Mapping[Node, float], onward: Mapping[Node, Mapping[Node, float]]
 ) -> dict[Node, float]:
-    """The rates above 0 in one component, given the rates from outside it and the shares that go on."""
+    """The rates above 0 in one component, by the traffic equations λ = γ + λ P.
+
+    γ are the `incoming` rates from outside the component, and P the shares that go `onward`.
+    """
     nodes = list(incoming)
     rates = list(incoming.values())
-    if len(nodes) > 1 or nodes[0] in onward[nodes[0]]:
+    is_loop = len(nodes) > 1 or nodes[0] in onward[nodes[0]]
+    if is_loop:
         columns = {node: column for column, node in enumerate(nodes)}
         equations = np.identity(len(nodes))
         for node, targets in onward.items():

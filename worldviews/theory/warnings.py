@@ -1,4 +1,4 @@
-"""The warnings before a run."""
+"""The warnings before a run. Those of likely mistakes are here, and those of load in `overload`."""
 
 import math
 from collections import defaultdict
@@ -14,9 +14,14 @@ from worldviews.model.sources_and_stations import Shifts
 from worldviews.model.spec import Routed
 from worldviews.streams import Clock, Streams
 from worldviews.theory.capacity import services_of, total_until
+from worldviews.theory.formulas import JUST_ABOVE_ONE
 from worldviews.theory.moments import moments
 from worldviews.theory.overload import overload_warnings
 from worldviews.theory.routing import OTHER_JOBS, Holdings, Node, Routing
+
+_SAMPLE_SIZE = 4000
+_RARE = 0.001  # a smaller share of jobs is not worth a warning
+_MOST_VISITS = 20_000  # that are followed one by one; the rest are extrapolated
 
 
 def load_warnings(model: Model) -> list[str]:
@@ -28,17 +33,20 @@ def load_warnings(model: Model) -> list[str]:
     routing = Routing(model)
     holdings = Holdings(routing)
     warnings = [
-        *_unequal_choices(model),
-        *restart_warnings(routing),
-        *pool_warnings(routing, holdings),
-        *stock_warnings(routing),
+        *_unequal_choice_warnings(model),
+        *_restart_warnings(routing),
+        *_pool_warnings(routing, holdings),
+        *_stock_warnings(routing),
     ]
     if not all(source.stops for source in model.sources.values()):
         warnings += overload_warnings(routing, holdings)
     return warnings
 
 
-def _unequal_choices(model: Model) -> Iterator[str]:
+# The shortest queue
+
+
+def _unequal_choice_warnings(model: Model) -> Iterator[str]:
     """Warns once of each set of unequal stations in a `to_shortest`, unless `shortest_by` is given."""
     if model.shortest_by is not None:
         return
@@ -61,48 +69,53 @@ def _unequal_choices(model: Model) -> Iterator[str]:
             )
 
 
-_DRAWS = 4000
-_RARE = 0.001  # a smaller share of jobs is not worth a warning
+# Shifts that are too short
 
 
-def restart_warnings(routing: Routing) -> Iterator[str]:
-    model, clock = routing.model, Clock.of(routing.model)
+def _restart_warnings(routing: Routing) -> Iterator[str]:
+    """Warns of jobs that can never finish, because every shift ends first and they begin again."""
+    model = routing.model
+    clock = Clock.of(model)
     finish_wins_ties = "shift" not in model.ties[: model.ties.index("finish")]
 
     @cache
-    def share_too_long(service: Duration, on_duty: float) -> float:
+    def share_too_long(service: Duration, longest_duty: float) -> float:
         if service.written_times:
             work = clock.written(service.written_times)
+            weights = service.weights
         else:
-            work = Streams().blocks("sample", service, clock)(_DRAWS)
-        too_long = work > on_duty if finish_wins_ties else work >= on_duty
-        return float(np.average(too_long, weights=service.weights if service.written_times else None))
+            work = Streams().blocks("sample", service, clock)(_SAMPLE_SIZE)
+            weights = None
+        too_long = work > longest_duty if finish_wins_ties else work >= longest_duty
+        return float(np.average(too_long, weights=weights))
 
     for name in routing.in_station_order(routing.visitors):
         station = model.stations[name]
         fates = interruptions(station)
-        fate = fates.pop("shifts", None)
-        if station.shifts is None or fate not in ("restart", "resample") or "scrap" in fates.values():
+        begins_again = fates.get("shifts") in ("restart", "resample")
+        if station.shifts is None or not begins_again or "scrap" in fates.values():
             continue
-        on_duty = _longest_on_duty(station.shifts, clock)
-        if on_duty == math.inf:
+        longest_duty = _longest_on_duty(station.shifts, clock)
+        if longest_duty == math.inf:
             continue
-        share = max(
-            min(share_too_long(service, on_duty) for service in services_of(station, job_class))
-            for job_class in routing.visitors[name]
-        )
-        may_draw_again = fate == "resample" or "resample" in fates.values()
-        if share < _RARE or (may_draw_again and share < 1):
-            continue
-        jobs = "a job that restarts"
-        if share < 0.99:
-            jobs = f"some jobs that restart (about {100 * share:.2g} in 100)"
-        problem = f"no shift is long enough for {jobs}, since no server is on duty for more than"
-        way_out = 'lengthen a shift, or make its job "resume" or "finish"'
-        yield (
-            f"{key_path(['stations', name, 'shifts'])}: {problem} {clock.time(on_duty):g} at a time; "
-            f"such a job never finishes; {way_out}"
-        )
+        share = 0.0  # for the class that fares worst, on the server that suits it best
+        for job_class in routing.visitors[name]:
+            by_server = [share_too_long(service, longest_duty) for service in services_of(station, job_class)]
+            share = max(share, min(by_server))
+        may_draw_shorter_work = "resample" in fates.values() and share < 1
+        if share >= _RARE and not may_draw_shorter_work:
+            yield _restart_warning(name, share, clock.time(longest_duty))
+
+
+def _restart_warning(name: str, share: float, longest_duty: float) -> str:
+    jobs = "a job that restarts"
+    if share < 0.99:
+        jobs = f"some jobs that restart (about {100 * share:.2g} in 100)"
+    return (
+        f"{key_path(['stations', name, 'shifts'])}: no shift is long enough for {jobs}, "
+        f"since no server is on duty for more than {longest_duty:g} at a time; such a job never finishes; "
+        'lengthen a shift, or make its job "resume" or "finish"'
+    )
 
 
 def _longest_on_duty(shifts: Shifts, clock: Clock) -> float:
@@ -119,10 +132,11 @@ def _longest_on_duty(shifts: Shifts, clock: Clock) -> float:
     return longest
 
 
-_MOST_VISITS = 20_000  # that are followed one by one; the rest are extrapolated
+# Pools
 
 
-def pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
+def _pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
+    """Warns of a `give` that can return nothing, and of a `take` that a job can repeat without a `give`."""
     model = routing.model
     nodes_of: dict[str, list[Node]] = defaultdict(list)
     loop_of: dict[Node, set[Node]] = {}
@@ -173,7 +187,11 @@ def _returns_holding(routing: Routing, taker: str, pool: str, home: Node, loop: 
     return False
 
 
-def stock_warnings(routing: Routing) -> Iterator[str]:
+# Stocks
+
+
+def _stock_warnings(routing: Routing) -> Iterator[str]:
+    """Warns of a stock that is never given, if the run is expected to take more than there is."""
     model = routing.model
     visited = {name: model.stations[name] for name in routing.in_station_order(routing.visitors)}
     given = {stock for station in visited.values() for stock in station.give}
@@ -185,7 +203,8 @@ def stock_warnings(routing: Routing) -> Iterator[str]:
     visits = _expected_visits(routing) if takers else {}
     for stock, names in takers.items():
         level = model.stocks[stock]
-        if sum(visits.get(name, 0.0) * visited[name].take[stock] for name in names) > level * (1 + 1e-9):
+        demand = sum(visits.get(name, 0.0) * visited[name].take[stock] for name in names)
+        if demand > level * JUST_ABOVE_ONE:
             where = ", ".join(key_path([name]) for name in names)
             problem = f"is taken at {where} and never given, and the run may ask for more than its {level:,}"
             yield f"{key_path(['stocks', stock])}: {problem}; add a give, or make it a pool"
@@ -195,13 +214,15 @@ def _expected_visits(routing: Routing) -> dict[str, float]:
     """About how often the run would visit each station if no job waited."""
     model = routing.model
     until = math.inf if model.until is None else model.until
+    # Sources of one class with the same first stations are followed once, since a model may have many.
     jobs_by_start: dict[tuple[str, tuple[tuple[str, float], ...]], float] = defaultdict(float)
     for name, source in model.sources.items():
         jobs = _expected_jobs(source, until)
         if not source.resident:
             jobs = min(jobs, model.departures or math.inf)
         if jobs:
-            jobs_by_start[routing.class_of[name], tuple(_chances(source).items())] += jobs
+            start = tuple(_chances(source).items())
+            jobs_by_start[routing.class_of[name], start] += jobs
     visits: dict[str, float] = defaultdict(float)
     for (job_class, start), jobs in jobs_by_start.items():
         for name, count in _visits_of_job(model, job_class, dict(start), until).items():
@@ -212,12 +233,20 @@ def _expected_visits(routing: Routing) -> dict[str, float]:
 def _visits_of_job(
     model: Model, job_class: str, chances: Mapping[str, float], until: float
 ) -> dict[str, float]:
-    """Follows the `chances` of where a job is, visit by visit, until it has left or its time is up."""
+    """The expected visits of one job to each station, given the `chances` of its first.
+
+    The chances of where the job is are carried forward visit by visit, until it has left or its time is up.
+    """
     visits: dict[str, float] = defaultdict(float)
-    elapsed, followed = 0.0, 0
-    while (inside := sum(chances.values())) > 1e-9 and elapsed <= until:
+    elapsed = 0.0
+    followed = 0
+    while elapsed <= until:
+        still_inside = sum(chances.values())
+        if still_inside <= 1e-9:
+            break
         followed += len(chances)
         if followed > _MOST_VISITS + len(model.stations):
+            # The job is taken to go on at the same pace until the run ends.
             factor = until / elapsed if elapsed else math.inf
             return {name: count * factor for name, count in visits.items()}
         following: dict[str, float] = defaultdict(float)
@@ -225,7 +254,7 @@ def _visits_of_job(
             station = model.stations[name]
             visits[name] += chance
             longest = max(moments(service).mean for service in services_of(station, job_class))
-            elapsed += chance / inside * longest
+            elapsed += chance / still_inside * longest
             for place, share in _chances(station.route_of(job_class)).items():
                 following[place] += chance * share
         chances = following
@@ -233,7 +262,10 @@ def _visits_of_job(
 
 
 def _chances(route: Routed) -> dict[str, float]:
-    chances = shares(route) or dict.fromkeys(route.destinations, 1 / len(set(route.destinations)))
+    """The chance of each station to which `route` leads. A `to_shortest` is taken to spread jobs evenly."""
+    chances = shares(route)
+    if not chances:
+        chances = dict.fromkeys(route.destinations, 1 / len(set(route.destinations)))
     return {place: chance for place, chance in chances.items() if place != EXIT}
 
 
@@ -243,15 +275,19 @@ def _expected_jobs(source: Source, until: float) -> float:
 
 
 def _expected_arrivals(source: Source, end: float) -> float:
+    """About how many batches a source makes up to the time `end`."""
     if profile := source.profile:
         rates = [count / length for count, length in zip(profile.expected, profile.periods, strict=True)]
         scale = moments(profile.scale).mean if profile.scale else 1.0
-        return scale * total_until(rates, profile.periods, profile.repeat, end)
+        return scale * total_until(rates, profile.periods, repeat=profile.repeat, until=end)
+    first = source.first or 0.0
     if source.interarrival is None:
-        return sum(time <= end for time in source.times or (source.first or 0.0,))
-    gap, span = moments(source.interarrival).mean, end - (source.first or 0.0)
-    if span < 0:
+        times = source.times or (first,)
+        return sum(time <= end for time in times)
+    gap = moments(source.interarrival).mean
+    if end < first:
         return 0
-    if gap == 0 or span == math.inf:
+    if gap == 0 or end == math.inf:
         return math.inf
-    return span // gap if source.first is None else span // gap + 1
+    after_a_gap = (end - first) // gap
+    return after_a_gap if source.first is None else after_a_gap + 1

@@ -161,13 +161,17 @@ def _spaces_between_columns(samples: _Samples, options: Options) -> str | None:
         header_width = _widths(samples[" "])[header_number] if has_header else None
         if _are_single_values(body_lines, body, header_width):
             return None
+    return _one_space_or_gaps(samples, body, header_number)
 
-    # Lined-up columns may hold a date and its time, or have names of several words.
+
+def _one_space_or_gaps(samples: _Samples, body: list[Row], header_number: int) -> str:
+    """`GAPS` suits lined-up columns, which may hold a date and its time, or have names of several words."""
     if not _makes_a_table(samples[GAPS], body, header_number):
         return " "
-    if has_header:
+    if header_number > 0:
         return " " if _makes_a_table(samples[" "], body, header_number) else GAPS
-    return " " if all(map(is_number, cells)) else GAPS
+    has_only_numbers = all(is_number(cell) for row in body for cell in row.cells)
+    return " " if has_only_numbers else GAPS
 
 
 def _widths(rows: list[Row]) -> dict[int, int]:

@@ -1,20 +1,27 @@
 """Activity scanning: time cells, and condition and action pairs that are scanned over and over."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from worldviews.engines.base import (
     NEVER,
+    STEPS_PER_BEAT,
     Engine,
+    Outcome,
     Routine,
     Stop,
     check_condition,
     checked_delay,
     checked_routine,
-    failure,
+    chosen_order,
     is_number,
+    reporting_test,
 )
 from worldviews.errors import SimulationError
+
+if TYPE_CHECKING:
+    from worldviews.engines.hooks import Hooks
 
 
 class Activity(NamedTuple):
@@ -48,16 +55,30 @@ class TimeCells(list[float]):
         return self._engine.now in self
 
     def take(self) -> int:
-        """Empty the first cell that is due, and return its index."""
+        """Empty the first cell that is due, or the one that a tie-breaker picks, and return its index."""
         engine = self._engine
         try:
             index = self.index(engine.now)
         except ValueError:
             raise SimulationError(f"no cell of {self.name} is due; test due() before take()") from None
-        if engine._choose_cell is not None:
-            index = engine._choose_cell(self)
+        if engine.tie_breaker is not None:
+            due = self._due_indices()
+            if len(due) > 1:
+                index = due[engine.tie_breaker([f"{self.name} {one}" for one in due])]
         self[index] = NEVER
         return index
+
+    def _due_indices(self) -> list[int]:
+        return [index for index in range(len(self)) if self[index] == self._engine.now]
+
+
+class _ReportingCells(TimeCells):
+    """A row that tells the engine's hooks whenever it is searched, even by a subclass of the engine."""
+
+    def __iter__(self) -> Iterator[float]:
+        if self._engine._hooks is not None:
+            self._engine._hooks.cells_read(len(self))
+        return super().__iter__()
 
 
 class ActivityEngine(Engine):
@@ -72,19 +93,64 @@ class ActivityEngine(Engine):
         self.whole_passes = whole_passes
         self.activities: list[Activity] = []
         self.time_cells: list[TimeCells] = []
-        self._scan: list[tuple[Routine, Any, Activity]] = []
-        # `ties` sets this, to have `take` choose among the cells of a row that are due together.
-        self._choose_cell: Callable[[TimeCells], int] | None = None
-        # For the advice on a loop: the activity that acted last, and the cells that were due a beat ago.
-        self._acted = Activity("the start", bool, bool, None)
-        self._were_due: list[tuple[TimeCells, int, float]] = []
+        # The scan reads each condition and its subject from a plain tuple, which Python unpacks fastest.
+        self._conditions: list[tuple[Routine, Any, Activity]] = []
+        self._activity = Activity("the start", bool, bool, None)  # the one that is being run or tested
+        self._last_run = self._activity
+        self._due_at_last_beat: list[tuple[TimeCells, dict[int, float]]] = []
+        self._cells_before_hooks = 0  # Their rows do not report a search, so `_next_time` does.
+
+    def _loop(self, last: float, stop: Stop | None) -> Outcome:
+        for _ in range(STEPS_PER_BEAT):
+            if self.halted:
+                return Outcome.STOPPED
+            if self._scan():
+                continue
+            time = self._next_time()
+            if stop is not None and stop():
+                return Outcome.STOPPED
+            if time > last:
+                return Outcome.FINISHED
+            self.now = time
+        return Outcome.UNFINISHED
+
+    def _scan(self) -> bool:
+        """Run the first activity that can act or, in a whole pass, each. The result is whether any did."""
+        acted = False
+        for condition, subject, activity in self._conditions:
+            self._activity = activity
+            if condition(subject):
+                acted = True
+                self._last_run = activity
+                activity.action(subject)
+                if self._watched:
+                    self._report(activity)
+                if self.halted or not self.whole_passes:
+                    break
+        return acted
+
+    def _next_time(self) -> float:
+        """The smallest time cell after now. One that no activity has emptied must not hold the clock back."""
+        if self._hooks is not None:
+            self._hooks.cells_read(self._cells_before_hooks)
+        time = NEVER
+        now = self.now
+        for row in self.time_cells:
+            for cell in row:
+                if cell < time and cell > now:
+                    time = cell
+        return time
+
+    # What a model calls
 
     def cells(self, name: str, size: int = 1, owner: Any = None) -> TimeCells:
         """A new row of empty time cells."""
         if not (is_number(size) and size >= 0 and size % 1 == 0):
             raise SimulationError(f"the size {size!r} of the time cells {name} is not a whole number")
-        self.time_cells.append(TimeCells(self, name, int(size), owner))
-        return self.time_cells[-1]
+        kind = TimeCells if self._hooks is None else _ReportingCells
+        row = kind(self, name, int(size), owner)
+        self.time_cells.append(row)
+        return row
 
     def activity(self, condition: Callable[[], object], action: Callable[[], object]) -> None:
         """Add an activity at the bottom of the list."""
@@ -92,66 +158,84 @@ class ActivityEngine(Engine):
         self.add(Activity(checked_routine(action), lambda _: condition(), lambda _: action(), None))
 
     def add(self, activity: Activity) -> None:
+        """Add an activity at the bottom of `activities`. Unlike `activity`, this checks nothing."""
+        if self._hooks is not None:
+            activity = _with_hooks(activity, self._hooks)
         self.activities.append(activity)
-        if not self.halted:
-            self._scan.append((activity.condition, activity.subject, activity))
+        self._conditions.append((activity.condition, activity.subject, activity))
 
-    def halt(self) -> None:
-        super().halt()
-        self._scan.clear()  # cuts a whole pass short
+    # The engine's frame
 
-    def _loop(self, last: float, stop: Stop | None) -> bool:
-        self._scan = scan = [(activity.condition, activity.subject, activity) for activity in self.activities]
-        observer, whole_passes = self.observer, self.whole_passes
-        activity = acted = self._acted
-        while True:
-            try:
-                for _ in self._steps_to_beat():
-                    quiet = True
-                    for condition, subject, activity in scan:
-                        if condition(subject):
-                            quiet, acted = False, activity
-                            activity.action(subject)
-                            if observer is not None:
-                                observer(activity)
-                            if not whole_passes:
-                                break
-                    if quiet:
-                        time = self._next_time()
-                        if stop is not None and stop():
-                            return True
-                        if time > last:
-                            return False
-                        self.now = time
-            except Exception as error:
-                raise failure(error, self.now, f"activity {activity.name}", stop) from error
-            if self.halted:
-                return True
-            self._acted, now = acted, self.now
-            self._beat(now, f"activity {acted.name}")
-            rows = (row for row in self.time_cells if now in row)
-            self._were_due = [(row, n, row[n]) for row in rows for n in range(len(row)) if row[n] == now]
+    def _run_through(self, last: float, stop: Stop | None) -> Outcome:
+        self._conditions = [(one.condition, one.subject, one) for one in self.activities]
+        return super()._run_through(last, stop)
+
+    def _attach(self, hooks: "Hooks") -> None:
+        super()._attach(hooks)
+        self.activities[:] = [_with_hooks(activity, hooks) for activity in self.activities]
+        self._cells_before_hooks = sum(len(row) for row in self.time_cells)
+
+    def _place_of_error(self) -> str:
+        return f"activity {self._activity.name}"
+
+    # Ties
+
+    def _run_tied_instant(self, stop: Stop | None) -> Outcome:
+        """The timed activities change places in the list for this instant."""
+        assert self.tie_breaker is not None
+        places = self._places_of_timed_activities()
+        tied = [self.activities[place] for place in places]
+        self._put_activities(places, chosen_order(tied, self.tie_breaker))
+        try:
+            return self._run_through(self.now, stop)
+        finally:
+            self._put_activities(places, tied)
+
+    def _places_of_timed_activities(self) -> list[int]:
+        """An activity is timed if the clock has made it possible: it can act now, but not just before."""
+        possible = {place: one for place, one in enumerate(self.activities) if one.condition(one.subject)}
+        now = self.now
+        self.now = math.nextafter(now, -NEVER)
+        try:
+            return [place for place, one in possible.items() if not one.condition(one.subject)]
+        finally:
+            self.now = now
+
+    def _put_activities(self, places: list[int], activities: list[Activity]) -> None:
+        for place, activity in zip(places, activities, strict=True):
+            self.activities[place] = activity
+
+    # Advice on a loop in zero time. Its usual cause is an action that leaves its time cell due.
+
+    def _beat(self) -> None:
+        super()._beat()
+        self._due_at_last_beat = [
+            (row, {index: row[index] for index in row._due_indices()}) for row in self.time_cells if row.due()
+        ]
+
+    def _place_of_loop(self) -> str:
+        return f"activity {self._last_run.name}"
 
     def _way_out_of_loop(self) -> str:
-        _, condition, _, subject = self._acted
-        untouched = [(row, n, time) for row, n, time in self._were_due if row[n] is time]
-        for cells in self.time_cells:
-            due = [(n, time) for row, n, time in untouched if row is cells]
-            if due and condition(subject):
-                for n, _ in due:
-                    cells[n] = NEVER
-                to_blame = not condition(subject)
-                for n, time in due:
-                    cells[n] = time
-                if to_blame:
-                    return f"a time cell of {cells.name} stays due; empty it with take() in the action"
+        for row, were_due in self._due_at_last_beat:
+            # A cell that has been set again holds an equal time, but not the same object.
+            untouched = {index: time for index, time in were_due.items() if row[index] is time}
+            if untouched and _depends_on(self._last_run, row, untouched):
+                return f"a time cell of {row.name} stays due; empty it with take() in the action"
         return f"have the action make its condition false, {super()._way_out_of_loop()}"
 
-    def _next_time(self) -> float:
-        # A cell whose time has come and gone, because no activity emptied it, must not hold the clock.
-        time, now = NEVER, self.now
-        for cells in self.time_cells:
-            for cell in cells:
-                if cell < time and cell > now:
-                    time = cell
-        return time
+
+def _depends_on(activity: Activity, row: TimeCells, cells: dict[int, float]) -> bool:
+    """Whether the activity's condition holds, and would not if these cells of `row` were empty."""
+    if not activity.condition(activity.subject):
+        return False
+    for index in cells:
+        row[index] = NEVER
+    holds_without = activity.condition(activity.subject)
+    for index, time in cells.items():
+        row[index] = time
+    return not holds_without
+
+
+def _with_hooks(activity: Activity, hooks: "Hooks") -> Activity:
+    return activity._replace(condition=reporting_test(activity.condition, activity, hooks))

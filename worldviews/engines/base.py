@@ -1,32 +1,50 @@
-"""What every engine has besides its world view: running and halting, hooks, and errors that say where."""
+"""What every engine has besides its world view: running and halting, extension points, and checks.
+
+A subclass supplies `_loop`, which is the world view's executive. `Engine` calls it for a batch of steps at a
+time. Between batches it calls the heartbeat and looks for a loop in zero time, so a step pays for neither.
+"""
 
 import dis
+import inspect
 import math
 import numbers
 import sys
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from enum import Enum, auto
 from functools import lru_cache
-from itertools import pairwise, repeat
+from itertools import pairwise
+from traceback import walk_tb
 from types import CodeType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from worldviews.errors import ModelError, SimulationError, refuse
 
+if TYPE_CHECKING:
+    from worldviews.engines.hooks import Hooks
+
 NEVER = math.inf
+STEPS_PER_BEAT = 4096
+SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
+
 Routine = Callable[[Any], object]
 Stop = Callable[[], object]
-# It is given a function that runs on through a time or to a stop, and then the `until` and `stop` of the run.
+# A driver is called as `driver(advance, until, stop)`, where `advance(time, stop)` runs on through a time.
 Driver = Callable[[Callable[..., None], float | None, Stop | None], None]
+# A tie-breaker is given the tied steps in the model's order, and returns the position of the one to take.
+TieBreaker = Callable[[list[Any]], int]
+T = TypeVar("T")
 
-# Engines look up from their loop after this many steps, so that the checks cost a step nothing.
-STEPS_PER_BEAT = 4096
 
-SUSPENDS = 0x20 | 0x80 | 0x200  # inspect's CO_GENERATOR, CO_COROUTINE and CO_ASYNC_GENERATOR
+class Outcome(Enum):
+    """Why an engine's loop has returned."""
+
+    FINISHED = auto()  # Nothing more is due by the end of the run.
+    STOPPED = auto()  # The stop condition holds, or the model has called `halt`.
+    UNFINISHED = auto()  # The loop has taken a whole batch of steps.
 
 
 class Engine:
-    """The frame round an engine's loop. It has no loop: each world view advances time in its own way."""
+    """The frame round an engine's loop. Each world view advances time in its own way."""
 
     now: float
 
@@ -40,11 +58,14 @@ class Engine:
         self.halted = False
         """Whether `halt` has ended the latest run."""
         self.driver: Driver | None = None
-        """If set, `run` leaves the running to it, so that it can pause on the way to look or to reorder."""
+        """If set, `run` leaves the running to it, so that it can pause on the way."""
+        self.tie_breaker: TieBreaker | None = None
+        """If set, it orders the timed steps that are due together, whatever their priorities."""
+        self._hooks: Hooks | None = None
+        self._running = False
+        self._watched = False  # whether anyone is to be told of each step
         self._beat_time = -1.0
         self._beats_in_instant = 0
-        self._running = False
-        self._steps_left: Iterator[None] = iter(())
 
     def run(self, until: float | None = None, stop: Stop | None = None) -> None:
         """Run through time `until`, or until nothing is due, `stop()` holds as an instant ends, or `halt`.
@@ -57,70 +78,171 @@ class Engine:
             raise refuse(stop, "must be a function, such as lambda: served >= 100", "stop")
         if self._running:
             raise SimulationError("the engine is already running; call run only from outside the model")
+        self.halted = False
         if self.driver is None:
             self._advance(until, stop)
         else:
-            self.halted = False
             self.driver(self._advance, until, stop)
-
-    def _advance(self, until: float | None, stop: Stop | None = None) -> None:
-        last = checked_until(until, self.now)
-        self._running, self.halted, self._beat_time = True, False, -1.0
-        try:
-            stopped = self._loop(horizon(last), stop)
-        finally:
-            self._running = False
-        if not stopped and last < NEVER:
-            self._move_clock(last)
 
     def halt(self) -> None:
         """End the run as soon as the present step is over, even if more is due in this instant."""
         if not self._running:
             raise SimulationError("there is no run to halt; call halt from inside the model")
         self.halted = True
-        deque(self._steps_left, maxlen=0)  # the loop runs out of steps, so it need not test a flag at each
 
-    def _loop(self, last: float, stop: Stop | None) -> bool:
-        """Run through time `last`. The result is whether the run was stopped or halted."""
+    # What each world view supplies
+
+    def _loop(self, last: float, stop: Stop | None) -> Outcome:
+        """Take up to `STEPS_PER_BEAT` steps, none of them after time `last`."""
         raise NotImplementedError
 
     def _next_time(self) -> float:
         """The time of the earliest timer, or `NEVER`."""
         raise NotImplementedError
 
+    def _place_of_error(self) -> str:
+        """The step that was under way when the loop raised, as in `event arrive`."""
+        raise NotImplementedError
+
+    def _run_tied_instant(self, stop: Stop | None) -> Outcome:
+        """Run the present instant, with its timed steps in the order that the tie-breaker gives."""
+        raise NotImplementedError
+
+    # Running
+
+    def _advance(self, until: float | None, stop: Stop | None = None) -> None:
+        end = checked_until(until, self.now)
+        self._running = True
+        self.halted = False
+        try:
+            if self.tie_breaker is None:
+                outcome = self._run_through(horizon(end), stop)
+            else:
+                outcome = self._run_by_instants(horizon(end), stop)
+        finally:
+            self._running = False
+        if outcome is Outcome.FINISHED and end < NEVER:
+            self._move_clock(end)
+
+    def _run_through(self, last: float, stop: Stop | None) -> Outcome:
+        """Call the loop for batch after batch, until it has finished or stopped."""
+        self._watched = self._wants_reports()
+        self._beat_time = -1.0
+        while True:
+            try:
+                outcome = self._loop(last, stop)
+            except Exception as error:
+                cause = self._cause_of(error)
+                raise failure(cause, self.now, self._place_of_error(), stop) from cause
+            if self.halted:
+                return Outcome.STOPPED
+            if outcome is not Outcome.UNFINISHED:
+                return outcome
+            self._beat()
+
     def _move_clock(self, time: float) -> None:
         self.now = time
 
-    def _steps_to_beat(self) -> Iterator[None]:
-        self._steps_left = repeat(None, STEPS_PER_BEAT)
-        return self._steps_left
+    def _cause_of(self, error: Exception) -> BaseException:
+        return error
 
-    def _beat(self, now: float, place: str) -> None:
+    # Ties
+
+    def _run_by_instants(self, last: float, stop: Stop | None) -> Outcome:
+        """Run an instant at a time, so that the steps of each can be put in order before it begins.
+
+        What those steps then make possible, such as an event with no delay, keeps the model's own order.
+        """
+        instants = 0
+        time = self.now
+        while time <= last:
+            self._move_clock(time)
+            if self._run_tied_instant(stop) is Outcome.STOPPED:
+                return Outcome.STOPPED
+            instants += 1
+            if instants % STEPS_PER_BEAT == 0 and self.heartbeat is not None:
+                self.heartbeat()
+            time = self._next_instant(last)
+        return Outcome.FINISHED
+
+    def _next_instant(self, last: float) -> float:
+        return self._next_time()
+
+    # Hooks and the observer
+
+    def _attach(self, hooks: "Hooks") -> None:
+        self._hooks = hooks
+
+    def _wants_reports(self) -> bool:
+        return self._hooks is not None or self.observer is not None
+
+    def _report(self, step: Any) -> None:
+        """Tell the hooks and the observer that `step` has run."""
+        if self._hooks is not None:
+            self._hooks.ran(step)
+        if self.observer is not None:
+            self.observer(step)
+
+    # Between batches
+
+    def _beat(self) -> None:
+        """Call the heartbeat, and refuse to go on if the clock has stood still for too many steps."""
         if self.heartbeat is not None:
             self.heartbeat()
-        self._beats_in_instant = self._beats_in_instant + 1 if now == self._beat_time else 0
-        self._beat_time = now
+        if self.now == self._beat_time:
+            self._beats_in_instant += 1
+        else:
+            self._beats_in_instant = 0
+            self._beat_time = self.now
         if self._beats_in_instant * STEPS_PER_BEAT > self.instant_limit:
             raise SimulationError(
-                f"at time {now:.15g}, in {place}: over {self.instant_limit:,.0f} steps have run without time "
-                f"passing; {self._way_out_of_loop()}"
+                f"at time {self.now:.15g}, in {self._place_of_loop()}: over {self.instant_limit:,.0f} steps "
+                f"have run without time passing; {self._way_out_of_loop()}"
             )
+
+    def _place_of_loop(self) -> str:
+        """The step to blame for a loop in zero time."""
+        return self._place_of_error()
 
     def _way_out_of_loop(self) -> str:
         return "give the loop a delay, or raise instant_limit"
 
 
+def chosen_order(tied: list[T], tie_breaker: Callable[[list[T]], int]) -> list[T]:
+    """The `tied` steps in the order in which `tie_breaker` picks them, one at a time."""
+    left = list(tied)
+    order = []
+    while len(left) > 1:
+        order.append(left.pop(tie_breaker(left)))
+    return order + left
+
+
+def reporting_test(test: Routine, step: Any, hooks: "Hooks") -> Routine:
+    """`test`, which is the condition of `step`, made to tell `hooks` each of its results."""
+
+    def test_and_report(subject: Any) -> bool:
+        held = bool(test(subject))
+        hooks.tested(step, held)
+        return held
+
+    return test_and_report
+
+
 def failure(error: BaseException, now: float, place: str, stop: Stop | None = None) -> SimulationError:
-    """`error` with the simulated time and the place where it happened, which may have been `stop`."""
-    called = error.__traceback__
-    while called is not None:
-        if called.tb_frame.f_code is getattr(stop, "__code__", None):
-            place = "the stop condition"
-        called = called.tb_next
-    what = str(error)
-    if not isinstance(error, ModelError):
-        what = type(error).__name__ + (f": {what}" if what else "")
+    """`error` with the simulated time and the place where it happened, which may have been in `stop`."""
+    stop_code = getattr(stop, "__code__", None)
+    if any(frame.f_code is stop_code for frame, _ in walk_tb(error.__traceback__)):
+        place = "the stop condition"
+    if isinstance(error, ModelError):
+        what = str(error)
+    elif str(error):
+        what = f"{type(error).__name__}: {error}"
+    else:
+        what = type(error).__name__
     return SimulationError(f"at time {now:.15g}, in {place}: {what}")
+
+
+# Checks of what a model passes to an engine
 
 
 def checked_delay(delay: float) -> float:
@@ -136,6 +258,7 @@ def checked_delay(delay: float) -> float:
 
 
 def checked_priority(priority: float) -> float:
+    """`priority`, if it is a finite number."""
     if type(priority) is int or (is_number(priority) and math.isfinite(priority)):
         return priority
     raise SimulationError(f"the priority {priority!r} is not a finite number")
@@ -167,7 +290,8 @@ def checked_routine(routine: Callable[..., object]) -> str:
 
 def check_condition(condition: Callable[[], object]) -> None:
     """Refuse a condition that could never hold."""
-    name, function = checked_routine(condition), getattr(condition, "func", condition)
+    name = checked_routine(condition)
+    function = getattr(condition, "func", condition)  # of a functools.partial
     code = getattr(function, "__code__", None)
     if code is not None and code.co_name != "<lambda>" and _returns_nothing(code):
         raise SimulationError(f"the condition {name} returns nothing, so it can never hold; add a return")
@@ -175,15 +299,19 @@ def check_condition(condition: Callable[[], object]) -> None:
 
 @lru_cache(256)
 def _returns_nothing(code: CodeType) -> bool:
-    # A None at run time proves nothing, since `return waiting and free_server()` may rightly give one.
-    nothing = [
-        step.argval is None
-        if step.opname == "RETURN_CONST"
-        else before.opname == "LOAD_CONST" and before.argval is None and not step.is_jump_target
-        for before, step in pairwise(dis.get_instructions(code))
-        if step.opname in ("RETURN_VALUE", "RETURN_CONST")
-    ]
-    return bool(nothing) and all(nothing)
+    """Whether every `return` in `code` gives the constant `None`.
+
+    The bytecode is read because a `None` at run time proves nothing: `return waiting and free_server()` may
+    rightly give one.
+    """
+    gives_none = []
+    for before, instruction in pairwise(dis.get_instructions(code)):
+        if instruction.opname == "RETURN_CONST":
+            gives_none.append(instruction.argval is None)
+        elif instruction.opname == "RETURN_VALUE":
+            loads_none = before.opname == "LOAD_CONST" and before.argval is None
+            gives_none.append(loads_none and not instruction.is_jump_target)  # a jump brings another value
+    return bool(gives_none) and all(gives_none)
 
 
 def is_number(value: object) -> bool:
@@ -191,6 +319,7 @@ def is_number(value: object) -> bool:
 
 
 def name_of(function: object) -> str:
+    """What to call a function or another object in a message."""
     function = getattr(function, "func", function)  # of a functools.partial
     name = getattr(function, "__name__", None) or getattr(function, "name", None)
     return str(name or type(function).__name__)

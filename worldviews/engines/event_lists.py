@@ -1,4 +1,8 @@
-"""The structures that can hold the event list of the event engine, and the three-phase calendar."""
+"""Event lists: the structures that hold what is pending in the event and three-phase engines.
+
+`EventList` is the protocol, which `Heap`, `SortedList` and `CalendarQueue` follow. `CountedList` counts the
+work of any of them. `ListEngine` is what the two engines share in order to use one.
+"""
 
 import math
 from bisect import insort
@@ -7,11 +11,15 @@ from heapq import heapify, heappop, heappush
 from itertools import chain, pairwise
 from typing import Any, Protocol, runtime_checkable
 
-from worldviews.engines.base import NEVER, Engine, name_of
+from worldviews.engines.base import NEVER, Engine, Outcome, Stop, chosen_order, name_of
 from worldviews.errors import SimulationError, refuse, suggest
 from worldviews.support.importing import imported
 
 Entry = tuple[float, float, int, Any]  # time, priority, serial number, and the notice or the B
+
+FEW_CANCELLED = 32  # So many cancelled entries are not worth a sweep of the list.
+_HUGE = 1e300  # A calendar queue keeps days and their length below this, so that they stay finite.
+_GAP_SAMPLE = 25  # A calendar queue estimates the usual gap from so many of its earliest times.
 
 
 @runtime_checkable
@@ -38,6 +46,8 @@ class EventList(Protocol):
 
 
 class _InOneList:
+    """An event list whose entries are in one Python list, with the smallest first."""
+
     def __init__(self) -> None:
         self.entries: list[Entry] = []
 
@@ -93,7 +103,7 @@ class CalendarQueue:
         self._write(entry)
         self._length += 1
         if self._length > 2 * len(self._pages):
-            self._rebind(2 * len(self._pages))
+            self._resize(2 * len(self._pages))
 
     def first(self) -> Entry:
         if self._first is None:
@@ -101,11 +111,12 @@ class CalendarQueue:
         return self._first
 
     def pop(self) -> Entry:
-        entry, self._first = self.first(), None
+        entry = self.first()
+        self._first = None
         del self._pages[self._today % len(self._pages)][0]
         self._length -= 1
-        if 2 < len(self._pages) > 2 * self._length:
-            self._rebind(len(self._pages) // 2)
+        if len(self._pages) > max(2, 2 * self._length):
+            self._resize(len(self._pages) // 2)
         return entry
 
     def __len__(self) -> int:
@@ -119,32 +130,38 @@ class CalendarQueue:
         return {"pages_turned": self._pages_turned}
 
     def _day(self, entry: Entry) -> int:
-        return math.floor(min(max(entry[0] / self._day_length, -1e300), 1e300))
+        return math.floor(min(max(entry[0] / self._day_length, -_HUGE), _HUGE))
 
     def _write(self, entry: Entry) -> None:
         day = self._day(entry)
         insort(self._pages[day % len(self._pages)], entry)
         if day <= self._today:
-            self._today, self._first = day, None
+            self._today = day
+            self._first = None
 
     def _search(self) -> Entry:
+        """Turn the pages from today to the first entry. A page may also hold entries of later years."""
         for _ in self._pages:
             page = self._pages[self._today % len(self._pages)]
             if page and self._day(page[0]) == self._today:
                 return page[0]
             self._today += 1
             self._pages_turned += 1
-        entry = min(page[0] for page in self._pages if page)  # a whole year is empty
+        # A whole year is empty, so go straight to the earliest entry.
+        entry = min(page[0] for page in self._pages if page)
         self._today = self._day(entry)
         return entry
 
-    def _rebind(self, pages: int) -> None:
+    def _resize(self, pages: int) -> None:
         entries = list(self)
-        earliest = sorted({entry[0] for entry in entries})[:25]
-        if gaps := sorted(later - earlier for earlier, later in pairwise(earliest)):
-            self._day_length = min(3 * gaps[len(gaps) // 2], 1e300)
+        earliest = sorted({entry[0] for entry in entries})[:_GAP_SAMPLE]
+        gaps = sorted(later - earlier for earlier, later in pairwise(earliest))
+        if gaps:
+            median_gap = gaps[len(gaps) // 2]
+            self._day_length = min(3 * median_gap, _HUGE)
         self._pages = [[] for _ in range(pages)]
-        self._today, self._first = min(map(self._day, entries), default=0), None
+        self._today = min(map(self._day, entries), default=0)
+        self._first = None
         for entry in entries:
             self._write(entry)
 
@@ -162,44 +179,58 @@ class CountedList:
     def __init__(self, event_list: EventList):
         self.name = name_of(event_list)
         self._list = event_list
-        self._counts = counts = {"list_operations": 0, "list_comparisons": 0}
-
-        def counted(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
-            def method(one: Any, other: Any) -> bool:
-                counts["list_comparisons"] += 1
-                return compare(one, other)
-
-            return method
-
-        methods = {name: counted(getattr(tuple, name)) for name in ("__lt__", "__le__", "__gt__", "__ge__")}
-        self._entry_class = type("Entry", (tuple,), methods)
+        self._counts = {"list_operations": 0, "list_comparisons": 0}
 
     def push(self, entry: Entry) -> None:
         self._counts["list_operations"] += 1
-        counted = self._entry_class(entry)
-        counted.plain = entry
+        counted: Any = _CountedEntry(entry)
+        counted.original = entry
+        counted.counts = self._counts
         self._list.push(counted)
 
     def first(self) -> Entry:
-        return _plain(self._list.first())
+        return _original(self._list.first())
 
     def pop(self) -> Entry:
         self._counts["list_operations"] += 1
-        return _plain(self._list.pop())
+        return _original(self._list.pop())
 
     def __len__(self) -> int:
         return len(self._list)
 
     def __iter__(self) -> Iterator[Entry]:
-        return map(_plain, self._list)
+        return map(_original, self._list)
 
     def work_counts(self) -> dict[str, int]:
         """Pushes and pops, comparisons, and the counts that the list keeps itself."""
-        return {**self._counts, **getattr(self._list, "work_counts", dict)()}
+        if hasattr(self._list, "work_counts"):
+            return {**self._counts, **self._list.work_counts()}
+        return dict(self._counts)
 
 
-def _plain(counted: Any) -> Entry:
-    entry: Entry = counted.plain
+def _counting(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
+    def count_and_compare(entry: "_CountedEntry", other: Any) -> bool:
+        entry.counts["list_comparisons"] += 1
+        return compare(entry, other)
+
+    return count_and_compare
+
+
+class _CountedEntry(tuple[Any, ...]):
+    """A copy of an entry that counts how often it is compared."""
+
+    original: Entry
+    counts: dict[str, int]
+
+    __lt__ = _counting(tuple.__lt__)
+    __le__ = _counting(tuple.__le__)
+    __gt__ = _counting(tuple.__gt__)
+    __ge__ = _counting(tuple.__ge__)
+
+
+def _original(counted: Any) -> Entry:
+    """The entry that was pushed. The event engine knows its entries by identity, so a copy will not do."""
+    entry: Entry = counted.original
     return entry
 
 
@@ -209,10 +240,12 @@ class ListEngine(Engine):
     For a `Heap` these are a plain list and `heapq`'s functions, so the protocol costs the default nothing.
     """
 
-    def __init__(self, event_list: EventList | None, end: object) -> None:
+    def __init__(self, event_list: EventList | None, end_marker: object) -> None:
         super().__init__()
         self.now = 0.0
-        self._entries: Any = [(NEVER, NEVER, 0, end)]  # this one stays, so that there is always a first
+        # The end marker is never due and never leaves, so there is always a first entry.
+        self._entries: Any = [(NEVER, NEVER, 0, end_marker)]
+        self._cancelled = 0  # how many of the entries belong to steps that have been cancelled
         self.event_list = Heap() if event_list is None else event_list
 
     @property
@@ -235,20 +268,52 @@ class ListEngine(Engine):
         self._push: Any
         self._pop: Any
         if type(event_list) is Heap:
-            self._entries, self._push, self._pop = event_list.entries, heappush, heappop
+            self._entries = event_list.entries
+            self._push, self._pop = heappush, heappop
         else:
-            self._entries, self._push, self._pop = _AsHeap(event_list), _AsHeap.push, _AsHeap.pop
+            self._entries = _AsHeap(event_list)
+            self._push, self._pop = _AsHeap.push, _AsHeap.pop
         self._refill(entries)
 
     def pending(self) -> list[Any]:
         """What is on the list, in the order in which it would run."""
         raise NotImplementedError
 
-    def _next_time(self) -> float:
-        pending = self.pending()
-        return float(pending[0].time) if pending else NEVER
+    def cancel(self, step: Any, /) -> None:
+        """Take a step off the list, if it is on it."""
+        raise NotImplementedError
+
+    def _is_live(self, entry: Entry) -> bool:
+        """Whether `entry` is the end marker, or the present entry of a step that has not been cancelled."""
+        raise NotImplementedError
+
+    def _list_in_place_of(self, step: Any, displaced: Any) -> None:
+        """List `step` for the present time, with the priority of `displaced` for this once."""
+        raise NotImplementedError
+
+    def _run_tied_instant(self, stop: Stop | None) -> Outcome:
+        assert self.tie_breaker is not None
+        tied = [step for step in self.pending() if step.time == self.now]
+        order = chosen_order(tied, self.tie_breaker)
+        if order != tied:
+            for step, displaced in zip(order, tied, strict=True):
+                self.cancel(step)
+                self._list_in_place_of(step, displaced)
+        return self._run_through(self.now, stop)
+
+    def _report_listing(self, step: Any, *, was_listed: bool, immediate: bool = False) -> None:
+        assert self._hooks is not None
+        if was_listed:
+            self._hooks.listed_again(step)
+        else:
+            self._hooks.listed(step, immediate)
+
+    def _drop_cancelled(self) -> None:
+        self._refill([entry for entry in self._entries if self._is_live(entry)])
+        self._cancelled = 0
 
     def _refill(self, entries: list[Entry]) -> None:
+        """Replace the entries in place, since a running loop holds on to the list."""
         if isinstance(self._entries, list):
             self._entries[:] = entries
             heapify(self._entries)
@@ -260,7 +325,10 @@ class ListEngine(Engine):
 
 
 class _AsHeap:
-    """Any `EventList`, read as the engines read a heap. What is never due is kept out of it."""
+    """Lets an engine read any `EventList` as it reads a heap, and checks that the list keeps its order.
+
+    An `EventList` is promised finite times, so the entries that are never due are kept here instead.
+    """
 
     def __init__(self, event_list: EventList):
         self._list = event_list
@@ -277,7 +345,8 @@ class _AsHeap:
             self._list.push(entry)
 
     def pop(self) -> Entry:
-        first, self._first = self[0], None
+        first = self[0]
+        self._first = None
         if first[0] == NEVER:
             return heappop(self._never)
         entry = self._list.pop()
@@ -287,6 +356,7 @@ class _AsHeap:
         return entry
 
     def __getitem__(self, _: int) -> Entry:
+        """The first entry, which is the only one that an engine asks for."""
         if self._first is None:
             self._first = self._list.first() if len(self._list) else self._never[0]
         return self._first
@@ -299,7 +369,7 @@ class _AsHeap:
 
 
 def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
-    """What makes the event list that follows the `+` in `spec`, a kernel or a program of `view`."""
+    """The class of the event list `name`. It follows the `+` in `spec`, a kernel or a program of `view`."""
     if view not in ("event", "three-phase"):
         raise refuse(spec, "only event and three-phase have an event list that can be chosen", "kernel")
     if ":" in name:

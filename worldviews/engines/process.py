@@ -1,19 +1,33 @@
-"""Process interaction on a real `simpy.Environment`."""
+"""Process interaction on a real `simpy.Environment`. The parts that it uses are in `processes/`."""
 
+import inspect
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from operator import attrgetter
+from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 import simpy
 
-from worldviews.engines.base import NEVER, Engine, Stop, checked_delay, failure, horizon, is_number
+from worldviews.engines.base import (
+    NEVER,
+    STEPS_PER_BEAT,
+    Engine,
+    Outcome,
+    Stop,
+    checked_delay,
+    horizon,
+    is_number,
+    name_of,
+)
 from worldviews.engines.processes.deadlock import DeadlockWarning, Waiting, deadlocked, described, summary
 from worldviews.engines.processes.environment import Environment
 from worldviews.engines.processes.lifecycle import Life as Life
-from worldviews.engines.processes.lifecycle import Lives, Process
+from worldviews.engines.processes.lifecycle import Process, ProcessTable, place_of
+from worldviews.engines.processes.monitoring import Monitor
+from worldviews.engines.processes.ties import reorder_timers
 from worldviews.engines.processes.timers import HOLD, EndlessHold, Hold
 from worldviews.engines.processes.timers import Alarm as Alarm
 from worldviews.engines.processes.timers import Signal as Signal
@@ -22,7 +36,11 @@ from worldviews.engines.processes.timers import Wait as Wait
 from worldviews.errors import ModelError, SimulationError
 from worldviews.stats.returned import describe_deadlock
 
+if TYPE_CHECKING:
+    from worldviews.engines.hooks import Hooks
+
 _MOST_PRIORITY = 10**9
+_NOTHING_DUE: Any = (NEVER, 0, 0, None)  # stands for the first entry of an empty queue
 
 
 class ProcessEngine(Engine):
@@ -33,16 +51,70 @@ class ProcessEngine(Engine):
         self.env: simpy.Environment = Environment() if env is None else env
         self.warns_of_deadlock = True
         """Whether a run that ends in a `deadlock` gives a `DeadlockWarning`."""
-        self.lives = Lives(self.env, self._halt_if_running)
-        self._at_close: tuple[list[Waiting], list[Waiting]] | None = None  # all who waited, and the deadlock
+        self._processes = ProcessTable(self.env, self._halt_if_running)
+        self._monitor: Monitor | None = None
+        self._event: simpy.Event | None = None  # the one that SimPy is processing, or processed last
+        self._ends_when_idle = False
+        # Closing ends the processes, so these keep what they were waiting for.
+        self._waiting_at_close: list[Waiting] | None = None
+        self._deadlock_at_close: list[Waiting] | None = None
         self._warned_of: set[str] = set()
 
     if not TYPE_CHECKING:
         now = property(attrgetter("env._now"), doc="SimPy's clock.")  # read without a Python call
 
+    def _loop(self, last: float, stop: Stop | None) -> Outcome:
+        queue, step = self.env._queue, self.env.step
+        now = self.now
+        for _ in range(STEPS_PER_BEAT):
+            if self.halted:
+                return Outcome.STOPPED
+            time, _, _, event = queue[0] if queue else _NOTHING_DUE
+            if time != now:  # The instant is over.
+                if self._ends_when_idle and self._processes.nothing_due():
+                    return Outcome.STOPPED
+                if stop is not None and stop():
+                    return Outcome.STOPPED
+                if time > last:
+                    return Outcome.FINISHED
+                if math.isnan(time):
+                    raise SimulationError("the delay nan is not a number that is 0 or more")
+                now = time
+            self._event = event
+            step()  # SimPy moves the clock, and resumes the processes that wait for the event.
+            if self.observer is not None:
+                self.observer(None)
+        return Outcome.UNFINISHED
+
+    # What a model calls
+
     def start(self, function: Callable[..., object] | Life, *args: Any, name: str | None = None) -> Process:
         """Start `function(*args)` as a process, now. It may be a generator function or a plain one."""
-        return self.lives.start(self, function, args, name)
+        self._processes.check_open()
+        life = self._life_of(function, args)
+        if name is None:
+            name = self._processes.numbered(name_of(function))
+        if self._monitor is not None:
+            life = self._monitor.followed(life, name)
+        return self._processes.start(life, name)
+
+    def _life_of(self, function: Any, args: tuple[Any, ...]) -> Life:
+        life: Life
+        # The first test is for the usual case, which it finds faster than `inspect` does.
+        is_usual = type(function) is FunctionType and function.__code__.co_flags & inspect.CO_GENERATOR
+        if is_usual or inspect.isgeneratorfunction(function):
+            life = function(*args)
+        elif inspect.isgenerator(function) and not args:
+            life = function
+        elif callable(function) and not inspect.iscoroutinefunction(function):
+            from worldviews.engines.processes.greenlets import on_greenlet
+
+            life = on_greenlet(self, function, args)
+        else:
+            raise SimulationError(
+                f"{function!r} cannot be a process; pass a plain or generator function, then its arguments"
+            )
+        return life
 
     def hold(self, delay: float, priority: int = 0) -> simpy.Event:
         """The event for a process to yield, to pass `delay`. Holds that end together go by priority."""
@@ -61,27 +133,39 @@ class ProcessEngine(Engine):
 
     def suspended(self) -> list[Process]:
         """The processes from `start` that have not ended, oldest first."""
-        return list(self.lives.alive)
+        return list(self._processes.alive)
 
     def waiting(self) -> list[Waiting]:
         """What each suspended process waits for, or waited for when the engine was closed."""
-        return described(self.suspended()) if self._at_close is None else self._at_close[0]
+        if self._waiting_at_close is not None:
+            return self._waiting_at_close
+        return described(self.suspended())
 
     def deadlock(self) -> list[Waiting]:
         """Those of `waiting` that wait for one another's units or ends, or behind those who do.
 
         Once nothing is due, it also has those who wait for a process that nothing can wake.
         """
-        return described(deadlocked(self.lives)) if self._at_close is None else self._at_close[1]
+        if self._deadlock_at_close is not None:
+            return self._deadlock_at_close
+        return described(deadlocked(self._processes))
 
     def process(self, life: Life) -> simpy.Process:
         """Start a generator as a bare SimPy process. Unlike `start`, this checks nothing."""
+        if self._monitor is not None:
+            life = self._monitor.followed(life, None)
         return simpy.Process(self.env, life)
 
     def signal(self, priority: int, answer: Callable[[], object]) -> Signal:
+        """A new signal. Once sent, it calls `answer` later in the same instant, at `priority`."""
+        if self._monitor is not None:
+            answer = self._monitor.reporting_answer(answer)
         return Signal(self.env, priority, answer)
 
     def alarm(self, priority: int) -> Alarm:
+        """A new alarm, which is a timer that can be cleared and set again."""
+        if self._monitor is not None:
+            return self._monitor.alarm(priority)
         return Alarm(self.env, priority)
 
     def run(self, until: float | None = None, stop: Stop | None = None, *, pause: bool = False) -> None:
@@ -92,19 +176,19 @@ class ProcessEngine(Engine):
 
         A `deadlock` at the end is reported by a `DeadlockWarning`.
         """
-        self.lives.check_open()
+        self._processes.check_open()
         try:
             super().run(until, stop)
         except BaseException as error:
             # A refused call has run nothing, and must lose nothing.
             refused = isinstance(error, ModelError) and not isinstance(error, SimulationError)
-            if self.lives.have_stacks() and not refused and not self._running:
+            if self._processes.have_stacks() and not refused and not self._running:
                 with suppress(SimulationError):  # the first error is the one to report
                     self._close()
             raise
-        if not pause and self.lives.have_stacks():
+        if not pause and self._processes.have_stacks():
             self._close()
-        if not pause or self.lives.nothing_due():
+        if not pause or self._processes.nothing_due():
             self._warn_of_deadlock()
 
     def close(self) -> None:
@@ -115,8 +199,9 @@ class ProcessEngine(Engine):
         self._warn_of_deadlock()
 
     def _close(self) -> None:
-        self._at_close = self._at_close or (self.waiting(), self.deadlock())
-        self.lives.close()
+        self._waiting_at_close = self.waiting()
+        self._deadlock_at_close = self.deadlock()
+        self._processes.close()
 
     def _warn_of_deadlock(self) -> None:
         if not self.warns_of_deadlock:
@@ -124,43 +209,73 @@ class ProcessEngine(Engine):
         deadlock = self.deadlock()
         if deadlock and self._warned_of.isdisjoint(waiting.process for waiting in deadlock):
             self._warned_of = {waiting.process for waiting in deadlock}
-            warnings.warn(describe_deadlock(summary(deadlock, self.now)), DeadlockWarning, 3)
+            warnings.warn(describe_deadlock(summary(deadlock, self.now)), DeadlockWarning, stacklevel=3)
 
-    def _loop(self, last: float, stop: Stop | None) -> bool:
-        queue, step, observer = self.env._queue, self.env.step, self.observer
-        now, lives, own_stop = self.now, self.lives, stop
-        if lives.alive and last == horizon(None):
-            stop = partial(lives.are_over, stop)
-        while True:
-            try:
-                for _ in self._steps_to_beat():
-                    time = queue[0][0] if queue else NEVER
-                    if time != now:
-                        if stop is not None and stop():
-                            return True
-                        if not time <= last:
-                            if time > last:
-                                return False
-                            raise SimulationError("the delay nan is not a number that is 0 or more")
-                        now = time
-                    step()
-                    if observer is not None:
-                        observer(None)
-            except Exception as error:
-                cause, place = lives.blame(error)
-                raise failure(cause, now, place, own_stop) from cause
-            if self.halted:
-                lives.raise_fault()
-                return True
-            self._beat(now, lives.busiest())
+    # The engine's frame
+
+    def _run_through(self, last: float, stop: Stop | None) -> Outcome:
+        self._ends_when_idle = self._is_open_ended(last)
+        self._event = None
+        outcome = super()._run_through(last, stop)
+        self._processes.raise_fault()  # A process that fails halts the engine, and leaves its error there.
+        return outcome
+
+    def _is_open_ended(self, last: float) -> bool:
+        """Whether the run has no time limit, and so should end once nobody waits for any timer."""
+        return bool(self._processes.alive) and last == horizon(None)
 
     def _next_time(self) -> float:
         return self.env.peek()
 
     def _move_clock(self, time: float) -> None:
-        self.env._now = time  # a timeout could miss it, since now + (time - now) need not be time
+        self.env._now = time  # A timeout could miss it, since now + (time - now) need not be time.
 
     def _halt_if_running(self) -> bool:
         if self._running:
             self.halt()
         return self._running
+
+    def _attach(self, hooks: "Hooks") -> None:
+        super()._attach(hooks)
+        self._monitor = Monitor(self.env, hooks)
+
+    def _run_tied_instant(self, stop: Stop | None) -> Outcome:
+        assert self.tie_breaker is not None
+        reorder_timers(self.env, self.tie_breaker)
+        return self._run_through(self.now, stop)
+
+    def _next_instant(self, last: float) -> float:
+        if self._is_open_ended(last) and self._processes.nothing_due():
+            return NEVER
+        return self._next_time()
+
+    # Whom to blame
+
+    def _failed_process(self) -> simpy.Process | None:
+        """The bare SimPy process whose error the latest step has raised, if there is one."""
+        event = self._event
+        if isinstance(event, simpy.Process) and not event.ok and not event.defused:
+            return event
+        return None
+
+    def _cause_of(self, error: Exception) -> BaseException:
+        # SimPy raises a copy of a process's error, which lacks the traceback into the model.
+        process = self._failed_process()
+        if process is not None and isinstance(process.value, BaseException):
+            return process.value
+        return error
+
+    def _place_of_error(self) -> str:
+        failed = self._failed_process()
+        if failed is not None:
+            return place_of(failed)
+        if math.isnan(self.env.peek()):
+            return place_of(self._processes.next_to_resume())
+        return place_of(self.env.active_process)
+
+    def _beat(self) -> None:
+        super()._beat()
+        self._processes.latest = None  # Only a process that runs in the next batch can be part of a loop.
+
+    def _place_of_loop(self) -> str:
+        return place_of(self._processes.latest or self._processes.next_to_resume())

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}  # what the columns of `Records` can hold
 _SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
 _MOST_VALUE_NAMES = 1000
-_MOST_REMEMBERED = 4096
+_MOST_REMEMBERED = 4096  # With more codes and words than this, a flush empties the tables of them.
 
 
 class Recorder:
@@ -39,7 +39,8 @@ class Recorder:
         self._chunks: list[Records] = []
         self._sink: Sink | None = None
         self._flushed = 0
-        # Until it is flushed, a record is three numbers: its time, its job and the number of all the rest.
+        # Until it is flushed, a record is three numbers: its time, its job and a code. The code is a position
+        # in `_coded`, and stands for its event, station, server and source, which repeat.
         self._numbers: list[float] = []
         self._codes: dict[tuple[Any, ...], int] = {}
         self._coded: list[tuple[int, int, int, int]] = []  # event, station, server and source
@@ -107,11 +108,12 @@ class Recorder:
         return code
 
     def _carry(self, values: dict[str, Any]) -> None:
+        """Keep `values` for the record that is about to be written. Usual ones skip the full check."""
         for value in values.values():
             kind = type(value)
             if not (
                 (kind is int and -_SMALL < value < _SMALL)
-                or (kind is float and value - value == 0)
+                or (kind is float and value - value == 0)  # This is false for nan and inf.
                 or (kind is str and value in self._words)
             ):
                 values = {name: self._checked(name, v) for name, v in values.items() if v is not None}
@@ -143,6 +145,7 @@ class Recorder:
         return self._flushed + len(self._numbers) // 3
 
     def _flush(self) -> None:
+        """Turn the numbers so far into `Records`, and pass them to the sink or keep them."""
         numbers, count = self._numbers, len(self._numbers) // 3
         if not count:
             return
@@ -150,12 +153,17 @@ class Recorder:
         times, jobs, codes = np.frombuffer(Struct(f"{3 * count}d").pack(*numbers)).reshape(count, 3).T
         values = np.full(count, None, object)
         values[np.fromiter(self._values, np.intp) // 3] = np.array(list(self._values.values()), object)
-        records = Records.from_columns(times, *np.array(self._coded)[codes.astype(np.intp)].T, jobs)
+        events, stations, servers, sources = np.array(self._coded)[codes.astype(np.intp)].T
+        records = Records.from_columns(times, events, stations, servers, sources, jobs)
         self._numbers, self._values = [], {}
         self._flushed += count
         if len(self._coded) + len(self._words) > _MOST_REMEMBERED:
             self._codes, self._coded, self._words = {}, [], set()
-        (self._sink or self._chunks.append)(replace(records, values=values))
+        records = replace(records, values=values)
+        if self._sink is None:
+            self._chunks.append(records)
+        else:
+            self._sink(records)
 
     @property
     def trace(self) -> Trace:

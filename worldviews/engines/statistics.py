@@ -17,8 +17,8 @@ from worldviews.rules import fields
 from worldviews.stats.spreads import GrowingBins
 from worldviews.support.tables import Block, Displayed, Grid, figure
 
-_BATCH = 1024
-_BAR = 40
+_BATCH = 1024  # A histogram without edges bins so many observations at a time.
+_BAR = 40  # the length of a histogram's longest bar, in characters
 _SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
 
 
@@ -90,7 +90,7 @@ class Tally(Statistic):
 
     def add(self, value: float) -> None:
         """Observe a finite number."""
-        if type(value) is not float or value - value != 0:
+        if type(value) is not float or value - value != 0:  # The second test catches nan and inf.
             value = float(_finite(value, self.name))
         self.count = count = self.count + 1
         self.total += value

@@ -2,20 +2,25 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import count
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from worldviews.engines.base import (
     NEVER,
+    STEPS_PER_BEAT,
+    Outcome,
     Routine,
     Stop,
     check_condition,
     checked_delay,
     checked_priority,
     checked_routine,
-    failure,
     name_of,
+    reporting_test,
 )
-from worldviews.engines.event_lists import EventList, ListEngine
+from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine
+
+if TYPE_CHECKING:
+    from worldviews.engines.hooks import Hooks
 
 
 class Bound:
@@ -29,7 +34,7 @@ class Bound:
         self.rank = rank
         self.name = name or name_of(action)
         self.time = NEVER
-        self.booking = 0  # the number of its line in the calendar; 0 while it has none
+        self.booking = 0  # the serial number of its entry in the calendar, or 0 if it is not booked
 
     def __repr__(self) -> str:
         return f"<B {self.name} at {self.time:.15g}>"
@@ -44,6 +49,10 @@ class Conditional(NamedTuple):
     subject: Any
 
 
+# The scan reads a C's test and subject from a plain tuple, which Python unpacks fastest.
+_Test = tuple[Routine, Any, Conditional]
+
+
 class ThreePhaseEngine(ListEngine):
     """Bs due together run by priority (lower first), then as booked.
 
@@ -53,14 +62,90 @@ class ThreePhaseEngine(ListEngine):
     """
 
     def __init__(self, *, whole_passes: bool = False, event_list: EventList | None = None) -> None:
-        self._last_line = Bound(print, name="the start")
-        super().__init__(event_list, self._last_line)
+        end_marker = Bound(print, name="the start")
+        super().__init__(event_list, end_marker)
         self.whole_passes = whole_passes
         self.conditionals: list[Conditional] = []
         self._bookings = count(1)
-        self._struck_out = 0
-        self._tests: list[tuple[Routine, Any, Conditional]] = []
-        self._unscanned: list[Bound | Conditional] | None = None  # the steps to tell `scan` of
+        self._tests: list[_Test] = []
+        self._pass_again = False  # whether another whole pass must come before the next B
+        self._step: Bound | Conditional = end_marker  # the one that is being run or tested
+        self._last_run: Bound | Conditional = end_marker
+        self._has_own_scan = False  # whether `scan` is overridden
+        self._run_since_scan: list[Bound | Conditional] | None = None  # what `scan` is to be told
+
+    def _loop(self, last: float, stop: Stop | None) -> Outcome:
+        calendar = self._entries
+        for _ in range(STEPS_PER_BEAT):
+            if self.halted:
+                return Outcome.STOPPED
+
+            # B phase: run the Bs that are due now.
+            if calendar[0][0] == self.now and not self._pass_again:
+                self._run_first_b()
+                if calendar[0][0] == self.now or self.halted:
+                    continue
+
+            # C phase: try the Cs until none starts.
+            started = self._try_cs()
+            self._pass_again = started and self.whole_passes
+            if started:
+                continue
+
+            # A phase: advance the clock to the next B.
+            time = self._next_time()
+            if stop is not None and time > self.now and stop():
+                return Outcome.STOPPED
+            if time > last:
+                return Outcome.FINISHED
+            self.now = time
+        return Outcome.UNFINISHED
+
+    def _run_first_b(self) -> None:
+        pop = self._pop
+        _, _, booking, bound = pop(self._entries)
+        if booking == bound.booking:
+            self._run_b(bound)
+        else:
+            self._cancelled -= 1
+
+    def _run_b(self, bound: Bound) -> None:
+        self._step = self._last_run = bound
+        bound.booking = 0
+        bound.time = NEVER
+        if self._hooks is not None:
+            self._hooks.due(bound, False)
+        action = bound.action
+        action(bound.subject)
+        if self._watched:
+            self._report(bound)
+
+    def _try_cs(self) -> bool:
+        """Start the first C that can start or, in a whole pass, each. The result is whether any did."""
+        started = False
+        for test, subject, conditional in self._own_scan() if self._has_own_scan else self._tests:
+            self._step = conditional
+            if test(subject):
+                started = True
+                self._last_run = conditional
+                conditional.action(subject)
+                if self._watched:
+                    self._report(conditional)
+                if self.halted or not self.whole_passes:
+                    break
+        return started
+
+    def _next_time(self) -> float:
+        """The time of the earliest B. Cancelled entries ahead of it are discarded."""
+        time: float
+        while True:
+            time, _, booking, bound = self._entries[0]
+            if booking == bound.booking:
+                return time
+            self._pop(self._entries)
+            self._cancelled -= 1
+
+    # What a model calls
 
     def schedule(self, delay: float, action: Callable[..., object], *args: Any, priority: float = 0) -> Bound:
         """Book `action(*args)` as a B after `delay`."""
@@ -75,10 +160,11 @@ class ThreePhaseEngine(ListEngine):
 
     def add(self, conditional: Conditional) -> None:
         """Add a C at the bottom of `conditionals`. Unlike `conditional`, this checks nothing."""
+        if self._hooks is not None:
+            conditional = _with_hooks(conditional, self._hooks)
         self.conditionals.append(conditional)
-        self._unscanned = None
-        if not self.halted:
-            self._tests.append((conditional.test, conditional.subject, conditional))
+        self._tests.append((conditional.test, conditional.subject, conditional))
+        self._run_since_scan = None
 
     def scan(self, steps: list[Bound | Conditional] | None) -> Iterable[Conditional]:
         """The Cs to test now, in order. A subclass may override this, to leave out some that cannot start.
@@ -92,87 +178,72 @@ class ThreePhaseEngine(ListEngine):
     def book(self, bound: Bound, delay: float) -> None:
         """Write a B that is not booked into the calendar. Unlike `schedule`, this checks nothing."""
         bound.time = time = self.now + delay
+        if self._hooks is not None:
+            self._report_listing(bound, was_listed=bound.booking != 0)
         bound.booking = booking = next(self._bookings)
         push = self._push
         push(self._entries, (time, bound.rank, booking, bound))
 
     def cancel(self, bound: Bound) -> None:
-        """Strike a B out of the calendar, if it is booked."""
-        if bound.booking:
-            bound.booking, bound.time = 0, NEVER
-            self._struck_out += 1
-            if self._struck_out > 32 + len(self._entries) // 2 and not self.halted:
-                self._refill([line for line in self._entries if line[3].booking == line[2]])
-                self._struck_out = 0
+        """Take a B out of the calendar, if it is booked."""
+        if not bound.booking:
+            return
+        if self._hooks is not None:
+            self._hooks.cancelled(bound)
+        bound.booking = 0
+        bound.time = NEVER
+        # Removing its entry would take a search. The loop skips it instead, unless too many pile up.
+        self._cancelled += 1
+        if self._cancelled > FEW_CANCELLED + len(self._entries) // 2:
+            self._drop_cancelled()
 
     def pending(self) -> list[Bound]:
         """The booked Bs, in the order in which they would run."""
-        return [bound for _, _, booking, bound in sorted(self._entries) if booking == bound.booking != 0]
+        live = sorted(entry for entry in self._entries if self._is_live(entry))
+        return [bound for _, _, _, bound in live if bound.booking]  # the end marker is not booked
 
-    def halt(self) -> None:
-        super().halt()
-        # The loop does not test `halted` within a step. Emptying the tests keeps it from starting a C, and a
-        # cancelled entry at the present time keeps it from running another B or moving the clock.
-        self._tests.clear()
-        self._push(self._entries, (self.now, -NEVER, next(self._bookings), self._last_line))
-        self._struck_out += 1
+    # The engine's frame
 
-    def _loop(self, last: float, stop: Stop | None) -> bool:
-        calendar, pop, observer, whole_passes = self._entries, self._pop, self.observer, self.whole_passes
+    def _run_through(self, last: float, stop: Stop | None) -> Outcome:
         self._tests = [(c.test, c.subject, c) for c in self.conditionals]
-        tests: Iterable[tuple[Routine, Any, Conditional]] = self._tests
-        if getattr(self.scan, "__func__", None) is not ThreePhaseEngine.scan:
-            tests = observer = _OwnScan(self)
-        now, mid_c_phase = self.now, False
-        step: Bound | Conditional = self._last_line
-        ran = step
-        while True:
-            try:
-                for _ in self._steps_to_beat():
-                    # B phase
-                    if calendar[0][0] == now and not mid_c_phase:
-                        _, _, booking, step = pop(calendar)
-                        if booking == step.booking:
-                            step.booking, step.time, ran = 0, NEVER, step
-                            action = step.action
-                            action(step.subject)
-                            if observer is not None:
-                                observer(step)
-                        else:
-                            self._struck_out -= 1
-                        if calendar[0][0] == now:
-                            continue
+        self._pass_again = False
+        self._has_own_scan = getattr(self.scan, "__func__", None) is not ThreePhaseEngine.scan
+        self._run_since_scan = None
+        return super()._run_through(last, stop)
 
-                    # C phase
-                    started = False
-                    for test, subject, step in tests:
-                        if test(subject):
-                            started, ran = True, step
-                            action = step.action
-                            action(subject)
-                            if observer is not None:
-                                observer(step)
-                            if not whole_passes:
-                                break
-                    mid_c_phase = started and whole_passes
-                    if started:
-                        continue
+    def _own_scan(self) -> Iterator[_Test]:
+        steps = self._run_since_scan
+        self._run_since_scan = []
+        for conditional in self.scan(steps):
+            yield conditional.test, conditional.subject, conditional
 
-                    # A phase
-                    while calendar[0][2] != calendar[0][3].booking:
-                        pop(calendar)
-                        self._struck_out -= 1
-                    time = calendar[0][0]
-                    if stop is not None and time > now and stop():
-                        return True
-                    if time > last:
-                        return False
-                    self.now = now = time
-            except Exception as error:
-                raise failure(error, now, _place(step), stop) from error
-            if self.halted:
-                return True
-            self._beat(now, _place(ran))
+    def _attach(self, hooks: "Hooks") -> None:
+        super()._attach(hooks)
+        self.conditionals[:] = [_with_hooks(conditional, hooks) for conditional in self.conditionals]
+
+    def _wants_reports(self) -> bool:
+        return self._has_own_scan or super()._wants_reports()
+
+    def _report(self, step: Bound | Conditional) -> None:
+        if self._run_since_scan is not None:
+            self._run_since_scan.append(step)
+        super()._report(step)
+
+    def _is_live(self, entry: Entry) -> bool:
+        _, _, booking, bound = entry
+        return bool(booking == bound.booking)
+
+    def _list_in_place_of(self, step: Bound, displaced: Bound) -> None:
+        own_rank = step.rank
+        step.rank = displaced.rank
+        self.book(step, 0.0)
+        step.rank = own_rank
+
+    def _place_of_error(self) -> str:
+        return _place(self._step)
+
+    def _place_of_loop(self) -> str:
+        return _place(self._last_run)
 
     def _way_out_of_loop(self) -> str:
         if self.conditionals:
@@ -180,27 +251,9 @@ class ThreePhaseEngine(ListEngine):
         return super()._way_out_of_loop()
 
 
-class _OwnScan:
-    """Stands in the loop for the list of tests and for the observer, if `scan` has been replaced."""
-
-    def __init__(self, engine: ThreePhaseEngine):
-        self._engine, self._observer = engine, engine.observer
-        engine._unscanned = None
-
-    def __call__(self, step: Bound | Conditional) -> None:
-        if self._engine._unscanned is not None:
-            self._engine._unscanned.append(step)
-        if self._observer is not None:
-            self._observer(step)
-
-    def __iter__(self) -> Iterator[tuple[Routine, Any, Conditional]]:
-        engine = self._engine
-        steps, engine._unscanned = engine._unscanned, []
-        for conditional in engine.scan(steps):
-            if engine.halted:
-                return
-            yield conditional.test, conditional.subject, conditional
+def _with_hooks(conditional: Conditional, hooks: "Hooks") -> Conditional:
+    return conditional._replace(test=reporting_test(conditional.test, conditional, hooks))
 
 
 def _place(step: Bound | Conditional) -> str:
-    return f"{'B' if isinstance(step, Bound) else 'C'} {step.name}"
+    return f"B {step.name}" if isinstance(step, Bound) else f"C {step.name}"

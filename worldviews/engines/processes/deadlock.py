@@ -7,7 +7,7 @@ import simpy
 from simpy.events import Condition
 from simpy.resources.resource import Request as SimPyRequest
 
-from worldviews.engines.processes.lifecycle import Lives, Process
+from worldviews.engines.processes.lifecycle import Process, ProcessTable
 from worldviews.engines.processes.resources import Request
 from worldviews.engines.processes.timers import Hold
 
@@ -26,10 +26,12 @@ class Waiting(NamedTuple):
     held_by: tuple[str, ...]
 
     def __str__(self) -> str:
-        holders = ", ".join(self.held_by[:_MOST_NAMED])
+        text = f"{self.process} waits for {self.waits_for}"
+        if self.held_by:
+            text += ", held by " + ", ".join(self.held_by[:_MOST_NAMED])
         if len(self.held_by) > _MOST_NAMED:
-            holders += ", ..."
-        return f"{self.process} waits for {self.waits_for}" + (f", held by {holders}" if holders else "")
+            text += ", ..."
+        return text
 
 
 def summary(deadlock: list[Waiting], now: float) -> dict[str, Any]:
@@ -38,86 +40,97 @@ def summary(deadlock: list[Waiting], now: float) -> dict[str, Any]:
 
 
 def described(processes: list[Process]) -> list[Waiting]:
-    holders: dict[object, tuple[str, ...]] = {None: ()}  # by resource, since a whole queue has the same
+    """What each of `processes` waits for, and who holds it."""
+    names_of_holders: dict[object, tuple[str, ...]] = {}  # They are found once for a whole queue.
     rows = []
     for process in processes:
-        request = next(_requests(process.target), None)
-        resource = request and request.resource
-        if resource not in holders:
-            holders[resource] = tuple(
-                dict.fromkeys(holder.name for holder, _ in _holders(resource) if holder)
-            )
-        rows.append(Waiting(process.name, process.waits_for, holders[resource]))
+        held_by: tuple[str, ...] = ()
+        requests = _requests(process.target)
+        if requests:
+            resource = requests[0].resource
+            if resource not in names_of_holders:
+                names = [holder.name for holder, _ in _holders(resource) if holder is not None]
+                names_of_holders[resource] = tuple(dict.fromkeys(names))
+            held_by = names_of_holders[resource]
+        rows.append(Waiting(process.name, process.waits_for, held_by))
     return rows
 
 
-def deadlocked(lives: Lives) -> list[Process]:
+def deadlocked(table: ProcessTable) -> list[Process]:
     """The processes that wait in vain for a unit or for another's end, and those that they wait for.
 
-    All are suspects at first. One is cleared if what it waits for can come without any suspect's help.
+    A process that only waits for a SimPy event, as an idle server does, is left out unless another waits
+    for it or for its units.
     """
-    search = _Search(lives)
-    suspects = list(lives.alive)
-    while len(left := search.still_stuck(suspects)) < len(suspects):
-        suspects = left[::-1]  # a chain of waits is cleared in one pass if that runs the right way
-    # One that only waits for a SimPy event, as an idle server does, is no part of it unless it is in the way.
-    awaited = {part for process in suspects for part in _parts(process.target)}
-    resources = {request.resource for process in suspects for request in _requests(process.target)}
-    holders = {holder for resource in resources for holder, _ in _holders(resource)}
-    return [
-        process
-        for process in lives.alive
-        if process in search.stuck
-        and (
-            process in holders
-            or process in awaited
-            or any(isinstance(part, Request | SimPyRequest | Process) for part in _parts(process.target))
-        )
-    ]
+    stuck = _Search(table).stuck_processes()
+    in_deadlock = set()
+    for process in stuck:
+        for part in _parts(process.target):
+            if isinstance(part, Process):
+                in_deadlock.update([process, part])
+            elif isinstance(part, Request | SimPyRequest):
+                in_deadlock.add(process)
+    awaited_resources = {request.resource for process in stuck for request in _requests(process.target)}
+    for resource in awaited_resources:
+        in_deadlock.update(holder for holder, _ in _holders(resource))
+    return [process for process in table.alive if process in stuck and process in in_deadlock]
 
 
 class _Search:
-    def __init__(self, lives: Lives):
-        self.stuck = set(lives.alive)
-        self._at_rest = lives.nothing_due()
-        self._blocked: dict[Any, set[Any]] = {}
+    """Takes all processes for stuck, and clears each whose event can come without help from a stuck one."""
 
-    def still_stuck(self, suspects: list[Process]) -> list[Process]:
-        self._blocked.clear()
-        for process in suspects:
-            if self._can_come(process.target):
-                self.stuck.remove(process)
-        return [process for process in suspects if process in self.stuck]
+    def __init__(self, table: ProcessTable):
+        self._processes = list(table.alive)
+        self._stuck = set(table.alive)
+        self._nothing_due = table.nothing_due()
+        self._blocked: dict[Any, set[Any]] = {}  # by resource, the requests found blocked in this pass
+
+    def stuck_processes(self) -> set[Process]:
+        suspects = self._processes
+        while True:
+            self._blocked.clear()
+            for process in suspects:
+                if self._can_come(process.target):
+                    self._stuck.remove(process)
+            if len(self._stuck) == len(suspects):
+                return self._stuck
+            # A chain of waits is cleared in one pass if that runs the right way, so the passes alternate.
+            suspects = [process for process in reversed(suspects) if process in self._stuck]
 
     def _can_come(self, event: simpy.Event) -> bool:
-        if event.triggered or isinstance(event, Hold):  # an endless hold is meant to be so
+        if event.triggered or isinstance(event, Hold):  # Even an endless hold is the model's intention.
             return True
         if isinstance(event, Condition):
-            either = any if event._evaluate is Condition.any_events else all
-            return either(map(self._can_come, event._events))
+            any_or_all = any if event._evaluate is Condition.any_events else all
+            return any_or_all(map(self._can_come, event._events))
         if isinstance(event, Request | SimPyRequest):
             if event.resource not in self._blocked:
-                self._blocked[event.resource] = self._blocked_at(event.resource)
+                self._blocked[event.resource] = self._blocked_requests(event.resource)
             return event not in self._blocked[event.resource]
         if isinstance(event, Process):
-            return event not in self.stuck
-        return not self._at_rest
+            return event not in self._stuck
+        return not self._nothing_due  # Any process that is still to run might trigger it.
 
-    def _blocked_at(self, resource: Any) -> set[Any]:
-        kept = sum(units for holder, units in _holders(resource) if holder in self.stuck)
+    def _blocked_requests(self, resource: Any) -> set[Any]:
+        """The requests that cannot be granted while the stuck processes keep their units."""
+        kept = sum(units for holder, units in _holders(resource) if holder in self._stuck)
         if isinstance(resource, simpy.Resource):
             return set(resource.queue) if kept >= resource.capacity else set()
         if not kept or resource._granting._sent:
             return set()
-        free = (resource.capacity if self._at_rest else resource._most) - kept  # a shift may bring units back
+        # While anything is due, a shift may still bring the capacity back to its peak.
+        capacity = resource.capacity if self._nothing_due else resource._peak_capacity
         blocked: set[Any] = set()
         for _, _, request in sorted(resource._requests):
-            if request.waiting and request.deadline is None and (blocked or request.units > free):
+            if not request.waiting or request.deadline is not None:
+                continue
+            if blocked or request.units > capacity - kept:  # Nobody passes a blocked request.
                 blocked.add(request)
         return blocked
 
 
 def _parts(event: simpy.Event) -> Iterator[Any]:
+    """The single events in `event`, which may be such as `a | b`, that have not yet happened."""
     if isinstance(event, Condition):
         for part in event._events:
             yield from _parts(part)
@@ -125,11 +138,12 @@ def _parts(event: simpy.Event) -> Iterator[Any]:
         yield event
 
 
-def _requests(event: simpy.Event) -> Iterator[Any]:
-    return (part for part in _parts(event) if isinstance(part, Request | SimPyRequest))
+def _requests(event: simpy.Event) -> list[Any]:
+    return [part for part in _parts(event) if isinstance(part, Request | SimPyRequest)]
 
 
 def _holders(resource: Any) -> list[tuple[Any, int]]:
+    """For each granted request, its process and how many units it holds."""
     if isinstance(resource, simpy.Resource):
         return [(request.proc, 1) for request in resource.users]
     return [(request.process, len(request.numbers)) for request in resource._holders]

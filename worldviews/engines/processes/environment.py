@@ -17,7 +17,8 @@ class Environment(simpy.Environment):
     all_of: Any = BoundClass(AllOf)
     any_of: Any = BoundClass(AnyOf)
 
-    # A program's run wraps SimPy's method to notice other environments, which must not slow this one.
+    # A program's run wraps `simpy.Environment.schedule`, to notice other environments. This class keeps the
+    # unwrapped method, so that it is not slowed.
     schedule = simpy.Environment.schedule
 
     def __init__(self) -> None:

@@ -1,4 +1,8 @@
-"""What a process without `yield` calls: each function suspends the stack that it is called on."""
+"""Processes that are plain functions, with no `yield`.
+
+Each runs on a stack of its own, a greenlet, so that it can suspend from any depth of calls. `hold`, `seize`
+and `wait` switch from that stack to the generator from `on_greenlet`, which yields their event to SimPy.
+"""
 
 import inspect
 from collections.abc import Callable, Generator
@@ -7,13 +11,15 @@ from typing import Any
 import simpy
 from greenlet import GreenletExit, getcurrent, greenlet
 
-from worldviews.engines.processes.resources import Resource, named, positional_too
+from worldviews.engines.processes.resources import Resource, given_by_position, positional_too
 from worldviews.errors import SimulationError
 
-_PATIENCE = 100  # how often a function that catches its own ending is told again
+_MOST_EXITS = 100  # how many times a function that catches `GreenletExit` is sent it again
 
 
 class Stack(greenlet):  # type: ignore[misc, unused-ignore]  # greenlet may come without types
+    """The greenlet of one process."""
+
     engine: Any
     parent: greenlet
 
@@ -22,7 +28,7 @@ def on_greenlet(
     engine: Any, function: Callable[..., object], args: tuple[Any, ...]
 ) -> Generator[simpy.Event, Any, Any]:
     """`function(*args)` as a generator of the events that it waits for, which is all that SimPy asks."""
-    process = engine.lives.active("run")
+    process = engine._processes.active("run")
     stack = Stack(lambda _: function(*args))
     stack.engine = engine
     process.has_stack = True
@@ -34,21 +40,25 @@ def on_greenlet(
         if stack.dead:
             break
         try:
-            resume, value = stack.switch, (yield event)
+            value = yield event
+            resume = stack.switch
         except GeneratorExit:
             _unwind(stack)
             raise
         except BaseException as error:
-            resume, value = stack.throw, error
+            value = error
+            resume = stack.throw
     process.has_stack = False
-    if inspect.isgenerator(event):  # such as from `lambda: customer(3)`
-        return (yield from event)
-    return event
+    result = event  # The last switch has brought the function's return value.
+    if inspect.isgenerator(result):  # such as from `lambda: customer(3)`
+        return (yield from result)
+    return result
 
 
 def _unwind(stack: Stack) -> None:
+    """End a suspended function, running its `finally` blocks."""
     stack.parent = getcurrent()
-    for _ in range(_PATIENCE):
+    for _ in range(_MOST_EXITS):
         stack.throw(GreenletExit)
         if stack.dead:
             return
@@ -75,11 +85,10 @@ def seize(
     The result is the lowest of their numbers, or `None` if `patience` ran out first.
     """
     if unnamed:
-        priority, patience = named(unnamed, priority, patience)
+        priority, patience = given_by_position(unnamed, priority, patience)
     stack = _current("seize", "resource.seize()")
-    unit: int | None = stack.parent.switch(
-        resource.seize(priority=priority, patience=patience, units=units, preempt=preempt)
-    )
+    request = resource.seize(priority=priority, patience=patience, units=units, preempt=preempt)
+    unit: int | None = stack.parent.switch(request)
     return unit
 
 
@@ -94,6 +103,7 @@ def wait(event: simpy.Event) -> Any:
 
 
 def _current(verb: str, instead: str) -> Stack:
+    """The stack of the running process. The arguments are for the error if there is none."""
     stack = getcurrent()
     if not isinstance(stack, Stack):
         raise SimulationError(

@@ -1,42 +1,47 @@
-"""The processes of a user's model: named, checked each time they suspend, and ended in good order."""
+"""The processes of a user's model, from `start` to their end.
+
+A `Process` is SimPy's with a name, and with a check of what it waits for each time it suspends. The
+`ProcessTable` of an engine knows which of them are alive, keeps their errors, and ends them at the close.
+"""
 
 import inspect
-import math
 from collections.abc import Callable, Generator
-from traceback import walk_tb
-from types import FunctionType, TracebackType
+from types import TracebackType
 from typing import Any
 
 import simpy
 from simpy import Interrupt as Interrupt
 from simpy.events import Condition, Initialize
 
-from worldviews.engines.base import Stop, checked_delay, failure, name_of
+from worldviews.engines.base import checked_delay, failure
 from worldviews.engines.processes.environment import process_name
 from worldviews.errors import SimulationError
 
+# The life of a process is the generator that yields each event for which the process waits.
 Life = Generator[simpy.Event, Any, Any]
 
-_MACHINERY = ("worldviews.engines.", "simpy.")
+_MACHINERY = ("worldviews.engines.", "simpy.")  # the modules whose frames a model's traceback leaves out
+_MOST_IMMEDIATE_RESUMPTIONS = 100_000
 
 
 class Process(simpy.Process):
     """A SimPy process with a name of its own. Wait for it to get its result, or `interrupt` it."""
 
     has_stack = False
+    """Whether it is a plain function that is suspended on a greenlet."""
 
-    def __init__(self, lives: "Lives", life: Life, name: str):
+    def __init__(self, table: "ProcessTable", life: Life, name: str):
         # As in SimPy's own Process, the base initialiser is written out for speed.
-        self.env = lives.env
+        self.env = table.env
         self.callbacks = []
         self.life = self._generator = life
         self.expected: list[Any] = []
         """The holds and seizes that it has made in its latest step, and must wait for."""
         self.held: dict[Any, None] = {}
         """Its requests that have been granted and not released, oldest first."""
-        self._lives = lives
+        self._table = table
         self._name = name
-        self._target = Initialize(lives.env, self)
+        self._target = Initialize(table.env, self)
 
     @property
     def name(self) -> str:
@@ -53,50 +58,65 @@ class Process(simpy.Process):
         self.life.close()
 
     def _resume(self, event: Any) -> None:
-        """As in SimPy, but a mistake is caught in the very step that makes it."""
-        env, lives, expected = self.env, self._lives, self.expected
-        env._active_proc = lives.latest = self
-        turns = 0
+        """Run on to the next wait, as SimPy does, but catch a mistake in the very step that makes it."""
+        self.env._active_proc = self._table.latest = self
         try:
-            while True:
-                while expected:
-                    if (made := expected.pop()) is not event and made.callbacks is not None:
-                        made.abandon()
-                try:
-                    if event._ok:
-                        event = self.life.send(event._value)
-                    else:
-                        event._defused = True
-                        event = self.life.throw(event._value)
-                except StopIteration as end:
-                    event, result = None, end.value
-                    break
-                if len(expected) != 1 or expected[0] is not event:
-                    self._check(event)
-                if event.callbacks is not None:
-                    event.callbacks.append(self._resume)
-                    self._target, env._active_proc = event, None
-                    return
-                # An event that is over resumes it at once, so the engine sees no step.
-                turns += 1
-                if turns > 100_000:
-                    raise SimulationError(
-                        "it waits again and again, without time passing, for events that are over"
-                    )
-            if expected or self.held:
-                self._check_end()
-            self._ok, self._value = True, result
-            env.schedule(self)
+            self._target = self._run_to_next_wait(event)
         except BaseException as error:
-            _strip_machinery(error)
-            if lives.fail(error, self):
-                event = env.event()  # never happens, so nobody takes the failure for an end
+            self._target = self._fail(error)
+        self.env._active_proc = None
+
+    def _run_to_next_wait(self, event: Any) -> Any:
+        """Resume it with `event`. The result is the event that it then waits for, or `None` if it ends."""
+        expected = self.expected
+        resumptions = 0
+        while True:
+            while expected:
+                made = expected.pop()
+                if made is not event and made.callbacks is not None:
+                    made.abandon()
+            try:
+                if event._ok:
+                    event = self.life.send(event._value)
+                else:
+                    event._defused = True
+                    event = self.life.throw(event._value)
+            except StopIteration as end:
+                result = end.value
+                break
+            if len(expected) != 1 or expected[0] is not event:  # Its one hold or seize needs no check.
+                self._check(event)
+            if event.callbacks is not None:
                 event.callbacks.append(self._resume)
-            else:
-                event, self._ok, self._value = None, False, error
-                env.schedule(self)
-        lives.alive.pop(self, None)
-        self._target, env._active_proc = event, None
+                return event
+            # An event that is over resumes it at once. The engine sees no step, and so could not see a loop.
+            resumptions += 1
+            if resumptions > _MOST_IMMEDIATE_RESUMPTIONS:
+                raise SimulationError(
+                    "it waits again and again, without time passing, for events that are over"
+                )
+        self._end(result)
+        return None
+
+    def _end(self, result: Any) -> None:
+        if self.expected or self.held:
+            self._check_end()
+        self._ok, self._value = True, result
+        self.env.schedule(self)
+        self._table.alive.pop(self, None)
+
+    def _fail(self, error: BaseException) -> Any:
+        """End with `error`. The result is what it is left waiting for, if anything."""
+        _strip_machinery(error)
+        self._table.alive.pop(self, None)
+        if self._table.halt_with(error, self):
+            # It waits for ever, so that no other process takes its failure for a normal end.
+            never = self.env.event()
+            never.callbacks.append(self._resume)
+            return never
+        self._ok, self._value = False, error
+        self.env.schedule(self)
+        return None
 
     def _check(self, event: Any) -> None:
         if not isinstance(event, simpy.Event):
@@ -132,101 +152,73 @@ def in_words(event: simpy.Event) -> str:
     return getattr(event, "waits_for", kind)
 
 
-class Lives:
-    """The processes that one engine has started."""
+class ProcessTable:
+    """The processes that one engine has started. `halt` halts it, and says whether it was running."""
 
     def __init__(self, env: simpy.Environment, halt: Callable[[], bool]):
         self.env = env
         self.alive: dict[Process, None] = {}
+        """Those that have not ended, oldest first."""
         self.latest: Process | None = None
+        """The one that was resumed last."""
         self.closed = False
         self._halt = halt
         self._started: dict[str, int] = {}
         self._fault: tuple[BaseException, Process] | None = None
 
-    def start(self, engine: Any, function: Any, args: tuple[Any, ...], name: str | None) -> Process:
-        if self.closed:
-            self.check_open()
-        plain = type(function) is FunctionType  # the usual case, which needs no slow inspection
-        if (
-            function.__code__.co_flags & inspect.CO_GENERATOR
-            if plain
-            else inspect.isgeneratorfunction(function)
-        ):
-            life = function(*args)
-        elif inspect.isgenerator(function) and not args:
-            life = function
-        elif callable(function) and not inspect.iscoroutinefunction(function):
-            from worldviews.engines.processes.greenlets import on_greenlet
+    def numbered(self, kind: str) -> str:
+        """The name for the next process of this kind, such as `customer 3`."""
+        self._started[kind] = number = self._started.get(kind, 0) + 1
+        return f"{kind} {number}"
 
-            life = on_greenlet(engine, function, args)
-        else:
-            raise SimulationError(
-                f"{function!r} cannot be a process; pass a plain or generator function, then its arguments"
-            )
-        if name is None:
-            kind = function.__name__ if plain else name_of(function)
-            self._started[kind] = number = self._started.get(kind, 0) + 1
-            name = f"{kind} {number}"
+    def start(self, life: Life, name: str) -> Process:
         process = Process(self, life, name)
         self.alive[process] = None
         return process
 
     def active(self, verb: str) -> Process:
+        """The process that is running. `verb` says what it is needed for, in case there is none."""
         process = self.env.active_process
         if not isinstance(process, Process):
             raise SimulationError(f"only a process begun by this engine's start() can {verb}")
         return process
 
     def nothing_due(self) -> bool:
-        """Whether all the timers that are left are such as nobody waits for any more."""
-        for entry in self.env._queue:  # noqa: SIM110  (this runs at every instant, and `any` is slower)
-            if entry[3].callbacks:
+        """Whether nobody waits for any of the events that are left in SimPy's queue."""
+        for _, _, _, event in self.env._queue:  # noqa: SIM110  (this runs at every instant, and `any` is slower)
+            if event.callbacks:
                 return False
         return True
 
-    def are_over(self, stop: Stop | None) -> object:
-        """Whether to end an open run."""
-        return self.nothing_due() or (stop is not None and stop())
+    def next_to_resume(self) -> simpy.Process | None:
+        """The process that waits for the first event in SimPy's queue, or whose end that event is."""
+        if not self.env._queue:
+            return None
+        _, _, _, event = self.env._queue[0]
+        owners = [getattr(callback, "__self__", None) for callback in event.callbacks]
+        for owner in [*owners, event]:
+            if isinstance(owner, simpy.Process):
+                return owner
+        return None
 
-    # Mistakes
+    # Errors
 
-    def fail(self, error: BaseException, process: Process) -> bool:
-        """Halt the engine with `error`. If SimPy's own loop is running instead, the result is false."""
+    def halt_with(self, error: BaseException, process: Process) -> bool:
+        """Halt the engine, and keep `error` for it to raise. Under SimPy's own loop, the result is false."""
         halted = self._halt()
         if halted and self._fault is None:
             self._fault = error, process
         return halted
 
     def raise_fault(self) -> None:
-        if self._fault is not None:
-            (error, process), self._fault = self._fault, None
-            if not isinstance(error, Exception):
-                raise error
-            raise failure(error, self.env.now, _place(process)) from error
-
-    def blame(self, error: Exception) -> tuple[BaseException, str]:
-        """The original of an error that came out of SimPy, and the process that it came from."""
-        for frame, _ in walk_tb(error.__traceback__):
-            if frame.f_code is simpy.Environment.step.__code__:
-                event = frame.f_locals.get("event")
-                if isinstance(event, simpy.Process) and not event.ok and not event.defused:
-                    return event.value or error, _place(event)
-        if math.isnan(self.env.peek()):
-            return error, _place(self._next_to_resume())
-        return error, _place(self.env.active_process)
-
-    def busiest(self) -> str:
-        """The place to blame if the latest steps were a loop."""
-        latest, self.latest = self.latest, None
-        return _place(latest or self._next_to_resume())
-
-    def _next_to_resume(self) -> simpy.Process | None:
-        for _, _, _, event in self.env._queue[:1]:
-            for owner in [*(getattr(callback, "__self__", None) for callback in event.callbacks), event]:
-                if isinstance(owner, simpy.Process):
-                    return owner
-        return None
+        """Raise the error with which a process has halted the engine, if there is one."""
+        if self._fault is None:
+            return
+        error, process = self._fault
+        self._fault = None
+        if not isinstance(error, Exception):  # such as KeyboardInterrupt
+            raise error
+        raise failure(error, self.env.now, place_of(process)) from error
 
     # The end
 
@@ -240,30 +232,36 @@ class Lives:
             )
 
     def close(self) -> None:
+        """End every process, and then raise the first error that any of them gave."""
         self.closed = True
+        processes = self.alive
+        self.alive = {}
         faults = []
-        processes, self.alive = self.alive, {}
         for process in processes:
             try:
                 process.close()
             except Exception as error:
                 faults.append((error, process))
-        for fault, process in faults:
+        if faults:
+            fault, process = faults[0]
             _strip_machinery(fault)
-            raise failure(fault, self.env.now, f"{_place(process)}, as it was closed") from fault
+            raise failure(fault, self.env.now, f"{place_of(process)}, as it was closed") from fault
 
 
-def _place(process: simpy.Process | None) -> str:
+def place_of(process: simpy.Process | None) -> str:
+    """Where an error happened, for its message."""
     return "a callback" if process is None else f"process {process.name}"
 
 
 def _strip_machinery(error: BaseException) -> None:
     """Leave only the model's own frames in a traceback."""
-    links, link = [], error.__traceback__
+    kept = []
+    link = error.__traceback__
     while link is not None:
         if not link.tb_frame.f_globals.get("__name__", "").startswith(_MACHINERY):
-            links.append(link)
+            kept.append(link)
         link = link.tb_next
-    for kept in reversed(links):
-        link = TracebackType(link, kept.tb_frame, kept.tb_lasti, kept.tb_lineno)
-    error.__traceback__ = link
+    stripped = None
+    for link in reversed(kept):
+        stripped = TracebackType(stripped, link.tb_frame, link.tb_lasti, link.tb_lineno)
+    error.__traceback__ = stripped

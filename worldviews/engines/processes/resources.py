@@ -1,4 +1,8 @@
-"""Resources that the processes of a user's model seize and release."""
+"""Resources that the processes of a user's model seize and release.
+
+A `Resource` queues each `Request` and grants it units. Its statistics are in its base class `Usage`, which
+also serves SimPy's own resources when they are watched.
+"""
 
 import inspect
 import sys
@@ -18,6 +22,15 @@ from worldviews.errors import SimulationError, refuse
 from worldviews.support.tables import Block, Displayed, Grid
 
 _UNLIMITED = -1  # stands for an infinite capacity in a statistic
+_FEW_WITHDRAWN = 32  # So many entries of requests that have left are not worth a sweep of the queue.
+
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_ADVICE_FOR_SIMPY_USERS = (
+    "write `yield resource.seize()` and later `resource.release()`, "
+    "or make a simpy.Resource and pass it to log.watch"
+)
 
 
 class Usage(Displayed):
@@ -38,6 +51,7 @@ class Usage(Displayed):
     def utilization(self) -> float | None:
         """The share of the units' time in which they were held. Overtime counts as the units' time too."""
         mean, on_offer = self.busy.mean, self._on_offer
+        # A constant capacity is taken as it is, since its mean over time would be rounded.
         units = on_offer.min if on_offer.min == on_offer.max else on_offer.mean
         if mean is None or not units or on_offer.min == _UNLIMITED:
             return None
@@ -58,14 +72,6 @@ class Usage(Displayed):
         self._on_offer.value = max(capacity, self.busy.value) if capacity < NEVER else _UNLIMITED
 
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-NOT_SIMPYS = (
-    "write `yield resource.seize()` and later `resource.release()`, "
-    "or make a simpy.Resource and pass it to log.watch"
-)
-
-
 class Preempted(NamedTuple):
     """The `cause` of the `Interrupt` of a process that has lost `units` of `resource`, held `since` then."""
 
@@ -76,6 +82,8 @@ class Preempted(NamedTuple):
 
 
 class Request(Wait):
+    """A seize: first a place in the queue of a resource, and then the units that it holds."""
+
     verb = "seize"
     deadline: Timer | None = None
     numbers: list[int]
@@ -97,7 +105,9 @@ class Request(Wait):
         return str(self.resource.name if self.units == 1 else f"{self.units} units of {self.resource.name}")
 
     def __enter__(self) -> NoReturn:
-        raise SimulationError(f"a seize of {self.resource.name} cannot head a with block; {NOT_SIMPYS}")
+        raise SimulationError(
+            f"a seize of {self.resource.name} cannot head a with block; {_ADVICE_FOR_SIMPY_USERS}"
+        )
 
     def __exit__(self, *error: object) -> None:
         """Python calls `__enter__` only if this exists too."""
@@ -121,20 +131,29 @@ class _Withdrawn(list[Any]):
         raise SimulationError("it waits again for a seize that it had left the queue of; seize anew")
 
 
-def named(unnamed: tuple[Any, ...], priority: float, patience: float | None) -> tuple[float, float | None]:
+def given_by_position(
+    unnamed: tuple[Any, ...], priority: float, patience: float | None
+) -> tuple[float, float | None]:
     """The priority and the patience of a `seize` that was given them by position."""
-    if len(unnamed) > 2 or priority != 0 or (len(unnamed) == 2 and patience is not None):
+    given_twice = priority != 0 or (len(unnamed) == 2 and patience is not None)
+    if len(unnamed) > 2 or given_twice:
         raise TypeError("seize() takes only priority and patience by position, and each only once")
     first = unnamed[0]
     warnings.warn(
         f"seize takes {first!r} as a priority, not as a number of units; write priority={first!r} or units=",
         stacklevel=3,
     )
-    return first, unnamed[1] if len(unnamed) == 2 else patience
+    if len(unnamed) == 2:
+        patience = unnamed[1]
+    return first, patience
 
 
 def positional_too(seize: F) -> F:
-    """Show what `*unnamed` stands for in the signature. Only with it can a call by position be noticed."""
+    """Give `seize` a signature in which `priority` and `patience` can be passed by position.
+
+    The function itself takes them through `*unnamed`, so that it can warn of such a call: `seize(2)` is
+    easily meant as two units.
+    """
     signature = inspect.signature(seize)
     first, _, priority, patience, *rest = signature.parameters.values()
     either = [parameter.replace(kind=first.kind) for parameter in (priority, patience)]
@@ -154,20 +173,20 @@ class Resource(Usage):
     """
 
     def __init__(self, engine: "ProcessEngine", name: str = "the resource", capacity: float = 1):
-        if not hasattr(engine, "lives"):
+        if not hasattr(engine, "_processes"):
             raise refuse(engine, "must be a ProcessEngine; on the others, keep a count", "engine")
         if not isinstance(name, str):
             raise refuse(name, "must be text; the number of units is capacity", "name")
         super().__init__(engine, name)
-        self._lives = engine.lives
-        self._requests: list[tuple[float, int, Request]] = []
+        self._processes = engine._processes
+        self._requests: list[tuple[float, int, Request]] = []  # a heap, by priority and then serial number
         self._holders: dict[Request, None] = {}  # in the order of granting
         self._preempting = 0  # how many of those who wait may pre-empt
         self._has_preempted = False
         self._serials = count()
         self._returned: list[int] = []  # the free units below the highest ever used
         self._granting = engine.signal(GRANT, self._grant)
-        self._most: float = 0
+        self._peak_capacity: float = 0  # the greatest capacity so far
         self.capacity = capacity
 
     @property
@@ -178,7 +197,7 @@ class Resource(Usage):
     @capacity.setter
     def capacity(self, capacity: float) -> None:
         self._capacity = _checked_capacity(capacity)
-        self._most = max(self._most, capacity)
+        self._peak_capacity = max(self._peak_capacity, capacity)
         self._note_offer(capacity)
         self._offer()
 
@@ -200,24 +219,25 @@ class Resource(Usage):
         gets an `Interrupt` whose cause is a `Preempted`.
         """
         if unnamed:
-            priority, patience = named(unnamed, priority, patience)
-        lives = self._lives
-        if lives.closed:
-            return lives.env.event()
-        process = lives.env._active_proc
+            priority, patience = given_by_position(unnamed, priority, patience)
+        processes = self._processes
+        if processes.closed:
+            return processes.env.event()
+        process = processes.env._active_proc
         if type(process) is not Process:
-            process = lives.active(f"seize {self.name}")
+            process = processes.active(f"seize {self.name}")
         if type(priority) is not int:
             checked_priority(priority)
         if type(units) is not int or units != 1:
-            # Of a resource that has not opened yet, nobody can tell how many units it will have.
-            units = self._checked_units(units, self._most or NEVER, "it has ever had")
+            # If the capacity has been 0 so far, nobody can tell how many units it will have.
+            most = self._peak_capacity if self._peak_capacity > 0 else NEVER
+            units = self._checked_units(units, most, "it has ever had")
         request = Request(process, self, priority, units, preempt)
         if patience is not None and checked_delay(patience) < NEVER:
             request.deadline = Timer(request.env, float(patience), GIVE_UP)
             request.deadline.callbacks.append(request.give_up)
-        if self._has_preempted:  # what it has lost of this resource needs no release any more
-            process.held = {r: None for r in process.held if r.numbers or r.resource is not self}
+        if self._has_preempted:
+            self._forget_losses(process)
         heappush(self._requests, (priority, next(self._serials), request))
         if preempt:
             self._preempting += 1
@@ -231,34 +251,27 @@ class Resource(Usage):
 
         It does no harm to release what has been lost to pre-emption, as in a `finally` block.
         """
-        lives = self._lives
-        if lives.closed or isinstance(sys.exception(), GeneratorExit):
-            return  # from a `finally` block after the run, which must not disturb the statistics
-        process = lives.env._active_proc
+        processes = self._processes
+        if processes.closed or isinstance(sys.exception(), GeneratorExit):
+            return  # This is a `finally` block after the run, which must not disturb the statistics.
+        process = processes.env._active_proc
         if type(process) is not Process:
-            process = lives.active(f"release {self.name}")
-        held = process.held
-        for request in reversed(held):
+            process = processes.active(f"release {self.name}")
+        for request in reversed(process.held):
             if request.resource is self:
                 break
         else:
             raise SimulationError(f"it releases {self.name}, which it has not seized")
         if units is None or not request.numbers:
-            del held[request]
+            del process.held[request]
             self._take_back(request, len(request.numbers))
         else:
-            own = [request for request in held if request.resource is self and request.numbers]
-            left = self._checked_units(units, sum(len(r.numbers) for r in own), "the process holds")
-            while left:
-                request = own.pop()
-                left -= self._take_back(request, min(left, len(request.numbers)))
-                if not request.numbers:
-                    del held[request]
+            self._release_units(process, units)
         self._offer()
 
     def request(self, *args: Any, **options: Any) -> NoReturn:
         """Refused with advice, since this is no `simpy.Resource`."""
-        raise SimulationError(f"{self.name} has no request(); {NOT_SIMPYS}")
+        raise SimulationError(f"{self.name} has no request(); {_ADVICE_FOR_SIMPY_USERS}")
 
     def _checked_units(self, units: Any, most: float, whose: str) -> int:
         if not (is_number(units) and units >= 1 and units % 1 == 0):
@@ -267,65 +280,100 @@ class Resource(Usage):
             raise SimulationError(f"units={units!r} of {self.name} is more than the {most:g} that {whose}")
         return int(units)
 
+    def _forget_losses(self, process: Process) -> None:
+        """A process that seizes again need not release what it has lost here to pre-emption."""
+        for request in list(process.held):
+            if request.resource is self and not request.numbers:
+                del process.held[request]
+
+    def _release_units(self, process: Process, units: int) -> None:
+        """Take back so many of the units that `process` holds, the latest first."""
+        requests = [request for request in process.held if request.resource is self and request.numbers]
+        units_held = sum(len(request.numbers) for request in requests)
+        left = self._checked_units(units, units_held, "the process holds")
+        while left:
+            request = requests.pop()
+            taken = min(left, len(request.numbers))
+            self._take_back(request, taken)
+            left -= taken
+            if not request.numbers:
+                del process.held[request]
+
     def _offer(self) -> None:
+        """Have `_grant` called later in this instant, if it might find something to do."""
         if self.queue._value and (self.busy._value < self._capacity or self._preempting):
             self._granting.send()
 
     def _grant(self) -> None:
+        """Serve the head of the queue, if its units are free or can be taken from others."""
         if not self.queue._value:
             return
-        requests, busy = self._requests, self.busy
-        while not (request := requests[0][2]).waiting:
-            heappop(requests)
-        lacking = busy._value + request.units - self._capacity
+        _, _, request = self._requests[0]
+        while not request.waiting:  # It has left the queue.
+            heappop(self._requests)
+            _, _, request = self._requests[0]
+        lacking = self.busy._value + request.units - self._capacity
         if lacking > 0 and not (request.preempts and self._preempt(request, lacking)):
             return
-        heappop(requests)
+        heappop(self._requests)
         self._withdraw(request)
-        taken, returned = int(busy._value), self._returned
-        request.numbers = numbers = [heappop(returned) if returned else taken + 1]
-        while len(numbers) < request.units:
-            numbers.append(heappop(returned) if returned else taken + len(numbers) + 1)
-        busy._set(taken + request.units)
+        request.numbers = self._take_units(request.units)
         self._holders[request] = None
         request.process.held[request] = None
         now = request.env._now
         self.waits.add(now - request.since)
         request.since = now
-        request.hand(numbers[0])
+        request.hand(request.numbers[0])
         self._offer()
+
+    def _take_units(self, units: int) -> list[int]:
+        """Make the lowest free units busy, and return their numbers."""
+        busy = int(self.busy._value)
+        numbers: list[int] = []
+        while len(numbers) < units:
+            busy += 1
+            # If none has been returned, the busy units are numbered from 1 without a gap.
+            numbers.append(heappop(self._returned) if self._returned else busy)
+        self.busy._set(busy)
+        return numbers
 
     def _preempt(self, request: Request, lacking: float) -> bool:
         """Free what `request` lacks, if that can be done; otherwise disturb nobody."""
-        rivals = [r for r in self._holders if r.priority > request.priority and r.process != request.process]
-        rivals.sort(key=lambda rival: rival.priority)
-        if sum(len(rival.numbers) for rival in rivals) < lacking:
+        victims = [
+            holder
+            for holder in self._holders
+            if holder.priority > request.priority and holder.process is not request.process
+        ]
+        victims.sort(key=lambda victim: victim.priority)
+        if sum(len(victim.numbers) for victim in victims) < lacking:
             return False
         self._has_preempted = True
-        losses: dict[Process, Preempted] = {}
+        losses: dict[Process, Preempted] = {}  # A process is interrupted once, however many seizes it loses.
         while lacking > 0:
-            rival = rivals.pop()
-            lacking -= (units := self._take_back(rival, len(rival.numbers)))
-            earlier = losses[rival.process].units if rival.process in losses else 0
-            losses[rival.process] = Preempted(self, request.process, rival.since, earlier + units)
+            victim = victims.pop()
+            lost = len(victim.numbers)
+            self._take_back(victim, lost)
+            lacking -= lost
+            if victim.process in losses:
+                lost += losses[victim.process].units
+            losses[victim.process] = Preempted(self, request.process, victim.since, lost)
         for process, loss in losses.items():
             process.interrupt(loss)
         return True
 
-    def _take_back(self, request: Request, units: int) -> int:
-        numbers, busy = request.numbers, self.busy
-        kept = len(numbers) - units
-        while len(numbers) > kept:
-            heappush(self._returned, numbers.pop())
+    def _take_back(self, request: Request, units: int) -> None:
+        kept = len(request.numbers) - units
+        while len(request.numbers) > kept:
+            heappush(self._returned, request.numbers.pop())
         if not kept:
             self._holders.pop(request, None)
-        before = busy._value
-        busy._set(before - units)
-        if before > self._capacity:
+        was_busy = self.busy._value
+        self.busy._set(was_busy - units)
+        if was_busy > self._capacity:  # Some overtime has ended.
             self._note_offer(self._capacity)
-        return units
 
     def _withdraw(self, request: Request) -> None:
+        """`request` stops waiting, whether it is served or not."""
         request.waiting = False
         if request.preempts:
             self._preempting -= 1
@@ -337,9 +385,11 @@ class Resource(Usage):
         """`request` leaves the queue unserved. It may have kept smaller ones back."""
         self._withdraw(request)
         self._offer()
-        # Its entry is left to be skipped, and swept out once the dead are the greater part.
-        if len(self._requests) > 32 + 2 * self.queue.value:
-            self._requests = [entry for entry in self._requests if entry[2].waiting]
+        # Removing its entry would take a search. `_grant` skips it instead, unless too many pile up.
+        if len(self._requests) > _FEW_WITHDRAWN + 2 * self.queue.value:
+            self._requests = [
+                (priority, serial, one) for priority, serial, one in self._requests if one.waiting
+            ]
             heapify(self._requests)
 
 

@@ -32,10 +32,12 @@ class Hold(Timer):
     waits_for = "the end of a hold"
 
     def abandon(self) -> None:
-        """Its process has been resumed by something else. It may come back to this one."""
+        """Called when something else resumes its process. The timer runs on, and can be awaited again."""
 
 
 class EndlessHold(Hold):
+    """A hold for an infinite time, which is never put in SimPy's queue."""
+
     def __init__(self, env: simpy.Environment):
         simpy.Event.__init__(self, env)
 
@@ -85,8 +87,8 @@ class Alarm:
         self.time = NEVER
         self._env = env
         self._priority = priority
-        self._booked: list[float] = []  # the earliest is last
-        self._latest: simpy.Event | None = None
+        self._booked: list[float] = []  # the times of its timeouts in SimPy's queue, with the earliest last
+        self._latest: simpy.Event | None = None  # the timeout that it booked last
         self._bell = Wait(env)
 
     def bell(self) -> Wait:
@@ -95,6 +97,7 @@ class Alarm:
         return self._bell
 
     def set(self, time: float) -> None:
+        """Ring at `time`, in place of any time that was set before."""
         self.time = time
         if time == NEVER:
             return
@@ -102,7 +105,8 @@ class Alarm:
         if self._priority == NORMAL or not self._booked or time < self._booked[-1]:
             now = self._env.now
             delay = time - now
-            while now + delay > time:  # rounding may overshoot; falling short is made up on waking
+            # Rounding must not make it late. If it makes it early, `_wake` books the rest.
+            while now + delay > time:
                 delay = math.nextafter(delay, 0)
             self._booked.append(now + delay)
             self._latest = Timer(self._env, delay, self._priority)

@@ -19,6 +19,8 @@ from worldviews.rules import fields
 
 
 class Log(Protocol):
+    """What a watcher needs of a `Recorder`."""
+
     def record(self, event: str, job: int | None = None, **details: Any) -> None: ...
 
 
@@ -63,6 +65,7 @@ class Watchers:
             raise SimulationError(f"{name} is already in use; watch it before its first request")
 
     def job_of(self, process: simpy.Process | None) -> int | None:
+        """The number under which `process` stands in the records."""
         if process is None:
             return None
         if process not in self._jobs:
@@ -105,6 +108,7 @@ class _ResourceWatcher:
         self._simpy_trigger_put(release)
 
     def _try_request(self, request: Any) -> Any:
+        """SimPy calls this to grant `request` if it can, which may pre-empt a holder."""
         go_on = self._simpy_do_put(request)
         users = self._resource.users
         if request.triggered and request in self._waiting:
@@ -123,6 +127,7 @@ class _ResourceWatcher:
         return go_on
 
     def _look(self) -> None:
+        """After a step, record what has changed without a call of the wrapped methods."""
         resource = self._resource
         self._note_withdrawals(len(resource.queue))
         self._note_losses("release", len(resource.users))
@@ -130,12 +135,14 @@ class _ResourceWatcher:
             self._note_levels()
 
     def _note_withdrawals(self, still_waiting: int) -> None:
+        """Record those that have left the queue. The count saves a search when none has."""
         if len(self._waiting) > still_waiting:
             for request in _missing(self._waiting, self._resource.queue):
                 del self._waiting[request]
                 self._record("withdraw", request)
 
     def _note_losses(self, event: str, still_holding: int) -> None:
+        """Record `event` for those that hold a unit no more. The count saves a search when all still do."""
         if len(self._holding) > still_holding:
             for request in _missing(self._holding, self._resource.users):
                 del self._holding[request]

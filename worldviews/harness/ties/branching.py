@@ -98,7 +98,7 @@ class BranchingRun:
 
     def _settle(self) -> None:
         system = self._kernel.system
-        self.tied = cast(ChoosingEngine, self._kernel.engine).settle(system.until, system.stop)
+        self.tied = cast(ChoosingEngine, self._kernel.engine).run_to_tie(system.until, system.stop)
         system.log.flush()
         self._recorder.close()
 

@@ -95,8 +95,8 @@ class ActivityEngine(Engine):
         self.time_cells: list[TimeCells] = []
         # The scan reads each condition and its subject from a plain tuple, which Python unpacks fastest.
         self._conditions: list[tuple[Routine, Any, Activity]] = []
-        self._activity = Activity("the start", bool, bool, None)  # the one that is being run or tested
-        self._last_run = self._activity
+        self._last_run = Activity("the start", bool, bool, None)
+        self._failed: Activity | None = None  # the one whose condition or action has raised
         self._due_at_last_beat: list[tuple[TimeCells, dict[int, float]]] = []
         self._cells_before_hooks = 0  # Their rows do not report a search, so `_next_time` does.
 
@@ -118,15 +118,19 @@ class ActivityEngine(Engine):
         """Run the first activity that can act or, in a whole pass, each. The result is whether any did."""
         acted = False
         for condition, subject, activity in self._conditions:
-            self._activity = activity
-            if condition(subject):
+            try:
+                if not condition(subject):
+                    continue
                 acted = True
                 self._last_run = activity
                 activity.action(subject)
                 if self._watched:
                     self._report(activity)
-                if self.halted or not self.whole_passes:
-                    break
+            except Exception:
+                self._failed = activity
+                raise
+            if self.halted or not self.whole_passes:
+                break
         return acted
 
     def _next_time(self) -> float:
@@ -168,6 +172,7 @@ class ActivityEngine(Engine):
 
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
         self._conditions = [(one.condition, one.subject, one) for one in self.activities]
+        self._failed = None
         return super()._run_through(last, stop)
 
     def _attach(self, hooks: "Hooks") -> None:
@@ -176,7 +181,8 @@ class ActivityEngine(Engine):
         self._cells_before_hooks = sum(len(row) for row in self.time_cells)
 
     def _place_of_error(self) -> str:
-        return f"activity {self._activity.name}"
+        activity = self._last_run if self._failed is None else self._failed
+        return f"activity {activity.name}"
 
     # Ties
 

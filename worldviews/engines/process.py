@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from operator import attrgetter
 from types import FunctionType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import simpy
 
@@ -99,13 +99,12 @@ class ProcessEngine(Engine):
         return self._processes.start(life, name)
 
     def _life_of(self, function: Any, args: tuple[Any, ...]) -> Life:
-        life: Life
         # The first test is for the usual case, which it finds faster than `inspect` does.
         is_usual = type(function) is FunctionType and function.__code__.co_flags & inspect.CO_GENERATOR
         if is_usual or inspect.isgeneratorfunction(function):
-            life = function(*args)
+            life: Life = function(*args)
         elif inspect.isgenerator(function) and not args:
-            life = function
+            life = cast(Life, function)
         elif callable(function) and not inspect.iscoroutinefunction(function):
             from worldviews.engines.processes.greenlets import on_greenlet
 

@@ -69,20 +69,24 @@ class ThreePhaseEngine(ListEngine):
         self._bookings = count(1)
         self._tests: list[_Test] = []
         self._pass_again = False  # whether another whole pass must come before the next B
-        self._step: Bound | Conditional = end_marker  # the one that is being run or tested
         self._last_run: Bound | Conditional = end_marker
+        self._failed: Conditional | None = None  # the C whose test or action has raised
         self._has_own_scan = False  # whether `scan` is overridden
         self._run_since_scan: list[Bound | Conditional] | None = None  # what `scan` is to be told
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
-        calendar = self._entries
+        calendar, pop = self._entries, self._pop
         for _ in range(STEPS_PER_BEAT):
             if self.halted:
                 return Outcome.STOPPED
 
             # B phase: run the Bs that are due now.
             if calendar[0][0] == self.now and not self._pass_again:
-                self._run_first_b()
+                _, _, booking, bound = pop(calendar)
+                if booking == bound.booking:
+                    self._run_b(bound)
+                else:
+                    self._cancelled -= 1
                 if calendar[0][0] == self.now or self.halted:
                     continue
 
@@ -101,16 +105,8 @@ class ThreePhaseEngine(ListEngine):
             self.now = time
         return Outcome.UNFINISHED
 
-    def _run_first_b(self) -> None:
-        pop = self._pop
-        _, _, booking, bound = pop(self._entries)
-        if booking == bound.booking:
-            self._run_b(bound)
-        else:
-            self._cancelled -= 1
-
     def _run_b(self, bound: Bound) -> None:
-        self._step = self._last_run = bound
+        self._last_run = bound
         bound.booking = 0
         bound.time = NEVER
         if self._hooks is not None:
@@ -123,23 +119,28 @@ class ThreePhaseEngine(ListEngine):
     def _try_cs(self) -> bool:
         """Start the first C that can start or, in a whole pass, each. The result is whether any did."""
         started = False
-        for test, subject, conditional in self._own_scan() if self._has_own_scan else self._tests:
-            self._step = conditional
-            if test(subject):
+        tests = self._own_scan() if self._has_own_scan else self._tests
+        for test, subject, conditional in tests:
+            try:
+                if not test(subject):
+                    continue
                 started = True
                 self._last_run = conditional
                 conditional.action(subject)
                 if self._watched:
                     self._report(conditional)
-                if self.halted or not self.whole_passes:
-                    break
+            except Exception:
+                self._failed = conditional
+                raise
+            if self.halted or not self.whole_passes:
+                break
         return started
 
     def _next_time(self) -> float:
         """The time of the earliest B. Cancelled entries ahead of it are discarded."""
-        time: float
         while True:
-            time, _, booking, bound = self._entries[0]
+            first: Entry = self._entries[0]
+            time, _, booking, bound = first
             if booking == bound.booking:
                 return time
             self._pop(self._entries)
@@ -207,6 +208,7 @@ class ThreePhaseEngine(ListEngine):
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
         self._tests = [(c.test, c.subject, c) for c in self.conditionals]
         self._pass_again = False
+        self._failed = None
         self._has_own_scan = getattr(self.scan, "__func__", None) is not ThreePhaseEngine.scan
         self._run_since_scan = None
         return super()._run_through(last, stop)
@@ -240,7 +242,7 @@ class ThreePhaseEngine(ListEngine):
         step.rank = own_rank
 
     def _place_of_error(self) -> str:
-        return _place(self._step)
+        return _place(self._last_run if self._failed is None else self._failed)
 
     def _place_of_loop(self) -> str:
         return _place(self._last_run)

@@ -8,15 +8,22 @@ from worldviews.support import graphs
 
 
 def sentence(parts: Parts, edge: Edge) -> str:
-    origin = parts.vertices.get(edge.origin, edge.origin)
-    opening = "At the start" if edge.origin == RUN else f"When {origin} occurs"
-    condition = "" if edge.condition is None else f" if {phrase(edge.condition, 'its condition holds')},"
-    target = edge.target + ("" if edge.arguments is None else f"({phrase(edge.arguments, '...')})")
+    """An edge in English, such as: When Enter occurs, if S > 0, schedule Start at once."""
+    if edge.origin == RUN:
+        opening = "At the start,"
+    else:
+        opening = f"When {parts.vertices.get(edge.origin, edge.origin)} occurs,"
+    if edge.condition is not None:
+        opening += f" if {phrase(edge.condition, 'its condition holds')},"
+    target = edge.target
+    if edge.arguments is not None:
+        target += f"({phrase(edge.arguments, '...')})"
     if edge.cancels:
-        return f"{opening},{condition} cancel the first pending {target}, if there is one."
+        return f"{opening} cancel the first pending {target}, if there is one."
     when = f"after {phrase(edge.delay, 'its delay')}" if edge.delay else "at once"
-    priority = f", with priority {phrase(edge.priority, 'as computed')}" if edge.priority else ""
-    return f"{opening},{condition} schedule {target} {when}{priority}."
+    if edge.priority:
+        when += f", with priority {phrase(edge.priority, 'as computed')}"
+    return f"{opening} schedule {target} {when}."
 
 
 def dot(parts: Parts) -> str:
@@ -28,29 +35,36 @@ def mermaid(parts: Parts) -> str:
 
 
 def _nodes(parts: Parts) -> dict[Hashable, graphs.Node]:
-    """A vertex that an edge names but nothing defines is drawn too."""
-    named = (name for edge in parts.edges for name in (edge.origin, edge.target))
-    missing = {name: Vertex(f"{name}?") for name in named if name not in parts.vertices}
+    """Every vertex. One that an edge names but nothing defines is drawn too, with a question mark."""
+    vertices = dict(parts.vertices)
+    for edge in parts.edges:
+        for name in (edge.origin, edge.target):
+            vertices.setdefault(name, Vertex(f"{name}?"))
     return {
         name: graphs.Node(_one_line_each(str(vertex), *changes(vertex.change)), "terminal")
-        for name, vertex in (parts.vertices | missing).items()
+        for name, vertex in vertices.items()
     }
 
 
 def _edges(parts: Parts) -> list[graphs.Edge]:
     return [
-        graphs.Edge(e.origin, e.target, _label(e), "broken" if e.cancels else "plain") for e in parts.edges
+        graphs.Edge(edge.origin, edge.target, _label(edge), "broken" if edge.cancels else "plain")
+        for edge in parts.edges
     ]
 
 
 def _label(edge: Edge) -> tuple[str, ...]:
-    words = {"condition": "if", "delay": "after", "priority": "priority", "arguments": "with"}
-    given = {
-        k: term
-        for k, term in edge.terms.items()
-        if (term if k in ("delay", "priority") else term is not None)
-    }
-    return _one_line_each(*(f"{words[key]} {phrase(term, '...')}" for key, term in given.items()))
+    """A line for each term that the edge has. A delay or a priority of 0 is left out."""
+    lines = []
+    if edge.condition is not None:
+        lines.append(f"if {phrase(edge.condition, '...')}")
+    if edge.delay:
+        lines.append(f"after {phrase(edge.delay, '...')}")
+    if edge.priority:
+        lines.append(f"priority {phrase(edge.priority, '...')}")
+    if edge.arguments is not None:
+        lines.append(f"with {phrase(edge.arguments, '...')}")
+    return _one_line_each(*lines)
 
 
 def _one_line_each(*texts: str) -> tuple[str, ...]:

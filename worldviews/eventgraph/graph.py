@@ -9,7 +9,7 @@ from worldviews.engines.base import checked_delay, checked_priority, checked_rou
 from worldviews.errors import ModelError, SimulationError, refuse, suggest
 from worldviews.eventgraph import describing, lint
 from worldviews.eventgraph.hazards import Exploration, Explorer, Outcome
-from worldviews.eventgraph.parts import RUN, Draw, Edge, Function, Parts, Vertex
+from worldviews.eventgraph.parts import POSITIONAL, RUN, Draw, Edge, Function, Parts, Vertex
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
 from worldviews.eventgraph.source import changes, phrase
 from worldviews.eventgraph.state import World, shown
@@ -53,7 +53,9 @@ class EventGraph(Displayed):
             own_name = checked_routine(vertex)
             name = fields.at("name", fields.name, own_name if name is None else name)
             new = Vertex(name, vertex, _parameters(vertex, name))
-        if new.name in self._parts.vertices and self._parts.vertices[new.name] != Vertex(RUN):
+        existing = self._parts.vertices.get(new.name)
+        # Only the empty `Run` with which every graph begins may be replaced.
+        if existing is not None and existing != Vertex(RUN):
             raise ModelError(f"there is already a vertex {new.name}; give each its own name")
         self._parts.vertices[new.name] = new
         return vertex
@@ -72,7 +74,16 @@ class EventGraph(Displayed):
 
         A function here takes the state, or the state and all of `origin`'s parameters.
         """
-        self._add(Edge(self._name(origin), self._name(target), False, condition, arguments, delay, priority))
+        edge = Edge(
+            self._name(origin),
+            self._name(target),
+            cancels=False,
+            condition=condition,
+            arguments=arguments,
+            delay=delay,
+            priority=priority,
+        )
+        self._add(edge)
 
     def cancel(
         self,
@@ -83,11 +94,14 @@ class EventGraph(Displayed):
         arguments: Any = None,
     ) -> None:
         """Add an edge that removes the first pending `target` with these `arguments`, or with any."""
-        self._add(Edge(self._name(origin), self._name(target), True, condition, arguments))
+        edge = Edge(
+            self._name(origin), self._name(target), cancels=True, condition=condition, arguments=arguments
+        )
+        self._add(edge)
 
     def invariant(self, holds: Condition) -> Condition:
         """Add a function of the state that must be true after every event."""
-        self._parts.invariants.append(_of_state(holds, "invariant"))
+        self._parts.invariants.append(_checked_function_of_state(holds, "invariant"))
         return holds
 
     def stream(self, name: str, duration: Any = None) -> Draw:
@@ -102,6 +116,7 @@ class EventGraph(Displayed):
         return draw
 
     def _name(self, vertex: Function | str) -> str:
+        """The name of a vertex that is given by its name or by its function."""
         if isinstance(vertex, str):
             return vertex
         for known in self._parts.vertices.values():
@@ -177,17 +192,18 @@ class EventGraph(Displayed):
         The outcome is `outcome(state)` at the end, or else the variables, their means over time and the
         time. The search runs at most `limit` events in all.
         """
-        outcome = None if outcome is None else _of_state(outcome, "outcome")
+        outcome = None if outcome is None else _checked_function_of_state(outcome, "outcome")
         limit = fields.at("limit", fields.whole(1), limit)
         world = self._world(stop, streams, arguments)
         return Explorer(world, checked_until(until, 0), stop, outcome, limit).explore()
 
     def _world(self, stop: Condition | None, streams: Streams | None, arguments: Any) -> World:
         if stop is not None:
-            _of_state(stop, "stop")
+            _checked_function_of_state(stop, "stop")
         if not isinstance(streams, Streams | None):
             raise refuse(streams, "must be like Streams(seed=2)", "streams")
-        return World(self._parts, Streams() if streams is None else streams.rewound(), arguments)
+        streams = Streams() if streams is None else streams.rewound()
+        return World(self._parts, streams, arguments)
 
     # Reading
 
@@ -221,13 +237,13 @@ class EventGraph(Displayed):
 
 def _parameters(change: Function, name: str) -> tuple[str, ...]:
     """The inputs after the state. One with a default is left to it, as on an edge."""
-    inputs = [p for p in inspect.signature(change).parameters.values() if p.default is p.empty]
-    if not inputs or any(p.kind > p.POSITIONAL_OR_KEYWORD for p in inputs):
+    inputs = [one for one in inspect.signature(change).parameters.values() if one.default is one.empty]
+    if not inputs or any(one.kind not in POSITIONAL for one in inputs):
         raise ModelError(f"the vertex {name} must take the state and then its parameters, like (s) or (s, i)")
-    return tuple(p.name for p in inputs[1:])
+    return tuple(one.name for one in inputs[1:])
 
 
-def _of_state(function: Condition, key: str) -> Condition:
+def _checked_function_of_state(function: Condition, key: str) -> Condition:
     try:
         inspect.signature(function).bind(None)
     except (TypeError, ValueError):

@@ -1,29 +1,32 @@
 """Explores the orders of simultaneous notices of equal priority.
 
-A path runs as the engine would, the first scheduled first, and leaves a copy of the world at each tie. Each
-copy later takes the other notices first. A path ends where it meets a tie that another has met in the very
-same world, so orders that commute cost little. Earlier ties are taken up first.
+A path runs as the engine would, taking the tied notice that was scheduled first. That is the *usual* order.
+At each tie it leaves a branch for every other notice, with a copy of the world. A later path starts from each
+branch, the earliest first. A path ends where it meets a tie that another has met in the very same world, so
+orders that commute cost little.
 """
 
 import math
 from collections import Counter, deque
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
 from itertools import count
 from numbers import Real
 from types import BuiltinFunctionType, FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from worldviews.engines.base import NEVER, failure
+from worldviews.engines.base import failure
 from worldviews.errors import ModelError, SimulationError
 from worldviews.eventgraph.running import Condition, GraphTable, Step
 from worldviews.eventgraph.state import Effects, Pending, State, World, shown
 from worldviews.support.tables import Block, Displayed
 
 Outcome = Callable[[Any], object]
+
+_PICKLE_PROTOCOL = 4
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,8 @@ class Exploration(Displayed):
     events: int
 
     def tables(self) -> list[Block]:
-        hazard, effort = self.hazard, f"ties: {self.ties:,}, events run: {self.events:,}"
+        hazard = self.hazard
+        effort = f"ties: {self.ties:,}, events run: {self.events:,}"
         if hazard is None:
             if self.complete:
                 return [f"No tie hazard in any order ({effort})."]
@@ -68,14 +72,37 @@ class Exploration(Displayed):
 
 @dataclass
 class _Path:
+    """One order of the events, which has brought `world` so many `steps` from the start.
+
+    `choices` has the serial number of the notice taken at each step where it left the usual order.
+    """
+
     world: World
     steps: int = 0
-    choices: dict[int, int] = field(default_factory=dict)  # the serial number taken at a step, if unusual
+    choices: dict[int, int] = field(default_factory=dict)
     last_tie: float | None = None
+
+
+class _Branch(NamedTuple):
+    """An order that is yet to be tried: `origin`, and then `notice`. Branches sort by time, then by age."""
+
+    time: float
+    number: int
+    origin: _Path
+    notice: Pending
+
+
+class _Value(NamedTuple):
+    """One part of an outcome, in a form to compare and in a form to show."""
+
+    contents: Hashable
+    text: str
 
 
 @dataclass(frozen=True)
 class _Finding:
+    """What went wrong on a path. `kind` is as for a `Hazard`."""
+
     kind: str
     problem: str
     path: _Path
@@ -87,6 +114,8 @@ def _fault(kind: str, error: Exception, path: _Path, notice: Pending) -> _Findin
 
 
 class Explorer:
+    """One search for a hazard, from the start of a run in `world`. It runs at most `limit` events."""
+
     def __init__(
         self, world: World, until: float, stop: Condition | None, outcome: Outcome | None, limit: int
     ):
@@ -96,66 +125,86 @@ class Explorer:
         self._outcome = outcome
         self._limit = limit
         self._events = 0
-        self._seen: set[Hashable] = set()
-        self._branches: list[tuple[float, int, _Path, Pending]] = []
-        self._serials = count()
-        self._usual: dict[str, tuple[Hashable, str]] | None = None
-        # Which notice such an edge cancels depends on the order of scheduling.
-        self._order_counts = {e.target for e in world.parts.edges if e.cancels and e.arguments is None}
+        self._seen: set[Hashable] = set()  # the fingerprints of the worlds at all ties so far
+        self._branches: list[_Branch] = []  # a heap
+        self._branch_numbers = count()
+        self._first_outcome: dict[str, _Value] | None = None  # that of the first path to reach its end
+        # An edge that cancels without arguments takes the first of its target's notices. For such targets,
+        # two worlds differ if the same notices were scheduled in another order.
+        self._order_matters = {
+            edge.target for edge in world.parts.edges if edge.cancels and edge.arguments is None
+        }
 
     def explore(self) -> Exploration:
-        path = _Path(self._start.fork())
-        finding = self._follow(path, None)
-        if finding is None and self._usual is None:
+        usual = _Path(self._start.fork())
+        finding = self._follow(usual)
+        if finding is None and self._first_outcome is None:
             raise ModelError(
-                f"at time {path.world.now:.15g}, before event {path.world.notices()[0].label}: the run "
+                f"at time {usual.world.now:.15g}, before event {usual.world.notices()[0].label}: the run "
                 f"has not ended after {self._limit:,} events; give an earlier until or a stop, or raise limit"
             )
-        self._check_repeatable(path)
+        self._check_repeatable(usual)
         if finding is None:
             finding = self._search()
         else:
             self._check_avoidable(finding)
         hazard = None if finding is None else self._hazard(finding)
-        return Exploration(hazard, hazard is None and self._exhausted(), len(self._seen), self._events)
+        complete = hazard is None and self._tried_every_order()
+        return Exploration(hazard, complete, ties=len(self._seen), events=self._events)
 
-    def _other_orders(self) -> Iterator[_Finding | None]:
-        while self._branches and self._events < self._limit:
-            _, _, origin, first = heappop(self._branches)
-            choices = origin.choices | {origin.steps: first.serial}
-            yield self._follow(_Path(origin.world.fork(), origin.steps, choices, first.time), first.serial)
-
-    def _exhausted(self) -> bool:
-        return not self._branches and self._events < self._limit
+    # The search
 
     def _search(self) -> _Finding | None:
-        changed = None
-        for found in filter(None, self._other_orders()):
+        """Follow the branches until one goes wrong."""
+        changed_outcome = None
+        while self._can_go_on():
+            finding = self._follow_next_branch()
+            if finding is None:
+                continue
             # A broken invariant says more than a changed outcome, so it is worth looking on for one.
-            if found.kind != "outcome" or not self._start.parts.invariants:
-                return found
-            changed = changed or found
-        return changed
+            if finding.kind != "outcome" or not self._start.parts.invariants:
+                return finding
+            if changed_outcome is None:
+                changed_outcome = finding
+        return changed_outcome
 
     def _check_avoidable(self, finding: _Finding) -> None:
-        """Raise the fault of the usual order if no other gets through its instant: no tie is to blame."""
+        """Raise the usual order's fault if no other order gets through its instant: no tie is to blame."""
         self._until = finding.path.world.now
-        for _ in self._other_orders():
-            if self._usual is not None:
+        while self._can_go_on():
+            self._follow_next_branch()
+            if self._first_outcome is not None:  # That path has got through.
                 return
-        if self._exhausted():
+        if self._tried_every_order():
             raise SimulationError(finding.problem) from finding.error
 
-    def _follow(self, path: _Path, first: int | None) -> _Finding | None:
-        """Run on in the usual order, after the notice numbered `first`."""
+    def _can_go_on(self) -> bool:
+        return bool(self._branches) and self._events < self._limit
+
+    def _tried_every_order(self) -> bool:
+        return not self._branches and self._events < self._limit
+
+    def _follow_next_branch(self) -> _Finding | None:
+        _, _, origin, notice = heappop(self._branches)
+        choices = origin.choices | {origin.steps: notice.serial}
+        return self._follow(_Path(origin.world.fork(), origin.steps, choices, last_tie=notice.time))
+
+    def _follow(self, path: _Path) -> _Finding | None:
+        """Run a path to its end, unless it goes wrong, meets a known tie, or reaches the limit first."""
         world = path.world
-        while (notices := world.notices()) and notices[0].time <= self._until:
+        while notices := world.notices():
+            if notices[0].time > self._until:
+                world.advance(self._until)
+                break
             if self._events >= self._limit:
                 return None
-            notice = notices[0] if first is None else next(n for n in notices if n.serial == first)
-            if first is None and not self._branch(path, notices):
+            is_chosen = path.steps in path.choices  # It is at the tie from which it branched.
+            if not is_chosen and not self._leave_branches(path, notices):
                 return None
-            first, self._events, path.steps = None, self._events + 1, path.steps + 1
+            notice = _next_notice(path, path.steps, notices)
+            assert notice is not None
+            self._events += 1
+            path.steps += 1
             try:
                 world.fire(notice)
                 broken = world.broken_invariant()
@@ -166,55 +215,64 @@ class Explorer:
                 return _fault("invariant", SimulationError(broken), path, notice)
             if stopped:
                 break
-        else:
-            if notices and self._until < NEVER:
-                world.advance(self._until)
-        return self._compare(path)
+        return self._compare_outcome(path)
 
-    def _branch(self, path: _Path, notices: list[Pending]) -> bool:
-        """Note the other notices that could come next. The result is false if this is trodden ground."""
-        tied = [notice for notice in notices if notice[:2] == notices[0][:2]]
-        if len(tied) == 1:
+    def _leave_branches(self, path: _Path, notices: list[Pending]) -> bool:
+        """Leave a branch for each other notice that could come next. Return whether `path` is to go on."""
+        others = _alternatives(notices)
+        if not others:
             return True
-        distinct: dict[Hashable, Pending] = {}
-        for notice in tied:
-            distinct.setdefault(frozen((notice.event, notice.arguments)), notice)
-        if len(distinct) == 1:
-            return True
-        path.last_tie, key = notices[0].time, self._key(path.world)
-        if key in self._seen:
-            return not path.choices  # the first path must reach its end, or the limit
-        self._seen.add(key)
+        path.last_tie = notices[0].time
+        fingerprint = self._fingerprint(path.world)
+        if fingerprint in self._seen:
+            # Another path has gone on from here. Only the usual one must still reach its end, or the limit.
+            return not path.choices
+        self._seen.add(fingerprint)
         origin = _Path(path.world.fork(), path.steps, path.choices)
-        for notice in list(distinct.values())[1:]:
-            heappush(self._branches, (notice.time, next(self._serials), origin, notice))
+        for notice in others:
+            heappush(self._branches, _Branch(notice.time, next(self._branch_numbers), origin, notice))
         return True
 
-    def _key(self, world: World) -> Hashable:
-        lists = []
+    def _fingerprint(self, world: World) -> Hashable:
+        """This is equal for two worlds that have the same futures and outcomes."""
+        pending: list[Hashable] = []
         for event, notices in world.pending.items():
-            entries = [frozen((n.time, n.priority, n.arguments)) for n in sorted(notices.values())]
-            lists.append(
-                tuple(entries) if event in self._order_counts else frozenset(Counter(entries).items())
-            )
-        # The past matters only as far as the outcome holds it.
-        past = [(level.area, level.value) for level in world.levels.values() if self._outcome is None]
-        return world.now, frozen(vars(world.state)), tuple(lists), frozenset(world.drawn.items()), tuple(past)
+            entries = [
+                frozen((notice.time, notice.priority, notice.arguments))
+                for notice in sorted(notices.values())
+            ]
+            if event in self._order_matters:
+                pending.append(tuple(entries))
+            else:
+                pending.append(frozenset(Counter(entries).items()))
+        # The past matters only through the means over time, which are part of the default outcome.
+        past = []
+        if self._outcome is None:
+            past = [(level.area, level.value) for level in world.levels.values()]
+        state = frozen(vars(world.state))
+        return world.now, state, tuple(pending), frozenset(world.drawn.items()), tuple(past)
 
-    def _compare(self, path: _Path) -> _Finding | None:
+    # Outcomes
+
+    def _compare_outcome(self, path: _Path) -> _Finding | None:
+        """For a path that has ended: how its outcome differs from the first, if it does."""
         outcome = self._measure(path.world)
-        if self._usual is None:
-            self._usual = outcome
-        changes = [
-            f"{name} is {text} instead of {self._usual[name][1]}"
-            if text != self._usual[name][1]
-            else f"{name} differs"
-            for name, (value, text) in outcome.items()
-            if name in self._usual and not alike(value, self._usual[name][0])
-        ]
-        return _Finding("outcome", "at the end, " + "; ".join(changes), path) if changes else None
+        if self._first_outcome is None:
+            self._first_outcome = outcome
+        changes = []
+        for name, value in outcome.items():
+            first = self._first_outcome.get(name)
+            if first is None or alike(value.contents, first.contents):
+                continue
+            if value.text == first.text:  # The difference lies in what is not shown.
+                changes.append(f"{name} differs")
+            else:
+                changes.append(f"{name} is {value.text} instead of {first.text}")
+        if not changes:
+            return None
+        return _Finding("outcome", "at the end, " + "; ".join(changes), path)
 
-    def _measure(self, world: World) -> dict[str, tuple[Hashable, str]]:
+    def _measure(self, world: World) -> dict[str, _Value]:
         if self._outcome is None:
             means = {f"the mean of {name}": level.mean for name, level in world.levels.items()}
             values = vars(world.state) | means | {"the time": world.now}
@@ -223,28 +281,30 @@ class Explorer:
                 values = {"the outcome": self._outcome(world.state)}
             except Exception as error:
                 raise failure(error, world.now, "the outcome") from error
-        return {name: (frozen(value, ordered=False), shown(value)) for name, value in values.items()}
+        return {name: _Value(frozen(value, ordered=False), shown(value)) for name, value in values.items()}
+
+    # Running a path again
 
     def _check_repeatable(self, path: _Path) -> None:
-        if self._key(self._replay(path, None)) != self._key(path.world):
+        if self._fingerprint(self._replay(path, None)) != self._fingerprint(path.world):
             raise ModelError(
                 "two runs in the same order differ, so no order can be blamed; keep all that changes in "
                 "state variables, and draw from graph.stream"
             )
 
     def _replay(self, path: _Path, steps: list[Step] | None) -> World:
+        """Run `path` again from the start, and return its world. Each event is added to `steps`, if given."""
         world = self._start.fork()
         for step in range(path.steps):
-            notices = world.notices()
-            taken = [n for n in notices if n.serial == path.choices.get(step, n.serial)]
-            if not taken:
+            notice = _next_notice(path, step, world.notices())
+            if notice is None:
                 break
             try:
-                effects = world.fire(taken[0])
-            except Exception:  # already reported, if it is the last step; the row shows where it stood
+                effects = world.fire(notice)
+            except Exception:  # The finding has this error already. The row shows the state that it left.
                 effects = Effects([], [])
             if steps is not None:
-                steps.append(Step.of(world, taken[0], effects, list(world.parts.variables)))
+                steps.append(Step.of(world, notice, effects, list(world.parts.variables)))
         world.advance(path.world.now)
         return world
 
@@ -252,43 +312,78 @@ class Explorer:
         path = finding.path
         steps: list[Step] = []
         self._replay(path, steps)
-        instants = [steps[step].time for step in path.choices] or [path.last_tie or 0.0]
-        time, wrong = instants[-1], [] if finding.kind == "outcome" else [steps[-1].time]
-        order = tuple(step.label for step in steps if step.time == time)
-        table = GraphTable("", [step for step in steps if step.time in instants + wrong])
-        state = dict(vars(path.world.state))
-        return Hazard(finding.kind, time, order, finding.problem, not path.choices, state, table)
+        # The hazard lies at the last tie where the path left the usual order, or else at its last tie of all.
+        instants = [steps[step].time for step in path.choices]
+        if not instants:
+            instants.append(path.last_tie or 0.0)
+        time = instants[-1]
+        if finding.kind != "outcome":
+            instants.append(steps[-1].time)  # The table also shows where it went wrong.
+        return Hazard(
+            kind=finding.kind,
+            time=time,
+            order=tuple(step.label for step in steps if step.time == time),
+            problem=finding.problem,
+            usual=not path.choices,
+            state=dict(vars(path.world.state)),
+            table=GraphTable("", [step for step in steps if step.time in instants]),
+        )
+
+
+def _next_notice(path: _Path, step: int, notices: list[Pending]) -> Pending | None:
+    """The one of `notices` that `path` takes at `step`. A graph that does not repeat itself may lack it."""
+    if step in path.choices:
+        return next((notice for notice in notices if notice.serial == path.choices[step]), None)
+    return notices[0] if notices else None
+
+
+def _alternatives(notices: list[Pending]) -> list[Pending]:
+    """The notices that could run in place of the first. Of several that are alike, one stands for all."""
+    first = notices[0]
+    tied = [notice for notice in notices if notice.time == first.time and notice.priority == first.priority]
+    if len(tied) == 1:
+        return []
+    distinct: dict[Hashable, Pending] = {}
+    for notice in tied:
+        distinct.setdefault(frozen((notice.event, notice.arguments)), notice)
+    return [notice for notice in distinct.values() if notice is not first]
 
 
 def frozen(value: Any, *, ordered: bool = True, within: tuple[int, ...] = ()) -> Hashable:
-    """`value` by its contents. With `ordered`, the order of a dict counts, as it may later in a run."""
+    """Any value as nested tuples of plain ones, so that states can be hashed and compared by content.
+
+    With `ordered`, the order of a dict counts, since it may matter later in a run. `within` has the ids of
+    the containers that hold `value`, so that one which holds itself is noticed.
+    """
     if isinstance(value, int | float | Real):
         number: Any = value
-        return number if number == number else "nan"
+        return number if number == number else "nan"  # A nan must equal another.
     if value is None or isinstance(value, str | bytes | type | FunctionType | BuiltinFunctionType):
         return value
     if isinstance(value, State):
-        return State
+        return State  # A variable may refer back to the state, which is compared anyway.
     if id(value) in within:
         return "cycle", within.index(id(value))
-    items: Any
-    if isinstance(value, list | tuple | deque | set | frozenset):
-        items = value
-    elif isinstance(value, Mapping):
-        items = value.items()
-    elif isinstance(value, np.ndarray | np.generic):
-        items = [value.tolist()]
-    else:
-        # What a copy is made from is all there is to an object.
-        try:
-            recipe = value.__reduce_ex__(4)
-        except TypeError as error:
-            raise ModelError(f"exploring ties needs a state that can be copied: {error}") from None
-        items = [list(part) if isinstance(part, Iterator) else part for part in recipe]
-    contents = [frozen(item, ordered=ordered, within=(*within, id(value))) for item in items]
+    contents = [frozen(item, ordered=ordered, within=(*within, id(value))) for item in _items(value)]
     if isinstance(value, set | frozenset) or (isinstance(value, Mapping) and not ordered):
         contents.sort(key=repr)
     return tuple(contents)
+
+
+def _items(value: Any) -> Iterable[Any]:
+    """What a container, an array or any other object holds."""
+    if isinstance(value, list | tuple | deque | set | frozenset):
+        return value
+    if isinstance(value, Mapping):
+        return value.items()
+    if isinstance(value, np.ndarray | np.generic):
+        return [value.tolist()]
+    # The parts from which `copy` and `pickle` would rebuild an object are all that there is to it.
+    try:
+        parts = value.__reduce_ex__(_PICKLE_PROTOCOL)
+    except TypeError as error:
+        raise ModelError(f"exploring ties needs a state that can be copied: {error}") from None
+    return [list(part) if isinstance(part, Iterator) else part for part in parts]
 
 
 def alike(a: Hashable, b: Hashable) -> bool:

@@ -1,14 +1,16 @@
-"""What an event graph is made of. Data only."""
+"""What an event graph is made of: vertices, edges and streams, and the ways to call their functions."""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from inspect import Parameter
 from typing import Any
 
 from worldviews.model import Duration
 
 RUN = "Run"
 Function = Callable[..., Any]
+POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,11 @@ class Vertex:
 
 @dataclass(frozen=True)
 class Edge:
-    """Its condition, delay, priority and arguments are constants or functions; `None` is none given."""
+    """An edge that schedules its `target` or, if it `cancels`, takes it off the list.
+
+    Its *terms* are the condition, delay, priority and arguments. Each is a constant or a function, and a
+    condition or arguments that were not given are `None`.
+    """
 
     origin: str
     target: str
@@ -36,7 +42,8 @@ class Edge:
     priority: Any = 0
 
     def __str__(self) -> str:
-        return f"the {'cancelling ' if self.cancels else ''}edge {self.origin} -> {self.target}"
+        kind = "cancelling edge" if self.cancels else "edge"
+        return f"the {kind} {self.origin} -> {self.target}"
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -57,6 +64,8 @@ class Draw:
 
 @dataclass
 class Parts:
+    """All that has been written of one graph. `variables` has the first value of each state variable."""
+
     name: str
     variables: dict[str, Any]
     vertices: dict[str, Vertex] = field(default_factory=lambda: {RUN: Vertex(RUN)})
@@ -73,16 +82,20 @@ def as_arguments(value: Any) -> tuple[Any, ...]:
 
 
 def inputs_taken(function: Function, parameters: int) -> int | None:
-    """How many of the state and a vertex's parameters `function` takes: all, the state only, or nothing."""
+    """How many inputs to give a function on an edge whose origin has so many `parameters`.
+
+    It may take nothing, the state alone, or the state and all parameters. None says that it fits no form.
+    """
     try:
-        signature = inspect.signature(function)
-    except ValueError:  # a built-in, such as random.random
+        inputs = inspect.signature(function).parameters.values()
+    except ValueError:  # A built-in, such as random.random, has no signature.
         return 0
-    kinds = list(signature.parameters.values())
-    required = sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in kinds)
-    if any(p.default is p.empty and p.kind == p.KEYWORD_ONLY for p in kinds):
+    # An input with a default keeps it, so that `lambda s, k=k: ...` in a loop means what it says.
+    kinds = [one.kind for one in inputs if one.default is Parameter.empty]
+    if Parameter.KEYWORD_ONLY in kinds:
         return None
-    # What has a default keeps it, so that `lambda s, k=k: ...` in a loop means what it says.
-    if any(p.kind == p.VAR_POSITIONAL for p in kinds) and required <= 1 + parameters:
-        return 1 + parameters
-    return required if required in (0, 1, 1 + parameters) else None
+    required = len([kind for kind in kinds if kind in POSITIONAL])
+    everything = 1 + parameters
+    if Parameter.VAR_POSITIONAL in kinds and required <= everything:
+        return everything
+    return required if required in (0, 1, everything) else None

@@ -9,10 +9,12 @@ from worldviews.engines.base import NEVER, checked_until
 from worldviews.engines.event import EventEngine, Notice
 from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import ModelError, SimulationError, refuse
-from worldviews.eventgraph.state import Effects, Pending, State, World, shown
+from worldviews.eventgraph.state import Effects, Pending, State, World, event_label, shown
 from worldviews.support.tables import Block, Displayed, Grid
 
 Condition = Callable[[Any], object]
+
+_ENDINGS = {"until": "its end time", "stop": "its condition", "empty": "an empty list"}
 
 
 class Step(NamedTuple):
@@ -29,13 +31,22 @@ class Step(NamedTuple):
     @classmethod
     def of(cls, world: World, notice: Pending, effects: Effects, show: Sequence[str]) -> "Step":
         state = {name: getattr(world.state, name) for name in show}
-        step = cls(notice.time, notice.event, notice.arguments, state, *effects, world.notices())
-        # A statistic among the variables must keep the time of this step.
+        step = cls(
+            notice.time,
+            notice.event,
+            notice.arguments,
+            state,
+            effects.scheduled,
+            effects.cancelled,
+            world.notices(),
+        )
+        # A statistic among the variables reads the time from the state. Its copy gets a clock that stands
+        # at this step instead.
         return deepcopy(step, {id(world.state): SimpleNamespace(now=world.now)})
 
     @property
     def label(self) -> str:
-        return Pending(self.time, 0, 0, self.event, self.arguments).label
+        return event_label(self.event, self.arguments)
 
 
 class GraphRun(Displayed):
@@ -54,17 +65,14 @@ class GraphRun(Displayed):
         """`until`, `stop` or `empty`."""
 
     def tables(self) -> list[Block]:
-        rows = []
+        rows: list[tuple[Any, ...]] = []
         for name, value in vars(self.state).items():
             level = self.statistics.get(name)
-            rows.append(
-                (
-                    name,
-                    shown(value),
-                    *((level.mean, level.min, level.max) if level is not None else [None] * 3),
-                )
-            )
-        reason = {"until": "its end time", "stop": "its condition", "empty": "an empty list"}[self.ended_by]
+            if level is None:
+                rows.append((name, shown(value), None, None, None))
+            else:
+                rows.append((name, shown(value), level.mean, level.min, level.max))
+        reason = _ENDINGS[self.ended_by]
         return [
             f"{self._name}: {self.events:,} events, ended at {self.now:.10g} by {reason}",
             Grid("", ("variable", "at the end", "mean over time", "min", "max"), rows),
@@ -80,25 +88,27 @@ class GraphTable(Displayed):
         self.cut = cut
 
     def tables(self) -> list[Block]:
-        rows = [
-            (
-                f"{step.time:.7g}",
-                step.label,
-                *map(shown, step.state.values()),
-                ", ".join([*map(str, step.scheduled), *(f"cancels {notice}" for notice in step.cancelled)]),
-                ", ".join(map(str, step.pending)),
-            )
-            for step in self.steps
-        ]
+        rows = [_row(step) for step in self.steps]
         variables = self.steps[0].state if self.steps else ()
-        grid = Grid(self._title, ("time", "event", *variables, "schedules", "list"), rows, labels=2, notes=2)
-        return [grid, *([f"Cut after {len(rows):,} events; raise limit to see more."] if self.cut else [])]
+        heads = ("time", "event", *variables, "schedules", "list")
+        blocks: list[Block] = [Grid(self._title, heads, rows, labels=2, notes=2)]
+        if self.cut:
+            blocks.append(f"Cut after {len(rows):,} events; raise limit to see more.")
+        return blocks
+
+
+def _row(step: Step) -> tuple[str, ...]:
+    values = [shown(value) for value in step.state.values()]
+    effects = [str(notice) for notice in step.scheduled]
+    effects += [f"cancels {notice}" for notice in step.cancelled]
+    return f"{step.time:.7g}", step.label, *values, ", ".join(effects), ", ".join(map(str, step.pending))
 
 
 class Execution:
-    """A run: it keeps the engine's list equal to a world's. `watch` sees each event, and may end the run.
+    """Runs a world on the event engine, whose list it keeps equal to the world's notices.
 
-    Whoever brings an `engine` runs it, and it then goes on to its end time even if the list is empty.
+    `watch` sees each event, and ends the run by returning true. A caller that brings its own `engine` also
+    runs it, and the run then goes on to its end time even if the list is empty.
     """
 
     def __init__(
@@ -112,16 +122,18 @@ class Execution:
         self._world = world
         self._stop = stop
         self._watch = watch
-        self._engine, self._ends_when_empty = engine or EventEngine(), engine is None
+        self._engine = EventEngine() if engine is None else engine
+        self._ends_when_empty = engine is None
         self._engine.instant_limit = instant_limit
-        self._posted: dict[int, Notice] = {}
+        self._posted: dict[int, Notice] = {}  # the engine's notice for each serial number of the world
         self._events = 0
         self._ended_by: str | None = None
         for notice in world.notices():
             self._post(notice)
 
     def run(self, until: float | None, warmup: float = 0) -> GraphRun:
-        world, last = self._world, checked_until(until, 0)
+        world = self._world
+        last = checked_until(until, 0)
         try:
             warmup = checked_until(warmup or 0, 0)
         except ModelError:
@@ -142,18 +154,22 @@ class Execution:
             self._world.advance(time)
 
     def _post(self, pending: Pending) -> None:
-        self._posted[pending.serial] = notice = Notice(self._fire, pending, pending.priority, pending.event)
+        notice = Notice(self._fire, pending, pending.priority, pending.event)
+        self._posted[pending.serial] = notice
         self._engine.post_at(notice, pending.time)
 
     def _fire(self, notice: Pending) -> None:
-        world, posted = self._world, self._posted
-        own = posted.pop(notice.serial)
+        world = self._world
+        posted = self._posted
+        engine_notice = posted.pop(notice.serial)
         try:
             effects = world.fire(notice)
-            if broken := world.broken_invariant():
+            broken = world.broken_invariant()
+            if broken:
                 raise SimulationError(broken)
         except Exception:
-            own.name = notice.label  # only now are the arguments worth spelling out
+            # The engine names its notice in the error. Spelling out arguments is too slow to do sooner.
+            engine_notice.name = notice.label
             raise
         self._events += 1
         for scheduled in effects.scheduled:
@@ -172,6 +188,7 @@ class Execution:
 def tabulate(
     world: World, until: float | None, stop: Condition | None, show: Sequence[str], limit: int
 ) -> GraphTable:
+    """The table of the first `limit` events. One more is run, to tell whether the table is cut."""
     steps: list[Step] = []
 
     def watch(notice: Pending, effects: Effects) -> bool:

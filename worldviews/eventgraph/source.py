@@ -21,12 +21,14 @@ def definition(function: Any) -> Definition | None:
     code = function.__code__
     found = _definitions("".join(linecache.getlines(code.co_filename, function.__globals__)))
     candidates = found.get((code.co_name, code.co_firstlineno), [])
-    # Of several lambdas on one line, it is the smallest that holds the most of the code.
-    return max(candidates, key=lambda node: (_held(node, code), node.col_offset), default=None)
+    # Of several lambdas on one line, it is the one that spans most of the function's instructions.
+    # If one lambda holds another, both may span them all, and it is the inner one, which starts later.
+    return max(candidates, key=lambda node: (_instructions_within(node, code), node.col_offset), default=None)
 
 
 @lru_cache(maxsize=8)
 def _definitions(text: str) -> dict[tuple[str, int], list[Definition]]:
+    """The functions in the text of a file, by the name and the first line that their code objects have."""
     found: dict[tuple[str, int], list[Definition]] = {}
     try:
         tree = ast.parse(text)
@@ -41,39 +43,53 @@ def _definitions(text: str) -> dict[tuple[str, int], list[Definition]]:
     return found
 
 
-def _held(node: Definition, code: CodeType) -> int:
+def _instructions_within(node: Definition, code: CodeType) -> int:
+    """How many instructions of `code` come from the stretch of source that `node` spans."""
     body = node.body if isinstance(node, ast.Lambda) else node
-    start, end = (body.lineno, body.col_offset), (body.end_lineno or 0, body.end_col_offset or 0)
-    return sum(
-        start <= (line or 0, column or 0) and (end_line or 0, end_column or 0) <= end
-        for line, end_line, column, end_column in code.co_positions()
-    )
+    body_start = (body.lineno, body.col_offset)
+    body_end = (body.end_lineno or 0, body.end_col_offset or 0)
+    count = 0
+    for line, end_line, column, end_column in code.co_positions():
+        start = (line or 0, column or 0)
+        end = (end_line or 0, end_column or 0)
+        if body_start <= start and end <= body_end:
+            count += 1
+    return count
 
 
 def state_name(node: Definition) -> str | None:
     """What a function calls the state."""
-    return next((argument.arg for argument in [*node.args.posonlyargs, *node.args.args]), None)
+    inputs = [*node.args.posonlyargs, *node.args.args]
+    return inputs[0].arg if inputs else None
 
 
 def result(function: Any) -> ast.expr | None:
     """The expression that a function returns, if it consists of nothing else."""
     node = definition(function)
-    if node is None or isinstance(node, ast.Lambda):
-        return node and node.body
+    if node is None:
+        return None
+    if isinstance(node, ast.Lambda):
+        return node.body
     statements = _statements(node)
-    return statements[0].value if len(statements) == 1 and isinstance(statements[0], ast.Return) else None
+    if len(statements) == 1 and isinstance(statements[0], ast.Return):
+        return statements[0].value
+    return None
 
 
 def phrase(term: Any, fallback: str) -> str:
-    """A condition, delay, priority or list of arguments, such as `S > 0`."""
+    """A condition, delay, priority or list of arguments in words, such as `S > 0`.
+
+    A function is shown by its docstring, by the expression that it returns, or by its name. A lambda whose
+    source cannot be found has none of these, and is shown as `fallback`.
+    """
     if isinstance(term, Draw):
         return f"a draw of {term.name}"
     if not callable(term):
         return ", ".join(map(repr, term)) if type(term) is tuple else str(term)
     if inspect.isfunction(term) and term.__doc__:
-        words = _summary(term.__doc__)
-        return words[0].lower() + words[1:] if words[1:2].islower() or words.startswith("A ") else words
-    node, expression = definition(term), result(term)
+        return _in_mid_sentence(_summary(term.__doc__))
+    node = definition(term)
+    expression = result(term)
     if node is not None and expression is not None:
         items = expression.elts if isinstance(expression, ast.Tuple) else [expression]
         return ", ".join(_without_state(item, node) for item in items)
@@ -81,22 +97,41 @@ def phrase(term: Any, fallback: str) -> str:
 
 
 def changes(change: Any) -> list[str]:
-    """A vertex's state changes: its docstring, or else its statements if they are simple."""
-    node = definition(change)
+    """A vertex's state changes: its docstring, or else the first line of each of its statements."""
     if inspect.isfunction(change) and change.__doc__:
         return [_summary(change.__doc__)]
-    if not isinstance(node, ast.FunctionDef):
-        return [] if node is None else [_without_state(node.body, node)]
-    lines = (_without_state(s, node) for s in _statements(node) if not isinstance(s, ast.Pass))
-    return [line if "\n" not in line else line.splitlines()[0] + " ..." for line in lines]
+    node = definition(change)
+    if node is None:
+        return []
+    if isinstance(node, ast.Lambda):
+        return [_without_state(node.body, node)]
+    lines = []
+    for statement in _statements(node):
+        if not isinstance(statement, ast.Pass):
+            first_line, _, rest = _without_state(statement, node).partition("\n")
+            lines.append(f"{first_line} ..." if rest else first_line)
+    return lines
 
 
 def _summary(docstring: str) -> str:
-    return docstring.strip().partition("\n")[0].removesuffix(".")
+    first_line, _, _ = docstring.strip().partition("\n")
+    return first_line.removesuffix(".")
+
+
+def _in_mid_sentence(words: str) -> str:
+    """`words` without their opening capital, unless they begin with a name such as `Q` or `CPU`."""
+    if words[1:2].islower() or words.startswith("A "):
+        return words[0].lower() + words[1:]
+    return words
 
 
 def _statements(node: ast.FunctionDef) -> list[ast.stmt]:
-    return [s for s in node.body if not (isinstance(s, ast.Expr) and isinstance(s.value, ast.Constant))]
+    """The statements of a function, without its docstring or any other bare constant."""
+    return [
+        statement
+        for statement in node.body
+        if not (isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant))
+    ]
 
 
 def _without_state(part: ast.AST, node: Definition) -> str:

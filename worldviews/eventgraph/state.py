@@ -19,9 +19,11 @@ from worldviews.eventgraph.source import phrase
 from worldviews.streams import Streams
 from worldviews.support.tables import figure
 
-Term = Callable[[Any, tuple[Any, ...]], Any]
+Term = Callable[[Any, tuple[Any, ...]], Any]  # It takes the state and the arguments of an edge's origin.
 
+# A value is shown in at most so many characters, and to this depth of nesting.
 _WIDEST = 40
+_DEEPEST = 3
 
 
 class State:
@@ -38,15 +40,19 @@ class State:
         return self._world.now
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"there is no state variable {name}; {suggest(name, vars(self))}")
+        raise _no_such_variable(self, name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self.__dict__:
-            self.__getattr__(name)
+            raise _no_such_variable(self, name)
         self.__dict__[name] = value
 
     def __repr__(self) -> str:
         return ", ".join(f"{name} = {shown(value)}" for name, value in vars(self).items())
+
+
+def _no_such_variable(state: State, name: str) -> AttributeError:
+    return AttributeError(f"there is no state variable {name}; {suggest(name, vars(state))}")
 
 
 class Pending(NamedTuple):
@@ -60,21 +66,23 @@ class Pending(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"{self.event}({', '.join(map(shown, self.arguments))})" if self.arguments else self.event
+        return event_label(self.event, self.arguments)
 
     def __str__(self) -> str:
         return f"{self.label} at {self.time:.7g}"
 
 
 class Effects(NamedTuple):
+    """What one event has done to the list of notices."""
+
     scheduled: list[Pending]
     cancelled: list[Pending]
 
 
-class _Rule(NamedTuple):
+class _CallableEdge(NamedTuple):
     """An edge with each term as a function of the state and the origin's arguments."""
 
-    edge: Edge
+    written: Edge
     condition: Term | None
     delay: Term
     priority: Term
@@ -82,8 +90,14 @@ class _Rule(NamedTuple):
 
 
 class World:
+    """All that changes in one run of a graph: the clock, the state, the pending notices and the draws.
+
+    It does not choose the next event. Whoever runs it picks one of its `notices`, and has it `fire` that.
+    """
+
     def __init__(self, parts: Parts, streams: Streams, arguments: Any):
-        if problem := next(iter(lint.errors(parts)), None):
+        problem = next(lint.errors(parts), None)
+        if problem is not None:
             raise ModelError(problem)
         arguments = deepcopy(as_arguments(arguments))
         if len(arguments) != len(parts.vertices[RUN].parameters):
@@ -97,16 +111,23 @@ class World:
             for name, value in parts.variables.items()
             if is_finite(value)
         }
+        """The statistics over time of each variable that has always been a finite number."""
         self.pending: dict[str, dict[int, Pending]] = {name: {} for name in parts.vertices}
-        self.pending[RUN][0] = Pending(0.0, 0, 0, RUN, arguments)
+        """The notices of each vertex, by their serial numbers."""
+        self.pending[RUN][0] = Pending(time=0.0, priority=0, serial=0, event=RUN, arguments=arguments)
         self.drawn: Counter[str] = Counter()
         self._serial = 0
         self._streams = streams
         self._draws: dict[str, Iterator[float]] = {}
+        # Once a world is forked, all its copies share this. It keeps each stream from its first draw, for
+        # the copies that open the stream later.
         self._beginnings: dict[str, Iterator[float]] | None = None
-        self._rules = {name: [_rule(parts, e) for e in parts.edges_from(name)] for name in parts.vertices}
+        self._edges: dict[str, list[_CallableEdge]] = {}
+        for name in parts.vertices:
+            self._edges[name] = [_callable_edge(parts, edge) for edge in parts.edges_from(name)]
 
     def notices(self) -> list[Pending]:
+        """All pending notices, in the order in which the engine would run them."""
         return sorted(notice for notices in self.pending.values() for notice in notices.values())
 
     def advance(self, time: float) -> None:
@@ -131,11 +152,11 @@ class World:
         if change is not None:
             change(self.state, *notice.arguments)
         effects = Effects([], [])
-        for rule in self._rules[notice.event]:
+        for edge in self._edges[notice.event]:
             try:
-                self._follow(rule, notice.arguments, effects)
+                self._follow(edge, notice.arguments, effects)
             except SimulationError as error:
-                raise SimulationError(f"on {rule.edge}, {error}") from None
+                raise SimulationError(f"on {edge.written}, {error}") from None
         return effects
 
     def broken_invariant(self) -> str | None:
@@ -145,25 +166,37 @@ class World:
                 return f"the invariant {phrase(invariant, f'number {number}')} is broken, with {self.state}"
         return None
 
-    def _follow(self, rule: _Rule, given: tuple[Any, ...], effects: Effects) -> None:
-        state, target = self.state, rule.edge.target
-        if rule.condition is not None and not rule.condition(state, given):
+    def _follow(self, edge: _CallableEdge, given: tuple[Any, ...], effects: Effects) -> None:
+        """Schedule or cancel the edge's target, if its condition holds. Its origin was `given` arguments."""
+        if edge.condition is not None and not edge.condition(self.state, given):
             return
-        arguments = None if rule.arguments is None else as_arguments(rule.arguments(state, given))
-        if arguments is not None and len(arguments) != len(self.parts.vertices[target].parameters):
-            raise SimulationError(f"it {lint.misfit(self.parts, target, len(arguments))}")
-        notices = self.pending[target]
-        if rule.edge.cancels:
-            matches = [n for n in notices.values() if arguments is None or _same(n.arguments, arguments)]
-            if matches:
-                effects.cancelled.append(notices.pop(min(matches).serial))
+        target = edge.written.target
+        arguments = None
+        if edge.arguments is not None:
+            arguments = as_arguments(edge.arguments(self.state, given))
+            if len(arguments) != len(self.parts.vertices[target].parameters):
+                raise SimulationError(f"it {lint.misfit(self.parts, target, len(arguments))}")
+        if edge.written.cancels:
+            self._cancel_first(target, arguments, effects)
             return
-        time = self.now + checked_delay(rule.delay(state, given))
+        time = self.now + checked_delay(edge.delay(self.state, given))
         if time < NEVER:
             self._serial += 1
-            priority = checked_priority(rule.priority(state, given))
-            notices[self._serial] = Pending(time, priority, self._serial, target, arguments or ())
-            effects.scheduled.append(notices[self._serial])
+            priority = checked_priority(edge.priority(self.state, given))
+            notice = Pending(time, priority, self._serial, target, arguments or ())
+            self.pending[target][notice.serial] = notice
+            effects.scheduled.append(notice)
+
+    def _cancel_first(self, event: str, arguments: tuple[Any, ...] | None, effects: Effects) -> None:
+        """Cancel the first notice of `event` that has these `arguments` or, with None, any arguments."""
+        notices = self.pending[event]
+        matches = list(notices.values())
+        if arguments is not None:
+            matches = [notice for notice in matches if _same(notice.arguments, arguments)]
+        if matches:
+            first = min(matches)
+            del notices[first.serial]
+            effects.cancelled.append(first)
 
     # Draws, and copies that draw the same
 
@@ -174,8 +207,11 @@ class World:
         return next(self._draws[draw.name])
 
     def _open(self, draw: Draw) -> Iterator[float]:
-        streams, name = self._streams, draw.name
-        stream = streams.uniforms(name) if draw.duration is None else streams.durations(name, draw.duration)
+        name = draw.name
+        if draw.duration is None:
+            stream = self._streams.uniforms(name)
+        else:
+            stream = self._streams.durations(name, draw.duration)
         if self._beginnings is None:
             return iter(stream)
         self._beginnings[name], draws = tee(self._beginnings.get(name, stream))
@@ -184,57 +220,78 @@ class World:
     def fork(self) -> "World":
         """A copy that goes its own way from here, with the same draws ahead of it."""
         if self._beginnings is None:
-            self._beginnings = {}  # shared by all copies, for the streams that none has opened yet
-        twin = copy(self)
-        twin.state, twin.drawn, twin._draws = State(twin), self.drawn.copy(), {}
+            self._beginnings = {}
+        other = copy(self)
+        other.state = State(other)
+        other.drawn = self.drawn.copy()
+        other._draws = {}
         for name, draws in self._draws.items():
-            self._draws[name], twin._draws[name] = tee(draws)
-        # All in one, since an argument may be the very object that a state variable holds.
-        memo = {id(self.state): twin.state}
-        variables, twin.pending, twin.levels = deepcopy((vars(self.state), self.pending, self.levels), memo)
-        vars(twin.state).update(variables)
-        return twin
+            self._draws[name], other._draws[name] = tee(draws)
+        # One memo serves all three copies, since an argument may be the very object that a variable holds.
+        # It also makes whatever refers to this state refer to the other's.
+        memo: dict[int, Any] = {id(self.state): other.state}
+        vars(other.state).update(deepcopy(vars(self.state), memo))
+        other.pending = deepcopy(self.pending, memo)
+        other.levels = deepcopy(self.levels, memo)
+        return other
+
+
+def event_label(event: str, arguments: tuple[Any, ...]) -> str:
+    """Such as `Enter` or `Leave(2)`."""
+    if not arguments:
+        return event
+    return f"{event}({', '.join(map(shown, arguments))})"
 
 
 def shown(value: Any, depth: int = 0) -> str:
     """A state variable or an argument, briefly."""
-    if depth > 3:  # it may even hold itself
+    if depth > _DEEPEST:  # A value may even hold itself.
         return "..."
     inner = partial(shown, depth=depth + 1)
     if isinstance(value, list | tuple | deque):
-        text = f"[{', '.join(map(inner, islice(value, _WIDEST)))}]"
+        items = [inner(item) for item in islice(value, _WIDEST)]
+        text = "[" + ", ".join(items) + "]"
     elif isinstance(value, dict):
-        text = "{" + ", ".join(f"{inner(k)}: {inner(v)}" for k, v in islice(value.items(), _WIDEST)) + "}"
+        items = [f"{inner(key)}: {inner(item)}" for key, item in islice(value.items(), _WIDEST)]
+        text = "{" + ", ".join(items) + "}"
     elif isinstance(value, float):
         text = figure(value)
     else:
-        text = " ".join((str(value) if isinstance(value, str | Real) else repr(value)).split())
-    return text if len(text) <= _WIDEST else text[: _WIDEST - 3] + "..."
+        text = str(value) if isinstance(value, str | Real) else repr(value)
+        text = " ".join(text.split())
+    if len(text) > _WIDEST:
+        return text[: _WIDEST - len("...")] + "..."
+    return text
 
 
-def _rule(parts: Parts, edge: Edge) -> _Rule:
+def _callable_edge(parts: Parts, edge: Edge) -> _CallableEdge:
     parameters = len(parts.vertices[edge.origin].parameters)
-
-    def term(value: Any) -> Term:
-        if not callable(value):
-            # Each notice gets its own, or what one run did to a list would show in the next.
-            return (lambda *_: value) if is_number(value) else (lambda *_: deepcopy(value))
-        taken = inputs_taken(value, parameters)
-        if taken == 0:
-            return lambda *_: value()
-        return (lambda state, _: value(state)) if taken == 1 else (lambda state, given: value(state, *given))
-
-    return _Rule(
-        edge,
-        None if edge.condition is None else term(edge.condition),
-        term(edge.delay),
-        term(edge.priority),
-        None if edge.arguments is None else term(edge.arguments),
+    return _CallableEdge(
+        written=edge,
+        condition=None if edge.condition is None else _term(edge.condition, parameters),
+        delay=_term(edge.delay, parameters),
+        priority=_term(edge.priority, parameters),
+        arguments=None if edge.arguments is None else _term(edge.arguments, parameters),
     )
 
 
+def _term(value: Any, parameters: int) -> Term:
+    """A constant or a function as a `Term`, on an edge whose origin has so many `parameters`."""
+    if not callable(value):
+        if is_number(value):
+            return lambda state, given: value
+        # Each notice gets its own copy, or what one run did to a list would show in the next.
+        return lambda state, given: deepcopy(value)
+    taken = inputs_taken(value, parameters)
+    if taken == 0:
+        return lambda state, given: value()
+    if taken == 1:
+        return lambda state, given: value(state)
+    return lambda state, given: value(state, *given)
+
+
 def _same(ours: Any, theirs: Any) -> bool:
-    """Equality that also holds for numpy arrays, whose own gives an array."""
+    """Whether two arguments are equal. They may hold numpy arrays, for which `==` gives an array."""
     if isinstance(ours, np.ndarray) or isinstance(theirs, np.ndarray):
         return np.array_equal(ours, theirs)
     if isinstance(ours, tuple | list) and type(ours) is type(theirs):

@@ -24,11 +24,19 @@ from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record
 
 PREFIX = "cmd:"
-OUT_OF_DRAWS, UNSUPPORTED = 75, 77  # exit statuses; Automake's tests skip with the second
-_TAIL_BYTES, _TAIL_LINES = 2000, 10
+
+# A program may end with these exit statuses. The second is the one with which Automake's tests skip.
+OUT_OF_DRAWS = 75
+UNSUPPORTED = 77
+
+# So much of the end of its standard error is kept, and shown in a message.
+_TAIL_BYTES = 2000
+_TAIL_LINES = 10
+
 _COUNT = re.compile(rb"^work_count (\w+) (\d+)\r?$", re.MULTILINE)
+_READ_BYTES = 65536
 _POLL_SECONDS = 0.05
-_EXIT_SECONDS = 0.5  # for a program that has written bad output to exit, and for its errors to be read
+_EXIT_SECONDS = 0.5  # After bad output, a program has this long to exit and say why.
 
 
 class CommandFailed(ModelError):
@@ -36,36 +44,46 @@ class CommandFailed(ModelError):
 
 
 class CommandTimedOut(CommandFailed):
-    pass
+    """The program has written nothing for too long."""
 
 
 def command_factory(spec: str) -> Callable[..., "Command"]:
     """What makes the kernel `cmd:PROGRAM ARGUMENTS`. Quotes group words, and nothing else is special."""
-    words = shlex.shlex(spec.strip().removeprefix(PREFIX), posix=True)
-    words.whitespace_split, words.commenters, words.escape = True, "", ""  # a Windows path has backslashes
-    try:
-        arguments = list(words)
-    except ValueError:
-        raise refuse(spec, "has a quote that is not closed", "kernel") from None
+    arguments = _words(spec)
     if not arguments:
         raise refuse(spec, "names no program; write one such as cmd:./sim", "kernel")
     if shutil.which(arguments[0]) is None:
-        way_out = "there is no such program"
-        if os.path.isfile(arguments[0]):
-            executable = os.access(arguments[0], os.X_OK)
-            way_out = (
-                f"write ./{arguments[0]}"
-                if executable
-                else "make it executable, or name its interpreter first"
-            )
-        raise refuse(spec, f"cannot be run; {way_out}", "kernel")
+        raise refuse(spec, f"cannot be run; {_way_to_run(arguments[0])}", "kernel")
     factory: Any = partial(Command, arguments)
-    factory.features = ALL_FEATURES  # a program says by its exit status what it does not support
+    factory.features = ALL_FEATURES  # A program says by its exit status what it does not support.
     return factory  # type: ignore[no-any-return]
 
 
+def _words(spec: str) -> list[str]:
+    words = shlex.shlex(spec.strip().removeprefix(PREFIX), posix=True)
+    words.whitespace_split = True
+    words.commenters = ""
+    words.escape = ""  # A Windows path has backslashes.
+    try:
+        return list(words)
+    except ValueError:
+        raise refuse(spec, "has a quote that is not closed", "kernel") from None
+
+
+def _way_to_run(program: str) -> str:
+    """Advice for a program that is not on the path."""
+    if not os.path.isfile(program):
+        return "there is no such program"
+    if os.access(program, os.X_OK):
+        return f"write ./{program}"
+    return "make it executable, or name its interpreter first"
+
+
 class Command:
-    """The program fails if it writes nothing for `timeout` seconds. Its order is always its `native` one."""
+    """A kernel that runs a program, which fails if it writes nothing for `timeout` seconds.
+
+    It accepts `native` and ignores it, since a program always runs in its own order.
+    """
 
     timeout: float | None = None
 
@@ -86,20 +104,24 @@ class Command:
             given.writelines(piece.encode() for piece in document(model, draws))
             given.seek(0)
             program = _Program(self._arguments, given, self.timeout)
+        output: Any = io.BufferedReader(program)
         fault = None
 
         def records() -> Iterator[Record]:
+            """The program is blamed for an error in parsing, but not for one that the recorder raises."""
             nonlocal fault
             try:
                 yield from parse_records(output, Names.of(model))
             except ModelError as error:
                 fault = f"wrote bad output: {error}" if program.has_written else "wrote nothing"
 
-        output: Any = io.BufferedReader(program)
         try:
             for record in records():
                 recorder.record(*record)
-            program.wait(_EXIT_SECONDS if fault and not program.at_end else None)
+            if fault and not program.at_end:
+                program.wait(_EXIT_SECONDS)  # Nobody reads its output any more, so it may never exit.
+            else:
+                program.wait(None)
         finally:
             program.end()
         program.raise_failure(fault)
@@ -107,7 +129,10 @@ class Command:
 
 
 class _Program(io.RawIOBase):
-    """A running program's standard output. It keeps the end of the standard error."""
+    """A running program, which reads as its standard output.
+
+    One thread ends the program if it is silent for too long. Another keeps the `tail` of its standard error.
+    """
 
     def __init__(self, arguments: list[str], given: IO[bytes], timeout: float | None):
         try:
@@ -115,14 +140,19 @@ class _Program(io.RawIOBase):
         except OSError as error:
             raise CommandFailed(f"cannot be started: {reason(error)}", ("kernel",)) from None
         self._process: Any = self._tree.program
-        self.has_written = self.at_end = False
         self._timeout = timeout
+        self.has_written = False
+        self.at_end = False
         self.tail = b""
-        self._silence = 0.0  # the time spent waiting for it; while it waits for us, it is not at fault
-        self._awaited = self._timed_out = self._killed = False
-        self._threads = [threading.Thread(target=task, daemon=True) for task in (self._watch, self._listen)]
-        for thread in self._threads:
-            thread.start()
+        # Silence counts only while we wait for the program. While it waits for us, it is not at fault.
+        self._awaited = False
+        self._silence = 0.0
+        self._timed_out = False
+        self._killed = False
+        self._timer = threading.Thread(target=self._time_silence, daemon=True)
+        self._error_reader = threading.Thread(target=self._read_errors, daemon=True)
+        self._timer.start()
+        self._error_reader.start()
 
     def readable(self) -> bool:
         return True
@@ -132,22 +162,25 @@ class _Program(io.RawIOBase):
         count: int = self._process.stdout.readinto(buffer)
         self.at_end = not count
         if bytes(buffer[:count]).strip():
-            self.has_written, self._awaited, self._silence = True, False, 0.0
+            self.has_written = True
+            self._awaited = False
+            self._silence = 0.0
         return count
 
     def wait(self, seconds: float | None) -> None:
+        """Wait until the program has ended or timed out, or for at most `seconds`."""
         self._awaited = True
-        self._threads[0].join(seconds)
+        self._timer.join(seconds)
 
     def end(self) -> None:
         """End the program, and all that it has started."""
         self._kill()
         self._process.wait()
         self._process.stdout.close()
-        for thread in self._threads:
-            thread.join(_EXIT_SECONDS)
+        self._timer.join(_EXIT_SECONDS)
+        self._error_reader.join(_EXIT_SECONDS)
 
-    def _watch(self) -> None:
+    def _time_silence(self) -> None:
         while self._process.poll() is None and not self._timed_out:
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(_POLL_SECONDS)
@@ -155,11 +188,11 @@ class _Program(io.RawIOBase):
                 self._silence += _POLL_SECONDS
             if self._timeout and self._silence > self._timeout:
                 self._timed_out = True
-        self._kill()  # its children too, which could hold the pipes open
+        self._kill()  # Even if it has exited, its children could hold the pipes open.
 
-    def _listen(self) -> None:
+    def _read_errors(self) -> None:
         with self._process.stderr as errors:
-            while text := errors.read(1 << 16):
+            while text := errors.read(_READ_BYTES):
                 self.tail = (self.tail + text)[-_TAIL_BYTES:]
 
     def _kill(self) -> None:
@@ -168,19 +201,31 @@ class _Program(io.RawIOBase):
         self._tree.end()
 
     def raise_failure(self, fault: str | None) -> None:
-        """After `end`. A bad exit status comes before a `fault` in the output, which it explains."""
+        """After `end`, raise an error if the program has failed or its output has a `fault`."""
         status = None if self._killed else self._process.returncode
         lines = self.tail.decode(errors="replace").strip().splitlines()[-_TAIL_LINES:]
         if status == UNSUPPORTED:
-            raise Unsupported(*lines[-1:])
+            raise Unsupported(*lines[-1:])  # Its last line, if it wrote one, gives the reason.
         if self._timed_out:
-            fault = f"ran long: it wrote nothing for {self._timeout:g} seconds"
-        elif status == OUT_OF_DRAWS:
-            fault = "ran out of draws: it uses many more than the model needs"
-        elif status:
-            ending = f"signal {-status}, {signal.strsignal(-status)}" if status < 0 else f"status {status}"
-            fault = f"ended with {ending}"
+            problem = f"ran long: it wrote nothing for {self._timeout:g} seconds"
+            raise CommandTimedOut(_with_errors(problem, lines), ("kernel",))
+        # A bad exit status comes before a fault in the output, which it explains.
+        if status:
+            raise CommandFailed(_with_errors(_status_in_words(status), lines), ("kernel",))
         if fault:
-            tail = "".join(f"\n    {line}" for line in lines)
-            problem = f"{fault}; its standard error ends:{tail}" if tail else fault
-            raise (CommandTimedOut if self._timed_out else CommandFailed)(problem, ("kernel",))
+            raise CommandFailed(_with_errors(fault, lines), ("kernel",))
+
+
+def _status_in_words(status: int) -> str:
+    if status == OUT_OF_DRAWS:
+        return "ran out of draws: it uses many more than the model needs"
+    if status < 0:
+        return f"ended with signal {-status}, {signal.strsignal(-status)}"
+    return f"ended with status {status}"
+
+
+def _with_errors(problem: str, lines: list[str]) -> str:
+    """`problem`, followed by the last `lines` of the program's standard error."""
+    if not lines:
+        return problem
+    return f"{problem}; its standard error ends:" + "".join(f"\n    {line}" for line in lines)

@@ -21,39 +21,48 @@ from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, Names
 
 FORMAT = 1
-_SPARE_SHARE, _SPARE_DRAWS = 0.5, 100  # for a program that draws ahead, or whose run goes another way
+# A program may draw ahead, or its run may go another way, so each stream has more draws than ours needed.
+_SPARE_SHARE = 0.5
+_SPARE_DRAWS = 100
 
 
 def document(model: Model, draws: Draws) -> Iterator[str]:
     """The text in pieces, so that memory stays flat. It uses `draws` up.
 
-    Before the first piece, a run of the event kernel finds how many of each are needed.
+    Before the first piece, a run of the event kernel finds how many draws of each stream are needed.
     """
-    rehearsal = _Rehearsal(draws)
-    recorder = Recorder(Names.of(model), Watchdog(model, rehearsal, rehearsal.replication))
-    EventKernel().run(model, rehearsal, recorder)
+    counted = _CountedDraws(draws)
+    recorder = Recorder(Names.of(model), Watchdog(model, counted, counted.replication))
+    EventKernel().run(model, counted, recorder)
     clock = draws.clock
     head = {
         "export_format": FORMAT,
-        "replication": rehearsal.replication,
+        "replication": counted.replication,
         "tick": {"numerator": clock.unit.numerator, "denominator": clock.unit.denominator},
         "until": None if model.until is None else plain(clock.ticks(model.until)),
         "features": sorted(features_of(model)),
         "order": {key: list(getattr(model, key)) for key in ("sources", "stations", "crews")},
         "model": _filled(model),
     }
-    yield "{" + "".join(f"{_text(key)}: {_text(value)},\n " for key, value in head.items()) + '"streams": {'
-    for index, (stream, more) in enumerate(_streams(model, draws)):
-        separator = "," if index else ""
-        yield f'{separator}\n  {_text(stream.name)}: {{{more}"values": ['
-        yield from _values(stream, int(rehearsal.drawn[stream.name] * (1 + _SPARE_SHARE)) + _SPARE_DRAWS)
+    members = "".join(f"{_text(key)}: {_text(value)},\n " for key, value in head.items())
+    yield "{" + members + '"streams": {'
+    separator = ""
+    for stream, places in _streams(model, draws):
+        yield f"{separator}\n  {_text(stream.name)}: {{"
+        if places is not None:
+            yield f'"places": {_text(places)}, '
+        count = int(counted.drawn[stream.name] * (1 + _SPARE_SHARE)) + _SPARE_DRAWS
+        yield from _values(stream, count)
+        yield "}"
+        separator = ","
     yield "\n }}\n"
 
 
-class _Rehearsal(Draws):
+class _CountedDraws(Draws):
     """The same streams as `draws` from their beginning, with a count of what is `drawn` from each."""
 
     def __init__(self, draws: Draws):
+        # It shares all that `draws` has, except for the streams that are already open.
         vars(self).update(vars(draws), _opened={})
         self.replication = self._streams.replication
         self.drawn: Counter[str] = Counter()
@@ -72,47 +81,53 @@ class _Rehearsal(Draws):
         return stream
 
 
-def _streams(model: Model, draws: Draws) -> Iterator[tuple[Stream, str]]:
-    """Every stream, with the members that go before its values."""
+def _streams(model: Model, draws: Draws) -> Iterator[tuple[Stream, list[str] | None]]:
+    """Every stream of the model. That of a route comes with the places that its values stand for."""
     for path, table in model.tables():
         if isinstance(table, Profile):
-            continue  # the gaps allow for it
+            continue  # The gaps of its source already follow it.
         if path[0] == "sources":
-            yield draws.gaps(path[1]), ""
+            yield draws.gaps(path[1]), None
         for key, value in table:
+            if value is None:
+                continue
             if isinstance(value, Duration) and key != "interarrival":
-                yield draws.durations(*path, key), ""
+                yield draws.durations(*path, key), None
             elif key == "service_by_server":
-                yield from ((draws.durations(*path, key, n), "") for n in range(len(value or ())))
+                for position in range(len(value)):
+                    yield draws.durations(*path, key, position), None
             elif key == "to" and isinstance(value, Mapping):
-                yield draws.routes(*path, key), f'"places": {_text(list(value))}, '
-            elif key in ("probability", "balk") and value is not None:
-                yield draws.uniforms(*path, key), ""
-            elif key == "shifts" and value is not None:
-                yield draws.shifts(path[1]), ""
+                yield draws.routes(*path, key), list(value)
+            elif key in ("probability", "balk"):
+                yield draws.uniforms(*path, key), None
+            elif key == "shifts":
+                yield draws.shifts(path[1]), None
 
 
 def _values(stream: Stream, count: int) -> Iterator[str]:
-    """`count` values, or all that there are, and how the stream goes on."""
-    then, separator = "more", ""
-    while count and then == "more":
+    """The members `values` and `then`: up to `count` values of a stream, and how it goes on after them."""
+    yield '"values": ['
+    then = "more"
+    separator = ""
+    while count > 0 and then == "more":
         size = min(count, CHUNK)
         values = stream.block(size).tolist()
         if math.inf in values:
-            values, then = values[: values.index(math.inf)], "never"
+            values = values[: values.index(math.inf)]
+            then = "never"
         elif len(values) < size:
             then = "error"
         if values:
             yield separator + ",".join(repr(value).removesuffix(".0") for value in values)
-        count, separator = count - size, ","
-    yield f'], "then": "{then}"}}'
+        count -= size
+        separator = ","
+    yield f'], "then": "{then}"'
 
 
 def _filled(value: Any) -> Any:
-    """A table with every key, where one left out is its default or null, and durations in their long form."""
+    """A part of a model as plain data. A table has every key; one left out is its default or null."""
     if isinstance(value, Duration):
-        given = ((key, held) for key, held in value if held is not None)
-        return {key: _filled(held) for key, held in given if key != "repeat" or value.dist == "sequence"}
+        return _long_form(value)
     if isinstance(value, Table):
         keys = {key: _filled(held) for key, held in value}
         if isinstance(value, Station) and not value.has_route:
@@ -122,7 +137,17 @@ def _filled(value: Any) -> Any:
         return keys
     if isinstance(value, Mapping):
         return {key: _filled(held) for key, held in value.items()}
-    return [_filled(held) for held in value] if isinstance(value, tuple) else plain(value)
+    if isinstance(value, tuple):
+        return [_filled(held) for held in value]
+    return plain(value)
+
+
+def _long_form(duration: Duration) -> dict[str, Any]:
+    """A duration as a table of just the keys that its distribution has."""
+    keys = {key: _filled(held) for key, held in duration if held is not None}
+    if duration.dist != "sequence":
+        keys.pop("repeat", None)
+    return keys
 
 
 def _text(value: Any) -> str:

@@ -36,12 +36,16 @@ class Kernel(Protocol):
         """Simulate `model` on `draws` to its end, and write every record to `recorder`."""
 
 
-# A name, "event+calendar", "module:Class", "cmd:PROGRAM", or the class (or other factory) itself.
+# A kernel is given as a name, "event+calendar", "module:Class", "cmd:PROGRAM", or a class or factory.
 KernelSpec = str | Callable[..., Kernel]
 
 
 def kernel_name(spec: KernelSpec) -> str:
-    return str(getattr(spec, "name", None) or getattr(spec, "__name__", spec))
+    """What results and messages call a kernel: its `name`, or else its class's, or else the text given."""
+    name = getattr(spec, "name", None)
+    if name:
+        return str(name)
+    return str(getattr(spec, "__name__", spec))
 
 
 def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
@@ -50,29 +54,34 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
         if not callable(spec):
             raise refuse(spec, "must be a kernel's name or class, not an instance", "kernel")
         return spec
-    if _normal(spec) in _BUILT_IN:
-        return _import(_BUILT_IN[_normal(spec)])
+    if _normalised(spec) in _BUILT_IN:
+        return _import(_BUILT_IN[_normalised(spec)])
     if spec.strip().startswith("cmd:"):
         from worldviews.kernels.command import command_factory
 
         return command_factory(spec)
     view, plus, event_list = spec.partition("+")
-    if plus and _normal(view) in _BUILT_IN:
+    if plus and _normalised(view) in _BUILT_IN:
         from worldviews.engines.event_lists import find_event_list
 
-        return _OnList(find_kernel(view), find_event_list(event_list, _normal(view), spec))
+        return _WithEventList(find_kernel(view), find_event_list(event_list, _normalised(view), spec))
     if ":" in spec:
         return _import(spec.strip())
+    return _installed(spec)
+
+
+def _installed(name: str) -> Callable[..., Kernel]:
+    """The kernel that some installed package offers under `name`."""
     from importlib.metadata import entry_points
 
     installed = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
-    if spec not in installed:
-        way_out = suggest(spec, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
-        raise refuse(spec, f"there is no such kernel; {way_out}", "kernel")
-    return _import(installed[spec])
+    if name not in installed:
+        way_out = suggest(name, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
+        raise refuse(name, f"there is no such kernel; {way_out}", "kernel")
+    return _import(installed[name])
 
 
-class _OnList:
+class _WithEventList:
     """Makes a built-in kernel with another event list."""
 
     def __init__(self, kernel: Any, event_list: Callable[[], Any]):
@@ -88,7 +97,8 @@ class _OnList:
 
 def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Callable[[], Kernel]:
     """What makes a kernel that is fit for `model`. With `native`, the class is called with `native=True`."""
-    factory, name = find_kernel(spec), kernel_name(spec)
+    factory = find_kernel(spec)
+    name = kernel_name(spec)
     if native and not takes_native(factory):
         problem = "has no native order; leave it out, give its class a native argument, or --accept a grade"
         raise refuse(name, problem, "kernel")
@@ -108,9 +118,13 @@ def takes_native(spec: KernelSpec) -> bool:
 def is_built_in(spec: KernelSpec) -> bool:
     """Whether `spec` stands for one of our five classes, whatever it is called. A subclass does not."""
     factory = find_kernel(spec)
-    homes = (target.split(":") for target in _BUILT_IN.values())
-    # A class whose module has not been imported cannot be this one.
-    return any(getattr(sys.modules.get(module), name, None) is factory for module, name in homes)
+    for target in _BUILT_IN.values():
+        module_name, class_name = target.split(":")
+        # A class whose module has not been imported cannot be this one, so nothing need be imported.
+        module = sys.modules.get(module_name)
+        if getattr(module, class_name, None) is factory:
+            return True
+    return False
 
 
 def needs_outside_code(spec: KernelSpec) -> bool:
@@ -118,17 +132,20 @@ def needs_outside_code(spec: KernelSpec) -> bool:
     from worldviews.engines.event_lists import EVENT_LISTS
 
     factory = find_kernel(spec)
-    if isinstance(factory, _OnList):
+    if isinstance(factory, _WithEventList):
         return factory.event_list not in EVENT_LISTS.values()
     return not is_built_in(factory)
 
 
 def is_world_view(spec: KernelSpec) -> bool:
     """Whether it names one of the four, with its own event list or another."""
-    return isinstance(spec, str) and _normal(spec.partition("+")[0]) in WORLD_VIEWS
+    if not isinstance(spec, str):
+        return False
+    view, _, _ = spec.partition("+")
+    return _normalised(view) in WORLD_VIEWS
 
 
-def _normal(name: str) -> str:
+def _normalised(name: str) -> str:
     return name.strip().lower().replace("_", "-")
 
 

@@ -1,4 +1,5 @@
 import json
+import pickle
 
 import pytest
 from replays import replaying
@@ -6,7 +7,7 @@ from small_models import exponential, one_station
 
 import worldviews
 from worldviews import Model, ModelError, Record
-from worldviews.harness.waivers import Waivers
+from worldviews.harness.waivers import Grade, Waivers
 from worldviews.testing import assert_equivalent
 from worldviews.trace.records import CHUNK
 
@@ -214,3 +215,25 @@ def test_the_commands_state_what_was_waived(cli):
     status, out, _ = cli(*arguments, "--replications", 2)
     assert status == 0 and "Waived: the grade same_states passes." in out
     assert cli("compare", "native-part", "--native", "--accept", "same_statistics")[0] == 1
+
+
+def test_a_grade_prints_compares_and_goes_into_json_as_its_word():
+    words = ["identical", "same_states", "same_statistics", "different"]
+    grades = list(Grade)
+    assert grades == words
+    assert repr(grades) == repr(words)
+    assert [f"{grade}" for grade in grades] == words
+    assert json.dumps(grades) == json.dumps(words)
+    assert pickle.loads(pickle.dumps(grades)) == grades
+    assert Grade.worst(grades[:3]) is Grade.SAME_STATISTICS
+
+
+def test_a_verdict_has_grades_and_its_dict_has_plain_words():
+    records = [worldviews.Record(0.0, "arrive", "desk", None, "calls", 1)]
+    verdict = worldviews.diff(records, records, accept="same-states")
+    assert verdict.grade is Grade.IDENTICAL
+    assert verdict.pairs[0].accept is Grade.SAME_STATES
+    plain = verdict.to_dict()
+    words = [plain["grade"], plain["pairs"][0]["accept"], plain["waived"]["trace 1"]["accept"]]
+    assert words == ["identical", "same_states", "same_states"]
+    assert {type(word) for word in words} == {str}

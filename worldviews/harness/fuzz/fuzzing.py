@@ -26,7 +26,12 @@ from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid
 from worldviews.support.workers import ordered_map
 
-_MOST_REFUSED, _MOST_SKIPPED = 0.1, 0.9
+TIMEOUT = 10.0  # seconds
+_MODELS_A_SEED = 10**9  # model n of seed s has the number s * _MODELS_A_SEED + n
+_MODELS_A_TASK = 5
+_MOST_SKIPPED = 0.9  # a share of all models
+_MOST_REFUSED = 0.1  # a share of those that were not skipped
+_MOST_LISTED = 10
 _NOT_REPEATED = "The failure did not repeat: a kernel depends on more than its model and draws."
 _NO_TIES = (
     "No model had a tie, so the order of simultaneous steps was not tested. "
@@ -56,12 +61,12 @@ class Fuzzing(Displayed):
     native: bool
     models: int
     records: int
-    """In the longest trajectory of each model."""
+    """The sum, over the models, of the records in the longest trajectory."""
     refused: Mapping[int, str]
     """The models, by their number, that every kernel refused, and why."""
     failure: Failure | None
     skipped: Mapping[int, str] = field(default_factory=dict)
-    """Likewise those for which a kernel raised `Unsupported`, or the waivers left nothing to check."""
+    """Likewise, the models for which a kernel raised `Unsupported`, or the waivers left nothing to check."""
     unaudited: int = 0
     """On how many models a kernel was only compared, since it logs too little for the auditor."""
     waived: Mapping[str, Waivers] = field(default_factory=dict)
@@ -94,23 +99,36 @@ class Fuzzing(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `fuzz --json` prints."""
-        return {key: value for key, value in vars(self).items() if key != "_options"} | {
+        failure = None
+        if self.failure is not None:
+            failure = {key: part.to_dict() for key, part in vars(self.failure).items()}
+        return {
             "kernels": list(self.kernels),
-            "passed": self.passed,
+            "seed": self.seed,
+            "native": self.native,
+            "models": self.models,
+            "records": self.records,
             "refused": [{"number": number, "reason": reason} for number, reason in self.refused.items()],
+            "failure": failure,
             "skipped": [{"number": number, "reason": reason} for number, reason in self.skipped.items()],
+            "unaudited": self.unaudited,
             "waived": {name: waivers.to_dict() for name, waivers in self.waived.items()},
             "unlogged": {name: list(kinds) for name, kinds in self.unlogged.items()},
-            "failure": self.failure and {key: part.to_dict() for key, part in vars(self.failure).items()},
+            "tied": self.tied,
+            "passed": self.passed,
         }
 
     def tables(self) -> list[Block]:
-        kernels = ", ".join(self.kernels) + (" in their native orders" if self.native else "")
+        return [*self._result_blocks(), *self._unchecked_tables()]
+
+    def _result_blocks(self) -> list[Block]:
+        kernels = ", ".join(self.kernels)
+        if self.native:
+            kernels += " in their native orders"
         refused, skipped = len(self.refused), len(self.skipped)
-        blocks: list[Block]
         if self.failure is not None:
             verdict = self.failure.verdict
-            blocks = [
+            return [
                 f"FAILED: model {self.models:,} of seed {self.seed} fails on {kernels}. Shrunk, it gives:",
                 "",
                 *verdict.tables(),
@@ -120,8 +138,8 @@ class Fuzzing(Displayed):
                 "",
                 self.failure.model.to_toml().rstrip(),
             ]
-        elif self.passed:
-            blocks = [
+        if self.passed:
+            blocks: list[Block] = [
                 self._passed_headline(kernels),
                 f"Records per kernel: {self.records:,}. Models refused: {refused:,}. Skipped: {skipped:,}.",
                 *waiver_lines(self.waived, len(self.kernels)),
@@ -129,25 +147,27 @@ class Fuzzing(Displayed):
             ]
             if not self.tied:
                 blocks.append(_NO_TIES)
-        elif skipped > _MOST_SKIPPED * self.models:
-            blocks = [
+            return blocks
+        if skipped > _MOST_SKIPPED * self.models:
+            return [
                 f"FAILED: {skipped:,} of {self.models:,} models were skipped, so too little was checked.",
                 "Generate models within the kernel's scope: declare its features, or give --around MODEL.",
             ]
-        else:
-            blocks = [f"FAILED: {kernels} refused {refused:,} of {self.models:,} models."]
-        if refused:
+        return [f"FAILED: {kernels} refused {refused:,} of {self.models:,} models."]
+
+    def _unchecked_tables(self) -> list[Block]:
+        """The first models that were refused, and the commonest reasons for skipping one."""
+        tables: list[Block] = []
+        if self.refused:
+            title = f"Refused by every kernel, and so not checked: {len(self.refused):,}"
             rows = [[str(number), reason] for number, reason in self.refused.items()]
-            title = f"Refused by every kernel, and so not checked: {refused:,}"
-            blocks.append(Grid(title, ["model", "reason"], rows[:10], labels=2))
-        if skipped:
-            rows = [
-                [f"{count:,}", reason] for reason, count in Counter(self.skipped.values()).most_common(10)
-            ]
-            blocks.append(
-                Grid(f"Skipped, and so not checked: {skipped:,}", ["models", "reason"], rows, labels=2)
-            )
-        return blocks
+            tables.append(Grid(title, ["model", "reason"], rows[:_MOST_LISTED], labels=2))
+        if self.skipped:
+            title = f"Skipped, and so not checked: {len(self.skipped):,}"
+            commonest = Counter(self.skipped.values()).most_common(_MOST_LISTED)
+            rows = [[f"{count:,}", reason] for reason, count in commonest]
+            tables.append(Grid(title, ["models", "reason"], rows, labels=2))
+        return tables
 
     def _passed_headline(self, kernels: str) -> str:
         models = f"passed: {self.checked:,} models of seed {self.seed}"
@@ -173,11 +193,6 @@ def _hints(verdict: Verdict) -> list[str]:
     runs = verdict.kernels.values()
     all_obey = all(not run.failure and run.violations == () for run in runs)
     return [_OWN_ORDER] if all_obey and any(run.waivers.any_order for run in runs) else []
-
-
-TIMEOUT = 10.0
-_MODELS_A_SEED = 10**9  # model n of seed s has the number s * _MODELS_A_SEED + n
-_MODELS_A_TASK = 5
 
 
 def fuzz(
@@ -218,20 +233,14 @@ def fuzz(
         around = prepare(around)
         comparison.check_fit(around)
     allowed = expand(ALL_FEATURES if features is None else features)
-    allowed = allowed.intersection(*(expand(declared_features(find_kernel(spec))) for spec in specs))
+    for spec in specs:
+        allowed &= expand(declared_features(find_kernel(spec)))
     trial = Trial(comparison, allowed, checked_density(tie_density), around)
 
     numbers = range(seed * _MODELS_A_SEED, seed * _MODELS_A_SEED + models)
-    tasks = (numbers[start : start + _MODELS_A_TASK] for start in range(0, models, _MODELS_A_TASK))
-    outcomes: dict[int, Outcome] = {}
+    outcomes = _outcomes(trial, numbers, executor, progress)
     failure = None
-    with closing(ordered_map(trial, tasks, executor)) as results:
-        for number, outcome in zip(numbers, chain.from_iterable(results), strict=False):
-            outcomes[number] = outcome
-            if outcome.failed:
-                break
-            if progress is not None:
-                progress(len(outcomes))
+    number, outcome = next(reversed(outcomes.items()))
     if outcome.failed:
         original = trial.model(number)
         model = trial.shrunk(original, outcome)
@@ -251,6 +260,22 @@ def fuzz(
         tied=sum(one.tied for one in outcomes.values()),
         _options=Waivers.of(**options),
     )
+
+
+def _outcomes(
+    trial: Trial, numbers: range, executor: Executor | None, progress: Callable[[int], object] | None
+) -> dict[int, Outcome]:
+    """The outcome of each model by its number, up to the first that fails."""
+    tasks = (numbers[start : start + _MODELS_A_TASK] for start in range(0, len(numbers), _MODELS_A_TASK))
+    outcomes = {}
+    with closing(ordered_map(trial, tasks, executor)) as results:
+        for number, outcome in zip(numbers, chain.from_iterable(results), strict=False):
+            outcomes[number] = outcome
+            if outcome.failed:
+                break
+            if progress is not None:
+                progress(len(outcomes))
+    return outcomes
 
 
 def _unlogged(outcomes: Iterable[Outcome]) -> dict[str, tuple[str, ...]]:

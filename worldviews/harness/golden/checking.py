@@ -1,4 +1,8 @@
-"""Checks today's trajectories against a golden file."""
+"""Checks today's trajectories against a golden file.
+
+Each pinned model runs again, and its checkpoints are compared with those in the file. Two things can excuse
+a change: a maths library that rounds differently, and waivers under which the kernel agrees with `event`.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -6,17 +10,20 @@ from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
-from worldviews.errors import ModelError
+from worldviews.errors import ModelError, key_path, show
+from worldviews.harness.compare.figures import moved
+from worldviews.harness.compare.program_comparison import shared_figures
 from worldviews.harness.compare.trajectories import TIMEOUT, Trajectory, checked_timeout
 from worldviews.harness.compare.verdict import Cause, Verdict, finding_tables, unaudited_clause
 from worldviews.harness.golden.digests import Checkpoint, maths_digest
-from worldviews.harness.golden.file import Pin, PinnedProgram, changed_figure, read_pins
-from worldviews.harness.golden.pinning import against_the_rules, digested
+from worldviews.harness.golden.file import Pin, PinnedProgram, read_pins
+from worldviews.harness.golden.pinning import compare_with_event, digest_run
 from worldviews.harness.waivers import NOTHING, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in
 from worldviews.programs import AnyModel, Programs, programs_of
 from worldviews.rules.records import EVENTS
+from worldviews.stats.returned import returned_statistics
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, exact
 
@@ -87,17 +94,15 @@ class GoldenCheck(Displayed):
     def tables(self) -> list[Block]:
         changed = sum(model.status == "changed" for model in self.models)
         rows = [[one.model, one.status.replace("_", " "), one.records, one.note] for one in self.models]
-        return [
-            f"{'FAILED' if changed else 'passed'}: {changed:,} of the {len(rows):,} trajectories in "
-            f"{self.file} changed on {self.kernel}.",
-            *(
-                f"Waived: {waivers}."
-                for waivers in dict.fromkeys(one.waived for one in self.models)
-                if waivers
-            ),
-            Grid("", ["model", "status", "records", "note"], rows, labels=2, notes=1),
-            *([] if self.verdict is None else finding_tables(self.verdict)),
-        ]
+        result = "FAILED" if changed else "passed"
+        how_many = f"{changed:,} of the {len(rows):,} trajectories"
+        blocks: list[Block] = [f"{result}: {how_many} in {self.file} changed on {self.kernel}."]
+        distinct_waivers = dict.fromkeys(one.waived for one in self.models)
+        blocks += [f"Waived: {waivers}." for waivers in distinct_waivers if waivers]
+        blocks.append(Grid("", ["model", "status", "records", "note"], rows, labels=2, notes=1))
+        if self.verdict is not None:
+            blocks += finding_tables(self.verdict)
+        return blocks
 
     def __bool__(self) -> bool:
         return self.passed
@@ -127,11 +132,13 @@ def check_golden(
 
     A golden file holds no code. Pinned programs are looked for in `programs`: `.py` files, or the programs.
     """
-    pins, timeout = read_pins(path), checked_timeout(timeout)
-    if kernel is UNNAMED and (maker := next((pin.kernel for pin in pins if pin.kernel), None)):
-        problem = f"was pinned by the outside kernel {maker}, and holds no code; name that with --kernel"
+    pins = read_pins(path)
+    timeout = checked_timeout(timeout)
+    pinned_by = next((pin.kernel for pin in pins if pin.kernel), None)
+    if pinned_by and kernel is UNNAMED:
+        problem = f"was pinned by the outside kernel {pinned_by}, and holds no code; name that with --kernel"
         raise ModelError(problem, file=os.fspath(path))
-    # Beside models, `kernel` is theirs. Otherwise it may name a program to stand in for the pinned ones.
+    # If there are models, `kernel` runs them. Otherwise it may name a program to stand in for those pinned.
     models = [pin.model for pin in pins if not isinstance(pin.model, PinnedProgram)]
     pins = _with_programs(pins, programs, "event" if models else kernel)
     stands_in = not models and kernel != "event"
@@ -139,11 +146,13 @@ def check_golden(
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     declared = Waivers.of(find_kernel(kernel if models else "event"))
     declared.but(**asked).check_events(EVENTS)
-    for model in models:  # a kernel that is not there, or not fit, is bad input and no change
+    # A kernel that is missing, or does not support a model, is refused here so as not to count as a change.
+    for model in models:
         kernel_maker(kernel, model)
     _check_applicable(NOTHING.but(**asked), pins, kernel, os.fspath(path))
 
-    checks, explanation = [], None
+    checks = []
+    explanation = None
     for pin in pins:
         if isinstance(pin.model, Programs):
             checks.append(_check_program(pin, timeout, stands_in))
@@ -151,22 +160,24 @@ def check_golden(
         waivers = pin.waived.but(**declared.to_dict()).but(**asked)
         check = _check_model(pin, kernel, waivers, asked, timeout)
         checks.append(check)
-        explains = check.status == "changed" and check.change and not pin.native and kernel != "event"
-        if explains and explanation is None:
-            verdict = _compared(pin, kernel, waivers, timeout)
+        if explanation is None and _event_may_explain(check, pin, kernel):
+            verdict = _verdict_against_event(pin, kernel, waivers, timeout)
             explanation = None if verdict is None or verdict.passed else verdict
     runner = kernel_name(kernel) if models or stands_in else "their programs"
     return GoldenCheck(os.fspath(path), runner, tuple(checks), explanation)
 
 
+def _event_may_explain(check: PinCheck, pin: Pin, kernel: KernelSpec) -> bool:
+    """Whether a comparison with `event` could show the records of a change, which digests cannot."""
+    return check.status == "changed" and check.change is not None and not pin.native and kernel != "event"
+
+
 def _check_applicable(asked: Waivers, pins: list[Pin], kernel: KernelSpec, file: str) -> None:
     """Refuse waivers that could have no effect on the outcome."""
     for pin in pins:
-        pinned = pin.waived.events
-        if pinned and (more := [event for event in asked.events or () if event not in pinned]):
-            problem = (
-                f"pins no {', '.join(more)} records of {pin.model.name} to judge; record it again with them"
-            )
+        unpinned = ", ".join(event for event in asked.events or () if not pin.waived.judges(event))
+        if unpinned:
+            problem = f"pins no {unpinned} records of {pin.model.name} to judge; record it again with them"
             raise ModelError(problem, file=file)
     obstacles = [_obstacle_to_waivers(pin, kernel) for pin in pins]
     if asked and all(obstacles):
@@ -174,7 +185,10 @@ def _check_applicable(asked: Waivers, pins: list[Pin], kernel: KernelSpec, file:
 
 
 def _obstacle_to_waivers(pin: Pin, kernel: KernelSpec) -> str | None:
-    """A file holds only digests, so a waiver works by a comparison with `event`. This says why none can."""
+    """Why no waiver can apply to this pin, if so.
+
+    A file holds only digests, so a waiver can work only through a comparison with `event`.
+    """
     if isinstance(pin.model, Programs):
         return "a program is pinned as it is"
     if pin.native:
@@ -189,17 +203,17 @@ def _check_model(
 ) -> PinCheck:
     """`waivers` are all those of the file, the kernel and the caller, and `asked` the caller's alone."""
     hidden = Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
-    check = replace(_check(pin, kernel, timeout), waived=hidden)
+    check = replace(_check_digests(pin, kernel, timeout), waived=hidden)
     if check.status != "changed":
         return check
     # An outside kernel's own order was pinned so that a change in it shows. Only the caller waives that.
     is_own_order = bool(pin.rules or pin.kernel)
     may_waive = bool(NOTHING.but(**asked)) if is_own_order else waivers != hidden
     if may_waive and not _obstacle_to_waivers(pin, kernel):
-        if not _rules_hold(pin, timeout):
+        if not _event_is_unchanged(pin, timeout):
             return replace(check, note=f"{check.note}; event has changed too, which no waiver excuses")
         check = replace(check, waived=waivers)
-        verdict = _compared(pin, kernel, waivers, timeout)
+        verdict = _verdict_against_event(pin, kernel, waivers, timeout)
         if verdict is not None and verdict.passed:
             note = f"{check.note}; its grade is {verdict.grade}{unaudited_clause(verdict.unaudited)}"
             return replace(check, status="waived", note=note)
@@ -210,14 +224,26 @@ def _check_model(
 
 def _check_program(pin: Pin, timeout: float | None, stands_in: bool) -> PinCheck:
     """A program that `stands_in` for the pinned one need not return all its statistics."""
-    checkpoints, trajectory = digested(pin, "event", pin.exact, timeout, steady_draws=False)
-    check = _outcome(pin, pin.exact, checkpoints, trajectory)
+    checkpoints, trajectory = digest_run(pin, "event", pin.exact, timeout, steady_draws=False)
+    check = _judge_run(pin, pin.exact, checkpoints, trajectory)
     returned = trajectory.report().stats
     if check.status == "same" and pin.statistics and returned:
-        change = changed_figure(pin.statistics, returned, all_needed=not stands_in)
+        change = _changed_figure(pin.statistics, returned, all_needed=not stands_in)
         if change:
             check = replace(check, status="changed", note=f"has the same records, but {change}")
     return replace(check, model=f"{check.model}: {pin.model.choose('event')}")
+
+
+def _changed_figure(pinned: Mapping[str, Any], run: Mapping[str, Any], *, all_needed: bool) -> str | None:
+    """The first figure of the `pinned` statistics that has changed in the summary of a `run`, in words."""
+    before = {**run, "statistics": pinned}
+    changes = moved(shared_figures(before, run, 0.0), shared_figures(run, before, 0.0))
+    if changes:
+        path, (then, now) = next(iter(changes.items()))
+        return f"{path} was {show(then)} and is now {show(now)}"
+    returned = dict(returned_statistics(run["statistics"]))
+    missing = [path for path, _ in returned_statistics(pinned) if path not in returned]
+    return f"no longer returns {key_path(missing[0])}" if missing and all_needed else None
 
 
 def _with_programs(pins: list[Pin], programs: Any, kernel: KernelSpec) -> list[Pin]:
@@ -226,29 +252,35 @@ def _with_programs(pins: list[Pin], programs: Any, kernel: KernelSpec) -> list[P
     if several and not any(isinstance(pin.model, PinnedProgram) for pin in pins):
         raise ModelError("the golden file pins no programs, and holds its models itself; name it alone")
     given = list(map(programs_of, several))
-    return [
-        replace(p, model=p.model.found_in(given, kernel)) if isinstance(p.model, PinnedProgram) else p
-        for p in pins
-    ]
+    found = []
+    for pin in pins:
+        if isinstance(pin.model, PinnedProgram):
+            found.append(replace(pin, model=pin.model.found_in(given, kernel)))
+        else:
+            found.append(pin)
+    return found
 
 
-def _compared(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict | None:
+def _verdict_against_event(
+    pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None
+) -> Verdict | None:
     try:
-        return against_the_rules(pin, kernel, waivers, timeout)
-    except ModelError:  # the check has said so already
+        return compare_with_event(pin, kernel, waivers, timeout)
+    except ModelError:  # the pin's own check has reported this refusal
         return None
 
 
-def _rules_hold(pin: Pin, timeout: float | None) -> bool:
+def _event_is_unchanged(pin: Pin, timeout: float | None) -> bool:
     """Whether `event` still gives the trajectory that the pinned one was, or was compared with."""
     if pin.rules:
-        pin = replace(pin, exact=list(pin.rules[:1]), steady=list(pin.rules[1:]) or None)
-    return _check(pin, "event", timeout).status != "changed"
+        exact_end, *steady_end = pin.rules
+        pin = replace(pin, exact=[exact_end], steady=steady_end or None)
+    return _check_digests(pin, "event", timeout).status != "changed"
 
 
-def _check(pin: Pin, kernel: KernelSpec, timeout: float | None) -> PinCheck:
+def _check_digests(pin: Pin, kernel: KernelSpec, timeout: float | None) -> PinCheck:
+    """Check the exact run and, if that has changed and so has the maths library, the steady run."""
     check = _run(pin, kernel, pin.exact, timeout)
-    # Only a library that is seen to differ is an excuse, and only for what it can explain.
     if check.change and pin.steady is not None and maths_digest(pin.model) != pin.maths:
         second = _run(pin, kernel, pin.steady, timeout)
         return replace(check, status="last_bits", note=_LAST_BITS) if second.status == "same" else second
@@ -256,23 +288,26 @@ def _check(pin: Pin, kernel: KernelSpec, timeout: float | None) -> PinCheck:
 
 
 def _run(pin: Pin, kernel: KernelSpec, pinned: list[Checkpoint], timeout: float | None) -> PinCheck:
-    checkpoints, trajectory = digested(pin, kernel, pinned, timeout, steady_draws=pinned is pin.steady)
-    return _outcome(pin, pinned, checkpoints, trajectory)
+    checkpoints, trajectory = digest_run(pin, kernel, pinned, timeout, steady_draws=pinned is pin.steady)
+    return _judge_run(pin, pinned, checkpoints, trajectory)
 
 
-def _outcome(
+def _judge_run(
     pin: Pin, pinned: list[Checkpoint], checkpoints: list[Checkpoint], trajectory: Trajectory
 ) -> PinCheck:
+    """Compare the `checkpoints` of a finished run with the `pinned` ones."""
     result = PinCheck(pin.model.name, pin.exact[-1].records, "changed")
     if trajectory.refusal:
         return replace(result, note=f"is now refused: {trajectory.refusal}")
-    change = _change(pinned, checkpoints)
-    if trajectory.failure and (change is None or trajectory.cause not in (Cause.BACK_IN_TIME, Cause.OVERRAN)):
+    change = _first_change(pinned, checkpoints)
+    # For these two failures, the place of the change says more than the failure does.
+    is_located = change is not None and trajectory.cause in (Cause.BACK_IN_TIME, Cause.OVERRAN)
+    if trajectory.failure and not is_located:
         return replace(result, note=f"the kernel {trajectory.failure}")
     return replace(result, change=change, note=str(change)) if change else replace(result, status="same")
 
 
-def _change(pinned: list[Checkpoint], checkpoints: list[Checkpoint]) -> Change | None:
+def _first_change(pinned: list[Checkpoint], checkpoints: list[Checkpoint]) -> Change | None:
     agreed = Checkpoint(0, 0.0, "")
     for then, now in zip_longest(pinned, checkpoints):
         if then != now:

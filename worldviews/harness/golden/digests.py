@@ -2,22 +2,25 @@
 
 import hashlib
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from worldviews.model import Duration, Model
 from worldviews.streams import Clock, Draws
 from worldviews.streams.clock import Floats
-from worldviews.trace.records import Record, Records
+from worldviews.trace.records import Names, Record, Records
 
 _MOST_CHECKPOINTS = 64
 _DIGEST_BYTES = 8
 _ROW = np.dtype(list(zip(Record._fields, ("<f8", "i1", "<i2", "<i4", "<i2", "<i8"), strict=True)))
 _STEADY_BITS = 24
 _PROBES = 8192
+_GOLDEN_RATIO = 0.6180339887498949  # the fractions of its multiples spread evenly over (0, 1)
+_JOB_MULTIPLIER = 0x9E3779B97F4A7C15 - (1 << 64)  # it spreads a job's number over all 64 bits
 # The distributions that need more than + - * / and square roots, which IEEE 754 fixes to the bit.
 _OF_THE_LIBRARY = ("exponential", "erlang", "gamma", "lognormal", "normal", "weibull")
 
@@ -37,11 +40,15 @@ class Digests:
         self._hash = hashlib.blake2b(digest_size=_DIGEST_BYTES)
         self._counts = self._even_steps() if counts is None else iter(counts)
         self._next: float = next(self._counts, math.inf)
-        self._records, self._time = 0, 0.0
+        self._records = 0
+        self._time = 0.0
         self._taken: list[Checkpoint] = []
 
     def _even_steps(self) -> Iterator[int]:
-        # The length is not known ahead, so the step doubles whenever there are too many.
+        """The counts of records at which to take checkpoints, in a run whose length is not known ahead.
+
+        Whenever the checkpoints reach their limit, every other one is dropped and the step is doubled.
+        """
         yield from range(1, _MOST_CHECKPOINTS + 1)
         for doublings in count(1):
             step = 1 << doublings
@@ -53,9 +60,11 @@ class Digests:
         for name, column in zip(Record._fields, records.columns, strict=True):
             rows[name] = column
         while len(rows):
-            part, rows = np.split(rows, [int(min(self._next - self._records, len(rows)))])
+            size = int(min(self._next - self._records, len(rows)))  # a part ends at the next checkpoint
+            part, rows = rows[:size], rows[size:]
             self._hash.update(part.tobytes())
-            self._records, self._time = self._records + len(part), float(part["time"][-1])
+            self._records += size
+            self._time = float(part["time"][-1])
             if self._records == self._next:
                 self._taken.append(self._now())
                 self._next = next(self._counts, math.inf)
@@ -63,16 +72,39 @@ class Digests:
     def _now(self) -> Checkpoint:
         return Checkpoint(self._records, self._time, self._hash.hexdigest())
 
-    def has_left(self, pinned: list[Checkpoint]) -> bool:
+    def differs_from(self, pinned: list[Checkpoint]) -> bool:
+        """Whether the records so far are enough to show a change from the `pinned` trajectory."""
         return self._records > pinned[-1].records or self._taken != pinned[: len(self._taken)]
 
     def checkpoints(self) -> list[Checkpoint]:
         """Those taken, and one at the end."""
-        return self._taken if self._taken[-1:] == [self._now()] else [*self._taken, self._now()]
+        last = self._now()
+        return self._taken if last in self._taken else [*self._taken, last]
+
+
+def by_name(records: Records, names: Names) -> Records:
+    """A program's records in a form whose digest rests on their names and values.
+
+    A program numbers its names as it meets them, so those numbers are not fixed. Their columns are zeroed,
+    and hashes of the names and the values are mixed into the column of jobs.
+    """
+    *_, hashed_values = records.columns
+    mixed = (records.job * _JOB_MULTIPLIER) ^ hashed_values
+    mixed ^= _hashed_names("event", names.events)[records.event]
+    mixed ^= _hashed_names("station", names.stations)[records.station]
+    mixed ^= _hashed_names("source", names.sources)[records.source]
+    zeros = np.zeros(len(records))
+    return Records.from_columns(records.time, zeros, zeros, records.server, zeros, mixed)
+
+
+def _hashed_names(kind: str, names: Sequence[str]) -> NDArray[np.int64]:
+    """A hash of each name, and last of the empty name, which a record without a source finds at -1."""
+    hashes = [hashlib.blake2b(f"{kind} {name}".encode(), digest_size=8).digest() for name in (*names, "")]
+    return np.frombuffer(b"".join(hashes), "<i8")
 
 
 class _SteadyClock(Clock):
-    """Rounds each random draw to 24 bits, so that a library's last bits have no say.
+    """Rounds each random draw to 24 bits, so that the last bits of the maths library have no effect.
 
     The bits below are then filled again, by exact arithmetic, so that a kernel's own rounding still shows.
     """
@@ -83,7 +115,7 @@ class _SteadyClock(Clock):
         return super().drawn(rounded * (1 + 2.0**-_STEADY_BITS / 3))
 
 
-def steady(draws: Draws) -> None:
+def make_steady(draws: Draws) -> None:
     """Make `draws`, of which none has been taken, the same with any maths library."""
     draws.clock = _SteadyClock(draws.clock.unit, rounds=draws.clock.rounds)
 
@@ -95,8 +127,8 @@ def maths_digest(model: Model) -> str | None:
         durations.append(Duration(dist="exponential", mean=1))
     if not durations:
         return None
-    # An even spread over (0, 1), with all bits in use, by exact arithmetic.
-    u = (np.arange(1, _PROBES + 1) * 0.6180339887498949 % 1.0).astype(np.float64)
+    # These inputs use all their bits, and are the same everywhere since no library computes them.
+    u = (np.arange(1, _PROBES + 1) * _GOLDEN_RATIO % 1.0).astype(np.float64)
     digest = hashlib.blake2b(digest_size=_DIGEST_BYTES)
     for duration in dict.fromkeys(durations):
         for values in _probe(duration, u):
@@ -105,15 +137,19 @@ def maths_digest(model: Model) -> str | None:
 
 
 def _probe(duration: Duration, u: Floats) -> list[Floats | list[float]]:
-    """The library's functions alone: a change in the distribution's own formula must not be excused."""
+    """What the library's functions that this distribution uses give for the inputs `u`.
+
+    The distribution's own formula is left out, so that a change in it is not blamed on the library.
+    """
     if duration.dist == "exponential":
         return [np.log(u)]
-    if duration.shape is not None:
+    if duration.shape is not None:  # only a Weibull distribution has one
         with np.errstate(over="ignore"):
             return [np.log(u), (4 * u) ** (1 / duration.shape)]
     from scipy.special import gammaincinv, ndtr, ndtri
 
-    mean, sd = duration.mean or 0.0, duration.sd or 1.0
+    mean = duration.mean or 0.0
+    sd = duration.sd or 1.0
     ratio = min(max(mean / sd, 1e-100), 1e100)
     if duration.dist == "normal":
         return [ndtri(u), [ndtr(ratio)]]

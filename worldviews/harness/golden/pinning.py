@@ -1,4 +1,4 @@
-"""Records golden files."""
+"""Records golden files: checks that each trajectory is sound, digests it, and writes the pins."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -17,9 +17,9 @@ from worldviews.harness.compare.trajectories import (
     open_trajectories,
 )
 from worldviews.harness.compare.verdict import Verdict, headline, unaudited_lines
-from worldviews.harness.golden.digests import Checkpoint, Digests, maths_digest, steady
-from worldviews.harness.golden.file import Pin, by_name, check_replaceable, write_pins
-from worldviews.harness.waivers import Waivers, Words
+from worldviews.harness.golden.digests import Checkpoint, Digests, by_name, make_steady, maths_digest
+from worldviews.harness.golden.file import Pin, check_replaceable, write_pins
+from worldviews.harness.waivers import Grade, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, needs_outside_code, takes_native
 from worldviews.model import Model
@@ -83,7 +83,7 @@ def pin_models(
     prepared = [runnable(model) for model in several]
     if not prepared:
         raise refuse([], "is empty; name at least one model", "models")
-    # Beside models, `kernel` is theirs, and every program is pinned.
+    # If there are models, `kernel` runs them, and every program is pinned. Otherwise it may name a program.
     has_models = any(isinstance(model, Model) for model in prepared)
     waivers = Waivers.of(find_kernel(kernel if has_models else "event"), **asked)
     check_writable(path)
@@ -92,7 +92,7 @@ def pin_models(
     unlogged: set[str] = set()
     for model in prepared:
         if isinstance(model, Model):
-            pin, lacked = _of_model(model, kernel, waivers, native, timeout)
+            pin, lacked = _pin_model(model, kernel, waivers, native, timeout)
             pins.append(pin)
             unlogged.update(lacked)
         elif native or Waivers.of(**asked):
@@ -101,28 +101,33 @@ def pin_models(
             )
         else:
             names = model.programs if has_models or kernel == "event" else [kernel]
-            pins += [_of_program(model.only(name), timeout) for name in names]
+            pins += [_pin_program(model.only(name), timeout) for name in names]
     write_pins(pins, path)
     unaudited = {kernel_name(kernel): tuple(sorted(unlogged, key=EVENTS.index))} if unlogged else {}
     return Recording(sum(pin.exact[-1].records for pin in pins), waivers, unaudited)
 
 
-def _of_model(
+def _pin_model(
     model: Model, kernel: KernelSpec, waivers: Waivers, native: bool, timeout: float | None
 ) -> tuple[Pin, tuple[str, ...]]:
     """The pin, and the kinds of record for lack of which the kernel could not be audited."""
     outside = kernel_name(kernel) if needs_outside_code(kernel) else None
     blank = Pin(model, [], maths_digest(model), waived=waivers, native=native, kernel=outside)
     unlogged = _check_sound(blank, kernel, timeout) if waivers or outside else ()
-    pin = _filled(blank, kernel, timeout)
+    pin = _with_checkpoints(blank, kernel, timeout)
     if waivers and outside and not native:
-        rules = _filled(blank, "event", timeout)
-        pin = replace(pin, rules=[rules.exact[-1], *(rules.steady or ())[-1:]])
+        # A later waiver compares with `event`, so the file must be able to tell that it has not changed.
+        of_event = _with_checkpoints(blank, "event", timeout)
+        ends = [of_event.exact[-1]]
+        if of_event.steady:
+            ends.append(of_event.steady[-1])
+        pin = replace(pin, rules=ends)
     return pin, unlogged
 
 
-def _of_program(program: Programs, timeout: float | None) -> Pin:
-    pin = _filled(Pin(program, []), name := program.choose("event"), timeout)
+def _pin_program(program: Programs, timeout: float | None) -> Pin:
+    name = program.choose("event")
+    pin = _with_checkpoints(Pin(program, []), name, timeout)
     if not pin.exact[-1].records:
         raise ModelError(f"{name} writes no records to pin; call log.record", file=program.file)
     return pin
@@ -133,8 +138,8 @@ def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[s
 
     The result is the kinds of record for lack of which it could not be audited.
     """
-    verdict = against_the_rules(pin, kernel, pin.waived, timeout)
-    run = list(verdict.kernels.values())[-1]
+    verdict = compare_with_event(pin, kernel, pin.waived, timeout)
+    _, run = verdict.kernels.values()  # the first is that of `event`
     if run.failure:
         fault = run.failure
     elif run.violations:
@@ -149,20 +154,19 @@ def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[s
     raise refuse(kernel_name(kernel), problem, "kernel")
 
 
-def against_the_rules(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict:
+def compare_with_event(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict:
     """`kernel` compared with `event` and audited, under these `waivers` and no others."""
-    accept = "same_states" if pin.native and not waivers.any_order else waivers.accept
+    accept = Grade.SAME_STATES if pin.native and not waivers.any_order else waivers.accept
     asked = vars(waivers) | {"accept": accept}
-    return Comparison.of(["event", kernel], asked, native=pin.native, audit=True, timeout=timeout).run(
-        pin.model
-    )
+    comparison = Comparison.of(["event", kernel], asked, native=pin.native, audit=True, timeout=timeout)
+    return comparison.run(pin.model)
 
 
-def _filled(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pin:
+def _with_checkpoints(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pin:
     """`pin` with its checkpoints, and with the figures that a program returns."""
 
     def run(*, steady_draws: bool) -> tuple[list[Checkpoint], Trajectory]:
-        checkpoints, trajectory = digested(pin, kernel, None, timeout, steady_draws=steady_draws)
+        checkpoints, trajectory = digest_run(pin, kernel, None, timeout, steady_draws=steady_draws)
         if trajectory.refusal:
             raise trajectory.refusal
         if trajectory.failure:
@@ -170,12 +174,14 @@ def _filled(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pin:
         return checkpoints, trajectory
 
     exact, trajectory = run(steady_draws=False)
-    second = run(steady_draws=True)[0] if pin.maths else None
+    steady = None
+    if pin.maths:
+        steady, _ = run(steady_draws=True)
     returned = trajectory.report().stats
-    return replace(pin, exact=exact, steady=second, statistics=returned["statistics"] if returned else None)
+    return replace(pin, exact=exact, steady=steady, statistics=returned["statistics"] if returned else None)
 
 
-def digested(
+def digest_run(
     pin: Pin,
     kernel: KernelSpec,
     pinned: list[Checkpoint] | None,
@@ -183,19 +189,21 @@ def digested(
     *,
     steady_draws: bool,
 ) -> tuple[list[Checkpoint], Trajectory]:
-    """Digest what the waivers of `pin` leave of a run. It stops once it has left the `pinned` one."""
-    model, name = pin.model, kernel_name(kernel)
+    """Digest what the waivers of `pin` leave of a run. It stops once it differs from the `pinned` one."""
+    model = pin.model
+    name = kernel_name(kernel)
     trajectory: Trajectory
     if isinstance(model, Programs):
         trajectory = ProgramTrajectory(model.choose("event"), model, timeout=timeout)
     else:
         make = kernel_maker(kernel, model, native=pin.native and takes_native(kernel))
-        adjust = steady if steady_draws else None
+        adjust = make_steady if steady_draws else None
         trajectory = KernelTrajectory(name, make, model, timeout=timeout, waivers=pin.waived, adjust=adjust)
-    digests = Digests([point.records for point in pinned if point.records] if pinned else None)
+    counts = [point.records for point in pinned if point.records] if pinned else None
+    digests = Digests(counts)
     with open_trajectories({name: lambda: trajectory}, model.until):
         for records in judged_chunks(trajectory, Names.of(model), pin.waived):
             digests(by_name(records, model.names) if isinstance(model, Programs) else records)
-            if pinned and digests.has_left(pinned):
+            if pinned and digests.differs_from(pinned):
                 break
     return digests.checkpoints(), trajectory

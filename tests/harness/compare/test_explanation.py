@@ -55,7 +55,7 @@ def test_a_faulty_record_is_located_in_the_kernel(record):
             log(*record)
 
     text = str(worldviews.compare("bank-teller", [Faulty]))
-    assert f"test_explanations.py, line {lines[0] - 4}, called from line {lines[0]}" in text
+    assert f"test_explanation.py, line {lines[0] - 4}, called from line {lines[0]}" in text
 
 
 def test_leaving_out_the_last_instant_is_named():

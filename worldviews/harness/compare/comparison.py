@@ -158,9 +158,8 @@ class Comparison:
         runs: dict[str, KernelRun] = {}
         for outcome in reversed(outcomes):  # the reference keeps its run of the first round
             runs |= outcome.runs
-        if (
-            runs[self.reference].waivers != self.waivers[self.reference]
-        ):  # it ran under another kernel's waivers
+        # The reference may have run under another kernel's waivers, which the verdict must not call its own.
+        if runs[self.reference].waivers != self.waivers[self.reference]:
             runs[self.reference] = replace(runs[self.reference], waivers=NOTHING)
         failing = [outcome for outcome in outcomes if not all(pair.accepted for pair in outcome.pairs)]
         first_difference = failing[0].first_difference if failing else outcomes[0].first_difference

@@ -184,6 +184,7 @@ class RunningTrajectory(Trajectory):
     ):
         super().__init__(name, iter(self._resume, None), names)
         self._greenlet = greenlet(lambda: run(self._hand_over))
+        self._reader = getcurrent()  # the greenlet that waits for the next chunk
         self._timeout = timeout
 
     def sign_of_life(self) -> object:
@@ -224,7 +225,7 @@ class RunningTrajectory(Trajectory):
                 with _watchdog(self._timeout, self.sign_of_life):
                     self._greenlet.throw(GreenletExit)
             except (Exception, _Silent):
-                pass  # the verdict is in; how a kernel takes being abandoned has no bearing on it
+                pass  # the verdict is complete, so an error while the kernel unwinds does not count
 
 
 class KernelTrajectory(RunningTrajectory):
@@ -326,7 +327,7 @@ class KernelTrajectory(RunningTrajectory):
             indices = range(self.records, self.records + len(records))
             self.origins.append((records, [self._pending_origins.pop(index, "") for index in indices]))
         else:
-            self.origins.clear()
+            self.origins.clear()  # those of earlier chunks must not be taken for this one's
         super()._hand_over(records)
 
     def _check_length(self, records: Records) -> None:
@@ -374,7 +375,7 @@ def _latest_time(model: Model) -> float:
     end = clock.time(clock.ticks(model.until))
     if clock.rounds or model.until is None:
         return end
-    return max(end, model.until)  # the way to ticks and back can lose the last bit
+    return max(end, model.until)  # converting to ticks and back can lose the last bit
 
 
 @contextmanager

@@ -245,3 +245,21 @@ def test_every_export_exists_and_the_event_kernel_loads_no_other_engine():
         "sys.exit(bool({'simpy', 'greenlet'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_tie_breaker_orders_the_steps_that_are_due_together(engine):
+    done = []
+
+    def add(name, time):
+        if isinstance(engine, ActivityEngine):  # its conditions must change nothing
+            cell = engine.cells(name)
+            cell.set(time)
+            engine.activity(cell.due, lambda: (cell.take(), done.append(name)))
+        else:
+            after(engine, time, lambda: done.append(name))
+
+    for name, time in (("a", 1), ("b", 1), ("c", 1), ("d", 2), ("e", 3)):
+        add(name, time)
+    engine.tie_breaker = lambda tied: len(tied) - 1
+    engine.run(until=5, stop=lambda: "d" in done)
+    assert (done, engine.now) == (["c", "b", "a", "d"], 2)

@@ -76,3 +76,25 @@ def test_a_hand_written_model_is_counted_too():
     engine.start(lambda: (hold(1), hold(2), times.append(engine.now)))
     engine.run()
     assert (times, meter.cost.process_switches) == ([3], 3)
+
+
+def test_cells_that_were_made_before_the_hooks_are_counted():
+    engine, meter = ActivityEngine(), Meter(int)
+    engine.cells("early", 3).set(1)
+    attach(engine, meter)
+    engine.cells("late", 2)
+    engine.run()
+    assert meter.cost.time_cells_read == 2 * (3 + 2)  # one search at time 0, and one at time 1
+
+
+def test_an_engine_that_could_not_be_counted_gets_no_figures():
+    class Outsider:
+        def __init__(self):
+            self.engine = EventEngine()
+
+        def run(self, model, draws, recorder):
+            self.engine = ActivityEngine()
+            find_kernel("event")().run(model, draws, recorder)
+
+    runs = worldviews.compare("tandem", ["event", Outsider], until=20, cost=True).kernels
+    assert runs["Outsider"].cost is None

@@ -198,7 +198,10 @@ class ActivityEngine(Engine):
             self._put_activities(places, tied)
 
     def _places_of_timed_activities(self) -> list[int]:
-        """An activity is timed if the clock has made it possible: it can act now, but not just before."""
+        """An activity is timed if the clock has made it possible: it can act now, but not just before.
+
+        This tests the conditions out of turn, so they must change nothing.
+        """
         possible = {place: one for place, one in enumerate(self.activities) if one.condition(one.subject)}
         now = self.now
         self.now = math.nextafter(now, -NEVER)

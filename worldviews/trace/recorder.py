@@ -24,6 +24,8 @@ class Recorder:
     def __init__(self, names: Names, sink: Sink):
         self.most = math.inf
         """A kernel that writes more records than this raises `TooLong`."""
+        self._on_engine: Callable[[object], object] | None = None
+        """Our kernels call this with their engine before they use it, so that its work can be counted."""
         self._sink = sink
         self._events = {name: index for index, name in enumerate(names.events)}
         self._stations = {name: index for index, name in enumerate(names.stations)}

@@ -310,7 +310,7 @@ class KernelTrajectory(RunningTrajectory):
         if self._metered:
             from worldviews.harness.compare.cost import metered
 
-            counts = metered(kernel)
+            counts = metered(kernel, recorder)
         if self._adjust:
             self._adjust(draws)
         kernel.run(model, draws, recorder)

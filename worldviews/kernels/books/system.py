@@ -49,6 +49,7 @@ class System:
         self.shortest = shortest_rule(model)
         self.clock = draws.clock
         self.log = Log(draws.clock, recorder)
+        self._recorder = recorder
 
         # The rest is what can end the run.
         self.stopped_sources = 0
@@ -97,6 +98,8 @@ class System:
     @contextmanager
     def logging(self, engine: Engine) -> Iterator[None]:
         """Pass the log on while `engine` runs, and put its errors in the model's own time."""
+        if self._recorder._on_engine is not None:
+            self._recorder._on_engine(engine)
         engine.heartbeat = self.log.flush
         # The watchdog can tell a large batch from a loop in zero time, and an engine cannot.
         engine.instant_limit = float("inf")

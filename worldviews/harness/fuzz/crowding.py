@@ -9,35 +9,45 @@ _GAP = 2  # steps between arrivals, roughly
 
 def crowd(choose: Chooser, keys: Keys, allowed: Set[str], jobs: int) -> None:
     """Change `keys` so that about `jobs` come, many of them within one service."""
-    slowdown = choose.pick([20, 50, 150])  # all but the arrivals take so many times as long
-    widening = 1  # there are so many times as many servers
+    slowdown = choose.pick([20, 50, 150])  # the factor for every duration but the gaps between arrivals
+    widening = 1  # the factor for the numbers of servers
     if "multi_server" in allowed:
         widening = choose.pick([1, 1, slowdown // 4, 2 * slowdown])
     for source in keys["sources"].values():
-        for key in ("times", "profile", "last"):
-            source.pop(key, None)
-        source["interarrival"] = choose.duration(2 * _GAP * len(keys["sources"]) * source.get("batch", 1))
-        source["limit"] = jobs // len(keys["sources"]) + 1
+        _crowd_source(choose, source, len(keys["sources"]), jobs)
         _stretch(source, slowdown, "due")
     for position, station in enumerate(keys["stations"].values()):
-        impatient = position == 0 and "patience" in allowed
-        if impatient and choose.chance(0.5):
+        may_be_impatient = position == 0 and "patience" in allowed
+        if may_be_impatient and choose.chance(0.5):
             _long_queue(choose, station)
+            _slow_down(station, slowdown)
+            continue
+        _widen(station, widening, room=choose.pick([1, slowdown]))
+        if may_be_impatient and widening == 1:
+            # Its services stay quick, and each cancels a timer that is far off.
+            station["patience"] = choose.time(20 * slowdown)
         else:
-            _widen(station, widening, choose.pick([1, slowdown]))
-            if impatient and widening == 1:
-                # Its services stay quick, and each cancels a timer that is far off.
-                station["patience"] = choose.time(20 * slowdown)
-                continue
-        for table in (*with_overrides(station), station.get("breakdown", {})):
-            _stretch(table, slowdown, "service", "service_by_server", "patience", "uptime", "repair")
-        _stretch(station.get("shifts", {}), slowdown, "lengths")
+            _slow_down(station, slowdown)
     for table in ("crews", "pools", "stocks"):
         keys[table] = {name: size * widening for name, size in keys.get(table, {}).items()}
     if "departures" in keys:
         keys["departures"] = jobs
     if "until" in keys:
         keys["until"] = choose.time(_GAP * jobs + 10 * slowdown)
+
+
+def _crowd_source(choose: Chooser, source: Keys, sources: int, jobs: int) -> None:
+    """Have one of so many `sources` bring its share of the `jobs`, at a steady rate."""
+    for key in ("times", "profile", "last"):
+        source.pop(key, None)
+    source["interarrival"] = choose.duration(2 * _GAP * sources * source.get("batch", 1))
+    source["limit"] = jobs // sources + 1
+
+
+def _slow_down(station: Keys, factor: int) -> None:
+    for table in (*with_overrides(station), station.get("breakdown", {})):
+        _stretch(table, factor, "service", "service_by_server", "patience", "uptime", "repair")
+    _stretch(station.get("shifts", {}), factor, "lengths")
 
 
 def _long_queue(choose: Chooser, station: Keys) -> None:
@@ -48,7 +58,7 @@ def _long_queue(choose: Chooser, station: Keys) -> None:
     for key in removed:
         station.pop(key, None)
     station["patience"] = {"dist": "empirical", "values": [*choose.times(2, 7), choose.time(20)]}
-    _widen(station, 1, 1)
+    _widen(station, widening=1, room=1)
 
 
 def _stretch(table: Keys, factor: int, *names: str) -> None:

@@ -1,4 +1,4 @@
-"""Probes that read the four kernels' real insides while they run. The kernels know nothing of them."""
+"""Probes that read a running kernel or program, for the hand tables and the stepper."""
 
 from worldviews.errors import refuse, suggest
 from worldviews.kernels.registry import find_kernel

@@ -11,6 +11,7 @@ from typing import Any
 KeyPath = tuple[str | int, ...]
 
 _BARE_KEY = re.compile(r"[^\s.\"\[\]=\\]+")
+_MOST_CHOICES = 16  # that one message lists
 
 
 class ModelError(ValueError):
@@ -67,8 +68,9 @@ def _key_path(*path: str | int) -> str:
         if isinstance(key, int):
             text += f"[{key + 1}]"
         else:
-            bare = _BARE_KEY.fullmatch(key)
-            text += ("." if text else "") + (key if bare else json.dumps(key, ensure_ascii=False))
+            if text:
+                text += "."
+            text += key if _BARE_KEY.fullmatch(key) else json.dumps(key, ensure_ascii=False)
     return text
 
 
@@ -100,7 +102,9 @@ def suggest(word: object, choices: Iterable[str]) -> str:
         return f"did you mean {show(folded[near[0]])}?"
     if not names:
         return "none is defined"
-    return "choose from " + ", ".join(names[:16]) + (", ..." if len(names) > 16 else "")
+    if len(names) > _MOST_CHOICES:
+        names = [*names[:_MOST_CHOICES], "..."]
+    return "choose from " + ", ".join(names)
 
 
 def _folded(name: str) -> str:

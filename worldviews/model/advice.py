@@ -1,4 +1,8 @@
-"""Errors that say what to write instead. The advice is tried first, and given only if the model loads."""
+"""Errors that say what to write instead.
+
+`guessing` finds what a faulty line or value seems to mean. The model is then loaded with the guess in place, and
+the guess is offered as advice only if that works.
+"""
 
 import json
 import re
@@ -57,7 +61,7 @@ def as_setting(path: str, value: Any) -> str:
 def with_advice(error: ModelError, keys: Mapping[str, Any], spell: Spelling) -> ModelError:
     """The `error` with which `keys` were refused, and what to write if text was meant as something else."""
     mended, refusal = _mend_texts(keys, error)
-    if not mended or not _is_sound(refusal):
+    if not mended or not _is_mended(refusal):
         return error
     first, *others = (text.advised(spell) for text in mended)
     return ModelError("\n  ".join([first.problem, *map(str, others)]), error.path, error.file, error.value)
@@ -76,7 +80,7 @@ def toml_advice(text: str) -> str | None:
         return "\n  ".join([*causes, f"and once that is mended: {error}"])
     first_refusal = _refusal(keys)
     texts, refusal = _mend_texts(keys, first_refusal)
-    if not (_is_sound(refusal) or _stands_without_tables(first_refusal, text, lines)):
+    if not (_is_mended(refusal) or _has_another_cause(first_refusal, text, lines)):
         return "\n  ".join([*causes, f"and once that is mended: {refusal}"])
     advice = [_advice(cause, line.mended) for cause, line in zip(causes, shown, strict=True)]
     return "\n  ".join([*advice, *(str(one.advised(in_toml)) for one in texts)])
@@ -98,7 +102,8 @@ def setting_advice(text: str, path: str) -> str | None:
 def doubtful_lists(text: str) -> Iterator[str]:
     """Warnings of lists like `[1,5, 2,5]`, which are valid, but hardly meant as four numbers."""
     for found in re.finditer(r"(?m)^[^#\"'\n]*?(\[ ?\d+,\d+(?:, \d+(?:,\d+)?)+ ?\])", text):
-        line, count = text.count("\n", 0, found.start()) + 1, found[1].count(",") + 1
+        line = text.count("\n", 0, found.start()) + 1
+        count = found[1].count(",") + 1
         meant = re.sub(r",(?=\d)", ".", found[1])
         warning = f"warning: line {line} lists {count} numbers"
         try:
@@ -117,7 +122,7 @@ def _accepts(validator: Callable[..., Any], value: Any) -> bool:
     try:
         validator(value)
     except ModelError as error:
-        return _is_sound(error)
+        return _is_mended(error)
     return True
 
 
@@ -129,26 +134,30 @@ def _refusal(keys: Mapping[str, Any]) -> ModelError | None:
     return None
 
 
-def _is_sound(refusal: ModelError | None) -> bool:
-    """Whether a mended model is right as far as its text goes, which a missing data file does not change."""
+def _is_mended(refusal: ModelError | None) -> bool:
+    """Whether no fault is left in the text. A data file that cannot be read is no fault of the text."""
     return refusal is None or (refusal.path[-1:] == ("file",) and refusal.value is not None)
 
 
-def _stands_without_tables(refusal: ModelError | None, text: str, lines: Sequence[MendedLine]) -> bool:
-    """Whether only the names of tables were mended, and the model is refused just so without those lines."""
-    if not all(line.mended.startswith("[") for line in lines):
+def _has_another_cause(refusal: ModelError | None, text: str, lines: Sequence[MendedLine]) -> bool:
+    """Whether only the headers of tables were mended, and the `refusal` is the same without those lines."""
+    if refusal is None or not all(line.mended.startswith("[") for line in lines):
         return False
+    blanked = [line._replace(mended="") for line in lines]
     try:
-        return str(_refusal(_keys_with(text, [line._replace(mended="") for line in lines]))) == str(refusal)
+        without = _refusal(_keys_with(text, blanked))
+        return without is not None and without.args == refusal.args
     except ValueError:
         return False
 
 
 def _keys_with(text: str, lines: Sequence[MendedLine]) -> dict[str, Any]:
     """The keys of `text` with its lines mended. Every line keeps its number."""
-    pieces, position = [], 0
+    pieces = []
+    position = 0
     for line in lines:
-        pieces += [text[position : line.start], line.mended, "\n" * text.count("\n", line.start, line.end)]
+        line_breaks = text.count("\n", line.start, line.end)
+        pieces += [text[position : line.start], line.mended, "\n" * line_breaks]
         position = line.end
     return tomllib.loads("".join(pieces) + text[position:])
 
@@ -178,6 +187,7 @@ def _meant(keys: Any, path: KeyPath) -> tuple[str, Any] | None:
         return None
     if path[-1] == "file":
         return mended_path(value)
+    # The last part of the path may also be a position in a list, or the name of a station under `to`.
     is_key = isinstance(path[-1], str) and path[-2:-1] != ("to",)
     return mended_value(value, str(path[-1]) if is_key else "")
 

@@ -1,4 +1,8 @@
-"""Who may yet come to the door of a full station. Such jobs add to its excess, and can make a job jockey."""
+"""Which jobs may yet come to the door of a full station, where jobs wait to get in.
+
+A job at the door adds to the station's excess, and so can make a waiting job jockey to another station.
+Whether a set of blocked stations is a deadlock therefore depends on how many such jobs can still come.
+"""
 
 import math
 from collections import Counter
@@ -36,7 +40,7 @@ class Doors:
         """For each station, the others to which a job may go when it has finished."""
         self.of: dict[str, Door] = {}
         """The door of each station that is in a group."""
-        self._alike = {
+        self._like_group_of = {
             name: set(group) for group in model.jockeying if _are_alike(model, group) for name in group
         }
 
@@ -57,7 +61,7 @@ class Doors:
 
     def _balance(self, routes: Iterable[Routed], name: str) -> bool:
         """Whether each route that leads to `name` picks the shortest of a group of like stations."""
-        group = self._alike.get(name)
+        group = self._like_group_of.get(name)
         return all(
             group is not None and group.issubset(route.to_shortest or ())
             for route in routes
@@ -81,6 +85,7 @@ class Doors:
             after_service = self.onward[name] if free_servers(name) else []
             return {*after_service, *routes_of(model).beside(name)} - sealed
 
+        # These stations can still get a job, and so may pass one on.
         supplied = reachable((self.entrances | occupied) - sealed, next_places)
         counts: dict[str, float] = {}
         for name, door in self.of.items():
@@ -106,7 +111,8 @@ def _are_alike(model: Model, group: Iterable[str]) -> bool:
 
 def _most_at_once(model: Model, sources: Iterable[Source]) -> float:
     """The most jobs that the sources can make in one instant."""
-    may_tie, never_tie = [], [0.0]
+    may_tie = []  # these sources can all make jobs in the same instant
+    never_tie = [0.0]  # each of these has its instants to itself
     for source in sources:
         jobs = min(source.batch * _most_tied_arrivals(model, source), source.jobs)
         if _times_are_continuous(model, source):
@@ -133,6 +139,7 @@ def _is_continuous(gap: Duration) -> bool:
 
 
 def _most_tied_arrivals(model: Model, source: Source) -> float:
+    """The most arrivals of `source` that can fall on one instant."""
     gap = source.interarrival
     if model.resolution is not None:
         return 1 if gap is not None and _least(gap) >= model.resolution else math.inf

@@ -21,7 +21,7 @@ def check_can_end(model: Model) -> None:
     if not customers:
         raise ModelError("are all resident, so nothing ends the run; set until", ("sources",))
     if can_deadlock(model) or can_stall(model):
-        return
+        return  # either would end the run
     visited = routes_of(model).visited
     if model.departures is not None:
         exits = sum(source.jobs for name, source in customers.items() if EXIT in visited[name])
@@ -51,28 +51,37 @@ def _check_source_ends(model: Model, name: str) -> None:
 
 
 def _check_periods(model: Model) -> None:
-    for path, table in model.tables() if model.resolution else ():
-        if isinstance(table, Shifts | Profile) and 2 * max(table.periods) <= (model.resolution or 0):
+    """Refuse shifts or a profile whose periods would all be rounded to nothing, so that no time passes."""
+    if model.resolution is None:
+        return
+    for path, table in model.tables():
+        if isinstance(table, Shifts | Profile) and max(table.periods) <= model.resolution / 2:
             problem = f"would all be rounded to 0; make resolution, {plain(model.resolution)}, finer"
             raise refuse(plain(table.lengths), problem, *path, "lengths")
 
 
+def _may_keep_jobs_waiting(station: Station) -> bool:
+    closes_for_good = station.shifts is not None and station.shifts.closed_from is not None
+    return closes_for_good or bool(station.take)
+
+
 def can_stall(model: Model) -> bool:
     """Whether every source stops, and a job may then wait for ever for units or at a closed station."""
-    return all(source.stops for source in model.sources.values()) and any(
-        station.take or (station.shifts is not None and station.shifts.closed_from is not None)
-        for station in model.stations.values()
-    )
+    all_stop = all(source.stops for source in model.sources.values())
+    return all_stop and any(_may_keep_jobs_waiting(station) for station in model.stations.values())
 
 
 def can_deadlock(model: Model) -> bool:
     """Whether some stations that block lie on a cycle of routes."""
     blocking = {name: station for name, station in model.stations.items() if when_full(station) == "block"}
     onward = {name: _destinations(station) - {name} for name, station in blocking.items()}
-    while ends := [name for name, targets in onward.items() if onward.keys().isdisjoint(targets)]:
-        for name in ends:
+    # A station that leads to none of the others is on no cycle. What is left when all such are gone has one.
+    while True:
+        dead_ends = [name for name, targets in onward.items() if onward.keys().isdisjoint(targets)]
+        if not dead_ends:
+            return bool(onward)
+        for name in dead_ends:
             del onward[name]
-    return bool(onward)
 
 
 def _destinations(station: Station) -> set[str]:
@@ -80,6 +89,7 @@ def _destinations(station: Station) -> set[str]:
 
 
 def _can_drop(station: Station, source: str) -> bool:
+    """Whether a job of `source` can leave the system at `station` without an exit."""
     return (
         "scrap" in interruptions(station).values()
         or when_full(station) == "lose"

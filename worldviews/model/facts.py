@@ -8,6 +8,9 @@ from itertools import pairwise
 
 from worldviews.model.spec import EXIT, Breakdown, Model, Routed, Station
 
+_ANY_OTHER_SOURCE = ""  # no source has this name, so a station's own keys hold for it
+_MOST_REVISIONS = 50
+
 
 def reachable(starts: Iterable[str], onward: Callable[[str], Iterable[str]]) -> set[str]:
     """`starts` and every place that `onward` leads to from them."""
@@ -90,7 +93,9 @@ def shares(route: Routed) -> dict[str, float]:
     if isinstance(route.to, Mapping):
         total = math.fsum(route.to.values())
         return {place: route.to[place] / total for place in route.destinations}
-    return {} if len(set(route.destinations)) > 1 else {route.destinations[0]: 1.0}
+    if len(set(route.destinations)) > 1:
+        return {}
+    return {route.destinations[0]: 1.0}
 
 
 def places(station: Station) -> float:
@@ -110,13 +115,15 @@ def blocks(model: Model, origin: str, target: str) -> bool:
 
 def impatient(station: Station, sources: Iterable[str] | None = None) -> bool:
     """Whether a job of one of `sources`, or by default of any source, may renege at `station`."""
-    sources = ("", *station.by_source) if sources is None else sources
+    if sources is None:
+        sources = (_ANY_OTHER_SOURCE, *station.by_source)
     return any(station.patience_of(source) is not None for source in sources)
 
 
 def balks(station: Station, sources: Iterable[str] | None = None) -> bool:
     """Whether a job of one of `sources`, or by default of any source, may balk at `station`."""
-    sources = ("", *station.by_source) if sources is None else sources
+    if sources is None:
+        sources = (_ANY_OTHER_SOURCE, *station.by_source)
     return any(any(station.balk_of(source) or ()) for source in sources)
 
 
@@ -142,32 +149,51 @@ def crews_of(station: Station) -> tuple[str | None, str | None]:
 def interruptions(station: Station) -> dict[str, str]:
     """The fate of a job whose service is cut short, by each key that can cut it short."""
     breakdown = breakdown_of(station)
-    fates = {"preempt": station.preempt, "breakdown": breakdown.job if breakdown else None}
-    if (shifts := station.shifts) and shifts.job != "finish" and duty_changes(station)[1]:
-        fates["shifts"] = shifts.job
-    return {key: fate for key, fate in fates.items() if fate is not None}
+    fates = {}
+    if station.preempt is not None:
+        fates["preempt"] = station.preempt
+    if breakdown is not None:
+        fates["breakdown"] = breakdown.job
+    if station.shifts is not None and station.shifts.job != "finish":
+        _, goes_off = duty_changes(station)
+        if goes_off:
+            fates["shifts"] = station.shifts.job
+    return fates
 
 
 def duty_changes(station: Station) -> tuple[bool, bool]:
     """Whether a server ever comes on duty, and whether one ever goes off."""
-    shifts = station.shifts
-    steps = list(pairwise([*shifts.servers, *shifts.servers[: shifts.repeat]])) if shifts else []
-    return any(before < after for before, after in steps), any(before > after for before, after in steps)
+    if station.shifts is None:
+        return False, False
+    on_duty = list(station.shifts.servers)
+    if station.shifts.repeat:
+        on_duty.append(on_duty[0])
+    comes_on = any(before < after for before, after in pairwise(on_duty))
+    goes_off = any(before > after for before, after in pairwise(on_duty))
+    return comes_on, goes_off
 
 
 def units_held(model: Model, source: str, pool: str, pick: Callable[[int, int], int]) -> dict[str, int]:
-    """The `min` or the `max` that a job of `source` can hold of `pool` in service at each station."""
-    starts, size, found = routes_of(model).next_starts, model.pools[pool], dict[str, int]()
-    changes: dict[str, int] = defaultdict(int)
-    coming = [(name, 0) for name in starts(model.sources[source])]
-    while coming:
-        name, units = coming.pop()
+    """The `min` or the `max` that a job of `source` can hold of `pool` in service at each station.
+
+    The units are carried along every route, until no station's figure changes any more.
+    """
+    routes = routes_of(model)
+    size = model.pools[pool]
+    held: dict[str, int] = {}
+    revisions: dict[str, int] = defaultdict(int)
+    to_visit = [(name, 0) for name in routes.next_starts(model.sources[source])]
+    while to_visit:
+        name, brought = to_visit.pop()
         station = model.stations[name]
         taken = station.take.get(pool, 0)
-        units = pick(min(units + taken, size), found.get(name, min(units + taken, size)))
-        if units != found.get(name):
-            changes[name] += 1  # a loop that goes on changing it will reach the extreme
-            found[name] = units if changes[name] < 50 else pick(taken, size)
-            left = max(found[name] - station.give.get(pool, 0), 0)
-            coming += [(place, left) for place in starts(station.route_of(source))]
-    return found
+        units = min(brought + taken, size)
+        if name in held and pick(units, held[name]) == held[name]:
+            continue
+        revisions[name] += 1
+        if revisions[name] >= _MOST_REVISIONS:
+            units = pick(taken, size)  # a loop that goes on changing the figure would reach this extreme
+        held[name] = units
+        kept = max(units - station.give.get(pool, 0), 0)
+        to_visit += [(place, kept) for place in routes.next_starts(station.route_of(source))]
+    return held

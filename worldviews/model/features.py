@@ -132,7 +132,7 @@ def _features_of_keys() -> Iterator[str]:
 
 ALL_FEATURES = frozenset([*_SHAPES, *_features_of_keys()])
 
-# A kernel that declares no features is taken to support these, which the first release had. Never add to them.
+# A kernel that declares no features is taken to support those of the first release. Never add to them.
 FEATURES = frozenset(
     {
         "multi_source",

@@ -1,6 +1,7 @@
-"""Values as people type them, such as `1,5`, `90%` or `exp(5)`: what was meant, and why TOML refuses it.
+"""Reads what is not quite TOML, to find what is wrong with it and what it seems to mean.
 
-A model is never run on such a guess. It only goes into the error, for the user to check and paste.
+`_Reader` reads the structure: keys, brackets and quotes. `Guesser` reads bare values as people type them, such as
+`1,5`, `90%` or `exp(5)`. A model is never run on a guess, which only goes into an error for the user to check.
 """
 
 import ast
@@ -18,30 +19,66 @@ from typing import Any, NamedTuple
 from worldviews.model.duration import PARAMETERS
 from worldviews.model.spec import TABLES
 
+
+class _Unit(NamedTuple):
+    name: str
+    seconds: Fraction
+
+
+# Each unit of time, by the pattern of its spellings.
 _UNITS = {
-    "ms|millisecs?|milliseconds?": ("milliseconds", Fraction(1, 1000)),
-    "s|secs?|seconds?|sek": ("seconds", Fraction(1)),
-    "m|mins?|minutes?|minuten|minutos?": ("minutes", Fraction(60)),
-    "h|hrs?|hours?|std": ("hours", Fraction(3600)),
-    "d|days?": ("days", Fraction(86_400)),
-    "w|wks?|weeks?": ("weeks", Fraction(604_800)),
+    "ms|millisecs?|milliseconds?": _Unit("milliseconds", Fraction(1, 1000)),
+    "s|secs?|seconds?|sek": _Unit("seconds", Fraction(1)),
+    "m|mins?|minutes?|minuten|minutos?": _Unit("minutes", Fraction(60)),
+    "h|hrs?|hours?|std": _Unit("hours", Fraction(3600)),
+    "d|days?": _Unit("days", Fraction(86_400)),
+    "w|wks?|weeks?": _Unit("weeks", Fraction(604_800)),
 }
 _UNIT = "|".join(_UNITS)
-_AMOUNT = re.compile(rf"([\d.,/]*\d)\s*({_UNIT})\b\.?\s*", re.I)
-_RATE = re.compile(rf"([\d.,]*\d)\s*(?:/|per )\s*({_UNIT})\.?", re.I)
-_ALIASES = {"e": "exponential", "m": "exponential", "u": "uniform", "n": "normal", "gauss": "normal"}
-_ALIASES |= {"negexp": "exponential", "expovariate": "exponential", "ln": "lognormal"}
-_PARAMETER_NAMES = {"lambda": "rate", "λ": "rate", "mu": "mean", "sigma": "sd", "std": "sd"}
-_PARAMETER_NAMES |= {"min": "low", "max": "high"}
+_AMOUNT = re.compile(rf"([\d.,/]*\d)\s*({_UNIT})\b\.?\s*", re.I)  # 5 min
+_RATE = re.compile(rf"([\d.,]*\d)\s*(?:/|per )\s*({_UNIT})\.?", re.I)  # 12 per hour
+_WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}([ ,'])\d{3}(\1\d{3})*(\.\d+)?")  # 10,000 or 10 000.5
+_WITH_DECIMAL_COMMA = re.compile(r"-?(\d*|\d{1,3}([. ]\d{3})+),\d+")  # 1,5 or 1.000,5
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?")  # 1.5, .5, 007 or 1e3
+_ALIASES = {
+    "e": "exponential",
+    "m": "exponential",
+    "negexp": "exponential",
+    "expovariate": "exponential",
+    "u": "uniform",
+    "n": "normal",
+    "gauss": "normal",
+    "ln": "lognormal",
+}
+_PARAMETER_NAMES = {
+    "lambda": "rate",
+    "λ": "rate",
+    "mu": "mean",
+    "sigma": "sd",
+    "std": "sd",
+    "min": "low",
+    "max": "high",
+}
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
 }
-_TEXT_KEYS = {"name", "description", "file", "column", "sheet", "to", "to_shortest", "jockeying", "crew"}
-_TEXT_KEYS |= {"clock", "rollover", "start", "delimiter", "decimal", "timezone", "unit"}
-_TEXT_KEYS |= {"generator", "ties"}
+_TEXT_KEYS_OF_MODELS = {"name", "description", "to", "to_shortest", "jockeying", "crew", "generator", "ties"}
+_TEXT_KEYS_OF_FILES = {
+    "file",
+    "column",
+    "sheet",
+    "clock",
+    "rollover",
+    "start",
+    "delimiter",
+    "decimal",
+    "timezone",
+    "unit",
+}
+_TEXT_KEYS = _TEXT_KEYS_OF_MODELS | _TEXT_KEYS_OF_FILES
 _NUMBER_KEYS = {name for keys in TABLES.values() for name, key in keys.items() if not key.words} - _TEXT_KEYS
 _FLAGS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
 
@@ -51,10 +88,11 @@ class Guesser:
 
     def __init__(self, context: str = ""):
         self.causes: list[str] = []
+        # The model's unit is the one that it states for a data file, or else the least that is typed in it.
         code = re.sub(r"#.*|\"[^\"\n]*\"", "", context)
         stated = re.findall(rf"\bunit\s*=\s*[\"']({_UNIT})[\"']", context, re.I)
-        typed = [found[1] for pattern in (_AMOUNT, _RATE) for found in pattern.findall(code)]
-        self._units = sorted({_unit(word) for word in stated or typed}, key=lambda unit: unit[1])
+        typed = [word for _, word in _AMOUNT.findall(code) + _RATE.findall(code)]
+        self._units = sorted({_unit(word) for word in stated or typed}, key=lambda unit: unit.seconds)
         self._sure_of_unit = bool(stated) or len(self._units) > 1
 
     def because(self, cause: str) -> None:
@@ -72,9 +110,10 @@ class Guesser:
                 return math.inf
             for read in (self._number, self._time, self._distribution, self._list):
                 known = len(self.causes)
-                if (found := read(text, key)) is not None:
+                found = read(text, key)
+                if found is not None:
                     return float(found) if isinstance(found, Fraction) else found
-                del self.causes[known:]
+                del self.causes[known:]  # a reading that failed explains nothing
         if key == "to_shortest" and "," in text:
             self.because("a list goes in square brackets")
             return [self.value(part.strip(), "to") for part in text.split(",")]
@@ -91,57 +130,72 @@ class Guesser:
                 return share
             self.because("a share is a number from 0 to 1, with no %")
             return share / 100
-        if re.fullmatch(r"[1-9]\d{0,2}([ ,'])\d{3}(\1\d{3})*(\.\d+)?", text):
-            if not re.fullmatch(r"\d+,\d{3}", text) or text.endswith("00"):
-                cause = "thousands have no mark"
-                if re.fullmatch(r"\d+,\d+", text):
-                    cause += f" (if the comma is a decimal mark, this is {text.replace(',', '.')})"
-                self.because(cause)
-                return Fraction(re.sub("[ ,']", "", text))
-            self.because(
-                f"the decimal mark is a point (if the comma marks thousands, this is {text.replace(',', '')})"
-            )
-            return Fraction(text.replace(",", "."))
-        if re.fullmatch(r"-?(\d*|\d{1,3}([. ]\d{3})+),\d+", text):
+        if _WITH_THOUSANDS.fullmatch(text):
+            return self._number_with_thousands(text)
+        if _WITH_DECIMAL_COMMA.fullmatch(text):
             self.because("the decimal mark is a point")
             return Fraction(re.sub("[. ]", "", text).replace(",", "."))
-        if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?", text):
+        if _PLAIN_NUMBER.fullmatch(text):
             if re.search(r"(?<!\d)\.|\.(?!\d)", text):
                 self.because("a decimal point needs a digit on each side")
             elif re.match(r"0\d", text):
                 self.because("a number does not begin with 0")
             return Fraction(text)
-        if re.fullmatch(r"[\d.,\s()+*/×x-]+", text) and not re.fullmatch(r"[\d\s-]+", text):
-            with suppress(SyntaxError, ValueError, KeyError, ZeroDivisionError, RecursionError):
-                result = _worked_out(ast.parse(re.sub("[×x]", "*", text).replace(",", "."), mode="eval").body)
-                self.because("a model file does no arithmetic")
-                return result
-        return None
+        return self._arithmetic(text)
+
+    def _number_with_thousands(self, text: str) -> Fraction:
+        """One comma before three digits may be either mark. It marks thousands if the number is round."""
+        as_thousands = re.sub("[ ,']", "", text)
+        as_decimal = text.replace(",", ".")
+        if not re.fullmatch(r"\d+,\d{3}", text):
+            self.because("thousands have no mark")
+            return Fraction(as_thousands)
+        if text.endswith("00"):
+            self.because(f"thousands have no mark (if the comma is a decimal mark, this is {as_decimal})")
+            return Fraction(as_thousands)
+        self.because(f"the decimal mark is a point (if the comma marks thousands, this is {as_thousands})")
+        return Fraction(as_decimal)
+
+    def _arithmetic(self, text: str) -> Fraction | None:
+        is_range_or_list = re.fullmatch(r"[\d\s-]+", text)  # such as 5-10 or 1 2 3
+        if is_range_or_list or not re.fullmatch(r"[\d.,\s()+*/×x-]+", text):
+            return None
+        expression = re.sub("[×x]", "*", text).replace(",", ".")
+        try:
+            result = _worked_out(ast.parse(expression, mode="eval").body)
+        except (SyntaxError, ValueError, KeyError, ZeroDivisionError, RecursionError):
+            return None
+        self.because("a model file does no arithmetic")
+        return result
 
     def _time(self, text: str, key: str) -> Fraction | None:
-        if clock := re.fullmatch(r"(\d{1,4}):([0-5]\d)", text):
+        """A time such as `1 h 30 min` or `1:30`, or a rate such as `12 per hour`, in the model's unit."""
+        clock = re.fullmatch(r"(\d{1,4}):([0-5]\d)", text)
+        if clock:
             text = f"{int(clock[1])} h {int(clock[2])} min"
         rate = _RATE.fullmatch(text)
         if not rate and _AMOUNT.sub("", text):
             return None
-        parts = [rate.groups()] if rate else _AMOUNT.findall(text)
         amounts = []
-        for digits, word in parts:
+        for digits, word in [rate.groups()] if rate else _AMOUNT.findall(text):
             amount = self._number(digits, key)
             if amount is None:
                 return None
             amounts.append((amount, _unit(word)))
         if not amounts:
             return None
-        own = min((unit for _, unit in amounts), key=lambda unit: unit[1])
-        name, size = self._units[0] if self._sure_of_unit else own
+        least_typed = min((unit for _, unit in amounts), key=lambda unit: unit.seconds)
+        model_unit = self._units[0] if self._sure_of_unit else least_typed
         if rate:
-            count = amounts[0][0]
-            total = count * size / own[1] * size if key == "rate" or not count else own[1] / count
+            count, per = amounts[0]
+            if key == "rate":
+                self._explain_unit(model_unit.name, None, from_clock=False)
+                return count * model_unit.seconds / per.seconds
+            seconds = per.seconds / count if count else Fraction()  # the mean time between two
         else:
-            total = sum((amount * unit[1] for amount, unit in amounts), Fraction())
-        self._explain_unit(name, None if key == "rate" else total, from_clock=clock is not None)
-        return total / size
+            seconds = sum((amount * unit.seconds for amount, unit in amounts), Fraction())
+        self._explain_unit(model_unit.name, None if key == "rate" else seconds, from_clock=clock is not None)
+        return seconds / model_unit.seconds
 
     def _explain_unit(self, unit: str, seconds: Fraction | None, *, from_clock: bool) -> None:
         cause = f"times are plain numbers, all in one unit, here {unit}"
@@ -152,8 +206,10 @@ class Guesser:
         self.because(cause)
 
     def _distribution(self, text: str, key: str) -> dict[str, Any] | None:
+        """A call such as `exp(5)` or `random.uniform(1, 2)`, as the table of a duration."""
         call = re.fullmatch(r"(?:\w+\.)*([a-zA-Z]+)\s*[(\[](.+)[)\]]", text)
-        if call is None or (dist := _distribution_named(call[1].lower())) is None:
+        dist = _distribution_named(call[1].lower()) if call else None
+        if call is None or dist is None:
             return None
         takes_rate = call[1].lower() == "expovariate"
         wanted = ("rate",) if takes_rate else PARAMETERS[dist]
@@ -219,12 +275,18 @@ def written_key(key: str) -> str:
 
 def _distribution_named(word: str) -> str | None:
     """The distribution that `word` is an alias or the beginning of, if its parameters are single numbers."""
-    names = [name for name in PARAMETERS if len(word) > 2 and name.startswith(word)]
-    dist = _ALIASES.get(word) or (names[0] if len(names) == 1 else None)
-    return None if dist is None or {"values", "of"} & set(PARAMETERS[dist]) else dist
+    names = [name for name in PARAMETERS if name.startswith(word)]
+    if word in _ALIASES:
+        dist = _ALIASES[word]
+    elif len(word) > 2 and len(names) == 1:
+        dist = names[0]
+    else:
+        return None
+    takes_a_list = "values" in PARAMETERS[dist] or "of" in PARAMETERS[dist]
+    return None if takes_a_list else dist
 
 
-def _unit(word: str) -> tuple[str, Fraction]:
+def _unit(word: str) -> _Unit:
     return next(unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, word, re.I))
 
 
@@ -244,6 +306,7 @@ _UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\xad]")
 _STRING = re.compile(r'""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\[^\n])*"|\'[^\'\n]*\'', re.S)
 _LOOSE_STRING = re.compile(rf"[\"'{_CURLY}]([^\n]*?)[\"'{_CURLY}](?=\s*(?:[,;\]}}#.=:]|$))", re.M)
 _ESCAPES = str.maketrans({"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\r": "\\r"})
+_BLANKS_AND_COMMENTS = r"(\s|#[^\n]*)*"
 _PATH_CAUSE = "a backslash is an escape in double quotes, so a Windows path takes single ones"
 
 
@@ -298,13 +361,17 @@ class _Reader:
     """Reads what is nearly TOML. It raises `ValueError` where it cannot tell what was meant."""
 
     def __init__(self, text: str):
-        self.source, self.at = text, 0
-        # One character stands for another, so that places in the two agree.
+        self.source = text
+        self.at = 0  # the position that has been read up to
+        # Odd characters are replaced one for one, so a position is the same in `text` and in `source`.
         self.text = _ODD_SPACE.sub(" ", text).translate(str.maketrans("＝，", "=,"))
         self.guesser = Guesser(self.text)
 
     def faults(self) -> Iterator[MendedLine]:
-        while self._take(r"(\s|#[^\n]*)*") is not None and self.at < len(self.text):
+        while True:
+            self._take(_BLANKS_AND_COMMENTS)
+            if self.at == len(self.text):
+                return
             start = self.text.rfind("\n", 0, self.at) + 1
             causes = self.guesser.causes = []
             mended = self._statement()
@@ -387,27 +454,34 @@ class _Reader:
         return f"({'|'.join(parts)})*"
 
     def _pair(self, outer: str) -> tuple[str, Any]:
-        first, *inner = self._keys_and_sign()
-        value = self.value("" if outer in ("to", "take", "give") else [first, *inner][-1], "}")
-        for key in reversed(inner):
+        """A key and its value, within the braces that are the value of the key `outer`."""
+        keys = self._keys_and_sign()
+        holds_names = outer in ("to", "take", "give")  # a name says nothing of what its value is
+        value = self.value("" if holds_names else keys[-1], "}")
+        for key in reversed(keys[1:]):
             value = {key: value}
-        return first, value
+        return keys[0], value
 
-    def _items(self, closer: str, item: Any) -> Iterator[Any]:
-        mark: str | None = None
+    def _items(self, closer: str, read_item: Callable[[], Any]) -> Iterator[Any]:
+        """The items of a list or of a table in braces, up to its `closer`."""
+        in_braces = closer == "}"
+        separator = ""
         while True:
-            if "\n" in (self._take(r"(\s|#[^\n]*)*") or "") and closer == "}":
+            skipped = self._take(_BLANKS_AND_COMMENTS) or ""
+            if in_braces and "\n" in skipped:
                 self.guesser.because("a table in braces must stand on one line")
             if self._take(re.escape(closer)):
-                if mark and closer == "}" and not self.guesser.causes:
+                if in_braces and separator and not self.guesser.causes:
                     self.guesser.because("no comma comes before }")
                 return
-            yield item()
-            mark = self._take(r"[ \t]*[,;]")
-            if (mark or "").endswith(";") or not (mark or re.match(r"\s*[\]}#]", self.text[self.at :][:200])):
+            yield read_item()
+            separator = (self._take(r"[ \t]*[,;]") or "").strip()
+            is_last = re.match(r"\s*[\]}#]", self.text[self.at : self.at + 200])
+            if separator == ";" or not (separator or is_last):
                 self.guesser.because("items have commas between them")
 
     def _string(self, key: str) -> str | None:
+        """The text in quotes that begins here, be they right, curly, unequal or unclosed."""
         if found := _STRING.match(self.text, self.at):
             source = self.source[self.at : found.end()]
             with suppress(ValueError):
@@ -430,6 +504,7 @@ class _Reader:
         return None
 
     def _take(self, pattern: str) -> str | None:
+        """Read past `pattern` and return its text, or return `None` if it does not match here."""
         found = re.compile(pattern).match(self.text, self.at)
         if found is None:
             return None

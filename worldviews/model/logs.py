@@ -1,4 +1,9 @@
-"""What a model owes to the logs that it was read from: a row stays one job, and a second stays exact."""
+"""Keeps a model true to the logs that it was read from.
+
+A log has a row for each job. If the arrival times are sorted or filtered, each `sequence` that is read from the
+same sheet must be treated alike, or a job would get the service time of another row. And the clock's tick must
+be fine enough to hold the logged times exactly.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -15,45 +20,88 @@ from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.support.files import tell
 
-_OF_SERVERS = {"uptime", "repair"}  # durations whose rows are not jobs
+_DRAWN_BY_SERVERS = {"uptime", "repair"}  # the rows of these durations are not jobs
 
 
 def ticks_needed(given: int, sources: Mapping[str, Source], durations: Iterator[Duration]) -> int:
-    """`ticks_per_unit`, raised so that logged times which no decimal holds, as 20 s in minutes, are whole."""
-    columns = [*(source.times for source in sources.values()), *(duration.values for duration in durations)]
-    parts = (column.parts for column in columns if isinstance(column, Logged))
-    needed = math.lcm(given, *(count for count in parts if 10**9 % count))
+    """The `given` `ticks_per_unit`, raised to hold logged times that no decimal does, as 20 s in minutes."""
+    columns = [source.times for source in sources.values()]
+    columns += [duration.values for duration in durations]
+    needed = given
+    for column in columns:
+        # The clock finds a decimal tick by itself.
+        if isinstance(column, Logged) and 10**9 % column.parts != 0:
+            needed = math.lcm(needed, column.parts)
     return needed if needed <= limits.COUNT else given
 
 
 def in_order_of_arrival(sources: Mapping[str, Source], stations: Mapping[str, Station]) -> dict[str, Any]:
-    """`sources` and `stations`, where each sequence follows the arrivals in its own rows."""
-    times = {name: source.times for name, source in sources.items() if isinstance(source.times, Logged)}
-    gaps = {name: log for name, source in sources.items() if (log := _sequence(source.interarrival))}
-    if not times and not gaps:
+    """The keys `sources` and `stations`, with each logged sequence matched to the arrivals in its rows."""
+    logs = _ArrivalLogs(sources, stations)
+    if not logs.times and not logs.gaps:
         return {}
-    _check_one_start(times)
+    _check_one_start(logs.times)
+    return {
+        "sources": _with_sequences(sources, ("sources",), logs.match),
+        "stations": _with_sequences(stations, ("stations",), logs.match),
+    }
 
-    def follow(values: Logged, path: KeyPath) -> Logged:
-        logs = {name: log for name, log in (times | gaps).items() if log.origin.sheet == values.origin.sheet}
-        own = {name: log for name, log in logs.items() if _draws_from(name, path, sources, stations)}
-        timed = {name: log for name, log in logs.items() if name in times}
+
+class _ArrivalLogs:
+    """The columns from which sources read their arrival `times` or their `gaps`, by the source's name."""
+
+    def __init__(self, sources: Mapping[str, Source], stations: Mapping[str, Station]):
+        self._sources = sources
+        self._stations = stations
+        self.times: dict[str, Logged] = {}
+        self.gaps: dict[str, Logged] = {}
+        for name, source in sources.items():
+            if isinstance(source.times, Logged):
+                self.times[name] = source.times
+            gaps = _sequence(source.interarrival)
+            if gaps:
+                self.gaps[name] = gaps
+
+    def match(self, values: Logged, path: KeyPath) -> Logged:
+        """The `values` of the sequence at `path`: those of the rows that arrive, in their order of arrival."""
+        sheet = values.origin.sheet
+        logs = {name: log for name, log in (self.times | self.gaps).items() if log.origin.sheet == sheet}
+        # A log is "own" if its source's jobs draw on this sequence, and "timed" if it has times and not gaps.
+        own = {name: log for name, log in logs.items() if self._draws_from(name, path)}
+        timed = {name: log for name, log in logs.items() if name in self.times}
         own_timed = {name: log for name, log in timed.items() if name in own}
-        if not any(column.origin.left_out for column in (values, *logs.values())):
-            if all(map(_in_file_order, (values, *timed.values()))):
+        has_every_row = not any(column.origin.left_out for column in (values, *logs.values()))
+        if has_every_row:
+            if all(_in_file_order(column) for column in (values, *timed.values())):
                 return values
-            return _following(values, own_timed or timed, path)
-        if _OF_SERVERS.intersection(path[2:]):
+            return _sorted_by_arrival(values, own_timed or timed, path)
+        if _DRAWN_BY_SERVERS.intersection(path[2:]):
             return values
-        if len(own) > max(1, len(own_timed)):
+        if len(own) > 1 and len(own_timed) < len(own):
             problem = "is shared by sources whose gaps do not show who arrives first"
             raise ModelError(f"{problem}; give each its own under by_source", path)
-        return _following(_in_arriving_rows(values, own, path), own_timed, path)
+        return _sorted_by_arrival(_in_arriving_rows(values, own, path), own_timed, path)
 
-    return {
-        "sources": _with_sequences(sources, ("sources",), follow),
-        "stations": _with_sequences(stations, ("stations",), follow),
-    }
+    def _draws_from(self, source: str, path: KeyPath) -> bool:
+        """Whether the jobs of `source` can draw on the duration at `path`."""
+        section, owner, key, *rest = path
+        if section == "sources":
+            return source == owner
+        if key == "by_source":
+            return source == rest[0]
+        own_keys = self._stations[str(owner)].by_source.get(source)
+        is_replaced = getattr(own_keys, str(key), None) is not None
+        return not is_replaced and owner in self._stations_reached(source)
+
+    def _stations_reached(self, source: str) -> set[str]:
+        reached = set()
+        ahead = list(self._sources[source].destinations)
+        while ahead:
+            place = ahead.pop()
+            if place in self._stations and place not in reached:
+                reached.add(place)
+                ahead += self._stations[place].route_of(source).destinations
+        return reached
 
 
 def _sequence(value: Any) -> Logged | None:
@@ -95,7 +143,7 @@ def _check_one_start(times: Mapping[str, Logged]) -> None:
 def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Logged:
     """`values` without the rows that its sources leave out. It must not leave out one that arrives."""
     unread = set(values.origin.left_out)
-    absent: set[int] = set()
+    absent: set[int] = set()  # the rows in which no job arrives
     for name, log in logs.items():
         if lacking := sorted(unread.intersection(log.rows)):
             raise ModelError(
@@ -122,22 +170,7 @@ def _in_file_order(column: Logged) -> bool:
     return all(above < row for above, row in pairwise(column.rows))
 
 
-def _draws_from(
-    name: str, path: KeyPath, sources: Mapping[str, Source], stations: Mapping[str, Station]
-) -> bool:
-    """Whether the jobs of source `name` can draw on the duration at `path`."""
-    if path[0] == "sources" or path[2] == "by_source":
-        return name == path[1 if path[0] == "sources" else 3]
-    reached, ahead = set(), list(sources[name].destinations)
-    while ahead:
-        if (place := ahead.pop()) in stations and place not in reached:
-            reached.add(place)
-            ahead += stations[place].route_of(name).destinations
-    own = stations[str(path[1])].by_source.get(name)
-    return path[1] in reached and getattr(own, str(path[2]), None) is None
-
-
-def _following(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Logged:
+def _sorted_by_arrival(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Logged:
     """`values` in the order in which their rows arrive. Rows that no source reads keep their places."""
     position_of = {row: position for position, row in enumerate(values.rows)}
     arrivals: dict[int, float] = {}
@@ -150,8 +183,10 @@ def _following(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Log
             problem = "is in rows that several sources sort, each in its own way"
             raise ModelError(f"{problem}; give each its own under by_source, or sort the file itself", path)
         arrivals |= shared
+    in_file_order = sorted(arrivals)
+    in_arrival_order = sorted(in_file_order, key=lambda row: arrivals[row])  # ties keep the file's order
+    places = sorted(position_of[row] for row in arrivals)
     order = list(range(len(values)))
-    arriving = sorted(sorted(arrivals), key=arrivals.__getitem__)
-    for place, row in zip(sorted(map(position_of.__getitem__, arrivals)), arriving, strict=True):
+    for place, row in zip(places, in_arrival_order, strict=True):
         order[place] = position_of[row]
     return values.at(order)

@@ -14,17 +14,23 @@ from worldviews.model.duration import Duration
 from worldviews.model.spec import Model, Station
 from worldviews.model.table import Table, plain
 
-# Keys that say one thing in different ways: giving one takes out the others. Other rivals are refused.
-_ALTERNATIVES = (
-    ("to", "to_shortest"),
-    ("uptime", "probability"),
-    ("mean", "rate"),
-    ("file", "values"),
-    ("interarrival", "times", "profile"),
-    ("service", "service_by_server"),
-)
-_REPLACES = {key: tuple(set(keys) - {key}) for keys in _ALTERNATIVES for key in keys}
-_REPLACES |= {key: (*_REPLACES[key], "first") for key in ("times", "profile")}
+# Keys that say one thing in different ways: to set one takes out those that it replaces.
+_REPLACES = {
+    "to": ("to_shortest",),
+    "to_shortest": ("to",),
+    "uptime": ("probability",),
+    "probability": ("uptime",),
+    "mean": ("rate",),
+    "rate": ("mean",),
+    "file": ("values",),
+    "values": ("file",),
+    "interarrival": ("times", "profile"),
+    "times": ("interarrival", "profile", "first"),
+    "profile": ("interarrival", "times", "first"),
+    "service": ("service_by_server",),
+    "service_by_server": ("service",),
+}
+# This matches one key of a path: a quoted one, or a bare one.
 _KEY = re.compile(r'("(?:[^"\\]|\\.)*")|([^."]+)')
 # Keys whose tables hold the user's names, so that a station may be called `to` or `crews`.
 _NAMED = ("sources", "stations", "crews", "pools", "stocks", "by_source", "to", "take", "give")
@@ -91,12 +97,16 @@ def parse_path(text: str) -> tuple[str, ...]:
 
 
 def _with_positions(path: tuple[str, ...]) -> KeyPath:
-    """`servers[2]` as a key and an index, as messages write it, unless that is a name."""
+    """`path` with each key such as `servers[2]` split into a key and an index, unless it is a name."""
     found: list[str | int] = []
     holds_names = False
     for key in path:
-        indexed = None if holds_names else re.fullmatch(r"(\w+)((?:\[\d{1,9}\])+)", key)
-        found += [indexed[1], *(int(n) - 1 for n in re.findall(r"\d+", indexed[2]))] if indexed else [key]
+        indexed = re.fullmatch(r"(\w+)((?:\[\d{1,9}\])+)", key)
+        if indexed and not holds_names:
+            found.append(indexed[1])
+            found += [int(position) - 1 for position in re.findall(r"\d+", indexed[2])]
+        else:
+            found.append(key)
         holds_names = not holds_names and key in _NAMED
     return tuple(found)
 
@@ -118,23 +128,23 @@ def _keys(value: Any) -> Any:
 
 
 def _set(keys: dict[str, Any], path: KeyPath, value: Any, given: Set[KeyPath]) -> None:
+    """Put `value` at `path` within `keys`. `given` has the paths of all the changes that are being made."""
     table: Any = keys
     key: Any
-    holds_names = False
+    holds_names = False  # whether the keys of `table` are the user's names
     for depth, key in enumerate(path):
-        last = depth == len(path) - 1
+        here = path[: depth + 1]
+        is_last = here == path
         if isinstance(table, list):
-            key = _position(table, path[: depth + 1])
+            key = _position(table, here)
         elif isinstance(key, int):
             raise ModelError("is no list; set it as a whole", path[:depth])
-        elif holds_names and key not in table and (value is None if last else depth == 1):
-            problem = "is not there to take out" if last else f"there is no such {str(path[0])[:-1]}"
-            raise ModelError(f"{problem}; {suggest(key, table)}", path[: depth + 1])
-        elif not holds_names and value is not None and (last or key not in table):
-            for rival in _REPLACES.get(key, ()):
-                if not any(other[: depth + 1] == (*path[:depth], rival) for other in given):
-                    table.pop(rival, None)
-        if last:
+        elif holds_names:
+            if key not in table:
+                _check_new_name(table, here, is_last=is_last, value=value)
+        elif value is not None and (is_last or key not in table):
+            _drop_replaced(table, here, given)
+        if is_last:
             break
         table = _descend(table, key, path, depth, holds_names)
         holds_names = not holds_names and key in _NAMED
@@ -145,6 +155,25 @@ def _set(keys: dict[str, Any], path: KeyPath, value: Any, given: Set[KeyPath]) -
     elif table.pop(key, None) is None:
         table[key] = None  # validation names it if it is unknown
     _drop_implied_servers(keys, path, given)
+
+
+def _check_new_name(table: Mapping[str, Any], path: KeyPath, *, is_last: bool, value: Any) -> None:
+    """A name that `table` lacks cannot be taken out, and a new source or station must be given whole."""
+    if is_last and value is None:
+        problem = "is not there to take out"
+    elif not is_last and len(path) == 2:
+        problem = f"there is no such {str(path[0]).removesuffix('s')}"
+    else:
+        return
+    raise ModelError(f"{problem}; {suggest(path[-1], table)}", path)
+
+
+def _drop_replaced(table: dict[str, Any], path: KeyPath, given: Set[KeyPath]) -> None:
+    """Take out the keys that the one at `path` replaces. Any that is being set too stays, and is refused."""
+    for replaced in _REPLACES.get(str(path[-1]), ()):
+        its_path = (*path[:-1], replaced)
+        if not any(other[: len(its_path)] == its_path for other in given):
+            table.pop(replaced, None)
 
 
 def _descend(table: Any, key: Any, path: KeyPath, depth: int, holds_names: bool) -> Any:
@@ -170,7 +199,8 @@ def _drop_implied_servers(keys: dict[str, Any], path: KeyPath, given: Set[KeyPat
 
 
 def _changes_servers(path: KeyPath) -> bool:
-    return path[0] == "service_by_server" or (path[0] == "shifts" and path[1:2] in ((), ("servers",)))
+    """Whether a change at this `path` within a station can change the number of its servers."""
+    return path[0] == "service_by_server" or path == ("shifts",) or path[:2] == ("shifts", "servers")
 
 
 def _is_position(key: str | int) -> bool:

@@ -141,7 +141,9 @@ def keys_of(table: type[Table]) -> dict[str, Key]:
     for base in reversed(table.__mro__):
         if issubclass(base, Table):
             for name, field in base.model_fields.items():
-                keys |= {name: item for item in field.metadata if isinstance(item, Key)}
+                for item in field.metadata:
+                    if isinstance(item, Key):
+                        keys[name] = item
     return keys
 
 

@@ -1,1 +1,1 @@
-"""The vocabulary, as passive tables: kinds of record, steps, keys and limits. Nothing here acts."""
+"""What all layers share: the kinds of record, the steps, the limits, and validators of single values."""

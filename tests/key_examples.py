@@ -60,6 +60,8 @@ A_STOCK = {"stocks.parts": 5, "stations.a.servers": 1, "stations.a.take": {"part
 A_PROFILE = {"sources.s.profile": {"expected": [5, 20], "lengths": 15, "repeat": True}}
 SHIFTS = {"stations.a.shifts": {"servers": [2, 0], "lengths": [4, 2], "repeat": True}}
 A_BREAKDOWN = {"stations.a.breakdown": {"uptime": exponential(5), "repair": exponential(0.5)}}
+# The auditor can tell `restart` from `resample` only if it knows the work.
+KNOWN_WORK = {"stations.a.service": cycle(0.4, 1.1, 0.6)}
 TIED = {"sources.s.interarrival": 1, "stations.a.service": 1}
 # Both stations wait for the one unit of a pool.
 RIVAL_STATIONS = {
@@ -143,7 +145,7 @@ RULES = {
         ["fifo", "lifo", "priority", "edd", "spt"],
         {"sources": two_sources(priority=1, due=4), "sources.s.due": 5},
     ),
-    "station.preempt": Example("stations.a.preempt", [None, *FATES], TWO_PRIORITIES),
+    "station.preempt": Example("stations.a.preempt", [None, *FATES], TWO_PRIORITIES | KNOWN_WORK),
     "station.patience": Example("stations.a.patience", [None, exponential(1)]),
     "station.crew": Example("stations.a.crew", [None, "c"], TWO_SERVERS | {"crews.c": 1}),
     "station.take": Example("stations.a.take", [None, {"parts": 1}], A_STOCK),
@@ -165,7 +167,7 @@ RULES = {
     "shifts.servers": Example("stations.a.shifts.servers", [[2, 0], [1, 2]], SHIFTS),
     "shifts.lengths": Example("stations.a.shifts.lengths", [[4, 2], 3], SHIFTS),
     "shifts.repeat": Example("stations.a.shifts.repeat", [True, False], SHIFTS),
-    "shifts.job": Example("stations.a.shifts.job", ["finish", *FATES], SHIFTS),
+    "shifts.job": Example("stations.a.shifts.job", ["finish", *FATES], SHIFTS | KNOWN_WORK),
     "breakdown.uptime": Example("stations.a.breakdown.uptime", [exponential(5), 4], A_BREAKDOWN),
     "breakdown.probability": Example(
         "stations.a.breakdown.probability", [0, 0.2], {"stations.a.breakdown": {"repair": 0.2}}
@@ -177,7 +179,7 @@ RULES = {
         [None, "c"],
         TWO_SERVERS | {"crews.c": 1, "stations.a.breakdown": {"uptime": exponential(5), "repair": 2}},
     ),
-    "breakdown.job": Example("stations.a.breakdown.job", FATES, A_BREAKDOWN),
+    "breakdown.job": Example("stations.a.breakdown.job", FATES, A_BREAKDOWN | KNOWN_WORK),
     "duration.dist": Example("stations.a.service", DISTRIBUTIONS),
     "duration.value": service("constant", "value", [0.5, 0.6]),
     "duration.k": service("erlang", "k", [2, 9], mean=0.6),

@@ -1,4 +1,7 @@
-"""A model tested against reality, from one observed figure for each day or run."""
+"""A model tested against reality, from one observed figure for each day or run.
+
+`read_days` finds the figures, and the settings that each day had. `validate` runs the model and compares.
+"""
 
 import math
 import os
@@ -69,6 +72,8 @@ class Columns:
 
 @dataclass(frozen=True)
 class Days:
+    """What was observed: a figure for each day, and the columns that were read if it came from a file."""
+
     values: Sequence[float]
     settings: dict[str, Sequence[Any]]  # each key's value on each day
     columns: Columns | None
@@ -82,7 +87,10 @@ def read_days(
     statistic: str,
     statistics: Sequence[str],
 ) -> Days:
-    """`observed` is some numbers, or a data file that `keys` say how to read."""
+    """`observed` is some numbers, or a data file that `keys` say how to read.
+
+    `statistics` are the names of all the model's figures. A column that is headed by one is no setting.
+    """
     written = model.to_dict()
     settings = {_as_in_model(key, written): held for key, held in settings.items()}
     columns = None
@@ -92,25 +100,34 @@ def read_days(
         named = {key: beside(column, name) for key, name in settings.items() if isinstance(name, str | int)}
         headed = _headed_by_keys(column, written, statistics, given=set(settings))
         settings |= {key: _cells(cells) for key, cells in (named | headed).items()}
-        columns = _account(column, named | headed)
+        columns = _use_of_columns(column, named | headed)
     else:
         for key, value in keys.items():
             if value is not None:
                 raise refuse(value, "is for a data file; take it out", key)
         values = fields.at("observed", fields.array(fields.real), observed)
+    by_day = _settings_by_day(settings, len(values))
+    _check_figures(values, statistic)
+    return Days(values, by_day, columns)
+
+
+def _settings_by_day(settings: Mapping[str, Any], days: int) -> dict[str, Sequence[Any]]:
     by_day: dict[str, Sequence[Any]] = {}
     for key, held in settings.items():
-        by_day[key] = fields.at(key, fields.array(lambda value: value), held)
-        if len(by_day[key]) != len(values):
-            problem = f"has {len(by_day[key])} values for {len(values)} days; give one each"
+        by_day[key] = fields.at(key, fields.array(fields.anything), held)
+        if len(by_day[key]) != days:
+            problem = f"has {len(by_day[key])} values for {days} days; give one each"
             raise ModelError(problem, ("settings", key))
+    return by_day
+
+
+def _check_figures(values: Sequence[float], statistic: str) -> None:
     if len(values) < 2:
         problem = "one observation has no spread; give a figure for each of several days"
         raise ModelError(problem, ("observed",))
     if _SHARE.fullmatch(split_path(statistic)[1]) and max(values) > 1:
         problem = f"has {max(values):g}, but {statistic} is a share from 0 to 1; write 0.84 or 84%, not 84"
         raise ModelError(problem, ("observed",))
-    return Days(values, by_day, columns)
 
 
 def _observed_column(keys: dict[str, Any], statistic: str) -> Column:
@@ -158,7 +175,7 @@ def _as_in_model(path: str, model: Mapping[str, Any]) -> str:
     return ".".join(part.lower() if _INDEXED.fullmatch(part) else key_path([part]) for part in parts)
 
 
-def _account(column: Column, settings: Mapping[str, Column]) -> Columns:
+def _use_of_columns(column: Column, settings: Mapping[str, Column]) -> Columns:
     choosing = [beside(column, name).indices[0] for name, _ in column.options.where or ()]
     used = {*column.indices, *choosing, *(cells.indices[0] for cells in settings.values())}
     top = column.rows.top()
@@ -172,9 +189,13 @@ def _account(column: Column, settings: Mapping[str, Column]) -> Columns:
 
 
 def _cells(column: Column) -> Sequence[Any]:
-    if "" in (cells := list(column)):
+    """The values in a column of settings: numbers, or else whatever `--set` would read."""
+    cells = list(column)
+    if "" in cells:
         raise column.error(cells.index(""), "is empty; give each day its setting")
-    return read_numbers(column) if all(map(is_number, cells)) else [parse_value(str(cell)) for cell in cells]
+    if all(map(is_number, cells)):
+        return read_numbers(column)
+    return [parse_value(str(cell)) for cell in cells]
 
 
 POWER = 0.8
@@ -221,7 +242,8 @@ class Validation(Displayed):
             else "Welch's interval"
         )
         rows = [
-            [name, e.mean, e.sd, e.n] for name, e in (("observed", self.observed), ("model", self.simulated))
+            ["observed", self.observed.mean, self.observed.sd, self.observed.n],
+            ["model", self.simulated.mean, self.simulated.sd, self.simulated.n],
         ]
         interval = f"{figure(self.low)} to {figure(self.high)} at {percent(self.confidence)} confidence"
         if self.differs:
@@ -241,8 +263,9 @@ class Validation(Displayed):
         ]
 
     def _size(self, difference: float) -> str:
-        mean = self.observed.mean
-        return f"{difference:.3g}" + (f" ({abs(difference / mean):.0%} of the observed mean)" if mean else "")
+        if not self.observed.mean:
+            return f"{difference:.3g}"
+        return f"{difference:.3g} ({abs(difference / self.observed.mean):.0%} of the observed mean)"
 
 
 def validate(
@@ -269,8 +292,11 @@ def validate(
     headed by a key, such as `stations.desk.servers`, in any case, needs no entry. Each day is then run 10
     times, for a paired t-test. `replications` changes either number.
     """
-    base, confidence = loaded(model), checked_confidence(confidence)
-    base = base if seed is None else base.replace(seed=seed)
+    base = loaded(model)
+    confidence = checked_confidence(confidence)
+    if seed is not None:
+        base = base.replace(seed=seed)
+    # A run reports a percentile or a share within some time only if the model asks for it.
     for key, number in service_level(statistic).items():
         base = base.replace(**{key: [*getattr(base, key), number]})
     known = list(Sample(runnable(base)).values)
@@ -280,7 +306,8 @@ def validate(
     method = "paired" if paired else "welch"
     count = checked_count(_REPLICATIONS[method] if replications is None else replications)
     variants = [_variant(base, day, days.settings) for day in range(len(days.values))] if paired else [base]
-    runs, warnings = [], []
+    runs = []
+    warnings = []
     for done, variant in enumerate(variants):
         report = _part_of(progress, done * count, len(variants) * count)
         result = replicate(variant, count, kernel=kernel, executor=executor, progress=report)
@@ -353,11 +380,15 @@ def _margins(samples: Sequence[Estimate], confidence: float) -> tuple[float, flo
     from scipy.special import stdtrit
 
     variances = [(sample.sd or 0.0) ** 2 / sample.n for sample in samples]
-    if not (total := sum(variances)):
+    total = sum(variances)
+    if total == 0:
         return 0.0, 0.0
-    freedom = 1 / sum((v / total) ** 2 / (sample.n - 1) for v, sample in zip(variances, samples, strict=True))
-    critical, powerful = (float(stdtrit(freedom, level)) for level in ((1 + confidence) / 2, POWER))
-    return critical * math.sqrt(total), (critical + powerful) * math.sqrt(total)
+    shares = [variance / total for variance in variances]
+    freedom = 1 / sum(share**2 / (sample.n - 1) for share, sample in zip(shares, samples, strict=True))
+    t_of_confidence = float(stdtrit(freedom, (1 + confidence) / 2))
+    t_of_power = float(stdtrit(freedom, POWER))
+    standard_error = math.sqrt(total)
+    return t_of_confidence * standard_error, (t_of_confidence + t_of_power) * standard_error
 
 
 def _variant(model: Model, day: int, settings: Mapping[str, Sequence[Any]]) -> Model:

@@ -1,7 +1,7 @@
 """Errors that say what to write instead.
 
-`guessing` finds what a faulty line or value seems to mean. The model is then loaded with the guess in place, and
-the guess is offered as advice only if that works.
+`guessing` finds what a faulty line or value seems to mean. The model is then loaded with the guess in place,
+and the guess is offered as advice only if that works.
 """
 
 import json

@@ -1,7 +1,7 @@
 """Reads what is not quite TOML, to find what is wrong with it and what it seems to mean.
 
-`_Reader` reads the structure: keys, brackets and quotes. `Guesser` reads bare values as people type them, such as
-`1,5`, `90%` or `exp(5)`. A model is never run on a guess, which only goes into an error for the user to check.
+`_Reader` reads the structure: keys, brackets and quotes. `Guesser` reads bare values as people type them,
+such as `1,5`, `90%` or `exp(5)`. No model is run on a guess: it goes into an error, for the user to check.
 """
 
 import ast

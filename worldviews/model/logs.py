@@ -1,8 +1,8 @@
 """Keeps a model true to the logs that it was read from.
 
-A log has a row for each job. If the arrival times are sorted or filtered, each `sequence` that is read from the
-same sheet must be treated alike, or a job would get the service time of another row. And the clock's tick must
-be fine enough to hold the logged times exactly.
+A log has a row for each job. If the arrival times are sorted or filtered, each `sequence` that is read from
+the same sheet must be treated alike, or a job would get the service time of another row. And the clock's tick
+must be fine enough to hold the logged times exactly.
 """
 
 import math
@@ -63,7 +63,7 @@ class _ArrivalLogs:
                 self.gaps[name] = gaps
 
     def match(self, values: Logged, path: KeyPath) -> Logged:
-        """The `values` of the sequence at `path`: those of the rows that arrive, in their order of arrival."""
+        """The `values` of the sequence at `path`: those of the rows that arrive, in order of arrival."""
         sheet = values.origin.sheet
         logs = {name: log for name, log in (self.times | self.gaps).items() if log.origin.sheet == sheet}
         # A log is "own" if its source's jobs draw on this sequence, and "timed" if it has times and not gaps.

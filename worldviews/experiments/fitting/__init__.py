@@ -1,4 +1,8 @@
-"""From observed durations or arrival times to a line of a model."""
+"""From observed durations or arrival times to a line of a model.
+
+`column_kind` tells which of the two the data are. `arrivals` turns arrival times into gaps and a profile,
+over the hours that `observed_hours` finds. `candidates` fits the distributions, and `result` picks one.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -15,7 +19,7 @@ from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError, refuse
-from worldviews.experiments.fitting.arrivals import FEWEST, along_the_log, by_time_of_day
+from worldviews.experiments.fitting.arrivals import FEWEST, Arrivals, along_the_log, by_time_of_day
 from worldviews.experiments.fitting.column_kind import (
     has_dates,
     kind_of_column,
@@ -44,8 +48,10 @@ def fit(
     The gaps between arrivals are fitted, and they are counted in periods of length `every` for a `profile`.
     `observed` gives the hours in which they were logged, as in `"8:30-12:00,13:00-17:00"`.
     """
-    every = every if every is None else fields.at("every", fields.positive, every)
-    observed = observed if observed is None else fields.at("observed", fields.text, observed)
+    if every is not None:
+        every = fields.at("every", fields.positive, every)
+    if observed is not None:
+        observed = fields.at("observed", fields.text, observed)
     if isinstance(data, str | os.PathLike):
         return _fit_file({"file": os.fspath(data), "column": column, **keys}, arrivals, every, observed)
     _refuse_given({"column": column} | keys, "is for a data file")
@@ -68,7 +74,8 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
     if cells.options.unit is None and not _is_plain(cells):
         cells = _with_options(cells, unit=timedelta(minutes=1))
         keys["unit"] = "minutes"
-    unit, reason = keys.get("unit"), None
+    unit = keys.get("unit")
+    reason = None
     if arrivals is None:
         arrivals, reason = kind_of_column(cells, has_periods=bool(every or observed))
     if not arrivals:
@@ -77,7 +84,12 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
         _refuse_given({"every": every, "observed": observed}, "is for arrival times, and these are durations")
         source = {key: value for key, value in keys.items() if key in FILE_KEYS and value is not None}
         return Fit(values, source=source, unit=unit, reason=reason)
-    sorts_unasked = "sort" not in keys and may_be_sorted(cells)  # a log is often written as people leave
+    found = _logged_arrivals(cells, every, observed, may_sort="sort" not in keys)
+    return Fit(_enough_gaps(found.gaps), arrivals=found, unit=unit, reason=reason)
+
+
+def _logged_arrivals(cells: Column, every: float | None, observed: str | None, *, may_sort: bool) -> Arrivals:
+    sorts_unasked = may_sort and may_be_sorted(cells)  # a log is often written as people leave
     if sorts_unasked:
         cells = _with_options(cells, sort=True)
     values = np.array(logged(cells, _arrival_times(cells)))
@@ -95,11 +107,11 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
             "The rows were sorted as those of one day. If they are of several, the rate is too high; "
             "name the date's column too, or choose one day with --read where.COLUMN=DAY."
         )
-    return Fit(_enough_gaps(found.gaps), arrivals=found, unit=unit, reason=reason)
+    return found
 
 
 def _arrival_times(column: Column) -> reading.Times:
-    """Says when a sort is right, since it would lay the times of several days over one another."""
+    """The times in `column`. If only a sort would mend them, the error adds that it suits one day alone."""
     try:
         return reading.arrival_times(column)
     except ModelError as error:

@@ -64,23 +64,25 @@ class Arrivals:
 
 
 def along_the_log(times: Floats, every: float | None, observed: str | None) -> Arrivals:
-    """For sorted plain numbers. They are observed up to the last, and from 0 unless they begin late."""
-    gaps, warnings = np.diff(times), []
+    """The arrivals at sorted `times` that are plain numbers, with a profile that runs once through the log.
+
+    Unless `observed` says otherwise, they were observed up to the last, and from 0 unless they begin late.
+    """
+    warnings = []
     if observed is not None:
         spans = stated_numbers(observed)
         check_inside(times, spans, observed, figure)
     else:
-        begins_late = times[0] > 10 * gaps[:20].mean()
+        begins_late = times[0] > 10 * np.diff(times)[:20].mean()
         spans = [Span(float(times[0]) if begins_late else 0.0, float(times[-1]))]
         warnings += date_warning(times) + silence_warning(times)
     start, end = spans[0].start, spans[-1].end
     if every is None:
-        rough = (end - start) / min(max(len(times) // 30, 2), 12)
-        power = 10.0 ** math.floor(math.log10(rough))
-        every = next(n * power for n in (1, 2, 5, 10) if n * power >= rough)
-    periods = max(round(_periods(end - start, every)), 1)
+        every = _round_period(end - start, len(times))
+    periods = max(round(_count_periods(end - start, every)), 1)
     edges = np.append(start + np.arange(periods) * every, end)
-    counts, exposure = np.histogram(times, edges)[0], _exposure(spans, edges)
+    counts, _ = np.histogram(times, edges)
+    exposure = _exposure(spans, edges)
     total = float(exposure.sum())
     rate = len(times) / total
     lengths = np.diff(edges)
@@ -97,7 +99,7 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
         gaps=np.diff(exact_sixtieths(times))[in_one_span(times, spans)],
         rate=rate,
         profile=_profile(expected, lengths, digits=6, repeat=False),
-        p=_steady(counts, exposure),
+        p=_steady_rate_p(counts, exposure),
         basis=f"where time 0 is the log's {start:.10g}" if start else f"from time 0 to {end:.10g}",
         observed=[{"from": span.start, "to": span.end} for span in spans],
         account=account,
@@ -105,12 +107,21 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
     )
 
 
+def _round_period(extent: float, arrivals: int) -> float:
+    """A round length that gives from 2 to 12 periods, with about 30 arrivals or more in each."""
+    periods = min(max(arrivals // 30, 2), 12)
+    rough = extent / periods
+    power = 10.0 ** math.floor(math.log10(rough))
+    return next(factor * power for factor in (1, 2, 5, 10) if factor * power >= rough)
+
+
 def by_time_of_day(
     times: Floats, readings: ClockReadings, every: float | None, unit: timedelta, observed: str | None
 ) -> Arrivals:
-    """For sorted dates or times of day, and what the clock showed at each. Days are averaged."""
+    """The arrivals at sorted dates or times of day, with a profile that is the mean of all days."""
     microseconds = np.array(readings.microseconds)
-    minutes, per_unit = microseconds / _MINUTE, unit / timedelta(minutes=1)
+    minutes = microseconds / _MINUTE
+    per_unit = unit / timedelta(minutes=1)  # the minutes in one of the model's units
     resolution = int(np.gcd.reduce(microseconds, initial=DAY_IN_MICROSECONDS)) / _MINUTE
     calendar = Calendar(readings.first_day)
     hours, warnings = _hours(np.sort(minutes), resolution, observed, calendar)
@@ -139,7 +150,7 @@ def by_time_of_day(
         gaps=np.diff(times)[in_one_span(minutes, spans)],
         rate=rate * per_unit,
         profile=_profile(rates * lengths, lengths / per_unit, digits=4, repeat=hours.round_the_clock),
-        p=_steady(counts, exposure),
+        p=_steady_rate_p(counts, exposure),
         basis=basis,
         observed=[{"from": calendar.moment(span.start), "to": calendar.moment(span.end)} for span in spans],
         account=account,
@@ -176,11 +187,13 @@ def _rates(
     """The rate in each period, and warnings of those that no day observed."""
     unseen = exposure < 1e-6
     rates = np.where(unseen, mean, counts / np.where(unseen, 1, exposure))
-    middles, warnings = (edges[:-1] + edges[1:]) / 2, []
+    middles = (edges[:-1] + edges[1:]) / 2
+    warnings = []
     for hole in _holes(hours.usual):
         if _is_closed(hours, hole):
             closed = (hole.start < middles) & (middles < hole.end)
-            rates[closed], unseen[closed] = 0, False
+            rates[closed] = 0
+            unseen[closed] = False
             warnings.append(
                 f"the rate leaves out {clock(hole.start)} to {clock(hole.end)}, and the profile has no "
                 "arrivals then, which is right only if the doors were shut"
@@ -210,7 +223,8 @@ def _profile(expected: Floats, lengths: Floats, *, digits: int, repeat: bool) ->
     )
 
 
-def _steady(counts: NDArray[np.intp], exposure: Floats) -> float | None:
+def _steady_rate_p(counts: NDArray[np.intp], exposure: Floats) -> float | None:
+    """The p of a chi-square test that all periods have one rate, or `None` if too few can be tested."""
     expected = exposure * counts.sum() / exposure.sum()
     known = expected >= 2  # the test does not hold for a period that was hardly observed
     counts, exposure = counts[known], exposure[known]
@@ -219,7 +233,7 @@ def _steady(counts: NDArray[np.intp], exposure: Floats) -> float | None:
     return float(stats.chisquare(counts, exposure * counts.sum() / exposure.sum()).pvalue)
 
 
-def _periods(span: float, length: float) -> float:
+def _count_periods(span: float, length: float) -> float:
     if span / length > _MOST_PERIODS:
         raise refuse(
             f"{span / length:,.0f} periods", f"the limit is {_MOST_PERIODS:,}; make them longer", "every"
@@ -242,7 +256,7 @@ def _default_period(hours: Hours, extent: float, resolution: float) -> float:
 
 def _checked_period(every: float, per_unit: float, resolution: float) -> float:
     period = every * per_unit
-    count = _periods(DAY, period)
+    count = _count_periods(DAY, period)
     if abs(count - round(count)) > 1e-6 * count:
         raise refuse(every, f"must divide a day, which is {DAY / per_unit:g} in this unit", "every")
     if period < resolution * (1 - 1e-6):
@@ -260,6 +274,7 @@ def _period_edges(hours: Hours, period: float) -> Floats:
 
 
 def _holes(spans: list[Span]) -> list[Span]:
+    """The stretches between successive spans."""
     return [Span(a.end, b.start) for a, b in pairwise(spans) if a.end < b.start]
 
 

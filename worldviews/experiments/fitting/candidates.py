@@ -21,7 +21,7 @@ from worldviews.streams.clock import Floats
 
 LEVEL = 0.01  # of every test that `fit` makes
 _CLOSE = 0.01  # with enough data any formula fails a test; a distance this small does not matter
-_CELLS = 400
+_CELLS = 400  # with more distinct values than this, neighbours share a cell of the likelihood
 _WIDEST_CELL = 0.02  # as a share of its values
 _LEAST_DIFFERENCE = 1e-9  # of two distribution functions, below which too few of its digits are right
 _IMPOSSIBLE = -1e100  # a log-likelihood; the search cannot compare infinities
@@ -128,13 +128,18 @@ def candidates(values: Floats, *, are_gaps: bool = False) -> list[Candidate]:
 
 
 class _Sample:
-    """Counts of values in cells from `lows` to `highs`. Their mean is 1, so that the unit has no say."""
+    """The values as `counts` in cells, each of which reaches from one of `lows` to one of `highs`.
+
+    The values are divided by their mean, the `scale`, so that the search works alike in any unit.
+    """
 
     def __init__(self, values: Floats, are_gaps: bool):
         values, step = on_grid(values)
         self.scale = float(values.mean())
-        values, self.step = values / self.scale, step / self.scale
-        self.count, self.sd = len(values), float(values.std())
+        values = values / self.scale
+        self.step = step / self.scale
+        self.count = len(values)
+        self.sd = float(values.std())
         self.distinct, counts = np.unique(values, return_counts=True)
         self.cumulative = np.cumsum(counts)
         firsts = self._firsts_of_cells()
@@ -150,7 +155,10 @@ class _Sample:
             self.offsets, self.weights = nodes * self.step / 2, weights / 2
 
     def _firsts_of_cells(self) -> Any:
-        """Many values share cells, for speed. A cell stays narrow, or a long value would be lost in it."""
+        """The position in `distinct` of each cell's first value.
+
+        Many values share cells, for speed. A cell stays narrow, or a long value would be lost in it.
+        """
         if len(self.distinct) <= _CELLS:
             return np.arange(len(self.distinct))
         shares = np.arange(_CELLS) * self.count // _CELLS
@@ -164,24 +172,33 @@ class _Sample:
         # The Weibull's shape is about the coefficient of variation to this power.
         starts = {"exponential": [1.0], "weibull": [min(sd**-1.086, 500), 1.0]}
         starts |= {dist: [1.0, sd] for dist in ("gamma", "lognormal", "normal")}
+        # These parameters are all positive, so the search is over their logarithms.
         best = {dist: self._search(dist, np.log(start), np.exp) for dist, start in starts.items()}
         gamma_mean, gamma_sd = best["gamma"]
         shape = (gamma_mean / gamma_sd) ** 2
         if 1.5 <= shape < 1000:
             best["erlang"] = (round(shape), gamma_mean)
-        low, high = max(float(self.lows[0]), 0.0), float(self.highs[-1])
+        low = max(float(self.lows[0]), 0.0)
+        high = float(self.highs[-1])
         best["uniform"] = (low, high)
-
-        def corners(free: Floats) -> tuple[float, float, float]:
-            left, right = max(low - abs(free[0]), 0), high + abs(free[2])
-            return left, min(max(free[1], left), right), right
-
-        margin = (high - low) / math.sqrt(self.count)
-        mode = max(3 - low - high, low + margin)  # the three corners have a mean of 1
-        best["triangular"] = self._search("triangular", [margin, mode, margin], corners)
+        best["triangular"] = self._triangular(low, high)
         return best
 
+    def _triangular(self, low: float, high: float) -> _Parameters:
+        """The search is over the mode, and over how far each end lies beyond the data's `low` or `high`."""
+
+        def corners(free: Floats) -> tuple[float, float, float]:
+            below, mode, above = free
+            left = max(low - abs(below), 0)
+            right = high + abs(above)
+            return left, min(max(mode, left), right), right
+
+        margin = (high - low) / math.sqrt(self.count)
+        first_mode = max(3 - low - high, low + margin)  # the three corners have a mean of 1
+        return self._search("triangular", [margin, first_mode, margin], corners)
+
     def _search(self, dist: str, start: Any, parameters: Callable[[Any], Any]) -> _Parameters:
+        """The likeliest parameters. The search moves freely, and `parameters` makes its points valid."""
         simplex = np.vstack([start, start + min(self.sd, 1) * 0.2 * np.eye(len(start))])
         options = {"initial_simplex": simplex, "xatol": 1e-5 * min(self.sd, 1), "fatol": 1e-5}
         found = optimize.minimize(
@@ -218,6 +235,7 @@ class _Sample:
         return Candidate(Duration(dist=dist, **keys), bic, distance, p)
 
     def _distance(self, dist: str, parameters: _Parameters) -> float:
+        """The largest gap between the fitted distribution function and the data's."""
         seen = np.append(0, self.cumulative) / self.count
         below = self._cdf(dist, parameters, self.distinct - self.step / 2)
         above = self._cdf(dist, parameters, self.distinct + self.step / 2)
@@ -226,10 +244,12 @@ class _Sample:
     def _chi_square(self, dist: str, parameters: _Parameters) -> float | None:
         """The test's p, on classes of about equal probability, whose bounds split no rounded value."""
         classes = max(min(round(2 * self.count**0.4), self.count // 5, 100), 1)
+        # The fit's quantiles are read off a fine grid, and then moved to lie half-way between steps.
         grid = np.union1d(np.linspace(self.lows[0], self.highs[-1], 2001), self.highs)
         bounds = np.interp(np.arange(1, classes) / classes, self._cdf(dist, parameters, grid), grid)
         origin = self.distinct[0] + self.step / 2
         bounds = np.unique(origin + np.round((bounds - origin) / self.step) * self.step)
+        # A bound is dropped if it would make a class with no probability.
         shares, kept = np.unique(self._cdf(dist, parameters, bounds), return_index=True)
         inside = (shares > 0) & (shares < 1)
         below = np.append(0, self.cumulative)[np.searchsorted(self.distinct, bounds[kept][inside])]

@@ -30,7 +30,7 @@ _LATEST_TIME = timedelta(hours=30).total_seconds()  # timetables count a night o
 
 
 class Kind(NamedTuple):
-    """`reason` goes on from "because". `arrivals` is `None` where that is in doubt."""
+    """Whether values are `arrivals`, or `None` if that is in doubt. `reason` follows "because"."""
 
     arrivals: bool | None
     reason: str
@@ -82,11 +82,13 @@ def _is_dated(column: Column) -> bool:
 def _is_date_and_time(column: Column) -> bool:
     day, time, *_ = column[0]
     if column.options.dates in COUNTS and is_number(day):
-        return _clock_cell(column, time) is not None or (number(time, ".") or number(time, ",") or 0) < 1
+        # A spreadsheet may hold the time as a fraction of a day.
+        return _clock_cell(column, time) is not None or _as_number(time) < 1
     return is_date(day) and not is_date(time)
 
 
 def _decided(by_values: Kind, by_name: Kind | None, has_periods: bool) -> Kind:
+    """The one opinion, or the one that both share. A doubt that is left raises `ModelError`."""
     if by_name is None:
         kind = by_values
     elif by_values.arrivals is None:
@@ -121,7 +123,7 @@ def _by_values(values: Sequence[float], times_of_day: bool) -> Kind:
         if times_of_day:
             return Kind(None, "they look like times of day, but are in no order")
         # Arrivals in order of leaving are only loosely in order if the stays are long.
-        if _is_at_least(_trend(values), _CLEAR_TREND, len(values)) and not _thin_at_the_top(values):
+        if _is_real_trend(_trend(values), _CLEAR_TREND, len(values)) and not _thin_at_the_top(values):
             return Kind(None, "they tend to rise, as arrival times do in order of leaving")
         return Kind(False, "they are in no order")
     if times_of_day and (min(values) >= _MORNING or not _thin_at_the_top(values)):
@@ -138,8 +140,13 @@ def _sample(column: Column) -> list[float]:
         if (time := _clock_cell(column, cell)) is not None:
             values.append(time.total_seconds())
         elif is_number(cell):
-            values.append(number(cell, ".") or number(cell, ",") or 0.0)
+            values.append(_as_number(cell))
     return values
+
+
+def _as_number(cell: Any) -> float:
+    """The number in `cell` with either decimal mark, or 0 if it holds none."""
+    return number(cell, ".") or number(cell, ",") or 0.0
 
 
 def _clock_cell(column: Column, cell: Any) -> timedelta | None:
@@ -160,10 +167,10 @@ def _in_order(values: Sequence[float]) -> bool:
     down = sum(a > b for a, b in pairwise(values))
     if max(up, down) >= 5 and min(up, down) <= max(up, down) / 10:
         return True
-    return _is_at_least(abs(_trend(values)), _STRONG_TREND, len(values))
+    return _is_real_trend(abs(_trend(values)), _STRONG_TREND, len(values))
 
 
-def _is_at_least(trend: float, least: float, count: int) -> bool:
+def _is_real_trend(trend: float, least: float, count: int) -> bool:
     return trend >= least and trend * math.sqrt(count - 1) > 3  # chance alone orders a few values
 
 
@@ -181,6 +188,7 @@ def _evenly_from_zero(values: Sequence[float]) -> bool:
 
 
 def _thin_at_the_top(values: Sequence[float]) -> bool:
+    """Whether the greatest values lie far apart, as in the tail of a distribution of durations."""
     gaps = np.diff(np.sort(values))
     top_tenth = gaps[-max(len(gaps) // 10, 3) :]
     return bool(top_tenth.mean() > 2 * gaps.mean())

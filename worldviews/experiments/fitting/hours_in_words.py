@@ -21,12 +21,12 @@ from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Grid, counted
 
 _MOST_LISTED = 12
-_FEW_A_DAY = 10
-_FEW_FOR_OWN_HOURS = 40  # each edge is in doubt by a gap or two
+_FEW_A_DAY = 10  # fewer arrivals than this in a day leave the hours in doubt
+_FEW_FOR_OWN_HOURS = 40  # the same where days differ, since each day's start and end are then unsure
 _DOUBT = 0.05  # the level at which a silence is worth a warning
 _THIN_NIGHT = 9  # a gap is this many times the sum of three others once in a thousand
 _SILENT_SHARE = 0.03  # of the time, above which unexplained silences are warned of
-# The years from about 1990 to 2060.
+# Each way of counting dates gives these numbers to the years from about 1990 to 2060.
 _COUNTED_DATES = {"serial": (33e3, 58e3), "unix": (6e8, 2.8e9), "unix-ms": (6e11, 2.8e12)}
 _CLOCK_SPAN = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*-\s*(\d\d?)(?::([0-5]\d))?")
 _NUMBER_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*-\s*(\d+(?:\.\d+)?)")
@@ -66,9 +66,11 @@ def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
             [", ".join(f"{clock(span.start)} to {clock(span.end)}" for span in usual), len(days), which]
         )
     blocks: list[Block] = [Grid("Taken as observed", ["hours", "days", "which"], rows, notes=1)]
-    if unlisted := sum(len(alike[usual]) for usual in commonest[_MOST_LISTED:]):
+    unlisted = sum(len(alike[usual]) for usual in commonest[_MOST_LISTED:])
+    if unlisted:
         blocks.append(f"--json also lists the hours of {counted(unlisted, 'other day')}.")
-    if left_out := max(hours.days) - min(hours.days) + 1 - len(hours.days):
+    left_out = max(hours.days) - min(hours.days) + 1 - len(hours.days)
+    if left_out:
         blocks.append(f"Left out: {counted(left_out, 'day')} without an arrival.")
     return blocks
 
@@ -81,6 +83,7 @@ def _stated_spans(text: str, pattern: re.Pattern[str], example: str) -> list[tup
 
 
 def stated_numbers(text: str) -> list[Span]:
+    """The spans of `--observed` for a log of plain numbers."""
     parts = _stated_spans(text, _NUMBER_SPAN, "0-480,1440-1920, since the times are plain numbers")
     spans = [Span(float(start), float(end)) for start, end in parts]
     if any(a >= b for a, b in pairwise(edge for span in spans for edge in span)):
@@ -89,17 +92,21 @@ def stated_numbers(text: str) -> list[Span]:
 
 
 def stated_times(text: str) -> list[Span]:
+    """The spans of `--observed` for a log of times of day, in minutes from midnight."""
     edges: list[float] = []
     for parts in _stated_spans(text, _CLOCK_SPAN, "8:30-12:00,13:00-17:00"):
         for hour, minute in (parts[:2], parts[2:]):
             edge = 60.0 * int(hour) + int(minute)
-            edges.append(edge + DAY if edges and edge <= edges[-1] else edge)  # a night passes midnight
+            if edges and edge <= edges[-1]:  # the hours have passed midnight
+                edge += DAY
+            edges.append(edge)
     if edges[-1] - edges[0] > DAY or any(a >= b for a, b in pairwise(edges)):
         raise refuse(text, "must be spans of one day that follow one another, with time between", "observed")
     return [Span(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
 
 
 def check_inside(times: Floats, spans: list[Span], observed: str, show: Callable[[float], str]) -> None:
+    """Refuse stated `spans` that leave out an arrival. `show` puts a time into words."""
     starts, ends = np.array(spans).T
     places = np.searchsorted(starts, times, side="right") - 1
     outside = times[(places < 0) | (times > ends[places])]
@@ -173,6 +180,7 @@ def _quiet_night(hours: Hours, minutes: Floats) -> list[str]:
     opens, closes = hours.usual[0].start, hours.usual[-1].end
     night = DAY - (closes - opens)
     since_opening = np.sort((minutes - opens) % DAY)
+    # This is the time that the first three gaps of the day take or, if longer, the last three.
     three_gaps = max(since_opening[3] - since_opening[0], since_opening[-1] - since_opening[-4])
     if hours.round_the_clock or night > _THIN_NIGHT * three_gaps:
         return []

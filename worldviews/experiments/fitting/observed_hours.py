@@ -1,8 +1,10 @@
 """The hours in which a log of dates or times of day was kept, as far as its arrivals show them.
 
 A silence that is too long for chance is taken as time that nobody watched. The days are first laid over one
-another, which gives the usual hours. Then each day is compared with the others. An edge is moved out from its
-arrival to a round time nearby. All times here are minutes from the log's first midnight.
+another, which gives the usual hours. Then each day is compared with the others. The start or end of a span is
+moved out from its arrival to a round time nearby. All times here are minutes from the log's first midnight.
+
+The *surprise* of a silence is minus the logarithm of the chance that it would happen while somebody watched.
 """
 
 import math
@@ -21,11 +23,12 @@ from worldviews.streams.clock import Floats
 DAY = 1440.0
 SHORTEST_BREAK = 30.0  # a shorter silence between two arrivals counts as observed
 _SHORTEST_NIGHT = 120.0
-_DEAD_OF_NIGHT = 180.0
+_DEAD_OF_NIGHT = 180.0  # of several long silences, the one that holds 3:00 is the night
 _ROUND_TIMES = (60, 30, 15, 5, 1)
 _NEIGHBOURS = 10  # the gaps on each side that give the rate near a silence
-_SURPRISE = 7.0  # minus the logarithm of the chance that some day has too long a silence by accident
-_SLIGHT_SURPRISE = 2.0
+_SURPRISE = 7.0  # about one log in a thousand has such a silence by accident
+_SLIGHT_SURPRISE = 2.0  # this is enough where there is other evidence
+_OWN_SURPRISE = 5.0  # a silence of up to so many of a day's own gaps never shortens that day
 _FEWEST_A_DAY = 5  # with fewer arrivals than this, no day can show hours of its own
 
 
@@ -75,11 +78,11 @@ def inferred_hours(minutes: Floats, resolution: float) -> Hours:
     by_day = _by_day(minutes, usual)
     if len(minutes) < _FEWEST_A_DAY * len(by_day):
         return stated_hours(minutes, usual)
-    log = _Log(by_day, usual, resolution)
-    own = log.spans_by_day(days_differ=False)
-    differing = sum((spans[0].start, spans[-1].end) != log.bounds for spans in own.values())
+    judge = _SilenceJudge(by_day, usual, resolution)
+    own = judge.spans_by_day(days_differ=False)
+    differing = sum((spans[0].start, spans[-1].end) != judge.bounds for spans in own.values())
     if not Hours(usual).round_the_clock and differing > len(by_day) / 3:
-        own = log.spans_by_day(days_differ=True)
+        own = judge.spans_by_day(days_differ=True)
     hours = Hours(usual)
     for day, spans in own.items():
         hours.days[day] = _overlap(spans, usual)
@@ -118,6 +121,7 @@ def unlikely_gaps(gaps: Floats, resolution: float, level: float, *, circular: bo
 
 def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
     """The day without the silences that all days share."""
+    # The arrivals of all days are laid on one clock face, so the last gap runs round to the first time.
     pooled = np.sort(np.round(minutes % DAY, 8))
     times = np.unique(pooled)
     if resolution >= DAY / 4:  # such as dates alone
@@ -129,13 +133,14 @@ def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
     if night is None:
         bounds = Span(0, DAY)
     else:
+        # The day begins after the night, so earlier times of day belong to its end.
         morning = times[(night + 1) % len(times)]
         pooled = np.sort(np.where(pooled < morning, pooled + DAY, pooled))
         times = np.where(times < morning, times + DAY, times)
         bounds = Span(morning - gaps[night] / 2, pooled[-1] + gaps[night] / 2)
     cuts = np.searchsorted(pooled, np.sort(times[silences]), side="right")
     runs = np.split(pooled, cuts[cuts < len(pooled)])
-    spans = _around(runs, bounds, resolution, float(np.median(gaps)))
+    spans = _spans_around(runs, bounds, resolution, float(np.median(gaps)))
     if night is None:
         spans[0] = Span(0, spans[0].end)
         spans[-1] = Span(spans[-1].start, DAY)
@@ -147,6 +152,7 @@ def _night(
 ) -> int | None:
     """The position of the gap between one day and the next, or `None` if the log runs round the clock."""
     longest = int(gaps.argmax())
+    # This bounds the chance that the longest gap among so many uniform times is as long.
     is_chance = len(gaps) * (1 - gaps[longest] / DAY) ** (len(gaps) - 1) > LEVEL
     nights = [at for at in silences if gaps[at] >= _SHORTEST_NIGHT]
     if not is_chance and gaps[longest] >= max(_SHORTEST_NIGHT, 2 * resolution):
@@ -156,7 +162,7 @@ def _night(
             return at
     if nights:
         return max(nights, key=lambda at: gaps[at])
-    if minutes[-1] - minutes[0] < DAY:
+    if minutes[-1] - minutes[0] < DAY:  # the night of a log of one day follows its last arrival
         return int(np.abs(times - minutes[-1] % DAY).argmin())
     return None
 
@@ -169,20 +175,23 @@ def _by_day(minutes: Floats, usual: list[Span]) -> dict[int, Floats]:
     return dict(zip(numbers.tolist(), np.split(minutes - days * DAY, firsts[1:]), strict=True))
 
 
-class _Log:
+class _SilenceJudge:
     """Judges each day's silences. One must be too long both for the other days and for its own."""
 
     def __init__(self, by_day: dict[int, Floats], usual: list[Span], resolution: float):
         self.bounds = Span(usual[0].start, usual[-1].end)
-        self._by_day, self._usual, self._resolution = by_day, usual, resolution
+        self._by_day = by_day
+        self._usual = usual
+        self._resolution = resolution
         self._round_the_clock = Hours(usual).round_the_clock
         days = list(by_day.values())
         self._times = np.sort(np.concatenate(days))
         self._usual_gap = _length(usual) * len(days) / len(self._times)
+        # At each arrival, so many days have had their first arrival, and so many their last.
         begun = np.searchsorted(np.sort([day[0] for day in days]), self._times, side="right")
         ended = np.searchsorted(np.sort([day[-1] for day in days]), self._times, side="left")
         # While d other days are surely watched, an arrival misses our day with a chance of d / (d + 1).
-        self._sums = np.append(0, np.cumsum(np.log1p(1 / (begun - ended))))
+        self._surprise_so_far = np.append(0, np.cumsum(np.log1p(1 / (begun - ended))))
 
     def spans_by_day(self, *, days_differ: bool) -> dict[int, list[Span]]:
         """Each day's hours. Where `days_differ`, it takes less to show that a silence was not observed."""
@@ -191,26 +200,31 @@ class _Log:
         days = list(self._by_day)
         for day, times in self._by_day.items():
             runs = np.split(times, self._breaks(times, days_differ))
-            spans = _around(runs, self.bounds, self._resolution, self._usual_gap)
+            spans = _spans_around(runs, self.bounds, self._resolution, self._usual_gap)
             # A log that runs round the clock begins and ends wherever it was cut off.
-            begins = self._round_the_clock and day == days[0]
-            ends = self._round_the_clock and day == days[-1]
-            head, tail = Span(self.bounds.start, times[0]), Span(times[-1], self.bounds.end)
-            if not begins and self._is_chance(head, _first_gap(runs[0], self._usual_gap), edge_limit):
+            begins_log = self._round_the_clock and day == days[0]
+            ends_log = self._round_the_clock and day == days[-1]
+            # A day keeps the usual opening and closing times if chance explains the silence next to each.
+            head = Span(self.bounds.start, times[0])
+            tail = Span(times[-1], self.bounds.end)
+            if not begins_log and self._is_chance(head, _first_gap(runs[0], self._usual_gap), edge_limit):
                 spans[0] = Span(self.bounds.start, spans[0].end)
-            if not ends and self._is_chance(tail, _last_gap(runs[-1], self._usual_gap), edge_limit):
+            if not ends_log and self._is_chance(tail, _last_gap(runs[-1], self._usual_gap), edge_limit):
                 spans[-1] = Span(spans[-1].start, self.bounds.end)
             found[day] = spans
         return found
 
     def _surprise(self, silence: Span) -> float:
         """Minus the logarithm of the chance that an observed day has no arrival in `silence`."""
-        up_to_end = self._sums[np.searchsorted(self._times, silence.end, side="left")]
-        return float(up_to_end - self._sums[np.searchsorted(self._times, silence.start, side="right")])
+        up_to_end = self._surprise_so_far[np.searchsorted(self._times, silence.end, side="left")]
+        return float(
+            up_to_end - self._surprise_so_far[np.searchsorted(self._times, silence.start, side="right")]
+        )
 
     def _is_chance(self, silence: Span, own_gap: float, limit: float) -> bool:
+        """Whether `silence` is no surprise, by the other days or by this day's mean gap near it."""
         own_surprise = (silence.end - silence.start) / own_gap
-        return self._surprise(silence) <= limit or own_surprise <= min(limit, 5)
+        return self._surprise(silence) <= limit or own_surprise <= min(limit, _OWN_SURPRISE)
 
     def _breaks(self, times: Floats, days_differ: bool) -> list[int]:
         """The positions of the arrivals that end a break."""
@@ -239,7 +253,7 @@ def _last_gap(times: Floats, otherwise: float) -> float:
     return _first_gap(-times[::-1], otherwise)
 
 
-def _around(runs: list[Floats], bounds: Span, resolution: float, usual_gap: float) -> list[Span]:
+def _spans_around(runs: list[Floats], bounds: Span, resolution: float, usual_gap: float) -> list[Span]:
     """A span round each run of times. It stays within `bounds`, and clear of the next run."""
     middles = [(before[-1] + after[0]) / 2 for before, after in pairwise(runs)]
     limits = pairwise([bounds.start, *middles, bounds.end])
@@ -249,7 +263,7 @@ def _around(runs: list[Floats], bounds: Span, resolution: float, usual_gap: floa
         # an arrival at a round time more likely came as the doors shut.
         is_coarse = resolution > 1 or (resolution == 1 and run[-1] % 15 != 0)
         last = run[-1] + resolution if is_coarse else run[-1]
-        start = min(-_round_time_after(-run[0], _first_gap(run, usual_gap)), latest - resolution)
+        start = min(_round_time_before(run[0], _first_gap(run, usual_gap)), latest - resolution)
         end = max(_round_time_after(last, _last_gap(run, usual_gap)), start + resolution)
         spans.append(Span(float(max(start, earliest)), float(min(end, latest))))
     return spans
@@ -259,10 +273,15 @@ def _round_time_after(time: float, gap: float) -> float:
     """The likeliest edge: people favour round times, but a silence of several `gap`s is unlikely."""
 
     def score(multiple: int) -> float:
-        return 2 * math.log(multiple) - (-time % multiple) / gap
+        silence = -time % multiple  # from `time` to the next multiple
+        return 2 * math.log(multiple) - silence / gap
 
     multiple = max(_ROUND_TIMES, key=score)
     return math.ceil(time / multiple) * multiple
+
+
+def _round_time_before(time: float, gap: float) -> float:
+    return -_round_time_after(-time, gap)
 
 
 def _length(spans: list[Span]) -> float:
@@ -284,7 +303,7 @@ def _quiet_days(by_day: dict[int, Floats]) -> list[int]:
     if count * math.log(weekly.mean()) < math.log(LEVEL):
         days = days[weekly]
     places = np.searchsorted(days, busy)
-    empty = np.diff(places) - 1
+    empty = np.diff(places) - 1  # the number of days without an arrival after each busy one
     # A long outage must not lower the rate by which it is judged.
     longest = 5 * (np.median(empty) + 1) if len(empty) else 0
     per_day = count / (len(busy) + np.minimum(empty, longest).sum())

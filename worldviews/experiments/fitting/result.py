@@ -18,7 +18,7 @@ from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Displayed, Grid, ModelLine, figure
 from worldviews.theory.moments import moments
 
-_FEW = 30
+_FEW = 30  # fewer values than this cannot tell distributions apart
 _MOST_LISTED = 60  # values in an empirical line
 _FROM_THE_VALUES = ("empirical", "discrete")
 _MEAN_TOLERANCE = 0.05
@@ -44,16 +44,20 @@ class Fit(Displayed):
         """The distributions, best first, each with `duration`, `bic`, `distance`, `p` and `fits`."""
         self.profile: Profile | None = arrivals.profile if arrivals else None
         """For arrival times, the arrivals to be expected in each period."""
-        self.correlation, self.drift = 0.0, 0.0
-        """Rank correlations of each value with the next and with its place."""
-        self._arrivals, self._unit, self._reason = arrivals, unit, reason
+        self.correlation = 0.0
+        """The rank correlation of each value with the next."""
+        self.drift = 0.0
+        """The rank correlation of each value with its place in the data."""
+        self._arrivals = arrivals
+        self._unit = unit
+        self._reason = reason
         self._step = 0.0  # what the values were rounded to
         if np.ptp(values) > 1e-9 * values.max():
             self.candidates = candidates(values, are_gaps=arrivals is not None)
             rounded, self._step = on_grid(values)
             self.correlation, self.drift = _rank_correlations(rounded)
         self._duration, self._verdict = self._choice(source)
-        self._against_gaps = self._objection_to_gaps()
+        self._need_for_profile = self._why_a_profile()
         self.warnings: list[str] = self._warnings()
         """Why the line may mislead."""
 
@@ -67,7 +71,7 @@ class Fit(Displayed):
     @property
     def line(self) -> str:
         """The line to paste into a model: a `service`, or a source's `interarrival` or `profile`."""
-        if self._against_gaps:
+        if self._need_for_profile:
             return self._profile_line()
         duration = self._duration.get("value", self._duration)
         return _line("interarrival" if self._arrivals else "service", duration)
@@ -76,6 +80,7 @@ class Fit(Displayed):
         return _line("profile", plain(self.profile))
 
     def _choice(self, source: Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
+        """The keys of the duration to recommend, and a sentence that says why."""
         if not self.candidates:
             value = float(f"{self.values[0]:.12g}")
             return {"dist": "constant", "value": value}, "All values are the same."
@@ -97,16 +102,18 @@ class Fit(Displayed):
             return {"dist": "empirical", "values": _six_digits(self.values)}, f"{verdict}."
         return _in_classes(self.values), f"{verdict}, here put in classes to keep the line short."
 
-    def _objection_to_gaps(self) -> str | None:
+    def _why_a_profile(self) -> str | None:
         """Why arrivals need a profile, if they do."""
         if self._arrivals is None:
             return None
         if self._arrivals.p is not None and self._arrivals.p < LEVEL:
             return "the rate of arrivals changes, so no one distribution of gaps will do"
         distinct = np.unique(self.values.round(9))
-        if distinct[0] == 0 and len(distinct) > 1 and max(self._step, distinct[1]) > 1.5 * self.values.mean():
+        has_ties = distinct[0] == 0 and len(distinct) > 1
+        if has_ties and max(self._step, distinct[1]) > 1.5 * self.values.mean():
             return "most arrivals share their logged time with another, so the gaps say little"
-        mean, between = moments(self.duration).mean, 1 / self._arrivals.rate
+        mean = moments(self.duration).mean
+        between = 1 / self._arrivals.rate
         # The two ends of a log add a gap or two to the time observed.
         if abs(mean / between - 1) > _MEAN_TOLERANCE + 2 / len(self.values):
             return (
@@ -117,8 +124,8 @@ class Fit(Displayed):
 
     def _warnings(self) -> list[str]:
         warnings = list(self._arrivals.warnings) if self._arrivals else []
-        if self._against_gaps:
-            warnings.append(self._against_gaps)
+        if self._need_for_profile:
+            warnings.append(self._need_for_profile)
         else:
             warnings += self._order_warnings() + self._moment_warnings()
         if len(self.values) < _FEW:
@@ -126,13 +133,17 @@ class Fit(Displayed):
         return warnings
 
     def _order_warnings(self) -> list[str]:
-        count, steps = len(self.values), np.diff(self.values)
+        count = len(self.values)
+        steps = np.diff(self.values)
         if self.candidates and not self._arrivals and (steps.min() >= 0 or steps.max() <= 0):
             return ["the values are sorted, so whether successive ones are independent cannot be tested"]
-        limit, warnings = stats.norm.isf(LEVEL / 2) / math.sqrt(count), []
+        warnings = []
+        # For independent values both correlations are about normal, with a variance of 1 / count.
+        limit = stats.norm.isf(LEVEL / 2) / math.sqrt(count)
+        is_correlated = abs(self.correlation + 1 / count) > limit  # its mean is then -1 / count
         # A time that is rounded down shortens one gap and lengthens the next.
         rounding_correlates = self._arrivals is not None and self._step > 0.2 * self.values.mean()
-        if abs(self.correlation + 1 / count) > limit and not (rounding_correlates and self.correlation < 0):
+        if is_correlated and not (rounding_correlates and self.correlation < 0):
             warnings.append(
                 f"successive values are correlated ({self.correlation:.2f}), and a model draws them "
                 'independently, so its queues may be wrong; dist = "sequence" replays them in order'
@@ -155,23 +166,28 @@ class Fit(Displayed):
             )
         if self._duration["dist"] in ("constant", *_FROM_THE_VALUES):
             return warnings + self._outlier_warning()
-        variance, observed = max(square - mean * mean, 0), float(self.values.std(ddof=1))
+        return warnings + self._spread_warning(variance=max(square - mean * mean, 0))
+
+    def _spread_warning(self, variance: float) -> list[str]:
+        """Warns if the fit, which has this `variance`, is spread much more or much less than the data."""
+        observed = float(self.values.std(ddof=1))
         # Rounding adds to the data's variance, and twice over for a gap between two rounded times.
         with_rounding = math.sqrt(variance + self._step**2 / (6 if self._arrivals else 12))
         tolerance = max(_SD_TOLERANCE, 2 / math.sqrt(len(self.values)))  # the sd of a few values is unsure
-        if max(observed, with_rounding) > (1 + tolerance) * min(observed, with_rounding):
-            sd = math.sqrt(variance)
-            fault = "short" if sd < observed else "long"
-            warnings.append(
-                f"the data's sd, {observed:.3g}, is {observed / sd:.2g} times the fit's, {sd:.3g}, "
-                f"and queues follow the spread, so the model's may be too {fault}; "
-                'check the greatest values, or use dist = "empirical"'
-            )
-        return warnings
+        if max(observed, with_rounding) <= (1 + tolerance) * min(observed, with_rounding):
+            return []
+        sd = math.sqrt(variance)
+        fault = "short" if sd < observed else "long"
+        return [
+            f"the data's sd, {observed:.3g}, is {observed / sd:.2g} times the fit's, {sd:.3g}, "
+            f"and queues follow the spread, so the model's may be too {fault}; "
+            'check the greatest values, or use dist = "empirical"'
+        ]
 
     def _outlier_warning(self) -> list[str]:
-        """An empirical line has the data's spread, even if a slip of the pen made it."""
-        greatest, others = self.values.max(), np.sort(self.values)[:-1]
+        """An empirical line has the data's spread, even if a typing error made it."""
+        greatest = self.values.max()
+        others = np.sort(self.values)[:-1]
         if not self.candidates or len(others) < _FEW or self.values.std() < 1.5 * others.std():
             return []
         return [f"one value, {greatest:.6g}, makes most of the spread; check the greatest values"]
@@ -236,7 +252,7 @@ class Fit(Displayed):
         if self._arrivals is None:
             return [f"{self._verdict} Paste this, under any key that takes a duration:", line]
         basis = self._arrivals.basis
-        if self._against_gaps:
+        if self._need_for_profile:
             return [f"Paste this into a source. It is a profile, {basis}:", line]
         steady = "" if self._arrivals.p is None else "The rate is steady, as far as a test can tell. "
         return [
@@ -248,7 +264,7 @@ class Fit(Displayed):
 
 
 def _line(key: str, value: Any) -> str:
-    """In double quotes, where a character that the output lacks can be escaped."""
+    """Text goes in double quotes, since only those can escape a character that the terminal lacks."""
     return f"{key} = {written(value, double_quotes=True)}"
 
 
@@ -274,7 +290,7 @@ def _six_digits(values: Floats) -> list[float]:
 
 
 def _rank_correlations(values: Floats) -> tuple[float, float]:
-    """Of each value with the next, and with its place. By ranks, a few long durations do not decide it."""
+    """Those of each value with the next and with its place. Ranks keep a few long values from deciding."""
     ranks = stats.rankdata(values) - (len(values) + 1) / 2
     places = np.arange(len(values)) - (len(values) - 1) / 2
     correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
@@ -286,7 +302,9 @@ def _row(candidate: Candidate, best: float) -> list[Any]:
     keys = candidate.duration.to_dict()
     dist = keys.pop("dist")
     parameters = ", ".join(f"{name} {value:g}" for name, value in keys.items())
-    p, fits = None, "-"
+    p = None
+    fits = "-"
     if candidate.p is not None:
-        p, fits = f"{candidate.p:.3f}", "yes" if candidate.fits else "no"
+        p = f"{candidate.p:.3f}"
+        fits = "yes" if candidate.fits else "no"
     return [dist, f"{candidate.bic - best:,.1f}", f"{candidate.distance:.3f}", p, fits, parameters]

@@ -6,8 +6,8 @@ from worldviews.streams.clock import Floats
 
 _NOISE = 1e-6  # values that are closer than this many standard deviations are one value
 _TOLERANCE = 0.04  # of a step, by which a value may miss its multiple
-_MOST_PARTS = 100
-_FEWEST_GAPS = 5
+_MOST_PARTS = 100  # the least gap is tried as this many steps at most
+_FEWEST_GAPS = 5  # it takes this many gaps to show a step
 _FEWEST_SIXTIETHS = 10  # any hundredth is a rounded sixtieth with a chance of 0.6
 
 
@@ -19,18 +19,20 @@ def on_grid(values: Floats) -> tuple[Floats, float]:
     """
     values = exact_sixtieths(values)
     distinct, places = np.unique(values, return_inverse=True)
-    gaps, sd = np.diff(distinct), float(values.std())
-    real = gaps[gaps > _NOISE * sd]
-    for guess in _guesses(real):
+    gaps = np.diff(distinct)
+    sd = float(values.std())
+    for guess in _guesses(gaps[gaps > _NOISE * sd]):
         multiples = np.round(gaps / guess)
         # The first guess is one gap, with its error. The mean of the short gaps is much closer.
         short = multiples <= multiples[multiples > 0].min() + 2
         step = float(gaps[short].sum() / multiples[short].sum())
+        # That is close enough to count the steps to each value, and the whole range then fixes the step.
         counts = np.append(0, np.cumsum(np.round(gaps / step)))
         step = float(gaps.sum() / counts[-1])
         grid = distinct[0] + counts * step
         if np.abs(grid - distinct).max() < _TOLERANCE * step:
             return grid[places], step
+    # The values were not rounded, so any step that is small beside their spread will do.
     return values, float(np.clip(gaps.min(), _NOISE * sd, 1e-3 * sd))
 
 

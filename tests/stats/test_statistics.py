@@ -1,6 +1,7 @@
 import json
 import math
 from collections import Counter
+from typing import Literal, get_args, get_origin, get_type_hints, is_typeddict
 
 import pytest
 from slow_statistics import WIDER, case_trace, slow_statistics
@@ -12,7 +13,9 @@ from worldviews.harness.fuzz.generating import generate_model
 from worldviews.model.features import ALL_FEATURES
 from worldviews.rules.records import EVENTS
 from worldviews.stats import watchdog
+from worldviews.stats.service_levels import asked_of
 from worldviews.stats.statistics import Statistics, flatten
+from worldviews.stats.summary import RunStatistics, StationFigures
 from worldviews.trace.records import Records
 
 
@@ -124,3 +127,43 @@ def test_the_statistics_of_all_rules_mixed_and_how_their_runs_end(monkeypatch):
             assert stats["ended_by"] == "deadlock" or later["stalled"]["time"] == stats["end"], seed
     assert endings["stalled"] > 1
     assert endings["empty"] > 10
+
+
+def check_declared(value, hint, seen):
+    """Assert that `value` has the type `hint`, and note in `seen` each declared key that it has."""
+    if is_typeddict(hint):
+        fields = get_type_hints(hint)
+        service_levels = {*asked_of(value, "wait"), *asked_of(value, "time")}
+        assert hint.__required_keys__ <= value.keys() - service_levels <= fields.keys(), hint
+        for key in value.keys() - service_levels:
+            seen.add(key)
+            check_declared(value[key], fields[key], seen)
+    elif get_origin(hint) in (dict, list):
+        for item in value.values() if isinstance(value, dict) else value:
+            check_declared(item, get_args(hint)[-1], seen)
+    elif get_origin(hint) is Literal:
+        assert value in get_args(hint)
+    elif type(None) in get_args(hint):
+        if value is not None:
+            check_declared(value, get_args(hint)[0], seen)
+    else:
+        assert isinstance(value, (int, float) if hint is float else hint)
+
+
+def test_a_summary_has_the_keys_and_types_that_are_declared():
+    seen = set()
+    asking = {
+        "within": [1],
+        "percentiles": [90],
+        "waits_by_source": True,
+        "every": 7,
+        "include_reneged": True,
+    }
+    for seed in range(20):
+        model = generate_model(seed, features=ALL_FEATURES)
+        if seed % 2:
+            model = model.replace(**asking, include_reneged=True)
+        statistics = Statistics(model)
+        statistics(Records.join(worldviews.run(model).trace.chunks))
+        check_declared(statistics.summary(), RunStatistics, seen)
+    assert RunStatistics.__optional_keys__ | StationFigures.__optional_keys__ <= seen

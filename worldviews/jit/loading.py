@@ -20,6 +20,7 @@ from worldviews.errors import ModelError
 from worldviews.jit.structs import INSTRUCTIONS, KINDS, Kind
 
 _SYMBOL = "worldviews_entry"
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
 _INSTALL = "install it (pip install numba), or choose another kernel"
 
 Entry = Callable[[Any], int]
@@ -72,7 +73,7 @@ def cached_machine_code(entry: Entry) -> MachineCode | None:
 
 
 def _may_be_cached(entry: Entry) -> bool:
-    """A look at the names of the files, which is far quicker than loading LLVM to learn the exact one."""
+    """Whether any file has the function's name. The exact name would take loading LLVM, which is slow."""
     return any(any(folder.glob(f"{entry.__name__}.*.bin")) for folder in _folders())
 
 
@@ -93,7 +94,7 @@ class _Build:
         # There is one file for each function, Python and processor, so old code does not pile up.
         place = hashlib.sha256(f"{entry.__module__} {plain} {__file__} {processor}".encode()).hexdigest()[:12]
         self._file = f"{entry.__name__}.{sys.implementation.cache_tag}-{place}.bin"
-        struct = next(iter(get_type_hints(entry).values()))
+        struct = next(iter(get_type_hints(entry).values()))  # the type of its one argument
         self._key = _fingerprint(self._functions, struct)
 
     def cached(self) -> bytes | None:
@@ -142,15 +143,19 @@ def _globals_of(function: FunctionType) -> dict[str, Any]:
     """What `function` may read from outside itself, as `NAME` or as `module.NAME` at any depth."""
     names, found = function.__code__.co_names, {}
     scopes = [function.__globals__]
-    for scope in scopes:
-        for name in (name for name in names if name in scope):
-            value = found[f"{scope['__name__']}.{name}"] = scope[name]
+    for scope in scopes:  # the list grows as modules are found
+        for name in names:
+            if name not in scope:
+                continue
+            value = scope[name]
+            found[f"{scope['__name__']}.{name}"] = value
             if isinstance(value, ModuleType) and not any(vars(value) is known for known in scopes):
                 scopes.append(vars(value))
     return found
 
 
 def _called_from(entry: FunctionType) -> list[FunctionType]:
+    """`entry`, and then every function that it calls at any depth."""
     functions = [entry]
     for function in functions:
         for value in _globals_of(function).values():
@@ -160,20 +165,21 @@ def _called_from(entry: FunctionType) -> list[FunctionType]:
 
 
 def _fingerprint(functions: list[FunctionType], struct: type) -> bytes:
-    """A hash of all that shapes the code: functions, the constants they read, layouts, and this package."""
+    """A hash of all that shapes the code: this package, functions, the constants they read, and layouts."""
     parts: list[Any] = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     for function in functions:
+        used: dict[str, Any] = {}
+        for name, value in _globals_of(function).items():
+            if value in functions:
+                used[name] = functions.index(value)
+            elif isinstance(value, int | float | tuple | None):
+                used[name] = value
         code = function.__code__
-        used = {
-            name: functions.index(value) if value in functions else value
-            for name, value in _globals_of(function).items()
-            if value in functions or isinstance(value, int | float | tuple | None)
-        }
         parts.append(
             (code.co_code, code.co_consts, code.co_names, function.__annotations__, vars(function), used)
         )
     kinds = [Kind("pointer", struct)]
-    for kind in kinds:
+    for kind in kinds:  # the list grows as the kinds of fields are found
         inner = [kind.of] if kind.form == "row" else KINDS.get(kind.of, {}).values()
         kinds += [other for other in inner if other not in kinds]
         parts.append((kind, KINDS.get(kind.of)))
@@ -191,8 +197,8 @@ def _folders() -> Iterator[Path]:
         yield Path(home) / "worldviews"
 
 
-def _seal(key: bytes, code: bytes) -> bytes:
-    """What a cache file starts with. It fits neither code from other sources nor code that is damaged."""
+def _checksum(key: bytes, code: bytes) -> bytes:
+    """What a cache file starts with. It does not match if the sources have changed or the file is damaged."""
     return hashlib.sha256(key + code).digest()
 
 
@@ -200,17 +206,19 @@ def _read(name: str, key: bytes) -> bytes | None:
     for folder in _folders():
         with suppress(OSError):
             content = (folder / name).read_bytes()
-            if content[:32] == _seal(key, content[32:]):
-                return content[32:]
+            checksum, code = content[:_CHECKSUM_SIZE], content[_CHECKSUM_SIZE:]
+            if checksum == _checksum(key, code):
+                return code
     return None
 
 
 def _write(name: str, key: bytes, code: bytes) -> bool:
+    """Keep `code` in the first folder that can be written, and tell whether there was one."""
     for folder in _folders():
         draft = folder / f"{name}.{os.getpid()}"
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(_seal(key, code) + code)
+            draft.write_bytes(_checksum(key, code) + code)
             draft.replace(folder / name)
             return True
         with suppress(OSError):

@@ -97,6 +97,7 @@ def _is_plain(builder: Any) -> Any:
 
 
 def _load(builder: Any, place: Any, kind: Kind, name: str) -> Any:
+    """Emit the read of a field or an element. In plain code, a rare one gives zero or a blank struct."""
     if kind.form == "inline" or kind.length:
         blank = builder.bitcast(_constant(builder, "blank", _BLANK), _BYTES)
         return builder.select(_is_plain(builder), blank, place) if kind.rare else place
@@ -108,21 +109,25 @@ def _load(builder: Any, place: Any, kind: Kind, name: str) -> Any:
 
 
 def _store(builder: Any, place: Any, kind: Kind, name: str, value: Any) -> None:
+    """Emit the write of a field or an element. In plain code, a rare one is not written."""
     if kind.form == "inline":
         raise TypeError(f"{name} is an inline struct; assign its fields one by one")
     stored = _stored_as(kind)
     value = builder.trunc(value, stored) if isinstance(stored, ir.IntType) else value
-    with builder.if_then(builder.not_(_is_plain(builder))) if kind.rare else nullcontext():
+    guard = builder.if_then(builder.not_(_is_plain(builder))) if kind.rare else nullcontext()
+    with guard:
         _tag(builder, builder.store(value, builder.bitcast(place, stored.as_pointer())), name)
 
 
 def _field(builder: Any, owner: _Pointer, pointer: Any, name: str) -> tuple[Any, Kind, str]:
+    """The address of a field, its kind, and its name for `_tag`. The fields of a variant share one name."""
     place = builder.gep(pointer, [_WORD(getattr(owner.struct, name).offset)], inbounds=True)
     shared = issubclass(owner.struct, Variant)
     return place, KINDS[owner.struct][name], owner.name if shared else f"{owner.name}.{name}"
 
 
 def _element(builder: Any, row: _Row, pointer: Any, index: Any) -> tuple[Any, Kind, str]:
+    """The address of an element of a row, its kind, and its name for `_tag`."""
     offset = builder.mul(index, _WORD(ctypes.sizeof(row.kind.ctype)))
     return builder.gep(pointer, [offset], inbounds=True), row.kind, row.name
 
@@ -183,16 +188,37 @@ _declare(operator.setitem, lambda row, *_: types.none(row, types.int64, _type_of
 _declare(bool, types.boolean)
 _declare(operator.not_, types.boolean)
 _declare(lowest_bit, lambda _: types.int64(types.int64), types.Integer)
-lower_builtin(lowest_bit, types.int64)(lambda _, builder, __, args: builder.cttz(args[0], ir.IntType(1)(0)))
 _declare(ordinal, lambda _: types.int64(types.float64), types.Float)
-lower_builtin(ordinal, types.float64)(lambda _, builder, __, args: builder.bitcast(args[0], _WORD))
 _declare(truncate, lambda _: types.int64(types.float64), types.Float)
-lower_builtin(truncate, types.float64)(lambda _, builder, __, args: builder.fptosi(args[0], _WORD))
 _declare(spacing, lambda _: types.float64(types.float64), types.Float)
 _declare(choose, lambda _, one, __: one(types.boolean, one, one), types.Boolean)
-for _type in (_Pointer, _Row):
-    lower_builtin(bool, _type)(lambda _, builder, __, args: cgutils.is_not_null(builder, args[0]))
-    lower_builtin(operator.not_, _type)(lambda _, builder, __, args: cgutils.is_null(builder, args[0]))
+
+
+@lower_builtin(bool, _Pointer)
+@lower_builtin(bool, _Row)
+def _is_not_null(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return cgutils.is_not_null(builder, args[0])
+
+
+@lower_builtin(operator.not_, _Pointer)
+@lower_builtin(operator.not_, _Row)
+def _is_null(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return cgutils.is_null(builder, args[0])
+
+
+@lower_builtin(lowest_bit, types.int64)
+def _lowest_bit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.cttz(args[0], cgutils.false_bit)
+
+
+@lower_builtin(ordinal, types.float64)
+def _ordinal(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.bitcast(args[0], _WORD)
+
+
+@lower_builtin(truncate, types.float64)
+def _truncate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.fptosi(args[0], _WORD)
 
 
 @lower_builtin(spacing, types.float64)
@@ -211,7 +237,7 @@ def _choose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 @cache
 def _signature(function: Any) -> Any:
-    """From its annotations. The first call also lets other compiled functions call this one."""
+    """numba's signature of `function`, from its annotations. This also lets compiled code call it."""
     simple = {bool: types.boolean, type(None): types.none}
     hints = get_type_hints(function, include_extras=True).values()
     *parameters, result = (simple[hint] if hint in simple else _type_of(kind_of(hint)) for hint in hints)
@@ -232,8 +258,11 @@ def _translated(function: Any, is_entry: bool = False) -> Any:
     settings such as NUMBA_DEBUGINFO, with which the whole cannot be built.
     """
     flags, signature = compiler.Flags(), _signature(function)
-    flags.no_compile, flags.no_cpython_wrapper, flags.no_cfunc_wrapper = True, True, not is_entry
-    flags.error_model, flags.forceinline = "numpy", not hasattr(function, "seldom")
+    flags.no_compile = True
+    flags.no_cpython_wrapper = True
+    flags.no_cfunc_wrapper = not is_entry
+    flags.error_model = "numpy"  # a division by zero does not raise
+    flags.forceinline = not hasattr(function, "seldom")
     contexts = cpu_target.typing_context, cpu_target.target_context
     return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
 

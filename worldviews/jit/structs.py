@@ -18,7 +18,9 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 Inline = Annotated[T, "inline"]
-Rare = Annotated[T, "rare"]  # in plain code it reads as zero, and what is written to it is dropped
+# A function can be compiled a second time as *plain* code, for data that makes no use of its `Rare` fields.
+# There they read as zero and writes to them are dropped, so the optimiser removes all that depends on them.
+Rare = Annotated[T, "rare"]
 Int8 = Annotated[int, ctypes.c_int8]
 Int16 = Annotated[int, ctypes.c_int16]
 Int32 = Annotated[int, ctypes.c_int32]
@@ -81,21 +83,31 @@ def lay_out(*structs: Any) -> None:
 
 
 def kind_of(hint: Any) -> Kind:
-    if hint in (int, float):
-        return Kind("number", ctypes.c_int64 if hint is int else ctypes.c_double)
+    """What a field or an argument with the annotation `hint` holds."""
+    if hint is int:
+        return Kind("number", ctypes.c_int64)
+    if hint is float:
+        return Kind("number", ctypes.c_double)
     if get_origin(hint) is Row:
         return Kind("row", kind_of(get_args(hint)[0]))
-    if get_origin(hint) is Annotated:
-        base, *marks = get_args(hint)
-        if marks[-1] == "rare":
-            return kind_of(Annotated[base, marks[0]] if len(marks) > 1 else base)._replace(rare=True)
-        if isinstance(marks[0], int):
-            return kind_of(base)._replace(length=marks[0])
-        return Kind("inline", base) if marks == ["inline"] else Kind("number", marks[0])
-    return Kind("pointer", hint)
+    if get_origin(hint) is not Annotated:
+        return Kind("pointer", hint)
+    base, *marks = get_args(hint)
+    kind = kind_of(base)
+    for mark in marks:
+        if mark == "rare":
+            kind = kind._replace(rare=True)
+        elif mark == "inline":
+            kind = Kind("inline", base)
+        elif isinstance(mark, int):
+            kind = kind._replace(length=mark)
+        else:
+            kind = Kind("number", mark)  # the ctypes type of a narrow integer
+    return kind
 
 
 def address(target: Any) -> int:
+    """Where the data of a struct, an array or a bytearray lies. `None` gives the null pointer."""
     if isinstance(target, bytearray):
         return ctypes.addressof(ctypes.c_char.from_buffer(target)) if target else 0
     if isinstance(target, np.ndarray):
@@ -107,7 +119,7 @@ def address(target: Any) -> int:
 
 
 def seldom(function: F) -> F:
-    """Let the optimiser keep one copy of it. All other functions are copied into every caller."""
+    """Mark a function of which the optimiser may keep one copy. All others are copied into every caller."""
     vars(function)["seldom"] = True
     return function
 

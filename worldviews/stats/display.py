@@ -1,10 +1,12 @@
 """Statistics and records as tables."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
-from worldviews.stats.returned import is_returned, returned_tables
+from worldviews.stats.returned import ENDED_IN_WARMUP, describe_span, is_returned, returned_tables
 from worldviews.stats.service_levels import asked_of, is_served_within
+from worldviews.stats.summary import RunStatistics, StationFigures
 from worldviews.support.tables import Block, Grid, exact, figure
 from worldviews.trace.records import NO_STATION, Record
 
@@ -19,64 +21,100 @@ _BARS = " ▁▂▃▄▅▆▇█"
 _MOST_SERVERS_LISTED = 24
 RENEGED_INCLUDED = "Waits include those of the jobs that reneged."
 
+_NamedFigures = list[tuple[str, Mapping[str, Any]]]  # the label and the figures of each row of a table
+
 
 def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
-    """The tables of a run. Those that would hold nothing but zeros are left out."""
+    """The tables of a run of a model or a program. Those that would hold nothing but zeros are left out."""
     if is_returned(stats):
         return returned_tables(stats)
-    stations, system = stats["stations"], stats["system"]
-    origins = [*(stats["sources"].items() if len(stats["sources"]) > 1 else ()), ("all jobs", system)]
-    blocks: list[Block] = [
-        f"Statistics from time {figure(stats['warmup'])} to {figure(stats['end'])}. "
-        f"The run ended {_ENDINGS[stats['ended_by']]}, after {stats['records']:,} records."
+    run = cast(RunStatistics, stats)
+    return [
+        *_headlines(run),
+        *_count_tables(run),
+        *_wait_and_time_tables(run),
+        _server_table(run["stations"]),
+        *_resource_tables(run),
     ]
-    if stats["end"] <= stats["warmup"] > 0:
-        blocks.append("It ended before its warm-up was over, so no time was observed.")
-    if stats["deadlock"]:
-        blocked = ", ".join(stats["deadlock"]["stations"])
-        blocks.append(f"Deadlock since time {exact(stats['deadlock']['time'])}: {blocked}.")
+
+
+def _headlines(stats: RunStatistics) -> list[str]:
+    lines = [describe_span(stats, _ENDINGS)]
+    if stats["warmup"] > 0 and stats["end"] <= stats["warmup"]:
+        lines.append(ENDED_IN_WARMUP)
+    if deadlock := stats["deadlock"]:
+        lines.append(f"Deadlock since time {exact(deadlock['time'])}: {', '.join(deadlock['stations'])}.")
     if stall := stats.get("stalled"):
-        blocks.append(describe_stall(stall))
+        lines.append(describe_stall(stall))
     if stats.get("include_reneged"):
-        blocks.append(RENEGED_INCLUDED)
+        lines.append(RENEGED_INCLUDED)
+    return lines
 
-    def table(title: str, label: str, rows: Any, *keys: str, optional: Sequence[str] = ()) -> None:
-        shown = [*keys, *(key for key in optional if any(row.get(key) for _, row in rows))]
-        header = [label, *(key.replace("_", " ") for key in shown)]
-        blocks.append(Grid(title, header, [[name, *(row[key] for key in shown)] for name, row in rows]))
 
-    leaving = ("lost", "balked", "reneged", "scrapped")
-    table("Jobs", "source", origins, "created", "exited", "in_system", "mean_jobs", optional=leaving)
-    places = stations.items()
-    mishaps = (*leaving, "jockeyed", "interrupted", "failures")
-    table("Flow", "station", places, "arrived", "finished", "present", "throughput", optional=mishaps)
-    table("Queues", "station", places, "mean_queue", "max_queue", "mean_jobs", optional=("occupancy",))
-    waiting = []
-    for name, station in places:
-        waiting += [(name, station), *((f"  {s}", own) for s, own in station.get("by_source", {}).items())]
-    waiting += origins if len(stations) > 1 else origins[:-1]
-    # A station's own times are listed only for the service levels that were asked of them.
-    staying = [*origins, *((f"at {name}", row) for name, row in places if asked_of(row, "time"))]
-    blocks += [
-        _spread("Waits", "station", waiting, "wait"),
-        *service_level_notes((f"system.{key}" for key in system), stats.get("include_reneged", False)),
-        _spread("Time in system", "source", staying, "time"),
-        _shares(stations),
+def _source_rows(stats: RunStatistics) -> _NamedFigures:
+    """A lone source gets no row, since its figures are those of all jobs."""
+    return list(stats["sources"].items()) if len(stats["sources"]) > 1 else []
+
+
+def _count_tables(stats: RunStatistics) -> list[Block]:
+    sources = [*_source_rows(stats), ("all jobs", stats["system"])]
+    stations: _NamedFigures = list(stats["stations"].items())
+    losses = ["lost", "balked", "reneged", "scrapped"]
+    mishaps = [*losses, "jockeyed", "interrupted", "failures"]
+    return [
+        _table("Jobs", "source", sources, ["created", "exited", "in_system", "mean_jobs"], losses),
+        _table("Flow", "station", stations, ["arrived", "finished", "present", "throughput"], mishaps),
+        _table("Queues", "station", stations, ["mean_queue", "max_queue", "mean_jobs"], ["occupancy"]),
     ]
-    if stats["crews"]:
-        table("Crews", "crew", stats["crews"].items(), "mean_busy", "utilization", "serving", "repairing")
-    if stats.get("pools"):
-        table("Pools", "pool", stats["pools"].items(), "mean_busy", "max_busy", "utilization")
-    if stats.get("stocks"):
-        table("Stocks", "stock", stats["stocks"].items(), "mean_level", "min_level", "max_level", "level")
-    return blocks
+
+
+def _wait_and_time_tables(stats: RunStatistics) -> list[Block]:
+    all_jobs = ("all jobs", stats["system"])
+    waits: _NamedFigures = []
+    times = [*_source_rows(stats), all_jobs]
+    for name, station in stats["stations"].items():
+        waits.append((name, station))
+        waits += [(f"  {source}", figures) for source, figures in station.get("by_source", {}).items()]
+        # A station's own times are listed only for the service levels that were asked of them.
+        if asked_of(station, "time"):
+            times.append((f"at {name}", station))
+    waits += _source_rows(stats)
+    if len(stats["stations"]) > 1:
+        waits.append(all_jobs)
+    system_paths = [f"system.{key}" for key in stats["system"]]
+    return [
+        _spread_table("Waits", "station", waits, "wait"),
+        *service_level_notes(system_paths, stats.get("include_reneged", False)),
+        _spread_table("Time in system", "source", times, "time"),
+    ]
+
+
+def _resource_tables(stats: RunStatistics) -> list[Block]:
+    tables: list[Block] = []
+    if crews := stats["crews"]:
+        keys = ["mean_busy", "utilization", "serving", "repairing"]
+        tables.append(_table("Crews", "crew", list(crews.items()), keys))
+    if pools := stats.get("pools"):
+        tables.append(_table("Pools", "pool", list(pools.items()), ["mean_busy", "max_busy", "utilization"]))
+    if stocks := stats.get("stocks"):
+        keys = ["mean_level", "min_level", "max_level", "level"]
+        tables.append(_table("Stocks", "stock", list(stocks.items()), keys))
+    return tables
+
+
+def _table(
+    title: str, label: str, rows: _NamedFigures, keys: list[str], optional: Sequence[str] = ()
+) -> Grid:
+    """A column for each of the `keys`, and for each `optional` key that is above 0 in some row."""
+    shown = keys + [key for key in optional if any(figures.get(key) for _, figures in rows)]
+    header = [label, *(key.replace("_", " ") for key in shown)]
+    return Grid(title, header, [[name, *(figures[key] for key in shown)] for name, figures in rows])
 
 
 def service_level_notes(paths: Iterable[str], include_reneged: bool) -> list[str]:
     """What the two kinds of service level count, if the `paths` of some statistics have both."""
-    if not any(
-        path.startswith("system.") and is_served_within(path.removeprefix("system.")) for path in paths
-    ):
+    system_keys = [path.removeprefix("system.") for path in paths if path.startswith("system.")]
+    if not any(is_served_within(key) for key in system_keys):
         return []
     waited = "started or reneged" if include_reneged else "started"
     return [
@@ -90,30 +128,40 @@ def describe_stall(stall: Mapping[str, Any]) -> str:
     return f"Stalled at time {exact(stall['time'])}: {lacks}."
 
 
-def _spread(title: str, label: str, rows: Any, name: str) -> Grid:
-    asked = dict.fromkeys(key for _, row in rows for key in asked_of(row, name))
-    keys = [*(f"{key}_{name}" for key in ("mean", "sd", "min", "max")), *asked]
-    cells = [[place, *map(row.get, keys), _bars(row[f"{name}_histogram"]["counts"])] for place, row in rows]
+def _spread_table(title: str, label: str, rows: _NamedFigures, name: str) -> Grid:
+    """The mean, spread, service levels and histogram of `name`, which is `wait` or `time`."""
+    keys = [f"mean_{name}", f"sd_{name}", f"min_{name}", f"max_{name}"]
+    for _, figures in rows:
+        keys += [key for key in asked_of(figures, name) if key not in keys]
+    cells = []
+    for place, figures in rows:
+        bars = _bars(figures[f"{name}_histogram"]["counts"])
+        cells.append([place, *(figures.get(key) for key in keys), bars])
     header = [key.replace(name, "").replace("_", " ").strip() for key in keys]
     return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)
 
 
 def _bars(counts: list[int]) -> str:
+    """A histogram with a character for every two bins. Heights round up, so that only 0 is blank."""
     pairs = [sum(counts[index : index + 2]) for index in range(0, len(counts), 2)]
-    return "".join(_BARS[-(-count * 8 // max(pairs))] for count in pairs)
+    tallest_bar = len(_BARS) - 1
+    return "".join(_BARS[math.ceil(count * tallest_bar / max(pairs))] for count in pairs)
 
 
-def _shares(stations: Mapping[str, Any]) -> Grid:
-    each = sum(len(station["servers"]) for station in stations.values()) <= _MOST_SERVERS_LISTED
-    shifts = any("on_duty" in station for station in stations.values())
-    keys = ("blocked", "down", "idle", *(("on_duty", "overtime") if shifts else ()))
+def _server_table(stations: Mapping[str, StationFigures]) -> Grid:
+    lists_servers = sum(len(station["servers"]) for station in stations.values()) <= _MOST_SERVERS_LISTED
+    title = "Servers' share of time"
+    keys = ["blocked", "down", "idle"]
+    if any("on_duty" in station for station in stations.values()):
+        title += " on duty"
+        keys += ["on_duty", "overtime"]
     rows = []
     for name, station in stations.items():
-        rows.append([name, *(station[key] for key in ("utilization", *keys))])
-        if each and len(station["servers"]) > 1:
-            rows += [[f"  {name} {n}", *shares.values()] for n, shares in enumerate(station["servers"], 1)]
-    header = ["server", "serving", *(key.replace("_", " ") for key in keys)]
-    return Grid("Servers' share of time" + " on duty" * shifts, header, rows)
+        rows.append([name, station["utilization"], *(station.get(key) for key in keys)])
+        if lists_servers and len(station["servers"]) > 1:
+            for number, server in enumerate(station["servers"], 1):
+                rows.append([f"  {name} {number}", *server.values()])
+    return Grid(title, ["server", "serving", *(key.replace("_", " ") for key in keys)], rows)
 
 
 def record_cells(record: Record) -> list[str]:
@@ -125,7 +173,8 @@ def describe(record: Record) -> str:
     """A record in a few words, without its time: `start cut 2 (parts 7)`."""
     server = "" if record.server is None else f" {record.server}"
     job = "" if record.job is None else f" ({record.source or 'job'} {record.job})"
-    station = "" if record.station == NO_STATION and not server + job else f" {record.station}"
+    is_bare = record.station == NO_STATION and record.server is None and record.job is None
+    station = "" if is_bare else f" {record.station}"
     return f"{record.event}{station}{server}{job} {describe_values(record, figure)}".rstrip()
 
 

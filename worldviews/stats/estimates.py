@@ -59,7 +59,8 @@ class Estimated(Exported):
         return MappingProxyType(self._estimates)
 
     def _rows(self, raw: bool) -> Rows:
-        return ["statistic", *COLUMNS], ([path, *e.to_dict().values()] for path, e in self._estimates.items())
+        rows = ([path, *value.to_dict().values()] for path, value in self._estimates.items())
+        return ["statistic", *COLUMNS], rows
 
 
 def estimate(values: Iterable[float | None], confidence: float) -> Estimate:
@@ -68,24 +69,30 @@ def estimate(values: Iterable[float | None], confidence: float) -> Estimate:
     count = len(seen)
     if count < 2:
         return Estimate(float(seen[0]) if seen else None, None, None, count)
-    # Equal values must give their own value and no spread, whatever the rounding.
-    mean = float(min(max(math.fsum(seen) / count, min(seen)), max(seen)))
+    mean = float(_clamped(math.fsum(seen) / count, seen))
     sd = math.sqrt(math.fsum((value - mean) ** 2 for value in seen) / (count - 1))
     return Estimate(mean, half_width(sd, count, confidence), sd, count)
 
 
 def levelled(values: Sequence[float | None], weights: Sequence[float]) -> list[float]:
-    """Values whose plain mean and variance are those of the weighted mean, by the delta method.
+    """Turn a weighted mean into a plain one, so that `estimate` can give its interval.
 
     A busy batch or day has both more jobs and longer waits, so the plain mean of the means would be biased.
+    The values returned have the weighted mean as their mean, and its variance by the delta method.
     """
     seen = [value for value in values if value is not None]
     if len(seen) < 2:
         return seen
+    # A value of `None` has the weight 0, so any number can stand for it.
     pairs = [(value or 0.0, weight) for value, weight in zip(values, weights, strict=True)]
     total = sum(weights)
-    mean = min(max(math.fsum(value * weight for value, weight in pairs) / total, min(seen)), max(seen))
+    mean = _clamped(math.fsum(value * weight for value, weight in pairs) / total, seen)
     return [mean + (value - mean) * weight * len(pairs) / total for value, weight in pairs]
+
+
+def _clamped(mean: float, values: Sequence[float]) -> float:
+    """Equal values must give their own value as the mean, and so no spread, whatever the rounding."""
+    return min(max(mean, min(values)), max(values))
 
 
 def half_width(sd: float, count: int, confidence: float) -> float:
@@ -107,25 +114,29 @@ def checked_confidence(confidence: Any) -> float:
 
 
 def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
-    """`path`, if it is that of a statistic."""
+    """`path`, if it is among the `known` paths. Otherwise the error names `option`, and says what to do."""
     paths = list(known)
-    if path not in paths:
-        place = split_path(path)[0]
-        for key, number in service_level(path).items():
-            if f"{place}.mean_wait" in paths:
-                problem = f"is worked out only on request; add --{key} {number:g}"
-                raise refuse(path, f"{problem}, or {key} = [{number:g}] in the model", option)
-        same_name = [other for other in paths if other.endswith(f".{path}")]
-        raise refuse(path, f"there is no such statistic; {suggest(path, same_name or paths)}", option)
-    return path
+    if path in paths:
+        return path
+    place, _ = split_path(path)
+    request = service_level(path)
+    if request and f"{place}.mean_wait" in paths:
+        [(key, number)] = request.items()
+        problem = f"is worked out only on request; add --{key} {number:g}"
+        raise refuse(path, f"{problem}, or {key} = [{number:g}] in the model", option)
+    same_name = [other for other in paths if other.endswith(f".{path}")]
+    raise refuse(path, f"there is no such statistic; {suggest(path, same_name or paths)}", option)
 
 
 def service_level(path: str) -> dict[str, float]:
-    """The key of a model and the number in it that give a statistic such as `p90_wait`, if it needs one."""
-    number = r"(?:0|[1-9]\d*)(?:\.\d*[1-9])?"
-    pattern = rf"(?:wait|time)_within_(?P<within>{number})|p(?P<percentiles>{number})_(?:wait|time)"
-    found = re.fullmatch(pattern, split_path(path)[1])
-    return {key: float(text) for key, text in found.groupdict().items() if text} if found else {}
+    """What a model must ask for to have this statistic: `{"percentiles": 90}` for `p90_wait`, or nothing."""
+    _, name = split_path(path)
+    number = r"(?:0|[1-9]\d*)(?:\.\d*[1-9])?"  # as keys spell it, without needless zeros
+    if found := re.fullmatch(rf"(?:wait|time)_within_({number})", name):
+        return {"within": float(found[1])}
+    if found := re.fullmatch(rf"p({number})_(?:wait|time)", name):
+        return {"percentiles": float(found[1])}
+    return {}
 
 
 def split_path(path: str) -> tuple[str, str]:
@@ -140,30 +151,49 @@ def percent(share: float) -> str:
 
 def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block]:
     """A table for the system and for each source, station and crew, from `count` replications or batches."""
+    is_of_model = "system.mean_time" in estimates
     places: dict[str, dict[str, Estimate]] = {}
     for path, value in estimates.items():
         place, name = split_path(path)
-        places.setdefault(place or ("system" if "system.mean_time" in estimates else ""), {})[name] = value
+        if not place and is_of_model:
+            place = "system"  # `end` has no place of its own
+        places.setdefault(place, {})[name] = value
     sources = [place for place in places if place.startswith("sources.")]
     if len(sources) == 1 and places[sources[0]].get("mean_jobs") == places.get("system", {}).get("mean_jobs"):
         del places[sources[0]]  # its figures are the system's, unless it is resident
 
     blocks: list[Block] = []
-    for place, named in places.items():
-        zero = [name for name, value in named.items() if value.n and not value.mean and not value.sd]
-        shown = {name: value for name, value in named.items() if value.n and name not in zero}
-        partial = any(value.n < count for value in shown.values())
-        header = ["statistic", "mean", "±", "low", "high", *(["n"] if partial else [])]
-        rows = [
-            [name, value.mean, rounded(value.half_width), value.low, value.high, value.n][: len(header)]
-            for name, value in shown.items()
-        ]
-        blocks.append(Grid(place, header, rows))
-        notes = {"Always 0": zero, "No value": [name for name, value in named.items() if not value.n]}
-        blocks += [f"{label}: {', '.join(names)}." for label, names in notes.items() if names]
+    for place, by_name in places.items():
+        blocks += _place_table(place, by_name, count)
+    return blocks
+
+
+def _place_table(place: str, estimates: Mapping[str, Estimate], count: int) -> list[Block]:
+    """The table of one place. Statistics that are always 0, or have no value, are only named below it."""
+    shown, always_zero, without_value = {}, [], []
+    for name, value in estimates.items():
+        if not value.n:
+            without_value.append(name)
+        elif not value.mean and not value.sd:
+            always_zero.append(name)
+        else:
+            shown[name] = value
+    header = ["statistic", "mean", "±", "low", "high"]
+    rows = [
+        [name, value.mean, rounded(value.half_width), value.low, value.high] for name, value in shown.items()
+    ]
+    if any(value.n < count for value in shown.values()):
+        header.append("n")
+        for row, value in zip(rows, shown.values(), strict=True):
+            row.append(value.n)
+    blocks: list[Block] = [Grid(place, header, rows)]
+    if always_zero:
+        blocks.append(f"Always 0: {', '.join(always_zero)}.")
+    if without_value:
+        blocks.append(f"No value: {', '.join(without_value)}.")
     return blocks
 
 
 def rounded(width: float | None) -> float | None:
     """A half-width to three digits, which is more than is known of it."""
-    return width and float(f"{width:.3g}")
+    return None if width is None else float(f"{width:.3g}")

@@ -2,29 +2,42 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from worldviews.jit.tables import Tables
 from worldviews.model import Model
-from worldviews.rules import records as r
+from worldviews.rules.records import ARRIVE, EXIT, FAIL, FINISH, INTERRUPT, JOCKEY, KINDS
 from worldviews.stats.ledger.layout import pairs_of
-from worldviews.stats.ledger.structs import Level, Server, Source, Station, Sums, Tally
+from worldviews.stats.ledger.structs import Level, Server, Source, Station, Store, Sums, Tally
 from worldviews.stats.service_levels import left_unserved
 from worldviews.stats.spreads import Spread
+from worldviews.stats.summary import (
+    CrewFigures,
+    PoolFigures,
+    SourceFigures,
+    SourceWaits,
+    StationFigures,
+    StockFigures,
+    SystemFigures,
+)
 
-_SOURCE_COUNTS = {kind.outcome: kind.code for kind in r.KINDS if kind.leaves}
+# These map the key of each count to the event that it counts.
+_SOURCE_COUNTS = {kind.outcome: kind.code for kind in KINDS if kind.leaves}
 _STATION_COUNTS = {
-    "arrived": r.ARRIVE,
-    "finished": r.FINISH,
-    **{key: event for key, event in _SOURCE_COUNTS.items() if event != r.EXIT},
-    "interrupted": r.INTERRUPT,
-    "failures": r.FAIL,
-    "jockeyed": r.JOCKEY,
+    "arrived": ARRIVE,
+    "finished": FINISH,
+    **{key: event for key, event in _SOURCE_COUNTS.items() if event != EXIT},
+    "interrupted": INTERRUPT,
+    "failures": FAIL,
+    "jockeyed": JOCKEY,
 }
 
 
 class Figures:
-    """`tables` hold the sums of a span of time of this `length`. The keys in `left_out` are not given."""
+    """Works out figures from `tables`, which hold the sums over a span of time of this `length`.
+
+    The keys in `left_out` are not given.
+    """
 
     def __init__(self, model: Model, tables: Tables[Sums], length: float, left_out: frozenset[str]):
         self._model = model
@@ -35,16 +48,19 @@ class Figures:
         self._stations: dict[str, Station] = dict(zip(model.stations, tables.rows("stations"), strict=True))
         self._sources: dict[str, Source] = dict(zip(model.sources, tables.rows("sources"), strict=True))
         self._servers: list[Server] = tables.rows("servers")
+        store_names = [*model.pools, *model.stocks]
+        self._stores: dict[str, Store] = dict(zip(store_names, tables.rows("stores"), strict=True))
         self._spreads: dict[tuple[int, ...], Spread] = {}
         self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
         for (station, source), waits in zip(pairs_of(model), tables.rows("pairs")[1:], strict=True):
             self._waits_by_source[station][source] = waits
 
-    def system(self) -> dict[str, Any]:
+    def system(self) -> SystemFigures:
+        """The figures of all jobs but the resident ones."""
         customers = [source for source in self._sources.values() if source.is_customer]
         counts = self._counts(customers, _SOURCE_COUNTS)
         jobs = self._tables.root.customers
-        return {
+        figures = {
             "created": sum(source.created for source in customers),
             **counts,
             "in_system": jobs.value,
@@ -53,17 +69,19 @@ class Figures:
             "max_jobs": jobs.high,
             **self._times_and_waits(customers),
         }
+        return cast(SystemFigures, figures)
 
-    def source(self, name: str) -> dict[str, Any]:
+    def source(self, name: str) -> SourceFigures:
         source, sums = self._sources[name], self._tables.root
         jobs = source.jobs if sums.by_source else sums.customers
-        return {
+        figures = {
             "created": source.created,
             **self._counts([source], _SOURCE_COUNTS),
             "in_system": jobs.value,
             "mean_jobs": self._mean(jobs),
             **self._times_and_waits([source]),
         }
+        return cast(SourceFigures, figures)
 
     def _times_and_waits(self, sources: Sequence[Source]) -> dict[str, Any]:
         times = self._spread("time", [source.times for source in sources])
@@ -74,7 +92,7 @@ class Figures:
         served = waits.served if self._left_unserved else {}
         return times.figures() | waits.figures() | waits.service_levels | times.service_levels | served
 
-    def station(self, name: str) -> dict[str, Any]:
+    def station(self, name: str) -> StationFigures:
         station = self._stations[name]
         counts = self._counts([station], _STATION_COUNTS)
         waits, times = self._spread("wait", [station.waits]), self._spread("time", [station.times])
@@ -103,14 +121,14 @@ class Figures:
         }
         if self._model.waits_by_source:
             figures["by_source"] = {
-                source: self._pair(name, source) for source in self._waits_by_source[name]
+                source: self._source_waits(name, source) for source in self._waits_by_source[name]
             }
-        return figures
+        return cast(StationFigures, figures)
 
-    def _pair(self, station: str, source: str) -> dict[str, Any]:
+    def _source_waits(self, station: str, source: str) -> SourceWaits:
         waits = self._spread("wait", [self._waits_by_source[station][source]])
         served = waits.served if station in self._left_unserved else {}
-        return {"waits": waits.count} | waits.figures() | waits.service_levels | served
+        return cast(SourceWaits, {"waits": waits.count} | waits.figures() | waits.service_levels | served)
 
     def _shares(self, servers: Sequence[Server]) -> dict[str, float | None]:
         """How some servers have spent their time on duty."""
@@ -131,7 +149,7 @@ class Figures:
             shares["overtime"] = overtime
         return shares
 
-    def crew(self, name: str) -> dict[str, Any]:
+    def crew(self, name: str) -> CrewFigures:
         serving = repairing = 0.0
         for spec, station in zip(self._model.stations.values(), self._stations.values(), strict=True):
             if spec.crew == name:
@@ -146,21 +164,24 @@ class Figures:
             "repairing": self._rate(repairing, size),
         }
 
-    def pools_and_stocks(self) -> dict[str, Any]:
-        model = self._model
-        pools, stocks = {}, {}
-        for name, store in zip([*model.pools, *model.stocks], self._tables.rows("stores"), strict=True):
-            level, mean = store.level, self._mean(store.level, store.low)
-            if name in model.pools:
-                utilization = None if mean is None else mean / model.pools[name]
-                pools[name] = {"mean_busy": mean, "max_busy": level.high, "utilization": utilization}
-            else:
-                low, high = (None, None) if mean is None else (store.low, level.high)
-                stocks[name] = {"mean_level": mean, "min_level": low, "max_level": high, "level": level.value}
-        return {"pools": pools, "stocks": stocks}
+    def pool(self, name: str) -> PoolFigures:
+        store = self._stores[name]
+        mean = self._mean(store.level, store.low)
+        utilization = None if mean is None else mean / self._model.pools[name]
+        return {"mean_busy": mean, "max_busy": store.level.high, "utilization": utilization}
+
+    def stock(self, name: str) -> StockFigures:
+        store = self._stores[name]
+        is_observed = self._length > 0
+        return {
+            "mean_level": self._mean(store.level, store.low),
+            "min_level": store.low if is_observed else None,
+            "max_level": store.level.high if is_observed else None,
+            "level": store.level.value,
+        }
 
     def _spread(self, name: str, tallies: Sequence[Tally]) -> Spread:
-        """In a small model, the system, its source and its station pool the same tallies."""
+        """The `tallies` pooled. The result is kept, since a small model's places often pool the same ones."""
         if not tallies:
             return Spread(self._model, self._tables, name, tallies)
         numbers = tuple(tally.number for tally in tallies)
@@ -169,6 +190,7 @@ class Figures:
         return self._spreads[numbers]
 
     def _counts(self, places: Sequence[Station | Source], events: Mapping[str, int]) -> dict[str, int]:
+        """For each key of `events`, how many records of its event the `places` have had together."""
         counts = {key: 0 for key in events if key not in self._left_out}
         for place in places:
             by_event = place.counts
@@ -178,8 +200,12 @@ class Figures:
 
     def _rate(self, amount: float, places: float = 1) -> float | None:
         """`amount` for each unit of time, and for each of so many `places`."""
-        return amount / (self._length * places) if self._length > 0 and places < math.inf else None
+        if self._length <= 0 or places == math.inf:
+            return None
+        return amount / (self._length * places)
 
     def _mean(self, level: Level, low: int = 0) -> float | None:
-        # Rounding must not carry a mean outside its own extremes.
-        return float(min(max(level.area / self._length, low), level.high)) if self._length > 0 else None
+        """The mean of a level over time. Rounding must not carry it outside the level's own extremes."""
+        if self._length <= 0:
+            return None
+        return float(min(max(level.area / self._length, low), level.high))

@@ -1,10 +1,14 @@
-"""The figures of each period, from one run or estimated from many."""
+"""Arrivals, waits, queues and utilization in each period of a model with `every`.
+
+`period_figures` reads those of one run from its closed ledger, and `Periods` estimates them from many runs.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +21,7 @@ from worldviews.stats.estimates import COLUMNS, Estimate, estimate, levelled, pe
 from worldviews.stats.ledger.ledger import periods_before
 from worldviews.stats.ledger.structs import Sums
 from worldviews.stats.service_levels import is_served_within, left_unserved, within_key
+from worldviews.stats.summary import PeriodFigures
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid, counted, figure
 
@@ -31,9 +36,11 @@ def period_length(model: Model) -> Fraction | None:
 
 def check_period_count(model: Model, start: float, time: float) -> None:
     """Refuse an `every` that makes too many periods from `start` to `time`."""
-    most = min(MOST_PERIODS, _MOST_CELLS // len(model.stations))
-    if not model.every or not most - 1 < (time - start) / model.every or not math.isfinite(time):
+    if not model.every or not math.isfinite(time):
         return
+    most = min(MOST_PERIODS, _MOST_CELLS // len(model.stations))
+    if (time - start) / model.every <= most - 1:
+        return  # the exact count, which is slower, is needed only near the limit
     every = Fraction(repr(model.every))
     if periods_before(time, every) - periods_before(start, every) > most:
         problem = f"makes more than {most:,} periods by time {figure(time)}; make it longer"
@@ -56,24 +63,28 @@ class PeriodSums:
         self._within = tables.array("period_within").reshape(len(ends), places, tables.root.limit_count)
 
     def total(self, field: str) -> NDArray[Any]:
+        """A count or sum of the ledger's `Period`."""
         return self._observed(self._periods[field])
 
     def within(self, field: str, limit: int) -> NDArray[Any]:
+        """A count of the ledger's `Within`, for the limit at this position of the model's `within`."""
         return self._observed(self._within[field][:, :, limit])
 
     def mean(self, level: str) -> NDArray[np.float64]:
+        """The mean of a level. The ledger has its area up to the end of each period."""
         areas = self._periods[level][: self._count + 1]
         means: NDArray[np.float64] = np.maximum((areas[1:] - areas[:-1]) / self._lengths, 0.0)
         return means
 
     def _observed(self, sums: NDArray[Any]) -> NDArray[Any]:
+        """The rows of `sums` without that of the warm-up, and without those after the end."""
         observed = sums[1 : self._count + 1].copy()
         if self._count + 1 < len(sums):
             observed[-1:] += sums[self._count + 1]  # the last period includes its end
         return observed
 
 
-def period_figures(model: Model, tables: Tables[Sums], end: float) -> dict[str, Any]:
+def period_figures(model: Model, tables: Tables[Sums], end: float) -> PeriodFigures:
     """`edges`, and for the system and each station every figure as a list, by period."""
     sums = PeriodSums(tables, end)
     arrived, count, offered = sums.total("arrived"), sums.total("waits"), sums.total("offered")
@@ -105,14 +116,24 @@ def period_figures(model: Model, tables: Tables[Sums], end: float) -> dict[str, 
 
 
 def _ratio(sums: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
+    """The quotients, with NaN where the count is 0."""
     ratios: NDArray[Any] = sums / np.where(counts > 0, counts, math.nan)
     return ratios
 
 
-def _column(tables: dict[str, NDArray[Any]], index: int) -> dict[str, list[float | None]]:
-    return {
-        key: [None if math.isnan(x) else x for x in rows[:, index].tolist()] for key, rows in tables.items()
-    }
+def _column(arrays: dict[str, NDArray[Any]], place: int) -> dict[str, list[float | None]]:
+    """The figures of one place as lists, with `None` for NaN."""
+    figures = {}
+    for key, array in arrays.items():
+        figures[key] = [None if math.isnan(value) else value for value in array[:, place].tolist()]
+    return figures
+
+
+class _Run(NamedTuple):
+    """The periods of one run. `figures[place][key]` has a value for each period."""
+
+    edges: Sequence[float]
+    figures: dict[str, Mapping[str, Any]]
 
 
 _COUNTS = ("arrived", "created", "waits", "offered")
@@ -129,33 +150,38 @@ class Periods(Exported):
         """The number of replications."""
         self.confidence = confidence
         self.every: float = runs[0]["every"]
-        self.edges: tuple[float, ...] = tuple(
-            max((run["edges"] for run in runs), key=lambda edges: edges[-1])
-        )
+        longest_run = max(runs, key=lambda run: run["edges"][-1])
+        self.edges: tuple[float, ...] = tuple(longest_run["edges"])
         """Period i runs from `edges[i]` to `edges[i + 1]`."""
         self.stations: tuple[str, ...] = tuple(runs[0]["stations"])
-        self._runs = [(run["edges"], _by_place(run)) for run in runs]
+        self._runs = [_Run(run["edges"], _by_place(run)) for run in runs]
 
     @cached_property
     def estimates(self) -> Mapping[str, tuple[Estimate, ...]]:
         """By path, such as `stations.desk.mean_wait`, an estimate for each period."""
-        return {
-            f"{place}.{key}": tuple(self._estimate(place, key, n) for n in range(len(self.edges) - 1))
-            for place, table in self._runs[0][1].items()
-            for key in table
-        }
+        periods = range(len(self.edges) - 1)
+        estimates = {}
+        for place, figures in self._runs[0].figures.items():
+            for key in figures:
+                estimates[f"{place}.{key}"] = tuple(self._estimate(place, key, period) for period in periods)
+        return estimates
 
     def _estimate(self, place: str, key: str, period: int) -> Estimate:
-        runs = [(edges, tables[place]) for edges, tables in self._runs if period + 1 < len(edges)]
-        values = [table[key][period] for _, table in runs]
+        """Each run that reaches the period is weighted by what its figure is a mean over: jobs or time."""
+        runs = [run for run in self._runs if period + 1 < len(run.edges)]
+
+        def in_each_run(key: str) -> list[Any]:
+            return [run.figures[place][key][period] for run in runs]
+
+        values = in_each_run(key)
         if key in _COUNTS:
             return estimate(values, self.confidence)
         if is_served_within(key):
-            weights = [table["offered"][period] for _, table in runs]
-        elif "wait" in key:
-            weights = [table["waits"][period] for _, table in runs]
+            weights = in_each_run("offered")
+        elif key == "mean_wait" or key.startswith("wait_within_"):
+            weights = in_each_run("waits")
         else:
-            lengths = [edges[period + 1] - edges[period] for edges, _ in runs]
+            lengths = [run.edges[period + 1] - run.edges[period] for run in runs]
             weights = [0 if value is None else length for value, length in zip(values, lengths, strict=True)]
         return estimate(levelled(values, weights), self.confidence)
 
@@ -166,17 +192,19 @@ class Periods(Exported):
 
     def _rows(self, raw: bool) -> Rows:
         if raw:
-            rows = (
-                [number, *edges[n : n + 2], *(row[n] for table in tables.values() for row in table.values())]
-                for number, (edges, tables) in enumerate(self._runs)
-                for n in range(len(edges) - 1)
-            )
-            return ["replication", "start", "end", *self.estimates], rows
-        return ["statistic", "start", "end", *COLUMNS], (
-            [path, *self.edges[n : n + 2], *value.to_dict().values()]
-            for path, row in self.estimates.items()
-            for n, value in enumerate(row)
-        )
+            return ["replication", "start", "end", *self.estimates], self._rows_of_runs()
+        return ["statistic", "start", "end", *COLUMNS], self._rows_of_estimates()
+
+    def _rows_of_runs(self) -> Iterator[list[Any]]:
+        for replication, run in enumerate(self._runs):
+            columns = [column for figures in run.figures.values() for column in figures.values()]
+            for period, (start, end) in enumerate(pairwise(run.edges)):
+                yield [replication, start, end, *(column[period] for column in columns)]
+
+    def _rows_of_estimates(self) -> Iterator[list[Any]]:
+        for path, estimates in self.estimates.items():
+            for (start, end), value in zip(pairwise(self.edges), estimates, strict=True):
+                yield [path, start, end, *value.to_dict().values()]
 
     def tables(self) -> list[Block]:
         if len(self.edges) < 2:
@@ -184,7 +212,9 @@ class Periods(Exported):
         shown: dict[str, dict[str, Sequence[Estimate]]] = {}
         for path, row in self.estimates.items():
             place, key = split_path(path)
-            if key not in ("waits", "offered") and (place != "system" or len(self.stations) > 1):
+            is_weight = key in ("waits", "offered")
+            repeats_the_station = place == "system" and len(self.stations) == 1
+            if not is_weight and not repeats_the_station:
                 shown.setdefault(place, {})[key] = row
         heading = f"By period of {figure(self.every)}"
         if self.count > 1:
@@ -193,14 +223,17 @@ class Periods(Exported):
         return [heading, *(self._grid(place, columns) for place, columns in shown.items())]
 
     def _grid(self, place: str, columns: dict[str, Sequence[Estimate]]) -> Grid:
-        if "utilization" in columns:  # which unlimited servers do not have
-            del columns["mean_busy" if any(value.n for value in columns["utilization"]) else "utilization"]
+        if "utilization" in columns:
+            # Unlimited servers have no utilization, so their mean number busy is shown in its place.
+            has_utilization = any(value.n for value in columns["utilization"])
+            del columns["mean_busy" if has_utilization else "utilization"]
         cells: list[tuple[str, Sequence[Any]]] = [("from", self.edges[:-1]), ("to", self.edges[1:])]
         for key, row in columns.items():
             cells.append((key.replace("_", " "), [value.mean for value in row]))
             if self.count > 1:
                 cells.append(("±", [rounded(value.half_width) for value in row]))
-        reached = [value.n for value in next(iter(columns.values()))]
+        arrivals = next(iter(columns.values()))  # every run that reaches a period has this figure
+        reached = [value.n for value in arrivals]
         if min(reached) < self.count:
             cells.append(("runs", reached))
         header, figures = zip(*cells, strict=True)
@@ -212,20 +245,25 @@ class Periods(Exported):
 
 def narrowed(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:
     """Just those figures of a run's `stored` periods that `like` has; `None` if one is missing or unsound."""
-
-    def pick(table: Any, keys: Mapping[str, Any]) -> dict[str, Any]:
-        if np.array([table[key] for key in keys], float).shape != (len(keys), len(edges) - 1):
-            raise ValueError
-        return {key: table[key] for key in keys}
-
     try:
-        edges = list(map(float, stored["edges"]))
-        system = pick(stored["system"], like["system"])
-        stations = {name: pick(stored["stations"][name], keys) for name, keys in like["stations"].items()}
-        same = stored["every"] == like["every"]
+        if stored["every"] != like["every"]:
+            return None
+        edges = [float(edge) for edge in stored["edges"]]
+        periods = len(edges) - 1
+        system = _picked(stored["system"], like["system"], periods)
+        stations = {
+            name: _picked(stored["stations"][name], keys, periods) for name, keys in like["stations"].items()
+        }
     except (LookupError, TypeError, ValueError):
         return None
-    return {"every": like["every"], "edges": edges, "system": system, "stations": stations} if same else None
+    return {"every": like["every"], "edges": edges, "system": system, "stations": stations}
+
+
+def _picked(stored: Any, keys: Mapping[str, Any], periods: int) -> dict[str, Any]:
+    figures = {key: stored[key] for key in keys}
+    if np.array(list(figures.values()), float).shape != (len(keys), periods):
+        raise ValueError("a figure does not have one number for each period")
+    return figures
 
 
 def _by_place(run: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:

@@ -1,4 +1,8 @@
-"""The statistics that a hand-written program returns, as paths and as tables."""
+"""The statistics that a hand-written program returns, as paths and as tables.
+
+They are a tree of dicts under the key `statistics`. A leaf is either a number that the program computed, or
+the figures of one statistic: a tally, a level or a histogram.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,7 +12,8 @@ from worldviews.support.tables import Block, Grid, figure
 
 _ENDINGS = {"until": "at its time limit", "halt": "when it was halted", "empty": "with nothing more due"}
 _MOST_NAMED = 8
-# Each kind of statistic, by a figure that only it has.
+ENDED_IN_WARMUP = "It ended before its warm-up was over, so no time was observed."
+# Each kind of statistic is known by a figure that only it has.
 _TITLES = {"sd": "Observations", "area": "Levels over time"}
 
 
@@ -18,29 +23,50 @@ def is_returned(stats: Mapping[str, Any]) -> bool:
 
 
 def returned_statistics(tree: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
-    """Each statistic as a dict of its figures, and each computed figure as a number."""
-    for name, inner in tree.items():
-        whole = isinstance(inner, Mapping) and (
-            isinstance(inner.get("edges"), list) or (len(inner) > 4 and {"mean", "min", "max"} < inner.keys())
-        )
-        if isinstance(inner, Mapping) and (not whole or any(isinstance(v, Mapping) for v in inner.values())):
-            yield from returned_statistics(inner, (*path, name))
+    """The leaves with their paths: a dict of figures for a statistic, and a number for a computed figure."""
+    for name, entry in tree.items():
+        if isinstance(entry, Mapping) and not _is_statistic(entry):
+            yield from returned_statistics(entry, (*path, name))
         else:
-            yield (*path, name), inner
+            yield (*path, name), entry
+
+
+def _is_statistic(entry: Mapping[str, Any]) -> bool:
+    """Whether `entry` holds the figures of one statistic, and is not a group that the program has made."""
+    if any(isinstance(value, Mapping) for value in entry.values()):
+        return False
+    is_tally_or_level = len(entry) > 4 and {"mean", "min", "max"} < entry.keys()
+    return is_tally_or_level or _is_histogram(entry)
+
+
+def _is_histogram(entry: Any) -> bool:
+    return isinstance(entry, Mapping) and isinstance(entry.get("edges"), list)
 
 
 def returned_figures(stats: Mapping[str, Any]) -> dict[str, float | None]:
     """The single figures by their paths, such as `stock.mean`."""
-    flat = {"end": stats["end"]}
+    figures = {"end": stats["end"]}
     for path, entry in returned_statistics(stats["statistics"]):
-        named = {(*path, k): v for k, v in entry.items()} if isinstance(entry, Mapping) else {path: entry}
-        flat |= {key_path(whole): value for whole, value in named.items() if not isinstance(value, list)}
-    return flat
+        if isinstance(entry, Mapping):
+            for key, value in entry.items():
+                if not isinstance(value, list):
+                    figures[key_path((*path, key))] = value
+        elif not isinstance(entry, list):
+            figures[key_path(path)] = entry
+    return figures
 
 
 def returned_histograms(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     entries = returned_statistics(stats["statistics"])
-    return {key_path(p): e for p, e in entries if isinstance(e, Mapping) and isinstance(e.get("edges"), list)}
+    return {key_path(path): entry for path, entry in entries if _is_histogram(entry)}
+
+
+def describe_span(stats: Mapping[str, Any], endings: Mapping[str, str]) -> str:
+    """The first line of a run's tables. `endings` has the words for each value of `ended_by`."""
+    return (
+        f"Statistics from time {figure(stats['warmup'])} to {figure(stats['end'])}. "
+        f"The run ended {endings[stats['ended_by']]}, after {stats['records']:,} records."
+    )
 
 
 def describe_deadlock(deadlock: Mapping[str, Any]) -> str:
@@ -51,25 +77,34 @@ def describe_deadlock(deadlock: Mapping[str, Any]) -> str:
 
 
 def returned_tables(stats: Mapping[str, Any]) -> list[Block]:
-    blocks: list[Block] = [
-        f"Statistics from time {figure(stats['warmup'])} to {figure(stats['end'])}. "
-        f"The run ended {_ENDINGS[stats['ended_by']]}, after {stats['records']:,} records."
-    ]
+    blocks: list[Block] = [describe_span(stats, _ENDINGS)]
     if "deadlock" in stats:
         blocks.append(describe_deadlock(stats["deadlock"]))
-    if stats["end"] <= stats["warmup"] > 0:
-        blocks.append("It ended before its warm-up was over, so no time was observed.")
-    histograms = returned_histograms(stats)
-    rows: dict[tuple[str, ...], list[list[Any]]] = {}
-    for path, entry in returned_statistics(stats["statistics"]):
-        named = entry if isinstance(entry, Mapping) else {"value": entry}
-        if key_path(path) not in histograms:
-            rows.setdefault(tuple(named), []).append([key_path(path), *named.values()])
-    for keys, lines in rows.items():
-        blocks.append(Grid(next((_TITLES[k] for k in keys if k in _TITLES), "Figures"), ["", *keys], lines))
-    for name, bins in histograms.items():
-        edges = [None, *bins["edges"], None]
-        counts = zip(edges, edges[1:], [bins["below"], *bins["counts"], bins["above"]], strict=False)
-        shown = [row for row in counts if row[2] or None not in row]
-        blocks.append(Grid(name, ("from", "below", "count"), shown, labels=0))
+    if stats["warmup"] > 0 and stats["end"] <= stats["warmup"]:
+        blocks.append(ENDED_IN_WARMUP)
+    blocks += _figure_tables(stats)
+    blocks += [_histogram_table(name, bins) for name, bins in returned_histograms(stats).items()]
     return blocks
+
+
+def _figure_tables(stats: Mapping[str, Any]) -> Iterator[Grid]:
+    """Statistics that have the same figures share a table."""
+    rows_by_keys: dict[tuple[str, ...], list[list[Any]]] = {}
+    for path, entry in returned_statistics(stats["statistics"]):
+        if not _is_histogram(entry):
+            figures = entry if isinstance(entry, Mapping) else {"value": entry}
+            rows_by_keys.setdefault(tuple(figures), []).append([key_path(path), *figures.values()])
+    for keys, rows in rows_by_keys.items():
+        title = next((_TITLES[key] for key in keys if key in _TITLES), "Figures")
+        yield Grid(title, ["", *keys], rows)
+
+
+def _histogram_table(name: str, bins: Mapping[str, Any]) -> Grid:
+    """The open bin at either end is shown only if it has a count."""
+    edges = bins["edges"]
+    rows = list(zip(edges, edges[1:], bins["counts"], strict=False))
+    if bins["below"]:
+        rows.insert(0, (None, edges[0], bins["below"]))
+    if bins["above"]:
+        rows.append((edges[-1], None, bins["above"]))
+    return Grid(name, ("from", "below", "count"), rows, labels=0)

@@ -10,7 +10,7 @@ from worldviews.support.tables import exact
 
 
 def within_key(name: str, limit: float) -> str:
-    """`name` is `wait`, `time` or `served`."""
+    """The key of the share within `limit`, such as `wait_within_20`. `name` is `wait`, `time` or `served`."""
     return f"{name}_within_{exact(limit)}"
 
 
@@ -25,17 +25,18 @@ def is_served_within(key: str) -> bool:
 def asked_of(keys: Iterable[str], name: str) -> list[str]:
     """Those of `keys` that are service levels of `name`, which is `wait` or `time`."""
     pattern = rf"{name}_within_.*|p\d.*_{name}"
-    return [key for key in keys if re.fullmatch(pattern, key) or (name == "wait" and is_served_within(key))]
+    if name == "wait":
+        pattern += "|served_within_.*"
+    return [key for key in keys if re.fullmatch(pattern, key)]
 
 
 def left_unserved(model: Model) -> frozenset[str]:
     """The stations at which a job may renege, balk or be lost."""
     # A job that comes from a source has no server to stay on, so it is lost even where others are blocked.
     entrances = {name for source in model.sources.values() for name in source.destinations}
-    return frozenset(
-        name
-        for name, station in model.stations.items()
-        if impatient(station)
-        or balks(station)
-        or (station.capacity < math.inf and (station.when_full == "lose" or name in entrances))
-    )
+    names = set()
+    for name, station in model.stations.items():
+        loses_jobs = station.capacity < math.inf and (station.when_full == "lose" or name in entrances)
+        if loses_jobs or impatient(station) or balks(station):
+            names.add(name)
+    return frozenset(names)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from fractions import Fraction
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +17,21 @@ from worldviews.stats.ledger.structs import (
     CELL_BITS,
     CELLS_PER_OCTAVE,
     FINEST_SCALE,
+    FRACTION_BITS,
     OCTAVES,
     Histogram,
     Sums,
     Tally,
 )
 from worldviews.stats.service_levels import percentile_key, within_key
+
+
+class _Cells(NamedTuple):
+    """The cells for percentiles that hold any observation, in ascending order."""
+
+    cumulative: NDArray[Any]  # the number of observations in each cell and all before it
+    lows: NDArray[Any]
+    highs: NDArray[Any]
 
 
 class Spread:
@@ -72,6 +81,7 @@ class Spread:
 
     @cached_property
     def _moments(self) -> tuple[float | None, ...]:
+        """The mean, the standard deviation, the least and the greatest."""
         tallies, count = self._tallies, self.count
         if not count:
             return None, None, None, None
@@ -80,14 +90,15 @@ class Spread:
         mean = min(max(sum(tally.total for tally in tallies) / count, low), high)
         if count == 1:
             return mean, None, low, high
-        # Every tally's deviations are moved to one centre, and then to the mean.
+        # Each tally has its deviations from a centre of its own. They are moved to the common mean.
         deviations = squares = 0.0
         for tally in tallies:
             shift = tally.centre - mean
             deviations += tally.deviations + tally.count * shift
             squares += tally.squares + shift * (2 * tally.deviations + tally.count * shift)
         squares = max(squares - deviations * deviations / count, 0.0)
-        return mean, math.sqrt(squares / (count - 1)) if low < high else 0.0, low, high
+        sd = math.sqrt(squares / (count - 1)) if low < high else 0.0
+        return mean, sd, low, high
 
     @cached_property
     def _histogram(self) -> tuple[float, list[int]]:
@@ -95,27 +106,31 @@ class Spread:
         return _pooled_bins([tally.histogram for tally in self._tallies], highest)
 
     def _within(self, field: str) -> list[int]:
+        """For each of the model's limits, a count of the ledger's `Within` over all the tallies."""
         limits = len(self._model.within)
         if not limits:
             return []
         counts = self._tables.array("within")[field]
         return [sum(counts.item(tally.number * limits + n) for tally in self._tallies) for n in range(limits)]
 
-    def _cells(self) -> tuple[NDArray[Any], ...]:
-        """For the cells that were hit, in order: the number of observations up to each, its low, its high."""
+    def _cells(self) -> _Cells:
         numbers = [tally.number for tally in self._tallies]
-        firsts = self._tables.array("octaves").reshape(-1, OCTAVES)[numbers]
-        rows = (firsts[firsts != 0, np.newaxis] + np.arange(CELLS_PER_OCTAVE)).ravel()
+        first_cells = self._tables.array("octaves").reshape(-1, OCTAVES)[numbers]
+        rows = (first_cells[first_cells != 0, np.newaxis] + np.arange(CELLS_PER_OCTAVE)).ravel()
         cells = self._tables.array("cells")
         rows = rows[cells["count"][rows] != 0]
-        counts, lows, highs = cells["count"][rows], np.abs(cells["low"][rows]), cells["high"][rows]
+        counts = cells["count"][rows]
+        lows = np.abs(cells["low"][rows])  # the sign bit of -0.0 would put it in a cell of its own
+        highs = cells["high"][rows]
         if len(numbers) > 1:
+            # Cells of different tallies are merged where their floats begin with the same bits.
             order = lows.argsort()
-            _, starts = np.unique(lows[order].view(np.int64) >> (52 - CELL_BITS), return_index=True)
+            leading_bits = lows[order].view(np.int64) >> (FRACTION_BITS - CELL_BITS)
+            _, starts = np.unique(leading_bits, return_index=True)
             counts = np.add.reduceat(counts[order], starts)
             highs = np.maximum.reduceat(highs[order], starts)
             lows = lows[order][starts]
-        return counts.cumsum(), lows, highs
+        return _Cells(counts.cumsum(), lows, highs)
 
 
 class GrowingBins:
@@ -137,7 +152,7 @@ class GrowingBins:
 
 
 def _pooled_bins(histograms: Sequence[Histogram], highest: float) -> tuple[float, list[int]]:
-    """The widest of their bins, and the counts of them all in such bins, up to the last count above 0."""
+    """Merge `histograms` into the widest of their bins, and return that width and the counts."""
     scale = min((histogram.scale for histogram in histograms), default=1.0)
     if len(histograms) == 1:
         counts = _counts_of(histograms[0])
@@ -147,9 +162,10 @@ def _pooled_bins(histograms: Sequence[Histogram], highest: float) -> tuple[float
             narrowing = scale / histogram.scale
             for index, count in enumerate(_counts_of(histogram)):
                 counts[int(index * narrowing)] += count
-    while counts and not counts[-1]:
+    while counts and not counts[-1]:  # empty bins at the top are dropped
         counts.pop()
-    return 1 / scale if highest > 0 else 1.0, counts
+    width = 1 / scale if highest > 0 else 1.0
+    return width, counts
 
 
 def _counts_of(histogram: Histogram) -> list[int]:
@@ -157,18 +173,20 @@ def _counts_of(histogram: Histogram) -> list[int]:
     return list(array[:])  # ctypes copies a slice far sooner than it iterates
 
 
-def _percentile(cells: tuple[NDArray[Any], ...], percent: float) -> float | None:
+def _percentile(cells: _Cells, percent: float) -> float | None:
     """To within 0.4%, the least observation that at least `percent` of them do not exceed."""
-    reached, lows, highs = cells
-    if not len(reached):
+    cumulative = cells.cumulative
+    if not len(cumulative):
         return None
-    rank = max(math.ceil(_as_share(percent) * reached.item(-1)), 1)
-    index = int(reached.searchsorted(rank))
-    count = reached.item(index) - (reached.item(index - 1) if index else 0)
-    low, high = float(lows[index]), float(highs[index])
+    rank = max(math.ceil(_as_share(percent) * cumulative.item(-1)), 1)
+    index = int(cumulative.searchsorted(rank))
+    first_rank: int = cumulative.item(index - 1) + 1 if index else 1
+    last_rank: int = cumulative.item(index)
+    low, high = float(cells.lows[index]), float(cells.highs[index])
+    if rank == first_rank:
+        return low
     # The observations of a cell are taken to be evenly spread.
-    above: int = reached.item(index) - rank
-    return low if above == count - 1 else high - (high - low) * above / int(count - 1)
+    return high - (high - low) * (last_rank - rank) / (last_rank - first_rank)
 
 
 @cache

@@ -1,4 +1,8 @@
-"""Finds a deadlock or a stall in the state in which a trajectory leaves its jobs."""
+"""Finds a deadlock or a stall in the state in which a trajectory leaves its jobs.
+
+In a *deadlock*, jobs wait for one another in a circle: for room, for servers or for the units of pools. In a
+*stall*, no job can ever move again, and some lack units or a server on duty. Times are the model's own.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -6,7 +10,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +21,7 @@ from worldviews.model.endings import can_deadlock
 from worldviews.model.facts import impatient, routes_of
 from worldviews.rules.records import ARRIVE, BLOCK, INTERRUPT, START
 from worldviews.stats.ledger.ledger import RunState
+from worldviews.stats.summary import Deadlock, Stall
 from worldviews.streams import Clock
 from worldviews.streams.draws import has_stopped
 from worldviews.streams.timetables import Timetables
@@ -25,8 +30,8 @@ from worldviews.streams.timetables import Timetables
 class Standstill(NamedTuple):
     """What a summary has under `deadlock` and `stalled`."""
 
-    deadlock: dict[str, Any] | None = None
-    stall: dict[str, Any] | None = None
+    deadlock: Deadlock | None = None
+    stall: Stall | None = None
     by_blocking: bool = False  # there is a deadlock that needs no pool, and only such a one ends a run
 
 
@@ -34,9 +39,9 @@ class _Queue(NamedTuple):
     """Why the jobs that wait at a station do not start. A time is `inf` if that cause never holds."""
 
     short_of: list[str]  # pools and stocks
-    closed_from: float
-    jammed_from: float
-    awaited: list[str]  # by its blocked jobs
+    closed_from: float  # no server is on duty from this time on
+    jammed_from: float  # every server on duty holds a blocked job from this time on
+    awaited: list[str]  # the stations that its blocked jobs wait for
 
 
 def find_standstill(model: Model, state: RunState, end: float, replication: int) -> Standstill:
@@ -44,10 +49,13 @@ def find_standstill(model: Model, state: RunState, end: float, replication: int)
     if not len(state.jobs.event):
         return Standstill()
     queues = _queues_at_rest(model, state, end, replication)
-    search = DeadlockSearch(model, state, end, none_jockeys=queues is not None)
+    search = _DeadlockSearch(model, state, end, none_jockeys=queues is not None)
     deadlock = search.earliest()
     stall = None if queues is None else _stall(model, state, queues, end)
     return Standstill(deadlock, stall, deadlock is not None and search.finds_one_without_pools())
+
+
+# Stalls
 
 
 def _queues_at_rest(model: Model, state: RunState, end: float, replication: int) -> dict[str, _Queue] | None:
@@ -61,15 +69,18 @@ def _queues_at_rest(model: Model, state: RunState, end: float, replication: int)
         unstarted, blocked = here & (jobs.event == ARRIVE), here & (jobs.event == BLOCK)
         if impatient(station, [sources[source] for source in np.unique(jobs.source[unstarted])]):
             return None
-        resumes = (here & (jobs.event == INTERRUPT)).any()  # such a job is next, and has its units
-        queue = queues[names[index]] = _Queue(
-            [name for name, units in station.take.items() if state.available[name] < units and not resumes],
-            no_server_from(model, station, ()),
-            no_server_from(model, station, jobs.server[blocked].tolist()),
-            [names[target] for target in np.unique(jobs.awaited[blocked])],
+        short_of = [name for name, units in station.take.items() if state.available[name] < units]
+        if (here & (jobs.event == INTERRUPT)).any():
+            short_of = []  # an interrupted job is next, and already has its units
+        queue = _Queue(
+            short_of=short_of,
+            closed_from=_no_server_from(model, station, ()),
+            jammed_from=_no_server_from(model, station, jobs.server[blocked].tolist()),
+            awaited=[names[target] for target in np.unique(jobs.awaited[blocked])],
         )
         if not queue.short_of and queue.jammed_from > end:
             return None
+        queues[names[index]] = queue
     if _will_jockey(model, state, end) or not _sources_have_stopped(model, state, replication):
         return None
     return queues
@@ -98,12 +109,13 @@ def _sources_have_stopped(model: Model, state: RunState, replication: int) -> bo
     )
 
 
-def _stall(model: Model, state: RunState, queues: dict[str, _Queue], end: float) -> dict[str, Any] | None:
+def _stall(model: Model, state: RunState, queues: dict[str, _Queue], end: float) -> Stall | None:
     """Since when the run has stalled, and what each station where a job waits lacks."""
     resident = np.array([source.resident for source in model.sources.values()])
     if resident[state.jobs.source].all():
         return None
-    one_starved = min((0.0 if x.short_of else x.closed_from for x in queues.values()), default=math.inf)
+    starved_from = [0.0 if queue.short_of else queue.closed_from for queue in queues.values()]
+    one_starved = min(starved_from, default=math.inf)
     if one_starved > end:
         return None  # all are merely jammed, which is a deadlock
     all_stuck = max(0.0 if queue.short_of else queue.jammed_from for queue in queues.values())
@@ -121,6 +133,9 @@ def _lacks(queue: _Queue, end: float) -> Iterator[str]:
         yield from (f"room at {name}" for name in queue.awaited)
 
 
+# Deadlocks
+
+
 @dataclass(eq=False, slots=True)
 class _Job:
     """A job that waits or is blocked, and cannot renege."""
@@ -129,23 +144,32 @@ class _Job:
     since: float
     station: str
     started: bool
-    server: int  # if it is blocked
-    awaited: str | None  # likewise
-    held: Mapping[str, int]
+    server: int  # the one that it stays on, if it is blocked
+    awaited: str | None  # the station that it waits for, if it is blocked
+    held: Mapping[str, int]  # its units of each pool
 
 
 class _Need(NamedTuple):
-    kind: str  # "room" or "server" of the station so named, or "units" of the pool
+    """The room or a server of the station called `name`, or the units of the pool called so."""
+
+    kind: Literal["room", "server", "units"]
     name: str
 
 
-class DeadlockSearch:
-    """A search of the state at `end`. With `none_jockeys`, it is known that no job will jockey any more."""
+class _DeadlockSearch:
+    """A search of the state at `end`. With `none_jockeys`, it is known that no job will jockey any more.
+
+    A job is *stuck* if it cannot move before another stuck job does. The search begins with all jobs that
+    wait or are blocked, and strikes out those that may move, until only stuck ones are left.
+    """
 
     def __init__(self, model: Model, state: RunState, end: float, *, none_jockeys: bool):
-        self._model, self._state, self._end = model, state, end
+        self._model = model
+        self._state = state
+        self._end = end
         self._stuck: list[_Job] = []
-        if not state.holdings and not (model.derived(can_deadlock) and (state.jobs.event == BLOCK).any()):
+        may_block_in_circle = model.derived(can_deadlock) and (state.jobs.event == BLOCK).any()
+        if not state.holdings and not may_block_in_circle:
             return
         # A queue may hold millions of jobs, so only those that can hold up another are looked at first.
         limited = np.array([station.capacity < math.inf for station in model.stations.values()])
@@ -157,18 +181,19 @@ class DeadlockSearch:
             staying = self._without_those_that_may_jockey(self._jobs(hinders | grouped[state.jobs.station]))
             self._stuck = [job for job in staying if hinders[job.position]]
 
-    def earliest(self) -> dict[str, Any] | None:
+    def earliest(self) -> Deadlock | None:
         """The time and the stations of the first circle. Those merely held up behind it are left out."""
         if not self._stuck:
             return None
         model = self._model
         times = {job.since for job in self._stuck}
         for name in {job.station for job in self._stuck}:  # a circle may close when a server goes off duty
-            times.update(time for time in last_changes(model, model.stations[name]) if time <= self._end)
+            times.update(time for time in _shift_changes(model, model.stations[name]) if time <= self._end)
 
         def stuck_at(time: float) -> list[_Job]:
             return _stuck_among(model, [job for job in self._stuck if job.since <= time], time)
 
+        # A circle that has closed stays closed, so bisection finds the first time at which there is one.
         ordered = sorted(times)
         closed = ordered[bisect_left(ordered, True, key=lambda time: bool(stuck_at(time)))]
         stations = {job.station for job in _in_circles(model, stuck_at(closed), closed)}
@@ -195,19 +220,24 @@ class DeadlockSearch:
         return found
 
     def _without_those_that_may_jockey(self, jobs: list[_Job]) -> list[_Job]:
+        """The stuck `jobs` that can never jockey. One that can may free others, so the search repeats."""
         model = self._model
-        present = self._present_when_last()
+        present_when_last = self._present_when_last()
         while True:
             stuck = _stuck_among(model, jobs, self._end)
             staying = Counter(job.station for job in stuck)
-            limits = {name: self._fewest_to_jockey(name, staying) for name in staying}
-            most = self._most_when_full(stuck, staying)
+            fewest_to_jockey = {name: self._fewest_to_jockey(name, staying) for name in staying}
+            most_when_full = self._most_when_full(stuck, staying)
             jobs = []
             for job in stuck:
-                limit, peak = limits[job.station], present[job.position]
-                if limit is not None and peak >= model.stations[job.station].capacity:
-                    peak = most[job.station]
-                if job.started or limit is None or peak < limit:
+                needed = fewest_to_jockey[job.station]
+                if job.started or needed is None:
+                    jobs.append(job)
+                    continue
+                most_jobs = present_when_last[job.position]
+                if most_jobs >= model.stations[job.station].capacity:
+                    most_jobs = most_when_full[job.station]  # later jobs wait at the door, and count too
+                if most_jobs < needed:
                     jobs.append(job)
             if len(jobs) == len(stuck):
                 return jobs
@@ -243,36 +273,38 @@ class DeadlockSearch:
         at_door = dict(zip(stations, awaited.tolist(), strict=True))
         blocked = Counter(job.station for job in stuck if job.awaited is not None)
         occupied = {name for name in stations if present[name] > blocked[name]}
-        sealed = {name for name in staying if staying[name] >= stations[name].capacity}
-        yet_to_come = self._model.derived(Doors).yet_to_come(occupied, sealed, blocked)
+        full_for_good = {name for name in staying if staying[name] >= stations[name].capacity}
+        yet_to_come = self._model.derived(Doors).yet_to_come(occupied, full_for_good, blocked)
         return {name: stations[name].capacity + at_door[name] + more for name, more in yet_to_come.items()}
 
 
-class _Holdups:
-    """What some jobs keep from all others from `time` on, if they never move."""
+class _HeldResources:
+    """The room, servers and units that some jobs keep from all others from `time` on, if they never move."""
 
     def __init__(self, model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True):
-        self._model, self._time, self._over_pools = model, time, over_pools
-        self.keepers: dict[_Need, set[_Job]] = defaultdict(set)
+        self._model = model
+        self._time = time
+        self._over_pools = over_pools
+        self.holders: dict[_Need, set[_Job]] = defaultdict(set)
         self._left = dict(model.pools)
         self._jammed: dict[str, bool] = {}  # worked out when it is asked for
         for job in jobs:
-            for need in self._kept_by(job):
-                self.keepers[need].add(job)
+            for need in self._held_by(job):
+                self.holders[need].add(job)
                 if need.kind == "units":
                     self._left[need.name] -= job.held[need.name]
 
     def release(self, job: _Job) -> list[_Need]:
-        """Take it that `job` may move after all. The result is what it kept."""
-        kept = self._kept_by(job)
+        """Take it that `job` may move after all, and return what it held."""
+        kept = self._held_by(job)
         for need in kept:
-            self.keepers[need].remove(job)
+            self.holders[need].remove(job)
             if need.kind == "units":
                 self._left[need.name] += job.held[need.name]
         self._jammed.pop(job.station, None)
         return kept
 
-    def _kept_by(self, job: _Job) -> list[_Need]:
+    def _held_by(self, job: _Job) -> list[_Need]:
         kept = [_Need("room", job.station)]
         if job.awaited is not None:
             kept.append(_Need("server", job.station))
@@ -281,10 +313,10 @@ class _Holdups:
         return kept
 
     def _is_jammed(self, name: str) -> bool:
-        """A station that is merely closed for good does not count: it waits for no job."""
+        """Whether blocked jobs hold all its servers. A station that is merely closed waits for no job."""
         if name not in self._jammed:
-            blocked = [job.server for job in self.keepers.get(_Need("server", name), ())]
-            since = no_server_from(self._model, self._model.stations[name], blocked) if blocked else math.inf
+            blocked = [job.server for job in self.holders.get(_Need("server", name), ())]
+            since = _no_server_from(self._model, self._model.stations[name], blocked) if blocked else math.inf
             self._jammed[name] = since <= self._time
         return self._jammed[name]
 
@@ -292,7 +324,7 @@ class _Holdups:
         """What `job` needs to move on, and can never have."""
         if job.awaited is not None:
             room = _Need("room", job.awaited)
-            if len(self.keepers.get(room, ())) >= self._model.stations[job.awaited].capacity:
+            if len(self.holders.get(room, ())) >= self._model.stations[job.awaited].capacity:
                 yield room
             return
         if self._is_jammed(job.station):
@@ -304,39 +336,46 @@ class _Holdups:
 
 
 def _stuck_among(model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True) -> list[_Job]:
-    """The most of `jobs` that keep one another from moving from `time` on, jockeying apart."""
-    holdups = _Holdups(model, jobs, time, over_pools=over_pools)
+    """The largest set of `jobs` that keep one another from moving from `time` on, if none jockeys."""
+    held = _HeldResources(model, jobs, time, over_pools=over_pools)
     waiting_for: dict[_Need, list[_Job]] = defaultdict(list)
     for job in jobs:
-        for need in holdups.unmet_needs(job):
+        for need in held.unmet_needs(job):
             waiting_for[need].append(job)
     stuck, doubtful = set(jobs), set(jobs)
-    while freed := {job for job in doubtful if not any(holdups.unmet_needs(job))}:
+    while freed := {job for job in doubtful if not any(held.unmet_needs(job))}:
         stuck -= freed
         # Only those that waited for the freed jobs are looked at again, so a long line costs little.
-        released = {need for job in freed for need in holdups.release(job)}
+        released = {need for job in freed for need in held.release(job)}
         doubtful = {job for need in released for job in waiting_for[need] if job in stuck}
     return [job for job in jobs if job in stuck]
 
 
 def _in_circles(model: Model, stuck: list[_Job], time: float) -> list[_Job]:
-    """The jobs of the circles: the sets that wait only for one another, each in the end for all."""
+    """The `stuck` jobs that are in a circle, and not merely held up behind one.
+
+    A circle is a strongly connected component of the wait-for graph that no edge leaves.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    holdups = _Holdups(model, stuck, time)
+    held = _HeldResources(model, stuck, time)
     # A job leads to its needs, and a need to the jobs that keep it.
-    numbers: dict[Hashable, int] = {node: number for number, node in enumerate([*stuck, *holdups.keepers])}
-    edges = [(numbers[job], numbers[need]) for job in stuck for need in holdups.unmet_needs(job)]
-    edges += [(numbers[need], numbers[job]) for need, jobs in holdups.keepers.items() for job in jobs]
+    numbers: dict[Hashable, int] = {node: number for number, node in enumerate([*stuck, *held.holders])}
+    edges = [(numbers[job], numbers[need]) for job in stuck for need in held.unmet_needs(job)]
+    edges += [(numbers[need], numbers[job]) for need, jobs in held.holders.items() for job in jobs]
     tails, heads = np.array(edges).T
     graph = coo_array((np.ones(len(edges)), (tails, heads)), shape=(len(numbers), len(numbers)))
     _, component = connected_components(graph, connection="strong")
-    held_up = set(component[tails[component[tails] != component[heads]]].tolist())
+    leaves_component = component[tails] != component[heads]
+    held_up = set(component[tails[leaves_component]].tolist())
     return [job for job in stuck if component[numbers[job]] not in held_up]
 
 
-def last_changes(model: Model, station: Station) -> list[float]:
+# What the shifts still allow
+
+
+def _shift_changes(model: Model, station: Station) -> list[float]:
     """The times at which one shift gives way to the next. There are none if the shifts repeat."""
     if station.shifts is None or station.shifts.repeat:
         return []
@@ -345,7 +384,7 @@ def last_changes(model: Model, station: Station) -> list[float]:
     return changes
 
 
-def no_server_from(model: Model, station: Station, blocked: Iterable[int]) -> float:
+def _no_server_from(model: Model, station: Station, blocked: Iterable[int]) -> float:
     """The time from which no server but the `blocked` ones is ever on duty, or `inf` if there is none."""
     numbers, shifts = set(blocked), station.shifts
     first_free = next(number for number in count(1) if number not in numbers)
@@ -354,11 +393,11 @@ def no_server_from(model: Model, station: Station, blocked: Iterable[int]) -> fl
     if shifts is None or shifts.repeat or shifts.servers[-1] >= first_free:
         return math.inf
     last = max(index for index, servers in enumerate(shifts.servers) if servers >= first_free)
-    return last_changes(model, station)[last]
+    return _shift_changes(model, station)[last]
 
 
 def least_lead(model: Model, origin: str, target: str, time: float) -> float | None:
     """How many more jobs `origin` must have for one to jockey at `time` or later. `None` if none ever can."""
-    origin_shift = bisect_right(last_changes(model, model.stations[origin]), time)
-    target_shift = bisect_right(last_changes(model, model.stations[target]), time)
+    origin_shift = bisect_right(_shift_changes(model, model.stations[origin]), time)
+    target_shift = bisect_right(_shift_changes(model, model.stations[target]), time)
     return model.derived(Timetables).least_lead(origin, origin_shift, target, target_shift)

@@ -1,7 +1,7 @@
 """The statistics of a run, derived from its model and its trajectory and from nothing else."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 from numpy.typing import NDArray
 
@@ -13,12 +13,11 @@ from worldviews.stats.ledger.ledger import Ledger, RunState
 from worldviews.stats.periods import check_period_count, period_figures, period_length
 from worldviews.stats.returned import is_returned, returned_figures
 from worldviews.stats.standstill import Standstill, find_standstill
+from worldviews.stats.summary import Ending, RunStatistics
 from worldviews.streams import Clock
 from worldviews.trace.records import Records
 
-_NESTED = (dict, list)
-
-# Figures that are left out unless the model uses one of these keys.
+# Each of these figures is left out unless the model uses one of the keys beside it.
 _ONLY_WITH = {
     "balked": {"station.balk", "by_source.balk"},
     "jockeyed": {"top.jockeying"},
@@ -43,12 +42,12 @@ class Statistics:
 
     @property
     def start(self) -> float:
-        """The time from which they count."""
+        """The time from which the statistics count."""
         return self._ledger.start
 
     @property
     def records(self) -> int:
-        """How many have come, those of the warm-up included."""
+        """How many records have come, those of the warm-up included."""
         return self._ledger.records
 
     def __call__(self, records: Records) -> None:
@@ -66,35 +65,60 @@ class Statistics:
             raise ValueError("statistics that have periods cannot restart")
         self._ledger.restart(time)
 
-    def summary(self, end: float | None = None) -> dict[str, Any]:
+    def summary(self, end: float | None = None) -> RunStatistics:
         """The statistics up to `end`, by default the end of the run. No later record may have come."""
-        model, sums = self._model, self._ledger.tables.root
-        departed = model.departures is not None and sums.exits >= model.departures
+        model = self._model
         if end is None:
-            end = sums.now if departed or model.until is None else _on_clock(model, model.until)
-        now = max(end, sums.now)
-        deadlock, stalled, by_blocking = self._standstill(now)
-        endings = {"departures": departed, "until": model.until is not None}
-        endings |= {"deadlock": by_blocking, "stalled": bool(stalled)}
-        last = max(now, self.start)
-        check_period_count(model, self.start, last)
-        tables = self._ledger.closed(last)
-        figures = Figures(model, tables, last - self.start, self._left_out)
-        return {
+            end = self._end_of_run()
+        now = max(end, self._ledger.tables.root.now)
+        standstill = self._standstill(now)
+        observed_until = max(now, self.start)  # a run may end before its warm-up does
+        check_period_count(model, self.start, observed_until)
+        tables = self._ledger.closed(observed_until)
+        figures = Figures(model, tables, observed_until - self.start, self._left_out)
+
+        # The keys are added in the order in which the JSON has them.
+        stats: dict[str, object] = {
             "warmup": self.start,
             "end": end,
-            "ended_by": next((ending for ending, found in endings.items() if found), "empty"),
+            "ended_by": self._ending(standstill),
             "records": self.records,
-            **({"include_reneged": True} if model.include_reneged else {}),
-            "deadlock": deadlock,
-            **({} if "stalled" in self._left_out else {"stalled": stalled}),
-            "system": figures.system(),
-            "sources": {name: figures.source(name) for name in model.sources},
-            "stations": {name: figures.station(name) for name in model.stations},
-            "crews": {name: figures.crew(name) for name in model.crews},
-            **(figures.pools_and_stocks() if model.pools or model.stocks else {}),
-            **({"periods": period_figures(model, tables, last)} if model.every else {}),
         }
+        if model.include_reneged:
+            stats["include_reneged"] = True
+        stats["deadlock"] = standstill.deadlock
+        if "stalled" not in self._left_out:
+            stats["stalled"] = standstill.stall
+        stats["system"] = figures.system()
+        stats["sources"] = {name: figures.source(name) for name in model.sources}
+        stats["stations"] = {name: figures.station(name) for name in model.stations}
+        stats["crews"] = {name: figures.crew(name) for name in model.crews}
+        if model.pools or model.stocks:
+            stats["pools"] = {name: figures.pool(name) for name in model.pools}
+            stats["stocks"] = {name: figures.stock(name) for name in model.stocks}
+        if model.every:
+            stats["periods"] = period_figures(model, tables, observed_until)
+        return cast(RunStatistics, stats)
+
+    def _has_all_departures(self) -> bool:
+        departures = self._model.departures
+        return departures is not None and self._ledger.tables.root.exits >= departures
+
+    def _end_of_run(self) -> float:
+        if self._model.until is None or self._has_all_departures():
+            return self._ledger.tables.root.now
+        return _on_clock(self._model, self._model.until)
+
+    def _ending(self, standstill: Standstill) -> Ending:
+        if self._has_all_departures():
+            return "departures"
+        if self._model.until is not None:
+            return "until"
+        if standstill.by_blocking:
+            return "deadlock"
+        if standstill.stall:
+            return "stalled"
+        return "empty"
 
     def _standstill(self, now: float) -> Standstill:
         if not self._ledger.has_jobs:
@@ -103,21 +127,22 @@ class Statistics:
 
     def sums(self) -> Iterator[NDArray[Any]]:
         """Every array that the statistics so far consist of, to tell whether two runs have the same."""
-        return self._ledger.essence()
+        return self._ledger.comparable_arrays()
 
 
 def _left_out(model: Model) -> frozenset[str]:
+    """The keys that the summaries of `model` do not have."""
     used = {use.term for use in uses(model)}
     return frozenset(key for key, needed in _ONLY_WITH.items() if not used & needed)
 
 
 def _blank_ledger(model: Model) -> Ledger:
-    """Each run starts from a copy of this one."""
+    """The ledger at time 0. It is laid out once for a model, and each run starts from a copy."""
     start = _on_clock(model, model.warmup)
     planned_end = max(start, model.until or 0.0) if model.departures is None else start
     check_period_count(model, start, planned_end)
     ledger = Ledger(model, start, period_length(model))
-    ledger.reach(planned_end)
+    ledger.add_periods_up_to(planned_end)
     return ledger
 
 
@@ -128,6 +153,7 @@ def _strict_blank_ledger(model: Model) -> Ledger:
 
 
 def _on_clock(model: Model, time: float) -> float:
+    """`time`, rounded to the model's resolution."""
     if model.resolution is None:
         return time
     clock = Clock.of(model)
@@ -136,22 +162,23 @@ def _on_clock(model: Model, time: float) -> float:
 
 def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     """The tables of a summary by their paths, such as `stations.cut`."""
-    kinds = ("sources", "stations", "crews", "pools", "stocks")
-    named = {key_path((kind, name)): table for kind in kinds for name, table in stats.get(kind, {}).items()}
-    for place, table in list(named.items()):
-        named |= {
-            f"{place}.{key_path(('by_source', s))}": own for s, own in table.get("by_source", {}).items()
-        }
-    return {"system": stats["system"], **named}
+    tables = {"system": stats["system"]}
+    for kind in ("sources", "stations", "crews", "pools", "stocks"):
+        for name, table in stats.get(kind, {}).items():
+            tables[key_path((kind, name))] = table
+    for name, station in stats.get("stations", {}).items():
+        for source, table in station.get("by_source", {}).items():
+            tables[key_path(("stations", name, "by_source", source))] = table
+    return tables
 
 
 def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
     """The single figures of a summary by path, such as `stations.cut.mean_wait`: no histogram or server."""
     if is_returned(stats):
         return returned_figures(stats)
-    return {"end": stats["end"]} | {
-        f"{place}.{key}": value
-        for place, table in places(stats).items()
-        for key, value in table.items()
-        if not isinstance(value, _NESTED)
-    }
+    figures = {"end": stats["end"]}
+    for place, table in places(stats).items():
+        for key, value in table.items():
+            if not isinstance(value, (dict, list)):
+                figures[f"{place}.{key}"] = value
+    return figures

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from worldviews.rules.records import ARRIVE, BALK, FINISH, JOCKEY, KINDS, LOSE, START
@@ -34,60 +35,90 @@ class Visit(NamedTuple):
     """Until it started or reneged; from its first joining if it jockeyed."""
 
 
-class _Stay:
-    __slots__ = ("arrival", "finish", "joined", "outcome", "server", "start", "station", "wait")
+@dataclass(slots=True)
+class _OpenVisit:
+    """A visit that has not ended."""
 
-    def __init__(self, station: int, time: float, joined: float):
-        self.station, self.arrival, self.joined, self.outcome = station, time, joined, "waiting"
-        self.server: int | None = None
-        self.start: float | None = None
-        self.finish: float | None = None
-        self.wait: float | None = None
+    station: int
+    arrival: float
+    waiting_since: float  # earlier than `arrival` if the job has jockeyed here
+    outcome: str = "waiting"
+    server: int | None = None
+    start: float | None = None
+    finish: float | None = None
+    wait: float | None = None
+
+    def note(self, event: int, time: float, server: int) -> None:
+        """Take in a record that leaves the job at the station."""
+        if event == JOCKEY:
+            self.outcome = "jockeyed"
+        else:
+            self.outcome = KINDS[event].job or ""
+        if event == START:
+            self.server = server
+            if self.start is None:
+                self.start = time
+                self.wait = time - self.waiting_since
+        elif event == FINISH:
+            self.finish = time
+
+    def close(self, event: int, time: float) -> None:
+        """Take in the record by which the job leaves the system or arrives at its next station."""
+        if self.outcome == "jockeyed":
+            return  # its wait goes on at the next station
+        self.outcome = "finished" if self.finish is not None else KINDS[event].outcome
+        if self.wait is None:
+            self.wait = time - self.waiting_since
 
 
 class _Tracker:
-    """Holds the visits that are going on, and gives each up when it ends."""
+    """Follows the records of a run, and holds the open visit of each job by its source and number."""
 
     def __init__(self, names: Names):
         self._names = names
-        self._stays: dict[tuple[int, int], _Stay] = {}
+        self._open: dict[tuple[int, int], _OpenVisit] = {}
 
     def ended(self, records: Records) -> Iterator[Visit]:
-        stays = self._stays
-        for time, event, station, server, source, number in zip(
-            *(column.tolist() for column in records.columns), strict=True
-        ):
-            kind, job = KINDS[event], (source, number)
-            stay = stays.get(job)
-            if event == ARRIVE or kind.leaves:
-                joined = time
-                if stay is not None:
-                    if stay.outcome == "jockeyed":
-                        joined = stay.joined
-                    else:
-                        stay.outcome = "finished" if stay.finish is not None else kind.outcome
-                        stay.wait = time - stay.joined if stay.wait is None else stay.wait
-                    yield self._visit(job, stays.pop(job), time)
-                if event == ARRIVE:
-                    stays[job] = _Stay(station, time, joined)
-                elif event in (LOSE, BALK):  # a visit of no length, to the station that it did not join
-                    yield self._visit(job, _Stay(station, time, time), time)._replace(outcome=kind.outcome)
-            elif stay is not None:
-                stay.outcome = "jockeyed" if event == JOCKEY else kind.job or ""
-                if event == START:
-                    stay.server = server
-                    if stay.start is None:
-                        stay.start, stay.wait = time, time - stay.joined
-                elif event == FINISH:
-                    stay.finish = time
+        """The visits that the next `records` end."""
+        columns = [column.tolist() for column in records.columns]
+        for time, event, station, server, source, number in zip(*columns, strict=True):
+            job = (source, number)
+            if event == ARRIVE or KINDS[event].leaves:
+                yield from self._move_on(job, event, time, station)
+            elif job in self._open:
+                self._open[job].note(event, time, server)
 
     def unfinished(self) -> Iterator[Visit]:
-        return (self._visit(job, stay, None) for job, stay in self._stays.items())
+        return (self._row(job, visit, None) for job, visit in self._open.items())
 
-    def _visit(self, job: tuple[int, int], stay: _Stay, leaving: float | None) -> Visit:
-        source, station = self._names.sources[job[0]], self._names.stations[stay.station]
-        times = (stay.arrival, stay.start, stay.finish, leaving)
-        return Visit(source, job[1], station, stay.server, *times, stay.outcome, stay.wait)
+    def _move_on(self, job: tuple[int, int], event: int, time: float, station: int) -> Iterator[Visit]:
+        """The job arrives at `station` or leaves the system, which ends any visit that it has open."""
+        waiting_since = time
+        if previous := self._open.pop(job, None):
+            previous.close(event, time)
+            if previous.outcome == "jockeyed":
+                waiting_since = previous.waiting_since
+            yield self._row(job, previous, time)
+        if event == ARRIVE:
+            self._open[job] = _OpenVisit(station, time, waiting_since)
+        elif event in (LOSE, BALK):
+            # The station that the job did not join gets a visit of no length.
+            yield self._row(job, _OpenVisit(station, time, time, KINDS[event].outcome), time)
+
+    def _row(self, job: tuple[int, int], visit: _OpenVisit, leaving: float | None) -> Visit:
+        source, number = job
+        return Visit(
+            source=self._names.sources[source],
+            job=number,
+            station=self._names.stations[visit.station],
+            server=visit.server,
+            arrival=visit.arrival,
+            start=visit.start,
+            finish=visit.finish,
+            leaving=leaving,
+            outcome=visit.outcome,
+            wait=visit.wait,
+        )
 
 
 class Visits:

@@ -1,19 +1,26 @@
-"""Stops a run that would never end, by watching its records. It thus guards every kernel alike."""
+"""Stops a run that would never end, by watching its records. It thus guards every kernel alike.
+
+There are two such runs: one whose steps repeat within an instant, and one without `until` that comes no
+closer to an end. Each has a watch, which counts the records since the last sign of progress and raises when
+they are more than the model could need.
+"""
 
 import math
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from worldviews.errors import ModelError, key_path
 from worldviews.model import Model
 from worldviews.rules.records import EXIT, FINISH
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws, has_stopped
-from worldviews.trace.records import CHUNK, Names, Records, by_kind
+from worldviews.trace.records import CHUNK, Records, by_kind
 
 LOOP_RECORDS = 100_000
 STALL_RECORDS = 1_000_000
 _RECORDS_PER_VISIT = 10  # generous: a plain visit writes three
+_MOST_NAMED = 10
 _LEAVES = by_kind(lambda kind: kind.leaves)
 
 
@@ -21,141 +28,193 @@ class Watchdog:
     """A sink that raises `ModelError` at a loop in zero time, or when a run without `until` gets nowhere."""
 
     def __init__(self, model: Model, draws: Draws, replication: int = 0):
-        self._model, self._replication = model, replication
+        self._model = model
+        self._replication = replication
         self._bursts = [draws.burst(name) for name in model.sources]
-        self._watch: _Watch | None = None  # a run that fills no chunk needs none
+        # Arrays by source have a last slot for the records of no job, whose source is -1.
+        self._made = np.zeros(len(model.sources) + 1, np.int64)
+        self._watches: list[_InstantWatch | _ProgressWatch] = []
 
     def __call__(self, records: Records) -> None:
         if len(records) < CHUNK:
-            return  # the last chunk: the run has ended
-        if self._watch is None:
-            self._watch = _Watch(self._model, self._bursts, self._replication)
-        self._watch(records)
+            return  # this is the last chunk, so the run has ended
+        if not self._watches:  # they are made late, because a short run needs none
+            self._watches.append(_InstantWatch(self._model, self._bursts))
+            if self._model.until is None:
+                self._watches.append(_ProgressWatch(self._model, self._replication))
+        self._count_jobs_made(records)
+        for watch in self._watches:
+            watch.check(records, self._made)
 
-
-class _Watch:
-    """What the watchdog remembers from one full chunk to the next."""
-
-    def __init__(self, model: Model, bursts: list[int], replication: int):
-        self._model, self._replication = model, replication
-        self._names = Names.of(model)
-        servers = sum(station.servers for station in model.stations.values() if station.servers < math.inf)
-        listed = sum(len(duration.written_times) for _, duration in model.durations() if duration.runs_out)
-        self._slack = _RECORDS_PER_VISIT * (servers + listed)
-        rotas = [station.shifts.servers for station in model.stations.values() if station.shifts]
-        self._slack += sum(abs(after - before) for rota in rotas for before, after in pairwise(rota))
-        self._within_instant, self._within_run = _Stocks(model), _Stocks(model)
-        self._per_job = _RECORDS_PER_VISIT * len(model.stations)
-        self._bursts = np.array(bursts)
-        # Arrays by source have a last slot for the records of no job.
-        self._jobs = np.array([source.jobs for source in model.sources.values()] + [math.inf])
-        self._finite = np.array([source.stops for source in model.sources.values()] + [False])
-        self._certain = np.array([not source.stops_by_chance for source in model.sources.values()] + [False])
-        self._customer = np.array([not source.resident for source in model.sources.values()] + [False])
-        self._made = np.zeros(len(model.sources) + 1, np.int64)
-        self._made_before = self._made.copy()
-        self._instant = math.nan
-        self._moving: set[int] = set()
-        self._looping = 0
-        self._stalled = 0
-        self._gone = 0
-
-    def __call__(self, records: Records) -> None:
-        if len(self._bursts) == 1:
-            self._made[0] = max(self._made[0], records.job.max())
+    def _count_jobs_made(self, records: Records) -> None:
+        """A source numbers its jobs from 1, so the highest number is their count."""
+        if len(self._model.sources) == 1:
+            self._made[0] = max(self._made[0], records.job.max())  # this is far quicker
         else:
             np.maximum.at(self._made, records.source.astype(np.intp), records.job)
-        if records.time[0] == records.time[-1]:
-            self._watch_instant(records)
-        if self._model.until is None:
-            self._watch_progress(records)
 
-    def _watch_instant(self, records: Records) -> None:
+
+class _InstantWatch:
+    """Watches the chunks that lie within one instant. `bursts` has the most jobs of each source in one."""
+
+    def __init__(self, model: Model, bursts: list[int]):
+        self._model = model
+        self._bursts = np.array(bursts)
+        self._stocks = _StockTrend(model)
+        self._instant = math.nan
+        self._made_before = np.zeros(len(bursts) + 1, np.int64)
+        self._jobs_seen: set[int] = set()
+        self._records_without_progress = 0
+
+    def check(self, records: Records, made: NDArray[np.int64]) -> None:
+        if records.time[0] != records.time[-1]:
+            return
         if records.time[0] != self._instant:
-            self._instant, self._looping, self._moving = float(records.time[0]), 0, set()
-            self._made_before = self._made.copy()
-            self._within_instant.start_afresh()
+            self._start_instant(float(records.time[0]), made)
         when = f"at time {self._instant:.15g}"
-        is_endless = (self._made - self._made_before)[:-1] > self._bursts
+        is_endless = (made - self._made_before)[:-1] > self._bursts
         if is_endless.any():
-            source = self._names.sources[is_endless.argmax()]
+            source = list(self._model.sources)[is_endless.argmax()]
             raise ModelError(f"{when}, {ENDLESS_SOURCE}", ("sources", source))
-        self._moving.update((records.job * len(self._made) + records.source).tolist())
-        closer = self._within_instant.head_for_an_end(records) or _LEAVES[records.event].any()
-        self._looping = 0 if closer else self._looping + len(records)
-        if self._looping > LOOP_RECORDS + self._slack + self._per_job * len(self._moving):
-            problem = f"{when}, steps repeat without time passing at {self._places(records)}"
+
+        job_keys = records.job * len(made) + records.source
+        self._jobs_seen.update(job_keys.tolist())
+        if self._stocks.heads_for_an_end(records) or _LEAVES[records.event].any():
+            self._records_without_progress = 0
+        else:
+            self._records_without_progress += len(records)
+        if self._records_without_progress > LOOP_RECORDS + _allowance(self._model, len(self._jobs_seen)):
+            problem = f"{when}, steps repeat without time passing at {_stations_in(self._model, records)}"
             raise ModelError(f"{problem}; make a duration there above 0")
 
-    def _watch_progress(self, records: Records) -> None:
-        closer = self._finite[records.source] & _LEAVES[records.event]
-        self._gone += int(closer.sum())
-        if self._model.departures is not None:
-            closer |= (records.event == EXIT) & self._customer[records.source]
-        if closer.any():
-            self._within_run.start_afresh()
-        # A finite source's timer is running down.
-        awaited = (self._made < self._jobs)[self._finite & self._certain].any()
-        moving = self._within_run.head_for_an_end(records) or awaited or closer.any()
-        self._stalled = 0 if moving else self._stalled + len(records)
-        inside = int(self._made[self._finite].sum()) - self._gone
-        if self._stalled > STALL_RECORDS + self._slack + self._per_job * inside:
-            if self._a_closing_time_is_to_come():
-                self._stalled = 0
-                return
-            way_out = "until" if self._model.departures or self._finite[:-1].all() else "until or departures"
-            raise ModelError(
-                f"at time {records.time[-1]:.15g}, the run has come no closer to an end in {self._stalled:,} "
-                f"records, the last at {self._places(records)}; set {way_out}"
-            )
+    def _start_instant(self, time: float, made: NDArray[np.int64]) -> None:
+        self._instant = time
+        self._made_before = made.copy()
+        self._jobs_seen = set()
+        self._records_without_progress = 0
+        self._stocks.start_afresh()
 
-    def _a_closing_time_is_to_come(self) -> bool:
-        made = dict(zip(self._model.sources, self._made.tolist(), strict=False))
-        return any(
-            not has_stopped(self._model, self._replication, name, -(-made[name] // source.batch))
-            for name, source in self._model.sources.items()
-            if source.stops_by_chance
+
+class _ProgressWatch:
+    """Watches whether a run without `until` comes closer to an end."""
+
+    def __init__(self, model: Model, replication: int):
+        self._model = model
+        self._replication = replication
+        sources = model.sources.values()
+        self._job_limits = np.array([source.jobs for source in sources] + [math.inf])
+        self._stops = np.array([source.stops for source in sources] + [False])
+        self._stops_by_chance = np.array([source.stops_by_chance for source in sources] + [False])
+        self._is_customer = np.array([not source.resident for source in sources] + [False])
+        self._stocks = _StockTrend(model)
+        self._jobs_gone = 0  # of the sources that stop
+        self._records_without_progress = 0
+
+    def check(self, records: Records, made: NDArray[np.int64]) -> None:
+        self._jobs_gone += int(self._leaves_for_good(records).sum())
+        if self._shows_progress(records, made):
+            self._records_without_progress = 0
+            return
+        self._records_without_progress += len(records)
+        jobs_inside = int(made[self._stops].sum()) - self._jobs_gone
+        if self._records_without_progress <= STALL_RECORDS + _allowance(self._model, jobs_inside):
+            return
+        if self._a_closing_time_is_to_come(made):
+            self._records_without_progress = 0
+            return
+        way_out = "until" if self._model.departures or self._stops[:-1].all() else "until or departures"
+        raise ModelError(
+            f"at time {records.time[-1]:.15g}, the run has come no closer to an end in "
+            f"{self._records_without_progress:,} records, the last at {_stations_in(self._model, records)}; "
+            f"set {way_out}"
         )
 
-    def _places(self, records: Records) -> str:
-        names = self._names.stations
-        stations = [key_path(("stations", names[index])) for index in np.unique(records.station).tolist()]
-        return ", ".join(stations[:10]) + (", ..." if len(stations) > 10 else "")
+    def _leaves_for_good(self, records: Records) -> NDArray[np.bool_]:
+        """For each record, whether a job of a source that stops leaves the system."""
+        leaves: NDArray[np.bool_] = self._stops[records.source] & _LEAVES[records.event]
+        return leaves
+
+    def _shows_progress(self, records: Records, made: NDArray[np.int64]) -> bool:
+        is_progress = self._leaves_for_good(records)
+        if self._model.departures is not None:
+            is_progress |= (records.event == EXIT) & self._is_customer[records.source]
+        if is_progress.any():
+            self._stocks.start_afresh()
+        stocks_progress = self._stocks.heads_for_an_end(records)
+        # The timer of a source that has some of a fixed number of jobs left is running down.
+        has_jobs_left = (made < self._job_limits) & self._stops & ~self._stops_by_chance
+        return bool(stocks_progress or is_progress.any() or has_jobs_left.any())
+
+    def _a_closing_time_is_to_come(self, made: NDArray[np.int64]) -> bool:
+        for index, (name, source) in enumerate(self._model.sources.items()):
+            batches = math.ceil(made[index] / source.batch)
+            if source.stops_by_chance and not has_stopped(self._model, self._replication, name, batches):
+                return True
+        return False
 
 
-class _Stocks:
+def _allowance(model: Model, jobs: int) -> float:
+    """The records that a sound model may write without progress, while so many `jobs` are moving."""
+    return model.derived(_fixed_allowance) + _RECORDS_PER_VISIT * len(model.stations) * jobs
+
+
+def _fixed_allowance(model: Model) -> float:
+    """Every server may act, every listed duration may be used, and every change of shift may be made."""
+    servers = sum(station.servers for station in model.stations.values() if station.servers < math.inf)
+    listed = sum(len(duration.written_times) for _, duration in model.durations() if duration.runs_out)
+    changes_of_duty = 0
+    for station in model.stations.values():
+        if station.shifts:
+            changes_of_duty += sum(abs(after - before) for before, after in pairwise(station.shifts.servers))
+    return _RECORDS_PER_VISIT * (servers + listed) + changes_of_duty
+
+
+def _stations_in(model: Model, records: Records) -> str:
+    names = list(model.stations)
+    paths = [key_path(("stations", names[index])) for index in np.unique(records.station).tolist()]
+    if len(paths) > _MOST_NAMED:
+        paths[_MOST_NAMED:] = ["..."]
+    return ", ".join(paths)
+
+
+class _StockTrend:
     """Tells whether stocks move in a way that cannot go on for ever, however many records it takes.
 
     A stock may run down once, and may climb once to the most that a station takes of it.
     """
 
     def __init__(self, model: Model):
-        index = {name: position for position, name in enumerate(model.stocks)}
-        entries = [
-            (position, index[name], sign * count)
-            for position, station in enumerate(model.stations.values())
-            for units, sign in ((station.take, -1), (station.give, 1))
-            for name, count in units.items()
-            if name in index
-        ]
-        self._station, self._stock, self._change = np.array(entries, np.int64).reshape(-1, 3).T
-        self._stations = len(model.stations)
-        self._wanted = np.zeros(len(index))
-        np.maximum.at(self._wanted, self._stock, -self._change)
+        stock_numbers = {name: number for number, name in enumerate(model.stocks)}
+        effects = []  # what a visit to a station does to a stock
+        for number, station in enumerate(model.stations.values()):
+            changes = [(name, -units) for name, units in station.take.items()] + list(station.give.items())
+            effects += [
+                (number, stock_numbers[name], units) for name, units in changes if name in stock_numbers
+            ]
+        self._station, self._stock, self._change = np.array(effects, np.int64).reshape(-1, 3).T
+        self._station_count = len(model.stations)
+        self._stock_count = len(model.stocks)
+        self._most_taken = np.zeros(self._stock_count)
+        np.maximum.at(self._most_taken, self._stock, -self._change)
         self.start_afresh()
 
     def start_afresh(self) -> None:
-        self._level, self._highest = np.zeros((2, len(self._wanted)))  # from now, not from time 0
-        self._fell, self._spent = np.zeros((2, len(self._wanted)), np.bool_)
+        """Forget how the stocks have moved. Their levels count from now on."""
+        self._level = np.zeros(self._stock_count)
+        self._highest = np.zeros(self._stock_count)
+        self._has_fallen = np.zeros(self._stock_count, np.bool_)
+        self._was_refilled = np.zeros(self._stock_count, np.bool_)
 
-    def head_for_an_end(self, records: Records) -> bool:
+    def heads_for_an_end(self, records: Records) -> bool:
+        """Follow the next `records`, and tell whether they run a stock down or build one up."""
         if not len(self._stock):
             return False
-        visits = np.bincount(records.station[records.event == FINISH], minlength=self._stations)
-        change = np.bincount(self._stock, visits[self._station] * self._change, len(self._wanted))
+        visits = np.bincount(records.station[records.event == FINISH], minlength=self._station_count)
+        change = np.bincount(self._stock, visits[self._station] * self._change, self._stock_count)
         self._level += change
-        self._spent |= self._fell & (change > 0)
-        self._fell |= change < 0
-        climbs = (self._level > self._highest) & (self._highest < self._wanted)
+        self._was_refilled |= self._has_fallen & (change > 0)
+        self._has_fallen |= change < 0
+        runs_down = (change < 0) & ~self._was_refilled
+        climbs = (self._level > self._highest) & (self._highest < self._most_taken)
         self._highest = np.maximum(self._highest, self._level)
-        return bool((climbs | (change < 0) & ~self._spent).any())
+        return bool((runs_down | climbs).any())

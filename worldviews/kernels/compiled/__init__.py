@@ -1,4 +1,10 @@
-"""The model rules as event scheduling in machine code. It shares no bookkeeping with the other kernels."""
+"""The model rules as event scheduling in machine code. It shares no bookkeeping with the other kernels.
+
+Three modules are ordinary Python. `building` lays a model out as the structs of `state`, `supplies` gives
+those memory and draws, and `kernel` runs the loop and takes its records. The rest are written in the subset
+that `worldviews.jit` compiles. `loop` chooses the next of the `steps`, which are made of `moves`, and asks
+`endings` when to stop. Beneath them are `units`, `queues`, `timers` and `containers`.
+"""
 
 from typing import Any
 

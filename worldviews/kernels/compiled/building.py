@@ -12,7 +12,7 @@ import numpy as np
 from worldviews import model as spec
 from worldviews.errors import ModelError
 from worldviews.jit.structs import address
-from worldviews.kernels.compiled import state as s
+from worldviews.kernels.compiled import state
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Feed, Supplies
 from worldviews.model.doors import Doors
 from worldviews.model.endings import can_deadlock, can_stall
@@ -23,86 +23,100 @@ from worldviews.streams.draws import ENDLESS_SOURCE, Draws
 from worldviews.streams.timetables import Lead, Timetables
 
 _NO_LIMIT = 1 << 62
-_STEP_REQUESTS = 64  # more than one step can make
-_DISCIPLINES = {"fifo": s.FIFO, "lifo": s.LIFO, "priority": s.PRIORITY, "edd": s.EDD, "spt": s.SPT}
+_STEP_REQUESTS = 64  # no step makes so many requests
+_DISCIPLINES = {
+    "fifo": state.FIFO,
+    "lifo": state.LIFO,
+    "priority": state.PRIORITY,
+    "edd": state.EDD,
+    "spt": state.SPT,
+}
 _FATES = {
-    "resume": s.RESUME,
-    "restart": s.RESTART,
-    "resample": s.RESAMPLE,
-    "scrap": s.SCRAP,
-    "finish": s.OVERTIME,
+    "resume": state.RESUME,
+    "restart": state.RESTART,
+    "resample": state.RESAMPLE,
+    "scrap": state.SCRAP,
+    "finish": state.OVERTIME,
 }
 _STEPS = {
-    "finish": s.FINISH_STEP,
-    "repair_end": s.REPAIR_END_STEP,
-    "fail": s.FAIL_STEP,
-    "shift": s.SHIFT_STEP,
-    "arrive": s.ARRIVE_STEP,
+    "finish": state.FINISH_STEP,
+    "repair_end": state.REPAIR_END_STEP,
+    "fail": state.FAIL_STEP,
+    "shift": state.SHIFT_STEP,
+    "arrive": state.ARRIVE_STEP,
 }
 
 
-def build(model: spec.Model, draws: Draws, supplies: Supplies) -> s.Simulation:
+def build(model: spec.Model, draws: Draws, supplies: Supplies) -> state.Simulation:
     """The simulation of `model`, whose memory belongs to `supplies`. It serves for any replication."""
     sim = supplies.keep(_Builder(model, draws, supplies).simulation())
     supplies.save()
     return sim
 
 
-def _places(numbers: Iterable[float]) -> dict[float, int]:
+def _ranks(numbers: Iterable[float]) -> dict[float, int]:
+    """The position of each of the `numbers` among the distinct ones, from 0 for the least."""
     return {number: place for place, number in enumerate(sorted(set(numbers)))}
 
 
-def _own(part: Any, owner: Any) -> None:
-    """Let a timer or a ticket lead to its owner."""
-    part.owner.job = address(owner)  # whatever it is: the fields share their place
+def _crew_sizes(model: spec.Model) -> dict[tuple[str, str], int]:
+    """A station whose repairs need no crew gets an unlimited one. These come first, as their repairs do."""
+    sizes = {}
+    for name, table in model.stations.items():
+        if table.breakdown is not None and table.breakdown.crew is None:
+            sizes["stations", name] = _NO_LIMIT
+    for name, size in model.crews.items():
+        sizes["crews", name] = size
+    return sizes
 
 
-def _draw_first_uptimes(uptimes: Feed, servers: list[s.Server], draws: Draws) -> None:
+def _set_owner(part: Any, owner: Any) -> None:
+    """Point a timer or a handle at its owner. The fields of `Owner` share their place, so any will do."""
+    part.owner.job = address(owner)
+
+
+def _draw_first_uptimes(uptimes: Feed, servers: list[state.Server], draws: Draws) -> None:
     for server, uptime in zip(servers, uptimes.open(draws).block(len(servers)).tolist(), strict=True):
         server.uptime = uptime
 
 
 class _Builder:
+    """Makes the structs of one model. Throughout, `table` is a part of the model's specification."""
+
     def __init__(self, model: spec.Model, draws: Draws, supplies: Supplies):
         self.model = model
         self.clock = draws.clock
         self.bursts = {name: draws.burst(name) for name in model.sources}
         self.supplies = supplies
-        self.stations = {name: supplies.keep(s.Station(index=i)) for i, name in enumerate(model.stations)}
-        # Repairs that need no crew go first, so their stations get endless crews ahead of the rest.
-        sizes = {
-            ("stations", name): _NO_LIMIT
-            for name, table in model.stations.items()
-            if table.breakdown is not None and table.breakdown.crew is None
-        } | {("crews", name): size for name, size in model.crews.items()}
+        self.stations = {name: supplies.keep(state.Station(index=i)) for i, name in enumerate(model.stations)}
         self.crews = {
-            key: supplies.keep(s.Crew(index=index, free=size))
-            for index, (key, size) in enumerate(sizes.items())
+            key: supplies.keep(state.Crew(index=index, free=size))
+            for index, (key, size) in enumerate(_crew_sizes(model).items())
         }
         self.stores = {
-            name: supplies.keep(s.Store(level=level, is_pool=name in model.pools))
+            name: supplies.keep(state.Store(level=level, is_pool=name in model.pools))
             for name, level in {**model.pools, **model.stocks}.items()
         }
-        self.priorities = _places(table.priority for table in model.sources.values())
-        self.ranks = _places(table.rank for table in model.stations.values())
-        # For each step, in the order of `ties`: its timers in the order in which they fire.
-        self.timers: dict[str, list[list[s.Timer]]] = {step: [] for step in timed_order(model.ties)}
+        self.priorities = _ranks(table.priority for table in model.sources.values())
+        self.ranks = _ranks(table.rank for table in model.stations.values())
+        # For each step, in the order of `ties`, there is a list of timers for each station or source.
+        self.timers: dict[str, list[list[state.Timer]]] = {step: [] for step in timed_order(model.ties)}
 
-    def simulation(self) -> s.Simulation:
+    def simulation(self) -> state.Simulation:
         model, supplies = self.model, self.supplies
         sources = [self.source(index, name) for index, name in enumerate(model.sources)]
         for name, station in self.stations.items():
-            self.furnish(station, name)
+            self.fill_station(station, name)
         groups = [self.group(index, names) for index, names in enumerate(model.jockeying)]
         open_ended = model.until is None
-        sim = s.Simulation(
+        sim = state.Simulation(
             stations=supplies.pointers(list(self.stations.values())),
             sources=supplies.pointers(sources),
             crews=supplies.pointers(list(self.crews.values())),
             groups=supplies.pointers(groups),
             station_count=len(self.stations),
             source_count=len(sources),
-            requests=supplies.keep((s.Request * (_STEP_REQUESTS + len(sources) + len(self.stations)))()),
+            requests=supplies.keep((state.Request * (_STEP_REQUESTS + len(sources) + len(self.stations)))()),
             until=min(self.clock.ticks(model.until), sys.float_info.max),
             open_ended=open_ended,
             exits_left=model.departures or _NO_LIMIT,
@@ -113,96 +127,108 @@ class _Builder:
             rounds=self.clock.rounds,
             has_other_timers=bool(self.timers["fail"] or self.timers["shift"]),
         )
-        self.timers["finish"].reverse()  # the last station first
-        supplies.tournament(sim, [t for places in self.timers.values() for place in places for t in place])
-        for heap in (sim.patiences, sim.later, *(crew.ready for crew in self.crews.values())):
-            supplies.heap(heap)
-        for bits in (sim.admits, sim.starts, sim.preempts, sim.jockeys, sim.losses):
-            supplies.bits(bits, len(self.stations))
-        for bits in (sim.repair_starts, sim.crew_starts):
-            supplies.bits(bits, len(self.crews))
-        supplies.jobs(sim)
+        self.add_containers(sim)
         if self.stores:
-            self.stock_up(sim)
+            self.add_takers(sim)
         if sim.can_deadlock or sim.can_stall:
             for names in model.jockeying:
-                self.leads(names)
+                self.add_leads(names)
         if sim.has_doors:
-            self.doors()
+            self.add_doors()
         return sim
 
-    def enter(self, step: str, timers: list[tuple[s.Timer, Any]]) -> None:
-        """The timers of one station or source for `step`, each with its owner."""
+    def add_containers(self, sim: state.Simulation) -> None:
+        supplies = self.supplies
+        supplies.make_tournament(sim, self.timers_in_firing_order())
+        for heap in (sim.patiences, sim.later, *(crew.ready for crew in self.crews.values())):
+            supplies.make_heap(heap)
+        for bits in (sim.admits, sim.starts, sim.preempts, sim.jockeys, sim.losses):
+            supplies.make_set(bits, len(self.stations))
+        for bits in (sim.repair_starts, sim.crew_starts):
+            supplies.make_set(bits, len(self.crews))
+        supplies.add_spare_jobs(sim)
+
+    def timers_in_firing_order(self) -> list[state.Timer]:
+        """Within a step, places go in file order, except that the last station finishes first."""
+        ordered = []
+        for step, by_place in self.timers.items():
+            for timers in reversed(by_place) if step == "finish" else by_place:
+                ordered += timers
+        return ordered
+
+    def add_timers(self, step: str, timers: list[tuple[state.Timer, Any]]) -> None:
+        """Note the timers of one station or source for `step`. Each comes with its owner."""
         for timer, owner in timers:
-            _own(timer, owner)
+            _set_owner(timer, owner)
             timer.step = _STEPS[step]
         self.timers[step].append([timer for timer, _ in timers])
 
-    def stock_up(self, sim: s.Simulation) -> None:
-        takers: dict[str, list[s.Station]] = {name: [] for name in self.stores}
+    def add_takers(self, sim: state.Simulation) -> None:
+        """Tell each pool and stock which stations take from it, and make room for what jobs hold."""
+        takers: dict[str, list[state.Station]] = {name: [] for name in self.stores}
         for name, table in self.model.stations.items():
             for taken in table.take:
                 takers[taken].append(self.stations[name])
         for name, store in self.stores.items():
             store.set(takers=self.supplies.pointers([*takers[name], None]))
-        self.supplies.heap(sim.takers, len(self.stations))  # one step may put them all in
-        self.supplies.lots(sim, max(len(table.take) for table in self.model.stations.values()))
+        self.supplies.make_heap(sim.takers, len(self.stations))  # one step may put them all in
+        self.supplies.add_spare_lots(sim, max(len(table.take) for table in self.model.stations.values()))
 
-    def lots(self, units: Mapping[str, int]) -> s.Lot | None:
+    def lots(self, units: Mapping[str, int]) -> state.Lot | None:
+        """The first of a chain of lots, with one for each store in `units`."""
         first = None
         for name, count in units.items():
-            first = self.supplies.keep(s.Lot(next=first, store=self.stores[name], units=count))
+            first = self.supplies.keep(state.Lot(next=first, store=self.stores[name], units=count))
         return first
 
-    def group(self, index: int, names: Iterable[str]) -> s.Group:
+    def group(self, index: int, names: Iterable[str]) -> state.Group:
         stations = [self.stations[name] for name in names]
-        group = s.Group(index=index, size=len(stations), stations=self.supplies.pointers(stations))
+        group = state.Group(index=index, size=len(stations), stations=self.supplies.pointers(stations))
         for station in stations:
             station.set(group=group)
         return self.supplies.keep(group)
 
-    def leads(self, group: tuple[str, ...]) -> None:
-        """Give the stations of a group what tells whether a job may yet jockey."""
+    def add_leads(self, group: tuple[str, ...]) -> None:
+        """Give each station of a group its leads over the others, which tell whether a job may yet jockey."""
         timetables = self.model.derived(Timetables)
         # Stations with the same timetable share their leads, so a large group of like tills costs little.
         examples = {timetables.number[name]: name for name in group}
         rows = {}
         for number, origin in examples.items():
-            chains = {other: self.chain(timetables.leads(origin, name)) for other, name in examples.items()}
+            chains = {other: self.leads(timetables.leads(origin, name)) for other, name in examples.items()}
             rows[number] = self.supplies.pointers([chains[timetables.number[name]] for name in group])
         for name in group:
             self.stations[name].set(leads=rows[timetables.number[name]])
 
-    def doors(self) -> None:
-        """Give the stations what tells who may yet come to the door of one in a group."""
+    def add_doors(self) -> None:
+        """Describe the routes, which tell who may yet come to the door of a station in a group."""
         doors, keep = self.model.derived(Doors), self.supplies.keep
         for name, station in self.stations.items():
+            onward = [self.stations[place] for place in doors.onward[name]]
             station.set(
-                onward=self.supplies.pointers(
-                    [*(self.stations[place] for place in doors.onward[name]), None]
-                ),
+                onward=self.supplies.pointers([*onward, None]),
                 places=places(self.model.stations[name]),
                 is_entrance=name in doors.entrances,
             )
         for name, door in doors.of.items():
             first = None
             for feeder in door.feeders:
-                first = keep(
-                    s.Feeder(next=first, station=self.stations[feeder.name], balances=feeder.balances)
-                )
-            built = s.Door(feeders=first, arrivals=door.arrivals, arrivals_balance=door.arrivals_balance)
+                feeding = self.stations[feeder.name]
+                first = keep(state.Feeder(next=first, station=feeding, balances=feeder.balances))
+            built = state.Door(feeders=first, arrivals=door.arrivals, arrivals_balance=door.arrivals_balance)
             self.stations[name].set(door=keep(built))
 
-    def chain(self, leads: Iterable[Lead]) -> s.Lead | None:
+    def leads(self, leads: Iterable[Lead]) -> state.Lead | None:
+        """The first of a chain of the `leads`."""
         first = None
         for lead in leads:
-            first = self.supplies.keep(s.Lead(next=first, **lead._asdict()))
+            first = self.supplies.keep(state.Lead(next=first, **lead._asdict()))
         return first
 
-    def durations(self, *path: str | int) -> s.Stream:
+    def durations(self, *path: str | int) -> state.Stream:
         return self.supplies.feed("durations", *path).buffer
 
-    def route(self, route: s.Route, table: Routed, *path: str) -> None:
+    def fill_route(self, route: state.Route, table: Routed, *path: str) -> None:
         if table.to_shortest is not None:
             places = [self.stations[name] for name in table.to_shortest]
             route.set(shortest=len(places), places=self.supplies.pointers(places))
@@ -215,13 +241,13 @@ class _Builder:
         else:
             route.set(target=self.stations.get(table.to or spec.EXIT))
 
-    def source(self, index: int, name: str) -> s.Source:
+    def source(self, index: int, name: str) -> state.Source:
         table = self.model.sources[name]
 
         def refuse() -> None:
             raise ModelError(ENDLESS_SOURCE, ("sources", name))
 
-        source = s.Source(
+        source = state.Source(
             index=index,
             limit=table.limit or _NO_LIMIT,
             batch=table.batch,
@@ -233,34 +259,39 @@ class _Builder:
             burst=self.bursts[name],
             supply=self.supplies.register(refuse),
         )
-        self.enter("arrive", [(source.timer, source)])
-        self.route(source.route, table, "sources", name)
+        self.add_timers("arrive", [(source.timer, source)])
+        self.fill_route(source.route, table, "sources", name)
         return self.supplies.keep(source)
 
-    def visit(self, name: str, source: str) -> s.Visit:
+    def visit(self, name: str, source: str) -> state.Visit:
+        """What holds at the station `name` for the jobs of `source`."""
         table = self.model.stations[name]
         own = table.by_source.get(source)
+        # What `by_source` replaces is drawn from a stream of the source's own.
+        shared_path = ("stations", name)
+        own_path = (*shared_path, "by_source", source)
 
-        def path(replaced: object) -> tuple[str, ...]:
-            return ("stations", name, "by_source", source) if replaced else ("stations", name)
-
-        visit = s.Visit()
+        visit = state.Visit()
         if table.service_by_server is None:
-            visit.set(services=self.durations(*path(own and own.service), "service"))
+            path = own_path if own and own.service else shared_path
+            visit.set(services=self.durations(*path, "service"))
         if chances := table.balk_of(source):
+            path = own_path if own and own.balk else shared_path
             visit.set(
-                balks=self.supplies.feed("uniforms", *path(own and own.balk), "balk").buffer,
+                balks=self.supplies.feed("uniforms", *path, "balk").buffer,
                 chances=self.supplies.keep(np.array(chances, np.float64)),
                 last_chance=len(chances) - 1,
             )
         if table.patience_of(source) is not None:
-            visit.set(patiences=self.durations(*path(own and own.patience), "patience"))
-        self.route(visit.route, table.route_of(source), *path(own and own.has_route))
+            path = own_path if own and own.patience else shared_path
+            visit.set(patiences=self.durations(*path, "patience"))
+        path = own_path if own and own.has_route else shared_path
+        self.fill_route(visit.route, table.route_of(source), *path)
         return self.supplies.keep(visit)
 
-    def furnish(self, station: s.Station, name: str) -> None:
+    def fill_station(self, station: state.Station, name: str) -> None:
         table, supplies = self.model.stations[name], self.supplies
-        visit = self.visit(name, "")
+        visit = self.visit(name, "")  # no source has this name, so nothing is replaced
         station.set(
             capacity=0 if table.capacity == inf else int(table.capacity),
             discipline=_DISCIPLINES[table.discipline],
@@ -272,75 +303,81 @@ class _Builder:
             gives=self.lots(table.give),
             rank=self.ranks[table.rank],
         )
-        _own(station.ready, station)
-        for line in (station.line, station.blocked_at_door, station.loose_at_door):
-            line.set(next=line, previous=line, order=s.LAST)
-        supplies.heap(station.sorted)
+        _set_owner(station.ready, station)
+        for line in (station.line, station.blocked_at_door, station.unblocked_at_door):
+            line.set(next=line, previous=line, order=state.LAST)
+        supplies.make_heap(station.sorted)
         if table.take:
-            supplies.heap(station.supplied)
+            supplies.make_heap(station.interrupted)
         if table.by_source:
-            visits = [self.visit(name, x) if x in table.by_source else visit for x in self.model.sources]
+            visits = [
+                self.visit(name, source) if source in table.by_source else visit
+                for source in self.model.sources
+            ]
             station.set(by_source=supplies.pointers(visits))
         if table.preempt is not None:
             station.set(preempts=True, preempt_fate=_FATES[table.preempt])
-            supplies.heap(station.serving)
+            supplies.make_heap(station.serving)
         if table.shifts is not None:
-            self.roster(station, name, table.shifts)
-        servers = self.staff(station, table)
+            self.add_shifts(station, name, table.shifts)
+        servers = self.add_servers(station, table)
         if table.service_by_server is not None:
             station.draws_at_start = True
             for index, server in enumerate(servers):
                 server.set(services=self.durations("stations", name, "service_by_server", index))
         if table.breakdown is not None:
-            self.wear(station, name, table.breakdown, servers)
+            self.add_breakdown(station, name, table.breakdown, servers)
 
-    def staff(self, station: s.Station, table: spec.Station) -> list[s.Server]:
+    def add_servers(self, station: state.Station, table: spec.Station) -> list[state.Server]:
         supplies = self.supplies
-        servers: list[s.Server] = []
+        servers: list[state.Server] = []
 
-        def add_servers() -> None:
-            """Called again only for `inf` servers, when all that there are so far are taken."""
+        def grow() -> None:
+            """Add servers. The loop asks for more only at an `inf` station, when all so far are taken."""
             known = station.server_count
             del servers[known:]  # those that an earlier run added
             count = max(2 * known, FIRST_ROOM) if station.unlimited else int(table.servers)
             for number in range(known + 1, count + 1):
-                servers.append(supplies.keep(s.Server(station=station, number=number)))
-                _own(servers[-1].finish_ticket, servers[-1])
+                servers.append(supplies.keep(state.Server(station=station, number=number)))
+                _set_owner(servers[-1].finish_handle, servers[-1])
             on_duty = count if table.shifts is None else table.shifts.servers[0]
             station.set(servers=supplies.pointers(servers), server_count=count, on_duty=on_duty)
-            supplies.bits(station.idle, count, range(known, on_duty))
+            supplies.make_set(station.idle, count, range(known, on_duty))
 
-        station.supply = supplies.register(add_servers)
-        add_servers()
+        station.supply = supplies.register(grow)
+        grow()
         if station.unlimited:
-            supplies.heap(station.finishes)
-            self.enter("finish", [(station.first_finish, None)])
+            supplies.make_heap(station.finishes)
+            self.add_timers("finish", [(station.earliest_finish, None)])
         else:
-            self.enter("finish", [(server.finish, server) for server in servers])
+            self.add_timers("finish", [(server.finish, server) for server in servers])
         return servers
 
-    def roster(self, station: s.Station, name: str, table: spec.Shifts) -> None:
-        ahead = list(accumulate(reversed(table.servers), max))[::-1]
-        shifts = s.Shifts(
+    def add_shifts(self, station: state.Station, name: str, table: spec.Shifts) -> None:
+        if table.repeat:
+            most_ahead = [max(table.servers)] * len(table.servers)
+        else:
+            most_ahead = list(accumulate(reversed(table.servers), max))[::-1]
+        shifts = state.Shifts(
             count=len(table.servers),
             servers=self.supplies.keep(np.array(table.servers, np.int64)),
-            most_ahead=self.supplies.keep(
-                np.array(ahead[:1] * len(ahead) if table.repeat else ahead, np.int64)
-            ),
+            most_ahead=self.supplies.keep(np.array(most_ahead, np.int64)),
             lengths=self.supplies.feed("shifts", name).buffer,
             fate=_FATES[table.job],
         )
         station.set(shifts=self.supplies.keep(shifts))
-        self.enter("shift", [(shifts.timer, station)])
+        self.add_timers("shift", [(shifts.timer, station)])
 
-    def wear(self, station: s.Station, name: str, table: spec.Breakdown, servers: list[s.Server]) -> None:
+    def add_breakdown(
+        self, station: state.Station, name: str, table: spec.Breakdown, servers: list[state.Server]
+    ) -> None:
         path = ("stations", name, "breakdown")
         if table.probability is not None:
             failures = self.supplies.feed("uniforms", *path, "probability")
-            station.set(wear=s.CHANCE, probability=table.probability)
+            station.set(failure_mode=state.CHANCE, probability=table.probability)
         else:
             failures = self.supplies.feed("durations", *path, "uptime")
-            station.wear = s.CALENDAR if table.clock == "calendar" else s.BUSY
+            station.failure_mode = state.CALENDAR if table.clock == "calendar" else state.BUSY
             self.supplies.first_draws.append(partial(_draw_first_uptimes, failures, servers))
         station.set(
             failures=failures.buffer,
@@ -348,5 +385,5 @@ class _Builder:
             repair_crew=self.crews[("stations", name) if table.crew is None else ("crews", table.crew)],
             failure_fate=_FATES[table.job],
         )
-        self.enter("fail", [(server.failure, server) for server in servers])
-        self.enter("repair_end", [(x.repair, x) for x in servers])
+        self.add_timers("fail", [(server.failure, server) for server in servers])
+        self.add_timers("repair_end", [(server.repair, server) for server in servers])

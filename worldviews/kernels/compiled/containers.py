@@ -3,12 +3,12 @@
 from math import inf
 
 from worldviews.jit.structs import Inline, Row, lowest_bit, seldom
-from worldviews.kernels.compiled.state import LAST, Bits, Entry, Heap, Job, Simulation, Stream, Ticket
+from worldviews.kernels.compiled.state import LAST, BitSet, Entry, Handle, Heap, Job, Simulation, Stream
 from worldviews.trace.records import CHUNK
 
 
 def request(sim: Simulation, supply: int) -> None:
-    """Have Python called once this step is over."""
+    """Have Python called for `supply` once this step is over."""
     entry = sim.requests[sim.requested]
     entry.supply, entry.written = supply, sim.written
     sim.requested += 1
@@ -36,7 +36,7 @@ def write(sim: Simulation, event: int, station: int, server: int, source: int, j
 
 
 def turn_page(sim: Simulation) -> None:
-    """What was written beyond a chunk, all at the present time, begins the next."""
+    """Copy the records beyond a full chunk, which are all of the present time, to the start of the next."""
     full, row, end = sim.full_page, CHUNK, sim.written
     sim.written = 0
     while row < end:
@@ -47,20 +47,20 @@ def turn_page(sim: Simulation) -> None:
 # Heaps
 
 
-def push(sim: Simulation, heap: Heap, ticket: Ticket, key: float, turn: int) -> None:
+def push(sim: Simulation, heap: Heap, handle: Handle, key: float, turn: int) -> None:
     heap.size += 1
-    _seal(heap.entries[heap.size + 1])
-    _rise(heap.entries, heap.size, ticket, key, turn)
+    _make_sentinel(heap.entries[heap.size + 1])
+    _sift_up(heap.entries, heap.size, handle, key, turn)
     if heap.size == heap.room:
         request(sim, heap.supply)
 
 
-def remove(heap: Heap, ticket: Ticket) -> None:
+def remove(heap: Heap, handle: Handle) -> None:
     """Take an entry out for good, so that cancelled timers leave nothing behind."""
-    entries, hole, size = heap.entries, ticket.position, heap.size - 1
+    entries, hole, size = heap.entries, handle.position, heap.size - 1
     last = entries[size + 1]
-    moved, key, turn = last.ticket, last.key, last.turn
-    _seal(last)
+    moved, key, turn = last.handle, last.key, last.turn
+    _make_sentinel(last)
     heap.size = size
     if hole <= size:
         # The last entry belongs near the bottom, so sink the hole all the way and let the entry rise from
@@ -72,83 +72,92 @@ def remove(heap: Heap, ticket: Ticket) -> None:
             if right.key == left.key and right.turn < left.turn:
                 child += 1
             lower = entries[child]
-            put(entries, hole, lower.ticket, lower.key, lower.turn)
+            put(entries, hole, lower.handle, lower.key, lower.turn)
             hole = child
-        _rise(entries, hole, moved, key, turn)
-    ticket.position = 0
+        _sift_up(entries, hole, moved, key, turn)
+    handle.position = 0
 
 
-def _rise(entries: Row[Inline[Entry]], hole: int, ticket: Ticket, key: float, turn: int) -> None:
+def _sift_up(entries: Row[Inline[Entry]], hole: int, handle: Handle, key: float, turn: int) -> None:
     while hole > 1 and _before(key, turn, entries[hole >> 1]):
         parent = entries[hole >> 1]
-        put(entries, hole, parent.ticket, parent.key, parent.turn)
+        put(entries, hole, parent.handle, parent.key, parent.turn)
         hole >>= 1
-    put(entries, hole, ticket, key, turn)
+    put(entries, hole, handle, key, turn)
 
 
 def _before(key: float, turn: int, entry: Entry) -> bool:
+    """Whether `key` and `turn` come before `entry`. `|` and `&` take no branch, as `or` and `and` would."""
     return (key < entry.key) | ((key == entry.key) & (turn < entry.turn))
 
 
-def put(entries: Row[Inline[Entry]], position: int, ticket: Ticket, key: float, turn: int) -> None:
+def put(entries: Row[Inline[Entry]], position: int, handle: Handle, key: float, turn: int) -> None:
     entry = entries[position]
-    entry.key, entry.turn, entry.ticket = key, turn, ticket
-    ticket.position = position
+    entry.key, entry.turn, entry.handle = key, turn, handle
+    handle.position = position
 
 
-def _seal(entry: Entry) -> None:
+def _make_sentinel(entry: Entry) -> None:
+    """The sentinel comes after every entry, so that a last left child has a sibling to be compared with."""
     entry.key, entry.turn = inf, LAST
 
 
 # Sets of small numbers
 
 
-def has_any(bits: Bits) -> bool:
-    return bits.first | bits.others != 0
+def has_any(bits: BitSet) -> bool:
+    return (bits.first | bits.others) != 0
 
 
-def include(bits: Bits, number: int, is_in: bool) -> None:
+def include(bits: BitSet, number: int, is_in: bool) -> None:
     """Add `number` or take it out, with no branch on `is_in`."""
     if number < 64:
-        bits.first = bits.first & ~(1 << number) | is_in << number
+        bits.first = _with_bit(bits.first, number, is_in)
     else:
         _include_other(bits, number, is_in)
 
 
 @seldom
-def _include_other(bits: Bits, number: int, is_in: bool) -> None:
-    index, bit, group, mark = number >> 6, number & 63, number >> 12, number >> 6 & 63
-    bits.others += is_in - (bits.words[index] >> bit & 1)
-    bits.words[index] = bits.words[index] & ~(1 << bit) | is_in << bit
-    bits.summary[group] = bits.summary[group] & ~(1 << mark) | (bits.words[index] != 0) << mark
+def _include_other(bits: BitSet, number: int, is_in: bool) -> None:
+    word, bit = number >> 6, number & 63
+    was_in = (bits.words[word] >> bit) & 1
+    bits.others += is_in - was_in
+    bits.words[word] = _with_bit(bits.words[word], bit, is_in)
+    group = word >> 6
+    bits.summary[group] = _with_bit(bits.summary[group], word & 63, bits.words[word] != 0)
 
 
-def add(bits: Bits, number: int) -> None:
+def _with_bit(word: int, position: int, is_set: bool) -> int:
+    return (word & ~(1 << position)) | (is_set << position)
+
+
+def add(bits: BitSet, number: int) -> None:
     include(bits, number, True)
 
 
-def discard(bits: Bits, number: int) -> None:
+def discard(bits: BitSet, number: int) -> None:
     include(bits, number, False)
 
 
-def lowest(bits: Bits) -> int:
+def lowest(bits: BitSet) -> int:
     """The lowest number of a set that is not empty."""
     if bits.first:
         return lowest_bit(bits.first)
     group = 0
     while not bits.summary[group]:
         group += 1
-    word = group << 6 | lowest_bit(bits.summary[group])
-    return word << 6 | lowest_bit(bits.words[word])
+    word = (group << 6) | lowest_bit(bits.summary[group])
+    return (word << 6) | lowest_bit(bits.words[word])
 
 
-# Lines of jobs
+# Lines of jobs. A line is a circular list, whose head is a `Job` that stands for no job.
 
 
 def append(line: Job, job: Job) -> None:
     last = line.previous
     job.previous, job.next = last, line
-    last.next = line.previous = job
+    last.next = job
+    line.previous = job
 
 
 def unlink(job: Job) -> None:

@@ -1,4 +1,9 @@
-"""Whether a run ends with this instant, before its `until`."""
+"""Whether a run ends with this instant, before its `until`.
+
+The search for a deadlock marks as `stuck` every station that stands still. It then clears the mark of each
+from which a job may yet leave, by being admitted elsewhere or by jockeying. Any that stay marked are in a
+deadlock.
+"""
 
 from math import inf
 
@@ -16,7 +21,7 @@ def has_ended(sim: Simulation) -> bool:
             return True
         if (sim.can_stall or sim.can_deadlock) and _no_job_can_move(sim):
             return True
-    return sim.suspect != 0 and _is_deadlocked(sim)
+    return sim.may_be_deadlocked != 0 and _is_deadlocked(sim)
 
 
 def _no_job_can_move(sim: Simulation) -> bool:
@@ -42,7 +47,7 @@ def _is_deadlocked(sim: Simulation) -> bool:
         sim.stations[index].stuck = queues.stands_still(sim.stations[index])
     is_any_stuck = _clear_those_that_may_unblock(sim)
     # If only jockeying may undo the deadlock, any later step can settle it, so the next instant looks again.
-    sim.suspect = is_any_stuck
+    sim.may_be_deadlocked = is_any_stuck
     while is_any_stuck and _clear_those_that_may_jockey(sim):
         is_any_stuck = _clear_those_that_may_unblock(sim)
     return is_any_stuck
@@ -68,7 +73,7 @@ def _clear_those_that_may_unblock(sim: Simulation) -> bool:
 
 
 def _clear_those_that_may_jockey(sim: Simulation) -> bool:
-    """The result is whether any was cleared."""
+    """Clear the stations from which a job may yet jockey. The result is whether there were any."""
     if not sim.has_doors:
         return False
     is_any_cleared = False
@@ -79,7 +84,7 @@ def _clear_those_that_may_jockey(sim: Simulation) -> bool:
             is_any_cleared = True
     if is_any_cleared:
         return True  # most doubts end here, before the dearer search for jobs that are yet to come
-    _mark_those_supplied_with_jobs(sim)
+    _mark_those_that_may_get_jobs(sim)
     for index in range(sim.station_count):
         station = sim.stations[index]
         # At a station with room, the jobs that come later join it, and jockey first.
@@ -91,39 +96,39 @@ def _clear_those_that_may_jockey(sim: Simulation) -> bool:
     return is_any_cleared
 
 
-def _mark_those_supplied_with_jobs(sim: Simulation) -> None:
+def _mark_those_that_may_get_jobs(sim: Simulation) -> None:
     """Mark the stations that hold or may get a job, other than one that is blocked for good."""
     for index in range(sim.station_count):
         station = sim.stations[index]
-        station.supplied_with_jobs = 0
+        station.may_get_jobs = 0
         if station.is_entrance or station.present > _blocked_for_good(station):
-            _supply(station)
+            _mark(station)
     marked = 1
     while marked:
         marked = 0
         for index in range(sim.station_count):
-            if sim.stations[index].supplied_with_jobs:
-                marked += _supply_next_places(sim.stations[index])
+            if sim.stations[index].may_get_jobs:
+                marked += _mark_next_places(sim.stations[index])
 
 
-def _supply_next_places(station: Station) -> int:
-    """The result is how many are newly marked."""
+def _mark_next_places(station: Station) -> int:
+    """Mark the stations to which its jobs may go or jockey. The result is how many are newly marked."""
     marked = 0
     position = 0
     while station.places > _blocked_for_good(station) and station.onward[position]:
-        marked += _supply(station.onward[position])
+        marked += _mark(station.onward[position])
         position += 1
     if station.group:
         for index in range(station.group.size):
-            marked += _supply(station.group.stations[index])
+            marked += _mark(station.group.stations[index])
     return marked
 
 
-def _supply(station: Station) -> int:
-    """Mark a station, unless it is full for good. The result is 1 if that is new."""
-    if station.supplied_with_jobs or (station.stuck and not queues.has_room(station)):
+def _mark(station: Station) -> int:
+    """Mark that a station may get jobs, unless it is full for good. The result is 1 if the mark is new."""
+    if station.may_get_jobs or (station.stuck and not queues.has_room(station)):
         return 0
-    station.supplied_with_jobs = 1
+    station.may_get_jobs = 1
     return 1
 
 
@@ -138,7 +143,7 @@ def _yet_to_come(station: Station) -> float:
     feeder = station.door.feeders
     while feeder:
         free_servers = feeder.station.places - _blocked_for_good(feeder.station)
-        if feeder.station.supplied_with_jobs and free_servers > 0:
+        if feeder.station.may_get_jobs and free_servers > 0:
             jobs += free_servers if station.blocks else inf  # a job about to be lost keeps no server
             all_balance &= feeder.balances
         feeder = feeder.next

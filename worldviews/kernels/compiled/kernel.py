@@ -11,7 +11,7 @@ from worldviews.errors import ModelError
 from worldviews.jit.loading import machine_code
 from worldviews.jit.structs import KINDS, address
 from worldviews.kernels.compiled.building import build
-from worldviews.kernels.compiled.loop import advance
+from worldviews.kernels.compiled.loop import PAUSED, advance
 from worldviews.kernels.compiled.state import Page, Request, Simulation
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
@@ -41,7 +41,7 @@ _PLAIN_FEATURES = {
 
 
 def load_code(*, plain: bool = False) -> Callable[[int], int]:
-    """The compiled loop. All other code is loaded with it, so that no run pays for a compile."""
+    """The compiled loop, or its version for `plain` models. All code is loaded now, so no run waits."""
     full = machine_code(advance, "the compiled kernel")
     short = machine_code(advance, "its version for plain models", plain=True)
     posting.compile()
@@ -78,7 +78,7 @@ class _BuiltSimulation:
         pages = _Pages(sim, draws.clock)
         try:
             self._supplies.start(draws)
-            while not self._loop(address(sim)):
+            while self._loop(address(sim)) == PAUSED:
                 self._answer_requests(draws.clock, pages, recorder)
                 if sim.written >= CHUNK:
                     pages.pass_on(recorder)
@@ -99,7 +99,7 @@ class _BuiltSimulation:
 
 
 class _IdleSimulations:
-    """Those of one model that no run is using. Runs that overlap, as in threads, each get their own."""
+    """The built simulations of one model that no run is using. Runs that overlap each get their own."""
 
     def __init__(self, model: Model | None = None):
         self._simulations: list[_BuiltSimulation] = []
@@ -121,20 +121,21 @@ class _Pages:
         self._sim = sim
         self._time = clock.time
         self._page = np.empty(sizeof(Page), np.uint8)
-        self._unshared = sys.getrefcount(self._page)
+        self._own_references = sys.getrefcount(self._page)  # any more are those of records that were kept
         sim.set(page=self._page, full_page=self._page)
 
     def first(self, count: int) -> Records:
-        """A copy, so that a short trace does not hold on to a whole page."""
+        """A copy of the first `count` records, so that a short trace does not hold on to a whole page."""
         times, *others = [column.copy() for column in self._columns(count)]
         return Records(self._time(times), *others)
 
     def pass_on(self, recorder: Recorder) -> None:
-        """A full chunk, without a copy. Unless someone keeps it, its page is used again, which is faster."""
+        """Give the recorder a full chunk, without a copy. The page is reused unless a sink has kept it."""
         recorder.write(self._records(CHUNK))
         self._sim.full_page = self._sim.page
-        if sys.getrefcount(self._page) > self._unshared:
-            self._full, self._page = self._page, np.empty_like(self._page)
+        if sys.getrefcount(self._page) > self._own_references:
+            self._full_page = self._page  # the loop has yet to read the records beyond the chunk
+            self._page = np.empty_like(self._page)
             self._sim.set(page=self._page)
 
     def _records(self, count: int) -> Records:

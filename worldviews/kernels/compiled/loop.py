@@ -10,10 +10,13 @@ from worldviews.kernels.compiled.steps import jockey, shift
 from worldviews.kernels.compiled.timers import earliest, first_patience, gather, set_timer
 from worldviews.trace.records import CHUNK
 
+PAUSED, ENDED = range(2)
+
 
 def advance(sim: Simulation) -> int:
-    """Take steps until a chunk is full or a supply is needed (0), or until the run ends (1)."""
-    sim.requested, sim.pause_at = 0, CHUNK
+    """Take steps until the run has `ENDED`, or is `PAUSED` because a chunk is full or a supply is needed."""
+    sim.requested = 0
+    sim.pause_at = CHUNK
     if not sim.begun:
         _begin(sim)
     if sim.written >= CHUNK:
@@ -23,20 +26,21 @@ def advance(sim: Simulation) -> int:
         if timer.due > sim.now:
             if _take_conditional_step(sim):
                 continue
-            is_patience = sim.patiences.size > 0 and first_patience(sim) < timer.due
-            time = first_patience(sim) if is_patience else timer.due
+            # The instant is over, so the clock moves to the next timer of either kind.
+            patience_is_next = sim.patiences.size > 0 and first_patience(sim) < timer.due
+            time = first_patience(sim) if patience_is_next else timer.due
             if time > sim.until or has_ended(sim):
-                return 1
+                return ENDED
             sim.now = time
-            if is_patience:
-                continue
+            if patience_is_next:
+                continue  # reneging is a conditional step
         _fire(sim, timer)
-    return 0
+    return PAUSED
 
 
 def _take_conditional_step(sim: Simulation) -> bool:
-    """Whether there was anything to try."""
-    starter = NULL
+    """Try the first conditional step in the order of the rules. Return whether there was any to try."""
+    starter = NULL  # three branches share one call of `start`, so that its code is copied in only once
     if has_any(sim.admits):
         steps.admit(sim, sim.stations[lowest(sim.admits)])
     elif has_any(sim.repair_starts):
@@ -54,7 +58,7 @@ def _take_conditional_step(sim: Simulation) -> bool:
     elif sim.later.size and (sim.gathering or not sim.patiences.size):
         gather(sim)
     elif sim.patiences.size and first_patience(sim) <= sim.now:
-        steps.renege(sim, sim.patiences.entries[1].ticket.owner.job)
+        steps.renege(sim, sim.patiences.entries[1].handle.owner.job)
     elif has_any(sim.losses):
         steps.lose(sim, sim.stations[lowest(sim.losses)])
     else:
@@ -65,7 +69,7 @@ def _take_conditional_step(sim: Simulation) -> bool:
 
 
 def _fire(sim: Simulation, timer: Timer) -> None:
-    """Each step sets or cancels its own timer."""
+    """Take the timer's step, which sets or cancels the timer itself."""
     if timer.step == state.FINISH_STEP:
         steps.finish(sim, timer.owner.server)
     elif timer.step == state.ARRIVE_STEP or not sim.has_other_timers:
@@ -79,6 +83,7 @@ def _fire(sim: Simulation, timer: Timer) -> None:
 
 
 def _begin(sim: Simulation) -> None:
+    """Set the timers that run from time 0."""
     sim.begun = 1
     for index in range(sim.source_count):
         set_arrival(sim, sim.sources[index])
@@ -86,6 +91,6 @@ def _begin(sim: Simulation) -> None:
         station = sim.stations[index]
         if station.shifts:
             set_timer(sim, station.shifts.timer, draw(sim, station.shifts.lengths))
-        if station.wear == state.CALENDAR:
+        if station.failure_mode == state.CALENDAR:
             for number in range(station.server_count):
                 set_timer(sim, station.servers[number].failure, sim.now + station.servers[number].uptime)

@@ -27,9 +27,11 @@ def new_job(sim: Simulation, source: Source) -> Job:
     if not job.next:
         request(sim, sim.job_supply)
     source.made += 1
-    job.source, job.number = source, source.made
+    job.source = source
+    job.number = source.made
     job.due = sim.now + draw(sim, source.dues) if source.dues else inf
-    sim.customers += not source.resident
+    if not source.resident:
+        sim.customers += 1
     return job
 
 
@@ -37,14 +39,17 @@ def retire(sim: Simulation, job: Job) -> None:
     """The job leaves the system."""
     if job.held:
         give_back_all(sim, job)
-    sim.customers -= not job.source.resident
-    job.next, sim.spare_job = sim.spare_job, job
+    if not job.source.resident:
+        sim.customers -= 1
+    job.next = sim.spare_job
+    sim.spare_job = job
 
 
 def set_arrival(sim: Simulation, source: Source) -> None:
     gap = draw(sim, source.gaps)
     reset_timer(sim, source.timer, sim.now + gap)
-    sim.running_sources -= gap == inf
+    if gap == inf:
+        sim.running_sources -= 1
 
 
 # Routing
@@ -82,7 +87,8 @@ def balks(sim: Simulation, job: Job, station: Station) -> bool:
     visit, jobs = visit_of(station, job), station.present + station.at_door
     if not visit.balks:
         return False
-    return draw(sim, visit.balks) < visit.chances[jobs if jobs < visit.last_chance else visit.last_chance]
+    chance = visit.chances[jobs if jobs < visit.last_chance else visit.last_chance]
+    return draw(sim, visit.balks) < chance
 
 
 @seldom
@@ -99,23 +105,27 @@ def turn_away(sim: Simulation, event: int, job: Job, station: Station) -> None:
 
 
 def go_to_door(sim: Simulation, job: Job, station: Station) -> None:
-    """The job is blocked if it still has a server."""
+    """The job waits outside a full station. It is blocked if it still has a server."""
     sim.orders += 1
     job.order = sim.orders
     station.at_door += 1
     if job.server:
         append(station.blocked_at_door, job)
     else:
-        append(station.loose_at_door, job)
+        append(station.unblocked_at_door, job)
         add(sim.losses, station.index)
     if station.group:
         add(sim.jockeys, station.group.index)
 
 
 def join(sim: Simulation, job: Job, station: Station) -> None:
+    """The job joins the station's queue, and draws its service time, its patience and its next station."""
     visit = visit_of(station, job)
     sim.orders += 1
-    job.station, job.visit, job.order, job.started = station, visit, sim.orders, 0
+    job.order = sim.orders
+    job.station = station
+    job.visit = visit
+    job.started = 0
     job.work = job.left = state.UNDRAWN if station.draws_at_start else draw(sim, visit.services)
     if visit.patiences:
         set_patience(sim, job, sim.now + draw(sim, visit.patiences))
@@ -124,7 +134,7 @@ def join(sim: Simulation, job: Job, station: Station) -> None:
     record(sim, ARRIVE, station, 0, job)
     station.present += 1
     queues.enqueue(sim, job, station)
-    queues.notice(sim, station)
+    queues.note_change(sim, station)
 
 
 def free_place(sim: Simulation, station: Station) -> None:
@@ -145,7 +155,9 @@ def serve(sim: Simulation, server: Server) -> None:
     station = server.station
     job = queues.next_job(station)
     queues.dequeue(sim, job, station)
-    server.job, job.server, job.started = job, server, 1
+    server.job = job
+    job.server = server
+    job.started = 1
     if station.draws_at_start and job.left == state.UNDRAWN:
         job.work = job.left = draw(sim, server.services)
     record(sim, START, station, server.number, job)
@@ -153,14 +165,15 @@ def serve(sim: Simulation, server: Server) -> None:
     sim.services += 1
     if station.preempts:
         expose_to_preemption(sim, job)
-    if station.wear == state.BUSY:
+    if station.failure_mode == state.BUSY:
         set_timer(sim, server.failure, sim.now + server.uptime)
-    elif station.wear == state.CHANCE:
-        u = draw(sim, station.failures)
-        if u < station.probability:
-            delay = u / station.probability * job.left
+    elif station.failure_mode == state.CHANCE:
+        # One draw decides both whether the server fails in this service, and how far into it.
+        uniform = draw(sim, station.failures)
+        if uniform < station.probability:
+            delay = uniform / station.probability * job.left
             if sim.rounds and delay < _WHOLE:
-                delay = (delay + _WHOLE) - _WHOLE  # to a whole number, halves to even
+                delay = (delay + _WHOLE) - _WHOLE  # this rounds to a whole number, halves to even
             set_timer(sim, server.failure, sim.now + delay)
 
 
@@ -174,14 +187,15 @@ def shelter_from_preemption(job: Job) -> None:
 
 
 def stop_service(sim: Simulation, server: Server) -> None:
-    """A failure that is due at this very time stays."""
+    """End or break off the server's service. A failure that is due at this very time still happens."""
     station = server.station
     cancel_finish(sim, server)
     sim.services -= 1
     if station.crew:
         queues.release(sim, station.crew)
     shelter_from_preemption(server.job)
-    if station.wear > state.CALENDAR and sim.now < server.failure.due < inf:
+    fails_only_in_service = station.failure_mode == state.BUSY or station.failure_mode == state.CHANCE
+    if fails_only_in_service and sim.now < server.failure.due < inf:
         server.uptime = server.failure.due - sim.now
         reset_timer(sim, server.failure, inf)
 
@@ -189,7 +203,8 @@ def stop_service(sim: Simulation, server: Server) -> None:
 @seldom
 def displace(sim: Simulation, server: Server, fate: int) -> None:
     """The job in service is scrapped or returns to the queue. The server is not made idle."""
-    station, job, left = server.station, server.job, server.finish.due - sim.now
+    station, job = server.station, server.job
+    left = server.finish.due - sim.now
     stop_service(sim, server)
     server.job = job.server = NULL
     record(sim, SCRAP if fate == state.SCRAP else INTERRUPT, station, server.number, job)
@@ -206,8 +221,9 @@ def displace(sim: Simulation, server: Server, fate: int) -> None:
 def depart(sim: Simulation, server: Server) -> None:
     """A finished job leaves its server and its station."""
     station = server.station
-    server.job.server = server.job = NULL
+    server.job.server = NULL
+    server.job = NULL
     if not server.down and is_on_duty(server):
         add(station.idle, server.number - 1)
     free_place(sim, station)
-    queues.notice(sim, station)
+    queues.note_change(sim, station)

@@ -1,4 +1,4 @@
-"""A station's waiting jobs, and the notes of where a conditional step may have become possible."""
+"""A station's waiting jobs, and the sets of places at which a conditional step may have become possible."""
 
 from worldviews.jit.structs import seldom
 from worldviews.kernels.compiled import state
@@ -17,6 +17,7 @@ def is_closed(station: Station) -> bool:
 
 
 def excess(station: Station) -> int:
+    """The jobs at the station and its door, less the servers on duty."""
     return station.present + station.at_door - station.on_duty
 
 
@@ -44,12 +45,13 @@ def _is_in_line(job: Job, station: Station) -> bool:
 
 
 def _heap_of(job: Job, station: Station) -> Heap:
-    return station.supplied if job.started and station.takes else station.sorted
+    return station.interrupted if job.started and station.takes else station.sorted
 
 
 @seldom
 def _sort_in(sim: Simulation, job: Job, station: Station) -> None:
-    key = job.left
+    """Put the job into a heap, by the key of the station's discipline."""
+    key = job.left  # this is the key of `spt`
     if station.discipline == state.FIFO:
         key = 0.0
     elif station.discipline == state.LIFO:
@@ -64,14 +66,14 @@ def _sort_in(sim: Simulation, job: Job, station: Station) -> None:
 
 
 def next_job(station: Station) -> Job:
-    if station.supplied.size:
-        return station.supplied.entries[1].ticket.owner.job
+    if station.interrupted.size:
+        return station.interrupted.entries[1].handle.owner.job
     # With `fifo`, an interrupted job came before every job that has not started.
-    return station.sorted.entries[1].ticket.owner.job if station.sorted.size else station.line.next
+    return station.sorted.entries[1].handle.owner.job if station.sorted.size else station.line.next
 
 
 def can_start(station: Station) -> bool:
-    """Whether a job waits and a server is idle. An `inf` station gets more before the next step."""
+    """Whether a job waits and a server is idle. An `inf` station gets more servers before the next step."""
     return (station.waiting > 0) & (has_any(station.idle) | (station.unlimited != 0))
 
 
@@ -80,10 +82,10 @@ def lacks_units(station: Station) -> bool:
     lot = station.takes
     while lot and lot.store.level >= lot.units:
         lot = lot.next
-    return bool(lot) and not station.supplied.size
+    return bool(lot) and not station.interrupted.size
 
 
-def notice(sim: Simulation, station: Station) -> None:
+def note_change(sim: Simulation, station: Station) -> None:
     """After any change in a station's jobs or servers: note what may now happen there."""
     if station.crew or station.takes:
         compete(sim, station)
@@ -92,17 +94,17 @@ def notice(sim: Simulation, station: Station) -> None:
     if station.group:
         add(sim.jockeys, station.group.index)
     if sim.can_deadlock and station.present == station.capacity and stands_still(station):
-        sim.suspect = 1
+        sim.may_be_deadlocked = 1
 
 
 def compete(sim: Simulation, station: Station) -> None:
     """Put a station in its turn among those that want its crew, or among those that take units."""
     if station.ready.position or station.waiting:
-        _take_turn(sim, station)
+        _update_turn(sim, station)
 
 
 @seldom
-def _take_turn(sim: Simulation, station: Station) -> None:
+def _update_turn(sim: Simulation, station: Station) -> None:
     crew = station.crew
     rivals = crew.ready if crew else sim.takers
     if station.ready.position:
@@ -116,6 +118,7 @@ def _take_turn(sim: Simulation, station: Station) -> None:
 
 
 def release(sim: Simulation, crew: Crew) -> None:
+    """A member of the crew becomes free."""
     crew.free += 1
     if crew.first_failed:
         add(sim.repair_starts, crew.index)
@@ -128,7 +131,9 @@ def is_jammed(station: Station) -> bool:
     count = station.shifts.most_ahead[station.shifts.entry] if station.shifts else station.server_count
     if station.unlimited or station.blocked_servers < count:
         return False
-    index = 0 if station.shifts else count
+    if not station.shifts:
+        return True
+    index = 0  # some of the blocked servers may be off duty for good, so each is looked at
     while index < count and station.servers[index].blocked:
         index += 1
     return index == count

@@ -1,8 +1,10 @@
 """The model's things in a compiled run, as C structs. Times are in ticks.
 
-Compiled code allocates nothing. What is about to run short has a `supply` number, by which it asks Python
-for more before the next step. `Rare` fields stay zero in a plain model, whose code leaves out all that hangs
-on them. So test a rare pointer before following it.
+Compiled code allocates nothing. A heap, a stream or the like has a `supply` number, by which it asks Python
+for more when it is about to run short. The loop then pauses before the next step.
+
+A *plain* model uses only the commonest features, and has machine code of its own. There every `Rare` field
+reads as zero, so the optimiser drops the code that depends on it. Test a rare pointer before following it.
 """
 
 from __future__ import annotations
@@ -23,8 +25,8 @@ from worldviews.jit.structs import (
 from worldviews.trace.records import CHUNK
 
 FIFO, LIFO, PRIORITY, EDD, SPT = range(5)
-RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)
-NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)
+RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)  # the fates of a job whose server is taken from it
+NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)  # the failure modes of a station
 FINISH_STEP, ARRIVE_STEP, REPAIR_END_STEP, FAIL_STEP, SHIFT_STEP = range(5)
 LAST = 2**63 - 1  # comes after every turn
 PAGE_ROWS = CHUNK + 8  # the step that fills a chunk may write a few records more
@@ -32,14 +34,16 @@ UNDRAWN = -1.0  # the work of a job that will draw it from its server's stream
 
 
 class Owner(Variant):
+    """What a timer or a handle belongs to."""
+
     job: Job
     server: Server
     source: Source
     station: Station
 
 
-class Ticket(Struct):
-    """Something's place in a heap, by which it can be taken out early."""
+class Handle(Struct):
+    """The position of its owner's entry in a heap, by which the entry can be taken out early."""
 
     position: int  # 0 while it is in none
     owner: Inline[Owner]
@@ -48,11 +52,11 @@ class Ticket(Struct):
 class Entry(Struct):
     key: float
     turn: int
-    ticket: Ticket
+    handle: Handle
 
 
 class Heap(Struct):
-    """A binary heap by key and then turn. Entries count from 1, and one that comes after all ends them."""
+    """A binary heap by key and then turn. Entries count from 1, and a sentinel follows the last."""
 
     entries: Row[Inline[Entry]]
     size: int
@@ -62,21 +66,23 @@ class Heap(Struct):
 
 class Timer(Struct):
     due: float  # inf while it is not set
-    leaf: int
-    step: int
+    leaf: int  # its node in the tournament tree of `timers`
+    step: int  # the one that it fires
     owner: Inline[Owner]
 
 
-class Bits(Struct):
-    """A set of small numbers. `first` holds those below 64; a bit of `summary` marks a word that has any."""
+class BitSet(Struct):
+    """A set of small numbers, with a bit for each."""
 
-    first: int
-    others: int  # how many are in `words`
-    words: Row[int]
-    summary: Row[int]
+    first: int  # the bits of the numbers below 64
+    others: int  # how many greater numbers there are
+    words: Row[int]  # their bits
+    summary: Row[int]  # a bit for each of the `words` that is not 0
 
 
 class Stream(Struct):
+    """A buffer of draws, which Python refills."""
+
     values: Row[float]
     taken: int
     size: int
@@ -100,8 +106,8 @@ class Visit(Struct):
     patiences: Rare[Stream]
     route: Inline[Route]
     balks: Rare[Stream]
-    chances: Row[float]
-    last_chance: int
+    chances: Row[float]  # of balking, by the number of jobs there
+    last_chance: int  # the position of the last, which holds for all greater numbers
 
 
 class Store(Struct):
@@ -127,18 +133,18 @@ class Job(Struct):
     previous: Job
     source: Source
     number: int
-    left: float
-    target: Station
+    left: float  # of its service time
+    target: Station  # where it goes next; null is the exit
     visit: Visit
     station: Rare[Station]
     order: Rare[int]  # when it joined its station or came to its door, as a count over the whole model
-    work: Rare[float]  # the latest draw
+    work: Rare[float]  # its whole service time, as last drawn
     due: Rare[float]
     server: Rare[Server]  # the one that it is on, in service or blocked
     started: Rare[int]  # in this visit
     held: Rare[Lot]
-    place: Rare[Inline[Ticket]]  # in one of its station's heaps
-    patience: Rare[Inline[Ticket]]
+    place: Rare[Inline[Handle]]  # in one of its station's heaps
+    patience: Rare[Inline[Handle]]
 
 
 class Server(Struct):
@@ -146,7 +152,7 @@ class Server(Struct):
     number: int
     job: Job
     finish: Inline[Timer]
-    finish_ticket: Inline[Ticket]  # at an `inf` station
+    finish_handle: Inline[Handle]  # at an `inf` station
     services: Rare[Stream]
     blocked: Rare[int]
     down: Rare[int]
@@ -198,14 +204,15 @@ class Door(Struct):
 
 
 class Shifts(Struct):
-    entry: int
+    entry: int  # the shift that is under way
     count: int
     servers: Row[int]
     most_ahead: Row[int]  # the most that are on duty in this entry or any later one
     lengths: Stream
     fate: int
     timer: Inline[Timer]
-    changed: int  # in the middle of a change: the last server dealt with, and the last to deal with
+    # A change of shift is made a server at a time. It is over when these two numbers of servers are equal.
+    changed: int
     last_to_change: int
 
 
@@ -214,7 +221,7 @@ class Station(Struct):
     waiting: int
     visit: Visit
     servers: Row[Server]
-    idle: Inline[Bits]  # servers that are up, on duty and empty, from 0
+    idle: Inline[BitSet]  # servers that are up, on duty and empty, from 0
     line: Inline[Job]  # with `fifo` or jockeying, the jobs that have not started, as they joined
     present: Rare[int]
     at_door: Rare[int]
@@ -228,31 +235,33 @@ class Station(Struct):
     shifts: Rare[Shifts]
     draws_at_start: Rare[int]
     preempts: Rare[int]
-    wear: Rare[int]  # NO_FAILURE, CALENDAR, BUSY or CHANCE
+    failure_mode: Rare[int]  # NO_FAILURE, CALENDAR, BUSY or CHANCE
     unlimited: Rare[int]
     impatient: Rare[int]  # waiting jobs with a patience timer
-    sorted: Rare[Inline[Heap]]  # waiting jobs, unless `line` or `supplied` orders them
-    supplied: Rare[Inline[Heap]]  # with `take`, the interrupted jobs
+    sorted: Rare[Inline[Heap]]  # waiting jobs, unless `line` or `interrupted` orders them
+    interrupted: Rare[Inline[Heap]]  # with `take`, the interrupted jobs
     serving: Inline[Heap]  # with `preempt`, the jobs on servers on duty; the one to displace is on top
-    finishes: Inline[Heap]  # with `inf` servers, their timers; `first_finish` stands for the earliest
-    first_finish: Inline[Timer]
+    finishes: Inline[Heap]  # with `inf` servers, their timers; `earliest_finish` stands for the earliest
+    earliest_finish: Inline[Timer]
     server_count: int
     on_duty: int
     supply: int
     preempt_fate: int
     rank: int
-    ready: Inline[Ticket]  # in its crew's `ready`, or among the `takers`
-    blocks: int
+    ready: Inline[Handle]  # in its crew's `ready`, or among the `takers`
+    blocks: int  # a job that finds it full stays on its server
     blocked_at_door: Inline[Job]
-    loose_at_door: Inline[Job]
+    unblocked_at_door: Inline[Job]  # these jobs are lost unless they get room in this instant
     blocked_servers: int
-    stuck: int
-    leads: Row[Lead]  # over each station of its group, if a deadlock or a stall can end the run
-    door: Door  # likewise
-    onward: Row[Station]  # likewise: where its jobs may go when they have finished; the last is NULL
-    places: float  # likewise: how many jobs can be in service at once
-    is_entrance: int  # likewise: a source leads here
-    supplied_with_jobs: int  # in the search for a deadlock: a job that can move may be here, now or later
+    # These serve `endings`, and are set only if a deadlock or a stall can end the run.
+    stuck: int  # no job may ever leave, as far as the search has got
+    leads: Row[Lead]  # over each station of its group
+    door: Door
+    onward: Row[Station]  # where its jobs may go when they have finished; the last is NULL
+    places: float  # how many jobs can be in service at once
+    is_entrance: int  # a source leads here
+    may_get_jobs: int  # a job that can move may be here, now or later
+    # These are set only with breakdowns.
     failures: Stream  # uptimes, or uniforms with CHANCE
     probability: float
     repairs: Stream
@@ -274,13 +283,15 @@ class Source(Struct):
     timer: Inline[Timer]
     held_back: int  # jobs sent to a door at the time `held_back_at`
     held_back_at: float
-    burst: int
-    supply: int  # asked for only to be refused, past the burst
+    burst: int  # the most jobs that it may make in one instant
+    supply: int  # it asks for this when `held_back` passes `burst`, and Python then raises an error
 
 
 class Request(Struct):
+    """Something that the loop needs of Python before the next step."""
+
     supply: int
-    written: int  # records at that moment
+    written: int  # the number of records at that moment
 
 
 class Page(Struct):
@@ -299,34 +310,34 @@ class Simulation(Struct):
     page: Page
     full_page: Page  # the last that Python has taken a chunk from
     written: int
-    pause_at: int  # so many records: a chunk, or none once there is a request
+    pause_at: int  # the loop returns when so many records are written: a chunk, or 0 after a request
     requested: int
     # The tournament of timers. For each match, the winner and the `ordinal` of its time.
     winners: Row[Timer]
     winning_times: Row[int]
-    has_other_timers: Rare[int]  # than those of services and sources
+    has_other_timers: Rare[int]  # some are neither of services nor of sources
     patiences: Rare[Inline[Heap]]
     later: Rare[Inline[Heap]]  # patience timers beyond the horizon, in no order
     horizon: float
-    gathering: int
-    sampler: int
+    gathering: int  # the position in `later` at which `gather` has paused, or 0
+    sampler: int  # the state of the generator that samples `later`
     # For each conditional step, the stations, crews or groups where it may have become possible.
-    admits: Rare[Inline[Bits]]
-    repair_starts: Rare[Inline[Bits]]
-    starts: Inline[Bits]
-    crew_starts: Rare[Inline[Bits]]
+    admits: Rare[Inline[BitSet]]
+    repair_starts: Rare[Inline[BitSet]]
+    starts: Inline[BitSet]
+    crew_starts: Rare[Inline[BitSet]]
     takers: Rare[Inline[Heap]]
-    preempts: Rare[Inline[Bits]]
-    jockeys: Rare[Inline[Bits]]
-    losses: Rare[Inline[Bits]]
+    preempts: Rare[Inline[BitSet]]
+    jockeys: Rare[Inline[BitSet]]
+    losses: Rare[Inline[BitSet]]
     stations: Row[Station]
     sources: Row[Source]
     crews: Row[Crew]
     groups: Row[Group]
     station_count: int
     source_count: int
-    orders: Rare[int]
-    spare_job: Job
+    orders: Rare[int]  # the last `order` given to a job
+    spare_job: Job  # the first of a chain of unused ones
     job_supply: int
     spare_lot: Lot
     lots_to_spare: int  # beyond those that one start may need
@@ -342,9 +353,9 @@ class Simulation(Struct):
     services: Rare[int]  # under way
     can_stall: Rare[int]
     can_deadlock: Rare[int]
-    suspect: Rare[int]  # there may be a deadlock
-    rounds: int
+    may_be_deadlocked: Rare[int]  # the end of this instant must look for a deadlock
+    rounds: int  # times are whole numbers of ticks
 
 
-lay_out(Owner, Ticket, Entry, Heap, Timer, Bits, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
+lay_out(Owner, Handle, Entry, Heap, Timer, BitSet, Stream, Route, Visit, Store, Lot, Job, Server, Crew)
 lay_out(Group, Lead, Feeder, Door, Shifts, Station, Source, Request, Page, Simulation)

@@ -1,7 +1,7 @@
-"""The steps of the rules, but for `shift` and `jockey`.
+"""The steps of the rules.
 
-A conditional step is given a station or crew where it may be possible. It happens once, or else strikes the
-place off its list.
+A conditional step is given a station, crew or group where it may be possible. It happens once, or else
+removes that place from the set of those to try.
 """
 
 from math import inf
@@ -65,12 +65,13 @@ def finish(sim: Simulation, server: Server) -> None:
         moves.record(sim, BLOCK, target, 0, job)
         server.blocked = 1
         station.blocked_servers += 1
-        queues.notice(sim, station)
+        queues.note_change(sim, station)
     else:
         moves.depart(sim, server)
     if not target:
         moves.record(sim, EXIT, station, 0, job)
-        sim.exits_left -= not job.source.resident
+        if not job.source.resident:
+            sim.exits_left -= 1
         moves.retire(sim, job)
     elif balks:
         moves.turn_away(sim, BALK, job, target)
@@ -86,20 +87,21 @@ def repair_end(sim: Simulation, server: Server) -> None:
     reset_timer(sim, server.repair, inf)
     queues.release(sim, station.repair_crew)
     server.down = 0
-    if station.wear != CHANCE:
+    if station.failure_mode != CHANCE:
         server.uptime = draw(sim, station.failures)
-    if station.wear == CALENDAR:
+    if station.failure_mode == CALENDAR:
         set_timer(sim, server.failure, sim.now + server.uptime)
     if not server.job and moves.is_on_duty(server):
         add(station.idle, server.number - 1)
-        queues.notice(sim, station)
+        queues.note_change(sim, station)
 
 
 def fail(sim: Simulation, server: Server) -> None:
     station, crew = server.station, server.station.repair_crew
     moves.record_server(sim, FAIL, server)
     reset_timer(sim, server.failure, inf)
-    server.down, server.next_failed = 1, NULL
+    server.down = 1
+    server.next_failed = NULL
     if crew.first_failed:
         crew.last_failed.next_failed = server
     else:
@@ -109,7 +111,7 @@ def fail(sim: Simulation, server: Server) -> None:
     discard(station.idle, server.number - 1)
     if server.job and not server.blocked:
         moves.displace(sim, server, station.failure_fate)
-    queues.notice(sim, station)
+    queues.note_change(sim, station)
 
 
 def arrive(sim: Simulation, source: Source) -> None:
@@ -141,8 +143,8 @@ def admit(sim: Simulation, station: Station) -> None:
         discard(sim.admits, station.index)
         return
     # The head of an empty line comes after every job.
-    blocked, loose = station.blocked_at_door.next, station.loose_at_door.next
-    job = blocked if blocked.order < loose.order else loose
+    blocked, unblocked = station.blocked_at_door.next, station.unblocked_at_door.next
+    job = blocked if blocked.order < unblocked.order else unblocked
     unlink(job)
     station.at_door -= 1
     if job.server:
@@ -164,7 +166,7 @@ def repair_start(sim: Simulation, crew: Crew) -> None:
 
 
 def start(sim: Simulation, station: Station) -> None:
-    """At a station where it is possible, since `notice` keeps `starts` exact."""
+    """Start a job. That is always possible, since `note_change` keeps the set `starts` exact."""
     index = lowest(station.idle)
     discard(station.idle, index)
     if station.unlimited and not has_any(station.idle):
@@ -177,35 +179,35 @@ def start(sim: Simulation, station: Station) -> None:
 
 
 def win_crew(sim: Simulation, crew: Crew) -> Station:
-    """The station that gets a member for a start, or null."""
+    """Give a member of the crew to the first station that is ready, and return that station, or else null."""
     if crew.free and crew.ready.size:
         crew.free -= 1
-        return crew.ready.entries[1].ticket.owner.station
+        return crew.ready.entries[1].handle.owner.station
     discard(sim.crew_starts, crew.index)
     return NULL  # type: ignore[no-any-return]
 
 
 def win_units(sim: Simulation) -> Station:
-    """The first of the `takers`, with what its next job must take; or null if another has had those units."""
-    station = sim.takers.entries[1].ticket.owner.station
+    """Give the first of the `takers` its next job's units, and return it; or null if the units have gone."""
+    station = sim.takers.entries[1].handle.owner.station
     if queues.lacks_units(station):
         remove(sim.takers, station.ready)
         return NULL  # type: ignore[no-any-return]
-    if not station.supplied.size:
+    if not station.interrupted.size:
         units.take(sim, queues.next_job(station), station)
     return station
 
 
 def preempt(sim: Simulation, station: Station) -> None:
     if station.waiting and station.serving.size:
-        weakest = station.serving.entries[1].ticket.owner.job
-        if queues.next_job(station).source.priority < weakest.source.priority:
-            server = weakest.server
+        least_urgent = station.serving.entries[1].handle.owner.job
+        if queues.next_job(station).source.priority < least_urgent.source.priority:
+            server = least_urgent.server
             moves.displace(sim, server, station.preempt_fate)
             if station.crew:
                 station.crew.free -= 1  # the next job takes over the member
             moves.serve(sim, server)
-            queues.notice(sim, station)
+            queues.note_change(sim, station)
             return
     discard(sim.preempts, station.index)
 
@@ -216,12 +218,12 @@ def renege(sim: Simulation, job: Job) -> None:
     queues.dequeue(sim, job, station)
     moves.retire(sim, job)
     moves.free_place(sim, station)
-    queues.notice(sim, station)
+    queues.note_change(sim, station)
 
 
 def lose(sim: Simulation, station: Station) -> None:
-    job = station.loose_at_door.next
-    if job is station.loose_at_door:
+    job = station.unblocked_at_door.next
+    if job is station.unblocked_at_door:
         discard(sim.losses, station.index)
         return
     unlink(job)
@@ -229,13 +231,17 @@ def lose(sim: Simulation, station: Station) -> None:
     moves.turn_away(sim, LOSE, job, station)
 
 
+# The timed step `shift`
+
+
 def shift(sim: Simulation, station: Station) -> None:
-    """Change one server's duty. The timer stays due until the last."""
+    """Change one server's duty, so that a large change can pause. The timer stays due until the last."""
     shifts = station.shifts
     if shifts.changed == shifts.last_to_change:
         shifts.entry = shifts.entry + 1 if shifts.entry + 1 < shifts.count else 0
         old, new = station.on_duty, shifts.servers[shifts.entry]
-        shifts.changed, shifts.last_to_change = old if old < new else new, new if old < new else old
+        shifts.changed = old if old < new else new
+        shifts.last_to_change = new if old < new else old
         station.on_duty = new
     if shifts.changed < shifts.last_to_change:
         server = station.servers[shifts.changed]
@@ -246,7 +252,7 @@ def shift(sim: Simulation, station: Station) -> None:
             _go_off(sim, server, station)
     if shifts.changed == shifts.last_to_change:
         reset_timer(sim, shifts.timer, sim.now + draw(sim, shifts.lengths))
-        queues.notice(sim, station)
+        queues.note_change(sim, station)
 
 
 def _come_on(sim: Simulation, server: Server, station: Station) -> None:
@@ -268,37 +274,40 @@ def _go_off(sim: Simulation, server: Server, station: Station) -> None:
             moves.displace(sim, server, station.shifts.fate)
 
 
+# The conditional step `jockey`
+
 _GAIN = 2  # the least difference in excess that is worth a move
 
 
 def jockey(sim: Simulation, group: Group) -> None:
-    strongest = -LAST
+    """Move one job to the first station of the group that draws one. No queue has to be read for this."""
+    highest = -LAST
     for index in range(group.size):
-        if _urge(group.stations[index]) > strongest:
-            strongest = _urge(group.stations[index])
+        if _pressure(group.stations[index]) > highest:
+            highest = _pressure(group.stations[index])
     for index in range(group.size):
         target = group.stations[index]
         needed = queues.excess(target) + _GAIN
-        if needed <= strongest and queues.has_room(target) and not queues.is_closed(target):
+        if needed <= highest and queues.has_room(target) and not queues.is_closed(target):
             _move(sim, _nearest(group, index, needed), target)
             return
     discard(sim.jockeys, group.index)
 
 
-def _urge(station: Station) -> int:
-    """Its excess; but the least of all if no job can move, and the most if it is closed."""
+def _pressure(station: Station) -> int:
+    """How hard a station pushes its last job away: its excess, unless it has no such job or is closed."""
     if station.line.previous is station.line:
         return -LAST
     return LAST if queues.is_closed(station) else queues.excess(station)
 
 
-def _nearest(group: Group, index: int, urge: int) -> Station:
-    """The station nearest to `index` with at least this urge, of which there is one."""
+def _nearest(group: Group, index: int, pressure: int) -> Station:
+    """The station nearest to `index` with at least this pressure, of which there is one."""
     distance = 1
     while True:
-        if index >= distance and _urge(group.stations[index - distance]) >= urge:
+        if index >= distance and _pressure(group.stations[index - distance]) >= pressure:
             return group.stations[index - distance]
-        if index + distance < group.size and _urge(group.stations[index + distance]) >= urge:
+        if index + distance < group.size and _pressure(group.stations[index + distance]) >= pressure:
             return group.stations[index + distance]
         distance += 1
 
@@ -308,5 +317,5 @@ def _move(sim: Simulation, origin: Station, target: Station) -> None:
     moves.record(sim, JOCKEY, origin, 0, job)
     queues.dequeue(sim, job, origin)
     moves.free_place(sim, origin)
-    queues.notice(sim, origin)
+    queues.note_change(sim, origin)
     moves.join(sim, job, target)

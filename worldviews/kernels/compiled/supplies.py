@@ -6,19 +6,20 @@ from math import inf
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from worldviews import streams
 from worldviews.jit.structs import address
 from worldviews.kernels.compiled.state import (
     LAST,
-    Bits,
+    BitSet,
     Entry,
+    Handle,
     Heap,
     Job,
     Lot,
     Simulation,
     Stream,
-    Ticket,
     Timer,
 )
 
@@ -29,11 +30,19 @@ _FIRST_SLAB = 64
 _LARGEST_SLAB = 1 << 14
 _FIRST_BLOCK = 32  # small at first, because most streams of a short run are hardly used
 _LARGEST_BLOCK = 1 << 14
-_ALL_BLOCKS = 1 << 19  # values held at once, unless that makes blocks tiny
-_HEAP_SLACK = 8  # entry 0, the closing entry, and what a step may push past the room
+_ALL_BLOCKS = 1 << 19  # the most values that all buffers hold together
+_HEAP_SLACK = 8  # entry 0, the sentinel, and what a step may push past the room
+
+_SMALLEST_BLOCK = 256  # the limit of `_ALL_BLOCKS` makes no block smaller than this
+_NUMBERS_PER_SUMMARY = 64 * 64  # a word of a set's summary stands for so many
+_WORD = 8  # bytes
 
 _ENTRY = np.dtype(Entry)
-_NO_VALUES = np.zeros(1)
+_NO_VALUES = np.zeros(1)  # a stream that has run out points here, since one more value is read from it
+
+
+def _as_words(flags: NDArray[np.bool_]) -> NDArray[np.int64]:
+    return np.packbits(flags, bitorder="little").view("<i8").astype(np.int64)
 
 
 class Feed:
@@ -60,7 +69,8 @@ class Feed:
         self._source = self.open(draws)
         self._largest_block = largest_block
         self._next_block = 4 * _FIRST_BLOCK
-        expected, self._used = self._used, 0
+        expected = self._used
+        self._used = 0
         self._fill(expected + expected // 8 + _FIRST_BLOCK)
 
     def refill(self) -> None:
@@ -108,7 +118,7 @@ class Supplies:
     def start(self, draws: streams.Draws) -> None:
         for take in self.first_draws:
             take(draws)
-        largest_block = min(_LARGEST_BLOCK, max(_ALL_BLOCKS // len(self._feeds), 256))
+        largest_block = min(_LARGEST_BLOCK, max(_ALL_BLOCKS // len(self._feeds), _SMALLEST_BLOCK))
         for feed in self._feeds.values():
             feed.start(draws, largest_block)
 
@@ -127,20 +137,24 @@ class Supplies:
         return thing
 
     def register(self, handler: Callable[[], None]) -> int:
+        """Return the `supply` number by which compiled code has `handler` called."""
         self.handlers.append(handler)
         return len(self.handlers) - 1
 
     def pointers(self, structs: Sequence[Any]) -> Any:
+        """An array of their addresses, with null for `None`."""
         return self.keep(np.array([address(struct) for struct in structs], np.uintp))
 
     def feed(self, kind: str, *path: str | int) -> Feed:
         """The feed of the stream that `draws.KIND(*path)` opens."""
         if (kind, *path) not in self._feeds:
-            feed = self._feeds[kind, *path] = Feed(kind, path)
-            self.keep(feed.buffer).supply = self.register(feed.refill)
+            feed = Feed(kind, path)
+            feed.buffer.supply = self.register(feed.refill)
+            self.keep(feed.buffer)
+            self._feeds[kind, *path] = feed
         return self._feeds[kind, *path]
 
-    def heap(self, heap: Heap, room: int = 0) -> None:
+    def make_heap(self, heap: Heap, room: int = 0) -> None:
         """Make `heap` empty, with room for more than `room` entries and able to grow."""
 
         def grow() -> None:
@@ -148,52 +162,55 @@ class Supplies:
             entries = np.empty(heap.room + _HEAP_SLACK, _ENTRY)
             if heap.size:
                 ctypes.memmove(address(entries), heap.entries, _ENTRY.itemsize * (heap.size + 1))  # type: ignore[arg-type]
-            entries[heap.size + 1] = inf, LAST, 0
+            entries[heap.size + 1] = inf, LAST, 0  # the sentinel
             self._arrays[address(heap)] = entries
             heap.set(entries=entries)
 
         heap.supply = self.register(grow)
         grow()
 
-    def bits(self, bits: Bits, size: int, members: range = range(0)) -> None:
+    def make_set(self, bits: BitSet, size: int, members: range = range(0)) -> None:
         """Make `bits` a set for the numbers below `size` that holds `members`."""
-        held = np.zeros((size // 4096 + 1) * 4096, np.bool_)
-        held[members.start : members.stop] = True
-        words = np.packbits(held, bitorder="little").view("<i8").astype(np.int64)
-        first, words[0] = int(words[0]), 0
-        summary = np.packbits(words != 0, bitorder="little").view("<i8").astype(np.int64)
-        both = self._arrays[address(bits)] = np.concatenate([words, summary])
-        others = len(members) - (first % 2**64).bit_count()
-        bits.set(first=first, others=others, words=both, summary=both[len(words) :])
+        is_member = np.zeros((size // _NUMBERS_PER_SUMMARY + 1) * _NUMBERS_PER_SUMMARY, np.bool_)
+        is_member[members.start : members.stop] = True
+        words = _as_words(is_member)
+        bits.first = int(words[0])
+        bits.others = int(is_member[64:].sum())
+        words[0] = 0
+        both = np.concatenate([words, _as_words(words != 0)])
+        self._arrays[address(bits)] = both
+        bits.set(words=both, summary=both[len(words) :])
 
-    def tournament(self, sim: Simulation, timers: Sequence[Timer]) -> None:
+    def make_tournament(self, sim: Simulation, timers: Sequence[Timer]) -> None:
         """Give each timer its leaf. None is set, and they fire in this order when due together."""
         leaves = 1 << (len(timers) - 1).bit_length()
-        winners = self.keep(np.full(2 * leaves, address(self.keep(Timer(due=inf))), np.uintp))
+        never_due = self.keep(Timer(due=inf))
+        winners = self.keep(np.full(2 * leaves, address(never_due), np.uintp))
         winners[leaves : leaves + len(timers)] = [address(timer) for timer in timers]
         for leaf, timer in enumerate(timers, leaves):
             timer.due, timer.leaf = inf, leaf
         sim.set(winners=winners, winning_times=self.keep(np.full(2 * leaves, inf)))
 
-    def jobs(self, sim: Simulation) -> None:
+    def add_spare_jobs(self, sim: Simulation) -> None:
         """Give `sim` blank jobs. More come in new slabs, since jobs that are pointed at cannot move."""
 
         def add_slab() -> None:
-            slab, places = self._chain(Job, self._next_slab(Job), sim.spare_job)
-            for ticket in (Job.place, Job.patience):
-                slab[:, (ticket.offset + Ticket.owner.offset) // 8] = places
+            slab, addresses = self._chain(Job, self._next_slab(Job), sim.spare_job)
+            for handle in (Job.place, Job.patience):  # each job is the owner of its handles
+                slab[:, (handle.offset + Handle.owner.offset) // _WORD] = addresses
             sim.set(spare_job=slab)
 
         sim.job_supply = self.register(add_slab)
         add_slab()
 
-    def lots(self, sim: Simulation, at_once: int) -> None:
+    def add_spare_lots(self, sim: Simulation, at_once: int) -> None:
         """Give `sim` lots for jobs to hold, of which a start may need `at_once`."""
         sim.lots_to_spare = -at_once
 
         def add_slab() -> None:
             count = self._next_slab(Lot) + at_once
-            sim.set(spare_lot=self._chain(Lot, count, sim.spare_lot)[0])
+            slab, _ = self._chain(Lot, count, sim.spare_lot)
+            sim.set(spare_lot=slab)
             sim.lots_to_spare += count
 
         sim.lot_supply = self.register(add_slab)
@@ -205,9 +222,11 @@ class Supplies:
         return count
 
     def _chain(self, struct: Any, count: int, rest: Any) -> tuple[Any, Any]:
-        """Blank structs, chained by `next` ahead of `rest`: their words, and the address of each."""
+        """Chain blank structs by `next` ahead of `rest`. Return a row of words and an address for each."""
         size = ctypes.sizeof(struct)
-        slab = self.keep(np.zeros((count, size // 8), np.uint64))
-        places = address(slab) + size * np.arange(count, dtype=np.uint64)
-        slab[:-1, struct.next.offset // 8], slab[-1, struct.next.offset // 8] = places[1:], rest
-        return slab, places
+        slab = self.keep(np.zeros((count, size // _WORD), np.uint64))
+        addresses = address(slab) + size * np.arange(count, dtype=np.uint64)
+        following = slab[:, struct.next.offset // _WORD]
+        following[:-1] = addresses[1:]
+        following[-1] = rest
+        return slab, addresses

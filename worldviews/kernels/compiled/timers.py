@@ -1,6 +1,12 @@
-"""The timers of services, repairs, failures, shifts and sources, as a tournament.
+"""The future event list, in two parts.
 
-Each has a leaf of its own, in the order in which they fire when due together: the left one wins a tie.
+The timers of services, repairs, failures, shifts and sources are fixed in number, and form a tournament tree.
+Each has a leaf, each inner node holds the earlier timer of its two children, and node 1 is the root. The
+leaves are in the order in which timers fire when due together, so the left child wins a tie.
+
+There can be as many patience timers as jobs that wait, and one heap of them all would outgrow the processor's
+caches. So only those due by a horizon are in the heap `patiences`. The rest lie in `later`, in no order,
+until that heap is empty.
 """
 
 from math import inf
@@ -17,20 +23,25 @@ def earliest(sim: Simulation) -> Timer:
 def reset_timer(sim: Simulation, timer: Timer, due: float) -> None:
     """Move a timer, or with `inf` cancel it. All its matches are played again, with no branch to guess."""
     timer.due = due
-    winners, times, node, time = sim.winners, sim.winning_times, timer.leaf, ordinal(due)
+    winners, times = sim.winners, sim.winning_times
+    node = timer.leaf
+    winner, time = timer, ordinal(due)
     times[node] = time
     while node > 1:
-        rival = node ^ 1
-        loses = times[rival] < time + (node & 1)
-        time, timer = choose(loses, times[rival], time), choose(loses, winners[rival], timer)
+        sibling = node ^ 1
+        is_right_child = node & 1
+        loses = times[sibling] < time + is_right_child  # a right child loses a tie too
+        time, winner = choose(loses, times[sibling], time), choose(loses, winners[sibling], winner)
         node >>= 1
-        times[node], winners[node] = time, timer
+        times[node], winners[node] = time, winner
 
 
 def set_timer(sim: Simulation, timer: Timer, due: float) -> None:
     """Set a timer that is not set. It goes up only as far as it wins."""
     timer.due = due
-    winners, times, node, time = sim.winners, sim.winning_times, timer.leaf, ordinal(due)
+    winners, times = sim.winners, sim.winning_times
+    node = timer.leaf
+    time = ordinal(due)
     while node and time <= times[node]:
         if time == times[node] and winners[node].leaf < timer.leaf:
             break
@@ -38,15 +49,15 @@ def set_timer(sim: Simulation, timer: Timer, due: float) -> None:
         node >>= 1
 
 
-# An `inf` station gains servers as it goes, so they share one leaf.
+# An `inf` station gains servers as it goes, so their timers are in a heap, whose earliest has the one leaf.
 
 
 def set_finish(sim: Simulation, server: Server, due: float) -> None:
     station = server.station
     if station.unlimited:
         server.finish.due = due
-        push(sim, station.finishes, server.finish_ticket, due, server.number)
-        _enter_first(sim, station)
+        push(sim, station.finishes, server.finish_handle, due, server.number)
+        _update_earliest_finish(sim, station)
     else:
         set_timer(sim, server.finish, due)
 
@@ -54,22 +65,24 @@ def set_finish(sim: Simulation, server: Server, due: float) -> None:
 def cancel_finish(sim: Simulation, server: Server) -> None:
     station = server.station
     if station.unlimited:
-        remove(station.finishes, server.finish_ticket)
-        _enter_first(sim, station)
+        remove(station.finishes, server.finish_handle)
+        _update_earliest_finish(sim, station)
     else:
         reset_timer(sim, server.finish, inf)
 
 
-def _enter_first(sim: Simulation, station: Station) -> None:
+def _update_earliest_finish(sim: Simulation, station: Station) -> None:
     first = station.finishes.entries[1]
     if station.finishes.size:
-        station.first_finish.owner.server = first.ticket.owner.server
-    reset_timer(sim, station.first_finish, first.key)
+        station.earliest_finish.owner.server = first.handle.owner.server
+    reset_timer(sim, station.earliest_finish, first.key)
 
 
-_ORDERS = 2**48  # more joinings than any run has
-_FEW = 256  # so few are all sorted at once
-_SAMPLES = 16  # of more, about one in this many
+# Patience timers
+
+_ORDERS = 2**48  # no run has so many joinings
+_FEW = 256  # if `later` has no more timers than this, they all move to the heap at once
+_SAMPLES = 16  # otherwise about one in this many does
 
 
 def first_patience(sim: Simulation) -> float:
@@ -92,16 +105,16 @@ def set_patience(sim: Simulation, job: Job, due: float) -> None:
 @seldom
 def cancel_patience(sim: Simulation, job: Job) -> None:
     position = job.patience.position
-    if position <= sim.later.size and sim.later.entries[position].ticket is job.patience:
-        _take_out(sim, position)
+    if position <= sim.later.size and sim.later.entries[position].handle is job.patience:
+        _remove_from_later(sim, position)
         job.patience.position = 0
     else:
         remove(sim.patiences, job.patience)
 
 
-def _take_out(sim: Simulation, position: int) -> None:
+def _remove_from_later(sim: Simulation, position: int) -> None:
     last = sim.later.entries[sim.later.size]
-    put(sim.later.entries, position, last.ticket, last.key, last.turn)
+    put(sim.later.entries, position, last.handle, last.key, last.turn)
     sim.later.size -= 1
 
 
@@ -114,9 +127,9 @@ def gather(sim: Simulation) -> None:
     while position and not sim.requested:
         entry = later.entries[position]
         if entry.key <= sim.horizon:
-            ticket, key, turn = entry.ticket, entry.key, entry.turn
-            _take_out(sim, position)
-            push(sim, sim.patiences, ticket, key, turn)
+            handle, key, turn = entry.handle, entry.key, entry.turn
+            _remove_from_later(sim, position)
+            push(sim, sim.patiences, handle, key, turn)
         position -= 1
     sim.gathering = position
 
@@ -131,9 +144,9 @@ def _next_horizon(sim: Simulation) -> float:
                 horizon = later.entries[position].key
         return horizon
     for _ in range(_SAMPLES):
-        # Evenly spaced samples could fall in with a pattern in the model.
+        # A congruential generator picks the samples, as evenly spaced ones could match a model's pattern.
         sim.sampler = (sim.sampler * 1_103_515_245 + 12_345) & 0x7FFFFFFF
-        key = later.entries[1 + (sim.sampler * later.size >> 31)].key
+        key = later.entries[1 + ((sim.sampler * later.size) >> 31)].key
         if key < horizon:
             horizon = key
     return horizon

@@ -5,7 +5,8 @@ from worldviews.kernels.compiled.containers import request
 from worldviews.kernels.compiled.queues import compete
 from worldviews.kernels.compiled.state import Job, Lot, Simulation, Station, Store
 
-_FULLEST = 2**62  # no run could take so many, and a stock that is only given to must not overflow
+# A stock that is only given to stops at this level, so as not to overflow. No run could take so many units.
+_FULLEST = 2**62
 
 
 def take(sim: Simulation, job: Job, station: Station) -> None:
@@ -23,6 +24,7 @@ def take(sim: Simulation, job: Job, station: Station) -> None:
 
 
 def give(sim: Simulation, job: Job, station: Station) -> None:
+    """The job gives what the station says, but to a pool no more than it holds."""
     given = station.gives
     while given:
         units = given.units
@@ -42,11 +44,14 @@ def give_back_all(sim: Simulation, job: Job) -> None:
     while job.held:
         lot = job.held
         _put_in(sim, lot.store, lot.units)
-        job.held, lot.next, sim.spare_lot = lot.next, sim.spare_lot, lot
+        job.held = lot.next
+        lot.next = sim.spare_lot
+        sim.spare_lot = lot
         sim.lots_to_spare += 1
 
 
 def _put_in(sim: Simulation, store: Store, units: int) -> None:
+    """Add units to a store, and let the stations that wait for it compete."""
     if not units or store.level > _FULLEST:
         return
     store.level += units
@@ -58,6 +63,7 @@ def _put_in(sim: Simulation, store: Store, units: int) -> None:
 
 
 def _lot_of(job: Job, pool: Store) -> Lot:
+    """What the job holds of `pool`, or null."""
     lot = job.held
     while lot and lot.store is not pool:
         lot = lot.next
@@ -66,7 +72,10 @@ def _lot_of(job: Job, pool: Store) -> Lot:
 
 def _new_lot(sim: Simulation, job: Job, pool: Store) -> Lot:
     lot = sim.spare_lot
-    sim.spare_lot, lot.next, job.held = lot.next, job.held, lot
+    sim.spare_lot = lot.next
     sim.lots_to_spare -= 1
-    lot.store, lot.units = pool, 0
+    lot.store = pool
+    lot.units = 0
+    lot.next = job.held
+    job.held = lot
     return lot

@@ -1,4 +1,7 @@
-"""The Python side of the ledger: it hands records to the posting code, and gives its tables room to grow."""
+"""The Python side of the ledger: it hands records to the posting code, and gives its tables room to grow.
+
+It also reads back what is no sum: the state of the jobs, and the changes of pools and stocks.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -53,7 +56,7 @@ class Holding(NamedTuple):
 
 
 class RunState(NamedTuple):
-    """A copy, so later records do not change it."""
+    """The state in which a trajectory leaves the system. It is a copy, so later records do not change it."""
 
     jobs: OpenJobs
     holdings: list[Holding]
@@ -62,13 +65,13 @@ class RunState(NamedTuple):
     last_move: float  # the time of the last record of a job
 
 
-# Interpreting the first number of records takes about as long as loading machine code. The second takes half
-# as long as compiling, whose result serves every later process too.
+# Interpreting `load_after` records takes about as long as loading machine code. Interpreting `compile_after`
+# takes half as long as compiling, whose result serves every later process too.
 posting = Tiered(post_records, "the statistics", load_after=20_000, compile_after=500_000)
 
 _COLUMNS = ("time", "event", "station", "server", "source", "job")
 _FIRST_JOBS = 64  # a power of two
-_CALL_COST = 100  # of interpreting, however few the records, as a number of records
+_CALL_COST = 100  # each call of the interpreter costs as much as so many records
 # Closing the sums writes to none of these, which can be large.
 _NOT_CLOSED = ("jobs", "buckets", "holdings", "within", "octaves", "cells", "pair_of")
 
@@ -135,7 +138,7 @@ class Ledger:
         other.tables = self.tables.copy(shared=_NOT_CLOSED)
         if other._is_warming_up:
             other.restart(self.start)
-        other.reach(end)
+        other.add_periods_up_to(end)
         other.tables.root.set(posted=0, to_post=0, latest=end, is_closing=True)
         posting(other.tables, {})
         return other.tables
@@ -147,7 +150,7 @@ class Ledger:
         if not math.isfinite(times[-1]):
             raise self._refusal(columns, len(times) - 1)
         sums.posted, sums.to_post, sums.latest = 0, len(times), times.item(-1)
-        self.reach(sums.latest)
+        self.add_periods_up_to(sums.latest)
         posting.expect(len(times) + _CALL_COST)
         in_hand = dict(zip(_COLUMNS, columns, strict=True))
         while (outcome := posting(self.tables, in_hand)) == NEEDS_ROOM:
@@ -214,7 +217,7 @@ class Ledger:
         following[-1] = first_free
         return first
 
-    def reach(self, time: float) -> None:
+    def add_periods_up_to(self, time: float) -> None:
         """Have a period that ends after `time`. Periods end at the multiples of `every`."""
         if self._every is None:
             return
@@ -254,9 +257,10 @@ class Ledger:
         inside = OpenJobs(source=keys & ((1 << SOURCE_BITS) - 1), number=keys >> SOURCE_BITS, **columns)
         available = {}
         for name, store in zip([*model.pools, *model.stocks], tables.rows("stores"), strict=True):
-            available[name] = (
-                model.pools[name] - store.level.value if name in model.pools else store.level.value
-            )
+            if name in model.pools:
+                available[name] = model.pools[name] - store.level.value
+            else:
+                available[name] = store.level.value
         holdings = sorted(self._holdings(jobs["first_holding"][rows])) if model.pools else []
         made = tables.array("sources")["made"].tolist()
         return RunState(inside, holdings, available, made, tables.root.last_move)
@@ -270,7 +274,7 @@ class Ledger:
                 if units:
                     yield Holding(position, pools[pool], units)
 
-    def essence(self) -> Iterator[NDArray[Any]]:
+    def comparable_arrays(self) -> Iterator[NDArray[Any]]:
         """Arrays that two ledgers share, but for rounding, if the same records would give the same figures.
 
         What depends on the order within an instant is left out: rows of jobs, centres and places of cells.
@@ -293,10 +297,8 @@ class Ledger:
         yield tallies["squares"] + centre * (2 * tallies["deviations"] + tallies["count"] * centre)
         octaves = tables.array("octaves")
         cells = octaves[octaves.nonzero()[0], np.newaxis] + np.arange(CELLS_PER_OCTAVE)
-        for table in (
-            tables.array("cells")[cells],
-            *map(tables.array, ("within", "periods", "period_within")),
-        ):
+        others = [tables.array(name) for name in ("within", "periods", "period_within")]
+        for table in (tables.array("cells")[cells], *others):
             yield from (table[name] for name in table.dtype.names or ())
 
 
@@ -318,7 +320,8 @@ def _checked_columns(records: Records) -> list[NDArray[Any]]:
             continue
         with np.errstate(invalid="ignore"):
             columns.append(given.astype(dtype))
-        if name != "time" and (changed := given[columns[-1] != given]).size:
+        changed = given[columns[-1] != given]
+        if name != "time" and changed.size:
             raise ModelError(f"a record has the {name} {changed[0]}, which the model does not have")
     return columns
 

@@ -27,6 +27,7 @@ from worldviews.stats.ledger.structs import (
     BINS,
     CELL_BITS,
     CELLS_PER_OCTAVE,
+    FRACTION_BITS,
     IN_REPAIR,
     KNOWN_EVENTS,
     MOST_JOBS,
@@ -61,7 +62,7 @@ _LEAVING = sum(1 << kind.code for kind in KINDS if kind.leaves)
 def post_records(sums: Sums) -> int:
     """Post the records in hand, from `posted` on. If it stops early, `posted` is the record that it is at."""
     if sums.rows_to_rehash:
-        rehash(sums)
+        _rehash(sums)
     for index in range(sums.posted, sums.to_post):
         if sums.needs_room:
             sums.posted = index
@@ -119,7 +120,7 @@ def _post(sums: Sums, index: int, event: int) -> bool:
 def _post_job(
     sums: Sums, now: float, event: int, station: Station, server: int, origin: int, number: int
 ) -> None:
-    row = row_of(sums, origin, number)
+    row = _row_of(sums, origin, number)
     job, source = sums.jobs[row], sums.sources[origin]
     previous = job.event
     sums.last_move = now
@@ -148,10 +149,10 @@ def _post_job(
     elif event == START:
         if previous == ARRIVE:
             _end_wait(sums, job, station, source, now, event)
-            take_units(sums, job, station, now)
+            _take_units(sums, job, station, now)
     elif event == FINISH:
         observe(sums, station.times, job.arrived, now, False)
-        give_units(sums, job, station, now)
+        _give_units(sums, job, station, now)
     elif event == EXIT:
         observe(sums, source.times, job.created, now, False)
         sums.exits += source.is_customer
@@ -163,7 +164,7 @@ def _post_job(
 
     if (_LEAVING >> event) & 1:
         _leave_system(sums, job, source, now)
-        free_row(sums, row, origin, number)
+        _free_row(sums, row, origin, number)
 
 
 def _enter_system(sums: Sums, job: Job, station: Station, source: Source, now: float) -> None:
@@ -185,7 +186,7 @@ def _leave_system(sums: Sums, job: Job, source: Source, now: float) -> None:
         move(source.jobs, now, -1)
     if source.is_customer:
         move(sums.customers, now, -1)
-    give_back_all(sums, job, now)
+    _give_back_all(sums, job, now)
 
 
 def _uncount_job(sums: Sums, job: Job, event: int, station: Station, server: int, now: float) -> None:
@@ -259,7 +260,7 @@ def _count_wait_in_period(sums: Sums, place: int, job: Job, now: float, event: i
     if _is_observed(sums, event):
         period.waits += 1
         period.total_wait += now - job.arrived
-        count_within(sums, sums.period_within, row, job.arrived, now, event == START)
+        _count_within(sums, sums.period_within, row, job.arrived, now, event == START)
 
 
 # Servers
@@ -331,12 +332,12 @@ def _note_areas(sums: Sums, time: float) -> None:
     for index in range(sums.station_count):
         station = sums.stations[index]
         period = sums.periods[_period_row(sums, sums.period, index)]
-        period.queue = area_at(station.queue, time)
-        period.busy = area_at(station.busy, time)
-        period.on_duty = area_at(station.on_duty, time)
-        period.overtime = area_at(station.overtime, time)
+        period.queue = _area_at(station.queue, time)
+        period.busy = _area_at(station.busy, time)
+        period.on_duty = _area_at(station.on_duty, time)
+        period.overtime = _area_at(station.overtime, time)
     period = sums.periods[_period_row(sums, sums.period, sums.station_count)]
-    period.jobs = area_at(sums.customers, time)
+    period.jobs = _area_at(sums.customers, time)
 
 
 @cold
@@ -348,7 +349,7 @@ def _close(sums: Sums, end: float) -> None:
     for index in range(sums.source_count):
         move(sums.sources[index].jobs, end, 0)
     for index in range(sums.store_count):
-        move_store(sums, index, end, 0)
+        _move_store(sums, index, end, 0)
     for index in range(sums.server_count):
         _spend_time(sums.servers[index], end)
     for index in range(sums.station_count):
@@ -359,6 +360,8 @@ def _close(sums: Sums, end: float) -> None:
         move(station.repairing, end, 0)
 
 
+# The jobs in the system, in a hash table with chains
+
 _SCATTER = 40_503  # keeps the jobs of different sources apart
 
 
@@ -367,7 +370,7 @@ def _bucket_of(sums: Sums, source: int, number: int) -> int:
     return (number + source * _SCATTER) & sums.bucket_mask
 
 
-def row_of(sums: Sums, source: int, number: int) -> int:
+def _row_of(sums: Sums, source: int, number: int) -> int:
     """The job's row. A job that is not in the system gets a new one, whose `event` is `NO_EVENT`."""
     bucket, key = _bucket_of(sums, source, number), (number << SOURCE_BITS) | source
     row = sums.buckets[bucket]
@@ -388,7 +391,7 @@ def row_of(sums: Sums, source: int, number: int) -> int:
     return row
 
 
-def free_row(sums: Sums, row: int, source: int, number: int) -> None:
+def _free_row(sums: Sums, row: int, source: int, number: int) -> None:
     job = sums.jobs[row]
     bucket = _bucket_of(sums, source, number)
     if sums.buckets[bucket] == row:
@@ -404,7 +407,7 @@ def free_row(sums: Sums, row: int, source: int, number: int) -> None:
 
 
 @cold
-def rehash(sums: Sums) -> None:
+def _rehash(sums: Sums) -> None:
     """Put the jobs into new, empty buckets. The table has just grown, so all its old rows are in use."""
     for row in range(1, sums.rows_to_rehash):
         job = sums.jobs[row]
@@ -414,21 +417,22 @@ def rehash(sums: Sums) -> None:
     sums.rows_to_rehash = 0
 
 
-# Pools and stocks
+# Pools and stocks. No record names a unit: jobs take them at their first start at a station, and give them at
+# its finish.
 
 
-def take_units(sums: Sums, job: Job, station: Station, now: float) -> None:
+def _take_units(sums: Sums, job: Job, station: Station, now: float) -> None:
     for index in range(station.first_take, station.first_give):
         lot = sums.lots[index]
         if lot.store < sums.pool_count:
             holding = _holding_of(sums, job, lot.store)
             holding.units += lot.units
-            move_store(sums, lot.store, now, lot.units)
+            _move_store(sums, lot.store, now, lot.units)
         else:
-            move_store(sums, lot.store, now, -lot.units)
+            _move_store(sums, lot.store, now, -lot.units)
 
 
-def give_units(sums: Sums, job: Job, station: Station, now: float) -> None:
+def _give_units(sums: Sums, job: Job, station: Station, now: float) -> None:
     """A job gives a pool no more than it holds."""
     for index in range(station.first_give, station.end_of_lots):
         lot = sums.lots[index]
@@ -436,16 +440,16 @@ def give_units(sums: Sums, job: Job, station: Station, now: float) -> None:
             holding = _holding_of(sums, job, lot.store)
             units = lot.units if lot.units < holding.units else holding.units
             holding.units -= units
-            move_store(sums, lot.store, now, -units)
+            _move_store(sums, lot.store, now, -units)
         else:
-            move_store(sums, lot.store, now, lot.units)
+            _move_store(sums, lot.store, now, lot.units)
 
 
-def give_back_all(sums: Sums, job: Job, now: float) -> None:
+def _give_back_all(sums: Sums, job: Job, now: float) -> None:
     while job.first_holding:
         row = job.first_holding
         holding = sums.holdings[row]
-        move_store(sums, holding.pool, now, -holding.units)
+        _move_store(sums, holding.pool, now, -holding.units)
         job.first_holding = holding.next
         holding.next = sums.free_holding
         sums.free_holding = row
@@ -473,7 +477,7 @@ def _holding_of(sums: Sums, job: Job, pool: int) -> Holding:
     return holding
 
 
-def move_store(sums: Sums, index: int, now: float, units: int) -> None:
+def _move_store(sums: Sums, index: int, now: float, units: int) -> None:
     store = sums.stores[index]
     if store.level.value < store.low and now > store.level.since:
         store.low = store.level.value
@@ -488,7 +492,11 @@ def move_store(sums: Sums, index: int, now: float, units: int) -> None:
             sums.needs_room = 1
 
 
+# The two kinds of sum: levels over time, and tallies of observations
+
+
 def move(level: Level, now: float, change: int) -> None:
+    """Bring the level's area up to `now`, and then add `change` to its value."""
     value = level.value
     if value > level.high and now > level.since:
         level.high = value
@@ -497,7 +505,7 @@ def move(level: Level, now: float, change: int) -> None:
     level.value = value + change
 
 
-def area_at(level: Level, time: float) -> float:
+def _area_at(level: Level, time: float) -> float:
     return level.area + level.value * (time - level.since)
 
 
@@ -518,13 +526,14 @@ def observe(sums: Sums, tally: Tally, begin: float, end: float, served: bool) ->
         widen(tally.histogram, value)
     tally.histogram.counts[truncate(value * tally.histogram.scale)] += 1
     if sums.limit_count:
-        count_within(sums, sums.within, tally.number, begin, end, served)
+        _count_within(sums, sums.within, tally.number, begin, end, served)
     if sums.cell_room:
         _count_in_cell(sums, tally, value)
 
 
 @cold
 def _recentre(tally: Tally, centre: float) -> None:
+    """Take the deviations from a new centre."""
     shift = centre - tally.centre
     tally.squares += shift * (tally.count * shift - 2 * tally.deviations)
     tally.deviations -= tally.count * shift
@@ -546,7 +555,7 @@ def widen(histogram: Histogram, value: float) -> None:
             histogram.counts[index >> doublings if doublings < 64 else 0] += count
 
 
-def count_within(
+def _count_within(
     sums: Sums, table: Row[Inline[Within]], row: int, begin: float, end: float, served: bool
 ) -> None:
     """A limit allows for the rounding of a span's ends: 0.4 - 0.1 is within 0.3. A limit of 0 does not."""
@@ -562,13 +571,13 @@ def count_within(
 def _count_in_cell(sums: Sums, tally: Tally, value: float) -> None:
     """A float's exponent picks an octave, and the first bits of its fraction pick a cell of that."""
     bits = ordinal(value)
-    octave = tally.number * OCTAVES + ((bits >> 52) & (OCTAVES - 1))
+    octave = tally.number * OCTAVES + ((bits >> FRACTION_BITS) & (OCTAVES - 1))
     if not sums.octaves[octave]:
         sums.octaves[octave] = sums.cell_count
         sums.cell_count += CELLS_PER_OCTAVE
         if sums.cell_count + TALLIES_PER_RECORD * CELLS_PER_OCTAVE > sums.cell_room:
             sums.needs_room = 1
-    cell = sums.cells[sums.octaves[octave] + ((bits >> (52 - CELL_BITS)) & (CELLS_PER_OCTAVE - 1))]
+    cell = sums.cells[sums.octaves[octave] + ((bits >> (FRACTION_BITS - CELL_BITS)) & (CELLS_PER_OCTAVE - 1))]
     if value < cell.low or not cell.count:
         cell.low = value
     if value > cell.high:

@@ -15,7 +15,8 @@ UP, AWAITING_REPAIR, IN_REPAIR = range(3)
 BINS = 32
 FINEST_SCALE = 2.0**1000
 OCTAVES = 2048  # the exponents that a float can have
-CELL_BITS = 8  # of a float's 52 for the fraction, so a cell's ends differ by at most 1 part in 256
+FRACTION_BITS = 52  # of a float; its exponent stands above them
+CELL_BITS = 8  # so many bits of the fraction pick a cell, whose ends thus differ by at most 1 part in 256
 CELLS_PER_OCTAVE = 1 << CELL_BITS
 TALLIES_PER_RECORD = 3  # a wait counts for its station, for its source, and for the two together
 SOURCE_BITS = 11
@@ -124,7 +125,7 @@ class Store(Struct):
 
 
 class Lot(Struct):
-    """Units of a store that a station takes or gives."""
+    """So many units of a store, which a station takes or gives."""
 
     store: int
     units: int
@@ -178,7 +179,7 @@ class Period(Struct):
 
 
 class Sums(Struct):
-    """The root of it all."""
+    """The root struct, from which the posting code reaches every table."""
 
     # The records in hand are the columns of a `Records`.
     time: Row[float]

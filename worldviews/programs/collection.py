@@ -1,11 +1,14 @@
 """Some programs of one model, with the settings of their runs."""
 
 import json
+import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from copy import copy
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from worldviews.engines.base import is_number
 from worldviews.engines.event_lists import find_event_list
@@ -28,6 +31,12 @@ _OF_THE_RUN: dict[str, tuple[Callable[[Any], Any], Any]] = {
 class Programs:
     """What stands for a `Model` when the model is written by hand. `programs` has them by name."""
 
+    # `__getattr__` finds these four among the settings, or else among the programs' defaults.
+    until: float | None
+    warmup: float
+    seed: int
+    generator: Any
+
     _is_written_by_hand = True  # so a tool that needs a model file can say why it refuses this
 
     def __init__(
@@ -40,8 +49,9 @@ class Programs:
     ):
         self.programs: dict[str, Program] = {}
         for position, one in enumerate(programs, 1):
-            self.programs[f"{one.name} #{position}" if one.name in self.programs else one.name] = one
-        self._all = self.programs
+            key = f"{one.name} #{position}" if one.name in self.programs else one.name
+            self.programs[key] = one
+        self._all = self.programs  # This keeps even those that `only` leaves out.
         self._siblings = siblings
         self.name, self.file, self.description = name, file, description
         self.settings: Mapping[str, Any] = {}
@@ -49,23 +59,15 @@ class Programs:
         self.names = OpenNames.empty()
         """Shared by all their runs, so that equal records have equal numbers."""
 
-    until: float | None
-    warmup: float
-    seed: int
-    generator: Any
-
     def __getattr__(self, key: str) -> Any:
         if key not in _OF_THE_RUN:
             raise AttributeError(f"Programs has no attribute {key!r}")
         if key in self.settings:
             return self.settings[key]
-        check, default = _OF_THE_RUN[key]
-        values: dict[str, Any] = {}
-        for programs in (self.programs, self._all):
-            written = {name: one.defaults.get(key) for name, one in programs.items()}
-            values = values or {
-                n: fields.at(key, check, v) for n, v in written.items() if v not in (None, REQUIRED)
-            }
+        _, default = _OF_THE_RUN[key]
+        values = _written_values(self.programs, key)
+        if not values:
+            values = _written_values(self._all, key)
         if len(set(values.values())) > 1:
             each = ", ".join(f"{value} in {name}" for name, value in values.items())
             raise ModelError(f"is {each}; give all the programs the same, or set it", (key,), self.file)
@@ -82,6 +84,7 @@ class Programs:
         return twin
 
     def _checked(self, key: str, value: Any) -> Any:
+        """`value` as the setting `key`. A parameter that is a number or a truth value must stay one."""
         if key in _OF_THE_RUN:
             check, default = _OF_THE_RUN[key]
             return default if value is None else fields.at(key, check, value)
@@ -92,7 +95,8 @@ class Programs:
             raise ModelError(f"is no parameter of these programs; {way_out}", (key,))
         if isinstance(defaults[0], bool) and not isinstance(value, bool):
             raise refuse(value, "must be true or false, as its default is", key)
-        if is_number(defaults[0]) and value is not None and not (is_number(value) and value == value):
+        is_nan = isinstance(value, float | np.floating) and math.isnan(value)
+        if is_number(defaults[0]) and value is not None and (is_nan or not is_number(value)):
             raise refuse(value, "must be a number, as its default is", key)
         return value
 
@@ -109,9 +113,11 @@ class Programs:
             name, _, event_list = spec.partition("+")
             return f"{self.choose(name)}+{event_list}"
         view = plain_view(spec) if isinstance(spec, str) else None
-        named = [name for name, one in self.programs.items() if one.view == view]
-        if named or view == "event":
-            return (named or list(self.programs))[0]
+        for name, one in self.programs.items():
+            if one.view == view:
+                return name
+        if view == "event":
+            return next(iter(self.programs))
         known = dict.fromkeys([*self.programs, *(one.view for one in self.programs.values())])
         problem = f"is none of these programs, and no kernel runs a program; {suggest(spec, known)}"
         raise refuse(spec, problem, "kernel").in_file(self.file)
@@ -130,6 +136,7 @@ class Programs:
         return twin
 
     def _program(self, chosen: str) -> Program:
+        """The program for a name that `choose` has given, with its event list if the name has one."""
         if chosen in self.programs:
             return self.programs[chosen]
         name, _, event_list = chosen.partition("+")
@@ -147,20 +154,25 @@ class Programs:
             )
         name = self.choose(spec)
         one = self._program(name)
+        arguments = self._arguments_for(name, one)
+        if self.until is not None and self.warmup > 0 and self.warmup >= self.until:
+            raise refuse(self.warmup, "leaves no time to observe; make it less than until", "warmup")
+        return partial(Execution, one, arguments, self._siblings)
+
+    def _arguments_for(self, name: str, one: Program) -> dict[str, Any]:
+        """A value for each parameter of the program. A setting that it cannot take is refused."""
         for key in self.settings:
             if key not in one.parameters and key not in _OF_THE_RUN:
                 problem = f"is no parameter of {name}; add it there, or leave that program out"
                 raise ModelError(problem, (key,), self.file)
-        given = {
+        arguments = {
             key: getattr(self, key) if key in _OF_THE_RUN else self.settings.get(key, default)
             for key, default in one.parameters.items()
         }
-        for key, value in given.items():
+        for key, value in arguments.items():
             if value is REQUIRED:
                 raise ModelError(f"has no default in {name}; give it one, or set it", (key,), self.file)
-        if self.until is not None and 0 < self.warmup >= self.until:
-            raise refuse(self.warmup, "leaves no time to observe; make it less than until", "warmup")
-        return partial(Execution, one, given, self._siblings)
+        return arguments
 
     def to_dict(self) -> dict[str, Any]:
         """Their name, and those of their settings that JSON can hold."""
@@ -174,19 +186,32 @@ class Programs:
         return {"name": self.name, "settings": plain}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # By value, so that a worker needs no file, and lambdas and notebooks' functions reach it.
+        # The functions are pickled by value, so that a worker needs no file and can run those of a notebook.
         from worldviews.programs.global_state import pickle_sharing_generators
 
         with _importing(self._siblings):
-            return _revived, (pickle_sharing_generators(vars(self) | {"names": None}), self._siblings)
+            data = pickle_sharing_generators(vars(self) | {"names": None})
+        return _unpickled, (data, self._siblings)
 
     def __copy__(self) -> "Programs":
+        # Without this, `copy` would go through `__reduce__` and pickle the programs.
         twin = object.__new__(Programs)
         vars(twin).update(vars(self))
         return twin
 
     def __repr__(self) -> str:
         return f"<Programs {self.name!r}: {', '.join(self.programs)}>"
+
+
+def _written_values(programs: Mapping[str, Program], key: str) -> dict[str, Any]:
+    """The value that each program gives the run's setting `key`, if it gives one."""
+    check, _ = _OF_THE_RUN[key]
+    values = {}
+    for name, one in programs.items():
+        value = one.defaults.get(key)
+        if value is not None and value is not REQUIRED:
+            values[name] = fields.at(key, check, value)
+    return values
 
 
 def _as_dict(value: Any) -> Any:
@@ -199,7 +224,7 @@ def _importing(siblings: Siblings | None) -> AbstractContextManager[None]:
     return nullcontext() if siblings is None else siblings.importable()
 
 
-def _revived(data: bytes, siblings: Siblings | None) -> Programs:
+def _unpickled(data: bytes, siblings: Siblings | None) -> Programs:
     import pickle
 
     programs = object.__new__(Programs)

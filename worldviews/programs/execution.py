@@ -1,4 +1,8 @@
-"""One run of one program. To the tools it is a kernel."""
+"""One run of one program. To the tools it is a kernel.
+
+The program only builds its model. `Execution` runs the engine, resets the statistics at the warm-up, passes
+the records on, and reads the statistics at the end.
+"""
 
 import math
 import traceback
@@ -27,15 +31,25 @@ _SCANNING_VIEWS = ("activity", "three-phase")
 _LEAVE_THE_RUN = "leave that to the harness, and give the end as in @worldviews.program(view, until=100)"
 
 
+class _CountOfRecords:
+    """A program's log as a kernel's books have one: it has a length, and can be flushed."""
+
+    def __init__(self, log: Recorder):
+        self._log = log
+
+    def __len__(self) -> int:
+        return self._log._count()
+
+    def flush(self) -> None:
+        self._log._flush()
+
+
 class _Books:
     """What the probes and `--cost` read of a kernel's books: the clock's unit, and the log."""
 
     def __init__(self, log: Recorder):
-        self.clock, self.log, self.flush = Clock(), self, log._flush
-        self._count = log._count
-
-    def __len__(self) -> int:
-        return self._count()
+        self.clock = Clock()
+        self.log = _CountOfRecords(log)
 
 
 class Execution:
@@ -62,7 +76,7 @@ class Execution:
         self._warming_up = False
         self._next_instant: float | None = None  # where a scanning engine that has paused goes on
         if program.view == "process":
-            self.engine.warns_of_deadlock = False  # the summary tells of one
+            self.engine.warns_of_deadlock = False  # The summary reports a deadlock instead.
 
     def run(self, model: Any, streams: Streams, recorder: Trajectory) -> None:
         engine = self.engine
@@ -99,7 +113,8 @@ class Execution:
             return {"end": None, "statistics": figures(self.returned, None)}
 
     def _build(self, streams: Streams) -> None:
-        # A copy, or what one run does to a list among the settings would show in the next.
+        """Call the program. Until it returns, the engine and its environment refuse to run."""
+        # Lists and dicts are copied, so that what one run does to them does not show in the next.
         parameters = {
             key: copy_sharing_generators(value) if isinstance(value, list | dict) else value
             for key, value in self._parameters.items()
@@ -107,13 +122,14 @@ class Execution:
         env = getattr(self.engine, "env", None)
         if isinstance(env, Environment):
             env.before_run = _refuse_env_run
-        driver, self.engine.driver = self.engine.driver, _refuse_engine_run
+        driver = self.engine.driver
+        self.engine.driver = _refuse_engine_run
         try:
             self.returned = self.program(self.engine, streams, self._log, **parameters)
             self._other_environments.check_after_build(self.engine)
             if 0 < self._warmup <= self.engine.now:
                 raise SimulationError(f"it calls env.step, and so runs past the warm-up; {_LEAVE_THE_RUN}")
-            list(leaves(self.returned))
+            list(leaves(self.returned))  # This refuses what is no statistic before the run, not after it.
         except Exception as error:
             raise failure(error, 0, f"program {self.program.name}") from error
         self.engine.driver = driver
@@ -142,7 +158,11 @@ class Execution:
             engine.run(until)
 
     def _run_scanning_engine(self, until: float | None) -> None:
-        """Such an engine begins each run by testing its conditions, which must not happen at a pause."""
+        """Run on from the next instant at which something is due, not from where the engine has paused.
+
+        Such an engine begins each run by testing its conditions. A test at the time of the pause would be
+        one that an unbroken run does not make, and it might succeed.
+        """
         engine = self.engine
         if self._next_instant is not None:
             if self._next_instant > horizon(until):
@@ -154,7 +174,7 @@ class Execution:
         if horizon(until) < horizon(self._until):
             self._next_instant = engine._next_time()
         else:
-            self._next_instant = NEVER  # the run is over, and `--cost` would count a search
+            self._next_instant = NEVER  # The run is over, and `--cost` would count another search.
 
     def _reset_statistics(self) -> None:
         for statistic in list(self._global_state.statistics):
@@ -165,9 +185,12 @@ class Execution:
 
     def _summarize(self) -> dict[str, Any]:
         engine = self.engine
-        ended_by = "empty" if self._until is None else "until"
         if engine.halted:
             ended_by = "halt"
+        elif self._until is None:
+            ended_by = "empty"
+        else:
+            ended_by = "until"
         found = {
             "warmup": self._warmup,
             "end": engine.now,
@@ -175,7 +198,8 @@ class Execution:
             "records": self._log._count(),
             "statistics": figures(self.returned, engine.now),
         }
-        if self.program.view == "process" and (deadlock := engine.deadlock()):
+        deadlock = engine.deadlock() if self.program.view == "process" else []
+        if deadlock:
             found["deadlock"] = summary(deadlock, engine.now)
         return found
 
@@ -184,6 +208,7 @@ class Execution:
             recorder.write(records)
 
     def _beat(self, own: Callable[[], object] | None) -> None:
+        """The engine's heartbeat. `own` is the one that the program has set, if any."""
         # Records are passed on only here, between steps, where the harness can safely suspend the run.
         self._log._flush()
         self._steps_left -= STEPS_PER_BEAT
@@ -222,12 +247,12 @@ def _refuse_env_run() -> NoReturn:
 
 
 def _located(error: ModelError) -> ModelError:
+    """`error` with the innermost line of the user's own code that led to it."""
     frames = list(traceback.walk_tb(getattr(error.__cause__, "__traceback__", None)))
     for frame, line in reversed(frames):
         file = frame.f_code.co_filename
-        if (
-            not frame.f_globals.get("__name__", "").startswith(("worldviews.", "simpy."))
-            and "site-packages" not in file
-        ):
+        module = frame.f_globals.get("__name__", "")
+        is_library = module.startswith(("worldviews.", "simpy.")) or "site-packages" in file
+        if not is_library:
             return type(error)(f"{error.problem} ({file}, line {line})", error.path, error.file, error.value)
     return error

@@ -21,7 +21,10 @@ _FORM = 'return its statistics by name, as in {"waits": waits}'
 
 
 def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
-    """Each statistic or function in what a program has returned, with its path. Anything else is refused."""
+    """Each statistic or function in the nested dicts that a program has returned, with its path.
+
+    A resource counts as a dict of its own statistics. Anything else is refused.
+    """
     if isinstance(returned, Mapping):
         for name, inner in returned.items():
             if not isinstance(name, str) or (name == "end" and not path):
@@ -56,12 +59,15 @@ def figures(returned: Any, now: float | None) -> dict[str, Any]:
         branch = tree
         for name in path[:-1]:
             branch = branch.setdefault(name, {})
-        names = next((names for kind, names in _FIGURES.items() if isinstance(leaf, kind)), None)
-        if names is not None:
-            branch[path[-1]] = {name: _plain(getattr(leaf, name)) for name in names}
-        else:
-            branch[path[-1]] = None if now is None else _computed(leaf, path, now)
+        branch[path[-1]] = _figures_of(leaf, path, now)
     return tree
+
+
+def _figures_of(leaf: Any, path: KeyPath, now: float | None) -> Any:
+    for kind, names in _FIGURES.items():
+        if isinstance(leaf, kind):
+            return {name: _plain(getattr(leaf, name)) for name in names}
+    return None if now is None else _computed(leaf, path, now)
 
 
 def _computed(function: Any, path: KeyPath, now: float) -> Any:
@@ -76,7 +82,8 @@ def _computed(function: Any, path: KeyPath, now: float) -> Any:
 
 def _plain(value: Any) -> Any:
     """A number as JSON can hold it, whatever type the model computed it in."""
-    value = value.item() if getattr(value, "shape", None) == () else value
+    if getattr(value, "shape", None) == ():  # It is one of numpy's scalars.
+        value = value.item()
     if not is_finite(value):
         return value
     return int(value) if isinstance(value, int) else float(value)

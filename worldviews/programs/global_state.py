@@ -17,7 +17,7 @@ from worldviews.programs.own_environment import OtherEnvironments
 from worldviews.programs.siblings import Siblings
 from worldviews.streams import Streams
 
-_one_at_a_time = threading.RLock()  # runs in several threads take turns, as the GIL makes them do anyway
+_one_at_a_time = threading.RLock()  # Runs in several threads take turns, as the GIL makes them do anyway.
 
 
 class GlobalState:
@@ -38,6 +38,7 @@ class GlobalState:
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
+        """Within this block the global state is the run's own. Afterwards it is the caller's again."""
         self._take()
         try:
             yield
@@ -46,7 +47,7 @@ class GlobalState:
 
     @contextmanager
     def given_back(self) -> Iterator[None]:
-        """A break within `in_force`."""
+        """Within this block, which is inside `in_force`, the caller has its own state for a while."""
         self._undo.close()
         try:
             yield
@@ -56,7 +57,8 @@ class GlobalState:
     @property
     def drew(self) -> bool:
         """Whether the run, which is over, has drawn from `random` or `numpy.random`."""
-        (python_before, numpy_before), (python_after, numpy_after) = self._seeded, self._reached
+        python_before, numpy_before = self._seeded
+        python_after, numpy_after = self._reached
         if python_before != python_after:
             return True
         before, after = numpy_before["state"], numpy_after["state"]
@@ -72,6 +74,7 @@ class GlobalState:
 
     @contextmanager
     def _own_generators(self) -> Iterator[None]:
+        """Seed the global generators the first time, and later take them up where the run left them."""
         callers = _generator_states()
         if self._seeded is None:
             random.seed(self._streams._seed_for("global random"))
@@ -97,6 +100,7 @@ def _global_generators() -> list[Any]:
 
 
 def copy_sharing_generators(value: Any) -> Any:
+    """A deep copy that still draws from the global generators, and not from copies of them."""
     return deepcopy(value, {id(generator): generator for generator in _global_generators()})
 
 
@@ -126,5 +130,6 @@ def _generator_states() -> tuple[Any, Any]:
 
 
 def _restore_generators(states: tuple[Any, Any]) -> None:
-    random.setstate(states[0])
-    np.random.set_state(states[1])
+    python_state, numpy_state = states
+    random.setstate(python_state)
+    np.random.set_state(numpy_state)

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from inspect import Parameter
 from typing import Any
 
 from worldviews.engines.base import Engine
@@ -16,43 +17,55 @@ from worldviews.eventgraph.state import Effects, Pending, World
 from worldviews.programs.figures import LEVEL_FIGURES
 from worldviews.streams import Streams
 
+# A graph that declares the state variable `log=None` is given the log in it, and writes its own records.
 _OWN_LOG = "log"
-_TAKEN = ("event", "job", "server", "station", "source")  # by `Recorder.record` itself
+# `Recorder.record` has these keywords itself, so a variable of such a name is recorded with a `_` after it.
+_RECORD_KEYWORDS = ("event", "job", "server", "station", "source")
 
 
 def as_function(graph: EventGraph) -> Callable[..., Any]:
-    """Its parameters are those of the vertex `Run`, and the first values of the state variables."""
+    """A function that builds `graph` on an engine.
+
+    Its parameters are those of the vertex `Run`, and the first values of the state variables.
+    """
     parts = graph._parts
 
     def build(engine: Any, streams: Streams, log: Recorder, /, **settings: Any) -> dict[str, Any]:
         engine.instant_limit = graph.instant_limit
         world = _world(parts, streams, settings)
         watcher = _Watcher(world, engine, log)
+        # This posts the first notice. The engine is then run by whoever runs the program.
         Execution(world, None, graph.instant_limit, watcher.note, engine)
         return watcher.statistics
 
-    own = inspect.Parameter
-    defaults = {name: value for name, value in parts.variables.items() if name != _OWN_LOG} | _of_run(parts)
-    signature = [own(name, own.POSITIONAL_ONLY) for name in ("_engine", "_streams", "_log")]
-    signature += [own(name, own.KEYWORD_ONLY, default=value) for name, value in defaults.items()]
-    vars(build).update(__signature__=inspect.Signature(signature), graph=graph)
+    variables = {name: value for name, value in parts.variables.items() if name != _OWN_LOG}
+    defaults = variables | _parameters_of_run(parts)
+    parameters = [Parameter(name, Parameter.POSITIONAL_ONLY) for name in ("_engine", "_streams", "_log")]
+    parameters += [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in defaults.items()]
+    vars(build).update(__signature__=inspect.Signature(parameters), graph=graph)
     build.__name__ = parts.name
     return build
 
 
-def _of_run(parts: Parts) -> dict[str, Any]:
+def _parameters_of_run(parts: Parts) -> dict[str, Any]:
+    """The parameters of the vertex `Run`, with their defaults."""
     change = parts.vertices[RUN].change
-    inputs = [] if change is None else list(inspect.signature(change).parameters.values())[1:]
+    if change is None:
+        return {}
+    _state, *inputs = inspect.signature(change).parameters.values()
     return {parameter.name: parameter.default for parameter in inputs}
 
 
 def _world(parts: Parts, streams: Streams, settings: dict[str, Any]) -> World:
+    """The graph at its start, with `settings` shared out between the vertex `Run` and the state variables."""
     run = parts.vertices[RUN]
-    optional = {name: settings.pop(name) for name in _of_run(parts).keys() & settings.keys()}
-    arguments = tuple(optional.pop(name) for name in run.parameters)
+    of_run = _parameters_of_run(parts)
+    variables = {name: value for name, value in settings.items() if name not in of_run}
+    arguments = tuple(settings[name] for name in run.parameters)
+    optional = {name: settings[name] for name in of_run if name in settings and name not in run.parameters}
     if run.change is not None:
         run = replace(run, change=partial(run.change, **optional))
-    parts = replace(parts, variables=parts.variables | settings, vertices=parts.vertices | {RUN: run})
+    parts = replace(parts, variables=parts.variables | variables, vertices=parts.vertices | {RUN: run})
     return World(parts, streams, arguments)
 
 
@@ -60,32 +73,44 @@ class _Watcher:
     """After each event, updates the statistics and, unless the graph has a `log`, writes a record."""
 
     def __init__(self, world: World, engine: Engine, log: Recorder):
-        self._vertices, self._state = world.parts.vertices, vars(world.state)
-        self._log = None if self._state.get(_OWN_LOG, ...) is None else log
-        if self._log is None:
+        self._vertices = world.parts.vertices
+        self._state = vars(world.state)
+        self._log = log
+        self._graph_writes_records = _OWN_LOG in self._state and self._state[_OWN_LOG] is None
+        if self._graph_writes_records:
             self._state[_OWN_LOG] = log
-        world.levels.clear()  # these follow the engine's clock, which runs on after the last event
-        self.statistics: dict[str, Any] = {
-            name: TimeWeighted(engine, value, name) if is_finite(value) else value
-            for name, value in self._state.items()
-            if is_finite(value) or isinstance(value, Tally | Histogram)
-        }
+        # The graph's own levels stop at its last event. These follow the engine's clock, which runs on.
+        world.levels.clear()
+        self.statistics: dict[str, Any] = {}
+        for name, value in self._state.items():
+            if is_finite(value):
+                self.statistics[name] = TimeWeighted(engine, value, name)
+            elif isinstance(value, Tally | Histogram):
+                self.statistics[name] = value
 
     def note(self, notice: Pending, effects: Effects) -> bool:
+        """Called after each event. The result says whether to end the run, which it never asks for."""
+        self._update_statistics()
+        if not self._graph_writes_records:
+            self._record(notice)
+        return False
+
+    def _update_statistics(self) -> None:
         for name, statistic in self.statistics.items():
             value = self._state[name]
             if isinstance(statistic, TimeWeighted) and is_finite(value):
                 statistic.value = value
-            elif isinstance(statistic, TimeWeighted):
+            elif isinstance(statistic, TimeWeighted):  # It is no number any more, so its figures are `None`.
                 self.statistics[name] = dict.fromkeys(LEVEL_FIGURES, lambda: None)
-            elif type(value) is type(statistic):
+            elif type(value) is type(statistic):  # The event may have put in a new tally or histogram.
                 self.statistics[name] = value
-        if self._log is not None:
-            named = dict(zip(self._vertices[notice.event].parameters, notice.arguments, strict=True))
-            values = {
-                f"{name}_" if name in _TAKEN else name: value
-                for name, value in (named | self._state).items()
-                if is_finite(value) or (isinstance(value, str) and value.strip())
-            }
-            self._log.record(notice.event, **values)
-        return False
+
+    def _record(self, notice: Pending) -> None:
+        """Write the event, with each argument and state variable that is a number or a word."""
+        arguments = dict(zip(self._vertices[notice.event].parameters, notice.arguments, strict=True))
+        values = {}
+        for name, value in (arguments | self._state).items():
+            if is_finite(value) or (isinstance(value, str) and value.strip()):
+                key = f"{name}_" if name in _RECORD_KEYWORDS else name
+                values[key] = value
+        self._log.record(notice.event, **values)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from worldviews.model import Model
     from worldviews.support.files import StrPath
 
-# What a tool takes that runs both kinds: a model, a path to a model file or to a `.py` file, or programs.
+# A tool that runs both kinds takes a model, a path to a model file or to a `.py` file, or programs.
 AnyModel: TypeAlias = "Model | StrPath | Programs | Program | EventGraph | Sequence[Program | EventGraph]"
 
 _MARK = 'mark a function of (engine, streams, log) with @worldviews.program("event") or another view'
@@ -32,14 +32,17 @@ _MARK = 'mark a function of (engine, streams, log) with @worldviews.program("eve
 
 def is_written(model: object) -> bool:
     """Whether `model` is meant as programs rather than as a model file."""
-    several = model if isinstance(model, list | tuple) else [model]
-    return python_file(model) is not None or any(
-        isinstance(one, Programs) or callable(one) or _is_graph(one) for one in several
-    )
+    if python_file(model) is not None:
+        return True
+    return any(isinstance(one, Programs) or callable(one) or _is_graph(one) for one in _as_list(model))
+
+
+def _as_list(model: object) -> list[object]:
+    return list(model) if isinstance(model, list | tuple) else [model]
 
 
 def _is_graph(thing: object) -> bool:
-    # Without importing it: the run of a model file loads no engine but its own.
+    # The package is not imported here, since the run of a model file should load no engine but its own.
     graphs = sys.modules.get("worldviews.eventgraph")
     return graphs is not None and isinstance(thing, graphs.EventGraph)
 
@@ -48,10 +51,12 @@ def programs_of(model: Any) -> Programs:
     """The programs that `model` names or is. A file's code is run to find them."""
     if isinstance(model, Programs):
         return model
-    if (named := python_file(model)) is not None:
-        programs = _load(named[0])
-        return programs.only(*named[1]) if named[1] else programs
-    found = [_as_program(one) for one in (model if isinstance(model, list | tuple) else [model])]
+    named = python_file(model)
+    if named is not None:
+        file, wanted = named
+        programs = _load(file)
+        return programs.only(*wanted) if wanted else programs
+    found = [_as_program(one) for one in _as_list(model)]
     return Programs(found, ", ".join(one.name for one in found))
 
 
@@ -59,46 +64,64 @@ def _as_program(thing: object) -> Program:
     if _is_graph(thing):
         return program("event")(thing)
     if not isinstance(thing, Program):
-        raise ModelError(f"{name_of(thing) if callable(thing) else repr(thing)} is not a program; {_MARK}")
+        name = name_of(thing) if callable(thing) else repr(thing)
+        raise ModelError(f"{name} is not a program; {_MARK}")
     return thing
 
 
 def _load(label: str) -> Programs:
-    file = Path(label)
-    if not os.path.exists(label):
-        bundled = {path.name: path for path in sorted(bundled_folder().glob("*.py"))}
-        if label not in bundled:
-            raise ModelError(f"no such file or bundled example; {suggest(file.name, bundled)}", file=label)
-        file = bundled[label]
+    """The programs of the file that the user has named as `label`."""
+    file = _find_file(label)
     source = read_bytes(file, limits.FILE_BYTES)
     note_input(file, "the file of programs")
     siblings = siblings_in(file.resolve().parent)
     siblings.refresh()
     with siblings.importable():
         module = _executed(source, file.resolve(), label)
-    things = {id(t): t for t in vars(module).values() if isinstance(t, Program) or _is_graph(t)}
-    marked = [
-        getattr(thing.function, "graph", None) for thing in things.values() if isinstance(thing, Program)
-    ]
-    found = [_as_program(thing) for thing in things.values() if thing not in marked]
+    found = _programs_in(module)
     if not found:
         raise ModelError(f"has no program or event graph at its top level; {_MARK}", file=label)
-    defined = Counter(
-        n.name for n in ast.parse(source).body if isinstance(n, ast.FunctionDef) and n.decorator_list
-    )
-    for one in found:
-        if defined[one.name] > 1:
+    _check_defined_once(found, source, label)
+    name = file.stem.encode(errors="replace").decode()  # A file's name need not be valid Unicode.
+    first_paragraph, _, _ = str(module.__doc__ or "").strip().partition("\n\n")
+    return Programs(found, name, label, " ".join(first_paragraph.split()), siblings)
+
+
+def _find_file(label: str) -> Path:
+    if os.path.exists(label):
+        return Path(label)
+    bundled = {path.name: path for path in sorted(bundled_folder().glob("*.py"))}
+    if label not in bundled:
+        raise ModelError(f"no such file or bundled example; {suggest(Path(label).name, bundled)}", file=label)
+    return bundled[label]
+
+
+def _programs_in(module: ModuleType) -> list[Program]:
+    """Each program and event graph counts once, even if it has two names or the graph is marked too."""
+    things = []
+    for thing in vars(module).values():
+        if (isinstance(thing, Program) or _is_graph(thing)) and thing not in things:
+            things.append(thing)
+    marked_graphs = [getattr(one.function, "graph", None) for one in things if isinstance(one, Program)]
+    return [_as_program(thing) for thing in things if thing not in marked_graphs]
+
+
+def _check_defined_once(programs: list[Program], source: bytes, label: str) -> None:
+    """A second definition replaces the first in the module, so only the source can show it."""
+    functions = [node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)]
+    definitions = Counter(function.name for function in functions if function.decorator_list)
+    for one in programs:
+        if definitions[one.name] > 1:
             problem = f"defines {one.name} twice, so one is lost; give each program its own name"
             raise ModelError(problem, file=label)
-    summary = " ".join(str(module.__doc__ or "").strip().partition("\n\n")[0].split())
-    return Programs(found, file.stem.encode(errors="replace").decode(), label, summary, siblings)
 
 
 def _executed(source: bytes, file: Path, label: str) -> ModuleType:
-    """The file as a module."""
+    """Run the file, and return it as a module."""
     module = ModuleType(f"programs:{file.stem}")
     module.__file__ = str(file)
-    # It is known to Python only while it runs, as dataclasses need. Workers are then sent its code.
+    # Dataclasses need the module in `sys.modules` while it runs. It is taken out afterwards, so that its
+    # functions are pickled by value for the workers.
     sys.modules[module.__name__] = module
     try:
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))

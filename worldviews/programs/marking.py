@@ -9,13 +9,14 @@ from typing import Any
 from worldviews.engines.base import Engine, name_of
 from worldviews.errors import ModelError, refuse, suggest
 
+# An engine is imported only when a program of its view needs it.
 _ENGINES = {
     "event": "event.EventEngine",
     "activity": "activity.ActivityEngine",
     "three-phase": "three_phase.ThreePhaseEngine",
     "process": "process.ProcessEngine",
 }
-REQUIRED = inspect.Parameter.empty
+REQUIRED = inspect.Parameter.empty  # the default of a parameter that has none
 
 
 class Program:
@@ -33,7 +34,9 @@ class Program:
         self._engine = engine
         self.event_list: Callable[[], Any] | None = None
         """What makes its engine's event list, if one has been named for it."""
-        self.defaults = (own := _parameters(function)) | defaults
+        own = _parameters(function)
+        self.defaults = own | defaults
+        """The defaults of its parameters, and of the run's `until`, `warmup` and `seed` if it has any."""
         self.parameters = {key: self.defaults[key] for key in own}
         """Each parameter after the first three, with its default."""
 
@@ -45,7 +48,8 @@ class Program:
         return Program(self.function, self.view, self._engine, self.defaults | values)
 
     def new_engine(self) -> Any:
-        engine: Any = (self._engine or _stock_engine(self.view))()
+        kind = _stock_engine(self.view) if self._engine is None else self._engine
+        engine: Any = kind()
         if self.event_list is not None:
             engine.event_list = self.event_list()
         return engine
@@ -81,9 +85,9 @@ def program(
             if name != "event":
                 raise refuse(name, 'an event graph runs on the event engine; write "event"', "view")
             function = as_function(function)
-        return Program(
-            function.function if isinstance(function, Program) else function, name, engine, defaults
-        )
+        elif isinstance(function, Program):
+            function = function.function
+        return Program(function, name, engine, defaults)
 
     return mark
 
@@ -93,10 +97,14 @@ def arguments_of(subject: Any) -> str:
     from worldviews.eventgraph.state import shown
 
     subject = getattr(subject, "arguments", subject)  # of an event graph's notice
-    return "" if subject is None else ", ".join(map(shown, subject if type(subject) is tuple else [subject]))
+    if subject is None:
+        return ""
+    arguments = subject if type(subject) is tuple else [subject]
+    return ", ".join(map(shown, arguments))
 
 
 def plain_view(name: str) -> str:
+    """The usual spelling of a world view's name, such as `three-phase` for `Three_Phase`."""
     return name.strip().lower().replace("_", "-")
 
 
@@ -107,6 +115,7 @@ def _stock_engine(view: str) -> type[Engine]:
 
 
 def _view_and_engine(view: Any) -> tuple[str, type[Engine] | None]:
+    """The name of the world view, and the class of the engine if the user has given one."""
     if isinstance(view, str):
         if plain_view(view) not in _ENGINES:
             raise refuse(view, f"there is no such world view; {suggest(view, _ENGINES)}", "view")
@@ -118,6 +127,7 @@ def _view_and_engine(view: Any) -> tuple[str, type[Engine] | None]:
 
 
 def _parameters(function: Callable[..., Any]) -> dict[str, Any]:
+    """The parameters of `function` after the engine, the streams and the log, with their defaults."""
     name = name_of(function)
     if inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function):
         raise ModelError(f"the program {name} yields or awaits; put that in a function, and engine.start it")

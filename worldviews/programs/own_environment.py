@@ -62,6 +62,7 @@ class OtherEnvironments:
             self._idle.setdefault(env, (event, env.now))
 
     def check_after_build(self, engine: Engine) -> None:
+        """Refuse a model that has left the engine empty, or has written records from another environment."""
         if self._any_used and engine._next_time() == NEVER:
             raise SimulationError(
                 f"the model never used the engine's clock, but a simpy.Environment of its own; {_WAY_OUT}"
@@ -73,6 +74,7 @@ class OtherEnvironments:
             )
 
     def check_after_run(self) -> None:
+        """Refuse a model that has put events on an environment which nobody has run."""
         for env, (first_event, time) in self._idle.items():
             if not first_event.processed and env.now == time:
                 raise SimulationError(

@@ -14,7 +14,11 @@ _INSTALLED = {"site-packages", "dist-packages"}
 
 
 class Siblings:
-    """Python keeps one module for each name, but two folders may each have their own `params.py`."""
+    """The modules of one folder.
+
+    Python keeps one module for each name, but two folders may each have their own `params.py`. So the
+    namesakes from elsewhere are taken out of `sys.modules` while this folder's code runs.
+    """
 
     def __init__(self, folder: Path):
         self._folder = folder
@@ -43,14 +47,15 @@ class Siblings:
             if folder in sys.path:
                 sys.path.remove(folder)
             if folder not in sys.path:
-                sys.path.append(folder)  # a program that is taken out of its file may still import from it
+                # A program that is called outside this block may still import from its folder.
+                sys.path.append(folder)
             self._set_aside = _remove_modules(taken)
             sys.modules.update(namesakes)
 
     def _is_from_elsewhere(self, module: ModuleType | None) -> bool:
-        if module is None:
-            return False
-        place = next(iter(getattr(module, "__path__", ())), None) or getattr(module, "__file__", None)
+        """Whether `module` is the user's, from another folder. An installed one is never hidden."""
+        package_folders = list(getattr(module, "__path__", ()))
+        place = package_folders[0] if package_folders else getattr(module, "__file__", None)
         if place is None:
             return False
         folder = Path(place).parent

@@ -12,7 +12,7 @@ import numpy as np
 
 from worldviews.engines.three_phase import Bound
 from worldviews.harness.ties.choosing import ChoosingEngine, ChoosingKernels
-from worldviews.kernels.books import Job, Server
+from worldviews.kernels.books import Job, Server, Station, System
 from worldviews.model import Model
 from worldviews.stats.statistics import Statistics
 from worldviews.stats.watchdog import Watchdog
@@ -20,44 +20,52 @@ from worldviews.streams import Clock, Draws, Stream
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
 
+# A fingerprint drops so many of the last bits of each sum, which depend on the order of adding.
+_ROUNDED_BITS = 10
 
-class _Tape:
-    """The draws of a stream so far, kept for all branches."""
+
+class _SharedStream:
+    """A stream with its draws so far, which all branches share."""
 
     def __init__(self, stream: Stream):
         self.stream = stream
         self.values: list[float] = []
 
 
-class _Head(Iterator[float]):
-    """Where one branch stands on a tape."""
+class _Cursor(Iterator[float]):
+    """Where one branch stands in a shared stream."""
 
-    def __init__(self, tape: _Tape):
-        self.tape = tape
+    def __init__(self, shared: _SharedStream):
+        self.shared = shared
         self.position = 0
 
     def __next__(self) -> float:
-        values = self.tape.values
+        values = self.shared.values
         if self.position == len(values):
-            values.append(self.tape.stream())
+            values.append(self.shared.stream())
         self.position += 1
         return values[self.position - 1]
 
 
-class _TapedDraws:
+class _RewindableDraws:
+    """Stands for `Draws`, but opens each stream as a cursor, so that a snapshot holds only a position."""
+
     def __init__(self, draws: Draws):
-        self.heads: dict[Stream, _Head] = {}
-        self.clock, self.burst = draws.clock, draws.burst
-        self.gaps, self.durations = self._taped(draws.gaps), self._taped(draws.durations)
-        self.routes, self.uniforms = self._taped(draws.routes), self._taped(draws.uniforms)
-        self.shifts = self._taped(draws.shifts)
+        self.cursors: dict[Stream, _Cursor] = {}
+        self.clock = draws.clock
+        self.burst = draws.burst
+        self.gaps = self._with_cursors(draws.gaps)
+        self.durations = self._with_cursors(draws.durations)
+        self.routes = self._with_cursors(draws.routes)
+        self.uniforms = self._with_cursors(draws.uniforms)
+        self.shifts = self._with_cursors(draws.shifts)
 
-    def _taped(self, open_stream: Callable[..., Stream]) -> Callable[..., _Head]:
-        def open_head(*path: str | int) -> _Head:
+    def _with_cursors(self, open_stream: Callable[..., Stream]) -> Callable[..., _Cursor]:
+        def open_cursor(*path: str | int) -> _Cursor:
             stream = open_stream(*path)
-            return self.heads.setdefault(stream, _Head(_Tape(stream)))
+            return self.cursors.setdefault(stream, _Cursor(_SharedStream(stream)))
 
-        return open_head
+        return open_cursor
 
 
 class BranchingRun:
@@ -65,38 +73,41 @@ class BranchingRun:
 
     def __init__(self, model: Model):
         draws = Draws(model)
-        taped = _TapedDraws(draws)
+        rewindable = _RewindableDraws(draws)
         self._recorder = Recorder(Names.of(model), self._receive)
         self._shared: list[Any] = []  # what snapshots refer to without copying
-        self._positions: dict[int, int] = {}
+        self._positions: dict[int, int] = {}  # in `_shared`, by `id`
         self.statistics = Statistics(model)
         self._watchdog = Watchdog(model, draws)
         self._kernel = ChoosingKernels(None)()
-        self._kernel.run(model, cast(Draws, taped), self._recorder)
-        self._heads = list(taped.heads.values())
+        self._kernel.run(model, cast(Draws, rewindable), self._recorder)  # This only sets the model up.
+        self._cursors = list(rewindable.cursors.values())
         self.tied: list[Bound] = []
         """The steps to choose from; none once the run has ended."""
-        self._settle()
+        self._run_to_tie()
 
     def take(self, choice: int) -> None:
         """Take one of the tied steps, and go on to the next tie."""
         cast(ChoosingEngine, self._kernel.engine).take(self.tied[choice])
-        self._settle()
+        self._run_to_tie()
 
     def distinct_choices(self) -> dict[int, int]:
         """The first of each set of interchangeable tied steps, by its position, and the size of the set."""
         inside = self.statistics.state().jobs
         jobs = zip(inside.source.tolist(), inside.number.tolist(), strict=True)
-        pasts = zip(inside.created.tolist(), inside.arrived.tolist(), strict=True)
-        past_of = dict(zip(jobs, pasts, strict=True))
+        times = zip(inside.created.tolist(), inside.arrived.tolist(), strict=True)
+        times_of = dict(zip(jobs, times, strict=True))
+        # A finish is like no other if its server fails, or its station changes shift, in the same instant.
         stopping = {bound.subject for bound in self.tied if bound.name in ("fail", "shift")}
         sets: dict[Hashable, list[int]] = {}
         for position, bound in enumerate(self.tied):
-            alike = bound.name == "finish" and not {bound.subject, bound.subject.station} & stopping
-            sets.setdefault(_likeness(bound.subject, past_of) if alike else bound, []).append(position)
+            key: Hashable = bound
+            if bound.name == "finish" and stopping.isdisjoint([bound.subject, bound.subject.station]):
+                key = _likeness(bound.subject, times_of)
+            sets.setdefault(key, []).append(position)
         return {positions[0]: len(positions) for positions in sets.values()}
 
-    def _settle(self) -> None:
+    def _run_to_tie(self) -> None:
         system = self._kernel.system
         self.tied = cast(ChoosingEngine, self._kernel.engine).run_to_tie(system.until, system.stop)
         system.log.flush()
@@ -109,14 +120,13 @@ class BranchingRun:
     def save(self) -> bytes:
         """A snapshot for `restore` on this same object. It never leaves the memory."""
         file = io.BytesIO()
-        _Saver(file, self._share).dump(
-            (self._kernel, self._heads, self.statistics, self._watchdog, self.tied)
-        )
+        state = (self._kernel, self._cursors, self.statistics, self._watchdog, self.tied)
+        _Saver(file, self._share).dump(state)
         return file.getvalue()
 
     def restore(self, snapshot: bytes) -> None:
         loader = _Loader(io.BytesIO(snapshot), self._shared)
-        self._kernel, self._heads, self.statistics, self._watchdog, self.tied = loader.load()
+        self._kernel, self._cursors, self.statistics, self._watchdog, self.tied = loader.load()
 
     def _share(self, thing: Any) -> int:
         if id(thing) not in self._positions:
@@ -128,57 +138,70 @@ class BranchingRun:
         """Equal for two branches that have the same future and the same statistics so far."""
         digest = hashlib.blake2b(repr(self._future()).encode(), digest_size=16)
         for array in self.statistics.sums():
-            # Sums taken in another order differ in their last bits, which are dropped.
-            digest.update(((np.asarray(array, np.float64) + 0.0).view(np.int64) + 512 >> 10).tobytes())
+            bits = (np.asarray(array, np.float64) + 0.0).view(np.int64)  # Adding 0.0 turns -0.0 into 0.0.
+            rounded = (bits + 2 ** (_ROUNDED_BITS - 1)) >> _ROUNDED_BITS
+            digest.update(rounded.tobytes())
         return digest.digest()
 
     def _future(self) -> Any:
+        """All that can affect the rest of the run, in a form that does not depend on the way here."""
         system, engine = self._kernel.system, self._kernel.engine
-        # Only the order of the arrival numbers matters, and only within a station or among rivals.
-        rivals: dict[Any, list[Job]] = {}
-        for station in system.stations:
-            held = [server.job for server in station.servers if server.job is not None and not server.blocked]
-            shared = station.crew or (system.storeroom if station.take else station)
-            rivals.setdefault(shared, []).extend([*station.queue.jobs(), *held])
+        timers = [(bound.time, bound.name, repr(bound.subject)) for bound in [*self.tied, *engine.pending()]]
         return (
             engine.now,
             system.exited,
             [store.level for store in system.stores],
-            [head.position for head in self._heads],
-            sorted(
-                (bound.time, bound.name, repr(bound.subject)) for bound in [*self.tied, *engine.pending()]
-            ),
-            [
-                [
-                    (_carried(job), job.work, job.left, job.target, job.patience is None, job.interrupted)
-                    for job in jobs
-                ]
-                for jobs in (sorted(group, key=lambda job: job.order) for group in rivals.values())
-            ],
-            [
-                (
-                    [(server.job, server.blocked, server.up, server.uptime) for server in station.servers],
-                    [_carried(job) for _, job in sorted(station.blocked_at_door + station.unblocked_at_door)],
-                )
-                for station in system.stations
-            ],
+            [cursor.position for cursor in self._cursors],
+            sorted(timers),
+            [[_job_state(job) for job in jobs] for jobs in _competing_jobs(system)],
+            [_station_state(station) for station in system.stations],
             [list(crew.failed) for crew in system.own_repair_crews + system.crews],
         )
 
 
-def _likeness(server: Server, past_of: dict[tuple[int, int], tuple[float, float]]) -> Hashable:
-    """Equal for two finishes that could change places in any order without a change to any statistic."""
+def _competing_jobs(system: System) -> list[list[Job]]:
+    """The jobs that compete for one station, one crew or the units, each group in order of arrival.
+
+    Only this order can matter later, and not the arrival numbers themselves.
+    """
+    groups: dict[object, list[Job]] = {}
+    for station in system.stations:
+        contested: object = station
+        if station.crew:
+            contested = station.crew
+        elif station.take:
+            contested = system.storeroom
+        served = [server.job for server in station.servers if server.job is not None and not server.blocked]
+        groups.setdefault(contested, []).extend([*station.queue.jobs(), *served])
+    return [sorted(jobs, key=lambda job: job.order) for jobs in groups.values()]
+
+
+def _job_state(job: Job) -> tuple[Any, ...]:
+    return _carried(job), job.work, job.left, job.target, job.patience is None, job.interrupted
+
+
+def _station_state(station: Station) -> tuple[Any, ...]:
+    servers = [(server.job, server.blocked, server.up, server.uptime) for server in station.servers]
+    at_door = [_carried(job) for _, job in sorted(station.blocked_at_door + station.unblocked_at_door)]
+    return servers, at_door
+
+
+def _likeness(server: Server, times_of: dict[tuple[int, int], tuple[float, float]]) -> Hashable:
+    """Equal for two finishes that could change places in any order without a change to any statistic.
+
+    `times_of` gives, by source and number, when each job was created and when it arrived at its station.
+    """
     station, job = server.station, server.job
     assert job is not None
     if job.target is None and not job.visit.shortest:
-        return station, job.source  # both exit before any conditional step, so the rest see only a count
+        return station, job.source  # Both exit before any conditional step, so the rest see only a count.
     if station.breakdown or station.roster or server.works:
-        return server  # it may matter which one is blocked
+        return server  # It may matter which server is blocked.
     return (
         station,
         job.source,
         job.target,
-        past_of[job.source.index, job.number],
+        times_of[job.source.index, job.number],
         job.due,
         frozenset(job.held.items()),
     )
@@ -190,21 +213,23 @@ def _carried(job: Job) -> tuple[Any, ...]:
 
 
 def _shared(position: int) -> None:
-    """Stands in a snapshot for the loader's list of shared things."""
+    """A snapshot calls this for each shared object. `_Loader` puts a look-up in its list in its place."""
 
 
 class _Saver(pickle.Pickler):
-    _SHARED = frozenset({_Tape, Model, Clock, Recorder, FunctionType})
+    """Pickles a run. What all branches share is not copied, but referred to by its position in a list."""
+
+    _SHARED = frozenset({_SharedStream, Model, Clock, Recorder, FunctionType})
 
     def __init__(self, file: io.BytesIO, share: Callable[[Any], int]):
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self._share = share
 
     def reducer_override(self, thing: Any) -> Any:
-        # Not `persistent_id`, which would be called for every number and tuple too.
+        # `persistent_id` would be slower, since it is called for every number and tuple too.
         if type(thing) in self._SHARED and thing is not _shared:
             return _shared, (self._share(thing),)
-        # Python 3.14 no longer pickles these two. Skipping a number of a counter does no harm.
+        # Python 3.14 cannot pickle these two. Taking a number from a counter does no harm.
         if type(thing) in (itertools.repeat, itertools.count):
             return type(thing), (next(thing),)
         return NotImplemented
@@ -216,8 +241,6 @@ class _Loader(pickle.Unpickler):
         self._shared = shared
 
     def find_class(self, module: str, name: str) -> Any:
-        return (
-            self._shared.__getitem__
-            if (module, name) == (__name__, "_shared")
-            else super().find_class(module, name)
-        )
+        if (module, name) == (__name__, _shared.__name__):
+            return self._shared.__getitem__
+        return super().find_class(module, name)

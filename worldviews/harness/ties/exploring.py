@@ -1,4 +1,8 @@
-"""Explores the orders of tied timed steps: all of them while a budget lasts, and a sample beyond."""
+"""Explores the orders of tied timed steps: all of them while a budget lasts, and a sample beyond.
+
+A model is searched state by state, so orders that meet again are followed only once. A program cannot be
+saved, so each of its orders is run from the start.
+"""
 
 import math
 import random
@@ -6,13 +10,12 @@ from collections import defaultdict, deque
 from collections.abc import Iterator
 from graphlib import TopologicalSorter
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
-from worldviews.engines.three_phase import Bound
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.compare.figures import close
 from worldviews.harness.ties.branching import BranchingRun
-from worldviews.harness.ties.choosing import Chooser, choosing, step_name
+from worldviews.harness.ties.choosing import Chooser, Step, choosing, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
 from worldviews.kernels import KernelSpec
 from worldviews.kernels.registry import is_built_in
@@ -30,10 +33,12 @@ SAMPLES = 100
 _RECORDS_PER_UNIT = 500
 _RECORDS_PER_REPLAY_UNIT = 50
 _BYTES_PER_UNIT = 30_000
-_HOPELESS_SHARE = 20  # a search that cannot be completed goes on for this part of the budget
+_HOPELESS_SHARE = 20  # A search that cannot be completed goes on for a twentieth of the budget.
 
-# Where an order leaves the model's own: the number of the choice in the run, and the position taken.
-_Choices = tuple[tuple[int, int], ...]
+# An order is given by its departures from the model's own. Each is the number of a choice in the run, and
+# the position among the tied steps of the one that is taken.
+_Departures = tuple[tuple[int, int], ...]
+_OWN_ORDER: _Departures = ()
 
 
 def explore_ties(
@@ -57,44 +62,53 @@ def explore_ties(
     if isinstance(model, Model) and not is_built_in(kernel):
         problem = "must be a built-in kernel, since a model's orders are those of the rules; leave it out"
         raise refuse(kernel, problem, "kernel")
-    budget, samples = (
-        fields.at("budget", fields.whole(0), budget),
-        fields.at("samples", fields.whole(0), samples),
-    )
-    own = _Recorded(lambda now, tied: 0)
+    budget = fields.at("budget", fields.whole(0), budget)
+    samples = fields.at("samples", fields.whole(0), samples)
+
+    own = _RecordingChooser(lambda now, tied: 0)
     extremes = _Extremes(own.run(model))
-    if len(extremes.own) == 1:
-        raise ModelError(
-            "the program returns no statistics for an order to move; return some", file=model.file
-        )
-    if isinstance(model, Programs) and flatten(Simulation(model).measure()) != extremes.own:
-        problem = (
-            "two runs in the same order differ; keep no state between runs, and take generators from streams"
-        )
-        raise ModelError(problem, file=model.file)
-    search: Any = _replay if isinstance(model, Programs) else _search
+    if isinstance(model, Programs):
+        _check_explorable(model, extremes.own)
     try:
         with progress_bar("branches", budget) as report:
-            orders, states = search(model, budget, extremes, report) if own.count else (1, 0)
-        generator = random.Random(model.seed)
-        with progress_bar("orders", samples) as report:
-            for number in range(samples if orders is None else 0):
-                sample = _Recorded(_ranking(generator) if number % 2 == 0 else _afresh(generator))
-                extremes.note(sample.run(model), tuple(sample.choices))
-                report(number + 1)
+            if not own.tie_sizes:
+                coverage = _Coverage(orders=1, states=0)
+            elif isinstance(model, Programs):
+                coverage = _replay(model, budget, extremes, report)
+            else:
+                coverage = _StateSearch(model, budget, extremes).run(report)
+        if coverage.orders is not None:
+            samples = 0
+        _sample(model, samples, extremes)
     except ModelError as error:
         problem = f"under another order of ties, {error.problem}"
         raise ModelError(problem, error.path, model.file, error.value) from None
+    ranges = extremes.ranges(model)
+    return TieStudy(model, len(own.instants), coverage.orders, coverage.states, samples, ranges)
 
-    described: dict[_Choices, Order] = {}
-    ranges = {}
-    for path, ends in extremes.ends.items():
-        for _, choices in ends:
-            if choices not in described:
-                described[choices] = follow(model, dict(choices)) if choices else Order(model, ())
-        (low, low_choices), (high, high_choices) = ends
-        ranges[path] = Range(extremes.own[path], low, high, described[low_choices], described[high_choices])
-    return TieStudy(model, len(own.instants), orders, states, samples if orders is None else 0, ranges)
+
+def _check_explorable(programs: Programs, own: dict[str, Any]) -> None:
+    """Refuse a program in whose figures, `own` in its own order, the effect of an order could not be seen."""
+    if len(own) == 1:  # That one is the time at which the run ended.
+        problem = "the program returns no statistics for an order to move; return some"
+        raise ModelError(problem, file=programs.file)
+    if flatten(Simulation(programs).measure()) != own:
+        problem = (
+            "two runs in the same order differ; keep no state between runs, and take generators from streams"
+        )
+        raise ModelError(problem, file=programs.file)
+
+
+class _Coverage(NamedTuple):
+    """How many orders there are, or `None` if the budget ran out, and how many states were visited."""
+
+    orders: int | None
+    states: int
+
+
+class _Extreme(NamedTuple):
+    value: float | None
+    order: _Departures
 
 
 class _Extremes:
@@ -102,133 +116,200 @@ class _Extremes:
 
     def __init__(self, own: dict[str, Any]):
         self.own = flatten(own)
-        self.ends: dict[str, list[tuple[Any, _Choices]]] = {
-            p: [(v, ()), (v, ())] for p, v in self.own.items()
-        }
+        self._lowest = {path: _Extreme(value, _OWN_ORDER) for path, value in self.own.items()}
+        self._highest = dict(self._lowest)
 
-    def note(self, stats: dict[str, Any], choices: _Choices) -> None:
+    def note(self, stats: dict[str, Any], order: _Departures) -> None:
+        """Take in the statistics of one order. A difference that is only rounding counts for nothing."""
         for path, value in flatten(stats).items():
-            ends = self.ends[path]
-            for side, sign in enumerate((-1, 1)):
-                best = ends[side][0]
-                if value is not None and (
-                    best is None or (sign * (value - best) > 0 and not close(value, best))
-                ):
-                    ends[side] = value, choices
-
-
-def _search(model: Model, budget: int, extremes: _Extremes, report: Report) -> tuple[int | None, int]:
-    """Visit every state, those with fewest departures from the model's own order first.
-
-    Returns the number of orders, or `None` if the budget ran out, and the number of states.
-    """
-    branch = BranchingRun(model)
-    root = branch.fingerprint()
-    onward: dict[bytes, list[tuple[bytes, int]]] = {root: []}  # each next state, and by how many steps
-    frontier: deque[tuple[bytes, bytes, int, _Choices, int, int]] = deque()
-    spent, limit = 0, budget
-
-    def branch_out(state: bytes, depth: int, choices: _Choices) -> None:
-        nonlocal limit
-        snapshot, distinct = branch.save(), branch.distinct_choices()
-        own, *others = ((state, snapshot, depth, choices, *choice) for choice in distinct.items())
-        frontier.appendleft(own)
-        frontier.extend(others)
-        # Each subset of the tied steps leads to a state. If those alone are too many, sampling does better.
-        if math.prod(size + 1 for size in distinct.values()) > budget:
-            limit = min(limit, spent + budget // _HOPELESS_SHARE)
-
-    try:
-        branch_out(root, 0, _NO_CHOICES)
-        while frontier:
-            if spent >= limit:
-                return None, len(onward)
-            report(spent)
-            parent, snapshot, depth, choices, choice, ways = frontier.popleft()
-            branch.restore(snapshot)
-            written = branch.statistics.records
-            branch.take(choice)
-            written = branch.statistics.records - written
-            spent += 1 + written // _RECORDS_PER_UNIT + len(snapshot) // _BYTES_PER_UNIT
-            state = branch.fingerprint()
-            onward[parent].append((state, ways))
-            if state in onward:
+            if value is None:
                 continue
-            onward[state] = []
-            choices = (*choices, (depth, choice)) if choice else choices
-            if branch.tied:
-                branch_out(state, depth + 1, choices)
-            else:
-                extremes.note(branch.statistics.summary(), choices)
-    except RecursionError:  # a network too deep to save
-        return None, len(onward)
-    orders: dict[bytes, int] = {}
-    for state in TopologicalSorter({s: dict(steps) for s, steps in onward.items()}).static_order():
-        orders[state] = sum(ways * orders[successor] for successor, ways in onward[state]) or 1
-    return orders[root], len(onward)
+            low, high = self._lowest[path].value, self._highest[path].value
+            if low is None or (value < low and not close(value, low)):
+                self._lowest[path] = _Extreme(value, order)
+            if high is None or (value > high and not close(value, high)):
+                self._highest[path] = _Extreme(value, order)
+
+    def ranges(self, model: Runnable) -> dict[str, Range]:
+        """Each order that reaches an end is run once more, to learn the times and names of its steps."""
+        described = {_OWN_ORDER: Order(model, ())}
+        ranges = {}
+        for path, own in self.own.items():
+            low, high = self._lowest[path], self._highest[path]
+            for order in (low.order, high.order):
+                if order not in described:
+                    described[order] = follow(model, dict(order))
+            ranges[path] = Range(own, low.value, high.value, described[low.order], described[high.order])
+        return ranges
 
 
-def _replay(model: Programs, budget: int, extremes: _Extremes, report: Report) -> tuple[int | None, int]:
-    """As `_search`, by running each order from the start. No two are known to meet in one state."""
-    frontier: deque[Iterator[_Choices]] = deque([iter([_NO_CHOICES])])
-    orders = spent = 0
-    while frontier:
-        for choices in frontier.popleft():
-            if spent >= budget:
-                return None, orders
-            report(spent)
-            order = _Recorded(_scripted(choices))
-            extremes.note(stats := order.run(model), choices)
-            orders, spent = (
-                orders + 1,
-                spent + 1 + max(stats["records"], order.count) // _RECORDS_PER_REPLAY_UNIT,
-            )
-            frontier.append(_departures(choices, order.widths))
-    return orders, orders
-
-
-def _departures(choices: _Choices, widths: list[int]) -> Iterator[_Choices]:
-    """The orders that leave this one once more, after its own last departure."""
-    for number in range(choices[-1][0] + 1 if choices else 0, len(widths)):
-        yield from ((*choices, (number, choice)) for choice in range(1, widths[number]))
-
-
-_NO_CHOICES: _Choices = ()
-
-
-class _Recorded:
-    """A chooser that notes what it chose."""
+class _RecordingChooser:
+    """Chooses as `choose` does, and notes each tie and each departure from the model's own order."""
 
     def __init__(self, choose: Chooser):
         self._choose = choose
-        self.count = 0
-        self.widths: list[int] = []
-        self.choices: list[tuple[int, int]] = []
+        self.tie_sizes: list[int] = []
+        self.departures: list[tuple[int, int]] = []
         self.instants: set[float] = set()
 
-    def __call__(self, now: float, tied: list[Bound]) -> int:
-        choice = self._choose(now, tied)
-        if choice:
-            self.choices.append((self.count, choice))
-        self.count += 1
-        self.widths.append(len(tied))
+    def __call__(self, now: float, tied: list[Step]) -> int:
+        position = self._choose(now, tied)
+        if position:
+            self.departures.append((len(self.tie_sizes), position))
+        self.tie_sizes.append(len(tied))
         self.instants.add(now)
-        return choice
+        return position
 
     def run(self, model: Runnable) -> dict[str, Any]:
         return Simulation(model).measure(on=choosing(model, self))
 
 
-def _scripted(choices: _Choices) -> Chooser:
-    positions, numbers = dict(choices), count()
+# Searching a model
+
+
+class _Branch(NamedTuple):
+    """A step that is still to be tried, from a tie that has been saved."""
+
+    state: bytes  # the fingerprint of the run at the tie
+    snapshot: bytes
+    number: int  # of this choice in the run
+    order: _Departures  # the way to the tie
+    position: int  # of the step among the tied ones
+    ways: int  # how many interchangeable steps it stands for
+
+
+class _StateSearch:
+    """Visits every state of a model's run, those with fewest departures from its own order first."""
+
+    def __init__(self, model: Model, budget: int, extremes: _Extremes):
+        self._run = BranchingRun(model)
+        self._budget = budget
+        self._extremes = extremes
+        self._spent = 0
+        self._limit = budget
+        self._frontier: deque[_Branch] = deque()
+        # For each state so far, the states that follow it, and by how many different steps.
+        self._successors: dict[bytes, list[tuple[bytes, int]]] = {}
+
+    def run(self, report: Report) -> _Coverage:
+        root = self._run.fingerprint()
+        self._successors[root] = []
+        try:
+            self._branch_out(root, 0, _OWN_ORDER)
+            while self._frontier:
+                if self._spent >= self._limit:
+                    return _Coverage(None, len(self._successors))
+                report(self._spent)
+                self._follow(self._frontier.popleft())
+        except RecursionError:  # The network is too deep for pickle to save.
+            return _Coverage(None, len(self._successors))
+        return _Coverage(self._count_orders(root), len(self._successors))
+
+    def _branch_out(self, state: bytes, number: int, order: _Departures) -> None:
+        """Save the run at its present tie, and add a branch for each distinct step."""
+        snapshot = self._run.save()
+        distinct = self._run.distinct_choices()
+        own, *others = [
+            _Branch(state, snapshot, number, order, position, ways) for position, ways in distinct.items()
+        ]
+        self._frontier.appendleft(own)  # It adds no departure, so it goes first.
+        self._frontier.extend(others)
+        # Each subset of the tied steps leads to a state. If those alone are too many, sampling does better.
+        if math.prod(ways + 1 for ways in distinct.values()) > self._budget:
+            self._limit = min(self._limit, self._spent + self._budget // _HOPELESS_SHARE)
+
+    def _follow(self, branch: _Branch) -> None:
+        """Take the branch's step, and run on to the next tie or the end."""
+        run = self._run
+        run.restore(branch.snapshot)
+        records_before = run.statistics.records
+        run.take(branch.position)
+        written = run.statistics.records - records_before
+        self._spent += 1 + written // _RECORDS_PER_UNIT + len(branch.snapshot) // _BYTES_PER_UNIT
+
+        state = run.fingerprint()
+        self._successors[branch.state].append((state, branch.ways))
+        if state in self._successors:
+            return
+        self._successors[state] = []
+        order = branch.order
+        if branch.position:
+            order = (*order, (branch.number, branch.position))
+        if run.tied:
+            self._branch_out(state, branch.number + 1, order)
+        else:
+            self._extremes.note(run.statistics.summary(), order)
+
+    def _count_orders(self, root: bytes) -> int:
+        """The number of paths from `root` to an end, counted from the ends backwards."""
+        graph = {state: [later for later, _ in steps] for state, steps in self._successors.items()}
+        paths: dict[bytes, int] = {}
+        for state in TopologicalSorter(graph).static_order():
+            steps = self._successors[state]
+            paths[state] = sum(ways * paths[later] for later, ways in steps) if steps else 1
+        return paths[root]
+
+
+# Searching a program
+
+
+def _replay(programs: Programs, budget: int, extremes: _Extremes, report: Report) -> _Coverage:
+    """Run each order from the start, those with fewest departures first. Each counts as one state."""
+    frontier: deque[Iterator[_Departures]] = deque([iter([_OWN_ORDER])])
+    orders = spent = 0
+    while frontier:
+        for order in frontier.popleft():
+            if spent >= budget:
+                return _Coverage(None, orders)
+            report(spent)
+            chooser = _RecordingChooser(_scripted(order))
+            stats = chooser.run(programs)
+            extremes.note(stats, order)
+            orders += 1
+            spent += 1 + max(stats["records"], len(chooser.tie_sizes)) // _RECORDS_PER_REPLAY_UNIT
+            frontier.append(_with_one_more_departure(order, chooser.tie_sizes))
+    return _Coverage(orders, orders)
+
+
+def _with_one_more_departure(order: _Departures, tie_sizes: list[int]) -> Iterator[_Departures]:
+    """The orders that follow `order` through its last departure, and then depart once more."""
+    last = max((number for number, _ in order), default=-1)
+    for number in range(last + 1, len(tie_sizes)):
+        for position in range(1, tie_sizes[number]):
+            yield (*order, (number, position))
+
+
+def _scripted(order: _Departures) -> Chooser:
+    positions = dict(order)
+    numbers = count()
     return lambda now, tied: positions.get(next(numbers), 0)
 
 
-def _ranking(generator: random.Random) -> Chooser:
-    """One random ranking of the steps for a whole run, to reach ends that fresh choices average out."""
+# Sampling
+
+
+def _sample(model: Runnable, samples: int, extremes: _Extremes) -> None:
+    """Run random orders, drawn in two ways by turns."""
+    generator = random.Random(model.seed)
+    with progress_bar("orders", samples) as report:
+        for number in range(samples):
+            choose = _by_one_ranking(generator) if number % 2 == 0 else _afresh_at_each_tie(generator)
+            chooser = _RecordingChooser(choose)
+            stats = chooser.run(model)
+            extremes.note(stats, tuple(chooser.departures))
+            report(number + 1)
+
+
+def _by_one_ranking(generator: random.Random) -> Chooser:
+    """One random ranking of the steps holds for a whole run, to reach ends that fresh choices average out."""
     ranks: defaultdict[str, float] = defaultdict(generator.random)
-    return lambda now, tied: min(range(len(tied)), key=lambda position: ranks[step_name(tied[position])])
+
+    def choose(now: float, tied: list[Step]) -> int:
+        ranks_of_tied = [ranks[step_name(step)] for step in tied]
+        return ranks_of_tied.index(min(ranks_of_tied))
+
+    return choose
 
 
-def _afresh(generator: random.Random) -> Chooser:
+def _afresh_at_each_tie(generator: random.Random) -> Chooser:
     return lambda now, tied: int(generator.random() * len(tied))

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from worldviews.engines.three_phase import Bound
-from worldviews.harness.ties.choosing import ChoosingKernels, choosing, step_name
+from worldviews.harness.ties.choosing import ChoosingKernels, Step, choosing, step_name
 from worldviews.model import Model
 from worldviews.runner import Result, Runnable, Simulation, run, simulate
 from worldviews.streams import Clock
@@ -52,19 +51,20 @@ class Order:
 
 
 class _Script:
+    """A chooser that takes the steps at `positions`, by the number of the choice, and describes each."""
+
     def __init__(self, model: Runnable, positions: Mapping[int, int]):
         self._positions = positions
         self._clock = Clock.of(model) if isinstance(model, Model) else Clock()
         self._number = 0
         self.choices: list[Choice] = []
 
-    def __call__(self, now: float, tied: list[Bound]) -> int:
+    def __call__(self, now: float, tied: list[Step]) -> int:
         position = self._positions.get(self._number, 0)
         if position:
             ahead_of = tuple(map(step_name, tied[:position]))
-            self.choices.append(
-                Choice(self._number, self._clock.time(now), step_name(tied[position]), ahead_of)
-            )
+            step = step_name(tied[position])
+            self.choices.append(Choice(self._number, self._clock.time(now), step, ahead_of))
         self._number += 1
         return position
 
@@ -87,6 +87,7 @@ class Range(NamedTuple):
 
     @property
     def moves(self) -> bool:
+        """Whether some order gives another value than the model's own."""
         return bool(self.low_order.choices or self.high_order.choices)
 
 
@@ -100,8 +101,11 @@ class TieStudy(Displayed):
     orders: int | None
     """How many orders there are; `None` if the budget ran out first."""
     states: int
+    """How many distinct states the search has visited."""
     samples: int
+    """How many orders were drawn after the budget ran out."""
     ranges: Mapping[str, Range]
+    """The range of each statistic, by its path."""
 
     @property
     def exhaustive(self) -> bool:
@@ -115,12 +119,19 @@ class TieStudy(Displayed):
 
     def _witnesses(self) -> dict[Order, int]:
         """The orders that reach an end, numbered; 0 is the model's own."""
-        ends = (order for ends in self.ranges.values() for order in (ends.low_order, ends.high_order))
-        return {order: number for number, order in enumerate(dict.fromkeys([Order(self.model, ()), *ends]))}
+        numbers = {Order(self.model, ()): 0}
+        for ends in self.ranges.values():
+            for order in (ends.low_order, ends.high_order):
+                numbers.setdefault(order, len(numbers))
+        return numbers
 
     def to_dict(self) -> dict[str, Any]:
         """What `ties --json` prints. `low_order` and `high_order` are positions in `witnesses`."""
         witnesses = self._witnesses()
+        ranges = {}
+        for path, ends in self.ranges.items():
+            numbers = {"low_order": witnesses[ends.low_order], "high_order": witnesses[ends.high_order]}
+            ranges[path] = ends._asdict() | numbers
         return {
             "model": self.model.name,
             "seed": self.model.seed,
@@ -130,15 +141,8 @@ class TieStudy(Displayed):
             "log10_orders": None if self.orders is None else math.log10(self.orders),
             "states": self.states,
             "samples": self.samples,
-            "ranges": {
-                path: ends._asdict()
-                | {"low_order": witnesses[ends.low_order], "high_order": witnesses[ends.high_order]}
-                for path, ends in self.ranges.items()
-            },
-            "witnesses": [
-                [choice._asdict() | {"ahead_of": list(choice.ahead_of)} for choice in order.choices]
-                for order in witnesses
-            ],
+            "ranges": ranges,
+            "witnesses": [_choices_as_dicts(order) for order in witnesses],
         }
 
     def tables(self) -> list[Block]:
@@ -167,15 +171,9 @@ class TieStudy(Displayed):
 
     def _range_tables(self) -> list[Block]:
         witnesses = self._witnesses()
+        labels = {order: number if number else "own" for order, number in witnesses.items()}
         rows = [
-            [
-                path,
-                ends.own,
-                ends.low,
-                witnesses[ends.low_order] or "own",
-                ends.high,
-                witnesses[ends.high_order] or "own",
-            ]
+            [path, ends.own, ends.low, labels[ends.low_order], ends.high, labels[ends.high_order]]
             for path, ends in self.ranges.items()
             if ends.moves
         ]
@@ -183,15 +181,24 @@ class TieStudy(Displayed):
         blocks: list[Block] = [Grid(title, ["", "own order", "low", "by order", "high", "by order"], rows)]
         for order, number in list(witnesses.items())[1 : _MOST_ORDERS_SHOWN + 1]:
             blocks.append(f"Order {number} is the model's own, except:")
-            for choice in order.choices[:_MOST_CHOICES_SHOWN]:
-                blocks.append(
-                    f"  at {exact(choice.time)}, {choice.step} goes before {', '.join(choice.ahead_of)}"
-                )
-            if len(order.choices) > _MOST_CHOICES_SHOWN:
-                blocks.append(f"  and {len(order.choices) - _MOST_CHOICES_SHOWN:,} more (see --json)")
+            blocks += _choices_in_words(order)
         if len(witnesses) > _MOST_ORDERS_SHOWN + 1:
             blocks.append("The other orders are in --json.")
         return blocks
 
     def __repr__(self) -> str:
         return f"<TieStudy of {self.model.name!r}: matters={self.matters}, exhaustive={self.exhaustive}>"
+
+
+def _choices_as_dicts(order: Order) -> list[dict[str, Any]]:
+    return [choice._asdict() | {"ahead_of": list(choice.ahead_of)} for choice in order.choices]
+
+
+def _choices_in_words(order: Order) -> list[str]:
+    lines = [
+        f"  at {exact(choice.time)}, {choice.step} goes before {', '.join(choice.ahead_of)}"
+        for choice in order.choices[:_MOST_CHOICES_SHOWN]
+    ]
+    if len(order.choices) > _MOST_CHOICES_SHOWN:
+        lines.append(f"  and {len(order.choices) - _MOST_CHOICES_SHOWN:,} more (see --json)")
+    return lines

@@ -1,4 +1,4 @@
-"""What a warm-up resets and what it leaves alone, and the slips of those who come from SimPy."""
+"""What a warm-up resets and what it leaves alone, and the mistakes of those who come from SimPy."""
 
 import json
 import re
@@ -130,7 +130,7 @@ SHARED = simpy.Environment()
 
 
 @pytest.mark.parametrize(
-    ("slip", "words"),
+    ("mistake", "words"),
     [
         (own_environment, "never used the engine's clock"),
         (lambda engine: SHARED.process(ticking(SHARED)), "never used the engine's clock"),
@@ -143,10 +143,10 @@ SHARED = simpy.Environment()
         (lambda engine: Resource(engine, "desk").request(), r"desk has no request\(\); write `yield"),
     ],
 )
-def test_slips(slip, words):
+def test_mistakes(mistake, words):
     @program("process", until=10, warmup=5)
     def slipping(engine, streams, log):
-        slip(engine)
+        mistake(engine)
 
     schedule = simpy.Environment.schedule
     with pytest.raises(ModelError, match=words):
@@ -154,7 +154,7 @@ def test_slips(slip, words):
     assert simpy.Environment.schedule is schedule
 
 
-def test_a_pilot_run_beside_the_model_and_a_model_of_nothing_are_no_slips():
+def test_a_pilot_run_beside_the_model_and_a_model_of_nothing_are_no_mistakes():
     @program("process", until=3)
     def piloted(engine, streams, log, busy=True):
         if busy:
@@ -241,9 +241,11 @@ def waits_elsewhere(env, other):
     yield other.timeout(1)
 
 
-@pytest.mark.parametrize("slip", [starts_a_visit_elsewhere, waits_elsewhere, lambda env, other: visit(other)])
+@pytest.mark.parametrize(
+    "mistake", [starts_a_visit_elsewhere, waits_elsewhere, lambda env, other: visit(other)]
+)
 @pytest.mark.parametrize("has_run_before", [False, True])
-def test_a_part_of_the_model_on_another_environment_is_refused(slip, has_run_before):
+def test_a_part_of_the_model_on_another_environment_is_refused(mistake, has_run_before):
     other = simpy.Environment()
     if has_run_before:  # as after importing a script that runs itself
         other.process(ticking(other))
@@ -251,7 +253,7 @@ def test_a_part_of_the_model_on_another_environment_is_refused(slip, has_run_bef
 
     @program("process", until=10)
     def mixed(engine, streams, log):
-        engine.env.process(slip(engine.env, other))
+        engine.env.process(mistake(engine.env, other))
 
     with pytest.raises(ModelError, match="of its own, which never ran"):
         worldviews.run(mixed)
@@ -274,7 +276,7 @@ def test_records_from_another_environment_are_refused_though_the_engine_has_even
         worldviews.run(mixed)
 
 
-def test_side_calculations_and_the_remains_of_other_models_are_no_slips():
+def test_side_calculations_and_the_remains_of_other_models_are_no_mistakes():
     def holding(desk):
         turn = desk.request()
         try:

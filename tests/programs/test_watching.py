@@ -165,7 +165,7 @@ def watch_in_use(engine, log):
 
 
 @pytest.mark.parametrize(
-    ("slip", "words"),
+    ("mistake", "words"),
     [
         (lambda engine, log: log.watch("desk", simpy.Resource(simpy.Environment())), "another simpy.Env"),
         (lambda engine, log: log.watch("desk", []), "takes a simpy.Resource, Container or Store"),
@@ -175,9 +175,9 @@ def watch_in_use(engine, log):
         (watch_in_use, "before its first request"),
     ],
 )
-def test_slips_in_watching(slip, words):
+def test_mistakes_in_watching(mistake, words):
     with pytest.raises(ModelError, match=words):
-        worldviews.run(program("process")(lambda engine, streams, log: slip(engine, log)))
+        worldviews.run(program("process")(lambda engine, streams, log: mistake(engine, log)))
 
 
 def test_only_a_process_program_can_watch():

@@ -49,7 +49,7 @@ def test_the_report_has_a_column_for_each_program(tmp_path):
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
     data = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
     assert re.findall(r'class="column" data-kernel="([\w-]+)"', page) == ["event", "process", "activity"]
-    assert data["reels"][0]["times"] == ["0", "2", "4", "6", "8"] and "difference" in data["marks"]
+    assert data["segments"][0]["times"] == ["0", "2", "4", "6", "8"] and "difference" in data["marks"]
     assert ["differs", "1", "sell kind=full, level=8", ""] in data["pool"]
 
 
@@ -61,7 +61,7 @@ def test_the_same_record_stands_in_one_row_of_the_stepper(tmp_path):
     )
     written = [
         [[data["pool"][line][2] for line in column["frames"][at][2]] for at in column["shown"] if at >= 0]
-        for column in data["reels"][0]["columns"]
+        for column in data["segments"][0]["columns"]
     ]
     rows = [[row for row, lines in enumerate(one) if "order amount=26" in lines] for one in written]
     assert rows[0] and rows[0] == rows[1] == rows[2]

@@ -18,9 +18,9 @@ def no_plots(monkeypatch):
     monkeypatch.setattr("worldviews.views.report.pictures._image", lambda draw, width: "")
 
 
-def records_at(data, reel, at):
+def records_at(data, segment, at):
     """The lines of each column's records at one place on the clock."""
-    columns = data["reels"][reel]["columns"]
+    columns = data["segments"][segment]["columns"]
     frames = [
         column["frames"][column["shown"][at]] if column["shown"][at] >= 0 else None for column in columns
     ]
@@ -33,12 +33,12 @@ def stepper_data(model, native=False, start=0.0, end=None):
 
 def test_the_columns_keep_step():
     data = stepper_data(worldviews.load("tandem-breakdowns").replace(until=40, warmup=0), start=20.0)
-    (reel,) = data["reels"]
-    assert len(reel["clock"]) > 100 and reel["times"][0] == "20"
-    for at in range(1, len(reel["clock"])):
+    (segment,) = data["segments"]
+    assert len(segment["clock"]) > 100 and segment["times"][0] == "20"
+    for at in range(1, len(segment["clock"])):
         first, *others = records_at(data, 0, at)
         assert first and others == [first] * 3
-        states = [column["frames"][at][-1] for column in reel["columns"]]
+        states = [column["frames"][at][-1] for column in segment["columns"]]
         assert states == states[:1] * 4
 
 
@@ -65,10 +65,10 @@ def test_a_difference_outside_the_window_has_an_excerpt():
         """
     )
     data = stepper_data(model, native=True)
-    reel, at = data["marks"]["difference"]
-    assert reel == 1 and float(data["reels"][0]["times"][-1]) < 280
-    assert data["reels"][1]["times"][data["reels"][1]["clock"][at][0]] == "283"
-    look, _, text = records_at(data, reel, at)[1][0]
+    segment, at = data["marks"]["difference"]
+    assert segment == 1 and float(data["segments"][0]["times"][-1]) < 280
+    assert data["segments"][1]["times"][data["segments"][1]["clock"][at][0]] == "283"
+    look, _, text = records_at(data, segment, at)[1][0]
     assert (look, text) == ("differs", "finish desk 1 (callers 1)")
 
 
@@ -88,7 +88,7 @@ def test_a_difference_after_a_large_batch_and_before_the_window_is_reached():
 
 
 def test_the_window_is_cut_to_its_budget_of_bytes(monkeypatch):
-    monkeypatch.setattr(stepper, "BYTES", 60_000)
+    monkeypatch.setattr(stepper, "_MOST_BYTES", 60_000)
     model = worldviews.load("mm1").replace(until=100, warmup=0)
     cut = Stepper(model, worldviews.compare(model), 0.0, 100.0)
     assert cut.window.cut and 30_000 < len(as_json(cut.data())) <= 60_100
@@ -102,7 +102,7 @@ def test_a_long_run_states_its_window_beside_theory(cli, tmp_path):
         r"A window of 400 steps \(its limit\), time 1000 to 11\d\d\.\d+, of a run that ends at 2000", text
     )
     assert "by theory: M/M/1" in text and '<td style="text-align:right">3.2</td>' in text
-    assert len(json.loads(re.search(r'id="data">(.*?)</script>', text)[1])["reels"][0]["clock"]) == 401
+    assert len(json.loads(re.search(r'id="data">(.*?)</script>', text)[1])["segments"][0]["clock"]) == 401
 
 
 def test_exit_status(cli, tmp_path, monkeypatch):

@@ -87,8 +87,8 @@ def test_the_plot_of_levels():
 @pytest.mark.parametrize("name", ["pallets", "lunch-break", "jockeying", "wider-03", "wider-12"])
 def test_the_stepper_shows_one_state_in_all_columns(name):
     model = worldviews.load(CASE[name])
-    (reel,) = Stepper(model, worldviews.compare(model), 0.0, None).data()["reels"]
-    first, *others = ([frame[-1] for frame in column["frames"]] for column in reel["columns"])
+    (segment,) = Stepper(model, worldviews.compare(model), 0.0, None).data()["segments"]
+    first, *others = ([frame[-1] for frame in column["frames"]] for column in segment["columns"])
     assert len(first) > 10 and others == [first] * 3
 
 

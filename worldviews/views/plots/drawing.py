@@ -327,7 +327,7 @@ def _counts_in_bins_of(width: float, histogram: Mapping[str, Any]) -> np.ndarray
 
 
 def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colours | None = None) -> None:
-    """Bars of each run's counts. The kinds of work differ by orders of magnitude, so each has its own scale."""
+    """Each run's counts. The kinds of work differ by orders of magnitude, so each has its own scale."""
     if colours is None:
         colours = _colours_in_order(costs)
     largest: dict[str, int] = {}  # by the kind of work

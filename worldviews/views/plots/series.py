@@ -200,7 +200,7 @@ class ServerRow:
 
 
 class ServerRows:
-    """A sink that keeps a `ServerRow` for the servers of `stations`. It is `partial` if it leaves some out."""
+    """A sink that keeps a `ServerRow` for each server of `stations`. With too many, it is `partial`."""
 
     def __init__(self, model: Model, stations: list[str], start: float, end: float):
         self.start = start

@@ -1,18 +1,22 @@
 """What a column of the stepper shows of its kernel: rows for the work just done, and for what is pending."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 from worldviews.views.probes.base import Note, Pending, brief, label
 
-MOST_LISTED = 10
-_MOST_NOTES = 7
+MOST_LISTED = 10  # pending items
+_MOST_WORK_LINES = 7
+_MOST_CLOSING_LINES = 3
+_MOST_CANCELLED = 3
+_LONGEST_RUN = 3  # of notes with one verb
 
 
 class Line(NamedTuple):
-    """`look` is a class of the page's style sheet."""
+    """A row of a column. `look` is a class of the style sheet, and the rest read from left to right."""
 
     look: str
     lead: str
@@ -20,17 +24,21 @@ class Line(NamedTuple):
     tail: str = ""
 
 
+# How each world view moves its clock: the lead and the text of the line.
 _CLOCKS = {
     "event": ("→", "clock to the first notice"),
     "activity": ("→", "clock to the smallest cell"),
     "three-phase": ("A", "clock to the calendar's top"),
     "process": ("→", "clock to the next timeout"),
 }
+# The look and the lead of a change to the list of what is pending.
 _EFFECTS = {"scheduled": ("added", "+"), "listed": ("faint", "="), "cancelled": ("cancelled", "−")}
+# The world views that keep such a list have their own words for its changes.
 _VERBS = {
     "event": {"scheduled": "schedule", "listed": "already listed:", "cancelled": "cancel"},
     "three-phase": {"scheduled": "book", "cancelled": "strike out"},
 }
+# What a resource of the process view does when it answers a request.
 _ANSWERS = {
     "grant_server": "grants a server",
     "grant_place": "grants a place",
@@ -47,92 +55,137 @@ def clipped(text: str, most: int = 90) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def _line(kernel: str, note: Note) -> Line:
-    what = clipped(f"{note.step} {label(note.subject)}")
-    if note.verb in _EFFECTS:
-        when = "now" if note.due == note.time else brief(note.due)
-        return Line(*_EFFECTS[note.verb], f"{_VERBS[kernel][note.verb]} {what}", when)
-    if note.verb in ("held", "failed"):
-        lead = "C" if kernel == "three-phase" else "?"
-        return (
-            Line("acted", lead, what, "✓ true")
-            if note.verb == "held"
-            else Line("faint", lead, what, "✗ false")
-        )
-    if note.verb in ("ran", "bound"):
-        return Line("acted", "▸" if note.verb == "ran" else "B", what)
-    if kernel == "event":
-        return Line("faint", "▸", what, "in vain")
-    if note.verb == "answered":
-        return Line("", "◇", clipped(f"{note.subject} {_ANSWERS.get(note.step, note.step)}"))
-    if note.verb == "in vain":
-        return Line("faint", "◇", clipped(f"{note.subject} wakes nobody"), "in vain")
-    look, lead = {"ended": ("faint", "■"), "started": ("added", "+")}.get(note.verb, ("acted", "▸"))
-    return Line(look, lead, what, note.verb)
+def more_line(count: int, what: str = "") -> Line:
+    """The line that stands for `count` that are left out."""
+    return Line("faint", "⋮", f"{count:,} more {what}".rstrip())
 
 
-def _lines(kernel: str, notes: Sequence[Note]) -> Iterator[Line]:
-    """A long run of false conditions, or of anything else, is cut to its last."""
-    for verb, group in groupby(notes, key=lambda note: note.verb):
-        run = list(group)
-        hidden = len(run) - 1 if len(run) > 3 else 0
-        if hidden and verb == "failed":
-            yield _line(kernel, run[0])._replace(text=f"{hidden:,} conditions")
-        elif hidden:
-            yield Line("faint", "⋮", f"{hidden:,} more {verb}")
-        yield from (_line(kernel, note) for note in run[hidden:])
-
-
-def work_lines(kernel: str, notes: Sequence[Note], moved_to: float | None) -> list[Line]:
+def work_lines(view: str, notes: Sequence[Note], moved_to: float | None) -> list[Line]:
     """The work that led up to a step and made it. `moved_to` is the new time, if the clock moved."""
-    lines = [] if moved_to is None else [Line("clock", *_CLOCKS[kernel], brief(moved_to))]
-    lines += _lines(kernel, notes)
-    if len(lines) > _MOST_NOTES:
-        lines[3:-3] = [Line("faint", "⋮", f"{len(lines) - 6:,} more lines")]
+    lines = []
+    if moved_to is not None:
+        lead, text = _CLOCKS[view]
+        lines.append(Line("clock", lead, text, brief(moved_to)))
+    lines += _note_lines(view, notes)
+    if len(lines) > _MOST_WORK_LINES:
+        kept = _MOST_WORK_LINES // 2  # at each end
+        lines = [*lines[:kept], more_line(len(lines) - 2 * kept, "lines"), *lines[-kept:]]
     return lines
 
 
-def closing_lines(kernel: str, notes: Sequence[Note]) -> list[Line]:
+def closing_lines(view: str, notes: Sequence[Note]) -> list[Line]:
     """The work after an instant's last step, which found nothing more to do."""
-    if len(notes) > 2 and all(note.verb == "failed" for note in notes):
-        return [_line(kernel, notes[0])._replace(text=f"{len(notes):,} more tests")]
-    lines = list(_lines(kernel, notes))
-    return lines if len(lines) <= 3 else [*lines[:2], Line("faint", "⋮", f"{len(lines) - 2:,} more lines")]
+    if len(notes) >= _MOST_CLOSING_LINES and all(note.verb == "failed" for note in notes):
+        return [_false_condition(view, f"{len(notes):,} more tests")]
+    lines = _note_lines(view, notes)
+    if len(lines) > _MOST_CLOSING_LINES:
+        kept = _MOST_CLOSING_LINES - 1
+        lines = [*lines[:kept], more_line(len(lines) - kept, "lines")]
+    return lines
+
+
+def _note_lines(view: str, notes: Sequence[Note]) -> list[Line]:
+    """A line for each note. Of a long run with one verb, all but the last are only counted."""
+    lines = []
+    for verb, group in groupby(notes, key=lambda note: note.verb):
+        run = list(group)
+        if len(run) > _LONGEST_RUN:
+            hidden = len(run) - 1
+            if verb == "failed":
+                lines.append(_false_condition(view, f"{hidden:,} conditions"))
+            else:
+                lines.append(more_line(hidden, verb))
+            run = run[-1:]
+        lines += [_note_line(view, note) for note in run]
+    return lines
+
+
+def _note_line(view: str, note: Note) -> Line:
+    what = clipped(f"{note.step} {label(note.subject)}")
+    match note.verb:
+        case "scheduled" | "listed" | "cancelled":
+            look, lead = _EFFECTS[note.verb]
+            when = "now" if note.due == note.time else brief(note.due)
+            return Line(look, lead, f"{_VERBS[view][note.verb]} {what}", when)
+        case "held":
+            return Line("acted", _condition_lead(view), what, "✓ true")
+        case "failed":
+            return _false_condition(view, what)
+        case "ran":
+            return Line("acted", "▸", what)
+        case "bound":
+            return Line("acted", "B", what)
+        case "in vain" if view == "event":
+            return Line("faint", "▸", what, "in vain")
+        # The remaining verbs are those of the process view.
+        case "in vain":
+            return Line("faint", "◇", clipped(f"{note.subject} wakes nobody"), "in vain")
+        case "answered":
+            return Line("", "◇", clipped(f"{note.subject} {_ANSWERS.get(note.step, note.step)}"))
+        case "started":
+            return Line("added", "+", what, note.verb)
+        case "ended":
+            return Line("faint", "■", what, note.verb)
+        case _:
+            return Line("acted", "▸", what, note.verb)
+
+
+def _condition_lead(view: str) -> str:
+    return "C" if view == "three-phase" else "?"
+
+
+def _false_condition(view: str, text: str) -> Line:
+    return Line("faint", _condition_lead(view), text, "✗ false")
 
 
 def pending_lines(
-    pending: Sequence[Pending],
-    count: int,
-    before: Sequence[Pending] | None,
-    notes: Sequence[Note],
-    kernel: str,
+    view: str, pending: Sequence[Pending], count: int, before: Sequence[Pending] | None, notes: Sequence[Note]
 ) -> list[Line]:
-    """The list as it stands, with what is new marked, and what was just cancelled struck out in its place."""
-    if kernel in _VERBS:
-        new = {(n.due, n.step, label(n.subject)) for n in notes if n.verb == "scheduled"}
-    elif kernel == "process":
-        woken = {f"{note.step} {note.subject}" for note in notes}
-        new = {item[:3] for item in pending if item.process in woken}
-    else:
-        # Only the earliest of many cells are known, so one that has just come into view proves nothing.
-        known = before is not None and count <= MOST_LISTED
-        new = {item[:3] for item in set(pending) - set(before or ())} if known else set()
-    items = [
-        ("new" if item[:3] in new else "faint" if item.time == math.inf else "", item) for item in pending
-    ]
-    struck = [Pending(n.due, n.step, label(n.subject)) for n in notes if n.verb == "cancelled"]
-    if struck:
-        items += [("cancelled", item) for item in struck[:3]]
-        items.sort(key=lambda pair: pair[1].time)
-    lines = [
-        Line(
-            look if look != "faint" or not item.process else "",
-            "–" if item.time == math.inf else brief(item.time),
-            clipped(item.process or f"{item.step} {item.subject}"),
-            "cancelled" if look == "cancelled" else clipped(item.waits_for),
-        )
-        for look, item in items
-    ]
+    """The list as it stands, with what is new marked, and what was just cancelled struck out in its place.
+
+    `pending` is the first of `count` items. `before` is the same list at the previous step, if there was one.
+    """
+    new = _new_items(view, pending, count, before, notes)
+    timed_lines = [(item.time, _pending_line(item, _identity(item) in new)) for item in pending]
+    cancelled = [note for note in notes if note.verb == "cancelled"]
+    if cancelled:
+        for note in cancelled[:_MOST_CANCELLED]:
+            line = _pending_line(Pending(note.due, note.step, label(note.subject)), is_new=False)
+            timed_lines.append((note.due, line._replace(look="cancelled", tail="cancelled")))
+        timed_lines.sort(key=itemgetter(0))
+    lines = [line for _, line in timed_lines]
     if count > len(pending):
-        lines.append(Line("faint", "⋮", f"{count - len(pending):,} more"))
+        lines.append(more_line(count - len(pending)))
     return lines
+
+
+def _identity(item: Pending) -> tuple[float, str, str]:
+    """What a note and a pending item have in common."""
+    return item.time, item.step, item.subject
+
+
+def _new_items(
+    view: str, pending: Sequence[Pending], count: int, before: Sequence[Pending] | None, notes: Sequence[Note]
+) -> set[tuple[float, str, str]]:
+    """The identities of the items that the last step added or changed."""
+    if view in ("event", "three-phase"):
+        return {(note.due, note.step, label(note.subject)) for note in notes if note.verb == "scheduled"}
+    if view == "process":
+        woken = {f"{note.step} {note.subject}" for note in notes}
+        return {_identity(item) for item in pending if item.process in woken}
+    # The activity scan leaves no note when it sets a time cell, so the cells are compared with those before.
+    # Of a long list only the earliest are known, and one that has just come into view need not be new.
+    if before is None or count > MOST_LISTED:
+        return set()
+    return {_identity(item) for item in pending if item not in before}
+
+
+def _pending_line(item: Pending, is_new: bool) -> Line:
+    has_timer = item.time < math.inf
+    look = ""
+    if is_new:
+        look = "new"
+    elif not has_timer and not item.process:  # an empty time cell
+        look = "faint"
+    text = item.process if item.process else f"{item.step} {item.subject}"
+    return Line(look, brief(item.time) if has_timer else "–", clipped(text), clipped(item.waits_for))

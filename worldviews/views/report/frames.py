@@ -1,8 +1,7 @@
-"""Films one kernel through its probe: a frame for each step, with the kernel's insides just after it."""
+"""Records one kernel through its probe: a frame for each step, with the kernel's insides just after it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError
 from worldviews.kernels.books import Server, Station
@@ -19,170 +18,246 @@ from worldviews.views.report.columns import (
     Line,
     clipped,
     closing_lines,
+    more_line,
     pending_lines,
     work_lines,
 )
 
-Key = tuple[float, int]  # a time, and the number of a step within its instant; 0 is before the first
-
-SERVERS_SHOWN = 6
-JOBS_SHOWN = 6
+_SERVERS_SHOWN = 6
+_JOBS_SHOWN = 6
 _RECORDS_SHOWN = 3
-# Reading a kernel's lists costs their length, so a film of very long ones is shorter.
+_MOST_TOUCHED = 8
+# Reading a kernel's lists costs their length, so a recording stops early if they are very long.
 _MOST_ITEMS_READ = 3_000_000
 _MOST_STATIONS_READ = 40_000
+_FEWEST_STEPS = 40  # It has this many steps all the same.
+
+
+class Moment(NamedTuple):
+    """A place on the clock that the kernels share."""
+
+    time: float
+    step: int  # its number within the instant; 0 is before the first
 
 
 @dataclass
 class Frame:
-    key: Key
-    phases: str
-    written: range
-    """The indices of the step's records."""
-    records: list[Line]
+    """What a column of the stepper shows at one moment."""
+
+    moment: Moment
     work: list[Line]
     pending: list[Line]
-    network: tuple[Any, ...]
-    touched: list[int]
+    state: tuple[Any, ...]
+    """The values that the page shows above the columns; see `Recording._state`."""
+    phases: str = ""
+    """The letters of the three-phase approach's phases that the step went through."""
+    written: range = range(0)
+    """The indices of the step's records."""
+    records: list[Line] = field(default_factory=list)
+    touched: list[int] = field(default_factory=list)
+    """The indices of the stations that those records name."""
     closing: list[Line] = field(default_factory=list)
+    """The work after the step, if it is the last of its instant."""
 
 
-class Film(Watcher):
-    """The frames of at most `most` steps, from the one that passes `skip` records.
+class Recording(Watcher):
+    """The `frames` of at most `most_steps` steps of one kernel or program.
 
-    It is `cut` if the window goes on after them. The record numbered `marked` is always shown.
+    It has `skipped` the steps that end before the record at index `first_record`, if there are any. It is
+    `cut` if the window goes on after its last frame. The record at index `marked_record` is always shown.
     """
 
     def __init__(
-        self, model: Runnable, kernel: str, native: bool, most: int, skip: int = 0, marked: int = -1
+        self,
+        model: Runnable,
+        kernel: str,
+        native: bool,
+        most_steps: int,
+        first_record: int,
+        marked_record: int | None,
     ):
         self.frames: list[Frame] = []
-        self.cut = self.skipped = False
-        self.probe = probe_of(kernel, native=native, model=model)
-        self._model, self._names = model, Names.of(model)
+        self.cut = False
+        self.skipped = False
+        self._probe = probe_of(kernel, native=native, model=model)
+        self._model = model
+        self._names = Names.of(model)
         if isinstance(model, Model):
-            self._kernel, self._most = kernel, min(most, max(_MOST_STATIONS_READ // len(model.stations), 40))
+            self._view = kernel
+            most_steps = min(most_steps, max(_MOST_STATIONS_READ // len(model.stations), _FEWEST_STEPS))
         else:
-            self._kernel, self._most = model.programs[kernel].view, most
-        self._skip, self._marked = skip, marked
-        self._key: Key = (0.0, 0)
-        self._pending: list[Pending] | None = None
+            self._view = model.programs[kernel].view
+        self._most_steps = most_steps
+        self._first_record = first_record
+        self._marked_record = marked_record
+        self._moment = Moment(0.0, 0)
+        self._pending: list[Pending] | None = None  # as of the last frame
         self._items_read = 0
-        self._silent: tuple[Key, list[Note]] | None = (
-            None  # before a program's last step, if it wrote nothing
-        )
+        # If a program's last step wrote no record: the moment before that step, and the step's notes.
+        self._silent_step: tuple[Moment, list[Note]] | None = None
 
-    def shoot(self, start: float, end: float | None, *, known_to_fail: bool) -> "Film":
+    def run(self, start: float, end: float | None, *, known_to_fail: bool) -> None:
         """If the verdict reports that this kernel fails, its frames end there. Any other error is raised."""
-        self._key = (start, 0)
+        self._moment = Moment(start, 0)
         try:
-            self.probe.watch(self._model, self, start, end)
+            self._probe.watch(self._model, self, start, end)
         except ModelError:
             if not known_to_fail:
                 raise
-        return self
 
     def opened(self) -> None:
-        notes = self.probe.notes
-        self._add("", range(0), [], work_lines(self._kernel, notes, None), notes, [])
-        notes.clear()
+        self.frames.append(self._frame(self._probe.notes, moved_to=None))
+        self._probe.notes.clear()
 
     def moved(self, step: Step | None) -> None:
         if step is None:
             return
-        if self._silent is not None and step.time == self._key[0] and len(self.frames) > 1:
-            # One view of a program may take two steps to the record that another writes in one.
-            self.frames.pop()
-            self._key, self.probe.notes[:0] = self._silent
-        time, ordinal = self._key
-        moved_on = step.time > time or (ordinal == 0 and time > 0)
-        notes = self._close_instant() if step.time > time else self.probe.notes
-        if len(self.frames) > self._most or (self._items_read > _MOST_ITEMS_READ and len(self.frames) > 40):
+        self._take_back_silent_step(step)
+        before = self._moment
+        new_instant = step.time > before.time
+        notes = self._close_instant() if new_instant else self._probe.notes
+        if self._is_full():
             self.cut = True
             raise Enough
-        silent = isinstance(self.probe, ProgramProbe) and not len(step.records) and step.first >= self._skip
-        self._silent = (self._key, list(notes)) if silent else None
-        self._key = (step.time, 1 if step.time > time else ordinal + 1)
-        written = range(step.first, step.first + len(step.records))
-        if written.stop < self._skip:
+
+        self._silent_step = None
+        is_silent = isinstance(self._probe, ProgramProbe) and len(step.records) == 0
+        if is_silent and step.first >= self._first_record:
+            self._silent_step = (before, list(notes))
+        self._moment = Moment(step.time, 1 if new_instant else before.step + 1)
+        if step.first + len(step.records) < self._first_record:
             self.skipped = True
         else:
-            verbs = {note.verb for note in notes}
-            passed = {"A": moved_on, "B": "bound" in verbs, "C": "held" in verbs}
-            phases = "".join(phase for phase in passed if passed[phase])
-            work = work_lines(self._kernel, notes, step.time if moved_on else None)
-            touched = sorted(set(step.records.station.tolist()))[:8]
-            self._add(phases, written, list(self._records(step)), work, notes, touched)
-        self.probe.notes.clear()
+            # A window that opens after time 0 opens before the kernel has moved its clock there.
+            clock_moved = new_instant or (before.step == 0 and before.time > 0)
+            self.frames.append(self._frame_of_step(step, notes, clock_moved))
+        self._probe.notes.clear()
 
     def closed(self) -> None:
         self._close_instant()
 
+    def _take_back_silent_step(self, step: Step) -> None:
+        """Make a program's step that wrote nothing part of the next step of its instant.
+
+        One view of a program may take two steps to the record that another writes in one, and the stepper
+        should show that record in one row.
+        """
+        if self._silent_step is not None and step.time == self._moment.time and len(self.frames) > 1:
+            self.frames.pop()
+            self._moment, earlier_notes = self._silent_step
+            self._probe.notes[:] = earlier_notes + self._probe.notes
+
+    def _is_full(self) -> bool:
+        if len(self.frames) > self._most_steps:
+            return True
+        return self._items_read > _MOST_ITEMS_READ and len(self.frames) > _FEWEST_STEPS
+
     def _close_instant(self) -> list[Note]:
         """Give the last frame the notes of its own instant, and return the later ones."""
-        time, notes = self._key[0], self.probe.notes
-        if self.frames and self.frames[-1].key == self._key and not self.frames[-1].closing:
-            self.frames[-1].closing = closing_lines(self._kernel, [n for n in notes if n.time <= time])
+        time = self._moment.time
+        notes = self._probe.notes
+        if self.frames:
+            last = self.frames[-1]
+            if last.moment == self._moment and not last.closing:
+                last.closing = closing_lines(self._view, [note for note in notes if note.time <= time])
         return [note for note in notes if note.time > time]
 
-    def _records(self, step: Step) -> Iterator[Line]:
-        count, marked = len(step.records), self._marked - step.first
-        if not count:
-            why = "to a door" if step.name == "arrive" else "no change"
-            tail = f"{why}: no record" if isinstance(self._model, Model) else "no record"
-            yield Line("", "–", clipped(f"{step.name} {step.subject}"), tail)
-        shown = list(range(count if count <= _RECORDS_SHOWN else _RECORDS_SHOWN - 1))
-        if len(shown) <= marked < count:
-            shown[-1] = marked
-        for at in shown:
-            record = next(step.records[at : at + 1].named(self._names))
-            yield Line(
-                "differs" if at == marked else "", f"{step.first + at + 1:,}", clipped(describe(record))
-            )
-        if count > len(shown):
-            yield Line("faint", "⋮", f"{count - len(shown):,} more records")
-
-    def _add(
-        self,
-        phases: str,
-        written: range,
-        records: list[Line],
-        work: list[Line],
-        notes: list[Note],
-        touched: list[int],
-    ) -> None:
-        system = self.probe.system
-        pending, count = self.probe.pending(MOST_LISTED)
-        lines = pending_lines(pending, count, self._pending, notes, self._kernel)
+    def _frame(self, notes: list[Note], moved_to: float | None) -> Frame:
+        """The kernel's insides as they stand, after the work that `notes` tell of."""
+        pending, count = self._probe.pending(MOST_LISTED)
+        lines = pending_lines(self._view, pending, count, self._pending, notes)
         self._pending = pending
         self._items_read += count
-        network: tuple[Any, ...]
-        if isinstance(self.probe, ProgramProbe):
-            network = tuple((clipped(name), figure(value)) for name, value in self.probe.state().items())
-        else:
-            self._items_read += sum(s.present + len(s.servers) for s in system.stations)
-            free = (*(crew.free for crew in system.crews), *(store.level for store in system.stores))
-            network = (system.exited, free, *map(_station, system.stations))
-        self.frames.append(Frame(self._key, phases, written, records, work, lines, network, touched))
+        return Frame(self._moment, work_lines(self._view, notes, moved_to), lines, self._state())
+
+    def _frame_of_step(self, step: Step, notes: list[Note], clock_moved: bool) -> Frame:
+        frame = self._frame(notes, moved_to=step.time if clock_moved else None)
+        verbs = {note.verb for note in notes}
+        went_through = {"A": clock_moved, "B": "bound" in verbs, "C": "held" in verbs}
+        frame.phases = "".join(phase for phase, passed in went_through.items() if passed)
+        frame.written = range(step.first, step.first + len(step.records))
+        frame.records = self._record_lines(step, frame.written)
+        frame.touched = sorted(set(step.records.station.tolist()))[:_MOST_TOUCHED]
+        return frame
+
+    def _record_lines(self, step: Step, written: range) -> list[Line]:
+        if not written:
+            return [Line("", "–", clipped(f"{step.name} {step.subject}"), self._why_no_record(step))]
+        shown = list(written)
+        if len(written) > _RECORDS_SHOWN:
+            shown = shown[: _RECORDS_SHOWN - 1]  # the last line counts the rest
+        marked = self._marked_record
+        if marked is not None and marked in written and marked not in shown:
+            shown[-1] = marked
+        lines = []
+        for index in shown:
+            offset = index - step.first
+            record = next(step.records[offset : offset + 1].named(self._names))
+            look = "differs" if index == marked else ""
+            lines.append(Line(look, f"{index + 1:,}", clipped(describe(record))))
+        if len(written) > len(shown):
+            lines.append(more_line(len(written) - len(shown), "records"))
+        return lines
+
+    def _why_no_record(self, step: Step) -> str:
+        if not isinstance(self._model, Model):
+            return "no record"
+        return "to a door: no record" if step.name == "arrive" else "no change: no record"
+
+    def _state(self) -> tuple[Any, ...]:
+        """What the script shows above the columns.
+
+        For a program, that is the name and the value of each statistic. For a model file, it is the number
+        of exits, the free members of the crews followed by the levels of the stores, and then each station.
+        """
+        if isinstance(self._probe, ProgramProbe):
+            return tuple((clipped(name), figure(value)) for name, value in self._probe.state().items())
+        system = self._probe.system
+        self._items_read += sum(station.present + len(station.servers) for station in system.stations)
+        free = [crew.free for crew in system.crews] + [store.level for store in system.stores]
+        return (system.exited, tuple(free), *map(_station_state, system.stations))
 
 
-def _state(server: Server) -> str:
-    if not server.up or server.blocked:
-        return "blocked" if server.up else "down"
-    if server.on_duty:
-        return "serving" if server.job else "idle"
-    return "serving overtime" if server.job else "off"
+class _StationState(NamedTuple):
+    """A station as the kernel's books have it. `network.js` reads these fields in this order."""
+
+    waiting: int
+    first_waiting: tuple[int, ...]  # the numbers of the jobs at the head of the queue
+    at_door: int
+    first_servers: tuple[tuple[str, int], ...]  # the look of each, and the number of its job or 0
+    serving: int
+    blocked: int
+    down: int
+    off: int
 
 
-def _station(station: Station) -> tuple[Any, ...]:
-    """From the kernel's books: the queue's length and head, the door, the servers and their counts."""
+def _station_state(station: Station) -> _StationState:
     waiting = station.queue.jobs()
-    servers = station.servers[:-1] if station.unlimited and len(station.servers) > 1 else station.servers
-    states = [_state(server).removesuffix(" overtime") for server in servers]
-    return (
-        len(waiting),
-        tuple(job.number for job in waiting[:JOBS_SHOWN]),
-        station.at_door,
-        tuple((_state(s), s.job.number if s.job else 0) for s in servers[:SERVERS_SHOWN]),
-        tuple(states.count(state) for state in ("serving", "blocked", "down", "off")),
+    servers = station.servers
+    if station.unlimited and len(servers) > 1:  # the books keep one spare server that was never used
+        servers = servers[:-1]
+    states = [_server_state(server) for server in servers]
+    first_servers = []
+    for server, state in zip(servers[:_SERVERS_SHOWN], states, strict=False):
+        look = "serving overtime" if state == "serving" and not server.on_duty else state
+        first_servers.append((look, server.job.number if server.job else 0))
+    return _StationState(
+        waiting=len(waiting),
+        first_waiting=tuple(job.number for job in waiting[:_JOBS_SHOWN]),
+        at_door=station.at_door,
+        first_servers=tuple(first_servers),
+        serving=states.count("serving"),
+        blocked=states.count("blocked"),
+        down=states.count("down"),
+        off=states.count("off"),
     )
+
+
+def _server_state(server: Server) -> str:
+    if not server.up:
+        return "down"
+    if server.blocked:
+        return "blocked"
+    if server.job:
+        return "serving"
+    return "idle" if server.on_duty else "off"

@@ -4,7 +4,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,20 +14,35 @@ from matplotlib.figure import Figure
 from worldviews.experiments.replications import Replications
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import Model
+from worldviews.programs import Programs
 from worldviews.runner import Simulation
+from worldviews.stats.periods import Periods
 from worldviews.trace.recorder import Sink
 from worldviews.views.plots import drawing
 from worldviews.views.plots.periods import plot_periods
+from worldviews.views.plots.program_statistics import (
+    FollowedProgram,
+    draw_levels,
+    draw_observations,
+    observed_names,
+)
 from worldviews.views.plots.series import MOST_QUEUES, QueueCurves, ServerRows, UnitCurves, longest_queues
 from worldviews.views.probes.base import brief
 
-_PHONE, _HALF, _FULL = 3.9, 6.4, 13.2  # inches
+_PHONE_INCHES = 3.9
+_HALF_PAGE_INCHES = 6.4
+_FULL_PAGE_INCHES = 13.2
+_MOST_HISTOGRAMS = 5
 # The browser sets the text, in its own fonts, so names in any script show.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "worldviews", "font.size": 10.5, "text.color": "#1b2430"}
-WORK = "What each world view spends on the same model, in counts that no machine changes."
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+
+_Draw = Callable[[Figure], object]
 
 
 class Picture(NamedTuple):
+    """A plot for the page. `wide` and `narrow` are its two images, as data URLs."""
+
     title: str
     caption: str
     wide: str
@@ -35,90 +50,131 @@ class Picture(NamedTuple):
     full_width: bool
 
 
-def pictures(
-    model: Model, verdict: Verdict, window: tuple[float, float], many: Replications | None
+def model_pictures(
+    model: Model, verdict: Verdict, window: tuple[float, float], replications: Replications | None
 ) -> list[Picture]:
+    """The plots of a model file. That of the servers covers the stepper's `window`."""
     stats = {name: run.stats for name, run in verdict.kernels.items() if run.stats is not None}
     if not stats:
         return []
-    first, stations = next(iter(stats)), longest_queues(next(iter(stats.values())))
+    first = next(iter(stats))
+    stations = longest_queues(stats[first])
     servers = ServerRows(model, list(model.stations), *window)
     units = UnitCurves(model, 0, stats[first]["end"])
-    # A trajectory that the comparison has found identical to another need not be run again.
-    twins = {pair.second: pair.first for pair in verdict.pairs if pair.grade == "identical"}
-    queues: dict[str, QueueCurves] = {}
-    for name in stats:
-        if name in twins:
-            queues[name] = queues[twins[name]]
-            continue
-        queues[name] = QueueCurves(model, stations, 0, stats[name]["end"])
-        sinks: list[Sink] = [queues[name], servers] if name == first else [queues[name]]
-        if name == first and units.curves:
-            sinks.append(units)
-        Simulation(model, name, verdict.native).record(sinks)
-        queues[name].close()
+    queues = _run_again(model, verdict, stations, [servers, units] if units.curves else [servers])
     units.close()
+    on_kernel = "" if verdict.identical else f", on the {first} kernel"
 
-    waits = {name: run["system"]["wait_histogram"] for name, run in stats.items()}
-    same_waits = all(histogram == waits[first] for histogram in waits.values())
-    costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
-    place = next(iter(model.stations)) if len(model.stations) == 1 else "any station"
-    longest = f" These are the {MOST_QUEUES} longest queues." if len(stations) < len(model.stations) else ""
-    kernel = "" if verdict.identical else f", on the {first} kernel"
-    plots: list[tuple[str, str, Callable[[Figure], object]]] = [
-        (
-            "Queue length",
-            f"The whole run. Where the kernels agree, their lines lie on one another.{longest}",
-            partial(drawing.queue_length, runs=queues),
-        ),
-        (
-            "Servers",
-            f"The stepper's window, time {brief(window[0])} to {brief(window[1])}{kernel}.",
-            partial(drawing.gantt, servers=servers),
-        ),
-        (
-            "Waits",
-            "From arrival at a station to the first start there, after the warm-up."
-            + " All kernels give these counts." * same_waits,
-            partial(drawing.waits, histograms={first: waits[first]} if same_waits else waits, place=place),
-        ),
-        ("Work", WORK, partial(drawing.work, costs=costs)),
-    ]
+    pictures = []
+    if replications is not None and replications.periods is not None:
+        pictures.append(_period_picture(replications.periods, replications.count))
+
+    caption = "The whole run. Where the kernels agree, their lines lie on one another."
+    if len(stations) < len(model.stations):
+        caption += f" These are the {MOST_QUEUES} longest queues."
+    pictures.append(_picture("Queue length", caption, partial(drawing.queue_length, runs=queues)))
+
     if units.curves:
-        caption = (
-            f"The whole run{kernel}: the units that jobs hold of each pool, and the level of each stock."
-        )
-        plots.insert(
-            1, ("Pools and stocks", caption, partial(drawing.queue_length, runs={first: units}, what="units"))
-        )
-    if many is not None and many.periods is not None:
-        caption = f"The mean of {many.count:,} replications in each period, with its confidence interval."
-        periods = many.periods
-        plots.insert(0, ("By period", caption, lambda figure: plot_periods(periods, figure=figure)))
-    return [picture(*plot, full_width=plot[0] not in ("Waits", "Work")) for plot in plots]
+        caption = f"The whole run{on_kernel}: "
+        caption += "the units that jobs hold of each pool, and the level of each stock."
+        draw = partial(drawing.queue_length, runs={first: units}, what="units")
+        pictures.append(_picture("Pools and stocks", caption, draw))
+
+    start, end = window
+    caption = f"The stepper's window, time {brief(start)} to {brief(end)}{on_kernel}."
+    pictures.append(_picture("Servers", caption, partial(drawing.gantt, servers=servers)))
+    return [*pictures, _waits_picture(model, stats), _work_picture(verdict)]
 
 
-def picture(title: str, caption: str, draw: Callable[[Figure], object], full_width: bool) -> Picture:
-    return Picture(
-        title, caption, _image(draw, _FULL if full_width else _HALF), _image(draw, _PHONE), full_width
-    )
+def _run_again(
+    model: Model, verdict: Verdict, stations: list[str], sinks_of_first: list[Sink]
+) -> dict[str, QueueCurves]:
+    """The queues of `stations` on each kernel that did not fail. The first also feeds `sinks_of_first`."""
+    # A trajectory that the comparison has found identical to another need not be run again.
+    same_as = {pair.second: pair.first for pair in verdict.pairs if pair.grade == "identical"}
+    queues: dict[str, QueueCurves] = {}
+    for name, run in verdict.kernels.items():
+        if run.stats is None:
+            continue
+        if name in same_as:
+            queues[name] = queues[same_as[name]]
+            continue
+        curves = QueueCurves(model, stations, 0, run.stats["end"])
+        is_first = not queues
+        Simulation(model, name, verdict.native).record([curves, *sinks_of_first] if is_first else [curves])
+        curves.close()
+        queues[name] = curves
+    return queues
 
 
-def _image(draw: Callable[[Figure], object], width: float) -> str:
-    text = io.StringIO()
-    defaults: Any = {
+def _period_picture(periods: Periods, count: int) -> Picture:
+    caption = f"The mean of {count:,} replications in each period, with its confidence interval."
+    return _picture("By period", caption, lambda figure: plot_periods(periods, figure=figure))
+
+
+def _waits_picture(model: Model, stats: Mapping[str, Mapping[str, Any]]) -> Picture:
+    caption = "From arrival at a station to the first start there, after the warm-up."
+    histograms = {name: own["system"]["wait_histogram"] for name, own in stats.items()}
+    first_name, first = next(iter(histograms.items()))
+    if all(histogram == first for histogram in histograms.values()):
+        histograms = {first_name: first}
+        caption += " All kernels give these counts."
+    place = next(iter(model.stations)) if len(model.stations) == 1 else "any station"
+    draw = partial(drawing.waits, histograms=histograms, place=place)
+    return _picture("Waits", caption, draw, full_width=False)
+
+
+def _work_picture(verdict: Verdict) -> Picture:
+    caption = "What each world view spends on the same model, in counts that no machine changes."
+    costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
+    return _picture("Work", caption, partial(drawing.work, costs=costs), full_width=False)
+
+
+def program_pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
+    """The plots of the statistics that programs return, and of their work."""
+    runs = {}
+    for name, run in verdict.kernels.items():
+        if run.stats:
+            runs[name] = FollowedProgram(programs, name, 0, run.stats["end"])
+    pictures = []
+    if any(run.curves for run in runs.values()):
+        caption = "The whole run. Where the programs agree, their lines lie on one another."
+        pictures.append(_picture("Levels", caption, partial(draw_levels, runs=runs)))
+    for name in observed_names(runs)[:_MOST_HISTOGRAMS]:
+        draw = partial(draw_observations, runs=runs, name=name)
+        pictures.append(_picture(name, "The observations after the warm-up.", draw, full_width=False))
+    if any(run.cost is not None for run in verdict.kernels.values()):
+        pictures.append(_work_picture(verdict))
+    return pictures
+
+
+def _picture(title: str, caption: str, draw: _Draw, *, full_width: bool = True) -> Picture:
+    wide = _image(draw, _FULL_PAGE_INCHES if full_width else _HALF_PAGE_INCHES)
+    narrow = _image(draw, _PHONE_INCHES)
+    return Picture(title, caption, wide, narrow, full_width)
+
+
+def _image(draw: _Draw, width: float) -> str:
+    """What `draw` draws on a figure of `width` inches, as a data URL."""
+    # The page looks the same whatever style the user has set, so matplotlib's defaults are restored.
+    style: Any = {
         key: rcParamsDefault[key] for key in rcParamsDefault if key not in ("backend", "interactive")
     }
-    with rc_context(defaults | _STYLE), warnings.catch_warnings():  # whatever style the user has set
+    text = io.StringIO()
+    with rc_context(style | _STYLE), warnings.catch_warnings():
+        # Letters that matplotlib's own font lacks do not matter, since the browser sets the text.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        draw(figure := Figure((width, 4)))
-        figure.savefig(text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    svg = text.getvalue()
-    svg = re.sub(r' d="[^"]*"', _shorter_path, svg[svg.index("<svg") :])
+        figure = Figure((width, 4))
+        draw(figure)
+        figure.savefig(text, format="svg", metadata=_NO_METADATA)
+    document = text.getvalue()
+    svg = document[document.index("<svg") :]
+    svg = re.sub(r'(?<= )d="[^"]*"', _shorter_path, svg)
     svg = re.sub(r"'DejaVu Sans'[^;\"]*", "system-ui, Helvetica, Arial, sans-serif", svg)
     return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
 
 
-def _shorter_path(path: re.Match[str]) -> str:
-    """A hundredth of a point is fine enough, and halves the size."""
-    return " " + re.sub(r"\s+(?=[A-Za-z])|(?<=[MLC])\s+|(?<=\.\d\d)\d+", "", path[0][1:])
+def _shorter_path(attribute: re.Match[str]) -> str:
+    """Drop the spaces round a path's commands, and the decimals after the second. That halves its size."""
+    path = re.sub(r"\s+(?=[A-Za-z])|(?<=[MLC])\s+", "", attribute[0])
+    return re.sub(r"(?<=\.\d\d)\d+", "", path)

@@ -1,53 +1,81 @@
-// Starts the page: the two networks, the stepper, the tabs and the diagrams.
+// Starts the page: the two networks, the stepper, the diagrams and their tabs.
 
-const data = JSON.parse(byId("data").textContent);
-// Programs declare no network.
-const networks = data.network ? [new Network(byId("overview"), data.network, false), new Network(byId("live"), data.network, true)] : [];
-networks.forEach(network => network.draw());
-const stepper = new Stepper(data, networks[1]);
-
-let drawnWidth = byId("live").offsetWidth;
-addEventListener("resize", () => {
-  if (drawnWidth === byId("live").offsetWidth) return;
-  drawnWidth = byId("live").offsetWidth;
-  networks.forEach(network => network.draw());
-  stepper.render();
-});
-
-for (const heading of document.querySelectorAll("#statistics th")) {
-  if (heading.textContent !== "exact") continue;
-  for (const row of heading.closest("table").rows) row.cells[heading.cellIndex].classList.add("exact");
-}
-
-const tabs = [...document.querySelectorAll("[role=tab]")];
-function openTab(chosen) {
-  for (const tab of tabs) {
-    tab.setAttribute("aria-selected", tab === chosen);
-    byId(tab.getAttribute("aria-controls")).hidden = tab !== chosen;
+function startStepper(data) {
+  if (!data.network) {  // programs declare no network
+    new Stepper(data, null);
+    return;
   }
-  // A diagram wider than its frame opens where it begins.
-  const frame = [...document.querySelectorAll(".diagram")].find(diagram => diagram.offsetWidth);
-  if (!frame) return;
-  const start = frame.querySelector("[data-node]").getBoundingClientRect();
-  frame.scrollLeft += start.left + start.width / 2 - frame.getBoundingClientRect().left - frame.clientWidth / 2;
+  const overview = new Network(byId("overview"), data.network, { live: false });
+  const live = new Network(byId("live"), data.network, { live: true });
+  overview.draw();
+  live.draw();
+  const stepper = new Stepper(data, live);
+
+  let drawnWidth = live.host.offsetWidth;
+  addEventListener("resize", () => {
+    if (drawnWidth === live.host.offsetWidth) return;
+    drawnWidth = live.host.offsetWidth;
+    overview.draw();
+    live.draw();
+    stepper.render();
+  });
 }
 
-for (const svg of document.querySelectorAll(".diagram svg")) {
+function markExactColumns() {
+  for (const heading of document.querySelectorAll("#statistics th")) {
+    if (heading.textContent !== "exact") continue;
+    for (const row of heading.closest("table").rows) row.cells[heading.cellIndex].classList.add("exact");
+  }
+}
+
+function startDiagram(svg) {
   // It may shrink to fit, or grow, but only so far that its labels stay legible.
   const width = svg.width.baseVal.value;
   svg.style.width = `clamp(${width * 0.8}px, 100%, ${width * 1.1}px)`;
   svg.addEventListener("pointerover", event => {
-    const node = event.target.closest("[data-node]")?.dataset.node, near = new Set([node]);
-    for (const edge of svg.querySelectorAll("[data-ends]")) {
-      const ends = edge.dataset.ends.split(" "), own = ends.includes(node);
-      if (own) ends.forEach(end => near.add(end));
-      edge.classList.toggle("dimmed", Boolean(node) && !own);
-    }
-    for (const other of svg.querySelectorAll("[data-node]")) {
-      other.classList.toggle("dimmed", Boolean(node) && !near.has(other.dataset.node));
-    }
+    const node = event.target.closest("[data-node]");
+    if (node) pickOut(svg, node.dataset.node);
+    else svg.querySelectorAll(".dimmed").forEach(element => element.classList.remove("dimmed"));
   });
 }
 
-for (const tab of tabs) tab.onclick = () => openTab(tab);
-openTab(tabs[0]);
+// Dims everything but one node, its edges and its neighbours.
+function pickOut(svg, number) {
+  const near = new Set([number]);
+  for (const edge of svg.querySelectorAll("[data-ends]")) {
+    const ends = edge.dataset.ends.split(" ");
+    const touchesNode = ends.includes(number);
+    if (touchesNode) ends.forEach(end => near.add(end));
+    edge.classList.toggle("dimmed", !touchesNode);
+  }
+  for (const node of svg.querySelectorAll("[data-node]")) {
+    node.classList.toggle("dimmed", !near.has(node.dataset.node));
+  }
+}
+
+function startTabs() {
+  const tabs = [...document.querySelectorAll("[role=tab]")];
+  function open(chosen) {
+    for (const tab of tabs) {
+      tab.setAttribute("aria-selected", tab === chosen);
+      byId(tab.getAttribute("aria-controls")).hidden = tab !== chosen;
+    }
+    const visible = [...document.querySelectorAll(".diagram")].find(frame => frame.offsetWidth > 0);
+    if (visible) centreFirstNode(visible);
+  }
+  for (const tab of tabs) tab.onclick = () => open(tab);
+  open(tabs[0]);
+}
+
+// A diagram that is wider than its frame opens where it begins.
+function centreFirstNode(frame) {
+  const node = frame.querySelector("[data-node]").getBoundingClientRect();
+  const middleOfNode = node.left + node.width / 2;
+  const middleOfFrame = frame.getBoundingClientRect().left + frame.clientWidth / 2;
+  frame.scrollLeft += middleOfNode - middleOfFrame;
+}
+
+startStepper(JSON.parse(byId("data").textContent));
+markExactColumns();
+document.querySelectorAll(".diagram svg").forEach(startDiagram);
+startTabs();

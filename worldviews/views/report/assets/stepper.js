@@ -1,171 +1,296 @@
-// Plays the frames that were captured from the four kernels. It computes nothing about the model.
+// Plays the frames that were recorded from the kernels. It computes nothing about the model.
+//
+// stepper.py writes the data:
+//   segments  The window, and then any excerpts. Each has:
+//     times     the text of each instant's time;
+//     clock     for each position of the slider, [the index of its instant, its step within that instant];
+//     columns   for each kernel, its `frames`, and for each position the index of the frame that is `shown`.
+//               Where the kernel makes no step, that is -1 - index, and the column stands still at that frame.
+//   pool      Every line and every state, once. Frames name them by their indices.
+//   marks     The places that buttons jump to, each as [the index of a segment, a position].
 
-const byId = id => document.getElementById(id);
+const MOST_AMOUNTS = 8;  // of crews, of pools and of stocks
+
+function byId(id) {
+  return document.getElementById(id);
+}
+
+function newLine(look, lead, text, tail = "") {
+  return { look, lead, text, tail };
+}
+
+function decodeFrame([phases, touched, records, work, closing, pending, state], pool) {
+  const lines = indices => indices.map(index => newLine(...pool[index]));
+  const closingLines = lines(closing).map(line => ({ ...line, look: `${line.look} closing` }));
+  return {
+    phases,
+    touched,
+    records: lines(records),
+    work: [...lines(work), ...closingLines],
+    pending: lines(pending),
+    state: state.map(index => pool[index]),
+  };
+}
+
+function decodeSegment({ times, clock, columns }, pool) {
+  return {
+    times,
+    clock: clock.map(([instant, step]) => ({ instant, step })),
+    columns: columns.map(({ frames, shown }) => ({ frames: frames.map(frame => decodeFrame(frame, pool)), shown })),
+  };
+}
 
 class Stepper {
+  // `network` is the live network. Programs have none.
   constructor(data, network) {
-    Object.assign(this, { data, network, reel: data.reels[0], at: 0, timer: null });
+    this.segments = data.segments.map(segment => decodeSegment(segment, data.pool));
+    this.marks = data.marks;
+    this.network = network;
     this.columns = [...document.querySelectorAll(".column")];
-    this.moves = {
+    this.segment = this.segments[0];
+    this.position = 0;
+    this.timer = null;
+    // For the id of each button, the position that it goes to.
+    this.targets = {
       first: () => 0,
       "previous-instant": () => this.endOfInstantBefore(),
-      previous: () => this.at - 1,
-      next: () => this.at + 1,
-      "next-instant": () => this.endOfInstant(Math.min(this.at + 1, this.last)),
+      previous: () => this.position - 1,
+      next: () => this.position + 1,
+      "next-instant": () => this.endOfInstant(this.clamped(this.position + 1)),
       last: () => this.last,
     };
     this.listen();
     this.load(0, 0);
   }
 
-  get last() { return this.reel.clock.length - 1; }
+  get last() {
+    return this.segment.clock.length - 1;
+  }
 
-  instant(at) { return this.reel.clock[at]?.[0]; }
+  get playing() {
+    return this.timer !== null;
+  }
 
-  endOfInstant(at) {
-    while (this.instant(at + 1) === this.instant(at)) at++;
-    return at;
+  clamped(position) {
+    return Math.max(0, Math.min(position, this.last));
+  }
+
+  instant(position) {
+    return this.segment.clock[position].instant;
+  }
+
+  endOfInstant(position) {
+    while (position < this.last && this.instant(position + 1) === this.instant(position)) position++;
+    return position;
   }
 
   endOfInstantBefore() {
-    let at = this.at;
-    while (at > 0 && this.instant(at) === this.instant(this.at)) at--;
-    return at;
+    let position = this.position;
+    while (position > 0 && this.instant(position) === this.instant(this.position)) position--;
+    return position;
   }
 
   listen() {
-    for (const id of Object.keys(this.moves)) byId(id).onclick = () => this.move(id);
-    byId("play").onclick = () => this.play(!this.timer);
-    byId("speed").onchange = () => this.play(Boolean(this.timer));
-    byId("slider").oninput = event => { this.play(false); this.go(Number(event.target.value)); };
+    for (const id of Object.keys(this.targets)) byId(id).onclick = () => this.moveTo(this.targets[id]());
+    for (const button of document.querySelectorAll("[data-jump]")) {
+      button.onclick = () => this.jump(button.dataset.jump);
+    }
+    byId("play").onclick = () => this.togglePlaying();
+    byId("speed").onchange = () => {
+      if (this.playing) this.play();
+    };
+    byId("slider").oninput = event => this.moveTo(Number(event.target.value));
     byId("viewed").onchange = () => this.render();
     byId("back").onclick = () => this.load(0, 0);
-    for (const button of document.querySelectorAll("[data-jump]")) button.onclick = () => this.jump(button.dataset.jump);
     document.addEventListener("keydown", event => this.press(event));
   }
 
   press(event) {
     if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select, .diagram")) return;
-    const inside = byId("stepper").contains(event.target), key = event.key.toLowerCase();
-    const move = {
-      arrowleft: event.shiftKey ? "previous-instant" : "previous",
-      arrowright: event.shiftKey ? "next-instant" : "next",
-      // Elsewhere on the page these two scroll, as they always do.
-      home: inside && "first",
-      end: inside && "last",
-    }[key];
-    if (move) this.move(move);
-    else if (key === "p") this.play(!this.timer);
-    else if (key === "d" && this.data.marks.difference) this.jump("difference");
+    const key = event.key.toLowerCase();
+    const button = buttonOfKey(key, event);
+    if (button) this.moveTo(this.targets[button]());
+    else if (key === "p") this.togglePlaying();
+    else if (key === "d" && this.marks.difference) this.jump("difference");
     else return;
     event.preventDefault();
   }
 
-  move(name) {
-    this.play(false);
-    this.go(this.moves[name]());
+  moveTo(position) {
+    this.pause();
+    this.show(position);
   }
 
-  play(on) {
+  togglePlaying() {
+    if (this.playing) this.pause();
+    else this.play();
+  }
+
+  play() {
+    this.pause();
+    if (this.position === this.last) this.show(0);
+    const stepsPerSecond = Number(byId("speed").value);
+    this.timer = setInterval(() => {
+      this.show(this.position + 1);
+      if (this.position === this.last) this.pause();
+    }, 1000 / stepsPerSecond);
+    byId("play").textContent = "Pause";
+  }
+
+  pause() {
     clearInterval(this.timer);
     this.timer = null;
-    if (on && this.at === this.last) this.go(0);
-    if (on) {
-      this.timer = setInterval(() => {
-        this.go(this.at + 1);
-        if (this.at === this.last) this.play(false);
-      }, 1000 / byId("speed").value);
-    }
-    byId("play").textContent = on ? "Pause" : "Play";
+    byId("play").textContent = "Play";
   }
 
   jump(mark) {
-    this.load(...this.data.marks[mark]);
+    const [segmentIndex, position] = this.marks[mark];
+    this.load(segmentIndex, position);
     byId("stepper").scrollIntoView();
   }
 
-  // Each part of a column is as tall as it will ever need to be, so that nothing jumps about between steps.
-  load(reel, at) {
-    this.play(false);
-    this.reel = this.data.reels[reel];
-    const frames = this.reel.columns.flatMap(column => column.frames);
-    const most = measure => frames.reduce((longest, frame) => Math.max(longest, measure(frame)), 1);
-    const rows = { records: most(f => f[2].length), work: most(f => f[3].length + f[4].length), pending: most(f => f[5].length) };
-    const lead = most(frame => Math.max(...frame[5].map(line => this.data.pool[line][1].length)));
-    byId("columns").style.setProperty("--lead", `${lead - 0.4}ch`);
-    for (const [part, count] of Object.entries(rows)) {
-      for (const column of this.columns) column.querySelector(`.${part}`).style.setProperty("--rows", count);
-    }
+  load(segmentIndex, position) {
+    this.segment = this.segments[segmentIndex];
+    this.reserveRoom();
     byId("slider").max = this.last;
-    byId("back").hidden = reel === 0;
-    this.go(at);
+    byId("back").hidden = segmentIndex === 0;
+    this.moveTo(position);
   }
 
-  go(at) {
-    this.at = Math.max(0, Math.min(at, this.last));
+  // Each part of a column is made as large as it will ever need to be, so that nothing jumps about between steps.
+  reserveRoom() {
+    const frames = this.segment.columns.flatMap(column => column.frames);
+    for (const part of ["records", "work", "pending"]) {
+      const rows = largest(frames.map(frame => frame[part].length));
+      for (const column of this.columns) column.querySelector(`.${part}`).style.setProperty("--rows", rows);
+    }
+    const longestTime = largest(frames.flatMap(frame => frame.pending).map(line => line.lead.length));
+    byId("columns").style.setProperty("--lead", `${longestTime - 0.4}ch`);  // a decimal point is narrow
+  }
+
+  show(position) {
+    this.position = this.clamped(position);
     this.render();
   }
 
   render() {
-    const { reel, at } = this, [instant, ordinal] = reel.clock[at];
-    const steps = reel.clock[this.endOfInstant(at)][1];
-    const place = reel === this.data.reels[0] ? `step ${at} of ${this.last}` : "an excerpt outside the window";
-    byId("time").textContent = reel.times[instant];
-    byId("position").textContent = ordinal ? `${place} · ${ordinal} of ${steps} this instant` : `${place} · before any step`;
-    byId("slider").value = at;
-    byId("slider").setAttribute("aria-valuetext", `step ${at}, time ${reel.times[instant]}`);
-    for (const [id, target] of Object.entries(this.moves)) {
-      byId(id).setAttribute("aria-disabled", Math.max(0, Math.min(target(), this.last)) === at);
-    }
-    reel.columns.forEach((column, n) => this.renderColumn(n, column, ordinal));
-    this.explain();
+    this.renderControls();
+    this.segment.columns.forEach(({ frames, shown }, index) => {
+      const entry = shown[this.position];
+      const standsStill = entry < 0;
+      const frame = frames[standsStill ? -1 - entry : entry];
+      if (!frame) return;  // the kernel failed before the window
+      this.renderColumn(this.columns[index], standsStill ? withoutStep(frame) : frame);
+      if (index === Number(byId("viewed").value)) this.renderState(frame.state, standsStill ? [] : frame.touched);
+    });
+    this.renderExplanation();
   }
 
-  renderColumn(n, { frames, shown }, ordinal) {
-    const { pool } = this.data, element = this.columns[n], still = shown[this.at] < 0;
-    const frame = frames[still ? ~shown[this.at] : shown[this.at]];
-    if (!frame) return;
-    const [phases, touched, ...lists] = frame;
-    const [records, work, closing, pending, state] = lists.map(list => list.map(index => pool[index]));
-    const nothing = [["faint", "", ordinal ? "no step here in this kernel" : "no step yet", ""]];
-    fill(element.querySelector(".records"), still || !ordinal ? nothing : records);
-    fill(element.querySelector(".work"), still ? [] : [...work, ...closing.map(([look, ...rest]) => [`${look} closing`, ...rest])]);
-    fill(element.querySelector(".pending"), pending.length ? pending.flatMap(([look, ...rest]) =>
-      !still ? [[look, ...rest]] : look === "cancelled" ? [] : [[look.replace("new", ""), ...rest]]) : [["faint", "", "none", ""]]);
-    for (const phase of element.querySelectorAll(".phases b")) {
-      phase.classList.toggle("on", !still && phases.includes(phase.textContent));
+  renderControls() {
+    const { segment, position } = this;
+    const { instant, step } = segment.clock[position];
+    const time = segment.times[instant];
+    const stepsInInstant = segment.clock[this.endOfInstant(position)].step;
+    const inSegment = segment === this.segments[0] ? `step ${position} of ${this.last}` : "an excerpt outside the window";
+    const inInstant = step === 0 ? "before any step" : `${step} of ${stepsInInstant} this instant`;
+    byId("time").textContent = time;
+    byId("position").textContent = `${inSegment} · ${inInstant}`;
+    byId("slider").value = position;
+    byId("slider").setAttribute("aria-valuetext", `step ${position}, time ${time}`);
+    for (const [id, target] of Object.entries(this.targets)) {
+      byId(id).setAttribute("aria-disabled", this.clamped(target()) === position);
     }
-    if (n !== Number(byId("viewed").value)) return;
-    if (!this.network) {
-      byId("crews").textContent = state.map(([name, value]) => `${name} = ${value}`).join(" · ");
-      return;
+  }
+
+  renderColumn(column, frame) {
+    const beforeAnyStep = this.segment.clock[this.position].step === 0;
+    const noRecords = beforeAnyStep ? "no step yet" : "no step here in this kernel";
+    fillList(column.querySelector(".records"), frame.records, noRecords);
+    fillList(column.querySelector(".work"), frame.work);
+    fillList(column.querySelector(".pending"), frame.pending, "none");
+    for (const phase of column.querySelectorAll(".phases b")) {
+      phase.classList.toggle("on", frame.phases.includes(phase.textContent));
     }
-    this.network.show(state, still ? [] : touched);
-    const { crews, pools, stocks } = this.data.network, counts = state[1];
-    const parts = [
-      ...crews.map(([name, size], n) => `${name}: ${counts[n]} of ${size} free`).slice(0, 8),
-      ...pools.map(([name, size], n) => `${name}: ${size - counts[crews.length + n]} of ${size} held`).slice(0, 8),
-      ...stocks.map((name, n) => `${name}: ${counts[crews.length + pools.length + n]} in stock`).slice(0, 8),
-    ];
-    byId("crews").textContent = parts.join(" · ");
+  }
+
+  // `Recording._state` in frames.py describes the two forms of `state`.
+  renderState(state, touched) {
+    let amounts;
+    if (this.network) {
+      const [exited, free, ...stations] = state;
+      this.network.show(exited, stations, touched);
+      amounts = describeAmounts(this.network.spec, free);
+    } else {
+      amounts = state.map(([name, value]) => `${name} = ${value}`);
+    }
+    byId("amounts").textContent = amounts.join(" · ");
   }
 
   // The explanation stays up for the whole instant that it is about.
-  explain() {
-    const lines = [...document.querySelectorAll("[data-mark]")];
-    for (const line of lines) {
-      const [reel, at] = this.data.marks[line.dataset.mark];
-      line.hidden = this.data.reels[reel] !== this.reel || this.instant(at) !== this.instant(this.at);
+  renderExplanation() {
+    const marked = [...document.querySelectorAll("[data-mark]")];
+    if (marked.length === 0) return;
+    for (const element of marked) {
+      const [segmentIndex, position] = this.marks[element.dataset.mark];
+      const inSegment = this.segments[segmentIndex] === this.segment;
+      element.hidden = !(inSegment && this.instant(position) === this.instant(this.position));
     }
-    if (lines.length) byId("explanation").hidden = lines.every(line => line.hidden);
+    byId("explanation").hidden = marked.every(element => element.hidden);
   }
 }
 
-function fill(list, lines) {
-  list.replaceChildren(...lines.map(([look, ...texts]) => {
-    const item = Object.assign(document.createElement("li"), { className: look, title: texts.join("  ").trim() });
-    ["lead", "text", "tail"].forEach((className, n) =>
-      item.append(Object.assign(document.createElement("span"), { className, textContent: texts[n] })));
-    return item;
-  }));
+// The id of the button that a key stands for, or null.
+function buttonOfKey(key, event) {
+  if (key === "arrowleft") return event.shiftKey ? "previous-instant" : "previous";
+  if (key === "arrowright") return event.shiftKey ? "next-instant" : "next";
+  // Elsewhere on the page, Home and End scroll as they always do.
+  if (byId("stepper").contains(event.target)) {
+    if (key === "home") return "first";
+    if (key === "end") return "last";
+  }
+  return null;
+}
+
+// The largest of any number of counts, and at least 1.
+function largest(counts) {
+  return counts.reduce((most, count) => Math.max(most, count), 1);
+}
+
+// What a column shows while only the other kernels step: its list, with nothing marked as new or cancelled.
+function withoutStep(frame) {
+  const pending = frame.pending
+    .filter(line => line.look !== "cancelled")
+    .map(line => (line.look === "new" ? { ...line, look: "" } : line));
+  return { phases: "", records: [], work: [], pending };
+}
+
+// `free` has a number for each crew, then for each pool, and then for each stock.
+function describeAmounts({ crews, pools, stocks }, free) {
+  const freeOfPools = free.slice(crews.length);
+  const levels = freeOfPools.slice(pools.length);
+  const groups = [
+    crews.map(([name, size], index) => `${name}: ${free[index]} of ${size} free`),
+    pools.map(([name, size], index) => `${name}: ${size - freeOfPools[index]} of ${size} held`),
+    stocks.map((name, index) => `${name}: ${levels[index]} in stock`),
+  ];
+  return groups.flatMap(group => group.slice(0, MOST_AMOUNTS));
+}
+
+// Shows `lines` in a list. If there are none, it shows the text `ifEmpty`, if that is given.
+function fillList(list, lines, ifEmpty) {
+  if (lines.length === 0 && ifEmpty) lines = [newLine("faint", "", ifEmpty)];
+  list.replaceChildren(...lines.map(listItem));
+}
+
+function listItem(line) {
+  const item = document.createElement("li");
+  item.className = line.look;
+  item.title = [line.lead, line.text, line.tail].join("  ").trim();
+  for (const part of ["lead", "text", "tail"]) {
+    const span = document.createElement("span");
+    span.className = part;
+    span.textContent = line[part];
+    item.append(span);
+  }
+  return item;
 }

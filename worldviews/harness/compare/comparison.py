@@ -7,6 +7,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +18,10 @@ from worldviews.harness.compare.program_comparison import ProgramComparison
 from worldviews.harness.compare.trajectories import (
     TIMEOUT,
     KernelTrajectory,
+    Makers,
+    Trajectory,
     checked_timeout,
+    local_trajectories,
     open_trajectories,
     raise_shared_refusal,
 )
@@ -185,6 +189,13 @@ class Comparison:
         native = self.native and (takes_native(spec) or not self.waivers[name].any_order)
         return kernel_maker(spec, model, native=native)
 
+    def _start(self, makers: Makers) -> AbstractContextManager[list[Trajectory]]:
+        if self.workers == 1:
+            return local_trajectories(makers)
+        from worldviews.harness.compare.workers import worker_trajectories
+
+        return worker_trajectories(makers, self.workers)
+
     def _run_round(
         self,
         model: Model,
@@ -220,7 +231,7 @@ class Comparison:
         if waivers.hides and not brief:
             whole = Statistics(model, replication=replication)
             sinks = [*sinks, whole]
-        with open_trajectories(makers, model.until, self.built_in, self.workers) as trajectories:
+        with open_trajectories(makers, model.until, self.built_in, self._start) as trajectories:
             trajectories[names.index(self.reference)].sinks += sinks
             if brief and self.native:
                 outcome = read_without_grading(trajectories)

@@ -110,9 +110,11 @@ class InstantReader:
         self.state = state
         self.recent_chunks = deque([last], maxlen=_CHUNKS_KEPT)
         self.instant: list[Row] = []
+        self.next_time = math.inf
+        """The time of its next record, which is infinite at its end."""
         self._chunks = chunks
         self._instants = (list(group) for _, group in groupby(self._rows(), attrgetter("time")))
-        self._next_instant: list[Row] = next(self._instants, [])
+        self._read_next_instant()
 
     def _rows(self) -> Iterator[Row]:
         for chunk in iter(self.read_chunk, None):
@@ -124,17 +126,16 @@ class InstantReader:
             self.recent_chunks.append(chunk)
         return chunk
 
-    @property
-    def next_time(self) -> float:
-        """The time of its next record, which is infinite at its end."""
-        return self._next_instant[0].time if self._next_instant else math.inf
+    def _read_next_instant(self) -> None:
+        self._next_instant: list[Row] = next(self._instants, [])
+        self.next_time = self._next_instant[0].time if self._next_instant else math.inf
 
     def advance(self, time: float) -> None:
         """Go on to the instant at `time`, in which this trajectory may have no records."""
         self.instant = []
         if self.next_time <= time:
             self.instant = self._next_instant
-            self._next_instant = next(self._instants, [])
+            self._read_next_instant()
         if self.state is not None:
             self.state.apply(self.instant)
 

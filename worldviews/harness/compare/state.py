@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -79,6 +80,8 @@ _WAITING = frozenset(kind.code for kind in r.KINDS if kind.job == "waiting")
 _GONE = frozenset(kind.code for kind in r.KINDS if kind.leaves)
 _OF_JOB = by_kind(lambda kind: kind.of_job)
 _LEAVES = by_kind(lambda kind: kind.leaves)
+# Few conditions are distinct, and looking one up is quicker than making it.
+_job_condition = lru_cache(maxsize=4096)(JobCondition)
 
 
 def rows(records: Records) -> list[Row]:
@@ -115,14 +118,14 @@ class State:
     def _change_job(self, job: Entity, row: Row) -> JobCondition:
         if row.event in _GONE:
             self._jobs.pop(job, None)
-            return JobCondition(row.event, row.station)
+            return _job_condition(row.event, row.station)
         if row.event in _WAITING:
-            condition = JobCondition(r.ARRIVE, row.station)
+            condition = _job_condition(r.ARRIVE, row.station)
         elif row.event == r.BLOCK:  # the job stays where it is, and the record names where it wants to go
             before = self._jobs.get(job, JobCondition(r.BLOCK, row.station))
             condition = before._replace(event=r.BLOCK, blocked_for=row.station)
         else:
-            condition = JobCondition(row.event, row.station, row.server)
+            condition = _job_condition(row.event, row.station, row.server)
         self._jobs[job] = condition
         return condition
 

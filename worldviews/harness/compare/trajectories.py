@@ -11,7 +11,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -201,7 +201,7 @@ class RunningTrajectory(Trajectory):
             return None
         self._reader = self._greenlet.parent = getcurrent()
         try:
-            with _watchdog(self._timeout, self.sign_of_life):
+            with _time_limit(self._timeout, self.sign_of_life):
                 records: Records | None = self._greenlet.switch()
                 return records if isinstance(records, Records) else None
         except (MemoryError, Unsupported):
@@ -222,7 +222,7 @@ class RunningTrajectory(Trajectory):
         if self._greenlet:  # a greenlet is true from its start until its end
             self._reader = self._greenlet.parent = getcurrent()
             try:
-                with _watchdog(self._timeout, self.sign_of_life):
+                with _time_limit(self._timeout, self.sign_of_life):
                     self._greenlet.throw(GreenletExit)
             except (Exception, _Silent):
                 pass  # the verdict is complete, so an error while the kernel unwinds does not count
@@ -378,22 +378,28 @@ def _latest_time(model: Model) -> float:
     return max(end, model.until)  # converting to ticks and back can lose the last bit
 
 
+Makers = Mapping[str, Callable[[], Trajectory]]  # by name, a function that makes each trajectory
+
+
+@contextmanager
+def local_trajectories(makers: Makers) -> Iterator[list[Trajectory]]:
+    """Make the trajectories in this process, and close them at the end."""
+    with ExitStack() as stack:
+        yield [stack.enter_context(closing(make())) for make in makers.values()]
+
+
 @contextmanager
 def open_trajectories(
-    makers: Mapping[str, Callable[[], Trajectory]],
+    makers: Makers,
     until: float | None,
     built_in: Collection[str] = (),
-    workers: int = 1,
+    start: Callable[[Makers], AbstractContextManager[list[Trajectory]]] = local_trajectories,
 ) -> Iterator[list[Trajectory]]:
-    """Make the trajectories, with a progress bar and the `built_in` ones as references, and close them."""
-    with ExitStack() as stack:
-        if workers > 1:
-            from worldviews.harness.compare.workers import worker_trajectories
-
-            trajectories = stack.enter_context(worker_trajectories(makers, workers))
-        else:
-            trajectories = [stack.enter_context(closing(make())) for make in makers.values()]
-        report = stack.enter_context(progress_bar("units of time" if until else "records", until))
+    """The trajectories that `start` makes, with a progress bar and the `built_in` ones as references."""
+    with (
+        start(makers) as trajectories,
+        progress_bar("units of time" if until else "records", until) as report,
+    ):
         first = trajectories[0]
         first.sinks.append(lambda _: report(first.last_time if until else first.records))
         references = [trajectory for trajectory in trajectories if trajectory.name in built_in]
@@ -418,7 +424,7 @@ def raise_shared_refusal(trajectories: list[Trajectory], pairs: Iterable[Pair], 
 
 
 @contextmanager
-def _watchdog(seconds: float | None, sign_of_life: Callable[[], object]) -> Iterator[None]:
+def _time_limit(seconds: float | None, sign_of_life: Callable[[], object]) -> Iterator[None]:
     """Raise `_Silent` once `sign_of_life` has stood still for `seconds`.
 
     It does so only where the platform and the thread allow, and no other alarm is set.

@@ -6,7 +6,7 @@ receives them. A semaphore limits how many workers compute at a time.
 
 import signal
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from multiprocessing import connection
@@ -14,7 +14,7 @@ from pickle import PicklingError
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.trajectories import Trajectory
+from worldviews.harness.compare.trajectories import Makers, Trajectory
 from worldviews.harness.compare.verdict import KernelRun
 from worldviews.support.worker_processes import become_worker, interrupts_deferred, process_context
 from worldviews.trace.records import Records
@@ -34,9 +34,7 @@ class _Message(NamedTuple):
 
 
 @contextmanager
-def worker_trajectories(
-    makers: Mapping[str, Callable[[], Trajectory]], workers: int
-) -> Iterator[list[Trajectory]]:
+def worker_trajectories(makers: Makers, workers: int) -> Iterator[list[Trajectory]]:
     """Start a process for each trajectory, of which `workers` run at a time.
 
     Kernels differ so much in speed that a fixed share of them for each worker would leave cores idle.

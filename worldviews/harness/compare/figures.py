@@ -105,7 +105,7 @@ class GradedStatistics:
             if sink is not None:
                 sink(records)
 
-    def summary(self) -> dict[str, Any] | None:
+    def summary(self) -> Mapping[str, Any] | None:
         """The statistics of the run, unless the waivers have hidden some of it."""
         if self._statistics is None or self._waivers.hides:
             return None

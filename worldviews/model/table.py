@@ -137,7 +137,7 @@ class Table(BaseModel):
 @cache
 def keys_of(table: type[Table]) -> dict[str, Key]:
     """The declared keys of a kind of table. A subclass that restates a field keeps its declaration."""
-    keys = {}
+    keys: dict[str, Key] = {}
     for base in reversed(table.__mro__):
         if issubclass(base, Table):
             for name, field in base.model_fields.items():

@@ -31,6 +31,20 @@ def test_the_table(cli, tmp_path, view):
     assert '"restock level=9"' in (tmp_path / "t.csv").read_text(encoding="utf-8")
 
 
+def test_the_table_s_json_names_the_program_that_ran(cli, tmp_path):
+    path = tmp_path / "lone.py"
+    path.write_text(
+        "import worldviews\n"
+        "@worldviews.program('process', until=2)\n"
+        "def waiter(engine):\n"
+        "    def life():\n"
+        "        yield engine.timeout(1)\n"
+        "    engine.process(life())\n"
+    )
+    assert json.loads(cli("table", path, "--json")[1])["kernel"] == "waiter"
+    assert json.loads(cli("table", "bank-teller", "--native", "--json")[1])["kernel"] == "event"
+
+
 def test_plots():
     results = [worldviews.run(SHOP, view, trace=False) for view in ("event", "process")]
     lines = plots.queue_length(results, figure=Figure()).axes[0].lines

@@ -96,6 +96,7 @@ def table_command(
     as_json: output.JsonOption = False,
 ) -> None:
     """Print the table of a simulation by hand, with what the kernel has pending."""
+    from worldviews.programs import Programs
     from worldviews.views.by_hand.table import CsvRows, hand_table, stream_rows, without_warmup
     from worldviews.views.by_hand.terminal import lines
     from worldviews.views.probes import probe_of
@@ -116,6 +117,8 @@ def table_command(
     table = hand_table(prepared, kernel, start=start, end=end, station=station, native=native, rows=most_rows)
     if as_json:
         rows = [row.to_dict() for row in table.rows]
+        if isinstance(prepared, Programs):  # the default, `event`, stands for a program of any world view
+            kernel = prepared.choose(kernel)
         output.print_json({"model": table.model, "kernel": kernel, "rows": rows})
         return
     for line in lines(table, shutil.get_terminal_size().columns):

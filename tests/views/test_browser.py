@@ -128,3 +128,42 @@ def test_twenty_stations_stay_legible_on_a_laptop_and_a_phone(report):
             box["height"] >= 14 and 0 < box["left"] < box["right"] < viewport["width"] for box in names
         )
         assert len({(box["left"], box["top"]) for box in names}) == 22
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr("worldviews.views.report.pictures._image", lambda draw, width: "data:,")
+
+
+# For each node: its tooltip, which has its whole text; its lines; and whether they lie within its outline.
+NODE_TEXTS = """nodes => nodes.map(node => {
+    const body = node.querySelector(".body").getBBox();
+    const lines = [...node.querySelectorAll(":scope > text")];
+    const inside = lines.map(line => line.getBBox()).every(box =>
+        box.x >= 0 && box.y >= 0 && box.x + box.width <= body.width && box.y + box.height <= body.height);
+    return [node.querySelector("title").textContent, lines.map(line => line.textContent).join(""), inside];
+})"""
+
+
+@pytest.mark.parametrize("name", ["port", "tanker-port", "urgent-care"])
+def test_the_network_shows_each_label_whole(report, no_plots, name):
+    page = report(worldviews.load(name).replace(until=5, warmup=0))
+    for viewport in (LAPTOP, PHONE):
+        page.set_viewport_size(viewport)
+        page.reload()
+        nodes = page.eval_on_selector_all("#overview :is(.source, .station)", NODE_TEXTS)
+        assert len(nodes) > 3
+        for whole, shown, inside in nodes:
+            assert "".join(shown.split()) == "".join(whole.split())
+            assert inside, whole
+        assert "…" not in "".join(page.locator(".network .share").all_text_contents())
+
+
+def test_a_service_lasts_and_units_are_taken(report, no_plots):
+    tooltip = report("port").locator("#overview .station > title").first.text_content()
+    assert tooltip.splitlines()[1:] == [
+        "lasts 2",
+        "unlimited servers",
+        "take 1 of jetties, 2 of tugs",
+        "give 2 of tugs",
+    ]

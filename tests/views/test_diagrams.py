@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 
 import pytest
 from awkward_names import OTHER, SOURCE, STATION, awkward_model
+from rich.cells import cell_len
 
 import worldviews
 from worldviews.harness.fuzz.generating import generate_model
@@ -56,7 +57,7 @@ def test_english(cli):
     text = " ".join(out.split())
     assert status == 0
     assert "Each server fails after serving for a Weibull time (shape 1.5 and scale 120)." in text
-    assert "A repair takes 12.5 and needs a member of fitters. An interrupted job is scrapped." in text
+    assert "A repair lasts 12.5 and needs a member of fitters. An interrupted job is scrapped." in text
     assert "goes to second with probability 0.6 or leaves the system with probability 0.4." in describe(
         "tandem"
     )
@@ -139,3 +140,22 @@ def test_mermaid_warns_beyond_its_500_edges(cli, tmp_path):
         status, out, err = cli("show", str(tmp_path / "line.toml"), "--as", "network", "--format", "mermaid")
         assert (status, out.count("-->")) == (0, size + 1)
         assert ("warning: the diagram has 501 edges" in err) == warned
+
+
+def test_a_long_label_is_wrapped_and_loses_nothing():
+    pools = {"jetties of the north quay": 2, "tugs of the harbour master": 3}
+    name = "x" * 50 + "港" * 30
+    model = worldviews.Model(
+        pools=pools, sources={"a": {"to": name}}, stations={name: {"service": 1, "take": pools}}
+    )
+    texts = [text.text for text in ElementTree.fromstring(draw(model).to_svg()).iter(f"{SVG}text")]
+    assert "take 2 of jetties of the north quay, 3 of tugs of the harbour master" in " ".join(texts)
+    assert name in "".join(texts)
+    assert max(map(cell_len, texts)) <= 44
+
+
+@pytest.mark.parametrize("name", ["port", "urgent-care", "tandem-breakdowns", "able-and-baker"])
+def test_in_english_a_duration_lasts_and_only_units_are_taken(name):
+    text = describe(name)
+    assert "service lasts" in text
+    assert text.count(" takes ") == text.count("To start, a job takes ")

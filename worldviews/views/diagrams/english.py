@@ -53,7 +53,7 @@ def _joined(parts: Sequence[str], conjunction: str = "and") -> str:
 
 
 def _time(duration: Duration) -> str:
-    """A duration as a noun phrase, to follow words such as "lasts" or "after"."""
+    """A duration as a noun phrase, to follow "lasts" or "after". The verb "takes" is kept for units."""
     if duration.value is not None:
         return number(duration.value)
     if duration.of:
@@ -190,10 +190,10 @@ def _station(model: Model, name: str, station: Station) -> Iterator[str]:
 
 def _service(station: Station) -> Iterator[str]:
     if station.service is not None:
-        yield f"A service takes {_time(station.service)}."
+        yield f"A service lasts {_time(station.service)}."
     own_services = station.service_by_server or ()
     for server, service in enumerate(own_services[:_MOST_LISTED], 1):
-        yield f"On server {server} a service takes {_time(service)}."
+        yield f"On server {server} a service lasts {_time(service)}."
     if len(own_services) > _MOST_LISTED:
         yield "Each of the others has a duration of its own too."
     if station.crew is not None:
@@ -204,7 +204,7 @@ def _exceptions(model: Model, station: Station) -> Iterator[str]:
     for source, own in station.by_source.items():
         changes = []
         if own.service is not None:
-            changes.append(f"takes {_time(own.service)}")
+            changes.append(f"is served for {_time(own.service)}")
         if own.patience is not None:
             changes.append("waits for ever" if own.patience.never else f"waits at most {_time(own.patience)}")
         if own.balk is not None:
@@ -237,7 +237,7 @@ def _breakdown(breakdown: Breakdown) -> Iterator[str]:
         spent = "serving" if breakdown.clock == "busy" else "being up"
         yield f"Each server fails after {spent} for {_time(breakdown.uptime)}."
     crew = "" if breakdown.crew is None else f" and needs a member of {breakdown.crew}"
-    yield f"A repair takes {_time(breakdown.repair)}{crew}."
+    yield f"A repair lasts {_time(breakdown.repair)}{crew}."
     yield f"An interrupted job {FATES[breakdown.job]}."
 
 

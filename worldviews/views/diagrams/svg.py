@@ -7,11 +7,12 @@ written. All sizes are in pixels.
 import html
 import math
 import re
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from rich.cells import cell_len, set_cell_size
+from rich.cells import cell_len, chop_cells
 
 from worldviews.errors import ModelError
 from worldviews.support.graphs import FILLS, STROKES, Edge, Node
@@ -64,7 +65,7 @@ class _Label:
         self.lines: list[tuple[str, int]] = []  # each with the size of its font
         for index, line in enumerate(lines):
             font = _HEADING_FONT if has_heading and index == 0 else _SMALL_FONT
-            self.lines.append((_clipped(line), font))
+            self.lines += [(part, font) for part in _wrapped(line)]
         self.width = max((_text_width(text, font) for text, font in self.lines), default=0)
         self.height = sum(font for _, font in self.lines) * _LINE_HEIGHT
 
@@ -81,8 +82,14 @@ class _Label:
         return "".join(elements)
 
 
-def _clipped(line: str) -> str:
-    return line if cell_len(line) <= _LONGEST_LINE else set_cell_size(line, _LONGEST_LINE - 1) + "…"
+def _wrapped(line: str) -> list[str]:
+    """Break a long line between words, and within a word only if that is too long by itself."""
+    if cell_len(line) <= _LONGEST_LINE:
+        return [line]
+    parts = []
+    for part in textwrap.wrap(line, _LONGEST_LINE, break_on_hyphens=False):
+        parts += chop_cells(part, _LONGEST_LINE)  # textwrap does not know that some letters are twice as wide
+    return parts
 
 
 def _text_width(text: str, font: int) -> float:

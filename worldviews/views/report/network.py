@@ -15,12 +15,12 @@ def network(model: Model) -> dict[str, Any]:
     depth = depths(model)
     nodes: list[dict[str, Any]] = []
     for name, source in model.sources.items():
-        nodes.append({"kind": "source", "name": clipped(name), "facts": [arrivals_label(source)], "rank": 0})
+        nodes.append({"kind": "source", "name": name, "facts": [arrivals_label(source)], "rank": 0})
     for index, (name, station) in enumerate(model.stations.items()):
         nodes.append(
             {
                 "kind": "station",
-                "name": clipped(name),
+                "name": name,
                 "facts": _facts(model, name),
                 "index": index,
                 "servers": None if station.servers == math.inf else station.servers,
@@ -33,7 +33,7 @@ def network(model: Model) -> dict[str, Any]:
         nodes.append({"kind": "exit", "name": EXIT, "facts": [], "rank": depth[EXIT]})
     return {
         "nodes": nodes,
-        "edges": [[tail, head, clipped(", ".join(labels), 40)] for (tail, head), labels in edges.items()],
+        "edges": [[tail, head, ", ".join(labels)] for (tail, head), labels in edges.items()],
         "crews": [[clipped(name), size] for name, size in model.crews.items()],
         "pools": [[clipped(name), size] for name, size in model.pools.items()],
         "stocks": [clipped(name) for name in model.stocks],
@@ -46,9 +46,9 @@ def _facts(model: Model, name: str) -> list[str]:
     traits = station_facts(station)
     if len(routes_of(model).beside(name)) > 1:
         traits.append("jockeying")
-    facts = [f"takes {service_label(station)}", ", ".join(traits)]
-    if station.take or station.give:
-        facts.append("; ".join(take_and_give_labels(station)))
+    facts = [", ".join(traits), *take_and_give_labels(station)]
+    if service := service_label(station):
+        facts.insert(0, f"lasts {service}")  # "take" is kept for units
     return facts
 
 

@@ -5,7 +5,9 @@ import re
 from pathlib import Path
 
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 import worldviews
 from worldviews import ModelError, plots
@@ -79,3 +81,24 @@ def test_the_same_record_stands_in_one_row_of_the_stepper(tmp_path):
     ]
     rows = [[row for row, lines in enumerate(one) if "order amount=26" in lines] for one in written]
     assert rows[0] and rows[0] == rows[1] == rows[2]
+
+
+def test_each_program_has_one_colour_throughout_the_page(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr("worldviews.views.report.pictures._image", lambda draw, width: drawn.append(draw))
+    programs = [by_processes, by_events, in_phases, by_events.with_values(sale=2)]
+    verdict = worldviews.write_report(programs, tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    colours = re.findall(r'class="column" .* style="--own: (#\w+)"', page.lower())
+    # These are the colours of the process, event and three-phase views, and the first spare one.
+    assert colours == ["#cc79a7", "#0072b2", "#009e73", "#56b4e9"]
+    assert len(drawn) == 6  # levels, observations and work, each in two sizes
+    for draw in drawn[::2]:
+        draw(figure := Figure())
+        (legend,) = figure.legends
+        assert [text.get_text()[:20] for text in legend.texts] == [name[:20] for name in verdict.kernels]
+        assert [colour_of(handle) for handle in legend.legend_handles] == colours
+
+
+def colour_of(handle):
+    return to_hex(handle.get_color() if isinstance(handle, Line2D) else handle.get_facecolor())

@@ -181,7 +181,7 @@ def _shade_to_troughs(axes: Axes, curve: _LevelCurve) -> None:
     troughs = -curve.mirror.high.reshape(intervals, -1).max(axis=1)
     axes.collections[0].remove()
     heights = np.append(troughs, troughs[-1])
-    axes.fill_between(edges, heights, peaks, step="post", alpha=0.3, linewidth=0)
+    axes.fill_between(edges, heights, peaks, step="post", color=line.get_color(), alpha=0.3, linewidth=0)
 
 
 def observed_names(runs: Mapping[str, FollowedProgram]) -> list[str]:

@@ -200,14 +200,17 @@ def _model_parts(
     model: Model, verdict: Verdict, replications: Replications | None, window: tuple[float, float]
 ) -> dict[str, Any]:
     """The template's variables for a model file. `columns` gives the world view of each column."""
-    from worldviews.views.report.pictures import model_pictures
+    from worldviews.views.report.pictures import column_colours, model_pictures
 
+    columns = {name: name for name in verdict.kernels}
+    colours = column_colours(columns)
     return model_statistics(model, verdict, replications) | {
         "title": title(model),
         "random": has_chance(model),
         "warnings": load_warnings(model)[:_MOST_WARNINGS],
-        "pictures": model_pictures(model, verdict, window, replications),
-        "columns": {name: name for name in verdict.kernels},
+        "pictures": model_pictures(model, verdict, window, replications, colours),
+        "columns": columns,
+        "colours": colours,
         "diagrams": [_diagram(model, kind) for kind in _DIAGRAMS],
         "english": english(model)[: 2 * MOST_STATIONS],
         "network": network(model),
@@ -216,14 +219,17 @@ def _model_parts(
 
 def _program_parts(programs: Programs, verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
     """The same for programs, which have their code in place of a network, theory and diagrams."""
-    from worldviews.views.report.pictures import program_pictures
+    from worldviews.views.report.pictures import column_colours, program_pictures
 
+    columns = {name: program.view for name, program in programs.programs.items()}
+    colours = column_colours(columns)
     return program_statistics(verdict, replications) | {
         "title": programs.name,
         "random": None,  # not known
         "warnings": [],
-        "pictures": program_pictures(programs, verdict),
-        "columns": {name: program.view for name, program in programs.programs.items()},
+        "pictures": program_pictures(programs, verdict, colours),
+        "columns": columns,
+        "colours": colours,
         "listings": {name: _listing(program.function) for name, program in programs.programs.items()},
         "network": None,
     }

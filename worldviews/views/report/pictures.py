@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import cycle
 from typing import Any, NamedTuple
 
 from matplotlib import rc_context, rcParamsDefault
@@ -13,12 +14,14 @@ from matplotlib.figure import Figure
 
 from worldviews.experiments.replications import Replications
 from worldviews.harness.compare.verdict import Verdict
+from worldviews.kernels import WORLD_VIEWS
 from worldviews.model import Model
 from worldviews.programs import Programs
 from worldviews.runner import Simulation
 from worldviews.stats.periods import Periods
 from worldviews.trace.recorder import Sink
 from worldviews.views.plots import drawing
+from worldviews.views.plots.drawing import Colours
 from worldviews.views.plots.periods import plot_periods
 from worldviews.views.plots.program_statistics import (
     FollowedProgram,
@@ -50,8 +53,25 @@ class Picture(NamedTuple):
     full_width: bool
 
 
+def column_colours(views: Mapping[str, str]) -> dict[str, str]:
+    """The colour that each kernel or program has throughout the page, given the world view of each.
+
+    A world view always has the same colour. Further programs in a view that is taken get the spare colours.
+    """
+    unused = dict(zip(WORLD_VIEWS, drawing.KERNEL_COLOURS, strict=False))
+    spare = cycle(drawing.KERNEL_COLOURS[len(WORLD_VIEWS) :])
+    colours = {}
+    for name, view in views.items():
+        colours[name] = unused.pop(view) if view in unused else next(spare)
+    return colours
+
+
 def model_pictures(
-    model: Model, verdict: Verdict, window: tuple[float, float], replications: Replications | None
+    model: Model,
+    verdict: Verdict,
+    window: tuple[float, float],
+    replications: Replications | None,
+    colours: Colours,
 ) -> list[Picture]:
     """The plots of a model file. That of the servers covers the stepper's `window`."""
     stats = {name: run.stats for name, run in verdict.kernels.items() if run.stats is not None}
@@ -72,18 +92,20 @@ def model_pictures(
     caption = "The whole run. Where the kernels agree, their lines lie on one another."
     if len(stations) < len(model.stations):
         caption += f" These are the {MOST_QUEUES} longest queues."
-    pictures.append(_picture("Queue length", caption, partial(drawing.queue_length, runs=queues)))
+    pictures.append(
+        _picture("Queue length", caption, partial(drawing.queue_length, runs=queues, colours=colours))
+    )
 
     if units.curves:
         caption = f"The whole run{on_kernel}: "
         caption += "the units that jobs hold of each pool, and the level of each stock."
-        draw = partial(drawing.queue_length, runs={first: units}, what="units")
+        draw = partial(drawing.queue_length, runs={first: units}, what="units", colours=colours)
         pictures.append(_picture("Pools and stocks", caption, draw))
 
     start, end = window
     caption = f"The stepper's window, time {brief(start)} to {brief(end)}{on_kernel}."
     pictures.append(_picture("Servers", caption, partial(drawing.gantt, servers=servers)))
-    return [*pictures, _waits_picture(model, stats), _work_picture(verdict)]
+    return [*pictures, _waits_picture(model, stats, colours), _work_picture(verdict, colours)]
 
 
 def _run_again(
@@ -112,7 +134,7 @@ def _period_picture(periods: Periods, count: int) -> Picture:
     return _picture("By period", caption, lambda figure: plot_periods(periods, figure=figure))
 
 
-def _waits_picture(model: Model, stats: Mapping[str, Mapping[str, Any]]) -> Picture:
+def _waits_picture(model: Model, stats: Mapping[str, Mapping[str, Any]], colours: Colours) -> Picture:
     caption = "From arrival at a station to the first start there, after the warm-up."
     histograms = {name: own["system"]["wait_histogram"] for name, own in stats.items()}
     first_name, first = next(iter(histograms.items()))
@@ -120,17 +142,17 @@ def _waits_picture(model: Model, stats: Mapping[str, Mapping[str, Any]]) -> Pict
         histograms = {first_name: first}
         caption += " All kernels give these counts."
     place = next(iter(model.stations)) if len(model.stations) == 1 else "any station"
-    draw = partial(drawing.waits, histograms=histograms, place=place)
+    draw = partial(drawing.waits, histograms=histograms, place=place, colours=colours)
     return _picture("Waits", caption, draw, full_width=False)
 
 
-def _work_picture(verdict: Verdict) -> Picture:
+def _work_picture(verdict: Verdict, colours: Colours) -> Picture:
     caption = "What each world view spends on the same model, in counts that no machine changes."
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
-    return _picture("Work", caption, partial(drawing.work, costs=costs), full_width=False)
+    return _picture("Work", caption, partial(drawing.work, costs=costs, colours=colours), full_width=False)
 
 
-def program_pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
+def program_pictures(programs: Programs, verdict: Verdict, colours: Colours) -> list[Picture]:
     """The plots of the statistics that programs return, and of their work."""
     runs = {}
     for name, run in verdict.kernels.items():
@@ -139,12 +161,12 @@ def program_pictures(programs: Programs, verdict: Verdict) -> list[Picture]:
     pictures = []
     if any(run.curves for run in runs.values()):
         caption = "The whole run. Where the programs agree, their lines lie on one another."
-        pictures.append(_picture("Levels", caption, partial(draw_levels, runs=runs)))
+        pictures.append(_picture("Levels", caption, partial(draw_levels, runs=runs, colours=colours)))
     for name in observed_names(runs)[:_MOST_HISTOGRAMS]:
-        draw = partial(draw_observations, runs=runs, name=name)
+        draw = partial(draw_observations, runs=runs, name=name, colours=colours)
         pictures.append(_picture(name, "The observations after the warm-up.", draw, full_width=False))
     if any(run.cost is not None for run in verdict.kernels.values()):
-        pictures.append(_work_picture(verdict))
+        pictures.append(_work_picture(verdict, colours))
     return pictures
 
 

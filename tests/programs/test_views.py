@@ -37,10 +37,11 @@ def test_the_table_s_json_names_the_program_that_ran(cli, tmp_path):
     path = tmp_path / "lone.py"
     path.write_text(
         "import worldviews\n"
-        "@worldviews.program('process', until=2)\n"
-        "def waiter(engine):\n"
+        "@worldviews.program('process')\n"
+        "def waiter(engine, streams, log, until=2):\n"
         "    def life():\n"
         "        yield engine.timeout(1)\n"
+        "        log.record('done')\n"
         "    engine.process(life())\n"
     )
     assert json.loads(cli("table", path, "--json")[1])["kernel"] == "waiter"

@@ -1,6 +1,7 @@
 """The page in real headless Chromium."""
 
 import shutil
+from urllib.parse import quote
 
 import pytest
 from awkward_names import DESCRIPTION, NAME, STATION, awkward_model
@@ -132,7 +133,9 @@ def test_twenty_stations_stay_legible_on_a_laptop_and_a_phone(report):
 
 @pytest.fixture
 def no_plots(monkeypatch):
-    monkeypatch.setattr("worldviews.views.report.pictures._image", lambda draw, width: "data:,")
+    """They take most of the time. Each becomes an empty image."""
+    empty = "data:image/svg+xml," + quote('<svg xmlns="http://www.w3.org/2000/svg"/>')
+    monkeypatch.setattr("worldviews.views.report.pictures._image", lambda draw, width: empty)
 
 
 # For each node: its tooltip, which has its whole text; its lines; and whether they lie within its outline.

@@ -146,7 +146,7 @@ def test_a_long_label_is_wrapped_and_loses_nothing():
     pools = {"jetties of the north quay": 2, "tugs of the harbour master": 3}
     name = "x" * 50 + "港" * 30
     model = worldviews.Model(
-        pools=pools, sources={"a": {"to": name}}, stations={name: {"service": 1, "take": pools}}
+        pools=pools, sources={"a": {"to": name}}, stations={name: {"servers": 1, "service": 1, "take": pools}}
     )
     texts = [text.text for text in ElementTree.fromstring(draw(model).to_svg()).iter(f"{SVG}text")]
     assert "take 2 of jetties of the north quay, 3 of tugs of the harbour master" in " ".join(texts)

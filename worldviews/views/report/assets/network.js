@@ -12,6 +12,7 @@ const WIDEST_NODE = 250;
 const WIDEST_EXIT = 104;
 const CHIP_ROW_HEIGHT = 26;  // In the live network, the chips of the jobs and servers stand under a station's name.
 const QUEUE_COUNT_WIDTH = 62;
+const ARROW_LENGTH = 6;
 const MOST_LABELLED_EDGES = 24;
 const MANY_LINKS = 3;  // More than these, into one node or out of it, share a track.
 
@@ -30,9 +31,15 @@ function textWidth(text, font) {
   return ruler.measureText(text).width;
 }
 
-// A line is broken at the first of these places that makes its parts fit: after an item of a list, after a
-// word or an opening bracket, after a hyphen or an underscore, and at worst after any letter.
-const BREAKS = [/(?<=[,;|] )/, /(?<=[ (])/, /(?<=[-_])/, /(?:)/u];
+// A text is broken at the first of these places that makes its parts fit.
+const BREAKS = [
+  /(?<= (?:or|[+|]) )/,  // between the parts of a compound duration
+  /(?<=\w)(?=\()/,  // before a distribution's parameters
+  /(?<=, )/,  // after an item of a list
+  /(?<= )/,  // after a word
+  /(?<=[-_])/,  // after a part of a name
+  /(?:)/u,  // after any letter
+];
 
 // Breaks a text into lines of at most `width`. Nothing of it is left out.
 function wrapped(text, width, font) {
@@ -125,10 +132,10 @@ class Network {
       "aria-label": this.live ? "The queues and servers at this moment" : "The network of the model",
     });
     const linkLayer = svgElement(svg, "g");
-    const labelLayer = svgElement(svg, "g");
+    for (const box of this.boxes) this.drawNode(svg, box);
+    const labelLayer = svgElement(svg, "g");  // It comes last, so that no node covers part of a label.
     this.labelPlaces = [];
     for (const link of this.links) this.drawLink(linkLayer, labelLayer, link);
-    for (const box of this.boxes) this.drawNode(svg, box);
   }
 
   // The picture grows with the page's font, and a small network on a wide page grows more.
@@ -230,7 +237,7 @@ class Network {
     const to = this.boxes[head];
     return {
       start: { x: from.left + from.width, y: from.top + this.nodeHeight / 2 },
-      end: { x: to.left - 6, y: to.top + this.nodeHeight / 2 },
+      end: { x: to.left - ARROW_LENGTH, y: to.top + this.nodeHeight / 2 },
     };
   }
 
@@ -242,7 +249,7 @@ class Network {
     return {
       path: `M${start.x},${start.y}C${bend},${start.y} ${bend},${end.y} ${end.x},${end.y}`,
       end: [end.x, end.y],
-      label: { x: bend, y: labelY, width: this.gutter + 2 },
+      label: { x: bend + ARROW_LENGTH / 2, y: labelY, width: this.gutter + 2 },
     };
   }
 

@@ -40,9 +40,9 @@ def test_the_table_s_json_names_the_program_that_ran(cli, tmp_path):
         "@worldviews.program('process')\n"
         "def waiter(engine, streams, log, until=2):\n"
         "    def life():\n"
-        "        yield engine.timeout(1)\n"
+        "        yield engine.hold(1)\n"
         "        log.record('done')\n"
-        "    engine.process(life())\n"
+        "    engine.start(life)\n"
     )
     assert json.loads(cli("table", path, "--json")[1])["kernel"] == "waiter"
     assert json.loads(cli("table", "bank-teller", "--native", "--json")[1])["kernel"] == "event"

@@ -105,7 +105,7 @@ def check_both_ways(model, tries):
 
 
 def test_single_queue_is_the_textbook_graph():
-    assert {(tail.kind, head.routine) for tail, head, _ in drawn("mm1")} == {
+    assert {(tail.kind, head.kind) for tail, head, _ in drawn("mm1")} == {
         ("run", "arrive"),
         ("arrive", "arrive"),
         ("arrive", "start"),
@@ -140,7 +140,7 @@ def test_edges_of_models_that_mix_every_feature():
         untaken += missed
 
     def kinds(some):
-        return {(tail.kind, head.routine, verb) for tail, head, verb in some}
+        return {(tail.kind, head.kind, verb) for tail, head, verb in some}
 
     assert kinds(untaken) <= kinds(edges)
     assert len(untaken) < 0.1 * len(edges)

@@ -134,7 +134,7 @@ class Network {
     const linkLayer = svgElement(svg, "g");
     for (const box of this.boxes) this.drawNode(svg, box);
     const labelLayer = svgElement(svg, "g");  // It comes last, so that no node covers part of a label.
-    this.labelPlaces = [];
+    this.drawnLabels = [];
     for (const link of this.links) this.drawLink(linkLayer, labelLayer, link);
   }
 
@@ -224,9 +224,11 @@ class Network {
   // A label that has no room is left out whole. Its link's tooltip still gives it.
   drawLabel(layer, label, place) {
     const text = label.replace("if shortest", "shortest");
-    const crowded = this.labelPlaces.some(other => Math.abs(other.x - place.x) < 60 && Math.abs(other.y - place.y) < 12);
-    if (crowded || textWidth(text, LINK_FONT) > place.width) return;
-    this.labelPlaces.push(place);
+    const width = textWidth(text, LINK_FONT);
+    const overlaps = other =>
+      Math.abs(other.x - place.x) < (other.width + width) / 2 + 8 && Math.abs(other.y - place.y) < 12;
+    if (width > place.width || this.drawnLabels.some(overlaps)) return;
+    this.drawnLabels.push({ x: place.x, y: place.y, width });
     const element = svgElement(layer, "text", { x: place.x, y: place.y, class: "share", "text-anchor": "middle" }, text);
     svgElement(element, "title", {}, label);
   }

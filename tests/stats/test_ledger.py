@@ -163,10 +163,38 @@ def test_bad_columns_get_a_message(both_ways, column, values, problem):
 
 
 @needs_numba
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    ("station", "keys"),
+    [
+        ({}, {}),
+        ({}, {"within": [1]}),
+        ({}, {"percentiles": [50]}),
+        ({}, {"every": 7}),
+        ({}, {"waits_by_source": True}),
+        ({"servers": 2, "take": {"beds": 1}}, {"pools": {"beds": 2}}),
+        ({"give": {"parts": 1}}, {"stocks": {"parts": 2}}),
+        ({"shifts": {"servers": [2, 1], "lengths": 5, "repeat": True}}, {}),
+    ],
+)
+def test_the_code_for_plain_models_is_used_only_where_it_gives_the_same_bits(station, keys):
+    model = one_station(
+        {"interarrival": exponential(1)}, {"service": exponential(1), **station}, until=60, **keys
+    )
+    records = records_of(model)
+    with posting("interpreted"):
+        expected = summary_of(model, records)
+    with posting("compiled"):
+        assert summary_of(model, records) == expected
+
+
+@needs_numba
+@pytest.mark.parametrize("seed", range(10))
 def test_records_in_any_order_stay_within_the_tables(seed):
     """The interpreter raises at a position outside a table, where machine code would do harm."""
-    model = generate_model(seed, features=ALL_FEATURES).replace(**ASKING)
+    if seed < 8:
+        model = generate_model(seed, features=ALL_FEATURES).replace(**ASKING)
+    else:
+        model = one_station(station={"servers": 3}, until=10)  # this is plain, whatever its records say
     chance, count = np.random.default_rng(seed), 1500
     bounds = [(0, len(EVENTS)), (0, len(model.stations)), (-2, 9), (0, len(model.sources)), (1, 300)]
     times = np.sort(chance.exponential(40, count).round(1))

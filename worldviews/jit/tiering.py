@@ -25,16 +25,18 @@ class Tiered:
         self._compile_after = compile_after
         self._work = 0
         self._code: Callable[[int], int] | None = None
+        self._plain_code: Callable[[int], int] | None = None
 
     @property
     def is_compiled(self) -> bool:
         return self._code is not None
 
     def compile(self) -> None:
-        """Use machine code from now on, or raise `ModelError`."""
+        """Use machine code from now on, with a second version for plain data, or raise `ModelError`."""
         from worldviews.jit.loading import machine_code
 
-        self._code = self._code or machine_code(self._entry, self._what)
+        self._code = machine_code(self._entry, self._what)
+        self._plain_code = machine_code(self._entry, f"{self._what} for plain models", plain=True)
 
     def expect(self, work: int) -> None:
         """Count the work that is about to be done."""
@@ -44,14 +46,18 @@ class Tiered:
         elif self._code is None and before < self._load_after <= self._work:
             self._try_machine_code(may_compile=False)
 
-    def __call__(self, tables: Tables[Any], lent: Mapping[str, Any]) -> int:
-        """Call the function on the root of `tables`. Arrays are `lent` to further `Row` fields by name."""
+    def __call__(self, tables: Tables[Any], lent: Mapping[str, Any], *, plain: bool = False) -> int:
+        """Call the function on the root of `tables`. Arrays are `lent` to further `Row` fields by name.
+
+        With `plain`, the caller promises that every `Rare` field is zero and stays so.
+        """
         if self._code is None:
             return interpret(self._entry, tables.root, {**tables.buffers, **lent})
         tables.point()
         for name, array in lent.items():
             setattr(tables.root, name, address(array))
-        return self._code(ctypes.addressof(tables.root))
+        code = self._plain_code if plain and self._plain_code else self._code
+        return code(ctypes.addressof(tables.root))
 
     def _try_machine_code(self, may_compile: bool) -> None:
         from worldviews.jit.loading import cached_machine_code, machine_code

@@ -57,6 +57,15 @@ def tables_for(model: Model) -> Tables[Sums]:
     return tables
 
 
+def is_plain(tables: Tables[Sums]) -> bool:
+    """Whether every `Rare` field is zero and stays so. The quicker, plain machine code will then do."""
+    sums = tables.root
+    has_extra_sums = (
+        sums.by_source or sums.has_pairs or sums.has_periods or sums.limit_count or sums.cell_room
+    )
+    return not (has_extra_sums or sums.store_count or tables.array("stations")["has_shifts"].any())
+
+
 def _add_stations(tables: Tables[Sums], model: Model) -> None:
     counts = [0 if spec.servers == math.inf else int(spec.servers) for spec in model.stations.values()]
     tables.root.server_count = sum(counts)

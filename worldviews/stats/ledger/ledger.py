@@ -90,6 +90,7 @@ class Ledger:
             self.tables.root.has_periods = True
             self.tables.root.period_end = start
             self._add_periods([start])
+        self._is_plain = layout.is_plain(self.tables)
         self._make_room()
 
     def copy(self) -> "Ledger":
@@ -153,7 +154,7 @@ class Ledger:
         self.add_periods_up_to(sums.latest)
         posting.expect(len(times) + _CALL_COST)
         in_hand = dict(zip(_COLUMNS, columns, strict=True))
-        while (outcome := posting(self.tables, in_hand)) == NEEDS_ROOM:
+        while (outcome := posting(self.tables, in_hand, plain=self._is_plain)) == NEEDS_ROOM:
             self._make_room()
         if outcome == BAD_RECORD:
             raise self._refusal(columns, sums.posted)

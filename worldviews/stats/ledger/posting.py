@@ -101,7 +101,7 @@ def _post(sums: Sums, index: int, event: int) -> bool:
     if not station.first_server_allowed <= server <= station.last_server_allowed:
         return False
     sums.now = now
-    if now >= sums.period_end:
+    if sums.has_periods and now >= sums.period_end:
         _end_periods(sums, now)
     if (_OF_A_JOB >> event) & 1:
         source, number = sums.source[index], sums.job[index]

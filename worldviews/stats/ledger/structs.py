@@ -1,10 +1,13 @@
-"""What the ledger holds. A row names a row of another table by its position there."""
+"""What the ledger holds. A row names a row of another table by its position there.
+
+The `Rare` fields stay zero for a model that `layout.is_plain` accepts, whatever its records say.
+"""
 
 from __future__ import annotations
 
 from typing import Annotated
 
-from worldviews.jit.structs import Inline, Int8, Int16, Int32, Row, Struct, lay_out
+from worldviews.jit.structs import Inline, Int8, Int16, Int32, Rare, Row, Struct, lay_out
 from worldviews.rules.records import JOCKEY
 
 # Codes only grow, so a new kind of record is refused until the ledger has learnt what it means.
@@ -76,7 +79,7 @@ class Server(Struct):
     serving: int  # jobs; where records name no server, the first stands for all and may have several
     blocked: int
     condition: int  # UP, AWAITING_REPAIR or IN_REPAIR
-    is_off: int
+    is_off: Rare[int]
     duty_time: float  # the next three are parts of this
     serving_time: float
     blocked_time: float
@@ -91,10 +94,10 @@ class Station(Struct):
     server_count: int  # 0 for `inf` servers, which are not told apart
     first_server_allowed: int  # in a record
     last_server_allowed: int
-    has_shifts: int
-    first_take: int  # its lots: those that it takes, and then those that it gives
-    first_give: int
-    end_of_lots: int
+    has_shifts: Rare[int]
+    first_take: Rare[int]  # its lots: those that it takes, and then those that it gives
+    first_give: Rare[int]
+    end_of_lots: Rare[int]
     counts: Annotated[Row[int], KNOWN_EVENTS]
     queue: Inline[Level]
     busy: Inline[Level]
@@ -159,8 +162,8 @@ class Job(Struct):
     station: Int16
     awaited: Int16
     server: Int32
-    period: Int32  # the one in which it `arrived`
-    first_holding: Int32
+    period: Rare[Int32]  # the one in which it `arrived`
+    first_holding: Rare[Int32]
 
 
 class Period(Struct):
@@ -203,7 +206,8 @@ class Sums(Struct):
     station_count: int
     sources: Row[Inline[Source]]
     source_count: int
-    by_source: int  # 0 for a lone source of customers: its jobs are the system's, and its waits the stations'
+    # This is 0 for a lone source of customers, whose jobs are the system's and whose waits are the stations'.
+    by_source: Rare[int]
     servers: Row[Inline[Server]]
     server_count: int
 
@@ -226,18 +230,18 @@ class Sums(Struct):
 
     include_reneged: int
     limits: Row[float]
-    limit_count: int
+    limit_count: Rare[int]
     within: Row[Inline[Within]]  # by tally and limit
     octaves: Row[Int32]  # by tally and exponent: the first of its `cells`, or 0 while it has none
     cells: Row[Inline[Cell]]
     cell_count: int
-    cell_room: int  # 0 without percentiles
-    has_pairs: int  # for `waits_by_source`
+    cell_room: Rare[int]  # 0 without percentiles
+    has_pairs: Rare[int]  # for `waits_by_source`
     pair_of: Row[Int32]  # by station and source; pair 0 takes the jobs that are where no route leads
     pairs: Row[Inline[Tally]]
 
-    has_periods: int
-    period: int  # the warm-up is period 0
+    has_periods: Rare[int]
+    period: Rare[int]  # the warm-up is period 0
     period_end: float
     period_ends: Row[float]
     periods: Row[Inline[Period]]  # by period and station, with the system after the last station

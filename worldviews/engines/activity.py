@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from worldviews.engines.base import (
     NEVER,
-    STEPS_PER_BEAT,
     Engine,
     Outcome,
     Routine,
     Stop,
+    batch_of_steps,
     check_condition,
     checked_delay,
     checked_routine,
@@ -101,7 +101,7 @@ class ActivityEngine(Engine):
         self._cells_before_hooks = 0  # Their rows do not report a search, so `_next_time` does.
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
-        for _ in range(STEPS_PER_BEAT):
+        for _ in batch_of_steps():
             if self.halted:
                 return Outcome.STOPPED
             if self._scan():
@@ -123,7 +123,8 @@ class ActivityEngine(Engine):
                     continue
                 acted = True
                 self._last_run = activity
-                activity.action(subject)
+                action = activity.action
+                action(subject)
                 if self._watched:
                     self._report(activity)
             except Exception:

@@ -2,6 +2,9 @@
 
 A subclass supplies `_loop`, which is the world view's executive. `Engine` calls it for a batch of steps at a
 time. Between batches it calls the heartbeat and looks for a loop in zero time, so a step pays for neither.
+
+Where a step is run, a function kept in an attribute is first put in a local variable, as in
+`action = bound.action`. Python takes longer over `bound.action(...)`.
 """
 
 import dis
@@ -9,10 +12,10 @@ import inspect
 import math
 import numbers
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, repeat
 from traceback import walk_tb
 from types import CodeType
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -93,7 +96,7 @@ class Engine:
     # What each world view supplies
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
-        """Take up to `STEPS_PER_BEAT` steps, none of them after time `last`."""
+        """Take up to a batch of steps, none of them after time `last`."""
         raise NotImplementedError
 
     def _next_time(self) -> float:
@@ -206,6 +209,11 @@ class Engine:
 
     def _way_out_of_loop(self) -> str:
         return "give the loop a delay, or raise instant_limit"
+
+
+def batch_of_steps() -> Iterator[None]:
+    """What an engine's loop counts its steps with. It is faster than a `range`, which makes numbers."""
+    return repeat(None, STEPS_PER_BEAT)
 
 
 def chosen_order(tied: list[T], tie_breaker: Callable[[list[T]], int]) -> list[T]:

@@ -8,11 +8,11 @@ from typing import Any
 
 from worldviews.engines.base import (
     NEVER,
-    STEPS_PER_BEAT,
     SUSPENDS,
     Outcome,
     Routine,
     Stop,
+    batch_of_steps,
     checked_delay,
     checked_priority,
     checked_routine,
@@ -61,7 +61,7 @@ class EventEngine(ListEngine):
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
         timed, immediate, pop = self._entries, self._immediate, self._pop
-        for _ in range(STEPS_PER_BEAT):
+        for _ in batch_of_steps():
             if self.halted:
                 return Outcome.STOPPED
             entry = timed[0]

@@ -13,10 +13,10 @@ import simpy
 
 from worldviews.engines.base import (
     NEVER,
-    STEPS_PER_BEAT,
     Engine,
     Outcome,
     Stop,
+    batch_of_steps,
     checked_delay,
     horizon,
     is_number,
@@ -66,7 +66,7 @@ class ProcessEngine(Engine):
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
         queue, step = self.env._queue, self.env.step
         now = self.now
-        for _ in range(STEPS_PER_BEAT):
+        for _ in batch_of_steps():
             if self.halted:
                 return Outcome.STOPPED
             time, _, _, event = queue[0] if queue else _NOTHING_DUE
@@ -93,7 +93,8 @@ class ProcessEngine(Engine):
         self._processes.check_open()
         life = self._life_of(function, args)
         if name is None:
-            name = self._processes.numbered(name_of(function))
+            kind = function.__name__ if type(function) is FunctionType else name_of(function)
+            name = self._processes.numbered(kind)
         if self._monitor is not None:
             life = self._monitor.followed(life, name)
         return self._processes.start(life, name)

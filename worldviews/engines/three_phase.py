@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from worldviews.engines.base import (
     NEVER,
-    STEPS_PER_BEAT,
     Outcome,
     Routine,
     Stop,
+    batch_of_steps,
     check_condition,
     checked_delay,
     checked_priority,
@@ -76,7 +76,7 @@ class ThreePhaseEngine(ListEngine):
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
         calendar, pop = self._entries, self._pop
-        for _ in range(STEPS_PER_BEAT):
+        for _ in batch_of_steps():
             if self.halted:
                 return Outcome.STOPPED
 
@@ -97,7 +97,9 @@ class ThreePhaseEngine(ListEngine):
                 continue
 
             # A phase: advance the clock to the next B.
-            time = self._next_time()
+            time, _, booking, bound = calendar[0]
+            if booking != bound.booking:  # That B has been cancelled.
+                time = self._next_time()
             if stop is not None and time > self.now and stop():
                 return Outcome.STOPPED
             if time > last:
@@ -126,7 +128,8 @@ class ThreePhaseEngine(ListEngine):
                     continue
                 started = True
                 self._last_run = conditional
-                conditional.action(subject)
+                action = conditional.action
+                action(subject)
                 if self._watched:
                     self._report(conditional)
             except Exception:

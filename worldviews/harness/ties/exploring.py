@@ -7,7 +7,7 @@ saved, so each of its orders is run from the start.
 import math
 import random
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from graphlib import TopologicalSorter
 from itertools import count
 from typing import Any, NamedTuple
@@ -119,7 +119,7 @@ class _Extremes:
         self._lowest = {path: _Extreme(value, _OWN_ORDER) for path, value in self.own.items()}
         self._highest = dict(self._lowest)
 
-    def note(self, stats: dict[str, Any], order: _Departures) -> None:
+    def note(self, stats: Mapping[str, Any], order: _Departures) -> None:
         """Take in the statistics of one order. A difference that is only rounding counts for nothing."""
         for path, value in flatten(stats).items():
             if value is None:

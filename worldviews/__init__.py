@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from worldviews.views.by_hand.table import hand_table as hand_table
     from worldviews.views.report import write_report as write_report
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Names are imported on first use, so that `worldviews --help` does not wait for numpy.
 _HOMES = {

@@ -29,11 +29,14 @@ SINGLE_NAMES = (
     "kernels.three_phase:ThreePhaseKernel",
     "trace.records:Records",
 )
+ENGINES = ("EventEngine", "ActivityEngine", "ThreePhaseEngine", "ProcessEngine")
+ENGINE_ATTRIBUTES = ("now", "observer", "halted", "driver", "tie_breaker")
 NAMES = re.compile(r"\b(stations|sources|crews|kernels)\.[^.\[]+")  # the user's, not ours
 COMMANDS = (
     "run tandem-breakdowns --until 300 --trace a.csv",
     "run tandem-breakdowns --until 300 --replications 3",
     "run mm1 --until 3000 --batches 10",
+    "run mm1 --until 300 --within 20 --set stations.desk.patience=5",
     "sweep mm1 --until 300 --replications 3 --vary stations.desk.servers=1,2",
     "compare tandem-breakdowns --until 300 --cost --audit",
     "compare native-part --native",
@@ -61,6 +64,9 @@ def python_facts():
         yield from facts_of(f"worldviews.{home}.{name}", found, None if name == "Records" else ["run"])
     yield from facts_of("draws", Draws, ["gaps", "durations", "routes", "uniforms"])
     yield from facts_of("recorder", Recorder, ["record", "write"])
+    for name in ENGINES:
+        engine = getattr(importlib.import_module("worldviews.engines"), name)()
+        yield from (f"{name}().{member}" for member in ENGINE_ATTRIBUTES if hasattr(engine, member))
     for name, result in results():
         yield from (f"{name}().{member}" for member in dir(result) if not member.startswith("_"))
 

@@ -2,17 +2,17 @@
 
 from collections.abc import Hashable
 
-from worldviews.eventgraph.parts import RUN, Edge, Parts, Vertex
+from worldviews.eventgraph.definition import RUN, Definition, Edge, Vertex
 from worldviews.eventgraph.source import changes, phrase
 from worldviews.support import graphs
 
 
-def sentence(parts: Parts, edge: Edge) -> str:
+def sentence(definition: Definition, edge: Edge) -> str:
     """An edge in English, such as: When Enter occurs, if S > 0, schedule Start at once."""
     if edge.origin == RUN:
         opening = "At the start,"
     else:
-        opening = f"When {parts.vertices.get(edge.origin, edge.origin)} occurs,"
+        opening = f"When {definition.vertices.get(edge.origin, edge.origin)} occurs,"
     if edge.condition is not None:
         opening += f" if {phrase(edge.condition, 'its condition holds')},"
     target = edge.target
@@ -26,18 +26,18 @@ def sentence(parts: Parts, edge: Edge) -> str:
     return f"{opening} schedule {target} {when}."
 
 
-def dot(parts: Parts) -> str:
-    return graphs.to_dot(parts.name, _nodes(parts), _edges(parts))
+def dot(definition: Definition) -> str:
+    return graphs.to_dot(definition.name, _nodes(definition), _edges(definition))
 
 
-def mermaid(parts: Parts) -> str:
-    return graphs.to_mermaid(_nodes(parts), _edges(parts))
+def mermaid(definition: Definition) -> str:
+    return graphs.to_mermaid(_nodes(definition), _edges(definition))
 
 
-def _nodes(parts: Parts) -> dict[Hashable, graphs.Node]:
+def _nodes(definition: Definition) -> dict[Hashable, graphs.Node]:
     """Every vertex. One that an edge names but nothing defines is drawn too, with a question mark."""
-    vertices = dict(parts.vertices)
-    for edge in parts.edges:
+    vertices = dict(definition.vertices)
+    for edge in definition.edges:
         for name in (edge.origin, edge.target):
             vertices.setdefault(name, Vertex(f"{name}?"))
     return {
@@ -46,10 +46,10 @@ def _nodes(parts: Parts) -> dict[Hashable, graphs.Node]:
     }
 
 
-def _edges(parts: Parts) -> list[graphs.Edge]:
+def _edges(definition: Definition) -> list[graphs.Edge]:
     return [
         graphs.Edge(edge.origin, edge.target, _label(edge), "broken" if edge.cancels else "plain")
-        for edge in parts.edges
+        for edge in definition.edges
     ]
 
 

@@ -1,4 +1,4 @@
-"""Writing an event graph, and all that can be asked of it."""
+"""`EventGraph`, with which users write an event graph, run it, and have it described or checked."""
 
 import inspect
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 from worldviews.engines.base import checked_delay, checked_priority, checked_routine, checked_until
 from worldviews.errors import ModelError, SimulationError, refuse, suggest
 from worldviews.eventgraph import describing, lint
+from worldviews.eventgraph.definition import POSITIONAL, RUN, Definition, Draw, Edge, Function, Vertex
 from worldviews.eventgraph.hazards import Exploration, Explorer, Outcome
-from worldviews.eventgraph.parts import POSITIONAL, RUN, Draw, Edge, Function, Parts, Vertex
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
 from worldviews.eventgraph.source import changes, phrase
-from worldviews.eventgraph.state import World, shown
+from worldviews.eventgraph.state import Simulation, shown
 from worldviews.model.duration import as_duration
 from worldviews.rules import fields
 from worldviews.streams import Streams
@@ -38,7 +38,7 @@ class EventGraph(Displayed):
             except Exception as error:
                 problem = f"cannot be copied for each run ({error}); set it in the Run vertex"
                 raise ModelError(problem, (variable,)) from None
-        self._parts = Parts(fields.at("name", fields.name, name), variables)
+        self._definition = Definition(fields.at("name", fields.name, name), variables)
         self._draws: dict[str, Draw] = {}
         self.instant_limit: float = 100_000
         """More events than about this many in one instant are a loop in zero time."""
@@ -53,11 +53,11 @@ class EventGraph(Displayed):
             own_name = checked_routine(vertex)
             name = fields.at("name", fields.name, own_name if name is None else name)
             new = Vertex(name, vertex, _parameters(vertex, name))
-        existing = self._parts.vertices.get(new.name)
+        existing = self._definition.vertices.get(new.name)
         # Only the empty `Run` with which every graph begins may be replaced.
         if existing is not None and existing != Vertex(RUN):
             raise ModelError(f"there is already a vertex {new.name}; give each its own name")
-        self._parts.vertices[new.name] = new
+        self._definition.vertices[new.name] = new
         return vertex
 
     def edge(
@@ -101,7 +101,7 @@ class EventGraph(Displayed):
 
     def invariant(self, holds: Condition) -> Condition:
         """Add a function of the state that must be true after every event."""
-        self._parts.invariants.append(_checked_function_of_state(holds, "invariant"))
+        self._definition.invariants.append(_checked_function_of_state(holds, "invariant"))
         return holds
 
     def stream(self, name: str, duration: Any = None) -> Draw:
@@ -119,7 +119,7 @@ class EventGraph(Displayed):
         """The name of a vertex that is given by its name or by its function."""
         if isinstance(vertex, str):
             return vertex
-        for known in self._parts.vertices.values():
+        for known in self._definition.vertices.values():
             if known.change is not None and known.change == vertex:
                 return known.name
         raise ModelError(f"{getattr(vertex, '__name__', vertex)!r} is not a vertex; add it with graph.vertex")
@@ -136,7 +136,7 @@ class EventGraph(Displayed):
                 checked_priority(edge.priority)
         except SimulationError as error:
             raise ModelError(f"{edge}: {error}") from None
-        self._parts.edges.append(edge)
+        self._definition.edges.append(edge)
 
     # Running
 
@@ -153,8 +153,8 @@ class EventGraph(Displayed):
 
         `arguments` are those of `Run`. The time-weighted statistics start at `warmup`.
         """
-        world = self._world(stop, streams, arguments)
-        return Execution(world, stop, self.instant_limit).run(until, warmup)
+        simulation = self._new_simulation(stop, streams, arguments)
+        return Execution(simulation, stop, self.instant_limit).run(until, warmup)
 
     def table(
         self,
@@ -167,7 +167,7 @@ class EventGraph(Displayed):
         limit: int = 200,
     ) -> GraphTable:
         """The first `limit` events of a run, with the state variables in `show`, or with all."""
-        known = self._parts.variables
+        known = self._definition.variables
         if isinstance(show, str):
             show = [show]
         show = list(known if show is None else show)
@@ -175,7 +175,7 @@ class EventGraph(Displayed):
             if name not in known:
                 raise refuse(name, f"there is no such state variable; {suggest(name, known)}", "show")
         limit = fields.at("limit", fields.whole(1), limit)
-        return tabulate(self._world(stop, streams, arguments), until, stop, show, limit)
+        return tabulate(self._new_simulation(stop, streams, arguments), until, stop, show, limit)
 
     def explore_ties(
         self,
@@ -194,44 +194,49 @@ class EventGraph(Displayed):
         """
         outcome = None if outcome is None else _checked_function_of_state(outcome, "outcome")
         limit = fields.at("limit", fields.whole(1), limit)
-        world = self._world(stop, streams, arguments)
-        return Explorer(world, checked_until(until, 0), stop, outcome, limit).explore()
+        simulation = self._new_simulation(stop, streams, arguments)
+        return Explorer(simulation, checked_until(until, 0), stop, outcome, limit).explore()
 
-    def _world(self, stop: Condition | None, streams: Streams | None, arguments: Any) -> World:
+    def _new_simulation(self, stop: Condition | None, streams: Streams | None, arguments: Any) -> Simulation:
         if stop is not None:
             _checked_function_of_state(stop, "stop")
         if not isinstance(streams, Streams | None):
             raise refuse(streams, "must be like Streams(seed=2)", "streams")
         streams = Streams() if streams is None else streams.rewound()
-        return World(self._parts, streams, arguments)
+        return Simulation(self._definition, streams, arguments)
 
     # Reading
 
     def lint(self) -> list[str]:
         """The mistakes that show without a run, one sentence each."""
-        return [*lint.errors(self._parts), *lint.warnings(self._parts)]
+        return [*lint.errors(self._definition), *lint.warnings(self._definition)]
 
     def describe(self) -> str:
         """The graph in English, a line for each edge."""
-        return "\n".join(describing.sentence(self._parts, edge) for edge in self._parts.edges)
+        return "\n".join(describing.sentence(self._definition, edge) for edge in self._definition.edges)
 
     def to_dot(self) -> str:
         """The graph for Graphviz. Cancelling edges are dashed."""
-        return describing.dot(self._parts)
+        return describing.dot(self._definition)
 
     def to_mermaid(self) -> str:
         """The graph as a Mermaid flowchart. Cancelling edges are dotted."""
-        return describing.mermaid(self._parts)
+        return describing.mermaid(self._definition)
 
     def tables(self) -> list[Block]:
-        parts = self._parts
-        variables = ", ".join(f"{name} = {shown(value)}" for name, value in parts.variables.items())
-        vertices = [(str(vertex), "; ".join(changes(vertex.change))) for vertex in parts.vertices.values()]
+        definition = self._definition
+        variables = ", ".join(f"{name} = {shown(value)}" for name, value in definition.variables.items())
+        vertices = [
+            (str(vertex), "; ".join(changes(vertex.change))) for vertex in definition.vertices.values()
+        ]
         return [
-            f"{parts.name}: {variables}" if variables else parts.name,
+            f"{definition.name}: {variables}" if variables else definition.name,
             Grid("", ("vertex", "changes"), vertices, labels=2),
             *self.describe().splitlines(),
-            *(f"After every event, {phrase(holds, 'an invariant holds')}." for holds in parts.invariants),
+            *(
+                f"After every event, {phrase(holds, 'an invariant holds')}."
+                for holds in definition.invariants
+            ),
         ]
 
 

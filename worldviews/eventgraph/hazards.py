@@ -1,9 +1,9 @@
 """Explores the orders of simultaneous notices of equal priority.
 
 A path runs as the engine would, taking the tied notice that was scheduled first. That is the *usual* order.
-At each tie it leaves a branch for every other notice, with a copy of the world. A later path starts from each
-branch, the earliest first. A path ends where it meets a tie that another has met in the very same world, so
-orders that commute cost little.
+At each tie it leaves a branch for every other notice, with a copy of the simulation. A later path starts from
+each branch, the earliest first. A path ends where it meets a tie that another has met in the very same state,
+so orders that commute cost little.
 """
 
 import math
@@ -21,7 +21,7 @@ import numpy as np
 from worldviews.engines.base import failure
 from worldviews.errors import ModelError, SimulationError
 from worldviews.eventgraph.running import Condition, GraphTable, Step
-from worldviews.eventgraph.state import Effects, Pending, State, World, shown
+from worldviews.eventgraph.state import Effects, Pending, Simulation, State, shown
 from worldviews.support.tables import Block, Displayed
 
 Outcome = Callable[[Any], object]
@@ -72,12 +72,12 @@ class Exploration(Displayed):
 
 @dataclass
 class _Path:
-    """One order of the events, which has brought `world` so many `steps` from the start.
+    """One order of the events, which has brought `simulation` so many `steps` from the start.
 
     `choices` has the serial number of the notice taken at each step where it left the usual order.
     """
 
-    world: World
+    simulation: Simulation
     steps: int = 0
     choices: dict[int, int] = field(default_factory=dict)
     last_tie: float | None = None
@@ -114,12 +114,17 @@ def _fault(kind: str, error: Exception, path: _Path, notice: Pending) -> _Findin
 
 
 class Explorer:
-    """One search for a hazard, from the start of a run in `world`. It runs at most `limit` events."""
+    """One search for a hazard, from the start of a run in `simulation`. It runs at most `limit` events."""
 
     def __init__(
-        self, world: World, until: float, stop: Condition | None, outcome: Outcome | None, limit: int
+        self,
+        simulation: Simulation,
+        until: float,
+        stop: Condition | None,
+        outcome: Outcome | None,
+        limit: int,
     ):
-        self._start = world
+        self._start = simulation
         self._until = until
         self._stop = stop
         self._outcome = outcome
@@ -132,15 +137,16 @@ class Explorer:
         # An edge that cancels without arguments takes the first of its target's notices. For such targets,
         # two worlds differ if the same notices were scheduled in another order.
         self._order_matters = {
-            edge.target for edge in world.parts.edges if edge.cancels and edge.arguments is None
+            edge.target for edge in simulation.definition.edges if edge.cancels and edge.arguments is None
         }
 
     def explore(self) -> Exploration:
         usual = _Path(self._start.fork())
         finding = self._follow(usual)
         if finding is None and self._first_outcome is None:
+            next_notice = usual.simulation.notices()[0]
             raise ModelError(
-                f"at time {usual.world.now:.15g}, before event {usual.world.notices()[0].label}: the run "
+                f"at time {usual.simulation.now:.15g}, before event {next_notice.label}: the run "
                 f"has not ended after {self._limit:,} events; give an earlier until or a stop, or raise limit"
             )
         self._check_repeatable(usual)
@@ -162,7 +168,7 @@ class Explorer:
             if finding is None:
                 continue
             # A broken invariant says more than a changed outcome, so it is worth looking on for one.
-            if finding.kind != "outcome" or not self._start.parts.invariants:
+            if finding.kind != "outcome" or not self._start.definition.invariants:
                 return finding
             if changed_outcome is None:
                 changed_outcome = finding
@@ -170,7 +176,7 @@ class Explorer:
 
     def _check_avoidable(self, finding: _Finding) -> None:
         """Raise the usual order's fault if no other order gets through its instant: no tie is to blame."""
-        self._until = finding.path.world.now
+        self._until = finding.path.simulation.now
         while self._can_go_on():
             self._follow_next_branch()
             if self._first_outcome is not None:  # That path has got through.
@@ -187,14 +193,14 @@ class Explorer:
     def _follow_next_branch(self) -> _Finding | None:
         _, _, origin, notice = heappop(self._branches)
         choices = origin.choices | {origin.steps: notice.serial}
-        return self._follow(_Path(origin.world.fork(), origin.steps, choices, last_tie=notice.time))
+        return self._follow(_Path(origin.simulation.fork(), origin.steps, choices, last_tie=notice.time))
 
     def _follow(self, path: _Path) -> _Finding | None:
         """Run a path to its end, unless it goes wrong, meets a known tie, or reaches the limit first."""
-        world = path.world
-        while notices := world.notices():
+        simulation = path.simulation
+        while notices := simulation.notices():
             if notices[0].time > self._until:
-                world.advance(self._until)
+                simulation.advance(self._until)
                 break
             if self._events >= self._limit:
                 return None
@@ -206,9 +212,9 @@ class Explorer:
             self._events += 1
             path.steps += 1
             try:
-                world.fire(notice)
-                broken = world.broken_invariant()
-                stopped = not broken and self._stop is not None and self._stop(world.state)
+                simulation.fire(notice)
+                broken = simulation.broken_invariant()
+                stopped = not broken and self._stop is not None and self._stop(simulation.state)
             except Exception as error:
                 return _fault("error", error, path, notice)
             if broken:
@@ -223,20 +229,20 @@ class Explorer:
         if not others:
             return True
         path.last_tie = notices[0].time
-        fingerprint = self._fingerprint(path.world)
+        fingerprint = self._fingerprint(path.simulation)
         if fingerprint in self._seen:
             # Another path has gone on from here. Only the usual one must still reach its end, or the limit.
             return not path.choices
         self._seen.add(fingerprint)
-        origin = _Path(path.world.fork(), path.steps, path.choices)
+        origin = _Path(path.simulation.fork(), path.steps, path.choices)
         for notice in others:
             heappush(self._branches, _Branch(notice.time, next(self._branch_numbers), origin, notice))
         return True
 
-    def _fingerprint(self, world: World) -> Hashable:
+    def _fingerprint(self, simulation: Simulation) -> Hashable:
         """This is equal for two worlds that have the same futures and outcomes."""
         pending: list[Hashable] = []
-        for event, notices in world.pending.items():
+        for event, notices in simulation.pending.items():
             entries = [
                 frozen((notice.time, notice.priority, notice.arguments))
                 for notice in sorted(notices.values())
@@ -248,15 +254,15 @@ class Explorer:
         # The past matters only through the means over time, which are part of the default outcome.
         past = []
         if self._outcome is None:
-            past = [(level.area, level.value) for level in world.levels.values()]
-        state = frozen(vars(world.state))
-        return world.now, state, tuple(pending), frozenset(world.drawn.items()), tuple(past)
+            past = [(level.area, level.value) for level in simulation.levels.values()]
+        state = frozen(vars(simulation.state))
+        return simulation.now, state, tuple(pending), frozenset(simulation.drawn.items()), tuple(past)
 
     # Outcomes
 
     def _compare_outcome(self, path: _Path) -> _Finding | None:
         """For a path that has ended: how its outcome differs from the first, if it does."""
-        outcome = self._measure(path.world)
+        outcome = self._measure(path.simulation)
         if self._first_outcome is None:
             self._first_outcome = outcome
         changes = []
@@ -272,41 +278,41 @@ class Explorer:
             return None
         return _Finding("outcome", "at the end, " + "; ".join(changes), path)
 
-    def _measure(self, world: World) -> dict[str, _Value]:
+    def _measure(self, simulation: Simulation) -> dict[str, _Value]:
         if self._outcome is None:
-            means = {f"the mean of {name}": level.mean for name, level in world.levels.items()}
-            values = vars(world.state) | means | {"the time": world.now}
+            means = {f"the mean of {name}": level.mean for name, level in simulation.levels.items()}
+            values = vars(simulation.state) | means | {"the time": simulation.now}
         else:
             try:
-                values = {"the outcome": self._outcome(world.state)}
+                values = {"the outcome": self._outcome(simulation.state)}
             except Exception as error:
-                raise failure(error, world.now, "the outcome") from error
+                raise failure(error, simulation.now, "the outcome") from error
         return {name: _Value(frozen(value, ordered=False), shown(value)) for name, value in values.items()}
 
     # Running a path again
 
     def _check_repeatable(self, path: _Path) -> None:
-        if self._fingerprint(self._replay(path, None)) != self._fingerprint(path.world):
+        if self._fingerprint(self._replay(path, None)) != self._fingerprint(path.simulation):
             raise ModelError(
                 "two runs in the same order differ, so no order can be blamed; keep all that changes in "
                 "state variables, and draw from graph.stream"
             )
 
-    def _replay(self, path: _Path, steps: list[Step] | None) -> World:
-        """Run `path` again from the start, and return its world. Each event is added to `steps`, if given."""
-        world = self._start.fork()
+    def _replay(self, path: _Path, steps: list[Step] | None) -> Simulation:
+        """Run `path` again from the start, in a new simulation. Each event is added to `steps`, if given."""
+        simulation = self._start.fork()
         for step in range(path.steps):
-            notice = _next_notice(path, step, world.notices())
+            notice = _next_notice(path, step, simulation.notices())
             if notice is None:
                 break
             try:
-                effects = world.fire(notice)
+                effects = simulation.fire(notice)
             except Exception:  # The finding has this error already. The row shows the state that it left.
                 effects = Effects([], [])
             if steps is not None:
-                steps.append(Step.of(world, notice, effects, list(world.parts.variables)))
-        world.advance(path.world.now)
-        return world
+                steps.append(Step.of(simulation, notice, effects, list(simulation.definition.variables)))
+        simulation.advance(path.simulation.now)
+        return simulation
 
     def _hazard(self, finding: _Finding) -> Hazard:
         path = finding.path
@@ -325,7 +331,7 @@ class Explorer:
             order=tuple(step.label for step in steps if step.time == time),
             problem=finding.problem,
             usual=not path.choices,
-            state=dict(vars(path.world.state)),
+            state=dict(vars(path.simulation.state)),
             table=GraphTable("", [step for step in steps if step.time in instants]),
         )
 

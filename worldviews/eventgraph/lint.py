@@ -5,50 +5,54 @@ from collections.abc import Iterator
 from typing import Any
 
 from worldviews.errors import suggest
-from worldviews.eventgraph.parts import RUN, Edge, Parts, as_arguments, inputs_taken
+from worldviews.eventgraph.definition import RUN, Definition, Edge, as_arguments, inputs_taken
 from worldviews.eventgraph.source import definition, result, state_name
 
 
-def errors(parts: Parts) -> Iterator[str]:
+def errors(definition: Definition) -> Iterator[str]:
     """What keeps a graph from running."""
-    for edge in parts.edges:
+    for edge in definition.edges:
         ends = [edge.origin] if edge.origin == edge.target else [edge.origin, edge.target]
-        unknown = [name for name in ends if name not in parts.vertices]
+        unknown = [name for name in ends if name not in definition.vertices]
         for name in unknown:
-            yield f"{edge}: there is no vertex {name}; {suggest(name, parts.vertices)}"
+            yield f"{edge}: there is no vertex {name}; {suggest(name, definition.vertices)}"
         if unknown:
             continue
-        yield from _terms_that_do_not_fit(parts, edge)
+        yield from _terms_that_do_not_fit(definition, edge)
         if edge.arguments is None and not edge.cancels:
-            yield from _wrong_argument_count(parts, edge, 0)
+            yield from _wrong_argument_count(definition, edge, 0)
         elif edge.arguments is not None and not callable(edge.arguments):
-            yield from _wrong_argument_count(parts, edge, len(as_arguments(edge.arguments)))
+            yield from _wrong_argument_count(definition, edge, len(as_arguments(edge.arguments)))
 
 
-def warnings(parts: Parts) -> Iterator[str]:
+def warnings(definition: Definition) -> Iterator[str]:
     """What is most likely a mistake, though the graph may run."""
-    edges = [edge for edge in parts.edges if edge.origin in parts.vertices and edge.target in parts.vertices]
+    edges = [
+        edge
+        for edge in definition.edges
+        if edge.origin in definition.vertices and edge.target in definition.vertices
+    ]
     scheduling = [edge for edge in edges if not edge.cancels]
-    yield from _vertex_warnings(parts, scheduling)
+    yield from _vertex_warnings(definition, scheduling)
     scheduled = {edge.target for edge in scheduling}
     for edge in edges:
         if edge.cancels and edge.target not in scheduled:
             yield f"{edge}: no edge schedules {edge.target}, so there is never anything to cancel"
-        count = _argument_count(parts, edge.arguments)
+        count = _argument_count(definition, edge.arguments)
         if count is not None:
-            yield from _wrong_argument_count(parts, edge, count)
-    yield from _unknown_variables(parts)
+            yield from _wrong_argument_count(definition, edge, count)
+    yield from _unknown_variables(definition)
 
 
-def misfit(parts: Parts, target: str, count: int) -> str:
+def misfit(definition: Definition, target: str, count: int) -> str:
     """The end of a sentence about something that gives `target` the wrong `count` of arguments."""
-    vertex = parts.vertices[target]
+    vertex = definition.vertices[target]
     noun = "argument" if count == 1 else "arguments"
     return f"gives {count} {noun}, but {vertex} takes {len(vertex.parameters)}"
 
 
-def _terms_that_do_not_fit(parts: Parts, edge: Edge) -> Iterator[str]:
-    origin = parts.vertices[edge.origin]
+def _terms_that_do_not_fit(definition: Definition, edge: Edge) -> Iterator[str]:
+    origin = definition.vertices[edge.origin]
     forms = "(s)"
     if origin.parameters:
         forms += f" or (s, {', '.join(origin.parameters)})"
@@ -57,15 +61,15 @@ def _terms_that_do_not_fit(parts: Parts, edge: Edge) -> Iterator[str]:
             yield f"{edge}: its {key} does not fit {origin}; make it take {forms}"
 
 
-def _wrong_argument_count(parts: Parts, edge: Edge, count: int) -> Iterator[str]:
-    if count != len(parts.vertices[edge.target].parameters):
-        yield f"{edge}: it {misfit(parts, edge.target, count)}"
+def _wrong_argument_count(definition: Definition, edge: Edge, count: int) -> Iterator[str]:
+    if count != len(definition.vertices[edge.target].parameters):
+        yield f"{edge}: it {misfit(definition, edge.target, count)}"
 
 
-def _vertex_warnings(parts: Parts, scheduling: list[Edge]) -> Iterator[str]:
+def _vertex_warnings(definition: Definition, scheduling: list[Edge]) -> Iterator[str]:
     reachable = {RUN} | _reached(RUN, scheduling)
     immediate = [edge for edge in scheduling if edge.condition is None and not edge.delay]
-    for name in parts.vertices:
+    for name in definition.vertices:
         if name not in reachable:
             yield f"the vertex {name} is unreachable: no path of scheduling edges leads to it from Run"
         if name in _reached(name, immediate):
@@ -82,20 +86,20 @@ def _reached(start: str, edges: list[Edge]) -> set[str]:
     return reached
 
 
-def _argument_count(parts: Parts, function: Any) -> int | None:
+def _argument_count(definition: Definition, function: Any) -> int | None:
     """How many arguments a function gives, or None if its source does not show that."""
     expression = result(function)
     if isinstance(expression, ast.Tuple):
         if any(isinstance(item, ast.Starred) for item in expression.elts):
             return None
         return len(expression.elts)
-    return 1 if _is_one_value(parts, function, expression) else None
+    return 1 if _is_one_value(definition, function, expression) else None
 
 
-def _is_one_value(parts: Parts, function: Any, expression: ast.expr | None) -> bool:
+def _is_one_value(definition: Definition, function: Any, expression: ast.expr | None) -> bool:
     """Whether the `expression` that `function` returns is most likely not a tuple."""
     if isinstance(expression, ast.Attribute):  # such as s.Q
-        return isinstance(parts.variables.get(expression.attr), int | float | str)
+        return isinstance(definition.variables.get(expression.attr), int | float | str)
     if isinstance(expression, ast.BinOp):  # such as i + 1
         return isinstance(expression.right, ast.Constant)
     if isinstance(expression, ast.Name):  # such as the parameter i
@@ -103,15 +107,15 @@ def _is_one_value(parts: Parts, function: Any, expression: ast.expr | None) -> b
     return isinstance(expression, ast.Constant | ast.Compare)
 
 
-def _unknown_variables(parts: Parts) -> Iterator[str]:
-    functions = [(f"the vertex {name}", vertex.change) for name, vertex in parts.vertices.items()]
-    for edge in parts.edges:
+def _unknown_variables(definition: Definition) -> Iterator[str]:
+    functions = [(f"the vertex {name}", vertex.change) for name, vertex in definition.vertices.items()]
+    for edge in definition.edges:
         functions += [(str(edge), term) for term in edge.terms.values()]
-    functions += [("an invariant", invariant) for invariant in parts.invariants]
+    functions += [("an invariant", invariant) for invariant in definition.invariants]
     for place, function in functions:
         for name in _variables_used(function):
-            if name not in parts.variables and name != "now":
-                yield f"{place}: there is no state variable {name}; {suggest(name, parts.variables)}"
+            if name not in definition.variables and name != "now":
+                yield f"{place}: there is no state variable {name}; {suggest(name, definition.variables)}"
 
 
 def _variables_used(function: Any) -> list[str]:

@@ -9,7 +9,7 @@ from worldviews.engines.base import NEVER, checked_until
 from worldviews.engines.event import EventEngine, Notice
 from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import ModelError, SimulationError, refuse
-from worldviews.eventgraph.state import Effects, Pending, State, World, event_label, shown
+from worldviews.eventgraph.state import Effects, Pending, Simulation, State, event_label, shown
 from worldviews.support.tables import Block, Displayed, Grid
 
 Condition = Callable[[Any], object]
@@ -29,8 +29,8 @@ class Step(NamedTuple):
     pending: list[Pending]
 
     @classmethod
-    def of(cls, world: World, notice: Pending, effects: Effects, show: Sequence[str]) -> "Step":
-        state = {name: getattr(world.state, name) for name in show}
+    def of(cls, simulation: Simulation, notice: Pending, effects: Effects, show: Sequence[str]) -> "Step":
+        state = {name: getattr(simulation.state, name) for name in show}
         step = cls(
             notice.time,
             notice.event,
@@ -38,11 +38,11 @@ class Step(NamedTuple):
             state,
             effects.scheduled,
             effects.cancelled,
-            world.notices(),
+            simulation.notices(),
         )
         # A statistic among the variables reads the time from the state. Its copy gets a clock that stands
         # at this step instead.
-        return deepcopy(step, {id(world.state): SimpleNamespace(now=world.now)})
+        return deepcopy(step, {id(simulation.state): SimpleNamespace(now=simulation.now)})
 
     @property
     def label(self) -> str:
@@ -55,11 +55,11 @@ class GraphRun(Displayed):
     `statistics` has a `TimeWeighted` for each state variable that was a finite number all along.
     """
 
-    def __init__(self, world: World, events: int, ended_by: str):
-        self._name = world.parts.name
-        self.now = world.now
-        self.state: State = world.state
-        self.statistics: dict[str, TimeWeighted] = world.levels
+    def __init__(self, simulation: Simulation, events: int, ended_by: str):
+        self._name = simulation.definition.name
+        self.now = simulation.now
+        self.state: State = simulation.state
+        self.statistics: dict[str, TimeWeighted] = simulation.levels
         self.events = events
         self.ended_by = ended_by
         """`until`, `stop` or `empty`."""
@@ -105,7 +105,7 @@ def _row(step: Step) -> tuple[str, ...]:
 
 
 class Execution:
-    """Runs a world on the event engine, whose list it keeps equal to the world's notices.
+    """Runs a simulation on the event engine, whose list it keeps equal to the simulation's notices.
 
     `watch` sees each event, and ends the run by returning true. A caller that brings its own `engine` also
     runs it, and the run then goes on to its end time even if the list is empty.
@@ -113,26 +113,26 @@ class Execution:
 
     def __init__(
         self,
-        world: World,
+        simulation: Simulation,
         stop: Condition | None,
         instant_limit: float,
         watch: Callable[[Pending, Effects], bool] | None = None,
         engine: EventEngine | None = None,
     ):
-        self._world = world
+        self._simulation = simulation
         self._stop = stop
         self._watch = watch
         self._engine = EventEngine() if engine is None else engine
         self._ends_when_empty = engine is None
         self._engine.instant_limit = instant_limit
-        self._posted: dict[int, Notice] = {}  # the engine's notice for each serial number of the world
+        self._posted: dict[int, Notice] = {}  # the engine's notice for each serial number of the simulation
         self._events = 0
         self._ended_by: str | None = None
-        for notice in world.notices():
+        for notice in simulation.notices():
             self._post(notice)
 
     def run(self, until: float | None, warmup: float = 0) -> GraphRun:
-        world = self._world
+        simulation = self._simulation
         last = checked_until(until, 0)
         try:
             warmup = checked_until(warmup or 0, 0)
@@ -142,16 +142,16 @@ class Execution:
             raise refuse(warmup, "leaves no time to observe; make it less than until", "warmup")
         if warmup:
             self._run_to(warmup)
-            for level in world.levels.values():
+            for level in simulation.levels.values():
                 level.reset()
         if self._ended_by is None:
             self._run_to(last)
-        return GraphRun(world, self._events, self._ended_by or "until")
+        return GraphRun(simulation, self._events, self._ended_by or "until")
 
     def _run_to(self, time: float) -> None:
         self._engine.run(time)
         if self._ended_by is None and time < NEVER:
-            self._world.advance(time)
+            self._simulation.advance(time)
 
     def _post(self, pending: Pending) -> None:
         notice = Notice(self._fire, pending, pending.priority, pending.event)
@@ -159,12 +159,12 @@ class Execution:
         self._engine.post_at(notice, pending.time)
 
     def _fire(self, notice: Pending) -> None:
-        world = self._world
+        simulation = self._simulation
         posted = self._posted
         engine_notice = posted.pop(notice.serial)
         try:
-            effects = world.fire(notice)
-            broken = world.broken_invariant()
+            effects = simulation.fire(notice)
+            broken = simulation.broken_invariant()
             if broken:
                 raise SimulationError(broken)
         except Exception:
@@ -177,7 +177,7 @@ class Execution:
         for cancelled in effects.cancelled:
             self._engine.cancel(posted.pop(cancelled.serial))
         enough = self._watch is not None and self._watch(notice, effects)
-        if enough or (self._stop is not None and self._stop(world.state)):
+        if enough or (self._stop is not None and self._stop(simulation.state)):
             self._ended_by = "stop"
         elif not posted and self._ends_when_empty:
             self._ended_by = "empty"
@@ -186,14 +186,14 @@ class Execution:
 
 
 def tabulate(
-    world: World, until: float | None, stop: Condition | None, show: Sequence[str], limit: int
+    simulation: Simulation, until: float | None, stop: Condition | None, show: Sequence[str], limit: int
 ) -> GraphTable:
     """The table of the first `limit` events. One more is run, to tell whether the table is cut."""
     steps: list[Step] = []
 
     def watch(notice: Pending, effects: Effects) -> bool:
-        steps.append(Step.of(world, notice, effects, show))
+        steps.append(Step.of(simulation, notice, effects, show))
         return len(steps) > limit
 
-    Execution(world, stop, NEVER, watch).run(until)
-    return GraphTable(world.parts.name, steps[:limit], len(steps) > limit)
+    Execution(simulation, stop, NEVER, watch).run(until)
+    return GraphTable(simulation.definition.name, steps[:limit], len(steps) > limit)

@@ -9,7 +9,7 @@ from types import CodeType
 from typing import Any
 
 from worldviews.engines.base import name_of
-from worldviews.eventgraph.parts import Draw
+from worldviews.eventgraph.definition import Draw
 
 Definition = ast.Lambda | ast.FunctionDef
 

@@ -14,7 +14,7 @@ from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_n
 from worldviews.engines.statistics import TimeWeighted, is_finite
 from worldviews.errors import ModelError, SimulationError, suggest
 from worldviews.eventgraph import lint
-from worldviews.eventgraph.parts import RUN, Draw, Edge, Parts, as_arguments, inputs_taken
+from worldviews.eventgraph.definition import RUN, Definition, Draw, Edge, as_arguments, inputs_taken
 from worldviews.eventgraph.source import phrase
 from worldviews.streams import Streams
 from worldviews.support.tables import figure
@@ -29,15 +29,15 @@ _DEEPEST = 3
 class State:
     """The state variables as attributes, and the time as `now`."""
 
-    __slots__ = ("__dict__", "_world")
-    _world: "World"
+    __slots__ = ("__dict__", "_simulation")
+    _simulation: "Simulation"
 
-    def __init__(self, world: "World"):
-        object.__setattr__(self, "_world", world)
+    def __init__(self, simulation: "Simulation"):
+        object.__setattr__(self, "_simulation", simulation)
 
     @property
     def now(self) -> float:
-        return self._world.now
+        return self._simulation.now
 
     def __getattr__(self, name: str) -> Any:
         raise _no_such_variable(self, name)
@@ -89,42 +89,42 @@ class _CallableEdge(NamedTuple):
     arguments: Term | None
 
 
-class World:
+class Simulation:
     """All that changes in one run of a graph: the clock, the state, the pending notices and the draws.
 
     It does not choose the next event. Whoever runs it picks one of its `notices`, and has it `fire` that.
     """
 
-    def __init__(self, parts: Parts, streams: Streams, arguments: Any):
-        problem = next(lint.errors(parts), None)
+    def __init__(self, definition: Definition, streams: Streams, arguments: Any):
+        problem = next(lint.errors(definition), None)
         if problem is not None:
             raise ModelError(problem)
         arguments = deepcopy(as_arguments(arguments))
-        if len(arguments) != len(parts.vertices[RUN].parameters):
-            raise ModelError(f"the run {lint.misfit(parts, RUN, len(arguments))}")
-        self.parts = parts
+        if len(arguments) != len(definition.vertices[RUN].parameters):
+            raise ModelError(f"the run {lint.misfit(definition, RUN, len(arguments))}")
+        self.definition = definition
         self.now = 0.0
         self.state = State(self)
-        vars(self.state).update(deepcopy(parts.variables))
+        vars(self.state).update(deepcopy(definition.variables))
         self.levels = {
             name: TimeWeighted(self.state, value, name)
-            for name, value in parts.variables.items()
+            for name, value in definition.variables.items()
             if is_finite(value)
         }
         """The statistics over time of each variable that has always been a finite number."""
-        self.pending: dict[str, dict[int, Pending]] = {name: {} for name in parts.vertices}
+        self.pending: dict[str, dict[int, Pending]] = {name: {} for name in definition.vertices}
         """The notices of each vertex, by their serial numbers."""
         self.pending[RUN][0] = Pending(time=0.0, priority=0, serial=0, event=RUN, arguments=arguments)
         self.drawn: Counter[str] = Counter()
         self._serial = 0
         self._streams = streams
         self._draws: dict[str, Iterator[float]] = {}
-        # Once a world is forked, all its copies share this. It keeps each stream from its first draw, for
-        # the copies that open the stream later.
+        # Once a simulation is forked, all its copies share this. It keeps each stream from its first draw,
+        # for the copies that open the stream later.
         self._beginnings: dict[str, Iterator[float]] | None = None
         self._edges: dict[str, list[_CallableEdge]] = {}
-        for name in parts.vertices:
-            self._edges[name] = [_callable_edge(parts, edge) for edge in parts.edges_from(name)]
+        for name in definition.vertices:
+            self._edges[name] = [_callable_edge(definition, edge) for edge in definition.edges_from(name)]
 
     def notices(self) -> list[Pending]:
         """All pending notices, in the order in which the engine would run them."""
@@ -148,7 +148,7 @@ class World:
         """Make the vertex's changes, and then follow its edges in the order in which they were written."""
         self.advance(notice.time)
         del self.pending[notice.event][notice.serial]
-        change = self.parts.vertices[notice.event].change
+        change = self.definition.vertices[notice.event].change
         if change is not None:
             change(self.state, *notice.arguments)
         effects = Effects([], [])
@@ -161,7 +161,7 @@ class World:
 
     def broken_invariant(self) -> str | None:
         """The first invariant that does not hold, in words."""
-        for number, invariant in enumerate(self.parts.invariants, 1):
+        for number, invariant in enumerate(self.definition.invariants, 1):
             if not invariant(self.state):
                 return f"the invariant {phrase(invariant, f'number {number}')} is broken, with {self.state}"
         return None
@@ -174,8 +174,8 @@ class World:
         arguments = None
         if edge.arguments is not None:
             arguments = as_arguments(edge.arguments(self.state, given))
-            if len(arguments) != len(self.parts.vertices[target].parameters):
-                raise SimulationError(f"it {lint.misfit(self.parts, target, len(arguments))}")
+            if len(arguments) != len(self.definition.vertices[target].parameters):
+                raise SimulationError(f"it {lint.misfit(self.definition, target, len(arguments))}")
         if edge.written.cancels:
             self._cancel_first(target, arguments, effects)
             return
@@ -217,7 +217,7 @@ class World:
         self._beginnings[name], draws = tee(self._beginnings.get(name, stream))
         return draws
 
-    def fork(self) -> "World":
+    def fork(self) -> "Simulation":
         """A copy that goes its own way from here, with the same draws ahead of it."""
         if self._beginnings is None:
             self._beginnings = {}
@@ -264,8 +264,8 @@ def shown(value: Any, depth: int = 0) -> str:
     return text
 
 
-def _callable_edge(parts: Parts, edge: Edge) -> _CallableEdge:
-    parameters = len(parts.vertices[edge.origin].parameters)
+def _callable_edge(definition: Definition, edge: Edge) -> _CallableEdge:
+    parameters = len(definition.vertices[edge.origin].parameters)
     return _CallableEdge(
         written=edge,
         condition=None if edge.condition is None else _term(edge.condition, parameters),

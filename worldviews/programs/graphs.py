@@ -11,9 +11,9 @@ from worldviews.engines.base import Engine
 from worldviews.engines.recorder import Recorder
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_finite
 from worldviews.eventgraph import EventGraph as EventGraph
-from worldviews.eventgraph.parts import RUN, Parts
+from worldviews.eventgraph.definition import RUN, Definition
 from worldviews.eventgraph.running import Execution
-from worldviews.eventgraph.state import Effects, Pending, World
+from worldviews.eventgraph.state import Effects, Pending, Simulation
 from worldviews.programs.figures import LEVEL_FIGURES
 from worldviews.streams import Streams
 
@@ -28,59 +28,61 @@ def as_function(graph: EventGraph) -> Callable[..., Any]:
 
     Its parameters are those of the vertex `Run`, and the first values of the state variables.
     """
-    parts = graph._parts
+    definition = graph._definition
 
     def build(engine: Any, streams: Streams, log: Recorder, /, **settings: Any) -> dict[str, Any]:
         engine.instant_limit = graph.instant_limit
-        world = _world(parts, streams, settings)
-        watcher = _Watcher(world, engine, log)
+        simulation = _new_simulation(definition, streams, settings)
+        watcher = _Watcher(simulation, engine, log)
         # This posts the first notice. The engine is then run by whoever runs the program.
-        Execution(world, None, graph.instant_limit, watcher.note, engine)
+        Execution(simulation, None, graph.instant_limit, watcher.note, engine)
         return watcher.statistics
 
-    variables = {name: value for name, value in parts.variables.items() if name != _OWN_LOG}
-    defaults = variables | _parameters_of_run(parts)
+    variables = {name: value for name, value in definition.variables.items() if name != _OWN_LOG}
+    defaults = variables | _parameters_of_run(definition)
     parameters = [Parameter(name, Parameter.POSITIONAL_ONLY) for name in ("_engine", "_streams", "_log")]
     parameters += [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in defaults.items()]
     vars(build).update(__signature__=inspect.Signature(parameters), graph=graph)
-    build.__name__ = parts.name
+    build.__name__ = definition.name
     return build
 
 
-def _parameters_of_run(parts: Parts) -> dict[str, Any]:
+def _parameters_of_run(definition: Definition) -> dict[str, Any]:
     """The parameters of the vertex `Run`, with their defaults."""
-    change = parts.vertices[RUN].change
+    change = definition.vertices[RUN].change
     if change is None:
         return {}
     _state, *inputs = inspect.signature(change).parameters.values()
     return {parameter.name: parameter.default for parameter in inputs}
 
 
-def _world(parts: Parts, streams: Streams, settings: dict[str, Any]) -> World:
+def _new_simulation(definition: Definition, streams: Streams, settings: dict[str, Any]) -> Simulation:
     """The graph at its start, with `settings` shared out between the vertex `Run` and the state variables."""
-    run = parts.vertices[RUN]
-    of_run = _parameters_of_run(parts)
+    run = definition.vertices[RUN]
+    of_run = _parameters_of_run(definition)
     variables = {name: value for name, value in settings.items() if name not in of_run}
     arguments = tuple(settings[name] for name in run.parameters)
     optional = {name: settings[name] for name in of_run if name in settings and name not in run.parameters}
     if run.change is not None:
         run = replace(run, change=partial(run.change, **optional))
-    parts = replace(parts, variables=parts.variables | variables, vertices=parts.vertices | {RUN: run})
-    return World(parts, streams, arguments)
+    definition = replace(
+        definition, variables=definition.variables | variables, vertices=definition.vertices | {RUN: run}
+    )
+    return Simulation(definition, streams, arguments)
 
 
 class _Watcher:
     """After each event, updates the statistics and, unless the graph has a `log`, writes a record."""
 
-    def __init__(self, world: World, engine: Engine, log: Recorder):
-        self._vertices = world.parts.vertices
-        self._state = vars(world.state)
+    def __init__(self, simulation: Simulation, engine: Engine, log: Recorder):
+        self._vertices = simulation.definition.vertices
+        self._state = vars(simulation.state)
         self._log = log
         self._graph_writes_records = _OWN_LOG in self._state and self._state[_OWN_LOG] is None
         if self._graph_writes_records:
             self._state[_OWN_LOG] = log
         # The graph's own levels stop at its last event. These follow the engine's clock, which runs on.
-        world.levels.clear()
+        simulation.levels.clear()
         self.statistics: dict[str, Any] = {}
         for name, value in self._state.items():
             if is_finite(value):

@@ -58,12 +58,12 @@ class Draw:
     duration: Duration | None
 
     def __call__(self, state: Any, *_: Any) -> float:
-        value: float = state._world.draw(self)
+        value: float = state._simulation.draw(self)
         return value
 
 
 @dataclass
-class Parts:
+class Definition:
     """All that has been written of one graph. `variables` has the first value of each state variable."""
 
     name: str

@@ -12,6 +12,7 @@ from worldviews.theory.network import FIFO_OR_LIFO, Network, NotExactError
 from worldviews.theory.solution import Flow, SolvedStation
 
 _MOST_TERMS = 2e7  # of the convolutions: about a second
+_MOST_VISITS = 1e100  # to one station for each visit to another; more could overflow
 
 
 def is_closed(network: Network) -> bool:
@@ -72,7 +73,9 @@ def _check_network(network: Network, jobs: int) -> None:
     before_first = reachable(names[:1], lambda name: network.routes.feeders[name])
     if len(after_first & before_first) < len(names):
         raise NotExactError(["stations"], "a closed network needs every station to lead to every other")
-    if jobs > formulas.MOST_STATES or (len(names) - 2) * jobs * jobs > _MOST_TERMS:
+    # Two stations need no convolution. Each further one adds convolutions of about jobs² terms.
+    terms = (len(names) - 2) * jobs * jobs
+    if jobs > formulas.MOST_STATES or terms > _MOST_TERMS:
         raise NotExactError(["sources"], f"{jobs:,} jobs in a closed network are too many to compute with")
 
 
@@ -110,10 +113,11 @@ def _visit_ratios(network: Network, names: list[str], source: str) -> list[float
                 equations[index[place], index[name]] -= share
     right_side = np.zeros(len(names))
     right_side[0] = 1.0
+    too_small = NotExactError(["stations"], "a routing probability is too small to compute with")
     try:
         visits: list[float] = np.linalg.solve(equations, right_side).tolist()
     except np.linalg.LinAlgError:
-        visits = [math.inf]
-    if not all(1e-100 < count < 1e100 for count in visits):
-        raise NotExactError(["stations"], "a routing probability is too small to compute with")
+        raise too_small from None
+    if not all(1 / _MOST_VISITS < count < _MOST_VISITS for count in visits):
+        raise too_small
     return visits

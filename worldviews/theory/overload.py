@@ -47,7 +47,10 @@ def overload_warnings(routing: Routing, holdings: Holdings) -> list[str]:
 
 
 class _StationWarnings:
-    """Says which nodes are overloaded at these `rates`, and what will surely come of it."""
+    """Says which nodes are overloaded at these `rates`, and what will surely come of it.
+
+    `overloaded` are the stations whose load was above 1 before any jobs were held back.
+    """
 
     def __init__(self, traffic: Traffic, holdings: Holdings, rates: Rates, overloaded: set[str]):
         self._traffic = traffic
@@ -56,7 +59,7 @@ class _StationWarnings:
         self._holdings = holdings
         self._rates = rates
         self._loads = traffic.loads(rates)
-        self._in_doubt = self._nodes_in_doubt(overloaded)
+        self._after_a_hold_up = self._nodes_after_a_hold_up(overloaded)
         self._random_arrivals = self._nodes_with_random_arrivals()
 
     def warnings(self) -> Iterator[str]:
@@ -73,24 +76,33 @@ class _StationWarnings:
                 subject += " taken together"
             yield f"{subject}: {self._problem(node)}; {self._outcome(node)}"
 
-    def _nodes_in_doubt(self, overloaded: set[str]) -> set[Node]:
-        """The nodes whose jobs may be held up before they come there."""
-        routing = self._routing
-        starts = []
-        for component in routing.components:
+    def _nodes_after_a_hold_up(self, overloaded: set[str]) -> set[Node]:
+        """The nodes that may get fewer jobs than their rates say, because an earlier node holds jobs up.
+
+        The warnings claim less about such a node: it may be the queue before it that grows, not its own.
+        """
+        directly_after = []
+        for component in self._routing.components:
             inside = set(component)
-            is_overloaded = any(not overloaded.isdisjoint(node.stations) for node in component)
+            has_overload = any(not overloaded.isdisjoint(node.stations) for node in component)
             for node in component:
-                targets = routing.following[node]
-                # Classes that share a loop can starve one another although every load is below 1.
-                may_starve = len(routing.classes[node]) > 1 and not inside.isdisjoint(targets)
-                if may_starve or not self._traffic.keeps_up(node):
-                    starts += [target for target in targets if target is not node]
-                elif is_overloaded:
-                    starts += [target for target in targets if target not in inside]
-        return routing.downstream(starts)
+                targets = self._routing.following[node]
+                if self._may_fall_behind(node, inside):
+                    directly_after += [target for target in targets if target is not node]
+                elif has_overload:
+                    # `warnings` picks the node that overflows on a loop, so only those beyond it count here.
+                    directly_after += [target for target in targets if target not in inside]
+        return self._routing.downstream(directly_after)
+
+    def _may_fall_behind(self, node: Node, component: set[Node]) -> bool:
+        """Whether `node` may pass on fewer jobs than come to it, even at a load below 1."""
+        is_on_a_loop = not component.isdisjoint(self._routing.following[node])
+        if is_on_a_loop and len(self._routing.classes[node]) > 1:
+            return True  # classes that share a loop can starve one another
+        return not self._traffic.keeps_up(node)
 
     def _nodes_with_random_arrivals(self) -> set[Node]:
+        """The nodes that lie after a random source or a random choice of route."""
         starts = []
         for node, rates in self._rates.items():
             for source in self._traffic.sources_of.get(node, ()):
@@ -107,7 +119,7 @@ class _StationWarnings:
         load = self._loads.get(node, 0.0)
         if load > JUST_ABOVE_ONE:
             return True
-        if load < JUST_BELOW_ONE or node in self._in_doubt or self._traffic.may_turn_away(node):
+        if load < JUST_BELOW_ONE or node in self._after_a_hold_up or self._traffic.may_turn_away(node):
             return False
         return node in self._random_arrivals or self._has_random_service(node)
 
@@ -138,7 +150,7 @@ class _StationWarnings:
             )
             if holds_units or all(station.capacity < math.inf for station in stations):
                 return "jobs will back up into the stations before it"
-        if node not in self._in_doubt:
+        if node not in self._after_a_hold_up:
             if self._grows(node):
                 return "its queue will grow without bound, and the averages with it"
             if all(self._turns_away(node, station) for station in stations):
@@ -154,7 +166,7 @@ class _StationWarnings:
                 return False
             for job_class in classes:
                 chances = station.balk_of(job_class) or (0.0,)
-                if 1 in chances:
+                if 1 in chances:  # the queue never gets past the length at which every job balks
                     return False
                 most_balking = max(most_balking, chances[-1])
         if not most_balking:
@@ -169,7 +181,8 @@ class _StationWarnings:
             return True
         for job_class in self._rates[node]:
             chances = station.balk_of(job_class) or (0.0,)
-            if not (impatient(station, [job_class]) or chances[-1] > 0 or 1 in chances):
+            balks_at_a_long_queue = chances[-1] > 0 or 1 in chances
+            if not balks_at_a_long_queue and not impatient(station, [job_class]):
                 return False
         return True
 
@@ -213,10 +226,12 @@ def _overloaded_crews(traffic: Traffic, served: Rates) -> dict[str, str]:
 def _members_needed(traffic: Traffic, name: str, rates: Mapping[str, float]) -> dict[str, float]:
     """The mean number of each crew's members that a station needs to serve jobs at these rates."""
     needed: dict[str, float] = defaultdict(float)
-    crews = crews_of(traffic.model.stations[name])
-    for crew, members in zip(crews, traffic.capacity.servers_needed(name, rates), strict=True):
-        if crew is not None:
-            needed[crew] += members
+    service_crew, repair_crew = crews_of(traffic.model.stations[name])
+    serving, repairing = traffic.capacity.servers_needed(name, rates)
+    if service_crew is not None:
+        needed[service_crew] += serving
+    if repair_crew is not None:
+        needed[repair_crew] += repairing
     return needed
 
 

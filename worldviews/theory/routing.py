@@ -33,7 +33,7 @@ class Routing:
     - `class_of` gives each source's class, and `entries` the chance of each node that it sends jobs to.
     - `rerouted` are the classes that have a route of their own at some station.
     - `classes` gives the classes that can come to each node, and `visitors` those at each station.
-    - `following` gives the nodes that can come after each node.
+    - `following` gives the nodes that can come after each node, as the keys of a dict to keep their order.
     - `components` are the graph's strongly connected components: its loops, and the nodes on no loop. Each
       component, and each node within one, is listed after some node from which jobs come to it.
     """
@@ -65,8 +65,11 @@ class Routing:
 
     def first_nodes(self, job_class: str | None = None) -> list[Node]:
         """The nodes to which sources send the jobs of one class, or of all."""
-        sources = (source for source, own in self.class_of.items() if job_class in (None, own))
-        return list(dict.fromkeys(node for source in sources for node in self.entries[source]))
+        nodes: list[Node] = []
+        for source, own_class in self.class_of.items():
+            if job_class is None or own_class == job_class:
+                nodes.extend(self.entries[source])
+        return list(dict.fromkeys(nodes))
 
     def after_station(self, name: str, job_class: str) -> Mapping[Node, float]:
         """The chance of each node that a job can go to from a station."""
@@ -188,19 +191,25 @@ class Holdings:
         self._none = np.zeros_like(self._sizes)
         self._order = [node for component in routing.components for node in component]
         self._ranks = {node: rank for rank, node in enumerate(self._order)}
+        # These two have a row for each of the node's stations.
         self._takes: dict[Node, Units] = {}
         self._gives: dict[Node, Units] = {}
         for node in self._order:
             stations = [model.stations[name] for name in node.stations]
             self._takes[node] = self._rows([station.take for station in stations])
             self._gives[node] = self._rows([station.give for station in stations])
-        classes = dict.fromkeys(routing.class_of.values()) if model.pools else ()
-        self._least = {job_class: self._bounds(job_class, np.minimum, self._none) for job_class in classes}
-        self._most = {job_class: self._bounds(job_class, np.maximum, self._sizes) for job_class in classes}
+        self._least: dict[str, dict[Node, Units]] = {}
+        self._most: dict[str, dict[Node, Units]] = {}
+        if model.pools:
+            for job_class in dict.fromkeys(routing.class_of.values()):
+                self._least[job_class] = self._bounds(job_class, pick=np.minimum, extreme=self._none)
+                self._most[job_class] = self._bounds(job_class, pick=np.maximum, extreme=self._sizes)
 
     def surely_brings(self, node: Node, job_class: str) -> bool:
         """Whether every job of a class comes to `node` with a unit of some pool."""
-        return bool(self._columns) and bool(self._least[job_class][node].any())
+        if not self._routing.model.pools:
+            return False
+        return bool(self._least[job_class][node].any())
 
     def may_bring(self, node: Node, pool: str) -> bool:
         """Whether any job can come to `node` with a unit of `pool`."""
@@ -225,7 +234,8 @@ class Holdings:
         """The minimum or the maximum, as `pick` says, of the units brought over all ways to each node.
 
         A node whose bound changes is visited again, until none does. Visits go upstream first, which makes
-        one visit enough for a node that has no loop before it.
+        one visit enough for a node that has no loop before it. A node that is revised too often is given the
+        `extreme` bound, which is always safe, so that a loop need not be followed one unit at a time.
         """
         brought = dict.fromkeys(self._routing.first_nodes(job_class), self._none)
         revisions: Counter[Node] = Counter()

@@ -44,7 +44,7 @@ class Traffic:
                     self.arrivals[node][routing.class_of[name]] += rate * share
         self._fed_by_stations = {target for targets in routing.following.values() for target in targets}
         self._among_choices: set[str] = set()  # the stations that share a node with others
-        self._returning_units: set[Node] = set()
+        self._returning_units: set[Node] = set()  # where jobs give back units that they took elsewhere
         for node in routing.classes:
             if len(node.stations) > 1:
                 self._among_choices.update(node.stations)
@@ -68,8 +68,11 @@ class Traffic:
                 incoming = {node: rates[node].get(job_class, 0.0) for node in component}
                 for node, rate in _solve_component(incoming, onward).items():
                     rates[node][job_class] = rate
+                    if not lets_jobs_out:
+                        continue
+                    # The jobs that leave this component are among the incoming ones of a later component.
                     for target, share in onward[node].items():
-                        if lets_jobs_out and target not in inside and rate * share > 0:
+                        if target not in inside and rate * share > 0:
                             rates[target][job_class] = rates[target].get(job_class, 0.0) + rate * share
         return {node: by_class for node, by_class in rates.items() if by_class}
 
@@ -110,7 +113,8 @@ class Traffic:
         if name in self._among_choices or station.shifts or station.take or self.may_turn_away(node):
             return False
         fates = set(interruptions(station).values())
-        # In these two cases the load is only a lower bound, so one below 1 proves nothing.
+        # Where interrupted jobs do not resume, or unlike servers can be stopped or lack a crew, the load is
+        # only a lower bound. One below 1 then proves nothing.
         if any(fate != "resume" for fate in fates):
             return False
         if station.service_by_server and (fates or station.crew):
@@ -122,18 +126,19 @@ class Traffic:
         return any(blocks(self.model, node.stations[0], target) for target in targets)
 
     def _joint_load(self, node: Node, rates: Mapping[str, float], direct_loads: Mapping[str, float]) -> float:
-        """The load of stations taken together, in jobs of the quickest class at each.
+        """The load of stations taken together: the rate of jobs that come, over the most that they can serve.
 
-        At best, the jobs that choose fill exactly what each station has to spare beside its direct load.
+        A station serves the most jobs if all are of its quickest class, so its direct load is counted as so
+        many of those. At best, the jobs that choose fill exactly what each station has to spare beside that.
         """
         jobs = sum(rates.values())
         most_jobs = 0.0
         for name in node.stations:
-            least_load = self.capacity.least_load(name)
-            if least_load == 0:
+            load_per_job = self.capacity.least_load(name)
+            if load_per_job == 0:
                 return 0.0
-            most_jobs += 1 / least_load
-            jobs += min(direct_loads.get(name, 0.0), 1.0) / least_load
+            most_jobs += 1 / load_per_job
+            jobs += min(direct_loads.get(name, 0.0), 1.0) / load_per_job
         return jobs / most_jobs if most_jobs else math.inf
 
     def _onward(self, node: Node, job_class: str, stop_at: Set[str]) -> dict[Node, float]:
@@ -154,6 +159,7 @@ class Traffic:
         return any(count > station.take.get(pool, 0) for pool, count in returned.items())
 
     def _find_share_served(self, node: Node) -> float:
+        """A lower bound on the share of the jobs that `node` serves. It is 0 where no better one is known."""
         for name in node.stations:
             if any(unit in self.model.stocks for unit in self.model.stations[name].take):
                 return 0.0

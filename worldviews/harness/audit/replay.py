@@ -5,7 +5,7 @@ that kind and applies it to the state. `servers.py` does the same for the record
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import count
 
 from worldviews.harness.audit import arrivals, choices
@@ -342,7 +342,10 @@ class Replay:
             self.flag("routing", problem)
 
     def check_balk(self, job: Job, station: Station, balks: bool) -> None:
-        """Check the choice of a job that has gone to `station`, and use up its draw."""
+        """Check that a job which has gone to `station` was right to balk or to join, and use up its draw.
+
+        A job chooses once on its way, and not at all if it returns to the station that it has just left.
+        """
         table, path = station.table_for(job.source, "balk")
         has_choice = job.may_balk and station is not job.station
         job.may_balk = False
@@ -355,18 +358,25 @@ class Replay:
         lengths = [station.length]
         was_full = station.full or station.last_full_at == self.timers.time
         if was_full and not self.instant.doors_known:
-            # Jobs may have drawn and gone to the door without a record. So the draw may be another job's,
-            # and this job may have found more jobs than are known.
+            # Jobs may have made their draw and gone to wait at the full station's door, which has no record.
+            lengths += self._other_lengths_found(station, table.balk, balks)
             if self.instant.destination_records[station.index] != 1:
-                uniform = None
-            longest = len(table.balk) - 1  # all greater lengths have the same chance
-            with_unseen = station.length + self.instant.unseen_at_door(station)
-            lengths += range(station.length, min(with_unseen, longest) + 1)
-            if not balks:  # it may have chosen earlier in the instant, while the station was full
-                lengths += range(int(min(station.spec.capacity, longest)), longest + 1)
+                uniform = None  # several jobs came in this instant, so this draw may be another's
         problem = choices.wrong_balk(job, balks, table.balk, lengths, uniform)
         if problem:
             self.flag("balking", problem)
+
+    def _other_lengths_found(self, station: Station, chances: Sequence[float], balks: bool) -> list[int]:
+        """The numbers of jobs that an arrival may have found, at a station that was full in this instant."""
+        longest = len(chances) - 1  # all greater lengths have the same chance of balking
+        # It may have found jobs at the door of which the auditor does not know.
+        with_unseen = station.length + self.instant.unseen_at_door(station)
+        lengths = list(range(station.length, min(with_unseen, longest) + 1))
+        if not balks:
+            # It may have chosen earlier in the instant, when the station was full, and waited at the door.
+            when_full = int(min(station.spec.capacity, longest))
+            lengths += range(when_full, longest + 1)
+        return lengths
 
     def _check_destination(self, job: Job, place: str) -> None:
         if place not in job.destinations:

@@ -150,11 +150,11 @@ class Comparison:
         """
         self.check_fit(model)
         outcomes = []
-        for waivers, names in self._rounds().items():
-            outcomes.append(
-                self._run_round(model, replication, names, waivers, brief, most_records, list(sinks))
-            )
-            sinks = ()  # the reference writes the same records in every round
+        for number, (waivers, names) in enumerate(self._rounds().items()):
+            # The reference writes the same records in every round, so the sinks get those of the first alone.
+            round_sinks = list(sinks) if number == 0 else []
+            outcome = self._run_round(model, replication, names, waivers, brief, most_records, round_sinks)
+            outcomes.append(outcome)
         return self._verdict(model, outcomes)
 
     def _verdict(self, model: Model, outcomes: list[Outcome]) -> Verdict:
@@ -185,8 +185,11 @@ class Comparison:
 
     def _maker(self, name: str, model: Model) -> Callable[[], Kernel]:
         spec = self.kernels[name]
-        # A kernel whose order is waived is always in its native one, and need not take that argument.
-        native = self.native and (takes_native(spec) or not self.waivers[name].any_order)
+        native = self.native
+        if native and self.waivers[name].any_order and not takes_native(spec):
+            native = (
+                False  # it has only its own order of simultaneous events, so it need not be asked for that
+            )
         return kernel_maker(spec, model, native=native)
 
     def _start(self, makers: Makers) -> AbstractContextManager[list[Trajectory]]:
@@ -207,6 +210,7 @@ class Comparison:
         sinks: list[Sink],
     ) -> Outcome:
         """Run the kernels with these `names` side by side, and grade them under `waivers`."""
+        # A brief verdict on kernels that must be identical needs only the reference's audit.
         audits_all = not brief or self.native or bool(waivers)
         makers = {
             name: partial(
@@ -226,11 +230,11 @@ class Comparison:
             )
             for name in names
         }
-        # The statistics that are shown are those of a whole trajectory, whatever part of it is judged.
-        whole = None
+        # Waivers may hide records from the grading, but the statistics that are shown must count them all.
+        unwaived_statistics = None
         if waivers.hides and not brief:
-            whole = Statistics(model, replication=replication)
-            sinks = [*sinks, whole]
+            unwaived_statistics = Statistics(model, replication=replication)
+            sinks = [*sinks, unwaived_statistics]
         with open_trajectories(makers, model.until, self.built_in, self._start) as trajectories:
             trajectories[names.index(self.reference)].sinks += sinks
             if brief and self.native:
@@ -245,17 +249,18 @@ class Comparison:
 
         for name, run in outcome.runs.items():
             stats = run.stats
-            if whole and name == self.reference and not run.failure:
-                stats = whole.summary()
+            if unwaived_statistics and name == self.reference and not run.failure:
+                stats = unwaived_statistics.summary()
             if stats is not None:
                 outcome.runs[name] = replace(run, stats={"model": model.name, "seed": model.seed, **stats})
         return outcome
 
 
 def _named(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
-    """The kernels under distinct names. `event` joins them if none is built in, or if a class stands alone.
+    """The kernels under distinct names, with `event` added if they need a reference.
 
-    Otherwise, outside kernels that all stopped early, or all wrote nothing, would agree.
+    They need one if none is built in: outside kernels that all stopped early, or all wrote nothing, would
+    agree. A single class, given as such or as `module:Class`, is also compared with `event`.
     """
     if isinstance(kernels, str):
         kernels = [name.strip() for name in _LISTED_KERNEL.findall(kernels) if name.strip()]

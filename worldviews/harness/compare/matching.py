@@ -164,13 +164,17 @@ class Matching:
         return None
 
     def excuse(self, record: Unmatched) -> bool:
-        """Settle `record` if another valid order of the steps of its instant explains it."""
+        """Settle `record` if another valid order of the steps of its instant explains it.
+
+        Another order can do three things: block a job for no time, add a record together with the one that
+        undoes it (its *opposite*), or put a service that takes no time on another server.
+        """
         if record.event == r.BLOCK:
             explained = self._admitted_at_once(record)
         elif self.is_half_judged(record):
-            explained = self._with_a_hidden_opposite(record)
+            explained = self._undone_by_a_hidden_record(record)
         else:
-            explained = self._with_its_opposite(record)
+            explained = self._undone_at_once(record)
         if not explained:
             explained = self._on_another_server(record)
         for one in explained:
@@ -181,46 +185,58 @@ class Matching:
         """Whether the kind of record that can undo this one is hidden by the waivers."""
         return record.event in _UNDONE_BY and not self._waivers.judges(r.EVENTS[_UNDONE_BY[record.event]])
 
-    # Each of the next four methods gives the records that it explains, or none.
+    # Each of the four methods that `excuse` tries gives the records that it explains, or none.
 
-    def _with_its_opposite(self, record: Unmatched) -> list[Unmatched]:
+    def _undone_at_once(self, record: Unmatched) -> list[Unmatched]:
         """A job starts and is interrupted, or joins and jockeys, where in the other order it does neither."""
         if record.event not in _UNDONE_BY:
             return []
-        partner = self._partner(record, _UNDONE_BY[record.event], record.side)
-        if partner is None:
+        opposite = self._partner(record, _UNDONE_BY[record.event], record.side)
+        if opposite is None or not self._has_cause_to_be_undone(record):
             return []
+        return [record, opposite]
+
+    def _has_cause_to_be_undone(self, record: Unmatched) -> bool:
+        """Whether the instant has a step of another job, or of a server, that could undo `record`."""
         own, other = self._instants(record)
         of_others = [near for near in own + other if near.job != record.job]
-        if record.event in _OF_A_SERVICE:
-            here = {near.event for near in of_others if near.station == record.station}
+        if record.event not in _OF_A_SERVICE:
+            return bool(of_others)  # only another job's step can make a job jockey
+        events_here = {near.event for near in of_others if near.station == record.station}
+        if r.START in events_here:
             # Pre-emption is a conditional step, so its order can vary though no timed steps tie.
-            has_a_cause = r.START in here or (bool(here & _STOPS_A_SERVER) and self._is_tied(record))
-        else:
-            has_a_cause = bool(of_others)  # only another job's step can make a job jockey
-        return [record, partner] if has_a_cause else []
+            return True
+        return not events_here.isdisjoint(_STOPS_A_SERVER) and self._is_tied(record)
 
-    def _with_a_hidden_opposite(self, record: Unmatched) -> list[Unmatched]:
-        """The same, with only one of the two judged. It could be a doubled record, so a tie must show too."""
+    def _undone_by_a_hidden_record(self, record: Unmatched) -> list[Unmatched]:
+        """As `_undone_at_once`, where the waivers hide the opposite record.
+
+        Without its opposite, `record` looks just like one that was written twice, so a tie must show too.
+        """
+        if self._may_have_hidden_opposite(record) and self._is_tied(record):
+            return [record]
+        return []
+
+    def _may_have_hidden_opposite(self, record: Unmatched) -> bool:
         own, other = self._instants(record)
         opposite = _UNDONE_BY[record.event]
         if opposite in self._recent[record.side].kinds:
-            # The trajectory logs that kind, though it is not judged, so the record itself must be there.
-            is_undone = _count(own, opposite, record.job, record.station) > 0
-        elif record.event in _OF_A_SERVICE:
-            is_undone = self._may_stop_a_service(record, own + other)
-        else:  # the job may have jockeyed
-            joins_two = _count(own, r.ARRIVE, record.job) > _count(own, r.ARRIVE, record.job, record.station)
-            jockeys_here = any(
-                near.event == r.JOCKEY and near.station == record.station for near in own + other
-            )
-            is_undone = jockeys_here or (joins_two and self._has_had(r.JOCKEY))
-        return [record] if is_undone and self._is_tied(record) else []
+            # The trajectory logs that kind, though it is not judged, so the opposite itself must be there.
+            return _count(own, opposite, record.job, record.station) > 0
+        # It does not log that kind, so only other records can show that the job was interrupted or jockeyed.
+        if record.event in _OF_A_SERVICE:
+            return self._may_stop_a_service(record, own + other)
+        if any(near.event == r.JOCKEY and near.station == record.station for near in own + other):
+            return True
+        joins_anywhere = _count(own, r.ARRIVE, record.job)
+        joins_here = _count(own, r.ARRIVE, record.job, record.station)
+        return joins_anywhere > joins_here and self._has_had(r.JOCKEY)
 
     def _on_another_server(self, record: Unmatched) -> list[Unmatched]:
         """A service that begins and ends in one instant takes whichever server the order has left free."""
         if record.event not in _OF_A_SERVICE:
             return []
+        # The other trajectory has the same record, but for the server.
         partner = self._partner(record, record.event, 1 - record.side)
         if partner is None:
             return []
@@ -228,20 +244,30 @@ class Matching:
         of_the_visit = {
             near.event for near in own + other if near.job == record.job and near.station == record.station
         }
-        # A trajectory that logs less can have an interruption, or a start after one, that does not show.
-        may_stop = self._may_stop_a_service(record, own + other)
-        begins = r.START in of_the_visit or (may_stop and not self._waivers.judges("start"))
-        ends = bool(of_the_visit & _ENDS_A_SERVICE) or (may_stop and not self._waivers.judges("interrupt"))
-        return [record, partner] if begins and ends and self._is_tied(record) else []
+        begins = r.START in of_the_visit
+        ends = not of_the_visit.isdisjoint(_ENDS_A_SERVICE)
+        if self._may_stop_a_service(record, own + other):
+            # The waivers may hide the interruption, or the start that follows it.
+            if not self._waivers.judges("start"):
+                begins = True
+            if not self._waivers.judges("interrupt"):
+                ends = True
+        if begins and ends and self._is_tied(record):
+            return [record, partner]
+        return []
 
     def _admitted_at_once(self, block: Unmatched) -> list[Unmatched]:
         """A job finishes and finds room later in that instant, so that in another order it is not blocked."""
         own, other = self._instants(block)
-        admitted = _count(own + other, r.ARRIVE, block.job, block.station) > 0
-        finishes = max(_count(instant, r.FINISH, block.job) for instant in (own, other))
-        # A finish leads to one block at most, so a second one is a doubled or a late record.
-        follows_a_finish = _count(own, r.BLOCK, block.job) <= finishes or not self._has_had(r.FINISH)
-        return [block] if admitted and follows_a_finish and self._is_tied(block) else []
+        is_admitted = _count(own + other, r.ARRIVE, block.job, block.station) > 0
+        if not is_admitted:
+            return []
+        if self._has_had(r.FINISH):
+            # A finish leads to one block at most, so a further block is a doubled or a late record.
+            finishes = max(_count(own, r.FINISH, block.job), _count(other, r.FINISH, block.job))
+            if _count(own, r.BLOCK, block.job) > finishes:
+                return []
+        return [block] if self._is_tied(block) else []
 
     def _may_stop_a_service(self, record: Unmatched, instant: list[Neighbour]) -> bool:
         """Whether something in the instant could interrupt the job of `record`."""
@@ -268,6 +294,7 @@ class Matching:
         return own.between(start, end), other.between(start, end)
 
     def _has_had(self, event: int) -> bool:
+        """Whether either trajectory is known to log this kind of record."""
         return any(event in recent.kinds for recent in self._recent)
 
     def _is_tied(self, record: Unmatched) -> bool:

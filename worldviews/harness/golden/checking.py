@@ -193,7 +193,7 @@ def _obstacle_to_waivers(pin: Pin, kernel: KernelSpec) -> str | None:
         return "a program is pinned as it is"
     if pin.native:
         return "a native order is pinned as it is"
-    if not pin.rules and find_kernel(kernel) is find_kernel("event"):
+    if not _has_own_order(pin) and find_kernel(kernel) is find_kernel("event"):
         return "waivers excuse only another kernel against event; name one with --kernel"
     return None
 
@@ -201,15 +201,17 @@ def _obstacle_to_waivers(pin: Pin, kernel: KernelSpec) -> str | None:
 def _check_model(
     pin: Pin, kernel: KernelSpec, waivers: Waivers, asked: Mapping[str, Any], timeout: float | None
 ) -> PinCheck:
-    """`waivers` are all those of the file, the kernel and the caller, and `asked` the caller's alone."""
-    hidden = Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
-    check = replace(_check_digests(pin, kernel, timeout), waived=hidden)
+    """Check a model's digests and, if they have changed, whether waivers excuse the change.
+
+    `waivers` are all those of the file, the kernel and the caller, and `asked` the caller's alone.
+    """
+    check = replace(_check_digests(pin, kernel, timeout), waived=_left_out_of_digests(pin))
     if check.status != "changed":
         return check
-    # An outside kernel's own order was pinned so that a change in it shows. Only the caller waives that.
-    is_own_order = bool(pin.rules or pin.kernel)
-    may_waive = bool(NOTHING.but(**asked)) if is_own_order else waivers != hidden
-    if may_waive and not _obstacle_to_waivers(pin, kernel):
+
+    if _may_waive(pin, kernel, waivers, asked):
+        # Digests cannot be compared under waivers. So `event` must still give what was pinned, and the kernel
+        # must agree with `event` under the waivers.
         if not _event_is_unchanged(pin, timeout):
             return replace(check, note=f"{check.note}; event has changed too, which no waiver excuses")
         check = replace(check, waived=waivers)
@@ -217,9 +219,30 @@ def _check_model(
         if verdict is not None and verdict.passed:
             note = f"{check.note}; its grade is {verdict.grade}{unaudited_clause(verdict.unaudited)}"
             return replace(check, status="waived", note=note)
-    if pin.rules and is_built_in(kernel):
+
+    if _has_own_order(pin) and is_built_in(kernel):
         return replace(check, note=f"{check.note}; an outside kernel pinned it, so name that with --kernel")
     return check
+
+
+def _left_out_of_digests(pin: Pin) -> Waivers:
+    """The waivers that the digests already allow for, since what they hide was never hashed."""
+    return Waivers(events=pin.waived.events, ignore=pin.waived.ignore)
+
+
+def _has_own_order(pin: Pin) -> bool:
+    """Whether the pinned trajectory is an outside kernel's own, in place of the one that `event` gives."""
+    return bool(pin.rules)
+
+
+def _may_waive(pin: Pin, kernel: KernelSpec, waivers: Waivers, asked: Mapping[str, Any]) -> bool:
+    """Whether there are waivers that could excuse a change in the digests of `pin`."""
+    if _obstacle_to_waivers(pin, kernel):
+        return False
+    if _has_own_order(pin) or pin.kernel:
+        # An outside kernel was pinned so that a change in its order shows. Only the caller can waive that.
+        return bool(NOTHING.but(**asked))
+    return waivers != _left_out_of_digests(pin)
 
 
 def _check_program(pin: Pin, timeout: float | None, stands_in: bool) -> PinCheck:

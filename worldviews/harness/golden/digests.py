@@ -16,9 +16,19 @@ from worldviews.trace.records import Names, Record, Records
 
 _MOST_CHECKPOINTS = 64
 _DIGEST_BYTES = 8
-_ROW = np.dtype(list(zip(Record._fields, ("<f8", "i1", "<i2", "<i4", "<i2", "<i8"), strict=True)))
+# A record is hashed as these bytes, which are the same on every machine.
+_ROW = np.dtype(
+    [
+        ("time", "<f8"),
+        ("event", "i1"),
+        ("station", "<i2"),
+        ("server", "<i4"),
+        ("source", "<i2"),
+        ("job", "<i8"),
+    ]
+)
 _STEADY_BITS = 24
-_PROBES = 8192
+_PROBES = 8192  # the number of inputs on which the maths library is tried
 _GOLDEN_RATIO = 0.6180339887498949  # the fractions of its multiples spread evenly over (0, 1)
 _JOB_MULTIPLIER = 0x9E3779B97F4A7C15 - (1 << 64)  # it spreads a job's number over all 64 bits
 # The distributions that need more than + - * / and square roots, which IEEE 754 fixes to the bit.
@@ -52,7 +62,7 @@ class Digests:
         yield from range(1, _MOST_CHECKPOINTS + 1)
         for doublings in count(1):
             step = 1 << doublings
-            del self._taken[::2]
+            del self._taken[::2]  # this leaves those at the multiples of the new step
             yield from range(self._records + step, _MOST_CHECKPOINTS * step + 1, step)
 
     def __call__(self, records: Records) -> None:
@@ -88,8 +98,8 @@ def by_name(records: Records, names: Names) -> Records:
     A program numbers its names as it meets them, so those numbers are not fixed. Their columns are zeroed,
     and hashes of the names and the values are mixed into the column of jobs.
     """
-    *_, hashed_values = records.columns
-    mixed = (records.job * _JOB_MULTIPLIER) ^ hashed_values
+    # The last column holds the hashes of the values. In records without values, it is the jobs once more.
+    mixed = (records.job * _JOB_MULTIPLIER) ^ records.columns[-1]
     mixed ^= _hashed_names("event", names.events)[records.event]
     mixed ^= _hashed_names("station", names.stations)[records.station]
     mixed ^= _hashed_names("source", names.sources)[records.source]
@@ -98,7 +108,7 @@ def by_name(records: Records, names: Names) -> Records:
 
 
 def _hashed_names(kind: str, names: Sequence[str]) -> NDArray[np.int64]:
-    """A hash of each name, and last of the empty name, which a record without a source finds at -1."""
+    """A hash of each name, by its number. That of "" comes last, for the number -1, which means no name."""
     hashes = [hashlib.blake2b(f"{kind} {name}".encode(), digest_size=8).digest() for name in (*names, "")]
     return np.frombuffer(b"".join(hashes), "<i8")
 
@@ -112,7 +122,9 @@ class _SteadyClock(Clock):
     def drawn(self, durations: Floats) -> Floats:
         fraction, exponent = np.frexp(durations)
         rounded = np.ldexp(np.rint(fraction * 2.0**_STEADY_BITS), exponent - _STEADY_BITS)
-        return super().drawn(rounded * (1 + 2.0**-_STEADY_BITS / 3))
+        # A third is 0.010101... in binary, so this factor fills all the bits that the rounding cleared.
+        refill = 1 + 2.0**-_STEADY_BITS / 3
+        return super().drawn(rounded * refill)
 
 
 def make_steady(draws: Draws) -> None:
@@ -140,6 +152,7 @@ def _probe(duration: Duration, u: Floats) -> list[Floats | list[float]]:
     """What the library's functions that this distribution uses give for the inputs `u`.
 
     The distribution's own formula is left out, so that a change in it is not blamed on the library.
+    `4 * u` and `8 * u - 4` only spread the inputs over the range that a function typically gets.
     """
     if duration.dist == "exponential":
         return [np.log(u)]
@@ -150,10 +163,17 @@ def _probe(duration: Duration, u: Floats) -> list[Floats | list[float]]:
 
     mean = duration.mean or 0.0
     sd = duration.sd or 1.0
-    ratio = min(max(mean / sd, 1e-100), 1e100)
+    ratio = _within_range(mean / sd)
     if duration.dist == "normal":
         return [ndtri(u), [ndtr(ratio)]]
     if duration.dist == "lognormal":
-        spread = min(max(sd / mean, 1e-100), 1e100)
+        spread = _within_range(sd / mean)
         return [ndtri(u), np.exp(8 * u - 4), [math.log(mean), math.log1p(spread**2)]]
-    return [gammaincinv(duration.k or ratio**2, u), [ratio**2]]
+    # Erlang and gamma remain. The shape of the first is `k`, and that of the second (mean / sd)².
+    shape = ratio**2 if duration.k is None else duration.k
+    return [gammaincinv(shape, u), [ratio**2]]
+
+
+def _within_range(ratio: float) -> float:
+    """`ratio`, limited so that its square is neither 0 nor infinite."""
+    return min(max(ratio, 1e-100), 1e100)

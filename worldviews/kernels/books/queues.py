@@ -19,7 +19,11 @@ _FEW_REMOVED = 16  # So few removed jobs are never worth a rebuild.
 
 
 def as_priority(step: int, place: int, within: int = 0) -> int:
-    """One number that sorts as the three do, since engines compare numbers faster than tuples."""
+    """A priority that sorts as the tuple `(step, place, within)` would, but is faster to compare.
+
+    A kernel orders simultaneous events by it: by the kind of `step`, then by the `place` in the model of the
+    station or source, and then by a number `within` that place, such as a server's or a job's.
+    """
     return (step * _MORE_THAN_PLACES + place) * _MORE_THAN_ARRIVALS + within
 
 
@@ -28,7 +32,8 @@ class JobHeap(list[tuple[float, int, Job]]):
 
     def __init__(self) -> None:
         super().__init__()
-        # These are the orders of the removed jobs. None is at the top, so a heap with entries has a job.
+        # This has the `order` of each removed job that is still in the heap. The top entry is never one of
+        # them, so a heap that is not empty has a waiting job.
         self._removed: set[int] = set()
 
     def push(self, key: float, job: Job) -> None:
@@ -187,7 +192,8 @@ class PlainQueue(deque[Job]):
 
 def new_queue(station: spec.Station, *, impatient: bool, jockeys: bool) -> Queue | FifoQueue | PlainQueue:
     """The fastest kind of queue that will do for `station`."""
-    interrupted_first = bool(station.take)  # Such jobs hold their units, which the others may be lacking.
+    # An interrupted job keeps the units that it took. It goes first, since the others may wait for them.
+    interrupted_first = bool(station.take)
     if jockeys:
         return JockeyQueue(station.discipline, interrupted_first=interrupted_first)
     shifts_interrupt = station.shifts is not None and station.shifts.job != "finish"

@@ -162,7 +162,7 @@ def test_a_summary_has_the_keys_and_types_that_are_declared():
     for seed in range(20):
         model = generate_model(seed, features=ALL_FEATURES)
         if seed % 2:
-            model = model.replace(**asking, include_reneged=True)
+            model = model.replace(**asking)
         statistics = Statistics(model)
         statistics(Records.join(worldviews.run(model).trace.chunks))
         check_declared(statistics.summary(), RunStatistics, seen)

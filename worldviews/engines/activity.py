@@ -169,7 +169,7 @@ class ActivityEngine(Engine):
         self.activities.append(activity)
         self._conditions.append((activity.condition, activity.subject, activity))
 
-    # The engine's frame
+    # What the base class calls, to run the loop and to report on it
 
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
         self._conditions = [(one.condition, one.subject, one) for one in self.activities]

@@ -18,7 +18,7 @@ from worldviews.engines.base import (
     checked_routine,
     name_of,
 )
-from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine
+from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine, do_nothing
 
 
 class Notice:
@@ -52,7 +52,7 @@ class EventEngine(ListEngine):
     """
 
     def __init__(self, *, event_list: EventList | None = None) -> None:
-        self._end_marker = Notice(print, name="the start")
+        self._end_marker = Notice(do_nothing, name="the start")
         super().__init__(event_list, self._end_marker)
         # Notices from `post_now` have a small heap of their own, to save sifting them through the long one.
         self._immediate: list[Rank] = []

@@ -211,7 +211,7 @@ class ProcessEngine(Engine):
             self._warned_of = {waiting.process for waiting in deadlock}
             warnings.warn(describe_deadlock(summary(deadlock, self.now)), DeadlockWarning, stacklevel=3)
 
-    # The engine's frame
+    # What the base class calls, to run the loop and to report on it
 
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
         self._ends_when_idle = self._is_open_ended(last)

@@ -17,7 +17,7 @@ from worldviews.engines.base import (
     name_of,
     reporting_test,
 )
-from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine
+from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine, do_nothing
 
 if TYPE_CHECKING:
     from worldviews.engines.hooks import Hooks
@@ -62,7 +62,9 @@ class ThreePhaseEngine(ListEngine):
     """
 
     def __init__(self, *, whole_passes: bool = False, event_list: EventList | None = None) -> None:
-        end_marker = Bound(print, name="the start")
+        # This B never runs. It keeps the calendar from being empty, and stands as the last step before any
+        # has run, so its name is for the messages of that time.
+        end_marker = Bound(do_nothing, name="the start")
         super().__init__(event_list, end_marker)
         self.whole_passes = whole_passes
         self.conditionals: list[Conditional] = []
@@ -75,7 +77,9 @@ class ThreePhaseEngine(ListEngine):
         self._run_since_scan: list[Bound | Conditional] | None = None  # what `scan` is to be told
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
-        calendar, pop = self._entries, self._pop
+        # An entry is (time, rank, booking, B), so `calendar[0][0]` is the time of the earliest.
+        calendar = self._entries
+        pop = self._pop
         for _ in batch_of_steps():
             if self.halted:
                 return Outcome.STOPPED
@@ -85,7 +89,7 @@ class ThreePhaseEngine(ListEngine):
                 _, _, booking, bound = pop(calendar)
                 if booking == bound.booking:
                     self._run_b(bound)
-                else:
+                else:  # That B has been cancelled since this entry was made.
                     self._cancelled -= 1
                 if calendar[0][0] == self.now or self.halted:
                     continue
@@ -112,8 +116,8 @@ class ThreePhaseEngine(ListEngine):
         bound.booking = 0
         bound.time = NEVER
         if self._hooks is not None:
-            self._hooks.due(bound, False)
-        action = bound.action
+            self._hooks.due(bound, immediate=False)
+        action = bound.action  # Python calls a stored function faster through a local name.
         action(bound.subject)
         if self._watched:
             self._report(bound)
@@ -206,12 +210,13 @@ class ThreePhaseEngine(ListEngine):
         live = sorted(entry for entry in self._entries if self._is_live(entry))
         return [bound for _, _, _, bound in live if bound.booking]  # the end marker is not booked
 
-    # The engine's frame
+    # What the base classes call, to run the loop and to report on it
 
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
         self._tests = [(c.test, c.subject, c) for c in self.conditionals]
         self._pass_again = False
         self._failed = None
+        # A subclass may override `scan`, or a function may be assigned to it.
         self._has_own_scan = getattr(self.scan, "__func__", None) is not ThreePhaseEngine.scan
         self._run_since_scan = None
         return super()._run_through(last, stop)

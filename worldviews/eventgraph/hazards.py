@@ -80,7 +80,11 @@ class _Path:
     simulation: Simulation
     steps: int = 0
     choices: dict[int, int] = field(default_factory=dict)
-    last_tie: float | None = None
+    last_tie: float | None = None  # the time of the latest tie that it has met
+
+    @property
+    def is_usual(self) -> bool:
+        return not self.choices
 
 
 class _Branch(NamedTuple):
@@ -130,12 +134,12 @@ class Explorer:
         self._outcome = outcome
         self._limit = limit
         self._events = 0
-        self._seen: set[Hashable] = set()  # the fingerprints of the worlds at all ties so far
+        self._seen: set[Hashable] = set()  # the fingerprints of the simulations at all ties so far
         self._branches: list[_Branch] = []  # a heap
         self._branch_numbers = count()
         self._first_outcome: dict[str, _Value] | None = None  # that of the first path to reach its end
         # An edge that cancels without arguments takes the first of its target's notices. For such targets,
-        # two worlds differ if the same notices were scheduled in another order.
+        # two simulations differ if the same notices were scheduled in another order.
         self._order_matters = {
             edge.target for edge in simulation.definition.edges if edge.cancels and edge.arguments is None
         }
@@ -175,11 +179,14 @@ class Explorer:
         return changed_outcome
 
     def _check_avoidable(self, finding: _Finding) -> None:
-        """Raise the usual order's fault if no other order gets through its instant: no tie is to blame."""
+        """The usual order has gone wrong. Try whether any other order gets past that instant.
+
+        If none does, no tie is to blame, so the fault is raised as it would be in a plain run.
+        """
         self._until = finding.path.simulation.now
         while self._can_go_on():
             self._follow_next_branch()
-            if self._first_outcome is not None:  # That path has got through.
+            if self._first_outcome is not None:  # Only a path that has reached its end sets this.
                 return
         if self._tried_every_order():
             raise SimulationError(finding.problem) from finding.error
@@ -204,9 +211,11 @@ class Explorer:
                 break
             if self._events >= self._limit:
                 return None
-            is_chosen = path.steps in path.choices  # It is at the tie from which it branched.
-            if not is_chosen and not self._leave_branches(path, notices):
-                return None
+            # At the tie from which this path branched, the other branches have been left already.
+            if path.steps not in path.choices:
+                goes_on = self._leave_branches(path, notices)
+                if not goes_on:
+                    return None
             notice = _next_notice(path, path.steps, notices)
             assert notice is not None
             self._events += 1
@@ -232,7 +241,7 @@ class Explorer:
         fingerprint = self._fingerprint(path.simulation)
         if fingerprint in self._seen:
             # Another path has gone on from here. Only the usual one must still reach its end, or the limit.
-            return not path.choices
+            return path.is_usual
         self._seen.add(fingerprint)
         origin = _Path(path.simulation.fork(), path.steps, path.choices)
         for notice in others:
@@ -240,7 +249,7 @@ class Explorer:
         return True
 
     def _fingerprint(self, simulation: Simulation) -> Hashable:
-        """This is equal for two worlds that have the same futures and outcomes."""
+        """A value that is equal for two simulations only if they have the same futures and outcomes."""
         pending: list[Hashable] = []
         for event, notices in simulation.pending.items():
             entries = [
@@ -249,7 +258,7 @@ class Explorer:
             ]
             if event in self._order_matters:
                 pending.append(tuple(entries))
-            else:
+            else:  # Only how many there are of each notice counts.
                 pending.append(frozenset(Counter(entries).items()))
         # The past matters only through the means over time, which are part of the default outcome.
         past = []
@@ -330,7 +339,7 @@ class Explorer:
             time=time,
             order=tuple(step.label for step in steps if step.time == time),
             problem=finding.problem,
-            usual=not path.choices,
+            usual=path.is_usual,
             state=dict(vars(path.simulation.state)),
             table=GraphTable("", [step for step in steps if step.time in instants]),
         )

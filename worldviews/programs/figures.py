@@ -25,19 +25,24 @@ def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
 
     A resource counts as a dict of its own statistics. Anything else is refused.
     """
+    is_top_level = not path
     if isinstance(returned, Mapping):
         for name, inner in returned.items():
-            if not isinstance(name, str) or (name == "end" and not path):
-                raise refuse(
-                    name, "cannot name a statistic; take a word other than end, the run's own", *path
-                )
+            if not isinstance(name, str) or (is_top_level and name == "end"):
+                problem = "cannot name a statistic; take a word other than end, the run's own"
+                raise refuse(name, problem, *path)
             yield from leaves(inner, (*path, fields.name(name)))
-    elif not path:
+    elif is_top_level:  # A program must return a dict, or nothing.
         if returned is not None:
             raise ModelError(f"returns {returned!r}; {_FORM}")
     elif isinstance(returned, Usage):
-        parts = {"waits": returned.waits, "queue": returned.queue, "busy": returned.busy}
-        yield from leaves({"utilization": lambda: returned.utilization} | parts, path)
+        of_resource = {
+            "utilization": lambda: returned.utilization,
+            "waits": returned.waits,
+            "queue": returned.queue,
+            "busy": returned.busy,
+        }
+        yield from leaves(of_resource, path)
     elif isinstance(returned, BaseResource):
         name = key_path(path)
         raise ModelError(
@@ -53,7 +58,7 @@ def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
 
 
 def figures(returned: Any, now: float | None) -> dict[str, Any]:
-    """The figures at time `now`, as nested dicts. With `None`, no function is called."""
+    """The figures at time `now`, as nested dicts. If `now` is `None`, so is each function's figure."""
     tree: dict[Any, Any] = {}
     for path, leaf in leaves(returned):
         branch = tree

@@ -9,8 +9,11 @@ from simpy.events import NORMAL, URGENT
 
 from worldviews.engines.base import NEVER
 
-# The order within an instant: SimPy's own events, holds by their priority, grants, and the end of patience.
-HOLD, GRANT, GIVE_UP = 1 << 32, 1 << 33, 1 << 34
+# SimPy runs the events of one instant by priority, lowest first, and its own have 0 or 1. These come after
+# them, and lie so far apart that a hold's own priority can be added to `HOLD`.
+HOLD = 1 << 32  # a hold ends
+GRANT = 1 << 33  # a resource grants requests
+GIVE_UP = 1 << 34  # a request's patience runs out
 
 
 class Timer(simpy.Event):
@@ -61,7 +64,8 @@ class Signal:
         self._answer = answer
         self._sent = False
         self._event = Wait(env)  # used again and again, since it is never due twice at once
-        self._event._ok, self._event._value = True, None
+        self._event._ok = True
+        self._event._value = None
         self._callbacks: list[Any] = [self._deliver]
 
     def send(self) -> None:
@@ -72,15 +76,15 @@ class Signal:
 
     def _deliver(self, _: simpy.Event) -> None:
         self._sent = False
-        answer = self._answer
+        answer = self._answer  # Python calls a stored function faster through a local name.
         answer()
 
 
 class Alarm:
     """A timer that can be cleared and set again, which a SimPy timeout cannot.
 
-    Stale timeouts would pile up in SimPy's queue, so the alarm books a new one only if none that it has
-    booked comes in time, and books again when one comes early.
+    A timeout for each setting would pile up in SimPy's queue. So the alarm books a new timeout only if all
+    those that it has booked are too late. When one comes before the alarm's time, it books the rest.
     """
 
     def __init__(self, env: simpy.Environment, priority: int):
@@ -116,9 +120,10 @@ class Alarm:
         self.time = NEVER
 
     def _wake(self, timeout: simpy.Event) -> None:
+        """One of the booked timeouts has come. Ring if it is time, and otherwise wait on."""
         self._booked.pop()
         if self._priority == NORMAL and timeout is not self._latest:
-            return
+            return  # A later setting has booked its own timeout.
         if self.time == self._env.now:
             self.time = NEVER
             self._bell.hand()

@@ -96,23 +96,26 @@ class _ResourceWatcher:
         """SimPy calls this after a release and, with `None`, as soon as a request has joined the queue."""
         queue = self._resource.queue
         request = None
-        if release is None:
+        if release is None:  # The new request is the one in the queue that is not known yet.
             request = next((one for one in reversed(queue) if one not in self._waiting), None)
         if request is None:
-            self._note_withdrawals(len(queue))
+            self._note_withdrawals(still_waiting=len(queue))
         else:
-            self._note_withdrawals(len(queue) - 1)
+            self._note_withdrawals(still_waiting=len(queue) - 1)  # all but the new one
             self._waiting[request] = self._watchers.env.now
             request.waits_for = self.usage.name  # a table or a deadlock then names the resource
             self._record("request", request)
         self._simpy_trigger_put(release)
 
     def _try_request(self, request: Any) -> Any:
-        """SimPy calls this to grant `request` if it can, which may pre-empt a holder."""
+        """SimPy calls this to grant `request` if it can, which may pre-empt a holder.
+
+        The result, which tells SimPy whether to go on to the next request, is passed on unchanged.
+        """
         go_on = self._simpy_do_put(request)
         users = self._resource.users
         if request.triggered and request in self._waiting:
-            self._note_losses("preempt", len(users) - 1)
+            self._note_losses("preempt", still_holding=len(users) - 1)  # all but the new holder
             self.usage.waits.add(self._watchers.env.now - self._waiting.pop(request))
             self._holding[request] = None
             self._record("grant", request)

@@ -16,10 +16,11 @@ def set_arrival_timer(source: Source, timers: Timers, draws: PossibleDraws) -> N
     earliest, latest = timers.after(gap)
     last = timers.clock.ticks(spec.last)
     if earliest > last:
-        gap = NEVER
+        gap = NEVER  # the arrival would surely come after the source's last time
     elif latest > last:
-        gap = Span(gap.least, math.inf)
-    # The unknown gap of a profile has no upper bound, yet a profile such as this one surely goes on.
+        gap = Span(gap.least, math.inf)  # it may come after that time, and so never
+    # A profile's unknown gap has no upper bound either. But a profile that repeats, with no last time and no
+    # scale that could be 0, surely brings another arrival.
     is_endless = spec.profile and spec.profile.repeat and not spec.profile.scale and spec.last is None
     source.may_have_stopped = gap.most == math.inf and not is_endless
     source.timer = timers.set("arrive", source, (source.index, 0), gap)
@@ -67,9 +68,11 @@ def why_no_arrival_now(source: Source, timers: Timers) -> str | None:
         cycle = timers.now // cycle_length
         cycle_starts = [cycle_length * number for number in (cycle - 1, cycle, cycle + 1) if number >= 0]
     for start in cycle_starts:
+        # The time within this cycle lies between these two, and so in one of the periods that they touch.
         earliest = timers.now - start - margin
         latest = timers.now - start + margin
-        possible_periods = slice(bisect_left(ends, earliest), bisect_right(ends, latest) + 1)
-        if latest >= 0 and any(profile.expected[possible_periods]):
+        first_period = bisect_left(ends, earliest)
+        last_period = bisect_right(ends, latest)
+        if latest >= 0 and any(profile.expected[first_period : last_period + 1]):
             return None
     return f"the profile of {source} expects no arrivals at this time"

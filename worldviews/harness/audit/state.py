@@ -150,6 +150,7 @@ _RANK_BY_DISCIPLINE: dict[str, Callable[[Job], Span]] = {
 
 
 def _queue_order(job: Job) -> tuple[bool, float, int]:
+    """Jobs that hold their units come first, then those of the lowest rank, then those that joined first."""
     return not job.has_taken_units, job.rank.most, job.join_order
 
 
@@ -213,6 +214,7 @@ class Station:
 
     @property
     def excess(self) -> float:
+        """How many more jobs it has than servers on duty. Jobs jockey by this measure."""
         return self.length - self.on_duty
 
     @property
@@ -270,7 +272,8 @@ class Station:
             del self.free[position]
 
         if not self.free and self.spec.servers == math.inf:
-            # A record may have named a server out of turn, so the next number may be taken.
+            # A record may have named a server out of turn and so taken the next number. That has left a lower
+            # number unused.
             number = len(self.servers) + 1
             while number in self.servers:
                 number -= 1
@@ -298,8 +301,9 @@ class Station:
         """The job that a pre-emption would displace, if one is possible."""
         if self.spec.preempt is None or not self.queue:
             return None
-        jobs = [server.job_in_service for server in self.servers.values() if server.on_duty]
-        least_urgent = max(filter(None, jobs), key=_queue_order, default=None)
+        on_duty = [server for server in self.servers.values() if server.on_duty]
+        jobs = [server.job_in_service for server in on_duty if server.job_in_service is not None]
+        least_urgent = max(jobs, key=_queue_order, default=None)
         if least_urgent is not None and self.queue[0].rank < least_urgent.rank:
             return least_urgent
         return None
@@ -339,7 +343,8 @@ class Instant:
 
     def _add_job_row(self, row: Row, source: Source) -> None:
         key = (row.source, row.job)
-        if row.job > source.jobs_made and key not in self._rows_of_job:
+        is_first_of_new_job = row.job > source.jobs_made and key not in self._rows_of_job
+        if is_first_of_new_job:
             self.coming_from_sources[row.station] += 1
             is_first_of_batch = (row.job - 1) % source.spec.batch == 0
             if is_first_of_batch:

@@ -61,17 +61,17 @@ class PinnedProgram(NamedTuple):
 
         A `kernel` other than the default, `event`, names another program to run in its place.
         """
-        home = self._home(given)
+        programs = self._file_among(given)
         if kernel != "event":
-            return home.only(kernel).replace(**self.settings)
-        if self.program not in home.programs:
+            return programs.only(kernel).replace(**self.settings)
+        if self.program not in programs.programs:
             problem = (
-                f"has no program {self.program}, which is pinned; {suggest(self.program, home.programs)}"
+                f"has no program {self.program}, which is pinned; {suggest(self.program, programs.programs)}"
             )
-            raise ModelError(problem, file=home.file)
-        return home.only(self.program).replace(**self.settings)
+            raise ModelError(problem, file=programs.file)
+        return programs.only(self.program).replace(**self.settings)
 
-    def _home(self, given: Sequence[Programs]) -> Programs:
+    def _file_among(self, given: Sequence[Programs]) -> Programs:
         """The only file or list given; else the one of that name; else the one that has the program."""
         if len(given) == 1:
             return given[0]
@@ -166,8 +166,7 @@ def _pins(text: str) -> list[Pin]:
 
 
 def _pin(keys: Any) -> Pin:
-    keys_of_format_1 = set(keys).difference(_FORMAT_OF_KEY) if isinstance(keys, dict) else None
-    if keys_of_format_1 not in ({"model", "exact"}, {"model", "exact", "maths", "steady"}):
+    if not isinstance(keys, dict) or not _has_valid_keys(keys):
         raise ModelError(f"must have model and exact, and both or neither of maths and steady; {_WAY_OUT}")
     readers: dict[str, Any] = {
         "model": _model,
@@ -182,6 +181,12 @@ def _pin(keys: Any) -> Pin:
     }
     parts: dict[str, Any] = {key: fields.at(key, readers[key], value) for key, value in keys.items()}
     return Pin(**parts)
+
+
+def _has_valid_keys(keys: dict[str, Any]) -> bool:
+    """The keys of the later formats are all optional. The others must be one of two sets."""
+    others = {key for key in keys if key not in _FORMAT_OF_KEY}
+    return others in ({"model", "exact"}, {"model", "exact", "maths", "steady"})
 
 
 def _waivers(keys: Any) -> Waivers:
@@ -200,7 +205,8 @@ def _statistics(tree: Any) -> dict[str, Any]:
         if isinstance(inner, dict):
             fields.at(name, _statistics, inner)
             continue
-        numbers = inner if isinstance(inner, list) and "edges" in tree else [inner]
+        is_histogram = "edges" in tree
+        numbers = inner if is_histogram and isinstance(inner, list) else [inner]
         if not all(number is None or isinstance(number, int | float) for number in numbers):
             raise refuse(inner, f"must be a number; {_WAY_OUT}", name)
     return tree
@@ -223,6 +229,7 @@ def _checkpoint(entry: Any) -> Checkpoint:
 
 def _checkpoints(value: Any) -> list[Checkpoint]:
     checkpoints = list(fields.array(_checkpoint)(value))
-    if any(not 0 < a.records < b.records for a, b in pairwise(checkpoints)):
-        raise ModelError(f"has its checkpoints out of order; {_WAY_OUT}")
+    for earlier, later in pairwise(checkpoints):
+        if not 0 < earlier.records < later.records:
+            raise ModelError(f"has its checkpoints out of order; {_WAY_OUT}")
     return checkpoints

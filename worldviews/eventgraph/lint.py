@@ -6,7 +6,7 @@ from typing import Any
 
 from worldviews.errors import suggest
 from worldviews.eventgraph.definition import RUN, Definition, Edge, as_arguments, inputs_taken
-from worldviews.eventgraph.source import definition, result, state_name
+from worldviews.eventgraph.source import result, state_name, syntax_tree
 
 
 def errors(definition: Definition) -> Iterator[str]:
@@ -120,7 +120,7 @@ def _unknown_variables(definition: Definition) -> Iterator[str]:
 
 def _variables_used(function: Any) -> list[str]:
     """The attributes of the state that the source of `function` names."""
-    node = definition(function)
+    node = syntax_tree(function)
     if node is None:
         return []
     state = state_name(node)

@@ -11,10 +11,10 @@ from typing import Any
 from worldviews.engines.base import name_of
 from worldviews.eventgraph.definition import Draw
 
-Definition = ast.Lambda | ast.FunctionDef
+FunctionNode = ast.Lambda | ast.FunctionDef
 
 
-def definition(function: Any) -> Definition | None:
+def syntax_tree(function: Any) -> FunctionNode | None:
     """The syntax tree of a plain function, if its source can be found."""
     if not inspect.isfunction(function):
         return None
@@ -27,9 +27,9 @@ def definition(function: Any) -> Definition | None:
 
 
 @lru_cache(maxsize=8)
-def _definitions(text: str) -> dict[tuple[str, int], list[Definition]]:
+def _definitions(text: str) -> dict[tuple[str, int], list[FunctionNode]]:
     """The functions in the text of a file, by the name and the first line that their code objects have."""
-    found: dict[tuple[str, int], list[Definition]] = {}
+    found: dict[tuple[str, int], list[FunctionNode]] = {}
     try:
         tree = ast.parse(text)
     except (SyntaxError, ValueError):
@@ -43,7 +43,7 @@ def _definitions(text: str) -> dict[tuple[str, int], list[Definition]]:
     return found
 
 
-def _instructions_within(node: Definition, code: CodeType) -> int:
+def _instructions_within(node: FunctionNode, code: CodeType) -> int:
     """How many instructions of `code` come from the stretch of source that `node` spans."""
     body = node.body if isinstance(node, ast.Lambda) else node
     body_start = (body.lineno, body.col_offset)
@@ -57,7 +57,7 @@ def _instructions_within(node: Definition, code: CodeType) -> int:
     return count
 
 
-def state_name(node: Definition) -> str | None:
+def state_name(node: FunctionNode) -> str | None:
     """What a function calls the state."""
     inputs = [*node.args.posonlyargs, *node.args.args]
     return inputs[0].arg if inputs else None
@@ -65,7 +65,7 @@ def state_name(node: Definition) -> str | None:
 
 def result(function: Any) -> ast.expr | None:
     """The expression that a function returns, if it consists of nothing else."""
-    node = definition(function)
+    node = syntax_tree(function)
     if node is None:
         return None
     if isinstance(node, ast.Lambda):
@@ -88,7 +88,7 @@ def phrase(term: Any, fallback: str) -> str:
         return ", ".join(map(repr, term)) if type(term) is tuple else str(term)
     if inspect.isfunction(term) and term.__doc__:
         return _in_mid_sentence(_summary(term.__doc__))
-    node = definition(term)
+    node = syntax_tree(term)
     expression = result(term)
     if node is not None and expression is not None:
         items = expression.elts if isinstance(expression, ast.Tuple) else [expression]
@@ -100,7 +100,7 @@ def changes(change: Any) -> list[str]:
     """A vertex's state changes: its docstring, or else the first line of each of its statements."""
     if inspect.isfunction(change) and change.__doc__:
         return [_summary(change.__doc__)]
-    node = definition(change)
+    node = syntax_tree(change)
     if node is None:
         return []
     if isinstance(node, ast.Lambda):
@@ -134,7 +134,7 @@ def _statements(node: ast.FunctionDef) -> list[ast.stmt]:
     ]
 
 
-def _without_state(part: ast.AST, node: Definition) -> str:
+def _without_state(part: ast.AST, node: FunctionNode) -> str:
     return ast.unparse(_BareVariables(state_name(node)).visit(deepcopy(part)))
 
 

@@ -53,20 +53,23 @@ class Programs:
             self.programs[key] = one
         self._all = self.programs  # This keeps even those that `only` leaves out.
         self._siblings = siblings
-        self.name, self.file, self.description = name, file, description
+        self.name = name
+        self.file = file
+        self.description = description
         self.settings: Mapping[str, Any] = {}
         """What has been replaced: parameters, and `until`, `warmup`, `seed` or `generator`."""
         self.names = OpenNames.empty()
         """Shared by all their runs, so that equal records have equal numbers."""
 
     def __getattr__(self, key: str) -> Any:
+        """A setting of the run: as replaced, or else as the programs all give it, or else its default."""
         if key not in _OF_THE_RUN:
             raise AttributeError(f"Programs has no attribute {key!r}")
         if key in self.settings:
             return self.settings[key]
         _, default = _OF_THE_RUN[key]
         values = _written_values(self.programs, key)
-        if not values:
+        if not values:  # The programs that `only` has left out may still give it.
             values = _written_values(self._all, key)
         if len(set(values.values())) > 1:
             each = ", ".join(f"{value} in {name}" for name, value in values.items())
@@ -75,13 +78,14 @@ class Programs:
 
     def replace(self, /, **changes: Any) -> "Programs":
         """The same programs with other values of their parameters, or of `until`, `warmup` or `seed`."""
-        twin = copy(self)
-        twin.names = OpenNames.empty()
+        copied = copy(self)
+        copied.names = OpenNames.empty()
         try:
-            twin.settings = {**self.settings, **{k: self._checked(k, value) for k, value in changes.items()}}
+            checked = {key: self._checked(key, value) for key, value in changes.items()}
         except ModelError as error:
             raise error.in_file(self.file) from None
-        return twin
+        copied.settings = {**self.settings, **checked}
+        return copied
 
     def _checked(self, key: str, value: Any) -> Any:
         """`value` as the setting `key`. A parameter that is a number or a truth value must stay one."""
@@ -124,16 +128,16 @@ class Programs:
 
     def only(self, *specs: object) -> "Programs":
         """The programs that `specs` stand for. Without an `until` or `warmup`, they take the others'."""
-        twin = self.replace()
-        twin.programs = {name: self._program(name) for name in map(self.choose, specs)}
-        return twin
+        copied = self.replace()
+        copied.programs = {name: self._program(name) for name in map(self.choose, specs)}
+        return copied
 
     def twice(self) -> "Programs":
         """The first program and a copy of it, so that it can be compared with itself."""
-        twin = self.replace()
+        copied = self.replace()
         name, one = next(iter(self.programs.items()))
-        twin.programs = {name: one, f"{name} #2": one}
-        return twin
+        copied.programs = {name: one, f"{name} #2": one}
+        return copied
 
     def _program(self, chosen: str) -> Program:
         """The program for a name that `choose` has given, with its event list if the name has one."""
@@ -165,10 +169,12 @@ class Programs:
             if key not in one.parameters and key not in _OF_THE_RUN:
                 problem = f"is no parameter of {name}; add it there, or leave that program out"
                 raise ModelError(problem, (key,), self.file)
-        arguments = {
-            key: getattr(self, key) if key in _OF_THE_RUN else self.settings.get(key, default)
-            for key, default in one.parameters.items()
-        }
+        arguments = {}
+        for key, default in one.parameters.items():
+            if key in _OF_THE_RUN:
+                arguments[key] = getattr(self, key)
+            else:
+                arguments[key] = self.settings.get(key, default)
         for key, value in arguments.items():
             if value is REQUIRED:
                 raise ModelError(f"has no default in {name}; give it one, or set it", (key,), self.file)
@@ -195,9 +201,9 @@ class Programs:
 
     def __copy__(self) -> "Programs":
         # Without this, `copy` would go through `__reduce__` and pickle the programs.
-        twin = object.__new__(Programs)
-        vars(twin).update(vars(self))
-        return twin
+        copied = object.__new__(Programs)
+        vars(copied).update(vars(self))
+        return copied
 
     def __repr__(self) -> str:
         return f"<Programs {self.name!r}: {', '.join(self.programs)}>"

@@ -38,6 +38,7 @@ def as_function(graph: EventGraph) -> Callable[..., Any]:
         Execution(simulation, None, graph.instant_limit, watcher.note, engine)
         return watcher.statistics
 
+    # A program's parameters are read from its signature, so `build` gets one that lists the graph's.
     variables = {name: value for name, value in definition.variables.items() if name != _OWN_LOG}
     defaults = variables | _parameters_of_run(definition)
     parameters = [Parameter(name, Parameter.POSITIONAL_ONLY) for name in ("_engine", "_streams", "_log")]
@@ -63,7 +64,7 @@ def _new_simulation(definition: Definition, streams: Streams, settings: dict[str
     variables = {name: value for name, value in settings.items() if name not in of_run}
     arguments = tuple(settings[name] for name in run.parameters)
     optional = {name: settings[name] for name in of_run if name in settings and name not in run.parameters}
-    if run.change is not None:
+    if run.change is not None:  # A vertex is called without its optional parameters, so those are bound here.
         run = replace(run, change=partial(run.change, **optional))
     definition = replace(
         definition, variables=definition.variables | variables, vertices=definition.vertices | {RUN: run}
@@ -100,10 +101,11 @@ class _Watcher:
     def _update_statistics(self) -> None:
         for name, statistic in self.statistics.items():
             value = self._state[name]
-            if isinstance(statistic, TimeWeighted) and is_finite(value):
-                statistic.value = value
-            elif isinstance(statistic, TimeWeighted):  # It is no number any more, so its figures are `None`.
-                self.statistics[name] = dict.fromkeys(LEVEL_FIGURES, lambda: None)
+            if isinstance(statistic, TimeWeighted):
+                if is_finite(value):
+                    statistic.value = value
+                else:  # The variable is no number any more, so each of its figures is `None` from here on.
+                    self.statistics[name] = dict.fromkeys(LEVEL_FIGURES, lambda: None)
             elif type(value) is type(statistic):  # The event may have put in a new tally or histogram.
                 self.statistics[name] = value
 

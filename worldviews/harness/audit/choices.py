@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from worldviews.harness.audit.state import Instant, Job, Station
 
+_JOCKEY_GAP = 2  # with a smaller difference, a move would leave the queues no more even
+
 
 def wrong_shortest(
     job: Job, stations: Mapping[str, Station], instant: Instant, *, by_excess: bool
@@ -85,7 +87,7 @@ def can_jockey(origin: Station, target: Station, unseen: int = 0) -> bool:
         and bool(origin.unstarted)
         and not target.closed
         and not target.full
-        and (origin.closed or origin.excess + unseen >= target.excess + 2)
+        and (origin.closed or origin.excess + unseen >= target.excess + _JOCKEY_GAP)
     )
 
 

@@ -137,7 +137,10 @@ def _with_decisive_records(
 
 
 def _earliest_parting(unshared: Mapping[_Instant, list[int]]) -> tuple[_Instant, int] | None:
-    """The side and position of the first unshared record, from which the others mostly follow."""
+    """The side and position of the first unshared record, from which the others mostly follow.
+
+    That side is called the *leader*. It is the one with fewer records of the instant before its unshared one.
+    """
     records_before = {
         instant: positions[0] - int(instant.positions[0])
         for instant, positions in unshared.items()
@@ -158,9 +161,8 @@ def _counterpart(instant: _Instant, unshared: list[int], leader: _Instant, posit
     """The position of what one side did instead of the leader's record, or else of what it did next."""
     records = instant.records
     same_entity = _is_about(records, leader.entity(position))
-    same_step = (records.event == leader.records.event[position]) & (
-        records.station == leader.records.station[position]
-    )
+    same_event = records.event == leader.records.event[position]
+    same_step = same_event & (records.station == leader.records.station[position])
     later = records.time > instant.end
     best_first = (
         [at for at in unshared if same_entity[at]],
@@ -216,22 +218,29 @@ def with_advice(
 
     advice = []
     if first and second:
-        if first._replace(time=second.time) == second and first.values == second.values:
+        if _differ_only_in_time(first, second):
             enough = _tolerance_for_rounding(first.time, second.time, a, b)
             if enough > waivers.tolerance:
                 gap = f"These times differ by only {abs(first.time - second.time):.2g}, which is rounding"
-                return replace(
-                    pair, rounding=enough, advice=(f"{gap}; --tolerance {enough:g} allows for it.",)
-                )
-        if first.server != second.server and _untimed(first)._replace(server=second.server) == _untimed(
-            second
-        ):
+                on_rounding = f"{gap}; --tolerance {enough:g} allows for it."
+                return replace(pair, rounding=enough, advice=(on_rounding,))
+        if _is_on_another_server(first, second):
             advice.append("These records name different servers; if any will do, give --ignore servers.")
     advice += _on_missing_records(b.trajectory, a.trajectory, first, names, waivers, until)
     advice += _on_missing_records(a.trajectory, b.trajectory, second, names, waivers, until)
     if pair.grade != Grade.DIFFERENT:
         advice.append(f"If that is close enough, --accept {pair.grade} passes it.")
     return replace(pair, advice=tuple(advice))
+
+
+def _differ_only_in_time(first: Record, second: Record) -> bool:
+    return _untimed(first) == _untimed(second) and first.values == second.values
+
+
+def _is_on_another_server(first: Record, second: Record) -> bool:
+    """Whether two records, whatever their times and values, differ in the server alone."""
+    with_same_server = _untimed(first)._replace(server=second.server)
+    return first.server != second.server and with_same_server == _untimed(second)
 
 
 def _on_missing_records(
@@ -284,7 +293,7 @@ def _printed_decimals(full: float, rounded: float, last_chunk: Records) -> int |
     fitting_at_end = [n for n in range(_DECIMALS.stop) if np.all(times.round(n) == times)]
     if not fitting or not fitting_at_end:
         return None
-    if len(times) < _LAST_TIMES:
+    if len(times) < _LAST_TIMES:  # so few times may have fewer decimals by chance
         return max(fitting)
     # If it prints a fixed number of digits in all, its last times have the fewest decimals.
     return min(max(fitting), min(fitting_at_end))

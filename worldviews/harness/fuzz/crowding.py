@@ -18,16 +18,7 @@ def crowd(choose: Chooser, keys: Keys, allowed: Set[str], jobs: int) -> None:
         _stretch(source, slowdown, "due")
     for position, station in enumerate(keys["stations"].values()):
         may_be_impatient = position == 0 and "patience" in allowed
-        if may_be_impatient and choose.chance(0.5):
-            _long_queue(choose, station)
-            _slow_down(station, slowdown)
-            continue
-        _widen(station, widening, room=choose.pick([1, slowdown]))
-        if may_be_impatient and widening == 1:
-            # Its services stay quick, and each cancels a timer that is far off.
-            station["patience"] = choose.time(20 * slowdown)
-        else:
-            _slow_down(station, slowdown)
+        _crowd_station(choose, station, slowdown, widening, may_be_impatient=may_be_impatient)
     for table in ("crews", "pools", "stocks"):
         keys[table] = {name: size * widening for name, size in keys.get(table, {}).items()}
     if "departures" in keys:
@@ -44,6 +35,22 @@ def _crowd_source(choose: Chooser, source: Keys, sources: int, jobs: int) -> Non
     source["limit"] = jobs // sources + 1
 
 
+def _crowd_station(
+    choose: Chooser, station: Keys, slowdown: int, widening: int, *, may_be_impatient: bool
+) -> None:
+    """Give a station a long queue that jobs renege from, many cancelled timers, or just many jobs at once."""
+    if may_be_impatient and choose.chance(0.5):
+        _long_queue(choose, station)
+        _slow_down(station, slowdown)
+        return
+    _widen(station, widening, room=choose.pick([1, slowdown]))
+    if may_be_impatient and widening == 1:
+        # Its services stay quick, so the start of each cancels a patience timer that is far off.
+        station["patience"] = choose.time(20 * slowdown)
+    else:
+        _slow_down(station, slowdown)
+
+
 def _slow_down(station: Keys, factor: int) -> None:
     for table in (*with_overrides(station), station.get("breakdown", {})):
         _stretch(table, factor, "service", "service_by_server", "patience", "uptime", "repair")
@@ -58,11 +65,14 @@ def _long_queue(choose: Chooser, station: Keys) -> None:
     for key in removed:
         station.pop(key, None)
     station["patience"] = {"dist": "empirical", "values": [*choose.times(2, 7), choose.time(20)]}
-    _widen(station, widening=1, room=1)
+    _widen(station, widening=1, room=1)  # this only makes unlimited servers few, so that a queue forms
 
 
 def _stretch(table: Keys, factor: int, *names: str) -> None:
-    table |= {name: stretched(table[name], factor) for name in names if name in table}
+    """Multiply those of the named durations that `table` has by `factor`, in place."""
+    for name in names:
+        if name in table:
+            table[name] = stretched(table[name], factor)
 
 
 def _widen(station: Keys, widening: int, room: int) -> None:

@@ -138,13 +138,18 @@ def check_golden(
     if pinned_by and kernel is UNNAMED:
         problem = f"was pinned by the outside kernel {pinned_by}, and holds no code; name that with --kernel"
         raise ModelError(problem, file=os.fspath(path))
-    # If there are models, `kernel` runs them. Otherwise it may name a program to stand in for those pinned.
     models = [pin.model for pin in pins if not isinstance(pin.model, PinnedProgram)]
-    pins = _with_programs(pins, programs, "event" if models else kernel)
-    stands_in = not models and kernel != "event"
+    model_kernel: KernelSpec
+    program: KernelSpec
+    if models:  # `kernel` runs the models, and any programs run as they were pinned
+        model_kernel, program = kernel, "event"
+    else:  # `kernel` may name a program to stand in for those that were pinned
+        model_kernel, program = "event", kernel
+    pins = _with_programs(pins, programs, program)
+    stands_in = program != "event"
 
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    declared = Waivers.of(find_kernel(kernel if models else "event"))
+    declared = Waivers.of(find_kernel(model_kernel))
     declared.but(**asked).check_events(EVENTS)
     # A kernel that is missing, or does not support a model, is refused here so as not to count as a change.
     for model in models:

@@ -93,19 +93,23 @@ class BranchingRun:
 
     def distinct_choices(self) -> dict[int, int]:
         """The first of each set of interchangeable tied steps, by its position, and the size of the set."""
-        inside = self.statistics.state().jobs
-        jobs = zip(inside.source.tolist(), inside.number.tolist(), strict=True)
-        times = zip(inside.created.tolist(), inside.arrived.tolist(), strict=True)
-        times_of = dict(zip(jobs, times, strict=True))
+        times_of = self._times_of_jobs()
         # A finish is like no other if its server fails, or its station changes shift, in the same instant.
         stopping = {bound.subject for bound in self.tied if bound.name in ("fail", "shift")}
         sets: dict[Hashable, list[int]] = {}
         for position, bound in enumerate(self.tied):
-            key: Hashable = bound
+            key: Hashable = bound  # This puts the step in a set of its own.
             if bound.name == "finish" and stopping.isdisjoint([bound.subject, bound.subject.station]):
                 key = _likeness(bound.subject, times_of)
             sets.setdefault(key, []).append(position)
         return {positions[0]: len(positions) for positions in sets.values()}
+
+    def _times_of_jobs(self) -> dict[tuple[int, int], tuple[float, float]]:
+        """When each job in the system was created and when it came to its station, by source and number."""
+        inside = self.statistics.state().jobs
+        jobs = zip(inside.source.tolist(), inside.number.tolist(), strict=True)
+        times = zip(inside.created.tolist(), inside.arrived.tolist(), strict=True)
+        return dict(zip(jobs, times, strict=True))
 
     def _run_to_tie(self) -> None:
         system = self._kernel.system
@@ -129,6 +133,7 @@ class BranchingRun:
         self._kernel, self._cursors, self.statistics, self._watchdog, self.tied = loader.load()
 
     def _share(self, thing: Any) -> int:
+        """The position of `thing` among the shared objects, to which it is added if it is new."""
         if id(thing) not in self._positions:
             self._positions[id(thing)] = len(self._shared)
             self._shared.append(thing)
@@ -187,14 +192,12 @@ def _station_state(station: Station) -> tuple[Any, ...]:
 
 
 def _likeness(server: Server, times_of: dict[tuple[int, int], tuple[float, float]]) -> Hashable:
-    """Equal for two finishes that could change places in any order without a change to any statistic.
-
-    `times_of` gives, by source and number, when each job was created and when it arrived at its station.
-    """
+    """Equal for two finishes that could change places in any order without a change to any statistic."""
     station, job = server.station, server.job
     assert job is not None
     if job.target is None and not job.visit.shortest:
-        return station, job.source  # Both exit before any conditional step, so the rest see only a count.
+        # The job exits before any conditional step runs, so other steps see only how many have left.
+        return station, job.source
     if station.breakdown or station.roster or server.works:
         return server  # It may matter which server is blocked.
     return (
@@ -213,7 +216,10 @@ def _carried(job: Job) -> tuple[Any, ...]:
 
 
 def _shared(position: int) -> None:
-    """A snapshot calls this for each shared object. `_Loader` puts a look-up in its list in its place."""
+    """Stands in a snapshot for "the shared object at this position".
+
+    It is never called: when `_Loader` meets its name, it substitutes a look-up in the list of shared objects.
+    """
 
 
 class _Saver(pickle.Pickler):
@@ -229,7 +235,8 @@ class _Saver(pickle.Pickler):
         # `persistent_id` would be slower, since it is called for every number and tuple too.
         if type(thing) in self._SHARED and thing is not _shared:
             return _shared, (self._share(thing),)
-        # Python 3.14 cannot pickle these two. Taking a number from a counter does no harm.
+        # Python 3.14 cannot pickle these two, so each is rebuilt from its next value. The original counter
+        # then skips a number, which does no harm, since only the order of its numbers matters.
         if type(thing) in (itertools.repeat, itertools.count):
             return type(thing), (next(thing),)
         return NotImplemented

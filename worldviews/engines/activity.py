@@ -15,6 +15,7 @@ from worldviews.engines.base import (
     checked_delay,
     checked_routine,
     chosen_order,
+    do_nothing,
     is_number,
     reporting_test,
 )
@@ -95,10 +96,13 @@ class ActivityEngine(Engine):
         self.time_cells: list[TimeCells] = []
         # The scan reads each condition and its subject from a plain tuple, which Python unpacks fastest.
         self._conditions: list[tuple[Routine, Any, Activity]] = []
-        self._last_run = Activity("the start", bool, bool, None)
+        # This activity is never scanned. It gives messages a name to use until a real one has run.
+        self._last_run = Activity("the start", do_nothing, do_nothing, None)
         self._failed: Activity | None = None  # the one whose condition or action has raised
         self._due_at_last_beat: list[tuple[TimeCells, dict[int, float]]] = []
-        self._cells_before_hooks = 0  # Their rows do not report a search, so `_next_time` does.
+        # Rows that were made before hooks were attached do not report a search, so `_next_time` reports this
+        # many cells for them.
+        self._cells_before_hooks = 0
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
         for _ in batch_of_steps():
@@ -218,10 +222,13 @@ class ActivityEngine(Engine):
     # Advice on a loop in zero time. Its usual cause is an action that leaves its time cell due.
 
     def _beat(self) -> None:
+        """Note the cells that are due, so that the next beat can tell whether any has stayed so."""
         super()._beat()
-        self._due_at_last_beat = [
-            (row, {index: row[index] for index in row._due_indices()}) for row in self.time_cells if row.due()
-        ]
+        self._due_at_last_beat = []
+        for row in self.time_cells:
+            if row.due():
+                times = {index: row[index] for index in row._due_indices()}
+                self._due_at_last_beat.append((row, times))
 
     def _place_of_loop(self) -> str:
         return f"activity {self._last_run.name}"

@@ -216,6 +216,10 @@ def batch_of_steps() -> Iterator[None]:
     return repeat(None, STEPS_PER_BEAT)
 
 
+def do_nothing(subject: object) -> None:
+    """The routine of a step that only holds a place and never runs, such as an event list's end marker."""
+
+
 def chosen_order(tied: list[T], tie_breaker: Callable[[list[T]], int]) -> list[T]:
     """The `tied` steps in the order in which `tie_breaker` picks them, one at a time."""
     left = list(tied)

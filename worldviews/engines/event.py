@@ -16,9 +16,10 @@ from worldviews.engines.base import (
     checked_delay,
     checked_priority,
     checked_routine,
+    do_nothing,
     name_of,
 )
-from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine, do_nothing
+from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine
 
 
 class Notice:

@@ -234,10 +234,6 @@ def _original(counted: Any) -> Entry:
     return entry
 
 
-def do_nothing(subject: object) -> None:
-    """The action of an end marker, which never runs."""
-
-
 class ListEngine(Engine):
     """An engine with an event list. It reads `_entries[0]`, and changes them by `_push` and `_pop`.
 

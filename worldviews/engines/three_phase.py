@@ -14,10 +14,11 @@ from worldviews.engines.base import (
     checked_delay,
     checked_priority,
     checked_routine,
+    do_nothing,
     name_of,
     reporting_test,
 )
-from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine, do_nothing
+from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine
 
 if TYPE_CHECKING:
     from worldviews.engines.hooks import Hooks
@@ -117,7 +118,7 @@ class ThreePhaseEngine(ListEngine):
         bound.time = NEVER
         if self._hooks is not None:
             self._hooks.due(bound, immediate=False)
-        action = bound.action  # Python calls a stored function faster through a local name.
+        action = bound.action
         action(bound.subject)
         if self._watched:
             self._report(bound)

@@ -56,25 +56,28 @@ def _observe_system(stats: Mapping[str, Any]) -> _Observations:
     refused = system["lost"] + system.get("balked", 0)
     # A job that is refused straight from its source has spent no time. Any other has finished somewhere.
     finishes_without_exit = sum(station["finished"] for station in stats["stations"].values()) - exited
+    # The counts start when the warm-up ends. Jobs that they account for beyond those created were there then.
+    accounted_for = joined_without_exit + refused + exited
     return _Observations(
         mean_jobs=system["mean_jobs"],
         mean_time=system["mean_time"],
         max_time=system["max_time"],
         observed=exited,
-        early=joined_without_exit + refused + exited - system["created"],
+        early=accounted_for - system["created"],
         unobserved=joined_without_exit + min(refused, finishes_without_exit),
     )
 
 
 def _observe_station(station: Mapping[str, Any]) -> _Observations:
     unfinished = station["present"] + station["reneged"] + station["scrapped"]
+    accounted_for = unfinished + station["finished"] + station.get("jockeyed", 0)
     return _Observations(
         # A station's time ends at the finish, so blocked jobs are left out of the number too.
         mean_jobs=station["mean_queue"] + station["mean_busy"],
         mean_time=station["mean_time"],
         max_time=station["max_time"],
         observed=station["finished"],
-        early=unfinished + station["finished"] + station.get("jockeyed", 0) - station["arrived"],
+        early=accounted_for - station["arrived"],
         unobserved=unfinished,
     )
 

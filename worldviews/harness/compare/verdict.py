@@ -250,7 +250,9 @@ def _plain(value: Any) -> Any:
 def finding_tables(verdict: Verdict) -> list[Block]:
     """The printed verdict, but for the statistics: the kernels, and any difference with its explanation."""
     pair = worst_pair(verdict)
-    parting = pair.explanation if pair.explanation and pair.explanation.records else None
+    parting = None  # the explanation, if it shows the records at which the states part
+    if pair.explanation and pair.explanation.records:
+        parting = pair.explanation
     # Violations mostly follow from a parting of states, so they are printed after it.
     audit_comes_last = parting is not None and not pair.accepted
 
@@ -384,6 +386,7 @@ def headline(verdict: Verdict) -> str:
 
 
 def _agreement(verdict: Verdict, who: str) -> str:
+    """The headline's finding if all grades pass. `who` is such as "4 kernels"."""
     audit = unaudited_clause(verdict.unaudited) if verdict.passed else ", but the audit fails"
     if verdict.identical:
         partial = any(waivers.events is not None for waivers in verdict.waived.values())
@@ -394,6 +397,7 @@ def _agreement(verdict: Verdict, who: str) -> str:
 
 
 def _disagreement(verdict: Verdict, who: str) -> str:
+    """The headline's finding if a grade does not pass: where states part, or else where records do."""
     pair = worst_pair(verdict)
     title = verdict.grade.label.upper()
     kept = "" if verdict.grade == Grade.DIFFERENT else f", but keep {_in_common(pair)}"
@@ -401,15 +405,19 @@ def _disagreement(verdict: Verdict, who: str) -> str:
     explanation = pair.explanation
     if explanation and explanation.states:
         time = exact(explanation.time)
+        # A kernel that failed with no record to show here has only stopped, and has not taken another course.
         broke_off = any(explanation.records.get(name) is None for name in failed)
         if broke_off:
             return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed"
         over = f", over {next(iter(explanation.states))}" if len(explanation.states) == 1 else ""
         return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{kept}"
+    agreed = f"{who} agree on {verdict.records:,} records"
     if verdict.first_difference is None or (failed and not explanation):
-        but = "return different statistics" if pair.moved and not failed else "some failed"
-        return f"DIFFERENT: {who} agree on {verdict.records:,} records, but {but}"
-    return f"{title}: {who} agree on {verdict.records:,} records and then differ{kept}"
+        # No differing record is to blame.
+        if pair.moved and not failed:
+            return f"DIFFERENT: {agreed}, but return different statistics"
+        return f"DIFFERENT: {agreed}, but some failed"
+    return f"{title}: {agreed} and then differ{kept}"
 
 
 def worst_pair(verdict: Verdict) -> Pair:
@@ -428,7 +436,8 @@ def difference_table(difference: Difference) -> Grid:
     number = difference.index + 1  # records are shown as counted from 1
     earlier = [Dim(f"{n:,}") for n in range(number - len(difference.before), number)]
     differing = [f"{number:,}"] * len(difference.records)
-    for row, cell in zip(rows, [*earlier, *differing, ""], strict=True):
+    numbers = [*earlier, *differing, ""]  # the last row is that of the carets
+    for row, cell in zip(rows, numbers, strict=True):
         row.insert(1, cell)
     header = ["", "record", *Record._fields]
     if len(rows[0]) > len(header):

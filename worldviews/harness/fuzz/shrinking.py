@@ -70,7 +70,8 @@ def _floods(model: Model) -> bool:
     for source in model.sources.values():
         if source.jobs == math.inf and source.interarrival:
             gaps = source.interarrival.written_times
-            if gaps and max(gaps) <= (model.resolution or 0) / 2:
+            rounds_to_zero = (model.resolution or 0) / 2
+            if gaps and max(gaps) <= rounds_to_zero:
                 return True
     return False
 
@@ -92,9 +93,10 @@ def _numbers(keys: Keys) -> list[tuple[KeyPath, float]]:
 def _size(keys: Keys) -> tuple[float, ...]:
     """Measures of how complex a model is, the most important first."""
     numbers = [value for _, value in _numbers(keys)]
-    values = sum(1 for _ in _walk(keys))
-    digits = sum(len(repr(value)) for value in numbers if value % 1)
-    return len(keys["stations"]), len(keys["sources"]), values, digits, sum(map(abs, numbers))
+    entries = len(list(_walk(keys)))
+    digits_of_fractions = sum(len(repr(value)) for value in numbers if value % 1 != 0)
+    magnitude = sum(map(abs, numbers))
+    return len(keys["stations"]), len(keys["sources"]), entries, digits_of_fractions, magnitude
 
 
 def _changed(keys: Keys, changes: Changes) -> Keys:
@@ -126,10 +128,12 @@ def _without_station(model: Model, gone: str, successor: str) -> Changes:
             shares = dict(table.to)
             shares[place] = shares.pop(gone) + shares.get(place, 0)
             changes.append(((*path, "to"), shares))
-        elif gone in table.destinations:
+        elif gone in table.destinations:  # it is the only destination, or one of a `to_shortest`
             rest = [name for name in table.destinations if name != gone]
-            changes.append(((*path, "to_shortest"), rest if rest else None))
-            changes.append(((*path, "to"), None if rest else place))
+            if rest:
+                changes += [((*path, "to_shortest"), rest), ((*path, "to"), None)]
+            else:
+                changes += [((*path, "to_shortest"), None), ((*path, "to"), place)]
     groups = [[name for name in group if name != gone] for group in model.jockeying]
     changes.append((("jockeying",), [group for group in groups if group]))
     changes.append((("stations", gone), _GONE))
@@ -154,6 +158,7 @@ def _fewer_tables(model: Model, keys: Keys) -> Iterator[Changes]:
             for successor in (EXIT, *others):
                 yield _without_station(model, gone, successor)
     for gone in reversed(list(model.sources)):
+        # The source's own table goes, and so does its table under each station's `by_source`.
         own = [path for path, _ in model.tables() if path[-2:] in (("by_source", gone), ("sources", gone))]
         yield _removing(*own)
     for gone in model.crews:
@@ -183,7 +188,8 @@ def _fewer_keys(model: Model, keys: Keys) -> Iterator[Changes]:
     tables.update(path for path, _ in model.tables())
     tables.update(use.path for use in _takes_and_gives(model))
     for path, _ in _walk(keys):
-        if (path in tables or path[:-1] in tables) and path[0] not in ("name", "format", "until"):
+        is_table_or_key = path in tables or path[:-1] in tables
+        if is_table_or_key and path[0] not in ("name", "format", "until"):
             yield _removing(path)
 
 
@@ -203,6 +209,7 @@ def _whole_times(model: Model, keys: Keys) -> Iterator[Changes]:
         if use and use.term == "duration.rate":
             rates[path] = value
     shortest = min((time for time in times.values() if time), default=1)
+    # Each time is close to a simple fraction of the shortest. Their common denominator makes them all whole.
     ratios = {path: Fraction(time / shortest).limit_denominator(60) for path, time in times.items()}
     scale = math.lcm(*(ratio.denominator for ratio in ratios.values()))
     changes: Changes = [(path, float(ratio * scale)) for path, ratio in ratios.items()]
@@ -221,10 +228,10 @@ def _plainer_values(model: Model, keys: Keys) -> Iterator[Changes]:
         if path in durations:
             for plainer in _plainer_durations(durations[path]):
                 yield [(path, plainer)]
-        elif use.path == path and path[-1] in ("to", "to_shortest"):
+        elif use.path == path and path[-1] in ("to", "to_shortest"):  # a choice becomes one of its places
             for place in value:
                 yield [(path, _GONE), ((*table, "to"), place)]
-        elif use.term == "source.profile":
+        elif use.term == "source.profile":  # a profile becomes constant or exponential gaps
             for gap in (1, {"dist": "exponential", "mean": min(use.value.periods)}):
                 yield [(path, _GONE), ((*table, "interarrival"), gap)]
         yield from _shorter_lists(path, value)

@@ -1,7 +1,7 @@
 """One run of one model on one kernel.
 
-`run` is what users call. It binds the two in a `Simulation`, which the other tools use too. `simulate` is the
-run itself: it gives the kernel its draws and its recorder, and passes the records on.
+`run` is what users call. It binds the model to the kernel in a `Simulation`, which the other tools use too.
+`simulate` is the run itself: it gives the kernel its draws and its recorder, and passes the records on.
 """
 
 import math
@@ -69,8 +69,9 @@ class Result(Exported):
     @cached_property
     def periods(self) -> Periods | None:
         """The figures of each period, if the model has `every`."""
-        asked = isinstance(self.model, Model) and self.model.every
-        return Periods([self._stats["periods"]]) if asked else None
+        if isinstance(self.model, Model) and self.model.every:
+            return Periods([self._stats["periods"]])
+        return None
 
     def tables(self) -> list[Block]:
         heading = f"{self.model.name} on {self.kernel}, seed {self._stats['seed']}"
@@ -108,7 +109,7 @@ class Simulation:
 
     @classmethod
     def of(cls, model: Runnable, kernel: KernelSpec = "event", *, native: bool = False) -> "Simulation":
-        """The simulation for a tool that runs only one: its model holds no program but the chosen one."""
+        """Like the constructor, but of several programs it keeps only the one that `kernel` names."""
         model, kernel = select_program(model, kernel)
         return cls(model, kernel, native)
 
@@ -199,7 +200,7 @@ def runnable(model: AnyModel, *, seed: int | None = None, until: float | None = 
 
 
 def select_program(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, KernelSpec]:
-    """Of programs, the one that `kernel` stands for, and its name. A model file is left as it is."""
+    """Narrow `Programs` to the one that `kernel` names, and give its name. A `Model` passes unchanged."""
     if isinstance(model, Programs):
         return model.only(kernel), model.choose(kernel)
     return model, kernel
@@ -210,8 +211,8 @@ def simulate(
 ) -> None:
     """Run a prepared model under the watchdog, and pass each chunk of records to every sink.
 
-    If the kernel raises, the sinks still get what it had written. A kernel that writes nothing is refused,
-    unless the run is `judged`: it is then compared with another trajectory, and the verdict says so.
+    If the kernel raises, the sinks still get what it had written. A kernel that writes nothing is refused.
+    A caller that compares the trajectory with another passes `judged`, and reports an empty one itself.
     """
     receivers: list[Sink] = list(sinks)
     draws: Draws | Streams
@@ -221,13 +222,14 @@ def simulate(
         draws = Draws(model, replication)
         receivers.append(Watchdog(model, draws, replication))
 
-    def pass_on(records: Records) -> None:
-        for receiver in receivers:
-            receiver(records)
-        report(float(records.time[-1]) if model.until else recorder.count)
-
-    recorder = Recorder(Names.of(model), pass_on)
     with progress_bar("units of time" if model.until else "records", model.until) as report:
+
+        def pass_on(records: Records) -> None:
+            for receiver in receivers:
+                receiver(records)
+            report(float(records.time[-1]) if model.until else recorder.count)
+
+        recorder = Recorder(Names.of(model), pass_on)
         try:
             with rare_collections():
                 kernel.run(model, draws, recorder)
@@ -240,7 +242,9 @@ def simulate(
             if isinstance(draws, Draws):
                 draws.discard()
         recorder.close()
-    if not judged and not recorder.count and isinstance(model, Model) and _has_an_arrival(model, replication):
+    if judged or recorder.count > 0:
+        return
+    if isinstance(model, Model) and _has_an_arrival(model, replication):
         raise ModelError("the kernel wrote nothing, though a job arrives; mend it")
 
 

@@ -28,7 +28,9 @@ _TIMES = [
         # 8:30, 8:30:15 or 8:30 pm
         rf"(?P<h>\d{{1,6}}):(?P<m>[0-5]\d)(:{_SECONDS})?({_HALF})?",
         # 1 day, 8:30:15 or 1.08:30:15
-        r"(?P<d>[-+]?\d{1,5})( days?,? \+?|\.(?=\d\d:\d\d:))(?P<h>\d\d?):(?P<m>[0-5]\d):" + _SECONDS,
+        r"(?P<d>[-+]?\d{1,5})"
+        r"( days?,? \+?|\.(?=\d\d:\d\d:))"  # the word "day", or a dot before a full hh:mm:ss
+        rf"(?P<h>\d\d?):(?P<m>[0-5]\d):{_SECONDS}",
         # 3:25.7, from a stopwatch
         rf"(?P<m>\d{{1,6}}):(?=\d\d[.,]){_SECONDS}",
         # 8 pm or 8.30 pm
@@ -38,8 +40,12 @@ _TIMES = [
         # 8h30
         r"(?P<h>\d\d?)\s?h\s?(?P<m>[0-5]\d)",
         # 1h 30min, 45 s or PT1H30M
-        r"P?(?=.*\d)((?P<d>\d{1,5})\s?d(ays?)?\s?)?T?((?P<h>\d{1,6})\s?h(rs?|ours?)?\s?)?"
-        r"((?P<m>\d{1,6})\s?m(ins?|inutes?)?\s?)?((?P<s>\d{1,9}([.,]\d+)?)\s?s(ecs?|econds?)?)?",
+        r"P?(?=.*\d)"  # every part is optional, but there must be one
+        r"((?P<d>\d{1,5})\s?d(ays?)?\s?)?"
+        r"T?"
+        r"((?P<h>\d{1,6})\s?h(rs?|ours?)?\s?)?"
+        r"((?P<m>\d{1,6})\s?m(ins?|inutes?)?\s?)?"
+        r"((?P<s>\d{1,9}([.,]\d+)?)\s?s(ecs?|econds?)?)?",
     )
 ]
 # Only the key `clock` can tell these forms from numbers or from one another.
@@ -52,16 +58,22 @@ _STATED = {
     "hhmmss": re.compile(r"(?P<h>\d\d)(?P<m>[0-5]\d)(?P<s>[0-5]\d)"),
 }
 
-# The time that follows a date, such as 8:30, 08.30.15, 0830 or 8 pm, and its offset from UTC.
-_CLOCK = rf"(?P<h>\d\d?)((?P<sep>[:.h]?)(?P<m>[0-5]\d)((?P=sep){_SECONDS})?|(?=\s*[ap]))({_HALF})?"
-_ZONE = r"\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(:?[0-5]\d)?)?"
-# A date has three parts. Which of them is the day, the month and the year is settled after the match.
+# These make up the time that follows a date, such as 8:30, 08.30.15, 0830 or 8 pm.
+_MINUTES_AND_SECONDS = rf"(?P<sep>[:.h]?)(?P<m>[0-5]\d)((?P=sep){_SECONDS})?"  # both have the same separator
+_BEFORE_HALF = r"(?=\s*[ap])"  # an hour may stand without minutes only before AM or PM
+_CLOCK = rf"(?P<h>\d\d?)({_MINUTES_AND_SECONDS}|{_BEFORE_HALF})({_HALF})?"
+_ZONE = r"\s*(?P<zone>Z|UTC|GMT|[-+]\d\d(:?[0-5]\d)?)?"  # such as +01, +0100 or +01:00
+_BEFORE_CLOCK = r"([T:,_\s]+|-(?=\d\d\.))"  # a dash counts only before a dotted time: 2024-03-01-08.30.15
+# A date has three parts, as in 2024-03-01, 1 Mar 24 or Friday, March 1, 2024.
+# Which of them is the day, the month and the year is settled after the match.
 _SEPARATED_DATE = re.compile(
-    r"\[?([a-z]{3,9},?\s+)??"  # a web server's bracket, and a weekday
+    r"\[?"  # a web server's log has its dates in brackets
+    r"([a-z]{3,9},?\s+)??"  # a word is taken for a weekday only if it cannot be the month
     r"(?P<first>\d{1,4}|[a-z]{3,9})([-/.]|\.?\s)\s*"
     r"(?P<second>\d\d?|[a-z]{3,9})[-/.,\s]+"
     r"(?P<third>\d{1,4})"
-    rf"(([T:,_\s]+|-(?=\d\d\.)){_CLOCK}{_ZONE})?\]?",
+    rf"({_BEFORE_CLOCK}{_CLOCK}{_ZONE})?"
+    r"\]?",
     re.I,
 )
 # 20240301 or 20240301T0830

@@ -51,7 +51,10 @@ def top_size(options: Options) -> int:
 
 
 def named_header(rows: Sequence[Row], options: Options) -> Row | None:
-    """The row that holds the column's name. A title may hold it too, so it is the last before any value."""
+    """The row that holds the column's name.
+
+    A title may hold the name too, so the header is the last such row above the column's first value.
+    """
     wanted = fold(options.name)
     header = None
     index = 0
@@ -85,21 +88,15 @@ def find_column(
     rows: Iterable[Row], options: Options, *, delimiter: str | None = None, workbook: Workbook | None = None
 ) -> Column:
     """The column that `options` ask for, from its first value to its last."""
-    rest = takewhile(lambda row: options.last_row is None or row.number <= options.last_row, rows)
-    top = list(islice(rest, top_size(options)))
+    unread = takewhile(lambda row: options.last_row is None or row.number <= options.last_row, rows)
+    top = list(islice(unread, top_size(options)))  # `unread` goes on below these rows
     if not top:
         raise options.error("is empty down to last_row" if options.last_row else "is empty")
-    if options.name is None:
-        header, index = _header_and_index_without_a_name(top, options)
-    else:
-        header = named_header(top, options)
-        if header is None:
-            raise no_such_column(top, options, options.name)
+    header, indices = _header_and_indices(top, options)
     places = {name: _index(name, header, options) for name in options.names}
-    indices = tuple(places[name] for name in options.names) if options.names else (index,)
 
     start = _first_row_number(header, options)
-    body: Iterable[Row] = (row for row in chain(top, rest) if row.number >= start)
+    body: Iterable[Row] = (row for row in chain(top, unread) if row.number >= start)
     if header is not None:
         # Files that were put end to end have the header again.
         body = (row for row in body if row.cells != header.cells)
@@ -109,6 +106,19 @@ def find_column(
     if not column:
         raise options.error(f"column {column.label} has no values from row {start} on")
     return column
+
+
+def _header_and_indices(top: list[Row], options: Options) -> tuple[Row | None, tuple[int, ...]]:
+    """The header, if there is one, and the index of each column that is to be read."""
+    if options.name is not None:
+        header = named_header(top, options)
+        if header is None:
+            raise no_such_column(top, options, options.name)
+    else:
+        header, index = _header_and_index_without_a_name(top, options)
+        if not options.names:  # the file has only this column
+            return header, (index,)
+    return header, tuple(_index(name, header, options) for name in options.names)
 
 
 def _first_row_number(header: Row | None, options: Options) -> int:
@@ -147,7 +157,8 @@ def _index(name: Name, header: Row | None, options: Options) -> int:
     if header is None:
         raise no_such_column([], options, name)
     alike = [index for index, cell in enumerate(header.cells) if fold(cell) == fold(name)]
-    matches = [index for index in alike if header.cells[index] == name] or alike
+    exact = [index for index in alike if header.cells[index] == name]
+    matches = exact if exact else alike
     if not matches:
         raise no_such_column([header], options, name)
     if len(matches) > 1:
@@ -277,7 +288,8 @@ def _checked(
         if widths is not None:
             widths.check(row)
         if is_only_column and len(row.cells) > 1 and any(other != index for other in _used_indices([row])):
-            _only_column([*sample, row], header, options)  # a second column may begin below the sample
+            # A second column begins below the sample, which `_only_column` refuses.
+            _only_column([*sample, row], header, options)
         yield row
 
 

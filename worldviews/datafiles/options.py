@@ -34,9 +34,8 @@ _MARK_NAMES = {
 class DataFileError(ModelError):
     """A fault in a data file. Its path is the key `file`."""
 
-    advises_key = (
-        False  # this is true if the message suggests a key, so that a command can say how to give it
-    )
+    advises_key = False
+    """Whether the message suggests a key, so that a command can say how to give it."""
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,11 @@ from worldviews.datafiles.workbook import check_calculated
 from worldviews.errors import show, suggest
 
 _MOST_SUGGESTED = 1000  # a near match is sought among this many different cells
+_MOST_COLUMN_DIGITS = 7  # a longer number is taken for a name
 
 
 def chosen_rows(column: Column) -> Column:
-    """The column without those rows, which its `left_out` then lists."""
+    """The column without the unwanted rows. Its `left_out` lists their numbers, by the key responsible."""
     options = column.options
     unmatched, notes = _unmatched_positions(column)
     blank = _blank_positions(column) - unmatched if options.blank else set()
@@ -64,29 +65,41 @@ def _where_column(column: Column, name: Name) -> Column:
 
 
 def _name_or_number(column: Column, name: Name) -> Name:
-    """A key in TOML or JSON is always text, so digits count columns unless the header has them."""
+    """The column that a key of `where` means.
+
+    A key in TOML or JSON is always text, so "3" means the third column, unless a column has that name.
+    """
+    if not isinstance(name, str) or not name.isdecimal() or len(name) > _MOST_COLUMN_DIGITS:
+        return name
     header = column.header.cells if column.header else []
-    if isinstance(name, str) and name.isdecimal() and len(name) < 8 and name not in map(str, header):
-        return int(name) if int(name) > 0 else name
-    return name
+    if name in map(str, header) or int(name) == 0:
+        return name
+    return int(name)
 
 
 def _compare(cells: Column, words: Sequence[Word]) -> tuple[set[int], list[Word]]:
-    """The positions of the cells that are none of `words`, and the words that no cell is."""
-    texts: dict[str, Word] = {_spelling(word): word for word in words if isinstance(word, str)}
-    numbers: dict[float, Word] = {word: word for word in words if not isinstance(word, str)}
+    """The positions of the cells that match none of `words`, and the words that match no cell."""
+    by_spelling: dict[str, Word] = {_spelling(word): word for word in words if isinstance(word, str)}
+    by_value: dict[float, Word] = {word: word for word in words if not isinstance(word, str)}
     mark = cells.options.decimal or likely_mark(cells)
+
+    def matching_word(cell: Any) -> Word | None:
+        word = by_spelling.get(_spelling(cell))
+        if word is not None or not by_value:
+            return word
+        value = _number(cell, mark)
+        return None if value is None else by_value.get(value)
+
     failing = set()
-    seen = set()
+    matched = set()
     for position, cell in enumerate(cells):
-        word = texts.get(_spelling(cell))
-        if word is None and numbers:
-            value = _number(cell, mark)
-            word = None if value is None else numbers.get(value)
+        word = matching_word(cell)
         if word is None:
             failing.add(position)
-        seen.add(word)
-    return failing, [word for word in (*texts.values(), *numbers) if word not in seen]
+        else:
+            matched.add(word)
+    absent = [word for word in (*by_spelling.values(), *by_value.values()) if word not in matched]
+    return failing, absent
 
 
 def _number(cell: Any, mark: str) -> float | None:

@@ -99,21 +99,27 @@ def _find_delimiter(text: DelimitedText, options: Options) -> str:
     if options.name is not None:
         if mark := _delimiter_of_header(samples, options):
             return mark
-        for mark in (spaces or GAPS, " ", GAPS):
-            if named_header(samples[mark], options):
-                spaces = mark
-                break
+        spaces = _spaces_in_header(samples, options, likeliest=spaces)
     for mark in DELIMITERS:
         if mark == "," and spaces:
             continue  # between spaced columns, a comma is a decimal mark
         if not _mostly_split(_body(samples[mark], options)):
             continue
-        if options.name is not None:
+        if options.name is not None:  # this delimiter splits the rows, but showed no header with the name
             raise no_such_column(samples[mark], options, options.name)
         if mark == "," and _commas_are_decimal(samples[WHOLE_LINE], options):
             return WHOLE_LINE
         return mark
     return spaces or WHOLE_LINE
+
+
+def _spaces_in_header(samples: _Samples, options: Options, likeliest: str | None) -> str | None:
+    """One space or `GAPS`, whichever shows the column's name in a header. If neither does, `likeliest`."""
+    marks = (" ", GAPS) if likeliest == " " else (GAPS, " ")
+    for mark in marks:
+        if named_header(samples[mark], options):
+            return mark
+    return likeliest
 
 
 def _delimiter_of_header(samples: _Samples, options: Options) -> str | None:
@@ -152,10 +158,11 @@ def _spaces_between_columns(samples: _Samples, options: Options) -> str | None:
         return None  # these commas are the delimiter
     lines = {row.number: row.cells[0] for row in samples[WHOLE_LINE]}
     body_lines = [lines.get(row.number, "") for row in body]
+    # The header is the last line above the body, and has the number 0 if there is none.
     header_number = max((number for number in lines if number < body[0].number), default=0)
     has_header = header_number > 0
     if has_header and "," in lines[header_number] and all("," in line for line in body_lines):
-        return None
+        return None  # every line has a comma, which is then the delimiter
     may_be_one_column = options.names in ([], [1])
     if may_be_one_column:
         header_width = _widths(samples[" "])[header_number] if has_header else None
@@ -218,7 +225,7 @@ def _commas_are_decimal(rows: list[Row], options: Options) -> bool:
     if options.decimal is not None:
         return options.decimal == ","
     first = lines.index(values[0])
-    if first > 0:
+    if first > 0:  # a header tells: it has a comma if there are two columns
         header = lines[first - 1]
         if "," in header:
             return False

@@ -25,10 +25,14 @@ _NEEDS_UNIT = 'so the model\'s unit of time is needed; add a key such as unit = 
 
 
 class Times(NamedTuple):
-    """Times in the model's unit, in the order of the rows. Each is a whole multiple of 1 / `parts`."""
+    """Times in the model's unit, in the order of the rows."""
 
     values: Sequence[float]
-    parts: int = 1  # it is also 1 for plain numbers, and for times finer than milliseconds
+    parts: int = 1
+    """The steps of the log's clock in one unit: 60 for whole seconds in a model of minutes.
+
+    It is 1 if no step is known, as with plain numbers and with times finer than milliseconds.
+    """
 
 
 class ClockReadings(NamedTuple):
@@ -74,13 +78,19 @@ def arrival_times(column: Column) -> Times:
         if time < 0:
             problem = f"is before start, {show(options.start)}; set an earlier start"
             raise column.error(position, problem, advises_key=True)
-    back = [] if options.sort else rollover.steps_back(found.values)
-    if back and kind == "clock":
+    if not options.sort:
+        _check_in_order(column, found.values, kind)
+    return found
+
+
+def _check_in_order(column: Column, times: Sequence[float], kind: Kind) -> None:
+    back = rollover.steps_back(times)
+    if not back:
+        return
+    if kind == "clock":
         # A sort is not advised, since it would lay the times of several days over one another.
         raise rollover.step_back_error(column, back[0], "correct it", advises_key=False)
-    if back:
-        raise rollover.step_back_error(column, back[0], "correct it, or set sort = true")
-    return found
+    raise rollover.step_back_error(column, back[0], "correct it, or set sort = true")
 
 
 def clock_readings(column: Column) -> ClockReadings | None:
@@ -90,7 +100,7 @@ def clock_readings(column: Column) -> ClockReadings | None:
         return ClockReadings(_times_of_day(column), None)
     if kind == "number":
         return None
-    first_days = set()
+    first_days = set()  # the log's first date, under each order of day, month and year that fits
 
     def from_the_first_midnight(order: str) -> Sequence[int]:
         times = local_times(column, order)
@@ -234,9 +244,10 @@ def _in_unit(column: Column, microseconds: Sequence[int]) -> Times:
     assert column.options.unit is not None
     unit = column.options.unit // MICROSECOND
     values = array("d", (time / unit for time in microseconds))
-    resolution = reduce(math.gcd, microseconds, unit)
-    is_in_milliseconds = resolution % 1000 == 0
-    return Times(values, parts=unit // resolution if is_in_milliseconds else 1)
+    step = reduce(math.gcd, microseconds, unit)  # the longest step that divides the unit and every time
+    if step % 1000 != 0:  # the times are finer than milliseconds
+        return Times(values)
+    return Times(values, parts=unit // step)
 
 
 def _clock_times(column: Column) -> Sequence[int]:
@@ -270,7 +281,8 @@ def _clock_times_since_start(column: Column) -> Sequence[int]:
             raise refuse(options.start, 'must be a time of day like the data, such as "08:00"', "start")
         start = given // MICROSECOND
         # A night shift may open before midnight and have its first arrival after it.
-        if earliest < start and (options.rollover == "midnight" or earliest + DAY - start <= 6 * HOUR):
+        soon_after_opening = earliest + DAY - start <= 6 * HOUR
+        if earliest < start and (options.rollover == "midnight" or soon_after_opening):
             start -= DAY
     return array("q", (time - start for time in times))
 

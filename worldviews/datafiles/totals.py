@@ -16,7 +16,7 @@ from collections import Counter
 from collections.abc import Collection, Container, Iterable, Mapping, Sequence, Set
 from datetime import date
 from enum import Enum, auto
-from functools import cache, cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -69,11 +69,15 @@ class Kind(Enum):
 class Sign(NamedTuple):
     """Why a row may be a total."""
 
-    reason: str  # this continues a sentence that begins with "it"
-    # Rows with the same mark have the same sign. It is the cell with the word for a total, or else
-    # `EMPTY_KEY` or `WORDS_FOR_KEY`.
+    reason: str
+    """The words for a message. They continue a sentence that begins with "it"."""
     mark: str
-    is_label: bool  # whether it is a word for a total on its own, or words in place of a key
+    """What the row shows: a cell such as "Total", or else `EMPTY_KEY` or `WORDS_FOR_KEY`.
+
+    A mark is *ordinary* if observations have it too.
+    """
+    is_label: bool
+    """Whether this is the strong kind of sign: a word for a total on its own, or words in place of a key."""
 
 
 def kind(cell: Any) -> Kind:
@@ -106,7 +110,7 @@ class Layout:
         self.figures: list[int] = []  # the columns that could be summed
         self._remarks: set[int] = set()  # the columns that are mostly empty
         self._usual: dict[int, Kind | None] = {}  # what each column mostly holds
-        self.words = cache(self._words_at)  # gives the cells with words in the row at a position
+        self._words_by_position: dict[int, tuple[str, ...]] = {}
         top = column.rows.top()
         self._width = min(max(len(row.cells) for row in top), _MOST_COLUMNS)
         self._am_pm_columns = {index for index in column.indices if _AM_PM.fullmatch(str(top[0].cell(index)))}
@@ -158,8 +162,11 @@ class Layout:
         """Whether the row leaves a column empty that every row above it fills."""
         return position in self._first_empty_cells
 
-    def _words_at(self, position: int) -> tuple[str, ...]:
-        return _words(self.column.rows[position])
+    def words(self, position: int) -> tuple[str, ...]:
+        """The cells of a row that hold words."""
+        if position not in self._words_by_position:
+            self._words_by_position[position] = _words(self.column.rows[position])
+        return self._words_by_position[position]
 
     def has_new_words(self, position: int) -> bool:
         """Whether the row has no words, or words that the rows just above it do not have."""
@@ -343,7 +350,9 @@ class Figures:
             else:
                 size += 1
                 total += self.values[position]
-        if size == 1 and self.is_sum(positions[-1], Group().plus(self.values[row] for row in found)):
+        # One row that is left over may be the grand total.
+        subtotals = Group().plus(self.values[position] for position in found)
+        if size == 1 and self.is_sum(positions[-1], subtotals):
             return [*found, positions[-1]]
         return found if size == 0 else []
 
@@ -449,24 +458,35 @@ class _Search:
         self.column = column
         self.layout = Layout(column)
         self.signs = self.layout.signs()
-        self._figures = cache(partial(Figures, column))  # gives the `Figures` of the column at an index
+        self._figures_by_index: dict[int, Figures] = {}
+        # Totals are confirmed by the figures that are to be read, or else by those in a few other columns.
         self._read_columns = [index for index in self.layout.figures if index in column.indices]
         others = [index for index in self.layout.figures if index not in column.indices]
         self._other_columns = others[:_MOST_FIGURE_COLUMNS]
         self.totals: dict[int, str] = {}
         self._apply_rules()
 
+    def _figures(self, index: int) -> Figures:
+        if index not in self._figures_by_index:
+            self._figures_by_index[index] = Figures(self.column, index)
+        return self._figures_by_index[index]
+
     def _apply_rules(self) -> None:
         """Try each rule in turn. The later ones leave the totals found so far out of their sums."""
         self._add(self._formulas())
-        # Rows that may be a footer stay out of the sums, and say nothing about which marks are ordinary.
+
+        # Sums are confirmed next. Rows that may be a footer must stay out of them, so the footer is first
+        # sought on the assumption that no observation has a mark.
         possible_footer = self._marked_footer(ordinary=set())
         if 0 in self.signs:
             self._add(self._above_their_groups(possible_footer))
         self._add(self._confirmed_signs(upward=False, footer=possible_footer))
-        footer = self._marked_footer(self._ordinary_marks({*self.totals, *possible_footer}))
+
+        # The other rows are observations. The footer is sought again, without the marks that they have too.
+        ordinary = self._ordinary_marks({*self.totals, *possible_footer})
+        footer = self._marked_footer(ordinary)
         unconfirmed = {
-            position for position in footer.keys() - self.totals.keys() if self._has_value(position)
+            position for position in footer if position not in self.totals and self._has_value(position)
         }
         self._add(footer)
         self._add(self._footer_of_statistics(unconfirmed))
@@ -546,7 +566,7 @@ class _Search:
             for position, confirmed in found.items()
             if confirmed.size >= BEYOND_CHANCE or signs[position].mark not in ordinary
         }
-        if len(trusted) < len(found):
+        if len(trusted) < len(found):  # the distrusted rows are observations, which changes the sums
             found = self._summing_up(trusted, upward, footer)
         if all(confirmed.size < 2 for confirmed in found.values()):
             return {}  # a sum of one row counts only beside a longer one
@@ -567,7 +587,8 @@ class _Search:
         whole = dict.fromkeys(columns, Group())  # each column's figures so far
         downward = range(len(self.column))
         positions = reversed(downward) if upward else downward
-        observations: list[int] = []  # the rows that are not yet counted in `recent` and `whole`
+        # The sums are needed only at a row with a sign, so observations wait here until the next one.
+        observations: list[int] = []
         for position in positions:
             if position in signs:
                 for index in columns:
@@ -612,7 +633,7 @@ class _Search:
         for start in self._footer_starts:
             rest = range(start, len(self.column))
             if not all(map(layout.has_new_words, reversed(rest[1:]))):
-                continue
+                continue  # a row that repeats the words of one above is an observation
             if start in self.totals and self._are_statistics(rest):
                 return dict.fromkeys(rest, "follows a total")
             stands_apart = layout.is_below_blank_row(start) or layout.is_first_with_empty_cell(start)

@@ -18,6 +18,9 @@ from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.rules import limits
 
 _MOST_CELLS = 20_000_000  # empty ones included, since a few bytes can name a cell far to the right
+# These are values of openpyxl's `data_type`.
+_FORMULA_TYPE = "f"
+_NUMBER_TYPE = "n"  # an empty cell has it too, but not a formula whose result is empty text
 # The XML of a sheet has this tag for a formula.
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 # Programs that cannot calculate, such as XlsxWriter, store 0 and ask the spreadsheet to do so on opening.
@@ -41,9 +44,8 @@ def workbook_column(data: bytes, options: Options) -> Column:
     """The column that `options` ask for, in a workbook whose content is `data`."""
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore"
-            )  # openpyxl warns of styles and extensions, which do not matter here
+            # openpyxl warns of styles and extensions, which do not matter here.
+            warnings.simplefilter("ignore")
             sheets = _read(data, options)
     except ModelError:
         raise
@@ -100,17 +102,19 @@ def _read(data: bytes, options: Options) -> dict[str, _Sheet]:
     def rows(sheet: Any, summed: set[tuple[int, int]]) -> Iterator[Row]:
         """The rows that are not blank. The places of formulas over their own column are added to `summed`."""
         nonlocal cells_read
+        # Each row is read twice over: as its results, and as its formulas if the workbook has any.
         formula_rows = repeat(()) if book_of_formulas is None else _cells(book_of_formulas[sheet.title])
-        for number, (cells, formula_cells) in enumerate(zip(_cells(sheet), formula_rows, strict=False), 1):
+        both_readings = zip(_cells(sheet), formula_rows, strict=False)
+        for number, (cells, formula_cells) in enumerate(both_readings, 1):
             cells_read += len(cells) + 1
             if number > MOST_ROWS or cells_read > _MOST_CELLS:
                 raise options.error(f"is over the limit of {MOST_ROWS:,} rows or {_MOST_CELLS:,} cells")
             values = [_content(cell, book.epoch) for cell in cells]
             for index, formula_cell in enumerate(formula_cells):
-                if formula_cell.data_type != "f":
+                if formula_cell.data_type != _FORMULA_TYPE:
                     continue
                 # A formula with no result reads as empty, and its row might pass for a blank one.
-                has_no_result = cells[index].value is None and cells[index].data_type == "n"
+                has_no_result = cells[index].value is None and cells[index].data_type == _NUMBER_TYPE
                 has_placeholder = awaits_calculation and values[index] in (0, timedelta())
                 if has_no_result or has_placeholder:
                     values[index] = _Uncalculated("a formula")
@@ -122,7 +126,8 @@ def _read(data: bytes, options: Options) -> dict[str, _Sheet]:
     sheets = {}
     for sheet in _chosen(book.worksheets, options):
         summed: set[tuple[int, int]] = set()
-        sheets[sheet.title] = _Sheet(Rows(rows(sheet, summed)), Workbook(sheet.title, book.epoch, summed))
+        filled_rows = Rows(rows(sheet, summed))  # this fills `summed`
+        sheets[sheet.title] = _Sheet(filled_rows, Workbook(sheet.title, book.epoch, summed))
     return sheets
 
 
@@ -134,7 +139,9 @@ def _is_over_its_column(cell: Any) -> bool:
     rows = set()
     for left, top, right, bottom in _REFERENCE.findall(formula):
         if cell.column_letter in (left, right):
-            rows |= {top, bottom or top}
+            rows.add(top)
+            if bottom:  # the reference is a range
+                rows.add(bottom)
     return len(rows) > 1 or _OVER_A_TABLE.fullmatch(formula.lstrip("=")) is not None
 
 

@@ -41,7 +41,7 @@ _TIME_AVERAGES = {
 }
 _SHARES_OF_DUTY = ("utilization", "blocked", "down", "idle")
 _TESTED_FOR_CORRELATION = ("system.mean_jobs", "system.mean_wait")
-_ONE_PERCENT = 2.326  # of a normal distribution lies above this
+_CRITICAL_Z = 2.326  # 1% of a standard normal distribution lies above this
 
 
 class BatchMeans(Estimated):
@@ -58,6 +58,7 @@ class BatchMeans(Estimated):
         self.periods = result.periods
         self._stats = result.stats
         self._values = {path: tuple(values) for path, values in batches.values.items()}
+        # A mean is estimated from its weighted batches. A percentile has no weights, and another method.
         weighted = {path: levelled(self._values[path], weights) for path, weights in batches.weights.items()}
         whole = flatten(self._stats)
         self._estimates = {}
@@ -71,7 +72,7 @@ class BatchMeans(Estimated):
 
     def to_dict(self) -> dict[str, Any]:
         """What `run --batches N --json` prints, but for the theory."""
-        return {
+        keys = {
             "model": self.model.name,
             "seed": self.model.seed,
             "batches": self.count,
@@ -79,13 +80,12 @@ class BatchMeans(Estimated):
             "end": self._edges[-1],
             "confidence": self.confidence,
             "correlated": self.correlated,
-            **{
-                key: deepcopy(self._stats[key])
-                for key in ("deadlock", "stalled", "periods")
-                if key in self._stats
-            },
-            "estimates": {path: value.to_dict() for path, value in self._estimates.items()},
         }
+        for key in ("deadlock", "stalled", "periods"):
+            if key in self._stats:
+                keys[key] = deepcopy(self._stats[key])
+        keys["estimates"] = {path: value.to_dict() for path, value in self._estimates.items()}
+        return keys
 
     def _rows(self, raw: bool) -> Rows:
         if not raw:
@@ -137,8 +137,9 @@ def batch_means(
     confidence = checked_confidence(confidence)
     simulation = Simulation(model, kernel, native)
     simulation.suggest_compiled()
-    cut = Statistics(model.replace(every=None))
-    sink = _Batches(model, cut, end_of_run(model, kernel, native), count)
+    # The batches have statistics of their own, which restart at each edge. `measure` keeps the whole run's.
+    per_batch = Statistics(model.replace(every=None))
+    sink = _Batches(model, per_batch, end_of_run(model, kernel, native), count)
     stats = simulation.measure([sink])
     sink.close()
     return BatchMeans(Result(model, simulation.name, stats, None), confidence, sink)
@@ -147,7 +148,7 @@ def batch_means(
 def end_of_run(model: Model, kernel: KernelSpec, native: bool) -> float:
     """When the plain run ends. Unless `until` alone decides that, it takes a run to find out."""
     if model.until is not None and model.departures is None:
-        return float(Statistics(model).summary()["end"])
+        return float(Statistics(model).summary()["end"])  # this is `until`, as the model's clock rounds it
     return float(run(model, kernel, native=native, trace=False).stats["end"])
 
 
@@ -162,9 +163,9 @@ class _Batches:
             raise ModelError(f"{problem} to cut into batches; run longer", file=model.file)
         self.edges: list[float] = np.linspace(start, end, count + 1).tolist()
         self.count = count
-        self.values: dict[str, list[float | None]] = {}
-        self.weights: dict[str, list[float]] = {}  # of all but the percentiles
-        self._done = 0
+        self.values: dict[str, list[float | None]] = {}  # each figure's value in each batch, by its path
+        self.weights: dict[str, list[float]] = {}  # the weight of each of those values, except percentiles
+        self._done = 0  # how many batches have ended
 
     def __call__(self, records: Records) -> None:
         while self._done < self.count - 1:  # the last batch takes all the records that are left
@@ -190,14 +191,18 @@ class _Batches:
             for key, value in table.items():
                 if key not in weights:
                     continue
-                path, weight = f"{place}.{key}", weights[key]
+                path = f"{place}.{key}"
+                weight = weights[key]
                 self.values.setdefault(path, []).append(value)
                 if weight is not None:
                     self.weights.setdefault(path, []).append(0 if value is None else weight)
 
 
 def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
-    """What a batch counts for in each figure that batches can estimate. A percentile has no weight."""
+    """The figures of `table` that batches can estimate, each with the weight of this batch.
+
+    The weight is what the figure is an average over: time, time on duty, or jobs. A percentile has `None`.
+    """
     weights: dict[str, float | None] = dict.fromkeys(_TIME_AVERAGES, 1)
     weights |= dict.fromkeys(_SHARES_OF_DUTY, table.get("on_duty") or 1)
     for name in ("wait", "time"):
@@ -236,6 +241,7 @@ def are_correlated(values: Sequence[float]) -> bool:
     mean = math.fsum(values) / count
     steps = math.fsum((after - before) ** 2 for before, after in pairwise(values))
     spread = math.fsum((value - mean) ** 2 for value in values)
-    # Without correlation, 1 - steps / (2 * spread) is about normal, with mean 0 and this standard deviation.
+    # Without correlation, the statistic 1 - steps / (2 * spread) is about normal, with mean 0 and this sd.
     sd = math.sqrt((count - 2) / (count**2 - 1))
-    return 2 * spread - steps > 2 * spread * _ONE_PERCENT * sd
+    # The test is `statistic > z * sd`, multiplied out since tiny values can make `spread` 0.
+    return 2 * spread - steps > 2 * spread * _CRITICAL_Z * sd

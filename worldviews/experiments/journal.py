@@ -8,7 +8,7 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
 from typing import IO, Any, NamedTuple
@@ -26,7 +26,7 @@ _LONGEST_LISTED = 16  # a longer array is stored as its digest
 _LINE_BYTES = 1 << 28
 _SYNC_SECONDS = 1.0
 # Keys of a model that only add statistics. A replication that lacks one is run again.
-_ASKING = ("within", "percentiles", "waits_by_source", "every")
+_STATISTICS_KEYS = ("within", "percentiles", "waits_by_source", "every")
 _CODE = "code."  # release 0.2.0 stored a digest of a program's source under this key
 AFRESH = "give another file, or delete this one to start afresh"
 
@@ -96,10 +96,15 @@ class Journal:
             self._append(file, _line(header))
             return
         self.has_digests = has_digests
+        self._read_entries(file, lines, first_line, len(header["variants"]))
 
+    def _read_entries(
+        self, file: IO[bytes], lines: Iterator[bytes], first_line: bytes, variants: int
+    ) -> None:
+        """Store the replications in the `lines` below the header, and mend the end of the file."""
         last_kept = first_line
         for number, line in enumerate(lines, 2):
-            entry = _entry(_parsed(line), len(header["variants"]))
+            entry = _entry(_parsed(line), variants)
             if entry is not None:
                 self._store(*entry)
             elif line.strip() and line.endswith(b"\n"):
@@ -151,7 +156,7 @@ def _keys(model: Runnable) -> dict[str, Any]:
     """The keys of a model, or the settings of programs, without those that may change before resuming."""
     if not isinstance(model, Model):
         return model.to_dict()
-    keys = model.replace(**dict.fromkeys(_ASKING)).to_dict()
+    keys = model.replace(**dict.fromkeys(_STATISTICS_KEYS, None)).to_dict()  # `None` takes a key out
     if not heeds_ticks_per_unit(model):  # reading a log sets it, and older journals do not have it
         keys.pop("ticks_per_unit", None)
     return keys
@@ -161,7 +166,8 @@ def _settings(value: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
     """Every key of a model that bears on its results, in order, since the order of stations does too."""
     if isinstance(value, dict):
         for key, item in value.items():
-            if path or key not in ("format", "name", "description"):
+            is_label = not path and key in ("format", "name", "description")
+            if not is_label:
                 yield from _settings(item, (*path, key))
     elif isinstance(value, list) and len(value) > _LONGEST_LISTED:
         digest = hashlib.sha256(json.dumps(value).encode()).hexdigest()
@@ -196,24 +202,27 @@ def _without_digests(found: dict[str, Any], header: dict[str, Any]) -> dict[str,
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
     """In words, each way in which two headers describe different experiments."""
-
-    def differing(old: dict[str, Any], new: dict[str, Any], keys: Any) -> Iterator[str]:
-        for key in keys:
-            # The texts are compared too, since nan does not equal itself.
-            if old.get(key) != new.get(key) and json.dumps(old.get(key)) != json.dumps(new.get(key)):
-                was, has = (show(side[key]) if key in side else "the default" for side in (old, new))
-                yield f"{key} was {was} and is now {has}"
-
-    yield from differing(before, now, ("kernel", "native"))
+    yield from _changed_keys(before, now, ("kernel", "native"))
     for old, new in zip_longest(before["variants"], now["variants"]):
         if old is None or new is None:
             yield f"the number of variants was {len(before['variants'])} and is now {len(now['variants'])}"
             return
         if "ticks_per_unit" in new.keys() - old.keys():
             yield "its runs did not keep logged times exact (ticks_per_unit), so their ties may differ"
-        yield from (f"the model has changed: {change}" for change in differing(old, new, new | old))
+        for change in _changed_keys(old, new, keys=new | old):
+            yield f"the model has changed: {change}"
         if list(old) != list(new):
             yield "the model has changed: its tables are in another order"
+
+
+def _changed_keys(old: dict[str, Any], new: dict[str, Any], keys: Iterable[str]) -> Iterator[str]:
+    """In words, each of `keys` whose value has changed."""
+    for key in keys:
+        # The texts are compared too, since nan does not equal itself.
+        if old.get(key) != new.get(key) and json.dumps(old.get(key)) != json.dumps(new.get(key)):
+            old_value = show(old[key]) if key in old else "the default"
+            new_value = show(new[key]) if key in new else "the default"
+            yield f"{key} was {old_value} and is now {new_value}"
 
 
 def _entry(line: Any, variants: int) -> tuple[Key, Summary] | None:
@@ -233,7 +242,7 @@ def _entry(line: Any, variants: int) -> tuple[Key, Summary] | None:
 
 
 def _is_figure(value: Any) -> bool:
-    """A larger number would overflow when it is squared for an interval."""
+    """Whether this is `None`, or a number that is small enough to be squared for an interval."""
     return value is None or (isinstance(value, int | float) and abs(value) < 1e150)
 
 

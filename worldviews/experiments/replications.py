@@ -27,6 +27,7 @@ from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, counted, figure
 
 DEFAULT_STATISTIC = "system.mean_time"
+MAX_REPLICATIONS = 10_000
 
 # A half-width such as 0.05, or a share of the mean such as "2%": for DEFAULT_STATISTIC, or by statistic.
 Precision = float | str | Mapping[str, float | str]
@@ -47,7 +48,9 @@ class Target:
             raise refuse(wanted, problem, "precision")
         self._confidence = confidence
         # Welford's running sums, so that a check costs the same however many came before.
-        self._count, self._mean, self._squares = 0, 0.0, 0.0
+        self._count = 0
+        self._mean = 0.0
+        self._squares = 0.0
 
     def add(self, value: float | None) -> None:
         if value is not None:
@@ -77,7 +80,7 @@ class Target:
         return self._half_width <= self._allowed
 
     def growth(self) -> float:
-        """About how many times the replications so far will be needed."""
+        """The factor by which the number of replications must grow, roughly, to reach the target."""
         if self.reached:
             return 1.0
         # A half-width shrinks with the square root of the count. The cap keeps the result finite.
@@ -88,10 +91,13 @@ class Target:
         wanted = percent(self.limit) if self.relative else figure(self.limit)
         if self._count < 2:
             return f"{self.statistic} has too few values for an interval; ±{wanted} was asked for."
-        share = f" ({100 * self._half_width / abs(self._mean):.3g}%)" if self.relative and self._mean else ""
+        share = ""
+        if self.relative and self._mean:
+            share = f" ({100 * self._half_width / abs(self._mean):.3g}%)"
+        verdict = "within" if self.reached else "wider than"
         return (
             f"{self.statistic} is {figure(self._mean)} ±{self._half_width:.3g}{share}: "
-            f"{'within' if self.reached else 'wider than'} the ±{wanted} asked for."
+            f"{verdict} the ±{wanted} asked for."
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -103,9 +109,6 @@ def targets_of(precision: Precision | None, paths: Iterable[str], confidence: fl
         return []
     wanted = precision if isinstance(precision, Mapping) else {DEFAULT_STATISTIC: precision}
     return [Target(checked_statistic(path, paths, "precision"), wanted[path], confidence) for path in wanted]
-
-
-MAX_REPLICATIONS = 10_000
 
 
 class Replications(Estimated):
@@ -149,7 +152,7 @@ class Replications(Estimated):
 
     def to_dict(self) -> dict[str, Any]:
         """What `run --replications N --json` prints, but for the theory."""
-        return {
+        keys = {
             "model": self.model.name,
             "seed": self.model.seed,
             "replications": self.count,
@@ -159,8 +162,10 @@ class Replications(Estimated):
             "stalled": list(self.stalled),
             "littles_law": dict(self.littles_law),
             "estimates": {path: value.to_dict() for path, value in self._estimates.items()},
-            **({"periods": self.periods.to_dict()} if self.periods else {}),
         }
+        if self.periods:
+            keys["periods"] = self.periods.to_dict()
+        return keys
 
     def _rows(self, raw: bool) -> Rows:
         if raw:
@@ -250,7 +255,8 @@ def replicate(
                 target.add(summary.statistics[target.statistic])
                 if sample.count >= least:
                     target.check_observed(least)
-                    expected = max(expected, math.ceil(min(sample.count * target.growth(), most)))
+                    needed = min(sample.count * target.growth(), most)
+                    expected = max(expected, math.ceil(needed))
             if progress is not None:
                 progress(sample.count, expected)
             if sample.count >= least and all(target.reached for target in targets):

@@ -24,6 +24,8 @@ _SAME = "Every replication gave the same figures."
 
 
 class _Rerun(NamedTuple):
+    """A replication that is to be run again, so many `times`, and the figures that it should give."""
+
     simulation: Simulation
     replication: int
     expected: Figures
@@ -31,11 +33,12 @@ class _Rerun(NamedTuple):
 
 
 class _Difference(NamedTuple):
-    words: str
-    drew_globally: bool
+    """A rerun that did not give its expected figures."""
+
+    description: str
+    drew_globally: bool  # whether it drew from `random` or `numpy.random`
     rerun: _Rerun
-    figures: Figures
-    """What the rerun gave instead."""
+    figures: Figures  # what it gave instead
 
 
 def _agree(one: float | None, other: float | None) -> bool:
@@ -51,11 +54,11 @@ def _first_difference(rerun: _Rerun) -> _Difference | None:
         figures = flatten(rerun.simulation.measure(replication=rerun.replication, on=execution))
         for path, value in figures.items():
             if path in rerun.expected and not _agree(value, rerun.expected[path]):
-                words = (
+                description = (
                     f"replication {rerun.replication} gave {path} = {show(rerun.expected[path])}, "
                     f"and gives {show(value)} when it is run again"
                 )
-                return _Difference(words, execution.drew_globally, rerun, figures)
+                return _Difference(description, execution.drew_globally, rerun, figures)
     return None
 
 
@@ -63,10 +66,10 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
     """Refuse a journal unless each variant of a program still gives its last stored replication."""
     if not isinstance(variants[0].model, Programs):
         return
-    last: dict[int, Key] = {key.variant: key for key in sorted(journal.stored)}
+    last_by_variant: dict[int, Key] = {key.variant: key for key in sorted(journal.stored)}
     reruns = [
         _Rerun(variants[key.variant], key.replication, journal.stored[key].statistics)
-        for key in last.values()
+        for key in last_by_variant.values()
     ]
     with closing(ordered_map(_first_difference, reruns, executor)) as differences:
         difference = next(filter(None, differences), None)
@@ -76,7 +79,7 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
         "The program or something that it reads has changed, or it keeps state between runs, "
         "or it draws from a generator that the run does not seed"
     )
-    if journal.has_digests:
+    if journal.has_digests:  # release 0.2.0 wrote it, and may have stored figures that cannot be repeated
         if reason := _why_uncheckable(difference, executor):
             warn(
                 f"{journal.name} cannot be checked against the program, since {reason}; "
@@ -85,11 +88,16 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
             return
         if any(variant.model.warmup for variant in variants):
             causes += ", or the figure is one that release 0.2.0 failed to reset at the warm-up"
-    raise ModelError(f"cannot be resumed, since {difference.words}. {causes}; {AFRESH}", file=journal.name)
+    raise ModelError(
+        f"cannot be resumed, since {difference.description}. {causes}; {AFRESH}", file=journal.name
+    )
 
 
 def _why_uncheckable(difference: _Difference, executor: Executor | None) -> str | None:
-    """Release 0.2.0 resumed programs whose runs cannot be repeated, so its files of them must still open."""
+    """Why this difference need not mean that the program has changed, or `None` if it does.
+
+    Release 0.2.0 resumed programs whose runs cannot be repeated, so its journals of them must still open.
+    """
     if difference.drew_globally:
         return "release 0.2.0 did not seed random and numpy.random"
     rerun = difference.rerun
@@ -101,7 +109,9 @@ def _why_uncheckable(difference: _Difference, executor: Executor | None) -> str 
 def _repeat(
     simulation: Simulation, replication: int, figures: Figures, executor: Executor | None
 ) -> _Difference | None:
-    # A worker may get a fresh copy of the program with each task, so only a second run shows what is kept.
+    """Run a replication again, and say how it differs from `figures`, if it does."""
+    # A worker may get a fresh copy of the program with each task. It runs the replication twice,
+    # since only then can state that the program keeps between runs show.
     rerun = _Rerun(simulation, replication, figures, times=1 if executor is None else 2)
     (difference,) = ordered_map(_first_difference, [rerun], executor)
     return difference
@@ -117,8 +127,8 @@ def check_repeats(
     if difference is not None:
         warn(
             f"the program {simulation.name} keeps state between runs, or draws from a generator that the run "
-            f"does not seed: {difference.words}. Make every statistic, counter and list inside the program, "
-            "and take generators from streams"
+            f"does not seed: {difference.description}. Make every statistic, counter and list inside the "
+            "program, and take generators from streams"
         )
     _warn_of_late_figures(simulation, figures)
 

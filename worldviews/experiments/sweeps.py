@@ -61,7 +61,9 @@ def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
 
 def _split(listed: str) -> list[str]:
     """Split at the commas that are outside brackets and quotes."""
-    texts, depth, start = [], 0, 0
+    texts = []
+    depth = 0
+    start = 0
     for token in _TOKEN.finditer(listed):
         if token[0] in ("[", "{"):
             depth += 1
@@ -107,7 +109,9 @@ def _as_written(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, Mapping):
         return {key: _as_written(item) for key, item in value.items()}
-    return [_as_written(item) for item in value] if isinstance(value, list | tuple | range) else plain(value)
+    if isinstance(value, list | tuple | range):
+        return [_as_written(item) for item in value]
+    return plain(value)
 
 
 def describe(settings: Mapping[str, Any]) -> str:
@@ -124,8 +128,11 @@ def label(value: Any) -> float | str:
 
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
-        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else _toml(key) for key in value)
-        return "{" + ", ".join(f"{k} = {_toml(v)}" for k, v in zip(keys, value.values(), strict=True)) + "}"
+        pairs = []
+        for key, held in value.items():
+            is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
+            pairs.append(f"{key if is_bare else _toml(key)} = {_toml(held)}")
+        return "{" + ", ".join(pairs) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"
     return json.dumps(value, ensure_ascii=False, default=str)
@@ -167,14 +174,18 @@ class SweepPeriods(Exported, dict[str, Periods]):
     def _rows(self, raw: bool) -> Rows:
         rows = []
         for settings, periods in self._variants:
-            header, own = periods._rows(raw)
-            first = {key: label(value) for key, value in settings.items()}
-            rows += [first | dict(zip(header, row, strict=True)) for row in own]
+            header, period_rows = periods._rows(raw)
+            labels = {key: label(value) for key, value in settings.items()}
+            rows += [labels | dict(zip(header, row, strict=True)) for row in period_rows]
+        # Variants may have different columns, so a row is empty in those that its variant lacks.
         columns = list(dict.fromkeys(chain.from_iterable(rows)))
         return columns, (list(map(row.get, columns)) for row in rows)
 
     def tables(self) -> list[Block]:
-        return [block for name, periods in self.items() for block in (f"With {name}:", *periods.tables())]
+        blocks: list[Block] = []
+        for name, periods in self.items():
+            blocks += [f"With {name}:", *periods.tables()]
+        return blocks
 
 
 class Sweep(Exported):
@@ -197,17 +208,7 @@ class Sweep(Exported):
             "seed": self._first.model.seed,
             "replications": self._first.count,
             "confidence": self._first.confidence,
-            "variants": [
-                {
-                    "settings": deepcopy(variant.settings),
-                    "deadlocked": list(variant.replications.deadlocked),
-                    "stalled": list(variant.replications.stalled),
-                    "estimates": {path: value.to_dict() for path, value in variant.estimates.items()},
-                    "differences": {path: value.to_dict() for path, value in variant.differences.items()},
-                    **({"periods": periods.to_dict()} if (periods := variant.replications.periods) else {}),
-                }
-                for variant in self.variants
-            ],
+            "variants": [_variant_to_dict(variant) for variant in self.variants],
         }
 
     def _rows(self, raw: bool) -> Rows:
@@ -250,17 +251,21 @@ class Sweep(Exported):
                 if stuck:
                     count = counted(len(stuck), "replication")
                     blocks.append(f"{what} in {count} with {describe(variant.settings)}.")
+        # The notes on reneged jobs are given only if all variants treat them alike.
         include_reneged = {getattr(v.replications.model, "include_reneged", False) for v in self.variants}
         if include_reneged == {True}:
             blocks.append(RENEGED_INCLUDED)
         if len(include_reneged) == 1:
             blocks += service_level_notes(self._first.values, include_reneged.pop())
-        return [*blocks, *map(self._table, self._show or self._headlines()), *self.periods.tables()]
+        paths = self._show if self._show else self._headlines()
+        blocks += [self._table(path) for path in paths]
+        return blocks + self.periods.tables()
 
     def _table(self, path: str) -> Grid:
         rows = []
         for variant in self.variants:
-            value, paired = variant.estimates.get(path), variant.differences.get(path)
+            value = variant.estimates.get(path)
+            paired = variant.differences.get(path)
             row: list[Any] = [str(label(setting)) for setting in variant.settings.values()]
             row += [value.mean, rounded(value.half_width)] if value else [None, None]
             row += [paired.mean, rounded(paired.half_width), _finding(paired)] if paired else ["", "", ""]
@@ -273,6 +278,7 @@ class Sweep(Exported):
         if isinstance(self._first.model, Programs):
             return [path for path in self._first.values if _is_main_figure(path)][:_MOST_HEADLINES]
         paths = [f"system.{name}" for name in _HEADLINES]
+        # Varying stations.cut.servers brings in the main statistics of stations.cut.
         varied_places = dict.fromkeys(path[:2] for path in map(parse_path, self._keys) if len(path) > 1)
         for kind, place in varied_places:
             paths += [key_path((kind, place, name)) for name in _OWN_HEADLINES.get(str(kind), ())]
@@ -288,6 +294,20 @@ class Sweep(Exported):
 
     def __repr__(self) -> str:
         return f"<Sweep of {self._first.model.name!r}: {len(self.variants):,} variants>"
+
+
+def _variant_to_dict(variant: Variant) -> dict[str, Any]:
+    runs = variant.replications
+    keys = {
+        "settings": deepcopy(variant.settings),
+        "deadlocked": list(runs.deadlocked),
+        "stalled": list(runs.stalled),
+        "estimates": {path: value.to_dict() for path, value in variant.estimates.items()},
+        "differences": {path: value.to_dict() for path, value in variant.differences.items()},
+    }
+    if runs.periods:
+        keys["periods"] = runs.periods.to_dict()
+    return keys
 
 
 def _is_main_figure(path: str) -> bool:
@@ -327,14 +347,17 @@ def sweep(
     Replication n has the same streams in every variant, so chance largely cancels in their differences.
     `show` names the statistics that get a table when the result is printed. The rest is as in `replicate`.
     """
-    count, confidence = checked_count(replications), checked_confidence(confidence)
+    count = checked_count(replications)
+    confidence = checked_confidence(confidence)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
     model, kernel = select_program(opened(model), kernel)
     grid = variants_of(model.replace(**changes), vary)
     models = [variant for _, variant in grid]
     samples = [Sample(variant) for variant in models]
     known = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
-    shown = [checked_statistic(path, known, "show") for path in ([show] if isinstance(show, str) else show)]
+    if isinstance(show, str):
+        show = [show]
+    shown = [checked_statistic(path, known, "show") for path in show]
 
     simulations = [Simulation(variant, kernel, native) for variant in models]
     with summaries(simulations, count, workers, executor, out) as (results, journal):

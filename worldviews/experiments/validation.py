@@ -41,6 +41,8 @@ from worldviews.stats.estimates import (
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, figure
 
+POWER = 0.8  # the chance that the test finds a difference of the `detectable` size
+_REPLICATIONS = {"welch": 100, "paired": 10}
 _SECTIONS = ("sources", "stations", "crews", "pools", "stocks")
 _TOP_KEYS = ("until", "warmup", "departures")
 _KEYS = sorted({key for keys in TABLES.values() for key in keys})
@@ -87,9 +89,10 @@ def read_days(
     statistic: str,
     statistics: Sequence[str],
 ) -> Days:
-    """`observed` is some numbers, or a data file that `keys` say how to read.
+    """The observed figures, and the settings that each day had.
 
-    `statistics` are the names of all the model's figures. A column that is headed by one is no setting.
+    `observed` is some numbers, or a data file that `keys` say how to read. `settings` maps keys of the model
+    to a column's name or to a value for each day. `statistics` are the names of all the model's figures.
     """
     written = model.to_dict()
     settings = {_as_in_model(key, written): held for key, held in settings.items()}
@@ -97,10 +100,13 @@ def read_days(
     if isinstance(observed, str | os.PathLike):
         column = _observed_column({"file": observed} | keys, statistic)
         values: Sequence[float] = logged(column, durations(column))
-        named = {key: beside(column, name) for key, name in settings.items() if isinstance(name, str | int)}
-        headed = _headed_by_keys(column, written, statistics, given=set(settings))
-        settings |= {key: _cells(cells) for key, cells in (named | headed).items()}
-        columns = _use_of_columns(column, named | headed)
+        # A setting's column is either named by the user, or has the key for its header.
+        setting_columns = {
+            key: beside(column, name) for key, name in settings.items() if isinstance(name, str | int)
+        }
+        setting_columns |= _headed_by_keys(column, written, statistics, given=set(settings))
+        settings |= {key: _cells(cells) for key, cells in setting_columns.items()}
+        columns = _use_of_columns(column, setting_columns)
     else:
         for key, value in keys.items():
             if value is not None:
@@ -141,7 +147,10 @@ def _observed_column(keys: dict[str, Any], statistic: str) -> Column:
 def _headed_by_keys(
     column: Column, model: Mapping[str, Any], statistics: Sequence[str], given: set[str]
 ) -> dict[str, Column]:
-    """The columns whose headers are keys of the `model`, other than the keys that are `given` already."""
+    """The columns whose headers are keys of the `model`, other than the keys that are `given` already.
+
+    A header that is the name of one of the `statistics` is never taken for a key.
+    """
     found: dict[str, Column] = {}
     figures = set(map(fold, statistics))
     for index, header in enumerate(column.header.cells if column.header else ()):
@@ -163,16 +172,25 @@ def _as_in_model(path: str, model: Mapping[str, Any]) -> str:
     parts: list[str] = []
     table: Any = model
     for part in parse_path(path):
-        own = list(table) if isinstance(table, Mapping) else []
-        matches = [part] if part in own else [key for key in own if fold(key) == fold(part)]
-        if len(matches) > 1:
-            raise refuse(path, f"may mean {' or '.join(map(show, matches))}; write it as the model does")
-        # A key that has its default is not written in the model.
-        matches += [key for key in _KEYS if fold(key) == fold(part)]
-        parts.append(matches[0] if matches else part)
-        table = table.get(parts[-1]) if isinstance(table, Mapping) else None
+        key = _key_meant(part, table, path)
+        parts.append(key)
+        table = table.get(key) if isinstance(table, Mapping) else None
     # A part such as Servers[2] is a key and a position, and needs no quotes.
     return ".".join(part.lower() if _INDEXED.fullmatch(part) else key_path([part]) for part in parts)
+
+
+def _key_meant(part: str, table: Any, path: str) -> str:
+    """The key of `table` that one `part` of `path` means, whatever its case and spaces."""
+    written = list(table) if isinstance(table, Mapping) else []
+    if part in written:
+        return part
+    alike: list[str] = [key for key in written if fold(key) == fold(part)]
+    if len(alike) > 1:
+        raise refuse(path, f"may mean {' or '.join(map(show, alike))}; write it as the model does")
+    if alike:
+        return alike[0]
+    # A key that has its default is not written in the model, so every key that a model may have is tried.
+    return next((key for key in _KEYS if fold(key) == fold(part)), part)
 
 
 def _use_of_columns(column: Column, settings: Mapping[str, Column]) -> Columns:
@@ -196,10 +214,6 @@ def _cells(column: Column) -> Sequence[Any]:
     if all(map(is_number, cells)):
         return read_numbers(column)
     return [parse_value(str(cell)) for cell in cells]
-
-
-POWER = 0.8
-_REPLICATIONS = {"welch": 100, "paired": 10}
 
 
 @dataclass(frozen=True)
@@ -302,32 +316,36 @@ def validate(
     known = list(Sample(runnable(base)).values)
     statistic = checked_statistic(statistic, known, "statistic")
     days = read_days(observed, {"column": column} | keys, settings or {}, base, statistic, known)
+
     paired = bool(days.settings)
     method = "paired" if paired else "welch"
     count = checked_count(_REPLICATIONS[method] if replications is None else replications)
-    variants = [_variant(base, day, days.settings) for day in range(len(days.values))] if paired else [base]
-    runs = []
+    variants = _daily_variants(base, days) if paired else [base]
+    runs: list[Estimate] = []  # the statistic over the replications of each variant
     warnings = []
-    for done, variant in enumerate(variants):
-        report = _part_of(progress, done * count, len(variants) * count)
+    for index, variant in enumerate(variants):
+        report = _part_of(progress, before=index * count, total=len(variants) * count)
         result = replicate(variant, count, kernel=kernel, executor=executor, progress=report)
-        runs.append(estimate(result.values.get(statistic, ()), confidence))
-        _check_has_values(runs[-1], statistic, day=done + 1 if paired else None)
+        run = estimate(result.values.get(statistic, ()), confidence)
+        _check_has_values(run, statistic, day=index + 1 if paired else None)
+        runs.append(run)
         if result.deadlocked or result.stalled:
             warnings = ["some runs ended in a deadlock or a stall, and are included"]
+
     real = estimate(days.values, confidence)
     if paired:
         means = [run.mean or 0.0 for run in runs]
         simulated = estimate(means, confidence)
         differences = [mean - value for mean, value in zip(means, days.values, strict=True)]
-        width, detectable = _margins([estimate(differences, confidence)], confidence)
+        half_width, detectable = _margins([estimate(differences, confidence)], confidence)
         warnings += _correlation_warning(differences)
     else:
         simulated = runs[0]
-        width, detectable = _margins([simulated, real], confidence)
+        half_width, detectable = _margins([simulated, real], confidence)
         warnings += _spread_warning(real, simulated) + _correlation_warning(days.values)
     difference = (simulated.mean or 0.0) - (real.mean or 0.0)
-    width = max(width, 1e-9 * abs(real.mean or 0.0))  # a model with no chance in it is allowed its rounding
+    # Without any spread the interval would have no width, and a rounding error would count as a difference.
+    half_width = max(half_width, 1e-9 * abs(real.mean or 0.0))
     return Validation(
         model=base.name,
         statistic=statistic,
@@ -337,8 +355,8 @@ def validate(
         observed=real,
         simulated=simulated,
         difference=difference,
-        low=difference - width,
-        high=difference + width,
+        low=difference - half_width,
+        high=difference + half_width,
         detectable=detectable,
         warnings=tuple(warnings),
         columns=days.columns,
@@ -376,7 +394,10 @@ def _correlation_warning(series: Sequence[float]) -> list[str]:
 
 
 def _margins(samples: Sequence[Estimate], confidence: float) -> tuple[float, float]:
-    """The half-width and the detectable difference. Welch's degrees of freedom are n - 1 for one sample."""
+    """The half-width of the interval, and the detectable difference.
+
+    This is Welch's method for two samples. For one sample, of paired differences, it reduces to the t-test.
+    """
     from scipy.special import stdtrit
 
     variances = [(sample.sd or 0.0) ** 2 / sample.n for sample in samples]
@@ -391,8 +412,15 @@ def _margins(samples: Sequence[Estimate], confidence: float) -> tuple[float, flo
     return t_of_confidence * standard_error, (t_of_confidence + t_of_power) * standard_error
 
 
+def _daily_variants(model: Model, days: Days) -> list[Model]:
+    return [_variant(model, day, days.settings) for day in range(len(days.values))]
+
+
 def _variant(model: Model, day: int, settings: Mapping[str, Sequence[Any]]) -> Model:
-    """Each day has a seed of its own: errors that all days shared would not show in the spread."""
+    """The model with one day's settings.
+
+    Each day has a seed of its own, since errors that all days shared would not show in the spread.
+    """
     changes = {"seed": (model.seed + day) % 2**64} | {key: values[day] for key, values in settings.items()}
     try:
         return with_values(model, changes)

@@ -156,8 +156,9 @@ FEATURES = frozenset(
     }
 )
 
-# The parts of each feature, in rows. No model can use the feature without one part from each row, as a
-# breakdown has both a clock and a fate. So whoever names no part of some row is given that row's first.
+# The parts of each feature, in rows. A model that uses the feature uses a part from each row: a breakdown
+# has both a clock and a fate. So a kernel that names no part of some row is taken to support the row's first.
+# For example, "breakdown.busy" alone brings "breakdown.resume" with it.
 _PARTS: dict[str, tuple[tuple[str, ...], ...]] = {
     "network": (("line",), ("line", "branches", "loops")),
     "capacity": (("block", "lose"),),
@@ -209,6 +210,7 @@ def expand(features: Iterable[str]) -> frozenset[str]:
         way_out = suggest(unknown[0], sorted(ALL_FEATURES | _ALL_PARTS))
         raise refuse(unknown[0], f"there is no such feature; {way_out}", "features")
     names |= {part for part in _ALL_PARTS if _whole_of(part) in names}
+    # A feature that is declared in part gets the first part of each row that is not mentioned.
     for feature, rows in _PARTS.items():
         named = set(words_of(feature, names))
         if named:

@@ -89,10 +89,11 @@ class Guesser:
     def __init__(self, context: str = ""):
         self.causes: list[str] = []
         # The model's unit is the one that it states for a data file, or else the least that is typed in it.
-        code = re.sub(r"#.*|\"[^\"\n]*\"", "", context)
+        code = re.sub(r"#.*|\"[^\"\n]*\"", "", context)  # the model without comments and quoted text
         stated = re.findall(rf"\bunit\s*=\s*[\"']({_UNIT})[\"']", context, re.I)
         typed = [word for _, word in _AMOUNT.findall(code) + _RATE.findall(code)]
-        self._units = sorted({_unit(word) for word in stated or typed}, key=lambda unit: unit.seconds)
+        words = stated if stated else typed
+        self._units = sorted({_unit(word) for word in words}, key=lambda unit: unit.seconds)
         self._sure_of_unit = bool(stated) or len(self._units) > 1
 
     def because(self, cause: str) -> None:
@@ -174,10 +175,14 @@ class Guesser:
         if clock:
             text = f"{int(clock[1])} h {int(clock[2])} min"
         rate = _RATE.fullmatch(text)
-        if not rate and _AMOUNT.sub("", text):
+        if rate:
+            terms: Sequence[Sequence[str]] = [rate.groups()]
+        elif _AMOUNT.sub("", text) == "":  # the text holds nothing but amounts with their units
+            terms = _AMOUNT.findall(text)
+        else:
             return None
         amounts = []
-        for digits, word in [rate.groups()] if rate else _AMOUNT.findall(text):
+        for digits, word in terms:
             amount = self._number(digits, key)
             if amount is None:
                 return None
@@ -198,6 +203,7 @@ class Guesser:
         return seconds / model_unit.seconds
 
     def _explain_unit(self, unit: str, seconds: Fraction | None, *, from_clock: bool) -> None:
+        """Note the cause. If `unit` is only a guess, the `seconds` are also given in minutes."""
         cause = f"times are plain numbers, all in one unit, here {unit}"
         if not self._sure_of_unit and unit != "minutes" and seconds is not None:
             cause += f" (in minutes this is {float(seconds / 60):g})"
@@ -228,15 +234,17 @@ class Guesser:
 
     def _parameters(self, text: str, wanted: Sequence[str]) -> dict[str, float] | None:
         """The arguments of a call by name, if there is one number for each that is `wanted`."""
+        # A comma may be a decimal mark, so the surer separators are tried first.
         splits = (re.split(mark, text) for mark in (";", r",\s", ","))
         arguments = next((parts for parts in splits if len(parts) == len(wanted)), None)
         if arguments is None:
             return None
         parameters = {}
         for default_name, argument in zip(wanted, arguments, strict=True):
-            given, _, amount = (part.strip() for part in argument.rpartition("="))
-            name = _PARAMETER_NAMES.get(given.lower(), given.lower()) or default_name
-            number = self.value(amount, name)
+            keyword, _, amount = argument.rpartition("=")
+            keyword = keyword.strip().lower()
+            name = _PARAMETER_NAMES.get(keyword, keyword) if keyword else default_name
+            number = self.value(amount.strip(), name)
             if not isinstance(number, float):
                 return None
             parameters[name] = number
@@ -249,7 +257,7 @@ class Guesser:
         if len(numbers) < 2 or None in numbers:
             return None
         self.because("a list goes in square brackets, with commas")
-        return [float(number or 0) for number in numbers]
+        return [float(number) for number in numbers if number is not None]
 
 
 def written(value: Any, *, double_quotes: bool = False) -> str:
@@ -303,7 +311,9 @@ _CANNOT_TELL = (ValueError, OverflowError, RecursionError)
 _CURLY = "“”„‟‘’‚«»‹›″′´`"
 _ODD_SPACE = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
 _UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\xad]")
+# TOML's four kinds of string: in three double quotes, in three single ones, in double and in single quotes.
 _STRING = re.compile(r'""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\[^\n])*"|\'[^\'\n]*\'', re.S)
+# Text between any two quotes, which need not match, if what follows can end a key or a value.
 _LOOSE_STRING = re.compile(rf"[\"'{_CURLY}]([^\n]*?)[\"'{_CURLY}](?=\s*(?:[,;\]}}#.=:]|$))", re.M)
 _ESCAPES = str.maketrans({"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\r": "\\r"})
 _BLANKS_AND_COMMENTS = r"(\s|#[^\n]*)*"
@@ -333,7 +343,7 @@ def mended_value(text: str, key: str) -> tuple[str, Any] | None:
     """The cause and the meaning of a value on its own, as `--set` has it or as it stood in quotes."""
     with suppress(*_CANNOT_TELL):
         reader = _Reader(text)
-        value = reader.value(key, "")
+        value = reader.value(key, closer="")
         if value != text and reader.at == len(text):
             return _and(reader.guesser.causes or ["it is no text, so it is written without quotes"]), value
     return None
@@ -373,25 +383,35 @@ class _Reader:
             if self.at == len(self.text):
                 return
             start = self.text.rfind("\n", 0, self.at) + 1
-            causes = self.guesser.causes = []
+            self.guesser.causes = []
             mended = self._statement()
-            if self._take(r"[ \t]*[,;]"):
-                self.guesser.because("a line ends with no comma or semicolon")
-            if self._take(r"[ \t]*//[^\n]*"):
-                self.guesser.because("a comment begins with #")
-            if self._take(r"[ \t\r]*(#[^\n]*)?(?=\n|\Z)") is None:
-                raise ValueError
+            self._end_of_line()
             source = self.source[start : self.at].rstrip("\r")
-            if not _is_toml(source):
-                if _ODD_SPACE.search(source) or _UNSEEN.search(source):
-                    causes.insert(0, "it has a no-break space, or another character that does not show")
-                if not _is_toml(mended):
-                    raise ValueError
-                number = self.text.count("\n", 0, start) + 1
-                cause = _and(causes or ["it has a stray character"])
-                yield MendedLine(number, start, start + len(source), cause, mended)
+            if _is_toml(source):
+                continue
+            if not _is_toml(mended):
+                raise ValueError
+            number = self.text.count("\n", 0, start) + 1
+            yield MendedLine(number, start, start + len(source), self._cause(source), mended)
+
+    def _end_of_line(self) -> None:
+        """Read past what follows a statement on its line."""
+        if self._take(r"[ \t]*[,;]"):
+            self.guesser.because("a line ends with no comma or semicolon")
+        if self._take(r"[ \t]*//[^\n]*"):
+            self.guesser.because("a comment begins with #")
+        if self._take(r"[ \t\r]*(#[^\n]*)?(?=\n|\Z)") is None:  # only blanks and a comment may be left
+            raise ValueError
+
+    def _cause(self, source: str) -> str:
+        """Why TOML refuses the statement `source`, which has just been read."""
+        causes = self.guesser.causes
+        if _ODD_SPACE.search(source) or _UNSEEN.search(source):
+            causes = ["it has a no-break space, or another character that does not show", *causes]
+        return _and(causes) if causes else "it has a stray character"
 
     def _statement(self) -> str:
+        """Read a comment, a table's name or a key with its value, and give it as valid TOML."""
         if comment := self._take(r"(//|%|;|--)[^\n]*"):
             self.guesser.because("a comment begins with #")
             return "# " + comment.lstrip("/%;- ")
@@ -401,9 +421,11 @@ class _Reader:
                 self.guesser.because("a table's name ends with ]")
             return f"[{header}]"
         keys = self._keys_and_sign()
-        return f"{'.'.join(map(written_key, keys))} = {written(self.value(keys[-1], ''))}"
+        value = self.value(keys[-1], closer="")
+        return f"{'.'.join(map(written_key, keys))} = {written(value)}"
 
     def _keys(self) -> list[str]:
+        """The parts of a dotted key, such as `stations.cut.service`."""
         keys: list[str] = []
         while not keys or self._take(r"\."):
             self._take(r"[ \t]*")
@@ -428,7 +450,7 @@ class _Reader:
         return keys
 
     def value(self, key: str, closer: str) -> Any:
-        """The value of `key`, within the table or list that `closer` ends."""
+        """The value of `key`. `closer` is `}` within a table, `]` within a list, and empty outside both."""
         self._take(r"[ \t]*")
         if self._take(r"\{"):
             return dict(self._items("}", lambda: self._pair(key)))
@@ -447,9 +469,13 @@ class _Reader:
         """The pattern of a value without quotes or brackets that begins here."""
         if not closer:  # up to a comment or the end of the line, less any comma or semicolon there
             return r"((?![ \t]//|[ \t]*[,;][ \t\r]*(#|\n|\Z))[^#\n])*"
-        parts = [r"[^,;\]}#\n(]", r"\([^)\n]*\)"]
+        parts = [
+            r"[^,;\]}#\n(]",  # any character that cannot end an item
+            r"\([^)\n]*\)",  # anything in parentheses, such as a call's arguments
+        ]
         # A comma between digits is a decimal mark, unless it can separate the items of a list.
-        if closer == "}" or re.match(r"[^\]]*;", self.text[self.at : self.at + 200]):
+        list_has_semicolons = re.match(r"[^\]]*;", self.text[self.at : self.at + 200])
+        if closer == "}" or list_has_semicolons:
             parts.append(r"(?<=[0-9]),(?=[0-9])")
         return f"({'|'.join(parts)})*"
 
@@ -486,18 +512,21 @@ class _Reader:
             source = self.source[self.at : found.end()]
             with suppress(ValueError):
                 value: str = tomllib.loads(f"value = {source}")["value"]
-                if key != "file" or value.isprintable():
+                is_spoilt_path = key == "file" and not value.isprintable()  # the \t of C:\temp became a tab
+                if not is_spoilt_path:
                     self.at = found.end()
                     return value
         if found := _LOOSE_STRING.match(self.text, self.at):
             self.at = found.end()
-            if {found[0][0], found[0][-1]} & set(_CURLY):
+            quoted, inner = found[0], found[1]
+            has_backslash = "\\" in inner
+            if quoted[0] in _CURLY or quoted[-1] in _CURLY:
                 self.guesser.because("quotes must be straight, not curly")
-            elif "\\" not in found[1]:
+            elif not has_backslash:
                 self.guesser.because("text ends with the quote that it began with")
-            if "\\" in found[1]:
+            if has_backslash:
                 self.guesser.because(_PATH_CAUSE)
-            return found[1]
+            return inner
         if unclosed := self._take(r"[\"'][^\"',\]}#\n]*(?=\n|\Z)"):
             self.guesser.because("text ends with the quote that it began with")
             return unclosed[1:].strip()

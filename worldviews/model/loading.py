@@ -54,8 +54,9 @@ def load(path: StrPath) -> Model:
     text = read_text(file, limits.FILE_BYTES)
     note_input(file, "the model file")
     name = file.stem.encode(errors="replace").decode()  # a file's name need not be valid Unicode
+    is_json = file.suffix.lower() == ".json"
     try:
-        return _build(text, name, file.parent, is_json=file.suffix.lower() == ".json").from_file(label)
+        return _build(text, name, file.parent, is_json).from_file(label)
     except ModelError as error:
         raise error.in_file(label) from None
 
@@ -80,8 +81,9 @@ def loaded(model: Model | StrPath) -> Model:
         return model
     if isinstance(model, str | os.PathLike):
         return load(model)
+    # A program, an event graph or a list of them gets an error of its own. Their classes lie in higher
+    # layers and cannot be imported here, so they carry a flag.
     first = model[0] if isinstance(model, list | tuple) and model else model
-    # Programs and event graphs lie in higher layers, so their classes cannot be imported here.
     if getattr(type(first), "_is_written_by_hand", False):
         raise refuse(repr(model), f"is written by hand, {_NOT_FOR_PROGRAMS}", "model")
     raise refuse(model, "must be a Model, a path or a bundled name", "model")
@@ -96,7 +98,8 @@ def _build(text: str, name: str, folder: Path, is_json: bool = False) -> Model:
     is_json = is_json or text.lstrip().startswith("{")
     token = data.folder.set(folder)  # parsing reads data files too, when it tries out its advice
     try:
-        keys = {"name": name} | (_parse_json(text) if is_json else _parse_toml(text))
+        written = _parse_json(text) if is_json else _parse_toml(text)
+        keys = {"name": name, **written}  # a name in the text goes before the file's
         try:
             return Model.from_dict(keys)
         except ModelError as error:
@@ -111,7 +114,7 @@ def _parse_toml(text: str) -> dict[str, Any]:
     try:
         keys = tomllib.loads(text)
     except ValueError as error:
-        problem = toml_advice(text) or _with_line(error, text)
+        problem = toml_advice(text) or _toml_problem(error, text)
         raise ModelError(f"is not valid TOML: {problem}") from None
     for warning in doubtful_lists(text):
         tell(warning)
@@ -121,25 +124,30 @@ def _parse_toml(text: str) -> dict[str, Any]:
 def _parse_json(text: str) -> dict[str, Any]:
     try:
         keys = json.loads(text, object_pairs_hook=_no_repeats)
-    except ModelError:
+    except json.JSONDecodeError as error:
+        if text.startswith("inf", error.pos):
+            problem = f'line {error.lineno}: its infinity is "inf", in quotes'
+        else:
+            problem = _with_line(error, text, error.lineno)
+        raise ModelError(f"is not valid JSON: {problem}") from None
+    except ModelError:  # a repeated key
         raise
-    except ValueError as error:
-        if isinstance(error, json.JSONDecodeError) and text.startswith("inf", error.pos):
-            raise ModelError(
-                f'is not valid JSON: line {error.lineno}: its infinity is "inf", in quotes'
-            ) from None
-        raise ModelError(f"is not valid JSON: {_with_line(error, text)}") from None
+    except ValueError as error:  # an integer with more digits than Python reads
+        raise ModelError(f"is not valid JSON: {error}") from None
     if not isinstance(keys, dict):
         raise refuse(keys, "is not a model; write one JSON object with sources and stations")
     return keys
 
 
-def _with_line(error: ValueError, text: str) -> str:
-    """A parser's message, with the line that it names. `tomllib` gives the number only in its words."""
-    place = re.search(r"line (\d+),? column \d+(?:\)| \(char \d+\))$", str(error))
-    if place is None:
-        return str(error)
-    line = text.split("\n")[int(place[1]) - 1]
+def _toml_problem(error: ValueError, text: str) -> str:
+    # Before Python 3.14, `tomllib` gives the line's number only in its message.
+    place = re.search(r"line (\d+), column \d+\)$", str(error))
+    return str(error) if place is None else _with_line(error, text, int(place[1]))
+
+
+def _with_line(error: ValueError, text: str, line_number: int) -> str:
+    """A parser's message, followed by the line that it objects to."""
+    line = text.split("\n")[line_number - 1]
     return f"{error}; correct {show(line.strip())}"
 
 

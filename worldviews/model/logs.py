@@ -24,12 +24,15 @@ _DRAWN_BY_SERVERS = {"uptime", "repair"}  # the rows of these durations are not 
 
 
 def ticks_needed(given: int, sources: Mapping[str, Source], durations: Iterator[Duration]) -> int:
-    """The `given` `ticks_per_unit`, raised to hold logged times that no decimal does, as 20 s in minutes."""
+    """The model's `ticks_per_unit`: the `given` one, raised until every logged time is whole ticks.
+
+    This matters for times that no decimal can hold, such as 20 seconds in a model of minutes.
+    """
     columns = [source.times for source in sources.values()]
     columns += [duration.values for duration in durations]
     needed = given
     for column in columns:
-        # The clock finds a decimal tick by itself.
+        # Where `parts` divides a power of ten, the times are decimals, and the clock finds their tick itself.
         if isinstance(column, Logged) and 10**9 % column.parts != 0:
             needed = math.lcm(needed, column.parts)
     return needed if needed <= limits.COUNT else given
@@ -66,25 +69,31 @@ class _ArrivalLogs:
         """The `values` of the sequence at `path`: those of the rows that arrive, in order of arrival."""
         sheet = values.origin.sheet
         logs = {name: log for name, log in (self.times | self.gaps).items() if log.origin.sheet == sheet}
-        # A log is "own" if its source's jobs draw on this sequence, and "timed" if it has times and not gaps.
+        # Among the logs on this sheet, one is "own" if its source's jobs draw on this sequence.
+        # It is "timed" if it has arrival times, which can be sorted, rather than gaps.
         own = {name: log for name, log in logs.items() if self._draws_from(name, path)}
         timed = {name: log for name, log in logs.items() if name in self.times}
         own_timed = {name: log for name, log in timed.items() if name in own}
+
+        # If no row is left out, only the order can be wrong.
         has_every_row = not any(column.origin.left_out for column in (values, *logs.values()))
         if has_every_row:
             if all(_in_file_order(column) for column in (values, *timed.values())):
                 return values
-            return _sorted_by_arrival(values, own_timed or timed, path)
+            return _sorted_by_arrival(values, own_timed if own_timed else timed, path)
+
+        # Otherwise the rows in which no job arrives are dropped first.
         if _DRAWN_BY_SERVERS.intersection(path[2:]):
             return values
         if len(own) > 1 and len(own_timed) < len(own):
             problem = "is shared by sources whose gaps do not show who arrives first"
             raise ModelError(f"{problem}; give each its own under by_source", path)
-        return _sorted_by_arrival(_in_arriving_rows(values, own, path), own_timed, path)
+        arriving = _in_arriving_rows(values, own, path)
+        return _sorted_by_arrival(arriving, own_timed, path)
 
     def _draws_from(self, source: str, path: KeyPath) -> bool:
         """Whether the jobs of `source` can draw on the duration at `path`."""
-        section, owner, key, *rest = path
+        section, owner, key, *rest = path  # such as stations, desk, by_source, and then a source's name
         if section == "sources":
             return source == owner
         if key == "by_source":
@@ -185,6 +194,7 @@ def _sorted_by_arrival(values: Logged, logs: Mapping[str, Logged], path: KeyPath
         arrivals |= shared
     in_file_order = sorted(arrivals)
     in_arrival_order = sorted(in_file_order, key=lambda row: arrivals[row])  # ties keep the file's order
+    # The positions that those rows hold are dealt out to them again, in order of arrival.
     places = sorted(position_of[row] for row in arrivals)
     order = list(range(len(values)))
     for place, row in zip(places, in_arrival_order, strict=True):

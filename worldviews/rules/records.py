@@ -15,7 +15,9 @@ class Kind(NamedTuple):
     server: ServerChange | None = None  # None in a record that names no server
     queue: int = 0  # the change in the number waiting at its station
     outcome: str = ""  # for a job that is gone: how, as statistics count it
-    step: str = ""  # the step whose first record it can be, if that has another name
+    # The step of docs/rules.md that can begin with this record, where their names differ:
+    # the step "preempt" begins with an `interrupt` or a `scrap`.
+    step: str = ""
 
     @property
     def of_job(self) -> bool:
@@ -27,23 +29,41 @@ class Kind(NamedTuple):
         return self.job == "gone"
 
 
+ARRIVE = 0
+START = 1
+FINISH = 2
+EXIT = 3
+BLOCK = 4
+LOSE = 5
+RENEGE = 6
+INTERRUPT = 7
+SCRAP = 8
+FAIL = 9
+REPAIR_START = 10
+REPAIR_END = 11
+ON = 12
+OFF = 13
+BALK = 14
+JOCKEY = 15
+
+# A kind stands at the position of its code.
 KINDS = (
-    Kind(ARRIVE := 0, "arrive", "waiting", queue=+1, step="admit"),
-    Kind(START := 1, "start", "serving", "seized", queue=-1),
-    Kind(FINISH := 2, "finish", "moving", "released"),
-    Kind(EXIT := 3, "exit", "gone", outcome="exited"),
-    Kind(BLOCK := 4, "block", "blocked"),
-    Kind(LOSE := 5, "lose", "gone", outcome="lost"),
-    Kind(RENEGE := 6, "renege", "gone", queue=-1, outcome="reneged"),
-    Kind(INTERRUPT := 7, "interrupt", "waiting", "released", queue=+1, step="preempt"),
-    Kind(SCRAP := 8, "scrap", "gone", "released", outcome="scrapped", step="preempt"),
-    Kind(FAIL := 9, "fail", None, "awaiting_repair"),
-    Kind(REPAIR_START := 10, "repair_start", None, "in_repair"),
-    Kind(REPAIR_END := 11, "repair_end", None, "up"),
-    Kind(ON := 12, "on", None, "on_duty", step="shift"),
-    Kind(OFF := 13, "off", None, "off_duty", step="shift"),
-    Kind(BALK := 14, "balk", "gone", outcome="balked", step="arrive"),
-    Kind(JOCKEY := 15, "jockey", "moving", queue=-1),
+    Kind(ARRIVE, "arrive", job="waiting", queue=+1, step="admit"),
+    Kind(START, "start", job="serving", server="seized", queue=-1),
+    Kind(FINISH, "finish", job="moving", server="released"),
+    Kind(EXIT, "exit", job="gone", outcome="exited"),
+    Kind(BLOCK, "block", job="blocked"),
+    Kind(LOSE, "lose", job="gone", outcome="lost"),
+    Kind(RENEGE, "renege", job="gone", queue=-1, outcome="reneged"),
+    Kind(INTERRUPT, "interrupt", job="waiting", server="released", queue=+1, step="preempt"),
+    Kind(SCRAP, "scrap", job="gone", server="released", outcome="scrapped", step="preempt"),
+    Kind(FAIL, "fail", job=None, server="awaiting_repair"),
+    Kind(REPAIR_START, "repair_start", job=None, server="in_repair"),
+    Kind(REPAIR_END, "repair_end", job=None, server="up"),
+    Kind(ON, "on", job=None, server="on_duty", step="shift"),
+    Kind(OFF, "off", job=None, server="off_duty", step="shift"),
+    Kind(BALK, "balk", job="gone", outcome="balked", step="arrive"),
+    Kind(JOCKEY, "jockey", job="moving", queue=-1),
 )
 
 EVENTS = tuple(kind.name for kind in KINDS)  # by code

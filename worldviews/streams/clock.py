@@ -21,7 +21,10 @@ _EXACT = 1e15  # a decimal of up to 15 digits comes back from a float as it was 
 
 
 class Clock:
-    """Converts between a model's own time and ticks. It does not tell the time: kernels do."""
+    """Converts between a model's own time and ticks. It does not tell the time: kernels do.
+
+    `unit` is the length of a tick. If the clock `rounds`, every time is made a whole number of ticks.
+    """
 
     def __init__(self, unit: Fraction = Fraction(1), *, rounds: bool = False):
         self.unit = unit
@@ -42,7 +45,9 @@ class Clock:
         if time is None or time == math.inf:
             return math.inf
         if not self._is_decimal and not self.rounds and _is_whole(np.float64(time), self._denominator):
+            # With a tick of 1/60, the float nearest to 1/3 stands for exactly 20 ticks.
             return float(round(time * self._denominator))
+        # The decimal is divided by the tick in whole numbers, so that the result is rounded only once.
         numerator, denominator = Decimal(repr(float(time))).as_integer_ratio()
         numerator *= self.unit.denominator
         denominator *= self.unit.numerator
@@ -87,6 +92,7 @@ def _ticks_per_unit(model: Model) -> int:
     """The fewest ticks in a unit of time that make whole numbers of the times written in the model."""
     parts = model.ticks_per_unit if heeds_ticks_per_unit(model) else 1
     times = _written_times(model)
+    # Each pass sets aside the times that a tick so fine would hold. The last pass to find any decides.
     times = times[~_is_whole(times, parts) & (times < math.inf)]
     decimals = 0
     for count in range(1, _MOST_DECIMALS + 1):
@@ -95,7 +101,8 @@ def _ticks_per_unit(model: Model) -> int:
             decimals = count
             times = times[~whole]
     # Floats cannot tell whether a large time is whole ticks, so its digits are counted.
-    for time in set(times[times * 10**_MOST_DECIMALS >= _EXACT].tolist()):
+    large_times = times[times * 10**_MOST_DECIMALS >= _EXACT]
+    for time in set(large_times.tolist()):
         if _decimals(time) <= _MOST_DECIMALS:
             decimals = max(decimals, _decimals(time))
     return math.lcm(parts, int(10**decimals))
@@ -109,8 +116,12 @@ def _written_times(model: Model) -> Floats:
 
 
 def _has_exact_sums(model: Model) -> bool:
-    """Whether a written duration can follow a written time. If not, no tick can make or break a tie."""
+    """Whether a run can add a written duration to a written arrival time.
+
+    If all arrivals or all durations are random, the size of a tick cannot make or break a tie.
+    """
     gaps = (source.interarrival for source in model.sources.values() if source.profile is None)
+    # A source without `interarrival` lists its times, and a sum or a mixture (`of`) may have written parts.
     has_written_arrivals = any(gap is None or gap.written_times or gap.of for gap in gaps)
     has_written_durations = any(one.written_times and not one.never for _, one in model.durations())
     return has_written_arrivals and has_written_durations

@@ -21,6 +21,7 @@ from worldviews.streams.stream import Stream, Streams
 
 ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"
 _CHANCE_ZEROS = 20_000  # more zero gaps in a row than chance would give
+_LARGEST_BLOCK = 65_536  # gaps are skipped in blocks, which bounds the memory
 
 
 class Draws:
@@ -63,13 +64,18 @@ class Draws:
     def burst(self, source: str) -> int:
         """The most jobs that `source` can create in one instant without being in a zero-time loop."""
         spec = self._model.sources[source]
-        zeros = _zeros(spec.interarrival) if spec.interarrival else len(spec.times or ())
+        # The model itself may put this many arrivals at one instant.
         if spec.profile is not None and self.clock.rounds:  # a whole period may fall within one tick
-            zeros = int(min(4 * max(spec.profile.expected), limits.BATCH))
-        # Beyond its written zeros, a source may have 100 arrivals tie, or fewer if its batches are huge.
-        generous = spec.batch * (zeros + 100)
-        affordable = max(spec.batch * (zeros + 2), limits.BATCH)
-        at_once = min(generous, affordable) + _CHANCE_ZEROS
+            tied = int(min(4 * max(spec.profile.expected), limits.BATCH))
+        elif spec.interarrival:
+            tied = _zeros(spec.interarrival)
+        else:
+            tied = len(spec.times or ())
+        # A margin of 100 more arrivals is allowed. With huge batches it shrinks to as few as 2,
+        # so that a loop is stopped before its jobs fill the memory.
+        with_margin = spec.batch * (tied + 100)
+        ceiling = max(spec.batch * (tied + 2), limits.BATCH)
+        at_once = min(with_margin, ceiling) + _CHANCE_ZEROS
         if spec.jobs <= limits.BATCH:  # a source that soon stops is in no loop, even if all come at once
             return max(at_once, int(spec.jobs))
         return at_once
@@ -83,10 +89,11 @@ class Draws:
         """Open a stream by its recipe, which is worked out once for a model and a clock."""
 
         def blocks() -> Blocks:
-            key = recipe_of, path, self.clock
+            key = (recipe_of, path, self.clock)
             if key not in self._recipes:
                 self._recipes[key] = recipe_of(self._model, path, self.clock)
-            return self._recipes[key](self._streams.generator)
+            recipe = self._recipes[key]
+            return recipe(self._streams.generator)
 
         return self._open(path, blocks)
 
@@ -103,7 +110,8 @@ def has_stopped(model: Model, replication: int, source: str, arrivals: int) -> b
     """Whether `source` sets no timer after so many `arrivals`, which a trajectory alone may not show."""
     gaps = Draws(model, replication).gaps(source)
     while arrivals:
-        arrivals -= len(gaps.block(min(arrivals, 1 << 16)))
+        skipped = gaps.block(min(arrivals, _LARGEST_BLOCK))
+        arrivals -= len(skipped)
     return bool(gaps.block(1)[0] == math.inf)
 
 
@@ -133,7 +141,9 @@ def _shifts(model: Model, path: KeyPath, clock: Clock) -> Recipe:
 def _duration(model: Model, path: KeyPath, clock: Clock) -> Recipe:
     duration = model.derived(_durations)[path]
     recipe = duration_recipe(key_path(path), duration, clock)
-    return _then_never(recipe) if path[-1] == "uptime" and duration.ends else recipe
+    if path[-1] == "uptime" and duration.ends:  # a server whose uptimes have run out fails no more
+        return _then_never(recipe)
+    return recipe
 
 
 def _route(model: Model, path: KeyPath, clock: Clock) -> Recipe:
@@ -143,6 +153,7 @@ def _route(model: Model, path: KeyPath, clock: Clock) -> Recipe:
 
 
 def _then_never(recipe: Recipe) -> Recipe:
+    """A recipe whose stream gives `inf` once the values of this one have run out."""
     return lambda generators: then_never(recipe(generators))
 
 

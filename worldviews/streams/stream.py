@@ -44,9 +44,16 @@ class Stream:
 
 
 def _lists(block: Blocks, drawn: list[float], run_out: ModelError) -> Iterator[Any]:
-    """Fill `drawn` with ever larger blocks. `chain` hands out their values without a call into Python."""
+    """Yield the draws as lists, in ever larger blocks, and then an iterator that raises `run_out`.
+
+    `Stream` chains these, which hands out each value without running Python code. The one list `drawn` is
+    refilled for each block, so that `Stream.discard` can empty it.
+    """
     size = min(_FIRST_BLOCK, LARGEST_BLOCK)
-    while len(values := block(size)):
+    while True:
+        values = block(size)
+        if len(values) == 0:
+            break
         drawn[:] = values.tolist()
         yield drawn
         size = min(4 * size, LARGEST_BLOCK)
@@ -64,12 +71,14 @@ class Streams:
     def __init__(self, seed: int = 1, replication: int = 0, generator: Any = GENERATORS[0]):
         self.seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
         self.replication = fields.at("replication", fields.whole(0), replication)
-        self._uniforms: Callable[[str], Uniforms] = partial(pcg64, self.seed, self.replication)
+        self._uniforms: Callable[[str], Uniforms]  # this makes the uniforms of a stream from its name
         self._kind = fields.at("generator", generator_of, generator)
         if self._kind == "marse-roberts":
             self._uniforms = NamedMarseRoberts(self.seed, self.replication)
         elif isinstance(self._kind, Congruential):
             self._uniforms = partial(named_congruential, self._kind, self.seed, self.replication)
+        else:
+            self._uniforms = partial(pcg64, self.seed, self.replication)
         self._opened: dict[str, tuple[Duration | None, Stream]] = {}
         self._randoms: dict[str, Random] = {}
         self._numpys: dict[str, np.random.Generator] = {}
@@ -97,7 +106,7 @@ class Streams:
         return self._numpys[name]
 
     def _seed_for(self, library: str, name: str = "") -> int:
-        """The library comes first, so that no such seed is also that of one of our own streams."""
+        """The seed of another library's generator. The library's name keeps it apart from our streams."""
         text = f"{library}/{self.seed}/{self.replication}/{name}"
         return int.from_bytes(hashlib.sha256(text.encode()).digest(), "big")
 

@@ -61,9 +61,10 @@ class _Pool(ProcessPoolExecutor):
 
 @contextmanager
 def interrupts_deferred() -> Iterator[None]:
-    """Put off Ctrl-C and SIGTERM until the block ends, and in a worker started in it until `become_worker`.
+    """Put off Ctrl-C and SIGTERM until the block ends.
 
-    A worker prints a traceback if it is interrupted while it imports, or if its parent is while starting it.
+    A worker that is started in the block puts them off too, until it calls `become_worker`. Without this,
+    an interrupt that came while the worker was starting would make it print a traceback.
     """
     received: list[int] = []
     handlers = {}

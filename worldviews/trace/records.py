@@ -26,7 +26,7 @@ Values = Mapping[str, float | str]
 
 NO_STATION = "system"  # stands in a record of a hand-written model that names none
 
-# A trajectory's own event names. The limit is below what a byte leaves, so that new kinds need not cut it.
+# A program may invent this many event names. A byte could number more, but room is left for new `KINDS`.
 MOST_OWN_EVENTS = 200
 
 _MOST_NAMES = {"event": len(EVENTS) + MOST_OWN_EVENTS, "station": 32767, "source": 32767}
@@ -34,7 +34,7 @@ _naming = threading.Lock()
 
 
 def by_kind(fact: Callable[[Kind], Any], *more: Any) -> NDArray[Any]:
-    """An array of `fact`, to be indexed by a column of events. `more` follow the last kind."""
+    """The `fact` of each kind, followed by any `more` values, to be indexed by a column of events."""
     return np.array([*map(fact, KINDS), *more])
 
 
@@ -100,7 +100,10 @@ class Names(NamedTuple):
 
 
 class OpenNames(Names):
-    """The names of records that may carry values. Begun `empty`, they are lists that grow as names come."""
+    """The names of a program's trajectory, whose records may carry values.
+
+    They are not known before the run, so `empty` makes them lists, to which `position` adds.
+    """
 
     @classmethod
     def empty(cls) -> "OpenNames":
@@ -109,7 +112,8 @@ class OpenNames(Names):
 
     def position(self, kind: str, name: str) -> int:
         """The number of an `event`, a `station` or a `source`, which is added if it is new."""
-        known = getattr(self, f"{kind}s")
+        lists: dict[str, Any] = {"event": self.events, "station": self.stations, "source": self.sources}
+        known = lists[kind]
         with _naming:
             if name not in known:
                 fields.at(kind, fields.name, name)
@@ -145,21 +149,29 @@ class Records:
         event = np.asarray(columns[1])
         # A program's own events can have positions beyond a signed byte. Any other such number is an error
         # of an outside kernel, which is found later.
-        wide = event.dtype != np.int8 and 127 < event.max(initial=0) < 256
-        dtypes = (DTYPES[0], np.int16, *DTYPES[2:]) if wide else DTYPES
-        arrays: list[Any] = [np.ascontiguousarray(c, dtype) for c, dtype in zip(columns, dtypes, strict=True)]
+        dtypes: list[Any] = list(DTYPES)
+        if event.dtype != np.int8 and 127 < event.max(initial=0) < 256:
+            dtypes[1] = np.int16
+        arrays = [np.ascontiguousarray(column, dtype) for column, dtype in zip(columns, dtypes, strict=True)]
         return cls(*arrays)
 
     @classmethod
     def from_rows(cls, rows: Sequence[tuple[float, int, int, int, int, int]]) -> "Records":
-        return cls.from_columns(*(zip(*rows, strict=True) if rows else [()] * len(DTYPES)))
+        columns = zip(*rows, strict=True) if rows else [() for _ in DTYPES]
+        return cls.from_columns(*columns)
 
     @classmethod
     def join(cls, parts: Sequence["Records"]) -> "Records":
-        if len(parts) <= 1:
-            return parts[0] if parts else cls.from_rows([])
-        parts = [part for part in parts if len(part)] or parts[:1]
-        return cls(*map(np.concatenate, zip(*(part._arrays for part in parts), strict=True)))
+        if not parts:
+            return cls.from_rows([])
+        if len(parts) == 1:
+            return parts[0]
+        # An empty part may lack the column `values` that the others have.
+        filled = [part for part in parts if len(part)]
+        if not filled:
+            filled = [parts[0]]
+        pieces_by_column = zip(*(part._arrays for part in filled), strict=True)
+        return cls(*map(np.concatenate, pieces_by_column))
 
     @property
     def columns(self) -> tuple[NDArray[Any], ...]:
@@ -191,7 +203,9 @@ class Records:
         return Records(*(column[part] for column in self._arrays))
 
     def named(self, names: Names) -> Iterator[Record]:
-        stations, sources, events = names.stations, (*names.sources, None), names.events
+        events = names.events
+        stations = names.stations
+        sources = (*names.sources, None)  # a record without a source has the code -1
         for time, event, station, server, source, job, values in self.rows():
             record = Record(
                 time, events[event], stations[station], server or None, sources[source], job or None

@@ -24,27 +24,34 @@ def trace_file(path: StrPath, names: Names) -> AbstractContextManager[Sink]:
     return csv_file(path, names)
 
 
-def _spelled(names: Names, spell: Callable[[str], str], none: str) -> tuple[list[str], ...]:
-    """The cells for events, stations and sources, by position. The last source, at -1, stands for `none`."""
-    return [*map(spell, names.events)], [*map(spell, names.stations)], [*map(spell, names.sources), none]
+def _spelled(names: Names, spell: Callable[[str], str], no_source: str) -> tuple[list[str], ...]:
+    """The texts of the events, the stations and the sources, in lists that a record's codes index."""
+    events = [spell(name) for name in names.events]
+    stations = [spell(name) for name in names.stations]
+    sources = [spell(name) for name in names.sources]
+    sources.append(no_source)  # a record without a source has the code -1
+    return events, stations, sources
 
 
 @contextmanager
 def json_file(path: StrPath, names: Names) -> Iterator[Sink]:
-    separator, spell = "\n", cache(json.dumps)
-
-    def write(records: Records) -> None:
-        nonlocal separator
-        events, stations, sources = _spelled(names, spell, "null")
-        for time, event, station, server, source, job, values in records.rows():
-            more = f', "values": {json.dumps(values)}' if values else ""
-            file.write(
-                f'{separator}{{"time": {time!r}, "event": {events[event]}, "station": {stations[station]}, '
-                f'"server": {server or "null"}, "source": {sources[source]}, "job": {job or "null"}{more}}}'
-            )
-            separator = ",\n"
-
+    spell = cache(json.dumps)
+    separator = "\n"  # no comma comes before the first record
     with whole_file(path) as file:
+
+        def write(records: Records) -> None:
+            nonlocal separator
+            # A program's names may grow during the run, so they are spelled again for each chunk.
+            events, stations, sources = _spelled(names, spell, no_source="null")
+            for time, event, station, server, source, job, values in records.rows():
+                more = f', "values": {json.dumps(values)}' if values else ""
+                file.write(
+                    f'{separator}{{"time": {time!r}, "event": {events[event]}, '
+                    f'"station": {stations[station]}, "server": {server or "null"}, '
+                    f'"source": {sources[source]}, "job": {job or "null"}{more}}}'
+                )
+                separator = ",\n"
+
         file.write("[")
         yield write
         file.write("\n]\n")
@@ -55,25 +62,29 @@ def csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
     lines = _CsvLines(names)
     with whole_file(path) as file:
         if isinstance(names, OpenNames):
-            yield from _with_the_header_last(file, lines)
+            yield from _after_the_run(file, lines)
         else:
             file.write(lines.header())
             yield lambda records: file.writelines([lines.of(records)])
 
 
-def _with_the_header_last(file: IO[str], lines: "_CsvLines") -> Iterator[Sink]:
-    """A program's columns of values are known only at the end, so its rows wait in a temporary file."""
+def _after_the_run(file: IO[str], lines: "_CsvLines") -> Iterator[Sink]:
+    """A sink that writes the header and the rows only when the run has ended.
+
+    A program's columns of values are not known before, so its rows wait in a temporary file.
+    """
     chunks: list[tuple[int, int]] = []  # the size of each in bytes, and how many columns of values it has
-
-    def write(records: Records) -> None:
-        size = waiting.write(lines.of(records).encode())
-        chunks.append((size, len(lines.value_names)))
-
     with tempfile.TemporaryFile() as waiting:
+
+        def write(records: Records) -> None:
+            size = waiting.write(lines.of(records).encode())
+            chunks.append((size, len(lines.value_names)))
+
         yield write
         file.write(lines.header())
         waiting.seek(0)
         for size, width in chunks:
+            # Earlier rows get an empty cell for each column that came after them.
             empty_cells = "," * (len(lines.value_names) - width)
             file.write(waiting.read(size).decode().replace("\n", empty_cells + "\n"))
 
@@ -82,7 +93,7 @@ class _CsvLines:
     """The lines of a CSV trace, with a column for each name of a value that has come so far."""
 
     def __init__(self, names: Names):
-        self.value_names: dict[str, None] = {}
+        self.value_names: dict[str, None] = {}  # this is a set that keeps its order
         self._names = names
         self._spell = cache(lambda name: quoted(as_cell(name)))
 
@@ -91,7 +102,7 @@ class _CsvLines:
         return ",".join([*Record._fields, *value_columns]) + "\n"
 
     def of(self, records: Records) -> str:
-        events, stations, sources = _spelled(self._names, self._spell, "")
+        events, stations, sources = _spelled(self._names, self._spell, no_source="")
         if records.values is not None:
             for values in filter(None, records.values):
                 self.value_names.update(dict.fromkeys(values))
@@ -108,10 +119,13 @@ class _CsvLines:
 
 
 def _cell(value: float | str | None) -> str:
-    """A word that a reader could take for a number or a formula stands behind an apostrophe."""
+    if value is None:
+        return ""
     if not isinstance(value, str):
-        return "" if value is None else repr(value)
-    return quoted(value if value[0].isalpha() and value == value.strip() else f"'{value}")
+        return repr(value)
+    # An apostrophe keeps a word from being taken for a number or a formula, and from losing its spaces.
+    is_plain_word = value[0].isalpha() and value == value.strip()
+    return quoted(value if is_plain_word else f"'{value}")
 
 
 def quoted(cell: str) -> str:

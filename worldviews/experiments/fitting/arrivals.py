@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from datetime import timedelta
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -48,25 +48,26 @@ class Arrivals:
     """What a log says of its arrivals. Times are in the model's unit."""
 
     gaps: Floats
-    """Between successive arrivals, except where time that was not observed lies between them."""
+    """The gaps between successive arrivals, except those that span time that was not observed."""
     rate: float
-    """The arrivals over the time observed."""
+    """The number of arrivals divided by the time observed."""
     profile: Profile
     p: float | None
-    """That of a chi-square test that the rate is the same in all periods."""
+    """The p of a chi-square test that the rate is the same in all periods."""
     basis: str
     """What the profile covers, in words."""
     observed: list[dict[str, Any]]
     """Each span that was observed, for `to_dict`."""
     account: list[Block]
-    """The same, and the rate, for people."""
+    """Those spans and the rate, as they are printed."""
     warnings: list[str]
 
 
 def along_the_log(times: Floats, every: float | None, observed: str | None) -> Arrivals:
     """The arrivals at sorted `times` that are plain numbers, with a profile that runs once through the log.
 
-    Unless `observed` says otherwise, they were observed up to the last, and from 0 unless they begin late.
+    Without `observed`, the log is taken to run from 0 to its last arrival. If the first arrival comes
+    after more than ten usual gaps, the log is taken to begin there instead.
     """
     warnings = []
     if observed is not None:
@@ -87,7 +88,10 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
     rate = len(times) / total
     lengths = np.diff(edges)
     unseen = exposure < 1e-9 * lengths
-    expected = np.where(unseen, rate * lengths, counts * lengths / np.where(unseen, 1, exposure))
+    seen = ~unseen
+    # A period's count is scaled up to its whole length. One that was not observed keeps the mean rate.
+    expected = rate * lengths
+    expected[seen] = counts[seen] * lengths[seen] / exposure[seen]
     if unseen.any():
         warnings.append("the profile gives the mean rate to the periods that were not observed")
     listed = ", ".join(f"{span.start:.10g} to {span.end:.10g}" for span in spans)
@@ -122,6 +126,7 @@ def by_time_of_day(
     microseconds = np.array(readings.microseconds)
     minutes = microseconds / _MINUTE
     per_unit = unit / timedelta(minutes=1)  # the minutes in one of the model's units
+    # The log's clock goes in steps of this many minutes.
     resolution = int(np.gcd.reduce(microseconds, initial=DAY_IN_MICROSECONDS)) / _MINUTE
     calendar = Calendar(readings.first_day)
     hours, warnings = _hours(np.sort(minutes), resolution, observed, calendar)
@@ -134,8 +139,9 @@ def by_time_of_day(
         period = _checked_period(every, per_unit, resolution)
     edges = _period_edges(hours, period)
     counts = _counts(minutes, edges)
-    exposure = _exposure([span for spans in hours.days.values() for span in spans], edges)
-    rates, unknown = _rates(counts, exposure, edges, hours, rate)
+    spans_of_all_days = list(chain.from_iterable(hours.days.values()))
+    exposure = _exposure(spans_of_all_days, edges)
+    rates, rate_warnings = _rates(counts, exposure, edges, hours, rate)
     lengths = np.diff(edges)
     basis = f"where time 0 is {clock(edges[0])}"
     if len(hours.days) > 1:
@@ -154,7 +160,7 @@ def by_time_of_day(
         basis=basis,
         observed=[{"from": calendar.moment(span.start), "to": calendar.moment(span.end)} for span in spans],
         account=account,
-        warnings=warnings + unknown,
+        warnings=warnings + rate_warnings,
     )
 
 
@@ -186,7 +192,9 @@ def _rates(
 ) -> tuple[Floats, list[str]]:
     """The rate in each period, and warnings of those that no day observed."""
     unseen = exposure < 1e-6
-    rates = np.where(unseen, mean, counts / np.where(unseen, 1, exposure))
+    seen = ~unseen
+    rates = np.full(len(counts), mean)
+    rates[seen] = counts[seen] / exposure[seen]
     middles = (edges[:-1] + edges[1:]) / 2
     warnings = []
     for hole in _holes(hours.usual):

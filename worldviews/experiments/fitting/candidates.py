@@ -242,20 +242,30 @@ class _Sample:
         return float(max(np.abs(seen[:-1] - below).max(), np.abs(seen[1:] - above).max()))
 
     def _chi_square(self, dist: str, parameters: _Parameters) -> float | None:
-        """The test's p, on classes of about equal probability, whose bounds split no rounded value."""
-        classes = max(min(round(2 * self.count**0.4), self.count // 5, 100), 1)
-        # The fit's quantiles are read off a fine grid, and then moved to lie half-way between steps.
-        grid = np.union1d(np.linspace(self.lows[0], self.highs[-1], 2001), self.highs)
-        bounds = np.interp(np.arange(1, classes) / classes, self._cdf(dist, parameters, grid), grid)
-        origin = self.distinct[0] + self.step / 2
-        bounds = np.unique(origin + np.round((bounds - origin) / self.step) * self.step)
-        # A bound is dropped if it would make a class with no probability.
-        shares, kept = np.unique(self._cdf(dist, parameters, bounds), return_index=True)
-        inside = (shares > 0) & (shares < 1)
-        below = np.append(0, self.cumulative)[np.searchsorted(self.distinct, bounds[kept][inside])]
-        expected = np.diff(shares[inside], prepend=0, append=1) * self.count
+        """The p of the chi-square test, or `None` if there are too few classes for one."""
+        bounds, shares_below = self._class_bounds(dist, parameters)
+        expected = np.diff(shares_below, prepend=0, append=1) * self.count
         freedom = len(expected) - 1 - len(parameters)
         if freedom < 1:
             return None
-        observed = np.diff(below, prepend=0, append=self.count)
-        return float(stats.chi2.sf(((observed - expected) ** 2 / expected).sum(), freedom))
+        distinct_below = np.searchsorted(self.distinct, bounds)
+        counts_below = np.append(0, self.cumulative)[distinct_below]
+        observed = np.diff(counts_below, prepend=0, append=self.count)
+        statistic = ((observed - expected) ** 2 / expected).sum()
+        return float(stats.chi2.sf(statistic, freedom))
+
+    def _class_bounds(self, dist: str, parameters: _Parameters) -> tuple[Floats, Floats]:
+        """The bounds between classes of about equal probability, and the fit's probability below each."""
+        # The usual rule is 2 n^0.4 classes, and each should expect at least five values.
+        classes = max(min(round(2 * self.count**0.4), self.count // 5, 100), 1)
+        # The fit's quantiles are read off a fine grid.
+        grid = np.union1d(np.linspace(self.lows[0], self.highs[-1], 2001), self.highs)
+        quantiles = np.interp(np.arange(1, classes) / classes, self._cdf(dist, parameters, grid), grid)
+        # Each is moved to lie half-way between two steps, so that no bound splits a rounded value.
+        origin = self.distinct[0] + self.step / 2
+        bounds = np.unique(origin + np.round((quantiles - origin) / self.step) * self.step)
+        # A bound is dropped if it would make a class with no probability, in the middle or at either end.
+        shares_below, firsts = np.unique(self._cdf(dist, parameters, bounds), return_index=True)
+        bounds = bounds[firsts]
+        inside = (shares_below > 0) & (shares_below < 1)
+        return bounds[inside], shares_below[inside]

@@ -57,7 +57,8 @@ class Hours:
         joined: list[Span] = []
         for day, spans in sorted(self.days.items()):
             for span in spans:
-                start, end = day * DAY + span.start, day * DAY + span.end
+                start = day * DAY + span.start
+                end = day * DAY + span.end
                 if joined and start <= joined[-1].end:
                     start = joined.pop().start
                 joined.append(Span(start, end))
@@ -79,14 +80,16 @@ def inferred_hours(minutes: Floats, resolution: float) -> Hours:
     if len(minutes) < _FEWEST_A_DAY * len(by_day):
         return stated_hours(minutes, usual)
     judge = _SilenceJudge(by_day, usual, resolution)
-    own = judge.spans_by_day(days_differ=False)
-    differing = sum((spans[0].start, spans[-1].end) != judge.bounds for spans in own.values())
-    if not Hours(usual).round_the_clock and differing > len(by_day) / 3:
-        own = judge.spans_by_day(days_differ=True)
+    own_hours = judge.spans_by_day(days_differ=False)
+    # If over a third of the days open or close at times of their own, all are judged again more readily.
+    differing = sum(Span(spans[0].start, spans[-1].end) != judge.bounds for spans in own_hours.values())
     hours = Hours(usual)
-    for day, spans in own.items():
+    if not hours.round_the_clock and differing > len(by_day) / 3:
+        own_hours = judge.spans_by_day(days_differ=True)
+    for day, spans in own_hours.items():
         hours.days[day] = _overlap(spans, usual)
-        hours.breaks += [Span(day * DAY + a.end, day * DAY + b.start) for a, b in pairwise(spans)]
+        for before, after in pairwise(spans):
+            hours.breaks.append(Span(day * DAY + before.end, day * DAY + after.start))
     hours.days |= dict.fromkeys(_quiet_days(by_day), usual)
     return hours
 
@@ -110,12 +113,15 @@ def unlikely_gaps(gaps: Floats, resolution: float, level: float, *, circular: bo
     # Distinct readings are at least a step apart however busy it is, so that part of a gap says little.
     lengths = gaps - resolution / 2
     padded = np.pad(lengths, count, mode="wrap") if circular else np.pad(lengths, count, mode="median")
-    neighbours = np.sort(sliding_window_view(padded, count))
+    windows = np.sort(sliding_window_view(padded, count))  # each row is `count` successive gaps, sorted
     # The longest neighbour may be a silence too, so it is censored at the length of the second longest.
-    sums = neighbours[:, :-1].sum(axis=1) + neighbours[:, -2]
-    slower = np.maximum(sums[: len(gaps)], sums[count + 1 :])
+    sums = windows[:, :-1].sum(axis=1) + windows[:, -2]
+    sums_before = sums[: len(gaps)]
+    sums_after = sums[count + 1 :]
+    # Each gap is judged against its slower side, where it is less surprising.
+    ratios = np.maximum(gaps - resolution, 0) / np.maximum(sums_before, sums_after)
     # An exponential gap is longer than r times the sum of k others with a chance of (1 + r) to the -k.
-    chances = (1 + np.maximum(gaps - resolution, 0) / slower) ** -(count - 1)
+    chances = (1 + ratios) ** -(count - 1)
     return np.flatnonzero(stats.false_discovery_control(chances) < level).tolist()
 
 
@@ -138,6 +144,7 @@ def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
         pooled = np.sort(np.where(pooled < morning, pooled + DAY, pooled))
         times = np.where(times < morning, times + DAY, times)
         bounds = Span(morning - gaps[night] / 2, pooled[-1] + gaps[night] / 2)
+    # The arrivals are cut into runs at the silences, and each run becomes a span.
     cuts = np.searchsorted(pooled, np.sort(times[silences]), side="right")
     runs = np.split(pooled, cuts[cuts < len(pooled)])
     spans = _spans_around(runs, bounds, resolution, float(np.median(gaps)))
@@ -150,7 +157,10 @@ def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
 def _night(
     minutes: Floats, times: Floats, gaps: Floats, silences: list[int], resolution: float
 ) -> int | None:
-    """The position of the gap between one day and the next, or `None` if the log runs round the clock."""
+    """The position of the gap between one day and the next, or `None` if the log runs round the clock.
+
+    `times` are the distinct times of day, `gaps` has the gap after each, and `silences` are positions in it.
+    """
     longest = int(gaps.argmax())
     # This bounds the chance that the longest gap among so many uniform times is as long.
     is_chance = len(gaps) * (1 - gaps[longest] / DAY) ** (len(gaps) - 1) > LEVEL
@@ -158,7 +168,8 @@ def _night(
     if not is_chance and gaps[longest] >= max(_SHORTEST_NIGHT, 2 * resolution):
         nights.append(longest)
     for at in nights:
-        if (_DEAD_OF_NIGHT - times[at]) % DAY < gaps[at]:
+        until_dead_of_night = (_DEAD_OF_NIGHT - times[at]) % DAY
+        if until_dead_of_night < gaps[at]:
             return at
     if nights:
         return max(nights, key=lambda at: gaps[at])
@@ -170,6 +181,7 @@ def _night(
 def _by_day(minutes: Floats, usual: list[Span]) -> dict[int, Floats]:
     """The times of day of each day's arrivals."""
     night = DAY - (usual[-1].end - usual[0].start)
+    # One day ends and the next begins in the middle of the night.
     days = np.floor((minutes - usual[0].start + night / 2) / DAY).astype(np.int64)
     numbers, firsts = np.unique(days, return_index=True)
     return dict(zip(numbers.tolist(), np.split(minutes - days * DAY, firsts[1:]), strict=True))
@@ -187,11 +199,13 @@ class _SilenceJudge:
         days = list(by_day.values())
         self._times = np.sort(np.concatenate(days))
         self._usual_gap = _length(usual) * len(days) / len(self._times)
-        # At each arrival, so many days have had their first arrival, and so many their last.
+        # A day is surely watched from its first arrival to its last. Those days are counted at each arrival.
         begun = np.searchsorted(np.sort([day[0] for day in days]), self._times, side="right")
         ended = np.searchsorted(np.sort([day[-1] for day in days]), self._times, side="left")
-        # While d other days are surely watched, an arrival misses our day with a chance of d / (d + 1).
-        self._surprise_so_far = np.append(0, np.cumsum(np.log1p(1 / (begun - ended))))
+        watched = begun - ended
+        # If one more day is watched beside d others, an arrival falls on the others with a chance of
+        # d / (d + 1). The surprise of a silence is the sum of log(1 + 1 / d) over the arrivals during it.
+        self._surprise_so_far = np.append(0, np.cumsum(np.log1p(1 / watched)))
 
     def spans_by_day(self, *, days_differ: bool) -> dict[int, list[Span]]:
         """Each day's hours. Where `days_differ`, it takes less to show that a silence was not observed."""
@@ -216,10 +230,9 @@ class _SilenceJudge:
 
     def _surprise(self, silence: Span) -> float:
         """Minus the logarithm of the chance that an observed day has no arrival in `silence`."""
-        up_to_end = self._surprise_so_far[np.searchsorted(self._times, silence.end, side="left")]
-        return float(
-            up_to_end - self._surprise_so_far[np.searchsorted(self._times, silence.start, side="right")]
-        )
+        first = np.searchsorted(self._times, silence.start, side="right")
+        end = np.searchsorted(self._times, silence.end, side="left")
+        return float(self._surprise_so_far[end] - self._surprise_so_far[first])
 
     def _is_chance(self, silence: Span, own_gap: float, limit: float) -> bool:
         """Whether `silence` is no surprise, by the other days or by this day's mean gap near it."""
@@ -228,7 +241,7 @@ class _SilenceJudge:
 
     def _breaks(self, times: Floats, days_differ: bool) -> list[int]:
         """The positions of the arrivals that end a break."""
-        limit = _SURPRISE + math.log(len(self._times))
+        limit = _SURPRISE + math.log(len(self._times))  # every gap is tested, so the limit rises with them
         breaks = []
         for at in np.flatnonzero(np.diff(times) >= SHORTEST_BREAK) + 1:
             silence = Span(times[at - 1], times[at])
@@ -246,10 +259,12 @@ def _first_gap(times: Floats, otherwise: float) -> float:
     distinct = np.unique(times)[: _NEIGHBOURS + 1]
     if len(distinct) < 2:
         return otherwise
-    return float(distinct[-1] - distinct[0]) / int(np.searchsorted(times, distinct[-1]))
+    gap_count = int(np.searchsorted(times, distinct[-1]))  # this counts the gaps of 0 too
+    return float(distinct[-1] - distinct[0]) / gap_count
 
 
 def _last_gap(times: Floats, otherwise: float) -> float:
+    """The mean gap among the last few times, which are the first few if time runs backwards."""
     return _first_gap(-times[::-1], otherwise)
 
 
@@ -263,14 +278,20 @@ def _spans_around(runs: list[Floats], bounds: Span, resolution: float, usual_gap
         # an arrival at a round time more likely came as the doors shut.
         is_coarse = resolution > 1 or (resolution == 1 and run[-1] % 15 != 0)
         last = run[-1] + resolution if is_coarse else run[-1]
-        start = min(_round_time_before(run[0], _first_gap(run, usual_gap)), latest - resolution)
-        end = max(_round_time_after(last, _last_gap(run, usual_gap)), start + resolution)
+        start = _round_time_before(run[0], _first_gap(run, usual_gap))
+        end = _round_time_after(last, _last_gap(run, usual_gap))
+        # The span has room for one step of the clock, as far as its limits allow.
+        start = min(start, latest - resolution)
+        end = max(end, start + resolution)
         spans.append(Span(float(max(start, earliest)), float(min(end, latest))))
     return spans
 
 
 def _round_time_after(time: float, gap: float) -> float:
-    """The likeliest edge: people favour round times, but a silence of several `gap`s is unlikely."""
+    """The likeliest closing time, given the last arrival's `time` and the mean `gap` before it.
+
+    People favour round times, but a silence of several gaps is unlikely. The score weighs the two.
+    """
 
     def score(multiple: int) -> float:
         silence = -time % multiple  # from `time` to the next multiple
@@ -296,21 +317,26 @@ def _overlap(spans: list[Span], others: list[Span]) -> list[Span]:
 def _quiet_days(by_day: dict[int, Floats]) -> list[int]:
     """The days without an arrival that count as observed, because chance explains them."""
     count = sum(map(len, by_day.values()))
-    days = np.arange(min(by_day), max(by_day) + 1)
     busy = np.array(list(by_day))
+    days = np.arange(min(by_day), max(by_day) + 1)
     # Days of the week that never have an arrival are tested together, since each alone says little.
-    weekly = np.isin(days % 7, busy % 7)
-    if count * math.log(weekly.mean()) < math.log(LEVEL):
-        days = days[weekly]
+    # They are dropped if chance would hardly put every arrival on the other days.
+    on_busy_weekday = np.isin(days % 7, busy % 7)
+    if count * math.log(on_busy_weekday.mean()) < math.log(LEVEL):
+        days = days[on_busy_weekday]
+
     places = np.searchsorted(days, busy)
-    empty = np.diff(places) - 1  # the number of days without an arrival after each busy one
-    # A long outage must not lower the rate by which it is judged.
-    longest = 5 * (np.median(empty) + 1) if len(empty) else 0
-    per_day = count / (len(busy) + np.minimum(empty, longest).sum())
+    stretches = np.diff(places) - 1  # the number of days without an arrival after each busy one
+    # A long outage must not lower the rate by which it is judged, so its length is capped.
+    cap = 5 * (np.median(stretches) + 1) if len(stretches) else 0
+    per_day = count / (len(busy) + np.minimum(stretches, cap).sum())
+    limit = math.log(len(busy) / LEVEL)
     quiet: list[int] = []
-    for place, length in zip(places, empty, strict=False):
-        if length * per_day < math.log(len(busy) / LEVEL):
+    for place, length in zip(places[:-1], stretches, strict=True):
+        surprise = length * per_day
+        if surprise < limit:
             quiet += days[place + 1 : place + 1 + length].tolist()
+
     # Each stretch may be short enough for chance, and yet there may be too many of them.
     total = len(busy) + len(quiet)
     chance = stats.binom.sf(len(quiet) - 1, total, math.exp(-count / total))

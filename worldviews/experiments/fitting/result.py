@@ -73,7 +73,7 @@ class Fit(Displayed):
         """The line to paste into a model: a `service`, or a source's `interarrival` or `profile`."""
         if self._need_for_profile:
             return self._profile_line()
-        duration = self._duration.get("value", self._duration)
+        duration = self._duration.get("value", self._duration)  # a constant is written as a plain number
         return _line("interarrival" if self._arrivals else "service", duration)
 
     def _profile_line(self) -> str:
@@ -110,8 +110,10 @@ class Fit(Displayed):
             return "the rate of arrivals changes, so no one distribution of gaps will do"
         distinct = np.unique(self.values.round(9))
         has_ties = distinct[0] == 0 and len(distinct) > 1
-        if has_ties and max(self._step, distinct[1]) > 1.5 * self.values.mean():
-            return "most arrivals share their logged time with another, so the gaps say little"
+        if has_ties:
+            clock_step = max(self._step, distinct[1])  # the shortest gap above 0 shows how coarse the log is
+            if clock_step > 1.5 * self.values.mean():
+                return "most arrivals share their logged time with another, so the gaps say little"
         mean = moments(self.duration).mean
         between = 1 / self._arrivals.rate
         # The two ends of a log add a gap or two to the time observed.
@@ -172,7 +174,10 @@ class Fit(Displayed):
         """Warns if the fit, which has this `variance`, is spread much more or much less than the data."""
         observed = float(self.values.std(ddof=1))
         # Rounding adds to the data's variance, and twice over for a gap between two rounded times.
-        with_rounding = math.sqrt(variance + self._step**2 / (6 if self._arrivals else 12))
+        rounding_variance = self._step**2 / 12
+        if self._arrivals:
+            rounding_variance *= 2
+        with_rounding = math.sqrt(variance + rounding_variance)
         tolerance = max(_SD_TOLERANCE, 2 / math.sqrt(len(self.values)))  # the sd of a few values is unsure
         if max(observed, with_rounding) <= (1 + tolerance) * min(observed, with_rounding):
             return []
@@ -274,12 +279,17 @@ def _in_classes(values: Floats) -> dict[str, Any]:
     if len(distinct) <= _MOST_LISTED:
         bounds = (distinct[:-1] + distinct[1:]) / 2
     else:
+        # Up to the quantile 0.96, each class holds 4% of the values.
+        body = np.arange(1, 24) / 25
         # The classes of the upper tail hold ever fewer values, so that the spread is kept.
         tail = 1 - np.geomspace(0.04, 1 / len(values), 20)
-        quantiles = np.quantile(values, np.append(np.arange(1, 24) / 25, tail))
-        bounds = np.union1d(quantiles, np.linspace(values.min(), values.max(), 17)[1:-1])
+        quantiles = np.quantile(values, np.append(body, tail))
+        # Further bounds at even distances keep any class from spanning more than 1/16 of the range.
+        even = np.linspace(values.min(), values.max(), 17)[1:-1]
+        bounds = np.union1d(quantiles, even)
     classes = np.searchsorted(bounds, values)
-    counts, sums = np.bincount(classes), np.bincount(classes, values)
+    counts = np.bincount(classes)
+    sums = np.bincount(classes, weights=values)
     used = counts > 0
     means = _six_digits(sums[used] / counts[used])
     return {"dist": "discrete", "values": means, "weights": counts[used].tolist()}
@@ -290,7 +300,10 @@ def _six_digits(values: Floats) -> list[float]:
 
 
 def _rank_correlations(values: Floats) -> tuple[float, float]:
-    """Those of each value with the next and with its place. Ranks keep a few long values from deciding."""
+    """The correlation of each value with the next, and with its place in the data.
+
+    Ranks are used, so that a few long values do not decide. Both ranks and places are centred on 0.
+    """
     ranks = stats.rankdata(values) - (len(values) + 1) / 2
     places = np.arange(len(values)) - (len(values) - 1) / 2
     correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))

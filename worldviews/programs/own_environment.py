@@ -52,11 +52,13 @@ class OtherEnvironments:
             simpy.Environment.schedule = schedule  # type: ignore[method-assign]
 
     def _note(self, env: simpy.Environment, event: simpy.Event) -> None:
+        """Note that `event` is being scheduled on `env`, which is not the engine's."""
         self._any_used = True
         if env.active_process is not None:
             self._idle.pop(env, None)
             records = self._count_records()
-            if records > self._active.setdefault(env, records):
+            records_at_start = self._active.setdefault(env, records)
+            if records > records_at_start:
                 self._any_wrote_records = True
         elif env not in self._active:
             self._idle.setdefault(env, (event, env.now))

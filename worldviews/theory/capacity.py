@@ -91,12 +91,13 @@ class Capacity:
         return (serving + repairing) / servers
 
     def _station_cost(self, station: Station, job_class: str) -> JobCost:
-        fates = interruptions(station)
-        if not self._has_priorities:
+        """What a job costs at `station`. A cost or a share that no formula gives is taken to be 0."""
+        fates = interruptions(station)  # for each cause of an interruption, what becomes of the job
+        if not self._has_priorities:  # then no job can pre-empt another
             fates.pop("preempt", None)
         drops_work = {cause for cause, fate in fates.items() if fate not in _FATES_THAT_KEEP_WORK}
-        has_other_cause = station.shifts or len(fates) > 1
-        if "preempt" in drops_work or ("breakdown" in drops_work and has_other_cause):
+        only_breakdowns_interrupt = not station.shifts and len(fates) == 1
+        if "preempt" in drops_work or ("breakdown" in drops_work and not only_breakdowns_interrupt):
             return JobCost(serving=0.0, survives=0.0)  # no formula says how short a service may be cut
         # With shifts, failures and repairs may fall in the time off duty, and so cost nothing.
         breakdown = None if station.shifts else lasting_breakdown(station)
@@ -175,9 +176,10 @@ def _mean_servers(station: Station, services: Sequence[Duration], until: float |
         # Each server that goes off is credited with the rest of the job in hand.
         overtime = max(map(_most_residual_work, services))
         after_last = shifts.servers[0] if shifts.repeat else shifts.servers[-1]
-        for index, (now, later) in enumerate(pairwise([*shifts.servers, after_last])):
-            if now > later:
-                working[index] += (now - later) * overtime / lengths[index]
+        for index, (in_shift, in_next) in enumerate(pairwise([*shifts.servers, after_last])):
+            going_off = in_shift - in_next
+            if going_off > 0:
+                working[index] += going_off * overtime / lengths[index]
     if max(working) == math.inf:
         return station.servers
     if shifts.repeat:

@@ -113,13 +113,19 @@ class Order:
         timers = self._timers
         while True:
             timer = timers.first()
-            due = timer if timer is not None and timer.latest <= timers.now else None
+            due = None
+            if timer is not None and timer.latest <= timers.now:
+                due = timer
+            # Reneging has a timer too, but the rules put it among the conditional steps.
             if due is not None and due.step != "renege":
                 yield from self._timed_step(due)
-            elif records := self._conditional_step(due_patience=due):
+                continue
+            records = self._conditional_step(due_patience=due)
+            if records:
                 yield from records
             elif timers.exact and timer is not None and timers.may_be_due(timer):
-                timers.now = timer.latest  # this later tick converts to the same time
+                # The timer is at a later tick that converts to the same time, so it belongs to this instant.
+                timers.now = timer.latest
             else:
                 return
 
@@ -243,7 +249,10 @@ def _repair_order(server: Server) -> tuple[int, int]:
 
 
 def _start_order(station: Station) -> tuple[float, ...]:
-    """The rules' three groups of starts, and the order within each as far as the station decides it."""
+    """The order of starts, as far as the station decides it.
+
+    The first number is the rules' group: plain starts, then those with a crew, then those with units.
+    """
     if station.takes:
         return 3, station.spec.rank
     if station.crew:

@@ -65,7 +65,7 @@ def explore_ties(
     budget = fields.at("budget", fields.whole(0), budget)
     samples = fields.at("samples", fields.whole(0), samples)
 
-    own = _RecordingChooser(lambda now, tied: 0)
+    own = _RecordingChooser(_scripted(_OWN_ORDER))
     extremes = _Extremes(own.run(model))
     if isinstance(model, Programs):
         _check_explorable(model, extremes.own)
@@ -77,7 +77,7 @@ def explore_ties(
                 coverage = _replay(model, budget, extremes, report)
             else:
                 coverage = _StateSearch(model, budget, extremes).run(report)
-        if coverage.orders is not None:
+        if coverage.orders is not None:  # Every order has been explored.
             samples = 0
         _sample(model, samples, extremes)
     except ModelError as error:
@@ -255,8 +255,10 @@ class _StateSearch:
 
 def _replay(programs: Programs, budget: int, extremes: _Extremes, report: Report) -> _Coverage:
     """Run each order from the start, those with fewest departures first. Each counts as one state."""
+    # One run can lead to very many further orders, so the frontier holds an iterator of them for each run.
     frontier: deque[Iterator[_Departures]] = deque([iter([_OWN_ORDER])])
-    orders = spent = 0
+    orders = 0
+    spent = 0
     while frontier:
         for order in frontier.popleft():
             if spent >= budget:
@@ -280,6 +282,7 @@ def _with_one_more_departure(order: _Departures, tie_sizes: list[int]) -> Iterat
 
 
 def _scripted(order: _Departures) -> Chooser:
+    """A chooser that makes these departures, and takes the first step at every other tie."""
     positions = dict(order)
     numbers = count()
     return lambda now, tied: positions.get(next(numbers), 0)

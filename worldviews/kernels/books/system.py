@@ -29,7 +29,7 @@ class System:
         self.storeroom = Storeroom(model)
         self.stores = list(self.storeroom.stores.values())
         self.customers = JobCounts()
-        """The counts of all jobs but residents."""
+        """The counts of all jobs but *residents*, which neither end a run nor keep it going."""
         crews = {name: Crew(name, size) for name, size in model.crews.items()}
         self.crews = list(crews.values())
         self.groups = [Group(index, names) for index, names in enumerate(model.jockeying or ())]
@@ -43,7 +43,7 @@ class System:
         _add_visits(model, stations, sources, draws)
 
         repairing = [station.breakdown.crew for station in self.stations if station.breakdown is not None]
-        self.own_repair_crews = [crew for crew in repairing if crew is not crews.get(crew.name)]
+        self.own_repair_crews = [crew for crew in repairing if crew not in self.crews]
         """The unlimited crews of the breakdowns that name none, in station order."""
         self.repair_crews = self.own_repair_crews + [crew for crew in self.crews if crew in repairing]
         self.shortest = shortest_rule(model)
@@ -107,9 +107,10 @@ class System:
             yield
         except SimulationError as error:
             self.log.flush()
-            cause = error.__cause__ or error
+            cause = error.__cause__ or error  # The engine has wrapped what a step raised.
             if not isinstance(cause, ModelError):
-                raise cause from cause.__cause__  # The kernel is at fault, not the model.
+                # The kernel is at fault, not the model, so its exception goes on as it was raised.
+                raise cause from cause.__cause__
             time = self.clock.time(engine.now)
             problem = f"at time {time:.15g}, {cause.problem}"
             raise ModelError(problem, cause.path, cause.file, cause.value) from None
@@ -118,7 +119,7 @@ class System:
 
 def _add_visits(model: Model, stations: dict[str, Station], sources: dict[str, Source], draws: Draws) -> None:
     """Give each station the streams and routes of the jobs that visit it."""
-    orders = count()
+    orders = count()  # One counter numbers the joins at all stations, so that any two can be compared.
     for name, station in stations.items():
         table = model.stations[name]
         station.orders = orders

@@ -116,7 +116,7 @@ def _lines(variants: Mapping[str, Periods], stations: list[str]) -> dict[str, _L
 
 
 def _keys(lines: list[_Line]) -> list[str]:
-    """The statistics that get a panel. All the lines must have them, and only some may have `within`."""
+    """The statistics that get a panel: those that all the lines have. Some stations lack `within`, say."""
     first = lines[0]
     keys = []
     for path in first.periods.estimates:
@@ -132,8 +132,11 @@ def _keys(lines: list[_Line]) -> list[str]:
 
 
 def _draw_line(axes: "Axes", line: _Line, key: str, colour: str) -> "Line2D":
-    # Each value is drawn twice, at the start and at the end of its period.
-    mean, low, high = (np.repeat(line.values(key, part), 2) for part in ("mean", "low", "high"))
+    # Each value is drawn twice, at the start and at the end of its period. So the times are the first edge
+    # once, and then each later edge twice.
+    mean = np.repeat(line.values(key, "mean"), 2)
+    low = np.repeat(line.values(key, "low"), 2)
+    high = np.repeat(line.values(key, "high"), 2)
     times = np.repeat(line.periods.edges, 2)[1 : len(mean) + 1]
     axes.fill_between(times, low, high, color=colour, alpha=0.13, linewidth=0)
     (drawn,) = axes.plot(times, mean, color=colour, linewidth=1.5)

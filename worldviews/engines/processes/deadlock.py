@@ -77,7 +77,11 @@ def deadlocked(table: ProcessTable) -> list[Process]:
 
 
 class _Search:
-    """Takes all processes for stuck, and clears each whose event can come without help from a stuck one."""
+    """Finds the stuck processes by elimination.
+
+    At first all count as stuck. A process is cleared if its event can come without help from a stuck one, and
+    this is repeated until a whole pass clears none.
+    """
 
     def __init__(self, table: ProcessTable):
         self._processes = list(table.alive)
@@ -116,13 +120,14 @@ class _Search:
         kept = sum(units for holder, units in _holders(resource) if holder in self._stuck)
         if isinstance(resource, simpy.Resource):
             return set(resource.queue) if kept >= resource.capacity else set()
+        # The rest is for our own `Resource`. If it is about to grant in this instant, nobody is blocked yet.
         if not kept or resource._granting._sent:
             return set()
         # While anything is due, a shift may still bring the capacity back to its peak.
         capacity = resource.capacity if self._nothing_due else resource._peak_capacity
         blocked: set[Any] = set()
         for _, _, request in sorted(resource._requests):
-            if not request.waiting or request.deadline is not None:
+            if not request.waiting or request.deadline is not None:  # One with a deadline can give up.
                 continue
             if blocked or request.units > capacity - kept:  # Nobody passes a blocked request.
                 blocked.add(request)

@@ -162,6 +162,7 @@ class Replay:
         """
         source = self.sources[row.source]
         job = self.jobs.get((row.source, row.job))
+        # A job is new until it has come to a station, though it may have been made with its batch.
         is_new = row.job > source.jobs_made or (job is not None and job.station is None)
         if is_new and row.event not in DESTINATION_EVENTS:
             raise FatalViolation("conservation", f"{source} {row.job} has not arrived anywhere")
@@ -272,6 +273,7 @@ class Replay:
             chose_just_now = instant.at_first_record or balks or station.spec.capacity == math.inf
             if chose_just_now and not instant.doors_known:
                 self.check_shortest(job)
+        # While the doors are known, `Order` may have checked this choice already, and has cleared `may_balk`.
         if job.may_balk or not instant.doors_known:
             self.check_balk(job, station, balks)
         del self.awaiting_record[job]

@@ -34,7 +34,7 @@ def count_agreeing(a: Records, b: Records, tolerance: float) -> int:
     for ours, theirs in zip(a.columns, b.columns, strict=True):
         if ours.tobytes() == theirs.tobytes():
             continue
-        if tolerance and ours is a.time:
+        if tolerance and ours is a.time:  # this is the column of times
             same = abs(ours[:count] - theirs[:count]) <= tolerance
         else:
             bits = f"i{ours.itemsize}"  # as integers, times are equal only if every bit is
@@ -172,7 +172,8 @@ class PairTracker:
         self._tolerance = waivers.tolerance
         self._matching = Matching(a.unfiltered, b.unfiltered, waivers, model)
         self._leads: dict[Entity, list[_Lead]] = {}  # the oldest comes first
-        self._oldest_lead = math.inf  # no lead is older, but that one may have been caught up with
+        # This is a lower bound on the times of the leads. It is made exact only when it seems overdue.
+        self._oldest_lead = math.inf
 
     def check(self, time: float, next_time: float) -> None:
         """Compare the instant at `time`, after which nothing happens until `next_time`."""
@@ -194,7 +195,7 @@ class PairTracker:
         # The first difference in the records serves as the explanation, unless the states part later.
         difference = self.alignment.difference
         if difference and not self.explanation and self._is_overdue(difference.time, next_time):
-            self.parted = a.state is None
+            self.parted = a.state is None  # without states there is nothing more to follow
             self._explain(difference.time, time, [])
 
     def _is_overdue(self, since: float, next_time: float) -> bool:
@@ -255,7 +256,11 @@ class PairTracker:
 
 
 def _leads_after(leads: list[_Lead], change: _Lead) -> list[_Lead]:
-    """The leads of an entity after a `change`, which catches up with one of the other's or is a new lead."""
+    """The leads of an entity after a `change` in one trajectory.
+
+    If the other trajectory has led into the same condition, this one has caught up to there, and only the
+    other's later leads remain. Otherwise the change is a lead itself.
+    """
     theirs = [lead for lead in leads if lead.reader is not change.reader]
     for position, lead in enumerate(theirs):
         if lead.condition == change.condition:

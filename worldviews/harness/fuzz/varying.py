@@ -10,6 +10,7 @@ from worldviews.model.duration import as_duration
 from worldviews.streams import Clock, Streams
 
 _MOST = 100  # jobs of a source with a limit, and listed values: enough to show a fault, and quick to run
+_MOST_PLACES = 6  # to wait at a station: so few that a short run fills them
 _FACTORS = [Fraction(n, 10) for n in (5, 7, 8, 10, 10, 12, 15, 20)]
 
 
@@ -150,10 +151,11 @@ class _Variant:
             station["servers"] = self.near(before, least=2)
         if "capacity" in station:
             after = station.get("servers", 1)
-            if after == "inf":  # all of its capacity but one place is varied
+            if after == "inf":
+                # Unlimited servers count as one here, so that the capacity stays at least 1.
                 before = after = 1
-            places = min(station["capacity"] - before, 6)
-            station["capacity"] = after + self.near(places, least=0)
+            places_to_wait = min(station["capacity"] - before, _MOST_PLACES)
+            station["capacity"] = after + self.near(places_to_wait, least=0)
 
 
 def _one_digit(number: float) -> Fraction:
@@ -169,6 +171,10 @@ def _mean(duration: object) -> float:
 def _pace(model: Model) -> float:
     """A typical time between one event and the next of its kind."""
     paced = {"interarrival", "service", "service_by_server"}
-    means = [_mean(duration) for path, duration in model.durations() if not paced.isdisjoint(path[2:])]
+    means = []
+    for path, duration in model.durations():
+        keys = path[2:]  # those below the source or the station, whose own name could be any word
+        if not paced.isdisjoint(keys):
+            means.append(_mean(duration))
     positive = [mean for mean in means if mean]
     return median(positive) if positive else 1.0

@@ -77,9 +77,9 @@ def pin_models(
 ) -> Recording:
     """The work of `record_golden`. `asked` has the waivers, with `None` for those that were not given."""
     timeout = checked_timeout(timeout)
-    several: Any = (
-        models if isinstance(models, Iterable) and not isinstance(models, Model | str) else [models]
-    )
+    several: Any = models
+    if isinstance(models, Model | str) or not isinstance(models, Iterable):
+        several = [models]
     prepared = [runnable(model) for model in several]
     if not prepared:
         raise refuse([], "is empty; name at least one model", "models")
@@ -100,10 +100,13 @@ def pin_models(
                 "a program is pinned as it is; leave out native and all waivers", file=model.file
             )
         else:
-            names = model.programs if has_models or kernel == "event" else [kernel]
+            names_a_program = not has_models and kernel != "event"
+            names = [kernel] if names_a_program else model.programs
             pins += [_pin_program(model.only(name), timeout) for name in names]
     write_pins(pins, path)
-    unaudited = {kernel_name(kernel): tuple(sorted(unlogged, key=EVENTS.index))} if unlogged else {}
+    unaudited = {}
+    if unlogged:
+        unaudited[kernel_name(kernel)] = tuple(sorted(unlogged, key=EVENTS.index))
     return Recording(sum(pin.exact[-1].records for pin in pins), waivers, unaudited)
 
 
@@ -156,7 +159,9 @@ def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[s
 
 def compare_with_event(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict:
     """`kernel` compared with `event` and audited, under these `waivers` and no others."""
-    accept = Grade.SAME_STATES if pin.native and not waivers.any_order else waivers.accept
+    accept = waivers.accept
+    if pin.native and not waivers.any_order:  # a native order is by its nature another order
+        accept = Grade.SAME_STATES
     asked = vars(waivers) | {"accept": accept}
     comparison = Comparison.of(["event", kernel], asked, native=pin.native, audit=True, timeout=timeout)
     return comparison.run(pin.model)

@@ -69,7 +69,8 @@ def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) ->
     """Put a legend above the panels, in as many columns as fit."""
     letters_across = int(_LETTERS_PER_INCH * figure.get_figwidth())
     letters_per_column = max(map(len, labels)) + 4  # the handle takes four
-    columns = max((count for count in (2, 4, 5) if count * letters_per_column <= letters_across), default=1)
+    fitting = [count for count in (2, 4, 5) if count * letters_per_column <= letters_across]
+    columns = max(fitting, default=1)
     legend = figure.legend(
         handles,
         [textwrap.fill(label, letters_across - 8) for label in labels],
@@ -120,7 +121,8 @@ def queue_length(
     columns = _panel_columns(figure, len(titles))
     rows = math.ceil(len(titles) / columns)
     set_height(figure, 3.3 if rows == 1 else 0.9 + 1.25 * rows)
-    bins = BINS // (2 * columns if _is_wide(figure) else 4 * columns)
+    bins_across = BINS // (2 if _is_wide(figure) else 4)
+    bins = bins_across // columns  # of one panel
     if colours is None:
         colours = _colours_in_order(runs)
 
@@ -266,11 +268,13 @@ def _draw_spells(axes: Axes, y: int, spells: list[Spell], most_outlined: float) 
 
 def _draw_shares(axes: Axes, y: int, row: ServerRow, edges: Floats) -> None:
     """Stack the shares of the states in each interval, from the foot of the bar."""
+    # The row has a share for each state and bin. Those of the bins in one interval are averaged.
     shares = np.array(row.time).reshape(len(STATES), len(edges) - 1, -1).mean(axis=2)
     for state in (BLOCKED, DOWN):
         shares[state] = np.where(shares[state] > 0, np.maximum(shares[state], _LEAST_SHARE), 0)
     foot = y + _BAR_HEIGHT / 2  # the axis points down
-    tops = foot - _BAR_HEIGHT * np.cumsum(shares, axis=0) / np.maximum(shares.sum(axis=0), 1)
+    totals = np.maximum(shares.sum(axis=0), 1)  # these exceed 1 where a share has been raised
+    tops = foot - _BAR_HEIGHT * np.cumsum(shares, axis=0) / totals
     if shares[OFF].any():
         axes.stairs(tops[OFF], edges, baseline=tops[IDLE], fill=True, **_OFF_DUTY)
     for state in (DOWN, BLOCKED, SERVING):  # each covers the lower part of the one before

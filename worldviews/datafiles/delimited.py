@@ -80,6 +80,7 @@ class DelimitedText:
         elif delimiter == " ":
             lines = map(_with_plain_spaces, lines)
         trims = is_sample or not self._trace
+        # The reader does not say which lines made a row, so they are taken from a copy in step with it.
         lines, copy_of_lines = tee(lines)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trims)
         rows_read = 0
@@ -95,7 +96,8 @@ class DelimitedText:
                 lines_read = reader.line_num
                 trimmed = [cell.strip() for cell in cells]
                 # In a file of one column, a pair of quotes is how a missing value differs from a blank row.
-                if any(trimmed) or (trims and own_lines[-1].strip() == '""'):
+                is_missing_value = trims and own_lines[-1].strip() == '""'
+                if any(trimmed) or is_missing_value:
                     yield Row(rows_read, trimmed if trims else cells)
         except csv.Error:
             if not is_sample:

@@ -26,7 +26,8 @@ class Outline:
             stats = model.maker("event")().outline(model)
         else:
             stats = Statistics(model).summary()
-            self._periods, self._warmup = stats.get("periods"), stats["warmup"]
+            self._periods = stats.get("periods")
+            self._warmup = stats["warmup"]
         self.paths = list(flatten(stats))
 
     def fill(self, stored: Summary) -> Summary | None:
@@ -51,23 +52,33 @@ class Outline:
             raise LookupError(path)
         place, key = split_path(path)
         if key == "throughput":
-            finished, end = figures[f"{place}.finished"], figures["end"]
+            finished = figures[f"{place}.finished"]
+            end = figures["end"]
             return float(finished / (end - self._warmup)) if end > self._warmup else None
         if key != "offered" and not is_served_within(key):
             raise LookupError(path)
         started = _started(self._model, place, figures)
-        reneged, lost = figures[f"{place}.reneged"], figures[f"{place}.lost"]
-        offered: int = started + reneged + lost + figures.get(f"{place}.balked", 0)
+        reneged = figures[f"{place}.reneged"]
+        lost = figures[f"{place}.lost"]
+        balked = figures.get(f"{place}.balked", 0)
+        offered: int = started + reneged + lost + balked
         if key == "offered":
             return offered
         if self._model.include_reneged and reneged:
             raise LookupError(path)  # the waits within the limit include some that did not end in a start
-        share = figures[f"{place}.wait{key.removeprefix('served')}"] or 0.0
-        return float(round(share * started) / offered) if offered else None
+        # `served_within_5` is a share of the jobs offered, and `wait_within_5` one of those that started.
+        wait_key = "wait" + key.removeprefix("served")
+        share_of_started = figures[f"{place}.{wait_key}"] or 0.0
+        served_in_time = round(share_of_started * started)
+        return float(served_in_time / offered) if offered else None
 
 
 def _started(model: Model, place: str, figures: Figures) -> int:
-    """Only stations count their starts. Those of a lone source of customers are the sum."""
+    """How many services started at `place`.
+
+    Only stations store this count. For any other place it is the sum over all stations, which holds
+    only if the model has a single source, and that is not resident.
+    """
     if f"{place}.started" in figures:
         return int(figures[f"{place}.started"])
     if len(model.sources) > 1 or any(source.resident for source in model.sources.values()):

@@ -61,19 +61,25 @@ def summaries(
     """Replication 0 of every variant, then replication 1, and so on.
 
     Each comes from `out` if it is there with every statistic that its variant has now, and is run otherwise.
-    A program runs some again, as a check of `out` beforehand and of itself afterwards.
+    A program is checked by running replications again: beforehand one of each variant that is in `out`,
+    and afterwards the first that was run.
     """
     models = [variant.model for variant in variants]
-    first_run: tuple[Key, Summary] | None = None
+    first_run: tuple[Key, Summary] | None = (
+        None  # the first replication that was run, and not read from `out`
+    )
 
     def keys() -> Iterator[Key]:
-        return (Key(variant, number) for number in range(replications) for variant in range(len(variants)))
+        for number in range(replications):
+            for variant in range(len(variants)):
+                yield Key(variant, number)
 
-    def collect() -> Generator[Summary, None, None]:
+    def collect(journal: Journal, pool: Executor | None) -> Generator[Summary, None, None]:
         nonlocal first_run
         stored = _usable(journal, models)
         missing = (key for key in keys() if key not in stored)
-        with closing(ordered_map(partial(summarize, variants), missing, pool, journal.add)) as fresh:
+        run = partial(summarize, variants)
+        with closing(ordered_map(run, missing, pool, on_result=journal.add)) as fresh:
             for key in keys():
                 if key in stored:
                     journal.resumed += 1
@@ -90,7 +96,7 @@ def summaries(
     ):
         check_stored(variants, journal, pool)
         variants[0].suggest_compiled()
-        with closing(collect()) as collected:
+        with closing(collect(journal, pool)) as collected:
             yield collected, journal
         if first_run is not None:
             key, summary = first_run

@@ -25,6 +25,11 @@ from worldviews.model.table import plain
 
 _MOST_FAULTS = 8
 _LONGEST_ADVICE = 300
+_DOUBTFUL_LIST = re.compile(
+    r"^[^#\"'\n]*?"  # no comment or quote comes before it on its line
+    r"(\[ ?\d+,\d+(?:, \d+(?:,\d+)?)+ ?\])",  # its first comma has no space after it, and its second has
+    re.M,
+)
 
 # How to write a value at a path: in TOML, in JSON or on a command line.
 Spelling = Callable[[KeyPath, Any], str]
@@ -49,7 +54,8 @@ def in_toml(path: KeyPath, value: Any) -> str:
 
 
 def in_json(path: KeyPath, value: Any) -> str:
-    key, text = path[-1], json.dumps(plain(value), ensure_ascii=False)
+    key = path[-1]
+    text = json.dumps(plain(value), ensure_ascii=False)
     return f"{json.dumps(key, ensure_ascii=False)}: {text}" if isinstance(key, str) else text
 
 
@@ -78,9 +84,11 @@ def toml_advice(text: str) -> str | None:
         keys = _keys_with(text, lines)
     except (ValueError, RecursionError) as error:
         return "\n  ".join([*causes, f"and once that is mended: {error}"])
+    # The text is now TOML. The model may still refuse values in quotes, which are mended in turn.
     first_refusal = _refusal(keys)
     texts, refusal = _mend_texts(keys, first_refusal)
-    if not (_is_mended(refusal) or _has_another_cause(first_refusal, text, lines)):
+    can_advise = _is_mended(refusal) or _has_another_cause(first_refusal, text, lines)
+    if not can_advise:
         return "\n  ".join([*causes, f"and once that is mended: {refusal}"])
     advice = [_advice(cause, line.mended) for cause, line in zip(causes, shown, strict=True)]
     return "\n  ".join([*advice, *(str(one.advised(in_toml)) for one in texts)])
@@ -101,7 +109,7 @@ def setting_advice(text: str, path: str) -> str | None:
 
 def doubtful_lists(text: str) -> Iterator[str]:
     """Warnings of lists like `[1,5, 2,5]`, which are valid, but hardly meant as four numbers."""
-    for found in re.finditer(r"(?m)^[^#\"'\n]*?(\[ ?\d+,\d+(?:, \d+(?:,\d+)?)+ ?\])", text):
+    for found in _DOUBTFUL_LIST.finditer(text):
         line = text.count("\n", 0, found.start()) + 1
         count = found[1].count(",") + 1
         meant = re.sub(r",(?=\d)", ".", found[1])
@@ -140,7 +148,10 @@ def _is_mended(refusal: ModelError | None) -> bool:
 
 
 def _has_another_cause(refusal: ModelError | None, text: str, lines: Sequence[MendedLine]) -> bool:
-    """Whether only the headers of tables were mended, and the `refusal` is the same without those lines."""
+    """Whether the `refusal` is surely no fault of the mended `lines`.
+
+    That is so if they are all headers of tables, and the model is refused alike without them.
+    """
     if refusal is None or not all(line.mended.startswith("[") for line in lines):
         return False
     blanked = [line._replace(mended="") for line in lines]

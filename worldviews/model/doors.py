@@ -18,15 +18,18 @@ class Feeder(NamedTuple):
     """A station whose jobs may go to another."""
 
     name: str
-    balances: bool  # its jobs pick the shortest of some like stations, which never makes a job jockey
+    balances: bool
+    """Whether its jobs pick the shortest of some like stations. Such a choice never makes a job jockey."""
 
 
 class Door(NamedTuple):
     """The ways to a station of a jockeying group."""
 
     feeders: list[Feeder]
-    arrivals: float  # the most jobs that sources can send in one instant
-    arrivals_balance: bool  # as for a feeder
+    arrivals: float
+    """The most jobs that sources can send in one instant."""
+    arrivals_balance: bool
+    """Whether all those jobs pick the shortest of some like stations."""
 
 
 class Doors:
@@ -51,15 +54,17 @@ class Doors:
                 {place for route in routes for place in route.destinations} - {name, EXIT}
             )
             for place in self.onward[name]:
-                feeders[place].append(Feeder(name, self._balance(routes, place)))
+                feeders[place].append(Feeder(name, self._all_balance(routes, place)))
         for group in model.jockeying:
             for name in group:
                 sources = [source for source in model.sources.values() if name in source.destinations]
                 self.of[name] = Door(
-                    feeders[name], _most_at_once(model, sources), self._balance(sources, name)
+                    feeders=feeders[name],
+                    arrivals=_most_at_once(model, sources),
+                    arrivals_balance=self._all_balance(sources, name),
                 )
 
-    def _balance(self, routes: Iterable[Routed], name: str) -> bool:
+    def _all_balance(self, routes: Iterable[Routed], name: str) -> bool:
         """Whether each route that leads to `name` picks the shortest of a group of like stations."""
         group = self._like_group_of.get(name)
         return all(
@@ -123,7 +128,7 @@ def _most_at_once(model: Model, sources: Iterable[Source]) -> float:
 
 
 def _times_are_continuous(model: Model, source: Source) -> bool:
-    """Whether no arrival has a time that one of another source may have too."""
+    """Whether its arrival times are so random that they never tie with those of another source."""
     if model.resolution is not None or model.generator != "pcg64" or source.first is not None:
         return False  # a classic generator may have few numbers to give
     return source.profile is not None or (

@@ -42,16 +42,17 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
     if not changes:
         return model
     keys = _keys(model)
-
-    def spell(path: KeyPath, value: Any) -> str:
-        return as_setting(paths[path], value) if path in paths else in_toml(path, value)
-
     try:
         paths = {_with_positions(parse_path(text)): text for text in changes}
         for path, text in paths.items():
             _set(keys, path, changes[text], paths.keys())
     except ModelError as error:
         raise error.in_file(model.file) from None
+
+    def spell(path: KeyPath, value: Any) -> str:
+        """Advice on a changed key is spelled for the command line, and any other for the model file."""
+        return as_setting(paths[path], value) if path in paths else in_toml(path, value)
+
     try:
         return Model.from_dict(keys).from_file(model.file)
     except ModelError as error:
@@ -65,6 +66,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 
 
 def split_setting(setting: str) -> tuple[str, str]:
+    """The two sides of `KEY=VALUE`, which is split at the first `=` outside double quotes."""
     if parts := re.fullmatch(r'((?:"(?:[^"\\]|\\.)*"|[^"=])*)=(.*)', setting, re.S):
         return parts[1].strip(), parts[2].strip()
     raise ModelError(f"{show(setting)} is not KEY=VALUE; write it like stations.cut.servers=3")
@@ -96,6 +98,11 @@ def parse_path(text: str) -> tuple[str, ...]:
         raise ModelError(f"{show(text)} is not a key's path; check its quotes") from None
 
 
+def _leads_to_names(key: str | int, *, is_name: bool) -> bool:
+    """Whether the table under `key` has the user's names for keys. A station that is called `to` has not."""
+    return not is_name and key in _NAMED
+
+
 def _with_positions(path: tuple[str, ...]) -> KeyPath:
     """`path` with each key such as `servers[2]` split into a key and an index, unless it is a name."""
     found: list[str | int] = []
@@ -107,7 +114,7 @@ def _with_positions(path: tuple[str, ...]) -> KeyPath:
             found += [int(position) - 1 for position in re.findall(r"\d+", indexed[2])]
         else:
             found.append(key)
-        holds_names = not holds_names and key in _NAMED
+        holds_names = _leads_to_names(key, is_name=holds_names)
     return tuple(found)
 
 
@@ -147,13 +154,15 @@ def _set(keys: dict[str, Any], path: KeyPath, value: Any, given: Set[KeyPath]) -
         if is_last:
             break
         table = _descend(table, key, path, depth, holds_names)
-        holds_names = not holds_names and key in _NAMED
+        holds_names = _leads_to_names(key, is_name=holds_names)
     if value is not None:
         table[key] = deepcopy(value)
     elif isinstance(table, list):
         del table[key]
-    elif table.pop(key, None) is None:
-        table[key] = None  # validation names it if it is unknown
+    else:
+        removed = table.pop(key, None)
+        if removed is None:
+            table[key] = None  # the key may be misspelt, and validation must see it to say so
     _drop_implied_servers(keys, path, given)
 
 
@@ -180,10 +189,12 @@ def _descend(table: Any, key: Any, path: KeyPath, depth: int, holds_names: bool)
     """The table or list at `key`, which is at `depth` in `path`, in a form whose parts can be set."""
     inner = table[key] if isinstance(table, list) else table.setdefault(key, {})
     if isinstance(inner, list | Logged) and not holds_names and key in _DURATIONS:
-        inner = table[key] = {"dist": "sequence", "values": inner}
-    if isinstance(inner, Logged):
-        inner = table[key] = list(inner)
-    if not isinstance(inner, dict) and not (isinstance(inner, list) and _is_position(path[depth + 1])):
+        inner = {"dist": "sequence", "values": inner}  # only the long form has keys such as `repeat`
+    elif isinstance(inner, Logged):
+        inner = list(inner)
+    table[key] = inner
+    is_indexed_list = isinstance(inner, list) and _is_position(path[depth + 1])
+    if not isinstance(inner, dict) and not is_indexed_list:
         problem = f"has no key {show(path[depth + 1])}; set {key_path(path[: depth + 1])} as a whole"
         raise refuse(inner, problem, *path[: depth + 1])
     return inner

@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 class Step(NamedTuple):
     name: str
-    timed: bool  # a timer makes it possible, and `ties` may move it; otherwise a condition does
-    # A timed step that `ties` need not list stands directly before this one, so stored orders stay valid.
+    timed: bool
+    """Whether a timer makes it possible, rather than a condition. A model's `ties` orders the timed steps."""
     unless_listed_before: str | None = None
+    """For a timed step that `ties` may leave out: the step that it then directly precedes.
+
+    This keeps a `ties` valid that was written before the step existed.
+    """
 
 
 STEPS = (

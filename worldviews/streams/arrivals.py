@@ -57,7 +57,8 @@ def gaps_recipe(name: str, source: Source, clock: Clock) -> Recipe:
 
 def _gaps_between(times: Floats) -> Floats:
     """Gaps taken from where the clock will really stand, so that rounding errors do not add up."""
-    gaps, now = [], 0.0
+    gaps = []
+    now = 0.0
     for time in times.tolist():
         gaps.append(max(time - now, 0.0))
         now += gaps[-1]
@@ -93,15 +94,20 @@ class _ProfileRecipe:
         # The scale and the unit exponentials are no times, so their clock has a tick of 1. It is of the
         # same class, since golden files run a model on a clock that cuts every draw to 24 bits.
         self._plain_numbers = type(clock)()
-        self._scale = profile.scale and duration_recipe(f"{name}.scale", profile.scale, self._plain_numbers)
+        self._scale: Recipe | None = None
+        if profile.scale is not None:
+            self._scale = duration_recipe(f"{name}.scale", profile.scale, self._plain_numbers)
         self._expected = np.array(profile.expected, np.float64)
         self._lengths = clock.written(profile.periods)
         self._starts = _running_sums(0, self._lengths)
 
     def __call__(self, generators: Generators) -> Blocks:
-        expected = self._expected * self._scale(generators)(1)[0] if self._scale else self._expected
+        expected = self._expected
+        if self._scale is not None:
+            scales = self._scale(generators)
+            expected = expected * scales(1)[0]  # one draw holds for the whole replication
         reached = _running_sums(0, expected)
-        if not reached[-1]:
+        if reached[-1] == 0:  # the scale was 0, so nobody comes
             return listed(np.empty(0))
         uniforms = generators(self._name)
         level = 0.0  # the sum of the unit exponentials so far
@@ -115,6 +121,7 @@ class _ProfileRecipe:
             # Times are rounded, not gaps: rounded gaps would drift away from the periods.
             if self._rounds:
                 times = np.rint(times)
+            # A rounding error must not put an arrival before the one ahead of it.
             times = np.maximum.accumulate(np.concatenate(([now], times)))
             now = times[-1]
             return times[1:] - times[:-1]

@@ -34,14 +34,16 @@ def pcg64(seed: int, replication: int, name: str) -> Uniforms:
     numpy promises that the raw bits of a seeded PCG64 never change, which it does not for its distributions.
     """
     digest = hashlib.sha256(f"{seed}/{replication}/{name}".encode()).digest()
-    # numpy splits a big number into 32-bit words slowly, so we split the digest ourselves. It would drop
-    # a highest word of 0, so in that rare case it gets the number.
+    # The seed is the digest as one big number. numpy is slow to split that into 32-bit words, least first,
+    # so it is handed the words.
     words = np.frombuffer(digest[::-1], "<u4").astype(np.uint32)
-    bits = np.random.PCG64(words if words[-1] else int.from_bytes(digest, "big"))
+    highest_word = words[-1]
+    # numpy's own splitting drops a highest word of 0, so in that rare case it is handed the number.
+    bits = np.random.PCG64(words if highest_word != 0 else int.from_bytes(digest, "big"))
 
     def take(count: int) -> Floats:
         raw = bits.random_raw(count)
-        raw >>= 11
+        raw >>= 11  # a float holds 53 of the 64 bits
         raw |= 1  # an odd multiple of 2**-53 is neither 0 nor 1
         return raw.view(np.int64) * _STEP
 
@@ -128,9 +130,10 @@ class MarseRoberts(LinearCongruential):
 class NamedMarseRoberts:
     """Gives each name of one replication a stream of Marse and Roberts' generator.
 
-    A stream may depend on its own name only, not on what other names there are. Among 100 streams, ten
-    names would then clash more than one time in three, so the table is continued round the whole period.
-    The seed and the replication move all names alike: whether two clash depends on nothing but the two.
+    A name's hash chooses its stream, so that the choice does not depend on what other names there are.
+    Among the published 100 streams, ten names would clash more than one time in three, so further streams
+    are laid out over the whole period. The seed and the replication move all names alike, so two names
+    clash either always or never.
     """
 
     def __init__(self, seed: int, replication: int):

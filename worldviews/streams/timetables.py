@@ -18,11 +18,11 @@ _EXCESS_TO_JOCKEY = 2
 
 
 class Lead(NamedTuple):
-    """A lead of so many `jobs` will make a job jockey, unless either station is past the shift named here."""
+    """A lead that makes a job jockey, and how long that can still happen."""
 
     jobs: float  # minus infinity if the origin is closed
-    origin_shift: int
-    target_shift: int
+    origin_shift: int  # the position of the origin's last shift in which it can happen
+    target_shift: int  # the same for the target
 
 
 class _Spell(NamedTuple):
@@ -31,12 +31,18 @@ class _Spell(NamedTuple):
     servers: int
     start: float
     end: float
-    last_shift: int  # its position in `shifts`; one that repeats has a position that is never passed
+    # The position of its last shift. If the shifts repeat, the spell always comes again,
+    # so the position is one beyond the last of all.
+    last_shift: int
 
 
 class _Timetable(NamedTuple):
     spells: list[_Spell]
     lengths: list[float]  # of the shifts, if they repeat
+
+    @property
+    def repeats(self) -> bool:
+        return bool(self.lengths)
 
 
 class Timetables:
@@ -50,7 +56,8 @@ class Timetables:
         for group in model.jockeying:
             for name in group:
                 station = model.stations[name]
-                self.number[name] = numbers.setdefault(station.shifts or int(station.servers), len(numbers))
+                duty = int(station.servers) if station.shifts is None else station.shifts
+                self.number[name] = numbers.setdefault(duty, len(numbers))
         self._timetables = [_timetable(duty, clock) for duty in numbers]
         self._leads: dict[tuple[int, int], list[Lead]] = {}
 
@@ -81,9 +88,11 @@ def _timetable(duty: Shifts | int, clock: Clock) -> _Timetable:
     spells = []
     for servers, shifts in groupby(range(len(lengths)), key=duty.servers.__getitem__):
         positions = list(shifts)
-        start, end = changes[positions[0]], changes[positions[-1] + 1]
+        start = changes[positions[0]]
+        end = changes[positions[-1] + 1]
+        last_shift = len(lengths) if duty.repeat else positions[-1]
         if end > start:  # a `resolution` may round a shift away
-            spells.append(_Spell(servers, start, end, len(lengths) if duty.repeat else positions[-1]))
+            spells.append(_Spell(servers, start, end, last_shift))
     return _Timetable(spells, lengths if duty.repeat else [])
 
 
@@ -99,16 +108,16 @@ def _leads(origin: _Timetable, target: _Timetable) -> list[Lead]:
 
 def _overlaps(one: _Timetable, other: _Timetable) -> Iterator[tuple[_Spell, _Spell]]:
     """The pairs of spells that hold at the same time."""
-    if not one.lengths and not other.lengths:
+    if not one.repeats and not other.repeats:
         for end in sorted({spell.end for spell in one.spells + other.spells}):
             yield _spell_before(one, end), _spell_before(other, end)
-    elif one.lengths and other.lengths:
+    elif one.repeats and other.repeats:
         step = _step_of_drift(one, other)
         for first, second in product(one.spells, other.spells):
             if step is None or _ever_overlap(first, second, step):
                 yield first, second
     else:
-        # Every pair does overlap once the timetable that ends is in its last spell. Until then it may.
+        # Only one repeats. Each of its spells meets the other's last, and is assumed to meet the rest too.
         yield from product(one.spells, other.spells)
 
 
@@ -130,5 +139,6 @@ def _step_of_drift(one: _Timetable, other: _Timetable) -> float | None:
 
 def _ever_overlap(first: _Spell, second: _Spell, step: float) -> bool:
     """Whether they overlap when `second` is moved by some multiple of `step`."""
-    least_move = ((first.start - second.end) // step + 1) * step  # that ends it after `first` has begun
+    # This is the least move after which `second` ends later than `first` begins.
+    least_move = ((first.start - second.end) // step + 1) * step
     return second.start + least_move < first.end

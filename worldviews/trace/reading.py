@@ -26,7 +26,7 @@ from worldviews.trace.trace import Trace
 from worldviews.trace.writing import VALUE_COLUMN
 
 _ROWS_AHEAD = 1000  # searched for a time that shows which mark is the decimal one
-_MOST_SPELLINGS = 4 * limits.STATIONS  # of names are remembered, so that memory stays bounded
+_MOST_SPELLINGS = 4 * limits.STATIONS  # so many spellings of names are remembered, which bounds the memory
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "-", "\\n"}
 
 
@@ -87,7 +87,8 @@ class _RowReader:
         self._value_columns = {
             column: name.removeprefix(VALUE_COLUMN) for column, name in enumerate(header) if _is_value(name)
         }
-        self._numbers = numbers = _Numbers([row[columns["time"]] for row in first_rows])
+        numbers = _Numbers([row[columns["time"]] for row in first_rows])
+        self._numbers = numbers
 
         any_case = self._events_in_any_case(first_rows, columns["event"])
         events = _Vocabulary("event", names.events if names else None, MOST_OWN_EVENTS, any_case)
@@ -121,7 +122,7 @@ class _RowReader:
         return in_columns + list(zip(pairs[::2], pairs[1::2], strict=True))
 
     def record(self, row: list[str], unit: str, row_number: int) -> Record:
-        # "NA" is a source's name beside a job's number, and no source without one.
+        # A source could be called "NA", so that word means no source only where the job is missing too.
         if _is_missing(row[self._job_column]) and _is_missing(row[self._source_column]):
             row[self._source_column] = ""
         fields = []
@@ -148,7 +149,7 @@ def _is_value(heading: str) -> bool:
 
 def _find_header(text: DelimitedText) -> tuple[str, Row]:
     """The delimiter, and the header with its names in plain form. Lines above it are titles."""
-    closest: list[str] = []
+    closest: list[str] = []  # the most fields that any line has had, for the error
     for delimiter in reversed(DELIMITERS):
         for line, cells in text.sample(delimiter, TOP):
             header = [cell if _is_value(cell) else cell.lstrip("# ").lower() for cell in map(_plain, cells)]
@@ -188,7 +189,10 @@ class _Vocabulary(dict[str, str | None]):
     """
 
     def __init__(self, kind: str, known: Sequence[str] | None, most: int, any_case: Sequence[str] = ()):
-        self._kind, self._known, self._most, self._any_case = kind, known, most, any_case
+        self._kind = kind
+        self._known = known
+        self._most = most
+        self._any_case = any_case
         self._seen: set[str] = set()
 
     def __missing__(self, cell: str) -> str | None:
@@ -286,14 +290,16 @@ def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
             position = 0
         found = _MARK.match(text, position)
         assert found is not None
-        mark, position = found[1], found.end()
-        if count == 0 and mark + text[position:].strip() == "[]":
+        mark = found[1]
+        position = found.end()
+        is_empty_array = count == 0 and mark + text[position:].strip() == "[]"
+        is_end_of_array = count > 0 and mark == "]" and position == len(text)
+        if is_empty_array or is_end_of_array:
             return
-        if count > 0 and mark == "]" and position == len(text):
-            return
+        expected_mark = "[" if count == 0 else ","
         count += 1
         try:
-            if mark != ("[" if count == 1 else ","):
+            if mark != expected_mark:
                 raise ValueError(mark)
             record, position = decoder.raw_decode(text, position)
         except (ValueError, RecursionError):

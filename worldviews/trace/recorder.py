@@ -73,7 +73,8 @@ class Recorder:
             room = CHUNK - self._held
             chunk = Records.join([*self._parts, records[:room]])
             records = records[room:]
-            self._parts, self._held = [], 0
+            self._parts = []
+            self._held = 0
             self._sink(chunk)
         if len(records):
             self._parts.append(records)
@@ -82,13 +83,16 @@ class Recorder:
     def close(self) -> None:
         """Pass on what is left. Whoever started the kernel calls this, not the kernel."""
         self._pass_on_rows()
-        parts, self._parts, self._held = self._parts, [], 0
+        parts = self._parts
+        self._parts = []
+        self._held = 0
         if parts:
             self._sink(Records.join(parts))
 
     def _pass_on_rows(self) -> None:
         if self._rows:
-            rows, self._rows = self._rows, []
+            rows = self._rows
+            self._rows = []
             self.write(Records.from_rows(rows))
 
 

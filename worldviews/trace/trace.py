@@ -86,9 +86,12 @@ class Trace:
     def to_dataframe(self) -> Any:
         """The trajectory as a pandas DataFrame with the columns of the CSV form."""
         pd = import_pandas()
-        records, names = Records.join(self.chunks), self.names
-        values = [row or {} for row in (() if records.values is None else records.values)]
-        carried = dict.fromkeys(chain.from_iterable(values))
+        records = Records.join(self.chunks)
+        names = self.names
+        values: list[Values] = []
+        if records.values is not None:
+            values = [{} if row is None else row for row in records.values]
+        value_names = dict.fromkeys(chain.from_iterable(values))
         return pd.DataFrame(
             {
                 "time": records.time,
@@ -97,7 +100,7 @@ class Trace:
                 "server": pd.arrays.IntegerArray(records.server.astype(np.int64), records.server == 0),
                 "source": pd.Categorical.from_codes(records.source, list(names.sources)),
                 "job": pd.arrays.IntegerArray(records.job.copy(), records.job == 0),
-                **{VALUE_COLUMN + name: [row.get(name) for row in values] for name in carried},
+                **{VALUE_COLUMN + name: [row.get(name) for row in values] for name in value_names},
             }
         )
 
@@ -109,13 +112,13 @@ def values_of(record: Any) -> Values | None:
 
 def chunked(records: Iterable[Record], names: Names) -> Iterator[Records]:
     """`records` as the chunks that a run would have written."""
-    ready: list[Records] = []
-    values: list[Values | None] = []
+    ready: list[Records] = []  # a chunk that the recorder has completed, until it is yielded
+    values: list[Values | None] = []  # those of the chunk being filled, since a recorder takes no values
 
     def take(chunk: Records) -> None:
-        ready.append(
-            replace(chunk, values=np.array(values, object)) if isinstance(names, OpenNames) else chunk
-        )
+        if isinstance(names, OpenNames):
+            chunk = replace(chunk, values=np.array(values, object))
+        ready.append(chunk)
         values.clear()
 
     recorder = Recorder(names, take)

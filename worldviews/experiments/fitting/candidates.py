@@ -149,10 +149,13 @@ class _Sample:
         self.highs = self.distinct[lasts] + self.step / 2
         # A gap of 0.3 minutes is logged as 0 or as 1, by where in its minute it began. So the distribution
         # function is averaged over a step, unless the step is too small to matter.
-        self.offsets, self.weights = np.zeros(1), np.ones(1)
+        # The average is a Gauss-Legendre sum, with these `offsets` and `weights`.
+        self.offsets = np.zeros(1)
+        self.weights = np.ones(1)
         if are_gaps and self.step > 0.03 * self.sd:
             nodes, weights = special.roots_legendre(8)
-            self.offsets, self.weights = nodes * self.step / 2, weights / 2
+            self.offsets = nodes * self.step / 2
+            self.weights = weights / 2
 
     def _firsts_of_cells(self) -> Any:
         """The position in `distinct` of each cell's first value.
@@ -161,10 +164,12 @@ class _Sample:
         """
         if len(self.distinct) <= _CELLS:
             return np.arange(len(self.distinct))
-        shares = np.arange(_CELLS) * self.count // _CELLS
-        by_count = np.searchsorted(self.cumulative, shares, side="right")
+        # A cell begins at each of some evenly spaced ranks, and wherever the values have grown by 2%.
+        ranks = np.arange(_CELLS) * self.count // _CELLS
+        by_count = np.searchsorted(self.cumulative, ranks, side="right")
         bands = np.floor(np.log(self.distinct + self.step) / _WIDEST_CELL)
-        return np.union1d(by_count, np.flatnonzero(np.diff(bands)) + 1)
+        by_width = np.flatnonzero(np.diff(bands)) + 1
+        return np.union1d(by_count, by_width)
 
     def estimates(self) -> dict[str, _Parameters]:
         """The likeliest parameters of each distribution."""
@@ -218,7 +223,7 @@ class _Sample:
         shares = self._cdf(dist, parameters, self.highs) - self._cdf(dist, parameters, self.lows)
         logs = np.log(shares)
         # Far out in a tail the two distribution functions cancel. The density is still exact there.
-        faint = ~(shares > _LEAST_DIFFERENCE)
+        faint = ~(shares > _LEAST_DIFFERENCE)  # this form counts NaN too
         if faint.any():
             lows, highs = np.maximum(self.lows[faint], 0), self.highs[faint]
             logs[faint] = _FAMILIES[dist].log_density((lows + highs) / 2, *parameters) + np.log(highs - lows)
@@ -231,7 +236,8 @@ class _Sample:
         for name, value in zip(PARAMETERS[dist], parameters, strict=True):
             in_unit = value if name in ("k", "shape") else value * self.scale
             keys[name] = float(f"{in_unit:.{digits}g}")
-        distance, p = self._distance(dist, parameters), self._chi_square(dist, parameters)
+        distance = self._distance(dist, parameters)
+        p = self._chi_square(dist, parameters)
         return Candidate(Duration(dist=dist, **keys), bic, distance, p)
 
     def _distance(self, dist: str, parameters: _Parameters) -> float:

@@ -1,10 +1,10 @@
 """The time observed in the user's terms: as `--observed` states it, and as `fit` reports and doubts it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date, timedelta
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -48,8 +48,11 @@ class Calendar:
 
 def clock(minutes: float) -> str:
     """A time of day, such as 8:30. Only the end of a day is 24:00."""
-    hour, seconds = divmod(round((minutes if minutes == DAY else minutes % DAY) * 60), 3600)
-    return f"{hour}:{seconds // 60:02}:{seconds % 60:02}".removesuffix(":00")
+    if minutes != DAY:
+        minutes %= DAY
+    hour, seconds_past_hour = divmod(round(minutes * 60), 3600)
+    minute, second = divmod(seconds_past_hour, 60)
+    return f"{hour}:{minute:02}:{second:02}" if second else f"{hour}:{minute:02}"
 
 
 def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
@@ -62,9 +65,8 @@ def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
     for usual in commonest[:_MOST_LISTED]:
         days = [calendar.day(day) for day in alike[usual]]
         which = ", ".join(days) if len(days) <= 3 else f"between {days[0]} and {days[-1]}"
-        rows.append(
-            [", ".join(f"{clock(span.start)} to {clock(span.end)}" for span in usual), len(days), which]
-        )
+        spans_text = ", ".join(f"{clock(span.start)} to {clock(span.end)}" for span in usual)
+        rows.append([spans_text, len(days), which])
     blocks: list[Block] = [Grid("Taken as observed", ["hours", "days", "which"], rows, notes=1)]
     unlisted = sum(len(alike[usual]) for usual in commonest[_MOST_LISTED:])
     if unlisted:
@@ -76,17 +78,22 @@ def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
 
 
 def _stated_spans(text: str, pattern: re.Pattern[str], example: str) -> list[tuple[str, ...]]:
+    """The groups of `pattern` in each span of `text`. Minutes that are left out come as "0"."""
     matches = [pattern.fullmatch(part.strip()) for part in text.split(",")]
     if not all(matches):
         raise refuse(text, f"must be spans of time, such as {example}", "observed")
     return [match.groups("0") for match in matches if match]
 
 
+def _are_rising(edges: Iterable[float]) -> bool:
+    return all(earlier < later for earlier, later in pairwise(edges))
+
+
 def stated_numbers(text: str) -> list[Span]:
     """The spans of `--observed` for a log of plain numbers."""
     parts = _stated_spans(text, _NUMBER_SPAN, "0-480,1440-1920, since the times are plain numbers")
     spans = [Span(float(start), float(end)) for start, end in parts]
-    if any(a >= b for a, b in pairwise(edge for span in spans for edge in span)):
+    if not _are_rising(chain.from_iterable(spans)):
         raise refuse(text, "must be spans that follow one another, with time between them", "observed")
     return spans
 
@@ -94,13 +101,14 @@ def stated_numbers(text: str) -> list[Span]:
 def stated_times(text: str) -> list[Span]:
     """The spans of `--observed` for a log of times of day, in minutes from midnight."""
     edges: list[float] = []
-    for parts in _stated_spans(text, _CLOCK_SPAN, "8:30-12:00,13:00-17:00"):
-        for hour, minute in (parts[:2], parts[2:]):
+    stated = _stated_spans(text, _CLOCK_SPAN, "8:30-12:00,13:00-17:00")
+    for start_hour, start_minute, end_hour, end_minute in stated:
+        for hour, minute in ((start_hour, start_minute), (end_hour, end_minute)):
             edge = 60.0 * int(hour) + int(minute)
             if edges and edge <= edges[-1]:  # the hours have passed midnight
                 edge += DAY
             edges.append(edge)
-    if edges[-1] - edges[0] > DAY or any(a >= b for a, b in pairwise(edges)):
+    if edges[-1] - edges[0] > DAY or not _are_rising(edges):
         raise refuse(text, "must be spans of one day that follow one another, with time between", "observed")
     return [Span(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
 
@@ -148,8 +156,10 @@ def doubts(hours: Hours, minutes: Floats, resolution: float, calendar: Calendar)
             f"{counted(len(hours.breaks), 'silence')} within a day, as from {calendar.moment(first.start)} "
             f"to {clock(first.end)}, counted as not observed; if somebody did watch, the rate is too high"
         )
-    days_differ = len({tuple(spans) for spans in hours.days.values()}) > len(hours.days) / 3 + 1
-    if len(minutes) < len(hours.days) * (_FEW_FOR_OWN_HOURS if days_differ else _FEW_A_DAY):
+    different_hours = {tuple(spans) for spans in hours.days.values()}
+    days_differ = len(different_hours) > len(hours.days) / 3 + 1
+    needed_a_day = _FEW_FOR_OWN_HOURS if days_differ else _FEW_A_DAY
+    if len(minutes) < len(hours.days) * needed_a_day:
         found.append(
             "a day has too few arrivals to show its hours; check the hours and days taken as observed"
         )
@@ -160,7 +170,8 @@ def _short_silences(hours: Hours, minutes: Floats, resolution: float, calendar: 
     """Warns of silences that count as observed, though chance does not explain them."""
     distinct = np.unique(minutes)
     observed = in_one_span(distinct, hours.spans())
-    starts, gaps = distinct[:-1][observed], np.diff(distinct)[observed]
+    starts = distinct[:-1][observed]
+    gaps = np.diff(distinct)[observed]
     silences = unlikely_gaps(gaps, resolution, _DOUBT)
     if hours.round_the_clock:  # a long silence is then a quiet night, or the other days would have shown it
         silences = [at for at in silences if gaps[at] < SHORTEST_BREAK]

@@ -23,10 +23,11 @@ def on_grid(values: Floats) -> tuple[Floats, float]:
     sd = float(values.std())
     for guess in _guesses(gaps[gaps > _NOISE * sd]):
         multiples = np.round(gaps / guess)
-        # The first guess is one gap, with its error. The mean of the short gaps is much closer.
+        # The guess comes from one gap and has its error, so it is refined twice.
+        # First the short gaps, whose numbers of steps are surest, give a mean step.
         short = multiples <= multiples[multiples > 0].min() + 2
         step = float(gaps[short].sum() / multiples[short].sum())
-        # That is close enough to count the steps to each value, and the whole range then fixes the step.
+        # With that the steps up to each value are counted, and the whole range then fixes the step.
         counts = np.append(0, np.cumsum(np.round(gaps / step)))
         step = float(gaps.sum() / counts[-1])
         grid = distinct[0] + counts * step
@@ -52,6 +53,9 @@ def _guesses(gaps: Floats) -> list[float]:
         return []
     gaps = np.sort(gaps)
     # If some gaps are far smaller than all the rest, they may be errors of the last decimal.
+    # The first gap above such a leap is then a guess, provided that enough gaps are that long.
     leaps = np.flatnonzero(gaps[:-1] < _TOLERANCE * gaps[1:]) + 1
     coarse = [float(gaps[leap]) for leap in leaps[::-1] if len(gaps) - leap >= _FEWEST_GAPS]
-    return coarse + [float(gaps[0]) / parts for parts in range(1, _MOST_PARTS + 1)]
+    # Otherwise the least gap is a whole number of steps.
+    fine = [float(gaps[0]) / parts for parts in range(1, _MOST_PARTS + 1)]
+    return coarse + fine

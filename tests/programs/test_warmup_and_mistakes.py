@@ -58,7 +58,7 @@ def test_the_stepper_shows_a_run_with_a_warm_up(tmp_path):
     for end, times in [(None, ["0", "3", "4", "6"]), (0, ["0"])]:
         worldviews.write_report(lathe, tmp_path / "r.html", end=end)
         page = (tmp_path / "r.html").read_text(encoding="utf-8")
-        assert json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["reels"][0]["times"] == times
+        assert json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["segments"][0]["times"] == times
 
 
 def test_the_stepper_swallows_no_error(tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Limits on a model's size, far above real use, so that a typing error is refused before it fills the memory."""
+"""Limits on a model's size, far above real use, so that a typing error cannot fill the memory."""
 
 FILE_BYTES = 16 << 20
 DATA_BYTES = 64 << 20

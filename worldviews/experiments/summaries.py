@@ -65,9 +65,8 @@ def summaries(
     and afterwards the first that was run.
     """
     models = [variant.model for variant in variants]
-    first_run: tuple[Key, Summary] | None = (
-        None  # the first replication that was run, and not read from `out`
-    )
+    # This is the first replication that was run, and not read from `out`.
+    first_run: tuple[Key, Summary] | None = None
 
     def keys() -> Iterator[Key]:
         for number in range(replications):

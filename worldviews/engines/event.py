@@ -53,6 +53,7 @@ class EventEngine(ListEngine):
     """
 
     def __init__(self, *, event_list: EventList | None = None) -> None:
+        # The marker also stands as the running notice until the first one runs, which explains its name.
         self._end_marker = Notice(do_nothing, name="the start")
         super().__init__(event_list, self._end_marker)
         # Notices from `post_now` have a small heap of their own, to save sifting them through the long one.
@@ -67,7 +68,9 @@ class EventEngine(ListEngine):
                 return Outcome.STOPPED
             entry = timed[0]
             time = entry[0]
-            if immediate and (time > self.now or immediate[0] < entry[1:]):  # by priority, then serial
+            # An immediate notice goes before a timed one that is due later. If both are due now, they go by
+            # priority and then serial number, which are the entry without its time.
+            if immediate and (time > self.now or immediate[0] < entry[1:]):
                 _, _, notice = heappop(immediate)
                 self._run_notice(notice)
             elif stop is not None and time > self.now and stop():
@@ -79,7 +82,7 @@ class EventEngine(ListEngine):
                 if notice.entry is entry:
                     self.now = time
                     self._run_notice(notice)
-                else:
+                else:  # The notice was cancelled after this entry was made.
                     self._cancelled -= 1
         return Outcome.UNFINISHED
 
@@ -112,7 +115,7 @@ class EventEngine(ListEngine):
         notice.time = NEVER
         if type(delay) is int and delay == 0:
             delay = 0.0
-        elif type(delay) is not float or not delay >= 0.0:
+        elif type(delay) is not float or not delay >= 0.0:  # Written so, the test catches nan too.
             delay = checked_delay(delay)
         self.post(notice, delay)
         return notice

@@ -130,7 +130,8 @@ class CalendarQueue:
         return {"pages_turned": self._pages_turned}
 
     def _day(self, entry: Entry) -> int:
-        return math.floor(min(max(entry[0] / self._day_length, -_HUGE), _HUGE))
+        days = entry[0] / self._day_length
+        return math.floor(min(max(days, -_HUGE), _HUGE))
 
     def _write(self, entry: Entry) -> None:
         day = self._day(entry)

@@ -122,7 +122,7 @@ class ProcessEngine(Engine):
             if not (is_number(priority) and abs(priority) <= _MOST_PRIORITY and priority % 1 == 0):
                 raise SimulationError(f"the priority {priority!r} is not a whole number from -10**9 to 10**9")
             priority = int(priority)
-        if type(delay) is not float or not delay >= 0.0:
+        if type(delay) is not float or not delay >= 0.0:  # Written so, the test catches nan too.
             delay = checked_delay(delay)
         env = self.env
         event = Hold(env, delay, HOLD + priority) if delay < NEVER else EndlessHold(env)
@@ -180,7 +180,7 @@ class ProcessEngine(Engine):
         try:
             super().run(until, stop)
         except BaseException as error:
-            # A refused call has run nothing, and must lose nothing.
+            # A call with bad arguments has run nothing, so it leaves the processes alive.
             refused = isinstance(error, ModelError) and not isinstance(error, SimulationError)
             if self._processes.have_stacks() and not refused and not self._running:
                 with suppress(SimulationError):  # the first error is the one to report
@@ -207,6 +207,7 @@ class ProcessEngine(Engine):
         if not self.warns_of_deadlock:
             return
         deadlock = self.deadlock()
+        # A deadlock that shares a process with the last one reported is not reported again.
         if deadlock and self._warned_of.isdisjoint(waiting.process for waiting in deadlock):
             self._warned_of = {waiting.process for waiting in deadlock}
             warnings.warn(describe_deadlock(summary(deadlock, self.now)), DeadlockWarning, stacklevel=3)
@@ -249,7 +250,7 @@ class ProcessEngine(Engine):
             return NEVER
         return self._next_time()
 
-    # Whom to blame
+    # Which process an error is reported for
 
     def _failed_process(self) -> simpy.Process | None:
         """The bare SimPy process whose error the latest step has raised, if there is one."""

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}  # what the columns of `Records` can hold
 _SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
 _MOST_VALUE_NAMES = 1000
-_MOST_REMEMBERED = 4096  # With more codes and words than this, a flush empties the tables of them.
+_MOST_REMEMBERED = 4096  # A flush forgets the codes and the checked words once there are more than this.
 
 
 class Recorder:
@@ -150,9 +150,11 @@ class Recorder:
         if not count:
             return
         # struct reads Python numbers several times faster than numpy does.
-        times, jobs, codes = np.frombuffer(Struct(f"{3 * count}d").pack(*numbers)).reshape(count, 3).T
+        packed = Struct(f"{3 * count}d").pack(*numbers)
+        times, jobs, codes = np.frombuffer(packed).reshape(count, 3).T
+        rows_with_values = np.fromiter(self._values, np.intp) // 3
         values = np.full(count, None, object)
-        values[np.fromiter(self._values, np.intp) // 3] = np.array(list(self._values.values()), object)
+        values[rows_with_values] = np.array(list(self._values.values()), object)
         events, stations, servers, sources = np.array(self._coded)[codes.astype(np.intp)].T
         records = Records.from_columns(times, events, stations, servers, sources, jobs)
         self._numbers, self._values = [], {}

@@ -85,7 +85,8 @@ class Tally(Statistic):
         """Forget all observations, as after a warm-up."""
         self.count = 0
         self.total = 0.0
-        self._centre = self._squares = 0.0
+        self._centre = 0.0  # the running mean
+        self._squares = 0.0  # the sum of the squared deviations from it
         self._low, self._high = math.inf, -math.inf
 
     def add(self, value: float) -> None:
@@ -106,7 +107,10 @@ class Tally(Statistic):
     @property
     def mean(self) -> float | None:
         """The mean of the observations, or `None` without any."""
-        return min(max(self.total / self.count, self._low), self._high) if self.count else None
+        if not self.count:
+            return None
+        # Rounding in the total could put the mean just outside the observations.
+        return min(max(self.total / self.count, self._low), self._high)
 
     @property
     def sd(self) -> float | None:
@@ -187,7 +191,8 @@ class TimeWeighted(Statistic):
     @property
     def area(self) -> float:
         """The integral of `value` over time, up to now."""
-        return self._so_far()[0]
+        area, _, _ = self._so_far()
+        return area
 
     @property
     def mean(self) -> float | None:
@@ -198,19 +203,21 @@ class TimeWeighted(Statistic):
     @property
     def min(self) -> float | None:
         """The least value that lasted any time, or `None` if no time has passed."""
-        return self._so_far()[1] if self._engine.now > self._start else None
+        _, lowest, _ = self._so_far()
+        return lowest if self._engine.now > self._start else None
 
     @property
     def max(self) -> float | None:
         """The greatest value that lasted any time, or `None` if no time has passed."""
-        return self._so_far()[2] if self._engine.now > self._start else None
+        _, _, highest = self._so_far()
+        return highest if self._engine.now > self._start else None
 
     def tables(self) -> list[Block]:
         row = (self.name, self.mean, self.min, self.max, self.value)
         return [Grid("", ("", "mean over time", "min", "max", "now"), [row])]
 
     def __bool__(self) -> bool:
-        if not self._value:  # the one case in which a test for None would be misled
+        if not self._value:  # Only at 0 does `if level:` differ from `if level is not None:`.
             warnings.warn(f"{self.name} is 0, and so false; test its value, or `is not None`", stacklevel=2)
         return bool(self._value)
 
@@ -260,6 +267,7 @@ class Histogram(Statistic):
             self._counts[bisect_right(self._edges, value) - 1] += 1
 
     def _growing_bins(self) -> tuple[float, list[int]]:
+        """Bin the batch of observations, and return the width of the bins and their counts."""
         batch, self._batch = self._batch, []
         self._bins.add(batch)
         return self._bins.width_and_counts()
@@ -281,9 +289,10 @@ class Histogram(Statistic):
         return f"<Histogram of {self.below + sum(self.counts) + self.above:,}>"
 
     def tables(self) -> list[Block]:
-        bins = zip(
-            pairwise([-math.inf, *self.edges, math.inf]), [self.below, *self.counts, self.above], strict=True
-        )
+        edges = [-math.inf, *self.edges, math.inf]
+        counts = [self.below, *self.counts, self.above]
+        bins = zip(pairwise(edges), counts, strict=True)
+        # The two unbounded bins are shown only if they hold anything.
         shown = [(low, high, count) for (low, high), count in bins if count or math.isfinite(high - low)]
         most = max((count for _, _, count in shown), default=0) or 1
         rows = [(low, high, count, "#" * math.ceil(_BAR * count / most)) for low, high, count in shown]

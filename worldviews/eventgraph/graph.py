@@ -12,7 +12,7 @@ from worldviews.eventgraph.definition import POSITIONAL, RUN, Definition, Draw, 
 from worldviews.eventgraph.hazards import Exploration, Explorer, Outcome
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
 from worldviews.eventgraph.source import changes, phrase
-from worldviews.eventgraph.state import Simulation, shown
+from worldviews.eventgraph.state import GraphSimulation, shown
 from worldviews.model.duration import as_duration
 from worldviews.rules import fields
 from worldviews.streams import Streams
@@ -197,13 +197,15 @@ class EventGraph(Displayed):
         simulation = self._new_simulation(stop, streams, arguments)
         return Explorer(simulation, checked_until(until, 0), stop, outcome, limit).explore()
 
-    def _new_simulation(self, stop: Condition | None, streams: Streams | None, arguments: Any) -> Simulation:
+    def _new_simulation(
+        self, stop: Condition | None, streams: Streams | None, arguments: Any
+    ) -> GraphSimulation:
         if stop is not None:
             _checked_function_of_state(stop, "stop")
         if not isinstance(streams, Streams | None):
             raise refuse(streams, "must be like Streams(seed=2)", "streams")
         streams = Streams() if streams is None else streams.rewound()
-        return Simulation(self._definition, streams, arguments)
+        return GraphSimulation(self._definition, streams, arguments)
 
     # Reading
 

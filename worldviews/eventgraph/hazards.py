@@ -21,7 +21,7 @@ import numpy as np
 from worldviews.engines.base import failure
 from worldviews.errors import ModelError, SimulationError
 from worldviews.eventgraph.running import Condition, GraphTable, Step
-from worldviews.eventgraph.state import Effects, Pending, Simulation, State, shown
+from worldviews.eventgraph.state import Effects, GraphSimulation, Pending, State, shown
 from worldviews.support.tables import Block, Displayed
 
 Outcome = Callable[[Any], object]
@@ -77,7 +77,7 @@ class _Path:
     `choices` has the serial number of the notice taken at each step where it left the usual order.
     """
 
-    simulation: Simulation
+    simulation: GraphSimulation
     steps: int = 0
     choices: dict[int, int] = field(default_factory=dict)
     last_tie: float | None = None  # the time of the latest tie that it has met
@@ -122,7 +122,7 @@ class Explorer:
 
     def __init__(
         self,
-        simulation: Simulation,
+        simulation: GraphSimulation,
         until: float,
         stop: Condition | None,
         outcome: Outcome | None,
@@ -248,7 +248,7 @@ class Explorer:
             heappush(self._branches, _Branch(notice.time, next(self._branch_numbers), origin, notice))
         return True
 
-    def _fingerprint(self, simulation: Simulation) -> Hashable:
+    def _fingerprint(self, simulation: GraphSimulation) -> Hashable:
         """A value that is equal for two simulations only if they have the same futures and outcomes."""
         pending: list[Hashable] = []
         for event, notices in simulation.pending.items():
@@ -287,7 +287,7 @@ class Explorer:
             return None
         return _Finding("outcome", "at the end, " + "; ".join(changes), path)
 
-    def _measure(self, simulation: Simulation) -> dict[str, _Value]:
+    def _measure(self, simulation: GraphSimulation) -> dict[str, _Value]:
         if self._outcome is None:
             means = {f"the mean of {name}": level.mean for name, level in simulation.levels.items()}
             values = vars(simulation.state) | means | {"the time": simulation.now}
@@ -307,7 +307,7 @@ class Explorer:
                 "state variables, and draw from graph.stream"
             )
 
-    def _replay(self, path: _Path, steps: list[Step] | None) -> Simulation:
+    def _replay(self, path: _Path, steps: list[Step] | None) -> GraphSimulation:
         """Run `path` again from the start, in a new simulation. Each event is added to `steps`, if given."""
         simulation = self._start.fork()
         for step in range(path.steps):

@@ -9,7 +9,7 @@ from worldviews.engines.base import NEVER, checked_until
 from worldviews.engines.event import EventEngine, Notice
 from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import ModelError, SimulationError, refuse
-from worldviews.eventgraph.state import Effects, Pending, Simulation, State, event_label, shown
+from worldviews.eventgraph.state import Effects, GraphSimulation, Pending, State, event_label, shown
 from worldviews.support.tables import Block, Displayed, Grid
 
 Condition = Callable[[Any], object]
@@ -29,7 +29,9 @@ class Step(NamedTuple):
     pending: list[Pending]
 
     @classmethod
-    def of(cls, simulation: Simulation, notice: Pending, effects: Effects, show: Sequence[str]) -> "Step":
+    def of(
+        cls, simulation: GraphSimulation, notice: Pending, effects: Effects, show: Sequence[str]
+    ) -> "Step":
         state = {name: getattr(simulation.state, name) for name in show}
         step = cls(
             notice.time,
@@ -55,7 +57,7 @@ class GraphRun(Displayed):
     `statistics` has a `TimeWeighted` for each state variable that was a finite number all along.
     """
 
-    def __init__(self, simulation: Simulation, events: int, ended_by: str):
+    def __init__(self, simulation: GraphSimulation, events: int, ended_by: str):
         self._name = simulation.definition.name
         self.now = simulation.now
         self.state: State = simulation.state
@@ -101,7 +103,8 @@ def _row(step: Step) -> tuple[str, ...]:
     values = [shown(value) for value in step.state.values()]
     effects = [str(notice) for notice in step.scheduled]
     effects += [f"cancels {notice}" for notice in step.cancelled]
-    return f"{step.time:.7g}", step.label, *values, ", ".join(effects), ", ".join(map(str, step.pending))
+    pending = [str(notice) for notice in step.pending]
+    return f"{step.time:.7g}", step.label, *values, ", ".join(effects), ", ".join(pending)
 
 
 class Execution:
@@ -113,7 +116,7 @@ class Execution:
 
     def __init__(
         self,
-        simulation: Simulation,
+        simulation: GraphSimulation,
         stop: Condition | None,
         instant_limit: float,
         watch: Callable[[Pending, Effects], bool] | None = None,
@@ -176,8 +179,8 @@ class Execution:
             self._post(scheduled)
         for cancelled in effects.cancelled:
             self._engine.cancel(posted.pop(cancelled.serial))
-        enough = self._watch is not None and self._watch(notice, effects)
-        if enough or (self._stop is not None and self._stop(simulation.state)):
+        watcher_stops = self._watch is not None and self._watch(notice, effects)
+        if watcher_stops or (self._stop is not None and self._stop(simulation.state)):
             self._ended_by = "stop"
         elif not posted and self._ends_when_empty:
             self._ended_by = "empty"
@@ -186,7 +189,7 @@ class Execution:
 
 
 def tabulate(
-    simulation: Simulation, until: float | None, stop: Condition | None, show: Sequence[str], limit: int
+    simulation: GraphSimulation, until: float | None, stop: Condition | None, show: Sequence[str], limit: int
 ) -> GraphTable:
     """The table of the first `limit` events. One more is run, to tell whether the table is cut."""
     steps: list[Step] = []
@@ -195,5 +198,5 @@ def tabulate(
         steps.append(Step.of(simulation, notice, effects, show))
         return len(steps) > limit
 
-    Execution(simulation, stop, NEVER, watch).run(until)
-    return GraphTable(simulation.definition.name, steps[:limit], len(steps) > limit)
+    Execution(simulation, stop, instant_limit=NEVER, watch=watch).run(until)
+    return GraphTable(simulation.definition.name, steps[:limit], cut=len(steps) > limit)

@@ -120,7 +120,8 @@ def _summary(docstring: str) -> str:
 
 def _in_mid_sentence(words: str) -> str:
     """`words` without their opening capital, unless they begin with a name such as `Q` or `CPU`."""
-    if words[1:2].islower() or words.startswith("A "):
+    second_letter = words[1:2]
+    if second_letter.islower() or words.startswith("A "):
         return words[0].lower() + words[1:]
     return words
 

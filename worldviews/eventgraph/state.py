@@ -30,9 +30,9 @@ class State:
     """The state variables as attributes, and the time as `now`."""
 
     __slots__ = ("__dict__", "_simulation")
-    _simulation: "Simulation"
+    _simulation: "GraphSimulation"
 
-    def __init__(self, simulation: "Simulation"):
+    def __init__(self, simulation: "GraphSimulation"):
         object.__setattr__(self, "_simulation", simulation)
 
     @property
@@ -89,7 +89,7 @@ class _CallableEdge(NamedTuple):
     arguments: Term | None
 
 
-class Simulation:
+class GraphSimulation:
     """All that changes in one run of a graph: the clock, the state, the pending notices and the draws.
 
     It does not choose the next event. Whoever runs it picks one of its `notices`, and has it `fire` that.
@@ -119,8 +119,8 @@ class Simulation:
         self._serial = 0
         self._streams = streams
         self._draws: dict[str, Iterator[float]] = {}
-        # Once a simulation is forked, all its copies share this. It keeps each stream from its first draw,
-        # for the copies that open the stream later.
+        # Once a simulation is forked, all its copies share this. It holds an unread copy of each stream that
+        # one of them has opened, so that another which opens the stream later gets the same draws.
         self._beginnings: dict[str, Iterator[float]] | None = None
         self._edges: dict[str, list[_CallableEdge]] = {}
         for name in definition.vertices:
@@ -136,7 +136,7 @@ class Simulation:
             variables = vars(self.state)
             for name, level in list(self.levels.items()):
                 value = variables[name]
-                if value is level.value:
+                if value is level.value:  # it has not changed, and so needs no check
                     continue
                 if not is_finite(value):
                     del self.levels[name]
@@ -217,7 +217,7 @@ class Simulation:
         self._beginnings[name], draws = tee(self._beginnings.get(name, stream))
         return draws
 
-    def fork(self) -> "Simulation":
+    def fork(self) -> "GraphSimulation":
         """A copy that goes its own way from here, with the same draws ahead of it."""
         if self._beginnings is None:
             self._beginnings = {}

@@ -154,7 +154,7 @@ def _declared(kernel: object) -> dict[str, Any]:
         if not similar or name.startswith("_"):
             continue
         value = getattr(kernel, name, None)
-        # A method, a table of handlers or an empty list of such a name is the kernel's own affair.
+        # A method, a dictionary or an empty value is no waiver, even if it has the name of one.
         if not isinstance(value, str | int | float | tuple | list | set | frozenset) or not value:
             continue
         if name in _READERS:

@@ -13,7 +13,7 @@ from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_fin
 from worldviews.eventgraph import EventGraph as EventGraph
 from worldviews.eventgraph.definition import RUN, Definition
 from worldviews.eventgraph.running import Execution
-from worldviews.eventgraph.state import Effects, Pending, Simulation
+from worldviews.eventgraph.state import Effects, GraphSimulation, Pending
 from worldviews.programs.figures import LEVEL_FIGURES
 from worldviews.streams import Streams
 
@@ -57,7 +57,7 @@ def _parameters_of_run(definition: Definition) -> dict[str, Any]:
     return {parameter.name: parameter.default for parameter in inputs}
 
 
-def _new_simulation(definition: Definition, streams: Streams, settings: dict[str, Any]) -> Simulation:
+def _new_simulation(definition: Definition, streams: Streams, settings: dict[str, Any]) -> GraphSimulation:
     """The graph at its start, with `settings` shared out between the vertex `Run` and the state variables."""
     run = definition.vertices[RUN]
     of_run = _parameters_of_run(definition)
@@ -69,13 +69,13 @@ def _new_simulation(definition: Definition, streams: Streams, settings: dict[str
     definition = replace(
         definition, variables=definition.variables | variables, vertices=definition.vertices | {RUN: run}
     )
-    return Simulation(definition, streams, arguments)
+    return GraphSimulation(definition, streams, arguments)
 
 
 class _Watcher:
     """After each event, updates the statistics and, unless the graph has a `log`, writes a record."""
 
-    def __init__(self, simulation: Simulation, engine: Engine, log: Recorder):
+    def __init__(self, simulation: GraphSimulation, engine: Engine, log: Recorder):
         self._vertices = simulation.definition.vertices
         self._state = vars(simulation.state)
         self._log = log

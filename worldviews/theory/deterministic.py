@@ -67,5 +67,7 @@ def _check_none_wait(station: Station, path: tuple[str, ...], source: str, gap: 
         else:
             outcome = "its queue grows for ever"
         raise NotExactError(path, f"its load is {figure(load)}, above 1, so {outcome}")
-    if load > 1 - 1e-6 and not (work.is_integer() and gap.is_integer()):
+    fully_loaded = load > 1 - 1e-6
+    in_whole_ticks = work.is_integer() and gap.is_integer()
+    if fully_loaded and not in_whole_ticks:
         raise NotExactError(path, "at a load of 1 rounding decides who waits; use at most nine decimals")

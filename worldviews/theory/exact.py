@@ -17,8 +17,8 @@ from worldviews.theory.open_network import solve_open
 from worldviews.theory.single_station import has_product_form
 from worldviews.theory.solution import SolvedStation, all_values
 
-_MOST_REASONS = 12  # that a table lists
-_MOST_NAMED = 4  # stations, in the name of a theory
+_MOST_REASONS = 12  # how many reasons a table lists
+_MOST_NAMED = 4  # how many stations the name of a theory lists
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ def _mean_and_variance(dist: str, given: dict[str, float]) -> tuple[float, float
     """The mean and variance of a named distribution, from the parameters that the model has `given`."""
     if dist in ("exponential", "erlang"):
         mean = given["mean"] if "mean" in given else 1 / given["rate"]
-        return mean, mean * mean / given.get("k", 1)
+        phases = given.get("k", 1)
+        return mean, mean * mean / phases
     if dist == "uniform":
         low, high = given["low"], given["high"]
         return (low + high) / 2, (high - low) ** 2 / 12
@@ -68,7 +69,7 @@ def _mean_and_variance(dist: str, given: dict[str, float]) -> tuple[float, float
         return _weibull(given["shape"], given["scale"])
     if dist == "normal" and given["sd"] > 0:
         return _truncated_normal(given["mean"], given["sd"])
-    return given["mean"], given["sd"] ** 2
+    return given["mean"], given["sd"] ** 2  # the other distributions are written with these two
 
 
 def _weibull(shape: float, scale: float) -> tuple[float, float]:

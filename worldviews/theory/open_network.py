@@ -124,9 +124,9 @@ def _arrival_rates(network: Network, names: list[str]) -> dict[str, dict[str, fl
         )
 
     # Sources whose jobs take the same routes share one matrix, so their equations are solved together.
-    groups = [[source for source in model.sources if source in sources and source not in with_own_route]]
-    groups += [[source] for source in sources & with_own_route]
-    for group in groups:
+    sharing = [source for source in model.sources if source in sources and source not in with_own_route]
+    alone = [[source] for source in sources & with_own_route]
+    for group in [sharing, *alone]:
         visited = [name for name in names if not rates[name].keys().isdisjoint(group)]
         solution = _solve_traffic_equations(network, visited, group)
         for name, row in zip(visited, solution, strict=True):
@@ -142,7 +142,7 @@ def _solve_traffic_equations(network: Network, names: list[str], sources: list[s
     The result has a row for each station and a column for each source.
     """
     index = {name: position for position, name in enumerate(names)}
-    equations = np.eye(len(names))
+    equations = np.eye(len(names))  # this becomes I minus the transpose of P
     for name in names:
         for place, share in shares(network.route(name, sources[0])).items():
             if place in index:

@@ -21,7 +21,7 @@ from worldviews.theory.routing import OTHER_JOBS, Holdings, Node, Routing
 
 _SAMPLE_SIZE = 4000
 _RARE = 0.001  # a smaller share of jobs is not worth a warning
-_MOST_VISITS = 20_000  # that are followed one by one; the rest are extrapolated
+_MOST_VISITS = 20_000  # so many visits of a job are followed one by one, and the rest are extrapolated
 
 
 def load_warnings(model: Model) -> list[str]:
@@ -76,7 +76,8 @@ def _restart_warnings(routing: Routing) -> Iterator[str]:
     """Warns of jobs that can never finish, because every shift ends first and they begin again."""
     model = routing.model
     clock = Clock.of(model)
-    finish_wins_ties = "shift" not in model.ties[: model.ties.index("finish")]
+    steps_before_finish = model.ties[: model.ties.index("finish")]
+    finish_wins_ties = "shift" not in steps_before_finish
 
     @cache
     def share_too_long(service: Duration, longest_duty: float) -> float:
@@ -254,7 +255,7 @@ def _visits_of_job(
             station = model.stations[name]
             visits[name] += chance
             longest = max(moments(service).mean for service in services_of(station, job_class))
-            elapsed += chance / still_inside * longest
+            elapsed += chance / still_inside * longest  # the mean time of a visit, if the job is still inside
             for place, share in _chances(station.route_of(job_class)).items():
                 following[place] += chance * share
         chances = following
@@ -289,5 +290,6 @@ def _expected_arrivals(source: Source, end: float) -> float:
         return 0
     if gap == 0 or end == math.inf:
         return math.inf
-    after_a_gap = (end - first) // gap
-    return after_a_gap if source.first is None else after_a_gap + 1
+    whole_gaps = (end - first) // gap
+    # A batch comes at the end of each gap, and one more at `first` if that is given.
+    return whole_gaps if source.first is None else whole_gaps + 1

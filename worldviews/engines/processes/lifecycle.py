@@ -71,6 +71,7 @@ class Process(simpy.Process):
         expected = self.expected
         resumptions = 0
         while True:
+            # If something else resumes it, such as an interrupt, it abandons its pending holds and seizes.
             while expected:
                 made = expected.pop()
                 if made is not event and made.callbacks is not None:
@@ -86,7 +87,7 @@ class Process(simpy.Process):
                 break
             if len(expected) != 1 or expected[0] is not event:  # Its one hold or seize needs no check.
                 self._check(event)
-            if event.callbacks is not None:
+            if event.callbacks is not None:  # SimPy sets them to None once an event is over.
                 event.callbacks.append(self._resume)
                 return event
             # An event that is over resumes it at once. The engine sees no step, and so could not see a loop.

@@ -155,9 +155,9 @@ def positional_too(seize: F) -> F:
     easily meant as two units.
     """
     signature = inspect.signature(seize)
-    first, _, priority, patience, *rest = signature.parameters.values()
-    either = [parameter.replace(kind=first.kind) for parameter in (priority, patience)]
-    vars(seize)["__signature__"] = signature.replace(parameters=[first, *either, *rest])
+    resource, _unnamed, priority, patience, *rest = signature.parameters.values()
+    positional = [parameter.replace(kind=resource.kind) for parameter in (priority, patience)]
+    vars(seize)["__signature__"] = signature.replace(parameters=[resource, *positional, *rest])
     return seize
 
 
@@ -184,7 +184,7 @@ class Resource(Usage):
         self._preempting = 0  # how many of those who wait may pre-empt
         self._has_preempted = False
         self._serials = count()
-        self._returned: list[int] = []  # the free units below the highest ever used
+        self._returned: list[int] = []  # a heap of the free units that have been used before
         self._granting = engine.signal(GRANT, self._grant)
         self._peak_capacity: float = 0  # the greatest capacity so far
         self.capacity = capacity
@@ -344,6 +344,7 @@ class Resource(Usage):
             for holder in self._holders
             if holder.priority > request.priority and holder.process is not request.process
         ]
+        # The last is taken first: the highest priority number and, as the sort is stable, the latest grant.
         victims.sort(key=lambda victim: victim.priority)
         if sum(len(victim.numbers) for victim in victims) < lacking:
             return False
@@ -382,7 +383,7 @@ class Resource(Usage):
             request.deadline.callbacks.clear()
 
     def _leave(self, request: Request) -> None:
-        """`request` leaves the queue unserved. It may have kept smaller ones back."""
+        """`request` leaves the queue unserved. Smaller requests behind it may now be granted."""
         self._withdraw(request)
         self._offer()
         # Removing its entry would take a search. `_grant` skips it instead, unless too many pile up.

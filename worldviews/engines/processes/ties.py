@@ -48,7 +48,7 @@ def _places_of_timers_due(queue: list[Any], now: float) -> Iterator[int]:
             continue  # All that is below it in the heap is later too.
         if rank > URGENT and rank != GRANT and event.callbacks:
             yield place
-        to_visit += [2 * place + 1, 2 * place + 2]
+        to_visit += [2 * place + 1, 2 * place + 2]  # its two children in the heap
 
 
 def _new_ranks(order: list[Any], old_ranks: list[int], tie_breaker: TieBreaker) -> list[int]:
@@ -63,6 +63,7 @@ def _new_ranks(order: list[Any], old_ranks: list[int], tie_breaker: TieBreaker) 
 
 
 def _goes_after_grants(timer: Any, tie_breaker: TieBreaker, *, is_first: bool) -> bool:
+    """Whether `timer` is an end of patience that is to run after the grants of its instant."""
     owner = _owner(timer)
     if isinstance(owner, Request):
         return True

@@ -92,7 +92,7 @@ class Auditor:
         self._violations: list[Violation] = []
         self._rows: list[Row] = []  # of the instant that is not yet whole
         self._row: Row | None = None  # the record that a violation found now is about
-        self._followed = 0  # the number of records
+        self._followed = 0  # how many records have been followed
         self._ending: Ending | None = None
         self._stopped = False
 
@@ -231,7 +231,7 @@ class Auditor:
         if self._native:
             return False
         # Where times may be rounded, two timed steps with one time may not have been simultaneous.
-        # A relative margin is nothing at time 0, so tick 1 stands in for it.
+        # The margin is relative, and so is 0 at time 0. The margin at tick 1 is tested there instead.
         may_be_rounded = self._timers.margin(self._timers.now or 1.0) > 0
         return not may_be_rounded or instant.timed_steps <= 1
 

@@ -15,7 +15,7 @@ from worldviews.streams.timetables import Timetables
 
 
 class Ending(NamedTuple):
-    """How a run has ended. That is not `certain` if it rests on unknown draws having stopped a source."""
+    """How a run has ended. It is not `certain` if the draws are unknown, and a source may yet go on."""
 
     how: str
     certain: bool
@@ -45,7 +45,10 @@ def find_ending(model: Model, replay: Replay, changed: list[Station]) -> Ending 
 
 
 def _stuck_stations(model: Model, stations: list[Station]) -> set[Station]:
-    """The stations that are stuck together. All that stand still are suspects until they show a way out."""
+    """The stations that are stuck together: of those that stand still, all that have no way out.
+
+    A station with a way out may free those that wait for it, so the search repeats until it drops no more.
+    """
     stuck = {station for station in stations if _stands_still(station)}
     while True:
         with_way_out = {station for station in stuck if _waits_for_others(station, stuck)}

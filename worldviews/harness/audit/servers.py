@@ -66,7 +66,7 @@ class Servers:
         station.update_free(server)
 
         by_server = station.spec.service_by_server
-        if by_server and job.work is NEVER:
+        if by_server and job.work is NEVER:  # the work depends on the server, so it is not drawn yet
             index = server.number - 1
             job.work = self._draws.duration(by_server[index], *station.path, "service_by_server", index)
             job.work_left = job.work
@@ -241,6 +241,7 @@ class Servers:
             if uniform is None or work.most == math.inf:  # the work left is unknown after an overdue finish
                 uptime = ANY_TIME
             elif uniform < breakdown.probability:
+                # The same draw says how far through the work the failure comes.
                 fraction = uniform / breakdown.probability
                 clock = self._timers.clock
                 uptime = Span(clock.round(fraction * work.least), clock.round(fraction * work.most))

@@ -167,7 +167,7 @@ class Timers:
         high = self.clock.time(max(timer.latest, 0.0))
         if low == high:
             return f"at {exact(low)}"
-        if high - low < 100 * _RELATIVE_ROUNDING * high:  # only margins of rounding part the bounds
+        if high - low < 100 * _RELATIVE_ROUNDING * high:  # the bounds differ only by rounding
             return f"at {(low + high) / 2:.8g}"
         if high == math.inf:
             return f"from {low:.6g} on"

@@ -91,13 +91,14 @@ class GradedStatistics:
         # The shares within slightly other limits say how many observations lie near each limit.
         self._near_limits = None
         if waivers.tolerance and model.within and not partial:
-            error = 2 * waivers.tolerance
-            limits = {max(limit - error, 0) for limit in model.within} | {
-                limit + error for limit in model.within
-            }
-            self._near_limits = Statistics(model.replace(within=sorted(limits)), replication=replication)
+            error = 2 * waivers.tolerance  # a duration has two ends
+            lower = {max(limit - error, 0) for limit in model.within}
+            upper = {limit + error for limit in model.within}
+            limits = sorted(lower | upper)
+            self._near_limits = Statistics(model.replace(within=limits), replication=replication)
 
     def __call__(self, records: Records) -> None:
+        # A record's cell is its place in the flattened table of stations by events.
         cells = records.station.astype(np.intp) * len(r.EVENTS) + records.event
         self._counts += np.bincount(cells, minlength=self._counts.size).reshape(self._counts.shape)
         self._times += np.bincount(cells, records.time, self._counts.size).reshape(self._counts.shape)
@@ -143,7 +144,7 @@ class GradedStatistics:
         error = 2 * self._waivers.tolerance
         lowest = near[stem + exact(limit - error)] if limit >= error else 0
         highest = near[stem + exact(limit + error)]
-        return Figure(value, value - (lowest or 0), (highest or 0) - value)
+        return Figure(value, below=value - (lowest or 0), above=(highest or 0) - value)
 
     def _without_server_numbers(self, figures: dict[str, Figure]) -> dict[str, Figure]:
         """Where several servers fail or change shift, their states cannot be told without their numbers.

@@ -54,7 +54,8 @@ def grade_trajectories(
     Without a model there are no states or statistics, so a pair is either identical or different.
     Trajectories that are `partial` give no statistics, and are graded by counts and mean times instead.
     """
-    grader = _Grader(trajectories, names, model, waivers, replication, partial or waivers.events is not None)
+    is_partial = partial or waivers.events is not None
+    grader = _Grader(trajectories, names, model, waivers, replication, is_partial)
     differing = grader.read_while_they_agree(may_be_empty)
     return grader.all_identical() if differing is None else grader.follow_from(differing)
 
@@ -68,7 +69,7 @@ def read_without_grading(trajectories: Sequence[Trajectory]) -> Outcome:
 
 
 def judged_chunks(trajectory: Trajectory, names: Names, waivers: Waivers) -> Iterator[Records]:
-    """What `waivers` leave to judge of a trajectory, in chunks that all but the last have one length."""
+    """What `waivers` leave to judge of a trajectory, in chunks of one length, except for the last."""
     chunks = iter(trajectory.read_chunk, None)
     if not waivers.hides:
         yield from chunks
@@ -239,9 +240,9 @@ class _Grader:
         """Why the waivers have left nothing to judge, if so."""
         waivers = self._waivers
         if waivers and not any(run.judged for run in runs):
-            return (
-                "there is no record of the kinds that are judged" if waivers.events else "there is no record"
-            )
+            if waivers.events:
+                return "there is no record of the kinds that are judged"
+            return "there is no record"
         length = max(trajectory.last_time for trajectory in self._trajectories)
         if 0 < length <= waivers.tolerance:
             return f"the tolerance is as long as the whole run, {length:g}"

@@ -53,12 +53,12 @@ def _in_words(innermost_first: Iterable[_Line]) -> str:
     foreign = [(file, number) for file, number in distinct if not file.startswith((_PACKAGE, "<frozen"))]
     if not foreign:
         return ""
-    lines = [(file, number) for file, number in foreign if not file.startswith(_LIBRARIES)]
-    file, number = lines[0] if lines else foreign[0]
+    users_lines = [(file, number) for file, number in foreign if not file.startswith(_LIBRARIES)]
+    file, number = users_lines[0] if users_lines else foreign[0]
     words = f"{_shortened(file)}, line {number}"
-    if len(lines) < 2:
+    if len(users_lines) < 2:
         return words
-    calling_file, calling_line = lines[1]
+    calling_file, calling_line = users_lines[1]
     if calling_file == file:
         return f"{words}, called from line {calling_line}"
     return f"{words}, called from {_shortened(calling_file)}, line {calling_line}"

@@ -65,7 +65,7 @@ class ProgramComparison:
         if len(chosen.programs) < 2:
             problem = "a comparison needs two programs; write the model in another world view too"
             raise refuse(list(chosen.programs), problem).in_file(programs.file)
-        # This refuses a program that cannot run so, before a run or every worker would.
+        # Making a simulation refuses a program that cannot run as asked, before any run has begun.
         for name in chosen.programs:
             Simulation(chosen, name, native)
         return cls(tuple(chosen.programs), waivers, cost, checked_timeout(timeout))
@@ -97,9 +97,10 @@ class ProgramComparison:
 
         graded = []
         for pair in pairs:
-            # The tolerance explains nothing if the times turn out to be equal.
+            # If the times are equal, the tolerance cannot excuse a difference in the statistics.
             same_times = digests[pair.first].digest() == digests[pair.second].digest()
-            graded.append(_with_statistics(pair, runs, 0.0 if same_times else self.waivers.tolerance))
+            tolerance = 0.0 if same_times else self.waivers.tolerance
+            graded.append(_with_statistics(pair, runs, tolerance))
         return Verdict(
             programs.name, runs, tuple(graded), first_difference, False, programs.seed, of_programs=True
         )
@@ -196,7 +197,7 @@ def _prefixes(path: KeyPath) -> list[KeyPath]:
 def _figures_of(path: KeyPath, statistic: Any, run: Mapping[str, Any], tolerance: float) -> dict[str, Figure]:
     """Each number in one statistic of a `run`, by its path, with each bin and edge of a histogram."""
     if not isinstance(statistic, Mapping):
-        # Nothing is known of a computed number, so it is allowed as much as a duration. Counts are not.
+        # A bare number may be a duration, and so gets the slack of one. A count must be equal.
         slack = 0 if isinstance(statistic, int) else 2 * tolerance
         return {key_path(path): Figure.within(statistic, slack)}
     slacks = _slacks(statistic, run, tolerance)
@@ -214,7 +215,7 @@ def _slacks(statistic: Mapping[str, Any], run: Mapping[str, Any], tolerance: flo
     if not tolerance:
         return {}
     if "sd" in statistic:  # a tally, whose observations may be durations
-        error = 2 * tolerance
+        error = 2 * tolerance  # a duration has two ends
         return {
             "mean": error,
             "min": error,

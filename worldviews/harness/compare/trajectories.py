@@ -130,6 +130,7 @@ class Trajectory:
         """`records` up to the first whose time goes back, or is no time at all."""
         times = records.time
         previous = np.append(self.last_time, times[:-1])
+        # The sign bit catches -0.0, which compares equal to 0.
         sound = (times >= previous) & np.isfinite(times) & ~np.signbit(times)
         if sound.all():
             return records
@@ -338,6 +339,7 @@ class KernelTrajectory(RunningTrajectory):
     def _check_jobs(self, records: Records) -> None:
         """Fail if more jobs come than the sources have, or more leave than came."""
         has_source = records.source >= 0
+        # Jobs are numbered from 1, so the highest number seen is how many a source has made.
         np.maximum.at(self._jobs_made, records.source, np.where(has_source, records.job, 0))
         self._jobs_gone += int(_LEAVES[records.event].sum())
         if (self._jobs_made > self._most_jobs).any():
@@ -423,6 +425,11 @@ def raise_shared_refusal(trajectories: list[Trajectory], pairs: Iterable[Pair], 
         raise refusals[0]
 
 
+def _alarm_is_set() -> bool:
+    seconds_left, _ = signal.getitimer(signal.ITIMER_REAL)
+    return seconds_left > 0
+
+
 @contextmanager
 def _time_limit(seconds: float | None, sign_of_life: Callable[[], object]) -> Iterator[None]:
     """Raise `_Silent` once `sign_of_life` has stood still for `seconds`.
@@ -430,7 +437,7 @@ def _time_limit(seconds: float | None, sign_of_life: Callable[[], object]) -> It
     It does so only where the platform and the thread allow, and no other alarm is set.
     """
     available = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
-    if not seconds or not available or signal.getitimer(signal.ITIMER_REAL)[0]:
+    if not seconds or not available or _alarm_is_set():
         yield
         return
     # Several checks in a row must find no change, so that suspending the process causes no timeout.

@@ -46,9 +46,8 @@ def worker_trajectories(makers: Makers, workers: int) -> Iterator[list[Trajector
     try:
         for name, make in makers.items():
             with interrupts_deferred():
-                trajectories.append(
-                    _WorkerTrajectory(name, make if forked else None, context, slots, trajectories)
-                )
+                inherited = make if forked else None  # a spawned worker is sent it below
+                trajectories.append(_WorkerTrajectory(name, inherited, context, slots, trajectories))
         if not forked:
             # Sending may have to wait for the worker, so it is left until Ctrl-C works again.
             for trajectory, make in zip(trajectories, makers.values(), strict=True):

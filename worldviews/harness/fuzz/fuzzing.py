@@ -86,13 +86,15 @@ class Fuzzing(Displayed):
     def passed(self) -> bool:
         """Whether no model failed, at most 90% were skipped, and at most 10% of the rest were refused."""
         skipped, refused = len(self.skipped), len(self.refused)
-        enough = skipped <= _MOST_SKIPPED * self.models and refused <= _MOST_REFUSED * (self.models - skipped)
-        return self.failure is None and enough
+        few_skipped = skipped <= _MOST_SKIPPED * self.models
+        few_refused = refused <= _MOST_REFUSED * (self.models - skipped)
+        return self.failure is None and few_skipped and few_refused
 
     def replay(self, path: str) -> str:
         """The command that shows the failure, once its model has been saved as `path`."""
         kernels = [] if self.kernels == WORLD_VIEWS else ["--kernels", ",".join(self.kernels)]
-        path = f"./{path}" if path.startswith("-") else path
+        if path.startswith("-"):  # it would be read as an option
+            path = f"./{path}"
         native = ["--native"] if self.native else []
         flags = ["--audit", *native, *self._options.flags()]
         return shlex.join(["worldviews", "compare", path, *kernels, *flags])
@@ -240,7 +242,7 @@ def fuzz(
     numbers = range(seed * _MODELS_A_SEED, seed * _MODELS_A_SEED + models)
     outcomes = _outcomes(trial, numbers, executor, progress)
     failure = None
-    number, outcome = next(reversed(outcomes.items()))
+    number, outcome = next(reversed(outcomes.items()))  # only the last can have failed
     if outcome.failed:
         original = trial.model(number)
         model = trial.shrunk(original, outcome)

@@ -1,7 +1,8 @@
 """Random models: small, quick, thick with ties, and mixing every feature of the rules.
 
 `_BasicModel` makes a model with the features of the first release, and `_Extension` adds the further rules
-to it. Some seeds give a knot instead, and any model can be turned into a crowd.
+to it. Some seeds give a knot instead, which is a model that tends to jam (see `knots`). A crowd is a model
+that has been scaled up to many jobs (see `crowding`).
 """
 
 from collections.abc import Iterable, Set
@@ -19,7 +20,7 @@ from worldviews.rules import fields
 from worldviews.rules.steps import DEFAULT_TIES
 
 _STATIONS = "abcdefgh"
-_SEEDS_PER_KNOT = 8
+_SEEDS_PER_KNOT = 8  # one seed in so many gives a knot
 _SOURCES = ("red", "blue", "green")
 # Times are multiples of one step. Thirds and the tiny step have too many decimals for the clock's unit.
 # A choice that is listed several times, here and below, is so much the likelier.
@@ -95,7 +96,8 @@ class _BasicModel:
         # Each model leaves out some features, so that the rest meet more often (swarm testing).
         richness = choose.pick([0.4, 0.7, 1.0])
         self.features = {name for name in sorted(FEATURES) if choose.chance(richness) and name in offered}
-        self.theme = choose.pick(_THEMES) if offered - FEATURES and choose.chance(0.5) else set()
+        has_further_rules = bool(offered - FEATURES)
+        self.theme = choose.pick(_THEMES) if has_further_rules and choose.chance(0.5) else set()
         self.seeks_deadlock = "network" in self.theme
         if self.seeks_deadlock:
             self.features -= {"patience", "departures"}  # these would undo a deadlock, or end the run first
@@ -176,7 +178,7 @@ class _BasicModel:
     def arrivals(self, on_grid: bool, horizon: int) -> Keys:
         """When a source's jobs come: at listed times, after listed gaps, only once, or after drawn gaps."""
         choose = self.choose
-        draw = choose.random() if on_grid else 1.0
+        draw = choose.random() if on_grid else 1.0  # off the grid, the gaps are always drawn
         if draw < 0.12:
             count = choose.whole(1, 12)
             return {"times": sorted(choose.time(choose.whole(0, horizon // 2)) for _ in range(count))}
@@ -369,12 +371,15 @@ class _Extension:
         """
         route = {key: value for key, value in self.stations[last].items() if key in _ROUTE_KEYS}
         for name, station in self.stations.items():
-            if first <= name <= last:
+            if first <= name <= last:  # the names are letters, in station order
                 _remove_keys(station, *_ROUTE_KEYS)
                 station |= route
 
     def end_shifts_of_groups(self) -> None:
-        """Shifts that repeat could pass a job that cannot start to and fro, and the run would never end."""
+        """Keep the shifts of jockeying groups from repeating.
+
+        Otherwise a job that cannot start could jockey at every change of shift, and the run would never end.
+        """
         for group in self.keys.get("jockeying", ()):
             for name in group:
                 if "shifts" in self.stations[name]:

@@ -79,7 +79,7 @@ class Trial:
             outcome = self.outcome(self._generated(number, jobs), audit=False)
             if outcome.failed or not 0 < outcome.records <= CHUNK:
                 break
-            wanted_records = CHUNK * 5 // 4
+            wanted_records = CHUNK * 5 // 4  # a quarter more than is needed, as a margin
             jobs = min(jobs * wanted_records // outcome.records, CHUNK)
         return self._generated(number, jobs)
 
@@ -132,8 +132,12 @@ class Trial:
     def shrunk(self, model: Model, outcome: Outcome) -> Model:
         """A smallest model that fails in the way in which `model` did, with this `outcome`."""
         # A simplification can make an endless loop, which is slow to prove and no simpler to read.
-        most_records = 2 * outcome.records + 1000 if outcome.records < 10 * CHUNK else math.inf
+        # A candidate may therefore write only about twice the records, unless the run was long already.
+        most_records = math.inf
+        if outcome.records < 10 * CHUNK:
+            most_records = 2 * outcome.records + 1000
         symptom = None if outcome.timed_out else _symptom(self.comparison.run(model))
+        # The candidates are audited only if the comparison alone misses the failure.
         needs_audit = not outcome.timed_out and not self.outcome(model, audit=False).failed
         timeouts = 0
 
@@ -177,7 +181,7 @@ class _TieFinder:
 
 
 def _last_time(model: Model, events: list[int]) -> float | None:
-    """The time of the last record of those kinds that `event` writes."""
+    """The time of the last record with one of these `events`, in a run on the event kernel."""
     chunks: list[Records] = []
     Simulation(model).record([chunks.append])
     records = Records.join(chunks)
@@ -207,5 +211,5 @@ def _symptom(verdict: Verdict) -> tuple[object, ...]:
 
 
 def _parts_at_a_tie(pair: Pair) -> bool:
-    """Whether a kernel with an order of its own parts where steps tie, as whole numbers make them do."""
+    """Whether the pair may order ties differently, and first differs at an instant where steps tie."""
     return pair.accept != Grade.IDENTICAL and pair.explanation is not None and len(pair.explanation.tied) > 1

@@ -42,7 +42,9 @@ class Order:
 
     def run(self) -> Result:
         """Run the model in this order."""
-        script = _Script(self.model, {choice.number: len(choice.ahead_of) for choice in self.choices})
+        # A step's position among the tied ones is the number of steps that it went ahead of.
+        positions = {choice.number: len(choice.ahead_of) for choice in self.choices}
+        script = _Script(self.model, positions)
         if not isinstance(self.model, Model):
             chunks: list[Records] = []
             stats = Simulation(self.model).measure([chunks.append], on=choosing(self.model, script))
@@ -179,10 +181,11 @@ class TieStudy(Displayed):
         ]
         title = f"Statistics that move ({len(self.ranges) - len(rows)} others do not)"
         blocks: list[Block] = [Grid(title, ["", "own order", "low", "by order", "high", "by order"], rows)]
-        for order, number in list(witnesses.items())[1 : _MOST_ORDERS_SHOWN + 1]:
+        _, *other_orders = witnesses.items()  # the first is the model's own
+        for order, number in other_orders[:_MOST_ORDERS_SHOWN]:
             blocks.append(f"Order {number} is the model's own, except:")
             blocks += _choices_in_words(order)
-        if len(witnesses) > _MOST_ORDERS_SHOWN + 1:
+        if len(other_orders) > _MOST_ORDERS_SHOWN:
             blocks.append("The other orders are in --json.")
         return blocks
 

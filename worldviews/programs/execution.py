@@ -32,7 +32,7 @@ _LEAVE_THE_RUN = "leave that to the harness, and give the end as in @worldviews.
 
 
 class _CountOfRecords:
-    """A program's log as a kernel's books have one: it has a length, and can be flushed."""
+    """Makes a program's log look like a kernel's to the probes: it has a length, and can be flushed."""
 
     def __init__(self, log: Recorder):
         self._log = log
@@ -63,7 +63,7 @@ class Execution:
         self.built: Callable[[], object] = lambda: None
         """Called once the model is built, before it runs."""
         self.driver: Driver | None = None
-        """As an engine's, for the whole run. It may stop anywhere, so there is then no summary."""
+        """If set, this drives the whole run, as a probe does. It may stop early, so no summary is made."""
         self._parameters = parameters
         self._siblings = siblings
         self._log = Recorder(self.engine)
@@ -82,7 +82,8 @@ class Execution:
         engine = self.engine
         self._log._send_to(model.names, partial(self._pass_on, recorder))
         self._steps_left = OPEN_STEPS if model.until is None else math.inf
-        self._until, self._warmup = model.until, model.warmup
+        self._until = model.until
+        self._warmup = model.warmup
         self._warming_up = model.warmup > 0
         with self._running(streams):
             self._build(streams)
@@ -171,10 +172,10 @@ class Execution:
                 return
             engine._move_clock(self._next_instant)
         engine.run(until)
-        if horizon(until) < horizon(self._until):
+        if horizon(until) < horizon(self._until):  # This is only a pause.
             self._next_instant = engine._next_time()
         else:
-            self._next_instant = NEVER  # The run is over, and `--cost` would count another search.
+            self._next_instant = NEVER  # The run is over. `--cost` would count a search for the next time.
 
     def _reset_statistics(self) -> None:
         for statistic in list(self._global_state.statistics):
@@ -222,7 +223,10 @@ class Execution:
 
     @contextmanager
     def _running(self, streams: Streams) -> Iterator[None]:
-        """Pass on the last records, end the processes, and say on which line a mistake was made."""
+        """Give the program its own global state for the block.
+
+        Afterwards, pass on the last records, end the processes, and add the user's line to any error.
+        """
         self._global_state = GlobalState(streams, self._siblings, self._other_environments)
         with self._global_state.in_force():
             try:

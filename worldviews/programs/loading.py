@@ -102,12 +102,13 @@ def _programs_in(module: ModuleType) -> list[Program]:
     for thing in vars(module).values():
         if (isinstance(thing, Program) or _is_graph(thing)) and thing not in things:
             things.append(thing)
+    # A graph that has been marked as a program is already among `things` as that program.
     marked_graphs = [getattr(one.function, "graph", None) for one in things if isinstance(one, Program)]
     return [_as_program(thing) for thing in things if thing not in marked_graphs]
 
 
 def _check_defined_once(programs: list[Program], source: bytes, label: str) -> None:
-    """A second definition replaces the first in the module, so only the source can show it."""
+    """Refuse two programs of one name. Only the source shows them, since the second replaces the first."""
     functions = [node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)]
     definitions = Counter(function.name for function in functions if function.decorator_list)
     for one in programs:

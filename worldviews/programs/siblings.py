@@ -29,6 +29,7 @@ class Siblings:
     def refresh(self) -> None:
         """See which modules and packages the folder has now."""
         names = {module.name for module in pkgutil.iter_modules([str(self._folder)])}
+        # A folder without `__init__.py` can be imported too, but `iter_modules` does not list it.
         names |= {file.parent.name for file in self._folder.glob("*/*.py")}
         self._names = names - _NEVER_HIDDEN
 
@@ -64,6 +65,7 @@ class Siblings:
         return folder.resolve() != self._folder
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """It is pickled as its folder, so that a worker process uses its own `Siblings` of that folder."""
         return siblings_in, (self._folder,)
 
 

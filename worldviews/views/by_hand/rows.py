@@ -19,7 +19,7 @@ from worldviews.views.by_hand.sums import Sums
 from worldviews.views.probes.base import Pending, Probe, Step, Watcher, brief, past_the_end
 
 _MOST_PENDING = 100  # A row lists this many pending items, and counts the rest.
-_MOST_ITEMS_READ = 100_000  # Once a row has read this many, it skips drafts that will be replaced.
+_MOST_ITEMS_READ = 100_000  # This limits the pending items read for one row; see `RowWriter._pending`.
 # A renege comes from a timer too, though the rules rank it among the conditional steps.
 _STEPS_WITH_A_ROW = (*TIMED_STEPS, "renege")
 _SYMBOLS = {
@@ -217,6 +217,7 @@ class RowWriter(Watcher):
             self._send_draft(next_time=step.time)
             self._draft = self._row(step.time, step.name, self._subject(step))
         elif step is not None or self._probe.now == draft.time:
+            # A conditional step, or other work in the same instant, only brings the present row up to date.
             self._draft = self._row(draft.time, draft.event, draft.subject)
         self._probe.notes.clear()
 
@@ -232,7 +233,7 @@ class RowWriter(Watcher):
         self._sink(last_row._replace(max_queue=self._draft.max_queue))
 
     def _end_of_run(self) -> float:
-        """`until`, unless the model has none or its last departure came first."""
+        """`until`, or the last record's time if the model has no `until` or ended by its `departures`."""
         system = self._probe.system
         departures = self._model.departures
         ended_by_departures = departures is not None and system.exited >= departures

@@ -95,7 +95,8 @@ class _Layout:
         self.stacked = room_for_event < min(self._event_width, _NARROWEST_EVENT)
         if self.stacked:
             self._indent = "  "
-            if sum(self._figure_widths) + len(_WIDE_GAP) * len(self._figure_widths) <= width:
+            figures_width = sum(self._figure_widths) + len(_WIDE_GAP) * (len(self._figure_widths) - 1)
+            if len(self._indent) + figures_width <= width:
                 self._gap = _WIDE_GAP
         else:
             self._indent = " " * (self._time_width + len(self._gap))
@@ -155,7 +156,7 @@ def _wrapped(pieces: list[str], width: int, gap: str = " ") -> Iterator[str]:
 
 
 def _decimals(rows: list[AnyRow]) -> int:
-    """As many as the sums have if they are short decimals, else enough for four digits of the largest."""
+    """How many decimals to show: up to three if the sums need no more, else four digits of the largest."""
     sums = []
     for row in rows:
         sums += [figure for figure in row.figures if isinstance(figure, float)]
@@ -163,7 +164,8 @@ def _decimals(rows: list[AnyRow]) -> int:
         if all(abs(value - round(value, decimals)) <= 1e-9 * abs(value) for value in sums):
             return decimals
     largest = max(map(abs, sums))
-    exponent = int(f"{largest:e}".partition("e")[2])
+    _, _, exponent_text = f"{largest:e}".partition("e")
+    exponent = int(exponent_text)  # the power of ten of its first digit
     return max(2, 3 - exponent)
 
 

@@ -32,6 +32,7 @@ _LEGEND = (
     "are the exceptions to a job's way."
 )
 _OUTSIDE = NodeKey("outside")
+# These give the row of each kind of node; see `Rows`.
 _ROWS_AT_TOP = {"outside": 0, "gate": 0, "arrive": 1}
 _ROWS_IN_BAND = {
     "off": -1,
@@ -62,7 +63,8 @@ def activity_cycle(model: Model) -> Diagram:
 def _add_source(diagram: Diagram, model: Model, name: str, source: Source) -> None:
     arrive = diagram._node(NodeKey("arrive", name), "box", f"arrive {name}", arrivals_label(source))
     diagram._edge(_OUTSIDE, arrive)
-    if source.jobs > source.batch:  # one entity goes round the gate, and so spaces the arrivals
+    if source.jobs > source.batch:
+        # The source has more than one arrival. One entity goes round the gate, and so spaces them out.
         gate = diagram._node(NodeKey("gate", name), "oval", "gate", name)
         _add_cycle(diagram, arrive, gate, "server")
     for link in links(source):

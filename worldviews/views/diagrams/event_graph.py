@@ -36,6 +36,7 @@ _LEGEND = (
     "Each vertex is a routine of the event kernel. A solid edge schedules an event, at once unless it says "
     "“after”, if its condition holds. A dashed edge cancels one."
 )
+# These give the row of each kind of vertex; see `Rows`.
 _ROWS_AT_TOP = {"run": 0, "arrive": 1}
 _ROWS_IN_BAND = {
     **dict.fromkeys(("admit", "lose", "ask_crew", "ask_units", "fail", "renege", "shift", "jockey"), 0),
@@ -231,7 +232,7 @@ class _Structure:
         return self.can_serve_two(name) or two_blocked or scraps
 
     def two_can_await_repair(self, repairer: Vertex) -> bool:
-        """Without a crew to wait for, that takes two failures in one instant."""
+        """Whether two servers can await `repairer` at once. Without a crew, both must fail in one instant."""
         if repairer.of_crew or self.fails_when_idle(repairer.place):
             return self.servers(*self.repaired_by[repairer]) > 1
         return self.can_serve_two(repairer.place)
@@ -273,7 +274,7 @@ class _Routines:
 
     def arrive(self, vertex: Vertex) -> Arcs:
         source = self.model.sources[vertex.place]
-        if source.jobs > source.batch:
+        if source.jobs > source.batch:  # The source has more than one arrival.
             yield Arc(vertex, "more to come" if source.stops else "", "gap")
         for target in source.destinations:
             yield from self._join(target, [vertex.place])
@@ -318,6 +319,7 @@ class _Routines:
         name = vertex.place
         station = self.stations[name]
         assert station.shifts is not None
+        # Two shifts that do not repeat have only one change, and `run` schedules that.
         if station.shifts.repeat or len(station.shifts.servers) > 2:
             yield Arc(vertex, "" if station.shifts.repeat else "more to come", "shift")
         yield from self._compare_queues(name)
@@ -392,6 +394,7 @@ class _Routines:
         name = vertex.place
         station = self.stations[name]
         priorities = {source: self.model.sources[source].priority for source in self.visitors[name]}
+        # A lower number is more urgent, so these sources' jobs can displace those of some other.
         urgent = [source for source, priority in priorities.items() if priority < max(priorities.values())]
         if urgent and station.capacity > 1 and self.structure.can_wait(name):
             if self.structure.fails_only_in_service(name):

@@ -27,6 +27,7 @@ _PROCESS_LEGEND = (
     "does itself. Dashed lines are the exceptions, and each thick loop is a process of breakdowns or shifts."
 )
 _CAUSES = {"preempt": "pre-empted", "breakdown": "failure", "shifts": "shift ends"}
+# These give the row of each kind of node; see `Rows`.
 _ROWS_AT_TOP = {"generate": 0}
 _ROWS_IN_BAND = {
     "up": -1,

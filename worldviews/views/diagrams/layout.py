@@ -168,10 +168,10 @@ def _mean_position(slots: list[Slot]) -> float:
 
 
 def _crossings(layers: list[list[Slot]]) -> int:
-    """An edge crosses each one that starts before it in the layer and ends after it in the next."""
+    """Count the crossings. An edge crosses each that starts before it and ends after it, a layer below."""
     total = 0
     for layer in layers:
-        ends: list[float] = []
+        ends: list[float] = []  # where the layer's edges so far end, sorted
         for slot in layer:
             for end in sorted(below.position for below in slot.below):
                 total += len(ends) - bisect_right(ends, end)
@@ -191,6 +191,7 @@ def spread(layers: list[list[Slot]], gap: float) -> float:
     slots = list(itertools.chain.from_iterable(layers))
     for layer in layers:
         _settle(layer, [_Wish(0.0)] * len(layer), gap)
+    # Each edge of several pieces is listed once, at its first piece.
     long_edges = [slot.pieces for slot in slots if len(slot.pieces) > 1 and slot is slot.pieces[0]]
     tracks: dict[Slot, float] = {}  # for each piece of a long edge, the position of the whole edge
     for sweep in range(2 * _SWEEPS):

@@ -37,7 +37,7 @@ def onward(model: Model, name: str) -> list[Link]:
     station = model.stations[name]
     own_routes = {source: table for source, table in station.by_source.items() if table.has_route}
     found = []
-    if len(own_routes) < len(model.sources):
+    if len(own_routes) < len(model.sources):  # Some source's jobs take the station's own route.
         found += links(station, "others" if own_routes else "")
     for source, table in own_routes.items():
         found += links(table, source)
@@ -55,15 +55,15 @@ def jockeying_pairs(model: Model) -> list[tuple[str, str]]:
 
 def depths(model: Model) -> dict[str, int]:
     """How far down the network each station and `EXIT` lie. The sources are at 0."""
-    sources = 0  # they count as one node, and the places are numbered after it
+    source_node = 0  # All sources count as this one node. The stations and the exit are numbered from 1.
     numbers = {name: number for number, name in enumerate([*model.stations, EXIT], 1)}
     edges = []
     for source in model.sources.values():
-        edges += [(sources, numbers[target]) for target in source.destinations]
+        edges += [(source_node, numbers[target]) for target in source.destinations]
     for name in model.stations:
         edges += [(numbers[name], numbers[link.target]) for link in onward(model, name)]
     rank = ranks(len(numbers) + 1, edges)
-    depth = {name: max(rank[number] - rank[sources], 1) for name, number in numbers.items()}
+    depth = {name: max(rank[number] - rank[source_node], 1) for name, number in numbers.items()}
     for group in model.jockeying:  # its stations stand side by side
         deepest = max(depth[name] for name in group)
         for name in group:

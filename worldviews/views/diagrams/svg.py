@@ -75,7 +75,7 @@ class _Label:
         bottom = y - self.height / 2
         for text, font in self.lines:
             bottom += font * _LINE_HEIGHT
-            baseline = bottom - font * 0.3
+            baseline = bottom - font * 0.3  # This leaves room for descenders.
             weight = ' font-weight="600"' if font == _HEADING_FONT else ""
             place = f'x="{x:.0f}" y="{baseline:.0f}" font-size="{font}"'
             elements.append(f"<text {place}{weight}{attributes}>{_escaped(text)}</text>")
@@ -93,7 +93,7 @@ def _wrapped(line: str) -> list[str]:
 
 
 def _text_width(text: str, font: int) -> float:
-    """An average letter is 0.57 of the font's size wide, and a wide one a quarter more."""
+    """The width of an average letter is taken as 0.57 of the font's size, and of a wide one as 0.82."""
     wide_letters = sum(letter.isupper() or letter in "mw%@" for letter in text)
     return font * (0.57 * cell_len(text) + 0.25 * wide_letters)
 
@@ -140,7 +140,7 @@ class _Picture:
     def _ranks(self) -> list[int]:
         ends = [(self._numbers[edge.tail], self._numbers[edge.head]) for edge in self._edges]
         ranks = separated([node.row for node in self._nodes.values()], ends)
-        # An edge has two slots for each rank that it crosses, and costs about eight more to draw.
+        # An edge has two slots for each rank that it crosses. Drawing it costs about as much as eight slots.
         slots = sum(2 * abs(ranks[tail] - ranks[head]) + 8 for tail, head in ends)
         if slots > _MOST_SLOTS:
             raise TooLarge("the diagram is too large for one picture; write it as DOT instead")
@@ -195,9 +195,10 @@ class _Picture:
         forwards = towards.layer > slot.layer
         on_this_side = sorted(slot.below if forwards else slot.above, key=lambda other: other.position)
         spacing = min(_PORT_GAP, 0.8 * size.breadth / len(on_this_side))
-        offset = (on_this_side.index(towards) - (len(on_this_side) - 1) / 2) * spacing
+        middle_index = (len(on_this_side) - 1) / 2
+        offset = (on_this_side.index(towards) - middle_index) * spacing
         reach = size.depth / 2
-        if self._nodes[key].shape == "oval":  # its rim falls back away from the middle
+        if self._nodes[key].shape == "oval":  # The port lies on the ellipse, not on the box round it.
             reach *= math.sqrt(1 - (2 * offset / size.breadth) ** 2)
         centre = self._centre(slot)
         return _Point(centre.depth + (reach if forwards else -reach), centre.breadth + offset)
@@ -213,7 +214,7 @@ class _Picture:
         breadths = [start.breadth, *(slot.position for slot in slots[1:-1]), end.breadth]
         path = f"M{self._coordinates(start)}"
         for (here, old), (there, new) in pairwise(zip(slots, breadths, strict=True)):
-            if abs(old - new) < 0.5:
+            if abs(old - new) < 0.5:  # The line goes straight on.
                 continue
             clearance = _ARROW_ROOM if there.is_node else 0
             leave = self._centre(here).depth + direction * self._layer_lengths[here.layer] / 2
@@ -226,6 +227,8 @@ class _Picture:
     def _loop(self, edge: Edge) -> tuple[str, _Point]:
         """The line of an edge from a node to itself, and the centre of its label."""
         depth, breadth = self._centre(self._slots[edge.tail])
+        # The loop is a Bézier curve between two points just inside the node's side, 9 either way of its
+        # middle. Its two control points lie at the breadth `far`.
         rim = breadth + self._sizes[edge.tail].breadth / 2 - 2
         far = rim + _LOOP_SIZE * 1.2
         start = _Point(depth - 9, rim)

@@ -36,7 +36,7 @@ def queue_length(
     """Queue length over time: a panel for each station, and a line for each result.
 
     A long run is thinned to the peak of each interval. By default, at most the 24 longest queues are drawn.
-    Of programs, each `TimeWeighted` that they return stands for a station.
+    For programs, each `TimeWeighted` that they return stands for a station.
     """
     from worldviews.views.plots import drawing
 
@@ -110,7 +110,7 @@ def gantt(
 def waits(results: _Results, *, station: str | None = None, figure: "Figure | None" = None) -> "Figure":
     """A histogram of the waits after the warm-up, at one station or at all. It needs no trace.
 
-    Of programs, it shows the `Tally` that `station` names, or the first that they return.
+    For programs, it shows the `Tally` that `station` names, or the first that they return.
     """
     from worldviews.views.plots import drawing
 
@@ -171,6 +171,7 @@ def _labelled(results: Any) -> dict[str, Result]:
 def _followed(
     results: dict[str, Result], start: float | None, end: float | None
 ) -> "dict[str, FollowedProgram]":
+    """Run each result's program again, to see how its statistics change from `start` to `end`."""
     from worldviews.views.plots.program_statistics import FollowedProgram
 
     return {
@@ -202,7 +203,9 @@ def _window(result: Result, start: float | None, end: float | None) -> tuple[flo
     last = result.stats["end"]
     if start > last:
         raise past_the_end(start, last)
-    return start, last if end is None else min(end, last)
+    if end is None:
+        return start, last
+    return start, min(end, last)
 
 
 def _replay(result: Result, sink: Sink) -> None:

@@ -72,9 +72,9 @@ class FollowedProgram(QueueCurves):
         self._histograms: dict[str, Histogram] = {}
         self._tallies: dict[str, Tally] = {}
         simulation = Simulation(programs, name)
-        self._execution = execution = simulation.new_kernel()
-        execution.built = self._follow
-        self.stats = simulation.measure(replication=replication, on=execution)
+        self._execution = simulation.new_kernel()
+        self._execution.built = self._follow
+        self.stats = simulation.measure(replication=replication, on=self._execution)
         self.close()
 
     @classmethod
@@ -114,7 +114,10 @@ class FollowedProgram(QueueCurves):
 
     @property
     def histograms(self) -> dict[str, dict[str, Any]]:
-        """In a model file's form, which begins at 0. One that would miss an observation is left out."""
+        """The histograms in the form of a model file's `wait_histogram`, whose first bin begins at 0.
+
+        One that would miss an observation, such as a negative one, is left out.
+        """
         complete = {}
         for name, histogram in self._histograms.items():
             if not histogram.counts or histogram.below:
@@ -148,6 +151,7 @@ def draw_levels(
     colours: drawing.Colours | None = None,
 ) -> None:
     """A panel for each level that `names` lists or, by default, that all the runs with levels have."""
+    # The runs are copied, because their `curves` are narrowed to `names` below.
     runs = {label: copy(run) for label, run in runs.items() if run.curves}
     if not runs:
         raise _no_such("TimeWeighted", names[0] if names else "", [])
@@ -176,10 +180,11 @@ def _shade_to_troughs(axes: Axes, curve: _LevelCurve) -> None:
     line = axes.lines[0]
     edges, peaks = (np.asarray(values) for values in line.get_data())
     intervals = len(edges) - 1
+    # A line that was not thinned has an interval for each step, or no steps if the window is empty.
     if curve.steps is not None and len(curve.steps) in (0, intervals):
         return
     troughs = -curve.mirror.high.reshape(intervals, -1).max(axis=1)
-    axes.collections[0].remove()
+    axes.collections[0].remove()  # This is the shading down to 0.
     heights = np.append(troughs, troughs[-1])
     axes.fill_between(edges, heights, peaks, step="post", color=line.get_color(), alpha=0.3, linewidth=0)
 
@@ -244,6 +249,7 @@ def server_rows(result: Result, stations: list[str], start: float, end: float) -
         without_values = Records(
             chunk.time, chunk.event, chunk.station, chunk.server, chunk.source, chunk.job
         )
+        # The program's own kinds of record, and servers beyond those counted above, are left out.
         is_known = (chunk.event < len(EVENTS)) & (chunk.server <= servers[chunk.station])
         rows(without_values[is_known])
     return rows

@@ -27,13 +27,14 @@ def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
     count = len(fit.values)
     ranks = np.unique(np.linspace(0, count - 1, _MOST_POINTS).round().astype(np.intp))
     observed = np.sort(fit.values)[ranks]
-    shares = (ranks + 0.5) / count
+    shares = (ranks + 0.5) / count  # Each value stands at the middle of its step of the empirical CDF.
     # Each panel has its own scale for the fitted values, since a bad candidate's may be vast.
     panels = figure.subplots(2, 2, sharey=True)
     # A candidate that fits comes first, so that the chosen one is always shown.
     ranked = sorted(fit.candidates, key=lambda candidate: not candidate.fits)
     for axes, candidate in zip(panels.flat, ranked, strict=False):
-        # These are the quantiles that a run draws. They are sorted, since the exponential's come falling.
+        # The quantiles come from the transform with which a run draws its durations. They are sorted,
+        # because the exponential's transform gives a shorter time for a larger share.
         fitted = np.sort(transform(candidate.duration, Clock())(shares))
         axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
         axes.plot(fitted, observed, ".", color=drawing.line_colour(0), markersize=4)

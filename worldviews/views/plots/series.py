@@ -14,8 +14,9 @@ from worldviews.trace.records import Records, by_kind
 
 STATES = ("serving", "blocked", "down", "idle", "off duty")
 SERVING, BLOCKED, DOWN, IDLE, OFF = range(5)
-BINS = 480  # A window is cut into this many, which every coarser number of bins divides.
+BINS = 480  # A window has this many bins. A plot joins them into fewer, whose number must divide this.
 MOST_QUEUES = 24
+_MOST_STEPS_PER_BIN = 1.5  # A curve with more steps than this for each bin is thinned to its peaks.
 _MOST_SERVERS = 60
 _MOST_OF_UNLIMITED = 12  # servers that are shown of a station whose number is `inf`
 
@@ -27,7 +28,7 @@ _JobKey = tuple[int, int]  # the index of its source, and its number
 
 
 def longest_queues(stats: Mapping[str, Any]) -> list[str]:
-    """As many stations as a figure has room for, in their own order."""
+    """The stations with the longest queues, as many as a figure has room for, in the model's order."""
     stations = stats["stations"]
     longest = set(sorted(stations, key=lambda name: -stations[name]["max_queue"])[:MOST_QUEUES])
     return [name for name in stations if name in longest]
@@ -92,11 +93,11 @@ class QueueCurve:
 
     def outline(self, bins: int) -> Outline:
         """The steps themselves if they are few enough, else the peaks of `bins` bins, a divisor of `BINS`."""
-        if self.steps and len(self.steps) <= 1.5 * bins:
+        if self.steps and len(self.steps) <= _MOST_STEPS_PER_BIN * bins:
             times, levels = zip(*self.steps, strict=True)
             return Outline(np.append(times, self.edges[-1]), np.array(levels), thinned=False)
         peaks = self.high.reshape(bins, -1).max(axis=1)
-        has_no_length = self.steps == []
+        has_no_length = self.steps == []  # Only a window of length 0 has no step at all.
         return Outline(self.edges[:: BINS // bins], peaks, thinned=not has_no_length)
 
 
@@ -166,7 +167,7 @@ class ServerRow:
         self.end_spell(time)
         if kind.server in ("on_duty", "off_duty"):
             self._off_duty = kind.server == "off_duty"
-        elif kind.job is None:
+        elif kind.job is None:  # The record is about a breakdown or a repair.
             self._down = kind.server != "up"
         elif kind.job == "serving":
             self._job_state = SERVING
@@ -184,7 +185,9 @@ class ServerRow:
         return self._job_state
 
     def end_spell(self, time: float) -> None:
-        spell = Spell(self._since, min(max(time, self._start), self._end), self._state())
+        """End the present spell at `time`, cut to the window, and add it to the bins that it overlaps."""
+        until = min(max(time, self._start), self._end)
+        spell = Spell(self._since, until, self._state())
         self._since = spell.until
         if spell.until <= spell.since:
             return
@@ -192,6 +195,7 @@ class ServerRow:
             self.spells.append(spell)
         else:
             self.spells = None
+        # `left` and `right` are the ends of the spell, measured in bins.
         bins_per_time = BINS / (self._end - self._start)
         left = (spell.since - self._start) * bins_per_time
         right = (spell.until - self._start) * bins_per_time
@@ -200,7 +204,7 @@ class ServerRow:
 
 
 class ServerRows:
-    """A sink that keeps a `ServerRow` for each server of `stations`. With too many, it is `partial`."""
+    """A sink that keeps a `ServerRow` for each server of `stations`. It is `partial` if it leaves any out."""
 
     def __init__(self, model: Model, stations: list[str], start: float, end: float):
         self.start = start

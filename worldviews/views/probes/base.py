@@ -22,7 +22,7 @@ from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
 
-# A time that was printed and typed back may be a bit or two off its tick.
+# A window is widened by this share, since a time that was printed and typed back may just miss its tick.
 _SLACK = 1e-15
 _ENDLESS = 1e100  # A later time than this stands for no end.
 
@@ -156,7 +156,7 @@ class Probe(Hooks):
             self._unreported.append(records)
 
     def _drive(self, run: Callable[..., object], until: float | None, stop: Stop | None) -> None:
-        """Run the engine up to the window, unobserved if it can be for speed, and then through it."""
+        """Run the engine up to the window, and then through it. For speed, hooks are attached late."""
         if until is None:
             until = math.inf
         if self._start > 0:
@@ -220,7 +220,7 @@ def label(subject: Any) -> str:
 
 
 def brief(time: float) -> str:
-    """A time as written, or to about seven digits if it was drawn."""
+    """A time to about seven digits. One that needs fewer, such as 2.5, is not padded with zeros."""
     if time >= 1e15 or 0 < time < 1:
         return f"{time:.6g}"
     whole_digits = len(str(int(time)))
@@ -235,11 +235,12 @@ def checked_window(model: Runnable, start: float | None, end: float | None) -> t
     """The window that `start` and `end` describe. An end of `None` is the end of the run."""
     _check_time(start, "from")
     _check_time(end, "to")
-    start = float(start or 0)
+    start = float(start) if start else 0.0
     end = None if end is None or end > _ENDLESS else float(end)
     if end is not None and end < start:
         raise refuse(plain(end), f"is before the window's start, {start:g}; give a later time", "to")
-    if start > (_ENDLESS if model.until is None else model.until):
+    latest_start = _ENDLESS if model.until is None else model.until
+    if start > latest_start:
         raise past_the_end(start, model.until)
     return start, end
 
@@ -247,6 +248,7 @@ def checked_window(model: Runnable, start: float | None, end: float | None) -> t
 def _check_time(time: object, key: str) -> None:
     if time is None:
         return
+    # `not time >= 0` refuses NaN too.
     if isinstance(time, bool) or not isinstance(time, int | float) or not time >= 0:
         raise refuse(time, "must be a time that is 0 or more", key)
 

@@ -57,7 +57,8 @@ class ProgramProbe(Probe):
         return any(item.time < math.inf for item in earliest)
 
     def _made_a_step(self, name: str) -> bool:
-        return self.now > max(self._last_step_time, 0) or self._has_written()
+        clock_moved = self.now > max(self._last_step_time, 0)  # The clock starts at 0.
+        return clock_moved or self._has_written()
 
     def _report(self, name: str, subject: Any) -> None:
         super()._report(name, subject)
@@ -107,7 +108,8 @@ class _ProcessProgramProbe(ProgramProbe):
             self._hand_overs -= 1
 
     def switched(self, life: Life, name: str | None, verb: str) -> None:
-        name = name or getattr(life, "__name__", "a process")
+        if not name:
+            name = getattr(life, "__name__", "a process")
         if self._first_process is None:
             self._first_process = name
         kind, _, number = name.partition(" ")
@@ -150,6 +152,7 @@ class _ProcessProgramProbe(ProgramProbe):
 def _due(event: Any) -> float:
     """When the timer behind `event` runs out, or `inf` if it has none."""
     if isinstance(event, Condition) and not event.triggered:
+        # An `any_of` is due with its earliest part, and an `all_of` with its latest.
         times = [_due(part) for part in event._events if not part.processed]
         if event._evaluate is Condition.any_events:
             return min(times, default=math.inf)

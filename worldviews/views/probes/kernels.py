@@ -70,7 +70,10 @@ class ActivityProbe(Probe):
         count = len(cells)
         if most is not None and count > most:
             cells = nsmallest(most, cells, key=lambda cell: cell.time)
-        shown = [Pending(self.time(time), row.name, self._cell_name(row, n)) for time, row, n in cells]
+        shown = [
+            Pending(self.time(time), row.name, self._cell_name(row, position))
+            for time, row, position in cells
+        ]
         return shown, count
 
     def _cell_name(self, row: Any, position: int) -> str:
@@ -80,7 +83,7 @@ class ActivityProbe(Probe):
         return f"{row.owner} {position + 1}"
 
 
-# This says in words what a process waits for, by the step that will resume it. The braces take the place.
+# This says in words what a process waits for, by the step that will resume it. `{}` is its subject.
 _WAITS_FOR = {
     "arrive": "next arrival",
     "shift": "next shift",
@@ -179,7 +182,7 @@ class ProcessProbe(Probe):
             self._silent_step = None
             self._report(step, subject)
         elif self._has_written():
-            # No part of this kernel takes the other steps by name, so the first record must name the step.
+            # This kernel has no routine named after each step, so the step's first record supplies the name.
             self.system.log.flush()
             records = self._unreported[0]
             kind = KINDS[records.event[0]]
@@ -201,7 +204,7 @@ class ProcessProbe(Probe):
     def _describe(self, process: _Process) -> Pending:
         step, subject = process.waits_for
         words = _WAITS_FOR[step].format(subject)
-        if step == "start" and subject.idle and subject.queue:
+        if step == "start" and subject.idle and subject.queue:  # A server is free, so units may be lacking.
             store = subject.lacking()
             if store is not None:
                 words = f"units of {store.name} at {subject}"

@@ -12,7 +12,7 @@ MOST_LISTED = 10  # pending items
 _MOST_WORK_LINES = 7
 _MOST_CLOSING_LINES = 3
 _MOST_CANCELLED = 3
-_LONGEST_RUN = 3  # of notes with one verb
+_LONGEST_RUN = 3  # A longer run of notes with one verb is shown as a count and its last note.
 
 
 class Line(NamedTuple):
@@ -85,7 +85,7 @@ def closing_lines(view: str, notes: Sequence[Note]) -> list[Line]:
 
 
 def _note_lines(view: str, notes: Sequence[Note]) -> list[Line]:
-    """A line for each note. Of a long run with one verb, all but the last are only counted."""
+    """A line for each note. In a long run of notes with one verb, all but the last are only counted."""
     lines = []
     for verb, group in groupby(notes, key=lambda note: note.verb):
         run = list(group)

@@ -30,7 +30,7 @@ _MOST_TOUCHED = 8
 # Reading a kernel's lists costs their length, so a recording stops early if they are very long.
 _MOST_ITEMS_READ = 3_000_000
 _MOST_STATIONS_READ = 40_000
-_FEWEST_STEPS = 40  # It has this many steps all the same.
+_FEWEST_STEPS = 40  # Neither of those limits stops it before this many steps.
 
 
 class Moment(NamedTuple):
@@ -84,7 +84,8 @@ class Recording(Watcher):
         self._names = Names.of(model)
         if isinstance(model, Model):
             self._view = kernel
-            most_steps = min(most_steps, max(_MOST_STATIONS_READ // len(model.stations), _FEWEST_STEPS))
+            affordable_steps = _MOST_STATIONS_READ // len(model.stations)  # Each frame reads every station.
+            most_steps = min(most_steps, max(affordable_steps, _FEWEST_STEPS))
         else:
             self._view = model.programs[kernel].view
         self._most_steps = most_steps
@@ -97,7 +98,7 @@ class Recording(Watcher):
         self._silent_step: tuple[Moment, list[Note]] | None = None
 
     def run(self, start: float, end: float | None, *, known_to_fail: bool) -> None:
-        """If the verdict reports that this kernel fails, its frames end there. Any other error is raised."""
+        """Record from `start` to `end`. If the kernel is `known_to_fail`, its error only ends the frames."""
         self._moment = Moment(start, 0)
         try:
             self._probe.watch(self._model, self, start, end)
@@ -214,8 +215,8 @@ class Recording(Watcher):
             return tuple((clipped(name), figure(value)) for name, value in self._probe.state().items())
         system = self._probe.system
         self._items_read += sum(station.present + len(station.servers) for station in system.stations)
-        free = [crew.free for crew in system.crews] + [store.level for store in system.stores]
-        return (system.exited, tuple(free), *map(_station_state, system.stations))
+        amounts = [crew.free for crew in system.crews] + [store.level for store in system.stores]
+        return (system.exited, tuple(amounts), *map(_station_state, system.stations))
 
 
 class _StationState(NamedTuple):

@@ -48,12 +48,13 @@ def _facts(model: Model, name: str) -> list[str]:
         traits.append("jockeying")
     facts = [", ".join(traits), *take_and_give_labels(station)]
     if service := service_label(station):
-        facts.insert(0, f"lasts {service}")  # "take" is kept for units
+        facts.insert(0, f"lasts {service}")  # It does not say "takes", which is the word for units.
     return facts
 
 
 def _edges(model: Model) -> dict[tuple[int, int], list[str]]:
     """The labels of the links between each two nodes, by the numbers of the nodes."""
+    # The sources are the first nodes, so the numbers of the stations and the exit begin after theirs.
     numbers = {name: number for number, name in enumerate([*model.stations, EXIT], len(model.sources))}
     routes = [links(source) for source in model.sources.values()]
     routes += [onward(model, name) for name in model.stations]

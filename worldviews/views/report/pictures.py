@@ -190,8 +190,9 @@ def _image(draw: _Draw, width: float) -> str:
         draw(figure)
         figure.savefig(text, format="svg", metadata=_NO_METADATA)
     document = text.getvalue()
-    svg = document[document.index("<svg") :]
-    svg = re.sub(r'(?<= )d="[^"]*"', _shorter_path, svg)
+    svg = document[document.index("<svg") :]  # This drops the XML prologue.
+    svg = re.sub(r'(?<= )d="[^"]*"', _shorter_path, svg)  # The attribute `d` holds a path.
+    # The reader's own fonts replace matplotlib's list, which begins with DejaVu Sans.
     svg = re.sub(r"'DejaVu Sans'[^;\"]*", "system-ui, Helvetica, Arial, sans-serif", svg)
     return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
 

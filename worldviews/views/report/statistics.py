@@ -17,6 +17,7 @@ from worldviews.theory import beside_tables, theory
 from worldviews.theory.moments import decides_by_chance, is_random
 
 MOST_STATIONS = 100  # With more, the page leaves out what grows with each of them.
+# These statistics count the jobs that leave the system by any way but the exit.
 _UNSERVED = tuple(kind.outcome for kind in KINDS if kind.leaves and kind.name != "exit")
 
 
@@ -130,7 +131,9 @@ def _service_level_keys(paths: list[str], values: Mapping[str, Any]) -> list[str
     """The percentiles and shares within a time that any of the places has. Not all need have the same."""
     keys = []
     for path, key in map(split_path, values):
-        if path in paths and key not in keys and (asked_of([key], "wait") or asked_of([key], "time")):
+        if path not in paths or key in keys:
+            continue
+        if asked_of([key], "wait") or asked_of([key], "time"):
             keys.append(key)
     return keys
 
@@ -143,8 +146,9 @@ def _cell(value: Any) -> Any:
     """An interval is rounded to the second significant digit of its half-width."""
     if not isinstance(value, Estimate) or value.mean is None or not value.half_width:
         return _mean(value)
-    exponent = int(f"{value.half_width:.1e}".partition("e")[2])
+    _, _, exponent_text = f"{value.half_width:.1e}".partition("e")
+    exponent = int(exponent_text)  # the power of ten of its first significant digit
     decimals = max(1 - exponent, 0)
-    if decimals > 6 or abs(value.mean) >= 1e12:
+    if decimals > 6 or abs(value.mean) >= 1e12:  # Fixed notation would be too long.
         return f"{value.mean:.5g} ± {value.half_width:.2g}"
     return f"{value.mean:,.{decimals}f} ± {value.half_width:,.{decimals}f}"

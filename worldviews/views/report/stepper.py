@@ -43,7 +43,8 @@ class Segment:
                 first = max(first, recording.frames[1].moment)  # frame 0 is from before the skipped steps
             if recording.cut:
                 last = min(last, recording.frames[-1].moment)
-        covered = [moment for moment in moments if first <= moment <= max(first, last)]
+        last = max(first, last)  # A segment has at least one moment.
+        covered = [moment for moment in moments if first <= moment <= last]
         return cls(recordings, covered, cut=any(recording.cut for recording in recordings))
 
     def moment_of_record(self, index: int) -> Moment | None:
@@ -56,14 +57,17 @@ class Segment:
         return min(found, default=None)
 
     def holds_instant(self, time: float) -> bool:
-        """Whether it has that instant to its end."""
+        """Whether the segment covers the instant `time` up to that instant's last step."""
         if time == self.moments[-1].time:
             return not self.cut
         return self.moments[0].time <= time < self.moments[-1].time
 
 
 class Stepper:
-    """The `window` that was asked for, and excerpts where the kernels differ and part outside it."""
+    """Records the `window` that was asked for, and marks where the kernels first differ and where they part.
+
+    If such a place lies outside the window, a short excerpt is recorded there too.
+    """
 
     def __init__(self, model: Runnable, verdict: Verdict, start: float, end: float | None):
         self._model = model
@@ -165,6 +169,7 @@ def _encoded_column(recording: Recording, moments: list[Moment], pool: _Pool) ->
     for moment in moments:
         latest = max(bisect_right(own_moments, moment) - 1, 0)
         makes_a_step = bool(frames) and own_moments[latest] == moment
+        # A negative entry tells the script that the column stands still at its latest frame.
         shown.append(latest if makes_a_step else -1 - latest)
     return {"frames": [_encoded_frame(frame, pool) for frame in frames], "shown": shown}
 

@@ -22,6 +22,7 @@ def interpret(entry: Callable[[Any], int], root: Struct, buffers: Mapping[str, A
             tables.append(_StructTable(row.of, buffer))
             setattr(fields, name, tables[-1])
         else:
+            # A memoryview is cast to another type only by way of bytes. `_type_` is that type's format code.
             setattr(fields, name, memoryview(buffer).cast("B").cast(row.ctype._type_))
     result = entry(fields)
     _write(fields, root)
@@ -31,7 +32,7 @@ def interpret(entry: Callable[[Any], int], root: Struct, buffers: Mapping[str, A
 
 
 class _StructTable(dict[int, Any]):
-    """The rows that have been used, by position. One outside the table raises `ValueError`."""
+    """The stand-ins of the rows used so far, by position. A row outside the table raises `ValueError`."""
 
     def __init__(self, struct: Any, buffer: bytearray):
         self._struct = struct

@@ -21,6 +21,7 @@ from worldviews.jit.structs import INSTRUCTIONS, KINDS, Kind
 
 _SYMBOL = "worldviews_entry"
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
+_OPTIMISATION_LEVEL = 3
 _INSTALL = "install it (pip install numba), or choose another kernel"
 
 Entry = Callable[[Any], int]
@@ -28,7 +29,7 @@ MachineCode = Callable[[int], int]
 
 _lock = threading.Lock()
 _loaded: dict[tuple[Entry, bool], MachineCode] = {}
-_engines: list[Any] = []  # code lives only as long as its engine
+_engines: list[Any] = []  # LLVM frees machine code with its engine, so every engine is kept
 
 
 def has_numba() -> bool:
@@ -130,18 +131,24 @@ def _this_machine() -> tuple[Any, str]:
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    triple, cpu, features = llvm.get_process_triple(), llvm.get_host_cpu_name(), ""
+    triple = llvm.get_process_triple()
+    cpu = llvm.get_host_cpu_name()
+    features = ""
     with suppress(RuntimeError):  # not every platform can list them
         features = llvm.get_host_cpu_features().flatten()
     target = llvm.Target.from_triple(triple)
-    reloc = {"x86": "static", "ppc": "pic"}.get(target.name[:3], "default")
-    machine = target.create_target_machine(cpu, features, 3, reloc, codemodel="jitdefault", jit=True)
+    family = target.name[:3]
+    reloc = {"x86": "static", "ppc": "pic"}.get(family, "default")  # the relocation model, as numba picks it
+    machine = target.create_target_machine(
+        cpu, features, _OPTIMISATION_LEVEL, reloc, codemodel="jitdefault", jit=True
+    )
     return machine, f"{triple} {cpu} {features} {llvm.llvm_version_info}"
 
 
 def _globals_of(function: FunctionType) -> dict[str, Any]:
     """What `function` may read from outside itself, as `NAME` or as `module.NAME` at any depth."""
-    names, found = function.__code__.co_names, {}
+    names = function.__code__.co_names
+    found = {}
     scopes = [function.__globals__]
     for scope in scopes:  # the list grows as modules are found
         for name in names:
@@ -157,7 +164,7 @@ def _globals_of(function: FunctionType) -> dict[str, Any]:
 def _called_from(entry: FunctionType) -> list[FunctionType]:
     """`entry`, and then every function that it calls at any depth."""
     functions = [entry]
-    for function in functions:
+    for function in functions:  # the list grows as callees are found
         for value in _globals_of(function).values():
             if isinstance(value, FunctionType) and value not in (*INSTRUCTIONS, *functions):
                 functions.append(value)
@@ -215,6 +222,7 @@ def _read(name: str, key: bytes) -> bytes | None:
 def _write(name: str, key: bytes, code: bytes) -> bool:
     """Keep `code` in the first folder that can be written, and tell whether there was one."""
     for folder in _folders():
+        # The file is written under another name and then renamed, so no process reads half of it.
         draft = folder / f"{name}.{os.getpid()}"
         with suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)

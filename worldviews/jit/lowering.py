@@ -83,8 +83,10 @@ def _stored_as(kind: Kind) -> Any:
 def _tag(builder: Any, access: Any, name: str) -> None:
     """Tell LLVM that accesses under different names never overlap, so that values can stay in registers."""
     add = builder.module.add_metadata
-    family = add([name, add(["worldviews"]), _WORD(0)])
-    access.set_metadata("tbaa", add([family, family, _WORD(0)]))
+    # In LLVM's type-based alias analysis, a type is (name, parent, offset), and a tag (base, type, offset).
+    root = add(["worldviews"])
+    alias_type = add([name, root, _WORD(0)])
+    access.set_metadata("tbaa", add([alias_type, alias_type, _WORD(0)]))
 
 
 def _constant(builder: Any, name: str, kind: Any) -> Any:
@@ -104,7 +106,8 @@ def _load(builder: Any, place: Any, kind: Kind, name: str) -> Any:
     value = builder.load(builder.bitcast(place, _stored_as(kind).as_pointer()))
     _tag(builder, value, name)
     if kind.rare:
-        value = builder.select(_is_plain(builder), value.type(None), value)
+        zero = value.type(None)
+        value = builder.select(_is_plain(builder), zero, value)
     return builder.sext(value, _WORD) if isinstance(value.type, ir.IntType) else value
 
 
@@ -183,6 +186,7 @@ def _declare(function: Any, signature: Callable[..., Any], ours: Any = _Pointer 
     infer_global(function)(Template)
 
 
+# Calling a numba type makes a signature: `result(*parameters)`.
 _declare(operator.getitem, lambda row, _: _type_of(row.kind)(row, types.int64))
 _declare(operator.setitem, lambda row, *_: types.none(row, types.int64, _type_of(row.kind)))
 _declare(bool, types.boolean)
@@ -240,7 +244,8 @@ def _signature(function: Any) -> Any:
     """numba's signature of `function`, from its annotations. This also lets compiled code call it."""
     simple = {bool: types.boolean, type(None): types.none}
     hints = get_type_hints(function, include_extras=True).values()
-    *parameters, result = (simple[hint] if hint in simple else _type_of(kind_of(hint)) for hint in hints)
+    numba_types = [simple[hint] if hint in simple else _type_of(kind_of(hint)) for hint in hints]
+    *parameters, result = numba_types  # the return annotation comes last
     _declare(function, lambda *_: result(*parameters), types.Type)
 
     @lower_builtin(function, *parameters)
@@ -282,12 +287,14 @@ def object_code(functions: Sequence[Any], symbol: str, machine: Any, plain: bool
             translated.add_function_attribute("noinline")
     constants = f"@plain = constant i1 {plain:d} @blank = constant {_BLANK} zeroinitializer"
     module.link_in(llvm.parse_assembly(constants))
+    # Only the entry is exported, so the optimiser may inline or drop everything else.
     for value in (*module.functions, *module.global_variables):
         if value.name == entry.fndesc.llvm_cfunc_wrapper_name:
             value.name = symbol
         elif not value.is_declaration:
             value.linkage = "internal"
-    # Seen whole, the code cannot raise, so the optimiser drops numba's calls into Python for exceptions.
+    # With every function in one module, the optimiser sees that none can raise, and drops numba's calls into
+    # Python for exceptions.
     tuning = llvm.create_pipeline_tuning_options(speed_level=3)
     tuning.loop_vectorization = tuning.loop_unrolling = False  # no loop here gains by them
     passes = llvm.create_pass_builder(machine, tuning)

@@ -46,7 +46,7 @@ class Kind(NamedTuple):
     form: str
     of: Any
     rare: bool = False
-    length: int = 0  # of a row that lies in its struct, written `Annotated[Row[...], length]`
+    length: int = 0  # above 0 for an array within the struct, written `Annotated[Row[...], length]`
 
     @property
     def ctype(self) -> Any:
@@ -130,12 +130,13 @@ def cold(function: F) -> F:
     return seldom(function)
 
 
-# Compiled, each of these is an instruction or two.
+# These bodies serve the interpreter. `lowering` replaces each with a machine instruction or two.
 
 
 def lowest_bit(word: int) -> int:
     """The position of the lowest bit that is set."""
-    return (word & -word).bit_length() - 1
+    lowest_alone = word & -word
+    return lowest_alone.bit_length() - 1
 
 
 def ordinal(time: float) -> int:
@@ -154,7 +155,7 @@ def truncate(number: float) -> int:
 
 
 def choose(condition: bool, one: T, other: T) -> T:
-    """For a condition that a processor cannot guess: no branch is taken."""
+    """Compiled, this selects without a branch, which is quicker if the condition is hard to predict."""
     return one if condition else other
 
 

@@ -36,12 +36,12 @@ class Tables(Generic[S]):
         return vars(self) | {"_is_pointed": False}  # a copy's root still points at the original's tables
 
     def extend(self, name: str, rows: int) -> None:
-        """Add so many rows of zeros. Views that were taken earlier no longer show the table."""
+        """Append `rows` rows of zeros. Views that were taken earlier no longer show the table."""
         self.buffers[name] = self.buffers.get(name, bytearray()) + bytes(rows * self._dtype(name).itemsize)
         self._is_pointed = False
 
     def clear(self, name: str, rows: int) -> None:
-        """Replace the table with so many rows of zeros."""
+        """Replace the table with `rows` rows of zeros."""
         self.buffers[name] = bytearray(rows * self._dtype(name).itemsize)
         self._is_pointed = False
 

@@ -40,15 +40,18 @@ class Tiered:
 
     def expect(self, work: int) -> None:
         """Count the work that is about to be done."""
-        before, self._work = self._work, self._work + work
+        before = self._work
+        self._work += work
+        # Each attempt is made only as its threshold is crossed, so one that fails is not repeated.
         if self._code is None and before < self._compile_after <= self._work:
             self._try_machine_code(may_compile=True)
         elif self._code is None and before < self._load_after <= self._work:
             self._try_machine_code(may_compile=False)
 
     def __call__(self, tables: Tables[Any], lent: Mapping[str, Any], *, plain: bool = False) -> int:
-        """Call the function on the root of `tables`. Arrays are `lent` to further `Row` fields by name.
+        """Call the function on the root of `tables`.
 
+        `lent` has arrays, by field name, for those `Row` fields of the root that are not among the tables.
         With `plain`, the caller promises that every `Rare` field is zero and stays so.
         """
         if self._code is None:

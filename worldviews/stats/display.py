@@ -106,7 +106,10 @@ def _table(
     title: str, label: str, rows: _NamedFigures, keys: list[str], optional: Sequence[str] = ()
 ) -> Grid:
     """A column for each of the `keys`, and for each `optional` key that is above 0 in some row."""
-    shown = keys + [key for key in optional if any(figures.get(key) for _, figures in rows)]
+    shown = list(keys)
+    for key in optional:
+        if any(figures.get(key) for _, figures in rows):
+            shown.append(key)
     header = [label, *(key.replace("_", " ") for key in shown)]
     return Grid(title, header, [[name, *(figures[key] for key in shown)] for name, figures in rows])
 
@@ -137,6 +140,7 @@ def _spread_table(title: str, label: str, rows: _NamedFigures, name: str) -> Gri
     for place, figures in rows:
         bars = _bars(figures[f"{name}_histogram"]["counts"])
         cells.append([place, *(figures.get(key) for key in keys), bars])
+    # The title already has the name, so `mean_wait` is headed "mean", and `wait_within_20` "within 20".
     header = [key.replace(name, "").replace("_", " ").strip() for key in keys]
     return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)
 
@@ -173,8 +177,8 @@ def describe(record: Record) -> str:
     """A record in a few words, without its time: `start cut 2 (parts 7)`."""
     server = "" if record.server is None else f" {record.server}"
     job = "" if record.job is None else f" ({record.source or 'job'} {record.job})"
-    is_bare = record.station == NO_STATION and record.server is None and record.job is None
-    station = "" if is_bare else f" {record.station}"
+    names_nothing = record.station == NO_STATION and record.server is None and record.job is None
+    station = "" if names_nothing else f" {record.station}"
     return f"{record.event}{station}{server}{job} {describe_values(record, figure)}".rstrip()
 
 

@@ -91,7 +91,7 @@ def levelled(values: Sequence[float | None], weights: Sequence[float]) -> list[f
 
 
 def _clamped(mean: float, values: Sequence[float]) -> float:
-    """Equal values must give their own value as the mean, and so no spread, whatever the rounding."""
+    """`mean`, kept within the range of `values`, so that rounding cannot give equal values a spread."""
     return min(max(mean, min(values)), max(values))
 
 
@@ -141,8 +141,11 @@ def service_level(path: str) -> dict[str, float]:
 
 def split_path(path: str) -> tuple[str, str]:
     """A statistic's place and its name, which may hold a decimal point, as in `wait_within_0.5`."""
-    dots = [dot.start() for dot in re.finditer(r"\.(?!\d)", path)]
-    return (path[: dots[-1]], path[dots[-1] + 1 :]) if dots else ("", path)
+    dots = [dot.start() for dot in re.finditer(r"\.(?!\d)", path)]  # a dot before a digit is a decimal point
+    if not dots:
+        return "", path
+    last_dot = dots[-1]
+    return path[:last_dot], path[last_dot + 1 :]
 
 
 def percent(share: float) -> str:
@@ -159,8 +162,10 @@ def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block
             place = "system"  # `end` has no place of its own
         places.setdefault(place, {})[name] = value
     sources = [place for place in places if place.startswith("sources.")]
-    if len(sources) == 1 and places[sources[0]].get("mean_jobs") == places.get("system", {}).get("mean_jobs"):
-        del places[sources[0]]  # its figures are the system's, unless it is resident
+    # A lone source would repeat the system's table, unless it is resident: the system leaves such jobs out.
+    system_jobs = places.get("system", {}).get("mean_jobs")
+    if len(sources) == 1 and places[sources[0]].get("mean_jobs") == system_jobs:
+        del places[sources[0]]
 
     blocks: list[Block] = []
     for place, by_name in places.items():
@@ -195,5 +200,5 @@ def _place_table(place: str, estimates: Mapping[str, Estimate], count: int) -> l
 
 
 def rounded(width: float | None) -> float | None:
-    """A half-width to three digits, which is more than is known of it."""
+    """A half-width to three digits. It is itself only an estimate, so more digits would mean nothing."""
     return None if width is None else float(f"{width:.3g}")

@@ -52,7 +52,8 @@ class Figures:
         self._stores: dict[str, Store] = dict(zip(store_names, tables.rows("stores"), strict=True))
         self._spreads: dict[tuple[int, ...], Spread] = {}
         self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
-        for (station, source), waits in zip(pairs_of(model), tables.rows("pairs")[1:], strict=True):
+        pair_waits = tables.rows("pairs")[1:]  # row 0 takes the jobs that are where no route leads
+        for (station, source), waits in zip(pairs_of(model), pair_waits, strict=True):
             self._waits_by_source[station][source] = waits
 
     def system(self) -> SystemFigures:
@@ -73,6 +74,7 @@ class Figures:
 
     def source(self, name: str) -> SourceFigures:
         source, sums = self._sources[name], self._tables.root
+        # The ledger keeps no level for a lone source of customers, since its jobs are the system's.
         jobs = source.jobs if sums.by_source else sums.customers
         figures = {
             "created": source.created,
@@ -88,6 +90,7 @@ class Figures:
         if self._tables.root.by_source:
             waits = self._spread("wait", [source.waits for source in sources])
         else:
+            # There is one source, so every wait at a station is one of its waits.
             waits = self._spread("wait", [station.waits for station in self._stations.values()])
         served = waits.served if self._left_unserved else {}
         return times.figures() | waits.figures() | waits.service_levels | times.service_levels | served
@@ -100,9 +103,10 @@ class Figures:
         job_time = sum(level.area for level in present)
         servers = self._servers[station.first_server : station.first_server + station.server_count]
         shares = self._shares(servers)
+        reneged_among_waits = counts["reneged"] if self._model.include_reneged else 0
         figures = {
             **counts,
-            "started": waits.count - (counts["reneged"] if self._model.include_reneged else 0),
+            "started": waits.count - reneged_among_waits,
             "present": sum(level.value for level in present),
             "throughput": self._rate(counts["finished"]),
             **waits.figures(),

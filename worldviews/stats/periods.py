@@ -54,7 +54,7 @@ class PeriodSums:
     """
 
     def __init__(self, tables: Tables[Sums], end: float):
-        ends = tables.array("period_ends")  # the first is that of the warm-up
+        ends = tables.array("period_ends")  # the first is the end of the warm-up
         self._count = int(ends.searchsorted(end))
         self.edges = np.append(ends[: self._count], end)
         self._lengths = np.diff(self.edges)[:, np.newaxis]
@@ -80,36 +80,42 @@ class PeriodSums:
         """The rows of `sums` without that of the warm-up, and without those after the end."""
         observed = sums[1 : self._count + 1].copy()
         if self._count + 1 < len(sums):
-            observed[-1:] += sums[self._count + 1]  # the last period includes its end
+            # If the run ends just as a period does, the ledger has that instant's records in the next row.
+            observed[-1:] += sums[self._count + 1]
         return observed
 
 
 def period_figures(model: Model, tables: Tables[Sums], end: float) -> PeriodFigures:
     """`edges`, and for the system and each station every figure as a list, by period."""
     sums = PeriodSums(tables, end)
-    arrived, count, offered = sums.total("arrived"), sums.total("waits"), sums.total("offered")
-    waits = {"mean_wait": _ratio(sums.total("total_wait"), count)}
+    arrived = sums.total("arrived")
+    wait_count = sums.total("waits")
+    offered = sums.total("offered")
+    waits = {"mean_wait": _ratio(sums.total("total_wait"), wait_count)}
     served = {"offered": offered} if model.within else {}
     for index, limit in enumerate(model.within):
-        waits[within_key("wait", limit)] = _ratio(sums.within("observed", index), count)
+        waits[within_key("wait", limit)] = _ratio(sums.within("observed", index), wait_count)
         served[within_key("served", limit)] = _ratio(sums.within("served", index), offered)
-    waits["waits"] = count
+    waits["waits"] = wait_count
     busy = sums.mean("busy")
+    busy_on_duty = busy - sums.mean("overtime")
     of_system = {"created": arrived, **waits, "mean_jobs": sums.mean("jobs")}
     of_stations = {
         "arrived": arrived,
         **waits,
         "mean_queue": sums.mean("queue"),
         "mean_busy": busy,
-        "utilization": _ratio(busy - sums.mean("overtime"), sums.mean("on_duty")).clip(0, 1),
+        "utilization": _ratio(busy_on_duty, sums.mean("on_duty")).clip(0, 1),
     }
+    # Only a place that may leave a job unserved has the figures in `served`.
     unserved = model.derived(left_unserved)
+    system_column = len(model.stations)
     return {
         "every": model.every,
         "edges": sums.edges.tolist(),
-        "system": _column(of_system | served if unserved else of_system, len(model.stations)),
+        "system": _column((of_system | served) if unserved else of_system, system_column),
         "stations": {
-            name: _column(of_stations | served if name in unserved else of_stations, index)
+            name: _column((of_stations | served) if name in unserved else of_stations, index)
             for index, name in enumerate(model.stations)
         },
     }

@@ -35,6 +35,7 @@ def _is_statistic(entry: Mapping[str, Any]) -> bool:
     """Whether `entry` holds the figures of one statistic, and is not a group that the program has made."""
     if any(isinstance(value, Mapping) for value in entry.values()):
         return False
+    # A program's own group may have a mean, a min and a max too, but a tally or a level has more figures.
     is_tally_or_level = len(entry) > 4 and {"mean", "min", "max"} < entry.keys()
     return is_tally_or_level or _is_histogram(entry)
 

@@ -32,7 +32,8 @@ def asked_of(keys: Iterable[str], name: str) -> list[str]:
 
 def left_unserved(model: Model) -> frozenset[str]:
     """The stations at which a job may renege, balk or be lost."""
-    # A job that comes from a source has no server to stay on, so it is lost even where others are blocked.
+    # A full station loses a job that comes straight from a source, whatever its `when_full` says, since that
+    # job has no server on which it could stay blocked.
     entrances = {name for source in model.sources.values() for name in source.destinations}
     names = set()
     for name, station in model.stations.items():

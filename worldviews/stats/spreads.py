@@ -96,6 +96,7 @@ class Spread:
             shift = tally.centre - mean
             deviations += tally.deviations + tally.count * shift
             squares += tally.squares + shift * (2 * tally.deviations + tally.count * shift)
+        # The deviations would sum to 0 if the mean were exact. This corrects the squares for its rounding.
         squares = max(squares - deviations * deviations / count, 0.0)
         sd = math.sqrt(squares / (count - 1)) if low < high else 0.0
         return mean, sd, low, high
@@ -111,11 +112,13 @@ class Spread:
         if not limits:
             return []
         counts = self._tables.array("within")[field]
-        return [sum(counts.item(tally.number * limits + n) for tally in self._tallies) for n in range(limits)]
+        first_rows = [tally.number * limits for tally in self._tallies]  # a tally has a row for each limit
+        return [sum(counts.item(first + limit) for first in first_rows) for limit in range(limits)]
 
     def _cells(self) -> _Cells:
         numbers = [tally.number for tally in self._tallies]
         first_cells = self._tables.array("octaves").reshape(-1, OCTAVES)[numbers]
+        # An octave that is in use has a block of consecutive cells. One that is not has 0 as its first.
         rows = (first_cells[first_cells != 0, np.newaxis] + np.arange(CELLS_PER_OCTAVE)).ravel()
         cells = self._tables.array("cells")
         rows = rows[cells["count"][rows] != 0]
@@ -159,9 +162,9 @@ def _pooled_bins(histograms: Sequence[Histogram], highest: float) -> tuple[float
     else:
         counts = [0] * BINS
         for histogram in histograms:
-            narrowing = scale / histogram.scale
+            width_ratio = scale / histogram.scale  # the width of its bins over that of the pooled ones
             for index, count in enumerate(_counts_of(histogram)):
-                counts[int(index * narrowing)] += count
+                counts[int(index * width_ratio)] += count
     while counts and not counts[-1]:  # empty bins at the top are dropped
         counts.pop()
     width = 1 / scale if highest > 0 else 1.0
@@ -170,7 +173,7 @@ def _pooled_bins(histograms: Sequence[Histogram], highest: float) -> tuple[float
 
 def _counts_of(histogram: Histogram) -> list[int]:
     array: Any = histogram.counts
-    return list(array[:])  # ctypes copies a slice far sooner than it iterates
+    return list(array[:])  # slicing a ctypes array is far quicker than iterating over it
 
 
 def _percentile(cells: _Cells, percent: float) -> float | None:

@@ -32,7 +32,7 @@ class Standstill(NamedTuple):
 
     deadlock: Deadlock | None = None
     stall: Stall | None = None
-    by_blocking: bool = False  # there is a deadlock that needs no pool, and only such a one ends a run
+    by_blocking: bool = False  # a deadlock holds without any pool; only then is `ended_by` "deadlock"
 
 
 class _Queue(NamedTuple):
@@ -64,9 +64,12 @@ def _queues_at_rest(model: Model, state: RunState, end: float, replication: int)
     if (jobs.event == START).any() or not all(source.stops for source in model.sources.values()):
         return None
     queues = {}
-    for index in np.unique(jobs.station[np.isin(jobs.event, (ARRIVE, INTERRUPT))]).tolist():
-        station, here = model.stations[names[index]], jobs.station == index
-        unstarted, blocked = here & (jobs.event == ARRIVE), here & (jobs.event == BLOCK)
+    is_waiting = np.isin(jobs.event, (ARRIVE, INTERRUPT))
+    for index in np.unique(jobs.station[is_waiting]).tolist():
+        station = model.stations[names[index]]
+        here = jobs.station == index
+        unstarted = here & (jobs.event == ARRIVE)
+        blocked = here & (jobs.event == BLOCK)
         if impatient(station, [sources[source] for source in np.unique(jobs.source[unstarted])]):
             return None
         short_of = [name for name, units in station.take.items() if state.available[name] < units]
@@ -79,7 +82,7 @@ def _queues_at_rest(model: Model, state: RunState, end: float, replication: int)
             awaited=[names[target] for target in np.unique(jobs.awaited[blocked])],
         )
         if not queue.short_of and queue.jammed_from > end:
-            return None
+            return None  # it has its units, and may still get a server
         queues[names[index]] = queue
     if _will_jockey(model, state, end) or not _sources_have_stopped(model, state, replication):
         return None
@@ -114,6 +117,8 @@ def _stall(model: Model, state: RunState, queues: dict[str, _Queue], end: float)
     resident = np.array([source.resident for source in model.sources.values()])
     if resident[state.jobs.source].all():
         return None
+    # A queue is starved if it lacks units or a server on duty. A lack of units began no later than the last
+    # move, so 0 can stand for its time. A stall needs one queue to be starved, and all to be stuck.
     starved_from = [0.0 if queue.short_of else queue.closed_from for queue in queues.values()]
     one_starved = min(starved_from, default=math.inf)
     if one_starved > end:
@@ -178,7 +183,9 @@ class _DeadlockSearch:
         self._stuck = _stuck_among(model, self._jobs(hinders), end)
         if self._stuck and model.jockeying and not none_jockeys:
             grouped = np.array([len(routes_of(model).beside(name)) > 1 for name in model.stations])
-            staying = self._without_those_that_may_jockey(self._jobs(hinders | grouped[state.jobs.station]))
+            # Whether a job jockeys depends on the length of each queue in its group, so all of those count.
+            candidates = self._jobs(hinders | grouped[state.jobs.station])
+            staying = self._without_those_that_may_jockey(candidates)
             self._stuck = [job for job in staying if hinders[job.position]]
 
     def earliest(self) -> Deadlock | None:
@@ -195,7 +202,8 @@ class _DeadlockSearch:
 
         # A circle that has closed stays closed, so bisection finds the first time at which there is one.
         ordered = sorted(times)
-        closed = ordered[bisect_left(ordered, True, key=lambda time: bool(stuck_at(time)))]
+        first_with_circle = bisect_left(ordered, True, key=lambda time: bool(stuck_at(time)))
+        closed = ordered[first_with_circle]
         stations = {job.station for job in _in_circles(model, stuck_at(closed), closed)}
         return {"time": closed, "stations": [name for name in model.stations if name in stations]}
 
@@ -213,7 +221,8 @@ class _DeadlockSearch:
         rows = zip(positions.tolist(), *(column[positions].tolist() for column in columns), strict=True)
         found = []
         for position, event, time, station, server, awaited, source in rows:
-            name, started = stations[station], event != ARRIVE
+            name = stations[station]
+            started = event != ARRIVE
             if started or self._model.stations[name].patience_of(sources[source]) is None:
                 target = stations[awaited] if event == BLOCK else None
                 found.append(_Job(position, time, name, started, server, target, held.get(position, {})))
@@ -387,6 +396,7 @@ def _shift_changes(model: Model, station: Station) -> list[float]:
 def _no_server_from(model: Model, station: Station, blocked: Iterable[int]) -> float:
     """The time from which no server but the `blocked` ones is ever on duty, or `inf` if there is none."""
     numbers, shifts = set(blocked), station.shifts
+    # A shift of n servers has the numbers 1 to n on duty, so the lowest that is not blocked decides.
     first_free = next(number for number in count(1) if number not in numbers)
     if first_free > station.servers:
         return 0.0

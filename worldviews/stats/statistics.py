@@ -139,6 +139,7 @@ def _left_out(model: Model) -> frozenset[str]:
 def _blank_ledger(model: Model) -> Ledger:
     """The ledger at time 0. It is laid out once for a model, and each run starts from a copy."""
     start = _on_clock(model, model.warmup)
+    # A run with `departures` may end long before `until`, so its periods are only added as it reaches them.
     planned_end = max(start, model.until or 0.0) if model.departures is None else start
     check_period_count(model, start, planned_end)
     ledger = Ledger(model, start, period_length(model))

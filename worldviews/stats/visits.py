@@ -21,7 +21,7 @@ class Visit(NamedTuple):
     job: int
     station: str
     server: int | None
-    """That of its latest start."""
+    """The server on which it last started."""
     arrival: float
     start: float | None
     """The first start, if it was interrupted."""
@@ -53,7 +53,7 @@ class _OpenVisit:
         if event == JOCKEY:
             self.outcome = "jockeyed"
         else:
-            self.outcome = KINDS[event].job or ""
+            self.outcome = KINDS[event].job or ""  # the state that the event leaves a job in
         if event == START:
             self.server = server
             if self.start is None:

@@ -55,7 +55,10 @@ class Watchdog:
 
 
 class _InstantWatch:
-    """Watches the chunks that lie within one instant. `bursts` has the most jobs of each source in one."""
+    """Watches the chunks that lie within one instant.
+
+    `bursts` has, for each source, the most jobs that it can soundly make within one instant.
+    """
 
     def __init__(self, model: Model, bursts: list[int]):
         self._model = model
@@ -77,7 +80,7 @@ class _InstantWatch:
             source = list(self._model.sources)[is_endless.argmax()]
             raise ModelError(f"{when}, {ENDLESS_SOURCE}", ("sources", source))
 
-        job_keys = records.job * len(made) + records.source
+        job_keys = records.job * len(made) + records.source  # one integer for each job of each source
         self._jobs_seen.update(job_keys.tolist())
         if self._stocks.heads_for_an_end(records) or _LEAVES[records.event].any():
             self._records_without_progress = 0
@@ -102,6 +105,7 @@ class _ProgressWatch:
         self._model = model
         self._replication = replication
         sources = model.sources.values()
+        # As in `made`, the last slot of each array is for the records of no job.
         self._job_limits = np.array([source.jobs for source in sources] + [math.inf])
         self._stops = np.array([source.stops for source in sources] + [False])
         self._stops_by_chance = np.array([source.stops_by_chance for source in sources] + [False])
@@ -146,6 +150,7 @@ class _ProgressWatch:
         return bool(stocks_progress or is_progress.any() or has_jobs_left.any())
 
     def _a_closing_time_is_to_come(self, made: NDArray[np.int64]) -> bool:
+        """Whether some source that stops by chance has yet to stop."""
         for index, (name, source) in enumerate(self._model.sources.items()):
             batches = math.ceil(made[index] / source.batch)
             if source.stops_by_chance and not has_stopped(self._model, self._replication, name, batches):
@@ -185,7 +190,7 @@ class _StockTrend:
 
     def __init__(self, model: Model):
         stock_numbers = {name: number for number, name in enumerate(model.stocks)}
-        effects = []  # what a visit to a station does to a stock
+        effects = []  # each is a station, a stock, and the change that one visit there makes to it
         for number, station in enumerate(model.stations.values()):
             changes = [(name, -units) for name, units in station.take.items()] + list(station.give.items())
             effects += [
@@ -210,7 +215,8 @@ class _StockTrend:
         if not len(self._stock):
             return False
         visits = np.bincount(records.station[records.event == FINISH], minlength=self._station_count)
-        change = np.bincount(self._stock, visits[self._station] * self._change, self._stock_count)
+        units_by_effect = visits[self._station] * self._change
+        change = np.bincount(self._stock, weights=units_by_effect, minlength=self._stock_count)
         self._level += change
         self._was_refilled |= self._has_fallen & (change > 0)
         self._has_fallen |= change < 0

@@ -11,9 +11,9 @@ from worldviews.stats.ledger.structs import CELLS_PER_OCTAVE, FINEST_SCALE, OCTA
 
 STATION_LEVELS = ("queue", "busy", "blocked", "repairing", "on_duty", "overtime")
 SERVER_TIMES = ("duty_time", "serving_time", "blocked_time", "down_time", "off_time", "overtime")
-ANY_SERVER = 1 << 31
-_NO_LOW = 2**63 - 1
-_FIRST_OCTAVES = 16
+ANY_SERVER = 1 << 31  # no server number in a record, which has 32 bits, lies beyond this
+_NO_LOW = 2**63 - 1  # a store's `low` starts as the largest integer, so that any level replaces it
+_FIRST_OCTAVES = 16  # the table of cells starts with room for so many octaves
 
 
 def pairs_of(model: Model) -> list[tuple[str, str]]:
@@ -40,7 +40,7 @@ def tables_for(model: Model) -> Tables[Sums]:
         )
     )
     for name in ("jobs", "holdings"):
-        tables.clear(name, 1)
+        tables.clear(name, 1)  # row 0 is never used, so that 0 can end a chain
     for name in ("buckets", "changes", "period_ends", "periods", "period_within"):
         tables.clear(name, 0)
     tables.clear("limits", len(model.within))
@@ -73,9 +73,9 @@ def _add_stations(tables: Tables[Sums], model: Model) -> None:
     tables.clear("stations", len(counts))
     is_off = tables.array("servers")["is_off"]
     first = 0
-    for index, (station, spec) in enumerate(
-        zip(tables.rows("stations"), model.stations.values(), strict=True)
-    ):
+    rows = tables.rows("stations")
+    for index, spec in enumerate(model.stations.values()):
+        station = rows[index]
         station.index = index
         station.first_server = first
         station.server_count = counts[index]
@@ -83,6 +83,7 @@ def _add_stations(tables: Tables[Sums], model: Model) -> None:
         station.last_server_allowed = ANY_SERVER
         station.has_shifts = spec.shifts is not None
         station.on_duty.value = spec.shifts.servers[0] if spec.shifts else counts[index]
+        # The servers beyond those of the first shift start off duty.
         is_off[first + station.on_duty.value : first + counts[index]] = True
         first += counts[index]
 
@@ -123,6 +124,7 @@ def tally_columns(tables: Tables[Sums]) -> list[np.ndarray]:
 def level_columns(tables: Tables[Sums]) -> list[np.ndarray]:
     """Views that hold every level between them."""
     stations = tables.array("stations")
+    # This level lies in the root, so it is viewed as an array of one. Every level has the dtype of `queue`.
     customers = np.frombuffer(memoryview(tables.root.customers), stations.dtype["queue"])
     others = [customers, tables.array("sources")["jobs"], tables.array("stores")["level"]]
     return [stations[name] for name in STATION_LEVELS] + others

@@ -1,6 +1,6 @@
 """The Python side of the ledger: it hands records to the posting code, and gives its tables room to grow.
 
-It also reads back what is no sum: the state of the jobs, and the changes of pools and stocks.
+Besides the sums, it reads back the state of the jobs, and the changes of pools and stocks.
 """
 
 import math
@@ -70,7 +70,7 @@ class RunState(NamedTuple):
 posting = Tiered(post_records, "the statistics", load_after=20_000, compile_after=500_000)
 
 _COLUMNS = ("time", "event", "station", "server", "source", "job")
-_FIRST_JOBS = 64  # a power of two
+_FIRST_JOBS = 64  # must be a power of two, since a bucket is picked with a bit mask
 _CALL_COST = 100  # each call of the interpreter costs as much as so many records
 # Closing the sums writes to none of these, which can be large.
 _NOT_CLOSED = ("jobs", "buckets", "holdings", "within", "octaves", "cells", "pair_of")
@@ -102,7 +102,7 @@ class Ledger:
         """By default, a record of a server beyond a station's last counts for the last."""
         stations = self.tables.array("stations")
         counts = stations["server_count"]
-        stations["first_server_allowed"] = 0  # which stands for none
+        stations["first_server_allowed"] = 0  # a record that names no server has 0
         stations["last_server_allowed"] = np.where(counts > 0, counts, layout.ANY_SERVER)
 
     def log_changes(self) -> None:
@@ -164,7 +164,7 @@ class Ledger:
         """Say why posting stopped at the record `index`. A bad time further on can be the cause."""
         times = columns[0]
         before = np.append(self.tables.root.now, times[:-1])
-        before[:index] = -math.inf  # these have been posted, or will be found bad by their time alone
+        before[:index] = -math.inf  # a record before `index` counts as bad only if its time is not finite
         is_bad = ~np.isfinite(times) | (times < before)
         _, event, station, server, source, number = (column[index].item() for column in columns)
         names, stations = list(self._model.stations), self.tables.rows("stations")
@@ -193,7 +193,8 @@ class Ledger:
         tables, sums = self.tables, self.tables.root
         if not sums.free_job:
             rows = tables.length("jobs")
-            sums.free_job = self._add_free_rows("jobs", max(rows, _FIRST_JOBS - rows), 0)
+            more = max(rows, _FIRST_JOBS - rows)  # the table grows to `_FIRST_JOBS` rows, and then doubles
+            sums.free_job = self._add_free_rows("jobs", more, 0)
             tables.clear("buckets", 2 * tables.length("jobs"))
             sums.bucket_mask = tables.length("buckets") - 1
             sums.rows_to_rehash = rows
@@ -227,6 +228,7 @@ class Ledger:
             return
         # Multiples are taken of decimals, so that the third of `every = 0.1` is the 0.3 of the records.
         first = periods_before(self.start, self._every) + self.tables.length("period_ends")
+        # Take the next multiple after `time`, and a spare one in case that rounds to `time` as a float.
         last = periods_before(time, self._every) + 2
         self._add_periods([float(self._every * count) for count in range(first, last + 1)])
         if self.tables.array("period_ends")[-1] <= time:
@@ -255,7 +257,8 @@ class Ledger:
         rows = rows[keys[rows].argsort()]
         keys = keys[rows]
         columns = {name: jobs[name][rows] for name in OpenJobs._fields if name not in ("source", "number")}
-        inside = OpenJobs(source=keys & ((1 << SOURCE_BITS) - 1), number=keys >> SOURCE_BITS, **columns)
+        source_mask = (1 << SOURCE_BITS) - 1
+        inside = OpenJobs(source=keys & source_mask, number=keys >> SOURCE_BITS, **columns)
         available = {}
         for name, store in zip([*model.pools, *model.stocks], tables.rows("stores"), strict=True):
             if name in model.pools:
@@ -276,7 +279,7 @@ class Ledger:
                     yield Holding(position, pools[pool], units)
 
     def comparable_arrays(self) -> Iterator[NDArray[Any]]:
-        """Arrays that two ledgers share, but for rounding, if the same records would give the same figures.
+        """The sums and the state as arrays, by which two ledgers can be compared, to within rounding.
 
         What depends on the order within an instant is left out: rows of jobs, centres and places of cells.
         """
@@ -295,6 +298,7 @@ class Ledger:
         tallies = np.concatenate(layout.tally_columns(tables))
         yield from (tallies[name] for name in ("offered", "count", "total", "low", "high"))
         centre = tallies["centre"]
+        # This is the sum of the squared observations, which does not depend on the centre.
         yield tallies["squares"] + centre * (2 * tallies["deviations"] + tallies["count"] * centre)
         octaves = tables.array("octaves")
         cells = octaves[octaves.nonzero()[0], np.newaxis] + np.arange(CELLS_PER_OCTAVE)
@@ -314,7 +318,8 @@ def _checked_columns(records: Records) -> list[NDArray[Any]]:
     shape = (len(records),)
     for name, dtype in zip(_COLUMNS, DTYPES, strict=True):
         given = np.asarray(getattr(records, name))
-        if given.shape != shape or given.dtype.kind not in "biuf":
+        is_numeric = given.dtype.kind in "biuf"  # boolean, integer, unsigned or float
+        if given.shape != shape or not is_numeric:
             raise ModelError(f"the column {name} of some records is not {len(records):,} numbers, as time is")
         if given.dtype == dtype:
             columns.append(np.ascontiguousarray(given))

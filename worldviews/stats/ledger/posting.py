@@ -192,13 +192,14 @@ def _leave_system(sums: Sums, job: Job, source: Source, now: float) -> None:
 def _uncount_job(sums: Sums, job: Job, event: int, station: Station, server: int, now: float) -> None:
     """Take the job from whatever its last record counted it among, now that a record of `event` has come.
 
-    `_uncount_any` would do for all, but in the usual cases the processor need not wait to read where it is.
+    `_uncount_any` is right in every case. The first two branches are shortcuts for the usual ones: they use
+    the station and server of the record, so the processor need not wait for those stored in the job.
     """
     if event == START and job.event == ARRIVE and job.station == station.index:
         _count_job(sums, ARRIVE, station, server, now, -1)
     elif event == FINISH and job.event == START and job.station == station.index and job.server == server:
         _count_job(sums, START, station, server, now, -1)
-    elif job.event != FINISH:
+    elif job.event != FINISH:  # a job that has just finished is counted nowhere
         _uncount_any(sums, job, now)
 
 
@@ -243,6 +244,7 @@ def _end_wait(sums: Sums, job: Job, station: Station, source: Source, now: float
 
 
 def _is_observed(sums: Sums, event: int) -> bool:
+    """Whether a wait that ends in `event` counts among the waits, and not only among the jobs offered."""
     return event == START or (event == RENEGE and sums.include_reneged != 0)
 
 
@@ -294,6 +296,7 @@ def _spend_time(server: Server, now: float) -> None:
 
 def _post_server(now: float, event: int, station: Station, server: Server) -> None:
     if event == ON or event == OFF:
+        # The change is 1 if the server goes off duty, -1 if it comes on, and 0 if it stays as it is.
         change = (event == OFF) - server.is_off
         if station.has_shifts and change:
             server.is_off += change
@@ -345,7 +348,7 @@ def _close(sums: Sums, end: float) -> None:
     if sums.has_periods:
         _end_periods(sums, end)
         _note_areas(sums, end)
-    move(sums.customers, end, 0)
+    move(sums.customers, end, 0)  # a change of 0 only brings a level's area up to `end`
     for index in range(sums.source_count):
         move(sums.sources[index].jobs, end, 0)
     for index in range(sums.store_count):
@@ -558,7 +561,10 @@ def widen(histogram: Histogram, value: float) -> None:
 def _count_within(
     sums: Sums, table: Row[Inline[Within]], row: int, begin: float, end: float, served: bool
 ) -> None:
-    """A limit allows for the rounding of a span's ends: 0.4 - 0.1 is within 0.3. A limit of 0 does not."""
+    """Count the span from `begin` to `end` for each limit that it is within.
+
+    A limit above 0 allows for the rounding of the span's ends, so that 0.4 - 0.1 is within 0.3.
+    """
     rounding = 2 * spacing(end)
     for index in range(sums.limit_count):
         limit = sums.limits[index]
@@ -571,13 +577,15 @@ def _count_within(
 def _count_in_cell(sums: Sums, tally: Tally, value: float) -> None:
     """A float's exponent picks an octave, and the first bits of its fraction pick a cell of that."""
     bits = ordinal(value)
-    octave = tally.number * OCTAVES + ((bits >> FRACTION_BITS) & (OCTAVES - 1))
+    exponent = (bits >> FRACTION_BITS) & (OCTAVES - 1)
+    octave = tally.number * OCTAVES + exponent
     if not sums.octaves[octave]:
         sums.octaves[octave] = sums.cell_count
         sums.cell_count += CELLS_PER_OCTAVE
         if sums.cell_count + TALLIES_PER_RECORD * CELLS_PER_OCTAVE > sums.cell_room:
             sums.needs_room = 1
-    cell = sums.cells[sums.octaves[octave] + ((bits >> (FRACTION_BITS - CELL_BITS)) & (CELLS_PER_OCTAVE - 1))]
+    cell_in_octave = (bits >> (FRACTION_BITS - CELL_BITS)) & (CELLS_PER_OCTAVE - 1)
+    cell = sums.cells[sums.octaves[octave] + cell_in_octave]
     if value < cell.low or not cell.count:
         cell.low = value
     if value > cell.high:

@@ -10,20 +10,21 @@ from typing import Annotated
 from worldviews.jit.structs import Inline, Int8, Int16, Int32, Rare, Row, Struct, lay_out
 from worldviews.rules.records import JOCKEY
 
-# Codes only grow, so a new kind of record is refused until the ledger has learnt what it means.
+# A new kind of record gets a higher code, so it is refused until the ledger has learnt what it means.
 KNOWN_EVENTS = JOCKEY + 1
 NO_EVENT = -1  # stands before a job's first record
 UP, AWAITING_REPAIR, IN_REPAIR = range(3)
 
 BINS = 32
-FINEST_SCALE = 2.0**1000
+FINEST_SCALE = 2.0**1000  # a histogram starts with bins this narrow, and widens them as values come
 OCTAVES = 2048  # the exponents that a float can have
 FRACTION_BITS = 52  # of a float; its exponent stands above them
 CELL_BITS = 8  # so many bits of the fraction pick a cell, whose ends thus differ by at most 1 part in 256
 CELLS_PER_OCTAVE = 1 << CELL_BITS
 TALLIES_PER_RECORD = 3  # a wait counts for its station, for its source, and for the two together
+# A job's key has its source in the low 11 bits and its number in the next 52, which fills a signed word.
 SOURCE_BITS = 11
-MOST_JOBS = 1 << 52  # a job's number and source share a word
+MOST_JOBS = 1 << 52
 
 
 class Level(Struct):
@@ -92,7 +93,7 @@ class Station(Struct):
     index: int
     first_server: int
     server_count: int  # 0 for `inf` servers, which are not told apart
-    first_server_allowed: int  # in a record
+    first_server_allowed: int  # these two bound the server numbers that a record may have
     last_server_allowed: int
     has_shifts: Rare[int]
     first_take: Rare[int]  # its lots: those that it takes, and then those that it gives
@@ -111,7 +112,7 @@ class Station(Struct):
 
 class Source(Struct):
     index: int
-    is_customer: int  # and not resident
+    is_customer: int  # 0 for a source of resident jobs
     made: int  # since time 0
     created: int  # since the warm-up
     counts: Annotated[Row[int], KNOWN_EVENTS]
@@ -124,7 +125,7 @@ class Store(Struct):
     """A pool, whose level is the units that jobs hold, or a stock."""
 
     level: Inline[Level]
-    low: int  # like the level's `high`
+    low: int  # the lowest level that has lasted for some time
 
 
 class Lot(Struct):
@@ -213,9 +214,9 @@ class Sums(Struct):
 
     jobs: Row[Inline[Job]]  # row 0 is not used
     buckets: Row[Int32]  # the first job of each
-    bucket_mask: int  # their number, a power of two, less 1
+    bucket_mask: int  # the number of buckets, which is a power of two, less 1
     free_job: int
-    rows_to_rehash: int  # once the buckets have been replaced
+    rows_to_rehash: int  # after `jobs` has grown: its old length, until those rows are in the new buckets
 
     stores: Row[Inline[Store]]  # the pools come first
     store_count: int

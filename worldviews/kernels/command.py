@@ -29,7 +29,7 @@ PREFIX = "cmd:"
 OUT_OF_DRAWS = 75
 UNSUPPORTED = 77
 
-# So much of the end of its standard error is kept, and shown in a message.
+# The last bytes of a program's standard error are kept, and a message shows the last lines of those.
 _TAIL_BYTES = 2000
 _TAIL_LINES = 10
 
@@ -161,7 +161,7 @@ class _Program(io.RawIOBase):
         self._awaited = True
         count: int = self._process.stdout.readinto(buffer)
         self.at_end = not count
-        if bytes(buffer[:count]).strip():
+        if bytes(buffer[:count]).strip():  # Output that is only white space counts as silence.
             self.has_written = True
             self._awaited = False
             self._silence = 0.0
@@ -170,7 +170,7 @@ class _Program(io.RawIOBase):
     def wait(self, seconds: float | None) -> None:
         """Wait until the program has ended or timed out, or for at most `seconds`."""
         self._awaited = True
-        self._timer.join(seconds)
+        self._timer.join(seconds)  # That thread ends when the program does.
 
     def end(self) -> None:
         """End the program, and all that it has started."""

@@ -21,13 +21,14 @@ from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, Names
 
 FORMAT = 1
-# A program may draw ahead, or its run may go another way, so each stream has more draws than ours needed.
+# A program may draw ahead, or its run may go another way. So each stream is given more draws than the
+# event kernel's run needed: this share more, and this number on top.
 _SPARE_SHARE = 0.5
 _SPARE_DRAWS = 100
 
 
 def document(model: Model, draws: Draws) -> Iterator[str]:
-    """The text in pieces, so that memory stays flat. It uses `draws` up.
+    """The document's text, in pieces so that memory stays flat. Writing it consumes `draws`.
 
     Before the first piece, a run of the event kernel finds how many draws of each stream are needed.
     """
@@ -105,7 +106,11 @@ def _streams(model: Model, draws: Draws) -> Iterator[tuple[Stream, list[str] | N
 
 
 def _values(stream: Stream, count: int) -> Iterator[str]:
-    """The members `values` and `then`: up to `count` values of a stream, and how it goes on after them."""
+    """The members `values` and `then`: up to `count` values of a stream, and how it goes on after them.
+
+    `then` is "more" if the stream has further values, "never" if its next is infinite, and "error" if it
+    has run out.
+    """
     yield '"values": ['
     then = "more"
     separator = ""

@@ -134,6 +134,7 @@ class EventKernel:
         if station.give:
             self.offer_units(job.give(station.give))
 
+        # A job that returns to its own station already has a place there, so it neither balks nor waits.
         target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
@@ -376,6 +377,7 @@ class EventKernel:
         if events is None:
             events = self.add_server_events(server)
         engine.post(events.finish, job.left)
+        # A failure is still scheduled only if it is due in this instant, and then it stands.
         if server.wears and events.fail.time == inf:
             self.schedule_failure(server, server.breakdown.time_to_failure(server, job))
 

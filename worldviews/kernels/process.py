@@ -132,6 +132,7 @@ class ProcessKernel:
                 if interrupt.cause is None:  # Its patience has run out.
                     self.leave(job, kind.RENEGE, station)
                     return None
+                # Any other cause is the station to which its group calls it over.
                 station = self.jockey(job, station, interrupt.cause)
                 resource = self.stations[station]
                 continue
@@ -163,6 +164,7 @@ class ProcessKernel:
         engine = self.engine
         due = engine.now + job.left
         timers.finish.set(due)
+        # The alarm is still set only if the failure is due in this instant, and then it stands.
         if server.wears and timers.fail.time == inf:
             timers.fail.set(engine.now + server.breakdown.time_to_failure(server, job))
         cause = None
@@ -211,6 +213,7 @@ class ProcessKernel:
             if risen:
                 self.units.offer()
 
+        # A job that returns to its own station already has a place there, so it neither balks nor waits.
         target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
@@ -349,7 +352,8 @@ class ProcessKernel:
         """Tied events come in the order of their steps, then by `place`, and then by `within`."""
         if self.native:
             return NORMAL
-        # Steps count from 1 and so rank after `NORMAL`: the hand-overs of one end before the next begins.
+        # Steps count from 1, so that all rank after `NORMAL`. The processes that one step wakes or
+        # interrupts therefore run before the next step begins.
         return as_priority(self.steps.index(step) + 1, place, within)
 
 
@@ -633,7 +637,8 @@ class GroupResource:
 
     def _call_over(self) -> None:
         group = self.owner
-        # This is the highest excess that each station's last job would move to. From a closed one, it is any.
+        # For each station, this is the highest excess of a target that its last job would move to.
+        # A job at a closed station accepts any target.
         accepted = {}
         for station in group.stations:
             if station.last_unstarted():

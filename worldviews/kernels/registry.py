@@ -27,7 +27,7 @@ _BUILT_IN = {
 class Kernel(Protocol):
     """A class whose instances are made without arguments, one for each run.
 
-    It may have `features`, the names of those that it supports; without them it claims those of `FEATURES`.
+    It may have `features`, the names of the model features that it supports. The default is `FEATURES`.
     It may declare `accept`, `tolerance`, `events` and `ignore`, as `compare` takes them.
     It may have a method `work_counts()`, whose dict of numbers by name is added to those of `--cost`.
     """
@@ -41,7 +41,7 @@ KernelSpec = str | Callable[..., Kernel]
 
 
 def kernel_name(spec: KernelSpec) -> str:
-    """What results and messages call a kernel: its `name`, or else its class's, or else the text given."""
+    """What results and messages call a kernel: its `name`, or else its class name, or else the text given."""
     name = getattr(spec, "name", None)
     if name:
         return str(name)
@@ -138,7 +138,7 @@ def needs_outside_code(spec: KernelSpec) -> bool:
 
 
 def is_world_view(spec: KernelSpec) -> bool:
-    """Whether it names one of the four, with its own event list or another."""
+    """Whether `spec` names one of the `WORLD_VIEWS`, with its own event list or another."""
     if not isinstance(spec, str):
         return False
     view, _, _ = spec.partition("+")

@@ -103,6 +103,7 @@ class ThreePhaseKernel:
         if station.give:
             job.give(station.give)
 
+        # A job that returns to its own station already has a place there, so it neither balks nor waits.
         target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
         if target is None:
             self.leave(job, kind.EXIT, station)
@@ -146,7 +147,8 @@ class ThreePhaseKernel:
         """A job's patience runs out. It may yet start in this instant, so its leaving is a C, `renege`."""
         station, job = waiting
         del self.patiences[job]
-        self.out_of_patience[station].push(0, job)  # With equal keys, jobs stand in the order of joining.
+        # Every job gets the same key, 0, so that the heap keeps them in the order of joining.
+        self.out_of_patience[station].push(0, job)
 
     # The Cs. A test may give any value, and holds if that value is true.
 
@@ -294,6 +296,7 @@ class ThreePhaseKernel:
         if bs is None:
             bs = self.add_server_bs(server)
         engine.book(bs.finish, job.left)
+        # A failure is still booked only if it is due in this instant, and then it stands.
         if server.wears and bs.fail.time == inf:
             self.book_failure(server, server.breakdown.time_to_failure(server, job))
 

@@ -181,7 +181,7 @@ class Source:
             targets = map(shortest_rule(model), repeat(route.shortest))
         self.targets = cast("Iterator[Station]", targets)  # A source never leads to the exit.
         self._most_in_an_instant = draws.burst(name)
-        self._held_back = 0
+        self._held_back = 0  # how many jobs were sent to a door at the time `_held_back_at`
         self._held_back_at = -1.0
 
     def count_held_back(self, now: float) -> None:

@@ -1,7 +1,8 @@
 """The kernels' quick way of writing records: three numbers each, in three lists.
 
-The numbers are the time in ticks, the kind plus the id of a place, and the id of a job. An id packs two
-numbers into one, and `Log.flush` unpacks whole lists of them at once.
+The numbers are the time in ticks, the kind plus the id of a place, and the id of a job. A place's id packs
+a station and a server into one number, and a job's id packs its source and its number. `Log.flush` unpacks
+whole lists of them at once.
 """
 
 from struct import Struct
@@ -17,6 +18,7 @@ from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Records
 
 _NO_JOB = -1
+_NO_SOURCE = -1
 
 
 class _Identified(Protocol):
@@ -65,13 +67,13 @@ class Log:
         jobs, sources = _split(ids, limits.SOURCES)
         without_job = ids == _NO_JOB
         jobs[without_job] = 0
-        sources[without_job] = -1
+        sources[without_job] = _NO_SOURCE
         time = self._clock.time(ticks)
         self._recorder.write(Records.from_columns(time, kinds, stations, servers, sources, jobs))
 
 
 def _drained(numbers: list[Any], code: str) -> NDArray[Any]:
-    """Move `numbers` into an array of the type `code`, which leaves the list empty."""
+    """Move `numbers` into an array, which leaves the list empty. `code` is their `struct` type."""
     # struct reads Python numbers several times faster than numpy does.
     array = np.frombuffer(Struct(f"{len(numbers)}{code}").pack(*numbers), code)
     numbers.clear()

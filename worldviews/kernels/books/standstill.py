@@ -53,7 +53,8 @@ class Standstill:
     def no_job_can_move(self) -> bool:
         """Whether a run whose sources have stopped is at rest. Any job left is then stalled or deadlocked."""
         stations = self._stations
-        # Each job that is blocked at one station's door is present at another, so the sum is right.
+        # A blocked job is present at one station and listed at the door of another. So a single term
+        # means nothing, but the sum takes off each blocked job once.
         in_service = sum(
             station.present - station.queue.size() - len(station.blocked_at_door) for station in stations
         )
@@ -75,9 +76,11 @@ class Standstill:
     def _those_that_may_jockey(self, stuck: set[Station]) -> set[Station]:
         """Some of the `stuck` stations from which a job may yet jockey, if there are any."""
         ways = [way for origin in stuck for way in self._ways_to_jockey(origin)]
+        # A target that is not stuck may lose its jobs, and so become short enough.
         freed = {way.origin for way in ways if way.target not in stuck}
         if freed:
             return freed
+        # Every target keeps its jobs, so a move needs room there, and enough jobs at the origin.
         ways = [way for way in ways if way.target.has_room()]
         if not ways:
             return set()
@@ -92,6 +95,7 @@ class Standstill:
 
     def _yet_to_come(self, stuck: set[Station]) -> dict[str, float]:
         """The most jobs that may still come to the door of each station, by its name."""
+        # At a stuck station, every job that is not in the queue is blocked.
         blocked = {station.name: station.present - station.queue.size() for station in stuck}
         occupied = {
             station.name for station in self._stations if station.present > blocked.get(station.name, 0)
@@ -111,7 +115,7 @@ class Standstill:
 
 
 def _is_held_up(station: Station, blocked: int) -> bool:
-    """Whether no job at a station with so many `blocked` jobs is in service, can renege or can start."""
+    """Whether no job at the station is in service, can renege or can start. `blocked` is a job count."""
     in_service = station.present - station.queue.size() - blocked
     if in_service or station.impatient:
         return False

@@ -30,7 +30,7 @@ class Visit:
         own = table.by_source.get(source, _NO_OVERRIDES)
 
         def path(overridden: bool) -> tuple[str, ...]:
-            """The path of the table that gives a key, which is also the name of its stream."""
+            """The path that names a key's stream: the source's own if it overrides the key."""
             return ("stations", name, "by_source", source) if overridden else ("stations", name)
 
         self.services: Iterator[float] = repeat(NOT_DRAWN)
@@ -164,7 +164,7 @@ class Station:
         return self.present + self.at_door - self.on_duty
 
     def has_room(self) -> bool:
-        """Whether a job that comes now may join. Where every job passes, kernels write this out for speed."""
+        """Whether a job that comes now may join. On their busiest paths, kernels inline this for speed."""
         return self.present + self.at_door < self.capacity
 
     # The queue
@@ -243,7 +243,7 @@ class Station:
             self._in_service.add(server)
 
     def outranked(self) -> Server | None:
-        """The server of the weakest job in service, if the next job has a lower priority number."""
+        """The server of the least urgent job in service, if the next job has a lower priority number."""
         assert self._in_service is not None
         server = self._in_service.weakest()
         if server is None or server.job is None:
@@ -284,7 +284,7 @@ class Station:
             server.on_duty = not server.on_duty
             if self._in_service is not None:
                 self._in_service.add(server)
-        # The highest numbers come and go, and their keys are at the front of `idle`.
+        # Only the highest-numbered servers come on or go off, so their keys belong at the front of `idle`.
         keys = [server.idle_key for server in reversed(changed) if server.up and server.job is None]
         if self.on_duty > before:
             self.idle[:0] = keys

@@ -10,8 +10,8 @@ from typing import Any
 
 
 def __getattr__(name: str) -> Any:
-    # Asking for the kernel loads its code. A missing numba is then bad input and not a failed run, and a
-    # compile counts neither as the kernel's time nor against a comparison's timeout.
+    # The machine code is loaded when the class is asked for, before any run. So a missing numba is reported
+    # as bad input, and compiling counts neither as the kernel's time nor against a comparison's timeout.
     if name != "CompiledKernel":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from worldviews.jit.loading import need_numba

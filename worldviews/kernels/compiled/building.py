@@ -60,7 +60,11 @@ def _ranks(numbers: Iterable[float]) -> dict[float, int]:
 
 
 def _crew_sizes(model: spec.Model) -> dict[tuple[str, str], int]:
-    """A station whose repairs need no crew gets an unlimited one. These come first, as their repairs do."""
+    """The size of each crew, by the path of the table that it belongs to.
+
+    A station whose repairs need no crew gets an unlimited one. These crews are listed first, because
+    their repairs start first within an instant.
+    """
     sizes = {}
     for name, table in model.stations.items():
         if table.breakdown is not None and table.breakdown.crew is None:
@@ -109,6 +113,8 @@ class _Builder:
             self.fill_station(station, name)
         groups = [self.group(index, names) for index, names in enumerate(model.jockeying)]
         open_ended = model.until is None
+        # Setting the first timers may add a request for each source and station.
+        most_requests = _STEP_REQUESTS + len(sources) + len(self.stations)
         sim = state.Simulation(
             stations=supplies.pointers(list(self.stations.values())),
             sources=supplies.pointers(sources),
@@ -116,7 +122,7 @@ class _Builder:
             groups=supplies.pointers(groups),
             station_count=len(self.stations),
             source_count=len(sources),
-            requests=supplies.keep((state.Request * (_STEP_REQUESTS + len(sources) + len(self.stations)))()),
+            requests=supplies.keep((state.Request * most_requests)()),
             until=min(self.clock.ticks(model.until), sys.float_info.max),
             open_ended=open_ended,
             exits_left=model.departures or _NO_LIMIT,
@@ -192,10 +198,13 @@ class _Builder:
         """Give each station of a group its leads over the others, which tell whether a job may yet jockey."""
         timetables = self.model.derived(Timetables)
         # Stations with the same timetable share their leads, so a large group of like tills costs little.
+        # `examples` has one station's name for each timetable, by the timetable's number.
         examples = {timetables.number[name]: name for name in group}
         rows = {}
         for number, origin in examples.items():
-            chains = {other: self.leads(timetables.leads(origin, name)) for other, name in examples.items()}
+            chains = {}
+            for target_number, target in examples.items():
+                chains[target_number] = self.leads(timetables.leads(origin, target))
             rows[number] = self.supplies.pointers([chains[timetables.number[name]] for name in group])
         for name in group:
             self.stations[name].set(leads=rows[timetables.number[name]])
@@ -230,8 +239,8 @@ class _Builder:
 
     def fill_route(self, route: state.Route, table: Routed, *path: str) -> None:
         if table.to_shortest is not None:
-            places = [self.stations[name] for name in table.to_shortest]
-            route.set(shortest=len(places), places=self.supplies.pointers(places))
+            targets = [self.stations[name] for name in table.to_shortest]
+            route.set(shortest=len(targets), places=self.supplies.pointers(targets))
             route.by_excess = self.model.shortest_by == "excess"
         elif isinstance(table.to, Mapping):
             route.set(
@@ -305,6 +314,7 @@ class _Builder:
         )
         _set_owner(station.ready, station)
         for line in (station.line, station.blocked_at_door, station.unblocked_at_door):
+            # An empty line is its head alone. With the last `order`, the head sorts after any job.
             line.set(next=line, previous=line, order=state.LAST)
         supplies.make_heap(station.sorted)
         if table.take:
@@ -342,6 +352,7 @@ class _Builder:
                 _set_owner(servers[-1].finish_handle, servers[-1])
             on_duty = count if table.shifts is None else table.shifts.servers[0]
             station.set(servers=supplies.pointers(servers), server_count=count, on_duty=on_duty)
+            # All earlier servers are taken, so the idle ones are the new servers that are on duty.
             supplies.make_set(station.idle, count, range(known, on_duty))
 
         station.supply = supplies.register(grow)
@@ -357,6 +368,7 @@ class _Builder:
         if table.repeat:
             most_ahead = [max(table.servers)] * len(table.servers)
         else:
+            # This is a running maximum, taken from the last shift backwards.
             most_ahead = list(accumulate(reversed(table.servers), max))[::-1]
         shifts = state.Shifts(
             count=len(table.servers),

@@ -3,7 +3,17 @@
 from math import inf
 
 from worldviews.jit.structs import Inline, Row, lowest_bit, seldom
-from worldviews.kernels.compiled.state import LAST, BitSet, Entry, Handle, Heap, Job, Simulation, Stream
+from worldviews.kernels.compiled.state import (
+    LAST,
+    WORD_BITS,
+    BitSet,
+    Entry,
+    Handle,
+    Heap,
+    Job,
+    Simulation,
+    Stream,
+)
 from worldviews.trace.records import CHUNK
 
 
@@ -16,7 +26,7 @@ def request(sim: Simulation, supply: int) -> None:
 
 
 def draw(sim: Simulation, stream: Stream) -> float:
-    """The next value. A step draws at most once from a stream, so it is refilled when the last is taken."""
+    """The next value. A step draws at most once from a stream, so a refill after the step is in time."""
     value = stream.values[stream.taken]
     stream.taken += 1
     if stream.taken >= stream.size:
@@ -68,7 +78,7 @@ def remove(heap: Heap, handle: Handle) -> None:
         while 2 * hole <= size:
             child = 2 * hole
             left, right = entries[child], entries[child + 1]
-            child += right.key < left.key
+            child += right.key < left.key  # adds 1 if the right child is the earlier, with no branch
             if right.key == left.key and right.turn < left.turn:
                 child += 1
             lower = entries[child]
@@ -79,6 +89,7 @@ def remove(heap: Heap, handle: Handle) -> None:
 
 
 def _sift_up(entries: Row[Inline[Entry]], hole: int, handle: Handle, key: float, turn: int) -> None:
+    # The parent of position n is n // 2, which is n >> 1.
     while hole > 1 and _before(key, turn, entries[hole >> 1]):
         parent = entries[hole >> 1]
         put(entries, hole, parent.handle, parent.key, parent.turn)
@@ -104,6 +115,10 @@ def _make_sentinel(entry: Entry) -> None:
 
 # Sets of small numbers
 
+# `n >> _WORD_SHIFT` is the word that holds bit n, and `n & _BIT_MASK` is its position in that word.
+_WORD_SHIFT = 6
+_BIT_MASK = WORD_BITS - 1
+
 
 def has_any(bits: BitSet) -> bool:
     return (bits.first | bits.others) != 0
@@ -111,7 +126,7 @@ def has_any(bits: BitSet) -> bool:
 
 def include(bits: BitSet, number: int, is_in: bool) -> None:
     """Add `number` or take it out, with no branch on `is_in`."""
-    if number < 64:
+    if number < WORD_BITS:
         bits.first = _with_bit(bits.first, number, is_in)
     else:
         _include_other(bits, number, is_in)
@@ -119,12 +134,13 @@ def include(bits: BitSet, number: int, is_in: bool) -> None:
 
 @seldom
 def _include_other(bits: BitSet, number: int, is_in: bool) -> None:
-    word, bit = number >> 6, number & 63
+    word = number >> _WORD_SHIFT
+    bit = number & _BIT_MASK
     was_in = (bits.words[word] >> bit) & 1
     bits.others += is_in - was_in
     bits.words[word] = _with_bit(bits.words[word], bit, is_in)
-    group = word >> 6
-    bits.summary[group] = _with_bit(bits.summary[group], word & 63, bits.words[word] != 0)
+    group = word >> _WORD_SHIFT  # the word of the summary that has this word's bit
+    bits.summary[group] = _with_bit(bits.summary[group], word & _BIT_MASK, bits.words[word] != 0)
 
 
 def _with_bit(word: int, position: int, is_set: bool) -> int:
@@ -146,8 +162,8 @@ def lowest(bits: BitSet) -> int:
     group = 0
     while not bits.summary[group]:
         group += 1
-    word = (group << 6) | lowest_bit(bits.summary[group])
-    return (word << 6) | lowest_bit(bits.words[word])
+    word = (group << _WORD_SHIFT) | lowest_bit(bits.summary[group])
+    return (word << _WORD_SHIFT) | lowest_bit(bits.words[word])
 
 
 # Lines of jobs. A line is a circular list, whose head is a `Job` that stands for no job.

@@ -33,7 +33,7 @@ def _no_job_can_move(sim: Simulation) -> bool:
         if station.waiting and not queues.lacks_units(station) and not queues.is_jammed(station):
             return False
     for index in range(sim.station_count):
-        sim.stations[index].stuck = 1  # so that each is taken to keep its jobs
+        sim.stations[index].stuck = 1  # `_may_jockey` then assumes that every station keeps its jobs
     for index in range(sim.station_count):
         station = sim.stations[index]
         if _may_jockey(station, station.present + station.at_door):
@@ -54,20 +54,21 @@ def _is_deadlocked(sim: Simulation) -> bool:
 
 
 def _clear_those_that_may_unblock(sim: Simulation) -> bool:
-    """Clear the stations that wait for one that is not stuck and full. The result is whether any is left."""
+    """Clear the stations that wait to enter one that is not stuck. Return whether any is still stuck."""
     stuck = 0
     for index in range(sim.station_count):
         stuck += sim.stations[index].stuck
     before = -1
     while stuck and stuck != before:
         before = stuck
-        # Jobs mostly flow in file order, so going backwards clears a whole line in one pass.
+        # Jobs mostly flow in file order, so going backwards clears stations in series in one pass.
         for count in range(sim.station_count):
             station = sim.stations[sim.station_count - 1 - count]
             job = station.blocked_at_door.next  # a station with a job at its door is full
             while not station.stuck and job is not station.blocked_at_door:
-                stuck -= job.server.station.stuck
-                job.server.station.stuck = 0
+                upstream = job.server.station
+                stuck -= upstream.stuck  # the mark is 1 or 0
+                upstream.stuck = 0
                 job = job.next
     return stuck > 0
 
@@ -83,7 +84,7 @@ def _clear_those_that_may_jockey(sim: Simulation) -> bool:
             station.stuck = 0
             is_any_cleared = True
     if is_any_cleared:
-        return True  # most doubts end here, before the dearer search for jobs that are yet to come
+        return True  # this spares the costlier search for jobs that are yet to come
     _mark_those_that_may_get_jobs(sim)
     for index in range(sim.station_count):
         station = sim.stations[index]
@@ -115,6 +116,7 @@ def _mark_next_places(station: Station) -> int:
     """Mark the stations to which its jobs may go or jockey. The result is how many are newly marked."""
     marked = 0
     position = 0
+    # Jobs go onward only if some server is not blocked for good.
     while station.places > _blocked_for_good(station) and station.onward[position]:
         marked += _mark(station.onward[position])
         position += 1
@@ -144,14 +146,16 @@ def _yet_to_come(station: Station) -> float:
     while feeder:
         free_servers = feeder.station.places - _blocked_for_good(feeder.station)
         if feeder.station.may_get_jobs and free_servers > 0:
-            jobs += free_servers if station.blocks else inf  # a job about to be lost keeps no server
+            # A blocked job keeps its server, which limits their number. Jobs that are lost have no limit.
+            jobs += free_servers if station.blocks else inf
             all_balance &= feeder.balances
         feeder = feeder.next
+    # Jobs that pick the shortest of like stations never make a job jockey.
     return 0.0 if all_balance else jobs
 
 
 def _may_jockey(origin: Station, jobs: float) -> bool:
-    """Whether a job may ever jockey from `origin` while it has so many `jobs`. Stuck stations keep theirs."""
+    """Whether a job may ever jockey from `origin` if it has this many `jobs`. Stuck stations keep theirs."""
     if not origin.group or origin.line.previous is origin.line:
         return False
     for position in range(origin.group.size):

@@ -21,7 +21,9 @@ from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, DTYPES, Records
 
+# For each column of a page, this has its type and its offset in bytes.
 _COLUMNS = [(dtype, getattr(Page, name).offset) for name, dtype in zip(KINDS[Page], DTYPES, strict=True)]
+
 # A model that keeps to these features, and gives its jobs no due dates, sets no `Rare` field that matters.
 _PLAIN_FEATURES = {
     "batch",
@@ -43,9 +45,9 @@ _PLAIN_FEATURES = {
 def load_code(*, plain: bool = False) -> Callable[[int], int]:
     """The compiled loop, or its version for `plain` models. All code is loaded now, so no run waits."""
     full = machine_code(advance, "the compiled kernel")
-    short = machine_code(advance, "its version for plain models", plain=True)
-    posting.compile()
-    return short if plain else full
+    for_plain_models = machine_code(advance, "its version for plain models", plain=True)
+    posting.compile()  # the ledger's code, which computes a run's statistics
+    return for_plain_models if plain else full
 
 
 def _is_plain(model: Model) -> bool:
@@ -88,7 +90,8 @@ class _BuiltSimulation:
 
     def _answer_requests(self, clock: Clock, pages: "_Pages", recorder: Recorder) -> None:
         sim = self._sim
-        for request in (Request * sim.requested).from_address(sim.requests):  # type: ignore[arg-type]
+        requests = (Request * sim.requested).from_address(sim.requests)  # type: ignore[arg-type]
+        for request in requests:
             try:
                 self._supplies.handlers[request.supply]()
             except ModelError as error:
@@ -121,7 +124,8 @@ class _Pages:
         self._sim = sim
         self._time = clock.time
         self._page = np.empty(sizeof(Page), np.uint8)
-        self._own_references = sys.getrefcount(self._page)  # any more are those of records that were kept
+        # Records are views of the page, so a higher count later means that a sink has kept some.
+        self._own_references = sys.getrefcount(self._page)
         sim.set(page=self._page, full_page=self._page)
 
     def first(self, count: int) -> Records:
@@ -134,7 +138,8 @@ class _Pages:
         recorder.write(self._records(CHUNK))
         self._sim.full_page = self._sim.page
         if sys.getrefcount(self._page) > self._own_references:
-            self._full_page = self._page  # the loop has yet to read the records beyond the chunk
+            # The old page must stay alive, since the loop has yet to copy the records beyond the chunk.
+            self._full_page = self._page
             self._page = np.empty_like(self._page)
             self._sim.set(page=self._page)
 

@@ -56,7 +56,7 @@ def _take_conditional_step(sim: Simulation) -> bool:
     elif has_any(sim.jockeys):
         jockey(sim, sim.groups[lowest(sim.jockeys)])
     elif sim.later.size and (sim.gathering or not sim.patiences.size):
-        gather(sim)
+        gather(sim)  # this is no step of the rules, but the test for reneging needs the heap filled
     elif sim.patiences.size and first_patience(sim) <= sim.now:
         steps.renege(sim, sim.patiences.entries[1].handle.owner.job)
     elif has_any(sim.losses):
@@ -73,6 +73,7 @@ def _fire(sim: Simulation, timer: Timer) -> None:
     if timer.step == state.FINISH_STEP:
         steps.finish(sim, timer.owner.server)
     elif timer.step == state.ARRIVE_STEP or not sim.has_other_timers:
+        # In a plain model `has_other_timers` reads as zero, so the optimiser drops the branches below.
         steps.arrive(sim, timer.owner.source)
     elif timer.step == state.FAIL_STEP:
         steps.fail(sim, timer.owner.server)

@@ -11,14 +11,17 @@ from worldviews.kernels.compiled.units import give_back_all
 from worldviews.rules.records import ARRIVE, INTERRUPT, SCRAP, START
 
 _WHOLE = 2.0**52  # floats from here up have no fraction
+_NO_SOURCE = -1
+_NO_JOB = 0
 
 
 def record(sim: Simulation, event: int, station: Station, server: int, job: Job) -> None:
+    """Write a record about a job. `server` is the server's number, or 0 for none."""
     write(sim, event, station.index, server, job.source.index, job.number)
 
 
 def record_server(sim: Simulation, event: int, server: Server) -> None:
-    write(sim, event, server.station.index, server.number, -1, 0)
+    write(sim, event, server.station.index, server.number, _NO_SOURCE, _NO_JOB)
 
 
 def new_job(sim: Simulation, source: Source) -> Job:
@@ -68,6 +71,7 @@ def shortest(route: Route) -> Station:
 
 
 def _is_shorter(route: Route, station: Station, rival: Station) -> bool:
+    """Prefer an open station. Then prefer fewer jobs or, with `by_excess`, room and then less excess."""
     if queues.is_closed(station) != queues.is_closed(rival):
         return queues.is_closed(rival)
     if not route.by_excess:
@@ -178,6 +182,7 @@ def serve(sim: Simulation, server: Server) -> None:
 
 
 def expose_to_preemption(sim: Simulation, job: Job) -> None:
+    # The keys are negated, so that the top job is the least urgent, and of those the last to join.
     push(sim, job.station.serving, job.place, -job.source.priority, -job.order)
 
 

@@ -22,6 +22,7 @@ def excess(station: Station) -> int:
 
 
 def enqueue(sim: Simulation, job: Job, station: Station) -> None:
+    """Put the job in the station's line, in a heap, or in both: jockeying needs the order of joining."""
     station.waiting += 1
     if _is_in_line(job, station):
         append(station.line, job)
@@ -74,11 +75,12 @@ def next_job(station: Station) -> Job:
 
 def can_start(station: Station) -> bool:
     """Whether a job waits and a server is idle. An `inf` station gets more servers before the next step."""
+    # `&` and `|` take no branch, as `and` and `or` would.
     return (station.waiting > 0) & (has_any(station.idle) | (station.unlimited != 0))
 
 
 def lacks_units(station: Station) -> bool:
-    """Whether the next job cannot have all that it must take."""
+    """Whether the next job cannot have all that it must take. An interrupted job has its units already."""
     lot = station.takes
     while lot and lot.store.level >= lot.units:
         lot = lot.next
@@ -111,6 +113,7 @@ def _update_turn(sim: Simulation, station: Station) -> None:
         remove(rivals, station.ready)
     if can_start(station) and not lacks_units(station):
         job = next_job(station)
+        # Units go by rank and then by priority. A priority is below SOURCES, so one key holds both.
         key = station.rank if crew else station.rank * SOURCES + job.source.priority
         push(sim, rivals, station.ready, key, job.order)
         if crew:

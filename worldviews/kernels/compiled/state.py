@@ -28,8 +28,9 @@ FIFO, LIFO, PRIORITY, EDD, SPT = range(5)
 RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)  # the fates of a job whose server is taken from it
 NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)  # the failure modes of a station
 FINISH_STEP, ARRIVE_STEP, REPAIR_END_STEP, FAIL_STEP, SHIFT_STEP = range(5)
-LAST = 2**63 - 1  # comes after every turn
+LAST = 2**63 - 1  # the greatest integer, which sorts after every `turn` and `order`
 PAGE_ROWS = CHUNK + 8  # the step that fills a chunk may write a few records more
+WORD_BITS = 64  # how many numbers each word of a `BitSet` stands for
 UNDRAWN = -1.0  # the work of a job that will draw it from its server's stream
 
 
@@ -51,7 +52,7 @@ class Handle(Struct):
 
 class Entry(Struct):
     key: float
-    turn: int
+    turn: int  # decides between equal keys
     handle: Handle
 
 
@@ -60,14 +61,14 @@ class Heap(Struct):
 
     entries: Row[Inline[Entry]]
     size: int
-    room: int
+    room: int  # the size at which it asks to grow
     supply: int
 
 
 class Timer(Struct):
     due: float  # inf while it is not set
     leaf: int  # its node in the tournament tree of `timers`
-    step: int  # the one that it fires
+    step: int  # the step that it fires, such as FINISH_STEP
     owner: Inline[Owner]
 
 
@@ -75,7 +76,7 @@ class BitSet(Struct):
     """A set of small numbers, with a bit for each."""
 
     first: int  # the bits of the numbers below 64
-    others: int  # how many greater numbers there are
+    others: int  # how many numbers from 64 up are in the set
     words: Row[int]  # their bits
     summary: Row[int]  # a bit for each of the `words` that is not 0
 
@@ -94,7 +95,7 @@ class Route(Struct):
 
     target: Station
     choices: Stream
-    shortest: Rare[int]  # how many places there are, with `to_shortest`
+    shortest: Rare[int]  # with `to_shortest`, how many places there are; otherwise 0
     by_excess: Rare[int]
     places: Row[Station]
 
@@ -107,7 +108,7 @@ class Visit(Struct):
     route: Inline[Route]
     balks: Rare[Stream]
     chances: Row[float]  # of balking, by the number of jobs there
-    last_chance: int  # the position of the last, which holds for all greater numbers
+    last_chance: int  # the position of the last of the `chances`, which holds for more jobs too
 
 
 class Store(Struct):
@@ -115,7 +116,7 @@ class Store(Struct):
 
     level: int
     is_pool: int
-    takers: Row[Station]  # ended by a null
+    takers: Row[Station]  # the stations that take from it, and then a null
 
 
 class Lot(Struct):
@@ -141,10 +142,10 @@ class Job(Struct):
     work: Rare[float]  # its whole service time, as last drawn
     due: Rare[float]
     server: Rare[Server]  # the one that it is on, in service or blocked
-    started: Rare[int]  # in this visit
+    started: Rare[int]  # whether it has been in service in this visit
     held: Rare[Lot]
     place: Rare[Inline[Handle]]  # in one of its station's heaps
-    patience: Rare[Inline[Handle]]
+    patience: Rare[Inline[Handle]]  # in the simulation's `patiences` or `later`
 
 
 class Server(Struct):
@@ -156,7 +157,7 @@ class Server(Struct):
     services: Rare[Stream]
     blocked: Rare[int]
     down: Rare[int]
-    uptime: float  # what is left of it
+    uptime: float  # the time that is left until it fails
     next_failed: Server
     failure: Inline[Timer]
     repair: Inline[Timer]
@@ -211,7 +212,8 @@ class Shifts(Struct):
     lengths: Stream
     fate: int
     timer: Inline[Timer]
-    # A change of shift is made a server at a time. It is over when these two numbers of servers are equal.
+    # A change of shift is made a server at a time. The servers numbered above `changed`, up to and
+    # including `last_to_change`, have yet to change. The change is over when the two are equal.
     changed: int
     last_to_change: int
 
@@ -221,7 +223,7 @@ class Station(Struct):
     waiting: int
     visit: Visit
     servers: Row[Server]
-    idle: Inline[BitSet]  # servers that are up, on duty and empty, from 0
+    idle: Inline[BitSet]  # the servers that are up, on duty and empty, each as its number less 1
     line: Inline[Job]  # with `fifo` or jockeying, the jobs that have not started, as they joined
     present: Rare[int]
     at_door: Rare[int]
@@ -233,7 +235,7 @@ class Station(Struct):
     gives: Rare[Lot]
     group: Rare[Group]
     shifts: Rare[Shifts]
-    draws_at_start: Rare[int]
+    draws_at_start: Rare[int]  # a job draws its work from its server's stream
     preempts: Rare[int]
     failure_mode: Rare[int]  # NO_FAILURE, CALENDAR, BUSY or CHANCE
     unlimited: Rare[int]
@@ -245,7 +247,7 @@ class Station(Struct):
     earliest_finish: Inline[Timer]
     server_count: int
     on_duty: int
-    supply: int
+    supply: int  # an `inf` station asks for this to get more servers
     preempt_fate: int
     rank: int
     ready: Inline[Handle]  # in its crew's `ready`, or among the `takers`
@@ -315,10 +317,10 @@ class Simulation(Struct):
     # The tournament of timers. For each match, the winner and the `ordinal` of its time.
     winners: Row[Timer]
     winning_times: Row[int]
-    has_other_timers: Rare[int]  # some are neither of services nor of sources
+    has_other_timers: Rare[int]  # the model has timers of failures or shifts
     patiences: Rare[Inline[Heap]]
     later: Rare[Inline[Heap]]  # patience timers beyond the horizon, in no order
-    horizon: float
+    horizon: float  # a patience timer that is due by this time is in `patiences`
     gathering: int  # the position in `later` at which `gather` has paused, or 0
     sampler: int  # the state of the generator that samples `later`
     # For each conditional step, the stations, crews or groups where it may have become possible.
@@ -344,13 +346,13 @@ class Simulation(Struct):
     lot_supply: int
     requests: Row[Inline[Request]]
     begun: int
-    until: float  # below inf, so that a run with no timer left has passed it
+    until: float  # always finite, so that the run ends when the next timer is due at inf
     open_ended: int
     exits_left: int
     customers: int  # jobs inside that are not resident
     running_sources: int
-    has_doors: int  # a deadlock can end the run, and jockeying may undo it
-    services: Rare[int]  # under way
+    has_doors: int  # stations have a `door`, since jockeying may undo what looks like a deadlock
+    services: Rare[int]  # how many are under way
     can_stall: Rare[int]
     can_deadlock: Rare[int]
     may_be_deadlocked: Rare[int]  # the end of this instant must look for a deadlock

@@ -52,12 +52,14 @@ from worldviews.rules.records import (
 
 
 def finish(sim: Simulation, server: Server) -> None:
+    """A service ends. The job moves on and frees its server, unless a full station blocks it."""
     station, job = server.station, server.job
     moves.record(sim, FINISH, station, server.number, job)
     moves.stop_service(sim, server)
     if station.gives:
         units.give(sim, job, station)
     target = moves.shortest(job.visit.route) if job.visit.route.shortest else job.target
+    # A job that returns to its own station already has a place there, so it neither balks nor waits.
     goes_on = bool(target) and target is not station
     balks = goes_on and moves.balks(sim, job, target)
     is_kept_out = goes_on and not balks and not queues.has_room(target)
@@ -188,12 +190,12 @@ def win_crew(sim: Simulation, crew: Crew) -> Station:
 
 
 def win_units(sim: Simulation) -> Station:
-    """Give the first of the `takers` its next job's units, and return it; or null if the units have gone."""
+    """Return the first station of the `takers`, once its next job has its units; or null if they are gone."""
     station = sim.takers.entries[1].handle.owner.station
     if queues.lacks_units(station):
         remove(sim.takers, station.ready)
         return NULL  # type: ignore[no-any-return]
-    if not station.interrupted.size:
+    if not station.interrupted.size:  # an interrupted job has its units already
         units.take(sim, queues.next_job(station), station)
     return station
 
@@ -238,6 +240,7 @@ def shift(sim: Simulation, station: Station) -> None:
     """Change one server's duty, so that a large change can pause. The timer stays due until the last."""
     shifts = station.shifts
     if shifts.changed == shifts.last_to_change:
+        # No change is under way, so one begins. It affects the servers between the old number and the new.
         shifts.entry = shifts.entry + 1 if shifts.entry + 1 < shifts.count else 0
         old, new = station.on_duty, shifts.servers[shifts.entry]
         shifts.changed = old if old < new else new
@@ -280,7 +283,7 @@ _GAIN = 2  # the least difference in excess that is worth a move
 
 
 def jockey(sim: Simulation, group: Group) -> None:
-    """Move one job to the first station of the group that draws one. No queue has to be read for this."""
+    """Move one job to the first station of the group that is short enough. No queue has to be read."""
     highest = -LAST
     for index in range(group.size):
         if _pressure(group.stations[index]) > highest:
@@ -295,14 +298,18 @@ def jockey(sim: Simulation, group: Group) -> None:
 
 
 def _pressure(station: Station) -> int:
-    """How hard a station pushes its last job away: its excess, unless it has no such job or is closed."""
+    """The station's excess, as it counts for a job that would jockey away.
+
+    It is the least possible if no job there can jockey. At a closed station it is the greatest possible,
+    since a job leaves that for any other.
+    """
     if station.line.previous is station.line:
         return -LAST
     return LAST if queues.is_closed(station) else queues.excess(station)
 
 
 def _nearest(group: Group, index: int, pressure: int) -> Station:
-    """The station nearest to `index` with at least this pressure, of which there is one."""
+    """The station nearest to `index` with at least this pressure. The caller knows that one exists."""
     distance = 1
     while True:
         if index >= distance and _pressure(group.stations[index - distance]) >= pressure:

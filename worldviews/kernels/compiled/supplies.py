@@ -12,6 +12,7 @@ from worldviews import streams
 from worldviews.jit.structs import address
 from worldviews.kernels.compiled.state import (
     LAST,
+    WORD_BITS,
     BitSet,
     Entry,
     Handle,
@@ -25,16 +26,21 @@ from worldviews.kernels.compiled.state import (
 
 T = TypeVar("T")
 
-FIRST_ROOM = 8
+FIRST_ROOM = 8  # the entries of a new heap, or the servers of a new `inf` station
+_GROWTH = 4  # each slab or block is this many times the size of the one before
+
+# A slab is an array of blank jobs or lots.
 _FIRST_SLAB = 64
 _LARGEST_SLAB = 1 << 14
+
+# A block is the draws with which a stream's buffer is filled at one time.
 _FIRST_BLOCK = 32  # small at first, because most streams of a short run are hardly used
 _LARGEST_BLOCK = 1 << 14
 _ALL_BLOCKS = 1 << 19  # the most values that all buffers hold together
-_HEAP_SLACK = 8  # entry 0, the sentinel, and what a step may push past the room
-
 _SMALLEST_BLOCK = 256  # the limit of `_ALL_BLOCKS` makes no block smaller than this
-_NUMBERS_PER_SUMMARY = 64 * 64  # a word of a set's summary stands for so many
+
+_HEAP_SLACK = 8  # entry 0, the sentinel, and what a step may push past the room
+_NUMBERS_PER_SUMMARY = WORD_BITS * WORD_BITS  # how many numbers one word of a set's summary stands for
 _WORD = 8  # bytes
 
 _ENTRY = np.dtype(Entry)
@@ -57,7 +63,7 @@ class Feed:
         self._path = path
         self._source: streams.Stream | None = None
         self._values = _NO_VALUES
-        self._used = 0  # before those in the buffer
+        self._used = 0  # how many values were taken before those in the buffer
         self._next_block = self._largest_block = 0
 
     def open(self, draws: streams.Draws) -> streams.Stream:
@@ -68,18 +74,19 @@ class Feed:
         """The first block is a little more than the last run used, since every block costs some overhead."""
         self._source = self.open(draws)
         self._largest_block = largest_block
-        self._next_block = 4 * _FIRST_BLOCK
+        self._next_block = _GROWTH * _FIRST_BLOCK
         expected = self._used
         self._used = 0
-        self._fill(expected + expected // 8 + _FIRST_BLOCK)
+        margin = expected // 8 + _FIRST_BLOCK
+        self._fill(expected + margin)
 
     def refill(self) -> None:
         assert self._source is not None
-        if self.buffer.taken > self.buffer.size:
+        if self.buffer.taken > self.buffer.size:  # the loop has drawn from an empty buffer
             raise self._source.run_out
         self._used += self.buffer.taken
         self._fill(self._next_block)
-        self._next_block = min(4 * self._next_block, self._largest_block)
+        self._next_block = min(_GROWTH * self._next_block, self._largest_block)
 
     def stop(self) -> None:
         self._used += self.buffer.taken
@@ -118,7 +125,8 @@ class Supplies:
     def start(self, draws: streams.Draws) -> None:
         for take in self.first_draws:
             take(draws)
-        largest_block = min(_LARGEST_BLOCK, max(_ALL_BLOCKS // len(self._feeds), _SMALLEST_BLOCK))
+        equal_share = _ALL_BLOCKS // len(self._feeds)
+        largest_block = min(_LARGEST_BLOCK, max(equal_share, _SMALLEST_BLOCK))
         for feed in self._feeds.values():
             feed.start(draws, largest_block)
 
@@ -171,19 +179,21 @@ class Supplies:
 
     def make_set(self, bits: BitSet, size: int, members: range = range(0)) -> None:
         """Make `bits` a set for the numbers below `size` that holds `members`."""
-        is_member = np.zeros((size // _NUMBERS_PER_SUMMARY + 1) * _NUMBERS_PER_SUMMARY, np.bool_)
+        summary_words = size // _NUMBERS_PER_SUMMARY + 1
+        is_member = np.zeros(summary_words * _NUMBERS_PER_SUMMARY, np.bool_)
         is_member[members.start : members.stop] = True
         words = _as_words(is_member)
         bits.first = int(words[0])
-        bits.others = int(is_member[64:].sum())
-        words[0] = 0
-        both = np.concatenate([words, _as_words(words != 0)])
+        bits.others = int(is_member[WORD_BITS:].sum())
+        words[0] = 0  # those bits are kept in `first` alone
+        summary = _as_words(words != 0)
+        both = np.concatenate([words, summary])
         self._arrays[address(bits)] = both
         bits.set(words=both, summary=both[len(words) :])
 
     def make_tournament(self, sim: Simulation, timers: Sequence[Timer]) -> None:
         """Give each timer its leaf. None is set, and they fire in this order when due together."""
-        leaves = 1 << (len(timers) - 1).bit_length()
+        leaves = 1 << (len(timers) - 1).bit_length()  # the least power of two that holds them all
         never_due = self.keep(Timer(due=inf))
         winners = self.keep(np.full(2 * leaves, address(never_due), np.uintp))
         winners[leaves : leaves + len(timers)] = [address(timer) for timer in timers]
@@ -197,7 +207,8 @@ class Supplies:
         def add_slab() -> None:
             slab, addresses = self._chain(Job, self._next_slab(Job), sim.spare_job)
             for handle in (Job.place, Job.patience):  # each job is the owner of its handles
-                slab[:, (handle.offset + Handle.owner.offset) // _WORD] = addresses
+                owner_column = (handle.offset + Handle.owner.offset) // _WORD
+                slab[:, owner_column] = addresses
             sim.set(spare_job=slab)
 
         sim.job_supply = self.register(add_slab)
@@ -218,7 +229,7 @@ class Supplies:
 
     def _next_slab(self, struct: type) -> int:
         count = self._slab_sizes.get(struct, _FIRST_SLAB)
-        self._slab_sizes[struct] = min(4 * count, _LARGEST_SLAB)
+        self._slab_sizes[struct] = min(_GROWTH * count, _LARGEST_SLAB)
         return count
 
     def _chain(self, struct: Any, count: int, rest: Any) -> tuple[Any, Any]:

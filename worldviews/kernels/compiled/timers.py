@@ -2,7 +2,8 @@
 
 The timers of services, repairs, failures, shifts and sources are fixed in number, and form a tournament tree.
 Each has a leaf, each inner node holds the earlier timer of its two children, and node 1 is the root. The
-leaves are in the order in which timers fire when due together, so the left child wins a tie.
+leaves are in the order in which timers fire when due together, so the left child wins a tie. The
+children of node n are 2n and 2n + 1, so its parent is `n >> 1` and its sibling is `n ^ 1`.
 
 There can be as many patience timers as jobs that wait, and one heap of them all would outgrow the processor's
 caches. So only those due by a horizon are in the heap `patiences`. The rest lie in `later`, in no order,
@@ -31,7 +32,8 @@ def reset_timer(sim: Simulation, timer: Timer, due: float) -> None:
         sibling = node ^ 1
         is_right_child = node & 1
         loses = times[sibling] < time + is_right_child  # a right child loses a tie too
-        time, winner = choose(loses, times[sibling], time), choose(loses, winners[sibling], winner)
+        time = choose(loses, times[sibling], time)
+        winner = choose(loses, winners[sibling], winner)
         node >>= 1
         times[node], winners[node] = time, winner
 
@@ -75,14 +77,20 @@ def _update_earliest_finish(sim: Simulation, station: Station) -> None:
     first = station.finishes.entries[1]
     if station.finishes.size:
         station.earliest_finish.owner.server = first.handle.owner.server
-    reset_timer(sim, station.earliest_finish, first.key)
+    reset_timer(sim, station.earliest_finish, first.key)  # in an empty heap this is the sentinel's inf
 
 
 # Patience timers
 
-_ORDERS = 2**48  # no run has so many joinings
+_ORDERS = 2**48  # greater than any job's `order`, so that a station's index can be packed above it
 _FEW = 256  # if `later` has no more timers than this, they all move to the heap at once
 _SAMPLES = 16  # otherwise about one in this many does
+
+# These define a linear congruential generator, whose state is a number of `_SAMPLER_BITS` bits.
+_MULTIPLIER = 1_103_515_245
+_INCREMENT = 12_345
+_SAMPLER_BITS = 31
+_SAMPLER_MASK = 2**_SAMPLER_BITS - 1
 
 
 def first_patience(sim: Simulation) -> float:
@@ -105,6 +113,7 @@ def set_patience(sim: Simulation, job: Job, due: float) -> None:
 @seldom
 def cancel_patience(sim: Simulation, job: Job) -> None:
     position = job.patience.position
+    # The job's position may be in either list. It is in `later` if the entry there is its own.
     if position <= sim.later.size and sim.later.entries[position].handle is job.patience:
         _remove_from_later(sim, position)
         job.patience.position = 0
@@ -145,8 +154,9 @@ def _next_horizon(sim: Simulation) -> float:
         return horizon
     for _ in range(_SAMPLES):
         # A congruential generator picks the samples, as evenly spaced ones could match a model's pattern.
-        sim.sampler = (sim.sampler * 1_103_515_245 + 12_345) & 0x7FFFFFFF
-        key = later.entries[1 + ((sim.sampler * later.size) >> 31)].key
+        sim.sampler = (sim.sampler * _MULTIPLIER + _INCREMENT) & _SAMPLER_MASK
+        offset = (sim.sampler * later.size) >> _SAMPLER_BITS  # scales the state to below `later.size`
+        key = later.entries[1 + offset].key
         if key < horizon:
             horizon = key
     return horizon

@@ -10,6 +10,7 @@ _FULLEST = 2**62
 
 
 def take(sim: Simulation, job: Job, station: Station) -> None:
+    """The job takes the units that the station says, and holds those that come from pools."""
     wanted = station.takes
     while wanted:
         wanted.store.level -= wanted.units
@@ -57,8 +58,9 @@ def _put_in(sim: Simulation, store: Store, units: int) -> None:
     store.level += units
     index = 0
     while store.takers[index]:
-        if store.takers[index].waiting and not store.takers[index].ready.position:
-            compete(sim, store.takers[index])
+        station = store.takers[index]
+        if station.waiting and not station.ready.position:  # with a position, it competes already
+            compete(sim, station)
         index += 1
 
 

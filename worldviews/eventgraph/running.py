@@ -57,11 +57,11 @@ class GraphRun(Displayed):
     `statistics` has a `TimeWeighted` for each state variable that was a finite number all along.
     """
 
-    def __init__(self, simulation: GraphSimulation, events: int, ended_by: str):
-        self._name = simulation.definition.name
-        self.now = simulation.now
-        self.state: State = simulation.state
-        self.statistics: dict[str, TimeWeighted] = simulation.levels
+    def __init__(self, world: GraphSimulation, events: int, ended_by: str):
+        self._name = world.definition.name
+        self.now = world.now
+        self.state: State = world.state
+        self.statistics: dict[str, TimeWeighted] = world.levels
         self.events = events
         self.ended_by = ended_by
         """`until`, `stop` or `empty`."""

@@ -37,11 +37,11 @@ def overload_warnings(routing: Routing, holdings: Holdings) -> list[str]:
     crews = _overloaded_crews(traffic, served)
     pools = _overloaded_pools(traffic, served, holdings)
 
-    held_up = set()
+    short_of_crew_or_pool = set()
     for name, station in routing.model.stations.items():
         if any(crew in crews for crew in crews_of(station)) or any(pool in pools for pool in station.take):
-            held_up.add(name)
-    rates = traffic.rates(stop_at=held_up, stop_after_loop_of=overloaded)
+            short_of_crew_or_pool.add(name)
+    rates = traffic.rates(stop_at=short_of_crew_or_pool, stop_after_loop_of=overloaded)
     stations = _StationWarnings(traffic, holdings, rates, overloaded)
     return [*stations.warnings(), *crews.values(), *pools.values()]
 

@@ -2,6 +2,8 @@
 
 The engine passes what it makes through its `Monitor`. SimPy has no hooks of its own, so the monitor also
 wraps three methods of the environment.
+
+A *hand-over* is an urgent SimPy event, by which one process starts or wakes another without time passing.
 """
 
 from collections.abc import Callable

@@ -32,7 +32,10 @@ _FEWEST_MISSING = 3  # with fewer records of a kind, their absence does not look
 
 
 class Side(NamedTuple):
-    """One trajectory of a pair: its `records` round the instant, and its `conditions` of what has parted."""
+    """One trajectory of a pair, with its `records` round the instant.
+
+    `conditions` says how this trajectory leaves each job or server on which the two disagree.
+    """
 
     trajectory: Trajectory
     records: Records
@@ -195,7 +198,7 @@ def _is_about(records: Records, entity: Entity) -> NDArray[np.bool_]:
 
 def _untimed(record: Record) -> Record:
     """A key that is equal for two records that differ only in their times or values."""
-    return Record(*record)._replace(time=0.0)
+    return record.carrying(None)._replace(time=0.0)
 
 
 class Ending(NamedTuple):

@@ -56,6 +56,7 @@ class Trajectory:
     def __init__(self, name: str, chunks: Iterator[Records], names: Names | None):
         self.name = name
         self.records = 0
+        """How many records have been read."""
         self.seconds = 0.0
         self.last_time = 0.0
         self.kinds = np.zeros(_EVENT_CODES, np.int64)
@@ -255,6 +256,7 @@ class KernelTrajectory(RunningTrajectory):
     ):
         super().__init__(
             name,
+            # This object stands in for the kernel: its `run` makes the real one, and watches it.
             lambda sink: simulate(model, self, [sink], replication, judged=True),
             timeout,
             Names.of(model),

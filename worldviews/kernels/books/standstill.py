@@ -87,7 +87,9 @@ class Standstill:
         yet_to_come = self._yet_to_come(stuck)
         for origin, target, lead in ways:
             jobs: float = origin.present + origin.at_door
-            if not origin.has_room():  # Otherwise the jobs that come later join it, and jockey first.
+            # Later jobs add to the lead only by waiting at the door of a full station. Where there is room,
+            # they join the queue, and would jockey before the jobs that are there now.
+            if not origin.has_room():
                 jobs += yet_to_come[origin.name]
             if jobs - target.present >= lead:
                 freed.add(origin)

@@ -105,6 +105,7 @@ class _IdleSimulations:
     """The built simulations of one model that no run is using. Runs that overlap each get their own."""
 
     def __init__(self, model: Model | None = None):
+        """`Model.derived` makes one of these for each model, and passes the model, which is not needed."""
         self._simulations: list[_BuiltSimulation] = []
 
     def take(self) -> _BuiltSimulation | None:
@@ -124,6 +125,7 @@ class _Pages:
         self._sim = sim
         self._time = clock.time
         self._page = np.empty(sizeof(Page), np.uint8)
+        self._previous_page: np.ndarray[Any, Any] | None = None  # held only so that it is not freed
         # Records are views of the page, so a higher count later means that a sink has kept some.
         self._own_references = sys.getrefcount(self._page)
         sim.set(page=self._page, full_page=self._page)
@@ -136,10 +138,10 @@ class _Pages:
     def pass_on(self, recorder: Recorder) -> None:
         """Give the recorder a full chunk, without a copy. The page is reused unless a sink has kept it."""
         recorder.write(self._records(CHUNK))
-        self._sim.full_page = self._sim.page
+        self._sim.full_page = self._sim.page  # the loop moves the records beyond the chunk from there
         if sys.getrefcount(self._page) > self._own_references:
             # The old page must stay alive, since the loop has yet to copy the records beyond the chunk.
-            self._full_page = self._page
+            self._previous_page = self._page
             self._page = np.empty_like(self._page)
             self._sim.set(page=self._page)
 

@@ -6,7 +6,6 @@ each branch, the earliest first. A path ends where it meets a tie that another h
 so orders that commute cost little.
 """
 
-import math
 from collections import Counter, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -22,6 +21,7 @@ from worldviews.engines.base import failure
 from worldviews.errors import ModelError, SimulationError
 from worldviews.eventgraph.running import Condition, GraphTable, Step
 from worldviews.eventgraph.state import Effects, GraphSimulation, Pending, State, shown
+from worldviews.support.rounding import nearly_equal
 from worldviews.support.tables import Block, Displayed
 
 Outcome = Callable[[Any], object]
@@ -406,5 +406,5 @@ def alike(a: Hashable, b: Hashable) -> bool:
     if isinstance(a, tuple) and isinstance(b, tuple):
         return len(a) == len(b) and all(map(alike, a, b))
     if isinstance(a, float) and isinstance(b, float):
-        return math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12)
+        return nearly_equal(a, b)
     return a == b

@@ -4,7 +4,6 @@ A model file says all that bears on its results. A program can depend on any mod
 something behind for its next run, so only its behaviour tells whether its replications belong together.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
@@ -16,6 +15,7 @@ from worldviews.programs import Programs
 from worldviews.runner import Runnable, Simulation
 from worldviews.stats.statistics import flatten
 from worldviews.support.files import warn
+from worldviews.support.rounding import nearly_equal
 from worldviews.support.workers import ordered_map
 
 Figures = Mapping[str, float | None]
@@ -41,19 +41,12 @@ class _Difference(NamedTuple):
     figures: Figures  # what it gave instead
 
 
-def _agree(one: float | None, other: float | None) -> bool:
-    """Equal but for rounding, which can differ between machines."""
-    if one is None or other is None:
-        return one is other
-    return math.isclose(one, other, rel_tol=1e-9, abs_tol=1e-12)
-
-
 def _first_difference(rerun: _Rerun) -> _Difference | None:
     for _ in range(rerun.times):
         execution = rerun.simulation.new_kernel()
         figures = flatten(rerun.simulation.measure(replication=rerun.replication, on=execution))
         for path, value in figures.items():
-            if path in rerun.expected and not _agree(value, rerun.expected[path]):
+            if path in rerun.expected and not nearly_equal(value, rerun.expected[path]):
                 description = (
                     f"replication {rerun.replication} gave {path} = {show(rerun.expected[path])}, "
                     f"and gives {show(value)} when it is run again"

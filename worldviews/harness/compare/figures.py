@@ -12,6 +12,7 @@ from worldviews.harness.waivers import Waivers
 from worldviews.model import Model, Station
 from worldviews.rules import records as r
 from worldviews.stats.statistics import Statistics, flatten, places
+from worldviews.support.rounding import nearly_equal
 from worldviews.support.tables import exact
 from worldviews.trace.records import Records
 
@@ -54,14 +55,7 @@ class Figure(NamedTuple):
     def allows(self, other: float | None) -> bool:
         if self.value is None or other is None:
             return self.value is other
-        return close(self.value, other) or self.value - self.below <= other <= self.value + self.above
-
-
-def close(a: float | None, b: float | None) -> bool:
-    """Whether two figures agree to nine digits, as sums in any order do. Counts must be equal."""
-    if a is None or b is None or (isinstance(a, int) and isinstance(b, int)):
-        return a == b
-    return math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-12)
+        return nearly_equal(self.value, other) or self.value - self.below <= other <= self.value + self.above
 
 
 def moved(one: Mapping[str, Figure], other: Mapping[str, Figure]) -> Moved:

@@ -13,7 +13,6 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.compare.figures import close
 from worldviews.harness.ties.branching import BranchingRun
 from worldviews.harness.ties.choosing import Chooser, Step, choosing, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
@@ -25,6 +24,7 @@ from worldviews.rules import fields
 from worldviews.runner import Runnable, Simulation, runnable, select_program
 from worldviews.stats.statistics import flatten
 from worldviews.support.progress import Report, progress_bar
+from worldviews.support.rounding import nearly_equal
 
 BUDGET = 5_000
 SAMPLES = 100
@@ -125,9 +125,9 @@ class _Extremes:
             if value is None:
                 continue
             low, high = self._lowest[path].value, self._highest[path].value
-            if low is None or (value < low and not close(value, low)):
+            if low is None or (value < low and not nearly_equal(value, low)):
                 self._lowest[path] = _Extreme(value, order)
-            if high is None or (value > high and not close(value, high)):
+            if high is None or (value > high and not nearly_equal(value, high)):
                 self._highest[path] = _Extreme(value, order)
 
     def ranges(self, model: Runnable) -> dict[str, Range]:

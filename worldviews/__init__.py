@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from worldviews.trace.reading import read_trace as read_trace
     from worldviews.trace.records import Record as Record
     from worldviews.trace.trace import Trace as Trace
-    from worldviews.views.by_hand.table import hand_table as hand_table
+    from worldviews.views.by_hand import hand_table as hand_table
     from worldviews.views.report import write_report as write_report
 
 __version__ = "0.3.0"
@@ -73,7 +73,7 @@ _HOMES = {
     "Station": "model",
     "load": "model",
     "loads": "model",
-    "hand_table": "views.by_hand.table",
+    "hand_table": "views.by_hand",
     "write_report": "views.report",
     "program": "programs",
     "Result": "runner",

@@ -1,7 +1,7 @@
 """The report's plots as matplotlib functions."""
 
+from worldviews.views import plots as qq
 from worldviews.views.plots import gantt, levels, queue_length, waits, work
 from worldviews.views.plots.periods import plot_periods
-from worldviews.views.plots.qq import qq
 
 __all__ = ["gantt", "levels", "plot_periods", "qq", "queue_length", "waits", "work"]

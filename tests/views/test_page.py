@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 
 import worldviews
 from worldviews.kernels.event import EventKernel
-from worldviews.views.report import page, pictures, stepper
+from worldviews.views import report as page
+from worldviews.views.report import pictures, stepper
 from worldviews.views.report.stepper import Stepper, as_json
 
 

@@ -97,7 +97,7 @@ def table_command(
 ) -> None:
     """Print the table of a simulation by hand, with what the kernel has pending."""
     from worldviews.programs import Programs
-    from worldviews.views.by_hand.table import CsvRows, hand_table, stream_rows, without_warmup
+    from worldviews.views.by_hand import CsvRows, hand_table, stream_rows, without_warmup
     from worldviews.views.by_hand.terminal import lines
     from worldviews.views.probes import probe_of
     from worldviews.views.probes.base import brief

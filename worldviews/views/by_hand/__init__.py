@@ -1,1 +1,165 @@
 """The table of a simulation by hand."""
+
+import csv
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+from worldviews.errors import refuse, suggest
+from worldviews.programs import AnyModel, Programs
+from worldviews.runner import Runnable, opened, runnable
+from worldviews.support.files import StrPath, as_cell, whole_file
+from worldviews.support.tables import Block, Displayed, Grid, exact
+from worldviews.views.by_hand.rows import AnyRow, ProgramRow, ProgramRowWriter, RowSink, RowWriter
+from worldviews.views.probes import probe_of
+from worldviews.views.probes.base import Enough, Probe, Watcher, brief, checked_window
+
+PENDING_ON_SCREEN = 12  # A row on a screen lists this many pending items, and counts the rest.
+_PROGRAM_KEY = "A level stands with its area ∫, and a tally with its count N and its sum Σ. All from time 0."
+
+
+@dataclass(repr=False)
+class HandTable(Displayed):
+    """The `rows` of a simulation by hand. It is `cut` if the limit on rows ended it."""
+
+    model: str
+    kernel: str
+    holds: str
+    """What the kernel's world view calls the things that it has pending."""
+    station: str | None
+    rows: list[Any] = field(default_factory=list)
+    """Each a `Row`, or for a program a `ProgramRow`."""
+    cut: bool = False
+
+    @property
+    def title(self) -> str:
+        title = f"{self.model} on {self.kernel}"
+        if self.station:
+            title += f", station {self.station}"
+        return title
+
+    @property
+    def key(self) -> str:
+        """What the symbols in the headings mean."""
+        if isinstance(self.rows[0], ProgramRow):
+            return _PROGRAM_KEY
+        left = "finished here, T time here" if self.station else "exited, T time in system"
+        return f"Q waiting, B busy, N started, W wait, P {left}; Σ sum, * most, ∫ area. All from time 0."
+
+    def tables(self) -> list[Block]:
+        first = self.rows[0]
+        has_amounts = bool(first.free or first.on_duty)
+        note_headings = [self.holds, "free, on duty"] if has_amounts else [self.holds]
+        body = []
+        for row in self.rows:
+            pending = "; ".join(row.pending_items(most=PENDING_ON_SCREEN))
+            cells = [brief(row.time), row.label, *row.figures, pending]
+            if has_amounts:
+                amounts = [*row.free.items(), *row.on_duty.items()]
+                cells.append("; ".join(f"{name} {amount:,}" for name, amount in amounts))
+            body.append(cells)
+        header = ["time", "event", *first.headings.values(), *note_headings]
+        return [Grid(self.title, header, body, labels=2, notes=len(note_headings)), self.key]
+
+    def to_csv(self, path: StrPath) -> None:
+        with whole_file(path) as file:
+            write = CsvRows(file)
+            for row in self.rows:
+                write(row)
+
+    def __repr__(self) -> str:
+        return f"<HandTable of {self.title}: {len(self.rows):,} rows>"
+
+
+class CsvRows:
+    """A sink that writes rows to a CSV file as they come, and keeps their `count`."""
+
+    def __init__(self, file: IO[str]):
+        self._writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+        self.count = 0
+
+    def __call__(self, row: AnyRow) -> None:
+        columns = _csv_columns(row)
+        if self.count == 0:
+            self._writer.writerow([heading for heading, _ in columns])
+        self._writer.writerow([value for _, value in columns])
+        self.count += 1
+
+
+def _csv_columns(row: AnyRow) -> list[tuple[str, object]]:
+    """The heading and the value of each column."""
+    columns: list[tuple[str, object]] = [
+        ("time", row.time),
+        ("event", as_cell(row.event)),
+        ("subject", as_cell(row.subject)),
+    ]
+    for heading, value in zip(row.headings, row.figures, strict=True):
+        columns.append((as_cell(heading), value))
+    if len(row.stations) > 1:  # a lone station's figures are the totals
+        for name, (queue, busy) in row.stations.items():
+            columns += [(f"queue {name}", queue), (f"busy {name}", busy)]
+    columns += [(f"free {name}", units) for name, units in row.free.items()]
+    columns += [(f"on duty {name}", servers) for name, servers in row.on_duty.items()]
+    if row.records is not None:
+        columns.append(("records", as_cell(" | ".join(row.records))))
+    columns.append(("pending", as_cell(" | ".join(row.pending_items(exact)))))
+    return columns
+
+
+def hand_table(
+    model: AnyModel,
+    kernel: str = "event",
+    *,
+    start: float | None = None,
+    end: float | None = None,
+    station: str | None = None,
+    native: bool = False,
+    rows: int | None = None,
+) -> HandTable:
+    """Simulate `model` as by hand, and give at most `rows` rows from time `start` to `end`.
+
+    The sums are over all stations, or over the one `station`. They run from time 0, whatever the warm-up.
+    The table of a program has the statistics that it returns instead.
+    """
+    model = without_warmup(model)
+    probe = probe_of(kernel, native=native, model=model)
+    if isinstance(model, Programs):
+        kernel = model.choose(kernel)
+    if rows is not None and (not isinstance(rows, int) or rows < 1):
+        raise refuse(rows, "must be a whole number that is 1 or more", "rows")
+    table = HandTable(model.name, f"native {kernel}" if native else kernel, probe.holds, station)
+
+    def keep(row: AnyRow) -> None:
+        if len(table.rows) == rows:
+            table.cut = True
+            raise Enough
+        table.rows.append(row)
+
+    stream_rows(model, probe, keep, start, end, station)
+    return table
+
+
+def without_warmup(model: AnyModel) -> Runnable:
+    """Prepare `model` for a table, which has no warm-up and may end within the model's own."""
+    return runnable(opened(model).replace(warmup=0))
+
+
+def stream_rows(
+    model: Runnable,
+    probe: Probe,
+    sink: RowSink,
+    start: float | None,
+    end: float | None,
+    station: str | None,
+) -> None:
+    """Pass each row of a prepared model to `sink`, which may raise `Enough` to end the run."""
+    start, end = checked_window(model, start, end)
+    writer: Watcher
+    if isinstance(model, Programs):
+        if station is not None:
+            raise refuse(station, "is for a model file; a program's table has what it returns", "station")
+        writer = ProgramRowWriter(model, probe, sink, start)
+    else:
+        if station is not None and station not in model.stations:
+            raise refuse(station, f"there is no such station; {suggest(station, model.stations)}", "station")
+        writer = RowWriter(model, probe, sink, start, station)
+    probe.watch(model, writer, start, end)

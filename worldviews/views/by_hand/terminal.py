@@ -10,8 +10,8 @@ from typing import NamedTuple
 from rich.cells import cell_len, chop_cells, set_cell_size
 
 from worldviews.support.tables import printable
+from worldviews.views.by_hand import PENDING_ON_SCREEN, HandTable
 from worldviews.views.by_hand.rows import AnyRow
-from worldviews.views.by_hand.table import PENDING_ON_SCREEN, HandTable
 from worldviews.views.probes.base import brief
 
 _NARROWEST_TERMINAL = 20

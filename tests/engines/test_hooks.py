@@ -6,7 +6,7 @@ import pytest
 
 import worldviews
 from worldviews.engines import ActivityEngine, EventEngine, ProcessEngine, ThreePhaseEngine, hold
-from worldviews.engines.hooks import attach
+from worldviews.engines.base import attach
 from worldviews.harness.compare.cost import Meter
 from worldviews.kernels.registry import find_kernel
 

@@ -22,7 +22,7 @@ from worldviews.engines.base import (
 from worldviews.errors import SimulationError
 
 if TYPE_CHECKING:
-    from worldviews.engines.hooks import Hooks
+    from worldviews.engines.base import Hooks
 
 
 class Activity(NamedTuple):

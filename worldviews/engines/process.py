@@ -23,21 +23,20 @@ from worldviews.engines.base import (
     name_of,
 )
 from worldviews.engines.processes.deadlock import DeadlockWarning, Waiting, deadlocked, described, summary
-from worldviews.engines.processes.environment import Environment
 from worldviews.engines.processes.lifecycle import Life as Life
 from worldviews.engines.processes.lifecycle import Process, ProcessTable, place_of
 from worldviews.engines.processes.monitoring import Monitor
+from worldviews.engines.processes.simpy_extensions import HOLD, EndlessHold, Environment, Hold
+from worldviews.engines.processes.simpy_extensions import Alarm as Alarm
+from worldviews.engines.processes.simpy_extensions import Signal as Signal
+from worldviews.engines.processes.simpy_extensions import Timer as Timer
+from worldviews.engines.processes.simpy_extensions import Wait as Wait
 from worldviews.engines.processes.ties import reorder_timers
-from worldviews.engines.processes.timers import HOLD, EndlessHold, Hold
-from worldviews.engines.processes.timers import Alarm as Alarm
-from worldviews.engines.processes.timers import Signal as Signal
-from worldviews.engines.processes.timers import Timer as Timer
-from worldviews.engines.processes.timers import Wait as Wait
 from worldviews.errors import ModelError, SimulationError
 from worldviews.stats.returned import describe_deadlock
 
 if TYPE_CHECKING:
-    from worldviews.engines.hooks import Hooks
+    from worldviews.engines.base import Hooks
 
 _MOST_PRIORITY = 10**9
 _NOTHING_DUE: Any = (NEVER, 0, 0, None)  # stands for the first entry of an empty queue

@@ -21,7 +21,7 @@ from worldviews.engines.base import (
 from worldviews.engines.event_lists import FEW_CANCELLED, Entry, EventList, ListEngine
 
 if TYPE_CHECKING:
-    from worldviews.engines.hooks import Hooks
+    from worldviews.engines.base import Hooks
 
 
 class Bound:

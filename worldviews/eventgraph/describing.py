@@ -1,9 +1,16 @@
 """A graph in English, in DOT and in Mermaid."""
 
+import ast
+import inspect
+import linecache
 from collections.abc import Hashable
+from copy import deepcopy
+from functools import lru_cache
+from types import CodeType
+from typing import Any
 
-from worldviews.eventgraph.definition import RUN, Definition, Edge, Vertex
-from worldviews.eventgraph.source import changes, phrase
+from worldviews.engines.base import name_of
+from worldviews.eventgraph.definition import RUN, Definition, Draw, Edge, Vertex
 from worldviews.support import graphs
 
 
@@ -69,3 +76,148 @@ def _label(edge: Edge) -> tuple[str, ...]:
 
 def _one_line_each(*texts: str) -> tuple[str, ...]:
     return tuple(" ".join(text.split()) for text in texts)
+
+
+FunctionNode = ast.Lambda | ast.FunctionDef
+
+
+def syntax_tree(function: Any) -> FunctionNode | None:
+    """The syntax tree of a plain function, if its source can be found."""
+    if not inspect.isfunction(function):
+        return None
+    code = function.__code__
+    found = _definitions("".join(linecache.getlines(code.co_filename, function.__globals__)))
+    candidates = found.get((code.co_name, code.co_firstlineno), [])
+    # Of several lambdas on one line, it is the one that spans most of the function's instructions.
+    # If one lambda holds another, both may span them all, and it is the inner one, which starts later.
+    return max(candidates, key=lambda node: (_instructions_within(node, code), node.col_offset), default=None)
+
+
+@lru_cache(maxsize=8)
+def _definitions(text: str) -> dict[tuple[str, int], list[FunctionNode]]:
+    """The functions in the text of a file, by the name and the first line that their code objects have."""
+    found: dict[tuple[str, int], list[FunctionNode]] = {}
+    try:
+        tree = ast.parse(text)
+    except (SyntaxError, ValueError):
+        return found
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Lambda):
+            found.setdefault(("<lambda>", node.lineno), []).append(node)
+        elif isinstance(node, ast.FunctionDef):
+            line = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
+            found.setdefault((node.name, line), []).append(node)
+    return found
+
+
+def _instructions_within(node: FunctionNode, code: CodeType) -> int:
+    """How many instructions of `code` come from the stretch of source that `node` spans."""
+    body = node.body if isinstance(node, ast.Lambda) else node
+    body_start = (body.lineno, body.col_offset)
+    body_end = (body.end_lineno or 0, body.end_col_offset or 0)
+    count = 0
+    for line, end_line, column, end_column in code.co_positions():
+        start = (line or 0, column or 0)
+        end = (end_line or 0, end_column or 0)
+        if body_start <= start and end <= body_end:
+            count += 1
+    return count
+
+
+def state_name(node: FunctionNode) -> str | None:
+    """What a function calls the state."""
+    inputs = [*node.args.posonlyargs, *node.args.args]
+    return inputs[0].arg if inputs else None
+
+
+def result(function: Any) -> ast.expr | None:
+    """The expression that a function returns, if it consists of nothing else."""
+    node = syntax_tree(function)
+    if node is None:
+        return None
+    if isinstance(node, ast.Lambda):
+        return node.body
+    statements = _statements(node)
+    if len(statements) == 1 and isinstance(statements[0], ast.Return):
+        return statements[0].value
+    return None
+
+
+def phrase(term: Any, fallback: str) -> str:
+    """A condition, delay, priority or list of arguments in words, such as `S > 0`.
+
+    A function is shown by its docstring, by the expression that it returns, or by its name. A lambda whose
+    source cannot be found has none of these, and is shown as `fallback`.
+    """
+    if isinstance(term, Draw):
+        return f"a draw of {term.name}"
+    if not callable(term):
+        return ", ".join(map(repr, term)) if type(term) is tuple else str(term)
+    if inspect.isfunction(term) and term.__doc__:
+        return _in_mid_sentence(_summary(term.__doc__))
+    node = syntax_tree(term)
+    expression = result(term)
+    if node is not None and expression is not None:
+        items = expression.elts if isinstance(expression, ast.Tuple) else [expression]
+        return ", ".join(_without_state(item, node) for item in items)
+    return fallback if name_of(term) == "<lambda>" else f"{name_of(term)}()"
+
+
+def changes(change: Any) -> list[str]:
+    """A vertex's state changes: its docstring, or else the first line of each of its statements."""
+    if inspect.isfunction(change) and change.__doc__:
+        return [_summary(change.__doc__)]
+    node = syntax_tree(change)
+    if node is None:
+        return []
+    if isinstance(node, ast.Lambda):
+        return [_without_state(node.body, node)]
+    lines = []
+    for statement in _statements(node):
+        if not isinstance(statement, ast.Pass):
+            first_line, _, rest = _without_state(statement, node).partition("\n")
+            lines.append(f"{first_line} ..." if rest else first_line)
+    return lines
+
+
+def _summary(docstring: str) -> str:
+    first_line, _, _ = docstring.strip().partition("\n")
+    return first_line.removesuffix(".")
+
+
+def _in_mid_sentence(words: str) -> str:
+    """`words` without their opening capital, unless they begin with a name such as `Q` or `CPU`."""
+    second_letter = words[1:2]
+    if second_letter.islower() or words.startswith("A "):
+        return words[0].lower() + words[1:]
+    return words
+
+
+def _statements(node: ast.FunctionDef) -> list[ast.stmt]:
+    """The statements of a function, without its docstring or any other bare constant."""
+    return [
+        statement
+        for statement in node.body
+        if not (isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant))
+    ]
+
+
+def _without_state(part: ast.AST, node: FunctionNode) -> str:
+    return ast.unparse(_BareVariables(state_name(node)).visit(deepcopy(part)))
+
+
+class _BareVariables(ast.NodeTransformer):
+    """Turns `s.Q` into `Q`, and `gap(s)` into `gap()`."""
+
+    def __init__(self, state: str | None):
+        self._state = state
+
+    def _is_state(self, node: ast.expr) -> bool:
+        return isinstance(node, ast.Name) and node.id == self._state
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        return ast.Name(node.attr, node.ctx) if self._is_state(node.value) else self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        node.args = [argument for argument in node.args if not self._is_state(argument)]
+        return self.generic_visit(node)

@@ -9,10 +9,10 @@ from worldviews.engines.base import checked_delay, checked_priority, checked_rou
 from worldviews.errors import ModelError, SimulationError, refuse, suggest
 from worldviews.eventgraph import describing, lint
 from worldviews.eventgraph.definition import POSITIONAL, RUN, Definition, Draw, Edge, Function, Vertex
+from worldviews.eventgraph.describing import changes, phrase
 from worldviews.eventgraph.hazards import Exploration, Explorer, Outcome
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
-from worldviews.eventgraph.source import changes, phrase
-from worldviews.eventgraph.state import GraphSimulation, shown
+from worldviews.eventgraph.simulation import GraphSimulation, shown
 from worldviews.model.duration import as_duration
 from worldviews.rules import fields
 from worldviews.streams import Streams

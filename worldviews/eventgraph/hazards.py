@@ -20,7 +20,7 @@ import numpy as np
 from worldviews.engines.base import failure
 from worldviews.errors import ModelError, SimulationError
 from worldviews.eventgraph.running import Condition, GraphTable, Step
-from worldviews.eventgraph.state import Effects, GraphSimulation, Pending, State, shown
+from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, shown
 from worldviews.support.rounding import nearly_equal
 from worldviews.support.tables import Block, Displayed
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from worldviews.errors import suggest
 from worldviews.eventgraph.definition import RUN, Definition, Edge, as_arguments, inputs_taken
-from worldviews.eventgraph.source import result, state_name, syntax_tree
+from worldviews.eventgraph.describing import result, state_name, syntax_tree
 
 
 def errors(definition: Definition) -> Iterator[str]:

@@ -9,7 +9,7 @@ from worldviews.engines.base import NEVER, checked_until
 from worldviews.engines.event import EventEngine, Notice
 from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import ModelError, SimulationError, refuse
-from worldviews.eventgraph.state import Effects, GraphSimulation, Pending, State, event_label, shown
+from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, event_label, shown
 from worldviews.support.tables import Block, Displayed, Grid
 
 Condition = Callable[[Any], object]

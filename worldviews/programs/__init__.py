@@ -5,8 +5,7 @@ The tools take `Programs` where they take a `Model`, and each program then plays
 settings, and `execution` runs one. The other modules serve these four.
 """
 
-from worldviews.programs.collection import Programs
+from worldviews.programs.definition import Program, Programs, program
 from worldviews.programs.loading import AnyModel, is_written, programs_of
-from worldviews.programs.marking import Program, program
 
 __all__ = ["AnyModel", "Program", "Programs", "is_written", "program", "programs_of"]

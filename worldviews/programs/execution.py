@@ -13,13 +13,13 @@ from typing import Any, NoReturn
 
 from worldviews.engines.base import NEVER, STEPS_PER_BEAT, Driver, failure, horizon
 from worldviews.engines.processes.deadlock import summary
-from worldviews.engines.processes.environment import Environment
+from worldviews.engines.processes.simpy_extensions import Environment
 from worldviews.engines.recorder import Recorder
 from worldviews.errors import ModelError, SimulationError
+from worldviews.programs.definition import Program
 from worldviews.programs.figures import figures, leaves
 from worldviews.programs.global_state import GlobalState, copy_sharing_generators
-from worldviews.programs.marking import Program
-from worldviews.programs.own_environment import OtherEnvironments
+from worldviews.programs.other_environments import OtherEnvironments
 from worldviews.programs.siblings import Siblings
 from worldviews.streams import Clock, Streams
 from worldviews.trace.recorder import Recorder as Trajectory

@@ -13,7 +13,7 @@ from weakref import WeakSet
 import numpy as np
 
 from worldviews.engines.statistics import Statistic, collecting
-from worldviews.programs.own_environment import OtherEnvironments
+from worldviews.programs.other_environments import OtherEnvironments
 from worldviews.programs.siblings import Siblings
 from worldviews.streams import Streams
 

@@ -13,7 +13,7 @@ from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_fin
 from worldviews.eventgraph import EventGraph as EventGraph
 from worldviews.eventgraph.definition import RUN, Definition
 from worldviews.eventgraph.running import Execution
-from worldviews.eventgraph.state import Effects, GraphSimulation, Pending
+from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending
 from worldviews.programs.figures import LEVEL_FIGURES
 from worldviews.streams import Streams
 

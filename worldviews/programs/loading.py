@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from worldviews.engines.base import name_of
 from worldviews.errors import ModelError, suggest
 from worldviews.model.loading import bundled_folder, python_file
-from worldviews.programs.collection import Programs
-from worldviews.programs.marking import Program, program
+from worldviews.programs.definition import Program, Programs, program
 from worldviews.programs.siblings import siblings_in
 from worldviews.rules import limits
 from worldviews.support.files import note_input, read_bytes

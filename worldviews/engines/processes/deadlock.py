@@ -9,7 +9,7 @@ from simpy.resources.resource import Request as SimPyRequest
 
 from worldviews.engines.processes.lifecycle import Process, ProcessTable
 from worldviews.engines.processes.resources import Request
-from worldviews.engines.processes.timers import Hold
+from worldviews.engines.processes.simpy_extensions import Hold
 
 _MOST_NAMED = 8
 

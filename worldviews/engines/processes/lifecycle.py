@@ -14,7 +14,7 @@ from simpy import Interrupt as Interrupt
 from simpy.events import Condition, Initialize
 
 from worldviews.engines.base import checked_delay, failure
-from worldviews.engines.processes.environment import process_name
+from worldviews.engines.processes.simpy_extensions import process_name
 from worldviews.errors import SimulationError
 
 # The life of a process is the generator that yields each event for which the process waits.

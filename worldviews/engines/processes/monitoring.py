@@ -13,12 +13,11 @@ import simpy
 from simpy.events import NORMAL, URGENT
 
 from worldviews.engines.base import NEVER
-from worldviews.engines.processes.environment import process_name
 from worldviews.engines.processes.lifecycle import Life
-from worldviews.engines.processes.timers import Alarm
+from worldviews.engines.processes.simpy_extensions import Alarm, process_name
 
 if TYPE_CHECKING:
-    from worldviews.engines.hooks import Hooks
+    from worldviews.engines.base import Hooks
 
 
 class Monitor:

@@ -16,7 +16,7 @@ import simpy
 
 from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_number
 from worldviews.engines.processes.lifecycle import Process
-from worldviews.engines.processes.timers import GIVE_UP, GRANT, Timer, Wait
+from worldviews.engines.processes.simpy_extensions import GIVE_UP, GRANT, Timer, Wait
 from worldviews.engines.statistics import HasNow, Tally, TimeWeighted
 from worldviews.errors import SimulationError, refuse
 from worldviews.support.tables import Block, Displayed, Grid

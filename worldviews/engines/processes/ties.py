@@ -15,9 +15,8 @@ import simpy
 from simpy.events import URGENT, Condition
 
 from worldviews.engines.base import TieBreaker, chosen_order
-from worldviews.engines.processes.environment import process_name
 from worldviews.engines.processes.resources import Request
-from worldviews.engines.processes.timers import GIVE_UP, GRANT
+from worldviews.engines.processes.simpy_extensions import GIVE_UP, GRANT, process_name
 
 
 def reorder_timers(env: simpy.Environment, tie_breaker: TieBreaker) -> None:

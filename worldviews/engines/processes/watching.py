@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 
 import simpy
 
-from worldviews.engines.processes.environment import Environment
 from worldviews.engines.processes.resources import Usage
+from worldviews.engines.processes.simpy_extensions import Environment
 from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import SimulationError
 from worldviews.rules import fields

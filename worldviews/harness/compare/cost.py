@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from worldviews.engines.base import Hooks, attach
 from worldviews.engines.event_lists import CountedList, Heap, ListEngine
-from worldviews.engines.hooks import Hooks, attach
 from worldviews.engines.process import Alarm, Life
 from worldviews.engines.statistics import is_finite
 from worldviews.errors import show

@@ -14,7 +14,7 @@ from worldviews.engines.three_phase import Bound, ThreePhaseEngine
 from worldviews.kernels import kernel_maker
 from worldviews.kernels.three_phase import ThreePhaseKernel
 from worldviews.programs import Programs
-from worldviews.programs.marking import arguments_of
+from worldviews.programs.definition import arguments_of
 from worldviews.runner import Runnable
 
 # A model's tied step is a B. A program's is known by its name alone.

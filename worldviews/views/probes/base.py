@@ -10,8 +10,7 @@ from contextlib import suppress
 from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple
 
-from worldviews.engines.base import Stop
-from worldviews.engines.hooks import Hooks, attach
+from worldviews.engines.base import Hooks, Stop, attach
 from worldviews.errors import refuse
 from worldviews.kernels.books import System
 from worldviews.model import Model

@@ -10,12 +10,12 @@ from simpy.events import Condition
 
 from worldviews.engines.base import Stop
 from worldviews.engines.process import Alarm, Life
-from worldviews.engines.processes.environment import process_name
 from worldviews.engines.processes.lifecycle import in_words
+from worldviews.engines.processes.simpy_extensions import process_name
 from worldviews.engines.statistics import Tally, TimeWeighted
 from worldviews.errors import key_path
+from worldviews.programs.definition import arguments_of
 from worldviews.programs.figures import leaves
-from worldviews.programs.marking import arguments_of
 from worldviews.runner import Runnable
 from worldviews.stats.display import describe
 from worldviews.trace.records import Names

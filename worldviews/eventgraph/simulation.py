@@ -15,7 +15,7 @@ from worldviews.engines.statistics import TimeWeighted, is_finite
 from worldviews.errors import ModelError, SimulationError, suggest
 from worldviews.eventgraph import lint
 from worldviews.eventgraph.definition import RUN, Definition, Draw, Edge, as_arguments, inputs_taken
-from worldviews.eventgraph.source import phrase
+from worldviews.eventgraph.describing import phrase
 from worldviews.streams import Streams
 from worldviews.support.tables import figure
 

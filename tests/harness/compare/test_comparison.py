@@ -14,7 +14,7 @@ from small_models import KERNELS, exponential, one_station
 import worldviews
 from worldviews import Model, ModelError, Record
 from worldviews.harness.compare.comparison import Comparison
-from worldviews.harness.fuzz.trials import Trial
+from worldviews.harness.fuzz.fuzzing import Trial
 from worldviews.kernels.process import ProcessKernel
 from worldviews.rules.records import ARRIVE, EXIT, FINISH, START
 from worldviews.trace.records import CHUNK, Records

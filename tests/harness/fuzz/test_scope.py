@@ -10,7 +10,7 @@ import pytest
 import worldviews
 from worldviews import ModelError, Unsupported
 from worldviews.harness.compare.comparison import Comparison
-from worldviews.harness.fuzz.trials import Trial
+from worldviews.harness.fuzz.fuzzing import Trial
 from worldviews.kernels.books.queues import FifoQueue
 from worldviews.kernels.event import EventKernel
 from worldviews.model.features import FEATURES, declared_features, features_of

@@ -10,8 +10,8 @@ from fractions import Fraction
 from typing import Any
 
 from worldviews.errors import refuse
-from worldviews.harness.fuzz import crowding, knots
 from worldviews.harness.fuzz.choices import LONG, Chooser, Keys, with_overrides
+from worldviews.harness.fuzz.stress_models import FEWEST_KNOT_STATIONS, KNOT_FEATURES, make_crowded, make_knot
 from worldviews.model import EXIT, Model
 from worldviews.model.features import ALL_FEATURES, FEATURES, expand, words_of
 from worldviews.model.sources_and_stations import DISCIPLINES, FATES
@@ -59,16 +59,16 @@ def generate_model(
     choose = Chooser(seed)
     basic = _BasicModel(choose, allowed, checked_density(tie_density), stations)
     crowd = fields.at("crowd", fields.whole(0), crowd)
-    may_be_knot = allowed >= knots.NEEDED and stations >= knots.FEWEST_STATIONS and not crowd
+    may_be_knot = allowed >= KNOT_FEATURES and stations >= FEWEST_KNOT_STATIONS and not crowd
     if may_be_knot and seed % _SEEDS_PER_KNOT == _SEEDS_PER_KNOT - 1:
-        names = list(_STATIONS[: choose.whole(knots.FEWEST_STATIONS, stations)])
-        keys = knots.knot(choose, names, allowed)
+        names = list(_STATIONS[: choose.whole(FEWEST_KNOT_STATIONS, stations)])
+        keys = make_knot(choose, names, allowed)
     else:
         horizon = choose.whole(20, 80)  # the length of the run, in steps
         keys = basic.keys(horizon)
         _Extension(choose, keys, allowed, horizon, basic.loops).apply()
     if crowd:
-        crowding.crowd(choose, keys, allowed, crowd)
+        make_crowded(choose, keys, allowed, crowd)
     return Model(name=f"generated-{seed}", **keys)
 
 

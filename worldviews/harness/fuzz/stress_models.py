@@ -1,13 +1,90 @@
-"""Turns a small generated model into a crowd, which reaches the code for long queues and many servers."""
+"""Knots and crowds: generated models that reach code which the ordinary ones seldom do."""
 
 from collections.abc import Set
 
 from worldviews.harness.fuzz.choices import Chooser, Keys, stretched, with_overrides
+from worldviews.model import EXIT
+
+# What every such model uses. It has shifts, pools and a few more features if those are allowed too.
+KNOT_FEATURES = frozenset(
+    {"jockeying", "network.loops", "network.branches", "capacity.block", "random_routing", "open_end"}
+)
+FEWEST_KNOT_STATIONS = 3
+
+
+def make_knot(choose: Chooser, names: list[str], allowed: Set[str]) -> Keys:
+    """A jockeying group, and a cycle from its first station through those outside it and back."""
+    group = names[: choose.whole(2, len(names) - 1)]
+    cycle = [group[0], *names[len(group) :]]
+    stations = {name: _station(choose, allowed) for name in names}
+    for name, following in zip(cycle, [*cycle[1:], cycle[0]], strict=True):
+        stations[name]["to"] = {following: 0.8, EXIT: 0.2}
+    for name in group[1:]:
+        stations[name]["to"] = choose.pick([EXIT, cycle[1], cycle[1]])
+        stations[name]["capacity"] = choose.pick([stations[name]["capacity"], "inf"])
+    keys: Keys = {
+        "seed": choose.whole(1, 999),
+        "jockeying": [choose.shuffled(group)],
+        "sources": {"red": _source(choose, group, allowed)},
+        "stations": stations,
+    }
+    if "shifts.finish" in allowed and choose.chance(0.7):
+        _add_shifts(choose, stations, group)
+    if "stocks" in allowed and choose.chance(0.2):
+        keys["stocks"] = {"parts": choose.whole(0, 6)}
+        for name in choose.some(group, choose.whole(1, len(group))):
+            stations[name]["take"] = {"parts": 1}
+    elif "pools" in allowed and choose.chance(0.3):
+        keys["pools"] = {"berths": choose.whole(1, 3), "tugs": choose.whole(1, 2)}
+        for station in stations.values():
+            station["take"] = choose.pick([{}, {"berths": 1}, {"tugs": 1}])
+            station["give"] = choose.pick([{}, {"berths": 1}, {"tugs": 1}])
+    if "shortest_by" in allowed and choose.chance(0.5):
+        keys["shortest_by"] = "excess"
+    return keys
+
+
+def _source(choose: Chooser, group: list[str], allowed: Set[str]) -> Keys:
+    keys: Keys = {"interarrival": choose.duration(3), "limit": choose.whole(4, 16)}
+    if "batch" in allowed:
+        keys["batch"] = choose.pick([1, 1, 2, 3])
+    if "to_shortest" in allowed and choose.chance(0.5):
+        return keys | {"to_shortest": group}
+    return keys | {"to": group[0]}
+
+
+def _station(choose: Chooser, allowed: Set[str]) -> Keys:
+    servers = choose.pick([1, 1, 2]) if "multi_server" in allowed else 1
+    service = choose.duration(choose.pick([2, 4, 12]))
+    return {"service": service, "servers": servers, "capacity": servers + choose.pick([0, 1, 1, 2])}
+
+
+def _add_shifts(choose: Chooser, stations: dict[str, Keys], group: list[str]) -> None:
+    """Give the group shifts that repeat, or any stations shifts that end.
+
+    Shifts that repeat are the same for the whole group, or it could pass a job to and fro for ever.
+    """
+    if choose.chance(0.2):
+        lengths = [choose.time(choose.whole(1, 10)) for _ in range(2)]
+        for name in group:
+            stations[name] |= {
+                "servers": 1,
+                "shifts": {"servers": [1, 0], "lengths": lengths, "repeat": True},
+            }
+        return
+    for station in choose.some(list(stations.values()), choose.whole(1, len(stations))):
+        servers = station["servers"]
+        on_duty = choose.shuffled([servers, 0, choose.whole(0, servers)])
+        station["shifts"] = {
+            "servers": on_duty,
+            "lengths": [choose.time(choose.whole(1, 30)) for _ in on_duty],
+        }
+
 
 _GAP = 2  # steps between arrivals, roughly
 
 
-def crowd(choose: Chooser, keys: Keys, allowed: Set[str], jobs: int) -> None:
+def make_crowded(choose: Chooser, keys: Keys, allowed: Set[str], jobs: int) -> None:
     """Change `keys` so that about `jobs` come, many of them within one service."""
     slowdown = choose.pick([20, 50, 150])  # the factor for every duration but the gaps between arrivals
     widening = 1  # the factor for the numbers of servers

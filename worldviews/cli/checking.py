@@ -278,12 +278,12 @@ def golden_check_command(
     as_json: output.JsonOption = False,
 ) -> None:
     """Run the pinned models again, and locate any change in time."""
-    from worldviews.harness.golden.checking import UNNAMED, check_golden
+    from worldviews.harness.golden.checking import DEFAULT_KERNEL, check_golden
 
     result = check_golden(
         file,
         programs=programs or (),
-        kernel=UNNAMED if kernel is None else kernel,
+        kernel=DEFAULT_KERNEL if kernel is None else kernel,
         timeout=timeout,
         **waivers.keywords(),
     )

@@ -223,7 +223,7 @@ def compare_replications(
         model = model.only(*comparison.kernels)
     else:
         comparison = Comparison.of(kernels, asked, **options)
-        comparison.check_fit(model)  # otherwise every worker would refuse the model
+        comparison.check_supported(model)  # otherwise every worker would refuse the model
 
     totals = _Totals()
     with (

@@ -131,7 +131,7 @@ class Waivers:
         return words
 
     def __bool__(self) -> bool:
-        return self != NOTHING
+        return self != NO_WAIVERS
 
     def __str__(self) -> str:
         words = {
@@ -143,7 +143,7 @@ class Waivers:
         return "; ".join(words[name] for name in self.to_dict()) or "nothing"
 
 
-NOTHING = Waivers()
+NO_WAIVERS = Waivers()
 
 
 def _declared(kernel: object) -> dict[str, Any]:
@@ -167,7 +167,7 @@ def _declared(kernel: object) -> dict[str, Any]:
 def _could_be(waiver: str, value: Any) -> bool:
     """Whether `value` would be valid for that waiver."""
     try:
-        NOTHING.but(**{waiver: value}).check_events(EVENTS)
+        NO_WAIVERS.but(**{waiver: value}).check_events(EVENTS)
     except ModelError:
         return False
     return True

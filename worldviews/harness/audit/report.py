@@ -9,7 +9,7 @@ from typing import Any
 from worldviews.errors import ModelError, refuse
 from worldviews.harness.audit.auditor import Auditor
 from worldviews.harness.audit.violations import Violation
-from worldviews.harness.waivers import NOTHING, Waivers, Words
+from worldviews.harness.waivers import NO_WAIVERS, Waivers, Words
 from worldviews.model import Model
 from worldviews.model.loading import prepare
 from worldviews.support.files import StrPath
@@ -28,7 +28,7 @@ class Audit(Displayed):
     violations: tuple[Violation, ...]
     native: bool
     seed: int | None
-    waived: Waivers = NOTHING
+    waived: Waivers = NO_WAIVERS
 
     @property
     def passed(self) -> bool:

@@ -26,7 +26,7 @@ from worldviews.harness.compare.trajectories import (
     raise_shared_refusal,
 )
 from worldviews.harness.compare.verdict import KernelRun, Verdict
-from worldviews.harness.waivers import NOTHING, Waivers, Words
+from worldviews.harness.waivers import NO_WAIVERS, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, Kernel, KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in, takes_native
 from worldviews.model import Model
@@ -128,7 +128,7 @@ class Comparison:
         """The kernels for which anything is waived, and what."""
         return {name: own for name, own in self.waivers.items() if own}
 
-    def check_fit(self, model: Model) -> None:
+    def check_supported(self, model: Model) -> None:
         """Refuse a model that one of the kernels does not support."""
         for name in self.kernels:
             self._maker(name, model)
@@ -148,7 +148,7 @@ class Comparison:
         must be identical only the reference is audited. Native kernels are only audited.
         A kernel that writes more than `most_records` raises `TooLong`.
         """
-        self.check_fit(model)
+        self.check_supported(model)
         outcomes = []
         for number, (waivers, names) in enumerate(self._rounds().items()):
             # The reference writes the same records in every round, so the sinks get those of the first alone.
@@ -164,7 +164,7 @@ class Comparison:
             runs |= outcome.runs
         # The reference may have run under another kernel's waivers, which the verdict must not call its own.
         if runs[self.reference].waivers != self.waivers[self.reference]:
-            runs[self.reference] = replace(runs[self.reference], waivers=NOTHING)
+            runs[self.reference] = replace(runs[self.reference], waivers=NO_WAIVERS)
         failing = [outcome for outcome in outcomes if not all(pair.accepted for pair in outcome.pairs)]
         first_difference = failing[0].first_difference if failing else outcomes[0].first_difference
         pairs = tuple(pair for outcome in outcomes for pair in outcome.pairs)

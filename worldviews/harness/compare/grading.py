@@ -23,7 +23,7 @@ from worldviews.harness.compare.matching import RecentRecords
 from worldviews.harness.compare.state import ThinnedHistory
 from worldviews.harness.compare.trajectories import Trajectory
 from worldviews.harness.compare.verdict import Cause, Difference, KernelRun, Pair
-from worldviews.harness.waivers import NOTHING, Grade, Waivers
+from worldviews.harness.waivers import NO_WAIVERS, Grade, Waivers
 from worldviews.model import Model
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
@@ -43,7 +43,7 @@ def grade_trajectories(
     trajectories: Sequence[Trajectory],
     names: Names,
     model: Model | None = None,
-    waivers: Waivers = NOTHING,
+    waivers: Waivers = NO_WAIVERS,
     *,
     replication: int = 0,
     may_be_empty: bool = True,

@@ -26,7 +26,7 @@ from greenlet import GreenletExit, getcurrent, greenlet
 from worldviews.errors import ModelError, Unsupported
 from worldviews.harness.audit import Auditor, unlogged
 from worldviews.harness.compare.verdict import Cause, KernelRun, Pair, why_unaudited
-from worldviews.harness.waivers import NOTHING, Grade, Waivers
+from worldviews.harness.waivers import NO_WAIVERS, Grade, Waivers
 from worldviews.kernels import Kernel
 from worldviews.kernels.command import Command, CommandFailed, CommandTimedOut
 from worldviews.model import Model
@@ -249,7 +249,7 @@ class KernelTrajectory(RunningTrajectory):
         replication: int = 0,
         *,
         timeout: float | None,
-        waivers: Waivers = NOTHING,
+        waivers: Waivers = NO_WAIVERS,
         built_in: bool = False,
         native: bool = False,
         audit: bool = False,
@@ -289,7 +289,7 @@ class KernelTrajectory(RunningTrajectory):
         self._unlogged: tuple[str, ...] = ()
         if audit:
             # A built-in kernel is the reference for the others, so no waiver applies to its audit.
-            self._attach_auditor(model, replication, native, NOTHING if built_in else waivers)
+            self._attach_auditor(model, replication, native, NO_WAIVERS if built_in else waivers)
 
     def _attach_auditor(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
         self._unlogged = tuple(unlogged(model, waivers.events))

@@ -12,7 +12,7 @@ from itertools import zip_longest
 from typing import Any
 
 from worldviews.harness.audit.violations import Violation
-from worldviews.harness.waivers import NOTHING, Grade, Waivers
+from worldviews.harness.waivers import NO_WAIVERS, Grade, Waivers
 from worldviews.stats.display import describe, describe_values, record_cells, statistics_tables
 from worldviews.stats.returned import describe_deadlock
 from worldviews.support.tables import Block, Dim, Displayed, Grid, counted, exact
@@ -122,7 +122,7 @@ class KernelRun:
     """The `violations` as objects."""
     unaudited: str | None = None
     """Why the auditor, though asked, could not follow it."""
-    waivers: Waivers = NOTHING
+    waivers: Waivers = NO_WAIVERS
     judged: int = 0
     """How many of its `records` are of the kinds that were judged."""
     unlogged: tuple[str, ...] = ()

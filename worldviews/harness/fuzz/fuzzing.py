@@ -26,7 +26,7 @@ from worldviews.harness.compare.verdict import (
 from worldviews.harness.fuzz.generating import checked_density, generate_model
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.harness.fuzz.varying import vary
-from worldviews.harness.waivers import NOTHING, Grade, Waivers, Words
+from worldviews.harness.waivers import NO_WAIVERS, Grade, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.kernels.registry import find_kernel
 from worldviews.model import Model
@@ -90,7 +90,7 @@ class Fuzzing(Displayed):
     """The kernels that were only compared, and the kinds of record that the auditor lacked."""
     tied: int = 0
     """In how many models two timed steps fell on one instant."""
-    _options: Waivers = NOTHING  # those of the waivers that no kernel declared
+    _options: Waivers = NO_WAIVERS  # those of the waivers that no kernel declared
 
     @property
     def checked(self) -> int:
@@ -248,7 +248,7 @@ def fuzz(
         if features is not None:
             raise refuse(features, "cannot go with around, whose model sets them; leave one out", "features")
         around = prepare(around)
-        comparison.check_fit(around)
+        comparison.check_supported(around)
     allowed = expand(ALL_FEATURES if features is None else features)
     for spec in specs:
         allowed &= expand(declared_features(find_kernel(spec)))
@@ -393,7 +393,7 @@ class Trial:
         comparison = replace(self.comparison, audit=audit)
         ties = _TieFinder(model)
         # This is outside the `try`, since a kernel that cannot be imported is no refusal of a model.
-        comparison.check_fit(model)
+        comparison.check_supported(model)
         try:
             verdict = comparison.run(model, brief=True, most_records=most_records, sinks=[ties])
         except Unsupported as error:

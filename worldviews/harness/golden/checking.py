@@ -18,7 +18,7 @@ from worldviews.harness.compare.verdict import Cause, Verdict, finding_tables, u
 from worldviews.harness.golden.digests import Checkpoint, maths_digest
 from worldviews.harness.golden.file import Pin, PinnedProgram, read_pins
 from worldviews.harness.golden.pinning import compare_with_event, digest_run
-from worldviews.harness.waivers import NOTHING, Waivers, Words
+from worldviews.harness.waivers import NO_WAIVERS, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, is_built_in
 from worldviews.programs import AnyModel, Programs, programs_of
@@ -30,11 +30,11 @@ from worldviews.support.tables import Block, Displayed, Grid, exact
 _LAST_BITS = "this machine's maths library rounds differently; on draws cut to 24 bits the run is identical"
 
 
-class _Unnamed(str):
+class _DefaultKernel(str):
     """The default kernel, which is `event`, but can be told from an `event` that the caller has named."""
 
 
-UNNAMED = _Unnamed("event")
+DEFAULT_KERNEL = _DefaultKernel("event")
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class PinCheck:
     status: str
     change: Change | None = None
     note: str = ""
-    waived: Waivers = NOTHING
+    waived: Waivers = NO_WAIVERS
 
 
 @dataclass(frozen=True, repr=False)
@@ -114,7 +114,7 @@ class GoldenCheck(Displayed):
 def check_golden(
     path: StrPath,
     *,
-    kernel: KernelSpec = UNNAMED,
+    kernel: KernelSpec = DEFAULT_KERNEL,
     timeout: float | None = TIMEOUT,
     accept: str | None = None,
     tolerance: float | None = None,
@@ -135,7 +135,7 @@ def check_golden(
     pins = read_pins(path)
     timeout = checked_timeout(timeout)
     pinned_by = next((pin.kernel for pin in pins if pin.kernel), None)
-    if pinned_by and kernel is UNNAMED:
+    if pinned_by and kernel is DEFAULT_KERNEL:
         problem = f"was pinned by the outside kernel {pinned_by}, and holds no code; name that with --kernel"
         raise ModelError(problem, file=os.fspath(path))
     models = [pin.model for pin in pins if not isinstance(pin.model, PinnedProgram)]
@@ -154,7 +154,7 @@ def check_golden(
     # A kernel that is missing, or does not support a model, is refused here so as not to count as a change.
     for model in models:
         kernel_maker(kernel, model)
-    _check_applicable(NOTHING.but(**asked), pins, kernel, os.fspath(path))
+    _check_applicable(NO_WAIVERS.but(**asked), pins, kernel, os.fspath(path))
 
     checks = []
     explanation = None
@@ -246,7 +246,7 @@ def _may_waive(pin: Pin, kernel: KernelSpec, waivers: Waivers, asked: Mapping[st
         return False
     if _has_own_order(pin) or pin.kernel:
         # An outside kernel was pinned so that a change in its order shows. Only the caller can waive that.
-        return bool(NOTHING.but(**asked))
+        return bool(NO_WAIVERS.but(**asked))
     return waivers != _left_out_of_digests(pin)
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from worldviews.errors import ModelError, refuse, suggest
 from worldviews.harness.golden.digests import Checkpoint
-from worldviews.harness.waivers import NOTHING, Waivers
+from worldviews.harness.waivers import NO_WAIVERS, Waivers
 from worldviews.model import Model
 from worldviews.programs import Programs
 from worldviews.rules import fields, limits
@@ -95,7 +95,7 @@ class Pin:
     """If the draws need the maths library, a digest of how that library rounded."""
     steady: list[Checkpoint] | None = None
     """With `maths`, the checkpoints of a second run, on draws that are the same with any library."""
-    waived: Waivers = NOTHING
+    waived: Waivers = NO_WAIVERS
     """The waivers that it was recorded with. What they hide is left out of the digests."""
     native: bool = False
     rules: list[Checkpoint] | None = None
@@ -190,8 +190,8 @@ def _has_valid_keys(keys: dict[str, Any]) -> bool:
 
 
 def _waivers(keys: Any) -> Waivers:
-    if not isinstance(keys, dict) or not keys.keys() <= vars(NOTHING).keys():
-        raise refuse(keys, f"must be a table with some of {', '.join(vars(NOTHING))}; {_WAY_OUT}")
+    if not isinstance(keys, dict) or not keys.keys() <= vars(NO_WAIVERS).keys():
+        raise refuse(keys, f"must be a table with some of {', '.join(vars(NO_WAIVERS))}; {_WAY_OUT}")
     waivers = Waivers.of(**keys)
     waivers.check_events(EVENTS)
     return waivers

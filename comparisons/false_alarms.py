@@ -15,7 +15,7 @@ from scipy.stats import binom
 
 import worldviews
 from worldviews.model.overrides import with_values
-from worldviews.support.files import whole_file
+from worldviews.support.files import atomic_write
 from worldviews.support.workers import open_executor, ordered_map
 
 EXPERIMENTS = 200
@@ -61,7 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
         "",
         f"{count:,} experiments each. Chance alone puts 5% at {low:.1%} to {high:.1%}, 19 times in 20.",
     ]
-    with whole_file(options.out / "false_alarms.md") as file:
+    with atomic_write(options.out / "false_alarms.md") as file:
         file.write("\n".join(rows) + "\n")
     print("\n".join(rows))
 

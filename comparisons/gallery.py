@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import worldviews
 from worldviews.stats.estimates import estimate
-from worldviews.support.files import whole_file
+from worldviews.support.files import atomic_write
 
 Values = Mapping[str, np.ndarray]  # each statistic in each replication
 EXACT = math.inf
@@ -191,9 +191,9 @@ def main(arguments: list[str] | None = None) -> None:
     agreeing = f"{sum(abs(row.distance) <= 1 for row in rows)} of {len(rows)} agree."
     text = "\n".join([header, "|---" * 8 + "|", *map(str, rows), "", agreeing, ""])
     options.out.mkdir(parents=True, exist_ok=True)
-    with whole_file(options.out / "gallery.md") as file:
+    with atomic_write(options.out / "gallery.md") as file:
         file.write(text)
-    with whole_file(options.out / "gallery.png", binary=True) as file:
+    with atomic_write(options.out / "gallery.png", binary=True) as file:
         plot(rows).savefig(file, format="png", dpi=100)
     print(text, end="")
 

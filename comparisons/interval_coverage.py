@@ -14,7 +14,7 @@ from scipy.stats import binom
 
 import worldviews
 from worldviews.model.overrides import with_values
-from worldviews.support.files import whole_file
+from worldviews.support.files import atomic_write
 from worldviews.support.workers import open_executor, ordered_map
 from worldviews.theory import theory
 
@@ -106,9 +106,9 @@ def main(arguments: list[str] | None = None) -> None:
     axes.legend(loc="upper left")
 
     options.out.mkdir(parents=True, exist_ok=True)
-    with whole_file(options.out / "interval_coverage.md") as file:
+    with atomic_write(options.out / "interval_coverage.md") as file:
         file.write("\n".join(rows) + "\n")
-    with whole_file(options.out / "interval_coverage.png", binary=True) as file:
+    with atomic_write(options.out / "interval_coverage.png", binary=True) as file:
         figure.savefig(file, format="png", dpi=100)
     print("\n".join(rows))
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import worldviews
 from worldviews.engines import CalendarQueue, CountedList, EventEngine, Heap, SortedList, Streams
 from worldviews.kernels import WORLD_VIEWS
-from worldviews.support.files import whole_file
+from worldviews.support.files import atomic_write
 
 STYLES = {
     "event": {"color": "#0072B2", "marker": "o"},
@@ -149,9 +149,9 @@ def main() -> None:
     text = "\n".join([*study_kernels(sizes, jobs, upper), study_lists(lengths, events, lower)])
 
     options.out.mkdir(parents=True, exist_ok=True)
-    with whole_file(options.out / "kernel_cost.md") as file:
+    with atomic_write(options.out / "kernel_cost.md") as file:
         file.write(text)
-    with whole_file(options.out / "kernel_cost.png", binary=True) as file:
+    with atomic_write(options.out / "kernel_cost.png", binary=True) as file:
         figure.savefig(file, format="png", dpi=100)
     print(text, end="")
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import worldviews
 from worldviews.harness.waivers import GRADES
-from worldviews.support.files import whole_file
+from worldviews.support.files import atomic_write
 from worldviews.testing import generate_model
 
 DENSITIES = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
@@ -99,9 +99,9 @@ def main() -> None:
     )
 
     options.out.mkdir(parents=True, exist_ok=True)
-    with whole_file(options.out / "native_ties.md") as file:
+    with atomic_write(options.out / "native_ties.md") as file:
         file.write("\n".join(rows) + "\n")
-    with whole_file(options.out / "native_ties.png", binary=True) as file:
+    with atomic_write(options.out / "native_ties.png", binary=True) as file:
         figure.savefig(file, format="png", dpi=100)
     print("\n".join(rows))
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from peers_models import RULES, Histories, Line, Stage, in_ciw, in_simpy, in_worldviews
 
-from worldviews.support.files import whole_file
+from worldviews.support.files import atomic_write
 
 KERNELS = ("event", "activity", "three-phase", "process")
 DRAW, LOST, ADMIT, PATIENCE = RULES
@@ -145,7 +145,7 @@ def plot(outcomes: list[Outcome], path: Path) -> None:
     axes.invert_yaxis()
     axes.set(xlabel="jobs with an identical history (%)", xlim=(0, 100))
     figure.legend(loc="outside upper center", ncols=2)
-    with whole_file(path, binary=True) as file:
+    with atomic_write(path, binary=True) as file:
         figure.savefig(file, format="png", dpi=100)
 
 
@@ -159,7 +159,7 @@ def main(arguments: list[str] | None = None) -> int:
     outcomes = [one for scenario in SCENARIOS for one in study(scenario, jobs, options.seed)]
     text = table(outcomes, options.seed)
     options.out.mkdir(parents=True, exist_ok=True)
-    with whole_file(options.out / "peers_agreement.md") as file:
+    with atomic_write(options.out / "peers_agreement.md") as file:
         file.write(text)
     plot(outcomes, options.out / "peers_agreement.png")
     print(text, end="")

@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import worldviews
-from worldviews.support.files import whole_file
+from worldviews.support.files import atomic_write
 from worldviews.support.workers import open_executor
 
 REPLICATIONS = 500
@@ -78,9 +78,9 @@ def main(arguments: list[str] | None = None) -> None:
     axes.legend()
 
     options.out.mkdir(parents=True, exist_ok=True)
-    with whole_file(options.out / "variance_reduction.md") as file:
+    with atomic_write(options.out / "variance_reduction.md") as file:
         file.write("\n".join(rows) + "\n")
-    with whole_file(options.out / "variance_reduction.png", binary=True) as file:
+    with atomic_write(options.out / "variance_reduction.png", binary=True) as file:
         figure.savefig(file, format="png", dpi=100)
     print("\n".join(rows))
 

@@ -28,7 +28,7 @@ from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws, Streams
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
-from worldviews.support.garbage import rare_collections
+from worldviews.support.garbage import infrequent_gc
 from worldviews.support.progress import hint_if_slow, progress_bar
 from worldviews.support.tables import Block
 from worldviews.trace.recorder import Recorder, Sink
@@ -231,7 +231,7 @@ def simulate(
 
         recorder = Recorder(Names.of(model), pass_on)
         try:
-            with rare_collections():
+            with infrequent_gc():
                 kernel.run(model, draws, recorder)
         except Exception as error:
             recorder.close()

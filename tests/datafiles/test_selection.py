@@ -9,7 +9,7 @@ import pytest
 from worldviews import Model, ModelError
 from worldviews.datafiles.options import with_where_table
 from worldviews.model.overrides import parse_setting
-from worldviews.support.files import telling
+from worldviews.support.files import printing_notices
 
 CALLS = (
     "id,Desk,answered,at,talk / 1,A,Y,0,3.5 / 2,B,Y,1,9 / 3,a,N,2, / 4,C,Y,4,2.5 / 5, A ,Y,7,1.25 / 6,,Y,8,7"
@@ -67,7 +67,7 @@ def test_blank_leaves_out_empty_cells_only(log):
 
 def test_the_line_counts_the_rows_left_out(log, capsys):
     content = "d,s / A,2 / A,3 / A,  / B,4 / B,8 / A,1 / Total,18"
-    with telling():
+    with printing_notices():
         log.durations(content, column="s", where={"d": ["A", "Total"]}, blank="skip", totals="skip")
     assert capsys.readouterr().err.endswith(
         "3 values, least 1, mean 2, greatest 3; "

@@ -1,6 +1,6 @@
 import io
 
-from worldviews.support.tables import Grid, to_text, write
+from worldviews.support.tables import Grid, to_text, write_blocks
 
 GRID = Grid(
     "Waits", ["station", "mean", "note"], [["工場", 1.5, "short"], ["b", None, "a rather long note"]], notes=1
@@ -25,5 +25,5 @@ def test_a_narrow_terminal_folds_the_widest_column_and_loses_nothing(monkeypatch
     monkeypatch.setattr("rich.style.Style.render", lambda self, text, **_: text)
     terminal = io.StringIO()
     terminal.isatty = lambda: True
-    write([GRID], terminal)
+    write_blocks([GRID], terminal)
     assert terminal.getvalue().splitlines()[-2:] == ["b           -  a rather", "               long note"]

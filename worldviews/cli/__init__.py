@@ -17,8 +17,8 @@ from worldviews.cli import checking, observations, running, showing
 from worldviews.cli.ending import plain_failures, unwinding_at_signals
 from worldviews.cli.groups import with_groups_expanded
 from worldviews.support.code_pages import use_stand_ins
-from worldviews.support.files import sparing_inputs, telling
-from worldviews.support.garbage import rare_collections
+from worldviews.support.files import printing_notices, protecting_inputs
+from worldviews.support.garbage import infrequent_gc
 from worldviews.support.progress import showing_progress
 
 # `--help` lists the commands in this order, and then `golden`.
@@ -54,10 +54,10 @@ def main(arguments: list[str] | None = None) -> None:
     with (
         unwinding_at_signals(),
         plain_failures(),
-        sparing_inputs(),
-        telling(),
+        protecting_inputs(),
+        printing_notices(),
         showing_progress(),
-        rare_collections(),  # a command's imports alone would set off a hundred collections
+        infrequent_gc(),  # a command's imports alone would set off a hundred collections
         ExitStack() as until_the_end,
     ):
         app = application(only=arguments[0] if arguments else None)

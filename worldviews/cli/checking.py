@@ -10,7 +10,7 @@ from worldviews.cli import options, output
 from worldviews.cli.options import ModelOptions, WaiverOptions, refuse_options
 from worldviews.support.files import check_writable
 from worldviews.support.progress import progress_bar
-from worldviews.support.tables import counted
+from worldviews.support.tables import format_count
 
 KernelsOption = Annotated[
     str,
@@ -253,7 +253,7 @@ def golden_record_command(
 
     opened = [changes.open_runnable(model) for model in models]
     records, waived, unaudited = pin_models(opened, out, kernel, native, timeout, waivers.keywords())
-    pinned = f"Pinned {records:,} records of {counted(len(opened), 'model')} in {out}"
+    pinned = f"Pinned {records:,} records of {format_count(len(opened), 'model')} in {out}"
     lines = [f"{pinned}{unaudited_clause(unaudited)}."]
     if waived:
         lines.append(f"Waived against the rules: {waived}.")

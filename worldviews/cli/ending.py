@@ -9,8 +9,8 @@ from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from worldviews.errors import ModelError
-from worldviews.support.files import reason
-from worldviews.support.tables import printable
+from worldviews.support.files import os_error_text
+from worldviews.support.tables import replace_control_chars
 
 _BAD_INPUT = 2
 _READER_GONE = 141  # what a shell reports for SIGPIPE
@@ -41,7 +41,7 @@ def plain_failures() -> Iterator[None]:
     except OSError as error:
         _discard_output()
         what = "the output cannot be written" if error.filename is None else error.filename
-        _fail(f"{what}: {reason(error)}")
+        _fail(f"{what}: {os_error_text(error)}")
 
 
 @contextmanager
@@ -87,7 +87,7 @@ def _die_of(number: int) -> None:
 
 def _fail(problem: str) -> NoReturn:
     with suppress(OSError):
-        print(f"error: {printable(problem)}", file=sys.stderr, flush=True)
+        print(f"error: {replace_control_chars(problem)}", file=sys.stderr, flush=True)
     sys.exit(_BAD_INPUT)
 
 

@@ -11,7 +11,7 @@ import typer
 from worldviews.cli.groups import OptionGroup
 from worldviews.errors import ModelError, refuse
 from worldviews.support.progress import progress_bar
-from worldviews.support.tables import printable
+from worldviews.support.tables import replace_control_chars
 
 if TYPE_CHECKING:
     from worldviews.model import Model
@@ -246,5 +246,5 @@ def shared_work(workers: int, dask: str | None = None, out: str | None = None) -
         message = "Interrupted."
         if out:
             message += f" The finished replications are in {out}; the same command resumes."
-        print(printable(message), file=sys.stderr)
+        print(replace_control_chars(message), file=sys.stderr)
         raise typer.Exit(_INTERRUPTED) from None

@@ -12,8 +12,8 @@ import typer
 
 from worldviews.cli.options import flag, given
 from worldviews.errors import refuse
-from worldviews.support.files import check_writable, whole_file
-from worldviews.support.tables import Block, printable, write
+from worldviews.support.files import atomic_write, check_writable
+from worldviews.support.tables import Block, replace_control_chars, write_blocks
 
 _PICTURE_FORMATS = ("png", "svg", "pdf")
 
@@ -61,7 +61,7 @@ def print_result(result: Printable, as_json: bool) -> None:
 
 
 def print_tables(blocks: Iterable[Block]) -> None:
-    write(blocks, sys.stdout)
+    write_blocks(blocks, sys.stdout)
 
 
 def print_json(data: Any) -> None:
@@ -76,7 +76,7 @@ def print_bytes(pieces: Iterable[bytes]) -> None:
 
 
 def note(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    print(replace_control_chars(message), file=sys.stderr)
 
 
 def warn(message: str) -> None:
@@ -117,7 +117,7 @@ def save_picture(path: str, draw: Callable[..., Any]) -> None:
     from matplotlib.figure import Figure
 
     figure = draw(figure=Figure(figsize=(8, 4)))
-    with whole_file(path, binary=True) as file:
+    with atomic_write(path, binary=True) as file:
         figure.savefig(file, format=_picture_format(path), dpi=120)
 
 

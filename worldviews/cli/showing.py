@@ -13,8 +13,8 @@ import typer
 from worldviews.cli import options, output
 from worldviews.cli.options import MeasureOptions, ModelOptions
 from worldviews.errors import ModelError, refuse, suggest
-from worldviews.support.files import whole_file
-from worldviews.support.tables import Grid, printable
+from worldviews.support.files import atomic_write
+from worldviews.support.tables import Grid, replace_control_chars
 
 _DEFAULT_TABLE_ROWS = 200  # `table` stops here unless the user has said where to stop
 _WIDEST_PROSE = 100  # characters
@@ -106,7 +106,7 @@ def table_command(
     if csv is not None:
         if as_json:
             raise ModelError("cannot go with --json; keep one of the two", ("--csv",))
-        with whole_file(csv) as file:
+        with atomic_write(csv) as file:
             writer = CsvRows(file)
             probe = probe_of(kernel, native=native, model=prepared)
             stream_rows(prepared, probe, writer, start, end, station)
@@ -146,7 +146,7 @@ def show_command(
     opened = ModelOptions(settings=settings).open_model(model)
     if view == "english":
         width = min(shutil.get_terminal_size().columns, _WIDEST_PROSE)
-        for line in printable(describe(opened)).split("\n"):
+        for line in replace_control_chars(describe(opened)).split("\n"):
             print(textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False))
         return
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:

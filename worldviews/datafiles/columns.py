@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from worldviews.datafiles.options import FILE_KEYS, LAYOUT_KEYS, TIMES_KEYS, Options
 from worldviews.errors import ModelError, refuse, show
 from worldviews.rules import limits
-from worldviews.support.files import note_input, read_bytes, tell, warn
-from worldviews.support.tables import counted
+from worldviews.support.files import print_notice, protect_input, read_bytes, warn_user
+from worldviews.support.tables import format_count
 
 # The readers are imported where they are needed, because most models have no data file and must load at once.
 if TYPE_CHECKING:
     from worldviews.datafiles.table import Column
     from worldviews.datafiles.times import Times
 
-__all__ = ["FILE_KEYS", "Logged", "folder", "read_column", "read_durations", "read_times"]
+__all__ = ["FILE_KEYS", "Logged", "model_folder", "read_column", "read_durations", "read_times"]
 
 # The folder of the model file being read, which data files are relative to.
-folder: ContextVar[Path] = ContextVar("folder", default=Path())
+model_folder: ContextVar[Path] = ContextVar("folder", default=Path())
 
 # Files of these kinds begin with these bytes.
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
@@ -70,7 +70,7 @@ def read_durations(keys: Mapping[str, Any]) -> Logged:
     from worldviews.datafiles.times import durations
 
     column = read_column(Options.of(keys, FILE_KEYS))
-    return logged(column, durations(column))
+    return announce_and_wrap(column, durations(column))
 
 
 def read_times(keys: Mapping[str, Any]) -> Logged:
@@ -87,7 +87,7 @@ def read_times(keys: Mapping[str, Any]) -> Logged:
                 raise refuse(keys[key], "is for a data file; give either values or file, not both", key)
         rows = Rows(Row(number, [value]) for number, value in enumerate(options.values, 1))
         column = Column(options, rows)
-    times = logged(column, arrival_times(column))
+    times = announce_and_wrap(column, arrival_times(column))
     if not options.sort:
         return times
     in_order_of_time = sorted(range(len(times)), key=times.__getitem__)
@@ -108,7 +108,7 @@ def read_column(options: Options) -> "Column":
     except ModelError as error:
         looked = "" if os.path.exists(path) else f"; it was looked for at {os.path.abspath(path)}"
         raise options.error(error.problem + looked) from None
-    note_input(path, "a data file of the model")
+    protect_input(path, "a data file of the model")
     if data.startswith(_OLD_OFFICE):
         raise options.error("is an old .xls or a workbook with a password; save it as plain .xlsx or as CSV")
     reader = workbook_column if data.startswith(_ZIP_ARCHIVE) else text_column
@@ -117,7 +117,7 @@ def read_column(options: Options) -> "Column":
     return check_calculated(chosen_rows(column))
 
 
-def logged(column: "Column", times: "Times") -> Logged:
+def announce_and_wrap(column: "Column", times: "Times") -> Logged:
     """The `times` of a column, with their origin. A command also says in one line what was read."""
     options = column.options
     values = times.values
@@ -129,13 +129,13 @@ def logged(column: "Column", times: "Times") -> Logged:
     if sheet:
         place += f", sheet {show(sheet)}"
     place += f", column {column.label}"
-    count = counted(len(values), "value")
-    tell(
+    count = format_count(len(values), "value")
+    print_notice(
         f"read {place}, rows {rows[0]} to {rows[-1]}: {count}, least {min(values):g}, "
         f"mean {math.fsum(values) / len(values):g}, greatest {max(values):g}{_left_out(column)}"
     )
     for note in column.notes:
-        warn(f"{place}: {note}")
+        warn_user(f"{place}: {note}")
     origin = Origin(
         sheet=(os.path.realpath(_path(options)), sheet),
         left_out=array("I", [*column.left_out.get("where", ()), *column.left_out.get("blank", ())]),
@@ -146,21 +146,21 @@ def logged(column: "Column", times: "Times") -> Logged:
 
 def _left_out(column: "Column") -> str:
     """The end of the line that says what was read."""
-    from worldviews.datafiles.table import listed_rows
+    from worldviews.datafiles.table import format_row_numbers
 
     parts = []
     if unmatched := column.left_out.get("where"):
-        parts.append(f"{counted(len(unmatched), 'row')} by where")
+        parts.append(f"{format_count(len(unmatched), 'row')} by where")
     if blank := column.left_out.get("blank"):
-        parts.append(f"{counted(len(blank), 'row')} with an empty cell")
+        parts.append(f"{format_count(len(blank), 'row')} with an empty cell")
     if totals := column.left_out.get("totals"):
-        parts.append(f"{counted(len(totals), 'row')} of totals ({listed_rows(totals, most=40)})")
+        parts.append(f"{format_count(len(totals), 'row')} of totals ({format_row_numbers(totals, most=40)})")
     return f"; left out {', '.join(parts)}" if parts else ""
 
 
 def _path(options: Options) -> Path:
-    path = folder.get() / options.file
+    path = model_folder.get() / options.file
     if os.path.exists(path):
         return path
     # A model that was written on Windows has backslashes.
-    return folder.get() / options.file.replace("\\", "/")
+    return model_folder.get() / options.file.replace("\\", "/")

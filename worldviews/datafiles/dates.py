@@ -88,7 +88,7 @@ class HoursAndMinutes(timedelta):
     """A workbook's cell that shows as h:mm. Whoever typed 3:25 into it may have meant m:ss."""
 
 
-def clock_time(cell: Any, spelling: str | None = None) -> timedelta | None:
+def parse_time(cell: Any, spelling: str | None = None) -> timedelta | None:
     """The length of time in a cell, or its time since midnight. `spelling` is the key `clock`."""
     if isinstance(cell, timedelta):
         if spelling == "m:ss" and isinstance(cell, HoursAndMinutes):
@@ -123,7 +123,7 @@ def as_spelt(cell: Any, spelling: str) -> timedelta | None:
     return _length(match.groupdict()) if match else None
 
 
-def says_half(cell: Any) -> bool:
+def has_am_or_pm(cell: Any) -> bool:
     """Whether a cell has AM or PM."""
     return re.search(r"[\d\s'][ap]\.?\s?m\b", str(cell), re.I) is not None
 
@@ -173,7 +173,7 @@ def _joined(day: Any, clock: Any, order: str, spelling: str | None) -> datetime 
         return None
     if isinstance(clock, datetime):
         return datetime.combine(moment.date(), clock.timetz())
-    since_midnight = clock_time(clock, spelling)
+    since_midnight = parse_time(clock, spelling)
     if since_midnight is None:
         # Some times, such as those with a UTC offset, are known only after a date.
         return date_time(f"{moment.date()} {clock}", order)

@@ -115,7 +115,7 @@ def _with_gaps_marked(line: str) -> str:
     return re.sub(" {2,}", _GAP_MARK, _with_plain_spaces(line))
 
 
-def too_wide(row: Row, usual: Row, delimiter: str, word: str = "row") -> str:
+def too_many_cells_message(row: Row, usual: Row, delimiter: str, word: str = "row") -> str:
     """The message for a row with more cells than `usual`. A stray delimiter has moved its values."""
     return (
         f"{word} {row.number} has {len(row.cells)} cells, but {word} {usual.number} has {len(usual.cells)}; "

@@ -7,10 +7,10 @@ from dataclasses import replace
 from itertools import chain, islice, pairwise, takewhile
 from typing import Any
 
-from worldviews.datafiles.dates import clock_time
-from worldviews.datafiles.delimited import GAPS, too_wide
+from worldviews.datafiles.dates import parse_time
+from worldviews.datafiles.delimited import GAPS, too_many_cells_message
 from worldviews.datafiles.numbers import has_percent_sign, is_number
-from worldviews.datafiles.options import MOST_ROWS, TOP, DataFileError, Name, Options
+from worldviews.datafiles.options import MOST_ROWS, SAMPLE_ROWS, DataFileError, Name, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
 from worldviews.errors import show, suggest
 
@@ -31,7 +31,7 @@ class NoSuchColumn(DataFileError):
     """The header lacks a name that was asked for."""
 
 
-def fold(name: Any) -> str:
+def normalize_name(name: Any) -> str:
     """A name without what people do not count: case, spaces, underscores and the `#` of a comment."""
     return re.sub(r"[\s_\ufeff\u200b]|^#", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
@@ -42,12 +42,12 @@ def is_value(cell: Any) -> bool:
         return True
     if has_percent_sign(cell):
         return False  # a header may have a name such as 95%
-    return len(cell) < 80 and bool(_VALUE.fullmatch(cell) or is_number(cell) or clock_time(cell) is not None)
+    return len(cell) < 80 and bool(_VALUE.fullmatch(cell) or is_number(cell) or parse_time(cell) is not None)
 
 
 def top_size(options: Options) -> int:
     """How many rows must be seen to find the header and the first values."""
-    return TOP + max(options.first_row or 0, options.header or 0)
+    return SAMPLE_ROWS + max(options.first_row or 0, options.header or 0)
 
 
 def named_header(rows: Sequence[Row], options: Options) -> Row | None:
@@ -55,11 +55,11 @@ def named_header(rows: Sequence[Row], options: Options) -> Row | None:
 
     A title may hold the name too, so the header is the last such row above the column's first value.
     """
-    wanted = fold(options.name)
+    wanted = normalize_name(options.name)
     header = None
     index = 0
     for row in _possible_headers(rows, options):
-        names = [fold(cell) if cell != "" else None for cell in row.cells]
+        names = [normalize_name(cell) if cell != "" else None for cell in row.cells]
         if wanted in names:
             header = row
             index = names.index(wanted)
@@ -80,8 +80,8 @@ def _possible_headers(rows: Sequence[Row], options: Options) -> Sequence[Row]:
     if options.header is not None:
         return [row for row in rows if row.number == options.header]
     if options.first_row is not None:
-        return [row for row in rows[:TOP] if row.number < options.first_row]
-    return rows[:TOP]
+        return [row for row in rows[:SAMPLE_ROWS] if row.number < options.first_row]
+    return rows[:SAMPLE_ROWS]
 
 
 def find_column(
@@ -126,7 +126,7 @@ def _first_row_number(header: Row | None, options: Options) -> int:
     return max(options.first_row or 1, below_header)
 
 
-def beside(column: Column, name: Name) -> Column:
+def sibling_column(column: Column, name: Name) -> Column:
     """Another column of the same rows."""
     return replace(column, indices=(_index(name, column.header, column.options),))
 
@@ -156,7 +156,7 @@ def _index(name: Name, header: Row | None, options: Options) -> int:
         return name - 1
     if header is None:
         raise no_such_column([], options, name)
-    alike = [index for index, cell in enumerate(header.cells) if fold(cell) == fold(name)]
+    alike = [index for index, cell in enumerate(header.cells) if normalize_name(cell) == normalize_name(name)]
     exact = [index for index in alike if header.cells[index] == name]
     matches = exact if exact else alike
     if not matches:
@@ -184,7 +184,7 @@ def _header_and_index_without_a_name(top: list[Row], options: Options) -> tuple[
     # If no key says where the values begin, the last row above them is taken for the header.
     above_values: list[Row] = []
     if options.header is None and options.first_row is None:
-        above_values = rows[: _first_with_values(rows[:TOP], options)]
+        above_values = rows[: _first_with_values(rows[:SAMPLE_ROWS], options)]
     if above_values:
         header = above_values[-1]
 
@@ -337,7 +337,7 @@ class _WidthCheck:
             )
 
     def _too_wide(self, row: Row) -> DataFileError:
-        problem = too_wide(row, self._standard, self._delimiter)
+        problem = too_many_cells_message(row, self._standard, self._delimiter)
         return self._options.error(f"{problem}, or set delimiter", advises_key=True)
 
 

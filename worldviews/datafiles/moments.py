@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any, NamedTuple
 
-from worldviews.datafiles.dates import clock_time, date_time, is_date, possible_orders
+from worldviews.datafiles.dates import date_time, is_date, parse_time, possible_orders
 from worldviews.datafiles.numbers import is_number, number_with_either_mark, read_numbers
 from worldviews.datafiles.options import ORDERS, Options
 from worldviews.datafiles.rollover import MICROSECOND, ORIGIN, steps_back, wall_times
@@ -28,7 +28,7 @@ class _Count(NamedTuple):
 
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # These are the values of the key `dates` which say that dates are numbers.
-COUNTS = {
+NUMERIC_DATE_FORMATS = {
     "serial": _Count(datetime(1899, 12, 30), seconds=86_400, decimals=3),
     "unix": _Count(_UNIX_EPOCH, seconds=1, decimals=6),
     "unix-ms": _Count(_UNIX_EPOCH, seconds=0.001, decimals=6),
@@ -163,7 +163,7 @@ def _moments(column: Column, order: str) -> Iterator[datetime]:
     """Each cell as a `datetime`. The first that is no date in this `order` raises `_NoDate`."""
     options = column.options
     days = replace(column, indices=column.indices[:1])
-    if options.dates in COUNTS and is_number(days[0]):
+    if options.dates in NUMERIC_DATE_FORMATS and is_number(days[0]):
         yield from _counted(column, read_numbers(days))
         return
     for position, cell in enumerate(column):
@@ -176,13 +176,13 @@ def _moments(column: Column, order: str) -> Iterator[datetime]:
 def _counted(column: Column, counts: Sequence[float]) -> Iterator[datetime]:
     """The dates that are written as these numbers. A second column may add a time, or a fraction of a day."""
     options = column.options
-    epoch, seconds, decimals = COUNTS[str(options.dates)]
+    epoch, seconds, decimals = NUMERIC_DATE_FORMATS[str(options.dates)]
     if options.dates == "serial" and column.workbook is not None:
         epoch = column.workbook.epoch
     for position, (count, cell) in enumerate(zip(counts, column, strict=True)):
         time_of_day = timedelta()
         if isinstance(cell, tuple):
-            clock = clock_time(cell[1], options.clock)
+            clock = parse_time(cell[1], options.clock)
             fraction = number_with_either_mark(cell[1])
             if clock is not None:
                 time_of_day = clock

@@ -29,7 +29,7 @@ def _pattern(mark: str) -> re.Pattern[str]:
 _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 
 
-def number(cell: Any, mark: str) -> float | None:
+def parse_number(cell: Any, mark: str) -> float | None:
     """The number in a cell, if it is one when `mark` is the decimal mark."""
     if not isinstance(cell, str):
         if isinstance(cell, bool) or not isinstance(cell, Real) or cell != cell:  # NaN differs from itself
@@ -49,8 +49,8 @@ def number(cell: Any, mark: str) -> float | None:
 
 def number_with_either_mark(cell: Any) -> float | None:
     """The number in a cell, with a decimal point if that fits and otherwise with a comma."""
-    value = number(cell, ".")
-    return number(cell, ",") if value is None else value
+    value = parse_number(cell, ".")
+    return parse_number(cell, ",") if value is None else value
 
 
 def likely_mark(column: Column) -> str:
@@ -61,8 +61,8 @@ def likely_mark(column: Column) -> str:
 def quantity(cell: Any, mark: str) -> float | None:
     """Like `number`, but `84%` is 0.84."""
     if not has_percent_sign(cell):
-        return number(cell, mark)
-    percent = number(cell[:-1].rstrip(), mark)
+        return parse_number(cell, mark)
+    percent = parse_number(cell[:-1].rstrip(), mark)
     # Moving the decimal point gives 0.841 for 84.1%, which dividing a float does not.
     return None if percent is None else float(Decimal(repr(percent)).scaleb(-2))
 
@@ -75,10 +75,10 @@ def is_number(cell: Any) -> bool:
     return any(quantity(cell, mark) is not None for mark in _PATTERNS)
 
 
-def marks_shown(cells: Iterable[Any]) -> Iterator[str]:
+def evident_decimal_marks(cells: Iterable[Any]) -> Iterator[str]:
     """The decimal mark of each cell that leaves no doubt of it, as 1,5 does and 1,500 does not."""
     for cell in cells:
-        fitting = [mark for mark in _PATTERNS if number(cell, mark) is not None]
+        fitting = [mark for mark in _PATTERNS if parse_number(cell, mark) is not None]
         if len(fitting) == 1:
             yield fitting[0]
 
@@ -142,7 +142,7 @@ def _leading_numbers(column: Column, mark: str) -> Sequence[float]:
 def _mark_from_other_cells(column: Column, position: int) -> str:
     """The decimal mark of a cell like 1.234 or 1,234, if the rest of the file shows that it is one."""
     written = "." if "." in column[position].translate(_TO_ASCII) else ","
-    shown = set(marks_shown(cell for row in column.rows.top() for cell in row.cells))
+    shown = set(evident_decimal_marks(cell for row in column.rows.top() for cell in row.cells))
     if not shown:
         shown = {likely_mark(column)}
     if shown == {written}:

@@ -11,7 +11,7 @@ from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.rules import fields
 
 MOST_ROWS = 2_000_000
-TOP = 200  # a file's layout is worked out from this many rows
+SAMPLE_ROWS = 200  # a file's layout is worked out from this many rows
 ORDERS = ("day-first", "month-first", "year-first")
 WHOLE_LINE = "\x1f"  # no text holds this character, so as a delimiter it leaves each line whole
 

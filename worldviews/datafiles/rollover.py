@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 from itertools import groupby, pairwise
 
-from worldviews.datafiles.dates import clock_time, is_date, says_half
+from worldviews.datafiles.dates import has_am_or_pm, is_date, parse_time
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.table import Column, Row
 from worldviews.errors import ModelError, show
@@ -47,7 +47,7 @@ def times_of_day(column: Column, times: Sequence[int]) -> Sequence[int]:
 
 
 def _unexplained_step(column: Column, times: Sequence[int], position: int) -> ModelError:
-    may_be_12_hour = _on_a_dial(min(times)) and _on_a_dial(max(times)) and not says_half(column[0])
+    may_be_12_hour = _on_a_dial(min(times)) and _on_a_dial(max(times)) and not has_am_or_pm(column[0])
     is_long_step = times[position - 1] - times[position] >= 6 * HOUR
     cause = "12-hour" if may_be_12_hour and is_long_step else "midnight"
     otherwise = 'set rollover = "none"' if column.options.sort else "correct it"
@@ -103,7 +103,7 @@ def lengths(ends: Column, starts: Sequence[int], stops: Sequence[int], *, may_wr
     found = array("q")
     for position, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         if stop < start and may_wrap:
-            rollover = stated or _cause_of_step(start, stop, says_half(ends[position]))
+            rollover = stated or _cause_of_step(start, stop, has_am_or_pm(ends[position]))
             if rollover in _PERIODS:
                 stop += _PERIODS[rollover]
         if stop < start:
@@ -126,12 +126,12 @@ def _on_a_dial(time: int) -> bool:
     return HOUR <= time < 13 * HOUR
 
 
-def _cause_of_step(above: int, time: int, has_am_or_pm: bool) -> str | None:
+def _cause_of_step(above: int, time: int, is_explicit: bool) -> str | None:
     """The rollover that is the likely reason why `time` is before `above`, if one is."""
     same_day = time // DAY == (above - 1) // DAY  # 24:00 belongs to the day that it ends
     if not same_day:
         return None
-    may_be_12_hour = not has_am_or_pm and _on_a_dial(above % DAY) and _on_a_dial(time % DAY)
+    may_be_12_hour = not is_explicit and _on_a_dial(above % DAY) and _on_a_dial(time % DAY)
     cause = "12-hour" if may_be_12_hour else "midnight"
     gap = time + _PERIODS[cause] - above
     return cause if 0 <= gap <= _LIKELY_GAP[cause] else None
@@ -141,7 +141,7 @@ def _common_cause(column: Column, times: Sequence[int], back: Sequence[int]) -> 
     """The one rollover that explains all these steps back, if there is one."""
     common = None
     for position in back:
-        cause = _cause_of_step(times[position - 1], times[position], says_half(column[position]))
+        cause = _cause_of_step(times[position - 1], times[position], has_am_or_pm(column[position]))
         if cause is None or (common is not None and cause != common):
             return None
         common = cause
@@ -166,7 +166,7 @@ def _lie_round_a_rollover(column: Column, times: Sequence[int]) -> bool:
     """Whether the times lie round midnight, or round one o'clock on a dial, so that a sort would err."""
     ordered = sorted(times)
     widest_gap = max(later - earlier for earlier, later in pairwise(ordered))
-    cause = _cause_of_step(ordered[-1], ordered[0], says_half(column[0]))
+    cause = _cause_of_step(ordered[-1], ordered[0], has_am_or_pm(column[0]))
     if cause is None:
         return False
     gap_across_rollover = ordered[0] + _PERIODS[cause] - ordered[-1]
@@ -224,7 +224,7 @@ def _nearest_dates(rows: list[Row], index: int) -> int | None:
 
 def _is_day(cell: object) -> bool:
     """Whether a cell holds a date without a time, and cannot be anything else."""
-    if is_number(cell) or clock_time(cell) is not None:
+    if is_number(cell) or parse_time(cell) is not None:
         return False
     text = str(cell).removesuffix(" 00:00:00")
     return ":" not in text and is_date(cell)

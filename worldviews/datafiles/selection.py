@@ -7,8 +7,8 @@ from dataclasses import replace
 from datetime import datetime, time
 from typing import Any
 
-from worldviews.datafiles.header import ENCODING_ADVICE, NoSuchColumn, beside
-from worldviews.datafiles.numbers import likely_mark, number
+from worldviews.datafiles.header import ENCODING_ADVICE, NoSuchColumn, sibling_column
+from worldviews.datafiles.numbers import likely_mark, parse_number
 from worldviews.datafiles.options import DataFileError, Name, Word
 from worldviews.datafiles.table import Column, Rows
 from worldviews.datafiles.totals import totals_to_skip
@@ -58,7 +58,7 @@ def _unmatched_positions(column: Column) -> tuple[set[int], list[str]]:
 
 def _where_column(column: Column, name: Name) -> Column:
     try:
-        return check_calculated(beside(column, _name_or_number(column, name)))
+        return check_calculated(sibling_column(column, _name_or_number(column, name)))
     except NoSuchColumn as error:
         # A caller that catches `NoSuchColumn` would try another `column`, which cannot help.
         raise column.options.error(f"for where, it {error.problem}", advises_key=error.advises_key) from None
@@ -106,8 +106,8 @@ def _number(cell: Any, mark: str) -> float | None:
     """The number in a cell. Whole numbers stay exact, since a float cannot tell long serial numbers apart."""
     if isinstance(cell, str) and cell.isdecimal() and len(cell) < 80:
         return int(cell)
-    value = number(cell, mark)
-    return number(cell, ".") if value is None else value
+    value = parse_number(cell, mark)
+    return parse_number(cell, ".") if value is None else value
 
 
 def _spelling(cell: Any) -> str:

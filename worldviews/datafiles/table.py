@@ -13,7 +13,7 @@ from datetime import datetime
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from worldviews.datafiles.options import TOP, Name, Options
+from worldviews.datafiles.options import SAMPLE_ROWS, Name, Options
 from worldviews.errors import ModelError, refuse, show
 
 _ROWS_IN_A_BLOCK = 512
@@ -62,13 +62,13 @@ class Rows:
 
     def top(self) -> list[Row]:
         """The first rows, from which the layout is worked out."""
-        return list(islice(self, TOP))
+        return list(islice(self, SAMPLE_ROWS))
 
     def _cells(self) -> Iterator[list[Any]]:
         return chain.from_iterable(map(pickle.loads, self._blocks))
 
 
-def listed_rows(numbers: Sequence[int], most: int = 8) -> str:
+def format_row_numbers(numbers: Sequence[int], most: int = 8) -> str:
     """Row numbers for a message, as in `rows 4, 9 and 12`."""
     names = [str(number) for number in numbers[:most]]
     if len(numbers) > most:

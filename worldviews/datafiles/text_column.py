@@ -4,14 +4,21 @@ import io
 import re
 from itertools import islice
 
-from worldviews.datafiles.dates import clock_time, is_date
+from worldviews.datafiles.dates import is_date, parse_time
 from worldviews.datafiles.delimited import DELIMITERS, GAPS, DelimitedText, WrongEncoding
-from worldviews.datafiles.header import find_column, fold, is_value, named_header, no_such_column, top_size
+from worldviews.datafiles.header import (
+    find_column,
+    is_value,
+    named_header,
+    no_such_column,
+    normalize_name,
+    top_size,
+)
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import WHOLE_LINE, Name, Options, Word
 from worldviews.datafiles.table import Column, Row
 from worldviews.errors import ModelError, refuse, show
-from worldviews.support.files import unicode_encoding
+from worldviews.support.files import detect_encoding
 
 _CODE_PAGES = (
     "utf-8",
@@ -54,7 +61,7 @@ def _declared_delimiter(text: DelimitedText) -> str | None:
 
 
 def _opened(data: bytes, options: Options) -> DelimitedText:
-    encoding = options.encoding or unicode_encoding(data)
+    encoding = options.encoding or detect_encoding(data)
     try:
         top = data[:4096].decode(encoding, "replace")
     except (LookupError, ValueError):
@@ -77,7 +84,7 @@ def _code_page(data: bytes, options: Options) -> str | None:
     asked: list[Name | Word] = [*options.names]
     for name, words in options.where or ():
         asked += [name, *words]
-    wanted = [fold(text) for text in map(str, asked) if not text.isascii()]
+    wanted = [normalize_name(text) for text in map(str, asked) if not text.isascii()]
     if not wanted:
         return None
     # A rare word may stand far down, so the sample is the first lines that are not plain ASCII.
@@ -85,7 +92,7 @@ def _code_page(data: bytes, options: Options) -> str | None:
     sample = b"".join(islice(lines, 20_000))[: 1 << 20]
     shown = {}
     for page in _CODE_PAGES:
-        text = fold(sample.decode(page, "replace"))
+        text = normalize_name(sample.decode(page, "replace"))
         shown[page] = sum(word in text for word in wanted)
         if shown[page] == len(wanted):
             break
@@ -196,7 +203,7 @@ def _makes_a_table(sample: list[Row], body: list[Row], header_number: int) -> bo
 
 def _are_single_values(lines: list[str], split: list[Row], header_width: int | None) -> bool:
     """Whether each line is one date, time or number with spaces in it. `split` has them split at spaces."""
-    times = [line for line in lines if clock_time(line) is not None or is_date(line)]
+    times = [line for line in lines if parse_time(line) is not None or is_date(line)]
     if len(times) > len(lines) / 2:
         return True
     if header_width is None:

@@ -10,10 +10,17 @@ from itertools import islice
 from typing import Any, Literal, NamedTuple
 
 from worldviews.datafiles import rollover
-from worldviews.datafiles.dates import as_spelt, clock_time, is_date
-from worldviews.datafiles.moments import COUNTS, has_offset, in_any_order, instants, local_times, start_of
+from worldviews.datafiles.dates import as_spelt, is_date, parse_time
+from worldviews.datafiles.moments import (
+    NUMERIC_DATE_FORMATS,
+    has_offset,
+    in_any_order,
+    instants,
+    local_times,
+    start_of,
+)
 from worldviews.datafiles.numbers import is_number, number_with_either_mark, read_numbers
-from worldviews.datafiles.options import ORDERS, TOP
+from worldviews.datafiles.options import ORDERS, SAMPLE_ROWS
 from worldviews.datafiles.rollover import DAY, HOUR, MICROSECOND
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError, refuse, show
@@ -137,17 +144,17 @@ def _kind_of_first_cell(column: Column) -> Kind:
     first = column[0]
     if isinstance(first, tuple):
         return "date"
-    if options.clock != "number" and clock_time(first, options.clock) is not None:
+    if options.clock != "number" and parse_time(first, options.clock) is not None:
         return "clock"
     if is_number(first):
         is_compact_date = options.dates in ORDERS and is_date(first)  # such as 20240301
-        return "date" if options.dates in COUNTS or is_compact_date else "number"
+        return "date" if options.dates in NUMERIC_DATE_FORMATS or is_compact_date else "number"
     if is_date(first):
         return "date"
     # The cell is bad. Its error should say what it ought to have been, so the kind is guessed.
     if options.unit is None:
         return "number"
-    return "clock" if clock_time(column[-1], options.clock) is not None else "date"
+    return "clock" if parse_time(column[-1], options.clock) is not None else "date"
 
 
 def _check_not_minutes(column: Column, cells: Iterable[tuple[int, Any]]) -> None:
@@ -198,7 +205,7 @@ def _possible_clock_spelling(column: Column, of_day: bool) -> str | None:
     """A value of the key `clock` under which the first numbers are all times, unless that key is given."""
     if column.options.clock is not None:
         return None
-    cells = list(islice(column, TOP))
+    cells = list(islice(column, SAMPLE_ROWS))
     texts = [str(cell) for cell in cells]
     if not all(text.isdigit() for text in texts):
         spellings = ["h.mm" if of_day else "m.ss"]
@@ -216,7 +223,7 @@ def _possible_clock_spelling(column: Column, of_day: bool) -> str | None:
 
 def _surely_a_clock(column: Column, spelling: str) -> bool:
     """Whether numbers that all fit `spelling` can hardly do so by chance."""
-    spelt = (as_spelt(cell, spelling) for cell in islice(column, TOP))
+    spelt = (as_spelt(cell, spelling) for cell in islice(column, SAMPLE_ROWS))
     times = [time // MICROSECOND for time in spelt if time is not None]
     has_leading_zero = str(column[0]).startswith("0") and times[0] >= HOUR  # as 0830 has, and 0.30 has not
     # Among many different plain numbers, some would have "minutes" from 60 to 99.
@@ -255,7 +262,7 @@ def _clock_times(column: Column) -> Sequence[int]:
     spelling = column.options.clock
     times = array("q")
     for position, cell in enumerate(column):
-        time = clock_time(cell, spelling)
+        time = parse_time(cell, spelling)
         if time is None:
             raise column.bad_cell(position, f"a time in the form {spelling or 'h:mm:ss'}")
         times.append(time // MICROSECOND)
@@ -276,7 +283,7 @@ def _clock_times_since_start(column: Column) -> Sequence[int]:
     earliest = min(times)
     start = earliest
     if options.start is not None:
-        given = clock_time(options.start, options.clock)
+        given = parse_time(options.start, options.clock)
         if given is None:
             raise refuse(options.start, 'must be a time of day like the data, such as "08:00"', "start")
         start = given // MICROSECOND

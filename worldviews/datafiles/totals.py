@@ -20,11 +20,11 @@ from functools import cached_property, lru_cache
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
-from worldviews.datafiles.dates import clock_time, is_date
+from worldviews.datafiles.dates import is_date, parse_time
 from worldviews.datafiles.header import MISSING
-from worldviews.datafiles.numbers import is_number, likely_mark, marks_shown, number, quantity
-from worldviews.datafiles.options import TOP
-from worldviews.datafiles.table import Column, Row, listed_rows
+from worldviews.datafiles.numbers import evident_decimal_marks, is_number, likely_mark, parse_number, quantity
+from worldviews.datafiles.options import SAMPLE_ROWS
+from worldviews.datafiles.table import Column, Row, format_row_numbers
 from worldviews.errors import ModelError, show
 
 LONGEST_FOOTER = 20  # rows
@@ -92,7 +92,7 @@ def _kind_of_text(text: str) -> Kind:
     """The kind of a text whose digits are all ones."""
     if "1" not in text:
         return Kind.EMPTY if MISSING.fullmatch(text) else Kind.WORDS
-    if is_number(text) or clock_time(text) is not None:
+    if is_number(text) or parse_time(text) is not None:
         return Kind.FIGURE
     if is_date(text) and not _OTHER_WORD_FIRST.match(text):
         return Kind.DATE
@@ -171,7 +171,7 @@ class Layout:
     def has_new_words(self, position: int) -> bool:
         """Whether the row has no words, or words that the rows just above it do not have."""
         words = self.words(position)
-        just_above = reversed(range(max(0, position - TOP), position))
+        just_above = reversed(range(max(0, position - SAMPLE_ROWS), position))
         return not words or all(self.words(above) != words for above in just_above)
 
     @cached_property
@@ -270,7 +270,7 @@ def _recur(codes: Sequence[str]) -> bool:
 
 def _are_running(cells: Sequence[Any]) -> bool:
     """Whether the cells are a running number, which mostly rises by one from row to row."""
-    values = (number(cell, ".") for cell in cells)
+    values = (parse_number(cell, ".") for cell in cells)
     numbers = [value for value in values if value is not None]
     steps = [below - above for above, below in pairwise(numbers)]
     rises = steps.count(1)
@@ -295,11 +295,11 @@ class Figures:
     """One column as numbers, with NaN for any other cell. Bad cells are refused once totals are gone."""
 
     def __init__(self, column: Column, index: int):
-        shown = marks_shown(row.cell(index) for row in column.rows.top())
+        shown = evident_decimal_marks(row.cell(index) for row in column.rows.top())
         mark = column.options.decimal or next(shown, likely_mark(column))
         self.values = array("d", (_figure(cell, mark) for cell in column.rows.column(index)))
         upper_half = self.values[: (len(self.values) + 1) // 2]  # a footer may have more decimals
-        self._decimals = max(map(_decimals, upper_half[:TOP]))
+        self._decimals = max(map(_decimals, upper_half[:SAMPLE_ROWS]))
 
     def is_sum(self, position: int, group: Group) -> bool:
         """Whether the figure at `position` is the sum of `group`."""
@@ -383,7 +383,7 @@ def _figure(cell: Any, mark: str) -> float:
     value = quantity(cell, mark)
     if value is not None:
         return value if math.isfinite(value) else math.nan
-    time = clock_time(cell, "m:ss" if isinstance(cell, str) else None)
+    time = parse_time(cell, "m:ss" if isinstance(cell, str) else None)
     return math.nan if time is None else time.total_seconds()
 
 
@@ -442,7 +442,7 @@ def _refusal(layout: Layout, found: Mapping[int, str], way_out: str) -> ModelErr
     if words := layout.words(first):
         problem += f", labelled {show(words[0])}"
     if others:
-        problem += f"; so may be {listed_rows([column.rows.numbers[position] for position in others])}"
+        problem += f"; so may be {format_row_numbers([column.rows.numbers[position] for position in others])}"
     them = "them" if others else "it"
     return column.error(
         first,
@@ -697,7 +697,7 @@ class _Search:
                 position for position in positions if position not in settled and position not in unwanted
             ]
             if read:
-                rows = listed_rows([self.column.rows.numbers[position] for position in read])
+                rows = format_row_numbers([self.column.rows.numbers[position] for position in read])
                 verb = "is" if len(read) == 1 else "are"
                 notes.append(f"{rows} {verb} read as data, though {doubt}; {_WAYS_OUT}")
                 settled.update(read)

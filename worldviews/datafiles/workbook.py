@@ -10,8 +10,8 @@ from functools import partial
 from itertools import islice, repeat
 from typing import Any, NamedTuple
 
-from worldviews.datafiles.dates import HoursAndMinutes, clock_time
-from worldviews.datafiles.header import find_column, fold, named_header, top_size
+from worldviews.datafiles.dates import HoursAndMinutes, parse_time
+from worldviews.datafiles.header import find_column, named_header, normalize_name, top_size
 from worldviews.datafiles.options import MOST_ROWS, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
 from worldviews.errors import ModelError, refuse, show, suggest
@@ -176,7 +176,9 @@ def _chosen(sheets: list[Any], options: Options) -> list[Any]:
         chosen = sheets[options.sheet - 1 : options.sheet]
     else:
         exact = [sheet for sheet in sheets if sheet.title == options.sheet]
-        chosen = exact or [sheet for sheet in sheets if fold(sheet.title) == fold(options.sheet)]
+        chosen = exact or [
+            sheet for sheet in sheets if normalize_name(sheet.title) == normalize_name(options.sheet)
+        ]
     if len(chosen) != 1:
         way_out = suggest(options.sheet, [sheet.title for sheet in sheets])
         raise refuse(options.sheet, f"{show(options.file)} has no such sheet; {way_out}", "sheet")
@@ -195,7 +197,7 @@ def _content(cell: Any, epoch: datetime) -> Any:
         return str(value).upper()
     if isinstance(value, datetime) and value - epoch < timedelta(days=366):
         value = _since_epoch(value, epoch)  # this is a length of time, whose format wraps at 24 hours
-    length = clock_time(value) if isinstance(value, time | timedelta) else None
+    length = parse_time(value) if isinstance(value, time | timedelta) else None
     if length is not None:
         shows_seconds = "s" in cell.number_format.lower()
         return length if shows_seconds else HoursAndMinutes(length.days, length.seconds, length.microseconds)

@@ -13,7 +13,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from worldviews.engines.base import NEVER, Engine, Outcome, Stop, chosen_order, name_of
 from worldviews.errors import SimulationError, refuse, suggest
-from worldviews.support.importing import imported
+from worldviews.support.importing import import_object
 
 Entry = tuple[float, float, int, Any]  # time, priority, serial number, and the notice or the B
 
@@ -374,7 +374,7 @@ def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
     if view not in ("event", "three-phase"):
         raise refuse(spec, "only event and three-phase have an event list that can be chosen", "kernel")
     if ":" in name:
-        found: Callable[[], Any] = imported(name.strip())
+        found: Callable[[], Any] = import_object(name.strip())
         if not all(hasattr(found, method) for method in ("__call__", "push", "first", "pop")):
             raise refuse(spec, "names no event list; name a class with push, first and pop", "kernel")
         return found

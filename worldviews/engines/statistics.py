@@ -15,7 +15,7 @@ from weakref import WeakSet
 from worldviews.errors import SimulationError, refuse
 from worldviews.rules import fields
 from worldviews.stats.spreads import GrowingBins
-from worldviews.support.tables import Block, Displayed, Grid, figure
+from worldviews.support.tables import Block, Displayed, Grid, format_value
 
 _BATCH = 1024  # A histogram without edges bins so many observations at a time.
 _BAR = 40  # the length of a histogram's longest bar, in characters
@@ -138,7 +138,7 @@ class Tally(Statistic):
         return True
 
     def __repr__(self) -> str:
-        return f"<Tally of {self.count:,}, mean {figure(self.mean)}>"
+        return f"<Tally of {self.count:,}, mean {format_value(self.mean)}>"
 
 
 class TimeWeighted(Statistic):
@@ -227,7 +227,7 @@ class TimeWeighted(Statistic):
     __hash__ = object.__hash__
 
     def __repr__(self) -> str:
-        return f"<TimeWeighted at {figure(self.value)}, mean {figure(self.mean)}>"
+        return f"<TimeWeighted at {format_value(self.value)}, mean {format_value(self.mean)}>"
 
 
 class Histogram(Statistic):

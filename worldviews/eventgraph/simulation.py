@@ -17,7 +17,7 @@ from worldviews.eventgraph import lint
 from worldviews.eventgraph.definition import RUN, Definition, Draw, Edge, as_arguments, inputs_taken
 from worldviews.eventgraph.describing import phrase
 from worldviews.streams import Streams
-from worldviews.support.tables import figure
+from worldviews.support.tables import format_value
 
 Term = Callable[[Any, tuple[Any, ...]], Any]  # It takes the state and the arguments of an edge's origin.
 
@@ -255,7 +255,7 @@ def shown(value: Any, depth: int = 0) -> str:
         items = [f"{inner(key)}: {inner(item)}" for key, item in islice(value.items(), _WIDEST)]
         text = "{" + ", ".join(items) + "}"
     elif isinstance(value, float):
-        text = figure(value)
+        text = format_value(value)
     else:
         text = str(value) if isinstance(value, str | Real) else repr(value)
         text = " ".join(text.split())

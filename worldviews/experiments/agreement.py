@@ -23,7 +23,7 @@ from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import runnable
 from worldviews.stats.estimates import Estimate, estimate, rounded
-from worldviews.support.tables import Block, Displayed, Grid, counted, figure
+from worldviews.support.tables import Block, Displayed, Grid, format_count, format_value
 from worldviews.support.workers import ordered_map
 
 _MOST_LISTED = 20
@@ -96,7 +96,7 @@ class Agreement(Displayed):
         ]
 
     def _passed_lines(self) -> list[Block]:
-        total = counted(len(self.grades), "replication")
+        total = format_count(len(self.grades), "replication")
         worst = Grade.worst(self.grades).label.capitalize()
         if self.identical:
             found = f"{worst} in {total}: {self.records:,} records agree"
@@ -110,7 +110,7 @@ class Agreement(Displayed):
         ]
 
     def _failed_lines(self) -> list[Block]:
-        total = counted(len(self.grades), "replication")
+        total = format_count(len(self.grades), "replication")
         listed = ", ".join(map(str, self.failed[:_MOST_LISTED]))
         if len(self.failed) > _MOST_LISTED:
             listed += ", ..."
@@ -136,8 +136,8 @@ class Agreement(Displayed):
 
 def _with_width(count: Estimate) -> str:
     if not count.half_width:
-        return figure(count.mean)
-    return f"{figure(count.mean)} ± {figure(rounded(count.half_width))}"
+        return format_value(count.mean)
+    return f"{format_value(count.mean)} ± {format_value(rounded(count.half_width))}"
 
 
 class _Outcome(NamedTuple):

@@ -28,7 +28,7 @@ from worldviews.stats.service_levels import asked_of, is_served_within
 from worldviews.stats.statistics import Statistics, flatten, places
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, figure
+from worldviews.support.tables import Block, format_value
 from worldviews.trace.records import Records
 
 BATCHES = 20
@@ -97,11 +97,11 @@ class BatchMeans(Estimated):
         start, end = self._edges[0], self._edges[-1]
         blocks: list[Block] = [
             f"{self.model.name} on {self.kernel}, seed {self.model.seed}",
-            f"One run from time {figure(start)} to {figure(end)}, in {self.count:,} batches of "
-            f"{figure((end - start) / self.count)}. Intervals at {percent(self.confidence)} confidence.",
+            f"One run from time {format_value(start)} to {format_value(end)}, in {self.count:,} batches of "
+            f"{format_value((end - start) / self.count)}. Intervals at {percent(self.confidence)} confidence.",
         ]
         if deadlock := self._stats["deadlock"]:
-            blocks.append(f"Deadlock since time {figure(deadlock['time'])}.")
+            blocks.append(f"Deadlock since time {format_value(deadlock['time'])}.")
         if stall := self._stats.get("stalled"):
             blocks.append(describe_stall(stall))
         if self.model.include_reneged:
@@ -159,7 +159,7 @@ class _Batches:
         self._statistics = statistics
         start = self._statistics.start
         if end <= start:
-            problem = f"the run ends at {figure(end)}, which leaves no time after the warm-up"
+            problem = f"the run ends at {format_value(end)}, which leaves no time after the warm-up"
             raise ModelError(f"{problem} to cut into batches; run longer", file=model.file)
         self.edges: list[float] = np.linspace(start, end, count + 1).tolist()
         self.count = count

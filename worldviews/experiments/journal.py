@@ -17,7 +17,7 @@ from worldviews.errors import KeyPath, ModelError, key_path, show
 from worldviews.model import Model
 from worldviews.runner import Runnable
 from worldviews.streams.clock import heeds_ticks_per_unit
-from worldviews.support.files import StrPath, reason
+from worldviews.support.files import StrPath, os_error_text
 
 FORMAT = 1
 VERDICTS = ("holds", "unclear", "fails")
@@ -277,4 +277,4 @@ def _file_errors(name: str) -> Iterator[None]:
     except ModelError as error:
         raise error.in_file(name) from None
     except (OSError, ValueError) as error:
-        raise ModelError(f"cannot be written: {reason(error)}", file=name) from None
+        raise ModelError(f"cannot be written: {os_error_text(error)}", file=name) from None

@@ -24,7 +24,7 @@ from worldviews.stats.estimates import (
 from worldviews.stats.periods import Periods
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, counted, figure
+from worldviews.support.tables import Block, format_count, format_value
 
 DEFAULT_STATISTIC = "system.mean_time"
 MAX_REPLICATIONS = 10_000
@@ -88,7 +88,7 @@ class Target:
         return min(too_wide, 1e6) ** 2
 
     def __str__(self) -> str:
-        wanted = percent(self.limit) if self.relative else figure(self.limit)
+        wanted = percent(self.limit) if self.relative else format_value(self.limit)
         if self._count < 2:
             return f"{self.statistic} has too few values for an interval; ±{wanted} was asked for."
         share = ""
@@ -96,7 +96,7 @@ class Target:
             share = f" ({100 * self._half_width / abs(self._mean):.3g}%)"
         verdict = "within" if self.reached else "wider than"
         return (
-            f"{self.statistic} is {figure(self._mean)} ±{self._half_width:.3g}{share}: "
+            f"{self.statistic} is {format_value(self._mean)} ±{self._half_width:.3g}{share}: "
             f"{verdict} the ±{wanted} asked for."
         )
 
@@ -175,7 +175,7 @@ class Replications(Estimated):
     def tables(self) -> list[Block]:
         blocks: list[Block] = [
             f"{self.model.name} on {self.kernel}, seed {self.model.seed}",
-            f"{counted(self.count, 'replication')}, each counted from time {figure(self.model.warmup)}. "
+            f"{format_count(self.count, 'replication')}, each counted from time {format_value(self.model.warmup)}. "
             f"Intervals at {percent(self.confidence)} confidence.",
         ]
         if self.count == 1:

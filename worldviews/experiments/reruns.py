@@ -14,7 +14,7 @@ from worldviews.experiments.journal import AFRESH, Journal, Key
 from worldviews.programs import Programs
 from worldviews.runner import Runnable, Simulation
 from worldviews.stats.statistics import flatten
-from worldviews.support.files import warn
+from worldviews.support.files import warn_user
 from worldviews.support.rounding import nearly_equal
 from worldviews.support.workers import ordered_map
 
@@ -74,7 +74,7 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
     )
     if journal.has_digests:  # release 0.2.0 wrote it, and may have stored figures that cannot be repeated
         if reason := _why_uncheckable(difference, executor):
-            warn(
+            warn_user(
                 f"{journal.name} cannot be checked against the program, since {reason}; "
                 "if it ran on workers, or the program has changed, start afresh"
             )
@@ -118,7 +118,7 @@ def check_repeats(
         return
     difference = _repeat(simulation, replication, figures, executor)
     if difference is not None:
-        warn(
+        warn_user(
             f"the program {simulation.name} keeps state between runs, or draws from a generator that the run "
             f"does not seed: {difference.description}. Make every statistic, counter and list inside the "
             "program, and take generators from streams"
@@ -131,7 +131,7 @@ def _warn_of_late_figures(simulation: Simulation, figures: Figures) -> None:
     known = flatten(simulation.new_kernel().outline(simulation.model))
     late = [path for path in figures if path not in known]
     if late:
-        warn(
+        warn_user(
             f"the program {simulation.name} adds figures such as {late[0]} to its result during the run, and "
             "the experiment leaves them out; make the resource or statistic before the program returns, or "
             "return a function that reads the figure at the end"

@@ -37,7 +37,7 @@ from worldviews.stats.periods import Periods
 from worldviews.stats.service_levels import asked_of
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, Grid, counted
+from worldviews.support.tables import Block, Grid, format_count
 
 MOST_VARIANTS = 10_000
 
@@ -240,7 +240,7 @@ class Sweep(Exported):
         first = self._first
         blocks: list[Block] = [
             f"{first.model.name} on {first.kernel}, seed {first.model.seed}",
-            f"{len(self.variants):,} variants, {counted(first.count, 'replication')} each. Differences are "
+            f"{len(self.variants):,} variants, {format_count(first.count, 'replication')} each. Differences are "
             f"from the first, paired by replication. Intervals at {percent(first.confidence)} confidence.",
         ]
         if all(variant.replications._all_alike for variant in self.variants):
@@ -249,7 +249,7 @@ class Sweep(Exported):
             runs = variant.replications
             for what, stuck in (("Deadlock", runs.deadlocked), ("A stall", runs.stalled)):
                 if stuck:
-                    count = counted(len(stuck), "replication")
+                    count = format_count(len(stuck), "replication")
                     blocks.append(f"{what} in {count} with {describe(variant.settings)}.")
         # The notes on reneged jobs are given only if all variants treat them alike.
         include_reneged = {getattr(v.replications.model, "include_reneged", False) for v in self.variants}

@@ -12,8 +12,8 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from worldviews.datafiles.columns import logged, read_column
-from worldviews.datafiles.header import NoSuchColumn, beside, fold
+from worldviews.datafiles.columns import announce_and_wrap, read_column
+from worldviews.datafiles.header import NoSuchColumn, normalize_name, sibling_column
 from worldviews.datafiles.numbers import is_number, read_numbers
 from worldviews.datafiles.options import FILE_KEYS, Name, Options
 from worldviews.datafiles.table import Column
@@ -39,7 +39,7 @@ from worldviews.stats.estimates import (
     split_path,
 )
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, Displayed, Grid, figure
+from worldviews.support.tables import Block, Displayed, Grid, format_value
 
 POWER = 0.8  # the chance that the test finds a difference of the `detectable` size
 _REPLICATIONS = {"welch": 100, "paired": 10}
@@ -99,10 +99,10 @@ def read_days(
     columns = None
     if isinstance(observed, str | os.PathLike):
         column = _observed_column({"file": observed} | keys, statistic)
-        values: Sequence[float] = logged(column, durations(column))
+        values: Sequence[float] = announce_and_wrap(column, durations(column))
         # A setting's column is either named by the user, or has the key for its header.
         setting_columns = {
-            key: beside(column, name) for key, name in settings.items() if isinstance(name, str | int)
+            key: sibling_column(column, name) for key, name in settings.items() if isinstance(name, str | int)
         }
         setting_columns |= _headed_by_keys(column, written, statistics, given=set(settings))
         settings |= {key: _cells(cells) for key, cells in setting_columns.items()}
@@ -152,18 +152,18 @@ def _headed_by_keys(
     A header that is the name of one of the `statistics` is never taken for a key.
     """
     found: dict[str, Column] = {}
-    figures = set(map(fold, statistics))
+    figures = set(map(normalize_name, statistics))
     for index, header in enumerate(column.header.cells if column.header else ()):
-        section, dot, _ = fold(header).partition(".")
+        section, dot, _ = normalize_name(header).partition(".")
         is_key = section in _SECTIONS if dot else section in _TOP_KEYS
-        if not is_key or fold(header) in figures or index in column.indices:
+        if not is_key or normalize_name(header) in figures or index in column.indices:
             continue
         key = _as_in_model(str(header), model)
         if key in found:
             problem = f"columns {found[key].indices[0] + 1} and {index + 1} both stand for {key}"
             raise column.options.error(f"{problem}; rename one, or choose with --setting")
         if key not in given:
-            found[key] = beside(column, index + 1)
+            found[key] = sibling_column(column, index + 1)
     return found
 
 
@@ -184,17 +184,17 @@ def _key_meant(part: str, table: Any, path: str) -> str:
     written = list(table) if isinstance(table, Mapping) else []
     if part in written:
         return part
-    alike: list[str] = [key for key in written if fold(key) == fold(part)]
+    alike: list[str] = [key for key in written if normalize_name(key) == normalize_name(part)]
     if len(alike) > 1:
         raise refuse(path, f"may mean {' or '.join(map(show, alike))}; write it as the model does")
     if alike:
         return alike[0]
     # A key that has its default is not written in the model, so every key that a model may have is tried.
-    return next((key for key in _KEYS if fold(key) == fold(part)), part)
+    return next((key for key in _KEYS if normalize_name(key) == normalize_name(part)), part)
 
 
 def _use_of_columns(column: Column, settings: Mapping[str, Column]) -> Columns:
-    choosing = [beside(column, name).indices[0] for name, _ in column.options.where or ()]
+    choosing = [sibling_column(column, name).indices[0] for name, _ in column.options.where or ()]
     used = {*column.indices, *choosing, *(cells.indices[0] for cells in settings.values())}
     top = column.rows.top()
     filled = {index for row in top for index, cell in enumerate(row.cells) if cell != ""}
@@ -259,7 +259,9 @@ class Validation(Displayed):
             ["observed", self.observed.mean, self.observed.sd, self.observed.n],
             ["model", self.simulated.mean, self.simulated.sd, self.simulated.n],
         ]
-        interval = f"{figure(self.low)} to {figure(self.high)} at {percent(self.confidence)} confidence"
+        interval = (
+            f"{format_value(self.low)} to {format_value(self.high)} at {percent(self.confidence)} confidence"
+        )
         if self.differs:
             verdict = f"DIFFERENT: the model's figure is too {'high' if self.difference > 0 else 'low'}."
         else:
@@ -269,7 +271,7 @@ class Validation(Displayed):
             f"{self.model}, {self.statistic}: {method}",
             *(self.columns.lines() if self.columns else ()),
             Grid("", ["", "mean", "sd", "n"], rows),
-            f"Model less observed: {figure(self.difference)}, from {interval}.",
+            f"Model less observed: {format_value(self.difference)}, from {interval}.",
             verdict,
             f"These data could have missed a difference below {self._size(self.detectable)}; "
             f"one of that size is found {percent(POWER)} of the time.",

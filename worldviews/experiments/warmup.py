@@ -22,7 +22,7 @@ from worldviews.stats.ledger.ledger import Ledger
 from worldviews.stats.periods import PeriodSums
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, Grid, counted, exact, figure
+from worldviews.support.tables import Block, Grid, format_count, format_exact, format_value
 from worldviews.support.workers import ordered_map
 from worldviews.trace.records import Records
 
@@ -80,7 +80,7 @@ class Warmup(Exported):
             advice = f"Suggested: warmup = {self.time:.12g}"
         return [
             f"{self.model.name}, seed {self.model.seed}: MSER-5 on the mean of "
-            f"{counted(self.replications, 'replication')} from time 0 to {figure(self.end)}",
+            f"{format_count(self.replications, 'replication')} from time 0 to {format_value(self.end)}",
             Grid("", ["series", "cut at", "mean before", "mean after"], rows),
             advice,
         ]
@@ -140,7 +140,9 @@ def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, repl
         # On a clock with a `resolution`, a record may lie a little beyond `end`. One that an outside kernel
         # puts far beyond it would make the ledger add slices until the memory is full.
         if (time := float(records.time[-1])) > 2 * end:
-            raise ModelError(f"a record has the time {exact(time)}, but the run ends at {exact(end)}")
+            raise ModelError(
+                f"a record has the time {format_exact(time)}, but the run ends at {format_exact(end)}"
+            )
         ledger.add(records)
 
     with blaming(replication):

@@ -18,7 +18,7 @@ from worldviews.errors import ModelError, Unsupported, refuse
 from worldviews.model import Model
 from worldviews.model.features import ALL_FEATURES
 from worldviews.streams import Draws
-from worldviews.support.files import reason
+from worldviews.support.files import os_error_text
 from worldviews.support.process_trees import ProcessTree
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record
@@ -138,7 +138,7 @@ class _Program(io.RawIOBase):
         try:
             self._tree = ProcessTree(arguments, given)
         except OSError as error:
-            raise CommandFailed(f"cannot be started: {reason(error)}", ("kernel",)) from None
+            raise CommandFailed(f"cannot be started: {os_error_text(error)}", ("kernel",)) from None
         self._process: Any = self._tree.program
         self._timeout = timeout
         self.has_written = False

@@ -10,7 +10,7 @@ from worldviews.errors import ModelError, refuse, suggest
 from worldviews.model import Model
 from worldviews.model.features import declared_features, lacking
 from worldviews.streams import Draws
-from worldviews.support.importing import imported
+from worldviews.support.importing import import_object
 from worldviews.trace.recorder import Recorder
 
 ENTRY_POINTS = "worldviews.kernels"
@@ -150,7 +150,7 @@ def _normalised(name: str) -> str:
 
 
 def _import(target: str) -> Callable[..., Kernel]:
-    found = imported(target)
+    found = import_object(target)
     if not callable(found) or (isinstance(found, type) and not hasattr(found, "run")):
         raise refuse(target, "is not a kernel; name a class with run(model, draws, recorder)", "kernel")
     factory: Callable[..., Kernel] = found

@@ -14,7 +14,7 @@ from worldviews.model.endings import check_can_end
 from worldviews.model.features import check_declared
 from worldviews.model.spec import Model
 from worldviews.rules import fields, limits
-from worldviews.support.files import StrPath, note_input, read_text, tell
+from worldviews.support.files import StrPath, print_notice, protect_input, read_text
 
 _NOT_FOR_PROGRAMS = (
     "and this tool works from the sources, stations and rules that only a model file declares; "
@@ -52,7 +52,7 @@ def load(path: StrPath) -> Model:
         raise ModelError(f"is Python code, {_NOT_FOR_PROGRAMS}", file=label)
     file = _find(label)
     text = read_text(file, limits.FILE_BYTES)
-    note_input(file, "the model file")
+    protect_input(file, "the model file")
     name = file.stem.encode(errors="replace").decode()  # a file's name need not be valid Unicode
     is_json = file.suffix.lower() == ".json"
     try:
@@ -96,7 +96,7 @@ def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
 
 def _build(text: str, name: str, folder: Path, is_json: bool = False) -> Model:
     is_json = is_json or text.lstrip().startswith("{")
-    token = data.folder.set(folder)  # parsing reads data files too, when it tries out its advice
+    token = data.model_folder.set(folder)  # parsing reads data files too, when it tries out its advice
     try:
         written = _parse_json(text) if is_json else _parse_toml(text)
         keys = {"name": name, **written}  # a name in the text goes before the file's
@@ -107,7 +107,7 @@ def _build(text: str, name: str, folder: Path, is_json: bool = False) -> Model:
     except RecursionError:
         raise ModelError("is nested too deeply to be a model") from None
     finally:
-        data.folder.reset(token)
+        data.model_folder.reset(token)
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -117,7 +117,7 @@ def _parse_toml(text: str) -> dict[str, Any]:
         problem = toml_advice(text) or _toml_problem(error, text)
         raise ModelError(f"is not valid TOML: {problem}") from None
     for warning in doubtful_lists(text):
-        tell(warning)
+        print_notice(warning)
     return keys
 
 

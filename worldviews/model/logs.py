@@ -11,14 +11,14 @@ from itertools import pairwise, permutations
 from typing import Any
 
 from worldviews.datafiles.columns import Logged
-from worldviews.datafiles.table import listed_rows
+from worldviews.datafiles.table import format_row_numbers
 from worldviews.errors import KeyPath, ModelError, key_path
 from worldviews.model.duration import Duration
 from worldviews.model.sources_and_stations import Source, Station
 from worldviews.model.table import Table
 from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap
-from worldviews.support.files import tell
+from worldviews.support.files import print_notice
 
 _DRAWN_BY_SERVERS = {"uptime", "repair"}  # the rows of these durations are not jobs
 
@@ -156,7 +156,7 @@ def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath)
     for name, log in logs.items():
         if lacking := sorted(unread.intersection(log.rows)):
             raise ModelError(
-                f"leaves out {listed_rows(lacking)}, in which {key_path(('sources', name))} has arrivals, so "
+                f"leaves out {format_row_numbers(lacking)}, in which {key_path(('sources', name))} has arrivals, so "
                 "later jobs would get the values of other rows; give the source a where that leaves out the "
                 'same rows, or fill in the cells, or draw at random with dist = "empirical"',
                 path,
@@ -171,7 +171,7 @@ def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath)
         return values
     if not kept:
         raise ModelError("has none of the rows in which its jobs arrive; give both the same where", path)
-    tell(f"{key_path(path)} takes {len(kept):,} of its {len(values):,} values: those of its arrivals")
+    print_notice(f"{key_path(path)} takes {len(kept):,} of its {len(values):,} values: those of its arrivals")
     return values.at(kept)
 
 

@@ -24,7 +24,7 @@ from worldviews.model.table import Key, Table, keys_of
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.rules.steps import DEFAULT_TIES, TIMED_STEPS
-from worldviews.support.files import StrPath, whole_file
+from worldviews.support.files import StrPath, atomic_write
 
 __all__ = ["EXIT", "FORMAT", "TABLES", "Breakdown", "BySource", "Model", "Routed", "Source", "Station"]
 
@@ -307,7 +307,7 @@ class Model(Table):
     def save(self, path: StrPath) -> None:
         """Write the model as JSON if `path` ends in `.json`, else as TOML."""
         as_json = str(path).lower().endswith(".json")
-        with whole_file(path) as file:
+        with atomic_write(path) as file:
             file.write(json.dumps(self.to_dict(), indent=2) + "\n" if as_json else self.to_toml())
 
 

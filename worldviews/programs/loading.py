@@ -16,7 +16,7 @@ from worldviews.model.loading import bundled_folder, python_file
 from worldviews.programs.definition import Program, Programs, program
 from worldviews.programs.siblings import siblings_in
 from worldviews.rules import limits
-from worldviews.support.files import note_input, read_bytes
+from worldviews.support.files import protect_input, read_bytes
 
 if TYPE_CHECKING:
     from worldviews.eventgraph import EventGraph
@@ -72,7 +72,7 @@ def _load(label: str) -> Programs:
     """The programs of the file that the user has named as `label`."""
     file = _find_file(label)
     source = read_bytes(file, limits.FILE_BYTES)
-    note_input(file, "the file of programs")
+    protect_input(file, "the file of programs")
     siblings = siblings_in(file.resolve().parent)
     siblings.refresh()
     with siblings.importable():

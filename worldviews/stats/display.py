@@ -7,7 +7,7 @@ from typing import Any, cast
 from worldviews.stats.returned import ENDED_IN_WARMUP, describe_span, is_returned, returned_tables
 from worldviews.stats.service_levels import asked_of, is_served_within
 from worldviews.stats.summary import RunStatistics, StationFigures
-from worldviews.support.tables import Block, Grid, exact, figure
+from worldviews.support.tables import Block, Grid, format_exact, format_value
 from worldviews.trace.records import NO_STATION, Record
 
 _ENDINGS = {
@@ -43,7 +43,9 @@ def _headlines(stats: RunStatistics) -> list[str]:
     if stats["warmup"] > 0 and stats["end"] <= stats["warmup"]:
         lines.append(ENDED_IN_WARMUP)
     if deadlock := stats["deadlock"]:
-        lines.append(f"Deadlock since time {exact(deadlock['time'])}: {', '.join(deadlock['stations'])}.")
+        lines.append(
+            f"Deadlock since time {format_exact(deadlock['time'])}: {', '.join(deadlock['stations'])}."
+        )
     if stall := stats.get("stalled"):
         lines.append(describe_stall(stall))
     if stats.get("include_reneged"):
@@ -128,7 +130,7 @@ def service_level_notes(paths: Iterable[str], include_reneged: bool) -> list[str
 
 def describe_stall(stall: Mapping[str, Any]) -> str:
     lacks = "; ".join(f"{name} lacks {' and '.join(what)}" for name, what in stall["stations"].items())
-    return f"Stalled at time {exact(stall['time'])}: {lacks}."
+    return f"Stalled at time {format_exact(stall['time'])}: {lacks}."
 
 
 def _spread_table(title: str, label: str, rows: _NamedFigures, name: str) -> Grid:
@@ -170,7 +172,7 @@ def _server_table(stations: Mapping[str, StationFigures]) -> Grid:
 
 def record_cells(record: Record) -> list[str]:
     """The fields of a record as text."""
-    return [exact(record.time), *("" if field is None else str(field) for field in record[1:])]
+    return [format_exact(record.time), *("" if field is None else str(field) for field in record[1:])]
 
 
 def describe(record: Record) -> str:
@@ -179,7 +181,7 @@ def describe(record: Record) -> str:
     job = "" if record.job is None else f" ({record.source or 'job'} {record.job})"
     names_nothing = record.station == NO_STATION and record.server is None and record.job is None
     station = "" if names_nothing else f" {record.station}"
-    return f"{record.event}{station}{server}{job} {describe_values(record, figure)}".rstrip()
+    return f"{record.event}{station}{server}{job} {describe_values(record, format_value)}".rstrip()
 
 
 def describe_values(record: Record, spell: Callable[[Any], str] = repr) -> str:

@@ -23,7 +23,7 @@ from worldviews.stats.ledger.structs import Sums
 from worldviews.stats.service_levels import is_served_within, left_unserved, within_key
 from worldviews.stats.summary import PeriodFigures
 from worldviews.support.exports import Exported, Rows
-from worldviews.support.tables import Block, Grid, counted, figure
+from worldviews.support.tables import Block, Grid, format_count, format_value
 
 MOST_PERIODS = 10_000
 _MOST_CELLS = 500_000  # periods times stations
@@ -43,7 +43,7 @@ def check_period_count(model: Model, start: float, time: float) -> None:
         return  # the exact count, which is slower, is needed only near the limit
     every = Fraction(repr(model.every))
     if periods_before(time, every) - periods_before(start, every) > most:
-        problem = f"makes more than {most:,} periods by time {figure(time)}; make it longer"
+        problem = f"makes more than {most:,} periods by time {format_value(time)}; make it longer"
         raise refuse(plain(model.every), problem, "every").in_file(model.file)
 
 
@@ -222,9 +222,11 @@ class Periods(Exported):
             repeats_the_station = place == "system" and len(self.stations) == 1
             if not is_weight and not repeats_the_station:
                 shown.setdefault(place, {})[key] = row
-        heading = f"By period of {figure(self.every)}"
+        heading = f"By period of {format_value(self.every)}"
         if self.count > 1:
-            heading += f", over {counted(self.count, 'replication')} at {percent(self.confidence)} confidence"
+            heading += (
+                f", over {format_count(self.count, 'replication')} at {percent(self.confidence)} confidence"
+            )
         heading += ". A wait counts in the period in which it began, if it ended before the run did."
         return [heading, *(self._grid(place, columns) for place, columns in shown.items())]
 
@@ -246,7 +248,7 @@ class Periods(Exported):
         return Grid(place, header, list(zip(*figures, strict=True)), labels=0)
 
     def __repr__(self) -> str:
-        return f"<Periods: {len(self.edges) - 1:,} of {figure(self.every)}, {counted(self.count, 'run')}>"
+        return f"<Periods: {len(self.edges) - 1:,} of {format_value(self.every)}, {format_count(self.count, 'run')}>"
 
 
 def narrowed(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:

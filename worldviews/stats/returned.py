@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from worldviews.errors import KeyPath, key_path
-from worldviews.support.tables import Block, Grid, figure
+from worldviews.support.tables import Block, Grid, format_value
 
 _ENDINGS = {"until": "at its time limit", "halt": "when it was halted", "empty": "with nothing more due"}
 _MOST_NAMED = 8
@@ -65,7 +65,7 @@ def returned_histograms(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]
 def describe_span(stats: Mapping[str, Any], endings: Mapping[str, str]) -> str:
     """The first line of a run's tables. `endings` has the words for each value of `ended_by`."""
     return (
-        f"Statistics from time {figure(stats['warmup'])} to {figure(stats['end'])}. "
+        f"Statistics from time {format_value(stats['warmup'])} to {format_value(stats['end'])}. "
         f"The run ended {endings[stats['ended_by']]}, after {stats['records']:,} records."
     )
 
@@ -74,7 +74,7 @@ def describe_deadlock(deadlock: Mapping[str, Any]) -> str:
     waiting = deadlock["waiting"]
     unnamed = len(waiting) - _MOST_NAMED
     more = f"; {unnamed:,} more wait too" if unnamed > 0 else ""
-    return f"Deadlock by time {figure(deadlock['time'])}: {'; '.join(waiting[:_MOST_NAMED])}{more}."
+    return f"Deadlock by time {format_value(deadlock['time'])}: {'; '.join(waiting[:_MOST_NAMED])}{more}."
 
 
 def returned_tables(stats: Mapping[str, Any]) -> list[Block]:

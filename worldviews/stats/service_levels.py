@@ -6,16 +6,16 @@ from collections.abc import Iterable
 
 from worldviews.model import Model
 from worldviews.model.facts import balks, impatient
-from worldviews.support.tables import exact
+from worldviews.support.tables import format_exact
 
 
 def within_key(name: str, limit: float) -> str:
     """The key of the share within `limit`, such as `wait_within_20`. `name` is `wait`, `time` or `served`."""
-    return f"{name}_within_{exact(limit)}"
+    return f"{name}_within_{format_exact(limit)}"
 
 
 def percentile_key(name: str, percent: float) -> str:
-    return f"p{exact(percent)}_{name}"
+    return f"p{format_exact(percent)}_{name}"
 
 
 def is_served_within(key: str) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from worldviews.rules.records import ARRIVE, BALK, FINISH, JOCKEY, KINDS, LOSE, START
 from worldviews.support.exports import import_pandas
-from worldviews.support.files import StrPath, as_cell, whole_file
+from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.trace.recorder import Sink
 from worldviews.trace.records import Names, Records
 from worldviews.trace.trace import Trace
@@ -150,14 +150,14 @@ class Visits:
 def visits_file(path: StrPath, names: Names) -> Iterator[Sink]:
     """A sink that writes each visit to a CSV file as it ends, and at last the unfinished ones."""
     tracker = _Tracker(names)
-    cells = {name: quoted(as_cell(name)) for name in (*names.sources, *names.stations)}
+    cells = {name: quoted(escape_formula(name)) for name in (*names.sources, *names.stations)}
 
     def write(visits: Iterable[Visit]) -> None:
         for source, job, station, *others in visits:
             rest = ",".join(["" if field is None else str(field) for field in others])
             file.write(f"{cells[source]},{job},{cells[station]},{rest}\n")
 
-    with whole_file(path) as file:
+    with atomic_write(path) as file:
         file.write(",".join(Visit._fields) + "\n")
         yield lambda records: write(tracker.ended(records))
         write(tracker.unfinished())

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from worldviews.errors import ModelError
-from worldviews.support.files import StrPath, as_cell, whole_file
+from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.support.tables import Displayed
 
 Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]  # the header, and the rows under it
@@ -23,17 +23,17 @@ class Exported(Displayed):
 
     def to_json(self, path: StrPath) -> None:
         """Write what `--json` prints."""
-        with whole_file(path) as file:
+        with atomic_write(path) as file:
             file.write(json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n")
 
     def to_csv(self, path: StrPath, *, raw: bool = False) -> None:
         """Write one row for each statistic or, with `raw`, for each replication or batch."""
         header, rows = self._rows(raw)
-        with whole_file(path) as file:
+        with atomic_write(path) as file:
             quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
             plain = csv.writer(file, lineterminator="\n")
             for row in (header, *rows):
-                cells = [as_cell(cell) if isinstance(cell, str) else cell for cell in row]
+                cells = [escape_formula(cell) if isinstance(cell, str) else cell for cell in row]
                 # Some spreadsheets split at semicolons, and only quotes keep such a cell whole.
                 has_semicolon = any(isinstance(cell, str) and ";" in cell for cell in cells)
                 writer = quoted if has_semicolon else plain

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from worldviews.errors import ModelError
-from worldviews.support.tables import printable
+from worldviews.support.tables import replace_control_chars
 
 StrPath = str | os.PathLike[str]
 
@@ -24,7 +24,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# A spreadsheet runs a cell that begins like this. Apostrophes are matched so that `as_cell` can be undone.
+# A spreadsheet runs a cell that begins like this. Apostrophes are matched so that `escape_formula` can be undone.
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 
@@ -34,7 +34,7 @@ _told: ContextVar[set[str] | None] = ContextVar("told", default=None)
 
 
 @contextmanager
-def telling() -> Iterator[None]:
+def printing_notices() -> Iterator[None]:
     """Within this block, which is for commands, `tell` prints."""
     token = _told.set(set())
     try:
@@ -43,25 +43,25 @@ def telling() -> Iterator[None]:
         _told.reset(token)
 
 
-def tell(line: str) -> None:
+def print_notice(line: str) -> None:
     """Say on standard error what was read, once however often it is read."""
     told = _told.get()
     if told is not None and line not in told:
         told.add(line)
-        print(printable(line), file=sys.stderr)
+        print(replace_control_chars(line), file=sys.stderr)
 
 
-def warn(line: str) -> None:
+def warn_user(line: str) -> None:
     """Give a doubt about what was read: as a line from a command, and otherwise as a Python warning."""
     if _told.get() is None:
         warnings.warn(line, stacklevel=2)
     else:
-        tell(f"warning: {line}")
+        print_notice(f"warning: {line}")
 
 
 @contextmanager
-def sparing_inputs() -> Iterator[None]:
-    """Within this block, `whole_file` refuses to replace a file that `note_input` has named."""
+def protecting_inputs() -> Iterator[None]:
+    """Within this block, `atomic_write` refuses to replace a file that `protect_input` has named."""
     token = _inputs.set({})
     try:
         yield
@@ -69,7 +69,7 @@ def sparing_inputs() -> Iterator[None]:
         _inputs.reset(token)
 
 
-def note_input(path: StrPath, role: str) -> None:
+def protect_input(path: StrPath, role: str) -> None:
     """Remember that `path` was read. `role` says what it is, as in `a data file of the model`."""
     inputs = _inputs.get()
     if inputs is not None:
@@ -82,13 +82,13 @@ def read_bytes(path: StrPath, limit: int) -> bytes:
         with open(path, "rb") as file:
             data = file.read(limit + 1)
     except (OSError, ValueError) as error:
-        raise ModelError(f"cannot be read: {reason(error)}", file=os.fspath(path)) from None
+        raise ModelError(f"cannot be read: {os_error_text(error)}", file=os.fspath(path)) from None
     if len(data) > limit:
         raise ModelError(f"is larger than the limit of {limit >> 20} MiB", file=os.fspath(path))
     return data
 
 
-def unicode_encoding(head: bytes) -> str:
+def detect_encoding(head: bytes) -> str:
     """The Unicode encoding that a file's first bytes show; UTF-8 if they show none."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
@@ -106,7 +106,7 @@ def read_text(path: StrPath, limit: int) -> str:
     """A Unicode text file with its line ends made `\\n`. A code page is refused, never guessed."""
     data = read_bytes(path, limit)
     try:
-        text = data.decode(unicode_encoding(data))
+        text = data.decode(detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         problem = f"line {line} is not UTF-8 or UTF-16 text; save the file as UTF-8"
@@ -115,7 +115,7 @@ def read_text(path: StrPath, limit: int) -> str:
 
 
 @contextmanager
-def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
+def atomic_write(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
     """Open `path` for writing. An ordinary file changes only if the block ends without an exception."""
     _check_output(os.fspath(path))
     how: dict[str, Any] = {"mode": "wb"} if binary else {"mode": "w", "encoding": "utf-8", "newline": ""}
@@ -136,7 +136,7 @@ def whole_file(path: StrPath, *, binary: bool = False) -> Iterator[IO[Any]]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise ModelError(f"cannot be written: {reason(error)}", file=os.fspath(path)) from None
+        raise ModelError(f"cannot be written: {os_error_text(error)}", file=os.fspath(path)) from None
 
 
 @contextmanager
@@ -165,11 +165,11 @@ def _already_open(path: StrPath) -> int | None:
 
 
 def check_writable(path: StrPath) -> None:
-    """Refuse, before long work, an output that `whole_file` would refuse after it. Nothing is changed."""
+    """Refuse, before long work, an output that `atomic_write` would refuse after it. Nothing is changed."""
     _check_output(os.fspath(path))
     if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
         return  # a reader of a pipe would take our closing it for the end
-    with suppress(_Trial), whole_file(path):
+    with suppress(_Trial), atomic_write(path):
         raise _Trial
 
 
@@ -188,16 +188,16 @@ def _check_output(path: str) -> None:
             raise ModelError(f"is {role}, which would be lost; give another name", file=path)
 
 
-def reason(error: Exception) -> str:
+def os_error_text(error: Exception) -> str:
     """The operating system's words for a failure, without the path."""
     return (getattr(error, "strerror", None) or str(error)).lower()
 
 
-def as_cell(text: str) -> str:
+def escape_formula(text: str) -> str:
     """`text` for a CSV cell: behind an apostrophe if a spreadsheet would take it for a formula."""
     return "'" + text if _FORMULA.match(text) else text
 
 
-def from_cell(cell: str) -> str:
-    """The inverse of `as_cell`."""
+def unescape_formula(cell: str) -> str:
+    """The inverse of `escape_formula`."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

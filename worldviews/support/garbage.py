@@ -14,7 +14,7 @@ _usual_thresholds = gc.get_threshold()
 
 
 @contextmanager
-def rare_collections() -> Iterator[None]:
+def infrequent_gc() -> Iterator[None]:
     """Collect seldom until the last such block has ended."""
     global _open_blocks, _usual_thresholds
     with _lock:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
-from worldviews.support.tables import printable
+from worldviews.support.tables import replace_control_chars
 
 
 class Stroke(NamedTuple):
@@ -100,13 +100,13 @@ def _warn_above_mermaid_limit(size: int, unit: str, *, most: int, setting: str) 
 def _dot_label(*lines: str) -> str:
     # Graphviz reads entities even in a plain label.
     escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;", "\n": " "})
-    return '"' + "\\n".join(printable(line).translate(escapes) for line in lines) + '"'
+    return '"' + "\\n".join(replace_control_chars(line).translate(escapes) for line in lines) + '"'
 
 
 def _mermaid_label(*lines: str) -> str:
     escaped = []
     for line in lines:
-        line = printable(line).replace("\n", " ")
+        line = replace_control_chars(line).replace("\n", " ")
         line = _MERMAID_COMMAND_START.sub(lambda start: start[0] + _WORD_JOINER, line)
         escaped.append(_MERMAID_RISKY_SIGN.sub(lambda sign: f"#{ord(sign[0])};", line))
     return '"' + "<br>".join(escaped) + '"'

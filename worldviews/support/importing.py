@@ -8,7 +8,7 @@ from typing import Any
 from worldviews.errors import ModelError, refuse
 
 
-def imported(target: str) -> Any:
+def import_object(target: str) -> Any:
     """The object that `module:name` stands for. Any failure to import it is a `ModelError`."""
     # A console script, unlike `python -m`, does not look for modules in the working folder.
     if not target.startswith("worldviews.") and os.getcwd() not in sys.path:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-Report = Callable[..., None]
+ReportProgress = Callable[..., None]
 
 DELAY_SECONDS = 0.5  # a command that is over sooner shows no bar
 HINT_SECONDS = 3.0  # a command that is over sooner gives no hint
@@ -47,7 +47,7 @@ def hint_if_slow(hint: str) -> None:
 
 
 @contextmanager
-def progress_bar(unit: str, total: float | None = None) -> Iterator[Report]:
+def progress_bar(unit: str, total: float | None = None) -> Iterator[ReportProgress]:
     """Gives `report(done, total=None)`, which takes the amount so far and, if it has changed, the total.
 
     The bar is gone when the block ends. Of blocks that overlap only the first draws, so a run shows its own

@@ -45,7 +45,7 @@ class Grid:
 Block = str | Grid
 
 
-def figure(value: Any) -> str:
+def format_value(value: Any) -> str:
     """A cell's text: counts in full, other numbers to about five digits, and a dash for none."""
     if value is None:
         return "-"
@@ -53,25 +53,25 @@ def figure(value: Any) -> str:
         return f"{value:,}"
     if isinstance(value, float):
         return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
-    return printable(str(value))
+    return replace_control_chars(str(value))
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """A count with its noun, as in `1 row` and `1,200 rows`."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def exact(time: float) -> str:
+def format_exact(time: float) -> str:
     """A time with all its digits, since one bit can be the whole difference."""
     return repr(time).removesuffix(".0")
 
 
-def printable(text: str) -> str:
+def replace_control_chars(text: str) -> str:
     """`text` without the control characters that would steer a terminal."""
     return _CONTROLS.sub("\ufffd", text)
 
 
-def write(blocks: Iterable[Block], file: IO[str]) -> None:
+def write_blocks(blocks: Iterable[Block], file: IO[str]) -> None:
     """Print lines and tables. In a terminal, tables fit its width."""
     from rich.console import Console
     from rich.segment import Segment, Segments
@@ -89,9 +89,9 @@ def write(blocks: Iterable[Block], file: IO[str]) -> None:
         if isinstance(block, Grid):
             pieces += _laid_out(block, console)
         elif isinstance(block, ModelLine) and not is_unicode(console.encoding):
-            pieces.append((printable(escaped(block)) + "\n", ""))
+            pieces.append((replace_control_chars(escaped(block)) + "\n", ""))
         else:
-            pieces.append((printable(block) + "\n", ""))
+            pieces.append((replace_control_chars(block) + "\n", ""))
     if console.is_terminal:
         console.print(Segments(Segment(text, styles[style]) for text, style in pieces), crop=False)
     else:
@@ -104,13 +104,13 @@ def _laid_out(grid: Grid, console: "Console") -> Iterator[_Piece]:
 
     def piece(cell: Any, style: str) -> _Piece:
         # A stand-in may be wider than its character, so it must be in place before the columns are measured.
-        return as_written(figure(cell), console.encoding), style
+        return as_written(format_value(cell), console.encoding), style
 
     header = [piece(heading, "bold") for heading in grid.header]
     body = [[piece(cell, "dim" if isinstance(cell, Dim) else "") for cell in row] for row in grid.rows]
     widths = _column_widths([header, *body], console.width)
     if grid.title:
-        yield printable(grid.title), "bold"
+        yield replace_control_chars(grid.title), "bold"
         yield "\n", ""
     yield from _row_pieces(grid, header, widths, console)
     rule = "-" if console.options.ascii_only else "─"
@@ -164,7 +164,7 @@ def _row_pieces(grid: Grid, row: list[_Piece], widths: list[int], console: "Cons
 
 def to_text(blocks: Iterable[Block]) -> str:
     text = io.StringIO()
-    write(blocks, text)
+    write_blocks(blocks, text)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
@@ -183,7 +183,7 @@ def _html_table(grid: Grid) -> str:
             style = f"text-align:{grid.alignment(column)}"
             if isinstance(cell, Dim):
                 style += ";opacity:.6"
-            elements.append(f'<{tag} style="{style}">{_html_text(figure(cell))}</{tag}>')
+            elements.append(f'<{tag} style="{style}">{_html_text(format_value(cell))}</{tag}>')
         return f"<tr>{''.join(elements)}</tr>"
 
     caption = f"<caption>{_html_text(grid.title)}</caption>" if grid.title else ""
@@ -193,7 +193,7 @@ def _html_table(grid: Grid) -> str:
 
 def _html_text(text: str) -> str:
     # Some notebooks look for pairs of dollar signs within one text node, whatever its class.
-    return html.escape(printable(text)).replace("$", "<span>$</span>")
+    return html.escape(replace_control_chars(text)).replace("$", "<span>$</span>")
 
 
 class Displayed:

@@ -5,7 +5,7 @@ import math
 from worldviews.model import EXIT, Station
 from worldviews.model.facts import breakdown_of, places
 from worldviews.streams import Clock
-from worldviews.support.tables import figure
+from worldviews.support.tables import format_value
 from worldviews.theory.moments import constant_of
 from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.solution import Flow, SolvedStation
@@ -66,7 +66,7 @@ def _check_none_wait(station: Station, path: tuple[str, ...], source: str, gap: 
             outcome = "no formula here says which jobs it turns away"
         else:
             outcome = "its queue grows for ever"
-        raise NotExactError(path, f"its load is {figure(load)}, above 1, so {outcome}")
+        raise NotExactError(path, f"its load is {format_value(load)}, above 1, so {outcome}")
     fully_loaded = load > 1 - 1e-6
     in_whole_ticks = work.is_integer() and gap.is_integer()
     if fully_loaded and not in_whole_ticks:

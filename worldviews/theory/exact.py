@@ -9,7 +9,7 @@ from worldviews.errors import key_path
 from worldviews.model import Model
 from worldviews.model.loading import loaded
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, Displayed, Grid, figure
+from worldviews.support.tables import Block, Displayed, Grid, format_value
 from worldviews.theory.closed_network import is_closed, solve_closed
 from worldviews.theory.deterministic import is_deterministic, solve_deterministic
 from worldviews.theory.network import Network, NotExactError
@@ -59,7 +59,7 @@ class Theory(Displayed):
         blocks: list[Block] = [Grid(title, ["statistic", "exact"], rows)]
         for way, chances in ways.items():
             for name, chance in chances.items():
-                blocks.append(f"An arrival at {name} {way} with probability {figure(chance)}.")
+                blocks.append(f"An arrival at {name} {way} with probability {format_value(chance)}.")
         if self.reasons:
             blocks += ["No exact theory applies to the rest:", *_reason_lines(self)]
         return blocks

@@ -15,7 +15,7 @@ from collections.abc import Mapping
 
 from worldviews.model import Breakdown
 from worldviews.model.facts import breakdown_of, impatient, places
-from worldviews.support.tables import figure
+from worldviews.support.tables import format_value
 from worldviews.theory import formulas
 from worldviews.theory.formulas import JobClass
 from worldviews.theory.moments import constant_of, is_exponential, is_independent, moments
@@ -200,7 +200,7 @@ def _some_leave_unserved(network: Network, name: str) -> bool:
 
 def _check_stable(name: str, load: float) -> None:
     if not load < formulas.JUST_BELOW_ONE:  # written so that NaN is refused too
-        problem = f"its load is {figure(load)}, not below 1, so its queue has no long-run mean"
+        problem = f"its load is {format_value(load)}, not below 1, so its queue has no long-run mean"
         raise NotExactError(("stations", name), problem)
 
 

@@ -11,14 +11,14 @@ from contextlib import suppress
 from itertools import chain, dropwhile, islice
 from typing import IO, Any
 
-from worldviews.datafiles.delimited import DELIMITERS, DelimitedText, too_wide
-from worldviews.datafiles.numbers import marks_shown, number
-from worldviews.datafiles.options import TOP
+from worldviews.datafiles.delimited import DELIMITERS, DelimitedText, too_many_cells_message
+from worldviews.datafiles.numbers import evident_decimal_marks, parse_number
+from worldviews.datafiles.options import SAMPLE_ROWS
 from worldviews.datafiles.table import Row
 from worldviews.errors import ModelError, show, suggest
 from worldviews.rules import limits
 from worldviews.rules.records import EVENTS, ON
-from worldviews.support.files import StrPath, as_cell, from_cell, reason, unicode_encoding
+from worldviews.support.files import StrPath, detect_encoding, escape_formula, os_error_text, unescape_formula
 from worldviews.support.progress import progress_bar
 from worldviews.trace.recorder import JOB_BOUND, SERVER_BOUND
 from worldviews.trace.records import MOST_OWN_EVENTS, Names, Record
@@ -48,7 +48,7 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
     except UnicodeError:
         raise ModelError("is cut short or is not text; save it as UTF-8", file=os.fspath(path)) from None
     except (OSError, ValueError) as error:
-        raise ModelError(f"cannot be read: {reason(error)}", file=os.fspath(path)) from None
+        raise ModelError(f"cannot be read: {os_error_text(error)}", file=os.fspath(path)) from None
 
 
 def read_trace(path: StrPath, names: Names | None = None) -> Trace:
@@ -58,7 +58,7 @@ def read_trace(path: StrPath, names: Names | None = None) -> Trace:
 
 def parse_records(raw: io.BufferedReader, names: Names | None, *, is_json: bool = False) -> Iterator[Record]:
     """The records of an open file or pipe."""
-    encoding = unicode_encoding(raw.peek(512))
+    encoding = detect_encoding(raw.peek(512))
     if is_json:
         return _records(json_rows(io.TextIOWrapper(raw, encoding)), list(Record._fields), names, "record")
     text = DelimitedText(raw, encoding, trace=True)
@@ -151,7 +151,7 @@ def _find_header(text: DelimitedText) -> tuple[str, Row]:
     """The delimiter, and the header with its names in plain form. Lines above it are titles."""
     closest: list[str] = []  # the most fields that any line has had, for the error
     for delimiter in reversed(DELIMITERS):
-        for line, cells in text.sample(delimiter, TOP):
+        for line, cells in text.sample(delimiter, SAMPLE_ROWS):
             header = [cell if _is_value(cell) else cell.lstrip("# ").lower() for cell in map(_plain, cells)]
             found = [field for field in Record._fields if field in header]
             if len(found) == len(Record._fields):
@@ -170,7 +170,7 @@ def _below(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tuple[i
     width = len(header.cells)
     for row in dropwhile(lambda row: row.number <= header.number, text.rows(delimiter)):
         if "".join(row.cells[width:]).strip():
-            raise ModelError(too_wide(row, header, delimiter, "line"))
+            raise ModelError(too_many_cells_message(row, header, delimiter, "line"))
         yield row.number, row.cells[:width] + [""] * (width - len(row.cells))
 
 
@@ -202,7 +202,7 @@ class _Vocabulary(dict[str, str | None]):
         return name
 
     def _name(self, cell: str) -> str | None:
-        name = from_cell(_plain(cell))
+        name = unescape_formula(_plain(cell))
         if not name:
             if self._kind == "source":
                 return None
@@ -214,7 +214,7 @@ class _Vocabulary(dict[str, str | None]):
             if len(self._seen) > self._most:
                 raise ValueError(f"is one {self._kind} too many; the limit is {self._most:,}")
             return name
-        for exact in (from_cell(cell), name):
+        for exact in (unescape_formula(cell), name):
             if exact in self._known:
                 return exact
         alike = [known for known in self._known if _folded(known) == _folded(name)]
@@ -227,7 +227,7 @@ class _Numbers:
     """Reads numbers with the decimal mark that `times` show. `1,234` is refused if they show none."""
 
     def __init__(self, times: Sequence[str]):
-        self._mark = next(marks_shown(map(_plain, times)), "")
+        self._mark = next(evident_decimal_marks(map(_plain, times)), "")
 
     def time(self, cell: str) -> float:
         time = self._number(cell)
@@ -256,8 +256,8 @@ class _Numbers:
         if self._mark != "," and cell.isascii() and cell.replace(".", "", 1).isdigit():
             return float(cell)  # as programs write it
         text = _plain(cell).removeprefix("'")
-        value = number(text, self._mark or ".")
-        if not self._mark and "," in text and (with_comma := number(text, ",")) is not None:
+        value = parse_number(text, self._mark or ".")
+        if not self._mark and "," in text and (with_comma := parse_number(text, ",")) is not None:
             if value is not None:
                 raise ValueError(f"can be read in two ways; write {value:.0f} or use a decimal point")
             return with_comma
@@ -315,7 +315,7 @@ def _json_cells(record: Any, count: int) -> list[str]:
     values = record["values"] if isinstance(record.get("values"), dict) else {}
     if any(isinstance(item, dict | list) for item in (*fields, *values.values())):
         raise ModelError(f"record {count} {problem}")
-    cells = ["" if field is None else as_cell(str(field)) for field in fields]
+    cells = ["" if field is None else escape_formula(str(field)) for field in fields]
     for name, value in values.items():
         if value is None:
             cells += [name, ""]

@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import IO
 
-from worldviews.support.files import StrPath, as_cell, whole_file
+from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.trace.recorder import Sink
 from worldviews.trace.records import Names, OpenNames, Record, Records, Values
 
@@ -37,7 +37,7 @@ def _spelled(names: Names, spell: Callable[[str], str], no_source: str) -> tuple
 def json_file(path: StrPath, names: Names) -> Iterator[Sink]:
     spell = cache(json.dumps)
     separator = "\n"  # no comma comes before the first record
-    with whole_file(path) as file:
+    with atomic_write(path) as file:
 
         def write(records: Records) -> None:
             nonlocal separator
@@ -60,7 +60,7 @@ def json_file(path: StrPath, names: Names) -> Iterator[Sink]:
 @contextmanager
 def csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
     lines = _CsvLines(names)
-    with whole_file(path) as file:
+    with atomic_write(path) as file:
         if isinstance(names, OpenNames):
             yield from _after_the_run(file, lines)
         else:
@@ -95,7 +95,7 @@ class _CsvLines:
     def __init__(self, names: Names):
         self.value_names: dict[str, None] = {}  # this is a set that keeps its order
         self._names = names
-        self._spell = cache(lambda name: quoted(as_cell(name)))
+        self._spell = cache(lambda name: quoted(escape_formula(name)))
 
     def header(self) -> str:
         value_columns = [quoted(VALUE_COLUMN + name) for name in self.value_names]

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from worldviews.datafiles import times as reading
-from worldviews.datafiles.columns import logged, read_column
-from worldviews.datafiles.dates import clock_time, is_date
+from worldviews.datafiles.columns import announce_and_wrap, read_column
+from worldviews.datafiles.dates import is_date, parse_time
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.datafiles.table import Column
@@ -79,7 +79,7 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
     if arrivals is None:
         arrivals, reason = kind_of_column(cells, has_periods=bool(every or observed))
     if not arrivals:
-        values = np.array(logged(cells, reading.durations(cells)))
+        values = np.array(announce_and_wrap(cells, reading.durations(cells)))
         _check_count(len(values), FEWEST)
         _refuse_given({"every": every, "observed": observed}, "is for arrival times, and these are durations")
         source = {key: value for key, value in keys.items() if key in FILE_KEYS and value is not None}
@@ -92,7 +92,7 @@ def _logged_arrivals(cells: Column, every: float | None, observed: str | None, *
     sorts_unasked = may_sort and may_be_sorted(cells)  # a log is often written as people leave
     if sorts_unasked:
         cells = _with_options(cells, sort=True)
-    values = np.array(logged(cells, _arrival_times(cells)))
+    values = np.array(announce_and_wrap(cells, _arrival_times(cells)))
     order = np.argsort(values, kind="stable")
     times = values[order]
     _check_times(times)
@@ -139,7 +139,7 @@ def _is_plain(column: Column) -> bool:
     if options.dates is not None or options.clock not in (None, "number"):
         return False
     first = column.part(options.names[0])[0] if options.names else column[0]
-    return is_number(first) or not (is_date(first) or clock_time(first) is not None)
+    return is_number(first) or not (is_date(first) or parse_time(first) is not None)
 
 
 def _refuse_given(keys: Mapping[str, Any], problem: str) -> None:

@@ -36,7 +36,7 @@ from worldviews.experiments.fitting.observed_hours import (
 from worldviews.experiments.fitting.rounding import exact_sixtieths
 from worldviews.model.sources_and_stations import Profile
 from worldviews.streams.clock import Floats
-from worldviews.support.tables import Block, figure
+from worldviews.support.tables import Block, format_value
 
 FEWEST = 5  # values that a fit needs
 _MOST_PERIODS = 2000
@@ -72,7 +72,7 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
     warnings = []
     if observed is not None:
         spans = stated_numbers(observed)
-        check_inside(times, spans, observed, figure)
+        check_inside(times, spans, observed, format_value)
     else:
         begins_late = times[0] > 10 * np.diff(times)[:20].mean()
         spans = [Span(float(times[0]) if begins_late else 0.0, float(times[-1]))]
@@ -97,7 +97,7 @@ def along_the_log(times: Floats, every: float | None, observed: str | None) -> A
     listed = ", ".join(f"{span.start:.10g} to {span.end:.10g}" for span in spans)
     account: list[Block] = [
         f"Taken as observed: {listed}.",
-        f"{len(times):,} arrivals in a time of {figure(total)}: a rate of {figure(rate)}.",
+        f"{len(times):,} arrivals in a time of {format_value(total)}: a rate of {format_value(rate)}.",
     ]
     return Arrivals(
         gaps=np.diff(exact_sixtieths(times))[in_one_span(times, spans)],
@@ -148,7 +148,7 @@ def by_time_of_day(
         basis += f", as the mean of {len(hours.days):,} days"
     account = hours_table(hours, calendar)
     account.append(
-        f"{len(times):,} arrivals in {figure(total / 60)} hours observed: {rate * 60:.4g} an hour."
+        f"{len(times):,} arrivals in {format_value(total / 60)} hours observed: {rate * 60:.4g} an hour."
     )
     if observed is None:
         account.append("If every day had other hours, give them, as in --observed 8:30-12:00,13:00-17:00.")

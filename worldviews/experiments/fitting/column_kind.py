@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from worldviews.datafiles.dates import clock_time, is_date, says_half
-from worldviews.datafiles.moments import COUNTS
-from worldviews.datafiles.numbers import is_number, number
+from worldviews.datafiles.dates import has_am_or_pm, is_date, parse_time
+from worldviews.datafiles.moments import NUMERIC_DATE_FORMATS
+from worldviews.datafiles.numbers import is_number, parse_number
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError
 
@@ -81,7 +81,7 @@ def _is_dated(column: Column) -> bool:
 
 def _is_date_and_time(column: Column) -> bool:
     day, time, *_ = column[0]
-    if column.options.dates in COUNTS and is_number(day):
+    if column.options.dates in NUMERIC_DATE_FORMATS and is_number(day):
         # A spreadsheet may hold the time as a fraction of a day.
         return _clock_cell(column, time) is not None or _as_number(time) < 1
     return is_date(day) and not is_date(time)
@@ -146,17 +146,17 @@ def _sample(column: Column) -> list[float]:
 
 def _as_number(cell: Any) -> float:
     """The number in `cell` with either decimal mark, or 0 if it holds none."""
-    return number(cell, ".") or number(cell, ",") or 0.0
+    return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
 
 
 def _clock_cell(column: Column, cell: Any) -> timedelta | None:
-    return None if column.options.clock == "number" else clock_time(cell, column.options.clock)
+    return None if column.options.clock == "number" else parse_time(cell, column.options.clock)
 
 
 def _may_be_times_of_day(column: Column, seconds: Sequence[float]) -> bool:
     if _clock_cell(column, column[0]) is None:
         return False
-    if says_half(column[0]):
+    if has_am_or_pm(column[0]):
         return True
     return bool(np.quantile(seconds, 0.9) >= _MORNING and max(seconds) < _LATEST_TIME)
 

@@ -18,7 +18,7 @@ from worldviews.experiments.fitting.observed_hours import (
     unlikely_gaps,
 )
 from worldviews.streams.clock import Floats
-from worldviews.support.tables import Block, Grid, counted
+from worldviews.support.tables import Block, Grid, format_count
 
 _MOST_LISTED = 12
 _FEW_A_DAY = 10  # fewer arrivals than this in a day leave the hours in doubt
@@ -70,10 +70,10 @@ def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
     blocks: list[Block] = [Grid("Taken as observed", ["hours", "days", "which"], rows, notes=1)]
     unlisted = sum(len(alike[usual]) for usual in commonest[_MOST_LISTED:])
     if unlisted:
-        blocks.append(f"--json also lists the hours of {counted(unlisted, 'other day')}.")
+        blocks.append(f"--json also lists the hours of {format_count(unlisted, 'other day')}.")
     left_out = max(hours.days) - min(hours.days) + 1 - len(hours.days)
     if left_out:
-        blocks.append(f"Left out: {counted(left_out, 'day')} without an arrival.")
+        blocks.append(f"Left out: {format_count(left_out, 'day')} without an arrival.")
     return blocks
 
 
@@ -119,7 +119,9 @@ def check_inside(times: Floats, spans: list[Span], observed: str, show: Callable
     places = np.searchsorted(starts, times, side="right") - 1
     outside = times[(places < 0) | (times > ends[places])]
     if len(outside):
-        problem = f"leaves out {counted(len(outside), 'arrival')}, the first at {show(float(outside[0]))}"
+        problem = (
+            f"leaves out {format_count(len(outside), 'arrival')}, the first at {show(float(outside[0]))}"
+        )
         raise refuse(observed, f"{problem}; widen it, or leave out those rows", "observed")
 
 
@@ -153,7 +155,7 @@ def doubts(hours: Hours, minutes: Floats, resolution: float, calendar: Calendar)
     if hours.breaks:
         first = hours.breaks[0]
         found.append(
-            f"{counted(len(hours.breaks), 'silence')} within a day, as from {calendar.moment(first.start)} "
+            f"{format_count(len(hours.breaks), 'silence')} within a day, as from {calendar.moment(first.start)} "
             f"to {clock(first.end)}, counted as not observed; if somebody did watch, the rate is too high"
         )
     different_hours = {tuple(spans) for spans in hours.days.values()}

@@ -15,7 +15,7 @@ from worldviews.model.guessing import written
 from worldviews.model.sources_and_stations import Profile
 from worldviews.model.table import plain
 from worldviews.streams.clock import Floats
-from worldviews.support.tables import Block, Displayed, Grid, ModelLine, figure
+from worldviews.support.tables import Block, Displayed, Grid, ModelLine, format_value
 from worldviews.theory.moments import moments
 
 _FEW = 30  # fewer values than this cannot tell distributions apart
@@ -151,7 +151,7 @@ class Fit(Displayed):
                 'independently, so its queues may be wrong; dist = "sequence" replays them in order'
             )
         if abs(self.drift) > limit:
-            first, second = (figure(float(half.mean())) for half in np.array_split(self.values, 2))
+            first, second = (format_value(float(half.mean())) for half in np.array_split(self.values, 2))
             warnings.append(
                 f"the values drift, from a mean of {first} in the first half to {second} in the second"
             )
@@ -240,7 +240,7 @@ class Fit(Displayed):
         what = "gaps between arrival times" if self._arrivals else "durations"
         if self._unit:
             what += f" in {self._unit}"
-        summary = ", ".join(f"{name} {figure(value)}" for name, value in self._summary().items())
+        summary = ", ".join(f"{name} {format_value(value)}" for name, value in self._summary().items())
         blocks.append(f"{len(self.values):,} {what}: {summary}.")
         if self.candidates:
             header = ["distribution", "BIC above best", "distance", "p", "fits", "parameters"]

@@ -17,7 +17,7 @@ from worldviews.model import Model
 from worldviews.model.facts import balks, breakdown_of, impatient, interruptions, when_full
 from worldviews.rules import fields, limits
 from worldviews.rules import records as r
-from worldviews.support.tables import exact
+from worldviews.support.tables import format_exact
 from worldviews.trace.records import Names, Records
 
 _EVENTS_WITHOUT_JOB = (r.FAIL, r.REPAIR_START, r.REPAIR_END, r.ON, r.OFF)
@@ -154,7 +154,7 @@ class Auditor:
             raise FatalViolation("time", "a time must be a finite number")
         latest = self._rows[0].time if self._rows else self._timers.time
         if row.time < latest:
-            raise FatalViolation("time", f"time goes back from {exact(latest)}")
+            raise FatalViolation("time", f"time goes back from {format_exact(latest)}")
         if not self._has_known_names(row):
             problem = "the next record has an event, station or source that the model does not know"
             raise FatalViolation("form", problem)
@@ -219,11 +219,13 @@ class Auditor:
             self._ending = find_ending(self._model, self._replay, changed=[])
         self._row = first
         if self._ending is not None and self._ending.certain:
-            raise FatalViolation("ending", f"the run ended at {exact(timers.time)}, {self._ending.how}")
+            raise FatalViolation(
+                "ending", f"the run ended at {format_exact(timers.time)}, {self._ending.how}"
+            )
         overdue = timers.move_to(first.time)
         until = timers.clock.time(self._until)
         if timers.now - timers.margin(timers.now) > self._until and timers.time > until:
-            raise FatalViolation("ending", f"the run ends at {exact(until)}")
+            raise FatalViolation("ending", f"the run ends at {format_exact(until)}")
         for timer in overdue:
             self._flag("timing", f"{timer} was due {timers.when(timer)}", timer.step)
 

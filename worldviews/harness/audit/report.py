@@ -13,7 +13,7 @@ from worldviews.harness.waivers import NO_WAIVERS, Waivers, Words
 from worldviews.model import Model
 from worldviews.model.loading import prepare
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, Displayed, Grid, exact
+from worldviews.support.tables import Block, Displayed, Grid, format_exact
 from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record
@@ -46,7 +46,9 @@ class Audit(Displayed):
         waived = [f"Waived: {self.waived}."] if self.waived else []
         if self.passed:
             return [f"passed: {self.records:,} records are a run of {terms}.", *waived]
-        rows = [[exact(found.time), found.place, found.rule, found.problem] for found in self.violations]
+        rows = [
+            [format_exact(found.time), found.place, found.rule, found.problem] for found in self.violations
+        ]
         blocks: list[Block] = [
             f"FAILED: {self.records:,} records are not a run of {terms}.",
             *waived,

@@ -15,7 +15,7 @@ from worldviews.harness.audit.violations import FatalViolation
 from worldviews.model import Model
 from worldviews.rules.steps import timed_order
 from worldviews.streams import Clock
-from worldviews.support.tables import exact
+from worldviews.support.tables import format_exact
 
 
 class Span(NamedTuple):
@@ -166,7 +166,7 @@ class Timers:
         low = self.clock.time(max(timer.earliest, 0.0))
         high = self.clock.time(max(timer.latest, 0.0))
         if low == high:
-            return f"at {exact(low)}"
+            return f"at {format_exact(low)}"
         if high - low < 100 * _RELATIVE_ROUNDING * high:  # the bounds differ only by rounding
             return f"at {(low + high) / 2:.8g}"
         if high == math.inf:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from worldviews.stats.display import describe
-from worldviews.support.tables import exact
+from worldviews.support.tables import format_exact
 from worldviews.trace.records import Record
 
 
@@ -27,7 +27,7 @@ class Violation:
         return f"after record {self.index:,}" if self.index else "before any record"
 
     def __str__(self) -> str:
-        return f"time {exact(self.time)}, {self.place}: {self.rule}: {self.problem}"
+        return f"time {format_exact(self.time)}, {self.place}: {self.rule}: {self.problem}"
 
 
 # A check calls `flag(rule, problem)` or `flag(rule, problem, step)` to report a violation and go on.

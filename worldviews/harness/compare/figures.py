@@ -13,7 +13,7 @@ from worldviews.model import Model, Station
 from worldviews.rules import records as r
 from worldviews.stats.statistics import Statistics, flatten, places
 from worldviews.support.rounding import nearly_equal
-from worldviews.support.tables import exact
+from worldviews.support.tables import format_exact
 from worldviews.trace.records import Records
 
 Moved = dict[str, tuple[float | None, float | None]]
@@ -136,8 +136,8 @@ class GradedStatistics:
     def _share(self, value: float, near: Mapping[str, float | None], stem: str, limit: float) -> Figure:
         """The share within `limit`, which may lie anywhere between the shares at the `near` limits."""
         error = 2 * self._waivers.tolerance
-        lowest = near[stem + exact(limit - error)] if limit >= error else 0
-        highest = near[stem + exact(limit + error)]
+        lowest = near[stem + format_exact(limit - error)] if limit >= error else 0
+        highest = near[stem + format_exact(limit + error)]
         return Figure(value, below=value - (lowest or 0), above=(highest or 0) - value)
 
     def _without_server_numbers(self, figures: dict[str, Figure]) -> dict[str, Figure]:

@@ -35,7 +35,7 @@ from worldviews.rules.records import EXIT
 from worldviews.runner import simulate
 from worldviews.streams import Clock, Draws
 from worldviews.support.progress import progress_bar
-from worldviews.support.tables import exact
+from worldviews.support.tables import format_exact
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Record, Records, by_kind
 
@@ -140,7 +140,7 @@ class Trajectory:
         if sound.all():
             return records
         first = int(sound.argmin())
-        where = f"{exact(float(times[first]))} in record {self.records + first + 1:,}"
+        where = f"{format_exact(float(times[first]))} in record {self.records + first + 1:,}"
         self.fail(Cause.BACK_IN_TIME, f"went back in time, to {where}", first)
         return records[:first]
 
@@ -364,7 +364,7 @@ class KernelTrajectory(RunningTrajectory):
                 self._end = min(self._end, float(exits[-1]))
         if records.time[-1] > self._end + self._tolerance:
             first = int((records.time > self._end + self._tolerance).argmax())
-            late, end = exact(float(records.time[first])), exact(self._end)
+            late, end = format_exact(float(records.time[first])), format_exact(self._end)
             self.fail(Cause.OVERRAN, f"ran long: it wrote a record at {late}, after the end at {end}", first)
 
     def report(self) -> KernelRun:

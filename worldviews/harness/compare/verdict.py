@@ -15,7 +15,7 @@ from worldviews.harness.audit.violations import Violation
 from worldviews.harness.waivers import NO_WAIVERS, Grade, Waivers
 from worldviews.stats.display import describe, describe_values, record_cells, statistics_tables
 from worldviews.stats.returned import describe_deadlock
-from worldviews.support.tables import Block, Dim, Displayed, Grid, counted, exact
+from worldviews.support.tables import Block, Dim, Displayed, Grid, format_count, format_exact
 from worldviews.trace.records import Record
 
 GRADE_WORDS = {
@@ -330,7 +330,7 @@ def _figures_lines(verdict: Verdict) -> list[Block]:
     if most == 0:
         return ["Compared no figures, since no two programs return a statistic under one name."]
     if fewest == most:
-        return [f"Compared {counted(most, 'figure')} that they return."]
+        return [f"Compared {format_count(most, 'figure')} that they return."]
     return [f"Compared {fewest:,} to {most:,} figures that they return, depending on the pair."]
 
 
@@ -404,7 +404,7 @@ def _disagreement(verdict: Verdict, who: str) -> str:
     failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
     explanation = pair.explanation
     if explanation and explanation.states:
-        time = exact(explanation.time)
+        time = format_exact(explanation.time)
         # A kernel that failed with no record to show here has only stopped, and has not taken another course.
         broke_off = any(explanation.records.get(name) is None for name in failed)
         if broke_off:
@@ -450,7 +450,7 @@ def _parting_tables(parting: Explanation, difference: Difference | None) -> list
     blocks: list[Block] = [Grid("First difference in state", ["", *Record._fields], rows, labels=7)]
     blocks += [f"{name} wrote that record at {origin}." for name, origin in parting.origins.items()]
     if difference and difference.time < parting.time:
-        where = f"record {difference.index + 1:,}, at time {exact(difference.time)}"
+        where = f"record {difference.index + 1:,}, at time {format_exact(difference.time)}"
         blocks.append(f"The records differ earlier, from {where}, but not the states.")
     return blocks
 
@@ -491,7 +491,7 @@ def explanation_tables(pair: Pair) -> list[Block]:
         return _moved_tables(pair)
     parted = explanation.states or pair.grade == Grade.DIFFERENT
     what = "part" if parted else "take different orders to the same state"
-    blocks: list[Block] = [f"{pair.first} and {pair.second} {what} at time {exact(explanation.time)}."]
+    blocks: list[Block] = [f"{pair.first} and {pair.second} {what} at time {format_exact(explanation.time)}."]
     if len(explanation.tied) > 1:
         blocks.append("Steps tied there: " + "; ".join(map(describe, explanation.tied[:_MOST_ROWS])) + ".")
     columns = [map(describe, explanation.orders[name]) for name in names]

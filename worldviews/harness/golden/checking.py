@@ -25,7 +25,7 @@ from worldviews.programs import AnyModel, Programs, programs_of
 from worldviews.rules.records import EVENTS
 from worldviews.stats.returned import returned_statistics
 from worldviews.support.files import StrPath
-from worldviews.support.tables import Block, Displayed, Grid, exact
+from worldviews.support.tables import Block, Displayed, Grid, format_exact
 
 _LAST_BITS = "this machine's maths library rounds differently; on draws cut to 24 bits the run is identical"
 
@@ -51,9 +51,9 @@ class Change:
 
     def __str__(self) -> str:
         if self.last_record is None or self.end is None:
-            return f"goes on after its last pinned record, at time {exact(self.start)}"
+            return f"goes on after its last pinned record, at time {format_exact(self.start)}"
         if self.first_record == self.last_record:
-            return f"first differs in record {self.first_record:,}, pinned at time {exact(self.end)}"
+            return f"first differs in record {self.first_record:,}, pinned at time {format_exact(self.end)}"
         times = f"between times {self.start:.8g} and {self.end:.8g}"
         return f"first differs {times}, in records {self.first_record:,} to {self.last_record:,}"
 

@@ -20,7 +20,7 @@ from worldviews.programs import Programs
 from worldviews.rules import fields, limits
 from worldviews.rules.records import EVENTS
 from worldviews.runner import prepare
-from worldviews.support.files import StrPath, read_text, whole_file
+from worldviews.support.files import StrPath, atomic_write, read_text
 
 FORMAT = 3  # a file has the lowest format that can hold its pins, so that older versions read it if they can
 _FORMAT_OF_KEY = {"waived": 2, "native": 2, "rules": 2, "kernel": 3, "statistics": 3}
@@ -121,7 +121,7 @@ def check_replaceable(path: StrPath) -> None:
 
 def write_pins(pins: list[Pin], path: StrPath) -> None:
     number = max(pin.format for pin in pins)
-    with whole_file(path) as file:
+    with atomic_write(path) as file:
         file.write(f'{{"{_KEY}": {number}, "recorded_by": {_compact(_version())}, "pins": [\n')
         file.write(",\n".join(map(_pin_text, pins)) + "\n]}\n")
 

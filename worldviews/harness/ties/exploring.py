@@ -23,7 +23,7 @@ from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
 from worldviews.runner import Runnable, Simulation, runnable, select_program
 from worldviews.stats.statistics import flatten
-from worldviews.support.progress import Report, progress_bar
+from worldviews.support.progress import ReportProgress, progress_bar
 from worldviews.support.rounding import nearly_equal
 
 BUDGET = 5_000
@@ -191,7 +191,7 @@ class _StateSearch:
         # For each state so far, the states that follow it, and by how many different steps.
         self._successors: dict[bytes, list[tuple[bytes, int]]] = {}
 
-    def run(self, report: Report) -> _Coverage:
+    def run(self, report: ReportProgress) -> _Coverage:
         root = self._run.fingerprint()
         self._successors[root] = []
         try:
@@ -253,7 +253,7 @@ class _StateSearch:
 # Searching a program
 
 
-def _replay(programs: Programs, budget: int, extremes: _Extremes, report: Report) -> _Coverage:
+def _replay(programs: Programs, budget: int, extremes: _Extremes, report: ReportProgress) -> _Coverage:
     """Run each order from the start, those with fewest departures first. Each counts as one state."""
     # One run can lead to very many further orders, so the frontier holds an iterator of them for each run.
     frontier: deque[Iterator[_Departures]] = deque([iter([_OWN_ORDER])])

@@ -9,7 +9,7 @@ from worldviews.harness.ties.choosing import ChoosingKernels, Step, choosing, st
 from worldviews.model import Model
 from worldviews.runner import Result, Runnable, Simulation, run, simulate
 from worldviews.streams import Clock
-from worldviews.support.tables import Block, Displayed, Grid, counted, exact
+from worldviews.support.tables import Block, Displayed, Grid, format_count, format_exact
 from worldviews.trace.records import Records
 from worldviews.trace.trace import Trace
 
@@ -162,9 +162,9 @@ class TieStudy(Displayed):
         else:
             answer = "ORDER MATTERS" if self.matters else "ORDER DOES NOT MATTER"
             count = f"{self.orders:,}" if self.orders < 10**12 else f"10^{math.log10(self.orders):.1f}"
-            method = f"Exhaustive: all {count} orders, through {counted(self.states, 'distinct state')}."
+            method = f"Exhaustive: all {count} orders, through {format_count(self.states, 'distinct state')}."
         blocks: list[Block] = [
-            f"{answer}: timed steps tie at {counted(self.tied_instants, 'instant')} ({subject}).",
+            f"{answer}: timed steps tie at {format_count(self.tied_instants, 'instant')} ({subject}).",
             method,
         ]
         if self.matters:
@@ -199,7 +199,7 @@ def _choices_as_dicts(order: Order) -> list[dict[str, Any]]:
 
 def _choices_in_words(order: Order) -> list[str]:
     lines = [
-        f"  at {exact(choice.time)}, {choice.step} goes before {', '.join(choice.ahead_of)}"
+        f"  at {format_exact(choice.time)}, {choice.step} goes before {', '.join(choice.ahead_of)}"
         for choice in order.choices[:_MOST_CHOICES_SHOWN]
     ]
     if len(order.choices) > _MOST_CHOICES_SHOWN:

@@ -26,7 +26,7 @@ from worldviews.stats.ledger.structs import (
     TALLIES_PER_RECORD,
     Sums,
 )
-from worldviews.support.tables import exact
+from worldviews.support.tables import format_exact
 from worldviews.trace.records import DTYPES, Records
 
 Integers = NDArray[np.integer]
@@ -170,9 +170,7 @@ class Ledger:
         names, stations = list(self._model.stations), self.tables.rows("stations")
         if is_bad.any():
             index = int(is_bad.argmax())
-            problem = (
-                f"has the time {exact(float(times[index]))}; times are finite, from 0, and never go back"
-            )
+            problem = f"has the time {format_exact(float(times[index]))}; times are finite, from 0, and never go back"
         elif not 0 <= event < KNOWN_EVENTS:
             kind = EVENTS[event] if 0 <= event < len(EVENTS) else event
             problem = f"cannot be counted: the statistics do not know records of kind {kind}"
@@ -232,7 +230,7 @@ class Ledger:
         last = periods_before(time, self._every) + 2
         self._add_periods([float(self._every * count) for count in range(first, last + 1)])
         if self.tables.array("period_ends")[-1] <= time:
-            raise ModelError(f"is too short for the clock to count at time {exact(time)}", ("every",))
+            raise ModelError(f"is too short for the clock to count at time {format_exact(time)}", ("every",))
 
     def _add_periods(self, ends: list[float]) -> None:
         tables, sums = self.tables, self.tables.root

@@ -7,8 +7,8 @@ from typing import IO, Any
 from worldviews.errors import refuse, suggest
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import Runnable, opened, runnable
-from worldviews.support.files import StrPath, as_cell, whole_file
-from worldviews.support.tables import Block, Displayed, Grid, exact
+from worldviews.support.files import StrPath, atomic_write, escape_formula
+from worldviews.support.tables import Block, Displayed, Grid, format_exact
 from worldviews.views.by_hand.rows import AnyRow, ProgramRow, ProgramRowWriter, RowSink, RowWriter
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Probe, Watcher, brief, checked_window
@@ -61,7 +61,7 @@ class HandTable(Displayed):
         return [Grid(self.title, header, body, labels=2, notes=len(note_headings)), self.key]
 
     def to_csv(self, path: StrPath) -> None:
-        with whole_file(path) as file:
+        with atomic_write(path) as file:
             write = CsvRows(file)
             for row in self.rows:
                 write(row)
@@ -89,19 +89,19 @@ def _csv_columns(row: AnyRow) -> list[tuple[str, object]]:
     """The heading and the value of each column."""
     columns: list[tuple[str, object]] = [
         ("time", row.time),
-        ("event", as_cell(row.event)),
-        ("subject", as_cell(row.subject)),
+        ("event", escape_formula(row.event)),
+        ("subject", escape_formula(row.subject)),
     ]
     for heading, value in zip(row.headings, row.figures, strict=True):
-        columns.append((as_cell(heading), value))
+        columns.append((escape_formula(heading), value))
     if len(row.stations) > 1:  # a lone station's figures are the totals
         for name, (queue, busy) in row.stations.items():
             columns += [(f"queue {name}", queue), (f"busy {name}", busy)]
     columns += [(f"free {name}", units) for name, units in row.free.items()]
     columns += [(f"on duty {name}", servers) for name, servers in row.on_duty.items()]
     if row.records is not None:
-        columns.append(("records", as_cell(" | ".join(row.records))))
-    columns.append(("pending", as_cell(" | ".join(row.pending_items(exact)))))
+        columns.append(("records", escape_formula(" | ".join(row.records))))
+    columns.append(("pending", escape_formula(" | ".join(row.pending_items(format_exact)))))
     return columns
 
 

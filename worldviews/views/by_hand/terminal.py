@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rich.cells import cell_len, chop_cells, set_cell_size
 
-from worldviews.support.tables import printable
+from worldviews.support.tables import replace_control_chars
 from worldviews.views.by_hand import PENDING_ON_SCREEN, HandTable
 from worldviews.views.by_hand.rows import AnyRow
 from worldviews.views.probes.base import brief
@@ -32,13 +32,13 @@ class _Cells(NamedTuple):
 def lines(table: HandTable, width: int) -> Iterator[str]:
     """The lines of `table`, none of them wider than `width`."""
     width = max(width, _NARROWEST_TERMINAL)
-    headings = [printable(heading) for heading in table.rows[0].headings.values()]
+    headings = [replace_control_chars(heading) for heading in table.rows[0].headings.values()]
     header = _Cells("time", "event", headings, [table.holds])
     decimals = _decimals(table.rows)
     body = [_cells(row, decimals) for row in table.rows]
     layout = _Layout([header, *body], width)
 
-    yield from _wrapped(printable(table.title).split(), width)
+    yield from _wrapped(replace_control_chars(table.title).split(), width)
     yield from _wrapped(table.key.split(), width)
     if not layout.pending_beside:
         yield from _wrapped(f"Under each row: the {table.holds}.".split(), width)
@@ -57,8 +57,8 @@ def lines(table: HandTable, width: int) -> Iterator[str]:
 
 def _cells(row: AnyRow, decimals: int) -> _Cells:
     figures = [_number(figure, decimals) for figure in row.figures]
-    pending = [printable(item) for item in row.pending_items(most=PENDING_ON_SCREEN)]
-    return _Cells(brief(row.time), printable(row.label), figures, pending)
+    pending = [replace_control_chars(item) for item in row.pending_items(most=PENDING_ON_SCREEN)]
+    return _Cells(brief(row.time), replace_control_chars(row.label), figures, pending)
 
 
 def _notes(row: AnyRow) -> dict[str, list[str]]:
@@ -67,12 +67,12 @@ def _notes(row: AnyRow) -> dict[str, list[str]]:
     if len(row.stations) > 1:
         for name, (queue, busy) in row.stations.items():
             if queue or busy:
-                counts.append(f"{printable(name)} {queue}/{busy}")
+                counts.append(f"{replace_control_chars(name)} {queue}/{busy}")
     return {
         "Q/B ": counts,
-        "free ": [f"{printable(name)} {units:,}" for name, units in row.free.items()],
-        "on duty ": [f"{printable(name)} {servers:,}" for name, servers in row.on_duty.items()],
-        "log ": [printable(record) for record in row.records or ()],
+        "free ": [f"{replace_control_chars(name)} {units:,}" for name, units in row.free.items()],
+        "on duty ": [f"{replace_control_chars(name)} {servers:,}" for name, servers in row.on_duty.items()],
+        "log ": [replace_control_chars(record) for record in row.records or ()],
     }
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from worldviews.model import Duration, Model, Source, Station, bundled_models
 from worldviews.model.duration import PARAMETERS
 from worldviews.model.facts import balks, breakdown_of
-from worldviews.support.tables import counted
+from worldviews.support.tables import format_count
 
 DISCIPLINES = {
     "fifo": "first come, first served",
@@ -47,7 +47,7 @@ def count(amount: float, noun: str) -> str:
     """Such as `1 server`, `2 servers` or `unlimited servers`."""
     if amount == math.inf:
         return f"unlimited {noun}s"
-    return counted(int(amount), noun)
+    return format_count(int(amount), noun)
 
 
 def listing(values: tuple[float, ...], most: int = 3) -> str:

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from worldviews.support.tables import printable
+from worldviews.support.tables import replace_control_chars
 from worldviews.views.plots.series import (
     BINS,
     BLOCKED,
@@ -47,7 +47,7 @@ Colours = Mapping[str, str]  # by the label of a run
 
 def short_name(text: str, most: int = 24) -> str:
     """A name that is safe in an SVG image, and at most `most` letters long."""
-    text = printable(text).replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
+    text = replace_control_chars(text).replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
     return text if len(text) <= most else text[: most - 1] + "…"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from worldviews.errors import key_path, refuse, suggest
 from worldviews.stats.estimates import percent, split_path
 from worldviews.stats.periods import Periods
-from worldviews.support.tables import counted
+from worldviews.support.tables import format_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -146,7 +146,7 @@ def _draw_line(axes: "Axes", line: _Line, key: str, colour: str) -> "Line2D":
 def _time_label(periods: Periods, stations_shown: int) -> str:
     about = "one run"
     if periods.count > 1:
-        about = f"{counted(periods.count, 'replication')}, with {percent(periods.confidence)} intervals"
+        about = f"{format_count(periods.count, 'replication')}, with {percent(periods.confidence)} intervals"
     if stations_shown < len(periods.stations):
         about += f"; {stations_shown} of {len(periods.stations)} stations"
     return f"time ({about})"

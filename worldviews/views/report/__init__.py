@@ -27,9 +27,9 @@ from worldviews.programs import AnyModel, Programs
 from worldviews.runner import Runnable, runnable
 from worldviews.stats.display import describe, describe_stall
 from worldviews.stats.estimates import checked_confidence
-from worldviews.support.files import StrPath, whole_file
+from worldviews.support.files import StrPath, atomic_write
 from worldviews.support.progress import progress_bar
-from worldviews.support.tables import counted, printable, to_html
+from worldviews.support.tables import format_count, replace_control_chars, to_html
 from worldviews.theory import load_warnings
 from worldviews.views.diagrams import draw
 from worldviews.views.diagrams.english import english
@@ -80,7 +80,7 @@ def write_report(
     if replications is not None:
         checked_count(replications, least=2)
         checked_confidence(confidence)
-    with whole_file(path) as file:  # first, so that a bad path does not cost a long run
+    with atomic_write(path) as file:  # first, so that a bad path does not cost a long run
         verdict = _verdict(model, native)
         end_of_run = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
         if start > end_of_run:
@@ -183,7 +183,9 @@ def _render(**variables: Any) -> str:
     from jinja2 import Environment, StrictUndefined
 
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    jinja.filters.update(brief=brief, printable=printable, stall=describe_stall, thousands="{:,}".format)
+    jinja.filters.update(
+        brief=brief, printable=replace_control_chars, stall=describe_stall, thousands="{:,}".format
+    )
     script = "\n".join(_asset(name) for name in _SCRIPTS)
     # The page's security policy names this hash, so no other script can run in it.
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -241,7 +243,7 @@ def _verdict_word(verdict: Verdict) -> str:
 
 
 def _verdict_sentence(verdict: Verdict) -> str:
-    records = counted(verdict.records, "record")
+    records = format_count(verdict.records, "record")
     if len(verdict.kernels) == 1:
         return f"It wrote {records}. Write it in a second world view to have them compared."
     if verdict.of_programs:

@@ -8,7 +8,7 @@ from worldviews.kernels.books import Server, Station
 from worldviews.model import Model
 from worldviews.runner import Runnable
 from worldviews.stats.display import describe
-from worldviews.support.tables import figure
+from worldviews.support.tables import format_value
 from worldviews.trace.records import Names
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Note, Pending, Step, Watcher
@@ -212,7 +212,7 @@ class Recording(Watcher):
         of exits, the free members of the crews followed by the levels of the stores, and then each station.
         """
         if isinstance(self._probe, ProgramProbe):
-            return tuple((clipped(name), figure(value)) for name, value in self._probe.state().items())
+            return tuple((clipped(name), format_value(value)) for name, value in self._probe.state().items())
         system = self._probe.system
         self._items_read += sum(station.present + len(station.servers) for station in system.stations)
         amounts = [crew.free for crew in system.crews] + [store.level for store in system.stores]

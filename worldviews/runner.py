@@ -19,7 +19,7 @@ from worldviews.model import Model
 from worldviews.model.loading import checked_replication as checked_replication
 from worldviews.model.loading import loaded
 from worldviews.model.loading import prepare as prepare
-from worldviews.programs import AnyModel, Programs, is_written, programs_of
+from worldviews.programs import AnyModel, Programs, programs_of, refers_to_programs
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.periods import Periods
 from worldviews.stats.statistics import Statistics, flatten
@@ -187,7 +187,7 @@ def run(
 
 def opened(model: AnyModel) -> Runnable:
     """The model or the programs that `model` names or is."""
-    return programs_of(model) if is_written(model) else loaded(cast(Model, model))
+    return programs_of(model) if refers_to_programs(model) else loaded(cast(Model, model))
 
 
 def runnable(model: AnyModel, *, seed: int | None = None, until: float | None = None) -> Runnable:

@@ -96,9 +96,9 @@ class ModelOptions(OptionGroup):
 
     def open_runnable(self, path: str) -> "Model | Programs":
         """Like `open_model`, but `path` may also be a file of programs."""
-        from worldviews.programs import is_written, programs_of
+        from worldviews.programs import programs_of, refers_to_programs
 
-        if not is_written(path):
+        if not refers_to_programs(path):
             return self.open_model(path)
         settings = self._parsed_settings()
         with redirect_stdout(sys.stderr):  # what the file prints on import must not mix with the result

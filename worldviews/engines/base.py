@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from worldviews.engines.base import Hooks
 
 NEVER = math.inf
-STEPS_PER_BEAT = 4096
+STEPS_PER_BATCH = 4096
 SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 Routine = Callable[[Any], object]
@@ -119,9 +119,9 @@ class Engine:
         self.halted = False
         try:
             if self.tie_breaker is None:
-                outcome = self._run_through(horizon(end), stop)
+                outcome = self._run_through(finite_end(end), stop)
             else:
-                outcome = self._run_by_instants(horizon(end), stop)
+                outcome = self._run_by_instants(finite_end(end), stop)
         finally:
             self._running = False
         if outcome is Outcome.FINISHED and end < NEVER:
@@ -136,7 +136,7 @@ class Engine:
                 outcome = self._loop(last, stop)
             except Exception as error:
                 cause = self._cause_of(error)
-                raise failure(cause, self.now, self._place_of_error(), stop) from cause
+                raise located_error(cause, self.now, self._place_of_error(), stop) from cause
             if self.halted:
                 return Outcome.STOPPED
             if outcome is not Outcome.UNFINISHED:
@@ -163,7 +163,7 @@ class Engine:
             if self._run_tied_instant(stop) is Outcome.STOPPED:
                 return Outcome.STOPPED
             instants += 1
-            if instants % STEPS_PER_BEAT == 0 and self.heartbeat is not None:
+            if instants % STEPS_PER_BATCH == 0 and self.heartbeat is not None:
                 self.heartbeat()
             time = self._next_instant(last)
         return Outcome.FINISHED
@@ -197,7 +197,7 @@ class Engine:
         else:
             self._beats_in_instant = 0
             self._beat_time = self.now
-        if self._beats_in_instant * STEPS_PER_BEAT > self.instant_limit:
+        if self._beats_in_instant * STEPS_PER_BATCH > self.instant_limit:
             raise SimulationError(
                 f"at time {self.now:.15g}, in {self._place_of_loop()}: over {self.instant_limit:,.0f} steps "
                 f"have run without time passing; {self._way_out_of_loop()}"
@@ -213,7 +213,7 @@ class Engine:
 
 def batch_of_steps() -> Iterator[None]:
     """What an engine's loop counts its steps with. It is faster than a `range`, which makes numbers."""
-    return repeat(None, STEPS_PER_BEAT)
+    return repeat(None, STEPS_PER_BATCH)
 
 
 def do_nothing(subject: object) -> None:
@@ -240,7 +240,7 @@ def reporting_test(test: Routine, step: Any, hooks: "Hooks") -> Routine:
     return test_and_report
 
 
-def failure(error: BaseException, now: float, place: str, stop: Stop | None = None) -> SimulationError:
+def located_error(error: BaseException, now: float, place: str, stop: Stop | None = None) -> SimulationError:
     """`error` with the simulated time and the place where it happened, which may have been in `stop`."""
     stop_code = getattr(stop, "__code__", None)
     if any(frame.f_code is stop_code for frame, _ in walk_tb(error.__traceback__)):
@@ -285,7 +285,7 @@ def checked_until(until: float | None, now: float) -> float:
     return float(until) if until <= sys.float_info.max else NEVER
 
 
-def horizon(until: float | None) -> float:
+def finite_end(until: float | None) -> float:
     """The last time to simulate. It is finite, so that a timer at `NEVER` lies beyond it."""
     return sys.float_info.max if until is None else min(until, sys.float_info.max)
 

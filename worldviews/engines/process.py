@@ -18,7 +18,7 @@ from worldviews.engines.base import (
     Stop,
     batch_of_steps,
     checked_delay,
-    horizon,
+    finite_end,
     is_number,
     name_of,
 )
@@ -222,7 +222,7 @@ class ProcessEngine(Engine):
 
     def _is_open_ended(self, last: float) -> bool:
         """Whether the run has no time limit, and so should end once nobody waits for any timer."""
-        return bool(self._processes.alive) and last == horizon(None)
+        return bool(self._processes.alive) and last == finite_end(None)
 
     def _next_time(self) -> float:
         return self.env.peek()

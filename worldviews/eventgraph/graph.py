@@ -12,7 +12,7 @@ from worldviews.eventgraph.definition import POSITIONAL, RUN, Definition, Draw, 
 from worldviews.eventgraph.describing import changes, phrase
 from worldviews.eventgraph.hazards import Exploration, Explorer, Outcome
 from worldviews.eventgraph.running import Condition, Execution, GraphRun, GraphTable, tabulate
-from worldviews.eventgraph.simulation import GraphSimulation, shown
+from worldviews.eventgraph.simulation import GraphSimulation, brief_text
 from worldviews.model.duration import as_duration
 from worldviews.rules import fields
 from worldviews.streams import Streams
@@ -227,7 +227,7 @@ class EventGraph(Displayed):
 
     def tables(self) -> list[Block]:
         definition = self._definition
-        variables = ", ".join(f"{name} = {shown(value)}" for name, value in definition.variables.items())
+        variables = ", ".join(f"{name} = {brief_text(value)}" for name, value in definition.variables.items())
         vertices = [
             (str(vertex), "; ".join(changes(vertex.change))) for vertex in definition.vertices.values()
         ]

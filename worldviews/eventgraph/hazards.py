@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from worldviews.engines.base import failure
+from worldviews.engines.base import located_error
 from worldviews.errors import ModelError, SimulationError
 from worldviews.eventgraph.running import Condition, GraphTable, Step
-from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, shown
+from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, brief_text
 from worldviews.support.rounding import nearly_equal
 from worldviews.support.tables import Block, Displayed
 
@@ -114,7 +114,7 @@ class _Finding:
 
 
 def _fault(kind: str, error: Exception, path: _Path, notice: Pending) -> _Finding:
-    return _Finding(kind, str(failure(error, notice.time, f"event {notice.label}")), path, error)
+    return _Finding(kind, str(located_error(error, notice.time, f"event {notice.label}")), path, error)
 
 
 class Explorer:
@@ -295,8 +295,10 @@ class Explorer:
             try:
                 values = {"the outcome": self._outcome(simulation.state)}
             except Exception as error:
-                raise failure(error, simulation.now, "the outcome") from error
-        return {name: _Value(frozen(value, ordered=False), shown(value)) for name, value in values.items()}
+                raise located_error(error, simulation.now, "the outcome") from error
+        return {
+            name: _Value(frozen(value, ordered=False), brief_text(value)) for name, value in values.items()
+        }
 
     # Running a path again
 

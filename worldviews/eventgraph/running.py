@@ -9,7 +9,7 @@ from worldviews.engines.base import NEVER, checked_until
 from worldviews.engines.event import EventEngine, Notice
 from worldviews.engines.statistics import TimeWeighted
 from worldviews.errors import ModelError, SimulationError, refuse
-from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, event_label, shown
+from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, brief_text, event_label
 from worldviews.support.tables import Block, Displayed, Grid
 
 Condition = Callable[[Any], object]
@@ -71,9 +71,9 @@ class GraphRun(Displayed):
         for name, value in vars(self.state).items():
             level = self.statistics.get(name)
             if level is None:
-                rows.append((name, shown(value), None, None, None))
+                rows.append((name, brief_text(value), None, None, None))
             else:
-                rows.append((name, shown(value), level.mean, level.min, level.max))
+                rows.append((name, brief_text(value), level.mean, level.min, level.max))
         reason = _ENDINGS[self.ended_by]
         return [
             f"{self._name}: {self.events:,} events, ended at {self.now:.10g} by {reason}",
@@ -100,7 +100,7 @@ class GraphTable(Displayed):
 
 
 def _row(step: Step) -> tuple[str, ...]:
-    values = [shown(value) for value in step.state.values()]
+    values = [brief_text(value) for value in step.state.values()]
     effects = [str(notice) for notice in step.scheduled]
     effects += [f"cancels {notice}" for notice in step.cancelled]
     pending = [str(notice) for notice in step.pending]

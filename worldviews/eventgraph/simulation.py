@@ -48,7 +48,7 @@ class State:
         self.__dict__[name] = value
 
     def __repr__(self) -> str:
-        return ", ".join(f"{name} = {shown(value)}" for name, value in vars(self).items())
+        return ", ".join(f"{name} = {brief_text(value)}" for name, value in vars(self).items())
 
 
 def _no_such_variable(state: State, name: str) -> AttributeError:
@@ -240,14 +240,14 @@ def event_label(event: str, arguments: tuple[Any, ...]) -> str:
     """Such as `Enter` or `Leave(2)`."""
     if not arguments:
         return event
-    return f"{event}({', '.join(map(shown, arguments))})"
+    return f"{event}({', '.join(map(brief_text, arguments))})"
 
 
-def shown(value: Any, depth: int = 0) -> str:
+def brief_text(value: Any, depth: int = 0) -> str:
     """A state variable or an argument, briefly."""
     if depth > _DEEPEST:  # A value may even hold itself.
         return "..."
-    inner = partial(shown, depth=depth + 1)
+    inner = partial(brief_text, depth=depth + 1)
     if isinstance(value, list | tuple | deque):
         items = [inner(item) for item in islice(value, _WIDEST)]
         text = "[" + ", ".join(items) + "]"

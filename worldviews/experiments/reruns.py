@@ -128,7 +128,7 @@ def check_repeats(
 
 def _warn_of_late_figures(simulation: Simulation, figures: Figures) -> None:
     """An experiment estimates only the figures that a program has before it runs."""
-    known = flatten(simulation.new_kernel().outline(simulation.model))
+    known = flatten(simulation.new_kernel().summary_without_running(simulation.model))
     late = [path for path in figures if path not in known]
     if late:
         warn_user(

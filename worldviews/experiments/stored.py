@@ -23,7 +23,7 @@ class Outline:
         self._periods: Any = None
         self._warmup = 0.0
         if isinstance(model, Programs):
-            stats = model.maker("event")().outline(model)
+            stats = model.maker("event")().summary_without_running(model)
         else:
             stats = Statistics(model).summary()
             self._periods = stats.get("periods")

@@ -6,6 +6,6 @@ settings, and `execution` runs one. The other modules serve these four.
 """
 
 from worldviews.programs.definition import Program, Programs, program
-from worldviews.programs.loading import AnyModel, is_written, programs_of
+from worldviews.programs.loading import AnyModel, programs_of, refers_to_programs
 
-__all__ = ["AnyModel", "Program", "Programs", "is_written", "program", "programs_of"]
+__all__ = ["AnyModel", "Program", "Programs", "program", "programs_of", "refers_to_programs"]

@@ -103,15 +103,15 @@ def program(
     return mark
 
 
-def arguments_of(subject: Any) -> str:
+def describe_arguments(subject: Any) -> str:
     """What a program has scheduled a routine with, briefly."""
-    from worldviews.eventgraph.simulation import shown
+    from worldviews.eventgraph.simulation import brief_text
 
     subject = getattr(subject, "arguments", subject)  # of an event graph's notice
     if subject is None:
         return ""
     arguments = subject if type(subject) is tuple else [subject]
-    return ", ".join(map(shown, arguments))
+    return ", ".join(map(brief_text, arguments))
 
 
 def plain_view(name: str) -> str:
@@ -269,7 +269,7 @@ class Programs:
         copied.programs = {name: self._program(name) for name in map(self.choose, specs)}
         return copied
 
-    def twice(self) -> "Programs":
+    def first_and_its_copy(self) -> "Programs":
         """The first program and a copy of it, so that it can be compared with itself."""
         copied = self.replace()
         name, one = next(iter(self.programs.items()))

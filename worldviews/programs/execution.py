@@ -9,21 +9,23 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from worldviews.engines.base import NEVER, STEPS_PER_BEAT, Driver, failure, horizon
+from worldviews.engines.base import NEVER, STEPS_PER_BATCH, Driver, finite_end, located_error
 from worldviews.engines.processes.deadlock import summary
 from worldviews.engines.processes.simpy_extensions import Environment
 from worldviews.engines.recorder import Recorder
 from worldviews.errors import ModelError, SimulationError
-from worldviews.programs.definition import Program
-from worldviews.programs.figures import figures, leaves
+from worldviews.programs.figures import figures, statistics_with_paths
 from worldviews.programs.global_state import GlobalState, copy_sharing_generators
 from worldviews.programs.other_environments import OtherEnvironments
 from worldviews.programs.siblings import Siblings
 from worldviews.streams import Clock, Streams
 from worldviews.trace.recorder import Recorder as Trajectory
 from worldviews.trace.records import Records
+
+if TYPE_CHECKING:
+    from worldviews.programs.definition import Program
 
 OPEN_STEPS = 2_000_000  # a run without `until` that goes on for longer is taken to be endless
 
@@ -55,12 +57,12 @@ class _Books:
 class Execution:
     """Makes the engine and the log, has the program build its model on them, and runs it."""
 
-    def __init__(self, program: Program, parameters: Mapping[str, Any], siblings: Siblings | None = None):
+    def __init__(self, program: "Program", parameters: Mapping[str, Any], siblings: Siblings | None = None):
         self.program = program
         self.engine = program.new_engine()
         self.returned: Any = None
         """The statistics as the program returned them."""
-        self.built: Callable[[], object] = lambda: None
+        self.on_built: Callable[[], object] = lambda: None
         """Called once the model is built, before it runs."""
         self.driver: Driver | None = None
         """If set, this drives the whole run, as a probe does. It may stop early, so no summary is made."""
@@ -87,7 +89,7 @@ class Execution:
         self._warming_up = model.warmup > 0
         with self._running(streams):
             self._build(streams)
-            self.built()
+            self.on_built()
             engine.heartbeat = partial(self._beat, engine.heartbeat)
             if self.driver is not None:
                 self.driver(self._advance, model.until, None)
@@ -106,7 +108,7 @@ class Execution:
         """Whether the run that has ended drew from `random` or `numpy.random`."""
         return self._global_state.drew
 
-    def outline(self, model: Any) -> dict[str, Any]:
+    def summary_without_running(self, model: Any) -> dict[str, Any]:
         """A summary with the keys that a run would give, for which the model is built but not run."""
         streams = Streams(model.seed, 0, model.generator)
         with self._running(streams):
@@ -130,15 +132,17 @@ class Execution:
             self._other_environments.check_after_build(self.engine)
             if 0 < self._warmup <= self.engine.now:
                 raise SimulationError(f"it calls env.step, and so runs past the warm-up; {_LEAVE_THE_RUN}")
-            list(leaves(self.returned))  # This refuses what is no statistic before the run, not after it.
+            list(
+                statistics_with_paths(self.returned)
+            )  # This refuses what is no statistic before the run, not after it.
         except Exception as error:
-            raise failure(error, 0, f"program {self.program.name}") from error
+            raise located_error(error, 0, f"program {self.program.name}") from error
         self.engine.driver = driver
 
     def _advance(self, until: float | None, stop: None = None) -> None:
         """Run on through `until`. The trajectory is the same however often the run pauses on the way."""
         engine = self.engine
-        if self._warming_up and self._warmup <= horizon(until):
+        if self._warming_up and self._warmup <= finite_end(until):
             # What happens at the very time of the warm-up counts, as it does in a model file.
             self._run_engine(math.nextafter(self._warmup, 0))
             if not engine.halted:
@@ -166,13 +170,13 @@ class Execution:
         """
         engine = self.engine
         if self._next_instant is not None:
-            if self._next_instant > horizon(until):
+            if self._next_instant > finite_end(until):
                 if until is not None and until < NEVER:
                     engine._move_clock(until)
                 return
             engine._move_clock(self._next_instant)
         engine.run(until)
-        if horizon(until) < horizon(self._until):  # This is only a pause.
+        if finite_end(until) < finite_end(self._until):  # This is only a pause.
             self._next_instant = engine._next_time()
         else:
             self._next_instant = NEVER  # The run is over. `--cost` would count a search for the next time.
@@ -180,7 +184,9 @@ class Execution:
     def _reset_statistics(self) -> None:
         for statistic in list(self._global_state.statistics):
             statistic.reset()
-        for _, returned in leaves(self.returned):  # one of these may have been made before the run
+        for _, returned in statistics_with_paths(
+            self.returned
+        ):  # one of these may have been made before the run
             if hasattr(returned, "reset"):
                 returned.reset()
 
@@ -212,7 +218,7 @@ class Execution:
         """The engine's heartbeat. `own` is the one that the program has set, if any."""
         # Records are passed on only here, between steps, where the harness can safely suspend the run.
         self._log._flush()
-        self._steps_left -= STEPS_PER_BEAT
+        self._steps_left -= STEPS_PER_BATCH
         if self._steps_left < 0:
             raise SimulationError(
                 f"at time {self.engine.now:.15g}, {self.program.name} has not ended after "

@@ -5,7 +5,7 @@ from typing import Any
 
 from simpy.resources.base import BaseResource
 
-from worldviews.engines.base import failure
+from worldviews.engines.base import located_error
 from worldviews.engines.processes.resources import Usage
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_finite
 from worldviews.errors import KeyPath, ModelError, key_path, refuse
@@ -20,7 +20,7 @@ _FIGURES = {
 _FORM = 'return its statistics by name, as in {"waits": waits}'
 
 
-def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
+def statistics_with_paths(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
     """Each statistic or function in the nested dicts that a program has returned, with its path.
 
     A resource counts as a dict of its own statistics. Anything else is refused.
@@ -31,7 +31,7 @@ def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
             if not isinstance(name, str) or (is_top_level and name == "end"):
                 problem = "cannot name a statistic; take a word other than end, the run's own"
                 raise refuse(name, problem, *path)
-            yield from leaves(inner, (*path, fields.name(name)))
+            yield from statistics_with_paths(inner, (*path, fields.name(name)))
     elif is_top_level:  # A program must return a dict, or nothing.
         if returned is not None:
             raise ModelError(f"returns {returned!r}; {_FORM}")
@@ -42,7 +42,7 @@ def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
             "queue": returned.queue,
             "busy": returned.busy,
         }
-        yield from leaves(of_resource, path)
+        yield from statistics_with_paths(of_resource, path)
     elif isinstance(returned, BaseResource):
         name = key_path(path)
         raise ModelError(
@@ -60,7 +60,7 @@ def leaves(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
 def figures(returned: Any, now: float | None) -> dict[str, Any]:
     """The figures at time `now`, as nested dicts. If `now` is `None`, so is each function's figure."""
     tree: dict[Any, Any] = {}
-    for path, leaf in leaves(returned):
+    for path, leaf in statistics_with_paths(returned):
         branch = tree
         for name in path[:-1]:
             branch = branch.setdefault(name, {})
@@ -81,7 +81,7 @@ def _computed(function: Any, path: KeyPath, now: float) -> Any:
         if value is not None and not is_finite(value):
             raise ModelError(f"it gives {value!r}; return a finite number, or None if there is none")
     except Exception as error:
-        raise failure(error, now, f"the statistic {key_path(path)}") from error
+        raise located_error(error, now, f"the statistic {key_path(path)}") from error
     return value
 
 

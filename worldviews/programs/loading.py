@@ -29,7 +29,7 @@ AnyModel: TypeAlias = "Model | StrPath | Programs | Program | EventGraph | Seque
 _MARK = 'mark a function of (engine, streams, log) with @worldviews.program("event") or another view'
 
 
-def is_written(model: object) -> bool:
+def refers_to_programs(model: object) -> bool:
     """Whether `model` is meant as programs rather than as a model file."""
     if python_file(model) is not None:
         return True

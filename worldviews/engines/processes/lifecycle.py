@@ -13,7 +13,7 @@ import simpy
 from simpy import Interrupt as Interrupt
 from simpy.events import Condition, Initialize
 
-from worldviews.engines.base import checked_delay, failure
+from worldviews.engines.base import checked_delay, located_error
 from worldviews.engines.processes.simpy_extensions import process_name
 from worldviews.errors import SimulationError
 
@@ -50,7 +50,7 @@ class Process(simpy.Process):
     @property
     def waits_for(self) -> str:
         """What it is suspended on, in words."""
-        return in_words(self.target)
+        return describe_event(self.target)
 
     def close(self) -> None:
         """End where it stands. Whoever waits for it is not told."""
@@ -142,13 +142,13 @@ class Process(simpy.Process):
                 raise SimulationError(f"it ended while holding {request.resource.name}; release that first")
 
 
-def in_words(event: simpy.Event) -> str:
+def describe_event(event: simpy.Event) -> str:
     """What a process waits for, if it waits for `event`."""
     if isinstance(event, simpy.Process):
         return f"the end of {process_name(event)}"
     if isinstance(event, Condition):
         word = " or " if event._evaluate is Condition.any_events else " and "
-        return word.join(in_words(part) for part in event._events if not part.processed)
+        return word.join(describe_event(part) for part in event._events if not part.processed)
     kind = "its start" if isinstance(event, Initialize) else f"a SimPy {type(event).__name__}"
     return getattr(event, "waits_for", kind)
 
@@ -219,7 +219,7 @@ class ProcessTable:
         self._fault = None
         if not isinstance(error, Exception):  # such as KeyboardInterrupt
             raise error
-        raise failure(error, self.env.now, place_of(process)) from error
+        raise located_error(error, self.env.now, place_of(process)) from error
 
     # The end
 
@@ -246,7 +246,7 @@ class ProcessTable:
         if faults:
             fault, process = faults[0]
             _strip_machinery(fault)
-            raise failure(fault, self.env.now, f"{place_of(process)}, as it was closed") from fault
+            raise located_error(fault, self.env.now, f"{place_of(process)}, as it was closed") from fault
 
 
 def place_of(process: simpy.Process | None) -> str:

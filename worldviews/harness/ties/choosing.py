@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from worldviews.engines.activity import Activity
-from worldviews.engines.base import STEPS_PER_BEAT, Stop, failure, horizon
+from worldviews.engines.base import STEPS_PER_BATCH, Stop, finite_end, located_error
 from worldviews.engines.three_phase import Bound, ThreePhaseEngine
 from worldviews.kernels import kernel_maker
 from worldviews.kernels.three_phase import ThreePhaseKernel
 from worldviews.programs import Programs
-from worldviews.programs.definition import arguments_of
+from worldviews.programs.definition import describe_arguments
 from worldviews.runner import Runnable
 
 # A model's tied step is a B. A program's is known by its name alone.
@@ -47,7 +47,7 @@ class ChoosingEngine(ThreePhaseEngine):
             while tied := self.run_to_tie(until, stop):
                 self.take(tied[self._choose(self.now, tied)])
         except Exception as error:
-            raise failure(error, self.now, "a step") from error
+            raise located_error(error, self.now, "a step") from error
 
     def run_to_tie(self, until: float | None, stop: Stop | None) -> list[Bound]:
         """Go on to the next tie and return its steps. At the end of the run there are none."""
@@ -65,7 +65,7 @@ class ChoosingEngine(ThreePhaseEngine):
                 self._count_step()
             else:
                 time = self._next_time()
-                if time > horizon(until) or (stop is not None and stop()):
+                if time > finite_end(until) or (stop is not None and stop()):
                     return []
                 self.now = time
 
@@ -84,7 +84,7 @@ class ChoosingEngine(ThreePhaseEngine):
 
     def _count_step(self) -> None:
         self._steps += 1
-        if self._steps % STEPS_PER_BEAT == 0 and self.heartbeat is not None:
+        if self._steps % STEPS_PER_BATCH == 0 and self.heartbeat is not None:
             self.heartbeat()
 
 
@@ -127,7 +127,7 @@ def _name_in_program(step: Any) -> str:
         return step
     if isinstance(step, Activity):
         return step.name
-    return f"{step.name} {arguments_of(step.subject)}".strip()
+    return f"{step.name} {describe_arguments(step.subject)}".strip()
 
 
 def step_name(step: Step) -> str:

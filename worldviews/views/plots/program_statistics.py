@@ -13,7 +13,7 @@ from worldviews.engines.statistics import Histogram, Tally, TimeWeighted
 from worldviews.errors import key_path, refuse, suggest
 from worldviews.model import Model
 from worldviews.programs import Programs
-from worldviews.programs.figures import leaves
+from worldviews.programs.figures import statistics_with_paths
 from worldviews.rules.records import EVENTS, START
 from worldviews.runner import Result, Simulation
 from worldviews.support.tables import replace_control_chars
@@ -73,7 +73,7 @@ class FollowedProgram(QueueCurves):
         self._tallies: dict[str, Tally] = {}
         simulation = Simulation(programs, name)
         self._execution = simulation.new_kernel()
-        self._execution.built = self._follow
+        self._execution.on_built = self._follow
         self.stats = simulation.measure(replication=replication, on=self._execution)
         self.close()
 
@@ -89,7 +89,7 @@ class FollowedProgram(QueueCurves):
     def _follow(self) -> None:
         """Begin to follow the statistics, once the program has built them and before it runs."""
         curves: list[_LevelCurve] = []
-        for path, statistic in leaves(self._execution.returned):
+        for path, statistic in statistics_with_paths(self._execution.returned):
             name = key_path(path)
             if isinstance(statistic, TimeWeighted) and len(curves) < MOST_QUEUES:
                 curves.append(_LevelCurve(statistic, self._start, self._end))

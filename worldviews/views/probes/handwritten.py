@@ -10,12 +10,12 @@ from simpy.events import Condition
 
 from worldviews.engines.base import Stop
 from worldviews.engines.process import Alarm, Life
-from worldviews.engines.processes.lifecycle import in_words
+from worldviews.engines.processes.lifecycle import describe_event
 from worldviews.engines.processes.simpy_extensions import process_name
 from worldviews.engines.statistics import Tally, TimeWeighted
 from worldviews.errors import key_path
-from worldviews.programs.definition import arguments_of
-from worldviews.programs.figures import leaves
+from worldviews.programs.definition import describe_arguments
+from worldviews.programs.figures import statistics_with_paths
 from worldviews.runner import Runnable
 from worldviews.stats.display import describe
 from worldviews.trace.records import Names
@@ -29,12 +29,12 @@ class ProgramProbe(Probe):
     _last_step_time = -math.inf
 
     def subject(self, subject: Any) -> str:
-        return arguments_of(subject)
+        return describe_arguments(subject)
 
     def state(self) -> dict[str, float]:
         """The value and the area of each level that it returns, and the count and sum of each tally."""
         state: dict[str, float] = {}
-        for path, statistic in leaves(self.kernel.returned):
+        for path, statistic in statistics_with_paths(self.kernel.returned):
             name = key_path(path)
             if isinstance(statistic, TimeWeighted):
                 state |= {name: statistic.value, f"∫{name}": statistic.area}
@@ -145,7 +145,9 @@ class _ProcessProgramProbe(ProgramProbe):
         pending = []
         for process in nsmallest(most, alive, key=lambda process: _due(process.target)):
             name = process_name(process)
-            pending.append(Pending(_due(process.target), "resume", name, name, in_words(process.target)))
+            pending.append(
+                Pending(_due(process.target), "resume", name, name, describe_event(process.target))
+            )
         return pending, len(alive)
 
 

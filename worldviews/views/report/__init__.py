@@ -106,7 +106,7 @@ def _verdict(model: Runnable, native: bool) -> Verdict:
         return compare(model, native=native, cost=True)
     # A lone program is worth watching too. It is compared with itself, which shows only that it repeats.
     (name,) = model.programs
-    verdict = compare(model.twice(), native=native, cost=True)
+    verdict = compare(model.first_and_its_copy(), native=native, cost=True)
     first_run = next(iter(verdict.kernels.values()))
     if first_run.failure:
         raise ModelError(f"{name} {first_run.failure}", file=model.file)

@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 import worldviews
 from worldviews import ModelError, plots
+from worldviews.engines import Histogram, Tally
 from worldviews.kernels import WORLD_VIEWS
 from worldviews.programs import programs_of
 
@@ -103,3 +104,32 @@ def test_each_program_has_one_colour_throughout_the_page(tmp_path, monkeypatch):
 
 def colour_of(handle):
     return to_hex(handle.get_color() if isinstance(handle, Line2D) else handle.get_facecolor())
+
+
+def _bars(program, name=None):
+    axes = plots.waits(worldviews.run(program), station=name, figure=Figure()).axes[0]
+    return [bar.get_height() for bar in axes.patches if bar.get_height()]
+
+
+@pytest.mark.parametrize("kind", [Tally, Histogram])
+def test_a_plot_that_would_miss_an_observation_is_refused(kind):
+    @worldviews.program("event", until=5)
+    def observing_early(engine, streams, log):
+        sizes = kind()
+        sizes.add(1)  # No plot can follow this one, since the program has not returned `sizes` yet.
+        engine.schedule(1, lambda: sizes.add(3))
+        return {"sizes": sizes}
+
+    with pytest.raises(ModelError, match="returns no such Tally"):
+        _bars(observing_early)
+
+
+def test_a_tally_is_plotted_through_a_method_that_the_program_has_kept_and_under_each_name():
+    @worldviews.program("event", until=5, warmup=1.5)
+    def observing(engine, streams, log):
+        sizes = Tally()
+        for time, size in [(1, 9), (2, 3), (3, 3), (4, 7)]:
+            engine.schedule(time, sizes.add, size)
+        return {"sizes": sizes, "again": sizes}
+
+    assert _bars(observing, "sizes") == _bars(observing, "again") == [2, 1]

@@ -1,4 +1,9 @@
-"""Statistics for models written directly on an engine, defined as for a model file."""
+"""Statistics for models written directly on an engine: `Tally`, `TimeWeighted` and `Histogram`.
+
+They follow the same definitions as the statistics of a model file. A model calls `Tally.add` or sets
+`TimeWeighted.value` at nearly every step, so these two let the usual kind of number through with a quick
+test, and give any other value the full check of `_finite`.
+"""
 
 import math
 import numbers
@@ -17,9 +22,11 @@ from worldviews.rules import fields
 from worldviews.stats.spreads import GrowingBins
 from worldviews.support.tables import Block, Displayed, Grid, format_value
 
-_BATCH = 1024  # A histogram without edges bins so many observations at a time.
+_BATCH = 1024  # A histogram without edges collects this many observations before it bins them with numpy.
 _BAR = 40  # the length of a histogram's longest bar, in characters
-_SMALL = 1 << 29  # whole numbers below this need no check, and Python compares them fastest
+# An integer must be small enough to become a float. Any bound would do for the quick test of that, and Python
+# compares integers below this one fastest.
+_SMALL = 1 << 29
 
 
 class HasNow(Protocol):
@@ -30,25 +37,32 @@ class HasNow(Protocol):
 
 
 def with_now(engine: HasNow) -> HasNow:
+    """Return `engine`, or raise if it has no clock to read."""
     if not hasattr(engine, "now"):
         raise refuse(engine, "must be the engine whose clock is to be read", "engine")
     return engine
 
 
 def is_finite(value: Any) -> bool:
+    """Whether `value` is a number that a finite float can hold."""
     if isinstance(value, int):
         return abs(value) <= sys.float_info.max
     return isinstance(value, (float, numbers.Real)) and math.isfinite(value)
 
 
 def _finite(value: Any, name: str) -> Any:
+    """Return `value`, or raise an error that blames the statistic called `name`."""
     if is_finite(value):
         return value
     raise SimulationError(f"{name} is given {value!r}, which is not a finite number")
 
 
 class Statistic(Displayed):
-    """What a warm-up resets. Each joins the set that is `collecting` when it is made or copied."""
+    """The base of the statistics, which a run resets at the end of its warm-up.
+
+    A run finds them with `collecting`. A statistic is registered in `__new__`, because a copy of one does
+    not pass through `__init__`.
+    """
 
     def __new__(cls, *args: Any, **options: Any) -> Self:
         statistic = super().__new__(cls)
@@ -60,7 +74,8 @@ class Statistic(Displayed):
         raise NotImplementedError
 
 
-# A context variable would not reach a plain-function process, since each greenlet has its own context.
+# The sets of the `collecting` blocks that are open, the innermost last. This is a global and not a context
+# variable, because a process may run in a greenlet, and each greenlet has a context of its own.
 _collections: list[WeakSet[Statistic]] = []
 
 
@@ -74,7 +89,19 @@ def collecting(made: WeakSet[Statistic]) -> Iterator[None]:
         _collections.pop()
 
 
-class Tally(Statistic):
+class _Observations(Statistic):
+    """The base of `Tally` and `Histogram`, which summarize the values that they are given and keep none."""
+
+    _followers: tuple["Histogram", ...] = ()  # `add` and `reset` are passed on to each of these.
+
+    def _new_follower(self) -> "Histogram":
+        """Return a new histogram that is given every later `add` and `reset` too. The plots use this."""
+        follower = Histogram()
+        self._followers += (follower,)
+        return follower
+
+
+class Tally(_Observations):
     """Observations such as waits. `mean`, `min` and `max` are `None` without any, and `sd` without two."""
 
     def __init__(self, name: str = "the tally"):
@@ -85,24 +112,29 @@ class Tally(Statistic):
         """Forget all observations, as after a warm-up."""
         self.count = 0
         self.total = 0.0
-        self._centre = 0.0  # the running mean
-        self._squares = 0.0  # the sum of the squared deviations from it
-        self._low, self._high = math.inf, -math.inf
+        self._running_mean = 0.0
+        self._squares = 0.0  # the sum of the squared deviations from the running mean
+        self._low = math.inf
+        self._high = -math.inf
+        for follower in self._followers:
+            follower.reset()
 
     def add(self, value: float) -> None:
         """Observe a finite number."""
-        if type(value) is not float or value - value != 0:  # The second test catches nan and inf.
+        if type(value) is not float or value - value != 0:  # For nan and inf, the difference is nan.
             value = float(_finite(value, self.name))
         self.count = count = self.count + 1
         self.total += value
         # Welford's update, in which a large mean costs no precision.
-        shift = value - self._centre
-        self._centre = centre = self._centre + shift / count
-        self._squares += shift * (value - centre)
+        deviation = value - self._running_mean
+        self._running_mean = mean = self._running_mean + deviation / count
+        self._squares += deviation * (value - mean)
         if value < self._low:
             self._low = value
         if value > self._high:
             self._high = value
+        for follower in self._followers:
+            follower.add(value)
 
     @property
     def mean(self) -> float | None:
@@ -132,7 +164,8 @@ class Tally(Statistic):
         return [Grid("", ("", *keys), [(self.name, *(getattr(self, key) for key in keys))])]
 
     def __bool__(self) -> bool:
-        # Were an empty one false, `if waits: waits.add(x)` would never fill it.
+        # A tally is always true, or `if waits: waits.add(x)` would never fill it. The author may have meant
+        # to ask whether it is empty, as one does of a list, so an empty tally gives a warning.
         if not self.count:
             warnings.warn(f"{self.name} is true though empty; test its count, or `is not None`", stacklevel=2)
         return True
@@ -145,20 +178,26 @@ class TimeWeighted(Statistic):
     """A level such as a queue's length: assign to `value`. A value that lasts no time counts for nothing.
 
     The figures run up to the engine's present. `mean`, `min` and `max` are `None` until time has passed.
-    Its truth, and whether it equals a number, are those of its value.
+    In a condition, or when it is compared with a number by `==`, it stands for its present value.
     """
 
     def __init__(self, engine: HasNow, value: float = 0, name: str = "the level"):
         self.name = name
         self._engine = with_now(engine)
         self._value: float = _finite(value, name)
-        self._reset_too: TimeWeighted | None = None  # one that must cover the same span of time
+        # Another level that is reset with this one, so that the two cover the same span of time. A resource
+        # needs this to divide its busy units by its capacity.
+        self._reset_too: TimeWeighted | None = None
         self.reset()
 
     def reset(self) -> None:
         """Count anew from now, as after a warm-up. The value stays."""
-        self._start = self._changed = self._engine.now
-        self._area, self._low, self._high = 0.0, math.inf, -math.inf
+        self._start = self._engine.now
+        self._changed = self._start  # when the present value was set
+        # These three cover the time from `_start` to `_changed`, and so leave out the present value.
+        self._area = 0.0
+        self._low = math.inf
+        self._high = -math.inf
         if self._reset_too is not None:
             self._reset_too.reset()
 
@@ -167,23 +206,25 @@ class TimeWeighted(Statistic):
             _finite(value, self.name)
         now = self._engine.now
         if now != self._changed:
-            past = self._value
-            self._area += past * (now - self._changed)
-            if past < self._low:
-                self._low = past
-            if past > self._high:
-                self._high = past
+            previous = self._value
+            self._area += previous * (now - self._changed)
+            if previous < self._low:
+                self._low = previous
+            if previous > self._high:
+                self._high = previous
             self._changed = now
         self._value = value
 
     if TYPE_CHECKING:
         value: float
     else:
-        value = property(attrgetter("_value"), _set, doc="The present level.")  # read without a Python call
+        # `attrgetter` is faster than a getter written in Python.
+        value = property(attrgetter("_value"), _set, doc="The present level.")
 
     def _so_far(self) -> tuple[float, float, float]:
         """The area, the lowest and the highest, with the present value counted up to now."""
-        lasted, value = self._engine.now - self._changed, self._value
+        value = self._value
+        lasted = self._engine.now - self._changed
         if not lasted:
             return self._area, self._low, self._high
         return self._area + value * lasted, min(self._low, value), max(self._high, value)
@@ -217,7 +258,8 @@ class TimeWeighted(Statistic):
         return [Grid("", ("", "mean over time", "min", "max", "now"), [row])]
 
     def __bool__(self) -> bool:
-        if not self._value:  # Only at 0 does `if level:` differ from `if level is not None:`.
+        # The author of `if level:` may have meant `if level is not None:`. The two differ only at 0.
+        if not self._value:
             warnings.warn(f"{self.name} is 0, and so false; test its value, or `is not None`", stacklevel=2)
         return bool(self._value)
 
@@ -230,7 +272,7 @@ class TimeWeighted(Statistic):
         return f"<TimeWeighted at {format_value(self.value)}, mean {format_value(self.mean)}>"
 
 
-class Histogram(Statistic):
+class Histogram(_Observations):
     """Counts of observations in bins that hold their lower edge and not their upper one.
 
     Without `edges`, the bins are those of a model file's statistics: from 0, at most 32, a power of two wide.
@@ -248,9 +290,12 @@ class Histogram(Statistic):
     def reset(self) -> None:
         """Forget all observations, as after a warm-up."""
         self.below = self.above = 0
+        # With edges, `_counts` has the count of each bin. Without, observations go by `_batch` to `_bins`.
         self._counts = [0] * (len(self._edges) - 1 if self._edges else 0)
-        self._bins = GrowingBins()
         self._batch: list[float] = []
+        self._bins = GrowingBins()
+        for follower in self._followers:
+            follower.reset()
 
     def add(self, value: float) -> None:
         """Count a finite number in its bin."""
@@ -260,40 +305,52 @@ class Histogram(Statistic):
         elif self._edges is None:
             self._batch.append(value)
             if len(self._batch) == _BATCH:
-                self._growing_bins()
+                self._bin_batch()
         elif value >= self._edges[-1]:
             self.above += 1
         else:
             self._counts[bisect_right(self._edges, value) - 1] += 1
+        for follower in self._followers:
+            follower.add(value)
 
-    def _growing_bins(self) -> tuple[float, list[int]]:
-        """Bin the batch of observations, and return the width of the bins and their counts."""
-        batch, self._batch = self._batch, []
-        self._bins.add(batch)
-        return self._bins.width_and_counts()
+    def _bin_batch(self) -> None:
+        self._bins.add(self._batch)
+        self._batch = []
+
+    def _total(self) -> int:
+        """The number of observations, within the bins or outside them."""
+        return self.below + sum(self.counts) + self.above
 
     @property
     def counts(self) -> list[int]:
         """The number of observations in each bin."""
-        return list(self._counts) if self._edges else self._growing_bins()[1]
+        if self._edges:
+            return list(self._counts)
+        self._bin_batch()
+        _, counts = self._bins.width_and_counts()
+        return counts
 
     @property
     def edges(self) -> list[float]:
-        """One more than `counts`. What falls outside them is counted in `below` and `above`."""
+        """The bounds of the bins, one more than there are bins. `below` and `above` count what is outside."""
         if self._edges:
             return list(self._edges)
-        width, counts = self._growing_bins()
+        self._bin_batch()
+        width, counts = self._bins.width_and_counts()
         return [index * width for index in range(len(counts) + 1)]
 
     def __repr__(self) -> str:
-        return f"<Histogram of {self.below + sum(self.counts) + self.above:,}>"
+        return f"<Histogram of {self._total():,}>"
 
     def tables(self) -> list[Block]:
         edges = [-math.inf, *self.edges, math.inf]
         counts = [self.below, *self.counts, self.above]
-        bins = zip(pairwise(edges), counts, strict=True)
-        # The two unbounded bins are shown only if they hold anything.
-        shown = [(low, high, count) for (low, high), count in bins if count or math.isfinite(high - low)]
-        most = max((count for _, _, count in shown), default=0) or 1
-        rows = [(low, high, count, "#" * math.ceil(_BAR * count / most)) for low, high, count in shown]
+        greatest_count = max(*counts, 1)
+        rows = []
+        for (low, high), count in zip(pairwise(edges), counts, strict=True):
+            is_unbounded = not math.isfinite(high - low)
+            if is_unbounded and count == 0:
+                continue
+            bar = "#" * math.ceil(_BAR * count / greatest_count)
+            rows.append((low, high, count, bar))
         return [Grid(self.name, ("from", "below", "count", ""), rows, labels=0, notes=1)]

@@ -1,7 +1,15 @@
-"""What can be plotted of a program: the statistics that it returns, followed through a run."""
+"""The plots of a program, which is a model written in Python directly on an engine.
+
+The plots of a model file are made from its records, whose meaning is fixed. A program's records may mean
+anything, so its plots are made from the statistics that it returns. Those keep only totals, and so
+`FollowedProgram` runs the program again and notes how they change: each `TimeWeighted` gives a curve for
+`draw_levels`, and each `Tally` or `Histogram` gives a histogram for `draw_observations`.
+
+`server_rows` alone reads records. It serves the programs that use the same kinds of record as a model file.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -25,23 +33,27 @@ _BATCH = 4096  # A curve takes its changes this many at a time, since numpy is s
 
 
 class _LevelCurve(QueueCurve):
-    """Follows a `TimeWeighted`.
+    """The curve of a `TimeWeighted`, from `start` to `end`.
 
-    Unlike a queue, a level may be a fraction or below 0, so its troughs matter too. They are kept as the
-    peaks of its `mirror` image.
+    A long `QueueCurve` keeps only the highest value in each bin of time. A level may fall below 0, as a
+    stock with a backlog does, so its lowest values must be drawn too. They are kept as the highest values
+    of a second curve, `negated`.
     """
 
     def __init__(self, statistic: TimeWeighted, start: float, end: float):
         super().__init__(start, end)
-        self.mirror = QueueCurve(start, end)
-        lowest = -math.inf if end > start else 0.0  # no spell will raise the bins of an empty window
+        self.negated = QueueCurve(start, end)
+        # A queue's peaks are integers that start at 0, whereas these are floats that may stay below 0. In a
+        # window of no length nothing would ever raise them from -inf, so there they do start at 0.
+        lowest = -math.inf if end > start else 0.0
         self.high = np.full(BINS, lowest)
-        self.mirror.high = np.full(BINS, lowest)
+        self.negated.high = np.full(BINS, lowest)
         self._statistic = statistic
         self._last_value = 0.0
-        self._changes: list[tuple[float, float]] = []
+        self._changes: list[tuple[float, float]] = []  # the time and the size of each change not yet added
 
     def note_change(self, now: float) -> None:
+        """Read the statistic, and keep the change if its value is not the one last read."""
         value = self._statistic.value
         if value != self._last_value:
             self._changes.append((now, value - self._last_value))
@@ -53,13 +65,13 @@ class _LevelCurve(QueueCurve):
         if self._changes:
             times, changes = np.array(self._changes).T
             self.add(times, changes)
-            self.mirror.add(times, -changes)
+            self.negated.add(times, -changes)
         self._changes = []
 
     def close(self) -> None:
         self._add_changes()
         super().close()
-        self.mirror.close()
+        self.negated.close()
 
 
 class FollowedProgram(QueueCurves):
@@ -69,8 +81,9 @@ class FollowedProgram(QueueCurves):
         self.curves = {}
         self._start = start
         self._end = end
-        self._histograms: dict[str, Histogram] = {}
-        self._tallies: dict[str, Tally] = {}
+        # Both of these are keyed by the name under which the program returned the statistic.
+        self._returned: dict[str, Tally | Histogram] = {}
+        self._followers: dict[str, Histogram] = {}  # each receives what its statistic observes in the run
         simulation = Simulation(programs, name)
         self._execution = simulation.new_kernel()
         self._execution.on_built = self._follow
@@ -95,12 +108,14 @@ class FollowedProgram(QueueCurves):
                 curves.append(_LevelCurve(statistic, self._start, self._end))
                 self.curves[name] = curves[-1]
             elif isinstance(statistic, Tally | Histogram):
-                self._histograms[name] = _histogram_beside(statistic)
-                if isinstance(statistic, Tally):
-                    self._tallies[name] = statistic
+                self._returned[name] = statistic
+                self._followers[name] = statistic._new_follower()
+        self._read_after_each_step(curves)
 
+    def _read_after_each_step(self, curves: list[_LevelCurve]) -> None:
+        """Have the `curves` read their levels now, and again after every step of the engine."""
         engine = self._execution.engine
-        own_observer = engine.observer
+        own_observer = engine.observer  # The program may have set an observer, which must still be called.
 
         def observe(step: Any) -> None:
             for curve in curves:
@@ -116,32 +131,16 @@ class FollowedProgram(QueueCurves):
     def histograms(self) -> dict[str, dict[str, Any]]:
         """The histograms in the form of a model file's `wait_histogram`, whose first bin begins at 0.
 
-        One that would miss an observation, such as a negative one, is left out.
+        A histogram is left out if it is empty, or if it lacks an observation. It lacks those that are
+        negative, and those that the program made while it was being built, before `_follow` was called.
         """
         complete = {}
-        for name, histogram in self._histograms.items():
-            if not histogram.counts or histogram.below:
-                continue
-            if name in self._tallies and self._tallies[name].count != sum(histogram.counts):
-                continue  # the program made some observations while it was being built
-            complete[name] = {"width": histogram.edges[1], "counts": histogram.counts}
+        for name, follower in self._followers.items():
+            statistic = self._returned[name]
+            observed = statistic.count if isinstance(statistic, Tally) else statistic._total()
+            if observed > 0 and sum(follower.counts) == observed:
+                complete[name] = {"width": follower.edges[1], "counts": follower.counts}
         return complete
-
-
-def _histogram_beside(statistic: Tally | Histogram) -> Histogram:
-    """A new histogram that receives each later `add` and `reset` of `statistic`, which keeps no values."""
-    histogram = Histogram()
-    for method in ("add", "reset"):
-        setattr(statistic, method, _calling_both(getattr(statistic, method), getattr(histogram, method)))
-    return histogram
-
-
-def _calling_both(first: Callable[..., object], second: Callable[..., object]) -> Callable[..., None]:
-    def both(*args: Any) -> None:
-        first(*args)
-        second(*args)
-
-    return both
 
 
 def draw_levels(
@@ -150,7 +149,10 @@ def draw_levels(
     names: Sequence[str] = (),
     colours: drawing.Colours | None = None,
 ) -> None:
-    """A panel for each level that `names` lists or, by default, that all the runs with levels have."""
+    """Draw a panel for each of the levels called `names`, with a line for each run.
+
+    By default, the levels are those that the runs have in common. A run without any level is left out.
+    """
     # The runs are copied, because their `curves` are narrowed to `names` below.
     runs = {label: copy(run) for label, run in runs.items() if run.curves}
     if not runs:
@@ -176,16 +178,22 @@ def draw_levels(
 
 
 def _shade_to_troughs(axes: Axes, curve: _LevelCurve) -> None:
-    """If the first line was thinned to its peaks, shade it down to its troughs rather than to 0."""
+    """Shade a long run's line down to the lowest value in each interval, rather than down to 0.
+
+    `curve` is the one that the first line of `axes` was drawn from. A short run is drawn step by step, and
+    its shading is left as it is.
+    """
     line = axes.lines[0]
     edges, peaks = (np.asarray(values) for values in line.get_data())
     intervals = len(edges) - 1
-    # A line that was not thinned has an interval for each step, or no steps if the window is empty.
-    if curve.steps is not None and len(curve.steps) in (0, intervals):
+    is_empty_window = curve.steps == []
+    is_drawn_step_by_step = curve.steps is not None and len(curve.steps) == intervals
+    if is_empty_window or is_drawn_step_by_step:
         return
-    troughs = -curve.mirror.high.reshape(intervals, -1).max(axis=1)
+    # Each interval of the line covers several of the curve's bins, which make one row of the reshaped array.
+    troughs = -curve.negated.high.reshape(intervals, -1).max(axis=1)
     axes.collections[0].remove()  # This is the shading down to 0.
-    heights = np.append(troughs, troughs[-1])
+    heights = np.append(troughs, troughs[-1])  # matplotlib wants a value at the last edge too
     axes.fill_between(edges, heights, peaks, step="post", color=line.get_color(), alpha=0.3, linewidth=0)
 
 
@@ -203,7 +211,7 @@ def draw_observations(
     name: str | None,
     colours: drawing.Colours | None = None,
 ) -> None:
-    """The histogram of one tally, by default the first. Runs that agree share the bars of the first."""
+    """Draw the histogram of the tally `name`, by default the first. If the runs agree, it is drawn once."""
     known = observed_names(runs)
     if name is None:
         name = known[0] if known else ""
@@ -225,7 +233,10 @@ def _no_such(kind: str, name: str, known: list[str]) -> Exception:
 
 
 def server_rows(result: Result, stations: list[str], start: float, end: float) -> ServerRows:
-    """The servers of a program that records them as a model file's run does. No `stations` means all."""
+    """The rows of a Gantt chart, for a program that records "start" and "finish" with a server.
+
+    An empty list of `stations` stands for every station at which a job has started.
+    """
     chunks = () if result.trace is None else result.trace.chunks
     names = result.model.names.stations
     # A program declares no servers, so a station has as many as the highest number that starts a job.
@@ -241,7 +252,7 @@ def server_rows(result: Result, stations: list[str], start: float, end: float) -
         problem = 'has no servers to plot; keep its trace, and record "start" and "finish" with a server'
         raise refuse(repr(result), problem, "result")
 
-    # `ServerRows` reads only the stations' names and sizes from a model.
+    # `ServerRows` takes a model, but reads only its stations' names and sizes, so a stand-in will do.
     sizes = {name: {"service": 0, "servers": max(count, 1)} for name, count in counts.items()}
     stand_in = Model(sources={"jobs": {"to": names[0]}}, stations=sizes)
     rows = ServerRows(stand_in, served, start, end)

@@ -98,7 +98,8 @@ class BatchMeans(Estimated):
         blocks: list[Block] = [
             f"{self.model.name} on {self.kernel}, seed {self.model.seed}",
             f"One run from time {format_value(start)} to {format_value(end)}, in {self.count:,} batches of "
-            f"{format_value((end - start) / self.count)}. Intervals at {percent(self.confidence)} confidence.",
+            f"{format_value((end - start) / self.count)}. "
+            f"Intervals at {percent(self.confidence)} confidence.",
         ]
         if deadlock := self._stats["deadlock"]:
             blocks.append(f"Deadlock since time {format_value(deadlock['time'])}.")

@@ -175,7 +175,8 @@ class Replications(Estimated):
     def tables(self) -> list[Block]:
         blocks: list[Block] = [
             f"{self.model.name} on {self.kernel}, seed {self.model.seed}",
-            f"{format_count(self.count, 'replication')}, each counted from time {format_value(self.model.warmup)}. "
+            f"{format_count(self.count, 'replication')}, "
+            f"each counted from time {format_value(self.model.warmup)}. "
             f"Intervals at {percent(self.confidence)} confidence.",
         ]
         if self.count == 1:

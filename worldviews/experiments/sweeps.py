@@ -240,8 +240,9 @@ class Sweep(Exported):
         first = self._first
         blocks: list[Block] = [
             f"{first.model.name} on {first.kernel}, seed {first.model.seed}",
-            f"{len(self.variants):,} variants, {format_count(first.count, 'replication')} each. Differences are "
-            f"from the first, paired by replication. Intervals at {percent(first.confidence)} confidence.",
+            f"{len(self.variants):,} variants, {format_count(first.count, 'replication')} each. "
+            "Differences are from the first, paired by replication. "
+            f"Intervals at {percent(first.confidence)} confidence.",
         ]
         if all(variant.replications._all_alike for variant in self.variants):
             blocks.append(same_figures_note(first.model))

@@ -156,7 +156,8 @@ def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath)
     for name, log in logs.items():
         if lacking := sorted(unread.intersection(log.rows)):
             raise ModelError(
-                f"leaves out {format_row_numbers(lacking)}, in which {key_path(('sources', name))} has arrivals, so "
+                f"leaves out {format_row_numbers(lacking)}, "
+                f"in which {key_path(('sources', name))} has arrivals, so "
                 "later jobs would get the values of other rows; give the source a where that leaves out the "
                 'same rows, or fill in the cells, or draw at random with dist = "empirical"',
                 path,

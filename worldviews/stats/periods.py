@@ -248,7 +248,8 @@ class Periods(Exported):
         return Grid(place, header, list(zip(*figures, strict=True)), labels=0)
 
     def __repr__(self) -> str:
-        return f"<Periods: {len(self.edges) - 1:,} of {format_value(self.every)}, {format_count(self.count, 'run')}>"
+        runs = format_count(self.count, "run")
+        return f"<Periods: {len(self.edges) - 1:,} of {format_value(self.every)}, {runs}>"
 
 
 def narrowed(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -24,7 +24,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# A spreadsheet runs a cell that begins like this. Apostrophes are matched so that `escape_formula` can be undone.
+# A spreadsheet runs a cell that begins like this.
 _FORMULA = re.compile(r"'*\s*[=+\-@]")
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 

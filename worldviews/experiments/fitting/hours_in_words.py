@@ -155,7 +155,8 @@ def doubts(hours: Hours, minutes: Floats, resolution: float, calendar: Calendar)
     if hours.breaks:
         first = hours.breaks[0]
         found.append(
-            f"{format_count(len(hours.breaks), 'silence')} within a day, as from {calendar.moment(first.start)} "
+            f"{format_count(len(hours.breaks), 'silence')} within a day, "
+            f"as from {calendar.moment(first.start)} "
             f"to {clock(first.end)}, counted as not observed; if somebody did watch, the rate is too high"
         )
     different_hours = {tuple(spans) for spans in hours.days.values()}

@@ -170,7 +170,8 @@ class Ledger:
         names, stations = list(self._model.stations), self.tables.rows("stations")
         if is_bad.any():
             index = int(is_bad.argmax())
-            problem = f"has the time {format_exact(float(times[index]))}; times are finite, from 0, and never go back"
+            time = format_exact(float(times[index]))
+            problem = f"has the time {time}; times are finite, from 0, and never go back"
         elif not 0 <= event < KNOWN_EVENTS:
             kind = EVENTS[event] if 0 <= event < len(EVENTS) else event
             problem = f"cannot be counted: the statistics do not know records of kind {kind}"

@@ -12,7 +12,6 @@ import loopback_cluster
 import pytest
 
 from worldviews import ModelError, replicate
-from worldviews.support import cluster as clusters
 from worldviews.support import workers as parallel
 
 distributed = pytest.importorskip("distributed")
@@ -94,7 +93,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
     assert "the sequence has run out" in err
 
     with monkeypatch.context() as patch:
-        patch.setattr(clusters, "_own_version", lambda: "99")
+        patch.setattr(parallel, "_own_version", lambda: "99")
         status, _, err = cli(*two)
     assert status == 2
     assert "install version 99 there" in err
@@ -110,7 +109,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
         assert sorted(counts) == [0, 1, 2, 3, 4]
     assert CountsPicklings.count == 1
 
-    monkeypatch.setattr(clusters, "_CONNECT_SECONDS", 2)
+    monkeypatch.setattr(parallel, "_CONNECT_SECONDS", 2)
     with (
         pytest.raises(ModelError, match="the scheduler was lost"),
         parallel.open_executor(dask=cluster) as executor,
@@ -120,7 +119,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(start, cli, tmp_p
 
 def test_a_scheduler_that_is_not_there_is_bad_input():
     # In a process of its own: a client that fails to connect leaves a thread, and later tests could not fork.
-    code = "import worldviews.support.cluster as c; c._CONNECT_SECONDS = 0.2; from worldviews import cli"
+    code = "import worldviews.support.workers as c; c._CONNECT_SECONDS = 0.2; from worldviews import cli"
     code += "; cli.main()"
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))

@@ -9,8 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from worldviews.cli import options, output
-from worldviews.cli.groups import OptionGroup
-from worldviews.cli.options import ModelOptions
+from worldviews.cli.options import ModelOptions, OptionGroup
 from worldviews.errors import ModelError
 
 

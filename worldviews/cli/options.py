@@ -1,17 +1,54 @@
 """The options that several commands share, singly and in groups, and the errors that name them."""
 
+import functools
+import inspect
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from worldviews.cli.groups import OptionGroup
 from worldviews.errors import ModelError, refuse
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import replace_control_chars
+
+
+class OptionGroup:
+    """Marks a dataclass as a group of options."""
+
+
+def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """`command` as Typer must see it, with one parameter for each option."""
+    groups: dict[str, type[OptionGroup]] = {}
+    parameters: list[inspect.Parameter] = []
+    for parameter in _parameters(command):
+        annotation = parameter.annotation
+        if isinstance(annotation, type) and issubclass(annotation, OptionGroup):
+            groups[parameter.name] = annotation
+            parameters += _parameters(annotation)
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        for name, group in groups.items():
+            members = {member.name: values.pop(member.name) for member in _parameters(group)}
+            values[name] = group(**members)
+        command(**values)
+
+    # Typer reads both of these. `Signature` refuses two options of one name.
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The parameters of a function or dataclass, made keyword-only so that they may stand in any order."""
+    declared = inspect.signature(function).parameters.values()
+    return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in declared]
+
 
 if TYPE_CHECKING:
     from worldviews.model import Model

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from worldviews.cli import options, output
-from worldviews.cli.groups import OptionGroup
-from worldviews.cli.options import MeasureOptions, ModelOptions, given, refuse_options
+from worldviews.cli.options import MeasureOptions, ModelOptions, OptionGroup, given, refuse_options
 from worldviews.errors import refuse
 from worldviews.support.tables import Block
 

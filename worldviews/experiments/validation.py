@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from worldviews.datafiles.columns import announce_and_wrap, read_column
+from worldviews.datafiles import announce_and_wrap, read_column
 from worldviews.datafiles.header import NoSuchColumn, normalize_name, sibling_column
 from worldviews.datafiles.numbers import is_number, read_numbers
 from worldviews.datafiles.options import FILE_KEYS, Name, Options

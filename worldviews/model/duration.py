@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
-from worldviews.datafiles import columns as data
+from worldviews import datafiles as data
 from worldviews.errors import ModelError, refuse
 from worldviews.model.table import Key, Table, plain
 from worldviews.rules import fields, limits

@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from worldviews.datafiles import columns as data
+from worldviews import datafiles as data
 from worldviews.errors import ModelError, refuse, show, suggest
 from worldviews.model.advice import doubtful_lists, in_json, in_toml, toml_advice, with_advice
 from worldviews.model.endings import check_can_end

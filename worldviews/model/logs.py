@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise, permutations
 from typing import Any
 
-from worldviews.datafiles.columns import Logged
+from worldviews.datafiles import Logged
 from worldviews.datafiles.table import format_row_numbers
 from worldviews.errors import KeyPath, ModelError, key_path
 from worldviews.model.duration import Duration

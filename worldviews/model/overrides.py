@@ -7,7 +7,7 @@ from collections.abc import Mapping, Set
 from copy import deepcopy
 from typing import Any
 
-from worldviews.datafiles.columns import Logged
+from worldviews.datafiles import Logged
 from worldviews.errors import KeyPath, ModelError, key_path, refuse, show, suggest
 from worldviews.model.advice import as_setting, in_toml, setting_advice, with_advice
 from worldviews.model.duration import Duration

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
-from worldviews.datafiles import columns as data
+from worldviews import datafiles as data
 from worldviews.errors import ModelError, refuse
 from worldviews.model.duration import Duration, as_duration, finite_duration
 from worldviews.model.table import Key, Table, plain

@@ -1,5 +1,6 @@
 """Lines and tables for people to read, in a terminal or a notebook. Every cell is plain text."""
 
+import codecs
 import html
 import io
 import re
@@ -7,8 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import IO, TYPE_CHECKING, Any, Literal
-
-from worldviews.support.code_pages import as_written, escaped, is_unicode
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -207,3 +206,62 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return to_html(self.tables())
+
+
+_ERROR_HANDLER = "worldviews.stand-ins"
+# A symbol that stands in a column of the table by hand, or in a histogram, keeps its width.
+_STAND_INS = {
+    **dict(zip("▁▂▃▄▅▆▇█", ".:-=+*#@", strict=True)),
+    "Σ": "S",
+    "∫": "A",
+    "─": "-",
+    "–": "-",
+    "−": "-",
+    "×": "x",
+    "“": '"',
+    "”": '"',
+    "±": "+/-",
+    "…": "...",
+    "→": "->",
+}
+
+
+def escaped(text: str) -> str:
+    """`text` in ASCII, with the escapes that TOML reads within double quotes."""
+    return "".join(map(_escape, text))
+
+
+def _escape(character: str) -> str:
+    if character.isascii():
+        return character
+    code = ord(character)
+    return f"\\u{code:04x}" if code <= 0xFFFF else f"\\U{code:08x}"
+
+
+def _replace(error: UnicodeError) -> tuple[str, int]:
+    """What to write for characters that a code page lacks, and where to resume."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    missing = error.object[error.start : error.end]
+    if all(character in _STAND_INS for character in missing):
+        return "".join(_STAND_INS[character] for character in missing), error.end
+    # A sigma among other Greek letters is part of a name.
+    return escaped(missing), error.end
+
+
+codecs.register_error(_ERROR_HANDLER, _replace)
+
+
+def use_stand_ins(stream: IO[str]) -> None:
+    """Let `stream` write any text."""
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(errors=_ERROR_HANDLER)
+
+
+def is_unicode(encoding: str) -> bool:
+    return codecs.lookup(encoding).name.startswith("utf")
+
+
+def as_written(text: str, encoding: str) -> str:
+    """`text` as a stream of this `encoding` will show it."""
+    return text if text.isascii() else text.encode(encoding, _ERROR_HANDLER).decode(encoding)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from worldviews.datafiles import announce_and_wrap, read_column
 from worldviews.datafiles import times as reading
-from worldviews.datafiles.columns import announce_and_wrap, read_column
 from worldviews.datafiles.dates import is_date, parse_time
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options

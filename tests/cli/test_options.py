@@ -5,7 +5,7 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from worldviews.cli.groups import OptionGroup, with_groups_expanded
+from worldviews.cli.options import OptionGroup, with_groups_expanded
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from worldviews.model.features import ALL_FEATURES
 from worldviews.rules.steps import TIMED_STEPS
 from worldviews.trace.records import Names
 from worldviews.views.probes import probe_of
-from worldviews.views.probes.base import Watcher, brief, label
+from worldviews.views.probes.base import Watcher, format_time, label
 
 
 class Steps(Watcher):
@@ -143,4 +143,4 @@ def test_counting_work_changes_no_record_under_the_wider_rules(case):
     ],
 )
 def test_brief_times(time, text):
-    assert brief(time) == text
+    assert format_time(time) == text

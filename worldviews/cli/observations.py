@@ -103,7 +103,7 @@ def fit_command(
     with _naming_the_data_file():
         result = fit(file, arrivals=arrivals, every=every, observed=observed, **keys)
     if plot is not None:
-        from worldviews.views import plots as qq
+        from worldviews.views.plots import qq
 
         output.check_outputs(plot=plot)
         output.save_picture(plot, partial(qq, result))

@@ -98,9 +98,9 @@ def table_command(
     """Print the table of a simulation by hand, with what the kernel has pending."""
     from worldviews.programs import Programs
     from worldviews.views.by_hand import CsvRows, hand_table, stream_rows, without_warmup
-    from worldviews.views.by_hand.terminal import lines
+    from worldviews.views.by_hand.terminal import table_lines
     from worldviews.views.probes import probe_of
-    from worldviews.views.probes.base import brief
+    from worldviews.views.probes.base import format_time
 
     prepared = without_warmup(changes.open_runnable(model))
     if csv is not None:
@@ -121,10 +121,10 @@ def table_command(
             kernel = prepared.choose(kernel)
         output.print_json({"model": table.model, "kernel": kernel, "rows": rows})
         return
-    for line in lines(table, shutil.get_terminal_size().columns):
+    for line in table_lines(table, shutil.get_terminal_size().columns):
         print(line)
     if table.cut:
-        last_time = brief(table.rows[-1].time)
+        last_time = format_time(table.rows[-1].time)
         output.warn(f"stopped after {most_rows} rows, at time {last_time}; use --to or --csv for more")
 
 

@@ -11,7 +11,7 @@ from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.support.tables import Block, Displayed, Grid, format_exact
 from worldviews.views.by_hand.rows import AnyRow, ProgramRow, ProgramRowWriter, RowSink, RowWriter
 from worldviews.views.probes import probe_of
-from worldviews.views.probes.base import Enough, Probe, Watcher, brief, checked_window
+from worldviews.views.probes.base import Enough, Probe, Watcher, checked_window, format_time
 
 PENDING_ON_SCREEN = 12  # A row on a screen lists this many pending items, and counts the rest.
 _PROGRAM_KEY = "A level stands with its area ∫, and a tally with its count N and its sum Σ. All from time 0."
@@ -52,7 +52,7 @@ class HandTable(Displayed):
         body = []
         for row in self.rows:
             pending = "; ".join(row.pending_items(most=PENDING_ON_SCREEN))
-            cells = [brief(row.time), row.label, *row.figures, pending]
+            cells = [format_time(row.time), row.label, *row.figures, pending]
             if has_amounts:
                 amounts = [*row.free.items(), *row.on_duty.items()]
                 cells.append("; ".join(f"{name} {amount:,}" for name, amount in amounts))

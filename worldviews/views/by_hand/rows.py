@@ -16,7 +16,7 @@ from worldviews.rules.records import ARRIVE, EXIT, FINISH, KINDS, START, Kind
 from worldviews.rules.steps import TIMED_STEPS
 from worldviews.stats.display import describe
 from worldviews.trace.records import Names, Records
-from worldviews.views.probes.base import Pending, Probe, Step, Watcher, brief, past_the_end
+from worldviews.views.probes.base import Pending, Probe, Step, Watcher, format_time, late_start_error
 
 _MOST_PENDING = 100  # A row lists this many pending items, and counts the rest.
 _MOST_ITEMS_READ = 100_000  # This limits the pending items read for one row; see `RowWriter._pending`.
@@ -80,7 +80,9 @@ class Row(NamedTuple):
     def figures(self) -> list[float]:
         return [getattr(self, name) for name in _SYMBOLS]
 
-    def pending_items(self, write: Callable[[float], str] = brief, most: int = _MOST_PENDING) -> list[str]:
+    def pending_items(
+        self, write: Callable[[float], str] = format_time, most: int = _MOST_PENDING
+    ) -> list[str]:
         """The first `most` pending items in words, with times as `write` gives them."""
         return _pending_texts(self.pending, self.more_pending, write, most)
 
@@ -135,7 +137,9 @@ class ProgramRow(NamedTuple):
     def figures(self) -> list[float]:
         return list(self.state.values())
 
-    def pending_items(self, write: Callable[[float], str] = brief, most: int = _MOST_PENDING) -> list[str]:
+    def pending_items(
+        self, write: Callable[[float], str] = format_time, most: int = _MOST_PENDING
+    ) -> list[str]:
         return _pending_texts(self.pending, self.more_pending, write, most)
 
     def to_dict(self) -> dict[str, Any]:
@@ -227,7 +231,7 @@ class RowWriter(Watcher):
             return
         end = self._end_of_run()
         if end < self._start:
-            raise past_the_end(self._start, end)
+            raise late_start_error(self._start, end)
         self._send_draft(next_time=end)
         last_row = self._row(end, "end", "")
         self._sink(last_row._replace(max_queue=self._draft.max_queue))
@@ -332,7 +336,7 @@ class ProgramRowWriter(Watcher):
 
     def opened(self) -> None:
         if self._probe.engine.halted:
-            raise past_the_end(self._start, self._probe.now)
+            raise late_start_error(self._start, self._probe.now)
         self._draft = self._row(self._start, _opening_event(self._start), "", ())
 
     def moved(self, step: Step | None) -> None:

@@ -12,7 +12,7 @@ from rich.cells import cell_len, chop_cells, set_cell_size
 from worldviews.support.tables import replace_control_chars
 from worldviews.views.by_hand import PENDING_ON_SCREEN, HandTable
 from worldviews.views.by_hand.rows import AnyRow
-from worldviews.views.probes.base import brief
+from worldviews.views.probes.base import format_time
 
 _NARROWEST_TERMINAL = 20
 _NARROWEST_EVENT = 14
@@ -29,7 +29,7 @@ class _Cells(NamedTuple):
     pending: list[str]
 
 
-def lines(table: HandTable, width: int) -> Iterator[str]:
+def table_lines(table: HandTable, width: int) -> Iterator[str]:
     """The lines of `table`, none of them wider than `width`."""
     width = max(width, _NARROWEST_TERMINAL)
     headings = [replace_control_chars(heading) for heading in table.rows[0].headings.values()]
@@ -58,7 +58,7 @@ def lines(table: HandTable, width: int) -> Iterator[str]:
 def _cells(row: AnyRow, decimals: int) -> _Cells:
     figures = [_number(figure, decimals) for figure in row.figures]
     pending = [replace_control_chars(item) for item in row.pending_items(most=PENDING_ON_SCREEN)]
-    return _Cells(brief(row.time), replace_control_chars(row.label), figures, pending)
+    return _Cells(format_time(row.time), replace_control_chars(row.label), figures, pending)
 
 
 def _notes(row: AnyRow) -> dict[str, list[str]]:

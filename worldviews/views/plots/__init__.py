@@ -17,7 +17,7 @@ from worldviews.streams import Clock
 from worldviews.streams.distributions import transform
 from worldviews.trace.recorder import Sink
 from worldviews.views.plots.series import QueueCurves, ServerRows, UnitCurves, longest_queues
-from worldviews.views.probes.base import checked_window, past_the_end
+from worldviews.views.probes.base import checked_window, late_start_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -206,7 +206,7 @@ def _window(result: Result, start: float | None, end: float | None) -> tuple[flo
     start, end = checked_window(result.model, start, end)
     last = result.stats["end"]
     if start > last:
-        raise past_the_end(start, last)
+        raise late_start_error(start, last)
     if end is None:
         return start, last
     return start, min(end, last)

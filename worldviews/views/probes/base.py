@@ -218,7 +218,7 @@ def label(subject: Any) -> str:
     return "" if subject is None else str(subject)
 
 
-def brief(time: float) -> str:
+def format_time(time: float) -> str:
     """A time to about seven digits. One that needs fewer, such as 2.5, is not padded with zeros."""
     if time >= 1e15 or 0 < time < 1:
         return f"{time:.6g}"
@@ -240,7 +240,7 @@ def checked_window(model: Runnable, start: float | None, end: float | None) -> t
         raise refuse(plain(end), f"is before the window's start, {start:g}; give a later time", "to")
     latest_start = _ENDLESS if model.until is None else model.until
     if start > latest_start:
-        raise past_the_end(start, model.until)
+        raise late_start_error(start, model.until)
     return start, end
 
 
@@ -252,7 +252,7 @@ def _check_time(time: object, key: str) -> None:
         raise refuse(time, "must be a time that is 0 or more", key)
 
 
-def past_the_end(start: float, end: float | None) -> Exception:
+def late_start_error(start: float, end: float | None) -> Exception:
     """The error for a window that starts after the run's `end`."""
-    at = "" if end is None else f", {brief(end)}"
+    at = "" if end is None else f", {format_time(end)}"
     return refuse(plain(start), f"is after the end of the run{at}; give an earlier time", "from")

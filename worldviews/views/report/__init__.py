@@ -35,7 +35,7 @@ from worldviews.views.diagrams import draw
 from worldviews.views.diagrams.english import english
 from worldviews.views.diagrams.svg import TooLarge
 from worldviews.views.diagrams.words import title
-from worldviews.views.probes.base import brief, checked_window, past_the_end
+from worldviews.views.probes.base import checked_window, format_time, late_start_error
 from worldviews.views.report.columns import clipped
 from worldviews.views.report.network import network
 from worldviews.views.report.statistics import MOST_STATIONS, has_chance, model_statistics, program_statistics
@@ -84,7 +84,7 @@ def write_report(
         verdict = _verdict(model, native)
         end_of_run = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
         if start > end_of_run:
-            raise past_the_end(start, end_of_run)
+            raise late_start_error(start, end_of_run)
         replicated = None
         if replications is not None and verdict.stats is not None:
             with progress_bar("replications") as progress:
@@ -184,7 +184,10 @@ def _render(**variables: Any) -> str:
 
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     jinja.filters.update(
-        brief=brief, printable=replace_control_chars, stall=describe_stall, thousands="{:,}".format
+        format_time=format_time,
+        printable=replace_control_chars,
+        stall=describe_stall,
+        thousands="{:,}".format,
     )
     script = "\n".join(_asset(name) for name in _SCRIPTS)
     # The page's security policy names this hash, so no other script can run in it.
@@ -259,7 +262,7 @@ def _verdict_sentence(verdict: Verdict) -> str:
         but = "some of them failed" if failed else "return different statistics"
         return f"{who} agree on {records}, but {but}."
     kept = "" if verdict.grade == "different" else f", but they keep {GRADE_WORDS[verdict.grade]}"
-    time = brief(verdict.first_difference.time)
+    time = format_time(verdict.first_difference.time)
     return f"{who} agree on {records} and first differ at time {time}{kept}."
 
 
@@ -276,7 +279,7 @@ def _difference(verdict: Verdict) -> dict[str, Any] | None:
         elif record.time == difference.time:
             text = clipped(describe(record))
         else:
-            text = f"{clipped(describe(record))} at time {brief(record.time)}"
+            text = f"{clipped(describe(record))} at time {format_time(record.time)}"
         written[name] = text
         writers.setdefault(text, []).append(name)
     pair = worst_pair(verdict)

@@ -6,7 +6,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from worldviews.views.probes.base import Note, Pending, brief, label
+from worldviews.views.probes.base import Note, Pending, format_time, label
 
 MOST_LISTED = 10  # pending items
 _MOST_WORK_LINES = 7
@@ -65,7 +65,7 @@ def work_lines(view: str, notes: Sequence[Note], moved_to: float | None) -> list
     lines = []
     if moved_to is not None:
         lead, text = _CLOCKS[view]
-        lines.append(Line("clock", lead, text, brief(moved_to)))
+        lines.append(Line("clock", lead, text, format_time(moved_to)))
     lines += _note_lines(view, notes)
     if len(lines) > _MOST_WORK_LINES:
         kept = _MOST_WORK_LINES // 2  # at each end
@@ -105,7 +105,7 @@ def _note_line(view: str, note: Note) -> Line:
     match note.verb:
         case "scheduled" | "listed" | "cancelled":
             look, lead = _EFFECTS[note.verb]
-            when = "now" if note.due == note.time else brief(note.due)
+            when = "now" if note.due == note.time else format_time(note.due)
             return Line(look, lead, f"{_VERBS[view][note.verb]} {what}", when)
         case "held":
             return Line("acted", _condition_lead(view), what, "✓ true")
@@ -188,4 +188,4 @@ def _pending_line(item: Pending, is_new: bool) -> Line:
     elif not has_timer and not item.process:  # an empty time cell
         look = "faint"
     text = item.process if item.process else f"{item.step} {item.subject}"
-    return Line(look, brief(item.time) if has_timer else "–", clipped(text), clipped(item.waits_for))
+    return Line(look, format_time(item.time) if has_timer else "–", clipped(text), clipped(item.waits_for))

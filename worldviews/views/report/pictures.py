@@ -30,7 +30,7 @@ from worldviews.views.plots.program_statistics import (
     observed_names,
 )
 from worldviews.views.plots.series import MOST_QUEUES, QueueCurves, ServerRows, UnitCurves, longest_queues
-from worldviews.views.probes.base import brief
+from worldviews.views.probes.base import format_time
 
 _PHONE_INCHES = 3.9
 _HALF_PAGE_INCHES = 6.4
@@ -103,7 +103,7 @@ def model_pictures(
         pictures.append(_picture("Pools and stocks", caption, draw))
 
     start, end = window
-    caption = f"The stepper's window, time {brief(start)} to {brief(end)}{on_kernel}."
+    caption = f"The stepper's window, time {format_time(start)} to {format_time(end)}{on_kernel}."
     pictures.append(_picture("Servers", caption, partial(drawing.gantt, servers=servers)))
     return [*pictures, _waits_picture(model, stats, colours), _work_picture(verdict, colours)]
 

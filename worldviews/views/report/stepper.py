@@ -8,7 +8,7 @@ from typing import Any
 
 from worldviews.harness.compare.verdict import Verdict, worst_pair
 from worldviews.runner import Runnable
-from worldviews.views.probes.base import brief
+from worldviews.views.probes.base import format_time
 from worldviews.views.report.frames import Frame, Moment, Recording
 
 _DEFAULT_STEPS = 400  # in a window whose end was not given
@@ -154,7 +154,7 @@ def _encoded(segments: Iterable[Segment]) -> dict[str, Any]:
         instants = {time: index for index, time in enumerate(times)}
         encoded.append(
             {
-                "times": [brief(time) for time in times],
+                "times": [format_time(time) for time in times],
                 "clock": [[instants[moment.time], moment.step] for moment in segment.moments],
                 "columns": [_encoded_column(each, segment.moments, pool) for each in segment.recordings],
             }

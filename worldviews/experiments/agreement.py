@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
+from worldviews.experiments.tasks import REPLICATIONS, Progress, blaming, checked_count, choose_executor
 from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.compare.program_comparison import ProgramComparison
 from worldviews.harness.compare.trajectories import TIMEOUT

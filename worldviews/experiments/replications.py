@@ -7,7 +7,7 @@ from typing import Any
 
 from worldviews.errors import ModelError, refuse
 from worldviews.experiments.reruns import same_figures_note
-from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
+from worldviews.experiments.tasks import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec
 from worldviews.programs import AnyModel
 from worldviews.runner import Runnable, Simulation, runnable

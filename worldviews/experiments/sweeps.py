@@ -15,7 +15,7 @@ import numpy as np
 from worldviews.errors import ModelError, key_path, refuse, show
 from worldviews.experiments.replications import Replications
 from worldviews.experiments.reruns import same_figures_note
-from worldviews.experiments.summaries import REPLICATIONS, Progress, Sample, checked_count, summaries
+from worldviews.experiments.tasks import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model.overrides import parse_path, parse_value, split_setting, with_values
 from worldviews.model.table import plain

@@ -21,7 +21,7 @@ from worldviews.datafiles.times import durations
 from worldviews.errors import ModelError, key_path, refuse, show
 from worldviews.experiments.batches import are_correlated
 from worldviews.experiments.replications import replicate
-from worldviews.experiments.summaries import Progress, Sample, checked_count
+from worldviews.experiments.tasks import Progress, Sample, checked_count
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.loading import loaded

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from worldviews.errors import ModelError
 from worldviews.experiments.batches import end_of_run
-from worldviews.experiments.summaries import REPLICATIONS, Progress, blaming, checked_count, choose_executor
+from worldviews.experiments.tasks import REPLICATIONS, Progress, blaming, checked_count, choose_executor
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.loading import loaded

@@ -11,7 +11,7 @@ from typing import Any
 
 from worldviews.errors import ModelError
 from worldviews.experiments.replications import Replications, replicate
-from worldviews.experiments.summaries import checked_count
+from worldviews.experiments.tasks import checked_count
 from worldviews.harness.compare.comparison import compare
 from worldviews.harness.compare.verdict import (
     GRADE_WORDS,

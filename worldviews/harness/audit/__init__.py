@@ -1,13 +1,140 @@
-"""Checks a trajectory against its model. It is written from the rules alone, and uses nothing of a kernel.
+"""Audits a whole trajectory, from a file or from memory."""
 
-`audit` reads a trace into an `Auditor`, which takes the records an instant at a time. For each record,
-`Order` says whether the rules expect it next. `Replay` or `Servers` then checks what must hold in any order,
-and applies the record to the auditor's own state. At the end of the instant no step may be left possible,
-and `find_ending` says whether the run is over.
-"""
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
 
+from worldviews.errors import ModelError, refuse
 from worldviews.harness.audit.auditor import Auditor, unlogged
-from worldviews.harness.audit.report import Audit, audit
 from worldviews.harness.audit.violations import Violation
+from worldviews.harness.waivers import NO_WAIVERS, Waivers, Words
+from worldviews.model import Model
+from worldviews.model.loading import prepare
+from worldviews.support.files import StrPath
+from worldviews.support.tables import Block, Displayed, Grid, format_exact
+from worldviews.trace.reading import read_records
+from worldviews.trace.recorder import Recorder
+from worldviews.trace.records import Names, Record
 
 __all__ = ["Audit", "Auditor", "Violation", "audit", "unlogged"]
+
+
+@dataclass(frozen=True, repr=False)
+class Audit(Displayed):
+    """The outcome of `audit`. It is true if it `passed`. `seed` is `None` if draws were not checked."""
+
+    model: str
+    records: int
+    violations: tuple[Violation, ...]
+    native: bool
+    seed: int | None
+    waived: Waivers = NO_WAIVERS
+
+    @property
+    def passed(self) -> bool:
+        return not self.violations
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `audit --json` prints."""
+        violations = [_violation_to_dict(violation) for violation in self.violations]
+        return vars(self) | {"passed": self.passed, "violations": violations, "waived": self.waived.to_dict()}
+
+    def tables(self) -> list[Block]:
+        draws = "with any random draws" if self.seed is None else f"with the draws of seed {self.seed}"
+        order = "any valid order" if self.native else "the order of the rules"
+        terms = f"{self.model}, {draws} and simultaneous steps in {order}"
+        waived = [f"Waived: {self.waived}."] if self.waived else []
+        if self.passed:
+            return [f"passed: {self.records:,} records are a run of {terms}.", *waived]
+        rows = [
+            [format_exact(found.time), found.place, found.rule, found.problem] for found in self.violations
+        ]
+        blocks: list[Block] = [
+            f"FAILED: {self.records:,} records are not a run of {terms}.",
+            *waived,
+            Grid("First violations", ["time", "where", "rule", "problem"], rows, labels=4),
+        ]
+        if self.violations[0].rule == "order":
+            blocks.append("If the simulator orders simultaneous steps in its own way, audit it as native.")
+        return blocks
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return f"<Audit of {self.records:,} records of {self.model!r}: {len(self.violations)} violations>"
+
+
+def audit(
+    model: Model | StrPath,
+    trace: Iterable[Record] | StrPath,
+    *,
+    draws: bool = False,
+    seed: int | None = None,
+    until: float | None = None,
+    replication: int = 0,
+    native: bool = False,
+    tolerance: float = 0.0,
+    accept: str | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
+) -> Audit:
+    """Check that `trace`, a `Trace`, other records or a CSV file, obeys the rules of `model`.
+
+    With `draws`, which a `seed` or a `replication` implies, every duration and route must be the one that
+    the streams give, bit for bit. With `native`, simultaneous steps may come in any valid order.
+    `tolerance` is how far each time may be off, for a trace written with few digits.
+
+    The other waivers are those of `compare`. Any `accept` below identical is the same as `native`. So is
+    `ignore="servers"`, with which a job may also take any free server, or name none. Of the kinds of record
+    that the model can write, `events` may leave out only `exit`; otherwise `ModelError` is raised.
+    """
+    model = prepare(model, seed=seed, until=until)
+    draws = draws or seed is not None or bool(replication)
+    names = Names.of(model)
+    waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
+    waivers.check_events(names.events)
+    native = native or waivers.any_order or waivers.any_server
+    auditor = Auditor(
+        model,
+        native=native,
+        replication=replication,
+        draws=draws,
+        tolerance=tolerance,
+        any_server=waivers.any_server,
+        events=waivers.events,
+    )
+    if not isinstance(trace, str | os.PathLike | Iterable):
+        raise refuse(trace, "must be a Trace, records or the path of a CSV file", "trace")
+    records = read_records(trace, names) if isinstance(trace, str | os.PathLike) else trace
+    count = _feed(auditor, records, names)
+    violations = tuple(auditor.finish())
+    return Audit(model.name, count, violations, native, model.seed if draws else None, waivers)
+
+
+def _feed(auditor: Auditor, records: Iterable[Record], names: Names) -> int:
+    """Give `records` to `auditor`, and return how many there were."""
+    recorder = Recorder(names, auditor)
+    count = 0
+    for record in records:
+        count += 1
+        try:
+            recorder.record(*record)
+        except (LookupError, TypeError, ValueError) as error:
+            raise ModelError(f"record {count:,} does not fit the model: {error}", ("trace",)) from None
+    recorder.close()
+    return count
+
+
+def _violation_to_dict(violation: Violation) -> dict[str, Any]:
+    fields = vars(violation) | {"time": _json_time(violation.time)}
+    if violation.record is not None:
+        fields["record"] = violation.record._asdict() | {"time": _json_time(violation.record.time)}
+    return fields
+
+
+def _json_time(time: float) -> float | str:
+    """JSON has no number for infinity or NaN, so these become text."""
+    return time if math.isfinite(time) else str(time)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from worldviews.jit import loading
-from worldviews.jit.structs import Inline, Row, Struct, lay_out
+from worldviews.jit.structs import Array, Inline, Struct, lay_out
 from worldviews.jit.tables import Tables
 from worldviews.jit.tiering import Tiered
 
@@ -17,7 +17,7 @@ class Counter(Struct):
 
 
 class Counters(Struct):
-    rows: Row[Inline[Counter]]
+    rows: Array[Inline[Counter]]
     chosen: int
 
 

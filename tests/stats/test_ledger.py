@@ -32,7 +32,7 @@ def posting(how):
     if how == "compiled":
         tiered.compile()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ledger, "posting", tiered)
+        patch.setattr(ledger, "tiered_posting", tiered)
         yield
 
 

@@ -13,7 +13,7 @@ from worldviews.harness.fuzz.generating import generate_model
 from worldviews.model.features import ALL_FEATURES
 from worldviews.rules.records import EVENTS
 from worldviews.stats import watchdog
-from worldviews.stats.service_levels import asked_of
+from worldviews.stats.service_levels import service_level_keys
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.stats.summary import RunStatistics, StationFigures
 from worldviews.trace.records import Records
@@ -133,7 +133,7 @@ def check_declared(value, hint, seen):
     """Assert that `value` has the type `hint`, and note in `seen` each declared key that it has."""
     if is_typeddict(hint):
         fields = get_type_hints(hint)
-        service_levels = {*asked_of(value, "wait"), *asked_of(value, "time")}
+        service_levels = {*service_level_keys(value, "wait"), *service_level_keys(value, "time")}
         assert hint.__required_keys__ <= value.keys() - service_levels <= fields.keys(), hint
         for key in value.keys() - service_levels:
             seen.add(key)

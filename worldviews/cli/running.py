@@ -193,13 +193,13 @@ def run_command(
 
 def _run_once(model: Any, keywords: dict[str, Any]) -> _Outcome:
     from worldviews.runner import run
-    from worldviews.stats.returned import is_returned
+    from worldviews.stats.returned import is_from_program
     from worldviews.stats.statistics import flatten
     from worldviews.theory import beside_tables, littles_law, littles_law_tables, theory
 
     result = run(model, **keywords)
     stats = result.stats
-    if is_returned(stats):  # a program's own figures have no theory to stand beside
+    if is_from_program(stats):  # a program's own figures have no theory to stand beside
         return _Outcome(result, result.to_dict, result.tables)
 
     def tables() -> list[Block]:

@@ -22,7 +22,7 @@ from worldviews.harness.waivers import Grade, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.programs import AnyModel, Programs
 from worldviews.runner import runnable
-from worldviews.stats.estimates import Estimate, estimate, rounded
+from worldviews.stats.estimates import Estimate, estimate, rounded_half_width
 from worldviews.support.tables import Block, Displayed, Grid, format_count, format_value
 from worldviews.support.workers import ordered_map
 
@@ -137,7 +137,7 @@ class Agreement(Displayed):
 def _with_width(count: Estimate) -> str:
     if not count.half_width:
         return format_value(count.mean)
-    return f"{format_value(count.mean)} ± {format_value(rounded(count.half_width))}"
+    return f"{format_value(count.mean)} ± {format_value(rounded_half_width(count.half_width))}"
 
 
 class _Outcome(NamedTuple):

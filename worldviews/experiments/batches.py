@@ -21,11 +21,11 @@ from worldviews.stats.estimates import (
     estimate,
     estimate_tables,
     half_width,
-    levelled,
     percent,
+    unweighted_equivalents,
 )
-from worldviews.stats.service_levels import asked_of, is_served_within
-from worldviews.stats.statistics import Statistics, flatten, places
+from worldviews.stats.service_levels import is_served_within, service_level_keys
+from worldviews.stats.statistics import Statistics, figures_by_place, flatten
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, format_value
@@ -59,7 +59,10 @@ class BatchMeans(Estimated):
         self._stats = result.stats
         self._values = {path: tuple(values) for path, values in batches.values.items()}
         # A mean is estimated from its weighted batches. A percentile has no weights, and another method.
-        weighted = {path: levelled(self._values[path], weights) for path, weights in batches.weights.items()}
+        weighted = {
+            path: unweighted_equivalents(self._values[path], weights)
+            for path, weights in batches.weights.items()
+        }
         whole = flatten(self._stats)
         self._estimates = {}
         for path, values in self._values.items():
@@ -187,7 +190,7 @@ class _Batches:
         self._done += 1
         stats = self._statistics.summary(self.edges[self._done])
         self._statistics.restart(self.edges[self._done])
-        for place, table in places(stats).items():
+        for place, table in figures_by_place(stats).items():
             weights = _weights(table)
             for key, value in table.items():
                 if key not in weights:
@@ -211,7 +214,7 @@ def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
         if not histogram:
             continue
         observations = sum(histogram["counts"])
-        for key in (f"mean_{name}", *asked_of(table, name)):
+        for key in (f"mean_{name}", *service_level_keys(table, name)):
             if is_served_within(key):
                 weights[key] = table["offered"]
             elif key.startswith("p"):  # a percentile, such as p90_wait

@@ -16,7 +16,7 @@ from typing import IO, Any, NamedTuple
 from worldviews.errors import KeyPath, ModelError, key_path, show
 from worldviews.model import Model
 from worldviews.runner import Runnable
-from worldviews.streams.clock import heeds_ticks_per_unit
+from worldviews.streams.clock import uses_ticks_per_unit
 from worldviews.support.files import StrPath, os_error_text
 
 FORMAT = 1
@@ -157,7 +157,7 @@ def _keys(model: Runnable) -> dict[str, Any]:
     if not isinstance(model, Model):
         return model.to_dict()
     keys = model.replace(**dict.fromkeys(_STATISTICS_KEYS, None)).to_dict()  # `None` takes a key out
-    if not heeds_ticks_per_unit(model):  # reading a log sets it, and older journals do not have it
+    if not uses_ticks_per_unit(model):  # reading a log sets it, and older journals do not have it
         keys.pop("ticks_per_unit", None)
     return keys
 

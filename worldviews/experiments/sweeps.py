@@ -30,11 +30,11 @@ from worldviews.stats.estimates import (
     checked_statistic,
     estimate,
     percent,
-    rounded,
+    rounded_half_width,
     split_path,
 )
 from worldviews.stats.periods import Periods
-from worldviews.stats.service_levels import asked_of
+from worldviews.stats.service_levels import service_level_keys
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, format_count
@@ -268,8 +268,12 @@ class Sweep(Exported):
             value = variant.estimates.get(path)
             paired = variant.differences.get(path)
             row: list[Any] = [str(label(setting)) for setting in variant.settings.values()]
-            row += [value.mean, rounded(value.half_width)] if value else [None, None]
-            row += [paired.mean, rounded(paired.half_width), _finding(paired)] if paired else ["", "", ""]
+            row += [value.mean, rounded_half_width(value.half_width)] if value else [None, None]
+            row += (
+                [paired.mean, rounded_half_width(paired.half_width), _finding(paired)]
+                if paired
+                else ["", "", ""]
+            )
             rows.append(row)
         header = [*self._keys, "mean", "±", "difference", "±", ""]
         return Grid(path, header, rows, labels=len(self._keys), notes=1)
@@ -287,7 +291,7 @@ class Sweep(Exported):
         # The service levels that were asked for are shown in any case.
         of_system = [key for place, key in map(split_path, self._first.values) if place == "system"]
         for name in ("wait", "time"):
-            paths += [f"system.{key}" for key in asked_of(of_system, name)]
+            paths += [f"system.{key}" for key in service_level_keys(of_system, name)]
         return paths
 
     def _is_always_zero(self, path: str) -> bool:

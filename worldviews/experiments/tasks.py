@@ -14,7 +14,7 @@ from worldviews.programs import Programs
 from worldviews.rules import fields
 from worldviews.runner import Runnable, Simulation
 from worldviews.stats.estimates import split_path
-from worldviews.stats.periods import narrowed
+from worldviews.stats.periods import matching_period_figures
 from worldviews.stats.service_levels import is_served_within
 from worldviews.stats.statistics import Statistics, flatten
 from worldviews.support.files import StrPath
@@ -190,7 +190,7 @@ class Outline:
             return None
         periods = None
         if self._periods:
-            periods = narrowed(stored.periods, self._periods)
+            periods = matching_period_figures(stored.periods, self._periods)
             if not periods:
                 return None
         return stored._replace(statistics=figures, periods=periods)

@@ -35,7 +35,7 @@ from worldviews.stats.estimates import (
     checked_statistic,
     estimate,
     percent,
-    service_level,
+    service_level_request,
     split_path,
 )
 from worldviews.support.files import StrPath
@@ -313,7 +313,7 @@ def validate(
     if seed is not None:
         base = base.replace(seed=seed)
     # A run reports a percentile or a share within some time only if the model asks for it.
-    for key, number in service_level(statistic).items():
+    for key, number in service_level_request(statistic).items():
         base = base.replace(**{key: [*getattr(base, key), number]})
     known = list(Sample(runnable(base)).values)
     statistic = checked_statistic(statistic, known, "statistic")

@@ -9,15 +9,15 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
-from worldviews.jit.structs import KINDS, Struct
+from worldviews.jit.structs import FIELD_KINDS, Struct
 
 
 def interpret(entry: Callable[[Any], int], root: Struct, buffers: Mapping[str, Any]) -> int:
-    """Call `entry` on `root`, whose `Row` fields stand for the `buffers` of the same names."""
+    """Call `entry` on `root`, whose `Array` fields stand for the `buffers` of the same names."""
     fields = _read(root)
     tables = []
     for name, buffer in buffers.items():
-        row = KINDS[type(root)][name].of
+        row = FIELD_KINDS[type(root)][name].of
         if row.form == "inline":
             tables.append(_StructTable(row.of, buffer))
             setattr(fields, name, tables[-1])
@@ -54,7 +54,7 @@ class _Layout:
     """The fields of a struct, sorted by how they are copied, and the class of its stand-ins."""
 
     def __init__(self, struct: type):
-        kinds = KINDS[struct]
+        kinds = FIELD_KINDS[struct]
         self.numbers = [name for name, kind in kinds.items() if kind.form == "number"]
         self.arrays = [name for name, kind in kinds.items() if kind.length]
         self.structs = [name for name, kind in kinds.items() if kind.form == "inline"]

@@ -17,7 +17,7 @@ from types import FunctionType, ModuleType
 from typing import Any, get_type_hints
 
 from worldviews.errors import ModelError
-from worldviews.jit.structs import INSTRUCTIONS, KINDS, Kind
+from worldviews.jit.structs import FIELD_KINDS, INTRINSICS, FieldKind
 
 _SYMBOL = "worldviews_entry"
 _CHECKSUM_SIZE = hashlib.sha256().digest_size
@@ -166,7 +166,7 @@ def _called_from(entry: FunctionType) -> list[FunctionType]:
     functions = [entry]
     for function in functions:  # the list grows as callees are found
         for value in _globals_of(function).values():
-            if isinstance(value, FunctionType) and value not in (*INSTRUCTIONS, *functions):
+            if isinstance(value, FunctionType) and value not in (*INTRINSICS, *functions):
                 functions.append(value)
     return functions
 
@@ -185,11 +185,11 @@ def _fingerprint(functions: list[FunctionType], struct: type) -> bytes:
         parts.append(
             (code.co_code, code.co_consts, code.co_names, function.__annotations__, vars(function), used)
         )
-    kinds = [Kind("pointer", struct)]
+    kinds = [FieldKind("pointer", struct)]
     for kind in kinds:  # the list grows as the kinds of fields are found
-        inner = [kind.of] if kind.form == "row" else KINDS.get(kind.of, {}).values()
+        inner = [kind.of] if kind.form == "row" else FIELD_KINDS.get(kind.of, {}).values()
         kinds += [other for other in inner if other not in kinds]
-        parts.append((kind, KINDS.get(kind.of)))
+        parts.append((kind, FIELD_KINDS.get(kind.of)))
     return hashlib.sha256(repr(parts).encode()).digest()
 
 

@@ -26,15 +26,15 @@ from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, inf
 from numba.extending import models, register_model, typeof_impl
 
 from worldviews.jit.structs import (
-    KINDS,
-    Kind,
+    FIELD_KINDS,
+    FieldKind,
     Null,
     Variant,
-    choose,
+    choose_without_branch,
+    float_bits,
+    float_spacing,
     kind_of,
     lowest_bit,
-    ordinal,
-    spacing,
     truncate,
 )
 
@@ -56,7 +56,7 @@ class _Pointer(types.Type):
 
 
 class _Row(types.Type):
-    def __init__(self, kind: Kind):
+    def __init__(self, kind: FieldKind):
         self.kind = kind
         super().__init__(f"Row[{kind.form} {_type_of(kind)} of {ctypes.sizeof(kind.ctype)} bytes]")
 
@@ -67,14 +67,14 @@ register_model(_Pointer)(models.OpaqueModel)
 register_model(_Row)(models.OpaqueModel)
 
 
-def _type_of(kind: Kind) -> Any:
+def _type_of(kind: FieldKind) -> Any:
     """The type of a value once it is read. Narrow integers are widened."""
     if kind.form == "number":
         return types.float64 if kind.of is ctypes.c_double else types.int64
     return _Row(kind.of) if kind.form == "row" else _Pointer(kind.of)
 
 
-def _stored_as(kind: Kind) -> Any:
+def _stored_as(kind: FieldKind) -> Any:
     if kind.form != "number":
         return _BYTES
     return ir.DoubleType() if kind.of is ctypes.c_double else ir.IntType(8 * ctypes.sizeof(kind.of))
@@ -98,7 +98,7 @@ def _is_plain(builder: Any) -> Any:
     return builder.load(_constant(builder, "plain", ir.IntType(1)))
 
 
-def _load(builder: Any, place: Any, kind: Kind, name: str) -> Any:
+def _load(builder: Any, place: Any, kind: FieldKind, name: str) -> Any:
     """Emit the read of a field or an element. In plain code, a rare one gives zero or a blank struct."""
     if kind.form == "inline" or kind.length:
         blank = builder.bitcast(_constant(builder, "blank", _BLANK), _BYTES)
@@ -111,7 +111,7 @@ def _load(builder: Any, place: Any, kind: Kind, name: str) -> Any:
     return builder.sext(value, _WORD) if isinstance(value.type, ir.IntType) else value
 
 
-def _store(builder: Any, place: Any, kind: Kind, name: str, value: Any) -> None:
+def _store(builder: Any, place: Any, kind: FieldKind, name: str, value: Any) -> None:
     """Emit the write of a field or an element. In plain code, a rare one is not written."""
     if kind.form == "inline":
         raise TypeError(f"{name} is an inline struct; assign its fields one by one")
@@ -122,14 +122,14 @@ def _store(builder: Any, place: Any, kind: Kind, name: str, value: Any) -> None:
         _tag(builder, builder.store(value, builder.bitcast(place, stored.as_pointer())), name)
 
 
-def _field(builder: Any, owner: _Pointer, pointer: Any, name: str) -> tuple[Any, Kind, str]:
+def _field(builder: Any, owner: _Pointer, pointer: Any, name: str) -> tuple[Any, FieldKind, str]:
     """The address of a field, its kind, and its name for `_tag`. The fields of a variant share one name."""
     place = builder.gep(pointer, [_WORD(getattr(owner.struct, name).offset)], inbounds=True)
     shared = issubclass(owner.struct, Variant)
-    return place, KINDS[owner.struct][name], owner.name if shared else f"{owner.name}.{name}"
+    return place, FIELD_KINDS[owner.struct][name], owner.name if shared else f"{owner.name}.{name}"
 
 
-def _element(builder: Any, row: _Row, pointer: Any, index: Any) -> tuple[Any, Kind, str]:
+def _element(builder: Any, row: _Row, pointer: Any, index: Any) -> tuple[Any, FieldKind, str]:
     """The address of an element of a row, its kind, and its name for `_tag`."""
     offset = builder.mul(index, _WORD(ctypes.sizeof(row.kind.ctype)))
     return builder.gep(pointer, [offset], inbounds=True), row.kind, row.name
@@ -140,7 +140,7 @@ class _Fields(AttributeTemplate):
     key = _Pointer
 
     def generic_resolve(self, owner: _Pointer, name: str) -> Any:
-        return _type_of(KINDS[owner.struct][name]) if name in KINDS[owner.struct] else None
+        return _type_of(FIELD_KINDS[owner.struct][name]) if name in FIELD_KINDS[owner.struct] else None
 
 
 @lower_getattr_generic(_Pointer)
@@ -192,10 +192,10 @@ _declare(operator.setitem, lambda row, *_: types.none(row, types.int64, _type_of
 _declare(bool, types.boolean)
 _declare(operator.not_, types.boolean)
 _declare(lowest_bit, lambda _: types.int64(types.int64), types.Integer)
-_declare(ordinal, lambda _: types.int64(types.float64), types.Float)
+_declare(float_bits, lambda _: types.int64(types.float64), types.Float)
 _declare(truncate, lambda _: types.int64(types.float64), types.Float)
-_declare(spacing, lambda _: types.float64(types.float64), types.Float)
-_declare(choose, lambda _, one, __: one(types.boolean, one, one), types.Boolean)
+_declare(float_spacing, lambda _: types.float64(types.float64), types.Float)
+_declare(choose_without_branch, lambda _, one, __: one(types.boolean, one, one), types.Boolean)
 
 
 @lower_builtin(bool, _Pointer)
@@ -215,7 +215,7 @@ def _lowest_bit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.cttz(args[0], cgutils.false_bit)
 
 
-@lower_builtin(ordinal, types.float64)
+@lower_builtin(float_bits, types.float64)
 def _ordinal(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(args[0], _WORD)
 
@@ -225,14 +225,14 @@ def _truncate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.fptosi(args[0], _WORD)
 
 
-@lower_builtin(spacing, types.float64)
+@lower_builtin(float_spacing, types.float64)
 def _spacing(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     bits = builder.and_(builder.bitcast(args[0], _WORD), _WORD(2**63 - 1))  # -0.0 has a sign to drop
     following = builder.add(bits, _WORD(1))
     return builder.fsub(builder.bitcast(following, args[0].type), builder.bitcast(bits, args[0].type))
 
 
-@lower_builtin(choose, types.boolean, types.Any, types.Any)
+@lower_builtin(choose_without_branch, types.boolean, types.Any, types.Any)
 def _choose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     choice = builder.select(*args)
     choice.set_metadata("unpredictable", builder.module.add_metadata([]))
@@ -267,7 +267,7 @@ def _translated(function: Any, is_entry: bool = False) -> Any:
     flags.no_cpython_wrapper = True
     flags.no_cfunc_wrapper = not is_entry
     flags.error_model = "numpy"  # a division by zero does not raise
-    flags.forceinline = not hasattr(function, "seldom")
+    flags.forceinline = not hasattr(function, "inline_optional")
     contexts = cpu_target.typing_context, cpu_target.target_context
     return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
 

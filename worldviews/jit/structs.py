@@ -1,6 +1,6 @@
 """C structs declared as annotated classes, which Python fills in and compiled code reads as objects.
 
-A field is a number, a pointer to a struct, an `Inline` struct, or a `Row` of any of these. Pointers spare
+A field is a number, a pointer to a struct, an `Inline` struct, or a `Array` of any of these. Pointers spare
 compiled code the reference counts and the dozens of array arguments that would make it slow to build and to
 run. In return, Python must keep alive whatever it has pointed a field at.
 """
@@ -33,14 +33,14 @@ class Null:
 NULL: Any = Null()
 
 
-class Row(Protocol[T]):
+class Array(Protocol[T]):
     """A pointer to the data of a contiguous numpy array. Indices are not checked."""
 
     def __getitem__(self, index: int, /) -> T: ...
     def __setitem__(self, index: int, value: T, /) -> None: ...
 
 
-class Kind(NamedTuple):
+class FieldKind(NamedTuple):
     """What a field holds: a ctypes `number`, a `pointer` or `inline` struct, or a `row` of a kind."""
 
     form: str
@@ -71,38 +71,38 @@ class Variant(ctypes.Union):
     """Fields that share their place."""
 
 
-KINDS: dict[type, dict[str, Kind]] = {}
+FIELD_KINDS: dict[type, dict[str, FieldKind]] = {}
 
 
 def lay_out(*structs: Any) -> None:
     """Give classes their C layout, once all that they name exist. An inline struct goes before its holder."""
     for struct in structs:
         hints = get_type_hints(struct, include_extras=True)
-        KINDS[struct] = {name: kind_of(hint) for name, hint in hints.items()}
-        struct._fields_ = [(name, kind.ctype) for name, kind in KINDS[struct].items()]
+        FIELD_KINDS[struct] = {name: kind_of(hint) for name, hint in hints.items()}
+        struct._fields_ = [(name, kind.ctype) for name, kind in FIELD_KINDS[struct].items()]
 
 
-def kind_of(hint: Any) -> Kind:
+def kind_of(hint: Any) -> FieldKind:
     """What a field or an argument with the annotation `hint` holds."""
     if hint is int:
-        return Kind("number", ctypes.c_int64)
+        return FieldKind("number", ctypes.c_int64)
     if hint is float:
-        return Kind("number", ctypes.c_double)
-    if get_origin(hint) is Row:
-        return Kind("row", kind_of(get_args(hint)[0]))
+        return FieldKind("number", ctypes.c_double)
+    if get_origin(hint) is Array:
+        return FieldKind("row", kind_of(get_args(hint)[0]))
     if get_origin(hint) is not Annotated:
-        return Kind("pointer", hint)
+        return FieldKind("pointer", hint)
     base, *marks = get_args(hint)
     kind = kind_of(base)
     for mark in marks:
         if mark == "rare":
             kind = kind._replace(rare=True)
         elif mark == "inline":
-            kind = Kind("inline", base)
+            kind = FieldKind("inline", base)
         elif isinstance(mark, int):
             kind = kind._replace(length=mark)
         else:
-            kind = Kind("number", mark)  # the ctypes type of a narrow integer
+            kind = FieldKind("number", mark)  # the ctypes type of a narrow integer
     return kind
 
 
@@ -118,16 +118,16 @@ def address(target: Any) -> int:
     return 0 if target is None else ctypes.addressof(target)
 
 
-def seldom(function: F) -> F:
+def inline_optional(function: F) -> F:
     """Mark a function of which the optimiser may keep one copy. All others are copied into every caller."""
-    vars(function)["seldom"] = True
+    vars(function)["inline_optional"] = True
     return function
 
 
 def cold(function: F) -> F:
-    """Like `seldom`, and the optimiser also lays the callers out for the case that they do not call it."""
+    """Like `inline_optional`, and the optimiser also lays the callers out for the case that they do not call it."""
     vars(function)["cold"] = True
-    return seldom(function)
+    return inline_optional(function)
 
 
 # These bodies serve the interpreter. `lowering` replaces each with a machine instruction or two.
@@ -139,13 +139,13 @@ def lowest_bit(word: int) -> int:
     return lowest_alone.bit_length() - 1
 
 
-def ordinal(time: float) -> int:
+def float_bits(time: float) -> int:
     """The bits of a float, which from 0 up are in the same order as its values."""
     bits: int = unpack("q", pack("d", time))[0]
     return bits
 
 
-def spacing(time: float) -> float:
+def float_spacing(time: float) -> float:
     """The gap from a float of 0 or more to the next."""
     return math.nextafter(abs(time), math.inf) - abs(time)
 
@@ -154,9 +154,9 @@ def truncate(number: float) -> int:
     return int(number)
 
 
-def choose(condition: bool, one: T, other: T) -> T:
+def choose_without_branch(condition: bool, one: T, other: T) -> T:
     """Compiled, this selects without a branch, which is quicker if the condition is hard to predict."""
     return one if condition else other
 
 
-INSTRUCTIONS = (lowest_bit, ordinal, spacing, truncate, choose)
+INTRINSICS = (lowest_bit, float_bits, float_spacing, truncate, choose_without_branch)

@@ -1,4 +1,4 @@
-"""A struct together with the tables that its `Row` fields stand for.
+"""A struct together with the tables that its `Array` fields stand for.
 
 Rows refer to one another by position and hold no pointers. A table can therefore grow, the whole can be
 copied or pickled, and the same code can work on it compiled or interpreted.
@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.jit.structs import KINDS, Struct, address
+from worldviews.jit.structs import FIELD_KINDS, Struct, address
 
 S = TypeVar("S", bound=Struct)
 
@@ -54,7 +54,7 @@ class Tables(Generic[S]):
 
     def rows(self, name: str) -> list[Any]:
         """A view of each row of a table of structs."""
-        struct, buffer = KINDS[type(self.root)][name].of.ctype, self.buffers[name]
+        struct, buffer = FIELD_KINDS[type(self.root)][name].of.ctype, self.buffers[name]
         return [struct.from_buffer(buffer, start) for start in range(0, len(buffer), ctypes.sizeof(struct))]
 
     def copy(self, shared: Container[str] = ()) -> "Tables[S]":
@@ -70,5 +70,5 @@ class Tables(Generic[S]):
 
 @cache
 def _row_dtype(struct: type, name: str) -> np.dtype[Any]:
-    dtype: np.dtype[Any] = np.dtype(KINDS[struct][name].of.ctype)
+    dtype: np.dtype[Any] = np.dtype(FIELD_KINDS[struct][name].of.ctype)
     return dtype

@@ -51,7 +51,7 @@ class Tiered:
     def __call__(self, tables: Tables[Any], lent: Mapping[str, Any], *, plain: bool = False) -> int:
         """Call the function on the root of `tables`.
 
-        `lent` has arrays, by field name, for those `Row` fields of the root that are not among the tables.
+        `lent` has arrays, by field name, for those `Array` fields of the root that are not among the tables.
         With `plain`, the caller promises that every `Rare` field is zero and stays so.
         """
         if self._code is None:

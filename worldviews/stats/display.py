@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
-from worldviews.stats.returned import ENDED_IN_WARMUP, describe_span, is_returned, returned_tables
-from worldviews.stats.service_levels import asked_of, is_served_within
+from worldviews.stats.returned import ENDED_IN_WARMUP, describe_span, is_from_program, returned_tables
+from worldviews.stats.service_levels import is_served_within, service_level_keys
 from worldviews.stats.summary import RunStatistics, StationFigures
 from worldviews.support.tables import Block, Grid, format_exact, format_value
 from worldviews.trace.records import NO_STATION, Record
@@ -26,7 +26,7 @@ _NamedFigures = list[tuple[str, Mapping[str, Any]]]  # the label and the figures
 
 def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     """The tables of a run of a model or a program. Those that would hold nothing but zeros are left out."""
-    if is_returned(stats):
+    if is_from_program(stats):
         return returned_tables(stats)
     run = cast(RunStatistics, stats)
     return [
@@ -78,7 +78,7 @@ def _wait_and_time_tables(stats: RunStatistics) -> list[Block]:
         waits.append((name, station))
         waits += [(f"  {source}", figures) for source, figures in station.get("by_source", {}).items()]
         # A station's own times are listed only for the service levels that were asked of them.
-        if asked_of(station, "time"):
+        if service_level_keys(station, "time"):
             times.append((f"at {name}", station))
     waits += _source_rows(stats)
     if len(stats["stations"]) > 1:
@@ -137,7 +137,7 @@ def _spread_table(title: str, label: str, rows: _NamedFigures, name: str) -> Gri
     """The mean, spread, service levels and histogram of `name`, which is `wait` or `time`."""
     keys = [f"mean_{name}", f"sd_{name}", f"min_{name}", f"max_{name}"]
     for _, figures in rows:
-        keys += [key for key in asked_of(figures, name) if key not in keys]
+        keys += [key for key in service_level_keys(figures, name) if key not in keys]
     cells = []
     for place, figures in rows:
         bars = _bars(figures[f"{name}_histogram"]["counts"])

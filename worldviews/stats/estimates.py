@@ -74,7 +74,7 @@ def estimate(values: Iterable[float | None], confidence: float) -> Estimate:
     return Estimate(mean, half_width(sd, count, confidence), sd, count)
 
 
-def levelled(values: Sequence[float | None], weights: Sequence[float]) -> list[float]:
+def unweighted_equivalents(values: Sequence[float | None], weights: Sequence[float]) -> list[float]:
     """Turn a weighted mean into a plain one, so that `estimate` can give its interval.
 
     A busy batch or day has both more jobs and longer waits, so the plain mean of the means would be biased.
@@ -119,7 +119,7 @@ def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
     if path in paths:
         return path
     place, _ = split_path(path)
-    request = service_level(path)
+    request = service_level_request(path)
     if request and f"{place}.mean_wait" in paths:
         [(key, number)] = request.items()
         problem = f"is worked out only on request; add --{key} {number:g}"
@@ -128,7 +128,7 @@ def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
     raise refuse(path, f"there is no such statistic; {suggest(path, same_name or paths)}", option)
 
 
-def service_level(path: str) -> dict[str, float]:
+def service_level_request(path: str) -> dict[str, float]:
     """What a model must ask for to have this statistic: `{"percentiles": 90}` for `p90_wait`, or nothing."""
     _, name = split_path(path)
     number = r"(?:0|[1-9]\d*)(?:\.\d*[1-9])?"  # as keys spell it, without needless zeros
@@ -185,7 +185,8 @@ def _place_table(place: str, estimates: Mapping[str, Estimate], count: int) -> l
             shown[name] = value
     header = ["statistic", "mean", "±", "low", "high"]
     rows = [
-        [name, value.mean, rounded(value.half_width), value.low, value.high] for name, value in shown.items()
+        [name, value.mean, rounded_half_width(value.half_width), value.low, value.high]
+        for name, value in shown.items()
     ]
     if any(value.n < count for value in shown.values()):
         header.append("n")
@@ -199,6 +200,6 @@ def _place_table(place: str, estimates: Mapping[str, Estimate], count: int) -> l
     return blocks
 
 
-def rounded(width: float | None) -> float | None:
+def rounded_half_width(width: float | None) -> float | None:
     """A half-width to three digits. It is itself only an estimate, so more digits would mean nothing."""
     return None if width is None else float(f"{width:.3g}")

@@ -7,9 +7,9 @@ from typing import Any, cast
 from worldviews.jit.tables import Tables
 from worldviews.model import Model
 from worldviews.rules.records import ARRIVE, EXIT, FAIL, FINISH, INTERRUPT, JOCKEY, KINDS
-from worldviews.stats.ledger.layout import pairs_of
+from worldviews.stats.ledger.layout import station_source_pairs
 from worldviews.stats.ledger.structs import Level, Server, Source, Station, Store, Sums, Tally
-from worldviews.stats.service_levels import left_unserved
+from worldviews.stats.service_levels import stations_that_lose_jobs
 from worldviews.stats.spreads import Spread
 from worldviews.stats.summary import (
     CrewFigures,
@@ -44,7 +44,7 @@ class Figures:
         self._tables = tables
         self._length = length
         self._left_out = left_out
-        self._left_unserved = model.derived(left_unserved)
+        self._left_unserved = model.derived(stations_that_lose_jobs)
         self._stations: dict[str, Station] = dict(zip(model.stations, tables.rows("stations"), strict=True))
         self._sources: dict[str, Source] = dict(zip(model.sources, tables.rows("sources"), strict=True))
         self._servers: list[Server] = tables.rows("servers")
@@ -53,7 +53,7 @@ class Figures:
         self._spreads: dict[tuple[int, ...], Spread] = {}
         self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
         pair_waits = tables.rows("pairs")[1:]  # row 0 takes the jobs that are where no route leads
-        for (station, source), waits in zip(pairs_of(model), pair_waits, strict=True):
+        for (station, source), waits in zip(station_source_pairs(model), pair_waits, strict=True):
             self._waits_by_source[station][source] = waits
 
     def system(self) -> SystemFigures:

@@ -17,10 +17,18 @@ from worldviews.errors import key_path, refuse
 from worldviews.jit.tables import Tables
 from worldviews.model import Model
 from worldviews.model.table import plain
-from worldviews.stats.estimates import COLUMNS, Estimate, estimate, levelled, percent, rounded, split_path
+from worldviews.stats.estimates import (
+    COLUMNS,
+    Estimate,
+    estimate,
+    percent,
+    rounded_half_width,
+    split_path,
+    unweighted_equivalents,
+)
 from worldviews.stats.ledger.ledger import periods_before
 from worldviews.stats.ledger.structs import Sums
-from worldviews.stats.service_levels import is_served_within, left_unserved, within_key
+from worldviews.stats.service_levels import is_served_within, stations_that_lose_jobs, within_key
 from worldviews.stats.summary import PeriodFigures
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid, format_count, format_value
@@ -108,7 +116,7 @@ def period_figures(model: Model, tables: Tables[Sums], end: float) -> PeriodFigu
         "utilization": _ratio(busy_on_duty, sums.mean("on_duty")).clip(0, 1),
     }
     # Only a place that may leave a job unserved has the figures in `served`.
-    unserved = model.derived(left_unserved)
+    unserved = model.derived(stations_that_lose_jobs)
     system_column = len(model.stations)
     return {
         "every": model.every,
@@ -189,7 +197,7 @@ class Periods(Exported):
         else:
             lengths = [run.edges[period + 1] - run.edges[period] for run in runs]
             weights = [0 if value is None else length for value, length in zip(values, lengths, strict=True)]
-        return estimate(levelled(values, weights), self.confidence)
+        return estimate(unweighted_equivalents(values, weights), self.confidence)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints under `periods`, over replications."""
@@ -239,7 +247,7 @@ class Periods(Exported):
         for key, row in columns.items():
             cells.append((key.replace("_", " "), [value.mean for value in row]))
             if self.count > 1:
-                cells.append(("±", [rounded(value.half_width) for value in row]))
+                cells.append(("±", [rounded_half_width(value.half_width) for value in row]))
         arrivals = next(iter(columns.values()))  # every run that reaches a period has this figure
         reached = [value.n for value in arrivals]
         if min(reached) < self.count:
@@ -252,7 +260,7 @@ class Periods(Exported):
         return f"<Periods: {len(self.edges) - 1:,} of {format_value(self.every)}, {runs}>"
 
 
-def narrowed(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:
+def matching_period_figures(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:
     """Just those figures of a run's `stored` periods that `like` has; `None` if one is missing or unsound."""
     try:
         if stored["every"] != like["every"]:

@@ -17,7 +17,7 @@ ENDED_IN_WARMUP = "It ended before its warm-up was over, so no time was observed
 _TITLES = {"sd": "Observations", "area": "Levels over time"}
 
 
-def is_returned(stats: Mapping[str, Any]) -> bool:
+def is_from_program(stats: Mapping[str, Any]) -> bool:
     """Whether `stats` are a program's rather than a model file's."""
     return "statistics" in stats
 

@@ -22,7 +22,7 @@ def is_served_within(key: str) -> bool:
     return key.startswith("served_within_")
 
 
-def asked_of(keys: Iterable[str], name: str) -> list[str]:
+def service_level_keys(keys: Iterable[str], name: str) -> list[str]:
     """Those of `keys` that are service levels of `name`, which is `wait` or `time`."""
     pattern = rf"{name}_within_.*|p\d.*_{name}"
     if name == "wait":
@@ -30,7 +30,7 @@ def asked_of(keys: Iterable[str], name: str) -> list[str]:
     return [key for key in keys if re.fullmatch(pattern, key)]
 
 
-def left_unserved(model: Model) -> frozenset[str]:
+def stations_that_lose_jobs(model: Model) -> frozenset[str]:
     """The stations at which a job may renege, balk or be lost."""
     # A full station loses a job that comes straight from a source, whatever its `when_full` says, since that
     # job has no server on which it could stay blocked.

@@ -11,7 +11,7 @@ from worldviews.model.features import uses
 from worldviews.stats.figures import Figures
 from worldviews.stats.ledger.ledger import Ledger, RunState
 from worldviews.stats.periods import check_period_count, period_figures, period_length
-from worldviews.stats.returned import is_returned, returned_figures
+from worldviews.stats.returned import is_from_program, returned_figures
 from worldviews.stats.standstill import Standstill, find_standstill
 from worldviews.stats.summary import Ending, RunStatistics
 from worldviews.streams import Clock
@@ -161,7 +161,7 @@ def _on_clock(model: Model, time: float) -> float:
     return clock.time(clock.ticks(time))
 
 
-def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
+def figures_by_place(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
     """The tables of a summary by their paths, such as `stations.cut`."""
     tables = {"system": stats["system"]}
     for kind in ("sources", "stations", "crews", "pools", "stocks"):
@@ -175,10 +175,10 @@ def places(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
 
 def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
     """The single figures of a summary by path, such as `stations.cut.mean_wait`: no histogram or server."""
-    if is_returned(stats):
+    if is_from_program(stats):
         return returned_figures(stats)
     figures = {"end": stats["end"]}
-    for place, table in places(stats).items():
+    for place, table in figures_by_place(stats).items():
         for key, value in table.items():
             if not isinstance(value, (dict, list)):
                 figures[f"{place}.{key}"] = value

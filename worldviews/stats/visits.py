@@ -11,7 +11,7 @@ from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.trace.recorder import Sink
 from worldviews.trace.records import Names, Records
 from worldviews.trace.trace import Trace
-from worldviews.trace.writing import quoted
+from worldviews.trace.writing import csv_quoted
 
 
 class Visit(NamedTuple):
@@ -150,7 +150,7 @@ class Visits:
 def visits_file(path: StrPath, names: Names) -> Iterator[Sink]:
     """A sink that writes each visit to a CSV file as it ends, and at last the unfinished ones."""
     tracker = _Tracker(names)
-    cells = {name: quoted(escape_formula(name)) for name in (*names.sources, *names.stations)}
+    cells = {name: csv_quoted(escape_formula(name)) for name in (*names.sources, *names.stations)}
 
     def write(visits: Iterable[Visit]) -> None:
         for source, job, station, *others in visits:

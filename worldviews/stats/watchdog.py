@@ -15,13 +15,13 @@ from worldviews.errors import ModelError, key_path
 from worldviews.model import Model
 from worldviews.rules.records import EXIT, FINISH
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws, has_stopped
-from worldviews.trace.records import CHUNK, Records, by_kind
+from worldviews.trace.records import CHUNK, Records, array_by_event
 
 LOOP_RECORDS = 100_000
 STALL_RECORDS = 1_000_000
 _RECORDS_PER_VISIT = 10  # generous: a plain visit writes three
 _MOST_NAMED = 10
-_LEAVES = by_kind(lambda kind: kind.leaves)
+_LEAVES = array_by_event(lambda kind: kind.leaves)
 
 
 class Watchdog:

@@ -83,14 +83,14 @@ class Clock:
         return ticks / self._denominator if self._denominator != 1 else ticks
 
 
-def heeds_ticks_per_unit(model: Model) -> bool:
+def uses_ticks_per_unit(model: Model) -> bool:
     """Whether the model's `ticks_per_unit` bears on its runs."""
     return model.ticks_per_unit > 1 and model.resolution is None and _has_exact_sums(model)
 
 
 def _ticks_per_unit(model: Model) -> int:
     """The fewest ticks in a unit of time that make whole numbers of the times written in the model."""
-    parts = model.ticks_per_unit if heeds_ticks_per_unit(model) else 1
+    parts = model.ticks_per_unit if uses_ticks_per_unit(model) else 1
     times = _written_times(model)
     # Each pass sets aside the times that a tick so fine would hold. The last pass to find any decides.
     times = times[~_is_whole(times, parts) & (times < math.inf)]

@@ -18,13 +18,13 @@ Transform = Callable[[Floats], Floats]
 _LONGEST = 1e120  # an extreme tail must not overflow into "never"
 
 
-def transform(duration: Duration, clock: Clock) -> Transform:
+def inverse_transform(duration: Duration, clock: Clock) -> Transform:
     """The map from uniforms on (0, 1) to values of a random `duration`, in ticks."""
     if duration.values is not None:
         values = clock.written(duration.values)
         if duration.weights is None:
             return lambda u: values[(u * len(values)).astype(np.intp)]
-        pick = chooser(duration.weights)
+        pick = weighted_chooser(duration.weights)
         return lambda u: values[pick(u)]
     parameters = {
         key: value for key, value in duration if value is not None and key not in ("dist", "repeat")
@@ -36,7 +36,7 @@ def transform(duration: Duration, clock: Clock) -> Transform:
     return lambda u: clock.drawn(quantile(u, **parameters))
 
 
-def chooser(weights: Iterable[float]) -> Callable[[Floats], NDArray[np.intp]]:
+def weighted_chooser(weights: Iterable[float]) -> Callable[[Floats], NDArray[np.intp]]:
     """The map from uniforms to positions in `weights`, each as likely as its weight."""
     bounds = np.cumsum(np.array(list(weights), dtype=np.float64))
     bounds /= bounds[-1]

@@ -19,7 +19,7 @@ from worldviews.model.duration import as_duration
 from worldviews.model.spec import Congruential
 from worldviews.rules import fields
 from worldviews.streams.clock import Clock, Floats
-from worldviews.streams.distributions import transform
+from worldviews.streams.distributions import inverse_transform
 
 # Gives the next n uniforms, all strictly between 0 and 1.
 Uniforms = Callable[[int], Floats]
@@ -105,7 +105,7 @@ class LinearCongruential:
             raise refuse(duration, 'is not random; give a table like {"dist": "exponential", "mean": 2}')
         if spec.of is not None:
             raise refuse(duration, "takes several uniforms; ask for its parts, and combine their draws")
-        to_values = transform(spec, Clock())
+        to_values = inverse_transform(spec, Clock())
         return lambda: float(to_values(_above_zero(self, 1))[0])
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from worldviews.model import Duration
 from worldviews.streams.clock import Clock, Floats
-from worldviews.streams.distributions import Transform, chooser, transform
+from worldviews.streams.distributions import Transform, inverse_transform, weighted_chooser
 from worldviews.streams.generators import Uniforms
 
 # Gives the next n values, or fewer once a sequence has run out.
@@ -110,7 +110,7 @@ def duration_recipe(name: str, duration: Duration, clock: Clock) -> Recipe:
     if duration.dist in ("constant", "sequence"):
         return listed_recipe(clock.written(duration.written_times), repeat=not duration.runs_out)
     if duration.of is None:
-        return _transformed(name, transform(duration, clock))
+        return _transformed(name, inverse_transform(duration, clock))
     # A sum is rounded once, as a total, so its parts get a clock that does not round.
     parts_clock = type(clock)(clock.unit) if duration.dist == "sum" else clock
     parts = [duration_recipe(f"{name}.of[{n}]", part, parts_clock) for n, part in enumerate(duration.of, 1)]
@@ -125,7 +125,7 @@ def listed_recipe(values: Floats, *, repeat: bool = False) -> Recipe:
 
 def choice_recipe(name: str, weights: Iterable[float]) -> Recipe:
     """Positions in `weights`, each as likely as its weight."""
-    pick = chooser(weights)
+    pick = weighted_chooser(weights)
     return _transformed(name, lambda uniforms: pick(uniforms).astype(np.float64))
 
 
@@ -146,7 +146,7 @@ def _sum(parts: list[Recipe], rounds: bool) -> Recipe:
 
 
 def _mixture(name: str, parts: list[Recipe], weights: Iterable[float]) -> Recipe:
-    pick = chooser(weights)
+    pick = weighted_chooser(weights)
 
     def recipe(generators: Generators) -> Blocks:
         blocks = [part(generators) for part in parts]

@@ -14,7 +14,7 @@ import numpy as np
 from worldviews.model import Breakdown, Duration, Station
 from worldviews.model.facts import breakdown_of, crews_of, interruptions, places
 from worldviews.streams import Clock, Streams
-from worldviews.streams.distributions import transform
+from worldviews.streams.distributions import inverse_transform
 from worldviews.theory import formulas
 from worldviews.theory.moments import constant_of, is_exponential, moments
 from worldviews.theory.routing import OTHER_JOBS, Routing
@@ -132,7 +132,7 @@ def mean_of(duration: Duration, clock: Clock) -> float:
         ticks = Streams().blocks("sample", duration, clock)(_SAMPLE_SIZE).mean()
     else:
         evenly_spread = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-        ticks = transform(duration, clock)(evenly_spread).mean()
+        ticks = inverse_transform(duration, clock)(evenly_spread).mean()
     return clock.time(float(ticks))
 
 

@@ -33,7 +33,7 @@ _MOST_NAMES = {"event": len(EVENTS) + MOST_OWN_EVENTS, "station": 32767, "source
 _naming = threading.Lock()
 
 
-def by_kind(fact: Callable[[Kind], Any], *more: Any) -> NDArray[Any]:
+def array_by_event(fact: Callable[[Kind], Any], *more: Any) -> NDArray[Any]:
     """The `fact` of each kind, followed by any `more` values, to be indexed by a column of events."""
     return np.array([*map(fact, KINDS), *more])
 

@@ -95,10 +95,10 @@ class _CsvLines:
     def __init__(self, names: Names):
         self.value_names: dict[str, None] = {}  # this is a set that keeps its order
         self._names = names
-        self._spell = cache(lambda name: quoted(escape_formula(name)))
+        self._spell = cache(lambda name: csv_quoted(escape_formula(name)))
 
     def header(self) -> str:
-        value_columns = [quoted(VALUE_COLUMN + name) for name in self.value_names]
+        value_columns = [csv_quoted(VALUE_COLUMN + name) for name in self.value_names]
         return ",".join([*Record._fields, *value_columns]) + "\n"
 
     def of(self, records: Records) -> str:
@@ -125,9 +125,9 @@ def _cell(value: float | str | None) -> str:
         return repr(value)
     # An apostrophe keeps a word from being taken for a number or a formula, and from losing its spaces.
     is_plain_word = value[0].isalpha() and value == value.strip()
-    return quoted(value if is_plain_word else f"'{value}")
+    return csv_quoted(value if is_plain_word else f"'{value}")
 
 
-def quoted(cell: str) -> str:
+def csv_quoted(cell: str) -> str:
     # A spreadsheet may split on semicolons instead, so a cell that holds one is quoted too.
     return '"' + cell.replace('"', '""') + '"' if re.search('[,;"\r\n]', cell) else cell

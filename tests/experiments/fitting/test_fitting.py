@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import worldviews
 from worldviews import ModelError, fit, plots
 from worldviews.streams import Clock
-from worldviews.streams.distributions import transform
+from worldviews.streams.distributions import inverse_transform
 
 
 @pytest.fixture
@@ -125,7 +125,7 @@ def test_the_line_has_the_mean_and_spread_of_the_data_or_a_warning(seed):
     rng = np.random.default_rng(seed)
     values = np.append(rng.exponential(3, 1000), rng.uniform(10, 250)).round(1)
     result = fit(rng.permutation(values))
-    drawn = transform(result.duration, Clock())((np.arange(100_000) + 0.5) / 100_000)
+    drawn = inverse_transform(result.duration, Clock())((np.arange(100_000) + 0.5) / 100_000)
     assert drawn.mean() == pytest.approx(values.mean(), rel=0.05)
     ratio = values.std() / drawn.std()
     if not 1.15 < ratio < 1.25:

@@ -15,7 +15,7 @@ from worldviews.model import Duration, Model, Source
 from worldviews.model.spec import Routed
 from worldviews.streams import Clock, Streams
 from worldviews.streams.arrivals import source_gaps
-from worldviews.streams.distributions import transform
+from worldviews.streams.distributions import inverse_transform
 
 _EXTREME_UNIFORMS = (2.0**-53, 1 - 2.0**-53)  # a draw beyond these has a chance of 1 in 10**16
 _BLOCK_SIZE = 64
@@ -104,7 +104,7 @@ def _bounds(duration: Duration, clock: Clock) -> Span:
         weighted = zip(duration.written_times, duration.weights or repeat(1.0), strict=False)
         possible = [clock.ticks(value) for value, weight in weighted if weight]
     else:
-        possible = transform(duration, clock)(np.array(_EXTREME_UNIFORMS)).tolist()
+        possible = inverse_transform(duration, clock)(np.array(_EXTREME_UNIFORMS)).tolist()
     return Span(min(possible), max(possible))
 
 

@@ -11,7 +11,7 @@ from worldviews.errors import key_path
 from worldviews.harness.waivers import Waivers
 from worldviews.model import Model, Station
 from worldviews.rules import records as r
-from worldviews.stats.statistics import Statistics, flatten, places
+from worldviews.stats.statistics import Statistics, figures_by_place, flatten
 from worldviews.support.rounding import nearly_equal
 from worldviews.support.tables import format_exact
 from worldviews.trace.records import Records
@@ -121,7 +121,7 @@ class GradedStatistics:
         near = flatten(self._near_limits.summary()) if self._near_limits else {}
         slack = _Slack(self._model, stats, self._counts, self._waivers.tolerance)
         figures = {"end": Figure.within(stats["end"], self._waivers.tolerance)}
-        for place, table in places(stats).items():
+        for place, table in figures_by_place(stats).items():
             for key, value in table.items():
                 if isinstance(value, dict | list):
                     continue

@@ -17,9 +17,9 @@ from worldviews.harness.compare.state import Row, rows
 from worldviews.harness.waivers import Waivers
 from worldviews.model import Model
 from worldviews.rules import records as r
-from worldviews.trace.records import Records, by_kind
+from worldviews.trace.records import Records, array_by_event
 
-_OF_JOB = by_kind(lambda kind: kind.of_job)
+_OF_JOB = array_by_event(lambda kind: kind.of_job)
 # Each of these kinds of record opens a timed step. A new job's first record does so too.
 TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE, r.ON, r.OFF)
 _ENDS_A_SERVICE = frozenset({r.FINISH, r.INTERRUPT, r.SCRAP})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from worldviews.rules import records as r
-from worldviews.trace.records import CHUNK, Names, Records, by_kind
+from worldviews.trace.records import CHUNK, Names, Records, array_by_event
 
 
 class Entity(NamedTuple):
@@ -78,8 +78,8 @@ _CHANGES_BY_NAME = {
 _SERVER_CHANGES = {kind.code: _CHANGES_BY_NAME[str(kind.server)] for kind in r.KINDS if not kind.of_job}
 _WAITING = frozenset(kind.code for kind in r.KINDS if kind.job == "waiting")
 _GONE = frozenset(kind.code for kind in r.KINDS if kind.leaves)
-_OF_JOB = by_kind(lambda kind: kind.of_job)
-_LEAVES = by_kind(lambda kind: kind.leaves)
+_OF_JOB = array_by_event(lambda kind: kind.of_job)
+_LEAVES = array_by_event(lambda kind: kind.leaves)
 # Few conditions are distinct, and looking one up is quicker than making it.
 _job_condition = lru_cache(maxsize=4096)(JobCondition)
 

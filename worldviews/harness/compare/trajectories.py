@@ -37,14 +37,14 @@ from worldviews.streams import Clock, Draws
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import format_exact
 from worldviews.trace.recorder import Recorder, Sink
-from worldviews.trace.records import Names, Record, Records, by_kind
+from worldviews.trace.records import Names, Record, Records, array_by_event
 
 # A trajectory is taken to be endless once it has this many records, plus so many for each of a reference's.
 RUNAWAY_RECORDS = 1_000_000
 _RUNAWAY_FACTOR = 100
 _EVENT_CODES = 256
-_OF_JOB = by_kind(lambda kind: kind.of_job)
-_LEAVES = by_kind(lambda kind: kind.leaves)
+_OF_JOB = array_by_event(lambda kind: kind.of_job)
+_LEAVES = array_by_event(lambda kind: kind.leaves)
 
 TIMEOUT = 60.0  # seconds
 _LONGEST_TIMEOUT = 1e6  # the system's timers overflow at some point beyond this

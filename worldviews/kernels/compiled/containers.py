@@ -2,7 +2,7 @@
 
 from math import inf
 
-from worldviews.jit.structs import Inline, Row, lowest_bit, seldom
+from worldviews.jit.structs import Array, Inline, inline_optional, lowest_bit
 from worldviews.kernels.compiled.state import (
     LAST,
     WORD_BITS,
@@ -88,7 +88,7 @@ def remove(heap: Heap, handle: Handle) -> None:
     handle.position = 0
 
 
-def _sift_up(entries: Row[Inline[Entry]], hole: int, handle: Handle, key: float, turn: int) -> None:
+def _sift_up(entries: Array[Inline[Entry]], hole: int, handle: Handle, key: float, turn: int) -> None:
     # The parent of position n is n // 2, which is n >> 1.
     while hole > 1 and _before(key, turn, entries[hole >> 1]):
         parent = entries[hole >> 1]
@@ -102,7 +102,7 @@ def _before(key: float, turn: int, entry: Entry) -> bool:
     return (key < entry.key) | ((key == entry.key) & (turn < entry.turn))
 
 
-def put(entries: Row[Inline[Entry]], position: int, handle: Handle, key: float, turn: int) -> None:
+def put(entries: Array[Inline[Entry]], position: int, handle: Handle, key: float, turn: int) -> None:
     entry = entries[position]
     entry.key, entry.turn, entry.handle = key, turn, handle
     handle.position = position
@@ -132,7 +132,7 @@ def include(bits: BitSet, number: int, is_in: bool) -> None:
         _include_other(bits, number, is_in)
 
 
-@seldom
+@inline_optional
 def _include_other(bits: BitSet, number: int, is_in: bool) -> None:
     word = number >> _WORD_SHIFT
     bit = number & _BIT_MASK

@@ -9,20 +9,22 @@ import numpy as np
 
 from worldviews.errors import ModelError
 from worldviews.jit.loading import machine_code
-from worldviews.jit.structs import KINDS, address
+from worldviews.jit.structs import FIELD_KINDS, address
 from worldviews.kernels.compiled.building import build
 from worldviews.kernels.compiled.loop import PAUSED, advance
 from worldviews.kernels.compiled.state import Page, Request, Simulation
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
 from worldviews.model.features import ALL_FEATURES, features_of
-from worldviews.stats.ledger.ledger import posting
+from worldviews.stats.ledger.ledger import tiered_posting
 from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, DTYPES, Records
 
 # For each column of a page, this has its type and its offset in bytes.
-_COLUMNS = [(dtype, getattr(Page, name).offset) for name, dtype in zip(KINDS[Page], DTYPES, strict=True)]
+_COLUMNS = [
+    (dtype, getattr(Page, name).offset) for name, dtype in zip(FIELD_KINDS[Page], DTYPES, strict=True)
+]
 
 # A model that keeps to these features, and gives its jobs no due dates, sets no `Rare` field that matters.
 _PLAIN_FEATURES = {
@@ -46,7 +48,7 @@ def load_code(*, plain: bool = False) -> Callable[[int], int]:
     """The compiled loop, or its version for `plain` models. All code is loaded now, so no run waits."""
     full = machine_code(advance, "the compiled kernel")
     for_plain_models = machine_code(advance, "its version for plain models", plain=True)
-    posting.compile()  # the ledger's code, which computes a run's statistics
+    tiered_posting.compile()  # the ledger's code, which computes a run's statistics
     return for_plain_models if plain else full
 
 

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from worldviews.jit.structs import NULL, seldom, truncate
+from worldviews.jit.structs import NULL, inline_optional, truncate
 from worldviews.kernels.compiled import queues, state
 from worldviews.kernels.compiled.containers import add, append, draw, push, remove, request, write
 from worldviews.kernels.compiled.state import Job, Route, Server, Simulation, Source, Station, Visit
@@ -95,7 +95,7 @@ def balks(sim: Simulation, job: Job, station: Station) -> bool:
     return draw(sim, visit.balks) < chance
 
 
-@seldom
+@inline_optional
 def turn_away(sim: Simulation, event: int, job: Job, station: Station) -> None:
     """The job leaves without joining. It makes the draws of joining, so that later jobs keep theirs."""
     visit = visit_of(station, job)
@@ -205,7 +205,7 @@ def stop_service(sim: Simulation, server: Server) -> None:
         reset_timer(sim, server.failure, inf)
 
 
-@seldom
+@inline_optional
 def displace(sim: Simulation, server: Server, fate: int) -> None:
     """The job in service is scrapped or returns to the queue. The server is not made idle."""
     station, job = server.station, server.job

@@ -1,6 +1,6 @@
 """A station's waiting jobs, and the sets of places at which a conditional step may have become possible."""
 
-from worldviews.jit.structs import seldom
+from worldviews.jit.structs import inline_optional
 from worldviews.kernels.compiled import state
 from worldviews.kernels.compiled.containers import add, append, has_any, include, push, remove, unlink
 from worldviews.kernels.compiled.state import Crew, Heap, Job, Simulation, Station
@@ -49,7 +49,7 @@ def _heap_of(job: Job, station: Station) -> Heap:
     return station.interrupted if job.started and station.takes else station.sorted
 
 
-@seldom
+@inline_optional
 def _sort_in(sim: Simulation, job: Job, station: Station) -> None:
     """Put the job into a heap, by the key of the station's discipline."""
     key = job.left  # this is the key of `spt`
@@ -105,7 +105,7 @@ def compete(sim: Simulation, station: Station) -> None:
         _update_turn(sim, station)
 
 
-@seldom
+@inline_optional
 def _update_turn(sim: Simulation, station: Station) -> None:
     crew = station.crew
     rivals = crew.ready if crew else sim.takers
@@ -142,7 +142,7 @@ def is_jammed(station: Station) -> bool:
     return index == count
 
 
-@seldom
+@inline_optional
 def stands_still(station: Station) -> bool:
     """Whether a station's jobs stay where they are until another one admits a job, or one of them jockeys."""
     blocked = station.blocked_servers

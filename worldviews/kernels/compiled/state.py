@@ -12,12 +12,12 @@ from __future__ import annotations
 from typing import Annotated
 
 from worldviews.jit.structs import (
+    Array,
     Inline,
     Int8,
     Int16,
     Int32,
     Rare,
-    Row,
     Struct,
     Variant,
     lay_out,
@@ -59,7 +59,7 @@ class Entry(Struct):
 class Heap(Struct):
     """A binary heap by key and then turn. Entries count from 1, and a sentinel follows the last."""
 
-    entries: Row[Inline[Entry]]
+    entries: Array[Inline[Entry]]
     size: int
     room: int  # the size at which it asks to grow
     supply: int
@@ -77,14 +77,14 @@ class BitSet(Struct):
 
     first: int  # the bits of the numbers below 64
     others: int  # how many numbers from 64 up are in the set
-    words: Row[int]  # their bits
-    summary: Row[int]  # a bit for each of the `words` that is not 0
+    words: Array[int]  # their bits
+    summary: Array[int]  # a bit for each of the `words` that is not 0
 
 
 class Stream(Struct):
     """A buffer of draws, which Python refills."""
 
-    values: Row[float]
+    values: Array[float]
     taken: int
     size: int
     supply: int
@@ -97,7 +97,7 @@ class Route(Struct):
     choices: Stream
     shortest: Rare[int]  # with `to_shortest`, how many places there are; otherwise 0
     by_excess: Rare[int]
-    places: Row[Station]
+    places: Array[Station]
 
 
 class Visit(Struct):
@@ -107,7 +107,7 @@ class Visit(Struct):
     patiences: Rare[Stream]
     route: Inline[Route]
     balks: Rare[Stream]
-    chances: Row[float]  # of balking, by the number of jobs there
+    chances: Array[float]  # of balking, by the number of jobs there
     last_chance: int  # the position of the last of the `chances`, which holds for more jobs too
 
 
@@ -116,7 +116,7 @@ class Store(Struct):
 
     level: int
     is_pool: int
-    takers: Row[Station]  # the stations that take from it, and then a null
+    takers: Array[Station]  # the stations that take from it, and then a null
 
 
 class Lot(Struct):
@@ -176,7 +176,7 @@ class Group(Struct):
 
     index: int
     size: int
-    stations: Row[Station]
+    stations: Array[Station]
 
 
 class Lead(Struct):
@@ -207,8 +207,8 @@ class Door(Struct):
 class Shifts(Struct):
     entry: int  # the shift that is under way
     count: int
-    servers: Row[int]
-    most_ahead: Row[int]  # the most that are on duty in this entry or any later one
+    servers: Array[int]
+    most_ahead: Array[int]  # the most that are on duty in this entry or any later one
     lengths: Stream
     fate: int
     timer: Inline[Timer]
@@ -222,14 +222,14 @@ class Station(Struct):
     index: int
     waiting: int
     visit: Visit
-    servers: Row[Server]
+    servers: Array[Server]
     idle: Inline[BitSet]  # the servers that are up, on duty and empty, each as its number less 1
     line: Inline[Job]  # with `fifo` or jockeying, the jobs that have not started, as they joined
     present: Rare[int]
     at_door: Rare[int]
     capacity: Rare[int]  # 0 for no limit
     discipline: Rare[int]
-    by_source: Rare[Row[Visit]]
+    by_source: Rare[Array[Visit]]
     crew: Rare[Crew]
     takes: Rare[Lot]
     gives: Rare[Lot]
@@ -257,9 +257,9 @@ class Station(Struct):
     blocked_servers: int
     # These serve `endings`, and are set only if a deadlock or a stall can end the run.
     stuck: int  # no job may ever leave, as far as the search has got
-    leads: Row[Lead]  # over each station of its group
+    leads: Array[Lead]  # over each station of its group
     door: Door
-    onward: Row[Station]  # where its jobs may go when they have finished; the last is NULL
+    onward: Array[Station]  # where its jobs may go when they have finished; the last is NULL
     places: float  # how many jobs can be in service at once
     is_entrance: int  # a source leads here
     may_get_jobs: int  # a job that can move may be here, now or later
@@ -299,12 +299,12 @@ class Request(Struct):
 class Page(Struct):
     """The columns of `Records`."""
 
-    time: Annotated[Row[float], PAGE_ROWS]
-    event: Annotated[Row[Int8], PAGE_ROWS]
-    station: Annotated[Row[Int16], PAGE_ROWS]
-    server: Annotated[Row[Int32], PAGE_ROWS]
-    source: Annotated[Row[Int16], PAGE_ROWS]
-    job: Annotated[Row[int], PAGE_ROWS]
+    time: Annotated[Array[float], PAGE_ROWS]
+    event: Annotated[Array[Int8], PAGE_ROWS]
+    station: Annotated[Array[Int16], PAGE_ROWS]
+    server: Annotated[Array[Int32], PAGE_ROWS]
+    source: Annotated[Array[Int16], PAGE_ROWS]
+    job: Annotated[Array[int], PAGE_ROWS]
 
 
 class Simulation(Struct):
@@ -315,8 +315,8 @@ class Simulation(Struct):
     pause_at: int  # the loop returns when so many records are written: a chunk, or 0 after a request
     requested: int
     # The tournament of timers. For each match, the winner and the `ordinal` of its time.
-    winners: Row[Timer]
-    winning_times: Row[int]
+    winners: Array[Timer]
+    winning_times: Array[int]
     has_other_timers: Rare[int]  # the model has timers of failures or shifts
     patiences: Rare[Inline[Heap]]
     later: Rare[Inline[Heap]]  # patience timers beyond the horizon, in no order
@@ -332,10 +332,10 @@ class Simulation(Struct):
     preempts: Rare[Inline[BitSet]]
     jockeys: Rare[Inline[BitSet]]
     losses: Rare[Inline[BitSet]]
-    stations: Row[Station]
-    sources: Row[Source]
-    crews: Row[Crew]
-    groups: Row[Group]
+    stations: Array[Station]
+    sources: Array[Source]
+    crews: Array[Crew]
+    groups: Array[Group]
     station_count: int
     source_count: int
     orders: Rare[int]  # the last `order` given to a job
@@ -344,7 +344,7 @@ class Simulation(Struct):
     spare_lot: Lot
     lots_to_spare: int  # beyond those that one start may need
     lot_supply: int
-    requests: Row[Inline[Request]]
+    requests: Array[Inline[Request]]
     begun: int
     until: float  # always finite, so that the run ends when the next timer is due at inf
     open_ended: int

@@ -12,7 +12,7 @@ until that heap is empty.
 
 from math import inf
 
-from worldviews.jit.structs import choose, ordinal, seldom
+from worldviews.jit.structs import choose_without_branch, float_bits, inline_optional
 from worldviews.kernels.compiled.containers import push, put, remove, request
 from worldviews.kernels.compiled.state import Job, Server, Simulation, Station, Timer
 
@@ -26,14 +26,14 @@ def reset_timer(sim: Simulation, timer: Timer, due: float) -> None:
     timer.due = due
     winners, times = sim.winners, sim.winning_times
     node = timer.leaf
-    winner, time = timer, ordinal(due)
+    winner, time = timer, float_bits(due)
     times[node] = time
     while node > 1:
         sibling = node ^ 1
         is_right_child = node & 1
         loses = times[sibling] < time + is_right_child  # a right child loses a tie too
-        time = choose(loses, times[sibling], time)
-        winner = choose(loses, winners[sibling], winner)
+        time = choose_without_branch(loses, times[sibling], time)
+        winner = choose_without_branch(loses, winners[sibling], winner)
         node >>= 1
         times[node], winners[node] = time, winner
 
@@ -43,7 +43,7 @@ def set_timer(sim: Simulation, timer: Timer, due: float) -> None:
     timer.due = due
     winners, times = sim.winners, sim.winning_times
     node = timer.leaf
-    time = ordinal(due)
+    time = float_bits(due)
     while node and time <= times[node]:
         if time == times[node] and winners[node].leaf < timer.leaf:
             break
@@ -97,7 +97,7 @@ def first_patience(sim: Simulation) -> float:
     return sim.patiences.entries[1].key
 
 
-@seldom
+@inline_optional
 def set_patience(sim: Simulation, job: Job, due: float) -> None:
     turn = job.station.index * _ORDERS + job.order  # first station, then first to join
     if due <= sim.horizon:
@@ -110,7 +110,7 @@ def set_patience(sim: Simulation, job: Job, due: float) -> None:
         request(sim, later.supply)
 
 
-@seldom
+@inline_optional
 def cancel_patience(sim: Simulation, job: Job) -> None:
     position = job.patience.position
     # The job's position may be in either list. It is in `later` if the entry there is its own.

@@ -1,6 +1,6 @@
 """Pools and stocks: what jobs take, hold and give."""
 
-from worldviews.jit.structs import seldom
+from worldviews.jit.structs import inline_optional
 from worldviews.kernels.compiled.containers import request
 from worldviews.kernels.compiled.queues import compete
 from worldviews.kernels.compiled.state import Job, Lot, Simulation, Station, Store
@@ -40,7 +40,7 @@ def give(sim: Simulation, job: Job, station: Station) -> None:
         given = given.next
 
 
-@seldom
+@inline_optional
 def give_back_all(sim: Simulation, job: Job) -> None:
     while job.held:
         lot = job.held

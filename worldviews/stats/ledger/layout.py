@@ -16,7 +16,7 @@ _NO_LOW = 2**63 - 1  # a store's `low` starts as the largest integer, so that an
 _FIRST_OCTAVES = 16  # the table of cells starts with room for so many octaves
 
 
-def pairs_of(model: Model) -> list[tuple[str, str]]:
+def station_source_pairs(model: Model) -> list[tuple[str, str]]:
     """For `waits_by_source`: each station with each source that can come there. They count from 1."""
     if not model.waits_by_source:
         return []
@@ -53,7 +53,7 @@ def tables_for(model: Model) -> Tables[Sums]:
     tables.array("sources")["is_customer"] = [not source.resident for source in model.sources.values()]
     if model.percentiles:
         tables.root.cell_room = _FIRST_OCTAVES * CELLS_PER_OCTAVE
-    count_from(tables, 0.0)
+    reset_sums(tables, 0.0)
     return tables
 
 
@@ -105,7 +105,7 @@ def _add_units(tables: Tables[Sums], model: Model) -> None:
 
 
 def _add_pairs(tables: Tables[Sums], model: Model) -> None:
-    pairs = pairs_of(model)
+    pairs = station_source_pairs(model)
     tables.clear("pairs", len(pairs) + 1 if model.waits_by_source else 0)
     tables.clear("pair_of", len(model.stations) * len(model.sources) if model.waits_by_source else 0)
     stations = {name: index for index, name in enumerate(model.stations)}
@@ -130,7 +130,7 @@ def level_columns(tables: Tables[Sums]) -> list[np.ndarray]:
     return [stations[name] for name in STATION_LEVELS] + others
 
 
-def count_from(tables: Tables[Sums], time: float) -> None:
+def reset_sums(tables: Tables[Sums], time: float) -> None:
     """Empty every sum but those of the periods. Jobs, servers and units stay as they are."""
     tables.array("stations")["counts"] = 0
     tables.array("sources")["counts"] = 0

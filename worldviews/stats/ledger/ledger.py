@@ -67,7 +67,7 @@ class RunState(NamedTuple):
 
 # Interpreting `load_after` records takes about as long as loading machine code. Interpreting `compile_after`
 # takes half as long as compiling, whose result serves every later process too.
-posting = Tiered(post_records, "the statistics", load_after=20_000, compile_after=500_000)
+tiered_posting = Tiered(post_records, "the statistics", load_after=20_000, compile_after=500_000)
 
 _COLUMNS = ("time", "event", "station", "server", "source", "job")
 _FIRST_JOBS = 64  # must be a power of two, since a bucket is picked with a bit mask
@@ -131,7 +131,7 @@ class Ledger:
         """Forget the sums, and count from `time`. No record after `time` may have come yet."""
         self.start = time
         self._is_warming_up = False
-        layout.count_from(self.tables, time)
+        layout.reset_sums(self.tables, time)
 
     def closed(self, end: float) -> Tables[Sums]:
         """The tables with every level and server brought up to `end`. This ledger does not change."""
@@ -141,7 +141,7 @@ class Ledger:
             other.restart(self.start)
         other.add_periods_up_to(end)
         other.tables.root.set(posted=0, to_post=0, latest=end, is_closing=True)
-        posting(other.tables, {})
+        tiered_posting(other.tables, {})
         return other.tables
 
     def _post(self, columns: list[NDArray[Any]]) -> None:
@@ -152,9 +152,9 @@ class Ledger:
             raise self._refusal(columns, len(times) - 1)
         sums.posted, sums.to_post, sums.latest = 0, len(times), times.item(-1)
         self.add_periods_up_to(sums.latest)
-        posting.expect(len(times) + _CALL_COST)
+        tiered_posting.expect(len(times) + _CALL_COST)
         in_hand = dict(zip(_COLUMNS, columns, strict=True))
-        while (outcome := posting(self.tables, in_hand, plain=self._is_plain)) == NEEDS_ROOM:
+        while (outcome := tiered_posting(self.tables, in_hand, plain=self._is_plain)) == NEEDS_ROOM:
             self._make_room()
         if outcome == BAD_RECORD:
             raise self._refusal(columns, sums.posted)

@@ -4,7 +4,7 @@ A record takes its job out of whatever it was doing, and puts it into what the r
 stay true to the records even if those break the rules, which is for the auditor to find.
 """
 
-from worldviews.jit.structs import Inline, Row, cold, ordinal, seldom, spacing, truncate
+from worldviews.jit.structs import Array, Inline, cold, float_bits, float_spacing, inline_optional, truncate
 from worldviews.rules.records import (
     ARRIVE,
     BALK,
@@ -254,7 +254,7 @@ def _count_wait(sums: Sums, waits: Tally, job: Job, now: float, event: int) -> N
         observe(sums, waits, job.arrived, now, event == START)
 
 
-@seldom
+@inline_optional
 def _count_wait_in_period(sums: Sums, place: int, job: Job, now: float, event: int) -> None:
     row = _period_row(sums, job.period, place)
     period = sums.periods[row]
@@ -329,7 +329,7 @@ def _end_periods(sums: Sums, now: float) -> None:
         sums.period_end = sums.period_ends[sums.period]
 
 
-@seldom
+@inline_optional
 def _note_areas(sums: Sums, time: float) -> None:
     """The levels are only read, so that asking for periods changes no bit of any other figure."""
     for index in range(sums.station_count):
@@ -559,13 +559,13 @@ def widen(histogram: Histogram, value: float) -> None:
 
 
 def _count_within(
-    sums: Sums, table: Row[Inline[Within]], row: int, begin: float, end: float, served: bool
+    sums: Sums, table: Array[Inline[Within]], row: int, begin: float, end: float, served: bool
 ) -> None:
     """Count the span from `begin` to `end` for each limit that it is within.
 
     A limit above 0 allows for the rounding of the span's ends, so that 0.4 - 0.1 is within 0.3.
     """
-    rounding = 2 * spacing(end)
+    rounding = 2 * float_spacing(end)
     for index in range(sums.limit_count):
         limit = sums.limits[index]
         is_within = end - begin <= (limit + rounding if limit else 0.0)
@@ -576,7 +576,7 @@ def _count_within(
 
 def _count_in_cell(sums: Sums, tally: Tally, value: float) -> None:
     """A float's exponent picks an octave, and the first bits of its fraction pick a cell of that."""
-    bits = ordinal(value)
+    bits = float_bits(value)
     exponent = (bits >> FRACTION_BITS) & (OCTAVES - 1)
     octave = tally.number * OCTAVES + exponent
     if not sums.octaves[octave]:

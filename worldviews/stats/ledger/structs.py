@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from worldviews.jit.structs import Inline, Int8, Int16, Int32, Rare, Row, Struct, lay_out
+from worldviews.jit.structs import Array, Inline, Int8, Int16, Int32, Rare, Struct, lay_out
 from worldviews.rules.records import JOCKEY
 
 # A new kind of record gets a higher code, so it is refused until the ledger has learnt what it means.
@@ -40,7 +40,7 @@ class Histogram(Struct):
     """Bins from 0 up, a power of two wide. They pair up when a value outgrows them."""
 
     scale: float  # 1 / their width
-    counts: Annotated[Row[int], BINS]
+    counts: Annotated[Array[int], BINS]
 
 
 class Tally(Struct):
@@ -99,7 +99,7 @@ class Station(Struct):
     first_take: Rare[int]  # its lots: those that it takes, and then those that it gives
     first_give: Rare[int]
     end_of_lots: Rare[int]
-    counts: Annotated[Row[int], KNOWN_EVENTS]
+    counts: Annotated[Array[int], KNOWN_EVENTS]
     queue: Inline[Level]
     busy: Inline[Level]
     blocked: Inline[Level]
@@ -115,7 +115,7 @@ class Source(Struct):
     is_customer: int  # 0 for a source of resident jobs
     made: int  # since time 0
     created: int  # since the warm-up
-    counts: Annotated[Row[int], KNOWN_EVENTS]
+    counts: Annotated[Array[int], KNOWN_EVENTS]
     jobs: Inline[Level]  # these two are kept only if `by_source`
     waits: Inline[Tally]
     times: Inline[Tally]
@@ -186,12 +186,12 @@ class Sums(Struct):
     """The root struct, from which the posting code reaches every table."""
 
     # The records in hand are the columns of a `Records`.
-    time: Row[float]
-    event: Row[Int8]
-    station: Row[Int16]
-    server: Row[Int32]
-    source: Row[Int16]
-    job: Row[int]
+    time: Array[float]
+    event: Array[Int8]
+    station: Array[Int16]
+    server: Array[Int32]
+    source: Array[Int16]
+    job: Array[int]
     posted: int
     to_post: int
     latest: float  # no record in hand may be later, and there are periods up to it
@@ -203,50 +203,50 @@ class Sums(Struct):
     exits: int  # of customers, since time 0
     customers: Inline[Level]
 
-    stations: Row[Inline[Station]]
+    stations: Array[Inline[Station]]
     station_count: int
-    sources: Row[Inline[Source]]
+    sources: Array[Inline[Source]]
     source_count: int
     # This is 0 for a lone source of customers, whose jobs are the system's and whose waits are the stations'.
     by_source: Rare[int]
-    servers: Row[Inline[Server]]
+    servers: Array[Inline[Server]]
     server_count: int
 
-    jobs: Row[Inline[Job]]  # row 0 is not used
-    buckets: Row[Int32]  # the first job of each
+    jobs: Array[Inline[Job]]  # row 0 is not used
+    buckets: Array[Int32]  # the first job of each
     bucket_mask: int  # the number of buckets, which is a power of two, less 1
     free_job: int
     rows_to_rehash: int  # after `jobs` has grown: its old length, until those rows are in the new buckets
 
-    stores: Row[Inline[Store]]  # the pools come first
+    stores: Array[Inline[Store]]  # the pools come first
     store_count: int
     pool_count: int
-    lots: Row[Inline[Lot]]
-    holdings: Row[Inline[Holding]]  # row 0 is not used
+    lots: Array[Inline[Lot]]
+    holdings: Array[Inline[Holding]]  # row 0 is not used
     free_holding: int
     spare_holdings: int
-    changes: Row[Inline[Change]]
+    changes: Array[Inline[Change]]
     change_count: int
     change_room: int  # 0 unless they are logged
 
     include_reneged: int
-    limits: Row[float]
+    limits: Array[float]
     limit_count: Rare[int]
-    within: Row[Inline[Within]]  # by tally and limit
-    octaves: Row[Int32]  # by tally and exponent: the first of its `cells`, or 0 while it has none
-    cells: Row[Inline[Cell]]
+    within: Array[Inline[Within]]  # by tally and limit
+    octaves: Array[Int32]  # by tally and exponent: the first of its `cells`, or 0 while it has none
+    cells: Array[Inline[Cell]]
     cell_count: int
     cell_room: Rare[int]  # 0 without percentiles
     has_pairs: Rare[int]  # for `waits_by_source`
-    pair_of: Row[Int32]  # by station and source; pair 0 takes the jobs that are where no route leads
-    pairs: Row[Inline[Tally]]
+    pair_of: Array[Int32]  # by station and source; pair 0 takes the jobs that are where no route leads
+    pairs: Array[Inline[Tally]]
 
     has_periods: Rare[int]
     period: Rare[int]  # the warm-up is period 0
     period_end: float
-    period_ends: Row[float]
-    periods: Row[Inline[Period]]  # by period and station, with the system after the last station
-    period_within: Row[Inline[Within]]  # by row of `periods` and limit
+    period_ends: Array[float]
+    periods: Array[Inline[Period]]  # by period and station, with the system after the last station
+    period_within: Array[Inline[Within]]  # by row of `periods` and limit
 
 
 lay_out(Level, Histogram, Tally, Within, Cell, Server, Station, Source)

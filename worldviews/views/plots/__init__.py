@@ -14,7 +14,7 @@ from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import Model
 from worldviews.runner import Result
 from worldviews.streams import Clock
-from worldviews.streams.distributions import transform
+from worldviews.streams.distributions import inverse_transform
 from worldviews.trace.recorder import Sink
 from worldviews.views.plots.series import QueueCurves, ServerRows, UnitCurves, longest_queues
 from worldviews.views.probes.base import checked_window, late_start_error
@@ -246,7 +246,7 @@ def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
     for axes, candidate in zip(panels.flat, ranked, strict=False):
         # The quantiles come from the transform with which a run draws its durations. They are sorted,
         # because the exponential's transform gives a shorter time for a larger share.
-        fitted = np.sort(transform(candidate.duration, Clock())(shares))
+        fitted = np.sort(inverse_transform(candidate.duration, Clock())(shares))
         axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
         axes.plot(fitted, observed, ".", color=drawing.line_colour(0), markersize=4)
         test = "" if candidate.p is None else f", p = {candidate.p:.3f}"

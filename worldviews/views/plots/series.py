@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from worldviews.model import Model
 from worldviews.rules.records import ARRIVE, BLOCK, FINISH, KINDS, Kind
 from worldviews.stats.ledger.ledger import UnitChanges
-from worldviews.trace.records import Records, by_kind
+from worldviews.trace.records import Records, array_by_event
 
 STATES = ("serving", "blocked", "down", "idle", "off duty")
 SERVING, BLOCKED, DOWN, IDLE, OFF = range(5)
@@ -20,7 +20,7 @@ _MOST_STEPS_PER_BIN = 1.5  # A curve with more steps than this for each bin is t
 _MOST_SERVERS = 60
 _MOST_OF_UNLIMITED = 12  # servers that are shown of a station whose number is `inf`
 
-_QUEUE_CHANGE = by_kind(lambda kind: kind.queue)
+_QUEUE_CHANGE = array_by_event(lambda kind: kind.queue)
 
 Floats = NDArray[np.float64]
 _ServerKey = tuple[int, int]  # the index of its station, and its number

@@ -10,7 +10,7 @@ from worldviews.model import Model
 from worldviews.rules.records import KINDS
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.estimates import Estimate, estimate_tables, percent, split_path
-from worldviews.stats.service_levels import asked_of
+from worldviews.stats.service_levels import service_level_keys
 from worldviews.stats.statistics import flatten
 from worldviews.support.tables import Block, Grid, to_html
 from worldviews.theory import beside_tables, theory
@@ -133,7 +133,7 @@ def _service_level_keys(paths: list[str], values: Mapping[str, Any]) -> list[str
     for path, key in map(split_path, values):
         if path not in paths or key in keys:
             continue
-        if asked_of([key], "wait") or asked_of([key], "time"):
+        if service_level_keys([key], "wait") or service_level_keys([key], "time"):
             keys.append(key)
     return keys
 

@@ -7,8 +7,7 @@ import sys
 import pytest
 
 from worldviews.jit import loading
-from worldviews.jit.structs import Array, Inline, Struct, lay_out
-from worldviews.jit.tables import Tables
+from worldviews.jit.structs import Array, Inline, Struct, Tables, lay_out
 from worldviews.jit.tiering import Tiered
 
 

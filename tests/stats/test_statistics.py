@@ -13,9 +13,8 @@ from worldviews.harness.fuzz.generating import generate_model
 from worldviews.model.features import ALL_FEATURES
 from worldviews.rules.records import EVENTS
 from worldviews.stats import watchdog
-from worldviews.stats.service_levels import service_level_keys
 from worldviews.stats.statistics import Statistics, flatten
-from worldviews.stats.summary import RunStatistics, StationFigures
+from worldviews.stats.summary import RunStatistics, StationFigures, service_level_keys
 from worldviews.trace.records import Records
 
 

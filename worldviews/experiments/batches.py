@@ -24,8 +24,8 @@ from worldviews.stats.estimates import (
     percent,
     unweighted_equivalents,
 )
-from worldviews.stats.service_levels import is_served_within, service_level_keys
 from worldviews.stats.statistics import Statistics, figures_by_place, flatten
+from worldviews.stats.summary import is_served_within, service_level_keys
 from worldviews.support.exports import Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, format_value

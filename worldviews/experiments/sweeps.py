@@ -34,7 +34,7 @@ from worldviews.stats.estimates import (
     split_path,
 )
 from worldviews.stats.periods import Periods
-from worldviews.stats.service_levels import service_level_keys
+from worldviews.stats.summary import service_level_keys
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Grid, format_count

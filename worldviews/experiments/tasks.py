@@ -15,8 +15,8 @@ from worldviews.rules import fields
 from worldviews.runner import Runnable, Simulation
 from worldviews.stats.estimates import split_path
 from worldviews.stats.periods import matching_period_figures
-from worldviews.stats.service_levels import is_served_within
 from worldviews.stats.statistics import Statistics, flatten
+from worldviews.stats.summary import is_served_within
 from worldviews.support.files import StrPath
 from worldviews.support.workers import open_executor, ordered_map
 from worldviews.theory import littles_law

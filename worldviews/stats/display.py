@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
 from worldviews.stats.returned import ENDED_IN_WARMUP, describe_span, is_from_program, returned_tables
-from worldviews.stats.service_levels import is_served_within, service_level_keys
-from worldviews.stats.summary import RunStatistics, StationFigures
+from worldviews.stats.summary import RunStatistics, StationFigures, is_served_within, service_level_keys
 from worldviews.support.tables import Block, Grid, format_exact, format_value
 from worldviews.trace.records import NO_STATION, Record
 

@@ -4,12 +4,19 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
-from worldviews.jit.tables import Tables
+from worldviews.jit.structs import Tables
 from worldviews.model import Model
 from worldviews.rules.records import ARRIVE, EXIT, FAIL, FINISH, INTERRUPT, JOCKEY, KINDS
-from worldviews.stats.ledger.layout import station_source_pairs
-from worldviews.stats.ledger.structs import Level, Server, Source, Station, Store, Sums, Tally
-from worldviews.stats.service_levels import stations_that_lose_jobs
+from worldviews.stats.ledger.layout import (
+    Level,
+    Server,
+    Source,
+    Station,
+    Store,
+    Sums,
+    Tally,
+    station_source_pairs,
+)
 from worldviews.stats.spreads import Spread
 from worldviews.stats.summary import (
     CrewFigures,
@@ -19,6 +26,7 @@ from worldviews.stats.summary import (
     StationFigures,
     StockFigures,
     SystemFigures,
+    stations_that_lose_jobs,
 )
 
 # These map the key of each count to the event that it counts.

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.errors import key_path, refuse
-from worldviews.jit.tables import Tables
+from worldviews.jit.structs import Tables
 from worldviews.model import Model
 from worldviews.model.table import plain
 from worldviews.stats.estimates import (
@@ -26,10 +26,9 @@ from worldviews.stats.estimates import (
     split_path,
     unweighted_equivalents,
 )
+from worldviews.stats.ledger.layout import Sums
 from worldviews.stats.ledger.ledger import periods_before
-from worldviews.stats.ledger.structs import Sums
-from worldviews.stats.service_levels import is_served_within, stations_that_lose_jobs, within_key
-from worldviews.stats.summary import PeriodFigures
+from worldviews.stats.summary import PeriodFigures, is_served_within, stations_that_lose_jobs, within_key
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid, format_count, format_value
 

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.jit.tables import Tables
+from worldviews.jit.structs import Tables
 from worldviews.model import Model
-from worldviews.stats.ledger.posting import widen
-from worldviews.stats.ledger.structs import (
+from worldviews.stats.ledger.layout import (
     BINS,
     CELL_BITS,
     CELLS_PER_OCTAVE,
@@ -23,7 +22,8 @@ from worldviews.stats.ledger.structs import (
     Sums,
     Tally,
 )
-from worldviews.stats.service_levels import percentile_key, within_key
+from worldviews.stats.ledger.posting import widen
+from worldviews.stats.summary import percentile_key, within_key
 
 
 class _Cells(NamedTuple):

@@ -13,19 +13,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.errors import ModelError
-from worldviews.jit.tables import Tables
+from worldviews.jit.structs import Tables
 from worldviews.jit.tiering import Tiered
 from worldviews.model import Model
 from worldviews.rules.records import EVENTS
 from worldviews.stats.ledger import layout
-from worldviews.stats.ledger.posting import BAD_RECORD, NEEDS_ROOM, post_records
-from worldviews.stats.ledger.structs import (
+from worldviews.stats.ledger.layout import (
     CELLS_PER_OCTAVE,
     KNOWN_EVENTS,
     SOURCE_BITS,
     TALLIES_PER_RECORD,
     Sums,
 )
+from worldviews.stats.ledger.posting import BAD_RECORD, NEEDS_ROOM, post_records
 from worldviews.support.tables import format_exact
 from worldviews.trace.records import DTYPES, Records
 

@@ -22,7 +22,7 @@ from worldviews.rules.records import (
     REPAIR_START,
     START,
 )
-from worldviews.stats.ledger.structs import (
+from worldviews.stats.ledger.layout import (
     AWAITING_REPAIR,
     BINS,
     CELL_BITS,

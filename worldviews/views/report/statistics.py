@@ -10,8 +10,8 @@ from worldviews.model import Model
 from worldviews.rules.records import KINDS
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.estimates import Estimate, estimate_tables, percent, split_path
-from worldviews.stats.service_levels import service_level_keys
 from worldviews.stats.statistics import flatten
+from worldviews.stats.summary import service_level_keys
 from worldviews.support.tables import Block, Grid, to_html
 from worldviews.theory import beside_tables, theory
 from worldviews.theory.moments import decides_by_chance, is_random

@@ -4,12 +4,11 @@ They say where every job, server and unit is. Nothing here holds a clock, sets a
 each kernel keeps that control in tables of its own. `System` builds all the books of one run from a model.
 """
 
-from worldviews.kernels.books.jobs import Job, Source
+from worldviews.kernels.books.jobs import Job, Source, Store, Storeroom
 from worldviews.kernels.books.queues import JobHeap, as_priority
 from worldviews.kernels.books.servers import Crew, Server
 from worldviews.kernels.books.stations import Group, Station
 from worldviews.kernels.books.system import System
-from worldviews.kernels.books.units import Store, Storeroom
 
 __all__ = [
     "Crew",

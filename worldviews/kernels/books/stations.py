@@ -7,11 +7,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import repeat
 
 from worldviews import model as spec
-from worldviews.kernels.books.jobs import NOT_DRAWN, Job, Route, Source
+from worldviews.kernels.books.jobs import NOT_DRAWN, Job, Route, Source, Store, Storeroom
 from worldviews.kernels.books.log import place_id
 from worldviews.kernels.books.queues import JockeyQueue, new_queue
 from worldviews.kernels.books.servers import UNLIMITED, Breakdown, Crew, InService, Roster, Server
-from worldviews.kernels.books.units import Store, Storeroom
 from worldviews.streams import Draws
 
 ANY_SOURCE = ""

@@ -6,12 +6,11 @@ from itertools import count
 
 from worldviews.engines.base import Engine
 from worldviews.errors import ModelError, SimulationError
-from worldviews.kernels.books.jobs import JobCounts, Source, shortest_rule
+from worldviews.kernels.books.jobs import JobCounts, Source, Storeroom, shortest_rule
 from worldviews.kernels.books.log import Log
 from worldviews.kernels.books.servers import Crew
 from worldviews.kernels.books.standstill import Standstill
 from worldviews.kernels.books.stations import ANY_SOURCE, Group, Station, Visit
-from worldviews.kernels.books.units import Storeroom
 from worldviews.model import Model
 from worldviews.model.endings import can_deadlock, can_stall
 from worldviews.rules.records import EXIT

@@ -11,8 +11,8 @@ from worldviews.errors import ModelError
 from worldviews.jit.loading import machine_code
 from worldviews.jit.structs import FIELD_KINDS, address
 from worldviews.kernels.compiled.building import build
-from worldviews.kernels.compiled.loop import PAUSED, advance
 from worldviews.kernels.compiled.state import Page, Request, Simulation
+from worldviews.kernels.compiled.steps import PAUSED, advance
 from worldviews.kernels.compiled.supplies import Supplies
 from worldviews.model import Model
 from worldviews.model.features import ALL_FEATURES, features_of

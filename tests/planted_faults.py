@@ -121,7 +121,7 @@ def job_at_the_door_takes_up_its_own_place(sound, self, station):
     return sound(self, station) and station.has_room()
 
 
-@fault("activity", ActivityKernel, "stop_wear")
+@fault("activity", ActivityKernel, "stop_failure_timer")
 def busy_clock_starts_afresh(sound, self, server):
     uptime = server.uptime
     sound(self, server)
@@ -153,7 +153,9 @@ def job_stays_at_a_closed_station(sound, self, group):
 
 @fault("activity", ActivityKernel, "start_with_units", "pools")
 def units_go_to_the_first_station(sound, self, storeroom):
-    ready = [station for station in storeroom.stations if self.can_start(station) and not station.lacking()]
+    ready = [
+        station for station in storeroom.stations if self.can_start(station) and not station.lacking_store()
+    ]
     with mock.patch.object(storeroom, "stations", ready[:1]):
         sound(self, storeroom)
 
@@ -262,7 +264,7 @@ def job_from_a_source_balks_only_if_there_is_room(sound, self, job, station):
 # The books, which all four kernels share: they agree, and only the auditor can tell
 
 
-@fault(SHARED, Job, "displace")
+@fault(SHARED, Job, "note_interruption")
 def resample_keeps_the_old_draw(sound, self, fate, left):
     sound(self, "restart" if fate == "resample" else fate, left)
 
@@ -289,7 +291,7 @@ def limit_lets_a_whole_batch_in(sound, self, index, name, model, *rest):
 @fault(SHARED, Station, "__init__")
 def capacity_leaves_out_a_job_in_service(sound, self, *arguments):
     sound(self, *arguments)
-    self.capacity += self.limited
+    self.capacity += self.can_be_full
 
 
 @fault(SHARED, Station, "turn_away")
@@ -306,7 +308,7 @@ def door_admits_the_latest_blocked_job(sound, self):
     return job
 
 
-@fault(SHARED, Station, "outranked")
+@fault(SHARED, Station, "server_to_preempt")
 def preemption_displaces_the_earliest_arrival(sound, self):
     serving = (server for server in self.servers if server.job is not None and not server.blocked)
     return sound(self) and max(serving, key=lambda server: (server.job.source.priority, -server.job.order))
@@ -350,7 +352,7 @@ def jockey_is_the_first_to_join(sound, self):
 
 @fault(SHARED, Station, "put_next_on", "service_by_server")
 def all_servers_draw_from_the_first_stream(sound, self, server):
-    server.works = self.servers[0].works
+    server.service_times = self.servers[0].service_times
     sound(self, server)
 
 
@@ -362,7 +364,7 @@ def resident_counts_as_a_customer(sound, self, *arguments):
 
 @fault(SHARED, Standstill, "no_job_can_move", "stocks")
 def any_lack_of_units_is_a_stall(sound, self):
-    return any(station.queue and station.lacking() for station in self._stations)
+    return any(station.queue and station.lacking_store() for station in self._stations)
 
 
 @fault(SHARED, Standstill, "_ways_to_jockey", "jockeying shifts")

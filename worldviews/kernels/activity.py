@@ -77,8 +77,8 @@ class ActivityKernel:
         self.log.record(self.engine.now, kind.FINISH, server, job)
         if station.crew is not None:
             station.crew.free += 1
-        if server.wears:
-            self.stop_wear(server)
+        if server.fails_only_in_service:
+            self.stop_failure_timer(server)
         if station.give:
             job.give(station.give)
 
@@ -106,7 +106,7 @@ class ActivityKernel:
         server = station.servers[self.cells[station].repair_end.take()]
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         station.bring_up(server)
-        if not server.wears:
+        if not server.fails_only_in_service:
             self.cells[station].fail.set(server.uptime, server.index)
 
     def can_fail(self, station: Station) -> bool:
@@ -146,7 +146,7 @@ class ActivityKernel:
             elif station.present + station.at_door < station.capacity:
                 self.join(job, station)
             else:
-                source.count_held_back(now)
+                source.count_job_sent_to_door(now)
                 station.wait_at_door(job)
         self.set_arrival(source)
 
@@ -177,7 +177,7 @@ class ActivityKernel:
 
     def start(self, station: Station) -> None:
         """The next job in the queue starts on an idle server."""
-        server = station.seize()
+        server = station.seize_server()
         if station.unlimited and len(self.cells[station].finish) < server.number:
             self.cells[station].finish.append(inf)  # The server is new, and needs a cell.
         self.serve(server)
@@ -191,12 +191,16 @@ class ActivityKernel:
         self.start(min(ready, key=turn_for_crew))
 
     def can_start_with_units(self, storeroom: Storeroom) -> object:
-        return any(station.queue and station.idle and not station.lacking() for station in storeroom.stations)
+        return any(
+            station.queue and station.idle and not station.lacking_store() for station in storeroom.stations
+        )
 
     def start_with_units(self, storeroom: Storeroom) -> None:
         """The first station that can have its units starts a job."""
         ready = [
-            station for station in storeroom.stations if self.can_start(station) and not station.lacking()
+            station
+            for station in storeroom.stations
+            if self.can_start(station) and not station.lacking_store()
         ]
         station = min(ready, key=turn_for_units)
         station.queue.first().take(station.take)
@@ -205,14 +209,14 @@ class ActivityKernel:
     def can_preempt(self, station: Station) -> object:
         # In whole passes a start may still be possible here, and then no job need be displaced.
         can_start = station.idle and (station.crew is None or station.crew.free)
-        return station.queue and not can_start and station.outranked()
+        return station.queue and not can_start and station.server_to_preempt()
 
     def preempt(self, station: Station) -> None:
         """The next job in the queue takes the server of a job that it outranks."""
-        server = station.outranked()
+        server = station.server_to_preempt()
         assert server is not None and station.preempt is not None
-        if server.wears:
-            self.stop_wear(server)
+        if server.fails_only_in_service:
+            self.stop_failure_timer(server)
         self.displace(server, station.preempt)
         station.put_next_on(server)
         self.serve(server)
@@ -301,15 +305,15 @@ class ActivityKernel:
             self.end_patience(job, server.station)
         cells = self.cells[server.station]
         cells.finish[server.index] = now + job.left
-        if server.wears and cells.fail[server.index] == inf:
+        if server.fails_only_in_service and cells.fail[server.index] == inf:
             cells.fail[server.index] = now + server.breakdown.time_to_failure(server, job)
 
     def break_off(self, server: Server, fate: str) -> None:
         """A server that has failed or gone off duty gives up its job."""
         if server.station.crew is not None:
             server.station.crew.free += 1
-        if server.wears and server.up:  # A server that is down has no failure left to stop.
-            self.stop_wear(server)
+        if server.fails_only_in_service and server.up:  # A server that is down has no failure left to stop.
+            self.stop_failure_timer(server)
         self.displace(server, fate)
         server.station.vacate(server)
 
@@ -326,7 +330,7 @@ class ActivityKernel:
             station.present -= 1
         else:
             self.log.record(self.engine.now, kind.INTERRUPT, server, job)
-            job.displace(fate, left)
+            job.note_interruption(fate, left)
             station.queue.add(job)
 
     # Time cells
@@ -344,7 +348,7 @@ class ActivityKernel:
         cells.deadlines.discard(job)
         cells.renege[0] = cells.deadlines.first_key()
 
-    def stop_wear(self, server: Server) -> None:
+    def stop_failure_timer(self, server: Server) -> None:
         """Empty the failure cell of a server that wears only in service, and keep the uptime that is left.
 
         A failure that is due in this instant still happens.
@@ -378,7 +382,7 @@ class ActivityKernel:
             "fail": [station for station in stations if station.breakdown],
             "shift": [station for station in stations if station.roster],
             "arrive": system.sources,
-            "admit": [station for station in stations if station.limited],
+            "admit": [station for station in stations if station.can_be_full],
             "repair_start": system.repair_crews,
             "start": [station for station in stations if not station.crew and not station.take],
             "start_with_crew": [crew for crew in system.crews if crew.stations],
@@ -386,7 +390,7 @@ class ActivityKernel:
             "preempt": [station for station in stations if station.preempt],
             "jockey": system.groups,
             "renege": [station for station in stations if station.has_patience],
-            "lose": [station for station in stations if station.limited],
+            "lose": [station for station in stations if station.can_be_full],
         }
 
     def set_first_cells(self) -> None:
@@ -418,7 +422,7 @@ class ActivityKernel:
     def set_first_failures(self, station: Station) -> None:
         for server in station.servers:
             server.uptime = server.breakdown.new_uptime()
-            if not server.wears:
+            if not server.fails_only_in_service:
                 self.cells[station].fail[server.index] = server.uptime
 
 

@@ -119,7 +119,7 @@ class EventKernel:
             elif station.present + station.at_door < station.capacity:
                 self.join(job, station)
             else:
-                source.count_held_back(now)
+                source.count_job_sent_to_door(now)
                 self.go_to_door(job, station)
         self.schedule_arrival(source)
 
@@ -129,7 +129,7 @@ class EventKernel:
         job = server.job
         assert job is not None
         self.log.record(self.engine.now, kind.FINISH, server, job)
-        if station.crew is not None or server.wears:
+        if station.crew is not None or server.fails_only_in_service:
             self.stop_service(server)
         if station.give:
             self.offer_units(job.give(station.give))
@@ -164,7 +164,7 @@ class EventKernel:
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         station.bring_up(server)
         self.offer_member(server.breakdown.crew)
-        if not server.wears:
+        if not server.fails_only_in_service:
             self.schedule_failure(server, server.uptime)
         if station.queue:
             self.engine.post_now(self.station_events[station].start)
@@ -208,7 +208,7 @@ class EventKernel:
     def start(self, station: Station) -> None:
         """The next job in the queue starts on an idle server."""
         if station.queue and station.idle:
-            self.serve(station.seize())
+            self.serve(station.seize_server())
             if station.queue and station.idle:
                 self.engine.post_now(self.station_events[station].start)
 
@@ -226,7 +226,7 @@ class EventKernel:
         events.asking = {station for station in events.asking if station.queue and station.idle}
         if crew.free and events.asking:
             station = min(events.asking, key=turn_for_crew)
-            self.serve(station.seize())
+            self.serve(station.seize_server())
             if crew.free:
                 self.engine.post_now(events.start)
 
@@ -241,7 +241,7 @@ class EventKernel:
         ready = set()
         for station in events.asking:
             if station.queue and station.idle:
-                store = station.lacking()
+                store = station.lacking_store()
                 if store is None:
                     ready.add(station)
                 else:
@@ -250,14 +250,14 @@ class EventKernel:
         if ready:
             station = min(ready, key=turn_for_units)
             station.queue.first().take(station.take)
-            self.serve(station.seize())
+            self.serve(station.seize_server())
             self.engine.post_now(events.start)
 
     def preempt(self, station: Station) -> None:
         """The next job in the queue takes the server of a job that it outranks."""
         if not station.queue:
             return
-        server = station.outranked()
+        server = station.server_to_preempt()
         if server is not None:
             assert station.preempt is not None
             self.stop_failure_timer(server)
@@ -378,7 +378,7 @@ class EventKernel:
             events = self.add_server_events(server)
         engine.post(events.finish, job.left)
         # A failure is still scheduled only if it is due in this instant, and then it stands.
-        if server.wears and events.fail.time == inf:
+        if server.fails_only_in_service and events.fail.time == inf:
             self.schedule_failure(server, server.breakdown.time_to_failure(server, job))
 
     def break_off(self, server: Server, fate: str) -> None:
@@ -408,7 +408,7 @@ class EventKernel:
             self.free_place(station)
             return
         self.log.record(self.engine.now, kind.INTERRUPT, server, job)
-        job.displace(fate, left)
+        job.note_interruption(fate, left)
         station.queue.add(job)
         if station.idle:
             self.engine.post_now(self.station_events[station].start)
@@ -458,7 +458,7 @@ class EventKernel:
         A failure that is due in this instant still happens.
         """
         failure = self.server_events[server].fail
-        if server.wears and self.engine.now < failure.time < inf:
+        if server.fails_only_in_service and self.engine.now < failure.time < inf:
             server.uptime = failure.time - self.engine.now
             self.engine.cancel(failure)
 
@@ -492,7 +492,7 @@ class EventKernel:
         for server in station.servers:
             self.add_server_events(server)
             server.uptime = server.breakdown.new_uptime()
-            if not server.wears:
+            if not server.fails_only_in_service:
                 self.schedule_failure(server, server.uptime)
 
     def add_station_events(self, station: Station) -> None:

@@ -116,7 +116,7 @@ class ProcessKernel:
             return None
         if station.present + station.at_door < station.capacity:
             return station
-        job.source.count_held_back(self.engine.now)
+        job.source.count_job_sent_to_door(self.engine.now)
         return (yield from self.at_door(job, station))
 
     def visit(self, job: Job, station: Station) -> Stage[Server | None]:
@@ -165,7 +165,7 @@ class ProcessKernel:
         due = engine.now + job.left
         timers.finish.set(due)
         # The alarm is still set only if the failure is due in this instant, and then it stands.
-        if server.wears and timers.fail.time == inf:
+        if server.fails_only_in_service and timers.fail.time == inf:
             timers.fail.set(engine.now + server.breakdown.time_to_failure(server, job))
         cause = None
         try:
@@ -174,7 +174,7 @@ class ProcessKernel:
             cause = interrupt.cause
             timers.finish.clear()
         # The server wears no further, but a failure that is due in this instant still happens.
-        if server.wears and timers.fail.time > engine.now:
+        if server.fails_only_in_service and timers.fail.time > engine.now:
             server.uptime = timers.fail.time - engine.now
             timers.fail.clear()
         if cause is None:
@@ -197,7 +197,7 @@ class ProcessKernel:
             self.stations[station].free_place()
         else:
             self.log.record(self.engine.now, kind.INTERRUPT, server, job)
-            job.displace(fate, left)
+            job.note_interruption(fate, left)
             station.queue.add(job)
         return fate
 
@@ -282,7 +282,7 @@ class ProcessKernel:
         repair_priority = self.priority("repair_end", station.index, server.number)
         server.uptime = breakdown.new_uptime()
         while True:
-            if not server.wears:  # Otherwise each job sets the alarm while it is served.
+            if not server.fails_only_in_service:  # Otherwise each job sets the alarm while it is served.
                 failure.set(self.engine.now + server.uptime)
             yield awaiting("fail", server, failure.bell())
             self.log.record(self.engine.now, kind.FAIL, server)
@@ -514,7 +514,7 @@ class StationResource:
     def _grant_server(self) -> None:
         station = self.owner
         if station.queue and station.idle:
-            self.hand_over(station.seize())
+            self.hand_over(station.seize_server())
             if station.queue and station.idle:
                 self._start.send()
 
@@ -526,7 +526,7 @@ class StationResource:
             # In SimPy's own order a start can still be on its way, and it must go first.
             self._preempt.send()
             return
-        server = station.outranked()
+        server = station.server_to_preempt()
         if server is not None:
             self.users[server].interrupt(PREEMPTED)
             station.put_next_on(server)
@@ -597,7 +597,7 @@ class CrewResource:
         ready = [station for station in crew.stations if station.queue and station.idle]
         if ready and crew.free:
             station = min(ready, key=turn_for_crew)
-            self._stations[station].hand_over(station.seize())
+            self._stations[station].hand_over(station.seize_server())
             if crew.free:
                 self.start.send()
 
@@ -619,11 +619,11 @@ class UnitResource:
     def _grant_units(self) -> None:
         ready = []
         for station in self.owner.stations:
-            if station.queue and station.idle and not station.lacking():
+            if station.queue and station.idle and not station.lacking_store():
                 ready.append(station)
         if ready:
             station = min(ready, key=turn_for_units)
-            self._stations[station].hand_over(station.seize())
+            self._stations[station].hand_over(station.seize_server())
             self.start.send()
 
 

@@ -86,7 +86,7 @@ class ThreePhaseKernel:
             elif station.present + station.at_door < station.capacity:
                 self.join(job, station)
             else:
-                source.count_held_back(now)
+                source.count_job_sent_to_door(now)
                 station.wait_at_door(job)
         self.book_arrival(source)
 
@@ -98,7 +98,7 @@ class ThreePhaseKernel:
         self.log.record(self.engine.now, kind.FINISH, server, job)
         if station.crew is not None:
             station.crew.free += 1
-        if server.wears:
+        if server.fails_only_in_service:
             self.unbook_failure(server)
         if station.give:
             job.give(station.give)
@@ -131,7 +131,7 @@ class ThreePhaseKernel:
         """A server is up again, and its repairer is free."""
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         server.station.bring_up(server)
-        if not server.wears:
+        if not server.fails_only_in_service:
             self.book_failure(server, server.uptime)
 
     def shift(self, station: Station) -> None:
@@ -177,7 +177,7 @@ class ThreePhaseKernel:
 
     def start(self, station: Station) -> None:
         """The next job in the queue starts on an idle server."""
-        self.serve(station.seize())
+        self.serve(station.seize_server())
 
     def can_start_with_crew(self, crew: Crew) -> object:
         return crew.free and any(station.queue and station.idle for station in crew.stations)
@@ -188,12 +188,16 @@ class ThreePhaseKernel:
         self.start(min(ready, key=turn_for_crew))
 
     def can_start_with_units(self, storeroom: Storeroom) -> object:
-        return any(station.queue and station.idle and not station.lacking() for station in storeroom.stations)
+        return any(
+            station.queue and station.idle and not station.lacking_store() for station in storeroom.stations
+        )
 
     def start_with_units(self, storeroom: Storeroom) -> None:
         """The first station that can have its units starts a job."""
         ready = [
-            station for station in storeroom.stations if self.can_start(station) and not station.lacking()
+            station
+            for station in storeroom.stations
+            if self.can_start(station) and not station.lacking_store()
         ]
         station = min(ready, key=turn_for_units)
         station.queue.first().take(station.take)
@@ -202,13 +206,13 @@ class ThreePhaseKernel:
     def can_preempt(self, station: Station) -> object:
         # In whole passes a start may still be possible here, and then no job need be displaced.
         can_start = station.idle and (station.crew is None or station.crew.free)
-        return station.queue and not can_start and station.outranked()
+        return station.queue and not can_start and station.server_to_preempt()
 
     def preempt(self, station: Station) -> None:
         """The next job in the queue takes the server of a job that it outranks."""
-        server = station.outranked()
+        server = station.server_to_preempt()
         assert server is not None and station.preempt is not None
-        if server.wears:
+        if server.fails_only_in_service:
             self.unbook_failure(server)
         self.displace(server, station.preempt)
         station.put_next_on(server)
@@ -297,14 +301,16 @@ class ThreePhaseKernel:
             bs = self.add_server_bs(server)
         engine.book(bs.finish, job.left)
         # A failure is still booked only if it is due in this instant, and then it stands.
-        if server.wears and bs.fail.time == inf:
+        if server.fails_only_in_service and bs.fail.time == inf:
             self.book_failure(server, server.breakdown.time_to_failure(server, job))
 
     def break_off(self, server: Server, fate: str) -> None:
         """A server that has failed or gone off duty gives up its job."""
         if server.station.crew is not None:
             server.station.crew.free += 1
-        if server.wears and server.up:  # A server that is down has no failure left to strike out.
+        if (
+            server.fails_only_in_service and server.up
+        ):  # A server that is down has no failure left to strike out.
             self.unbook_failure(server)
         self.displace(server, fate)
         server.station.vacate(server)
@@ -322,7 +328,7 @@ class ThreePhaseKernel:
             station.present -= 1
         else:
             self.log.record(self.engine.now, kind.INTERRUPT, server, job)
-            job.displace(fate, left)
+            job.note_interruption(fate, left)
             station.queue.add(job)
 
     # The calendar
@@ -381,7 +387,7 @@ class ThreePhaseKernel:
         system = self.system
         stations = system.stations
         return {
-            "admit": [station for station in stations if station.limited],
+            "admit": [station for station in stations if station.can_be_full],
             "repair_start": system.repair_crews,
             "start": [station for station in stations if not station.crew and not station.take],
             "start_with_crew": [crew for crew in system.crews if crew.stations],
@@ -389,7 +395,7 @@ class ThreePhaseKernel:
             "preempt": [station for station in stations if station.preempt],
             "jockey": system.groups,
             "renege": [station for station in stations if station.has_patience],
-            "lose": [station for station in stations if station.limited],
+            "lose": [station for station in stations if station.can_be_full],
         }
 
     def book_first_bs(self) -> None:
@@ -408,7 +414,7 @@ class ThreePhaseKernel:
         for server in station.servers:
             self.add_server_bs(server)
             server.uptime = server.breakdown.new_uptime()
-            if not server.wears:
+            if not server.fails_only_in_service:
                 self.book_failure(server, server.uptime)
 
     def add_server_bs(self, server: Server) -> ServerBs:

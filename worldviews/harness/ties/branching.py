@@ -198,7 +198,7 @@ def _likeness(server: Server, times_of: dict[tuple[int, int], tuple[float, float
     if job.target is None and not job.visit.shortest:
         # The job exits before any conditional step runs, so other steps see only how many have left.
         return station, job.source
-    if station.breakdown or station.roster or server.works:
+    if station.breakdown or station.roster or server.service_times:
         return server  # It may matter which server is blocked.
     return (
         station,

@@ -121,7 +121,7 @@ class Job:
     def give_all_back(self) -> list[Store]:
         return self.give(dict(self.held))
 
-    def displace(self, fate: str, left: float) -> None:
+    def note_interruption(self, fate: str, left: float) -> None:
         """Set the work left after an interruption that the job survives."""
         self._interrupted_in = self.order
         if fate == "resume":
@@ -220,7 +220,7 @@ class Source:
         self._held_back = 0  # how many jobs were sent to a door at the time `_held_back_at`
         self._held_back_at = -1.0
 
-    def count_held_back(self, now: float) -> None:
+    def count_job_sent_to_door(self, now: float) -> None:
         """Count a job that is sent to a door, and refuse a source that sends them without end.
 
         Such a job writes no record, so the watchdog could not see a loop of them in one instant.

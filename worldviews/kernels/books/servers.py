@@ -108,12 +108,12 @@ class Server:
         self.blocked = False
         self.up = True
         self.on_duty = number <= station.on_duty
-        self.works: Iterator[float] | None = None  # its own service times, under `service_by_server`
+        self.service_times: Iterator[float] | None = None  # its own service times, under `service_by_server`
         self.uptime = math.inf  # the uptime that it has left
-        self.wears = False  # whether its failure timer runs only during service
+        self.fails_only_in_service = False  # whether its failure timer runs only during service
         if station.breakdown is not None:
             self.breakdown = station.breakdown
-            self.wears = not station.breakdown.calendar
+            self.fails_only_in_service = not station.breakdown.calendar
 
     @property
     def serving(self) -> bool:

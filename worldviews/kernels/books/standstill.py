@@ -58,10 +58,10 @@ class Standstill:
         in_service = sum(
             station.present - station.queue.size() - len(station.blocked_at_door) for station in stations
         )
-        if in_service or any(station.impatient for station in stations):
+        if in_service or any(station.impatient_jobs for station in stations):
             return False
         waiting = [station for station in stations if station.queue]
-        if not all(station.lacking() or _is_jammed(station) for station in waiting):
+        if not all(station.lacking_store() or _is_jammed(station) for station in waiting):
             return False
         return not any(self._will_jockey(station) for station in waiting)
 
@@ -119,7 +119,7 @@ class Standstill:
 def _is_held_up(station: Station, blocked: int) -> bool:
     """Whether no job at the station is in service, can renege or can start. `blocked` is a job count."""
     in_service = station.present - station.queue.size() - blocked
-    if in_service or station.impatient:
+    if in_service or station.impatient_jobs:
         return False
     return not station.queue or _is_jammed(station)
 

@@ -85,14 +85,15 @@ class Station:
     __slots__ = (
         "_by_idle_key", "_dequeue", "_enqueue", "_in_service", "_plain_start", "at_door", "blocked_at_door",
         "blocks", "breakdown", "by_source", "capacity", "crew", "give", "group", "has_balking",
-        "has_patience", "id", "idle", "impatient", "index", "name", "on_duty", "orders", "preempt", "present",
-        "queue", "rank", "roster", "servers", "take", "unblocked_at_door", "unlimited", "visit",
+        "has_patience", "id", "idle", "impatient_jobs", "index", "name", "on_duty", "order_counter",
+        "preempt", "present", "queue", "rank", "roster", "servers", "take", "unblocked_at_door", "unlimited",
+        "visit",
     )  # fmt: skip
 
     # `System` sets these once all stations exist, since a route may lead to any of them.
     visit: Visit
     by_source: dict[Source, Visit]
-    orders: Iterator[int]  # the counter of `Job.order`, which all stations share
+    order_counter: Iterator[int]  # the counter of `Job.order`, which all stations share
 
     def __init__(
         self,
@@ -131,7 +132,7 @@ class Station:
         self._enqueue = self.queue.add
         self._dequeue = self.queue.take
         self.present = 0
-        self.impatient = 0  # how many of its jobs may still renege
+        self.impatient_jobs = 0  # how many of its jobs may still renege
         self.at_door = 0
         # Each job at the door stands in one of these lines, with its order of coming there.
         self.blocked_at_door: deque[tuple[int, Job]] = deque()
@@ -144,7 +145,9 @@ class Station:
         self.servers: list[Server] = [Server(self, number) for number in range(1, count + 1)]
         if table.service_by_server:
             for server in self.servers:
-                server.works = iter(draws.durations("stations", self.name, "service_by_server", server.index))
+                server.service_times = iter(
+                    draws.durations("stations", self.name, "service_by_server", server.index)
+                )
         self._by_idle_key = {server.idle_key: server for server in self.servers}
         self.idle: list[int] = sorted(server.idle_key for server in self.servers if server.on_duty)
         """The sorted keys of the servers that are up, on duty and empty."""
@@ -153,7 +156,7 @@ class Station:
         self._plain_start = not (self.unlimited or table.crew or table.preempt or table.service_by_server)
 
     @property
-    def limited(self) -> bool:
+    def can_be_full(self) -> bool:
         """Whether it can be full."""
         return self.capacity < UNLIMITED
 
@@ -188,9 +191,9 @@ class Station:
         job.work = job.left = next(visit.services)
         if visit.patiences is not None:
             job.patience = next(visit.patiences)
-            self.impatient += 1
+            self.impatient_jobs += 1
         job.target = next(visit.targets)
-        job.order = next(self.orders)
+        job.order = next(self.order_counter)
         self.present += 1
         enqueue = self._enqueue  # Python calls a stored function faster through a local name.
         enqueue(job)
@@ -198,9 +201,9 @@ class Station:
     def end_patience(self, job: Job) -> None:
         """The job can no longer renege."""
         job.patience = None
-        self.impatient -= 1
+        self.impatient_jobs -= 1
 
-    def lacking(self) -> Store | None:
+    def lacking_store(self) -> Store | None:
         """A pool or stock that has less than the next job must take, if there is one."""
         if not self.queue.first().interrupted:
             for store, count in self.take.items():
@@ -215,7 +218,7 @@ class Station:
 
     # The servers
 
-    def seize(self) -> Server:
+    def seize_server(self) -> Server:
         """Give the next job the lowest idle server and, if it needs one, a crew member."""
         server = self._by_idle_key[self.idle.pop()]
         if self._plain_start:
@@ -236,12 +239,12 @@ class Station:
         """Move the next job from the queue onto `server`, whose own stream may give it its work."""
         job = self.queue.take()
         server.job = job
-        if server.works is not None and job.work == NOT_DRAWN:
-            job.work = job.left = next(server.works)
+        if server.service_times is not None and job.work == NOT_DRAWN:
+            job.work = job.left = next(server.service_times)
         if self._in_service is not None:
             self._in_service.add(server)
 
-    def outranked(self) -> Server | None:
+    def server_to_preempt(self) -> Server | None:
         """The server of the least urgent job in service, if the next job has a lower priority number."""
         assert self._in_service is not None
         server = self._in_service.weakest()
@@ -298,10 +301,10 @@ class Station:
         self.at_door += 1
         job.server = blocking
         if blocking is None:
-            self.unblocked_at_door.append((next(self.orders), job))
+            self.unblocked_at_door.append((next(self.order_counter), job))
         else:
             blocking.blocked = True
-            self.blocked_at_door.append((next(self.orders), job))
+            self.blocked_at_door.append((next(self.order_counter), job))
 
     def leave_door(self) -> Job:
         """Take away the job that came to the door first."""

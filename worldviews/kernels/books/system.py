@@ -121,7 +121,7 @@ def _add_visits(model: Model, stations: dict[str, Station], sources: dict[str, S
     orders = count()  # One counter numbers the joins at all stations, so that any two can be compared.
     for name, station in stations.items():
         table = model.stations[name]
-        station.orders = orders
+        station.order_counter = orders
         station.visit = Visit(name, ANY_SOURCE, table, stations, draws)
         station.by_source = {}
         for source in table.by_source:

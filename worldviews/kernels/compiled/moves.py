@@ -248,7 +248,7 @@ def depart(sim: Simulation, server: Server) -> None:
 _FULLEST = 2**62
 
 
-def take(sim: Simulation, job: Job, station: Station) -> None:
+def take_units(sim: Simulation, job: Job, station: Station) -> None:
     """The job takes the units that the station says, and holds those that come from pools."""
     wanted = station.takes
     while wanted:
@@ -263,7 +263,7 @@ def take(sim: Simulation, job: Job, station: Station) -> None:
         request(sim, sim.lot_supply)
 
 
-def give(sim: Simulation, job: Job, station: Station) -> None:
+def give_units(sim: Simulation, job: Job, station: Station) -> None:
     """The job gives what the station says, but to a pool no more than it holds."""
     given = station.gives
     while given:

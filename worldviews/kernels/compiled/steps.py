@@ -8,7 +8,6 @@ from math import inf
 
 from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled import moves, queues, state
-from worldviews.kernels.compiled import moves as units
 from worldviews.kernels.compiled.containers import (
     add,
     discard,
@@ -150,7 +149,7 @@ def finish(sim: Simulation, server: Server) -> None:
     moves.record(sim, FINISH, station, server.number, job)
     moves.stop_service(sim, server)
     if station.gives:
-        units.give(sim, job, station)
+        moves.give_units(sim, job, station)
     target = moves.shortest(job.visit.route) if job.visit.route.shortest else job.target
     # A job that returns to its own station already has a place there, so it neither balks nor waits.
     goes_on = bool(target) and target is not station
@@ -289,7 +288,7 @@ def win_units(sim: Simulation) -> Station:
         remove(sim.takers, station.ready)
         return NULL  # type: ignore[no-any-return]
     if not station.interrupted.size:  # an interrupted job has its units already
-        units.take(sim, queues.next_job(station), station)
+        moves.take_units(sim, queues.next_job(station), station)
     return station
 
 

@@ -205,7 +205,7 @@ class ProcessProbe(Probe):
         step, subject = process.waits_for
         words = _WAITS_FOR[step].format(subject)
         if step == "start" and subject.idle and subject.queue:  # A server is free, so units may be lacking.
-            store = subject.lacking()
+            store = subject.lacking_store()
             if store is not None:
                 words = f"units of {store.name} at {subject}"
         return Pending(self.time(process.due), step, str(subject), f"{process.kind} {process.name}", words)

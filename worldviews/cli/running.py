@@ -303,7 +303,7 @@ def sweep_command(
     files: _FileOptions,
 ) -> None:
     """Compare variants of a model with the first, on common random numbers."""
-    from worldviews.experiments.sweeps import describe, parse_vary, sweep, variants_of
+    from worldviews.experiments.sweeps import describe_settings, parse_vary, sweep, variants_of
     from worldviews.model import Model
     from worldviews.theory import load_warnings
 
@@ -314,7 +314,7 @@ def sweep_command(
     for values, variant in variants:
         if isinstance(variant, Model):
             for warning in load_warnings(variant):
-                output.warn(f"with {describe(values)}: {warning}")
+                output.warn(f"with {describe_settings(values)}: {warning}")
     output.check_outputs(**asdict(files))
     keywords = given(kernel=kernel, native=native, confidence=confidence, show=show)
     with options.naming_flags(), options.shared_work(workers, dask, files.out) as sharing:

@@ -92,7 +92,7 @@ def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tupl
         try:
             variants.append((settings, _variant(model, settings)))
         except ModelError as error:
-            problem = f"{error.problem} (with {describe(settings)})"
+            problem = f"{error.problem} (with {describe_settings(settings)})"
             raise ModelError(problem, error.path, error.file, error.value) from None
     return variants
 
@@ -114,7 +114,7 @@ def _as_written(value: Any) -> Any:
     return plain(value)
 
 
-def describe(settings: Mapping[str, Any]) -> str:
+def describe_settings(settings: Mapping[str, Any]) -> str:
     """A variant's settings, for a message."""
     return ", ".join(f"{key} = {'none' if value is None else show(value)}" for key, value in settings.items())
 
@@ -166,7 +166,7 @@ class SweepPeriods(Exported, dict[str, Periods]):
 
     def __init__(self, variants: Sequence[Variant]):
         self._variants = [(v.settings, v.replications.periods) for v in variants if v.replications.periods]
-        super().__init__((describe(settings), periods) for settings, periods in self._variants)
+        super().__init__((describe_settings(settings), periods) for settings, periods in self._variants)
 
     def to_dict(self) -> dict[str, Any]:
         return {name: periods.to_dict() for name, periods in self.items()}
@@ -251,7 +251,7 @@ class Sweep(Exported):
             for what, stuck in (("Deadlock", runs.deadlocked), ("A stall", runs.stalled)):
                 if stuck:
                     count = format_count(len(stuck), "replication")
-                    blocks.append(f"{what} in {count} with {describe(variant.settings)}.")
+                    blocks.append(f"{what} in {count} with {describe_settings(variant.settings)}.")
         # The notes on reneged jobs are given only if all variants treat them alike.
         include_reneged = {getattr(v.replications.model, "include_reneged", False) for v in self.variants}
         if include_reneged == {True}:

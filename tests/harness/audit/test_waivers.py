@@ -4,7 +4,7 @@ import pytest
 
 import worldviews
 from worldviews import Model, ModelError, Record, audit
-from worldviews.harness.audit import unlogged
+from worldviews.harness.audit import unlogged_events
 from worldviews.kernels.event import EventKernel
 from worldviews.model.features import declared_features
 from worldviews.rules.records import EVENTS
@@ -36,7 +36,7 @@ def test_runs_pass_without_their_servers_and_exits_and_write_no_kind_thought_imp
     for seed in range(30):
         model = generate_model(seed, features=declared_features(EventKernel), tie_density=0)
         trace = list(worldviews.run(model).trace)
-        assert {record.event for record in trace} <= {"exit", *unlogged(model, [])}
+        assert {record.event for record in trace} <= {"exit", *unlogged_events(model, [])}
         bare = [record._replace(server=None) for record in trace if record.event != "exit"]
         events = [event for event in EVENTS if event != "exit"]
         assert audit(model, bare, draws=True, ignore="servers", events=events).violations == ()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from worldviews.errors import ModelError, refuse
-from worldviews.harness.audit.auditor import Auditor, unlogged
+from worldviews.harness.audit.auditor import Auditor, unlogged_events
 from worldviews.harness.audit.violations import Violation
 from worldviews.harness.waivers import NO_WAIVERS, Waivers, Words
 from worldviews.model import Model
@@ -18,7 +18,7 @@ from worldviews.trace.reading import read_records
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record
 
-__all__ = ["Audit", "Auditor", "Violation", "audit", "unlogged"]
+__all__ = ["Audit", "Auditor", "Violation", "audit", "unlogged_events"]
 
 
 @dataclass(frozen=True, repr=False)

@@ -52,7 +52,7 @@ class Auditor:
         any_server: bool = False,
         events: Collection[str] | None = None,
     ):
-        if missing := unlogged(model, events):
+        if missing := unlogged_events(model, events):
             problem = f"the auditor needs {', '.join(missing)} too for this model; log them, or use diff"
             raise refuse(list(events or ()), problem, "events")
         self._model = model
@@ -302,7 +302,7 @@ class Auditor:
             self._flag("ending", "the trajectory stops early: the run has not reached an end")
 
 
-def unlogged(model: Model, events: Collection[str] | None) -> list[str]:
+def unlogged_events(model: Model, events: Collection[str] | None) -> list[str]:
     """The kinds of record that `model` can write and the auditor needs, but that are not among `events`."""
     if events is None:
         return []

@@ -24,7 +24,7 @@ import numpy as np
 from greenlet import GreenletExit, getcurrent, greenlet
 
 from worldviews.errors import ModelError, Unsupported
-from worldviews.harness.audit import Auditor, unlogged
+from worldviews.harness.audit import Auditor, unlogged_events
 from worldviews.harness.compare.verdict import Cause, KernelRun, Pair, why_unaudited
 from worldviews.harness.waivers import NO_WAIVERS, Grade, Waivers
 from worldviews.kernels import Kernel
@@ -292,7 +292,7 @@ class KernelTrajectory(RunningTrajectory):
             self._attach_auditor(model, replication, native, NO_WAIVERS if built_in else waivers)
 
     def _attach_auditor(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
-        self._unlogged = tuple(unlogged(model, waivers.events))
+        self._unlogged = tuple(unlogged_events(model, waivers.events))
         if self._unlogged:
             return
         self._auditor = Auditor(

@@ -1,4 +1,11 @@
-"""Audits a whole trajectory, from a file or from memory."""
+"""The auditor, which checks that one trajectory obeys the rules of its model.
+
+Kernels that share code can be wrong together and still agree, so the auditor is written from docs/rules.md
+alone and uses no code of any kernel. It replays the records on its own copy of the model's state, and reports
+each record that the rules do not allow.
+
+This file has the public function `audit` and its result. The checking begins in `auditor.py`.
+"""
 
 import math
 import os
@@ -23,14 +30,20 @@ __all__ = ["Audit", "Auditor", "Violation", "audit", "unlogged_events"]
 
 @dataclass(frozen=True, repr=False)
 class Audit(Displayed):
-    """The outcome of `audit`. It is true if it `passed`. `seed` is `None` if draws were not checked."""
+    """The outcome of `audit`. As a condition, it is true if the trajectory `passed`."""
 
     model: str
+    """The model's name."""
     records: int
+    """How many records the trajectory has."""
     violations: tuple[Violation, ...]
+    """The first broken rules, ten at most."""
     native: bool
+    """Whether simultaneous steps were allowed in any valid order, and not only in the order of the rules."""
     seed: int | None
+    """The seed whose random draws the trajectory had to match, or `None` if any draws were allowed."""
     waived: Waivers = NO_WAIVERS
+    """The differences from the rules that the caller chose to allow."""
 
     @property
     def passed(self) -> bool:
@@ -44,17 +57,17 @@ class Audit(Displayed):
     def tables(self) -> list[Block]:
         draws = "with any random draws" if self.seed is None else f"with the draws of seed {self.seed}"
         order = "any valid order" if self.native else "the order of the rules"
-        terms = f"{self.model}, {draws} and simultaneous steps in {order}"
+        conditions = f"{self.model}, {draws} and simultaneous steps in {order}"
         waived = [f"Waived: {self.waived}."] if self.waived else []
         if self.passed:
-            return [f"passed: {self.records:,} records are a run of {terms}.", *waived]
+            return [f"passed: {self.records:,} records are a run of {conditions}.", *waived]
         rows = [
             [format_exact(found.time), found.place, found.rule, found.problem] for found in self.violations
         ]
         blocks: list[Block] = [
-            f"FAILED: {self.records:,} records are not a run of {terms}.",
+            f"FAILED: {self.records:,} records are not a run of {conditions}.",
             *waived,
-            Grid("First violations", ["time", "where", "rule", "problem"], rows, labels=4),
+            Grid("First violations", ["time", "where", "rule", "problem"], rows, labels=4),  # all are text
         ]
         if self.violations[0].rule == "order":
             blocks.append("If the simulator orders simultaneous steps in its own way, audit it as native.")
@@ -81,15 +94,22 @@ def audit(
     events: Words | None = None,
     ignore: Words | None = None,
 ) -> Audit:
-    """Check that `trace`, a `Trace`, other records or a CSV file, obeys the rules of `model`.
+    """Check that `trace` obeys the rules of `model`. It may be a `Trace`, other records or a CSV file.
 
-    With `draws`, which a `seed` or a `replication` implies, every duration and route must be the one that
-    the streams give, bit for bit. With `native`, simultaneous steps may come in any valid order.
-    `tolerance` is how far each time may be off, for a trace written with few digits.
+    By default the trace may come from any random numbers. With `draws=True`, every duration and route must be
+    exactly the one that the model's own random streams give. Passing a `seed` or a `replication` implies
+    `draws`.
 
-    The other waivers are those of `compare`. Any `accept` below identical is the same as `native`. So is
-    `ignore="servers"`, with which a job may also take any free server, or name none. Of the kinds of record
-    that the model can write, `events` may leave out only `exit`; otherwise `ModelError` is raised.
+    With `native=True`, simultaneous steps may come in any valid order, and not only in the order of the
+    rules.
+
+    The remaining options are waivers, which allow the trace to depart from the rules in some way:
+
+    - `tolerance` is how far each time may be off, for a trace that was written with few digits.
+    - `accept` names a grade of agreement, as in `compare`. Any grade below `"identical"` implies `native`.
+    - `ignore="servers"` lets a job take any free server, and a record name none. It implies `native`.
+    - `events` lists the kinds of record that the trace logs. Of the kinds that the model can write, only
+      `exit` may be left out. Leaving out another raises `ModelError`.
     """
     model = prepare(model, seed=seed, until=until)
     draws = draws or seed is not None or bool(replication)
@@ -116,6 +136,7 @@ def audit(
 
 def _feed(auditor: Auditor, records: Iterable[Record], names: Names) -> int:
     """Give `records` to `auditor`, and return how many there were."""
+    # The recorder replaces the names in each record by numbers, and passes the records on in chunks.
     recorder = Recorder(names, auditor)
     count = 0
     for record in records:

@@ -1,4 +1,17 @@
-"""Takes a trajectory an instant at a time, and checks how each instant and the run end."""
+"""The auditor's main loop, which checks a trajectory against the rules an instant at a time.
+
+An *instant* is all the records that have one time. A `Row` is one record, with numbers in place of its names.
+`Auditor` gathers rows until a later time shows that the instant is complete. `_audit_instant` then does this:
+
+1. It moves the clock, and reports any timer that should have fired earlier.
+2. It asks `Order` whether each record is the one that the rules put next among simultaneous steps.
+3. It *replays* each record: a method of `Replay` (for jobs) or of `Servers` checks that the record is
+   possible, and applies it to the auditor's own copy of the model's state.
+4. It checks that no step is left undone, such as a start on a free server, and asks if the run has ended.
+
+Most violations are reported with `_report`, and the audit goes on. A record that cannot be replayed raises
+`FatalViolation`, which ends the audit.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -24,21 +37,24 @@ _EVENTS_WITHOUT_JOB = (r.FAIL, r.REPAIR_START, r.REPAIR_END, r.ON, r.OFF)
 _EVENTS_WITH_SERVER = (r.START, r.FINISH, r.INTERRUPT, r.SCRAP, *_EVENTS_WITHOUT_JOB)
 _MOST_VIOLATIONS = 10  # later violations mostly follow from earlier ones
 
-# An instant is held in memory, so one that never ends must be cut off. It may have this many records, and
-# some more for a visit of each job to each station. Those jobs include some batches that are not yet made.
+# An instant is held in memory, so a trajectory that loops without time passing must be cut off. The limit is
+# `_RECORDS_PER_INSTANT`, plus enough for every job to visit every station so that a large model is not
+# refused.
 _RECORDS_PER_INSTANT = 1_000_000
 _RECORDS_PER_VISIT = 10
-_BATCHES_PER_INSTANT = 100
+_BATCHES_PER_INSTANT = 100  # besides the jobs in the system, allow for so many new batches from each source
 
 
 class Auditor:
-    """A sink for the records of one run of `model`. `finish` gives the rules that they break.
+    """Checks one run of `model`. Call it with each chunk of records in turn, and then call `finish`.
 
-    With `native`, simultaneous steps may come in any order that is physically valid. Without `draws`, the
-    run may have used other random numbers, and its times may be rounded in their last digits or by up to
-    `tolerance`. With `any_server`, a job may take any free server and records need name none, which
-    implies `native`. `events` are the kinds that are logged, of which none may be `unlogged`.
-    The audit stops at ten violations, or at a record that cannot be followed.
+    - `native`: simultaneous steps may come in any order that is physically valid.
+    - `draws`: the run must have used the model's own random streams for this `replication`. Otherwise it may
+      have used any random numbers, and its times may be rounded in their last digits.
+    - `tolerance`: how far each time may be off, in the model's unit.
+    - `any_server`: a job may take any free server, and records need not name a server. This implies `native`.
+    - `events`: the kinds of record that the run logs, or `None` for all. Raises `ModelError` if the auditor
+      needs a kind that is not listed.
     """
 
     def __init__(
@@ -60,10 +76,11 @@ class Auditor:
         self._native = native or any_server
         self._any_server = any_server
 
-        self._timers = Timers(model, draws, fields.at("tolerance", fields.non_negative, tolerance))
+        checked_tolerance = fields.at("tolerance", fields.non_negative, tolerance)
+        self._timers = Timers(model, draws, checked_tolerance)
         possible_draws = PossibleDraws(model, self._timers.clock, replication, known=draws)
         logs_exits = events is None or "exit" in events
-        self._replay = replay = Replay(model, self._timers, possible_draws, self._flag, logs_exits)
+        self._state = replay = Replay(model, self._timers, possible_draws, self._report, logs_exits)
         self._servers = servers = Servers(replay, any_server)
         self._handlers: dict[int, Callable[[Row, Station], None]] = {
             r.ARRIVE: replay.arrive,
@@ -83,24 +100,24 @@ class Auditor:
             r.REPAIR_START: servers.repair_start,
             r.REPAIR_END: servers.repair_end,
         }
-        self._until = self._timers.clock.ticks(model.until)
-        self._new_jobs_per_instant = sum(
+        self._until = self._timers.clock.ticks(model.until)  # in ticks; infinite if the model has no `until`
+        self._most_new_jobs_per_instant = sum(
             min(source.jobs, limits.BATCH, _BATCHES_PER_INSTANT * source.batch)
             for source in model.sources.values()
         )
 
         self._violations: list[Violation] = []
-        self._rows: list[Row] = []  # of the instant that is not yet whole
-        self._row: Row | None = None  # the record that a violation found now is about
-        self._followed = 0  # how many records have been followed
-        self._ending: Ending | None = None
+        self._gathered: list[Row] = []  # the records so far of the instant that is not yet complete
+        self._current_row: Row | None = None  # the record to blame for a violation; `None` between instants
+        self._replayed = 0  # how many records have been replayed, which is the index of the current record
+        self._ending: Ending | None = None  # how the run ended, if the last instant ended it
         self._stopped = False
 
     def __call__(self, records: Records) -> None:
         self._unless_stopped(lambda: self._read(records))
 
     def finish(self) -> list[Violation]:
-        """The violations, in order, now that the trajectory is at its end."""
+        """Check the end of the trajectory, and return all the violations in the order of finding."""
         self._unless_stopped(self._check_end_of_run)
         self._stopped = True
         return list(self._violations)
@@ -117,42 +134,48 @@ class Auditor:
             self._add_violation(violation.rule, violation.problem, violation.step)
             self._stopped = True
 
-    def _flag(self, rule: str, problem: str, step: str = "") -> None:
-        """Report a violation and go on, unless it is the last that the audit lists."""
+    def _report(self, rule: str, problem: str, step: str = "") -> None:
+        """Record a violation. The audit goes on, unless this one brings the list to `_MOST_VIOLATIONS`.
+
+        If the violation is about a timer, `step` names what the timer was set for, such as "finish".
+        """
         if len(self._violations) == _MOST_VIOLATIONS - 1:
-            raise FatalViolation(rule, problem, step)
+            raise FatalViolation(rule, problem, step)  # `_unless_stopped` adds it to the list
         self._add_violation(rule, problem, step)
 
     def _add_violation(self, rule: str, problem: str, step: str) -> None:
-        row = self._row
-        time = self._timers.time if row is None else row.time
+        row = self._current_row
+        time = self._timers.record_time if row is None else row.time
         record = None
         if row is not None and self._has_known_names(row):
             record = next(Records.from_rows([row]).named(self._names))
-        self._violations.append(Violation(time, self._followed, record, rule, problem, step))
+        self._violations.append(Violation(time, self._replayed, record, rule, problem, step))
 
     # Gathering an instant
 
     def _read(self, records: Records) -> None:
-        """Gather the records of each instant, and audit it once a later time shows that it is whole."""
+        """Gather the records of each instant, and audit the instant once it is complete."""
         columns = [column.tolist() for column in records.columns]
         for row in map(Row, *columns):
-            if self._rows and self._rows[0].time < row.time < math.inf:
+            # An infinite time begins no instant. `_check_form` refuses it below.
+            begins_instant = self._gathered and self._gathered[0].time < row.time < math.inf
+            if begins_instant:
                 self._audit_instant()
             try:
                 self._check_form(row)
             except FatalViolation:
-                # The instant cannot be judged without this record, so the records before it are skipped.
-                self._row = row
-                self._followed += len(self._rows)
+                # The gathered records cannot be checked without the rest of their instant. Count them as
+                # replayed, so that the violation gets the index of this record.
+                self._current_row = row
+                self._replayed += len(self._gathered)
                 raise
-            self._rows.append(row)
+            self._gathered.append(row)
 
     def _check_form(self, row: Row) -> None:
-        """Refuse a record that cannot come next in any run of the model, whatever the state."""
+        """Raise `FatalViolation` for a record that cannot come next in any run, whatever the state."""
         if not math.isfinite(row.time):
             raise FatalViolation("time", "a time must be a finite number")
-        latest = self._rows[0].time if self._rows else self._timers.time
+        latest = self._gathered[0].time if self._gathered else self._timers.record_time
         if row.time < latest:
             raise FatalViolation("time", f"time goes back from {format_exact(latest)}")
         if not self._has_known_names(row):
@@ -164,7 +187,9 @@ class Auditor:
 
         needs_server = row.event in _EVENTS_WITH_SERVER
         has_server = row.server > 0
-        if row.server < 0 or (has_server != needs_server and not self._any_server):
+        server_is_right = has_server == needs_server or self._any_server
+        # Each of these messages says what a record of this kind should have.
+        if row.server < 0 or not server_is_right:
             raise FatalViolation("form", f"{event} has {'a server, from 1' if needs_server else 'no server'}")
         if row.event in _EVENTS_WITHOUT_JOB:
             if row.job != 0 or row.source >= 0:
@@ -172,9 +197,10 @@ class Auditor:
         elif row.job <= 0 or row.source < 0:
             raise FatalViolation("form", f"{event} has a source and job")
 
-        if len(self._rows) > _RECORDS_PER_INSTANT:
-            visits = (len(self._replay.jobs) + self._new_jobs_per_instant) * len(self._names.stations)
-            if len(self._rows) > _RECORDS_PER_INSTANT + _RECORDS_PER_VISIT * visits:
+        if len(self._gathered) > _RECORDS_PER_INSTANT:
+            most_jobs = len(self._state.jobs) + self._most_new_jobs_per_instant
+            visits = most_jobs * len(self._names.stations)
+            if len(self._gathered) > _RECORDS_PER_INSTANT + _RECORDS_PER_VISIT * visits:
                 raise FatalViolation("time", "steps repeat without time passing")
 
     def _has_known_names(self, row: Row) -> bool:
@@ -188,122 +214,140 @@ class Auditor:
     # Auditing an instant
 
     def _audit_instant(self) -> None:
-        rows = self._rows
-        self._rows = []
+        rows = self._gathered
+        self._gathered = []
         self._advance_clock(rows[0])
-        instant = Instant(rows, self._replay.sources)
-        self._replay.instant = instant
-        order = Order(self._replay, self._servers, rows) if self._can_check_order(instant) else None
+        instant = Instant(rows, self._state.sources)  # this lets the checks look ahead within the instant
+        self._state.instant = instant
+        order = Order(self._state, self._servers, rows) if self._can_check_order(instant) else None
         for row in rows:
-            self._row = row
-            earlier_violations = len(self._violations)
+            self._current_row = row
+            violations_before = len(self._violations)
+            # A job can wait at the door of a full station without writing a record. Only `Order` can tell
+            # when it came, so the other checks must be told whether the doors are being tracked.
             instant.doors_known = order is not None
-            wrong_order = None if order is None else order.problem_with(row)
-            if wrong_order:
-                # The rest of the instant is checked as if its order were native.
+            order_problem = None if order is None else order.problem_with(row)
+            if order_problem:
+                # `Order` cannot predict what follows an unexpected record, so allow any order from here on.
                 order = None
                 instant.doors_known = False
-            self._follow(row)
-            # Any other violation at this record says better what is wrong with it.
-            if wrong_order and len(self._violations) == earlier_violations:
-                self._flag("order", wrong_order)
-            self._followed += 1
+            self._replay_record(row)
+            # A record that breaks another rule is usually unexpected too, and the other rule is the better
+            # report.
+            if order_problem and len(self._violations) == violations_before:
+                self._report("order", order_problem)
+            self._replayed += 1
             instant.at_first_record = False
-        self._row = None
+        self._current_row = None
         self._check_end_of_instant()
 
     def _advance_clock(self, first: Row) -> None:
-        """Move the clock to the `first` record of an instant. The run must not have ended before it."""
+        """Move the clock to the `first` record of an instant, and check that the run is not already over."""
         timers = self._timers
-        if not self._followed and first.time > 0:  # the run may have ended at time 0, with no record
-            self._ending = find_ending(self._model, self._replay, changed=[])
-        self._row = first
+        if self._replayed == 0 and first.time > 0:
+            # Time 0 had no records and so was not audited, but the run may have ended then.
+            self._ending = find_ending(self._model, self._state, changed=[])
+        self._current_row = first
         if self._ending is not None and self._ending.certain:
             raise FatalViolation(
-                "ending", f"the run ended at {format_exact(timers.time)}, {self._ending.how}"
+                "ending", f"the run ended at {format_exact(timers.record_time)}, {self._ending.how}"
             )
         overdue = timers.move_to(first.time)
-        until = timers.clock.time(self._until)
-        if timers.now - timers.margin(timers.now) > self._until and timers.time > until:
-            raise FatalViolation("ending", f"the run ends at {format_exact(until)}")
+        # Converting between ticks and the model's unit can round, so the record must be late by both
+        # measures.
+        until_time = timers.clock.time(self._until)
+        is_late_in_ticks = timers.now - timers.margin(timers.now) > self._until
+        if is_late_in_ticks and timers.record_time > until_time:
+            raise FatalViolation("ending", f"the run ends at {format_exact(until_time)}")
         for timer in overdue:
-            self._flag("timing", f"{timer} was due {timers.when(timer)}", timer.step)
+            self._report("timing", f"{timer} was due {timers.when(timer)}", timer.step)
 
     def _can_check_order(self, instant: Instant) -> bool:
         if self._native:
             return False
-        # Where times may be rounded, two timed steps with one time may not have been simultaneous.
-        # The margin is relative, and so is 0 at time 0. The margin at tick 1 is tested there instead.
+        # The margin for rounding is a share of the time, so it is 0 at time 0. Ask about tick 1 instead.
         may_be_rounded = self._timers.margin(self._timers.now or 1.0) > 0
+        # Rounding can give one time to two timers that were not due together. They may then come in either
+        # order, so the order is checked only if at most one timer fired.
         return not may_be_rounded or instant.timed_steps <= 1
 
-    def _follow(self, row: Row) -> None:
+    def _replay_record(self, row: Row) -> None:
         """Check one record, and apply it to the state."""
-        station = self._replay.stations[row.station]
-        self._replay.changed_stations.add(station)
-        self._replay.instant.consume(row)
+        station = self._state.stations[row.station]
+        self._state.changed_stations.add(station)
+        self._state.instant.consume(row)
         if self._any_server:
             row = self._with_server(row, station)
         self._handlers[row.event](row, station)
 
     def _with_server(self, row: Row, station: Station) -> Row:
-        """`row`, with a server if and only if its kind has one."""
+        """Return `row` with the server number that the handlers expect, for an audit with `any_server`.
+
+        A number is removed if this kind of record should have none, and inferred if it is needed but missing.
+        """
         if row.event not in _EVENTS_WITH_SERVER:
             return row._replace(server=0)
         if row.server:
             return row
-        if row.event in (r.ON, r.OFF) and not station.changing_duty:
-            self._servers.begin_shift(station)  # which tells whose duty changes
+        if row.event in (r.ON, r.OFF) and not station.servers_changing_duty:
+            # This is the first record of a change of shift. Begin the change, to learn which servers it
+            # affects.
+            self._servers.begin_shift(station)
         return row._replace(server=self._servers.infer_server(row, station))
 
     def _check_end_of_instant(self) -> None:
         """Check that no step is half done or still possible, and see whether the run has ended."""
-        replay = self._replay
-        if replay.awaiting_record:
+        replay = self._state
+        if replay.awaiting_record:  # for example, a job has finished but has not left or arrived
             job = next(iter(replay.awaiting_record))
             raise FatalViolation("conservation", f"the instant ends with {job} {job.status}")
         changed = sorted(replay.changed_stations, key=lambda station: station.index)
         replay.changed_stations.clear()
         for station in changed:
-            station.preempted = None
+            station.preempted_server = None  # a pre-emption reserves its server only within the instant
             self._check_no_step_is_left(station)
         if move := next_to_jockey(changed):
             job, target = move
-            self._flag("jockeying", f"{job} stays at {job.station}, though it can move to {target}")
+            self._report("jockeying", f"{job} stays at {job.station}, though it can move to {target}")
         self._ending = find_ending(self._model, replay, changed)
 
     def _check_no_step_is_left(self, station: Station) -> None:
-        if station.changing_duty:
+        """Report the first step that is still possible at `station`, and so should have had a record."""
+        if station.servers_changing_duty:
             server = station.first_changing_duty()
             raise FatalViolation("duty", f"the change of shift has no record for {server}")
         if station.can_admit():
-            self._flag("idle", f"{station.first_at_door()} stays blocked, though {station} has room")
+            self._report("idle", f"{station.first_at_door()} stays blocked, though {station} has room")
         elif station.can_repair():
-            self._flag("idle", f"the repair of {station.first_awaiting_repair()} could start")
+            self._report("idle", f"the repair of {station.first_awaiting_repair()} could start")
         elif station.can_start():
-            server = station.servers[station.free[0]]
-            self._flag("idle", f"{station.queue[0]} waits, though {server} is free")
+            server = station.servers[station.free_servers[0]]
+            self._report("idle", f"{station.queue[0]} waits, though {server} is free")
         elif less_urgent := station.job_to_preempt():
-            self._flag("discipline", f"{station.queue[0]} waits, though it can displace {less_urgent}")
+            self._report("discipline", f"{station.queue[0]} waits, though it can displace {less_urgent}")
 
     def _check_end_of_run(self) -> None:
         """Audit the last instant, and check that the trajectory does not stop before the run does."""
-        if self._rows:
+        if self._gathered:
             self._audit_instant()
-        elif not self._followed:
-            self._ending = find_ending(self._model, self._replay, changed=[])
+        elif not self._replayed:
+            self._ending = find_ending(self._model, self._state, changed=[])
         timers = self._timers
+        # The run lasts to this tick. It is infinite if the run has not ended and the model has no `until`.
         end = self._until if self._ending is None else timers.now
         timer = timers.first()
         if timer is not None and timer.latest <= end:
             problem = f"the trajectory stops early: {timer} is due {timers.when(timer)}"
-            self._flag("ending", problem, timer.step)
+            self._report("ending", problem, timer.step)
         elif end == math.inf:
-            self._flag("ending", "the trajectory stops early: the run has not reached an end")
+            self._report("ending", "the trajectory stops early: the run has not reached an end")
 
 
 def unlogged_events(model: Model, events: Collection[str] | None) -> list[str]:
-    """The kinds of record that `model` can write and the auditor needs, but that are not among `events`."""
+    """Return the kinds of record that the auditor needs for `model`, but that are not among `events`.
+
+    `events` are the kinds that a simulator logs, and `None` stands for all kinds.
+    """
     if events is None:
         return []
     needed = _needed_events(model)
@@ -315,17 +359,19 @@ def _needed_events(model: Model) -> set[str]:
     fed_by_sources = {place for source in model.sources.values() for place in source.destinations}
     fed_by_stations: set[str] = set()
     for station in model.stations.values():
-        for route in (station, *station.by_source.values()):
+        for route in (station, *station.by_source.values()):  # each source's jobs may have their own route
             fed_by_stations.update(route.destinations)
 
     needed = {"arrive", "start", "finish"}
     if model.jockeying:
         needed.add("jockey")
     for name, station in model.stations.items():
-        if_full = when_full(station)
+        if_full = when_full(station)  # "block", "lose", or `None` if the station has unlimited room
         if if_full == "block" and name in fed_by_stations:
             needed.add("block")
-        if if_full == "lose" or (if_full == "block" and name in fed_by_sources):  # a new job never blocks
+        # A job that comes straight from a source has no server to block, so it is lost instead.
+        loses_new_jobs = if_full == "block" and name in fed_by_sources
+        if if_full == "lose" or loses_new_jobs:
             needed.add("lose")
         if impatient(station):
             needed.add("renege")
@@ -333,10 +379,11 @@ def _needed_events(model: Model) -> set[str]:
             needed.add("balk")
         if breakdown_of(station):
             needed.update(["fail", "repair_start", "repair_end"])
+        # A fate is what becomes of a job whose service is cut short, such as "resume" or "scrap".
         fates = set(interruptions(station).values())
         if station.shifts:
             needed.update(["on", "off"])
-            if station.shifts.job != "finish":
+            if station.shifts.job != "finish":  # with "finish", a server works on past the end of its shift
                 fates.add(station.shifts.job)
         needed.update("scrap" if fate == "scrap" else "interrupt" for fate in fates)
     return needed

@@ -1,7 +1,14 @@
-"""The rules for the choices that depend on the queues: the shortest queue, balking and jockeying.
+"""The auditor's checks of the three choices that a job makes from the lengths of queues.
 
-Each `wrong_` function gives the problem in words, or `None`. A job at a door writes no record, so in an order
-other than the rules' a queue's length may be known only between bounds.
+A job may choose the shortest of several queues, *balk* (refuse to join a queue), or *jockey* (change queues).
+These functions only read the auditor's state, and their callers report the violations.
+
+A job that finds a station full waits at its *door*, and counts toward the station's length. Unless it blocks
+a server, it writes no record until it is admitted or lost. If a simulator orders simultaneous steps in its
+own way, the auditor cannot tell when such a job came to the door, and calls the job *unseen*. A choice is
+reported only if it is wrong whether or not the unseen jobs were there.
+
+A station's *excess* is its number of jobs less its servers on duty. It is *closed* if no server is on duty.
 """
 
 import math
@@ -10,57 +17,68 @@ from typing import NamedTuple
 
 from worldviews.harness.audit.state import Instant, Job, Station
 
-_JOCKEY_GAP = 2  # with a smaller difference, a move would leave the queues no more even
+# A job jockeys only if its station's excess is greater by at least this much. With a difference of 1, the
+# move would merely reverse the difference.
+_JOCKEY_GAP = 2
 
 
-def wrong_shortest(
+def shortest_queue_problem(
     job: Job, stations: Mapping[str, Station], instant: Instant, *, by_excess: bool
 ) -> str | None:
-    """Check a choice by `to_shortest`. A rival must be better even with all who may be unseen at its door."""
+    """Say why `job` should have gone to another station of its `to_shortest` list, or return `None`.
+
+    `stations` are all the model's stations by name, and `instant` has the records of the present time.
+    `by_excess` says whether the model compares stations by their excess or by their number of jobs.
+    """
     chosen = job.target
     names = job.route.to_shortest
     if chosen is None or names is None or chosen.name not in names:
-        return None
-    own = _preference(chosen, chosen.length, names.index(chosen.name), by_excess)
+        return None  # there was no such choice, or the job has left its route, which is checked elsewhere
+    # Give the job the benefit of the doubt, by counting unseen jobs only at the stations that it passed over.
+    of_chosen = _preference(chosen, chosen.present_or_at_door, names.index(chosen.name), by_excess)
     for position, name in enumerate(names):
-        rival = stations[name]
-        other = _preference(rival, rival.length + instant.unseen_at_door(rival), position, by_excess)
-        if rival is chosen or other >= own:
+        other = stations[name]
+        most_jobs = other.present_or_at_door + instant.most_unseen_at_door(other)
+        of_other = _preference(other, most_jobs, position, by_excess)
+        if other is chosen or of_other >= of_chosen:
             continue
-        if own.closed and not other.closed:
+        if of_chosen.closed and not of_other.closed:
             why = f"as {chosen} is closed"
-        elif own.full and not other.full:
+        elif of_chosen.full and not of_other.full:
             why = f"as {chosen} is full"
         elif by_excess:
-            why = f"with an excess of {other.length} to {own.length} at {chosen}"
+            why = f"with an excess of {of_other.length} to {of_chosen.length} at {chosen}"
         else:
-            why = f"with {other.length} jobs to {own.length} at {chosen}"
-        return f"{job} must go to {rival}, {why}"
+            why = f"with {of_other.length} jobs to {of_chosen.length} at {chosen}"
+        return f"{job} must go to {other}, {why}"
     return None
 
 
 class _Preference(NamedTuple):
-    """How `to_shortest` ranks a station. The least is the best."""
+    """A station's sort key. A job must go to the station with the least key."""
 
     closed: bool
-    full: bool
-    length: float
-    position: int
+    full: bool  # this counts only when stations are compared by excess, and is otherwise false
+    length: float  # the excess or the number of jobs
+    position: int  # in the `to_shortest` list
 
 
 def _preference(station: Station, jobs: int, position: int, by_excess: bool) -> _Preference:
     if not by_excess:
-        return _Preference(station.closed, False, jobs, position)
-    excess = -math.inf if station.spec.servers == math.inf else jobs - station.on_duty
-    return _Preference(station.closed, jobs >= station.spec.capacity, excess, position)
+        return _Preference(station.closed, full=False, length=jobs, position=position)
+    excess = -math.inf if station.spec.servers == math.inf else jobs - station.servers_on_duty
+    return _Preference(station.closed, full=jobs >= station.spec.capacity, length=excess, position=position)
 
 
-def wrong_balk(
+def balking_problem(
     job: Job, balks: bool, chances: Sequence[float], lengths: Iterable[int], uniform: float | None
 ) -> str | None:
-    """Check a choice to balk or to join.
+    """Say why `job` was wrong to balk or, if `balks` is false, to join. Return `None` if it may be right.
 
-    `lengths` are the numbers of jobs that the job may have found, and `uniform` is its draw if that is known.
+    `chances[n]` is the chance of balking on finding n jobs, and the last entry also holds for longer queues.
+    `lengths` are the numbers of jobs that this job may have found. The job must balk if its random draw,
+    `uniform`, is below the chance. If the draw is `None`, it is unknown, and only a chance of 0 or 1 can be
+    checked.
     """
     possible = [chances[min(length, len(chances) - 1)] for length in lengths]
     least, most = min(possible), max(possible)
@@ -80,26 +98,32 @@ def wrong_balk(
 
 
 def can_jockey(origin: Station, target: Station, unseen: int = 0) -> bool:
-    """Whether a job could move now, if `unseen` more jobs were at the door of `origin`."""
-    return (
-        target is not origin
-        and target.group is origin.group
-        and bool(origin.unstarted)
-        and not target.closed
-        and not target.full
-        and (origin.closed or origin.excess + unseen >= target.excess + _JOCKEY_GAP)
-    )
+    """Whether a job could move now from `origin` to `target`, if `origin` had `unseen` more jobs."""
+    if target is origin or target.jockeying_group is not origin.jockeying_group:
+        return False
+    if not origin.unstarted_jobs:  # a job whose service was interrupted waits where it is
+        return False
+    if target.closed or target.full:
+        return False
+    return origin.closed or origin.excess + unseen >= target.excess + _JOCKEY_GAP
 
 
 def next_to_jockey(stations: Iterable[Station]) -> tuple[Job, Station] | None:
-    """In the groups of `stations`, the job that jockeys next, and where to."""
-    groups = {station.group for station in stations if station.group}
+    """Return the job that must jockey next and the station that it moves to, or `None` if no job can move.
+
+    A model lists groups of stations between which jobs jockey. Only the groups of `stations` are searched.
+    The rules take the first group, its first station that can receive a job, the nearest station in the list
+    that can send one, and the job that joined that station last.
+    """
+    groups = {station.jockeying_group for station in stations if station.jockeying_group}
     for group in sorted(groups, key=lambda group: group.index):
-        origins = [(position, origin) for position, origin in enumerate(group.stations) if origin.unstarted]
+        origins = [
+            (position, origin) for position, origin in enumerate(group.stations) if origin.unstarted_jobs
+        ]
         for target_position, target in enumerate(group.stations):
             possible = [position for position, origin in origins if can_jockey(origin, target)]
             if possible:
-                # Of two that are equally near, `min` takes the earlier, as the rules do.
+                # If two stations are equally near, `min` takes the earlier, as the rules do.
                 nearest = min(possible, key=lambda position: abs(position - target_position))
                 return group.stations[nearest].last_unstarted(), target
     return None

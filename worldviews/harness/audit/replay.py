@@ -1,7 +1,19 @@
-"""Follows jobs from place to place, and checks what must hold in any order of simultaneous steps.
+"""Replays the records that move jobs from place to place, and checks that each record is possible.
 
-Each of the methods `arrive`, `block`, `lose`, `balk`, `exit`, `renege` and `jockey` checks one record of
-that kind and applies it to the state. `servers.py` does the same for the records that name a server.
+`Replay` holds the auditor's copy of the state of a run. The auditor passes each record (a `Row`) and its
+station to the method of the same name, such as `arrive` or `block`, which checks the record and applies it.
+The checks here hold in any order of simultaneous steps. `order.py` checks that order, and `servers.py`
+replays the records that name a server. A violation is either reported, and the replay goes on, or raised as
+`FatalViolation`.
+
+A job is *on its way* from when it is made, finishes a service or changes queues until its next record, which
+must come in the same *instant* (at the same time). `self.instant` lets the checks look ahead at such records.
+
+A job that finds a station full waits at its *door*. It either *blocks*, which keeps its old server and writes
+a record, or waits without a record until it is admitted or lost later in the instant. While `order.py` is
+checking the order, it tracks the jobs that wait without a record, and `instant.doors_known` is true.
+Otherwise such jobs are *unseen*, and the checks allow both for their being at the door and for their not
+having come yet.
 """
 
 import math
@@ -26,8 +38,8 @@ from worldviews.harness.audit.state import (
     Station,
     Supply,
 )
-from worldviews.harness.audit.timers import NEVER, Span, Timer, Timers
-from worldviews.harness.audit.violations import FatalViolation, Flag
+from worldviews.harness.audit.timers import NEVER, Bounds, Timer, Timers
+from worldviews.harness.audit.violations import FatalViolation, ReportViolation
 from worldviews.model import EXIT, Model
 from worldviews.rules import records as r
 
@@ -35,18 +47,21 @@ from worldviews.rules import records as r
 class Replay:
     """The state that the records so far lead to.
 
-    Without `logs_exits`, a job that finishes and has no further record is taken to have left.
+    `logs_exits` is false for a trace without exit records. A job that finishes and has no further record in
+    the instant is then taken to have left the system.
     """
 
-    def __init__(self, model: Model, timers: Timers, draws: PossibleDraws, flag: Flag, logs_exits: bool):
+    def __init__(
+        self, model: Model, timers: Timers, draws: PossibleDraws, report: ReportViolation, logs_exits: bool
+    ):
         self.timers = timers
         self.draws = draws
-        self.flag = flag
+        self.report = report
         self._logs_exits = logs_exits
         self._by_excess = model.shortest_by == "excess"
 
         crews = _supplies(model.crews)
-        self.units = _supplies({**model.pools, **model.stocks})
+        self.units = _supplies({**model.pools, **model.stocks})  # the pools and stocks, by name
         self.pools = model.pools
         self.sources = [Source(index, name, spec) for index, (name, spec) in enumerate(model.sources.items())]
         self.stations = [
@@ -57,18 +72,22 @@ class Replay:
         for index, names in enumerate(model.jockeying):
             group = JockeyingGroup(index, [self._stations_by_name[name] for name in names])
             for station in group.stations:
-                station.group = group
+                station.jockeying_group = group
 
         self.jobs: dict[tuple[int, int], Job] = {}  # by the source's index and the job's number
-        self.non_residents = 0  # in the system
-        self.departures = 0
-        self.serial = count(1)  # numbers arrivals and failures in the order in which they happen
+        # Resident jobs are part of the plant, such as a supplier. They count in neither of the next two.
+        self.non_residents = 0  # how many jobs are in the system
+        self.departures = 0  # how many jobs have exited
+        self.sequence_numbers = count(1)  # gives each joining of a queue, and each failure, its place in time
 
-        self.instant = Instant([], [])
-        self.awaiting_record: dict[Job, None] = {}  # the jobs that are `ON_ITS_WAY` or `STOPPED`
-        self.changed_stations: set[Station] = set()  # where a conditional step may have become possible
+        self.instant = Instant([], [])  # the auditor replaces this at each new time
+        # An ordered set of the jobs that must have another record in this instant, because they are on their
+        # way or their server has stopped.
+        self.awaiting_record: dict[Job, None] = {}
+        # The stations that this instant has touched. Only there can a new step have become possible.
+        self.changed_stations: set[Station] = set()
         for source in self.sources:
-            set_arrival_timer(source, timers, draws)
+            _set_arrival_timer(source, timers, draws)
 
     # The records of jobs
 
@@ -78,20 +97,22 @@ class Replay:
             self._unblock(job, station)
         else:
             self._reach(job, station)
-        room = station.spec.capacity - station.present
+        room = station.spec.capacity - station.jobs_present
+        is_returning = job.station is station  # a job that rejoins its own station does not pass the door
         if room <= 0:
-            self.flag("capacity", f"{station} is full, with {station.present} jobs")
-        elif job.station is not station and self._ahead_at_door(job, station) >= room:
-            self.flag("discipline", f"{station.first_at_door()} came to the door of {station} first")
+            self.report("capacity", f"{station} is full, with {station.jobs_present} jobs")
+        elif not is_returning and self._ahead_at_door(job, station) >= room:
+            self.report("discipline", f"{station.first_at_door()} came to the door of {station} first")
 
         station.door.pop(job, None)
         patience = self._draw_on_joining(job, station)
         job.station = station
-        job.join_order = next(self.serial)
+        job.join_order = next(self.sequence_numbers)
         job.blocked_at = math.nan
         job.started = False
-        job.patience = self.timers.set("renege", job, (station.index, job.join_order), patience)
-        station.present += 1
+        tie_break = (station.index, job.join_order)  # the order of jobs whose patience ends at the same time
+        job.patience_timer = self.timers.set("renege", job, tie_break, patience)
+        station.jobs_present += 1
         station.enqueue(job)
 
     def block(self, row: Row, station: Station) -> None:
@@ -100,24 +121,25 @@ class Replay:
             raise FatalViolation("capacity", "a job from a source never blocks")
         self._reach(job, station)
         if station.spec.when_full != "block":
-            self.flag("capacity", f"{station} loses the jobs that find it full")
+            self.report("capacity", f"{station} loses the jobs that find it full")
         self._check_full(job, station)
         job.status = BLOCKED
-        job.blocked_at = self.timers.time
-        job.station.blocked += 1
+        job.blocked_at = self.timers.record_time
+        job.station.jobs_blocked += 1
         station.door[job] = None
 
     def lose(self, row: Row, station: Station) -> None:
         job = self.job_of(row, ON_ITS_WAY)
         self._reach(job, station)
         if job.station is not None and station.spec.when_full != "lose":
-            self.flag("capacity", f"{station} blocks the jobs of other stations that find it full")
+            self.report("capacity", f"{station} blocks the jobs of other stations that find it full")
         self._check_full(job, station)
         station.door.pop(job, None)
         self._draw_on_joining(job, station)
         self.remove(job)
 
     def balk(self, row: Row, station: Station) -> None:
+        """The job refuses to join `station`, and leaves the system."""
         job = self.job_of(row, ON_ITS_WAY)
         self._reach(job, station, balks=True)
         self._draw_on_joining(job, station)
@@ -127,44 +149,48 @@ class Replay:
         self._exit(self.job_of(row, ON_ITS_WAY))
 
     def renege(self, row: Row, station: Station) -> None:
+        """The job's patience has run out, so it leaves the queue and the system."""
         job = self.job_of(row, WAITING)
-        self.fire(job.patience, f"the end of the patience of {job}")
+        self.fire(job.patience_timer, f"the end of the patience of {job}")
         station.dequeue(job)
         self.leave_station(job)
         self.remove(job)
 
     def jockey(self, row: Row, station: Station) -> None:
+        """The job leaves this station's queue for another. Its arrive record there is still to come."""
         job = self.job_of(row, WAITING)
         if job.started:
             raise FatalViolation("jockeying", f"{job} has started")
-        if station.group is None:
+        if station.jockeying_group is None:
             raise FatalViolation("jockeying", f"{station} is in no group")
         self._put_on_its_way(job)
         target = job.target
         if target is None or self.instant.next_event_of_job(job) != r.ARRIVE:
             raise FatalViolation("jockeying", f"{job} does not join another queue")
-        if not choices.can_jockey(station, target, self.instant.unseen_at_door(station)):
-            self.flag("jockeying", f"no job can move from {station} to {target}")
+        if not choices.can_jockey(station, target, self.instant.most_unseen_at_door(station)):
+            self.report("jockeying", f"no job can move from {station} to {target}")
         elif job is not station.last_unstarted():
-            self.flag("jockeying", f"{station.last_unstarted()} joined last, so it is the one to move")
+            self.report("jockeying", f"{station.last_unstarted()} joined last, so it is the one to move")
+        # The arrive record must not be judged by the job's usual route, and a job that jockeys never balks.
         job.destinations = (target.name,)
         job.may_balk = False
         self.instant.coming_from_stations[target.index] += 1
-        self.timers.cancel(job.patience)
+        self.timers.cancel(job.patience_timer)
         station.dequeue(job)
         self.leave_station(job)
 
-    # What a record is about
+    # Finding the job and the server that a record names
 
     def job_of(self, row: Row, *statuses: str) -> Job:
-        """The job of a record, which must have one of these `statuses` and be where the record says.
+        """Return the job that a record names. It must have one of `statuses`, and be where the record says.
 
-        A job's first record makes it, along with the earlier jobs of its source that are not yet made.
+        No record says that a source has made a job. So on a job's first record, this makes the job's batch,
+        and any earlier batches of its source that have not been made.
         """
         source = self.sources[row.source]
         job = self.jobs.get((row.source, row.job))
-        # A job is new until it has come to a station, though it may have been made with its batch.
-        is_new = row.job > source.jobs_made or (job is not None and job.station is None)
+        is_unmade = row.job > source.jobs_made
+        is_new = is_unmade or (job is not None and job.station is None)  # it has yet to join any station
         if is_new and row.event not in DESTINATION_EVENTS:
             raise FatalViolation("conservation", f"{source} {row.job} has not arrived anywhere")
         while row.job > source.jobs_made:
@@ -177,66 +203,73 @@ class Replay:
         return job
 
     def _is_where_recorded(self, job: Job, row: Row) -> bool:
+        # An arrive, block, lose or balk record names the station that the job went to, not the one it is at.
         if row.event not in DESTINATION_EVENTS and job.station is not self.stations[row.station]:
             return False
-        if row.event == r.START or not row.server:
+        if row.event == r.START or not row.server:  # a job is not on its server until it has started
             return True
         return job.server is not None and job.server.number == row.server
 
     def server_of(self, row: Row, station: Station) -> Server:
         if row.server > station.spec.servers:
             raise FatalViolation("server", f"{station} has only {station.spec.servers}")
+        # A station with infinitely many servers creates them as they are needed.
         return station.servers.setdefault(row.server, Server(station, row.server))
 
     # Changes of state
 
     def fire(self, timer: Timer | None, what: str) -> None:
-        """Check that `timer` is due now, as a record says, and cancel it. `what` names it in a message."""
+        """Check that `timer` is due now, as a record says, and remove it. `what` names it in a message."""
         if timer is None:
-            self.flag("timing", f"{what} is not due at all")
+            self.report("timing", f"{what} is not due at all")
             return
         if not self.timers.may_be_due(timer):
-            self.flag("timing", f"{what} is due {self.timers.when(timer)}", timer.step)
+            self.report("timing", f"{what} is due {self.timers.when(timer)}", timer.step)
         elif self.timers.exact and timer.latest < math.inf:
-            # One time can stand for several ticks, and later timers count from this one's.
+            # Timers count in ticks, and tick values that differ in their last bit can convert to the same
+            # time in the records. Move to this timer's own tick, so that the next timers start from the true
+            # value.
             self.timers.now = max(self.timers.now, timer.latest)
         self.timers.cancel(timer)
 
     def make_batch(self, source: Source, current_job: int = 0) -> list[Job]:
-        """Take a source's arrive step, up to the point at which its jobs are on their way.
+        """Fire a source's timer, and make and return its next batch of jobs, which are then on their way.
 
-        Each job must have a record to come in this instant, except the one numbered `current_job`, whose
-        record is being followed.
+        If a job's record is being replayed, `current_job` is that job's number, and otherwise it is 0. Every
+        other job of the batch must have a record still to come in this instant.
         """
         if source.timer is None:
             raise FatalViolation("conservation", f"{source} has stopped, after {source.jobs_made:,} jobs")
         self.fire(source.timer, f"the arrival of {source} {source.jobs_made + 1}")
+        # With unknown draws the timer has wide bounds, and may allow a time that the source does not.
         if not self.draws.known:
-            problem = why_no_arrival_now(source, self.timers)
+            problem = _why_no_arrival_now(source, self.timers)
             if problem:
-                self.flag("timing", problem)
+                self.report("timing", problem)
 
-        last = int(min(source.jobs_made + source.spec.batch, source.spec.limit or math.inf))
-        jobs = []
-        for number in range(source.jobs_made + 1, last + 1):
-            due = self.timers.after(self.draws.duration(source.spec.due, "sources", source.name, "due"))
-            destinations = self.draws.destinations(source.spec, "sources", source.name)
-            job = Job(source, number, due, source.spec, destinations)
-            first_row = self.instant.next_row(source, number)
-            if first_row is not None:
-                job.target = self.stations[first_row.station]
-            elif number != current_job:
-                raise FatalViolation("conservation", f"{job} is missing: it neither arrives nor is lost")
-            self.jobs[source.index, number] = job
-            self.awaiting_record[job] = None
-            jobs.append(job)
-
-        source.jobs_made = last
+        last_number = int(min(source.jobs_made + source.spec.batch, source.spec.limit or math.inf))
+        numbers = range(source.jobs_made + 1, last_number + 1)
+        jobs = [self._make_job(source, number, current_job) for number in numbers]
+        source.jobs_made = last_number
         source.batches_made += 1
         if not source.spec.resident:
             self.non_residents += len(jobs)
-        set_arrival_timer(source, self.timers, self.draws)
+        _set_arrival_timer(source, self.timers, self.draws)
         return jobs
+
+    def _make_job(self, source: Source, number: int, current_job: int) -> Job:
+        time_allowed = self.draws.duration(source.spec.due, "sources", source.name, "due")
+        due_date = self.timers.after(time_allowed)
+        destinations = self.draws.destinations(source.spec, "sources", source.name)
+        job = Job(source, number, due_date, source.spec, destinations)
+        first_row = self.instant.next_row(source, number)
+        if first_row is not None:
+            job.target = self.stations[first_row.station]
+        elif number != current_job:
+            raise FatalViolation("conservation", f"{job} is missing: it neither arrives nor is lost")
+        self.jobs[source.index, number] = job
+        self.awaiting_record[job] = None
+        return job
 
     def send_on(self, job: Job) -> None:
         """Put a job that has finished on its way. It keeps its server only if it is about to block."""
@@ -253,7 +286,7 @@ class Replay:
             self._exit(job)
 
     def _put_on_its_way(self, job: Job) -> None:
-        """The job's next record shows where it is going."""
+        """Mark a job as on its way, and take its target from its next record. An exit leaves no target."""
         job.status = ON_ITS_WAY
         job.target = None
         next_row = self.instant.next_row(job.source, job.number)
@@ -262,28 +295,32 @@ class Replay:
         self.awaiting_record[job] = None
 
     def _reach(self, job: Job, station: Station, balks: bool = False) -> None:
-        """Check the choices of a job on its way, at its first record at the station that it went to."""
+        """A job on its way has reached `station`. Check its choice of station, and whether it may balk."""
         instant = self.instant
         job.target = station
         self._check_destination(job, station.name)
         if job.station is not None:
+            # The job comes from a station, and its choice of the shortest queue was checked when it finished.
             instant.coming_from_stations[station.index] -= 1
         else:
             instant.coming_from_sources[station.index] -= 1
-            # A new job that may have waited at the door chose at a moment that no record shows.
-            chose_just_now = instant.at_first_record or balks or station.spec.capacity == math.inf
-            if chose_just_now and not instant.doors_known:
+            # A new job may have chosen its station earlier in the instant, when the queues were different,
+            # and waited unseen at the door. Its choice can be checked here only if it cannot have waited.
+            cannot_have_waited = instant.at_first_record or balks or station.spec.capacity == math.inf
+            if cannot_have_waited and not instant.doors_known:  # if they are known, `order.py` has checked it
                 self.check_shortest(job)
-        # While the doors are known, `Order` may have checked this choice already, and has cleared `may_balk`.
-        if job.may_balk or not instant.doors_known:
+        # `order.py` also calls `check_balk`, which clears `may_balk`. The choice must not be checked twice.
+        is_balk_checked = instant.doors_known and not job.may_balk
+        if not is_balk_checked:
             self.check_balk(job, station, balks)
         del self.awaiting_record[job]
 
     def _unblock(self, job: Job, admitting: Station) -> None:
+        """Release the server and the place that a blocked job has kept, now that it is admitted."""
         if job.target is not admitting:
             raise FatalViolation("routing", f"{job} is blocked at the door of {job.target}")
         assert job.station is not None
-        job.station.blocked -= 1
+        job.station.jobs_blocked -= 1
         self.leave_server(job)
         self.leave_station(job)
 
@@ -305,8 +342,8 @@ class Replay:
         station = job.station
         assert station is not None
         if station.full:
-            station.last_full_at = self.timers.time
-        station.present -= 1
+            station.last_full_at = self.timers.record_time
+        station.jobs_present -= 1
         self.changed_stations.add(station)
 
     def remove(self, job: Job) -> None:
@@ -319,92 +356,104 @@ class Replay:
 
     def add_units(self, supply: Supply, units: int) -> None:
         supply.free += units
-        self.changed_stations.update(supply.stations)
+        self.changed_stations.update(supply.stations)  # a job there may have been waiting for these units
 
     def draw_work(self, job: Job, station: Station) -> None:
-        """At a station with a duration for each server, this leaves the job to draw at its next start."""
-        table, path = station.table_for(job.source, "service")
-        job.work = job.work_left = self.draws.duration(table.service, *path, "service")
+        """Draw a job's service time.
 
-    def _draw_on_joining(self, job: Job, station: Station) -> Span:
-        """Draw the job's work, route and patience, as even a job that is lost or balks does.
+        If each server of the station has its own distribution, there is nothing to draw until the job has a
+        server. The work is then set to `NEVER`, and is drawn when the job starts.
+        """
+        settings, path = station.settings_for(job.source, "service")
+        job.work = job.work_left = self.draws.duration(settings.service, *path, "service")
 
-        Returns the patience.
+    def _draw_on_joining(self, job: Job, station: Station) -> Bounds:
+        """Draw a job's service time, route and patience at `station`, and return the patience.
+
+        A job that is lost or balks makes these draws too, so that later jobs get the same draws whether or
+        not it joins.
         """
         self.draw_work(job, station)
-        job.route, path = station.table_for(job.source, "to", "to_shortest")
+        job.route, path = station.settings_for(job.source, "to", "to_shortest")
         job.destinations = self.draws.destinations(job.route, *path)
-        table, path = station.table_for(job.source, "patience")
-        return self.draws.duration(table.patience, *path, "patience")
+        settings, path = station.settings_for(job.source, "patience")
+        return self.draws.duration(settings.patience, *path, "patience")
 
     # Checks
 
     def check_shortest(self, job: Job) -> None:
-        problem = choices.wrong_shortest(job, self._stations_by_name, self.instant, by_excess=self._by_excess)
+        """If a job's route sends it to the shortest of several queues, check that it chose rightly."""
+        problem = choices.shortest_queue_problem(
+            job, self._stations_by_name, self.instant, by_excess=self._by_excess
+        )
         if problem:
-            self.flag("routing", problem)
+            self.report("routing", problem)
 
     def check_balk(self, job: Job, station: Station, balks: bool) -> None:
         """Check that a job which has gone to `station` was right to balk or to join, and use up its draw.
 
-        A job chooses once on its way, and not at all if it returns to the station that it has just left.
+        `balks` says which it did. A job makes this choice once on its way, and not at all if it returns to
+        the station that it has just left.
         """
-        table, path = station.table_for(job.source, "balk")
+        settings, path = station.settings_for(job.source, "balk")
         has_choice = job.may_balk and station is not job.station
         job.may_balk = False
-        if not has_choice or table.balk is None:
+        if not has_choice or settings.balk is None:
             if balks:
-                self.flag("balking", f"{job} cannot balk here")
+                self.report("balking", f"{job} cannot balk here")
             return
 
+        chances = settings.balk  # the chance of balking on finding 0 jobs, 1 job, and so on
         uniform = self.draws.uniform(*path, "balk")
-        lengths = [station.length]
-        was_full = station.full or station.last_full_at == self.timers.time
+        lengths = [station.present_or_at_door]  # each number of jobs that this job may have found
+        was_full = station.full or station.last_full_at == self.timers.record_time
         if was_full and not self.instant.doors_known:
-            # Jobs may have made their draw and gone to wait at the full station's door, which has no record.
-            lengths += self._other_lengths_found(station, table.balk, balks)
+            # This job or others may have chosen earlier in the instant, and then waited unseen at the door.
+            lengths += self._other_lengths_found(station, chances, balks)
             if self.instant.destination_records[station.index] != 1:
-                uniform = None  # several jobs came in this instant, so this draw may be another's
-        problem = choices.wrong_balk(job, balks, table.balk, lengths, uniform)
+                # Several jobs came in this instant, and may have drawn in another order than their records.
+                uniform = None
+        problem = choices.balking_problem(job, balks, chances, lengths, uniform)
         if problem:
-            self.flag("balking", problem)
+            self.report("balking", problem)
 
     def _other_lengths_found(self, station: Station, chances: Sequence[float], balks: bool) -> list[int]:
         """The numbers of jobs that an arrival may have found, at a station that was full in this instant."""
         longest = len(chances) - 1  # all greater lengths have the same chance of balking
-        # It may have found jobs at the door of which the auditor does not know.
-        with_unseen = station.length + self.instant.unseen_at_door(station)
-        lengths = list(range(station.length, min(with_unseen, longest) + 1))
+        # The job may have found unseen jobs at the door.
+        with_unseen = station.present_or_at_door + self.instant.most_unseen_at_door(station)
+        lengths = list(range(station.present_or_at_door, min(with_unseen, longest) + 1))
         if not balks:
-            # It may have chosen earlier in the instant, when the station was full, and waited at the door.
+            # The job may have chosen earlier in the instant, when the station was full, and then waited.
             when_full = int(min(station.spec.capacity, longest))
             lengths += range(when_full, longest + 1)
         return lengths
 
     def _check_destination(self, job: Job, place: str) -> None:
         if place not in job.destinations:
-            self.flag("routing", f"{job} must go to {' or '.join(job.destinations)}")
+            self.report("routing", f"{job} must go to {' or '.join(job.destinations)}")
 
     def _check_full(self, job: Job, station: Station) -> None:
         """Check that a job which blocks or is lost can have found `station` full."""
         if station is job.station:
-            self.flag("capacity", "a job that returns to its own station always joins")
+            self.report("capacity", "a job that returns to its own station always joins")
             return
-        other_jobs = station.length + self.instant.unseen_at_door(station)
+        other_jobs = station.present_or_at_door + self.instant.most_unseen_at_door(station)
         if job in station.door:
             other_jobs -= 1
         capacity = station.spec.capacity
         if other_jobs < capacity:
-            self.flag("capacity", f"{station} has room: it holds {station.present} of {capacity}")
+            self.report("capacity", f"{station} has room: it holds {station.jobs_present} of {capacity}")
 
     def _ahead_at_door(self, job: Job, station: Station) -> int:
-        """How many jobs surely came to the door of `station` before `job` did."""
+        """Return how many jobs surely came to the door of `station` before `job` did."""
         ahead = 0
         for other in station.door:
             if other is job:
                 break
-            # No record shows when a job on its way came, so it may be ahead of any blocked in this instant.
-            if job.status == BLOCKED or other.blocked_at < self.timers.time:
+            # A blocked job has a known place in the line. Any other job came at some unrecorded point of this
+            # instant, so it is surely behind only the jobs that blocked at an earlier time.
+            if job.status == BLOCKED or other.blocked_at < self.timers.record_time:
                 ahead += 1
         return ahead
 
@@ -422,24 +471,33 @@ def _supplies(sizes: Mapping[str, int]) -> dict[str, Supply]:
     return {name: Supply(name, index, size, free=size) for index, (name, size) in enumerate(sizes.items())}
 
 
-def set_arrival_timer(source: Source, timers: Timers, draws: PossibleDraws) -> None:
-    """Set the source's timer, and note whether unknown draws may have stopped the source instead."""
+# When a source's next arrival is due
+
+
+def _set_arrival_timer(source: Source, timers: Timers, draws: PossibleDraws) -> None:
+    """Set the timer for a source's next arrival, and note whether the source may have stopped instead."""
     spec = source.spec
     gap = _next_gap(source, timers, draws)
     earliest, latest = timers.after(gap)
-    last = timers.clock.ticks(spec.last)
-    if earliest > last:
-        gap = NEVER  # the arrival would surely come after the source's last time
-    elif latest > last:
-        gap = Span(gap.least, math.inf)  # it may come after that time, and so never
-    # A profile's unknown gap has no upper bound either. But a profile that repeats, with no last time and no
-    # scale that could be 0, surely brings another arrival.
-    is_endless = spec.profile and spec.profile.repeat and not spec.profile.scale and spec.last is None
-    source.may_have_stopped = gap.most == math.inf and not is_endless
-    source.timer = timers.set("arrive", source, (source.index, 0), gap)
+    last_allowed = timers.clock.ticks(spec.last)  # the source has no arrival after this; infinite if not set
+    if earliest > last_allowed:
+        gap = NEVER
+    elif latest > last_allowed:
+        gap = Bounds(gap.least, math.inf)  # the unknown draw may be too late, and then no arrival comes
+    source.may_have_stopped = gap.most == math.inf and not _has_endless_profile(source)
+    source.timer = timers.set("arrive", source, tie_break=(source.index, 0), duration=gap)
 
 
-def _next_gap(source: Source, timers: Timers, draws: PossibleDraws) -> Span:
+def _has_endless_profile(source: Source) -> bool:
+    """Whether a source's profile of arrival rates surely brings another arrival, however long the gap."""
+    profile = source.spec.profile
+    if profile is None or not profile.repeat:
+        return False
+    return not profile.scale and source.spec.last is None  # a `scale` multiplies the rates, and may draw 0
+
+
+def _next_gap(source: Source, timers: Timers, draws: PossibleDraws) -> Bounds:
+    """Return the bounds on the time from now to a source's next arrival, or `NEVER` if it has no more."""
     spec = source.spec
     if source.jobs_made >= (spec.limit or math.inf):
         return NEVER
@@ -448,40 +506,42 @@ def _next_gap(source: Source, timers: Timers, draws: PossibleDraws) -> Span:
     fixed_times = _fixed_times(source)
     if source.batches_made < len(fixed_times):
         gap = max(timers.clock.ticks(fixed_times[source.batches_made]) - timers.now, 0.0)
-        return Span(gap, gap)
+        return Bounds(gap, gap)
     return draws.duration(spec.interarrival, "sources", source.name, "interarrival", may_end=True)
 
 
 def _fixed_times(source: Source) -> tuple[float, ...]:
-    """The times of the arrivals that come before any gap is drawn."""
+    """Return the arrival times that the model states outright. Gaps are drawn only after these."""
     spec = source.spec
     if spec.times:
         return spec.times
     if spec.first is None and spec.interarrival:
-        return ()
+        return ()  # even the first arrival comes after a drawn gap
     return (spec.first or 0.0,)
 
 
-def why_no_arrival_now(source: Source, timers: Timers) -> str | None:
-    """Why no draws could have led to an arrival of this source now, or `None` if some could."""
-    margin = timers.margin(timers.now)
+def _why_no_arrival_now(source: Source, timers: Timers) -> str | None:
+    """Say why no draws could have led to an arrival of this source now, or return `None` if some could."""
+    margin = timers.margin(timers.now)  # how many ticks the present time may be off through rounding
     if timers.now - margin > timers.clock.ticks(source.spec.last):
         return f"{source} has no arrival after its last time"
     profile = source.spec.profile
     if profile is None:
         return None
 
+    # A profile is a cycle of periods, each with an expected number of arrivals. Look for a period that
+    # expects some, and lies within the margin of the present time.
     if not source.period_ends:
         source.period_ends = list(accumulate(map(timers.clock.ticks, profile.periods)))
     ends = source.period_ends
     cycle_length = ends[-1]
     cycle_starts = [0.0]
     if profile.repeat:
-        # Within the margin of rounding, the time may belong to the cycle before or after.
+        # The margin may reach into the cycle before or after the present one.
         cycle = timers.now // cycle_length
         cycle_starts = [cycle_length * number for number in (cycle - 1, cycle, cycle + 1) if number >= 0]
     for start in cycle_starts:
-        # The time within this cycle lies between these two, and so in one of the periods that they touch.
+        # These bound the present time, counted from the start of this cycle.
         earliest = timers.now - start - margin
         latest = timers.now - start + margin
         first_period = bisect_left(ends, earliest)

@@ -1,4 +1,17 @@
-"""Follows the records that name a server: those of services, failures, repairs and shifts."""
+"""Replays the records that name a server: those of services, failures, repairs and shifts.
+
+The auditor checks a trajectory by replaying it on its own copy of the state, which a `Replay` holds. It
+passes each record (a `Row`) and its station to the method of the same name here, such as `start` or `fail`.
+The method checks that the record is possible, applies it, and sets the timers that a simulator would set. A
+violation is either reported, and the replay goes on, or raised as `FatalViolation`.
+
+A duration is a `Bounds`, from `least` to `most` ticks of the model's clock. The two are equal if the auditor
+knows the run's random draws.
+
+A failure, the end of a shift or a more urgent job can cut a service short. The model then gives the job a
+*fate*: it will "resume" with the work left, "restart" the same work or "resample" new work, or it is dropped
+("scrap").
+"""
 
 import math
 
@@ -13,9 +26,9 @@ from worldviews.harness.audit.state import (
     Server,
     Station,
     Supply,
-    is_available,
+    crew_is_available,
 )
-from worldviews.harness.audit.timers import ANY_TIME, NEVER, Span
+from worldviews.harness.audit.timers import ANY_TIME, NEVER, Bounds, Timer
 from worldviews.harness.audit.violations import FatalViolation
 from worldviews.rules import records as r
 
@@ -28,7 +41,7 @@ class Servers:
 
     def __init__(self, replay: Replay, any_server: bool):
         self._replay = replay
-        self._flag = replay.flag
+        self._report = replay.report
         self._timers = replay.timers
         self._draws = replay.draws
         self._any_server = any_server
@@ -50,40 +63,58 @@ class Servers:
         if not server.on_duty:
             raise FatalViolation("duty", f"{server} is off duty")
         self._check_discipline(job, station)
-        if server.number != station.free[0] and server is not station.preempted and not self._any_server:
-            self._flag("server", f"server {station.free[0]} is the lowest that is up and empty")
+        self._check_choice_of_server(server)
         self._take_crew_member(station.crew)
         self._take_units(job, station)
 
         station.dequeue(job)
-        self._timers.cancel(job.patience)
-        job.patience = None
+        self._timers.cancel(job.patience_timer)
+        job.patience_timer = None
         job.status = IN_SERVICE
         job.started = True
         job.server = server
         server.job = job
-        station.preempted = None
+        station.preempted_server = None
         station.update_free(server)
+        self._set_service_timer(server, job)
+        self._set_failure_in_service(server, job)
 
+    def _check_choice_of_server(self, server: Server) -> None:
+        """A job takes the lowest free server, unless it takes that of a job that it has displaced."""
+        station = server.station
+        if self._any_server or server is station.preempted_server:
+            return
+        lowest = station.free_servers[0]
+        if server.number != lowest:
+            self._report("server", f"server {lowest} is the lowest that is up and empty")
+
+    def _set_service_timer(self, server: Server, job: Job) -> None:
+        station = server.station
         by_server = station.spec.service_by_server
-        if by_server and job.work is NEVER:  # the work depends on the server, so it is not drawn yet
+        # If each server has its own distribution, the job could not draw its work before it had a server.
+        if by_server and job.work is NEVER:
             index = server.number - 1
             job.work = self._draws.duration(by_server[index], *station.path, "service_by_server", index)
             job.work_left = job.work
-        tie_break = (-station.index, server.number)  # the last station finishes first
-        server.service = self._timers.set("finish", server, tie_break, job.work_left)
-        self._set_failure_in_service(server, job)
+        # Of services that end together, the rules finish the last station's first, and then the lowest
+        # server's.
+        tie_break = (-station.index, server.number)
+        server.service_timer = self._timers.set("finish", server, tie_break, job.work_left)
 
     def finish(self, row: Row, station: Station) -> None:
         job = self._replay.job_of(row, IN_SERVICE)
         server = station.servers[row.server]
-        self._replay.fire(server.service, f"the finish of {job}")
+        self._replay.fire(server.service_timer, f"the finish of {job}")
         self._end_service(server)
         self._give_units(job, station)
         self._replay.send_on(job)
 
     def interrupt_or_scrap(self, row: Row, station: Station) -> None:
-        """The job was stopped by a failure or a change of shift, or else is being pre-empted."""
+        """Take a job off its server before it has finished, and requeue or remove it.
+
+        If a fail or off record has just stopped the server, the job is `STOPPED`. If it is still in service,
+        this record can only mean that a more urgent job pre-empts it.
+        """
         replay = self._replay
         job = replay.job_of(row, STOPPED, IN_SERVICE)
         if job.status == STOPPED:
@@ -91,7 +122,7 @@ class Servers:
         else:
             self._preempt(job, station.servers[row.server])
         if row.event != RECORD_OF_FATE[job.fate]:
-            self._flag("fate", f'the fate of this job is "{job.fate}"')
+            self._report("fate", f'the fate of this job is "{job.fate}"')
         replay.leave_server(job)
         if row.event == r.SCRAP:
             replay.leave_station(job)
@@ -104,14 +135,19 @@ class Servers:
         station.enqueue(job)
 
     def _check_discipline(self, job: Job, station: Station) -> None:
-        """Check that `job` may be the next to start. Where ranks have bounds, any overlap allows it."""
+        """Check that the queue's discipline allows `job` to start next."""
         first = station.queue[0]
+        # An interrupted job that has already taken its units of a pool or stock goes before all that have
+        # not.
         if first.has_taken_units and not job.has_taken_units:
-            self._flag("discipline", f"{first} has taken its units, so it goes first")
+            self._report("discipline", f"{first} has taken its units, so it goes first")
         elif first.has_taken_units == job.has_taken_units:
-            is_surely_first = (first.rank.most, first.join_order) < (job.rank.least, job.join_order)
-            if is_surely_first:
-                self._flag("discipline", f"under {station.spec.discipline}, {first} goes first")
+            # The lowest rank goes first. A rank such as a due date may be known only between bounds, so
+            # report the start only if `first` at its worst still beats `job` at its best.
+            first_at_worst = (first.queue_rank.most, first.join_order)
+            job_at_best = (job.queue_rank.least, job.join_order)
+            if first_at_worst < job_at_best:
+                self._report("discipline", f"under {station.spec.discipline}, {first} goes first")
 
     def _preempt(self, job: Job, server: Server) -> None:
         station = server.station
@@ -119,13 +155,17 @@ class Servers:
         if expected is None or station.spec.preempt is None:
             raise FatalViolation("discipline", f"no failure and no waiting job can displace {job}")
         if expected is not job:
-            self._flag("discipline", f"{expected} is the one to be displaced")
+            self._report("discipline", f"{expected} is the one to be displaced")
         self._cut_service_short(server, job)
         job.fate = station.spec.preempt
-        station.preempted = server
+        station.preempted_server = server
 
     def _stop_job(self, server: Server, fate: str) -> None:
-        """Stop any service on a server that has failed or gone off duty. The job's own record is to come."""
+        """Stop any service on a server that has failed or gone off duty.
+
+        The job stays on the server until its own interrupt or scrap record, which must follow at the same
+        time.
+        """
         job = server.job_in_service
         if job is not None:
             self._cut_service_short(server, job)
@@ -134,24 +174,27 @@ class Servers:
             self._replay.awaiting_record[job] = None
 
     def _cut_service_short(self, server: Server, job: Job) -> None:
-        assert server.service is not None
-        job.work_left = self._timers.time_left(server.service)
-        self._timers.cancel(server.service)
+        assert server.service_timer is not None
+        job.work_left = self._timers.time_left(server.service_timer)
+        self._timers.cancel(server.service_timer)
         self._end_service(server)
 
     def _end_service(self, server: Server) -> None:
         """Do what the rules say when a service stops. The caller has fired or cancelled its timer."""
-        server.service = None
+        server.service_timer = None
         self._release_crew_member(server.station.crew)
         self._pause_failure(server)
 
     # Crews, pools and stocks
+    #
+    # A crew member is held for one service or repair. A job takes units when it starts and gives units when
+    # it finishes. It only borrows those of a pool, whereas it uses up or makes those of a stock.
 
     def _take_crew_member(self, crew: Supply | None) -> None:
         if crew is None:
             return
-        if not is_available(crew):
-            self._flag("crew", f"all {crew.size} of {crew.name} are busy")
+        if not crew_is_available(crew):
+            self._report("crew", f"all {crew.size} of {crew.name} are busy")
         crew.free -= 1
 
     def _release_crew_member(self, crew: Supply | None) -> None:
@@ -162,9 +205,9 @@ class Servers:
         if job.started:
             return  # an interrupted job has kept what it took
         for supply in station.shortages(job):
-            needed = station.takes[supply]
-            self._flag("units", f"{job} must take {needed} of {supply.name}, with {supply.free} there")
-        for supply, units in station.takes.items():
+            needed = station.units_to_take[supply]
+            self._report("units", f"{job} must take {needed} of {supply.name}, with {supply.free} there")
+        for supply, units in station.units_to_take.items():
             supply.free -= units
             if supply.name in self._replay.pools:
                 job.held[supply] = job.held.get(supply, 0) + units
@@ -174,11 +217,14 @@ class Servers:
             supply = self._replay.units[name]
             if name in self._replay.pools:
                 held = job.held.get(supply, 0)
-                units = min(units, held)
+                units = min(units, held)  # a job cannot return more than it has borrowed
                 job.held[supply] = held - units
             self._replay.add_units(supply, units)
 
     # Failures and repairs
+    #
+    # A server fails in one of three ways. With the "calendar" clock, its uptime runs down all the time. With
+    # the "busy" clock, it runs down only during services. With a `probability`, each service may fail.
 
     def fail(self, row: Row, station: Station) -> None:
         server = self._replay.server_of(row, station)
@@ -186,10 +232,10 @@ class Servers:
             raise FatalViolation("server", f"{server} is down already")
         if station.spec.breakdown is None:
             raise FatalViolation("server", f"{server} never fails")
-        self._replay.fire(server.failure, f"the failure of {server}")
+        self._replay.fire(server.failure_timer, f"the failure of {server}")
         server.down = True
-        server.failure = None
-        server.failure_order = next(self._replay.serial)
+        server.failure_timer = None
+        server.failure_order = next(self._replay.sequence_numbers)
         station.update_free(server)
         station.awaiting_repair[server] = None
         self._stop_job(server, station.spec.breakdown.job)
@@ -204,16 +250,17 @@ class Servers:
         self._take_crew_member(station.repair_crew)
         del station.awaiting_repair[server]
         repair = self._draws.duration(breakdown.repair, *station.path, "breakdown", "repair")
-        server.repair = self._timers.set("repair_end", server, (station.index, server.number), repair)
+        tie_break = (station.index, server.number)
+        server.repair_timer = self._timers.set("repair_end", server, tie_break, repair)
 
     def repair_end(self, row: Row, station: Station) -> None:
         server = self._replay.server_of(row, station)
-        if server.repair is None:
+        if server.repair_timer is None:
             raise FatalViolation("server", f"{server} is not in repair")
-        self._replay.fire(server.repair, f"the end of the repair of {server}")
+        self._replay.fire(server.repair_timer, f"the end of the repair of {server}")
         self._release_crew_member(station.repair_crew)
         server.down = False
-        server.repair = None
+        server.repair_timer = None
         station.update_free(server)
         self._draw_uptime(server)
 
@@ -221,81 +268,106 @@ class Servers:
         breakdown = server.station.spec.breakdown
         assert breakdown is not None
         path = (*server.station.path, "breakdown", "uptime")
+        # If the uptimes are a list, it may end, and the server then never fails again.
         server.uptime = self._draws.duration(breakdown.uptime, *path, may_end=True)
         if breakdown.clock == "calendar":
             self._set_failure(server, server.uptime)
 
-    def _set_failure(self, server: Server, uptime: Span) -> None:
-        server.failure = self._timers.set("fail", server, (server.station.index, server.number), uptime)
+    def _set_failure(self, server: Server, uptime: Bounds) -> None:
+        tie_break = (server.station.index, server.number)
+        server.failure_timer = self._timers.set("fail", server, tie_break, uptime)
 
     def _set_failure_in_service(self, server: Server, job: Job) -> None:
-        """Set the failure timer of a `busy` clock or a `probability`, which runs only during a service."""
+        """At the start of a service, set the failure timer for a "busy" clock or a `probability`."""
         breakdown = server.station.spec.breakdown
-        # In a native order a server may start though its failure is due. It keeps that, and draws no other.
-        if breakdown is None or server.failure is not None:
+        if breakdown is None:
             return
-        uptime = server.uptime if breakdown.clock == "busy" else NEVER
+        # A timer is already set if the clock is "calendar". It is also set if a failure is due right now, and
+        # a simulator with its own order of simultaneous steps starts this job first.
+        if server.failure_timer is not None:
+            return
         if breakdown.probability:
-            uniform = self._draws.uniform(*server.station.path, "breakdown", "probability")
-            work = job.work_left
-            if uniform is None or work.most == math.inf:  # the work left is unknown after an overdue finish
-                uptime = ANY_TIME
-            elif uniform < breakdown.probability:
-                # The same draw says how far through the work the failure comes.
-                fraction = uniform / breakdown.probability
-                clock = self._timers.clock
-                uptime = Span(clock.round(fraction * work.least), clock.round(fraction * work.most))
-        self._set_failure(server, uptime)
+            self._set_failure(server, self._draw_failure_during(job.work_left, server, breakdown.probability))
+        elif breakdown.clock == "busy":
+            self._set_failure(server, server.uptime)
+
+    def _draw_failure_during(self, work: Bounds, server: Server, probability: float) -> Bounds:
+        """Draw whether a service of length `work` fails, and return the time to the failure or `NEVER`."""
+        uniform = self._draws.uniform(*server.station.path, "breakdown", "probability")
+        # Even with known draws, the work has no upper bound if an earlier finish of this job was missed.
+        if uniform is None or work.most == math.inf:
+            return ANY_TIME
+        if uniform >= probability:
+            return NEVER
+        # The same draw places the failure: with a probability of 0.2, a draw of 0.05 fails a quarter of the
+        # way in.
+        fraction = uniform / probability
+        clock = self._timers.clock
+        return Bounds(clock.round(fraction * work.least), clock.round(fraction * work.most))
 
     def _pause_failure(self, server: Server) -> None:
-        """Stop a failure timer that runs only during a service, unless it is due at this very time."""
-        timers = self._timers
+        """Stop a failure timer that runs only during services, and keep its time left for the next service."""
         breakdown = server.station.spec.breakdown
-        failure = server.failure
-        if failure is None or breakdown is None or (breakdown.clock == "calendar" and breakdown.uptime):
+        timer = server.failure_timer
+        if timer is None or breakdown is None:
             return
-        if failure.latest <= timers.now:
+        runs_all_the_time = breakdown.clock == "calendar" and breakdown.uptime
+        # By the rules, a failure that is due just as the service ends still happens.
+        if runs_all_the_time or self._is_failure_due(server, timer):
             return
-        # Where the timer has only bounds, a fail record that comes next shows that it is due.
+        server.uptime = self._timers.time_left(timer)
+        server.failure_timer = None
+        self._timers.cancel(timer)
+
+    def _is_failure_due(self, server: Server, timer: Timer) -> bool:
+        timers = self._timers
+        if timer.latest <= timers.now:
+            return True
+        if timers.exact:
+            return False
+        # The timer is known only between bounds, so look ahead for a fail record at the present time.
         fails_next = self._replay.instant.next_event_of_server(server) == r.FAIL
-        if not timers.exact and fails_next and timers.may_be_due(failure):
-            return
-        server.uptime = timers.time_left(failure)
-        server.failure = None
-        timers.cancel(failure)
+        return fails_next and timers.may_be_due(timer)
 
     # Shifts
 
     def on_or_off(self, row: Row, station: Station) -> None:
         server = self._replay.server_of(row, station)
-        if not station.changing_duty:
+        if not station.servers_changing_duty:  # this is the first record of a change of shift
             self.begin_shift(station)
         comes_on = row.event == r.ON
-        if server.number not in station.changing_duty or server.on_duty == comes_on:
+        if server.number not in station.servers_changing_duty or server.on_duty == comes_on:
             first = station.first_changing_duty()
             raise FatalViolation("duty", f"this shift takes {first} {'off' if first.on_duty else 'on'} duty")
-        del station.changing_duty[server.number]
+        del station.servers_changing_duty[server.number]
         server.on_duty = comes_on
-        station.on_duty += 1 if comes_on else -1
+        station.servers_on_duty += 1 if comes_on else -1
         station.update_free(server)
-        if not comes_on and station.spec.shifts and station.spec.shifts.job != "finish":
-            self._stop_job(server, station.spec.shifts.job)
+        if not comes_on and station.spec.shifts:
+            fate = station.spec.shifts.job
+            if fate != "finish":  # with "finish", the server works overtime to complete its job
+                self._stop_job(server, fate)
 
     def begin_shift(self, station: Station) -> None:
-        """Take a shift step up to its first record, and note the servers that must write one."""
+        """Fire a station's shift timer, and note the servers whose on or off records must now follow."""
         shifts = station.spec.shifts
-        change = station.next_change
+        change = station.next_shift_change
         if shifts is None or change.timer is None:
             raise FatalViolation("duty", f"{station} has no change of shift to come")
         self._replay.fire(change.timer, f"the change of shift at {station}")
-        fewer, more = sorted((int(station.on_duty), shifts.servers[change.position]))
-        station.changing_duty = dict.fromkeys(range(fewer + 1, more + 1))
+        # Servers 1 to n are on duty, so a change between 2 and 5 on duty affects servers 3, 4 and 5.
+        fewer, more = sorted((int(station.servers_on_duty), shifts.servers[change.position]))
+        station.servers_changing_duty = dict.fromkeys(range(fewer + 1, more + 1))
         self._set_shift_timer(station)
 
     def _set_shift_timer(self, station: Station) -> None:
-        """Set the timer for the next shift with another number on duty. Those before it write no record."""
+        """Set the timer for the next shift that has a different number of servers on duty, if there is one.
+
+        A shift with the same number writes no record, so it is skipped.
+        """
         shifts = station.spec.shifts
-        change = station.next_change
+        # On entry, `change` has the position and the starting tick of the shift that has just begun.
+        change = station.next_shift_change
         change.timer = None
         if shifts is None:
             return
@@ -307,16 +379,17 @@ class Servers:
             change.due += self._timers.clock.ticks(lengths[change.position])
             change.position = (change.position + 1) % len(counts)
             if counts[change.position] != present_count:
-                due = Span(change.due, change.due)
-                change.timer = self._timers.set("shift", station, (station.index, 0), due, since=0.0)
+                from_time_zero = Bounds(change.due, change.due)
+                tie_break = (station.index, 0)
+                change.timer = self._timers.set("shift", station, tie_break, from_time_zero, since=0.0)
                 return
 
-    # Logs that name no servers
+    # Traces that name no servers
 
     def infer_server(self, row: Row, station: Station) -> int:
-        """The number of the server that a record which names none must be about.
+        """Return the number of the server that a record is most likely about, when the record names none.
 
-        If no server fits, this is 1, and following the record then reports what is wrong.
+        If no server fits, return 1. Replaying the record on that server then reports what is wrong.
         """
         candidates = self._candidates(row, station)
         return candidates[0].number if candidates else 1
@@ -325,9 +398,9 @@ class Servers:
         """The servers that a record may be about, with the likeliest first."""
         servers = station.servers
         if row.event == r.START:
-            if station.preempted is not None:
-                return [station.preempted]
-            return [servers[station.free[0]]] if station.free else []
+            if station.preempted_server is not None:
+                return [station.preempted_server]
+            return [servers[station.free_servers[0]]] if station.free_servers else []
         if row.job:
             job = self._replay.jobs.get((row.source, row.job))
             return [job.server] if job and job.server else []
@@ -337,16 +410,25 @@ class Servers:
         if row.event == r.REPAIR_END:
             deadlines = {}
             for server in servers.values():
-                if server.repair and may_be_due(server.repair):
-                    deadlines[server] = server.repair.latest
+                if server.repair_timer and may_be_due(server.repair_timer):
+                    deadlines[server] = server.repair_timer.latest
             return sorted(deadlines, key=lambda server: deadlines[server])
         if row.event == r.FAIL:
-            due = [server for server in servers.values() if server.failure and may_be_due(server.failure)]
+            due = [
+                server
+                for server in servers.values()
+                if server.failure_timer and may_be_due(server.failure_timer)
+            ]
             return sorted(due, key=self._failure_preference)
-        return [servers[number] for number in station.changing_duty]
+        # Only on and off records are left.
+        return [servers[number] for number in station.servers_changing_duty]
 
     def _failure_preference(self, server: Server) -> int:
-        """Ranks first a server whose job is about to be interrupted, and last one whose job goes on."""
+        """Return a sort key that puts first the server most likely to have failed.
+
+        A failure stops the server's job. So a server whose job is about to be interrupted or scrapped is the
+        likeliest (0), then a server with no job in service (1), and last a server whose job goes on (2).
+        """
         job = server.job_in_service
         if job is None:
             return 1

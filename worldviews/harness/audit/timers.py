@@ -1,7 +1,14 @@
-"""The auditor's clock and timers.
+"""The auditor's clock, and its timers for the steps that are still to come, such as the end of a service.
 
-With the run's own draws, the auditor knows when each timer is due. Without them it knows only bounds, so
-every duration is a `Span`, and every timer has an earliest and a latest time.
+The auditor checks a trajectory by replaying its records. It sets a timer wherever a simulator would, and then
+checks that the matching record comes when the timer is due.
+
+If the auditor has the run's random draws, it knows exactly when each timer is due. Otherwise it knows only
+bounds: a service that starts at 10 and is uniform from 1 to 9 must end between 11 and 19. Every duration is
+therefore a `Bounds`, whose two ends are equal if the value is known.
+
+Records give times in the model's own unit. Timers count in *ticks*, as kernels do. A tick is a fraction of
+that unit, such as 0.01, chosen so that the model's constants are whole numbers and add up without rounding.
 """
 
 import math
@@ -18,16 +25,17 @@ from worldviews.streams import Clock
 from worldviews.support.tables import format_exact
 
 
-class Span(NamedTuple):
+class Bounds(NamedTuple):
     """The least and the most that a time or duration can be, in ticks."""
 
     least: float
     most: float
 
 
-NEVER = Span(math.inf, math.inf)
-ANY_TIME = Span(0.0, math.inf)
+NEVER = Bounds(math.inf, math.inf)
+ANY_TIME = Bounds(0.0, math.inf)
 
+# How a message names the timer of each step. The timer's owner fills the braces.
 _DESCRIPTIONS = {
     "arrive": "the next arrival of {0}",
     "finish": "the finish on {0}",
@@ -36,19 +44,18 @@ _DESCRIPTIONS = {
     "shift": "the change of shift at {0}",
     "renege": "the end of the patience of {0}",
 }
-_RELATIVE_ROUNDING = 1e-8  # a spreadsheet keeps about ten digits
+# The share of its value by which a time may be off. It allows for a trace that has been through a
+# spreadsheet, which keeps about ten digits.
+_RELATIVE_ROUNDING = 1e-8
 
 
 @dataclass(eq=False, slots=True)
 class Timer:
-    """A timed step that is to come. Its `owner` is a source, station, server or job.
+    """A step that must happen at some tick from `earliest` to `latest`."""
 
-    Of the timers that are due together, the one with the lowest `rank` fires first.
-    """
-
-    step: str
-    owner: Any
-    rank: tuple[int, int, int]
+    step: str  # a key of `_DESCRIPTIONS`
+    owner: Any  # the source, station, server or job that the step happens to
+    rank: tuple[int, int, int]  # of the timers that are due together, the lowest rank fires first
     earliest: float
     latest: float
 
@@ -60,79 +67,99 @@ _FIRING_ORDER = attrgetter("latest", "rank")
 
 
 class Timers:
-    """The present time and the timers that are set, in the order in which they must have fired.
+    """The present time, and the timers that are set.
 
-    If `exact`, the draws are known and the records' times must match them bit for bit.
+    `draws` says whether the run's random draws are known. `tolerance` is how far the user allows a record's
+    time to be off, in the model's unit.
     """
 
     def __init__(self, model: Model, draws: bool, tolerance: float):
         self.clock = Clock.of(model)
+        # If the clock is exact, each record's time must equal that of its timer bit for bit.
         self.exact = draws and not tolerance
-        self.time = 0.0  # as the records give it
-        self.now = 0.0  # in ticks
+        self.record_time = 0.0  # the present time as the records give it, in the model's unit
+        self.now = 0.0  # the present time in ticks
         self._ticks_per_unit = float(1 / self.clock.unit)
         self._tolerance = tolerance * self._ticks_per_unit
-        self._whole_ticks = not tolerance and (self.clock.rounds or _has_only_whole_times(model, self.clock))
+        # If every time of the run is a whole number of ticks, a time that is whole has not been rounded.
+        has_whole_times = not tolerance and (self.clock.rounds or _has_only_whole_times(model, self.clock))
+        self._trusts_whole_ticks = has_whole_times
+        # The model's `ties` orders the steps that are due together. Reneging always comes after them.
         steps = (*timed_order(model.ties), "renege")
         self._step_ranks = {step: rank for rank, step in enumerate(steps)}
-        # A timer with no latest time can never be overdue, so it is left out of this list.
+        # The timers that are set, sorted by `_FIRING_ORDER`. A timer whose `latest` is infinite can never be
+        # overdue, so it is left out.
         self._pending: list[Timer] = []
 
     def margin(self, ticks: float) -> float:
-        """How far off a time may be through rounding, in the trace's file or in the simulator behind it."""
-        if self.exact or ticks == math.inf or (self._whole_ticks and ticks.is_integer()):
+        """Return by how many ticks a time near `ticks` may be off, through rounding and the tolerance."""
+        if self.exact or ticks == math.inf:
+            return 0.0
+        if self._trusts_whole_ticks and ticks.is_integer():
             return 0.0
         return ticks * _RELATIVE_ROUNDING + self._tolerance
 
     def move_to(self, time: float) -> list[Timer]:
-        """Go to the time of the next record. Returns the timers that should have fired before it."""
-        self.time = time
-        self.now = time * self._ticks_per_unit
-        if not math.isfinite(self.now):
-            raise FatalViolation("time", "the time is too large for the model's clock")
-        nearest_tick = float(round(self.now))
-        if self.clock.time(nearest_tick) == time:
-            self.now = nearest_tick
+        """Move the clock to a record's `time`, and return the timers that should have fired before then."""
+        self.record_time = time
+        self.now = self._to_ticks(time)
+        overdue = self._take_overdue()
+        if self.exact and self._pending and self.may_be_due(self._pending[0]):
+            # Converting the record's time to ticks may have rounded it. The timer that is due has the true
+            # value.
+            self.now = self._pending[0].latest
+        return overdue
 
+    def _to_ticks(self, time: float) -> float:
+        ticks = time * self._ticks_per_unit
+        if not math.isfinite(ticks):
+            raise FatalViolation("time", "the time is too large for the model's clock")
+        # The product can just miss a whole tick: 0.07 * 100 gives 7.000000000000001.
+        nearest_tick = float(round(ticks))
+        return nearest_tick if self.clock.time(nearest_tick) == time else ticks
+
+    def _take_overdue(self) -> list[Timer]:
+        """Remove the overdue timers from the pending list, and return copies of them."""
         overdue = []
         while self._pending and self._is_overdue(self._pending[0]):
             timer = self._pending.pop(0)
             overdue.append(copy(timer))
-            # From here on the timer may fire at any time, so that it is reported only once.
+            # The owner still holds the timer, and its record may yet come. Let the timer fire at any time,
+            # so that the late record is not reported as a second violation.
             timer.earliest, timer.latest = ANY_TIME
-        if self.exact and self._pending and self.may_be_due(self._pending[0]):
-            # The timer has the ticks exactly, whereas converting the record's time may round them.
-            self.now = self._pending[0].latest
         return overdue
 
     def _is_overdue(self, timer: Timer) -> bool:
         if self.exact:
-            return self.clock.time(timer.latest) < self.time
+            return self.clock.time(timer.latest) < self.record_time
         return timer.latest < self.now - self.margin(self.now)
 
     def first(self) -> Timer | None:
-        """The timer that must fire soonest."""
+        """Return the timer with the earliest deadline, or `None` if no timer has a deadline."""
         return self._pending[0] if self._pending else None
 
-    def after(self, duration: Span, since: float | None = None) -> Span:
-        """The time at which a `duration` ends, if it begins now or at the tick `since`."""
+    def after(self, duration: Bounds, since: float | None = None) -> Bounds:
+        """Return the bounds on the tick at which `duration` ends, if it begins now or at the tick `since`."""
         start = self.now if since is None else since
         earliest = start + duration.least
         latest = start + duration.most
         if self.exact:
-            return Span(earliest, latest)
-        return Span(earliest - self.margin(earliest), latest + self.margin(latest))
+            return Bounds(earliest, latest)
+        return Bounds(earliest - self.margin(earliest), latest + self.margin(latest))
 
-    def time_left(self, timer: Timer) -> Span:
+    def time_left(self, timer: Timer) -> Bounds:
         margin = self.margin(self.now)
-        return Span(max(timer.earliest - self.now - margin, 0.0), max(timer.latest - self.now + margin, 0.0))
+        return Bounds(
+            max(timer.earliest - self.now - margin, 0.0), max(timer.latest - self.now + margin, 0.0)
+        )
 
     def set(
-        self, step: str, owner: Any, tie_break: tuple[int, int], duration: Span, since: float | None = None
+        self, step: str, owner: Any, tie_break: tuple[int, int], duration: Bounds, since: float | None = None
     ) -> Timer | None:
-        """Set a timer for a `duration` from now or from the tick `since`. An endless one gives `None`.
+        """Set and return a timer that is due `duration` after now, or after the tick `since`.
 
-        `tie_break` orders the timers of one `step` that are due together, lowest first.
+        Return `None` if the duration is infinite. Among the timers of one `step` that are due together, the
+        lowest `tie_break` fires first. A caller passes, for example, a station's index and a server's number.
         """
         if duration.least == math.inf:
             return None
@@ -143,31 +170,36 @@ class Timers:
         return timer
 
     def cancel(self, timer: Timer | None) -> None:
-        if timer is not None and timer.latest < math.inf:
+        if timer is not None and timer.latest < math.inf:  # other timers are not in the pending list
             del self._pending[bisect_left(self._pending, _FIRING_ORDER(timer), key=_FIRING_ORDER)]
 
     def may_be_due(self, timer: Timer) -> bool:
         """Whether a timer can be due at the present record's time."""
         if self.exact:
-            # Ticks that differ in their last bit can convert to one time, so the times are compared.
-            return self.clock.time(timer.earliest) <= self.time <= self.clock.time(timer.latest)
+            # Compare in the model's unit. Two tick values that differ in their last bit can convert to the
+            # same time, and a record cannot tell them apart.
+            return self.clock.time(timer.earliest) <= self.record_time <= self.clock.time(timer.latest)
         margin = self.margin(self.now)
         return timer.earliest - margin <= self.now <= timer.latest + margin
 
     def narrow_to_now(self, timer: Timer | None) -> None:
-        """Make a timer due exactly now, if its bounds allow that. The caller has seen its record coming."""
+        """Make a timer due exactly now, if its bounds allow that.
+
+        The caller uses this when it has looked ahead and found the timer's record at the present time.
+        """
         if timer is not None and self.may_be_due(timer):
             self.cancel(timer)
             timer.earliest = timer.latest = self.now
             insort(self._pending, timer, key=_FIRING_ORDER)
 
     def when(self, timer: Timer) -> str:
-        """The time for which a timer is set, in words."""
+        """Say when a timer is due, as in "at 2" or "between 1 and 9"."""
         low = self.clock.time(max(timer.earliest, 0.0))
         high = self.clock.time(max(timer.latest, 0.0))
         if low == high:
             return f"at {format_exact(low)}"
-        if high - low < 100 * _RELATIVE_ROUNDING * high:  # the bounds differ only by rounding
+        # Bounds that differ only by the margins for rounding would look equal in the six digits used below.
+        if high - low < 100 * _RELATIVE_ROUNDING * high:
             return f"at {(low + high) / 2:.8g}"
         if high == math.inf:
             return f"from {low:.6g} on"
@@ -179,13 +211,13 @@ def _has_only_whole_times(model: Model, clock: Clock) -> bool:
     times: list[float] = []
     for _, duration in model.durations():
         if duration.of:
-            continue  # the parts of a sum or mixture are listed too
+            continue  # this is a sum or a mixture, and the loop visits its parts separately
         if not duration.written_times:
-            return False
+            return False  # it has neither a constant nor listed values, so its draws are continuous
         times += duration.written_times
     for source in model.sources.values():
         if source.profile:
-            return False
+            return False  # a profile's arrivals come at continuous random times
         times += source.times or [source.first or 0.0]
     for station in model.stations.values():
         if station.breakdown and station.breakdown.probability:

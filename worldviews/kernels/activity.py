@@ -1,10 +1,25 @@
-"""The model rules as activity scanning.
+"""The kernel that runs a model by activity scanning.
 
-Every step of the rules is an activity: a condition, `can_start`, and an action, `start`. The engine scans
-them in the order of the rules, and runs the first action whose condition holds.
+Every step is an activity, which is a pair of methods: a condition such as `can_start`, and an action such as
+`start`. The engine scans the activities in order, and runs the first action whose condition holds.
 
-An action changes the state and writes time cells, but it tells nobody. The next scan finds whatever has
-become possible. There is no event list: when nothing can act, the clock moves to the smallest time cell.
+There is no event list. A *time cell* holds the time at which something is due, and when nothing can act, the
+clock moves to the smallest time cell. An action changes the state and writes time cells, but it triggers
+nothing. The next scan finds whatever has become possible.
+
+`run` is the entry point. The state is in the objects of `books`, such as `Station` and `Job`, which set no
+timers. The steps and their order are those of `docs/rules.md`, and so are these terms:
+
+- A job that finds a station full waits at its *door*. A *blocked* job keeps its last server meanwhile. Any
+  other job at the door is lost, unless a place comes free in the same instant.
+- A *crew* has members whom stations share for services and repairs. *Units* are what a job takes from a
+  *store*, which is a pool or a stock, when it starts at a station with `take`.
+- The *fate* of a job whose service is broken off is "scrap", or else says how much work it has when it
+  queues again: "resume", "restart" or "resample".
+- Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
+  jobs less its servers on duty. A station with no server on duty is *closed*.
+
+Times are in ticks, and `inf` means never.
 """
 
 from collections.abc import Sequence
@@ -20,15 +35,22 @@ from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
-JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+# A job jockeys to a station whose excess is at least this much below that of its own station. With a gap
+# of only 1, the move would merely reverse the difference.
+JOCKEY_GAP = 2
 
-# Each step of the rules has one activity of the same name, except for `start`, which has these.
+# Each step of the rules has one activity of the same name, except for `start`, which has three:
+# for stations that need only a server, those that need a crew member, and those that need units.
 START_ACTIVITIES = ("start", "start_with_crew", "start_with_units")
 
 
 @dataclass(slots=True)
 class StationCells:
-    """A station's rows of time cells. A row that the station does not need has no cells."""
+    """A station's rows of time cells. A row that the station does not need has no cells.
+
+    A row is a list of times. `row.take()` empties the first cell that is due now, and returns its index.
+    `row.set(delay, index)` makes a cell due after a delay.
+    """
 
     # These three rows have a cell for each server, at the server's `index`.
     finish: TimeCells
@@ -37,17 +59,19 @@ class StationCells:
     # These two have a single cell.
     shift: TimeCells
     renege: TimeCells
-    # Only the earliest of the waiting jobs' deadlines is in `renege`, so a long queue does not slow the scan.
+    # This has the waiting jobs, by the time at which their patience runs out. Only the earliest of those
+    # times is copied to the cell `renege`, so that a long queue does not slow the scan.
     deadlines: JobHeap
 
 
 class ActivityKernel:
     """Runs a model on the activity engine.
 
-    With `native`, the scan goes on down the list after an action, in whole passes.
+    After an action, the rules have the scan begin again at the top of the list. With `native`, it goes on
+    down the list instead, in whole passes, as the textbook has it.
     """
 
-    features = ALL_FEATURES
+    features = ALL_FEATURES  # the features of a model that this kernel supports
 
     def __init__(self, *, native: bool = False):
         self.native = native
@@ -82,12 +106,14 @@ class ActivityKernel:
         if station.give:
             job.give(station.give)
 
-        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
+        target = self.system.next_station(job)
         if target is None:
             self.leave(job, kind.EXIT, station)
-        elif target.has_balking and target is not station and target.balks(job):
+        elif target is station:  # The job already has a place here, so it neither balks nor waits.
+            self.join(job, target)
+        elif target.has_balking and target.balks(job):
             self.leave(job, kind.BALK, target)
-        elif target.present + target.at_door < target.capacity or target is station:
+        elif target.has_room():
             self.join(job, target)
         elif target.blocks:
             self.log.record(self.engine.now, kind.BLOCK, target, job)
@@ -106,7 +132,7 @@ class ActivityKernel:
         server = station.servers[self.cells[station].repair_end.take()]
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         station.bring_up(server)
-        if not server.fails_only_in_service:
+        if not server.fails_only_in_service:  # Otherwise `serve` sets the time of the next failure.
             self.cells[station].fail.set(server.uptime, server.index)
 
     def can_fail(self, station: Station) -> bool:
@@ -126,10 +152,11 @@ class ActivityKernel:
     def shift(self, station: Station) -> None:
         """A new shift begins, and servers come on duty or go off."""
         assert station.roster is not None
+        fate = station.roster.fate  # None if a server finishes its job as overtime
         for server in station.change_shift():
             self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-            if station.roster.fate and server.serving and not server.on_duty:
-                self.break_off(server, station.roster.fate)
+            if fate is not None and server.serving and not server.on_duty:
+                self.break_off(server, fate)
         self.cells[station].shift[0] = self.engine.now + next(station.roster.lengths)
 
     def can_arrive(self, source: Source) -> bool:
@@ -143,14 +170,15 @@ class ActivityKernel:
             station = next(source.targets)
             if station.has_balking and station.balks(job):
                 self.leave(job, kind.BALK, station)
-            elif station.present + station.at_door < station.capacity:
+            elif station.has_room():
                 self.join(job, station)
             else:
-                source.count_job_sent_to_door(now)
+                source.count_job_sent_to_door(now)  # This raises if the source never lets time pass.
                 station.wait_at_door(job)
         self.set_arrival(source)
 
-    # Activities that wait for a state. A condition may give any value, and holds if that value is true.
+    # Activities that wait for a state. A condition may return any value, such as a queue, and holds if that
+    # value is true.
 
     def can_admit(self, station: Station) -> object:
         return station.at_door and station.present < station.capacity
@@ -191,28 +219,23 @@ class ActivityKernel:
         self.start(min(ready, key=turn_for_crew))
 
     def can_start_with_units(self, storeroom: Storeroom) -> object:
-        return any(
-            station.queue and station.idle and not station.lacking_store() for station in storeroom.stations
-        )
+        return any(is_ready_with_units(station) for station in storeroom.stations)
 
     def start_with_units(self, storeroom: Storeroom) -> None:
         """The first station that can have its units starts a job."""
-        ready = [
-            station
-            for station in storeroom.stations
-            if self.can_start(station) and not station.lacking_store()
-        ]
+        ready = [station for station in storeroom.stations if is_ready_with_units(station)]
         station = min(ready, key=turn_for_units)
         station.queue.first().take(station.take)
         self.start(station)
 
     def can_preempt(self, station: Station) -> object:
-        # In whole passes a start may still be possible here, and then no job need be displaced.
-        can_start = station.idle and (station.crew is None or station.crew.free)
-        return station.queue and not can_start and station.server_to_preempt()
+        # With `native`, the scan can get here while a start is still possible. The waiting job then has no
+        # need to displace another.
+        has_free_server = station.idle and (station.crew is None or station.crew.free)
+        return station.queue and not has_free_server and station.server_to_preempt()
 
     def preempt(self, station: Station) -> None:
-        """The next job in the queue takes the server of a job that it outranks."""
+        """The next job in the queue takes the server of a less urgent job."""
         server = station.server_to_preempt()
         assert server is not None and station.preempt is not None
         if server.fails_only_in_service:
@@ -222,7 +245,8 @@ class ActivityKernel:
         self.serve(server)
 
     def can_jockey(self, group: Group) -> bool:
-        # A job leaves a closed station for any other, so that station's excess counts as infinite.
+        # Find the highest excess among the stations with a job that may move. A job leaves a closed station
+        # for any open one, so a closed station's excess counts as infinite.
         highest = -inf
         for station in group.stations:
             if station.last_unstarted():
@@ -233,27 +257,38 @@ class ActivityKernel:
         )
 
     def jockey(self, group: Group) -> None:
-        """The last job of a long queue moves to the first station of the group that is short enough."""
-        origins = [station for station in group.stations if station.last_unstarted()]
+        """One job changes queues.
+
+        The target is the first station of the group to which any job would move. Of the stations with such a
+        job, the origin is the one nearest to the target.
+        """
+        with_movable_job = [station for station in group.stations if station.last_unstarted()]
         for target in group.stations:
             if not (target.on_duty and target.has_room()):
                 continue
             needed = target.excess + JOCKEY_GAP
-            longer = [station for station in origins if not station.on_duty or station.excess >= needed]
-            if longer:
-                self.move_last_job(group.nearest(longer, target), target)
+            origins = [
+                station for station in with_movable_job if not station.on_duty or station.excess >= needed
+            ]
+            if origins:
+                self.move_last_job(group.nearest(origins, target), target)
                 return
 
     def can_renege(self, station: Station) -> bool:
         return self.engine.now in self.cells[station].renege
 
     def renege(self, station: Station) -> None:
-        """A job whose patience has run out leaves. It comes after `start`, which may yet save the job."""
+        """A job whose patience has run out leaves.
+
+        This activity is listed after `start`, so a job that can start at its very deadline does so.
+        """
         job = self.cells[station].deadlines.first()
         self.leave(job, kind.RENEGE, station)
         self.withdraw(job, station)
 
     def can_lose(self, station: Station) -> object:
+        # With `native`, the scan can get here while a place is free. The job is then admitted on the next
+        # pass.
         return station.unblocked_at_door and station.present >= station.capacity
 
     def lose(self, station: Station) -> None:
@@ -272,7 +307,7 @@ class ActivityKernel:
             cells.renege[0] = cells.deadlines.first_key()
 
     def move_last_job(self, station: Station, target: Station) -> None:
-        """The last job to join `station` that has not started jockeys to `target`."""
+        """Of the jobs at `station` that have never started, the last to join jockeys to `target`."""
         job = station.last_unstarted()
         assert job is not None
         self.log.record(self.engine.now, kind.JOCKEY, station, job)
@@ -286,10 +321,10 @@ class ActivityKernel:
         station.queue.discard(job)
         station.present -= 1
 
-    def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        """The job leaves the system with a record of the kind `how`, and gives back its units."""
-        self.log.record(self.engine.now, how, place, job)
-        job.source.counts.gone[how] += 1
+    def leave(self, job: Job, record_kind: int, place: Station | Server) -> None:
+        """The job leaves the system with a last record, such as `kind.EXIT`, and gives back its units."""
+        self.log.record(self.engine.now, record_kind, place, job)
+        job.source.counts.gone[record_kind] += 1
         if job.held:
             job.give_all_back()
 
@@ -305,6 +340,8 @@ class ActivityKernel:
             self.end_patience(job, server.station)
         cells = self.cells[server.station]
         cells.finish[server.index] = now + job.left
+        # If the last service stopped just when a failure was due, that failure is still in its cell.
+        # It will happen in this instant, so no other is drawn.
         if server.fails_only_in_service and cells.fail[server.index] == inf:
             cells.fail[server.index] = now + server.breakdown.time_to_failure(server, job)
 
@@ -312,7 +349,8 @@ class ActivityKernel:
         """A server that has failed or gone off duty gives up its job."""
         if server.station.crew is not None:
             server.station.crew.free += 1
-        if server.fails_only_in_service and server.up:  # A server that is down has no failure left to stop.
+        # If the server is down, its failure has just happened, so no failure is pending.
+        if server.fails_only_in_service and server.up:
             self.stop_failure_timer(server)
         self.displace(server, fate)
         server.station.vacate(server)
@@ -349,7 +387,7 @@ class ActivityKernel:
         cells.renege[0] = cells.deadlines.first_key()
 
     def stop_failure_timer(self, server: Server) -> None:
-        """Empty the failure cell of a server that wears only in service, and keep the uptime that is left.
+        """Empty the failure cell of a server that fails only in service, and keep the uptime that is left.
 
         A failure that is due in this instant still happens.
         """
@@ -373,7 +411,10 @@ class ActivityKernel:
                 self.engine.add(Activity(name, condition, action, subject))
 
     def subjects(self) -> dict[str, Sequence[object]]:
-        """For each activity, the stations, sources, crews or groups at which it can ever happen."""
+        """Return, for each activity, the stations, sources, crews or groups at which it can ever happen.
+
+        The activity is listed once for each of them, in this order.
+        """
         system = self.system
         stations = system.stations
         return {
@@ -426,12 +467,17 @@ class ActivityKernel:
                 self.cells[station].fail[server.index] = server.uptime
 
 
+def is_ready_with_units(station: Station) -> object:
+    """Whether a job waits, a server is idle, and the stores have all that the job must take."""
+    return station.queue and station.idle and station.lacking_store() is None
+
+
 def turn_for_crew(station: Station) -> tuple[float, int]:
-    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    """The sort key of stations that want a crew member: by rank, then by when the next job joined."""
     return station.rank, station.queue.first().order
 
 
 def turn_for_units(station: Station) -> tuple[float, float, int]:
-    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    """The sort key of stations that want units: by rank, then the next job's priority, then its joining."""
     job = station.queue.first()
     return station.rank, job.source.priority, job.order

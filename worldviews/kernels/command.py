@@ -1,4 +1,11 @@
-"""A program in any language as a kernel: it reads a model and its draws as JSON, and writes trace CSV."""
+"""The kernel `cmd:PROGRAM`, which runs a simulator that is written in any language.
+
+The program reads a model and its random draws as one JSON document on its standard input, and writes its
+records as CSV on its standard output. `docs/kernel-protocol.md` describes both.
+
+The registry calls `command_factory`, whose result makes a `Command` for each run. `_Program` looks after the
+running process: it ends one that stays silent too long, and turns a failure into a message.
+"""
 
 import io
 import os
@@ -25,17 +32,17 @@ from worldviews.trace.records import Names, Record
 
 PREFIX = "cmd:"
 
-# A program may end with these exit statuses. The second is the one with which Automake's tests skip.
-OUT_OF_DRAWS = 75
-UNSUPPORTED = 77
+# These exit statuses have a special meaning.
+OUT_OF_DRAWS = 75  # The program needed more draws than the document gave it.
+UNSUPPORTED = 77  # The program does not support the model. Automake's tests use this status for a skip too.
 
 # The last bytes of a program's standard error are kept, and a message shows the last lines of those.
 _TAIL_BYTES = 2000
 _TAIL_LINES = 10
 
-_COUNT = re.compile(rb"^work_count (\w+) (\d+)\r?$", re.MULTILINE)
+_WORK_COUNT = re.compile(rb"^work_count (\w+) (\d+)\r?$", re.MULTILINE)
 _READ_BYTES = 65536
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.05  # how often the silence of a program is checked
 _EXIT_SECONDS = 0.5  # After bad output, a program has this long to exit and say why.
 
 
@@ -48,7 +55,7 @@ class CommandTimedOut(CommandFailed):
 
 
 def command_factory(spec: str) -> Callable[..., "Command"]:
-    """What makes the kernel `cmd:PROGRAM ARGUMENTS`. Quotes group words, and nothing else is special."""
+    """Return a factory of kernels for a `spec` such as "cmd:./sim --fast"."""
     arguments = _words(spec)
     if not arguments:
         raise refuse(spec, "names no program; write one such as cmd:./sim", "kernel")
@@ -60,6 +67,7 @@ def command_factory(spec: str) -> Callable[..., "Command"]:
 
 
 def _words(spec: str) -> list[str]:
+    """Split `spec` into the program and its arguments. Quotes group words, and nothing else is special."""
     words = shlex.shlex(spec.strip().removeprefix(PREFIX), posix=True)
     words.whitespace_split = True
     words.commenters = ""
@@ -71,7 +79,7 @@ def _words(spec: str) -> list[str]:
 
 
 def _way_to_run(program: str) -> str:
-    """Advice for a program that is not on the path."""
+    """Return advice for a program that cannot be found on the path."""
     if not os.path.isfile(program):
         return "there is no such program"
     if os.access(program, os.X_OK):
@@ -80,75 +88,82 @@ def _way_to_run(program: str) -> str:
 
 
 class Command:
-    """A kernel that runs a program, which fails if it writes nothing for `timeout` seconds.
+    """A kernel that runs a program, and passes the records that it writes to the recorder.
 
     It accepts `native` and ignores it, since a program always runs in its own order.
     """
 
-    timeout: float | None = None
+    timeout: float | None = None  # If a caller sets this, the program fails after so many silent seconds.
 
     def __init__(self, arguments: list[str], native: bool = False):
         self._arguments = arguments
         self._counts: dict[str, int] = {}
 
     def work_counts(self) -> dict[str, int]:
-        """From lines such as `work_count swaps 12`, at the end of the program's standard error."""
+        """Return the counts from lines such as `work_count swaps 12` at the end of its standard error."""
         return self._counts
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         from worldviews.kernels.document import document
         from worldviews.trace.reading import parse_records
 
-        # The input is a file: a program may write before it has read, and a pipe would then jam.
-        with tempfile.TemporaryFile() as given:
-            given.writelines(piece.encode() for piece in document(model, draws))
-            given.seek(0)
-            program = _Program(self._arguments, given, self.timeout)
+        # The input is a file rather than a pipe. If a program wrote before it had read all its input, both
+        # pipes could fill up, and each side would wait for the other.
+        with tempfile.TemporaryFile() as input_file:
+            input_file.writelines(piece.encode() for piece in document(model, draws))
+            input_file.seek(0)
+            program = _Program(self._arguments, input_file, self.timeout)
         output: Any = io.BufferedReader(program)
-        fault = None
+        output_problem = None  # what is wrong with the output, if it cannot be parsed
 
         def records() -> Iterator[Record]:
-            """The program is blamed for an error in parsing, but not for one that the recorder raises."""
-            nonlocal fault
+            """Yield the program's records. If one cannot be parsed, set `output_problem` and stop.
+
+            The `try` is in a generator so that it does not also catch the errors that the recorder raises,
+            which are not the fault of the output.
+            """
+            nonlocal output_problem
             try:
                 yield from parse_records(output, Names.of(model))
             except ModelError as error:
-                fault = f"wrote bad output: {error}" if program.has_written else "wrote nothing"
+                output_problem = f"wrote bad output: {error}" if program.has_written else "wrote nothing"
 
         try:
             for record in records():
                 recorder.record(*record)
-            if fault and not program.at_end:
+            if output_problem and not program.at_end:
                 program.wait(_EXIT_SECONDS)  # Nobody reads its output any more, so it may never exit.
             else:
                 program.wait(None)
         finally:
             program.end()
-        program.raise_failure(fault)
-        self._counts = {name.decode(): int(count) for name, count in _COUNT.findall(program.tail)}
+        program.raise_failure(output_problem)
+        self._counts = {name.decode(): int(count) for name, count in _WORK_COUNT.findall(program.error_tail)}
 
 
 class _Program(io.RawIOBase):
-    """A running program, which reads as its standard output.
+    """A running program. Reading from this object reads the program's standard output.
 
-    One thread ends the program if it is silent for too long. Another keeps the `tail` of its standard error.
+    `input_file` becomes its standard input. One thread ends the program if it is silent for `timeout`
+    seconds. Another thread reads its standard error, and keeps the last bytes in `error_tail`.
     """
 
-    def __init__(self, arguments: list[str], given: IO[bytes], timeout: float | None):
+    def __init__(self, arguments: list[str], input_file: IO[bytes], timeout: float | None):
         try:
-            self._tree = ProcessTree(arguments, given)
+            self._tree = ProcessTree(arguments, input_file)
         except OSError as error:
             raise CommandFailed(f"cannot be started: {os_error_text(error)}", ("kernel",)) from None
         self._process: Any = self._tree.program
         self._timeout = timeout
-        self.has_written = False
-        self.at_end = False
-        self.tail = b""
-        # Silence counts only while we wait for the program. While it waits for us, it is not at fault.
-        self._awaited = False
-        self._silence = 0.0
+        self.has_written = False  # whether its output has had anything but white space
+        self.at_end = False  # whether all its output has been read
+        self.error_tail = b""
+        # Silence counts only while we are waiting for the program. While we are busy with its earlier output,
+        # it may be held up by a full pipe, which is not its fault.
+        self._is_waited_for = False
+        self._silence = 0.0  # in seconds
         self._timed_out = False
-        self._killed = False
+        self._killed = False  # whether we ended it, in which case its exit status means nothing
         self._timer = threading.Thread(target=self._time_silence, daemon=True)
         self._error_reader = threading.Thread(target=self._read_errors, daemon=True)
         self._timer.start()
@@ -158,18 +173,18 @@ class _Program(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        self._awaited = True
+        self._is_waited_for = True
         count: int = self._process.stdout.readinto(buffer)
         self.at_end = not count
         if bytes(buffer[:count]).strip():  # Output that is only white space counts as silence.
             self.has_written = True
-            self._awaited = False
+            self._is_waited_for = False
             self._silence = 0.0
         return count
 
     def wait(self, seconds: float | None) -> None:
         """Wait until the program has ended or timed out, or for at most `seconds`."""
-        self._awaited = True
+        self._is_waited_for = True
         self._timer.join(seconds)  # That thread ends when the program does.
 
     def end(self) -> None:
@@ -181,10 +196,11 @@ class _Program(io.RawIOBase):
         self._error_reader.join(_EXIT_SECONDS)
 
     def _time_silence(self) -> None:
+        """Add up the silence until the program exits or times out. The thread `_timer` runs this."""
         while self._process.poll() is None and not self._timed_out:
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(_POLL_SECONDS)
-            if self._awaited:
+            if self._is_waited_for:
                 self._silence += _POLL_SECONDS
             if self._timeout and self._silence > self._timeout:
                 self._timed_out = True
@@ -193,39 +209,39 @@ class _Program(io.RawIOBase):
     def _read_errors(self) -> None:
         with self._process.stderr as errors:
             while text := errors.read(_READ_BYTES):
-                self.tail = (self.tail + text)[-_TAIL_BYTES:]
+                self.error_tail = (self.error_tail + text)[-_TAIL_BYTES:]
 
     def _kill(self) -> None:
         if self._process.poll() is None:
             self._killed = True
         self._tree.end()
 
-    def raise_failure(self, fault: str | None) -> None:
-        """After `end`, raise an error if the program has failed or its output has a `fault`."""
+    def raise_failure(self, output_problem: str | None) -> None:
+        """After `end`, raise an error if the program has failed, or if there is an `output_problem`."""
         status = None if self._killed else self._process.returncode
-        lines = self.tail.decode(errors="replace").strip().splitlines()[-_TAIL_LINES:]
+        lines = self.error_tail.decode(errors="replace").strip().splitlines()[-_TAIL_LINES:]
         if status == UNSUPPORTED:
-            raise Unsupported(*lines[-1:])  # Its last line, if it wrote one, gives the reason.
+            raise Unsupported(*lines[-1:])  # The last line of its standard error, if any, gives the reason.
         if self._timed_out:
             problem = f"ran long: it wrote nothing for {self._timeout:g} seconds"
             raise CommandTimedOut(_with_errors(problem, lines), ("kernel",))
-        # A bad exit status comes before a fault in the output, which it explains.
+        # A program that crashes often leaves bad output too. The exit status is the cause, so report that.
         if status:
             raise CommandFailed(_with_errors(_status_in_words(status), lines), ("kernel",))
-        if fault:
-            raise CommandFailed(_with_errors(fault, lines), ("kernel",))
+        if output_problem:
+            raise CommandFailed(_with_errors(output_problem, lines), ("kernel",))
 
 
 def _status_in_words(status: int) -> str:
     if status == OUT_OF_DRAWS:
         return "ran out of draws: it uses many more than the model needs"
-    if status < 0:
+    if status < 0:  # `subprocess` reports a signal as its negated number.
         return f"ended with signal {-status}, {signal.strsignal(-status)}"
     return f"ended with status {status}"
 
 
 def _with_errors(problem: str, lines: list[str]) -> str:
-    """`problem`, followed by the last `lines` of the program's standard error."""
+    """Return `problem`, followed by the last `lines` of the program's standard error."""
     if not lines:
         return problem
     return f"{problem}; its standard error ends:" + "".join(f"\n    {line}" for line in lines)

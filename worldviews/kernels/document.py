@@ -1,4 +1,14 @@
-"""The JSON document that gives a program in any language a model and its draws."""
+"""Writes the JSON document that gives a simulator in any language a model and its random draws.
+
+`worldviews export` prints the document, and a `cmd:` kernel reads it on its standard input. The simulator
+cannot call our generators, so the document lists values for each *stream*, which is the series of draws for
+one purpose, such as the service times of one station. In outline:
+
+    {"export_format": 1, ..., "model": {...},
+     "streams": {"stations.desk.service": {"values": [12, 7.5, ...], "then": "more"}, ...}}
+
+`docs/kernel-protocol.md` describes every key. The entry point is `document`.
+"""
 
 import json
 import math
@@ -14,44 +24,37 @@ from worldviews.model.sources_and_stations import EXIT, Profile
 from worldviews.model.table import Table, plain
 from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws
-from worldviews.streams.clock import Floats
+from worldviews.streams.clock import Clock, Floats
 from worldviews.streams.recipes import Blocks
 from worldviews.streams.stream import Stream
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, Names
 
 FORMAT = 1
-# A program may draw ahead, or its run may go another way. So each stream is given more draws than the
-# event kernel's run needed: this share more, and this number on top.
+# A simulator may draw ahead, or its run may go another way than ours. So a stream from which the event kernel
+# drew n values gets n * (1 + _SPARE_SHARE) + _SPARE_DRAWS of them.
 _SPARE_SHARE = 0.5
 _SPARE_DRAWS = 100
 
 
 def document(model: Model, draws: Draws) -> Iterator[str]:
-    """The document's text, in pieces so that memory stays flat. Writing it consumes `draws`.
+    """Yield the document's text in pieces, so that it is never all in memory. This uses up `draws`.
 
     Before the first piece, a run of the event kernel finds how many draws of each stream are needed.
     """
     counted = _CountedDraws(draws)
+    # The records are not kept. They go only to the watchdog, which stops a run that would never end.
     recorder = Recorder(Names.of(model), Watchdog(model, counted, counted.replication))
     EventKernel().run(model, counted, recorder)
-    clock = draws.clock
-    head = {
-        "export_format": FORMAT,
-        "replication": counted.replication,
-        "tick": {"numerator": clock.unit.numerator, "denominator": clock.unit.denominator},
-        "until": None if model.until is None else plain(clock.ticks(model.until)),
-        "features": sorted(features_of(model)),
-        "order": {key: list(getattr(model, key)) for key in ("sources", "stations", "crews")},
-        "model": _filled(model),
-    }
-    members = "".join(f"{_text(key)}: {_text(value)},\n " for key, value in head.items())
+
+    head = _head(model, draws.clock, counted.replication)
+    members = "".join(f"{_json(key)}: {_json(value)},\n " for key, value in head.items())
     yield "{" + members + '"streams": {'
     separator = ""
     for stream, places in _streams(model, draws):
-        yield f"{separator}\n  {_text(stream.name)}: {{"
+        yield f"{separator}\n  {_json(stream.name)}: {{"
         if places is not None:
-            yield f'"places": {_text(places)}, '
+            yield f'"places": {_json(places)}, '
         count = int(counted.drawn[stream.name] * (1 + _SPARE_SHARE)) + _SPARE_DRAWS
         yield from _values(stream, count)
         yield "}"
@@ -59,40 +62,61 @@ def document(model: Model, draws: Draws) -> Iterator[str]:
     yield "\n }}\n"
 
 
+def _head(model: Model, clock: Clock, replication: int) -> dict[str, Any]:
+    """Return every member of the document except `streams`."""
+    return {
+        "export_format": FORMAT,
+        "replication": replication,
+        "tick": {"numerator": clock.unit.numerator, "denominator": clock.unit.denominator},
+        "until": None if model.until is None else plain(clock.ticks(model.until)),
+        "features": sorted(features_of(model)),
+        "order": {key: list(getattr(model, key)) for key in ("sources", "stations", "crews")},
+        "model": _with_all_keys(model),
+    }
+
+
 class _CountedDraws(Draws):
-    """The same streams as `draws` from their beginning, with a count of what is `drawn` from each."""
+    """A copy of `draws` whose streams start from the beginning. `drawn` counts their values, by name."""
 
     def __init__(self, draws: Draws):
-        # It shares all that `draws` has, except for the streams that are already open.
+        # Take over all the attributes of `draws`, but start with no stream open.
         vars(self).update(vars(draws), _opened={})
         self.replication = self._streams.replication
         self.drawn: Counter[str] = Counter()
 
     def _open(self, path: KeyPath, blocks: Callable[[], Blocks]) -> Stream:
-        def counted() -> Blocks:
-            block = blocks()
+        """Open a stream as `Draws` does, but count its values.
 
-            def count(size: int) -> Floats:
+        `blocks()` returns the function by which the stream draws a block of values. This wraps that function.
+        """
+
+        def counting_blocks() -> Blocks:
+            draw_block = blocks()
+
+            def count_and_draw(size: int) -> Floats:
                 self.drawn[stream.name] += size
-                return block(size)
+                return draw_block(size)
 
-            return count
+            return count_and_draw
 
-        stream = super()._open(path, counted)
+        stream = super()._open(path, counting_blocks)
         return stream
 
 
 def _streams(model: Model, draws: Draws) -> Iterator[tuple[Stream, list[str] | None]]:
-    """Every stream of the model. That of a route comes with the places that its values stand for."""
-    for path, table in model.tables():
+    """Yield `(stream, places)` for every stream of the model.
+
+    `places` is None, except for a random route. A route's values are positions in that list of names.
+    """
+    for path, table in model.tables():  # A path is such as ("sources", "parts") or ("stations", "cut").
         if isinstance(table, Profile):
-            continue  # The gaps of its source already follow it.
+            continue  # An arrival profile has no stream of its own. It shapes the gaps of its source.
         if path[0] == "sources":
             yield draws.gaps(path[1]), None
         for key, value in table:
             if value is None:
                 continue
-            if isinstance(value, Duration) and key != "interarrival":
+            if isinstance(value, Duration) and key != "interarrival":  # `draws.gaps` has covered that key.
                 yield draws.durations(*path, key), None
             elif key == "service_by_server":
                 for position in range(len(value)):
@@ -106,10 +130,10 @@ def _streams(model: Model, draws: Draws) -> Iterator[tuple[Stream, list[str] | N
 
 
 def _values(stream: Stream, count: int) -> Iterator[str]:
-    """The members `values` and `then`: up to `count` values of a stream, and how it goes on after them.
+    """Yield the members `values` and `then`: up to `count` values of a stream, and how it goes on after them.
 
-    `then` is "more" if the stream has further values, "never" if its next is infinite, and "error" if it
-    has run out.
+    `then` is "more" if the stream has further values, "never" if its next value is infinite, as when a source
+    has stopped, and "error" if it is a written sequence that has run out.
     """
     yield '"values": ['
     then = "more"
@@ -129,31 +153,32 @@ def _values(stream: Stream, count: int) -> Iterator[str]:
     yield f'], "then": "{then}"'
 
 
-def _filled(value: Any) -> Any:
-    """A part of a model as plain data. A table has every key; one left out is its default or null."""
+def _with_all_keys(value: Any) -> Any:
+    """Convert a part of a model to JSON data. A key that the file left out has its default, or else null."""
     if isinstance(value, Duration):
         return _long_form(value)
     if isinstance(value, Table):
-        keys = {key: _filled(held) for key, held in value}
+        keys = {key: _with_all_keys(item) for key, item in value}
+        # The model holds None for these two keys when they are left out, so their defaults are added here.
         if isinstance(value, Station) and not value.has_route:
             keys["to"] = EXIT
         if isinstance(value, Model) and value.shortest_by is None:
             keys["shortest_by"] = "jobs"
         return keys
     if isinstance(value, Mapping):
-        return {key: _filled(held) for key, held in value.items()}
+        return {key: _with_all_keys(item) for key, item in value.items()}
     if isinstance(value, tuple):
-        return [_filled(held) for held in value]
+        return [_with_all_keys(item) for item in value]
     return plain(value)
 
 
 def _long_form(duration: Duration) -> dict[str, Any]:
-    """A duration as a table of just the keys that its distribution has."""
-    keys = {key: _filled(held) for key, held in duration if held is not None}
+    """Convert a duration to a table of only the keys that its distribution has, however it was written."""
+    keys = {key: _with_all_keys(item) for key, item in duration if item is not None}
     if duration.dist != "sequence":
-        keys.pop("repeat", None)
+        keys.pop("repeat", None)  # Every duration has this field, but only a sequence uses it.
     return keys
 
 
-def _text(value: Any) -> str:
+def _json(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False, allow_nan=False)

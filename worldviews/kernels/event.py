@@ -1,10 +1,25 @@
-"""The model rules as event scheduling.
+"""The kernel that runs a model by event scheduling.
 
 Each event has a routine, which changes the state and then schedules or cancels every event that its changes
-bear on. Nothing scans for work.
+affect. Nothing scans for work. An event is scheduled by *posting* its *notice* to the engine's event list.
+Most notices are made once and posted again and again. `post_now` does nothing if a notice is already pending.
 
 A conditional step, such as the start of a service, is an event with no delay. Its priority puts it after the
 timed events of its instant. The state may have changed by then, so it checks that it is still possible.
+
+`run` is the entry point. The state is in the objects of `books`, such as `Station` and `Job`, which set no
+timers. The steps and their order are those of `docs/rules.md`, and so are these terms:
+
+- A job that finds a station full waits at its *door*. A *blocked* job keeps its last server meanwhile. Any
+  other job at the door is lost, unless a place comes free in the same instant.
+- A *crew* has members whom stations share for services and repairs. *Units* are what a job takes from a
+  *store*, which is a pool or a stock, when it starts at a station with `take`.
+- The *fate* of a job whose service is broken off is "scrap", or else says how much work it has when it
+  queues again: "resume", "restart" or "resample".
+- Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
+  jobs less its servers on duty. A station with no server on duty is *closed*.
+
+Times are in ticks, and `inf` means never.
 """
 
 from collections.abc import Iterable
@@ -31,15 +46,18 @@ from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
-JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+# A job jockeys to a station whose excess is at least this much below that of its own station. With a gap
+# of only 1, the move would merely reverse the difference.
+JOCKEY_GAP = 2
 
-# Each step of the rules has one routine of the same name, except for `start`, which has these.
+# Each step of the rules has one routine of the same name, except for `start`. Stations that need a crew
+# member or units compete for them, so all such stations first ask, and a later event then picks the winner.
 START_ROUTINES = ("start", "ask_crew", "start_with_crew", "ask_units", "start_with_units")
 
 
 @dataclass(slots=True)
 class ServerEvents:
-    """The notices of one server. Like all notices here, each is made once and posted again and again."""
+    """The notices of one server."""
 
     finish: Notice
     fail: Notice
@@ -48,7 +66,10 @@ class ServerEvents:
 
 @dataclass(slots=True)
 class StationEvents:
-    """The notices of one station. Its `start` runs `ask_crew` or `ask_units` if a service needs those."""
+    """The notices of one station.
+
+    If a service there needs a crew member or units, `start` runs the routine `ask_crew` or `ask_units`.
+    """
 
     shift: Notice
     admit: Notice
@@ -82,10 +103,11 @@ class UnitEvents:
 class EventKernel:
     """Runs a model on the event engine.
 
-    With `native`, timed events run as they were scheduled, each followed at once by its consequences.
+    With `native`, simultaneous events run in the textbook's order rather than that of the rules: timed events
+    in the order in which they were scheduled, each followed at once by the conditional events that it posts.
     """
 
-    features = ALL_FEATURES
+    features = ALL_FEATURES  # the features of a model that this kernel supports
 
     def __init__(self, *, native: bool = False):
         self.native = native
@@ -101,7 +123,7 @@ class EventKernel:
         self.system = System(model, draws, recorder)
         self.log = self.system.log
         self.timed_routines = timed_order(model.ties)
-        self.routines = [*self.timed_routines, *conditional_routines()]
+        self.routines = [*self.timed_routines, *conditional_routines()]  # their order within an instant
         with self.system.logging(self.engine):
             self.initialise()
             self.engine.run(self.system.until, self.system.stop)
@@ -116,10 +138,10 @@ class EventKernel:
             station = next(source.targets)
             if station.has_balking and station.balks(job):
                 self.leave(job, kind.BALK, station)
-            elif station.present + station.at_door < station.capacity:
+            elif station.has_room():
                 self.join(job, station)
             else:
-                source.count_job_sent_to_door(now)
+                source.count_job_sent_to_door(now)  # This raises if the source never lets time pass.
                 self.go_to_door(job, station)
         self.schedule_arrival(source)
 
@@ -134,13 +156,14 @@ class EventKernel:
         if station.give:
             self.offer_units(job.give(station.give))
 
-        # A job that returns to its own station already has a place there, so it neither balks nor waits.
-        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
+        target = self.system.next_station(job)
         if target is None:
             self.leave(job, kind.EXIT, station)
-        elif target.has_balking and target is not station and target.balks(job):
+        elif target is station:  # The job already has a place here, so it neither balks nor waits.
+            self.join(job, target)
+        elif target.has_balking and target.balks(job):
             self.leave(job, kind.BALK, target)
-        elif target.present + target.at_door < target.capacity or target is station:
+        elif target.has_room():
             self.join(job, target)
         elif target.blocks:
             self.log.record(self.engine.now, kind.BLOCK, target, job)
@@ -164,7 +187,7 @@ class EventKernel:
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         station.bring_up(server)
         self.offer_member(server.breakdown.crew)
-        if not server.fails_only_in_service:
+        if not server.fails_only_in_service:  # Otherwise `serve` sets the time of the next failure.
             self.schedule_failure(server, server.uptime)
         if station.queue:
             self.engine.post_now(self.station_events[station].start)
@@ -172,14 +195,16 @@ class EventKernel:
     def shift(self, station: Station) -> None:
         """A new shift begins, and servers come on duty or go off."""
         assert station.roster is not None
+        fate = station.roster.fate  # None if a server finishes its job as overtime
         for server in station.change_shift():
             self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-            if station.roster.fate and server.serving and not server.on_duty:
-                self.break_off(server, station.roster.fate)
+            if fate is not None and server.serving and not server.on_duty:
+                self.break_off(server, fate)
         self.schedule_shift(station)
         if station.queue and station.idle:
             self.engine.post_now(self.station_events[station].start)
-        if station.queue and station.preempt:  # A server on overtime may be on duty again.
+        # A job that was being finished as overtime can be pre-empted again if its server is back on duty.
+        if station.queue and station.preempt:
             self.engine.post_now(self.station_events[station].preempt)
         if station.group:
             self.engine.post_now(self.jockeys[station.group])
@@ -236,7 +261,7 @@ class EventKernel:
         self.engine.post_now(self.unit_events.start)
 
     def start_with_units(self, _: Storeroom) -> None:
-        """The first station that has asked and can have its units starts a job."""
+        """Of the stations that have asked, the first whose next job can have its units starts that job."""
         events = self.unit_events
         ready = set()
         for station in events.asking:
@@ -254,7 +279,7 @@ class EventKernel:
             self.engine.post_now(events.start)
 
     def preempt(self, station: Station) -> None:
-        """The next job in the queue takes the server of a job that it outranks."""
+        """The next job in the queue takes the server of a less urgent job."""
         if not station.queue:
             return
         server = station.server_to_preempt()
@@ -267,8 +292,13 @@ class EventKernel:
             self.engine.post_now(self.station_events[station].preempt)
 
     def jockey(self, group: Group) -> None:
-        """The last job of a long queue moves to the first station of the group that is short enough."""
-        # A job leaves a closed station for any other, so that station's excess counts as infinite.
+        """One job changes queues.
+
+        The target is the first station of the group to which any job would move. Of the stations with such a
+        job, the origin is the one nearest to the target.
+        """
+        # `excess` has only the stations with a job that may move. A job leaves a closed station for any open
+        # one, so a closed station's excess counts as infinite.
         excess = {}
         for station in group.stations:
             if station.last_unstarted():
@@ -277,9 +307,10 @@ class EventKernel:
             return
         highest = max(excess.values())
         for target in group.stations:
-            if target.on_duty and target.has_room() and highest >= target.excess + JOCKEY_GAP:
-                longer = [station for station in excess if excess[station] >= target.excess + JOCKEY_GAP]
-                self.move_last_job(group.nearest(longer, target), target)
+            needed = target.excess + JOCKEY_GAP
+            if highest >= needed and target.on_duty and target.has_room():
+                origins = [station for station in excess if excess[station] >= needed]
+                self.move_last_job(group.nearest(origins, target), target)
                 return
 
     def renege(self, waiting: tuple[Station, Job]) -> None:
@@ -320,7 +351,7 @@ class EventKernel:
             self.engine.post_now(self.jockeys[station.group])
 
     def move_last_job(self, station: Station, target: Station) -> None:
-        """The last job to join `station` that has not started jockeys to `target`."""
+        """Of the jobs at `station` that have never started, the last to join jockeys to `target`."""
         job = station.last_unstarted()
         assert job is not None
         self.log.record(self.engine.now, kind.JOCKEY, station, job)
@@ -355,10 +386,10 @@ class EventKernel:
         if station.group is not None:
             self.engine.post_now(self.jockeys[station.group])
 
-    def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        """The job leaves the system with a record of the kind `how`, and gives back its units."""
-        self.log.record(self.engine.now, how, place, job)
-        job.source.counts.gone[how] += 1
+    def leave(self, job: Job, record_kind: int, place: Station | Server) -> None:
+        """The job leaves the system with a last record, such as `kind.EXIT`, and gives back its units."""
+        self.log.record(self.engine.now, record_kind, place, job)
+        job.source.counts.gone[record_kind] += 1
         if job.held:
             self.offer_units(job.give_all_back())
 
@@ -374,10 +405,11 @@ class EventKernel:
             engine.cancel(self.reneges.pop(job))
             server.station.end_patience(job)
         events = self.server_events.get(server)
-        if events is None:
+        if events is None:  # This is the server's first job.
             events = self.add_server_events(server)
         engine.post(events.finish, job.left)
-        # A failure is still scheduled only if it is due in this instant, and then it stands.
+        # If the last service stopped just when a failure was due, that failure is still scheduled.
+        # It will happen in this instant, so no other is drawn.
         if server.fails_only_in_service and events.fail.time == inf:
             self.schedule_failure(server, server.breakdown.time_to_failure(server, job))
 
@@ -388,7 +420,7 @@ class EventKernel:
         server.station.vacate(server)
 
     def stop_service(self, server: Server) -> None:
-        """The server stops work, so its crew member is free and it wears no further."""
+        """The server stops work, so its crew member is free, and it cannot fail from use."""
         crew = server.station.crew
         if crew is not None:
             crew.free += 1
@@ -433,7 +465,7 @@ class EventKernel:
                 waiting.clear()
                 self.engine.post_now(events.start)
 
-    # Timers
+    # Scheduling and cancelling timed events
 
     def schedule_arrival(self, source: Source) -> None:
         gap = next(source.gaps)
@@ -453,7 +485,7 @@ class EventKernel:
             self.engine.post(self.server_events[server].fail, delay)
 
     def stop_failure_timer(self, server: Server) -> None:
-        """If the server wears only in service, cancel its failure and keep the uptime that is left.
+        """If the server fails only in service, cancel its failure and keep the uptime that is left.
 
         A failure that is due in this instant still happens.
         """
@@ -467,6 +499,7 @@ class EventKernel:
     def initialise(self) -> None:
         """Make the notices, and schedule the first arrivals, shifts and failures."""
         system = self.system
+        # A station whose repairs need no crew has an unlimited crew of its own, and those crews go first.
         for index, crew in enumerate(system.own_repair_crews + system.crews):
             self.crew_events[crew] = CrewEvents(
                 repair_start=self.notice("repair_start", crew, index),
@@ -512,21 +545,23 @@ class EventKernel:
 
     def add_server_events(self, server: Server) -> ServerEvents:
         index = server.station.index
-        last_first = len(self.system.stations) - index  # Of tied finishes, the last station's comes first.
+        reversed_index = len(self.system.stations) - index  # Of tied finishes, the last station's goes first.
         self.server_events[server] = ServerEvents(
-            finish=self.notice("finish", server, last_first, server.number),
+            finish=self.notice("finish", server, reversed_index, server.number),
             fail=self.notice("fail", server, index, server.number),
             repair_end=self.notice("repair_end", server, index, server.number),
         )
         return self.server_events[server]
 
     def notice(self, routine: str, subject: object, place: int, within: int = 0) -> Notice:
-        """A notice that runs the method `routine` on `subject`.
+        """Make a notice that calls the method named `routine` with `subject`.
 
-        Tied notices run in the order of their routines, then by `place`, and then by `within`.
+        Notices that are due together run in the order of `self.routines`. Those of one routine go by `place`,
+        the index of a station, source, crew or group, and then by `within`, which ranks a server or a job.
         """
         if self.native and (routine in self.timed_routines or routine == "renege"):
-            # All timers share the last priority, so the consequences of one run before the next.
+            # Every event that has a delay gets the same priority, after all others. The conditional events
+            # that one of them posts therefore run before the next of them.
             priority = as_priority(len(self.routines), 0)
         else:
             priority = as_priority(self.routines.index(routine), place, within)
@@ -542,11 +577,11 @@ def conditional_routines() -> list[str]:
 
 
 def turn_for_crew(station: Station) -> tuple[float, int]:
-    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    """The sort key of stations that want a crew member: by rank, then by when the next job joined."""
     return station.rank, station.queue.first().order
 
 
 def turn_for_units(station: Station) -> tuple[float, float, int]:
-    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    """The sort key of stations that want units: by rank, then the next job's priority, then its joining."""
     job = station.queue.first()
     return station.rank, job.source.priority, job.order

@@ -1,12 +1,32 @@
-"""The model rules as interacting SimPy processes.
+"""The kernel that runs a model as interacting SimPy processes.
 
-Every job is a process whose life reads from top to bottom. Sources, shifts, each server's breakdowns and
-each station's impatience are processes too. They meet only at resources and through `simpy.Interrupt`, so no
-part of the kernel sees all the steps. The order within an instant comes from the priorities of their events.
+Every job is a process, whose life is `ProcessKernel.job`. Sources, shifts, each server's breakdowns and each
+station's impatience are processes too. They meet only at resources and through `simpy.Interrupt`, so no part
+of the kernel sees all the steps. The order within an instant comes from the priorities of SimPy's events.
 
 SimPy's own `Resource` grants a request at once, before the other jobs of that instant have joined the queue.
-The resources in the second half of this file grant it later in the instant. To that end each sends itself a
-`Signal`, which SimPy delivers at the priority of the step.
+The resources in the second half of this file grant it later in the instant. They are built from four small
+additions to SimPy:
+
+- A `Timer` is a timeout with a priority.
+- An `Alarm` is a timer that can be set, cleared and set again. A process waits for its `bell()`.
+- A `Wait` is an event on which a process waits until another calls its `hand(value)`.
+- A `Signal`, once sent, calls a function later in the same instant, at its priority. Sending it again before
+  then does nothing.
+
+`run` is the entry point. The state is in the objects of `books`, such as `Station` and `Job`, which set no
+timers. The steps and their order are those of `docs/rules.md`, and so are these terms:
+
+- A job that finds a station full waits at its *door*. A *blocked* job keeps its last server meanwhile. Any
+  other job at the door is lost, unless a place comes free in the same instant.
+- A *crew* has members whom stations share for services and repairs. *Units* are what a job takes from a
+  *store*, which is a pool or a stock, when it starts at a station with `take`.
+- The *fate* of a job whose service is broken off is "scrap", or else says how much work it has when it
+  queues again: "resume", "restart" or "resample".
+- Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
+  jobs less its servers on duty. A station with no server on duty is *closed*.
+
+Times are in ticks, and `inf` means never.
 """
 
 from collections.abc import Callable, Generator, Mapping
@@ -38,15 +58,22 @@ from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
 T = TypeVar("T")
-Stage = Generator[simpy.Event, Any, T]  # A stage is a part of a job's life, and has a result of type T.
-Priority = Callable[[str, int], int]  # It gives the priority of a step at the place with a given index.
+# A `Life` is the generator of a whole process. A `Stage` is a part of a job's life, which returns a T.
+Stage = Generator[simpy.Event, Any, T]
+# This is `ProcessKernel.priority`. It takes the name of a step and the index of a station, crew or group.
+Priority = Callable[[str, int], int]
 
-JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+# A job jockeys to a station whose excess is at least this much below that of its own station. With a gap
+# of only 1, the move would merely reverse the difference.
+JOCKEY_GAP = 2
 
-# The step `start` is granted by a station, a crew or the storeroom, in this order.
+# The step `start` has three priorities: for stations that need only a server, those that need a crew member,
+# and those that need units.
 START_GRANTS = ("start", "start_with_crew", "start_with_units")
 
-# This is the cause of a pre-emption's interrupt. A failure or a shift gives the job's fate as the cause.
+# The causes with which a job's process is interrupted. In the queue, the cause is `OUT_OF_PATIENCE` or the
+# station to jockey to. In service it is `PREEMPTED`, or the job's fate after a failure or the end of a shift.
+OUT_OF_PATIENCE = "out of patience"
 PREEMPTED = "preempted"
 
 
@@ -61,36 +88,38 @@ def awaiting(step: str, subject: object, event: Any) -> Any:
 
 @dataclass(slots=True)
 class ServerTimers:
-    """A service that can be interrupted ends by the alarm `finish`. Any other ends by a cheaper `Timer`."""
+    """What ends a server's services, and what makes it fail."""
 
-    finish_priority: int
-    finish: Alarm
+    finish: Alarm  # ends a service that can be interrupted
+    finish_priority: int  # the priority of the cheaper `Timer` that ends any other service
     fail: Alarm
 
 
 class ProcessKernel:
     """Runs a model on the process engine.
 
-    With `native`, no event has a priority, and SimPy's own order decides.
+    With `native`, all events have the same priority, so that ties go by SimPy's own order and not by the
+    rules.
     """
 
-    features = ALL_FEATURES
+    features = ALL_FEATURES  # the features of a model that this kernel supports
 
     def __init__(self, *, native: bool = False):
         self.native = native
-        self.engine = ProcessEngine(simpy.Environment(0.0))  # SimPy's unaltered environment is the fastest.
+        # The engine's default is a subclass of SimPy's environment, which is slower and is not needed here.
+        self.engine = ProcessEngine(simpy.Environment(0.0))
         self.stations: dict[Station, StationResource] = {}
         self.crews: dict[Crew, CrewResource] = {}
         self.groups: dict[Group, GroupResource] = {}
         self.timers: dict[Server, ServerTimers] = {}
         self.on_activate: Callable[[Life, simpy.Process, str], None] | None = None
-        """If set, this is told of each new process: its life, the process, and whose life it is."""
+        """The stepper sets this, to be called with each new process's generator, the process and its name."""
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
         self.log = self.system.log
         self.env = self.engine.env
-        self.steps = list(timed_order(model.ties))
+        self.steps = list(timed_order(model.ties))  # their order within an instant
         for step in CONDITIONAL_STEPS:
             self.steps.extend(START_GRANTS if step == "start" else [step])
         with self.system.logging(self.engine):
@@ -110,79 +139,99 @@ class ProcessKernel:
             station = yield from self.move_on(job, server)
 
     def come_in(self, job: Job, station: Station) -> Stage[Station | None]:
-        """A new job comes to its first station. The result is that station, if it lets the job in."""
+        """A new job comes to its first station. Return that station, or None if the job balks or is lost."""
         if station.has_balking and station.balks(job):
             self.leave(job, kind.BALK, station)
             return None
-        if station.present + station.at_door < station.capacity:
+        if station.has_room():
             return station
-        job.source.count_job_sent_to_door(self.engine.now)
+        job.source.count_job_sent_to_door(self.engine.now)  # This raises if the source never lets time pass.
         return (yield from self.at_door(job, station))
 
     def visit(self, job: Job, station: Station) -> Stage[Server | None]:
-        """Queue and be served until the work is done. The result is the server, unless the job drops out."""
-        resource = self.stations[station]
-        resource.join(job)
-        self.log.record(self.engine.now, kind.ARRIVE, station, job)
+        """Queue and be served. Return the server on which the job finishes, or None if it drops out."""
+        self.join(job, station)
         while True:
             try:
-                server: Server = yield resource.request(job)
+                server: Server = yield self.stations[station].request(job)
             except simpy.Interrupt as interrupt:
-                resource.withdraw(job)
-                if interrupt.cause is None:  # Its patience has run out.
-                    self.leave(job, kind.RENEGE, station)
+                if interrupt.cause == OUT_OF_PATIENCE:
+                    self.renege(job, station)
                     return None
-                # Any other cause is the station to which its group calls it over.
-                station = self.jockey(job, station, interrupt.cause)
-                resource = self.stations[station]
-                continue
+                station = self.jockey(job, station, target=interrupt.cause)
+            else:
+                fate = yield from self.service(job, server)
+                if fate is None:
+                    return server
+                if fate == "scrap":
+                    return None
+                # With any other fate, the job is back in the queue.
 
-            self.log.record(self.engine.now, kind.START, server, job)
-            if station.take:
-                job.take(station.take)
-            if job.patience is not None:
-                resource.end_patience(job)
-            timers = self.timers.get(server) or self.add_timers(server)
-            if not resource.interrupts:
-                yield awaiting("finish", server, Timer(self.env, job.left, timers.finish_priority))
-                return server
-            fate = yield from self.interruptible_service(job, server, timers)
-            if fate is None:
-                return server
-            if fate == "scrap":
-                return None
+    def join(self, job: Job, station: Station) -> None:
+        """The job enters the station's queue."""
+        self.stations[station].join(job)
+        self.log.record(self.engine.now, kind.ARRIVE, station, job)
+
+    def renege(self, job: Job, station: Station) -> None:
+        """The job leaves the queue and the system."""
+        self.stations[station].withdraw(job)
+        self.leave(job, kind.RENEGE, station)
 
     def jockey(self, job: Job, station: Station, target: Station) -> Station:
-        """A job that has withdrawn from `station` joins `target`, which is the result."""
+        """The job moves from the queue of `station` to that of `target`. Return `target`."""
+        self.stations[station].withdraw(job)
         self.log.record(self.engine.now, kind.JOCKEY, station, job)
-        self.stations[target].join(job)
-        self.log.record(self.engine.now, kind.ARRIVE, target, job)
+        self.join(job, target)
         return target
 
+    def service(self, job: Job, server: Server) -> Stage[str | None]:
+        """Be served. Return None if the service finishes, or the job's fate if it is interrupted."""
+        station = server.station
+        resource = self.stations[station]
+        self.log.record(self.engine.now, kind.START, server, job)
+        if station.take:
+            job.take(station.take)
+        if job.patience is not None:
+            resource.end_patience(job)
+        timers = self.timers.get(server) or self.add_timers(server)
+        if resource.can_interrupt:
+            return (yield from self.interruptible_service(job, server, timers))
+        yield awaiting("finish", server, Timer(self.env, job.left, timers.finish_priority))
+        return None
+
     def interruptible_service(self, job: Job, server: Server, timers: ServerTimers) -> Stage[str | None]:
-        """Be served. The result is the job's fate if the service is interrupted, and None if it finishes."""
-        engine = self.engine
-        due = engine.now + job.left
+        """Wait for the finish and return None, or be interrupted and return the job's fate."""
+        due = self.engine.now + job.left
         timers.finish.set(due)
-        # The alarm is still set only if the failure is due in this instant, and then it stands.
-        if server.fails_only_in_service and timers.fail.time == inf:
-            timers.fail.set(engine.now + server.breakdown.time_to_failure(server, job))
+        if server.fails_only_in_service:
+            self.start_failure_timer(job, server, timers.fail)
         cause = None
         try:
             yield awaiting("finish", server, timers.finish.bell())
         except simpy.Interrupt as interrupt:
             cause = interrupt.cause
             timers.finish.clear()
-        # The server wears no further, but a failure that is due in this instant still happens.
-        if server.fails_only_in_service and timers.fail.time > engine.now:
-            server.uptime = timers.fail.time - engine.now
-            timers.fail.clear()
+        if server.fails_only_in_service:
+            self.stop_failure_timer(server, timers.fail)
         if cause is None:
             return None
-        return self.displace(job, server, cause, due - engine.now)
+        return self.displace(job, server, cause, due - self.engine.now)
+
+    def start_failure_timer(self, job: Job, server: Server, failure: Alarm) -> None:
+        """Set the alarm for a failure during the service that is starting."""
+        # If the last service stopped just when a failure was due, the alarm is still set.
+        # That failure will happen in this instant, so no other is drawn.
+        if failure.time == inf:
+            failure.set(self.engine.now + server.breakdown.time_to_failure(server, job))
+
+    def stop_failure_timer(self, server: Server, failure: Alarm) -> None:
+        """Clear the alarm and keep the uptime that is left. A failure that is due right now still happens."""
+        if failure.time > self.engine.now:
+            server.uptime = failure.time - self.engine.now
+            failure.clear()
 
     def displace(self, job: Job, server: Server, cause: str, left: float) -> str:
-        """An interrupted job is scrapped or goes back to the queue. The result is its fate."""
+        """A job that is interrupted with `left` ticks to go is scrapped or queues again. Return its fate."""
         station = server.station
         if cause == PREEMPTED:  # The next job already has the server and the crew member.
             assert station.preempt is not None
@@ -202,45 +251,56 @@ class ProcessKernel:
         return fate
 
     def move_on(self, job: Job, server: Server) -> Stage[Station | None]:
-        """Finish, and give back the server when the job can. The result is the station that lets it in."""
-        now = self.engine.now
+        """Finish, and give back the server. Return the station that lets the job in, or None if it leaves."""
         station = server.station
-        self.log.record(now, kind.FINISH, server, job)
-        if station.crew is not None:
-            self.crews[station.crew].release()
-        if station.give:
-            risen = job.give(station.give)
-            if risen:
-                self.units.offer()
-
-        # A job that returns to its own station already has a place there, so it neither balks nor waits.
-        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
+        self.finish(job, server)
+        target = self.system.next_station(job)
         if target is None:
             self.leave(job, kind.EXIT, station)
-        elif target.has_balking and target is not station and target.balks(job):
+        elif target is station:
+            pass  # The job already has a place here, so it neither balks nor waits.
+        elif target.has_balking and target.balks(job):
             self.leave(job, kind.BALK, target)
             target = None
-        elif target.present + target.at_door >= target.capacity and target is not station:
-            if not target.blocks:
-                self.stations[station].depart(server)
-                return (yield from self.at_door(job, target))
-            self.log.record(now, kind.BLOCK, target, job)
-            yield from self.at_door(job, target, server)  # The job keeps its server until it is admitted.
+        elif not target.has_room():
+            return (yield from self.move_to_full_station(job, server, target))
         self.stations[station].depart(server)
         return target
 
+    def finish(self, job: Job, server: Server) -> None:
+        """The service is done. Its crew member is free, and the job gives any units that it is to give."""
+        station = server.station
+        self.log.record(self.engine.now, kind.FINISH, server, job)
+        if station.crew is not None:
+            self.crews[station.crew].release()
+        if station.give:
+            stores_that_rose = job.give(station.give)
+            if stores_that_rose:
+                self.units.offer()
+
+    def move_to_full_station(self, job: Job, server: Server, target: Station) -> Stage[Station | None]:
+        """Go from `server` to the door of `target`. Return `target`, or None if the job is lost."""
+        resource = self.stations[server.station]
+        if not target.blocks:
+            resource.depart(server)
+            return (yield from self.at_door(job, target))
+        self.log.record(self.engine.now, kind.BLOCK, target, job)
+        yield from self.at_door(job, target, blocking=server)  # A blocked job is never lost.
+        resource.depart(server)
+        return target
+
     def at_door(self, job: Job, station: Station, blocking: Server | None = None) -> Stage[Station | None]:
-        """Wait outside a full station. The result is the station, unless the job is lost."""
+        """Wait outside a full station. Return the station on admission, or None if the job is lost."""
         admitted = yield self.stations[station].request_place(job, blocking)
         if admitted:
             return station
         self.leave(job, kind.LOSE, station)
         return None
 
-    def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        """The job leaves the system with a record of the kind `how`, and gives back its units."""
-        self.log.record(self.engine.now, how, place, job)
-        job.source.counts.gone[how] += 1
+    def leave(self, job: Job, record_kind: int, place: Station | Server) -> None:
+        """The job leaves the system with a last record, such as `kind.EXIT`, and gives back its units."""
+        self.log.record(self.engine.now, record_kind, place, job)
+        job.source.counts.gone[record_kind] += 1
         if job.held:
             job.give_all_back()
             self.units.offer()
@@ -261,13 +321,15 @@ class ProcessKernel:
         assert station.roster is not None
         resource = self.stations[station]
         priority = self.priority("shift", station.index)
+        fate = station.roster.fate  # None if a server finishes its job as overtime
         while (length := next(station.roster.lengths)) < inf:
             yield awaiting("shift", station, Timer(self.env, length, priority))
             for server in station.change_shift():
                 self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-                if station.roster.fate and server.serving and not server.on_duty:
-                    resource.users[server].interrupt(station.roster.fate)
-                    # A wait of no time lets the job get off this server before the next server goes.
+                if fate is not None and server.serving and not server.on_duty:
+                    resource.users[server].interrupt(fate)
+                    # The job's record must come before that of the next server. This wait takes no time,
+                    # but it lets the interrupted process run first.
                     pause = Wait(self.env)
                     pause.hand()
                     yield awaiting("shift", station, pause)
@@ -304,6 +366,7 @@ class ProcessKernel:
     def initialise(self) -> None:
         """Make the resources, and start every process but the jobs."""
         system = self.system
+        # A station whose repairs need no crew has an unlimited crew of its own, and those crews go first.
         for index, crew in enumerate(system.own_repair_crews + system.crews):
             self.crews[crew] = CrewResource(self.engine, crew, index, self.priority, self.stations)
         self.units = UnitResource(self.engine, system.storeroom, self.priority, self.stations)
@@ -315,6 +378,7 @@ class ProcessKernel:
             self.open_station(station)
 
     def open_station(self, station: Station) -> None:
+        """Make the station's resource, and start the processes for its patience, shifts and breakdowns."""
         if station.crew:
             start = self.crews[station.crew].start
         elif station.take:
@@ -339,8 +403,8 @@ class ProcessKernel:
 
     def add_timers(self, server: Server) -> ServerTimers:
         index = server.station.index
-        last_first = len(self.system.stations) - index  # Of tied finishes, the last station's comes first.
-        finish_priority = self.priority("finish", last_first, server.number)
+        reversed_index = len(self.system.stations) - index  # Of tied finishes, the last station's goes first.
+        finish_priority = self.priority("finish", reversed_index, server.number)
         self.timers[server] = ServerTimers(
             finish_priority=finish_priority,
             finish=self.engine.alarm(finish_priority),
@@ -349,11 +413,15 @@ class ProcessKernel:
         return self.timers[server]
 
     def priority(self, step: str, place: int, within: int = 0) -> int:
-        """Tied events come in the order of their steps, then by `place`, and then by `within`."""
+        """Return the SimPy priority of a step.
+
+        Events that are due together go in the order of `self.steps`. Those of one step go by `place`, the
+        index of a station, source, crew or group, and then by `within`, the number of a server.
+        """
         if self.native:
             return NORMAL
-        # Steps count from 1, so that all rank after `NORMAL`. The processes that one step wakes or
-        # interrupts therefore run before the next step begins.
+        # Adding 1 puts every step after SimPy's own events, whose priority is at most `NORMAL`. The processes
+        # that one step wakes or interrupts therefore run before the next step begins.
         return as_priority(self.steps.index(step) + 1, place, within)
 
 
@@ -363,7 +431,8 @@ class Request(Wait):
     process: simpy.Process
 
     def __init__(self, env: simpy.Environment, step: str, station: Station):
-        # Every visit makes a request, so the base initialiser and `awaiting` are written out for speed.
+        # Every visit makes a request. To save two calls, this does itself what `super().__init__(env)` and
+        # `awaiting(step, station, self)` would do.
         self.env = env
         self.callbacks = []
         self.waits_for = step, station
@@ -372,10 +441,11 @@ class Request(Wait):
 
 
 class StationResource:
-    """A station's servers and its places.
+    """The resource from which jobs request a station's servers, and places at it when it is full.
 
-    If a crew or the storeroom grants the station's starts, `start` is their signal. If the station is in a
-    group, `change` is the signal that tells the group of each change in its jobs or servers.
+    If the station's services need a crew member or units, the resource that has those grants the starts, and
+    `start` is its signal. If the station is in a group, `change` is the signal that tells the group of each
+    change in its jobs or servers. Otherwise these are None.
     """
 
     def __init__(
@@ -388,18 +458,18 @@ class StationResource:
     ):
         self.owner = station
         shifts_interrupt = station.roster is not None and station.roster.fate is not None
-        self.interrupts = bool(station.breakdown or station.preempt or shifts_interrupt)
+        self.can_interrupt = bool(station.breakdown or station.preempt or shifts_interrupt)
         """Whether anything can interrupt a service here."""
         self.users: dict[Server, simpy.Process] = {}
         """The process of the job that each server was last given to."""
         self._env = engine.env
-        self._requests: dict[Job, Request] = {}
+        self._requests: dict[Job, Request] = {}  # of the jobs in the queue and at the door
         self._start = start or engine.signal(priority("start", station.index), self._grant_server)
         self._change = change
         self._admit = engine.signal(priority("admit", station.index), self._grant_place)
         self._preempt = engine.signal(priority("preempt", station.index), self._displace)
         self._lose = engine.signal(priority("lose", station.index), self._refuse_place)
-        self._deadlines = JobHeap()
+        self._deadlines = JobHeap()  # the waiting jobs, by the time at which their patience runs out
         self._first_deadline = engine.alarm(priority("renege", station.index))
 
     # What processes and other resources ask of it
@@ -412,7 +482,7 @@ class StationResource:
             self._reset_alarm()
 
     def request(self, job: Job) -> simpy.Event:
-        """For a job in the queue: the event that gives it a server."""
+        """Return the event on which a job in the queue waits. Its value is the server that the job gets."""
         request = Request(self._env, "start", self.owner)
         self._requests[job] = request
         if self.owner.idle:
@@ -424,7 +494,7 @@ class StationResource:
         return request
 
     def request_place(self, job: Job, blocking: Server | None) -> simpy.Event:
-        """Put a job at the door. The event says whether it is admitted."""
+        """Put a job at the door, and return an event whose value says whether the job is admitted."""
         request = Request(self._env, "admit", self.owner)
         self._requests[job] = request
         self.owner.wait_at_door(job, blocking)
@@ -481,7 +551,8 @@ class StationResource:
     def review(self) -> None:
         """The servers on duty have changed, so a job may start, pre-empt or jockey."""
         self.offer()
-        if self.owner.queue and self.owner.preempt:  # A server on overtime may be on duty again.
+        # A job that was being finished as overtime can be pre-empted again if its server is back on duty.
+        if self.owner.queue and self.owner.preempt:
             self._preempt.send()
         if self._change is not None:
             self._change.send()
@@ -491,12 +562,13 @@ class StationResource:
     def impatience(self) -> Life:
         """A process that interrupts each job whose patience runs out.
 
-        It has one alarm for the whole queue, since a timeout for every job would outlive most of them.
+        It has one alarm for the whole queue. SimPy cannot cancel a timeout, so if each job had its own, those
+        of the jobs that have started would pile up in SimPy's queue.
         """
         while True:
             yield awaiting("renege", self.owner, self._first_deadline.bell())
             job = self._deadlines.first()
-            self._requests[job].process.interrupt()
+            self._requests[job].process.interrupt(OUT_OF_PATIENCE)
 
     def end_patience(self, job: Job) -> None:
         """The job can no longer renege."""
@@ -509,7 +581,8 @@ class StationResource:
         if deadline != self._first_deadline.time:
             self._first_deadline.set(deadline)
 
-    # The answers to its signals. Each takes one step, and sends its signal again if another may follow.
+    # The functions that its signals call. Each takes one step, and sends its signal again if another may
+    # follow.
 
     def _grant_server(self) -> None:
         station = self.owner
@@ -519,11 +592,13 @@ class StationResource:
                 self._start.send()
 
     def _displace(self) -> None:
+        """Give the next job in the queue the server of a less urgent job."""
         station = self.owner
         if not station.queue:
             return
         if station.idle and (station.crew is None or station.crew.free):
-            # In SimPy's own order a start can still be on its way, and it must go first.
+            # With `native`, this signal can come while a start is still possible. The start must go first,
+            # so try again later in the instant.
             self._preempt.send()
             return
         server = station.server_to_preempt()
@@ -543,7 +618,8 @@ class StationResource:
     def _refuse_place(self) -> None:
         station = self.owner
         if station.unblocked_at_door:
-            # In SimPy's own order a place can still be free, and an admission is then on its way.
+            # With `native`, this signal can come while a place is free. The signal to admit a job is then
+            # pending, so refuse nobody yet.
             if station.present >= station.capacity:
                 self._requests.pop(station.turn_away()).hand(False)
             if station.unblocked_at_door:
@@ -554,7 +630,7 @@ StationResources = Mapping[Station, StationResource]
 
 
 class CrewResource:
-    """A crew, whose members go to repairs and to services."""
+    """The resource that gives a crew's members to repairs and to services."""
 
     def __init__(
         self, engine: ProcessEngine, crew: Crew, index: int, priority: Priority, stations: StationResources
@@ -567,7 +643,7 @@ class CrewResource:
         self._repair_requests: dict[Server, Wait] = {}
 
     def request_repair(self, server: Server) -> Any:
-        """For a failed server: the event that gives it a member."""
+        """Return the event on which a failed server waits for a member to repair it."""
         request = Wait(self._env)
         self._repair_requests[server] = request
         self._repair.send()
@@ -619,7 +695,7 @@ class UnitResource:
     def _grant_units(self) -> None:
         ready = []
         for station in self.owner.stations:
-            if station.queue and station.idle and not station.lacking_store():
+            if station.queue and station.idle and station.lacking_store() is None:
                 ready.append(station)
         if ready:
             station = min(ready, key=turn_for_units)
@@ -628,7 +704,7 @@ class UnitResource:
 
 
 class GroupResource:
-    """Stations side by side. Told of a `change` at one of them, it calls a job over to a shorter queue."""
+    """A group of stations. After a `change` at any of them, it may call a job over to a shorter queue."""
 
     def __init__(self, engine: ProcessEngine, group: Group, priority: Priority, stations: StationResources):
         self.owner = group
@@ -636,19 +712,24 @@ class GroupResource:
         self._stations = stations
 
     def _call_over(self) -> None:
+        """Move one job, if any would move.
+
+        The target is the first station of the group to which any job would move. Of the stations with such a
+        job, the origin is the one nearest to the target.
+        """
         group = self.owner
-        # For each station, this is the highest excess of a target that its last job would move to.
-        # A job at a closed station accepts any target.
-        accepted = {}
+        # For each station with a job that may move, `limits` has the highest excess that the job would accept
+        # at a target. A job at a closed station accepts any.
+        limits = {}
         for station in group.stations:
             if station.last_unstarted():
-                accepted[station] = station.excess - JOCKEY_GAP if station.on_duty else inf
-        if not accepted:
+                limits[station] = station.excess - JOCKEY_GAP if station.on_duty else inf
+        if not limits:
             return
-        highest = max(accepted.values())
+        highest = max(limits.values())
         for target in group.stations:
             if target.on_duty and target.has_room() and target.excess <= highest:
-                willing = [station for station in accepted if target.excess <= accepted[station]]
+                willing = [station for station in limits if target.excess <= limits[station]]
                 origin = group.nearest(willing, target)
                 job = origin.last_unstarted()
                 assert job is not None
@@ -657,11 +738,11 @@ class GroupResource:
 
 
 def turn_for_crew(station: Station) -> tuple[float, int]:
-    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    """The sort key of stations that want a crew member: by rank, then by when the next job joined."""
     return station.rank, station.queue.first().order
 
 
 def turn_for_units(station: Station) -> tuple[float, float, int]:
-    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    """The sort key of stations that want units: by rank, then the next job's priority, then its joining."""
     job = station.queue.first()
     return station.rank, job.source.priority, job.order

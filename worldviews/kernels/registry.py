@@ -1,4 +1,15 @@
-"""The kernel protocol, and finding a kernel by its name."""
+"""The `Kernel` protocol, and the functions that turn what a user calls a kernel into one that can run.
+
+Begin with `kernel_maker`. It is given a *spec*, which has one of these forms:
+
+    "event"            a built-in kernel, or one that an installed package offers under that name
+    "event+calendar"   a built-in kernel whose engine uses another kind of event list
+    "module:Class"     a class to import
+    "cmd:./sim"        a program in any language
+    a callable         a kernel's class, or any other factory of kernels
+
+Modules are imported only when a spec needs them, which keeps the start of a command quick.
+"""
 
 import inspect
 import sys
@@ -13,7 +24,7 @@ from worldviews.streams import Draws
 from worldviews.support.importing import import_object
 from worldviews.trace.recorder import Recorder
 
-ENTRY_POINTS = "worldviews.kernels"
+ENTRY_POINTS = "worldviews.kernels"  # the group of entry points under which packages offer kernels
 WORLD_VIEWS = ("event", "activity", "three-phase", "process")
 _BUILT_IN = {
     "event": "worldviews.kernels.event:EventKernel",
@@ -36,12 +47,31 @@ class Kernel(Protocol):
         """Simulate `model` on `draws` to its end, and write every record to `recorder`."""
 
 
-# A kernel is given as a name, "event+calendar", "module:Class", "cmd:PROGRAM", or a class or factory.
 KernelSpec = str | Callable[..., Kernel]
 
 
+def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Callable[[], Kernel]:
+    """Return a function that makes a new kernel for each run of `model`.
+
+    With `native`, those kernels break ties in their world view's own way rather than by the rules. Raise
+    `ModelError` if the kernel cannot do that, or if it does not support a feature that the model uses.
+    """
+    factory = find_kernel(spec)
+    name = kernel_name(spec)
+    if native and not takes_native(factory):
+        problem = "has no native order; leave it out, give its class a native argument, or --accept a grade"
+        raise refuse(name, problem, "kernel")
+    try:
+        missing = lacking(model, declared_features(factory))
+    except ModelError as error:  # The kernel's `features` are not valid.
+        raise refuse(name, f"declares {error}", "kernel") from None
+    if missing:
+        raise refuse(name, f"does not support {', '.join(missing)}, which this model uses", "kernel")
+    return partial(factory, native=True) if native else factory
+
+
 def kernel_name(spec: KernelSpec) -> str:
-    """What results and messages call a kernel: its `name`, or else its class name, or else the text given."""
+    """Return the name for results and messages: the spec's `name`, its class name, or the text given."""
     name = getattr(spec, "name", None)
     if name:
         return str(name)
@@ -49,7 +79,7 @@ def kernel_name(spec: KernelSpec) -> str:
 
 
 def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
-    """The class or factory that `spec` names."""
+    """Return the class or factory that `spec` names."""
     if not isinstance(spec, str):
         if not callable(spec):
             raise refuse(spec, "must be a kernel's name or class, not an instance", "kernel")
@@ -71,18 +101,18 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
 
 
 def _installed(name: str) -> Callable[..., Kernel]:
-    """The kernel that some installed package offers under `name`."""
+    """Return the kernel that some installed package offers under `name`."""
     from importlib.metadata import entry_points
 
     installed = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
     if name not in installed:
-        way_out = suggest(name, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
-        raise refuse(name, f"there is no such kernel; {way_out}", "kernel")
+        advice = suggest(name, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
+        raise refuse(name, f"there is no such kernel; {advice}", "kernel")
     return _import(installed[name])
 
 
 class _WithEventList:
-    """Makes a built-in kernel with another event list."""
+    """The factory for a spec such as "event+calendar". It replaces the event list of each new kernel."""
 
     def __init__(self, kernel: Any, event_list: Callable[[], Any]):
         self._kernel = kernel
@@ -95,32 +125,17 @@ class _WithEventList:
         return kernel
 
 
-def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Callable[[], Kernel]:
-    """What makes a kernel that is fit for `model`. With `native`, the class is called with `native=True`."""
-    factory = find_kernel(spec)
-    name = kernel_name(spec)
-    if native and not takes_native(factory):
-        problem = "has no native order; leave it out, give its class a native argument, or --accept a grade"
-        raise refuse(name, problem, "kernel")
-    try:
-        missing = lacking(model, declared_features(factory))
-    except ModelError as error:
-        raise refuse(name, f"declares {error}", "kernel") from None
-    if missing:
-        raise refuse(name, f"does not support {', '.join(missing)}, which this model uses", "kernel")
-    return partial(factory, native=True) if native else factory
-
-
 def takes_native(spec: KernelSpec) -> bool:
+    """Whether the kernel's class or factory has a parameter `native`."""
     return "native" in inspect.signature(find_kernel(spec)).parameters
 
 
 def is_built_in(spec: KernelSpec) -> bool:
-    """Whether `spec` stands for one of our five classes, whatever it is called. A subclass does not."""
+    """Whether `spec` leads to one of the five built-in classes, under any name. A subclass does not count."""
     factory = find_kernel(spec)
     for target in _BUILT_IN.values():
         module_name, class_name = target.split(":")
-        # A class whose module has not been imported cannot be this one, so nothing need be imported.
+        # If `factory` were this class, its module would have been imported already.
         module = sys.modules.get(module_name)
         if getattr(module, class_name, None) is factory:
             return True
@@ -128,7 +143,7 @@ def is_built_in(spec: KernelSpec) -> bool:
 
 
 def needs_outside_code(spec: KernelSpec) -> bool:
-    """Whether the kernel, or the event list that it is given, is not one of ours."""
+    """Whether the kernel, or the event list that it is given, is not part of this package."""
     from worldviews.engines.event_lists import EVENT_LISTS
 
     factory = find_kernel(spec)
@@ -150,6 +165,7 @@ def _normalised(name: str) -> str:
 
 
 def _import(target: str) -> Callable[..., Kernel]:
+    """Import "module:name", which must be a class with a method `run`, or a factory function."""
     found = import_object(target)
     if not callable(found) or (isinstance(found, type) and not hasattr(found, "run")):
         raise refuse(target, "is not a kernel; name a class with run(model, draws, recorder)", "kernel")

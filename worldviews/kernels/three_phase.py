@@ -1,10 +1,24 @@
-"""The model rules in three phases: A moves the clock, then the Bs run, and then the Cs.
+"""The kernel that runs a model by the three-phase method: A moves the clock, the Bs run, and then the Cs.
 
-A B (bound activity) is booked in the calendar, and does only what is certain to happen at its time. It frees
-and moves things, and never looks for what could start.
+A B (bound activity) is booked in the engine's calendar, and does only what is certain to happen at its time.
+It frees and moves things, and never looks for what could start.
 
-A C (conditional activity) is a test, `can_start`, and an action, `start`. After the Bs of an instant, the
-engine tries the Cs in the order of the rules until no test holds.
+A C (conditional activity) is a pair of methods: a test such as `can_start`, and an action such as `start`.
+After the Bs of an instant, the engine tries the Cs in order, again and again until no test holds.
+
+`run` is the entry point. The state is in the objects of `books`, such as `Station` and `Job`, which set no
+timers. The steps and their order are those of `docs/rules.md`, and so are these terms:
+
+- A job that finds a station full waits at its *door*. A *blocked* job keeps its last server meanwhile. Any
+  other job at the door is lost, unless a place comes free in the same instant.
+- A *crew* has members whom stations share for services and repairs. *Units* are what a job takes from a
+  *store*, which is a pool or a stock, when it starts at a station with `take`.
+- The *fate* of a job whose service is broken off is "scrap", or else says how much work it has when it
+  queues again: "resume", "restart" or "resample".
+- Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
+  jobs less its servers on duty. A station with no server on duty is *closed*.
+
+Times are in ticks, and `inf` means never.
 """
 
 from collections.abc import Sequence
@@ -31,9 +45,12 @@ from worldviews.rules.steps import CONDITIONAL_STEPS, timed_order
 from worldviews.streams import Draws
 from worldviews.trace.recorder import Recorder
 
-JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
+# A job jockeys to a station whose excess is at least this much below that of its own station. With a gap
+# of only 1, the move would merely reverse the difference.
+JOCKEY_GAP = 2
 
-# Each conditional step of the rules has one C of the same name, except for `start`, which has these.
+# Each conditional step of the rules has one C of the same name, except for `start`, which has three:
+# for stations that need only a server, those that need a crew member, and those that need units.
 START_CS = ("start", "start_with_crew", "start_with_units")
 
 
@@ -49,24 +66,27 @@ class ServerBs:
 class ThreePhaseKernel:
     """Runs a model on the three-phase engine.
 
-    With `native`, all Bs of an instant run as they were booked, and then the Cs in whole passes.
+    The rules rank the Bs of an instant, and have the scan of the Cs begin again at the top after each action.
+    With `native`, the kernel follows the textbook instead: the Bs run in the order of their booking, and the
+    scan goes on down the list in whole passes.
     """
 
-    features = ALL_FEATURES
+    features = ALL_FEATURES  # the features of a model that this kernel supports
 
     def __init__(self, *, native: bool = False):
         self.native = native
         self.engine = ThreePhaseEngine()
         self.server_bs: dict[Server, ServerBs] = {}
         self.arrivals: dict[Source, Bound] = {}
-        # A job that may renege is in `patiences` until its B has run, and then in `out_of_patience`.
-        self.patiences: dict[Job, Bound] = {}
+        # A job that may renege has a B in `patience_bs`. Once that B has run, the job is in its station's
+        # `out_of_patience` until it either starts or reneges in the same instant.
+        self.patience_bs: dict[Job, Bound] = {}
         self.out_of_patience: dict[Station, JobHeap] = {}
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
         self.log = self.system.log
-        self.b_order = (*timed_order(model.ties), "lose_patience")
+        self.b_order = (*timed_order(model.ties), "lose_patience")  # for Bs that are due together
         self.engine.whole_passes = self.native
         with self.system.logging(self.engine):
             self.list_cs()
@@ -83,10 +103,10 @@ class ThreePhaseKernel:
             station = next(source.targets)
             if station.has_balking and station.balks(job):
                 self.leave(job, kind.BALK, station)
-            elif station.present + station.at_door < station.capacity:
+            elif station.has_room():
                 self.join(job, station)
             else:
-                source.count_job_sent_to_door(now)
+                source.count_job_sent_to_door(now)  # This raises if the source never lets time pass.
                 station.wait_at_door(job)
         self.book_arrival(source)
 
@@ -103,13 +123,14 @@ class ThreePhaseKernel:
         if station.give:
             job.give(station.give)
 
-        # A job that returns to its own station already has a place there, so it neither balks nor waits.
-        target = self.system.shortest(job.visit.shortest) if job.visit.shortest else job.target
+        target = self.system.next_station(job)
         if target is None:
             self.leave(job, kind.EXIT, station)
-        elif target.has_balking and target is not station and target.balks(job):
+        elif target is station:  # The job already has a place here, so it neither balks nor waits.
+            self.join(job, target)
+        elif target.has_balking and target.balks(job):
             self.leave(job, kind.BALK, target)
-        elif target.present + target.at_door < target.capacity or target is station:
+        elif target.has_room():
             self.join(job, target)
         elif target.blocks:
             self.log.record(self.engine.now, kind.BLOCK, target, job)
@@ -131,26 +152,27 @@ class ThreePhaseKernel:
         """A server is up again, and its repairer is free."""
         self.log.record(self.engine.now, kind.REPAIR_END, server)
         server.station.bring_up(server)
-        if not server.fails_only_in_service:
+        if not server.fails_only_in_service:  # Otherwise `serve` sets the time of the next failure.
             self.book_failure(server, server.uptime)
 
     def shift(self, station: Station) -> None:
         """A new shift begins, and servers come on duty or go off."""
         assert station.roster is not None
+        fate = station.roster.fate  # None if a server finishes its job as overtime
         for server in station.change_shift():
             self.log.record(self.engine.now, kind.ON if server.on_duty else kind.OFF, server)
-            if station.roster.fate and server.serving and not server.on_duty:
-                self.break_off(server, station.roster.fate)
+            if fate is not None and server.serving and not server.on_duty:
+                self.break_off(server, fate)
         self.book_shift(station)
 
     def lose_patience(self, waiting: tuple[Station, Job]) -> None:
         """A job's patience runs out. It may yet start in this instant, so its leaving is a C, `renege`."""
         station, job = waiting
-        del self.patiences[job]
+        del self.patience_bs[job]
         # Every job gets the same key, 0, so that the heap keeps them in the order of joining.
         self.out_of_patience[station].push(0, job)
 
-    # The Cs. A test may give any value, and holds if that value is true.
+    # The Cs. A test may return any value, such as a queue, and holds if that value is true.
 
     def can_admit(self, station: Station) -> object:
         return station.at_door and station.present < station.capacity
@@ -188,28 +210,23 @@ class ThreePhaseKernel:
         self.start(min(ready, key=turn_for_crew))
 
     def can_start_with_units(self, storeroom: Storeroom) -> object:
-        return any(
-            station.queue and station.idle and not station.lacking_store() for station in storeroom.stations
-        )
+        return any(is_ready_with_units(station) for station in storeroom.stations)
 
     def start_with_units(self, storeroom: Storeroom) -> None:
         """The first station that can have its units starts a job."""
-        ready = [
-            station
-            for station in storeroom.stations
-            if self.can_start(station) and not station.lacking_store()
-        ]
+        ready = [station for station in storeroom.stations if is_ready_with_units(station)]
         station = min(ready, key=turn_for_units)
         station.queue.first().take(station.take)
         self.start(station)
 
     def can_preempt(self, station: Station) -> object:
-        # In whole passes a start may still be possible here, and then no job need be displaced.
-        can_start = station.idle and (station.crew is None or station.crew.free)
-        return station.queue and not can_start and station.server_to_preempt()
+        # With `native`, the scan can get here while a start is still possible. The waiting job then has no
+        # need to displace another.
+        has_free_server = station.idle and (station.crew is None or station.crew.free)
+        return station.queue and not has_free_server and station.server_to_preempt()
 
     def preempt(self, station: Station) -> None:
-        """The next job in the queue takes the server of a job that it outranks."""
+        """The next job in the queue takes the server of a less urgent job."""
         server = station.server_to_preempt()
         assert server is not None and station.preempt is not None
         if server.fails_only_in_service:
@@ -219,8 +236,13 @@ class ThreePhaseKernel:
         self.serve(server)
 
     def can_jockey(self, group: Group) -> tuple[Station, Station] | None:
-        """The stations from which and to which a job would move, if one would."""
-        # A job leaves a closed station for any other, so that station's excess counts as infinite.
+        """Return the origin and the target of the next move between queues, or None if no job would move.
+
+        The target is the first station of the group to which any job would move. Of the stations with such a
+        job, the origin is the one nearest to the target.
+        """
+        # `excess` has only the stations with a job that may move. A job leaves a closed station for any open
+        # one, so a closed station's excess counts as infinite.
         excess = {}
         for station in group.stations:
             if station.last_unstarted():
@@ -231,19 +253,19 @@ class ThreePhaseKernel:
         for target in group.stations:
             needed = target.excess + JOCKEY_GAP
             if highest >= needed and target.on_duty and target.has_room():
-                longer = [station for station in excess if excess[station] >= needed]
-                return group.nearest(longer, target), target
+                origins = [station for station in excess if excess[station] >= needed]
+                return group.nearest(origins, target), target
         return None
 
     def jockey(self, group: Group) -> None:
-        """The last job of a long queue moves to the first station of the group that is short enough."""
+        """Of the jobs at the origin that have never started, the last to join moves to the target."""
         move = self.can_jockey(group)
         assert move is not None
-        station, target = move
-        job = station.last_unstarted()
+        origin, target = move
+        job = origin.last_unstarted()
         assert job is not None
-        self.log.record(self.engine.now, kind.JOCKEY, station, job)
-        self.withdraw(job, station)
+        self.log.record(self.engine.now, kind.JOCKEY, origin, job)
+        self.withdraw(job, origin)
         self.join(job, target)
 
     def can_renege(self, station: Station) -> object:
@@ -256,6 +278,8 @@ class ThreePhaseKernel:
         self.withdraw(job, station)
 
     def can_lose(self, station: Station) -> object:
+        # With `native`, the scan can get here while a place is free. The job is then admitted on the next
+        # pass.
         return station.unblocked_at_door and station.present >= station.capacity
 
     def lose(self, station: Station) -> None:
@@ -269,8 +293,8 @@ class ThreePhaseKernel:
         station.enter(job)
         self.log.record(self.engine.now, kind.ARRIVE, station, job)
         if job.patience is not None:
-            self.patiences[job] = self.new_b("lose_patience", (station, job))
-            self.engine.book(self.patiences[job], job.patience)
+            self.patience_bs[job] = self.new_b("lose_patience", (station, job))
+            self.engine.book(self.patience_bs[job], job.patience)
 
     def withdraw(self, job: Job, station: Station) -> None:
         """The job leaves the queue unserved."""
@@ -279,10 +303,10 @@ class ThreePhaseKernel:
         station.queue.discard(job)
         station.present -= 1
 
-    def leave(self, job: Job, how: int, place: Station | Server) -> None:
-        """The job leaves the system with a record of the kind `how`, and gives back its units."""
-        self.log.record(self.engine.now, how, place, job)
-        job.source.counts.gone[how] += 1
+    def leave(self, job: Job, record_kind: int, place: Station | Server) -> None:
+        """The job leaves the system with a last record, such as `kind.EXIT`, and gives back its units."""
+        self.log.record(self.engine.now, record_kind, place, job)
+        job.source.counts.gone[record_kind] += 1
         if job.held:
             job.give_all_back()
 
@@ -297,10 +321,11 @@ class ThreePhaseKernel:
         if job.patience is not None:
             self.end_patience(job, server.station)
         bs = self.server_bs.get(server)
-        if bs is None:
+        if bs is None:  # This is the server's first job.
             bs = self.add_server_bs(server)
         engine.book(bs.finish, job.left)
-        # A failure is still booked only if it is due in this instant, and then it stands.
+        # If the last service stopped just when a failure was due, that failure is still booked.
+        # It will happen in this instant, so no other is drawn.
         if server.fails_only_in_service and bs.fail.time == inf:
             self.book_failure(server, server.breakdown.time_to_failure(server, job))
 
@@ -308,9 +333,8 @@ class ThreePhaseKernel:
         """A server that has failed or gone off duty gives up its job."""
         if server.station.crew is not None:
             server.station.crew.free += 1
-        if (
-            server.fails_only_in_service and server.up
-        ):  # A server that is down has no failure left to strike out.
+        # If the server is down, its failure has just happened, so no failure is pending.
+        if server.fails_only_in_service and server.up:
             self.unbook_failure(server)
         self.displace(server, fate)
         server.station.vacate(server)
@@ -351,7 +375,7 @@ class ThreePhaseKernel:
             self.engine.book(self.server_bs[server].fail, delay)
 
     def unbook_failure(self, server: Server) -> None:
-        """Strike out the failure of a server that wears only in service, and keep the uptime that is left.
+        """Cancel the failure of a server that fails only in service, and keep the uptime that is left.
 
         A failure that is due in this instant still happens.
         """
@@ -363,8 +387,8 @@ class ThreePhaseKernel:
     def end_patience(self, job: Job, station: Station) -> None:
         """The job can no longer renege, whether or not its patience has run out."""
         station.end_patience(job)
-        if job in self.patiences:
-            self.engine.cancel(self.patiences.pop(job))
+        if job in self.patience_bs:
+            self.engine.cancel(self.patience_bs.pop(job))
         else:
             self.out_of_patience[station].discard(job)
 
@@ -383,7 +407,10 @@ class ThreePhaseKernel:
                 self.engine.add(Conditional(name, test, action, subject))
 
     def subjects(self) -> dict[str, Sequence[object]]:
-        """For each C, the stations, crews or groups at which it can ever happen."""
+        """Return, for each C, the stations, crews or groups at which it can ever happen.
+
+        The C is listed once for each of them, in this order.
+        """
         system = self.system
         stations = system.stations
         return {
@@ -419,29 +446,35 @@ class ThreePhaseKernel:
 
     def add_server_bs(self, server: Server) -> ServerBs:
         index = server.station.index
-        last_first = len(self.system.stations) - index  # Of tied finishes, the last station's comes first.
+        reversed_index = len(self.system.stations) - index  # Of tied finishes, the last station's goes first.
         self.server_bs[server] = ServerBs(
-            finish=self.new_b("finish", server, last_first, server.number),
+            finish=self.new_b("finish", server, reversed_index, server.number),
             fail=self.new_b("fail", server, index, server.number),
             repair_end=self.new_b("repair_end", server, index, server.number),
         )
         return self.server_bs[server]
 
     def new_b(self, name: str, subject: object, place: int = 0, within: int = 0) -> Bound:
-        """A B that runs the method `name` on `subject`.
+        """Make a B that calls the method `name` with `subject`.
 
-        Tied Bs run in the order of `b_order`, then by `place`, and then by `within`.
+        Bs that are due together run in the order of `b_order`. Those of one name go by `place`, the index of
+        a station or a source, and then by `within`, the number of a server.
         """
         rank = 0 if self.native else as_priority(self.b_order.index(name), place, within)
         return Bound(getattr(self, name), subject, rank, name)
 
 
+def is_ready_with_units(station: Station) -> object:
+    """Whether a job waits, a server is idle, and the stores have all that the job must take."""
+    return station.queue and station.idle and station.lacking_store() is None
+
+
 def turn_for_crew(station: Station) -> tuple[float, int]:
-    """A crew serves the station of the lowest rank, and then the one whose next job joined first."""
+    """The sort key of stations that want a crew member: by rank, then by when the next job joined."""
     return station.rank, station.queue.first().order
 
 
 def turn_for_units(station: Station) -> tuple[float, float, int]:
-    """Units go to the station of the lowest rank, then by its next job's priority and order of joining."""
+    """The sort key of stations that want units: by rank, then the next job's priority, then its joining."""
     job = station.queue.first()
     return station.rank, job.source.priority, job.order

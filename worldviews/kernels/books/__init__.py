@@ -1,7 +1,10 @@
-"""The books: the passive bookkeeping that the four kernels share.
+"""The books: the passive bookkeeping that the four world-view kernels share.
 
-They say where every job, server and unit is. Nothing here holds a clock, sets a timer or triggers a step;
-each kernel keeps that control in tables of its own. `System` builds all the books of one run from a model.
+The books record where every job is, which servers are free, and how many units are left in each pool and
+stock. Nothing here holds a clock, sets a timer or triggers a step. Each kernel does those things in its own
+way, which is why their agreement is evidence that they are right.
+
+Begin with `System`, which builds all the books of one run from a model.
 """
 
 from worldviews.kernels.books.jobs import Job, Source, Store, Storeroom

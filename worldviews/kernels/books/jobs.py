@@ -1,4 +1,9 @@
-"""Jobs, where they come from, and where they go."""
+"""Jobs, the sources that make them, the routes that they follow, and the units that they take and give.
+
+The kernels call these classes to keep track of jobs. A job's stay at one station is a *visit*. A job may
+take units from a *store*, which is a pool (it borrows them) or a stock (it uses them up). All times are in
+ticks, the kernels' unit of time. A *stream* is an iterator over the random draws for one purpose.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -16,7 +21,11 @@ from worldviews.rules.records import KINDS
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
 
 if TYPE_CHECKING:
-    from worldviews.kernels.books.stations import Station
+    from worldviews.kernels.books.servers import Server
+    from worldviews.kernels.books.stations import Station, Visit
+
+# With `service_by_server`, a job's work cannot be drawn until it has a server. It has this value until then.
+NOT_DRAWN = -1.0
 
 
 class Store:
@@ -31,32 +40,25 @@ class Store:
         return self.name
 
 
-Units = Mapping[Store, int]
+Units = Mapping[Store, int]  # a number of units for each of some stores
 
 
 class Storeroom:
-    """All pools and stocks, and the stations that take from them. All of those compete for units."""
+    """All the pools and stocks of a model, and the `stations` that compete for their units."""
 
-    name = "units"
+    name = "units"  # what hand tables and the stepper call it
 
     def __init__(self, model: Model):
         self.stores = {name: Store(name, size, is_pool=True) for name, size in model.pools.items()}
         self.stores |= {name: Store(name, size, is_pool=False) for name, size in model.stocks.items()}
-        self.stations: list[Station] = []
+        self.stations: list[Station] = []  # each station with `take` adds itself
 
     def units(self, counts: Mapping[str, int]) -> Units:
-        """A station's `take` or `give`, with the stores in place of their names."""
+        """Convert a station's `take` or `give` from counts by name to counts by store."""
         return {self.stores[name]: count for name, count in counts.items()}
 
     def __repr__(self) -> str:
         return self.name
-
-
-if TYPE_CHECKING:
-    from worldviews.kernels.books.servers import Server
-    from worldviews.kernels.books.stations import Station, Visit
-
-NOT_DRAWN = -1.0  # A job has this as its work until it draws from the stream of the server that it gets.
 
 
 @dataclass(slots=True, eq=False, repr=False, init=False)
@@ -64,20 +66,20 @@ class Job:
     """One job, and what it has drawn for its present visit."""
 
     source: "Source"
-    number: int
-    id: int  # stands for the source and the number in the log
-    due: float
+    number: int  # counts from 1 for each source
+    id: int  # the source and the number packed into one integer, for the log
+    due: float  # its due date, or inf if it has none
     held: dict[Store, int]  # the units that it has taken from pools
 
     # `Station.enter` sets these for each visit.
     visit: "Visit"
-    order: int  # its place in the order of joining, counted over all stations
+    order: int  # a serial number, which is higher for a job that joined later, at any station
     work: float  # the whole service time, as last drawn
     left: float  # the time that its next start will need to finish
-    patience: float | None  # None unless it may still renege
+    patience: float | None  # how long it will wait from joining, or None if it cannot renege (any more)
     target: "Station | None"  # its next station, or None for the exit
 
-    server: "Server | None"  # the server that it blocks while it waits at a door
+    server: "Server | None"  # while it waits outside a full station, the server that it still holds, if any
     _interrupted_in: int | None  # the `order` of the last visit in which it was interrupted
 
     def __init__(self, source: "Source", number: int, now: float):
@@ -92,7 +94,7 @@ class Job:
 
     @property
     def interrupted(self) -> bool:
-        """Whether it has been put back in the queue in this visit. If not, a waiting job has not started."""
+        """Whether the job has been taken off a server and put back in the queue during this visit."""
         return self._interrupted_in == self.order
 
     def take(self, units: Units) -> None:
@@ -105,7 +107,10 @@ class Job:
                 self.held[store] = self.held.get(store, 0) + count
 
     def give(self, units: Units) -> list[Store]:
-        """Add to stocks, and give back to pools what it holds of `units`. Return the stores that rose."""
+        """Put `units` into their stores, and return the stores whose level has risen.
+
+        A pool gets back at most the units that the job holds of it.
+        """
         risen = []
         for store, count in units.items():
             if store.is_pool:
@@ -119,10 +124,14 @@ class Job:
         return risen
 
     def give_all_back(self) -> list[Store]:
+        """Give back all the units that the job holds, and return their pools."""
         return self.give(dict(self.held))
 
     def note_interruption(self, fate: str, left: float) -> None:
-        """Set the work left after an interruption that the job survives."""
+        """Mark the job as interrupted with `left` ticks to go, and set the time that its next start needs.
+
+        `fate` is the model's word for what becomes of the work that was done.
+        """
         self._interrupted_in = self.order
         if fate == "resume":
             self.left = left
@@ -138,14 +147,19 @@ class Job:
 
 
 class Route:
-    """The `to` or `to_shortest` of one table. `targets` gives a job's next station, or None for the exit."""
+    """Where the jobs of a source or a station go next.
+
+    With the key `to`, the stream `targets` yields each job's next station, or None for the exit. With
+    `to_shortest`, `shortest` lists the stations to choose from, and `targets` is ignored. `path` locates
+    `spec` in the model, such as `("stations", "cut")`, and so names the random stream.
+    """
 
     def __init__(self, path: tuple[str, ...], spec: Routed, stations: Mapping[str, "Station"], draws: Draws):
         self.shortest = [stations[name] for name in spec.to_shortest or ()]
         self.targets: Iterator[Station | None]
         # The exit is no station, so `stations.get` gives None for it.
         if isinstance(spec.to, Mapping):
-            # Each draw of a route is the position of a place in `to`, as a float.
+            # `to` has a probability for each name. A draw is the position of the chosen name, as a float.
             places = {float(position): stations.get(name) for position, name in enumerate(spec.to)}
             self.targets = map(places.__getitem__, draws.routes(*path, "to"))
         else:
@@ -153,12 +167,15 @@ class Route:
 
 
 def fewest_jobs(stations: list["Station"]) -> "Station":
-    """Prefer an open station, then the one with the fewest jobs, then the first."""
+    """Pick a station: prefer one with a server on duty, then the fewest jobs, then the first listed."""
     return min(stations, key=lambda station: (not station.on_duty, station.present + station.at_door))
 
 
 def least_excess(stations: list["Station"]) -> "Station":
-    """Prefer an open station, then one with room, then the least excess, then the first."""
+    """Pick a station: prefer one with a server on duty, then one with room, then the least excess.
+
+    A station's excess is its jobs less its servers on duty. The first listed wins a tie.
+    """
 
     def preference(station: "Station") -> tuple[bool, bool, float]:
         excess = -math.inf if station.unlimited else station.excess
@@ -168,16 +185,16 @@ def least_excess(stations: list["Station"]) -> "Station":
 
 
 def shortest_rule(model: Model) -> Callable[[list["Station"]], "Station"]:
-    """How a job picks among the stations of a `to_shortest`."""
+    """Return the function by which a job picks among the stations of a `to_shortest`."""
     return least_excess if model.shortest_by == "excess" else fewest_jobs
 
 
 class JobCounts:
-    """How many jobs have been `made`, and how many have `gone` with each kind of record."""
+    """How many jobs have been made, and how many have left the system."""
 
     def __init__(self) -> None:
         self.made = 0
-        self.gone = [0] * len(KINDS)
+        self.gone = [0] * len(KINDS)  # indexed by the kind of a job's last record, such as EXIT or RENEGE
 
     def inside(self) -> int:
         """How many are still in the system."""
@@ -185,10 +202,11 @@ class JobCounts:
 
 
 class Source:
-    """A source, with the streams that describe its arrivals.
+    """A source of jobs, with the streams that describe its arrivals.
 
-    For each arrival, `gaps` gives the time until it, and `batches` the numbers of its jobs. For each job,
-    `targets` gives its first station.
+    For each arrival, `gaps` yields the time until it (inf once the source has stopped), and `batches` yields
+    the numbers of its jobs. For each job, `targets` yields its first station, and `dues` the time allowed
+    until its due date. `customers` is the count that all sources of ordinary jobs share.
     """
 
     def __init__(
@@ -205,11 +223,12 @@ class Source:
         self.index = index
         self.name = name
         self.priority = spec.priority
-        # Residents are counted apart, since they neither end a run nor keep it going.
+        # A resident job is part of the plant, such as a supplier. It neither ends a run nor keeps it going,
+        # so it is not counted with the customers.
         self.counts = JobCounts() if spec.resident else customers
         self.gaps = iter(draws.gaps(name))
         self.dues = None if spec.due is None else iter(draws.durations(*path, "due"))
-        self.batches = _batches(spec.batch, spec.limit or limits.COUNT)
+        self.batches = _batches(spec.batch, spec.limit or limits.COUNT)  # COUNT is more than any run makes
         route = Route(path, spec, stations, draws)
         targets = route.targets
         if route.shortest:
@@ -217,19 +236,20 @@ class Source:
             targets = map(shortest_rule(model), repeat(route.shortest))
         self.targets = cast("Iterator[Station]", targets)  # A source never leads to the exit.
         self._most_in_an_instant = draws.burst(name)
-        self._held_back = 0  # how many jobs were sent to a door at the time `_held_back_at`
-        self._held_back_at = -1.0
+        self._sent_to_door = 0  # how many jobs have found their station full at the time `_sent_at`
+        self._sent_at = -1.0
 
     def count_job_sent_to_door(self, now: float) -> None:
-        """Count a job that is sent to a door, and refuse a source that sends them without end.
+        """Count a new job that finds its station full. Raise `ModelError` if one instant has too many.
 
-        Such a job writes no record, so the watchdog could not see a loop of them in one instant.
+        A source whose gaps are all 0 would make jobs for ever. The run's watchdog usually finds such a loop
+        in the records, but a job that waits at the door of a full station has not written a record yet.
         """
-        if now != self._held_back_at:
-            self._held_back_at = now
-            self._held_back = 0
-        self._held_back += 1
-        if self._held_back > self._most_in_an_instant:
+        if now != self._sent_at:
+            self._sent_at = now
+            self._sent_to_door = 0
+        self._sent_to_door += 1
+        if self._sent_to_door > self._most_in_an_instant:
             raise ModelError(ENDLESS_SOURCE, ("sources", self.name))
 
     def __repr__(self) -> str:
@@ -237,9 +257,9 @@ class Source:
 
 
 def _batches(size: int, limit: int) -> Iterator[Iterable[int]]:
-    """The numbers from 1 to `limit`, in batches of `size`.
+    """Return the numbers from 1 to `limit` in batches of `size`. For 2 and 5, they are 1-2, 3-4 and 5.
 
-    This is no generator, because the search of tie orders pickles a kernel in mid-run.
+    The `ties` command pickles a kernel in the middle of a run, and a generator could not be pickled.
     """
     firsts = range(1, limit + 1, size)
     if size == 1:

@@ -1,8 +1,13 @@
-"""The kernels' quick way of writing records: three numbers each, in three lists.
+"""`Log`, the buffer into which the four world-view kernels write their records.
 
-The numbers are the time in ticks, the kind plus the id of a place, and the id of a job. A place's id packs
-a station and a server into one number, and a job's id packs its source and its number. `Log.flush` unpacks
-whole lists of them at once.
+Writing a record is the commonest thing that a kernel does, so it only appends three numbers to three lists:
+
+- the time, in ticks;
+- a code, which packs the server's number, the station's index and the kind of record;
+- the job's id, which packs its number and its source's index.
+
+Values are packed as digits are. If there could be only 10 sources, job 42 of source 3 would have the id 423.
+`Log.flush` unpacks thousands of records at once with numpy, and passes them to the run's `Recorder`.
 """
 
 from struct import Struct
@@ -17,21 +22,25 @@ from worldviews.streams import Clock
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Records
 
-_NO_JOB = -1
+_NO_JOB_ID = -1  # logged in place of a job's id, in a record about a server alone
+# Once unpacked, such a record has these as its job and its source.
+_NO_JOB_NUMBER = 0
 _NO_SOURCE = -1
 
 
 class _Identified(Protocol):
+    """A station or a server, whose `id` is from `place_id`, or a job, whose `id` is from `job_id`."""
+
     id: int
 
 
 def place_id(station: int, server: int = 0) -> int:
-    """The id of a station, or of one of its servers. A record's kind is added to it."""
+    """Pack a station's index and a server's number, or 0 for no server. Add a kind to get a code."""
     return (server * limits.STATIONS + station) * len(KINDS)
 
 
 def job_id(source: int, number: int) -> int:
-    """The id of the job with this `number` from the source with this index."""
+    """Pack the index of a job's source and the job's number."""
     return number * limits.SOURCES + source
 
 
@@ -43,14 +52,14 @@ class Log:
         self._recorder = recorder
         self._ticks: list[float] = []
         self._codes: list[int] = []
-        self._jobs: list[int] = []
-        self._flushed = 0
+        self._job_ids: list[int] = []
+        self._flushed = 0  # how many records the recorder has been given
 
     def record(self, now: float, kind: int, place: _Identified, job: _Identified | None = None) -> None:
-        """Write a record of `kind` at a station or a server."""
+        """Write a record at a station or a server. `kind` is a position in `KINDS`, such as `START`."""
         self._ticks.append(now)
         self._codes.append(kind + place.id)
-        self._jobs.append(_NO_JOB if job is None else job.id)
+        self._job_ids.append(_NO_JOB_ID if job is None else job.id)
 
     def __len__(self) -> int:
         """How many records have been written."""
@@ -58,29 +67,29 @@ class Log:
 
     def flush(self) -> None:
         """Hand what has been written to the recorder."""
-        ticks = _drained(self._ticks, "d")
-        codes = _drained(self._codes, "q")
-        ids = _drained(self._jobs, "q")
+        ticks = _move_to_array(self._ticks, "d")
+        codes = _move_to_array(self._codes, "q")
+        job_ids = _move_to_array(self._job_ids, "q")
         self._flushed += len(ticks)
-        places, kinds = _split(codes, len(KINDS))
-        servers, stations = _split(places, limits.STATIONS)
-        jobs, sources = _split(ids, limits.SOURCES)
-        without_job = ids == _NO_JOB
-        jobs[without_job] = 0
+        places, kinds = _divmod(codes, len(KINDS))
+        servers, stations = _divmod(places, limits.STATIONS)
+        job_numbers, sources = _divmod(job_ids, limits.SOURCES)
+        without_job = job_ids == _NO_JOB_ID
+        job_numbers[without_job] = _NO_JOB_NUMBER
         sources[without_job] = _NO_SOURCE
         time = self._clock.time(ticks)
-        self._recorder.write(Records.from_columns(time, kinds, stations, servers, sources, jobs))
+        self._recorder.write(Records.from_columns(time, kinds, stations, servers, sources, job_numbers))
 
 
-def _drained(numbers: list[Any], code: str) -> NDArray[Any]:
-    """Move `numbers` into an array, which leaves the list empty. `code` is their `struct` type."""
+def _move_to_array(numbers: list[Any], type_code: str) -> NDArray[Any]:
+    """Return `numbers` as an array, and empty the list. `type_code` is "d" (float) or "q" (integer)."""
     # struct reads Python numbers several times faster than numpy does.
-    array = np.frombuffer(Struct(f"{len(numbers)}{code}").pack(*numbers), code)
+    packed = Struct(f"{len(numbers)}{type_code}").pack(*numbers)
     numbers.clear()
-    return array
+    return np.frombuffer(packed, type_code)
 
 
-def _split(ids: NDArray[np.int64], size: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The quotients and remainders, several times faster than numpy's `divmod` gives them."""
-    quotients = ids // size
-    return quotients, ids - quotients * size
+def _divmod(numbers: NDArray[np.int64], divisor: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return the quotients and the remainders. This is several times faster than `np.divmod`."""
+    quotients = numbers // divisor
+    return quotients, numbers - quotients * divisor

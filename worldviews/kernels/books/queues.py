@@ -1,7 +1,19 @@
-"""Queues that know their discipline. In none of them does a step search among the waiting jobs.
+"""The queues in which jobs wait for a server. `new_queue` picks the fastest class that suits a station.
 
-A job that leaves from the middle of a queue is only marked as removed. It is dropped when it comes to the
-front, or when the removed jobs have become so many that the queue is rebuilt without them.
+All the queues have these methods, and are false when no job waits:
+
+    add(job)      put a job in, when it joins the station or is interrupted
+    first()       return the job that the discipline serves next
+    take()        remove that job and return it
+    discard(job)  remove a job from anywhere, because it reneges or jockeys to another station
+    jobs()        return the waiting jobs in the order of service
+    size()        return their number
+
+`discard` does not search for its job, since queues can be long. It only marks the job as removed. The entry
+is dropped when it reaches the front, or when about half the entries are marked and the queue is rebuilt.
+
+A job's `order` is a serial number that it gets on joining a station. This file also has `as_priority`, by
+which the kernels order the simultaneous events in their own queues of events.
 """
 
 import math
@@ -13,22 +25,27 @@ from typing import Any, ClassVar
 from worldviews import model as spec
 from worldviews.kernels.books.jobs import Job
 
-_MORE_THAN_PLACES = 10**5
-_MORE_THAN_ARRIVALS = 10**13
-_FEW_REMOVED = 16  # So few removed jobs are never worth a rebuild.
+_FEW_REMOVED = 16  # A queue is never rebuilt for fewer removed jobs than this.
+
+# These exceed any `place` and any `within` that `as_priority` is given.
+_PLACE_LIMIT = 10**5
+_WITHIN_LIMIT = 10**13
 
 
 def as_priority(step: int, place: int, within: int = 0) -> int:
-    """A priority that sorts as the tuple `(step, place, within)` would, but is faster to compare.
+    """Return an integer that sorts as the tuple `(step, place, within)` would, but is faster to compare.
 
-    A kernel orders simultaneous events by it: by the kind of `step`, then by the `place` in the model of the
-    station or source, and then by a number `within` that place, such as a server's or a job's.
+    `step` ranks the kind of event, `place` ranks its station or source, and `within` ranks the server or the
+    job at that station.
     """
-    return (step * _MORE_THAN_PLACES + place) * _MORE_THAN_ARRIVALS + within
+    return (step * _PLACE_LIMIT + place) * _WITHIN_LIMIT + within
 
 
 class JobHeap(list[tuple[float, int, Job]]):
-    """Jobs by a key and then by their order of joining. Each entry is `(key, job.order, job)`."""
+    """A heap of jobs, sorted by a key and then by their order of joining.
+
+    Each entry is `(key, job.order, job)`. It is the base of `Queue`, and kernels also keep deadlines in it.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -53,7 +70,7 @@ class JobHeap(list[tuple[float, int, Job]]):
     def take(self) -> Job:
         """Remove the first job, and return it."""
         _, _, job = heappop(self)
-        while self._removed:
+        while self._removed:  # Drop the removed jobs that have now come to the top.
             _, order, _ = self[0]
             if order not in self._removed:
                 break
@@ -62,7 +79,7 @@ class JobHeap(list[tuple[float, int, Job]]):
         return job
 
     def discard(self, job: Job) -> None:
-        """Remove a job that is here, and that will not come back during this visit."""
+        """Remove a job that is in the heap. It must not be added again with the same `order`."""
         _, first_order, _ = self[0]
         if first_order == job.order:
             self.take()
@@ -80,18 +97,18 @@ class JobHeap(list[tuple[float, int, Job]]):
         return len(self) - len(self._removed)
 
 
-# Each discipline has a key, and the job with the lowest goes first.
+# The sort key of each discipline. The job with the lowest key goes first, and equal keys go by `order`.
 _DISCIPLINES: dict[str, Callable[[Job], float]] = {
     "fifo": lambda job: 0,
     "lifo": lambda job: -job.order,
     "priority": lambda job: job.source.priority,
-    "edd": lambda job: job.due,
-    "spt": lambda job: job.left,
+    "edd": lambda job: job.due,  # earliest due date
+    "spt": lambda job: job.left,  # shortest processing time
 }
 
 
 class Queue(JobHeap):
-    """Waiting jobs in the order of a discipline, if need be with the interrupted ones ahead of the rest."""
+    """A queue for any discipline. With `interrupted_first`, interrupted jobs go ahead of all others."""
 
     def __init__(self, discipline: str, *, interrupted_first: bool = False):
         super().__init__()
@@ -105,11 +122,15 @@ class Queue(JobHeap):
 
 
 class JockeyQueue(Queue):
-    """A queue that also knows which of its jobs could move to another, in the order of their joining."""
+    """A queue whose jobs may jockey to another station.
+
+    Only a job that has never started here may do so. `unstarted` has those jobs in the order of joining.
+    """
 
     def __init__(self, discipline: str, *, interrupted_first: bool = False):
         super().__init__(discipline, interrupted_first=interrupted_first)
-        # This serves as an ordered set. After removals, a plain dict would search for its last key.
+        # This serves as an ordered set, whose last job is read often. A plain dict would have to scan
+        # backwards over the slots of deleted keys to find it.
         self.unstarted: OrderedDict[Job, None] = OrderedDict()
 
     def add(self, job: Job) -> None:
@@ -128,7 +149,7 @@ class JockeyQueue(Queue):
 
 
 class FifoQueue(deque[Job]):
-    """Waiting jobs in the order of arrival. One that reneges is skipped when it comes to the front."""
+    """A faster queue for the discipline `fifo`, which needs no heap."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -137,7 +158,8 @@ class FifoQueue(deque[Job]):
 
     def add(self, job: Job) -> None:
         if self and job.order < self[-1].order:
-            # It was interrupted, so only other interrupted jobs can be ahead of it.
+            # The job was interrupted, and returns to its old turn. Only other interrupted jobs can be ahead
+            # of it, so the search is short.
             position = next(position for position, other in enumerate(self) if other.order > job.order)
             self.insert(position, job)
         else:
@@ -153,7 +175,7 @@ class FifoQueue(deque[Job]):
         return job
 
     def discard(self, job: Job) -> None:
-        """Remove a job that is here, and that will not come back."""
+        """Remove a job that is in the queue. It must not be added again."""
         if self[0] is job:
             self.take()
             return
@@ -176,6 +198,7 @@ class PlainQueue(deque[Job]):
 
     __slots__ = ()
 
+    # Binding the deque's own methods saves a Python call for each job.
     add: ClassVar[Callable[["PlainQueue", Job], None]] = deque.append
     take: ClassVar[Callable[["PlainQueue"], Job]] = deque.popleft
     discard: ClassVar[Callable[["PlainQueue", Job], None]] = deque.remove
@@ -191,11 +214,16 @@ class PlainQueue(deque[Job]):
 
 
 def new_queue(station: spec.Station, *, impatient: bool, jockeys: bool) -> Queue | FifoQueue | PlainQueue:
-    """The fastest kind of queue that will do for `station`."""
-    # An interrupted job keeps the units that it took. It goes first, since the others may wait for them.
+    """Return the fastest kind of queue that will do for `station`.
+
+    `impatient` says whether any of its jobs can renege, and `jockeys` whether they can change stations.
+    """
+    # At a station with `take`, an interrupted job keeps the units that it took from pools and stocks.
+    # It goes first, since the other jobs may be waiting for those very units.
     interrupted_first = bool(station.take)
     if jockeys:
         return JockeyQueue(station.discipline, interrupted_first=interrupted_first)
+    # The end of a shift can interrupt many jobs at once, and a `FifoQueue` would search for each one's turn.
     shifts_interrupt = station.shifts is not None and station.shifts.job != "finish"
     if station.discipline != "fifo" or interrupted_first or shifts_interrupt:
         return Queue(station.discipline, interrupted_first=interrupted_first)

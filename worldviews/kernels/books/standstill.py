@@ -1,7 +1,17 @@
-"""Whether jobs have come to a standstill, which ends a run that has no `until`.
+"""Tests of whether a run's jobs can ever move again. `System` uses them to end a run that has no `until`.
 
-`docs/rules.md` defines a deadlock, a run at rest, and looking ahead to jockeying. No test here reads through
-a queue, so its cost does not grow with the number of jobs.
+A job that has finished but finds its next station full is *blocked*. It stays on its server, so it is still
+`present` at its own station, and it is also listed at the *door* of the full one. A deadlock is a circle of
+stations whose blocked jobs wait for one another.
+
+Jockeying can break such a circle. A waiting job moves to another station of its group once its own station
+has a large enough *lead*, which is how many more jobs it has than the other, counting those at the door.
+The lead that is needed depends on the servers on duty, so a later shift may allow a move that is not allowed
+now. With one server at each station it is 2. If A has 2 jobs and B has 1, nobody moves. But if one more job
+can still come to A's door, a job will then move to B, which frees a place at A.
+
+Where there is doubt, the tests assume that a job will move. `docs/rules.md` has the exact definitions. No
+test reads through a queue, so their cost does not grow with the number of waiting jobs.
 """
 
 from collections import defaultdict
@@ -14,121 +24,136 @@ from worldviews.model.doors import Doors
 from worldviews.streams.timetables import Timetables
 
 
-class _Way(NamedTuple):
-    """A job of `origin` may jockey to `target` once `origin` has at least `lead` more jobs than `target`."""
+class _Move(NamedTuple):
+    """A waiting job may jockey from `origin` to `target` once `origin` has `lead_needed` more jobs."""
 
     origin: Station
     target: Station
-    lead: float
+    lead_needed: float
 
 
 class Standstill:
-    """The tests for a deadlock and for a run at rest. Both are for the end of an instant."""
+    """The tests `deadlocked` and `no_job_can_move`. Call them only when no step is left in an instant."""
 
     def __init__(self, model: Model, stations: list[Station]):
         self._stations = stations
-        self._timetables = model.derived(Timetables)
-        self._doors = model.derived(Doors)
+        self._timetables = model.derived(Timetables)  # knows the leads that each shift needs
+        self._doors = model.derived(Doors)  # knows the routes by which jobs can come to each door
 
     def deadlocked(self) -> bool:
-        """Whether some stations can never pass on a job, whatever happens at the others."""
+        """Whether some stations can never pass on a job, whatever happens at the others.
+
+        The search begins by taking every station that cannot move by itself to be *stuck*. It then removes
+        those from which a job may yet leave, until it finds no more. Any that remain are in a deadlock.
+        """
         # For each station, this lists the station that each of its blocked jobs waits to enter.
         awaited: dict[Station, list[Station]] = defaultdict(list)
         for station in self._stations:
             for _, job in station.blocked_at_door:
                 assert job.server is not None
                 awaited[job.server.station].append(station)
-        # Begin with the stations that cannot move by themselves, and take out those that others may free.
-        stuck = {station for station, targets in awaited.items() if _is_held_up(station, len(targets))}
+        stuck = {station for station in awaited if _is_held_up(station, blocked_jobs=len(awaited[station]))}
         while stuck:
-            # An awaited station is full, or it would block nobody. Unless it is stuck, it will make room.
+            # A station that is not stuck will make room in time, which frees the stations that wait for it.
             freed = {station for station in stuck if not stuck.issuperset(awaited[station])}
             if not freed:
-                freed = self._those_that_may_jockey(stuck)
+                freed = self._freed_by_jockeying(stuck)
             if not freed:
                 return True
             stuck -= freed
         return False
 
-    def no_job_can_move(self) -> bool:
-        """Whether a run whose sources have stopped is at rest. Any job left is then stalled or deadlocked."""
-        stations = self._stations
-        # A blocked job is present at one station and listed at the door of another. So a single term
-        # means nothing, but the sum takes off each blocked job once.
-        in_service = sum(
-            station.present - station.queue.size() - len(station.blocked_at_door) for station in stations
-        )
-        if in_service or any(station.impatient_jobs for station in stations):
-            return False
-        waiting = [station for station in stations if station.queue]
-        if not all(station.lacking_store() or _is_jammed(station) for station in waiting):
-            return False
-        return not any(self._will_jockey(station) for station in waiting)
-
-    def _will_jockey(self, origin: Station) -> bool:
-        """Whether a job will jockey from `origin`, with the jobs that each station has now."""
-        jobs = origin.present + origin.at_door
-        return any(
-            way.target.has_room() and jobs - way.target.present >= way.lead
-            for way in self._ways_to_jockey(origin)
-        )
-
-    def _those_that_may_jockey(self, stuck: set[Station]) -> set[Station]:
-        """Some of the `stuck` stations from which a job may yet jockey, if there are any."""
-        ways = [way for origin in stuck for way in self._ways_to_jockey(origin)]
-        # A target that is not stuck may lose its jobs, and so become short enough.
-        freed = {way.origin for way in ways if way.target not in stuck}
+    def _freed_by_jockeying(self, stuck: set[Station]) -> set[Station]:
+        """Return some of the `stuck` stations from which a job may yet jockey, if there are any at all."""
+        moves = [move for origin in stuck for move in self._ways_to_jockey(origin)]
+        # A target that is not stuck may lose its jobs, which could give the origin the lead that it needs.
+        freed = {move.origin for move in moves if move.target not in stuck}
         if freed:
             return freed
-        # Every target keeps its jobs, so a move needs room there, and enough jobs at the origin.
-        ways = [way for way in ways if way.target.has_room()]
-        if not ways:
+
+        # Every target is stuck, and so keeps its jobs. A move needs room there, and enough jobs at the
+        # origin.
+        moves = [move for move in moves if move.target.has_room()]
+        if not moves:
             return set()
-        yet_to_come = self._yet_to_come(stuck)
-        for origin, target, lead in ways:
-            jobs: float = origin.present + origin.at_door
-            # Later jobs add to the lead only by waiting at the door of a full station. Where there is room,
-            # they join the queue, and would jockey before the jobs that are there now.
+        yet_to_come = self._jobs_yet_to_come(stuck)
+        for origin, target, lead_needed in moves:
+            most_jobs: float = origin.present + origin.at_door
+            # Jobs that come later count only if the origin is full, so that they wait at its door. If it has
+            # room, they join its queue. The last to join jockeys first, so the present jobs would still stay.
             if not origin.has_room():
-                jobs += yet_to_come[origin.name]
-            if jobs - target.present >= lead:
+                most_jobs += yet_to_come[origin.name]
+            if most_jobs - target.present >= lead_needed:
                 freed.add(origin)
         return freed
 
-    def _yet_to_come(self, stuck: set[Station]) -> dict[str, float]:
-        """The most jobs that may still come to the door of each station, by its name."""
+    def _jobs_yet_to_come(self, stuck: set[Station]) -> dict[str, float]:
+        """Return the most jobs that may still come to the door of each station in a group, by its name."""
         # At a stuck station, every job that is not in the queue is blocked.
-        blocked = {station.name: station.present - station.queue.size() for station in stuck}
-        occupied = {
-            station.name for station in self._stations if station.present > blocked.get(station.name, 0)
+        blocked_for_good = {station.name: station.present - station.queue.size() for station in stuck}
+        with_other_jobs = {
+            station.name
+            for station in self._stations
+            if station.present > blocked_for_good.get(station.name, 0)
         }
-        sealed = {station.name for station in stuck if not station.has_room()}
-        return self._doors.yet_to_come(occupied, sealed, blocked)
+        full_for_good = {station.name for station in stuck if not station.has_room()}
+        return self._doors.yet_to_come(with_other_jobs, full_for_good, blocked_for_good)
 
-    def _ways_to_jockey(self, origin: Station) -> Iterator[_Way]:
-        """The ways in which a job of `origin` may jockey, in this shift or a later one."""
-        if origin.group is None or origin.last_unstarted() is None:
+    def no_job_can_move(self) -> bool:
+        """Whether no job will ever finish, renege, start or jockey, given that all sources have stopped."""
+        stations = self._stations
+        on_servers = sum(station.present - station.queue.size() for station in stations)
+        blocked = sum(len(station.blocked_at_door) for station in stations)
+        if on_servers > blocked:  # Some job is in service, and will finish.
+            return False
+        if any(station.impatient_jobs for station in stations):
+            return False
+        with_queue = [station for station in stations if station.queue]
+        if any(_may_start_later(station) for station in with_queue):
+            return False
+        return not any(self._will_jockey(station) for station in with_queue)
+
+    def _will_jockey(self, origin: Station) -> bool:
+        """Whether a job will jockey from `origin`, if every station keeps the jobs that it has now."""
+        jobs = origin.present + origin.at_door
+        return any(
+            move.target.has_room() and jobs - move.target.present >= move.lead_needed
+            for move in self._ways_to_jockey(origin)
+        )
+
+    def _ways_to_jockey(self, origin: Station) -> Iterator[_Move]:
+        """Yield each move from `origin` that this shift or a later one allows, given a large enough lead."""
+        if origin.group is None or origin.last_unstarted() is None:  # Only a job that has not started moves.
             return
         for target in origin.group.stations:
             if target is not origin:
                 lead = self._timetables.least_lead(origin.name, _shift(origin), target.name, _shift(target))
-                if lead is not None:
-                    yield _Way(origin, target, lead)
+                if lead is not None:  # None means that the target will never have a server on duty again.
+                    yield _Move(origin, target, lead)
 
 
-def _is_held_up(station: Station, blocked: int) -> bool:
-    """Whether no job at the station is in service, can renege or can start. `blocked` is a job count."""
-    in_service = station.present - station.queue.size() - blocked
+def _is_held_up(station: Station, blocked_jobs: int) -> bool:
+    """Whether no job at the station is in service, can renege or can start."""
+    in_service = station.present - station.queue.size() - blocked_jobs
     if in_service or station.impatient_jobs:
         return False
     return not station.queue or _is_jammed(station)
 
 
-def _shift(station: Station) -> int:
-    return station.roster.shift if station.roster else 0
+def _may_start_later(station: Station) -> bool:
+    """Whether the next job has the units that it must take, and a server that may come up or on duty."""
+    return station.lacking_store() is None and not _is_jammed(station)
 
 
 def _is_jammed(station: Station) -> bool:
-    """Whether every server on duty, now or in a later shift, holds a blocked job. There may be none."""
+    """Whether every server that is on duty, now or in a later shift, holds a blocked job.
+
+    This is also true of a station that has closed for good, since it has no such server.
+    """
     servers = station.servers[: station.roster.most_to_come()] if station.roster else station.servers
     return all(server.blocked for server in servers)
+
+
+def _shift(station: Station) -> int:
+    """The position of the station's present shift, or 0 if it has no shifts."""
+    return station.roster.shift if station.roster else 0

@@ -1,4 +1,14 @@
-"""Stations with their queues and doors: who is where, and nothing about when."""
+"""`Station`, which records the jobs in a station's queue, on its servers and at its door.
+
+The kernels call its methods to move jobs. It sets no timers, and does not decide when a move happens.
+
+A job that finds a station full waits at its *door*. If the station blocks and the job comes from a server,
+the job is *blocked*: it keeps that server until it is let in. Any other job at the door is lost, unless a
+place comes free in the same instant.
+
+A *stream* is an iterator over the random draws for one purpose. Throughout, `table` is the station's part of
+the model file.
+"""
 
 import math
 from bisect import bisect_left, insort
@@ -13,56 +23,61 @@ from worldviews.kernels.books.queues import JockeyQueue, new_queue
 from worldviews.kernels.books.servers import UNLIMITED, Breakdown, Crew, InService, Roster, Server
 from worldviews.streams import Draws
 
-ANY_SOURCE = ""
+ANY_SOURCE = ""  # No real source has this name.
 _NO_OVERRIDES = spec.BySource()
 
 
 class Visit:
-    """The streams and the route that hold at a station for the jobs of a source.
+    """The streams from which the jobs of one source draw when they come to the station `name`.
 
-    With `ANY_SOURCE`, they are those for every source that the station's `by_source` does not name.
+    A station's `by_source` can override its service, patience, balking or route for some sources. Each of
+    those has its own `Visit`, and all other sources share the one for `ANY_SOURCE`.
     """
 
     def __init__(
         self, name: str, source: str, table: spec.Station, stations: Mapping[str, "Station"], draws: Draws
     ):
-        own = table.by_source.get(source, _NO_OVERRIDES)
+        overrides = table.by_source.get(source, _NO_OVERRIDES)
 
         def path(overridden: bool) -> tuple[str, ...]:
-            """The path that names a key's stream: the source's own if it overrides the key."""
+            """Return the start of a stream's name. A source that overrides a key has its own stream."""
             return ("stations", name, "by_source", source) if overridden else ("stations", name)
 
+        # With `service_by_server`, a job's work is drawn only when it gets a server.
         self.services: Iterator[float] = repeat(NOT_DRAWN)
         if not table.service_by_server:
-            self.services = iter(draws.durations(*path(own.service is not None), "service"))
+            self.services = iter(draws.durations(*path(overrides.service is not None), "service"))
         self.patiences: Iterator[float] | None = None
         if table.patience_of(source) is not None:
-            self.patiences = iter(draws.durations(*path(own.patience is not None), "patience"))
-        self.balk_chances = table.balk_of(source)
+            self.patiences = iter(draws.durations(*path(overrides.patience is not None), "patience"))
+        self.balk_chances = table.balk_of(source)  # indexed by the number of jobs there, or None
         if self.balk_chances is not None:
-            self.balk_draws = iter(draws.uniforms(*path(own.balk is not None), "balk"))
-        route = Route(path(own.has_route), table.route_of(source), stations, draws)
-        self.targets = route.targets
-        self.shortest = route.shortest
+            self.balk_draws = iter(draws.uniforms(*path(overrides.balk is not None), "balk"))
+        route = Route(path(overrides.has_route), table.route_of(source), stations, draws)
+        self.targets = route.targets  # yields each job's next station, or None for the exit
+        self.shortest = route.shortest  # with `to_shortest`, the stations to choose from; otherwise empty
 
     def skip_draws(self) -> None:
-        """A job that does not join makes the draws of joining, so that later jobs keep theirs."""
+        """Use up the draws of a job that balks or is lost.
+
+        Later jobs then get the same draws as if it had joined, so that variants of a model can be compared.
+        """
         for stream in (self.services, self.patiences, self.targets):
             if stream is not None:
                 next(stream)
 
 
 class Group:
-    """Stations side by side, between which jobs jockey."""
+    """Stations side by side, between which waiting jobs jockey (change queues)."""
 
     def __init__(self, index: int, names: Iterable[str]):
         self.index = index
         self.names = tuple(names)
         self.name = ", ".join(self.names)
-        self.stations: list[Station] = []
+        self.stations: list[Station] = []  # `System` fills this in, once the stations exist
 
     def nearest(self, stations: Iterable["Station"], to: "Station") -> "Station":
-        """The one of `stations` that stands nearest `to`. Of two that are as near, it is the earlier."""
+        """Return the one of `stations` that is listed nearest to `to`. The earlier listed wins a tie."""
         positions = {station: position for position, station in enumerate(self.stations)}
 
         def distance_then_position(station: Station) -> tuple[int, int]:
@@ -77,8 +92,8 @@ class Group:
 class Station:
     """A queue, its servers and its door.
 
-    A job is `present` while it waits in the queue or is on a server. One that finds the station full waits
-    `at_door`. A station with `inf` servers adds one whenever the last idle one is taken.
+    A station with `inf` servers is `unlimited`. It begins with one server, and adds another whenever its last
+    idle server is taken.
     """
 
     # Without slots, Python is slower to reach the attributes of an object that has so many.
@@ -93,7 +108,7 @@ class Station:
     # `System` sets these once all stations exist, since a route may lead to any of them.
     visit: Visit
     by_source: dict[Source, Visit]
-    order_counter: Iterator[int]  # the counter of `Job.order`, which all stations share
+    order_counter: Iterator[int]  # gives the serial numbers for `Job.order`; all stations share it
 
     def __init__(
         self,
@@ -107,15 +122,15 @@ class Station:
     ):
         self.index = index
         self.name = name
-        self.id = place_id(index)
+        self.id = place_id(index)  # stands for the station in the log
         self.capacity = int(min(table.capacity, UNLIMITED))
         self.blocks = table.when_full == "block"
-        self.preempt = table.preempt
-        self.rank = table.rank
+        self.preempt = table.preempt  # what happens to a pre-empted job, such as "resume"; None if none is
+        self.rank = table.rank  # the lower rank wins when stations compete for a crew or for units
         self.group = group
         self.crew = None if table.crew is None else crews[table.crew]
-        self.take = storeroom.units(table.take)
-        self.give = storeroom.units(table.give)
+        self.take = storeroom.units(table.take)  # what a job takes from pools and stocks when it starts
+        self.give = storeroom.units(table.give)  # what a job gives to them when it finishes
         if self.crew is not None:
             self.crew.stations.append(self)
         elif self.take:
@@ -128,19 +143,20 @@ class Station:
         self._make_servers(table, draws)
 
         self.queue = new_queue(table, impatient=self.has_patience, jockeys=group is not None)
-        # Every visit calls these two, so they are looked up only once.
+        # Every job calls these two methods, so for speed they are looked up only once.
         self._enqueue = self.queue.add
         self._dequeue = self.queue.take
-        self.present = 0
+        self.present = 0  # how many jobs are in the queue or on a server
         self.impatient_jobs = 0  # how many of its jobs may still renege
-        self.at_door = 0
-        # Each job at the door stands in one of these lines, with its order of coming there.
+        self.at_door = 0  # how many jobs are at the door
+        # Each job at the door is in one of these two lines, with a serial number that shows when it came.
         self.blocked_at_door: deque[tuple[int, Job]] = deque()
         self.unblocked_at_door: deque[tuple[int, Job]] = deque()
 
     def _make_servers(self, table: spec.Station, draws: Draws) -> None:
         self.unlimited: bool = table.servers == math.inf
         self.on_duty: int = table.shifts.servers[0] if table.shifts else int(min(table.servers, UNLIMITED))
+        """How many servers are on duty. They are always those with the lowest numbers."""
         count = 1 if self.unlimited else int(table.servers)
         self.servers: list[Server] = [Server(self, number) for number in range(1, count + 1)]
         if table.service_by_server:
@@ -150,14 +166,13 @@ class Station:
                 )
         self._by_idle_key = {server.idle_key: server for server in self.servers}
         self.idle: list[int] = sorted(server.idle_key for server in self.servers if server.on_duty)
-        """The sorted keys of the servers that are up, on duty and empty."""
+        """The `idle_key` of each server that is up, on duty and empty. The lowest server is last."""
         self._in_service = InService(self.servers) if table.preempt else None
-        # At most stations a start only moves a job onto a server, and `seize` takes a short cut.
+        # At most stations a start only moves a job onto a server, and `seize_server` takes a short cut.
         self._plain_start = not (self.unlimited or table.crew or table.preempt or table.service_by_server)
 
     @property
     def can_be_full(self) -> bool:
-        """Whether it can be full."""
         return self.capacity < UNLIMITED
 
     @property
@@ -166,13 +181,13 @@ class Station:
         return self.present + self.at_door - self.on_duty
 
     def has_room(self) -> bool:
-        """Whether a job that comes now may join. On their busiest paths, kernels inline this for speed."""
+        """Whether a job that comes now may join. Jobs at the door have first claim on any free places."""
         return self.present + self.at_door < self.capacity
 
     # The queue
 
     def balks(self, job: Job) -> bool:
-        """Draw whether a job that comes here turns back."""
+        """Draw whether a job that comes here refuses to join. If it does, use up its other draws too."""
         visit = self.by_source.get(job.source, self.visit)
         chances = visit.balk_chances
         if chances is None:
@@ -185,7 +200,7 @@ class Station:
         return True
 
     def enter(self, job: Job) -> None:
-        """The job makes the draws of joining and enters the queue."""
+        """Put the job in the queue, after drawing its work, its patience and its next station."""
         visit = self.by_source.get(job.source, self.visit) if self.by_source else self.visit
         job.visit = visit
         job.work = job.left = next(visit.services)
@@ -199,27 +214,31 @@ class Station:
         enqueue(job)
 
     def end_patience(self, job: Job) -> None:
-        """The job can no longer renege."""
+        """Note that the job can no longer renege, because it has started or left the queue."""
         job.patience = None
         self.impatient_jobs -= 1
 
     def lacking_store(self) -> Store | None:
-        """A pool or stock that has less than the next job must take, if there is one."""
-        if not self.queue.first().interrupted:
-            for store, count in self.take.items():
-                if store.level < count:
-                    return store
+        """Return a pool or stock that has too few units for the next job, or None if it lacks nothing."""
+        if self.queue.first().interrupted:  # It took its units at its first start.
+            return None
+        for store, count in self.take.items():
+            if store.level < count:
+                return store
         return None
 
     def last_unstarted(self) -> Job | None:
-        """At a station of a group: of the waiting jobs that have not started, the last to join."""
+        """Return the job that would jockey away: the last to join of those that have never started here.
+
+        Return None if there is no such job. The station must be in a group.
+        """
         assert isinstance(self.queue, JockeyQueue)
         return next(reversed(self.queue.unstarted), None)
 
     # The servers
 
     def seize_server(self) -> Server:
-        """Give the next job the lowest idle server and, if it needs one, a crew member."""
+        """Move the next job onto the lowest idle server, take any crew member, and return the server."""
         server = self._by_idle_key[self.idle.pop()]
         if self._plain_start:
             dequeue = self._dequeue
@@ -236,7 +255,7 @@ class Station:
         return server
 
     def put_next_on(self, server: Server) -> None:
-        """Move the next job from the queue onto `server`, whose own stream may give it its work."""
+        """Move the next job from the queue onto `server`, and draw its work if that was left until now."""
         job = self.queue.take()
         server.job = job
         if server.service_times is not None and job.work == NOT_DRAWN:
@@ -245,9 +264,12 @@ class Station:
             self._in_service.add(server)
 
     def server_to_preempt(self) -> Server | None:
-        """The server of the least urgent job in service, if the next job has a lower priority number."""
+        """Return the server of the least urgent job in service, or None if the next job is no more urgent.
+
+        A lower priority number is more urgent.
+        """
         assert self._in_service is not None
-        server = self._in_service.weakest()
+        server = self._in_service.least_urgent()
         if server is None or server.job is None:
             return None
         if self.queue.first().source.priority < server.job.source.priority:
@@ -255,21 +277,21 @@ class Station:
         return None
 
     def vacate(self, server: Server) -> None:
-        """The server's job has left it."""
+        """Take the job off the server, which becomes idle unless it is down or off duty."""
         server.job = None
         server.blocked = False
         if server.up and server.on_duty:
             insort(self.idle, server.idle_key)
 
     def take_down(self, server: Server) -> None:
-        """The server has failed, and awaits its repair crew."""
+        """Mark the server as failed, and put it in line for its repair crew."""
         server.up = False
         if server.job is None and server.on_duty:
             del self.idle[bisect_left(self.idle, server.idle_key)]
         server.breakdown.crew.failed.append(server)
 
     def bring_up(self, server: Server) -> None:
-        """The server is repaired: its crew member is free, and it has a new uptime."""
+        """Mark the server as repaired, free its repairer, and draw its next uptime."""
         server.up = True
         if server.job is None and server.on_duty:
             insort(self.idle, server.idle_key)
@@ -277,7 +299,7 @@ class Station:
         server.uptime = server.breakdown.new_uptime()
 
     def change_shift(self) -> list[Server]:
-        """Put the next shift's servers on duty. The result is those whose duty has changed, lowest first."""
+        """Put the next shift's servers on duty. Return the servers whose duty has changed, lowest first."""
         assert self.roster is not None
         before = self.on_duty
         self.on_duty = self.roster.advance()
@@ -286,7 +308,8 @@ class Station:
             server.on_duty = not server.on_duty
             if self._in_service is not None:
                 self._in_service.add(server)
-        # Only the highest-numbered servers come on or go off, so their keys belong at the front of `idle`.
+        # The servers that change have higher numbers than all that stay on duty. `idle` runs from the highest
+        # number to the lowest, so only its front changes.
         keys = [server.idle_key for server in reversed(changed) if server.up and server.job is None]
         if self.on_duty > before:
             self.idle[:0] = keys
@@ -297,7 +320,7 @@ class Station:
     # The door
 
     def wait_at_door(self, job: Job, blocking: Server | None = None) -> None:
-        """The job finds the station full. If it is `blocking` a server, it stays on that meanwhile."""
+        """Put the job at the door. `blocking` is the server at its last station, if the job stays on that."""
         self.at_door += 1
         job.server = blocking
         if blocking is None:
@@ -307,10 +330,10 @@ class Station:
             self.blocked_at_door.append((next(self.order_counter), job))
 
     def leave_door(self) -> Job:
-        """Take away the job that came to the door first."""
+        """Remove and return the job that came to the door first, so that it can be let in."""
         self.at_door -= 1
         blocked, unblocked = self.blocked_at_door, self.unblocked_at_door
-        # Entries compare by their order of coming to the door.
+        # Entries compare by their serial numbers, so the lesser entry came first.
         if blocked and (not unblocked or blocked[0] < unblocked[0]):
             _, job = blocked.popleft()
         else:
@@ -318,7 +341,7 @@ class Station:
         return job
 
     def turn_away(self) -> Job:
-        """Take away the first job at the door that is not blocked."""
+        """Remove and return the first job at the door that is not blocked, which is lost."""
         self.at_door -= 1
         _, job = self.unblocked_at_door.popleft()
         self.by_source.get(job.source, self.visit).skip_draws()

@@ -1,4 +1,10 @@
-"""All the bookkeeping of one run, built from a model."""
+"""`System`, which builds all the bookkeeping of one run from a model, and tells when the run is over.
+
+A kernel makes a `System`, and then runs its engine like this:
+
+    with system.logging(engine):
+        engine.run(system.until, system.stop)
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,7 +12,7 @@ from itertools import count
 
 from worldviews.engines.base import Engine
 from worldviews.errors import ModelError, SimulationError
-from worldviews.kernels.books.jobs import JobCounts, Source, Storeroom, shortest_rule
+from worldviews.kernels.books.jobs import Job, JobCounts, Source, Storeroom, shortest_rule
 from worldviews.kernels.books.log import Log
 from worldviews.kernels.books.servers import Crew
 from worldviews.kernels.books.standstill import Standstill
@@ -19,16 +25,16 @@ from worldviews.trace.recorder import Recorder
 
 
 class System:
-    """The sources, stations, crews, stores and groups of one run, in file order, and its log.
+    """The sources, stations, crews, stores and jockeying groups of one run, and the log of its records.
 
-    Times are in ticks.
+    The lists are in the order of the model file. Times are in ticks, the kernels' unit of time.
     """
 
     def __init__(self, model: Model, draws: Draws, recorder: Recorder):
         self.storeroom = Storeroom(model)
         self.stores = list(self.storeroom.stores.values())
         self.customers = JobCounts()
-        """The counts of all jobs but *residents*, which neither end a run nor keep it going."""
+        """The counts of all jobs except *residents*, which are part of the plant and keep no run going."""
         crews = {name: Crew(name, size) for name, size in model.crews.items()}
         self.crews = list(crews.values())
         self.groups = [Group(index, names) for index, names in enumerate(model.jockeying or ())]
@@ -43,18 +49,21 @@ class System:
 
         repairing = [station.breakdown.crew for station in self.stations if station.breakdown is not None]
         self.own_repair_crews = [crew for crew in repairing if crew not in self.crews]
-        """The unlimited crews of the breakdowns that name none, in station order."""
+        """A station whose breakdown names no crew has an unlimited crew of its own. These are those crews."""
         self.repair_crews = self.own_repair_crews + [crew for crew in self.crews if crew in repairing]
-        self.shortest = shortest_rule(model)
+        """Every crew that does repairs, in the order in which their repairs start within an instant."""
+        self._pick_shortest = shortest_rule(model)
         self.clock = draws.clock
         self.log = Log(draws.clock, recorder)
         self._recorder = recorder
 
-        # The rest is what can end the run.
+        # The remaining attributes decide when the run ends.
         self.stopped_sources = 0
-        self.until = draws.clock.ticks(model.until)
-        self._departures = model.departures
+        """How many sources will make no more jobs. The kernel keeps this count."""
+        self.until = draws.clock.ticks(model.until)  # inf if the model has no `until`
+        self._departures = model.departures  # the number of exits that ends the run, or None
         self._open_ended = model.until is None
+        # Only a run without `until` ends when its jobs get stuck, and only some models allow that to happen.
         self._can_deadlock = self._open_ended and can_deadlock(model)
         can_get_stuck = self._can_deadlock or (self._open_ended and can_stall(model))
         self._standstill = Standstill(model, self.stations) if can_get_stuck else None
@@ -68,19 +77,26 @@ class System:
             group.stations = [stations[name] for name in group.names]
         return stations
 
+    def next_station(self, job: Job) -> Station | None:
+        """Return the station to which a job that has just finished goes, or None if it exits."""
+        if job.visit.shortest:  # The route is a `to_shortest`, so the choice depends on the queues now.
+            return self._pick_shortest(job.visit.shortest)
+        return job.target
+
     @property
     def exited(self) -> int:
-        """How many jobs have exited, residents apart."""
+        """How many jobs have exited, not counting residents."""
         return self.customers.gone[EXIT]
 
     @property
     def stop(self) -> Callable[[], bool] | None:
-        """The engine's test of whether the run ends with this instant; None if only `until` can end it."""
+        """The test for the engine to call after each instant, or None if only `until` can end the run."""
         if self._open_ended or self._departures is not None:
             return self._ended
         return None
 
     def _ended(self) -> bool:
+        """Whether the run is over: enough jobs have exited, no job is left, or jobs are stuck for good."""
         if self._departures is not None and self.customers.gone[EXIT] >= self._departures:
             return True
         if not self._open_ended:
@@ -96,11 +112,16 @@ class System:
 
     @contextmanager
     def logging(self, engine: Engine) -> Iterator[None]:
-        """Pass the log on while `engine` runs, and put its errors in the model's own time."""
-        if self._recorder._on_engine is not None:
+        """Pass the log's records to the recorder while `engine` runs, and once more at the end.
+
+        If a step finds a fault in the model, raise a `ModelError` that gives the time in the model's units.
+        """
+        if self._recorder._on_engine is not None:  # A caller wants to count the engine's work.
             self._recorder._on_engine(engine)
-        engine.heartbeat = self.log.flush
-        # The watchdog can tell a large batch from a loop in zero time, and an engine cannot.
+        engine.heartbeat = self.log.flush  # The engine calls this every few thousand steps.
+        # An engine takes too many steps in one instant for an endless loop, but a large batch needs that
+        # many. Its check is turned off. The watchdog, which reads the records and knows the model, does the
+        # job.
         engine.instant_limit = float("inf")
         try:
             yield
@@ -118,10 +139,11 @@ class System:
 
 def _add_visits(model: Model, stations: dict[str, Station], sources: dict[str, Source], draws: Draws) -> None:
     """Give each station the streams and routes of the jobs that visit it."""
-    orders = count()  # One counter numbers the joins at all stations, so that any two can be compared.
+    # Crews and stores compare jobs of different stations by their order of joining, so all share one counter.
+    order_counter = count()
     for name, station in stations.items():
         table = model.stations[name]
-        station.order_counter = orders
+        station.order_counter = order_counter
         station.visit = Visit(name, ANY_SOURCE, table, stations, draws)
         station.by_source = {}
         for source in table.by_source:

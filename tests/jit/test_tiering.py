@@ -36,7 +36,7 @@ def start(tmp_path, monkeypatch):
     def start(*amounts):
         monkeypatch.setattr(loading, "_loaded", {})
         tiered, tables = Tiered(count_chosen, "a test", load_after=10, compile_after=100), Tables(Counters())
-        tables.clear("rows", 1)
+        tables.allocate("rows", 1)
         compiled = []
         for calls, work in enumerate(amounts, 1):
             tiered.expect(work)
@@ -65,7 +65,7 @@ def test_it_stays_interpreted_where_numba_is_missing_or_cannot_load(start, monke
 @pytest.mark.parametrize("position", [-1, 1])
 def test_the_interpreter_refuses_a_row_outside_its_table(position):
     tables = Tables(Counters(chosen=position))
-    tables.clear("rows", 1)
+    tables.allocate("rows", 1)
     with pytest.raises(ValueError, match=r"offset|too small"):
         Tiered(count_chosen, "a test", 10, 100)(tables, {})
 

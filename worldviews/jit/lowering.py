@@ -1,6 +1,26 @@
-"""Teaches numba the structs, and turns a function of one struct into object code.
+"""Compiles functions over the structs of `jit.structs` into object code that runs without numba.
 
-Only a compile imports this module, and with it numba.
+`jit.loading` calls `object_code` when its cache lacks a function. Nothing else imports this module, so numba,
+which is slow to import, is loaded only for a compile.
+
+numba compiles a function in two stages:
+
+1. *Typing* works out the numba type of every expression. It must be told, for example, that `job.time` is a
+   float64 if `job` points at a `Job`.
+2. *Lowering* translates each typed expression into LLVM's intermediate representation (IR), a portable
+   assembly language. It must be told that `job.time` is a load of 8 bytes from `job` plus the field's offset.
+
+numba knows nothing of our structs, so most of this file registers callbacks for those two stages. Only numba
+calls them, while it compiles. A lowering callback does not compute a result. It appends instructions to the
+function being compiled, and returns the IR value that stands for their result. Its parameters are:
+
+- `context`: numba's code generator;
+- `builder`: llvmlite's `IRBuilder`, whose methods (`load`, `add`, `select`...) each emit one instruction;
+- `signature`: the numba types of the operands, as `signature.args`, and of the result;
+- `args`: the IR values of the operands.
+
+A function can be compiled in two versions. In the *plain* version, the fields that are marked `Rare` read as
+zero and are never written, so the optimiser removes all the code that depends on them.
 """
 
 import ctypes
@@ -8,7 +28,7 @@ import operator
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import cache
-from typing import Any, get_type_hints
+from typing import Any, NamedTuple, get_type_hints
 
 import llvmlite.binding as llvm
 from llvmlite import ir
@@ -38,269 +58,394 @@ from worldviews.jit.structs import (
     truncate,
 )
 
-_BYTES = ir.IntType(8).as_pointer()
-_WORD = ir.IntType(64)
-_BLANK = ir.ArrayType(_WORD, 8)  # as large as any rare inline struct
+# These are types of the IR. Calling one makes a constant of that type: `_INT64(8)` is 8, and `None` gives 0.
+_BYTE_POINTER = ir.IntType(8).as_pointer()
+_INT64 = ir.IntType(64)
+# In plain code, every rare inline struct reads as the same block of zeros. Its 64 bytes must be enough for
+# the largest such struct.
+_ZERO_BLOCK = ir.ArrayType(_INT64, 8)
 
 
-class _Pointer(types.Type):
+# From Python functions to object code
+
+
+def object_code(functions: Sequence[Any], symbol: str, machine: Any, plain: bool) -> bytes:
+    """Compile `functions` into an object file that exports the first of them as the C function `symbol`.
+
+    The others are all the functions that the first calls, at any depth. `machine` is LLVM's description of
+    the processor, and `plain` asks for the plain version.
+    """
+    for function in functions:
+        _register(function)
+    entry = _translate(functions[0], is_entry=True)
+    module = llvm.parse_assembly(entry.library.get_llvm_str())
+    for function in functions[1:]:
+        module.link_in(llvm.parse_assembly(_translate(function).library.get_llvm_str()))
+    _mark_cold_functions(module, functions)
+    _define_constants(module, plain)
+    _export_only(module, entry.fndesc.llvm_cfunc_wrapper_name, symbol)
+    _optimise(module, machine)
+    _check_stands_alone(module)
+    code: bytes = machine.emit_object(module)
+    return code
+
+
+@cache
+def _register(function: Any) -> Any:
+    """Let compiled code call `function`. Return its numba signature, which comes from its annotations."""
+    simple = {bool: types.boolean, type(None): types.none}
+    hints = get_type_hints(function, include_extras=True).values()
+    numba_types = [simple[hint] if hint in simple else _numba_type(kind_of(hint)) for hint in hints]
+    *parameters, result = numba_types  # the return annotation comes last
+    function_signature = result(*parameters)  # calling a numba type makes a signature with that result
+    _declare_typing(function, types.Type, lambda *_: function_signature)
+
+    @lower_builtin(function, *parameters)
+    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.call_internal(builder, _translate(function).fndesc, signature, args)
+
+    return function_signature
+
+
+@cache
+def _translate(function: Any, is_entry: bool = False) -> Any:
+    """Run numba's typing and lowering on `function`.
+
+    The result has the function's IR in `library`, and its names within that IR in `fndesc`.
+
+    numba's usual decorators are avoided for two reasons. They would make machine code of every function
+    separately, which takes most of their time. They would also obey settings such as NUMBA_DEBUGINFO, with
+    which the linked module cannot be built.
+    """
+    flags, signature = compiler.Flags(), _register(function)
+    flags.no_compile = True  # stop at the IR
+    flags.no_cpython_wrapper = True
+    flags.no_cfunc_wrapper = not is_entry  # this wrapper gives a function C's calling convention
+    flags.error_model = "numpy"  # a division by zero does not raise
+    flags.forceinline = not hasattr(function, "inline_optional")  # the decorator of that name sets this
+    contexts = cpu_target.typing_context, cpu_target.target_context
+    return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
+
+
+def _mark_cold_functions(module: Any, functions: Sequence[Any]) -> None:
+    """Tell LLVM that the functions with the decorator `cold` are rarely called, and are not to be inlined."""
+    for function in functions:
+        if hasattr(function, "cold"):
+            translated = module.get_function(_translate(function).fndesc.mangled_name)
+            translated.add_function_attribute("cold")
+            translated.add_function_attribute("noinline")
+
+
+def _define_constants(module: Any, plain: bool) -> None:
+    """Give values to the two global constants that the IR uses for rare fields.
+
+    Until here the IR only names them, so that one translation serves for both versions of a function.
+    """
+    definitions = f"@plain = constant i1 {plain:d} @zeros = constant {_ZERO_BLOCK} zeroinitializer"
+    module.link_in(llvm.parse_assembly(definitions))
+
+
+def _export_only(module: Any, name: str, symbol: str) -> None:
+    """Export the function `name` as `symbol`. Hide all else, so that the optimiser may inline or drop it."""
+    for value in (*module.functions, *module.global_variables):
+        if value.name == name:
+            value.name = symbol
+        elif not value.is_declaration:
+            value.linkage = "internal"
+
+
+def _optimise(module: Any, machine: Any) -> None:
+    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+    tuning.loop_vectorization = tuning.loop_unrolling = False  # none of our loops gains by them
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+
+
+def _check_stands_alone(module: Any) -> None:
+    """Raise if the optimised code calls a function that it does not contain, other than LLVM's built-ins.
+
+    numba emits calls into Python to report exceptions. With all our functions in one module, the optimiser
+    sees that none can raise and drops those calls, so one that is left shows a mistake in a function.
+    """
+    outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
+    if outside:
+        raise RuntimeError(f"compiled code must stand alone, but it calls {', '.join(outside)}")
+
+
+# Two new numba types
+
+
+class _PointerType(types.Type):
+    """The type of a pointer to an instance of the class `struct`."""
+
     def __init__(self, struct: type):
         self.struct = struct
         super().__init__(f"{struct.__name__}_{id(struct)}")  # numba tells types apart by their names
 
     def unify(self, context: Any, other: Any) -> Any:
-        return self if other == _NULL else None
+        """Return the type of a variable that is given both this type and `other`, or `None` to refuse."""
+        return self if other == _NULL_TYPE else None
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
-        return Conversion.safe if other == _NULL else None
+        """Accept `NULL`, and no other type, where this type of pointer is expected."""
+        return Conversion.safe if other == _NULL_TYPE else None
 
 
-class _Row(types.Type):
-    def __init__(self, kind: FieldKind):
-        self.kind = kind
-        super().__init__(f"Row[{kind.form} {_type_of(kind)} of {ctypes.sizeof(kind.ctype)} bytes]")
+class _ArrayType(types.Type):
+    """The type of a pointer to the first element of an array. `element` says what the elements are."""
+
+    def __init__(self, element: FieldKind):
+        self.element = element
+        size = ctypes.sizeof(element.ctype)
+        super().__init__(f"Array[{element.form} {_numba_type(element)} of {size} bytes]")
 
 
-_NULL = _Pointer(Null)  # numba's own `None` would be tested, and raise, wherever it met a pointer
-typeof_impl.register(Null)(lambda *_: _NULL)
-register_model(_Pointer)(models.OpaqueModel)
-register_model(_Row)(models.OpaqueModel)
+# Compiled code writes `NULL` for a pointer to nothing. If it wrote `None`, numba would make the pointer
+# optional, and would add to each use of it a test that raises an exception.
+_NULL_TYPE = _PointerType(Null)
+typeof_impl.register(Null)(lambda *_: _NULL_TYPE)  # gives the Python object `NULL` this type
+# A *model* says how values of a numba type are held in the IR. An opaque one is a pointer to bytes.
+register_model(_PointerType)(models.OpaqueModel)
+register_model(_ArrayType)(models.OpaqueModel)
 
 
-def _type_of(kind: FieldKind) -> Any:
-    """The type of a value once it is read. Narrow integers are widened."""
+def _numba_type(kind: FieldKind) -> Any:
+    """The type of a field's value once it has been read. An integer of any width is read as an int64."""
     if kind.form == "number":
         return types.float64 if kind.of is ctypes.c_double else types.int64
-    return _Row(kind.of) if kind.form == "row" else _Pointer(kind.of)
+    return _ArrayType(kind.of) if kind.form == "array" else _PointerType(kind.of)
 
 
-def _stored_as(kind: FieldKind) -> Any:
-    if kind.form != "number":
-        return _BYTES
-    return ir.DoubleType() if kind.of is ctypes.c_double else ir.IntType(8 * ctypes.sizeof(kind.of))
-
-
-def _tag(builder: Any, access: Any, name: str) -> None:
-    """Tell LLVM that accesses under different names never overlap, so that values can stay in registers."""
-    add = builder.module.add_metadata
-    # In LLVM's type-based alias analysis, a type is (name, parent, offset), and a tag (base, type, offset).
-    root = add(["worldviews"])
-    alias_type = add([name, root, _WORD(0)])
-    access.set_metadata("tbaa", add([alias_type, alias_type, _WORD(0)]))
-
-
-def _constant(builder: Any, name: str, kind: Any) -> Any:
-    """A constant that `object_code` defines, so that one translation serves for plain code and full."""
-    return builder.module.globals.get(name) or ir.GlobalVariable(builder.module, kind, name)
-
-
-def _is_plain(builder: Any) -> Any:
-    return builder.load(_constant(builder, "plain", ir.IntType(1)))
-
-
-def _load(builder: Any, place: Any, kind: FieldKind, name: str) -> Any:
-    """Emit the read of a field or an element. In plain code, a rare one gives zero or a blank struct."""
-    if kind.form == "inline" or kind.length:
-        blank = builder.bitcast(_constant(builder, "blank", _BLANK), _BYTES)
-        return builder.select(_is_plain(builder), blank, place) if kind.rare else place
-    value = builder.load(builder.bitcast(place, _stored_as(kind).as_pointer()))
-    _tag(builder, value, name)
-    if kind.rare:
-        zero = value.type(None)
-        value = builder.select(_is_plain(builder), zero, value)
-    return builder.sext(value, _WORD) if isinstance(value.type, ir.IntType) else value
-
-
-def _store(builder: Any, place: Any, kind: FieldKind, name: str, value: Any) -> None:
-    """Emit the write of a field or an element. In plain code, a rare one is not written."""
-    if kind.form == "inline":
-        raise TypeError(f"{name} is an inline struct; assign its fields one by one")
-    stored = _stored_as(kind)
-    value = builder.trunc(value, stored) if isinstance(stored, ir.IntType) else value
-    guard = builder.if_then(builder.not_(_is_plain(builder))) if kind.rare else nullcontext()
-    with guard:
-        _tag(builder, builder.store(value, builder.bitcast(place, stored.as_pointer())), name)
-
-
-def _field(builder: Any, owner: _Pointer, pointer: Any, name: str) -> tuple[Any, FieldKind, str]:
-    """The address of a field, its kind, and its name for `_tag`. The fields of a variant share one name."""
-    place = builder.gep(pointer, [_WORD(getattr(owner.struct, name).offset)], inbounds=True)
-    shared = issubclass(owner.struct, Variant)
-    return place, FIELD_KINDS[owner.struct][name], owner.name if shared else f"{owner.name}.{name}"
-
-
-def _element(builder: Any, row: _Row, pointer: Any, index: Any) -> tuple[Any, FieldKind, str]:
-    """The address of an element of a row, its kind, and its name for `_tag`."""
-    offset = builder.mul(index, _WORD(ctypes.sizeof(row.kind.ctype)))
-    return builder.gep(pointer, [offset], inbounds=True), row.kind, row.name
+# Typing
 
 
 @infer_getattr
-class _Fields(AttributeTemplate):
-    key = _Pointer
+class _FieldTyping(AttributeTemplate):
+    """Gives numba the type of `pointer.name`, or `None` if the struct has no such field."""
 
-    def generic_resolve(self, owner: _Pointer, name: str) -> Any:
-        return _type_of(FIELD_KINDS[owner.struct][name]) if name in FIELD_KINDS[owner.struct] else None
+    key = _PointerType  # the type whose attributes this class answers for
 
-
-@lower_getattr_generic(_Pointer)
-def _get_field(context: Any, builder: Any, owner: _Pointer, pointer: Any, name: str) -> Any:
-    return _load(builder, *_field(builder, owner, pointer, name))
+    def generic_resolve(self, pointer_type: _PointerType, name: str) -> Any:
+        fields = FIELD_KINDS[pointer_type.struct]
+        return _numba_type(fields[name]) if name in fields else None
 
 
-@lower_setattr_generic(_Pointer)
-def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
-    owner, given = signature.args
-    place, kind, tag = _field(builder, owner, args[0], name)
-    _store(builder, place, kind, tag, context.cast(builder, args[1], given, _type_of(kind)))
+def _declare_typing(function: Any, first_type: Any, signature_for: Callable[..., Any]) -> None:
+    """Tell numba how to type those calls of `function` whose first argument is of the class `first_type`.
 
-
-@lower_constant(_Pointer)
-@lower_cast(_Pointer, _Pointer)
-def _null(*_: Any) -> Any:
-    return _BYTES(None)
-
-
-@lower_builtin(operator.is_, _Pointer, _Pointer)
-def _same(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.icmp_unsigned("==", *args)
-
-
-@lower_builtin(operator.getitem, _Row, types.int64)
-def _get_item(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return _load(builder, *_element(builder, signature.args[0], *args))
-
-
-@lower_builtin(operator.setitem, _Row, types.int64, types.Any)
-def _set_item(context: Any, builder: Any, signature: Any, args: Any) -> None:
-    _store(builder, *_element(builder, signature.args[0], args[0], args[1]), args[2])
-
-
-def _declare(function: Any, signature: Callable[..., Any], ours: Any = _Pointer | _Row) -> None:
-    """Tell numba the `signature` of `function`, where its first argument has one of `ours` as its type."""
+    `signature_for` is given the types of a call's arguments, and returns the signature to use, which is
+    written `result_type(*parameter_types)`. numba converts the arguments to those parameter types.
+    """
 
     class Template(AbstractTemplate):
-        def generic(self, args: Any, _: Any) -> Any:
-            return signature(*args) if all(isinstance(first, ours) for first in args[:1]) else None
+        def generic(self, args: Any, keywords: Any) -> Any:
+            applies = not args or isinstance(args[0], first_type)
+            return signature_for(*args) if applies else None
 
     infer_global(function)(Template)
 
 
-# Calling a numba type makes a signature: `result(*parameters)`.
-_declare(operator.getitem, lambda row, _: _type_of(row.kind)(row, types.int64))
-_declare(operator.setitem, lambda row, *_: types.none(row, types.int64, _type_of(row.kind)))
-_declare(bool, types.boolean)
-_declare(operator.not_, types.boolean)
-_declare(lowest_bit, lambda _: types.int64(types.int64), types.Integer)
-_declare(float_bits, lambda _: types.int64(types.float64), types.Float)
-_declare(truncate, lambda _: types.int64(types.float64), types.Float)
-_declare(float_spacing, lambda _: types.float64(types.float64), types.Float)
-_declare(choose_without_branch, lambda _, one, __: one(types.boolean, one, one), types.Boolean)
+def _get_item_signature(array: _ArrayType, index: Any) -> Any:
+    return _numba_type(array.element)(array, types.int64)
 
 
-@lower_builtin(bool, _Pointer)
-@lower_builtin(bool, _Row)
+def _set_item_signature(array: _ArrayType, index: Any, value: Any) -> Any:
+    return types.none(array, types.int64, _numba_type(array.element))
+
+
+def _choice_signature(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Both alternatives, and the result, have the type of the first alternative."""
+    return if_true(types.boolean, if_true, if_true)
+
+
+_declare_typing(operator.getitem, _ArrayType, _get_item_signature)
+_declare_typing(operator.setitem, _ArrayType, _set_item_signature)
+_declare_typing(bool, _PointerType | _ArrayType, lambda pointer: types.boolean(pointer))
+_declare_typing(operator.not_, _PointerType | _ArrayType, lambda pointer: types.boolean(pointer))
+_declare_typing(lowest_bit, types.Integer, lambda _: types.int64(types.int64))
+_declare_typing(float_bits, types.Float, lambda _: types.int64(types.float64))
+_declare_typing(truncate, types.Float, lambda _: types.int64(types.float64))
+_declare_typing(float_spacing, types.Float, lambda _: types.float64(types.float64))
+_declare_typing(choose_without_branch, types.Boolean, _choice_signature)
+
+
+# Lowering reads and writes of memory
+
+
+class _Location(NamedTuple):
+    """A field of a struct, or an element of an array, that is about to be read or written."""
+
+    address: Any  # an IR value
+    kind: FieldKind
+    # LLVM is told that locations in different alias groups never overlap. It can then keep `job.time` in a
+    # register across a write to `level.area`.
+    alias_group: str
+
+
+def _field(builder: Any, pointer_type: _PointerType, pointer: Any, name: str) -> _Location:
+    """Emit the computation of the address of `pointer.name`."""
+    struct = pointer_type.struct
+    offset = _INT64(getattr(struct, name).offset)
+    address = builder.gep(pointer, [offset], inbounds=True)  # `gep` adds an offset to a pointer
+    fields_overlap = issubclass(struct, Variant)  # a variant is a C union
+    alias_group = pointer_type.name if fields_overlap else f"{pointer_type.name}.{name}"
+    return _Location(address, FIELD_KINDS[struct][name], alias_group)
+
+
+def _element(builder: Any, array_type: _ArrayType, array: Any, index: Any) -> _Location:
+    """Emit the computation of the address of `array[index]`."""
+    offset = builder.mul(index, _INT64(ctypes.sizeof(array_type.element.ctype)))
+    address = builder.gep(array, [offset], inbounds=True)
+    return _Location(address, array_type.element, alias_group=array_type.name)
+
+
+def _load(builder: Any, location: _Location) -> Any:
+    """Emit the read of `location`, and return the value read."""
+    address, kind, alias_group = location
+    if kind.form == "inline" or kind.length:
+        # A struct or an array that lies within its holder is not copied. Its value is its address.
+        if not kind.rare:
+            return address
+        zeros = builder.bitcast(_global_constant(builder, "zeros", _ZERO_BLOCK), _BYTE_POINTER)
+        return builder.select(_is_plain(builder), zeros, address)
+    stored_type = _stored_type(kind)
+    # `bitcast` changes the type of a value, here that of the pointer, and leaves its bits as they are.
+    value = builder.load(builder.bitcast(address, stored_type.as_pointer()))
+    _set_alias_group(builder, value, alias_group)
+    if kind.rare:
+        zero = stored_type(None)
+        value = builder.select(_is_plain(builder), zero, value)
+    if isinstance(stored_type, ir.IntType):
+        return builder.sext(value, _INT64)  # widens it, and keeps its sign
+    return value
+
+
+def _store(builder: Any, location: _Location, value: Any) -> None:
+    """Emit the write of `value` to `location`."""
+    address, kind, alias_group = location
+    if kind.form == "inline":
+        raise TypeError(f"{alias_group} is an inline struct; assign its fields one by one")
+    stored_type = _stored_type(kind)
+    if isinstance(stored_type, ir.IntType):
+        value = builder.trunc(value, stored_type)
+    # The instructions that are emitted within an `if_then` block run only if its condition holds.
+    skip_if_rare_and_plain = builder.if_then(builder.not_(_is_plain(builder))) if kind.rare else nullcontext()
+    with skip_if_rare_and_plain:
+        write = builder.store(value, builder.bitcast(address, stored_type.as_pointer()))
+        _set_alias_group(builder, write, alias_group)
+
+
+def _stored_type(kind: FieldKind) -> Any:
+    """The IR type that a number or a pointer has in memory."""
+    if kind.form != "number":
+        return _BYTE_POINTER
+    return ir.DoubleType() if kind.of is ctypes.c_double else ir.IntType(8 * ctypes.sizeof(kind.of))
+
+
+def _set_alias_group(builder: Any, instruction: Any, alias_group: str) -> None:
+    """Label a load or a store with its group, as a type of LLVM's type-based alias analysis (TBAA)."""
+    add_metadata = builder.module.add_metadata
+    root = add_metadata(["worldviews"])
+    group = add_metadata([alias_group, root, _INT64(0)])  # the format is: name, parent, offset
+    label = add_metadata([group, group, _INT64(0)])  # the format is: enclosing type, accessed type, offset
+    instruction.set_metadata("tbaa", label)
+
+
+def _is_plain(builder: Any) -> Any:
+    """Emit the read of the constant that tells whether this is the plain version."""
+    return builder.load(_global_constant(builder, "plain", ir.IntType(1)))
+
+
+def _global_constant(builder: Any, name: str, ir_type: Any) -> Any:
+    """The address of a constant that `_define_constants` will define. It is declared at its first use."""
+    return builder.module.globals.get(name) or ir.GlobalVariable(builder.module, ir_type, name)
+
+
+@lower_getattr_generic(_PointerType)
+def _get_field(context: Any, builder: Any, pointer_type: _PointerType, pointer: Any, name: str) -> Any:
+    return _load(builder, _field(builder, pointer_type, pointer, name))
+
+
+@lower_setattr_generic(_PointerType)
+def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str) -> None:
+    pointer_type, value_type = signature.args
+    pointer, value = args
+    field = _field(builder, pointer_type, pointer, name)
+    converted = context.cast(builder, value, value_type, _numba_type(field.kind))
+    _store(builder, field, converted)
+
+
+@lower_builtin(operator.getitem, _ArrayType, types.int64)
+def _get_item(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array, index = args
+    return _load(builder, _element(builder, signature.args[0], array, index))
+
+
+@lower_builtin(operator.setitem, _ArrayType, types.int64, types.Any)
+def _set_item(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    array, index, value = args
+    _store(builder, _element(builder, signature.args[0], array, index), value)
+
+
+# Lowering `NULL`, `a is b`, `if pointer` and `not pointer`
+
+
+@lower_constant(_PointerType)
+@lower_cast(_PointerType, _PointerType)
+def _null(*_: Any) -> Any:
+    """`NULL` is the only constant pointer, and the only pointer that may be converted to another type."""
+    return _BYTE_POINTER(None)
+
+
+@lower_builtin(operator.is_, _PointerType, _PointerType)
+def _is_same(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.icmp_unsigned("==", *args)
+
+
+@lower_builtin(bool, _PointerType)
+@lower_builtin(bool, _ArrayType)
 def _is_not_null(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return cgutils.is_not_null(builder, args[0])
 
 
-@lower_builtin(operator.not_, _Pointer)
-@lower_builtin(operator.not_, _Row)
+@lower_builtin(operator.not_, _PointerType)
+@lower_builtin(operator.not_, _ArrayType)
 def _is_null(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return cgutils.is_null(builder, args[0])
 
 
+# Lowering the small helpers of `jit.structs`, whose Python bodies only the interpreter uses
+
+
 @lower_builtin(lowest_bit, types.int64)
 def _lowest_bit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.cttz(args[0], cgutils.false_bit)
+    """The position of the lowest set bit is the count of trailing zeros, which LLVM calls `cttz`."""
+    zero_is_undefined = cgutils.false_bit
+    return builder.cttz(args[0], zero_is_undefined)
 
 
 @lower_builtin(float_bits, types.float64)
-def _ordinal(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.bitcast(args[0], _WORD)
+def _float_bits(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.bitcast(args[0], _INT64)
 
 
 @lower_builtin(truncate, types.float64)
 def _truncate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.fptosi(args[0], _WORD)
+    return builder.fptosi(args[0], _INT64)  # "floating point to signed integer"
 
 
 @lower_builtin(float_spacing, types.float64)
-def _spacing(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    bits = builder.and_(builder.bitcast(args[0], _WORD), _WORD(2**63 - 1))  # -0.0 has a sign to drop
-    following = builder.add(bits, _WORD(1))
-    return builder.fsub(builder.bitcast(following, args[0].type), builder.bitcast(bits, args[0].type))
+def _float_spacing(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The gap from a float of 0 or more to the next float, whose bits are those of the first plus 1."""
+    all_but_sign = _INT64(2**63 - 1)  # the float may be -0.0, whose sign bit must be cleared
+    bits = builder.and_(builder.bitcast(args[0], _INT64), all_but_sign)
+    next_bits = builder.add(bits, _INT64(1))
+    return builder.fsub(builder.bitcast(next_bits, ir.DoubleType()), builder.bitcast(bits, ir.DoubleType()))
 
 
 @lower_builtin(choose_without_branch, types.boolean, types.Any, types.Any)
-def _choose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _choose_without_branch(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     choice = builder.select(*args)
+    # Without this hint, LLVM may turn the selection into a branch.
     choice.set_metadata("unpredictable", builder.module.add_metadata([]))
     return choice
-
-
-@cache
-def _signature(function: Any) -> Any:
-    """numba's signature of `function`, from its annotations. This also lets compiled code call it."""
-    simple = {bool: types.boolean, type(None): types.none}
-    hints = get_type_hints(function, include_extras=True).values()
-    numba_types = [simple[hint] if hint in simple else _type_of(kind_of(hint)) for hint in hints]
-    *parameters, result = numba_types  # the return annotation comes last
-    _declare(function, lambda *_: result(*parameters), types.Type)
-
-    @lower_builtin(function, *parameters)
-    def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.call_internal(builder, _translated(function).fndesc, signature, args)
-
-    return result(*parameters)
-
-
-@cache
-def _translated(function: Any, is_entry: bool = False) -> Any:
-    """`function` as LLVM's IR.
-
-    numba's decorators would make machine code of every part, which takes most of their time, and would heed
-    settings such as NUMBA_DEBUGINFO, with which the whole cannot be built.
-    """
-    flags, signature = compiler.Flags(), _signature(function)
-    flags.no_compile = True
-    flags.no_cpython_wrapper = True
-    flags.no_cfunc_wrapper = not is_entry
-    flags.error_model = "numpy"  # a division by zero does not raise
-    flags.forceinline = not hasattr(function, "inline_optional")
-    contexts = cpu_target.typing_context, cpu_target.target_context
-    return compiler.compile_extra(*contexts, function, signature.args, signature.return_type, flags, {})
-
-
-def object_code(functions: Sequence[Any], symbol: str, machine: Any, plain: bool) -> bytes:
-    """The first of `functions`, which calls the rest, as the C function `symbol`. It runs without numba."""
-    for function in functions:
-        _signature(function)
-    entry = _translated(functions[0], is_entry=True)
-    module = llvm.parse_assembly(entry.library.get_llvm_str())
-    for function in functions[1:]:
-        module.link_in(llvm.parse_assembly(_translated(function).library.get_llvm_str()))
-    for function in functions:
-        if hasattr(function, "cold"):
-            translated = module.get_function(_translated(function).fndesc.mangled_name)
-            translated.add_function_attribute("cold")
-            translated.add_function_attribute("noinline")
-    constants = f"@plain = constant i1 {plain:d} @blank = constant {_BLANK} zeroinitializer"
-    module.link_in(llvm.parse_assembly(constants))
-    # Only the entry is exported, so the optimiser may inline or drop everything else.
-    for value in (*module.functions, *module.global_variables):
-        if value.name == entry.fndesc.llvm_cfunc_wrapper_name:
-            value.name = symbol
-        elif not value.is_declaration:
-            value.linkage = "internal"
-    # With every function in one module, the optimiser sees that none can raise, and drops numba's calls into
-    # Python for exceptions.
-    tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-    tuning.loop_vectorization = tuning.loop_unrolling = False  # no loop here gains by them
-    passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
-    outside = [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]
-    if outside:
-        raise RuntimeError(f"compiled code must stand alone, but it calls {', '.join(outside)}")
-    code: bytes = machine.emit_object(module)
-    return code

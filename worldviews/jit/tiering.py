@@ -1,4 +1,11 @@
-"""Chooses between interpreting a function and running its machine code. Both give the same bits."""
+"""Runs a function that was written for the compiler, in the interpreter at first and later as machine code.
+
+Loading machine code takes longer than a short run does, and compiling it takes seconds. `Tiered` therefore
+counts the work that a function is given, and changes over once there is enough. Both ways give the same
+results, bit for bit. The ledger of a run's statistics is run like this.
+
+The function's one argument is the root struct of a `Tables`, whose `Array` fields stand for its tables.
+"""
 
 import ctypes
 import sys
@@ -11,15 +18,19 @@ from worldviews.jit.structs import FIELD_KINDS, Struct, Tables, address
 
 
 class Tiered:
-    """A function that is interpreted until this process has given it enough work to repay machine code.
+    """A function, `entry`, that is interpreted until this process has enough work to repay machine code.
 
-    From `load_after` units of work it uses the code in the cache, and from `compile_after` it compiles if
-    there is none. Where machine code cannot be had, it stays interpreted.
+    The caller announces work with `expect`, in a unit of its own, such as records. When the total reaches
+    `load_after`, machine code is loaded if the cache on disk has it. When the total reaches `compile_after`,
+    it is compiled if not. If that fails, the function stays interpreted. `description` names the function
+    in the message "Compiling ...".
     """
 
-    def __init__(self, entry: Callable[[Any], int], what: str, load_after: float, compile_after: float):
+    def __init__(
+        self, entry: Callable[[Any], int], description: str, load_after: float, compile_after: float
+    ):
         self._entry = entry
-        self._what = what
+        self._description = description
         self._load_after = load_after
         self._compile_after = compile_after
         self._work = 0
@@ -31,32 +42,36 @@ class Tiered:
         return self._code is not None
 
     def compile(self) -> None:
-        """Use machine code from now on, with a second version for plain data, or raise `ModelError`."""
+        """Use machine code from now on, whatever the amount of work, or raise `ModelError`.
+
+        This also gets the quicker *plain* version, which leaves out all code for the fields marked `Rare`.
+        """
         from worldviews.jit.loading import machine_code
 
-        self._code = machine_code(self._entry, self._what)
-        self._plain_code = machine_code(self._entry, f"{self._what} for plain models", plain=True)
+        self._code = machine_code(self._entry, self._description)
+        self._plain_code = machine_code(self._entry, f"{self._description} for plain models", plain=True)
 
     def expect(self, work: int) -> None:
-        """Count the work that is about to be done."""
+        """Add `work` to the total, and change to machine code if the total reaches a threshold."""
         before = self._work
         self._work += work
-        # Each attempt is made only as its threshold is crossed, so one that fails is not repeated.
+        # An attempt is made only in the call that crosses its threshold, so a failed attempt is not repeated.
         if self._code is None and before < self._compile_after <= self._work:
             self._try_machine_code(may_compile=True)
         elif self._code is None and before < self._load_after <= self._work:
             self._try_machine_code(may_compile=False)
 
-    def __call__(self, tables: Tables[Any], lent: Mapping[str, Any], *, plain: bool = False) -> int:
-        """Call the function on the root of `tables`.
+    def __call__(self, tables: Tables[Any], inputs: Mapping[str, Any], *, plain: bool = False) -> int:
+        """Call the function on the root of `tables`, and return its result.
 
-        `lent` has arrays, by field name, for those `Array` fields of the root that are not among the tables.
-        With `plain`, the caller promises that every `Rare` field is zero and stays so.
+        `inputs` has numpy arrays for this call alone, by the name of the root's field that is to give each.
+        With `plain`, the caller promises that every `Rare` field is zero and stays so. The plain version is
+        then used, if `compile` has provided it.
         """
         if self._code is None:
-            return interpret(self._entry, tables.root, {**tables.buffers, **lent})
-        tables.point()
-        for name, array in lent.items():
+            return _interpret(self._entry, tables.root, {**tables.buffers, **inputs})
+        tables.update_pointers()
+        for name, array in inputs.items():
             setattr(tables.root, name, address(array))
         code = self._plain_code if plain and self._plain_code else self._code
         return code(ctypes.addressof(tables.root))
@@ -64,85 +79,94 @@ class Tiered:
     def _try_machine_code(self, may_compile: bool) -> None:
         from worldviews.jit.loading import cached_machine_code, machine_code
 
-        # A numba that is broken may raise anything, and the interpreter gives the same result.
+        # A broken installation of numba may raise anything. The run can go on in the interpreter.
         with suppress(Exception):
             if may_compile:
-                # Nobody asked for this compile, so only a person who waits at a terminal is told.
+                # The user did not ask for this compile, so it is announced only if they wait at a terminal.
                 on_terminal = sys.stderr is not None and sys.stderr.isatty()
-                self._code = machine_code(self._entry, self._what, quiet=not on_terminal)
+                self._code = machine_code(self._entry, self._description, quiet=not on_terminal)
             else:
                 self._code = cached_machine_code(self._entry)
 
 
-def interpret(entry: Callable[[Any], int], root: Struct, buffers: Mapping[str, Any]) -> int:
-    """Call `entry` on `root`, whose `Array` fields stand for the `buffers` of the same names."""
-    fields = _read(root)
-    tables = []
+# The interpreter. A field of a ctypes struct is several times slower to use than an ordinary attribute, so
+# the function is given a *stand-in* for each struct: a plain Python object with a copy of the fields.
+# The stand-ins are written back to the structs when the function has returned.
+
+
+def _interpret(entry: Callable[[Any], int], root: Struct, buffers: Mapping[str, Any]) -> int:
+    """Call `entry` on a stand-in for `root`, whose `Array` fields give the `buffers` of the same names."""
+    root_stand_in = _make_stand_in(root)
+    struct_tables = []
     for name, buffer in buffers.items():
-        row = FIELD_KINDS[type(root)][name].of
-        if row.form == "inline":
-            tables.append(_StructTable(row.of, buffer))
-            setattr(fields, name, tables[-1])
+        element = FIELD_KINDS[type(root)][name].of
+        if element.form == "inline":
+            struct_tables.append(_StructTable(element.of, buffer))
+            setattr(root_stand_in, name, struct_tables[-1])
         else:
-            # A memoryview is cast to another type only by way of bytes. `_type_` is that type's format code.
-            setattr(fields, name, memoryview(buffer).cast("B").cast(row.ctype._type_))
-    result = entry(fields)
-    _write(fields, root)
-    for table in tables:
+            # A table of numbers is used in place. A memoryview can change its type only by way of bytes.
+            format_code = element.ctype._type_
+            setattr(root_stand_in, name, memoryview(buffer).cast("B").cast(format_code))
+    result = entry(root_stand_in)
+    _write_back(root_stand_in, root)
+    for table in struct_tables:
         table.write_back()
     return result
 
 
 class _StructTable(dict[int, Any]):
-    """The stand-ins of the rows used so far, by position. A row outside the table raises `ValueError`."""
+    """A table of structs, as a dict from an index to the stand-in for that row.
 
-    def __init__(self, struct: Any, buffer: bytearray):
-        self._struct = struct
+    A stand-in is made when its row is first used. An index outside the table raises `ValueError`.
+    """
+
+    def __init__(self, struct_class: Any, buffer: bytearray):
+        self._struct_class = struct_class
         self._buffer = buffer
 
-    def __missing__(self, position: int) -> Any:
-        row = self[position] = _read(self._view(position))
-        return row
+    def __missing__(self, index: int) -> Any:
+        stand_in = self[index] = _make_stand_in(self._struct_at(index))
+        return stand_in
 
     def write_back(self) -> None:
-        for position, row in self.items():
-            _write(row, self._view(position))
+        for index, stand_in in self.items():
+            _write_back(stand_in, self._struct_at(index))
 
-    def _view(self, position: int) -> Any:
-        return self._struct.from_buffer(self._buffer, position * ctypes.sizeof(self._struct))
+    def _struct_at(self, index: int) -> Any:
+        return self._struct_class.from_buffer(self._buffer, index * ctypes.sizeof(self._struct_class))
 
 
 class _Layout:
-    """The fields of a struct, sorted by how they are copied, and the class of its stand-ins."""
+    """The names of a struct's fields, grouped by how they are copied, and the class of its stand-ins."""
 
-    def __init__(self, struct: type):
-        kinds = FIELD_KINDS[struct]
+    def __init__(self, struct_class: type):
+        kinds = FIELD_KINDS[struct_class]
         self.numbers = [name for name, kind in kinds.items() if kind.form == "number"]
-        self.arrays = [name for name, kind in kinds.items() if kind.length]
-        self.structs = [name for name, kind in kinds.items() if kind.form == "inline"]
-        self.stand_in = type(struct.__name__, (), {"__slots__": tuple(kinds)})
+        self.inline_arrays = [name for name, kind in kinds.items() if kind.length]
+        self.inline_structs = [name for name, kind in kinds.items() if kind.form == "inline"]
+        self.stand_in_class = type(struct_class.__name__, (), {"__slots__": tuple(kinds)})
 
 
 _layout_of = cache(_Layout)
 
 
-def _read(struct: Any) -> Any:
+def _make_stand_in(struct: Any) -> Any:
     layout = _layout_of(struct.__class__)
-    fields = layout.stand_in()
+    stand_in = layout.stand_in_class()
     for name in layout.numbers:
-        setattr(fields, name, getattr(struct, name))
-    for name in layout.arrays:
-        setattr(fields, name, getattr(struct, name)[:])
-    for name in layout.structs:
-        setattr(fields, name, _read(getattr(struct, name)))
-    return fields
+        setattr(stand_in, name, getattr(struct, name))
+    for name in layout.inline_arrays:
+        setattr(stand_in, name, getattr(struct, name)[:])
+    for name in layout.inline_structs:
+        setattr(stand_in, name, _make_stand_in(getattr(struct, name)))
+    return stand_in
 
 
-def _write(fields: Any, struct: Any) -> None:
+def _write_back(stand_in: Any, struct: Any) -> None:
     layout = _layout_of(struct.__class__)
     for name in layout.numbers:
-        setattr(struct, name, getattr(fields, name))
-    for name in layout.arrays:
-        getattr(struct, name)[:] = getattr(fields, name)
-    for name in layout.structs:
-        _write(getattr(fields, name), getattr(struct, name))
+        setattr(struct, name, getattr(stand_in, name))
+    for name in layout.inline_arrays:
+        getattr(struct, name)[:] = getattr(stand_in, name)
+    for name in layout.inline_structs:
+        _write_back(getattr(stand_in, name), getattr(struct, name))

@@ -286,15 +286,15 @@ def tables_for(model: Model) -> Tables[Sums]:
         )
     )
     for name in ("jobs", "holdings"):
-        tables.clear(name, 1)  # row 0 is never used, so that 0 can end a chain
+        tables.allocate(name, 1)  # row 0 is never used, so that 0 can end a chain
     for name in ("buckets", "changes", "period_ends", "periods", "period_within"):
-        tables.clear(name, 0)
-    tables.clear("limits", len(model.within))
+        tables.allocate(name, 0)
+    tables.allocate("limits", len(model.within))
     tables.array("limits")[:] = model.within
     _add_stations(tables, model)
     _add_units(tables, model)
     _add_pairs(tables, model)
-    tables.clear("sources", sources)
+    tables.allocate("sources", sources)
     tables.array("sources")["index"] = range(sources)
     tables.array("sources")["is_customer"] = [not source.resident for source in model.sources.values()]
     if model.percentiles:
@@ -315,8 +315,8 @@ def is_plain(tables: Tables[Sums]) -> bool:
 def _add_stations(tables: Tables[Sums], model: Model) -> None:
     counts = [0 if spec.servers == math.inf else int(spec.servers) for spec in model.stations.values()]
     tables.root.server_count = sum(counts)
-    tables.clear("servers", sum(counts))
-    tables.clear("stations", len(counts))
+    tables.allocate("servers", sum(counts))
+    tables.allocate("stations", len(counts))
     is_off = tables.array("servers")["is_off"]
     first = 0
     rows = tables.rows("stations")
@@ -336,7 +336,7 @@ def _add_stations(tables: Tables[Sums], model: Model) -> None:
 
 def _add_units(tables: Tables[Sums], model: Model) -> None:
     levels = dict.fromkeys(model.pools, 0) | dict(model.stocks)
-    tables.clear("stores", len(levels))
+    tables.allocate("stores", len(levels))
     tables.array("stores")["level"]["value"] = list(levels.values())
     position = {name: index for index, name in enumerate(levels)}
     lots: list[tuple[int, int]] = []
@@ -346,14 +346,14 @@ def _add_units(tables: Tables[Sums], model: Model) -> None:
         station.first_give = len(lots)
         lots += [(position[name], units) for name, units in spec.give.items()]
         station.end_of_lots = len(lots)
-    tables.clear("lots", len(lots))
+    tables.allocate("lots", len(lots))
     tables.array("lots")[:] = lots
 
 
 def _add_pairs(tables: Tables[Sums], model: Model) -> None:
     pairs = station_source_pairs(model)
-    tables.clear("pairs", len(pairs) + 1 if model.waits_by_source else 0)
-    tables.clear("pair_of", len(model.stations) * len(model.sources) if model.waits_by_source else 0)
+    tables.allocate("pairs", len(pairs) + 1 if model.waits_by_source else 0)
+    tables.allocate("pair_of", len(model.stations) * len(model.sources) if model.waits_by_source else 0)
     stations = {name: index for index, name in enumerate(model.stations)}
     sources = {name: index for index, name in enumerate(model.sources)}
     pair_of = tables.array("pair_of")
@@ -400,7 +400,7 @@ def reset_sums(tables: Tables[Sums], time: float) -> None:
         tallies["histogram"]["scale"] = FINEST_SCALE
         count += len(tallies)
     sums = tables.root
-    tables.clear("within", count * sums.limit_count)
-    tables.clear("octaves", count * OCTAVES if sums.cell_room else 0)
-    tables.clear("cells", sums.cell_room)
+    tables.allocate("within", count * sums.limit_count)
+    tables.allocate("octaves", count * OCTAVES if sums.cell_room else 0)
+    tables.allocate("cells", sums.cell_room)
     sums.cell_count = 1  # 0 stands for an octave that has no cells

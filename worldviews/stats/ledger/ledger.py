@@ -108,7 +108,7 @@ class Ledger:
     def log_changes(self) -> None:
         """Keep each change of a pool or stock for `take_changes`."""
         self.tables.root.change_room = 2 * self.tables.root.store_count
-        self.tables.clear("changes", self.tables.root.change_room)
+        self.tables.allocate("changes", self.tables.root.change_room)
 
     def take_changes(self) -> NDArray[Any]:
         """The rows of `Change` since the last call."""
@@ -194,7 +194,7 @@ class Ledger:
             rows = tables.length("jobs")
             more = max(rows, _FIRST_JOBS - rows)  # the table grows to `_FIRST_JOBS` rows, and then doubles
             sums.free_job = self._add_free_rows("jobs", more, 0)
-            tables.clear("buckets", 2 * tables.length("jobs"))
+            tables.allocate("buckets", 2 * tables.length("jobs"))
             sums.bucket_mask = tables.length("buckets") - 1
             sums.rows_to_rehash = rows
         if sums.spare_holdings < sums.pool_count:

@@ -51,9 +51,9 @@ class Unsupported(ModelError):
         super().__init__(problem, *details)
 
 
-def refuse(value: Any, problem: str, *path: str | int) -> ModelError:
+def bad_value(value: Any, problem: str, *path: str | int) -> ModelError:
     """An error that shows the offending value."""
-    return ModelError(problem, path, value=show(value))
+    return ModelError(problem, path, value=quote_value(value))
 
 
 def key_path(path: Iterable[str | int]) -> str:
@@ -74,7 +74,7 @@ def _key_path(*path: str | int) -> str:
     return text
 
 
-def show(value: Any) -> str:
+def quote_value(value: Any) -> str:
     """A value as a model file would spell it, cut to fit one line."""
     if isinstance(value, bool | str) or value is None:
         text = json.dumps(value, ensure_ascii=False)
@@ -90,16 +90,16 @@ def show(value: Any) -> str:
 
 
 def _show_inner(value: Any) -> str:
-    return "..." if isinstance(value, list | tuple | Mapping) else show(value)
+    return "..." if isinstance(value, list | tuple | Mapping) else quote_value(value)
 
 
-def suggest(word: object, choices: Iterable[str]) -> str:
+def spelling_hint(word: object, choices: Iterable[str]) -> str:
     """The way out of a misspelling: the near match if there is one, else what may be written."""
     names = list(choices)
     folded = {_folded(name): name for name in names}
     near = difflib.get_close_matches(_folded(str(word)[:200]), folded, n=1)
     if near:
-        return f"did you mean {show(folded[near[0]])}?"
+        return f"did you mean {quote_value(folded[near[0]])}?"
     if not names:
         return "none is defined"
     if len(names) > _MOST_CHOICES:

@@ -16,9 +16,9 @@ from worldviews.jit.loading import has_numba
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import is_world_view
 from worldviews.model import Model
+from worldviews.model.loading import as_model
 from worldviews.model.loading import checked_replication as checked_replication
-from worldviews.model.loading import loaded
-from worldviews.model.loading import prepare as prepare
+from worldviews.model.loading import prepare_model as prepare_model
 from worldviews.programs import AnyModel, Programs, programs_of, refers_to_programs
 from worldviews.stats.display import statistics_tables
 from worldviews.stats.periods import Periods
@@ -117,12 +117,15 @@ class Simulation:
         """What carries out one run: an instance of the kernel, or an execution of the program."""
         return self._make()
 
-    def measure(self, sinks: Iterable[Sink] = (), replication: int = 0, *, on: Any = None) -> dict[str, Any]:
+    def measure(
+        self, sinks: Iterable[Sink] = (), replication: int = 0, *, kernel: Any = None
+    ) -> dict[str, Any]:
         """Run a replication, pass its records to `sinks`, and give its statistics.
 
-        A caller who wants to watch or steer the run prepares a `new_kernel`, and passes that as `on`.
+        A caller who wants to watch or steer the run prepares a `new_kernel`, and passes that as `kernel`.
         """
-        kernel = self.new_kernel() if on is None else on
+        if kernel is None:
+            kernel = self.new_kernel()
         if isinstance(self.model, Programs):
             statistics = kernel  # a program keeps its own
         else:
@@ -167,7 +170,7 @@ def run(
     `kernel` then names one of them, or its world view.
     """
     replication = checked_replication(replication)
-    simulation = Simulation.of(runnable(model, seed=seed, until=until), kernel, native=native)
+    simulation = Simulation.of(prepare_runnable(model, seed=seed, until=until), kernel, native=native)
     model = simulation.model
     sinks: list[Sink] = []
     chunks: list[Records] = []
@@ -185,16 +188,16 @@ def run(
     return Result(model, simulation.name, stats, kept, replication)
 
 
-def opened(model: AnyModel) -> Runnable:
+def as_runnable(model: AnyModel) -> Runnable:
     """The model or the programs that `model` names or is."""
-    return programs_of(model) if refers_to_programs(model) else loaded(cast(Model, model))
+    return programs_of(model) if refers_to_programs(model) else as_model(cast(Model, model))
 
 
-def runnable(model: AnyModel, *, seed: int | None = None, until: float | None = None) -> Runnable:
+def prepare_runnable(model: AnyModel, *, seed: int | None = None, until: float | None = None) -> Runnable:
     """The model or the programs, with any new `seed` and `until`, checked and ready to run."""
-    found = opened(model)
+    found = as_runnable(model)
     if isinstance(found, Model):
-        return prepare(found, seed=seed, until=until)
+        return prepare_model(found, seed=seed, until=until)
     given = {"seed": seed, "until": until}
     return found.replace(**{key: value for key, value in given.items() if value is not None})
 
@@ -207,12 +210,12 @@ def select_program(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, Kerne
 
 
 def simulate(
-    model: Runnable, kernel: Any, sinks: Iterable[Sink], replication: int = 0, *, judged: bool = False
+    model: Runnable, kernel: Any, sinks: Iterable[Sink], replication: int = 0, *, allow_empty: bool = False
 ) -> None:
     """Run a prepared model under the watchdog, and pass each chunk of records to every sink.
 
     If the kernel raises, the sinks still get what it had written. A kernel that writes nothing is refused.
-    A caller that compares the trajectory with another passes `judged`, and reports an empty one itself.
+    A caller that compares the trajectory with another passes `allow_empty`, and reports an empty one itself.
     """
     receivers: list[Sink] = list(sinks)
     draws: Draws | Streams
@@ -242,7 +245,7 @@ def simulate(
             if isinstance(draws, Draws):
                 draws.discard()
         recorder.close()
-    if judged or recorder.count > 0:
+    if allow_empty or recorder.count > 0:
         return
     if isinstance(model, Model) and _has_an_arrival(model, replication):
         raise ModelError("the kernel wrote nothing, though a job arrives; mend it")

@@ -110,7 +110,7 @@ INF = float("inf")
 )
 def test_the_most_jobs_that_sources_send_in_an_instant(sources, top, most):
     named = {name: source | {"to": "a"} for name, source in zip("xvw", sources, strict=False)}
-    assert knot({}, **named).replace(**top).derived(Doors).of["a"].arrivals == most
+    assert knot({}, **named).replace(**top).derived(Doors).by_station["a"].arrivals == most
 
 
 TO_A = {"interarrival": exponential(2), "to": "a"}

@@ -14,7 +14,7 @@ from worldviews.diagrams import describe, draw
 from worldviews.harness.fuzz.varying import vary
 from worldviews.kernels.event import EventKernel
 from worldviews.kernels.registry import kernel_maker
-from worldviews.model.features import ALL_FEATURES, FEATURES, features_of, uses
+from worldviews.model.features import ALL_FEATURES, FEATURES, features_of, used_keys
 from worldviews.model.spec import TABLES
 from worldviews.model.table import Table, keys_of
 from worldviews.rules.records import KINDS
@@ -139,7 +139,7 @@ def test_fuzzing_around_the_example_keeps_its_keys(model):
 
 
 def terms_of(model):
-    return {term for use in uses(model) for term in use.terms}
+    return {term for use in used_keys(model) for term in use.terms}
 
 
 @on_every_model

@@ -12,7 +12,7 @@ from worldviews.harness.fuzz.generating import generate_model
 from worldviews.kernels.books import Crew, Server
 from worldviews.model import Model, bundled_models
 from worldviews.rules.steps import DEFAULT_TIES
-from worldviews.runner import prepare
+from worldviews.runner import prepare_model
 from worldviews.views.diagrams import draw
 from worldviews.views.diagrams.event_graph import Vertex
 from worldviews.views.probes import probe_of
@@ -62,7 +62,7 @@ def taken(model, events=250, native=False):
     probe.subject = lambda subject: subject
     watcher = EdgeWatcher(probe, events)
     try:
-        probe.watch(prepare(model), watcher)
+        probe.watch(prepare_model(model), watcher)
     except ModelError as error:
         assert "sequence" in str(error) or "time pass" in str(error)
     return watcher.edges

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import replace_control_chars
 
@@ -224,7 +224,7 @@ def _numbers(texts: list[str], option: str, example: str) -> list[Any]:
     values = [parse_value(text.strip()) for text in ",".join(texts).split(",")]
     for value in values:
         if isinstance(value, str):
-            raise refuse(value, f"must be plain numbers between commas, as in {example}", option)
+            raise bad_value(value, f"must be plain numbers between commas, as in {example}", option)
     return values
 
 

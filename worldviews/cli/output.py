@@ -11,7 +11,7 @@ from typing import Annotated, Any, NoReturn, Protocol, TextIO
 import typer
 
 from worldviews.cli.options import flag, given
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.support.files import atomic_write, check_writable
 from worldviews.support.tables import Block, replace_control_chars, write_blocks
 
@@ -97,19 +97,19 @@ def check_outputs(**paths: str | None) -> None:
     for name, path in given(**paths).items():
         option = flag(name)
         if not path:
-            raise refuse(path, "is empty; name a file", option)
+            raise bad_value(path, "is empty; name a file", option)
         if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
             continue  # a pipe or a device may be opened only once
         file = os.path.realpath(path)
         if file in option_of_file:
-            raise refuse(path, f"is also the file of {option_of_file[file]}; name another", option)
+            raise bad_value(path, f"is also the file of {option_of_file[file]}; name another", option)
         option_of_file[file] = option
         check_writable(path)
 
 
 def check_picture_format(plot: str | None) -> None:
     if plot and _picture_format(plot) not in _PICTURE_FORMATS:
-        raise refuse(plot, "must end in .png, .svg or .pdf", "--plot")
+        raise bad_value(plot, "must end in .png, .svg or .pdf", "--plot")
 
 
 def save_picture(path: str, draw: Callable[..., Any]) -> None:

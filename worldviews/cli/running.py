@@ -10,7 +10,7 @@ import typer
 
 from worldviews.cli import options, output
 from worldviews.cli.options import MeasureOptions, ModelOptions, OptionGroup, given, refuse_options
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.support.tables import Block
 
 if TYPE_CHECKING:
@@ -234,7 +234,7 @@ def _half_widths(precision: list[str]) -> dict[str, str]:
         statistic, width = split_setting(text) if "=" in text else (DEFAULT_STATISTIC, text)
         widths[statistic] = width
     if len(widths) < len(precision):
-        raise refuse(precision, "names one statistic twice; keep one", "--precision")
+        raise bad_value(precision, "names one statistic twice; keep one", "--precision")
     return widths
 
 

@@ -12,7 +12,7 @@ import typer
 
 from worldviews.cli import options, output
 from worldviews.cli.options import MeasureOptions, ModelOptions
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.support.files import atomic_write
 from worldviews.support.tables import Grid, replace_control_chars
 
@@ -160,15 +160,15 @@ def show_command(
 
 def _check_view(view: str, file_format: str | None) -> None:
     if view in _FORMATS:
-        raise refuse(view, f"is not known; try --as event-graph --format {view}", "--as")
+        raise bad_value(view, f"is not known; try --as event-graph --format {view}", "--as")
     if view not in _VIEWS:
-        raise refuse(view, f"is not known; {suggest(view, _VIEWS)}", "--as")
+        raise bad_value(view, f"is not known; {spelling_hint(view, _VIEWS)}", "--as")
     if file_format is None:
         return
     if file_format not in _FORMATS:
-        raise refuse(file_format, f"is not known; {suggest(file_format, _FORMATS)}", "--format")
+        raise bad_value(file_format, f"is not known; {spelling_hint(file_format, _FORMATS)}", "--format")
     if view == "english":
-        raise refuse(file_format, "is for a diagram; choose one, as with --as event-graph", "--format")
+        raise bad_value(file_format, "is for a diagram; choose one, as with --as event-graph", "--format")
 
 
 def models_command(
@@ -185,7 +185,7 @@ def models_command(
         return
     files = models | programs
     if name not in files:
-        raise refuse(name, f"there is no such bundled model; {suggest(name, files)}")
+        raise bad_value(name, f"there is no such bundled model; {spelling_hint(name, files)}")
     output.print_bytes([files[name].read_bytes()])
 
 
@@ -214,9 +214,9 @@ def export_command(
 ) -> None:
     """Print a model and its draws as the JSON that a cmd: kernel reads."""
     from worldviews.kernels.document import document
-    from worldviews.runner import prepare
+    from worldviews.runner import prepare_model
     from worldviews.streams import Draws
 
-    opened = prepare(changes.open_model(model))
+    opened = prepare_model(changes.open_model(model))
     pieces = document(opened, Draws(opened, replication))
     output.print_bytes(piece.encode() for piece in pieces)

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from worldviews.datafiles.options import FILE_KEYS, LAYOUT_KEYS, TIMES_KEYS, Options
-from worldviews.errors import ModelError, refuse, show
+from worldviews.errors import ModelError, bad_value, quote_value
 from worldviews.rules import limits
 from worldviews.support.files import print_notice, protect_input, read_bytes, warn_user
 from worldviews.support.tables import format_count
@@ -95,7 +95,7 @@ def read_times(keys: Mapping[str, Any]) -> Logged:
     else:
         for key in LAYOUT_KEYS:
             if keys.get(key) is not None:
-                raise refuse(keys[key], "is for a data file; give either values or file, not both", key)
+                raise bad_value(keys[key], "is for a data file; give either values or file, not both", key)
         rows = Rows(Row(number, [value]) for number, value in enumerate(options.values, 1))
         column = Column(options, rows)
     times = announce_and_wrap(column, arrival_times(column))
@@ -138,7 +138,7 @@ def announce_and_wrap(column: "Column", times: "Times") -> Logged:
     sheet = column.workbook.sheet if column.workbook else None
     place = options.file
     if sheet:
-        place += f", sheet {show(sheet)}"
+        place += f", sheet {quote_value(sheet)}"
     place += f", column {column.label}"
     count = format_count(len(values), "value")
     print_notice(

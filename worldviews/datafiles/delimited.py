@@ -9,7 +9,7 @@ from itertools import islice, tee
 from typing import IO
 
 from worldviews.datafiles.table import Row
-from worldviews.errors import ModelError, show
+from worldviews.errors import ModelError, quote_value
 
 DELIMITERS = "\t;|,"  # the comma is last, as it is the likeliest to stand inside a cell
 # This delimiter means two or more spaces. It is for lined-up columns, whose cells may hold one space.
@@ -119,5 +119,5 @@ def too_many_cells_message(row: Row, usual: Row, delimiter: str, word: str = "ro
     """The message for a row with more cells than `usual`. A stray delimiter has moved its values."""
     return (
         f"{word} {row.number} has {len(row.cells)} cells, but {word} {usual.number} has {len(usual.cells)}; "
-        f"put quotes round any cell that holds {show(delimiter)}"
+        f"put quotes round any cell that holds {quote_value(delimiter)}"
     )

@@ -12,7 +12,7 @@ from worldviews.datafiles.delimited import GAPS, too_many_cells_message
 from worldviews.datafiles.numbers import has_percent_sign, is_number
 from worldviews.datafiles.options import MOST_ROWS, SAMPLE_ROWS, DataFileError, Name, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
-from worldviews.errors import show, suggest
+from worldviews.errors import quote_value, spelling_hint
 
 ENCODING_ADVICE = 'the file is not UTF-8, so encoding may be needed, as in encoding = "cp1252"'
 
@@ -141,11 +141,13 @@ def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> DataFi
         headers = [row for row in headers if not any(map(is_value, row.cells))]
     widest = max((row.cells for row in headers), key=len, default=[])
     names = [str(cell) for cell in widest if cell != ""]
-    way_out = suggest(wanted, names) if names else "it shows no header, so give column as a number"
+    way_out = spelling_hint(wanted, names) if names else "it shows no header, so give column as a number"
     is_garbled = options.encoding is None and any("\ufffd" in name for name in names)
     if is_garbled:
         way_out += f"; {ENCODING_ADVICE}"
-    error = NoSuchColumn(f"has no column {show(wanted)}; {way_out}", ("file",), value=show(options.file))
+    error = NoSuchColumn(
+        f"has no column {quote_value(wanted)}; {way_out}", ("file",), value=quote_value(options.file)
+    )
     error.advises_key = is_garbled
     return error
 
@@ -164,7 +166,7 @@ def _index(name: Name, header: Row | None, options: Options) -> int:
     if len(matches) > 1:
         choices = " or ".join(f"column = {index + 1}" for index in matches[:4])
         raise options.error(
-            f"row {header.number} names {show(name)} more than once; set {choices}", advises_key=True
+            f"row {header.number} names {quote_value(name)} more than once; set {choices}", advises_key=True
         )
     return matches[0]
 
@@ -175,7 +177,7 @@ def _header_and_index_without_a_name(top: list[Row], options: Options) -> tuple[
     if options.header:
         stated = _possible_headers(top, options)
         if not stated:
-            problem = f"has nothing in the row that header = {show(options.header)} names"
+            problem = f"has nothing in the row that header = {quote_value(options.header)} names"
             raise options.error(problem, advises_key=True)
         header = stated[0]
     start = _first_row_number(header, options)
@@ -221,7 +223,7 @@ def _check_is_header(above_values: list[Row], index: int, options: Options) -> N
     has_rival = len(above_values) > 1 and not _is_title(above_values[-2], header)
     if looks_spoilt or has_rival:
         raise options.error(
-            f"row {header.number}, column {index + 1}: {show(name)} may be a header or a bad value; "
+            f"row {header.number}, column {index + 1}: {quote_value(name)} may be a header or a bad value; "
             f"correct it, or set header = {header.number} if it is the header",
             advises_key=True,
         )
@@ -247,7 +249,7 @@ def _several_columns(rows: list[Row], header: Row | None, options: Options) -> D
     names = []
     if header is not None:
         names = [str(header.cell(index)) for index in used if header.cell(index) != ""]
-    choices = f"one of {', '.join(map(show, names[:12]))}" if names else "a number counted from 1"
+    choices = f"one of {', '.join(map(quote_value, names[:12]))}" if names else "a number counted from 1"
     problem = f"has {len(used)} columns; set column to {choices}"
     if all(is_number(" ".join(map(str, row.cells))) for row in rows):
         problem += ', or set delimiter = "none" if the spaces stand between thousands'

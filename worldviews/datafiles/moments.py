@@ -15,7 +15,7 @@ from worldviews.datafiles.numbers import is_number, number_with_either_mark, rea
 from worldviews.datafiles.options import ORDERS, Options
 from worldviews.datafiles.rollover import MICROSECOND, ORIGIN, steps_back, wall_times
 from worldviews.datafiles.table import Column
-from worldviews.errors import ModelError, refuse, show
+from worldviews.errors import ModelError, bad_value, quote_value
 
 
 class _Count(NamedTuple):
@@ -146,16 +146,16 @@ def start_of(column: Column, order: str) -> int:
     not_one_moment = "must be one date and time, such as 2024-03-01T08:00:00"
     moment = date_time(start, order)
     if moment is None:
-        raise refuse(start, not_one_moment, "start")
+        raise bad_value(start, not_one_moment, "start")
     if zone is None and (moment.tzinfo is not None) != has_offset(column, order):
         problem = "differs from the data in having a UTC offset or not; write it as they are, or set timezone"
-        raise refuse(start, problem, "start")
+        raise bad_value(start, problem, "start")
     offset = moment.utcoffset()
     if offset is not None:
         return _wall_time(moment) - offset // MICROSECOND
     first_pass, second_pass = _passes(_wall_time(moment), zone)
     if first_pass != second_pass:
-        raise refuse(start, not_one_moment, "start")
+        raise bad_value(start, not_one_moment, "start")
     return first_pass
 
 
@@ -193,7 +193,7 @@ def _counted(column: Column, counts: Sequence[float]) -> Iterator[datetime]:
         try:
             yield epoch + timedelta(seconds=round(count * seconds, decimals)) + time_of_day
         except OverflowError:
-            problem = f"is too large for dates = {show(options.dates)}"
+            problem = f"is too large for dates = {quote_value(options.dates)}"
             if options.dates == "unix":
                 problem += '; for milliseconds, set dates = "unix-ms"'
             raise column.error(position, problem, advises_key=True) from None
@@ -258,4 +258,4 @@ def _time_zone(options: Options) -> tzinfo | None:
         return ZoneInfo(options.timezone)
     except (KeyError, ValueError, OSError):
         problem = 'is not known; name one like "Europe/Berlin" (on Windows, pip install tzdata)'
-        raise refuse(options.timezone, problem, "timezone") from None
+        raise bad_value(options.timezone, problem, "timezone") from None

@@ -8,7 +8,7 @@ from numbers import Real
 from typing import Any
 
 from worldviews.datafiles.table import Column
-from worldviews.errors import ModelError, show
+from worldviews.errors import ModelError, quote_value
 from worldviews.rules import limits
 
 # These tables turn full-width digits and signs, and typographers' spaces, apostrophe and minus, into ASCII.
@@ -108,13 +108,15 @@ def _no_mark_fits(column: Column, readings: Mapping[str, Sequence[float]]) -> Mo
     for position, cell in enumerate(column):
         if all(quantity(cell, mark) is None for mark in readings):
             if is_number(cell):
-                return column.bad_cell(position, f"a number with decimal = {show(column.options.decimal)}")
+                return column.bad_cell(
+                    position, f"a number with decimal = {quote_value(column.options.decimal)}"
+                )
             return column.bad_cell(position, "a number")
     # Each reading stops at the first cell that has the other mark.
     first_misfit = {mark: len(values) for mark, values in readings.items()}
     earlier_mark = max(first_misfit, key=first_misfit.__getitem__)
     example = first_misfit[_OTHER_MARK[earlier_mark]]
-    other = f"row {column.rows.numbers[example]} has {show(column[example])}"
+    other = f"row {column.rows.numbers[example]} has {quote_value(column[example])}"
     problem = f"has no decimal {_NAMES[earlier_mark]}, but {other}; use one decimal mark"
     return column.error(first_misfit[earlier_mark], problem)
 

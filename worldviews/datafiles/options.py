@@ -7,7 +7,7 @@ from datetime import date, timedelta
 from numbers import Integral, Real
 from typing import Any
 
-from worldviews.errors import ModelError, refuse, show, suggest
+from worldviews.errors import ModelError, bad_value, quote_value, spelling_hint
 from worldviews.rules import fields
 
 MOST_ROWS = 2_000_000
@@ -68,9 +68,9 @@ class Options:
         """Validate `keys`, and refuse any that is not among `known`."""
         for key, value in keys.items():
             if key not in known:
-                raise refuse(value, f"unknown key; {suggest(key, known)}", str(key))
+                raise bad_value(value, f"unknown key; {spelling_hint(key, known)}", str(key))
         given = {key: value for key, value in keys.items() if value is not None}
-        return cls(**{key: fields.at(key, _VALIDATORS[key], value) for key, value in given.items()})
+        return cls(**{key: fields.validate_at(key, _VALIDATORS[key], value) for key, value in given.items()})
 
     @property
     def names(self) -> list[Name]:
@@ -90,7 +90,7 @@ class Options:
 
     def error(self, problem: str, *, advises_key: bool = False) -> DataFileError:
         """An error whose `problem` continues a sentence that begins with the file, as in `is empty`."""
-        error = DataFileError(problem, ("file",), value=show(self.file))
+        error = DataFileError(problem, ("file",), value=quote_value(self.file))
         error.advises_key = advises_key
         return error
 
@@ -122,7 +122,7 @@ def _name_or_number(value: Any) -> Name:
     if not isinstance(value, str):
         return fields.whole(1, MOST_ROWS, ", or a name in quotes")(value)
     if not value.strip():
-        raise refuse(value, "is empty; give a name, or a number counted from 1")
+        raise bad_value(value, "is empty; give a name, or a number counted from 1")
     return fields.text(value)
 
 
@@ -137,9 +137,9 @@ def _column(value: Any, depth: int = 0) -> Any:
 def _where(value: Any) -> tuple[tuple[Name, tuple[Word, ...]], ...]:
     if not isinstance(value, Mapping):
         example = 'where = { desk = "A" }, or --read where.desk=A'
-        raise refuse(value, f"must be a table of columns and their words, as in {example}")
+        raise bad_value(value, f"must be a table of columns and their words, as in {example}")
     return tuple(
-        (_name_or_number(name), fields.at(str(name), _words, words)) for name, words in value.items()
+        (_name_or_number(name), fields.validate_at(str(name), _words, words)) for name, words in value.items()
     )
 
 
@@ -153,7 +153,7 @@ def _word(value: Any) -> Word:
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
     if not isinstance(value, str):
-        raise refuse(value, 'must be a word in quotes, a number or a list of them; "" is an empty cell')
+        raise bad_value(value, 'must be a word in quotes, a number or a list of them; "" is an empty cell')
     return fields.text(value)
 
 
@@ -164,14 +164,14 @@ def _header(value: Any) -> bool | int:
 def _delimiter(value: Any) -> str:
     mark = _MARK_NAMES.get(fields.text(value).lower(), str(value))
     if len(mark) != 1 or mark.isalnum() or mark in '"\r\n\0':
-        raise refuse(value, 'must be one character such as ";", or "tab", "space" or "none"')
+        raise bad_value(value, 'must be one character such as ";", or "tab", "space" or "none"')
     return mark
 
 
 def _decimal(value: Any) -> str:
     mark = _MARK_NAMES.get(fields.text(value).lower(), str(value))
     if mark not in (".", ","):
-        raise refuse(value, 'must be "." or ","')
+        raise bad_value(value, 'must be "." or ","')
     return mark
 
 

@@ -12,7 +12,7 @@ from itertools import groupby, pairwise
 from worldviews.datafiles.dates import has_am_or_pm, is_date, parse_time
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.table import Column, Row
-from worldviews.errors import ModelError, show
+from worldviews.errors import ModelError, quote_value
 
 MICROSECOND = timedelta(microseconds=1)
 ORIGIN = datetime(2000, 1, 1)
@@ -56,7 +56,7 @@ def _unexplained_step(column: Column, times: Sequence[int], position: int) -> Mo
 
 
 def step_back_error(column: Column, position: int, way_out: str, *, advises_key: bool = True) -> ModelError:
-    problem = f"is before {show(column[position - 1])} above it; {way_out}"
+    problem = f"is before {quote_value(column[position - 1])} above it; {way_out}"
     return column.error(position, problem, advises_key=advises_key)
 
 
@@ -208,7 +208,7 @@ def _check_for_dates(column: Column, back: Sequence[int]) -> None:
     is_adjacent = abs(dates_index - index) == 1
     # Dates that are all different and stand further off, such as birthdays, are not those of the log.
     if different_days > 1 and (is_adjacent or different_days < len(days)):
-        both = show([column.name(dates_index), column.name(index)])
+        both = quote_value([column.name(dates_index), column.name(index)])
         way_out = f'set column = {both}, or rollover = "none" if those dates do not matter'
         position = back[0] if back else 0
         raise column.error(position, f"has its date in another column; {way_out}", advises_key=True)

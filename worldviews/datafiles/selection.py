@@ -13,7 +13,7 @@ from worldviews.datafiles.options import DataFileError, Name, Word
 from worldviews.datafiles.table import Column, Rows
 from worldviews.datafiles.totals import totals_to_skip
 from worldviews.datafiles.workbook import check_calculated
-from worldviews.errors import show, suggest
+from worldviews.errors import quote_value, spelling_hint
 
 _MOST_SUGGESTED = 1000  # a near match is sought among this many different cells
 _MOST_COLUMN_DIGITS = 7  # a longer number is taken for a name
@@ -128,11 +128,11 @@ def _absence(cells: Column, word: Word) -> DataFileError:
     """The error for a word of `where` that no cell has. It is only a note if other words match."""
     distinct = dict.fromkeys(_text(cell)[:80] for cell in cells if cell != "")
     present = list(distinct)[:_MOST_SUGGESTED]
-    way_out = suggest(word, present) if present else "the column is empty"
+    way_out = spelling_hint(word, present) if present else "the column is empty"
     is_garbled = any("\ufffd" in text for text in present)
     if is_garbled:
         way_out += f"; {ENCODING_ADVICE}"
-    problem = f"no row has {show(word)} in column {cells.label}, which where asks for; {way_out}"
+    problem = f"no row has {quote_value(word)} in column {cells.label}, which where asks for; {way_out}"
     return cells.options.error(problem, advises_key=is_garbled)
 
 

@@ -14,7 +14,7 @@ from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from worldviews.datafiles.options import SAMPLE_ROWS, Name, Options
-from worldviews.errors import ModelError, refuse, show
+from worldviews.errors import ModelError, bad_value, quote_value
 
 _ROWS_IN_A_BLOCK = 512
 _MOST_OPEN_BLOCKS = 4
@@ -124,18 +124,18 @@ class Column:
     @property
     def label(self) -> str:
         """The column as a message names it."""
-        return " and ".join(show(self.name(index)) for index in self.indices)
+        return " and ".join(quote_value(self.name(index)) for index in self.indices)
 
     def error(self, position: int, problem: str, *, advises_key: bool = False) -> ModelError:
         """An error whose `problem` continues a sentence that begins with the cell, as in `is negative`."""
         cell = self[position]
         number = self.rows.numbers[position]
         if self.options.values is not None:
-            return refuse(cell, problem, "values", number - 1)
+            return bad_value(cell, problem, "values", number - 1)
         place = f"row {number}, column {self.label}"
         if self.workbook is not None:
-            place = f"sheet {show(self.workbook.sheet)}, {place}"
-        content = "the cell" if cell == "" else show(cell)
+            place = f"sheet {quote_value(self.workbook.sheet)}, {place}"
+        content = "the cell" if cell == "" else quote_value(cell)
         return self.options.error(f"{place}: {content} {problem}", advises_key=advises_key)
 
     def bad_cell(self, position: int, wanted: str) -> ModelError:

@@ -17,7 +17,7 @@ from worldviews.datafiles.header import (
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import WHOLE_LINE, Name, Options, Word
 from worldviews.datafiles.table import Column, Row
-from worldviews.errors import ModelError, refuse, show
+from worldviews.errors import ModelError, bad_value, quote_value
 from worldviews.support.files import detect_encoding
 
 _CODE_PAGES = (
@@ -36,7 +36,9 @@ _Samples = dict[str, list[Row]]  # the top of the file, as each possible delimit
 def text_column(data: bytes, options: Options) -> Column:
     """The column that `options` ask for, in a file whose content is `data`."""
     if options.sheet is not None:
-        raise refuse(options.sheet, f"{show(options.file)} is text and has no sheets; take this out", "sheet")
+        raise bad_value(
+            options.sheet, f"{quote_value(options.file)} is text and has no sheets; take this out", "sheet"
+        )
     try:
         text = _opened(data, options)
         declared = _declared_delimiter(text)
@@ -65,7 +67,7 @@ def _opened(data: bytes, options: Options) -> DelimitedText:
     try:
         top = data[:4096].decode(encoding, "replace")
     except (LookupError, ValueError):
-        raise refuse(encoding, 'is not known; name one such as "utf-16" or "cp1252"', "encoding") from None
+        raise bad_value(encoding, 'is not known; name one such as "utf-16" or "cp1252"', "encoding") from None
     is_binary = top.count("\0") > 8 and re.search("[\x01-\x08]", top)
     if is_binary:
         raise options.error("is neither text nor an .xlsx workbook; save it as one of those")
@@ -241,7 +243,7 @@ def _commas_are_decimal(rows: list[Row], options: Options) -> bool:
     if len(with_comma) < len(values):
         return True  # two columns would have a comma in every line
     raise options.error(
-        f"row {rows[first].number}, {show(values[0])}, may be one number or two columns; "
+        f"row {rows[first].number}, {quote_value(values[0])}, may be one number or two columns; "
         'set decimal = ",", or delimiter = "," and column',
         advises_key=True,
     )

@@ -23,7 +23,7 @@ from worldviews.datafiles.numbers import is_number, number_with_either_mark, rea
 from worldviews.datafiles.options import ORDERS, SAMPLE_ROWS
 from worldviews.datafiles.rollover import DAY, HOUR, MICROSECOND
 from worldviews.datafiles.table import Column
-from worldviews.errors import ModelError, refuse, show
+from worldviews.errors import ModelError, bad_value, quote_value
 from worldviews.rules import fields
 
 Kind = Literal["number", "clock", "date"]
@@ -75,7 +75,7 @@ def arrival_times(column: Column) -> Times:
     if kind == "number":
         found = Times(_plain(column))
         if options.start is not None:
-            start = fields.at("start", fields.real, options.start)
+            start = fields.validate_at("start", fields.real, options.start)
             found = Times(array("d", (_minus(time, start) for time in found.values)))
     elif kind == "clock":
         found = _in_unit(column, _clock_times_since_start(column))
@@ -83,7 +83,7 @@ def arrival_times(column: Column) -> Times:
         found = _in_unit(column, in_any_order([column], lambda order: _dates_since_start(column, order)))
     for position, time in enumerate(found.values):
         if time < 0:
-            problem = f"is before start, {show(options.start)}; set an earlier start"
+            problem = f"is before start, {quote_value(options.start)}; set an earlier start"
             raise column.error(position, problem, advises_key=True)
     if not options.sort:
         _check_in_order(column, found.values, kind)
@@ -238,7 +238,7 @@ def _plain(column: Column) -> Sequence[float]:
     for key in ("dates", "timezone", "rollover"):
         value = getattr(column.options, key)
         if value is not None:
-            raise refuse(value, "is for dates, but the times are plain numbers; take it out", key)
+            raise bad_value(value, "is for dates, but the times are plain numbers; take it out", key)
     return numbers
 
 
@@ -285,7 +285,7 @@ def _clock_times_since_start(column: Column) -> Sequence[int]:
     if options.start is not None:
         given = parse_time(options.start, options.clock)
         if given is None:
-            raise refuse(options.start, 'must be a time of day like the data, such as "08:00"', "start")
+            raise bad_value(options.start, 'must be a time of day like the data, such as "08:00"', "start")
         start = given // MICROSECOND
         # A night shift may open before midnight and have its first arrival after it.
         soon_after_opening = earliest + DAY - start <= 6 * HOUR
@@ -304,11 +304,13 @@ def _differences(column: Column) -> Times:
     """The time from the start to the end in each row."""
     names: Any = column.options.column
     if len(names) != 2:
-        raise refuse(names, "must be one column, or [start, end] for the time between two", "column")
+        raise bad_value(names, "must be one column, or [start, end] for the time between two", "column")
     starts, ends = map(column.part, names)
     kind = kind_of(starts, of_day=True)
     if kind != kind_of(ends, of_day=True):
-        raise ends.error(0, f"is not of the same kind as its start, {show(starts[0])}; name two like columns")
+        raise ends.error(
+            0, f"is not of the same kind as its start, {quote_value(starts[0])}; name two like columns"
+        )
     if kind == "number":
         lengths = array("d", map(_minus, _plain(ends), _plain(starts)))
         if min(lengths) < 0:

@@ -25,7 +25,7 @@ from worldviews.datafiles.header import MISSING
 from worldviews.datafiles.numbers import evident_decimal_marks, is_number, likely_mark, parse_number, quantity
 from worldviews.datafiles.options import SAMPLE_ROWS
 from worldviews.datafiles.table import Column, Row, format_row_numbers
-from worldviews.errors import ModelError, show
+from worldviews.errors import ModelError, quote_value
 
 LONGEST_FOOTER = 20  # rows
 BEYOND_CHANCE = 5  # an observation is seldom the sum of this many others
@@ -440,7 +440,7 @@ def _refusal(layout: Layout, found: Mapping[int, str], way_out: str) -> ModelErr
     first, *others = sorted(found)
     problem = f"is probably no observation, as it {found[first]}"
     if words := layout.words(first):
-        problem += f", labelled {show(words[0])}"
+        problem += f", labelled {quote_value(words[0])}"
     if others:
         problem += f"; so may be {format_row_numbers([column.rows.numbers[position] for position in others])}"
     them = "them" if others else "it"

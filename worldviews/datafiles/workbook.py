@@ -14,7 +14,7 @@ from worldviews.datafiles.dates import HoursAndMinutes, parse_time
 from worldviews.datafiles.header import find_column, named_header, normalize_name, top_size
 from worldviews.datafiles.options import MOST_ROWS, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
-from worldviews.errors import ModelError, refuse, show, suggest
+from worldviews.errors import ModelError, bad_value, quote_value, spelling_hint
 from worldviews.rules import limits
 
 _MOST_CELLS = 20_000_000  # empty ones included, since a few bytes can name a cell far to the right
@@ -55,7 +55,7 @@ def workbook_column(data: bytes, options: Options) -> Column:
         raise options.error("has no visible sheet; set sheet", advises_key=True)
     titles = _fitting_titles(sheets, options)
     if len(titles) > 1:
-        problem = f"has several sheets that fit; set sheet to one of {show(titles)}"
+        problem = f"has several sheets that fit; set sheet to one of {quote_value(titles)}"
         raise options.error(problem, advises_key=True)
     sheet = sheets[titles[0]]
     return find_column(sheet.rows, options, workbook=sheet.workbook)
@@ -180,8 +180,8 @@ def _chosen(sheets: list[Any], options: Options) -> list[Any]:
             sheet for sheet in sheets if normalize_name(sheet.title) == normalize_name(options.sheet)
         ]
     if len(chosen) != 1:
-        way_out = suggest(options.sheet, [sheet.title for sheet in sheets])
-        raise refuse(options.sheet, f"{show(options.file)} has no such sheet; {way_out}", "sheet")
+        way_out = spelling_hint(options.sheet, [sheet.title for sheet in sheets])
+        raise bad_value(options.sheet, f"{quote_value(options.file)} has no such sheet; {way_out}", "sheet")
     return chosen
 
 

@@ -20,7 +20,7 @@ from traceback import walk_tb
 from types import CodeType
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from worldviews.errors import ModelError, SimulationError, refuse
+from worldviews.errors import ModelError, SimulationError, bad_value
 
 if TYPE_CHECKING:
     from worldviews.engines.base import Hooks
@@ -78,7 +78,7 @@ class Engine:
         """
         checked_until(until, self.now)
         if stop is not None and not callable(stop):
-            raise refuse(stop, "must be a function, such as lambda: served >= 100", "stop")
+            raise bad_value(stop, "must be a function, such as lambda: served >= 100", "stop")
         if self._running:
             raise SimulationError("the engine is already running; call run only from outside the model")
         self.halted = False
@@ -281,7 +281,7 @@ def checked_until(until: float | None, now: float) -> float:
     if until is None:
         return NEVER
     if not (is_number(until) and until >= now):
-        raise refuse(until, f"must be a time that is not before the present, {now:.15g}", "until")
+        raise bad_value(until, f"must be a time that is not before the present, {now:.15g}", "until")
     return float(until) if until <= sys.float_info.max else NEVER
 
 

@@ -12,7 +12,7 @@ from itertools import chain, pairwise
 from typing import Any, Protocol, runtime_checkable
 
 from worldviews.engines.base import NEVER, Engine, Outcome, Stop, chosen_order, name_of
-from worldviews.errors import SimulationError, refuse, suggest
+from worldviews.errors import SimulationError, bad_value, spelling_hint
 from worldviews.support.importing import import_object
 
 Entry = tuple[float, float, int, Any]  # time, priority, serial number, and the notice or the B
@@ -260,9 +260,9 @@ class ListEngine(Engine):
             raise SimulationError("the event list cannot be replaced during a run")
         if isinstance(event_list, type) or not isinstance(event_list, EventList):
             problem = "must be an object such as CalendarQueue(), with push, first, pop, __len__ and __iter__"
-            raise refuse(name_of(event_list), problem, "event_list")
+            raise bad_value(name_of(event_list), problem, "event_list")
         if len(event_list):
-            raise refuse(name_of(event_list), "is in use; give each engine an empty one", "event_list")
+            raise bad_value(name_of(event_list), "is in use; give each engine an empty one", "event_list")
         entries = list(self._entries)
         self._refill([])
         self._event_list = event_list
@@ -372,13 +372,13 @@ class _AsHeap:
 def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
     """The class of the event list `name`. It follows the `+` in `spec`, a kernel or a program of `view`."""
     if view not in ("event", "three-phase"):
-        raise refuse(spec, "only event and three-phase have an event list that can be chosen", "kernel")
+        raise bad_value(spec, "only event and three-phase have an event list that can be chosen", "kernel")
     if ":" in name:
         found: Callable[[], Any] = import_object(name.strip())
         if not all(hasattr(found, method) for method in ("__call__", "push", "first", "pop")):
-            raise refuse(spec, "names no event list; name a class with push, first and pop", "kernel")
+            raise bad_value(spec, "names no event list; name a class with push, first and pop", "kernel")
         return found
     if name.strip().lower() not in EVENT_LISTS:
-        way_out = suggest(name, [*EVENT_LISTS, "module:Class"])
-        raise refuse(spec, f"there is no such event list; {way_out}", "kernel")
+        way_out = spelling_hint(name, [*EVENT_LISTS, "module:Class"])
+        raise bad_value(spec, f"there is no such event list; {way_out}", "kernel")
     return EVENT_LISTS[name.strip().lower()]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from worldviews.engines.statistics import HasNow, is_finite, with_now
-from worldviews.errors import SimulationError, refuse
+from worldviews.errors import SimulationError, bad_value
 from worldviews.rules import fields
 from worldviews.trace.recorder import Sink
 from worldviews.trace.records import CHUNK, NO_STATION, OpenNames, Record, Records, Values
@@ -121,13 +121,13 @@ class Recorder:
         if not self._value_names.issuperset(values):
             for name in values.keys() - self._value_names:
                 if not name.isidentifier() or len(self._value_names) == _MOST_VALUE_NAMES:
-                    raise refuse(name, f"values take up to {_MOST_VALUE_NAMES:,} names such as order_size")
+                    raise bad_value(name, f"values take up to {_MOST_VALUE_NAMES:,} names such as order_size")
                 self._value_names.add(name)
         self._values[len(self._numbers)] = values
 
     def _checked(self, name: str, value: Any) -> float | str:
         if isinstance(value, str):
-            word = fields.at(name, fields.name, str.__str__(value))
+            word = fields.validate_at(name, fields.name, str.__str__(value))
             self._words.add(word)
             return word
         if isinstance(value, numbers.Integral | np.bool_):
@@ -186,4 +186,4 @@ class Recorder:
 
 
 def _numbered(kind: str, number: int) -> int:
-    return fields.at(kind, fields.whole(1, _HIGHEST[kind]), number)
+    return fields.validate_at(kind, fields.whole(1, _HIGHEST[kind]), number)

@@ -17,7 +17,7 @@ from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Protocol, Self
 from weakref import WeakSet
 
-from worldviews.errors import SimulationError, refuse
+from worldviews.errors import SimulationError, bad_value
 from worldviews.rules import fields
 from worldviews.stats.spreads import GrowingBins
 from worldviews.support.tables import Block, Displayed, Grid, format_value
@@ -39,7 +39,7 @@ class HasNow(Protocol):
 def with_now(engine: HasNow) -> HasNow:
     """Return `engine`, or raise if it has no clock to read."""
     if not hasattr(engine, "now"):
-        raise refuse(engine, "must be the engine whose clock is to be read", "engine")
+        raise bad_value(engine, "must be the engine whose clock is to be read", "engine")
     return engine
 
 
@@ -280,11 +280,11 @@ class Histogram(_Observations):
 
     def __init__(self, name: str = "the histogram", edges: Iterable[float] | None = None):
         if not isinstance(name, str):
-            raise refuse(name, "must be text; give the bins as edges=[...]", "name")
+            raise bad_value(name, "must be text; give the bins as edges=[...]", "name")
         self.name = name
-        self._edges = None if edges is None else fields.at("edges", fields.array(fields.real), edges)
+        self._edges = None if edges is None else fields.validate_at("edges", fields.array(fields.real), edges)
         if self._edges and (len(self._edges) < 2 or any(a >= b for a, b in pairwise(self._edges))):
-            raise refuse(self._edges, "must be two or more numbers, each above the one before", "edges")
+            raise bad_value(self._edges, "must be two or more numbers, each above the one before", "edges")
         self.reset()
 
     def reset(self) -> None:

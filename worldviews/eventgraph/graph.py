@@ -6,7 +6,7 @@ from copy import deepcopy
 from typing import Any, TypeVar
 
 from worldviews.engines.base import checked_delay, checked_priority, checked_routine, checked_until
-from worldviews.errors import ModelError, SimulationError, refuse, suggest
+from worldviews.errors import ModelError, SimulationError, bad_value, spelling_hint
 from worldviews.eventgraph import describing, lint
 from worldviews.eventgraph.definition import POSITIONAL, RUN, Definition, Draw, Edge, Function, Vertex
 from worldviews.eventgraph.describing import changes, phrase
@@ -38,7 +38,7 @@ class EventGraph(Displayed):
             except Exception as error:
                 problem = f"cannot be copied for each run ({error}); set it in the Run vertex"
                 raise ModelError(problem, (variable,)) from None
-        self._definition = Definition(fields.at("name", fields.name, name), variables)
+        self._definition = Definition(fields.validate_at("name", fields.name, name), variables)
         self._draws: dict[str, Draw] = {}
         self.instant_limit: float = 100_000
         """More events than about this many in one instant are a loop in zero time."""
@@ -48,10 +48,10 @@ class EventGraph(Displayed):
     def vertex(self, vertex: V, name: str | None = None) -> V:
         """Add a vertex: a function of the state and its parameters, or just a name if it changes nothing."""
         if isinstance(vertex, str):
-            new = Vertex(fields.at("vertex", fields.name, vertex))
+            new = Vertex(fields.validate_at("vertex", fields.name, vertex))
         else:
             own_name = checked_routine(vertex)
-            name = fields.at("name", fields.name, own_name if name is None else name)
+            name = fields.validate_at("name", fields.name, own_name if name is None else name)
             new = Vertex(name, vertex, _parameters(vertex, name))
         existing = self._definition.vertices.get(new.name)
         # Only the empty `Run` with which every graph begins may be replaced.
@@ -109,8 +109,8 @@ class EventGraph(Displayed):
 
         Give it as a `delay`, or call it with the state.
         """
-        name = fields.at("name", fields.text, name)
-        draw = Draw(name, None if duration is None else fields.at(name, as_duration, duration))
+        name = fields.validate_at("name", fields.text, name)
+        draw = Draw(name, None if duration is None else fields.validate_at(name, as_duration, duration))
         if self._draws.setdefault(name, draw) != draw:
             raise ModelError(f"the stream {name} already has another distribution; give each its own name")
         return draw
@@ -173,8 +173,10 @@ class EventGraph(Displayed):
         show = list(known if show is None else show)
         for name in show:
             if name not in known:
-                raise refuse(name, f"there is no such state variable; {suggest(name, known)}", "show")
-        limit = fields.at("limit", fields.whole(1), limit)
+                raise bad_value(
+                    name, f"there is no such state variable; {spelling_hint(name, known)}", "show"
+                )
+        limit = fields.validate_at("limit", fields.whole(1), limit)
         return tabulate(self._new_simulation(stop, streams, arguments), until, stop, show, limit)
 
     def explore_ties(
@@ -193,7 +195,7 @@ class EventGraph(Displayed):
         time. The search runs at most `limit` events in all.
         """
         outcome = None if outcome is None else _checked_function_of_state(outcome, "outcome")
-        limit = fields.at("limit", fields.whole(1), limit)
+        limit = fields.validate_at("limit", fields.whole(1), limit)
         simulation = self._new_simulation(stop, streams, arguments)
         return Explorer(simulation, checked_until(until, 0), stop, outcome, limit).explore()
 
@@ -203,7 +205,7 @@ class EventGraph(Displayed):
         if stop is not None:
             _checked_function_of_state(stop, "stop")
         if not isinstance(streams, Streams | None):
-            raise refuse(streams, "must be like Streams(seed=2)", "streams")
+            raise bad_value(streams, "must be like Streams(seed=2)", "streams")
         streams = Streams() if streams is None else streams.rewound()
         return GraphSimulation(self._definition, streams, arguments)
 

@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator
 from typing import Any
 
-from worldviews.errors import suggest
+from worldviews.errors import spelling_hint
 from worldviews.eventgraph.definition import RUN, Definition, Edge, as_arguments, inputs_taken
 from worldviews.eventgraph.describing import result, state_name, syntax_tree
 
@@ -15,7 +15,7 @@ def errors(definition: Definition) -> Iterator[str]:
         ends = [edge.origin] if edge.origin == edge.target else [edge.origin, edge.target]
         unknown = [name for name in ends if name not in definition.vertices]
         for name in unknown:
-            yield f"{edge}: there is no vertex {name}; {suggest(name, definition.vertices)}"
+            yield f"{edge}: there is no vertex {name}; {spelling_hint(name, definition.vertices)}"
         if unknown:
             continue
         yield from _terms_that_do_not_fit(definition, edge)
@@ -115,7 +115,8 @@ def _unknown_variables(definition: Definition) -> Iterator[str]:
     for place, function in functions:
         for name in _variables_used(function):
             if name not in definition.variables and name != "now":
-                yield f"{place}: there is no state variable {name}; {suggest(name, definition.variables)}"
+                hint = spelling_hint(name, definition.variables)
+                yield f"{place}: there is no state variable {name}; {hint}"
 
 
 def _variables_used(function: Any) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from worldviews.engines.base import NEVER, checked_until
 from worldviews.engines.event import EventEngine, Notice
 from worldviews.engines.statistics import TimeWeighted
-from worldviews.errors import ModelError, SimulationError, refuse
+from worldviews.errors import ModelError, SimulationError, bad_value
 from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, brief_text, event_label
 from worldviews.support.tables import Block, Displayed, Grid
 
@@ -140,9 +140,9 @@ class Execution:
         try:
             warmup = checked_until(warmup or 0, 0)
         except ModelError:
-            raise refuse(warmup, "must be a time that is 0 or more", "warmup") from None
+            raise bad_value(warmup, "must be a time that is 0 or more", "warmup") from None
         if warmup and warmup >= last:
-            raise refuse(warmup, "leaves no time to observe; make it less than until", "warmup")
+            raise bad_value(warmup, "leaves no time to observe; make it less than until", "warmup")
         if warmup:
             self._run_to(warmup)
             for level in simulation.levels.values():

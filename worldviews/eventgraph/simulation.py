@@ -12,7 +12,7 @@ import numpy as np
 
 from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_number
 from worldviews.engines.statistics import TimeWeighted, is_finite
-from worldviews.errors import ModelError, SimulationError, suggest
+from worldviews.errors import ModelError, SimulationError, spelling_hint
 from worldviews.eventgraph import lint
 from worldviews.eventgraph.definition import RUN, Definition, Draw, Edge, as_arguments, inputs_taken
 from worldviews.eventgraph.describing import phrase
@@ -52,7 +52,7 @@ class State:
 
 
 def _no_such_variable(state: State, name: str) -> AttributeError:
-    return AttributeError(f"there is no state variable {name}; {suggest(name, vars(state))}")
+    return AttributeError(f"there is no state variable {name}; {spelling_hint(name, vars(state))}")
 
 
 class Pending(NamedTuple):

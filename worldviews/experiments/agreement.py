@@ -21,7 +21,7 @@ from worldviews.harness.compare.verdict import (
 from worldviews.harness.waivers import Grade, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.programs import AnyModel, Programs
-from worldviews.runner import runnable
+from worldviews.runner import prepare_runnable
 from worldviews.stats.estimates import Estimate, estimate, rounded_half_width
 from worldviews.support.tables import Block, Displayed, Grid, format_count, format_value
 from worldviews.support.workers import ordered_map
@@ -213,7 +213,7 @@ def compare_replications(
 
     All are checked, even after a failure. The result has `passed`, `grades`, `failed` and `first_failure`.
     """
-    model = runnable(model, seed=seed, until=until)
+    model = prepare_runnable(model, seed=seed, until=until)
     count = checked_count(replications)
     asked: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}

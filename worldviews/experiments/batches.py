@@ -12,7 +12,7 @@ from worldviews.errors import ModelError
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.rules import fields
-from worldviews.runner import Result, Simulation, prepare, run
+from worldviews.runner import Result, Simulation, prepare_model, run
 from worldviews.stats.display import RENEGED_INCLUDED, describe_stall, service_level_notes
 from worldviews.stats.estimates import (
     Estimate,
@@ -136,8 +136,8 @@ def batch_means(
     confidence: float = 0.95,
 ) -> BatchMeans:
     """Cut one run, from its warm-up on, into `batches` equal spans of time, and estimate its averages."""
-    model = prepare(model, seed=seed, until=until)
-    count = fields.at("batches", fields.whole(2, MOST_BATCHES), batches)
+    model = prepare_model(model, seed=seed, until=until)
+    count = fields.validate_at("batches", fields.whole(2, MOST_BATCHES), batches)
     confidence = checked_confidence(confidence)
     simulation = Simulation(model, kernel, native)
     simulation.suggest_compiled()

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from itertools import zip_longest
 from typing import IO, Any, NamedTuple
 
-from worldviews.errors import KeyPath, ModelError, key_path, show
+from worldviews.errors import KeyPath, ModelError, key_path, quote_value
 from worldviews.model import Model
 from worldviews.runner import Runnable
 from worldviews.streams.clock import uses_ticks_per_unit
@@ -180,7 +180,9 @@ def _checked_header(found: Any) -> dict[str, Any]:
     if not isinstance(found, dict) or found.get("kind") != _KIND:
         raise ModelError("is not a file of replications as worldviews writes it; give another file")
     if found.get("format") != FORMAT:
-        problem = f"has format {show(found.get('format'))}, and this version of worldviews reads {FORMAT}"
+        problem = (
+            f"has format {quote_value(found.get('format'))}, and this version of worldviews reads {FORMAT}"
+        )
         raise ModelError(f"{problem}; upgrade it")
     variants = found.get("variants")
     if not isinstance(variants, list) or not all(isinstance(variant, dict) for variant in variants):
@@ -220,8 +222,8 @@ def _changed_keys(old: dict[str, Any], new: dict[str, Any], keys: Iterable[str])
     for key in keys:
         # The texts are compared too, since nan does not equal itself.
         if old.get(key) != new.get(key) and json.dumps(old.get(key)) != json.dumps(new.get(key)):
-            old_value = show(old[key]) if key in old else "the default"
-            new_value = show(new[key]) if key in new else "the default"
+            old_value = quote_value(old[key]) if key in old else "the default"
+            new_value = quote_value(new[key]) if key in new else "the default"
             yield f"{key} was {old_value} and is now {new_value}"
 
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.experiments.reruns import same_figures_note
 from worldviews.experiments.tasks import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec
 from worldviews.programs import AnyModel
-from worldviews.runner import Runnable, Simulation, runnable
+from worldviews.runner import Runnable, Simulation, prepare_runnable
 from worldviews.stats.display import RENEGED_INCLUDED, service_level_notes
 from worldviews.stats.estimates import (
     Estimated,
@@ -45,7 +45,7 @@ class Target:
             self.limit = math.nan
         if isinstance(wanted, bool) or not 0 < self.limit < math.inf:
             problem = "must be a half-width above 0 such as 0.05, or a share of the mean such as 2%"
-            raise refuse(wanted, problem, "precision")
+            raise bad_value(wanted, problem, "precision")
         self._confidence = confidence
         # Welford's running sums, so that a check costs the same however many came before.
         self._count = 0
@@ -234,7 +234,7 @@ def replicate(
     Each is appended to the file `out` as it ends, and those already there are not run again.
     `progress` is called with the number done and the number expected.
     """
-    simulation = Simulation.of(runnable(model, seed=seed, until=until), kernel, native=native)
+    simulation = Simulation.of(prepare_runnable(model, seed=seed, until=until), kernel, native=native)
     model = simulation.model
     least = checked_count(replications)
     confidence = checked_confidence(confidence)
@@ -243,7 +243,7 @@ def replicate(
     most = max(least, MAX_REPLICATIONS) if targets else least
     if max_replications is not None:
         if not targets:
-            raise refuse(max_replications, "needs a precision to aim for; add one", "max_replications")
+            raise bad_value(max_replications, "needs a precision to aim for; add one", "max_replications")
         most = checked_count(max_replications, "max_replications")
         least = min(least, most)
 

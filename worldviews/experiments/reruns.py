@@ -9,7 +9,7 @@ from concurrent.futures import Executor
 from contextlib import closing
 from typing import NamedTuple
 
-from worldviews.errors import ModelError, show
+from worldviews.errors import ModelError, quote_value
 from worldviews.experiments.journal import AFRESH, Journal, Key
 from worldviews.programs import Programs
 from worldviews.runner import Runnable, Simulation
@@ -44,12 +44,12 @@ class _Difference(NamedTuple):
 def _first_difference(rerun: _Rerun) -> _Difference | None:
     for _ in range(rerun.times):
         execution = rerun.simulation.new_kernel()
-        figures = flatten(rerun.simulation.measure(replication=rerun.replication, on=execution))
+        figures = flatten(rerun.simulation.measure(replication=rerun.replication, kernel=execution))
         for path, value in figures.items():
             if path in rerun.expected and not nearly_equal(value, rerun.expected[path]):
                 description = (
-                    f"replication {rerun.replication} gave {path} = {show(rerun.expected[path])}, "
-                    f"and gives {show(value)} when it is run again"
+                    f"replication {rerun.replication} gave {path} = {quote_value(rerun.expected[path])}, "
+                    f"and gives {quote_value(value)} when it is run again"
                 )
                 return _Difference(description, execution.drew_globally, rerun, figures)
     return None

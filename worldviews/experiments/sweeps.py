@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from worldviews.errors import ModelError, key_path, refuse, show
+from worldviews.errors import ModelError, bad_value, key_path, quote_value
 from worldviews.experiments.replications import Replications
 from worldviews.experiments.reruns import same_figures_note
 from worldviews.experiments.tasks import REPLICATIONS, Progress, Sample, checked_count, summaries
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model.overrides import parse_path, parse_value, split_setting, with_values
-from worldviews.model.table import plain
+from worldviews.model.table import plain_data
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
-from worldviews.runner import Runnable, Simulation, opened, prepare, select_program
+from worldviews.runner import Runnable, Simulation, as_runnable, prepare_model, select_program
 from worldviews.stats.display import RENEGED_INCLUDED, service_level_notes
 from worldviews.stats.estimates import (
     COLUMNS,
@@ -52,9 +52,9 @@ def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
         key, listed = split_setting(option)
         texts = _split(listed)
         if not all(texts):
-            raise refuse(option, "has an empty value; write none to take the key out", "--vary")
+            raise bad_value(option, "has an empty value; write none to take the key out", "--vary")
         if key in vary:
-            raise refuse(option, f"varies {key} again; list all its values in one --vary", "--vary")
+            raise bad_value(option, f"varies {key} again; list all its values in one --vary", "--vary")
         vary[key] = [parse_value(text) for text in texts]
     return vary
 
@@ -78,10 +78,10 @@ def _split(listed: str) -> list[str]:
 def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tuple[dict[str, Any], Runnable]]:
     """Each variant's settings and its model, ready to run. The last key changes fastest."""
     if not isinstance(vary, Mapping) or not vary or not all(isinstance(key, str) for key in vary):
-        raise refuse(vary, 'must give keys their values, as in {"stations.cut.servers": [1, 2]}', "vary")
+        raise bad_value(vary, 'must give keys their values, as in {"stations.cut.servers": [1, 2]}', "vary")
     if len({parse_path(key) for key in vary}) < len(vary):
-        raise refuse(list(vary), "names one key twice; keep one", "vary")
-    axes = [fields.at(key, fields.array(_as_written), values) for key, values in vary.items()]
+        raise bad_value(list(vary), "names one key twice; keep one", "vary")
+    axes = [fields.validate_at(key, fields.array(_as_written), values) for key, values in vary.items()]
     count = math.prod(map(len, axes))
     if not 2 <= count <= MOST_VARIANTS:
         way_out = "list another value" if count < 2 else "list fewer values"
@@ -100,7 +100,7 @@ def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tupl
 def _variant(model: Runnable, settings: dict[str, Any]) -> Runnable:
     if isinstance(model, Programs):
         return model.replace(**settings)
-    return prepare(with_values(model, settings))
+    return prepare_model(with_values(model, settings))
 
 
 def _as_written(value: Any) -> Any:
@@ -111,12 +111,14 @@ def _as_written(value: Any) -> Any:
         return {key: _as_written(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_as_written(item) for item in value]
-    return plain(value)
+    return plain_data(value)
 
 
 def describe_settings(settings: Mapping[str, Any]) -> str:
     """A variant's settings, for a message."""
-    return ", ".join(f"{key} = {'none' if value is None else show(value)}" for key, value in settings.items())
+    return ", ".join(
+        f"{key} = {'none' if value is None else quote_value(value)}" for key, value in settings.items()
+    )
 
 
 def label(value: Any) -> float | str:
@@ -355,7 +357,7 @@ def sweep(
     count = checked_count(replications)
     confidence = checked_confidence(confidence)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
-    model, kernel = select_program(opened(model), kernel)
+    model, kernel = select_program(as_runnable(model), kernel)
     grid = variants_of(model.replace(**changes), vary)
     models = [variant for _, variant in grid]
     samples = [Sample(variant) for variant in models]

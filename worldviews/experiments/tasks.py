@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.experiments.journal import VERDICTS, Journal, Key, Summary, open_journal
 from worldviews.experiments.reruns import check_repeats, check_stored
 from worldviews.model import Model
@@ -122,9 +122,9 @@ def _usable(journal: Journal, models: Sequence[Runnable]) -> dict[Key, Summary]:
 def choose_executor(workers: int, executor: Executor | None) -> Iterator[Executor | None]:
     """The caller's own executor, which stays open, or else one of `workers` processes."""
     if executor is not None and not hasattr(executor, "submit"):
-        raise refuse(executor, "must be a concurrent.futures executor", "executor")
+        raise bad_value(executor, "must be a concurrent.futures executor", "executor")
     if executor is not None and workers != 1:
-        raise refuse(workers, "cannot go with an executor, which has its own; keep one", "workers")
+        raise bad_value(workers, "cannot go with an executor, which has its own; keep one", "workers")
     if executor is not None:
         yield executor
     else:
@@ -133,7 +133,7 @@ def choose_executor(workers: int, executor: Executor | None) -> Iterator[Executo
 
 
 def checked_count(count: int, option: str = "replications", least: int = 1) -> int:
-    return fields.at(option, fields.whole(least, MOST_REPLICATIONS), count)
+    return fields.validate_at(option, fields.whole(least, MOST_REPLICATIONS), count)
 
 
 class Sample:

@@ -18,17 +18,17 @@ from worldviews.datafiles.numbers import is_number, read_numbers
 from worldviews.datafiles.options import FILE_KEYS, Name, Options
 from worldviews.datafiles.table import Column
 from worldviews.datafiles.times import durations
-from worldviews.errors import ModelError, key_path, refuse, show
+from worldviews.errors import ModelError, bad_value, key_path, quote_value
 from worldviews.experiments.batches import are_correlated
 from worldviews.experiments.replications import replicate
 from worldviews.experiments.tasks import Progress, Sample, checked_count
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
-from worldviews.model.loading import loaded
+from worldviews.model.loading import as_model
 from worldviews.model.overrides import parse_path, parse_value, with_values
 from worldviews.model.spec import TABLES
 from worldviews.rules import fields
-from worldviews.runner import runnable
+from worldviews.runner import prepare_runnable
 from worldviews.stats.estimates import (
     Estimate,
     checked_confidence,
@@ -60,13 +60,13 @@ class Columns:
     unused: list[Name]
 
     def lines(self) -> list[str]:
-        used = [f"{show(self.observed)} for the observed figure"]
-        used += [f"{show(name)} for {key}" for key, name in self.settings.items()]
-        used += [f"{show(name)} to choose rows" for name in self.where]
+        used = [f"{quote_value(self.observed)} for the observed figure"]
+        used += [f"{quote_value(name)} for {key}" for key, name in self.settings.items()]
+        used += [f"{quote_value(name)} to choose rows" for name in self.where]
         lines = [f"Columns used: {', '.join(used)}."]
         if self.unused:
             lines.append(
-                f"Columns left: {', '.join(map(show, self.unused))}. "
+                f"Columns left: {', '.join(map(quote_value, self.unused))}. "
                 "If one holds a key of the model, give --setting KEY=COLUMN."
             )
         return lines
@@ -110,8 +110,8 @@ def read_days(
     else:
         for key, value in keys.items():
             if value is not None:
-                raise refuse(value, "is for a data file; take it out", key)
-        values = fields.at("observed", fields.array(fields.real), observed)
+                raise bad_value(value, "is for a data file; take it out", key)
+        values = fields.validate_at("observed", fields.array(fields.real), observed)
     by_day = _settings_by_day(settings, len(values))
     _check_figures(values, statistic)
     return Days(values, by_day, columns)
@@ -120,7 +120,7 @@ def read_days(
 def _settings_by_day(settings: Mapping[str, Any], days: int) -> dict[str, Sequence[Any]]:
     by_day: dict[str, Sequence[Any]] = {}
     for key, held in settings.items():
-        by_day[key] = fields.at(key, fields.array(fields.anything), held)
+        by_day[key] = fields.validate_at(key, fields.array(fields.anything), held)
         if len(by_day[key]) != days:
             problem = f"has {len(by_day[key])} values for {days} days; give one each"
             raise ModelError(problem, ("settings", key))
@@ -186,7 +186,7 @@ def _key_meant(part: str, table: Any, path: str) -> str:
         return part
     alike: list[str] = [key for key in written if normalize_name(key) == normalize_name(part)]
     if len(alike) > 1:
-        raise refuse(path, f"may mean {' or '.join(map(show, alike))}; write it as the model does")
+        raise bad_value(path, f"may mean {' or '.join(map(quote_value, alike))}; write it as the model does")
     if alike:
         return alike[0]
     # A key that has its default is not written in the model, so every key that a model may have is tried.
@@ -308,14 +308,14 @@ def validate(
     headed by a key, such as `stations.desk.servers`, in any case, needs no entry. Each day is then run 10
     times, for a paired t-test. `replications` changes either number.
     """
-    base = loaded(model)
+    base = as_model(model)
     confidence = checked_confidence(confidence)
     if seed is not None:
         base = base.replace(seed=seed)
     # A run reports a percentile or a share within some time only if the model asks for it.
     for key, number in service_level_request(statistic).items():
         base = base.replace(**{key: [*getattr(base, key), number]})
-    known = list(Sample(runnable(base)).values)
+    known = list(Sample(prepare_runnable(base)).values)
     statistic = checked_statistic(statistic, known, "statistic")
     days = read_days(observed, {"column": column} | keys, settings or {}, base, statistic, known)
 
@@ -377,7 +377,7 @@ def _check_has_values(run: Estimate, statistic: str, day: int | None) -> None:
         which = f"with the settings of day {day}"
     else:
         return
-    raise refuse(statistic, f"has no value {which}; check the model, or run more", "statistic")
+    raise bad_value(statistic, f"has no value {which}; check the model, or run more", "statistic")
 
 
 def _spread_warning(real: Estimate, simulated: Estimate) -> list[str]:

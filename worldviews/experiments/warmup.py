@@ -16,8 +16,8 @@ from worldviews.experiments.batches import end_of_run
 from worldviews.experiments.tasks import REPLICATIONS, Progress, blaming, checked_count, choose_executor
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
-from worldviews.model.loading import loaded
-from worldviews.runner import Simulation, prepare
+from worldviews.model.loading import as_model
+from worldviews.runner import Simulation, prepare_model
 from worldviews.stats.ledger.ledger import Ledger
 from worldviews.stats.periods import PeriodSums
 from worldviews.support.exports import Exported, Rows
@@ -102,7 +102,7 @@ def suggest_warmup(
     progress: Progress | None = None,
 ) -> Warmup:
     """Suggest a `warmup` from the numbers of jobs in the system and waiting, averaged over replications."""
-    pilot = prepare(loaded(model).replace(warmup=None), seed=seed, until=until)
+    pilot = prepare_model(as_model(model).replace(warmup=None), seed=seed, until=until)
     count = checked_count(replications)
     Simulation(pilot, kernel, native).suggest_compiled()
     end = end_of_run(pilot, kernel, native)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
 from worldviews.trace.records import Records
@@ -65,13 +65,13 @@ class Waivers:
         try:
             declared = cls().but(**_declared(kernel))
         except ModelError as error:
-            raise refuse(getattr(kernel, "__name__", kernel), f"declares {error}", "kernel") from None
+            raise bad_value(getattr(kernel, "__name__", kernel), f"declares {error}", "kernel") from None
         return declared.but(**options)
 
     def but(self, **options: Any) -> "Waivers":
         """These waivers, overridden by the `options` that are not `None`."""
         given = {
-            name: fields.at(name, _READERS[name], value)
+            name: fields.validate_at(name, _READERS[name], value)
             for name, value in options.items()
             if value is not None
         }
@@ -99,7 +99,7 @@ class Waivers:
         """Refuse `events` that are not among the `known` kinds of record."""
         for event in self.events or ():
             if event not in known:
-                raise refuse(event, f"is no kind of record; {suggest(event, known)}", "events")
+                raise bad_value(event, f"is no kind of record; {spelling_hint(event, known)}", "events")
 
     def judged(self, records: Records, events: Sequence[str]) -> Records:
         """What is left of `records` to judge. `events` are the names of their codes."""
@@ -176,7 +176,7 @@ def _could_be(waiver: str, value: Any) -> bool:
 def _accept(value: Any) -> Grade:
     choices = [grade.value for grade in Grade if grade != Grade.DIFFERENT]
     if value == Grade.DIFFERENT:
-        raise refuse(value, f"would pass anything; choose from {', '.join(choices)}")
+        raise bad_value(value, f"would pass anything; choose from {', '.join(choices)}")
     if isinstance(value, str):
         value = value.replace("-", "_")
     return Grade(fields.choice(*choices)(value))
@@ -186,7 +186,7 @@ def _words(value: Any) -> tuple[str, ...]:
     """The distinct names in a list, or in a text with commas between."""
     words = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(word, str) for word in words):
-        raise refuse(value, "must be names, in a list or with commas between")
+        raise bad_value(value, "must be names, in a list or with commas between")
     if isinstance(value, set | frozenset):
         words.sort()
     names = [name.strip() for name in ",".join(words).split(",")]
@@ -196,7 +196,7 @@ def _words(value: Any) -> tuple[str, ...]:
 def _events(value: Any) -> tuple[str, ...]:
     events = _words(value)
     if not events:
-        raise refuse(value, "would leave nothing to judge; name some kinds, such as arrive,start,finish")
+        raise bad_value(value, "would leave nothing to judge; name some kinds, such as arrive,start,finish")
     return events
 
 

@@ -21,7 +21,7 @@ from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
-from worldviews.errors import ModelError, Unsupported, refuse
+from worldviews.errors import ModelError, Unsupported, bad_value
 from worldviews.model import Model
 from worldviews.model.features import ALL_FEATURES
 from worldviews.streams import Draws
@@ -58,9 +58,9 @@ def command_factory(spec: str) -> Callable[..., "Command"]:
     """Return a factory of kernels for a `spec` such as "cmd:./sim --fast"."""
     arguments = _words(spec)
     if not arguments:
-        raise refuse(spec, "names no program; write one such as cmd:./sim", "kernel")
+        raise bad_value(spec, "names no program; write one such as cmd:./sim", "kernel")
     if shutil.which(arguments[0]) is None:
-        raise refuse(spec, f"cannot be run; {_way_to_run(arguments[0])}", "kernel")
+        raise bad_value(spec, f"cannot be run; {_way_to_run(arguments[0])}", "kernel")
     factory: Any = partial(Command, arguments)
     factory.features = ALL_FEATURES  # A program says by its exit status what it does not support.
     return factory  # type: ignore[no-any-return]
@@ -75,7 +75,7 @@ def _words(spec: str) -> list[str]:
     try:
         return list(words)
     except ValueError:
-        raise refuse(spec, "has a quote that is not closed", "kernel") from None
+        raise bad_value(spec, "has a quote that is not closed", "kernel") from None
 
 
 def _way_to_run(program: str) -> str:

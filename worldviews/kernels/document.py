@@ -21,7 +21,7 @@ from worldviews.kernels.event import EventKernel
 from worldviews.model import Duration, Model, Station
 from worldviews.model.features import features_of
 from worldviews.model.sources_and_stations import EXIT, Profile
-from worldviews.model.table import Table, plain
+from worldviews.model.table import Table, plain_data
 from worldviews.stats.watchdog import Watchdog
 from worldviews.streams import Draws
 from worldviews.streams.clock import Clock, Floats
@@ -68,7 +68,7 @@ def _head(model: Model, clock: Clock, replication: int) -> dict[str, Any]:
         "export_format": FORMAT,
         "replication": replication,
         "tick": {"numerator": clock.unit.numerator, "denominator": clock.unit.denominator},
-        "until": None if model.until is None else plain(clock.ticks(model.until)),
+        "until": None if model.until is None else plain_data(clock.ticks(model.until)),
         "features": sorted(features_of(model)),
         "order": {key: list(getattr(model, key)) for key in ("sources", "stations", "crews")},
         "model": _with_all_keys(model),
@@ -169,7 +169,7 @@ def _with_all_keys(value: Any) -> Any:
         return {key: _with_all_keys(item) for key, item in value.items()}
     if isinstance(value, tuple):
         return [_with_all_keys(item) for item in value]
-    return plain(value)
+    return plain_data(value)
 
 
 def _long_form(duration: Duration) -> dict[str, Any]:

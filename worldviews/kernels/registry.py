@@ -17,9 +17,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.model import Model
-from worldviews.model.features import declared_features, lacking
+from worldviews.model.features import declared_features, unsupported_features
 from worldviews.streams import Draws
 from worldviews.support.importing import import_object
 from worldviews.trace.recorder import Recorder
@@ -60,13 +60,13 @@ def kernel_maker(spec: KernelSpec, model: Model, *, native: bool = False) -> Cal
     name = kernel_name(spec)
     if native and not takes_native(factory):
         problem = "has no native order; leave it out, give its class a native argument, or --accept a grade"
-        raise refuse(name, problem, "kernel")
+        raise bad_value(name, problem, "kernel")
     try:
-        missing = lacking(model, declared_features(factory))
+        missing = unsupported_features(model, declared_features(factory))
     except ModelError as error:  # The kernel's `features` are not valid.
-        raise refuse(name, f"declares {error}", "kernel") from None
+        raise bad_value(name, f"declares {error}", "kernel") from None
     if missing:
-        raise refuse(name, f"does not support {', '.join(missing)}, which this model uses", "kernel")
+        raise bad_value(name, f"does not support {', '.join(missing)}, which this model uses", "kernel")
     return partial(factory, native=True) if native else factory
 
 
@@ -82,7 +82,7 @@ def find_kernel(spec: KernelSpec) -> Callable[..., Kernel]:
     """Return the class or factory that `spec` names."""
     if not isinstance(spec, str):
         if not callable(spec):
-            raise refuse(spec, "must be a kernel's name or class, not an instance", "kernel")
+            raise bad_value(spec, "must be a kernel's name or class, not an instance", "kernel")
         return spec
     if _normalised(spec) in _BUILT_IN:
         return _import(_BUILT_IN[_normalised(spec)])
@@ -106,8 +106,8 @@ def _installed(name: str) -> Callable[..., Kernel]:
 
     installed = {point.name: point.value for point in entry_points(group=ENTRY_POINTS)}
     if name not in installed:
-        advice = suggest(name, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
-        raise refuse(name, f"there is no such kernel; {advice}", "kernel")
+        advice = spelling_hint(name, [*_BUILT_IN, *installed, "module:Class", "cmd:PROGRAM"])
+        raise bad_value(name, f"there is no such kernel; {advice}", "kernel")
     return _import(installed[name])
 
 
@@ -168,6 +168,6 @@ def _import(target: str) -> Callable[..., Kernel]:
     """Import "module:name", which must be a class with a method `run`, or a factory function."""
     found = import_object(target)
     if not callable(found) or (isinstance(found, type) and not hasattr(found, "run")):
-        raise refuse(target, "is not a kernel; name a class with run(model, draws, recorder)", "kernel")
+        raise bad_value(target, "is not a kernel; name a class with run(model, draws, recorder)", "kernel")
     factory: Callable[..., Kernel] = found
     return factory

@@ -17,11 +17,11 @@ from worldviews.model.guessing import (
     mended_lines,
     mended_path,
     mended_value,
-    written,
-    written_key,
+    toml_key,
+    toml_value,
 )
 from worldviews.model.spec import TABLES, Model
-from worldviews.model.table import plain
+from worldviews.model.table import plain_data
 
 _MOST_FAULTS = 8
 _LONGEST_ADVICE = 300
@@ -50,18 +50,18 @@ class _MendedText(NamedTuple):
 
 def in_toml(path: KeyPath, value: Any) -> str:
     key = path[-1]
-    return f"{written_key(key)} = {written(value)}" if isinstance(key, str) else written(value)
+    return f"{toml_key(key)} = {toml_value(value)}" if isinstance(key, str) else toml_value(value)
 
 
 def in_json(path: KeyPath, value: Any) -> str:
     key = path[-1]
-    text = json.dumps(plain(value), ensure_ascii=False)
+    text = json.dumps(plain_data(value), ensure_ascii=False)
     return f"{json.dumps(key, ensure_ascii=False)}: {text}" if isinstance(key, str) else text
 
 
 def as_setting(path: str, value: Any) -> str:
     """`KEY=VALUE` as a shell must be given it, or the value alone if there is no `path`."""
-    return shlex.quote(f"{path}={written(value)}") if path else written(value)
+    return shlex.quote(f"{path}={toml_value(value)}") if path else toml_value(value)
 
 
 def with_advice(error: ModelError, keys: Mapping[str, Any], spell: Spelling) -> ModelError:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Set
 from typing import NamedTuple
 
 from worldviews.model.duration import Duration
-from worldviews.model.facts import impatient, places, reachable, routes_of, when_full
+from worldviews.model.facts import max_in_service, may_renege, reachable, routes_of, when_full
 from worldviews.model.spec import EXIT, Model, Routed, Source
 
 
@@ -41,7 +41,7 @@ class Doors:
         """The stations to which sources lead."""
         self.onward: dict[str, list[str]] = {}
         """For each station, the others to which a job may go when it has finished."""
-        self.of: dict[str, Door] = {}
+        self.by_station: dict[str, Door] = {}
         """The door of each station that is in a group."""
         self._like_group_of = {
             name: set(group) for group in model.jockeying if _are_alike(model, group) for name in group
@@ -58,7 +58,7 @@ class Doors:
         for group in model.jockeying:
             for name in group:
                 sources = [source for source in model.sources.values() if name in source.destinations]
-                self.of[name] = Door(
+                self.by_station[name] = Door(
                     feeders=feeders[name],
                     arrivals=_most_at_once(model, sources),
                     arrivals_balance=self._all_balance(sources, name),
@@ -84,16 +84,16 @@ class Doors:
         model = self._model
 
         def free_servers(name: str) -> float:
-            return places(model.stations[name]) - blocked.get(name, 0)
+            return max_in_service(model.stations[name]) - blocked.get(name, 0)
 
         def next_places(name: str) -> set[str]:
             after_service = self.onward[name] if free_servers(name) else []
-            return {*after_service, *routes_of(model).beside(name)} - sealed
+            return {*after_service, *routes_of(model).jockeying_group(name)} - sealed
 
         # These stations can still get a job, and so may pass one on.
         supplied = reachable((self.entrances | occupied) - sealed, next_places)
         counts: dict[str, float] = {}
-        for name, door in self.of.items():
+        for name, door in self.by_station.items():
             feeders = [
                 feeder for feeder in door.feeders if feeder.name in supplied and free_servers(feeder.name)
             ]
@@ -109,7 +109,7 @@ class Doors:
 def _are_alike(model: Model, group: Iterable[str]) -> bool:
     """Whether the stations always have the same servers on duty, and their queues wait only for those."""
     stations = [model.stations[name] for name in group]
-    if any(station.shifts or station.take or impatient(station) for station in stations):
+    if any(station.shifts or station.take or may_renege(station) for station in stations):
         return False
     return len({station.servers for station in stations}) == 1
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 from worldviews import datafiles as data
-from worldviews.errors import ModelError, refuse
-from worldviews.model.table import Key, Table, plain
+from worldviews.errors import ModelError, bad_value
+from worldviews.model.table import Key, Table, plain_data
 from worldviews.rules import fields, limits
 
 # The keys that each distribution takes. An exponential may have `rate` in place of `mean`.
@@ -84,7 +84,7 @@ class Duration(Table):
         file_keys = [key for key in data.FILE_KEYS if key in keys]
         if "file" in keys:
             if "values" in keys:
-                raise refuse(keys["file"], "give either values or file, not both", "file")
+                raise bad_value(keys["file"], "give either values or file, not both", "file")
             options = {key: keys.pop(key) for key in file_keys}
             keys["values"] = data.read_durations(options)
         elif file_keys:
@@ -108,27 +108,29 @@ class Duration(Table):
             takes = "exponential takes mean or rate"
             if self.rate is not None:
                 if self.mean is not None:
-                    raise refuse(self.to_dict(), "has both mean and rate; keep one (rate is 1 / mean)")
+                    raise bad_value(self.to_dict(), "has both mean and rate; keep one (rate is 1 / mean)")
                 wanted = ("rate",)
         allowed = {"dist", *wanted}
         if self.dist == "sequence":
             allowed.add("repeat")
         for key, value in self:
             if value is not None and value is not False and key not in allowed:
-                raise refuse(value, f"does not belong here; {takes}", key)
+                raise bad_value(value, f"does not belong here; {takes}", key)
         for key in wanted:
             if getattr(self, key) is None:
                 raise ModelError(f"is missing; {takes}", (key,))
 
     def _check_ranges(self) -> None:
         if self.mean == 0 and self.dist != "normal":
-            raise refuse(0, "must be above 0; for no time at all, write the duration as 0", "mean")
+            raise bad_value(0, "must be above 0; for no time at all, write the duration as 0", "mean")
         if self.low is not None and self.high is not None:
             if self.high < self.low:
-                raise refuse(plain(self.high), f"must not be below low, {plain(self.low)}", "high")
+                raise bad_value(
+                    plain_data(self.high), f"must not be below low, {plain_data(self.low)}", "high"
+                )
             if self.mode is not None and not self.low <= self.mode <= self.high:
-                between = f"{plain(self.low)} and {plain(self.high)}"
-                raise refuse(plain(self.mode), f"must lie between low and high, {between}", "mode")
+                between = f"{plain_data(self.low)} and {plain_data(self.high)}"
+                raise bad_value(plain_data(self.mode), f"must lie between low and high, {between}", "mode")
 
     def _check_weights(self) -> None:
         if self.weights is None:
@@ -136,9 +138,11 @@ class Duration(Table):
         count = len(self.of or self.values or ())
         if len(self.weights) != count:
             noun = "parts" if self.of else "values"
-            raise refuse(plain(self.weights), f"needs one weight for each of the {count} {noun}", "weights")
+            raise bad_value(
+                plain_data(self.weights), f"needs one weight for each of the {count} {noun}", "weights"
+            )
         if not any(self.weights):
-            raise refuse(plain(self.weights), "needs a weight above 0", "weights")
+            raise bad_value(plain_data(self.weights), "needs a weight above 0", "weights")
 
     @property
     def written_times(self) -> tuple[float, ...]:
@@ -172,8 +176,8 @@ class Duration(Table):
 
     def _plain(self) -> Any:
         if self.dist == "constant":
-            return plain(self.value)
-        return plain(self.values) if self.runs_out else self.to_dict()
+            return plain_data(self.value)
+        return plain_data(self.values) if self.runs_out else self.to_dict()
 
 
 def as_duration(value: Any) -> Duration:
@@ -183,7 +187,9 @@ def as_duration(value: Any) -> Duration:
     if fields.is_array(value):
         return Duration(dist="sequence", values=_values(value))
     if isinstance(value, str) and not fields.is_infinity(value):
-        raise refuse(value, 'must be a number, an array or a table like { dist = "exponential", mean = 2 }')
+        raise bad_value(
+            value, 'must be a number, an array or a table like { dist = "exponential", mean = 2 }'
+        )
     return Duration(dist="constant", value=_constant(value))
 
 
@@ -195,5 +201,5 @@ def finite_duration(value: Any) -> Duration:
     """As `as_duration`, for a key that may not be `inf`."""
     duration = as_duration(value)
     if duration.never:
-        raise refuse(math.inf, "must be finite; only a whole patience, due or uptime may be inf")
+        raise bad_value(math.inf, "must be finite; only a whole patience, due or uptime may be inf")
     return duration

@@ -2,11 +2,11 @@
 
 import math
 
-from worldviews.errors import ModelError, refuse
-from worldviews.model.facts import balks, impatient, interruptions, routes_of, when_full
+from worldviews.errors import ModelError, bad_value
+from worldviews.model.facts import interruption_fates, may_balk, may_renege, routes_of, when_full
 from worldviews.model.sources_and_stations import Profile, Shifts
 from worldviews.model.spec import EXIT, Model, Station
-from worldviews.model.table import plain
+from worldviews.model.table import plain_data
 
 
 def check_can_end(model: Model) -> None:
@@ -14,8 +14,8 @@ def check_can_end(model: Model) -> None:
     _check_periods(model)
     if model.until is not None:
         if model.warmup and model.warmup >= model.until:
-            problem = f"leaves no time to observe; make it less than until, {plain(model.until)}"
-            raise refuse(plain(model.warmup), problem, "warmup")
+            problem = f"leaves no time to observe; make it less than until, {plain_data(model.until)}"
+            raise bad_value(plain_data(model.warmup), problem, "warmup")
         return
     customers = {name: source for name, source in model.sources.items() if not source.resident}
     if not customers:
@@ -37,7 +37,7 @@ def _check_source_ends(model: Model, name: str) -> None:
     if not source.stops:
         if model.departures is not None:
             problem = "cannot end the run: so many jobs never exit; set until"
-            raise refuse(model.departures, problem, "departures")
+            raise bad_value(model.departures, problem, "departures")
         problem = "never stops, so the run cannot end; set until or departures, or give the source a limit"
         raise ModelError(problem, ("sources", name))
     if source.resident or EXIT in visited:
@@ -56,8 +56,8 @@ def _check_periods(model: Model) -> None:
         return
     for path, table in model.tables():
         if isinstance(table, Shifts | Profile) and max(table.periods) <= model.resolution / 2:
-            problem = f"would all be rounded to 0; make resolution, {plain(model.resolution)}, finer"
-            raise refuse(plain(table.lengths), problem, *path, "lengths")
+            problem = f"would all be rounded to 0; make resolution, {plain_data(model.resolution)}, finer"
+            raise bad_value(plain_data(table.lengths), problem, *path, "lengths")
 
 
 def _may_keep_jobs_waiting(station: Station) -> bool:
@@ -91,8 +91,8 @@ def _destinations(station: Station) -> set[str]:
 def _can_drop(station: Station, source: str) -> bool:
     """Whether a job of `source` can leave the system at `station` without an exit."""
     return (
-        "scrap" in interruptions(station).values()
+        "scrap" in interruption_fates(station).values()
         or when_full(station) == "lose"
-        or impatient(station, [source])
-        or balks(station, [source])
+        or may_renege(station, [source])
+        or may_balk(station, [source])
     )

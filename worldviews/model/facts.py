@@ -32,13 +32,13 @@ class Routes:
         # For each source, the places that its jobs can come to, `EXIT` among them.
         self.visited = {name: self.reached(name, spec.destinations) for name, spec in model.sources.items()}
 
-    def beside(self, name: str) -> tuple[str, ...]:
+    def jockeying_group(self, name: str) -> tuple[str, ...]:
         """The stations among which a job at `name` may jockey, `name` included."""
         return self._groups.get(name, (name,))
 
     def next_starts(self, route: Routed) -> list[str]:
         """The stations at which a job that takes `route` may next be served."""
-        return [name for place in route.destinations if place != EXIT for name in self.beside(place)]
+        return [name for place in route.destinations if place != EXIT for name in self.jockeying_group(place)]
 
     def reached(self, source: str, starts: Iterable[str]) -> set[str]:
         """The places that a job of `source` can come to from `starts`, by its routes or by jockeying."""
@@ -46,7 +46,7 @@ class Routes:
         def next_places(name: str) -> Iterable[str]:
             if name == EXIT:
                 return ()
-            return (*self._stations[name].route_of(source).destinations, *self.beside(name))
+            return (*self._stations[name].route_of(source).destinations, *self.jockeying_group(name))
 
         return reachable(starts, next_places)
 
@@ -81,14 +81,14 @@ class Routes:
 
     def downstream(self, names: Iterable[str]) -> set[str]:
         """`names`, and every station that their jobs can come to."""
-        return reachable(names, lambda name: (*self.onward[name], *self.beside(name)))
+        return reachable(names, lambda name: (*self.onward[name], *self.jockeying_group(name)))
 
 
 def routes_of(model: Model) -> Routes:
     return model.derived(Routes)
 
 
-def shares(route: Routed) -> dict[str, float]:
+def route_chances(route: Routed) -> dict[str, float]:
     """The chance of each destination. Empty if the choice depends on the queues."""
     if isinstance(route.to, Mapping):
         total = math.fsum(route.to.values())
@@ -98,7 +98,7 @@ def shares(route: Routed) -> dict[str, float]:
     return {route.destinations[0]: 1.0}
 
 
-def places(station: Station) -> float:
+def max_in_service(station: Station) -> float:
     """How many jobs can be in service at once."""
     return min(station.servers, station.capacity)
 
@@ -108,19 +108,19 @@ def when_full(station: Station) -> str | None:
     return station.when_full if station.capacity < math.inf else None
 
 
-def blocks(model: Model, origin: str, target: str) -> bool:
+def may_block(model: Model, origin: str, target: str) -> bool:
     """Whether a job that has finished at `origin` keeps its server while `target` is full."""
     return target not in (EXIT, origin) and when_full(model.stations[target]) == "block"
 
 
-def impatient(station: Station, sources: Iterable[str] | None = None) -> bool:
+def may_renege(station: Station, sources: Iterable[str] | None = None) -> bool:
     """Whether a job of one of `sources`, or by default of any source, may renege at `station`."""
     if sources is None:
         sources = (_ANY_OTHER_SOURCE, *station.by_source)
     return any(station.patience_of(source) is not None for source in sources)
 
 
-def balks(station: Station, sources: Iterable[str] | None = None) -> bool:
+def may_balk(station: Station, sources: Iterable[str] | None = None) -> bool:
     """Whether a job of one of `sources`, or by default of any source, may balk at `station`."""
     if sources is None:
         sources = (_ANY_OTHER_SOURCE, *station.by_source)
@@ -146,7 +146,7 @@ def crews_of(station: Station) -> tuple[str | None, str | None]:
     return station.crew, breakdown.crew if breakdown else None
 
 
-def interruptions(station: Station) -> dict[str, str]:
+def interruption_fates(station: Station) -> dict[str, str]:
     """The fate of a job whose service is cut short, by each key that can cut it short."""
     breakdown = breakdown_of(station)
     fates = {}

@@ -10,18 +10,18 @@ from dataclasses import replace
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
-from worldviews.errors import KeyPath, refuse, suggest
+from worldviews.errors import KeyPath, bad_value, spelling_hint
 from worldviews.model.duration import Duration
 from worldviews.model.facts import reachable, when_full
 from worldviews.model.sources_and_stations import DISCIPLINES, FATES
 from worldviews.model.spec import EXIT, TABLES, Model, Routed, Station
-from worldviews.model.table import Key, Table, keys_of, plain
+from worldviews.model.table import Key, Table, keys_of, plain_data
 from worldviews.rules import fields
 
 _UNDECLARED = Key(fields.anything)  # stands for a field that a subclass has added
 
 
-class Use(NamedTuple):
+class UsedKey(NamedTuple):
     """A key that a model sets to something other than its default."""
 
     path: KeyPath  # such as ("stations", "desk", "capacity")
@@ -35,16 +35,16 @@ class Use(NamedTuple):
         return (self.term, f"{self.term}={self.value}") if self.key.words else (self.term,)
 
 
-def uses(model: Model) -> tuple[Use, ...]:
+def used_keys(model: Model) -> tuple[UsedKey, ...]:
     """Every key that `model` sets, each followed by the keys within it."""
     return model.derived(_all_uses)
 
 
-def _all_uses(model: Model) -> tuple[Use, ...]:
+def _all_uses(model: Model) -> tuple[UsedKey, ...]:
     return tuple(_uses_within(model, ()))
 
 
-def _uses_within(value: Any, path: KeyPath) -> Iterator[Use]:
+def _uses_within(value: Any, path: KeyPath) -> Iterator[UsedKey]:
     if isinstance(value, Table) and value.table_name:
         yield from _uses_of_table(value, path)
     elif isinstance(value, Mapping):
@@ -55,14 +55,14 @@ def _uses_within(value: Any, path: KeyPath) -> Iterator[Use]:
             yield from _uses_within(item, (*path, index))
 
 
-def _uses_of_table(table: Table, path: KeyPath) -> Iterator[Use]:
+def _uses_of_table(table: Table, path: KeyPath) -> Iterator[UsedKey]:
     keys = keys_of(type(table))
     model_fields = type(table).model_fields
     for name, value in vars(table).items():
         key = keys.get(name, _UNDECLARED)
         if value in (None, model_fields[name].default, key.implied):
             continue
-        yield Use((*path, name), f"{table.table_name}.{name}", key, value)
+        yield UsedKey((*path, name), f"{table.table_name}.{name}", key, value)
         for inner in _uses_within(value, (*path, name)):
             if isinstance(value, Duration) and not key.time:
                 # A profile's `scale` is drawn as a duration is, but its numbers are factors and not times.
@@ -76,14 +76,14 @@ def check_declared(model: Model) -> None:
 
     Validation does not see such a one if a subclass has added it or `model_copy` has put it in.
     """
-    for use in uses(model):
+    for use in used_keys(model):
         if use.key is _UNDECLARED:
             problem = "worldviews does not understand this key"
         elif use.key.words and use.value not in use.key.words:
             problem = "worldviews does not understand this value"
         else:
             continue
-        raise refuse(plain(use.value), problem, *use.path).in_file(model.file)
+        raise bad_value(plain_data(use.value), problem, *use.path).in_file(model.file)
 
 
 def _routes_from_stations(model: Model) -> Iterator[Routed]:
@@ -109,7 +109,7 @@ def _has_random_routing(model: Model) -> bool:
 
 
 def _has_distribution(model: Model, dist: str) -> bool:
-    return any(use.term == "duration.dist" and use.value == dist for use in uses(model))
+    return any(use.term == "duration.dist" and use.value == dist for use in used_keys(model))
 
 
 # The features that a shape of the model stands for, each with its test.
@@ -192,7 +192,7 @@ def _as_names(features: Iterable[str]) -> frozenset[str]:
 def features_of(model: Model) -> frozenset[str]:
     """What `model` uses beyond one source and one first-come, first-served server run to `until`."""
     of_shapes = {feature for feature, test in _SHAPES.items() if test(model)}
-    of_keys = {use.key.feature for use in uses(model) if use.key.feature}
+    of_keys = {use.key.feature for use in used_keys(model) if use.key.feature}
     return frozenset(of_shapes | of_keys)
 
 
@@ -202,32 +202,32 @@ def declared_features(kernel: object) -> frozenset[str]:
     return FEATURES if features is None else _as_names(features)
 
 
-def expand(features: Iterable[str]) -> frozenset[str]:
+def expand_features(features: Iterable[str]) -> frozenset[str]:
     """`features` with each whole replaced by its parts. Raises `ModelError` at an unknown name."""
     names = set(_as_names(features))
     unknown = sorted(map(str, names - ALL_FEATURES - _ALL_PARTS))
     if unknown:
-        way_out = suggest(unknown[0], sorted(ALL_FEATURES | _ALL_PARTS))
-        raise refuse(unknown[0], f"there is no such feature; {way_out}", "features")
+        way_out = spelling_hint(unknown[0], sorted(ALL_FEATURES | _ALL_PARTS))
+        raise bad_value(unknown[0], f"there is no such feature; {way_out}", "features")
     names |= {part for part in _ALL_PARTS if _whole_of(part) in names}
     # A feature that is declared in part gets the first part of each row that is not mentioned.
     for feature, rows in _PARTS.items():
-        named = set(words_of(feature, names))
+        named = set(supported_parts(feature, names))
         if named:
             names |= {f"{feature}.{row[0]}" for row in rows if named.isdisjoint(row)}
     return frozenset(names - _PARTS.keys())
 
 
-def words_of(feature: str, expanded: Set[str]) -> list[str]:
+def supported_parts(feature: str, expanded: Set[str]) -> list[str]:
     """The parts of `feature` that are among the `expanded`, such as "busy" for `breakdown.busy`."""
     return [word for word in chain(*_PARTS[feature]) if f"{feature}.{word}" in expanded]
 
 
-def lacking(model: Model, features: Iterable[str]) -> list[str]:
+def unsupported_features(model: Model, features: Iterable[str]) -> list[str]:
     """What `model` uses beyond `features`. Where some parts of a feature are there, the others are named."""
     if features == ALL_FEATURES:
         return []
-    supported = expand(features)
+    supported = expand_features(features)
     partly_supported = {_whole_of(name) for name in supported}
     lacking_wholes = features_of(model) - partly_supported
     lacking_parts = {part for part in _parts_of(model) - supported if _whole_of(part) in partly_supported}

@@ -260,11 +260,11 @@ class Guesser:
         return [float(number) for number in numbers if number is not None]
 
 
-def written(value: Any, *, double_quotes: bool = False) -> str:
+def toml_value(value: Any, *, double_quotes: bool = False) -> str:
     """A value as TOML, on one line. Text with a backslash is in single quotes, unless `double_quotes`."""
-    inner = partial(written, double_quotes=double_quotes)
+    inner = partial(toml_value, double_quotes=double_quotes)
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{written_key(key)} = {inner(held)}" for key, held in value.items()) + " }"
+        return "{ " + ", ".join(f"{toml_key(key)} = {inner(held)}" for key, held in value.items()) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(inner, value)) + "]"
     has_backslash = isinstance(value, str) and "\\" in value
@@ -277,7 +277,7 @@ def written(value: Any, *, double_quotes: bool = False) -> str:
     return str(value)
 
 
-def written_key(key: str) -> str:
+def toml_key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
 
 
@@ -416,13 +416,13 @@ class _Reader:
             self.guesser.because("a comment begins with #")
             return "# " + comment.lstrip("/%;- ")
         if self._take(r"\[+"):
-            header = ".".join(map(written_key, self._keys()))
+            header = ".".join(map(toml_key, self._keys()))
             if not self._take(r"\]+"):
                 self.guesser.because("a table's name ends with ]")
             return f"[{header}]"
         keys = self._keys_and_sign()
         value = self.value(keys[-1], closer="")
-        return f"{'.'.join(map(written_key, keys))} = {written(value)}"
+        return f"{'.'.join(map(toml_key, keys))} = {toml_value(value)}"
 
     def _keys(self) -> list[str]:
         """The parts of a dotted key, such as `stations.cut.service`."""
@@ -434,7 +434,7 @@ class _Reader:
                 key = _UNSEEN.sub("", self._take(r"[^.=:\]\[{},#\n]*") or "").strip()
                 if not key:
                     raise ValueError
-                if written_key(key) != key:
+                if toml_key(key) != key:
                     self.guesser.because("a name with a space, or a letter beyond a to z, goes in quotes")
             keys.append(key)
             self._take(r"[ \t]*")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from worldviews import datafiles as data
-from worldviews.errors import ModelError, refuse, show, suggest
+from worldviews.errors import ModelError, bad_value, quote_value, spelling_hint
 from worldviews.model.advice import doubtful_lists, in_json, in_toml, toml_advice, with_advice
 from worldviews.model.endings import check_can_end
 from worldviews.model.features import check_declared
@@ -34,7 +34,7 @@ def bundled_models() -> dict[str, Path]:
     return dict(sorted((path.stem, path) for path in bundled_folder().glob("*.toml")))
 
 
-def python_file(path: object) -> tuple[str, list[str]] | None:
+def split_python_path(path: object) -> tuple[str, list[str]] | None:
     """The file of `FILE.py` or `FILE.py:A,B`, and the programs named after it. For anything else, `None`."""
     if not isinstance(path, str | os.PathLike):
         return None
@@ -48,7 +48,7 @@ def python_file(path: object) -> tuple[str, list[str]] | None:
 def load(path: StrPath) -> Model:
     """Read a TOML or JSON model file or, where there is no such file, the bundled model of that name."""
     label = os.fspath(path)
-    if python_file(label):
+    if split_python_path(label):
         raise ModelError(f"is Python code, {_NOT_FOR_PROGRAMS}", file=label)
     file = _find(label)
     text = read_text(file, limits.FILE_BYTES)
@@ -71,10 +71,10 @@ def _find(label: str) -> Path:
         return bundled[label]
     if is_folder:
         return Path(label)  # the reader will say that it is a folder
-    raise ModelError(f"no such file or bundled model; {suggest(Path(label).stem, bundled)}", file=label)
+    raise ModelError(f"no such file or bundled model; {spelling_hint(Path(label).stem, bundled)}", file=label)
 
 
-def loaded(model: Model | StrPath) -> Model:
+def as_model(model: Model | StrPath) -> Model:
     """`model` itself, or the model at that path or of that bundled name."""
     if isinstance(model, Model):
         model.derived(check_declared)  # this checks a model only once, though every replication comes here
@@ -85,8 +85,8 @@ def loaded(model: Model | StrPath) -> Model:
     # layers and cannot be imported here, so they carry a flag.
     first = model[0] if isinstance(model, list | tuple) and model else model
     if getattr(type(first), "_is_written_by_hand", False):
-        raise refuse(repr(model), f"is written by hand, {_NOT_FOR_PROGRAMS}", "model")
-    raise refuse(model, "must be a Model, a path or a bundled name", "model")
+        raise bad_value(repr(model), f"is written by hand, {_NOT_FOR_PROGRAMS}", "model")
+    raise bad_value(model, "must be a Model, a path or a bundled name", "model")
 
 
 def loads(text: str, *, name: str = "model", folder: StrPath = ".") -> Model:
@@ -135,7 +135,7 @@ def _parse_json(text: str) -> dict[str, Any]:
     except ValueError as error:  # an integer with more digits than Python reads
         raise ModelError(f"is not valid JSON: {error}") from None
     if not isinstance(keys, dict):
-        raise refuse(keys, "is not a model; write one JSON object with sources and stations")
+        raise bad_value(keys, "is not a model; write one JSON object with sources and stations")
     return keys
 
 
@@ -148,25 +148,25 @@ def _toml_problem(error: ValueError, text: str) -> str:
 def _with_line(error: ValueError, text: str, line_number: int) -> str:
     """A parser's message, followed by the line that it objects to."""
     line = text.split("\n")[line_number - 1]
-    return f"{error}; correct {show(line.strip())}"
+    return f"{error}; correct {quote_value(line.strip())}"
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     table: dict[str, Any] = {}
     for key, value in pairs:
         if key in table:
-            raise ModelError(f"the key {show(key)} stands twice in one table; keep one")
+            raise ModelError(f"the key {quote_value(key)} stands twice in one table; keep one")
         table[key] = value
     return table
 
 
 def checked_replication(number: int) -> int:
-    return fields.at("replication", fields.whole(0), number)
+    return fields.validate_at("replication", fields.whole(0), number)
 
 
-def prepare(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:
+def prepare_model(model: Model | StrPath, *, seed: int | None = None, until: float | None = None) -> Model:
     """The model as it is to be run: loaded, with its `seed` and `until` replaced, and able to end."""
-    model = loaded(model)
+    model = as_model(model)
     changes: dict[str, Any] = {}
     if seed is not None:
         changes["seed"] = seed

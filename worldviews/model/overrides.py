@@ -8,11 +8,11 @@ from copy import deepcopy
 from typing import Any
 
 from worldviews.datafiles import Logged
-from worldviews.errors import KeyPath, ModelError, key_path, refuse, show, suggest
+from worldviews.errors import KeyPath, ModelError, bad_value, key_path, quote_value, spelling_hint
 from worldviews.model.advice import as_setting, in_toml, setting_advice, with_advice
 from worldviews.model.duration import Duration
 from worldviews.model.spec import Model, Station
-from worldviews.model.table import Table, plain
+from worldviews.model.table import Table, plain_data
 
 # Keys that say one thing in different ways: to set one takes out those that it replaces.
 _REPLACES = {
@@ -69,7 +69,7 @@ def split_setting(setting: str) -> tuple[str, str]:
     """The two sides of `KEY=VALUE`, which is split at the first `=` outside double quotes."""
     if parts := re.fullmatch(r'((?:"(?:[^"\\]|\\.)*"|[^"=])*)=(.*)', setting, re.S):
         return parts[1].strip(), parts[2].strip()
-    raise ModelError(f"{show(setting)} is not KEY=VALUE; write it like stations.cut.servers=3")
+    raise ModelError(f"{quote_value(setting)} is not KEY=VALUE; write it like stations.cut.servers=3")
 
 
 def parse_value(text: str, path: str = "") -> Any:
@@ -81,7 +81,7 @@ def parse_value(text: str, path: str = "") -> Any:
     except (ValueError, RecursionError):
         if text[0] in "[{\"'":
             way_out = setting_advice(text, path) or "check its brackets and quotes"
-            raise ModelError(f"{show(text)} is not a TOML value; {way_out}") from None
+            raise ModelError(f"{quote_value(text)} is not a TOML value; {way_out}") from None
     try:
         return float(text)  # such as .5, which TOML refuses
     except ValueError:
@@ -95,7 +95,7 @@ def parse_path(text: str) -> tuple[str, ...]:
     try:
         return tuple(json.loads(quoted) if quoted else bare.strip() for quoted, bare in _KEY.findall(text))
     except ValueError:
-        raise ModelError(f"{show(text)} is not a key's path; check its quotes") from None
+        raise ModelError(f"{quote_value(text)} is not a key's path; check its quotes") from None
 
 
 def _leads_to_names(key: str | int, *, is_name: bool) -> bool:
@@ -121,7 +121,7 @@ def _with_positions(path: tuple[str, ...]) -> KeyPath:
 def _keys(value: Any) -> Any:
     """As `to_dict`, but columns of data files stay as they are, and so keep their rows."""
     if isinstance(value, Duration) and value.dist == "constant":
-        return plain(value)
+        return plain_data(value)
     if isinstance(value, Table):
         given = {key: held for key, held in value if held != type(value).model_fields[key].default}
         if isinstance(value, Station) and value.take:
@@ -174,7 +174,7 @@ def _check_new_name(table: Mapping[str, Any], path: KeyPath, *, is_last: bool, v
         problem = f"there is no such {str(path[0]).removesuffix('s')}"
     else:
         return
-    raise ModelError(f"{problem}; {suggest(path[-1], table)}", path)
+    raise ModelError(f"{problem}; {spelling_hint(path[-1], table)}", path)
 
 
 def _drop_replaced(table: dict[str, Any], path: KeyPath, given: Set[KeyPath]) -> None:
@@ -195,8 +195,8 @@ def _descend(table: Any, key: Any, path: KeyPath, depth: int, holds_names: bool)
     table[key] = inner
     is_indexed_list = isinstance(inner, list) and _is_position(path[depth + 1])
     if not isinstance(inner, dict) and not is_indexed_list:
-        problem = f"has no key {show(path[depth + 1])}; set {key_path(path[: depth + 1])} as a whole"
-        raise refuse(inner, problem, *path[: depth + 1])
+        problem = f"has no key {quote_value(path[depth + 1])}; set {key_path(path[: depth + 1])} as a whole"
+        raise bad_value(inner, problem, *path[: depth + 1])
     return inner
 
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
 from worldviews import datafiles as data
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.model.duration import Duration, as_duration, finite_duration
-from worldviews.model.table import Key, Table, plain
+from worldviews.model.table import Key, Table, plain_data
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
 
@@ -28,19 +28,19 @@ def _destination(value: Any) -> str | FrozenMap[float]:
     if isinstance(value, str):
         return _place(value)
     if not isinstance(value, Mapping):
-        raise refuse(value, 'must be a station\'s name, "exit" or a table of probabilities')
+        raise bad_value(value, 'must be a station\'s name, "exit" or a table of probabilities')
     shares = fields.named(fields.non_negative, limits.STATIONS + 1)(value)
     places = FrozenMap({_place(name): share for name, share in shares.items()})
     total = math.fsum(places.values())
     if abs(total - 1) > 1e-9:
-        raise refuse(value, f"the probabilities sum to {total:.10g}; make them sum to 1")
+        raise bad_value(value, f"the probabilities sum to {total:.10g}; make them sum to 1")
     return places
 
 
 def _listed_time(value: Any) -> float:
     is_written_date = isinstance(value, str) and (":" in value or value.count("-") == 2)
     if is_written_date or hasattr(value, "isoformat"):
-        raise refuse(value, 'dates need a unit; write times = { values = [...], unit = "minutes" }')
+        raise bad_value(value, 'dates need a unit; write times = { values = [...], unit = "minutes" }')
     return fields.non_negative(value)
 
 
@@ -50,8 +50,8 @@ def _times(value: Any) -> tuple[float, ...]:
     times = read if isinstance(read, data.Logged) else fields.array(_listed_time)(read)
     for index in range(1, len(times)):
         if times[index] < times[index - 1]:
-            problem = f"is before the time ahead of it, {plain(times[index - 1])}; sort the times"
-            raise refuse(plain(times[index]), problem, index)
+            problem = f"is before the time ahead of it, {plain_data(times[index - 1])}; sort the times"
+            raise bad_value(plain_data(times[index]), problem, index)
     return times
 
 
@@ -65,7 +65,7 @@ def _capacity(value: Any) -> int | float:
 def _chance(value: Any) -> float:
     chance = fields.non_negative(value)
     if chance > 1:
-        raise refuse(value, "is a chance, so it must be from 0 to 1; write 25% as 0.25")
+        raise bad_value(value, "is a chance, so it must be from 0 to 1; write 25% as 0.25")
     return chance
 
 
@@ -86,7 +86,7 @@ def _check_lengths(lengths: float | tuple[float, ...], periods: int, key: str) -
     """Refuse a list of `lengths` that does not match the number of `periods` that `key` lists."""
     if isinstance(lengths, tuple) and len(lengths) != periods:
         problem = f"has {len(lengths)} where {key} has {periods}; give one for each, or one number for all"
-        raise refuse(plain(lengths), problem, "lengths")
+        raise bad_value(plain_data(lengths), problem, "lengths")
 
 
 def _length_of_each(lengths: float | tuple[float, ...], periods: int) -> tuple[float, ...]:
@@ -146,9 +146,11 @@ class Profile(Table):
     def _check(self) -> None:
         _check_lengths(self.lengths, len(self.expected), "expected")
         if not any(self.expected):
-            raise refuse(plain(self.expected), "has nothing but zeros; expect some arrivals", "expected")
+            raise bad_value(
+                plain_data(self.expected), "has nothing but zeros; expect some arrivals", "expected"
+            )
         if self.scale is not None and self.scale.value == 0:
-            raise refuse(0, "would leave no arrivals; make it above 0", "scale")
+            raise bad_value(0, "would leave no arrivals; make it above 0", "scale")
 
     @property
     def periods(self) -> tuple[float, ...]:
@@ -183,7 +185,7 @@ class Source(Routed):
         if not self.has_route:
             raise ModelError("is missing; name the station where this source's jobs go", ("to",))
         if EXIT in self.destinations and self.to is not None:
-            raise refuse(plain(self.to), "a source must lead to a station; name one", "to")
+            raise bad_value(plain_data(self.to), "a source must lead to a station; name one", "to")
 
     @property
     def jobs(self) -> int | float:
@@ -244,7 +246,7 @@ class Shifts(Table):
     def _check(self) -> None:
         _check_lengths(self.lengths, len(self.servers), "servers")
         if not any(self.servers):
-            raise refuse(self.servers, "has nobody ever on duty; put a server in some shift", "servers")
+            raise bad_value(self.servers, "has nobody ever on duty; put a server in some shift", "servers")
 
     @property
     def periods(self) -> tuple[float, ...]:
@@ -277,7 +279,9 @@ class Breakdown(Table):
             if self.uptime is None:
                 raise ModelError("is missing; a breakdown needs uptime or probability", ("uptime",))
         elif self.probability >= 1:
-            raise refuse(plain(self.probability), "must be below 1, or no job could finish", "probability")
+            raise bad_value(
+                plain_data(self.probability), "must be below 1, or no job could finish", "probability"
+            )
 
 
 class Station(Routed):
@@ -317,17 +321,19 @@ class Station(Routed):
         self._check_service_by_server()
         self._check_capacity()
         if self.preempt is not None and self.discipline != "priority":
-            raise refuse(self.preempt, 'needs discipline = "priority"', "preempt")
+            raise bad_value(self.preempt, 'needs discipline = "priority"', "preempt")
         if self.breakdown is not None and self.servers == math.inf:
-            raise refuse(self.servers, "cannot go with a breakdown; give a whole number", "servers")
+            raise bad_value(self.servers, "cannot go with a breakdown; give a whole number", "servers")
 
     def _settle_servers(self) -> None:
         """Take `servers` from the keys that imply their number, and refuse numbers that disagree."""
         is_known = "servers" in self.model_fields_set
         for key, count in self._implied_servers():
             if is_known and count != self.servers:
-                problem = f"makes {count} servers, but the station has {plain(self.servers)}; make them equal"
-                raise refuse(plain(getattr(self, key)), problem, key)
+                problem = (
+                    f"makes {count} servers, but the station has {plain_data(self.servers)}; make them equal"
+                )
+                raise bad_value(plain_data(getattr(self, key)), problem, key)
             vars(self)["servers"] = count  # pydantic lets no frozen field be assigned
             is_known = True
         if self.take and not is_known:
@@ -347,19 +353,19 @@ class Station(Routed):
             return
         if self.discipline == "spt":
             problem = "cannot go with service_by_server, which draws no work in the queue; change one"
-            raise refuse(self.discipline, problem, "discipline")
+            raise bad_value(self.discipline, problem, "discipline")
         for source, own in self.by_source.items():
             if own.service is not None:
                 problem = "cannot go with service_by_server; keep one of the two"
-                raise refuse(plain(own.service), problem, "by_source", source, "service")
+                raise bad_value(plain_data(own.service), problem, "by_source", source, "service")
 
     def _check_capacity(self) -> None:
         if self.capacity < self.servers < math.inf:
             problem = f"counts the jobs in service too, so it must be at least servers, {self.servers}"
-            raise refuse(self.capacity, f"{problem}; for no queue, make it {self.servers}", "capacity")
+            raise bad_value(self.capacity, f"{problem}; for no queue, make it {self.servers}", "capacity")
         if self.capacity == 0:
             problem = "counts the jobs in service too; leave it out, since inf servers have no queue"
-            raise refuse(0, problem, "capacity")
+            raise bad_value(0, problem, "capacity")
 
     def replace(self, **changes: Any) -> Self:
         if changes.get("shifts") is not None or changes.get("service_by_server") is not None:
@@ -369,7 +375,7 @@ class Station(Routed):
     def to_dict(self) -> dict[str, Any]:
         keys = super().to_dict()
         if self.take:  # `take` needs the servers stated, even if there is one
-            keys["servers"] = plain(self.servers)
+            keys["servers"] = plain_data(self.servers)
         return {key: keys[key] for key in self._known_keys() if key in keys}
 
     def route_of(self, source: str) -> Routed:

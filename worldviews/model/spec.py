@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, PrivateAttr
 
-from worldviews.errors import KeyPath, ModelError, refuse, suggest
+from worldviews.errors import KeyPath, ModelError, bad_value, spelling_hint
 from worldviews.model.duration import Duration
 from worldviews.model.logs import in_order_of_arrival, ticks_needed
 from worldviews.model.sources_and_stations import (
@@ -44,7 +44,7 @@ class Congruential(Table):
     def _check(self) -> None:
         for key in ("multiplier", "increment"):
             if getattr(self, key) >= self.modulus:
-                raise refuse(getattr(self, key), f"must be below the modulus, {self.modulus}", key)
+                raise bad_value(getattr(self, key), f"must be below the modulus, {self.modulus}", key)
 
 
 def generator_of(value: Any) -> str | Congruential:
@@ -58,13 +58,13 @@ def _ties(value: Any) -> tuple[str, ...]:
     order = fields.array(fields.choice(*TIMED_STEPS))(value)
     if len(set(order)) < len(order) or not set(DEFAULT_TIES) <= set(order):
         optional = " or ".join(step for step in TIMED_STEPS if step not in DEFAULT_TIES)
-        raise refuse(value, f"must list each of {', '.join(DEFAULT_TIES)} once, and may list {optional}")
+        raise bad_value(value, f"must list each of {', '.join(DEFAULT_TIES)} once, and may list {optional}")
     return order
 
 
 def _format(value: Any) -> int:
     if fields.whole(1)(value) > FORMAT:
-        raise refuse(value, f"this version of worldviews reads format {FORMAT}; upgrade it")
+        raise bad_value(value, f"this version of worldviews reads format {FORMAT}; upgrade it")
     return FORMAT
 
 
@@ -74,7 +74,7 @@ def _groups(value: Any) -> tuple[tuple[str, ...], ...]:
     if not groups:
         return ()
     if not all(fields.is_array(group) for group in groups):
-        raise refuse(value, 'must be a list of groups of stations, such as [["a", "b"]]')
+        raise bad_value(value, 'must be a list of groups of stations, such as [["a", "b"]]')
     return fields.array(fields.array(fields.name))(groups)
 
 
@@ -84,7 +84,7 @@ def _numbers(item: Callable[[Any], float]) -> Callable[[Any], tuple[float, ...]]
     def validate(value: Any) -> tuple[float, ...]:
         if not fields.is_array(value):
             return (item(value),)
-        numbers = [fields.at(index, item, entry) for index, entry in enumerate(value)]
+        numbers = [fields.validate_at(index, item, entry) for index, entry in enumerate(value)]
         return tuple(dict.fromkeys(numbers))
 
     return validate
@@ -92,7 +92,7 @@ def _numbers(item: Callable[[Any], float]) -> Callable[[Any], tuple[float, ...]]
 
 def _percent(value: Any) -> float:
     if not 0 <= fields.real(value) <= 100:
-        raise refuse(value, "must be from 0 to 100; write 90 for the 90th percentile")
+        raise bad_value(value, "must be from 0 to 100; write 90 for the 90th percentile")
     return fields.real(value)
 
 
@@ -101,7 +101,7 @@ def _not_shares(percents: tuple[float, ...]) -> tuple[float, ...]:
     highest = max(percents, default=0)
     if 0 < highest < 1:
         way_out = f"write {100 * highest:g}, or add a higher one such as 50 if you mean so low a percentile"
-        raise refuse(highest, f"is a percentage, not a share; {way_out}")
+        raise bad_value(highest, f"is a percentage, not a share; {way_out}")
     return percents
 
 
@@ -121,7 +121,7 @@ def _durations_in(table: Table, path: KeyPath) -> Iterator[tuple[KeyPath, Durati
 
 def _check_exists(kind: str, name: str, known: Collection[str], path: KeyPath) -> None:
     if name not in known:
-        raise refuse(name, f"there is no such {kind}; {suggest(name, known)}", *path)
+        raise bad_value(name, f"there is no such {kind}; {spelling_hint(name, known)}", *path)
 
 
 class Model(Table):
@@ -164,7 +164,7 @@ class Model(Table):
     def __init__(self, /, **keys: Any):
         # A newer format may have keys unknown here; the version is then the real cause.
         if keys.get("format") is not None:
-            fields.at("format", _format, keys["format"])
+            fields.validate_at("format", _format, keys["format"])
         super().__init__(**keys)
         # Data files can change these keys, and pydantic lets no frozen field be assigned.
         durations = (duration for _, duration in self.durations())
@@ -233,15 +233,15 @@ class Model(Table):
                 self._check_pool_or_stock(name, count, path)
                 if name in self.pools and count > self.pools[name]:
                     problem = f"is more than the pool's {self.pools[name]}; take fewer, or enlarge it"
-                    raise refuse(count, problem, *path)
+                    raise bad_value(count, problem, *path)
             for name, count in station.give.items():
                 self._check_pool_or_stock(name, count, ("stations", place, "give", name))
 
     def _check_pool_or_stock(self, name: str, count: int, path: KeyPath) -> None:
         if name not in self.pools and name not in self.stocks:
             known = [*self.pools, *self.stocks]
-            way_out = suggest(name, known) if known else "add it under [pools] or [stocks]"
-            raise refuse(count, f"there is no such pool or stock; {way_out}", *path)
+            way_out = spelling_hint(name, known) if known else "add it under [pools] or [stocks]"
+            raise bad_value(count, f"there is no such pool or stock; {way_out}", *path)
 
     def _check_groups(self) -> None:
         grouped: set[str] = set()
@@ -250,10 +250,10 @@ class Model(Table):
             for name in group:
                 _check_exists("station", name, self.stations, path)
                 if name in grouped:
-                    raise refuse(name, "is listed twice; a station can be in one group, once", *path)
+                    raise bad_value(name, "is listed twice; a station can be in one group, once", *path)
                 if self.stations[name].servers == math.inf:
                     problem = "has inf servers, so its queue has no length to compare; give it a whole number"
-                    raise refuse(name, problem, *path)
+                    raise bad_value(name, problem, *path)
                 grouped.add(name)
 
     def _check_names(self, path: KeyPath, table: Table) -> None:

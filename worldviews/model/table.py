@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, GetCoreSchemaHandler, PlainValidator, ValidationError
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.rules import fields
 
 
@@ -69,7 +69,7 @@ class Table(BaseModel):
             for rival in key.rivals:
                 if self._differs_from_default(name) and self._differs_from_default(rival):
                     problem = f"cannot go with {rival}; keep one of the two"
-                    raise refuse(plain(getattr(self, name)), problem, name)
+                    raise bad_value(plain_data(getattr(self, name)), problem, name)
 
     def _differs_from_default(self, name: str) -> bool:
         return bool(getattr(self, name) != type(self).model_fields[name].default)
@@ -89,8 +89,8 @@ class Table(BaseModel):
         # A misspelt key is often the cause of a missing one, so it is reported first.
         for error in errors:
             if error["type"] == "extra_forbidden":
-                way_out = suggest(error["loc"][-1], cls._known_keys())
-                return refuse(error["input"], f"unknown key; {way_out}", *error["loc"])
+                way_out = spelling_hint(error["loc"][-1], cls._known_keys())
+                return bad_value(error["input"], f"unknown key; {way_out}", *error["loc"])
         error = errors[0]
         path = error["loc"]
         cause = error.get("ctx", {}).get("error")
@@ -98,7 +98,7 @@ class Table(BaseModel):
             return cause.under(*path)
         if error["type"] == "missing":
             return ModelError("is missing; add this key", path)
-        return refuse(error["input"], error["msg"], *path)
+        return bad_value(error["input"], error["msg"], *path)
 
     @classmethod
     def from_dict(cls, data: Any) -> Self:
@@ -106,7 +106,7 @@ class Table(BaseModel):
         if isinstance(data, cls):
             return data
         if not isinstance(data, Mapping) or not all(isinstance(key, str) for key in data):
-            raise refuse(data, f"must be a table with keys such as {', '.join(cls._known_keys()[:4])}")
+            raise bad_value(data, f"must be a table with keys such as {', '.join(cls._known_keys()[:4])}")
         return cls(**data)
 
     def replace(self, **changes: Any) -> Self:
@@ -115,7 +115,7 @@ class Table(BaseModel):
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that differ from their defaults, as data that TOML and JSON can both hold."""
-        return {name: plain(value) for name, value in self if self._differs_from_default(name)}
+        return {name: plain_data(value) for name, value in self if self._differs_from_default(name)}
 
     def _plain(self) -> Any:
         """This table as a file would hold it. A duration has shorter spellings."""
@@ -147,14 +147,14 @@ def keys_of(table: type[Table]) -> dict[str, Key]:
     return keys
 
 
-def plain(value: Any) -> Any:
+def plain_data(value: Any) -> Any:
     """A field's value as a file would hold it."""
     if isinstance(value, Table):
         return value._plain()
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain_data(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return [plain(item) for item in value]
+        return [plain_data(item) for item in value]
     if isinstance(value, float):
         if value == math.inf:
             return "inf"

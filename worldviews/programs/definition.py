@@ -14,7 +14,7 @@ import numpy as np
 
 from worldviews.engines.base import Engine, is_number, name_of
 from worldviews.engines.event_lists import find_event_list
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.model.spec import GENERATORS, generator_of
 from worldviews.programs.siblings import Siblings
 from worldviews.rules import fields
@@ -55,7 +55,9 @@ class Program:
         """The same program with other defaults of its parameters: in Python, what `--set` is to a command."""
         for key in values:
             if key not in (*self.parameters, "until", "warmup", "seed"):
-                raise ModelError(f"is no parameter of {self.name}; {suggest(key, self.parameters)}", (key,))
+                raise ModelError(
+                    f"is no parameter of {self.name}; {spelling_hint(key, self.parameters)}", (key,)
+                )
         return Program(self.function, self.view, self._engine, self.defaults | values)
 
     def new_engine(self) -> Any:
@@ -94,7 +96,7 @@ def program(
 
         if isinstance(function, EventGraph):
             if name != "event":
-                raise refuse(name, 'an event graph runs on the event engine; write "event"', "view")
+                raise bad_value(name, 'an event graph runs on the event engine; write "event"', "view")
             function = as_function(function)
         elif isinstance(function, Program):
             function = function.function
@@ -129,7 +131,7 @@ def _view_and_engine(view: Any) -> tuple[str, type[Engine] | None]:
     """The name of the world view, and the class of the engine if the user has given one."""
     if isinstance(view, str):
         if plain_view(view) not in _ENGINES:
-            raise refuse(view, f"there is no such world view; {suggest(view, _ENGINES)}", "view")
+            raise bad_value(view, f"there is no such world view; {spelling_hint(view, _ENGINES)}", "view")
         return plain_view(view), None
     for name in _ENGINES:
         if isinstance(view, type) and issubclass(view, _stock_engine(name)):
@@ -228,17 +230,17 @@ class Programs:
         """`value` as the setting `key`. A parameter that is a number or a truth value must stay one."""
         if key in _OF_THE_RUN:
             check, default = _OF_THE_RUN[key]
-            return default if value is None else fields.at(key, check, value)
+            return default if value is None else fields.validate_at(key, check, value)
         defaults = [one.parameters[key] for one in self.programs.values() if key in one.parameters]
         if not defaults:
             known = [name for one in self.programs.values() for name in one.parameters]
-            way_out = suggest(key, dict.fromkeys([*known, *_OF_THE_RUN]))
+            way_out = spelling_hint(key, dict.fromkeys([*known, *_OF_THE_RUN]))
             raise ModelError(f"is no parameter of these programs; {way_out}", (key,))
         if isinstance(defaults[0], bool) and not isinstance(value, bool):
-            raise refuse(value, "must be true or false, as its default is", key)
+            raise bad_value(value, "must be true or false, as its default is", key)
         is_nan = isinstance(value, float | np.floating) and math.isnan(value)
         if is_number(defaults[0]) and value is not None and (is_nan or not is_number(value)):
-            raise refuse(value, "must be a number, as its default is", key)
+            raise bad_value(value, "must be a number, as its default is", key)
         return value
 
     def choose(self, spec: object) -> str:
@@ -260,8 +262,8 @@ class Programs:
         if view == "event":
             return next(iter(self.programs))
         known = dict.fromkeys([*self.programs, *(one.view for one in self.programs.values())])
-        problem = f"is none of these programs, and no kernel runs a program; {suggest(spec, known)}"
-        raise refuse(spec, problem, "kernel").in_file(self.file)
+        problem = f"is none of these programs, and no kernel runs a program; {spelling_hint(spec, known)}"
+        raise bad_value(spec, problem, "kernel").in_file(self.file)
 
     def only(self, *specs: object) -> "Programs":
         """The programs that `specs` stand for. Without an `until` or `warmup`, they take the others'."""
@@ -297,7 +299,7 @@ class Programs:
         one = self._program(name)
         arguments = self._arguments_for(name, one)
         if self.until is not None and self.warmup > 0 and self.warmup >= self.until:
-            raise refuse(self.warmup, "leaves no time to observe; make it less than until", "warmup")
+            raise bad_value(self.warmup, "leaves no time to observe; make it less than until", "warmup")
         return partial(Execution, one, arguments, self._siblings)
 
     def _arguments_for(self, name: str, one: Program) -> dict[str, Any]:
@@ -353,7 +355,7 @@ def _written_values(programs: Mapping[str, Program], key: str) -> dict[str, Any]
     for name, one in programs.items():
         value = one.defaults.get(key)
         if value is not None and value is not REQUIRED:
-            values[name] = fields.at(key, check, value)
+            values[name] = fields.validate_at(key, check, value)
     return values
 
 

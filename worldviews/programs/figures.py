@@ -8,7 +8,7 @@ from simpy.resources.base import BaseResource
 from worldviews.engines.base import located_error
 from worldviews.engines.processes.resources import Usage
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_finite
-from worldviews.errors import KeyPath, ModelError, key_path, refuse
+from worldviews.errors import KeyPath, ModelError, bad_value, key_path
 from worldviews.rules import fields
 
 LEVEL_FIGURES = ("mean", "min", "max", "area", "value")
@@ -30,7 +30,7 @@ def statistics_with_paths(returned: Any, path: KeyPath = ()) -> Iterator[tuple[K
         for name, inner in returned.items():
             if not isinstance(name, str) or (is_top_level and name == "end"):
                 problem = "cannot name a statistic; take a word other than end, the run's own"
-                raise refuse(name, problem, *path)
+                raise bad_value(name, problem, *path)
             yield from statistics_with_paths(inner, (*path, fields.name(name)))
     elif is_top_level:  # A program must return a dict, or nothing.
         if returned is not None:

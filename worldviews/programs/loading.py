@@ -11,8 +11,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from worldviews.engines.base import name_of
-from worldviews.errors import ModelError, suggest
-from worldviews.model.loading import bundled_folder, python_file
+from worldviews.errors import ModelError, spelling_hint
+from worldviews.model.loading import bundled_folder, split_python_path
 from worldviews.programs.definition import Program, Programs, program
 from worldviews.programs.siblings import siblings_in
 from worldviews.rules import limits
@@ -31,7 +31,7 @@ _MARK = 'mark a function of (engine, streams, log) with @worldviews.program("eve
 
 def refers_to_programs(model: object) -> bool:
     """Whether `model` is meant as programs rather than as a model file."""
-    if python_file(model) is not None:
+    if split_python_path(model) is not None:
         return True
     return any(isinstance(one, Programs) or callable(one) or _is_graph(one) for one in _as_list(model))
 
@@ -50,7 +50,7 @@ def programs_of(model: Any) -> Programs:
     """The programs that `model` names or is. A file's code is run to find them."""
     if isinstance(model, Programs):
         return model
-    named = python_file(model)
+    named = split_python_path(model)
     if named is not None:
         file, wanted = named
         programs = _load(file)
@@ -91,7 +91,9 @@ def _find_file(label: str) -> Path:
         return Path(label)
     bundled = {path.name: path for path in sorted(bundled_folder().glob("*.py"))}
     if label not in bundled:
-        raise ModelError(f"no such file or bundled example; {suggest(Path(label).name, bundled)}", file=label)
+        raise ModelError(
+            f"no such file or bundled example; {spelling_hint(Path(label).name, bundled)}", file=label
+        )
     return bundled[label]
 
 

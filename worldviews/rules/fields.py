@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.rules import limits
 
 T = TypeVar("T")
@@ -54,27 +54,27 @@ def real(value: Any) -> float:
     """Any finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         if isinstance(value, str) and not is_infinity(value):
-            raise refuse(value, "must be a finite number, written without quotes")
-        raise refuse(value, "must be a finite number")
+            raise bad_value(value, "must be a finite number, written without quotes")
+        raise bad_value(value, "must be a finite number")
     number: Any = value if isinstance(value, int) else float(value)  # an int may be too large for a float
     if not abs(number) <= limits.NUMBER:  # NaN fails this test too
-        raise refuse(value, f"must be a finite number, at most {limits.NUMBER:g}")
+        raise bad_value(value, f"must be a finite number, at most {limits.NUMBER:g}")
     return float(value) + 0.0  # adding zero turns -0.0 into 0.0
 
 
 def non_negative(value: Any) -> float:
     number = real(value)
     if number < 0:
-        raise refuse(value, "is negative; write a number that is 0 or more")
+        raise bad_value(value, "is negative; write a number that is 0 or more")
     return number
 
 
 def positive(value: Any) -> float:
     number = real(value)
     if number <= 0:
-        raise refuse(value, "must be above 0")
+        raise bad_value(value, "must be above 0")
     if number < 1 / limits.NUMBER:
-        raise refuse(value, f"must be at least {1 / limits.NUMBER:g}")
+        raise bad_value(value, f"must be at least {1 / limits.NUMBER:g}")
     return number
 
 
@@ -86,7 +86,7 @@ def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (is_number and low <= number <= high and number == int(number)):
             quotes = ", written without quotes" if isinstance(value, str) and value.isdecimal() else ""
-            raise refuse(value, f"must be a whole number from {low} to {high:,}{alternative}{quotes}")
+            raise bad_value(value, f"must be a whole number from {low} to {high:,}{alternative}{quotes}")
         return int(number)
 
     return validate
@@ -103,13 +103,13 @@ def absent_if_infinite(validate: Callable[[Any], T]) -> Callable[[Any], T | None
 
 def flag(value: Any) -> bool:
     if not isinstance(value, bool):
-        raise refuse(value, "must be true or false")
+        raise bad_value(value, "must be true or false")
     return value
 
 
 def text(value: Any) -> str:
     if not isinstance(value, str):
-        raise refuse(value, "must be text in quotes")
+        raise bad_value(value, "must be text in quotes")
     if any("\ud800" <= letter <= "\udfff" for letter in value):
         raise ModelError("holds half a Unicode character; retype it")
     return value
@@ -120,7 +120,7 @@ def name(value: Any) -> str:
     word = text(value)
     has_controls = any(unicodedata.category(letter) in ("Cc", "Zl", "Zp") for letter in word)
     if not word.strip() or has_controls or len(word) > limits.NAME_LENGTH:
-        raise refuse(value, f"a name must be one line of 1 to {limits.NAME_LENGTH} characters")
+        raise bad_value(value, f"a name must be one line of 1 to {limits.NAME_LENGTH} characters")
     return word
 
 
@@ -130,7 +130,7 @@ def choice(*options: str) -> Callable[[Any], str]:
     def validate(value: Any) -> str:
         word = value.strip().lower() if isinstance(value, str) else None
         if word is None or word not in options:
-            raise refuse(value, f"is not known; {suggest(value, options)}")
+            raise bad_value(value, f"is not known; {spelling_hint(value, options)}")
         return word
 
     return validate
@@ -143,10 +143,10 @@ def is_array(value: Any) -> bool:
 def array(item: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
     def validate(value: Any) -> tuple[T, ...]:
         if not is_array(value):
-            raise refuse(value, "must be an array in square brackets")
-        items = tuple(at(index, item, entry) for index, entry in enumerate(value))
+            raise bad_value(value, "must be an array in square brackets")
+        items = tuple(validate_at(index, item, entry) for index, entry in enumerate(value))
         if not items:
-            raise refuse([], "is empty; list at least one value")
+            raise bad_value([], "is empty; list at least one value")
         return items
 
     return validate
@@ -157,10 +157,10 @@ def named(item: Callable[[Any], T], most: int = limits.STATIONS) -> Callable[[An
 
     def validate(value: Any) -> FrozenMap[T]:
         if not isinstance(value, Mapping):
-            raise refuse(value, "must be a table with one entry for each name")
+            raise bad_value(value, "must be a table with one entry for each name")
         if len(value) > most:
             raise ModelError(f"has {len(value):,} entries; the limit is {most:,}")
-        return FrozenMap({name(key): at(key, item, entry) for key, entry in value.items()})
+        return FrozenMap({name(key): validate_at(key, item, entry) for key, entry in value.items()})
 
     return validate
 
@@ -170,7 +170,7 @@ def unit_counts(value: Any) -> FrozenMap[int]:
     return named(whole(1))(value)
 
 
-def at(key: str | int, validate: Callable[[Any], T], value: Any) -> T:
+def validate_at(key: str | int, validate: Callable[[Any], T], value: Any) -> T:
     """Validate `value`, blaming `key` for any error."""
     try:
         return validate(value)

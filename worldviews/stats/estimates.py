@@ -8,7 +8,7 @@ from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
 
-from worldviews.errors import refuse, suggest
+from worldviews.errors import bad_value, spelling_hint
 from worldviews.rules import fields
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid
@@ -107,9 +107,9 @@ def _t_quantile(freedom: int, confidence: float) -> float:
 
 
 def checked_confidence(confidence: Any) -> float:
-    level = fields.at("confidence", fields.real, confidence)
+    level = fields.validate_at("confidence", fields.real, confidence)
     if not 0 < level < 1:
-        raise refuse(confidence, "must lie between 0 and 1; write 0.95 for 95%", "confidence")
+        raise bad_value(confidence, "must lie between 0 and 1; write 0.95 for 95%", "confidence")
     return level
 
 
@@ -123,9 +123,9 @@ def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
     if request and f"{place}.mean_wait" in paths:
         [(key, number)] = request.items()
         problem = f"is worked out only on request; add --{key} {number:g}"
-        raise refuse(path, f"{problem}, or {key} = [{number:g}] in the model", option)
+        raise bad_value(path, f"{problem}, or {key} = [{number:g}] in the model", option)
     same_name = [other for other in paths if other.endswith(f".{path}")]
-    raise refuse(path, f"there is no such statistic; {suggest(path, same_name or paths)}", option)
+    raise bad_value(path, f"there is no such statistic; {spelling_hint(path, same_name or paths)}", option)
 
 
 def service_level_request(path: str) -> dict[str, float]:

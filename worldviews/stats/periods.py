@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.errors import key_path, refuse
+from worldviews.errors import bad_value, key_path
 from worldviews.jit.structs import Tables
 from worldviews.model import Model
-from worldviews.model.table import plain
+from worldviews.model.table import plain_data
 from worldviews.stats.estimates import (
     COLUMNS,
     Estimate,
@@ -51,7 +51,7 @@ def check_period_count(model: Model, start: float, time: float) -> None:
     every = Fraction(repr(model.every))
     if periods_before(time, every) - periods_before(start, every) > most:
         problem = f"makes more than {most:,} periods by time {format_value(time)}; make it longer"
-        raise refuse(plain(model.every), problem, "every").in_file(model.file)
+        raise bad_value(plain_data(model.every), problem, "every").in_file(model.file)
 
 
 class PeriodSums:

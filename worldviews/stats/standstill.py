@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from worldviews.model import Model, Station
 from worldviews.model.doors import Doors
 from worldviews.model.endings import can_deadlock
-from worldviews.model.facts import impatient, routes_of
+from worldviews.model.facts import may_renege, routes_of
 from worldviews.rules.records import ARRIVE, BLOCK, INTERRUPT, START
 from worldviews.stats.ledger.ledger import RunState
 from worldviews.stats.summary import Deadlock, Stall
@@ -70,7 +70,7 @@ def _queues_at_rest(model: Model, state: RunState, end: float, replication: int)
         here = jobs.station == index
         unstarted = here & (jobs.event == ARRIVE)
         blocked = here & (jobs.event == BLOCK)
-        if impatient(station, [sources[source] for source in np.unique(jobs.source[unstarted])]):
+        if may_renege(station, [sources[source] for source in np.unique(jobs.source[unstarted])]):
             return None
         short_of = [name for name, units in station.take.items() if state.available[name] < units]
         if (here & (jobs.event == INTERRUPT)).any():
@@ -96,7 +96,7 @@ def _will_jockey(model: Model, state: RunState, end: float) -> bool:
     load = dict(zip(names, np.bincount(present_or_at_door, minlength=len(names)).tolist(), strict=True))
     for index in np.unique(jobs.station[jobs.event == ARRIVE]):
         origin = names[index]
-        for target in routes_of(model).beside(origin):
+        for target in routes_of(model).jockeying_group(origin):
             if target != origin and load[target] < model.stations[target].capacity:
                 lead = least_lead(model, origin, target, end)
                 if lead is not None and load[origin] - load[target] >= lead:
@@ -182,7 +182,7 @@ class _DeadlockSearch:
         hinders[[holding.job for holding in state.holdings]] = True
         self._stuck = _stuck_among(model, self._jobs(hinders), end)
         if self._stuck and model.jockeying and not none_jockeys:
-            grouped = np.array([len(routes_of(model).beside(name)) > 1 for name in model.stations])
+            grouped = np.array([len(routes_of(model).jockeying_group(name)) > 1 for name in model.stations])
             # Whether a job jockeys depends on the length of each queue in its group, so all of those count.
             candidates = self._jobs(hinders | grouped[state.jobs.station])
             staying = self._without_those_that_may_jockey(candidates)
@@ -254,7 +254,7 @@ class _DeadlockSearch:
     def _fewest_to_jockey(self, origin: str, staying: Counter[str]) -> float | None:
         """How many jobs `origin` must have for one to jockey, if the others lose all but those `staying`."""
         model, needed = self._model, []
-        for target in routes_of(model).beside(origin):
+        for target in routes_of(model).jockeying_group(origin):
             if target != origin and staying[target] < model.stations[target].capacity:
                 lead = least_lead(model, origin, target, self._end)
                 if lead is not None:
@@ -263,7 +263,7 @@ class _DeadlockSearch:
 
     def _present_when_last(self) -> list[float]:
         """For each job in a group, the jobs at its station once those that joined later have jockeyed."""
-        jobs, grouped = self._state.jobs, self._model.derived(Doors).of
+        jobs, grouped = self._state.jobs, self._model.derived(Doors).by_station
         present = np.zeros(len(jobs.event))
         for index, name in enumerate(self._model.stations):
             if name in grouped:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from worldviews.errors import key_path
 from worldviews.model import Model
-from worldviews.model.features import uses
+from worldviews.model.features import used_keys
 from worldviews.stats.figures import Figures
 from worldviews.stats.ledger.ledger import Ledger, RunState
 from worldviews.stats.periods import check_period_count, period_figures, period_length
@@ -132,7 +132,7 @@ class Statistics:
 
 def _left_out(model: Model) -> frozenset[str]:
     """The keys that the summaries of `model` do not have."""
-    used = {use.term for use in uses(model)}
+    used = {use.term for use in used_keys(model)}
     return frozenset(key for key, needed in _ONLY_WITH.items() if not used & needed)
 
 

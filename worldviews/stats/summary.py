@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from typing import Literal, NotRequired, TypedDict
 
 from worldviews.model import Model
-from worldviews.model.facts import balks, impatient
+from worldviews.model.facts import may_balk, may_renege
 from worldviews.support.tables import format_exact
 
 Ending = Literal["departures", "until", "deadlock", "stalled", "empty"]
@@ -188,6 +188,6 @@ def stations_that_lose_jobs(model: Model) -> frozenset[str]:
     names = set()
     for name, station in model.stations.items():
         loses_jobs = station.capacity < math.inf and (station.when_full == "lose" or name in entrances)
-        if loses_jobs or impatient(station) or balks(station):
+        if loses_jobs or may_renege(station) or may_balk(station):
             names.add(name)
     return frozenset(names)

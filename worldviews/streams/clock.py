@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import Model
-from worldviews.model.features import uses
+from worldviews.model.features import used_keys
 
 Floats = NDArray[np.float64]
 Times = TypeVar("Times", float, Floats)
@@ -110,7 +110,7 @@ def _ticks_per_unit(model: Model) -> int:
 
 def _written_times(model: Model) -> Floats:
     """The times that have a say in the size of a tick."""
-    written = (use.value for use in uses(model) if use.key.sets_tick)
+    written = (use.value for use in used_keys(model) if use.key.sets_tick)
     lists = (value if isinstance(value, tuple) else (value,) for value in written)
     return np.fromiter(chain.from_iterable(lists), np.float64)
 

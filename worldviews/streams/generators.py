@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.model.duration import as_duration
 from worldviews.model.spec import Congruential
 from worldviews.rules import fields
@@ -72,11 +72,13 @@ class LinearCongruential:
     """
 
     def __init__(self, multiplier: int, increment: int, modulus: int, seed: int):
-        self.modulus = fields.at("modulus", fields.whole(2, 2**128), modulus)
-        self.multiplier = fields.at("multiplier", fields.whole(1, self.modulus - 1), multiplier)
-        self.increment = fields.at("increment", fields.whole(0, self.modulus - 1), increment)
+        self.modulus = fields.validate_at("modulus", fields.whole(2, 2**128), modulus)
+        self.multiplier = fields.validate_at("multiplier", fields.whole(1, self.modulus - 1), multiplier)
+        self.increment = fields.validate_at("increment", fields.whole(0, self.modulus - 1), increment)
         # Without an increment, 0 is followed by 0 for ever.
-        self.state = fields.at("seed", fields.whole(0 if self.increment else 1, self.modulus - 1), seed)
+        self.state = fields.validate_at(
+            "seed", fields.whole(0 if self.increment else 1, self.modulus - 1), seed
+        )
         """The latest z."""
 
     def integer(self) -> int:
@@ -89,7 +91,7 @@ class LinearCongruential:
 
     def jump(self, draws: int) -> None:
         """Skip `draws` draws, in a time that grows only with their logarithm."""
-        draws = fields.at("draws", fields.whole(0, 2**128), draws)
+        draws = fields.validate_at("draws", fields.whole(0, 2**128), draws)
         a, m = self.multiplier, self.modulus
         # The sum of a**k for k < draws. Working modulo (a - 1) · m keeps the division exact.
         series = draws if a == 1 else (pow(a, draws, (a - 1) * m) - 1) // (a - 1)
@@ -100,11 +102,11 @@ class LinearCongruential:
 
         Several durations can thus take turns on one generator, as they do in many a textbook program.
         """
-        spec = fields.at("duration", as_duration, duration)
+        spec = fields.validate_at("duration", as_duration, duration)
         if spec.dist in ("constant", "sequence"):
-            raise refuse(duration, 'is not random; give a table like {"dist": "exponential", "mean": 2}')
+            raise bad_value(duration, 'is not random; give a table like {"dist": "exponential", "mean": 2}')
         if spec.of is not None:
-            raise refuse(duration, "takes several uniforms; ask for its parts, and combine their draws")
+            raise bad_value(duration, "takes several uniforms; ask for its parts, and combine their draws")
         to_values = inverse_transform(spec, Clock())
         return lambda: float(to_values(_above_zero(self, 1))[0])
 
@@ -121,7 +123,7 @@ class MarseRoberts(LinearCongruential):
 
     def __init__(self, stream: int = 1):
         super().__init__(_MULTIPLIER, 0, _MODULUS, _FIRST_SEED)
-        self.jump((fields.at("stream", fields.whole(1, 100), stream) - 1) * _SPACING)
+        self.jump((fields.validate_at("stream", fields.whole(1, 100), stream) - 1) * _SPACING)
 
     def __call__(self) -> float:
         return (self.integer() >> 7 | 1) / 2**24
@@ -139,7 +141,7 @@ class NamedMarseRoberts:
     def __init__(self, seed: int, replication: int):
         if replication >= _STREAMS:
             problem = f'"marse-roberts" has streams for {_STREAMS:,} replications; use generator = "pcg64"'
-            raise refuse(replication, problem, "replication")
+            raise bad_value(replication, problem, "replication")
         self._origin = 0 if seed == 1 else _hashed(str(seed)) % _PERIOD
         self._shift = replication * _REPLICATION_STRIDE
         self._owners: dict[int, str] = {}

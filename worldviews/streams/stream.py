@@ -69,10 +69,10 @@ class Streams:
     """The streams of one replication. Draws depend only on the seed, the replication and the name."""
 
     def __init__(self, seed: int = 1, replication: int = 0, generator: Any = GENERATORS[0]):
-        self.seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
-        self.replication = fields.at("replication", fields.whole(0), replication)
+        self.seed = fields.validate_at("seed", fields.whole(0, 2**64 - 1), seed)
+        self.replication = fields.validate_at("replication", fields.whole(0), replication)
         self._uniforms: Callable[[str], Uniforms]  # this makes the uniforms of a stream from its name
-        self._kind = fields.at("generator", generator_of, generator)
+        self._kind = fields.validate_at("generator", generator_of, generator)
         if self._kind == "marse-roberts":
             self._uniforms = NamedMarseRoberts(self.seed, self.replication)
         elif isinstance(self._kind, Congruential):
@@ -85,7 +85,7 @@ class Streams:
 
     def durations(self, name: str, duration: Any) -> Stream:
         """The stream `name` of a duration written as in a model file: a number, a list or a dict."""
-        return self._open(name, fields.at(name, as_duration, duration))
+        return self._open(name, fields.validate_at(name, as_duration, duration))
 
     def uniforms(self, name: str) -> Stream:
         """The stream `name` of uniforms strictly between 0 and 1."""
@@ -93,14 +93,14 @@ class Streams:
 
     def random(self, name: str) -> Random:
         """The stream `name` as a `random.Random`. Asking again gives the same one, where it has got to."""
-        fields.at("name", fields.text, name)
+        fields.validate_at("name", fields.text, name)
         if name not in self._randoms:
             self._randoms[name] = Random(self._seed_for("random", name))
         return self._randoms[name]
 
     def numpy(self, name: str) -> np.random.Generator:
         """The stream `name` as a numpy `Generator`. Asking again gives the same one, where it has got to."""
-        fields.at("name", fields.text, name)
+        fields.validate_at("name", fields.text, name)
         if name not in self._numpys:
             self._numpys[name] = np.random.Generator(np.random.PCG64(self._seed_for("numpy", name)))
         return self._numpys[name]
@@ -123,7 +123,7 @@ class Streams:
         return duration_recipe(name, duration, clock)(self.generator)
 
     def _open(self, name: str, duration: Duration | None) -> Stream:
-        fields.at("name", fields.text, name)
+        fields.validate_at("name", fields.text, name)
         if name not in self._opened:
             block = self.generator(name) if duration is None else self.blocks(name, duration, Clock())
             self._opened[name] = duration, Stream(name, block)

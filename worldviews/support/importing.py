@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from typing import Any
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 
 
 def import_object(target: str) -> Any:
@@ -21,5 +21,5 @@ def import_object(target: str) -> Any:
     except ModelError:
         raise
     except Exception as error:
-        raise refuse(target, f"cannot be imported: {type(error).__name__}: {error}", "kernel") from None
+        raise bad_value(target, f"cannot be imported: {type(error).__name__}: {error}", "kernel") from None
     return found

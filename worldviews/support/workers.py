@@ -14,7 +14,7 @@ from itertools import islice
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -32,9 +32,9 @@ def open_executor(workers: int = 1, dask: str | None = None) -> Iterator[Executo
     Tasks that are unfinished when the block ends are abandoned.
     """
     if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= MOST_WORKERS:
-        raise refuse(workers, f"must be a whole number from 1 to {MOST_WORKERS:,}", "workers")
+        raise bad_value(workers, f"must be a whole number from 1 to {MOST_WORKERS:,}", "workers")
     if dask is not None and workers > 1:
-        raise refuse(workers, "cannot go with --dask, whose cluster has its own; keep one", "--workers")
+        raise bad_value(workers, "cannot go with --dask, whose cluster has its own; keep one", "--workers")
     if dask is not None:
         with connected(dask) as executor:
             yield executor
@@ -171,25 +171,25 @@ def connected(address: str) -> Iterator[Executor]:
         import distributed
     except ImportError:
         problem = 'needs Dask; install the dask extra (from a checkout: pip install ".[dask]")'
-        raise refuse(address, problem, "--dask") from None
+        raise bad_value(address, problem, "--dask") from None
     dask: Any = distributed
     closed_error = getattr(dask.client, "ClosedClientError", CancelledError)  # older versions lack it
     way_out = "give a running scheduler's address, such as tcp://127.0.0.1:8786"
     if not address.strip():
-        raise refuse(address, f"is empty; {way_out}", "--dask")
+        raise bad_value(address, f"is empty; {way_out}", "--dask")
     try:
         client = dask.Client(address.strip(), timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, OverflowError) as error:
-        raise refuse(address, f"cannot be reached ({error}); {way_out}", "--dask") from None
+        raise bad_value(address, f"cannot be reached ({error}); {way_out}", "--dask") from None
     try:
         if not client.nthreads():
             print(f"warning: the cluster at {address} has no workers yet; waiting for one", file=sys.stderr)
         yield ClusterExecutor(client)
     except dask.KilledWorker:
         problem = "one task killed several workers in turn, perhaps for lack of memory; see their logs"
-        raise refuse(address, problem, "--dask") from None
+        raise bad_value(address, problem, "--dask") from None
     except (CancelledError, dask.comm.CommClosedError, closed_error):
-        raise refuse(
+        raise bad_value(
             address, "the scheduler was lost; start it and run the command again", "--dask"
         ) from None
     finally:

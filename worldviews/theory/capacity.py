@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from worldviews.model import Breakdown, Duration, Station
-from worldviews.model.facts import breakdown_of, crews_of, interruptions, places
+from worldviews.model.facts import breakdown_of, crews_of, interruption_fates, max_in_service
 from worldviews.streams import Clock, Streams
 from worldviews.streams.distributions import inverse_transform
 from worldviews.theory import formulas
@@ -92,7 +92,7 @@ class Capacity:
 
     def _station_cost(self, station: Station, job_class: str) -> JobCost:
         """What a job costs at `station`. A cost or a share that no formula gives is taken to be 0."""
-        fates = interruptions(station)  # for each cause of an interruption, what becomes of the job
+        fates = interruption_fates(station)  # for each cause of an interruption, what becomes of the job
         if not self._has_priorities:  # then no job can pre-empt another
             fates.pop("preempt", None)
         drops_work = {cause for cause, fate in fates.items() if fate not in _FATES_THAT_KEEP_WORK}
@@ -169,7 +169,7 @@ def _mean_servers(station: Station, services: Sequence[Duration], until: float |
     """The mean number of servers at work, overtime included: in the long run or, if more, up to `until`."""
     shifts = station.shifts
     if shifts is None:
-        return places(station)
+        return max_in_service(station)
     lengths = list(shifts.periods)
     working = [float(count) for count in shifts.servers]
     if shifts.job not in _FATES_THAT_KEEP_WORK:
@@ -207,7 +207,7 @@ def _most_residual_work(service: Duration) -> float:
 def _cost_over_servers(station: Station, costs: Sequence[JobCost]) -> JobCost:
     """What a job costs at a station whose servers differ, and have these `costs`."""
     fastest = min(costs, key=lambda cost: cost.serving + cost.repairing)
-    if station.shifts or any(crews_of(station)) or station.take or interruptions(station):
+    if station.shifts or any(crews_of(station)) or station.take or interruption_fates(station):
         return fastest  # not all servers work all the time, and the fastest may do most
     if not 0 < fastest.serving < math.inf or len(costs) == 1:
         return fastest

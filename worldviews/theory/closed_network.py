@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from worldviews.model import EXIT
-from worldviews.model.facts import breakdown_of, reachable, shares
+from worldviews.model.facts import breakdown_of, reachable, route_chances
 from worldviews.theory import formulas
 from worldviews.theory.moments import moments
 from worldviews.theory.network import FIFO_OR_LIFO, Network, NotExactError
@@ -89,7 +89,7 @@ def _check_station(network: Network, name: str, jobs: int) -> None:
         raise NotExactError((*path, "breakdown"), "no formula here allows for breakdowns in a closed network")
     if station.capacity < jobs:
         raise NotExactError((*path, "capacity"), f"the formula needs room for all {jobs:,} jobs")
-    if not shares(station):
+    if not route_chances(station):
         raise NotExactError((*path, "to_shortest"), "no formula here allows for choosing the shortest queue")
     network.check_servers(name)
     network.check_services(name)
@@ -108,7 +108,7 @@ def _visit_ratios(network: Network, names: list[str], source: str) -> list[float
     index = {name: position for position, name in enumerate(names)}
     equations = np.eye(len(names))
     for name in names:
-        for place, share in shares(network.route(name, source)).items():
+        for place, share in route_chances(network.route(name, source)).items():
             if place != names[0]:
                 equations[index[place], index[name]] -= share
     right_side = np.zeros(len(names))

@@ -3,7 +3,7 @@
 import math
 
 from worldviews.model import EXIT, Station
-from worldviews.model.facts import breakdown_of, places
+from worldviews.model.facts import breakdown_of, max_in_service
 from worldviews.streams import Clock
 from worldviews.support.tables import format_value
 from worldviews.theory.moments import constant_of
@@ -45,7 +45,7 @@ def solve_deterministic(network: Network) -> dict[str, SolvedStation]:
         work = clock.ticks(constant_of(station.service_of(source_name)))
         _check_none_wait(station, path, source_name, gap, work)
         flow = Flow(rate=1 / clock.time(gap), wait=0.0, work=clock.time(work))
-        solved[name] = SolvedStation(f"D/D/{places(station)}", {source_name: flow})
+        solved[name] = SolvedStation(f"D/D/{max_in_service(station)}", {source_name: flow})
         destinations = station.route_of(source_name).destinations
     return solved
 
@@ -60,7 +60,7 @@ def _check_station(network: Network, name: str) -> None:
 
 def _check_none_wait(station: Station, path: tuple[str, ...], source: str, gap: float, work: float) -> None:
     """Refuse a station unless every job finds a server free."""
-    load = work / (gap * places(station))
+    load = work / (gap * max_in_service(station))
     if load > 1:
         if station.capacity < math.inf or station.patience_of(source) is not None:
             outcome = "no formula here says which jobs it turns away"

@@ -7,7 +7,7 @@ from typing import Any
 
 from worldviews.errors import key_path
 from worldviews.model import Model
-from worldviews.model.loading import loaded
+from worldviews.model.loading import as_model
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, format_value
 from worldviews.theory.closed_network import is_closed, solve_closed
@@ -67,7 +67,7 @@ class Theory(Displayed):
 
 def theory(model: Model | StrPath) -> Theory:
     """The exact long-run values of `model`, as far as formulas reach, and the reasons where they do not."""
-    model = loaded(model)
+    model = as_model(model)
     network = Network(model)
     too_extreme = Theory(model.name, reasons=("the model's numbers are too extreme to compute with",))
     try:

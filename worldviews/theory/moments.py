@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from worldviews.model import Duration
-from worldviews.model.facts import shares
+from worldviews.model.facts import route_chances
 from worldviews.model.spec import Routed
 from worldviews.model.table import Table
 
@@ -129,4 +129,4 @@ def decides_by_chance(table: Table) -> bool:
     balk = getattr(table, "balk", None) or ()
     if any(0 < chance < 1 for chance in balk):
         return True
-    return isinstance(table, Routed) and len(shares(table)) > 1
+    return isinstance(table, Routed) and len(route_chances(table)) > 1

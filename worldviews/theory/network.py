@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from worldviews.errors import key_path
 from worldviews.model import Duration, Model
-from worldviews.model.facts import balks, crews_of, places, routes_of
+from worldviews.model.facts import crews_of, max_in_service, may_balk, routes_of
 from worldviews.model.spec import Routed
 from worldviews.theory.moments import is_exponential, is_independent, moments
 
@@ -35,7 +35,7 @@ def short_crews(model: Model) -> set[str]:
             calls[repair_crew] += station.servers
         # A server is never in service and in repair at once, so one crew for both counts it once.
         if service_crew is not None and service_crew != repair_crew:
-            calls[service_crew] += places(station)
+            calls[service_crew] += max_in_service(station)
     return {crew for crew, size in model.crews.items() if size < calls[crew]}
 
 
@@ -91,7 +91,7 @@ class Network:
     def balk(self, name: str) -> tuple[float, ...] | None:
         """The chances of balking at a station, unless they are all 0. They must be the same for every job."""
         station = self.model.stations[name]
-        if not balks(station, self.visitors[name]):
+        if not may_balk(station, self.visitors[name]):
             return None
         chances = {station.balk_of(source) for source in self.visitors[name]}
         if len(chances) > 1:
@@ -130,7 +130,7 @@ class Network:
         for key, feature in _KEYS_WITHOUT_FORMULA.items():
             if getattr(station, key):
                 raise NotExactError(("stations", name, key), f"no formula here allows for {feature}")
-        if len(self.routes.beside(name)) > 1:
+        if len(self.routes.jockeying_group(name)) > 1:
             raise NotExactError(["jockeying"], "no formula here allows for jobs that change queues")
         service_crew, repair_crew = crews_of(station)
         problem = "the crew is smaller than the number of servers that call on it"
@@ -153,7 +153,7 @@ class Network:
         """Refuse balking and, if jobs can wait, reneging. `where` ends the message."""
         station = self.model.stations[name]
         for source in self.visitors[name]:
-            if balks(station, [source]):
+            if may_balk(station, [source]):
                 problem = f"no formula here allows for balking {where}"
                 raise NotExactError(self.path(name, source, "balk"), problem)
             if jobs_can_wait and station.patience_of(source) is not None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT
-from worldviews.model.facts import blocks, reachable, shares
+from worldviews.model.facts import may_block, reachable, route_chances
 from worldviews.theory.moments import is_exponential, moments
 from worldviews.theory.network import Network, NotExactError
 from worldviews.theory.single_station import check_station, has_product_form, solve_station
@@ -75,13 +75,13 @@ def _check_source(network: Network, name: str) -> None:
         raise NotExactError((*path, "interarrival"), f"{problem}, or one source and nothing but constants")
     if source.batch > 1:
         raise NotExactError((*path, "batch"), "the formulas need jobs that arrive one at a time")
-    if not shares(source):
+    if not route_chances(source):
         raise NotExactError((*path, "to_shortest"), "no formula here allows for choosing the shortest queue")
 
 
 def _check_not_blocked(network: Network, name: str) -> None:
     for place in sorted(network.routes.onward[name]):
-        if blocks(network.model, name, place):
+        if may_block(network.model, name, place):
             problem = f"its jobs block when {key_path([place])} is full; no formula here allows for that"
             raise NotExactError(("stations", name), problem)
 
@@ -96,7 +96,7 @@ def _streams_not_poisson(network: Network, name: str) -> Iterator[tuple[NotExact
         return
     for source in network.visitors[name]:
         route = network.route(name, source)
-        if not shares(route):
+        if not route_chances(route):
             problem = "no formula here allows for choosing the shortest queue"
             yield NotExactError(network.path(name, source, "to_shortest"), problem), route.destinations
 
@@ -144,14 +144,14 @@ def _solve_traffic_equations(network: Network, names: list[str], sources: list[s
     index = {name: position for position, name in enumerate(names)}
     equations = np.eye(len(names))  # this becomes I minus the transpose of P
     for name in names:
-        for place, share in shares(network.route(name, sources[0])).items():
+        for place, share in route_chances(network.route(name, sources[0])).items():
             if place in index:
                 equations[index[place], index[name]] -= share
     from_outside = np.zeros((len(names), len(sources)))
     for column, source_name in enumerate(sources):
         source = network.model.sources[source_name]
         assert source.interarrival is not None
-        for place, share in shares(source).items():
+        for place, share in route_chances(source).items():
             if place in index:
                 from_outside[index[place], column] = share / moments(source.interarrival).mean
     try:

@@ -12,7 +12,7 @@ import numpy as np
 
 from worldviews.errors import key_path
 from worldviews.model import Station
-from worldviews.model.facts import crews_of, impatient
+from worldviews.model.facts import crews_of, may_renege
 from worldviews.theory.capacity import lasting_breakdown, services_of
 from worldviews.theory.formulas import JUST_ABOVE_ONE, JUST_BELOW_ONE
 from worldviews.theory.moments import decides_by_chance, is_random
@@ -162,7 +162,7 @@ class _StationWarnings:
         classes = self._rates[node]
         most_balking = 0.0  # at a long queue
         for station in self._stations(node):
-            if station.capacity < math.inf or impatient(station, classes):
+            if station.capacity < math.inf or may_renege(station, classes):
                 return False
             for job_class in classes:
                 chances = station.balk_of(job_class) or (0.0,)
@@ -182,7 +182,7 @@ class _StationWarnings:
         for job_class in self._rates[node]:
             chances = station.balk_of(job_class) or (0.0,)
             balks_at_a_long_queue = chances[-1] > 0 or 1 in chances
-            if not balks_at_a_long_queue and not impatient(station, [job_class]):
+            if not balks_at_a_long_queue and not may_renege(station, [job_class]):
                 return False
         return True
 

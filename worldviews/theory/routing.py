@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from worldviews.model import EXIT, Model
-from worldviews.model.facts import shares
+from worldviews.model.facts import route_chances
 from worldviews.model.spec import Routed
 
 # A source that some `by_source` names is a class of jobs. All other sources form this one class.
@@ -116,7 +116,7 @@ class Routing:
         if route.to_shortest:
             return {self._node(route.to_shortest): 1.0}
         chances: dict[Node, float] = defaultdict(float)
-        for place, share in shares(route).items():
+        for place, share in route_chances(route).items():
             if place != EXIT:
                 chances[self._node([place])] += share
         return dict(chances)

@@ -14,7 +14,7 @@ import math
 from collections.abc import Mapping
 
 from worldviews.model import Breakdown
-from worldviews.model.facts import breakdown_of, impatient, places
+from worldviews.model.facts import breakdown_of, max_in_service, may_renege
 from worldviews.support.tables import format_value
 from worldviews.theory import formulas
 from worldviews.theory.formulas import JobClass
@@ -136,7 +136,9 @@ def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobCla
         _check_stable(name, load * (1 - balk[-1]) / station.servers)
 
     impatience = reneging_rate * load / total_rate  # θ/μ
-    occupancy = formulas.birth_death(load, places(station), station.capacity, balk or (0.0,), impatience)
+    occupancy = formulas.birth_death(
+        load, max_in_service(station), station.capacity, balk or (0.0,), impatience
+    )
     if occupancy is not None and not occupancy.served and occupancy.balked == 1:
         raise NotExactError((*path, "balk"), "every job balks, so there is nothing to solve")
     if occupancy is None or not occupancy.served:
@@ -194,7 +196,7 @@ def _flows_by_priority(network: Network, name: str, classes: Mapping[str, JobCla
 def _some_leave_unserved(network: Network, name: str) -> bool:
     """Whether a job may be lost, balk or renege at a station."""
     station = network.model.stations[name]
-    reneges = station.servers < math.inf and impatient(station, network.visitors[name])
+    reneges = station.servers < math.inf and may_renege(station, network.visitors[name])
     return reneges or station.capacity < math.inf or network.balk(name) is not None
 
 
@@ -214,4 +216,4 @@ def _kendall_notation(network: Network, name: str) -> str:
         service = "D"
     else:
         service = "G"
-    return f"M/{service}/{places(station)}"
+    return f"M/{service}/{max_in_service(station)}"

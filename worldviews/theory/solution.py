@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT, Model, Station
-from worldviews.model.facts import shares
+from worldviews.model.facts import route_chances
 from worldviews.theory.network import Network
 
 
@@ -91,7 +91,7 @@ def _totals(network: Network, solved: Mapping[str, SolvedStation], sources: list
                 return {}
             flow = solved[name].flows[source]
             flows.append(flow)
-            exit_rates.append(flow.rate * shares(network.route(name, source)).get(EXIT, 0.0))
+            exit_rates.append(flow.rate * route_chances(network.route(name, source)).get(EXIT, 0.0))
             if any(solved[name].unserved.values()) and network.routes.feeders[name]:
                 some_leave_midway = True
     if not flows:

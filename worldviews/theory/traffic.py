@@ -7,7 +7,15 @@ from collections.abc import Mapping, Set
 import numpy as np
 
 from worldviews.model import Model, Source
-from worldviews.model.facts import balks, blocks, breakdown_of, crews_of, impatient, interruptions, places
+from worldviews.model.facts import (
+    breakdown_of,
+    crews_of,
+    interruption_fates,
+    max_in_service,
+    may_balk,
+    may_block,
+    may_renege,
+)
 from worldviews.streams import Clock
 from worldviews.theory import formulas
 from worldviews.theory.capacity import Capacity, mean_of
@@ -100,7 +108,7 @@ class Traffic:
         for name in node.stations:
             station = self.model.stations[name]
             classes = self.routing.visitors[name]
-            if impatient(station, classes) or balks(station, classes):
+            if may_renege(station, classes) or may_balk(station, classes):
                 return True
             if station.capacity < math.inf and (station.when_full == "lose" or node in self.sources_of):
                 return True
@@ -112,7 +120,7 @@ class Traffic:
         station = self.model.stations[name]
         if name in self._among_choices or station.shifts or station.take or self.may_turn_away(node):
             return False
-        fates = set(interruptions(station).values())
+        fates = set(interruption_fates(station).values())
         # Where interrupted jobs do not resume, or unlike servers can be stopped or lack a crew, the load is
         # only a lower bound. One below 1 then proves nothing.
         if any(fate != "resume" for fate in fates):
@@ -123,7 +131,7 @@ class Traffic:
 
     def _may_be_blocked(self, node: Node) -> bool:
         targets = (name for target in self.routing.following[node] for name in target.stations)
-        return any(blocks(self.model, node.stations[0], target) for target in targets)
+        return any(may_block(self.model, node.stations[0], target) for target in targets)
 
     def _joint_load(self, node: Node, rates: Mapping[str, float], direct_loads: Mapping[str, float]) -> float:
         """The load of stations taken together: the rate of jobs that come, over the most that they can serve.
@@ -172,8 +180,10 @@ class Traffic:
         name = node.stations[0]
         job_class = self.routing.classes[node][0]
         station = self.model.stations[name]
-        servers = int(places(station))
-        room = servers if impatient(station, [job_class]) else min(station.capacity, servers + _LONGEST_QUEUE)
+        servers = int(max_in_service(station))
+        room = (
+            servers if may_renege(station, [job_class]) else min(station.capacity, servers + _LONGEST_QUEUE)
+        )
         offered, _ = self.capacity.servers_needed(name, self.arrivals[node])
         occupancy = formulas.birth_death(offered, servers, room, station.balk_of(job_class) or (0.0,))
         return occupancy.served if occupancy else 0.0
@@ -187,7 +197,12 @@ class Traffic:
             return False
         if station.shifts or station.take or station.crew or station.preempt or station.service_by_server:
             return False
-        if breakdown_of(station) or places(station) == math.inf or len(classes) > 1 or self.model.resolution:
+        if (
+            breakdown_of(station)
+            or max_in_service(station) == math.inf
+            or len(classes) > 1
+            or self.model.resolution
+        ):
             return False
         service = station.service_of(classes[0])
         mean, square = moments(service)

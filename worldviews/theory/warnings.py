@@ -9,7 +9,7 @@ import numpy as np
 
 from worldviews.errors import key_path
 from worldviews.model import EXIT, Duration, Model, Source
-from worldviews.model.facts import interruptions, shares
+from worldviews.model.facts import interruption_fates, route_chances
 from worldviews.model.sources_and_stations import Shifts
 from worldviews.model.spec import Routed
 from worldviews.streams import Clock, Streams
@@ -92,7 +92,7 @@ def _restart_warnings(routing: Routing) -> Iterator[str]:
 
     for name in routing.in_station_order(routing.visitors):
         station = model.stations[name]
-        fates = interruptions(station)
+        fates = interruption_fates(station)
         begins_again = fates.get("shifts") in ("restart", "resample")
         if station.shifts is None or not begins_again or "scrap" in fates.values():
             continue
@@ -264,7 +264,7 @@ def _visits_of_job(
 
 def _chances(route: Routed) -> dict[str, float]:
     """The chance of each station to which `route` leads. A `to_shortest` is taken to spread jobs evenly."""
-    chances = shares(route)
+    chances = route_chances(route)
     if not chances:
         chances = dict.fromkeys(route.destinations, 1 / len(set(route.destinations)))
     return {place: chance for place, chance in chances.items() if place != EXIT}

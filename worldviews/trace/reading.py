@@ -15,7 +15,7 @@ from worldviews.datafiles.delimited import DELIMITERS, DelimitedText, too_many_c
 from worldviews.datafiles.numbers import evident_decimal_marks, parse_number
 from worldviews.datafiles.options import SAMPLE_ROWS
 from worldviews.datafiles.table import Row
-from worldviews.errors import ModelError, show, suggest
+from worldviews.errors import ModelError, quote_value, spelling_hint
 from worldviews.rules import limits
 from worldviews.rules.records import EVENTS, ON
 from worldviews.support.files import StrPath, detect_encoding, escape_formula, os_error_text, unescape_formula
@@ -131,7 +131,7 @@ class _RowReader:
                 fields.append(read(row[column]))
             except ValueError as error:
                 where = f"{unit} {row_number}, column {self._header[column]}"
-                raise ModelError(f"{where}: {show(row[column])} {error}") from None
+                raise ModelError(f"{where}: {quote_value(row[column])} {error}") from None
         record = Record(*fields)
         if not self._value_columns and len(row) == len(self._header):
             return record
@@ -219,7 +219,7 @@ class _Vocabulary(dict[str, str | None]):
                 return exact
         alike = [known for known in self._known if _folded(known) == _folded(name)]
         if len(alike) != 1:
-            raise ValueError(f"is no known {self._kind}; {suggest(name, self._known)}")
+            raise ValueError(f"is no known {self._kind}; {spelling_hint(name, self._known)}")
         return alike[0]
 
 

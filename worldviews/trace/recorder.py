@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable
 
-from worldviews.errors import suggest
+from worldviews.errors import spelling_hint
 from worldviews.trace.records import CHUNK, Names, Records
 
 # The numbers of servers and of jobs lie below these.
@@ -98,7 +98,7 @@ class Recorder:
 
 def _position(kind: str, name: str, positions: dict[str, int]) -> int:
     if name not in positions:
-        raise LookupError(f"a record names the unknown {kind} {name!r}; {suggest(name, positions)}")
+        raise LookupError(f"a record names the unknown {kind} {name!r}; {spelling_hint(name, positions)}")
     return positions[name]
 
 

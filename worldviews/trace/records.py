@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.model import Model
 from worldviews.rules import fields
 from worldviews.rules.records import *  # noqa: F403  (outside kernels take the codes for `Records` from here)
@@ -116,9 +116,9 @@ class OpenNames(Names):
         known = lists[kind]
         with _naming:
             if name not in known:
-                fields.at(kind, fields.name, name)
+                fields.validate_at(kind, fields.name, name)
                 if len(known) == _MOST_NAMES[kind]:
-                    raise refuse(name, f"a trajectory holds at most {len(known):,} {kind} names", kind)
+                    raise bad_value(name, f"a trajectory holds at most {len(known):,} {kind} names", kind)
                 known.append(name)
             return int(known.index(name))
 

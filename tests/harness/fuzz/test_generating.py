@@ -9,7 +9,14 @@ import worldviews
 from worldviews import Model, ModelError
 from worldviews.harness.fuzz.shrinking import shrink
 from worldviews.harness.fuzz.varying import vary
-from worldviews.model.features import ALL_FEATURES, FEATURES, expand, features_of, lacking, uses
+from worldviews.model.features import (
+    ALL_FEATURES,
+    FEATURES,
+    expand_features,
+    features_of,
+    unsupported_features,
+    used_keys,
+)
 from worldviews.model.spec import TABLES
 from worldviews.testing import generate_model
 
@@ -21,7 +28,7 @@ def test_a_seed_names_one_model():
 def test_generated_models_use_everything():
     models = [generate_model(seed, features=ALL_FEATURES) for seed in range(200)]
     assert frozenset().union(*map(features_of, models)) == ALL_FEATURES
-    used = {term for model in models for use in uses(model) for term in use.terms}
+    used = {term for model in models for use in used_keys(model) for term in use.terms}
     keys = {f"{table}.{name}": key for table in TABLES for name, key in TABLES[table].items()}
     # Only the statistics and the clock, which all kernels share, read these.
     shared = ("within", "percentiles", "include_reneged", "waits_by_source", "every", "ticks_per_unit")
@@ -86,10 +93,13 @@ def test_the_default_models_are_those_of_the_first_release():
 
 
 def test_models_keep_within_any_choice_of_finer_features():
-    names = sorted(ALL_FEATURES | expand(ALL_FEATURES))
+    names = sorted(ALL_FEATURES | expand_features(ALL_FEATURES))
     for seed in range(120):
         chosen = random.Random(seed).sample(names, 25)
-        assert lacking(generate_model(seed, features=chosen, crowd=50 * (seed % 4 == 0)), chosen) == []
+        assert (
+            unsupported_features(generate_model(seed, features=chosen, crowd=50 * (seed % 4 == 0)), chosen)
+            == []
+        )
 
 
 BUSY = {"uptime": 5, "clock": "busy", "repair": 1, "crew": "c"}
@@ -118,13 +128,15 @@ def stations(**routes):
     ],
 )
 def test_a_part_of_a_feature_claims_only_that_part(model, features, lacks):
-    assert lacking(model, features) == lacks
+    assert unsupported_features(model, features) == lacks
 
 
 def test_a_variant_keeps_shape_keys_and_words_and_changes_the_rest():
     def outline(model):
         found = {
-            (use.path, use.terms) for use in uses(model) if use.term not in ("top.seed", "duration.repeat")
+            (use.path, use.terms)
+            for use in used_keys(model)
+            if use.term not in ("top.seed", "duration.repeat")
         }
         return found, [getattr(table, "destinations", None) for _, table in model.tables()]
 

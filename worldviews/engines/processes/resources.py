@@ -18,7 +18,7 @@ from worldviews.engines.base import NEVER, checked_delay, checked_priority, is_n
 from worldviews.engines.processes.lifecycle import Process
 from worldviews.engines.processes.simpy_extensions import GIVE_UP, GRANT, Timer, Wait
 from worldviews.engines.statistics import HasNow, Tally, TimeWeighted
-from worldviews.errors import SimulationError, refuse
+from worldviews.errors import SimulationError, bad_value
 from worldviews.support.tables import Block, Displayed, Grid
 
 _UNLIMITED = -1  # stands for an infinite capacity in a statistic
@@ -174,9 +174,9 @@ class Resource(Usage):
 
     def __init__(self, engine: "ProcessEngine", name: str = "the resource", capacity: float = 1):
         if not hasattr(engine, "_processes"):
-            raise refuse(engine, "must be a ProcessEngine; on the others, keep a count", "engine")
+            raise bad_value(engine, "must be a ProcessEngine; on the others, keep a count", "engine")
         if not isinstance(name, str):
-            raise refuse(name, "must be text; the number of units is capacity", "name")
+            raise bad_value(name, "must be text; the number of units is capacity", "name")
         super().__init__(engine, name)
         self._processes = engine._processes
         self._requests: list[tuple[float, int, Request]] = []  # a heap, by priority and then serial number
@@ -396,5 +396,5 @@ class Resource(Usage):
 
 def _checked_capacity(capacity: float) -> float:
     if not (is_number(capacity) and capacity >= 0 and (capacity == NEVER or capacity % 1 == 0)):
-        raise refuse(capacity, "must be a whole number from 0 up, or inf", "capacity")
+        raise bad_value(capacity, "must be a whole number from 0 up, or inf", "capacity")
     return capacity

@@ -41,7 +41,7 @@ class Watchers:
         self._job_count = 0
 
     def add(self, name: str, resource: Any) -> Usage | TimeWeighted:
-        self._check(fields.at("name", fields.name, name), resource)
+        self._check(fields.validate_at("name", fields.name, name), resource)
         self._watched[name] = resource
         if isinstance(resource, simpy.Resource):
             return _ResourceWatcher(self, name, resource).usage

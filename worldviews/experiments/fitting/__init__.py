@@ -18,7 +18,7 @@ from worldviews.datafiles.dates import is_date, parse_time
 from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.datafiles.table import Column
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.experiments.fitting.arrivals import FEWEST, Arrivals, along_the_log, by_time_of_day
 from worldviews.experiments.fitting.column_kind import (
     has_dates,
@@ -49,13 +49,13 @@ def fit(
     `observed` gives the hours in which they were logged, as in `"8:30-12:00,13:00-17:00"`.
     """
     if every is not None:
-        every = fields.at("every", fields.positive, every)
+        every = fields.validate_at("every", fields.positive, every)
     if observed is not None:
-        observed = fields.at("observed", fields.text, observed)
+        observed = fields.validate_at("observed", fields.text, observed)
     if isinstance(data, str | os.PathLike):
         return _fit_file({"file": os.fspath(data), "column": column, **keys}, arrivals, every, observed)
     _refuse_given({"column": column} | keys, "is for a data file")
-    values = np.array(fields.at("data", fields.array(fields.non_negative), data))
+    values = np.array(fields.validate_at("data", fields.array(fields.non_negative), data))
     _check_count(len(values), FEWEST)
     reason = None
     if arrivals is None:
@@ -145,7 +145,7 @@ def _is_plain(column: Column) -> bool:
 def _refuse_given(keys: Mapping[str, Any], problem: str) -> None:
     for key, value in keys.items():
         if value is not None:
-            raise refuse(value, f"{problem}; take it out", key)
+            raise bad_value(value, f"{problem}; take it out", key)
 
 
 def _check_count(count: int, fewest: int) -> None:

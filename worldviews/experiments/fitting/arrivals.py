@@ -13,7 +13,7 @@ from scipy import stats
 
 from worldviews.datafiles.rollover import DAY as DAY_IN_MICROSECONDS
 from worldviews.datafiles.times import ClockReadings
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.experiments.fitting.hours_in_words import (
     Calendar,
     check_inside,
@@ -243,7 +243,7 @@ def _steady_rate_p(counts: NDArray[np.intp], exposure: Floats) -> float | None:
 
 def _count_periods(span: float, length: float) -> float:
     if span / length > _MOST_PERIODS:
-        raise refuse(
+        raise bad_value(
             f"{span / length:,.0f} periods", f"the limit is {_MOST_PERIODS:,}; make them longer", "every"
         )
     return span / length
@@ -266,9 +266,9 @@ def _checked_period(every: float, per_unit: float, resolution: float) -> float:
     period = every * per_unit
     count = _count_periods(DAY, period)
     if abs(count - round(count)) > 1e-6 * count:
-        raise refuse(every, f"must divide a day, which is {DAY / per_unit:g} in this unit", "every")
+        raise bad_value(every, f"must divide a day, which is {DAY / per_unit:g} in this unit", "every")
     if period < resolution * (1 - 1e-6):
-        raise refuse(
+        raise bad_value(
             every, f"is finer than the log, whose times go in steps of {resolution / per_unit:g}", "every"
         )
     return DAY / round(count)

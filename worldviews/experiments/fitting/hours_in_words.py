@@ -8,7 +8,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.experiments.fitting.observed_hours import (
     DAY,
     SHORTEST_BREAK,
@@ -81,7 +81,7 @@ def _stated_spans(text: str, pattern: re.Pattern[str], example: str) -> list[tup
     """The groups of `pattern` in each span of `text`. Minutes that are left out come as "0"."""
     matches = [pattern.fullmatch(part.strip()) for part in text.split(",")]
     if not all(matches):
-        raise refuse(text, f"must be spans of time, such as {example}", "observed")
+        raise bad_value(text, f"must be spans of time, such as {example}", "observed")
     return [match.groups("0") for match in matches if match]
 
 
@@ -94,7 +94,7 @@ def stated_numbers(text: str) -> list[Span]:
     parts = _stated_spans(text, _NUMBER_SPAN, "0-480,1440-1920, since the times are plain numbers")
     spans = [Span(float(start), float(end)) for start, end in parts]
     if not _are_rising(chain.from_iterable(spans)):
-        raise refuse(text, "must be spans that follow one another, with time between them", "observed")
+        raise bad_value(text, "must be spans that follow one another, with time between them", "observed")
     return spans
 
 
@@ -109,7 +109,9 @@ def stated_times(text: str) -> list[Span]:
                 edge += DAY
             edges.append(edge)
     if edges[-1] - edges[0] > DAY or not _are_rising(edges):
-        raise refuse(text, "must be spans of one day that follow one another, with time between", "observed")
+        raise bad_value(
+            text, "must be spans of one day that follow one another, with time between", "observed"
+        )
     return [Span(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
 
 
@@ -122,7 +124,7 @@ def check_inside(times: Floats, spans: list[Span], observed: str, show: Callable
         problem = (
             f"leaves out {format_count(len(outside), 'arrival')}, the first at {show(float(outside[0]))}"
         )
-        raise refuse(observed, f"{problem}; widen it, or leave out those rows", "observed")
+        raise bad_value(observed, f"{problem}; widen it, or leave out those rows", "observed")
 
 
 def date_warning(times: Floats) -> list[str]:

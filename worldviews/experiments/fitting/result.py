@@ -11,9 +11,9 @@ from worldviews.experiments.fitting.arrivals import Arrivals
 from worldviews.experiments.fitting.candidates import LEVEL, Candidate, candidates
 from worldviews.experiments.fitting.rounding import on_grid
 from worldviews.model import Duration
-from worldviews.model.guessing import written
+from worldviews.model.guessing import toml_value
 from worldviews.model.sources_and_stations import Profile
-from worldviews.model.table import plain
+from worldviews.model.table import plain_data
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Displayed, Grid, ModelLine, format_value
 from worldviews.theory.moments import moments
@@ -77,7 +77,7 @@ class Fit(Displayed):
         return _line("interarrival" if self._arrivals else "service", duration)
 
     def _profile_line(self) -> str:
-        return _line("profile", plain(self.profile))
+        return _line("profile", plain_data(self.profile))
 
     def _choice(self, source: Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
         """The keys of the duration to recommend, and a sentence that says why."""
@@ -219,7 +219,7 @@ class Fit(Displayed):
             "duration": self._duration,
             "rate": arrivals.rate if arrivals else None,
             "observed": arrivals.observed if arrivals else None,
-            "profile": plain(self.profile),
+            "profile": plain_data(self.profile),
             "steady_rate_p": arrivals.p if arrivals else None,
             "correlation": self.correlation,
             "drift": self.drift,
@@ -270,7 +270,7 @@ class Fit(Displayed):
 
 def _line(key: str, value: Any) -> str:
     """Text goes in double quotes, since only those can escape a character that the terminal lacks."""
-    return f"{key} = {written(value, double_quotes=True)}"
+    return f"{key} = {toml_value(value, double_quotes=True)}"
 
 
 def _in_classes(values: Floats) -> dict[str, Any]:

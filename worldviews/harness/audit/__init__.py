@@ -13,12 +13,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.harness.audit.auditor import Auditor, unlogged_events
 from worldviews.harness.audit.violations import Violation
 from worldviews.harness.waivers import NO_WAIVERS, Waivers, Words
 from worldviews.model import Model
-from worldviews.model.loading import prepare
+from worldviews.model.loading import prepare_model
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, format_exact
 from worldviews.trace.reading import read_records
@@ -111,7 +111,7 @@ def audit(
     - `events` lists the kinds of record that the trace logs. Of the kinds that the model can write, only
       `exit` may be left out. Leaving out another raises `ModelError`.
     """
-    model = prepare(model, seed=seed, until=until)
+    model = prepare_model(model, seed=seed, until=until)
     draws = draws or seed is not None or bool(replication)
     names = Names.of(model)
     waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
@@ -127,7 +127,7 @@ def audit(
         events=waivers.events,
     )
     if not isinstance(trace, str | os.PathLike | Iterable):
-        raise refuse(trace, "must be a Trace, records or the path of a CSV file", "trace")
+        raise bad_value(trace, "must be a Trace, records or the path of a CSV file", "trace")
     records = read_records(trace, names) if isinstance(trace, str | os.PathLike) else trace
     count = _feed(auditor, records, names)
     violations = tuple(auditor.finish())

@@ -16,7 +16,7 @@ Most violations are reported with `_report`, and the audit goes on. A record tha
 import math
 from collections.abc import Callable, Collection
 
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.harness.audit.choices import next_to_jockey
 from worldviews.harness.audit.draws import PossibleDraws
 from worldviews.harness.audit.endings import Ending, find_ending
@@ -27,7 +27,7 @@ from worldviews.harness.audit.state import Instant, Row, Station
 from worldviews.harness.audit.timers import Timers
 from worldviews.harness.audit.violations import FatalViolation, Violation
 from worldviews.model import Model
-from worldviews.model.facts import balks, breakdown_of, impatient, interruptions, when_full
+from worldviews.model.facts import breakdown_of, interruption_fates, may_balk, may_renege, when_full
 from worldviews.rules import fields, limits
 from worldviews.rules import records as r
 from worldviews.support.tables import format_exact
@@ -70,13 +70,13 @@ class Auditor:
     ):
         if missing := unlogged_events(model, events):
             problem = f"the auditor needs {', '.join(missing)} too for this model; log them, or use diff"
-            raise refuse(list(events or ()), problem, "events")
+            raise bad_value(list(events or ()), problem, "events")
         self._model = model
         self._names = Names.of(model)
         self._native = native or any_server
         self._any_server = any_server
 
-        checked_tolerance = fields.at("tolerance", fields.non_negative, tolerance)
+        checked_tolerance = fields.validate_at("tolerance", fields.non_negative, tolerance)
         self._timers = Timers(model, draws, checked_tolerance)
         possible_draws = PossibleDraws(model, self._timers.clock, replication, known=draws)
         logs_exits = events is None or "exit" in events
@@ -373,14 +373,14 @@ def _needed_events(model: Model) -> set[str]:
         loses_new_jobs = if_full == "block" and name in fed_by_sources
         if if_full == "lose" or loses_new_jobs:
             needed.add("lose")
-        if impatient(station):
+        if may_renege(station):
             needed.add("renege")
-        if balks(station, model.sources):
+        if may_balk(station, model.sources):
             needed.add("balk")
         if breakdown_of(station):
             needed.update(["fail", "repair_start", "repair_end"])
         # A fate is what becomes of a job whose service is cut short, such as "resume" or "scrap".
-        fates = set(interruptions(station).values())
+        fates = set(interruption_fates(station).values())
         if station.shifts:
             needed.update(["on", "off"])
             if station.shifts.job != "finish":  # with "finish", a server works on past the end of its shift

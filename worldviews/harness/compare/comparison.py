@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.harness.compare.grading import Outcome, grade_trajectories, read_without_grading
 from worldviews.harness.compare.program_comparison import ProgramComparison
 from worldviews.harness.compare.trajectories import (
@@ -33,7 +33,7 @@ from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
-from worldviews.runner import checked_replication, runnable
+from worldviews.runner import checked_replication, prepare_runnable
 from worldviews.stats.statistics import Statistics
 from worldviews.support.workers import MOST_WORKERS
 from worldviews.trace.recorder import Sink
@@ -73,7 +73,7 @@ def compare(
     Given a list of programs, or a `.py` file of them, it compares them all, or those that `kernels` name.
     Statistics that two of them return under one name must agree too.
     """
-    model = runnable(model, seed=seed, until=until)
+    model = prepare_runnable(model, seed=seed, until=until)
     replication = checked_replication(replication)
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
@@ -115,7 +115,7 @@ class Comparison:
         for own in waivers.values():
             own.check_events(EVENTS)
         built_in = tuple(name for name, spec in named.items() if is_built_in(spec))
-        workers = fields.at("workers", fields.whole(1, MOST_WORKERS), workers)
+        workers = fields.validate_at("workers", fields.whole(1, MOST_WORKERS), workers)
         return cls(named, waivers, built_in, native, audit, cost, checked_timeout(timeout), workers)
 
     @property
@@ -267,15 +267,17 @@ def _named(kernels: Iterable[KernelSpec] | str) -> dict[str, KernelSpec]:
     if isinstance(kernels, type):
         name = kernel_name(kernels)
         problem = f"must be a list of kernels; to compare this one with event, write [{name}]"
-        raise refuse(name, problem, "kernels")
+        raise bad_value(name, problem, "kernels")
     if not isinstance(kernels, Iterable):
-        raise refuse(kernels, "must be a list of kernels, each a name or a class", "kernels")
+        raise bad_value(kernels, "must be a list of kernels, each a name or a class", "kernels")
     specs: list[KernelSpec] = list(kernels)
     lone_class = len(specs) == 1 and (not isinstance(specs[0], str) or ":" in specs[0])
     if lone_class or (specs and not any(map(is_built_in, specs))):
         specs.insert(0, "event")
     if len(specs) < 2:
-        raise refuse([kernel_name(spec) for spec in specs], "a comparison needs two; add another", "kernels")
+        raise bad_value(
+            [kernel_name(spec) for spec in specs], "a comparison needs two; add another", "kernels"
+        )
     named: dict[str, KernelSpec] = {}
     for position, spec in enumerate(specs, 1):
         name = kernel_name(spec)

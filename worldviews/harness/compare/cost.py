@@ -8,7 +8,7 @@ from worldviews.engines.base import Hooks, attach
 from worldviews.engines.event_lists import CountedList, Heap, ListEngine
 from worldviews.engines.process import Alarm, Life
 from worldviews.engines.statistics import is_finite
-from worldviews.errors import show
+from worldviews.errors import quote_value
 from worldviews.trace.recorder import Recorder
 
 
@@ -113,4 +113,4 @@ def _checked(counts: object) -> dict[str, Any]:
     """What a `work_counts` method has returned, as JSON can hold it."""
     if isinstance(counts, Mapping) and all(type(name) is str and is_finite(counts[name]) for name in counts):
         return {name: int(count) if count % 1 == 0 else float(count) for name, count in counts.items()}
-    raise TypeError(f"work_counts() gives {show(counts)}; return a dict of finite numbers by name")
+    raise TypeError(f"work_counts() gives {quote_value(counts)}; return a dict of finite numbers by name")

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.harness.compare.grading import Outcome, grade_trajectories
 from worldviews.harness.compare.trajectories import Trajectory
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.harness.waivers import Waivers, Words
 from worldviews.model import Model
-from worldviews.model.loading import loaded
+from worldviews.model.loading import as_model
 from worldviews.rules.records import EVENTS, KINDS
 from worldviews.support.files import StrPath
 from worldviews.trace.reading import read_records
@@ -43,11 +43,11 @@ def diff(
     `accept`, `tolerance`, `events` and `ignore` ask for less, as they do of `compare`.
     """
     waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
-    model = None if model is None else loaded(model)
+    model = None if model is None else as_model(model)
     known = None if model is None else Names.of(model)
     readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
     if len(readers) < 2:
-        raise refuse(list(readers), "a comparison needs two trajectories; add another")
+        raise bad_value(list(readers), "a comparison needs two trajectories; add another")
     survey = _survey(readers.values()) if known is None else _Survey(known, model, partial=False)
     waivers.check_events(survey.names.events)
 
@@ -100,7 +100,7 @@ def _reader(trajectory: Stored, names: Names | None) -> _Reader:
             return lambda: read_records(path, names)
         trajectory = read_records(path, names)
     if not isinstance(trajectory, Iterable):
-        raise refuse(trajectory, "is not a trajectory; give a path, a Trace or a list of Record")
+        raise bad_value(trajectory, "is not a trajectory; give a path, a Trace or a list of Record")
     records = list(trajectory) if isinstance(trajectory, Iterator) else trajectory
     return lambda: records
 

@@ -6,7 +6,7 @@ from functools import partial
 from hashlib import blake2b
 from typing import Any
 
-from worldviews.errors import KeyPath, ModelError, key_path, refuse
+from worldviews.errors import KeyPath, ModelError, bad_value, key_path
 from worldviews.harness.compare.figures import SD_FACTOR, Figure, moved
 from worldviews.harness.compare.grading import grade_trajectories
 from worldviews.harness.compare.trajectories import (
@@ -52,19 +52,21 @@ class ProgramComparison:
         """`kernels` name some of `programs`. The four world views, which are the default, stand for all."""
         waivers = Waivers.of(**asked)
         if workers != 1:
-            raise refuse(workers, "cannot share one run of programs; compare several replications", "workers")
+            raise bad_value(
+                workers, "cannot share one run of programs; compare several replications", "workers"
+            )
         if audit:
             problem = "checks the rules that only a model file declares; leave it out for programs"
             raise ModelError(problem, ("audit",))
         listed: Iterable[Any] = kernels.split(",") if isinstance(kernels, str) else kernels
         if not isinstance(listed, Iterable):
             problem = "must be a list; to compare programs, write compare([first, second])"
-            raise refuse(kernels, problem, "kernels")
+            raise bad_value(kernels, problem, "kernels")
         specs = [spec.strip() if isinstance(spec, str) else spec for spec in listed if spec]
         chosen = programs if tuple(specs) == WORLD_VIEWS else programs.only(*specs)
         if len(chosen.programs) < 2:
             problem = "a comparison needs two programs; write the model in another world view too"
-            raise refuse(list(chosen.programs), problem).in_file(programs.file)
+            raise bad_value(list(chosen.programs), problem).in_file(programs.file)
         # Making a simulation refuses a program that cannot run as asked, before any run has begun.
         for name in chosen.programs:
             Simulation(chosen, name, native)
@@ -156,7 +158,7 @@ class ProgramTrajectory(RunningTrajectory):
             from worldviews.harness.compare.cost import metered
 
             counts = metered(self._execution)
-        self._stats = self._simulation.measure([sink], self._replication, on=self._execution)
+        self._stats = self._simulation.measure([sink], self._replication, kernel=self._execution)
         if self._metered:
             self._cost = counts()
 

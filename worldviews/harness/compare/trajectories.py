@@ -174,7 +174,7 @@ def checked_timeout(timeout: Any) -> float | None:
     """Seconds, or `None` for never, which 0 and infinity mean too."""
     if timeout is None or fields.is_infinity(timeout):
         return None
-    seconds: float = fields.at("timeout", fields.non_negative, timeout)
+    seconds: float = fields.validate_at("timeout", fields.non_negative, timeout)
     return min(seconds, _LONGEST_TIMEOUT) if seconds else None
 
 
@@ -261,7 +261,7 @@ class KernelTrajectory(RunningTrajectory):
         super().__init__(
             name,
             # This object stands in for the kernel: its `run` makes the real one, and watches it.
-            lambda sink: simulate(model, self, [sink], replication, judged=True),
+            lambda sink: simulate(model, self, [sink], replication, allow_empty=True),
             timeout,
             Names.of(model),
         )

@@ -13,7 +13,7 @@ from multiprocessing import connection
 from pickle import PicklingError
 from typing import Any, NamedTuple
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.harness.compare.trajectories import Makers, Trajectory
 from worldviews.harness.compare.verdict import KernelRun
 from worldviews.support.worker_processes import become_worker, interrupts_deferred, process_context
@@ -90,7 +90,7 @@ class _WorkerTrajectory(Trajectory):
                 self.pipe.send(make)
         except (PicklingError, AttributeError, TypeError) as error:
             problem = f"cannot be sent to a worker ({error}); define it at the top of a module"
-            raise refuse(self.name, problem, "kernel") from None
+            raise bad_value(self.name, problem, "kernel") from None
 
     def read_chunk(self) -> Records | None:
         records = super().read_chunk()

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from worldviews.errors import ModelError, Unsupported, refuse
+from worldviews.errors import ModelError, Unsupported, bad_value
 from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.compare.matching import RecentRecords
 from worldviews.harness.compare.verdict import (
@@ -30,8 +30,8 @@ from worldviews.harness.waivers import NO_WAIVERS, Grade, Waivers, Words
 from worldviews.kernels import WORLD_VIEWS, KernelSpec
 from worldviews.kernels.registry import find_kernel
 from worldviews.model import Model
-from worldviews.model.features import ALL_FEATURES, FEATURES, declared_features, expand
-from worldviews.model.loading import prepare
+from worldviews.model.features import ALL_FEATURES, FEATURES, declared_features, expand_features
+from worldviews.model.loading import prepare_model
 from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
 from worldviews.runner import Simulation
@@ -239,19 +239,21 @@ def fuzz(
     `events` and `ignore` are as in `compare`. The result is the same with any `executor`. `progress` hears
     how many models are done.
     """
-    models = fields.at("models", fields.whole(1, _MODELS_A_SEED), models)
-    seed = fields.at("seed", fields.whole(0, 2**32 - 1), seed)
+    models = fields.validate_at("models", fields.whole(1, _MODELS_A_SEED), models)
+    seed = fields.validate_at("seed", fields.whole(0, 2**32 - 1), seed)
     options: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     comparison = Comparison.of(kernels, options, native=native, audit=True, timeout=timeout)
     specs = comparison.kernels.values()
     if around is not None:
         if features is not None:
-            raise refuse(features, "cannot go with around, whose model sets them; leave one out", "features")
-        around = prepare(around)
+            raise bad_value(
+                features, "cannot go with around, whose model sets them; leave one out", "features"
+            )
+        around = prepare_model(around)
         comparison.check_supported(around)
-    allowed = expand(ALL_FEATURES if features is None else features)
+    allowed = expand_features(ALL_FEATURES if features is None else features)
     for spec in specs:
-        allowed &= expand(declared_features(find_kernel(spec)))
+        allowed &= expand_features(declared_features(find_kernel(spec)))
     trial = Trial(comparison, allowed, checked_density(tie_density), around)
 
     numbers = range(seed * _MODELS_A_SEED, seed * _MODELS_A_SEED + models)

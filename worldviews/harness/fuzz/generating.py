@@ -9,11 +9,11 @@ from collections.abc import Iterable, Set
 from fractions import Fraction
 from typing import Any
 
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.harness.fuzz.choices import LONG, Chooser, Keys, with_overrides
 from worldviews.harness.fuzz.stress_models import FEWEST_KNOT_STATIONS, KNOT_FEATURES, make_crowded, make_knot
 from worldviews.model import EXIT, Model
-from worldviews.model.features import ALL_FEATURES, FEATURES, expand, words_of
+from worldviews.model.features import ALL_FEATURES, FEATURES, expand_features, supported_parts
 from worldviews.model.sources_and_stations import DISCIPLINES, FATES
 from worldviews.model.spec import GENERATORS
 from worldviews.rules import fields
@@ -53,12 +53,12 @@ def generate_model(
     With `crowd`, about so many jobs come, to long queues or many servers; otherwise a few dozen do.
     A seed gives the same model on every machine, but may give another in a later version.
     """
-    seed = fields.at("seed", fields.whole(0, 2**64 - 1), seed)
-    stations = fields.at("stations", fields.whole(1, len(_STATIONS)), stations)
-    allowed = expand(features)
+    seed = fields.validate_at("seed", fields.whole(0, 2**64 - 1), seed)
+    stations = fields.validate_at("stations", fields.whole(1, len(_STATIONS)), stations)
+    allowed = expand_features(features)
     choose = Chooser(seed)
     basic = _BasicModel(choose, allowed, checked_density(tie_density), stations)
-    crowd = fields.at("crowd", fields.whole(0), crowd)
+    crowd = fields.validate_at("crowd", fields.whole(0), crowd)
     may_be_knot = allowed >= KNOT_FEATURES and stations >= FEWEST_KNOT_STATIONS and not crowd
     if may_be_knot and seed % _SEEDS_PER_KNOT == _SEEDS_PER_KNOT - 1:
         names = list(_STATIONS[: choose.whole(FEWEST_KNOT_STATIONS, stations)])
@@ -73,8 +73,8 @@ def generate_model(
 
 
 def checked_density(tie_density: float | None) -> float | None:
-    if tie_density is not None and fields.at("tie_density", fields.non_negative, tie_density) > 1:
-        raise refuse(tie_density, "must lie between 0 and 1", "tie_density")
+    if tie_density is not None and fields.validate_at("tie_density", fields.non_negative, tie_density) > 1:
+        raise bad_value(tie_density, "must lie between 0 and 1", "tie_density")
     return tie_density
 
 
@@ -129,7 +129,7 @@ class _BasicModel:
 
     def word(self, feature: str, choices: Iterable[str]) -> str:
         """One of `choices` that the finer features allow. The default discipline is always allowed."""
-        allowed = ("fifo", *words_of(feature, self.allowed))
+        allowed = ("fifo", *supported_parts(feature, self.allowed))
         return self.choose.pick([word for word in choices if word in allowed])
 
     def keys(self, horizon: int) -> Keys:
@@ -436,7 +436,7 @@ class _Extension:
         fewer_on_duty = [choose.whole(0, servers) for _ in range(periods - 1)]
         on_duty = choose.shuffled([servers, *fewer_on_duty])
         lengths = self.lengths(10, periods)
-        job = choose.pick(words_of("shifts", self.allowed))
+        job = choose.pick(supported_parts("shifts", self.allowed))
         if self.open_ended and job in ("restart", "resample"):  # one shift must be long enough for any job
             lengths[on_duty.index(servers)] = choose.time(LONG)
         return {

@@ -15,7 +15,7 @@ from worldviews.errors import KeyPath, ModelError
 from worldviews.harness.fuzz.choices import Keys
 from worldviews.model import EXIT, Duration, Model
 from worldviews.model.endings import check_can_end
-from worldviews.model.features import Use, uses
+from worldviews.model.features import UsedKey, used_keys
 from worldviews.model.spec import Routed
 
 Changes = list[tuple[KeyPath, Any]]  # new values, each with its place
@@ -162,7 +162,7 @@ def _fewer_tables(model: Model, keys: Keys) -> Iterator[Changes]:
         own = [path for path, _ in model.tables() if path[-2:] in (("by_source", gone), ("sources", gone))]
         yield _removing(*own)
     for gone in model.crews:
-        users = [use.path for use in uses(model) if use.path[-1] == "crew" and use.value == gone]
+        users = [use.path for use in used_keys(model) if use.path[-1] == "crew" and use.value == gone]
         yield _removing(("crews", gone), *users)
     for table in ("pools", "stocks"):
         for gone in keys.get(table, ()):
@@ -174,8 +174,8 @@ def _removing(*paths: KeyPath) -> Changes:
     return [(path, _GONE) for path in paths]
 
 
-def _takes_and_gives(model: Model) -> list[Use]:
-    return [use for use in uses(model) if use.term in ("station.take", "station.give")]
+def _takes_and_gives(model: Model) -> list[UsedKey]:
+    return [use for use in used_keys(model) if use.term in ("station.take", "station.give")]
 
 
 def _fewer_keys(model: Model, keys: Keys) -> Iterator[Changes]:
@@ -193,9 +193,9 @@ def _fewer_keys(model: Model, keys: Keys) -> Iterator[Changes]:
             yield _removing(path)
 
 
-def _owner(model: Model, path: KeyPath) -> Use | None:
+def _owner(model: Model, path: KeyPath) -> UsedKey | None:
     """The key whose value is at `path`, or holds what is there."""
-    around = (use for use in uses(model) if path[: len(use.path)] == use.path)
+    around = (use for use in used_keys(model) if path[: len(use.path)] == use.path)
     return max(around, key=lambda use: len(use.path), default=None)
 
 

@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
-from worldviews.errors import ModelError, key_path, show
+from worldviews.errors import ModelError, key_path, quote_value
 from worldviews.harness.compare.figures import moved
 from worldviews.harness.compare.program_comparison import shared_figures
 from worldviews.harness.compare.trajectories import TIMEOUT, Trajectory, checked_timeout
@@ -268,7 +268,7 @@ def _changed_figure(pinned: Mapping[str, Any], run: Mapping[str, Any], *, all_ne
     changes = moved(shared_figures(before, run, 0.0), shared_figures(run, before, 0.0))
     if changes:
         path, (then, now) = next(iter(changes.items()))
-        return f"{path} was {show(then)} and is now {show(now)}"
+        return f"{path} was {quote_value(then)} and is now {quote_value(now)}"
     returned = dict(returned_statistics(run["statistics"]))
     missing = [path for path, _ in returned_statistics(pinned) if path not in returned]
     return f"no longer returns {key_path(missing[0])}" if missing and all_needed else None

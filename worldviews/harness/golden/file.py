@@ -12,14 +12,14 @@ from importlib.metadata import PackageNotFoundError, version
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.harness.golden.digests import Checkpoint
 from worldviews.harness.waivers import NO_WAIVERS, Waivers
 from worldviews.model import Model
 from worldviews.programs import Programs
 from worldviews.rules import fields, limits
 from worldviews.rules.records import EVENTS
-from worldviews.runner import prepare
+from worldviews.runner import prepare_model
 from worldviews.support.files import StrPath, atomic_write, read_text
 
 FORMAT = 3  # a file has the lowest format that can hold its pins, so that older versions read it if they can
@@ -45,15 +45,15 @@ class PinnedProgram(NamedTuple):
             json.dumps(settings, allow_nan=False)
         except (TypeError, ValueError):
             problem = "cannot stand in a golden file; make them the program's defaults"
-            raise refuse(settings, problem) from None
+            raise bad_value(settings, problem) from None
         return cls(programs.name, programs.choose("event"), settings)
 
     @classmethod
     def read(cls, keys: dict[str, Any]) -> "PinnedProgram":
         if keys.keys() != set(cls._fields) or not isinstance(keys["settings"], dict):
             raise ModelError("must have a name, a program and a table of settings; record the file again")
-        name = fields.at("name", fields.text, keys["name"])
-        program = fields.at("program", fields.text, keys["program"])
+        name = fields.validate_at("name", fields.text, keys["name"])
+        program = fields.validate_at("program", fields.text, keys["program"])
         return cls(name, program, keys["settings"])
 
     def found_in(self, given: Sequence[Programs], kernel: object) -> Programs:
@@ -65,9 +65,8 @@ class PinnedProgram(NamedTuple):
         if kernel != "event":
             return programs.only(kernel).replace(**self.settings)
         if self.program not in programs.programs:
-            problem = (
-                f"has no program {self.program}, which is pinned; {suggest(self.program, programs.programs)}"
-            )
+            hint = spelling_hint(self.program, programs.programs)
+            problem = f"has no program {self.program}, which is pinned; {hint}"
             raise ModelError(problem, file=programs.file)
         return programs.only(self.program).replace(**self.settings)
 
@@ -160,9 +159,9 @@ def _pins(text: str) -> list[Pin]:
         raise ModelError(f"is not a golden file, which is JSON: {error}; {_WAY_OUT}") from None
     if not isinstance(keys, dict) or _KEY not in keys:
         raise ModelError("is not a golden file; make one with: worldviews golden record MODEL --out FILE")
-    if fields.at(_KEY, fields.whole(1), keys[_KEY]) > FORMAT:
-        raise refuse(keys[_KEY], f"this version of worldviews reads format {FORMAT}; upgrade it", _KEY)
-    return list(fields.at("pins", fields.array(_pin), keys.get("pins")))
+    if fields.validate_at(_KEY, fields.whole(1), keys[_KEY]) > FORMAT:
+        raise bad_value(keys[_KEY], f"this version of worldviews reads format {FORMAT}; upgrade it", _KEY)
+    return list(fields.validate_at("pins", fields.array(_pin), keys.get("pins")))
 
 
 def _pin(keys: Any) -> Pin:
@@ -179,7 +178,7 @@ def _pin(keys: Any) -> Pin:
         "kernel": fields.text,
         "statistics": _statistics,
     }
-    parts: dict[str, Any] = {key: fields.at(key, readers[key], value) for key, value in keys.items()}
+    parts: dict[str, Any] = {key: fields.validate_at(key, readers[key], value) for key, value in keys.items()}
     return Pin(**parts)
 
 
@@ -191,7 +190,7 @@ def _has_valid_keys(keys: dict[str, Any]) -> bool:
 
 def _waivers(keys: Any) -> Waivers:
     if not isinstance(keys, dict) or not keys.keys() <= vars(NO_WAIVERS).keys():
-        raise refuse(keys, f"must be a table with some of {', '.join(vars(NO_WAIVERS))}; {_WAY_OUT}")
+        raise bad_value(keys, f"must be a table with some of {', '.join(vars(NO_WAIVERS))}; {_WAY_OUT}")
     waivers = Waivers.of(**keys)
     waivers.check_events(EVENTS)
     return waivers
@@ -200,30 +199,30 @@ def _waivers(keys: Any) -> Waivers:
 def _statistics(tree: Any) -> dict[str, Any]:
     """Tables of numbers, with lists of them in a histogram."""
     if not isinstance(tree, dict):
-        raise refuse(tree, f"must be a table of figures; {_WAY_OUT}")
+        raise bad_value(tree, f"must be a table of figures; {_WAY_OUT}")
     for name, inner in tree.items():
         if isinstance(inner, dict):
-            fields.at(name, _statistics, inner)
+            fields.validate_at(name, _statistics, inner)
             continue
         is_histogram = "edges" in tree
         numbers = inner if is_histogram and isinstance(inner, list) else [inner]
         if not all(number is None or isinstance(number, int | float) for number in numbers):
-            raise refuse(inner, f"must be a number; {_WAY_OUT}", name)
+            raise bad_value(inner, f"must be a number; {_WAY_OUT}", name)
     return tree
 
 
 def _model(keys: Any) -> Model | PinnedProgram:
     if isinstance(keys, dict) and "program" in keys:
         return PinnedProgram.read(keys)
-    return prepare(Model.from_dict(keys))
+    return prepare_model(Model.from_dict(keys))
 
 
 def _checkpoint(entry: Any) -> Checkpoint:
     if not isinstance(entry, list) or len(entry) != 3 or type(entry[1]) not in (int, float):
-        raise refuse(entry, f"must be a count of records, a time and a digest; {_WAY_OUT}")
+        raise bad_value(entry, f"must be a count of records, a time and a digest; {_WAY_OUT}")
     records, time, digest = entry
     if not 0 <= time < 1e300:
-        raise refuse(entry, f"has a time that no run has; {_WAY_OUT}")
+        raise bad_value(entry, f"has a time that no run has; {_WAY_OUT}")
     return Checkpoint(fields.whole(0, 2**63)(records), float(time), fields.text(digest))
 
 

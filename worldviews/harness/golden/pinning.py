@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.compare.grading import judged_chunks
 from worldviews.harness.compare.program_comparison import ProgramTrajectory
@@ -25,7 +25,7 @@ from worldviews.kernels.registry import find_kernel, needs_outside_code, takes_n
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules.records import EVENTS
-from worldviews.runner import runnable
+from worldviews.runner import prepare_runnable
 from worldviews.support.files import StrPath, check_writable
 from worldviews.trace.records import Names
 
@@ -80,9 +80,9 @@ def pin_models(
     several: Any = models
     if isinstance(models, Model | str) or not isinstance(models, Iterable):
         several = [models]
-    prepared = [runnable(model) for model in several]
+    prepared = [prepare_runnable(model) for model in several]
     if not prepared:
-        raise refuse([], "is empty; name at least one model", "models")
+        raise bad_value([], "is empty; name at least one model", "models")
     # If there are models, `kernel` runs them, and every program is pinned. Otherwise it may name a program.
     has_models = any(isinstance(model, Model) for model in prepared)
     waivers = Waivers.of(find_kernel(kernel if has_models else "event"), **asked)
@@ -154,7 +154,7 @@ def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[s
     else:
         return run.unlogged
     problem = f"on {pin.model.name} it {fault}; mend it before pinning it, with the help of compare"
-    raise refuse(kernel_name(kernel), problem, "kernel")
+    raise bad_value(kernel_name(kernel), problem, "kernel")
 
 
 def compare_with_event(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict:
@@ -175,7 +175,7 @@ def _with_checkpoints(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pi
         if trajectory.refusal:
             raise trajectory.refusal
         if trajectory.failure:
-            raise refuse(kernel_name(kernel), f"on {pin.model.name} it {trajectory.failure}", "kernel")
+            raise bad_value(kernel_name(kernel), f"on {pin.model.name} it {trajectory.failure}", "kernel")
         return checkpoints, trajectory
 
     exact, trajectory = run(steady_draws=False)

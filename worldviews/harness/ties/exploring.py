@@ -12,7 +12,7 @@ from graphlib import TopologicalSorter
 from itertools import count
 from typing import Any, NamedTuple
 
-from worldviews.errors import ModelError, refuse
+from worldviews.errors import ModelError, bad_value
 from worldviews.harness.ties.branching import BranchingRun
 from worldviews.harness.ties.choosing import Chooser, Step, choosing, step_name
 from worldviews.harness.ties.findings import Order, Range, TieStudy, follow
@@ -21,7 +21,7 @@ from worldviews.kernels.registry import is_built_in
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
 from worldviews.rules import fields
-from worldviews.runner import Runnable, Simulation, runnable, select_program
+from worldviews.runner import Runnable, Simulation, prepare_runnable, select_program
 from worldviews.stats.statistics import flatten
 from worldviews.support.progress import ReportProgress, progress_bar
 from worldviews.support.rounding import nearly_equal
@@ -58,12 +58,12 @@ def explore_ties(
     Of programs, the one that `kernel` names is explored, whatever its priorities say. Its state cannot be
     copied, so each order costs a whole run. A model's orders are those of the rules, on whichever kernel.
     """
-    model, _ = select_program(runnable(model, seed=seed, until=until), kernel)
+    model, _ = select_program(prepare_runnable(model, seed=seed, until=until), kernel)
     if isinstance(model, Model) and not is_built_in(kernel):
         problem = "must be a built-in kernel, since a model's orders are those of the rules; leave it out"
-        raise refuse(kernel, problem, "kernel")
-    budget = fields.at("budget", fields.whole(0), budget)
-    samples = fields.at("samples", fields.whole(0), samples)
+        raise bad_value(kernel, problem, "kernel")
+    budget = fields.validate_at("budget", fields.whole(0), budget)
+    samples = fields.validate_at("samples", fields.whole(0), samples)
 
     own = _RecordingChooser(_scripted(_OWN_ORDER))
     extremes = _Extremes(own.run(model))
@@ -161,7 +161,7 @@ class _RecordingChooser:
         return position
 
     def run(self, model: Runnable) -> dict[str, Any]:
-        return Simulation(model).measure(on=choosing(model, self))
+        return Simulation(model).measure(kernel=choosing(model, self))
 
 
 # Searching a model

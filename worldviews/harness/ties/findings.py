@@ -47,7 +47,7 @@ class Order:
         script = _Script(self.model, positions)
         if not isinstance(self.model, Model):
             chunks: list[Records] = []
-            stats = Simulation(self.model).measure([chunks.append], on=choosing(self.model, script))
+            stats = Simulation(self.model).measure([chunks.append], kernel=choosing(self.model, script))
             return Result(self.model, self.model.choose("event"), stats, Trace(self.model.names, chunks))
         return run(self.model, ChoosingKernels(script))
 

@@ -16,7 +16,7 @@ from worldviews.kernels.compiled import state
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Feed, Supplies
 from worldviews.model.doors import Doors
 from worldviews.model.endings import can_deadlock, can_stall
-from worldviews.model.facts import places
+from worldviews.model.facts import max_in_service
 from worldviews.model.spec import Routed
 from worldviews.rules.steps import timed_order
 from worldviews.streams.draws import ENDLESS_SOURCE, Draws
@@ -216,10 +216,10 @@ class _Builder:
             onward = [self.stations[place] for place in doors.onward[name]]
             station.set(
                 onward=self.supplies.pointers([*onward, None]),
-                places=places(self.model.stations[name]),
+                places=max_in_service(self.model.stations[name]),
                 is_entrance=name in doors.entrances,
             )
-        for name, door in doors.of.items():
+        for name, door in doors.by_station.items():
             first = None
             for feeder in door.feeders:
                 feeding = self.stations[feeder.name]

@@ -4,9 +4,9 @@ import csv
 from dataclasses import dataclass, field
 from typing import IO, Any
 
-from worldviews.errors import refuse, suggest
+from worldviews.errors import bad_value, spelling_hint
 from worldviews.programs import AnyModel, Programs
-from worldviews.runner import Runnable, opened, runnable
+from worldviews.runner import Runnable, as_runnable, prepare_runnable
 from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.support.tables import Block, Displayed, Grid, format_exact
 from worldviews.views.by_hand.rows import AnyRow, ProgramRow, ProgramRowWriter, RowSink, RowWriter
@@ -125,7 +125,7 @@ def hand_table(
     if isinstance(model, Programs):
         kernel = model.choose(kernel)
     if rows is not None and (not isinstance(rows, int) or rows < 1):
-        raise refuse(rows, "must be a whole number that is 1 or more", "rows")
+        raise bad_value(rows, "must be a whole number that is 1 or more", "rows")
     table = HandTable(model.name, f"native {kernel}" if native else kernel, probe.holds, station)
 
     def keep(row: AnyRow) -> None:
@@ -140,7 +140,7 @@ def hand_table(
 
 def without_warmup(model: AnyModel) -> Runnable:
     """Prepare `model` for a table, which has no warm-up and may end within the model's own."""
-    return runnable(opened(model).replace(warmup=0))
+    return prepare_runnable(as_runnable(model).replace(warmup=0))
 
 
 def stream_rows(
@@ -156,10 +156,12 @@ def stream_rows(
     writer: Watcher
     if isinstance(model, Programs):
         if station is not None:
-            raise refuse(station, "is for a model file; a program's table has what it returns", "station")
+            raise bad_value(station, "is for a model file; a program's table has what it returns", "station")
         writer = ProgramRowWriter(model, probe, sink, start)
     else:
         if station is not None and station not in model.stations:
-            raise refuse(station, f"there is no such station; {suggest(station, model.stations)}", "station")
+            raise bad_value(
+                station, f"there is no such station; {spelling_hint(station, model.stations)}", "station"
+            )
         writer = RowWriter(model, probe, sink, start, station)
     probe.watch(model, writer, start, end)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from worldviews.errors import refuse, suggest
+from worldviews.errors import bad_value, spelling_hint
 from worldviews.model import Model
-from worldviews.model.loading import loaded
+from worldviews.model.loading import as_model
 from worldviews.support.files import StrPath
 from worldviews.views.diagrams.activity_cycle import activity_cycle
 from worldviews.views.diagrams.diagram import Diagram
@@ -26,10 +26,10 @@ _KINDS: dict[str, Callable[[Model], Diagram]] = {
 def draw(model: Model | StrPath, kind: str = "network") -> Diagram:
     """`model` as an `event-graph`, an `activity-cycle` diagram, a `process-flow` or a `network`."""
     if kind not in _KINDS:
-        raise refuse(kind, f"there is no such diagram; {suggest(kind, _KINDS)}", "kind")
-    return _KINDS[kind](loaded(model))
+        raise bad_value(kind, f"there is no such diagram; {spelling_hint(kind, _KINDS)}", "kind")
+    return _KINDS[kind](as_model(model))
 
 
 def describe(model: Model | StrPath) -> str:
     """`model` in plain English, a paragraph for each of its parts."""
-    return "\n\n".join(english(loaded(model)))
+    return "\n\n".join(english(as_model(model)))

@@ -6,12 +6,12 @@ from math import inf
 
 from worldviews.model import EXIT, Breakdown, Model, Source, Station
 from worldviews.model.facts import (
-    balks,
-    blocks,
     breakdown_of,
     fails_when_idle,
-    impatient,
-    interruptions,
+    interruption_fates,
+    may_balk,
+    may_block,
+    may_renege,
     units_held,
 )
 from worldviews.views.diagrams.diagram import Diagram
@@ -86,9 +86,9 @@ def _add_station(diagram: Diagram, model: Model, name: str, station: Station) ->
         _add_cycle(diagram, off, idle, "server")
     for link in onward(model, name):
         _add_link(diagram, model, serve, link, origin=name)
-    if impatient(station):
+    if may_renege(station):
         diagram._edge(queue, _OUTSIDE, "reneges", kind="broken")
-    for fate in interruptions(station).values():
+    for fate in interruption_fates(station).values():
         if fate == "scrap":
             diagram._edge(serve, _OUTSIDE, "scrapped", kind="broken")
         else:
@@ -120,9 +120,9 @@ def _add_link(diagram: Diagram, model: Model, activity: Hashable, link: Link, or
     diagram._edge(activity, queue, link.label)
     if target == origin:  # a job that goes round again keeps its place
         return
-    if balks(model.stations[target]):
+    if may_balk(model.stations[target]):
         diagram._edge(activity, _OUTSIDE, "balks", kind="broken")
-    if origin is not None and blocks(model, origin, target):
+    if origin is not None and may_block(model, origin, target):
         blocked = diagram._node(NodeKey("blocked", origin), "oval", "blocked", origin)
         diagram._edge(activity, blocked, "if full", kind="broken")
         diagram._edge(blocked, queue, "when room", kind="broken")

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 from worldviews.model import EXIT, Model
 from worldviews.model.facts import (
-    balks,
-    blocks,
     breakdown_of,
     duty_changes,
     fails_when_idle,
-    impatient,
-    interruptions,
-    places,
+    interruption_fates,
+    max_in_service,
+    may_balk,
+    may_block,
+    may_renege,
     routes_of,
     units_held,
 )
@@ -176,7 +176,7 @@ class _Structure:
 
     def servers(self, *names: str) -> float:
         """How many servers the stations can have in use together."""
-        return sum(places(self._stations[name]) for name in names)
+        return sum(max_in_service(self._stations[name]) for name in names)
 
     def is_limited(self, name: str) -> bool:
         return self._stations[name].capacity < math.inf
@@ -199,7 +199,7 @@ class _Structure:
 
     def brings_units(self, name: str) -> bool:
         """Whether a job may hold units when it comes to a station."""
-        for place in routes_of(self._model).beside(name):
+        for place in routes_of(self._model).jockeying_group(name):
             if not self.keeping_units.isdisjoint(self.inflow[place]):
                 return True
         return False
@@ -214,7 +214,7 @@ class _Structure:
         # A job that leaves the system also gives back what it has kept.
         exits = any(EXIT in station.route_of(source).destinations for source in self.visitors[name])
         balks_next = any(
-            target != name and balks(self._stations[target], sources)
+            target != name and may_balk(self._stations[target], sources)
             for target, sources in self.outflow[name].items()
         )
         return name in self.keeping_units and (exits or balks_next)
@@ -226,7 +226,7 @@ class _Structure:
     def can_free_two_places(self, name: str) -> bool:
         """Whether two places can come free before the first is filled."""
         station = self._stations[name]
-        can_be_blocked = any(blocks(self._model, name, target) for target in self.outflow[name])
+        can_be_blocked = any(may_block(self._model, name, target) for target in self.outflow[name])
         two_blocked = can_be_blocked and self.servers(name) > 1
         scraps = station.preempt == "scrap" and station.capacity > 1
         return self.can_serve_two(name) or two_blocked or scraps
@@ -243,7 +243,7 @@ class _Structure:
         for origin in self.inflow[name]:
             if origin == name:
                 continue
-            if origin is None or not blocks(self._model, origin, name):
+            if origin is None or not may_block(self._model, origin, name):
                 return math.inf
             most += self.servers(origin)
         return most
@@ -288,7 +288,11 @@ class _Routines:
             yield Arc(Vertex("fail", name), cancels=True)
         for target in self.structure.outflow[name]:
             yield from self._join(target, self.structure.inflow[target][name])
-            if target != name and self.structure.is_limited(target) and not blocks(self.model, name, target):
+            if (
+                target != name
+                and self.structure.is_limited(target)
+                and not may_block(self.model, name, target)
+            ):
                 yield Arc(Vertex("lose", target), "full")
         if self.structure.finish_frees_units(name):
             yield _OFFER_UNITS
@@ -328,7 +332,7 @@ class _Routines:
         yield Arc(self.structure.starter(name), "job waits")
         if station.preempt is not None:
             yield Arc(Vertex("preempt", name), "job waits")
-        if fate := interruptions(station).get("shifts"):
+        if fate := interruption_fates(station).get("shifts"):
             yield from self._free_member(name)
             yield from self._displace(name, fate, another_idle=False)
             if self.structure.fails_only_in_service(name):
@@ -337,7 +341,7 @@ class _Routines:
     def admit(self, vertex: Vertex) -> Arcs:
         name = vertex.place
         for origin, sources in self.structure.inflow[name].items():
-            if origin is not None and blocks(self.model, origin, name):
+            if origin is not None and may_block(self.model, origin, name):
                 yield from self._depart(origin)
             if origin != name:
                 yield from self._join(name, sources)
@@ -387,7 +391,7 @@ class _Routines:
             yield from self._join(name, self.visitors[name])
             if self.structure.can_wait(name):
                 yield from self._free_place(name)
-                if impatient(self.stations[name], self.visitors[name]):
+                if may_renege(self.stations[name], self.visitors[name]):
                     yield Arc(Vertex("renege", name), cancels=True)
 
     def preempt(self, vertex: Vertex) -> Arcs:
@@ -423,7 +427,7 @@ class _Routines:
     def _join(self, name: str, sources: list[str]) -> Arcs:
         """A job of one of `sources` joins the queue."""
         yield Arc(self.structure.starter(name), "server idle")
-        if impatient(self.stations[name], sources):
+        if may_renege(self.stations[name], sources):
             yield Arc(Vertex("renege", name), delay="patience")
         if self.stations[name].preempt is not None:
             yield Arc(Vertex("preempt", name))
@@ -447,7 +451,7 @@ class _Routines:
     def _serve(self, name: str, sources: list[str]) -> Arcs:
         """A job of one of `sources` starts its service."""
         yield Arc(Vertex("finish", name), delay="service")
-        if impatient(self.stations[name], sources):
+        if may_renege(self.stations[name], sources):
             yield Arc(Vertex("renege", name), cancels=True)
         if self.structure.fails_only_in_service(name):
             if self.structure.fails_by_chance(name):

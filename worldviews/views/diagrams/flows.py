@@ -5,7 +5,7 @@ from itertools import pairwise
 from math import inf
 
 from worldviews.model import EXIT, Breakdown, Model, Shifts, Station
-from worldviews.model.facts import balks, blocks, breakdown_of, impatient, interruptions
+from worldviews.model.facts import breakdown_of, interruption_fates, may_balk, may_block, may_renege
 from worldviews.views.diagrams.diagram import Diagram
 from worldviews.views.diagrams.routes import Link, NodeKey, Rows, depths, jockeying_pairs, links, onward
 from worldviews.views.diagrams.words import (
@@ -99,7 +99,7 @@ def _add_visit(diagram: Diagram, model: Model, name: str, station: Station) -> N
     diagram._edge(hold, release)
     for link in onward(model, name):
         _add_link(diagram, model, release, link, origin=name)
-        if blocks(model, name, link.target):
+        if may_block(model, name, link.target):
             blocked = diagram._node(
                 NodeKey("blocked", name), "oval", "wait for a place", "keeping the server"
             )
@@ -116,9 +116,9 @@ def _add_link(diagram: Diagram, model: Model, step: Hashable, link: Link, origin
     diagram._edge(step, NodeKey("seize", target), link.label)
     if target == origin:  # a job that goes round again keeps its place
         return
-    if balks(model.stations[target]):
+    if may_balk(model.stations[target]):
         _add_early_end(diagram, step, NodeKey("balked", target), f"will not join {target}")
-    waits_for_room = origin is not None and blocks(model, origin, target)
+    waits_for_room = origin is not None and may_block(model, origin, target)
     if model.stations[target].capacity < inf and not waits_for_room:
         _add_early_end(diagram, step, NodeKey("lost", target), f"{target} full")
 
@@ -127,9 +127,9 @@ def _add_exceptions(diagram: Diagram, name: str, station: Station) -> None:
     """Draw how a job reneges, and what becomes of it when its service is interrupted."""
     seize = NodeKey("seize", name)
     hold = NodeKey("hold", name)
-    if impatient(station):
+    if may_renege(station):
         _add_early_end(diagram, seize, NodeKey("reneged", name), "out of patience")
-    for cause, fate in interruptions(station).items():
+    for cause, fate in interruption_fates(station).items():
         if fate == "scrap":
             _add_early_end(diagram, hold, NodeKey("scrapped", name), _CAUSES[cause])
         else:

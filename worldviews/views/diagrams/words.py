@@ -6,7 +6,7 @@ from pathlib import Path
 
 from worldviews.model import Duration, Model, Source, Station, bundled_models
 from worldviews.model.duration import PARAMETERS
-from worldviews.model.facts import balks, breakdown_of
+from worldviews.model.facts import breakdown_of, may_balk
 from worldviews.support.tables import format_count
 
 DISCIPLINES = {
@@ -126,7 +126,7 @@ def station_facts(station: Station) -> list[str]:
         facts.append(f"holds {station.capacity:,}")
     if station.discipline != "fifo":
         facts.append(station.discipline)
-    if balks(station):
+    if may_balk(station):
         facts.append("balking")
     if breakdown_of(station):
         facts.append("fails")

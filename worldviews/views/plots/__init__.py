@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from worldviews.errors import ModelError, refuse, suggest
+from worldviews.errors import ModelError, bad_value, spelling_hint
 from worldviews.harness.compare.verdict import Verdict
 from worldviews.model import Model
 from worldviews.runner import Result
@@ -74,7 +74,7 @@ def levels(
     if isinstance(result, Result) and not isinstance(result.model, Model):
         return queue_length(result, start=start, end=end, figure=figure)
     if not isinstance(result, Result) or not (result.model.pools or result.model.stocks):
-        raise refuse(repr(result), "must be one result of a model with pools or stocks", "result")
+        raise bad_value(repr(result), "must be one result of a model with pools or stocks", "result")
     curves = UnitCurves(result.model, *_window(result, start, end))
     _replay(result, curves)
     curves.close()
@@ -95,7 +95,7 @@ def gantt(
     from worldviews.views.plots import drawing
 
     if not isinstance(result, Result):
-        raise refuse(result, "must be one result of worldviews.run", "result")
+        raise bad_value(result, "must be one result of worldviews.run", "result")
     if isinstance(result.model, Model):
         names = _stations(result.model, result.model.stations if stations is None else stations)
         rows = ServerRows(result.model, names, *_window(result, start, end))
@@ -146,7 +146,9 @@ def work(verdict: Verdict, *, figure: "Figure | None" = None) -> "Figure":
     runs = verdict.kernels if isinstance(verdict, Verdict) else {}
     costs = {name: run.cost for name, run in runs.items() if run.cost is not None}
     if not costs:
-        raise refuse(repr(verdict), "has no work counts; make it with compare(model, cost=True)", "verdict")
+        raise bad_value(
+            repr(verdict), "has no work counts; make it with compare(model, cost=True)", "verdict"
+        )
     figure = drawing.given_or_new(figure)
     drawing.work(figure, costs)
     return figure
@@ -161,11 +163,11 @@ def _labelled(results: Any) -> dict[str, Result]:
     else:
         listed = [results]
     if not listed or not all(isinstance(result, Result) for result in listed):
-        raise refuse(
+        raise bad_value(
             repr(results), "must be a result of worldviews.run, or a list or dict of them", "results"
         )
     if len({isinstance(result.model, Model) for result in listed}) > 1:
-        raise refuse(repr(results), "mixes programs with model files; plot each kind by itself", "results")
+        raise bad_value(repr(results), "mixes programs with model files; plot each kind by itself", "results")
     labels = list(map(str, results)) if isinstance(results, Mapping) else [result.kernel for result in listed]
     if len(set(labels)) < len(labels):
         labels = [f"{label} #{position}" for position, label in enumerate(labels, 1)]
@@ -197,7 +199,9 @@ def _stations(model: Model, stations: Iterable[str] | str) -> list[str]:
         raise ModelError("is empty; name a station", ("stations",))
     for name in names:
         if name not in model.stations:
-            raise refuse(name, f"there is no such station; {suggest(name, model.stations)}", "station")
+            raise bad_value(
+                name, f"there is no such station; {spelling_hint(name, model.stations)}", "station"
+            )
     return names
 
 
@@ -214,7 +218,7 @@ def _window(result: Result, start: float | None, end: float | None) -> tuple[flo
 
 def _replay(result: Result, sink: Sink) -> None:
     if result.trace is None:
-        raise refuse(repr(result), "has no trace to plot; run it with trace=True", "result")
+        raise bad_value(repr(result), "has no trace to plot; run it with trace=True", "result")
     for chunk in result.trace.chunks:
         sink(chunk)
 

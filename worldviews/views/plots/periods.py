@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from worldviews.errors import key_path, refuse, suggest
+from worldviews.errors import bad_value, key_path, spelling_hint
 from worldviews.stats.estimates import percent, split_path
 from worldviews.stats.periods import Periods
 from worldviews.support.tables import format_count
@@ -51,7 +51,7 @@ def plot_periods(
 
     variants = dict(periods) if isinstance(periods, Mapping) else {"": periods}
     if not variants or not all(isinstance(variant, Periods) for variant in variants.values()):
-        raise refuse(repr(periods), "must be the periods of a result whose model has every", "periods")
+        raise bad_value(repr(periods), "must be the periods of a result whose model has every", "periods")
     first = next(iter(variants.values()))
     if stations is None:
         names = _longest_queues(first, max(_MOST_LINES // len(variants), 1))
@@ -94,7 +94,9 @@ def _checked_stations(periods: Periods, stations: Iterable[str] | str) -> list[s
         names = [""]  # an empty list is refused as an empty name is
     for name in names:
         if name not in periods.stations:
-            raise refuse(name, f"there is no such station; {suggest(name, periods.stations)}", "stations")
+            raise bad_value(
+                name, f"there is no such station; {spelling_hint(name, periods.stations)}", "stations"
+            )
     return names
 
 

@@ -18,7 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted
-from worldviews.errors import key_path, refuse, suggest
+from worldviews.errors import bad_value, key_path, spelling_hint
 from worldviews.model import Model
 from worldviews.programs import Programs
 from worldviews.programs.figures import statistics_with_paths
@@ -87,7 +87,7 @@ class FollowedProgram(QueueCurves):
         simulation = Simulation(programs, name)
         self._execution = simulation.new_kernel()
         self._execution.on_built = self._follow
-        self.stats = simulation.measure(replication=replication, on=self._execution)
+        self.stats = simulation.measure(replication=replication, kernel=self._execution)
         self.close()
 
     @classmethod
@@ -96,7 +96,7 @@ class FollowedProgram(QueueCurves):
         followed = cls(result.model, result.kernel, start, end, result.replication)
         if followed.stats != result.stats:
             problem = "cannot be plotted, since its program gives other statistics when it is run again"
-            raise refuse(repr(result), problem, "result")
+            raise bad_value(repr(result), problem, "result")
         return followed
 
     def _follow(self) -> None:
@@ -229,7 +229,9 @@ def draw_observations(
 
 def _no_such(kind: str, name: str, known: list[str]) -> Exception:
     """The error for a statistic that was not found. `name` is empty if the user asked for none."""
-    return refuse(name if name else None, f"the program returns no such {kind}; {suggest(name, known)}")
+    return bad_value(
+        name if name else None, f"the program returns no such {kind}; {spelling_hint(name, known)}"
+    )
 
 
 def server_rows(result: Result, stations: list[str], start: float, end: float) -> ServerRows:
@@ -250,7 +252,7 @@ def server_rows(result: Result, stations: list[str], start: float, end: float) -
         served = [name for name in served if name in stations]
     if not served:
         problem = 'has no servers to plot; keep its trace, and record "start" and "finish" with a server'
-        raise refuse(repr(result), problem, "result")
+        raise bad_value(repr(result), problem, "result")
 
     # `ServerRows` takes a model, but reads only its stations' names and sizes, so a stand-in will do.
     sizes = {name: {"service": 0, "servers": max(count, 1)} for name, count in counts.items()}

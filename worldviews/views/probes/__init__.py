@@ -1,6 +1,6 @@
 """Probes that read a running kernel or program, for the hand tables and the stepper."""
 
-from worldviews.errors import refuse, suggest
+from worldviews.errors import bad_value, spelling_hint
 from worldviews.kernels.registry import find_kernel
 from worldviews.programs import Programs
 from worldviews.views.probes.base import Probe
@@ -22,7 +22,9 @@ def probe_of(kernel: str, *, native: bool = False, model: object = None) -> Prob
         return PROGRAM_PROBES[execution.program.view](execution)
     name = str(kernel).strip().lower().replace("_", "-")
     if name not in _PROBES:
-        raise refuse(
-            kernel, f"only the four world views can be looked into; {suggest(kernel, _PROBES)}", "kernel"
+        raise bad_value(
+            kernel,
+            f"only the four world views can be looked into; {spelling_hint(kernel, _PROBES)}",
+            "kernel",
         )
     return _PROBES[name](find_kernel(name)(native=native))

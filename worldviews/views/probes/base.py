@@ -11,10 +11,10 @@ from fractions import Fraction
 from typing import Any, ClassVar, NamedTuple
 
 from worldviews.engines.base import Hooks, Stop, attach
-from worldviews.errors import refuse
+from worldviews.errors import bad_value
 from worldviews.kernels.books import System
 from worldviews.model import Model
-from worldviews.model.table import plain
+from worldviews.model.table import plain_data
 from worldviews.rules.steps import TIMED_STEPS
 from worldviews.runner import Runnable, simulate
 from worldviews.streams import Draws
@@ -237,7 +237,7 @@ def checked_window(model: Runnable, start: float | None, end: float | None) -> t
     start = float(start) if start else 0.0
     end = None if end is None or end > _ENDLESS else float(end)
     if end is not None and end < start:
-        raise refuse(plain(end), f"is before the window's start, {start:g}; give a later time", "to")
+        raise bad_value(plain_data(end), f"is before the window's start, {start:g}; give a later time", "to")
     latest_start = _ENDLESS if model.until is None else model.until
     if start > latest_start:
         raise late_start_error(start, model.until)
@@ -249,10 +249,10 @@ def _check_time(time: object, key: str) -> None:
         return
     # `not time >= 0` refuses NaN too.
     if isinstance(time, bool) or not isinstance(time, int | float) or not time >= 0:
-        raise refuse(time, "must be a time that is 0 or more", key)
+        raise bad_value(time, "must be a time that is 0 or more", key)
 
 
 def late_start_error(start: float, end: float | None) -> Exception:
     """The error for a window that starts after the run's `end`."""
     at = "" if end is None else f", {format_time(end)}"
-    return refuse(plain(start), f"is after the end of the run{at}; give an earlier time", "from")
+    return bad_value(plain_data(start), f"is after the end of the run{at}; give an earlier time", "from")

@@ -24,7 +24,7 @@ from worldviews.harness.compare.verdict import (
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.programs import AnyModel, Programs
-from worldviews.runner import Runnable, runnable
+from worldviews.runner import Runnable, prepare_runnable
 from worldviews.stats.display import describe, describe_stall
 from worldviews.stats.estimates import checked_confidence
 from worldviews.support.files import StrPath, atomic_write
@@ -75,7 +75,7 @@ def write_report(
     are those of one run or, with `replications`, intervals at that `confidence` and a plot by period. The
     replications run on `kernel`, shared among `workers` processes. Programs get a column each.
     """
-    model = runnable(model, seed=seed, until=until)
+    model = prepare_runnable(model, seed=seed, until=until)
     start, end = checked_window(model, start, end)
     if replications is not None:
         checked_count(replications, least=2)

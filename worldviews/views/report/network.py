@@ -44,7 +44,7 @@ def _facts(model: Model, name: str) -> list[str]:
     """The lines under a station's name."""
     station = model.stations[name]
     traits = station_facts(station)
-    if len(routes_of(model).beside(name)) > 1:
+    if len(routes_of(model).jockeying_group(name)) > 1:
         traits.append("jockeying")
     facts = [", ".join(traits), *take_and_give_labels(station)]
     if service := service_label(station):

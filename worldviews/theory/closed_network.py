@@ -8,8 +8,7 @@ from worldviews.model import EXIT
 from worldviews.model.facts import breakdown_of, reachable, route_chances
 from worldviews.theory import formulas
 from worldviews.theory.moments import moments
-from worldviews.theory.network import FIFO_OR_LIFO, Network, NotExactError
-from worldviews.theory.solution import Flow, SolvedStation
+from worldviews.theory.network import FIFO_OR_LIFO, Flow, Network, NotExactError, SolvedStation
 
 _MOST_TERMS = 2e7  # of the convolutions: about a second
 _MOST_VISITS = 1e100  # to one station for each visit to another; more could overflow

@@ -7,8 +7,7 @@ from worldviews.model.facts import breakdown_of, max_in_service
 from worldviews.streams import Clock
 from worldviews.support.tables import format_value
 from worldviews.theory.moments import constant_of
-from worldviews.theory.network import Network, NotExactError
-from worldviews.theory.solution import Flow, SolvedStation
+from worldviews.theory.network import Flow, Network, NotExactError, SolvedStation
 
 
 def is_deterministic(network: Network) -> bool:

@@ -12,10 +12,8 @@ from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, format_value
 from worldviews.theory.closed_network import is_closed, solve_closed
 from worldviews.theory.deterministic import is_deterministic, solve_deterministic
-from worldviews.theory.network import Network, NotExactError
-from worldviews.theory.open_network import solve_open
-from worldviews.theory.single_station import has_product_form
-from worldviews.theory.solution import SolvedStation, all_values
+from worldviews.theory.network import Network, NotExactError, SolvedStation, all_values
+from worldviews.theory.open_network import has_product_form, solve_open
 
 _MOST_REASONS = 12  # how many reasons a table lists
 _MOST_NAMED = 4  # how many stations the name of a theory lists

@@ -7,17 +7,25 @@ be solved alone too. What leaves any other station is not, and theory ends there
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from worldviews.errors import key_path
-from worldviews.model import EXIT
-from worldviews.model.facts import may_block, reachable, route_chances
-from worldviews.theory.moments import is_exponential, moments
-from worldviews.theory.network import Network, NotExactError
-from worldviews.theory.single_station import check_station, has_product_form, solve_station
-from worldviews.theory.solution import SolvedStation
+from worldviews.model import EXIT, Breakdown
+from worldviews.model.facts import (
+    breakdown_of,
+    max_in_service,
+    may_block,
+    may_renege,
+    reachable,
+    route_chances,
+)
+from worldviews.support.tables import format_value
+from worldviews.theory import formulas
+from worldviews.theory.formulas import JobClass
+from worldviews.theory.moments import constant_of, is_exponential, is_independent, moments
+from worldviews.theory.network import FIFO_OR_LIFO, Flow, Network, NotExactError, SolvedStation
 
 
 def solve_open(network: Network) -> tuple[dict[str, SolvedStation], list[str]]:
@@ -159,3 +167,199 @@ def _solve_traffic_equations(network: Network, names: list[str], sources: list[s
     except np.linalg.LinAlgError:  # the chance of leaving some loop is lost in rounding
         rates = np.full_like(from_outside, math.inf).tolist()
     return rates
+
+
+def has_product_form(network: Network, name: str) -> bool:
+    """Whether a station may stand in a Jackson network.
+
+    Such a station turns Poisson input into Poisson output. For M/M/c that is Burke's theorem.
+    """
+    station = network.model.stations[name]
+    if _some_leave_unserved(network, name) or breakdown_of(station):
+        return False
+    if station.servers == math.inf:
+        return True
+    return network.has_exponential_service(name) and network.discipline(name) in FIFO_OR_LIFO
+
+
+def check_station(network: Network, name: str) -> None:
+    """Refuse a station for which no formula holds, whatever its load."""
+    station = network.model.stations[name]
+    network.check_servers(name)
+    network.check_services(name)
+    jobs_can_wait = station.servers < station.capacity
+    if breakdown := breakdown_of(station):
+        _check_breakdown(network, name, breakdown)
+        network.check_none_leave(name, "beside breakdowns")
+        network.check_discipline(name, ["fifo"])
+    elif network.balk(name) or network.reneging_rate(name):
+        network.check_exponential(name, "with balking or reneging")
+        if network.reneging_rate(name):
+            # Who reneges, and so the wait of the others, depends on the order of service.
+            network.check_discipline(name, ["fifo"])
+        elif jobs_can_wait:
+            network.check_discipline(name, FIFO_OR_LIFO)
+    elif not jobs_can_wait:
+        return  # M/G/c/c and M/G/inf are insensitive: only the mean service counts
+    elif station.servers == 1 and station.capacity == math.inf:
+        network.check_discipline(name, [*FIFO_OR_LIFO, "priority"])
+    else:
+        network.check_discipline(name, FIFO_OR_LIFO)
+        network.check_exponential(name, "with several servers" if station.servers > 1 else "with a capacity")
+
+
+def _check_breakdown(network: Network, name: str, breakdown: Breakdown) -> None:
+    station = network.model.stations[name]
+    path = ("stations", name, "breakdown")
+    if station.servers > 1 or station.capacity < math.inf:
+        raise NotExactError(path, "the formula for breakdowns needs one server and no capacity")
+    if breakdown.uptime is None:
+        raise NotExactError((*path, "probability"), "the formula for breakdowns needs an exponential uptime")
+    if not is_exponential(breakdown.uptime):
+        raise NotExactError((*path, "uptime"), f"is {breakdown.uptime.dist}; the formula needs exponential")
+    if not is_independent(breakdown.repair):
+        raise NotExactError((*path, "repair"), "a sequence is not a series of independent draws")
+    # Exponential work has no memory, so drawing it anew is the same as resuming.
+    as_if_resumed = breakdown.job == "resample" and network.has_exponential_service(name)
+    if breakdown.job != "resume" and not as_if_resumed:
+        raise NotExactError((*path, "job"), f"is {breakdown.job}; the formula needs jobs that resume")
+
+
+def solve_station(network: Network, name: str, rates: Mapping[str, float]) -> SolvedStation:
+    """Solve a station that `check_station` has passed, given the arrival rate of each source's jobs."""
+    station = network.model.stations[name]
+    if not all(0 < rate < math.inf for rate in rates.values()):
+        raise NotExactError(("stations", name), "its arrival rate is too extreme to compute with")
+    classes = {source: JobClass(rate, moments(station.service_of(source))) for source, rate in rates.items()}
+    if _some_leave_unserved(network, name):
+        return _solve_birth_death(network, name, classes)
+    if breakdown := breakdown_of(station):
+        return _solve_with_breakdowns(network, name, classes, breakdown)
+
+    kind = _kendall_notation(network, name)
+    if station.servers == math.inf:
+        return SolvedStation(kind, _flows(classes, wait=0.0))
+    load = formulas.offered_load(classes.values())
+    _check_stable(name, load / station.servers)
+    all_jobs = formulas.merged(classes.values())
+    if station.servers > 1:
+        wait = formulas.erlang_c_queue(load, int(station.servers)) / all_jobs.rate
+        return SolvedStation(kind, _flows(classes, wait))
+    if network.discipline(name) == "priority":
+        return SolvedStation(f"{kind} with priorities", _flows_by_priority(network, name, classes))
+    return SolvedStation(kind, _flows(classes, formulas.pollaczek_khinchine_wait(all_jobs)))
+
+
+def _solve_with_breakdowns(
+    network: Network, name: str, classes: Mapping[str, JobClass], breakdown: Breakdown
+) -> SolvedStation:
+    assert breakdown.uptime is not None
+    uptime = moments(breakdown.uptime).mean
+    repair = moments(breakdown.repair)
+    repair_per_uptime = repair.mean / uptime
+    load = formulas.offered_load(classes.values())
+    _check_stable(name, load * (1 + repair_per_uptime))
+
+    calendar = breakdown.clock == "calendar"
+    all_jobs = formulas.merged(classes.values())
+    wait = formulas.unreliable_server_wait(all_jobs, uptime, repair, calendar=calendar)
+    # A calendar clock runs whenever the server is up, and a busy clock only while it serves.
+    down = repair_per_uptime / (1 + repair_per_uptime) if calendar else load * repair_per_uptime
+    kind = f"{_kendall_notation(network, name)} with breakdowns on the {breakdown.clock} clock"
+    return SolvedStation(kind, _flows(classes, wait, repair_per_uptime), down)
+
+
+def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobClass]) -> SolvedStation:
+    station = network.model.stations[name]
+    path = ("stations", name)
+    balk = network.balk(name)
+    reneging_rate = network.reneging_rate(name)
+    has_capacity = station.capacity < math.inf
+    total_rate = math.fsum(jobs.rate for jobs in classes.values())
+    load = formulas.offered_load(classes.values())
+    if balk and not (has_capacity or reneging_rate or 1 in balk):
+        # Nothing bounds the queue, and the last chance of balking holds for every long one.
+        _check_stable(name, load * (1 - balk[-1]) / station.servers)
+
+    impatience = reneging_rate * load / total_rate  # θ/μ
+    occupancy = formulas.birth_death(
+        load, max_in_service(station), station.capacity, balk or (0.0,), impatience
+    )
+    if occupancy is not None and not occupancy.served and occupancy.balked == 1:
+        raise NotExactError((*path, "balk"), "every job balks, so there is nothing to solve")
+    if occupancy is None or not occupancy.served:
+        raise NotExactError(
+            (*path, "capacity") if has_capacity else path, "gives too many states to compute with"
+        )
+
+    # Little's law, on the jobs that are served, gives their wait.
+    wait = (occupancy.queue - occupancy.reneging_queue) / (total_rate * occupancy.served)
+    flows = {}
+    for source, (rate, work) in classes.items():
+        flows[source] = Flow(
+            rate * occupancy.served,
+            wait,
+            work.mean,
+            reneging_rate=rate * occupancy.reneged,
+            reneging_queue=occupancy.reneging_queue * rate / total_rate,
+        )
+    kind = _kendall_notation(network, name)
+    unserved = {}
+    if has_capacity:
+        kind += f"/{station.capacity}"
+        unserved["lost"] = occupancy.lost
+    if reneging_rate:
+        kind += "+M (Erlang A)"
+        unserved["reneged"] = occupancy.reneged
+    if balk:
+        kind += " with balking"
+        unserved["balked"] = occupancy.balked
+    return SolvedStation(kind, flows, unserved=unserved)
+
+
+def _flows(classes: Mapping[str, JobClass], wait: float, repair_per_uptime: float = 0.0) -> dict[str, Flow]:
+    """The flows at a station where the jobs of every source have the same mean `wait`."""
+    return {
+        source: Flow(rate, wait, work.mean, interrupted=work.mean * repair_per_uptime)
+        for source, (rate, work) in classes.items()
+    }
+
+
+def _flows_by_priority(network: Network, name: str, classes: Mapping[str, JobClass]) -> dict[str, Flow]:
+    """Sources with the same priority are one class in Cobham's formula."""
+    priority_of = {source: network.model.sources[source].priority for source in classes}
+    priorities = sorted(network.priorities(name))
+    merged_classes = []
+    for priority in priorities:
+        members = [jobs for source, jobs in classes.items() if priority_of[source] == priority]
+        merged_classes.append(formulas.merged(members))
+    waits = dict(zip(priorities, formulas.cobham_waits(merged_classes), strict=True))
+    return {
+        source: Flow(rate, waits[priority_of[source]], work.mean) for source, (rate, work) in classes.items()
+    }
+
+
+def _some_leave_unserved(network: Network, name: str) -> bool:
+    """Whether a job may be lost, balk or renege at a station."""
+    station = network.model.stations[name]
+    reneges = station.servers < math.inf and may_renege(station, network.visitors[name])
+    return reneges or station.capacity < math.inf or network.balk(name) is not None
+
+
+def _check_stable(name: str, load: float) -> None:
+    if not load < formulas.JUST_BELOW_ONE:  # written so that NaN is refused too
+        problem = f"its load is {format_value(load)}, not below 1, so its queue has no long-run mean"
+        raise NotExactError(("stations", name), problem)
+
+
+def _kendall_notation(network: Network, name: str) -> str:
+    """The arrivals, service and servers of a station, such as M/D/1."""
+    station = network.model.stations[name]
+    constants = {constant_of(station.service_of(source)) for source in network.visitors[name]}
+    if network.has_exponential_service(name):
+        service = "M"
+    elif len(constants) == 1 and None not in constants:
+        service = "D"
+    else:
+        service = "G"
+    return f"M/{service}/{max_in_service(station)}"

@@ -1,4 +1,9 @@
-"""The four world views as small general-purpose executives, and what a model written on them needs."""
+"""The four world views as small general-purpose executives, and what a model written on them needs.
+
+An engine keeps the clock and runs a model's steps in order. It knows nothing of queues or model files. Each
+world view has its own module (`event`, `activity`, `three_phase` and `process`), and `base` has what they
+share. This file only gathers the public names.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -32,8 +37,9 @@ if TYPE_CHECKING:
     from worldviews.streams.generators import MarseRoberts as MarseRoberts
     from worldviews.streams.stream import Streams as Streams
 
-# Names are imported on first use, so that a kernel loads its own engine and no other.
-_NAMES = {
+# The public names, by the module that defines them. `__getattr__` imports each on first use, so that a run
+# loads only the engine that it needs. The imports above repeat this table for type checkers and editors.
+_NAMES_BY_MODULE = {
     "worldviews.engines.activity": ("ActivityEngine",),
     "worldviews.engines.event": ("EventEngine",),
     "worldviews.engines.event_lists": ("CalendarQueue", "CountedList", "EventList", "Heap", "SortedList"),
@@ -50,11 +56,11 @@ _NAMES = {
     "worldviews.streams.stream": ("Streams",),
 }
 
-__all__ = [name for names in _NAMES.values() for name in names]
+__all__ = [name for names in _NAMES_BY_MODULE.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _NAMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(module), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,12 +1,21 @@
-"""Activity scanning: time cells, and condition and action pairs that are scanned over and over."""
+"""Activity scanning: time cells, and pairs of a condition and an action that are scanned over and over.
+
+This world view has no event list. A model writes the times at which things are due into *time cells*, such as
+one cell for each server's end of service. An *activity* has a condition, such as "a server's cell holds the
+present time" or "a job waits and a server is free", and an action that must make the condition false again.
+
+`ActivityEngine._loop` scans the activities until none can act, and then moves the clock to the next time in
+any cell.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 from worldviews.engines.base import (
     NEVER,
     Engine,
+    Hooks,
     Outcome,
     Routine,
     Stop,
@@ -20,9 +29,6 @@ from worldviews.engines.base import (
     reporting_test,
 )
 from worldviews.errors import SimulationError
-
-if TYPE_CHECKING:
-    from worldviews.engines.base import Hooks
 
 
 class Activity(NamedTuple):
@@ -40,7 +46,7 @@ class TimeCells(list[float]):
     def __init__(self, engine: "ActivityEngine", name: str, size: int, owner: Any):
         super().__init__([NEVER] * size)
         self.name = name
-        self.owner = owner
+        self.owner = owner  # what the cells belong to, such as a station; tables label them with it
         self._engine = engine
 
     def set(self, delay: float, index: int = 0) -> None:
@@ -63,9 +69,10 @@ class TimeCells(list[float]):
         except ValueError:
             raise SimulationError(f"no cell of {self.name} is due; test due() before take()") from None
         if engine.tie_breaker is not None:
-            due = self._due_indices()
-            if len(due) > 1:
-                index = due[engine.tie_breaker([f"{self.name} {one}" for one in due])]
+            tied = self._due_indices()
+            if len(tied) > 1:
+                names = [f"{self.name} {tied_index}" for tied_index in tied]
+                index = tied[engine.tie_breaker(names)]
         self[index] = NEVER
         return index
 
@@ -74,7 +81,11 @@ class TimeCells(list[float]):
 
 
 class _ReportingCells(TimeCells):
-    """A row that tells the engine's hooks whenever it is searched, even by a subclass of the engine."""
+    """The kind of row that is made once a tool has attached hooks, in order to count the engine's work.
+
+    The row itself reports being read, so the count stays right if a subclass of the engine searches the cells
+    in another way.
+    """
 
     def __iter__(self) -> Iterator[float]:
         if self._engine._hooks is not None:
@@ -94,17 +105,20 @@ class ActivityEngine(Engine):
         self.whole_passes = whole_passes
         self.activities: list[Activity] = []
         self.time_cells: list[TimeCells] = []
-        # The scan reads each condition and its subject from a plain tuple, which Python unpacks fastest.
+        # Each activity's condition and subject, and the activity itself. The scan reads this copy of
+        # `activities`, because Python unpacks a plain tuple faster than it reads named fields.
         self._conditions: list[tuple[Routine, Any, Activity]] = []
-        # This activity is never scanned. It gives messages a name to use until a real one has run.
+        # Until an activity has run, a placeholder makes an error read "in activity the start".
         self._last_run = Activity("the start", do_nothing, do_nothing, None)
-        self._failed: Activity | None = None  # the one whose condition or action has raised
-        self._due_at_last_beat: list[tuple[TimeCells, dict[int, float]]] = []
-        # Rows that were made before hooks were attached do not report a search, so `_next_time` reports this
-        # many cells for them.
+        self._failed: Activity | None = None  # the activity whose condition or action has raised
+        # For explaining a zero-time loop: the rows that had cells due, each with those cells' times by index.
+        self._due_after_last_batch: list[tuple[TimeCells, dict[int, float]]] = []
+        # How many cells were made before hooks were attached. Their rows do not report being read, so
+        # `_next_time` reports them.
         self._cells_before_hooks = 0
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
+        """Scan and move the clock for up to a batch of steps, none of them after the time `last`."""
         for _ in batch_of_steps():
             if self.halted:
                 return Outcome.STOPPED
@@ -119,7 +133,7 @@ class ActivityEngine(Engine):
         return Outcome.UNFINISHED
 
     def _scan(self) -> bool:
-        """Run the first activity that can act or, in a whole pass, each. The result is whether any did."""
+        """Run the first activity that can act or, with `whole_passes`, every one. Return whether any did."""
         acted = False
         for condition, subject, activity in self._conditions:
             try:
@@ -127,9 +141,9 @@ class ActivityEngine(Engine):
                     continue
                 acted = True
                 self._last_run = activity
-                action = activity.action
+                action = activity.action  # Python calls a stored function faster through a local name.
                 action(subject)
-                if self._watched:
+                if self._reports_steps:
                     self._report(activity)
             except Exception:
                 self._failed = activity
@@ -139,7 +153,10 @@ class ActivityEngine(Engine):
         return acted
 
     def _next_time(self) -> float:
-        """The smallest time cell after now. One that no activity has emptied must not hold the clock back."""
+        """Return the smallest time after now in any cell, or `NEVER`.
+
+        A cell that came due but that no activity emptied is passed over, or the clock could never move on.
+        """
         if self._hooks is not None:
             self._hooks.cells_read(self._cells_before_hooks)
         time = NEVER
@@ -153,7 +170,7 @@ class ActivityEngine(Engine):
     # What a model calls
 
     def cells(self, name: str, size: int = 1, owner: Any = None) -> TimeCells:
-        """A new row of empty time cells."""
+        """Make a row of `size` empty time cells."""
         if not (is_number(size) and size >= 0 and size % 1 == 0):
             raise SimulationError(f"the size {size!r} of the time cells {name} is not a whole number")
         kind = TimeCells if self._hooks is None else _ReportingCells
@@ -167,7 +184,7 @@ class ActivityEngine(Engine):
         self.add(Activity(checked_routine(action), lambda _: condition(), lambda _: action(), None))
 
     def add(self, activity: Activity) -> None:
-        """Add an activity at the bottom of `activities`. Unlike `activity`, this checks nothing."""
+        """Add an activity at the bottom of the list. Unlike the method `activity`, this checks nothing."""
         if self._hooks is not None:
             activity = _with_hooks(activity, self._hooks)
         self.activities.append(activity)
@@ -176,11 +193,12 @@ class ActivityEngine(Engine):
     # What the base class calls, to run the loop and to report on it
 
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
-        self._conditions = [(one.condition, one.subject, one) for one in self.activities]
+        """Prepare for a run. The model or a tie-breaker may have reordered `activities` since the last."""
+        self._conditions = [(activity.condition, activity.subject, activity) for activity in self.activities]
         self._failed = None
         return super()._run_through(last, stop)
 
-    def _attach(self, hooks: "Hooks") -> None:
+    def _attach(self, hooks: Hooks) -> None:
         super()._attach(hooks)
         self.activities[:] = [_with_hooks(activity, hooks) for activity in self.activities]
         self._cells_before_hooks = sum(len(row) for row in self.time_cells)
@@ -189,70 +207,85 @@ class ActivityEngine(Engine):
         activity = self._last_run if self._failed is None else self._failed
         return f"activity {activity.name}"
 
-    # Ties
+    # Running with a tie-breaker
 
     def _run_tied_instant(self, stop: Stop | None) -> Outcome:
-        """The timed activities change places in the list for this instant."""
+        """Run the present instant, with the activities that have just come due in the tie-breaker's order.
+
+        The order of the list is what settles ties, so those activities swap positions in it for the instant.
+        """
         assert self.tie_breaker is not None
-        places = self._places_of_timed_activities()
-        tied = [self.activities[place] for place in places]
-        self._put_activities(places, chosen_order(tied, self.tie_breaker))
+        positions = self._positions_of_activities_come_due()
+        tied = [self.activities[position] for position in positions]
+        self._put_activities(positions, chosen_order(tied, self.tie_breaker))
         try:
             return self._run_through(self.now, stop)
         finally:
-            self._put_activities(places, tied)
+            self._put_activities(positions, tied)
 
-    def _places_of_timed_activities(self) -> list[int]:
-        """An activity is timed if the clock has made it possible: it can act now, but not just before.
+    def _positions_of_activities_come_due(self) -> list[int]:
+        """Find the activities that the clock has made possible: they can act now, but not a moment before.
 
-        This tests the conditions out of turn, so they must change nothing.
+        This tests the conditions outside a scan, so a condition must have no side effects.
         """
-        possible = {place: one for place, one in enumerate(self.activities) if one.condition(one.subject)}
+        possible_now = self._positions_of_possible(range(len(self.activities)))
         now = self.now
-        self.now = math.nextafter(now, -NEVER)
+        self.now = math.nextafter(now, -math.inf)
         try:
-            return [place for place, one in possible.items() if not one.condition(one.subject)]
+            possible_before = set(self._positions_of_possible(possible_now))
         finally:
             self.now = now
+        return [position for position in possible_now if position not in possible_before]
 
-    def _put_activities(self, places: list[int], activities: list[Activity]) -> None:
-        for place, activity in zip(places, activities, strict=True):
-            self.activities[place] = activity
+    def _positions_of_possible(self, positions: Iterable[int]) -> list[int]:
+        """Return those of `positions` at which the activity's condition holds."""
+        return [position for position in positions if _can_act(self.activities[position])]
 
-    # Advice on a loop in zero time. Its usual cause is an action that leaves its time cell due.
+    def _put_activities(self, positions: list[int], activities: list[Activity]) -> None:
+        for position, activity in zip(positions, activities, strict=True):
+            self.activities[position] = activity
 
-    def _beat(self) -> None:
-        """Note the cells that are due, so that the next beat can tell whether any has stayed so."""
-        super()._beat()
-        self._due_at_last_beat = []
+    # Explaining a zero-time loop, in which activities go on acting and the clock never moves. The usual cause
+    # is an action that forgets to empty its time cell.
+
+    def _between_batches(self) -> None:
+        """Also note the cells that are due, to tell a batch later whether any was never emptied."""
+        super()._between_batches()
+        self._due_after_last_batch = []
         for row in self.time_cells:
             if row.due():
                 times = {index: row[index] for index in row._due_indices()}
-                self._due_at_last_beat.append((row, times))
+                self._due_after_last_batch.append((row, times))
 
-    def _place_of_loop(self) -> str:
+    def _place_of_zero_time_loop(self) -> str:
         return f"activity {self._last_run.name}"
 
-    def _way_out_of_loop(self) -> str:
-        for row, were_due in self._due_at_last_beat:
-            # A cell that has been set again holds an equal time, but not the same object.
+    def _advice_on_zero_time_loop(self) -> str:
+        for row, were_due in self._due_after_last_batch:
+            # A cell that was emptied and set to now again holds an equal float, but not the same object. So
+            # `is` finds the cells that nothing has written to for a whole batch.
             untouched = {index: time for index, time in were_due.items() if row[index] is time}
             if untouched and _depends_on(self._last_run, row, untouched):
                 return f"a time cell of {row.name} stays due; empty it with take() in the action"
-        return f"have the action make its condition false, {super()._way_out_of_loop()}"
+        return f"have the action make its condition false, {super()._advice_on_zero_time_loop()}"
 
 
-def _depends_on(activity: Activity, row: TimeCells, cells: dict[int, float]) -> bool:
-    """Whether the activity's condition holds, and would not if these cells of `row` were empty."""
-    if not activity.condition(activity.subject):
+def _depends_on(activity: Activity, row: TimeCells, times_by_index: dict[int, float]) -> bool:
+    """Whether the activity can act, but could not if these cells of `row` were empty."""
+    if not _can_act(activity):
         return False
-    for index in cells:
+    for index in times_by_index:
         row[index] = NEVER
-    holds_without = activity.condition(activity.subject)
-    for index, time in cells.items():
+    can_act_without = _can_act(activity)
+    for index, time in times_by_index.items():
         row[index] = time
-    return not holds_without
+    return not can_act_without
 
 
-def _with_hooks(activity: Activity, hooks: "Hooks") -> Activity:
+def _can_act(activity: Activity) -> bool:
+    return bool(activity.condition(activity.subject))
+
+
+def _with_hooks(activity: Activity, hooks: Hooks) -> Activity:
+    """Return a copy of the activity whose condition also tells `hooks` each of its results."""
     return activity._replace(condition=reporting_test(activity.condition, activity, hooks))

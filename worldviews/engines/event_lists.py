@@ -1,7 +1,11 @@
-"""Event lists: the structures that hold what is pending in the event and three-phase engines.
+"""Event lists: the priority queues that hold the pending steps of the event and three-phase engines.
 
-`EventList` is the protocol, which `Heap`, `SortedList` and `CalendarQueue` follow. `CountedList` counts the
-work of any of them. `ListEngine` is what the two engines share in order to use one.
+The file has three parts:
+
+1. `EventList` is the protocol, which `Heap`, `SortedList` and `CalendarQueue` follow. Users may add their
+   own.
+2. `CountedList` wraps any event list, and counts its work for `compare --cost`.
+3. `ListEngine` is the base class of the two engines, and connects them to whichever list is chosen.
 """
 
 import math
@@ -15,11 +19,12 @@ from worldviews.engines.base import NEVER, Engine, Outcome, Stop, chosen_order, 
 from worldviews.errors import SimulationError, bad_value, spelling_hint
 from worldviews.support.importing import import_object
 
-Entry = tuple[float, float, int, Any]  # time, priority, serial number, and the notice or the B
+# An entry is (time, priority, serial number, step). The step is an event notice or a three-phase `Bound`.
+Entry = tuple[float, float, int, Any]
 
-FEW_CANCELLED = 32  # So many cancelled entries are not worth a sweep of the list.
-_HUGE = 1e300  # A calendar queue keeps days and their length below this, so that they stay finite.
-_GAP_SAMPLE = 25  # A calendar queue estimates the usual gap from so many of its earliest times.
+FEW_CANCELLED = 32  # An engine does not rebuild its list to drop so few cancelled entries.
+_HUGE = 1e300  # A calendar queue caps day numbers and the length of a day at this, so that they stay finite.
+_GAP_SAMPLE = 25  # A calendar queue estimates the usual gap between entries from this many of the earliest.
 
 
 @runtime_checkable
@@ -45,8 +50,8 @@ class EventList(Protocol):
         """The entries, in any order."""
 
 
-class _InOneList:
-    """An event list whose entries are in one Python list, with the smallest first."""
+class _ListBacked:
+    """The common part of the event lists that keep their entries in one Python list, smallest first."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
@@ -61,7 +66,7 @@ class _InOneList:
         return iter(self.entries)
 
 
-class Heap(_InOneList):
+class Heap(_ListBacked):
     """A binary heap, the default `EventList`. Its work grows with the logarithm of its length."""
 
     def push(self, entry: Entry) -> None:
@@ -71,7 +76,7 @@ class Heap(_InOneList):
         return heappop(self.entries)
 
 
-class SortedList(_InOneList):
+class SortedList(_ListBacked):
     """The textbook `EventList`: kept in order, and searched from its latest entry for a new one's place."""
 
     def push(self, entry: Entry) -> None:
@@ -85,17 +90,22 @@ class SortedList(_InOneList):
 
 
 class CalendarQueue:
-    """An `EventList` like a desk calendar: a sorted page for each day of a year, used again every year.
+    """An `EventList` like a desk calendar, with a sorted page for each day of a year that is used every year.
 
-    The pages are doubled or halved with the number of entries, and a day is then made three times as long
-    as the usual gap among the earliest. Its work does not grow with its length while the gaps stay alike.
+    An entry's day is its time divided by the length of a day, and it goes on page `day % number of pages`.
+    With 4 pages and days of length 1, the times 1.5 and 5.2 share page 1, a year apart. To find the first
+    entry, the queue turns the pages from today until one begins with an entry of the current year.
+
+    The pages are doubled or halved to keep about one entry on each. A day is then made three times as long as
+    the usual gap between the earliest entries. So the work does not grow with the number of entries, as long
+    as the gaps stay alike.
     """
 
     def __init__(self) -> None:
         self._pages: list[list[Entry]] = [[], []]
         self._day_length = 1.0
-        self._today = 0  # no entry is on an earlier day
-        self._first: Entry | None = None  # if it is known
+        self._today = 0  # the day at which a search begins; no entry is on an earlier day
+        self._first: Entry | None = None  # the smallest entry, or `None` if it must be searched for
         self._length = 0
         self._pages_turned = 0
 
@@ -111,11 +121,11 @@ class CalendarQueue:
         return self._first
 
     def pop(self) -> Entry:
-        entry = self.first()
+        entry = self.first()  # This leaves `_today` at the entry's day.
         self._first = None
         del self._pages[self._today % len(self._pages)][0]
         self._length -= 1
-        if len(self._pages) > max(2, 2 * self._length):
+        if len(self._pages) > 2 and len(self._pages) > 2 * self._length:
             self._resize(len(self._pages) // 2)
         return entry
 
@@ -134,17 +144,18 @@ class CalendarQueue:
         return math.floor(min(max(days, -_HUGE), _HUGE))
 
     def _write(self, entry: Entry) -> None:
+        """Put `entry` on its page, in order."""
         day = self._day(entry)
         insort(self._pages[day % len(self._pages)], entry)
-        if day <= self._today:
+        if day <= self._today:  # The new entry may be the smallest.
             self._today = day
             self._first = None
 
     def _search(self) -> Entry:
-        """Turn the pages from today to the first entry. A page may also hold entries of later years."""
+        """Return the smallest entry, and move `_today` on to its day."""
         for _ in self._pages:
             page = self._pages[self._today % len(self._pages)]
-            if page and self._day(page[0]) == self._today:
+            if page and self._day(page[0]) == self._today:  # A page may hold only entries of later years.
                 return page[0]
             self._today += 1
             self._pages_turned += 1
@@ -153,20 +164,22 @@ class CalendarQueue:
         self._today = self._day(entry)
         return entry
 
-    def _resize(self, pages: int) -> None:
+    def _resize(self, page_count: int) -> None:
+        """Choose a new length of day, and write all the entries again on `page_count` pages."""
         entries = list(self)
         earliest = sorted({entry[0] for entry in entries})[:_GAP_SAMPLE]
         gaps = sorted(later - earlier for earlier, later in pairwise(earliest))
         if gaps:
             median_gap = gaps[len(gaps) // 2]
             self._day_length = min(3 * median_gap, _HUGE)
-        self._pages = [[] for _ in range(pages)]
+        self._pages = [[] for _ in range(page_count)]
         self._today = min(map(self._day, entries), default=0)
         self._first = None
         for entry in entries:
             self._write(entry)
 
 
+# The event lists that a user can name, as in the kernel `event+calendar`.
 EVENT_LISTS: dict[str, Callable[[], EventList]] = {
     "heap": Heap,
     "sorted": SortedList,
@@ -174,8 +187,31 @@ EVENT_LISTS: dict[str, Callable[[], EventList]] = {
 }
 
 
+def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
+    """Return the class of the event list `name`, which is a key of `EVENT_LISTS` or `module:Class`.
+
+    `view` is the world view that is to use the list. `spec` is all that the user wrote, such as
+    `event+calendar`, and is quoted in errors.
+    """
+    if view not in ("event", "three-phase"):
+        raise bad_value(spec, "only event and three-phase have an event list that can be chosen", "kernel")
+    if ":" in name:
+        found: Callable[[], Any] = import_object(name.strip())
+        if not all(hasattr(found, method) for method in ("__call__", "push", "first", "pop")):
+            raise bad_value(spec, "names no event list; name a class with push, first and pop", "kernel")
+        return found
+    key = name.strip().lower()
+    if key not in EVENT_LISTS:
+        advice = spelling_hint(name, [*EVENT_LISTS, "module:Class"])
+        raise bad_value(spec, f"there is no such event list; {advice}", "kernel")
+    return EVENT_LISTS[key]
+
+
 class CountedList:
-    """An `EventList` that counts the operations on another, and the comparisons of entries that they take."""
+    """An `EventList` that counts the operations on another, and the comparisons of entries that they take.
+
+    The inner list is given a copy of each entry, which adds to the count whenever it is compared.
+    """
 
     def __init__(self, event_list: EventList):
         self.name = name_of(event_list)
@@ -210,6 +246,8 @@ class CountedList:
 
 
 def _counting(compare: Callable[[Any, Any], bool]) -> Callable[[Any, Any], bool]:
+    """Wrap a comparison method of `tuple` so that each call is counted."""
+
     def count_and_compare(entry: "_CountedEntry", other: Any) -> bool:
         entry.counts["list_comparisons"] += 1
         return compare(entry, other)
@@ -221,7 +259,7 @@ class _CountedEntry(tuple[Any, ...]):
     """A copy of an entry that counts how often it is compared."""
 
     original: Entry
-    counts: dict[str, int]
+    counts: dict[str, int]  # shared with the `CountedList` that made this copy
 
     __lt__ = _counting(tuple.__lt__)
     __le__ = _counting(tuple.__le__)
@@ -230,28 +268,35 @@ class _CountedEntry(tuple[Any, ...]):
 
 
 def _original(counted: Any) -> Entry:
-    """The entry that was pushed. The event engine knows its entries by identity, so a copy will not do."""
+    """Return the very entry that was pushed, since the event engine recognises its entries by identity."""
     entry: Entry = counted.original
     return entry
 
 
 class ListEngine(Engine):
-    """An engine with an event list. It reads `_entries[0]`, and changes them by `_push` and `_pop`.
+    """The base class of the engines that have an event list.
 
-    For a `Heap` these are a plain list and `heapq`'s functions, so the protocol costs the default nothing.
+    A subclass uses its list as it would use `heapq`: it reads the first entry as `_entries[0]`, and calls
+    `_push(_entries, entry)` and `_pop(_entries)`. For the default `Heap`, these really are a Python list and
+    the functions of `heapq`, which is fastest. Any other `EventList` is wrapped in a `_HeapAdapter`.
+
+    Cancelling a step leaves its entry on the list, for the subclass's loop to discard when it comes first.
     """
+
+    _push: Any
+    _pop: Any
 
     def __init__(self, event_list: EventList | None, end_marker: object) -> None:
         super().__init__()
         self.now = 0.0
-        # The end marker is never due and never leaves, so there is always a first entry.
+        # `end_marker` is a placeholder step that is never due, so there is always a first entry to read.
         self._entries: Any = [(NEVER, NEVER, 0, end_marker)]
-        self._cancelled = 0  # how many of the entries belong to steps that have been cancelled
+        self._cancelled_count = 0  # how many of the entries belong to steps that have been cancelled
         self.event_list = Heap() if event_list is None else event_list
 
     @property
     def event_list(self) -> EventList:
-        """What holds the pending steps. Assign an empty one, outside a run, and they move into it."""
+        """What holds the pending steps. Assign an empty list outside a run, and the steps move into it."""
         return self._event_list
 
     @event_list.setter
@@ -264,17 +309,17 @@ class ListEngine(Engine):
         if len(event_list):
             raise bad_value(name_of(event_list), "is in use; give each engine an empty one", "event_list")
         entries = list(self._entries)
-        self._refill([])
+        self._refill([])  # The old list is left empty, so that it can be used again.
         self._event_list = event_list
-        self._push: Any
-        self._pop: Any
         if type(event_list) is Heap:
             self._entries = event_list.entries
             self._push, self._pop = heappush, heappop
         else:
-            self._entries = _AsHeap(event_list)
-            self._push, self._pop = _AsHeap.push, _AsHeap.pop
+            self._entries = _HeapAdapter(event_list)
+            self._push, self._pop = _HeapAdapter.push, _HeapAdapter.pop
         self._refill(entries)
+
+    # What each of the two engines supplies
 
     def pending(self) -> list[Any]:
         """What is on the list, in the order in which it would run."""
@@ -288,21 +333,28 @@ class ListEngine(Engine):
         """Whether `entry` is the end marker, or the present entry of a step that has not been cancelled."""
         raise NotImplementedError
 
-    def _list_in_place_of(self, step: Any, displaced: Any) -> None:
-        """List `step` for the present time, with the priority of `displaced` for this once."""
+    def _list_now_with_priority_of(self, step: Any, other: Any) -> None:
+        """List `step` for the present time, with the priority of the step `other` for this once."""
         raise NotImplementedError
 
+    # What they share
+
     def _run_tied_instant(self, stop: Stop | None) -> Outcome:
+        """Run the present instant, with the steps that are due in the order that the tie-breaker gives.
+
+        The steps are listed again in that order. The first takes the priority of the step that was first,
+        and so on, so that the list gives them back in the new order.
+        """
         assert self.tie_breaker is not None
         tied = [step for step in self.pending() if step.time == self.now]
         order = chosen_order(tied, self.tie_breaker)
         if order != tied:
             for step, displaced in zip(order, tied, strict=True):
                 self.cancel(step)
-                self._list_in_place_of(step, displaced)
+                self._list_now_with_priority_of(step, displaced)
         return self._run_through(self.now, stop)
 
-    def _report_listing(self, step: Any, *, was_listed: bool, immediate: bool = False) -> None:
+    def _tell_hooks_of_listing(self, step: Any, *, was_listed: bool, immediate: bool = False) -> None:
         assert self._hooks is not None
         if was_listed:
             self._hooks.listed_again(step)
@@ -311,11 +363,11 @@ class ListEngine(Engine):
 
     def _drop_cancelled(self) -> None:
         self._refill([entry for entry in self._entries if self._is_live(entry)])
-        self._cancelled = 0
+        self._cancelled_count = 0
 
     def _refill(self, entries: list[Entry]) -> None:
-        """Replace the entries in place, since a running loop holds on to the list."""
-        if isinstance(self._entries, list):
+        """Replace all the entries in place, since a running loop holds a reference to the list."""
+        if isinstance(self._entries, list):  # It is the default heap, with no adapter.
             self._entries[:] = entries
             heapify(self._entries)
             return
@@ -325,17 +377,17 @@ class ListEngine(Engine):
             self._entries.push(entry)
 
 
-class _AsHeap:
-    """Lets an engine read any `EventList` as it reads a heap, and checks that the list keeps its order.
+class _HeapAdapter:
+    """Lets an engine use any `EventList` as it uses a heap, and checks that the list keeps its order.
 
-    An `EventList` is promised finite times, so the entries that are never due are kept here instead.
+    An `EventList` is promised finite times, so entries at the time `NEVER` are kept in the adapter instead.
     """
 
     def __init__(self, event_list: EventList):
         self._list = event_list
-        self._never: list[Entry] = []
-        self._earliest = -NEVER  # no entry is before this time
-        self._first: Entry | None = None  # if it is known
+        self._never: list[Entry] = []  # a heap
+        self._earliest = -math.inf  # No entry on the list is before this time, unless the list is faulty.
+        self._first: Entry | None = None  # the smallest entry, or `None` if the list must be asked again
 
     def push(self, entry: Entry) -> None:
         self._first = None
@@ -367,18 +419,3 @@ class _AsHeap:
 
     def __iter__(self) -> Iterator[Entry]:
         return chain(self._list, self._never)
-
-
-def find_event_list(name: str, view: str, spec: str) -> Callable[[], Any]:
-    """The class of the event list `name`. It follows the `+` in `spec`, a kernel or a program of `view`."""
-    if view not in ("event", "three-phase"):
-        raise bad_value(spec, "only event and three-phase have an event list that can be chosen", "kernel")
-    if ":" in name:
-        found: Callable[[], Any] = import_object(name.strip())
-        if not all(hasattr(found, method) for method in ("__call__", "push", "first", "pop")):
-            raise bad_value(spec, "names no event list; name a class with push, first and pop", "kernel")
-        return found
-    if name.strip().lower() not in EVENT_LISTS:
-        way_out = spelling_hint(name, [*EVENT_LISTS, "module:Class"])
-        raise bad_value(spec, f"there is no such event list; {way_out}", "kernel")
-    return EVENT_LISTS[name.strip().lower()]

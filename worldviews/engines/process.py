@@ -1,4 +1,13 @@
-"""Process interaction on a real `simpy.Environment`. The parts that it uses are in `processes/`."""
+"""Process interaction: each entity's life is written as one function, which suspends while it waits.
+
+The engine runs on a real `simpy.Environment`, so SimPy's own events and resources work on it. To SimPy it
+adds named processes that are checked for mistakes, priorities for simultaneous steps, and reports of
+deadlock. A process may be a generator, as in SimPy, or a plain function, which is given a stack of its own (a
+greenlet).
+
+`ProcessEngine._loop` has SimPy take one step at a time. Hand-written models call `start` and `hold`. The
+process kernel uses the unchecked `process`, `signal` and `alarm`. The supporting classes are in `processes/`.
+"""
 
 import inspect
 import math
@@ -22,7 +31,13 @@ from worldviews.engines.base import (
     is_number,
     name_of,
 )
-from worldviews.engines.processes.deadlock import DeadlockWarning, Waiting, deadlocked, described, summary
+from worldviews.engines.processes.deadlock import (
+    DeadlockWarning,
+    Waiting,
+    deadlock_summary,
+    deadlocked,
+    describe_waits,
+)
 from worldviews.engines.processes.lifecycle import Life as Life
 from worldviews.engines.processes.lifecycle import Process, ProcessTable, place_of
 from worldviews.engines.processes.monitoring import Monitor
@@ -38,8 +53,10 @@ from worldviews.stats.returned import describe_deadlock
 if TYPE_CHECKING:
     from worldviews.engines.base import Hooks
 
+# A hold's priority is added to `HOLD`. This limit keeps the sum after SimPy's events and before the grants.
 _MOST_PRIORITY = 10**9
-_NOTHING_DUE: Any = (NEVER, 0, 0, None)  # stands for the first entry of an empty queue
+# SimPy's queue holds (time, priority, serial number, event). This stands for the first entry of an empty one.
+_NOTHING_DUE: Any = (NEVER, 0, 0, None)
 
 
 class ProcessEngine(Engine):
@@ -51,18 +68,21 @@ class ProcessEngine(Engine):
         self.warns_of_deadlock = True
         """Whether a run that ends in a `deadlock` gives a `DeadlockWarning`."""
         self._processes = ProcessTable(self.env, self._halt_if_running)
-        self._monitor: Monitor | None = None
-        self._event: simpy.Event | None = None  # the one that SimPy is processing, or processed last
-        self._ends_when_idle = False
-        # Closing ends the processes, so these keep what they were waiting for.
+        self._monitor: Monitor | None = None  # It reports to the hooks, once any are attached.
+        self._event: simpy.Event | None = None  # the event that SimPy is processing, or processed last
+        self._ends_when_idle = False  # whether this run ends once nobody waits for any event that is due
+        # Closing ends the processes, so these keep what they were waiting for. They are `None` until then.
         self._waiting_at_close: list[Waiting] | None = None
         self._deadlock_at_close: list[Waiting] | None = None
-        self._warned_of: set[str] = set()
+        self._names_in_last_warning: set[str] = set()  # of the processes in the last deadlock reported
 
+    # Models read `now` very often, and `attrgetter` is faster than a method. Type checkers are left to see
+    # the plain float that the base class declares.
     if not TYPE_CHECKING:
-        now = property(attrgetter("env._now"), doc="SimPy's clock.")  # read without a Python call
+        now = property(attrgetter("env._now"), doc="SimPy's clock.")
 
     def _loop(self, last: float, stop: Stop | None) -> Outcome:
+        """Have SimPy process up to a batch of events, none of them after the time `last`."""
         queue, step = self.env._queue, self.env.step
         now = self.now
         for _ in batch_of_steps():
@@ -76,7 +96,7 @@ class ProcessEngine(Engine):
                     return Outcome.STOPPED
                 if time > last:
                     return Outcome.FINISHED
-                if math.isnan(time):
+                if math.isnan(time):  # SimPy accepts `env.timeout(nan)`.
                     raise SimulationError("the delay nan is not a number that is 0 or more")
                 now = time
             self._event = event
@@ -92,18 +112,20 @@ class ProcessEngine(Engine):
         self._processes.check_open()
         life = self._life_of(function, args)
         if name is None:
+            # `name_of` would do for a plain function too, but is slower.
             kind = function.__name__ if type(function) is FunctionType else name_of(function)
-            name = self._processes.numbered(kind)
+            name = self._processes.next_name(kind)
         if self._monitor is not None:
-            life = self._monitor.followed(life, name)
+            life = self._monitor.reporting_life(life, name)
         return self._processes.start(life, name)
 
     def _life_of(self, function: Any, args: tuple[Any, ...]) -> Life:
-        # The first test is for the usual case, which it finds faster than `inspect` does.
-        is_usual = type(function) is FunctionType and function.__code__.co_flags & inspect.CO_GENERATOR
-        if is_usual or inspect.isgeneratorfunction(function):
+        """Return the generator that SimPy is to run for `function(*args)`."""
+        # The flag finds an ordinary generator function faster than `inspect`, which also knows methods.
+        has_flag = type(function) is FunctionType and function.__code__.co_flags & inspect.CO_GENERATOR
+        if has_flag or inspect.isgeneratorfunction(function):
             life: Life = function(*args)
-        elif inspect.isgenerator(function) and not args:
+        elif inspect.isgenerator(function) and not args:  # as in `start(customer(3))`
             life = cast(Life, function)
         elif callable(function) and not inspect.iscoroutinefunction(function):
             from worldviews.engines.processes.greenlets import on_greenlet
@@ -116,18 +138,17 @@ class ProcessEngine(Engine):
         return life
 
     def hold(self, delay: float, priority: int = 0) -> simpy.Event:
-        """The event for a process to yield, to pass `delay`. Holds that end together go by priority."""
+        """Return the event that a process yields to let `delay` pass. Holds that tie go by priority."""
+        # The checks are called only for an argument that is not plainly valid, since calls take time.
         if type(priority) is not int or abs(priority) > _MOST_PRIORITY:
-            if not (is_number(priority) and abs(priority) <= _MOST_PRIORITY and priority % 1 == 0):
-                raise SimulationError(f"the priority {priority!r} is not a whole number from -10**9 to 10**9")
-            priority = int(priority)
-        if type(delay) is not float or not delay >= 0.0:  # Written so, the test catches nan too.
+            priority = _checked_hold_priority(priority)
+        if type(delay) is not float or not delay >= 0.0:  # Unlike `delay < 0.0`, this also catches nan.
             delay = checked_delay(delay)
         env = self.env
         event = Hold(env, delay, HOLD + priority) if delay < NEVER else EndlessHold(env)
         process = env._active_proc
         if type(process) is Process:
-            process.expected.append(event)
+            process.holds_and_seizes.append(event)  # so that a forgotten `yield` is caught
         return event
 
     def suspended(self) -> list[Process]:
@@ -138,21 +159,23 @@ class ProcessEngine(Engine):
         """What each suspended process waits for, or waited for when the engine was closed."""
         if self._waiting_at_close is not None:
             return self._waiting_at_close
-        return described(self.suspended())
+        return describe_waits(self.suspended())
 
     def deadlock(self) -> list[Waiting]:
-        """Those of `waiting` that wait for one another's units or ends, or behind those who do.
+        """The entries of `waiting` for the processes that are deadlocked.
 
-        Once nothing is due, it also has those who wait for a process that nothing can wake.
+        Those wait for one another's units or for one another to end, or are queued behind processes that do.
+        Once nothing is due, a process that nothing can wake also counts if another waits for it or its units,
+        and so does that other.
         """
         if self._deadlock_at_close is not None:
             return self._deadlock_at_close
-        return described(deadlocked(self._processes))
+        return describe_waits(deadlocked(self._processes))
 
     def process(self, life: Life) -> simpy.Process:
-        """Start a generator as a bare SimPy process. Unlike `start`, this checks nothing."""
+        """Start a generator as a bare SimPy process. Unlike `start`, this neither names nor checks it."""
         if self._monitor is not None:
-            life = self._monitor.followed(life, None)
+            life = self._monitor.reporting_life(life, None)
         return simpy.Process(self.env, life)
 
     def signal(self, priority: int, answer: Callable[[], object]) -> Signal:
@@ -168,10 +191,10 @@ class ProcessEngine(Engine):
         return Alarm(self.env, priority)
 
     def run(self, until: float | None = None, stop: Stop | None = None, *, pause: bool = False) -> None:
-        """As on every engine, and unlike SimPy's own `run`, the events at `until` happen.
+        """Run as every engine does. Unlike in SimPy's own `run`, the events at the time `until` happen.
 
-        A suspended plain function holds a stack that the garbage collector cannot free. If there is one,
-        the run therefore ends with `close`, unless it is to `pause`.
+        A suspended plain function holds a stack that the garbage collector cannot free. If any is left, the
+        run therefore ends with `close`. To run on later instead, pass `pause=True`, and call `close` at last.
 
         A `deadlock` at the end is reported by a `DeadlockWarning`.
         """
@@ -179,15 +202,17 @@ class ProcessEngine(Engine):
         try:
             super().run(until, stop)
         except BaseException as error:
-            # A call with bad arguments has run nothing, so it leaves the processes alive.
-            refused = isinstance(error, ModelError) and not isinstance(error, SimulationError)
-            if self._processes.have_stacks() and not refused and not self._running:
-                with suppress(SimulationError):  # the first error is the one to report
+            # A failed run closes the engine too. But a call has run nothing if it had bad arguments, or if it
+            # came from inside the model, in which case the outer run is still going.
+            had_bad_arguments = isinstance(error, ModelError) and not isinstance(error, SimulationError)
+            has_run = not had_bad_arguments and not self._running
+            if has_run and self._processes.have_stacks():
+                with suppress(SimulationError):  # The first error is the one to report.
                     self._close()
             raise
         if not pause and self._processes.have_stacks():
             self._close()
-        if not pause or self._processes.nothing_due():
+        if not pause or self._processes.nothing_due():  # With nothing due, even a paused run is over.
             self._warn_of_deadlock()
 
     def close(self) -> None:
@@ -206,31 +231,41 @@ class ProcessEngine(Engine):
         if not self.warns_of_deadlock:
             return
         deadlock = self.deadlock()
-        # A deadlock that shares a process with the last one reported is not reported again.
-        if deadlock and self._warned_of.isdisjoint(waiting.process for waiting in deadlock):
-            self._warned_of = {waiting.process for waiting in deadlock}
-            warnings.warn(describe_deadlock(summary(deadlock, self.now)), DeadlockWarning, stacklevel=3)
+        names = {waiting.process for waiting in deadlock}
+        # A deadlock that shares a process with the last one reported is the same one, perhaps grown.
+        if names and names.isdisjoint(self._names_in_last_warning):
+            self._names_in_last_warning = names
+            warnings.warn(
+                describe_deadlock(deadlock_summary(deadlock, self.now)), DeadlockWarning, stacklevel=3
+            )
 
     # What the base class calls, to run the loop and to report on it
 
     def _run_through(self, last: float, stop: Stop | None) -> Outcome:
-        self._ends_when_idle = self._is_open_ended(last)
+        self._ends_when_idle = self._should_end_when_idle(last)
         self._event = None
         outcome = super()._run_through(last, stop)
-        self._processes.raise_fault()  # A process that fails halts the engine, and leaves its error there.
+        # A process from `start` that fails does not raise through SimPy. It halts the engine, and its error
+        # is kept for this call.
+        self._processes.raise_kept_error()
         return outcome
 
-    def _is_open_ended(self, last: float) -> bool:
-        """Whether the run has no time limit, and so should end once nobody waits for any timer."""
+    def _should_end_when_idle(self, last: float) -> bool:
+        """Whether the run has no end time, and has processes from `start`.
+
+        SimPy's queue keeps timers that nobody waits for any more, such as that of an interrupted hold. Such a
+        run ends when only these are left, so that they do not move the clock past its last real step.
+        """
         return bool(self._processes.alive) and last == finite_end(None)
 
     def _next_time(self) -> float:
         return self.env.peek()
 
     def _move_clock(self, time: float) -> None:
-        self.env._now = time  # A timeout could miss it, since now + (time - now) need not be time.
+        self.env._now = time  # Waiting for a timeout instead could miss `time` by rounding.
 
     def _halt_if_running(self) -> bool:
+        """Halt the engine if it is running, and return whether it was."""
         if self._running:
             self.halt()
         return self._running
@@ -245,14 +280,18 @@ class ProcessEngine(Engine):
         return self._run_through(self.now, stop)
 
     def _next_instant(self, last: float) -> float:
-        if self._is_open_ended(last) and self._processes.nothing_due():
+        if self._should_end_when_idle(last) and self._processes.nothing_due():
             return NEVER
         return self._next_time()
 
     # Which process an error is reported for
 
     def _failed_process(self) -> simpy.Process | None:
-        """The bare SimPy process whose error the latest step has raised, if there is one."""
+        """Return the bare SimPy process, such as one from `env.process`, whose error SimPy has just raised.
+
+        In SimPy, a process that fails becomes a failed event. Its error is raised when that event is
+        processed, unless another process has caught ("defused") it. For any other error, return `None`.
+        """
         event = self._event
         if isinstance(event, simpy.Process) and not event.ok and not event.defused:
             return event
@@ -269,13 +308,20 @@ class ProcessEngine(Engine):
         failed = self._failed_process()
         if failed is not None:
             return place_of(failed)
-        if math.isnan(self.env.peek()):
+        if math.isnan(self.env.peek()):  # `_loop` has refused a timeout of nan, so blame whoever awaits it.
             return place_of(self._processes.next_to_resume())
         return place_of(self.env.active_process)
 
-    def _beat(self) -> None:
-        super()._beat()
-        self._processes.latest = None  # Only a process that runs in the next batch can be part of a loop.
+    def _between_batches(self) -> None:
+        super()._between_batches()
+        # A zero-time loop is blamed on the process that ran last, but only if it ran in the latest batch.
+        self._processes.latest = None
 
-    def _place_of_loop(self) -> str:
+    def _place_of_zero_time_loop(self) -> str:
         return place_of(self._processes.latest or self._processes.next_to_resume())
+
+
+def _checked_hold_priority(priority: Any) -> int:
+    if not (is_number(priority) and abs(priority) <= _MOST_PRIORITY and priority % 1 == 0):
+        raise SimulationError(f"the priority {priority!r} is not a whole number from -10**9 to 10**9")
+    return int(priority)

@@ -12,7 +12,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from worldviews.engines.base import NEVER, STEPS_PER_BATCH, Driver, finite_end, located_error
-from worldviews.engines.processes.deadlock import summary
+from worldviews.engines.processes.deadlock import deadlock_summary
 from worldviews.engines.processes.simpy_extensions import Environment
 from worldviews.engines.recorder import Recorder
 from worldviews.errors import ModelError, SimulationError
@@ -207,7 +207,7 @@ class Execution:
         }
         deadlock = engine.deadlock() if self.program.view == "process" else []
         if deadlock:
-            found["deadlock"] = summary(deadlock, engine.now)
+            found["deadlock"] = deadlock_summary(deadlock, engine.now)
         return found
 
     def _pass_on(self, recorder: Trajectory, records: Records) -> None:

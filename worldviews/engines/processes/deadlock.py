@@ -1,4 +1,12 @@
-"""Finds the processes that wait for what can never come, and says who waits for what."""
+"""Finds the deadlocked processes of a process engine, and says who waits for what.
+
+Start at `deadlocked`, which works in two stages. It first finds the *stuck* processes, which wait for an
+event that can never happen. Not all of those are a fault: a server that waits for work at the end of a run is
+merely idle. So it then keeps only those that wait for a unit or for another process, and those they wait for.
+
+The event that a process waits for is its `target`. That may be a request for our `Resource` or for SimPy's,
+another process, any other SimPy event, or a `Condition` such as `a | b` that combines these.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,7 +19,7 @@ from worldviews.engines.processes.lifecycle import Process, ProcessTable
 from worldviews.engines.processes.resources import Request
 from worldviews.engines.processes.simpy_extensions import Hold
 
-_MOST_NAMED = 8
+_MOST_NAMED = 8  # A message names at most this many holders of a resource.
 
 
 class DeadlockWarning(UserWarning):
@@ -34,59 +42,58 @@ class Waiting(NamedTuple):
         return text
 
 
-def summary(deadlock: list[Waiting], now: float) -> dict[str, Any]:
-    """A deadlock as a program's statistics hold it."""
-    return {"time": now, "waiting": list(map(str, deadlock))}
-
-
-def described(processes: list[Process]) -> list[Waiting]:
-    """What each of `processes` waits for, and who holds it."""
-    names_of_holders: dict[object, tuple[str, ...]] = {}  # They are found once for a whole queue.
-    rows = []
-    for process in processes:
-        held_by: tuple[str, ...] = ()
-        requests = _requests(process.target)
-        if requests:
-            resource = requests[0].resource
-            if resource not in names_of_holders:
-                names = [holder.name for holder, _ in _holders(resource) if holder is not None]
-                names_of_holders[resource] = tuple(dict.fromkeys(names))
-            held_by = names_of_holders[resource]
-        rows.append(Waiting(process.name, process.waits_for, held_by))
-    return rows
-
-
 def deadlocked(table: ProcessTable) -> list[Process]:
-    """The processes that wait in vain for a unit or for another's end, and those that they wait for.
-
-    A process that only waits for a SimPy event, as an idle server does, is left out unless another waits
-    for it or for its units.
-    """
-    stuck = _Search(table).stuck_processes()
+    """Return the deadlocked processes, oldest first."""
+    stuck = _StuckSearch(table).stuck_processes()
     in_deadlock = set()
     for process in stuck:
-        for part in _parts(process.target):
-            if isinstance(part, Process):
+        for part in _pending_parts(process.target):
+            if isinstance(part, Process):  # It waits for the end of that other process.
                 in_deadlock.update([process, part])
             elif isinstance(part, Request | SimPyRequest):
                 in_deadlock.add(process)
-    awaited_resources = {request.resource for process in stuck for request in _requests(process.target)}
+    # A stuck process also belongs to the deadlock if it holds units that another waits for.
+    awaited_resources = {
+        request.resource for process in stuck for request in _pending_requests(process.target)
+    }
     for resource in awaited_resources:
         in_deadlock.update(holder for holder, _ in _holders(resource))
     return [process for process in table.alive if process in stuck and process in in_deadlock]
 
 
-class _Search:
+def deadlock_summary(deadlock: list[Waiting], now: float) -> dict[str, Any]:
+    """Return a deadlock as plain data, for the statistics of a run."""
+    return {"time": now, "waiting": list(map(str, deadlock))}
+
+
+def describe_waits(processes: list[Process]) -> list[Waiting]:
+    """Return what each of `processes` waits for and, if that is a resource, who holds it."""
+    names_of_holders: dict[object, tuple[str, ...]] = {}  # a cache by resource, since a queue can be long
+    rows = []
+    for process in processes:
+        held_by: tuple[str, ...] = ()
+        requests = _pending_requests(process.target)
+        if requests:
+            resource = requests[0].resource
+            if resource not in names_of_holders:
+                names = [holder.name for holder, _ in _holders(resource) if holder is not None]
+                names_of_holders[resource] = tuple(dict.fromkeys(names))  # without repeats
+            held_by = names_of_holders[resource]
+        rows.append(Waiting(process.name, process.waits_for, held_by))
+    return rows
+
+
+class _StuckSearch:
     """Finds the stuck processes by elimination.
 
-    At first all count as stuck. A process is cleared if its event can come without help from a stuck one, and
-    this is repeated until a whole pass clears none.
+    At first all count as stuck. A process is cleared if its event can happen without help from a stuck one.
+    Passes over the remaining processes are repeated until one clears nobody.
     """
 
     def __init__(self, table: ProcessTable):
         self._processes = list(table.alive)
         self._stuck = set(table.alive)
-        self._nothing_due = table.nothing_due()
+        self._nothing_due = table.nothing_due()  # If so, the model has run out of events.
         self._blocked: dict[Any, set[Any]] = {}  # by resource, the requests found blocked in this pass
 
     def stuck_processes(self) -> set[Process]:
@@ -94,61 +101,69 @@ class _Search:
         while True:
             self._blocked.clear()
             for process in suspects:
-                if self._can_come(process.target):
+                if self._can_happen(process.target):
                     self._stuck.remove(process)
-            if len(self._stuck) == len(suspects):
+            if len(self._stuck) == len(suspects):  # This pass has cleared nobody.
                 return self._stuck
-            # A chain of waits is cleared in one pass if that runs the right way, so the passes alternate.
+            # If A waits for B and B for C, one pass in the order C, B, A clears all three, but the opposite
+            # order needs three passes. So the direction alternates.
             suspects = [process for process in reversed(suspects) if process in self._stuck]
 
-    def _can_come(self, event: simpy.Event) -> bool:
-        if event.triggered or isinstance(event, Hold):  # Even an endless hold is the model's intention.
+    def _can_happen(self, event: simpy.Event) -> bool:
+        """Whether `event` can happen even if none of the processes that still count as stuck ever runs."""
+        # A hold waits only for time. An endless one is what the model intends, so it is not stuck either.
+        if event.triggered or isinstance(event, Hold):
             return True
         if isinstance(event, Condition):
             any_or_all = any if event._evaluate is Condition.any_events else all
-            return any_or_all(map(self._can_come, event._events))
+            return any_or_all(map(self._can_happen, event._events))
         if isinstance(event, Request | SimPyRequest):
             if event.resource not in self._blocked:
                 self._blocked[event.resource] = self._blocked_requests(event.resource)
             return event not in self._blocked[event.resource]
         if isinstance(event, Process):
             return event not in self._stuck
-        return not self._nothing_due  # Any process that is still to run might trigger it.
+        # It is a plain event. As long as anything is due, some process might yet trigger it.
+        return not self._nothing_due
 
     def _blocked_requests(self, resource: Any) -> set[Any]:
-        """The requests that cannot be granted while the stuck processes keep their units."""
-        kept = sum(units for holder, units in _holders(resource) if holder in self._stuck)
+        """Return the requests that cannot be granted while the stuck processes keep their units."""
+        stuck_units = sum(units for holder, units in _holders(resource) if holder in self._stuck)
         if isinstance(resource, simpy.Resource):
-            return set(resource.queue) if kept >= resource.capacity else set()
-        # The rest is for our own `Resource`. If it is about to grant in this instant, nobody is blocked yet.
-        if not kept or resource._granting._sent:
+            return set(resource.queue) if stuck_units >= resource.capacity else set()
+
+        # The rest is for our own `Resource`, whose requests can be for several units.
+        is_about_to_grant = resource._grant_signal.is_pending
+        if not stuck_units or is_about_to_grant:
             return set()
-        # While anything is due, a shift may still bring the capacity back to its peak.
+        # While anything is due, the model may still raise the capacity to the highest that it has been.
         capacity = resource.capacity if self._nothing_due else resource._peak_capacity
         blocked: set[Any] = set()
-        for _, _, request in sorted(resource._requests):
-            if not request.waiting or request.deadline is not None:  # One with a deadline can give up.
+        for _, _, request in sorted(resource._requests):  # from the head of the queue
+            has_left_or_will = not request.waiting or request.deadline is not None
+            if has_left_or_will:  # A request with a deadline gives up when its patience runs out.
                 continue
-            if blocked or request.units > capacity - kept:  # Nobody passes a blocked request.
+            # Nobody passes in the queue, so every request behind a blocked one is blocked too.
+            if blocked or request.units > capacity - stuck_units:
                 blocked.add(request)
         return blocked
 
 
-def _parts(event: simpy.Event) -> Iterator[Any]:
-    """The single events in `event`, which may be such as `a | b`, that have not yet happened."""
+def _pending_parts(event: simpy.Event) -> Iterator[Any]:
+    """Yield the single events in `event`, such as `a` and `b` in `a | b`, that are yet to happen."""
     if isinstance(event, Condition):
         for part in event._events:
-            yield from _parts(part)
+            yield from _pending_parts(part)
     elif not event.triggered:
         yield event
 
 
-def _requests(event: simpy.Event) -> list[Any]:
-    return [part for part in _parts(event) if isinstance(part, Request | SimPyRequest)]
+def _pending_requests(event: simpy.Event) -> list[Any]:
+    return [part for part in _pending_parts(event) if isinstance(part, Request | SimPyRequest)]
 
 
 def _holders(resource: Any) -> list[tuple[Any, int]]:
-    """For each granted request, its process and how many units it holds."""
+    """Return (process, number of units) for each granted request. SimPy's may have `None` for a process."""
     if isinstance(resource, simpy.Resource):
         return [(request.proc, 1) for request in resource.users]
-    return [(request.process, len(request.numbers)) for request in resource._holders]
+    return [(request.process, len(request.unit_numbers)) for request in resource._holders]

@@ -1,7 +1,14 @@
 """Processes that are plain functions, with no `yield`.
 
-Each runs on a stack of its own, a greenlet, so that it can suspend from any depth of calls. `hold`, `seize`
-and `wait` switch from that stack to the generator from `on_greenlet`, which yields their event to SimPy.
+SimPy can run only generators. A plain function is therefore run on a *greenlet*, a call stack of its own that
+can be suspended at any depth of calls, and `on_greenlet` makes a generator that stands in for it.
+
+`greenlet.switch(x)` suspends the caller and resumes that greenlet, where the call of `switch` that last
+suspended it returns `x`. So when the function calls `hold(5)`:
+
+1. `hold` makes a timer, and switches with it to its greenlet's `parent`, which is running the generator.
+2. The generator yields the timer to SimPy.
+3. When SimPy resumes the generator, that switches back, and `hold` returns.
 """
 
 import inspect
@@ -11,10 +18,15 @@ from typing import Any
 import simpy
 from greenlet import GreenletExit, getcurrent, greenlet
 
-from worldviews.engines.processes.resources import Resource, given_by_position, positional_too
+from worldviews.engines.processes.resources import (
+    Resource,
+    priority_and_patience_by_position,
+    with_positional_signature,
+)
 from worldviews.errors import SimulationError
 
-_MOST_EXITS = 100  # how many times a function that catches `GreenletExit` is sent it again
+# A function may catch the `GreenletExit` that is meant to end it. It is sent one at most this many times.
+_MOST_EXITS = 100
 
 
 class Stack(greenlet):  # type: ignore[misc, unused-ignore]  # greenlet may come without types
@@ -27,30 +39,33 @@ class Stack(greenlet):  # type: ignore[misc, unused-ignore]  # greenlet may come
 def on_greenlet(
     engine: Any, function: Callable[..., object], args: tuple[Any, ...]
 ) -> Generator[simpy.Event, Any, Any]:
-    """`function(*args)` as a generator of the events that it waits for, which is all that SimPy asks."""
-    process = engine._processes.active("run")
+    """Run `function(*args)` on a greenlet, yield each event that it waits for, and return its result."""
+    process = engine._processes.active("run")  # the process whose generator this is
     stack = Stack(lambda _: function(*args))
     stack.engine = engine
     process.has_stack = True
+    # The function is resumed either by `switch` with an event's value, or by `throw` with an exception.
     resume: Callable[[Any], Any] = stack.switch
     value: Any = None
     while True:
-        stack.parent = getcurrent()  # a later run may be called from another greenlet
-        event = resume(value)
-        if stack.dead:
+        # The function must come back to here, even if a later `run` is called from another greenlet.
+        stack.parent = getcurrent()
+        event_or_result = resume(value)
+        if stack.dead:  # The function has returned.
             break
         try:
-            value = yield event
+            value = yield event_or_result
             resume = stack.switch
-        except GeneratorExit:
+        except GeneratorExit:  # The engine is being closed.
             _unwind(stack)
             raise
-        except BaseException as error:
+        except BaseException as error:  # such as an `Interrupt`
             value = error
             resume = stack.throw
     process.has_stack = False
-    result = event  # The last switch has brought the function's return value.
-    if inspect.isgenerator(result):  # such as from `lambda: customer(3)`
+    result = event_or_result
+    # In `engine.start(lambda: customer(3))`, the function only makes the generator that is meant to run.
+    if inspect.isgenerator(result):
         return (yield from result)
     return result
 
@@ -67,11 +82,11 @@ def _unwind(stack: Stack) -> None:
 
 def hold(delay: float, priority: int = 0) -> None:
     """Let `delay` pass. Holds that end together go by priority, lower first."""
-    stack = _current("hold", "engine.hold(delay)")
+    stack = _current_stack("hold", "engine.hold(delay)")
     stack.parent.switch(stack.engine.hold(delay, priority))
 
 
-@positional_too
+@with_positional_signature
 def seize(
     resource: Resource,
     *unnamed: Any,
@@ -84,9 +99,9 @@ def seize(
 
     The result is the lowest of their numbers, or `None` if `patience` ran out first.
     """
-    if unnamed:
-        priority, patience = given_by_position(unnamed, priority, patience)
-    stack = _current("seize", "resource.seize()")
+    if unnamed:  # These work, with a warning, because `seize(tellers, 2)` looks like a request for 2 units.
+        priority, patience = priority_and_patience_by_position(unnamed, priority, patience)
+    stack = _current_stack("seize", "resource.seize()")
     request = resource.seize(priority=priority, patience=patience, units=units, preempt=preempt)
     unit: int | None = stack.parent.switch(request)
     return unit
@@ -99,11 +114,14 @@ def release(resource: Resource, *, units: int | None = None) -> None:
 
 def wait(event: simpy.Event) -> Any:
     """Wait for any SimPy event, another process included. The result is its value."""
-    return _current("wait", "the event").parent.switch(event)
+    return _current_stack("wait", "the event").parent.switch(event)
 
 
-def _current(verb: str, instead: str) -> Stack:
-    """The stack of the running process. The arguments are for the error if there is none."""
+def _current_stack(verb: str, instead: str) -> Stack:
+    """Return the greenlet of the running process, or raise if the caller is not a plain-function process.
+
+    The error names the function `verb` that was called, and what a generator should yield `instead`.
+    """
     stack = getcurrent()
     if not isinstance(stack, Stack):
         raise SimulationError(

@@ -1,9 +1,11 @@
-"""Tells the `Hooks` of a process engine what its processes and SimPy do.
+"""Reports the work of a process engine to its `Hooks`, for the tools that count that work or show it.
 
-The engine passes what it makes through its `Monitor`. SimPy has no hooks of its own, so the monitor also
-wraps three methods of the environment.
+An engine gets a `Monitor` when hooks are attached. From then on it has the monitor wrap each new process,
+signal and alarm. SimPy has no hooks of its own, so the monitor also replaces the environment's `schedule`,
+`step` and `process` with versions that report.
 
-A *hand-over* is an urgent SimPy event, by which one process starts or wakes another without time passing.
+The reports tell timers from *hand-overs*. A hand-over is a SimPy event of `URGENT` priority, by which a
+process is started or woken without time passing.
 """
 
 from collections.abc import Callable
@@ -21,12 +23,16 @@ if TYPE_CHECKING:
 
 
 class Monitor:
-    """Reports to `hooks`. It notes on each timed event, as `timer`, the time or the alarm behind it."""
+    """Reports to `hooks` what happens on the SimPy environment `env`.
+
+    It gives each timed event an attribute `timer`, which is the time when the event is due or the `Alarm`
+    that will ring it. A tool can thus show how long a suspended process will wait.
+    """
 
     def __init__(self, env: Any, hooks: "Hooks"):
         self._env = env
         self._hooks = hooks
-        self._hand_overs = 0  # how many urgent events are listed; SimPy takes these before all others
+        self._hand_overs = 0  # how many are in SimPy's queue
         self._simpy_schedule = env.schedule
         self._simpy_step = env.step
         self._simpy_process = env.process
@@ -34,8 +40,9 @@ class Monitor:
         env.step = self._step
         env.process = self._process
 
-    def followed(self, life: Life, name: str | None) -> Life:
-        """A generator that does what `life` does, and reports each switch to it and from it."""
+    def reporting_life(self, life: Life, name: str | None) -> Life:
+        """Wrap `life`, the generator of a process, in one that reports each switch to it and from it."""
+        # `life` is resumed either by `send` with an event's value, or by `throw` with an exception.
         resume: Callable[[Any], simpy.Event] = life.send
         value: Any = None
         verb = "started"
@@ -58,17 +65,19 @@ class Monitor:
                 resume, verb = life.throw, "interrupted"
 
     def reporting_answer(self, answer: Callable[[], object]) -> Callable[[], None]:
-        """The `answer` to a signal, made to report whether it has woken a process."""
+        """Wrap `answer`, by which a resource serves its queue, to report whether it has woken a process."""
 
         def answer_and_report() -> None:
-            before = self._hand_overs
+            hand_overs_before = self._hand_overs
             answer()
-            self._hooks.answered(answer, self._hand_overs > before)
+            self._hooks.answered(answer, woke=self._hand_overs > hand_overs_before)
 
         return answer_and_report
 
     def alarm(self, priority: int) -> Alarm:
         return _ReportingAlarm(self._env, priority, self._hooks)
+
+    # The replacements for the environment's methods
 
     def _schedule(self, event: Any, priority: int = NORMAL, delay: float = 0) -> None:
         self._simpy_schedule(event, priority, delay)
@@ -79,7 +88,7 @@ class Monitor:
         self._hooks.listed(event, priority == URGENT)
 
     def _step(self) -> None:
-        is_hand_over = self._hand_overs > 0
+        is_hand_over = self._hand_overs > 0  # SimPy runs any hand-over before all other events.
         if is_hand_over:
             self._hand_overs -= 1
         self._hooks.due(None, is_hand_over)
@@ -87,14 +96,20 @@ class Monitor:
         self._hooks.ran(None)
 
     def _process(self, generator: Life) -> object:
+        """Start a SimPy process, and then swap its generator for a reporting one.
+
+        The generator cannot be wrapped first, since the process is named after it.
+        """
         process = self._simpy_process(generator)
-        process._generator = self.followed(generator, process_name(process))
+        process._generator = self.reporting_life(generator, process_name(process))
         process._generator.__name__ = getattr(generator, "__name__", "process")  # SimPy reads `name` from it.
         self._hooks.created(process)
         return process
 
 
 class _ReportingAlarm(Alarm):
+    """An alarm that reports being cleared, and marks the event that a process waits for with itself."""
+
     def __init__(self, env: simpy.Environment, priority: int, hooks: "Hooks"):
         super().__init__(env, priority)
         self._hooks = hooks

@@ -1,7 +1,11 @@
 """Resources that the processes of a user's model seize and release.
 
-A `Resource` queues each `Request` and grants it units. Its statistics are in its base class `Usage`, which
-also serves SimPy's own resources when they are watched.
+Start at `Resource`. Its `seize` queues a `Request`, which is the SimPy event that the process waits for.
+Units are never handed out there and then. Whatever might allow a grant calls `_schedule_grant`, and `_grant`
+runs later in the same instant, once the other processes that are due have had their turn to join the queue.
+
+The statistics are in the base class `Usage`, which also serves SimPy's own resources when they are watched.
+The code reads and writes a statistic by `_value` and `_set`, which are faster than its property `value`.
 """
 
 import inspect
@@ -21,9 +25,11 @@ from worldviews.engines.statistics import HasNow, Tally, TimeWeighted
 from worldviews.errors import SimulationError, bad_value
 from worldviews.support.tables import Block, Displayed, Grid
 
-_UNLIMITED = -1  # stands for an infinite capacity in a statistic
-_FEW_WITHDRAWN = 32  # So many entries of requests that have left are not worth a sweep of the queue.
+if TYPE_CHECKING:
+    from worldviews.engines.process import ProcessEngine
 
+_UNLIMITED = -1  # stands for an infinite capacity in a statistic, which takes only finite values
+_FEW_STALE = 32  # A queue is not rebuilt to drop so few entries of requests that have left it.
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -42,20 +48,26 @@ class Usage(Displayed):
         """How many processes wait."""
         self.busy = TimeWeighted(engine, name="busy")
         """How many units are held."""
-        self._on_offer = TimeWeighted(engine)  # the capacity, or more while some work overtime
-        self.busy._reset_too = self._on_offer
+        # The divisor of the utilization. It is the capacity, except in *overtime*: when the capacity is cut
+        # below the number of units held, their holders keep them, and those units count as available too.
+        self._available = TimeWeighted(engine)
+        self.busy._reset_too = self._available  # Both must cover the same span of time.
         self.waits = Tally("wait")
-        """From asking to being granted."""
+        """The time from each request to its grant."""
 
     @property
     def utilization(self) -> float | None:
-        """The share of the units' time in which they were held. Overtime counts as the units' time too."""
-        mean, on_offer = self.busy.mean, self._on_offer
-        # A constant capacity is taken as it is, since its mean over time would be rounded.
-        units = on_offer.min if on_offer.min == on_offer.max else on_offer.mean
-        if mean is None or not units or on_offer.min == _UNLIMITED:
+        """The mean number of units held, divided by the mean number available, which includes overtime.
+
+        It is `None` if no time has passed, if there never was a unit, or if the capacity was ever infinite.
+        """
+        available = self._available
+        # A constant capacity is taken as it is, since its mean over time could have a rounding error.
+        mean_available = available.min if available.min == available.max else available.mean
+        mean_busy = self.busy.mean
+        if mean_busy is None or not mean_available or available.min == _UNLIMITED:
             return None
-        return mean / units
+        return mean_busy / mean_available
 
     def reset(self) -> None:
         """Count anew from now, as after a warm-up."""
@@ -68,12 +80,16 @@ class Usage(Displayed):
         row = (waits.count, waits.mean, waits.max, queue.mean, queue.max, self.utilization)
         return [Grid(self.name, header, [row], labels=0)]
 
-    def _note_offer(self, capacity: float) -> None:
-        self._on_offer.value = max(capacity, self.busy.value) if capacity < NEVER else _UNLIMITED
+    def _note_capacity(self, capacity: float) -> None:
+        """Update the number of units available, after a change of capacity or during overtime."""
+        self._available.value = max(capacity, self.busy.value) if capacity < NEVER else _UNLIMITED
 
 
 class Preempted(NamedTuple):
-    """The `cause` of the `Interrupt` of a process that has lost `units` of `resource`, held `since` then."""
+    """The `cause` of the `Interrupt` that a process gets when its units are taken by pre-emption.
+
+    The process `by` has taken `units` units of `resource`, which had been held from the time `since`.
+    """
 
     resource: Any
     by: Process
@@ -82,15 +98,19 @@ class Preempted(NamedTuple):
 
 
 class Request(Wait):
-    """A seize: first a place in the queue of a resource, and then the units that it holds."""
+    """One call of `seize`. It waits in the queue of a resource, and once granted it holds the units.
 
-    verb = "seize"
+    As an event, it happens when `hand` is called with the value for the process to receive.
+    """
+
+    verb = "seize"  # for messages, as in "it never waited for its seize"
     deadline: Timer | None = None
-    numbers: list[int]
-    """Once granted, the units that it still holds: none after a pre-emption."""
+    """The timer for the end of its patience, if it has one."""
+    unit_numbers: list[int]
+    """Set when it is granted: the units that it still holds, which are none after a pre-emption."""
 
     def __init__(self, process: Process, resource: Any, priority: float, units: int, preempts: bool):
-        self.env = env = process.env
+        self.env = env = process.env  # `Event.__init__` is written out rather than called, for speed.
         self.callbacks = []
         self.process = process
         self.resource = resource
@@ -98,13 +118,14 @@ class Request(Wait):
         self.units = units
         self.preempts = preempts
         self.since = env._now  # when it was made, and then when it was granted
-        self.waiting = True
+        self.waiting = True  # until it is granted or leaves the queue
 
     @property
     def waits_for(self) -> str:
         return str(self.resource.name if self.units == 1 else f"{self.units} units of {self.resource.name}")
 
     def __enter__(self) -> NoReturn:
+        """Refuse `with resource.seize():`, which users of SimPy write by habit."""
         raise SimulationError(
             f"a seize of {self.resource.name} cannot head a with block; {_ADVICE_FOR_SIMPY_USERS}"
         )
@@ -113,62 +134,61 @@ class Request(Wait):
         """Python calls `__enter__` only if this exists too."""
 
     def abandon(self) -> None:
-        """Its process has been resumed by something else, and so leaves the queue."""
+        """Leave the queue, because something else, such as an interrupt, has resumed the process."""
         if self.waiting:
-            self.resource._leave(self)
-            self.callbacks = _Withdrawn()
+            self.resource._leave_unserved(self)
+            self.callbacks = _CallbacksOfAbandoned()
 
     def give_up(self, _: object) -> None:
+        """Leave the queue and resume the process with `None`. This is the callback of the `deadline`."""
         if self.waiting:
-            self.resource._leave(self)
+            self.resource._leave_unserved(self)
             self.hand(None)
 
 
-class _Withdrawn(list[Any]):
-    """The callbacks of a request that will never be granted. To wait for it again would be to hang."""
+class _CallbacksOfAbandoned(list[Any]):
+    """The callbacks of an abandoned request. They refuse a process that waits again, as it would hang."""
 
     def append(self, callback: Any) -> None:
         raise SimulationError("it waits again for a seize that it had left the queue of; seize anew")
 
 
-def given_by_position(
+def priority_and_patience_by_position(
     unnamed: tuple[Any, ...], priority: float, patience: float | None
 ) -> tuple[float, float | None]:
-    """The priority and the patience of a `seize` that was given them by position."""
+    """Return the priority and the patience of a call such as `seize(2)` or `seize(2, 10)`, with a warning.
+
+    Such a call is allowed, but its author may well have meant two units. `seize` therefore collects its
+    positional arguments as `unnamed`, to tell them from the keywords `priority` and `patience`.
+    """
     given_twice = priority != 0 or (len(unnamed) == 2 and patience is not None)
     if len(unnamed) > 2 or given_twice:
         raise TypeError("seize() takes only priority and patience by position, and each only once")
-    first = unnamed[0]
+    priority = unnamed[0]
     warnings.warn(
-        f"seize takes {first!r} as a priority, not as a number of units; write priority={first!r} or units=",
+        f"seize takes {priority!r} as a priority, not as a number of units; "
+        f"write priority={priority!r} or units=",
         stacklevel=3,
     )
     if len(unnamed) == 2:
         patience = unnamed[1]
-    return first, patience
+    return priority, patience
 
 
-def positional_too(seize: F) -> F:
-    """Give `seize` a signature in which `priority` and `patience` can be passed by position.
-
-    The function itself takes them through `*unnamed`, so that it can warn of such a call: `seize(2)` is
-    easily meant as two units.
-    """
+def with_positional_signature(seize: F) -> F:
+    """Have `help` and `inspect` show `seize(resource, priority, patience, *, ...)`, without `*unnamed`."""
     signature = inspect.signature(seize)
     resource, _unnamed, priority, patience, *rest = signature.parameters.values()
-    positional = [parameter.replace(kind=resource.kind) for parameter in (priority, patience)]
-    vars(seize)["__signature__"] = signature.replace(parameters=[resource, *positional, *rest])
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    parameters = [resource, priority.replace(kind=kind), patience.replace(kind=kind), *rest]
+    vars(seize)["__signature__"] = signature.replace(parameters=parameters)
     return seize
-
-
-if TYPE_CHECKING:
-    from worldviews.engines.process import ProcessEngine
 
 
 class Resource(Usage):
     """`capacity` units, numbered from 1, that go to processes by priority and then in order of asking.
 
-    A unit is granted late in its instant, so that all who come together are in the queue before it is.
+    Units are granted late in an instant, so that all who come at one time are queued before any is served.
     Nobody passes the head of the queue, even if it needs more units than are free.
     """
 
@@ -178,14 +198,17 @@ class Resource(Usage):
         if not isinstance(name, str):
             raise bad_value(name, "must be text; the number of units is capacity", "name")
         super().__init__(engine, name)
-        self._processes = engine._processes
-        self._requests: list[tuple[float, int, Request]] = []  # a heap, by priority and then serial number
-        self._holders: dict[Request, None] = {}  # in the order of granting
-        self._preempting = 0  # how many of those who wait may pre-empt
-        self._has_preempted = False
+        self._processes = engine._processes  # the engine's `ProcessTable`
+        # The queue is a heap of (priority, serial number, request). A request that leaves unserved stays in
+        # the heap, since removing it would take a search. So `self.queue`, the statistic, has the true
+        # length.
+        self._requests: list[tuple[float, int, Request]] = []
         self._serials = count()
-        self._returned: list[int] = []  # a heap of the free units that have been used before
-        self._granting = engine.signal(GRANT, self._grant)
+        self._holders: dict[Request, None] = {}  # an ordered set, in the order of granting
+        self._preemptors_waiting = 0  # how many of the waiting requests may pre-empt
+        self._has_preempted = False
+        self._free_numbers: list[int] = []  # a heap of the units that have been used and are free again
+        self._grant_signal = engine.signal(GRANT, self._grant)
         self._peak_capacity: float = 0  # the greatest capacity so far
         self.capacity = capacity
 
@@ -198,10 +221,10 @@ class Resource(Usage):
     def capacity(self, capacity: float) -> None:
         self._capacity = _checked_capacity(capacity)
         self._peak_capacity = max(self._peak_capacity, capacity)
-        self._note_offer(capacity)
-        self._offer()
+        self._note_capacity(capacity)
+        self._schedule_grant()
 
-    @positional_too
+    @with_positional_signature
     def seize(
         self,
         *unnamed: Any,
@@ -210,19 +233,21 @@ class Resource(Usage):
         units: int = 1,
         preempt: bool = False,
     ) -> simpy.Event:
-        """The event for a process to yield, to get `units` all at once. Its value is their lowest number.
+        """Return the event for a process to yield, to get `units` at once. Its value is their lowest number.
 
         If `patience` runs out first, the value is `None`. An interrupt takes the process out of the queue.
 
-        With `preempt`, at the head of the queue it takes what it lacks from holders of a higher priority
-        number: the highest first, and among equals the latest. Each loses all the units of that seize, and
-        gets an `Interrupt` whose cause is a `Preempted`.
+        With `preempt`, a request at the head of the queue takes the units that it lacks from holders with a
+        higher priority number: the highest first, and among equals the latest. Each of them loses all the
+        units of that seize, and gets an `Interrupt` whose cause is a `Preempted`.
         """
         if unnamed:
-            priority, patience = given_by_position(unnamed, priority, patience)
+            priority, patience = priority_and_patience_by_position(unnamed, priority, patience)
         processes = self._processes
-        if processes.closed:
+        if processes.closed:  # The caller is a `finally` block after the run. Its event will never happen.
             return processes.env.event()
+
+        # Each check is called only if a quick test fails, since calls take time.
         process = processes.env._active_proc
         if type(process) is not Process:
             process = processes.active(f"seize {self.name}")
@@ -232,6 +257,7 @@ class Resource(Usage):
             # If the capacity has been 0 so far, nobody can tell how many units it will have.
             most = self._peak_capacity if self._peak_capacity > 0 else NEVER
             units = self._checked_units(units, most, "it has ever had")
+
         request = Request(process, self, priority, units, preempt)
         if patience is not None and checked_delay(patience) < NEVER:
             request.deadline = Timer(request.env, float(patience), GIVE_UP)
@@ -240,10 +266,10 @@ class Resource(Usage):
             self._forget_losses(process)
         heappush(self._requests, (priority, next(self._serials), request))
         if preempt:
-            self._preempting += 1
+            self._preemptors_waiting += 1
         self.queue._set(self.queue._value + 1)
-        self._offer()
-        process.expected.append(request)
+        self._schedule_grant()
+        process.holds_and_seizes.append(request)  # so that a forgotten `yield` is caught
         return request
 
     def release(self, *, units: int | None = None) -> None:
@@ -252,57 +278,63 @@ class Resource(Usage):
         It does no harm to release what has been lost to pre-emption, as in a `finally` block.
         """
         processes = self._processes
+        # After the run, a process's `finally` block runs when the engine is closed or when Python collects
+        # the generator. A release from there must not disturb the statistics.
         if processes.closed or isinstance(sys.exception(), GeneratorExit):
-            return  # This is a `finally` block after the run, which must not disturb the statistics.
+            return
         process = processes.env._active_proc
         if type(process) is not Process:
             process = processes.active(f"release {self.name}")
-        for request in reversed(process.held):
+        for request in reversed(process.held):  # Find the latest seize of this resource.
             if request.resource is self:
                 break
         else:
             raise SimulationError(f"it releases {self.name}, which it has not seized")
-        if units is None or not request.numbers:
+        if units is None or not request.unit_numbers:  # A pre-empted seize has no units left.
             del process.held[request]
-            self._take_back(request, len(request.numbers))
+            self._take_back(request, len(request.unit_numbers))
         else:
             self._release_units(process, units)
-        self._offer()
+        self._schedule_grant()
 
     def request(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused with advice, since this is no `simpy.Resource`."""
+        """Raise an error with advice for users of SimPy, whose resources have this method."""
         raise SimulationError(f"{self.name} has no request(); {_ADVICE_FOR_SIMPY_USERS}")
 
-    def _checked_units(self, units: Any, most: float, whose: str) -> int:
+    def _checked_units(self, units: Any, most: float, most_is: str) -> int:
+        """Return `units` as an int from 1 to `most`, or raise. `most_is` explains the limit in the error."""
         if not (is_number(units) and units >= 1 and units % 1 == 0):
             raise SimulationError(f"units={units!r} of {self.name} is not a whole number from 1 up")
         if units > most:
-            raise SimulationError(f"units={units!r} of {self.name} is more than the {most:g} that {whose}")
+            raise SimulationError(f"units={units!r} of {self.name} is more than the {most:g} that {most_is}")
         return int(units)
 
     def _forget_losses(self, process: Process) -> None:
-        """A process that seizes again need not release what it has lost here to pre-emption."""
+        """Drop the seizes that `process` has lost here to pre-emption, now that it seizes again.
+
+        They were kept only so that releasing them would be harmless.
+        """
         for request in list(process.held):
-            if request.resource is self and not request.numbers:
+            if request.resource is self and not request.unit_numbers:
                 del process.held[request]
 
     def _release_units(self, process: Process, units: int) -> None:
-        """Take back so many of the units that `process` holds, the latest first."""
-        requests = [request for request in process.held if request.resource is self and request.numbers]
-        units_held = sum(len(request.numbers) for request in requests)
+        """Take back `units` of the units that `process` holds, starting with its latest seize."""
+        requests = [request for request in process.held if request.resource is self and request.unit_numbers]
+        units_held = sum(len(request.unit_numbers) for request in requests)
         left = self._checked_units(units, units_held, "the process holds")
         while left:
             request = requests.pop()
-            taken = min(left, len(request.numbers))
+            taken = min(left, len(request.unit_numbers))
             self._take_back(request, taken)
             left -= taken
-            if not request.numbers:
+            if not request.unit_numbers:
                 del process.held[request]
 
-    def _offer(self) -> None:
-        """Have `_grant` called later in this instant, if it might find something to do."""
-        if self.queue._value and (self.busy._value < self._capacity or self._preempting):
-            self._granting.send()
+    def _schedule_grant(self) -> None:
+        """Have `_grant` called later in this instant, if anyone waits and a unit is free or may be taken."""
+        if self.queue._value and (self.busy._value < self._capacity or self._preemptors_waiting):
+            self._grant_signal.send()
 
     def _grant(self) -> None:
         """Serve the head of the queue, if its units are free or can be taken from others."""
@@ -313,18 +345,20 @@ class Resource(Usage):
             heappop(self._requests)
             _, _, request = self._requests[0]
         lacking = self.busy._value + request.units - self._capacity
-        if lacking > 0 and not (request.preempts and self._preempt(request, lacking)):
-            return
+        if lacking > 0:
+            has_made_room = request.preempts and self._preempt(request, lacking)
+            if not has_made_room:
+                return
         heappop(self._requests)
-        self._withdraw(request)
-        request.numbers = self._take_units(request.units)
+        self._stop_waiting(request)
+        request.unit_numbers = self._take_units(request.units)
         self._holders[request] = None
         request.process.held[request] = None
         now = request.env._now
         self.waits.add(now - request.since)
         request.since = now
-        request.hand(request.numbers[0])
-        self._offer()
+        request.hand(request.unit_numbers[0])
+        self._schedule_grant()  # The next in the queue is considered after this process has run.
 
     def _take_units(self, units: int) -> list[int]:
         """Make the lowest free units busy, and return their numbers."""
@@ -332,27 +366,31 @@ class Resource(Usage):
         numbers: list[int] = []
         while len(numbers) < units:
             busy += 1
-            # If none has been returned, the busy units are numbered from 1 without a gap.
-            numbers.append(heappop(self._returned) if self._returned else busy)
+            # If no used unit is free, those held are numbered from 1 without a gap, so the next is `busy`.
+            numbers.append(heappop(self._free_numbers) if self._free_numbers else busy)
         self.busy._set(busy)
         return numbers
 
     def _preempt(self, request: Request, lacking: float) -> bool:
-        """Free what `request` lacks, if that can be done; otherwise disturb nobody."""
+        """Take at least `lacking` units from less urgent holders, for `request`, and return true.
+
+        If they hold too few, take none and return false.
+        """
         victims = [
             holder
             for holder in self._holders
             if holder.priority > request.priority and holder.process is not request.process
         ]
-        # The last is taken first: the highest priority number and, as the sort is stable, the latest grant.
+        # Victims are popped from the end: the highest priority number first and, since the sort is stable,
+        # the latest grant among equals.
         victims.sort(key=lambda victim: victim.priority)
-        if sum(len(victim.numbers) for victim in victims) < lacking:
+        if sum(len(victim.unit_numbers) for victim in victims) < lacking:
             return False
         self._has_preempted = True
         losses: dict[Process, Preempted] = {}  # A process is interrupted once, however many seizes it loses.
         while lacking > 0:
             victim = victims.pop()
-            lost = len(victim.numbers)
+            lost = len(victim.unit_numbers)
             self._take_back(victim, lost)
             lacking -= lost
             if victim.process in losses:
@@ -363,33 +401,33 @@ class Resource(Usage):
         return True
 
     def _take_back(self, request: Request, units: int) -> None:
-        kept = len(request.numbers) - units
-        while len(request.numbers) > kept:
-            heappush(self._returned, request.numbers.pop())
+        """Free the last `units` of the units that `request` holds."""
+        kept = len(request.unit_numbers) - units
+        while len(request.unit_numbers) > kept:
+            heappush(self._free_numbers, request.unit_numbers.pop())
         if not kept:
             self._holders.pop(request, None)
         was_busy = self.busy._value
         self.busy._set(was_busy - units)
         if was_busy > self._capacity:  # Some overtime has ended.
-            self._note_offer(self._capacity)
+            self._note_capacity(self._capacity)
 
-    def _withdraw(self, request: Request) -> None:
-        """`request` stops waiting, whether it is served or not."""
+    def _stop_waiting(self, request: Request) -> None:
+        """Count `request` out of the queue, whether it is served or not, and disarm its deadline."""
         request.waiting = False
         if request.preempts:
-            self._preempting -= 1
+            self._preemptors_waiting -= 1
         self.queue._set(self.queue._value - 1)
         if request.deadline is not None and not request.deadline.processed:
             request.deadline.callbacks.clear()
 
-    def _leave(self, request: Request) -> None:
-        """`request` leaves the queue unserved. Smaller requests behind it may now be granted."""
-        self._withdraw(request)
-        self._offer()
-        # Removing its entry would take a search. `_grant` skips it instead, unless too many pile up.
-        if len(self._requests) > _FEW_WITHDRAWN + 2 * self.queue.value:
+    def _leave_unserved(self, request: Request) -> None:
+        self._stop_waiting(request)
+        self._schedule_grant()  # Smaller requests behind this one may now be served.
+        # Its entry stays in the heap for `_grant` to skip. Once most entries are stale, drop them together.
+        if len(self._requests) > _FEW_STALE + 2 * self.queue.value:
             self._requests = [
-                (priority, serial, one) for priority, serial, one in self._requests if one.waiting
+                (priority, serial, queued) for priority, serial, queued in self._requests if queued.waiting
             ]
             heapify(self._requests)
 

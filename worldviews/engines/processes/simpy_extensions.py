@@ -1,4 +1,12 @@
-"""The SimPy environment of a process engine."""
+"""What the process engine adds to SimPy: its own `Environment`, and a few kinds of event.
+
+SimPy runs the events of one instant by priority, lowest first, but uses only two: `URGENT` (0) to start or
+interrupt a process, and `NORMAL` (1) for everything else. The classes here take any priority, which lets a
+model fix the order of simultaneous steps.
+
+They set the private fields of a SimPy event themselves, as SimPy's subclasses do. An event that is to succeed
+has `_ok = True`, and `_value` is what the waiting process receives.
+"""
 
 import math
 from collections.abc import Callable, Generator
@@ -10,27 +18,34 @@ from simpy.events import NORMAL, URGENT, AllOf, AnyOf, Event, Timeout
 
 from worldviews.engines.base import NEVER
 
+# The priorities of the engine's own events. They come after SimPy's, and lie so far apart that a model's
+# priority for a hold, of up to a billion either way, can be added to `HOLD`.
+HOLD = 1 << 32  # a hold, which is a process's wait for a length of time, ends
+GRANT = 1 << 33  # a resource grants requests
+GIVE_UP = 1 << 34  # a request's patience runs out
+
 
 class Environment(simpy.Environment):
-    """Behaves as SimPy's own. It also numbers its processes, and lets their resources be watched."""
+    """SimPy's environment, which also numbers its processes and can call back after each step."""
 
-    # SimPy binds these early, for speed, only if they stand in the environment's own class.
+    # These repeat SimPy's own definitions. SimPy speeds up such attributes by binding them to each new
+    # environment, but only those that it finds in the environment's own class, and not inherited ones.
     timeout: Any = BoundClass(Timeout)
     event: Any = BoundClass(Event)
     all_of: Any = BoundClass(AllOf)
     any_of: Any = BoundClass(AnyOf)
 
-    # A program's run wraps `simpy.Environment.schedule`, to notice other environments. This class keeps the
-    # unwrapped method, so that it is not slowed.
+    # While a user's program runs, `simpy.Environment.schedule` is wrapped, to notice a model that is built on
+    # the wrong environment. This class keeps the original method, so that the wrapper does not slow it.
     schedule = simpy.Environment.schedule
 
     def __init__(self) -> None:
         super().__init__(0.0)
         self.after_step: list[Callable[[], None]] = []
-        """Each is called after every step."""
+        """Functions to call after every step. The watchers of SimPy's resources add theirs."""
         self.before_run: Callable[[], None] | None = None
-        """Called by `run`, which it can refuse by raising."""
-        self._started: dict[str, int] = {}
+        """Called by `run`. It is set to a function that raises when the model must not run itself."""
+        self._started: dict[str, int] = {}  # how many processes have been started, by their function's name
 
     def process(self, generator: Generator[Event, Any, Any]) -> simpy.Process:
         process = simpy.Process(self, generator)
@@ -51,22 +66,15 @@ class Environment(simpy.Environment):
 
 
 def process_name(process: simpy.Process) -> str:
-    """Such as `customer 3`. SimPy's own `name` is the same for all the processes of one function."""
+    """Return a name such as `customer 3`. SimPy's own `name` is the same for all processes of a function."""
     return getattr(process, "numbered_name", None) or process.name
 
 
-# SimPy runs the events of one instant by priority, lowest first, and its own have 0 or 1. These come after
-# them, and lie so far apart that a hold's own priority can be added to `HOLD`.
-HOLD = 1 << 32  # a hold ends
-GRANT = 1 << 33  # a resource grants requests
-GIVE_UP = 1 << 34  # a request's patience runs out
-
-
 class Timer(simpy.Event):
-    """A timeout with a priority. Above `NORMAL`, it lets SimPy's own hand-overs in its instant go first."""
+    """A timeout with a priority."""
 
     def __init__(self, env: simpy.Environment, delay: float, priority: Any = NORMAL):
-        # As in SimPy's own Timeout, the base initialiser is written out for speed.
+        # As in SimPy's own Timeout, `Event.__init__` is written out rather than called, for speed.
         self.env = env
         self.callbacks = []
         self._ok = True
@@ -75,13 +83,14 @@ class Timer(simpy.Event):
 
 
 class Hold(Timer):
-    """A timer that the process which made it must wait for."""
+    """The timer from `engine.hold`. It is an error for the process that made it not to wait for it."""
 
+    # Words for messages, as in "it never waited for its hold" and "customer 3 waits for the end of a hold".
     verb = "hold"
     waits_for = "the end of a hold"
 
     def abandon(self) -> None:
-        """Called when something else resumes its process. The timer runs on, and can be awaited again."""
+        """Do nothing. If its process is interrupted, a hold runs on, and can be waited for again."""
 
 
 class EndlessHold(Hold):
@@ -92,57 +101,69 @@ class EndlessHold(Hold):
 
 
 class Wait(simpy.Event):
-    """What a process waits on until another hands it something."""
+    """An event with no timer. A process waits for it until some other code calls `hand`."""
 
     def hand(self, value: Any = None) -> None:
-        """Resume the waiting process before anything else that is due, as SimPy does for an interrupt."""
+        """Hand `value` to the waiting process, and resume that process before any timer that is due."""
         self._ok = True
         self._value = value
         self.env.schedule(self, URGENT)
 
 
 class Signal:
-    """Calls `answer` later in the present instant, at its priority, once however often it is sent."""
+    """Calls the function `answer` later in the present instant, at a given priority.
+
+    Sending it again before then has no further effect. A resource sends its signal whenever a request comes
+    or a unit is freed, and the answer serves the queue once the other steps of the instant are over.
+    """
 
     def __init__(self, env: simpy.Environment, priority: int, answer: Callable[[], object]):
         self._env = env
         self._priority: Any = priority
         self._answer = answer
-        self._sent = False
-        self._event = Wait(env)  # used again and again, since it is never due twice at once
+        self.is_pending = False
+        """Whether it has been sent and not yet answered."""
+        self._event = Wait(env)  # One event serves every sending, since it is never due twice at once.
         self._event._ok = True
         self._event._value = None
         self._callbacks: list[Any] = [self._deliver]
 
     def send(self) -> None:
-        if not self._sent:
-            self._sent = True
-            self._event.callbacks = self._callbacks
+        if not self.is_pending:
+            self.is_pending = True
+            self._event.callbacks = self._callbacks  # SimPy sets these to `None` when it runs the event.
             self._env.schedule(self._event, self._priority)
 
     def _deliver(self, _: simpy.Event) -> None:
-        self._sent = False
+        self.is_pending = False
         answer = self._answer  # Python calls a stored function faster through a local name.
         answer()
 
 
 class Alarm:
-    """A timer that can be cleared and set again, which a SimPy timeout cannot.
+    """A timer that can be cleared and set again, which a SimPy timeout cannot. A process waits for `bell()`.
 
-    A timeout for each setting would pile up in SimPy's queue. So the alarm books a new timeout only if all
-    those that it has booked are too late. When one comes before the alarm's time, it books the rest.
+    A timeout cannot be taken out of SimPy's queue, so one for each setting would pile up there. Instead the
+    alarm starts a timeout only if none of its earlier ones will come in time. Set to 5 and then to 8, it
+    keeps the timeout at 5, and when that comes it starts another for the remaining 3.
+
+    An alarm of `NORMAL` priority is the exception. Its ties with other timeouts go by the order in which
+    they were started, so every setting starts its own timeout, and only the newest counts.
     """
 
     def __init__(self, env: simpy.Environment, priority: int):
         self.time = NEVER
+        """When it will ring."""
         self._env = env
         self._priority = priority
-        self._booked: list[float] = []  # the times of its timeouts in SimPy's queue, with the earliest last
-        self._latest: simpy.Event | None = None  # the timeout that it booked last
+        # The times of its timeouts in SimPy's queue. Each is earlier than the one before, so the last comes
+        # first. At `NORMAL` priority that does not hold, but the times are not read.
+        self._timeout_times: list[float] = []
+        self._newest_timeout: simpy.Event | None = None
         self._bell = Wait(env)
 
     def bell(self) -> Wait:
-        """The event for the one process that waits on this alarm."""
+        """Return a new event that happens when the alarm rings. Only the newest such event is rung."""
         self._bell = Wait(self._env)
         return self._bell
 
@@ -151,25 +172,26 @@ class Alarm:
         self.time = time
         if time == NEVER:
             return
-        # At NORMAL priority the order of booking settles ties, so every setting must book its own timeout.
-        if self._priority == NORMAL or not self._booked or time < self._booked[-1]:
+        has_timeout_in_time = self._timeout_times and self._timeout_times[-1] <= time
+        if self._priority == NORMAL or not has_timeout_in_time:
             now = self._env.now
             delay = time - now
-            # Rounding must not make it late. If it makes it early, `_wake` books the rest.
+            # SimPy adds the delay to `now`, which may round to just after `time`. Shorten it until it does
+            # not. A timeout that comes just too early is harmless, since `_on_timeout` starts another.
             while now + delay > time:
                 delay = math.nextafter(delay, 0)
-            self._booked.append(now + delay)
-            self._latest = Timer(self._env, delay, self._priority)
-            self._latest.callbacks.append(self._wake)
+            self._timeout_times.append(now + delay)
+            self._newest_timeout = Timer(self._env, delay, self._priority)
+            self._newest_timeout.callbacks.append(self._on_timeout)
 
     def clear(self) -> None:
         self.time = NEVER
 
-    def _wake(self, timeout: simpy.Event) -> None:
-        """One of the booked timeouts has come. Ring if it is time, and otherwise wait on."""
-        self._booked.pop()
-        if self._priority == NORMAL and timeout is not self._latest:
-            return  # A later setting has booked its own timeout.
+    def _on_timeout(self, timeout: simpy.Event) -> None:
+        """Ring if it is time. Otherwise make sure that a later timeout will come, if the alarm is set."""
+        self._timeout_times.pop()
+        if self._priority == NORMAL and timeout is not self._newest_timeout:
+            return
         if self.time == self._env.now:
             self.time = NEVER
             self._bell.hand()

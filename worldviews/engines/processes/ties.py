@@ -1,13 +1,18 @@
 """Puts the timers that run out together on a process engine in the order that its tie-breaker gives.
 
-SimPy's queue is a heap of entries: a time, a rank, a serial number and an event. The tied timers are
-reordered by giving them one another's ranks and serial numbers.
+This is how `worldviews ties` tries other orders of a process program. Start at `reorder_timers`.
 
-Whether a unit comes in time depends on whether the end of patience goes before the grant, which is no timer.
-So the end of patience can be put on either side of the grants that the other timers set off.
+SimPy's queue is a heap of entries (time, priority, serial number, event). The tied timers are reordered by
+giving them one another's priorities and serial numbers.
+
+Patience needs more care. Suppose that a server is released at time 5, just as a waiting customer's patience
+runs out. The release does not serve the customer itself. It sets off a *grant*, a later event of the same
+instant with the priority `GRANT`. So the customer is served only if the end of patience runs after that
+grant, at the priority `GIVE_UP`. An end of patience that the tie-breaker puts after the other timers is
+therefore also put after the grants, and one that it puts earlier runs before them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from heapq import heapify
 from typing import Any
 
@@ -22,72 +27,79 @@ from worldviews.engines.processes.simpy_extensions import GIVE_UP, GRANT, proces
 def reorder_timers(env: simpy.Environment, tie_breaker: TieBreaker) -> None:
     """Reorder the timers that are due now. `tie_breaker` is given their names, such as `customer 3`."""
     queue: list[Any] = env._queue
-    places = sorted(_places_of_timers_due(queue, env.now), key=lambda place: queue[place])
-    if len(places) < 2:
+    indices = sorted(_indices_of_timers_due(queue, env.now), key=lambda index: queue[index])
+    if len(indices) < 2:
         return
-    entries = [queue[place] for place in places]
-    timers = [timer for _, _, _, timer in entries]
-    order = chosen_order(timers, lambda tied: tie_breaker([_timer_name(timer) for timer in tied]))
-    ranks = _new_ranks(order, [rank for _, rank, _, _ in entries], tie_breaker)
-    serials = sorted(serial for _, _, serial, _ in entries)
-    for place, rank, serial, timer in zip(places, ranks, serials, order, strict=True):
-        queue[place] = (env.now, rank, serial, timer)
+    entries = [queue[index] for index in indices]  # in the order in which they would have run
+    _, old_priorities, serials, timers = zip(*entries, strict=True)
+
+    order = chosen_order(list(timers), lambda tied: tie_breaker([_timer_name(timer) for timer in tied]))
+    priorities = _new_priorities(order, old_priorities, tie_breaker)
+    for index, priority, serial, timer in zip(indices, priorities, sorted(serials), order, strict=True):
+        queue[index] = (env.now, priority, serial, timer)
     heapify(queue)
 
 
-def _places_of_timers_due(queue: list[Any], now: float) -> Iterator[int]:
-    """The places in the heap of the timers that run out now and that somebody waits for."""
+def _indices_of_timers_due(queue: list[Any], now: float) -> Iterator[int]:
+    """Yield the index in the heap of each timer that runs out now and that somebody waits for."""
     to_visit = [0]
     while to_visit:
-        place = to_visit.pop()
-        if place >= len(queue):
+        index = to_visit.pop()
+        if index >= len(queue):
             continue
-        time, rank, _, event = queue[place]
+        time, priority, _, event = queue[index]
         if time != now:
             continue  # All that is below it in the heap is later too.
-        if rank > URGENT and rank != GRANT and event.callbacks:
-            yield place
-        to_visit += [2 * place + 1, 2 * place + 2]  # its two children in the heap
+        is_timer = priority > URGENT and priority != GRANT  # An urgent event starts or wakes a process.
+        if is_timer and event.callbacks:
+            yield index
+        to_visit += [2 * index + 1, 2 * index + 2]  # its two children in the heap
 
 
-def _new_ranks(order: list[Any], old_ranks: list[int], tie_breaker: TieBreaker) -> list[int]:
-    """The timers take the old ranks in turn. Only ends of patience that come last go after the grants."""
-    last_before_grants = max((rank for rank in old_ranks if rank < GRANT), default=GIVE_UP)
-    ranks = [min(rank, last_before_grants) for rank in old_ranks]
+def _new_priorities(order: list[Any], old_priorities: Sequence[int], tie_breaker: TieBreaker) -> list[int]:
+    """Return a priority for each timer in `order`. `old_priorities` are the timers' own, lowest first."""
+    # Hand out the old priorities in the new order, but capped so that every timer runs before the grants. If
+    # all the timers are ends of patience, none needs a cap.
+    cap = max((priority for priority in old_priorities if priority < GRANT), default=GIVE_UP)
+    priorities = [min(priority, cap) for priority in old_priorities]
+    # Then move the ends of patience at the end of the order behind the grants.
     for position in reversed(range(len(order))):
         if not _goes_after_grants(order[position], tie_breaker, is_first=position == 0):
             break
-        ranks[position] = GIVE_UP
-    return ranks
+        priorities[position] = GIVE_UP
+    return priorities
 
 
 def _goes_after_grants(timer: Any, tie_breaker: TieBreaker, *, is_first: bool) -> bool:
-    """Whether `timer` is an end of patience that is to run after the grants of its instant."""
-    owner = _owner(timer)
-    if isinstance(owner, Request):
+    """Whether `timer`, from the end of the order, is an end of patience that is to run after the grants."""
+    waiter = _waiter(timer)
+    if isinstance(waiter, Request):  # The timer is the deadline of a `seize(patience=...)`.
         return True
-    is_race = isinstance(owner, Condition) and owner._evaluate is Condition.any_events
-    if is_first or not is_race:
+    # A SimPy model writes patience as `request | env.timeout(patience)`. Left alone, that timeout runs before
+    # the grants even when it is the last timer, so the tie-breaker is asked a further question. There is
+    # nothing to ask if the timeout is the first timer, since no other has then set off a grant.
+    is_simpy_patience = isinstance(waiter, Condition) and waiter._evaluate is Condition.any_events
+    if is_first or not is_simpy_patience:
         return False
-    # In SimPy's `request | env.timeout(patience)` the timeout goes before the grants, so this is a choice.
-    return tie_breaker([_timer_name(timer), "what the other steps set off"]) == 1
+    timeout_or_grants = [_timer_name(timer), "what the other steps set off"]
+    return tie_breaker(timeout_or_grants) == 1
 
 
-def _owner(event: Any) -> Any:
-    """The process, request or condition that waits for `event`."""
+def _waiter(event: Any) -> Any:
+    """Return the process, request or `Condition` that waits for `event`, or `None`."""
     for callback in event.callbacks or ():
-        owner = getattr(callback, "__self__", None)
-        if owner is not event:  # A condition is among its own callbacks.
-            return owner
+        waiter = getattr(callback, "__self__", None)  # Each of the three waits with a method of its own.
+        if waiter is not event:  # A `Condition` has one of its own methods among its callbacks too.
+            return waiter
     return None
 
 
 def _timer_name(timer: Any) -> str:
-    owner = _owner(timer)
-    if isinstance(owner, Request):
-        return f"the end of patience of {owner.process.name}"
-    if isinstance(owner, simpy.Process):
-        return process_name(owner)
-    while isinstance(owner, Condition):
-        owner = _owner(owner)
-    return f"the timeout of {process_name(owner)}" if isinstance(owner, simpy.Process) else "a timeout"
+    waiter = _waiter(timer)
+    if isinstance(waiter, Request):
+        return f"the end of patience of {waiter.process.name}"
+    if isinstance(waiter, simpy.Process):
+        return process_name(waiter)
+    while isinstance(waiter, Condition):  # The timer is part of `a | b`, which may be part of another.
+        waiter = _waiter(waiter)
+    return f"the timeout of {process_name(waiter)}" if isinstance(waiter, simpy.Process) else "a timeout"

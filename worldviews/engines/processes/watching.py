@@ -1,8 +1,14 @@
-"""Records and statistics of SimPy's own resources.
+"""Records and statistics of SimPy's own resources, for `log.watch(name, resource)`. Start at `Watchers.add`.
 
 A watcher schedules no event and adds no callback to one, so the model runs exactly as it does unwatched.
-SimPy has no hooks, so the watcher wraps the methods by which one resource object serves its queues. It also
-looks after every step, since a request is cancelled, and a store's `items` can be edited, without them.
+SimPy has no hooks, so the watcher wraps some private methods of the one resource object. In SimPy's terms, a
+request for a `Resource` is a *put*, and a release is a *get*. The methods are:
+
+- `_trigger_put`, which goes through the queue of puts;
+- `_do_put` and `_do_get`, which try to serve one put or get, and return whether to go on to the next.
+
+Some changes bypass these methods, as when a request is cancelled or a model edits a store's `items`. So each
+watcher also checks its resource after every step.
 """
 
 from collections.abc import Callable
@@ -25,7 +31,10 @@ class Log(Protocol):
 
 
 class Watchers:
-    """The watchers that write to one log. They number a process as a job when it first makes a request."""
+    """The watchers that write to one log.
+
+    Their records need job numbers, so each process is given the next number when it first makes a request.
+    """
 
     def __init__(self, engine: Any, log: Any):
         env = getattr(engine, "env", None)
@@ -36,18 +45,20 @@ class Watchers:
             )
         self.env = env
         self.log: Log = log
-        self._watched: dict[str, Any] = {}
+        self._watched: dict[str, Any] = {}  # the resources, by name
         self._jobs: WeakKeyDictionary[simpy.Process, int] = WeakKeyDictionary()
         self._job_count = 0
 
     def add(self, name: str, resource: Any) -> Usage | TimeWeighted:
-        self._check(fields.validate_at("name", fields.name, name), resource)
+        """Start to watch `resource`, and return the statistics that will be kept of it."""
+        checked_name = fields.validate_at("name", fields.name, name)
+        self._check_watchable(checked_name, resource)
         self._watched[name] = resource
         if isinstance(resource, simpy.Resource):
             return _ResourceWatcher(self, name, resource).usage
         return _LevelWatcher(self, name, resource).level
 
-    def _check(self, name: str, resource: Any) -> None:
+    def _check_watchable(self, name: str, resource: Any) -> None:
         if isinstance(resource, Usage):
             raise SimulationError(f"{name} keeps its own statistics, and needs no watching; return it")
         if not isinstance(resource, simpy.Resource | simpy.Container | simpy.Store):
@@ -65,7 +76,7 @@ class Watchers:
             raise SimulationError(f"{name} is already in use; watch it before its first request")
 
     def job_of(self, process: simpy.Process | None) -> int | None:
-        """The number under which `process` stands in the records."""
+        """Return the job number of `process`. It is `None` for a request made outside any process."""
         if process is None:
             return None
         if process not in self._jobs:
@@ -75,14 +86,19 @@ class Watchers:
 
 
 class _ResourceWatcher:
-    """Writes `request`, then `grant` or `withdraw`, then `release` or `preempt`."""
+    """Watches a `simpy.Resource`, by keeping its own copy of who waits and who holds a unit.
+
+    For each request it records `request`, then `grant` or `withdraw`, and after a grant `release` or
+    `preempt`.
+    """
 
     def __init__(self, watchers: Watchers, name: str, resource: Any):
         self.usage = Usage(watchers.env, name)
         self._watchers = watchers
         self._resource = resource
         self._waiting: dict[Any, float] = {}  # each request, with the time at which it was made
-        self._holding: dict[Any, None] = {}
+        self._holding: dict[Any, None] = {}  # an ordered set of the granted requests
+        self._capacity = resource.capacity  # as last noted in the statistics
         self._simpy_trigger_put = resource._trigger_put
         self._simpy_do_put = resource._do_put
         self._simpy_do_get = resource._do_get
@@ -90,38 +106,40 @@ class _ResourceWatcher:
         resource._do_put = self._try_request
         resource._do_get = self._release
         self._note_levels()
-        watchers.env.after_step.append(self._look)
+        watchers.env.after_step.append(self._check_for_changes)
 
     def _serve_queue(self, release: Any) -> None:
-        """SimPy calls this after a release and, with `None`, as soon as a request has joined the queue."""
+        """Wrap `_trigger_put`, and record a new request.
+
+        SimPy calls this after a `release` and, with `None`, as soon as a request has joined the queue.
+        """
         queue = self._resource.queue
         request = None
         if release is None:  # The new request is the one in the queue that is not known yet.
-            request = next((one for one in reversed(queue) if one not in self._waiting), None)
+            request = next((queued for queued in reversed(queue) if queued not in self._waiting), None)
+        # Any request that was cancelled earlier in this step is recorded first, to keep the records in order.
         if request is None:
             self._note_withdrawals(still_waiting=len(queue))
         else:
             self._note_withdrawals(still_waiting=len(queue) - 1)  # all but the new one
             self._waiting[request] = self._watchers.env.now
-            request.waits_for = self.usage.name  # a table or a deadlock then names the resource
+            request.waits_for = self.usage.name  # for messages such as "customer 3 waits for teller"
             self._record("request", request)
         self._simpy_trigger_put(release)
 
     def _try_request(self, request: Any) -> Any:
-        """SimPy calls this to grant `request` if it can, which may pre-empt a holder.
-
-        The result, which tells SimPy whether to go on to the next request, is passed on unchanged.
-        """
+        """Wrap `_do_put`, and record the grant of `request` and any pre-emption that made room for it."""
         go_on = self._simpy_do_put(request)
         users = self._resource.users
         if request.triggered and request in self._waiting:
-            self._note_losses("preempt", still_holding=len(users) - 1)  # all but the new holder
+            self._note_lost_units("preempt", still_holding=len(users) - 1)  # all but the new holder
             self.usage.waits.add(self._watchers.env.now - self._waiting.pop(request))
             self._holding[request] = None
             self._record("grant", request)
         return go_on
 
     def _release(self, release: Any) -> Any:
+        """Wrap `_do_get`, and record the release."""
         go_on = self._simpy_do_get(release)
         # SimPy also releases a request that was withdrawn or pre-empted, to no effect.
         if release.triggered and release.request in self._holding:
@@ -129,23 +147,29 @@ class _ResourceWatcher:
             self._record("release", release.request)
         return go_on
 
-    def _look(self) -> None:
+    def _check_for_changes(self) -> None:
         """After a step, record what has changed without a call of the wrapped methods."""
         resource = self._resource
         self._note_withdrawals(len(resource.queue))
-        self._note_losses("release", len(resource.users))
-        if resource.capacity != self._capacity:  # models of shifts assign to `_capacity`
+        self._note_lost_units("release", len(resource.users))
+        if resource.capacity != self._capacity:  # SimPy models often change shifts by setting `_capacity`.
             self._note_levels()
 
     def _note_withdrawals(self, still_waiting: int) -> None:
-        """Record those that have left the queue. The count saves a search when none has."""
+        """Record `withdraw` for each request that has left SimPy's queue unserved.
+
+        `still_waiting` is how many of the known requests are in that queue. If all are, no search is needed.
+        """
         if len(self._waiting) > still_waiting:
             for request in _missing(self._waiting, self._resource.queue):
                 del self._waiting[request]
                 self._record("withdraw", request)
 
-    def _note_losses(self, event: str, still_holding: int) -> None:
-        """Record `event` for those that hold a unit no more. The count saves a search when all still do."""
+    def _note_lost_units(self, event: str, still_holding: int) -> None:
+        """Record `event` for each request that is no longer among the resource's users.
+
+        `still_holding` is how many of the known holders are among them. If all are, no search is needed.
+        """
         if len(self._holding) > still_holding:
             for request in _missing(self._holding, self._resource.users):
                 del self._holding[request]
@@ -160,39 +184,42 @@ class _ResourceWatcher:
         self._capacity = self._resource.capacity
         self.usage.queue.value = len(self._waiting)
         self.usage.busy.value = len(self._holding)
-        self.usage._note_offer(self._capacity)
+        self.usage._note_capacity(self._capacity)
 
 
 def _missing(known: dict[Any, Any], present: list[Any]) -> list[Any]:
+    """Return the `known` requests that are not `present`, in their order."""
     kept = set(present)
     return [request for request in known if request not in kept]
 
 
 class _LevelWatcher:
-    """Writes `level` whenever the amount in a container, or the number of items in a store, changes."""
+    """Watches a `Container` or a `Store`, and records `level` when its amount or number of items changes."""
 
     def __init__(self, watchers: Watchers, name: str, resource: Any):
         self._log = watchers.log
         self._resource = resource
         self.level = TimeWeighted(watchers.env, self._amount(), name)
-        resource._do_put = self._then_look(resource._do_put)
-        resource._do_get = self._then_look(resource._do_get)
-        watchers.env.after_step.append(self._look)
+        resource._do_put = self._followed_by_check(resource._do_put)
+        resource._do_get = self._followed_by_check(resource._do_get)
+        watchers.env.after_step.append(self._check_for_changes)
 
     def _amount(self) -> float:
         if isinstance(self._resource, simpy.Container):
             return self._resource.level
         return len(self._resource.items)
 
-    def _then_look(self, serve: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        def serve_and_look(event: Any) -> Any:
+    def _followed_by_check(self, serve: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Wrap `_do_put` or `_do_get`, so that each of several changes within one step is recorded."""
+
+        def serve_and_check(event: Any) -> Any:
             go_on = serve(event)
-            self._look()
+            self._check_for_changes()
             return go_on
 
-        return serve_and_look
+        return serve_and_check
 
-    def _look(self) -> None:
+    def _check_for_changes(self) -> None:
         amount = self._amount()
         if amount != self.level.value:
             self.level.value = amount

@@ -1,4 +1,11 @@
-"""The comparison of kernels, over many replications."""
+"""`compare_replications`, which checks that kernels agree on many replications of a model and not just one.
+
+A worker runs each replication on every kernel and compares the trajectories. That gives a `Verdict`, whose
+`Grade` says how closely they agree, from identical downward. The verdicts are added up into an `Agreement`.
+
+Three options add to the comparison. A *waiver* is a difference that the user allows, such as a tolerance on
+times. The *auditor* checks each trajectory against the rules. *Cost* counts the work that each kernel does.
+"""
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
@@ -7,7 +14,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from worldviews.experiments.tasks import REPLICATIONS, Progress, blaming, checked_count, choose_executor
+from worldviews.experiments.tasks import (
+    DEFAULT_REPLICATIONS,
+    Progress,
+    checked_count,
+    choose_executor,
+    naming_replication_in_errors,
+)
 from worldviews.harness.compare.comparison import Comparison
 from worldviews.harness.compare.program_comparison import ProgramComparison
 from worldviews.harness.compare.trajectories import TIMEOUT
@@ -26,15 +39,16 @@ from worldviews.stats.estimates import Estimate, estimate, rounded_half_width
 from worldviews.support.tables import Block, Displayed, Grid, format_count, format_value
 from worldviews.support.workers import ordered_map
 
-_MOST_LISTED = 20
-_CONFIDENCE = 0.95
+_MOST_FAILURES_LISTED = 20
+_CONFIDENCE = 0.95  # of the intervals for the counts of work
 
 
 @dataclass(frozen=True, repr=False)
 class Agreement(Displayed):
-    """The outcome of `compare_replications`. It is true if it `passed`."""
+    """The outcome of `compare_replications`. As a condition, it is true if every replication `passed`."""
 
     model: Any
+    """The model, or the programs, that were run."""
     kernels: tuple[str, ...]
     grades: tuple[Grade, ...]
     """Each replication's grade."""
@@ -43,13 +57,17 @@ class Agreement(Displayed):
     failed: tuple[int, ...]
     """The numbers of the replications that did not pass."""
     first_failure: Verdict | None
+    """The full comparison of the first replication that did not pass."""
     native: bool = False
+    """Whether each kernel ordered simultaneous steps in its own way, and not as the rules do."""
     audited: bool = False
+    """Whether the auditor checked every kernel."""
     waived: Mapping[str, Waivers] = field(default_factory=dict)
+    """The differences that were allowed, by kernel."""
     cost: Mapping[str, Mapping[str, Estimate]] = field(default_factory=dict)
-    """If asked for, each kernel's counts of work in a replication, with 95% intervals."""
+    """If asked for, the mean work in a replication with its 95% interval, by kernel and by kind of work."""
     unaudited: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """The kernels that the auditor, though asked, could not follow, and the kinds of record it lacked."""
+    """For each kernel that the auditor could not check, the needed kinds of record that it does not log."""
 
     @property
     def identical(self) -> bool:
@@ -57,7 +75,7 @@ class Agreement(Displayed):
 
     @property
     def passed(self) -> bool:
-        """Whether all have a grade that passes, and the auditor, if asked, found nothing."""
+        """Whether every replication has a passing grade, and the auditor, if asked, found nothing."""
         return not self.failed
 
     def to_dict(self) -> dict[str, Any]:
@@ -111,8 +129,8 @@ class Agreement(Displayed):
 
     def _failed_lines(self) -> list[Block]:
         total = format_count(len(self.grades), "replication")
-        listed = ", ".join(map(str, self.failed[:_MOST_LISTED]))
-        if len(self.failed) > _MOST_LISTED:
+        listed = ", ".join(map(str, self.failed[:_MOST_FAILURES_LISTED]))
+        if len(self.failed) > _MOST_FAILURES_LISTED:
             listed += ", ..."
         counts = [[grade.label, self.grades.count(grade)] for grade in Grade if grade in self.grades]
         return [
@@ -123,7 +141,7 @@ class Agreement(Displayed):
     def _work_table(self) -> list[Block]:
         means = {}
         for name, counts in self.cost.items():
-            means[name] = {key: _with_width(count) for key, count in counts.items()}
+            means[name] = {key: _format_with_interval(count) for key, count in counts.items()}
         return work_table("Work in a replication, with 95% intervals", means)
 
     def __bool__(self) -> bool:
@@ -134,24 +152,79 @@ class Agreement(Displayed):
         return f"<Agreement on {self.model.name!r}: {passed:,} of {len(self.grades):,} replications pass>"
 
 
-def _with_width(count: Estimate) -> str:
-    if not count.half_width:
-        return format_value(count.mean)
-    return f"{format_value(count.mean)} ± {format_value(rounded_half_width(count.half_width))}"
+def compare_replications(
+    model: AnyModel,
+    replications: int = DEFAULT_REPLICATIONS,
+    *,
+    kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
+    seed: int | None = None,
+    until: float | None = None,
+    native: bool = False,
+    audit: bool = False,
+    timeout: float | None = TIMEOUT,
+    workers: int = 1,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    accept: str | None = None,
+    tolerance: float | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
+    cost: bool = False,
+) -> Agreement:
+    """Run `compare` on each of the replications that `replicate` would run.
+
+    `workers`, `executor` and `progress` are as in `replicate`, and the other options are as in `compare`.
+    Every replication is checked, even after a failure. The result has `passed`, `grades`, `failed` and
+    `first_failure`.
+    """
+    model = prepare_runnable(model, seed=seed, until=until)
+    count = checked_count(replications)
+    waivers: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
+    comparison: Comparison | ProgramComparison
+    if isinstance(model, Programs):  # these are written in Python, and take the place of kernels
+        comparison = ProgramComparison.of(model, kernels, waivers, **options)
+        model = model.only(*comparison.kernels)
+    else:
+        comparison = Comparison.of(kernels, waivers, **options)
+        comparison.check_supported(model)  # refuse an unsupported model once, before any worker starts
+
+    totals = _Totals()
+    with (
+        choose_executor(workers, executor) as pool,
+        closing(ordered_map(partial(_compare_one, comparison, model), range(count), pool)) as outcomes,
+    ):
+        for number, outcome in enumerate(outcomes):
+            totals.add(number, outcome)
+            if progress is not None:
+                progress(number + 1, count)
+    return Agreement(
+        model=model,
+        kernels=tuple(comparison.kernels),
+        grades=tuple(totals.grades),
+        records=totals.records,
+        failed=tuple(totals.failed),
+        first_failure=totals.first_failure,
+        native=native,
+        audited=audit and not totals.unaudited,
+        waived=comparison.waived,
+        cost=totals.cost_estimates(),
+        unaudited=totals.unaudited,
+    )
 
 
 class _Outcome(NamedTuple):
-    """What a worker returns for one replication. The whole verdict comes back only as a `failure`."""
+    """What a worker returns for one replication."""
 
     grade: Grade
-    records: int
-    costs: Mapping[str, Mapping[str, int]]
-    unaudited: Mapping[str, tuple[str, ...]]
-    failure: Verdict | None
+    records: int  # how many agree
+    costs: Mapping[str, Mapping[str, int]]  # by kernel and by kind of work
+    unaudited: Mapping[str, tuple[str, ...]]  # as in `Agreement`
+    failure: Verdict | None  # the whole verdict is sent back only if the replication failed
 
 
-def _check(comparison: Comparison | ProgramComparison, model: Any, replication: int) -> _Outcome:
-    with blaming(replication):
+def _compare_one(comparison: Comparison | ProgramComparison, model: Any, replication: int) -> _Outcome:
+    with naming_replication_in_errors(replication):
         verdict = comparison.run(model, replication)
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost}
     failure = None if verdict.passed else verdict
@@ -168,7 +241,7 @@ class _Totals:
     first_failure: Verdict | None = None
     unaudited: dict[str, tuple[str, ...]] = field(default_factory=dict)
     costs: dict[str, dict[str, list[float]]] = field(default_factory=dict)
-    """For each kernel and each count of work, its value in every replication."""
+    """For each kernel and each kind of work, the count in every replication."""
 
     def add(self, replication: int, outcome: _Outcome) -> None:
         self.grades.append(outcome.grade)
@@ -190,60 +263,7 @@ class _Totals:
         return estimates
 
 
-def compare_replications(
-    model: AnyModel,
-    replications: int = REPLICATIONS,
-    *,
-    kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
-    seed: int | None = None,
-    until: float | None = None,
-    native: bool = False,
-    audit: bool = False,
-    timeout: float | None = TIMEOUT,
-    workers: int = 1,
-    executor: Executor | None = None,
-    progress: Progress | None = None,
-    accept: str | None = None,
-    tolerance: float | None = None,
-    events: Words | None = None,
-    ignore: Words | None = None,
-    cost: bool = False,
-) -> Agreement:
-    """`compare` the kernels on each of the replications that `replicate` would run.
-
-    All are checked, even after a failure. The result has `passed`, `grades`, `failed` and `first_failure`.
-    """
-    model = prepare_runnable(model, seed=seed, until=until)
-    count = checked_count(replications)
-    asked: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    options: dict[str, Any] = {"native": native, "audit": audit, "cost": cost, "timeout": timeout}
-    comparison: Comparison | ProgramComparison
-    if isinstance(model, Programs):
-        comparison = ProgramComparison.of(model, kernels, asked, **options)
-        model = model.only(*comparison.kernels)
-    else:
-        comparison = Comparison.of(kernels, asked, **options)
-        comparison.check_supported(model)  # otherwise every worker would refuse the model
-
-    totals = _Totals()
-    with (
-        choose_executor(workers, executor) as pool,
-        closing(ordered_map(partial(_check, comparison, model), range(count), pool)) as outcomes,
-    ):
-        for number, outcome in enumerate(outcomes):
-            totals.add(number, outcome)
-            if progress is not None:
-                progress(number + 1, count)
-    return Agreement(
-        model=model,
-        kernels=tuple(comparison.kernels),
-        grades=tuple(totals.grades),
-        records=totals.records,
-        failed=tuple(totals.failed),
-        first_failure=totals.first_failure,
-        native=native,
-        audited=audit and not totals.unaudited,
-        waived=comparison.waived,
-        cost=totals.cost_estimates(),
-        unaudited=totals.unaudited,
-    )
+def _format_with_interval(count: Estimate) -> str:
+    if not count.half_width:
+        return format_value(count.mean)
+    return f"{format_value(count.mean)} ± {format_value(rounded_half_width(count.half_width))}"

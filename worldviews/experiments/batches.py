@@ -1,4 +1,14 @@
-"""Intervals from one long run, by the means of consecutive batches."""
+"""`batch_means`, which gives confidence intervals from one long run in place of many replications.
+
+The time after the warm-up is cut into equal spans, called *batches*, and each statistic is computed for each
+batch. If the batches are long, their values are nearly independent, and so can be treated as a sample. A test
+for correlation between neighbouring batches warns the user if they are too short for that.
+
+Batches do not all count equally. A batch's mean wait, for example, is *weighted* by the number of jobs that
+it averages over, so that the estimate equals the whole run's mean wait.
+
+A statistic is named by its *path*, such as `stations.cut.mean_wait`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -31,21 +41,27 @@ from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, format_value
 from worldviews.trace.records import Records
 
-BATCHES = 20
+DEFAULT_BATCHES = 20
 MOST_BATCHES = 1_000
 
-# Counts and extremes grow with the length of a batch, so their batch means would say nothing of the run.
+# These statistics are averages over time. Counts and extremes are not estimated at all, since they grow with
+# the length of a batch.
 _TIME_AVERAGES = {
     *("mean_jobs", "mean_queue", "mean_busy", "mean_level", "throughput", "occupancy"),
     *("on_duty", "serving", "repairing"),
 }
+# These are shares of the servers' time on duty.
 _SHARES_OF_DUTY = ("utilization", "blocked", "down", "idle")
 _TESTED_FOR_CORRELATION = ("system.mean_jobs", "system.mean_wait")
 _CRITICAL_Z = 2.326  # 1% of a standard normal distribution lies above this
 
 
 class BatchMeans(Estimated):
-    """What `batch_means` gave. `estimates` and `values` are by path, such as `stations.cut.mean_wait`."""
+    """The result of `batch_means`.
+
+    `estimates` has each statistic's mean and interval, and `values` has its value in each batch. Both are
+    keyed by path, such as `stations.cut.mean_wait`.
+    """
 
     def __init__(self, result: Result, confidence: float, batches: "_Batches"):
         self.result = result
@@ -54,27 +70,30 @@ class BatchMeans(Estimated):
         self.kernel = result.kernel
         self.confidence = confidence
         self.count = batches.count
+        """The number of batches."""
         self._edges = batches.edges
         self.periods = result.periods
+        """The whole run's figures for each period of length `every`, if the model has that key."""
         self._stats = result.stats
         self._values = {path: tuple(values) for path, values in batches.values.items()}
-        # A mean is estimated from its weighted batches. A percentile has no weights, and another method.
-        weighted = {
+        # `estimate` expects values of equal weight. So each weighted series is replaced by an unweighted one
+        # that has the same mean and the right variance.
+        unweighted = {
             path: unweighted_equivalents(self._values[path], weights)
             for path, weights in batches.weights.items()
         }
-        whole = flatten(self._stats)
+        whole_run = flatten(self._stats)  # each statistic of the whole run, by path
         self._estimates = {}
         for path, values in self._values.items():
-            if path in weighted:
-                self._estimates[path] = estimate(weighted[path], confidence)
-            else:
-                self._estimates[path] = _percentile_estimate(whole[path], values, confidence)
-        self.correlated = any(are_correlated(weighted[path]) for path in _TESTED_FOR_CORRELATION)
+            if path in unweighted:
+                self._estimates[path] = estimate(unweighted[path], confidence)
+            else:  # only percentiles have no weights
+                self._estimates[path] = _percentile_estimate(whole_run[path], values, confidence)
+        self.correlated = any(are_correlated(unweighted[path]) for path in _TESTED_FOR_CORRELATION)
         """Whether neighbouring batches are too much alike for the intervals to be trusted."""
 
     def to_dict(self) -> dict[str, Any]:
-        """What `run --batches N --json` prints, but for the theory."""
+        """What `run --batches N --json` prints, except for the exact values that the command adds."""
         keys = {
             "model": self.model.name,
             "seed": self.model.seed,
@@ -91,6 +110,7 @@ class BatchMeans(Estimated):
         return keys
 
     def _rows(self, raw: bool) -> Rows:
+        """Return the header and rows for a CSV file: a row per statistic or, if `raw`, per batch."""
         if not raw:
             return super()._rows(raw)
         columns = (self._edges[:-1], self._edges[1:], *self._values.values())
@@ -127,7 +147,7 @@ class BatchMeans(Estimated):
 
 def batch_means(
     model: Model | StrPath,
-    batches: int = BATCHES,
+    batches: int = DEFAULT_BATCHES,
     *,
     kernel: KernelSpec = "event",
     seed: int | None = None,
@@ -141,30 +161,36 @@ def batch_means(
     confidence = checked_confidence(confidence)
     simulation = Simulation(model, kernel, native)
     simulation.suggest_compiled()
-    # The batches have statistics of their own, which restart at each edge. `measure` keeps the whole run's.
+    # The run is measured twice over. `measure` returns the statistics of the whole run, and also passes the
+    # records to `collector`, whose statistics restart with each batch and need no figures by period.
     per_batch = Statistics(model.replace(every=None))
-    sink = _Batches(model, per_batch, end_of_run(model, kernel, native), count)
-    stats = simulation.measure([sink])
-    sink.close()
-    return BatchMeans(Result(model, simulation.name, stats, None), confidence, sink)
+    collector = _Batches(model, per_batch, end_of_run(model, kernel, native), count)
+    stats = simulation.measure([collector])
+    collector.close()
+    return BatchMeans(Result(model, simulation.name, stats, trace=None), confidence, collector)
 
 
 def end_of_run(model: Model, kernel: KernelSpec, native: bool) -> float:
-    """When the plain run ends. Unless `until` alone decides that, it takes a run to find out."""
+    """Return the time at which replication 0 ends. Unless only `until` can end it, this runs the model."""
     if model.until is not None and model.departures is None:
-        return float(Statistics(model).summary()["end"])  # this is `until`, as the model's clock rounds it
+        # Statistics that have seen no records give `until` as their end, rounded as the model's clock does.
+        return float(Statistics(model).summary()["end"])
     return float(run(model, kernel, native=native, trace=False).stats["end"])
 
 
 class _Batches:
-    """A sink that sums up the averages of each span. A record on an edge belongs to the later one."""
+    """Receives a run's records in chunks, and keeps the statistics of each batch.
+
+    A record whose time is exactly on the edge between two batches belongs to the later batch.
+    """
 
     def __init__(self, model: Model, statistics: Statistics, end: float, count: int):
         self._statistics = statistics
-        start = self._statistics.start
+        start = self._statistics.start  # the end of the warm-up
         if end <= start:
             problem = f"the run ends at {format_value(end)}, which leaves no time after the warm-up"
             raise ModelError(f"{problem} to cut into batches; run longer", file=model.file)
+        # Batch n runs from `edges[n]` to `edges[n + 1]`.
         self.edges: list[float] = np.linspace(start, end, count + 1).tolist()
         self.count = count
         self.values: dict[str, list[float | None]] = {}  # each figure's value in each batch, by its path
@@ -173,16 +199,17 @@ class _Batches:
 
     def __call__(self, records: Records) -> None:
         while self._done < self.count - 1:  # the last batch takes all the records that are left
-            inside = int(np.searchsorted(records.time, self.edges[self._done + 1]))
-            if inside == len(records):
+            batch_end = self.edges[self._done + 1]
+            count_before_end = int(np.searchsorted(records.time, batch_end))
+            if count_before_end == len(records):
                 break
-            self._statistics(records[:inside])
-            records = records[inside:]
+            self._statistics(records[:count_before_end])
+            records = records[count_before_end:]
             self._end_batch()
         self._statistics(records)
 
     def close(self) -> None:
-        """End the batches that no record has ended."""
+        """End the last batch, and any before it that come after the run's last record."""
         while self._done < self.count:
             self._end_batch()
 
@@ -191,6 +218,7 @@ class _Batches:
         stats = self._statistics.summary(self.edges[self._done])
         self._statistics.restart(self.edges[self._done])
         for place, table in figures_by_place(stats).items():
+            # `table` has the statistics of one place, such as "system" or "stations.cut".
             weights = _weights(table)
             for key, value in table.items():
                 if key not in weights:
@@ -199,23 +227,26 @@ class _Batches:
                 weight = weights[key]
                 self.values.setdefault(path, []).append(value)
                 if weight is not None:
+                    # A batch in which the statistic has no value, such as a wait with no jobs, has no weight.
                     self.weights.setdefault(path, []).append(0 if value is None else weight)
 
 
 def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
-    """The figures of `table` that batches can estimate, each with the weight of this batch.
+    """Return this batch's weight for each statistic of one place that batches can estimate.
 
-    The weight is what the figure is an average over: time, time on duty, or jobs. A percentile has `None`.
+    The weight is the amount that the statistic averages over: time, time on duty, or jobs. All batches are
+    equally long, so a time average has the weight 1. A percentile is no average, and has `None`.
     """
     weights: dict[str, float | None] = dict.fromkeys(_TIME_AVERAGES, 1)
+    # Only a station with shifts has `on_duty`, its mean number of servers on duty.
     weights |= dict.fromkeys(_SHARES_OF_DUTY, table.get("on_duty") or 1)
-    for name in ("wait", "time"):
+    for name in ("wait", "time"):  # a job's wait in the queue, and its whole time at the place
         histogram = table.get(f"{name}_histogram")
         if not histogram:
             continue
         observations = sum(histogram["counts"])
         for key in (f"mean_{name}", *service_level_keys(table, name)):
-            if is_served_within(key):
+            if is_served_within(key):  # this is a share of all jobs that came, even those that never started
                 weights[key] = table["offered"]
             elif key.startswith("p"):  # a percentile, such as p90_wait
                 weights[key] = None
@@ -225,10 +256,10 @@ def _weights(table: Mapping[str, Any]) -> dict[str, float | None]:
 
 
 def _percentile_estimate(whole: float | None, values: Sequence[float | None], confidence: float) -> Estimate:
-    """The method of sectioning.
+    """Estimate a percentile by the method of sectioning.
 
-    The estimate is the `whole` run's percentile, since that of a batch is biased. The interval comes from
-    the spread of the batches' `values` about it.
+    The percentile of a short batch is biased, so the estimate is that of the whole run, `whole`. The interval
+    comes from how far the batches' `values` lie from it.
     """
     seen = [value for value in values if value is not None]
     if whole is None or len(seen) < 2:
@@ -238,7 +269,10 @@ def _percentile_estimate(whole: float | None, values: Sequence[float | None], co
 
 
 def are_correlated(values: Sequence[float]) -> bool:
-    """Von Neumann's test for positive correlation between neighbours, at the 1% level."""
+    """Whether neighbouring values are positively correlated, by von Neumann's test at the 1% level.
+
+    If they are, the steps from each value to the next are small compared with the spread of all the values.
+    """
     count = len(values)
     if count < 3 or math.isclose(min(values), max(values)):
         return False
@@ -247,5 +281,6 @@ def are_correlated(values: Sequence[float]) -> bool:
     spread = math.fsum((value - mean) ** 2 for value in values)
     # Without correlation, the statistic 1 - steps / (2 * spread) is about normal, with mean 0 and this sd.
     sd = math.sqrt((count - 2) / (count**2 - 1))
-    # The test is `statistic > z * sd`, multiplied out since tiny values can make `spread` 0.
+    # This is `statistic > _CRITICAL_Z * sd`, multiplied out because the squares of tiny values can underflow
+    # and make `spread` 0.
     return 2 * spread - steps > 2 * spread * _CRITICAL_Z * sd

@@ -1,6 +1,14 @@
-"""The file of `--out`: a line that says what the experiment is, then a line for each finished replication.
+"""The journal: the file in which `--out` stores an experiment's replications, so that it can be resumed.
 
-Lines are only ever appended, so a crash can spoil none but the last.
+The file is JSON Lines. The first line is a *header*, which identifies the experiment: the kernel, and the
+settings of each *variant* of the model (a sweep has several variants, and other experiments have one). Each
+later line is one finished replication. Lines are only appended, so a crash can damage only the last line.
+
+Begin at `open_journal`. It reads what the file has, and refuses a file whose header describes another
+experiment.
+
+A variant is either a `Model` or a *program*, which is a simulation written in Python. A header cannot show
+that a program's code has changed, so `reruns.py` checks that by running a stored replication again.
 """
 
 import hashlib
@@ -19,115 +27,51 @@ from worldviews.runner import Runnable
 from worldviews.streams.clock import uses_ticks_per_unit
 from worldviews.support.files import StrPath, os_error_text
 
-FORMAT = 1
-VERDICTS = ("holds", "unclear", "fails")
-_KIND = "worldviews replications"
-_LONGEST_LISTED = 16  # a longer array is stored as its digest
-_LINE_BYTES = 1 << 28
-_SYNC_SECONDS = 1.0
-# Keys of a model that only add statistics. A replication that lacks one is run again.
+FORMAT = 1  # the version of the file's layout
+_KIND = "worldviews replications"  # marks a file as a journal
+LITTLES_LAW_VERDICTS = ("holds", "unclear", "fails")  # from best to worst
+START_AFRESH = "give another file, or delete this one to start afresh"
+
+_LONGEST_LISTED = 16  # the header has a hash in place of any longer array, such as a data file's values
+_MOST_LINE_BYTES = 1 << 28  # so that a huge file of some other kind is not read into memory as one line
+_SYNC_SECONDS = 1.0  # the least time between two syncs to disk
+# These keys of a model add statistics without changing the run, so they may differ when resuming. A stored
+# replication that lacks a statistic is then run again.
 _STATISTICS_KEYS = ("within", "percentiles", "waits_by_source", "every")
-_CODE = "code."  # release 0.2.0 stored a digest of a program's source under this key
-AFRESH = "give another file, or delete this one to start afresh"
+# Release 0.2.0 put digests (hashes) of a program's source in the header, under keys that begin with this.
+_CODE_DIGEST_PREFIX = "code."
 
 
-class Key(NamedTuple):
+class RunId(NamedTuple):
+    """Identifies one replication of one variant. Both are counted from 0."""
+
     variant: int
     replication: int
 
 
 class Summary(NamedTuple):
-    """All that is kept of a replication: its statistics by their paths, and how it fared."""
+    """All that is kept of one replication."""
 
     statistics: Mapping[str, float | None]
+    """Each statistic by its path, such as `stations.cut.mean_wait`."""
     deadlock: bool
     littles_law: str | None
-    """The worst of its checks, from `VERDICTS`; `None` if nothing could be checked."""
+    """The worst verdict of the run's checks of Little's law, or `None` if nothing could be checked."""
     stalled: bool = False
+    """Whether the run ended with jobs to which nothing more could happen."""
     periods: Any = None
-
-
-class Journal:
-    """The replications `stored` before, and the place for new ones. Without a file it keeps none."""
-
-    def __init__(self, file: IO[bytes] | None = None):
-        self.stored: dict[Key, Summary] = {}
-        self.resumed = 0  # how many of the stored have been used
-        self.name = "" if file is None else str(file.name)
-        self.has_digests = False
-        """Whether release 0.2.0 began it for a program, and so stored digests of its code."""
-        self._file = file
-        self._synced = time.monotonic()
-
-    def add(self, key: Key, summary: Summary) -> None:
-        if self._file is not None:
-            fields = summary._asdict()
-            for optional in ("stalled", "periods"):
-                if not fields[optional]:
-                    del fields[optional]
-            self._append(self._file, _line(key._asdict() | fields))
-
-    def _append(self, file: IO[bytes], data: bytes) -> None:
-        with _file_errors(file.name):
-            file.write(data)
-            file.flush()  # enough if only the process dies; a sync for every line would be slow
-            if time.monotonic() - self._synced >= _SYNC_SECONDS:
-                os.fsync(file.fileno())
-                self._synced = time.monotonic()
-
-    def _resume(self, file: IO[bytes], header: dict[str, Any]) -> None:
-        """Read what is there, and leave the file ready for the next line. If refused, it is not changed."""
-        file.seek(0)
-        lines = iter(lambda: file.readline(_LINE_BYTES), b"")
-        first_line = next(lines, b"")
-        if not first_line.endswith(b"\n") and _line(header).startswith(first_line):
-            # The file is new, or a crash cut this same header short.
-            self._append(file, _line(header)[len(first_line) :])
-            return
-        found = _checked_header(_parsed(first_line))
-        has_digests = any(key.startswith(_CODE) for variant in found["variants"] for key in variant)
-        if has_digests:
-            found = _without_digests(found, header)
-        change = next(_changes(found, header), None)
-        if change is not None:
-            if any(line.strip() for line in lines):
-                raise ModelError(f"cannot be resumed, since {change}; {AFRESH}")
-            file.truncate(0)  # its first replication never ended, so there is nothing to lose
-            self._append(file, _line(header))
-            return
-        self.has_digests = has_digests
-        self._read_entries(file, lines, first_line, len(header["variants"]))
-
-    def _read_entries(
-        self, file: IO[bytes], lines: Iterator[bytes], first_line: bytes, variants: int
-    ) -> None:
-        """Store the replications in the `lines` below the header, and mend the end of the file."""
-        last_kept = first_line
-        for number, line in enumerate(lines, 2):
-            entry = _entry(_parsed(line), variants)
-            if entry is not None:
-                self._store(*entry)
-            elif line.strip() and line.endswith(b"\n"):
-                raise ModelError(f"line {number} is damaged; delete that line, and its replication is rerun")
-            elif line.strip():  # a crash cut the last line short
-                file.truncate(file.tell() - len(line))
-                break
-            last_kept = line
-        if not last_kept.endswith(b"\n"):
-            self._append(file, b"\n")
-
-    def _store(self, key: Key, summary: Summary) -> None:
-        # A replication has a second line if it was run again for a statistic that the first lacks.
-        earlier = self.stored.get(key, summary)
-        figures = {**earlier.statistics, **summary.statistics}
-        self.stored[key] = summary._replace(statistics=figures, periods=summary.periods or earlier.periods)
+    """The figures for each period, if the model has `every`."""
 
 
 @contextmanager
 def open_journal(
     path: StrPath | None, variants: Sequence[Runnable], kernel: str, native: bool
-) -> Iterator[Journal]:
-    """The journal at `path`, which is made if it is not there and refused if it is another experiment's."""
+) -> Iterator["Journal"]:
+    """Open and lock the journal at `path`, creating it if necessary. With no `path`, nothing is stored.
+
+    The other arguments describe the experiment. `native` says whether the kernel orders simultaneous steps in
+    its own way. Raises `ModelError` if the file has replications of another experiment.
+    """
     if path is None:
         yield Journal()
         return
@@ -137,9 +81,10 @@ def open_journal(
     if name.lower().endswith((".csv", ".xlsx")):
         problem = "would hold JSON Lines; name it like runs.jsonl, and use --csv for a table"
         raise ModelError(problem, file=name)
-    described = [dict(_settings(_keys(model), ())) for model in variants]
+    described = [dict(_flattened(_fixed_settings(model), path=())) for model in variants]
     header = {"kind": _KIND, "format": FORMAT, "kernel": kernel, "native": native, "variants": described}
     with _file_errors(name):
+        # This is no `with` block, because `_file_errors` must not catch the errors of the caller's own code.
         file = open(name, "a+b")  # noqa: SIM115
     try:
         journal = Journal(file)
@@ -152,23 +97,115 @@ def open_journal(
             os.fsync(file.fileno())
 
 
-def _keys(model: Runnable) -> dict[str, Any]:
-    """The keys of a model, or the settings of programs, without those that may change before resuming."""
+class Journal:
+    """An open journal. If `file` is `None`, it has no replications and discards those that are added."""
+
+    def __init__(self, file: IO[bytes] | None = None):
+        self.stored: dict[RunId, Summary] = {}  # the replications that the file had when it was opened
+        self.resumed = 0  # how many of those the experiment has used; the caller counts them
+        self.name = "" if file is None else str(file.name)
+        self.has_code_digests = False  # whether the file is one that release 0.2.0 began for a program
+        self._file = file
+        self._last_sync = time.monotonic()
+
+    def add(self, run_id: RunId, summary: Summary) -> None:
+        """Append a finished replication to the file."""
+        if self._file is not None:
+            fields = summary._asdict()
+            for optional in ("stalled", "periods"):
+                if not fields[optional]:
+                    del fields[optional]
+            self._append(self._file, _json_line(run_id._asdict() | fields))
+
+    def _append(self, file: IO[bytes], data: bytes) -> None:
+        with _file_errors(file.name):
+            file.write(data)
+            # A flush saves the line if the process dies. Only a sync saves it if the machine does, but a sync
+            # for every line would be slow.
+            file.flush()
+            if time.monotonic() - self._last_sync >= _SYNC_SECONDS:
+                os.fsync(file.fileno())
+                self._last_sync = time.monotonic()
+
+    def _resume(self, file: IO[bytes], header: dict[str, Any]) -> None:
+        """Read the file's replications, and leave the file ready for the next line.
+
+        `header` describes the present experiment. If the file is damaged, or has replications of another
+        experiment, raise `ModelError` without changing it.
+        """
+        file.seek(0)
+        lines = iter(lambda: file.readline(_MOST_LINE_BYTES), b"")
+        first_line = next(lines, b"")
+        header_line = _json_line(header)
+        if not first_line.endswith(b"\n") and header_line.startswith(first_line):
+            # The file is empty, or a crash cut this same header short. Write the rest of the header.
+            self._append(file, header_line[len(first_line) :])
+            return
+
+        stored_header = _checked_header(_parse_json(first_line))
+        has_code_digests = _has_code_digests(stored_header)
+        if has_code_digests:
+            stored_header = _without_digests(stored_header, header)
+        change = next(_changes(stored_header, header), None)
+        if change is None:
+            self.has_code_digests = has_code_digests
+            self._read_entries(file, lines, first_line, len(header["variants"]))
+        elif any(line.strip() for line in lines):
+            raise ModelError(f"cannot be resumed, since {change}; {START_AFRESH}")
+        else:
+            # The other experiment never finished a replication, so nothing is lost by replacing it.
+            file.truncate(0)
+            self._append(file, header_line)
+
+    def _read_entries(
+        self, file: IO[bytes], lines: Iterator[bytes], first_line: bytes, variant_count: int
+    ) -> None:
+        """Store the replications in the `lines` below the header, and repair the end of the file."""
+        last_kept = first_line
+        for number, line in enumerate(lines, 2):
+            entry = _parse_entry(_parse_json(line), variant_count)
+            if entry is not None:
+                self._store(*entry)
+            elif line.strip() and line.endswith(b"\n"):
+                raise ModelError(f"line {number} is damaged; delete that line, and its replication is rerun")
+            elif line.strip():  # a crash cut the last line short, so remove that line
+                file.truncate(file.tell() - len(line))
+                break
+            last_kept = line
+        if not last_kept.endswith(b"\n"):  # otherwise the next replication would be appended to this line
+            self._append(file, b"\n")
+
+    def _store(self, run_id: RunId, summary: Summary) -> None:
+        # A replication has a second line if it was run again for a statistic that the first line lacks.
+        # Keep the statistics of both lines.
+        earlier = self.stored.get(run_id, summary)
+        figures = {**earlier.statistics, **summary.statistics}
+        self.stored[run_id] = summary._replace(statistics=figures, periods=summary.periods or earlier.periods)
+
+
+def _fixed_settings(model: Runnable) -> dict[str, Any]:
+    """Return a variant's settings as nested dicts, without the statistics that may change on resuming."""
     if not isinstance(model, Model):
         return model.to_dict()
     keys = model.replace(**dict.fromkeys(_STATISTICS_KEYS, None)).to_dict()  # `None` takes a key out
-    if not uses_ticks_per_unit(model):  # reading a log sets it, and older journals do not have it
+    # A model gets `ticks_per_unit` automatically when it reads times from a log, but older journals lack that
+    # key. Leave it out where it has no effect on the run, so that those journals still match.
+    if not uses_ticks_per_unit(model):
         keys.pop("ticks_per_unit", None)
     return keys
 
 
-def _settings(value: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
-    """Every key of a model that bears on its results, in order, since the order of stations does too."""
+def _flattened(value: Any, path: KeyPath) -> Iterator[tuple[str, Any]]:
+    """Yield each setting within `value` as a pair such as `("stations.cut.servers", 2)`.
+
+    `path` leads to `value` from the top of the model. The model's order is kept, since the order of stations
+    affects a run. Labels, such as the model's name, do not affect it and are skipped.
+    """
     if isinstance(value, dict):
         for key, item in value.items():
             is_label = not path and key in ("format", "name", "description")
             if not is_label:
-                yield from _settings(item, (*path, key))
+                yield from _flattened(item, (*path, key))
     elif isinstance(value, list) and len(value) > _LONGEST_LISTED:
         digest = hashlib.sha256(json.dumps(value).encode()).hexdigest()
         yield key_path(path), f"{len(value)} values with digest {digest[:32]}"
@@ -186,30 +223,35 @@ def _checked_header(found: Any) -> dict[str, Any]:
         raise ModelError(f"{problem}; upgrade it")
     variants = found.get("variants")
     if not isinstance(variants, list) or not all(isinstance(variant, dict) for variant in variants):
-        raise ModelError(f"line 1 is damaged; {AFRESH}")
+        raise ModelError(f"line 1 is damaged; {START_AFRESH}")
     return found
 
 
-def _without_digests(found: dict[str, Any], header: dict[str, Any]) -> dict[str, Any]:
-    """A program's header of release 0.2.0 in today's form.
+def _has_code_digests(header: dict[str, Any]) -> bool:
+    return any(key.startswith(_CODE_DIGEST_PREFIX) for variant in header["variants"] for key in variant)
 
-    It has digests of the code, and of each setting that JSON cannot hold. Today's `header` has neither,
-    since a stored replication is run again instead.
+
+def _without_digests(stored_header: dict[str, Any], header: dict[str, Any]) -> dict[str, Any]:
+    """Return a program's header from release 0.2.0, with only the keys that the present `header` has.
+
+    That release stored digests of the code, and of each setting that JSON cannot hold. The present header has
+    neither, so they would be mistaken for changes.
     """
-    variants = list(found["variants"])
+    variants = list(stored_header["variants"])
     for number, (old, new) in enumerate(zip(variants, header["variants"], strict=False)):
         variants[number] = {key: value for key, value in old.items() if key in new}
-    return found | {"variants": variants}
+    return stored_header | {"variants": variants}
 
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
-    """In words, each way in which two headers describe different experiments."""
+    """Yield, in words, each way in which two headers describe different experiments."""
     yield from _changed_keys(before, now, ("kernel", "native"))
     for old, new in zip_longest(before["variants"], now["variants"]):
         if old is None or new is None:
             yield f"the number of variants was {len(before['variants'])} and is now {len(now['variants'])}"
             return
-        if "ticks_per_unit" in new.keys() - old.keys():
+        # The user probably did not write this key (see `_fixed_settings`), so it gets a message of its own.
+        if "ticks_per_unit" in new and "ticks_per_unit" not in old:
             yield "its runs did not keep logged times exact (ticks_per_unit), so their ties may differ"
         for change in _changed_keys(old, new, keys=new | old):
             yield f"the model has changed: {change}"
@@ -218,41 +260,46 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> Iterator[str]:
 
 
 def _changed_keys(old: dict[str, Any], new: dict[str, Any], keys: Iterable[str]) -> Iterator[str]:
-    """In words, each of `keys` whose value has changed."""
+    """Yield, in words, each of `keys` whose value has changed."""
     for key in keys:
-        # The texts are compared too, since nan does not equal itself.
+        # NaN does not equal itself, so a value counts as changed only if its JSON text differs too.
         if old.get(key) != new.get(key) and json.dumps(old.get(key)) != json.dumps(new.get(key)):
             old_value = quote_value(old[key]) if key in old else "the default"
             new_value = quote_value(new[key]) if key in new else "the default"
             yield f"{key} was {old_value} and is now {new_value}"
 
 
-def _entry(line: Any, variants: int) -> tuple[Key, Summary] | None:
-    """The replication in a line of a file with so many `variants`, or `None` if it is not all there."""
+def _parse_entry(entry: Any, variant_count: int) -> tuple[RunId, Summary] | None:
+    """Return the replication in `entry`, the JSON of one line, or `None` if the entry is not valid."""
+    if not isinstance(entry, dict):
+        return None
     required = {"variant": int, "replication": int, "statistics": dict, "deadlock": bool}
-    if not isinstance(line, dict) or not all(isinstance(line.get(k), kind) for k, kind in required.items()):
+    if not all(isinstance(entry.get(name), kind) for name, kind in required.items()):
         return None
-    if not 0 <= line["variant"] < variants or line.get("littles_law", "") not in (*VERDICTS, None):
+    if not 0 <= entry["variant"] < variant_count:
         return None
-    # Every line has the same paths, so one copy of each saves much memory.
-    figures = {sys.intern(path): value for path, value in line["statistics"].items()}
+    if "littles_law" not in entry or entry["littles_law"] not in (*LITTLES_LAW_VERDICTS, None):
+        return None
+    # Every line has the same paths, so sharing one copy of each saves much memory.
+    figures = {sys.intern(path): value for path, value in entry["statistics"].items()}
     if not all(map(_is_figure, figures.values())):
         return None
-    stalled = line.get("stalled") is True
-    summary = Summary(figures, line["deadlock"], line["littles_law"], stalled, line.get("periods"))
-    return Key(line["variant"], line["replication"]), summary
+    stalled = entry.get("stalled") is True
+    summary = Summary(figures, entry["deadlock"], entry["littles_law"], stalled, entry.get("periods"))
+    return RunId(entry["variant"], entry["replication"]), summary
 
 
 def _is_figure(value: Any) -> bool:
-    """Whether this is `None`, or a number that is small enough to be squared for an interval."""
+    """Whether `value` is `None` or a number whose square, which a variance needs, does not overflow."""
     return value is None or (isinstance(value, int | float) and abs(value) < 1e150)
 
 
-def _line(data: dict[str, Any]) -> bytes:
+def _json_line(data: dict[str, Any]) -> bytes:
     return json.dumps(data, separators=(",", ":")).encode() + b"\n"
 
 
-def _parsed(line: bytes) -> Any:
+def _parse_json(line: bytes) -> Any:
+    """Return the value in a line of JSON, or `None` if the line is not JSON."""
     try:
         return json.loads(line.decode("utf-8-sig"))
     except (ValueError, RecursionError):
@@ -274,6 +321,7 @@ def _lock(file: IO[bytes]) -> None:
 
 @contextmanager
 def _file_errors(name: str) -> Iterator[None]:
+    """Turn any error in the block into a `ModelError` that names the file."""
     try:
         yield
     except ModelError as error:

@@ -1,7 +1,13 @@
-"""Checks a program by running one of its replications again.
+"""Checks that a program's results are repeatable, by running one of its replications again.
 
-A model file says all that bears on its results. A program can depend on any module or file, and can leave
-something behind for its next run, so only its behaviour tells whether its replications belong together.
+A *program* is a simulation written in Python. Unlike a model file, it can depend on any module or file, and
+can keep state from one run to the next. Only its behaviour shows whether its replications belong to one
+experiment.
+
+An experiment makes two checks, and both do nothing for a model file:
+
+- `refuse_if_program_changed` comes before resuming from a *journal*, the file of stored replications.
+- `warn_unless_repeatable` comes after the experiment has run.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,7 +16,7 @@ from contextlib import closing
 from typing import NamedTuple
 
 from worldviews.errors import ModelError, quote_value
-from worldviews.experiments.journal import AFRESH, Journal, Key
+from worldviews.experiments.journal import START_AFRESH, Journal, RunId
 from worldviews.programs import Programs
 from worldviews.runner import Runnable, Simulation
 from worldviews.stats.statistics import flatten
@@ -18,18 +24,16 @@ from worldviews.support.files import warn_user
 from worldviews.support.rounding import nearly_equal
 from worldviews.support.workers import ordered_map
 
-Figures = Mapping[str, float | None]
-
-_SAME = "Every replication gave the same figures."
+Figures = Mapping[str, float | None]  # a replication's statistics by path, such as `statistics.wait.mean`
 
 
 class _Rerun(NamedTuple):
-    """A replication that is to be run again, so many `times`, and the figures that it should give."""
+    """A replication to run again, and the figures that it gave before."""
 
     simulation: Simulation
     replication: int
     expected: Figures
-    times: int = 1
+    times: int = 1  # how often to run it
 
 
 class _Difference(NamedTuple):
@@ -42,6 +46,7 @@ class _Difference(NamedTuple):
 
 
 def _first_difference(rerun: _Rerun) -> _Difference | None:
+    """Carry out a rerun, and return the first figure that differs, or `None` if all are as expected."""
     for _ in range(rerun.times):
         execution = rerun.simulation.new_kernel()
         figures = flatten(rerun.simulation.measure(replication=rerun.replication, kernel=execution))
@@ -55,24 +60,32 @@ def _first_difference(rerun: _Rerun) -> _Difference | None:
     return None
 
 
-def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Executor | None) -> None:
-    """Refuse a journal unless each variant of a program still gives its last stored replication."""
+def refuse_if_program_changed(
+    variants: Sequence[Simulation], journal: Journal, executor: Executor | None
+) -> None:
+    """Raise `ModelError` unless each variant of a program still gives its last stored replication.
+
+    `variants` are the versions of the program in the experiment, such as one for each value in a sweep.
+    """
     if not isinstance(variants[0].model, Programs):
         return
-    last_by_variant: dict[int, Key] = {key.variant: key for key in sorted(journal.stored)}
+    # The ids are sorted, so each variant's highest replication overwrites its earlier ones.
+    last_by_variant: dict[int, RunId] = {run_id.variant: run_id for run_id in sorted(journal.stored)}
     reruns = [
-        _Rerun(variants[key.variant], key.replication, journal.stored[key].statistics)
-        for key in last_by_variant.values()
+        _Rerun(variants[run_id.variant], run_id.replication, journal.stored[run_id].statistics)
+        for run_id in last_by_variant.values()
     ]
     with closing(ordered_map(_first_difference, reruns, executor)) as differences:
-        difference = next(filter(None, differences), None)
+        difference = next((found for found in differences if found is not None), None)
     if difference is None:
         return
     causes = (
         "The program or something that it reads has changed, or it keeps state between runs, "
         "or it draws from a generator that the run does not seed"
     )
-    if journal.has_digests:  # release 0.2.0 wrote it, and may have stored figures that cannot be repeated
+    # Only release 0.2.0 wrote code digests. That release also stored the runs of programs that never repeat
+    # their figures, and such a journal must still open.
+    if journal.has_code_digests:
         if reason := _why_uncheckable(difference, executor):
             warn_user(
                 f"{journal.name} cannot be checked against the program, since {reason}; "
@@ -82,17 +95,15 @@ def check_stored(variants: Sequence[Simulation], journal: Journal, executor: Exe
         if any(variant.model.warmup for variant in variants):
             causes += ", or the figure is one that release 0.2.0 failed to reset at the warm-up"
     raise ModelError(
-        f"cannot be resumed, since {difference.description}. {causes}; {AFRESH}", file=journal.name
+        f"cannot be resumed, since {difference.description}. {causes}; {START_AFRESH}", file=journal.name
     )
 
 
 def _why_uncheckable(difference: _Difference, executor: Executor | None) -> str | None:
-    """Why this difference need not mean that the program has changed, or `None` if it does.
-
-    Release 0.2.0 resumed programs whose runs cannot be repeated, so its journals of them must still open.
-    """
+    """Say why an unchanged program could differ from a journal of release 0.2.0, or return `None`."""
     if difference.drew_globally:
         return "release 0.2.0 did not seed random and numpy.random"
+    # Run the replication once more, and compare it with the rerun instead of with the journal.
     rerun = difference.rerun
     if _repeat(rerun.simulation, rerun.replication, difference.figures, executor) is not None:
         return "it gives other figures each time that a replication is run"
@@ -103,17 +114,20 @@ def _repeat(
     simulation: Simulation, replication: int, figures: Figures, executor: Executor | None
 ) -> _Difference | None:
     """Run a replication again, and say how it differs from `figures`, if it does."""
-    # A worker may get a fresh copy of the program with each task. It runs the replication twice,
-    # since only then can state that the program keeps between runs show.
+    # A worker may get a fresh copy of the program with each task, which would hide any state that the program
+    # keeps between runs. So on a worker, run the replication twice within one task.
     rerun = _Rerun(simulation, replication, figures, times=1 if executor is None else 2)
     (difference,) = ordered_map(_first_difference, [rerun], executor)
     return difference
 
 
-def check_repeats(
+def warn_unless_repeatable(
     simulation: Simulation, replication: int, figures: Figures, executor: Executor | None
 ) -> None:
-    """Warn unless a replication of a program that has just given `figures` gives them again."""
+    """Run a replication of a program again, and warn unless it gives the same `figures` as it just did.
+
+    Also warn of any figures that the experiment has left out.
+    """
     if not isinstance(simulation.model, Programs):
         return
     difference = _repeat(simulation, replication, figures, executor)
@@ -127,7 +141,7 @@ def check_repeats(
 
 
 def _warn_of_late_figures(simulation: Simulation, figures: Figures) -> None:
-    """An experiment estimates only the figures that a program has before it runs."""
+    """Warn of figures that appear only during a run. An experiment takes its list from before the run."""
     known = flatten(simulation.new_kernel().summary_without_running(simulation.model))
     late = [path for path in figures if path not in known]
     if late:
@@ -139,13 +153,14 @@ def _warn_of_late_figures(simulation: Simulation, figures: Figures) -> None:
 
 
 def same_figures_note(model: Runnable) -> str:
-    """What to say of an experiment whose replications all gave the same figures."""
+    """Return the note for an experiment whose replications all gave the same figures."""
+    same = "Every replication gave the same figures."
     if not isinstance(model, Programs):
-        return _SAME
-    way_out = "draw from streams, or from random or numpy.random without seeding them"
-    if any("seed" in one.parameters for one in model.programs.values()):
+        return same
+    advice = "draw from streams, or from random or numpy.random without seeding them"
+    if any("seed" in program.parameters for program in model.programs.values()):
         return (
-            f"{_SAME} The likely cause is the program's own parameter seed, which is the same in every "
-            f"replication; {way_out}."
+            f"{same} The likely cause is the program's own parameter seed, which is the same in every "
+            f"replication; {advice}."
         )
-    return f"{_SAME} If the program is meant to be random, it probably sets a seed of its own; {way_out}."
+    return f"{same} If the program is meant to be random, it probably sets a seed of its own; {advice}."

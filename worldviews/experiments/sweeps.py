@@ -1,4 +1,16 @@
-"""Sweeps: a grid of variants of a model, run on common random numbers and each compared with the first."""
+"""`sweep`, which replicates several variants of a model and compares each with the first.
+
+A *variant* is the model with some keys changed, such as `stations.cut.servers = 2`. Those keys and values are
+its *settings*. A sweep has a variant for every combination of the values that the user lists.
+
+Replication n of every variant uses the same random numbers. A variant is compared with the first by
+subtracting their results replication by replication, and much of the chance cancels in these *paired*
+differences.
+
+The file has the results first, then `sweep` itself, and last the reading and writing of settings as text. A
+statistic is named by its *path*, such as `stations.cut.mean_wait`. `Programs` are simulations written in
+Python, which can be swept in place of a model.
+"""
 
 import json
 import math
@@ -15,7 +27,13 @@ import numpy as np
 from worldviews.errors import ModelError, bad_value, key_path, quote_value
 from worldviews.experiments.replications import Replications
 from worldviews.experiments.reruns import same_figures_note
-from worldviews.experiments.tasks import REPLICATIONS, Progress, Sample, checked_count, summaries
+from worldviews.experiments.tasks import (
+    DEFAULT_REPLICATIONS,
+    Progress,
+    Sample,
+    checked_count,
+    run_replications,
+)
 from worldviews.kernels import KernelSpec, kernel_name
 from worldviews.model.overrides import parse_path, parse_value, split_setting, with_values
 from worldviews.model.table import plain_data
@@ -41,122 +59,35 @@ from worldviews.support.tables import Block, Grid, format_count
 
 MOST_VARIANTS = 10_000
 
-# This matches a string in double or single quotes, a bracket or a comma.
-_TOKEN = re.compile(r""""(?:[^"\\]|\\.)*"|(?<!\w)'[^']*'|[][{},]""")
-
-
-def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
-    """The keys and values of some `KEY=A,B,C`."""
-    vary: dict[str, list[Any]] = {}
-    for option in options:
-        key, listed = split_setting(option)
-        texts = _split(listed)
-        if not all(texts):
-            raise bad_value(option, "has an empty value; write none to take the key out", "--vary")
-        if key in vary:
-            raise bad_value(option, f"varies {key} again; list all its values in one --vary", "--vary")
-        vary[key] = [parse_value(text) for text in texts]
-    return vary
-
-
-def _split(listed: str) -> list[str]:
-    """Split at the commas that are outside brackets and quotes."""
-    texts = []
-    depth = 0
-    start = 0
-    for token in _TOKEN.finditer(listed):
-        if token[0] in ("[", "{"):
-            depth += 1
-        elif token[0] in ("]", "}"):
-            depth -= 1
-        elif token[0] == "," and depth == 0:
-            texts.append(listed[start : token.start()].strip())
-            start = token.end()
-    return [*texts, listed[start:].strip()]
-
-
-def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tuple[dict[str, Any], Runnable]]:
-    """Each variant's settings and its model, ready to run. The last key changes fastest."""
-    if not isinstance(vary, Mapping) or not vary or not all(isinstance(key, str) for key in vary):
-        raise bad_value(vary, 'must give keys their values, as in {"stations.cut.servers": [1, 2]}', "vary")
-    if len({parse_path(key) for key in vary}) < len(vary):
-        raise bad_value(list(vary), "names one key twice; keep one", "vary")
-    axes = [fields.validate_at(key, fields.array(_as_written), values) for key, values in vary.items()]
-    count = math.prod(map(len, axes))
-    if not 2 <= count <= MOST_VARIANTS:
-        way_out = "list another value" if count < 2 else "list fewer values"
-        raise ModelError(f"a sweep takes 2 to {MOST_VARIANTS:,} variants, and this has {count:,}; {way_out}")
-    variants = []
-    for values in product(*axes):
-        settings = dict(zip(vary, values, strict=True))
-        try:
-            variants.append((settings, _variant(model, settings)))
-        except ModelError as error:
-            problem = f"{error.problem} (with {describe_settings(settings)})"
-            raise ModelError(problem, error.path, error.file, error.value) from None
-    return variants
-
-
-def _variant(model: Runnable, settings: dict[str, Any]) -> Runnable:
-    if isinstance(model, Programs):
-        return model.replace(**settings)
-    return prepare_model(with_values(model, settings))
-
-
-def _as_written(value: Any) -> Any:
-    """A value as a model file would hold it, whatever Python objects it came as."""
-    if isinstance(value, np.generic | np.ndarray):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _as_written(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_as_written(item) for item in value]
-    return plain_data(value)
-
-
-def describe_settings(settings: Mapping[str, Any]) -> str:
-    """A variant's settings, for a message."""
-    return ", ".join(
-        f"{key} = {'none' if value is None else quote_value(value)}" for key, value in settings.items()
-    )
-
-
-def label(value: Any) -> float | str:
-    """A setting's value for a cell: a number as it is, and anything else in full as `--vary` takes it."""
-    if isinstance(value, str | int | float) and not isinstance(value, bool):
-        return value
-    return "none" if value is None else _toml(value)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        pairs = []
-        for key, held in value.items():
-            is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
-            pairs.append(f"{key if is_bare else _toml(key)} = {_toml(held)}")
-        return "{" + ", ".join(pairs) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(value, ensure_ascii=False, default=str)
-
-
-_HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "balked", "reneged", "scrapped")
-_MOST_HEADLINES = 8
-_OWN_HEADLINES = {
+# The printed result has a table for each of these statistics of the system, unless the user names others.
+_SYSTEM_HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "balked", "reneged", "scrapped")
+# It also has tables for these statistics of each station, pool or stock that has a key varied.
+_PLACE_HEADLINES = {
     "stations": ("mean_wait", "utilization"),
     "pools": ("utilization",),
     "stocks": ("mean_level",),
 }
+_MOST_PROGRAM_HEADLINES = 8  # a program has statistics of its own, of which so many get a table
+
+# The pieces of text that matter when a list of values is split at its commas.
+_TOKEN = re.compile(
+    r"""
+    "(?:[^"\\]|\\.)*"  # a string in double quotes, which may have escapes
+    | (?<!\w)'[^']*'   # a string in single quotes; an apostrophe within a word does not begin one
+    | [][{},]          # a bracket, a brace or a comma
+    """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
 class Variant:
-    """One combination of values, its replications, and by how much each statistic exceeds the first's."""
+    """One variant of a sweep, and its results."""
 
     settings: Mapping[str, Any]
     replications: Replications
     differences: Mapping[str, Estimate]
-    """Paired by replication. Empty for the first variant."""
+    """By how much each statistic exceeds that of the first variant, by path. Empty for the first variant."""
 
     @property
     def estimates(self) -> Mapping[str, Estimate]:
@@ -164,7 +95,10 @@ class Variant:
 
 
 class SweepPeriods(Exported, dict[str, Periods]):
-    """The `Periods` of the variants that have them, with files and a DataFrame of them all."""
+    """The figures by period of each variant whose model has `every`, keyed by its settings in words.
+
+    Besides being a dict, this can export the figures of all those variants as one file or DataFrame.
+    """
 
     def __init__(self, variants: Sequence[Variant]):
         self._variants = [(v.settings, v.replications.periods) for v in variants if v.replications.periods]
@@ -174,6 +108,7 @@ class SweepPeriods(Exported, dict[str, Periods]):
         return {name: periods.to_dict() for name, periods in self.items()}
 
     def _rows(self, raw: bool) -> Rows:
+        """Return the header and rows for a CSV file: each variant's rows, with its settings in front."""
         rows = []
         for settings, periods in self._variants:
             header, period_rows = periods._rows(raw)
@@ -191,15 +126,15 @@ class SweepPeriods(Exported, dict[str, Periods]):
 
 
 class Sweep(Exported):
-    """What `sweep` gave: the `variants`, of which the first is the one that the others are compared with."""
+    """The result of `sweep`. The first of the `variants` is the one that the others are compared with."""
 
-    def __init__(self, variants: Sequence[Variant], show: Sequence[str], resumed: int):
+    def __init__(self, variants: Sequence[Variant], shown_paths: Sequence[str], resumed: int):
         self.variants = tuple(variants)
         self.resumed = resumed
         """How many runs were read from `out`."""
-        self._first = variants[0].replications
-        self._keys = list(variants[0].settings)
-        self._show = show
+        self._first = variants[0].replications  # the seed, count and confidence are taken from these
+        self._keys = list(variants[0].settings)  # the keys that are varied
+        self._shown_paths = shown_paths  # the statistics that the user wants tables of, if any
         self.periods = SweepPeriods(self.variants)
         """Each variant's figures by period, under its settings. Empty unless the model has `every`."""
 
@@ -214,6 +149,7 @@ class Sweep(Exported):
         }
 
     def _rows(self, raw: bool) -> Rows:
+        """Return the header and rows for a CSV file."""
         return self._replication_rows() if raw else self._estimate_rows()
 
     def _replication_rows(self) -> Rows:
@@ -234,8 +170,10 @@ class Sweep(Exported):
         for variant in self.variants:
             settings = list(map(label, variant.settings.values()))
             for path, value in variant.estimates.items():
-                paired = variant.differences[path].to_dict() if path in variant.differences else {}
-                rows.append([*settings, path, *value.to_dict().values(), *map(paired.get, COLUMNS)])
+                # An estimate takes the `COLUMNS` (mean, half-width and so on), and so does its difference.
+                difference = variant.differences[path].to_dict() if path in variant.differences else {}
+                difference_cells = [difference.get(column) for column in COLUMNS]
+                rows.append([*settings, path, *value.to_dict().values(), *difference_cells])
         return [*self._keys, "statistic", *COLUMNS, *(f"difference_{column}" for column in COLUMNS)], rows
 
     def tables(self) -> list[Block]:
@@ -254,17 +192,23 @@ class Sweep(Exported):
                 if stuck:
                     count = format_count(len(stuck), "replication")
                     blocks.append(f"{what} in {count} with {describe_settings(variant.settings)}.")
-        # The notes on reneged jobs are given only if all variants treat them alike.
-        include_reneged = {getattr(v.replications.model, "include_reneged", False) for v in self.variants}
-        if include_reneged == {True}:
-            blocks.append(RENEGED_INCLUDED)
-        if len(include_reneged) == 1:
-            blocks += service_level_notes(self._first.values, include_reneged.pop())
-        paths = self._show if self._show else self._headlines()
+        blocks += self._notes_on_reneged_jobs()
+        paths = self._shown_paths if self._shown_paths else self._headlines()
         blocks += [self._table(path) for path in paths]
         return blocks + self.periods.tables()
 
+    def _notes_on_reneged_jobs(self) -> list[Block]:
+        """Return notes on whether the waits count jobs that gave up, unless the variants differ in that."""
+        # A program has no `include_reneged`.
+        choices = {getattr(variant.replications.model, "include_reneged", False) for variant in self.variants}
+        if len(choices) > 1:
+            return []
+        include_reneged = choices.pop()
+        notes: list[Block] = [RENEGED_INCLUDED] if include_reneged else []
+        return [*notes, *service_level_notes(self._first.values, include_reneged)]
+
     def _table(self, path: str) -> Grid:
+        """Return the table of one statistic, with a row for each variant."""
         rows = []
         for variant in self.variants:
             value = variant.estimates.get(path)
@@ -272,25 +216,26 @@ class Sweep(Exported):
             row: list[Any] = [str(label(setting)) for setting in variant.settings.values()]
             row += [value.mean, rounded_half_width(value.half_width)] if value else [None, None]
             row += (
-                [paired.mean, rounded_half_width(paired.half_width), _finding(paired)]
+                [paired.mean, rounded_half_width(paired.half_width), _verdict_on(paired)]
                 if paired
                 else ["", "", ""]
             )
             rows.append(row)
         header = [*self._keys, "mean", "±", "difference", "±", ""]
+        # The first columns (`labels`) and the last (`notes`) hold words, and the others hold figures.
         return Grid(path, header, rows, labels=len(self._keys), notes=1)
 
     def _headlines(self) -> list[str]:
-        """The main statistics of the system and of what varies, unless they are 0 throughout."""
+        """Return the paths of the statistics that get a table when the user has named none."""
         if isinstance(self._first.model, Programs):
-            return [path for path in self._first.values if _is_main_figure(path)][:_MOST_HEADLINES]
-        paths = [f"system.{name}" for name in _HEADLINES]
+            return [path for path in self._first.values if _is_main_figure(path)][:_MOST_PROGRAM_HEADLINES]
+        paths = [f"system.{name}" for name in _SYSTEM_HEADLINES]
         # Varying stations.cut.servers brings in the main statistics of stations.cut.
         varied_places = dict.fromkeys(path[:2] for path in map(parse_path, self._keys) if len(path) > 1)
         for kind, place in varied_places:
-            paths += [key_path((kind, place, name)) for name in _OWN_HEADLINES.get(str(kind), ())]
+            paths += [key_path((kind, place, name)) for name in _PLACE_HEADLINES.get(str(kind), ())]
         paths = [path for path in paths if not self._is_always_zero(path)]
-        # The service levels that were asked for are shown in any case.
+        # Service levels, such as p90_wait, exist only if the model asks for them, so show them even if 0.
         of_system = [key for place, key in map(split_path, self._first.values) if place == "system"]
         for name in ("wait", "time"):
             paths += [f"system.{key}" for key in service_level_keys(of_system, name)]
@@ -318,25 +263,26 @@ def _variant_to_dict(variant: Variant) -> dict[str, Any]:
 
 
 def _is_main_figure(path: str) -> bool:
-    """Whether a program's figure is a number that it computes, or the chief one of a statistic."""
+    """Whether a program's figure deserves a table: a single number that it returns, or a mean."""
     keys = parse_path(path)
     if len(keys) == 1:
-        return path != "end"
+        return path != "end"  # every run reports the time at which it ended
+    # The figure is one of several that describe a tally or a resource, such as its count, mean and maximum.
     return keys[-1] in ("mean", "utilization")
 
 
-def _finding(difference: Estimate) -> str:
+def _verdict_on(difference: Estimate) -> str:
     if difference.mean is None or difference.half_width is None:
         return ""
     if difference.covers(0):
-        return "unclear" if difference.half_width else "same"
+        return "unclear" if difference.half_width else "same"  # no width means that no replication differed
     return "higher" if difference.mean > 0 else "lower"
 
 
 def sweep(
     model: AnyModel,
     vary: Mapping[str, Iterable[Any]],
-    replications: int = REPLICATIONS,
+    replications: int = DEFAULT_REPLICATIONS,
     *,
     kernel: KernelSpec = "event",
     seed: int | None = None,
@@ -357,19 +303,21 @@ def sweep(
     count = checked_count(replications)
     confidence = checked_confidence(confidence)
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
+    # Load the model. If it is a set of programs, `kernel` names the program to run.
     model, kernel = select_program(as_runnable(model), kernel)
     grid = variants_of(model.replace(**changes), vary)
     models = [variant for _, variant in grid]
-    samples = [Sample(variant) for variant in models]
-    known = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
+    samples = [Sample(variant) for variant in models]  # each collects the results of one variant
+    known_paths = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
     if isinstance(show, str):
         show = [show]
-    shown = [checked_statistic(path, known, "show") for path in show]
+    shown = [checked_statistic(path, known_paths, "show") for path in show]
 
     simulations = [Simulation(variant, kernel, native) for variant in models]
-    with summaries(simulations, count, workers, executor, out) as (results, journal):
-        for done, summary in enumerate(results):
-            samples[done % len(samples)].add(summary)  # the variants take turns
+    with run_replications(simulations, count, workers, executor, out) as (summaries, journal):
+        # The summaries come as replication 0 of every variant, then replication 1, and so on.
+        for done, summary in enumerate(summaries):
+            samples[done % len(samples)].add(summary)
             if progress is not None:
                 progress(done + 1, count * len(samples))
 
@@ -382,8 +330,106 @@ def sweep(
 
 
 def _differences(sample: Sample, first: Sample, confidence: float) -> dict[str, Estimate]:
+    """Estimate by how much each statistic of `sample` exceeds that of `first`, paired by replication."""
+
     def paired(path: str) -> Estimate:
         pairs = zip(sample.values[path], first.values[path], strict=True)
         return estimate((a - b for a, b in pairs if a is not None and b is not None), confidence)
 
     return {path: paired(path) for path in sample.values if path in first.values}
+
+
+def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tuple[dict[str, Any], Runnable]]:
+    """Return the settings and the model of each combination in `vary`. The last key changes fastest."""
+    if not isinstance(vary, Mapping) or not vary or not all(isinstance(key, str) for key in vary):
+        raise bad_value(vary, 'must give keys their values, as in {"stations.cut.servers": [1, 2]}', "vary")
+    if len({parse_path(key) for key in vary}) < len(vary):  # a key can be spelt with or without quotes
+        raise bad_value(list(vary), "names one key twice; keep one", "vary")
+    # Check that each key has a list of values, and convert each value with `_as_written`.
+    axes = [fields.validate_at(key, fields.array(_as_written), values) for key, values in vary.items()]
+    count = math.prod(map(len, axes))
+    if not 2 <= count <= MOST_VARIANTS:
+        way_out = "list another value" if count < 2 else "list fewer values"
+        raise ModelError(f"a sweep takes 2 to {MOST_VARIANTS:,} variants, and this has {count:,}; {way_out}")
+    variants = []
+    for values in product(*axes):
+        settings = dict(zip(vary, values, strict=True))
+        try:
+            variants.append((settings, _with_settings(model, settings)))
+        except ModelError as error:
+            problem = f"{error.problem} (with {describe_settings(settings)})"
+            raise ModelError(problem, error.path, error.file, error.value) from None
+    return variants
+
+
+def _with_settings(model: Runnable, settings: dict[str, Any]) -> Runnable:
+    if isinstance(model, Programs):
+        return model.replace(**settings)
+    return prepare_model(with_values(model, settings))
+
+
+def _as_written(value: Any) -> Any:
+    """Convert Python objects, such as numpy arrays and tuples, to the values that a model file holds."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _as_written(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_as_written(item) for item in value]
+    return plain_data(value)
+
+
+def parse_vary(options: Iterable[str]) -> dict[str, list[Any]]:
+    """Parse the command's `--vary` options. `["a.b=1,2"]` gives `{"a.b": [1, 2]}`."""
+    vary: dict[str, list[Any]] = {}
+    for option in options:
+        key, listed = split_setting(option)
+        texts = _split_at_commas(listed)
+        if not all(texts):
+            raise bad_value(option, "has an empty value; write none to take the key out", "--vary")
+        if key in vary:
+            raise bad_value(option, f"varies {key} again; list all its values in one --vary", "--vary")
+        vary[key] = [parse_value(text) for text in texts]
+    return vary
+
+
+def _split_at_commas(listed: str) -> list[str]:
+    """Split at the commas that are outside brackets and quotes."""
+    texts = []
+    depth = 0
+    start = 0
+    for token in _TOKEN.finditer(listed):
+        if token[0] in ("[", "{"):
+            depth += 1
+        elif token[0] in ("]", "}"):
+            depth -= 1
+        elif token[0] == "," and depth == 0:
+            texts.append(listed[start : token.start()].strip())
+            start = token.end()
+    return [*texts, listed[start:].strip()]
+
+
+def describe_settings(settings: Mapping[str, Any]) -> str:
+    """Put a variant's settings into words, as in `stations.cut.servers = 2`. Long values are cut short."""
+    return ", ".join(
+        f"{key} = {'none' if value is None else quote_value(value)}" for key, value in settings.items()
+    )
+
+
+def label(value: Any) -> float | str:
+    """Return a setting's value for a table cell. Numbers and text stay, and the rest is written as TOML."""
+    if isinstance(value, str | int | float) and not isinstance(value, bool):
+        return value
+    return "none" if value is None else _toml(value)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        pairs = []
+        for key, held in value.items():
+            is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
+            pairs.append(f"{key if is_bare else _toml(key)} = {_toml(held)}")
+        return "{" + ", ".join(pairs) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False, default=str)

@@ -1,6 +1,14 @@
-"""A model tested against reality, from one observed figure for each day or run.
+"""`validate`, which tests whether a model's mean of one statistic matches what was observed in reality.
 
-`read_days` finds the figures, and the settings that each day had. `validate` runs the model and compares.
+The user gives one observed figure, such as the mean wait, for each of several days. There are two methods:
+
+- If all days were alike, the model is replicated many times. Welch's interval for two samples then compares
+  the mean of the runs with the mean of the days.
+- If the days had different *settings*, which are values of the model's keys such as the number of servers,
+  the model is run with each day's settings. A paired t-test then looks at the difference on each day.
+
+The first half of the file has the result and the test. The second half, from `_read_days` on, reads the
+figures and the settings from a data file.
 """
 
 import math
@@ -10,7 +18,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from worldviews.datafiles import announce_and_wrap, read_column
 from worldviews.datafiles.header import NoSuchColumn, normalize_name, sibling_column
@@ -41,22 +49,24 @@ from worldviews.stats.estimates import (
 from worldviews.support.files import StrPath
 from worldviews.support.tables import Block, Displayed, Grid, format_value
 
-POWER = 0.8  # the chance that the test finds a difference of the `detectable` size
-_REPLICATIONS = {"welch": 100, "paired": 10}
+POWER = 0.8  # the result reports the size of difference that the test would find with this chance
+_DEFAULT_REPLICATIONS = {"welch": 100, "paired": 10}  # in all for Welch's method, and per day if paired
+
+# A column holds a setting if its header begins with one of these sections and a dot, or is one of these keys.
 _SECTIONS = ("sources", "stations", "crews", "pools", "stocks")
 _TOP_KEYS = ("until", "warmup", "departures")
-_KEYS = sorted({key for keys in TABLES.values() for key in keys})
-_SHARE = re.compile(r"utilization|\w+_within_[\d.]+")
-_INDEXED = re.compile(r"\w+(\[\d+\])+")
+_ALL_MODEL_KEYS = sorted({key for keys in TABLES.values() for key in keys})  # at any level of a model file
+_SHARE_STATISTIC = re.compile(r"utilization|\w+_within_[\d.]+")  # the statistics that lie from 0 to 1
+_KEY_WITH_POSITION = re.compile(r"\w+(\[\d+\])+")  # such as servers[2]
 
 
 @dataclass(frozen=True)
 class Columns:
-    """What became of each column of a file: the `observed` figures, the `settings` by key, and the rest."""
+    """How the columns of a data file were used. A `Name` is a column's header, or its number from 1."""
 
-    observed: Name
-    settings: dict[str, Name]
-    where: list[Name]  # those that chose the rows
+    observed: Name  # the column of observed figures
+    settings: dict[str, Name]  # the column for each key of the model
+    where: list[Name]  # the columns by which rows were selected
     unused: list[Name]
 
     def lines(self) -> list[str]:
@@ -73,169 +83,36 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class Days:
-    """What was observed: a figure for each day, and the columns that were read if it came from a file."""
+class _Days:
+    """What was observed on each day."""
 
-    values: Sequence[float]
-    settings: dict[str, Sequence[Any]]  # each key's value on each day
-    columns: Columns | None
-
-
-def read_days(
-    observed: Any,
-    keys: dict[str, Any],
-    settings: Mapping[str, Any],
-    model: Model,
-    statistic: str,
-    statistics: Sequence[str],
-) -> Days:
-    """The observed figures, and the settings that each day had.
-
-    `observed` is some numbers, or a data file that `keys` say how to read. `settings` maps keys of the model
-    to a column's name or to a value for each day. `statistics` are the names of all the model's figures.
-    """
-    written = model.to_dict()
-    settings = {_as_in_model(key, written): held for key, held in settings.items()}
-    columns = None
-    if isinstance(observed, str | os.PathLike):
-        column = _observed_column({"file": observed} | keys, statistic)
-        values: Sequence[float] = announce_and_wrap(column, durations(column))
-        # A setting's column is either named by the user, or has the key for its header.
-        setting_columns = {
-            key: sibling_column(column, name) for key, name in settings.items() if isinstance(name, str | int)
-        }
-        setting_columns |= _headed_by_keys(column, written, statistics, given=set(settings))
-        settings |= {key: _cells(cells) for key, cells in setting_columns.items()}
-        columns = _use_of_columns(column, setting_columns)
-    else:
-        for key, value in keys.items():
-            if value is not None:
-                raise bad_value(value, "is for a data file; take it out", key)
-        values = fields.validate_at("observed", fields.array(fields.real), observed)
-    by_day = _settings_by_day(settings, len(values))
-    _check_figures(values, statistic)
-    return Days(values, by_day, columns)
-
-
-def _settings_by_day(settings: Mapping[str, Any], days: int) -> dict[str, Sequence[Any]]:
-    by_day: dict[str, Sequence[Any]] = {}
-    for key, held in settings.items():
-        by_day[key] = fields.validate_at(key, fields.array(fields.anything), held)
-        if len(by_day[key]) != days:
-            problem = f"has {len(by_day[key])} values for {days} days; give one each"
-            raise ModelError(problem, ("settings", key))
-    return by_day
-
-
-def _check_figures(values: Sequence[float], statistic: str) -> None:
-    if len(values) < 2:
-        problem = "one observation has no spread; give a figure for each of several days"
-        raise ModelError(problem, ("observed",))
-    if _SHARE.fullmatch(split_path(statistic)[1]) and max(values) > 1:
-        problem = f"has {max(values):g}, but {statistic} is a share from 0 to 1; write 0.84 or 84%, not 84"
-        raise ModelError(problem, ("observed",))
-
-
-def _observed_column(keys: dict[str, Any], statistic: str) -> Column:
-    if keys["column"] is None:
-        for name in (statistic, split_path(statistic)[1]):
-            with suppress(NoSuchColumn):
-                return read_column(Options.of(keys | {"column": name}, FILE_KEYS))
-    return read_column(Options.of(keys, FILE_KEYS))
-
-
-def _headed_by_keys(
-    column: Column, model: Mapping[str, Any], statistics: Sequence[str], given: set[str]
-) -> dict[str, Column]:
-    """The columns whose headers are keys of the `model`, other than the keys that are `given` already.
-
-    A header that is the name of one of the `statistics` is never taken for a key.
-    """
-    found: dict[str, Column] = {}
-    figures = set(map(normalize_name, statistics))
-    for index, header in enumerate(column.header.cells if column.header else ()):
-        section, dot, _ = normalize_name(header).partition(".")
-        is_key = section in _SECTIONS if dot else section in _TOP_KEYS
-        if not is_key or normalize_name(header) in figures or index in column.indices:
-            continue
-        key = _as_in_model(str(header), model)
-        if key in found:
-            problem = f"columns {found[key].indices[0] + 1} and {index + 1} both stand for {key}"
-            raise column.options.error(f"{problem}; rename one, or choose with --setting")
-        if key not in given:
-            found[key] = sibling_column(column, index + 1)
-    return found
-
-
-def _as_in_model(path: str, model: Mapping[str, Any]) -> str:
-    """`path` as the model spells it. What matches nothing is left for the model to refuse."""
-    parts: list[str] = []
-    table: Any = model
-    for part in parse_path(path):
-        key = _key_meant(part, table, path)
-        parts.append(key)
-        table = table.get(key) if isinstance(table, Mapping) else None
-    # A part such as Servers[2] is a key and a position, and needs no quotes.
-    return ".".join(part.lower() if _INDEXED.fullmatch(part) else key_path([part]) for part in parts)
-
-
-def _key_meant(part: str, table: Any, path: str) -> str:
-    """The key of `table` that one `part` of `path` means, whatever its case and spaces."""
-    written = list(table) if isinstance(table, Mapping) else []
-    if part in written:
-        return part
-    alike: list[str] = [key for key in written if normalize_name(key) == normalize_name(part)]
-    if len(alike) > 1:
-        raise bad_value(path, f"may mean {' or '.join(map(quote_value, alike))}; write it as the model does")
-    if alike:
-        return alike[0]
-    # A key that has its default is not written in the model, so every key that a model may have is tried.
-    return next((key for key in _KEYS if normalize_name(key) == normalize_name(part)), part)
-
-
-def _use_of_columns(column: Column, settings: Mapping[str, Column]) -> Columns:
-    choosing = [sibling_column(column, name).indices[0] for name, _ in column.options.where or ()]
-    used = {*column.indices, *choosing, *(cells.indices[0] for cells in settings.values())}
-    top = column.rows.top()
-    filled = {index for row in top for index, cell in enumerate(row.cells) if cell != ""}
-    return Columns(
-        observed=column.name(column.indices[0]),
-        settings={key: column.name(cells.indices[0]) for key, cells in settings.items()},
-        where=[column.name(index) for index in choosing],
-        unused=[column.name(index) for index in sorted(filled - used)],
-    )
-
-
-def _cells(column: Column) -> Sequence[Any]:
-    """The values in a column of settings: numbers, or else whatever `--set` would read."""
-    cells = list(column)
-    if "" in cells:
-        raise column.error(cells.index(""), "is empty; give each day its setting")
-    if all(map(is_number, cells)):
-        return read_numbers(column)
-    return [parse_value(str(cell)) for cell in cells]
+    values: Sequence[float]  # the figure of each day
+    settings: dict[str, Sequence[Any]]  # for each key of the model that the days set, its value on each day
+    columns: Columns | None  # `None` unless the figures came from a file
 
 
 @dataclass(frozen=True)
 class Validation(Displayed):
-    """What `validate` found. `difference` is the model's mean less the observed one, from `low` to `high`.
-
-    `detectable` is the difference that such a test finds four times in five. Smaller ones are often missed.
-    """
+    """The result of `validate`."""
 
     model: str
     statistic: str
-    method: str  # "welch" or "paired"
+    method: str
+    """Either "welch" or "paired"."""
     confidence: float
     settings: tuple[str, ...]
+    """The keys of the model that were set for each day."""
     observed: Estimate
     simulated: Estimate
     difference: float
+    """The model's mean less the observed mean. Its confidence interval is from `low` to `high`."""
     low: float
     high: float
     detectable: float
+    """The difference that such a test finds four times in five. A smaller one is often missed."""
     warnings: tuple[str, ...]
-    columns: Columns | None = None  # of a data file
+    columns: Columns | None = None
+    """How the columns were used, if the figures came from a data file."""
 
     @property
     def differs(self) -> bool:
@@ -266,19 +143,20 @@ class Validation(Displayed):
             verdict = f"DIFFERENT: the model's figure is too {'high' if self.difference > 0 else 'low'}."
         else:
             verdict = "NO DIFFERENCE FOUND, which is no proof that there is none. "
-            verdict += f"The model may be off by up to {self._size(max(-self.low, self.high))}."
+            farthest_from_zero = max(-self.low, self.high)
+            verdict += f"The model may be off by up to {self._format_difference(farthest_from_zero)}."
         return [
             f"{self.model}, {self.statistic}: {method}",
             *(self.columns.lines() if self.columns else ()),
             Grid("", ["", "mean", "sd", "n"], rows),
             f"Model less observed: {format_value(self.difference)}, from {interval}.",
             verdict,
-            f"These data could have missed a difference below {self._size(self.detectable)}; "
+            f"These data could have missed a difference below {self._format_difference(self.detectable)}; "
             f"one of that size is found {percent(POWER)} of the time.",
             *(f"Warning: {warning}." for warning in self.warnings),
         ]
 
-    def _size(self, difference: float) -> str:
+    def _format_difference(self, difference: float) -> str:
         if not self.observed.mean:
             return f"{difference:.3g}"
         return f"{difference:.3g} ({abs(difference / self.observed.mean):.0%} of the observed mean)"
@@ -301,53 +179,49 @@ def validate(
 ) -> Validation:
     """Test whether the mean of `statistic` in `model` is that of `observed`, one figure for each day or run.
 
-    `observed` is some numbers or a data file, which `column` and `keys` say how to read. Without `column`
-    it is the one named after the statistic, or the only one. The model runs 100 times, for Welch's interval.
+    `observed` is either some numbers or a data file. For a file, `column` and the other `keys` say how to
+    read it, as they do in a model. By default the column is the one named after the statistic, or else the
+    file's only column. The model is run 100 times, and compared with the observations by Welch's interval.
 
-    If days differ, `settings` maps keys of the model to a column's name or to a value for each day. A column
-    headed by a key, such as `stations.desk.servers`, in any case, needs no entry. Each day is then run 10
-    times, for a paired t-test. `replications` changes either number.
+    If the days differ, `settings` maps keys of the model to a column's name or to a value for each day. A
+    column whose header is a key, such as `stations.desk.servers` in upper or lower case, is used without
+    being listed. The model is then run 10 times for each day, and compared by a paired t-test.
+
+    `replications` replaces the 100 or the 10.
     """
     base = as_model(model)
     confidence = checked_confidence(confidence)
     if seed is not None:
         base = base.replace(seed=seed)
-    # A run reports a percentile or a share within some time only if the model asks for it.
-    for key, number in service_level_request(statistic).items():
-        base = base.replace(**{key: [*getattr(base, key), number]})
-    known = list(Sample(prepare_runnable(base)).values)
-    statistic = checked_statistic(statistic, known, "statistic")
-    days = read_days(observed, {"column": column} | keys, settings or {}, base, statistic, known)
+    base = _asking_for(statistic, base)
+    all_statistics = list(
+        Sample(prepare_runnable(base)).values
+    )  # an empty sample already has the model's paths
+    statistic = checked_statistic(statistic, all_statistics, "statistic")
+    days = _read_days(observed, {"column": column} | keys, settings or {}, base, statistic, all_statistics)
 
     paired = bool(days.settings)
     method = "paired" if paired else "welch"
-    count = checked_count(_REPLICATIONS[method] if replications is None else replications)
+    count = checked_count(_DEFAULT_REPLICATIONS[method] if replications is None else replications)
     variants = _daily_variants(base, days) if paired else [base]
-    runs: list[Estimate] = []  # the statistic over the replications of each variant
+    estimates: list[Estimate] = []  # of the statistic, from the replications of each variant
     warnings = []
     for index, variant in enumerate(variants):
-        report = _part_of(progress, before=index * count, total=len(variants) * count)
+        report = _overall_progress(progress, before=index * count, total=len(variants) * count)
         result = replicate(variant, count, kernel=kernel, executor=executor, progress=report)
-        run = estimate(result.values.get(statistic, ()), confidence)
-        _check_has_values(run, statistic, day=index + 1 if paired else None)
-        runs.append(run)
+        estimates.append(estimate(result.values.get(statistic, ()), confidence))
+        _check_has_values(estimates[-1], statistic, day=index + 1 if paired else None)
         if result.deadlocked or result.stalled:
             warnings = ["some runs ended in a deadlock or a stall, and are included"]
 
     real = estimate(days.values, confidence)
     if paired:
-        means = [run.mean or 0.0 for run in runs]
-        simulated = estimate(means, confidence)
-        differences = [mean - value for mean, value in zip(means, days.values, strict=True)]
-        half_width, detectable = _margins([estimate(differences, confidence)], confidence)
-        warnings += _correlation_warning(differences)
+        test = _paired_test(estimates, days.values, confidence)
     else:
-        simulated = runs[0]
-        half_width, detectable = _margins([simulated, real], confidence)
-        warnings += _spread_warning(real, simulated) + _correlation_warning(days.values)
-    difference = (simulated.mean or 0.0) - (real.mean or 0.0)
+        test = _welch_test(estimates[0], real, days.values, confidence)
+    difference = (test.simulated.mean or 0.0) - (real.mean or 0.0)
     # Without any spread the interval would have no width, and a rounding error would count as a difference.
-    half_width = max(half_width, 1e-9 * abs(real.mean or 0.0))
+    half_width = max(test.half_width, 1e-9 * abs(real.mean or 0.0))
     return Validation(
         model=base.name,
         statistic=statistic,
@@ -355,25 +229,80 @@ def validate(
         confidence=confidence,
         settings=tuple(days.settings),
         observed=real,
-        simulated=simulated,
+        simulated=test.simulated,
         difference=difference,
         low=difference - half_width,
         high=difference + half_width,
-        detectable=detectable,
-        warnings=tuple(warnings),
+        detectable=test.detectable,
+        warnings=(*warnings, *test.warnings),
         columns=days.columns,
     )
 
 
-def _part_of(progress: Progress | None, before: int, total: int) -> Progress | None:
-    """Reports the progress of one day's runs as that of all."""
+def _asking_for(statistic: str, model: Model) -> Model:
+    """Return a model that reports `statistic`. For `p90_wait`, for example, add 90 to its `percentiles`."""
+    for key, number in service_level_request(statistic).items():
+        model = model.replace(**{key: [*getattr(model, key), number]})
+    return model
+
+
+class _Test(NamedTuple):
+    """What either method finds."""
+
+    simulated: Estimate  # the model's mean
+    half_width: float  # of the interval for the difference between the model's mean and the observed mean
+    detectable: float  # the difference that the test finds with a chance of `POWER`
+    warnings: list[str]
+
+
+def _paired_test(simulated_days: Sequence[Estimate], figures: Sequence[float], confidence: float) -> _Test:
+    means = [day.mean or 0.0 for day in simulated_days]
+    differences = [mean - figure for mean, figure in zip(means, figures, strict=True)]
+    half_width, detectable = _margins([estimate(differences, confidence)], confidence)
+    return _Test(estimate(means, confidence), half_width, detectable, _correlation_warning(differences))
+
+
+def _welch_test(simulated: Estimate, real: Estimate, figures: Sequence[float], confidence: float) -> _Test:
+    half_width, detectable = _margins([simulated, real], confidence)
+    warnings = _spread_warning(real, simulated) + _correlation_warning(figures)
+    return _Test(simulated, half_width, detectable, warnings)
+
+
+def _margins(samples: Sequence[Estimate], confidence: float) -> tuple[float, float]:
+    """Return the half-width of the interval for a difference of means, and the detectable difference.
+
+    For two samples this is Welch's method. For one sample, of paired differences, it reduces to the t-test.
+    """
+    from scipy.special import stdtrit  # the quantile function of Student's t
+
+    variances = [(sample.sd or 0.0) ** 2 / sample.n for sample in samples]  # of each sample's mean
+    total = sum(variances)
+    if total == 0:
+        return 0.0, 0.0
+    # The degrees of freedom come from the Welch-Satterthwaite formula.
+    shares = [variance / total for variance in variances]
+    freedom = 1 / sum(share**2 / (sample.n - 1) for share, sample in zip(shares, samples, strict=True))
+    t_of_confidence = float(stdtrit(freedom, (1 + confidence) / 2))
+    t_of_power = float(stdtrit(freedom, POWER))
+    standard_error = math.sqrt(total)
+    # A true difference of just the half-width would be found half the time. To be found with a chance of
+    # `POWER`, it must be larger by `t_of_power` standard errors.
+    return t_of_confidence * standard_error, (t_of_confidence + t_of_power) * standard_error
+
+
+def _overall_progress(progress: Progress | None, before: int, total: int) -> Progress | None:
+    """Wrap `progress` for one variant, so that it counts the runs done `before` and the `total` of all."""
     return None if progress is None else lambda done, _: progress(before + done, total)
 
 
-def _check_has_values(run: Estimate, statistic: str, day: int | None) -> None:
-    if day is None and run.n < 2:
+def _check_has_values(simulated: Estimate, statistic: str, day: int | None) -> None:
+    """Raise `ModelError` if too few replications gave the statistic a value.
+
+    Welch's method, for which `day` is `None`, needs two values for a variance. A day's mean needs only one.
+    """
+    if day is None and simulated.n < 2:
         which = "in two replications or more"
-    elif run.n < 1:
+    elif simulated.n < 1:
         which = f"with the settings of day {day}"
     else:
         return
@@ -381,7 +310,10 @@ def _check_has_values(run: Estimate, statistic: str, day: int | None) -> None:
 
 
 def _spread_warning(real: Estimate, simulated: Estimate) -> list[str]:
-    if real.n >= 10 and (real.sd or 0) > 2.5 * (simulated.sd or math.inf):
+    """Warn if the figures vary so much that each probably covers less time than a run of the model does."""
+    if real.n < 10 or not simulated.sd:  # the two spreads cannot be compared
+        return []
+    if (real.sd or 0) > 2.5 * simulated.sd:
         return ["the observations vary far more than the runs do; each should sum up as long a time"]
     return []
 
@@ -395,36 +327,170 @@ def _correlation_warning(series: Sequence[float]) -> list[str]:
     ]
 
 
-def _margins(samples: Sequence[Estimate], confidence: float) -> tuple[float, float]:
-    """The half-width of the interval, and the detectable difference.
-
-    This is Welch's method for two samples. For one sample, of paired differences, it reduces to the t-test.
-    """
-    from scipy.special import stdtrit
-
-    variances = [(sample.sd or 0.0) ** 2 / sample.n for sample in samples]
-    total = sum(variances)
-    if total == 0:
-        return 0.0, 0.0
-    shares = [variance / total for variance in variances]
-    freedom = 1 / sum(share**2 / (sample.n - 1) for share, sample in zip(shares, samples, strict=True))
-    t_of_confidence = float(stdtrit(freedom, (1 + confidence) / 2))
-    t_of_power = float(stdtrit(freedom, POWER))
-    standard_error = math.sqrt(total)
-    return t_of_confidence * standard_error, (t_of_confidence + t_of_power) * standard_error
-
-
-def _daily_variants(model: Model, days: Days) -> list[Model]:
+def _daily_variants(model: Model, days: _Days) -> list[Model]:
     return [_variant(model, day, days.settings) for day in range(len(days.values))]
 
 
 def _variant(model: Model, day: int, settings: Mapping[str, Sequence[Any]]) -> Model:
-    """The model with one day's settings.
+    """Return the model with one day's settings.
 
-    Each day has a seed of its own, since errors that all days shared would not show in the spread.
+    Each day gets its own seed. With a shared seed, chance would push all the days' results the same way, and
+    that error would not show in the spread of the differences.
     """
     changes = {"seed": (model.seed + day) % 2**64} | {key: values[day] for key, values in settings.items()}
     try:
         return with_values(model, changes)
     except ModelError as error:
         raise ModelError(f"{error.problem} (on day {day + 1})", error.path, error.file, error.value) from None
+
+
+# Reading the observations
+
+
+def _read_days(
+    observed: Any,
+    file_options: dict[str, Any],
+    settings: Mapping[str, Any],
+    model: Model,
+    statistic: str,
+    all_statistics: Sequence[str],
+) -> _Days:
+    """Return the observed figures of `statistic`, and the settings that each day had.
+
+    `observed` is some numbers, or a data file to be read with `file_options`. `settings` maps keys of the
+    model to a column's name or to a value for each day. `all_statistics` has the path of every statistic.
+    """
+    model_dict = model.to_dict()
+    settings = {_as_in_model(key, model_dict): given for key, given in settings.items()}
+    columns = None
+    if isinstance(observed, str | os.PathLike):
+        column = _observed_column({"file": observed} | file_options, statistic)
+        # Read the cells as numbers or lengths of time, and tell the user what was read.
+        values: Sequence[float] = announce_and_wrap(column, durations(column))
+        # A setting's column is either named by the user, or has the key for its header.
+        setting_columns = {
+            key: sibling_column(column, name) for key, name in settings.items() if isinstance(name, str | int)
+        }
+        setting_columns |= _columns_headed_by_keys(column, model_dict, all_statistics, given=set(settings))
+        settings |= {key: _setting_values(cells) for key, cells in setting_columns.items()}
+        columns = _use_of_columns(column, setting_columns)
+    else:
+        for key, value in file_options.items():
+            if value is not None:
+                raise bad_value(value, "is for a data file; take it out", key)
+        values = fields.validate_at("observed", fields.array(fields.real), observed)
+    by_day = _settings_by_day(settings, len(values))
+    _check_figures(values, statistic)
+    return _Days(values, by_day, columns)
+
+
+def _settings_by_day(settings: Mapping[str, Any], days: int) -> dict[str, Sequence[Any]]:
+    """Return the settings after checking that each is a list with a value for each of the `days`."""
+    by_day: dict[str, Sequence[Any]] = {}
+    for key, held in settings.items():
+        by_day[key] = fields.validate_at(key, fields.array(fields.anything), held)
+        if len(by_day[key]) != days:
+            problem = f"has {len(by_day[key])} values for {days} days; give one each"
+            raise ModelError(problem, ("settings", key))
+    return by_day
+
+
+def _check_figures(values: Sequence[float], statistic: str) -> None:
+    if len(values) < 2:
+        problem = "one observation has no spread; give a figure for each of several days"
+        raise ModelError(problem, ("observed",))
+    _, name = split_path(statistic)
+    if _SHARE_STATISTIC.fullmatch(name) and max(values) > 1:
+        problem = f"has {max(values):g}, but {statistic} is a share from 0 to 1; write 0.84 or 84%, not 84"
+        raise ModelError(problem, ("observed",))
+
+
+def _observed_column(file_options: dict[str, Any], statistic: str) -> Column:
+    if file_options["column"] is None:
+        # Try a header such as "system.mean_wait", and then one such as "mean_wait".
+        _, short_name = split_path(statistic)
+        for name in (statistic, short_name):
+            with suppress(NoSuchColumn):
+                return read_column(Options.of(file_options | {"column": name}, FILE_KEYS))
+    return read_column(Options.of(file_options, FILE_KEYS))
+
+
+def _columns_headed_by_keys(
+    observed: Column, model: Mapping[str, Any], all_statistics: Sequence[str], given: set[str]
+) -> dict[str, Column]:
+    """Return the file's other columns whose headers are keys of the model, except for the `given` keys."""
+    found: dict[str, Column] = {}
+    statistic_names = set(map(normalize_name, all_statistics))
+    for index, header in enumerate(observed.header.cells if observed.header else ()):
+        name = normalize_name(header)
+        # A statistic's path, such as stations.desk.mean_wait, looks like a key but is not one.
+        if index in observed.indices or name in statistic_names or not _looks_like_key(name):
+            continue
+        key = _as_in_model(str(header), model)
+        if key in found:
+            problem = f"columns {found[key].indices[0] + 1} and {index + 1} both stand for {key}"
+            raise observed.options.error(f"{problem}; rename one, or choose with --setting")
+        if key not in given:
+            found[key] = sibling_column(observed, index + 1)  # this takes a column's number, counted from 1
+    return found
+
+
+def _looks_like_key(header: str) -> bool:
+    section, dot, _ = header.partition(".")
+    return section in _SECTIONS if dot else header in _TOP_KEYS
+
+
+def _as_in_model(path: str, model: Mapping[str, Any]) -> str:
+    """Return `path` as the model spells it, such as `stations.desk.servers` for `Stations.Desk.Servers`.
+
+    A part that matches no key is kept, and the model refuses it later when the setting is applied.
+    """
+    parts: list[str] = []
+    table: Any = model
+    for part in parse_path(path):
+        key = _key_meant(part, table, path)
+        parts.append(key)
+        table = table.get(key) if isinstance(table, Mapping) else None
+    # `key_path` puts a part with unusual characters in quotes. A part such as Servers[2] must not get them,
+    # because it is a key followed by a position.
+    return ".".join(
+        part.lower() if _KEY_WITH_POSITION.fullmatch(part) else key_path([part]) for part in parts
+    )
+
+
+def _key_meant(part: str, table: Any, path: str) -> str:
+    """The key of `table` that one `part` of `path` means, whatever its case and spaces."""
+    written = list(table) if isinstance(table, Mapping) else []
+    if part in written:
+        return part
+    alike: list[str] = [key for key in written if normalize_name(key) == normalize_name(part)]
+    if len(alike) > 1:
+        raise bad_value(path, f"may mean {' or '.join(map(quote_value, alike))}; write it as the model does")
+    if alike:
+        return alike[0]
+    # A key that has its default is not written in the model, so every key that a model may have is tried.
+    return next((key for key in _ALL_MODEL_KEYS if normalize_name(key) == normalize_name(part)), part)
+
+
+def _use_of_columns(observed: Column, settings: Mapping[str, Column]) -> Columns:
+    # A `Column` has the `indices` of its cells in a row. There is one index, unless it is a start and an end.
+    selecting = [sibling_column(observed, name).indices[0] for name, _ in observed.options.where or ()]
+    used = {*observed.indices, *selecting, *(column.indices[0] for column in settings.values())}
+    first_rows = observed.rows.top()
+    not_empty = {index for row in first_rows for index, cell in enumerate(row.cells) if cell != ""}
+    return Columns(
+        observed=observed.name(observed.indices[0]),
+        settings={key: observed.name(column.indices[0]) for key, column in settings.items()},
+        where=[observed.name(index) for index in selecting],
+        unused=[observed.name(index) for index in sorted(not_empty - used)],
+    )
+
+
+def _setting_values(column: Column) -> Sequence[Any]:
+    """Return the values in a column of settings: numbers, or else each cell read as `--set` reads it."""
+    cells = list(column)
+    if "" in cells:
+        raise column.error(cells.index(""), "is empty; give each day its setting")
+    if all(map(is_number, cells)):
+        return read_numbers(column)
+    return [parse_value(str(cell)) for cell in cells]

@@ -1,4 +1,12 @@
-"""How much of a run to leave out, by MSER-5: the cut that leaves the mean of the rest least uncertain."""
+"""`suggest_warmup`, which says how much of a run's start to leave out because the model began empty.
+
+The run is cut into `SLICES` equal slices of time. The mean number of jobs in each slice, averaged over
+several replications, gives a *series* that typically rises at first and then settles.
+
+The method MSER-5 (the marginal standard error rule, on groups of five slices) then picks the *cut*: the point
+from which the rest of the series has the least standard error of its mean. Dropping the unsettled start
+lowers that error, whereas dropping more only leaves fewer values and so raises it.
+"""
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
@@ -13,7 +21,13 @@ from numpy.typing import NDArray
 
 from worldviews.errors import ModelError
 from worldviews.experiments.batches import end_of_run
-from worldviews.experiments.tasks import REPLICATIONS, Progress, blaming, checked_count, choose_executor
+from worldviews.experiments.tasks import (
+    DEFAULT_REPLICATIONS,
+    Progress,
+    checked_count,
+    choose_executor,
+    naming_replication_in_errors,
+)
 from worldviews.kernels import KernelSpec
 from worldviews.model import Model
 from worldviews.model.loading import as_model
@@ -27,8 +41,9 @@ from worldviews.support.workers import ordered_map
 from worldviews.trace.records import Records
 
 SLICES = 1_000
-_BATCH = 5
-# The number in a closed system never changes, and infinite servers have no queue, so both are watched.
+_GROUP = 5  # the 5 of MSER-5
+# Two series are examined, because either may be flat from the start. The number of jobs in a closed system
+# never changes, and a station with infinitely many servers has no queue.
 _SERIES = ("jobs_in_system", "jobs_waiting")
 
 Floats = NDArray[np.float64]
@@ -44,11 +59,11 @@ class Warmup(Exported):
     cuts: Mapping[str, float]
     """The time at which MSER-5 cuts each of the `series`."""
     series: Mapping[str, tuple[float, ...]]
-    """The mean number of jobs in each of many equal slices of time, over all replications."""
+    """For `jobs_in_system` and `jobs_waiting`, the mean in each slice of time, over all replications."""
 
     @property
     def time(self) -> float | None:
-        """The suggested warm-up, or `None` if the model had not settled by half time."""
+        """The suggested warm-up, which is the later cut, or `None` if that is in the run's second half."""
         latest = max(self.cuts.values())
         return latest if latest <= self.end / 2 else None
 
@@ -64,6 +79,7 @@ class Warmup(Exported):
         }
 
     def _rows(self, raw: bool) -> Rows:
+        """Return the header and rows for a CSV file: a row for each series or, if `raw`, for each slice."""
         if raw:
             starts = (self.end * index / SLICES for index in range(SLICES))
             return ["start", *self.series], zip(starts, *self.series.values(), strict=True)
@@ -72,7 +88,8 @@ class Warmup(Exported):
     def tables(self) -> list[Block]:
         rows = []
         for name, cut in self.cuts.items():
-            before, after = np.split(np.array(self.series[name]), [round(cut / self.end * SLICES)])
+            slices_dropped = round(cut / self.end * SLICES)
+            before, after = np.split(np.array(self.series[name]), [slices_dropped])
             means = [float(part.mean()) if len(part) else None for part in (before, after)]
             rows.append([name.replace("_", " "), cut, *means])
         advice = "No warm-up found: the model had not settled by half time. Run longer, or check its load."
@@ -91,7 +108,7 @@ class Warmup(Exported):
 
 def suggest_warmup(
     model: Model | StrPath,
-    replications: int = REPLICATIONS,
+    replications: int = DEFAULT_REPLICATIONS,
     *,
     kernel: KernelSpec = "event",
     seed: int | None = None,
@@ -102,12 +119,14 @@ def suggest_warmup(
     progress: Progress | None = None,
 ) -> Warmup:
     """Suggest a `warmup` from the numbers of jobs in the system and waiting, averaged over replications."""
+    # The pilot runs must be observed from time 0, so any warm-up that the model has is taken out.
     pilot = prepare_model(as_model(model).replace(warmup=None), seed=seed, until=until)
     count = checked_count(replications)
     Simulation(pilot, kernel, native).suggest_compiled()
     end = end_of_run(pilot, kernel, native)
     if not end:
         raise ModelError("the run ends at time 0, so it has no warm-up; run longer", file=pilot.file)
+    # Give every replication the same end, so that their slices cover the same times.
     task = partial(_job_counts, pilot.replace(until=end, departures=None), end, kernel, native)
     total = np.zeros((len(_SERIES), SLICES))
     with choose_executor(workers, executor) as pool, closing(ordered_map(task, range(count), pool)) as runs:
@@ -121,32 +140,39 @@ def suggest_warmup(
 
 
 def mser5(values: Floats) -> int:
-    """How many leading values to drop, in fives, for the least squared standard error of the rest's mean.
-
-    The last quarter is never cut into: a short tail can be flat by chance.
-    """
-    means = values[: len(values) // _BATCH * _BATCH].reshape(-1, _BATCH).mean(axis=1)
-    errors = np.array([means[cut:].var() / (len(means) - cut) for cut in range(len(means) * 3 // 4 + 1)])
-    noise = (1e-9 * np.abs(means).max()) ** 2  # so that rounding does not choose among equal cuts
-    best_cuts = np.flatnonzero(errors <= errors.min() + noise)
-    return _BATCH * int(best_cuts[0])
+    """Return how many leading values to drop, a multiple of five, so that the mean of the rest is surest."""
+    group_count = len(values) // _GROUP
+    means = values[: group_count * _GROUP].reshape(group_count, _GROUP).mean(axis=1)
+    # The last quarter is always kept, since a short tail can be flat by chance and so have a tiny error.
+    cuts = range(group_count * 3 // 4 + 1)
+    squared_errors = np.array([means[cut:].var() / (group_count - cut) for cut in cuts])
+    # In a flat series, the errors differ only by rounding. Treat them as equal, and take the earliest cut.
+    rounding_noise = (1e-9 * np.abs(means).max()) ** 2
+    best_cuts = np.flatnonzero(squared_errors <= squared_errors.min() + rounding_noise)
+    return _GROUP * int(best_cuts[0])
 
 
 def _job_counts(model: Model, end: float, kernel: KernelSpec, native: bool, replication: int) -> Floats:
-    """The time averages of `_SERIES` in each slice of one replication."""
+    """Run one replication, and return an array with a row for each of `_SERIES` and a column per slice."""
+    # A ledger adds up the records into sums for each period of length `every`, which here is a slice.
     ledger = Ledger(model, every=Fraction(repr(end)) / SLICES)
 
-    def count(records: Records) -> None:
-        # On a clock with a `resolution`, a record may lie a little beyond `end`. One that an outside kernel
-        # puts far beyond it would make the ledger add slices until the memory is full.
-        if (time := float(records.time[-1])) > 2 * end:
+    def add_to_ledger(records: Records) -> None:
+        # A faulty third-party kernel could write a time far beyond `end`, and the ledger would then add
+        # slices until the memory is full. The limit is generous because a model that rounds its times to a
+        # `resolution` can rightly have a record a little beyond `end`.
+        last_time = float(records.time[-1])
+        if last_time > 2 * end:
             raise ModelError(
-                f"a record has the time {format_exact(time)}, but the run ends at {format_exact(end)}"
+                f"a record has the time {format_exact(last_time)}, but the run ends at {format_exact(end)}"
             )
         ledger.add(records)
 
-    with blaming(replication):
-        Simulation(model, kernel, native).record([count], replication)
-    sums = PeriodSums(ledger.closed(max(end, ledger.tables.root.now)), end)
-    # The sums have a row for each slice, and a column for each station and a last for the system.
-    return np.array([sums.mean("jobs")[:, -1], sums.mean("queue").sum(axis=1)])
+    with naming_replication_in_errors(replication):
+        Simulation(model, kernel, native).record([add_to_ledger], replication)
+    last_record_time = ledger.tables.root.now
+    sums = PeriodSums(ledger.closed(max(end, last_record_time)), end)
+    # Each mean has a row for each slice. It has a column for each station, and a last column for the system.
+    jobs_in_system = sums.mean("jobs")[:, -1]
+    jobs_waiting = sums.mean("queue").sum(axis=1)  # jobs wait only at stations, so the last column adds 0
+    return np.array([jobs_in_system, jobs_waiting])

@@ -306,7 +306,7 @@ class Servers:
         return Bounds(clock.round(fraction * work.least), clock.round(fraction * work.most))
 
     def _pause_failure(self, server: Server) -> None:
-        """Stop a failure timer that runs only during services, and keep its time left for the next service."""
+        """Stop a failure timer that runs only during services, and keep the time that it has left."""
         breakdown = server.station.spec.breakdown
         timer = server.failure_timer
         if timer is None or breakdown is None:

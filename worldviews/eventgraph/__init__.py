@@ -1,8 +1,12 @@
-"""Schruben's event graphs: run on the event engine, tabulated, described, drawn, linted and explored.
+"""Schruben's event graphs, in which each vertex is an event, and each edge schedules or cancels another.
 
-`graph` is what users call, and `definition` holds what they have written. `state` says what one event does to
-a run. `running` takes the events in the engine's order, and `hazards` takes tied ones in every other order.
-`lint` and `describing` read a graph without running it, with `source` to read its functions.
+- `graph`: `EventGraph`, the class that users call. Start here.
+- `definition`: the vertices and edges that a user has written.
+- `simulation`: the state of one run, and what one event does to it.
+- `running`: runs a graph on the event engine, and makes a table of its events.
+- `hazards`: tries other orders of simultaneous events, to find one that changes the result.
+- `lint`: finds mistakes without a run.
+- `describing`: puts a graph into English and into diagrams, by reading its functions' source.
 """
 
 from worldviews.eventgraph.graph import EventGraph

@@ -1,4 +1,9 @@
-"""What an event graph is made of: vertices, edges and streams, and the ways to call their functions."""
+"""What an event graph is made of: vertices, edges and random streams. `EventGraph` fills in a `Definition`.
+
+A vertex is an event, which changes the state variables and may have parameters, as in `Leave(i)`. When it
+occurs, each edge that leaves it may schedule or cancel another event. The user's functions, on vertices and
+edges alike, take the *state* first: an object with the variables as its attributes.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -8,14 +13,14 @@ from typing import Any
 
 from worldviews.model import Duration
 
-RUN = "Run"
+RUN = "Run"  # the name of the vertex that every graph has, and that occurs at time 0
 Function = Callable[..., Any]
 POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 
 
 @dataclass(frozen=True)
 class Vertex:
-    """An event. `change(state, *parameters)` makes its state changes."""
+    """An event. `change(state, *parameters)` makes its state changes, and is `None` if it makes none."""
 
     name: str
     change: Function | None = None
@@ -27,10 +32,10 @@ class Vertex:
 
 @dataclass(frozen=True)
 class Edge:
-    """An edge that schedules its `target` or, if it `cancels`, takes it off the list.
+    """An edge that schedules its `target` or, if it `cancels`, takes a pending `target` off the event list.
 
-    Its *terms* are the condition, delay, priority and arguments. Each is a constant or a function, and a
-    condition or arguments that were not given are `None`.
+    Its *terms* are the condition, the delay, the priority and the arguments for the target. Each is a
+    constant or a function. A condition or arguments that were not given are `None`.
     """
 
     origin: str
@@ -52,12 +57,16 @@ class Edge:
 
 @dataclass(frozen=True)
 class Draw:
-    """A named stream of a graph. Called with the state, it gives the next draw of that state's run."""
+    """A named random stream of a graph. Called with a run's state, it returns that run's next draw.
+
+    `duration` is the distribution, or `None` for uniforms between 0 and 1.
+    """
 
     name: str
     duration: Duration | None
 
     def __call__(self, state: Any, *_: Any) -> float:
+        # As a term of an edge, this is also given the origin's arguments, which it ignores.
         value: float = state._simulation.draw(self)
         return value
 
@@ -77,25 +86,26 @@ class Definition:
 
 
 def as_arguments(value: Any) -> tuple[Any, ...]:
-    """A tuple is a list of arguments, and anything else is one."""
+    """Return `value` as a tuple of arguments. A plain tuple is several, and anything else is one."""
     return value if type(value) is tuple else (value,)
 
 
-def inputs_taken(function: Function, parameters: int) -> int | None:
-    """How many inputs to give a function on an edge whose origin has so many `parameters`.
+def inputs_taken(function: Function, parameter_count: int) -> int | None:
+    """Return how many values to pass to a function on an edge, whose origin has `parameter_count` parameters.
 
-    It may take nothing, the state alone, or the state and all parameters. None says that it fits no form.
+    On an edge from `Leave(i, j)`, a function may take `()`, `(s)` or `(s, i, j)`, where `s` is the state.
+    The result is then 0, 1 or 3. It is `None` for a function of any other form.
     """
     try:
         inputs = inspect.signature(function).parameters.values()
-    except ValueError:  # A built-in, such as random.random, has no signature.
+    except ValueError:  # Some built-in functions have no signature. They are called with nothing.
         return 0
-    # An input with a default keeps it, so that `lambda s, k=k: ...` in a loop means what it says.
-    kinds = [one.kind for one in inputs if one.default is Parameter.empty]
-    if Parameter.KEYWORD_ONLY in kinds:
+    # An input with a default keeps it. In a loop, `lambda s, k=k: ...` is meant to remember that `k`.
+    kinds_without_default = [each.kind for each in inputs if each.default is Parameter.empty]
+    if Parameter.KEYWORD_ONLY in kinds_without_default:
         return None
-    required = len([kind for kind in kinds if kind in POSITIONAL])
-    everything = 1 + parameters
-    if Parameter.VAR_POSITIONAL in kinds and required <= everything:
-        return everything
-    return required if required in (0, 1, everything) else None
+    required = len([kind for kind in kinds_without_default if kind in POSITIONAL])
+    state_and_parameters = 1 + parameter_count
+    if Parameter.VAR_POSITIONAL in kinds_without_default and required <= state_and_parameters:
+        return state_and_parameters  # It has `*args`, and so takes all there are.
+    return required if required in (0, 1, state_and_parameters) else None

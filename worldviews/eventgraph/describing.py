@@ -1,4 +1,12 @@
-"""A graph in English, in DOT and in Mermaid."""
+"""Describes an event graph in English, and draws it in Graphviz's DOT and in Mermaid.
+
+The conditions, delays and state changes of a graph are Python functions. To put them into words, this module
+finds each function's source and tidies it, so that `lambda s: s.Q > 0` becomes `Q > 0`. Here `s` is the
+state, which such functions take first. The user's code is only read, and never run.
+
+The file goes from whole graphs, through single functions, to the finding of their source, which `lint` uses
+too.
+"""
 
 import ast
 import inspect
@@ -13,23 +21,31 @@ from worldviews.engines.base import name_of
 from worldviews.eventgraph.definition import RUN, Definition, Draw, Edge, Vertex
 from worldviews.support import graphs
 
+FunctionNode = ast.Lambda | ast.FunctionDef
 
-def sentence(definition: Definition, edge: Edge) -> str:
+_VERTEX_SHAPE = "terminal"  # the rounded shape with which a flowchart starts and ends
+
+
+# Whole graphs and their edges
+
+
+def describe_edge(definition: Definition, edge: Edge) -> str:
     """An edge in English, such as: When Enter occurs, if S > 0, schedule Start at once."""
     if edge.origin == RUN:
         opening = "At the start,"
     else:
-        opening = f"When {definition.vertices.get(edge.origin, edge.origin)} occurs,"
+        origin = definition.vertices.get(edge.origin, edge.origin)  # A vertex prints with its parameters.
+        opening = f"When {origin} occurs,"
     if edge.condition is not None:
-        opening += f" if {phrase(edge.condition, 'its condition holds')},"
+        opening += f" if {describe_term(edge.condition, 'its condition holds')},"
     target = edge.target
     if edge.arguments is not None:
-        target += f"({phrase(edge.arguments, '...')})"
+        target += f"({describe_term(edge.arguments, '...')})"
     if edge.cancels:
         return f"{opening} cancel the first pending {target}, if there is one."
-    when = f"after {phrase(edge.delay, 'its delay')}" if edge.delay else "at once"
+    when = f"after {describe_term(edge.delay, 'its delay')}" if edge.delay else "at once"
     if edge.priority:
-        when += f", with priority {phrase(edge.priority, 'as computed')}"
+        when += f", with priority {describe_term(edge.priority, 'as computed')}"
     return f"{opening} schedule {target} {when}."
 
 
@@ -48,12 +64,13 @@ def _nodes(definition: Definition) -> dict[Hashable, graphs.Node]:
         for name in (edge.origin, edge.target):
             vertices.setdefault(name, Vertex(f"{name}?"))
     return {
-        name: graphs.Node(_one_line_each(str(vertex), *changes(vertex.change)), "terminal")
+        name: graphs.Node(_one_line_each(str(vertex), *describe_changes(vertex.change)), shape=_VERTEX_SHAPE)
         for name, vertex in vertices.items()
     }
 
 
 def _edges(definition: Definition) -> list[graphs.Edge]:
+    """Every edge. One that cancels is drawn with a broken line."""
     return [
         graphs.Edge(edge.origin, edge.target, _label(edge), "broken" if edge.cancels else "plain")
         for edge in definition.edges
@@ -61,16 +78,16 @@ def _edges(definition: Definition) -> list[graphs.Edge]:
 
 
 def _label(edge: Edge) -> tuple[str, ...]:
-    """A line for each term that the edge has. A delay or a priority of 0 is left out."""
+    """Return the lines of an edge's label. A delay or a priority of 0 is left out."""
     lines = []
     if edge.condition is not None:
-        lines.append(f"if {phrase(edge.condition, '...')}")
+        lines.append(f"if {describe_term(edge.condition, '...')}")
     if edge.delay:
-        lines.append(f"after {phrase(edge.delay, '...')}")
+        lines.append(f"after {describe_term(edge.delay, '...')}")
     if edge.priority:
-        lines.append(f"priority {phrase(edge.priority, '...')}")
+        lines.append(f"priority {describe_term(edge.priority, '...')}")
     if edge.arguments is not None:
-        lines.append(f"with {phrase(edge.arguments, '...')}")
+        lines.append(f"with {describe_term(edge.arguments, '...')}")
     return _one_line_each(*lines)
 
 
@@ -78,109 +95,47 @@ def _one_line_each(*texts: str) -> tuple[str, ...]:
     return tuple(" ".join(text.split()) for text in texts)
 
 
-FunctionNode = ast.Lambda | ast.FunctionDef
+# Single functions in words
 
 
-def syntax_tree(function: Any) -> FunctionNode | None:
-    """The syntax tree of a plain function, if its source can be found."""
-    if not inspect.isfunction(function):
-        return None
-    code = function.__code__
-    found = _definitions("".join(linecache.getlines(code.co_filename, function.__globals__)))
-    candidates = found.get((code.co_name, code.co_firstlineno), [])
-    # Of several lambdas on one line, it is the one that spans most of the function's instructions.
-    # If one lambda holds another, both may span them all, and it is the inner one, which starts later.
-    return max(candidates, key=lambda node: (_instructions_within(node, code), node.col_offset), default=None)
+def describe_term(term: Any, fallback: str) -> str:
+    """Put the condition, delay, priority or arguments of an edge into words, such as `S > 0`.
 
-
-@lru_cache(maxsize=8)
-def _definitions(text: str) -> dict[tuple[str, int], list[FunctionNode]]:
-    """The functions in the text of a file, by the name and the first line that their code objects have."""
-    found: dict[tuple[str, int], list[FunctionNode]] = {}
-    try:
-        tree = ast.parse(text)
-    except (SyntaxError, ValueError):
-        return found
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Lambda):
-            found.setdefault(("<lambda>", node.lineno), []).append(node)
-        elif isinstance(node, ast.FunctionDef):
-            line = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
-            found.setdefault((node.name, line), []).append(node)
-    return found
-
-
-def _instructions_within(node: FunctionNode, code: CodeType) -> int:
-    """How many instructions of `code` come from the stretch of source that `node` spans."""
-    body = node.body if isinstance(node, ast.Lambda) else node
-    body_start = (body.lineno, body.col_offset)
-    body_end = (body.end_lineno or 0, body.end_col_offset or 0)
-    count = 0
-    for line, end_line, column, end_column in code.co_positions():
-        start = (line or 0, column or 0)
-        end = (end_line or 0, end_column or 0)
-        if body_start <= start and end <= body_end:
-            count += 1
-    return count
-
-
-def state_name(node: FunctionNode) -> str | None:
-    """What a function calls the state."""
-    inputs = [*node.args.posonlyargs, *node.args.args]
-    return inputs[0].arg if inputs else None
-
-
-def result(function: Any) -> ast.expr | None:
-    """The expression that a function returns, if it consists of nothing else."""
-    node = syntax_tree(function)
-    if node is None:
-        return None
-    if isinstance(node, ast.Lambda):
-        return node.body
-    statements = _statements(node)
-    if len(statements) == 1 and isinstance(statements[0], ast.Return):
-        return statements[0].value
-    return None
-
-
-def phrase(term: Any, fallback: str) -> str:
-    """A condition, delay, priority or list of arguments in words, such as `S > 0`.
-
-    A function is shown by its docstring, by the expression that it returns, or by its name. A lambda whose
-    source cannot be found has none of these, and is shown as `fallback`.
+    A function is shown by its docstring, or else by the expression that it returns, or else by its name. A
+    lambda whose source cannot be found has none of these, and is shown as `fallback`.
     """
     if isinstance(term, Draw):
         return f"a draw of {term.name}"
     if not callable(term):
         return ", ".join(map(repr, term)) if type(term) is tuple else str(term)
     if inspect.isfunction(term) and term.__doc__:
-        return _in_mid_sentence(_summary(term.__doc__))
+        return _in_mid_sentence(_docstring_summary(term.__doc__))
     node = syntax_tree(term)
-    expression = result(term)
+    expression = returned_expression(term)
     if node is not None and expression is not None:
         items = expression.elts if isinstance(expression, ast.Tuple) else [expression]
-        return ", ".join(_without_state(item, node) for item in items)
+        return ", ".join(_source_without_state(item, node) for item in items)
     return fallback if name_of(term) == "<lambda>" else f"{name_of(term)}()"
 
 
-def changes(change: Any) -> list[str]:
-    """A vertex's state changes: its docstring, or else the first line of each of its statements."""
+def describe_changes(change: Any) -> list[str]:
+    """Describe a vertex's function `change`: by its docstring, or else with a line for each statement."""
     if inspect.isfunction(change) and change.__doc__:
-        return [_summary(change.__doc__)]
+        return [_docstring_summary(change.__doc__)]
     node = syntax_tree(change)
     if node is None:
         return []
     if isinstance(node, ast.Lambda):
-        return [_without_state(node.body, node)]
+        return [_source_without_state(node.body, node)]
     lines = []
-    for statement in _statements(node):
+    for statement in _effective_statements(node):
         if not isinstance(statement, ast.Pass):
-            first_line, _, rest = _without_state(statement, node).partition("\n")
+            first_line, _, rest = _source_without_state(statement, node).partition("\n")
             lines.append(f"{first_line} ..." if rest else first_line)
     return lines
 
 
-def _summary(docstring: str) -> str:
+def _docstring_summary(docstring: str) -> str:
     first_line, _, _ = docstring.strip().partition("\n")
     return first_line.removesuffix(".")
 
@@ -193,21 +148,13 @@ def _in_mid_sentence(words: str) -> str:
     return words
 
 
-def _statements(node: ast.FunctionDef) -> list[ast.stmt]:
-    """The statements of a function, without its docstring or any other bare constant."""
-    return [
-        statement
-        for statement in node.body
-        if not (isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant))
-    ]
-
-
-def _without_state(part: ast.AST, node: FunctionNode) -> str:
+def _source_without_state(part: ast.AST, node: FunctionNode) -> str:
+    """Return the source of `part`, a piece of the function `node`, with the state left out of it."""
     return ast.unparse(_BareVariables(state_name(node)).visit(deepcopy(part)))
 
 
 class _BareVariables(ast.NodeTransformer):
-    """Turns `s.Q` into `Q`, and `gap(s)` into `gap()`."""
+    """Turns `s.Q` into `Q`, and `gap(s)` into `gap()`, where `s` is the name `state`."""
 
     def __init__(self, state: str | None):
         self._state = state
@@ -221,3 +168,80 @@ class _BareVariables(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         node.args = [argument for argument in node.args if not self._is_state(argument)]
         return self.generic_visit(node)
+
+
+# Finding a function's source
+
+
+def syntax_tree(function: Any) -> FunctionNode | None:
+    """The syntax tree of a plain function, if its source can be found."""
+    if not inspect.isfunction(function):
+        return None
+    code = function.__code__
+    file_text = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    candidates = _functions_in(file_text).get((code.co_name, code.co_firstlineno), [])
+    # Several lambdas may start on one line. Each bytecode instruction knows its place in the source, so
+    # choose the lambda whose body covers the most of this function's instructions. If one lambda lies inside
+    # another, both may cover them all. The function is then the inner lambda, which starts later.
+    return max(candidates, key=lambda node: (_instructions_within(node, code), node.col_offset), default=None)
+
+
+@lru_cache(maxsize=8)
+def _functions_in(text: str) -> dict[tuple[str, int], list[FunctionNode]]:
+    """The functions in the text of a file, by the name and the first line that their code objects have."""
+    found: dict[tuple[str, int], list[FunctionNode]] = {}
+    try:
+        tree = ast.parse(text)
+    except (SyntaxError, ValueError):
+        return found
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Lambda):
+            found.setdefault(("<lambda>", node.lineno), []).append(node)
+        elif isinstance(node, ast.FunctionDef):
+            # The code of a decorated function begins at its first decorator.
+            line = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
+            found.setdefault((node.name, line), []).append(node)
+    return found
+
+
+def _instructions_within(node: FunctionNode, code: CodeType) -> int:
+    """How many instructions of `code` come from the stretch of source that `node` spans."""
+    body = node.body if isinstance(node, ast.Lambda) else node
+    body_start = (body.lineno, body.col_offset)
+    # Positions are (line, column). Python may give `None` for either, which counts as 0.
+    body_end = (body.end_lineno or 0, body.end_col_offset or 0)
+    count = 0
+    for line, end_line, column, end_column in code.co_positions():
+        start = (line or 0, column or 0)
+        end = (end_line or 0, end_column or 0)
+        if body_start <= start and end <= body_end:
+            count += 1
+    return count
+
+
+def state_name(node: FunctionNode) -> str | None:
+    """Return what a function calls the state, which is its first parameter, or `None` if it has none."""
+    inputs = [*node.args.posonlyargs, *node.args.args]
+    return inputs[0].arg if inputs else None
+
+
+def returned_expression(function: Any) -> ast.expr | None:
+    """Return the expression that a function returns, or `None` if the function does more or has no source."""
+    node = syntax_tree(function)
+    if node is None:
+        return None
+    if isinstance(node, ast.Lambda):
+        return node.body
+    statements = _effective_statements(node)
+    if len(statements) == 1 and isinstance(statements[0], ast.Return):
+        return statements[0].value
+    return None
+
+
+def _effective_statements(node: ast.FunctionDef) -> list[ast.stmt]:
+    """The statements of a function, without its docstring or any other bare constant."""
+    return [
+        statement
+        for statement in node.body
+        if not (isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant))
+    ]

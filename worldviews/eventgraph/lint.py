@@ -1,4 +1,11 @@
-"""Mistakes that show in a graph without running it."""
+"""Finds the mistakes in an event graph that show without running it, and yields a sentence for each.
+
+`errors` are checked before every run, and `EventGraph.lint` gives both those and the `warnings`. Some
+warnings come from reading the source of the user's functions, and are skipped where that cannot be found.
+
+An edge's *terms* are its condition, delay, priority and arguments. Each is a constant, or a function whose
+first parameter is the state, written `s` here.
+"""
 
 import ast
 from collections.abc import Iterator
@@ -6,11 +13,11 @@ from typing import Any
 
 from worldviews.errors import spelling_hint
 from worldviews.eventgraph.definition import RUN, Definition, Edge, as_arguments, inputs_taken
-from worldviews.eventgraph.describing import result, state_name, syntax_tree
+from worldviews.eventgraph.describing import returned_expression, state_name, syntax_tree
 
 
 def errors(definition: Definition) -> Iterator[str]:
-    """What keeps a graph from running."""
+    """Yield the mistakes that keep a graph from running."""
     for edge in definition.edges:
         ends = [edge.origin] if edge.origin == edge.target else [edge.origin, edge.target]
         unknown = [name for name in ends if name not in definition.vertices]
@@ -19,15 +26,17 @@ def errors(definition: Definition) -> Iterator[str]:
         if unknown:
             continue
         yield from _terms_that_do_not_fit(definition, edge)
+        # A cancelling edge needs no arguments, since it then matches any. A function that computes the
+        # arguments is left to `warnings` and to the run.
         if edge.arguments is None and not edge.cancels:
-            yield from _wrong_argument_count(definition, edge, 0)
+            yield from _argument_count_errors(definition, edge, 0)
         elif edge.arguments is not None and not callable(edge.arguments):
-            yield from _wrong_argument_count(definition, edge, len(as_arguments(edge.arguments)))
+            yield from _argument_count_errors(definition, edge, len(as_arguments(edge.arguments)))
 
 
 def warnings(definition: Definition) -> Iterator[str]:
-    """What is most likely a mistake, though the graph may run."""
-    edges = [
+    """Yield what is most likely a mistake, though the graph may run."""
+    edges = [  # An edge with an unknown vertex is reported by `errors`.
         edge
         for edge in definition.edges
         if edge.origin in definition.vertices and edge.target in definition.vertices
@@ -38,20 +47,21 @@ def warnings(definition: Definition) -> Iterator[str]:
     for edge in edges:
         if edge.cancels and edge.target not in scheduled:
             yield f"{edge}: no edge schedules {edge.target}, so there is never anything to cancel"
-        count = _argument_count(definition, edge.arguments)
+        count = _count_from_source(definition, edge.arguments)
         if count is not None:
-            yield from _wrong_argument_count(definition, edge, count)
+            yield from _argument_count_errors(definition, edge, count)
     yield from _unknown_variables(definition)
 
 
-def misfit(definition: Definition, target: str, count: int) -> str:
-    """The end of a sentence about something that gives `target` the wrong `count` of arguments."""
+def describe_wrong_count(definition: Definition, target: str, count: int) -> str:
+    """Return the end of a sentence, such as `gives 2 arguments, but Leave(i) takes 1`."""
     vertex = definition.vertices[target]
     noun = "argument" if count == 1 else "arguments"
     return f"gives {count} {noun}, but {vertex} takes {len(vertex.parameters)}"
 
 
 def _terms_that_do_not_fit(definition: Definition, edge: Edge) -> Iterator[str]:
+    """Yield an error for each function on `edge` that cannot be called with what its origin provides."""
     origin = definition.vertices[edge.origin]
     forms = "(s)"
     if origin.parameters:
@@ -61,22 +71,23 @@ def _terms_that_do_not_fit(definition: Definition, edge: Edge) -> Iterator[str]:
             yield f"{edge}: its {key} does not fit {origin}; make it take {forms}"
 
 
-def _wrong_argument_count(definition: Definition, edge: Edge, count: int) -> Iterator[str]:
+def _argument_count_errors(definition: Definition, edge: Edge, count: int) -> Iterator[str]:
+    """Yield an error if the target of `edge` does not take `count` arguments."""
     if count != len(definition.vertices[edge.target].parameters):
-        yield f"{edge}: it {misfit(definition, edge.target, count)}"
+        yield f"{edge}: it {describe_wrong_count(definition, edge.target, count)}"
 
 
 def _vertex_warnings(definition: Definition, scheduling: list[Edge]) -> Iterator[str]:
-    reachable = {RUN} | _reached(RUN, scheduling)
+    reachable = {RUN} | _reachable_from(RUN, scheduling)
     immediate = [edge for edge in scheduling if edge.condition is None and not edge.delay]
     for name in definition.vertices:
         if name not in reachable:
             yield f"the vertex {name} is unreachable: no path of scheduling edges leads to it from Run"
-        if name in _reached(name, immediate):
+        if name in _reachable_from(name, immediate):
             yield f"the vertex {name} is on a loop with no condition and no delay, so time cannot pass"
 
 
-def _reached(start: str, edges: list[Edge]) -> set[str]:
+def _reachable_from(start: str, edges: list[Edge]) -> set[str]:
     """The vertices to which a path of one or more of `edges` leads from `start`."""
     reached: set[str] = set()
     frontier = {start}
@@ -86,9 +97,9 @@ def _reached(start: str, edges: list[Edge]) -> set[str]:
     return reached
 
 
-def _argument_count(definition: Definition, function: Any) -> int | None:
-    """How many arguments a function gives, or None if its source does not show that."""
-    expression = result(function)
+def _count_from_source(definition: Definition, function: Any) -> int | None:
+    """Return how many arguments `function` computes. Return `None` for a constant, or if that is unclear."""
+    expression = returned_expression(function)
     if isinstance(expression, ast.Tuple):
         if any(isinstance(item, ast.Starred) for item in expression.elts):
             return None
@@ -104,10 +115,11 @@ def _is_one_value(definition: Definition, function: Any, expression: ast.expr | 
         return isinstance(expression.right, ast.Constant)
     if isinstance(expression, ast.Name):  # such as the parameter i
         return expression.id in function.__code__.co_varnames
-    return isinstance(expression, ast.Constant | ast.Compare)
+    return isinstance(expression, ast.Constant | ast.Compare)  # such as 3, or s.Q > 0
 
 
 def _unknown_variables(definition: Definition) -> Iterator[str]:
+    # Each function, with the words for its place in the graph. A constant term has no source, and is skipped.
     functions = [(f"the vertex {name}", vertex.change) for name, vertex in definition.vertices.items()]
     for edge in definition.edges:
         functions += [(str(edge), term) for term in edge.terms.values()]
@@ -120,13 +132,14 @@ def _unknown_variables(definition: Definition) -> Iterator[str]:
 
 
 def _variables_used(function: Any) -> list[str]:
-    """The attributes of the state that the source of `function` names."""
+    """Return the names that the source of `function` reads or sets on the state, such as `Q` for `s.Q`."""
     node = syntax_tree(function)
     if node is None:
         return []
     state = state_name(node)
     names = set()
     for part in ast.walk(node):
-        if isinstance(part, ast.Attribute) and isinstance(part.value, ast.Name) and part.value.id == state:
-            names.add(part.attr)
+        match part:
+            case ast.Attribute(value=ast.Name(id=owner), attr=name) if owner == state:
+                names.add(name)
     return sorted(names)

@@ -1,4 +1,9 @@
-"""An event graph on the event engine, and the table of its events."""
+"""Runs an event graph on the event engine, and makes a table of its events. Start at `GraphRunner`.
+
+A `GraphSimulation` holds the state and the pending events of a run, and can fire any one of them, but does
+not choose which. The runner leaves that to an `EventEngine`. So each pending event exists twice: as the
+simulation's `Pending`, and as the engine's `Notice` that will fire it.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import deepcopy
@@ -12,13 +17,14 @@ from worldviews.errors import ModelError, SimulationError, bad_value
 from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending, State, brief_text, event_label
 from worldviews.support.tables import Block, Displayed, Grid
 
-Condition = Callable[[Any], object]
+Condition = Callable[[Any], object]  # It takes the graph's state, and returns a truth value.
 
+# The words for each way in which a run can end.
 _ENDINGS = {"until": "its end time", "stop": "its condition", "empty": "an empty list"}
 
 
 class Step(NamedTuple):
-    """One event, with the state and the list as it left them."""
+    """A row of a table: an event, what it scheduled and cancelled, and the state and event list after it."""
 
     time: float
     event: str
@@ -32,6 +38,7 @@ class Step(NamedTuple):
     def of(
         cls, simulation: GraphSimulation, notice: Pending, effects: Effects, show: Sequence[str]
     ) -> "Step":
+        """Take a snapshot just after `notice` has been fired, with the state variables named in `show`."""
         state = {name: getattr(simulation.state, name) for name in show}
         step = cls(
             notice.time,
@@ -42,9 +49,10 @@ class Step(NamedTuple):
             effects.cancelled,
             simulation.notices(),
         )
-        # A statistic among the variables reads the time from the state. Its copy gets a clock that stands
-        # at this step instead.
-        return deepcopy(step, {id(simulation.state): SimpleNamespace(now=simulation.now)})
+        # The step is copied, since later events may change a list in it. A variable may be a statistic that
+        # reads the time from the live state, so its copy is given a stopped clock in place of that state.
+        stopped_clock = SimpleNamespace(now=simulation.now)
+        return deepcopy(step, memo={id(simulation.state): stopped_clock})
 
     @property
     def label(self) -> str:
@@ -52,9 +60,10 @@ class Step(NamedTuple):
 
 
 class GraphRun(Displayed):
-    """How a run of a graph ended.
+    """How a run of a graph ended: the time, the `state`, and the number of `events` that ran.
 
-    `statistics` has a `TimeWeighted` for each state variable that was a finite number all along.
+    `statistics` has a `TimeWeighted` for each state variable that was a finite number all along. The argument
+    `world` is the simulation that has ended.
     """
 
     def __init__(self, world: GraphSimulation, events: int, ended_by: str):
@@ -93,6 +102,7 @@ class GraphTable(Displayed):
         rows = [_row(step) for step in self.steps]
         variables = self.steps[0].state if self.steps else ()
         heads = ("time", "event", *variables, "schedules", "list")
+        # The first two and the last two columns hold words, and are aligned to the left.
         blocks: list[Block] = [Grid(self._title, heads, rows, labels=2, notes=2)]
         if self.cut:
             blocks.append(f"Cut after {len(rows):,} events; raise limit to see more.")
@@ -107,11 +117,15 @@ def _row(step: Step) -> tuple[str, ...]:
     return f"{step.time:.7g}", step.label, *values, ", ".join(effects), ", ".join(pending)
 
 
-class Execution:
-    """Runs a simulation on the event engine, whose list it keeps equal to the simulation's notices.
+class GraphRunner:
+    """Runs a simulation on an event engine.
 
-    `watch` sees each event, and ends the run by returning true. A caller that brings its own `engine` also
-    runs it, and the run then goes on to its end time even if the list is empty.
+    The run ends early if `stop(state)` holds after an event. `watch` is called with each event and its
+    effects, and can also end the run, by returning true. More than about `instant_limit` events at one time
+    are refused as an endless loop.
+
+    Usually the runner makes its own engine, and the caller calls `run`. A caller that passes an `engine`
+    calls `post_first_notices` instead, and runs that engine itself.
     """
 
     def __init__(
@@ -126,66 +140,80 @@ class Execution:
         self._stop = stop
         self._watch = watch
         self._engine = EventEngine() if engine is None else engine
-        self._ends_when_empty = engine is None
         self._engine.instant_limit = instant_limit
-        self._posted: dict[int, Notice] = {}  # the engine's notice for each serial number of the simulation
-        self._events = 0
-        self._ended_by: str | None = None
-        for notice in simulation.notices():
-            self._post(notice)
+        # A caller's engine is left to run on to its end time, even when no event is pending.
+        self._ends_when_empty = engine is None
+        self._notices: dict[int, Notice] = {}  # the engine's notice for each `Pending`, by serial number
+        self._event_count = 0
+        self._ended_by: str | None = None  # `stop` or `empty`, once the run has ended in that way
+
+    def post_first_notices(self) -> None:
+        """Put the events that are pending in the simulation on the engine's list."""
+        for pending in self._simulation.notices():
+            self._post(pending)
 
     def run(self, until: float | None, warmup: float = 0) -> GraphRun:
-        simulation = self._simulation
-        last = checked_until(until, 0)
-        try:
-            warmup = checked_until(warmup or 0, 0)
-        except ModelError:
-            raise bad_value(warmup, "must be a time that is 0 or more", "warmup") from None
-        if warmup and warmup >= last:
-            raise bad_value(warmup, "leaves no time to observe; make it less than until", "warmup")
+        """Run through the time `until`, with the time-weighted statistics starting at `warmup`."""
+        end = checked_until(until, now=0)
+        warmup = _checked_warmup(warmup, end)
+        self.post_first_notices()
         if warmup:
             self._run_to(warmup)
-            for level in simulation.levels.values():
+            for level in self._simulation.levels.values():
                 level.reset()
         if self._ended_by is None:
-            self._run_to(last)
-        return GraphRun(simulation, self._events, self._ended_by or "until")
+            self._run_to(end)
+        return GraphRun(self._simulation, self._event_count, self._ended_by or "until")
 
     def _run_to(self, time: float) -> None:
         self._engine.run(time)
         if self._ended_by is None and time < NEVER:
-            self._simulation.advance(time)
+            self._simulation.advance(time)  # Its clock has stayed at the last event.
 
     def _post(self, pending: Pending) -> None:
         notice = Notice(self._fire, pending, pending.priority, pending.event)
-        self._posted[pending.serial] = notice
+        self._notices[pending.serial] = notice
         self._engine.post_at(notice, pending.time)
 
-    def _fire(self, notice: Pending) -> None:
+    def _fire(self, pending: Pending) -> None:
+        """Fire the event that the engine has chosen, and repeat its effects on the engine's list."""
         simulation = self._simulation
-        posted = self._posted
-        engine_notice = posted.pop(notice.serial)
+        notices = self._notices
+        notice = notices.pop(pending.serial)
         try:
-            effects = simulation.fire(notice)
+            effects = simulation.fire(pending)
             broken = simulation.broken_invariant()
             if broken:
                 raise SimulationError(broken)
         except Exception:
-            # The engine names its notice in the error. Spelling out arguments is too slow to do sooner.
-            engine_notice.name = notice.label
+            # The engine puts the notice's name in the error, and `Leave(2)` says more than `Leave`. Making
+            # that label for every event would be too slow.
+            notice.name = pending.label
             raise
-        self._events += 1
+        self._event_count += 1
         for scheduled in effects.scheduled:
             self._post(scheduled)
         for cancelled in effects.cancelled:
-            self._engine.cancel(posted.pop(cancelled.serial))
-        watcher_stops = self._watch is not None and self._watch(notice, effects)
+            self._engine.cancel(notices.pop(cancelled.serial))
+
+        watcher_stops = self._watch is not None and self._watch(pending, effects)
         if watcher_stops or (self._stop is not None and self._stop(simulation.state)):
             self._ended_by = "stop"
-        elif not posted and self._ends_when_empty:
+        elif not notices and self._ends_when_empty:
             self._ended_by = "empty"
         if self._ended_by is not None:
             self._engine.halt()
+
+
+def _checked_warmup(warmup: float | None, end: float) -> float:
+    """Return `warmup` as a float, or 0 for `None`. Raise unless it is 0 or a time before `end`."""
+    try:
+        time = checked_until(warmup or 0, now=0)
+    except ModelError:  # That error speaks of `until`.
+        raise bad_value(warmup, "must be a time that is 0 or more", "warmup") from None
+    if time and time >= end:
+        raise bad_value(time, "leaves no time to observe; make it less than until", "warmup")
+    return time
 
 
 def tabulate(
@@ -198,5 +226,6 @@ def tabulate(
         steps.append(Step.of(simulation, notice, effects, show))
         return len(steps) > limit
 
-    Execution(simulation, stop, instant_limit=NEVER, watch=watch).run(until)
+    # `limit` ends even an endless loop, and the table then shows that loop, so the engine need not refuse it.
+    GraphRunner(simulation, stop, instant_limit=NEVER, watch=watch).run(until)
     return GraphTable(simulation.definition.name, steps[:limit], cut=len(steps) > limit)

@@ -1,4 +1,12 @@
-"""One run's state and pending notices, and what one event does to them."""
+"""One run of an event graph: its state, its pending events, and what one event does to them.
+
+Start at `GraphSimulation.fire`. When an event occurs, its vertex's function changes the state variables. Then
+each edge that leaves the vertex, if its condition holds, schedules or cancels another event. A scheduled
+event is called a *notice*, and is held as a `Pending`.
+
+A simulation does not choose the next event. `running.py` fires them in the engine's order. `hazards.py` tries
+other orders, and uses `fork` to copy a simulation wherever there is a choice.
+"""
 
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
@@ -15,20 +23,26 @@ from worldviews.engines.statistics import TimeWeighted, is_finite
 from worldviews.errors import ModelError, SimulationError, spelling_hint
 from worldviews.eventgraph import lint
 from worldviews.eventgraph.definition import RUN, Definition, Draw, Edge, as_arguments, inputs_taken
-from worldviews.eventgraph.describing import phrase
+from worldviews.eventgraph.describing import describe_term
 from worldviews.streams import Streams
 from worldviews.support.tables import format_value
 
-Term = Callable[[Any, tuple[Any, ...]], Any]  # It takes the state and the arguments of an edge's origin.
+# A term is the condition, delay, priority or arguments of an edge. In this form it is called with the state,
+# and with the arguments of the event from which the edge leaves.
+Term = Callable[[Any, tuple[Any, ...]], Any]
 
-# A value is shown in at most so many characters, and to this depth of nesting.
+# `brief_text` shows a value in at most this many characters, and to this depth of nesting.
 _WIDEST = 40
 _DEEPEST = 3
 
 
 class State:
-    """The state variables as attributes, and the time as `now`."""
+    """What the user's functions get as `s`: the state variables as attributes, and the time as `now`.
 
+    Only declared variables can be set, so that a misspelt name is an error.
+    """
+
+    # `_simulation` has a slot of its own, so that `vars(state)` holds the variables and nothing else.
     __slots__ = ("__dict__", "_simulation")
     _simulation: "GraphSimulation"
 
@@ -56,12 +70,12 @@ def _no_such_variable(state: State, name: str) -> AttributeError:
 
 
 class Pending(NamedTuple):
-    """An event notice. Notices sort in the order in which they run."""
+    """The notice of a scheduled event. Notices sort in the order in which they run."""
 
     time: float
     priority: float
-    serial: int
-    event: str
+    serial: int  # counts the notices of a run, in the order of scheduling
+    event: str  # the name of the vertex
     arguments: tuple[Any, ...]
 
     @property
@@ -80,7 +94,7 @@ class Effects(NamedTuple):
 
 
 class _CallableEdge(NamedTuple):
-    """An edge with each term as a function of the state and the origin's arguments."""
+    """An edge as it was `written`, with its constants and functions all turned into `Term`s."""
 
     written: Edge
     condition: Term | None
@@ -90,9 +104,9 @@ class _CallableEdge(NamedTuple):
 
 
 class GraphSimulation:
-    """All that changes in one run of a graph: the clock, the state, the pending notices and the draws.
+    """All that changes in one run of a graph: the clock, the state, the pending notices and the random draws.
 
-    It does not choose the next event. Whoever runs it picks one of its `notices`, and has it `fire` that.
+    It begins with one notice, of the vertex `Run` with `arguments`, at time 0.
     """
 
     def __init__(self, definition: Definition, streams: Streams, arguments: Any):
@@ -101,7 +115,7 @@ class GraphSimulation:
             raise ModelError(problem)
         arguments = deepcopy(as_arguments(arguments))
         if len(arguments) != len(definition.vertices[RUN].parameters):
-            raise ModelError(f"the run {lint.misfit(definition, RUN, len(arguments))}")
+            raise ModelError(f"the run {lint.describe_wrong_count(definition, RUN, len(arguments))}")
         self.definition = definition
         self.now = 0.0
         self.state = State(self)
@@ -113,16 +127,15 @@ class GraphSimulation:
         }
         """The statistics over time of each variable that has always been a finite number."""
         self.pending: dict[str, dict[int, Pending]] = {name: {} for name in definition.vertices}
-        """The notices of each vertex, by their serial numbers."""
+        """The notices, by the name of their vertex and then by serial number."""
         self.pending[RUN][0] = Pending(time=0.0, priority=0, serial=0, event=RUN, arguments=arguments)
-        self.drawn: Counter[str] = Counter()
-        self._serial = 0
+        self._last_serial = 0
         self._streams = streams
-        self._draws: dict[str, Iterator[float]] = {}
-        # Once a simulation is forked, all its copies share this. It holds an unread copy of each stream that
-        # one of them has opened, so that another which opens the stream later gets the same draws.
-        self._beginnings: dict[str, Iterator[float]] | None = None
-        self._edges: dict[str, list[_CallableEdge]] = {}
+        self._open_streams: dict[str, Iterator[float]] = {}  # the draws that are still to come, by name
+        self.draw_counts: Counter[str] = Counter()
+        """How many draws have been taken from each stream."""
+        self._unread_streams: dict[str, Iterator[float]] | None = None  # `None` until a fork; see `_open`
+        self._edges: dict[str, list[_CallableEdge]] = {}  # by the vertex that they leave
         for name in definition.vertices:
             self._edges[name] = [_callable_edge(definition, edge) for edge in definition.edges_from(name)]
 
@@ -131,12 +144,15 @@ class GraphSimulation:
         return sorted(notice for notices in self.pending.values() for notice in notices.values())
 
     def advance(self, time: float) -> None:
-        """Move the clock. Only a value with which an instant ends counts in the statistics."""
+        """Move the clock on to `time`, and first note the variables' values in their statistics.
+
+        A value that a variable had only in the middle of an instant is therefore never counted.
+        """
         if time > self.now:
             variables = vars(self.state)
             for name, level in list(self.levels.items()):
                 value = variables[name]
-                if value is level.value:  # it has not changed, and so needs no check
+                if value is level.value:  # It is unchanged, so the slower tests can be skipped.
                     continue
                 if not is_finite(value):
                     del self.levels[name]
@@ -155,80 +171,90 @@ class GraphSimulation:
         for edge in self._edges[notice.event]:
             try:
                 self._follow(edge, notice.arguments, effects)
-            except SimulationError as error:
+            except SimulationError as error:  # Add to the message which edge it was.
                 raise SimulationError(f"on {edge.written}, {error}") from None
         return effects
 
     def broken_invariant(self) -> str | None:
-        """The first invariant that does not hold, in words."""
+        """Return a sentence about the first invariant that does not hold, or `None` if all do."""
         for number, invariant in enumerate(self.definition.invariants, 1):
             if not invariant(self.state):
-                return f"the invariant {phrase(invariant, f'number {number}')} is broken, with {self.state}"
+                words = describe_term(invariant, fallback=f"number {number}")
+                return f"the invariant {words} is broken, with {self.state}"
         return None
 
-    def _follow(self, edge: _CallableEdge, given: tuple[Any, ...], effects: Effects) -> None:
-        """Schedule or cancel the edge's target, if its condition holds. Its origin was `given` arguments."""
-        if edge.condition is not None and not edge.condition(self.state, given):
+    def _follow(self, edge: _CallableEdge, origin_arguments: tuple[Any, ...], effects: Effects) -> None:
+        """Schedule or cancel the edge's target if its condition holds, and add what was done to `effects`."""
+        if edge.condition is not None and not edge.condition(self.state, origin_arguments):
             return
         target = edge.written.target
         arguments = None
         if edge.arguments is not None:
-            arguments = as_arguments(edge.arguments(self.state, given))
+            arguments = as_arguments(edge.arguments(self.state, origin_arguments))
             if len(arguments) != len(self.definition.vertices[target].parameters):
-                raise SimulationError(f"it {lint.misfit(self.definition, target, len(arguments))}")
+                raise SimulationError(
+                    f"it {lint.describe_wrong_count(self.definition, target, len(arguments))}"
+                )
         if edge.written.cancels:
             self._cancel_first(target, arguments, effects)
             return
-        time = self.now + checked_delay(edge.delay(self.state, given))
-        if time < NEVER:
-            self._serial += 1
-            priority = checked_priority(edge.priority(self.state, given))
-            notice = Pending(time, priority, self._serial, target, arguments or ())
+        time = self.now + checked_delay(edge.delay(self.state, origin_arguments))
+        if time < NEVER:  # An infinite delay schedules nothing.
+            self._last_serial += 1
+            priority = checked_priority(edge.priority(self.state, origin_arguments))
+            notice = Pending(time, priority, self._last_serial, target, arguments or ())
             self.pending[target][notice.serial] = notice
             effects.scheduled.append(notice)
 
     def _cancel_first(self, event: str, arguments: tuple[Any, ...] | None, effects: Effects) -> None:
-        """Cancel the first notice of `event` that has these `arguments` or, with None, any arguments."""
+        """Cancel the first notice of `event` that has these `arguments` or, for `None`, any arguments."""
         notices = self.pending[event]
         matches = list(notices.values())
         if arguments is not None:
-            matches = [notice for notice in matches if _same(notice.arguments, arguments)]
+            matches = [notice for notice in matches if _are_equal(notice.arguments, arguments)]
         if matches:
             first = min(matches)
             del notices[first.serial]
             effects.cancelled.append(first)
 
-    # Draws, and copies that draw the same
+    # Random draws, and copies of the simulation that get the same draws
 
     def draw(self, draw: Draw) -> float:
-        if draw.name not in self._draws:
-            self._draws[draw.name] = self._open(draw)
-        self.drawn[draw.name] += 1
-        return next(self._draws[draw.name])
+        """Return the next value of the stream that `draw` names."""
+        if draw.name not in self._open_streams:
+            self._open_streams[draw.name] = self._open(draw)
+        self.draw_counts[draw.name] += 1
+        return next(self._open_streams[draw.name])
 
     def _open(self, draw: Draw) -> Iterator[float]:
+        """Return the draws of a stream from its beginning, for its first use in this simulation."""
         name = draw.name
         if draw.duration is None:
             stream = self._streams.uniforms(name)
         else:
             stream = self._streams.durations(name, draw.duration)
-        if self._beginnings is None:
+        if self._unread_streams is None:
             return iter(stream)
-        self._beginnings[name], draws = tee(self._beginnings.get(name, stream))
+        # Forks share `_streams`, so another fork may already have taken draws from `stream`. They also share
+        # `_unread_streams`, which keeps a copy of each stream that stays at its beginning. `tee` splits an
+        # iterator into two that give the same values.
+        unread = self._unread_streams.get(name, stream)
+        self._unread_streams[name], draws = tee(unread)
         return draws
 
     def fork(self) -> "GraphSimulation":
-        """A copy that goes its own way from here, with the same draws ahead of it."""
-        if self._beginnings is None:
-            self._beginnings = {}
+        """Return an independent copy of the simulation, which has the same random draws ahead of it."""
+        if self._unread_streams is None:
+            self._unread_streams = {}
         other = copy(self)
         other.state = State(other)
-        other.drawn = self.drawn.copy()
-        other._draws = {}
-        for name, draws in self._draws.items():
-            self._draws[name], other._draws[name] = tee(draws)
-        # One memo serves all three copies, since an argument may be the very object that a variable holds.
-        # It also makes whatever refers to this state refer to the other's.
+        other.draw_counts = self.draw_counts.copy()
+        other._open_streams = {}
+        for name, draws in self._open_streams.items():
+            self._open_streams[name], other._open_streams[name] = tee(draws)
+        # The three deep copies share one memo. If a notice's argument is the very object that a variable
+        # holds, such as a job, their copies are then one object too. The memo's first entry makes whatever
+        # refers to this state, as the statistics do, refer to the other's.
         memo: dict[int, Any] = {id(self.state): other.state}
         vars(other.state).update(deepcopy(vars(self.state), memo))
         other.pending = deepcopy(self.pending, memo)
@@ -237,17 +263,18 @@ class GraphSimulation:
 
 
 def event_label(event: str, arguments: tuple[Any, ...]) -> str:
-    """Such as `Enter` or `Leave(2)`."""
+    """Return an event as it is shown to the user, such as `Enter` or `Leave(2)`."""
     if not arguments:
         return event
     return f"{event}({', '.join(map(brief_text, arguments))})"
 
 
 def brief_text(value: Any, depth: int = 0) -> str:
-    """A state variable or an argument, briefly."""
+    """Return a state variable or an argument as short text. `depth` counts the containers around it."""
     if depth > _DEEPEST:  # A value may even hold itself.
         return "..."
     inner = partial(brief_text, depth=depth + 1)
+    # Each item takes at least a character, so no more than `_WIDEST` items of a long container can show.
     if isinstance(value, list | tuple | deque):
         items = [inner(item) for item in islice(value, _WIDEST)]
         text = "[" + ", ".join(items) + "]"
@@ -265,35 +292,37 @@ def brief_text(value: Any, depth: int = 0) -> str:
 
 
 def _callable_edge(definition: Definition, edge: Edge) -> _CallableEdge:
-    parameters = len(definition.vertices[edge.origin].parameters)
+    parameter_count = len(definition.vertices[edge.origin].parameters)
     return _CallableEdge(
         written=edge,
-        condition=None if edge.condition is None else _term(edge.condition, parameters),
-        delay=_term(edge.delay, parameters),
-        priority=_term(edge.priority, parameters),
-        arguments=None if edge.arguments is None else _term(edge.arguments, parameters),
+        condition=None if edge.condition is None else _as_term(edge.condition, parameter_count),
+        delay=_as_term(edge.delay, parameter_count),
+        priority=_as_term(edge.priority, parameter_count),
+        arguments=None if edge.arguments is None else _as_term(edge.arguments, parameter_count),
     )
 
 
-def _term(value: Any, parameters: int) -> Term:
-    """A constant or a function as a `Term`, on an edge whose origin has so many `parameters`."""
+def _as_term(value: Any, parameter_count: int) -> Term:
+    """Turn a constant or a function into a `Term`, on an edge whose origin has this many parameters."""
     if not callable(value):
         if is_number(value):
-            return lambda state, given: value
+            return lambda state, origin_arguments: value
         # Each notice gets its own copy, or what one run did to a list would show in the next.
-        return lambda state, given: deepcopy(value)
-    taken = inputs_taken(value, parameters)
+        return lambda state, origin_arguments: deepcopy(value)
+    # The user's function may take nothing, the state alone, or the state and all the origin's arguments.
+    taken = inputs_taken(value, parameter_count)
+
     if taken == 0:
-        return lambda state, given: value()
+        return lambda state, origin_arguments: value()
     if taken == 1:
-        return lambda state, given: value(state)
-    return lambda state, given: value(state, *given)
+        return lambda state, origin_arguments: value(state)
+    return lambda state, origin_arguments: value(state, *origin_arguments)
 
 
-def _same(ours: Any, theirs: Any) -> bool:
+def _are_equal(ours: Any, theirs: Any) -> bool:
     """Whether two arguments are equal. They may hold numpy arrays, for which `==` gives an array."""
     if isinstance(ours, np.ndarray) or isinstance(theirs, np.ndarray):
         return np.array_equal(ours, theirs)
     if isinstance(ours, tuple | list) and type(ours) is type(theirs):
-        return len(ours) == len(theirs) and all(map(_same, ours, theirs))
+        return len(ours) == len(theirs) and all(map(_are_equal, ours, theirs))
     return ours is theirs or bool(ours == theirs)

@@ -1,4 +1,15 @@
-"""Marks a function as a program of one world view."""
+"""The decorator `program`, the `Program` that it makes, and `Programs`, a collection that the tools run.
+
+A program is a function that builds a model on an engine. One file may hold several programs of the same
+system, each in another world view. Where a tool would take a `Model` and a kernel, it takes `Programs` and
+the name of one of them.
+
+A program has two kinds of *setting*, both of which a user can change with `--set`. Its *parameters* are the
+function's own, such as `servers=2`. The *run settings* are `until`, `warmup`, `seed` and `generator`, which a
+model file has too.
+
+Errors here are `ModelError(problem, (key,), file)`, which is shown as "file: key: problem".
+"""
 
 import inspect
 import json
@@ -20,7 +31,7 @@ from worldviews.programs.siblings import Siblings
 from worldviews.rules import fields
 from worldviews.trace.records import OpenNames
 
-# An engine is imported only when a program of its view needs it.
+# Each world view's module and class in `worldviews.engines`. They are imported only when they are needed.
 _ENGINES = {
     "event": "event.EventEngine",
     "activity": "activity.ActivityEngine",
@@ -29,40 +40,52 @@ _ENGINES = {
 }
 REQUIRED = inspect.Parameter.empty  # the default of a parameter that has none
 
+# Each run setting, with the function that validates it and its default.
+_RUN_SETTINGS: dict[str, tuple[Callable[[Any], Any], Any]] = {
+    "until": (fields.absent_if_infinite(fields.non_negative), None),
+    "warmup": (fields.non_negative, 0.0),
+    "seed": (fields.whole(0, 2**64 - 1), 1),
+    "generator": (generator_of, GENERATORS[0]),
+}
+
 
 class Program:
-    """A function marked by `program`. Calling it calls the function."""
+    """A function marked by `program`. Calling it calls the function.
 
-    _is_written_by_hand = True  # so a tool that needs a model file can say why it refuses this
+    `engine` is the user's own subclass of an engine, or `None` for the built-in engine of `view`. `defaults`
+    override those in the function's signature, and may also give run settings.
+    """
+
+    _is_written_by_hand = True  # A tool that takes only model files reads this, to explain its refusal.
 
     def __init__(
         self, function: Callable[..., Any], view: str, engine: type[Engine] | None, defaults: dict[str, Any]
     ):
-        update_wrapper(self, function, updated=())
+        update_wrapper(self, function, updated=())  # Take its name and docstring, but not its attributes.
         self.function = function
         self.name = name_of(function)
         self.view = view
-        self._engine = engine
+        self._engine_class = engine
         self.event_list: Callable[[], Any] | None = None
-        """What makes its engine's event list, if one has been named for it."""
-        own = _parameters(function)
-        self.defaults = own | defaults
-        """The defaults of its parameters, and of the run's `until`, `warmup` and `seed` if it has any."""
-        self.parameters = {key: self.defaults[key] for key in own}
-        """Each parameter after the first three, with its default."""
+        """The class of its engine's event list, if one was chosen, as by `--kernel event+calendar`."""
+        in_signature = _own_parameters(function)
+        self.defaults = in_signature | defaults
+        """The defaults of its parameters, and of any run settings that it gives."""
+        self.parameters = {key: self.defaults[key] for key in in_signature}
+        """The defaults of its parameters alone, which are those after the engine, streams and log."""
 
     def with_values(self, /, **values: Any) -> "Program":
-        """The same program with other defaults of its parameters: in Python, what `--set` is to a command."""
+        """Return the same program with other defaults. This does in Python what `--set` does in a command."""
         for key in values:
             if key not in (*self.parameters, "until", "warmup", "seed"):
                 raise ModelError(
                     f"is no parameter of {self.name}; {spelling_hint(key, self.parameters)}", (key,)
                 )
-        return Program(self.function, self.view, self._engine, self.defaults | values)
+        return Program(self.function, self.view, self._engine_class, self.defaults | values)
 
     def new_engine(self) -> Any:
-        kind = _stock_engine(self.view) if self._engine is None else self._engine
-        engine: Any = kind()
+        engine_class = self._engine_class or _built_in_engine(self.view)
+        engine: Any = engine_class()
         if self.event_list is not None:
             engine.event_list = self.event_list()
         return engine
@@ -86,97 +109,81 @@ def program(
 
     Its further parameters are what `--set` and `--vary` change. One named `until`, `warmup` or `seed` is
     given that of the run. The run goes through time `until`, and the statistics are reset at `warmup`.
-    An `EventGraph` needs no mark, but can be given one to set these two.
+    An `EventGraph` needs no mark, but can be given one to set `until` and `warmup`.
     """
-    name, engine = _view_and_engine(view)
+    view_name, engine = _view_and_engine(view)
     defaults = {key: value for key, value in (("until", until), ("warmup", warmup)) if value is not None}
 
     def mark(function: Any) -> Program:
         from worldviews.programs.graphs import EventGraph, as_function
 
         if isinstance(function, EventGraph):
-            if name != "event":
-                raise bad_value(name, 'an event graph runs on the event engine; write "event"', "view")
+            if view_name != "event":
+                raise bad_value(view_name, 'an event graph runs on the event engine; write "event"', "view")
             function = as_function(function)
-        elif isinstance(function, Program):
+        elif isinstance(function, Program):  # It is being marked again, perhaps with another engine.
             function = function.function
-        return Program(function, name, engine, defaults)
+        return Program(function, view_name, engine, defaults)
 
     return mark
 
 
-def describe_arguments(subject: Any) -> str:
-    """What a program has scheduled a routine with, briefly."""
-    from worldviews.eventgraph.simulation import brief_text
-
-    subject = getattr(subject, "arguments", subject)  # of an event graph's notice
-    if subject is None:
-        return ""
-    arguments = subject if type(subject) is tuple else [subject]
-    return ", ".join(map(brief_text, arguments))
-
-
-def plain_view(name: str) -> str:
+def _usual_spelling(name: str) -> str:
     """The usual spelling of a world view's name, such as `three-phase` for `Three_Phase`."""
     return name.strip().lower().replace("_", "-")
 
 
-def _stock_engine(view: str) -> type[Engine]:
+def _built_in_engine(view: str) -> type[Engine]:
     module, _, name = _ENGINES[view].partition(".")
     engine: type[Engine] = getattr(import_module(f"worldviews.engines.{module}"), name)
     return engine
 
 
 def _view_and_engine(view: Any) -> tuple[str, type[Engine] | None]:
-    """The name of the world view, and the class of the engine if the user has given one."""
+    """Return the name of the world view, and the engine's class if `view` is one rather than a name."""
     if isinstance(view, str):
-        if plain_view(view) not in _ENGINES:
+        if _usual_spelling(view) not in _ENGINES:
             raise bad_value(view, f"there is no such world view; {spelling_hint(view, _ENGINES)}", "view")
-        return plain_view(view), None
+        return _usual_spelling(view), None
     for name in _ENGINES:
-        if isinstance(view, type) and issubclass(view, _stock_engine(name)):
+        if isinstance(view, type) and issubclass(view, _built_in_engine(name)):
             return name, view
     raise ModelError('a program needs its world view; write it like @worldviews.program("event")')
 
 
-def _parameters(function: Callable[..., Any]) -> dict[str, Any]:
+def _own_parameters(function: Callable[..., Any]) -> dict[str, Any]:
     """The parameters of `function` after the engine, the streams and the log, with their defaults."""
     name = name_of(function)
     if inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function):
         raise ModelError(f"the program {name} yields or awaits; put that in a function, and engine.start it")
     try:
         signature = inspect.signature(function)
-        given = signature.bind_partial(None, None, None).arguments
+        first_three = signature.bind_partial(None, None, None).arguments
     except (TypeError, ValueError):
         raise ModelError(
             f"the program {name} must take (engine, streams, log), then its parameters"
         ) from None
+    settable_by_name = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
     return {
         key: parameter.default
         for key, parameter in signature.parameters.items()
-        if key not in given and parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        if key not in first_three and parameter.kind in settable_by_name
     }
 
 
-# The settings that a model file has too, with their checks and defaults.
-_OF_THE_RUN: dict[str, tuple[Callable[[Any], Any], Any]] = {
-    "until": (fields.absent_if_infinite(fields.non_negative), None),
-    "warmup": (fields.non_negative, 0.0),
-    "seed": (fields.whole(0, 2**64 - 1), 1),
-    "generator": (generator_of, GENERATORS[0]),
-}
-
-
 class Programs:
-    """What stands for a `Model` when the model is written by hand. `programs` has them by name."""
+    """Programs of one system, with the settings of their runs. The tools take this in place of a `Model`.
 
-    # `__getattr__` finds these four among the settings, or else among the programs' defaults.
+    `file` is the file that they came from, if any, and `siblings` makes the modules beside it importable.
+    """
+
+    # The run settings are read as attributes, as those of a `Model` are. `__getattr__` supplies them.
     until: float | None
     warmup: float
     seed: int
     generator: Any
 
-    _is_written_by_hand = True  # so a tool that needs a model file can say why it refuses this
+    _is_written_by_hand = True  # A tool that takes only model files reads this, to explain its refusal.
 
     def __init__(
         self,
@@ -187,38 +194,40 @@ class Programs:
         siblings: Siblings | None = None,
     ):
         self.programs: dict[str, Program] = {}
-        for position, one in enumerate(programs, 1):
-            key = f"{one.name} #{position}" if one.name in self.programs else one.name
-            self.programs[key] = one
-        self._all = self.programs  # This keeps even those that `only` leaves out.
+        """The programs by name. A repeated name gets the program's position, as in `shop #2`."""
+        for position, member in enumerate(programs, 1):
+            key = f"{member.name} #{position}" if member.name in self.programs else member.name
+            self.programs[key] = member
+        self._all_programs = self.programs  # The method `only` narrows `programs`, but leaves this whole.
         self._siblings = siblings
         self.name = name
         self.file = file
         self.description = description
         self.settings: Mapping[str, Any] = {}
-        """What has been replaced: parameters, and `until`, `warmup`, `seed` or `generator`."""
+        """The parameters and run settings that `replace` has changed."""
         self.names = OpenNames.empty()
-        """Shared by all their runs, so that equal records have equal numbers."""
+        """Gives a number to each event, station and source that their records name. The programs share it,
+        so that equal records have equal numbers."""
 
     def __getattr__(self, key: str) -> Any:
-        """A setting of the run: as replaced, or else as the programs all give it, or else its default."""
-        if key not in _OF_THE_RUN:
+        """Return a run setting: as `replace` has set it, or else as the programs give it, or its default."""
+        if key not in _RUN_SETTINGS:
             raise AttributeError(f"Programs has no attribute {key!r}")
         if key in self.settings:
             return self.settings[key]
-        _, default = _OF_THE_RUN[key]
-        values = _written_values(self.programs, key)
+        _, default = _RUN_SETTINGS[key]
+        values = _values_given_by(self.programs, key)
         if not values:  # The programs that `only` has left out may still give it.
-            values = _written_values(self._all, key)
+            values = _values_given_by(self._all_programs, key)
         if len(set(values.values())) > 1:
             each = ", ".join(f"{value} in {name}" for name, value in values.items())
             raise ModelError(f"is {each}; give all the programs the same, or set it", (key,), self.file)
-        return next(iter(values.values()), default)
+        return next(iter(values.values()), default)  # the value on which they all agree, if there is one
 
     def replace(self, /, **changes: Any) -> "Programs":
-        """The same programs with other values of their parameters, or of `until`, `warmup` or `seed`."""
+        """Return a copy, with other values of any parameters or run settings that are given."""
         copied = copy(self)
-        copied.names = OpenNames.empty()
+        copied.names = OpenNames.empty()  # Its runs may write other records, so their names start afresh.
         try:
             checked = {key: self._checked(key, value) for key, value in changes.items()}
         except ModelError as error:
@@ -227,55 +236,57 @@ class Programs:
         return copied
 
     def _checked(self, key: str, value: Any) -> Any:
-        """`value` as the setting `key`. A parameter that is a number or a truth value must stay one."""
-        if key in _OF_THE_RUN:
-            check, default = _OF_THE_RUN[key]
+        """Validate `value` for the setting `key`. A parameter that is a number or a bool must stay one."""
+        if key in _RUN_SETTINGS:
+            check, default = _RUN_SETTINGS[key]
             return default if value is None else fields.validate_at(key, check, value)
-        defaults = [one.parameters[key] for one in self.programs.values() if key in one.parameters]
+        defaults = [member.parameters[key] for member in self.programs.values() if key in member.parameters]
         if not defaults:
-            known = [name for one in self.programs.values() for name in one.parameters]
-            way_out = spelling_hint(key, dict.fromkeys([*known, *_OF_THE_RUN]))
-            raise ModelError(f"is no parameter of these programs; {way_out}", (key,))
+            known = [name for member in self.programs.values() for name in member.parameters]
+            hint = spelling_hint(key, dict.fromkeys([*known, *_RUN_SETTINGS]))
+            raise ModelError(f"is no parameter of these programs; {hint}", (key,))
         if isinstance(defaults[0], bool) and not isinstance(value, bool):
             raise bad_value(value, "must be true or false, as its default is", key)
         is_nan = isinstance(value, float | np.floating) and math.isnan(value)
-        if is_number(defaults[0]) and value is not None and (is_nan or not is_number(value)):
+        is_number_or_none = value is None or (is_number(value) and not is_nan)
+        if is_number(defaults[0]) and not is_number_or_none:
             raise bad_value(value, "must be a number, as its default is", key)
         return value
 
     def choose(self, spec: object) -> str:
-        """The name of the program that `spec` stands for: its own, or that of its world view.
+        """Return the name of the program that `spec` asks for, where a tool would take a kernel.
 
-        `event`, the default of every tool, is the first program if none has that view.
-        Either may be followed by an event list, as in `event+calendar`.
+        `spec` is a `Program`, a program's name, or a world view, which asks for the first program in that
+        view. A name or a view may be followed by an event list, as in `event+calendar`, and the result then
+        ends with it too.
         """
-        for name, one in self.programs.items():
-            if spec is one or spec == name:
+        for name, member in self.programs.items():
+            if spec is member or spec == name:
                 return name
         if isinstance(spec, str) and "+" in spec:
             name, _, event_list = spec.partition("+")
             return f"{self.choose(name)}+{event_list}"
-        view = plain_view(spec) if isinstance(spec, str) else None
-        for name, one in self.programs.items():
-            if one.view == view:
+        view = _usual_spelling(spec) if isinstance(spec, str) else None
+        for name, member in self.programs.items():
+            if member.view == view:
                 return name
-        if view == "event":
+        if view == "event":  # This is every tool's default, so it must work whatever views there are.
             return next(iter(self.programs))
-        known = dict.fromkeys([*self.programs, *(one.view for one in self.programs.values())])
+        known = dict.fromkeys([*self.programs, *(member.view for member in self.programs.values())])
         problem = f"is none of these programs, and no kernel runs a program; {spelling_hint(spec, known)}"
         raise bad_value(spec, problem, "kernel").in_file(self.file)
 
     def only(self, *specs: object) -> "Programs":
-        """The programs that `specs` stand for. Without an `until` or `warmup`, they take the others'."""
+        """Return a collection of just the programs that `specs` ask for, each as in `choose`."""
         copied = self.replace()
         copied.programs = {name: self._program(name) for name in map(self.choose, specs)}
         return copied
 
     def first_and_its_copy(self) -> "Programs":
-        """The first program and a copy of it, so that it can be compared with itself."""
+        """Return a collection with the first program twice, so that it can be compared with itself."""
         copied = self.replace()
-        name, one = next(iter(self.programs.items()))
-        copied.programs = {name: one, f"{name} #2": one}
+        name, first = next(iter(self.programs.items()))
+        copied.programs = {name: first, f"{name} #2": first}
         return copied
 
     def _program(self, chosen: str) -> Program:
@@ -283,12 +294,16 @@ class Programs:
         if chosen in self.programs:
             return self.programs[chosen]
         name, _, event_list = chosen.partition("+")
-        one = copy(self.programs[name])
-        one.event_list = find_event_list(event_list, one.view, chosen)
-        return one
+        member = copy(self.programs[name])
+        member.event_list = find_event_list(event_list, member.view, chosen)
+        return member
 
     def maker(self, spec: object, *, native: bool = False) -> Callable[[], Any]:
-        """What makes a run of one program, as `kernel_maker` does for a model."""
+        """Return a function that makes a new `Execution`, one run, of the program that `spec` asks for.
+
+        `native` asks a kernel for its world view's own order of ties. A program has no other, so it is
+        refused.
+        """
         from worldviews.programs.execution import Execution
 
         if native:
@@ -296,21 +311,22 @@ class Programs:
                 "is for the kernels; a program's order of ties is the one written in it", ("native",)
             )
         name = self.choose(spec)
-        one = self._program(name)
-        arguments = self._arguments_for(name, one)
-        if self.until is not None and self.warmup > 0 and self.warmup >= self.until:
+        member = self._program(name)
+        arguments = self._arguments_for(name, member)
+        ends_in_warmup = self.until is not None and self.warmup > 0 and self.warmup >= self.until
+        if ends_in_warmup:
             raise bad_value(self.warmup, "leaves no time to observe; make it less than until", "warmup")
-        return partial(Execution, one, arguments, self._siblings)
+        return partial(Execution, member, arguments, self._siblings)
 
-    def _arguments_for(self, name: str, one: Program) -> dict[str, Any]:
-        """A value for each parameter of the program. A setting that it cannot take is refused."""
+    def _arguments_for(self, name: str, member: Program) -> dict[str, Any]:
+        """Return a value for each parameter of a program. Raise if one lacks it, or a setting is unknown."""
         for key in self.settings:
-            if key not in one.parameters and key not in _OF_THE_RUN:
+            if key not in member.parameters and key not in _RUN_SETTINGS:
                 problem = f"is no parameter of {name}; add it there, or leave that program out"
                 raise ModelError(problem, (key,), self.file)
         arguments = {}
-        for key, default in one.parameters.items():
-            if key in _OF_THE_RUN:
+        for key, default in member.parameters.items():
+            if key in _RUN_SETTINGS:
                 arguments[key] = getattr(self, key)
             else:
                 arguments[key] = self.settings.get(key, default)
@@ -320,21 +336,29 @@ class Programs:
         return arguments
 
     def to_dict(self) -> dict[str, Any]:
-        """Their name, and those of their settings that JSON can hold."""
-        settings = {key: value for one in self.programs.values() for key, value in one.parameters.items()}
+        """Return the name and the settings, for a stored result, without those that JSON cannot hold."""
+        settings = {
+            key: value for member in self.programs.values() for key, value in member.parameters.items()
+        }
         settings |= self.settings
-        settings |= {key: getattr(self, key) for key in _OF_THE_RUN}
+        settings |= {key: getattr(self, key) for key in _RUN_SETTINGS}
         plain = {}
         for key in sorted(settings):
             with suppress(TypeError):  # a function or an array, say
-                plain[key] = json.loads(json.dumps(settings[key], sort_keys=True, default=_as_dict))
+                # The round trip makes the value equal to one read back from a file: a tuple becomes a list.
+                as_json = json.dumps(settings[key], sort_keys=True, default=_to_dict_or_raise)
+                plain[key] = json.loads(as_json)
         return {"name": self.name, "settings": plain}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # The functions are pickled by value, so that a worker needs no file and can run those of a notebook.
+        """Pickle the programs for a worker process, which will number the names in its records afresh.
+
+        The functions' own code is pickled, and not a reference to their module. The worker therefore needs
+        no file, and can run programs that were written in a notebook.
+        """
         from worldviews.programs.global_state import pickle_sharing_generators
 
-        with _importing(self._siblings):
+        with _with_modules_importable(self._siblings):
             data = pickle_sharing_generators(vars(self) | {"names": None})
         return _unpickled, (data, self._siblings)
 
@@ -348,24 +372,24 @@ class Programs:
         return f"<Programs {self.name!r}: {', '.join(self.programs)}>"
 
 
-def _written_values(programs: Mapping[str, Program], key: str) -> dict[str, Any]:
-    """The value that each program gives the run's setting `key`, if it gives one."""
-    check, _ = _OF_THE_RUN[key]
+def _values_given_by(programs: Mapping[str, Program], key: str) -> dict[str, Any]:
+    """Return the value that each program gives the run setting `key`, by name, if it gives one."""
+    check, _ = _RUN_SETTINGS[key]
     values = {}
-    for name, one in programs.items():
-        value = one.defaults.get(key)
+    for name, member in programs.items():
+        value = member.defaults.get(key)
         if value is not None and value is not REQUIRED:
             values[name] = fields.validate_at(key, check, value)
     return values
 
 
-def _as_dict(value: Any) -> Any:
+def _to_dict_or_raise(value: Any) -> Any:
     if not hasattr(value, "to_dict"):
         raise TypeError(f"JSON cannot hold {type(value)}")
     return value.to_dict()
 
 
-def _importing(siblings: Siblings | None) -> AbstractContextManager[None]:
+def _with_modules_importable(siblings: Siblings | None) -> AbstractContextManager[None]:
     return nullcontext() if siblings is None else siblings.importable()
 
 
@@ -373,6 +397,21 @@ def _unpickled(data: bytes, siblings: Siblings | None) -> Programs:
     import pickle
 
     programs = object.__new__(Programs)
-    with _importing(siblings):
+    with _with_modules_importable(siblings):
         vars(programs).update(pickle.loads(data), names=OpenNames.empty())
     return programs
+
+
+def describe_arguments(subject: Any) -> str:
+    """Return the arguments of a step that a program has scheduled as brief text, such as `3, rush`.
+
+    The tools that list a program's steps call this with a step's `subject`. That is the tuple of arguments
+    given to `engine.schedule`, an event graph's own notice, any single value, or `None`.
+    """
+    from worldviews.eventgraph.simulation import brief_text
+
+    subject = getattr(subject, "arguments", subject)  # An event graph's notice holds its arguments.
+    if subject is None:
+        return ""
+    arguments = subject if type(subject) is tuple else [subject]
+    return ", ".join(map(brief_text, arguments))

@@ -1,4 +1,10 @@
-"""The figures of the statistics that a program returns."""
+"""Reads the statistics that a program returns, and turns them into plain numbers, their *figures*.
+
+A program returns its live statistics in nested dicts, such as `{"desk": {"waits": a_tally}}`. The *path* of a
+statistic is the keys that lead to it, here `("desk", "waits")`. `figures_of` gives the same dicts with each
+statistic replaced by its figures: `{"desk": {"waits": {"count": 12, "mean": 3.5, ...}}}`. A function in place
+of a statistic is called, and its result is the figure.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,31 +17,33 @@ from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_fin
 from worldviews.errors import KeyPath, ModelError, bad_value, key_path
 from worldviews.rules import fields
 
+# The attributes that are read from each class of statistic. A level is a `TimeWeighted`.
 LEVEL_FIGURES = ("mean", "min", "max", "area", "value")
-_FIGURES = {
+_FIGURES_BY_CLASS = {
     Tally: ("count", "mean", "sd", "min", "max", "total"),
     TimeWeighted: LEVEL_FIGURES,
     Histogram: ("below", "above", "edges", "counts"),
 }
-_FORM = 'return its statistics by name, as in {"waits": waits}'
 
 
 def statistics_with_paths(returned: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
-    """Each statistic or function in the nested dicts that a program has returned, with its path.
+    """Yield (path, statistic or function) for all that a program has `returned`, and raise at anything else.
 
-    A resource counts as a dict of its own statistics. Anything else is refused.
+    `path` is for the recursion, and leads to the part that `returned` then is.
     """
     is_top_level = not path
     if isinstance(returned, Mapping):
         for name, inner in returned.items():
+            # The figures will stand beside `end`, the time at which the run ended, so that name is taken.
             if not isinstance(name, str) or (is_top_level and name == "end"):
                 problem = "cannot name a statistic; take a word other than end, the run's own"
                 raise bad_value(name, problem, *path)
             yield from statistics_with_paths(inner, (*path, fields.name(name)))
     elif is_top_level:  # A program must return a dict, or nothing.
         if returned is not None:
-            raise ModelError(f"returns {returned!r}; {_FORM}")
-    elif isinstance(returned, Usage):
+            advice = 'return its statistics by name, as in {"waits": waits}'
+            raise ModelError(f"returns {returned!r}; {advice}")
+    elif isinstance(returned, Usage):  # Our `Resource`, or a watched one of SimPy's, has several statistics.
         of_resource = {
             "utilization": lambda: returned.utilization,
             "waits": returned.waits,
@@ -48,7 +56,7 @@ def statistics_with_paths(returned: Any, path: KeyPath = ()) -> Iterator[tuple[K
         raise ModelError(
             f"returns {name} as SimPy has it, without statistics; return log.watch(name, resource)"
         )
-    elif callable(returned) or isinstance(returned, tuple(_FIGURES)):
+    elif callable(returned) or isinstance(returned, tuple(_FIGURES_BY_CLASS)):
         yield path, returned
     else:
         raise ModelError(
@@ -57,27 +65,35 @@ def statistics_with_paths(returned: Any, path: KeyPath = ()) -> Iterator[tuple[K
         )
 
 
-def figures(returned: Any, now: float | None) -> dict[str, Any]:
-    """The figures at time `now`, as nested dicts. If `now` is `None`, so is each function's figure."""
+def check_statistics(returned: Any) -> None:
+    """Raise if a program has returned anything but statistics, so that a long run is not wasted."""
+    list(statistics_with_paths(returned))
+
+
+def figures_of(returned: Any, now: float | None) -> dict[str, Any]:
+    """Return the figures of all that a program has `returned`, at the time `now`, as nested dicts.
+
+    `now` is `None` for a model that has not been run. No function is then called, and each gives `None`.
+    """
     tree: dict[Any, Any] = {}
-    for path, leaf in statistics_with_paths(returned):
+    for path, statistic in statistics_with_paths(returned):
         branch = tree
         for name in path[:-1]:
             branch = branch.setdefault(name, {})
-        branch[path[-1]] = _figures_of(leaf, path, now)
+        branch[path[-1]] = _figures_of_one(statistic, path, now)
     return tree
 
 
-def _figures_of(leaf: Any, path: KeyPath, now: float | None) -> Any:
-    for kind, names in _FIGURES.items():
-        if isinstance(leaf, kind):
-            return {name: _plain(getattr(leaf, name)) for name in names}
-    return None if now is None else _computed(leaf, path, now)
+def _figures_of_one(statistic: Any, path: KeyPath, now: float | None) -> Any:
+    for kind, names in _FIGURES_BY_CLASS.items():
+        if isinstance(statistic, kind):
+            return {name: _as_python_number(getattr(statistic, name)) for name in names}
+    return None if now is None else _result_of_function(statistic, path, now)
 
 
-def _computed(function: Any, path: KeyPath, now: float) -> Any:
+def _result_of_function(function: Any, path: KeyPath, now: float) -> Any:
     try:
-        value = _plain(function())
+        value = _as_python_number(function())
         if value is not None and not is_finite(value):
             raise ModelError(f"it gives {value!r}; return a finite number, or None if there is none")
     except Exception as error:
@@ -85,8 +101,8 @@ def _computed(function: Any, path: KeyPath, now: float) -> Any:
     return value
 
 
-def _plain(value: Any) -> Any:
-    """A number as JSON can hold it, whatever type the model computed it in."""
+def _as_python_number(value: Any) -> Any:
+    """Return a finite number of any type as an int or a float, for JSON. Anything else passes through."""
     if getattr(value, "shape", None) == ():  # It is one of numpy's scalars.
         value = value.item()
     if not is_finite(value):

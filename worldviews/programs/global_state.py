@@ -1,4 +1,11 @@
-"""What a run of a program needs to itself, though Python has only one of each for the whole process."""
+"""Gives each run of a program its own version of what Python has only once for the whole process.
+
+That is the state of `random` and `numpy.random`, the modules imported from beside the program's file, the
+collection of newly made statistics, and a watch on SimPy's environments. `GlobalState` installs all these for
+a run, and afterwards puts back what was there.
+
+The functions at the end copy and pickle a program's parameters without duplicating the global generators.
+"""
 
 import io
 import pickle
@@ -17,13 +24,15 @@ from worldviews.programs.other_environments import OtherEnvironments
 from worldviews.programs.siblings import Siblings
 from worldviews.streams import Streams
 
-_one_at_a_time = threading.RLock()  # Runs in several threads take turns, as the GIL makes them do anyway.
+# Only one run can have its state installed, so runs in several threads take turns.
+_one_at_a_time = threading.RLock()
 
 
 class GlobalState:
-    """The state of `random` and `numpy.random`, the modules beside the file, and what the run has made.
+    """The global state of one run.
 
-    `compare` runs programs in turns, so a run gives all this back whenever it passes its records on.
+    `compare` runs several programs in turns, and may switch whenever one passes its records on. So a run can
+    give the state back for a while, and then take it up where it left off.
     """
 
     def __init__(self, streams: Streams, siblings: Siblings | None, other_environments: OtherEnvironments):
@@ -32,14 +41,15 @@ class GlobalState:
         self._siblings = siblings
         self._other_environments = other_environments
         self._streams = streams
-        self._seeded: Any = None  # the generators' states at the start
-        self._reached: Any = None  # and when they were last given back
-        self._undo = ExitStack()
+        # Each is a pair of states, of `random` and of `numpy.random`, or `None` before the run.
+        self._states_at_start: Any = None
+        self._latest_states: Any = None  # when the run last gave the generators back
+        self._undo = ExitStack()  # Closing this undoes `_install`.
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
         """Within this block the global state is the run's own. Afterwards it is the caller's again."""
-        self._take()
+        self._install()
         try:
             yield
         finally:
@@ -52,19 +62,20 @@ class GlobalState:
         try:
             yield
         finally:
-            self._take()
+            self._install()
 
     @property
     def drew(self) -> bool:
         """Whether the run, which is over, has drawn from `random` or `numpy.random`."""
-        python_before, numpy_before = self._seeded
-        python_after, numpy_after = self._reached
+        python_before, numpy_before = self._states_at_start
+        python_after, numpy_after = self._latest_states
         if python_before != python_after:
             return True
+        # The state of numpy's generator is a dict that holds arrays, so `==` cannot compare it.
         before, after = numpy_before["state"], numpy_after["state"]
         return not all(np.array_equal(value, after.get(key)) for key, value in before.items())
 
-    def _take(self) -> None:
+    def _install(self) -> None:
         self._undo.enter_context(_one_at_a_time)
         self._undo.enter_context(self._own_generators())
         self._undo.enter_context(collecting(self.statistics))
@@ -75,44 +86,47 @@ class GlobalState:
     @contextmanager
     def _own_generators(self) -> Iterator[None]:
         """Seed the global generators the first time, and later take them up where the run left them."""
-        callers = _generator_states()
-        if self._seeded is None:
+        callers_states = _generator_states()
+        if self._states_at_start is None:
             random.seed(self._streams._seed_for("global random"))
-            seed = self._streams._seed_for("global numpy")
-            np.random.seed(np.frombuffer(seed.to_bytes(32, "big"), ">u4").tolist())  # it takes 32-bit words
-            self._seeded = _generator_states()
+            # This seed has 256 bits, and numpy takes a long seed only as a list of 32-bit words.
+            seed_bytes = self._streams._seed_for("global numpy").to_bytes(32, "big")
+            np.random.seed(np.frombuffer(seed_bytes, ">u4").tolist())
+            self._states_at_start = _generator_states()
         else:
-            _restore_generators(self._reached)
+            _restore_generators(self._latest_states)
         try:
             yield
         finally:
-            self._reached = _generator_states()
-            _restore_generators(callers)
+            self._latest_states = _generator_states()
+            _restore_generators(callers_states)
 
 
 def _global_generators() -> list[Any]:
-    """The objects of which the functions of `random` and `numpy.random` are methods.
+    """Return the two hidden objects whose methods are the functions of `random` and `numpy.random`.
 
-    Whatever holds such a function, or a distribution of scipy, holds one of these. A copy must share it with
-    the original, since a run seeds no other.
+    A parameter such as `[random.random]`, or a distribution from scipy, refers to one of these objects. A
+    plain deep copy or pickle of the parameter could duplicate the generator, and no run would seed the
+    duplicate.
     """
     return [random._inst, np.random.mtrand._rand]
 
 
 def copy_sharing_generators(value: Any) -> Any:
     """A deep copy that still draws from the global generators, and not from copies of them."""
-    return deepcopy(value, {id(generator): generator for generator in _global_generators()})
+    already_copied = {id(generator): generator for generator in _global_generators()}
+    return deepcopy(value, memo=already_copied)
 
 
 def pickle_sharing_generators(value: Any) -> bytes:
-    """Functions are pickled by value. Once loaded, they draw from the loading process's global generators."""
+    """Pickle `value` with its functions' code, so that it draws from the loading process's generators."""
     import cloudpickle
 
     positions = {id(generator): position for position, generator in enumerate(_global_generators())}
 
     class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         def reducer_override(self, thing: Any) -> Any:
-            if id(thing) in positions:
+            if id(thing) in positions:  # Pickle a call that will look the generator up, and not its state.
                 return _global_generator, (positions[id(thing)],)
             return super().reducer_override(thing)
 

@@ -1,4 +1,9 @@
-"""An event graph as the function of a program."""
+"""Turns an event graph into the function of a program, so that the tools can run it as they run any other.
+
+A program is a function of `(engine, streams, log, ...)` that builds a model, and returns its statistics
+without running it. `as_function` makes such a function for a graph. The user's settings can change the first
+value of any state variable, and the parameters of `Run`, the vertex with which every graph starts.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -12,45 +17,48 @@ from worldviews.engines.recorder import Recorder
 from worldviews.engines.statistics import Histogram, Tally, TimeWeighted, is_finite
 from worldviews.eventgraph import EventGraph as EventGraph
 from worldviews.eventgraph.definition import RUN, Definition
-from worldviews.eventgraph.running import Execution
+from worldviews.eventgraph.running import GraphRunner
 from worldviews.eventgraph.simulation import Effects, GraphSimulation, Pending
 from worldviews.programs.figures import LEVEL_FIGURES
 from worldviews.streams import Streams
 
 # A graph that declares the state variable `log=None` is given the log in it, and writes its own records.
-_OWN_LOG = "log"
+_LOG_VARIABLE = "log"
 # `Recorder.record` has these keywords itself, so a variable of such a name is recorded with a `_` after it.
 _RECORD_KEYWORDS = ("event", "job", "server", "station", "source")
 
 
 def as_function(graph: EventGraph) -> Callable[..., Any]:
-    """A function that builds `graph` on an engine.
-
-    Its parameters are those of the vertex `Run`, and the first values of the state variables.
-    """
+    """Return a function that builds `graph` on an engine, and has a keyword for each setting of the graph."""
     definition = graph._definition
 
     def build(engine: Any, streams: Streams, log: Recorder, /, **settings: Any) -> dict[str, Any]:
-        engine.instant_limit = graph.instant_limit
         simulation = _new_simulation(definition, streams, settings)
-        watcher = _Watcher(simulation, engine, log)
-        # This posts the first notice. The engine is then run by whoever runs the program.
-        Execution(simulation, None, graph.instant_limit, watcher.note, engine)
-        return watcher.statistics
+        observer = _Observer(simulation, engine, log)
+        runner = GraphRunner(
+            simulation,
+            stop=None,
+            instant_limit=graph.instant_limit,
+            watch=observer.after_event,
+            engine=engine,
+        )
+        runner.post_first_notices()  # Whoever runs the program then runs the engine.
+        return observer.statistics
 
     # A program's parameters are read from its signature, so `build` gets one that lists the graph's.
-    variables = {name: value for name, value in definition.variables.items() if name != _OWN_LOG}
+    variables = {name: value for name, value in definition.variables.items() if name != _LOG_VARIABLE}
     defaults = variables | _parameters_of_run(definition)
     parameters = [Parameter(name, Parameter.POSITIONAL_ONLY) for name in ("_engine", "_streams", "_log")]
     parameters += [Parameter(name, Parameter.KEYWORD_ONLY, default=value) for name, value in defaults.items()]
-    vars(build).update(__signature__=inspect.Signature(parameters), graph=graph)
+    vars(build)["__signature__"] = inspect.Signature(parameters)
+    vars(build)["graph"] = graph  # by which the loader sees that this graph is already a program
     build.__name__ = definition.name
     return build
 
 
 def _parameters_of_run(definition: Definition) -> dict[str, Any]:
     """The parameters of the vertex `Run`, with their defaults."""
-    change = definition.vertices[RUN].change
+    change = definition.vertices[RUN].change  # the vertex's function, if it has one
     if change is None:
         return {}
     _state, *inputs = inspect.signature(change).parameters.values()
@@ -58,31 +66,41 @@ def _parameters_of_run(definition: Definition) -> dict[str, Any]:
 
 
 def _new_simulation(definition: Definition, streams: Streams, settings: dict[str, Any]) -> GraphSimulation:
-    """The graph at its start, with `settings` shared out between the vertex `Run` and the state variables."""
+    """Return the graph at its start, with `settings` shared between the vertex `Run` and the variables."""
+    run_parameters = _parameters_of_run(definition)
+    run_settings = {name: value for name, value in settings.items() if name in run_parameters}
+    first_values = {name: value for name, value in settings.items() if name not in run_parameters}
+
+    # A vertex's `parameters` are only those without a default, and only they are passed when it occurs. So
+    # the settings for those with a default are bound to its function here.
     run = definition.vertices[RUN]
-    of_run = _parameters_of_run(definition)
-    variables = {name: value for name, value in settings.items() if name not in of_run}
-    arguments = tuple(settings[name] for name in run.parameters)
-    optional = {name: settings[name] for name in of_run if name in settings and name not in run.parameters}
-    if run.change is not None:  # A vertex is called without its optional parameters, so those are bound here.
+    arguments = tuple(run_settings[name] for name in run.parameters)
+    optional = {name: value for name, value in run_settings.items() if name not in run.parameters}
+    if run.change is not None:
         run = replace(run, change=partial(run.change, **optional))
+
     definition = replace(
-        definition, variables=definition.variables | variables, vertices=definition.vertices | {RUN: run}
+        definition, variables=definition.variables | first_values, vertices=definition.vertices | {RUN: run}
     )
     return GraphSimulation(definition, streams, arguments)
 
 
-class _Watcher:
-    """After each event, updates the statistics and, unless the graph has a `log`, writes a record."""
+class _Observer:
+    """After each event, updates the statistics and, unless the graph does so itself, writes a record.
+
+    `statistics` is what the program returns. It has a `TimeWeighted` of each numeric variable, and also the
+    variables that are themselves tallies or histograms.
+    """
 
     def __init__(self, simulation: GraphSimulation, engine: Engine, log: Recorder):
         self._vertices = simulation.definition.vertices
         self._state = vars(simulation.state)
         self._log = log
-        self._graph_writes_records = _OWN_LOG in self._state and self._state[_OWN_LOG] is None
+        self._graph_writes_records = _LOG_VARIABLE in self._state and self._state[_LOG_VARIABLE] is None
         if self._graph_writes_records:
-            self._state[_OWN_LOG] = log
-        # The graph's own levels stop at its last event. These follow the engine's clock, which runs on.
+            self._state[_LOG_VARIABLE] = log
+        # The simulation keeps time-weighted statistics of its own, but its clock stops at the last event. A
+        # program's must run on to `until`, so they are replaced by ones that read the engine's clock.
         simulation.levels.clear()
         self.statistics: dict[str, Any] = {}
         for name, value in self._state.items():
@@ -91,8 +109,8 @@ class _Watcher:
             elif isinstance(value, Tally | Histogram):
                 self.statistics[name] = value
 
-    def note(self, notice: Pending, effects: Effects) -> bool:
-        """Called after each event. The result says whether to end the run, which it never asks for."""
+    def after_event(self, notice: Pending, effects: Effects) -> bool:
+        """Observe the event that has just run. Return false, which tells the runner to go on."""
         self._update_statistics()
         if not self._graph_writes_records:
             self._record(notice)
@@ -104,7 +122,9 @@ class _Watcher:
             if isinstance(statistic, TimeWeighted):
                 if is_finite(value):
                     statistic.value = value
-                else:  # The variable is no number any more, so each of its figures is `None` from here on.
+                else:
+                    # The variable has stopped being a number, so its figures mean nothing. A program may give
+                    # any figure as a function, and these give `None`.
                     self.statistics[name] = dict.fromkeys(LEVEL_FIGURES, lambda: None)
             elif type(value) is type(statistic):  # The event may have put in a new tally or histogram.
                 self.statistics[name] = value

@@ -1,4 +1,9 @@
-"""Finds the programs in a Python file, or among what a caller has passed."""
+"""Finds the programs in a Python file, or among the objects that a caller has passed.
+
+A program is a function marked with `@worldviews.program`, or an event graph. The tools ask
+`refers_to_programs` whether they were given programs or a model file, and `programs_of` then loads them. The
+path `shop.py` means all the programs at the top level of that file, and `shop.py:a,b` only those two.
+"""
 
 import ast
 import os
@@ -26,14 +31,17 @@ if TYPE_CHECKING:
 # A tool that runs both kinds takes a model, a path to a model file or to a `.py` file, or programs.
 AnyModel: TypeAlias = "Model | StrPath | Programs | Program | EventGraph | Sequence[Program | EventGraph]"
 
-_MARK = 'mark a function of (engine, streams, log) with @worldviews.program("event") or another view'
+_ADVICE_TO_MARK = (
+    'mark a function of (engine, streams, log) with @worldviews.program("event") or another view'
+)
 
 
 def refers_to_programs(model: object) -> bool:
     """Whether `model` is meant as programs rather than as a model file."""
     if split_python_path(model) is not None:
         return True
-    return any(isinstance(one, Programs) or callable(one) or _is_graph(one) for one in _as_list(model))
+    # Any function counts, so that one whose mark was forgotten gets an error that says so.
+    return any(isinstance(item, Programs) or callable(item) or _is_graph(item) for item in _as_list(model))
 
 
 def _as_list(model: object) -> list[object]:
@@ -41,7 +49,8 @@ def _as_list(model: object) -> list[object]:
 
 
 def _is_graph(thing: object) -> bool:
-    # The package is not imported here, since the run of a model file should load no engine but its own.
+    # Importing `eventgraph` would load the event engine even for the run of a model file on another. There is
+    # no need: if nobody has imported the package, no graph exists.
     graphs = sys.modules.get("worldviews.eventgraph")
     return graphs is not None and isinstance(thing, graphs.EventGraph)
 
@@ -50,13 +59,13 @@ def programs_of(model: Any) -> Programs:
     """The programs that `model` names or is. A file's code is run to find them."""
     if isinstance(model, Programs):
         return model
-    named = split_python_path(model)
-    if named is not None:
-        file, wanted = named
+    file_and_names = split_python_path(model)
+    if file_and_names is not None:
+        file, names = file_and_names
         programs = _load(file)
-        return programs.only(*wanted) if wanted else programs
-    found = [_as_program(one) for one in _as_list(model)]
-    return Programs(found, ", ".join(one.name for one in found))
+        return programs.only(*names) if names else programs
+    found = [_as_program(item) for item in _as_list(model)]
+    return Programs(found, name=", ".join(each.name for each in found))
 
 
 def _as_program(thing: object) -> Program:
@@ -64,75 +73,82 @@ def _as_program(thing: object) -> Program:
         return program("event")(thing)
     if not isinstance(thing, Program):
         name = name_of(thing) if callable(thing) else repr(thing)
-        raise ModelError(f"{name} is not a program; {_MARK}")
+        raise ModelError(f"{name} is not a program; {_ADVICE_TO_MARK}")
     return thing
 
 
-def _load(label: str) -> Programs:
-    """The programs of the file that the user has named as `label`."""
-    file = _find_file(label)
+def _load(given_path: str) -> Programs:
+    """Run a file and return its programs. Errors name the file by `given_path`, as the user wrote it."""
+    file = _find_file(given_path)
     source = read_bytes(file, limits.FILE_BYTES)
-    protect_input(file, "the file of programs")
-    siblings = siblings_in(file.resolve().parent)
-    siblings.refresh()
+    protect_input(file, "the file of programs")  # so that no output of the command overwrites it
+    siblings = siblings_in(file.resolve().parent)  # the modules beside the file, which it may import
+    siblings.refresh()  # The folder may have changed since another file was loaded from it.
     with siblings.importable():
-        module = _executed(source, file.resolve(), label)
+        module = _run_as_module(source, file.resolve(), given_path)
     found = _programs_in(module)
     if not found:
-        raise ModelError(f"has no program or event graph at its top level; {_MARK}", file=label)
-    _check_defined_once(found, source, label)
+        raise ModelError(
+            f"has no program or event graph at its top level; {_ADVICE_TO_MARK}", file=given_path
+        )
+    _check_defined_once(found, source, given_path)
     name = file.stem.encode(errors="replace").decode()  # A file's name need not be valid Unicode.
     first_paragraph, _, _ = str(module.__doc__ or "").strip().partition("\n\n")
-    return Programs(found, name, label, " ".join(first_paragraph.split()), siblings)
+    description = " ".join(first_paragraph.split())
+    return Programs(found, name, given_path, description, siblings)
 
 
-def _find_file(label: str) -> Path:
-    if os.path.exists(label):
-        return Path(label)
+def _find_file(given_path: str) -> Path:
+    """Return the user's own file or, if there is none, the package's example of that name."""
+    if os.path.exists(given_path):
+        return Path(given_path)
     bundled = {path.name: path for path in sorted(bundled_folder().glob("*.py"))}
-    if label not in bundled:
+    if given_path not in bundled:
         raise ModelError(
-            f"no such file or bundled example; {spelling_hint(Path(label).name, bundled)}", file=label
+            f"no such file or bundled example; {spelling_hint(Path(given_path).name, bundled)}",
+            file=given_path,
         )
-    return bundled[label]
+    return bundled[given_path]
 
 
 def _programs_in(module: ModuleType) -> list[Program]:
-    """Each program and event graph counts once, even if it has two names or the graph is marked too."""
+    """Return the programs and event graphs of a module. One that has two names there counts once."""
     things = []
     for thing in vars(module).values():
         if (isinstance(thing, Program) or _is_graph(thing)) and thing not in things:
             things.append(thing)
-    # A graph that has been marked as a program is already among `things` as that program.
-    marked_graphs = [getattr(one.function, "graph", None) for one in things if isinstance(one, Program)]
+    # After `wash = program("event", until=100)(graph)`, the module holds both the graph and a program made of
+    # it, whose function has the attribute `graph`. Only the program counts.
+    marked_graphs = [getattr(thing.function, "graph", None) for thing in things if isinstance(thing, Program)]
     return [_as_program(thing) for thing in things if thing not in marked_graphs]
 
 
-def _check_defined_once(programs: list[Program], source: bytes, label: str) -> None:
+def _check_defined_once(programs: list[Program], source: bytes, given_path: str) -> None:
     """Refuse two programs of one name. Only the source shows them, since the second replaces the first."""
     functions = [node for node in ast.parse(source).body if isinstance(node, ast.FunctionDef)]
     definitions = Counter(function.name for function in functions if function.decorator_list)
-    for one in programs:
-        if definitions[one.name] > 1:
-            problem = f"defines {one.name} twice, so one is lost; give each program its own name"
-            raise ModelError(problem, file=label)
+    for name in (each.name for each in programs):
+        if definitions[name] > 1:
+            problem = f"defines {name} twice, so one is lost; give each program its own name"
+            raise ModelError(problem, file=given_path)
 
 
-def _executed(source: bytes, file: Path, label: str) -> ModuleType:
+def _run_as_module(source: bytes, file: Path, given_path: str) -> ModuleType:
     """Run the file, and return it as a module."""
     module = ModuleType(f"programs:{file.stem}")
     module.__file__ = str(file)
-    # Dataclasses need the module in `sys.modules` while it runs. It is taken out afterwards, so that its
-    # functions are pickled by value for the workers.
+    # A dataclass in the file looks its module up in `sys.modules`. The module is taken out afterwards, or its
+    # functions would be pickled as references to it, which a worker process could not import.
     sys.modules[module.__name__] = module
     try:
         exec(compile(source, file, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)
-        ]
-        what = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
-        raise ModelError(f"line {lines[-1]}: {what}" if lines else what, file=label) from error
+        frames = traceback.extract_tb(error.__traceback__)
+        lines_in_file = [frame.lineno for frame in frames if frame.filename == str(file)]
+        problem = str(error) if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+        if lines_in_file:
+            problem = f"line {lines_in_file[-1]}: {problem}"
+        raise ModelError(problem, file=given_path) from error
     finally:
         del sys.modules[module.__name__]
     return module

@@ -1,7 +1,11 @@
-"""Notices a SimPy model that is built, wholly or in part, on an environment other than the engine's.
+"""Catches a program that builds its SimPy model, or a part of it, on an environment other than the engine's.
 
-A model may make its environment at any time and need not show it to anyone, so only SimPy's class can tell.
-An environment that is run for a side calculation, such as a pilot run, is no mistake.
+A program must use `engine.env`. One that was adapted from a SimPy script may still make its own
+`simpy.Environment()`, which the harness never runs, and would silently give wrong results. The model need not
+show that environment to anyone, so the only way to notice it is to wrap `simpy.Environment.schedule`.
+
+Running another environment for a side calculation, such as a pilot run, is allowed. The two `check_` methods
+refuse only the uses that must be mistakes.
 """
 
 import sys
@@ -16,20 +20,25 @@ import simpy
 from worldviews.engines.base import NEVER, Engine
 from worldviews.errors import SimulationError
 
-_WAY_OUT = 'make none, build the model on engine.env in a "process" program, and do not run it'
+_ADVICE = 'make none, build the model on engine.env in a "process" program, and do not run it'
 
 
 class OtherEnvironments:
-    """The environments, other than `own`, on which one run of a program schedules events."""
+    """The environments, other than the engine's, on which one run of a program schedules events.
 
-    def __init__(self, own: simpy.Environment | None, count_records: Callable[[], int]):
-        self._own = own
+    `engine_env` is `None` unless the engine is a process engine. `count_records` returns how many records
+    the program has written so far.
+    """
+
+    def __init__(self, engine_env: simpy.Environment | None, count_records: Callable[[], int]):
+        self._engine_env = engine_env
         self._count_records = count_records
         self._any_used = False
         self._any_wrote_records = False
-        # Those in which no process has run, each with its first event and its time then.
+        # The environments in which no process has been seen to run. Each has the first event that was
+        # scheduled on it, and the time on its clock at that moment.
         self._idle: dict[simpy.Environment, tuple[simpy.Event, float]] = {}
-        # The others, each with the number of records when it began to run.
+        # The environments in which a process has run. Each has the count of records when that was first seen.
         self._active: WeakKeyDictionary[simpy.Environment, int] = WeakKeyDictionary()
 
     @contextmanager
@@ -39,9 +48,11 @@ class OtherEnvironments:
         thread = threading.get_ident()
 
         def note_and_schedule(env: simpy.Environment, event: simpy.Event, *args: Any, **options: Any) -> None:
-            # The garbage collector may run the `finally` block of an earlier model's process at any moment.
-            is_collected = isinstance(sys.exception(), GeneratorExit)
-            if env is not self._own and threading.get_ident() == thread and not is_collected:
+            # Not every call comes from this program. Another thread may use SimPy, and the garbage collector
+            # may at any moment run the `finally` block of an earlier model's process.
+            is_in_collector = isinstance(sys.exception(), GeneratorExit)
+            is_from_program = threading.get_ident() == thread and not is_in_collector
+            if is_from_program and env is not self._engine_env:
                 self._note(env, event)
             schedule(env, event, *args, **options)
 
@@ -54,7 +65,7 @@ class OtherEnvironments:
     def _note(self, env: simpy.Environment, event: simpy.Event) -> None:
         """Note that `event` is being scheduled on `env`, which is not the engine's."""
         self._any_used = True
-        if env.active_process is not None:
+        if env.active_process is not None:  # One of its processes is running, so someone runs `env`.
             self._idle.pop(env, None)
             records = self._count_records()
             records_at_start = self._active.setdefault(env, records)
@@ -64,21 +75,23 @@ class OtherEnvironments:
             self._idle.setdefault(env, (event, env.now))
 
     def check_after_build(self, engine: Engine) -> None:
-        """Refuse a model that has left the engine empty, or has written records from another environment."""
+        """Raise if the model is on another environment and not on the engine, or writes records from one."""
         if self._any_used and engine._next_time() == NEVER:
             raise SimulationError(
-                f"the model never used the engine's clock, but a simpy.Environment of its own; {_WAY_OUT}"
+                f"the model never used the engine's clock, but a simpy.Environment of its own; {_ADVICE}"
             )
         if self._any_wrote_records:
             raise SimulationError(
                 "the model runs a simpy.Environment of its own, whose records would all be at time 0; "
-                + _WAY_OUT
+                + _ADVICE
             )
 
     def check_after_run(self) -> None:
-        """Refuse a model that has put events on an environment which nobody has run."""
-        for env, (first_event, time) in self._idle.items():
-            if not first_event.processed and env.now == time:
+        """Raise if the model has put events on an environment that nobody has run."""
+        for env, (first_event, time_then) in self._idle.items():
+            # An environment can be run without any process, on plain timeouts and callbacks.
+            has_run = first_event.processed or env.now != time_then
+            if not has_run:
                 raise SimulationError(
                     "a part of the model is on a simpy.Environment of its own, which never ran; look for an "
                     "env at the top of a module or made by a class, and use engine.env in its place"

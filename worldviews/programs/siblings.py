@@ -1,4 +1,9 @@
-"""The modules beside a file of programs, which it can import as a script can."""
+"""Lets a file of programs import the modules in its own folder, its *siblings*, as a script can.
+
+Python keeps one module for each name, in `sys.modules`. But a user may load `a/shop.py` and `b/shop.py` in
+one process, and each may import the `params.py` beside it. So while one folder's code runs, modules of the
+same names from other folders, its *namesakes*, are contested out of `sys.modules`. See `Siblings.importable`.
+"""
 
 import pkgutil
 import sys
@@ -9,21 +14,20 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+# A file in the user's folder never displaces one of these modules, whatever it is called.
 _NEVER_HIDDEN = {"worldviews", "__main__", *sys.stdlib_module_names}
-_INSTALLED = {"site-packages", "dist-packages"}
+_FOLDERS_OF_INSTALLED = {"site-packages", "dist-packages"}
 
 
 class Siblings:
-    """The modules of one folder.
-
-    Python keeps one module for each name, but two folders may each have their own `params.py`. So the
-    namesakes from elsewhere are taken out of `sys.modules` while this folder's code runs.
-    """
+    """The modules of one folder. Get an instance from `siblings_in`."""
 
     def __init__(self, folder: Path):
         self._folder = folder
-        self._names: set[str] = set()
-        self._set_aside: dict[str, ModuleType] = {}  # those of its modules whose names others had taken
+        self._names: set[str] = set()  # of the folder's modules and packages
+        # This folder's modules that have had to make way for their namesakes. They are kept for the next
+        # `importable` block, so that they are not imported twice.
+        self._set_aside: dict[str, ModuleType] = {}
         self.refresh()
 
     def refresh(self) -> None:
@@ -36,8 +40,8 @@ class Siblings:
     @contextmanager
     def importable(self) -> Iterator[None]:
         """Within this block, `import` gives this folder's modules rather than their namesakes."""
-        taken = {name for name in self._names if self._is_from_elsewhere(sys.modules.get(name))}
-        namesakes = _remove_modules(taken)
+        contested = {name for name in self._names if self._is_from_elsewhere(sys.modules.get(name))}
+        namesakes = _remove_modules(contested)
         for name, module in self._set_aside.items():
             sys.modules.setdefault(name, module)
         folder = str(self._folder)
@@ -45,24 +49,25 @@ class Siblings:
         try:
             yield
         finally:
+            # Take the folder off the front of the path, but leave it at the back. A program that is called
+            # directly, outside this block, may still import from it.
             if folder in sys.path:
                 sys.path.remove(folder)
-            if folder not in sys.path:
-                # A program that is called outside this block may still import from its folder.
+            if folder not in sys.path:  # It may have been there before the block too.
                 sys.path.append(folder)
-            self._set_aside = _remove_modules(taken)
+            self._set_aside = _remove_modules(contested)
             sys.modules.update(namesakes)
 
     def _is_from_elsewhere(self, module: ModuleType | None) -> bool:
-        """Whether `module` is the user's, from another folder. An installed one is never hidden."""
+        """Whether `module` is the user's own, from another folder. An installed package does not count."""
         package_folders = list(getattr(module, "__path__", ()))
         place = package_folders[0] if package_folders else getattr(module, "__file__", None)
-        if place is None:
+        if place is None:  # It is built in, or has not been imported at all.
             return False
         folder = Path(place).parent
-        if folder == self._folder or _INSTALLED.intersection(folder.parts):
+        if folder == self._folder or _FOLDERS_OF_INSTALLED.intersection(folder.parts):
             return False
-        return folder.resolve() != self._folder
+        return folder.resolve() != self._folder  # It may be this folder, reached through a link.
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It is pickled as its folder, so that a worker process uses its own `Siblings` of that folder."""
@@ -71,12 +76,12 @@ class Siblings:
 
 @cache
 def siblings_in(folder: Path) -> Siblings:
-    """All the files of one folder share its modules."""
+    """Return the one `Siblings` of a resolved `folder`, so that all the files in it share its modules."""
     return Siblings(folder)
 
 
 def _remove_modules(names: set[str]) -> dict[str, ModuleType]:
-    """Take these modules, with their submodules, out of `sys.modules`."""
+    """Take these modules and their submodules out of `sys.modules`, and return them by name."""
     if not names:
         return {}
     found = [name for name in list(sys.modules) if name.partition(".")[0] in names]

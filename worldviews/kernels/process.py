@@ -158,7 +158,8 @@ class ProcessKernel:
                 if interrupt.cause == OUT_OF_PATIENCE:
                     self.renege(job, station)
                     return None
-                station = self.jockey(job, station, target=interrupt.cause)
+                assert isinstance(interrupt.cause, Station)  # The group calls the job over to this station.
+                station = self.jockey(job, station, interrupt.cause)
             else:
                 fate = yield from self.service(job, server)
                 if fate is None:

@@ -1,17 +1,25 @@
-"""The model rules as event scheduling in machine code. It shares no bookkeeping with the other kernels.
+"""The kernel that runs a model by event scheduling in machine code.
 
-Three modules are ordinary Python. `building` lays a model out as the structs of `state`, `supplies` gives
-those memory and draws, and `kernel` runs the loop and takes its records. The rest are written in the subset
-that `worldviews.jit` compiles. `loop` chooses the next of the `steps`, which are made of `moves`, and asks
-`endings` when to stop. Beneath them are `units`, `queues`, `timers` and `containers`.
+It shares no bookkeeping with the other kernels, so a comparison with them also checks what they share.
+
+Three modules are ordinary Python. `kernel` is the entry point, which calls the compiled loop and takes its
+records. `building` lays a model out as the C structs that `state` declares, and `supplies` gives those
+structs their memory and their random draws.
+
+The rest are written in the subset of Python that `worldviews.jit` compiles. `steps` has the loop and the
+steps of the rules. The steps are made of `moves`, and `endings` says when the run is over. Beneath these are
+`queues`, `timers` and `containers`.
 """
 
 from typing import Any
 
 
 def __getattr__(name: str) -> Any:
-    # The machine code is loaded when the class is asked for, before any run. So a missing numba is reported
-    # as bad input, and compiling counts neither as the kernel's time nor against a comparison's timeout.
+    """Give `CompiledKernel` to whoever imports it, after loading or compiling its machine code.
+
+    If that were left to the first run, a missing numba would look like a failure of the kernel, and the
+    seconds of compiling would count as the kernel's time and against a comparison's timeout.
+    """
     if name != "CompiledKernel":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from worldviews.jit.loading import need_numba

@@ -1,40 +1,51 @@
-"""Heaps, sets, lines, draws and records for compiled code. None of them knows the model rules."""
+"""The low-level operations of compiled code, on the structs of `state`. None knows the rules of a model.
+
+There are four parts: talking to Python (requests, random draws and records), heaps, sets of small numbers,
+and lines of jobs. These run many times for each job, so several are written without branches: a branch that
+the processor predicts wrongly costs more than a little extra arithmetic.
+"""
 
 from math import inf
 
 from worldviews.jit.structs import Array, Inline, inline_optional, lowest_bit
 from worldviews.kernels.compiled.state import (
-    LAST,
+    MAX_INT,
     WORD_BITS,
     BitSet,
     Entry,
     Handle,
     Heap,
     Job,
+    Owner,
     Simulation,
     Stream,
 )
 from worldviews.trace.records import CHUNK
 
+# Talking to Python
 
-def request(sim: Simulation, supply: int) -> None:
-    """Have Python called for `supply` once this step is over."""
-    entry = sim.requests[sim.requested]
-    entry.supply, entry.written = supply, sim.written
-    sim.requested += 1
-    sim.pause_at = 0
+
+def ask_python(sim: Simulation, handler: int) -> None:
+    """Make the loop pause after this step, so that Python can call the handler with this number."""
+    request = sim.requests[sim.request_count]
+    request.handler, request.written = handler, sim.written
+    sim.request_count += 1
+    sim.pause_at = 0  # The loop runs only while `written` is below this.
 
 
 def draw(sim: Simulation, stream: Stream) -> float:
-    """The next value. A step draws at most once from a stream, so a refill after the step is in time."""
+    """Return the stream's next value, and ask for more if that was the last in its buffer.
+
+    A step draws at most once from each stream, so a refill after the step is in time.
+    """
     value = stream.values[stream.taken]
     stream.taken += 1
     if stream.taken >= stream.size:
-        request(sim, stream.supply)
+        ask_python(sim, stream.refill_handler)
     return value
 
 
-def write(sim: Simulation, event: int, station: int, server: int, source: int, job: int) -> None:
+def write_record(sim: Simulation, event: int, station: int, server: int, source: int, job: int) -> None:
     page, row = sim.page, sim.written
     page.time[row] = sim.now
     page.event[row] = event
@@ -45,75 +56,102 @@ def write(sim: Simulation, event: int, station: int, server: int, source: int, j
     sim.written = row + 1
 
 
-def turn_page(sim: Simulation) -> None:
-    """Copy the records beyond a full chunk, which are all of the present time, to the start of the next."""
+def carry_over_records(sim: Simulation) -> None:
+    """Start a new page, now that Python has taken the first CHUNK records of the full one.
+
+    The last step may have written a few records beyond those. They are written again at the top of the new
+    page, and their time is still `sim.now`.
+    """
     full, row, end = sim.full_page, CHUNK, sim.written
     sim.written = 0
     while row < end:
-        write(sim, full.event[row], full.station[row], full.server[row], full.source[row], full.job[row])
+        write_record(
+            sim, full.event[row], full.station[row], full.server[row], full.source[row], full.job[row]
+        )
         row += 1
 
 
-# Heaps
+# Heaps. Entries are ordered by `key`, and then by `tie_break`. The top is at position 1, and the children of
+# position n are at 2n and 2n + 1. Each entry points to a *handle* in its owner, such as a job, and the handle
+# knows the entry's position. A *sentinel* that is greater than every entry follows the last one.
 
 
-def push(sim: Simulation, heap: Heap, handle: Handle, key: float, turn: int) -> None:
+def top_owner(heap: Heap) -> Owner:
+    """Return the owner of the least entry. The heap must not be empty."""
+    return heap.entries[1].handle.owner
+
+
+def is_in_heap(handle: Handle) -> bool:
+    return handle.position != 0
+
+
+def push(sim: Simulation, heap: Heap, handle: Handle, key: float, tie_break: int) -> None:
     heap.size += 1
     _make_sentinel(heap.entries[heap.size + 1])
-    _sift_up(heap.entries, heap.size, handle, key, turn)
-    if heap.size == heap.room:
-        request(sim, heap.supply)
+    _sift_up(heap.entries, heap.size, handle, key, tie_break)
+    if heap.size == heap.grow_at:
+        ask_python(sim, heap.grow_handler)
 
 
 def remove(heap: Heap, handle: Handle) -> None:
-    """Take an entry out for good, so that cancelled timers leave nothing behind."""
+    """Remove the entry of `handle`, wherever it is. The heap's last entry fills the hole that it leaves."""
     entries, hole, size = heap.entries, handle.position, heap.size - 1
     last = entries[size + 1]
-    moved, key, turn = last.handle, last.key, last.turn
+    last_handle, key, tie_break = last.handle, last.key, last.tie_break
     _make_sentinel(last)
     heap.size = size
-    if hole <= size:
-        # The last entry belongs near the bottom, so sink the hole all the way and let the entry rise from
-        # there: that leaves no branch on the way down for the processor to guess.
-        while 2 * hole <= size:
-            child = 2 * hole
-            left, right = entries[child], entries[child + 1]
-            child += right.key < left.key  # adds 1 if the right child is the earlier, with no branch
-            if right.key == left.key and right.turn < left.turn:
-                child += 1
-            lower = entries[child]
-            put(entries, hole, lower.handle, lower.key, lower.turn)
-            hole = child
-        _sift_up(entries, hole, moved, key, turn)
+    if hole <= size:  # Otherwise the removed entry was itself the last.
+        # The last entry most likely belongs near the bottom. Sinking the hole all the way, and letting the
+        # entry rise from there, saves a comparison at each level that the processor could not predict.
+        hole = _sink_hole(entries, hole, size)
+        _sift_up(entries, hole, last_handle, key, tie_break)
     handle.position = 0
 
 
-def _sift_up(entries: Array[Inline[Entry]], hole: int, handle: Handle, key: float, turn: int) -> None:
-    # The parent of position n is n // 2, which is n >> 1.
-    while hole > 1 and _before(key, turn, entries[hole >> 1]):
+def _sink_hole(entries: Array[Inline[Entry]], hole: int, size: int) -> int:
+    """Move the lesser child up into the hole, until the hole has no child. Return its position."""
+    while 2 * hole <= size:
+        child = 2 * hole
+        left, right = entries[child], entries[child + 1]  # `right` may be the sentinel
+        child += right.key < left.key  # adds 1 if the right child is the lesser, with no branch
+        if right.key == left.key and right.tie_break < left.tie_break:
+            child += 1
+        lesser = entries[child]
+        put_entry(entries, hole, lesser.handle, lesser.key, lesser.tie_break)
+        hole = child
+    return hole
+
+
+def _sift_up(entries: Array[Inline[Entry]], hole: int, handle: Handle, key: float, tie_break: int) -> None:
+    """Put an entry at `hole`, or as far above it as its key requires. The parent of n is `n >> 1`."""
+    while hole > 1 and _is_before(key, tie_break, entries[hole >> 1]):
         parent = entries[hole >> 1]
-        put(entries, hole, parent.handle, parent.key, parent.turn)
+        put_entry(entries, hole, parent.handle, parent.key, parent.tie_break)
         hole >>= 1
-    put(entries, hole, handle, key, turn)
+    put_entry(entries, hole, handle, key, tie_break)
 
 
-def _before(key: float, turn: int, entry: Entry) -> bool:
-    """Whether `key` and `turn` come before `entry`. `|` and `&` take no branch, as `or` and `and` would."""
-    return (key < entry.key) | ((key == entry.key) & (turn < entry.turn))
+def _is_before(key: float, tie_break: int, entry: Entry) -> bool:
+    # `|` and `&` are used because `or` and `and` would branch.
+    return (key < entry.key) | ((key == entry.key) & (tie_break < entry.tie_break))
 
 
-def put(entries: Array[Inline[Entry]], position: int, handle: Handle, key: float, turn: int) -> None:
+def put_entry(
+    entries: Array[Inline[Entry]], position: int, handle: Handle, key: float, tie_break: int
+) -> None:
+    """Write an entry at `position`, and tell its handle."""
     entry = entries[position]
-    entry.key, entry.turn, entry.handle = key, turn, handle
+    entry.key, entry.tie_break, entry.handle = key, tie_break, handle
     handle.position = position
 
 
 def _make_sentinel(entry: Entry) -> None:
-    """The sentinel comes after every entry, so that a last left child has a sibling to be compared with."""
-    entry.key, entry.turn = inf, LAST
+    entry.key, entry.tie_break = inf, MAX_INT
 
 
-# Sets of small numbers
+# Sets of small numbers. The numbers below 64 are the bits of `first`. Greater numbers are bits in the array
+# `words`, and `others` counts them. The array `summary` has a bit for each word that is not 0, so that the
+# lowest member is found quickly. For example, 200 is bit 8 of word 3, and it also sets bit 3 of the summary.
 
 # `n >> _WORD_SHIFT` is the word that holds bit n, and `n & _BIT_MASK` is its position in that word.
 _WORD_SHIFT = 6
@@ -124,23 +162,24 @@ def has_any(bits: BitSet) -> bool:
     return (bits.first | bits.others) != 0
 
 
-def include(bits: BitSet, number: int, is_in: bool) -> None:
-    """Add `number` or take it out, with no branch on `is_in`."""
+def set_membership(bits: BitSet, number: int, is_in: bool) -> None:
+    """Add `number` if `is_in` is true, and otherwise take it out, with no branch on `is_in`."""
     if number < WORD_BITS:
         bits.first = _with_bit(bits.first, number, is_in)
     else:
-        _include_other(bits, number, is_in)
+        _set_membership_from_64(bits, number, is_in)
 
 
 @inline_optional
-def _include_other(bits: BitSet, number: int, is_in: bool) -> None:
+def _set_membership_from_64(bits: BitSet, number: int, is_in: bool) -> None:
     word = number >> _WORD_SHIFT
     bit = number & _BIT_MASK
     was_in = (bits.words[word] >> bit) & 1
     bits.others += is_in - was_in
     bits.words[word] = _with_bit(bits.words[word], bit, is_in)
-    group = word >> _WORD_SHIFT  # the word of the summary that has this word's bit
-    bits.summary[group] = _with_bit(bits.summary[group], word & _BIT_MASK, bits.words[word] != 0)
+    summary_word = word >> _WORD_SHIFT
+    summary_bit = word & _BIT_MASK
+    bits.summary[summary_word] = _with_bit(bits.summary[summary_word], summary_bit, bits.words[word] != 0)
 
 
 def _with_bit(word: int, position: int, is_set: bool) -> int:
@@ -148,25 +187,30 @@ def _with_bit(word: int, position: int, is_set: bool) -> int:
 
 
 def add(bits: BitSet, number: int) -> None:
-    include(bits, number, True)
+    set_membership(bits, number, True)
 
 
 def discard(bits: BitSet, number: int) -> None:
-    include(bits, number, False)
+    set_membership(bits, number, False)
 
 
 def lowest(bits: BitSet) -> int:
-    """The lowest number of a set that is not empty."""
+    """Return the lowest number of a set that is not empty."""
     if bits.first:
         return lowest_bit(bits.first)
-    group = 0
-    while not bits.summary[group]:
-        group += 1
-    word = (group << _WORD_SHIFT) | lowest_bit(bits.summary[group])
+    summary_word = 0
+    while not bits.summary[summary_word]:
+        summary_word += 1
+    word = (summary_word << _WORD_SHIFT) | lowest_bit(bits.summary[summary_word])
     return (word << _WORD_SHIFT) | lowest_bit(bits.words[word])
 
 
 # Lines of jobs. A line is a circular list, whose head is a `Job` that stands for no job.
+# The head's `next` is the first job, and its `previous` is the last.
+
+
+def is_empty(line: Job) -> bool:
+    return line.previous is line
 
 
 def append(line: Job, job: Job) -> None:

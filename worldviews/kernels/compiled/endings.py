@@ -1,13 +1,26 @@
-"""Whether a run ends with this instant, before its `until`.
+"""Whether a compiled run ends before its `until`. The loop calls `has_ended` after each instant.
 
-The search for a deadlock marks as `stuck` every station that stands still. It then clears the mark of each
-from which a job may yet leave, by being admitted elsewhere or by jockeying. Any that stay marked are in a
-deadlock.
+A run ends when enough jobs have exited. One without `until` also ends when no job is left, when no job can
+move any more, or at a deadlock. Most of this file is the search for a deadlock.
+
+A job that has finished but finds its next station full is *blocked*. It keeps its server, and waits at the
+*door* of the full station. The search marks as `stuck` every station that has blocked jobs and cannot move by
+itself. It then clears the mark of each station from which a job may yet leave, until it can clear no more.
+Any that stay marked are in a deadlock. A job may leave in two ways:
+
+1. It is blocked by a station that is not stuck, which will make room in time.
+2. It jockeys to another station of its group. For that, its own station needs a large enough *lead*, which
+   is how many more jobs it has than the other, counting those at the door. The lead that is needed depends on
+   the servers on duty. With one server at each it is 2. So if A has 2 jobs and B has 1, nobody moves, unless
+   one more job can still come to A's door.
+
+Where there is doubt, the search assumes that a job will move. `docs/rules.md` has the exact definitions.
 """
 
 from math import inf
 
 from worldviews.kernels.compiled import queues
+from worldviews.kernels.compiled.containers import is_empty
 from worldviews.kernels.compiled.state import Simulation, Station
 
 
@@ -17,23 +30,24 @@ def has_ended(sim: Simulation) -> bool:
     if not sim.open_ended:
         return False
     if not sim.running_sources:
-        if not sim.customers:
+        if not sim.customers:  # No job is left, except residents, which are part of the plant.
             return True
         if (sim.can_stall or sim.can_deadlock) and _no_job_can_move(sim):
             return True
+    # The search is costly, so it runs only after a step has found a station full and unable to move.
     return sim.may_be_deadlocked != 0 and _is_deadlocked(sim)
 
 
 def _no_job_can_move(sim: Simulation) -> bool:
-    """Whether a run whose sources have stopped is in a stall or a deadlock that holds every job."""
-    if sim.services or sim.patiences.size or sim.later.size:
+    """Whether no job will ever finish, renege, start or jockey, given that all sources have stopped."""
+    if sim.jobs_in_service or sim.near_patiences.size or sim.far_patiences.size:
         return False
     for index in range(sim.station_count):
-        station = sim.stations[index]
-        if station.waiting and not queues.lacks_units(station) and not queues.is_jammed(station):
+        if _may_start_later(sim.stations[index]):
             return False
+    # Only jockeying is left. Marking every station tells `_may_jockey` that none will lose a job otherwise.
     for index in range(sim.station_count):
-        sim.stations[index].stuck = 1  # `_may_jockey` then assumes that every station keeps its jobs
+        sim.stations[index].stuck = 1
     for index in range(sim.station_count):
         station = sim.stations[index]
         if _may_jockey(station, station.present + station.at_door):
@@ -41,93 +55,170 @@ def _no_job_can_move(sim: Simulation) -> bool:
     return True
 
 
+def _may_start_later(station: Station) -> bool:
+    """Whether a job waits, can have its units, and has a server that may yet come up or on duty."""
+    return station.waiting > 0 and not queues.lacks_units(station) and not queues.is_jammed(station)
+
+
 def _is_deadlocked(sim: Simulation) -> bool:
-    """Whether any station is still stuck once all from which a job may yet leave have been cleared."""
+    """Run the search, and return whether any station stays stuck."""
     for index in range(sim.station_count):
-        sim.stations[index].stuck = queues.stands_still(sim.stations[index])
-    is_any_stuck = _clear_those_that_may_unblock(sim)
-    # If only jockeying may undo the deadlock, any later step can settle it, so the next instant looks again.
+        sim.stations[index].stuck = queues.is_held_up(sim.stations[index])
+    is_any_stuck = _clear_by_unblocking(sim)
+    # If stations are stuck at this point, only jockeying can free them. A later step at any station may take
+    # that chance away, so the search must then run again after the next instant.
     sim.may_be_deadlocked = is_any_stuck
-    while is_any_stuck and _clear_those_that_may_jockey(sim):
-        is_any_stuck = _clear_those_that_may_unblock(sim)
+    while is_any_stuck and _clear_by_jockeying(sim):
+        is_any_stuck = _clear_by_unblocking(sim)
     return is_any_stuck
 
 
-def _clear_those_that_may_unblock(sim: Simulation) -> bool:
-    """Clear the stations that wait to enter one that is not stuck. Return whether any is still stuck."""
-    stuck = 0
+# The first way out: a blocked job gets in
+
+
+def _clear_by_unblocking(sim: Simulation) -> bool:
+    """Clear each station that is blocked by one that is not stuck. Return whether any station stays stuck."""
+    stuck_count = 0
     for index in range(sim.station_count):
-        stuck += sim.stations[index].stuck
-    before = -1
-    while stuck and stuck != before:
-        before = stuck
+        stuck_count += sim.stations[index].stuck
+    count_before_pass = -1
+    while stuck_count and stuck_count != count_before_pass:
+        count_before_pass = stuck_count
         # Jobs mostly flow in file order, so going backwards clears stations in series in one pass.
-        for count in range(sim.station_count):
-            station = sim.stations[sim.station_count - 1 - count]
-            job = station.blocked_at_door.next  # a station with a job at its door is full
-            while not station.stuck and job is not station.blocked_at_door:
-                upstream = job.server.station
-                stuck -= upstream.stuck  # the mark is 1 or 0
-                upstream.stuck = 0
-                job = job.next
-    return stuck > 0
+        for from_last in range(sim.station_count):
+            station = sim.stations[sim.station_count - 1 - from_last]
+            if not station.stuck:
+                stuck_count -= _clear_those_blocked_by(station)
+    return stuck_count > 0
 
 
-def _clear_those_that_may_jockey(sim: Simulation) -> bool:
-    """Clear the stations from which a job may yet jockey. The result is whether there were any."""
-    if not sim.has_doors:
+def _clear_those_blocked_by(station: Station) -> int:
+    """Clear the stations whose blocked jobs wait to enter `station`. Return how many of them were stuck."""
+    cleared = 0
+    job = station.blocked_at_door.next
+    while job is not station.blocked_at_door:  # The list is circular, and this is its head.
+        upstream = job.server.station
+        cleared += upstream.stuck
+        upstream.stuck = 0
+        job = job.next
+    return cleared
+
+
+# The second way out: a waiting job jockeys
+
+
+def _clear_by_jockeying(sim: Simulation) -> bool:
+    """Clear stations from which a job may yet jockey, and return whether there were any."""
+    if not sim.may_jockey_out_of_deadlock:
         return False
+    # The first test is much the cheaper, so the second runs only if the first clears nothing.
+    return _clear_with_present_jobs(sim) or _clear_with_jobs_to_come(sim)
+
+
+def _clear_with_present_jobs(sim: Simulation) -> bool:
+    """Clear the stations that already have enough jobs for one to jockey. Return whether there were any."""
     is_any_cleared = False
     for index in range(sim.station_count):
         station = sim.stations[index]
         if station.stuck and _may_jockey(station, station.present + station.at_door):
             station.stuck = 0
             is_any_cleared = True
-    if is_any_cleared:
-        return True  # this spares the costlier search for jobs that are yet to come
+    return is_any_cleared
+
+
+def _clear_with_jobs_to_come(sim: Simulation) -> bool:
+    """Clear the stations to whose door enough jobs may still come. Return whether there were any."""
     _mark_those_that_may_get_jobs(sim)
+    is_any_cleared = False
     for index in range(sim.station_count):
         station = sim.stations[index]
-        # At a station with room, the jobs that come later join it, and jockey first.
+        # Only a full station gains by later jobs. If it has room, they join its queue. The last to join
+        # jockeys first, so the present jobs would still stay.
         if station.stuck and station.group and not queues.has_room(station):
-            most_jobs = station.present + station.at_door + _yet_to_come(station)
+            most_jobs = station.present + station.at_door + _jobs_yet_to_come(station)
             if _may_jockey(station, most_jobs):
                 station.stuck = 0
                 is_any_cleared = True
     return is_any_cleared
 
 
+def _may_jockey(origin: Station, jobs: float) -> bool:
+    """Whether a job may ever jockey from `origin`, if that station has as many as `jobs`."""
+    if not origin.group or is_empty(
+        origin.line
+    ):  # `line` has the jobs that have not started. Only they move.
+        return False
+    for position in range(origin.group.size):
+        target = origin.group.stations[position]
+        lead_needed = _least_lead_needed(origin, position)
+        if target is origin or lead_needed == inf:
+            continue
+        if not target.stuck:  # It may lose its jobs, which could give the origin the lead that it needs.
+            return True
+        if queues.has_room(target) and jobs - target.present >= lead_needed:
+            return True
+    return False
+
+
+def _least_lead_needed(origin: Station, position: int) -> float:
+    """Return the least lead that makes a job jockey to the station at `position` in the origin's group.
+
+    The present shift and all later ones count. The result is inf if the target is open in none of them.
+    """
+    target = origin.group.stations[position]
+    least = inf
+    # This is a linked list of the leads that are ever needed. Each names the last shifts in which it applies.
+    lead = origin.leads[position]
+    while lead:
+        still_applies = _shift(origin) <= lead.origin_shift and _shift(target) <= lead.target_shift
+        if still_applies and lead.jobs < least:
+            least = lead.jobs
+        lead = lead.next
+    return least
+
+
+def _shift(station: Station) -> int:
+    """The index of the station's present shift, or 0 if it has no shifts."""
+    return station.shifts.current if station.shifts else 0
+
+
+# How many jobs may still come to a door
+
+
 def _mark_those_that_may_get_jobs(sim: Simulation) -> None:
-    """Mark the stations that hold or may get a job, other than one that is blocked for good."""
+    """Set `may_get_jobs` at each station that has, or may later get, a job that is not blocked for good.
+
+    The marks begin where a source leads or such a job is, and spread along the routes.
+    """
     for index in range(sim.station_count):
         station = sim.stations[index]
         station.may_get_jobs = 0
         if station.is_entrance or station.present > _blocked_for_good(station):
-            _mark(station)
-    marked = 1
-    while marked:
-        marked = 0
+            _mark_may_get_jobs(station)
+    newly_marked = 1
+    while newly_marked:
+        newly_marked = 0
         for index in range(sim.station_count):
             if sim.stations[index].may_get_jobs:
-                marked += _mark_next_places(sim.stations[index])
+                newly_marked += _mark_next_stations(sim.stations[index])
 
 
-def _mark_next_places(station: Station) -> int:
-    """Mark the stations to which its jobs may go or jockey. The result is how many are newly marked."""
-    marked = 0
-    position = 0
-    # Jobs go onward only if some server is not blocked for good.
-    while station.places > _blocked_for_good(station) and station.onward[position]:
-        marked += _mark(station.onward[position])
-        position += 1
+def _mark_next_stations(station: Station) -> int:
+    """Mark the stations to which its jobs may go on or jockey. Return how many are newly marked."""
+    newly_marked = 0
+    if _usable_servers(station) > 0:  # Otherwise no job can be served here, and so none goes on.
+        position = 0
+        while station.onward[position]:  # A null ends the array.
+            newly_marked += _mark_may_get_jobs(station.onward[position])
+            position += 1
     if station.group:
         for index in range(station.group.size):
-            marked += _mark(station.group.stations[index])
-    return marked
+            newly_marked += _mark_may_get_jobs(station.group.stations[index])
+    return newly_marked
 
 
-def _mark(station: Station) -> int:
-    """Mark that a station may get jobs, unless it is full for good. The result is 1 if the mark is new."""
+def _mark_may_get_jobs(station: Station) -> int:
+    """Mark the station, unless it is full for good. Return 1 if the mark is new, and otherwise 0."""
     if station.may_get_jobs or (station.stuck and not queues.has_room(station)):
         return 0
     station.may_get_jobs = 1
@@ -138,48 +229,26 @@ def _blocked_for_good(station: Station) -> int:
     return station.blocked_servers if station.stuck else 0
 
 
-def _yet_to_come(station: Station) -> float:
-    """How many more jobs can be at its door at once and make a job jockey."""
-    jobs = station.door.arrivals
+def _usable_servers(station: Station) -> float:
+    return station.most_in_service - _blocked_for_good(station)
+
+
+def _jobs_yet_to_come(station: Station) -> float:
+    """Return the most jobs that can come to the station's door, wait there together and add to its lead.
+
+    They come from sources, or from *feeders*, which are the stations whose routes lead here. A route
+    *balances* if its jobs pick the shortest of a group of like stations. If all routes do, no station gets
+    far enough ahead for a job to jockey, so the result is 0.
+    """
+    jobs = station.door.arrivals  # the most that the sources can send in one instant
     all_balance = station.door.arrivals_balance
     feeder = station.door.feeders
     while feeder:
-        free_servers = feeder.station.places - _blocked_for_good(feeder.station)
-        if feeder.station.may_get_jobs and free_servers > 0:
-            # A blocked job keeps its server, which limits their number. Jobs that are lost have no limit.
-            jobs += free_servers if station.blocks else inf
+        servers = _usable_servers(feeder.station)
+        if feeder.station.may_get_jobs and servers > 0:
+            # If this station blocks, each job at its door holds a server of the feeder. If it loses jobs
+            # instead, they hold nothing, so any number can come in one instant.
+            jobs += servers if station.blocks else inf
             all_balance &= feeder.balances
         feeder = feeder.next
-    # Jobs that pick the shortest of like stations never make a job jockey.
     return 0.0 if all_balance else jobs
-
-
-def _may_jockey(origin: Station, jobs: float) -> bool:
-    """Whether a job may ever jockey from `origin` if it has this many `jobs`. Stuck stations keep theirs."""
-    if not origin.group or origin.line.previous is origin.line:
-        return False
-    for position in range(origin.group.size):
-        target = origin.group.stations[position]
-        lead = _least_lead(origin, position)
-        if target is origin or lead == inf:
-            continue
-        if not target.stuck or (queues.has_room(target) and jobs - target.present >= lead):
-            return True
-    return False
-
-
-def _least_lead(origin: Station, position: int) -> float:
-    """The least lead over the station at `position` that makes a job jockey, now or later, or else `inf`."""
-    target = origin.group.stations[position]
-    least = inf
-    lead = origin.leads[position]
-    while lead:
-        is_to_come = _shift(origin) <= lead.origin_shift and _shift(target) <= lead.target_shift
-        if is_to_come and lead.jobs < least:
-            least = lead.jobs
-        lead = lead.next
-    return least
-
-
-def _shift(station: Station) -> int:
-    return station.shifts.entry if station.shifts else 0

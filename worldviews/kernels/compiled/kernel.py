@@ -1,4 +1,14 @@
-"""The Python side of the compiled kernel: it feeds the loop with draws and memory, and takes its records."""
+"""`CompiledKernel`, the Python side of the compiled kernel.
+
+A run lays the model out as C structs, and then calls the machine code of the loop, `advance`, again and
+again. The loop can neither allocate memory nor call Python, so it returns `PAUSED` whenever it needs more
+memory or random draws, or has written a *chunk* of records to its buffer, the *page*. This file answers those
+requests, hands the records to the recorder, and calls the loop again. Ctrl-C takes effect during such a
+pause.
+
+The loop is compiled twice. The version for *plain* models, which use only the commonest features, is faster
+because the code for all other features is left out of it.
+"""
 
 import sys
 from collections.abc import Callable
@@ -21,12 +31,12 @@ from worldviews.streams import Clock, Draws
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import CHUNK, DTYPES, Records
 
-# For each column of a page, this has its type and its offset in bytes.
+# A page has an array for each column of the records. This has each array's dtype, and its offset in bytes.
 _COLUMNS = [
     (dtype, getattr(Page, name).offset) for name, dtype in zip(FIELD_KINDS[Page], DTYPES, strict=True)
 ]
 
-# A model that keeps to these features, and gives its jobs no due dates, sets no `Rare` field that matters.
+# A model is plain if it keeps to these features, and gives its jobs no due dates.
 _PLAIN_FEATURES = {
     "batch",
     "departures",
@@ -45,10 +55,14 @@ _PLAIN_FEATURES = {
 
 
 def load_code(*, plain: bool = False) -> Callable[[int], int]:
-    """The compiled loop, or its version for `plain` models. All code is loaded now, so no run waits."""
+    """Return the compiled loop, or its version for `plain` models. It takes the address of a `Simulation`.
+
+    Both versions and the code for the statistics are loaded at the first call, so that no later run has to
+    wait for a compiler.
+    """
     full = machine_code(advance, "the compiled kernel")
     for_plain_models = machine_code(advance, "its version for plain models", plain=True)
-    tiered_posting.compile()  # the ledger's code, which computes a run's statistics
+    tiered_posting.compile()  # This code computes a run's statistics from its records.
     return for_plain_models if plain else full
 
 
@@ -58,19 +72,19 @@ def _is_plain(model: Model) -> bool:
 
 
 class CompiledKernel:
-    """The loop comes back to Python after at most a chunk of records, which is when Ctrl-C is answered."""
+    """Runs a model as machine code. It keeps the structs that it builds, for the model's next replication."""
 
     features = ALL_FEATURES
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        idle = model.derived(_IdleSimulations)
+        idle = model.derived(_IdleSimulations)  # The model caches this object.
         simulation = idle.take() or _BuiltSimulation(model, draws)
         simulation.run(draws, recorder)
         idle.give_back(simulation)
 
 
 class _BuiltSimulation:
-    """A model laid out in memory. It runs one replication at a time, and is as new after each."""
+    """A model laid out in memory. It runs one replication at a time, and is restored to time 0 after each."""
 
     def __init__(self, model: Model, draws: Draws):
         self._loop = load_code(plain=_is_plain(model))
@@ -86,32 +100,35 @@ class _BuiltSimulation:
                 self._answer_requests(draws.clock, pages, recorder)
                 if sim.written >= CHUNK:
                     pages.pass_on(recorder)
-            recorder.write(pages.first(sim.written))
+            recorder.write(pages.copy_first(sim.written))
         finally:
             self._supplies.stop()
 
     def _answer_requests(self, clock: Clock, pages: "_Pages", recorder: Recorder) -> None:
+        """Call each handler that the last step has asked for, such as one that refills a buffer of draws."""
         sim = self._sim
-        requests = (Request * sim.requested).from_address(sim.requests)  # type: ignore[arg-type]
+        # `sim.requests` is only an address. This views the memory there as an array of `Request` structs.
+        requests = (Request * sim.request_count).from_address(sim.requests)  # type: ignore[arg-type]
         for request in requests:
             try:
-                self._supplies.handlers[request.supply]()
+                self._supplies.handlers[request.handler]()
             except ModelError as error:
-                # The step went on past the fault, so what it wrote from there on is left out.
-                recorder.write(pages.first(request.written))
+                # The model is at fault, as when a sequence has run out. Compiled code cannot raise, so the
+                # step carried on after its request. Pass on only the records that it had written until then.
+                recorder.write(pages.copy_first(request.written))
                 problem = f"at time {clock.time(sim.now):.15g}, {error.problem}"
                 raise ModelError(problem, error.path, error.file, error.value) from None
 
 
 class _IdleSimulations:
-    """The built simulations of one model that no run is using. Runs that overlap each get their own."""
+    """The built simulations of one model that no run is using. Each thread's run needs its own."""
 
     def __init__(self, model: Model | None = None):
         """`Model.derived` makes one of these for each model, and passes the model, which is not needed."""
         self._simulations: list[_BuiltSimulation] = []
 
     def take(self) -> _BuiltSimulation | None:
-        try:
+        try:  # Testing for an empty list first would not be safe with several threads.
             return self._simulations.pop()
         except IndexError:
             return None
@@ -121,35 +138,42 @@ class _IdleSimulations:
 
 
 class _Pages:
-    """The memory that the loop writes records to, a chunk at a time."""
+    """The page that the loop writes its records to.
+
+    A full chunk goes to the recorder as views of the page, without a copy. Usually the recorder's sinks are
+    done with it at once, and the page is used again. If one keeps the records, as a trace does, the loop gets
+    a new page.
+    """
 
     def __init__(self, sim: Simulation, clock: Clock):
         self._sim = sim
-        self._time = clock.time
+        self._ticks_to_time = clock.time
         self._page = np.empty(sizeof(Page), np.uint8)
         self._previous_page: np.ndarray[Any, Any] | None = None  # held only so that it is not freed
-        # Records are views of the page, so a higher count later means that a sink has kept some.
+        # Each view refers to the page, so a higher count than this means that a sink has kept some records.
         self._own_references = sys.getrefcount(self._page)
         sim.set(page=self._page, full_page=self._page)
 
-    def first(self, count: int) -> Records:
-        """A copy of the first `count` records, so that a short trace does not hold on to a whole page."""
-        times, *others = [column.copy() for column in self._columns(count)]
-        return Records(self._time(times), *others)
+    def copy_first(self, count: int) -> Records:
+        """Return a copy of the first `count` records, so that a short trace does not keep a whole page."""
+        ticks, *others = [column.copy() for column in self._columns(count)]
+        return Records(self._ticks_to_time(ticks), *others)
 
     def pass_on(self, recorder: Recorder) -> None:
-        """Give the recorder a full chunk, without a copy. The page is reused unless a sink has kept it."""
-        recorder.write(self._records(CHUNK))
-        self._sim.full_page = self._sim.page  # the loop moves the records beyond the chunk from there
+        """Give the recorder the first CHUNK records, and make a page ready for the loop to go on with."""
+        recorder.write(self._view_first(CHUNK))
+        # The last step may have written a few records beyond the chunk. When the loop resumes, it copies them
+        # from `full_page` to the top of `page`, so the old page must stay alive until then.
+        self._sim.full_page = self._sim.page
         if sys.getrefcount(self._page) > self._own_references:
-            # The old page must stay alive, since the loop has yet to copy the records beyond the chunk.
             self._previous_page = self._page
             self._page = np.empty_like(self._page)
             self._sim.set(page=self._page)
 
-    def _records(self, count: int) -> Records:
-        times, *others = self._columns(count)
-        return Records(self._time(times), *others)
+    def _view_first(self, count: int) -> Records:
+        ticks, *others = self._columns(count)
+        return Records(self._ticks_to_time(ticks), *others)
 
     def _columns(self, count: int) -> list[Any]:
+        """Return a view of the first `count` values of each column."""
         return [np.ndarray(count, dtype, self._page, offset) for dtype, offset in _COLUMNS]

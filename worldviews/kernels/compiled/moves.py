@@ -1,11 +1,28 @@
-"""The parts that several steps have in common: how jobs come, go, start and stop."""
+"""The actions from which the compiled steps are made: how jobs come and go, start and stop, and use units.
+
+`steps` calls these functions, and has already checked that each is possible. Besides changing the state, an
+action adds its station or crew to the sets of *candidates*, from which the loop picks the next step to try.
+It does so either directly or through `queues.note_change`.
+
+A job that finds a station full waits at its *door*, and is *blocked* if it keeps its last server meanwhile.
+`draw` returns the next value of a random stream. `ask_python` has Python do something before the next step,
+such as allocate memory. Times are in ticks.
+"""
 
 from math import inf
 
 from worldviews.jit.structs import NULL, inline_optional, truncate
 from worldviews.kernels.compiled import queues, state
-from worldviews.kernels.compiled.containers import add, append, draw, push, remove, request, write
-from worldviews.kernels.compiled.queues import compete
+from worldviews.kernels.compiled.containers import (
+    add,
+    append,
+    ask_python,
+    draw,
+    is_in_heap,
+    push,
+    remove,
+    write_record,
+)
 from worldviews.kernels.compiled.state import (
     Job,
     Lot,
@@ -17,39 +34,50 @@ from worldviews.kernels.compiled.state import (
     Store,
     Visit,
 )
-from worldviews.kernels.compiled.timers import cancel_finish, reset_timer, set_finish, set_patience, set_timer
+from worldviews.kernels.compiled.timers import (
+    cancel_finish,
+    cancel_timer,
+    move_timer,
+    set_finish,
+    set_patience,
+    set_timer,
+)
 from worldviews.rules.records import ARRIVE, INTERRUPT, SCRAP, START
 
-_WHOLE = 2.0**52  # floats from here up have no fraction
+# A record has these in the columns that do not apply to it.
+NO_SERVER = 0
 _NO_SOURCE = -1
 _NO_JOB = 0
 
+# Records and jobs
+
 
 def record(sim: Simulation, event: int, station: Station, server: int, job: Job) -> None:
-    """Write a record about a job. `server` is the server's number, or 0 for none."""
-    write(sim, event, station.index, server, job.source.index, job.number)
+    """Write a record about a job. `server` is a server's number, or `NO_SERVER`."""
+    write_record(sim, event, station.index, server, job.source.index, job.number)
 
 
 def record_server(sim: Simulation, event: int, server: Server) -> None:
-    write(sim, event, server.station.index, server.number, _NO_SOURCE, _NO_JOB)
+    write_record(sim, event, server.station.index, server.number, _NO_SOURCE, _NO_JOB)
 
 
 def new_job(sim: Simulation, source: Source) -> Job:
+    """Make the source's next job, from the list of unused structs."""
     job = sim.spare_job
     sim.spare_job = job.next
     if not job.next:
-        request(sim, sim.job_supply)
+        ask_python(sim, sim.add_jobs_handler)
     source.made += 1
     job.source = source
     job.number = source.made
-    job.due = sim.now + draw(sim, source.dues) if source.dues else inf
-    if not source.resident:
+    job.due_date = sim.now + draw(sim, source.dues) if source.dues else inf
+    if not source.resident:  # A resident is part of the plant, and keeps no run going.
         sim.customers += 1
     return job
 
 
-def retire(sim: Simulation, job: Job) -> None:
-    """The job leaves the system."""
+def leave_system(sim: Simulation, job: Job) -> None:
+    """Give back the job's units, and return its struct to the unused ones."""
     if job.held:
         give_back_all(sim, job)
     if not job.source.resident:
@@ -58,10 +86,10 @@ def retire(sim: Simulation, job: Job) -> None:
     sim.spare_job = job
 
 
-def set_arrival(sim: Simulation, source: Source) -> None:
+def set_next_arrival(sim: Simulation, source: Source) -> None:
     gap = draw(sim, source.gaps)
-    reset_timer(sim, source.timer, sim.now + gap)
-    if gap == inf:
+    move_timer(sim, source.timer, sim.now + gap)
+    if gap == inf:  # The source has stopped.
         sim.running_sources -= 1
 
 
@@ -69,19 +97,25 @@ def set_arrival(sim: Simulation, source: Source) -> None:
 
 
 def draw_target(sim: Simulation, route: Route) -> Station:
-    return route.places[truncate(draw(sim, route.choices))] if route.choices else route.target
+    """Return the next station of a random or a fixed route, or null for the exit."""
+    return route.targets[truncate(draw(sim, route.choices))] if route.choices else route.target
 
 
 def shortest(route: Route) -> Station:
-    best = route.places[0]
-    for index in range(1, route.shortest):
-        if _is_shorter(route, route.places[index], best):
-            best = route.places[index]
+    """Return the station that a job picks on a `to_shortest` route. The first listed wins a tie."""
+    best = route.targets[0]
+    for index in range(1, route.shortest_of):
+        if _is_shorter(route, route.targets[index], best):
+            best = route.targets[index]
     return best
 
 
 def _is_shorter(route: Route, station: Station, rival: Station) -> bool:
-    """Prefer an open station. Then prefer fewer jobs or, with `by_excess`, room and then less excess."""
+    """Whether a job prefers `station` to `rival`.
+
+    It first prefers a station with a server on duty, and then the one with fewer jobs. With `by_excess`, it
+    instead prefers one with room, and then the one with less excess, which is jobs less servers on duty.
+    """
     if queues.is_closed(station) != queues.is_closed(rival):
         return queues.is_closed(rival)
     if not route.by_excess:
@@ -94,67 +128,74 @@ def _is_shorter(route: Route, station: Station, rival: Station) -> bool:
 
 
 def visit_of(station: Station, job: Job) -> Visit:
+    """Return the streams and the route that the station has for the job's source."""
     return station.by_source[job.source.index] if station.by_source else station.visit
 
 
 def balks(sim: Simulation, job: Job, station: Station) -> bool:
+    """Draw whether the job refuses to join. The chance depends on how many jobs are there."""
     visit, jobs = visit_of(station, job), station.present + station.at_door
-    if not visit.balks:
+    if not visit.balk_draws:
         return False
-    chance = visit.chances[jobs if jobs < visit.last_chance else visit.last_chance]
-    return draw(sim, visit.balks) < chance
+    chance = visit.balk_chances[jobs if jobs < visit.last_balk_index else visit.last_balk_index]
+    return draw(sim, visit.balk_draws) < chance
 
 
 @inline_optional
 def turn_away(sim: Simulation, event: int, job: Job, station: Station) -> None:
-    """The job leaves without joining. It makes the draws of joining, so that later jobs keep theirs."""
+    """The job leaves the system without joining, with the record `event`, which is BALK or LOSE.
+
+    It uses up the draws that `join` would make, so that later jobs get the same draws either way.
+    """
     visit = visit_of(station, job)
     if not station.draws_at_start:
         draw(sim, visit.services)
     if visit.patiences:
         draw(sim, visit.patiences)
     draw_target(sim, visit.route)
-    record(sim, event, station, 0, job)
-    retire(sim, job)
+    record(sim, event, station, NO_SERVER, job)
+    leave_system(sim, job)
 
 
 def go_to_door(sim: Simulation, job: Job, station: Station) -> None:
     """The job waits outside a full station. It is blocked if it still has a server."""
-    sim.orders += 1
-    job.order = sim.orders
+    sim.last_order += 1
+    job.order = sim.last_order  # This serial number shows who came to the door first.
     station.at_door += 1
     if job.server:
         append(station.blocked_at_door, job)
     else:
         append(station.unblocked_at_door, job)
-        add(sim.losses, station.index)
+        add(sim.lose_candidates, station.index)
     if station.group:
-        add(sim.jockeys, station.group.index)
+        add(sim.jockey_candidates, station.group.index)
 
 
 def join(sim: Simulation, job: Job, station: Station) -> None:
     """The job joins the station's queue, and draws its service time, its patience and its next station."""
     visit = visit_of(station, job)
-    sim.orders += 1
-    job.order = sim.orders
+    sim.last_order += 1
+    job.order = sim.last_order
     job.station = station
     job.visit = visit
     job.started = 0
+    # With `draws_at_start`, each server has its own service times, so the work is drawn only in `serve`.
     job.work = job.left = state.UNDRAWN if station.draws_at_start else draw(sim, visit.services)
     if visit.patiences:
         set_patience(sim, job, sim.now + draw(sim, visit.patiences))
-        station.impatient += 1
+        station.impatient_jobs += 1
     job.target = draw_target(sim, visit.route)
-    record(sim, ARRIVE, station, 0, job)
+    record(sim, ARRIVE, station, NO_SERVER, job)
     station.present += 1
     queues.enqueue(sim, job, station)
     queues.note_change(sim, station)
 
 
 def free_place(sim: Simulation, station: Station) -> None:
+    """A job has left the station, so one at the door may be admitted."""
     station.present -= 1
     if station.at_door:
-        add(sim.admits, station.index)
+        add(sim.admit_candidates, station.index)
 
 
 # Servers
@@ -165,7 +206,7 @@ def is_on_duty(server: Server) -> bool:
 
 
 def serve(sim: Simulation, server: Server) -> None:
-    """The next job starts on `server`."""
+    """Start the next job of the queue on `server`."""
     station = server.station
     job = queues.next_job(station)
     queues.dequeue(sim, job, station)
@@ -176,60 +217,82 @@ def serve(sim: Simulation, server: Server) -> None:
         job.work = job.left = draw(sim, server.services)
     record(sim, START, station, server.number, job)
     set_finish(sim, server, sim.now + job.left)
-    sim.services += 1
+    sim.jobs_in_service += 1
     if station.preempts:
         expose_to_preemption(sim, job)
-    if station.failure_mode == state.BUSY:
+    if station.failure_mode == state.BUSY:  # The server's uptime runs only during service.
         set_timer(sim, server.failure, sim.now + server.uptime)
     elif station.failure_mode == state.CHANCE:
-        # One draw decides both whether the server fails in this service, and how far into it.
-        uniform = draw(sim, station.failures)
-        if uniform < station.probability:
-            delay = uniform / station.probability * job.left
-            if sim.rounds and delay < _WHOLE:
-                delay = (delay + _WHOLE) - _WHOLE  # this rounds to a whole number, halves to even
-            set_timer(sim, server.failure, sim.now + delay)
+        _draw_failure(sim, server, job)
+
+
+def _draw_failure(sim: Simulation, server: Server, job: Job) -> None:
+    """Draw whether the server fails during the service that is starting, and if so set its timer.
+
+    One draw also places the failure. With a probability of 0.2, a draw of 0.05 is a quarter of the way
+    through.
+    """
+    station = server.station
+    uniform = draw(sim, station.failure_draws)
+    if uniform < station.probability:
+        delay = uniform / station.probability * job.left
+        if sim.rounds_to_ticks:
+            delay = _round(delay)
+        set_timer(sim, server.failure, sim.now + delay)
+
+
+_NO_FRACTIONS_FROM = 2.0**52  # A float that is this large has no bits left for a fraction.
+
+
+def _round(number: float) -> float:
+    """Round a number of 0 or more as `round` does, by adding so much to it that its fraction is lost."""
+    return (number + _NO_FRACTIONS_FROM) - _NO_FRACTIONS_FROM if number < _NO_FRACTIONS_FROM else number
 
 
 def expose_to_preemption(sim: Simulation, job: Job) -> None:
-    # The keys are negated, so that the top job is the least urgent, and of those the last to join.
-    push(sim, job.station.serving, job.place, -job.source.priority, -job.order)
+    # The heap has its least entry on top. Negating both keys puts there the job with the highest priority
+    # number, which is the least urgent, and of those the last to join.
+    push(sim, job.station.preemptable_jobs, job.station_handle, -job.source.priority, -job.order)
 
 
 def shelter_from_preemption(job: Job) -> None:
-    if job.place.position:
-        remove(job.station.serving, job.place)
+    if is_in_heap(job.station_handle):
+        remove(job.station.preemptable_jobs, job.station_handle)
 
 
 def stop_service(sim: Simulation, server: Server) -> None:
-    """End or break off the server's service. A failure that is due at this very time still happens."""
+    """Stop the timers of a service that ends or is broken off, and free its crew member."""
     station = server.station
     cancel_finish(sim, server)
-    sim.services -= 1
+    sim.jobs_in_service -= 1
     if station.crew:
-        queues.release(sim, station.crew)
+        queues.release_member(sim, station.crew)
     shelter_from_preemption(server.job)
     fails_only_in_service = station.failure_mode == state.BUSY or station.failure_mode == state.CHANCE
+    # Such a server keeps the uptime that it has left. A failure that is due at this very time still happens.
     if fails_only_in_service and sim.now < server.failure.due < inf:
         server.uptime = server.failure.due - sim.now
-        reset_timer(sim, server.failure, inf)
+        cancel_timer(sim, server.failure)
 
 
 @inline_optional
 def displace(sim: Simulation, server: Server, fate: int) -> None:
-    """The job in service is scrapped or returns to the queue. The server is not made idle."""
+    """Break off the server's service. Its job is scrapped or queues again, as `fate` says.
+
+    The server does not become idle, since it has failed, has gone off duty, or is about to get another job.
+    """
     station, job = server.station, server.job
     left = server.finish.due - sim.now
     stop_service(sim, server)
     server.job = job.server = NULL
     record(sim, SCRAP if fate == state.SCRAP else INTERRUPT, station, server.number, job)
     if fate == state.SCRAP:
-        retire(sim, job)
+        leave_system(sim, job)
         free_place(sim, station)
         return
     if fate == state.RESAMPLE:
         job.work = state.UNDRAWN if station.draws_at_start else draw(sim, job.visit.services)
-    job.left = left if fate == state.RESUME else job.work
+    job.left = left if fate == state.RESUME else job.work  # With RESTART or RESAMPLE, it begins again.
     queues.enqueue(sim, job, station)
 
 
@@ -244,12 +307,15 @@ def depart(sim: Simulation, server: Server) -> None:
     queues.note_change(sim, station)
 
 
-# A stock that is only given to stops at this level, so as not to overflow. No run could take so many units.
-_FULLEST = 2**62
+# Units. A *store* is a pool, whose units jobs borrow, or a stock, whose units they use up or make. A *lot* is
+# some units of one store. What a station takes or gives, and what a job holds, are linked lists of lots.
+
+# A stock that is only ever added to stops at this level, so as not to overflow. No run could take so many.
+_HIGHEST_LEVEL = 2**62
 
 
 def take_units(sim: Simulation, job: Job, station: Station) -> None:
-    """The job takes the units that the station says, and holds those that come from pools."""
+    """The job takes the units that it needs to start, and notes those that it borrows from pools."""
     wanted = station.takes
     while wanted:
         wanted.store.level -= wanted.units
@@ -259,12 +325,12 @@ def take_units(sim: Simulation, job: Job, station: Station) -> None:
                 lot = _new_lot(sim, job, wanted.store)
             lot.units += wanted.units
         wanted = wanted.next
-    if sim.lots_to_spare < 0:
-        request(sim, sim.lot_supply)
+    if sim.lots_to_spare < 0:  # The unused lots might not be enough for the next start.
+        ask_python(sim, sim.add_lots_handler)
 
 
 def give_units(sim: Simulation, job: Job, station: Station) -> None:
-    """The job gives what the station says, but to a pool no more than it holds."""
+    """A finished job gives what the station's `give` says, but to a pool no more than it holds."""
     given = station.gives
     while given:
         units = given.units
@@ -275,36 +341,37 @@ def give_units(sim: Simulation, job: Job, station: Station) -> None:
                 units = held
             if units:
                 lot.units -= units
-        _put_in(sim, given.store, units)
+        _add_to_store(sim, given.store, units)
         given = given.next
 
 
 @inline_optional
 def give_back_all(sim: Simulation, job: Job) -> None:
+    """Return all the job's borrowed units to their pools, and its lots to the unused ones."""
     while job.held:
         lot = job.held
-        _put_in(sim, lot.store, lot.units)
+        _add_to_store(sim, lot.store, lot.units)
         job.held = lot.next
         lot.next = sim.spare_lot
         sim.spare_lot = lot
         sim.lots_to_spare += 1
 
 
-def _put_in(sim: Simulation, store: Store, units: int) -> None:
-    """Add units to a store, and let the stations that wait for it compete."""
-    if not units or store.level > _FULLEST:
+def _add_to_store(sim: Simulation, store: Store, units: int) -> None:
+    """Add units to a store, which may make the stations that take from it ready to start."""
+    if not units or store.level > _HIGHEST_LEVEL:
         return
     store.level += units
     index = 0
-    while store.takers[index]:
+    while store.takers[index]:  # A null ends the array.
         station = store.takers[index]
-        if station.waiting and not station.ready.position:  # with a position, it competes already
-            compete(sim, station)
+        if station.waiting and not is_in_heap(station.ready_handle):  # It is not yet known to be ready.
+            queues.update_readiness(sim, station)
         index += 1
 
 
 def _lot_of(job: Job, pool: Store) -> Lot:
-    """What the job holds of `pool`, or null."""
+    """Return the job's lot of `pool`, or null if it has none."""
     lot = job.held
     while lot and lot.store is not pool:
         lot = lot.next
@@ -312,6 +379,7 @@ def _lot_of(job: Job, pool: Store) -> Lot:
 
 
 def _new_lot(sim: Simulation, job: Job, pool: Store) -> Lot:
+    """Give the job an empty lot of `pool`, from the unused ones."""
     lot = sim.spare_lot
     sim.spare_lot = lot.next
     sim.lots_to_spare -= 1

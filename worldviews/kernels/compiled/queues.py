@@ -1,14 +1,39 @@
-"""A station's waiting jobs, and the sets of places at which a conditional step may have become possible."""
+"""A station's queue in compiled code, and what a change in it may make possible.
+
+The steps call `enqueue`, `dequeue` and `next_job`. A queue is kept in up to three containers:
+
+- `line` is a linked list of the jobs that have not started, in the order of joining. A `fifo` station serves
+  from it. A station in a jockeying group keeps it too, since the last to join is the one to change queues.
+- `sorted_jobs` is a heap in the order of the discipline. With `fifo`, it has only the interrupted jobs.
+- At a station whose jobs take units from pools or stocks, interrupted jobs are in the heap `interrupted_jobs`
+  instead. They already hold their units, and go before all others.
+
+A waiting job whose `started` is set is an interrupted one.
+
+The loop does not scan the stations for work. It tries only those in its sets of *candidates*, so every step
+that changes a station must call `note_change`, which keeps those sets up to date.
+"""
 
 from worldviews.jit.structs import inline_optional
 from worldviews.kernels.compiled import state
-from worldviews.kernels.compiled.containers import add, append, has_any, include, push, remove, unlink
+from worldviews.kernels.compiled.containers import (
+    add,
+    append,
+    has_any,
+    is_in_heap,
+    push,
+    remove,
+    set_membership,
+    top_owner,
+    unlink,
+)
 from worldviews.kernels.compiled.state import Crew, Heap, Job, Simulation, Station
 from worldviews.kernels.compiled.timers import cancel_patience
 from worldviews.rules.limits import SOURCES
 
 
 def has_room(station: Station) -> bool:
+    """Whether a job may join. Jobs that wait at the door count too, and a capacity of 0 means no limit."""
     return not station.capacity or station.present + station.at_door < station.capacity
 
 
@@ -21,38 +46,50 @@ def excess(station: Station) -> int:
     return station.present + station.at_door - station.on_duty
 
 
+# The queue
+
+
 def enqueue(sim: Simulation, job: Job, station: Station) -> None:
-    """Put the job in the station's line, in a heap, or in both: jockeying needs the order of joining."""
+    """Put a job that has joined or been interrupted in the line, in a heap, or in both."""
     station.waiting += 1
-    if _is_in_line(job, station):
+    if _belongs_in_line(job, station):
         append(station.line, job)
     if station.discipline != state.FIFO or job.started:
-        _sort_in(sim, job, station)
+        _push_by_discipline(sim, job, station)
 
 
 def dequeue(sim: Simulation, job: Job, station: Station) -> None:
+    """Take any job out of the queue, and cancel its patience timer."""
     station.waiting -= 1
-    if _is_in_line(job, station):
+    if _belongs_in_line(job, station):
         unlink(job)
-    if job.place.position:
-        remove(_heap_of(job, station), job.place)
-    if job.patience.position:
+    if is_in_heap(job.station_handle):
+        remove(_heap_of(job, station), job.station_handle)
+    if is_in_heap(job.patience_handle):
         cancel_patience(sim, job)
-        station.impatient -= 1
+        station.impatient_jobs -= 1
 
 
-def _is_in_line(job: Job, station: Station) -> bool:
+def next_job(station: Station) -> Job:
+    """Return the job that is to start next. The queue must not be empty."""
+    if station.interrupted_jobs.size:
+        return top_owner(station.interrupted_jobs).job
+    # With `fifo`, the heap has only interrupted jobs, and those joined before every job in the line.
+    return top_owner(station.sorted_jobs).job if station.sorted_jobs.size else station.line.next
+
+
+def _belongs_in_line(job: Job, station: Station) -> bool:
     return not job.started and (station.discipline == state.FIFO or bool(station.group))
 
 
 def _heap_of(job: Job, station: Station) -> Heap:
-    return station.interrupted if job.started and station.takes else station.sorted
+    return station.interrupted_jobs if job.started and station.takes else station.sorted_jobs
 
 
 @inline_optional
-def _sort_in(sim: Simulation, job: Job, station: Station) -> None:
-    """Put the job into a heap, by the key of the station's discipline."""
-    key = job.left  # this is the key of `spt`
+def _push_by_discipline(sim: Simulation, job: Job, station: Station) -> None:
+    """Put the job into its heap. The lowest key goes first, and equal keys go in the order of joining."""
+    key = job.left  # the key of `spt`, shortest processing time
     if station.discipline == state.FIFO:
         key = 0.0
     elif station.discipline == state.LIFO:
@@ -60,92 +97,109 @@ def _sort_in(sim: Simulation, job: Job, station: Station) -> None:
     elif station.discipline == state.PRIORITY:
         key = job.source.priority
     elif station.discipline == state.EDD:
-        key = job.due
-    push(sim, _heap_of(job, station), job.place, key, job.order)
-    if station.preempts:
-        add(sim.preempts, station.index)
+        key = job.due_date
+    push(sim, _heap_of(job, station), job.station_handle, key, job.order)
+    if station.preempts:  # The job may be more urgent than one in service.
+        add(sim.preempt_candidates, station.index)
 
 
-def next_job(station: Station) -> Job:
-    if station.interrupted.size:
-        return station.interrupted.entries[1].handle.owner.job
-    # With `fifo`, an interrupted job came before every job that has not started.
-    return station.sorted.entries[1].handle.owner.job if station.sorted.size else station.line.next
+# What may happen next
+
+
+def note_change(sim: Simulation, station: Station) -> None:
+    """Note that the station's jobs or servers have changed. A job may start or jockey, or be deadlocked."""
+    if station.crew or station.takes:
+        update_readiness(sim, station)
+    else:
+        set_membership(sim.start_candidates, station.index, can_start(station))
+    if station.group:
+        add(sim.jockey_candidates, station.group.index)
+    # Every station in the circle of a deadlock is full and held up.
+    if sim.can_deadlock and station.present == station.capacity and is_held_up(station):
+        sim.may_be_deadlocked = 1
 
 
 def can_start(station: Station) -> bool:
-    """Whether a job waits and a server is idle. An `inf` station gets more servers before the next step."""
-    # `&` and `|` take no branch, as `and` and `or` would.
+    """Whether a job waits and a server is idle.
+
+    An `unlimited` station may have no idle server just now, but Python adds more before the next step.
+    """
+    # `&` and `|` are used because `and` and `or` would branch, which is slower.
     return (station.waiting > 0) & (has_any(station.idle) | (station.unlimited != 0))
 
 
 def lacks_units(station: Station) -> bool:
-    """Whether the next job cannot have all that it must take. An interrupted job has its units already."""
-    lot = station.takes
+    """Whether some pool or stock has fewer units than the next job must take."""
+    lot = station.takes  # a linked list, with the units to take from each store
     while lot and lot.store.level >= lot.units:
         lot = lot.next
-    return bool(lot) and not station.interrupted.size
+    return bool(lot) and not station.interrupted_jobs.size  # An interrupted job has its units already.
 
 
-def note_change(sim: Simulation, station: Station) -> None:
-    """After any change in a station's jobs or servers: note what may now happen there."""
-    if station.crew or station.takes:
-        compete(sim, station)
-    else:
-        include(sim.starts, station.index, can_start(station))
-    if station.group:
-        add(sim.jockeys, station.group.index)
-    if sim.can_deadlock and station.present == station.capacity and stands_still(station):
-        sim.may_be_deadlocked = 1
+def update_readiness(sim: Simulation, station: Station) -> None:
+    """Update the turn of a station that needs a crew member or units for each start.
 
-
-def compete(sim: Simulation, station: Station) -> None:
-    """Put a station in its turn among those that want its crew, or among those that take units."""
-    if station.ready.position or station.waiting:
-        _update_turn(sim, station)
+    Such stations compete. Those that are ready to start wait in a heap, whose top is the one to go first.
+    Each crew has such a heap, and all stations that take units share another.
+    """
+    if is_in_heap(station.ready_handle) or station.waiting:
+        _update_ready_heap(sim, station)
 
 
 @inline_optional
-def _update_turn(sim: Simulation, station: Station) -> None:
+def _update_ready_heap(sim: Simulation, station: Station) -> None:
+    """Take the station out of its heap, and put it back with a fresh key if it is ready."""
     crew = station.crew
-    rivals = crew.ready if crew else sim.takers
-    if station.ready.position:
-        remove(rivals, station.ready)
+    ready = crew.ready_stations if crew else sim.ready_for_units
+    if is_in_heap(station.ready_handle):
+        remove(ready, station.ready_handle)
     if can_start(station) and not lacks_units(station):
         job = next_job(station)
-        # Units go by rank and then by priority. A priority is below SOURCES, so one key holds both.
+        # A crew goes by the station's rank. Units go by its rank and then by the job's priority, which is
+        # below SOURCES, so one key can hold both. In either case, the job that joined first wins a tie.
         key = station.rank if crew else station.rank * SOURCES + job.source.priority
-        push(sim, rivals, station.ready, key, job.order)
+        push(sim, ready, station.ready_handle, key, job.order)
         if crew:
-            add(sim.crew_starts, crew.index)
+            add(sim.crew_start_candidates, crew.index)
 
 
-def release(sim: Simulation, crew: Crew) -> None:
-    """A member of the crew becomes free."""
+def release_member(sim: Simulation, crew: Crew) -> None:
+    """Free a member of the crew, who may now start a repair or a service."""
     crew.free += 1
     if crew.first_failed:
-        add(sim.repair_starts, crew.index)
-    if crew.ready.size:
-        add(sim.crew_starts, crew.index)
+        add(sim.repair_candidates, crew.index)
+    if crew.ready_stations.size:
+        add(sim.crew_start_candidates, crew.index)
+
+
+# Stations that cannot move. A *blocked* job has finished, but keeps its server until its next station has
+# room.
+
+
+@inline_optional
+def is_held_up(station: Station) -> bool:
+    """Whether the station has a blocked job, and no job that is in service, can renege or can start."""
+    blocked = station.blocked_servers
+    if not blocked or station.impatient_jobs:
+        return False
+    if blocked + station.waiting != station.present:  # The other jobs are in service.
+        return False
+    return not station.waiting or is_jammed(station)
 
 
 def is_jammed(station: Station) -> bool:
-    """Whether every server that is on duty, or ever will be, holds a blocked job. There may be none."""
-    count = station.shifts.most_ahead[station.shifts.entry] if station.shifts else station.server_count
+    """Whether every server that is on duty, now or in a later shift, holds a blocked job.
+
+    This is also true of a station that has closed for good, since it has no such server.
+    """
+    count = station.shifts.most_to_come[station.shifts.current] if station.shifts else station.server_count
     if station.unlimited or station.blocked_servers < count:
         return False
     if not station.shifts:
         return True
-    index = 0  # some of the blocked servers may be off duty for good, so each is looked at
+    # The servers in question are the first `count`. Some of the blocked ones may be others, which have gone
+    # off duty for good, so each must be looked at.
+    index = 0
     while index < count and station.servers[index].blocked:
         index += 1
     return index == count
-
-
-@inline_optional
-def stands_still(station: Station) -> bool:
-    """Whether a station's jobs stay where they are until another one admits a job, or one of them jockeys."""
-    blocked = station.blocked_servers
-    if not blocked or station.impatient or blocked + station.waiting != station.present:
-        return False
-    return not station.waiting or is_jammed(station)

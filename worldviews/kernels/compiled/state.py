@@ -1,10 +1,21 @@
-"""The model's things in a compiled run, as C structs. Times are in ticks.
+"""The C structs that hold the whole state of a compiled run. `Simulation`, at the end, is their root.
 
-Compiled code allocates nothing. A heap, a stream or the like has a `supply` number, by which it asks Python
-for more when it is about to run short. The loop then pauses before the next step.
+`building` fills them in from a model, and the compiled steps change them. Every field starts as zero. Times
+are in ticks, and flags are ints. A field's annotation says how it is stored:
 
-A *plain* model uses only the commonest features, and has machine code of its own. There every `Rare` field
-reads as zero, so the optimiser drops the code that depends on it. Test a rare pointer before following it.
+    Job           a pointer to a struct, which may be null
+    Inline[Job]   a struct within this one
+    Array[Job]    a pointer to an array, whose length is kept elsewhere
+    Rare[...]     a field that only models with less common features need
+
+The loop is compiled a second time for *plain* models, which need no `Rare` field. In that code every such
+field reads as zero, so the optimiser drops all that depends on it. Test a rare pointer before following it.
+
+Compiled code cannot allocate memory or draw random numbers. When it is about to run short, it asks for a
+Python function to be called before the next step. A field named `..._handler` has that function's number.
+
+A job that finds a station full waits at its *door*. If it keeps its last server meanwhile, it is *blocked*.
+A *chain* is a list that is linked by `next` and ends in null.
 """
 
 from __future__ import annotations
@@ -24,18 +35,27 @@ from worldviews.jit.structs import (
 )
 from worldviews.trace.records import CHUNK
 
+# The queue disciplines. EDD is earliest due date, and SPT is shortest processing time.
 FIFO, LIFO, PRIORITY, EDD, SPT = range(5)
-RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)  # the fates of a job whose server is taken from it
-NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)  # the failure modes of a station
+# The *fates* of a job whose server fails, goes off duty or is pre-empted. With OVERTIME it is served on.
+RESUME, RESTART, RESAMPLE, SCRAP, OVERTIME = range(5)
+# How a station's servers fail: never, after an uptime that runs always or only in service, or by chance.
+NO_FAILURE, CALENDAR, BUSY, CHANCE = range(4)
+# The steps that a timer can cause.
 FINISH_STEP, ARRIVE_STEP, REPAIR_END_STEP, FAIL_STEP, SHIFT_STEP = range(5)
-LAST = 2**63 - 1  # the greatest integer, which sorts after every `turn` and `order`
-PAGE_ROWS = CHUNK + 8  # the step that fills a chunk may write a few records more
-WORD_BITS = 64  # how many numbers each word of a `BitSet` stands for
-UNDRAWN = -1.0  # the work of a job that will draw it from its server's stream
+
+MAX_INT = 2**63 - 1
+WORD_BITS = 64
+UNDRAWN = -1.0  # the work of a job that will draw it only when it gets a server
+# Python takes the records a CHUNK at a time. The step that completes a chunk may write a few more.
+PAGE_ROWS = CHUNK + 8
+
+
+# General containers
 
 
 class Owner(Variant):
-    """What a timer or a handle belongs to."""
+    """A C union: a pointer to whatever a timer or a heap entry stands for."""
 
     job: Job
     server: Server
@@ -44,83 +64,88 @@ class Owner(Variant):
 
 
 class Handle(Struct):
-    """The position of its owner's entry in a heap, by which the entry can be taken out early."""
+    """The part of a job, server or station that knows its position in a heap, so that it can be removed."""
 
-    position: int  # 0 while it is in none
+    position: int  # 0 while it is in no heap
     owner: Inline[Owner]
 
 
 class Entry(Struct):
     key: float
-    turn: int  # decides between equal keys
+    tie_break: int  # decides between equal keys
     handle: Handle
 
 
 class Heap(Struct):
-    """A binary heap by key and then turn. Entries count from 1, and a sentinel follows the last."""
+    """A binary heap with the least entry on top."""
 
-    entries: Array[Inline[Entry]]
+    entries: Array[Inline[Entry]]  # these count from 1, and a sentinel follows the last
     size: int
-    room: int  # the size at which it asks to grow
-    supply: int
+    grow_at: int  # the size at which it asks for a larger array
+    grow_handler: int
 
 
 class Timer(Struct):
+    """A pending step. All timers are leaves of one *tournament tree*, whose root has the earliest."""
+
     due: float  # inf while it is not set
-    leaf: int  # its node in the tournament tree of `timers`
-    step: int  # the step that it fires, such as FINISH_STEP
+    leaf: int  # the number of its node in that tree
+    step: int  # the step that it causes, such as FINISH_STEP
     owner: Inline[Owner]
 
 
 class BitSet(Struct):
-    """A set of small numbers, with a bit for each."""
+    """A set of small numbers, with a bit for each. Most sets need only the field `first`."""
 
     first: int  # the bits of the numbers below 64
     others: int  # how many numbers from 64 up are in the set
-    words: Array[int]  # their bits
-    summary: Array[int]  # a bit for each of the `words` that is not 0
+    words: Array[int]  # the bits of those numbers, 64 to a word; word 0 is unused
+    summary: Array[int]  # a bit for each of the `words`, which is set if that word is not 0
 
 
 class Stream(Struct):
-    """A buffer of draws, which Python refills."""
+    """A buffer of the random draws for one purpose, which Python refills."""
 
     values: Array[float]
-    taken: int
+    taken: int  # how many of the values have been used
     size: int
-    supply: int
+    refill_handler: int
+
+
+# The things of the model
 
 
 class Route(Struct):
-    """A fixed `target`, or `places` to choose from by a stream or as the shortest. Null is the exit."""
+    """Where jobs go next: to a fixed station, a random one, or the shortest. A null station is the exit."""
 
-    target: Station
-    choices: Stream
-    shortest: Rare[int]  # with `to_shortest`, how many places there are; otherwise 0
-    by_excess: Rare[int]
-    places: Array[Station]
+    target: Station  # the station of a fixed route
+    choices: Stream  # for a random route, positions in `targets`; otherwise null
+    shortest_of: Rare[int]  # with `to_shortest`, the length of `targets`; otherwise 0
+    by_excess: Rare[int]  # whether "shortest" counts the jobs less the servers on duty, or just the jobs
+    targets: Array[Station]
 
 
 class Visit(Struct):
-    """What holds at a station for the jobs of a source."""
+    """The streams and the route that a station has for the jobs of a source."""
 
-    services: Stream  # null with `service_by_server`
-    patiences: Rare[Stream]
+    services: Stream  # null if each server has a stream of its own
+    patiences: Rare[Stream]  # null if the jobs never renege
     route: Inline[Route]
-    balks: Rare[Stream]
-    chances: Array[float]  # of balking, by the number of jobs there
-    last_chance: int  # the position of the last of the `chances`, which holds for more jobs too
+    balk_draws: Rare[Stream]  # uniforms; null if the jobs never balk
+    balk_chances: Array[float]  # indexed by the number of jobs at the station
+    last_balk_index: int  # the last index of `balk_chances`, whose chance holds for more jobs too
 
 
 class Store(Struct):
-    """A pool or a stock."""
+    """A pool, whose units jobs borrow, or a stock, whose units they use up or make."""
 
-    level: int
+    level: int  # how many units can be taken
     is_pool: int
     takers: Array[Station]  # the stations that take from it, and then a null
 
 
 class Lot(Struct):
-    """Units of a store, in a chain: what a station takes or gives, or what a job holds."""
+    """Some units of one store. A chain of lots says what a station takes or gives, or what a job holds."""
 
     next: Lot
     store: Store
@@ -128,89 +153,96 @@ class Lot(Struct):
 
 
 class Job(Struct):
-    """A job, or the head of a circular line of jobs."""
+    """A job, or the head of a *line*. A line is a circular list of jobs, whose head stands for no job."""
 
     next: Job
     previous: Job
     source: Source
-    number: int
-    left: float  # of its service time
+    number: int  # counts from 1 for each source
+    left: float  # the time that its next start will need to finish
     target: Station  # where it goes next; null is the exit
-    visit: Visit
+    visit: Visit  # the streams and the route that it has at its present station
     station: Rare[Station]
-    order: Rare[int]  # when it joined its station or came to its door, as a count over the whole model
+    order: Rare[int]  # a serial number, given anew whenever it joins a station or comes to a door
     work: Rare[float]  # its whole service time, as last drawn
-    due: Rare[float]
-    server: Rare[Server]  # the one that it is on, in service or blocked
-    started: Rare[int]  # whether it has been in service in this visit
-    held: Rare[Lot]
-    place: Rare[Inline[Handle]]  # in one of its station's heaps
-    patience: Rare[Inline[Handle]]  # in the simulation's `patiences` or `later`
+    due_date: Rare[float]
+    server: Rare[Server]  # the server that it is on, in service or blocked; otherwise null
+    started: Rare[int]  # whether it has been in service at this station; if it waits, it was interrupted
+    held: Rare[Lot]  # the chain of the units that it has borrowed from pools
+    station_handle: Rare[Inline[Handle]]  # its position in one of its station's three heaps of jobs
+    patience_handle: Rare[Inline[Handle]]  # its position among the simulation's patience timers
 
 
 class Server(Struct):
     station: Station
-    number: int
-    job: Job
+    number: int  # counts from 1 at each station
+    job: Job  # null while it is empty
     finish: Inline[Timer]
-    finish_handle: Inline[Handle]  # at an `inf` station
-    services: Rare[Stream]
+    finish_handle: Inline[Handle]  # with `inf` servers, its position in the station's heap `finishes`
+    services: Rare[Stream]  # its own service times, with `service_by_server`
     blocked: Rare[int]
     down: Rare[int]
     uptime: float  # the time that is left until it fails
-    next_failed: Server
+    next_failed: Server  # the server behind it in the wait for a repair crew
     failure: Inline[Timer]
     repair: Inline[Timer]
 
 
 class Crew(Struct):
+    """People whom stations share. A member is held for one service or one repair."""
+
     index: int
-    free: int
+    free: int  # how many members are free
+    # These are the two ends of the list of servers that await a repair. The first is null if none does.
     first_failed: Server
     last_failed: Server
-    ready: Inline[Heap]  # stations that lack only a member
+    ready_stations: Inline[Heap]  # the stations that could start a job if they had a member
 
 
 class Group(Struct):
-    """Stations between which jobs jockey."""
+    """Stations between which waiting jobs jockey (change queues)."""
 
     index: int
     size: int
     stations: Array[Station]
 
 
+# The next three structs serve only to tell whether a stuck job may yet get away by jockeying. A job jockeys
+# from an origin to a target when the origin has a large enough *lead*, which is how many more jobs it has.
+
+
 class Lead(Struct):
-    """A `Lead` of `streams.timetables`, in a chain of all that one station can need over another."""
+    """A lead that makes a job jockey. It depends on the servers on duty, so a chain lists all that occur."""
 
     next: Lead
-    jobs: float
-    origin_shift: int
-    target_shift: int
+    jobs: float  # the size of the lead; minus infinity while the origin has no server on duty
+    origin_shift: int  # the last shift of the origin in which this lead applies
+    target_shift: int  # the last such shift of the target
 
 
 class Feeder(Struct):
-    """A `Feeder` of `model.doors`, in a chain of all that lead to one station."""
+    """A station whose jobs may go on to a certain station of a group, and add to the lead there."""
 
     next: Feeder
     station: Station
-    balances: int
+    balances: int  # whether its jobs pick the shortest of a group of like stations, and so build up no lead
 
 
 class Door(Struct):
-    """A `Door` of `model.doors`."""
+    """The ways by which jobs can come to the door of a station of a group."""
 
-    feeders: Feeder
-    arrivals: float
-    arrivals_balance: int
+    feeders: Feeder  # the chain of the stations that lead here
+    arrivals: float  # the most jobs that sources can send here in one instant
+    arrivals_balance: int  # as `Feeder.balances`, for all those jobs
 
 
 class Shifts(Struct):
-    entry: int  # the shift that is under way
+    current: int  # the index of the shift that is under way
     count: int
-    servers: Array[int]
-    most_ahead: Array[int]  # the most that are on duty in this entry or any later one
+    servers: Array[int]  # for each shift, how many servers are on duty; they are the lowest-numbered
+    most_to_come: Array[int]  # for each shift, the most that are on duty in it or in any later one
     lengths: Stream
-    fate: int
+    fate: int  # of a job whose server goes off duty
     timer: Inline[Timer]
     # A change of shift is made a server at a time. The servers numbered above `changed`, up to and
     # including `last_to_change`, have yet to change. The change is over when the two are equal.
@@ -219,53 +251,69 @@ class Shifts(Struct):
 
 
 class Station(Struct):
+    """A queue, its servers and its door.
+
+    The queue is kept in `line`, `sorted_jobs` and `interrupted_jobs`. A simple `fifo` station needs only the
+    first.
+    """
+
     index: int
-    waiting: int
-    visit: Visit
+    waiting: int  # how many jobs are in the queue
+    visit: Visit  # for all jobs, unless there is a `by_source`
     servers: Array[Server]
     idle: Inline[BitSet]  # the servers that are up, on duty and empty, each as its number less 1
-    line: Inline[Job]  # with `fifo` or jockeying, the jobs that have not started, as they joined
-    present: Rare[int]
-    at_door: Rare[int]
+    line: Inline[Job]  # with `fifo` or in a group, the jobs that have not started, in the order of joining
+    present: Rare[int]  # how many jobs are in the queue or on a server
+    at_door: Rare[int]  # how many jobs are at the door
     capacity: Rare[int]  # 0 for no limit
-    discipline: Rare[int]
-    by_source: Rare[Array[Visit]]
-    crew: Rare[Crew]
-    takes: Rare[Lot]
-    gives: Rare[Lot]
+    discipline: Rare[int]  # FIFO, LIFO and so on
+
+    # Each of these is null or 0 if the station does not have the feature.
+    by_source: Rare[Array[Visit]]  # indexed by the source
+    crew: Rare[Crew]  # each service needs a member of this crew
+    takes: Rare[Lot]  # what a job takes when it starts
+    gives: Rare[Lot]  # what a job gives when it finishes
     group: Rare[Group]
     shifts: Rare[Shifts]
-    draws_at_start: Rare[int]  # a job draws its work from its server's stream
-    preempts: Rare[int]
+    draws_at_start: Rare[int]  # whether a job draws its work from its server's stream
+    preempts: Rare[int]  # whether a more urgent job displaces one in service
     failure_mode: Rare[int]  # NO_FAILURE, CALENDAR, BUSY or CHANCE
-    unlimited: Rare[int]
-    impatient: Rare[int]  # waiting jobs with a patience timer
-    sorted: Rare[Inline[Heap]]  # waiting jobs, unless `line` or `interrupted` orders them
-    interrupted: Rare[Inline[Heap]]  # with `take`, the interrupted jobs
-    serving: Inline[Heap]  # with `preempt`, the jobs on servers on duty; the one to displace is on top
-    finishes: Inline[Heap]  # with `inf` servers, their timers; `earliest_finish` stands for the earliest
+    unlimited: Rare[int]  # whether it has `inf` servers, which are then made as they are needed
+
+    impatient_jobs: Rare[int]  # how many waiting jobs have a patience timer
+    # This has the waiting jobs in the order of the discipline. With `fifo`, it has only the interrupted ones.
+    sorted_jobs: Rare[Inline[Heap]]
+    interrupted_jobs: Rare[Inline[Heap]]  # with `takes`, interrupted jobs are here instead, and go first
+    preemptable_jobs: Inline[Heap]  # with `preempts`, the jobs on servers on duty, the least urgent on top
+
+    # An unlimited station keeps its servers' finish times in a heap, and has one timer for the earliest.
+    finishes: Inline[Heap]
     earliest_finish: Inline[Timer]
-    server_count: int
-    on_duty: int
-    supply: int  # an `inf` station asks for this to get more servers
+    server_count: int  # the length of `servers`
+    on_duty: int  # how many servers are on duty
+    add_servers_handler: int
+
     preempt_fate: int
-    rank: int
-    ready: Inline[Handle]  # in its crew's `ready`, or among the `takers`
-    blocks: int  # a job that finds it full stays on its server
-    blocked_at_door: Inline[Job]
-    unblocked_at_door: Inline[Job]  # these jobs are lost unless they get room in this instant
-    blocked_servers: int
-    # These serve `endings`, and are set only if a deadlock or a stall can end the run.
-    stuck: int  # no job may ever leave, as far as the search has got
-    leads: Array[Lead]  # over each station of its group
+    rank: int  # the lower rank wins when stations compete for a crew or for units
+    ready_handle: Inline[Handle]  # its position in `Crew.ready_stations` or `Simulation.ready_for_units`
+
+    blocks: int  # whether a job that finds it full stays on its last server
+    blocked_at_door: Inline[Job]  # the line of the jobs that do so
+    unblocked_at_door: Inline[Job]  # the line of the others, which are lost unless they get in this instant
+    blocked_servers: int  # how many of its own servers hold a blocked job
+
+    # These are for the search for a deadlock or a stall. `stuck` and `may_get_jobs` are marks that it makes.
+    stuck: int  # whether no job can ever leave, as far as the search has found
+    leads: Array[Lead]  # for each station of its group, the chain of the leads that make a job move there
     door: Door
-    onward: Array[Station]  # where its jobs may go when they have finished; the last is NULL
-    places: float  # how many jobs can be in service at once
-    is_entrance: int  # a source leads here
-    may_get_jobs: int  # a job that can move may be here, now or later
+    onward: Array[Station]  # the stations to which its finished jobs may go, and then a null
+    most_in_service: float  # the lesser of its servers and its capacity
+    is_entrance: int  # whether a source leads here
+    may_get_jobs: int  # whether a job that can still move may be here, now or later
+
     # These are set only with breakdowns.
-    failures: Stream  # uptimes, or uniforms with CHANCE
-    probability: float
+    failure_draws: Stream  # uptimes, or uniforms with CHANCE
+    probability: float  # with CHANCE, that a server fails during a service
     repairs: Stream
     repair_crew: Crew
     failure_fate: int
@@ -273,31 +321,35 @@ class Station(Struct):
 
 class Source(Struct):
     index: int
-    made: int
-    limit: int
-    batch: int
-    batch_left: int
-    priority: int  # its place among the model's priority numbers, from 0
-    resident: Rare[int]
-    gaps: Stream
-    dues: Rare[Stream]
+    made: int  # how many jobs it has made
+    limit: int  # how many it may make
+    batch: int  # how many jobs come in one arrival
+    batch_left: int  # how many jobs of the present arrival it has yet to make
+    priority: int  # the rank of its priority among those of all sources; 0 is the most urgent
+    resident: Rare[int]  # whether its jobs are part of the plant, and so keep no run going
+    gaps: Stream  # the times between arrivals, and inf once it has stopped
+    dues: Rare[Stream]  # the time from a job's arrival to its due date
     route: Inline[Route]
     timer: Inline[Timer]
-    held_back: int  # jobs sent to a door at the time `held_back_at`
-    held_back_at: float
-    burst: int  # the most jobs that it may make in one instant
-    supply: int  # it asks for this when `held_back` passes `burst`, and Python then raises an error
+    # These stop a source that makes jobs without end at a full station, while no time passes.
+    sent_to_door: int  # how many jobs it has sent to a door at the time `sent_at`
+    sent_at: float
+    most_per_instant: int
+    endless_handler: int  # raises the error, when `sent_to_door` passes `most_per_instant`
+
+
+# The run as a whole
 
 
 class Request(Struct):
-    """Something that the loop needs of Python before the next step."""
+    """A request that Python call a handler before the next step."""
 
-    supply: int
-    written: int  # the number of records at that moment
+    handler: int
+    written: int  # how many records there were when it was made; if the handler raises, the run ends there
 
 
 class Page(Struct):
-    """The columns of `Records`."""
+    """The buffer to which records are written. It has an array of PAGE_ROWS for each of their columns."""
 
     time: Annotated[Array[float], PAGE_ROWS]
     event: Annotated[Array[Int8], PAGE_ROWS]
@@ -309,54 +361,65 @@ class Page(Struct):
 
 class Simulation(Struct):
     now: float
-    page: Page
-    full_page: Page  # the last that Python has taken a chunk from
-    written: int
-    pause_at: int  # the loop returns when so many records are written: a chunk, or 0 after a request
-    requested: int
-    # The tournament of timers. For each match, the winner and the `ordinal` of its time.
+
+    page: Page  # the page that is being written
+    full_page: Page  # the page from which Python last took a chunk; often the same one
+    written: int  # how many records are on `page`
+    pause_at: int  # the loop returns to Python when `written` reaches this: CHUNK, or 0 after a request
+    request_count: int  # how many of the `requests` await Python
+
+    # For each node of the tournament tree, these have the earliest timer beneath it, and the bits of its
+    # time.
     winners: Array[Timer]
     winning_times: Array[int]
-    has_other_timers: Rare[int]  # the model has timers of failures or shifts
-    patiences: Rare[Inline[Heap]]
-    later: Rare[Inline[Heap]]  # patience timers beyond the horizon, in no order
-    horizon: float  # a patience timer that is due by this time is in `patiences`
-    gathering: int  # the position in `later` at which `gather` has paused, or 0
-    sampler: int  # the state of the generator that samples `later`
-    # For each conditional step, the stations, crews or groups where it may have become possible.
-    admits: Rare[Inline[BitSet]]
-    repair_starts: Rare[Inline[BitSet]]
-    starts: Inline[BitSet]
-    crew_starts: Rare[Inline[BitSet]]
-    takers: Rare[Inline[Heap]]
-    preempts: Rare[Inline[BitSet]]
-    jockeys: Rare[Inline[BitSet]]
-    losses: Rare[Inline[BitSet]]
+    has_other_timers: Rare[int]  # whether there are timers besides those of finishes and arrivals
+
+    # Patience timers are not in that tree. Those that are due by the time `horizon` are in a heap. The rest
+    # are in an unsorted array, from which the heap is refilled when it is empty.
+    near_patiences: Rare[Inline[Heap]]
+    far_patiences: Rare[Inline[Heap]]  # the unsorted array; it is a `Heap` only so that it can grow as one
+    horizon: float
+    is_refilling: int  # whether a refill has paused for the heap to grow
+    sampler_state: int  # of the random generator that samples `far_patiences` to choose the next horizon
+
+    # For each step that has no timer, these have the indices of the places where it may have become possible.
+    admit_candidates: Rare[Inline[BitSet]]  # stations
+    repair_candidates: Rare[Inline[BitSet]]  # crews
+    start_candidates: Inline[BitSet]  # stations that need neither a crew member nor units
+    crew_start_candidates: Rare[Inline[BitSet]]  # crews
+    ready_for_units: Rare[Inline[Heap]]  # stations that take units, with the one whose turn is first on top
+    preempt_candidates: Rare[Inline[BitSet]]  # stations
+    jockey_candidates: Rare[Inline[BitSet]]  # groups
+    lose_candidates: Rare[Inline[BitSet]]  # stations
+
     stations: Array[Station]
     sources: Array[Source]
     crews: Array[Crew]
     groups: Array[Group]
     station_count: int
     source_count: int
-    orders: Rare[int]  # the last `order` given to a job
-    spare_job: Job  # the first of a chain of unused ones
-    job_supply: int
+    last_order: Rare[int]  # the last `order` that was given to a job
+
+    # Jobs and lots are taken from chains of unused structs, and go back there when they are done with.
+    spare_job: Job
+    add_jobs_handler: int
     spare_lot: Lot
-    lots_to_spare: int  # beyond those that one start may need
-    lot_supply: int
+    lots_to_spare: int  # how many lots are unused, less the most that one start may need
+    add_lots_handler: int
     requests: Array[Inline[Request]]
-    begun: int
-    until: float  # always finite, so that the run ends when the next timer is due at inf
-    open_ended: int
-    exits_left: int
-    customers: int  # jobs inside that are not resident
-    running_sources: int
-    has_doors: int  # stations have a `door`, since jockeying may undo what looks like a deadlock
-    services: Rare[int]  # how many are under way
-    can_stall: Rare[int]
-    can_deadlock: Rare[int]
-    may_be_deadlocked: Rare[int]  # the end of this instant must look for a deadlock
-    rounds: int  # times are whole numbers of ticks
+
+    begun: int  # whether the first timers have been set
+    until: float  # the end of the run; it is finite even in an open-ended run, so that inf is beyond it
+    open_ended: int  # whether the model has no `until`
+    exits_left: int  # how many more exits end the run
+    customers: int  # how many jobs are in the system, not counting residents
+    running_sources: int  # how many sources have not stopped
+    may_jockey_out_of_deadlock: int  # whether the model allows that; only then are `door` and `onward` set
+    jobs_in_service: Rare[int]
+    can_stall: Rare[int]  # whether the run can end with jobs that wait for ever for units or a server on duty
+    can_deadlock: Rare[int]  # whether the run can end with blocked jobs that wait for one another
+    may_be_deadlocked: Rare[int]  # whether to search for a deadlock at the end of this instant
+    rounds_to_ticks: int  # whether computed durations are rounded to whole ticks
 
 
 lay_out(Owner, Handle, Entry, Heap, Timer, BitSet, Stream, Route, Visit, Store, Lot, Job, Server, Crew)

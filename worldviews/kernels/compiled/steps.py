@@ -1,31 +1,39 @@
-"""The steps of the rules.
+"""The compiled kernel's loop, `advance`, and the steps of `docs/rules.md` that it takes.
 
-A conditional step is given a station, crew or group where it may be possible. It happens once, or else
-removes that place from the set of those to try.
+A *timed* step happens when its timer is due. A *conditional* step happens when the state allows it, once no
+timer is due. The loop does not scan for those. For each conditional step it has a set of *candidates*: the
+stations, crews or groups where some change may have made the step possible. The step's function is called
+with the lowest candidate. It either takes the step once, or finds it impossible and drops the candidate.
+
+The loop returns to Python between steps whenever it has written a CHUNK of records, or `ask_python` has been
+called for more memory or random draws. A step must therefore do only a little of either.
+
+A job that finds a station full waits at its *door*, and is *blocked* if it keeps its last server meanwhile.
+A station's *excess* is its jobs less its servers on duty. Times are in ticks.
 """
-
-from math import inf
 
 from worldviews.jit.structs import NULL
 from worldviews.kernels.compiled import moves, queues, state
 from worldviews.kernels.compiled.containers import (
     add,
+    ask_python,
+    carry_over_records,
     discard,
     draw,
     has_any,
-    include,
+    is_empty,
     lowest,
     remove,
-    request,
-    turn_page,
+    set_membership,
+    top_owner,
     unlink,
 )
 from worldviews.kernels.compiled.endings import has_ended
-from worldviews.kernels.compiled.moves import set_arrival
+from worldviews.kernels.compiled.moves import NO_SERVER
 from worldviews.kernels.compiled.state import (
     CALENDAR,
     CHANCE,
-    LAST,
+    MAX_INT,
     OVERTIME,
     Crew,
     Group,
@@ -36,7 +44,15 @@ from worldviews.kernels.compiled.state import (
     Station,
     Timer,
 )
-from worldviews.kernels.compiled.timers import earliest, first_patience, gather, reset_timer, set_timer
+from worldviews.kernels.compiled.timers import (
+    cancel_timer,
+    earliest_timer,
+    move_timer,
+    needs_refill,
+    next_patience_due,
+    refill_near_patiences,
+    set_timer,
+)
 from worldviews.rules.records import (
     BALK,
     BLOCK,
@@ -57,53 +73,58 @@ PAUSED, ENDED = range(2)
 
 
 def advance(sim: Simulation) -> int:
-    """Take steps until the run has `ENDED`, or is `PAUSED` because a chunk is full or a supply is needed."""
-    sim.requested = 0
-    sim.pause_at = CHUNK
+    """Take steps until the run has `ENDED`, or is `PAUSED` for Python, which then calls this again."""
+    sim.request_count = 0
+    sim.pause_at = CHUNK  # `ask_python` lowers this to 0, which ends the loop below.
     if not sim.begun:
         _begin(sim)
-    if sim.written >= CHUNK:
-        turn_page(sim)
+    if sim.written >= CHUNK:  # Python has just taken a chunk.
+        carry_over_records(sim)
     while sim.written < sim.pause_at:
-        timer = earliest(sim)
+        timer = earliest_timer(sim)
         if timer.due > sim.now:
             if _take_conditional_step(sim):
                 continue
-            # The instant is over, so the clock moves to the next timer of either kind.
-            patience_is_next = sim.patiences.size > 0 and first_patience(sim) < timer.due
-            time = first_patience(sim) if patience_is_next else timer.due
+            # The instant is over, so the clock moves on. Patience timers are kept apart from all the others,
+            # and one of them may be due before `timer`.
+            patience_is_next = sim.near_patiences.size > 0 and next_patience_due(sim) < timer.due
+            time = next_patience_due(sim) if patience_is_next else timer.due
             if time > sim.until or has_ended(sim):
                 return ENDED
             sim.now = time
             if patience_is_next:
-                continue  # reneging is a conditional step
+                continue  # Reneging counts as a conditional step, so the next pass takes it.
         _fire(sim, timer)
     return PAUSED
 
 
 def _take_conditional_step(sim: Simulation) -> bool:
     """Try the first conditional step in the order of the rules. Return whether there was any to try."""
-    starter = NULL  # three branches share one call of `start`, so that its code is copied in only once
-    if has_any(sim.admits):
-        admit(sim, sim.stations[lowest(sim.admits)])
-    elif has_any(sim.repair_starts):
-        repair_start(sim, sim.crews[lowest(sim.repair_starts)])
-    elif has_any(sim.starts):
-        starter = sim.stations[lowest(sim.starts)]
-    elif has_any(sim.crew_starts):
-        starter = win_crew(sim, sim.crews[lowest(sim.crew_starts)])
-    elif sim.takers.size:
-        starter = win_units(sim)
-    elif has_any(sim.preempts):
-        preempt(sim, sim.stations[lowest(sim.preempts)])
-    elif has_any(sim.jockeys):
-        jockey(sim, sim.groups[lowest(sim.jockeys)])
-    elif sim.later.size and (sim.gathering or not sim.patiences.size):
-        gather(sim)  # this is no step of the rules, but the test for reneging needs the heap filled
-    elif sim.patiences.size and first_patience(sim) <= sim.now:
-        renege(sim, sim.patiences.entries[1].handle.owner.job)
-    elif has_any(sim.losses):
-        lose(sim, sim.stations[lowest(sim.losses)])
+    # Three branches pick a station to start a job. They share one call of `start`, since the compiler copies
+    # a function's code into every place that calls it.
+    starter = NULL
+    if has_any(sim.admit_candidates):
+        admit(sim, sim.stations[lowest(sim.admit_candidates)])
+    elif has_any(sim.repair_candidates):
+        repair_start(sim, sim.crews[lowest(sim.repair_candidates)])
+    elif has_any(sim.start_candidates):
+        starter = sim.stations[lowest(sim.start_candidates)]
+    elif has_any(sim.crew_start_candidates):
+        starter = grant_member(sim, sim.crews[lowest(sim.crew_start_candidates)])
+    elif sim.ready_for_units.size:
+        starter = grant_units(sim)
+    elif has_any(sim.preempt_candidates):
+        preempt(sim, sim.stations[lowest(sim.preempt_candidates)])
+    elif has_any(sim.jockey_candidates):
+        jockey(sim, sim.groups[lowest(sim.jockey_candidates)])
+    elif needs_refill(sim):
+        # This is no step of the rules. The next branch needs the earliest patience timers to be in their
+        # heap.
+        refill_near_patiences(sim)
+    elif sim.near_patiences.size and next_patience_due(sim) <= sim.now:
+        renege(sim, top_owner(sim.near_patiences).job)
+    elif has_any(sim.lose_candidates):
+        lose(sim, sim.stations[lowest(sim.lose_candidates)])
     else:
         return False
     if starter:
@@ -112,11 +133,12 @@ def _take_conditional_step(sim: Simulation) -> bool:
 
 
 def _fire(sim: Simulation, timer: Timer) -> None:
-    """Take the timer's step, which sets or cancels the timer itself."""
+    """Take the step of a timer that is due. It is for the step to move or cancel the timer."""
     if timer.step == state.FINISH_STEP:
         finish(sim, timer.owner.server)
     elif timer.step == state.ARRIVE_STEP or not sim.has_other_timers:
-        # In a plain model `has_other_timers` reads as zero, so the optimiser drops the branches below.
+        # The second test changes no result. In the version of this code for plain models, `has_other_timers`
+        # is the constant 0, which lets the optimiser drop the branches below.
         arrive(sim, timer.owner.source)
     elif timer.step == state.FAIL_STEP:
         fail(sim, timer.owner.server)
@@ -130,14 +152,15 @@ def _begin(sim: Simulation) -> None:
     """Set the timers that run from time 0."""
     sim.begun = 1
     for index in range(sim.source_count):
-        set_arrival(sim, sim.sources[index])
+        moves.set_next_arrival(sim, sim.sources[index])
     for index in range(sim.station_count):
         station = sim.stations[index]
         if station.shifts:
             set_timer(sim, station.shifts.timer, draw(sim, station.shifts.lengths))
-        if station.failure_mode == state.CALENDAR:
-            for number in range(station.server_count):
-                set_timer(sim, station.servers[number].failure, sim.now + station.servers[number].uptime)
+        if station.failure_mode == CALENDAR:  # In the other modes, each service sets the failure timer.
+            for position in range(station.server_count):
+                server = station.servers[position]
+                set_timer(sim, server.failure, sim.now + server.uptime)
 
 
 # Timed steps
@@ -150,23 +173,29 @@ def finish(sim: Simulation, server: Server) -> None:
     moves.stop_service(sim, server)
     if station.gives:
         moves.give_units(sim, job, station)
-    target = moves.shortest(job.visit.route) if job.visit.route.shortest else job.target
+
+    # Decide what becomes of the job. A null target is the exit.
+    target = moves.shortest(job.visit.route) if job.visit.route.shortest_of else job.target
     # A job that returns to its own station already has a place there, so it neither balks nor waits.
-    goes_on = bool(target) and target is not station
-    balks = goes_on and moves.balks(sim, job, target)
-    is_kept_out = goes_on and not balks and not queues.has_room(target)
+    goes_elsewhere = bool(target) and target is not station
+    balks = goes_elsewhere and moves.balks(sim, job, target)
+    is_kept_out = goes_elsewhere and not balks and not queues.has_room(target)
+
+    # Free the server, unless the job is blocked.
     if is_kept_out and target.blocks:
-        moves.record(sim, BLOCK, target, 0, job)
+        moves.record(sim, BLOCK, target, NO_SERVER, job)
         server.blocked = 1
         station.blocked_servers += 1
         queues.note_change(sim, station)
     else:
         moves.depart(sim, server)
+
+    # Move the job.
     if not target:
-        moves.record(sim, EXIT, station, 0, job)
-        if not job.source.resident:
+        moves.record(sim, EXIT, station, NO_SERVER, job)
+        if not job.source.resident:  # A resident is part of the plant, and its exit is no departure.
             sim.exits_left -= 1
-        moves.retire(sim, job)
+        moves.leave_system(sim, job)
     elif balks:
         moves.turn_away(sim, BALK, job, target)
     elif is_kept_out:
@@ -176,13 +205,14 @@ def finish(sim: Simulation, server: Server) -> None:
 
 
 def repair_end(sim: Simulation, server: Server) -> None:
+    """A server is up again, with a new uptime unless it fails by chance, and its repairer is free."""
     station = server.station
     moves.record_server(sim, REPAIR_END, server)
-    reset_timer(sim, server.repair, inf)
-    queues.release(sim, station.repair_crew)
+    cancel_timer(sim, server.repair)
+    queues.release_member(sim, station.repair_crew)
     server.down = 0
     if station.failure_mode != CHANCE:
-        server.uptime = draw(sim, station.failures)
+        server.uptime = draw(sim, station.failure_draws)
     if station.failure_mode == CALENDAR:
         set_timer(sim, server.failure, sim.now + server.uptime)
     if not server.job and moves.is_on_duty(server):
@@ -191,52 +221,121 @@ def repair_end(sim: Simulation, server: Server) -> None:
 
 
 def fail(sim: Simulation, server: Server) -> None:
+    """A server fails, waits for its repair crew, and gives up any job that it is serving."""
     station, crew = server.station, server.station.repair_crew
     moves.record_server(sim, FAIL, server)
-    reset_timer(sim, server.failure, inf)
+    cancel_timer(sim, server.failure)
     server.down = 1
-    server.next_failed = NULL
-    if crew.first_failed:
-        crew.last_failed.next_failed = server
-    else:
-        crew.first_failed = server
-    crew.last_failed = server
-    add(sim.repair_starts, crew.index)
+    _wait_for_repair(server, crew)
+    add(sim.repair_candidates, crew.index)
     discard(station.idle, server.number - 1)
     if server.job and not server.blocked:
         moves.displace(sim, server, station.failure_fate)
     queues.note_change(sim, station)
 
 
+def _wait_for_repair(server: Server, crew: Crew) -> None:
+    """Put the server at the end of the crew's linked list of failed servers."""
+    server.next_failed = NULL
+    if crew.first_failed:
+        crew.last_failed.next_failed = server
+    else:
+        crew.first_failed = server
+    crew.last_failed = server
+
+
 def arrive(sim: Simulation, source: Source) -> None:
-    """Create one job of a batch, so that a large batch can pause. The timer stays due until the last."""
+    """One new job balks, joins its first station, or goes to its door.
+
+    A batch takes one call for each job, so that the loop can pause between them. The source's timer stays due
+    until the last job of the batch.
+    """
     job = moves.new_job(sim, source)
-    station = moves.shortest(source.route) if source.route.shortest else moves.draw_target(sim, source.route)
+    station = (
+        moves.shortest(source.route) if source.route.shortest_of else moves.draw_target(sim, source.route)
+    )
     if moves.balks(sim, job, station):
         moves.turn_away(sim, BALK, job, station)
     elif queues.has_room(station):
         moves.join(sim, job, station)
     else:
-        # A job at a door writes no record, so the watchdog could not see an endless run of them.
-        source.held_back = source.held_back + 1 if source.held_back_at == sim.now else 1
-        source.held_back_at = sim.now
-        if source.held_back > source.burst:
-            request(sim, source.supply)
+        _count_job_sent_to_door(sim, source)
         moves.go_to_door(sim, job, station)
     source.batch_left -= 1
     if not source.batch_left or source.made >= source.limit:
         source.batch_left = source.batch
-        moves.set_arrival(sim, source)
+        moves.set_next_arrival(sim, source)
+
+
+def _count_job_sent_to_door(sim: Simulation, source: Source) -> None:
+    """Have Python raise an error if the source sends too many jobs to a door in one instant.
+
+    A source whose gaps are all 0 would make jobs for ever. The run's watchdog usually finds such a loop in
+    the records, but a job at a door has not written a record yet.
+    """
+    source.sent_to_door = source.sent_to_door + 1 if source.sent_at == sim.now else 1
+    source.sent_at = sim.now
+    if source.sent_to_door > source.most_per_instant:
+        ask_python(sim, source.endless_handler)
+
+
+def shift(sim: Simulation, station: Station) -> None:
+    """One server comes on duty or goes off.
+
+    A change of shift takes one call for each server, so that the loop can pause between them. The timer stays
+    due until the last. From 2 servers on duty to 5, `changed` runs from 2 up to `last_to_change`, which is 5.
+    """
+    shifts = station.shifts
+    if shifts.changed == shifts.last_to_change:
+        # No change is under way, so one begins. It affects the servers between the old number and the new.
+        shifts.current = shifts.current + 1 if shifts.current + 1 < shifts.count else 0
+        old, new = station.on_duty, shifts.servers[shifts.current]
+        shifts.changed = old if old < new else new
+        shifts.last_to_change = new if old < new else old
+        station.on_duty = new
+    if shifts.changed < shifts.last_to_change:
+        server = station.servers[shifts.changed]
+        shifts.changed += 1
+        if moves.is_on_duty(server):
+            _come_on(sim, server, station)
+        else:
+            _go_off(sim, server, station)
+    if shifts.changed == shifts.last_to_change:
+        move_timer(sim, shifts.timer, sim.now + draw(sim, shifts.lengths))
+        queues.note_change(sim, station)
+
+
+def _come_on(sim: Simulation, server: Server, station: Station) -> None:
+    moves.record_server(sim, ON, server)
+    if not server.job and not server.down:
+        add(station.idle, server.number - 1)
+    elif server.job and not server.blocked and station.preempts:
+        # The server was finishing its job as overtime. Now that it is on duty, the job can be pre-empted
+        # again.
+        moves.expose_to_preemption(sim, server.job)
+        add(sim.preempt_candidates, station.index)
+
+
+def _go_off(sim: Simulation, server: Server, station: Station) -> None:
+    moves.record_server(sim, OFF, server)
+    discard(station.idle, server.number - 1)
+    if server.job and not server.blocked:
+        if station.shifts.fate == OVERTIME:  # The server finishes its job.
+            moves.shelter_from_preemption(server.job)
+        else:
+            moves.displace(sim, server, station.shifts.fate)
 
 
 # Conditional steps
 
 
 def admit(sim: Simulation, station: Station) -> None:
+    """The first job at the door takes a free place, and frees the server that it blocked, if any."""
     if not station.at_door or station.present >= station.capacity:
-        discard(sim.admits, station.index)
+        discard(sim.admit_candidates, station.index)
         return
-    # The head of an empty line comes after every job.
+    # The door has two lines, and the job with the lower `order` came first. The `next` of an empty line is a
+    # dummy whose `order` is higher than any job's.
     blocked, unblocked = station.blocked_at_door.next, station.unblocked_at_door.next
     job = blocked if blocked.order < unblocked.order else unblocked
     unlink(job)
@@ -249,9 +348,10 @@ def admit(sim: Simulation, station: Station) -> None:
 
 
 def repair_start(sim: Simulation, crew: Crew) -> None:
+    """A free member begins to repair the server that failed first."""
     server = crew.first_failed
     if not server or not crew.free:
-        discard(sim.repair_starts, crew.index)
+        discard(sim.repair_candidates, crew.index)
         return
     crew.first_failed = server.next_failed
     crew.free -= 1
@@ -260,160 +360,126 @@ def repair_start(sim: Simulation, crew: Crew) -> None:
 
 
 def start(sim: Simulation, station: Station) -> None:
-    """Start a job. That is always possible, since `note_change` keeps the set `starts` exact."""
+    """The next job starts on the lowest idle server.
+
+    Unlike the other steps, this needs no check. A station stops being a candidate as soon as it cannot start.
+    """
     index = lowest(station.idle)
     discard(station.idle, index)
-    if station.unlimited and not has_any(station.idle):
-        request(sim, station.supply)
+    if station.unlimited and not has_any(station.idle):  # `inf` servers are made as they are needed.
+        ask_python(sim, station.add_servers_handler)
     moves.serve(sim, station.servers[index])
+    # The station stays a candidate only if it can start another job.
     if station.crew or station.takes:
-        queues.compete(sim, station)
+        queues.update_readiness(sim, station)
     else:
-        include(sim.starts, station.index, queues.can_start(station))
+        set_membership(sim.start_candidates, station.index, queues.can_start(station))
 
 
-def win_crew(sim: Simulation, crew: Crew) -> Station:
-    """Give a member of the crew to the first station that is ready, and return that station, or else null."""
-    if crew.free and crew.ready.size:
+def grant_member(sim: Simulation, crew: Crew) -> Station:
+    """Give a member to the station whose turn it is, and return that station, or null if none can start."""
+    if crew.free and crew.ready_stations.size:
         crew.free -= 1
-        return crew.ready.entries[1].handle.owner.station
-    discard(sim.crew_starts, crew.index)
+        return top_owner(crew.ready_stations).station
+    discard(sim.crew_start_candidates, crew.index)
     return NULL  # type: ignore[no-any-return]
 
 
-def win_units(sim: Simulation) -> Station:
-    """Return the first station of the `takers`, once its next job has its units; or null if they are gone."""
-    station = sim.takers.entries[1].handle.owner.station
+def grant_units(sim: Simulation) -> Station:
+    """Give units to the next job of the station whose turn it is, and return that station.
+
+    If another station has taken the units since this one became ready, drop it and return null.
+    """
+    station = top_owner(sim.ready_for_units).station
     if queues.lacks_units(station):
-        remove(sim.takers, station.ready)
+        remove(sim.ready_for_units, station.ready_handle)
         return NULL  # type: ignore[no-any-return]
-    if not station.interrupted.size:  # an interrupted job has its units already
+    if not station.interrupted_jobs.size:  # an interrupted job has its units already
         moves.take_units(sim, queues.next_job(station), station)
     return station
 
 
 def preempt(sim: Simulation, station: Station) -> None:
-    if station.waiting and station.serving.size:
-        least_urgent = station.serving.entries[1].handle.owner.job
+    """The next job in the queue takes the server of a job with a higher priority number."""
+    if station.waiting and station.preemptable_jobs.size:
+        least_urgent = top_owner(station.preemptable_jobs).job
         if queues.next_job(station).source.priority < least_urgent.source.priority:
             server = least_urgent.server
             moves.displace(sim, server, station.preempt_fate)
             if station.crew:
-                station.crew.free -= 1  # the next job takes over the member
+                station.crew.free -= 1  # `displace` has freed the member, whom the next job takes over.
             moves.serve(sim, server)
             queues.note_change(sim, station)
             return
-    discard(sim.preempts, station.index)
+    discard(sim.preempt_candidates, station.index)
 
 
 def renege(sim: Simulation, job: Job) -> None:
+    """A job whose patience has run out leaves."""
     station = job.station
-    moves.record(sim, RENEGE, station, 0, job)
+    moves.record(sim, RENEGE, station, NO_SERVER, job)
     queues.dequeue(sim, job, station)
-    moves.retire(sim, job)
+    moves.leave_system(sim, job)
     moves.free_place(sim, station)
     queues.note_change(sim, station)
 
 
 def lose(sim: Simulation, station: Station) -> None:
+    """A job that is still at the door after all admissions is lost, unless it is blocked."""
     job = station.unblocked_at_door.next
-    if job is station.unblocked_at_door:
-        discard(sim.losses, station.index)
+    if job is station.unblocked_at_door:  # The line is circular, so this means that it is empty.
+        discard(sim.lose_candidates, station.index)
         return
     unlink(job)
     station.at_door -= 1
     moves.turn_away(sim, LOSE, job, station)
 
 
-# The timed step `shift`
-
-
-def shift(sim: Simulation, station: Station) -> None:
-    """Change one server's duty, so that a large change can pause. The timer stays due until the last."""
-    shifts = station.shifts
-    if shifts.changed == shifts.last_to_change:
-        # No change is under way, so one begins. It affects the servers between the old number and the new.
-        shifts.entry = shifts.entry + 1 if shifts.entry + 1 < shifts.count else 0
-        old, new = station.on_duty, shifts.servers[shifts.entry]
-        shifts.changed = old if old < new else new
-        shifts.last_to_change = new if old < new else old
-        station.on_duty = new
-    if shifts.changed < shifts.last_to_change:
-        server = station.servers[shifts.changed]
-        shifts.changed += 1
-        if moves.is_on_duty(server):
-            _come_on(sim, server, station)
-        else:
-            _go_off(sim, server, station)
-    if shifts.changed == shifts.last_to_change:
-        reset_timer(sim, shifts.timer, sim.now + draw(sim, shifts.lengths))
-        queues.note_change(sim, station)
-
-
-def _come_on(sim: Simulation, server: Server, station: Station) -> None:
-    moves.record_server(sim, ON, server)
-    if not server.job and not server.down:
-        add(station.idle, server.number - 1)
-    elif server.job and not server.blocked and station.preempts:
-        moves.expose_to_preemption(sim, server.job)
-        add(sim.preempts, station.index)
-
-
-def _go_off(sim: Simulation, server: Server, station: Station) -> None:
-    moves.record_server(sim, OFF, server)
-    discard(station.idle, server.number - 1)
-    if server.job and not server.blocked:
-        if station.shifts.fate == OVERTIME:
-            moves.shelter_from_preemption(server.job)
-        else:
-            moves.displace(sim, server, station.shifts.fate)
-
-
-# The conditional step `jockey`
-
-_GAIN = 2  # the least difference in excess that is worth a move
+_JOCKEY_GAP = 2  # A job moves to a station whose excess is at least this much below that of its own.
 
 
 def jockey(sim: Simulation, group: Group) -> None:
-    """Move one job to the first station of the group that is short enough. No queue has to be read."""
-    highest = -LAST
+    """One waiting job moves to another station of the group.
+
+    The target is the first station to which any job would move. Of the stations with such a job, the origin
+    is the one nearest to the target.
+    """
+    highest = -MAX_INT
     for index in range(group.size):
-        if _pressure(group.stations[index]) > highest:
-            highest = _pressure(group.stations[index])
+        if _excess_as_origin(group.stations[index]) > highest:
+            highest = _excess_as_origin(group.stations[index])
     for index in range(group.size):
         target = group.stations[index]
-        needed = queues.excess(target) + _GAIN
+        needed = queues.excess(target) + _JOCKEY_GAP
         if needed <= highest and queues.has_room(target) and not queues.is_closed(target):
-            _move(sim, _nearest(group, index, needed), target)
+            _move_last_job(sim, _nearest_origin(group, index, needed), target)
             return
-    discard(sim.jockeys, group.index)
+    discard(sim.jockey_candidates, group.index)
 
 
-def _pressure(station: Station) -> int:
-    """The station's excess, as it counts for a job that would jockey away.
-
-    It is the least possible if no job there can jockey. At a closed station it is the greatest possible,
-    since a job leaves that for any other.
-    """
-    if station.line.previous is station.line:
-        return -LAST
-    return LAST if queues.is_closed(station) else queues.excess(station)
+def _excess_as_origin(station: Station) -> int:
+    """Return the station's excess, as it counts for a job that would jockey away."""
+    if is_empty(station.line):  # `line` has the jobs that have not started. Only they move.
+        return -MAX_INT
+    # A job leaves a station with no server on duty for any open one.
+    return MAX_INT if queues.is_closed(station) else queues.excess(station)
 
 
-def _nearest(group: Group, index: int, pressure: int) -> Station:
-    """The station nearest to `index` with at least this pressure. The caller knows that one exists."""
+def _nearest_origin(group: Group, index: int, needed: int) -> Station:
+    """Return the station nearest to `index` whose excess is at least `needed`. There must be one."""
     distance = 1
     while True:
-        if index >= distance and _pressure(group.stations[index - distance]) >= pressure:
-            return group.stations[index - distance]
-        if index + distance < group.size and _pressure(group.stations[index + distance]) >= pressure:
-            return group.stations[index + distance]
+        before, after = index - distance, index + distance
+        if before >= 0 and _excess_as_origin(group.stations[before]) >= needed:
+            return group.stations[before]
+        if after < group.size and _excess_as_origin(group.stations[after]) >= needed:
+            return group.stations[after]
         distance += 1
 
 
-def _move(sim: Simulation, origin: Station, target: Station) -> None:
-    job = origin.line.previous
-    moves.record(sim, JOCKEY, origin, 0, job)
+def _move_last_job(sim: Simulation, origin: Station, target: Station) -> None:
+    job = origin.line.previous  # The line is circular, so this is the last job to have joined.
+    moves.record(sim, JOCKEY, origin, NO_SERVER, job)
     queues.dequeue(sim, job, origin)
     moves.free_place(sim, origin)
     queues.note_change(sim, origin)

@@ -1,28 +1,45 @@
-"""The future event list, in two parts.
+"""The future event list of the compiled kernel. It has two parts, which the loop reads separately.
 
-The timers of services, repairs, failures, shifts and sources are fixed in number, and form a tournament tree.
-Each has a leaf, each inner node holds the earlier timer of its two children, and node 1 is the root. The
-leaves are in the order in which timers fire when due together, so the left child wins a tie. The
-children of node n are 2n and 2n + 1, so its parent is `n >> 1` and its sibling is `n ^ 1`.
+The timers of services, repairs, failures, shifts and sources are fixed in number, and form a *tournament
+tree*. Each timer has a leaf. Each inner node holds the *winner* of its two children, which is the earlier
+timer, so the root has the earliest of all. The leaves are in the order in which timers fire when they are due
+together, so the left child wins a tie. The root is node 1, and the children of node n are 2n and 2n + 1.
 
-There can be as many patience timers as jobs that wait, and one heap of them all would outgrow the processor's
-caches. So only those due by a horizon are in the heap `patiences`. The rest lie in `later`, in no order,
-until that heap is empty.
+Patience timers are not fixed in number: every waiting job may have one. A heap of them all could outgrow the
+processor's caches, so only those that are due by a time called the *horizon* are in the heap
+`near_patiences`. The rest are in the unsorted array `far_patiences`. When the heap is empty, the horizon
+moves on and the heap is refilled.
 """
 
 from math import inf
 
 from worldviews.jit.structs import choose_without_branch, float_bits, inline_optional
-from worldviews.kernels.compiled.containers import push, put, remove, request
+from worldviews.kernels.compiled.containers import ask_python, push, put_entry, remove
 from worldviews.kernels.compiled.state import Job, Server, Simulation, Station, Timer
 
+# The tournament tree. For each node, `sim.winners` has the timer and `sim.winning_times` its time. A time is
+# stored as the integer with the same bits, since such integers sort as the times do.
 
-def earliest(sim: Simulation) -> Timer:
+
+def earliest_timer(sim: Simulation) -> Timer:
     return sim.winners[1]
 
 
-def reset_timer(sim: Simulation, timer: Timer, due: float) -> None:
-    """Move a timer, or with `inf` cancel it. All its matches are played again, with no branch to guess."""
+def set_timer(sim: Simulation, timer: Timer, due: float) -> None:
+    """Set a timer that is not set. It climbs the tree from its leaf only for as long as it wins."""
+    timer.due = due
+    winners, times = sim.winners, sim.winning_times
+    node = timer.leaf
+    time = float_bits(due)
+    while node and time <= times[node]:
+        if time == times[node] and winners[node].leaf < timer.leaf:  # It loses the tie.
+            break
+        times[node], winners[node] = time, timer
+        node >>= 1  # to the parent
+
+
+def move_timer(sim: Simulation, timer: Timer, due: float) -> None:
+    """Give any timer a new time, and find the winner again at every node from its leaf to the root."""
     timer.due = due
     winners, times = sim.winners, sim.winning_times
     node = timer.leaf
@@ -31,27 +48,21 @@ def reset_timer(sim: Simulation, timer: Timer, due: float) -> None:
     while node > 1:
         sibling = node ^ 1
         is_right_child = node & 1
-        loses = times[sibling] < time + is_right_child  # a right child loses a tie too
+        # A right child loses a tie too. For integers, adding 1 to its time turns `<` into `<=`.
+        loses = times[sibling] < time + is_right_child
         time = choose_without_branch(loses, times[sibling], time)
         winner = choose_without_branch(loses, winners[sibling], winner)
         node >>= 1
         times[node], winners[node] = time, winner
 
 
-def set_timer(sim: Simulation, timer: Timer, due: float) -> None:
-    """Set a timer that is not set. It goes up only as far as it wins."""
-    timer.due = due
-    winners, times = sim.winners, sim.winning_times
-    node = timer.leaf
-    time = float_bits(due)
-    while node and time <= times[node]:
-        if time == times[node] and winners[node].leaf < timer.leaf:
-            break
-        times[node], winners[node] = time, timer
-        node >>= 1
+def cancel_timer(sim: Simulation, timer: Timer) -> None:
+    move_timer(sim, timer, inf)
 
 
-# An `inf` station gains servers as it goes, so their timers are in a heap, whose earliest has the one leaf.
+# The timers of services. A station with `inf` servers gains servers during the run, so they cannot each have
+# a leaf. Their times are in the station's heap `finishes`, and its one timer `earliest_finish` follows the
+# top.
 
 
 def set_finish(sim: Simulation, server: Server, due: float) -> None:
@@ -70,21 +81,22 @@ def cancel_finish(sim: Simulation, server: Server) -> None:
         remove(station.finishes, server.finish_handle)
         _update_earliest_finish(sim, station)
     else:
-        reset_timer(sim, server.finish, inf)
+        cancel_timer(sim, server.finish)
 
 
 def _update_earliest_finish(sim: Simulation, station: Station) -> None:
     first = station.finishes.entries[1]
     if station.finishes.size:
         station.earliest_finish.owner.server = first.handle.owner.server
-    reset_timer(sim, station.earliest_finish, first.key)  # in an empty heap this is the sentinel's inf
+    move_timer(sim, station.earliest_finish, first.key)  # In an empty heap, the first key is inf.
 
 
 # Patience timers
 
-_ORDERS = 2**48  # greater than any job's `order`, so that a station's index can be packed above it
-_FEW = 256  # if `later` has no more timers than this, they all move to the heap at once
-_SAMPLES = 16  # otherwise about one in this many does
+_ORDER_LIMIT = 2**48  # greater than any job's `order`, the serial number of its joining
+# A refill moves all the far timers if there are at most `_FEW`, and otherwise about one in `_SAMPLES`.
+_FEW = 256
+_SAMPLES = 16
 
 # These define a linear congruential generator, whose state is a number of `_SAMPLER_BITS` bits.
 _MULTIPLIER = 1_103_515_245
@@ -93,70 +105,89 @@ _SAMPLER_BITS = 31
 _SAMPLER_MASK = 2**_SAMPLER_BITS - 1
 
 
-def first_patience(sim: Simulation) -> float:
-    return sim.patiences.entries[1].key
+def next_patience_due(sim: Simulation) -> float:
+    """Return the time of the earliest timer in `near_patiences`."""
+    return sim.near_patiences.entries[1].key
 
 
 @inline_optional
 def set_patience(sim: Simulation, job: Job, due: float) -> None:
-    turn = job.station.index * _ORDERS + job.order  # first station, then first to join
+    # Of jobs that renege together, those of the first station go first, and then the first to join.
+    tie_break = job.station.index * _ORDER_LIMIT + job.order
     if due <= sim.horizon:
-        push(sim, sim.patiences, job.patience, due, turn)
+        push(sim, sim.near_patiences, job.patience_handle, due, tie_break)
         return
-    later = sim.later
-    later.size += 1
-    put(later.entries, later.size, job.patience, due, turn)
-    if later.size == later.room:
-        request(sim, later.supply)
+    far = sim.far_patiences  # It has the fields of a heap, with positions from 1, but is not kept in order.
+    far.size += 1
+    put_entry(far.entries, far.size, job.patience_handle, due, tie_break)
+    if far.size == far.grow_at:
+        ask_python(sim, far.grow_handler)
 
 
 @inline_optional
 def cancel_patience(sim: Simulation, job: Job) -> None:
-    position = job.patience.position
-    # The job's position may be in either list. It is in `later` if the entry there is its own.
-    if position <= sim.later.size and sim.later.entries[position].handle is job.patience:
-        _remove_from_later(sim, position)
-        job.patience.position = 0
+    # The handle knows the timer's position, but not whether it is near or far. It is far if the far entry at
+    # that position points back to the handle.
+    position = job.patience_handle.position
+    far = sim.far_patiences
+    if position <= far.size and far.entries[position].handle is job.patience_handle:
+        _remove_far(sim, position)
+        job.patience_handle.position = 0
     else:
-        remove(sim.patiences, job.patience)
+        remove(sim.near_patiences, job.patience_handle)
 
 
-def _remove_from_later(sim: Simulation, position: int) -> None:
-    last = sim.later.entries[sim.later.size]
-    put(sim.later.entries, position, last.handle, last.key, last.turn)
-    sim.later.size -= 1
+def _remove_far(sim: Simulation, position: int) -> None:
+    """Remove an entry of `far_patiences` by moving the last entry into its place."""
+    far = sim.far_patiences
+    last = far.entries[far.size]
+    put_entry(far.entries, position, last.handle, last.key, last.tie_break)
+    far.size -= 1
 
 
-def gather(sim: Simulation) -> None:
-    """Move the horizon on, and sort in the timers due by then. This may pause for the heap to grow."""
-    later = sim.later
-    if not sim.gathering:
+def needs_refill(sim: Simulation) -> bool:
+    """Whether the earliest patience timer may be a far one: the heap is empty, or a refill is unfinished."""
+    return sim.far_patiences.size != 0 and (sim.is_refilling != 0 or not sim.near_patiences.size)
+
+
+def refill_near_patiences(sim: Simulation) -> None:
+    """Move the horizon on, and move the far timers that are due by then to the heap.
+
+    If the heap must grow, this stops early and sets `is_refilling`. The loop calls it again once Python has
+    grown the heap, and that call keeps the same horizon.
+    """
+    far = sim.far_patiences
+    if not sim.is_refilling:
         sim.horizon = _next_horizon(sim)
-    position = later.size
-    while position and not sim.requested:
-        entry = later.entries[position]
+    # This goes backwards, so that the entry which fills a hole has been looked at already.
+    position = far.size
+    while position and not sim.request_count:
+        entry = far.entries[position]
         if entry.key <= sim.horizon:
-            handle, key, turn = entry.handle, entry.key, entry.turn
-            _remove_from_later(sim, position)
-            push(sim, sim.patiences, handle, key, turn)
+            handle, key, tie_break = entry.handle, entry.key, entry.tie_break
+            _remove_far(sim, position)
+            push(sim, sim.near_patiences, handle, key, tie_break)
         position -= 1
-    sim.gathering = position
+    sim.is_refilling = position > 0
 
 
 def _next_horizon(sim: Simulation) -> float:
-    """The latest of a few timers, or the earliest of a sample. The choice bears on speed alone."""
-    later = sim.later
-    horizon = later.entries[later.size].key
-    if later.size <= _FEW:
-        for position in range(1, later.size):
-            if later.entries[position].key > horizon:
-                horizon = later.entries[position].key
+    """Return the time of a far timer: the latest if they are few, or else the earliest of a random sample.
+
+    Any of their times would be correct. The choice affects only the speed.
+    """
+    far = sim.far_patiences
+    horizon = far.entries[far.size].key
+    if far.size <= _FEW:
+        for position in range(1, far.size):
+            if far.entries[position].key > horizon:
+                horizon = far.entries[position].key
         return horizon
     for _ in range(_SAMPLES):
-        # A congruential generator picks the samples, as evenly spaced ones could match a model's pattern.
-        sim.sampler = (sim.sampler * _MULTIPLIER + _INCREMENT) & _SAMPLER_MASK
-        offset = (sim.sampler * later.size) >> _SAMPLER_BITS  # scales the state to below `later.size`
-        key = later.entries[1 + offset].key
+        # The sample is random because evenly spaced positions could match a pattern in the model's patience.
+        sim.sampler_state = (sim.sampler_state * _MULTIPLIER + _INCREMENT) & _SAMPLER_MASK
+        offset = (sim.sampler_state * far.size) >> _SAMPLER_BITS  # scales the state to below `far.size`
+        key = far.entries[1 + offset].key
         if key < horizon:
             horizon = key
     return horizon

@@ -60,7 +60,7 @@ class Figures:
         self._stores: dict[str, Store] = dict(zip(store_names, tables.rows("stores"), strict=True))
         self._spreads: dict[tuple[int, ...], Spread] = {}
         self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
-        pair_waits = tables.rows("pairs")[1:]  # row 0 takes the jobs that are where no route leads
+        pair_waits = tables.rows("pair_waits")[1:]  # row 0 takes the jobs that are where no route leads
         for (station, source), waits in zip(station_source_pairs(model), pair_waits, strict=True):
             self._waits_by_source[station][source] = waits
 
@@ -83,7 +83,7 @@ class Figures:
     def source(self, name: str) -> SourceFigures:
         source, sums = self._sources[name], self._tables.root
         # The ledger keeps no level for a lone source of customers, since its jobs are the system's.
-        jobs = source.jobs if sums.by_source else sums.customers
+        jobs = source.jobs if sums.has_source_sums else sums.customers
         figures = {
             "created": source.created,
             **self._counts([source], _SOURCE_COUNTS),
@@ -95,7 +95,7 @@ class Figures:
 
     def _times_and_waits(self, sources: Sequence[Source]) -> dict[str, Any]:
         times = self._spread("time", [source.times for source in sources])
-        if self._tables.root.by_source:
+        if self._tables.root.has_source_sums:
             waits = self._spread("wait", [source.waits for source in sources])
         else:
             # There is one source, so every wait at a station is one of its waits.

@@ -15,7 +15,7 @@ from worldviews.stats.ledger.layout import (
     BINS,
     CELL_BITS,
     CELLS_PER_OCTAVE,
-    FINEST_SCALE,
+    FIRST_BINS_PER_UNIT,
     FRACTION_BITS,
     OCTAVES,
     Histogram,
@@ -140,13 +140,13 @@ class GrowingBins:
     """A histogram like those of the statistics, for any numbers from 0 up."""
 
     def __init__(self) -> None:
-        self._histogram = Histogram(scale=FINEST_SCALE)
+        self._histogram = Histogram(bins_per_unit=FIRST_BINS_PER_UNIT)
         self._highest = 0.0
 
     def add(self, values: Sequence[float]) -> None:
         self._highest = max([self._highest, *values])
         widen(self._histogram, self._highest)
-        bins = (np.array(values) * self._histogram.scale).astype(np.intp)
+        bins = (np.array(values) * self._histogram.bins_per_unit).astype(np.intp)
         for index, count in enumerate(np.bincount(bins).tolist()):
             self._histogram.counts[index] += count
 
@@ -156,13 +156,15 @@ class GrowingBins:
 
 def _pooled_bins(histograms: Sequence[Histogram], highest: float) -> tuple[float, list[int]]:
     """Merge `histograms` into the widest of their bins, and return that width and the counts."""
-    scale = min((histogram.scale for histogram in histograms), default=1.0)
+    scale = min((histogram.bins_per_unit for histogram in histograms), default=1.0)
     if len(histograms) == 1:
         counts = _counts_of(histograms[0])
     else:
         counts = [0] * BINS
         for histogram in histograms:
-            width_ratio = scale / histogram.scale  # the width of its bins over that of the pooled ones
+            width_ratio = (
+                scale / histogram.bins_per_unit
+            )  # the width of its bins over that of the pooled ones
             for index, count in enumerate(_counts_of(histogram)):
                 counts[int(index * width_ratio)] += count
     while counts and not counts[-1]:  # empty bins at the top are dropped

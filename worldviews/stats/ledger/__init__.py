@@ -1,6 +1,8 @@
-"""The running sums behind every statistic, kept a record at a time.
+"""The ledger: the running sums from which every statistic of a run comes, kept a record at a time.
 
-To *post* a record is to add it to the sums. `posting` does that, in the subset of Python that
-`worldviews.jit` compiles, and runs compiled or interpreted with the same bits. `structs` declares what it
-works on, `layout` sets that up for a model, and `ledger` feeds it records and memory.
+To *post* a record is to add it to the sums. The modules are:
+
+- `layout`, which declares the structs that hold the sums, and sets them up for a model;
+- `posting`, which posts records. It is written in the subset of Python that `worldviews.jit` can compile;
+- `ledger`, whose class `Ledger` hands records to `posting`, and is what the rest of the package uses.
 """

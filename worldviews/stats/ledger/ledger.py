@@ -1,6 +1,12 @@
-"""The Python side of the ledger: it hands records to the posting code, and gives its tables room to grow.
+"""The ledger, which keeps the running sums of a run, and the state of its jobs and units.
 
-Besides the sums, it reads back the state of the jobs, and the changes of pools and stocks.
+Begin with the class `Ledger`. It is given a run's records in chunks, and *posts* them, which means adding
+them to the sums. The loop that does so, `post_records`, may run as machine code, and can neither allocate
+nor raise. `Ledger` does both for it: it extends the tables when the loop asks, and turns the loop's refusal
+of a record into an error message.
+
+The sums are in `Tables`: a root struct of the class `Sums`, and arrays of structs that are found by name.
+The structs are declared in `layout`. Times are in the model's own unit.
 """
 
 import math
@@ -25,7 +31,7 @@ from worldviews.stats.ledger.layout import (
     TALLIES_PER_RECORD,
     Sums,
 )
-from worldviews.stats.ledger.posting import BAD_RECORD, NEEDS_ROOM, post_records
+from worldviews.stats.ledger.posting import BAD_RECORD, MUST_GROW, post_records
 from worldviews.support.tables import format_exact
 from worldviews.trace.records import DTYPES, Records
 
@@ -34,21 +40,25 @@ Floats = NDArray[np.float64]
 
 
 class OpenJobs(NamedTuple):
-    """The jobs in the system, by number and then source. They are columns, since there may be millions."""
+    """The jobs in the system, sorted by number and then by source.
+
+    There may be millions, so each field is an array with an element for each job. Stations and sources are
+    given by their indices in the model.
+    """
 
     source: Integers
     number: Integers
-    event: Integers  # of its last record
-    time: Floats  # of that record
-    station: Integers  # where it is; a blocked job is still where it finished
-    server: Integers  # the one that it is on, if it is in service or blocked
-    awaited: Integers  # the station that it waits for, if it is blocked
+    event: Integers  # the event code of the job's last record
+    time: Floats  # the time of that record
+    station: Integers  # where the job is; a blocked job is still at the station where it finished
+    server: Integers  # the number of its server, if it is in service or blocked
+    awaited: Integers  # the station that it waits to enter, if it is blocked
     created: Floats
-    arrived: Floats  # at its station; jockeying does not count as arriving
+    arrived: Floats  # when it came to its station; jockeying to another station does not change this
 
 
 class Holding(NamedTuple):
-    """Some units of a pool, held by the job at position `job` of the `OpenJobs`."""
+    """Some units of a pool, held by the job at index `job` of the `OpenJobs`."""
 
     job: int
     pool: str
@@ -61,37 +71,44 @@ class RunState(NamedTuple):
     jobs: OpenJobs
     holdings: list[Holding]
     available: Mapping[str, int]  # the units of each pool and stock that could be taken now
-    made: list[int]  # the jobs of each source since time 0
-    last_move: float  # the time of the last record of a job
+    made: list[int]  # how many jobs each source has made since time 0
+    last_move: float  # the time of the last record that was about a job
 
 
-# Interpreting `load_after` records takes about as long as loading machine code. Interpreting `compile_after`
-# takes half as long as compiling, whose result serves every later process too.
+# This runs `post_records` in the interpreter until the process has posted enough records to repay machine
+# code. Interpreting 20,000 records takes about as long as loading that code from the cache. Interpreting
+# 500,000 takes half as long as compiling it, and the compiled code then serves every later process too.
 tiered_posting = Tiered(post_records, "the statistics", load_after=20_000, compile_after=500_000)
+_CALL_COST = 100  # setting the interpreter up for one call takes about as long as posting this many records
 
 _COLUMNS = ("time", "event", "station", "server", "source", "job")
-_FIRST_JOBS = 64  # must be a power of two, since a bucket is picked with a bit mask
-_CALL_COST = 100  # each call of the interpreter costs as much as so many records
-# Closing the sums writes to none of these, which can be large.
-_NOT_CLOSED = ("jobs", "buckets", "holdings", "within", "octaves", "cells", "pair_of")
+_COLUMN_FIELDS = tuple(f"{name}_column" for name in _COLUMNS)  # the fields of `Sums` that point at them
+_FIRST_JOB_ROWS = 64  # must be a power of two, since a job's hash bucket is picked with a bit mask
+_EXTRA_HOLDING_ROWS = 64
+# `Ledger.closed` need not copy these tables, which can be large, since it writes to none of them.
+_UNCHANGED_BY_CLOSING = ("jobs", "buckets", "holdings", "within", "octaves", "cells", "pair_rows")
 
 
 class Ledger:
-    """The sums of a run from the time `start` on, and in each period of length `every` if that is given."""
+    """The sums of a run from the time `start` on, which is the end of the warm-up.
+
+    If `every` is given, there are also sums for each period of that length.
+    """
 
     def __init__(self, model: Model, start: float = 0.0, every: Fraction | None = None):
         self.tables = layout.tables_for(model)
         self.start = start
-        self.records = 0
+        self.records = 0  # how many have been posted, including those of the warm-up
         self._model = model
         self._every = every
         self._is_warming_up = start > 0
         if every is not None:
             self.tables.root.has_periods = True
             self.tables.root.period_end = start
-            self._add_periods([start])
+            self._add_periods([start])  # period 0 is the warm-up
+        # A *plain* model uses no optional feature, and so can use a quicker version of the machine code.
         self._is_plain = layout.is_plain(self.tables)
-        self._make_room()
+        self._grow_tables()
 
     def copy(self) -> "Ledger":
         other = copy(self)
@@ -99,30 +116,31 @@ class Ledger:
         return other
 
     def refuse_unknown_servers(self) -> None:
-        """By default, a record of a server beyond a station's last counts for the last."""
+        """Refuse a record of a server that its station lacks. Otherwise it counts for the nearest server."""
         stations = self.tables.array("stations")
-        counts = stations["server_count"]
-        stations["first_server_allowed"] = 0  # a record that names no server has 0
-        stations["last_server_allowed"] = np.where(counts > 0, counts, layout.ANY_SERVER)
+        counts = stations["server_count"]  # 0 stands for unlimited servers
+        stations["min_server_number"] = 0  # a record that names no server has 0
+        stations["max_server_number"] = np.where(counts > 0, counts, layout.NO_SERVER_BOUND)
 
     def log_changes(self) -> None:
-        """Keep each change of a pool or stock for `take_changes`."""
-        self.tables.root.change_room = 2 * self.tables.root.store_count
-        self.tables.allocate("changes", self.tables.root.change_room)
+        """From now on, log each change of a *store*, which is a pool or a stock, for `take_changes`."""
+        self.tables.root.change_capacity = 2 * self.tables.root.store_count
+        self.tables.allocate("changes", self.tables.root.change_capacity)
 
     def take_changes(self) -> NDArray[Any]:
-        """The rows of `Change` since the last call."""
+        """Return the changes since the last call, as an array with the fields `time`, `store` and `units`."""
         changes = self.tables.array("changes")[: self.tables.root.change_count].copy()
         self.tables.root.change_count = 0
         return changes
 
     def add(self, records: Records) -> None:
-        """Take in the next records. A bad one raises `ModelError`."""
+        """Post the next records. A bad record raises `ModelError`."""
         columns = _checked_columns(records)
         if self._is_warming_up:
-            early = int(np.searchsorted(columns[0], self.start))
-            self._post([column[:early] for column in columns])
-            columns = [column[early:] for column in columns]
+            # The warm-up's records are posted for the state that they leave. Their sums are then dropped.
+            warmup_records = int(np.searchsorted(columns[0], self.start))  # column 0 has the times
+            self._post([column[:warmup_records] for column in columns])
+            columns = [column[warmup_records:] for column in columns]
             if len(columns[0]):
                 self.restart(self.start)
         self._post(columns)
@@ -134,13 +152,14 @@ class Ledger:
         layout.reset_sums(self.tables, time)
 
     def closed(self, end: float) -> Tables[Sums]:
-        """The tables with every level and server brought up to `end`. This ledger does not change."""
+        """Return a copy of the tables in which the sums over time reach to `end`. This ledger can go on."""
         other = copy(self)
-        other.tables = self.tables.copy(shared=_NOT_CLOSED)
+        other.tables = self.tables.copy(shared=_UNCHANGED_BY_CLOSING)
         if other._is_warming_up:
             other.restart(self.start)
         other.add_periods_up_to(end)
-        other.tables.root.set(posted=0, to_post=0, latest=end, is_closing=True)
+        # The posting code is called with no records, only to close the sums.
+        other.tables.root.set(next_record=0, chunk_length=0, latest_time=end, is_closing=True)
         tiered_posting(other.tables, {})
         return other.tables
 
@@ -149,27 +168,33 @@ class Ledger:
         if not len(times):
             return
         if not math.isfinite(times[-1]):
-            raise self._refusal(columns, len(times) - 1)
-        sums.posted, sums.to_post, sums.latest = 0, len(times), times.item(-1)
-        self.add_periods_up_to(sums.latest)
+            raise self._bad_record_error(columns, len(times) - 1)
+        sums.next_record = 0
+        sums.chunk_length = len(times)
+        sums.latest_time = times.item(-1)
+        self.add_periods_up_to(sums.latest_time)
         tiered_posting.expect(len(times) + _CALL_COST)
-        in_hand = dict(zip(_COLUMNS, columns, strict=True))
-        while (outcome := tiered_posting(self.tables, in_hand, plain=self._is_plain)) == NEEDS_ROOM:
-            self._make_room()
+        chunk = dict(zip(_COLUMN_FIELDS, columns, strict=True))
+        while (outcome := tiered_posting(self.tables, chunk, plain=self._is_plain)) == MUST_GROW:
+            self._grow_tables()
         if outcome == BAD_RECORD:
-            raise self._refusal(columns, sums.posted)
+            raise self._bad_record_error(columns, sums.next_record)
         self.records += len(times)
 
-    def _refusal(self, columns: list[NDArray[Any]], index: int) -> ModelError:
-        """Say why posting stopped at the record `index`. A bad time further on can be the cause."""
+    def _bad_record_error(self, columns: list[NDArray[Any]], index: int) -> ModelError:
+        """Make the error that says why posting stopped at the record `index` of `columns`.
+
+        The posting code refuses any record that is later than the last of its chunk. With the times 1, 5, 2
+        it thus stops at the 5, though the 2 is at fault. A bad time is therefore looked for first.
+        """
         times = columns[0]
-        before = np.append(self.tables.root.now, times[:-1])
-        before[:index] = -math.inf  # a record before `index` counts as bad only if its time is not finite
-        is_bad = ~np.isfinite(times) | (times < before)
+        previous_times = np.append(self.tables.root.now, times[:-1])
+        previous_times[:index] = -math.inf  # the order of the records before `index` is not in question
+        has_bad_time = ~np.isfinite(times) | (times < previous_times)
         _, event, station, server, source, number = (column[index].item() for column in columns)
         names, stations = list(self._model.stations), self.tables.rows("stations")
-        if is_bad.any():
-            index = int(is_bad.argmax())
+        if has_bad_time.any():
+            index = int(has_bad_time.argmax())
             time = format_exact(float(times[index]))
             problem = f"has the time {time}; times are finite, from 0, and never go back"
         elif not 0 <= event < KNOWN_EVENTS:
@@ -177,7 +202,7 @@ class Ledger:
             problem = f"cannot be counted: the statistics do not know records of kind {kind}"
         elif not 0 <= station < len(names):
             problem = f"names station number {station}, which the model does not have"
-        elif not stations[station].first_server_allowed <= server <= stations[station].last_server_allowed:
+        elif not stations[station].min_server_number <= server <= stations[station].max_server_number:
             problem = f"names server {server} of {names[station]}, which the model does not have"
         elif not 0 <= source < len(self._model.sources):
             problem = f"is of a job, but names no source that the model has ({EVENTS[event]})"
@@ -185,32 +210,42 @@ class Ledger:
             problem = f"names job {number}; jobs are numbered from 1, and below 2**52"
         return ModelError(f"record {self.records + index + 1:,} {problem}")
 
-    # Room
+    # Growing the tables
 
-    def _make_room(self) -> None:
-        """Lengthen every table that the next record might outgrow."""
+    def _grow_tables(self) -> None:
+        """Extend every table that the next record might overflow."""
         tables, sums = self.tables, self.tables.root
-        if not sums.free_job:
-            rows = tables.length("jobs")
-            more = max(rows, _FIRST_JOBS - rows)  # the table grows to `_FIRST_JOBS` rows, and then doubles
-            sums.free_job = self._add_free_rows("jobs", more, 0)
-            tables.allocate("buckets", 2 * tables.length("jobs"))
-            sums.bucket_mask = tables.length("buckets") - 1
-            sums.rows_to_rehash = rows
-        if sums.spare_holdings < sums.pool_count:
-            more = tables.length("holdings") + _FIRST_JOBS + sums.pool_count
-            sums.free_holding = self._add_free_rows("holdings", more, sums.free_holding)
-            sums.spare_holdings += more
-        if sums.cell_room and sums.cell_count + TALLIES_PER_RECORD * CELLS_PER_OCTAVE > sums.cell_room:
-            tables.extend("cells", sums.cell_room)
-            sums.cell_room *= 2
-        if sums.change_room and sums.change_count + sums.store_count > sums.change_room:
-            tables.extend("changes", sums.change_room)
-            sums.change_room *= 2
-        sums.needs_room = False
+        if not sums.first_free_job:
+            self._grow_jobs()
+        if sums.free_holding_count < sums.pool_count:  # a job may take units of every pool at once
+            more = tables.length("holdings") + _EXTRA_HOLDING_ROWS + sums.pool_count
+            sums.first_free_holding = self._add_free_rows("holdings", more, sums.first_free_holding)
+            sums.free_holding_count += more
+        # The cells are the counts for percentiles. A capacity of 0 means that a table is not in use.
+        cells_needed = sums.cell_count + TALLIES_PER_RECORD * CELLS_PER_OCTAVE
+        if sums.cell_capacity and cells_needed > sums.cell_capacity:
+            tables.extend("cells", sums.cell_capacity)
+            sums.cell_capacity *= 2
+        if sums.change_capacity and sums.change_count + sums.store_count > sums.change_capacity:
+            tables.extend("changes", sums.change_capacity)
+            sums.change_capacity *= 2
+        sums.must_grow = False
+
+    def _grow_jobs(self) -> None:
+        """Double the table of jobs, and give its hash table new buckets, which the posting code will fill."""
+        tables, sums = self.tables, self.tables.root
+        old_rows = tables.length("jobs")
+        new_rows = max(2 * old_rows, _FIRST_JOB_ROWS)
+        sums.first_free_job = self._add_free_rows("jobs", new_rows - old_rows, first_free=0)
+        tables.allocate("buckets", 2 * new_rows)
+        sums.bucket_mask = tables.length("buckets") - 1
+        sums.rows_to_rehash = old_rows
 
     def _add_free_rows(self, name: str, count: int, first_free: int) -> int:
-        """Chain new rows ahead of the row `first_free`, and give the first of them."""
+        """Add `count` rows to a table, at the front of its linked list of free rows. Return the first.
+
+        `first_free` is the row with which that list has begun so far, or 0 if the list is empty.
+        """
         first = self.tables.length(name)
         self.tables.extend(name, count)
         following = self.tables.array(name)["next"]
@@ -219,17 +254,18 @@ class Ledger:
         return first
 
     def add_periods_up_to(self, time: float) -> None:
-        """Have a period that ends after `time`. Periods end at the multiples of `every`."""
+        """Add periods, if necessary, until one ends after `time`. Periods end at the multiples of `every`."""
         if self._every is None:
             return
         last_end = float(self.tables.array("period_ends")[-1])
         if time < last_end:
             return
-        # Multiples are taken of decimals, so that the third of `every = 0.1` is the 0.3 of the records.
-        first = periods_before(self.start, self._every) + self.tables.length("period_ends")
-        # Take the next multiple after `time`, and a spare one in case that rounds to `time` as a float.
-        last = periods_before(time, self._every) + 2
-        self._add_periods([float(self._every * count) for count in range(first, last + 1)])
+        # The table has the end of the warm-up, followed by the multiples of `every` that come after it.
+        first_multiple = periods_before(self.start, self._every) + self.tables.length("period_ends")
+        # Go on to the next multiple after `time`, and one more in case that one rounds to `time` as a float.
+        last_multiple = periods_before(time, self._every) + 2
+        # `every` is a fraction, so that 3 times 0.1 gives the same float as the 0.3 in a record.
+        self._add_periods([float(self._every * n) for n in range(first_multiple, last_multiple + 1)])
         if self.tables.array("period_ends")[-1] <= time:
             raise ModelError(f"is too short for the clock to count at time {format_exact(time)}", ("every",))
 
@@ -238,71 +274,92 @@ class Ledger:
         known = tables.length("period_ends")
         tables.extend("period_ends", len(ends))
         tables.array("period_ends")[known:] = ends
-        rows = len(ends) * (sums.station_count + 1)
+        rows = len(ends) * (
+            sums.station_count + 1
+        )  # a period has a row for each station and one for the system
         tables.extend("periods", rows)
         tables.extend("period_within", rows * sums.limit_count)
 
-    # The state
+    # Reading the state back
 
     @property
     def has_jobs(self) -> bool:
-        return self.tables.array("jobs")["key"].nonzero()[0].size > 0
+        return self.tables.array("jobs")["key"].nonzero()[0].size > 0  # a free row has the key 0
 
     def state(self) -> RunState:
         model, tables = self._model, self.tables
         jobs = tables.array("jobs")
+        # A job's key has its number in the high bits and its source in the low bits.
         keys = jobs["key"]
-        rows = keys.nonzero()[0]
-        rows = rows[keys[rows].argsort()]
+        used_rows = keys.nonzero()[0]
+        rows = used_rows[keys[used_rows].argsort()]
         keys = keys[rows]
         columns = {name: jobs[name][rows] for name in OpenJobs._fields if name not in ("source", "number")}
         source_mask = (1 << SOURCE_BITS) - 1
-        inside = OpenJobs(source=keys & source_mask, number=keys >> SOURCE_BITS, **columns)
+        open_jobs = OpenJobs(source=keys & source_mask, number=keys >> SOURCE_BITS, **columns)
         available = {}
         for name, store in zip([*model.pools, *model.stocks], tables.rows("stores"), strict=True):
             if name in model.pools:
-                available[name] = model.pools[name] - store.level.value
+                available[name] = model.pools[name] - store.level.value  # its level is the units held
             else:
                 available[name] = store.level.value
         holdings = sorted(self._holdings(jobs["first_holding"][rows])) if model.pools else []
         made = tables.array("sources")["made"].tolist()
-        return RunState(inside, holdings, available, made, tables.root.last_move)
+        return RunState(open_jobs, holdings, available, made, tables.root.last_move)
 
-    def _holdings(self, first_holdings: NDArray[np.int32]) -> Iterator[Holding]:
+    def _holdings(self, first_rows: NDArray[np.int32]) -> Iterator[Holding]:
+        """Walk each job's linked list of holdings. `first_rows` has where each list begins, or 0 for none."""
         pools, holdings = list(self._model.pools), self.tables.array("holdings")
-        for position in first_holdings.nonzero()[0].tolist():
-            row = first_holdings[position]
+        for job in first_rows.nonzero()[0].tolist():
+            row = first_rows[job]
             while row:
-                row, pool, units = holdings[row].item()
+                next_row, pool, units = holdings[row].item()
                 if units:
-                    yield Holding(position, pools[pool], units)
+                    yield Holding(job, pools[pool], units)
+                row = next_row
 
     def comparable_arrays(self) -> Iterator[NDArray[Any]]:
-        """The sums and the state as arrays, by which two ledgers can be compared, to within rounding.
+        """Yield the state and the sums as arrays, by which two ledgers can be compared to within rounding.
 
-        What depends on the order within an instant is left out: rows of jobs, centres and places of cells.
+        Two runs may write the records of one instant in different orders, and still come to the same state
+        and statistics. Whatever would differ between them, such as the row that a job was given, is left out.
         """
-        tables, state = self.tables, self.state()
-        jobs, servers = state.jobs, tables.array("servers")
+        yield from self._comparable_state()
+        yield from self._comparable_counts_and_levels()
+        yield from self._comparable_observations()
+
+    def _comparable_state(self) -> Iterator[NDArray[Any]]:
+        state = self.state()
+        jobs = state.jobs
         yield from (jobs.source, jobs.number, jobs.event, jobs.time, jobs.station, jobs.server)
         yield from (jobs.created, jobs.arrived)
         pools = list(self._model.pools)
         yield np.array([(job, pools.index(pool), units) for job, pool, units in state.holdings])
+
+    def _comparable_counts_and_levels(self) -> Iterator[NDArray[Any]]:
+        tables = self.tables
         yield from (tables.array("stations")["counts"], tables.array("sources")["counts"])
         yield tables.array("sources")["created"]
+        servers = tables.array("servers")
         yield from (servers[name] for name in ("since", *layout.SERVER_TIMES))
         levels = np.concatenate(layout.level_columns(tables))
         yield from (levels[name] for name in ("value", "since", "area", "high"))
         yield tables.array("stores")["low"]
+
+    def _comparable_observations(self) -> Iterator[NDArray[Any]]:
+        tables = self.tables
         tallies = np.concatenate(layout.tally_columns(tables))
         yield from (tallies[name] for name in ("offered", "count", "total", "low", "high"))
+        # A tally sums the deviations from a centre that depends on the order of its observations. They are
+        # converted to the sum of the squares of the observations themselves, which does not.
         centre = tallies["centre"]
-        # This is the sum of the squared observations, which does not depend on the centre.
         yield tallies["squares"] + centre * (2 * tallies["deviations"] + tallies["count"] * centre)
+        # Blocks of cells are handed out in the order of their first use. The table `octaves` has the first
+        # row of each block, or 0, in a fixed order.
         octaves = tables.array("octaves")
-        cells = octaves[octaves.nonzero()[0], np.newaxis] + np.arange(CELLS_PER_OCTAVE)
-        others = [tables.array(name) for name in ("within", "periods", "period_within")]
-        for table in (tables.array("cells")[cells], *others):
+        first_rows = octaves[octaves.nonzero()[0]]
+        cells = tables.array("cells")[first_rows[:, np.newaxis] + np.arange(CELLS_PER_OCTAVE)]
+        for table in (cells, tables.array("within"), tables.array("periods"), tables.array("period_within")):
             yield from (table[name] for name in table.dtype.names or ())
 
 
@@ -312,7 +369,10 @@ def periods_before(time: float, every: Fraction) -> int:
 
 
 def _checked_columns(records: Records) -> list[NDArray[Any]]:
-    """The columns as machine code expects them, whatever an outside kernel has put into `records`."""
+    """Return the columns of `records` as contiguous arrays of the types that the machine code expects.
+
+    A user's own kernel may have put anything into them. Raise `ModelError` if that cannot be converted.
+    """
     columns = []
     shape = (len(records),)
     for name, dtype in zip(_COLUMNS, DTYPES, strict=True):
@@ -325,14 +385,17 @@ def _checked_columns(records: Records) -> list[NDArray[Any]]:
             continue
         with np.errstate(invalid="ignore"):
             columns.append(given.astype(dtype))
-        changed = given[columns[-1] != given]
+        changed = given[columns[-1] != given]  # such as station 1.5, or 70,000, which overflows 16 bits
         if name != "time" and changed.size:
             raise ModelError(f"a record has the {name} {changed[0]}, which the model does not have")
     return columns
 
 
 class UnitChanges:
-    """Follows the units held of each pool, and the level of each stock, from their `initial` values."""
+    """Works out from a run's records how the units held of each pool, and the level of each stock, change.
+
+    Plots use this. `names` lists the pools and the stocks, and `initial` has their values at time 0.
+    """
 
     def __init__(self, model: Model):
         self.names = [*model.pools, *model.stocks]
@@ -341,7 +404,7 @@ class UnitChanges:
         self.initial = self._ledger.tables.array("stores")["level"]["value"].copy()
 
     def __call__(self, records: Records) -> tuple[NDArray[np.float64], NDArray[np.int64], NDArray[np.int64]]:
-        """For each change that the next records make: its time, its position in `names`, and its size."""
+        """Return the times, the indices in `names` and the signed sizes of the next records' changes."""
         self._ledger.add(records)
         changes = self._ledger.take_changes()
         return changes["time"], changes["store"], changes["units"]

@@ -110,7 +110,7 @@ class Engine:
 
     def __init__(self) -> None:
         self.observer: Routine | None = None
-        """Called after every step, with the notice, activity or event that ran."""
+        """Called after every step, with the step that ran, or with `None` on the process engine."""
         self.heartbeat: Callable[[], object] | None = None
         """Called between batches, which is every few thousand steps."""
         self.instant_limit: float = 1_000_000
@@ -133,7 +133,7 @@ class Engine:
         Afterwards `now` is `until`, unless there is none or the run was stopped or halted. It is then the
         time of the last step. Another call runs on from there.
         """
-        checked_until(until, self.now)
+        checked_until(until, self.now)  # Refuse a bad `until` here, before a driver is given it.
         if stop is not None and not callable(stop):
             raise bad_value(stop, "must be a function, such as lambda: served >= 100", "stop")
         if self._running:
@@ -223,6 +223,7 @@ class Engine:
             if self._run_tied_instant(stop) is Outcome.STOPPED:
                 return Outcome.STOPPED
             instants += 1
+            # A single instant seldom fills a batch, so the heartbeat needs this count of its own.
             if instants % STEPS_PER_BATCH == 0 and self.heartbeat is not None:
                 self.heartbeat()
             time = self._next_instant(last)

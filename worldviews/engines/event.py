@@ -6,7 +6,8 @@ notices once, and lists them again and again by the faster `post` and `post_now`
 
 The list holds *entries*, which are tuples that sort in the order of running. There are two heaps of them:
 
-- `_entries` has (time, priority, serial number, notice) for each *timed* notice.
+- `_entries` has (time, priority, serial number, notice) for each *timed* notice. It belongs to the base
+  class, as do `_push` and `_pop`, which are `heappush` and `heappop` unless the user chooses another list.
 - `_immediate` has (priority, serial number, notice) for each *immediate* notice, which is one from
   `post_now`. These are always due now, and a small heap of their own is faster than the long one.
 
@@ -88,7 +89,7 @@ class EventEngine(ListEngine):
             if immediate and (time > self.now or immediate[0] < entry[1:]):
                 _, _, notice = heappop(immediate)
                 self._run_notice(notice)
-            elif stop is not None and time > self.now and stop():
+            elif stop is not None and time > self.now and stop():  # It is tested only as an instant ends.
                 return Outcome.STOPPED
             elif time > last:
                 return Outcome.FINISHED
@@ -119,7 +120,7 @@ class EventEngine(ListEngine):
         """Run `routine(*args)` after `delay`. Keep the notice if it may have to be cancelled."""
         # Hand-written models call this for every event, and calls to `Notice.__init__` and to the three
         # checks would double its time. So a check is called only for an argument that is not plainly valid,
-        # and the notice is filled in here.
+        # and the notice's fields are set here.
         is_plain_function = type(routine) is FunctionType and not routine.__code__.co_flags & YIELDS_OR_AWAITS
         name = routine.__name__ if is_plain_function else checked_routine(routine)
         if type(priority) is not int:

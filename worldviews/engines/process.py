@@ -1,9 +1,11 @@
-"""Process interaction: each entity's life is written as one function, which suspends while it waits.
+"""Process interaction: all that an entity does is written as one function, which suspends while it waits.
 
 The engine runs on a real `simpy.Environment`, so SimPy's own events and resources work on it. To SimPy it
 adds named processes that are checked for mistakes, priorities for simultaneous steps, and reports of
-deadlock. A process may be a generator, as in SimPy, or a plain function, which is given a stack of its own (a
-greenlet).
+deadlock.
+
+SimPy runs a process as a generator that yields the events it waits for, which is called its *life* here. A
+user may also write a plain function. That is run on a stack of its own, a greenlet, behind such a generator.
 
 `ProcessEngine._loop` has SimPy take one step at a time. Hand-written models call `start` and `hold`. The
 process kernel uses the unchecked `process`, `signal` and `alarm`. The supporting classes are in `processes/`.
@@ -23,6 +25,7 @@ import simpy
 from worldviews.engines.base import (
     NEVER,
     Engine,
+    Hooks,
     Outcome,
     Stop,
     batch_of_steps,
@@ -49,9 +52,6 @@ from worldviews.engines.processes.simpy_extensions import Wait as Wait
 from worldviews.engines.processes.ties import reorder_timers
 from worldviews.errors import ModelError, SimulationError
 from worldviews.stats.returned import describe_deadlock
-
-if TYPE_CHECKING:
-    from worldviews.engines.base import Hooks
 
 # A hold's priority is added to `HOLD`. This limit keeps the sum after SimPy's events and before the grants.
 _MOST_PRIORITY = 10**9
@@ -121,9 +121,9 @@ class ProcessEngine(Engine):
 
     def _life_of(self, function: Any, args: tuple[Any, ...]) -> Life:
         """Return the generator that SimPy is to run for `function(*args)`."""
-        # The flag finds an ordinary generator function faster than `inspect`, which also knows methods.
-        has_flag = type(function) is FunctionType and function.__code__.co_flags & inspect.CO_GENERATOR
-        if has_flag or inspect.isgeneratorfunction(function):
+        # The first test finds the usual case quickly. `inspect` is slower, but also recognises methods.
+        is_usual_case = type(function) is FunctionType and function.__code__.co_flags & inspect.CO_GENERATOR
+        if is_usual_case or inspect.isgeneratorfunction(function):
             life: Life = function(*args)
         elif inspect.isgenerator(function) and not args:  # as in `start(customer(3))`
             life = cast(Life, function)
@@ -235,9 +235,8 @@ class ProcessEngine(Engine):
         # A deadlock that shares a process with the last one reported is the same one, perhaps grown.
         if names and names.isdisjoint(self._names_in_last_warning):
             self._names_in_last_warning = names
-            warnings.warn(
-                describe_deadlock(deadlock_summary(deadlock, self.now)), DeadlockWarning, stacklevel=3
-            )
+            message = describe_deadlock(deadlock_summary(deadlock, self.now))
+            warnings.warn(message, DeadlockWarning, stacklevel=3)
 
     # What the base class calls, to run the loop and to report on it
 
@@ -256,7 +255,8 @@ class ProcessEngine(Engine):
         SimPy's queue keeps timers that nobody waits for any more, such as that of an interrupted hold. Such a
         run ends when only these are left, so that they do not move the clock past its last real step.
         """
-        return bool(self._processes.alive) and last == finite_end(None)
+        has_no_end_time = last == finite_end(until=None)
+        return has_no_end_time and bool(self._processes.alive)
 
     def _next_time(self) -> float:
         return self.env.peek()
@@ -270,7 +270,7 @@ class ProcessEngine(Engine):
             self.halt()
         return self._running
 
-    def _attach(self, hooks: "Hooks") -> None:
+    def _attach(self, hooks: Hooks) -> None:
         super()._attach(hooks)
         self._monitor = Monitor(self.env, hooks)
 
@@ -318,6 +318,7 @@ class ProcessEngine(Engine):
         self._processes.latest = None
 
     def _place_of_zero_time_loop(self) -> str:
+        """Blame the process from `start` that ran last or, if none has run lately, the next to run."""
         return place_of(self._processes.latest or self._processes.next_to_resume())
 
 

@@ -7,6 +7,7 @@ as the start of a service. `ThreePhaseEngine._loop` has the three phases.
 The calendar, `_entries`, holds a tuple (time, rank, booking, B) for each booking, with the earliest first.
 `booking` is a serial number, which the B remembers. Cancelling a B leaves its entry in the calendar, since
 removing it would take a search. The engine discards an entry whose `booking` is no longer that of its B.
+The base class supplies the calendar, and `_push` and `_pop`, which work on it as `heapq`'s functions do.
 """
 
 from collections.abc import Callable, Iterable, Iterator

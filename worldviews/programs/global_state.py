@@ -78,8 +78,8 @@ class GlobalState:
     def _install(self) -> None:
         self._undo.enter_context(_one_at_a_time)
         self._undo.enter_context(self._own_generators())
-        self._undo.enter_context(collecting(self.statistics))
-        self._undo.enter_context(self._other_environments.noticed())
+        self._undo.enter_context(collecting(self.statistics))  # Each new statistic adds itself to this set.
+        self._undo.enter_context(self._other_environments.watching())
         if self._siblings is not None:
             self._undo.enter_context(self._siblings.importable())
 

@@ -42,8 +42,8 @@ class OtherEnvironments:
         self._active: WeakKeyDictionary[simpy.Environment, int] = WeakKeyDictionary()
 
     @contextmanager
-    def noticed(self) -> Iterator[None]:
-        """Within this block, SimPy's `schedule` also takes note of the environment."""
+    def watching(self) -> Iterator[None]:
+        """Within this block, every call of SimPy's `schedule` on another environment is noted."""
         schedule = simpy.Environment.schedule
         thread = threading.get_ident()
 

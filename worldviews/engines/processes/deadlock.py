@@ -115,7 +115,7 @@ class _StuckSearch:
         if event.triggered or isinstance(event, Hold):
             return True
         if isinstance(event, Condition):
-            any_or_all = any if event._evaluate is Condition.any_events else all
+            any_or_all = any if event._evaluate is Condition.any_events else all  # `a | b`, or else `a & b`
             return any_or_all(map(self._can_happen, event._events))
         if isinstance(event, Request | SimPyRequest):
             if event.resource not in self._blocked:

@@ -28,7 +28,7 @@ from worldviews.errors import SimulationError
 
 Life = Generator[simpy.Event, Any, Any]
 
-_LIBRARY_MODULES = ("worldviews.engines.", "simpy.")
+_LIBRARY_MODULES = ("worldviews.engines.", "simpy.")  # A model's traceback leaves out their frames.
 # A process that yields more finished events than this in a row is taken to be in an endless loop.
 _MOST_IMMEDIATE_RESUMPTIONS = 100_000
 
@@ -45,7 +45,7 @@ class Process(simpy.Process):
         self.callbacks = []
         self.life = self._generator = life
         self.holds_and_seizes: list[Any] = []
-        """Those that it has made since it was last resumed. The engine and the resources add them."""
+        """The holds and seizes made since it was last resumed. `engine.hold` and `seize` add them here."""
         self.held: dict[Any, None] = {}
         """An ordered set of its seizes that have been granted and not released, oldest first."""
         self._table = table
@@ -280,9 +280,8 @@ class ProcessTable:
         if errors:
             first_error, process = errors[0]
             _strip_library_frames(first_error)
-            raise located_error(
-                first_error, self.env.now, f"{place_of(process)}, as it was closed"
-            ) from first_error
+            place = f"{place_of(process)}, as it was closed"
+            raise located_error(first_error, self.env.now, place) from first_error
 
 
 def place_of(process: simpy.Process | None) -> str:
@@ -299,7 +298,6 @@ def _strip_library_frames(error: BaseException) -> None:
             kept.append(link)
         link = link.tb_next
     stripped = None  # A traceback is a linked list, so the new one is built from its far end.
-
     for link in reversed(kept):
         stripped = TracebackType(stripped, link.tb_frame, link.tb_lasti, link.tb_lineno)
     error.__traceback__ = stripped

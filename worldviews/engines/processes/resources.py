@@ -59,7 +59,7 @@ class Usage(Displayed):
     def utilization(self) -> float | None:
         """The mean number of units held, divided by the mean number available, which includes overtime.
 
-        It is `None` if no time has passed, if there never was a unit, or if the capacity was ever infinite.
+        It is `None` if no time has passed, if no unit was available, or if the capacity was ever infinite.
         """
         available = self._available
         # A constant capacity is taken as it is, since its mean over time could have a rounding error.
@@ -200,13 +200,13 @@ class Resource(Usage):
         super().__init__(engine, name)
         self._processes = engine._processes  # the engine's `ProcessTable`
         # The queue is a heap of (priority, serial number, request). A request that leaves unserved stays in
-        # the heap, since removing it would take a search. So `self.queue`, the statistic, has the true
-        # length.
+        # it as a stale entry, since removing it would take a search. The statistic `queue` has the number who
+        # really wait.
         self._requests: list[tuple[float, int, Request]] = []
         self._serials = count()
         self._holders: dict[Request, None] = {}  # an ordered set, in the order of granting
         self._preemptors_waiting = 0  # how many of the waiting requests may pre-empt
-        self._has_preempted = False
+        self._has_preempted = False  # Until it has, `seize` can skip `_forget_losses`.
         self._free_numbers: list[int] = []  # a heap of the units that have been used and are free again
         self._grant_signal = engine.signal(GRANT, self._grant)
         self._peak_capacity: float = 0  # the greatest capacity so far
@@ -250,7 +250,7 @@ class Resource(Usage):
         # Each check is called only if a quick test fails, since calls take time.
         process = processes.env._active_proc
         if type(process) is not Process:
-            process = processes.active(f"seize {self.name}")
+            process = processes.active(f"seize {self.name}")  # This raises unless one of ours is running.
         if type(priority) is not int:
             checked_priority(priority)
         if type(units) is not int or units != 1:
@@ -284,7 +284,7 @@ class Resource(Usage):
             return
         process = processes.env._active_proc
         if type(process) is not Process:
-            process = processes.active(f"release {self.name}")
+            process = processes.active(f"release {self.name}")  # This raises unless one of ours is running.
         for request in reversed(process.held):  # Find the latest seize of this resource.
             if request.resource is self:
                 break

@@ -1,8 +1,8 @@
 """What the process engine adds to SimPy: its own `Environment`, and a few kinds of event.
 
 SimPy runs the events of one instant by priority, lowest first, but uses only two: `URGENT` (0) to start or
-interrupt a process, and `NORMAL` (1) for everything else. The classes here take any priority, which lets a
-model fix the order of simultaneous steps.
+interrupt a process, and `NORMAL` (1) for everything else. The timers, signals and alarms here take any
+priority, which lets a model fix the order of simultaneous steps.
 
 They set the private fields of a SimPy event themselves, as SimPy's subclasses do. An event that is to succeed
 has `_ok = True`, and `_value` is what the waiting process receives.
@@ -20,7 +20,7 @@ from worldviews.engines.base import NEVER
 
 # The priorities of the engine's own events. They come after SimPy's, and lie so far apart that a model's
 # priority for a hold, of up to a billion either way, can be added to `HOLD`.
-HOLD = 1 << 32  # a hold, which is a process's wait for a length of time, ends
+HOLD = 1 << 32  # a hold ends; a hold is a process's wait for a length of time
 GRANT = 1 << 33  # a resource grants requests
 GIVE_UP = 1 << 34  # a request's patience runs out
 
@@ -157,7 +157,7 @@ class Alarm:
         self._env = env
         self._priority = priority
         # The times of its timeouts in SimPy's queue. Each is earlier than the one before, so the last comes
-        # first. At `NORMAL` priority that does not hold, but the times are not read.
+        # first. At `NORMAL` priority that does not hold, but the times then play no part.
         self._timeout_times: list[float] = []
         self._newest_timeout: simpy.Event | None = None
         self._bell = Wait(env)

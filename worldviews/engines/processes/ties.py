@@ -62,7 +62,7 @@ def _new_priorities(order: list[Any], old_priorities: Sequence[int], tie_breaker
     # all the timers are ends of patience, none needs a cap.
     cap = max((priority for priority in old_priorities if priority < GRANT), default=GIVE_UP)
     priorities = [min(priority, cap) for priority in old_priorities]
-    # Then move the ends of patience at the end of the order behind the grants.
+    # If the order finishes with some ends of patience, put those after the grants.
     for position in reversed(range(len(order))):
         if not _goes_after_grants(order[position], tie_breaker, is_first=position == 0):
             break
@@ -81,8 +81,10 @@ def _goes_after_grants(timer: Any, tie_breaker: TieBreaker, *, is_first: bool) -
     is_simpy_patience = isinstance(waiter, Condition) and waiter._evaluate is Condition.any_events
     if is_first or not is_simpy_patience:
         return False
-    timeout_or_grants = [_timer_name(timer), "what the other steps set off"]
-    return tie_breaker(timeout_or_grants) == 1
+    grants = "what the other steps set off"
+    choices = [_timer_name(timer), grants]
+    goes_first = choices[tie_breaker(choices)]
+    return goes_first == grants
 
 
 def _waiter(event: Any) -> Any:
@@ -95,6 +97,7 @@ def _waiter(event: Any) -> Any:
 
 
 def _timer_name(timer: Any) -> str:
+    """Name a timer for the user, after the process that waits for it."""
     waiter = _waiter(timer)
     if isinstance(waiter, Request):
         return f"the end of patience of {waiter.process.name}"

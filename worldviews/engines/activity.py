@@ -81,10 +81,9 @@ class TimeCells(list[float]):
 
 
 class _ReportingCells(TimeCells):
-    """The kind of row that is made once a tool has attached hooks, in order to count the engine's work.
+    """A row that tells the engine's `Hooks` when it is read. Tools attach those to count an engine's work.
 
-    The row itself reports being read, so the count stays right if a subclass of the engine searches the cells
-    in another way.
+    The row itself reports, so that the count stays right if a subclass of the engine searches in another way.
     """
 
     def __iter__(self) -> Iterator[float]:
@@ -181,7 +180,8 @@ class ActivityEngine(Engine):
     def activity(self, condition: Callable[[], object], action: Callable[[], object]) -> None:
         """Add an activity at the bottom of the list."""
         check_condition(condition)
-        self.add(Activity(checked_routine(action), lambda _: condition(), lambda _: action(), None))
+        name = checked_routine(action)
+        self.add(Activity(name, lambda _: condition(), lambda _: action(), subject=None))
 
     def add(self, activity: Activity) -> None:
         """Add an activity at the bottom of the list. Unlike the method `activity`, this checks nothing."""

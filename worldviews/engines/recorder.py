@@ -5,8 +5,8 @@ numbers to a flat list, `_buffer`. They are the time, the job and a *code*. The 
 of event, station, server and source. Few combinations occur, so each is checked only the first time.
 
 `_flush` turns the buffer into `Records`, which are numpy columns. A recorder that is used on its own keeps
-them for its `trace`. When the model runs as a program, `programs/execution.py` has them sent to a sink
-instead.
+them for its `trace`. When the model runs as a program, `programs/execution.py` gives it a *sink*, a
+function to which it passes them instead.
 """
 
 import numbers
@@ -29,11 +29,11 @@ if TYPE_CHECKING:
     from worldviews.engines.processes.watching import Watchers
 
 _HIGHEST = {"server": 2**31 - 1, "job": 2**37 - 1}  # the highest numbers that a trajectory can hold
-# A whole number below this is valid both as a job and as a value. The bound is lower than it need be, because
-# Python compares small numbers fastest.
+# A positive int below this is sure to be valid, so it skips the full check. The bound is lower than it need
+# be, because Python compares small numbers fastest.
 _SMALL = 1 << 29
 _NUMBERS_PER_RECORD = 3  # in the buffer: time, job and code
-_MOST_VALUE_NAMES = 1000
+_MOST_VALUE_NAMES = 1000  # A record can carry named values, and each name is a column of a CSV trace.
 # The codes and the checked words are caches. A flush empties them above this size, to bound their memory.
 _MOST_CACHED = 4096
 
@@ -47,7 +47,7 @@ class Recorder:
     """
 
     def __init__(self, engine: HasNow, station: str | None = None, source: str | None = None):
-        self._engine = with_now(engine)
+        self._engine = with_now(engine)  # This refuses anything that has no clock.
         self.station = station
         self.source = source
         self._names = OpenNames.empty()  # numbers the names of events, stations and sources as they appear
@@ -55,13 +55,13 @@ class Recorder:
         self._chunks: list[Records] = []  # the flushed records, if there is no sink
         self._flushed_count = 0
         self._buffer: list[float] = []
-        # The further keywords of each buffered record that has any, by the record's offset in the buffer.
+        # The named values of each buffered record that has any, by the record's offset in the buffer.
         self._values_by_offset: dict[int, Values] = {}
         # The code for each (event, station, server, source), as the model has written them.
         self._codes: dict[tuple[Any, ...], int] = {}
         # The same four as the numbers that `Records` holds. A code is an index into this list.
-        self._fields_by_code: list[tuple[int, int, int, int]] = []
-        self._value_names: set[str] = set()  # the keywords that have been used, such as `size`
+        self._columns_by_code: list[tuple[int, int, int, int]] = []
+        self._value_names: set[str] = set()  # all that have been used, such as `size`
         self._checked_words: set[str] = set()  # text values that have passed their check, such as `rush`
         self._watchers: Watchers | None = None  # made by the first call of `watch`
 
@@ -117,13 +117,13 @@ class Recorder:
         event_number = number_of_name("event", event)
         station_number = number_of_name("station", NO_STATION if station is None else station)
         source_number = -1 if source is None else number_of_name("source", source)
-        code = len(self._fields_by_code)
-        self._fields_by_code.append((event_number, station_number, server_number, source_number))
+        code = len(self._columns_by_code)
+        self._columns_by_code.append((event_number, station_number, server_number, source_number))
         self._codes[event, station, server, source] = code
         return code
 
     def _keep_values(self, values: dict[str, Any]) -> None:
-        """Check the further keywords of the record that is about to be buffered, and keep them for it."""
+        """Check the named values of the record that is about to be buffered, and keep them for it."""
         # The full check is slow, so it is skipped if a quick test shows that every value is valid as it is.
         for value in values.values():
             kind = type(value)
@@ -183,9 +183,9 @@ class Recorder:
         self._flushed_count += len(records)
         self._buffer = []
         self._values_by_offset = {}
-        if len(self._fields_by_code) + len(self._checked_words) > _MOST_CACHED:
+        if len(self._columns_by_code) + len(self._checked_words) > _MOST_CACHED:
             self._codes = {}
-            self._fields_by_code = []
+            self._columns_by_code = []
             self._checked_words = set()
         if self._sink is None:
             self._chunks.append(records)
@@ -198,11 +198,11 @@ class Recorder:
         rows = np.frombuffer(packed).reshape(-1, _NUMBERS_PER_RECORD)
         times, jobs, codes = rows.T
 
-        fields_by_row = np.array(self._fields_by_code)[codes.astype(np.intp)]
-        events, stations, servers, sources = fields_by_row.T
+        columns_by_row = np.array(self._columns_by_code)[codes.astype(np.intp)]
+        events, stations, servers, sources = columns_by_row.T
         records = Records.from_columns(times, events, stations, servers, sources, jobs)
 
-        values = np.full(len(rows), None, object)  # for each row, a dict of its further keywords or `None`
+        values = np.full(len(rows), None, object)  # for each row, a dict of its named values or `None`
         offsets = np.fromiter(self._values_by_offset, np.intp)
         values[offsets // _NUMBERS_PER_RECORD] = np.array(list(self._values_by_offset.values()), object)
         return replace(records, values=values)

@@ -171,14 +171,17 @@ class ThreePhaseEngine(ListEngine):
 
     def schedule(self, delay: float, action: Callable[..., object], *args: Any, priority: float = 0) -> Bound:
         """Book `action(*args)` as a B after `delay`."""
-        bound = Bound(lambda args: action(*args), args, checked_priority(priority), checked_routine(action))
+        rank = checked_priority(priority)
+        name = checked_routine(action)
+        bound = Bound(lambda subject: action(*subject), args, rank, name)
         self.book(bound, checked_delay(delay))
         return bound
 
     def conditional(self, test: Callable[[], object], action: Callable[[], object]) -> None:
         """Add a C at the bottom of the list."""
         check_condition(test)
-        self.add(Conditional(checked_routine(action), lambda _: test(), lambda _: action(), None))
+        name = checked_routine(action)
+        self.add(Conditional(name, lambda _: test(), lambda _: action(), subject=None))
 
     def add(self, conditional: Conditional) -> None:
         """Add a C at the bottom of the list. Unlike the method `conditional`, this checks nothing."""

@@ -41,7 +41,7 @@ def on_greenlet(
 ) -> Generator[simpy.Event, Any, Any]:
     """Run `function(*args)` on a greenlet, yield each event that it waits for, and return its result."""
     process = engine._processes.active("run")  # the process whose generator this is
-    stack = Stack(lambda _: function(*args))
+    stack = Stack(lambda _: function(*args))  # The first switch starts it, and passes an unused `None`.
     stack.engine = engine
     process.has_stack = True
     # The function is resumed either by `switch` with an event's value, or by `throw` with an exception.
@@ -99,7 +99,9 @@ def seize(
 
     The result is the lowest of their numbers, or `None` if `patience` ran out first.
     """
-    if unnamed:  # These work, with a warning, because `seize(tellers, 2)` looks like a request for 2 units.
+    # `priority` and `patience` may also be given by position, as the decorator has `help` show. They are
+    # collected as `unnamed` in order to warn, since `seize(tellers, 2)` looks like a request for 2 units.
+    if unnamed:
         priority, patience = priority_and_patience_by_position(unnamed, priority, patience)
     stack = _current_stack("seize", "resource.seize()")
     request = resource.seize(priority=priority, patience=patience, units=units, preempt=preempt)

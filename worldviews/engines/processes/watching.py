@@ -152,7 +152,7 @@ class _ResourceWatcher:
         resource = self._resource
         self._note_withdrawals(len(resource.queue))
         self._note_lost_units("release", len(resource.users))
-        if resource.capacity != self._capacity:  # SimPy models often change shifts by setting `_capacity`.
+        if resource.capacity != self._capacity:  # A model of shifts may set SimPy's private `_capacity`.
             self._note_levels()
 
     def _note_withdrawals(self, still_waiting: int) -> None:

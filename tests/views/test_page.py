@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import worldviews
 from worldviews.kernels.event import EventKernel
-from worldviews.views import report as page
+from worldviews.views import report
 from worldviews.views.report import pictures, stepper
 from worldviews.views.report.stepper import Stepper, as_json
 
@@ -109,7 +109,7 @@ def test_a_long_run_states_its_window_beside_theory(cli, tmp_path):
 def test_exit_status(cli, tmp_path, monkeypatch):
     assert cli("report", "native-part", "--native", "-o", tmp_path / "r.html")[0] == 0
     native = worldviews.compare("native-part", native=True)
-    monkeypatch.setattr(page, "compare", lambda *_, **__: native)
+    monkeypatch.setattr(report, "compare", lambda *_, **__: native)
     assert cli("report", "native-part", "-o", tmp_path / "r.html")[0] == 1
 
 

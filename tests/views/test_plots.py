@@ -31,12 +31,12 @@ def test_series_give_the_statistics(case):
     for name, station in stats["stations"].items():
         edges, levels, _ = queues.curves[name].outline(BINS)
         assert np.diff(edges) @ levels == approx(station["mean_queue"] * stats["end"])
-        assert levels.max() == queues.curves[name].outline(1).high.max() == station["max_queue"]
+        assert levels.max() == queues.curves[name].outline(1).heights.max() == station["max_queue"]
         for number, shares in enumerate(station["servers"], 1):
             row = rows[name, number]
-            spent = [sum(b - a for a, b, kind in row.spells if kind == n) / stats["end"] for n in range(4)]
+            spent = [sum(b - a for a, b, kind in row.spans if kind == n) / stats["end"] for n in range(4)]
             assert spent == approx([shares[state] for state in STATES[:4]], abs=1e-9)
-            assert np.mean(row.time[:4], axis=1) == approx(spent, abs=1e-9)
+            assert np.mean(row.shares[:4], axis=1) == approx(spent, abs=1e-9)
 
 
 def test_a_brief_peak_in_a_million_records_survives_in_bounded_memory():

@@ -12,7 +12,7 @@ from worldviews.model.features import ALL_FEATURES
 from worldviews.rules.steps import TIMED_STEPS
 from worldviews.trace.records import Names
 from worldviews.views.probes import probe_of
-from worldviews.views.probes.base import Watcher, format_time, label
+from worldviews.views.probes.base import Watcher, format_time, subject_name
 
 
 class Steps(Watcher):
@@ -29,7 +29,9 @@ class Steps(Watcher):
             pending, count = self.probe.pending()
             assert count == len(pending)
             self.timers.append(sorted(p[:3] for p in pending if p.step in TIMED_STEPS and p.time < math.inf))
-            self.notes.append([(note.verb, note.step, label(note.subject)) for note in self.probe.notes])
+            self.notes.append(
+                [(note.verb, note.step, subject_name(note.subject)) for note in self.probe.notes]
+            )
             self.probe.notes.clear()
 
     def notes_at(self, time):

@@ -21,7 +21,7 @@ CASE = {Path(case).stem: case for case in WIDER_CASES}
 @pytest.mark.parametrize("kernel", WORLD_VIEWS)
 def test_the_table_of_the_port_by_hand(kernel):
     # Boat 2 docks from 2 to 4. Boat 3 comes at 15, and gets boat 1's jetty at 18 but a second tug only then.
-    free = {row.time: tuple(row.free.values()) for row in hand_table("port", kernel).rows}
+    free = {row.shares: tuple(row.free.values()) for row in hand_table("port", kernel).rows}
     assert [free[time] for time in (0, 1, 2, 4, 16, 18, 20, 36)] == [
         *[(1, 1), (1, 1), (0, 1), (0, 3)],
         *[(0, 2), (0, 0), (1, 3), (2, 3)],
@@ -72,7 +72,7 @@ def test_a_server_is_off_duty_once_its_overtime_is_done():
     )
     result, servers = worldviews.run(model), ServerRows(model, ["a"], 0, 8)
     servers(result.trace.chunks[0])
-    assert servers.rows()["a", 2].spells == [(0, 2, OFF), (2, 4, SERVING), (4, 5, SERVING), (5, 8, OFF)]
+    assert servers.rows()["a", 2].spans == [(0, 2, OFF), (2, 4, SERVING), (4, 5, SERVING), (5, 8, OFF)]
     assert plots.gantt(result, figure=Figure()).legends[0].texts[-1].get_text() == "off duty"
 
 

@@ -1,4 +1,13 @@
-"""The table of a simulation by hand."""
+"""The table of a "simulation by hand", as textbooks print it to show how a simulation proceeds.
+
+The table has a row for each step that a timer causes, such as an arrival or the end of a service. A row gives
+the state, the running sums, and what the kernel has pending, such as its future event list.
+
+`hand_table` collects the rows in a `HandTable`. The command `table --csv` calls `stream_rows` instead, so
+that a long run need not fit in memory. Both run the kernel under a *probe*, which lets a writer from `rows`
+read the kernel after each step. A *program* is a model written in Python, and its rows show the statistics
+that it returns in place of the textbook's sums.
+"""
 
 import csv
 from dataclasses import dataclass, field
@@ -19,16 +28,18 @@ _PROGRAM_KEY = "A level stands with its area ∫, and a tally with its count N a
 
 @dataclass(repr=False)
 class HandTable(Displayed):
-    """The `rows` of a simulation by hand. It is `cut` if the limit on rows ended it."""
+    """The rows of a simulation by hand. In a notebook it shows as a table."""
 
     model: str
     kernel: str
     holds: str
-    """What the kernel's world view calls the things that it has pending."""
+    """The heading of the pending items, such as "future event list"."""
     station: str | None
+    """The one station that the sums cover, or None if they cover all."""
     rows: list[Any] = field(default_factory=list)
     """Each a `Row`, or for a program a `ProgramRow`."""
     cut: bool = False
+    """Whether the limit on rows ended the table early."""
 
     @property
     def title(self) -> str:
@@ -47,6 +58,7 @@ class HandTable(Displayed):
 
     def tables(self) -> list[Block]:
         first = self.rows[0]
+        # Only a model with pools, stocks or shifts gets the column of free units and servers on duty.
         has_amounts = bool(first.free or first.on_duty)
         note_headings = [self.holds, "free, on duty"] if has_amounts else [self.holds]
         body = []
@@ -58,7 +70,9 @@ class HandTable(Displayed):
                 cells.append("; ".join(f"{name} {amount:,}" for name, amount in amounts))
             body.append(cells)
         header = ["time", "event", *first.headings.values(), *note_headings]
-        return [Grid(self.title, header, body, labels=2, notes=len(note_headings)), self.key]
+        # `labels` and `notes` are the numbers of text columns to the left and to the right of the figures.
+        grid = Grid(self.title, header, body, labels=2, notes=len(note_headings))
+        return [grid, self.key]
 
     def to_csv(self, path: StrPath) -> None:
         with atomic_write(path) as file:
@@ -71,7 +85,7 @@ class HandTable(Displayed):
 
 
 class CsvRows:
-    """A sink that writes rows to a CSV file as they come, and keeps their `count`."""
+    """Call this with each row to write it to a CSV file. `count` is the number of rows written so far."""
 
     def __init__(self, file: IO[str]):
         self._writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
@@ -86,7 +100,10 @@ class CsvRows:
 
 
 def _csv_columns(row: AnyRow) -> list[tuple[str, object]]:
-    """The heading and the value of each column."""
+    """Return the heading and the value of each column of `row`.
+
+    Text that may begin with a user's name is escaped, so that a spreadsheet does not take it for a formula.
+    """
     columns: list[tuple[str, object]] = [
         ("time", row.time),
         ("event", escape_formula(row.event)),
@@ -99,7 +116,7 @@ def _csv_columns(row: AnyRow) -> list[tuple[str, object]]:
             columns += [(f"queue {name}", queue), (f"busy {name}", busy)]
     columns += [(f"free {name}", units) for name, units in row.free.items()]
     columns += [(f"on duty {name}", servers) for name, servers in row.on_duty.items()]
-    if row.records is not None:
+    if row.records is not None:  # Only a program's rows list their records.
         columns.append(("records", escape_formula(" | ".join(row.records))))
     columns.append(("pending", escape_formula(" | ".join(row.pending_items(format_exact)))))
     return columns
@@ -123,7 +140,7 @@ def hand_table(
     model = without_warmup(model)
     probe = probe_of(kernel, native=native, model=model)
     if isinstance(model, Programs):
-        kernel = model.choose(kernel)
+        kernel = model.choose(kernel)  # The title gives the name of the program that runs.
     if rows is not None and (not isinstance(rows, int) or rows < 1):
         raise bad_value(rows, "must be a whole number that is 1 or more", "rows")
     table = HandTable(model.name, f"native {kernel}" if native else kernel, probe.holds, station)
@@ -131,7 +148,7 @@ def hand_table(
     def keep(row: AnyRow) -> None:
         if len(table.rows) == rows:
             table.cut = True
-            raise Enough
+            raise Enough  # The probe catches this, and ends the run.
         table.rows.append(row)
 
     stream_rows(model, probe, keep, start, end, station)
@@ -139,7 +156,9 @@ def hand_table(
 
 
 def without_warmup(model: AnyModel) -> Runnable:
-    """Prepare `model` for a table, which has no warm-up and may end within the model's own."""
+    """Load `model` and remove its warm-up, since a table counts from time 0 and may end before a warm-up
+    would.
+    """
     return prepare_runnable(as_runnable(model).replace(warmup=0))
 
 
@@ -151,7 +170,10 @@ def stream_rows(
     end: float | None,
     station: str | None,
 ) -> None:
-    """Pass each row of a prepared model to `sink`, which may raise `Enough` to end the run."""
+    """Run a model from `without_warmup`, and call `sink` with each row from time `start` to `end`.
+
+    `sink` may raise `Enough` to end the run. The other arguments are those of `hand_table`.
+    """
     start, end = checked_window(model, start, end)
     writer: Watcher
     if isinstance(model, Programs):

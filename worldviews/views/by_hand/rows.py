@@ -1,8 +1,15 @@
-"""The rows of a simulation by hand, and the watchers that write them while a probe runs a kernel.
+"""The rows of a "simulation by hand", the textbook table that follows a run one event at a time.
 
-A model file gets a `Row` for each timed step, with the textbook's sums. A program gets a `ProgramRow`, with
-the statistics that it returns. Either writer keeps a draft of the present row, because later steps of the
-same instant still change it.
+A *probe* runs the kernel, and calls the methods of a writer from this file: `opened` when the table begins,
+`recorded` with each batch of records, `moved` after each of the kernel's routines, and `closed` at the end.
+The writer reads the kernel's *pending* items, such as its scheduled events, from the probe.
+
+A row begins with a *timed* step, such as an arrival, and includes the *conditional* steps that this makes
+possible in the same instant, such as the start of a service. So a writer keeps the latest row as a draft,
+updates it after each conditional step, and sends it on only when the next row begins.
+
+`RowWriter` makes the `Row`s of a model file, with the running totals from `_Sums`. `ProgramRowWriter` makes
+the `ProgramRow`s of a model that is written in Python.
 """
 
 import math
@@ -19,9 +26,11 @@ from worldviews.trace.records import Names, Records
 from worldviews.views.probes.base import Pending, Probe, Step, Watcher, format_time, late_start_error
 
 _MOST_PENDING = 100  # A row lists this many pending items, and counts the rest.
-_MOST_ITEMS_READ = 100_000  # This limits the pending items read for one row; see `RowWriter._pending`.
-# A renege comes from a timer too, though the rules rank it among the conditional steps.
+# Once this many pending items have been read for one row, the writer skips the readings that it can.
+_MOST_ITEMS_READ = 100_000
+# The rules count a renege among the conditional steps, but a timer causes it, so it gets a row too.
 _STEPS_WITH_A_ROW = (*TIMED_STEPS, "renege")
+# These are the fields of a `Row` that a table shows as figures, each with its textbook symbol.
 _SYMBOLS = {
     "queue": "Q",
     "busy": "B",
@@ -41,17 +50,17 @@ class Row(NamedTuple):
     """The state after a timed step and the conditional steps that follow it."""
 
     time: float
-    event: str
-    subject: str
-    queue: int
-    busy: int
-    started: int
+    event: str  # the name of the timed step, such as "arrive"
+    subject: str  # what the step is about, such as "parts 3"
+    queue: int  # jobs that are waiting
+    busy: int  # servers that are serving
+    started: int  # waits that have ended in a start, to which the next two refer
     sum_wait: float
     max_wait: float
-    left: int
+    left: int  # jobs that have exited, or finished if one station is counted, to which the next two refer
     sum_time: float
     max_time: float
-    queue_area: float
+    queue_area: float  # the integral of `queue` over time
     max_queue: int
     busy_area: float
     stations: dict[str, tuple[int, int]]
@@ -62,6 +71,7 @@ class Row(NamedTuple):
     """The servers on duty at each counted station that has shifts."""
     pending: tuple[Pending, ...]
     more_pending: int
+    """How many more items are pending than `pending` lists."""
 
     @property
     def label(self) -> str:
@@ -74,7 +84,7 @@ class Row(NamedTuple):
 
     @property
     def records(self) -> None:
-        """Only a program's rows list their records."""
+        """Always None, since only a `ProgramRow` lists its records."""
 
     @property
     def figures(self) -> list[float]:
@@ -83,7 +93,7 @@ class Row(NamedTuple):
     def pending_items(
         self, write: Callable[[float], str] = format_time, most: int = _MOST_PENDING
     ) -> list[str]:
-        """The first `most` pending items in words, with times as `write` gives them."""
+        """Return the first `most` pending items in words, and a count of the rest. `write` formats a time."""
         return _pending_texts(self.pending, self.more_pending, write, most)
 
     def to_dict(self) -> dict[str, Any]:
@@ -99,7 +109,7 @@ class Row(NamedTuple):
 
 
 class ProgramRow(NamedTuple):
-    """The state after a step that moves the clock or writes a record, and any silent ones after it.
+    """The state of a program after a step, which is a routine that moves the clock or writes a record.
 
     It has the properties of a `Row`, so that a table can lay out either.
     """
@@ -107,8 +117,8 @@ class ProgramRow(NamedTuple):
     time: float
     event: str
     subject: str
-    state: dict[str, float]
-    records: tuple[str, ...]
+    state: dict[str, float]  # the figures of the statistics that the program returns, by their headings
+    records: tuple[str, ...]  # what the step wrote, in words
     pending: tuple[Pending, ...]
     more_pending: int
 
@@ -156,7 +166,8 @@ RowSink = Callable[[AnyRow], None]
 def _pending_texts(
     pending: Sequence[Pending], unlisted: int, write: Callable[[float], str], most: int
 ) -> list[str]:
-    # An item with neither a process nor a time is an empty time cell of the activity scan.
+    # The activity kernel has a time cell for every timer, even one that is not running. Such a cell has
+    # neither a process nor a time, and is only counted.
     filled = [item for item in pending if item.process or item.time < math.inf]
     texts = [_pending_text(item, write) for item in filled[:most]]
     more = unlisted + len(filled[most:])
@@ -186,12 +197,15 @@ def _pending_dict(item: Pending) -> dict[str, Any]:
 
 
 def _opening_event(start: float) -> str:
-    """What the first row is called: the run begins at time 0, and a later window opens on a state."""
+    """Return the event of the first row: "begin" at time 0, or "state" if the table starts in mid-run."""
     return "begin" if start == 0 else "state"
 
 
 class RowWriter(Watcher):
-    """Passes the rows of a model file's run to `sink`. A row is final once the next timed step has come."""
+    """Calls `sink` with each row of a model file's run, from time `start`.
+
+    The figures cover `only_station`, or all stations if that is None.
+    """
 
     def __init__(self, model: Model, probe: Probe, sink: RowSink, start: float, only_station: str | None):
         self._model = model
@@ -205,9 +219,9 @@ class RowWriter(Watcher):
         if only_station is not None:
             only_index = self._counted[only_station]
             self._counted = {only_station: only_index}
-        self._sums = Sums(model, only_index)
-        self._draft: Row
-        self._items_read = 0  # for the present row
+        self._sums = _Sums(model, only_index)
+        self._draft: Row  # `opened` makes the first
+        self._items_read = 0  # how many pending items have been read for the present draft
 
     def recorded(self, records: Records) -> None:
         self._sums.add(records)
@@ -216,6 +230,7 @@ class RowWriter(Watcher):
         self._draft = self._row(self._start, _opening_event(self._start), "")
 
     def moved(self, step: Step | None) -> None:
+        """Begin a new row or update the draft. `step` is None if the kernel's routine made no step."""
         draft = self._draft
         if step is not None and step.name in _STEPS_WITH_A_ROW:
             self._send_draft(next_time=step.time)
@@ -223,9 +238,10 @@ class RowWriter(Watcher):
         elif step is not None or self._probe.now == draft.time:
             # A conditional step, or other work in the same instant, only brings the present row up to date.
             self._draft = self._row(draft.time, draft.event, draft.subject)
-        self._probe.notes.clear()
+        self._probe.notes.clear()  # A table does not show the probe's notes, so they must not pile up.
 
     def closed(self) -> None:
+        """Send the last draft and, if the run itself has ended, a final row for its end."""
         if not self._probe.ended:
             self._send_draft(next_time=math.inf)
             return
@@ -234,10 +250,11 @@ class RowWriter(Watcher):
             raise late_start_error(self._start, end)
         self._send_draft(next_time=end)
         last_row = self._row(end, "end", "")
+        # No time passes after the end, so the longest queue is the one that `_send_draft` has just settled.
         self._sink(last_row._replace(max_queue=self._draft.max_queue))
 
     def _end_of_run(self) -> float:
-        """`until`, or the last record's time if the model has no `until` or ended by its `departures`."""
+        """Return the model's `until`, or the last record's time if it has none or reached its `departures`."""
         system = self._probe.system
         departures = self._model.departures
         ended_by_departures = departures is not None and system.exited >= departures
@@ -246,10 +263,12 @@ class RowWriter(Watcher):
         return max(self._sums.time, system.clock.time(system.until))
 
     def _subject(self, step: Step) -> str:
-        """What a step is about. It is read from the records, so that every kernel gives the same words."""
+        """Return what a step is about. It is read from the records, so that every kernel gives the same
+        words.
+        """
         if step.name == "arrive":
             numbers = step.records.job.tolist()
-            if not numbers:  # every job went to a door
+            if not numbers:  # The station was full, so the jobs have no record until they are let in or lost.
                 return step.subject
             if numbers[0] == numbers[-1]:
                 return f"{step.subject} {numbers[0]}"
@@ -261,20 +280,23 @@ class RowWriter(Watcher):
 
     def _send_draft(self, next_time: float) -> None:
         draft = self._draft
-        if next_time > draft.time:  # a queue that lasts no time is no maximum
+        # The draft's queue counts towards the maximum only if it lasts, that is, if the next row is later.
+        if next_time > draft.time:
             self._draft = draft._replace(max_queue=max(draft.max_queue, draft.queue))
         self._items_read = 0
         self._sink(self._draft)
 
     def _pending(self) -> tuple[list[Pending], int]:
-        """The first items that the kernel has pending, and how many it has.
+        """Return the first items that the kernel has pending, and the number that it has in all.
 
-        In a burst of starts or losses, reading a long list after each one would take quadratic time. So
-        the list is not read while another step is sure to follow and replace this draft.
+        If a batch of 10,000 jobs arrives, 10,000 starts may follow in one row. Reading a long list after each
+        would take quadratic time. So once much has been read for a row, the reading is skipped whenever
+        another step is sure to follow. That step replaces the draft, so the stale result is never shown.
         """
         stations = self._probe.system.stations
-        if self._items_read > _MOST_ITEMS_READ and any(map(_has_a_step_to_make, stations)):
-            return [], self._draft.more_pending + len(self._draft.pending)
+        if self._items_read > _MOST_ITEMS_READ and any(map(_has_a_conditional_step, stations)):
+            previous_count = len(self._draft.pending) + self._draft.more_pending
+            return [], previous_count
         pending, count = self._probe.pending(_MOST_PENDING)
         self._items_read += count
         return pending, count
@@ -316,8 +338,8 @@ class RowWriter(Watcher):
         )
 
 
-def _has_a_step_to_make(station: Station) -> bool:
-    """Whether a job at its door must still be admitted or lost, or one in its queue can start."""
+def _has_a_conditional_step(station: Station) -> bool:
+    """Return whether a job that found `station` full has yet to be let in or lost, or a queued job can start."""
     if station.unblocked_at_door:
         return True
     crew_is_ready = station.crew is None or station.crew.free > 0
@@ -325,7 +347,7 @@ def _has_a_step_to_make(station: Station) -> bool:
 
 
 class ProgramRowWriter(Watcher):
-    """Passes the rows of a program's run to `sink`. A row is final once the next step has come."""
+    """Calls `sink` with each row of a program's run, from time `start`. Every step begins a new row."""
 
     def __init__(self, programs: Programs, probe: Any, sink: RowSink, start: float):
         self._names = programs.names
@@ -335,7 +357,7 @@ class ProgramRowWriter(Watcher):
         self._draft: ProgramRow
 
     def opened(self) -> None:
-        if self._probe.engine.halted:
+        if self._probe.engine.halted:  # The program ended its run before `start`.
             raise late_start_error(self._start, self._probe.now)
         self._draft = self._row(self._start, _opening_event(self._start), "", ())
 
@@ -346,6 +368,7 @@ class ProgramRowWriter(Watcher):
             records = tuple(describe(record) for record in step.records.named(self._names))
             self._draft = self._row(step.time, step.name, step.subject, records)
         elif self._probe.now == draft.time:
+            # A routine that writes no record may still change the statistics or the pending items.
             self._draft = self._row(draft.time, draft.event, draft.subject, draft.records)
         self._probe.notes.clear()
 
@@ -363,8 +386,11 @@ class ProgramRowWriter(Watcher):
 _JobKey = tuple[int, int]  # the index of a job's source, and the job's number
 
 
-class Sums:
-    """Sums from time 0 over all stations, or over the one whose index is `only_station`."""
+class _Sums:
+    """The running figures of a `Row`, kept from time 0 a record at a time, as one would on paper.
+
+    They cover the station whose index is `only_station`, or all stations if that is None.
+    """
 
     def __init__(self, model: Model, only_station: int | None):
         self.time = 0.0  # of the latest record
@@ -387,7 +413,8 @@ class Sums:
 
         self._only_station = only_station
         self._leaving_event = EXIT if only_station is None else FINISH
-        # As in the statistics, the waits and times of residents count at a station but not in the system.
+        # The jobs of a resident source are part of the plant, such as a supplier. As in the statistics, their
+        # waits and times count at a single station but not for the whole system.
         self._source_is_left_out = [
             only_station is None and source.resident for source in model.sources.values()
         ]
@@ -413,11 +440,12 @@ class Sums:
 
     def _advance_to(self, time: float) -> None:
         self.queue_area, self.busy_area = self.areas(time)
-        self.max_queue = max(self.max_queue, self.queue)  # only now is it known to have lasted
+        # A queue counts towards the maximum only if it lasts, which is known once the clock moves on.
+        self.max_queue = max(self.max_queue, self.queue)
         self.time = time
 
     def _change_counts(self, kind: Kind, station: int) -> None:
-        self.queue += kind.queue
+        self.queue += kind.queue  # This is +1, -1 or 0.
         self.queue_by_station[station] += kind.queue
         if kind.server == "seized":
             self.busy += 1
@@ -427,8 +455,10 @@ class Sums:
             self.busy_by_station[station] -= 1
 
     def _follow_job(self, time: float, event: int, job: _JobKey, counted: bool) -> None:
+        """Note when a job's wait and stay begin. When either ends at a `counted` station, add it up."""
         if event == ARRIVE:
-            self._waiting_since.setdefault(job, time)  # a job that jockeys keeps its first time
+            # A job that changes queues arrives again, but has been waiting since its first arrival.
+            self._waiting_since.setdefault(job, time)
             self._present_since.setdefault(job, time)
         elif event == START and job in self._waiting_since:
             wait = time - self._waiting_since.pop(job)
@@ -442,6 +472,6 @@ class Sums:
                 self.left += 1
                 self.sum_time += spent
                 self.max_time = max(self.max_time, spent)
-        elif KINDS[event].leaves:
+        elif KINDS[event].leaves:  # The job has left in another way, as by reneging, and is not counted.
             self._waiting_since.pop(job, None)
             self._present_since.pop(job, None)

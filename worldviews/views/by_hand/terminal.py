@@ -1,7 +1,14 @@
-"""Lays out a simulation by hand for a terminal of a given width.
+"""Lays out the table of a simulation by hand for a terminal. The command `table` calls `table_lines`.
 
-As the terminal narrows, the pending items move from beside a row to under it, the gaps between the columns
-shrink, and the event column is shortened. At last the time and the event get a line above the figures.
+A row has a time, an event, some figures, and the items that the kernel has pending, such as its future
+events. As the terminal gets narrower, the layout gives way in four stages:
+
+1. The pending items move from beside the row to under it.
+2. The gaps between the columns shrink from two spaces to one.
+3. The event column gets narrower, and an event that is too long for it gets a line of its own.
+4. The rows are *stacked*: every time and event gets a line of its own, above the figures.
+
+Widths are in terminal cells, which `cell_len` counts, because a Chinese letter, for example, takes two.
 """
 
 from collections.abc import Iterator
@@ -14,13 +21,13 @@ from worldviews.views.by_hand import PENDING_ON_SCREEN, HandTable
 from worldviews.views.by_hand.rows import AnyRow
 from worldviews.views.probes.base import format_time
 
-_NARROWEST_TERMINAL = 20
-_NARROWEST_EVENT = 14
-_NARROWEST_TEXT = 8
+_NARROWEST_TERMINAL = 20  # A narrower terminal is treated as this wide.
+_NARROWEST_EVENT = 14  # With less room than this for the events, the rows are stacked.
+_NARROWEST_TEXT = 8  # Text is never wrapped to less than this, however far it is indented.
 _WIDE_GAP = "  "
 
 
-class _Cells(NamedTuple):
+class _RowTexts(NamedTuple):
     """The texts of the header or of one row."""
 
     time: str
@@ -30,12 +37,12 @@ class _Cells(NamedTuple):
 
 
 def table_lines(table: HandTable, width: int) -> Iterator[str]:
-    """The lines of `table`, none of them wider than `width`."""
+    """Yield the lines of `table`, none of them wider than `width`."""
     width = max(width, _NARROWEST_TERMINAL)
     headings = [replace_control_chars(heading) for heading in table.rows[0].headings.values()]
-    header = _Cells("time", "event", headings, [table.holds])
+    header = _RowTexts("time", "event", headings, pending=[table.holds])  # such as "future event list"
     decimals = _decimals(table.rows)
-    body = [_cells(row, decimals) for row in table.rows]
+    body = [_row_texts(row, decimals) for row in table.rows]
     layout = _Layout([header, *body], width)
 
     yield from _wrapped(replace_control_chars(table.title).split(), width)
@@ -45,31 +52,31 @@ def table_lines(table: HandTable, width: int) -> Iterator[str]:
     yield ""
     yield from layout.columns(header)
     yield layout.rule(header)
-    for row, cells in zip(table.rows, body, strict=True):
-        yield from layout.columns(cells)
-        for lead, items in _notes(row).items():
+    for row, texts in zip(table.rows, body, strict=True):
+        yield from layout.columns(texts)
+        for lead, items in _lists_under(row).items():
             yield from layout.listed(lead, items)
         if not layout.pending_beside:
-            yield from layout.listed("> ", cells.pending)
+            yield from layout.listed("> ", texts.pending)
         if layout.stacked:
             yield ""
 
 
-def _cells(row: AnyRow, decimals: int) -> _Cells:
+def _row_texts(row: AnyRow, decimals: int) -> _RowTexts:
     figures = [_number(figure, decimals) for figure in row.figures]
     pending = [replace_control_chars(item) for item in row.pending_items(most=PENDING_ON_SCREEN)]
-    return _Cells(format_time(row.time), replace_control_chars(row.label), figures, pending)
+    return _RowTexts(format_time(row.time), replace_control_chars(row.label), figures, pending)
 
 
-def _notes(row: AnyRow) -> dict[str, list[str]]:
-    """The lists that stand under a row, by the word that leads each. Any of them may be empty."""
+def _lists_under(row: AnyRow) -> dict[str, list[str]]:
+    """Return the lists that stand under a row, keyed by the words that lead them. Any list may be empty."""
     counts = []
     if len(row.stations) > 1:
         for name, (queue, busy) in row.stations.items():
             if queue or busy:
                 counts.append(f"{replace_control_chars(name)} {queue}/{busy}")
     return {
-        "Q/B ": counts,
+        "Q/B ": counts,  # each station's queue and busy servers
         "free ": [f"{replace_control_chars(name)} {units:,}" for name, units in row.free.items()],
         "on duty ": [f"{replace_control_chars(name)} {servers:,}" for name, servers in row.on_duty.items()],
         "log ": [replace_control_chars(record) for record in row.records or ()],
@@ -79,7 +86,7 @@ def _notes(row: AnyRow) -> dict[str, list[str]]:
 class _Layout:
     """The widths of the columns, and what has to move out of them to fit the terminal."""
 
-    def __init__(self, rows: list[_Cells], width: int):
+    def __init__(self, rows: list[_RowTexts], width: int):
         self._width = width
         self._time_width = max(cell_len(row.time) for row in rows)
         self._event_width = max(cell_len(row.event) for row in rows)
@@ -87,31 +94,34 @@ class _Layout:
         self._figure_widths = [max(map(cell_len, column)) for column in figure_columns]
         pending_width = max(cell_len("; ".join(row.pending)) for row in rows)
 
-        roomy_width = self._columns_width(_WIDE_GAP)
-        self.pending_beside = roomy_width + len(_WIDE_GAP) + pending_width <= width
-        self._gap = _WIDE_GAP if roomy_width <= width else " "
-        room_for_event = width - (self._columns_width(self._gap) - self._event_width)
-        # Where even a short event column leaves no room, time and event have a line to themselves.
+        width_with_wide_gaps = self._columns_width(_WIDE_GAP)
+        self.pending_beside = width_with_wide_gaps + len(_WIDE_GAP) + pending_width <= width
+        self._gap = _WIDE_GAP if width_with_wide_gaps <= width else " "
+
+        width_without_event = self._columns_width(self._gap) - self._event_width
+        room_for_event = width - width_without_event
         self.stacked = room_for_event < min(self._event_width, _NARROWEST_EVENT)
         if self.stacked:
             self._indent = "  "
+            # The figures have a line to themselves, so there may be room for wide gaps again.
             figures_width = sum(self._figure_widths) + len(_WIDE_GAP) * (len(self._figure_widths) - 1)
             if len(self._indent) + figures_width <= width:
                 self._gap = _WIDE_GAP
         else:
-            self._indent = " " * (self._time_width + len(self._gap))
+            self._indent = " " * (self._time_width + len(self._gap))  # Lists line up with the events.
             self._event_width = min(self._event_width, room_for_event)
 
     def _columns_width(self, gap: str) -> int:
         widths = [self._time_width, self._event_width, *self._figure_widths]
         return sum(widths) + len(gap) * (len(widths) - 1)
 
-    def columns(self, cells: _Cells) -> Iterator[str]:
-        """The time, the event, the figures and, if they fit, the pending items."""
-        time = cells.time.rjust(self._time_width)
-        event = cells.event
-        figures = [text.rjust(size) for text, size in zip(cells.figures, self._figure_widths, strict=True)]
+    def columns(self, texts: _RowTexts) -> Iterator[str]:
+        """Yield the line or lines with a row's time, event, figures and, if they fit, pending items."""
+        time = texts.time.rjust(self._time_width)
+        event = texts.event
+        figures = [text.rjust(size) for text, size in zip(texts.figures, self._figure_widths, strict=True)]
         if self.stacked or cell_len(event) > self._event_width:
+            # The time and the event get their own line, and their columns stay blank beside the figures.
             yield from chop_cells(time + self._gap + event, self._width)
             time = " " * self._time_width
             event = ""
@@ -121,17 +131,20 @@ class _Layout:
             return
         line = self._gap.join([time, set_cell_size(event, self._event_width), *figures])
         if self.pending_beside:
-            line = (line + self._gap + "; ".join(cells.pending)).rstrip()
+            line = (line + self._gap + "; ".join(texts.pending)).rstrip()
         yield line
 
-    def rule(self, header: _Cells) -> str:
+    def rule(self, header: _RowTexts) -> str:
+        """Return the horizontal line that goes under the header."""
         length = self._columns_width(self._gap)
         if self.pending_beside:
             length += len(_WIDE_GAP) + len(header.pending[0])
         return "─" * min(length, self._width)
 
     def listed(self, lead: str, items: list[str]) -> Iterator[str]:
-        """`items` under a row, with `lead` before the first line. An empty list has no lines."""
+        """Yield the lines that list `items` under a row, with `lead` before the first. No items give no
+        lines.
+        """
         pieces = [f"{item};" for item in items[:-1]] + items[-1:]
         margin = self._indent + lead
         for line in _wrapped(pieces, self._width - len(margin)):
@@ -140,7 +153,7 @@ class _Layout:
 
 
 def _wrapped(pieces: list[str], width: int, gap: str = " ") -> Iterator[str]:
-    """Lines that break between pieces, and within one only if it is too long by itself."""
+    """Join `pieces` with `gap`, and yield them in lines. A piece is split only if it is too long for a line."""
     width = max(width, _NARROWEST_TEXT)
     line = ""
     for piece in pieces:
@@ -156,7 +169,11 @@ def _wrapped(pieces: list[str], width: int, gap: str = " ") -> Iterator[str]:
 
 
 def _decimals(rows: list[AnyRow]) -> int:
-    """How many decimals to show: up to three if the sums need no more, else four digits of the largest."""
+    """Return the number of decimals for all the figures that are not counts.
+
+    If three decimals or fewer show every figure exactly, as in a textbook's example, that many are used.
+    Otherwise the largest figure gets four significant digits, and at least two decimals.
+    """
     sums = []
     for row in rows:
         sums += [figure for figure in row.figures if isinstance(figure, float)]

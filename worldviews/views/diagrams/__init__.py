@@ -1,4 +1,8 @@
-"""A queueing model as each world view would draw it, and in plain English."""
+"""A queueing model as each world view would draw it, and in plain English.
+
+`draw` and `describe` are the entry points. The modules `event_graph`, `activity_cycle` and `flows` each turn
+a model into a `Diagram`, which can then be written as DOT, Mermaid or SVG.
+"""
 
 from collections.abc import Callable
 
@@ -8,7 +12,7 @@ from worldviews.model.loading import as_model
 from worldviews.support.files import StrPath
 from worldviews.views.diagrams.activity_cycle import activity_cycle
 from worldviews.views.diagrams.diagram import Diagram
-from worldviews.views.diagrams.english import english
+from worldviews.views.diagrams.english import english_paragraphs
 from worldviews.views.diagrams.event_graph import event_graph
 from worldviews.views.diagrams.flows import network, process_flow
 
@@ -32,4 +36,4 @@ def draw(model: Model | StrPath, kind: str = "network") -> Diagram:
 
 def describe(model: Model | StrPath) -> str:
     """`model` in plain English, a paragraph for each of its parts."""
-    return "\n\n".join(english(as_model(model)))
+    return "\n\n".join(english_paragraphs(as_model(model)))

@@ -1,4 +1,13 @@
-"""A model as an activity cycle diagram: each entity goes round, through activities and queues in turn."""
+"""Draws a model as an activity cycle diagram, the notation of activity scanning and the three-phase method.
+
+In this notation every entity goes round a closed cycle, in which activities (boxes) alternate with queues
+(ovals). A job goes from "outside" through `arrive`, `queue` and `serve`, and back outside. A server goes from
+`idle` to `serve` and back. Crew members, and the units of pools and stocks, have cycles too.
+
+Begin at `activity_cycle`. A node is identified by a `NodeKey` of its kind and its place, and adding it again
+does nothing. The `kind` of an edge chooses its stroke, as `_LEGEND` explains: "server" is thick, "crew" is
+dotted, and "broken" is dashed.
+"""
 
 from collections.abc import Hashable
 from itertools import product
@@ -15,15 +24,22 @@ from worldviews.model.facts import (
     units_held,
 )
 from worldviews.views.diagrams.diagram import Diagram
-from worldviews.views.diagrams.routes import Link, NodeKey, Rows, jockeying_pairs, links, onward
+from worldviews.views.diagrams.routes import (
+    Link,
+    NodeKey,
+    Rows,
+    jockeying_pairs,
+    links_from_station,
+    route_links,
+)
 from worldviews.views.diagrams.words import (
     arrivals_label,
-    count,
+    count_phrase,
     duration_label,
-    listing,
+    model_title,
+    number_list,
     servers_label,
     service_label,
-    title,
 )
 
 _LEGEND = (
@@ -32,7 +48,8 @@ _LEGEND = (
     "are the exceptions to a job's way."
 )
 _OUTSIDE = NodeKey("outside")
-# These give the row of each kind of node; see `Rows`.
+# These place each kind of node. The picture begins with the rows of `_ROWS_AT_TOP`. Then each station has a
+# band of rows, in the order in which jobs reach it. The row -1 is just before the station's band.
 _ROWS_AT_TOP = {"outside": 0, "gate": 0, "arrive": 1}
 _ROWS_IN_BAND = {
     "off": -1,
@@ -49,7 +66,7 @@ _ROWS_IN_BAND = {
 
 def activity_cycle(model: Model) -> Diagram:
     rows = Rows(model, _ROWS_AT_TOP, _ROWS_IN_BAND)
-    diagram = Diagram(f"{title(model)}: activity cycle diagram", _LEGEND, rows)
+    diagram = Diagram(f"{model_title(model)}: activity cycle diagram", _LEGEND, rows)
     diagram._node(_OUTSIDE, "oval", "outside")
     for name, source in model.sources.items():
         _add_source(diagram, model, name, source)
@@ -64,10 +81,11 @@ def _add_source(diagram: Diagram, model: Model, name: str, source: Source) -> No
     arrive = diagram._node(NodeKey("arrive", name), "box", f"arrive {name}", arrivals_label(source))
     diagram._edge(_OUTSIDE, arrive)
     if source.jobs > source.batch:
-        # The source has more than one arrival. One entity goes round the gate, and so spaces them out.
+        # The source has more than one arrival. The notation shows this by an imaginary entity that `arrive`
+        # needs and then returns to a "gate", so that each arrival can begin only when the one before is over.
         gate = diagram._node(NodeKey("gate", name), "oval", "gate", name)
         _add_cycle(diagram, arrive, gate, "server")
-    for link in links(source):
+    for link in route_links(source):
         _add_link(diagram, model, arrive, link, origin=None)
 
 
@@ -81,10 +99,10 @@ def _add_station(diagram: Diagram, model: Model, name: str, station: Station) ->
         _add_crew(diagram, model, serve, station.crew)
     _add_units(diagram, model, name, station)
     if station.shifts is not None:
-        on_duty = f"on duty: {listing(station.shifts.servers)}"
+        on_duty = f"on duty: {number_list(station.shifts.servers)}"
         off = diagram._node(NodeKey("off", name), "box", f"off duty {name}", on_duty)
         _add_cycle(diagram, off, idle, "server")
-    for link in onward(model, name):
+    for link in links_from_station(model, name):
         _add_link(diagram, model, serve, link, origin=name)
     if may_renege(station):
         diagram._edge(queue, _OUTSIDE, "reneges", kind="broken")
@@ -111,14 +129,17 @@ def _add_breakdowns(diagram: Diagram, model: Model, name: str, breakdown: Breakd
 
 
 def _add_link(diagram: Diagram, model: Model, activity: Hashable, link: Link, origin: str | None) -> None:
-    """Draw a job's way from `activity`, and its exceptions. `origin` is its station, or None at a source."""
+    """Draw where a job goes after `activity`, and how it may balk, be blocked or be lost on the way.
+
+    `origin` is the station that the job leaves, or None if it comes from a source.
+    """
     target = link.target
     if target == EXIT:
         diagram._edge(activity, _OUTSIDE, link.label)
         return
     queue = NodeKey("queue", target)
     diagram._edge(activity, queue, link.label)
-    if target == origin:  # a job that goes round again keeps its place
+    if target == origin:  # A job that returns to its own station has a place there, so it always gets in.
         return
     if may_balk(model.stations[target]):
         diagram._edge(activity, _OUTSIDE, "balks", kind="broken")
@@ -132,22 +153,25 @@ def _add_link(diagram: Diagram, model: Model, activity: Hashable, link: Link, or
 
 
 def _add_cycle(diagram: Diagram, activity: Hashable, queue: Hashable, kind: str) -> None:
+    """Draw an entity that goes from `queue` to `activity` and back."""
     diagram._edge(queue, activity, kind=kind)
     diagram._edge(activity, queue, kind=kind)
 
 
 def _add_crew(diagram: Diagram, model: Model, activity: Hashable, crew: str) -> None:
-    members = count(model.crews[crew], "member")
+    members = count_phrase(model.crews[crew], "member")
     free = diagram._node(NodeKey("crew", crew, of_crew=True), "oval", f"free {crew}", members)
     _add_cycle(diagram, activity, free, "crew")
 
 
 def _add_units(diagram: Diagram, model: Model, name: str, station: Station) -> None:
+    """Draw the units that a service takes from and gives to each store, which is a pool or a stock."""
     serve = NodeKey("serve", name)
     for store, amount in station.take.items():
         diagram._edge(_store_node(diagram, model, store), serve, f"take {amount:,}", kind="crew")
     for store, amount in station.give.items():
         diagram._edge(serve, _store_node(diagram, model, store), f"give {amount:,}", kind="crew")
+    # A job that exits gives back whatever it still holds. `derived` calls the function once for each model.
     for pool in model.derived(_pools_held_at_exit).get(name, ()):
         diagram._edge(serve, _store_node(diagram, model, pool), "on exit", kind="crew")
 
@@ -156,7 +180,7 @@ def _store_node(diagram: Diagram, model: Model, name: str) -> Hashable:
     """The node of a pool or a stock, which is added when it is first needed."""
     key = NodeKey("units", name)
     if name in model.pools:
-        return diagram._node(key, "oval", f"free {name}", count(model.pools[name], "unit"))
+        return diagram._node(key, "oval", f"free {name}", count_phrase(model.pools[name], "unit"))
     return diagram._node(key, "oval", f"stock {name}", f"{model.stocks[name]:,} at first")
 
 
@@ -164,9 +188,9 @@ def _pools_held_at_exit(model: Model) -> dict[str, list[str]]:
     """For each station, the pools of which a job may still hold some when it exits from there."""
     held: dict[str, list[str]] = {name: [] for name in model.stations}
     for pool, source in product(model.pools, model.sources):
-        for name, most in units_held(model, source, pool, max).items():
+        for name, most_held in units_held(model, source, pool, max).items():
             station = model.stations[name]
-            keeps_some = most > station.give.get(pool, 0)
+            keeps_some = most_held > station.give.get(pool, 0)
             exits = EXIT in station.route_of(source).destinations
             if keeps_some and exits and pool not in held[name]:
                 held[name].append(pool)

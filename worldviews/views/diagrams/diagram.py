@@ -1,4 +1,8 @@
-"""A diagram under construction, and its forms as text."""
+"""`Diagram`, the directed graph that `draw` returns, and its forms as DOT, Mermaid and SVG.
+
+The other modules of this package build a diagram by calling `_node` and `_edge`. Those names begin with an
+underscore only to keep them out of the public API.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -9,27 +13,35 @@ from worldviews.support.graphs import Edge, Node, to_dot, to_mermaid
 class Diagram:
     """A directed graph with a `title`, and a `legend` that says how to read it.
 
-    `row` gives, for the key of a node, the row in which a picture should have it.
+    `row` is a function from the key of a node to the number of its row. `to_svg` places the rows in ascending
+    order, from left to right or from top to bottom.
     """
-
-    # The modules of this package build a diagram with `_node` and `_edge`, which users are not offered.
 
     def __init__(self, title: str, legend: str, row: Callable[[Any], int]):
         self.title = title
         self.legend = legend
         self._row = row
         self._nodes: dict[Hashable, Node] = {}
-        self._edges: dict[tuple[Hashable, Hashable, str], Edge] = {}
+        self._edges: dict[tuple[Hashable, Hashable, str], Edge] = {}  # keyed by tail, head and kind
 
     def _node(self, key: Hashable, shape: str, *lines: str) -> Hashable:
-        """Add a node unless `key` has one, and return `key`. Empty lines are left out of its label."""
+        """Add a node unless there is one with that `key` already, and return `key`.
+
+        `shape` is "oval", "box" or "terminal". `lines` are the lines of its label, and empty ones are left
+        out.
+        """
         if key not in self._nodes:
             label = tuple(line for line in lines if line)
             self._nodes[key] = Node(label, shape, self._row(key))
         return key
 
     def _edge(self, tail: Hashable, head: Hashable, *lines: str, kind: str = "plain") -> None:
-        """Add an edge. A second one of a kind between the same nodes only adds its lines to the first."""
+        """Add an edge from the node with the key `tail` to the node with the key `head`, labelled with
+        `lines`.
+
+        `kind` chooses the stroke: "plain", "broken" (dashed), "server" (thick) or "crew" (dotted). If the two
+        nodes have an edge of that kind already, any new lines are added to its label instead.
+        """
         known = self._edges.get((tail, head, kind))
         label = list(known.lines) if known else []
         for line in lines:

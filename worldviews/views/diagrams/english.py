@@ -1,4 +1,8 @@
-"""A model in plain English. The functions that yield give a sentence at a time."""
+"""Describes a model in plain English, for `describe` and for the report.
+
+Begin at `english_paragraphs`. Below it, the functions that yield give whole sentences, and the small ones
+that return a string give a phrase for such a sentence.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,37 +15,40 @@ from worldviews.rules.steps import DEFAULT_TIES
 from worldviews.views.diagrams.words import (
     DISCIPLINES,
     FATES,
-    count,
+    count_phrase,
     duration_label,
+    format_number,
     listed_times,
-    listing,
-    number,
-    parameters,
-    title,
-    units,
+    model_title,
+    number_list,
+    parameter_texts,
+    unit_phrases,
 )
 
 _MOST_LISTED = 24  # A list shows this many values, so that the hours of a day fit.
-_EXCESS = (
+_EXCESS_PARAGRAPH = (
     "A station's excess is its jobs less its servers on duty. A job that picks the least excess "
     "prefers an open station to a closed one, and then one with room to a full one."
 )
 
 
-def english(model: Model) -> list[str]:
-    """A paragraph on the whole, one on each source and station, and one on the run."""
-    parts = [count(len(model.sources), "source"), count(len(model.stations), "station")]
+def english_paragraphs(model: Model) -> list[str]:
+    """Return a paragraph on the whole model, one on each source and station, and one on the run."""
+    parts = [count_phrase(len(model.sources), "source"), count_phrase(len(model.stations), "station")]
     parts += [f"a crew of {size:,} called {name}" for name, size in model.crews.items()]
     parts += [f"a pool of {size:,} called {name}" for name, size in model.pools.items()]
     parts += [f"a stock called {name} that starts at {level:,}" for name, level in model.stocks.items()]
+
     paragraphs = [model.description] if model.description else []
-    paragraphs.append(f"The model {title(model)} has {_joined(parts)}.")
-    paragraphs += [" ".join(_source(model, name, source)) for name, source in model.sources.items()]
-    paragraphs += [" ".join(_station(model, name, station)) for name, station in model.stations.items()]
-    paragraphs += [_jockeying(group) for group in model.jockeying if len(group) > 1]
+    paragraphs.append(f"The model {model_title(model)} has {_joined(parts)}.")
+    for name, source in model.sources.items():
+        paragraphs.append(" ".join(_source_sentences(model, name, source)))
+    for name, station in model.stations.items():
+        paragraphs.append(" ".join(_station_sentences(model, name, station)))
+    paragraphs += [_jockeying_paragraph(group) for group in model.jockeying if len(group) > 1]
     if model.shortest_by == "excess":
-        paragraphs.append(_EXCESS)
-    paragraphs.append(" ".join(_run(model)))
+        paragraphs.append(_EXCESS_PARAGRAPH)
+    paragraphs.append(" ".join(_run_sentences(model)))
     return paragraphs
 
 
@@ -52,24 +59,25 @@ def _joined(parts: Sequence[str], conjunction: str = "and") -> str:
     return f"{', '.join(parts[:-1])} {conjunction} {parts[-1]}"
 
 
-def _time(duration: Duration) -> str:
-    """A duration as a noun phrase, to follow "lasts" or "after". The verb "takes" is kept for units."""
+def _duration_phrase(duration: Duration) -> str:
+    """Return a noun phrase to follow "lasts" or "after", such as `2.5` or `an exponential time (mean 3)`."""
     if duration.value is not None:
-        return number(duration.value)
-    if duration.of:
-        return _compound_time([_time(part) for part in duration.of], duration.weights)
+        return format_number(duration.value)
+    if duration.of:  # It is a sum or a mixture of other durations.
+        return _compound_phrase([_duration_phrase(part) for part in duration.of], duration.weights)
     if duration.values is None:
         return _named_distribution(duration)
-    values = _listed(duration.values)
+    # What remains is a list of values, which are either used in turn or drawn at random.
+    values = _long_list(duration.values)
     if duration.dist == "sequence":
         return f"{values} in turn, over and over" if duration.repeat else f"{values} in turn"
     if duration.weights is None:
         return f"a time drawn from {values}"
-    return f"a time drawn from {values} with weights {listing(duration.weights, _MOST_LISTED)}"
+    return f"a time drawn from {values} with weights {number_list(duration.weights, _MOST_LISTED)}"
 
 
-def _compound_time(parts: list[str], weights: tuple[float, ...] | None) -> str:
-    """A mixture of `parts` or, without `weights`, their sum."""
+def _compound_phrase(parts: list[str], weights: tuple[float, ...] | None) -> str:
+    """Return the phrase for a mixture of `parts` with these `weights`, or for their sum if there are none."""
     if weights is None:
         return f"the sum of {_joined(parts)}" if len(parts) > 1 else parts[0]
     total = math.fsum(weights)
@@ -82,169 +90,182 @@ def _compound_time(parts: list[str], weights: tuple[float, ...] | None) -> str:
 def _named_distribution(duration: Duration) -> str:
     name = duration.dist.title() if duration.dist in ("erlang", "weibull") else duration.dist
     article = "an" if duration.dist in ("erlang", "exponential") else "a"
-    stated = _joined([f"{key} {value}" for key, value in parameters(duration).items()])
+    stated = _joined([f"{key} {value}" for key, value in parameter_texts(duration).items()])
     if duration.dist == "normal":
         stated += ", truncated at 0"
     return f"{article} {name} time ({stated})"
 
 
-def _listed(values: tuple[float, ...]) -> str:
+def _long_list(values: tuple[float, ...]) -> str:
+    """Return the values as a list. If there are too many, give the first ones and say how many there are."""
     total = f" ({len(values):,} values)" if len(values) > _MOST_LISTED else ""
-    return listing(values, _MOST_LISTED) + total
+    return number_list(values, _MOST_LISTED) + total
 
 
-def _periods(lengths: float | tuple[float, ...], noun: str) -> str:
-    each = _listed(lengths) if isinstance(lengths, tuple) else f"{number(lengths)} each"
+def _periods_phrase(lengths: float | tuple[float, ...], noun: str) -> str:
+    """Such as `in shifts that last 8 each`, or `in shifts that last 8, 4` if `lengths` is a tuple."""
+    each = _long_list(lengths) if isinstance(lengths, tuple) else f"{format_number(lengths)} each"
     return f"in {noun} that last {each}"
 
 
-def _balking(chances: tuple[float, ...]) -> str:
+def _balking_phrase(chances: tuple[float, ...]) -> str:
+    """`chances[n]` is the chance that a job balks if it finds n jobs. The last also holds for any more."""
     if len(chances) == 1:
-        return f"balks with probability {number(chances[0])}"
-    return f"balks with probability {_listed(chances)} if it finds 0 to {len(chances) - 1} or more jobs there"
+        return f"balks with probability {format_number(chances[0])}"
+    return (
+        f"balks with probability {_long_list(chances)} if it finds 0 to {len(chances) - 1} or more jobs there"
+    )
 
 
-def _jockeying(group: tuple[str, ...]) -> str:
+def _jockeying_paragraph(group: tuple[str, ...]) -> str:
     return (
         f"The queues of {_joined(group)} stand side by side. The last job of one moves to another with "
         "room that has at least two fewer beyond its servers on duty, or that is open when its own is closed."
     )
 
 
-def _route(model: Model, table: Routed) -> str:
-    if table.to_shortest is not None:
+def _route_phrase(model: Model, routed: Routed) -> str:
+    """Such as `goes to till`. `routed` is a source, a station, or a station's entry in `by_source`."""
+    if routed.to_shortest is not None:
         measure = "the least excess" if model.shortest_by == "excess" else "the fewest jobs"
-        return f"goes to whichever of {_joined(table.to_shortest)} has {measure}"
-    if isinstance(table.to, Mapping):
-        shares = table.to
-        choices = [f"{_goes_to(to)} with probability {number(shares[to])}" for to in table.destinations]
+        return f"goes to whichever of {_joined(routed.to_shortest)} has {measure}"
+    if isinstance(routed.to, Mapping):
+        shares = routed.to
+        choices = [
+            f"{_goes_to(to)} with probability {format_number(shares[to])}" for to in routed.destinations
+        ]
         return _joined(choices, "or")
-    return _goes_to(EXIT if table.to is None else table.to)
+    return _goes_to(EXIT if routed.to is None else routed.to)
 
 
 def _goes_to(place: str) -> str:
     return "leaves the system" if place == EXIT else f"goes to {place}"
 
 
-def _arrivals(name: str, source: Source) -> Iterator[str]:
-    jobs = "a job" if source.batch == 1 else count(source.batch, "job")
+def _arrival_sentences(name: str, source: Source) -> Iterator[str]:
+    jobs = "a job" if source.batch == 1 else count_phrase(source.batch, "job")
     creates = f"Source {name} creates {jobs}"
     if profile := source.profile:
         yield f"{creates} at each arrival of a Poisson process."
         then = "over and over" if profile.repeat else "and then none"
-        periods = _periods(profile.lengths, "periods")
-        yield f"It expects {_listed(profile.expected)} arrivals {periods}, {then}."
+        periods = _periods_phrase(profile.lengths, "periods")
+        yield f"It expects {_long_list(profile.expected)} arrivals {periods}, {then}."
         if profile.scale is not None:
             yield f"One factor, drawn once a run as {duration_label(profile.scale)}, multiplies them all."
     elif source.interarrival is None:
         times = listed_times(source)
         at = "at time" if len(times) == 1 else "at each of the times"
-        yield f"{creates} {at} {listing(times, _MOST_LISTED)}."
+        yield f"{creates} {at} {number_list(times, _MOST_LISTED)}."
     else:
-        first = "" if source.first is None else f" at time {number(source.first)} and then"
-        yield f"{creates}{first} after each gap, which lasts {_time(source.interarrival)}."
+        first = "" if source.first is None else f" at time {format_number(source.first)} and then"
+        yield f"{creates}{first} after each gap, which lasts {_duration_phrase(source.interarrival)}."
 
 
-def _source(model: Model, name: str, source: Source) -> Iterator[str]:
-    yield from _arrivals(name, source)
+def _source_sentences(model: Model, name: str, source: Source) -> Iterator[str]:
+    yield from _arrival_sentences(name, source)
     if source.limit is not None:
-        yield f"It stops after {count(source.limit, 'job')}."
+        yield f"It stops after {count_phrase(source.limit, 'job')}."
     if source.last is not None:
-        yield f"It creates none after time {number(source.last)}."
+        yield f"It creates none after time {format_number(source.last)}."
     if source.resident:
         yield "Its jobs are part of the plant, and the system's statistics leave them out."
     if source.priority:
-        yield f"Its jobs have priority {number(source.priority)}; a lower number goes first."
+        yield f"Its jobs have priority {format_number(source.priority)}; a lower number goes first."
     if source.due is not None and not source.due.never:
-        yield f"A job is due after {_time(source.due)}."
-    yield f"Each job {_route(model, source)}."
+        yield f"A job is due after {_duration_phrase(source.due)}."
+    yield f"Each job {_route_phrase(model, source)}."
 
 
-def _station(model: Model, name: str, station: Station) -> Iterator[str]:
-    yield f"Station {name} has {count(station.servers, 'server')}."
+def _station_sentences(model: Model, name: str, station: Station) -> Iterator[str]:
+    yield f"Station {name} has {count_phrase(station.servers, 'server')}."
     if shifts := station.shifts:
         then = "over and over" if shifts.repeat else "and the last shift holds for ever"
-        yield f"On duty are {_listed(shifts.servers)} of them {_periods(shifts.lengths, 'shifts')}, {then}."
+        yield f"On duty are {_long_list(shifts.servers)} of them {_periods_phrase(shifts.lengths, 'shifts')}, {then}."
         fate = "is finished as overtime" if shifts.job == "finish" else FATES[shifts.job]
         yield f"A job whose server goes off duty {fate}."
     if station.balk is not None:
-        yield f"A job that comes {_balking(station.balk)}."
+        yield f"A job that comes {_balking_phrase(station.balk)}."
     yield f"Jobs are taken {DISCIPLINES[station.discipline]}."
-    yield from _service(station)
-    yield from _units(model, station)
+    yield from _service_sentences(station)
+    yield from _unit_sentences(model, station)
     if station.capacity < math.inf:
         fate = "a job that comes is lost"
         if station.when_full == "block":
             fate = "a new job is lost, and one from another station stays blocked on its server"
-        yield f"It holds at most {count(station.capacity, 'job')}, those in service included."
+        yield f"It holds at most {count_phrase(station.capacity, 'job')}, those in service included."
         yield f"When it is full, {fate}."
     if station.preempt is not None:
         yield f"A more urgent job displaces one in service, which {FATES[station.preempt]}."
     if station.patience is not None and not station.patience.never:
-        yield f"A job that has not started leaves after {_time(station.patience)}."
+        yield f"A job that has not started leaves after {_duration_phrase(station.patience)}."
     if breakdown := breakdown_of(station):
-        yield from _breakdown(breakdown)
-    yield f"A finished job {_route(model, station)}."
-    yield from _exceptions(model, station)
+        yield from _breakdown_sentences(breakdown)
+    yield f"A finished job {_route_phrase(model, station)}."
+    yield from _by_source_sentences(model, station)
 
 
-def _service(station: Station) -> Iterator[str]:
+def _service_sentences(station: Station) -> Iterator[str]:
     if station.service is not None:
-        yield f"A service lasts {_time(station.service)}."
+        yield f"A service lasts {_duration_phrase(station.service)}."
     own_services = station.service_by_server or ()
     for server, service in enumerate(own_services[:_MOST_LISTED], 1):
-        yield f"On server {server} a service lasts {_time(service)}."
+        yield f"On server {server} a service lasts {_duration_phrase(service)}."
     if len(own_services) > _MOST_LISTED:
         yield "Each of the others has a duration of its own too."
     if station.crew is not None:
         yield f"Each service needs a member of {station.crew}."
 
 
-def _exceptions(model: Model, station: Station) -> Iterator[str]:
-    for source, own in station.by_source.items():
+def _by_source_sentences(model: Model, station: Station) -> Iterator[str]:
+    """Yield a sentence for each source whose jobs the station treats differently from the rest."""
+    for source, override in station.by_source.items():
         changes = []
-        if own.service is not None:
-            changes.append(f"is served for {_time(own.service)}")
-        if own.patience is not None:
-            changes.append("waits for ever" if own.patience.never else f"waits at most {_time(own.patience)}")
-        if own.balk is not None:
-            changes.append(_balking(own.balk))
-        if own.has_route:
-            changes.append(_route(model, own))
+        if override.service is not None:
+            changes.append(f"is served for {_duration_phrase(override.service)}")
+        if override.patience is not None:
+            changes.append(
+                "waits for ever"
+                if override.patience.never
+                else f"waits at most {_duration_phrase(override.patience)}"
+            )
+        if override.balk is not None:
+            changes.append(_balking_phrase(override.balk))
+        if override.has_route:
+            changes.append(_route_phrase(model, override))
         if changes:
             yield f"But a job of {source} {_joined(changes)}."
 
 
-def _units(model: Model, station: Station) -> Iterator[str]:
+def _unit_sentences(model: Model, station: Station) -> Iterator[str]:
     if station.take:
         at_once = ", all at once" if len(station.take) > 1 else ""
-        yield f"To start, a job takes {_joined(units(station.take))}{at_once}."
+        yield f"To start, a job takes {_joined(unit_phrases(station.take))}{at_once}."
     if station.rank:
-        yield f"Its rank for a crew or for units is {number(station.rank)}; a lower one goes first."
+        yield f"Its rank for a crew or for units is {format_number(station.rank)}; a lower one goes first."
     returned = {name: amount for name, amount in station.give.items() if name in model.pools}
     if returned:
-        yield f"On finishing, a job gives back {_joined(units(returned))}."
+        yield f"On finishing, a job gives back {_joined(unit_phrases(returned))}."
     made = {name: amount for name, amount in station.give.items() if name in model.stocks}
     if made:
-        yield f"On finishing, a job makes {_joined(units(made))}."
+        yield f"On finishing, a job makes {_joined(unit_phrases(made))}."
 
 
-def _breakdown(breakdown: Breakdown) -> Iterator[str]:
+def _breakdown_sentences(breakdown: Breakdown) -> Iterator[str]:
     if breakdown.uptime is None:
-        assert breakdown.probability is not None
-        yield f"A start ends in the server's failure with probability {number(breakdown.probability)}."
+        assert breakdown.probability is not None  # A breakdown has one or the other.
+        yield f"A start ends in the server's failure with probability {format_number(breakdown.probability)}."
     else:
         spent = "serving" if breakdown.clock == "busy" else "being up"
-        yield f"Each server fails after {spent} for {_time(breakdown.uptime)}."
+        yield f"Each server fails after {spent} for {_duration_phrase(breakdown.uptime)}."
     crew = "" if breakdown.crew is None else f" and needs a member of {breakdown.crew}"
-    yield f"A repair lasts {_time(breakdown.repair)}{crew}."
+    yield f"A repair lasts {_duration_phrase(breakdown.repair)}{crew}."
     yield f"An interrupted job {FATES[breakdown.job]}."
 
 
-def _run(model: Model) -> Iterator[str]:
+def _run_sentences(model: Model) -> Iterator[str]:
     ends = []
     if model.until is not None:
-        ends.append(f"at time {number(model.until)}")
+        ends.append(f"at time {format_number(model.until)}")
     if model.departures is not None:
         ends.append(f"with exit number {model.departures:,}")
     if model.until is None:
@@ -253,8 +274,8 @@ def _run(model: Model) -> Iterator[str]:
             ends.append("when it stalls")
     whichever = ", whichever is first" if len(ends) > 1 else ""
     yield f"The run ends {_joined(ends, 'or')}{whichever}."
-    yield f"Statistics start at time {number(model.warmup)}, and the seed is {model.seed}."
+    yield f"Statistics start at time {format_number(model.warmup)}, and the seed is {model.seed}."
     if model.resolution is not None:
-        yield f"All times are rounded to multiples of {number(model.resolution)}."
+        yield f"All times are rounded to multiples of {format_number(model.resolution)}."
     if model.ties != DEFAULT_TIES:
         yield f"Timed steps that tie go in the order {', '.join(model.ties)}."

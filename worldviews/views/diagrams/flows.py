@@ -1,4 +1,13 @@
-"""A model as the flow of its processes, and as a plain network."""
+"""Draws a model in two ways: as a plain `network`, and as the `process_flow` of the process world view.
+
+The network has one node for each source and station. The process flow follows a job, which at each station
+*seizes* a server, *holds* it for the service, and *releases* it. Breakdowns and shifts are processes of their
+own, drawn as loops beside the station.
+
+A node is identified by a key, usually a `NodeKey` of its kind and its place, and adding it again does
+nothing. An edge may name a node that is added later. An edge of the kind "broken" is dashed, and one of the
+kind "server" is thick.
+"""
 
 from collections.abc import Hashable
 from itertools import pairwise
@@ -7,18 +16,26 @@ from math import inf
 from worldviews.model import EXIT, Breakdown, Model, Shifts, Station
 from worldviews.model.facts import breakdown_of, interruption_fates, may_balk, may_block, may_renege
 from worldviews.views.diagrams.diagram import Diagram
-from worldviews.views.diagrams.routes import Link, NodeKey, Rows, depths, jockeying_pairs, links, onward
+from worldviews.views.diagrams.routes import (
+    Link,
+    NodeKey,
+    Rows,
+    jockeying_pairs,
+    links_from_station,
+    route_links,
+    station_depths,
+)
 from worldviews.views.diagrams.words import (
     DISCIPLINES,
     arrivals_label,
     duration_label,
-    listing,
-    number,
+    format_number,
+    model_title,
+    number_list,
     service_label,
     station_facts,
     take_and_give_labels,
-    title,
-    units,
+    unit_phrases,
 )
 
 _NETWORK_LEGEND = "Jobs go from the sources through the stations to the exit."
@@ -26,8 +43,10 @@ _PROCESS_LEGEND = (
     "A job's life reads along the solid lines. Ovals are where a process waits for another, boxes what it "
     "does itself. Dashed lines are the exceptions, and each thick loop is a process of breakdowns or shifts."
 )
+# These are the labels for each key of a station that can interrupt a service.
 _CAUSES = {"preempt": "pre-empted", "breakdown": "failure", "shifts": "shift ends"}
-# These give the row of each kind of node; see `Rows`.
+# These place each kind of node in the process flow. It begins with the row of `_ROWS_AT_TOP`. Then each
+# station has a band of rows, in the order in which jobs reach it. The row -1 is just before the band.
 _ROWS_AT_TOP = {"generate": 0}
 _ROWS_IN_BAND = {
     "up": -1,
@@ -39,17 +58,19 @@ _ROWS_IN_BAND = {
 
 
 def network(model: Model) -> Diagram:
-    """A node for each source and station. The key of a station, or of the exit, is its name."""
-    depth = depths(model)
-    diagram = Diagram(f"{title(model)}: network", _NETWORK_LEGEND, lambda key: depth.get(key, 0))
+    """Return a diagram with a node for each source and station, and an edge for each route."""
+    # The key of a station, or of the exit, is simply its name, and its row is its distance from the sources.
+    # A source may have the name of a station, so it gets a `NodeKey`, and thus the default row 0.
+    depths = station_depths(model)
+    diagram = Diagram(f"{model_title(model)}: network", _NETWORK_LEGEND, lambda key: depths.get(key, 0))
     for name, source in model.sources.items():
         node = diagram._node(NodeKey("source", name), "oval", name, arrivals_label(source))
-        for link in links(source):
+        for link in route_links(source):
             diagram._edge(node, link.target, link.label)
     for name, station in model.stations.items():
         facts = ", ".join(station_facts(station))
         diagram._node(name, "box", name, facts, service_label(station), *take_and_give_labels(station))
-        for link in onward(model, name):
+        for link in links_from_station(model, name):
             diagram._edge(name, link.target, link.label)
     for tail, head in jockeying_pairs(model):
         diagram._edge(tail, head, "jockeys", kind="broken")
@@ -61,15 +82,15 @@ def network(model: Model) -> Diagram:
 def process_flow(model: Model) -> Diagram:
     """The life of a job, beside the processes that bring breakdowns and shifts."""
     rows = Rows(model, _ROWS_AT_TOP, _ROWS_IN_BAND)
-    diagram = Diagram(f"{title(model)}: process flow", _PROCESS_LEGEND, rows)
+    diagram = Diagram(f"{model_title(model)}: process flow", _PROCESS_LEGEND, rows)
     for name, source in model.sources.items():
         generate = NodeKey("generate", name)
         diagram._node(generate, "terminal", f"generate {name}", arrivals_label(source))
-        for link in links(source):
+        for link in route_links(source):
             _add_link(diagram, model, generate, link, origin=None)
     for name, station in model.stations.items():
         _add_visit(diagram, model, name, station)
-        _add_exceptions(diagram, name, station)
+        _add_reneging_and_interruptions(diagram, name, station)
         if station.shifts:
             _add_shifts(diagram, name, station.shifts)
         if breakdown := breakdown_of(station):
@@ -82,22 +103,22 @@ def process_flow(model: Model) -> Diagram:
 def _add_visit(diagram: Diagram, model: Model, name: str, station: Station) -> None:
     """Draw how a job seizes a server, holds it, releases it and goes on."""
     needs = [] if station.crew is None else [f"and one of {station.crew}"]
-    needs += [f"and {amount}" for amount in units(station.take)]
+    needs += [f"and {amount}" for amount in unit_phrases(station.take)]
     discipline = DISCIPLINES[station.discipline]
     seize = diagram._node(NodeKey("seize", name), "oval", f"seize {name}", *needs, discipline)
 
     services = [service_label(station)]
-    for source, own in station.by_source.items():
-        if own.service is not None:
-            services.append(f"{source}: {duration_label(own.service)}")
+    for source, override in station.by_source.items():
+        if override.service is not None:
+            services.append(f"{source}: {duration_label(override.service)}")
     hold = diagram._node(NodeKey("hold", name), "box", "hold", *services)
 
-    given = [f"give {amount}" for amount in units(station.give)]
+    given = [f"give {amount}" for amount in unit_phrases(station.give)]
     release = diagram._node(NodeKey("release", name), "box", f"release {name}", *given)
 
     diagram._edge(seize, hold)
     diagram._edge(hold, release)
-    for link in onward(model, name):
+    for link in links_from_station(model, name):
         _add_link(diagram, model, release, link, origin=name)
         if may_block(model, name, link.target):
             blocked = diagram._node(
@@ -108,13 +129,16 @@ def _add_visit(diagram: Diagram, model: Model, name: str, station: Station) -> N
 
 
 def _add_link(diagram: Diagram, model: Model, step: Hashable, link: Link, origin: str | None) -> None:
-    """Draw a job's way from `step`, and its exceptions. `origin` is its station, or None at a source."""
+    """Draw where a job goes after the node `step`, and how it may balk or be lost on the way.
+
+    `origin` is the station that the job leaves, or None if it comes from a source.
+    """
     target = link.target
     if target == EXIT:
         diagram._edge(step, diagram._node(NodeKey("exit", EXIT), "terminal", EXIT), link.label)
         return
     diagram._edge(step, NodeKey("seize", target), link.label)
-    if target == origin:  # a job that goes round again keeps its place
+    if target == origin:  # A job that returns to its own station has a place there, so it always gets in.
         return
     if may_balk(model.stations[target]):
         _add_early_end(diagram, step, NodeKey("balked", target), f"will not join {target}")
@@ -123,7 +147,7 @@ def _add_link(diagram: Diagram, model: Model, step: Hashable, link: Link, origin
         _add_early_end(diagram, step, NodeKey("lost", target), f"{target} full")
 
 
-def _add_exceptions(diagram: Diagram, name: str, station: Station) -> None:
+def _add_reneging_and_interruptions(diagram: Diagram, name: str, station: Station) -> None:
     """Draw how a job reneges, and what becomes of it when its service is interrupted."""
     seize = NodeKey("seize", name)
     hold = NodeKey("hold", name)
@@ -137,16 +161,17 @@ def _add_exceptions(diagram: Diagram, name: str, station: Station) -> None:
 
 
 def _add_early_end(diagram: Diagram, step: Hashable, end: NodeKey, reason: str) -> None:
+    """Draw a dashed edge to a node such as "balked" or "lost", at which a job leaves the system unserved."""
     diagram._node(end, "terminal", end.kind)
     diagram._edge(step, end, reason, kind="broken")
 
 
 def _add_shifts(diagram: Diagram, name: str, shifts: Shifts) -> None:
-    on_duty = f"on duty: {listing(shifts.servers)}"
+    on_duty = f"on duty: {number_list(shifts.servers)}"
     shift = diagram._node(NodeKey("shift", name), "box", f"shift at {name}", on_duty)
-    all_equal = len(set(shifts.periods)) == 1
+    all_equal = len(set(shifts.periods)) == 1  # `periods` has the length of each shift
     lengths = shifts.periods[:1] if all_equal else shifts.periods
-    diagram._edge(shift, shift, f"after {listing(lengths)}", kind="server")
+    diagram._edge(shift, shift, f"after {number_list(lengths)}", kind="server")
     diagram._edge(shift, NodeKey("seize", name), "opens servers", kind="broken")
     if shifts.job != "finish":
         diagram._edge(shift, NodeKey("hold", name), "interrupts", kind="broken")
@@ -167,7 +192,7 @@ def _add_breakdowns(diagram: Diagram, name: str, breakdown: Breakdown) -> None:
 def _uptime_label(breakdown: Breakdown) -> str:
     if breakdown.uptime is None:
         assert breakdown.probability is not None
-        return f"fails in {number(breakdown.probability * 100)}% of starts"
+        return f"fails in {format_number(breakdown.probability * 100)}% of starts"
     if breakdown.clock == "busy":
         return f"{duration_label(breakdown.uptime)} of service"
     return duration_label(breakdown.uptime)

@@ -1,10 +1,19 @@
-"""A layered layout of a directed graph, after Sugiyama, Tagawa and Toda.
+"""Decides where the nodes and edges of a directed graph go, by the method of Sugiyama, Tagawa and Toda.
 
-Edges run along the depth axis, and each layer is a row across it. Nodes stand in the even layers. An edge
-has a slot of its own in every layer that it crosses, and one of them holds its label, so nothing overlaps.
+The picture is a stack of *layers*, with layer 0 at the top, and edges run from layer to layer. Each layer is
+a line of *slots*. A slot is the room for a node, or for one edge that passes through the layer. Since edges
+have slots of their own, no edge or label can overlap a node.
 
-A picture is laid out in four stages: `separated` gives each node its rank, `chain` gives each edge its slots,
-`arrange` orders each layer, and `spread` gives each slot its position.
+`svg` lays out a picture by calling these functions in turn:
+
+1. `ranks_from_rows` gives each node a *rank*. A node of rank r goes in layer 2r, so that every edge passes
+through at least one layer, where its label can go.
+2. `connect` gives an edge its slots. For example, an edge from layer 0 to layer 4 gets slots in 1, 2 and 3.
+3. `order_layers` orders the slots within each layer, so that few edges cross.
+4. `position_slots` moves the slots along their layers, so that edges are short and straight.
+
+Steps 3 and 4 work by *sweeps*, which improve one layer after another, alternately downwards and upwards.
+`rank_nodes`, at the end, is separate: `routes` uses it to put a model's stations in order.
 """
 
 import itertools
@@ -14,92 +23,48 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import NamedTuple
 
-_SWEEPS = 12
-_STRAIGHTENING_WEIGHT = 50.0  # A long edge's wish to be straight counts this many times a node's wish.
+_SWEEPS = 12  # Ordering takes this many sweeps, and so does each of the two halves of positioning.
+_STRAIGHTENING_WEIGHT = 50.0  # Keeping a long edge straight counts this many times more than placing a node.
 
 
 @dataclass(eq=False)
 class Slot:
-    """A node or a piece of an edge.
+    """The room for a node, or for one piece of an edge. Sizes are in pixels."""
 
-    Across its layer, it reaches `before` and `after` its `position`. Along the depth axis, it has a `length`.
-    It is joined to the slots `above` and `below` it, in the neighbouring layers.
-    """
-
-    before: float = 0
-    after: float = 0
-    length: float = 0
+    before: float = 0  # how far it extends along its layer, to the left of `position`
+    after: float = 0  # and to the right
+    length: float = 0  # its size in the direction of the edges
     layer: int = 0
-    position: float = 0
+    position: float = 0  # where it is along its layer
     is_node: bool = False
-    above: list["Slot"] = field(default_factory=list)
-    below: list["Slot"] = field(default_factory=list)
-    pieces: list["Slot"] = field(default_factory=list)
-    """All the pieces of its edge. A node has none."""
+    above: list["Slot"] = field(default_factory=list)  # the slots that it is joined to in the previous layer
+    below: list["Slot"] = field(default_factory=list)  # and in the next
+    pieces: list["Slot"] = field(default_factory=list)  # all the slots of its edge; empty for a node
 
 
-def ranks(count: int, edges: Sequence[tuple[int, int]]) -> list[int]:
-    """A rank for each of `count` nodes, so that every edge goes forward but for those that close a cycle."""
-    order = _topological_order(count, edges)
-    place = {node: index for index, node in enumerate(order)}
-    earlier: list[set[int]] = [set() for _ in range(count)]
-    later: list[set[int]] = [set() for _ in range(count)]
-    for edge in edges:
-        first, second = sorted(edge, key=lambda node: place[node])
-        if first != second:
-            earlier[second].add(first)
-            later[first].add(second)
-    rank = [0] * count
-    for node in order:
-        rank[node] = max((rank[other] + 1 for other in earlier[node]), default=0)
-    for node in reversed(order):
-        if len(later[node]) > len(earlier[node]):  # moving it forward shortens more edges than it lengthens
-            rank[node] = min(rank[other] for other in later[node]) - 1
-    return rank
+def ranks_from_rows(rows: Sequence[int], edges: Sequence[tuple[int, int]]) -> list[int]:
+    """Return a rank for each node, given the row that the diagram asks for. Edges are pairs of node indices.
 
-
-def _topological_order(count: int, edges: Sequence[tuple[int, int]]) -> list[int]:
-    """The reverse of the order in which a depth-first search finishes the nodes. Cycles are allowed."""
-    heads: list[list[int]] = [[] for _ in range(count)]
-    for tail, head in edges:
-        heads[tail].append(head)
-    untried = [iter(own) for own in heads]
-    finished: list[int] = []
-    seen: set[int] = set()
-    for root in range(count):
-        if root in seen:
-            continue
-        seen.add(root)
-        path = [root]  # a stack, since a long line of stations would be too deep for recursion
-        while path:
-            following = next(untried[path[-1]], None)
-            if following is None:
-                finished.append(path.pop())
-            elif following not in seen:
-                seen.add(following)
-                path.append(following)
-    return finished[::-1]
-
-
-def separated(rows: Sequence[int], edges: Sequence[tuple[int, int]]) -> list[int]:
-    """Ranks close to the wished `rows`, with none empty and no edge within one."""
+    The ranks keep the order of the rows, but leave no gaps. Two nodes that share an edge cannot share a
+    layer, so a row with such nodes is split into sub-rows, each with its own rank.
+    """
     neighbours: list[set[int]] = [set() for _ in rows]
     for tail, head in edges:
         neighbours[tail].add(head)
         neighbours[head].add(tail)
-    # A row is split into sub-rows, and a node takes the first in which it has no neighbour.
-    placed: dict[int, tuple[int, int]] = {}
+    # Each node takes the first sub-row in which it has no neighbour.
+    placed: dict[int, tuple[int, int]] = {}  # the row and the sub-row of each node
     for node, row in enumerate(rows):
         taken = {placed[other] for other in neighbours[node] if other in placed}
         sub_row = 0
         while (row, sub_row) in taken:
             sub_row += 1
         placed[node] = (row, sub_row)
-    rank = {place: index for index, place in enumerate(sorted(set(placed.values())))}
-    return [rank[place] for place in placed.values()]
+    rank_of = {place: rank for rank, place in enumerate(sorted(set(placed.values())))}
+    return [rank_of[place] for place in placed.values()]
 
 
-def chain(tail: Slot, head: Slot) -> list[Slot]:
+def connect(tail: Slot, head: Slot) -> list[Slot]:
     """Join two nodes by a slot in each layer between them. Return all the slots, from `tail` to `head`."""
     upper, lower = sorted((tail, head), key=lambda slot: slot.layer)
     pieces = [Slot(layer=layer) for layer in range(upper.layer + 1, lower.layer)]
@@ -112,14 +77,18 @@ def chain(tail: Slot, head: Slot) -> list[Slot]:
     return slots if upper is tail else slots[::-1]
 
 
-def arrange(nodes: Sequence[Slot]) -> list[list[Slot]]:
-    """The layers, each in an order with few crossings. Until `spread`, a slot's position is its index."""
+def order_layers(nodes: Sequence[Slot]) -> list[list[Slot]]:
+    """Return the slots of each layer, in the order with the fewest crossings that any sweep found.
+
+    While this runs, the `position` of a slot is simply its index in its layer.
+    """
     layers = _depth_first_layers(nodes)
     best = [list(layer) for layer in layers]
     fewest = _crossings(layers)
     for sweep in range(_SWEEPS):
         upwards = sweep % 2 == 1
-        reverse_ties = sweep % 4 >= 2  # in every other pair of sweeps, so that both orders are tried
+        # Slots that tie in a sort are reversed in sweeps 2, 3, 6, 7 and so on, so both orders get tried.
+        reverse_ties = sweep % 4 >= 2
         for layer in reversed(layers) if upwards else layers:
             _sort_by_neighbours(layer, upwards, reverse_ties)
         crossings = _crossings(layers)
@@ -130,6 +99,7 @@ def arrange(nodes: Sequence[Slot]) -> list[list[Slot]]:
 
 
 def _depth_first_layers(nodes: Sequence[Slot]) -> list[list[Slot]]:
+    """Return the layers in a first order, that of a depth-first search, which keeps joined slots together."""
     layers: list[list[Slot]] = [[] for _ in range(max(node.layer for node in nodes) + 1)]
     seen: set[Slot] = set()
     stack = list(reversed(nodes))
@@ -168,7 +138,11 @@ def _mean_position(slots: list[Slot]) -> float:
 
 
 def _crossings(layers: list[list[Slot]]) -> int:
-    """Count the crossings. An edge crosses each that starts before it and ends after it, a layer below."""
+    """Count the pairs of edges that cross between one layer and the next.
+
+    The edges out of a layer are taken from left to right. Each crosses every earlier edge that ends further
+    to the right than it does.
+    """
     total = 0
     for layer in layers:
         ends: list[float] = []  # where the layer's edges so far end, sorted
@@ -179,77 +153,150 @@ def _crossings(layers: list[list[Slot]]) -> int:
     return total
 
 
-class _Wish(NamedTuple):
-    """The position that a slot would like, and how much that counts."""
+class _Target(NamedTuple):
+    """The best position for a slot if no other were in its way, and how much it matters to get there."""
 
     position: float
     weight: float = 1.0
 
 
-def spread(layers: list[list[Slot]], gap: float) -> float:
-    """Give each slot a position near its neighbours', and return the breadth of the whole."""
+def position_slots(layers: list[list[Slot]], gap: float) -> float:
+    """Set the `position` of every slot, with at least `gap` between slots. Return the picture's breadth."""
     slots = list(itertools.chain.from_iterable(layers))
-    for layer in layers:
-        _settle(layer, [_Wish(0.0)] * len(layer), gap)
-    # Each edge of several pieces is listed once, at its first piece.
-    long_edges = [slot.pieces for slot in slots if len(slot.pieces) > 1 and slot is slot.pieces[0]]
-    tracks: dict[Slot, float] = {}  # for each piece of a long edge, the position of the whole edge
-    for sweep in range(2 * _SWEEPS):
-        # Once the nodes have found their places, long edges are pulled straight, and nodes give way.
-        if sweep >= _SWEEPS:
-            for pieces in long_edges:
-                tracks |= dict.fromkeys(pieces, median(piece.position for piece in pieces))
-        upwards = sweep % 2 == 1
-        for layer in reversed(layers) if upwards else layers:
-            _settle(layer, [_wish(slot, tracks) for slot in layer], gap)
-    low = min(slot.position - slot.before for slot in slots)
+    for layer in layers:  # To begin with, each layer is packed tight and centred on 0.
+        _move_towards(layer, [_Target(0.0)] * len(layer), gap)
+
+    # In the first half, every slot moves towards the slots that it is joined to.
+    for sweep in range(_SWEEPS):
+        _sweep_positions(layers, sweep, gap, straight_lines={})
+
+    # In the second half, the pieces of each long edge are pulled into line, and nodes give way to them.
+    first_pieces = [slot for slot in slots if len(slot.pieces) > 1 and slot is slot.pieces[0]]
+    for sweep in range(_SWEEPS):
+        straight_lines: dict[Slot, float] = {}
+        for first in first_pieces:
+            line = median(piece.position for piece in first.pieces)
+            straight_lines |= dict.fromkeys(first.pieces, line)
+        _sweep_positions(layers, sweep, gap, straight_lines)
+
+    left_edge = min(slot.position - slot.before for slot in slots)
     for slot in slots:
-        slot.position -= low
+        slot.position -= left_edge
     return max(slot.position + slot.after for slot in slots)
 
 
-def _wish(slot: Slot, tracks: dict[Slot, float]) -> _Wish:
-    if slot in tracks:
-        return _Wish(tracks[slot], _STRAIGHTENING_WEIGHT)
+def _sweep_positions(
+    layers: list[list[Slot]], sweep: int, gap: float, straight_lines: dict[Slot, float]
+) -> None:
+    """Improve each layer once. `straight_lines` gives slots the positions that would straighten their edges."""
+    upwards = sweep % 2 == 1
+    for layer in reversed(layers) if upwards else layers:
+        _move_towards(layer, [_target(slot, straight_lines) for slot in layer], gap)
+
+
+def _target(slot: Slot, straight_lines: dict[Slot, float]) -> _Target:
+    if slot in straight_lines:
+        return _Target(straight_lines[slot], _STRAIGHTENING_WEIGHT)
     neighbours = slot.above + slot.below
-    return _Wish(_mean_position(neighbours) if neighbours else slot.position)
+    return _Target(_mean_position(neighbours) if neighbours else slot.position)
 
 
 class _Block(NamedTuple):
-    """Neighbouring slots that touch, and so move as one."""
+    """A run of slots that touch, and so must all be shifted by the same distance."""
 
-    weighted_sum: float  # of the shifts that they wish for
-    weight: float
-    size: int
+    weighted_shifts: float  # the sum, over its slots, of the shift to the slot's target times its weight
+    weight: float  # the sum of those weights
+    slot_count: int
 
     @property
     def shift(self) -> float:
-        return self.weighted_sum / self.weight
+        return self.weighted_shifts / self.weight
+
+    def joined(self, other: "_Block") -> "_Block":
+        return _Block(
+            self.weighted_shifts + other.weighted_shifts,
+            self.weight + other.weight,
+            self.slot_count + other.slot_count,
+        )
 
 
-def _settle(layer: list[Slot], wishes: list[_Wish], gap: float) -> None:
-    """Bring the slots as near to their `wishes` as their order and the gaps between them allow.
+def _move_towards(layer: list[Slot], targets: list[_Target], gap: float) -> None:
+    """Move the slots of a layer as near to their `targets` as they can get without overlapping.
 
-    The slots are packed tight, and then each is shifted. One that would be shifted less than the slot before
-    it would run into that, so the two become a block with their mean shift.
+    First the slots are packed tight, and then each is shifted to the right to reach its target. If one slot
+    needs a shift of 10 and the next only 4, the first would run into the second. So the two become a block,
+    which is shifted by their weighted mean: 7, if they weigh the same.
     """
     if not layer:
         return
-    packed = [0.0]
+    packed_positions = [0.0]
     for left, right in itertools.pairwise(layer):
         space = 2 * gap if left.is_node or right.is_node else gap
-        packed.append(packed[-1] + left.after + right.before + space)
+        packed_positions.append(packed_positions[-1] + left.after + right.before + space)
+
     blocks: list[_Block] = []
-    for wish, position in zip(wishes, packed, strict=True):
-        block = _Block((wish.position - position) * wish.weight, wish.weight, 1)
+    for target, packed in zip(targets, packed_positions, strict=True):
+        shift = target.position - packed
+        block = _Block(shift * target.weight, target.weight, slot_count=1)
         while blocks and blocks[-1].shift > block.shift:
-            other = blocks.pop()
-            block = _Block(
-                block.weighted_sum + other.weighted_sum, block.weight + other.weight, block.size + other.size
-            )
+            block = block.joined(blocks.pop())
         blocks.append(block)
+
     shifts = []
     for block in blocks:
-        shifts += [block.shift] * block.size
-    for slot, position, shift in zip(layer, packed, shifts, strict=True):
-        slot.position = position + shift
+        shifts += [block.shift] * block.slot_count
+    for slot, packed, shift in zip(layer, packed_positions, shifts, strict=True):
+        slot.position = packed + shift
+
+
+def rank_nodes(count: int, edges: Sequence[tuple[int, int]]) -> list[int]:
+    """Return a rank for each of the nodes 0 to `count - 1`, such that ranks increase along the edges.
+
+    That is impossible round a cycle, so the edge that closes a cycle is treated as if it were reversed.
+    """
+    order = _topological_order(count, edges)
+    index_in_order = {node: index for index, node in enumerate(order)}
+    # For each node, these hold its neighbours that come before it in that order, and after it.
+    earlier: list[set[int]] = [set() for _ in range(count)]
+    later: list[set[int]] = [set() for _ in range(count)]
+    for edge in edges:
+        first, second = sorted(edge, key=lambda node: index_in_order[node])
+        if first != second:
+            earlier[second].add(first)
+            later[first].add(second)
+
+    # Give each node the lowest rank that it can have.
+    ranks = [0] * count
+    for node in order:
+        ranks[node] = max((ranks[other] + 1 for other in earlier[node]), default=0)
+    # Then give a node the highest rank instead, if that shortens more edges than it lengthens.
+    for node in reversed(order):
+        if len(later[node]) > len(earlier[node]):
+            ranks[node] = min(ranks[other] for other in later[node]) - 1
+    return ranks
+
+
+def _topological_order(count: int, edges: Sequence[tuple[int, int]]) -> list[int]:
+    """Return the nodes in an order in which every edge goes forward, unless it closes a cycle.
+
+    This is the reverse of the order in which a depth-first search finishes with the nodes.
+    """
+    successors: list[list[int]] = [[] for _ in range(count)]
+    for tail, head in edges:
+        successors[tail].append(head)
+    untried = [iter(heads) for heads in successors]
+    finished: list[int] = []
+    seen: set[int] = set()
+    for root in range(count):
+        if root in seen:
+            continue
+        seen.add(root)
+        path = [root]  # A stack is used, since a long line of stations would be too deep for recursion.
+        while path:
+            successor = next(untried[path[-1]], None)
+            if successor is None:
+                finished.append(path.pop())
+            elif successor not in seen:
+                seen.add(successor)
+                path.append(successor)
+    return finished[::-1]

@@ -1,7 +1,13 @@
-"""Draws a diagram as SVG: from left to right if that fits a page, else from top to bottom.
+"""Draws a diagram as SVG without Graphviz: from left to right if that fits the page, else downwards.
 
-The geometry is worked out in depth and breadth, as `layout` has it, and turned into x and y only when it is
-written. All sizes are in pixels.
+`to_svg` makes a `_Picture`, which measures the labels, has `layout` arrange them, and writes the SVG. The
+layout is a series of *layers* that the edges run through. Within a layer, each node and each passing edge has
+a *slot*, which is the room reserved for it. Nodes are in the even layers, so that an edge always has a slot
+for its label.
+
+The same code serves both directions, because it works in *depth*, which is the distance along the flow from
+layer to layer, and *breadth*, which is the distance across it. They become x and y only when the SVG is
+written. Sizes are in pixels unless a comment says otherwise.
 """
 
 import html
@@ -16,25 +22,48 @@ from rich.cells import cell_len, chop_cells
 
 from worldviews.errors import ModelError
 from worldviews.support.graphs import FILLS, STROKES, Edge, Node
-from worldviews.views.diagrams.layout import Slot, arrange, chain, separated, spread
+from worldviews.views.diagrams.layout import Slot, connect, order_layers, position_slots, ranks_from_rows
 
-_NARROWEST_ROW = 90
-_MOST_SLOTS = 30_000
-_LONGEST_LINE = 44  # letters
-_HEADING_FONT = 14
-_SMALL_FONT = 12
-_LINE_HEIGHT = 1.25  # times the font's size
+_LEAST_ROW_DEPTH = 90  # A row of nodes and the edges that leave it take about this much at the least.
+_MOST_SLOTS = 30_000  # A diagram that needs more is refused.
+_EDGE_COST_IN_SLOTS = 8  # Drawing an edge is about as much work as laying out this many slots.
 _MARGIN = 14
 _SLOT_GAP = 9
-_PORT_GAP = 16  # between the edges on one side of a node, if it is broad enough
-_LOOP_SIZE = 26
-_ARROW_ROOM = 7  # A curve ends this far before a node, so that its arrow points straight at it.
+
+_LONGEST_LINE = 44  # in letters
+_HEADING_FONT = 14
+_SMALL_FONT = 12
+# These four are multiples of the font's size. The viewer chooses the font, so widths are estimates.
+_LINE_HEIGHT = 1.25
+_DESCENT = 0.3  # from the baseline to the bottom of the line
+_LETTER_WIDTH = 0.57
+_WIDE_LETTER_EXTRA = 0.25
+
+# Each of these pairs has a value for the width and one for the height.
+_BOX_PADDING = (20, 16)
+_OVAL_PADDING = (24, 16)
+_OVAL_SCALE = (1.1, 1.25)  # An oval must be larger than a box to clear the corners of its label.
+
+_PORT_GAP = 16  # between the edges that meet one side of a node, if that side is broad enough
+_PORT_SHARE = 0.8  # Those edges keep within this fraction of the side.
+_ARROW_ROOM = 7  # A curve ends this far before a node, so that its arrowhead points straight at the node.
+_LOOP_SIZE = 26  # how far an edge from a node to itself stands out
+_LOOP_HALF_MOUTH = 9  # half the distance between the two ends of such a loop
+_LOOP_INSET = 2  # A loop starts this far inside the node, so that it still touches an oval's curved side.
+
+# The gap between two layers grows by one pixel for every `_EDGE_SLANT` that an edge must move across.
+_EDGE_SLANT = 5
+_LEAST_LAYER_GAP = 20
+_MOST_LAYER_GAP = 60
+
+# These are the SVG attributes for each style of line.
 _STROKE_STYLES = {
     "": "",
     "dashed": ' stroke-dasharray="6 4"',
     "dotted": ' stroke-dasharray="2 4" stroke-width="2.2"',
     "bold": ' stroke-width="2.6"',
 }
+# XML forbids or discourages these characters even when they are escaped, so they are replaced.
 _NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ufffe\uffff]")
 
 
@@ -43,8 +72,10 @@ class TooLarge(ModelError):
 
 
 def to_svg(title: str, nodes: Mapping[Hashable, Node], edges: Sequence[Edge], width: float) -> str:
+    """Return the picture from left to right if that is at most `width` wide, and otherwise downwards."""
     rows = {node.row for node in nodes.values()}
-    if len(rows) * _NARROWEST_ROW <= width:  # otherwise it cannot fit, and need not be laid out twice
+    might_fit = len(rows) * _LEAST_ROW_DEPTH <= width  # This saves laying out a large diagram twice.
+    if might_fit:
         picture = _Picture(nodes, edges, sideways=True)
         if picture.size.depth <= width:
             return picture.svg(title)
@@ -52,14 +83,14 @@ def to_svg(title: str, nodes: Mapping[Hashable, Node], edges: Sequence[Edge], wi
 
 
 class _Point(NamedTuple):
-    """A place or a size: along the edges, and across them."""
+    """A position or a size."""
 
     depth: float
     breadth: float
 
 
 class _Label:
-    """Lines of text, with their size judged without the font. A node's first line is its heading."""
+    """Wrapped lines of text and their estimated size. With `has_heading`, the first is larger and bold."""
 
     def __init__(self, lines: Sequence[str], *, has_heading: bool):
         self.lines: list[tuple[str, int]] = []  # each with the size of its font
@@ -75,7 +106,7 @@ class _Label:
         bottom = y - self.height / 2
         for text, font in self.lines:
             bottom += font * _LINE_HEIGHT
-            baseline = bottom - font * 0.3  # This leaves room for descenders.
+            baseline = bottom - font * _DESCENT
             weight = ' font-weight="600"' if font == _HEADING_FONT else ""
             place = f'x="{x:.0f}" y="{baseline:.0f}" font-size="{font}"'
             elements.append(f"<text {place}{weight}{attributes}>{_escaped(text)}</text>")
@@ -93,16 +124,16 @@ def _wrapped(line: str) -> list[str]:
 
 
 def _text_width(text: str, font: int) -> float:
-    """The width of an average letter is taken as 0.57 of the font's size, and of a wide one as 0.82."""
     wide_letters = sum(letter.isupper() or letter in "mw%@" for letter in text)
-    return font * (0.57 * cell_len(text) + 0.25 * wide_letters)
+    # `cell_len` is like `len`, but counts a double-width letter, such as a Chinese one, as two.
+    return font * (_LETTER_WIDTH * cell_len(text) + _WIDE_LETTER_EXTRA * wide_letters)
 
 
 def _escaped(text: str) -> str:
     return html.escape(_NOT_XML.sub("\ufffd", text))
 
 
-def _box(x: float, y: float, width: float, height: float) -> str:
+def _rectangle_attributes(x: float, y: float, width: float, height: float) -> str:
     """The attributes of a rectangle that is centred on `x` and `y`."""
     return f'x="{x - width / 2:.0f}" y="{y - height / 2:.0f}" width="{width:.0f}" height="{height:.0f}"'
 
@@ -114,21 +145,26 @@ class _Picture:
         self._nodes = nodes
         self._edges = edges
         self._sideways = sideways
-        self._numbers = {key: number for number, key in enumerate(nodes)}
+        self._node_numbers = {key: number for number, key in enumerate(nodes)}
         self._node_labels = {key: _Label(node.lines, has_heading=True) for key, node in nodes.items()}
         self._edge_labels = {edge: _Label(edge.lines, has_heading=False) for edge in edges}
 
-        self._sizes = {key: self._node_size(key) for key in nodes}
-        self._slots: dict[Hashable, Slot] = {}
+        self._node_sizes = {key: self._node_size(key) for key in nodes}
+
+        self._node_slots: dict[Hashable, Slot] = {}
         for key, rank in zip(nodes, self._ranks(), strict=True):
-            length, breadth = self._sizes[key]
-            self._slots[key] = Slot(breadth / 2, breadth / 2, length, layer=2 * rank, is_node=True)
-        self._chains: dict[Edge, list[Slot]] = {}
+            size = self._node_sizes[key]
+            half = size.breadth / 2
+            slot = Slot(before=half, after=half, length=size.depth, layer=2 * rank, is_node=True)
+            self._node_slots[key] = slot
+        # For each edge but a loop, this has its tail's slot, then its own slots, and then its head's slot.
+        self._edge_slots: dict[Edge, list[Slot]] = {}
         for edge in edges:
             self._make_room(edge)
 
-        layers = arrange(list(self._slots.values()))
-        breadth = spread(layers, _SLOT_GAP)
+        layers = order_layers(list(self._node_slots.values()))
+        breadth = position_slots(layers, _SLOT_GAP)
+        # A layer is as long, in depth, as its longest slot. The layers follow one another with gaps between.
         self._layer_lengths = [max((slot.length for slot in layer), default=0) for layer in layers]
         self._layer_starts = [0.0]
         for layer, length in zip(layers[:-1], self._layer_lengths[:-1], strict=True):
@@ -138,44 +174,49 @@ class _Picture:
     # These methods lay the picture out.
 
     def _ranks(self) -> list[int]:
-        ends = [(self._numbers[edge.tail], self._numbers[edge.head]) for edge in self._edges]
-        ranks = separated([node.row for node in self._nodes.values()], ends)
-        # An edge has two slots for each rank that it crosses. Drawing it costs about as much as eight slots.
-        slots = sum(2 * abs(ranks[tail] - ranks[head]) + 8 for tail, head in ends)
-        if slots > _MOST_SLOTS:
+        """Return each node's rank, which is half the number of its layer. Raise `TooLarge` if need be."""
+        ends = [(self._node_numbers[edge.tail], self._node_numbers[edge.head]) for edge in self._edges]
+        ranks = ranks_from_rows([node.row for node in self._nodes.values()], ends)
+        layers_crossed = sum(2 * abs(ranks[tail] - ranks[head]) for tail, head in ends)
+        if layers_crossed + _EDGE_COST_IN_SLOTS * len(ends) > _MOST_SLOTS:
             raise TooLarge("the diagram is too large for one picture; write it as DOT instead")
         return ranks
 
     def _node_size(self, key: Hashable) -> _Point:
         label = self._node_labels[key]
-        if self._nodes[key].shape == "oval":  # it must be larger than a box to clear the label's corners
-            return self._from_page(label.width * 1.1 + 24, label.height * 1.25 + 16)
-        return self._from_page(label.width + 20, label.height + 16)
+        if self._nodes[key].shape == "oval":
+            width = label.width * _OVAL_SCALE[0] + _OVAL_PADDING[0]
+            height = label.height * _OVAL_SCALE[1] + _OVAL_PADDING[1]
+        else:
+            width = label.width + _BOX_PADDING[0]
+            height = label.height + _BOX_PADDING[1]
+        return self._from_page(width, height)
 
     def _label_size(self, edge: Edge) -> _Point:
         label = self._edge_labels[edge]
         return self._from_page(label.width, label.height)
 
     def _make_room(self, edge: Edge) -> None:
-        """Give an edge and its label their slots. A loop has none, and widens its node's instead."""
+        """Give an edge its slots, and size one for its label. A loop enlarges the slot of its node instead."""
         label = self._label_size(edge)
         if edge.tail == edge.head:
-            slot = self._slots[edge.tail]
+            slot = self._node_slots[edge.tail]
             slot.after += _LOOP_SIZE + label.breadth
             slot.length = max(slot.length, label.depth)
             return
-        self._chains[edge] = chain(self._slots[edge.tail], self._slots[edge.head])
+        self._edge_slots[edge] = connect(self._node_slots[edge.tail], self._node_slots[edge.head])
         slot = self._label_slot(edge)
         slot.length = label.depth
         slot.before = slot.after = label.breadth / 2
 
     def _label_slot(self, edge: Edge) -> Slot:
-        """A label stands next to the tail, where a reader starts."""
-        return self._chains[edge][1]
+        """Return the slot for an edge's label. It is the one next to the tail, where a reader starts."""
+        return self._edge_slots[edge][1]
 
     # These methods give places in the finished layout.
 
     def _from_page(self, x: float, y: float) -> _Point:
+        """Convert an x and a y, or a width and a height, to depth and breadth."""
         return _Point(x, y) if self._sideways else _Point(y, x)
 
     def _on_page(self, point: _Point) -> tuple[float, float]:
@@ -189,68 +230,96 @@ class _Picture:
         return _Point(self._layer_starts[slot.layer] + self._layer_lengths[slot.layer] / 2, slot.position)
 
     def _port(self, key: Hashable, towards: Slot) -> _Point:
-        """Where an edge meets a node. The edges on one side are spaced out in the order of their slots."""
-        slot = self._slots[key]
-        size = self._sizes[key]
+        """Return the point on the outline of a node at which its edge to the slot `towards` meets it.
+
+        The edges on one side of a node are spread evenly about its middle, in the order of their slots.
+        """
+        slot = self._node_slots[key]
+        size = self._node_sizes[key]
         forwards = towards.layer > slot.layer
         on_this_side = sorted(slot.below if forwards else slot.above, key=lambda other: other.position)
-        spacing = min(_PORT_GAP, 0.8 * size.breadth / len(on_this_side))
+        spacing = min(_PORT_GAP, _PORT_SHARE * size.breadth / len(on_this_side))
         middle_index = (len(on_this_side) - 1) / 2
-        offset = (on_this_side.index(towards) - middle_index) * spacing
-        reach = size.depth / 2
-        if self._nodes[key].shape == "oval":  # The port lies on the ellipse, not on the box round it.
-            reach *= math.sqrt(1 - (2 * offset / size.breadth) ** 2)
+        breadth_offset = (on_this_side.index(towards) - middle_index) * spacing
+
+        depth_offset = size.depth / 2
+        if self._nodes[key].shape == "oval":
+            # On an ellipse, the two offsets satisfy x² + y² = 1 when each is taken as a share of its radius.
+            share_of_radius = 2 * breadth_offset / size.breadth
+            depth_offset *= math.sqrt(1 - share_of_radius**2)
+        if not forwards:
+            depth_offset = -depth_offset
         centre = self._centre(slot)
-        return _Point(centre.depth + (reach if forwards else -reach), centre.breadth + offset)
+        return _Point(centre.depth + depth_offset, centre.breadth + breadth_offset)
 
     def _path(self, edge: Edge) -> str:
-        """An edge's line: straight within each layer, with a curve to the next."""
-        slots = self._chains[edge]
-        direction = 1 if slots[-1].layer > slots[0].layer else -1
-        start = self._port(edge.tail, slots[1])
-        end = self._port(edge.head, slots[-2])
-        # A layer with neither nodes nor labels is no obstacle, and one curve is calmer than two.
-        slots = [slot for slot in slots if self._layer_lengths[slot.layer]]
+        """Return the SVG path of an edge, which runs straight through each layer and curves between them.
+
+        In a path, `M` moves to the start, `L` draws a straight line, and `C` draws a Bézier curve.
+        """
+        slots = self._edge_slots[edge]
+        start = self._port(edge.tail, towards=slots[1])
+        end = self._port(edge.head, towards=slots[-2])
+        # A layer with neither nodes nor labels has no length. Skipping it gives one curve in place of two.
+        slots = [slot for slot in slots if self._layer_lengths[slot.layer] > 0]
         breadths = [start.breadth, *(slot.position for slot in slots[1:-1]), end.breadth]
         path = f"M{self._coordinates(start)}"
-        for (here, old), (there, new) in pairwise(zip(slots, breadths, strict=True)):
-            if abs(old - new) < 0.5:  # The line goes straight on.
+        for (slot, breadth), (next_slot, next_breadth) in pairwise(zip(slots, breadths, strict=True)):
+            if abs(breadth - next_breadth) < 0.5:  # Within half a pixel, the line goes straight on.
                 continue
-            clearance = _ARROW_ROOM if there.is_node else 0
-            leave = self._centre(here).depth + direction * self._layer_lengths[here.layer] / 2
-            reach = self._centre(there).depth - direction * (self._layer_lengths[there.layer] / 2 + clearance)
-            bend = (leave + reach) / 2
-            path += f"L{self._coordinates(_Point(leave, old))}"
-            path += f"C{self._coordinates(_Point(bend, old), _Point(bend, new), _Point(reach, new))}"
+            start_depth, end_depth = self._gap_between(slot, next_slot)
+            middle_depth = (start_depth + end_depth) / 2
+            control_points = (_Point(middle_depth, breadth), _Point(middle_depth, next_breadth))
+            path += f"L{self._coordinates(_Point(start_depth, breadth))}"
+            path += f"C{self._coordinates(*control_points, _Point(end_depth, next_breadth))}"
         return f"{path}L{self._coordinates(end)}"
 
-    def _loop(self, edge: Edge) -> tuple[str, _Point]:
-        """The line of an edge from a node to itself, and the centre of its label."""
-        depth, breadth = self._centre(self._slots[edge.tail])
-        # The loop is a Bézier curve between two points just inside the node's side, 9 either way of its
-        # middle. Its two control points lie at the breadth `far`.
-        rim = breadth + self._sizes[edge.tail].breadth / 2 - 2
-        far = rim + _LOOP_SIZE * 1.2
-        start = _Point(depth - 9, rim)
-        curve = (_Point(depth - _LOOP_SIZE, far), _Point(depth + _LOOP_SIZE, far), _Point(depth + 9, rim + 1))
-        label_centre = _Point(depth, rim + _LOOP_SIZE + 2 + self._label_size(edge).breadth / 2)
-        return f"M{self._coordinates(start)}C{self._coordinates(*curve)}", label_centre
+    def _gap_between(self, slot: Slot, next_slot: Slot) -> tuple[float, float]:
+        """Return the depths between which an edge may curve on its way from `slot` to `next_slot`."""
+        direction = 1 if next_slot.layer > slot.layer else -1
+        after_centre = self._layer_lengths[slot.layer] / 2
+        before_next_centre = self._layer_lengths[next_slot.layer] / 2
+        if next_slot.is_node:
+            before_next_centre += _ARROW_ROOM
+        return (
+            self._centre(slot).depth + direction * after_centre,
+            self._centre(next_slot).depth - direction * before_next_centre,
+        )
 
-    # These methods write the SVG. The report's script reads `data-node` and `data-ends`.
+    def _loop(self, edge: Edge) -> tuple[str, _Point]:
+        """Return the SVG path of an edge from a node to itself, and the centre of its label.
+
+        The loop is one Bézier curve that leaves the node's side and comes back to it. The label lies beyond.
+        """
+        depth, breadth = self._centre(self._node_slots[edge.tail])
+        side = breadth + self._node_sizes[edge.tail].breadth / 2 - _LOOP_INSET
+        start = _Point(depth - _LOOP_HALF_MOUTH, side)
+        end = _Point(depth + _LOOP_HALF_MOUTH, side + _LOOP_INSET / 2)
+        # A Bézier curve falls short of its control points, so they lie further out than the loop does.
+        control_breadth = side + _LOOP_SIZE * 1.2
+        first_control = _Point(depth - _LOOP_SIZE, control_breadth)
+        second_control = _Point(depth + _LOOP_SIZE, control_breadth)
+        path = f"M{self._coordinates(start)}C{self._coordinates(first_control, second_control, end)}"
+        label_start = side + _LOOP_SIZE + _LOOP_INSET
+        return path, _Point(depth, label_start + self._label_size(edge).breadth / 2)
+
+    # These methods write the SVG. The report's script uses the attributes `data-node` and `data-ends` to
+    # highlight a node and its edges.
 
     def svg(self, title: str) -> str:
         width, height = (round(size + 2 * _MARGIN) for size in self._on_page(self.size))
-        # Several pictures may share a page, so each has markers of its own.
+        # An arrowhead is an SVG marker with an id. Several pictures may share a page, so the ids begin with
+        # the kind of diagram and its direction. The title "port: event graph" may give "eventgraph-down".
         kind_of_diagram = re.sub(r"\W", "", title.rpartition(":")[2])
-        markers = f"{kind_of_diagram}-across" if self._sideways else f"{kind_of_diagram}-down"
+        id_prefix = f"{kind_of_diagram}-across" if self._sideways else f"{kind_of_diagram}-down"
         parts = [
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" role="img" '
             f'viewBox="{-_MARGIN} {-_MARGIN} {width} {height}" aria-label="{_escaped(title)}" fill="#1b2430" '
             'font-family="system-ui, Helvetica, Arial, sans-serif" text-anchor="middle">',
             f'<rect x="{-_MARGIN}" y="{-_MARGIN}" width="{width}" height="{height}" fill="#fff"/>',
         ]
-        parts += [_arrowhead(f"{markers}-{kind}", colour) for kind, (colour, _) in STROKES.items()]
-        parts += [self._edge_svg(edge, f"{markers}-{edge.kind}") for edge in self._edges]
+        parts += [_arrowhead(f"{id_prefix}-{kind}", colour) for kind, (colour, _) in STROKES.items()]
+        parts += [self._edge_svg(edge, f"{id_prefix}-{edge.kind}") for edge in self._edges]
         parts += [self._node_svg(key) for key in self._nodes]
         parts.append("</svg>\n")
         return "".join(parts)
@@ -267,35 +336,37 @@ class _Picture:
         x, y = self._on_page(label_centre)
         look = f'fill="none" stroke="{colour}"{_STROKE_STYLES[style]} marker-end="url(#{marker})"'
         parts = [
-            f'<g data-ends="{self._numbers[edge.tail]} {self._numbers[edge.head]}" stroke-width="1.2">',
+            f'<g data-ends="{self._node_numbers[edge.tail]} {self._node_numbers[edge.head]}" stroke-width="1.2">',
             f'<path d="{path}" {look}/>',
         ]
-        if edge.lines and not is_loop:  # the label lies on its line, so that there is no doubt whose it is
-            parts.append(f'<rect {_box(x, y, label.width, label.height)} fill="#fff"/>')
+        if edge.lines and not is_loop:  # The label lies on the line, so a white box hides the line behind it.
+            parts.append(f'<rect {_rectangle_attributes(x, y, label.width, label.height)} fill="#fff"/>')
         parts += [label.svg(x, y, f' fill="{colour}"'), "</g>"]
         return "".join(parts)
 
     def _node_svg(self, key: Hashable) -> str:
         node = self._nodes[key]
-        x, y = self._on_page(self._centre(self._slots[key]))
-        width, height = self._on_page(self._sizes[key])
+        x, y = self._on_page(self._centre(self._node_slots[key]))
+        width, height = self._on_page(self._node_sizes[key])
         look = f'fill="{FILLS[node.shape]}" stroke="#39434f" stroke-width="1.2"'
         if node.shape == "oval":
             shape = f'<ellipse cx="{x:.0f}" cy="{y:.0f}" rx="{width / 2:.0f}" ry="{height / 2:.0f}" {look}/>'
         else:
-            corner = 14 if node.shape == "terminal" else 2
-            shape = f'<rect {_box(x, y, width, height)} rx="{corner}" {look}/>'
+            corner_radius = 14 if node.shape == "terminal" else 2
+            shape = f'<rect {_rectangle_attributes(x, y, width, height)} rx="{corner_radius}" {look}/>'
         tooltip = f"<title>{_escaped(' '.join(node.lines))}</title>"
-        return f'<g data-node="{self._numbers[key]}">{tooltip}{shape}{self._node_labels[key].svg(x, y)}</g>'
+        return (
+            f'<g data-node="{self._node_numbers[key]}">{tooltip}{shape}{self._node_labels[key].svg(x, y)}</g>'
+        )
 
 
 def _gap_after(layer: list[Slot]) -> float:
-    """The room between a layer and the next. Edges that move far across need more."""
+    """Return the room between a layer and the next. An edge that moves far across needs more room to curve."""
     farthest = 0.0
     for slot in layer:
         for below in slot.below:
             farthest = max(farthest, abs(slot.position - below.position))
-    return min(20 + farthest / 5, 60)
+    return min(_LEAST_LAYER_GAP + farthest / _EDGE_SLANT, _MOST_LAYER_GAP)
 
 
 def _arrowhead(name: str, colour: str) -> str:

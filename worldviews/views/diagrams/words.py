@@ -1,4 +1,7 @@
-"""The labels that the diagrams share: the parts of a model, each in a few words."""
+"""Short texts for the parts of a model, such as `exponential(mean 3)` or `2 servers`.
+
+The diagrams, the description in English and the report's network all use them, and so name things alike.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,6 +12,7 @@ from worldviews.model.duration import PARAMETERS
 from worldviews.model.facts import breakdown_of, may_balk
 from worldviews.support.tables import format_count
 
+# These are the words for each value of a station's `discipline`.
 DISCIPLINES = {
     "fifo": "first come, first served",
     "lifo": "last come, first served",
@@ -16,6 +20,7 @@ DISCIPLINES = {
     "edd": "earliest due date first",
     "spt": "least work left first",
 }
+# These say what becomes of a job whose service is interrupted, for each choice that a model can make.
 FATES = {
     "resume": "resumes later",
     "restart": "starts again",
@@ -24,35 +29,44 @@ FATES = {
 }
 
 
-def number(value: float) -> str:
-    """As written if that is short. A fitted parameter has more digits than anyone reads, and gets four."""
+def format_number(value: float) -> str:
+    """Return a number as the user wrote it if that took at most seven digits, and otherwise round it.
+
+    Longer numbers are usually fitted parameters. 4.037918273 becomes 4.038, and 12345.6789 becomes 12346.
+    """
     text = f"{value:.12g}"
     mantissa = text.partition("e")[0]
     significant_digits = mantissa.replace(".", "").strip("-0")
     if len(significant_digits) <= 7:
         return text
-    if 1e3 <= abs(value) < 1e15:
+    if 1e3 <= abs(value) < 1e15:  # The whole part has four digits or more, and needs no exponent.
         return f"{value:.0f}"
     return f"{value:.4g}"
 
 
-def title(model: Model) -> str:
-    """The model's name, or its file's if it still has the default name or a bundled model's."""
+def model_title(model: Model) -> str:
+    """Return the name to show for a model.
+
+    A user who saves a new model, or a copy of a bundled one, often leaves its `name` as it was. The name of
+    the file then says more.
+    """
     if model.file and model.name in ("model", *bundled_models()):
         return Path(model.file).stem
     return model.name
 
 
-def count(amount: float, noun: str) -> str:
+def count_phrase(amount: float, noun: str) -> str:
     """Such as `1 server`, `2 servers` or `unlimited servers`."""
     if amount == math.inf:
         return f"unlimited {noun}s"
     return format_count(int(amount), noun)
 
 
-def listing(values: tuple[float, ...], most: int = 3) -> str:
-    """The first `most` values, and an ellipsis if there are more."""
-    return _first_few([number(value) for value in values[: most + 1]], ", ", most)
+def number_list(values: tuple[float, ...], most: int = 3) -> str:
+    """Return the first `most` values with commas between them, and an ellipsis if there are more."""
+    # A list may be very long. One value beyond `most` is enough to show that there are more.
+    texts = [format_number(value) for value in values[: most + 1]]
+    return _first_few(texts, ", ", most)
 
 
 def _first_few(parts: list[str], separator: str, most: int = 3) -> str:
@@ -64,46 +78,50 @@ def _first_few(parts: list[str], separator: str, most: int = 3) -> str:
 def duration_label(duration: Duration) -> str:
     """Such as `2.5`, `uniform(1, 2)` or `exponential(mean 3)`."""
     if duration.value is not None:
-        return number(duration.value)
-    if duration.of:
+        return format_number(duration.value)
+    if duration.of:  # It is a sum or a mixture of other durations.
         parts = [duration_label(part) for part in duration.drawn_parts]
         separator = " + " if duration.dist == "sum" else " or "
         return f"({_first_few(parts, separator)})"
     if duration.values is not None:
         if duration.dist == "sequence":
-            return listing(duration.values)
-        return f"one of {listing(duration.values)}"
+            return number_list(duration.values)
+        return f"one of {number_list(duration.values)}"
     if duration.dist in ("uniform", "triangular"):  # their parameters need no names
-        arguments = list(parameters(duration).values())
+        arguments = list(parameter_texts(duration).values())
     else:
-        arguments = [f"{key} {value}" for key, value in parameters(duration).items()]
+        arguments = [f"{key} {value}" for key, value in parameter_texts(duration).items()]
     return f"{duration.dist}({', '.join(arguments)})"
 
 
-def parameters(duration: Duration) -> dict[str, str]:
+def parameter_texts(duration: Duration) -> dict[str, str]:
     """The parameters of a named distribution, as the model states them."""
     keys = ("rate",) if duration.rate is not None else PARAMETERS[duration.dist]
-    return {key: number(getattr(duration, key)) for key in keys}
+    return {key: format_number(getattr(duration, key)) for key in keys}
 
 
 def listed_times(source: Source) -> tuple[float, ...]:
-    """When the jobs of a source come, if it has neither gaps nor a profile."""
+    """Return the arrival times of a source that has neither an `interarrival` time nor a `profile`.
+
+    Such a source either lists its `times`, or has a single arrival at `first`, which defaults to 0.
+    """
     if source.times:
         return source.times
     return (0.0,) if source.first is None else (source.first,)
 
 
 def arrivals_label(source: Source) -> str:
-    closing = "" if source.last is None else f" until {number(source.last)}"
+    """Such as `gaps exponential(mean 3)`, `at 0, 5, 9`, or `expects 20, 35` for the periods of a profile."""
+    closing = "" if source.last is None else f" until {format_number(source.last)}"
     if source.profile is not None:
-        return f"expects {listing(source.profile.expected)}{closing}"
+        return f"expects {number_list(source.profile.expected)}{closing}"
     if source.interarrival is not None:
         return f"gaps {duration_label(source.interarrival)}{closing}"
-    return f"at {listing(listed_times(source))}"
+    return f"at {number_list(listed_times(source))}"
 
 
 def service_label(station: Station) -> str:
-    """The duration of a service, or that of each server's. It is empty if only sources state one."""
+    """Return the duration of a service, or of each server's. It is empty if only `by_source` gives any."""
     if station.service_by_server:
         return _first_few([duration_label(service) for service in station.service_by_server], " | ")
     if station.service is None:
@@ -113,14 +131,14 @@ def service_label(station: Station) -> str:
 
 def servers_label(station: Station) -> str:
     """Such as `2 servers` or `0 to 3 servers`."""
-    most = count(station.servers, "server")
+    most = count_phrase(station.servers, "server")
     if station.shifts and min(station.shifts.servers) < station.servers:
         return f"{min(station.shifts.servers)} to {most}"
     return most
 
 
 def station_facts(station: Station) -> list[str]:
-    """What sets a station apart, in a word or two each."""
+    """Return what sets a station apart, such as `["2 servers", "holds 5", "fails"]`."""
     facts = [servers_label(station)]
     if station.capacity < math.inf:
         facts.append(f"holds {station.capacity:,}")
@@ -133,7 +151,8 @@ def station_facts(station: Station) -> list[str]:
     return facts
 
 
-def units(amounts: Mapping[str, int]) -> list[str]:
+def unit_phrases(amounts: Mapping[str, int]) -> list[str]:
+    """Return a phrase for each pool or stock in `amounts`, such as `["1 of jetties", "2 of tugs"]`."""
     return [f"{amount:,} of {name}" for name, amount in amounts.items()]
 
 
@@ -141,7 +160,7 @@ def take_and_give_labels(station: Station) -> list[str]:
     """A line for the units that a job takes at a station, and one for those that it gives, if any."""
     labels = []
     if station.take:
-        labels.append(f"take {', '.join(units(station.take))}")
+        labels.append(f"take {', '.join(unit_phrases(station.take))}")
     if station.give:
-        labels.append(f"give {', '.join(units(station.give))}")
+        labels.append(f"give {', '.join(unit_phrases(station.give))}")
     return labels

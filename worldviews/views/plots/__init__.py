@@ -1,7 +1,13 @@
 """The report's plots as matplotlib functions. Each returns its figure: `figure`, or a new one from pyplot.
 
-These functions check their arguments, and replay a result through the sinks of `series`. `drawing` does the
-rest. It is imported only when a plot is made, because matplotlib is slow to load.
+The functions here check their arguments and gather the data, and `drawing` draws it. For a plot over time,
+the records of a result's trace are replayed into a collector from `series`, which reduces them to what a plot
+can show.
+
+A result may also be that of a *program*, a model written in Python. It declares no stations, so
+`program_statistics` runs it again and plots the statistics that it returns.
+
+`drawing` and `program_statistics` are imported inside the functions, because matplotlib is slow to load.
 """
 
 from collections.abc import Iterable, Mapping
@@ -24,9 +30,11 @@ if TYPE_CHECKING:
 
     from worldviews.views.plots.program_statistics import FollowedProgram
 
-__all__ = ["gantt", "levels", "queue_length", "waits", "work"]
+__all__ = ["gantt", "levels", "qq", "queue_length", "waits", "work"]
 
 _Results = Result | Iterable[Result] | Mapping[str, Result]
+
+_MOST_QQ_POINTS = 1000
 
 
 def queue_length(
@@ -44,24 +52,26 @@ def queue_length(
     """
     from worldviews.views.plots import drawing
 
-    labelled = _labelled(results)
+    labelled = _by_label(results)
     first = next(iter(labelled.values()))
     if not isinstance(first.model, Model):
         from worldviews.views.plots.program_statistics import draw_levels
 
-        followed = _followed(labelled, start, end)
-        figure = drawing.given_or_new(figure)
-        draw_levels(figure, followed, [] if stations is None else _listed(stations))
+        followed = _rerun_programs(labelled, start, end)
+        figure = drawing.given_or_new_figure(figure)
+        draw_levels(figure, followed, [] if stations is None else _name_list(stations))
         return figure
-    names = longest_queues(first.stats) if stations is None else _stations(first.model, stations)
+    names = longest_queues(first.stats) if stations is None else _checked_stations(first.model, stations)
     runs = {}
     for label, result in labelled.items():
-        curves = QueueCurves(result.model, _stations(result.model, names), *_window(result, start, end))
+        curves = QueueCurves(
+            result.model, _checked_stations(result.model, names), *_window(result, start, end)
+        )
         _replay(result, curves)
         curves.close()
         runs[label] = curves
-    figure = drawing.given_or_new(figure)
-    drawing.queue_length(figure, runs)
+    figure = drawing.given_or_new_figure(figure)
+    drawing.step_lines(figure, runs)
     return figure
 
 
@@ -72,14 +82,15 @@ def levels(
     from worldviews.views.plots import drawing
 
     if isinstance(result, Result) and not isinstance(result.model, Model):
+        # A program has no pools or stocks. Its levels are its `TimeWeighted`s, which `queue_length` plots.
         return queue_length(result, start=start, end=end, figure=figure)
     if not isinstance(result, Result) or not (result.model.pools or result.model.stocks):
         raise bad_value(repr(result), "must be one result of a model with pools or stocks", "result")
     curves = UnitCurves(result.model, *_window(result, start, end))
     _replay(result, curves)
     curves.close()
-    figure = drawing.given_or_new(figure)
-    drawing.queue_length(figure, {result.kernel: curves}, "units")
+    figure = drawing.given_or_new_figure(figure)
+    drawing.step_lines(figure, {result.kernel: curves}, "units")
     return figure
 
 
@@ -97,16 +108,16 @@ def gantt(
     if not isinstance(result, Result):
         raise bad_value(result, "must be one result of worldviews.run", "result")
     if isinstance(result.model, Model):
-        names = _stations(result.model, result.model.stations if stations is None else stations)
+        names = _checked_stations(result.model, result.model.stations if stations is None else stations)
         rows = ServerRows(result.model, names, *_window(result, start, end))
         _replay(result, rows)
     else:
         from worldviews.views.plots.program_statistics import server_rows
 
         rows = server_rows(
-            result, [] if stations is None else _listed(stations), *_window(result, start, end)
+            result, [] if stations is None else _name_list(stations), *_window(result, start, end)
         )
-    figure = drawing.given_or_new(figure)
+    figure = drawing.given_or_new_figure(figure)
     drawing.gantt(figure, rows)
     return figure
 
@@ -118,13 +129,13 @@ def waits(results: _Results, *, station: str | None = None, figure: "Figure | No
     """
     from worldviews.views.plots import drawing
 
-    labelled = _labelled(results)
+    labelled = _by_label(results)
     first = next(iter(labelled.values()))
     if not isinstance(first.model, Model):
         from worldviews.views.plots.program_statistics import draw_observations
 
-        followed = _followed(labelled, None, None)
-        figure = drawing.given_or_new(figure)
+        followed = _rerun_programs(labelled, None, None)
+        figure = drawing.given_or_new_figure(figure)
         draw_observations(figure, followed, station)
         return figure
     histograms = {}
@@ -132,9 +143,9 @@ def waits(results: _Results, *, station: str | None = None, figure: "Figure | No
         if station is None:
             histograms[label] = result.stats["system"]["wait_histogram"]
         else:
-            (name,) = _stations(result.model, station)
+            (name,) = _checked_stations(result.model, station)
             histograms[label] = result.stats["stations"][name]["wait_histogram"]
-    figure = drawing.given_or_new(figure)
+    figure = drawing.given_or_new_figure(figure)
     drawing.waits(figure, histograms, "any station" if station is None else station)
     return figure
 
@@ -149,12 +160,50 @@ def work(verdict: Verdict, *, figure: "Figure | None" = None) -> "Figure":
         raise bad_value(
             repr(verdict), "has no work counts; make it with compare(model, cost=True)", "verdict"
         )
-    figure = drawing.given_or_new(figure)
+    figure = drawing.given_or_new_figure(figure)
     drawing.work(figure, costs)
     return figure
 
 
-def _labelled(results: Any) -> dict[str, Result]:
+def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
+    """The observed quantiles against those of the four best distributions. A good fit lies along the line."""
+    from worldviews.views.plots import drawing
+
+    if not fit.candidates:
+        raise ModelError("all the values are the same, so there is nothing to plot")
+    figure = drawing.given_or_new_figure(figure)
+    drawing.set_height(figure, figure.get_figwidth() * 0.9)
+
+    # A large sample is thinned to evenly spaced ranks. In a small one, `unique` drops the repeated ranks.
+    count = len(fit.values)
+    spaced_ranks = np.linspace(0, count - 1, _MOST_QQ_POINTS).round().astype(np.intp)
+    ranks = np.unique(spaced_ranks)
+    observed = np.sort(fit.values)[ranks]
+    probabilities = (ranks + 0.5) / count  # Each value stands at the middle of its step of the empirical CDF.
+
+    # Each panel has its own scale for the fitted values, since a bad candidate's may be vast.
+    panels = figure.subplots(2, 2, sharey=True)
+    # The candidates that pass the test of fit come first, so that the chosen one is always among the four.
+    candidates = sorted(fit.candidates, key=lambda candidate: not candidate.fits)
+    for axes, candidate in zip(panels.flat, candidates, strict=False):
+        # A run draws durations by applying this function to uniform numbers, so it gives the quantiles. They
+        # need sorting, because for the exponential it gives a shorter time for a larger number.
+        to_durations = inverse_transform(candidate.duration, Clock())
+        fitted = np.sort(to_durations(probabilities))
+        axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
+        axes.plot(fitted, observed, ".", color=drawing.line_colour(0), markersize=4)
+        p_value = "" if candidate.p is None else f", p = {candidate.p:.3f}"
+        title = f"{candidate.duration.dist}: distance {candidate.distance:.3f}{p_value}"
+        drawing.remove_top_and_right_border(axes)
+        axes.set_title(title, loc="left", fontsize="medium")
+    for axes in panels[-1, :]:
+        axes.set_xlabel("fitted")
+    for axes in panels[:, 0]:
+        axes.set_ylabel("observed")
+    return figure
+
+
+def _by_label(results: Any) -> dict[str, Result]:
     """The results by their labels in a legend: their keys in a dict, or else their kernels."""
     if isinstance(results, Mapping):
         listed = list(results.values())
@@ -169,12 +218,12 @@ def _labelled(results: Any) -> dict[str, Result]:
     if len({isinstance(result.model, Model) for result in listed}) > 1:
         raise bad_value(repr(results), "mixes programs with model files; plot each kind by itself", "results")
     labels = list(map(str, results)) if isinstance(results, Mapping) else [result.kernel for result in listed]
-    if len(set(labels)) < len(labels):
+    if len(set(labels)) < len(labels):  # Two results are from the same kernel, say, so all are numbered.
         labels = [f"{label} #{position}" for position, label in enumerate(labels, 1)]
     return dict(zip(labels, listed, strict=True))
 
 
-def _followed(
+def _rerun_programs(
     results: dict[str, Result], start: float | None, end: float | None
 ) -> "dict[str, FollowedProgram]":
     """Run each result's program again, to see how its statistics change from `start` to `end`."""
@@ -185,16 +234,16 @@ def _followed(
     }
 
 
-def _listed(stations: Iterable[str] | str) -> list[str]:
+def _name_list(stations: Iterable[str] | str) -> list[str]:
     """One name or several as a list, without repeats."""
     if isinstance(stations, str):
         return [stations]
     return list(dict.fromkeys(stations))
 
 
-def _stations(model: Model, stations: Iterable[str] | str) -> list[str]:
-    """The names as a list. It is refused if it is empty, or if one is no station of `model`."""
-    names = _listed(stations)
+def _checked_stations(model: Model, stations: Iterable[str] | str) -> list[str]:
+    """Return the names as a list. Raise an error if there are none, or if any is not a station of `model`."""
+    names = _name_list(stations)
     if not names:
         raise ModelError("is empty; name a station", ("stations",))
     for name in names:
@@ -206,7 +255,7 @@ def _stations(model: Model, stations: Iterable[str] | str) -> list[str]:
 
 
 def _window(result: Result, start: float | None, end: float | None) -> tuple[float, float]:
-    """The part of a run from `start` to `end`, which default to its own."""
+    """Return the times to plot between. They default to the whole run, and never go beyond its end."""
     start, end = checked_window(result.model, start, end)
     last = result.stats["end"]
     if start > last:
@@ -227,37 +276,3 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from worldviews.experiments.fitting.result import Fit
-
-_MOST_POINTS = 1000
-
-
-def qq(fit: "Fit", *, figure: "Figure | None" = None) -> "Figure":
-    """The observed quantiles against those of the four best distributions. A good fit lies along the line."""
-    from worldviews.views.plots import drawing
-
-    if not fit.candidates:
-        raise ModelError("all the values are the same, so there is nothing to plot")
-    figure = drawing.given_or_new(figure)
-    drawing.set_height(figure, figure.get_figwidth() * 0.9)
-    count = len(fit.values)
-    ranks = np.unique(np.linspace(0, count - 1, _MOST_POINTS).round().astype(np.intp))
-    observed = np.sort(fit.values)[ranks]
-    shares = (ranks + 0.5) / count  # Each value stands at the middle of its step of the empirical CDF.
-    # Each panel has its own scale for the fitted values, since a bad candidate's may be vast.
-    panels = figure.subplots(2, 2, sharey=True)
-    # A candidate that fits comes first, so that the chosen one is always shown.
-    ranked = sorted(fit.candidates, key=lambda candidate: not candidate.fits)
-    for axes, candidate in zip(panels.flat, ranked, strict=False):
-        # The quantiles come from the transform with which a run draws its durations. They are sorted,
-        # because the exponential's transform gives a shorter time for a larger share.
-        fitted = np.sort(inverse_transform(candidate.duration, Clock())(shares))
-        axes.axline((observed[0], observed[0]), slope=1, color="0.6", linewidth=1)
-        axes.plot(fitted, observed, ".", color=drawing.line_colour(0), markersize=4)
-        test = "" if candidate.p is None else f", p = {candidate.p:.3f}"
-        title = f"{candidate.duration.dist}: distance {candidate.distance:.3f}{test}"
-        drawing.tidy(axes).set_title(title, loc="left", fontsize="medium")
-    for axes in panels[-1, :]:
-        axes.set_xlabel("fitted")
-    for axes in panels[:, 0]:
-        axes.set_ylabel("observed")
-    return figure

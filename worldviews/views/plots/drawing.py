@@ -1,4 +1,15 @@
-"""Draws on matplotlib figures. Every name is set with `parse_math=False`, so a dollar sign stays one."""
+"""Draws the plots on matplotlib figures, from data that `series` has gathered or from a run's statistics.
+
+There is one function for each plot: `step_lines`, `gantt`, `waits` and `work`. Each keeps the width of the
+figure that it is given, lays the plot out for that width, and sets the height. Both `worldviews.plots` and
+the report call them. The helpers at the top are shared with the other plots of this package.
+
+`series` divides the plotted time into `BINS` equal bins. A short run is drawn exactly. A long run is drawn by
+*intervals*, each of which joins a few bins.
+
+Sizes of figures are in inches, and widths of lines in points. A user's name is always set with
+`parse_math=False`, since matplotlib would otherwise take a dollar sign in it for the start of a formula.
+"""
 
 import math
 import textwrap
@@ -26,7 +37,7 @@ from worldviews.views.plots.series import (
     QueueCurves,
     ServerRow,
     ServerRows,
-    Spell,
+    Span,
 )
 
 # For colour-blind readers: Okabe and Ito's palette for kernels, and Paul Tol's high-contrast one for states.
@@ -34,15 +45,26 @@ KERNEL_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E0
 _STATE_COLOURS = {SERVING: "#004488", BLOCKED: "#DDAA33", DOWN: "#BB5566", IDLE: "#E4E8EC"}
 _OFF_DUTY: dict[str, Any] = {"facecolor": "white", "edgecolor": "#a3adb8", "hatch": "////", "linewidth": 0}
 _GRID_COLOUR = "#e4e8ec"
-_LINE_STYLES: tuple[Any, ...] = ("-", "-", "-", (0, (3, 1.5)))
-_NARROW = 5.5  # A figure of at most this many inches is laid out for a phone.
+_LINE_STYLES: tuple[Any, ...] = ("-", "-", "-", (0, (3, 1.5)))  # The fourth line is dashed.
+_WIDEST_PHONE_FIGURE = 5.5
+
 _LETTERS_PER_INCH = 12.5
-_BAR_HEIGHT = 0.8  # of the distance between two rows
-_FEW_SERVERS = 8
-_LEAST_SHARE = 0.12  # of a row, for a bin in which a server was blocked or down at all
+_LETTERS_FOR_HANDLE = 4  # the room that a legend's sample of a line takes beside its label
+
+_THINNEST_LINE = 1.2
+# Each line is this much wider than the next, if the steps are far apart and if they are dense.
+_SPARSE_WIDTH_STEP = 1.7
+_DENSE_WIDTH_STEP = 0.3
+
+_BAR_HEIGHT = 0.8  # as a fraction of the distance between two rows
+_FEW_SERVERS = 8  # Up to this many servers get taller rows and finer intervals.
+_MOST_EXACT_SPANS = _FEW_SERVERS * BINS
+_OUTLINED_SERVICES_PER_INCH = 12
+# However short a blocking or a breakdown is, it gets this share of its interval, so that it can be seen.
+_LEAST_SHARE = 0.12
 _JOBS_WAITING = "jobs waiting"
 
-Colours = Mapping[str, str]  # by the label of a run
+Colours = Mapping[str, str]  # the colour of each run, keyed by its label
 
 
 def short_name(text: str, most: int = 24) -> str:
@@ -59,21 +81,22 @@ def _colours_in_order(labels: Iterable[str]) -> Colours:
     return {label: line_colour(index) for index, label in enumerate(labels)}
 
 
-def tidy(axes: Axes) -> Axes:
+def remove_top_and_right_border(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_axisbelow(True)
     return axes
 
 
 def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """Put a legend above the panels, in as many columns as fit."""
+    """Put a legend above the panels, in 1, 2, 4 or 5 columns, which divide four or five kernels evenly."""
     letters_across = int(_LETTERS_PER_INCH * figure.get_figwidth())
-    letters_per_column = max(map(len, labels)) + 4  # the handle takes four
+    letters_per_column = max(map(len, labels)) + _LETTERS_FOR_HANDLE
     fitting = [count for count in (2, 4, 5) if count * letters_per_column <= letters_across]
     columns = max(fitting, default=1)
+    longest_line = letters_across - 2 * _LETTERS_FOR_HANDLE  # This leaves a margin as well.
     legend = figure.legend(
         handles,
-        [textwrap.fill(label, letters_across - 8) for label in labels],
+        [textwrap.fill(label, longest_line) for label in labels],
         loc="outside upper right",
         ncols=columns,
         columnspacing=1,
@@ -90,7 +113,7 @@ def set_height(figure: Figure, height: float) -> None:
     figure.set_layout_engine("constrained")
 
 
-def given_or_new(figure: Figure | None) -> Figure:
+def given_or_new_figure(figure: Figure | None) -> Figure:
     if figure is not None:
         return figure
     from matplotlib import pyplot
@@ -99,56 +122,67 @@ def given_or_new(figure: Figure | None) -> Figure:
 
 
 def _is_wide(figure: Figure) -> bool:
-    return figure.get_figwidth() > _NARROW
+    return figure.get_figwidth() > _WIDEST_PHONE_FIGURE
 
 
-def _ticks(most: int, *, integer: bool = False) -> MaxNLocator:
+def _round_ticks(most: int, *, integer: bool = False) -> MaxNLocator:
+    """Return a locator that cuts an axis into at most `most` parts, at round numbers."""
     return MaxNLocator(most, steps=[1, 2, 5, 10], integer=integer)
 
 
 class _Line(NamedTuple):
-    """What one entry of the legend stands for: an outline in each panel."""
+    """One entry of the legend. It has an outline, which is a step line to draw, for each panel."""
 
     colour: str
     outlines: list[Outline]
 
 
-def queue_length(
+def step_lines(
     figure: Figure, runs: Mapping[str, QueueCurves], what: str = _JOBS_WAITING, colours: Colours | None = None
 ) -> None:
-    """A panel for each curve of the runs, with a line for each run. `what` names the vertical axis."""
-    titles = list(next(iter(runs.values())).curves)
+    """Draw queue lengths or other levels over time, with a panel for each curve and a line for each run.
+
+    `runs` is keyed by the labels for the legend. `what` is the label of the vertical axis.
+    """
+    first_run = next(iter(runs.values()))
+    titles = list(first_run.curves)
     columns = _panel_columns(figure, len(titles))
     rows = math.ceil(len(titles) / columns)
     set_height(figure, 3.3 if rows == 1 else 0.9 + 1.25 * rows)
-    bins_across = BINS // (2 if _is_wide(figure) else 4)
-    bins = bins_across // columns  # of one panel
+    intervals_across_figure = BINS // (2 if _is_wide(figure) else 4)
+    intervals = intervals_across_figure // columns  # in one panel
     if colours is None:
         colours = _colours_in_order(runs)
 
     lines = {}
     every_outline = []
     for label, run in runs.items():
-        outlines = [run.curves[title].outline(bins) for title in titles]
+        outlines = [run.curves[title].outline(intervals) for title in titles]
         lines[label] = _Line(colours[label], outlines)
         every_outline += outlines
-    # Nested lines show agreement at a glance, but where the steps are dense they would only blur.
-    dense = max(len(outline.high) for outline in every_outline) > bins // 4
-    lines = _merged(lines) if dense else {short_name(label): line for label, line in lines.items()}
+    # Runs that agree have lines that coincide. To show them all, each is drawn thinner than the one beneath.
+    # If the steps are dense, thick lines would blur, so identical lines are merged into one instead.
+    is_dense = max(len(outline.heights) for outline in every_outline) > intervals // 4
+    if is_dense:
+        lines = _merge_identical(lines)
+    else:
+        lines = {short_name(label): line for label, line in lines.items()}
+    width_step = _DENSE_WIDTH_STEP if is_dense else _SPARSE_WIDTH_STEP
 
     for panel, title in enumerate(titles):
-        axes = tidy(figure.add_subplot(rows, columns, panel + 1))
-        handles = _draw_nested_lines(axes, list(lines.values()), panel, width_step=0.3 if dense else 1.7)
+        axes = remove_top_and_right_border(figure.add_subplot(rows, columns, panel + 1))
+        handles = _draw_nested_lines(axes, list(lines.values()), panel, width_step)
         outlines = [line.outlines[panel] for line in lines.values()]
         _set_limits(axes, outlines)
-        if what == _JOBS_WAITING and not any(outline.high.any() for outline in outlines):
+        if what == _JOBS_WAITING and not any(outline.heights.any() for outline in outlines):
             axes.text(0.5, 0.45, "no job waits", ha="center", transform=axes.transAxes)
-        axes.yaxis.set_major_locator(_ticks(6 if rows == 1 else 3, integer=True))
-        axes.xaxis.set_major_locator(_ticks(_time_ticks(figure, columns)))
+        axes.yaxis.set_major_locator(_round_ticks(6 if rows == 1 else 3, integer=True))
+        axes.xaxis.set_major_locator(_round_ticks(_most_time_ticks(figure, columns)))
         axes.grid(axis="y", color=_GRID_COLOUR)
         shortened = short_name(title, int(8 * figure.get_figwidth() / columns))
         axes.set_title(shortened, loc="left", y=1, pad=3, parse_math=False, fontsize="medium")
-        axes.tick_params(labelbottom=panel + columns >= len(titles))  # only where no panel lies below
+        is_lowest_in_column = panel + columns >= len(titles)
+        axes.tick_params(labelbottom=is_lowest_in_column)
     if any(outline.thinned for outline in every_outline):
         what += " (peak of each interval)"
     figure.supxlabel("time", fontsize="medium")
@@ -164,27 +198,29 @@ def _panel_columns(figure: Figure, panels: int) -> int:
     return 2 if panels <= 8 else 4
 
 
-def _time_ticks(figure: Figure, columns: int) -> int:
+def _most_time_ticks(figure: Figure, columns: int) -> int:
     if columns > 1:
         return 3
     return 10 if _is_wide(figure) else 4
 
 
-def _merged(lines: Mapping[str, _Line]) -> dict[str, _Line]:
-    """Lines that coincide become the first of them, under all their labels."""
+def _merge_identical(lines: Mapping[str, _Line]) -> dict[str, _Line]:
+    """Keep only the first of any lines that coincide, with a label such as "event = process"."""
     labels_by_shape: dict[bytes, list[str]] = {}
     for label, line in lines.items():
-        shape = b"".join(outline.edges.tobytes() + outline.high.tobytes() for outline in line.outlines)
+        # Arrays cannot be keys of a dict, but their bytes can.
+        shape = b"".join(outline.edges.tobytes() + outline.heights.tobytes() for outline in line.outlines)
         labels_by_shape.setdefault(shape, []).append(label)
     return {" = ".join(map(short_name, labels)): lines[labels[0]] for labels in labels_by_shape.values()}
 
 
 def _draw_nested_lines(axes: Axes, lines: list[_Line], panel: int, width_step: float) -> list[Line2D]:
-    """Each line is thinner than the one before, so that all show where they coincide."""
+    """Draw the lines of one panel, each thinner by `width_step` than the last. Return their legend handles."""
     handles = []
     for order, line in enumerate(lines):
         outline = line.outlines[panel]
-        heights = np.append(outline.high, outline.high[-1])
+        heights = np.append(outline.heights, outline.heights[-1])  # matplotlib wants one for each edge
+        lines_on_top = len(lines) - 1 - order
         if order == 0:
             axes.fill_between(outline.edges, heights, step="post", color=line.colour, alpha=0.12, linewidth=0)
         handles += axes.step(
@@ -193,7 +229,7 @@ def _draw_nested_lines(axes: Axes, lines: list[_Line], panel: int, width_step: f
             where="post",
             solid_joinstyle="miter",
             color=line.colour,
-            linewidth=1.2 + width_step * (len(lines) - 1 - order),
+            linewidth=_THINNEST_LINE + width_step * lines_on_top,
             linestyle=_LINE_STYLES[order % len(_LINE_STYLES)],
         )
     return handles
@@ -204,27 +240,33 @@ def _set_limits(axes: Axes, outlines: list[Outline]) -> None:
     end = max(outline.edges[-1] for outline in outlines)
     if end > start:
         axes.set_xlim(start, end)
-    top = max(outline.high.max() for outline in outlines)
+    top = max(outline.heights.max() for outline in outlines)
     if top == 0:
         top = 1
-    axes.set_ylim(-0.04 * top, 1.08 * top)
+    axes.set_ylim(-0.04 * top, 1.08 * top)  # The margins keep a thick line clear of the border.
 
 
 def gantt(figure: Figure, servers: ServerRows) -> None:
-    """A bar for each server: its spells themselves if they are few, else its shares of each interval."""
+    """Draw a bar for each server, coloured by what the server is doing at each time.
+
+    A *span* is a stretch of time that a server spends in one state. If the spans are few, each is drawn.
+    Otherwise the height of the bar is divided, in each interval, by the share of time in each state.
+    """
     rows = servers.rows()
     few_servers = len(rows) <= _FEW_SERVERS
-    set_height(figure, 1.3 + (0.4 if few_servers else 0.2) * len(rows))
-    axes = tidy(figure.add_subplot())
-    spells = [row.spells for row in rows.values() if row.spells is not None]
-    exact = len(spells) == len(rows) and sum(map(len, spells)) <= _FEW_SERVERS * BINS
+    row_inches = 0.4 if few_servers else 0.2
+    set_height(figure, 1.3 + row_inches * len(rows))
+    axes = remove_top_and_right_border(figure.add_subplot())
+    # A row's `spans` is None if there were too many to keep.
+    kept_spans = [row.spans for row in rows.values() if row.spans is not None]
+    is_exact = len(kept_spans) == len(rows) and sum(map(len, kept_spans)) <= _MOST_EXACT_SPANS
 
     # Each bar is idle from end to end, and the other states are drawn over that.
     length = servers.end - servers.start
     axes.barh(range(len(rows)), length, _BAR_HEIGHT, servers.start, color=_STATE_COLOURS[IDLE])
-    if exact:
-        for y, own in enumerate(spells):
-            _draw_spells(axes, y, own, most_outlined=12 * figure.get_figwidth())
+    if is_exact:
+        for y, spans in enumerate(kept_spans):
+            _draw_spans(axes, y, spans, most_outlined=_OUTLINED_SERVICES_PER_INCH * figure.get_figwidth())
     else:
         bins_per_interval = 2 if few_servers else 4
         edges = np.linspace(servers.start, servers.end, BINS + 1)[::bins_per_interval]
@@ -234,11 +276,11 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     longest_name = 24 if _is_wide(figure) else 12
     labels = [f"{short_name(name, longest_name)} #{number}" for name, number in rows]
     axes.set_yticks(range(len(rows)), labels, parse_math=False)
-    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.set_ylim(len(rows) - 0.5, -0.5)  # The y axis points down, so that the first server is on top.
     if length > 0:
         axes.set_xlim(servers.start, servers.end)
-    axes.xaxis.set_major_locator(_ticks(int(0.8 * figure.get_figwidth())))
-    axes.set_xlabel("time" if exact else "time (height: share of each interval)")
+    axes.xaxis.set_major_locator(_round_ticks(int(0.8 * figure.get_figwidth())))
+    axes.set_xlabel("time" if is_exact else "time (height: share of each interval)")
     axes.set_ylabel("server (not all are shown)" if servers.partial else "server")
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
@@ -248,36 +290,46 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     add_legend(figure, list(patches.values()), list(patches))
 
 
-def _draw_spells(axes: Axes, y: int, spells: list[Spell], most_outlined: float) -> None:
-    def spans_of(state: int) -> list[tuple[float, float]]:
-        return [(spell.since, spell.until - spell.since) for spell in spells if spell.state == state]
+def _draw_spans(axes: Axes, y: int, spans: list[Span], most_outlined: float) -> None:
+    """Draw the spans of the server in row `y`. With fewer services than `most_outlined`, each is outlined."""
+
+    def starts_and_lengths(state: int) -> list[tuple[float, float]]:
+        return [(span.since, span.until - span.since) for span in spans if span.state == state]
 
     band = (y - _BAR_HEIGHT / 2, _BAR_HEIGHT)
-    services = spans_of(SERVING)
+    services = starts_and_lengths(SERVING)
     colour = _STATE_COLOURS[SERVING]
-    if len(services) < most_outlined:  # white edges tell one job from the next
+    if len(services) < most_outlined:  # White outlines tell one job from the next.
         axes.broken_barh(services, band, facecolor=colour, edgecolor="white", linewidth=0.6)
     else:
         axes.broken_barh(services, band, facecolor=colour, edgecolor=colour, linewidth=0)
-    for state in (BLOCKED, DOWN):  # an edge of its own colour keeps a brief spell visible
+    for state in (BLOCKED, DOWN):  # An outline in its own colour keeps a very short span visible.
         colour = _STATE_COLOURS[state]
-        axes.broken_barh(spans_of(state), band, facecolor=colour, edgecolor=colour, linewidth=0.6)
-    if off_duty := spans_of(OFF):
+        axes.broken_barh(starts_and_lengths(state), band, facecolor=colour, edgecolor=colour, linewidth=0.6)
+    if off_duty := starts_and_lengths(OFF):
         axes.broken_barh(off_duty, band, **_OFF_DUTY)
 
 
 def _draw_shares(axes: Axes, y: int, row: ServerRow, edges: Floats) -> None:
-    """Stack the shares of the states in each interval, from the foot of the bar."""
-    # The row has a share for each state and bin. Those of the bins in one interval are averaged.
-    shares = np.array(row.time).reshape(len(STATES), len(edges) - 1, -1).mean(axis=2)
+    """Draw the server in row `y` by its shares of the intervals between `edges`.
+
+    In each interval the states are stacked from the foot of the bar: serving, blocked, down, idle, off duty.
+    """
+    intervals = len(edges) - 1
+    bin_shares = np.array(row.shares).reshape(len(STATES), intervals, -1)  # by state, interval and bin
+    shares = bin_shares.mean(axis=2)  # by state and interval
     for state in (BLOCKED, DOWN):
-        shares[state] = np.where(shares[state] > 0, np.maximum(shares[state], _LEAST_SHARE), 0)
-    foot = y + _BAR_HEIGHT / 2  # the axis points down
-    totals = np.maximum(shares.sum(axis=0), 1)  # these exceed 1 where a share has been raised
-    tops = foot - _BAR_HEIGHT * np.cumsum(shares, axis=0) / totals
+        occurs = shares[state] > 0
+        shares[state, occurs] = np.maximum(shares[state, occurs], _LEAST_SHARE)
+    # Where a share was enlarged just now, the total exceeds 1, and the stack is scaled down to fit the bar.
+    totals = np.maximum(shares.sum(axis=0), 1)
+    stacked_heights = _BAR_HEIGHT * np.cumsum(shares, axis=0) / totals
+    foot = y + _BAR_HEIGHT / 2  # The y axis points down, so the foot has the largest y.
+    tops = foot - stacked_heights
     if shares[OFF].any():
         axes.stairs(tops[OFF], edges, baseline=tops[IDLE], fill=True, **_OFF_DUTY)
-    for state in (DOWN, BLOCKED, SERVING):  # each covers the lower part of the one before
+    # Each state is filled from its top down to the foot, and the next then covers the lower part of it.
+    for state in (DOWN, BLOCKED, SERVING):
         if shares[state].any():
             axes.stairs(tops[state], edges, baseline=foot, fill=True, color=_STATE_COLOURS[state])
 
@@ -285,18 +337,24 @@ def _draw_shares(axes: Axes, y: int, row: ServerRow, edges: Floats) -> None:
 def waits(
     figure: Figure, histograms: Mapping[str, Mapping[str, Any]], place: str, colours: Colours | None = None
 ) -> None:
-    """The histograms of several runs, with their bars side by side in each bin."""
+    """Draw a histogram of the waits at `place`. The bars of several runs stand side by side in each bin.
+
+    `histograms` is keyed by the labels of the runs. Each has the `width` of its bins and their `counts`, from
+    0 up. It has no bin if no job started, and a single bin if every wait was 0.
+    """
     set_height(figure, 5.5 if _is_wide(figure) else 3.4)
-    axes = tidy(figure.add_subplot())
+    axes = remove_top_and_right_border(figure.add_subplot())
     if colours is None:
         colours = _colours_in_order(histograms)
-    # The widths are powers of two, so every histogram fits the bins of the widest.
+    # The runs must share their bins. All widths are powers of two, so narrow bins fit exactly into the
+    # widest.
     widths = [histogram["width"] for histogram in histograms.values() if len(histogram["counts"]) > 1]
     width = max(widths, default=1.0)
     bars = []
     for index, (label, histogram) in enumerate(histograms.items()):
         counts = _counts_in_bins_of(width, histogram)
-        lefts = (np.arange(len(counts)) + index / len(histograms)) * width
+        offset_in_bin = index / len(histograms)
+        lefts = (np.arange(len(counts)) + offset_in_bin) * width
         bar = axes.bar(
             lefts,
             counts,
@@ -314,36 +372,44 @@ def waits(
     elif most_bins == 1:
         axes.text(0.55, 0.5, "every wait was 0", ha="center", transform=axes.transAxes)
     _, right = axes.get_xlim()
-    axes.set_xlim(0, max(right, 10 * width))
+    axes.set_xlim(0, max(right, 10 * width))  # At least ten bins show, so that a lone bar is not vast.
     axes.set_xlabel(f"wait at {short_name(place)} (bins of {width:.3g})", parse_math=False)
     axes.set_ylabel("jobs")
-    axes.yaxis.set_major_locator(_ticks(6, integer=True))
-    axes.xaxis.set_major_locator(_ticks(int(figure.get_figwidth()) + 1))
+    axes.yaxis.set_major_locator(_round_ticks(6, integer=True))
+    axes.xaxis.set_major_locator(_round_ticks(int(figure.get_figwidth()) + 1))
     axes.grid(axis="y", color=_GRID_COLOUR)
     if len(histograms) > 1:
         add_legend(figure, bars, [short_name(label) for label in histograms])
 
 
 def _counts_in_bins_of(width: float, histogram: Mapping[str, Any]) -> np.ndarray:
+    """Return the counts of `histogram`, added up into bins of `width`, which are at least as wide as its own."""
     own_bins = np.arange(len(histogram["counts"]))
-    wider_bins = (own_bins * (histogram["width"] / width)).astype(np.intp)
-    return np.bincount(wider_bins, weights=histogram["counts"], minlength=1)
+    width_ratio = histogram["width"] / width
+    wide_bin_of_each = (own_bins * width_ratio).astype(np.intp)  # This rounds down.
+    return np.bincount(wide_bin_of_each, weights=histogram["counts"], minlength=1)
 
 
 def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colours | None = None) -> None:
-    """Each run's counts. The kinds of work differ by orders of magnitude, so each has its own scale."""
+    """Draw a group of bars for each kind of work, such as tests of conditions, with a bar for each run.
+
+    `costs[label][kind]` is a count. The kinds differ by orders of magnitude, so each bar is drawn as a
+    percentage of the largest count of its kind, and is labelled with the count itself.
+    """
     if colours is None:
         colours = _colours_in_order(costs)
     largest: dict[str, int] = {}  # by the kind of work
     for cost in costs.values():
         for kind, count in cost.items():
             largest[kind] = max(largest.get(kind, 1), count)
-    set_height(figure, 1.1 + 0.14 * len(largest) * (len(costs) + 0.5))
-    axes = tidy(figure.add_subplot())
+    bars_per_group = len(costs) + 0.5  # Half a bar is for the gap between groups.
+    set_height(figure, 1.1 + 0.14 * len(largest) * bars_per_group)
+    axes = remove_top_and_right_border(figure.add_subplot())
     height = _BAR_HEIGHT / len(costs)
     bars = []
     for index, (label, cost) in enumerate(costs.items()):
-        places = np.arange(len(largest)) + (index - (len(costs) - 1) / 2) * height
+        bars_from_middle = index - (len(costs) - 1) / 2
+        places = np.arange(len(largest)) + bars_from_middle * height
         percentages = [100 * cost.get(kind, 0) / most for kind, most in largest.items()]
         bar = axes.barh(places, percentages, height, color=colours[label])
         counts = [f"{cost[kind]:,}" if kind in cost else "" for kind in largest]
@@ -352,7 +418,11 @@ def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colour
     axes.set_yticks(range(len(largest)), [_on_two_lines(kind) for kind in largest])
     axes.set_ylim(len(largest) - 0.5, -0.5)
     axes.set_xticks([0, 50, 100])
-    room_for_counts = 14 * len(f"{max(largest.values()):,}") / (figure.get_figwidth() - 2)
+    # The axis goes beyond 100% to make room for the counts. A digit takes about 14% of an axis that is one
+    # inch long, and the labels on the left take about two inches of the figure.
+    longest_count = len(f"{max(largest.values()):,}")
+    axis_inches = figure.get_figwidth() - 2
+    room_for_counts = 14 * longest_count / axis_inches
     axes.set_xlim(0, 100 + room_for_counts)
     axes.tick_params(axis="y", length=0)
     axes.set_xlabel("count, % of the largest of its kind")
@@ -361,5 +431,5 @@ def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colour
 
 
 def _on_two_lines(key: str) -> str:
-    """The words of a key, with the last on a line of its own."""
+    """Return a key such as `a_b_c` as words, with the last word on a line of its own."""
     return "\n".join(key.rsplit("_", 1)).replace("_", " ")

@@ -1,4 +1,12 @@
-"""The plot of a model's figures by period."""
+"""Plots how a model's statistics change through a run, such as the mean wait in each hour of a day.
+
+A model with the key `every` has its run cut into *periods* of that length. A `Periods` object holds the
+`edges` of the periods and, for each statistic, an estimate in each period. A statistic is found by its
+*path*, such as "stations.desk.mean_wait", whose last part is called its *key* here.
+
+`plot_periods` draws a panel for each key, and a line for each station. It can also compare several *variants*
+of a model, and then draws a line for each station of each variant.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,9 +24,9 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 _MOST_LINES = 7  # as many as there are colours
-_TITLES = {"arrived": "arrivals", "mean_busy": "jobs in service"}
-_NOT_PLOTTED = ("waits", "offered")
-_MOST_EDGES_WITH_TICKS = 100
+_TITLES = {"arrived": "arrivals", "mean_busy": "jobs in service"}  # Other panels are titled by their keys.
+_NOT_PLOTTED = ("waits", "offered")  # These keys are counts of the jobs behind other statistics.
+_MOST_EDGES_WITH_TICKS = 100  # With more periods than this, matplotlib chooses the ticks.
 
 
 class _Line(NamedTuple):
@@ -31,7 +39,9 @@ class _Line(NamedTuple):
         return f"{key_path(('stations', self.station))}.{key}"
 
     def values(self, key: str, part: str = "mean") -> np.ndarray:
-        """The `mean`, `low` or `high` of a statistic in each period, with NaN where it has none."""
+        """Return a statistic's `mean` in each period, or the `low` or `high` end of its interval, or else
+        NaN.
+        """
         estimates = self.periods.estimates.get(self.path(key), ())
         return np.array([getattr(estimate, part) for estimate in estimates], float)
 
@@ -57,10 +67,10 @@ def plot_periods(
         names = _longest_queues(first, max(_MOST_LINES // len(variants), 1))
     else:
         names = _checked_stations(first, stations)
-    lines = _lines(variants, names)
-    keys = _keys(list(lines.values()))
+    lines = _lines_by_label(variants, names)
+    keys = _keys_to_plot(list(lines.values()))
 
-    figure = drawing.given_or_new(figure)
+    figure = drawing.given_or_new_figure(figure)
     drawing.set_height(figure, 0.9 + 1.3 * len(keys))
     panels = figure.subplots(len(keys), sharex=True)
     for axes, key in zip(panels, keys, strict=True):
@@ -68,14 +78,18 @@ def plot_periods(
             _draw_line(axes, line, key, drawing.line_colour(index))
             for index, line in enumerate(lines.values())
         ]
-        drawing.tidy(axes).set_title(_TITLES.get(key, key.replace("_", " ")), loc="left", fontsize="medium")
-        is_share = key == "utilization" or "within" in key
+        drawing.remove_top_and_right_border(axes)
+        axes.set_title(_TITLES.get(key, key.replace("_", " ")), loc="left", fontsize="medium")
+        is_share = key == "utilization" or "within" in key  # as in "wait_within_5", a service level
         axes.set_ylim(0, 1.05 if is_share else None)
         axes.margins(x=0)
         axes.grid(axis="y", alpha=0.3)
-    if len(first.edges) <= _MOST_EDGES_WITH_TICKS:  # the ticks stand where periods start, about one an inch
-        stride = len(first.edges) // int(figure.get_figwidth() + 1) + 1
-        panels[-1].set_xticks(first.edges[:-1:stride])
+    if len(first.edges) <= _MOST_EDGES_WITH_TICKS:
+        # The ticks stand where periods start, and there is about one to an inch.
+        most_ticks = int(figure.get_figwidth() + 1)
+        periods_per_tick = len(first.edges) // most_ticks + 1
+        period_starts = first.edges[:-1]
+        panels[-1].set_xticks(period_starts[::periods_per_tick])
     panels[-1].set_xlabel(_time_label(first, len(names)))
     drawing.add_legend(figure, handles, [drawing.short_name(label, 70) for label in lines])
     return figure
@@ -91,7 +105,7 @@ def _longest_queues(periods: Periods, most: int) -> list[str]:
 def _checked_stations(periods: Periods, stations: Iterable[str] | str) -> list[str]:
     names = [stations] if isinstance(stations, str) else list(stations)
     if not names:
-        names = [""]  # an empty list is refused as an empty name is
+        names = [""]  # No station has this name, so an empty list gets the error below.
     for name in names:
         if name not in periods.stations:
             raise bad_value(
@@ -100,7 +114,7 @@ def _checked_stations(periods: Periods, stations: Iterable[str] | str) -> list[s
     return names
 
 
-def _lines(variants: Mapping[str, Periods], stations: list[str]) -> dict[str, _Line]:
+def _lines_by_label(variants: Mapping[str, Periods], stations: list[str]) -> dict[str, _Line]:
     """The lines by their labels, which name the variant, the station or both."""
     lines = {}
     for variant, periods in variants.items():
@@ -117,25 +131,29 @@ def _lines(variants: Mapping[str, Periods], stations: list[str]) -> dict[str, _L
     return lines
 
 
-def _keys(lines: list[_Line]) -> list[str]:
-    """The statistics that get a panel: those that all the lines have. Some stations lack `within`, say."""
+def _keys_to_plot(lines: list[_Line]) -> list[str]:
+    """Return the keys that get a panel, which are those that every line has.
+
+    Lines can differ, because a service level, for example, may be measured at some stations only.
+    """
     first = lines[0]
     keys = []
     for path in first.periods.estimates:
         _, key = split_path(path)
-        if path != first.path(key) or key in _NOT_PLOTTED:
+        is_of_first_station = path == first.path(key)
+        if not is_of_first_station or key in _NOT_PLOTTED:
             continue
         if all(line.path(key) in line.periods.estimates for line in lines):
             keys.append(key)
-    # A station with unlimited servers has no utilization, so its jobs in service stand in for that.
+    # Only one of these two is plotted. Utilization is preferred, but unlimited servers have none.
     has_utilization = any(np.isfinite(line.values("utilization")).any() for line in lines)
     keys.remove("mean_busy" if has_utilization else "utilization")
     return keys
 
 
 def _draw_line(axes: "Axes", line: _Line, key: str, colour: str) -> "Line2D":
-    # Each value is drawn twice, at the start and at the end of its period. So the times are the first edge
-    # once, and then each later edge twice.
+    # Each value is drawn twice, at the start and at the end of its period. For example, the values a and b
+    # with the edges 0, 1 and 2 become a, a, b, b at the times 0, 1, 1, 2.
     mean = np.repeat(line.values(key, "mean"), 2)
     low = np.repeat(line.values(key, "low"), 2)
     high = np.repeat(line.values(key, "high"), 2)

@@ -46,8 +46,8 @@ class _LevelCurve(QueueCurve):
         # A queue's peaks are integers that start at 0, whereas these are floats that may stay below 0. In a
         # window of no length nothing would ever raise them from -inf, so there they do start at 0.
         lowest = -math.inf if end > start else 0.0
-        self.high = np.full(BINS, lowest)
-        self.negated.high = np.full(BINS, lowest)
+        self.peaks = np.full(BINS, lowest)
+        self.negated.peaks = np.full(BINS, lowest)
         self._statistic = statistic
         self._last_value = 0.0
         self._changes: list[tuple[float, float]] = []  # the time and the size of each change not yet added
@@ -169,7 +169,7 @@ def draw_levels(
             raise _no_such("TimeWeighted", name, shared)
     for run in runs.values():
         run.curves = {name: run.curves[name] for name in names}
-    drawing.queue_length(figure, runs, "level", colours)
+    drawing.step_lines(figure, runs, "level", colours)
     for axes, curve in zip(figure.axes, first.curves.values(), strict=True):
         assert isinstance(curve, _LevelCurve)
         _shade_to_troughs(axes, curve)
@@ -191,7 +191,7 @@ def _shade_to_troughs(axes: Axes, curve: _LevelCurve) -> None:
     if is_empty_window or is_drawn_step_by_step:
         return
     # Each interval of the line covers several of the curve's bins, which make one row of the reshaped array.
-    troughs = -curve.negated.high.reshape(intervals, -1).max(axis=1)
+    troughs = -curve.negated.peaks.reshape(intervals, -1).max(axis=1)
     axes.collections[0].remove()  # This is the shading down to 0.
     heights = np.append(troughs, troughs[-1])  # matplotlib wants a value at the last edge too
     axes.fill_between(edges, heights, peaks, step="post", color=line.get_color(), alpha=0.3, linewidth=0)

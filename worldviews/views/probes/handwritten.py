@@ -1,4 +1,13 @@
-"""Probes of a hand-written program. Its steps are those that move the clock or write a record."""
+"""The probes of programs, which are models that a user has written in Python on one of the four engines.
+
+A probe looks inside a run for the hand tables and the stepper. The engine calls the probe's hooks, such as
+`ran`, and the probe calls `_report` to tell its watcher that a routine is over and whether it made a *step*.
+A model file has its steps defined by the rules. A program has no such rules, so here a step is any routine
+that writes a record or is the first to run at a new time.
+
+Three of the probes inherit from the probe of the kernel with the same world view. The process probe cannot,
+since that kernel's probe relies on labels that only the kernel puts on its events.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,15 +33,19 @@ from worldviews.views.probes.kernels import ActivityProbe, EventProbe, ThreePhas
 
 
 class ProgramProbe(Probe):
-    """What the probes of programs share. Their `kernel` is one run of a program."""
+    """What the probes of programs share. Here `self.kernel` is the object that builds and runs the program."""
 
     _last_step_time = -math.inf
 
-    def subject(self, subject: Any) -> str:
+    def subject_text(self, subject: Any) -> str:
         return describe_arguments(subject)
 
     def state(self) -> dict[str, float]:
-        """The value and the area of each level that it returns, and the count and sum of each tally."""
+        """Return the present figures of the statistics that the program returned, by their column headings.
+
+        A `TimeWeighted` called `queue` gives its value as "queue" and its area as "∫queue". A `Tally` called
+        `wait` gives its count as "N wait" and its sum as "Σwait".
+        """
         state: dict[str, float] = {}
         for path, statistic in statistics_with_paths(self.kernel.returned):
             name = key_path(path)
@@ -42,12 +55,14 @@ class ProgramProbe(Probe):
                 state |= {f"N {name}": statistic.count, f"Σ{name}": statistic.total}
         return state
 
-    def _take_control(self) -> None:
+    def _install_driver(self) -> None:
         self.kernel.driver = self._drive
 
-    def _drive(self, run: Callable[..., object], until: float | None, stop: Stop | None) -> None:
-        super()._drive(run, until, stop)
-        if self._has_written():  # A halt has cut a step short.
+    def _drive(self, run_to: Callable[..., object], until: float | None, stop: Stop | None) -> None:
+        """Run through the window, and then deal with the two ways in which a program can end by itself."""
+        super()._drive(run_to, until, stop)
+        # If the program called `halt` in the middle of a step, the records of that step are unreported.
+        if self._has_written():
             self._report("halt", None)
         if self.engine.halted or not self._has_a_timer():
             self.ended = True
@@ -67,12 +82,14 @@ class ProgramProbe(Probe):
 
 class _EventProgramProbe(ProgramProbe, EventProbe):
     def ran(self, item: Any) -> None:
-        # A program's event may change its state without a record, so none is marked as run in vain.
+        # `EventProbe` marks an event that wrote no record as having run in vain. That would be wrong here,
+        # because a program's event may change its variables without writing a record.
         self._report(item.name, item.subject)
 
 
 class _ActivityProgramProbe(ProgramProbe, ActivityProbe):
     def _cell_name(self, row: Any, position: int) -> str:
+        """Return the index of a time cell in its row, unless it is the only cell there."""
         return str(position) if len(row) > 1 else ""
 
 
@@ -81,16 +98,22 @@ class _ThreePhaseProgramProbe(ProgramProbe, ThreePhaseProbe):
 
 
 class _ProcessProgramProbe(ProgramProbe):
-    """A step is over when no hand-over between processes is left, and is named after its first process."""
+    """The probe of a program of processes.
+
+    One step may take several SimPy events, because processes resume one another by *hand-overs*, which are
+    events without delay. The probe counts the hand-overs that are scheduled and have not yet run. When none
+    is left, the step is over, and it is named after the first process that ran in it.
+    """
 
     holds = "suspended processes"
-    from_the_start = True
+    needs_hooks_from_start = True
 
     def __init__(self, kernel: Any):
         super().__init__(kernel)
         self._hand_overs = 0
         self._first_process: str | None = None  # in the step that is under way
-        self._simpy_processes: list[simpy.Process] = []  # The engine lists only those from its `start`.
+        # The engine lists the processes from `engine.start`, but not those from SimPy's own `env.process`.
+        self._simpy_processes: list[simpy.Process] = []
 
     def watch(self, model: Runnable, watcher: Watcher, start: float = 0.0, end: float | None = None) -> None:
         self._names = Names.of(model)
@@ -108,15 +131,18 @@ class _ProcessProgramProbe(ProgramProbe):
             self._hand_overs -= 1
 
     def switched(self, life: Life, name: str | None, verb: str) -> None:
+        """Note that the process with the generator `life` has started, resumed, been interrupted or ended."""
         if not name:
             name = getattr(life, "__name__", "a process")
         if self._first_process is None:
             self._first_process = name
-        kind, _, number = name.partition(" ")
+        kind, _, number = name.partition(" ")  # as in "customer 3"
         self.note(verb, kind, number)
 
     def answered(self, answer: Any, woke: bool) -> None:
-        resource = getattr(answer, "__self__", None)  # A program may answer a signal with a plain function.
+        """Note that the engine has called `answer` to wake a waiting process, and whether it woke any."""
+        # `answer` is usually a method of a resource, but a program's own signal may have a plain function.
+        resource = getattr(answer, "__self__", None)
         owner = getattr(resource, "name", "a signal")
         self.note("answered" if woke else "in vain", "grants a unit", owner)
 
@@ -125,7 +151,7 @@ class _ProcessProgramProbe(ProgramProbe):
             return
         first = self._first_process
         self._first_process = None
-        if not self.noting:
+        if not self.in_window:
             return
         if first is not None:
             self._report(first, None)
@@ -133,36 +159,39 @@ class _ProcessProgramProbe(ProgramProbe):
             self._report(self._first_record_in_words(), None)
 
     def _first_record_in_words(self) -> str:
-        """The name of a step in which no process runs, as when SimPy grants a request that has waited."""
-        self.system.log.flush()
+        """Return a name for a step in which no process runs, as when SimPy grants a request that has waited."""
+        self._flush_records()
         return describe(next(self._unreported[0].named(self._names)))
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
+        """Return the `most` processes that are due first, or all of them, and the number that are alive."""
         self._simpy_processes = [process for process in self._simpy_processes if process.is_alive]
         alive = [*self.engine.suspended(), *self._simpy_processes]
         if most is None:
             most = len(alive)
         pending = []
-        for process in nsmallest(most, alive, key=lambda process: _due(process.target)):
+        for process in nsmallest(most, alive, key=lambda process: _due_time(process.target)):
             name = process_name(process)
             pending.append(
-                Pending(_due(process.target), "resume", name, name, describe_event(process.target))
+                Pending(_due_time(process.target), "resume", name, name, describe_event(process.target))
             )
         return pending, len(alive)
 
 
-def _due(event: Any) -> float:
-    """When the timer behind `event` runs out, or `inf` if it has none."""
+def _due_time(event: Any) -> float:
+    """Return the time at which the timer behind a SimPy event runs out, or `inf` if it has no timer."""
     if isinstance(event, Condition) and not event.triggered:
         # An `any_of` is due with its earliest part, and an `all_of` with its latest.
-        times = [_due(part) for part in event._events if not part.processed]
+        times = [_due_time(part) for part in event._events if not part.processed]
         if event._evaluate is Condition.any_events:
             return min(times, default=math.inf)
         return max(times, default=math.inf)
-    timer = getattr(event, "timer", math.inf)  # The engine's hooks put a time or an alarm there.
+    # While hooks are attached, the engine gives each timed event a `timer`, which is a time or an alarm.
+    timer = getattr(event, "timer", math.inf)
     return float(timer.time if isinstance(timer, Alarm) else timer)
 
 
+# The keys are the world views.
 PROGRAM_PROBES: dict[str, type[ProgramProbe]] = {
     "event": _EventProgramProbe,
     "activity": _ActivityProgramProbe,

@@ -1,4 +1,15 @@
-"""The probes of the four kernels: what each has pending, and how its work falls into steps."""
+"""The probes of the four kernels, one for each world view.
+
+A probe looks inside a running kernel for the hand tables and the stepper. The base class runs the kernel, and
+each class here adds the two things that differ between world views:
+
+- `pending` returns the first `most` items that the kernel holds for later, and the number of them in all.
+- The hooks, such as `listed`, `due` and `ran`, are called by the engine as it works. They add to the probe's
+  `notes`, and call `_report` when a routine is over, which tells the probe's watcher.
+
+A *step* is one indivisible change of the model, such as an arrival or the start of a service. Its *subject*
+is the source, station or server that it is about. Engines count in ticks, and `self.time` converts those.
+"""
 
 from dataclasses import dataclass
 from heapq import nsmallest
@@ -14,12 +25,12 @@ from worldviews.views.probes.base import Pending, Probe
 
 
 class ListProbe(Probe):
-    """Notes each change to a future event list or a calendar."""
+    """The base for the two world views that keep their scheduled events in a list. It notes each change."""
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         items = self.engine.pending()
         shown = [
-            Pending(self.time(item.time), item.name, self.subject(item.subject)) for item in items[:most]
+            Pending(self.time(item.time), item.name, self.subject_text(item.subject)) for item in items[:most]
         ]
         return shown, len(items)
 
@@ -27,6 +38,7 @@ class ListProbe(Probe):
         self.note("scheduled", item.name, item.subject, item.time)
 
     def listed_again(self, item: Any) -> None:
+        """Note that the kernel tried to schedule an event that is on the list already."""
         self.note("listed", item.name, item.subject, item.time)
 
     def cancelled(self, item: Any) -> None:
@@ -40,8 +52,10 @@ class EventProbe(ListProbe):
         self.note("ran", item.name, item.subject)
 
     def ran(self, item: Any) -> None:
-        # An event that has neither made a step nor scheduled anything has run in vain.
-        if self.notes[-1].verb == "ran" and not self._made_a_step(item.name):
+        # `due` made the note "ran" just before the event ran. If that is still the last note, the event has
+        # scheduled and cancelled nothing.
+        left_list_unchanged = self.notes[-1].verb == "ran"
+        if left_list_unchanged and not self._made_a_step(item.name):
             self.notes[-1] = self.notes[-1]._replace(verb="in vain")
         super().ran(item)
 
@@ -50,20 +64,24 @@ class ThreePhaseProbe(ListProbe):
     holds = "calendar"
 
     def due(self, item: Any, immediate: bool) -> None:
-        self.note("bound", item.name, item.subject)
+        self.note("bound", item.name, item.subject)  # The calendar holds only Bs, the bound events.
 
 
 class _Cell(NamedTuple):
-    time: float
-    row: Any
-    position: int
+    """A time cell, in which the activity scan keeps the time at which one timer runs out."""
+
+    time: float  # in ticks, or `inf` if the cell is empty
+    row: Any  # the cells of one kind of step at one place, such as a station's finishes
+    position: int  # its index in that row
 
 
 class ActivityProbe(Probe):
     holds = "time cells"
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
-        """Every cell in its fixed place, empty ones too; if there are more than `most`, the earliest."""
+        """Return all the cells in their fixed order, empty ones too, or the `most` earliest if there are
+        more.
+        """
         cells = []
         for row in self.engine.time_cells:
             cells += [_Cell(time, row, position) for position, time in enumerate(row)]
@@ -77,10 +95,11 @@ class ActivityProbe(Probe):
         return shown, count
 
     def _cell_name(self, row: Any, position: int) -> str:
-        """The source, station or server that a cell belongs to."""
-        if row.name in ("arrive", "renege", "shift"):
+        """Return the name of the source, station or server that a cell belongs to."""
+        if row.name in ("arrive", "renege", "shift"):  # These rows have a single cell.
             return str(row.owner)
-        return f"{row.owner} {position + 1}"
+        server_number = position + 1
+        return f"{row.owner} {server_number}"
 
 
 # This says in words what a process waits for, by the step that will resume it. `{}` is its subject.
@@ -95,7 +114,7 @@ _WAITS_FOR = {
     "admit": "a place at {}",
     "start": "a server at {}",
 }
-# These steps may write no record, so they show only in the waking of their process.
+# These steps may write no record. They are recognised when a process that waited for one is resumed.
 _SILENT_STEPS = ("arrive", "shift")
 
 
@@ -103,10 +122,12 @@ _SILENT_STEPS = ("arrive", "shift")
 class _Process:
     """A live process of the kernel, such as the `kind` "job" with the `name` "parts 2"."""
 
-    process: Any
+    simpy_process: Any
     kind: str
     name: str
-    timer: float | Alarm | None = None  # None while it waits for another process
+    # This is the tick that it waits for, or an alarm that others can set and clear, or None while it waits
+    # for another process.
+    timer: float | Alarm | None = None
 
     @property
     def due(self) -> float:
@@ -117,30 +138,34 @@ class _Process:
     @property
     def waits_for(self) -> tuple[str, Any]:
         """The step that will resume it, and the subject of that step."""
-        step, subject = self.process.target.waits_for
+        # The kernel puts this label on each SimPy event that a process yields.
+        step, subject = self.simpy_process.target.waits_for
         return step, subject
 
 
 class ProcessProbe(Probe):
-    """Follows every process, since the kernel keeps no list of them.
+    """The probe of the process kernel. The kernel keeps no list of its processes, so the probe keeps one.
 
-    One step of the rules takes several of SimPy's: a timer or a signal, and then the hand-overs by which
-    processes resume one another. The step is over when no hand-over is left.
+    One step takes several SimPy events. The first is a timer running out, or a resource answering a request.
+    Then come the *hand-overs*, the events without delay by which processes resume one another. The probe
+    counts the hand-overs that are scheduled and have not yet run. When none is left, the step is over.
     """
 
     holds = "suspended processes"
-    from_the_start = True
+    needs_hooks_from_start = True
 
     def __init__(self, kernel: Any):
         super().__init__(kernel)
         kernel.on_activate = self._activated
-        # The two kinds are kept apart, so that a long queue of jobs need not be searched for the next timer.
+        # Suspended processes are keyed by their generators. Those with a timer are kept apart, so that a long
+        # queue of jobs need not be searched for the next timer.
         self._timed: dict[Life, _Process] = {}
         self._untimed: dict[Life, _Process] = {}
-        self._running: _Process
+        self._running: _Process  # It is in neither dict until it is suspended again.
         self._hand_overs = 0
-        self._opened = False
-        self._silent_step: tuple[str, str] | None = None  # the one under way, with its subject
+        self._watcher_is_ready = False
+        # If the step under way is one of `_SILENT_STEPS`, this has its name and its subject.
+        self._silent_step: tuple[str, str] | None = None
 
     def _activated(self, life: Any, process: simpy.Process, name: str) -> None:
         self._untimed[life] = _Process(process, life.__name__, name)
@@ -154,10 +179,11 @@ class ProcessProbe(Probe):
             self._hand_overs -= 1
 
     def switched(self, life: Life, name: str | None, verb: str) -> None:
-        if verb != "ended":  # A process that ends is the one that is running.
+        """Note that a process is "started", "resumed" or "interrupted", or has "ended"."""
+        if verb != "ended":  # A process that ends is in `_running` already.
             self._running = self._timed.pop(life) if life in self._timed else self._untimed.pop(life)
         self.note(verb, self._running.kind, self._running.name)
-        if self.noting and verb == "resumed":
+        if self.in_window and verb == "resumed":
             step, _ = self._running.waits_for
             if step in _SILENT_STEPS:
                 self._silent_step = step, self._running.name
@@ -170,25 +196,31 @@ class ProcessProbe(Probe):
             self._timed[life] = self._running
 
     def answered(self, answer: Any, woke: bool) -> None:
-        if self.noting:
+        """Note that a resource has run its method `answer`, such as `grant_server`, to wake a process."""
+        if self.in_window:
             resource = answer.__self__
-            self.note("answered" if woke else "in vain", answer.__name__.strip("_"), resource.owner)
+            action = answer.__name__.strip("_")
+            self.note("answered" if woke else "in vain", action, resource.owner)
 
     def ran(self, item: Any) -> None:
-        if self._hand_overs or not self._opened:
+        if self._hand_overs or not self._watcher_is_ready:
             return
         if self._silent_step is not None:
             step, subject = self._silent_step
             self._silent_step = None
             self._report(step, subject)
         elif self._has_written():
-            # This kernel has no routine named after each step, so the step's first record supplies the name.
-            self.system.log.flush()
-            records = self._unreported[0]
-            kind = KINDS[records.event[0]]
-            self._report(kind.step or kind.name, self.system.stations[records.station[0]])
+            self._report(*self._step_of_first_record())
         else:
-            self._report("", None)
+            self._report("", None)  # The watcher is told that the kernel ran but made no step.
+
+    def _step_of_first_record(self) -> tuple[str, Any]:
+        """Return the name and the station of the step under way, which no routine here is named after."""
+        self._flush_records()
+        records = self._unreported[0]
+        kind = KINDS[records.event[0]]
+        step_name = kind.step or kind.name  # `kind.step` is set only where the two names differ.
+        return step_name, self.system.stations[records.station[0]]
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         count = len(self._timed) + len(self._untimed)
@@ -204,20 +236,22 @@ class ProcessProbe(Probe):
     def _describe(self, process: _Process) -> Pending:
         step, subject = process.waits_for
         words = _WAITS_FOR[step].format(subject)
-        if step == "start" and subject.idle and subject.queue:  # A server is free, so units may be lacking.
+        if step == "start" and subject.idle and subject.queue:
+            # Jobs wait although a server is idle, so a pool or a stock may lack the units that they need.
             store = subject.lacking_store()
             if store is not None:
                 words = f"units of {store.name} at {subject}"
         return Pending(self.time(process.due), step, str(subject), f"{process.kind} {process.name}", words)
 
-    def _open(self) -> None:
-        while self._hand_overs:  # At time 0, each process must first run to its first wait.
+    def _open_window(self) -> None:
+        # At time 0 the processes have not started. Run each to its first wait, so that it can be listed.
+        while self._hand_overs:
             self.engine.env.step()
-        self._opened = True
-        super()._open()
+        self._watcher_is_ready = True
+        super()._open_window()
 
 
 def _listing_order(process: _Process) -> tuple[float, bool]:
-    """Processes are listed by their times. Those that wait on an alarm that is not set come last."""
+    """Sort processes by the time at which they are due. Those whose alarm is not set come last."""
     alarm_is_off = process.timer is not None and process.due == NEVER
     return process.due, alarm_is_off

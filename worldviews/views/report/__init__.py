@@ -1,4 +1,16 @@
-"""One self-contained page on which the four world views can be watched at work."""
+"""Writes the report, one self-contained HTML page on which the four world views can be watched at work.
+
+Begin at `write_report`. It compares the kernels on the model, which gives the *verdict*, and then fills the
+template `assets/page.html`. The other modules of this package make the parts of the page:
+
+- `statistics` makes the tables, and `pictures` makes the plots.
+- `network` makes the data from which the page's script draws the stations.
+- `stepper` records the *stepper*, in which a reader steps through the kernels side by side, in a column each.
+  It covers only a *window* of the run's time.
+
+The model may also be a set of *programs*, which are written in Python. Each program then takes the place of a
+kernel.
+"""
 
 import base64
 import hashlib
@@ -32,9 +44,9 @@ from worldviews.support.progress import progress_bar
 from worldviews.support.tables import format_count, replace_control_chars, to_html
 from worldviews.theory import load_warnings
 from worldviews.views.diagrams import draw
-from worldviews.views.diagrams.english import english
+from worldviews.views.diagrams.english import english_paragraphs
 from worldviews.views.diagrams.svg import TooLarge
-from worldviews.views.diagrams.words import title
+from worldviews.views.diagrams.words import model_title
 from worldviews.views.probes.base import checked_window, format_time, late_start_error
 from worldviews.views.report.columns import clipped
 from worldviews.views.report.network import network
@@ -47,10 +59,13 @@ __all__ = ["write_report"]
 _DIAGRAMS = {"event-graph": "Event graph", "activity-cycle": "Activity cycle", "process-flow": "Process flow"}
 _DOES_NOT_REPEAT = "does not repeat; keep no state between runs, and take generators from streams"
 _SCRIPTS = ("network.js", "stepper.js", "page.js")
+# The plot by period uses a model's own shifts or arrival periods if the run has this many of them.
 _FEWEST_OWN_PERIODS = 4
 _MOST_OWN_PERIODS = 60
-_FEWEST_ROUND_PERIODS = 12
-_MOST_DIAGRAM_BYTES = 250_000
+_FEWEST_ROUND_PERIODS = 12  # Otherwise it uses a round length that gives at least this many periods.
+_MOST_DIAGRAM_BYTES = 250_000  # A larger diagram is left out of the page.
+_MOST_BYTES_TO_DRAW_TWICE = 25_000
+_MOST_ENGLISH_PARAGRAPHS = 2 * MOST_STATIONS  # There is about one for each source and each station.
 _MOST_WARNINGS = 5
 _MOST_TIED_STEPS = 6
 
@@ -81,7 +96,8 @@ def write_report(
         checked_count(replications, least=2)
         checked_confidence(confidence)
     with atomic_write(path) as file:  # first, so that a bad path does not cost a long run
-        verdict = _verdict(model, native)
+        verdict = _compare_kernels(model, native)
+        # A kernel that failed has no statistics, and if all failed the verdict has none.
         end_of_run = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
         if start > end_of_run:
             raise late_start_error(start, end_of_run)
@@ -97,14 +113,15 @@ def write_report(
                     workers=workers,
                     progress=progress,
                 )
-        file.write(_page(model, verdict, replicated, start, end, end_of_run))
+        file.write(_page_html(model, verdict, replicated, start, end, end_of_run))
     return verdict
 
 
-def _verdict(model: Runnable, native: bool) -> Verdict:
+def _compare_kernels(model: Runnable, native: bool) -> Verdict:
     if isinstance(model, Model) or len(model.programs) > 1:
         return compare(model, native=native, cost=True)
-    # A lone program is worth watching too. It is compared with itself, which shows only that it repeats.
+    # A single program has nothing to be compared with, but the page is built from a verdict. So the program
+    # is compared with a second run of itself, and that run is then dropped from the verdict.
     (name,) = model.programs
     verdict = compare(model.first_and_its_copy(), native=native, cost=True)
     first_run = next(iter(verdict.kernels.values()))
@@ -116,14 +133,18 @@ def _verdict(model: Runnable, native: bool) -> Verdict:
 
 
 def _with_periods(model: Runnable, end_of_run: float) -> Runnable:
-    """Give a model periods if it has none: its shifts' or profiles' if they suit a plot, else round ones."""
+    """Return the model with `every` set, so that its statistics are also kept by period for the plot.
+
+    The length is that of its shifts or of its arrival profile's periods, if one suits, or else a round one.
+    """
     if not isinstance(model, Model) or model.every is not None or end_of_run == 0:
         return model
     shifts = [station.shifts for station in model.stations.values()]
     profiles = [source.profile for source in model.sources.values()]
     own_lengths = []
     for table in (*shifts, *profiles):
-        if table is None or not isinstance(table.lengths, float):  # unequal periods have a tuple of lengths
+        # `lengths` is a single number if the periods are equal. Unequal ones, a tuple, cannot be used.
+        if table is None or not isinstance(table.lengths, float):
             continue
         if _FEWEST_OWN_PERIODS <= end_of_run / table.lengths <= _MOST_OWN_PERIODS:
             own_lengths.append(table.lengths)
@@ -134,7 +155,7 @@ def _with_periods(model: Runnable, end_of_run: float) -> Runnable:
 
 
 def _round_period(end_of_run: float) -> float:
-    """The longest period of 1, 2 or 5 times a power of ten that cuts a run into enough of them."""
+    """Return the longest length of 1, 2 or 5 times a power of ten that gives enough periods: 20 for 480."""
     power = 10.0 ** math.floor(math.log10(end_of_run / _FEWEST_ROUND_PERIODS))
     for length in (5 * power, 2 * power):
         if end_of_run / length >= _FEWEST_ROUND_PERIODS:
@@ -142,7 +163,7 @@ def _round_period(end_of_run: float) -> float:
     return power
 
 
-def _page(
+def _page_html(
     model: Runnable,
     verdict: Verdict,
     replications: Replications | None,
@@ -152,7 +173,7 @@ def _page(
 ) -> str:
     stepper = Stepper(model, verdict, start, end)
     window = stepper.window
-    if window.cut:
+    if window.cut:  # The stepper reached a limit on its size before `end`.
         end = window.moments[-1].time
     elif end is None or end > end_of_run:
         end = end_of_run
@@ -160,10 +181,10 @@ def _page(
         parts = _model_parts(model, verdict, replications, (start, end))
     else:
         parts = _program_parts(model, verdict, replications)
-    file_name = ""
+    file_name = ""  # It is shown beside the title, unless the two are the same.
     if model.file and Path(model.file).stem != parts["title"]:
         file_name = Path(model.file).name
-    steps = len(window.moments) - 1
+    steps = len(window.moments) - 1  # The first moment is the state before any step.
     return _render(
         **parts,
         model=model,
@@ -173,7 +194,7 @@ def _page(
         verdict_word=_verdict_word(verdict),
         verdict_sentence=_verdict_sentence(verdict),
         findings=to_html(finding_tables(verdict)),
-        difference=_difference(verdict),
+        difference=_difference_parts(verdict),
         window={"start": start, "end": end, "steps": steps, "cut": window.cut, "end_of_run": end_of_run},
         data=as_json(stepper.data() | {"network": parts["network"]}),
     )
@@ -203,38 +224,39 @@ def _asset(name: str) -> str:
 def _model_parts(
     model: Model, verdict: Verdict, replications: Replications | None, window: tuple[float, float]
 ) -> dict[str, Any]:
-    """The template's variables for a model file. `columns` gives the world view of each column."""
+    """Return the template's variables for a model file."""
     from worldviews.views.report.pictures import column_colours, model_pictures
 
+    # `columns` gives the world view of each column of the stepper. A kernel is named after its world view.
     columns = {name: name for name in verdict.kernels}
     colours = column_colours(columns)
     return model_statistics(model, verdict, replications) | {
-        "title": title(model),
+        "title": model_title(model),
         "random": has_chance(model),
         "warnings": load_warnings(model)[:_MOST_WARNINGS],
         "pictures": model_pictures(model, verdict, window, replications, colours),
         "columns": columns,
         "colours": colours,
-        "diagrams": [_diagram(model, kind) for kind in _DIAGRAMS],
-        "english": english(model)[: 2 * MOST_STATIONS],
+        "diagrams": [_diagram_tab(model, kind) for kind in _DIAGRAMS],
+        "english": english_paragraphs(model)[:_MOST_ENGLISH_PARAGRAPHS],
         "network": network(model),
     }
 
 
 def _program_parts(programs: Programs, verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
-    """The same for programs, which have their code in place of a network, theory and diagrams."""
+    """Return the template's variables for programs. Their code is shown in place of a network and diagrams."""
     from worldviews.views.report.pictures import column_colours, program_pictures
 
     columns = {name: program.view for name, program in programs.programs.items()}
     colours = column_colours(columns)
     return program_statistics(verdict, replications) | {
         "title": programs.name,
-        "random": None,  # not known
+        "random": None,  # Whether a program draws random numbers is not known.
         "warnings": [],
         "pictures": program_pictures(programs, verdict, colours),
         "columns": columns,
         "colours": colours,
-        "listings": {name: _listing(program.function) for name, program in programs.programs.items()},
+        "listings": {name: _source_listing(program.function) for name, program in programs.programs.items()},
         "network": None,
     }
 
@@ -261,18 +283,19 @@ def _verdict_sentence(verdict: Verdict) -> str:
         failed = any(run.failure for run in verdict.kernels.values())
         but = "some of them failed" if failed else "return different statistics"
         return f"{who} agree on {records}, but {but}."
+    # The grades between "identical" and "different" each name something that the runs still have in common.
     kept = "" if verdict.grade == "different" else f", but they keep {GRADE_WORDS[verdict.grade]}"
     time = format_time(verdict.first_difference.time)
     return f"{who} agree on {records} and first differ at time {time}{kept}."
 
 
-def _difference(verdict: Verdict) -> dict[str, Any] | None:
-    """What the page says of the first difference, if there is one."""
+def _difference_parts(verdict: Verdict) -> dict[str, Any] | None:
+    """Return the template's variables for the first record at which the kernels differ, or None if none does."""
     difference = verdict.first_difference
     if difference is None:
         return None
     written: dict[str, str] = {}  # what each kernel writes there
-    writers: dict[str, list[str]] = {}  # the kernels that write each of those
+    writers: dict[str, list[str]] = {}  # the reverse: for each such text, the kernels that write it
     for name, record in difference.records.items():
         if record is None:
             text = "nothing more"
@@ -295,7 +318,10 @@ def _difference(verdict: Verdict) -> dict[str, Any] | None:
 
 
 def _tied_steps(verdict: Verdict, time: float) -> list[str]:
-    """The steps that tie at `time`, from the pair of kernels whose explanation knows of the most."""
+    """Return in words the steps that are due together at `time`, whose order may explain a difference.
+
+    Each pair of kernels that differs at that time has its own list of such steps. The longest is used.
+    """
     if verdict.of_programs:
         return []
     ties = []
@@ -306,8 +332,12 @@ def _tied_steps(verdict: Verdict, time: float) -> list[str]:
     return [clipped(describe(record)) for record in most[:_MOST_TIED_STEPS]]
 
 
-def _diagram(model: Model, kind: str) -> dict[str, str]:
-    """One tab of the diagrams. `svg` is empty if it is too large, and `narrow` if a phone shows `svg` too."""
+def _diagram_tab(model: Model, kind: str) -> dict[str, str]:
+    """Return the template's variables for the tab that shows one kind of diagram.
+
+    `svg` is the picture, or is empty if the diagram is too large. `narrow` is a second picture for a phone,
+    or is empty if a phone is to show `svg` too.
+    """
     diagram = draw(model, kind)
     tab = {"kind": kind, "name": _DIAGRAMS[kind], "legend": diagram.legend, "svg": "", "narrow": ""}
     if len(model.stations) > MOST_STATIONS:
@@ -319,16 +349,16 @@ def _diagram(model: Model, kind: str) -> dict[str, str]:
     if len(svg.encode()) <= _MOST_DIAGRAM_BYTES:
         tab["svg"] = svg
     # A small diagram that runs across a laptop's page is drawn again to run down a phone's.
-    if len(svg) < _MOST_DIAGRAM_BYTES / 10:
+    if len(svg) < _MOST_BYTES_TO_DRAW_TWICE:
         downwards = diagram.to_svg(width=0)
         if downwards != svg:
             tab["narrow"] = downwards
     return tab
 
 
-def _listing(function: Any) -> str:
+def _source_listing(function: Any) -> str:
     """A program as its reader should see it: its source, or an event graph in words."""
-    if hasattr(function, "graph"):
+    if hasattr(function, "graph"):  # The program was made from an event graph, and has no source of its own.
         return str(function.graph)
     try:
         return inspect.getsource(function)

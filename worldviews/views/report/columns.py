@@ -1,4 +1,16 @@
-"""What a column of the stepper shows of its kernel: rows for the work just done, and for what is pending."""
+"""Puts a kernel's work into the lines of text that its column shows in the report's stepper.
+
+The stepper shows the kernels side by side, one step of the simulation at a time. `frames` records the steps,
+and calls the three functions here that fill a column:
+
+- `work_lines` lists what the kernel did to make the step. It reads `Note`s, each of which has a `verb`, such
+  as "scheduled", and the `step` and `subject` that it was done to, such as "finish" and "teller 1".
+- `closing_lines` lists what the kernel did after the last step of an instant.
+- `pending_lines` lists the `Pending` items: the kernel's scheduled events, time cells or processes.
+
+`view` is the kernel's world view: "event", "activity", "three-phase" or "process". In the three-phase view,
+phase A moves the clock, B runs the events that are bound to happen, and C tests the conditional ones.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,22 +18,22 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from worldviews.views.probes.base import Note, Pending, format_time, label
+from worldviews.views.probes.base import Note, Pending, format_time
 
-MOST_LISTED = 10  # pending items
+MOST_LISTED = 10  # A column lists this many pending items, and counts the rest.
 _MOST_WORK_LINES = 7
 _MOST_CLOSING_LINES = 3
 _MOST_CANCELLED = 3
-_LONGEST_RUN = 3  # A longer run of notes with one verb is shown as a count and its last note.
+_LONGEST_SERIES = 3  # More notes in a row with the same verb are shown as a count and the last note.
 
 
 class Line(NamedTuple):
-    """A row of a column. `look` is a class of the style sheet, and the rest read from left to right."""
+    """One line of a column, such as `+  schedule finish teller 1  2.9`."""
 
-    look: str
-    lead: str
+    look: str  # a class of the style sheet, such as "added" or "faint"
+    lead: str  # the symbol or the time on the left
     text: str
-    tail: str = ""
+    tail: str = ""  # the remark on the right
 
 
 # How each world view moves its clock: the lead and the text of the line.
@@ -56,7 +68,7 @@ def clipped(text: str, most: int = 90) -> str:
 
 
 def more_line(count: int, what: str = "") -> Line:
-    """The line that stands for `count` that are left out."""
+    """Return a line such as "5 more records", to stand for things that are left out."""
     return Line("faint", "⋮", f"{count:,} more {what}".rstrip())
 
 
@@ -74,7 +86,7 @@ def work_lines(view: str, notes: Sequence[Note], moved_to: float | None) -> list
 
 
 def closing_lines(view: str, notes: Sequence[Note]) -> list[Line]:
-    """The work after an instant's last step, which found nothing more to do."""
+    """Return the lines for the work after an instant's last step, in which the kernel found no more to do."""
     if len(notes) >= _MOST_CLOSING_LINES and all(note.verb == "failed" for note in notes):
         return [_false_condition(view, f"{len(notes):,} more tests")]
     lines = _note_lines(view, notes)
@@ -85,28 +97,31 @@ def closing_lines(view: str, notes: Sequence[Note]) -> list[Line]:
 
 
 def _note_lines(view: str, notes: Sequence[Note]) -> list[Line]:
-    """A line for each note. In a long run of notes with one verb, all but the last are only counted."""
+    """Return a line for each note. In a long series of notes with one verb, all but the last are only
+    counted.
+    """
     lines = []
     for verb, group in groupby(notes, key=lambda note: note.verb):
-        run = list(group)
-        if len(run) > _LONGEST_RUN:
-            hidden = len(run) - 1
+        series = list(group)
+        if len(series) > _LONGEST_SERIES:
+            hidden = len(series) - 1
             if verb == "failed":
                 lines.append(_false_condition(view, f"{hidden:,} conditions"))
             else:
                 lines.append(more_line(hidden, verb))
-            run = run[-1:]
-        lines += [_note_line(view, note) for note in run]
+            series = series[-1:]
+        lines += [_note_line(view, note) for note in series]
     return lines
 
 
 def _note_line(view: str, note: Note) -> Line:
-    what = clipped(f"{note.step} {label(note.subject)}")
+    what = clipped(f"{note.step} {note.subject}")
     match note.verb:
         case "scheduled" | "listed" | "cancelled":
             look, lead = _EFFECTS[note.verb]
             when = "now" if note.due == note.time else format_time(note.due)
             return Line(look, lead, f"{_VERBS[view][note.verb]} {what}", when)
+        # A condition that was tested has either "held" or "failed".
         case "held":
             return Line("acted", _condition_lead(view), what, "✓ true")
         case "failed":
@@ -115,7 +130,7 @@ def _note_line(view: str, note: Note) -> Line:
             return Line("acted", "▸", what)
         case "bound":
             return Line("acted", "B", what)
-        case "in vain" if view == "event":
+        case "in vain" if view == "event":  # The event ran, but found nothing to do.
             return Line("faint", "▸", what, "in vain")
         # The remaining verbs are those of the process view.
         case "in vain":
@@ -126,7 +141,7 @@ def _note_line(view: str, note: Note) -> Line:
             return Line("added", "+", what, note.verb)
         case "ended":
             return Line("faint", "■", what, note.verb)
-        case _:
+        case _:  # A process was "resumed" or "interrupted".
             return Line("acted", "▸", what, note.verb)
 
 
@@ -141,16 +156,18 @@ def _false_condition(view: str, text: str) -> Line:
 def pending_lines(
     view: str, pending: Sequence[Pending], count: int, before: Sequence[Pending] | None, notes: Sequence[Note]
 ) -> list[Line]:
-    """The list as it stands, with what is new marked, and what was just cancelled struck out in its place.
+    """Return the lines for the pending items. New items are marked, and those just cancelled are struck out.
 
-    `pending` is the first of `count` items. `before` is the same list at the previous step, if there was one.
+    `pending` has the first few of the `count` items that the kernel holds. `before` is what `pending` was at
+    the previous step, or None at the first. `notes` are the notes of this step.
     """
     new = _new_items(view, pending, count, before, notes)
     timed_lines = [(item.time, _pending_line(item, _identity(item) in new)) for item in pending]
     cancelled = [note for note in notes if note.verb == "cancelled"]
     if cancelled:
+        # A cancelled item is no longer pending, so it is rebuilt from its note and sorted into its old place.
         for note in cancelled[:_MOST_CANCELLED]:
-            line = _pending_line(Pending(note.due, note.step, label(note.subject)), is_new=False)
+            line = _pending_line(Pending(note.due, note.step, note.subject), is_new=False)
             timed_lines.append((note.due, line._replace(look="cancelled", tail="cancelled")))
         timed_lines.sort(key=itemgetter(0))
     lines = [line for _, line in timed_lines]
@@ -160,7 +177,9 @@ def pending_lines(
 
 
 def _identity(item: Pending) -> tuple[float, str, str]:
-    """What a note and a pending item have in common."""
+    """Return the time at which an item is due, its step and its subject, by which a note can be matched to
+    it.
+    """
     return item.time, item.step, item.subject
 
 
@@ -169,12 +188,14 @@ def _new_items(
 ) -> set[tuple[float, str, str]]:
     """The identities of the items that the last step added or changed."""
     if view in ("event", "three-phase"):
-        return {(note.due, note.step, label(note.subject)) for note in notes if note.verb == "scheduled"}
+        return {(note.due, note.step, note.subject) for note in notes if note.verb == "scheduled"}
     if view == "process":
+        # A note on a process has its kind as `step` and its name as `subject`, as in "job" and "parts 2".
         woken = {f"{note.step} {note.subject}" for note in notes}
         return {_identity(item) for item in pending if item.process in woken}
-    # The activity scan leaves no note when it sets a time cell, so the cells are compared with those before.
-    # Of a long list only the earliest are known, and one that has just come into view need not be new.
+    # The activity view leaves no note when it sets a time cell, so the cells are compared with those before.
+    # That works only if all the cells are listed. Otherwise an old cell that has just moved up among the
+    # earliest would look new, so none is marked.
     if before is None or count > MOST_LISTED:
         return set()
     return {_identity(item) for item in pending if item not in before}

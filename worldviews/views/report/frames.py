@@ -1,4 +1,15 @@
-"""Records one kernel through its probe: a frame for each step, with the kernel's insides just after it."""
+"""Records one kernel for the report's stepper, which shows the kernels side by side, a step at a time.
+
+A *step* is one indivisible change, such as an arrival, and an *instant* is all the steps at one time. A
+`Recording` makes a `Frame` for each step, with everything that the kernel's column shows just after it.
+
+The kernel is run by a *probe*, which calls the recording's `opened` at the start of the time to be shown,
+`moved` after each routine of the kernel, and `closed` at the end. Meanwhile the probe collects `notes` of the
+kernel's work, such as the events that it schedules. The recording turns the notes since the previous step
+into lines of the frame, and then clears them.
+
+A *program*, which is a model written in Python, is recorded in the same way as a kernel.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -23,21 +34,25 @@ from worldviews.views.report.columns import (
     work_lines,
 )
 
+# A frame has at most this many servers and waiting jobs of a station, records, and highlighted stations.
 _SERVERS_SHOWN = 6
 _JOBS_SHOWN = 6
 _RECORDS_SHOWN = 3
 _MOST_TOUCHED = 8
-# Reading a kernel's lists costs their length, so a recording stops early if they are very long.
+# Each frame reads every station, job and pending item, which is slow in a large model. So a recording stops
+# early when it has read this many in all, though never before `_FEWEST_STEPS`.
 _MOST_ITEMS_READ = 3_000_000
 _MOST_STATIONS_READ = 40_000
-_FEWEST_STEPS = 40  # Neither of those limits stops it before this many steps.
+_FEWEST_STEPS = 40
 
 
 class Moment(NamedTuple):
-    """A place on the clock that the kernels share."""
+    """A position in the stepper. The frames of different kernels that have the same moment are shown
+    together.
+    """
 
     time: float
-    step: int  # its number within the instant; 0 is before the first
+    step: int  # 1 for the first step of an instant, and so on; 0 for the state before any step
 
 
 @dataclass
@@ -46,13 +61,15 @@ class Frame:
 
     moment: Moment
     work: list[Line]
+    """What the kernel did to make the step."""
     pending: list[Line]
+    """What it holds for later, such as its future event list."""
     state: tuple[Any, ...]
-    """The values that the page shows above the columns; see `Recording._state`."""
+    """The queues and servers, or a program's statistics, which the page shows above the columns."""
     phases: str = ""
-    """The letters of the three-phase approach's phases that the step went through."""
+    """Which of the phases A, B and C the step went through. Only the three-phase column shows them."""
     written: range = range(0)
-    """The indices of the step's records."""
+    """The indices of the step's records, among all the records of the run."""
     records: list[Line] = field(default_factory=list)
     touched: list[int] = field(default_factory=list)
     """The indices of the stations that those records name."""
@@ -61,10 +78,11 @@ class Frame:
 
 
 class Recording(Watcher):
-    """The `frames` of at most `most_steps` steps of one kernel or program.
+    """The frames of at most `most_steps` steps of the kernel or program that `kernel` names.
 
-    It has `skipped` the steps that end before the record at index `first_record`, if there are any. It is
-    `cut` if the window goes on after its last frame. The record at index `marked_record` is always shown.
+    Steps that end before the record with the index `first_record` get no frame, so that an excerpt can begin
+    in the middle of a long instant. `marked_record` is the index of the first record at which the kernels
+    differ, if any. It is highlighted, and is shown even if its step has too many records to list.
     """
 
     def __init__(
@@ -78,7 +96,9 @@ class Recording(Watcher):
     ):
         self.frames: list[Frame] = []
         self.cut = False
+        """Whether a limit stopped the recording early."""
         self.skipped = False
+        """Whether any step was left out because of `first_record`."""
         self._probe = probe_of(kernel, native=native, model=model)
         self._model = model
         self._names = Names.of(model)
@@ -91,14 +111,19 @@ class Recording(Watcher):
         self._most_steps = most_steps
         self._first_record = first_record
         self._marked_record = marked_record
-        self._moment = Moment(0.0, 0)
-        self._pending: list[Pending] | None = None  # as of the last frame
+        self._moment = Moment(0.0, 0)  # that of the latest step
+        self._pending: list[Pending] | None = None  # the pending items of the latest frame
         self._items_read = 0
-        # If a program's last step wrote no record: the moment before that step, and the step's notes.
-        self._silent_step: tuple[Moment, list[Note]] | None = None
+        # If the latest frame is of a program's step that wrote no record, this has what is needed to undo the
+        # frame: the moment before it, and its notes.
+        self._recordless_step: tuple[Moment, list[Note]] | None = None
 
     def run(self, start: float, end: float | None, *, known_to_fail: bool) -> None:
-        """Record from `start` to `end`. If the kernel is `known_to_fail`, its error only ends the frames."""
+        """Record from time `start` to `end`, or to the end of the run if that is None.
+
+        If the comparison has already shown that the kernel fails, its error is ignored, and the frames up to
+        the failure are kept.
+        """
         self._moment = Moment(start, 0)
         try:
             self._probe.watch(self._model, self, start, end)
@@ -111,41 +136,49 @@ class Recording(Watcher):
         self._probe.notes.clear()
 
     def moved(self, step: Step | None) -> None:
+        """Add a frame for `step`. It is None if the routine made no step, and the notes are then kept."""
         if step is None:
             return
-        self._take_back_silent_step(step)
+        self._merge_recordless_step_into(step)
         before = self._moment
-        new_instant = step.time > before.time
-        notes = self._close_instant() if new_instant else self._probe.notes
+        is_new_instant = step.time > before.time
+        notes = self._probe.notes
+        if is_new_instant:
+            self._close_instant()
+            notes = [note for note in notes if note.time > before.time]
         if self._is_full():
             self.cut = True
-            raise Enough
+            raise Enough  # The probe catches this, and ends the run.
 
-        self._silent_step = None
-        is_silent = isinstance(self._probe, ProgramProbe) and len(step.records) == 0
-        if is_silent and step.first >= self._first_record:
-            self._silent_step = (before, list(notes))
-        self._moment = Moment(step.time, 1 if new_instant else before.step + 1)
+        self._moment = Moment(step.time, 1 if is_new_instant else before.step + 1)
+        self._recordless_step = None
         if step.first + len(step.records) < self._first_record:
             self.skipped = True
         else:
-            # A window that opens after time 0 opens before the kernel has moved its clock there.
-            clock_moved = new_instant or (before.step == 0 and before.time > 0)
+            # If the recording starts after time 0, the kernel's clock is still short of that time when the
+            # first frame is made. So the first step moves the clock, even if it is at the starting time.
+            is_first_after_late_start = before.step == 0 and before.time > 0
+            clock_moved = is_new_instant or is_first_after_late_start
             self.frames.append(self._frame_of_step(step, notes, clock_moved))
+            if isinstance(self._probe, ProgramProbe) and len(step.records) == 0:
+                self._recordless_step = (before, list(notes))
         self._probe.notes.clear()
 
     def closed(self) -> None:
         self._close_instant()
 
-    def _take_back_silent_step(self, step: Step) -> None:
-        """Make a program's step that wrote nothing part of the next step of its instant.
+    def _merge_recordless_step_into(self, step: Step) -> None:
+        """If a program's previous step wrote no record and `step` is in the same instant, make them one.
 
-        One view of a program may take two steps to the record that another writes in one, and the stepper
-        should show that record in one row.
+        One program may take two steps to write a record that another writes in one, and the stepper should
+        show that record at the same moment in both. So the previous frame is removed, and its notes are put
+        back, to become part of the frame of `step`.
         """
-        if self._silent_step is not None and step.time == self._moment.time and len(self.frames) > 1:
+        if self._recordless_step is None or step.time != self._moment.time:
+            return
+        if len(self.frames) > 1:  # The first frame is the opening state, which must stay.
             self.frames.pop()
-            self._moment, earlier_notes = self._silent_step
+            self._moment, earlier_notes = self._recordless_step
             self._probe.notes[:] = earlier_notes + self._probe.notes
 
     def _is_full(self) -> bool:
@@ -153,18 +186,20 @@ class Recording(Watcher):
             return True
         return self._items_read > _MOST_ITEMS_READ and len(self.frames) > _FEWEST_STEPS
 
-    def _close_instant(self) -> list[Note]:
-        """Give the last frame the notes of its own instant, and return the later ones."""
-        time = self._moment.time
-        notes = self._probe.notes
-        if self.frames:
-            last = self.frames[-1]
-            if last.moment == self._moment and not last.closing:
-                last.closing = closing_lines(self._view, [note for note in notes if note.time <= time])
-        return [note for note in notes if note.time > time]
+    def _close_instant(self) -> None:
+        """Add to the latest frame the work that the kernel did after that step, before its clock moved on."""
+        if not self.frames:
+            return
+        latest = self.frames[-1]
+        is_of_latest_step = latest.moment == self._moment  # It is not, if that step was skipped.
+        if is_of_latest_step and not latest.closing:
+            notes = [note for note in self._probe.notes if note.time <= self._moment.time]
+            latest.closing = closing_lines(self._view, notes)
 
     def _frame(self, notes: list[Note], moved_to: float | None) -> Frame:
-        """The kernel's insides as they stand, after the work that `notes` tell of."""
+        """Return a frame of the kernel as it stands. `moved_to` is the new time, or None if the clock stood
+        still.
+        """
         pending, count = self._probe.pending(MOST_LISTED)
         lines = pending_lines(self._view, pending, count, self._pending, notes)
         self._pending = pending
@@ -174,6 +209,7 @@ class Recording(Watcher):
     def _frame_of_step(self, step: Step, notes: list[Note], clock_moved: bool) -> Frame:
         frame = self._frame(notes, moved_to=step.time if clock_moved else None)
         verbs = {note.verb for note in notes}
+        # Phase A moves the clock, B runs a bound event, and C runs an activity whose condition held.
         went_through = {"A": clock_moved, "B": "bound" in verbs, "C": "held" in verbs}
         frame.phases = "".join(phase for phase, passed in went_through.items() if passed)
         frame.written = range(step.first, step.first + len(step.records))
@@ -182,6 +218,7 @@ class Recording(Watcher):
         return frame
 
     def _record_lines(self, step: Step, written: range) -> list[Line]:
+        """Return a line for each of the step's first few records, numbered from 1 through the run."""
         if not written:
             return [Line("", "–", clipped(f"{step.name} {step.subject}"), self._why_no_record(step))]
         shown = list(written)
@@ -203,13 +240,16 @@ class Recording(Watcher):
     def _why_no_record(self, step: Step) -> str:
         if not isinstance(self._model, Model):
             return "no record"
+        # An arriving job that finds its station full waits at the door, and has no record until it is let in
+        # or lost. The only other step without a record is a shift that changes no server.
         return "to a door: no record" if step.name == "arrive" else "no change: no record"
 
     def _state(self) -> tuple[Any, ...]:
-        """What the script shows above the columns.
+        """Return what the page shows above the columns.
 
-        For a program, that is the name and the value of each statistic. For a model file, it is the number
-        of exits, the free members of the crews followed by the levels of the stores, and then each station.
+        For a program, that is a `(name, value)` pair for each statistic. For a model file, it is `(exited,
+        amounts, station, station, ...)`. `exited` counts the jobs that have left, and `amounts` has the free
+        members of each crew, followed by the units in each pool and stock.
         """
         if isinstance(self._probe, ProgramProbe):
             return tuple((clipped(name), format_value(value)) for name, value in self._probe.state().items())
@@ -220,12 +260,13 @@ class Recording(Watcher):
 
 
 class _StationState(NamedTuple):
-    """A station as the kernel's books have it. `network.js` reads these fields in this order."""
+    """What the page shows of a station. `network.js` reads these fields in this order."""
 
     waiting: int
     first_waiting: tuple[int, ...]  # the numbers of the jobs at the head of the queue
-    at_door: int
-    first_servers: tuple[tuple[str, int], ...]  # the look of each, and the number of its job or 0
+    at_door: int  # jobs that are outside because the station is full
+    first_servers: tuple[tuple[str, int], ...]  # the CSS class of each, and the number of its job or 0
+    # These count the servers in each state.
     serving: int
     blocked: int
     down: int
@@ -235,7 +276,8 @@ class _StationState(NamedTuple):
 def _station_state(station: Station) -> _StationState:
     waiting = station.queue.jobs()
     servers = station.servers
-    if station.unlimited and len(servers) > 1:  # the books keep one spare server that was never used
+    # A station with unlimited servers makes them as it needs them, and always has an unused one at the end.
+    if station.unlimited and len(servers) > 1:
         servers = servers[:-1]
     states = [_server_state(server) for server in servers]
     first_servers = []

@@ -1,18 +1,25 @@
-"""A model's network, as the data that `network.js` draws. The script places the nodes to suit its width."""
+"""Describes a model's network of stations as JSON data, from which the report's `network.js` draws it.
+
+No positions are given, because the script places the nodes to suit the width of the reader's screen.
+"""
 
 import math
 from typing import Any
 
 from worldviews.model import EXIT, Model
-from worldviews.model.facts import routes_of
-from worldviews.views.diagrams.routes import depths, links, onward
+from worldviews.views.diagrams.routes import links_from_station, route_links, station_depths
 from worldviews.views.diagrams.words import arrivals_label, service_label, station_facts, take_and_give_labels
 from worldviews.views.report.columns import clipped
 
 
 def network(model: Model) -> dict[str, Any]:
-    """The nodes are the sources, the stations and the exit, in that order. Ranks go from left to right."""
-    depth = depths(model)
+    """Return the nodes and the edges, with the names and sizes of the crews, pools and stocks.
+
+    The nodes are the sources, the stations and the exit, in that order. A node's `rank` is its column,
+    counted from the sources on the left, and its `facts` are the lines under its name. An edge is a list of
+    the positions of its two nodes and its label.
+    """
+    depth = station_depths(model)
     nodes: list[dict[str, Any]] = []
     for name, source in model.sources.items():
         nodes.append({"kind": "source", "name": name, "facts": [arrivals_label(source)], "rank": 0})
@@ -22,14 +29,14 @@ def network(model: Model) -> dict[str, Any]:
                 "kind": "station",
                 "name": name,
                 "facts": _facts(model, name),
-                "index": index,
-                "servers": None if station.servers == math.inf else station.servers,
+                "index": index,  # The stepper lists the states of the stations in this order.
+                "servers": None if station.servers == math.inf else station.servers,  # JSON has no `inf`.
                 "rank": depth[name],
             }
         )
     edges = _edges(model)
     exit_node = len(nodes)
-    if any(head == exit_node for _, head in edges):
+    if any(head == exit_node for _, head in edges):  # In a closed network no job exits.
         nodes.append({"kind": "exit", "name": EXIT, "facts": [], "rank": depth[EXIT]})
     return {
         "nodes": nodes,
@@ -44,22 +51,25 @@ def _facts(model: Model, name: str) -> list[str]:
     """The lines under a station's name."""
     station = model.stations[name]
     traits = station_facts(station)
-    if len(routes_of(model).jockeying_group(name)) > 1:
+    if any(name in group and len(group) > 1 for group in model.jockeying):  # Jobs may change queues here.
         traits.append("jockeying")
     facts = [", ".join(traits), *take_and_give_labels(station)]
     if service := service_label(station):
-        facts.insert(0, f"lasts {service}")  # It does not say "takes", which is the word for units.
+        facts.insert(0, f"lasts {service}")
     return facts
 
 
 def _edges(model: Model) -> dict[tuple[int, int], list[str]]:
-    """The labels of the links between each two nodes, by the numbers of the nodes."""
+    """Return the labels of each edge, keyed by the positions of its tail and its head among the nodes.
+
+    An edge has several labels if the jobs of different sources take it with different probabilities.
+    """
     # The sources are the first nodes, so the numbers of the stations and the exit begin after theirs.
     numbers = {name: number for number, name in enumerate([*model.stations, EXIT], len(model.sources))}
-    routes = [links(source) for source in model.sources.values()]
-    routes += [onward(model, name) for name in model.stations]
+    routes = [route_links(source) for source in model.sources.values()]
+    routes += [links_from_station(model, name) for name in model.stations]
     edges: dict[tuple[int, int], list[str]] = {}
-    for tail, route in enumerate(routes):
+    for tail, route in enumerate(routes):  # `routes` is in the order of the nodes
         for link in route:
             labels = edges.setdefault((tail, numbers[link.target]), [])
             if link.label:

@@ -1,4 +1,12 @@
-"""The page's plots, as SVG images in a laptop's and a phone's proportions."""
+"""Makes the report's plots, as SVG images that are embedded in the page.
+
+`model_pictures` does so for a model file, and `program_pictures` for models that are written in Python. Both
+start from the *verdict*, the result of comparing the kernels or the programs. It has their statistics but not
+their records, so the plots over time need another run.
+
+Each plot is drawn twice, once for a laptop and once for a phone. It is therefore passed around as a function
+that draws on whichever figure it is given.
+"""
 
 import base64
 import io
@@ -36,7 +44,8 @@ _PHONE_INCHES = 3.9
 _HALF_PAGE_INCHES = 6.4
 _FULL_PAGE_INCHES = 13.2
 _MOST_HISTOGRAMS = 5
-# The browser sets the text, in its own fonts, so names in any script show.
+# The font type "none" keeps text as text, so the browser's fonts can show names in any script. The fixed salt
+# makes the ids within an image the same each time.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "worldviews", "font.size": 10.5, "text.color": "#1b2430"}
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
@@ -54,9 +63,10 @@ class Picture(NamedTuple):
 
 
 def column_colours(views: Mapping[str, str]) -> dict[str, str]:
-    """The colour that each kernel or program has throughout the page, given the world view of each.
+    """Return the colour that each kernel or program has throughout the page. `views` gives each one's world
+    view.
 
-    A world view always has the same colour. Further programs in a view that is taken get the spare colours.
+    A world view always has the same colour. A second program in the same world view gets a spare colour.
     """
     unused = dict(zip(WORLD_VIEWS, drawing.KERNEL_COLOURS, strict=False))
     spare = cycle(drawing.KERNEL_COLOURS[len(WORLD_VIEWS) :])
@@ -73,15 +83,21 @@ def model_pictures(
     replications: Replications | None,
     colours: Colours,
 ) -> list[Picture]:
-    """The plots of a model file. That of the servers covers the stepper's `window`."""
+    """Return the plots of a model file.
+
+    The plot of the servers covers only `window`, the start and the end of the time that the page's stepper
+    shows. The others cover the whole run.
+    """
     stats = {name: run.stats for name, run in verdict.kernels.items() if run.stats is not None}
-    if not stats:
+    if not stats:  # Every kernel failed.
         return []
     first = next(iter(stats))
     stations = longest_queues(stats[first])
+    # These two collect the records of the first kernel, when `_run_again` runs it.
     servers = ServerRows(model, list(model.stations), *window)
     units = UnitCurves(model, 0, stats[first]["end"])
-    queues = _run_again(model, verdict, stations, [servers, units] if units.curves else [servers])
+    has_pools_or_stocks = bool(units.curves)
+    queues = _run_again(model, verdict, stations, [servers, units] if has_pools_or_stocks else [servers])
     units.close()
     on_kernel = "" if verdict.identical else f", on the {first} kernel"
 
@@ -93,13 +109,13 @@ def model_pictures(
     if len(stations) < len(model.stations):
         caption += f" These are the {MOST_QUEUES} longest queues."
     pictures.append(
-        _picture("Queue length", caption, partial(drawing.queue_length, runs=queues, colours=colours))
+        _picture("Queue length", caption, partial(drawing.step_lines, runs=queues, colours=colours))
     )
 
-    if units.curves:
+    if has_pools_or_stocks:
         caption = f"The whole run{on_kernel}: "
         caption += "the units that jobs hold of each pool, and the level of each stock."
-        draw = partial(drawing.queue_length, runs={first: units}, what="units", colours=colours)
+        draw = partial(drawing.step_lines, runs={first: units}, what="units", colours=colours)
         pictures.append(_picture("Pools and stocks", caption, draw))
 
     start, end = window
@@ -111,7 +127,10 @@ def model_pictures(
 def _run_again(
     model: Model, verdict: Verdict, stations: list[str], sinks_of_first: list[Sink]
 ) -> dict[str, QueueCurves]:
-    """The queues of `stations` on each kernel that did not fail. The first also feeds `sinks_of_first`."""
+    """Run each kernel that did not fail, and return its queue lengths at `stations`.
+
+    The records of the first kernel are also passed to each of `sinks_of_first`.
+    """
     # A trajectory that the comparison has found identical to another need not be run again.
     same_as = {pair.second: pair.first for pair in verdict.pairs if pair.grade == "identical"}
     queues: dict[str, QueueCurves] = {}
@@ -157,6 +176,7 @@ def program_pictures(programs: Programs, verdict: Verdict, colours: Colours) -> 
     runs = {}
     for name, run in verdict.kernels.items():
         if run.stats:
+            # This runs the program again, and follows the statistics that it returns as they change.
             runs[name] = FollowedProgram(programs, name, 0, run.stats["end"])
     pictures = []
     if any(run.curves for run in runs.values()):
@@ -178,7 +198,8 @@ def _picture(title: str, caption: str, draw: _Draw, *, full_width: bool = True) 
 
 def _image(draw: _Draw, width: float) -> str:
     """What `draw` draws on a figure of `width` inches, as a data URL."""
-    # The page looks the same whatever style the user has set, so matplotlib's defaults are restored.
+    # The page should look the same whatever style the user has set, so matplotlib's defaults are restored.
+    # The backend and the interactive mode are not matters of style, and are left alone.
     style: Any = {
         key: rcParamsDefault[key] for key in rcParamsDefault if key not in ("backend", "interactive")
     }
@@ -186,7 +207,7 @@ def _image(draw: _Draw, width: float) -> str:
     with rc_context(style | _STYLE), warnings.catch_warnings():
         # Letters that matplotlib's own font lacks do not matter, since the browser sets the text.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure((width, 4))
+        figure = Figure((width, 4))  # `draw` sets the real height.
         draw(figure)
         figure.savefig(text, format="svg", metadata=_NO_METADATA)
     document = text.getvalue()
@@ -198,6 +219,8 @@ def _image(draw: _Draw, width: float) -> str:
 
 
 def _shorter_path(attribute: re.Match[str]) -> str:
-    """Drop the spaces round a path's commands, and the decimals after the second. That halves its size."""
-    path = re.sub(r"\s+(?=[A-Za-z])|(?<=[MLC])\s+", "", attribute[0])
-    return re.sub(r"(?<=\.\d\d)\d+", "", path)
+    """Return a path in about half the bytes: `M 1.23456 7 L 8 9` becomes `M1.23 7L8 9`."""
+    spaces_round_commands = r"\s+(?=[A-Za-z])|(?<=[MLC])\s+"
+    digits_after_second_decimal = r"(?<=\.\d\d)\d+"
+    path = re.sub(spaces_round_commands, "", attribute[0])
+    return re.sub(digits_after_second_decimal, "", path)

@@ -1,4 +1,12 @@
-"""The page's statistics: those of one run, or intervals from replications, with the exact values beside."""
+"""Makes the report's tables of statistics, as HTML.
+
+The figures are those of one run, or confidence intervals if there are replications. Where queueing theory
+gives an exact value, it is shown beside the figure. The page shows a few main statistics, and has the full
+tables folded away under them. `model_statistics` and `program_statistics` return variables for the template.
+
+A statistic is found by its *path*, such as "stations.desk.mean_wait". That consists of the path of a *place*,
+"stations.desk", and a *key*, "mean_wait".
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,15 +24,15 @@ from worldviews.support.tables import Block, Grid, to_html
 from worldviews.theory import beside_tables, theory
 from worldviews.theory.moments import decides_by_chance, is_random
 
-MOST_STATIONS = 100  # With more, the page leaves out what grows with each of them.
-# These statistics count the jobs that leave the system by any way but the exit.
+MOST_STATIONS = 100  # A larger model gets only this many rows, and neither the full tables nor diagrams.
+# These keys, such as "lost" and "reneged", count the jobs that leave the system by any way but the exit.
 _UNSERVED = tuple(kind.outcome for kind in KINDS if kind.leaves and kind.name != "exit")
 
 
 class _Group(NamedTuple):
-    """The main table of one group of statistics."""
+    """The columns of the main table for one kind of place."""
 
-    row_label: str
+    row_label: str  # the heading of the first column, which has the names
     keys: tuple[str, ...]
     optional_keys: tuple[str, ...] = ()  # each is shown unless it is 0 in every row
 
@@ -42,21 +50,24 @@ _GROUPS = {
 
 
 def model_statistics(model: Model, verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
-    """The template's variables for the statistics of a model file."""
+    """Return the template's variables for the statistics of a model file."""
     stats = verdict.stats
-    if stats is None:
+    if stats is None:  # No kernel finished its run.
         return {"stats": None}
     exact = theory(model)
+    # This is keyed by path. A value is an `Estimate` if there are replications, and otherwise a number.
     values: Mapping[str, Any] = replications.estimates if replications else flatten(stats)
     all_statistics = ""
     if len(model.stations) + len(model.sources) <= MOST_STATIONS:
         if replications:
             means = {path: estimate.mean for path, estimate in values.items()}
-            widths = {path: estimate.half_width for path, estimate in values.items()}
-            tables = [*estimate_tables(values, replications.count), *beside_tables(exact, means, widths)]
+            half_widths = {path: estimate.half_width for path, estimate in values.items()}
+            simulated = estimate_tables(values, replications.count)
+            compared_with_theory = beside_tables(exact, means, half_widths)
         else:
-            tables = [*statistics_tables(stats), *beside_tables(exact, values)]
-        all_statistics = to_html(tables)
+            simulated = statistics_tables(stats)
+            compared_with_theory = beside_tables(exact, values)
+        all_statistics = to_html([*simulated, *compared_with_theory])
     return _about_the_sample(verdict, replications) | {
         "theory": exact,
         "main_statistics": to_html(_main_tables(model, values, exact.values)),
@@ -65,7 +76,7 @@ def model_statistics(model: Model, verdict: Verdict, replications: Replications 
 
 
 def program_statistics(verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
-    """The template's variables for the statistics that programs return."""
+    """Return the template's variables for the statistics that programs, which are written in Python, return."""
     tables: list[Block] = []
     if replications:
         tables = estimate_tables(replications.estimates, replications.count)
@@ -78,6 +89,7 @@ def program_statistics(verdict: Verdict, replications: Replications | None) -> d
 
 
 def _about_the_sample(verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
+    """Return the variables for the note that says which run or runs the figures come from."""
     finished = [name for name, run in verdict.kernels.items() if not run.failure]
     return {
         "stats": verdict.stats,
@@ -90,19 +102,20 @@ def has_chance(model: Model) -> bool:
     """Whether another seed could give another run."""
     if any(is_random(duration) for _, duration in model.durations()):
         return True
+    # `tables` gives the model's parts, such as its sources and stations. One may route or balk at random.
     return any(decides_by_chance(table) for _, table in model.tables())
 
 
 def _main_tables(model: Model, values: Mapping[str, Any], exact: Mapping[str, float]) -> list[Block]:
     blocks: list[Block] = []
-    for key, members in (("stations", model.stations), ("pools", model.pools), ("stocks", model.stocks)):
+    for kind, members in (("stations", model.stations), ("pools", model.pools), ("stocks", model.stocks)):
         shown = list(members)[:MOST_STATIONS]
         if shown:
-            places = {name: key_path([key, name]) for name in shown}
-            blocks.append(_main_table(_GROUPS[key], places, values, exact))
+            places = {name: key_path([kind, name]) for name in shown}
+            blocks.append(_main_table(_GROUPS[kind], places, values, exact))
         if len(members) > len(shown):
             left_out = len(members) - len(shown)
-            blocks.append(f"{left_out:,} more {key} are left out; `worldviews run` lists them all.")
+            blocks.append(f"{left_out:,} more {kind} are left out; `worldviews run` lists them all.")
     blocks.append(_main_table(_GROUPS["system"], {"all jobs": "system"}, values, exact))
     return blocks
 
@@ -110,30 +123,34 @@ def _main_tables(model: Model, values: Mapping[str, Any], exact: Mapping[str, fl
 def _main_table(
     group: _Group, places: Mapping[str, str], values: Mapping[str, Any], exact: Mapping[str, float]
 ) -> Grid:
-    """A row for each of `places`, which gives the path of a row's statistics by the row's name."""
+    """Return a table with a row for each of `places`, which maps the name of a row to the path of its place.
+
+    A column is followed by one headed "exact" if theory has a value for any of its rows.
+    """
     paths = list(places.values())
     header = [group.row_label]
     columns: list[list[Any]] = [list(places)]
-    for key in (*group.keys, *_service_level_keys(paths, values), *group.optional_keys):
-        found = [values.get(f"{path}.{key}") for path in paths]
-        if key in group.optional_keys and not any(map(_mean, found)):
+    for key in (*group.keys, *_service_level_columns(paths, values), *group.optional_keys):
+        simulated_values = [values.get(f"{path}.{key}") for path in paths]
+        if key in group.optional_keys and not any(map(_mean, simulated_values)):
             continue
         header.append(key.replace("_", " "))
-        columns.append([_cell(value) for value in found])
-        known = [exact.get(f"{path}.{key}") for path in paths]
-        if any(value is not None for value in known):
+        columns.append([_cell(value) for value in simulated_values])
+        exact_values = [exact.get(f"{path}.{key}") for path in paths]
+        if any(value is not None for value in exact_values):
             header.append("exact")
-            columns.append(known)
+            columns.append(exact_values)
     return Grid("", header, list(zip(*columns, strict=True)))
 
 
-def _service_level_keys(paths: list[str], values: Mapping[str, Any]) -> list[str]:
-    """The percentiles and shares within a time that any of the places has. Not all need have the same."""
+def _service_level_columns(paths: list[str], values: Mapping[str, Any]) -> list[str]:
+    """Return the keys of the percentiles and the shares within a time limit that any of the places has."""
     keys = []
     for path, key in map(split_path, values):
         if path not in paths or key in keys:
             continue
-        if service_level_keys([key], "wait") or service_level_keys([key], "time"):
+        is_service_level = service_level_keys([key], "wait") or service_level_keys([key], "time")
+        if is_service_level:
             keys.append(key)
     return keys
 
@@ -143,7 +160,10 @@ def _mean(value: Any) -> Any:
 
 
 def _cell(value: Any) -> Any:
-    """An interval is rounded to the second significant digit of its half-width."""
+    """Return an estimate as text, such as `3.14 ± 0.27`, and anything without an interval as a plain value.
+
+    Both numbers are rounded at the second significant digit of the half-width.
+    """
     if not isinstance(value, Estimate) or value.mean is None or not value.half_width:
         return _mean(value)
     _, _, exponent_text = f"{value.half_width:.1e}".partition("e")

@@ -1,4 +1,13 @@
-"""Puts the kernels' recordings on one clock, as the data that the page's stepper plays."""
+"""Builds the data for the report's stepper, in which a reader steps through the kernels side by side.
+
+Begin at `Stepper`. It makes a `Recording` of each kernel, which has a *frame* of what to show after each
+step. Every frame has a *moment*: its time, and the number of its step among those at that time. Frames with
+the same moment are shown together, and the page's slider moves from one moment to the next.
+
+A `Segment` holds the recordings of one stretch of time. The first segment is the *window* that the user asked
+for. If the kernels differ outside the window, further segments, called *excerpts*, show those places. The
+functions at the end pack the segments as JSON for `stepper.js`.
+"""
 
 import json
 from bisect import bisect_right
@@ -12,26 +21,23 @@ from worldviews.views.probes.base import format_time
 from worldviews.views.report.frames import Frame, Moment, Recording
 
 _DEFAULT_STEPS = 400  # in a window whose end was not given
-_MOST_STEPS = 3000
-_MOST_BYTES = 2_000_000
+_MOST_STEPS = 3000  # in a window whose end was given
+_MOST_BYTES = 2_000_000  # of a window as JSON
 _EXCERPT_STEPS = 40
-_LEAD_IN = 12  # An excerpt begins this many records before the first difference.
+_RECORDS_BEFORE_DIFFERENCE = 12  # An excerpt begins this many records before the first difference.
 
 
 @dataclass(eq=False)
 class Segment:
-    """A stretch of the common clock. In a tie, each kernel's first step stands beside the others' first.
-
-    It is `cut` if a limit ended it before the end that was asked for.
-    """
+    """A recording of each kernel over the same stretch of time."""
 
     recordings: list[Recording]
-    moments: list[Moment]
-    cut: bool
+    moments: list[Moment]  # the positions of the slider, in order
+    cut: bool  # whether a limit on its size ended it before the end that was asked for
 
     @classmethod
     def of(cls, recordings: list[Recording]) -> "Segment":
-        """The stretch that all the recordings cover."""
+        """Return the segment whose moments are those that all the recordings cover."""
         every_moment: set[Moment] = set()
         for recording in recordings:
             every_moment.update(frame.moment for frame in recording.frames)
@@ -40,7 +46,8 @@ class Segment:
         last = moments[-1]
         for recording in recordings:
             if recording.skipped and len(recording.frames) > 1:
-                first = max(first, recording.frames[1].moment)  # frame 0 is from before the skipped steps
+                # The recording left out some steps after its opening frame, so it really begins at frame 1.
+                first = max(first, recording.frames[1].moment)
             if recording.cut:
                 last = min(last, recording.frames[-1].moment)
         last = max(first, last)  # A segment has at least one moment.
@@ -48,7 +55,9 @@ class Segment:
         return cls(recordings, covered, cut=any(recording.cut for recording in recordings))
 
     def moment_of_record(self, index: int) -> Moment | None:
-        """The first moment at which some kernel writes that record, if one does in this segment."""
+        """Return the first moment at which any kernel writes the record with that index, or None if none
+        does.
+        """
         found = []
         for recording in self.recordings:
             for frame in recording.frames:
@@ -57,57 +66,69 @@ class Segment:
         return min(found, default=None)
 
     def holds_instant(self, time: float) -> bool:
-        """Whether the segment covers the instant `time` up to that instant's last step."""
+        """Return whether the segment includes the last of the steps at `time`."""
         if time == self.moments[-1].time:
             return not self.cut
         return self.moments[0].time <= time < self.moments[-1].time
 
 
 class Stepper:
-    """Records the `window` that was asked for, and marks where the kernels first differ and where they part.
+    """Records the kernels from time `start` to `end`, and marks the places that the page's buttons jump to.
 
-    If such a place lies outside the window, a short excerpt is recorded there too.
+    `verdict` is the result of comparing the kernels. If they disagree, there are up to two marks:
+
+    - "difference" is the first record that is not the same in all of them.
+    - "parting" is a later time at which their *states* come to differ. The first difference may be only a
+      harmless change in the order of two steps, after which the states are still the same.
     """
 
     def __init__(self, model: Runnable, verdict: Verdict, start: float, end: float | None):
         self._model = model
         self._verdict = verdict
         most_steps = _DEFAULT_STEPS if end is None else _MOST_STEPS
-        self.window = _within_budget(self._record(start, end, most_steps))
+        self.window = _cut_to_size(self._record(start, end, most_steps))
         self._segments = [self.window]
-        # The page's buttons jump to these places. Each is the index of a segment, and of a moment in that.
+        # Each mark is the index of a segment, and the index of a moment in that segment.
         self._marks: dict[str, tuple[int, int]] = {}
         self._mark_difference()
         self._mark_parting()
 
     def data(self) -> dict[str, Any]:
-        """What `stepper.js` plays."""
+        """Return the data that `stepper.js` plays."""
         return _encoded(self._segments) | {"marks": self._marks}
 
     def _mark_difference(self) -> None:
-        """Mark the first record that differs."""
+        """Mark the first record that differs, in the window if that has its whole instant, or else in an
+        excerpt.
+        """
         difference = self._verdict.first_difference
         if difference is None:
             return
         segment = self.window
         if segment.moment_of_record(difference.index) is None or not segment.holds_instant(difference.time):
+            # `difference.before` has the last few records on which the kernels agree.
             since = min((record.time for record in difference.before), default=0.0)
-            segment = self._add_excerpt(since, first_record=difference.index - _LEAD_IN)
+            segment = self._add_excerpt(since, first_record=difference.index - _RECORDS_BEFORE_DIFFERENCE)
         self._mark("difference", segment, segment.moment_of_record(difference.index))
 
     def _mark_parting(self) -> None:
-        """Mark the instant that the verdict explains, if that is later than the first difference."""
+        """Mark the time that the verdict gives for the pair that differs most, if it is after the first
+        difference.
+        """
         difference = self._verdict.first_difference
         explanation = worst_pair(self._verdict).explanation
         if difference is None or explanation is None or explanation.time <= difference.time:
             return
         holding = [segment for segment in self._segments if segment.holds_instant(explanation.time)]
         segment = holding[0] if holding else self._add_excerpt(explanation.time, first_record=0)
+        # Step 0 is a segment's opening state, and the mark should be on a real step.
         steps = [moment for moment in segment.moments if moment.step > 0 and moment.time >= explanation.time]
         self._mark("parting", segment, min(steps, default=None))
 
     def _mark(self, name: str, segment: Segment, moment: Moment | None) -> None:
-        """A mark whose moment the segment did not reach stands at the segment's end."""
+        """Put the mark `name` at `moment`. If that is None, the segment ended too soon, and its end is
+        marked.
+        """
         position = len(segment.moments) - 1 if moment is None else segment.moments.index(moment)
         self._marks[name] = (self._segments.index(segment), position)
 
@@ -127,58 +148,66 @@ class Stepper:
         return Segment.of(recordings)
 
 
-def _within_budget(segment: Segment) -> Segment:
-    """Drop a third of the moments at a time, until the data is small enough for a page."""
+def _cut_to_size(segment: Segment) -> Segment:
+    """Drop the last third of the moments, again and again, until the data is small enough for a page."""
     while len(segment.moments) > _EXCERPT_STEPS and len(as_json(_encoded([segment]))) > _MOST_BYTES:
         kept = len(segment.moments) * 2 // 3
         segment = Segment(segment.recordings, segment.moments[:kept], cut=True)
     return segment
 
 
-class _Pool:
-    """Lines and states recur from frame to frame, so each is stored once and is named by its index."""
+class _SharedValues:
+    """A table of the lines and states that frames contain. Many recur, so frames refer to them by index."""
 
     def __init__(self) -> None:
         self.index_of: dict[Hashable, int] = {}
 
     def indices(self, values: Iterable[Hashable]) -> list[int]:
+        """Return the index of each value. A value that is new is added to the table."""
         return [self.index_of.setdefault(value, len(self.index_of)) for value in values]
 
 
 def _encoded(segments: Iterable[Segment]) -> dict[str, Any]:
-    """The form that the head of `stepper.js` describes."""
-    pool = _Pool()
+    """Return the segments in a compact form for JSON. The table of shared values goes under "pool"."""
+    shared = _SharedValues()
     encoded = []
     for segment in segments:
-        times = dict.fromkeys(moment.time for moment in segment.moments)
-        instants = {time: index for index, time in enumerate(times)}
+        distinct_times = list(dict.fromkeys(moment.time for moment in segment.moments))
+        index_of_time = {time: index for index, time in enumerate(distinct_times)}
+        columns = [_encoded_column(recording, segment.moments, shared) for recording in segment.recordings]
         encoded.append(
             {
-                "times": [format_time(time) for time in times],
-                "clock": [[instants[moment.time], moment.step] for moment in segment.moments],
-                "columns": [_encoded_column(each, segment.moments, pool) for each in segment.recordings],
+                "times": [format_time(time) for time in distinct_times],
+                "clock": [[index_of_time[moment.time], moment.step] for moment in segment.moments],
+                "columns": columns,
             }
         )
-    return {"segments": encoded, "pool": list(pool.index_of)}
+    return {"segments": encoded, "pool": list(shared.index_of)}
 
 
-def _encoded_column(recording: Recording, moments: list[Moment], pool: _Pool) -> dict[str, Any]:
+def _encoded_column(recording: Recording, moments: list[Moment], shared: _SharedValues) -> dict[str, Any]:
+    """Return one kernel's frames and, under "shown", the index of the frame to show at each moment.
+
+    At some moments only other kernels make a step. This kernel then stays at its latest frame, and the index
+    n is written as -1 - n, which tells the script not to show that frame's step as new.
+    """
     frames = [frame for frame in recording.frames if frame.moment <= moments[-1]]
     own_moments = [frame.moment for frame in frames]
     shown = []
     for moment in moments:
-        latest = max(bisect_right(own_moments, moment) - 1, 0)
+        frames_so_far = bisect_right(own_moments, moment)
+        latest = max(frames_so_far - 1, 0)
         makes_a_step = bool(frames) and own_moments[latest] == moment
-        # A negative entry tells the script that the column stands still at its latest frame.
         shown.append(latest if makes_a_step else -1 - latest)
-    return {"frames": [_encoded_frame(frame, pool) for frame in frames], "shown": shown}
+    return {"frames": [_encoded_frame(frame, shared) for frame in frames], "shown": shown}
 
 
-def _encoded_frame(frame: Frame, pool: _Pool) -> list[Any]:
-    pooled = (frame.records, frame.work, frame.closing, frame.pending, frame.state)
-    return [frame.phases, frame.touched, *map(pool.indices, pooled)]
+def _encoded_frame(frame: Frame, shared: _SharedValues) -> list[Any]:
+    """Return the fields of a frame as a list, in the order in which the script's `decodeFrame` reads them."""
+    lists_of_values = (frame.records, frame.work, frame.closing, frame.pending, frame.state)
+    return [frame.phases, frame.touched, *map(shared.indices, lists_of_values)]
 
 
 def as_json(data: Any) -> str:
-    """JSON that is safe inside a script element, and whose length is its size in bytes."""
+    """Return JSON in ASCII, so that its length is its size in bytes, and with no `<` to end a script element."""
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

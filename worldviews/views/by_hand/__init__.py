@@ -156,9 +156,7 @@ def hand_table(
 
 
 def without_warmup(model: AnyModel) -> Runnable:
-    """Load `model` and remove its warm-up, since a table counts from time 0 and may end before a warm-up
-    would.
-    """
+    """Load `model` with no warm-up. A table counts from time 0, and may end before a warm-up would."""
     return prepare_runnable(as_runnable(model).replace(warmup=0))
 
 

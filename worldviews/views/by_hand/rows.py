@@ -254,7 +254,7 @@ class RowWriter(Watcher):
         self._sink(last_row._replace(max_queue=self._draft.max_queue))
 
     def _end_of_run(self) -> float:
-        """Return the model's `until`, or the last record's time if it has none or reached its `departures`."""
+        """Return `until`, or the last record's time if the model has none or reached its `departures`."""
         system = self._probe.system
         departures = self._model.departures
         ended_by_departures = departures is not None and system.exited >= departures
@@ -339,7 +339,7 @@ class RowWriter(Watcher):
 
 
 def _has_a_conditional_step(station: Station) -> bool:
-    """Return whether a job that found `station` full has yet to be let in or lost, or a queued job can start."""
+    """Return whether a job that found `station` full has yet to be let in or lost, or a job can start."""
     if station.unblocked_at_door:
         return True
     crew_is_ready = station.crew is None or station.crew.free > 0

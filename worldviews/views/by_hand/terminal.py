@@ -153,7 +153,7 @@ class _Layout:
 
 
 def _wrapped(pieces: list[str], width: int, gap: str = " ") -> Iterator[str]:
-    """Join `pieces` with `gap`, and yield them in lines. A piece is split only if it is too long for a line."""
+    """Join `pieces` with `gap`, and yield them in lines. Only a piece longer than a line is split."""
     width = max(width, _NARROWEST_TEXT)
     line = ""
     for piece in pieces:

@@ -180,7 +180,8 @@ def _station_sentences(model: Model, name: str, station: Station) -> Iterator[st
     yield f"Station {name} has {count_phrase(station.servers, 'server')}."
     if shifts := station.shifts:
         then = "over and over" if shifts.repeat else "and the last shift holds for ever"
-        yield f"On duty are {_long_list(shifts.servers)} of them {_periods_phrase(shifts.lengths, 'shifts')}, {then}."
+        periods = _periods_phrase(shifts.lengths, "shifts")
+        yield f"On duty are {_long_list(shifts.servers)} of them {periods}, {then}."
         fate = "is finished as overtime" if shifts.job == "finish" else FATES[shifts.job]
         yield f"A job whose server goes off duty {fate}."
     if station.balk is not None:
@@ -223,11 +224,10 @@ def _by_source_sentences(model: Model, station: Station) -> Iterator[str]:
         if override.service is not None:
             changes.append(f"is served for {_duration_phrase(override.service)}")
         if override.patience is not None:
-            changes.append(
-                "waits for ever"
-                if override.patience.never
-                else f"waits at most {_duration_phrase(override.patience)}"
-            )
+            if override.patience.never:
+                changes.append("waits for ever")
+            else:
+                changes.append(f"waits at most {_duration_phrase(override.patience)}")
         if override.balk is not None:
             changes.append(_balking_phrase(override.balk))
         if override.has_route:

@@ -220,7 +220,7 @@ class _Possibilities:
         return station.capacity > station.servers or can_be_held_up
 
     def brings_units(self, name: str) -> bool:
-        """Whether a job may hold units when it comes to a station, or to one from which it can jockey there."""
+        """Whether a job may hold units when it comes to a station, directly or by jockeying."""
         for place in routes_of(self._model).jockeying_group(name):
             if not self.keeping_units.isdisjoint(self.inflow[place]):
                 return True
@@ -319,7 +319,8 @@ class _Routines:
     def finish(self, vertex: Vertex) -> Arcs:
         name = vertex.place
         yield from self._free_crew_member(name)
-        # An uptime that runs only in service is paused. A failure by chance is set to come before the finish, so there is none left to cancel.
+        # An uptime that runs only in service is paused. A failure by chance is set to come before the finish,
+        # so there is none left to cancel.
         if self.possible.fails_only_in_service(name) and not self.possible.fails_by_chance(name):
             yield Arc(Vertex("fail", name), cancels=True)
         for target in self.possible.outflow[name]:

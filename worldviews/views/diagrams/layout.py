@@ -188,7 +188,7 @@ def position_slots(layers: list[list[Slot]], gap: float) -> float:
 def _sweep_positions(
     layers: list[list[Slot]], sweep: int, gap: float, straight_lines: dict[Slot, float]
 ) -> None:
-    """Improve each layer once. `straight_lines` gives slots the positions that would straighten their edges."""
+    """Improve each layer once. `straight_lines` has the position that would put a slot in line."""
     upwards = sweep % 2 == 1
     for layer in reversed(layers) if upwards else layers:
         _move_towards(layer, [_target(slot, straight_lines) for slot in layer], gap)

@@ -133,7 +133,7 @@ class Rows:
         return band_start + self._in_band[key.kind]
 
     def _depth(self, key: NodeKey) -> int:
-        """Return the depth of a node's place. A crew, pool or stock has the median depth of its users, or 1."""
+        """Return the depth of a node. A crew, pool or stock has the median depth of its users, or 1."""
         if key.kind == "units":
             return median_high(self._unit_depths.get(key.place, [1]))
         if key.of_crew:

@@ -197,7 +197,7 @@ class _Picture:
         return self._from_page(label.width, label.height)
 
     def _make_room(self, edge: Edge) -> None:
-        """Give an edge its slots, and size one for its label. A loop enlarges the slot of its node instead."""
+        """Give an edge its slots, and size one for its label. A loop enlarges its node's slot instead."""
         label = self._label_size(edge)
         if edge.tail == edge.head:
             slot = self._node_slots[edge.tail]
@@ -335,10 +335,8 @@ class _Picture:
             label_centre = self._centre(self._label_slot(edge))
         x, y = self._on_page(label_centre)
         look = f'fill="none" stroke="{colour}"{_STROKE_STYLES[style]} marker-end="url(#{marker})"'
-        parts = [
-            f'<g data-ends="{self._node_numbers[edge.tail]} {self._node_numbers[edge.head]}" stroke-width="1.2">',
-            f'<path d="{path}" {look}/>',
-        ]
+        ends = f"{self._node_numbers[edge.tail]} {self._node_numbers[edge.head]}"
+        parts = [f'<g data-ends="{ends}" stroke-width="1.2">', f'<path d="{path}" {look}/>']
         if edge.lines and not is_loop:  # The label lies on the line, so a white box hides the line behind it.
             parts.append(f'<rect {_rectangle_attributes(x, y, label.width, label.height)} fill="#fff"/>')
         parts += [label.svg(x, y, f' fill="{colour}"'), "</g>"]
@@ -361,7 +359,7 @@ class _Picture:
 
 
 def _gap_after(layer: list[Slot]) -> float:
-    """Return the room between a layer and the next. An edge that moves far across needs more room to curve."""
+    """Return the room between a layer and the next. An edge that moves far across needs more."""
     farthest = 0.0
     for slot in layer:
         for below in slot.below:

@@ -215,7 +215,7 @@ def _merge_identical(lines: Mapping[str, _Line]) -> dict[str, _Line]:
 
 
 def _draw_nested_lines(axes: Axes, lines: list[_Line], panel: int, width_step: float) -> list[Line2D]:
-    """Draw the lines of one panel, each thinner by `width_step` than the last. Return their legend handles."""
+    """Draw one panel's lines, each thinner by `width_step` than the last, and return them for the legend."""
     handles = []
     for order, line in enumerate(lines):
         outline = line.outlines[panel]
@@ -383,7 +383,7 @@ def waits(
 
 
 def _counts_in_bins_of(width: float, histogram: Mapping[str, Any]) -> np.ndarray:
-    """Return the counts of `histogram`, added up into bins of `width`, which are at least as wide as its own."""
+    """Return the counts of `histogram`, added up into bins of `width`, which may be wider than its own."""
     own_bins = np.arange(len(histogram["counts"]))
     width_ratio = histogram["width"] / width
     wide_bin_of_each = (own_bins * width_ratio).astype(np.intp)  # This rounds down.

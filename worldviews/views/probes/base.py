@@ -75,7 +75,7 @@ class Enough(BaseException):
 
 
 class Watcher:
-    """Receives a probe's reports. A subclass overrides the methods it needs, and may read the probe in them."""
+    """Receives a probe's reports. A subclass overrides the methods it needs, which may read the probe."""
 
     def recorded(self, records: Records) -> None:
         """Called whenever the kernel has written `records`, even before the window."""
@@ -84,7 +84,7 @@ class Watcher:
         """Called when the window begins."""
 
     def moved(self, step: Step | None) -> None:
-        """Called in the window after each routine of the kernel. `step` is None if the routine made no step."""
+        """Called in the window after each of the kernel's routines. `step` is None if it made no step."""
 
     def closed(self) -> None:
         """Called when the window or the run is over, unless the watcher has raised `Enough`."""

@@ -33,7 +33,7 @@ from worldviews.views.probes.kernels import ActivityProbe, EventProbe, ThreePhas
 
 
 class ProgramProbe(Probe):
-    """What the probes of programs share. Here `self.kernel` is the object that builds and runs the program."""
+    """What the probes of programs share. Here `self.kernel` is the object that runs the program."""
 
     _last_step_time = -math.inf
 
@@ -159,7 +159,7 @@ class _ProcessProgramProbe(ProgramProbe):
             self._report(self._first_record_in_words(), None)
 
     def _first_record_in_words(self) -> str:
-        """Return a name for a step in which no process runs, as when SimPy grants a request that has waited."""
+        """Name a step in which no process runs, as when SimPy grants a request that has waited."""
         self._flush_records()
         return describe(next(self._unreported[0].named(self._names)))
 

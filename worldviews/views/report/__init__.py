@@ -95,7 +95,8 @@ def write_report(
     if replications is not None:
         checked_count(replications, least=2)
         checked_confidence(confidence)
-    with atomic_write(path) as file:  # first, so that a bad path does not cost a long run
+    # The file is opened first, so that a bad path is reported before a long run rather than after it.
+    with atomic_write(path) as file:
         verdict = _compare_kernels(model, native)
         # A kernel that failed has no statistics, and if all failed the verdict has none.
         end_of_run = max((run.stats["end"] for run in verdict.kernels.values() if run.stats), default=start)
@@ -244,7 +245,7 @@ def _model_parts(
 
 
 def _program_parts(programs: Programs, verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
-    """Return the template's variables for programs. Their code is shown in place of a network and diagrams."""
+    """Return the template's variables for programs, whose code is shown in place of the diagrams."""
     from worldviews.views.report.pictures import column_colours, program_pictures
 
     columns = {name: program.view for name, program in programs.programs.items()}
@@ -290,7 +291,7 @@ def _verdict_sentence(verdict: Verdict) -> str:
 
 
 def _difference_parts(verdict: Verdict) -> dict[str, Any] | None:
-    """Return the template's variables for the first record at which the kernels differ, or None if none does."""
+    """Return the template's variables for the first record at which the kernels differ, if they do."""
     difference = verdict.first_difference
     if difference is None:
         return None

@@ -76,7 +76,7 @@ def model_statistics(model: Model, verdict: Verdict, replications: Replications 
 
 
 def program_statistics(verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
-    """Return the template's variables for the statistics that programs, which are written in Python, return."""
+    """Return the template's variables for the statistics of programs, which are models written in Python."""
     tables: list[Block] = []
     if replications:
         tables = estimate_tables(replications.estimates, replications.count)

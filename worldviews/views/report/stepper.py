@@ -209,5 +209,5 @@ def _encoded_frame(frame: Frame, shared: _SharedValues) -> list[Any]:
 
 
 def as_json(data: Any) -> str:
-    """Return JSON in ASCII, so that its length is its size in bytes, and with no `<` to end a script element."""
+    """Return JSON in ASCII, so that its length is its size in bytes. It has no `<` to end a script tag."""
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

@@ -1,5 +1,14 @@
-// Draws the network on a grid that wraps like text. Links keep to the gutters, so none crosses a node.
-// network.py writes the nodes and edges. All sizes are in pixels, before the zoom.
+// Draws a model's network of sources and stations as SVG. Begin at the class `Network`.
+//
+// network.py supplies the nodes and the edges, and gives each node a rank, which is its distance from the
+// sources. The nodes stand on a grid, with the ranks in columns from left to right. If the page is too
+// narrow, the columns wrap like text, and each line of them is called a band. Links run only in the gutters
+// between columns and the gaps between rows, so none crosses a node.
+//
+// The page has two networks. The overview lists facts about each station. The live one, above the stepper,
+// shows each job and server as a chip, which is a small square or circle.
+//
+// All sizes are in pixels, before the zoom.
 "use strict";
 
 const NAME_FONT = "600 14px";
@@ -10,10 +19,19 @@ const PADDING = 9;  // between a node's side and its text
 const NARROWEST_NODE = 122;
 const WIDEST_NODE = 250;
 const WIDEST_EXIT = 104;
-const CHIP_ROW_HEIGHT = 26;  // In the live network, the chips of the jobs and servers stand under a station's name.
+const WIDE_NODE = 170;  // A wider node has larger chips, and the length of its queue beside its name.
 const QUEUE_COUNT_WIDTH = 62;
+const CHIP_ROW_HEIGHT = 26;
+const CHIP_GAP = 2;
+const PHONE_WIDTH = 500;
+const NARROWEST_PAGE = 280;
+
 const ARROW_LENGTH = 6;
-const MOST_LABELLED_EDGES = 24;
+const CORNER_RADIUS = 7;
+const MOST_LABELLED_EDGES = 24;  // A network with more has its labels only in tooltips.
+const LABEL_SPACING = { x: 8, y: 12 };  // the least room between two labels, and between their baselines
+const DETOUR_OFFSET = 10;  // A link that runs between rows meets its nodes this far from their middles.
+const TRACK_SPACING = 3;  // The gap between two rows has three tracks for links, this far apart.
 const MANY_LINKS = 3;  // More than these, into one node or out of it, share a track.
 
 function svgElement(parent, tag, attributes = {}, text = "") {
@@ -24,6 +42,7 @@ function svgElement(parent, tag, attributes = {}, text = "") {
   return element;
 }
 
+// This canvas is never shown. It only measures text.
 const ruler = document.createElement("canvas").getContext("2d");
 
 function textWidth(text, font) {
@@ -60,7 +79,7 @@ function inChunks(items, size) {
   return chunks;
 }
 
-// The indices of the nodes in each column. A rank of more than `tallest` nodes takes several equal columns.
+// Returns the indices of the nodes in each column. A rank of more than `tallest` nodes is split evenly.
 function columnsOf(nodes, tallest) {
   const ranks = [];
   nodes.forEach((node, index) => {
@@ -73,8 +92,10 @@ function columnsOf(nodes, tallest) {
   });
 }
 
-// Gives each node a cell. After `across` columns the grid wraps, and goes on in a new band of rows below.
+// Returns the band, column and row of each node as `cells`, and the number of `columns` in use.
+// After `across` columns the grid wraps, and goes on in a new band below.
 function placeOnGrid(nodes, across) {
+  // A column holds two nodes on a phone. Elsewhere it holds four, or more in a network of over 160 nodes.
   const tallest = across <= 2 ? 2 : Math.max(4, Math.ceil(nodes.length / 40));
   const bands = inChunks(columnsOf(nodes, tallest), across);
   const cells = [];
@@ -102,13 +123,14 @@ function roundedPath(points) {
   return `${path}L${points.at(-1)}`;
 }
 
-// Where the rounding of a corner ends: 7 pixels towards the next point, or halfway if that is nearer.
+// Where the rounding of a corner ends: `CORNER_RADIUS` towards the next point, or halfway if that is nearer.
 function nearCorner([x, y], [nextX, nextY]) {
-  const share = Math.min(7 / Math.hypot(nextX - x, nextY - y), 0.5);
+  const share = Math.min(CORNER_RADIUS / Math.hypot(nextX - x, nextY - y), 0.5);
   return [x + (nextX - x) * share, y + (nextY - y) * share];
 }
 
-// The overview gives the facts of each station. The live network shows its jobs and servers instead.
+// `draw` puts the network into the element `host`. `spec` is the data from network.py.
+// On the live network, the stepper then calls `show` after each step.
 class Network {
   constructor(host, spec, { live }) {
     this.host = host;
@@ -120,7 +142,7 @@ class Network {
 
   draw() {
     const zoom = this.zoom();
-    this.layOut(Math.max(this.host.clientWidth / zoom - 2, 280));
+    this.layOut(Math.max(this.host.clientWidth / zoom - 2, NARROWEST_PAGE));
     const width = this.margin + Math.max(...this.boxes.map(box => box.left + box.width));
     const height = Math.max(...this.boxes.map(box => box.top)) + this.nodeHeight + this.rowGap;
     this.host.replaceChildren();
@@ -140,7 +162,8 @@ class Network {
 
   // The picture grows with the page's font, and a small network on a wide page grows more.
   zoom() {
-    const fontZoom = parseFloat(getComputedStyle(document.documentElement).fontSize) / 16;
+    const usualFontSize = 16;
+    const fontZoom = parseFloat(getComputedStyle(document.documentElement).fontSize) / usualFontSize;
     const hasRoomToSpare = this.spec.nodes.length <= 4 && this.host.clientWidth > 1000;
     return hasRoomToSpare ? 1.2 * fontZoom : fontZoom;
   }
@@ -149,11 +172,12 @@ class Network {
   layOut(pageWidth) {
     const { nodes } = this.spec;
     this.gutter = this.gutterWidth(pageWidth);
-    this.margin = Math.min(this.gutter, 30) * 0.75;
+    this.margin = Math.min(this.gutter, 30) * 0.75;  // at each side, for links that go round a node
     const room = pageWidth - 2 * this.margin + this.gutter;  // for the columns, each with a gutter
-    const grid = placeOnGrid(nodes, Math.max(2, Math.floor(room / (NARROWEST_NODE + this.gutter))));
+    const columnsThatFit = Math.floor(room / (NARROWEST_NODE + this.gutter));
+    const grid = placeOnGrid(nodes, Math.max(2, columnsThatFit));
     this.nodeWidth = Math.min(WIDEST_NODE, room / grid.columns - this.gutter);
-    this.wide = this.nodeWidth > 170;
+    this.wide = this.nodeWidth > WIDE_NODE;
 
     this.boxes = nodes.map((node, index) => {
       const width = node.kind === "exit" ? Math.min(this.nodeWidth, WIDEST_EXIT) : this.nodeWidth;
@@ -163,7 +187,8 @@ class Network {
       this.boxes[tail].linksOut++;
       this.boxes[head].linksIn++;
     }
-    this.nodeHeight = Math.max(this.live ? 56 : 62, ...this.boxes.map(box => this.heightNeeded(box)));
+    const leastHeight = this.live ? 56 : 62;
+    this.nodeHeight = Math.max(leastHeight, ...this.boxes.map(box => this.heightNeeded(box)));
     this.rowGap = this.rowGapHeight();
     for (const box of this.boxes) {
       box.left = this.margin + box.column * (this.nodeWidth + this.gutter);
@@ -171,8 +196,9 @@ class Network {
     }
   }
 
+  // Gutters are narrow where room is short, and wide where they must hold labels.
   gutterWidth(pageWidth) {
-    if (pageWidth < 500) return 26;
+    if (pageWidth < PHONE_WIDTH) return 26;
     if (this.spec.nodes.length > 10) return this.showsLabels ? 36 : 26;
     return this.showsLabels ? 58 : 40;
   }
@@ -203,13 +229,15 @@ class Network {
     for (const fact of node.facts) {
       lines.push(...wrapped(fact, room, FACT_FONT).map(text => ({ text, look: "fact" })));
     }
-    if (this.live && node.kind === "exit") lines.push({ text: "", look: "fact exited" });
+    if (this.live && node.kind === "exit") lines.push({ text: "", look: "fact exited" });  // `show` fills it in.
     return lines;
   }
 
   heightNeeded({ node, lines }) {
     const textHeight = lines.length * LINE_HEIGHT;
-    return this.hasChips(node) ? textHeight + CHIP_ROW_HEIGHT + 13 : textHeight + 11;
+    const chipsHeight = this.hasChips(node) ? CHIP_ROW_HEIGHT + CHIP_GAP : 0;
+    const verticalPadding = 11;
+    return textHeight + chipsHeight + verticalPadding;
   }
 
   drawLink(linkLayer, labelLayer, link) {
@@ -217,7 +245,8 @@ class Network {
     const line = svgElement(linkLayer, "path", { d: route.path, class: "link" });
     svgElement(line, "title", {}, link.label);
     const [x, y] = route.end;
-    svgElement(linkLayer, "path", { d: `M${x - 2},${y - 4}l8,4l-8,4z`, fill: "#66717f" });
+    const arrowhead = `M${x - 2},${y - 4}l8,4l-8,4z`;  // a triangle that points to the right
+    svgElement(linkLayer, "path", { d: arrowhead, fill: "#66717f" });
     if (this.showsLabels && link.label) this.drawLabel(labelLayer, link.label, route.label);
   }
 
@@ -226,7 +255,8 @@ class Network {
     const text = label.replace("if shortest", "shortest");
     const width = textWidth(text, LINK_FONT);
     const overlaps = other =>
-      Math.abs(other.x - place.x) < (other.width + width) / 2 + 8 && Math.abs(other.y - place.y) < 12;
+      Math.abs(other.x - place.x) < (other.width + width) / 2 + LABEL_SPACING.x &&
+      Math.abs(other.y - place.y) < LABEL_SPACING.y;
     if (width > place.width || this.drawnLabels.some(overlaps)) return;
     this.drawnLabels.push({ x: place.x, y: place.y, width });
     const element = svgElement(layer, "text", { x: place.x, y: place.y, class: "share", "text-anchor": "middle" }, text);
@@ -243,11 +273,15 @@ class Network {
     };
   }
 
-  // A route has its `path`, the `end` of that, and the place and the width that its `label` may take.
+  // The two methods below return a route, which has an SVG `path`, the point at which that path `end`s, and
+  // the place and the width that its `label` may take.
+
+  // A link to the next column is a single curve.
   routeAcrossGutter(link) {
     const { start, end } = this.endsOf(link);
     const bend = (start.x + end.x) / 2;
-    const labelY = start.y === end.y ? start.y - 5 : (start.y + end.y) / 2 + 4;  // above a level line
+    // The label stands just above a level line, and on the middle of a sloping one.
+    const labelY = start.y === end.y ? start.y - 5 : (start.y + end.y) / 2 + 4;
     return {
       path: `M${start.x},${start.y}C${bend},${start.y} ${bend},${end.y} ${end.x},${end.y}`,
       end: [end.x, end.y],
@@ -255,16 +289,19 @@ class Network {
     };
   }
 
-  // It goes out into the gutter, along the gap between two rows, and back through the gutter before its head.
+  // Any other link makes a detour. It goes up or down at `outX`, just right of its tail, runs along the gap
+  // between two rows at the height `y`, and goes up or down again at `backX`, just left of its head.
   routeBetweenRows(link) {
     const { start, end } = this.endsOf(link);
     const { y, shift } = this.trackOf(link);
+    // The track's shift also moves one of the upright parts, so that links on different tracks stay apart.
     const outX = start.x + this.margin * 0.4 + Math.min(shift, 0);
     const backX = this.boxes[link.head].left - this.margin * 0.75 + Math.max(shift, 0);
     // Its ends move towards the track, to keep clear of the links that go straight across.
-    const startY = y < start.y ? start.y - 10 : start.y + 10;
-    const endY = y < end.y ? end.y - 10 : end.y + 10;
+    const startY = y < start.y ? start.y - DETOUR_OFFSET : start.y + DETOUR_OFFSET;
+    const endY = y < end.y ? end.y - DETOUR_OFFSET : end.y + DETOUR_OFFSET;
     const corners = [[start.x, startY], [outX, startY], [outX, y], [backX, y], [backX, endY], [end.x, endY]];
+    // The label stands on the level part, near the tail.
     const labelDistance = Math.min(this.nodeWidth, Math.abs(backX - outX)) / 2;
     return {
       path: roundedPath(corners),
@@ -273,15 +310,16 @@ class Network {
     };
   }
 
-  // The height at which a link runs between two rows. A gap has three tracks, a `shift` from its middle.
+  // Returns the height `y` at which a link runs between two rows, and its `shift` from the middle of the gap.
   trackOf({ tail, head }) {
     const from = this.boxes[tail];
     const to = this.boxes[head];
     const above = (box, shift) => ({ y: box.top - this.rowGap / 2 + shift, shift });
     const below = (box, shift) => ({ y: box.top + this.nodeHeight + this.rowGap / 2 + shift, shift });
-    if (from.linksOut > MANY_LINKS) return above(to, 3);
-    if (to.linksIn > MANY_LINKS) return below(from, -3);
-    const shift = [-3, 0, 3][head % 3];  // links to different nodes mostly get different tracks
+    if (from.linksOut > MANY_LINKS) return above(to, TRACK_SPACING);
+    if (to.linksIn > MANY_LINKS) return below(from, -TRACK_SPACING);
+    // Choosing by the head's number gives links to different nodes different tracks, most of the time.
+    const shift = [-TRACK_SPACING, 0, TRACK_SPACING][head % 3];
     return to.row > from.row ? above(to, shift) : below(to, shift);
   }
 
@@ -293,8 +331,9 @@ class Network {
     svgElement(box.group, "rect", { class: "body", width: box.width, height: this.nodeHeight, rx: isStation ? 7 : 22 });
     const alignment = isStation ? { x: PADDING } : { x: box.width / 2, "text-anchor": "middle" };
     const textTop = this.hasChips(node) ? 6 : (this.nodeHeight - lines.length * LINE_HEIGHT) / 2;
+    const firstBaseline = textTop + 13;
     lines.forEach(({ text, look }, index) => {
-      const baseline = textTop + 13 + index * LINE_HEIGHT;
+      const baseline = firstBaseline + index * LINE_HEIGHT;
       svgElement(box.group, "text", { ...alignment, y: baseline, class: look }, text);
     });
     box.chipLayer = svgElement(box.group, "g");
@@ -312,17 +351,21 @@ class Network {
     }
   }
 
-  // `_StationState` in frames.py describes the fields of `state`.
+  // In `state`, `firstWaiting` has the numbers of the first few jobs in the queue, and `firstServers` has a
+  // [CSS class, job number or 0] pair for the first few servers. The rest are counts of jobs or of servers.
+  // A job is at the door if it waits outside a full station.
   showStation(layer, node, state) {
     const [waiting, firstWaiting, atDoor, firstServers, serving, blocked, down, off] = state;
     layer.replaceChildren();
-    const chips = new ChipRow(layer, this.nodeWidth, this.nodeHeight - 18, this.wide ? 24 : 20);
+    const chipSize = this.wide ? 24 : 20;
+    const middleOfChips = this.nodeHeight - 18;
+    const chips = new ChipRow(layer, this.nodeWidth, middleOfChips, chipSize);
     const unlimited = node.servers === null;
     // Each server gets a chip if all of them are known, and there is room left for one of the queue.
     if (!unlimited && node.servers <= firstServers.length && node.servers < chips.capacity) {
       chips.addServers(firstServers);
     } else {
-      let idle = 0;  // They are counted only when there is nothing else to show.
+      let idle = 0;  // Idle servers are counted only when there is nothing else to show.
       if (serving + blocked + down === 0) idle = unlimited ? "∞" : node.servers - off;
       chips.addCounts({ off, down, blocked, serving, idle });
     }
@@ -335,17 +378,15 @@ class Network {
   }
 }
 
-const CHIP_GAP = 2;
-
 // The chips of a station, which are added from right to left: round ones for servers, and square ones for jobs.
 class ChipRow {
   constructor(layer, nodeWidth, middle, size) {
     this.layer = layer;
     this.middle = middle;
     this.size = size;
-    this.pitch = size + CHIP_GAP;
-    this.capacity = Math.floor((nodeWidth - 20) / this.pitch);
-    this.left = nodeWidth - 8;  // where the chips so far begin
+    this.pitch = size + CHIP_GAP;  // from one chip to the next
+    this.capacity = Math.floor((nodeWidth - 20) / this.pitch);  // how many chips fit between the margins
+    this.left = nodeWidth - 8;  // the left edge of the chips so far, which starts at the right margin
   }
 
   addServers(servers) {
@@ -366,7 +407,8 @@ class ChipRow {
   addCounts(counts) {
     for (const [look, count] of Object.entries(counts)) {
       if (count === 0) continue;
-      const width = 16 + 6.5 * String(count).length;
+      const digitWidth = 6.5;
+      const width = 16 + digitWidth * String(count).length;
       this.add(width, look, `×${count}`, `${count} ${stateInWords(look)}`);
     }
   }
@@ -375,9 +417,9 @@ class ChipRow {
   addQueue(waiting, firstWaiting) {
     const room = Math.floor((this.left - 10) / this.pitch);
     const places = Math.max(Math.min(room, firstWaiting.length), 1);
-    const placesForCount = waiting > 99 ? 2 : 1;
+    const placesForCount = waiting > 99 ? 2 : 1;  // A count such as "+120" needs a double chip.
     const drawn = waiting <= places ? waiting : Math.max(places - placesForCount, 0);
-    this.left -= 3;
+    this.left -= 3;  // This sets the queue apart from the servers.
     for (const job of firstWaiting.slice(0, drawn)) {
       this.add(this.size, "waiting", this.lastDigits(job), `job ${job} waits`);
     }
@@ -392,6 +434,7 @@ class ChipRow {
     this.draw(-13, 18, "door", count > 99 ? "…" : count, `${count} at the door`);
   }
 
+  // A large chip has room for three digits of a job's number, and a small one for two.
   lastDigits(job) {
     return String(job).slice(this.size > 20 ? -3 : -2);
   }

@@ -1,7 +1,13 @@
-// Starts the page: the two networks, the stepper, the diagrams and their tabs.
+// Starts the report's page. Begin at the four calls at the end.
+//
+// The page has one script, which is network.js, stepper.js and this file joined together. `Network` draws the
+// model's stations, and `Stepper` plays the kernels' recorded steps. This file also handles the diagrams,
+// which arrive as finished SVG. In those, each node has its number in `data-node`, and each edge has the
+// numbers of its two nodes in `data-ends`.
 
+// The network is drawn twice: as an overview of the model, and "live" with the stepper's jobs and servers.
 function startStepper(data) {
-  if (!data.network) {  // programs declare no network
+  if (!data.network) {  // A model that is written in Python declares no stations.
     new Stepper(data, null);
     return;
   }
@@ -21,6 +27,7 @@ function startStepper(data) {
   });
 }
 
+// Gives the columns of exact values from queueing theory their own style.
 function markExactColumns() {
   for (const heading of document.querySelectorAll("#statistics th")) {
     if (heading.textContent !== "exact") continue;
@@ -29,18 +36,18 @@ function markExactColumns() {
 }
 
 function startDiagram(svg) {
-  // It may shrink to fit, or grow, but only so far that its labels stay legible.
+  // The diagram may shrink to fit, or grow, but only so far that its labels stay legible.
   const width = svg.width.baseVal.value;
   svg.style.width = `clamp(${width * 0.8}px, 100%, ${width * 1.1}px)`;
   svg.addEventListener("pointerover", event => {
     const node = event.target.closest("[data-node]");
-    if (node) pickOut(svg, node.dataset.node);
+    if (node) highlightNode(svg, node.dataset.node);
     else svg.querySelectorAll(".dimmed").forEach(element => element.classList.remove("dimmed"));
   });
 }
 
 // Dims everything but one node, its edges and its neighbours.
-function pickOut(svg, number) {
+function highlightNode(svg, number) {
   const near = new Set([number]);
   for (const edge of svg.querySelectorAll("[data-ends]")) {
     const ends = edge.dataset.ends.split(" ");
@@ -67,7 +74,7 @@ function startTabs() {
   open(tabs[0]);
 }
 
-// A diagram that is wider than its frame opens where it begins.
+// If a diagram is wider than its frame, this scrolls to the node at which a reader should start.
 function centreFirstNode(frame) {
   const node = frame.querySelector("[data-node]").getBoundingClientRect();
   const middleOfNode = node.left + node.width / 2;

@@ -1,24 +1,31 @@
-// Plays the frames that were recorded from the kernels. It computes nothing about the model.
+// The stepper, which shows the kernels side by side in columns, one step of the simulation at a time. It only
+// plays what stepper.py recorded, and computes nothing about the model. Begin at the class `Stepper`.
 //
-// stepper.py writes the data:
-//   segments  The window, and then any excerpts. Each has:
+// An instant is all the steps at one time. A position is a place on the slider, and stands for one step. A
+// frame is what one column shows after a step. The data has these keys:
+//   segments  Stretches of the run. The first is the window of time that the user asked for. Any others are
+//             excerpts, at places outside that window where the kernels differ. Each segment has:
 //     times     the text of each instant's time;
-//     clock     for each position of the slider, [the index of its instant, its step within that instant];
+//     clock     for each position, [the index of its instant, the number of its step within that instant];
 //     columns   for each kernel, its `frames`, and for each position the index of the frame that is `shown`.
-//               Where the kernel makes no step, that is -1 - index, and the column stands still at that frame.
-//   pool      Every line and every state, once. Frames name them by their indices.
-//   marks     The places that buttons jump to, each as [the index of a segment, a position].
+//               Where only other kernels step, the column stays at its last frame n, written as -1 - n.
+//   pool      Every line of text and every state, once. Frames refer to them by their indices.
+//   marks     The places that buttons jump to, by name, each as [the index of a segment, a position].
 
-const MOST_AMOUNTS = 8;  // of crews, of pools and of stocks
+const MOST_AMOUNTS = 8;  // At most this many crews are listed, and as many pools and stocks.
 
 function byId(id) {
   return document.getElementById(id);
 }
 
+// A line of a column. `look` is its CSS class, and the other three are its texts from left to right.
 function newLine(look, lead, text, tail = "") {
   return { look, lead, text, tail };
 }
 
+// `phases` has the letters of the three-phase steps to light up, and `touched` the stations to highlight.
+// The next four are lists of lines: what the step wrote, the kernel's work before the step and after it, and
+// what the kernel holds for later. `state` is shown above the columns.
 function decodeFrame([phases, touched, records, work, closing, pending, state], pool) {
   const lines = indices => indices.map(index => newLine(...pool[index]));
   const closingLines = lines(closing).map(line => ({ ...line, look: `${line.look} closing` }));
@@ -41,7 +48,7 @@ function decodeSegment({ times, clock, columns }, pool) {
 }
 
 class Stepper {
-  // `network` is the live network. Programs have none.
+  // `network` is the picture of the stations above the columns. It is null for a model written in Python.
   constructor(data, network) {
     this.segments = data.segments.map(segment => decodeSegment(segment, data.pool));
     this.marks = data.marks;
@@ -49,21 +56,21 @@ class Stepper {
     this.columns = [...document.querySelectorAll(".column")];
     this.segment = this.segments[0];
     this.position = 0;
-    this.timer = null;
+    this.timer = null;  // It is set only while the stepper is playing.
     // For the id of each button, the position that it goes to.
     this.targets = {
       first: () => 0,
       "previous-instant": () => this.endOfInstantBefore(),
       previous: () => this.position - 1,
       next: () => this.position + 1,
-      "next-instant": () => this.endOfInstant(this.clamped(this.position + 1)),
-      last: () => this.last,
+      "next-instant": () => this.endOfInstant(this.clampedToSlider(this.position + 1)),
+      last: () => this.lastPosition,
     };
     this.listen();
     this.load(0, 0);
   }
 
-  get last() {
+  get lastPosition() {
     return this.segment.clock.length - 1;
   }
 
@@ -71,16 +78,17 @@ class Stepper {
     return this.timer !== null;
   }
 
-  clamped(position) {
-    return Math.max(0, Math.min(position, this.last));
+  clampedToSlider(position) {
+    return Math.max(0, Math.min(position, this.lastPosition));
   }
 
   instant(position) {
     return this.segment.clock[position].instant;
   }
 
+  // The position of the last step in the same instant as `position`.
   endOfInstant(position) {
-    while (position < this.last && this.instant(position + 1) === this.instant(position)) position++;
+    while (position < this.lastPosition && this.instant(position + 1) === this.instant(position)) position++;
     return position;
   }
 
@@ -102,11 +110,13 @@ class Stepper {
     byId("slider").oninput = event => this.moveTo(Number(event.target.value));
     byId("viewed").onchange = () => this.render();
     byId("back").onclick = () => this.load(0, 0);
-    document.addEventListener("keydown", event => this.press(event));
+    document.addEventListener("keydown", event => this.handleKey(event));
   }
 
-  press(event) {
-    if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select, .diagram")) return;
+  handleKey(event) {
+    const isBrowserShortcut = event.ctrlKey || event.metaKey || event.altKey;
+    const targetUsesKeys = event.target.matches("select, .diagram");  // A diagram scrolls with the arrows.
+    if (isBrowserShortcut || targetUsesKeys) return;
     const key = event.key.toLowerCase();
     const button = buttonOfKey(key, event);
     if (button) this.moveTo(this.targets[button]());
@@ -128,11 +138,11 @@ class Stepper {
 
   play() {
     this.pause();
-    if (this.position === this.last) this.show(0);
+    if (this.position === this.lastPosition) this.show(0);
     const stepsPerSecond = Number(byId("speed").value);
     this.timer = setInterval(() => {
       this.show(this.position + 1);
-      if (this.position === this.last) this.pause();
+      if (this.position === this.lastPosition) this.pause();
     }, 1000 / stepsPerSecond);
     byId("play").textContent = "Pause";
   }
@@ -152,7 +162,7 @@ class Stepper {
   load(segmentIndex, position) {
     this.segment = this.segments[segmentIndex];
     this.reserveRoom();
-    byId("slider").max = this.last;
+    byId("slider").max = this.lastPosition;
     byId("back").hidden = segmentIndex === 0;
     this.moveTo(position);
   }
@@ -169,7 +179,7 @@ class Stepper {
   }
 
   show(position) {
-    this.position = this.clamped(position);
+    this.position = this.clampedToSlider(position);
     this.render();
   }
 
@@ -181,7 +191,9 @@ class Stepper {
       const frame = frames[standsStill ? -1 - entry : entry];
       if (!frame) return;  // the kernel failed before the window
       this.renderColumn(this.columns[index], standsStill ? withoutStep(frame) : frame);
-      if (index === Number(byId("viewed").value)) this.renderState(frame.state, standsStill ? [] : frame.touched);
+      // The state above the columns is that of the one kernel that the reader has chosen.
+      const isChosen = index === Number(byId("viewed").value);
+      if (isChosen) this.renderState(frame.state, standsStill ? [] : frame.touched);
     });
     this.renderExplanation();
   }
@@ -191,14 +203,14 @@ class Stepper {
     const { instant, step } = segment.clock[position];
     const time = segment.times[instant];
     const stepsInInstant = segment.clock[this.endOfInstant(position)].step;
-    const inSegment = segment === this.segments[0] ? `step ${position} of ${this.last}` : "an excerpt outside the window";
+    const inSegment = segment === this.segments[0] ? `step ${position} of ${this.lastPosition}` : "an excerpt outside the window";
     const inInstant = step === 0 ? "before any step" : `${step} of ${stepsInInstant} this instant`;
     byId("time").textContent = time;
     byId("position").textContent = `${inSegment} · ${inInstant}`;
     byId("slider").value = position;
     byId("slider").setAttribute("aria-valuetext", `step ${position}, time ${time}`);
     for (const [id, target] of Object.entries(this.targets)) {
-      byId(id).setAttribute("aria-disabled", this.clamped(target()) === position);
+      byId(id).setAttribute("aria-disabled", this.clampedToSlider(target()) === position);
     }
   }
 
@@ -213,7 +225,8 @@ class Stepper {
     }
   }
 
-  // `Recording._state` in frames.py describes the two forms of `state`.
+  // With a network, `state` is [jobs exited, free crew members and units, the state of each station...].
+  // Without one, it has a [name, value] pair for each statistic.
   renderState(state, touched) {
     let amounts;
     if (this.network) {
@@ -226,7 +239,8 @@ class Stepper {
     byId("amounts").textContent = amounts.join(" · ");
   }
 
-  // The explanation stays up for the whole instant that it is about.
+  // Each text that explains a difference between the kernels names a mark, and shows during that mark's
+  // instant.
   renderExplanation() {
     const marked = [...document.querySelectorAll("[data-mark]")];
     if (marked.length === 0) return;

@@ -249,7 +249,7 @@ def alarm_rings_one_bit_late(sound, self, time):
     sound(self, time if float(time).is_integer() or time == self.time else math.nextafter(time, math.inf))
 
 
-@fault("process", StationResource, "review", "shifts")
+@fault("process", StationResource, "note_new_shift", "shifts")
 def new_shift_wakes_nobody(sound, self):
     pass
 
@@ -334,7 +334,7 @@ def balking_job_makes_no_draws(sound, self):
         sound(self)
 
 
-@fault(SHARED, Job, "give", "pools")
+@fault(SHARED, Job, "give_units", "pools")
 def pool_is_given_more_than_was_taken(sound, self, units):
     self.held |= {store: count for store, count in units.items() if store.is_pool}
     return sound(self, units)

@@ -31,6 +31,7 @@ from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Record
 
 PREFIX = "cmd:"
+_KEY_PATH = ("kernel",)  # A `ModelError` names the key that is at fault, and here that is the kernel.
 
 # These exit statuses have a special meaning.
 OUT_OF_DRAWS = 75  # The program needed more draws than the document gave it.
@@ -90,7 +91,7 @@ def _way_to_run(program: str) -> str:
 class Command:
     """A kernel that runs a program, and passes the records that it writes to the recorder.
 
-    It accepts `native` and ignores it, since a program always runs in its own order.
+    `native` asks a kernel to break ties in its own way. It is ignored, since a program always does so.
     """
 
     timeout: float | None = None  # If a caller sets this, the program fails after so many silent seconds.
@@ -150,9 +151,9 @@ class _Program(io.RawIOBase):
 
     def __init__(self, arguments: list[str], input_file: IO[bytes], timeout: float | None):
         try:
-            self._tree = ProcessTree(arguments, input_file)
+            self._tree = ProcessTree(arguments, input_file)  # the program, and any processes that it starts
         except OSError as error:
-            raise CommandFailed(f"cannot be started: {os_error_text(error)}", ("kernel",)) from None
+            raise CommandFailed(f"cannot be started: {os_error_text(error)}", _KEY_PATH) from None
         self._process: Any = self._tree.program
         self._timeout = timeout
         self.has_written = False  # whether its output has had anything but white space
@@ -224,12 +225,12 @@ class _Program(io.RawIOBase):
             raise Unsupported(*lines[-1:])  # The last line of its standard error, if any, gives the reason.
         if self._timed_out:
             problem = f"ran long: it wrote nothing for {self._timeout:g} seconds"
-            raise CommandTimedOut(_with_errors(problem, lines), ("kernel",))
+            raise CommandTimedOut(_with_errors(problem, lines), _KEY_PATH)
         # A program that crashes often leaves bad output too. The exit status is the cause, so report that.
         if status:
-            raise CommandFailed(_with_errors(_status_in_words(status), lines), ("kernel",))
+            raise CommandFailed(_with_errors(_status_in_words(status), lines), _KEY_PATH)
         if output_problem:
-            raise CommandFailed(_with_errors(output_problem, lines), ("kernel",))
+            raise CommandFailed(_with_errors(output_problem, lines), _KEY_PATH)
 
 
 def _status_in_words(status: int) -> str:

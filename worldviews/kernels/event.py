@@ -19,7 +19,9 @@ timers. The steps and their order are those of `docs/rules.md`, and so are these
 - Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
   jobs less its servers on duty. A station with no server on duty is *closed*.
 
-Times are in ticks, and `inf` means never.
+A station's `queue` and `idle` (its idle servers) are collections, so each is true if it is not empty. Its
+`present` counts the jobs in the queue or on a server, and its `roster` has its shifts. A job's `left` is the
+work that it still needs. Times are in ticks, and `inf` means never.
 """
 
 from collections.abc import Iterable
@@ -154,7 +156,8 @@ class EventKernel:
         if station.crew is not None or server.fails_only_in_service:
             self.stop_service(server)
         if station.give:
-            self.offer_units(job.give(station.give))
+            stores_that_rose = job.give_units(station.give)
+            self.offer_units(stores_that_rose)
 
         target = self.system.next_station(job)
         if target is None:
@@ -167,7 +170,7 @@ class EventKernel:
             self.join(job, target)
         elif target.blocks:
             self.log.record(self.engine.now, kind.BLOCK, target, job)
-            self.go_to_door(job, target, server)
+            self.go_to_door(job, target, blocking=server)
             return  # The job keeps its server until it is admitted.
         else:
             self.go_to_door(job, target)
@@ -274,7 +277,8 @@ class EventKernel:
         events.asking = ready
         if ready:
             station = min(ready, key=turn_for_units)
-            station.queue.first().take(station.take)
+            job = station.queue.first()
+            job.take_units(station.take)
             self.serve(station.seize_server())
             self.engine.post_now(events.start)
 
@@ -314,7 +318,11 @@ class EventKernel:
                 return
 
     def renege(self, waiting: tuple[Station, Job]) -> None:
-        """A job's patience has run out. This needs no check, since a start cancels the notice."""
+        """A job's patience has run out, and no start in this instant has saved it.
+
+        Unlike the other conditional events, this one is posted with a delay, when the job joins. It needs no
+        check, since a start cancels it.
+        """
         station, job = waiting
         self.leave(job, kind.RENEGE, station)
         self.withdraw(job, station)
@@ -420,7 +428,7 @@ class EventKernel:
         server.station.vacate(server)
 
     def stop_service(self, server: Server) -> None:
-        """The server stops work, so its crew member is free, and it cannot fail from use."""
+        """Free the server's crew member, and stop a failure timer that runs only during service."""
         crew = server.station.crew
         if crew is not None:
             crew.free += 1

@@ -12,7 +12,7 @@ additions to SimPy:
 - An `Alarm` is a timer that can be set, cleared and set again. A process waits for its `bell()`.
 - A `Wait` is an event on which a process waits until another calls its `hand(value)`.
 - A `Signal`, once sent, calls a function later in the same instant, at its priority. Sending it again before
-  then does nothing.
+  then does nothing. Calling a resource's `offer` sends it the signal that something has come free.
 
 `run` is the entry point. The state is in the objects of `books`, such as `Station` and `Job`, which set no
 timers. The steps and their order are those of `docs/rules.md`, and so are these terms:
@@ -26,7 +26,9 @@ timers. The steps and their order are those of `docs/rules.md`, and so are these
 - Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
   jobs less its servers on duty. A station with no server on duty is *closed*.
 
-Times are in ticks, and `inf` means never.
+A station's `queue` and `idle` (its idle servers) are collections, so each is true if it is not empty. Its
+`present` counts the jobs in the queue or on a server, and its `roster` has its shifts. A job's `left` is the
+work that it still needs. Times are in ticks, and `inf` means never.
 """
 
 from collections.abc import Callable, Generator, Mapping
@@ -80,7 +82,7 @@ PREEMPTED = "preempted"
 def awaiting(step: str, subject: object, event: Any) -> Any:
     """Label the event that a process is about to yield with the step that it `waits_for`, and where.
 
-    The label has no effect on the run. Hand tables and the stepper show it.
+    The label has no effect on the run. It is shown to users who step through the run.
     """
     event.waits_for = step, subject
     return event
@@ -98,8 +100,7 @@ class ServerTimers:
 class ProcessKernel:
     """Runs a model on the process engine.
 
-    With `native`, all events have the same priority, so that ties go by SimPy's own order and not by the
-    rules.
+    With `native`, all events have the same priority, so ties go by SimPy's own order and not by the rules.
     """
 
     features = ALL_FEATURES  # the features of a model that this kernel supports
@@ -108,12 +109,12 @@ class ProcessKernel:
         self.native = native
         # The engine's default is a subclass of SimPy's environment, which is slower and is not needed here.
         self.engine = ProcessEngine(simpy.Environment(0.0))
-        self.stations: dict[Station, StationResource] = {}
-        self.crews: dict[Crew, CrewResource] = {}
-        self.groups: dict[Group, GroupResource] = {}
+        self.station_resources: dict[Station, StationResource] = {}
+        self.crew_resources: dict[Crew, CrewResource] = {}
+        self.group_resources: dict[Group, GroupResource] = {}
         self.timers: dict[Server, ServerTimers] = {}
         self.on_activate: Callable[[Life, simpy.Process, str], None] | None = None
-        """The stepper sets this, to be called with each new process's generator, the process and its name."""
+        """If set, this is called with the generator, the process and the name of each new process."""
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
         self.system = System(model, draws, recorder)
@@ -153,7 +154,7 @@ class ProcessKernel:
         self.join(job, station)
         while True:
             try:
-                server: Server = yield self.stations[station].request(job)
+                server: Server = yield self.station_resources[station].request(job)
             except simpy.Interrupt as interrupt:
                 if interrupt.cause == OUT_OF_PATIENCE:
                     self.renege(job, station)
@@ -170,17 +171,17 @@ class ProcessKernel:
 
     def join(self, job: Job, station: Station) -> None:
         """The job enters the station's queue."""
-        self.stations[station].join(job)
+        self.station_resources[station].join(job)
         self.log.record(self.engine.now, kind.ARRIVE, station, job)
 
     def renege(self, job: Job, station: Station) -> None:
         """The job leaves the queue and the system."""
-        self.stations[station].withdraw(job)
+        self.station_resources[station].withdraw(job)
         self.leave(job, kind.RENEGE, station)
 
     def jockey(self, job: Job, station: Station, target: Station) -> Station:
         """The job moves from the queue of `station` to that of `target`. Return `target`."""
-        self.stations[station].withdraw(job)
+        self.station_resources[station].withdraw(job)
         self.log.record(self.engine.now, kind.JOCKEY, station, job)
         self.join(job, target)
         return target
@@ -188,10 +189,10 @@ class ProcessKernel:
     def service(self, job: Job, server: Server) -> Stage[str | None]:
         """Be served. Return None if the service finishes, or the job's fate if it is interrupted."""
         station = server.station
-        resource = self.stations[station]
+        resource = self.station_resources[station]
         self.log.record(self.engine.now, kind.START, server, job)
         if station.take:
-            job.take(station.take)
+            job.take_units(station.take)
         if job.patience is not None:
             resource.end_patience(job)
         timers = self.timers.get(server) or self.add_timers(server)
@@ -241,10 +242,10 @@ class ProcessKernel:
             fate = cause
             station.vacate(server)
             if station.crew is not None:
-                self.crews[station.crew].release()
+                self.crew_resources[station.crew].release()
         if fate == "scrap":
             self.leave(job, kind.SCRAP, server)
-            self.stations[station].free_place()
+            self.station_resources[station].free_place()
         else:
             self.log.record(self.engine.now, kind.INTERRUPT, server, job)
             job.note_interruption(fate, left)
@@ -265,7 +266,7 @@ class ProcessKernel:
             target = None
         elif not target.has_room():
             return (yield from self.move_to_full_station(job, server, target))
-        self.stations[station].depart(server)
+        self.station_resources[station].depart(server)
         return target
 
     def finish(self, job: Job, server: Server) -> None:
@@ -273,15 +274,15 @@ class ProcessKernel:
         station = server.station
         self.log.record(self.engine.now, kind.FINISH, server, job)
         if station.crew is not None:
-            self.crews[station.crew].release()
+            self.crew_resources[station.crew].release()
         if station.give:
-            stores_that_rose = job.give(station.give)
+            stores_that_rose = job.give_units(station.give)
             if stores_that_rose:
-                self.units.offer()
+                self.unit_resource.offer()
 
     def move_to_full_station(self, job: Job, server: Server, target: Station) -> Stage[Station | None]:
         """Go from `server` to the door of `target`. Return `target`, or None if the job is lost."""
-        resource = self.stations[server.station]
+        resource = self.station_resources[server.station]
         if not target.blocks:
             resource.depart(server)
             return (yield from self.at_door(job, target))
@@ -292,7 +293,7 @@ class ProcessKernel:
 
     def at_door(self, job: Job, station: Station, blocking: Server | None = None) -> Stage[Station | None]:
         """Wait outside a full station. Return the station on admission, or None if the job is lost."""
-        admitted = yield self.stations[station].request_place(job, blocking)
+        admitted = yield self.station_resources[station].request_place(job, blocking)
         if admitted:
             return station
         self.leave(job, kind.LOSE, station)
@@ -304,7 +305,7 @@ class ProcessKernel:
         job.source.counts.gone[record_kind] += 1
         if job.held:
             job.give_all_back()
-            self.units.offer()
+            self.unit_resource.offer()
 
     # The other processes
 
@@ -320,7 +321,7 @@ class ProcessKernel:
     def shifts(self, station: Station) -> Life:
         """At the end of each shift, a station's servers come on duty or go off."""
         assert station.roster is not None
-        resource = self.stations[station]
+        resource = self.station_resources[station]
         priority = self.priority("shift", station.index)
         fate = station.roster.fate  # None if a server finishes its job as overtime
         while (length := next(station.roster.lengths)) < inf:
@@ -334,13 +335,13 @@ class ProcessKernel:
                     pause = Wait(self.env)
                     pause.hand()
                     yield awaiting("shift", station, pause)
-            resource.review()
+            resource.note_new_shift()
 
     def breakdowns(self, server: Server) -> Life:
         """A server fails, waits for a repairer and is repaired, over and over."""
         station = server.station
         breakdown = server.breakdown
-        crew = self.crews[breakdown.crew]
+        crew = self.crew_resources[breakdown.crew]
         failure = self.add_timers(server).fail
         repair_priority = self.priority("repair_end", station.index, server.number)
         server.uptime = breakdown.new_uptime()
@@ -351,7 +352,7 @@ class ProcessKernel:
             self.log.record(self.engine.now, kind.FAIL, server)
             station.take_down(server)
             if server.serving:
-                self.stations[station].users[server].interrupt(breakdown.fate)
+                self.station_resources[station].users[server].interrupt(breakdown.fate)
 
             yield crew.request_repair(server)
             self.log.record(self.engine.now, kind.REPAIR_START, server)
@@ -360,19 +361,19 @@ class ProcessKernel:
             self.log.record(self.engine.now, kind.REPAIR_END, server)
             station.bring_up(server)
             crew.offer()
-            self.stations[station].offer()
+            self.station_resources[station].offer()
 
     # Setting up
 
     def initialise(self) -> None:
         """Make the resources, and start every process but the jobs."""
-        system = self.system
+        system, engine, stations = self.system, self.engine, self.station_resources
         # A station whose repairs need no crew has an unlimited crew of its own, and those crews go first.
         for index, crew in enumerate(system.own_repair_crews + system.crews):
-            self.crews[crew] = CrewResource(self.engine, crew, index, self.priority, self.stations)
-        self.units = UnitResource(self.engine, system.storeroom, self.priority, self.stations)
+            self.crew_resources[crew] = CrewResource(engine, crew, index, self.priority, stations)
+        self.unit_resource = UnitResource(engine, system.storeroom, self.priority, stations)
         for group in system.groups:
-            self.groups[group] = GroupResource(self.engine, group, self.priority, self.stations)
+            self.group_resources[group] = GroupResource(engine, group, self.priority, stations)
         for source in system.sources:
             self.activate(self.source(source), source)
         for station in system.stations:
@@ -381,15 +382,15 @@ class ProcessKernel:
     def open_station(self, station: Station) -> None:
         """Make the station's resource, and start the processes for its patience, shifts and breakdowns."""
         if station.crew:
-            start = self.crews[station.crew].start
+            start = self.crew_resources[station.crew].start
         elif station.take:
-            start = self.units.start
+            start = self.unit_resource.start
         else:
             start = None
-        change = self.groups[station.group].change if station.group else None
-        self.stations[station] = StationResource(self.engine, station, self.priority, start, change)
+        change = self.group_resources[station.group].change if station.group else None
+        self.station_resources[station] = StationResource(self.engine, station, self.priority, start, change)
         if station.has_patience:
-            self.activate(self.stations[station].impatience(), station)
+            self.activate(self.station_resources[station].impatience(), station)
         if station.roster:
             self.activate(self.shifts(station), station)
         if station.breakdown:
@@ -457,7 +458,7 @@ class StationResource:
         start: Signal | None,
         change: Signal | None,
     ):
-        self.owner = station
+        self.owner = station  # Every resource has an `owner`, which is its object in the books.
         shifts_interrupt = station.roster is not None and station.roster.fate is not None
         self.can_interrupt = bool(station.breakdown or station.preempt or shifts_interrupt)
         """Whether anything can interrupt a service here."""
@@ -549,7 +550,7 @@ class StationResource:
         if self.owner.queue:
             self._start.send()
 
-    def review(self) -> None:
+    def note_new_shift(self) -> None:
         """The servers on duty have changed, so a job may start, pre-empt or jockey."""
         self.offer()
         # A job that was being finished as overtime can be pre-empted again if its server is back on duty.
@@ -582,8 +583,7 @@ class StationResource:
         if deadline != self._first_deadline.time:
             self._first_deadline.set(deadline)
 
-    # The functions that its signals call. Each takes one step, and sends its signal again if another may
-    # follow.
+    # What its signals call. Each takes one step, and sends its signal again if another may follow.
 
     def _grant_server(self) -> None:
         station = self.owner
@@ -597,7 +597,8 @@ class StationResource:
         station = self.owner
         if not station.queue:
             return
-        if station.idle and (station.crew is None or station.crew.free):
+        has_free_server = station.idle and (station.crew is None or station.crew.free)
+        if has_free_server:
             # With `native`, this signal can come while a start is still possible. The start must go first,
             # so try again later in the instant.
             self._preempt.send()
@@ -612,7 +613,8 @@ class StationResource:
     def _grant_place(self) -> None:
         station = self.owner
         if station.at_door and station.present < station.capacity:
-            self._requests.pop(station.leave_door()).hand(True)
+            job = station.leave_door()
+            self._requests.pop(job).hand(True)
             if station.at_door:
                 self._admit.send()
 
@@ -622,7 +624,8 @@ class StationResource:
             # With `native`, this signal can come while a place is free. The signal to admit a job is then
             # pending, so refuse nobody yet.
             if station.present >= station.capacity:
-                self._requests.pop(station.turn_away()).hand(False)
+                job = station.turn_away()
+                self._requests.pop(job).hand(False)
             if station.unblocked_at_door:
                 self._lose.send()
 
@@ -665,7 +668,8 @@ class CrewResource:
     def _grant_repair(self) -> None:
         crew = self.owner
         if crew.failed and crew.free:
-            self._repair_requests.pop(crew.take_repair()).hand()
+            server = crew.take_repair()
+            self._repair_requests.pop(server).hand()
             if crew.failed and crew.free:
                 self._repair.send()
 

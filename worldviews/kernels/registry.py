@@ -38,9 +38,12 @@ _BUILT_IN = {
 class Kernel(Protocol):
     """A class whose instances are made without arguments, one for each run.
 
-    It may have `features`, the names of the model features that it supports. The default is `FEATURES`.
-    It may declare `accept`, `tolerance`, `events` and `ignore`, as `compare` takes them.
-    It may have a method `work_counts()`, whose dict of numbers by name is added to those of `--cost`.
+    It may also have these attributes:
+
+    - `features`: the names of the model features that it supports. Without it, the kernel is taken to support
+      those of the first release.
+    - `accept`, `tolerance`, `events` and `ignore`: the differences that `compare` is to allow it.
+    - `work_counts()`: a method that returns counts by name, which `--cost` adds to its table.
     """
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:

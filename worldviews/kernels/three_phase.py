@@ -18,7 +18,9 @@ timers. The steps and their order are those of `docs/rules.md`, and so are these
 - Waiting jobs *jockey* between the stations of a *group*, according to each station's *excess*, which is its
   jobs less its servers on duty. A station with no server on duty is *closed*.
 
-Times are in ticks, and `inf` means never.
+A station's `queue` and `idle` (its idle servers) are collections, so each is true if it is not empty. Its
+`present` counts the jobs in the queue or on a server, and its `roster` has its shifts. A job's `left` is the
+work that it still needs. Times are in ticks, and `inf` means never.
 """
 
 from collections.abc import Sequence
@@ -121,7 +123,7 @@ class ThreePhaseKernel:
         if server.fails_only_in_service:
             self.unbook_failure(server)
         if station.give:
-            job.give(station.give)
+            job.give_units(station.give)
 
         target = self.system.next_station(job)
         if target is None:
@@ -134,7 +136,7 @@ class ThreePhaseKernel:
             self.join(job, target)
         elif target.blocks:
             self.log.record(self.engine.now, kind.BLOCK, target, job)
-            target.wait_at_door(job, server)
+            target.wait_at_door(job, blocking=server)
             return  # The job keeps its server until it is admitted.
         else:
             target.wait_at_door(job)
@@ -216,7 +218,8 @@ class ThreePhaseKernel:
         """The first station that can have its units starts a job."""
         ready = [station for station in storeroom.stations if is_ready_with_units(station)]
         station = min(ready, key=turn_for_units)
-        station.queue.first().take(station.take)
+        job = station.queue.first()
+        job.take_units(station.take)
         self.start(station)
 
     def can_preempt(self, station: Station) -> object:

@@ -46,7 +46,7 @@ Units = Mapping[Store, int]  # a number of units for each of some stores
 class Storeroom:
     """All the pools and stocks of a model, and the `stations` that compete for their units."""
 
-    name = "units"  # what hand tables and the stepper call it
+    name = "units"  # how it is shown to users who step through a run
 
     def __init__(self, model: Model):
         self.stores = {name: Store(name, size, is_pool=True) for name, size in model.pools.items()}
@@ -97,7 +97,7 @@ class Job:
         """Whether the job has been taken off a server and put back in the queue during this visit."""
         return self._interrupted_in == self.order
 
-    def take(self, units: Units) -> None:
+    def take_units(self, units: Units) -> None:
         """Take the units that a start needs. An interrupted job has them already."""
         if self.interrupted:
             return
@@ -106,7 +106,7 @@ class Job:
             if store.is_pool:
                 self.held[store] = self.held.get(store, 0) + count
 
-    def give(self, units: Units) -> list[Store]:
+    def give_units(self, units: Units) -> list[Store]:
         """Put `units` into their stores, and return the stores whose level has risen.
 
         A pool gets back at most the units that the job holds of it.
@@ -125,7 +125,7 @@ class Job:
 
     def give_all_back(self) -> list[Store]:
         """Give back all the units that the job holds, and return their pools."""
-        return self.give(dict(self.held))
+        return self.give_units(dict(self.held))
 
     def note_interruption(self, fate: str, left: float) -> None:
         """Mark the job as interrupted with `left` ticks to go, and set the time that its next start needs.
@@ -194,7 +194,9 @@ class JobCounts:
 
     def __init__(self) -> None:
         self.made = 0
-        self.gone = [0] * len(KINDS)  # indexed by the kind of a job's last record, such as EXIT or RENEGE
+        self.gone = [0] * len(
+            KINDS
+        )  # indexed by the kind of a job's last record, such as an exit or a renege
 
     def inside(self) -> int:
         """How many are still in the system."""
@@ -222,7 +224,7 @@ class Source:
         path = ("sources", name)
         self.index = index
         self.name = name
-        self.priority = spec.priority
+        self.priority = spec.priority  # A lower number is more urgent.
         # A resident job is part of the plant, such as a supplier. It neither ends a run nor keeps it going,
         # so it is not counted with the customers.
         self.counts = JobCounts() if spec.resident else customers
@@ -235,7 +237,7 @@ class Source:
             # The map is lazy, so each job picks among the stations as they are when it arrives.
             targets = map(shortest_rule(model), repeat(route.shortest))
         self.targets = cast("Iterator[Station]", targets)  # A source never leads to the exit.
-        self._most_in_an_instant = draws.burst(name)
+        self._most_in_an_instant = draws.burst(name)  # More jobs than this at one time mean an endless loop.
         self._sent_to_door = 0  # how many jobs have found their station full at the time `_sent_at`
         self._sent_at = -1.0
 

@@ -123,14 +123,15 @@ class Station:
         self.index = index
         self.name = name
         self.id = place_id(index)  # stands for the station in the log
-        self.capacity = int(min(table.capacity, UNLIMITED))
+        self.capacity = int(min(table.capacity, UNLIMITED))  # UNLIMITED is a large integer in place of inf
         self.blocks = table.when_full == "block"
-        self.preempt = table.preempt  # what happens to a pre-empted job, such as "resume"; None if none is
+        self.preempt = table.preempt  # what becomes of a pre-empted job, such as "resume", or else None
         self.rank = table.rank  # the lower rank wins when stations compete for a crew or for units
         self.group = group
         self.crew = None if table.crew is None else crews[table.crew]
         self.take = storeroom.units(table.take)  # what a job takes from pools and stocks when it starts
         self.give = storeroom.units(table.give)  # what a job gives to them when it finishes
+        # The crew or the storeroom must know which stations compete for it. No station needs both.
         if self.crew is not None:
             self.crew.stations.append(self)
         elif self.take:
@@ -161,13 +162,15 @@ class Station:
         self.servers: list[Server] = [Server(self, number) for number in range(1, count + 1)]
         if table.service_by_server:
             for server in self.servers:
-                server.service_times = iter(
-                    draws.durations("stations", self.name, "service_by_server", server.index)
-                )
+                stream = draws.durations("stations", self.name, "service_by_server", server.index)
+                server.service_times = iter(stream)
         self._by_idle_key = {server.idle_key: server for server in self.servers}
         self.idle: list[int] = sorted(server.idle_key for server in self.servers if server.on_duty)
-        """The `idle_key` of each server that is up, on duty and empty. The lowest server is last."""
-        self._in_service = InService(self.servers) if table.preempt else None
+        """The sorted keys of the servers that are up, on duty and empty.
+
+        A key is the server's number negated, so the lowest server, which is used first, is at the end.
+        """
+        self._in_service = InService(self.servers) if table.preempt else None  # finds the job to pre-empt
         # At most stations a start only moves a job onto a server, and `seize_server` takes a short cut.
         self._plain_start = not (self.unlimited or table.crew or table.preempt or table.service_by_server)
 
@@ -245,6 +248,7 @@ class Station:
             server.job = dequeue()
             return server
         if self.unlimited and not self.idle:
+            # A new server keeps `idle` from ever being empty.
             spare = Server(self, server.number + 1)
             self.servers.append(spare)
             self._by_idle_key[spare.idle_key] = spare

@@ -6,6 +6,10 @@ structs and explains their fields. Two things about them matter throughout:
 - A field that points to another struct holds only an address, which keeps nothing alive. Every struct and
   array is therefore passed to `supplies.keep`, which holds on to it and returns it.
 - `struct.set(field=value)` and the constructors take a struct, an array or None for a pointer field.
+  `supplies.pointers` makes an array of pointers. Where no length is stored, a None marks its end.
+
+The compiled loop cannot allocate or raise. It asks Python to call a function that `supplies.register` has
+given a number, and the fields named `..._handler` hold those numbers.
 
 A *feed* is the object that keeps a `buffer` of random draws filled for one purpose. `supplies.feed` finds it
 by the kind of draw and a path in the model, such as `"durations", "stations", "cut", "service"`.
@@ -25,7 +29,7 @@ from worldviews.errors import ModelError
 from worldviews.jit.structs import address
 from worldviews.kernels.compiled import state
 from worldviews.kernels.compiled.supplies import FIRST_ROOM, Feed, Supplies
-from worldviews.model.doors import Doors
+from worldviews.model.doors import Door, Doors
 from worldviews.model.endings import can_deadlock, can_stall
 from worldviews.model.facts import max_in_service
 from worldviews.model.spec import Routed
@@ -92,7 +96,7 @@ def _crew_sizes(model: spec.Model) -> dict[tuple[str, str], int]:
 
 def _set_owner(part: Any, owner: Any) -> None:
     """Point a timer, or the handle of a heap entry, at the server, source or station that it stands for."""
-    part.owner.job = address(owner)  # `owner` is a C union, so setting `job` sets all its fields.
+    part.owner.job = address(owner)  # `part.owner` is a C union, so setting `job` sets all its fields.
 
 
 def _draw_first_uptimes(uptimes: Feed, servers: list[state.Server], draws: Draws) -> None:
@@ -111,6 +115,7 @@ class _Builder:
     def __init__(self, model: spec.Model, draws: Draws, supplies: Supplies):
         self.model = model
         self.clock = draws.clock
+        # More jobs than this from one source in one instant mean an endless loop.
         self.most_per_instant = {name: draws.burst(name) for name in model.sources}
         self.supplies = supplies
         # The stations are made blank first and filled in later, since any route may point to any of them.
@@ -137,9 +142,10 @@ class _Builder:
             self.fill_station(station, name)
         groups = [self.make_group(index, names) for index, names in enumerate(model.jockeying)]
         open_ended = model.until is None
-        # Setting the first timers draws for every source and station at once, and each may ask for more
-        # draws.
+        # The loop lists its requests to Python in this ctypes array. At time 0 it draws for every source and
+        # station without a pause, and each draw may lead to a request.
         most_requests = _REQUESTS_PER_STEP + len(sources) + len(self.stations)
+        requests = (state.Request * most_requests)()
         sim = state.Simulation(
             stations=supplies.pointers(list(self.stations.values())),
             sources=supplies.pointers(sources),
@@ -147,8 +153,9 @@ class _Builder:
             groups=supplies.pointers(groups),
             station_count=len(self.stations),
             source_count=len(sources),
-            requests=supplies.keep((state.Request * most_requests)()),
-            # The loop ends when the next timer is due after `until`. That must hold for a time of inf too.
+            requests=supplies.keep(requests),
+            # The loop ends when the next timer is due after `until`. A timer that is not set is due at inf,
+            # so `until` must be finite even if the model has none.
             until=min(self.clock.ticks(model.until), sys.float_info.max),
             open_ended=open_ended,
             exits_left=model.departures or _NO_LIMIT,
@@ -162,7 +169,8 @@ class _Builder:
         self.add_containers(sim)
         if self.stores:
             self.add_takers(sim)
-        # A run whose jobs seem stuck must not end if one of them may yet jockey. These two help to tell.
+        # A run whose jobs seem stuck must not end if one of them may yet jockey to another queue.
+        # The loop tells that from the leads and the doors.
         if sim.can_deadlock or sim.can_stall:
             for names in model.jockeying:
                 self.add_leads(names)
@@ -194,7 +202,8 @@ class _Builder:
         """
         ordered = []
         for step, by_place in self.timers.items():
-            for timers in reversed(by_place) if step == "finish" else by_place:
+            in_order = by_place[::-1] if step == "finish" else by_place
+            for timers in in_order:
                 ordered += timers
         return ordered
 
@@ -253,11 +262,8 @@ class _Builder:
             self.stations[name].set(leads=arrays[timetable_of[name]])
 
     def add_doors(self) -> None:
-        """Record the routes, which tell how many jobs may yet come to the door of a full station in a group.
-
-        A station's *feeders* are the stations whose jobs may go on to it.
-        """
-        doors, keep = self.model.derived(Doors), self.supplies.keep
+        """Record the routes, which tell how many jobs may yet come to wait at a full station's *door*."""
+        doors = self.model.derived(Doors)
         for name, station in self.stations.items():
             onward = [self.stations[place] for place in doors.onward[name]]
             station.set(
@@ -266,12 +272,16 @@ class _Builder:
                 is_entrance=name in doors.entrances,
             )
         for name, door in doors.by_station.items():
-            first = None
-            for feeder in door.feeders:
-                feeding = self.stations[feeder.name]
-                first = keep(state.Feeder(next=first, station=feeding, balances=feeder.balances))
-            built = state.Door(feeders=first, arrivals=door.arrivals, arrivals_balance=door.arrivals_balance)
-            self.stations[name].set(door=keep(built))
+            self.stations[name].set(door=self.make_door(door))
+
+    def make_door(self, door: Door) -> state.Door:
+        """Copy `door` to structs. Its *feeders*, the stations that lead to it, become a linked list."""
+        first = None
+        for feeder in door.feeders:
+            station = self.stations[feeder.name]
+            first = self.supplies.keep(state.Feeder(next=first, station=station, balances=feeder.balances))
+        struct = state.Door(feeders=first, arrivals=door.arrivals, arrivals_balance=door.arrivals_balance)
+        return self.supplies.keep(struct)
 
     def make_leads(self, leads: Iterable[Lead]) -> state.Lead | None:
         """Return the `leads` as a linked list of structs, or None if there are none."""

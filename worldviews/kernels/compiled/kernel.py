@@ -140,9 +140,9 @@ class _IdleSimulations:
 class _Pages:
     """The page that the loop writes its records to.
 
-    A full chunk goes to the recorder as views of the page, without a copy. Usually the recorder's sinks are
-    done with it at once, and the page is used again. If one keeps the records, as a trace does, the loop gets
-    a new page.
+    A full chunk goes to the recorder as views of the page, without a copy. Usually the recorder's *sinks*,
+    which consume the records, are done with it at once, and the page is used again. If one keeps the records,
+    as a trace does, the loop gets a new page.
     """
 
     def __init__(self, sim: Simulation, clock: Clock):

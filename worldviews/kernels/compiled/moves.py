@@ -6,7 +6,8 @@ It does so either directly or through `queues.note_change`.
 
 A job that finds a station full waits at its *door*, and is *blocked* if it keeps its last server meanwhile.
 `draw` returns the next value of a random stream. `ask_python` has Python do something before the next step,
-such as allocate memory. Times are in ticks.
+such as allocate memory. A function is copied into every caller unless it is marked `inline_optional`. The
+structs are those of `state`, and times are in ticks.
 """
 
 from math import inf
@@ -98,7 +99,10 @@ def set_next_arrival(sim: Simulation, source: Source) -> None:
 
 def draw_target(sim: Simulation, route: Route) -> Station:
     """Return the next station of a random or a fixed route, or null for the exit."""
-    return route.targets[truncate(draw(sim, route.choices))] if route.choices else route.target
+    if not route.choices:
+        return route.target
+    position = truncate(draw(sim, route.choices))  # The stream has positions in `targets`, as floats.
+    return route.targets[position]
 
 
 def shortest(route: Route) -> Station:
@@ -113,8 +117,8 @@ def shortest(route: Route) -> Station:
 def _is_shorter(route: Route, station: Station, rival: Station) -> bool:
     """Whether a job prefers `station` to `rival`.
 
-    It first prefers a station with a server on duty, and then the one with fewer jobs. With `by_excess`, it
-    instead prefers one with room, and then the one with less excess, which is jobs less servers on duty.
+    It always prefers a station with a server on duty. If that does not decide, it prefers fewer jobs or, with
+    `by_excess`, a station with room and then less *excess*, which is jobs less servers on duty.
     """
     if queues.is_closed(station) != queues.is_closed(rival):
         return queues.is_closed(rival)
@@ -148,7 +152,7 @@ def turn_away(sim: Simulation, event: int, job: Job, station: Station) -> None:
     It uses up the draws that `join` would make, so that later jobs get the same draws either way.
     """
     visit = visit_of(station, job)
-    if not station.draws_at_start:
+    if not station.draws_at_start:  # Otherwise a job draws its work only when it gets a server.
         draw(sim, visit.services)
     if visit.patiences:
         draw(sim, visit.patiences)
@@ -219,7 +223,7 @@ def serve(sim: Simulation, server: Server) -> None:
     set_finish(sim, server, sim.now + job.left)
     sim.jobs_in_service += 1
     if station.preempts:
-        expose_to_preemption(sim, job)
+        add_to_preemptable(sim, job)
     if station.failure_mode == state.BUSY:  # The server's uptime runs only during service.
         set_timer(sim, server.failure, sim.now + server.uptime)
     elif station.failure_mode == state.CHANCE:
@@ -249,13 +253,13 @@ def _round(number: float) -> float:
     return (number + _NO_FRACTIONS_FROM) - _NO_FRACTIONS_FROM if number < _NO_FRACTIONS_FROM else number
 
 
-def expose_to_preemption(sim: Simulation, job: Job) -> None:
+def add_to_preemptable(sim: Simulation, job: Job) -> None:
     # The heap has its least entry on top. Negating both keys puts there the job with the highest priority
     # number, which is the least urgent, and of those the last to join.
     push(sim, job.station.preemptable_jobs, job.station_handle, -job.source.priority, -job.order)
 
 
-def shelter_from_preemption(job: Job) -> None:
+def remove_from_preemptable(job: Job) -> None:
     if is_in_heap(job.station_handle):
         remove(job.station.preemptable_jobs, job.station_handle)
 
@@ -267,7 +271,7 @@ def stop_service(sim: Simulation, server: Server) -> None:
     sim.jobs_in_service -= 1
     if station.crew:
         queues.release_member(sim, station.crew)
-    shelter_from_preemption(server.job)
+    remove_from_preemptable(server.job)
     fails_only_in_service = station.failure_mode == state.BUSY or station.failure_mode == state.CHANCE
     # Such a server keeps the uptime that it has left. A failure that is due at this very time still happens.
     if fails_only_in_service and sim.now < server.failure.due < inf:

@@ -12,6 +12,9 @@ A waiting job whose `started` is set is an interrupted one.
 
 The loop does not scan the stations for work. It tries only those in its sets of *candidates*, so every step
 that changes a station must call `note_change`, which keeps those sets up to date.
+
+A job or a station sits in a heap by a *handle*, which knows its position there. A function is copied into
+every caller unless it is marked `inline_optional`.
 """
 
 from worldviews.jit.structs import inline_optional

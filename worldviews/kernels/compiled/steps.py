@@ -6,7 +6,12 @@ stations, crews or groups where some change may have made the step possible. The
 with the lowest candidate. It either takes the step once, or finds it impossible and drops the candidate.
 
 The loop returns to Python between steps whenever it has written a CHUNK of records, or `ask_python` has been
-called for more memory or random draws. A step must therefore do only a little of either.
+called for more memory or random draws. Nothing can be supplied in the middle of a step, so a long step, such
+as the arrival of a large batch, is taken in pieces.
+
+The structs are those of `state`. `add`, `discard` and `lowest` work on sets of small numbers: the candidates,
+by their `index`, and a station's `idle` servers, each as its number less 1. The `owner` of a timer or a heap
+entry is the job, server, station or source that it stands for.
 
 A job that finds a station full waits at its *door*, and is *blocked* if it keeps its last server meanwhile.
 A station's *excess* is its jobs less its servers on duty. Times are in ticks.
@@ -118,8 +123,7 @@ def _take_conditional_step(sim: Simulation) -> bool:
     elif has_any(sim.jockey_candidates):
         jockey(sim, sim.groups[lowest(sim.jockey_candidates)])
     elif needs_refill(sim):
-        # This is no step of the rules. The next branch needs the earliest patience timers to be in their
-        # heap.
+        # This is no step of the rules. It puts the earliest patience timers where the next branch looks.
         refill_near_patiences(sim)
     elif sim.near_patiences.size and next_patience_due(sim) <= sim.now:
         renege(sim, top_owner(sim.near_patiences).job)
@@ -133,12 +137,12 @@ def _take_conditional_step(sim: Simulation) -> bool:
 
 
 def _fire(sim: Simulation, timer: Timer) -> None:
-    """Take the step of a timer that is due. It is for the step to move or cancel the timer."""
+    """Take the step of a timer that is due. The step itself moves or cancels the timer."""
     if timer.step == state.FINISH_STEP:
         finish(sim, timer.owner.server)
     elif timer.step == state.ARRIVE_STEP or not sim.has_other_timers:
-        # The second test changes no result. In the version of this code for plain models, `has_other_timers`
-        # is the constant 0, which lets the optimiser drop the branches below.
+        # The second test changes no result. The loop is also compiled for simple models, where
+        # `has_other_timers` is the constant 0, and there it lets the optimiser drop the branches below.
         arrive(sim, timer.owner.source)
     elif timer.step == state.FAIL_STEP:
         fail(sim, timer.owner.server)
@@ -157,7 +161,8 @@ def _begin(sim: Simulation) -> None:
         station = sim.stations[index]
         if station.shifts:
             set_timer(sim, station.shifts.timer, draw(sim, station.shifts.lengths))
-        if station.failure_mode == CALENDAR:  # In the other modes, each service sets the failure timer.
+        # A CALENDAR uptime runs all the time. In the other modes, each service sets the failure timer.
+        if station.failure_mode == CALENDAR:
             for position in range(station.server_count):
                 server = station.servers[position]
                 set_timer(sim, server.failure, sim.now + server.uptime)
@@ -174,8 +179,10 @@ def finish(sim: Simulation, server: Server) -> None:
     if station.gives:
         moves.give_units(sim, job, station)
 
-    # Decide what becomes of the job. A null target is the exit.
-    target = moves.shortest(job.visit.route) if job.visit.route.shortest_of else job.target
+    # Decide what becomes of the job. It drew its target on joining, unless it picks the shortest of some
+    # stations now. A null target is the exit.
+    route = job.visit.route
+    target = moves.shortest(route) if route.shortest_of else job.target
     # A job that returns to its own station already has a place there, so it neither balks nor waits.
     goes_elsewhere = bool(target) and target is not station
     balks = goes_elsewhere and moves.balks(sim, job, target)
@@ -251,9 +258,8 @@ def arrive(sim: Simulation, source: Source) -> None:
     until the last job of the batch.
     """
     job = moves.new_job(sim, source)
-    station = (
-        moves.shortest(source.route) if source.route.shortest_of else moves.draw_target(sim, source.route)
-    )
+    route = source.route
+    station = moves.shortest(route) if route.shortest_of else moves.draw_target(sim, route)
     if moves.balks(sim, job, station):
         moves.turn_away(sim, BALK, job, station)
     elif queues.has_room(station):
@@ -290,8 +296,8 @@ def shift(sim: Simulation, station: Station) -> None:
         # No change is under way, so one begins. It affects the servers between the old number and the new.
         shifts.current = shifts.current + 1 if shifts.current + 1 < shifts.count else 0
         old, new = station.on_duty, shifts.servers[shifts.current]
-        shifts.changed = old if old < new else new
-        shifts.last_to_change = new if old < new else old
+        shifts.changed = old if old < new else new  # the lesser
+        shifts.last_to_change = new if old < new else old  # the greater
         station.on_duty = new
     if shifts.changed < shifts.last_to_change:
         server = station.servers[shifts.changed]
@@ -310,9 +316,8 @@ def _come_on(sim: Simulation, server: Server, station: Station) -> None:
     if not server.job and not server.down:
         add(station.idle, server.number - 1)
     elif server.job and not server.blocked and station.preempts:
-        # The server was finishing its job as overtime. Now that it is on duty, the job can be pre-empted
-        # again.
-        moves.expose_to_preemption(sim, server.job)
+        # The server was finishing its job as overtime, during which the job could not be pre-empted.
+        moves.add_to_preemptable(sim, server.job)
         add(sim.preempt_candidates, station.index)
 
 
@@ -320,8 +325,8 @@ def _go_off(sim: Simulation, server: Server, station: Station) -> None:
     moves.record_server(sim, OFF, server)
     discard(station.idle, server.number - 1)
     if server.job and not server.blocked:
-        if station.shifts.fate == OVERTIME:  # The server finishes its job.
-            moves.shelter_from_preemption(server.job)
+        if station.shifts.fate == OVERTIME:  # The server finishes its job, which is not displaced.
+            moves.remove_from_preemptable(server.job)
         else:
             moves.displace(sim, server, station.shifts.fate)
 
@@ -362,7 +367,7 @@ def repair_start(sim: Simulation, crew: Crew) -> None:
 def start(sim: Simulation, station: Station) -> None:
     """The next job starts on the lowest idle server.
 
-    Unlike the other steps, this needs no check. A station stops being a candidate as soon as it cannot start.
+    This needs no check, since a station stops being a candidate as soon as it cannot start.
     """
     index = lowest(station.idle)
     discard(station.idle, index)
@@ -370,7 +375,7 @@ def start(sim: Simulation, station: Station) -> None:
         ask_python(sim, station.add_servers_handler)
     moves.serve(sim, station.servers[index])
     # The station stays a candidate only if it can start another job.
-    if station.crew or station.takes:
+    if station.crew or station.takes:  # It competes with other stations for a crew member or for units.
         queues.update_readiness(sim, station)
     else:
         set_membership(sim.start_candidates, station.index, queues.can_start(station))
@@ -394,7 +399,7 @@ def grant_units(sim: Simulation) -> Station:
     if queues.lacks_units(station):
         remove(sim.ready_for_units, station.ready_handle)
         return NULL  # type: ignore[no-any-return]
-    if not station.interrupted_jobs.size:  # an interrupted job has its units already
+    if not station.interrupted_jobs.size:  # An interrupted job would go first, and has its units already.
         moves.take_units(sim, queues.next_job(station), station)
     return station
 

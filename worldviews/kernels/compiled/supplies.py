@@ -1,9 +1,10 @@
 """The memory and the random draws that compiled code runs on.
 
 Compiled code cannot allocate memory or draw random numbers. `Supplies` does both for it, from Python. While a
-simulation is being built, each `make_...` or `add_...` method gives some struct of `state` its first memory,
-and registers a *handler* that gives it more. When the compiled loop is about to run short, it pauses and asks
-for that handler by its number. A `Feed` keeps the buffer of one stream of draws filled in the same way.
+simulation is being built, each `make_...` or `add_...` method gives some struct of `state` its memory. If
+that memory may have to grow, the method also registers a *handler* that adds to it. When the compiled loop is
+about to run short, it pauses and asks for that handler by its number. A `Feed` keeps the buffer of one stream
+of draws filled in the same way.
 
 The structs hold only addresses, which keep nothing alive, so `Supplies` also holds on to every array.
 """
@@ -78,9 +79,8 @@ class Feed:
         self._path = path
         self._source: streams.Stream | None = None  # None between runs
         self._values = _NO_VALUES  # the array that the buffer points to
-        self._used = (
-            0  # how many values this run took from earlier blocks; between runs, the last run's total
-        )
+        # This counts the values that the run has taken from earlier blocks. After a run, it has the total.
+        self._used = 0
         self._next_block = self._largest_block = 0  # sizes, in values
 
     def open(self, draws: streams.Draws) -> streams.Stream:

@@ -208,8 +208,9 @@ class ActivityKernel:
     def start(self, station: Station) -> None:
         """The next job in the queue starts on an idle server."""
         server = station.seize_server()
+        # A station with unlimited servers makes them as they are needed, and a new server has no cell yet.
         if station.unlimited and len(self.cells[station].finish) < server.number:
-            self.cells[station].finish.append(inf)  # The server is new, and needs a cell.
+            self.cells[station].finish.append(inf)
         self.serve(server)
 
     def can_start_with_crew(self, crew: Crew) -> object:
@@ -290,8 +291,7 @@ class ActivityKernel:
         self.withdraw(job, station)
 
     def can_lose(self, station: Station) -> object:
-        # With `native`, the scan can get here while a place is free. The job is then admitted on the next
-        # pass.
+        # With `native`, the scan can get here while a place is free. The next pass then admits a job.
         return station.unblocked_at_door and station.present >= station.capacity
 
     def lose(self, station: Station) -> None:

@@ -281,8 +281,7 @@ class ThreePhaseKernel:
         self.withdraw(job, station)
 
     def can_lose(self, station: Station) -> object:
-        # With `native`, the scan can get here while a place is free. The job is then admitted on the next
-        # pass.
+        # With `native`, the scan can get here while a place is free. The next pass then admits a job.
         return station.unblocked_at_door and station.present >= station.capacity
 
     def lose(self, station: Station) -> None:

@@ -22,7 +22,9 @@ from worldviews.kernels.compiled.state import (
 )
 from worldviews.trace.records import CHUNK
 
-# Talking to Python
+# Talking to Python. Compiled code cannot allocate memory or draw random numbers, so it asks for Python
+# functions, called *handlers*, to do so. It writes records to a buffer, the *page*, from which Python takes
+# them a CHUNK at a time.
 
 
 def ask_python(sim: Simulation, handler: int) -> None:

@@ -162,6 +162,35 @@ def test_the_network_shows_each_label_whole(report, no_plots, name):
         assert "…" not in "".join(page.locator(".network .share").all_text_contents())
 
 
+# The texts that are wider or taller than their boxes, and so are partly hidden.
+HIDDEN_TEXTS = """all => all
+    .filter(box => box.scrollWidth > box.clientWidth + 1 || box.scrollHeight > box.clientHeight + 1)
+    .map(box => box.textContent)"""
+
+
+def test_the_stepper_and_the_tables_show_long_names_whole(report, no_plots):
+    source = "patients who were referred by their own doctor"
+    station = "assessment_of_walk_in_patients_in_the_east_wing of the hospital"
+    model = worldviews.Model(
+        until=9,
+        sources={source: {"first": 0, "interarrival": 3, "to": station}},
+        stations={station: {"service": 3, "capacity": 1}},
+    )
+    page = report(model, native=True)
+    for viewport in (LAPTOP, PHONE):
+        page.set_viewport_size(viewport)
+        page.reload()
+        page.click("#verdict button")
+        assert f"finish {station} 1 ({source} 1)" in page.inner_text("[data-kernel=activity] .records")
+        texts = ".column :is(li, li span, .flag), #statistics td:first-child"
+        assert page.eval_on_selector_all(texts, HIDDEN_TEXTS) == []
+        assert "…" not in page.inner_text("#columns")
+        # However their lines wrap, the columns' lists are equally tall, so that they stay side by side.
+        for part in (".records", ".work"):
+            heights = page.eval_on_selector_all(part, "all => all.map(list => list.offsetHeight)")
+            assert len(set(heights)) == 1
+
+
 def test_a_service_lasts_and_units_are_taken(report, no_plots):
     tooltip = report("port").locator("#overview .station > title").first.text_content()
     assert tooltip.splitlines()[1:] == [

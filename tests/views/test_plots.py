@@ -116,6 +116,45 @@ def test_dollar_signs_are_not_mathematics():
         assert "$x^$" in text.getvalue()
 
 
+def without_line_breaks(texts):
+    return ["".join(text.get_text().split()) for text in texts]
+
+
+@pytest.mark.parametrize("inches", [3.9, 13.2])
+def test_long_names_are_wrapped_and_stay_inside_the_figure(inches):
+    name = "assessment_of_walk_in_patients in the east wing of the hospital"
+    model = worldviews.Model(
+        until=5, sources={"a": {"interarrival": 1, "to": name}}, stations={name: {"service": 2, "servers": 2}}
+    )
+    result = worldviews.run(model)
+    # These labels differ only at their ends, so a plot that cut them short would lose one of the runs.
+    runs = {f"the clinic as it is planned for next winter, with rota {rota}": result for rota in "AB"}
+    whole_name, *whole_labels = ("".join(text.split()) for text in (name, *runs))
+
+    queues = plots.queue_length(runs, figure=Figure((inches, 4)))
+    assert without_line_breaks(queues.legends[0].texts) == whole_labels
+    assert "".join(queues.axes[0].get_title("left").split()) == whole_name
+    waits = plots.waits(runs, station=name, figure=Figure((inches, 4)))
+    assert without_line_breaks(waits.legends[0].texts) == whole_labels
+    assert whole_name in "".join(waits.axes[0].get_xlabel().split())
+    gantt = plots.gantt(result, figure=Figure((inches, 4)))
+    first, second = gantt.axes[0].get_yticklabels()
+    assert without_line_breaks([first, second]) == [f"{whole_name}#1", f"{whole_name}#2"]
+
+    for figure in (queues, waits, gantt):
+        figure.draw_without_rendering()
+        drawn = figure.get_tightbbox()
+        assert 0 <= drawn.x0 < drawn.x1 <= inches and 0 <= drawn.y0 < drawn.y1 <= figure.get_figheight()
+    assert not first.get_window_extent().overlaps(second.get_window_extent())
+
+
+def test_an_endless_name_loses_whole_words():
+    result = worldviews.run("bank-teller")
+    (label,) = plots.queue_length({"overtime " * 500: result}, figure=Figure()).legends[0].texts
+    *words, ellipsis = label.get_text().split()
+    assert set(words) == {"overtime"} and len(words) < 20 and ellipsis == "…"
+
+
 def test_bad_arguments():
     result = worldviews.run("bank-teller")
     for call, words in [

@@ -1,6 +1,6 @@
 """Short texts for the parts of a model, such as `exponential(mean 3)` or `2 servers`.
 
-The diagrams, the description in English and the report's network all use them, and so name things alike.
+The diagrams, the description in English and the report all use them, and so name things alike.
 """
 
 import math
@@ -53,6 +53,19 @@ def model_title(model: Model) -> str:
     if model.file and model.name in ("model", *bundled_models()):
         return Path(model.file).stem
     return model.name
+
+
+def shortened(text: str, most: int = 300) -> str:
+    """Return `text` with whole words dropped from its end, if it has more than `most` letters.
+
+    Long names are wrapped wherever they are shown. This limit only keeps an enormous one from filling a page.
+    """
+    if len(text) <= most:
+        return text
+    whole_words, _, _ = text[:most].rpartition(" ")
+    if not whole_words:  # The first word is too long by itself.
+        return text[:most] + "…"
+    return whole_words + " …"
 
 
 def count_phrase(amount: float, noun: str) -> str:

@@ -12,6 +12,7 @@ Sizes of figures are in inches, and widths of lines in points. A user's name is 
 """
 
 import math
+import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from worldviews.support.tables import replace_control_chars
+from worldviews.views.diagrams.words import shortened
 from worldviews.views.plots.series import (
     BINS,
     BLOCKED,
@@ -48,7 +50,12 @@ _GRID_COLOUR = "#e4e8ec"
 _LINE_STYLES: tuple[Any, ...] = ("-", "-", "-", (0, (3, 1.5)))  # The fourth line is dashed.
 _WIDEST_PHONE_FIGURE = 5.5
 
+_LONGEST_NAME = 120  # in letters
+_TEXT_LINE_INCHES = 0.18
+# This many letters fit for each inch of a figure's width. An axis or a panel is narrower than the figure.
 _LETTERS_PER_INCH = 12.5
+_LETTERS_PER_INCH_OF_AXIS = 10
+_LETTERS_PER_INCH_OF_PANEL = 8
 _LETTERS_FOR_HANDLE = 4  # the room that a legend's sample of a line takes beside its label
 
 _THINNEST_LINE = 1.2
@@ -67,10 +74,27 @@ _JOBS_WAITING = "jobs waiting"
 Colours = Mapping[str, str]  # the colour of each run, keyed by its label
 
 
-def short_name(text: str, most: int = 24) -> str:
-    """A name that is safe in an SVG image, and at most `most` letters long."""
-    text = replace_control_chars(text).replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
-    return text if len(text) <= most else text[: most - 1] + "…"
+def wrapped_name(name: str, line_length: int) -> str:
+    """Return a user's name for something, made safe for an SVG image and broken into lines.
+
+    A line ends after a space, a hyphen or an underscore, unless a single word is too long for it.
+    """
+    name = shortened(name, _LONGEST_NAME)
+    name = (
+        replace_control_chars(name).replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
+    )  # XML forbids these two.
+    line_length = max(line_length, 1)
+    lines = [""]
+    for word in re.split(r"(?<=[ _-])", name):
+        if lines[-1] and len((lines[-1] + word).rstrip()) > line_length:
+            lines.append("")
+        lines[-1] += word
+    return "\n".join(textwrap.fill(line, line_length) for line in lines)
+
+
+def _extra_height(texts: Iterable[str]) -> float:
+    """Return how many inches taller than a single line the tallest of `texts` is."""
+    return _TEXT_LINE_INCHES * max((text.count("\n") for text in texts), default=0)
 
 
 def line_colour(index: int) -> str:
@@ -88,15 +112,18 @@ def remove_top_and_right_border(axes: Axes) -> Axes:
 
 
 def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    """Put a legend above the panels, in 1, 2, 4 or 5 columns, which divide four or five kernels evenly."""
+    """Put a legend above the panels, in as many columns as fit. The figure grows if labels must wrap."""
     letters_across = int(_LETTERS_PER_INCH * figure.get_figwidth())
     letters_per_column = max(map(len, labels)) + _LETTERS_FOR_HANDLE
+    # Three columns are not tried, since they would leave the fourth kernel alone in a second row.
     fitting = [count for count in (2, 4, 5) if count * letters_per_column <= letters_across]
     columns = max(fitting, default=1)
-    longest_line = letters_across - 2 * _LETTERS_FOR_HANDLE  # This leaves a margin as well.
+    line_length = letters_across - 2 * _LETTERS_FOR_HANDLE  # This leaves a margin as well.
+    wrapped_labels = [wrapped_name(label, line_length) for label in labels]
+    set_height(figure, figure.get_figheight() + sum(_extra_height([label]) for label in wrapped_labels))
     legend = figure.legend(
         handles,
-        [textwrap.fill(label, longest_line) for label in labels],
+        wrapped_labels,
         loc="outside upper right",
         ncols=columns,
         columnspacing=1,
@@ -111,6 +138,12 @@ def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) ->
 def set_height(figure: Figure, height: float) -> None:
     figure.set_figheight(height)
     figure.set_layout_engine("constrained")
+
+
+def set_wrapped_xlabel(figure: Figure, axes: Axes, label: str) -> None:
+    """Label the x axis with a text that has a user's name in it, and so may need several lines."""
+    line_length = int(_LETTERS_PER_INCH_OF_AXIS * figure.get_figwidth())
+    axes.set_xlabel(wrapped_name(label, line_length), parse_math=False)
 
 
 def given_or_new_figure(figure: Figure | None) -> Figure:
@@ -148,7 +181,10 @@ def step_lines(
     titles = list(first_run.curves)
     columns = _panel_columns(figure, len(titles))
     rows = math.ceil(len(titles) / columns)
-    set_height(figure, 3.3 if rows == 1 else 0.9 + 1.25 * rows)
+    title_length = int(_LETTERS_PER_INCH_OF_PANEL * figure.get_figwidth() / columns)
+    wrapped_titles = [wrapped_name(title, title_length) for title in titles]
+    height = 3.3 if rows == 1 else 0.9 + 1.25 * rows
+    set_height(figure, height + rows * _extra_height(wrapped_titles))
     intervals_across_figure = BINS // (2 if _is_wide(figure) else 4)
     intervals = intervals_across_figure // columns  # in one panel
     if colours is None:
@@ -165,11 +201,10 @@ def step_lines(
     is_dense = max(len(outline.heights) for outline in every_outline) > intervals // 4
     if is_dense:
         lines = _merge_identical(lines)
-    else:
-        lines = {short_name(label): line for label, line in lines.items()}
+
     width_step = _DENSE_WIDTH_STEP if is_dense else _SPARSE_WIDTH_STEP
 
-    for panel, title in enumerate(titles):
+    for panel, title in enumerate(wrapped_titles):
         axes = remove_top_and_right_border(figure.add_subplot(rows, columns, panel + 1))
         handles = _draw_nested_lines(axes, list(lines.values()), panel, width_step)
         outlines = [line.outlines[panel] for line in lines.values()]
@@ -179,8 +214,7 @@ def step_lines(
         axes.yaxis.set_major_locator(_round_ticks(6 if rows == 1 else 3, integer=True))
         axes.xaxis.set_major_locator(_round_ticks(_most_time_ticks(figure, columns)))
         axes.grid(axis="y", color=_GRID_COLOUR)
-        shortened = short_name(title, int(8 * figure.get_figwidth() / columns))
-        axes.set_title(shortened, loc="left", y=1, pad=3, parse_math=False, fontsize="medium")
+        axes.set_title(title, loc="left", y=1, pad=3, parse_math=False, fontsize="medium")
         is_lowest_in_column = panel + columns >= len(titles)
         axes.tick_params(labelbottom=is_lowest_in_column)
     if any(outline.thinned for outline in every_outline):
@@ -211,7 +245,7 @@ def _merge_identical(lines: Mapping[str, _Line]) -> dict[str, _Line]:
         # Arrays cannot be keys of a dict, but their bytes can.
         shape = b"".join(outline.edges.tobytes() + outline.heights.tobytes() for outline in line.outlines)
         labels_by_shape.setdefault(shape, []).append(label)
-    return {" = ".join(map(short_name, labels)): lines[labels[0]] for labels in labels_by_shape.values()}
+    return {" = ".join(labels): lines[labels[0]] for labels in labels_by_shape.values()}
 
 
 def _draw_nested_lines(axes: Axes, lines: list[_Line], panel: int, width_step: float) -> list[Line2D]:
@@ -254,7 +288,9 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     """
     rows = servers.rows()
     few_servers = len(rows) <= _FEW_SERVERS
-    row_inches = 0.4 if few_servers else 0.2
+    line_length = 24 if _is_wide(figure) else 12
+    labels = [f"{wrapped_name(name, line_length)} #{number}" for name, number in rows]
+    row_inches = max(0.4 if few_servers else 0.2, _TEXT_LINE_INCHES + _extra_height(labels))
     set_height(figure, 1.3 + row_inches * len(rows))
     axes = remove_top_and_right_border(figure.add_subplot())
     # A row's `spans` is None if there were too many to keep.
@@ -273,8 +309,6 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
         for y, row in enumerate(rows.values()):
             _draw_shares(axes, y, row, edges)
 
-    longest_name = 24 if _is_wide(figure) else 12
-    labels = [f"{short_name(name, longest_name)} #{number}" for name, number in rows]
     axes.set_yticks(range(len(rows)), labels, parse_math=False)
     axes.set_ylim(len(rows) - 0.5, -0.5)  # The y axis points down, so that the first server is on top.
     if length > 0:
@@ -373,13 +407,13 @@ def waits(
         axes.text(0.55, 0.5, "every wait was 0", ha="center", transform=axes.transAxes)
     _, right = axes.get_xlim()
     axes.set_xlim(0, max(right, 10 * width))  # At least ten bins show, so that a lone bar is not vast.
-    axes.set_xlabel(f"wait at {short_name(place)} (bins of {width:.3g})", parse_math=False)
+    set_wrapped_xlabel(figure, axes, f"wait at {place} (bins of {width:.3g})")
     axes.set_ylabel("jobs")
     axes.yaxis.set_major_locator(_round_ticks(6, integer=True))
     axes.xaxis.set_major_locator(_round_ticks(int(figure.get_figwidth()) + 1))
     axes.grid(axis="y", color=_GRID_COLOUR)
     if len(histograms) > 1:
-        add_legend(figure, bars, [short_name(label) for label in histograms])
+        add_legend(figure, bars, list(histograms))
 
 
 def _counts_in_bins_of(width: float, histogram: Mapping[str, Any]) -> np.ndarray:
@@ -427,7 +461,7 @@ def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colour
     axes.tick_params(axis="y", length=0)
     axes.set_xlabel("count, % of the largest of its kind")
     axes.set_ylabel("kind of work")
-    add_legend(figure, bars, [short_name(label) for label in costs])
+    add_legend(figure, bars, list(costs))
 
 
 def _on_two_lines(key: str) -> str:

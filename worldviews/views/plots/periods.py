@@ -91,7 +91,7 @@ def plot_periods(
         period_starts = first.edges[:-1]
         panels[-1].set_xticks(period_starts[::periods_per_tick])
     panels[-1].set_xlabel(_time_label(first, len(names)))
-    drawing.add_legend(figure, handles, [drawing.short_name(label, 70) for label in lines])
+    drawing.add_legend(figure, handles, list(lines))
     return figure
 
 

@@ -24,7 +24,6 @@ from worldviews.programs import Programs
 from worldviews.programs.figures import statistics_with_paths
 from worldviews.rules.records import EVENTS, START
 from worldviews.runner import Result, Simulation
-from worldviews.support.tables import replace_control_chars
 from worldviews.trace.records import Records
 from worldviews.views.plots import drawing
 from worldviews.views.plots.series import BINS, MOST_QUEUES, QueueCurve, QueueCurves, ServerRows
@@ -223,7 +222,7 @@ def draw_observations(
         histograms = {first_label: first}
     drawing.waits(figure, histograms, "", colours)
     axes = figure.axes[0]
-    axes.set_xlabel(replace_control_chars(name), parse_math=False)
+    drawing.set_wrapped_xlabel(figure, axes, name)
     axes.set_ylabel("observations")
 
 

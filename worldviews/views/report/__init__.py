@@ -46,9 +46,8 @@ from worldviews.theory import load_warnings
 from worldviews.views.diagrams import draw
 from worldviews.views.diagrams.english import english_paragraphs
 from worldviews.views.diagrams.svg import TooLarge
-from worldviews.views.diagrams.words import model_title
+from worldviews.views.diagrams.words import model_title, shortened
 from worldviews.views.probes.base import checked_window, format_time, late_start_error
-from worldviews.views.report.columns import clipped
 from worldviews.views.report.network import network
 from worldviews.views.report.statistics import MOST_STATIONS, has_chance, model_statistics, program_statistics
 from worldviews.views.report.stepper import Stepper, as_json
@@ -301,9 +300,9 @@ def _difference_parts(verdict: Verdict) -> dict[str, Any] | None:
         if record is None:
             text = "nothing more"
         elif record.time == difference.time:
-            text = clipped(describe(record))
+            text = shortened(describe(record))
         else:
-            text = f"{clipped(describe(record))} at time {format_time(record.time)}"
+            text = f"{shortened(describe(record))} at time {format_time(record.time)}"
         written[name] = text
         writers.setdefault(text, []).append(name)
     pair = worst_pair(verdict)
@@ -330,7 +329,7 @@ def _tied_steps(verdict: Verdict, time: float) -> list[str]:
         if pair.explanation and pair.explanation.time == time:
             ties.append(pair.explanation.tied)
     most = max(ties, key=len, default=())
-    return [clipped(describe(record)) for record in most[:_MOST_TIED_STEPS]]
+    return [shortened(describe(record)) for record in most[:_MOST_TIED_STEPS]]
 
 
 def _diagram_tab(model: Model, kind: str) -> dict[str, str]:

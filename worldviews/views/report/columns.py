@@ -18,6 +18,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
+from worldviews.views.diagrams.words import shortened
 from worldviews.views.probes.base import Note, Pending, format_time
 
 MOST_LISTED = 10  # A column lists this many pending items, and counts the rest.
@@ -61,10 +62,6 @@ _ANSWERS = {
     "grant_units": "are granted",
     "call_over": "move a job over",
 }
-
-
-def clipped(text: str, most: int = 90) -> str:
-    return text if len(text) <= most else text[: most - 1] + "…"
 
 
 def more_line(count: int, what: str = "") -> Line:
@@ -115,7 +112,7 @@ def _note_lines(view: str, notes: Sequence[Note]) -> list[Line]:
 
 
 def _note_line(view: str, note: Note) -> Line:
-    what = clipped(f"{note.step} {note.subject}")
+    what = shortened(f"{note.step} {note.subject}")
     match note.verb:
         case "scheduled" | "listed" | "cancelled":
             look, lead = _EFFECTS[note.verb]
@@ -134,9 +131,9 @@ def _note_line(view: str, note: Note) -> Line:
             return Line("faint", "▸", what, "in vain")
         # The remaining verbs are those of the process view.
         case "in vain":
-            return Line("faint", "◇", clipped(f"{note.subject} wakes nobody"), "in vain")
+            return Line("faint", "◇", shortened(f"{note.subject} wakes nobody"), "in vain")
         case "answered":
-            return Line("", "◇", clipped(f"{note.subject} {_ANSWERS.get(note.step, note.step)}"))
+            return Line("", "◇", shortened(f"{note.subject} {_ANSWERS.get(note.step, note.step)}"))
         case "started":
             return Line("added", "+", what, note.verb)
         case "ended":
@@ -209,4 +206,6 @@ def _pending_line(item: Pending, is_new: bool) -> Line:
     elif not has_timer and not item.process:  # an empty time cell
         look = "faint"
     text = item.process if item.process else f"{item.step} {item.subject}"
-    return Line(look, format_time(item.time) if has_timer else "–", clipped(text), clipped(item.waits_for))
+    return Line(
+        look, format_time(item.time) if has_timer else "–", shortened(text), shortened(item.waits_for)
+    )

@@ -21,13 +21,13 @@ from worldviews.runner import Runnable
 from worldviews.stats.display import describe
 from worldviews.support.tables import format_value
 from worldviews.trace.records import Names
+from worldviews.views.diagrams.words import shortened
 from worldviews.views.probes import probe_of
 from worldviews.views.probes.base import Enough, Note, Pending, Step, Watcher
 from worldviews.views.probes.handwritten import ProgramProbe
 from worldviews.views.report.columns import (
     MOST_LISTED,
     Line,
-    clipped,
     closing_lines,
     more_line,
     pending_lines,
@@ -220,7 +220,7 @@ class Recording(Watcher):
     def _record_lines(self, step: Step, written: range) -> list[Line]:
         """Return a line for each of the step's first few records, numbered from 1 through the run."""
         if not written:
-            return [Line("", "–", clipped(f"{step.name} {step.subject}"), self._why_no_record(step))]
+            return [Line("", "–", shortened(f"{step.name} {step.subject}"), self._why_no_record(step))]
         shown = list(written)
         if len(written) > _RECORDS_SHOWN:
             shown = shown[: _RECORDS_SHOWN - 1]  # the last line counts the rest
@@ -232,7 +232,7 @@ class Recording(Watcher):
             offset = index - step.first
             record = next(step.records[offset : offset + 1].named(self._names))
             look = "differs" if index == marked else ""
-            lines.append(Line(look, f"{index + 1:,}", clipped(describe(record))))
+            lines.append(Line(look, f"{index + 1:,}", shortened(describe(record))))
         if len(written) > len(shown):
             lines.append(more_line(len(written) - len(shown), "records"))
         return lines
@@ -252,7 +252,9 @@ class Recording(Watcher):
         members of each crew, followed by the units in each pool and stock.
         """
         if isinstance(self._probe, ProgramProbe):
-            return tuple((clipped(name), format_value(value)) for name, value in self._probe.state().items())
+            return tuple(
+                (shortened(name), format_value(value)) for name, value in self._probe.state().items()
+            )
         system = self._probe.system
         self._items_read += sum(station.present + len(station.servers) for station in system.stations)
         amounts = [crew.free for crew in system.crews] + [store.level for store in system.stores]

@@ -8,8 +8,13 @@ from typing import Any
 
 from worldviews.model import EXIT, Model
 from worldviews.views.diagrams.routes import links_from_station, route_links, station_depths
-from worldviews.views.diagrams.words import arrivals_label, service_label, station_facts, take_and_give_labels
-from worldviews.views.report.columns import clipped
+from worldviews.views.diagrams.words import (
+    arrivals_label,
+    service_label,
+    shortened,
+    station_facts,
+    take_and_give_labels,
+)
 
 
 def network(model: Model) -> dict[str, Any]:
@@ -41,9 +46,9 @@ def network(model: Model) -> dict[str, Any]:
     return {
         "nodes": nodes,
         "edges": [[tail, head, ", ".join(labels)] for (tail, head), labels in edges.items()],
-        "crews": [[clipped(name), size] for name, size in model.crews.items()],
-        "pools": [[clipped(name), size] for name, size in model.pools.items()],
-        "stocks": [clipped(name) for name in model.stocks],
+        "crews": [[shortened(name), size] for name, size in model.crews.items()],
+        "pools": [[shortened(name), size] for name, size in model.pools.items()],
+        "stocks": [shortened(name) for name in model.stocks],
     }
 
 

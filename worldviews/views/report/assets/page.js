@@ -7,22 +7,24 @@
 
 // The network is drawn twice: as an overview of the model, and "live" with the stepper's jobs and servers.
 function startStepper(data) {
-  if (!data.network) {  // A model that is written in Python declares no stations.
-    new Stepper(data, null);
-    return;
+  let overview = null;
+  let live = null;
+  if (data.network) {  // A model that is written in Python declares no stations, and so has no network.
+    overview = new Network(byId("overview"), data.network, { live: false });
+    live = new Network(byId("live"), data.network, { live: true });
   }
-  const overview = new Network(byId("overview"), data.network, { live: false });
-  const live = new Network(byId("live"), data.network, { live: true });
-  overview.draw();
-  live.draw();
+  overview?.draw();
+  live?.draw();
   const stepper = new Stepper(data, live);
 
-  let drawnWidth = live.host.offsetWidth;
+  // The networks' layout and the wrapping of the stepper's lines both depend on the width of the page.
+  let drawnWidth = byId("stepper").offsetWidth;
   addEventListener("resize", () => {
-    if (drawnWidth === live.host.offsetWidth) return;
-    drawnWidth = live.host.offsetWidth;
-    overview.draw();
-    live.draw();
+    if (drawnWidth === byId("stepper").offsetWidth) return;
+    drawnWidth = byId("stepper").offsetWidth;
+    overview?.draw();
+    live?.draw();
+    stepper.reserveRoom();
     stepper.render();
   });
 }

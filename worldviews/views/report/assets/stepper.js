@@ -12,6 +12,7 @@
 //   pool      Every line of text and every state, once. Frames refer to them by their indices.
 //   marks     The places that buttons jump to, by name, each as [the index of a segment, a position].
 
+const COLUMN_PARTS = ["records", "work", "pending"];  // the three lists in a column, from top to bottom
 const MOST_AMOUNTS = 8;  // At most this many crews are listed, and as many pools and stocks.
 
 function byId(id) {
@@ -167,15 +168,39 @@ class Stepper {
     this.moveTo(position);
   }
 
-  // Each part of a column is made as large as it will ever need to be, so that nothing jumps about between steps.
+  // Makes each part of the columns as large as it is likely to need, so that nothing jumps about between
+  // steps.
+  // Long lines wrap, so the height is measured: each list is filled with the most lines that it will ever
+  // have, and then with the most text.
   reserveRoom() {
-    const frames = this.segment.columns.flatMap(column => column.frames);
-    for (const part of ["records", "work", "pending"]) {
-      const rows = largest(frames.map(frame => frame[part].length));
-      for (const column of this.columns) column.querySelector(`.${part}`).style.setProperty("--rows", rows);
-    }
-    const longestTime = largest(frames.flatMap(frame => frame.pending).map(line => line.lead.length));
+    const allFrames = this.segment.columns.flatMap(column => column.frames);
+    const longestTime = largest(allFrames.flatMap(frame => frame.pending).map(line => line.lead.length));
     byId("columns").style.setProperty("--lead", `${longestTime - 0.4}ch`);  // a decimal point is narrow
+
+    for (const list of document.querySelectorAll(".column ol")) list.style.minHeight = "";
+    for (const sizeOf of [lines => lines.length, lettersIn]) {
+      this.segment.columns.forEach(({ frames }, index) => {
+        for (const part of COLUMN_PARTS) {
+          const lists = frames.map(frame => frame[part]);
+          const fullest = lists.reduce((best, lines) => (sizeOf(lines) > sizeOf(best) ? lines : best), []);
+          fillList(this.columns[index].querySelector(`.${part}`), fullest);
+        }
+      });
+      this.keepHeights();
+    }
+  }
+
+  // Stops each list from ever shrinking below its present height. The upper two lists also take the height
+  // that they have in the tallest column, so that the headings below them stay level across the page.
+  keepHeights() {
+    for (const part of COLUMN_PARTS) {
+      const lists = this.columns.map(column => column.querySelector(`.${part}`));
+      const heights = lists.map(list => parseFloat(getComputedStyle(list).height));
+      lists.forEach((list, index) => {
+        const height = part === "pending" ? heights[index] : largest(heights);
+        list.style.minHeight = `${height}px`;
+      });
+    }
   }
 
   show(position) {
@@ -195,6 +220,7 @@ class Stepper {
       const isChosen = index === Number(byId("viewed").value);
       if (isChosen) this.renderState(frame.state, standsStill ? [] : frame.touched);
     });
+    this.keepHeights();
     this.renderExplanation();
   }
 
@@ -268,6 +294,10 @@ function buttonOfKey(key, event) {
 // The largest of any number of counts, and at least 1.
 function largest(counts) {
   return counts.reduce((most, count) => Math.max(most, count), 1);
+}
+
+function lettersIn(lines) {
+  return lines.reduce((sum, line) => sum + line.text.length + line.tail.length, 0);
 }
 
 // What a column shows while only the other kernels step: its list, with nothing marked as new or cancelled.

@@ -24,7 +24,7 @@ from worldviews.support.files import warn_user
 from worldviews.support.rounding import nearly_equal
 from worldviews.support.workers import ordered_map
 
-Figures = Mapping[str, float | None]  # a replication's statistics by path, such as `statistics.wait.mean`
+Figures = Mapping[str, float | None]  # a replication's statistics by path, such as `wait.mean`
 
 
 class _Rerun(NamedTuple):

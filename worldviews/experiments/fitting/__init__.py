@@ -1,7 +1,11 @@
-"""From observed durations or arrival times to a line of a model.
+"""`fit`, which turns observed durations or arrival times into a line that can be pasted into a model.
 
-`column_kind` tells which of the two the data are. `arrivals` turns arrival times into gaps and a profile,
-over the hours that `observed_hours` finds. `candidates` fits the distributions, and `result` picks one.
+This file reads the data, and hands them to the other modules in turn:
+
+1. `column_kind` decides whether the values are durations or arrival times, unless the user has said.
+2. For arrival times, `arrivals` works out the gaps between them, and a *profile* of the arrivals to be
+   expected in each period. It leaves out the hours in which nobody was observing.
+3. `result` has the class `Fit`, which fits distributions to the durations or gaps and recommends one.
 """
 
 import os
@@ -19,12 +23,17 @@ from worldviews.datafiles.numbers import is_number
 from worldviews.datafiles.options import FILE_KEYS, TIMES_KEYS, Options
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError, bad_value
-from worldviews.experiments.fitting.arrivals import FEWEST, Arrivals, along_the_log, by_time_of_day
+from worldviews.experiments.fitting.arrivals import (
+    FEWEST_VALUES,
+    Arrivals,
+    arrivals_from_clock_times,
+    arrivals_from_numbers,
+)
 from worldviews.experiments.fitting.column_kind import (
     has_dates,
+    is_safe_to_sort,
     kind_of_column,
     kind_of_numbers,
-    may_be_sorted,
 )
 from worldviews.experiments.fitting.result import Fit
 from worldviews.rules import fields
@@ -41,12 +50,15 @@ def fit(
     observed: str | None = None,
     **keys: Any,
 ) -> Fit:
-    """Fit our distributions to `data`, which is a data file or some numbers, and rank them.
+    """Fit the distributions that a model can use to `data`, a data file or some numbers, and rank them.
 
-    `column` and `keys` say how to read the file, as they do in a model; `unit` is minutes unless given.
-    `arrivals` says whether the values are arrival times or durations, and is needed where that is in doubt.
-    The gaps between arrivals are fitted, and they are counted in periods of length `every` for a `profile`.
-    `observed` gives the hours in which they were logged, as in `"8:30-12:00,13:00-17:00"`.
+    `column` and `keys` say how to read a file, as they do in a model. Dates and clock times are converted to
+    minutes, unless `unit` is given.
+
+    `arrivals` says whether the values are arrival times or durations, and is needed only where that is in
+    doubt. For arrival times, the gaps between them are fitted. The arrivals are also counted in periods of
+    length `every`, for a `profile`. `observed` gives the hours in which they were logged, as in
+    `"8:30-12:00,13:00-17:00"`.
     """
     if every is not None:
         every = fields.validate_at("every", fields.positive, every)
@@ -56,8 +68,12 @@ def fit(
         return _fit_file({"file": os.fspath(data), "column": column, **keys}, arrivals, every, observed)
     _refuse_given({"column": column} | keys, "is for a data file")
     values = np.array(fields.validate_at("data", fields.array(fields.non_negative), data))
-    _check_count(len(values), FEWEST)
-    reason = None
+    return _fit_numbers(values, arrivals, every, observed)
+
+
+def _fit_numbers(values: Floats, arrivals: bool | None, every: float | None, observed: str | None) -> Fit:
+    _check_count(len(values), FEWEST_VALUES)
+    reason = None  # why the values were taken as arrivals or as durations, if the user did not say
     if arrivals is None:
         arrivals, reason = kind_of_numbers(values.tolist(), has_periods=bool(every or observed))
     if not arrivals:
@@ -65,13 +81,16 @@ def fit(
         return Fit(values, reason=reason)
     times = np.sort(values)
     _check_times(times)
-    found = along_the_log(times, every, observed)
-    return Fit(_enough_gaps(found.gaps), arrivals=found, reason=reason)
+    found = arrivals_from_numbers(times, every, observed)
+    return Fit(_checked_gaps(found.gaps), arrivals=found, reason=reason)
 
 
 def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, observed: str | None) -> Fit:
-    cells = read_column(Options.of(keys, (*FILE_KEYS, "sort") if arrivals is False else TIMES_KEYS))
-    if cells.options.unit is None and not _is_plain(cells):
+    # `FILE_KEYS` are the keys for reading durations. `TIMES_KEYS` adds those for arrival times, such as
+    # `start`.
+    allowed_keys = (*FILE_KEYS, "sort") if arrivals is False else TIMES_KEYS
+    cells = read_column(Options.of(keys, allowed_keys))
+    if cells.options.unit is None and not _has_plain_numbers(cells):
         cells = _with_options(cells, unit=timedelta(minutes=1))
         keys["unit"] = "minutes"
     unit = keys.get("unit")
@@ -79,70 +98,93 @@ def _fit_file(keys: dict[str, Any], arrivals: bool | None, every: float | None, 
     if arrivals is None:
         arrivals, reason = kind_of_column(cells, has_periods=bool(every or observed))
     if not arrivals:
-        values = np.array(announce_and_wrap(cells, reading.durations(cells)))
-        _check_count(len(values), FEWEST)
+        values = _announced(cells, reading.durations(cells))
+        _check_count(len(values), FEWEST_VALUES)
         _refuse_given({"every": every, "observed": observed}, "is for arrival times, and these are durations")
+        # If no distribution fits, the model can draw from the file itself, and needs these keys to read it.
         source = {key: value for key, value in keys.items() if key in FILE_KEYS and value is not None}
         return Fit(values, source=source, unit=unit, reason=reason)
     found = _logged_arrivals(cells, every, observed, may_sort="sort" not in keys)
-    return Fit(_enough_gaps(found.gaps), arrivals=found, unit=unit, reason=reason)
+    return Fit(_checked_gaps(found.gaps), arrivals=found, unit=unit, reason=reason)
 
 
 def _logged_arrivals(cells: Column, every: float | None, observed: str | None, *, may_sort: bool) -> Arrivals:
-    sorts_unasked = may_sort and may_be_sorted(cells)  # a log is often written as people leave
+    """Analyse a column of arrival times. `may_sort` is false if the user has set `sort` either way."""
+    # The reader refuses times that are out of order unless `sort` is set. But a log is often written as
+    # people leave, and so is slightly out of order.
+    sorts_unasked = may_sort and is_safe_to_sort(cells)
     if sorts_unasked:
         cells = _with_options(cells, sort=True)
-    values = np.array(announce_and_wrap(cells, _arrival_times(cells)))
-    order = np.argsort(values, kind="stable")
-    times = values[order]
+    in_file_order = _announced(cells, _arrival_times(cells))
+    order = np.argsort(in_file_order, kind="stable")
+    times = in_file_order[order]
     _check_times(times)
+    # `times` count from the start of the log. The readings say what time of day each arrival came.
     readings = reading.clock_readings(cells)
     if readings is None or cells.options.unit is None:
-        found = along_the_log(times, every, observed)
+        found = arrivals_from_numbers(times, every, observed)
     else:
         readings = readings._replace(microseconds=np.array(readings.microseconds)[order].tolist())
-        found = by_time_of_day(times, readings, every, cells.options.unit, observed)
-    if sorts_unasked and not has_dates(cells) and not np.array_equal(times, values):
-        found.account.append(
+        found = arrivals_from_clock_times(times, readings, every, cells.options.unit, observed)
+    was_reordered = sorts_unasked and not np.array_equal(times, in_file_order)
+    if was_reordered and not has_dates(cells):
+        found.observation_report.append(
             "The rows were sorted as those of one day. If they are of several, the rate is too high; "
             "name the date's column too, or choose one day with --read where.COLUMN=DAY."
         )
     return found
 
 
+def _announced(column: Column, times: reading.Times) -> Floats:
+    """Return the values read from `column` as an array. A command also tells the user what was read."""
+    return np.array(announce_and_wrap(column, times))
+
+
 def _arrival_times(column: Column) -> reading.Times:
-    """The times in `column`. If only a sort would mend them, the error adds that it suits one day alone."""
+    """Read the arrival times in `column`, and improve the error for undated times that are out of order.
+
+    Setting `sort` would get past that error, but would mix up the days if the log covers several.
+    """
     try:
         return reading.arrival_times(column)
     except ModelError as error:
-        if column.options.sort or has_dates(column):
+        if column.options.sort or has_dates(column) or not _is_readable_if_sorted(column):
             raise
-        try:
-            reading.arrival_times(_with_options(column, sort=True))
-        except ModelError:
-            raise error from None
-        # The reader advises a sort of plain numbers, but never one of times of day.
+        # For plain numbers, the reader's message already ends by advising a sort. For times of day it does
+        # not.
         is_clock = reading.kind_of(column, of_day=True) == "clock"
         advice = ", or set sort = true" if is_clock else ""
-        raise column.options.error(
-            f"{error.problem}{advice} if all are of one day", advises_key=True
-        ) from None
+        problem = f"{error.problem}{advice} if all are of one day"
+        raise column.options.error(problem, advises_key=True) from None
+
+
+def _is_readable_if_sorted(column: Column) -> bool:
+    try:
+        reading.arrival_times(_with_options(column, sort=True))
+    except ModelError:
+        return False
+    return True
 
 
 def _with_options(column: Column, **changes: Any) -> Column:
     return replace(column, options=replace(column.options, **changes))
 
 
-def _is_plain(column: Column) -> bool:
-    """Whether the cells are numbers in the model's own unit."""
+def _has_plain_numbers(column: Column) -> bool:
+    """Whether the cells are numbers in the model's own unit, and not dates or clock times."""
     options = column.options
     if options.dates is not None or options.clock not in (None, "number"):
         return False
+    # Judge by the first cell. If the user has named several columns, take the cell of the first.
     first = column.part(options.names[0])[0] if options.names else column[0]
-    return is_number(first) or not (is_date(first) or parse_time(first) is not None)
+    if is_number(first):
+        return True
+    # A cell that is no date or time either counts as a number, so that the reader reports it as a bad one.
+    return not is_date(first) and parse_time(first) is None
 
 
 def _refuse_given(keys: Mapping[str, Any], problem: str) -> None:
+    """Raise an error for the first of `keys` that has a value."""
     for key, value in keys.items():
         if value is not None:
             raise bad_value(value, f"{problem}; take it out", key)
@@ -154,13 +196,13 @@ def _check_count(count: int, fewest: int) -> None:
 
 
 def _check_times(times: Floats) -> None:
-    _check_count(len(times), FEWEST + 1)
+    _check_count(len(times), FEWEST_VALUES + 1)  # there is one gap fewer than there are times
     if times[0] == times[-1]:
         raise ModelError("all the arrival times are the same, so there are no gaps to fit")
 
 
-def _enough_gaps(gaps: Floats) -> Floats:
-    if len(gaps) < FEWEST or not gaps.any():
+def _checked_gaps(gaps: Floats) -> Floats:
+    if len(gaps) < FEWEST_VALUES or not gaps.any():
         raise ModelError(
             "too few arrivals share a span of observed time for their gaps to be fitted; "
             "give longer spans with --observed"

@@ -1,7 +1,13 @@
-"""Our distributions fitted to observed durations by maximum likelihood, and tested.
+"""Fits each distribution that a model can use to observed durations, and tests how well it fits.
 
-Observations are rounded, often to whole minutes. Each therefore counts as the interval that rounds to it, so
-ties and zeros neither break a likelihood nor fail a test.
+`fit_candidates` estimates each distribution's parameters by maximum likelihood, and returns a ranked list.
+
+Observations are rounded to some *step*, often a whole minute. A logged 3 is therefore taken to mean "between
+2.5 and 3.5", and its likelihood is the probability of that interval, and not the density at 3. That way, ties
+and zeros neither break a likelihood nor fail a test. Such an interval, with the count of its values, is a
+*bin*.
+
+The chi-square test groups the values differently, into a few wide *classes* of about equal probability.
 """
 
 import math
@@ -14,23 +20,27 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from worldviews.errors import ModelError
-from worldviews.experiments.fitting.rounding import on_grid
+from worldviews.experiments.fitting.rounding import snap_to_grid
 from worldviews.model import Duration
 from worldviews.model.duration import PARAMETERS
 from worldviews.streams.clock import Floats
 
-LEVEL = 0.01  # of every test that `fit` makes
-_CLOSE = 0.01  # with enough data any formula fails a test; a distance this small does not matter
-_CELLS = 400  # with more distinct values than this, neighbours share a cell of the likelihood
-_WIDEST_CELL = 0.02  # as a share of its values
-_LEAST_DIFFERENCE = 1e-9  # of two distribution functions, below which too few of its digits are right
-_IMPOSSIBLE = -1e100  # a log-likelihood; the search cannot compare infinities
+SIGNIFICANCE = 0.01  # the level of the statistical tests that `fit` makes
+# With enough data, every distribution fails the chi-square test. One that is this close still counts as a
+# fit.
+_CLOSE_DISTANCE = 0.01
+_MOST_SEPARATE_BINS = 400  # with more distinct values than this, neighbouring values share a bin, for speed
+_WIDEST_BIN = 0.02  # the values that share a bin differ by at most about 2%
+# A bin's probability is a difference of two values of a distribution function. Below this, the subtraction
+# has lost too many digits.
+_LEAST_ACCURATE_PROBABILITY = 1e-9
+_IMPOSSIBLE = -1e100  # stands for a log-likelihood of minus infinity, which the optimizer cannot work with
 
-_Parameters = tuple[float, ...]
+_Parameters = tuple[float, ...]  # a distribution's parameters, in the order of `PARAMETERS`
 
 
 class _Family(NamedTuple):
-    """Functions of `x` and of the parameters that a model file gives."""
+    """The two functions of a distribution. Each takes `x`, and then the parameters that a model gives."""
 
     cdf: Callable[..., Any]
     log_density: Callable[..., Any]
@@ -50,7 +60,7 @@ def _normal_log_density(z: Floats, sd: Any) -> Any:
 
 
 def _lognormal_scores(x: Floats, mean: float, sd: float) -> tuple[Floats, float]:
-    """The standard scores of the logarithms, and the sd of the logarithms."""
+    """Return the z-score of each log(x), and the sd of log(x), for a lognormal with this `mean` and `sd`."""
     sigma = np.sqrt(np.log1p(np.square(sd / mean)))
     return np.log(x / mean) / sigma + sigma / 2, sigma
 
@@ -79,7 +89,7 @@ _FAMILIES = {
         lambda x, mean, sd: _normal_log_density(*_lognormal_scores(x, mean, sd)) - np.log(x),
     ),
     "weibull": _Family(lambda x, shape, scale: -np.expm1(-((x / scale) ** shape)), _weibull_log_density),
-    # Our normal is cut off at 0.
+    # A model's normal distribution is truncated at 0, so both functions are divided by the chance of x > 0.
     "normal": _Family(
         lambda x, mean, sd: 1 - special.ndtr((mean - x) / sd) / special.ndtr(mean / sd),
         lambda x, mean, sd: _normal_log_density((x - mean) / sd, sd) - special.log_ndtr(mean / sd),
@@ -94,184 +104,215 @@ _FAMILIES = {
 
 @dataclass(frozen=True)
 class Candidate:
-    """A fitted distribution.
-
-    `bic` ranks it: the lower the better. `distance` is the largest gap between its distribution function and
-    the data's. `p` is that of a chi-square test, or `None` if the data are too few or too coarse for one.
-    """
+    """A fitted distribution, and how well it fits."""
 
     duration: Duration
     bic: float
+    """The Bayesian information criterion, which weighs the fit against the parameters. Lower is better."""
     distance: float
+    """The largest gap between the fitted distribution function and that of the data."""
     p: float | None
+    """The p-value of a chi-square test, or `None` if the data are too few or too coarse for the test."""
 
     @property
     def fits(self) -> bool:
-        return self.p is not None and (self.p >= LEVEL or self.distance <= _CLOSE)
+        return self.p is not None and (self.p >= SIGNIFICANCE or self.distance <= _CLOSE_DISTANCE)
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"duration": self.duration.to_dict(), "fits": self.fits}
 
 
-def candidates(values: Floats, *, are_gaps: bool = False) -> list[Candidate]:
-    """Each distribution fitted to `values`, which are not all equal, from the best to the worst.
+def fit_candidates(values: Floats, *, are_gaps: bool = False) -> list[Candidate]:
+    """Fit each distribution to `values`, which must not all be equal. Return the results with the best first.
 
-    With `are_gaps`, it is not the values that were rounded but the times that they lie between.
+    `are_gaps` says that the values are gaps between arrivals. What was rounded is then the two arrival times,
+    and not the gap itself.
     """
     sample = _Sample(values, are_gaps)
     found = []
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):  # the search tries extreme parameters, which overflow harmlessly
         for dist, parameters in sample.estimates().items():
-            with suppress(ModelError):  # on data that are nearly all 0, an estimate may pass a model's limits
+            # If nearly all values are 0, an estimate can be outside the range that a model allows. Skip it.
+            with suppress(ModelError):
                 found.append(sample.candidate(dist, parameters))
     return sorted(found, key=lambda candidate: candidate.bic)
 
 
 class _Sample:
-    """The values as `counts` in cells, each of which reaches from one of `lows` to one of `highs`.
+    """The observed values, sorted into bins.
 
-    The values are divided by their mean, the `scale`, so that the search works alike in any unit.
+    The values are divided by their mean, `scale`, so that the search behaves the same in any unit. Everything
+    in this class has that scaled unit, in which the mean is 1, until `candidate` converts the parameters
+    back.
     """
 
     def __init__(self, values: Floats, are_gaps: bool):
-        values, step = on_grid(values)
+        values, step = snap_to_grid(values)
         self.scale = float(values.mean())
         values = values / self.scale
         self.step = step / self.scale
-        self.count = len(values)
+        self.size = len(values)
         self.sd = float(values.std())
-        self.distinct, counts = np.unique(values, return_counts=True)
-        self.cumulative = np.cumsum(counts)
-        firsts = self._firsts_of_cells()
+        self.distinct, repeats = np.unique(values, return_counts=True)
+        self.count_up_to = np.cumsum(repeats)  # how many values are at most each distinct value
+
+        firsts = self._first_index_of_each_bin()
         lasts = np.append(firsts[1:], len(self.distinct)) - 1
-        self.counts = np.add.reduceat(counts, firsts)
-        self.lows = self.distinct[firsts] - self.step / 2
-        self.highs = self.distinct[lasts] + self.step / 2
-        # A gap of 0.3 minutes is logged as 0 or as 1, by where in its minute it began. So the distribution
-        # function is averaged over a step, unless the step is too small to matter.
-        # The average is a Gauss-Legendre sum, with these `offsets` and `weights`.
+        self.bin_counts = np.add.reduceat(repeats, firsts)  # this sums `repeats` within each bin
+        self.bin_lows = self.distinct[firsts] - self.step / 2
+        self.bin_highs = self.distinct[lasts] + self.step / 2
+
+        # In a log of whole minutes, a gap of 0.3 shows as 0 or as 1, depending on where in its minute it
+        # began. To allow for that, `_cdf` averages the distribution function over one step, by Gauss-Legendre
+        # quadrature with these `offsets` and `weights`. For durations, or a step that is too small to matter,
+        # it uses the single offset 0.
         self.offsets = np.zeros(1)
         self.weights = np.ones(1)
         if are_gaps and self.step > 0.03 * self.sd:
-            nodes, weights = special.roots_legendre(8)
+            nodes, weights = special.roots_legendre(8)  # these are for the interval from -1 to 1
             self.offsets = nodes * self.step / 2
             self.weights = weights / 2
 
-    def _firsts_of_cells(self) -> Any:
-        """The position in `distinct` of each cell's first value.
-
-        Many values share cells, for speed. A cell stays narrow, or a long value would be lost in it.
-        """
-        if len(self.distinct) <= _CELLS:
+    def _first_index_of_each_bin(self) -> Any:
+        """Return the index in `distinct` of each bin's first value."""
+        if len(self.distinct) <= _MOST_SEPARATE_BINS:
             return np.arange(len(self.distinct))
-        # A cell begins at each of some evenly spaced ranks, and wherever the values have grown by 2%.
-        ranks = np.arange(_CELLS) * self.count // _CELLS
-        by_count = np.searchsorted(self.cumulative, ranks, side="right")
-        bands = np.floor(np.log(self.distinct + self.step) / _WIDEST_CELL)
+        # Begin with bins that hold equal numbers of values.
+        ranks = np.arange(_MOST_SEPARATE_BINS) * self.size // _MOST_SEPARATE_BINS
+        by_count = np.searchsorted(self.count_up_to, ranks, side="right")
+        # In the sparse tail, such a bin would be so wide that it hid how long its longest value is. So also
+        # begin a new bin each time that the values have grown by `_WIDEST_BIN`.
+        bands = np.floor(np.log(self.distinct + self.step) / _WIDEST_BIN)
         by_width = np.flatnonzero(np.diff(bands)) + 1
         return np.union1d(by_count, by_width)
 
+    # Estimating parameters
+
     def estimates(self) -> dict[str, _Parameters]:
-        """The likeliest parameters of each distribution."""
+        """Return the likeliest parameters of each distribution, by its name."""
         sd = self.sd
-        # The Weibull's shape is about the coefficient of variation to this power.
-        starts = {"exponential": [1.0], "weibull": [min(sd**-1.086, 500), 1.0]}
+        # Each search starts from parameters that give about the data's mean, which is 1, and their sd.
+        weibull_shape = min(sd**-1.086, 500)  # a standard approximation, capped to keep powers finite
+        starts = {"exponential": [1.0], "weibull": [weibull_shape, 1.0]}
         starts |= {dist: [1.0, sd] for dist in ("gamma", "lognormal", "normal")}
         # These parameters are all positive, so the search is over their logarithms.
         best = {dist: self._search(dist, np.log(start), np.exp) for dist, start in starts.items()}
+
+        # An Erlang distribution is a gamma with a whole shape. With a shape of 1 it would repeat the
+        # exponential.
         gamma_mean, gamma_sd = best["gamma"]
         shape = (gamma_mean / gamma_sd) ** 2
         if 1.5 <= shape < 1000:
             best["erlang"] = (round(shape), gamma_mean)
-        low = max(float(self.lows[0]), 0.0)
-        high = float(self.highs[-1])
+
+        low = max(float(self.bin_lows[0]), 0.0)
+        high = float(self.bin_highs[-1])
         best["uniform"] = (low, high)
         best["triangular"] = self._triangular(low, high)
         return best
 
     def _triangular(self, low: float, high: float) -> _Parameters:
-        """The search is over the mode, and over how far each end lies beyond the data's `low` or `high`."""
+        """Return the likeliest low end, mode and high end for data that reach from `low` to `high`."""
 
-        def corners(free: Floats) -> tuple[float, float, float]:
-            below, mode, above = free
+        def corners(point: Floats) -> tuple[float, float, float]:
+            # The search varies the mode, and how far each end of the triangle lies beyond the data.
+            below, mode, above = point
             left = max(low - abs(below), 0)
             right = high + abs(above)
             return left, min(max(mode, left), right), right
 
-        margin = (high - low) / math.sqrt(self.count)
-        first_mode = max(3 - low - high, low + margin)  # the three corners have a mean of 1
+        margin = (high - low) / math.sqrt(self.size)  # a first guess at how far the ends lie beyond the data
+        # A triangle's mean is (low + mode + high) / 3, and the data's mean is 1.
+        first_mode = max(3 - low - high, low + margin)
         return self._search("triangular", [margin, first_mode, margin], corners)
 
-    def _search(self, dist: str, start: Any, parameters: Callable[[Any], Any]) -> _Parameters:
-        """The likeliest parameters. The search moves freely, and `parameters` makes its points valid."""
-        simplex = np.vstack([start, start + min(self.sd, 1) * 0.2 * np.eye(len(start))])
-        options = {"initial_simplex": simplex, "xatol": 1e-5 * min(self.sd, 1), "fatol": 1e-5}
+    def _search(self, dist: str, start: Any, to_parameters: Callable[[Any], Any]) -> _Parameters:
+        """Return the parameters with the greatest likelihood, by a Nelder-Mead search from the point `start`.
+
+        The search may try any point, and `to_parameters` turns each point into valid parameters.
+        """
+        # The first moves and the final precision are smaller for data with little spread.
+        spread = min(self.sd, 1)
+        simplex = np.vstack([start, start + spread * 0.2 * np.eye(len(start))])
+        options = {"initial_simplex": simplex, "xatol": 1e-5 * spread, "fatol": 1e-5}
         found = optimize.minimize(
-            lambda free: -self._log_likelihood(dist, parameters(free)),
+            lambda point: -self._log_likelihood(dist, to_parameters(point)),
             start,
             method="Nelder-Mead",
             options=options,
         )
-        return tuple(parameters(found.x))
+        return tuple(to_parameters(found.x))
 
     def _cdf(self, dist: str, parameters: _Parameters, bounds: Floats) -> Any:
-        """The chance that a value is logged below each of `bounds`, which lie half-way between steps."""
-        points = np.maximum(bounds[:, np.newaxis] + self.offsets, 0)
+        """Return the chance that a value is logged below each of `bounds`."""
+        points = np.maximum(bounds[:, np.newaxis] + self.offsets, 0)  # a row per bound, a column per offset
         return _FAMILIES[dist].cdf(points, *parameters) @ self.weights
 
     def _log_likelihood(self, dist: str, parameters: _Parameters) -> float:
-        shares = self._cdf(dist, parameters, self.highs) - self._cdf(dist, parameters, self.lows)
-        logs = np.log(shares)
-        # Far out in a tail the two distribution functions cancel. The density is still exact there.
-        faint = ~(shares > _LEAST_DIFFERENCE)  # this form counts NaN too
-        if faint.any():
-            lows, highs = np.maximum(self.lows[faint], 0), self.highs[faint]
-            logs[faint] = _FAMILIES[dist].log_density((lows + highs) / 2, *parameters) + np.log(highs - lows)
-        return float(self.counts @ np.fmax(logs, _IMPOSSIBLE))
+        chances = self._cdf(dist, parameters, self.bin_highs) - self._cdf(dist, parameters, self.bin_lows)
+        logs = np.log(chances)
+        # Far out in a tail that subtraction is inaccurate, so use the density times the bin's width instead.
+        inaccurate = np.isnan(chances) | (chances <= _LEAST_ACCURATE_PROBABILITY)
+        if inaccurate.any():
+            lows = np.maximum(self.bin_lows[inaccurate], 0)
+            highs = self.bin_highs[inaccurate]
+            log_densities = _FAMILIES[dist].log_density((lows + highs) / 2, *parameters)
+            logs[inaccurate] = log_densities + np.log(highs - lows)
+        return float(self.bin_counts @ np.fmax(logs, _IMPOSSIBLE))  # `fmax` replaces NaN too
+
+    # Judging a fitted distribution
 
     def candidate(self, dist: str, parameters: _Parameters) -> Candidate:
-        bic = len(parameters) * math.log(self.count) - 2 * self._log_likelihood(dist, parameters)
-        digits = 4 + max(0, round(-math.log10(self.sd)) - 1)  # a narrow distribution needs more
+        bic = len(parameters) * math.log(self.size) - 2 * self._log_likelihood(dist, parameters)
+        # Four significant digits are usually enough. A narrow distribution needs more: an sd of 1% of the
+        # mean gets five, and an sd of 0.1% gets six.
+        digits = 4 + max(0, round(-math.log10(self.sd)) - 1)
         keys = {}
         for name, value in zip(PARAMETERS[dist], parameters, strict=True):
-            in_unit = value if name in ("k", "shape") else value * self.scale
-            keys[name] = float(f"{in_unit:.{digits}g}")
+            has_unit = name not in ("k", "shape")
+            unscaled = value * self.scale if has_unit else value
+            keys[name] = float(f"{unscaled:.{digits}g}")
         distance = self._distance(dist, parameters)
         p = self._chi_square(dist, parameters)
         return Candidate(Duration(dist=dist, **keys), bic, distance, p)
 
     def _distance(self, dist: str, parameters: _Parameters) -> float:
-        """The largest gap between the fitted distribution function and the data's."""
-        seen = np.append(0, self.cumulative) / self.count
-        below = self._cdf(dist, parameters, self.distinct - self.step / 2)
-        above = self._cdf(dist, parameters, self.distinct + self.step / 2)
-        return float(max(np.abs(seen[:-1] - below).max(), np.abs(seen[1:] - above).max()))
+        """Return the largest gap between the fitted distribution function and that of the data."""
+        # The two are compared half a step below, and half a step above, each distinct value.
+        observed = np.append(0, self.count_up_to) / self.size
+        gaps_below = observed[:-1] - self._cdf(dist, parameters, self.distinct - self.step / 2)
+        gaps_above = observed[1:] - self._cdf(dist, parameters, self.distinct + self.step / 2)
+        return float(max(np.abs(gaps_below).max(), np.abs(gaps_above).max()))
 
     def _chi_square(self, dist: str, parameters: _Parameters) -> float | None:
-        """The p of the chi-square test, or `None` if there are too few classes for one."""
-        bounds, shares_below = self._class_bounds(dist, parameters)
-        expected = np.diff(shares_below, prepend=0, append=1) * self.count
+        """Return the p-value of the chi-square test, or `None` if there are too few classes for the test."""
+        bounds, chances_below = self._class_bounds(dist, parameters)
+        expected = np.diff(chances_below, prepend=0, append=1) * self.size
         freedom = len(expected) - 1 - len(parameters)
         if freedom < 1:
             return None
         distinct_below = np.searchsorted(self.distinct, bounds)
-        counts_below = np.append(0, self.cumulative)[distinct_below]
-        observed = np.diff(counts_below, prepend=0, append=self.count)
+        counts_below = np.append(0, self.count_up_to)[distinct_below]
+        observed = np.diff(counts_below, prepend=0, append=self.size)
         statistic = ((observed - expected) ** 2 / expected).sum()
         return float(stats.chi2.sf(statistic, freedom))
 
     def _class_bounds(self, dist: str, parameters: _Parameters) -> tuple[Floats, Floats]:
-        """The bounds between classes of about equal probability, and the fit's probability below each."""
-        # The usual rule is 2 n^0.4 classes, and each should expect at least five values.
-        classes = max(min(round(2 * self.count**0.4), self.count // 5, 100), 1)
-        # The fit's quantiles are read off a fine grid.
-        grid = np.union1d(np.linspace(self.lows[0], self.highs[-1], 2001), self.highs)
-        quantiles = np.interp(np.arange(1, classes) / classes, self._cdf(dist, parameters, grid), grid)
-        # Each is moved to lie half-way between two steps, so that no bound splits a rounded value.
+        """Return the bounds between the test's classes, and the fitted chance of a value below each bound."""
+        # The usual rule is 2 n^0.4 classes for n values, and each class should expect at least five values.
+        classes = max(min(round(2 * self.size**0.4), self.size // 5, 100), 1)
+        # The bounds are quantiles of the fit. Find them by interpolating its distribution function.
+        points = np.union1d(np.linspace(self.bin_lows[0], self.bin_highs[-1], 2001), self.bin_highs)
+        wanted_chances = np.arange(1, classes) / classes
+        quantiles = np.interp(wanted_chances, self._cdf(dist, parameters, points), points)
+        # Move each bound half-way between two rounded values, such as to 2.5, so that rounding cannot cross
+        # it.
         origin = self.distinct[0] + self.step / 2
-        bounds = np.unique(origin + np.round((quantiles - origin) / self.step) * self.step)
-        # A bound is dropped if it would make a class with no probability, in the middle or at either end.
-        shares_below, firsts = np.unique(self._cdf(dist, parameters, bounds), return_index=True)
-        bounds = bounds[firsts]
-        inside = (shares_below > 0) & (shares_below < 1)
-        return bounds[inside], shares_below[inside]
+        steps_from_origin = np.round((quantiles - origin) / self.step)
+        bounds = np.unique(origin + steps_from_origin * self.step)
+        # A class with no probability would divide by 0 in the test. So drop each bound whose chance is the
+        # same as that of the bound before, or is 0 or 1.
+        chances_below, kept = np.unique(self._cdf(dist, parameters, bounds), return_index=True)
+        bounds = bounds[kept]
+        inside = (chances_below > 0) & (chances_below < 1)
+        return bounds[inside], chances_below[inside]

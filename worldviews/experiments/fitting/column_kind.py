@@ -1,6 +1,12 @@
-"""Whether a column holds arrival times or durations.
+"""Guesses whether a column of data holds arrival times or durations, for when the user of `fit` has not said.
 
-Its values give one opinion and its name another. If they differ, or neither has one, the user is asked.
+Some columns leave no doubt: dates are arrivals, and a start with an end is a duration. Otherwise there are
+two clues. The values suggest arrivals if they are in order, and durations if they are not. The column's name
+may have a word such as "arrival" or "service". If the clues conflict, or neither says anything, a
+`ModelError` asks the user to choose.
+
+Durations that somebody has sorted are in order too. They are told from arrivals by their spacing: arrivals
+are spread evenly from about 0, whereas sorted durations begin well above 0 or thin out toward the longest.
 """
 
 import math
@@ -19,60 +25,81 @@ from worldviews.datafiles.numbers import is_number, parse_number
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError
 
-_SAMPLE = 2000
-_STRONG_TREND, _CLEAR_TREND = 0.8, 0.4  # rank correlations of the values with their places
+_SAMPLE_SIZE = 2000  # at most so many values are examined, taken evenly from the whole column
+# A trend is the rank correlation of the values with their row numbers. It is 1 if they rise throughout.
+_STRONG_TREND = 0.8  # the values count as being in order
+_CLEAR_TREND = 0.4  # they are not in order, but not shuffled either
+# These patterns match at the start of a word in a column's name.
 _ARRIVAL_NAME = re.compile(r"(?<![a-z])(arriv|timestamp)", re.I)
 _DURATION_NAME = re.compile(
     r"(?<![a-z])(inter|gap|between|since|duration|length|servic|talk|handl|wait|took)", re.I
 )
-_MORNING = timedelta(hours=4).total_seconds()  # few durations are longer, and few times of day earlier
-_LATEST_TIME = timedelta(hours=30).total_seconds()  # timetables count a night on to 29:59
+_MOMENT_NAME = re.compile(r"(?<![a-z])(start|beg[aiu]n|end|at)(ed)?(?![a-z])", re.I)
+# A cell such as 9:15 can be a time of day or a duration. Few durations exceed 4:00, and few arrivals are
+# earlier.
+_MORNING = timedelta(hours=4).total_seconds()
+_LATEST_TIME = timedelta(hours=30).total_seconds()  # some timetables write 5:59 after midnight as 29:59
 
 
 class Kind(NamedTuple):
-    """Whether values are `arrivals`, or `None` if that is in doubt. `reason` follows "because"."""
+    """A guess at what some values are."""
 
-    arrivals: bool | None
-    reason: str
+    arrivals: bool | None  # true for arrival times, false for durations, and `None` if in doubt
+    reason: str  # words that can follow "because" in a message
 
 
 def kind_of_column(column: Column, *, has_periods: bool) -> Kind:
-    """With `has_periods`, the user has asked for a profile, which settles a doubt."""
-    options, first = column.options, column[0]
-    if isinstance(first, tuple):
-        nested = isinstance(options.column, tuple) and any(isinstance(n, tuple) for n in options.column)
-        if not nested and _is_date_and_time(column):
+    """Decide what a file's column holds, or raise `ModelError` if that stays in doubt.
+
+    `has_periods` says that the user gave `every` or `observed`. Those options apply only to arrivals, and so
+    settle any doubt.
+    """
+    options = column.options
+    if isinstance(column[0], tuple):  # the user has named two columns, so each cell is a pair
+        if not _has_nested_names(column) and _is_date_and_time(column):
             return Kind(True, "the columns are a date and a time")
         return Kind(False, "the columns are a start and an end")
     if _is_dated(column):
         return Kind(True, "they are dates")
-    if options.sort or options.start is not None:
+    if options.sort or options.start is not None:  # these options are for arrival times
         return Kind(True, "sort or start is given")
     values = _sample(column)
     if len(values) < 2:
-        return Kind(False, "there are hardly any")  # the reader or the fit will say what is wrong
+        return Kind(False, "there are hardly any")  # reading or fitting the column will report the problem
     times_of_day = _may_be_times_of_day(column, values)
-    by_name = _by_name(str(column.name(column.indices[0])))
-    by_values = _by_values(values, times_of_day)
-    if by_name is not None and not by_name.arrivals and times_of_day and min(values) >= _MORNING:
-        # A "service time" of 9:15 may say when the service began, so the name alone does not decide.
+    by_name = _kind_by_name(str(column.name(column.indices[0])))
+    by_values = _kind_by_values(values, times_of_day)
+    name_suggests_durations = by_name is not None and not by_name.arrivals
+    if name_suggests_durations and times_of_day and min(values) >= _MORNING:
+        # A "service time" of 9:15 may say when the service began. Make the clues conflict, so that the name
+        # alone does not decide.
         by_values = Kind(True, "they look like times of day")
-    return _decided(by_values, by_name, has_periods)
+    return _combine_clues(by_values, by_name, has_periods)
 
 
 def kind_of_numbers(values: Sequence[float], *, has_periods: bool) -> Kind:
-    sample = values[:: len(values) // _SAMPLE + 1]
-    return _decided(_by_values(sample, times_of_day=False), None, has_periods)
+    """Like `kind_of_column`, for numbers that were given in Python and so have no name."""
+    sample = values[:: len(values) // _SAMPLE_SIZE + 1]
+    return _combine_clues(_kind_by_values(sample, times_of_day=False), None, has_periods)
 
 
-def may_be_sorted(column: Column) -> bool:
-    """Whether a sort is safe. Times of day in no order may be those of several days, which it would mix."""
+def is_safe_to_sort(column: Column) -> bool:
+    """Whether arrival times have dates or are nearly in order.
+
+    Undated times that are far out of order may come from several days, which a sort would mix.
+    """
     return has_dates(column) or abs(_trend(_sample(column))) >= _STRONG_TREND
 
 
 def has_dates(column: Column) -> bool:
-    """Whether each of these arrival times says its day."""
+    """Whether a column of arrival times has dates, either in its cells or in a column paired with it."""
     return isinstance(column[0], tuple) or _is_dated(column)
+
+
+def _has_nested_names(column: Column) -> bool:
+    """Whether the user wrote something like `[[date, time], [date, time]]`, which is a start and an end."""
+    names = column.options.column
+    return isinstance(names, tuple) and any(isinstance(name, tuple) for name in names)
 
 
 def _is_dated(column: Column) -> bool:
@@ -82,13 +109,14 @@ def _is_dated(column: Column) -> bool:
 def _is_date_and_time(column: Column) -> bool:
     day, time, *_ = column[0]
     if column.options.dates in NUMERIC_DATE_FORMATS and is_number(day):
-        # A spreadsheet may hold the time as a fraction of a day.
-        return _clock_cell(column, time) is not None or _as_number(time) < 1
+        # The user has said that dates are written as numbers. The second cell is a time if it looks like one,
+        # or if it is below 1, since a spreadsheet holds a time as a fraction of a day.
+        return _parse_clock_cell(column, time) is not None or _as_number(time) < 1
     return is_date(day) and not is_date(time)
 
 
-def _decided(by_values: Kind, by_name: Kind | None, has_periods: bool) -> Kind:
-    """The one opinion, or the one that both share. A doubt that is left raises `ModelError`."""
+def _combine_clues(by_values: Kind, by_name: Kind | None, has_periods: bool) -> Kind:
+    """Return the only guess, or the guess that both clues share. Raise `ModelError` if doubt remains."""
     if by_name is None:
         kind = by_values
     elif by_values.arrivals is None:
@@ -107,37 +135,44 @@ def _decided(by_values: Kind, by_name: Kind | None, has_periods: bool) -> Kind:
     )
 
 
-def _by_name(name: str) -> Kind | None:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+def _kind_by_name(name: str) -> Kind | None:
+    """Guess from a column's name, or return `None` if the name gives no clue."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)  # "ServiceTime" becomes "Service Time"
+    # Durations are tested first, because a name such as "time between arrivals" matches both patterns.
     if _DURATION_NAME.search(words):
-        # A "service start" or an "end of wait" is a moment, though not an arrival.
-        is_moment = re.search(r"(?<![a-z])(start|beg[aiu]n|end|at)(ed)?(?![a-z])", words, re.I)
-        return None if is_moment else Kind(False, "the column's name suggests durations")
+        if _MOMENT_NAME.search(words):
+            return None  # a "service start" or an "end of wait" is neither a duration nor an arrival
+        return Kind(False, "the column's name suggests durations")
     if _ARRIVAL_NAME.search(words):
         return Kind(True, "the column's name suggests arrivals")
     return None
 
 
-def _by_values(values: Sequence[float], times_of_day: bool) -> Kind:
+def _kind_by_values(values: Sequence[float], times_of_day: bool) -> Kind:
+    """Guess from the order and spacing of the values. `times_of_day` says that they look like such times."""
     if not _in_order(values):
         if times_of_day:
             return Kind(None, "they look like times of day, but are in no order")
-        # Arrivals in order of leaving are only loosely in order if the stays are long.
-        if _is_real_trend(_trend(values), _CLEAR_TREND, len(values)) and not _thin_at_the_top(values):
+        # If a log is written as people leave, and their stays are long, its arrivals are only loosely in
+        # order.
+        tends_to_rise = _is_real_trend(_trend(values), _CLEAR_TREND, len(values))
+        if tends_to_rise and not _thins_out_at_the_top(values):
             return Kind(None, "they tend to rise, as arrival times do in order of leaving")
         return Kind(False, "they are in no order")
-    if times_of_day and (min(values) >= _MORNING or not _thin_at_the_top(values)):
-        return Kind(True, "they are times of day, in order or nearly so")
-    if _trend(values) > 0 and _evenly_from_zero(values):
+    if times_of_day:
+        may_be_sorted_durations = min(values) < _MORNING and _thins_out_at_the_top(values)
+        if not may_be_sorted_durations:
+            return Kind(True, "they are times of day, in order or nearly so")
+    if _trend(values) > 0 and _is_even_from_zero(values):
         return Kind(True, "they rise evenly from 0")
     return Kind(None, "they are in order, but do not rise evenly from 0")
 
 
 def _sample(column: Column) -> list[float]:
-    """Cells from all along the column, as numbers or seconds. The reader will refuse any that is neither."""
+    """Return cells from all along the column as numbers, with clock times in seconds. Skip other cells."""
     values = []
-    for cell in islice(column, 0, None, len(column) // _SAMPLE + 1):
-        if (time := _clock_cell(column, cell)) is not None:
+    for cell in islice(column, 0, None, len(column) // _SAMPLE_SIZE + 1):
+        if (time := _parse_clock_cell(column, cell)) is not None:
             values.append(time.total_seconds())
         elif is_number(cell):
             values.append(_as_number(cell))
@@ -149,45 +184,53 @@ def _as_number(cell: Any) -> float:
     return parse_number(cell, ".") or parse_number(cell, ",") or 0.0
 
 
-def _clock_cell(column: Column, cell: Any) -> timedelta | None:
+def _parse_clock_cell(column: Column, cell: Any) -> timedelta | None:
+    """Return the time in a cell such as 9:15, or `None` if the cell is not written as a clock time."""
     return None if column.options.clock == "number" else parse_time(cell, column.options.clock)
 
 
 def _may_be_times_of_day(column: Column, seconds: Sequence[float]) -> bool:
-    if _clock_cell(column, column[0]) is None:
+    if _parse_clock_cell(column, column[0]) is None:
         return False
     if has_am_or_pm(column[0]):
         return True
+    # At least a tenth of the values must be in the morning or later, and all must fit in one day.
     return bool(np.quantile(seconds, 0.9) >= _MORNING and max(seconds) < _LATEST_TIME)
 
 
 def _in_order(values: Sequence[float]) -> bool:
-    """Whether nearly all steps go one way, as in a log that passes midnight, or the trend is strong."""
+    """Whether the values are nearly in order, either rising or falling."""
     up = sum(a < b for a, b in pairwise(values))
     down = sum(a > b for a, b in pairwise(values))
-    if max(up, down) >= 5 and min(up, down) <= max(up, down) / 10:
+    # A log of several days' times has little trend, since it starts again each day, but nearly all its steps
+    # go the same way. It takes at least five such steps to count.
+    usual_way, other_way = max(up, down), min(up, down)
+    if usual_way >= 5 and other_way <= usual_way / 10:
         return True
     return _is_real_trend(abs(_trend(values)), _STRONG_TREND, len(values))
 
 
 def _is_real_trend(trend: float, least: float, count: int) -> bool:
-    return trend >= least and trend * math.sqrt(count - 1) > 3  # chance alone orders a few values
+    """Whether the `trend` of `count` values is at least `least`, and too strong to have come by chance."""
+    z_score = trend * math.sqrt(count - 1)  # the trend of shuffled values has an sd of 1 / sqrt(count - 1)
+    return trend >= least and z_score > 3
 
 
 def _trend(values: Sequence[float]) -> float:
-    """The rank correlation of the values with their places."""
+    """Return the rank correlation of the values with their positions, from -1 to 1."""
     if len(set(values)) < 2:
         return 0.0
     return float(np.corrcoef(stats.rankdata(values), np.arange(len(values)))[0, 1])
 
 
-def _evenly_from_zero(values: Sequence[float]) -> bool:
-    """Sorted durations begin well above 0, or thin out at the top. Arrivals at a steady rate do neither."""
+def _is_even_from_zero(values: Sequence[float]) -> bool:
+    """Whether the values are spaced like arrivals at a steady rate from time 0."""
     mean_gap = (max(values) - min(values)) / (len(values) - 1)
-    return min(values) <= 7 * mean_gap and not _thin_at_the_top(values)
+    # The first of such arrivals comes later than seven mean gaps about once in a thousand logs.
+    return min(values) <= 7 * mean_gap and not _thins_out_at_the_top(values)
 
 
-def _thin_at_the_top(values: Sequence[float]) -> bool:
+def _thins_out_at_the_top(values: Sequence[float]) -> bool:
     """Whether the greatest values lie far apart, as in the tail of a distribution of durations."""
     gaps = np.diff(np.sort(values))
     top_tenth = gaps[-max(len(gaps) // 10, 3) :]

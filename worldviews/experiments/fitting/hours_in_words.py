@@ -1,4 +1,15 @@
-"""The time observed in the user's terms: as `--observed` states it, and as `fit` reports and doubts it."""
+"""The text that concerns when a log of arrivals was kept: reading it from the user, and writing it back.
+
+To get a rate of arrivals, `fit` must know the time that was *observed*, which is a list of `Span` objects.
+The user can state it with `--observed`. Otherwise it is inferred from the *silences*, the long gaps between
+arrivals. This file prints the time observed, parses `--observed`, and words the warnings for an inference
+that is unsure.
+
+A log has either plain numbers or clock times. Clock times are in minutes from the log's first midnight, and
+`DAY` is the number of minutes in a day. Their time observed is an `Hours`, which has each day's spans in
+`days`, and the spans of a full day in `usual`. `resolution` is the step of the log's clock, such as 1 for
+whole minutes.
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -14,20 +25,23 @@ from worldviews.experiments.fitting.observed_hours import (
     SHORTEST_BREAK,
     Hours,
     Span,
-    in_one_span,
+    gaps_inside_spans,
     unlikely_gaps,
 )
 from worldviews.streams.clock import Floats
 from worldviews.support.tables import Block, Grid, format_count
 
-_MOST_LISTED = 12
-_FEW_A_DAY = 10  # fewer arrivals than this in a day leave the hours in doubt
-_FEW_FOR_OWN_HOURS = 40  # the same where days differ, since each day's start and end are then unsure
-_DOUBT = 0.05  # the level at which a silence is worth a warning
-_THIN_NIGHT = 9  # a gap is this many times the sum of three others once in a thousand
-_SILENT_SHARE = 0.03  # of the time, above which unexplained silences are warned of
-# Each way of counting dates gives these numbers to the years from about 1990 to 2060.
+_MOST_LISTED = 12  # rows in the table of hours
+_FEW_A_DAY = 10  # with fewer arrivals a day than this, the inferred hours are in doubt
+_FEW_FOR_OWN_HOURS = 40  # the limit if the days' hours differ, since each day must then show its own
+_WARNING_LEVEL = 0.05  # the significance level at which a silence is too long for chance
+_SILENT_SHARE = 0.03  # such silences get a warning if they take this share of the time
+# At a steady rate, a gap is more than this many times the sum of three other gaps once in a thousand.
+_CLEAR_NIGHT_RATIO = 9
+# Dates can be written as counts of days, seconds or milliseconds. These are the counts for about 1990 and
+# 2060.
 _COUNTED_DATES = {"serial": (33e3, 58e3), "unix": (6e8, 2.8e9), "unix-ms": (6e11, 2.8e12)}
+# These match "8:30-12" and "0-480".
 _CLOCK_SPAN = re.compile(r"(\d\d?)(?::([0-5]\d))?\s*-\s*(\d\d?)(?::([0-5]\d))?")
 _NUMBER_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*-\s*(\d+(?:\.\d+)?)")
 
@@ -38,16 +52,16 @@ class Calendar:
 
     first_day: date | None
 
-    def day(self, number: int) -> str:
+    def format_day(self, number: int) -> str:
         return f"day {number + 1}" if self.first_day is None else str(self.first_day + timedelta(number))
 
-    def moment(self, minutes: float) -> str:
+    def format_moment(self, minutes: float) -> str:
         day, time = divmod(minutes, DAY)
-        return f"{self.day(int(day))} {clock(time)}"
+        return f"{self.format_day(int(day))} {format_clock(time)}"
 
 
-def clock(minutes: float) -> str:
-    """A time of day, such as 8:30. Only the end of a day is 24:00."""
+def format_clock(minutes: float) -> str:
+    """Format minutes from midnight as a time of day, such as 8:30. Exactly one day gives 24:00, not 0:00."""
     if minutes != DAY:
         minutes %= DAY
     hour, seconds_past_hour = divmod(round(minutes * 60), 3600)
@@ -56,29 +70,32 @@ def clock(minutes: float) -> str:
 
 
 def hours_table(hours: Hours, calendar: Calendar) -> list[Block]:
-    """A row for each set of hours, with the days that have them."""
-    alike: dict[tuple[Span, ...], list[int]] = {}
+    """Return a table with a row for each different set of hours and the days that had them, and its notes."""
+    days_by_spans: dict[tuple[Span, ...], list[int]] = {}
     for day, spans in sorted(hours.days.items()):
-        alike.setdefault(tuple(spans), []).append(day)
-    commonest = sorted(alike, key=lambda spans: -len(alike[spans]))
+        days_by_spans.setdefault(tuple(spans), []).append(day)
+    commonest_first = sorted(days_by_spans, key=lambda spans: -len(days_by_spans[spans]))
     rows = []
-    for usual in commonest[:_MOST_LISTED]:
-        days = [calendar.day(day) for day in alike[usual]]
+    for day_spans in commonest_first[:_MOST_LISTED]:
+        days = [calendar.format_day(day) for day in days_by_spans[day_spans]]
         which = ", ".join(days) if len(days) <= 3 else f"between {days[0]} and {days[-1]}"
-        spans_text = ", ".join(f"{clock(span.start)} to {clock(span.end)}" for span in usual)
+        spans_text = ", ".join(
+            f"{format_clock(span.start)} to {format_clock(span.end)}" for span in day_spans
+        )
         rows.append([spans_text, len(days), which])
     blocks: list[Block] = [Grid("Taken as observed", ["hours", "days", "which"], rows, notes=1)]
-    unlisted = sum(len(alike[usual]) for usual in commonest[_MOST_LISTED:])
+    unlisted = sum(len(days_by_spans[day_spans]) for day_spans in commonest_first[_MOST_LISTED:])
     if unlisted:
         blocks.append(f"--json also lists the hours of {format_count(unlisted, 'other day')}.")
-    left_out = max(hours.days) - min(hours.days) + 1 - len(hours.days)
+    days_from_first_to_last = max(hours.days) - min(hours.days) + 1
+    left_out = days_from_first_to_last - len(hours.days)
     if left_out:
         blocks.append(f"Left out: {format_count(left_out, 'day')} without an arrival.")
     return blocks
 
 
-def _stated_spans(text: str, pattern: re.Pattern[str], example: str) -> list[tuple[str, ...]]:
-    """The groups of `pattern` in each span of `text`. Minutes that are left out come as "0"."""
+def _match_spans(text: str, pattern: re.Pattern[str], example: str) -> list[tuple[str, ...]]:
+    """Split `text` at its commas, and return each part's groups in `pattern`. A missing group gives "0"."""
     matches = [pattern.fullmatch(part.strip()) for part in text.split(",")]
     if not all(matches):
         raise bad_value(text, f"must be spans of time, such as {example}", "observed")
@@ -89,19 +106,22 @@ def _are_rising(edges: Iterable[float]) -> bool:
     return all(earlier < later for earlier, later in pairwise(edges))
 
 
-def stated_numbers(text: str) -> list[Span]:
-    """The spans of `--observed` for a log of plain numbers."""
-    parts = _stated_spans(text, _NUMBER_SPAN, "0-480,1440-1920, since the times are plain numbers")
+def parse_number_spans(text: str) -> list[Span]:
+    """Parse `--observed` for a log of plain numbers, such as "0-480,1440-1920"."""
+    parts = _match_spans(text, _NUMBER_SPAN, "0-480,1440-1920, since the times are plain numbers")
     spans = [Span(float(start), float(end)) for start, end in parts]
     if not _are_rising(chain.from_iterable(spans)):
         raise bad_value(text, "must be spans that follow one another, with time between them", "observed")
     return spans
 
 
-def stated_times(text: str) -> list[Span]:
-    """The spans of `--observed` for a log of times of day, in minutes from midnight."""
+def parse_clock_spans(text: str) -> list[Span]:
+    """Parse `--observed` for a log of clock times into minutes from midnight.
+
+    The hours may pass midnight: "22:00-6:00" gives one span from 1320 to 1800.
+    """
     edges: list[float] = []
-    stated = _stated_spans(text, _CLOCK_SPAN, "8:30-12:00,13:00-17:00")
+    stated = _match_spans(text, _CLOCK_SPAN, "8:30-12:00,13:00-17:00")
     for start_hour, start_minute, end_hour, end_minute in stated:
         for hour, minute in ((start_hour, start_minute), (end_hour, end_minute)):
             edge = 60.0 * int(hour) + int(minute)
@@ -115,35 +135,42 @@ def stated_times(text: str) -> list[Span]:
     return [Span(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
 
 
-def check_inside(times: Floats, spans: list[Span], observed: str, show: Callable[[float], str]) -> None:
-    """Refuse stated `spans` that leave out an arrival. `show` puts a time into words."""
+def check_spans_cover_arrivals(
+    times: Floats, spans: list[Span], observed: str, format_time: Callable[[float], str]
+) -> None:
+    """Raise an error if an arrival lies outside the `spans`, which the user gave as the text `observed`."""
     starts, ends = np.array(spans).T
-    places = np.searchsorted(starts, times, side="right") - 1
-    outside = times[(places < 0) | (times > ends[places])]
+    # For each arrival, this is the index of the last span to start at or before it, or -1 if there is none.
+    span_index = np.searchsorted(starts, times, side="right") - 1
+    outside = times[(span_index < 0) | (times > ends[span_index])]
     if len(outside):
-        problem = (
-            f"leaves out {format_count(len(outside), 'arrival')}, the first at {show(float(outside[0]))}"
-        )
+        first = format_time(float(outside[0]))
+        problem = f"leaves out {format_count(len(outside), 'arrival')}, the first at {first}"
         raise bad_value(observed, f"{problem}; widen it, or leave out those rows", "observed")
 
 
 def date_warning(times: Floats) -> list[str]:
-    """Dates that are counted in days or seconds pass for plain numbers, and so hide their nights."""
-    for dates, (earliest, latest) in _COUNTED_DATES.items():
-        if earliest < times[0] and times[-1] < latest and times[-1] - times[0] < times[0] / 10:
-            return [f"these numbers may be dates; if so, give --read dates={dates}"]
+    """Warn if sorted plain numbers look like dates. Read as plain numbers, their nights count as observed."""
+    # Real dates lie close together, compared with their distance from the start of the count.
+    are_close_together = times[-1] - times[0] < times[0] / 10
+    for date_format, (earliest, latest) in _COUNTED_DATES.items():
+        if are_close_together and earliest < times[0] and times[-1] < latest:
+            return [f"these numbers may be dates; if so, give --read dates={date_format}"]
     return []
 
 
 def silence_warning(times: Floats) -> list[str]:
-    """Plain numbers have no clock that could tell a night from a lull, so a silence is only pointed out."""
+    """Warn of long silences in a log of plain numbers.
+
+    Without times of day, a night cannot be told from a quiet spell, so the silences still count as observed.
+    """
     distinct = np.unique(times)
     gaps = np.diff(distinct)
-    silences = unlikely_gaps(gaps, float(gaps.min()), _DOUBT)
+    silences = unlikely_gaps(gaps, resolution=float(gaps.min()), level=_WARNING_LEVEL)  # indices into `gaps`
     share = gaps[silences].sum() / gaps.sum()
     if share < _SILENT_SHARE:
         return []
-    longest = max(silences, key=lambda at: gaps[at])
+    longest = max(silences, key=lambda index: gaps[index])
     return [
         f"{share:.0%} of the time is in silences too long for chance, such as from {distinct[longest]:.10g} "
         f"to {distinct[longest + 1]:.10g}; if nobody watched then, the rate is too low, so give the spans "
@@ -151,56 +178,69 @@ def silence_warning(times: Floats) -> list[str]:
     ]
 
 
-def doubts(hours: Hours, minutes: Floats, resolution: float, calendar: Calendar) -> list[str]:
-    """What the arrivals leave open about the hours that were taken from them."""
-    found = _short_silences(hours, minutes, resolution, calendar)
-    if hours.breaks:
+def inferred_hours_warnings(
+    hours: Hours, minutes: Floats, resolution: float, calendar: Calendar
+) -> list[str]:
+    """Return the warnings about `hours` that were inferred from the arrivals at `minutes`."""
+    found = _observed_silence_warning(hours, minutes, resolution, calendar)
+    if hours.breaks:  # these are silences in the middle of a day that were taken as not observed
         first = hours.breaks[0]
         found.append(
             f"{format_count(len(hours.breaks), 'silence')} within a day, "
-            f"as from {calendar.moment(first.start)} "
-            f"to {clock(first.end)}, counted as not observed; if somebody did watch, the rate is too high"
+            f"as from {calendar.format_moment(first.start)} "
+            f"to {format_clock(first.end)}, counted as not observed; "
+            "if somebody did watch, the rate is too high"
         )
     different_hours = {tuple(spans) for spans in hours.days.values()}
+    # The days differ if there is more than about one set of hours for every three days.
     days_differ = len(different_hours) > len(hours.days) / 3 + 1
     needed_a_day = _FEW_FOR_OWN_HOURS if days_differ else _FEW_A_DAY
     if len(minutes) < len(hours.days) * needed_a_day:
         found.append(
             "a day has too few arrivals to show its hours; check the hours and days taken as observed"
         )
-    return found + _quiet_night(hours, minutes)
+    return found + _quiet_night_warning(hours, minutes)
 
 
-def _short_silences(hours: Hours, minutes: Floats, resolution: float, calendar: Calendar) -> list[str]:
-    """Warns of silences that count as observed, though chance does not explain them."""
+def _observed_silence_warning(
+    hours: Hours, minutes: Floats, resolution: float, calendar: Calendar
+) -> list[str]:
+    """Warn of silences that count as observed, although they are too long for chance."""
     distinct = np.unique(minutes)
-    observed = in_one_span(distinct, hours.spans())
-    starts = distinct[:-1][observed]
-    gaps = np.diff(distinct)[observed]
-    silences = unlikely_gaps(gaps, resolution, _DOUBT)
-    if hours.round_the_clock:  # a long silence is then a quiet night, or the other days would have shown it
-        silences = [at for at in silences if gaps[at] < SHORTEST_BREAK]
+    is_observed = gaps_inside_spans(distinct, hours.spans())
+    starts = distinct[:-1][is_observed]
+    gaps = np.diff(distinct)[is_observed]
+    silences = unlikely_gaps(gaps, resolution, _WARNING_LEVEL)
+    if hours.round_the_clock:
+        # A silence long enough to be a break has been compared with the same hours of the other days. If it
+        # still counts as observed, those hours are simply quiet, as at night.
+        silences = [index for index in silences if gaps[index] < SHORTEST_BREAK]
     share = gaps[silences].sum() / gaps.sum() if silences else 0
     if share < _SILENT_SHARE:
         return []
-    longest = max(silences, key=lambda at: gaps[at])
+    longest = max(silences, key=lambda index: gaps[index])
     return [
         f"{share:.0%} of the time taken as observed is in silences too long for chance, such as from "
-        f"{calendar.moment(starts[longest])} to {clock(starts[longest] + gaps[longest])}; "
+        f"{calendar.format_moment(starts[longest])} to {format_clock(starts[longest] + gaps[longest])}; "
         "if nobody watched then, the rate is too low"
     ]
 
 
-def _quiet_night(hours: Hours, minutes: Floats) -> list[str]:
-    """Doors that shut end the arrivals at once. If they thin out instead, the night may only be quiet."""
+def _quiet_night_warning(hours: Hours, minutes: Floats) -> list[str]:
+    """Warn if the night that was taken as not observed may only have been quiet.
+
+    When doors shut, arrivals stop abruptly, so the night is far longer than the gaps next to it. If arrivals
+    instead thin out toward the night, somebody may have been watching all along.
+    """
     opens, closes = hours.usual[0].start, hours.usual[-1].end
     night = DAY - (closes - opens)
-    since_opening = np.sort((minutes - opens) % DAY)
-    # This is the time that the first three gaps of the day take or, if longer, the last three.
-    three_gaps = max(since_opening[3] - since_opening[0], since_opening[-1] - since_opening[-4])
-    if hours.round_the_clock or night > _THIN_NIGHT * three_gaps:
+    since_opening = np.sort((minutes - opens) % DAY)  # the arrivals of all days, as if on one day
+    first_three_gaps = since_opening[3] - since_opening[0]
+    last_three_gaps = since_opening[-1] - since_opening[-4]
+    if hours.round_the_clock or night > _CLEAR_NIGHT_RATIO * max(first_three_gaps, last_three_gaps):
         return []
     return [
-        f"{clock(closes)} to {clock(opens)} counts as not observed, but may only have been quiet; "
+        f"{format_clock(closes)} to {format_clock(opens)} counts as not observed, "
+        "but may only have been quiet; "
         "if the log ran round the clock, the rate is too high, so give --observed 0:00-24:00"
     ]

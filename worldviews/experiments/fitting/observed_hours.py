@@ -1,10 +1,22 @@
-"""The hours in which a log of dates or times of day was kept, as far as its arrivals show them.
+"""Infers the hours in which a log of arrivals was kept, so that `fit` can leave nights out of a rate.
 
-A silence that is too long for chance is taken as time that nobody watched. The days are first laid over one
-another, which gives the usual hours. Then each day is compared with the others. The start or end of a span is
-moved out from its arrival to a round time nearby. All times here are minutes from the log's first midnight.
+A log does not say when somebody was watching. So a *silence*, a gap between arrivals, is taken as not
+observed if it is too long for chance. `inferred_hours` works in three stages:
 
-The *surprise* of a silence is minus the logarithm of the chance that it would happen while somebody watched.
+1. It lays all days over one another. The silences that remain, such as the night and a lunch break, are
+   shared by all days. The rest of the day is the *usual* hours.
+2. It compares each day with the others, to find that day's own late start, early end or break.
+3. It decides whether each day without any arrival was observed.
+
+Each observed span reaches a little beyond its arrivals, to a round time. With arrivals every few minutes from
+8:33 to 16:56, for example, the span is 8:30 to 17:00.
+
+The *surprise* of a silence is minus the logarithm of the chance that it happens while somebody is watching.
+At a steady rate, that is its length in mean gaps: a silence of 7 mean gaps has a chance of e**-7, or 1 in
+1,000.
+
+All times are in minutes. An argument named `minutes` has the sorted arrivals, counted from the log's first
+midnight. `resolution` is the step of the log's clock, such as 1 for whole minutes.
 """
 
 import math
@@ -17,19 +29,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import stats
 
-from worldviews.experiments.fitting.candidates import LEVEL
+from worldviews.experiments.fitting.candidates import SIGNIFICANCE
 from worldviews.streams.clock import Floats
 
 DAY = 1440.0
 SHORTEST_BREAK = 30.0  # a shorter silence between two arrivals counts as observed
 _SHORTEST_NIGHT = 120.0
-_DEAD_OF_NIGHT = 180.0  # of several long silences, the one that holds 3:00 is the night
-_ROUND_TIMES = (60, 30, 15, 5, 1)
-_NEIGHBOURS = 10  # the gaps on each side that give the rate near a silence
-_SURPRISE = 7.0  # about one log in a thousand has such a silence by accident
+_DEAD_OF_NIGHT = 180.0  # 3:00; if there are several long silences, the one around this time is the night
+_ROUND_TIMES = (60, 30, 15, 5, 1)  # a span starts and ends at a multiple of one of these
+_NEIGHBOURS = 10  # so many gaps on each side of a silence give the rate near it
+_CLEAR_SURPRISE = 7.0  # this shows by itself that a silence was not observed
 _SLIGHT_SURPRISE = 2.0  # this is enough where there is other evidence
-_OWN_SURPRISE = 5.0  # a silence of up to so many of a day's own gaps never shortens that day
-_FEWEST_A_DAY = 5  # with fewer arrivals than this, no day can show hours of its own
+_OWN_SURPRISE = 5.0  # the most that a late start or early end needs, by the day's own rate, to be surprising
+_FEWEST_A_DAY = 5  # with fewer arrivals a day than this, all days are given the usual hours
 
 
 class Span(NamedTuple):
@@ -39,21 +51,25 @@ class Span(NamedTuple):
 
 @dataclass
 class Hours:
-    """When a log was kept. A day begins with its first `usual` span, and so may run past midnight."""
+    """When a log was kept.
+
+    `usual` and `days` have times of day. Hours that run past midnight stay with the day on which they began,
+    so a night shift from 22:00 to 6:00 is `Span(1320, 1800)`.
+    """
 
     usual: list[Span]
-    """The times of day that were observed on any day."""
+    """The times of day that were observed on at least one day."""
     days: dict[int, list[Span]] = field(default_factory=dict)
-    """The times of day that were observed on each day, by its number."""
+    """The times of day that were observed on each day. Day 0 begins at the log's first midnight."""
     breaks: list[Span] = field(default_factory=list)
-    """The silences between two arrivals of one day that were taken out of that day alone."""
+    """The breaks that single days took, in minutes from the log's first midnight."""
 
     @property
     def round_the_clock(self) -> bool:
         return self.usual[-1].end - self.usual[0].start >= DAY
 
     def spans(self) -> list[Span]:
-        """All the time that was observed, in order. Days that meet are joined."""
+        """Return all the time observed, in minutes from the first midnight. Spans that touch are joined."""
         joined: list[Span] = []
         for day, spans in sorted(self.days.items()):
             for span in spans:
@@ -65,243 +81,295 @@ class Hours:
         return joined
 
 
-def stated_hours(minutes: Floats, usual: list[Span]) -> Hours:
-    """The hours of a log whose days were all observed in the `usual` spans."""
-    hours = Hours(usual)
-    by_day = _by_day(minutes, usual)
-    hours.days = dict.fromkeys([*by_day, *_quiet_days(by_day)], usual)
-    return hours
-
-
 def inferred_hours(minutes: Floats, resolution: float) -> Hours:
-    """The hours that the sorted arrivals at `minutes` show. Their clock goes in steps of `resolution`."""
+    """Return the hours in which the log was kept, as far as its arrivals show them."""
     usual = _usual_hours(minutes, resolution)
-    by_day = _by_day(minutes, usual)
+    by_day = _split_by_day(minutes, usual)
     if len(minutes) < _FEWEST_A_DAY * len(by_day):
         return stated_hours(minutes, usual)
+    hours = Hours(usual)
     judge = _SilenceJudge(by_day, usual, resolution)
     own_hours = judge.spans_by_day(days_differ=False)
-    # If over a third of the days open or close at times of their own, all are judged again more readily.
-    differing = sum(Span(spans[0].start, spans[-1].end) != judge.bounds for spans in own_hours.values())
-    hours = Hours(usual)
+    # If over a third of the days open or close at unusual times, the log evidently has no fixed hours. Judge
+    # all days again, and accept weaker evidence that a silence was not observed.
+    differing = sum(Span(spans[0].start, spans[-1].end) != judge.full_day for spans in own_hours.values())
     if not hours.round_the_clock and differing > len(by_day) / 3:
         own_hours = judge.spans_by_day(days_differ=True)
     for day, spans in own_hours.items():
         hours.days[day] = _overlap(spans, usual)
         for before, after in pairwise(spans):
             hours.breaks.append(Span(day * DAY + before.end, day * DAY + after.start))
-    hours.days |= dict.fromkeys(_quiet_days(by_day), usual)
+    hours.days |= dict.fromkeys(_observed_empty_days(by_day), usual)
     return hours
 
 
-def in_one_span(readings: Floats, spans: list[Span]) -> NDArray[np.bool_]:
-    """For each gap between sorted `readings`, whether both its ends lie in the same one of `spans`."""
-    places = np.searchsorted([span.start for span in spans], readings, side="right")
-    same: NDArray[np.bool_] = np.diff(places) == 0
+def stated_hours(minutes: Floats, usual: list[Span]) -> Hours:
+    """Return the hours of a log whose days were all observed in the `usual` spans."""
+    hours = Hours(usual)
+    by_day = _split_by_day(minutes, usual)
+    hours.days = dict.fromkeys([*by_day, *_observed_empty_days(by_day)], usual)
+    return hours
+
+
+def gaps_inside_spans(times: Floats, spans: list[Span]) -> NDArray[np.bool_]:
+    """For each gap between sorted `times`, which all lie in `spans`, say if it stays within one span."""
+    span_of_each_time = np.searchsorted([span.start for span in spans], times, side="right")
+    same: NDArray[np.bool_] = np.diff(span_of_each_time) == 0
     return same
 
 
 def unlikely_gaps(gaps: Floats, resolution: float, level: float, *, circular: bool = False) -> list[int]:
-    """The positions of the gaps that are too long for chance, at the rate before them and at that after.
+    """Return the indices of the gaps that are too long for chance, compared with their neighbours.
 
-    The gaps lie between distinct readings of a clock that goes in steps of `resolution`.
-    `level` is the share of false discoveries that is allowed, by Benjamini and Hochberg's method.
+    The gaps lie between distinct times. If they are `circular`, the last gap is followed by the first.
+    Many gaps are tested, so `level` limits the share of false discoveries (Benjamini and Hochberg's method).
     """
-    count = min(_NEIGHBOURS, (len(gaps) - 1) // 2)
-    if count < 2:
+    neighbours = min(_NEIGHBOURS, (len(gaps) - 1) // 2)
+    if neighbours < 2:
         return []
-    # Distinct readings are at least a step apart however busy it is, so that part of a gap says little.
-    lengths = gaps - resolution / 2
-    padded = np.pad(lengths, count, mode="wrap") if circular else np.pad(lengths, count, mode="median")
-    windows = np.sort(sliding_window_view(padded, count))  # each row is `count` successive gaps, sorted
-    # The longest neighbour may be a silence too, so it is censored at the length of the second longest.
-    sums = windows[:, :-1].sum(axis=1) + windows[:, -2]
-    sums_before = sums[: len(gaps)]
-    sums_after = sums[count + 1 :]
-    # Each gap is judged against its slower side, where it is less surprising.
-    ratios = np.maximum(gaps - resolution, 0) / np.maximum(sums_before, sums_after)
-    # An exponential gap is longer than r times the sum of k others with a chance of (1 + r) to the -k.
-    chances = (1 + ratios) ** -(count - 1)
+    # Distinct times are at least one step of the clock apart, however busy it is, so a logged gap overstates
+    # the real one. Take half a step off each neighbour, and a whole step off the gap that is being tested.
+    sums_before, sums_after = _sums_of_neighbours(gaps - resolution / 2, neighbours, circular)
+    tested = np.maximum(gaps - resolution, 0)
+    # The rate may change at a gap, so compare the gap with its slower side, where it is less surprising.
+    ratios = tested / np.maximum(sums_before, sums_after)
+    # At a steady rate, a gap is longer than r times the sum of k others with a chance of (1 + r) ** -k.
+    # The longest neighbour was capped, and so does not count toward k.
+    chances = (1 + ratios) ** -(neighbours - 1)
     return np.flatnonzero(stats.false_discovery_control(chances) < level).tolist()
 
 
+def _sums_of_neighbours(gaps: Floats, neighbours: int, circular: bool) -> tuple[Floats, Floats]:
+    """Return, for each gap, the sum of the `neighbours` gaps before it, and the sum of those after it.
+
+    The longest neighbour may be a silence too, so it is capped at the length of the second longest.
+    """
+    # The first and last gaps lack neighbours. They borrow from the other end, or else get median gaps.
+    padded = np.pad(gaps, neighbours, mode="wrap") if circular else np.pad(gaps, neighbours, mode="median")
+    windows = np.sort(sliding_window_view(padded, neighbours))  # row i has the gaps just before gap i, sorted
+    sums = windows[:, :-1].sum(axis=1) + windows[:, -2]
+    return sums[: len(gaps)], sums[neighbours + 1 :]
+
+
+# Stage 1: the usual hours
+
+
 def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
-    """The day without the silences that all days share."""
-    # The arrivals of all days are laid on one clock face, so the last gap runs round to the first time.
-    pooled = np.sort(np.round(minutes % DAY, 8))
-    times = np.unique(pooled)
-    if resolution >= DAY / 4:  # such as dates alone
+    """Return the spans of a day that are left when the silences that all days share are taken out."""
+    if resolution >= DAY / 4:  # so coarse a clock, such as dates without times, cannot show any hours
         return [Span(0, DAY)]
-    gaps = np.diff(times, append=times[0] + DAY)
-    unlikely = unlikely_gaps(gaps, resolution, LEVEL, circular=True)
-    silences = [at for at in unlikely if gaps[at] >= SHORTEST_BREAK]
-    night = _night(minutes, times, gaps, silences, resolution)
+    # Lay the arrivals of all days on one 24-hour clock face, so that the last gap runs round to the first
+    # time. Rounding makes the same time of day equal on all days, in spite of floating-point error.
+    arrivals = np.sort(np.round(minutes % DAY, 8))
+    distinct = np.unique(arrivals)
+    gaps = np.diff(distinct, append=distinct[0] + DAY)  # the gap after each distinct time
+    unlikely = unlikely_gaps(gaps, resolution, SIGNIFICANCE, circular=True)
+    silences = [index for index in unlikely if gaps[index] >= SHORTEST_BREAK]
+    night = _night(minutes, distinct, gaps, silences, resolution)
     if night is None:
-        bounds = Span(0, DAY)
+        limits = Span(0, DAY)
     else:
-        # The day begins after the night, so earlier times of day belong to its end.
-        morning = times[(night + 1) % len(times)]
-        pooled = np.sort(np.where(pooled < morning, pooled + DAY, pooled))
-        times = np.where(times < morning, times + DAY, times)
-        bounds = Span(morning - gaps[night] / 2, pooled[-1] + gaps[night] / 2)
-    # The arrivals are cut into runs at the silences, and each run becomes a span.
-    cuts = np.searchsorted(pooled, np.sort(times[silences]), side="right")
-    runs = np.split(pooled, cuts[cuts < len(pooled)])
-    spans = _spans_around(runs, bounds, resolution, float(np.median(gaps)))
-    if night is None:
+        # The day begins after the night. If it begins at 22:00, then 3:00 comes later and is counted as
+        # 27:00.
+        first_time = distinct[(night + 1) % len(distinct)]
+        arrivals = np.sort(np.where(arrivals < first_time, arrivals + DAY, arrivals))
+        distinct = np.where(distinct < first_time, distinct + DAY, distinct)
+        limits = Span(
+            first_time - gaps[night] / 2, arrivals[-1] + gaps[night] / 2
+        )  # the middle of each night
+    # Cut the arrivals into groups at the silences, and put a span round each group.
+    cuts = np.searchsorted(arrivals, np.sort(distinct[silences]), side="right")
+    groups = np.split(arrivals, cuts[cuts < len(arrivals)])
+    spans = _spans_around(groups, limits, resolution, float(np.median(gaps)))
+    if night is None:  # the log runs on through midnight
         spans[0] = Span(0, spans[0].end)
         spans[-1] = Span(spans[-1].start, DAY)
     return spans
 
 
 def _night(
-    minutes: Floats, times: Floats, gaps: Floats, silences: list[int], resolution: float
+    minutes: Floats, times_of_day: Floats, gaps: Floats, silences: list[int], resolution: float
 ) -> int | None:
-    """The position of the gap between one day and the next, or `None` if the log runs round the clock.
+    """Return the index of the gap that separates the days, or `None` if the log runs round the clock.
 
-    `times` are the distinct times of day, `gaps` has the gap after each, and `silences` are positions in it.
+    `gaps` has the gap after each of the distinct `times_of_day`, and `silences` are indices into `gaps`.
     """
+    candidates = [index for index in silences if gaps[index] >= _SHORTEST_NIGHT]
+    # A sparse log may have no gap that stands out from its neighbours. So also test the longest gap against
+    # the whole day. This bounds the chance that times spread at random over a day leave a gap as long.
     longest = int(gaps.argmax())
-    # This bounds the chance that the longest gap among so many uniform times is as long.
-    is_chance = len(gaps) * (1 - gaps[longest] / DAY) ** (len(gaps) - 1) > LEVEL
-    nights = [at for at in silences if gaps[at] >= _SHORTEST_NIGHT]
-    if not is_chance and gaps[longest] >= max(_SHORTEST_NIGHT, 2 * resolution):
-        nights.append(longest)
-    for at in nights:
-        until_dead_of_night = (_DEAD_OF_NIGHT - times[at]) % DAY
-        if until_dead_of_night < gaps[at]:
-            return at
-    if nights:
-        return max(nights, key=lambda at: gaps[at])
-    if minutes[-1] - minutes[0] < DAY:  # the night of a log of one day follows its last arrival
-        return int(np.abs(times - minutes[-1] % DAY).argmin())
+    chance = len(gaps) * (1 - gaps[longest] / DAY) ** (len(gaps) - 1)
+    if chance <= SIGNIFICANCE and gaps[longest] >= max(_SHORTEST_NIGHT, 2 * resolution):
+        candidates.append(longest)
+    for index in candidates:
+        until_dead_of_night = (_DEAD_OF_NIGHT - times_of_day[index]) % DAY
+        if until_dead_of_night < gaps[index]:
+            return index
+    if candidates:
+        return max(candidates, key=lambda index: gaps[index])
+    if minutes[-1] - minutes[0] < DAY:
+        # The log is shorter than a day, so its night is the gap after its last arrival.
+        last_time_of_day = minutes[-1] % DAY
+        return int(np.abs(times_of_day - last_time_of_day).argmin())
     return None
 
 
-def _by_day(minutes: Floats, usual: list[Span]) -> dict[int, Floats]:
-    """The times of day of each day's arrivals."""
+def _split_by_day(minutes: Floats, usual: list[Span]) -> dict[int, Floats]:
+    """Return the times of day of each day's arrivals, by the day's number. Empty days are left out."""
+    # One day ends and the next begins in the middle of the night, which need not be midnight.
     night = DAY - (usual[-1].end - usual[0].start)
-    # One day ends and the next begins in the middle of the night.
-    days = np.floor((minutes - usual[0].start + night / 2) / DAY).astype(np.int64)
-    numbers, firsts = np.unique(days, return_index=True)
-    return dict(zip(numbers.tolist(), np.split(minutes - days * DAY, firsts[1:]), strict=True))
+    day_of_arrival = np.floor((minutes - usual[0].start + night / 2) / DAY).astype(np.int64)
+    times_of_day = minutes - day_of_arrival * DAY
+    days, first_arrivals = np.unique(day_of_arrival, return_index=True)
+    return dict(zip(days.tolist(), np.split(times_of_day, first_arrivals[1:]), strict=True))
+
+
+# Stage 2: each day's own hours
 
 
 class _SilenceJudge:
-    """Judges each day's silences. One must be too long both for the other days and for its own."""
+    """Decides which of a day's silences were not observed.
+
+    A silence has two surprises, and both must be high. The surprise *by the other days* is high if they have
+    many arrivals at that time of day, which rules out an hour that is always quiet. The day's *own* surprise
+    is the silence's length in that day's nearby mean gaps, which rules out a day that is quiet throughout.
+    """
 
     def __init__(self, by_day: dict[int, Floats], usual: list[Span], resolution: float):
-        self.bounds = Span(usual[0].start, usual[-1].end)
+        self.full_day = Span(usual[0].start, usual[-1].end)  # from the usual opening to the usual closing
         self._by_day = by_day
         self._usual = usual
         self._resolution = resolution
         self._round_the_clock = Hours(usual).round_the_clock
         days = list(by_day.values())
-        self._times = np.sort(np.concatenate(days))
-        self._usual_gap = _length(usual) * len(days) / len(self._times)
-        # A day is surely watched from its first arrival to its last. Those days are counted at each arrival.
-        begun = np.searchsorted(np.sort([day[0] for day in days]), self._times, side="right")
-        ended = np.searchsorted(np.sort([day[-1] for day in days]), self._times, side="left")
-        watched = begun - ended
-        # If one more day is watched beside d others, an arrival falls on the others with a chance of
-        # d / (d + 1). The surprise of a silence is the sum of log(1 + 1 / d) over the arrivals during it.
-        self._surprise_so_far = np.append(0, np.cumsum(np.log1p(1 / watched)))
+        self._all_times = np.sort(np.concatenate(days))  # the times of day of all days' arrivals
+        self._usual_gap = _length(usual) * len(days) / len(self._all_times)  # the mean gap within one day
+
+        # A day is surely being watched from its first arrival to its last. Count such days at each arrival.
+        days_begun = np.searchsorted(np.sort([day[0] for day in days]), self._all_times, side="right")
+        days_ended = np.searchsorted(np.sort([day[-1] for day in days]), self._all_times, side="left")
+        days_watched = days_begun - days_ended
+        # Suppose that a silent day was being watched beside d others. Each arrival would then miss that day
+        # with a chance of d / (d + 1), and so adds log(1 + 1 / d) to the surprise of the silence. Running
+        # totals let `_surprise_by_other_days` sum this over any silence.
+        self._running_surprise = np.append(0, np.cumsum(np.log1p(1 / days_watched)))
 
     def spans_by_day(self, *, days_differ: bool) -> dict[int, list[Span]]:
-        """Each day's hours. Where `days_differ`, it takes less to show that a silence was not observed."""
-        edge_limit = _SLIGHT_SURPRISE if days_differ else _SURPRISE + math.log(len(self._by_day))
+        """Return each day's observed spans. If `days_differ`, less surprise is needed to leave time out."""
+        # One of n days is n times as likely to have a given silence by chance, so the limit rises by log(n).
+        limit = _SLIGHT_SURPRISE if days_differ else _CLEAR_SURPRISE + math.log(len(self._by_day))
         found = {}
         days = list(self._by_day)
         for day, times in self._by_day.items():
-            runs = np.split(times, self._breaks(times, days_differ))
-            spans = _spans_around(runs, self.bounds, self._resolution, self._usual_gap)
-            # A log that runs round the clock begins and ends wherever it was cut off.
+            groups = np.split(times, self._ends_of_breaks(times, days_differ))
+            spans = _spans_around(groups, self.full_day, self._resolution, self._usual_gap)
+            # Extend the day to the usual opening and closing times if chance explains the silence there. But
+            # a log that runs round the clock may begin and end at any time, so its two ends are not extended.
             begins_log = self._round_the_clock and day == days[0]
             ends_log = self._round_the_clock and day == days[-1]
-            # A day keeps the usual opening and closing times if chance explains the silence next to each.
-            head = Span(self.bounds.start, times[0])
-            tail = Span(times[-1], self.bounds.end)
-            if not begins_log and self._is_chance(head, _first_gap(runs[0], self._usual_gap), edge_limit):
-                spans[0] = Span(self.bounds.start, spans[0].end)
-            if not ends_log and self._is_chance(tail, _last_gap(runs[-1], self._usual_gap), edge_limit):
-                spans[-1] = Span(spans[-1].start, self.bounds.end)
+            before_first = Span(self.full_day.start, times[0])
+            after_last = Span(times[-1], self.full_day.end)
+            if not begins_log and self._is_chance(
+                before_first, _early_gap(groups[0], self._usual_gap), limit
+            ):
+                spans[0] = Span(self.full_day.start, spans[0].end)
+            if not ends_log and self._is_chance(after_last, _late_gap(groups[-1], self._usual_gap), limit):
+                spans[-1] = Span(spans[-1].start, self.full_day.end)
             found[day] = spans
         return found
 
-    def _surprise(self, silence: Span) -> float:
-        """Minus the logarithm of the chance that an observed day has no arrival in `silence`."""
-        first = np.searchsorted(self._times, silence.start, side="right")
-        end = np.searchsorted(self._times, silence.end, side="left")
-        return float(self._surprise_so_far[end] - self._surprise_so_far[first])
+    def _surprise_by_other_days(self, silence: Span) -> float:
+        first = np.searchsorted(self._all_times, silence.start, side="right")
+        end = np.searchsorted(self._all_times, silence.end, side="left")
+        return float(self._running_surprise[end] - self._running_surprise[first])
 
     def _is_chance(self, silence: Span, own_gap: float, limit: float) -> bool:
-        """Whether `silence` is no surprise, by the other days or by this day's mean gap near it."""
+        """Whether either surprise of `silence` is within `limit`. `own_gap` is the day's mean gap near it."""
         own_surprise = (silence.end - silence.start) / own_gap
-        return self._surprise(silence) <= limit or own_surprise <= min(limit, _OWN_SURPRISE)
+        return self._surprise_by_other_days(silence) <= limit or own_surprise <= min(limit, _OWN_SURPRISE)
 
-    def _breaks(self, times: Floats, days_differ: bool) -> list[int]:
-        """The positions of the arrivals that end a break."""
-        limit = _SURPRISE + math.log(len(self._times))  # every gap is tested, so the limit rises with them
-        breaks = []
-        for at in np.flatnonzero(np.diff(times) >= SHORTEST_BREAK) + 1:
-            silence = Span(times[at - 1], times[at])
-            own_gap = (_last_gap(times[:at], self._usual_gap) + _first_gap(times[at:], self._usual_gap)) / 2
+    def _ends_of_breaks(self, times: Floats, days_differ: bool) -> list[int]:
+        """Return the indices in one day's `times` of the arrivals that come just after a break."""
+        # Any gap of the log could be long by chance, so the limit rises with the number of gaps.
+        limit = _CLEAR_SURPRISE + math.log(len(self._all_times))
+        ends = []
+        for index in np.flatnonzero(np.diff(times) >= SHORTEST_BREAK) + 1:
+            silence = Span(times[index - 1], times[index])
+            gap_before = _late_gap(times[:index], self._usual_gap)
+            gap_after = _early_gap(times[index:], self._usual_gap)
+            own_gap = (gap_before + gap_after) / 2
+            # Only the part within the usual hours counts, since a break that all days share is already left
+            # out.
             own_surprise = _length(_overlap([silence], self._usual)) / own_gap
-            # The other days may have breaks near this one, so they need say little if our day is clear.
+            if own_surprise <= limit:
+                continue
+            # The other days may take their breaks at about this time too, and so have few arrivals to show.
+            # If the day's own evidence is overwhelming, a slight surprise by the others is therefore enough.
             needed = _SLIGHT_SURPRISE if own_surprise > 3 * limit else limit
-            if own_surprise > limit and (days_differ or self._surprise(silence) > needed):
-                breaks.append(int(at))
-        return breaks
+            if days_differ or self._surprise_by_other_days(silence) > needed:
+                ends.append(int(index))
+        return ends
 
 
-def _first_gap(times: Floats, otherwise: float) -> float:
-    """The mean gap among the first few of these sorted times, some of which may be equal."""
+def _early_gap(times: Floats, default: float) -> float:
+    """Return the mean gap among the first few sorted `times`, or `default` if they are all equal."""
     distinct = np.unique(times)[: _NEIGHBOURS + 1]
     if len(distinct) < 2:
-        return otherwise
-    gap_count = int(np.searchsorted(times, distinct[-1]))  # this counts the gaps of 0 too
+        return default
+    gap_count = int(
+        np.searchsorted(times, distinct[-1])
+    )  # this also counts the gaps of 0 between equal times
     return float(distinct[-1] - distinct[0]) / gap_count
 
 
-def _last_gap(times: Floats, otherwise: float) -> float:
-    """The mean gap among the last few times, which are the first few if time runs backwards."""
-    return _first_gap(-times[::-1], otherwise)
+def _late_gap(times: Floats, default: float) -> float:
+    """Return the mean gap among the last few times, which are the first few if time runs backwards."""
+    return _early_gap(-times[::-1], default)
 
 
-def _spans_around(runs: list[Floats], bounds: Span, resolution: float, usual_gap: float) -> list[Span]:
-    """A span round each run of times. It stays within `bounds`, and clear of the next run."""
-    middles = [(before[-1] + after[0]) / 2 for before, after in pairwise(runs)]
-    limits = pairwise([bounds.start, *middles, bounds.end])
+def _spans_around(groups: list[Floats], limits: Span, resolution: float, usual_gap: float) -> list[Span]:
+    """Return a span round each group of arrival times, reaching out to a round time at either end.
+
+    No span goes beyond `limits`, or more than half-way to the next group. `usual_gap` stands in for the mean
+    gap of a group that has only one time.
+    """
+    middles = [(before[-1] + after[0]) / 2 for before, after in pairwise(groups)]
+    limits_of_groups = pairwise([limits.start, *middles, limits.end])
     spans = []
-    for run, (earliest, latest) in zip(runs, limits, strict=True):
-        # A coarse clock's last reading stands for a whole step. But in a log of whole minutes,
-        # an arrival at a round time more likely came as the doors shut.
-        is_coarse = resolution > 1 or (resolution == 1 and run[-1] % 15 != 0)
-        last = run[-1] + resolution if is_coarse else run[-1]
-        start = _round_time_before(run[0], _first_gap(run, usual_gap))
-        end = _round_time_after(last, _last_gap(run, usual_gap))
-        # The span has room for one step of the clock, as far as its limits allow.
+    for group, (earliest, latest) in zip(groups, limits_of_groups, strict=True):
+        start = _round_time_before(group[0], _early_gap(group, usual_gap))
+        end = _round_time_after(_end_of_reading(group[-1], resolution), _late_gap(group, usual_gap))
+        # Make the span at least one step of the clock long, as far as its limits allow.
         start = min(start, latest - resolution)
         end = max(end, start + resolution)
         spans.append(Span(float(max(start, earliest)), float(min(end, latest))))
     return spans
 
 
+def _end_of_reading(time: float, resolution: float) -> float:
+    """Return how long somebody must have gone on watching, if the last arrival is logged at `time`."""
+    if resolution < 1:
+        return time  # a step of less than a minute is too small to matter
+    if resolution == 1 and time % 15 == 0:
+        return time  # an arrival logged at 17:00 more likely came as the doors shut than in the minute after
+    return time + resolution  # in a log of whole hours, for example, 16:00 stands for any time up to 17:00
+
+
 def _round_time_after(time: float, gap: float) -> float:
-    """The likeliest closing time, given the last arrival's `time` and the mean `gap` before it.
+    """Return the likeliest closing time, given the last arrival's `time` and the mean `gap` before it."""
 
-    People favour round times, but a silence of several gaps is unlikely. The score weighs the two.
-    """
-
-    def score(multiple: int) -> float:
+    def log_likelihood(multiple: int) -> float:
+        # People favour round times, so weight each choice by the square of its `multiple`. Against that, a
+        # rounder time leaves a longer silence before closing, whose surprise is its length in mean gaps.
         silence = -time % multiple  # from `time` to the next multiple
         return 2 * math.log(multiple) - silence / gap
 
-    multiple = max(_ROUND_TIMES, key=score)
+    multiple = max(_ROUND_TIMES, key=log_likelihood)
     return math.ceil(time / multiple) * multiple
 
 
 def _round_time_before(time: float, gap: float) -> float:
+    """Return the likeliest opening time, which is the closing time if time runs backwards."""
     return -_round_time_after(-time, gap)
 
 
@@ -314,30 +382,44 @@ def _overlap(spans: list[Span], others: list[Span]) -> list[Span]:
     return [span for span in shared if span.start < span.end]
 
 
-def _quiet_days(by_day: dict[int, Floats]) -> list[int]:
-    """The days without an arrival that count as observed, because chance explains them."""
-    count = sum(map(len, by_day.values()))
-    busy = np.array(list(by_day))
-    days = np.arange(min(by_day), max(by_day) + 1)
-    # Days of the week that never have an arrival are tested together, since each alone says little.
-    # They are dropped if chance would hardly put every arrival on the other days.
-    on_busy_weekday = np.isin(days % 7, busy % 7)
-    if count * math.log(on_busy_weekday.mean()) < math.log(LEVEL):
-        days = days[on_busy_weekday]
+# Stage 3: days without an arrival
 
-    places = np.searchsorted(days, busy)
-    stretches = np.diff(places) - 1  # the number of days without an arrival after each busy one
-    # A long outage must not lower the rate by which it is judged, so its length is capped.
-    cap = 5 * (np.median(stretches) + 1) if len(stretches) else 0
-    per_day = count / (len(busy) + np.minimum(stretches, cap).sum())
-    limit = math.log(len(busy) / LEVEL)
-    quiet: list[int] = []
-    for place, length in zip(places[:-1], stretches, strict=True):
-        surprise = length * per_day
+
+def _observed_empty_days(by_day: dict[int, Floats]) -> list[int]:
+    """Return the days without an arrival that count as observed, because chance explains them."""
+    arrival_count = sum(map(len, by_day.values()))
+    busy_days = np.array(list(by_day))  # the days that have an arrival
+    days = _without_closed_weekdays(busy_days, arrival_count)
+
+    # A stretch is the empty days, if any, between one busy day and the next.
+    busy_indices = np.searchsorted(days, busy_days)
+    stretch_lengths = np.diff(busy_indices) - 1
+    # A long outage must not lower the rate by which it is judged, so each stretch counts only up to a cap.
+    cap = 5 * (np.median(stretch_lengths) + 1) if len(stretch_lengths) else 0
+    arrivals_per_day = arrival_count / (len(busy_days) + np.minimum(stretch_lengths, cap).sum())
+    # There is about one stretch for each busy day, and they share the significance level among them.
+    limit = math.log(len(busy_days) / SIGNIFICANCE)
+    observed: list[int] = []
+    for index, length in zip(busy_indices[:-1], stretch_lengths, strict=True):
+        surprise = length * arrivals_per_day
         if surprise < limit:
-            quiet += days[place + 1 : place + 1 + length].tolist()
+            observed += days[index + 1 : index + 1 + length].tolist()
 
-    # Each stretch may be short enough for chance, and yet there may be too many of them.
-    total = len(busy) + len(quiet)
-    chance = stats.binom.sf(len(quiet) - 1, total, math.exp(-count / total))
-    return quiet if chance >= LEVEL / 10 else []
+    # Each stretch may be short enough for chance, and yet there may be too many empty days in all. If chance
+    # would hardly ever give so many, none of them counts as observed.
+    day_count = len(busy_days) + len(observed)
+    chance_of_empty_day = math.exp(-arrival_count / day_count)
+    chance_of_so_many = stats.binom.sf(len(observed) - 1, day_count, chance_of_empty_day)
+    return observed if chance_of_so_many >= SIGNIFICANCE / 10 else []
+
+
+def _without_closed_weekdays(busy_days: NDArray[np.int64], arrival_count: int) -> NDArray[np.int64]:
+    """Return the days from the first busy day to the last, except days of the week that are always closed.
+
+    One empty Sunday says little. So all days of the week that never have an arrival are tested together, and
+    are dropped if chance would hardly put every arrival on the other days.
+    """
+    days = np.arange(busy_days.min(), busy_days.max() + 1)
+    on_busy_weekday = np.isin(days % 7, busy_days % 7)
+    log_chance = arrival_count * math.log(on_busy_weekday.mean())
+    return days[on_busy_weekday] if log_chance < math.log(SIGNIFICANCE) else days

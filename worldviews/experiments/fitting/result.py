@@ -1,4 +1,10 @@
-"""What `fit` found: the choice among the candidates, the warnings, and the line to paste."""
+"""`Fit`, the result of `fit`. It chooses a distribution, warns of pitfalls, and gives a line for a model.
+
+The values are either durations or the gaps between arrivals. Several distributions, the *candidates*, are
+fitted to them, and the best that passes a test is recommended. If none passes, the line draws from the values
+themselves. For arrivals, the line may instead be a *profile*, which lists the arrivals to be expected in each
+period, because no single distribution of gaps can describe a rate that changes.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,8 +14,8 @@ import numpy as np
 from scipy import stats
 
 from worldviews.experiments.fitting.arrivals import Arrivals
-from worldviews.experiments.fitting.candidates import LEVEL, Candidate, candidates
-from worldviews.experiments.fitting.rounding import on_grid
+from worldviews.experiments.fitting.candidates import SIGNIFICANCE, Candidate, fit_candidates
+from worldviews.experiments.fitting.rounding import snap_to_grid
 from worldviews.model import Duration
 from worldviews.model.guessing import toml_value
 from worldviews.model.sources_and_stations import Profile
@@ -19,14 +25,15 @@ from worldviews.support.tables import Block, Displayed, Grid, ModelLine, format_
 from worldviews.theory.moments import moments
 
 _FEW = 30  # fewer values than this cannot tell distributions apart
-_MOST_LISTED = 60  # values in an empirical line
-_FROM_THE_VALUES = ("empirical", "discrete")
+_MOST_LISTED = 60  # a line to paste lists at most so many values
+_FROM_THE_VALUES = ("empirical", "discrete")  # the distributions that draw from listed values
+# There is a warning if the fit's mean or sd differs from the data's by more than these shares.
 _MEAN_TOLERANCE = 0.05
 _SD_TOLERANCE = 0.2
 
 
 class Fit(Displayed):
-    """What `fit` found."""
+    """The result of `fit`. Print it for a report, or take `line` to paste into a model."""
 
     def __init__(
         self,
@@ -37,7 +44,12 @@ class Fit(Displayed):
         unit: str | None = None,
         reason: str | None = None,
     ):
-        """`source` has the keys that read `values` from a file. `reason` says why their kind was assumed."""
+        """Fit `values`, which are gaps if `arrivals` describes the log that they came from.
+
+        `source` has the keys with which a model could read the values from their file. `unit` names their
+        unit of time. `reason` says why they were taken as arrivals or as durations, if the user did not say
+        which.
+        """
         self.values = values
         """The durations, or the gaps between the arrivals."""
         self.candidates: list[Candidate] = []
@@ -47,16 +59,17 @@ class Fit(Displayed):
         self.correlation = 0.0
         """The rank correlation of each value with the next."""
         self.drift = 0.0
-        """The rank correlation of each value with its place in the data."""
+        """The rank correlation of each value with its position in the data."""
         self._arrivals = arrivals
         self._unit = unit
         self._reason = reason
-        self._step = 0.0  # what the values were rounded to
-        if np.ptp(values) > 1e-9 * values.max():
-            self.candidates = candidates(values, are_gaps=arrivals is not None)
-            rounded, self._step = on_grid(values)
+        self._step = 0.0  # the step to which the values were rounded, such as 1 for whole minutes
+        values_differ = np.ptp(values) > 1e-9 * values.max()  # by more than floating-point error
+        if values_differ:  # otherwise there are no candidates, and the result is a constant
+            self.candidates = fit_candidates(values, are_gaps=arrivals is not None)
+            rounded, self._step = snap_to_grid(values)
             self.correlation, self.drift = _rank_correlations(rounded)
-        self._duration, self._verdict = self._choice(source)
+        self._recommended, self._verdict = self._choice(source)
         self._need_for_profile = self._why_a_profile()
         self.warnings: list[str] = self._warnings()
         """Why the line may mislead."""
@@ -64,29 +77,32 @@ class Fit(Displayed):
     @property
     def duration(self) -> Duration:
         """The best distribution that fits or, if none does, the values themselves as `empirical`."""
-        if self._duration["dist"] in _FROM_THE_VALUES:
+        if self._recommended["dist"] in _FROM_THE_VALUES:
             return Duration(dist="empirical", values=self.values)
-        return Duration(**self._duration)
+        return Duration(**self._recommended)
 
     @property
     def line(self) -> str:
         """The line to paste into a model: a `service`, or a source's `interarrival` or `profile`."""
         if self._need_for_profile:
             return self._profile_line()
-        duration = self._duration.get("value", self._duration)  # a constant is written as a plain number
-        return _line("interarrival" if self._arrivals else "service", duration)
+        duration = self._recommended.get(
+            "value", self._recommended
+        )  # a constant is written as a plain number
+        return _toml_line("interarrival" if self._arrivals else "service", duration)
 
     def _profile_line(self) -> str:
-        return _line("profile", plain_data(self.profile))
+        return _toml_line("profile", plain_data(self.profile))
 
     def _choice(self, source: Mapping[str, Any] | None) -> tuple[dict[str, Any], str]:
-        """The keys of the duration to recommend, and a sentence that says why."""
+        """Return the duration to recommend, as the keys that a model would have, and a sentence on why."""
         if not self.candidates:
             value = float(f"{self.values[0]:.12g}")
             return {"dist": "constant", "value": value}, "All values are the same."
         best = next((candidate for candidate in self.candidates if candidate.fits), None)
         if best is not None and self._arrivals and best.duration.dist == "exponential":
-            # This estimate also counts the time before each span's first arrival and after its last.
+            # Take the mean from the rate, which is a better estimate than the mean of the gaps. It also
+            # counts the time that was observed before the first arrival and after the last.
             mean = float(f"{1 / self._arrivals.rate:.4g}")
             verdict = "The best fit is exponential, and its mean is the time observed over the arrivals."
             return {"dist": "exponential", "mean": mean}, verdict
@@ -103,26 +119,33 @@ class Fit(Displayed):
         return _in_classes(self.values), f"{verdict}, here put in classes to keep the line short."
 
     def _why_a_profile(self) -> str | None:
-        """Why arrivals need a profile, if they do."""
+        """Say why the arrivals need a profile in place of a distribution of gaps, or return `None`."""
         if self._arrivals is None:
             return None
-        if self._arrivals.p is not None and self._arrivals.p < LEVEL:
+        if self._arrivals.steady_rate_p is not None and self._arrivals.steady_rate_p < SIGNIFICANCE:
             return "the rate of arrivals changes, so no one distribution of gaps will do"
-        distinct = np.unique(self.values.round(9))
-        has_ties = distinct[0] == 0 and len(distinct) > 1
-        if has_ties:
-            clock_step = max(self._step, distinct[1])  # the shortest gap above 0 shows how coarse the log is
-            if clock_step > 1.5 * self.values.mean():
-                return "most arrivals share their logged time with another, so the gaps say little"
-        mean = moments(self.duration).mean
-        between = 1 / self._arrivals.rate
-        # The two ends of a log add a gap or two to the time observed.
-        if abs(mean / between - 1) > _MEAN_TOLERANCE + 2 / len(self.values):
+        if self._is_clock_too_coarse():
+            return "most arrivals share their logged time with another, so the gaps say little"
+        fitted_gap = moments(self.duration).mean
+        observed_gap = 1 / self._arrivals.rate
+        # The time observed also has a gap or so before the first arrival and after the last, so allow for
+        # two.
+        tolerance = _MEAN_TOLERANCE + 2 / len(self.values)
+        if abs(fitted_gap / observed_gap - 1) > tolerance:
             return (
-                f"the best fit has a mean gap of {mean:.3g}, but the time observed over the arrivals is "
-                f"{between:.3g}, so it would give the wrong rate"
+                f"the best fit has a mean gap of {fitted_gap:.3g}, but the time observed over the "
+                f"arrivals is {observed_gap:.3g}, so it would give the wrong rate"
             )
         return None
+
+    def _is_clock_too_coarse(self) -> bool:
+        """Whether the log's clock moves in steps well above the mean gap, so that most gaps are 0."""
+        distinct = np.unique(self.values.round(9))
+        if distinct[0] != 0 or len(distinct) == 1:
+            return False
+        shortest_positive_gap = distinct[1]
+        clock_step = max(self._step, shortest_positive_gap)
+        return bool(clock_step > 1.5 * self.values.mean())
 
     def _warnings(self) -> list[str]:
         warnings = list(self._arrivals.warnings) if self._arrivals else []
@@ -135,17 +158,22 @@ class Fit(Displayed):
         return warnings
 
     def _order_warnings(self) -> list[str]:
+        """Warn if the values depend on their order, since a model draws each value independently."""
         count = len(self.values)
-        steps = np.diff(self.values)
-        if self.candidates and not self._arrivals and (steps.min() >= 0 or steps.max() <= 0):
+        changes = np.diff(self.values)
+        is_sorted = changes.min() >= 0 or changes.max() <= 0
+        if is_sorted and self.candidates and not self._arrivals:
             return ["the values are sorted, so whether successive ones are independent cannot be tested"]
         warnings = []
-        # For independent values both correlations are about normal, with a variance of 1 / count.
-        limit = stats.norm.isf(LEVEL / 2) / math.sqrt(count)
-        is_correlated = abs(self.correlation + 1 / count) > limit  # its mean is then -1 / count
-        # A time that is rounded down shortens one gap and lengthens the next.
-        rounding_correlates = self._arrivals is not None and self._step > 0.2 * self.values.mean()
-        if is_correlated and not (rounding_correlates and self.correlation < 0):
+        # For independent values, `correlation` and `drift` are about normal with a variance of 1 / count.
+        # The mean of `drift` is 0, and that of `correlation` is -1 / count.
+        limit = stats.norm.isf(SIGNIFICANCE / 2) / math.sqrt(count)
+        is_correlated = abs(self.correlation + 1 / count) > limit
+        # Rounding an arrival's time shortens one gap and lengthens the next. A coarse clock thus causes a
+        # negative correlation that the real gaps do not have.
+        has_coarse_clock = self._arrivals is not None and self._step > 0.2 * self.values.mean()
+        is_due_to_rounding = has_coarse_clock and self.correlation < 0
+        if is_correlated and not is_due_to_rounding:
             warnings.append(
                 f"successive values are correlated ({self.correlation:.2f}), and a model draws them "
                 'independently, so its queues may be wrong; dist = "sequence" replays them in order'
@@ -158,22 +186,28 @@ class Fit(Displayed):
         return warnings
 
     def _moment_warnings(self) -> list[str]:
-        """A test of fit hardly notices a few long values, but a queue does."""
-        mean, square = moments(self.duration)
+        """Warn if the fit's mean or spread is not that of the data.
+
+        A few very long values hardly affect a test of fit, but they have a large effect on a queue.
+        """
+        mean, mean_square = moments(self.duration)
         warnings = []
-        if self.candidates and not self._arrivals and abs(mean / self.values.mean() - 1) > _MEAN_TOLERANCE:
+        # For arrivals, `_why_a_profile` has already checked the mean.
+        are_varying_durations = self.candidates and not self._arrivals
+        if are_varying_durations and abs(mean / self.values.mean() - 1) > _MEAN_TOLERANCE:
             warnings.append(
                 f"the best fit has a mean of {mean:.3g} and the data of {self.values.mean():.3g}; "
                 "check the greatest values"
             )
-        if self._duration["dist"] in ("constant", *_FROM_THE_VALUES):
+        if self._recommended["dist"] in ("constant", *_FROM_THE_VALUES):
             return warnings + self._outlier_warning()
-        return warnings + self._spread_warning(variance=max(square - mean * mean, 0))
+        return warnings + self._spread_warning(variance=max(mean_square - mean * mean, 0))
 
     def _spread_warning(self, variance: float) -> list[str]:
-        """Warns if the fit, which has this `variance`, is spread much more or much less than the data."""
+        """Warn if the fit, which has this `variance`, is spread much more or much less than the data."""
         observed = float(self.values.std(ddof=1))
-        # Rounding adds to the data's variance, and twice over for a gap between two rounded times.
+        # The data have been rounded, which adds step**2 / 12 to their variance. A gap lies between two
+        # rounded times, and so gets twice that.
         rounding_variance = self._step**2 / 12
         if self._arrivals:
             rounding_variance *= 2
@@ -190,10 +224,12 @@ class Fit(Displayed):
         ]
 
     def _outlier_warning(self) -> list[str]:
-        """An empirical line has the data's spread, even if a typing error made it."""
+        """Warn of one extreme value, perhaps a typing error, which a line of the values would reproduce."""
         greatest = self.values.max()
         others = np.sort(self.values)[:-1]
-        if not self.candidates or len(others) < _FEW or self.values.std() < 1.5 * others.std():
+        if not self.candidates or len(others) < _FEW:  # the values are all equal, or too few to tell
+            return []
+        if self.values.std() < 1.5 * others.std():
             return []
         return [f"one value, {greatest:.6g}, makes most of the spread; check the greatest values"]
 
@@ -216,11 +252,11 @@ class Fit(Displayed):
             "count": len(self.values),
             **self._summary(),
             "candidates": [candidate.to_dict() for candidate in self.candidates],
-            "duration": self._duration,
+            "duration": self._recommended,
             "rate": arrivals.rate if arrivals else None,
             "observed": arrivals.observed if arrivals else None,
             "profile": plain_data(self.profile),
-            "steady_rate_p": arrivals.p if arrivals else None,
+            "steady_rate_p": arrivals.steady_rate_p if arrivals else None,
             "correlation": self.correlation,
             "drift": self.drift,
             "warnings": self.warnings,
@@ -236,7 +272,7 @@ class Fit(Displayed):
         elif self._reason:
             blocks.append(f"Taken as durations, because {self._reason}. If they are not, give --arrivals.")
         if self._arrivals:
-            blocks += self._arrivals.account
+            blocks += self._arrivals.observation_report
         what = "gaps between arrival times" if self._arrivals else "durations"
         if self._unit:
             what += f" in {self._unit}"
@@ -244,7 +280,7 @@ class Fit(Displayed):
         blocks.append(f"{len(self.values):,} {what}: {summary}.")
         if self.candidates:
             header = ["distribution", "BIC above best", "distance", "p", "fits", "parameters"]
-            rows = [_row(candidate, self.candidates[0].bic) for candidate in self.candidates]
+            rows = [_candidate_row(candidate, self.candidates[0].bic) for candidate in self.candidates]
             blocks.append(Grid("", header, rows, notes=2))
             blocks.append(
                 "Distance: the largest gap between the distribution functions. p: a chi-square test."
@@ -256,10 +292,12 @@ class Fit(Displayed):
         line = ModelLine(self.line)
         if self._arrivals is None:
             return [f"{self._verdict} Paste this, under any key that takes a duration:", line]
-        basis = self._arrivals.basis
+        basis = self._arrivals.profile_note
         if self._need_for_profile:
             return [f"Paste this into a source. It is a profile, {basis}:", line]
-        steady = "" if self._arrivals.p is None else "The rate is steady, as far as a test can tell. "
+        steady = (
+            "" if self._arrivals.steady_rate_p is None else "The rate is steady, as far as a test can tell. "
+        )
         return [
             f"{steady}{self._verdict} Paste this into a source:",
             line,
@@ -268,17 +306,26 @@ class Fit(Displayed):
         ]
 
 
-def _line(key: str, value: Any) -> str:
-    """Text goes in double quotes, since only those can escape a character that the terminal lacks."""
+def _toml_line(key: str, value: Any) -> str:
+    """Return a line of a model file.
+
+    Text goes in double quotes, because only those allow an escape for a character that the terminal cannot
+    print.
+    """
     return f"{key} = {toml_value(value, double_quotes=True)}"
 
 
 def _in_classes(values: Floats) -> dict[str, Any]:
-    """A duration that draws the mean of each class of `values`, as often as the class has members."""
-    distinct = np.unique(on_grid(values)[0])
+    """Return the keys of a short `discrete` distribution that stands for many `values`.
+
+    The values are sorted into *classes*, like the bars of a histogram. The distribution draws the mean of a
+    class, with the number of its values as the weight.
+    """
+    distinct = np.unique(snap_to_grid(values)[0])
     if len(distinct) <= _MOST_LISTED:
-        bounds = (distinct[:-1] + distinct[1:]) / 2
+        bounds = (distinct[:-1] + distinct[1:]) / 2  # each distinct value gets a class of its own
     else:
+        # These make 23 + 20 + 15 bounds, which keeps the classes within `_MOST_LISTED`.
         # Up to the quantile 0.96, each class holds 4% of the values.
         body = np.arange(1, 24) / 25
         # The classes of the upper tail hold ever fewer values, so that the spread is kept.
@@ -300,18 +347,19 @@ def _six_digits(values: Floats) -> list[float]:
 
 
 def _rank_correlations(values: Floats) -> tuple[float, float]:
-    """The correlation of each value with the next, and with its place in the data.
+    """Return the correlation of each value with the next, and with its position in the data.
 
-    Ranks are used, so that a few long values do not decide. Both ranks and places are centred on 0.
+    The values' ranks are used, so that a few long values do not dominate. Ranks and positions are centred on
+    0.
     """
     ranks = stats.rankdata(values) - (len(values) + 1) / 2
-    places = np.arange(len(values)) - (len(values) - 1) / 2
+    positions = np.arange(len(values)) - (len(values) - 1) / 2
     correlation = float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
-    drift = float(ranks @ places / math.sqrt((ranks @ ranks) * (places @ places)))
+    drift = float(ranks @ positions / math.sqrt((ranks @ ranks) * (positions @ positions)))
     return correlation, drift
 
 
-def _row(candidate: Candidate, best: float) -> list[Any]:
+def _candidate_row(candidate: Candidate, best_bic: float) -> list[Any]:
     keys = candidate.duration.to_dict()
     dist = keys.pop("dist")
     parameters = ", ".join(f"{name} {value:g}" for name, value in keys.items())
@@ -320,4 +368,4 @@ def _row(candidate: Candidate, best: float) -> list[Any]:
     if candidate.p is not None:
         p = f"{candidate.p:.3f}"
         fits = "yes" if candidate.fits else "no"
-    return [dist, f"{candidate.bic - best:,.1f}", f"{candidate.distance:.3f}", p, fits, parameters]
+    return [dist, f"{candidate.bic - best_bic:,.1f}", f"{candidate.distance:.3f}", p, fits, parameters]

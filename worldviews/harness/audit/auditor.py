@@ -11,6 +11,8 @@ An *instant* is all the records that have one time. A `Row` is one record, with 
 
 Most violations are reported with `_report`, and the audit goes on. A record that cannot be replayed raises
 `FatalViolation`, which ends the audit.
+
+Records give times in the model's own unit, whereas timers count in *ticks* of the model's clock.
 """
 
 import math
@@ -80,16 +82,16 @@ class Auditor:
         self._timers = Timers(model, draws, checked_tolerance)
         possible_draws = PossibleDraws(model, self._timers.clock, replication, known=draws)
         logs_exits = events is None or "exit" in events
-        self._state = replay = Replay(model, self._timers, possible_draws, self._report, logs_exits)
-        self._servers = servers = Servers(replay, any_server)
+        self._state = state = Replay(model, self._timers, possible_draws, self._report, logs_exits)
+        self._servers = servers = Servers(state, any_server)
         self._handlers: dict[int, Callable[[Row, Station], None]] = {
-            r.ARRIVE: replay.arrive,
-            r.BLOCK: replay.block,
-            r.LOSE: replay.lose,
-            r.EXIT: replay.exit,
-            r.RENEGE: replay.renege,
-            r.BALK: replay.balk,
-            r.JOCKEY: replay.jockey,
+            r.ARRIVE: state.arrive,
+            r.BLOCK: state.block,
+            r.LOSE: state.lose,
+            r.EXIT: state.exit,
+            r.RENEGE: state.renege,
+            r.BALK: state.balk,
+            r.JOCKEY: state.jockey,
             r.ON: servers.on_or_off,
             r.OFF: servers.on_or_off,
             r.START: servers.start,
@@ -101,6 +103,7 @@ class Auditor:
             r.REPAIR_END: servers.repair_end,
         }
         self._until = self._timers.clock.ticks(model.until)  # in ticks; infinite if the model has no `until`
+        # `source.jobs` is the most that a source ever makes, and `limits.BATCH` the largest batch allowed.
         self._most_new_jobs_per_instant = sum(
             min(source.jobs, limits.BATCH, _BATCHES_PER_INSTANT * source.batch)
             for source in model.sources.values()
@@ -253,8 +256,7 @@ class Auditor:
                 "ending", f"the run ended at {format_exact(timers.record_time)}, {self._ending.how}"
             )
         overdue = timers.move_to(first.time)
-        # Converting between ticks and the model's unit can round, so the record must be late by both
-        # measures.
+        # Converting to or from ticks can round, so a record is after `until` only if it is so in both units.
         until_time = timers.clock.time(self._until)
         is_late_in_ticks = timers.now - timers.margin(timers.now) > self._until
         if is_late_in_ticks and timers.record_time > until_time:
@@ -290,26 +292,25 @@ class Auditor:
         if row.server:
             return row
         if row.event in (r.ON, r.OFF) and not station.servers_changing_duty:
-            # This is the first record of a change of shift. Begin the change, to learn which servers it
-            # affects.
+            # This record begins a change of shift, so work out which servers the change affects.
             self._servers.begin_shift(station)
         return row._replace(server=self._servers.infer_server(row, station))
 
     def _check_end_of_instant(self) -> None:
         """Check that no step is half done or still possible, and see whether the run has ended."""
-        replay = self._state
-        if replay.awaiting_record:  # for example, a job has finished but has not left or arrived
-            job = next(iter(replay.awaiting_record))
+        state = self._state
+        if state.awaiting_record:  # for example, a job has finished but has not left or arrived
+            job = next(iter(state.awaiting_record))
             raise FatalViolation("conservation", f"the instant ends with {job} {job.status}")
-        changed = sorted(replay.changed_stations, key=lambda station: station.index)
-        replay.changed_stations.clear()
+        changed = sorted(state.changed_stations, key=lambda station: station.index)
+        state.changed_stations.clear()
         for station in changed:
             station.preempted_server = None  # a pre-emption reserves its server only within the instant
             self._check_no_step_is_left(station)
-        if move := next_to_jockey(changed):
+        if move := next_to_jockey(changed):  # a waiting job could still change to a shorter queue
             job, target = move
             self._report("jockeying", f"{job} stays at {job.station}, though it can move to {target}")
-        self._ending = find_ending(self._model, replay, changed)
+        self._ending = find_ending(self._model, state, changed)
 
     def _check_no_step_is_left(self, station: Station) -> None:
         """Report the first step that is still possible at `station`, and so should have had a record."""
@@ -330,7 +331,7 @@ class Auditor:
         """Audit the last instant, and check that the trajectory does not stop before the run does."""
         if self._gathered:
             self._audit_instant()
-        elif not self._replayed:
+        elif self._replayed == 0:  # the trajectory is empty, which is right if the run ends at time 0
             self._ending = find_ending(self._model, self._state, changed=[])
         timers = self._timers
         # The run lasts to this tick. It is infinite if the run has not ended and the model has no `until`.

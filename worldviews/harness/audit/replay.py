@@ -8,6 +8,8 @@ replays the records that name a server. A violation is either reported, and the 
 
 A job is *on its way* from when it is made, finishes a service or changes queues until its next record, which
 must come in the same *instant* (at the same time). `self.instant` lets the checks look ahead at such records.
+Meanwhile `job.target` is where the job is going, and `job.station` is where it came from, or `None` if it is
+new. The `spec` of a station or source is its description in the model.
 
 A job that finds a station full waits at its *door*. It either *blocks*, which keeps its old server and writes
 a record, or waits without a record until it is admitted or lost later in the instant. While `order.py` is
@@ -55,9 +57,10 @@ class Replay:
         self, model: Model, timers: Timers, draws: PossibleDraws, report: ReportViolation, logs_exits: bool
     ):
         self.timers = timers
-        self.draws = draws
+        self.draws = draws  # gives the next random draw of any key, by the key's path in the model
         self.report = report
         self._logs_exits = logs_exits
+        # The shortest queue is the one with the fewest jobs or, by "excess", the fewest beyond its servers.
         self._by_excess = model.shortest_by == "excess"
 
         crews = _supplies(model.crews)
@@ -146,7 +149,7 @@ class Replay:
         self.remove(job)
 
     def exit(self, row: Row, station: Station) -> None:
-        self._exit(self.job_of(row, ON_ITS_WAY))
+        self._depart(self.job_of(row, ON_ITS_WAY))
 
     def renege(self, row: Row, station: Station) -> None:
         """The job's patience has run out, so it leaves the queue and the system."""
@@ -191,6 +194,7 @@ class Replay:
         job = self.jobs.get((row.source, row.job))
         is_unmade = row.job > source.jobs_made
         is_new = is_unmade or (job is not None and job.station is None)  # it has yet to join any station
+        # `DESTINATION_EVENTS` are arrive, block, lose and balk, which a job writes on reaching a station.
         if is_new and row.event not in DESTINATION_EVENTS:
             raise FatalViolation("conservation", f"{source} {row.job} has not arrived anywhere")
         while row.job > source.jobs_made:
@@ -203,7 +207,7 @@ class Replay:
         return job
 
     def _is_where_recorded(self, job: Job, row: Row) -> bool:
-        # An arrive, block, lose or balk record names the station that the job went to, not the one it is at.
+        # A destination event names the station that the job went to, and any other the station it is at.
         if row.event not in DESTINATION_EVENTS and job.station is not self.stations[row.station]:
             return False
         if row.event == r.START or not row.server:  # a job is not on its server until it has started
@@ -226,9 +230,8 @@ class Replay:
         if not self.timers.may_be_due(timer):
             self.report("timing", f"{what} is due {self.timers.when(timer)}", timer.step)
         elif self.timers.exact and timer.latest < math.inf:
-            # Timers count in ticks, and tick values that differ in their last bit can convert to the same
-            # time in the records. Move to this timer's own tick, so that the next timers start from the true
-            # value.
+            # Timers count in ticks, and two tick values that differ in their last bit can convert to the same
+            # time in the records. Move to this timer's own tick, from which the next timers must be counted.
             self.timers.now = max(self.timers.now, timer.latest)
         self.timers.cancel(timer)
 
@@ -283,7 +286,7 @@ class Replay:
             self.leave_server(job)
             self.leave_station(job)
         if next_event is None and not self._logs_exits:
-            self._exit(job)
+            self._depart(job)
 
     def _put_on_its_way(self, job: Job) -> None:
         """Mark a job as on its way, and take its target from its next record. An exit leaves no target."""
@@ -324,7 +327,7 @@ class Replay:
         self.leave_server(job)
         self.leave_station(job)
 
-    def _exit(self, job: Job) -> None:
+    def _depart(self, job: Job) -> None:
         self._check_destination(job, EXIT)
         del self.awaiting_record[job]
         self.remove(job)
@@ -347,7 +350,7 @@ class Replay:
         self.changed_stations.add(station)
 
     def remove(self, job: Job) -> None:
-        """Take a job out of the system, and return the pool units that it holds."""
+        """Take a job out of the system, and give back the pool units that it holds."""
         del self.jobs[job.source.index, job.number]
         if not job.source.spec.resident:
             self.non_residents -= 1
@@ -439,7 +442,7 @@ class Replay:
             self.report("capacity", "a job that returns to its own station always joins")
             return
         other_jobs = station.present_or_at_door + self.instant.most_unseen_at_door(station)
-        if job in station.door:
+        if job in station.door:  # `order.py` has put it there, and it must not count itself
             other_jobs -= 1
         capacity = station.spec.capacity
         if other_jobs < capacity:
@@ -468,6 +471,7 @@ def _whereabouts(job: Job) -> str:
 
 
 def _supplies(sizes: Mapping[str, int]) -> dict[str, Supply]:
+    """Return the crews, pools or stocks of these sizes by name, with all their units free."""
     return {name: Supply(name, index, size, free=size) for index, (name, size) in enumerate(sizes.items())}
 
 

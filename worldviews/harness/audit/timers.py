@@ -7,8 +7,8 @@ If the auditor has the run's random draws, it knows exactly when each timer is d
 bounds: a service that starts at 10 and is uniform from 1 to 9 must end between 11 and 19. Every duration is
 therefore a `Bounds`, whose two ends are equal if the value is known.
 
-Records give times in the model's own unit. Timers count in *ticks*, as kernels do. A tick is a fraction of
-that unit, such as 0.01, chosen so that the model's constants are whole numbers and add up without rounding.
+Records give times in the model's own unit. Timers count in *ticks*, as kernels do. A tick is a step such as
+0.01 of that unit, chosen so that the model's constants are whole numbers and add up without rounding.
 """
 
 import math
@@ -75,15 +75,15 @@ class Timers:
 
     def __init__(self, model: Model, draws: bool, tolerance: float):
         self.clock = Clock.of(model)
-        # If the clock is exact, each record's time must equal that of its timer bit for bit.
+        # When `exact` is true, each record's time must equal that of its timer bit for bit.
         self.exact = draws and not tolerance
         self.record_time = 0.0  # the present time as the records give it, in the model's unit
         self.now = 0.0  # the present time in ticks
         self._ticks_per_unit = float(1 / self.clock.unit)
         self._tolerance = tolerance * self._ticks_per_unit
         # If every time of the run is a whole number of ticks, a time that is whole has not been rounded.
-        has_whole_times = not tolerance and (self.clock.rounds or _has_only_whole_times(model, self.clock))
-        self._trusts_whole_ticks = has_whole_times
+        has_whole_times = self.clock.rounds or _has_only_whole_times(model, self.clock)
+        self._trusts_whole_ticks = has_whole_times and not tolerance
         # The model's `ties` orders the steps that are due together. Reneging always comes after them.
         steps = (*timed_order(model.ties), "renege")
         self._step_ranks = {step: rank for rank, step in enumerate(steps)}
@@ -105,8 +105,7 @@ class Timers:
         self.now = self._to_ticks(time)
         overdue = self._take_overdue()
         if self.exact and self._pending and self.may_be_due(self._pending[0]):
-            # Converting the record's time to ticks may have rounded it. The timer that is due has the true
-            # value.
+            # Converting the record's time may have rounded it, whereas the due timer has the true tick.
             self.now = self._pending[0].latest
         return overdue
 

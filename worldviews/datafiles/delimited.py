@@ -1,4 +1,9 @@
-"""The one reader of delimited text, for data files and traces. Its memory does not grow with the file."""
+"""Splits delimited text, such as CSV, into rows of cells, without holding the whole file in memory.
+
+It serves two callers: the reader of data files, and the reader of traces, which are files of a simulation's
+records. Neither knows the delimiter at first. So each calls `DelimitedText.sample` to try several delimiters
+on the top of the file, and then `DelimitedText.rows` to read all of it.
+"""
 
 import csv
 import io
@@ -11,15 +16,18 @@ from typing import IO
 from worldviews.datafiles.table import Row
 from worldviews.errors import ModelError, quote_value
 
-DELIMITERS = "\t;|,"  # the comma is last, as it is the likeliest to stand inside a cell
+DELIMITERS = "\t;|,"  # callers try these in order; the comma is last, as it often stands inside a cell
 # This delimiter means two or more spaces. It is for lined-up columns, whose cells may hold one space.
-GAPS = "  "
+WIDE_SPACE = "  "
 
-_GAP_MARK = "\x1e"  # `csv` takes a delimiter of one character, so each gap is replaced by this
+# `csv` takes a delimiter of only one character, so each wide space is replaced by this control character.
+_WIDE_SPACE_STAND_IN = "\x1e"
 _DOS_END_OF_FILE = "\x1a"
 _BYTE_ORDER_MARK = "\ufeff"
-# A NUL, or what the error handler "surrogateescape" leaves for a byte that it cannot decode.
+# The error handler "surrogateescape" turns a byte XX that it cannot decode into the character U+DCXX.
+# This pattern finds those, and NULs, which also betray a wrong encoding.
 _UNDECODED = re.compile("[\udc80-\udcff\x00]")
+# These limits, in characters, keep a file without line ends from filling the memory.
 _LONGEST_DATA_LINE = 1 << 24
 _LONGEST_TRACE_LINE = 1 << 16
 
@@ -29,94 +37,109 @@ class WrongEncoding(ModelError):
 
 
 class DelimitedText:
-    """A file's rows. Any number of samples may be taken from its top before `rows` reads it once.
+    """A file's rows. Any number of samples may be taken from its top, before `rows` reads it once.
 
-    With `strict`, bytes that `encoding` does not know are refused. A `trace` keeps the spaces in its cells,
-    which may be part of a name, and its messages speak of lines.
+    With `strict`, a byte that is not valid in `encoding` raises `WrongEncoding`. Otherwise it becomes U+FFFD.
+    `trace` says that the file is a trace. Its cells then keep their outer spaces, which may be part of a
+    name, and errors speak of lines rather than rows.
     """
 
     def __init__(self, raw: IO[bytes], encoding: str, *, strict: bool = True, trace: bool = False):
-        self._trace = trace
-        self._noun = "line" if trace else "row"
-        self._lines = self._decoded(io.TextIOWrapper(raw, encoding, "surrogateescape"), strict)
+        self._is_trace = trace
+        self._row_word = "line" if trace else "row"
+        self._lines = self._read_lines(io.TextIOWrapper(raw, encoding, "surrogateescape"), strict)
 
     def sample(self, delimiter: str, count: int) -> list[Row]:
-        """The first `count` rows as `delimiter` would split them. A bad quote ends them, and is no error."""
-        self._lines, ahead = tee(self._lines)
-        return list(islice(self._split(ahead, delimiter, is_sample=True), count))
+        """Return the first `count` rows as `delimiter` would split them, with their cells trimmed.
+
+        The delimiter may be the wrong one, so text that cannot be split just ends the sample early.
+        """
+        self._lines, copy_of_lines = tee(self._lines)  # the lines that the sample reads are kept for later
+        return list(islice(self._split(copy_of_lines, delimiter, is_sample=True), count))
 
     def rows(self, delimiter: str) -> Iterator[Row]:
-        """All rows that are not blank."""
+        """Yield all the rows that are not blank. Their numbers count from 1, and include the blank rows."""
         return self._split(self._lines, delimiter, is_sample=False)
 
-    def _decoded(self, file: io.TextIOWrapper, strict: bool) -> Iterator[str]:
-        longest = _LONGEST_TRACE_LINE if self._trace else _LONGEST_DATA_LINE
+    def _read_lines(self, file: io.TextIOWrapper, strict: bool) -> Iterator[str]:
+        longest = _LONGEST_TRACE_LINE if self._is_trace else _LONGEST_DATA_LINE
         for number in itertools.count(1):
             try:
                 line = file.readline(longest)
             except UnicodeError:
-                raise self._wrong_encoding(number, file.encoding) from None
+                raise self._wrong_encoding_error(number, file.encoding) from None
             if not line:
                 return
             if len(line) == longest:
-                raise ModelError(f"{self._noun} {number} is too long; write one record to a line")
+                raise ModelError(f"{self._row_word} {number} is too long; write one record to a line")
             if strict and _UNDECODED.search(line):
-                raise self._wrong_encoding(number, file.encoding)
+                raise self._wrong_encoding_error(number, file.encoding)
             if not line.isascii():
-                # A lone byte A0 is the no-break space that the Windows code pages put between thousands.
-                line = line.lstrip(_BYTE_ORDER_MARK).replace("\udca0", "\xa0")
+                line = line.lstrip(_BYTE_ORDER_MARK)
+                # The byte A0 is the no-break space that Windows code pages put between thousands. It is
+                # restored even if the code page is unknown, so that such numbers can be read.
+                line = line.replace("\udca0", "\xa0")
                 line = _UNDECODED.sub("\ufffd", line)
             yield line.removesuffix(_DOS_END_OF_FILE)
 
-    def _wrong_encoding(self, number: int, encoding: str) -> WrongEncoding:
-        if self._trace:
+    def _wrong_encoding_error(self, number: int, encoding: str) -> WrongEncoding:
+        if self._is_trace:
             return WrongEncoding(f"line {number} is not UTF-8 or UTF-16 text; save the file as UTF-8")
         return WrongEncoding(f"row {number} is not {encoding} text; save the file as UTF-8, or set encoding")
 
     def _split(self, lines: Iterator[str], delimiter: str, *, is_sample: bool) -> Iterator[Row]:
-        if delimiter == GAPS:
-            lines = map(_with_gaps_marked, lines)
-            delimiter = _GAP_MARK
+        """Yield the rows of `lines` that are not blank. Bad quotes raise an error, except in a sample."""
+        if delimiter == WIDE_SPACE:
+            lines = map(_replace_wide_spaces, lines)
+            delimiter = _WIDE_SPACE_STAND_IN
         elif delimiter == " ":
-            lines = map(_with_plain_spaces, lines)
-        trims = is_sample or not self._trace
-        # The reader does not say which lines made a row, so they are taken from a copy in step with it.
+            lines = map(_tidy_spaces, lines)
+        trims_cells = is_sample or not self._is_trace
+        # A quoted cell may span several lines. `csv` says only how many lines it has read, so the text of
+        # each row's lines is taken from a copy of the iterator.
         lines, copy_of_lines = tee(lines)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trims)
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=trims_cells)
         rows_read = 0
         lines_read = 0
         try:
             for cells in reader:
-                own_lines = list(islice(copy_of_lines, reader.line_num - lines_read))
-                if len(own_lines) > 1 and not is_sample:
-                    # A stray quote would swallow the rows below it, so a row of several lines is read
-                    # again by a strict reader, which raises an error unless it is well formed.
-                    list(csv.reader(own_lines, delimiter=delimiter, skipinitialspace=trims, strict=True))
+                lines_of_row = list(islice(copy_of_lines, reader.line_num - lines_read))
+                if len(lines_of_row) > 1 and not is_sample:
+                    _check_quotes(lines_of_row, delimiter, trims_cells)
                 rows_read += 1
                 lines_read = reader.line_num
                 trimmed = [cell.strip() for cell in cells]
-                # In a file of one column, a pair of quotes is how a missing value differs from a blank row.
-                is_missing_value = trims and own_lines[-1].strip() == '""'
+                # In a file of one column, a missing value is written as "". Unlike a blank row, it is kept.
+                is_missing_value = trims_cells and lines_of_row[-1].strip() == '""'
                 if any(trimmed) or is_missing_value:
-                    yield Row(rows_read, trimmed if trims else cells)
+                    yield Row(rows_read, trimmed if trims_cells else cells)
         except csv.Error:
             if not is_sample:
                 problem = "has a quote that is not closed, or a huge cell"
-                raise ModelError(f"{self._noun} {rows_read + 1} {problem}") from None
+                raise ModelError(f"{self._row_word} {rows_read + 1} {problem}") from None
 
 
-def _with_plain_spaces(line: str) -> str:
-    """A line without tabs or outer spaces. The `#` of a commented header joins the first name."""
-    line = line.replace("\t", GAPS).strip(" \n")
+def _check_quotes(lines_of_row: list[str], delimiter: str, trims_cells: bool) -> None:
+    """Raise `csv.Error` unless a row of several lines is properly quoted.
+
+    By default, `csv` lets a stray quote swallow the rows below it, so the row is read again strictly.
+    """
+    list(csv.reader(lines_of_row, delimiter=delimiter, skipinitialspace=trims_cells, strict=True))
+
+
+def _tidy_spaces(line: str) -> str:
+    """Prepare a line for splitting at spaces: turn its tabs into wide spaces, and trim its ends."""
+    line = line.replace("\t", WIDE_SPACE).strip(" \n")
+    # In a header such as `# time wait`, the `#` must not become a column of its own.
     return re.sub(r"^# +", "#", line) + "\n"
 
 
-def _with_gaps_marked(line: str) -> str:
-    return re.sub(" {2,}", _GAP_MARK, _with_plain_spaces(line))
+def _replace_wide_spaces(line: str) -> str:
+    return re.sub(" {2,}", _WIDE_SPACE_STAND_IN, _tidy_spaces(line))
 
 
 def too_many_cells_message(row: Row, usual: Row, delimiter: str, word: str = "row") -> str:
-    """The message for a row with more cells than `usual`. A stray delimiter has moved its values."""
+    """Return the message for a `row` with more cells than the `usual` one. `word` is "row" or "line"."""
     return (
         f"{word} {row.number} has {len(row.cells)} cells, but {word} {usual.number} has {len(usual.cells)}; "
         f"put quotes round any cell that holds {quote_value(delimiter)}"

@@ -1,4 +1,17 @@
-"""Finds the header and the wanted column among the rows of a sheet."""
+"""Finds the header of a table, and the column that the user asked for.
+
+`find_column` is the entry point, for the rows of a text file and of a workbook alike. People put titles and
+notes above a table, so the header need not be the first row. Unless the option `header` gives its row, the
+header is found in one of two ways:
+
+- If the user named the column, the header is the row that contains the name.
+- If the user gave the column's number, or gave no column because the file has only one, the header is the row
+  just above the first *value*. A value is a cell that looks like a number, a date or a time. The first value
+  might be mistyped and pass for a header, so a doubtful case is an error.
+
+A row's `number` counts from 1, as in a spreadsheet. Blank rows have been dropped, and leave gaps in the
+numbers. An `index` counts the columns from 0.
+"""
 
 import re
 import unicodedata
@@ -8,7 +21,7 @@ from itertools import chain, islice, pairwise, takewhile
 from typing import Any
 
 from worldviews.datafiles.dates import parse_time
-from worldviews.datafiles.delimited import GAPS, too_many_cells_message
+from worldviews.datafiles.delimited import WIDE_SPACE, too_many_cells_message
 from worldviews.datafiles.numbers import has_percent_sign, is_number
 from worldviews.datafiles.options import MOST_ROWS, SAMPLE_ROWS, DataFileError, Name, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
@@ -17,62 +30,106 @@ from worldviews.errors import quote_value, spelling_hint
 ENCODING_ADVICE = 'the file is not UTF-8, so encoding may be needed, as in encoding = "cp1252"'
 
 # What people and programs write for a missing value, such as #DIV/0!, a dash or N/A.
-MISSING = re.compile(r"#\S+[!?]|[#\W]*|#?n[/.]?a\.?|nan|nat|null|none|nil|missing|unknown|error", re.I)
-_VALUE = re.compile(
+MISSING_VALUE = re.compile(r"#\S+[!?]|[#\W]*|#?n[/.]?a\.?|nan|nat|null|none|nil|missing|unknown|error", re.I)
+_LOOKS_LIKE_VALUE = re.compile(
     r"[-+−(\[]?[.,]?\d[\d\s.,:/'’eETZ+\-]*(?:[AP]M)?"  # digits, with the marks of a number or a date
     r"|.*\d:\d\d.*"  # any text with a time in it
     r"|\d\d?\W[A-Za-z]{3,9}\W\d+"  # a date such as 1-Mar-24
 )
-# Text that may be a spoilt value, and so must not be passed over as a header.
-_SPOILT = re.compile(rf"\W*\d.*|.*\s[\d.,]+|{MISSING.pattern}|[-+]?inf\w*|true|false", re.I)
+_LOOKS_LIKE_BAD_VALUE = re.compile(
+    r"\W*\d.*"  # text that begins with a digit, such as 1O or 3 approx
+    r"|.*\s[\d.,]+"  # text that ends in a number, such as about 3
+    rf"|{MISSING_VALUE.pattern}"
+    r"|[-+]?inf\w*|true|false",
+    re.I,
+)
+_LONGEST_VALUE = 80  # characters; a longer cell is prose
 
 
 class NoSuchColumn(DataFileError):
     """The header lacks a name that was asked for."""
 
 
-def normalize_name(name: Any) -> str:
-    """A name without what people do not count: case, spaces, underscores and the `#` of a comment."""
-    return re.sub(r"[\s_\ufeff\u200b]|^#", "", unicodedata.normalize("NFKC", str(name)).casefold())
+def find_column(
+    rows: Iterable[Row], options: Options, *, delimiter: str | None = None, workbook: Workbook | None = None
+) -> Column:
+    """Return the column that `options` ask for, from its first row of data to its last.
+
+    Give the `delimiter` if the rows come from a text file, and the `workbook` if they come from a sheet.
+    """
+    # The layout is worked out from the top rows. The iterator `remaining` then goes on below them.
+    remaining = takewhile(lambda row: options.last_row is None or row.number <= options.last_row, rows)
+    top = list(islice(remaining, top_row_count(options)))
+    if not top:
+        raise options.error("is empty down to last_row" if options.last_row else "is empty")
+    header, indices = _find_header_and_indices(top, options)
+    index_by_name = {name: _index_of(name, header, options) for name in options.names}
+
+    start = _first_data_row_number(header, options)
+    data_rows: Iterable[Row] = (row for row in chain(top, remaining) if row.number >= start)
+    if header is not None:
+        # Two files that were joined end to end repeat the header.
+        data_rows = (row for row in data_rows if row.cells != header.cells)
+    sample = [row for row in top if row.number >= start]
+    checked = _checked_rows(data_rows, sample, header, max(indices), options, delimiter)
+    column = Column(options, Rows(checked), indices, header, delimiter, workbook, index_by_name)
+    if len(column) == 0:
+        raise options.error(f"column {column.label} has no values from row {start} on")
+    return column
+
+
+def sibling_column(column: Column, name: Name) -> Column:
+    """Return another column of the same rows, by its name or its number."""
+    return replace(column, indices=(_index_of(name, column.header, column.options),))
+
+
+def top_row_count(options: Options) -> int:
+    """Return how many rows must be read to see the header and a sample of the data below it."""
+    rows_above_data = max(options.first_row or 0, options.header or 0)
+    return rows_above_data + SAMPLE_ROWS
 
 
 def is_value(cell: Any) -> bool:
     """Whether a cell looks like a number, a date or a time, rather than a name."""
     if not isinstance(cell, str):
-        return True
+        return True  # a workbook has stored it as a number, a date or a time
     if has_percent_sign(cell):
         return False  # a header may have a name such as 95%
-    return len(cell) < 80 and bool(_VALUE.fullmatch(cell) or is_number(cell) or parse_time(cell) is not None)
+    if len(cell) >= _LONGEST_VALUE:
+        return False
+    return bool(_LOOKS_LIKE_VALUE.fullmatch(cell)) or is_number(cell) or parse_time(cell) is not None
 
 
-def top_size(options: Options) -> int:
-    """How many rows must be seen to find the header and the first values."""
-    return SAMPLE_ROWS + max(options.first_row or 0, options.header or 0)
+def normalize_name(name: Any) -> str:
+    """Return a name without its case, spaces, underscores and leading `#`, so that names match loosely."""
+    lower_case = unicodedata.normalize("NFKC", str(name)).casefold()
+    return re.sub(r"[\s_\ufeff\u200b]|^#", "", lower_case)  # the two codes are invisible characters
 
 
-def named_header(rows: Sequence[Row], options: Options) -> Row | None:
-    """The row that holds the column's name.
+def _find_header_and_indices(top: list[Row], options: Options) -> tuple[Row | None, tuple[int, ...]]:
+    """Return the header, if there is one, and the index of each column that is to be read.
 
-    A title may hold the name too, so the header is the last such row above the column's first value.
+    There may be several, as when a date and a time stand in two columns. `options.names` lists their names or
+    numbers, and is empty if the user gave no column.
     """
-    wanted = normalize_name(options.name)
-    header = None
-    index = 0
-    for row in _possible_headers(rows, options):
-        names = [normalize_name(cell) if cell != "" else None for cell in row.cells]
-        if wanted in names:
-            header = row
-            index = names.index(wanted)
-        elif header is not None and is_value(row.cell(index)):
-            break
-    if header is None or options.header is not None:
-        return header
-    # If the header is repeated below a spoilt first value, its first copy counts, so that value is seen.
-    return next(row for row in rows if row.cells == header.cells)
+    if options.name_in_header is not None:
+        header = find_named_header(top, options)
+        if header is None:
+            raise no_such_column_error(top, options, options.name_in_header)
+    else:
+        header, index = _find_header_without_name(top, options)
+        if not options.names:
+            return header, (index,)
+    return header, tuple(_index_of(name, header, options) for name in options.names)
+
+
+def _first_data_row_number(header: Row | None, options: Options) -> int:
+    below_header = header.number + 1 if header else 1
+    return max(options.first_row or 1, below_header)
 
 
 def _possible_headers(rows: Sequence[Row], options: Options) -> Sequence[Row]:
-    """The rows that the keys `header` and `first_row` allow to be the header."""
+    """Return the rows that the options `header` and `first_row` allow to be the header."""
     if options.header is True:
         return rows[:1]
     if options.header is False:
@@ -84,85 +141,43 @@ def _possible_headers(rows: Sequence[Row], options: Options) -> Sequence[Row]:
     return rows[:SAMPLE_ROWS]
 
 
-def find_column(
-    rows: Iterable[Row], options: Options, *, delimiter: str | None = None, workbook: Workbook | None = None
-) -> Column:
-    """The column that `options` ask for, from its first value to its last."""
-    unread = takewhile(lambda row: options.last_row is None or row.number <= options.last_row, rows)
-    top = list(islice(unread, top_size(options)))  # `unread` goes on below these rows
-    if not top:
-        raise options.error("is empty down to last_row" if options.last_row else "is empty")
-    header, indices = _header_and_indices(top, options)
-    places = {name: _index(name, header, options) for name in options.names}
-
-    start = _first_row_number(header, options)
-    body: Iterable[Row] = (row for row in chain(top, unread) if row.number >= start)
-    if header is not None:
-        # Files that were put end to end have the header again.
-        body = (row for row in body if row.cells != header.cells)
-    sample = [row for row in top if row.number >= start]
-    checked = _checked(body, sample, header, max(indices), options, delimiter)
-    column = Column(options, Rows(checked), indices, header, delimiter, workbook, places)
-    if not column:
-        raise options.error(f"column {column.label} has no values from row {start} on")
-    return column
+# The first way: the user has named the column.
 
 
-def _header_and_indices(top: list[Row], options: Options) -> tuple[Row | None, tuple[int, ...]]:
-    """The header, if there is one, and the index of each column that is to be read."""
-    if options.name is not None:
-        header = named_header(top, options)
-        if header is None:
-            raise no_such_column(top, options, options.name)
-    else:
-        header, index = _header_and_index_without_a_name(top, options)
-        if not options.names:  # the file has only this column
-            return header, (index,)
-    return header, tuple(_index(name, header, options) for name in options.names)
+def find_named_header(rows: Sequence[Row], options: Options) -> Row | None:
+    """Return the row that holds the column's name, or None if no row does.
+
+    A title may hold the name too, so the header is the last such row above the column's first value.
+    """
+    wanted = normalize_name(options.name_in_header)
+    header = None
+    index = 0  # where `header` has the name
+    for row in _possible_headers(rows, options):
+        names = [normalize_name(cell) if cell != "" else None for cell in row.cells]
+        if wanted in names:
+            header = row
+            index = names.index(wanted)
+        elif header is not None and is_value(row.cell(index)):
+            break
+    if header is None or options.header is not None:
+        return header
+    # Two files joined end to end repeat the header. If the first file has only mistyped values, the search
+    # above runs on to the second header. Go back to the first, so that they are reported rather than skipped.
+    return next(row for row in rows if row.cells == header.cells)
 
 
-def _first_row_number(header: Row | None, options: Options) -> int:
-    below_header = header.number + 1 if header else 1
-    return max(options.first_row or 1, below_header)
-
-
-def sibling_column(column: Column, name: Name) -> Column:
-    """Another column of the same rows."""
-    return replace(column, indices=(_index(name, column.header, column.options),))
-
-
-def no_such_column(rows: Sequence[Row], options: Options, wanted: str) -> DataFileError:
-    """The error for a name that no header has. It suggests a name from the likeliest header among `rows`."""
-    if options.header is False:
-        problem = "with header = false a column has no name; give its number, as in column = 1"
-        return options.error(problem, advises_key=True)
-    headers = _possible_headers(rows, options)
-    if options.header is None:
-        headers = [row for row in headers if not any(map(is_value, row.cells))]
-    widest = max((row.cells for row in headers), key=len, default=[])
-    names = [str(cell) for cell in widest if cell != ""]
-    way_out = spelling_hint(wanted, names) if names else "it shows no header, so give column as a number"
-    is_garbled = options.encoding is None and any("\ufffd" in name for name in names)
-    if is_garbled:
-        way_out += f"; {ENCODING_ADVICE}"
-    error = NoSuchColumn(
-        f"has no column {quote_value(wanted)}; {way_out}", ("file",), value=quote_value(options.file)
-    )
-    error.advises_key = is_garbled
-    return error
-
-
-def _index(name: Name, header: Row | None, options: Options) -> int:
-    """Where the column is. An exact name comes before one that differs in case or spaces."""
+def _index_of(name: Name, header: Row | None, options: Options) -> int:
+    """Return the index of the column with this name or number. An exact name wins over a loose match."""
     if isinstance(name, int):
         return name - 1
     if header is None:
-        raise no_such_column([], options, name)
-    alike = [index for index, cell in enumerate(header.cells) if normalize_name(cell) == normalize_name(name)]
-    exact = [index for index in alike if header.cells[index] == name]
-    matches = exact if exact else alike
+        raise no_such_column_error([], options, name)
+    wanted = normalize_name(name)
+    loose_matches = [index for index, cell in enumerate(header.cells) if normalize_name(cell) == wanted]
+    exact_matches = [index for index in loose_matches if header.cells[index] == name]
+    matches = exact_matches or loose_matches
     if not matches:
-        raise no_such_column([header], options, name)
+        raise no_such_column_error([header], options, name)
     if len(matches) > 1:
         choices = " or ".join(f"column = {index + 1}" for index in matches[:4])
         raise options.error(
@@ -171,31 +186,53 @@ def _index(name: Name, header: Row | None, options: Options) -> int:
     return matches[0]
 
 
-def _header_and_index_without_a_name(top: list[Row], options: Options) -> tuple[Row | None, int]:
-    """The header, if there is one, and the index of the column that is given by number or is the only one."""
-    header = None
-    if options.header:
-        stated = _possible_headers(top, options)
-        if not stated:
-            problem = f"has nothing in the row that header = {quote_value(options.header)} names"
-            raise options.error(problem, advises_key=True)
-        header = stated[0]
-    start = _first_row_number(header, options)
+def no_such_column_error(rows: Sequence[Row], options: Options, wanted: str) -> DataFileError:
+    """Return the error for a name that was not found. It suggests a name from the likeliest header."""
+    if options.header is False:
+        problem = "with header = false a column has no name; give its number, as in column = 1"
+        return options.error(problem, advises_key=True)
+    # The likeliest header is the widest row that holds no value.
+    candidates = _possible_headers(rows, options)
+    if options.header is None:
+        candidates = [row for row in candidates if not any(map(is_value, row.cells))]
+    widest = max((row.cells for row in candidates), key=len, default=[])
+    names = [str(cell) for cell in widest if cell != ""]
+    advice = spelling_hint(wanted, names) if names else "it shows no header, so give column as a number"
+    # U+FFFD stands for a byte that could not be decoded, so the name may be there in another encoding.
+    is_garbled = options.encoding is None and any("\ufffd" in name for name in names)
+    if is_garbled:
+        advice += f"; {ENCODING_ADVICE}"
+    error = NoSuchColumn(
+        f"has no column {quote_value(wanted)}; {advice}", ("file",), value=quote_value(options.file)
+    )
+    error.advises_key = is_garbled
+    return error
+
+
+# The second way: the user has given the column's number, or no column at all.
+
+
+def _find_header_without_name(top: list[Row], options: Options) -> tuple[Row | None, int]:
+    """Return the header, if there is one, and the index of the rightmost column that is to be read."""
+    header = _stated_header(top, options)
+    start = _first_data_row_number(header, options)
     rows = [row for row in top if row.number >= start]
 
-    # If no key says where the values begin, the last row above them is taken for the header.
+    # If no option says where the data begin, the last row above the first value is taken for the header.
     above_values: list[Row] = []
     if options.header is None and options.first_row is None:
-        above_values = rows[: _first_with_values(rows[:SAMPLE_ROWS], options)]
+        above_values = _rows_above_first_value(rows[:SAMPLE_ROWS], options)
     if above_values:
         header = above_values[-1]
 
     if options.names:
-        index = max(map(int, options.names)) - 1
+        column_numbers = [int(name) for name in options.names]
+        index = max(column_numbers) - 1
     else:
-        index = _only_column(rows[len(above_values) :], header, options)
+        index = _index_of_only_column(rows[len(above_values) :], header, options)
+
     if above_values:
-        _check_is_header(above_values, index, options)
+        _check_guessed_header(above_values, index, options)
     if rows and index >= max(len(row.cells) for row in rows):
         raise options.error(
             f"has no column {index + 1}; set a lower number, or set delimiter", advises_key=True
@@ -203,25 +240,38 @@ def _header_and_index_without_a_name(top: list[Row], options: Options) -> tuple[
     return header, index
 
 
-def _first_with_values(rows: list[Row], options: Options) -> int:
-    """The position of the first row with a value. Percentages count only if there are no other values."""
+def _stated_header(top: list[Row], options: Options) -> Row | None:
+    """Return the row that the option `header` names, or None if that option is false or was not given."""
+    if not options.header:
+        return None
+    stated = _possible_headers(top, options)
+    if not stated:
+        problem = f"has nothing in the row that header = {quote_value(options.header)} names"
+        raise options.error(problem, advises_key=True)
+    return stated[0]
+
+
+def _rows_above_first_value(rows: list[Row], options: Options) -> list[Row]:
+    # `is_value` rejects percentages. If nothing else is found, `is_number`, which accepts them, is tried.
     for is_data in (is_value, is_number):
         for position, row in enumerate(rows):
             if any(map(is_data, row.cells)):
-                return position
+                return rows[:position]
     raise options.error(
         "shows no numbers or times; check the file, or set column and delimiter", advises_key=True
     )
 
 
-def _check_is_header(above_values: list[Row], index: int, options: Options) -> None:
-    """Refuse to take the last of these rows for the header if it may be a mistyped first value."""
+def _check_guessed_header(above_values: list[Row], index: int, options: Options) -> None:
+    """Raise an error if the last of these rows, which was taken for the header, may be a bad first value."""
     header = above_values[-1]
     name = header.cell(index)
-    is_unnamed_among_names = name == "" and _filled(header) > 0
-    looks_spoilt = not is_unnamed_among_names and _SPOILT.fullmatch(name[:200])
-    has_rival = len(above_values) > 1 and not _is_title(above_values[-2], header)
-    if looks_spoilt or has_rival:
+    # An empty cell looks like a missing value, unless the other cells of its row have names.
+    is_unnamed_column = name == "" and _count_filled(header) > 0
+    looks_like_bad_value = not is_unnamed_column and _LOOKS_LIKE_BAD_VALUE.fullmatch(name[:200])
+    # In the rows "minutes", "three", "4", the real header is the row above the one that was taken for it.
+    row_above_may_be_header = len(above_values) > 1 and not _is_title(above_values[-2], header)
+    if looks_like_bad_value or row_above_may_be_header:
         raise options.error(
             f"row {header.number}, column {index + 1}: {quote_value(name)} may be a header or a bad value; "
             f"correct it, or set header = {header.number} if it is the header",
@@ -229,125 +279,146 @@ def _check_is_header(above_values: list[Row], index: int, options: Options) -> N
         )
 
 
-def _only_column(rows: list[Row], header: Row | None, options: Options) -> int:
-    """The index of the one column that has anything in it. Several are an error."""
-    used = _used_indices(rows)
-    if len(used) > 1:
-        raise _several_columns(rows, header, options)
-    return used[0] if used else 0
-
-
-def _used_indices(rows: list[Row]) -> list[int]:
-    used: set[int] = set()
-    for row in rows:
-        used.update(index for index, cell in enumerate(row.cells) if cell != "")
-    return sorted(used)
-
-
-def _several_columns(rows: list[Row], header: Row | None, options: Options) -> DataFileError:
-    used = _used_indices(rows)
-    names = []
-    if header is not None:
-        names = [str(header.cell(index)) for index in used if header.cell(index) != ""]
-    choices = f"one of {', '.join(map(quote_value, names[:12]))}" if names else "a number counted from 1"
-    problem = f"has {len(used)} columns; set column to {choices}"
-    if all(is_number(" ".join(map(str, row.cells))) for row in rows):
-        problem += ', or set delimiter = "none" if the spaces stand between thousands'
-    return options.error(problem, advises_key=True)
-
-
 def _is_title(row: Row, header: Row) -> bool:
-    """Whether `row` is set apart from `header`. If not, it may be the header, and `header` a bad value."""
+    """Whether `row`, which stands above `header`, is clearly a title or a comment."""
     first_cell = str(row.cell(0))
-    is_comment = first_cell.startswith("#") and not MISSING.fullmatch(first_cell)
+    is_comment = first_cell.startswith("#") and not MISSING_VALUE.fullmatch(first_cell)
     has_blank_row_between = row.number < header.number - 1
-    return is_comment or has_blank_row_between or _filled(row) < _filled(header)
+    return is_comment or has_blank_row_between or _count_filled(row) < _count_filled(header)
 
 
-def _filled(row: Row) -> int:
+def _count_filled(row: Row) -> int:
     return len(row.cells) - row.cells.count("")
 
 
-def _checked(
+def _index_of_only_column(rows: list[Row], header: Row | None, options: Options) -> int:
+    _check_single_column(rows, header, options)
+    filled = _filled_indices(rows)
+    return filled[0] if filled else 0
+
+
+def _filled_indices(rows: list[Row]) -> list[int]:
+    """Return the indices of the columns that have something in any of these rows."""
+    filled: set[int] = set()
+    for row in rows:
+        filled.update(index for index, cell in enumerate(row.cells) if cell != "")
+    return sorted(filled)
+
+
+def _check_single_column(rows: list[Row], header: Row | None, options: Options) -> None:
+    """Raise an error that asks the user to choose a column, if these rows fill more than one."""
+    filled = _filled_indices(rows)
+    if len(filled) <= 1:
+        return
+    names = []
+    if header is not None:
+        names = [str(header.cell(index)) for index in filled if header.cell(index) != ""]
+    choices = f"one of {', '.join(map(quote_value, names[:12]))}" if names else "a number counted from 1"
+    problem = f"has {len(filled)} columns; set column to {choices}"
+    # A single column of numbers such as "1 250" may have been split at its spaces.
+    if all(is_number(" ".join(map(str, row.cells))) for row in rows):
+        problem += ', or set delimiter = "none" if the spaces stand between thousands'
+    raise options.error(problem, advises_key=True)
+
+
+# Once the column is known, each row of data is checked as it is read.
+
+
+def _checked_rows(
     rows: Iterable[Row],
     sample: list[Row],
     header: Row | None,
-    index: int,
+    last_index: int,
     options: Options,
     delimiter: str | None,
 ) -> Iterator[Row]:
-    """The `rows`, unless one of them shows that the column at `index` cannot be trusted.
+    """Yield the `rows` of data, but raise an error at one that does not fit the table's layout.
 
-    `sample` is the first of them, from which the layout was worked out.
+    `sample` holds the first of these rows. `last_index` is the rightmost column that is to be read.
     """
     if not sample:
         return
-    widths = None if delimiter is None else _WidthCheck(sample, header, index, options, delimiter)
-    is_only_column = not options.names
+    # A workbook has no delimiter, so its cells cannot have slipped into another column.
+    width_check = None if delimiter is None else _WidthCheck(sample, header, last_index, options, delimiter)
+    must_be_single_column = not options.names
     for count, row in enumerate(rows):
         if count == MOST_ROWS:
             raise options.error(f"has more than the limit of {MOST_ROWS:,} rows")
-        if widths is not None:
-            widths.check(row)
-        if is_only_column and len(row.cells) > 1 and any(other != index for other in _used_indices([row])):
-            # A second column begins below the sample, which `_only_column` refuses.
-            _only_column([*sample, row], header, options)
+        if width_check is not None:
+            width_check.check(row)
+        if must_be_single_column and len(row.cells) > 1:
+            # The sample had only one column, but a second may begin further down.
+            fills_another_column = any(index != last_index for index in _filled_indices([row]))
+            if fills_another_column:
+                _check_single_column([*sample, row], header, options)
         yield row
 
 
 class _WidthCheck:
-    """Refuses a row of text in which a cell too many or too few has moved values into the wrong column."""
+    """Raises an error at a row of text whose cells may have slipped into the wrong columns.
 
-    def __init__(self, sample: list[Row], header: Row | None, index: int, options: Options, delimiter: str):
+    For example, the row `Smith, Ann,4` under the header `name,minutes` has a cell too many, so its minutes
+    are not in the second column. A row's *width* is its number of cells. Call `check` with each row in turn.
+    """
+
+    def __init__(
+        self, sample: list[Row], header: Row | None, last_index: int, options: Options, delimiter: str
+    ):
         self._sample = sample
-        self._index = index
+        self._last_index = last_index
         self._options = options
         self._delimiter = delimiter
-        self._is_spaced = delimiter in (" ", GAPS)
-        # The standard is the row whose width the others should have.
+        self._is_split_at_spaces = delimiter in (" ", WIDE_SPACE)
+        # The reference row has the width that all rows should have. Without a header it is the narrowest row,
+        # since a stray delimiter only adds cells. Between spaces an empty cell vanishes, so that a row can
+        # also be too narrow, and there the first row is taken.
         if header is not None:
-            self._standard = header
-        elif self._is_spaced:
-            self._standard = sample[0]
+            self._reference = header
+        elif self._is_split_at_spaces:
+            self._reference = sample[0]
         else:
-            self._standard = min(sample, key=lambda row: len(row.cells))
-        self._widths_differ = False
-        self._split_number: Row | None = None  # the first wide row in which 1,5 may have become two cells
+            self._reference = min(sample, key=lambda row: len(row.cells))
+        self._widths_vary = False  # whether the rows of data have differed in width so far
+        self._row_with_split_number: Row | None = None  # the first row in which 1,5 may have become two cells
 
     def check(self, row: Row) -> None:
-        """Take the next row."""
         width = len(row.cells)
-        standard_width = len(self._standard.cells)
+        reference_width = len(self._reference.cells)
         if width != len(self._sample[0].cells):
-            self._widths_differ = True
-        if self._index < standard_width < width:
-            if any(row.cells[standard_width:]):
-                raise self._too_wide(row)
-            if (
-                self._delimiter == ","
-                and self._split_number is None
-                and _may_split_a_number(row, self._index)
-            ):
-                self._split_number = row
-        # Empty cells at the end are harmless if every row has them. If not, a decimal comma may be the cause.
-        if self._split_number is not None and self._widths_differ:
-            raise self._too_wide(self._split_number)
-        if self._is_spaced and self._index < width < standard_width and _may_have_shifted(row, self._sample):
+            self._widths_vary = True
+        if self._last_index < reference_width < width:
+            self._check_wide_row(row)
+        # Some programs end every row with a delimiter, so empty extra cells are harmless if all rows have the
+        # same width. If the widths vary, a decimal comma is the likelier cause. The variation may show only
+        # in a later row, which is why the suspect row is remembered.
+        if self._row_with_split_number is not None and self._widths_vary:
+            raise self._too_wide_error(self._row_with_split_number)
+        if self._is_split_at_spaces and self._last_index < width < reference_width:
+            self._check_narrow_row(row)
+
+    def _check_wide_row(self, row: Row) -> None:
+        """Raise an error if the row's extra cells hold anything. If not, note whether a number was split."""
+        extra_cells = row.cells[len(self._reference.cells) :]
+        if any(extra_cells):
+            raise self._too_wide_error(row)
+        if self._delimiter == "," and self._row_with_split_number is None:
+            # Under the header `minutes,note`, the row `1,5,` may mean 1.5 minutes and no note. Such a split
+            # matters only if it is in a column to be read, or to the left of one.
+            neighbours = pairwise(row.cells[: self._last_index + 2])
+            if any(left.isdigit() and right.isdigit() for left, right in neighbours):
+                self._row_with_split_number = row
+
+    def _check_narrow_row(self, row: Row) -> None:
+        """Raise an error unless all that the row lacks is a remark, such as longer rows have at their end."""
+        width = len(row.cells)
+        ends_of_longer_rows = (cell for other in self._sample for cell in other.cells[width:])
+        if any(map(is_value, ends_of_longer_rows)):
             raise self._options.error(
-                f"row {row.number} has {width} cells, but row {self._standard.number} has {standard_width}, "
+                f"row {row.number} has {width} cells, "
+                f"but row {self._reference.number} has {len(self._reference.cells)}, "
                 "and spaces do not show which is missing; fill it in"
             )
 
-    def _too_wide(self, row: Row) -> DataFileError:
-        problem = too_many_cells_message(row, self._standard, self._delimiter)
+    def _too_wide_error(self, row: Row) -> DataFileError:
+        problem = too_many_cells_message(row, self._reference, self._delimiter)
         return self._options.error(f"{problem}, or set delimiter", advises_key=True)
-
-
-def _may_split_a_number(row: Row, index: int) -> bool:
-    """Whether a decimal comma may have been taken for a delimiter, at the column `index` or left of it."""
-    return any(left.isdigit() and right.isdigit() for left, right in pairwise(row.cells[: index + 2]))
-
-
-def _may_have_shifted(row: Row, others: list[Row]) -> bool:
-    """False if all that a short row lacks is the words, such as a note, that end the longer rows."""
-    return any(is_value(cell) for other in others for cell in other.cells[len(row.cells) :])

@@ -1,7 +1,16 @@
-"""Turns a column of dates into whole microseconds since `ORIGIN`.
+"""Turns a column of dates with times into whole microseconds since a fixed date, `ORIGIN`.
 
-A *wall time* is what the local clock showed. An *instant* is in UTC if the zone is known, so that the
-difference of two instants is right across a change of the clocks.
+The module `times` calls this one, which deals with two difficulties.
+
+The *date order*, such as "day-first", is often not stated, and 03/04/2024 can be read in two ways. So the
+functions here take a date order, and `read_in_any_date_order` tries them all and insists on one answer.
+
+Clocks change for summer time. A *wall time* is what the local clock showed. An *instant* is that time in UTC,
+so that the difference of two instants is right across a change of the clocks. If neither the cell nor the
+option `timezone` gives an offset from UTC, the wall time serves as the instant.
+
+A `position` counts the rows from 0. If the date and the time stand in separate columns, `column.indices`
+lists them, and each cell of the `column` is a tuple.
 """
 
 from array import array
@@ -10,71 +19,80 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Any, NamedTuple
 
-from worldviews.datafiles.dates import date_time, is_date, parse_time, possible_orders
-from worldviews.datafiles.numbers import is_number, number_with_either_mark, read_numbers
-from worldviews.datafiles.options import ORDERS, Options
-from worldviews.datafiles.rollover import MICROSECOND, ORIGIN, steps_back, wall_times
+from worldviews.datafiles.dates import is_date, parse_date_time, parse_time, possible_date_orders
+from worldviews.datafiles.numbers import is_number, parse_with_either_mark, read_numbers
+from worldviews.datafiles.options import DATE_ORDERS, Options
+from worldviews.datafiles.rollover import MICROSECOND, ORIGIN, find_steps_back, unwind_dated_times
 from worldviews.datafiles.table import Column
 from worldviews.errors import ModelError, bad_value, quote_value
 
 
-class _Count(NamedTuple):
+class _NumericFormat(NamedTuple):
     """A way of writing a date as a number."""
 
     epoch: datetime  # the date that 0 stands for
-    seconds: float  # the time that 1 stands for
-    decimals: int  # a float holds a second to this many decimals; any more are noise
+    seconds_per_unit: float
+    decimals: int  # seconds are rounded to this many decimals, since any more are floating-point noise
 
 
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-# These are the values of the key `dates` which say that dates are numbers.
+# The option `dates` is either a date order or one of these. A "serial" date is a spreadsheet's count of days.
 NUMERIC_DATE_FORMATS = {
-    "serial": _Count(datetime(1899, 12, 30), seconds=86_400, decimals=3),
-    "unix": _Count(_UNIX_EPOCH, seconds=1, decimals=6),
-    "unix-ms": _Count(_UNIX_EPOCH, seconds=0.001, decimals=6),
+    "serial": _NumericFormat(datetime(1899, 12, 30), seconds_per_unit=86_400, decimals=3),
+    "unix": _NumericFormat(_UNIX_EPOCH, seconds_per_unit=1, decimals=6),
+    "unix-ms": _NumericFormat(_UNIX_EPOCH, seconds_per_unit=0.001, decimals=6),
 }
-_UNCLEAR = "is in an hour that the clocks skip or repeat; add its UTC offset, or correct timezone"
+_IN_CLOCK_CHANGE = "is in an hour that the clocks skip or repeat; add its UTC offset, or correct timezone"
 
 
-class _NoDate(Exception):
-    """A cell is no date in the order of day, month and year that is being tried."""
+class _NotADate(Exception):
+    """A cell is not a date in the date order that is being tried."""
 
     def __init__(self, column: Column, position: int):
         self.column = column
         self.position = position
 
 
-def in_any_order(columns: Sequence[Column], read: Callable[[str], Sequence[int]]) -> Sequence[int]:
-    """`read(order)`, which must be the same for every order of day, month and year that fits all cells."""
+def read_in_any_date_order(columns: Sequence[Column], read: Callable[[str], Sequence[int]]) -> Sequence[int]:
+    """Call `read(date_order)` with each possible order, and return the result on which they agree.
+
+    `read` gets its times from `columns` through the functions below, which raise `_NotADate` if a cell does
+    not fit the order. Such an order is ruled out, as 13/04/2024 rules out "month-first". It is an error if no
+    order fits, or if those that fit have different outcomes.
+    """
     stated = columns[0].options.dates
-    orders = [stated] if stated in ORDERS else possible_orders(cell for column in columns for cell in column)
-    results: dict[str, Sequence[int]] = {}
+    all_cells = (cell for column in columns for cell in column)
+    date_orders = [stated] if stated in DATE_ORDERS else possible_date_orders(all_cells)
+
+    misfits: list[_NotADate] = []
+    fitting_orders: list[str] = []  # each of these adds to either `results` or `errors`
+    results: list[Sequence[int]] = []
     errors: list[ModelError] = []
-    fitting: list[str] = []  # an order fits if every cell is a date in it, even if `read` then objects
-    misfits: list[_NoDate] = []
-    for order in orders:
+    for date_order in date_orders:
         try:
-            results[order] = read(order)
-        except _NoDate as misfit:
+            results.append(read(date_order))
+        except _NotADate as misfit:
             misfits.append(misfit)
             continue
         except ModelError as error:
             errors.append(error)
-        fitting.append(order)
-    if not fitting:
-        # The order that got furthest is likeliest to be the right one.
+        fitting_orders.append(date_order)
+
+    if not fitting_orders:
+        # The order that got furthest is likeliest to be the right one, so its bad cell is reported.
         furthest = max(misfits, key=lambda misfit: misfit.position)
-        raise _not_a_date(furthest.column, furthest.position)
+        raise _not_a_date_error(furthest.column, furthest.position)
     if not results:
         raise errors[0]
-    times, *others = results.values()
+    times, *others = results
     if errors or any(other != times for other in others):
-        raise _ambiguous_order(columns[0], fitting)
+        raise _ambiguous_order_error(columns[0], fitting_orders)
     return times
 
 
-def _not_a_date(column: Column, position: int) -> ModelError:
-    if len(column.indices) > 1:
+def _not_a_date_error(column: Column, position: int) -> ModelError:
+    has_separate_time = len(column.indices) > 1
+    if has_separate_time:
         day, time, *_ = column[position]
         if is_number(day) and not is_date(day):
             problem = 'begins with a number; set dates = "serial" if that is a date'
@@ -83,115 +101,129 @@ def _not_a_date(column: Column, position: int) -> ModelError:
             problem = 'has a time in doubt; set clock = "hhmm", "hhmmss" or "h.mm"'
             return column.error(position, problem, advises_key=True)
     stated = column.options.dates
-    if stated in ORDERS:
+    if stated in DATE_ORDERS:
         return column.bad_cell(position, f"a {stated} date")
     if position == 0 and stated is None:
         return column.bad_cell(position, "a date such as 2024-03-01 08:00:00")
     return column.bad_cell(position, "a date like those above it")
 
 
-def _ambiguous_order(column: Column, orders: list[str]) -> ModelError:
-    example = 0
+def _ambiguous_order_error(column: Column, date_orders: list[str]) -> ModelError:
+    """Return the error that asks for the date order. It shows the first cell on which the orders differ."""
+    example_position = 0
     for position, cell in enumerate(column):
-        if len({date_time(cell, order) for order in orders}) > 1:
-            example = position
+        readings = {parse_date_time(cell, date_order) for date_order in date_orders}
+        if len(readings) > 1:
+            example_position = position
             break
-    choices = " or ".join(f'dates = "{order}"' for order in orders)
-    return column.error(example, f"can be read as more than one date; set {choices}", advises_key=True)
+    choices = " or ".join(f'dates = "{date_order}"' for date_order in date_orders)
+    problem = f"can be read as more than one date; set {choices}"
+    return column.error(example_position, problem, advises_key=True)
 
 
-def instants(column: Column, order: str, *, in_order: bool) -> Sequence[int]:
-    """The instant of each cell. With `in_order` the column is a log, in which a step back needs a cause."""
+def read_instants(column: Column, date_order: str, *, is_chronological: bool) -> Sequence[int]:
+    """Return the instant of each cell.
+
+    `is_chronological` says that the rows should be in order of time, as arrivals are. A time that goes back
+    may then mean that midnight has passed while the date stayed, and is corrected if the options say so.
+    """
     zone = _time_zone(column.options)
+    # A cell with its own offset, such as 08:00+01:00, becomes an instant at once. The rest are wall times.
     times = array("q")
-    has_offsets = bytearray()  # each byte is a truth value, since a list of them is eight times as large
-    for moment in _moments(column, order):
+    has_own_offset = bytearray()  # one truth value for each row; a list would be eight times as large
+    for moment in _parse_cells(column, date_order):
         offset = moment.utcoffset()
-        has_offsets.append(offset is not None)
+        has_own_offset.append(offset is not None)
         if offset is not None:
             moment = moment.replace(tzinfo=None) - offset
         times.append((moment - ORIGIN) // MICROSECOND)
-    if zone is None and any(has_offsets) and not all(has_offsets):
-        first_unlike = has_offsets.index(not has_offsets[0])
+
+    only_some_have_offsets = any(has_own_offset) and not all(has_own_offset)
+    if zone is None and only_some_have_offsets:
+        first_different = has_own_offset.index(not has_own_offset[0])
         problem = "differs from the first in having a UTC offset or not; set timezone"
-        raise column.error(first_unlike, problem, advises_key=True)
-    walls = wall_times(column, times) if in_order and not any(has_offsets) else times
-    return walls if zone is None else _in_zone(column, walls, has_offsets, zone)
+        raise column.error(first_different, problem, advises_key=True)
+
+    corrected: Sequence[int] = times
+    if is_chronological and not any(has_own_offset):
+        corrected = unwind_dated_times(column, times)
+    return corrected if zone is None else _convert_to_utc(column, corrected, has_own_offset, zone)
 
 
-def local_times(column: Column, order: str) -> Sequence[int]:
-    """The wall time of each cell."""
+def read_wall_times(column: Column, date_order: str) -> Sequence[int]:
+    """Return the wall time of each cell, with the corrections that the option `rollover` asks for."""
     zone = _time_zone(column.options)
     times = array("q")
-    for moment in _moments(column, order):
+    for moment in _parse_cells(column, date_order):
         if zone is not None and moment.tzinfo is not None:
             moment = moment.astimezone(zone)
         times.append(_wall_time(moment))
-    return wall_times(column, times) if column.options.rollover else times
+    return unwind_dated_times(column, times) if column.options.rollover else times
 
 
 def _wall_time(moment: datetime) -> int:
     return (moment.replace(tzinfo=None) - ORIGIN) // MICROSECOND
 
 
-def has_offset(column: Column, order: str) -> bool:
-    """Whether the column's instants are tied to UTC."""
-    return column.options.timezone is not None or next(_moments(column, order)).tzinfo is not None
+def is_tied_to_utc(column: Column, date_order: str) -> bool:
+    """Whether the option `timezone`, or an offset in the first cell, relates the column's times to UTC."""
+    return column.options.timezone is not None or next(_parse_cells(column, date_order)).tzinfo is not None
 
 
-def start_of(column: Column, order: str) -> int:
-    """The instant that the key `start` names."""
+def start_instant(column: Column, date_order: str) -> int:
+    """Return the instant of the option `start`, the date and time that becomes the model's time 0."""
     start = column.options.start
     zone = _time_zone(column.options)
     not_one_moment = "must be one date and time, such as 2024-03-01T08:00:00"
-    moment = date_time(start, order)
+    moment = parse_date_time(start, date_order)
     if moment is None:
         raise bad_value(start, not_one_moment, "start")
-    if zone is None and (moment.tzinfo is not None) != has_offset(column, order):
+    start_has_offset = moment.tzinfo is not None
+    if zone is None and start_has_offset != is_tied_to_utc(column, date_order):
         problem = "differs from the data in having a UTC offset or not; write it as they are, or set timezone"
         raise bad_value(start, problem, "start")
     offset = moment.utcoffset()
     if offset is not None:
         return _wall_time(moment) - offset // MICROSECOND
-    first_pass, second_pass = _passes(_wall_time(moment), zone)
-    if first_pass != second_pass:
+    before_change, after_change = _possible_instants(_wall_time(moment), zone)
+    if before_change != after_change:  # the start is in an hour that the clocks skip or repeat
         raise bad_value(start, not_one_moment, "start")
-    return first_pass
+    return before_change
 
 
-def _moments(column: Column, order: str) -> Iterator[datetime]:
-    """Each cell as a `datetime`. The first that is no date in this `order` raises `_NoDate`."""
+def _parse_cells(column: Column, date_order: str) -> Iterator[datetime]:
+    """Yield each cell as a `datetime`. Raise `_NotADate` at the first that is no date in this order."""
     options = column.options
-    days = replace(column, indices=column.indices[:1])
-    if options.dates in NUMERIC_DATE_FORMATS and is_number(days[0]):
-        yield from _counted(column, read_numbers(days))
+    date_column = replace(column, indices=column.indices[:1])  # this leaves out a separate column of times
+    if options.dates in NUMERIC_DATE_FORMATS and is_number(date_column[0]):
+        yield from _parse_numeric_dates(column, read_numbers(date_column))
         return
     for position, cell in enumerate(column):
-        moment = date_time(cell, order, options.clock)
+        moment = parse_date_time(cell, date_order, options.clock)
         if moment is None:
-            raise _NoDate(column, position)
+            raise _NotADate(column, position)
         yield moment
 
 
-def _counted(column: Column, counts: Sequence[float]) -> Iterator[datetime]:
-    """The dates that are written as these numbers. A second column may add a time, or a fraction of a day."""
+def _parse_numeric_dates(column: Column, numbers: Sequence[float]) -> Iterator[datetime]:
+    """Yield the dates that `numbers` stand for. A second column may add a time, or a fraction of a day."""
     options = column.options
-    epoch, seconds, decimals = NUMERIC_DATE_FORMATS[str(options.dates)]
+    epoch, seconds_per_unit, decimals = NUMERIC_DATE_FORMATS[str(options.dates)]
     if options.dates == "serial" and column.workbook is not None:
-        epoch = column.workbook.epoch
-    for position, (count, cell) in enumerate(zip(counts, column, strict=True)):
+        epoch = column.workbook.epoch  # some workbooks count from 1904
+    for position, (number, cell) in enumerate(zip(numbers, column, strict=True)):
         time_of_day = timedelta()
         if isinstance(cell, tuple):
-            clock = parse_time(cell[1], options.clock)
-            fraction = number_with_either_mark(cell[1])
-            if clock is not None:
-                time_of_day = clock
+            written_time = parse_time(cell[1], options.clock)
+            fraction = parse_with_either_mark(cell[1])
+            if written_time is not None:
+                time_of_day = written_time
             elif fraction is not None and 0 <= fraction < 1:
-                count += fraction
+                number += fraction
             else:
                 raise column.bad_cell(position, "a date and a time")
         try:
-            yield epoch + timedelta(seconds=round(count * seconds, decimals)) + time_of_day
+            yield epoch + timedelta(seconds=round(number * seconds_per_unit, decimals)) + time_of_day
         except OverflowError:
             problem = f"is too large for dates = {quote_value(options.dates)}"
             if options.dates == "unix":
@@ -199,54 +231,68 @@ def _counted(column: Column, counts: Sequence[float]) -> Iterator[datetime]:
             raise column.error(position, problem, advises_key=True) from None
 
 
-class _Repeated(NamedTuple):
-    """A row whose wall time comes twice, because the clocks go back."""
+def _possible_instants(wall_time: int, zone: tzinfo | None) -> tuple[int, int]:
+    """Return the instant of `wall_time` by the zone's offset before a change of the clocks, and after it.
 
-    position: int
-    first_pass: int
-    second_pass: int
-
-
-def _in_zone(column: Column, walls: Sequence[int], has_offsets: bytearray, zone: tzinfo) -> Sequence[int]:
-    """Wall times as instants. Those that had an offset of their own are instants already."""
-    times = array("q", walls)
-    repeated: list[_Repeated] = []  # the rows just above, while they are in one repeated hour
-    for position, wall in enumerate(walls):
-        first_pass, second_pass = _passes(wall, None if has_offsets[position] else zone)
-        if second_pass < first_pass:
-            raise column.error(position, _UNCLEAR)
-        times[position] = first_pass
-        shift = second_pass - first_pass
-        if repeated and (shift == 0 or abs(first_pass - repeated[0].first_pass) > shift):
-            _settle_repeated_hour(column, repeated, times)
-            repeated = []
-        if shift > 0:
-            repeated.append(_Repeated(position, first_pass, second_pass))
-    if repeated:
-        _settle_repeated_hour(column, repeated, times)
-    return times
-
-
-def _settle_repeated_hour(column: Column, rows: list[_Repeated], times: "array[int]") -> None:
-    """Correct `times` for the hour's second pass, which begins where the log takes its one step back."""
-    back = steps_back([row.first_pass for row in rows])
-    if len(back) != 1:
-        raise column.error(rows[0].position, _UNCLEAR)
-    for row in rows[back[0] :]:
-        times[row.position] = row.second_pass
-
-
-def _passes(wall: int, zone: tzinfo | None) -> tuple[int, int]:
-    """The instants at which the clock shows `wall` for the first time and for the second.
-
-    They are equal except when the clocks change. In an hour that is skipped, the second is the earlier.
+    Nearly always the two are equal. In the hour that autumn repeats, they are the two instants at which the
+    clock shows this time. In the hour that spring skips, the second is earlier than the first.
     """
     if zone is None:
-        return wall, wall
-    moment = ORIGIN + wall * MICROSECOND
-    first_offset: Any = zone.utcoffset(moment)
-    second_offset: Any = zone.utcoffset(moment.replace(fold=1))
-    return wall - first_offset // MICROSECOND, wall - second_offset // MICROSECOND
+        return wall_time, wall_time
+    moment = ORIGIN + wall_time * MICROSECOND
+    offset_before: Any = zone.utcoffset(moment)
+    offset_after: Any = zone.utcoffset(moment.replace(fold=1))
+    return wall_time - offset_before // MICROSECOND, wall_time - offset_after // MICROSECOND
+
+
+class _AmbiguousRow(NamedTuple):
+    """A row whose wall time comes twice, because the clocks go back, with both its possible instants."""
+
+    position: int
+    before_change: int
+    after_change: int
+
+
+def _convert_to_utc(
+    column: Column, times: Sequence[int], has_own_offset: bytearray, zone: tzinfo
+) -> Sequence[int]:
+    """Return the instants of wall `times` in `zone`. A time that had its own offset is an instant already.
+
+    Each row is first given its instant before the change. Consecutive rows in a repeated hour are collected,
+    and are corrected together once the log has left that hour.
+    """
+    instants = array("q", times)
+    ambiguous: list[_AmbiguousRow] = []
+    for position, time in enumerate(times):
+        before_change, after_change = _possible_instants(time, None if has_own_offset[position] else zone)
+        if after_change < before_change:  # the clocks skipped this time
+            raise column.error(position, _IN_CLOCK_CHANGE)
+        instants[position] = before_change
+        repeated_length = after_change - before_change  # usually an hour, and 0 if the time is not repeated
+        if ambiguous:
+            # The row may also be in the repeated hour of another year.
+            distance = abs(before_change - ambiguous[0].before_change)
+            if repeated_length == 0 or distance > repeated_length:
+                _correct_repeated_hour(column, ambiguous, instants)
+                ambiguous = []
+        if repeated_length > 0:
+            ambiguous.append(_AmbiguousRow(position, before_change, after_change))
+    if ambiguous:
+        _correct_repeated_hour(column, ambiguous, instants)
+    return instants
+
+
+def _correct_repeated_hour(column: Column, rows: list[_AmbiguousRow], instants: "array[int]") -> None:
+    """Correct the `instants` of those `rows` that were logged after the clocks went back.
+
+    In 02:10, 02:50, 02:05, 02:40, the clocks went back just before 02:05. Without exactly one such step back,
+    the change cannot be placed, and that is an error.
+    """
+    steps_back = find_steps_back([row.before_change for row in rows])
+    if len(steps_back) != 1:
+        raise column.error(rows[0].position, _IN_CLOCK_CHANGE)
+    for row in rows[steps_back[0] :]:
+        instants[row.position] = row.after_change
 
 
 def _time_zone(options: Options) -> tzinfo | None:

@@ -1,4 +1,12 @@
-"""The keys that say how to read a data file."""
+"""The options that say how to read a data file, and their validation.
+
+Users write them as the keys of a table in a model, or with `--read` on the command line:
+
+    times = { file = "log.csv", column = "arrived", unit = "minutes", where = { desk = "A" } }
+
+`Options.of` checks such a table, and the other modules of this package read the resulting `Options`.
+docs/data-files.md explains each option for users.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -11,8 +19,8 @@ from worldviews.errors import ModelError, bad_value, quote_value, spelling_hint
 from worldviews.rules import fields
 
 MOST_ROWS = 2_000_000
-SAMPLE_ROWS = 200  # a file's layout is worked out from this many rows
-ORDERS = ("day-first", "month-first", "year-first")
+SAMPLE_ROWS = 200  # a file's header, delimiter and so on are worked out from this many rows at its top
+DATE_ORDERS = ("day-first", "month-first", "year-first")
 WHOLE_LINE = "\x1f"  # no text holds this character, so as a delimiter it leaves each line whole
 
 Name = str | int  # a column's or sheet's name, or its number counted from 1
@@ -20,7 +28,7 @@ Word = str | float  # what `where` looks for in a cell
 
 _UNITS = ("milliseconds", "seconds", "minutes", "hours", "days", "weeks")
 _SHORT_UNITS = dict(zip(("ms", "s", "min", "h", "d", "w"), _UNITS, strict=True))
-_MARK_NAMES = {
+_CHARACTERS_BY_NAME = {
     "comma": ",",
     "semicolon": ";",
     "tab": "\t",
@@ -32,45 +40,57 @@ _MARK_NAMES = {
 
 
 class DataFileError(ModelError):
-    """A fault in a data file. Its path is the key `file`."""
+    """A fault in a data file. It is reported against the key `file`."""
 
     advises_key = False
-    """Whether the message suggests a key, so that a command can say how to give it."""
+    """Whether the message tells the user to set a key. If so, a command adds that `--read` does this."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """The validated keys, which docs/data-files.md explains. `None` leaves a matter to the file to show."""
+    """The validated options. `None` means that the user gave none, and the reader works the matter out."""
 
+    # Where the cells are.
     file: str = ""
     column: Name | tuple[Name | tuple[Name, ...], ...] | None = None
+    """One column, or several: `[date, time]`, `[start, end]` or `[[date, start], [date, end]]`."""
     sheet: Name | None = None
-    header: bool | int | None = None
-    first_row: int | None = None
+    header: bool | int | None = None  # its row's number, or True for the first row, or False for no header
+    first_row: int | None = None  # rows are numbered from 1, as in a spreadsheet
     last_row: int | None = None
     delimiter: str | None = None
-    decimal: str | None = None
+    decimal: str | None = None  # "." or ","
     encoding: str | None = None
-    totals: str | None = None
+
+    # Which rows to leave out.
+    totals: str | None = None  # "skip" or "read"; without either, a row of totals is an error
     where: tuple[tuple[Name, tuple[Word, ...]], ...] | None = None
-    blank: str | None = None
-    unit: timedelta | None = None
-    clock: str | None = None
-    rollover: str | None = None
-    dates: str | None = None
+    """Pairs of a column and some words. A row is kept if each of these columns has one of its words."""
+    blank: str | None = None  # "skip" leaves out the rows whose cell is empty
+
+    # How to read dates and times.
+    unit: timedelta | None = None  # the length of the model's unit of time
+    clock: str | None = None  # the format of a time, such as "hhmm", or "number" if the cells are no times
+    rollover: str | None = None  # why a time may be earlier than the time above it, such as "midnight"
+    dates: str | None = None  # the order of day, month and year, or the way in which a number is a date
     timezone: str | None = None
-    values: tuple[Any, ...] | None = None
-    start: Any = None
+
+    # These are only for arrival times.
+    values: tuple[Any, ...] | None = None  # the cells themselves, given in place of a file
+    start: Any = None  # the number, time of day or date that becomes the model's time 0
     sort: bool = False
 
     @classmethod
     def of(cls, keys: Mapping[str, Any], known: Iterable[str]) -> "Options":
-        """Validate `keys`, and refuse any that is not among `known`."""
+        """Return the options that `keys` set. A bad value, or a key that is not `known`, raises an error."""
         for key, value in keys.items():
             if key not in known:
                 raise bad_value(value, f"unknown key; {spelling_hint(key, known)}", str(key))
-        given = {key: value for key, value in keys.items() if value is not None}
-        return cls(**{key: fields.validate_at(key, _VALIDATORS[key], value) for key, value in given.items()})
+        validated = {}
+        for key, value in keys.items():
+            if value is not None:
+                validated[key] = fields.validate_at(key, _VALIDATORS[key], value)
+        return cls(**validated)
 
     @property
     def names(self) -> list[Name]:
@@ -84,24 +104,25 @@ class Options:
         return names
 
     @property
-    def name(self) -> str | None:
-        """The first name in `column`, by which the header is found; `None` if it has only numbers."""
+    def name_in_header(self) -> str | None:
+        """The name by which the header is found: the first in `column` that is not a number, if any."""
         return next((name for name in self.names if isinstance(name, str)), None)
 
     def error(self, problem: str, *, advises_key: bool = False) -> DataFileError:
-        """An error whose `problem` continues a sentence that begins with the file, as in `is empty`."""
+        """Return an error about the file. `problem` follows the file's name, as "is empty" would."""
         error = DataFileError(problem, ("file",), value=quote_value(self.file))
         error.advises_key = advises_key
         return error
 
 
 def with_where_table(settings: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    """The keys that `--read` gives, with each `where.NAME` moved into the table `where`.
+    """Turn the KEY=VALUE pairs of `--read` into the table that a model would have.
 
-    Several words for one column mean any of them.
+    The conditions are gathered under `where`. For example, `where.desk=A`, `where.desk=B` and `blank=skip`
+    become `{"blank": "skip", "where": {"desk": ["A", "B"]}}`.
     """
     keys: dict[str, Any] = {}
-    where: dict[str, list[Any]] = {}
+    words_by_column: dict[str, list[Any]] = {}
     for key, value in settings:
         if key.startswith("where."):
             conditions = {key.removeprefix("where.").strip('"'): value}
@@ -111,24 +132,30 @@ def with_where_table(settings: Iterable[tuple[str, Any]]) -> dict[str, Any]:
             keys[key] = value
             continue
         for name, words in conditions.items():
-            where.setdefault(name, []).extend(words if isinstance(words, list) else [words])
-    if where:
-        table = {name: words[0] if len(words) == 1 else words for name, words in where.items()}
-        keys.setdefault("where", table)  # a `where` that is no table stays, so that it will be refused
+            words_by_column.setdefault(name, []).extend(words if isinstance(words, list) else [words])
+    # If `keys` has a `where` already, it is a mistake such as `where=A`. It is kept for validation to report.
+    if words_by_column and "where" not in keys:
+        keys["where"] = {
+            name: words[0] if len(words) == 1 else words for name, words in words_by_column.items()
+        }
     return keys
+
+
+# Each validator takes a value as the user wrote it, and returns it in the form for `Options` or raises an
+# error. Those from `fields` are general: `fields.whole(1, 9)`, for example, makes one for the numbers 1 to 9.
 
 
 def _name_or_number(value: Any) -> Name:
     if not isinstance(value, str):
-        return fields.whole(1, MOST_ROWS, ", or a name in quotes")(value)
+        return fields.whole(1, MOST_ROWS, alternative=", or a name in quotes")(value)
     if not value.strip():
         raise bad_value(value, "is empty; give a name, or a number counted from 1")
     return fields.text(value)
 
 
 def _column(value: Any, depth: int = 0) -> Any:
-    """A name, or a list nested at most twice, as in `[[date, start], [date, end]]`."""
-    if not fields.is_array(value) or depth == 2:
+    """Validate a name, or a list of names and lists of names. A list of one item becomes that item."""
+    if not fields.is_array(value) or depth == 2:  # a list inside two others is refused as a bad name
         return _name_or_number(value)
     parts = fields.array(lambda part: _column(part, depth + 1))(value)
     return parts[0] if len(parts) == 1 else parts
@@ -148,7 +175,7 @@ def _words(value: Any) -> tuple[Word, ...]:
 
 
 def _word(value: Any) -> Word:
-    if isinstance(value, bool | date):
+    if isinstance(value, bool | date):  # TOML reads an unquoted true or 2024-03-01 as one of these
         return str(value)
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
@@ -158,18 +185,25 @@ def _word(value: Any) -> Word:
 
 
 def _header(value: Any) -> bool | int:
-    return value if isinstance(value, bool) else fields.whole(1, MOST_ROWS, ", or false")(value)
+    if isinstance(value, bool):
+        return value
+    return fields.whole(1, MOST_ROWS, alternative=", or false")(value)
+
+
+def _character(value: Any) -> str:
+    """Return the character that a name such as "tab" stands for, and any other text as it is."""
+    return _CHARACTERS_BY_NAME.get(fields.text(value).lower(), str(value))
 
 
 def _delimiter(value: Any) -> str:
-    mark = _MARK_NAMES.get(fields.text(value).lower(), str(value))
-    if len(mark) != 1 or mark.isalnum() or mark in '"\r\n\0':
+    character = _character(value)
+    if len(character) != 1 or character.isalnum() or character in '"\r\n\0':
         raise bad_value(value, 'must be one character such as ";", or "tab", "space" or "none"')
-    return mark
+    return character
 
 
 def _decimal(value: Any) -> str:
-    mark = _MARK_NAMES.get(fields.text(value).lower(), str(value))
+    mark = _character(value)
     if mark not in (".", ","):
         raise bad_value(value, 'must be "." or ","')
     return mark
@@ -205,14 +239,15 @@ _VALIDATORS: dict[str, Callable[[Any], Any]] = {
     "unit": _unit,
     "clock": fields.choice("h:mm", "m:ss", "h.mm", "m.ss", "hhmm", "hhmmss", "number"),
     "rollover": fields.choice("midnight", "12-hour", "none"),
-    "dates": fields.choice(*ORDERS, "serial", "unix", "unix-ms"),
+    "dates": fields.choice(*DATE_ORDERS, "serial", "unix", "unix-ms"),
     "timezone": fields.text,
     "values": fields.array(lambda value: value),
-    "start": lambda value: value,
+    "start": lambda value: value,  # this and `values` are checked when the times are read
     "sort": fields.flag,
 }
-# A source's `times` takes every key, and a duration all but the last three.
+# A source's arrival times take every key.
 TIMES_KEYS = tuple(_VALIDATORS)
+# A duration that is read from a file takes all but `values`, `start` and `sort`.
 FILE_KEYS = TIMES_KEYS[: TIMES_KEYS.index("values")]
-# These keys find the cells in a file, and so mean nothing for `values` that the model lists itself.
+# The keys from `file` to `blank` find the cells in a file, and so cannot go with `values`.
 LAYOUT_KEYS = TIMES_KEYS[: TIMES_KEYS.index("unit")]

@@ -1,7 +1,17 @@
-"""Explains a logged time that is before the one above it.
+"""Deals with a logged time that is earlier than the time in the row above it.
 
-Such a *step back* may be midnight, one o'clock on a 12-hour clock, or the hour that autumn repeats. The key
-`rollover` says which; without it, only a clear case is taken. Times are whole microseconds since a midnight.
+Such a *step back* is either a mistake or a *rollover*, where the clock has come round. There are two kinds:
+
+    "midnight"   23:50, 00:10   add 24 hours to the second time
+    "12-hour"    12:50, 1:10    add 12 hours, since the log was written without AM and PM
+
+To *unwind* a log is to add those hours. The user's option `rollover` names the kind, or is "none". Without
+that option only a clear case is unwound, and a doubtful one raises an error that says what to set. If the
+option `sort` is set, the caller sorts the times afterwards, so a step back may also be mere disorder.
+
+There is an entry point for each kind of data: `unwind_times_of_day`, `unwind_dated_times` and
+`time_differences`. Times are whole microseconds since a midnight, which for times with dates is `ORIGIN`.
+A `position` counts the rows from 0, and `column` is where the times were read from.
 """
 
 from array import array
@@ -18,213 +28,251 @@ MICROSECOND = timedelta(microseconds=1)
 ORIGIN = datetime(2000, 1, 1)
 HOUR = 3_600_000_000
 DAY = 24 * HOUR
-SWAPPED = "list the columns as [start, end], or correct it"
+SWAPPED_COLUMNS_ADVICE = "list the columns as [start, end], or correct it"
 
+# What each kind of rollover adds.
 _PERIODS = {"midnight": DAY, "12-hour": DAY // 2}
-# Without the key, a rollover is assumed only if it leaves a gap between two rows that is at most this long.
-_LIKELY_GAP = {"midnight": 6 * HOUR, "12-hour": 3 * HOUR}
-_CAUSES = {"midnight": "midnight has passed", "12-hour": "this is a 12-hour clock that never skips a night"}
-_CAUSES_WITH_DATES = {"midnight": "the date is that of a night shift", "12-hour": "this is a 12-hour clock"}
-_SUNDAY = 6
-_AUTUMN_MONTHS = (4, 10, 11)  # April is autumn in the south
+# A rollover is likely only if, once it is unwound, the two rows are at most this far apart.
+_LONGEST_LIKELY_GAP = {"midnight": 6 * HOUR, "12-hour": 3 * HOUR}
+# How a message describes each kind, for times without dates and for times with them.
+_WORDING = {"midnight": "midnight has passed", "12-hour": "this is a 12-hour clock that never skips a night"}
+_WORDING_WITH_DATES = {"midnight": "the date is that of a night shift", "12-hour": "this is a 12-hour clock"}
 
 
-def times_of_day(column: Column, times: Sequence[int]) -> Sequence[int]:
-    """A log of times without dates, counted on from the midnight that begins its first day."""
-    options = column.options
-    back = steps_back(times)
-    rollover = options.rollover
-    if rollover is None:
-        _check_for_dates(column, back)
-        rollover = _assumed_rollover(column, times, back)
-    if rollover in _PERIODS:
-        return _unwound(times, _PERIODS[rollover], nearest=options.sort)
-    if not back:
-        return times
-    if options.sort and (rollover == "none" or not _lie_round_a_rollover(column, times)):
-        return times  # the sort will put them right
-    raise _unexplained_step(column, times, back[0])
-
-
-def _unexplained_step(column: Column, times: Sequence[int], position: int) -> ModelError:
-    may_be_12_hour = _on_a_dial(min(times)) and _on_a_dial(max(times)) and not has_am_or_pm(column[0])
-    is_long_step = times[position - 1] - times[position] >= 6 * HOUR
-    cause = "12-hour" if may_be_12_hour and is_long_step else "midnight"
-    otherwise = 'set rollover = "none"' if column.options.sort else "correct it"
-    way_out = f'if {_CAUSES[cause]}, set rollover = "{cause}"; if not, {otherwise}'
-    return step_back_error(column, position, way_out)
-
-
-def step_back_error(column: Column, position: int, way_out: str, *, advises_key: bool = True) -> ModelError:
-    problem = f"is before {quote_value(column[position - 1])} above it; {way_out}"
-    return column.error(position, problem, advises_key=advises_key)
-
-
-def wall_times(column: Column, times: Sequence[int]) -> Sequence[int]:
-    """A log of dates with times, some of which may belong 12 or 24 hours later than they say."""
-    options = column.options
-    if options.rollover is None:
-        _check_for_a_rollover(column, times)
-    if options.rollover not in _PERIODS:
-        return times
-    unwound = array("q")
-    for _, of_one_date in groupby(times, key=lambda time: time // DAY):
-        day = list(of_one_date)
-        if options.rollover == "12-hour" and day[0] % DAY < 6 * HOUR:
-            position = len(unwound)
-            raise column.error(position, "opens its day, and may be early or in the afternoon; add AM or PM")
-        unwound.extend(_unwound(day, _PERIODS[options.rollover], nearest=options.sort))
-    return unwound
-
-
-def _check_for_a_rollover(column: Column, times: Sequence[int]) -> None:
-    """Ask about steps back that have a likely cause. A written date is never overruled without a key."""
-    back = steps_back(times)
-    if not back:
-        return
-    otherwise = 'if not, set rollover = "none"'
-    if not column.options.sort:
-        otherwise += " and sort = true"
-    all_in_autumn = all(_in_autumn(times[position - 1], times[position]) for position in back)
-    if column.options.timezone is None and all_in_autumn:
-        way_out = 'if the clocks went back, name the zone, as in timezone = "Europe/Berlin"'
-        raise step_back_error(column, back[0], f"{way_out}; {otherwise}")
-    if cause := _common_cause(column, times, back):
-        way_out = f'if {_CAUSES_WITH_DATES[cause]}, set rollover = "{cause}"'
-        raise step_back_error(column, back[0], f"{way_out}; {otherwise}")
-
-
-def lengths(ends: Column, starts: Sequence[int], stops: Sequence[int], *, may_wrap: bool) -> Sequence[int]:
-    """The time from each start to its stop, which was read from `ends`.
-
-    `may_wrap` says that the stops have no dates of their own, so the clock may have come round in between.
-    """
-    stated = ends.options.rollover
-    found = array("q")
-    for position, (start, stop) in enumerate(zip(starts, stops, strict=True)):
-        if stop < start and may_wrap:
-            rollover = stated or _cause_of_step(start, stop, has_am_or_pm(ends[position]))
-            if rollover in _PERIODS:
-                stop += _PERIODS[rollover]
-        if stop < start:
-            problem = f"is before its start; {SWAPPED}"
-            may_be_midnight = may_wrap and stated is None
-            if may_be_midnight:
-                problem += ', or set rollover = "midnight" if that has passed'
-            raise ends.error(position, problem, advises_key=may_be_midnight)
-        found.append(stop - start)
-    return found
-
-
-def steps_back(times: Sequence[float]) -> list[int]:
-    """The positions of the times that are before the one above."""
+def find_steps_back(times: Sequence[float]) -> list[int]:
+    """Return the positions of the times that are earlier than the time above them."""
     return [position for position, (above, time) in enumerate(pairwise(times), 1) if time < above]
 
 
-def _on_a_dial(time: int) -> bool:
-    """Whether a 12-hour clock can show this time, which is so from 1:00 to 12:59."""
-    return HOUR <= time < 13 * HOUR
+def step_back_error(column: Column, position: int, advice: str, *, advises_key: bool = True) -> ModelError:
+    problem = f"is before {quote_value(column[position - 1])} above it; {advice}"
+    return column.error(position, problem, advises_key=advises_key)
 
 
-def _cause_of_step(above: int, time: int, is_explicit: bool) -> str | None:
-    """The rollover that is the likely reason why `time` is before `above`, if one is."""
-    same_day = time // DAY == (above - 1) // DAY  # 24:00 belongs to the day that it ends
-    if not same_day:
-        return None
-    may_be_12_hour = not is_explicit and _on_a_dial(above % DAY) and _on_a_dial(time % DAY)
-    cause = "12-hour" if may_be_12_hour else "midnight"
-    gap = time + _PERIODS[cause] - above
-    return cause if 0 <= gap <= _LIKELY_GAP[cause] else None
+def _unwind(times: Sequence[int], period: int, *, may_be_disordered: bool) -> Sequence[int]:
+    """Return the times with whole periods added, so that none is earlier than the time above it.
 
-
-def _common_cause(column: Column, times: Sequence[int], back: Sequence[int]) -> str | None:
-    """The one rollover that explains all these steps back, if there is one."""
-    common = None
-    for position in back:
-        cause = _cause_of_step(times[position - 1], times[position], has_am_or_pm(column[position]))
-        if cause is None or (common is not None and cause != common):
-            return None
-        common = cause
-    if common == "12-hour" and not all(_on_a_dial(time % DAY) for time in times):
-        return None
-    return common
-
-
-def _assumed_rollover(column: Column, times: Sequence[int], back: Sequence[int]) -> str | None:
-    """The rollover that is safe to assume of times without dates."""
-    cause = _common_cause(column, times, back)
-    if cause is None or max(times) > DAY:
-        return None
-    if cause == "12-hour" and len(back) > 1:
-        return None  # the log has several days, and the evenings would pass for the next mornings
-    # A leap forward of nearly a whole period is a row from before the rollover that was logged after it.
-    longest_leap = max(time - above for above, time in pairwise(times))
-    return cause if longest_leap < _PERIODS[cause] - _LIKELY_GAP[cause] else None
-
-
-def _lie_round_a_rollover(column: Column, times: Sequence[int]) -> bool:
-    """Whether the times lie round midnight, or round one o'clock on a dial, so that a sort would err."""
-    ordered = sorted(times)
-    widest_gap = max(later - earlier for earlier, later in pairwise(ordered))
-    cause = _cause_of_step(ordered[-1], ordered[0], has_am_or_pm(column[0]))
-    if cause is None:
-        return False
-    gap_across_rollover = ordered[0] + _PERIODS[cause] - ordered[-1]
-    return widest_gap > max(_LIKELY_GAP[cause], gap_across_rollover)
-
-
-def _unwound(times: Sequence[int], period: int, *, nearest: bool) -> Sequence[int]:
-    """Add whole periods, so that each time follows the one above it.
-
-    With `nearest`, for a log that is to be sorted, a time goes as near as it can to that one, on either side.
+    If the log `may_be_disordered`, each time is instead put as near as possible to the time above it, on
+    either side. So 23:50, 00:10, 23:55 become 23:50, 24:10, 23:55.
     """
+    half_period = period // 2
     unwound = array("q", times[:1])
     for above, time in pairwise(times):
         step = time - above
-        if nearest:
-            step = (step + period // 2) % period - period // 2
+        if may_be_disordered:
+            step = (step + half_period) % period - half_period  # this is within half a period of 0
         elif step < 0:
             step %= period
         unwound.append(unwound[-1] + step)
     return unwound
 
 
-def _in_autumn(above: int, time: int) -> bool:
-    """Whether a step back is under an hour, in the small hours of a Sunday on which some zone repeats one."""
-    moment = ORIGIN + time * MICROSECOND
-    is_autumn_sunday = moment.weekday() == _SUNDAY and moment.month in _AUTUMN_MONTHS
-    return above - time <= HOUR and is_autumn_sunday and moment.hour < 4
+def _fits_12_hour_clock(time: int) -> bool:
+    """Whether a time of day is from 1:00 to 12:59."""
+    return HOUR <= time < 13 * HOUR
 
 
-def _check_for_dates(column: Column, back: Sequence[int]) -> None:
-    """Refuse to read times alone where the nearest column of dates shows that the day changes."""
-    index = column.indices[0]
+def _likely_rollover(above: int, time: int, cell: object) -> str | None:
+    """Return the kind of rollover that probably explains the step back from `above` to `time`, or None.
+
+    `cell` is a cell of the log as it was written, which shows whether the log has AM and PM.
+    """
+    # A step back to an earlier date is no rollover. Subtracting 1 counts 24:00 with the day that it ends.
+    is_same_day = time // DAY == (above - 1) // DAY
+    if not is_same_day:
+        return None
+    both_fit_12_hours = _fits_12_hour_clock(above % DAY) and _fits_12_hour_clock(time % DAY)
+    kind = "12-hour" if not has_am_or_pm(cell) and both_fit_12_hours else "midnight"
+    gap = time + _PERIODS[kind] - above
+    return kind if 0 <= gap <= _LONGEST_LIKELY_GAP[kind] else None
+
+
+def _common_rollover(column: Column, times: Sequence[int], steps_back: Sequence[int]) -> str | None:
+    """Return the one kind of rollover that probably explains all the `steps_back`, or None."""
+    common = None
+    for position in steps_back:
+        kind = _likely_rollover(times[position - 1], times[position], column[position])
+        if kind is None or (common is not None and kind != common):
+            return None
+        common = kind
+    if common == "12-hour" and not all(_fits_12_hour_clock(time % DAY) for time in times):
+        return None
+    return common
+
+
+# Times of day without dates.
+
+
+def unwind_times_of_day(column: Column, times: Sequence[int]) -> Sequence[int]:
+    """Return a log's times of day, counted on from the midnight that begins its first day."""
+    options = column.options
+    steps_back = find_steps_back(times)
+    rollover = options.rollover
+    if rollover is None:
+        _check_no_column_of_dates(column, steps_back)
+        rollover = _assumed_rollover(column, times, steps_back)
+    if rollover in _PERIODS:
+        return _unwind(times, _PERIODS[rollover], may_be_disordered=options.sort)
+    if not steps_back:
+        return times
+    if options.sort and (rollover == "none" or not _seem_to_span_a_rollover(column, times)):
+        return times  # the caller's sort will put them right
+    raise _unexplained_step_error(column, times, steps_back[0])
+
+
+def _check_no_column_of_dates(column: Column, steps_back: Sequence[int]) -> None:
+    """Raise an error if the times belong to several days, whose dates stand in another column."""
+    times_index = column.indices[0]
     sample = [*column.rows.top(), column.rows[-1]]
-    dates_index = _nearest_dates(sample, index)
+    dates_index = _nearest_column_of_dates(sample, times_index)
     if dates_index is None:
         return
-    days = [row.cell(dates_index) for row in sample]
-    different_days = len(set(days))
-    is_adjacent = abs(dates_index - index) == 1
-    # Dates that are all different and stand further off, such as birthdays, are not those of the log.
-    if different_days > 1 and (is_adjacent or different_days < len(days)):
-        both = quote_value([column.name(dates_index), column.name(index)])
-        way_out = f'set column = {both}, or rollover = "none" if those dates do not matter'
-        position = back[0] if back else 0
-        raise column.error(position, f"has its date in another column; {way_out}", advises_key=True)
+    dates = [row.cell(dates_index) for row in sample]
+    different_dates = len(set(dates))
+    # The dates of a log stand next to its times, or they repeat. Others, such as birthdays, do neither.
+    belong_to_log = abs(dates_index - times_index) == 1 or different_dates < len(dates)
+    if different_dates > 1 and belong_to_log:
+        both = quote_value([column.name(dates_index), column.name(times_index)])
+        advice = f'set column = {both}, or rollover = "none" if those dates do not matter'
+        position = steps_back[0] if steps_back else 0
+        raise column.error(position, f"has its date in another column; {advice}", advises_key=True)
 
 
-def _nearest_dates(rows: list[Row], index: int) -> int | None:
-    """The index of the column of dates that is nearest to `index`. Of two, it is the one on the left."""
-    for other in sorted(range(len(rows[0].cells)), key=lambda other: abs(other - index)):
-        if all(_is_day(row.cell(other)) for row in rows):
-            return other
+def _nearest_column_of_dates(rows: list[Row], times_index: int) -> int | None:
+    """Return the index of the column of dates that is nearest to the times. In a tie, the left one wins."""
+    nearest_first = sorted(range(len(rows[0].cells)), key=lambda index: abs(index - times_index))
+    for index in nearest_first:
+        if all(_is_date_without_time(row.cell(index)) for row in rows):
+            return index
     return None
 
 
-def _is_day(cell: object) -> bool:
-    """Whether a cell holds a date without a time, and cannot be anything else."""
+def _is_date_without_time(cell: object) -> bool:
     if is_number(cell) or parse_time(cell) is not None:
-        return False
-    text = str(cell).removesuffix(" 00:00:00")
+        return False  # 20240301 and 01.03.24 could be dates, but could also be a number and a time
+    text = str(cell).removesuffix(" 00:00:00")  # a workbook gives a plain date as its midnight
     return ":" not in text and is_date(cell)
+
+
+def _assumed_rollover(column: Column, times: Sequence[int], steps_back: Sequence[int]) -> str | None:
+    """Return the kind of rollover that is safe to assume without asking the user, or None."""
+    kind = _common_rollover(column, times, steps_back)
+    counts_past_midnight = max(times) > DAY  # a log with times such as 25:10 does not roll over
+    if kind is None or counts_past_midnight:
+        return None
+    if kind == "12-hour" and len(steps_back) > 1:
+        return None  # the log may have several days, and unwinding by 12 hours would lose the nights
+    # In 23:50, 00:10, 23:55, the last row was probably logged late. Unwinding would put it a day too late,
+    # so a step forward of nearly a whole period rules the assumption out.
+    longest_step = max(time - above for above, time in pairwise(times))
+    nearly_a_period = _PERIODS[kind] - _LONGEST_LIKELY_GAP[kind]
+    return kind if longest_step < nearly_a_period else None
+
+
+def _seem_to_span_a_rollover(column: Column, times: Sequence[int]) -> bool:
+    """Whether disordered times cluster on both sides of a rollover, so that a plain sort would be wrong.
+
+    For example, sorting gives 00:10, 00:40, 23:20, 23:50. The gap in the middle is long, and the gap from the
+    last time round to the first is short, so this log really begins at 23:20.
+    """
+    ordered = sorted(times)
+    kind = _likely_rollover(ordered[-1], ordered[0], column[0])
+    if kind is None:
+        return False
+    longest_gap = max(later - earlier for earlier, later in pairwise(ordered))
+    gap_across_rollover = ordered[0] + _PERIODS[kind] - ordered[-1]
+    return longest_gap > max(_LONGEST_LIKELY_GAP[kind], gap_across_rollover)
+
+
+def _unexplained_step_error(column: Column, times: Sequence[int], position: int) -> ModelError:
+    """Return the error for the step back at `position`. It suggests the more plausible kind of rollover."""
+    all_fit_12_hours = _fits_12_hour_clock(min(times)) and _fits_12_hour_clock(max(times))
+    may_be_12_hour = all_fit_12_hours and not has_am_or_pm(column[0])
+    is_long_step = times[position - 1] - times[position] >= 6 * HOUR  # as from 11:00 to 4:00
+    kind = "12-hour" if may_be_12_hour and is_long_step else "midnight"
+    otherwise = 'set rollover = "none"' if column.options.sort else "correct it"
+    advice = f'if {_WORDING[kind]}, set rollover = "{kind}"; if not, {otherwise}'
+    return step_back_error(column, position, advice)
+
+
+# Times with dates.
+
+
+def unwind_dated_times(column: Column, times: Sequence[int]) -> Sequence[int]:
+    """Return a log's dated times, with the rows of each date unwound if the option `rollover` asks for it.
+
+    A night shift may keep the date on which it began, so that 00:10 follows 23:50 on the same date.
+    """
+    options = column.options
+    if options.rollover is None:
+        _check_no_likely_cause(column, times)
+    if options.rollover not in _PERIODS:
+        return times
+    unwound = array("q")
+    for _, group in groupby(times, key=lambda time: time // DAY):
+        times_of_one_date = list(group)
+        # The first time of a date is taken to be in the morning. But 3:00 could as well be in the afternoon.
+        begins_before_six = times_of_one_date[0] % DAY < 6 * HOUR
+        if options.rollover == "12-hour" and begins_before_six:
+            position = len(unwound)
+            raise column.error(position, "opens its day, and may be early or in the afternoon; add AM or PM")
+        unwound.extend(_unwind(times_of_one_date, _PERIODS[options.rollover], may_be_disordered=options.sort))
+    return unwound
+
+
+def _check_no_likely_cause(column: Column, times: Sequence[int]) -> None:
+    """Raise an error if the steps back look like a rollover, or like the end of summer time.
+
+    A written date is never overruled on a guess, so the error asks the user. Other steps back are left for
+    the caller to sort or to report.
+    """
+    steps_back = find_steps_back(times)
+    if not steps_back:
+        return
+    otherwise = 'if not, set rollover = "none"'
+    if not column.options.sort:
+        otherwise += " and sort = true"
+    may_be_clock_change = all(
+        _may_be_end_of_summer_time(times[position - 1], times[position]) for position in steps_back
+    )
+    if column.options.timezone is None and may_be_clock_change:
+        advice = 'if the clocks went back, name the zone, as in timezone = "Europe/Berlin"'
+        raise step_back_error(column, steps_back[0], f"{advice}; {otherwise}")
+    if kind := _common_rollover(column, times, steps_back):
+        advice = f'if {_WORDING_WITH_DATES[kind]}, set rollover = "{kind}"'
+        raise step_back_error(column, steps_back[0], f"{advice}; {otherwise}")
+
+
+def _may_be_end_of_summer_time(above: int, time: int) -> bool:
+    """Whether a step back is at most an hour long, and falls early on a Sunday in autumn."""
+    moment = ORIGIN + time * MICROSECOND
+    is_sunday = moment.isoweekday() == 7
+    is_autumn = moment.month in (4, 10, 11)  # April is autumn in the southern hemisphere
+    return above - time <= HOUR and is_sunday and is_autumn and moment.hour < 4
+
+
+# A start and an end in each row.
+
+
+def time_differences(
+    end_column: Column, starts: Sequence[int], ends: Sequence[int], *, may_roll_over: bool
+) -> Sequence[int]:
+    """Return the time from each start to its end. The `ends` were read from `end_column`.
+
+    `may_roll_over` says that the ends have no dates of their own, so 23:50 to 00:10 may be 20 minutes.
+    """
+    stated_rollover = end_column.options.rollover
+    differences = array("q")
+    for position, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        if end < start and may_roll_over:
+            rollover = stated_rollover or _likely_rollover(start, end, end_column[position])
+            if rollover in _PERIODS:
+                end += _PERIODS[rollover]
+        if end < start:
+            problem = f"is before its start; {SWAPPED_COLUMNS_ADVICE}"
+            may_be_midnight = may_roll_over and stated_rollover is None
+            if may_be_midnight:
+                problem += ', or set rollover = "midnight" if that has passed'
+            raise end_column.error(position, problem, advises_key=may_be_midnight)
+        differences.append(end - start)
+    return differences

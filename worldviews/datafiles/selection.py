@@ -1,4 +1,14 @@
-"""Leaves out the rows that the keys `where`, `blank` and `totals` do not want."""
+"""Leaves out the rows of a data file that the user does not want. `select_rows` is the entry point.
+
+Three options choose the rows:
+
+    where = { desk = ["A", "C"] }   keeps the rows whose column "desk" holds one of the *words* A and C
+    blank = "skip"                  leaves out the rows in which the cell to be read is empty
+    totals = "skip"                 leaves out the rows that sum up other rows
+
+A word of `where` may be text or a number. A `position` counts the rows of data from 0, whereas a row's
+`number` is the one that a spreadsheet shows.
+"""
 
 import unicodedata
 from array import array
@@ -8,115 +18,138 @@ from datetime import datetime, time
 from typing import Any
 
 from worldviews.datafiles.header import ENCODING_ADVICE, NoSuchColumn, sibling_column
-from worldviews.datafiles.numbers import likely_mark, parse_number
+from worldviews.datafiles.numbers import likely_decimal_mark, parse_number
 from worldviews.datafiles.options import DataFileError, Name, Word
 from worldviews.datafiles.table import Column, Rows
 from worldviews.datafiles.totals import totals_to_skip
-from worldviews.datafiles.workbook import check_calculated
+from worldviews.datafiles.workbook import check_formulas_calculated
 from worldviews.errors import quote_value, spelling_hint
 
-_MOST_SUGGESTED = 1000  # a near match is sought among this many different cells
-_MOST_COLUMN_DIGITS = 7  # a longer number is taken for a name
+_MOST_CELLS_TO_SUGGEST_FROM = 1000  # a misspelt word is compared with this many different cells
+_MOST_COLUMN_DIGITS = 7  # a longer string of digits is a column's name, not its number
+_LONGEST_CELL = 80  # characters; a longer cell is not read as an integer, and is cut short in a suggestion
 
 
-def chosen_rows(column: Column) -> Column:
-    """The column without the unwanted rows. Its `left_out` lists their numbers, by the key responsible."""
+def select_rows(column: Column) -> Column:
+    """Return the column without the unwanted rows. Its `left_out` lists them, by the option responsible."""
     options = column.options
-    unmatched, notes = _unmatched_positions(column)
+    unmatched, where_warnings = _apply_where(column)
     blank = _blank_positions(column) - unmatched if options.blank else set()
-    # A total also sums the rows that `where` leaves out, so it is sought in the whole table.
-    totals, doubts = totals_to_skip(column, unmatched | blank)
+    # A total also sums the rows that `where` leaves out, so it is sought before any row is removed.
+    totals, totals_warnings = totals_to_skip(column, already_left_out=unmatched | blank)
+    positions_by_option = {"where": unmatched, "blank": blank, "totals": totals}
+
     unwanted = unmatched | blank | totals
     if len(unwanted) == len(column):
-        causes = (("where", unmatched), ("blank", blank), ("totals", totals))
-        keys = " and ".join(key for key, positions in causes if positions)
-        raise options.error(f"column {column.label} has no values in the rows that are left by {keys}")
-
-    def numbers(positions: set[int]) -> Sequence[int]:
-        return array("I", (column.rows.numbers[position] for position in sorted(positions)))
+        causes = " and ".join(option for option, positions in positions_by_option.items() if positions)
+        raise options.error(f"column {column.label} has no values in the rows that are left by {causes}")
 
     rows = column.rows
     if unwanted:
         rows = Rows(row for position, row in enumerate(rows) if position not in unwanted)
-    left_out = {"where": numbers(unmatched), "blank": numbers(blank), "totals": numbers(totals)}
-    return replace(column, rows=rows, left_out=left_out, notes=(*notes, *doubts))
+    left_out = {option: _row_numbers(column, positions) for option, positions in positions_by_option.items()}
+    return replace(column, rows=rows, left_out=left_out, warnings=(*where_warnings, *totals_warnings))
 
 
-def _unmatched_positions(column: Column) -> tuple[set[int], list[str]]:
-    """The rows that fail a condition of `where`, and a note for each of its words that no row has."""
+def _row_numbers(column: Column, positions: set[int]) -> Sequence[int]:
+    return array("I", (column.rows.numbers[position] for position in sorted(positions)))
+
+
+def _blank_positions(column: Column) -> set[int]:
+    """Return the positions of the rows with an empty cell in any of the columns that are to be read."""
+    blank: set[int] = set()
+    for index in column.indices:
+        blank.update(position for position, cell in enumerate(column.rows.column(index)) if cell == "")
+    return blank
+
+
+def _apply_where(column: Column) -> tuple[set[int], list[str]]:
+    """Return the positions of the rows that `where` rejects, and a warning for each word that no row has.
+
+    If no row has any of the words for some column, raise an error instead.
+    """
     unmatched: set[int] = set()
-    notes: list[str] = []
+    warnings: list[str] = []
     for name, words in column.options.where or ():
-        cells = _where_column(column, name)
-        failing, absent = _compare(cells, words)
-        if len(failing) == len(column):
-            raise _absence(cells, absent[0])
-        unmatched |= failing
-        notes += [_absence(cells, word).problem for word in absent]
-    return unmatched, notes
+        filter_column = _find_filter_column(column, name)
+        rejected, absent_words = _match_words(filter_column, words)
+        if len(rejected) == len(column):
+            raise _absent_word_error(filter_column, absent_words[0])
+        unmatched |= rejected
+        warnings += [_absent_word_error(filter_column, word).problem for word in absent_words]
+    return unmatched, warnings
 
 
-def _where_column(column: Column, name: Name) -> Column:
+def _find_filter_column(column: Column, name: Name) -> Column:
+    """Return the column that `where` calls `name`, in the same table as `column`."""
     try:
-        return check_calculated(sibling_column(column, _name_or_number(column, name)))
+        filter_column = sibling_column(column, _name_or_number(column, name))
     except NoSuchColumn as error:
-        # A caller that catches `NoSuchColumn` would try another `column`, which cannot help.
+        # The command `validate` catches `NoSuchColumn` to try another name for the column to be read. That
+        # cannot help here, so the error is raised again as an ordinary one.
         raise column.options.error(f"for where, it {error.problem}", advises_key=error.advises_key) from None
+    check_formulas_calculated(filter_column)
+    return filter_column
 
 
 def _name_or_number(column: Column, name: Name) -> Name:
-    """The column that a key of `where` means.
+    """Return `name` as an integer if it stands for a column's number, and otherwise as it is.
 
-    A key in TOML or JSON is always text, so "3" means the third column, unless a column has that name.
+    The keys of a TOML or JSON table are always text. So in `where = { 3 = "A" }`, "3" means the third column,
+    unless the header has a column of that name.
     """
     if not isinstance(name, str) or not name.isdecimal() or len(name) > _MOST_COLUMN_DIGITS:
         return name
     header = column.header.cells if column.header else []
-    if name in map(str, header) or int(name) == 0:
+    if name in map(str, header) or int(name) == 0:  # columns are numbered from 1
         return name
     return int(name)
 
 
-def _compare(cells: Column, words: Sequence[Word]) -> tuple[set[int], list[Word]]:
-    """The positions of the cells that match none of `words`, and the words that match no cell."""
-    by_spelling: dict[str, Word] = {_spelling(word): word for word in words if isinstance(word, str)}
-    by_value: dict[float, Word] = {word: word for word in words if not isinstance(word, str)}
-    mark = cells.options.decimal or likely_mark(cells)
+def _match_words(filter_column: Column, words: Sequence[Word]) -> tuple[set[int], list[Word]]:
+    """Return the positions of the cells that match none of the `words`, and the words that match no cell.
+
+    Text matches whatever its case and spacing. A number matches by value, so the word 2 matches the cell 2.0.
+    """
+    text_words: dict[str, Word] = {_normalize(word): word for word in words if isinstance(word, str)}
+    number_words: dict[float, Word] = {word: word for word in words if not isinstance(word, str)}
+    decimal_mark = filter_column.options.decimal or likely_decimal_mark(filter_column)
 
     def matching_word(cell: Any) -> Word | None:
-        word = by_spelling.get(_spelling(cell))
-        if word is not None or not by_value:
+        word = text_words.get(_normalize(cell))
+        if word is not None or not number_words:
             return word
-        value = _number(cell, mark)
-        return None if value is None else by_value.get(value)
+        number = _number_in_cell(cell, decimal_mark)
+        return None if number is None else number_words.get(number)
 
-    failing = set()
-    matched = set()
-    for position, cell in enumerate(cells):
+    rejected = set()
+    matched_words = set()
+    for position, cell in enumerate(filter_column):
         word = matching_word(cell)
         if word is None:
-            failing.add(position)
+            rejected.add(position)
         else:
-            matched.add(word)
-    absent = [word for word in (*by_spelling.values(), *by_value.values()) if word not in matched]
-    return failing, absent
+            matched_words.add(word)
+    all_words = (*text_words.values(), *number_words.values())
+    return rejected, [word for word in all_words if word not in matched_words]
 
 
-def _number(cell: Any, mark: str) -> float | None:
-    """The number in a cell. Whole numbers stay exact, since a float cannot tell long serial numbers apart."""
-    if isinstance(cell, str) and cell.isdecimal() and len(cell) < 80:
-        return int(cell)
-    value = parse_number(cell, mark)
-    return parse_number(cell, ".") if value is None else value
+def _number_in_cell(cell: Any, decimal_mark: str) -> float | None:
+    """Return the number in a cell, or None. If `decimal_mark` does not fit, a decimal point is tried."""
+    if isinstance(cell, str) and cell.isdecimal() and len(cell) < _LONGEST_CELL:
+        return int(cell)  # a float could not tell two long serial numbers apart
+    number = parse_number(cell, decimal_mark)
+    return parse_number(cell, ".") if number is None else number
 
 
-def _spelling(cell: Any) -> str:
-    """A cell as text, without its case and surplus spaces."""
-    return " ".join(unicodedata.normalize("NFKC", _text(cell)).casefold().split())
+def _normalize(cell: Any) -> str:
+    """Return a cell's text in lower case, with single spaces between its words."""
+    lower_case = unicodedata.normalize("NFKC", _displayed_text(cell)).casefold()
+    return " ".join(lower_case.split())
 
 
-def _text(cell: Any) -> str:
-    """A cell as a spreadsheet shows it: a date without its midnight, and a whole number without `.0`."""
+def _displayed_text(cell: Any) -> str:
+    """Return a cell as a spreadsheet shows it: a date without 00:00:00, and a whole number without `.0`."""
     if isinstance(cell, datetime) and cell.time() == time():
         return str(cell.date())
     if isinstance(cell, float) and cell.is_integer():
@@ -124,20 +157,16 @@ def _text(cell: Any) -> str:
     return str(cell)
 
 
-def _absence(cells: Column, word: Word) -> DataFileError:
-    """The error for a word of `where` that no cell has. It is only a note if other words match."""
-    distinct = dict.fromkeys(_text(cell)[:80] for cell in cells if cell != "")
-    present = list(distinct)[:_MOST_SUGGESTED]
-    way_out = spelling_hint(word, present) if present else "the column is empty"
+def _absent_word_error(filter_column: Column, word: Word) -> DataFileError:
+    """Return the error for a word that no cell has. It suggests a similar word that the column does have."""
+    distinct = dict.fromkeys(_displayed_text(cell)[:_LONGEST_CELL] for cell in filter_column if cell != "")
+    present = list(distinct)[:_MOST_CELLS_TO_SUGGEST_FROM]
+    advice = spelling_hint(word, present) if present else "the column is empty"
+    # U+FFFD stands for a byte that could not be decoded, so the word may be there in another encoding.
     is_garbled = any("\ufffd" in text for text in present)
     if is_garbled:
-        way_out += f"; {ENCODING_ADVICE}"
-    problem = f"no row has {quote_value(word)} in column {cells.label}, which where asks for; {way_out}"
-    return cells.options.error(problem, advises_key=is_garbled)
-
-
-def _blank_positions(column: Column) -> set[int]:
-    blank: set[int] = set()
-    for index in column.indices:
-        blank.update(position for position, cell in enumerate(column.rows.column(index)) if cell == "")
-    return blank
+        advice += f"; {ENCODING_ADVICE}"
+    problem = (
+        f"no row has {quote_value(word)} in column {filter_column.label}, which where asks for; {advice}"
+    )
+    return filter_column.options.error(problem, advises_key=is_garbled)

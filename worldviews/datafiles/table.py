@@ -1,7 +1,14 @@
-"""The rows of a sheet, and the column of them that is to be read.
+"""The rows of a table, and the column of them that is to be read.
 
-Three kinds of number are kept apart. A row's *number* is the one that a spreadsheet shows. Its *position*
-counts from 0 among the rows that are held. An *index* counts the columns from 0.
+The readers of text files and of workbooks both produce a `Column`, and the rest of the package works on it.
+A `Column` keeps the whole rows, because filters and the search for totals need the other cells too. It also
+makes the errors that point to a cell.
+
+Three ways of counting are kept apart:
+
+- A row's *number* is the one that a spreadsheet shows. It counts from 1, and includes the header and blanks.
+- A row's *position* counts from 0, among the rows of data that are kept.
+- An *index* counts the columns from 0.
 """
 
 import pickle
@@ -17,7 +24,7 @@ from worldviews.datafiles.options import SAMPLE_ROWS, Name, Options
 from worldviews.errors import ModelError, bad_value, quote_value
 
 _ROWS_IN_A_BLOCK = 512
-_MOST_OPEN_BLOCKS = 4
+_MOST_CACHED_BLOCKS = 4
 
 
 class Row(NamedTuple):
@@ -27,16 +34,21 @@ class Row(NamedTuple):
     cells: list[Any]
 
     def cell(self, index: int) -> Any:
+        """Return the cell in a column, which is empty if the row ends before that column."""
         return self.cells[index] if index < len(self.cells) else ""
 
 
 class Rows:
-    """A sequence of rows, pickled in blocks because as objects they take 15 times their file's size."""
+    """A read-only sequence of rows, stored compactly.
+
+    As Python objects, rows take 15 times the size of their file. So their cells are pickled in blocks, and a
+    block is unpickled when it is needed.
+    """
 
     def __init__(self, rows: Iterable[Row]):
-        self.numbers = array("I")
+        self.numbers = array("I")  # the number of the row at each position
         self._blocks: list[bytes] = []
-        self._opened: dict[int, list[list[Any]]] = {}
+        self._cached_blocks: dict[int, list[list[Any]]] = {}  # a few unpickled blocks, by place in `_blocks`
         rest = iter(rows)
         while block := list(islice(rest, _ROWS_IN_A_BLOCK)):
             self.numbers.extend(row.number for row in block)
@@ -47,29 +59,30 @@ class Rows:
 
     def __getitem__(self, position: int) -> Row:
         position = range(len(self))[position]  # this resolves a negative position, and checks the bounds
-        block, place = divmod(position, _ROWS_IN_A_BLOCK)
-        if block not in self._opened:
-            if len(self._opened) >= _MOST_OPEN_BLOCKS:
-                self._opened.clear()
-            self._opened[block] = pickle.loads(self._blocks[block])
-        return Row(self.numbers[position], self._opened[block][place])
+        block, offset = divmod(position, _ROWS_IN_A_BLOCK)
+        if block not in self._cached_blocks:
+            if len(self._cached_blocks) >= _MOST_CACHED_BLOCKS:
+                self._cached_blocks.clear()
+            self._cached_blocks[block] = pickle.loads(self._blocks[block])
+        return Row(self.numbers[position], self._cached_blocks[block][offset])
 
     def __iter__(self) -> Iterator[Row]:
-        return map(Row, self.numbers, self._cells())
+        return map(Row, self.numbers, self._cells_of_each_row())
 
     def column(self, index: int) -> Iterator[Any]:
-        return (cells[index] if index < len(cells) else "" for cells in self._cells())
+        """Yield the cell at `index` of every row."""
+        return (cells[index] if index < len(cells) else "" for cells in self._cells_of_each_row())
 
     def top(self) -> list[Row]:
-        """The first rows, from which the layout is worked out."""
+        """Return the first rows, as a sample from which to learn what the columns hold."""
         return list(islice(self, SAMPLE_ROWS))
 
-    def _cells(self) -> Iterator[list[Any]]:
+    def _cells_of_each_row(self) -> Iterator[list[Any]]:
         return chain.from_iterable(map(pickle.loads, self._blocks))
 
 
 def format_row_numbers(numbers: Sequence[int], most: int = 8) -> str:
-    """Row numbers for a message, as in `rows 4, 9 and 12`."""
+    """Return row numbers for a message, as in `rows 4, 9 and 12`. Beyond `most`, they are only counted."""
     names = [str(number) for number in numbers[:most]]
     if len(numbers) > most:
         names.append(f"{len(numbers) - most:,} more")
@@ -79,26 +92,32 @@ def format_row_numbers(numbers: Sequence[int], most: int = 8) -> str:
 
 
 class Workbook(NamedTuple):
-    """What a workbook says of a sheet beside its cells."""
+    """What is known about a workbook's sheet, apart from its cells."""
 
-    sheet: str
-    epoch: datetime  # day 0 of its serial dates
-    summed: Set[tuple[int, int]]  # the row number and column index of each formula over its own column
+    sheet: str  # its name
+    epoch: datetime  # a spreadsheet stores a date as the number of days since this one
+    formulas_over_own_column: Set[tuple[int, int]]
+    """The row number and the column index of each formula such as SUM(B2:B9) in B10. It may be a total."""
 
 
 @dataclass(frozen=True)
 class Column:
-    """The cells to be read. With several `indices`, as for a date and a time, a cell is a tuple."""
+    """The cells that are to be read, as a sequence by position.
 
-    options: Options
+    One value may be spread over several columns of the table, such as a date and a time. There are then
+    several `indices`, and each item of the sequence is a tuple of cells.
+    """
+
+    options: Options  # what the user asked for
     rows: Rows
     indices: tuple[int, ...] = (0,)
     header: Row | None = None
-    delimiter: str | None = None
-    workbook: Workbook | None = None
-    places: Mapping[Name, int] = field(default_factory=dict)  # the index of each name in `options.column`
-    left_out: Mapping[str, Sequence[int]] = field(default_factory=dict)  # row numbers, by the key that did it
-    notes: tuple[str, ...] = ()  # doubts that are no reason to refuse the file
+    delimiter: str | None = None  # this is set if the rows come from a text file
+    workbook: Workbook | None = None  # this is set if they come from a workbook
+    index_by_name: Mapping[Name, int] = field(default_factory=dict)  # for each name in `options.column`
+    left_out: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    """The numbers of the rows that were left out, under the option responsible: where, blank or totals."""
+    warnings: tuple[str, ...] = ()  # doubts about the data, to be shown once the column has been read
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -111,26 +130,35 @@ class Column:
         cells = tuple(map(self.rows[position].cell, self.indices))
         return cells[0] if len(cells) == 1 else cells
 
+    def position_of(self, row_number: int) -> int | None:
+        """Return the position of the row with this number, or None if it is not among these rows."""
+        position = bisect_left(self.rows.numbers, row_number)
+        return position if position < len(self) and self.rows.numbers[position] == row_number else None
+
     def part(self, names: Name | tuple[Name, ...]) -> "Column":
-        """One of the columns that `options.column` lists."""
+        """Return some of the columns that the user listed, such as just the start of `[start, end]`."""
         listed = names if isinstance(names, tuple) else (names,)
-        return replace(self, indices=tuple(self.places[name] for name in listed))
+        return replace(self, indices=tuple(self.index_by_name[name] for name in listed))
 
     def name(self, index: int) -> Name:
-        """What to write as `column` for the column at `index`."""
+        """Return the header's name for the column at `index`, or else that column's number from 1."""
         name = self.header.cell(index) if self.header else ""
         return name if name != "" and isinstance(name, str) else index + 1
 
     @property
     def label(self) -> str:
-        """The column as a message names it."""
+        """The column as a message names it, such as `"date" and "time"`."""
         return " and ".join(quote_value(self.name(index)) for index in self.indices)
 
     def error(self, position: int, problem: str, *, advises_key: bool = False) -> ModelError:
-        """An error whose `problem` continues a sentence that begins with the cell, as in `is negative`."""
+        """Return an error about one cell. `problem` follows the cell's content, as "is negative" would.
+
+        `advises_key` says that the problem tells the user to set an option. A command then explains how.
+        """
         cell = self[position]
         number = self.rows.numbers[position]
         if self.options.values is not None:
+            # There is no file. The model lists the cells under `values`, so the error points into that list.
             return bad_value(cell, problem, "values", number - 1)
         place = f"row {number}, column {self.label}"
         if self.workbook is not None:
@@ -138,14 +166,15 @@ class Column:
         content = "the cell" if cell == "" else quote_value(cell)
         return self.options.error(f"{place}: {content} {problem}", advises_key=advises_key)
 
-    def bad_cell(self, position: int, wanted: str) -> ModelError:
-        """The error for a cell that is not `wanted`, with the keys that would leave it out."""
-        problem = "is empty" if self[position] == "" else f"is not {wanted}"
-        advice = self._ways_to_leave_out(position)
-        way_out = ", or ".join(["correct it", *advice])
-        return self.error(position, f"{problem}; {way_out}", advises_key=bool(advice))
+    def bad_cell(self, position: int, expected: str) -> ModelError:
+        """Return the error for a cell that is not what was `expected`, such as "a number"."""
+        problem = "is empty" if self[position] == "" else f"is not {expected}"
+        ways_to_leave_out = self._ways_to_leave_out(position)
+        advice = ", or ".join(["correct it", *ways_to_leave_out])
+        return self.error(position, f"{problem}; {advice}", advises_key=bool(ways_to_leave_out))
 
     def _ways_to_leave_out(self, position: int) -> list[str]:
+        """Return advice on the options that would leave out a bad cell's row, where that makes sense."""
         if self.options.values is not None or len(self) < 2:
             return []
         ways = []
@@ -153,21 +182,18 @@ class Column:
             ways.append('set blank = "skip" to leave out the rows with an empty cell')
         if position == 0:
             ways.append(f"set first_row = {self.rows.numbers[1]} if the data begin below it")
-        elif self._data_end_above(position):
+        elif self._data_seem_to_end_above(position):
             ways.append(f"set last_row = {self.rows.numbers[position - 1]} if the data end there")
         return ways
 
-    def _data_end_above(self, position: int) -> bool:
-        """Whether what stands from `position` on looks like a second table, or like notes without digits."""
+    def _data_seem_to_end_above(self, position: int) -> bool:
+        """Whether the rows from `position` on look like a second table, or like notes without digits."""
+        # A blank row shows as a gap in the rows' numbers. The first such gap may well end the table.
         numbers = self.rows.numbers
-        is_below_gap = numbers[position] - numbers[position - 1] > 1
-        is_first_gap = numbers[position - 1] - numbers[0] == position - 1
-        if is_below_gap and is_first_gap:
+        previous = position - 1
+        is_below_gap = numbers[position] > numbers[previous] + 1
+        has_no_earlier_gap = numbers[previous] == numbers[0] + previous
+        if is_below_gap and has_no_earlier_gap:
             return True
         cells_below = islice(self, position + 1, None)
         return not any(character.isdigit() for cell in cells_below for character in str(cell))
-
-    def position(self, number: int) -> int | None:
-        """Where the row with this number is, if it is among these."""
-        position = bisect_left(self.rows.numbers, number)
-        return position if position < len(self) and self.rows.numbers[position] == number else None

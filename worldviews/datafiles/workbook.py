@@ -1,4 +1,10 @@
-"""The rows of an .xlsx workbook. Formulas give their saved results, and nothing is ever calculated."""
+"""Reads one column of an .xlsx workbook, with openpyxl. `read_workbook_column` is the entry point.
+
+An .xlsx file is a zip archive of XML files. For each formula it stores both the formula and the result that
+the spreadsheet last calculated. This module reads those results, and never calculates anything itself. It
+looks at the formulas for just two purposes: to notice a result that is missing, and to notice a formula such
+as SUM(B2:B9) in column B, whose row is probably a total rather than an observation.
+"""
 
 import io
 import re
@@ -11,49 +17,57 @@ from itertools import islice, repeat
 from typing import Any, NamedTuple
 
 from worldviews.datafiles.dates import HoursAndMinutes, parse_time
-from worldviews.datafiles.header import find_column, named_header, normalize_name, top_size
+from worldviews.datafiles.header import find_column, find_named_header, normalize_name, top_row_count
 from worldviews.datafiles.options import MOST_ROWS, Options
 from worldviews.datafiles.table import Column, Row, Rows, Workbook
 from worldviews.errors import ModelError, bad_value, quote_value, spelling_hint
 from worldviews.rules import limits
 
-_MOST_CELLS = 20_000_000  # empty ones included, since a few bytes can name a cell far to the right
-# These are values of openpyxl's `data_type`.
+_MOST_CELLS = 20_000_000  # empty cells count too, since a few bytes can name a cell far to the right
+# These are values of the `data_type` of openpyxl's cells.
 _FORMULA_TYPE = "f"
-_NUMBER_TYPE = "n"  # an empty cell has it too, but not a formula whose result is empty text
-# The XML of a sheet has this tag for a formula.
-_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
-# Programs that cannot calculate, such as XlsxWriter, store 0 and ask the spreadsheet to do so on opening.
-_TO_BE_CALCULATED = re.compile(rb"<(\w+:)?calcPr[^>]*fullCalcOnLoad=.(1|true)")
-# A cell or a range of the same sheet, such as B2 or $B$2:$B$9. The groups are its letters and row numbers.
-_REFERENCE = re.compile(r"(?<![\w!$:.])\$?([A-Z]{1,3})\$?(\d+)(?::\$?([A-Z]{1,3})\$?(\d+))?(?![\w(])")
-# A total of a named column, such as SUBTOTAL(109,Jobs[minutes]).
-_OVER_A_TABLE = re.compile(r"(SUBTOTAL|AGGREGATE|SUM|AVERAGE)\((\d+,)*\w*\[[^\]@\[]+\]\)", re.I)
+_NUMBER_TYPE = "n"
+
+# These two patterns are searched for in the XML. The first is the tag of a formula.
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[ >/]")
+# The second asks the spreadsheet to calculate everything on opening. Programs that cannot calculate, such as
+# XlsxWriter, set this flag, and store 0 as a placeholder for each result.
+_CALCULATE_ON_OPENING = re.compile(rb"<(\w+:)?calcPr[^>]*fullCalcOnLoad=.(1|true)")
+
+# These two patterns are searched for in a formula. The first is a cell or a range, such as B2 or $B$2:$B$9.
+_REFERENCE = re.compile(
+    r"(?<![\w!$:.])"  # it is not the end of a name, or on another sheet
+    r"\$?([A-Z]{1,3})\$?(\d+)"  # the column and the row of the first cell
+    r"(?::\$?([A-Z]{1,3})\$?(\d+))?"  # those of the last cell, if it is a range
+    r"(?![\w(])"  # it is not the start of a name, such as LOG10(
+)
+# The second is a total of a column that is given by name, such as SUBTOTAL(109,Jobs[minutes]).
+_TOTAL_OF_NAMED_COLUMN = re.compile(r"(SUBTOTAL|AGGREGATE|SUM|AVERAGE)\((\d+,)*\w*\[[^\]@\[]+\]\)", re.I)
 
 
 class _Uncalculated(str):
-    """Stands in a cell whose formula has no saved result. Messages show its text."""
+    """Takes the place of a formula's missing result. It is an error only in a cell that is actually used."""
 
 
 class _Sheet(NamedTuple):
     rows: Rows
-    workbook: Workbook
+    workbook: Workbook  # the sheet's name, and what else is known about it
 
 
-def workbook_column(data: bytes, options: Options) -> Column:
-    """The column that `options` ask for, in a workbook whose content is `data`."""
+def read_workbook_column(data: bytes, options: Options) -> Column:
+    """Return the column that `options` ask for, from a workbook whose content is `data`."""
     try:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions, which do not matter here.
             warnings.simplefilter("ignore")
-            sheets = _read(data, options)
+            sheets = _WorkbookReader(data, options).read_sheets()
     except ModelError:
         raise
     except Exception:  # openpyxl lets through whatever its zip and XML readers raise
         raise options.error("is not a readable .xlsx workbook; save it again as .xlsx or as CSV") from None
     if not sheets:
         raise options.error("has no visible sheet; set sheet", advises_key=True)
-    titles = _fitting_titles(sheets, options)
+    titles = _titles_of_fitting_sheets(sheets, options)
     if len(titles) > 1:
         problem = f"has several sheets that fit; set sheet to one of {quote_value(titles)}"
         raise options.error(problem, advises_key=True)
@@ -61,144 +75,166 @@ def workbook_column(data: bytes, options: Options) -> Column:
     return find_column(sheet.rows, options, workbook=sheet.workbook)
 
 
-def _fitting_titles(sheets: dict[str, _Sheet], options: Options) -> list[str]:
-    """The sheets that may hold the column. If none does, one is given so that its error can be shown."""
-    filled = [title for title, sheet in sheets.items() if sheet.rows]
-    if not filled:
+def _titles_of_fitting_sheets(sheets: dict[str, _Sheet], options: Options) -> list[str]:
+    """Return the titles of the sheets that may hold the column.
+
+    If no sheet does, return one title anyway, so that `find_column` can report what is wrong with that sheet.
+    """
+    with_rows = [title for title, sheet in sheets.items() if sheet.rows]
+    if not with_rows:
         return list(sheets)[:1]
-    if options.name is None:
-        return filled
+    if options.name_in_header is None:  # the user gave no name to look for
+        return with_rows
     with_the_name = []
-    for title in filled:
-        top = list(islice(sheets[title].rows, top_size(options)))
-        if named_header(top, options):
+    for title in with_rows:
+        top = list(islice(sheets[title].rows, top_row_count(options)))
+        if find_named_header(top, options):
             with_the_name.append(title)
-    return with_the_name or filled[:1]
+    return with_the_name or with_rows[:1]
 
 
-def check_calculated(column: Column) -> Column:
-    """`column`, unless one of its cells has a formula without a result."""
+def check_formulas_calculated(column: Column) -> None:
+    """Raise an error if a cell of the column is a formula without a result."""
     if column.workbook is None:
-        return column
+        return
     for index in column.indices:
         for position, cell in enumerate(column.rows.column(index)):
             if isinstance(cell, _Uncalculated):
-                way_out = "open the workbook, recalculate it (in LibreOffice, with Ctrl+Shift+F9) and save it"
-                raise column.error(position, f"was never calculated; {way_out}")
-    return column
+                advice = "open the workbook, recalculate it (in LibreOffice, with Ctrl+Shift+F9) and save it"
+                raise column.error(position, f"was never calculated; {advice}")
 
 
-def _read(data: bytes, options: Options) -> dict[str, _Sheet]:
-    """The sheets that the key `sheet` allows, by title."""
-    import openpyxl
+class _WorkbookReader:
+    """Opens a workbook, and reads its sheets into rows of plain values."""
 
-    has_formulas, awaits_calculation = _inspect(data, options)
-    # openpyxl gives either the results or the formulas, so a workbook with formulas is opened twice.
-    load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
-    book = load(io.BytesIO(data), data_only=True)
-    book_of_formulas = load(io.BytesIO(data)) if has_formulas else None
-    cells_read = 0
+    def __init__(self, data: bytes, options: Options):
+        import openpyxl
 
-    def rows(sheet: Any, summed: set[tuple[int, int]]) -> Iterator[Row]:
-        """The rows that are not blank. The places of formulas over their own column are added to `summed`."""
-        nonlocal cells_read
-        # Each row is read twice over: as its results, and as its formulas if the workbook has any.
-        formula_rows = repeat(()) if book_of_formulas is None else _cells(book_of_formulas[sheet.title])
-        both_readings = zip(_cells(sheet), formula_rows, strict=False)
-        for number, (cells, formula_cells) in enumerate(both_readings, 1):
-            cells_read += len(cells) + 1
-            if number > MOST_ROWS or cells_read > _MOST_CELLS:
-                raise options.error(f"is over the limit of {MOST_ROWS:,} rows or {_MOST_CELLS:,} cells")
-            values = [_content(cell, book.epoch) for cell in cells]
+        self._options = options
+        self._cells_read = 0  # in all sheets together
+        has_formulas = False
+        self._has_placeholders = False  # whether a result of 0 may mean that nothing was calculated
+        for content in _unpack_safely(data, options):
+            if _FORMULA_TAG.search(content):
+                has_formulas = True
+            if _CALCULATE_ON_OPENING.search(content):
+                self._has_placeholders = True
+        # openpyxl gives either the results or the formulas, so a workbook with formulas is opened twice.
+        load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
+        self._results = load(io.BytesIO(data), data_only=True)
+        self._formulas = load(io.BytesIO(data)) if has_formulas else None
+
+    def read_sheets(self) -> dict[str, _Sheet]:
+        """Return, by title, the sheet that the option `sheet` names, or else all the visible sheets."""
+        sheets = {}
+        for sheet in _choose_sheets(self._results.worksheets, self._options):
+            formulas_over_own_column: set[tuple[int, int]] = set()
+            rows = Rows(self._read_rows(sheet, formulas_over_own_column))
+            sheets[sheet.title] = _Sheet(
+                rows, Workbook(sheet.title, self._results.epoch, formulas_over_own_column)
+            )
+        return sheets
+
+    def _read_rows(self, sheet: Any, formulas_over_own_column: set[tuple[int, int]]) -> Iterator[Row]:
+        """Yield the sheet's rows that are not blank.
+
+        The row number and column index of each formula over its own column are added to the given set.
+        """
+        epoch = self._results.epoch
+        formula_rows = repeat(()) if self._formulas is None else _iter_rows(self._formulas[sheet.title])
+        both_readings = zip(_iter_rows(sheet), formula_rows, strict=False)
+        for number, (result_cells, formula_cells) in enumerate(both_readings, 1):
+            self._cells_read += len(result_cells) + 1  # the 1 makes a row without cells count too
+            if number > MOST_ROWS or self._cells_read > _MOST_CELLS:
+                raise self._options.error(f"is over the limit of {MOST_ROWS:,} rows or {_MOST_CELLS:,} cells")
+            values = [_plain_value(cell, epoch) for cell in result_cells]
             for index, formula_cell in enumerate(formula_cells):
                 if formula_cell.data_type != _FORMULA_TYPE:
                     continue
-                # A formula with no result reads as empty, and its row might pass for a blank one.
-                has_no_result = cells[index].value is None and cells[index].data_type == _NUMBER_TYPE
-                has_placeholder = awaits_calculation and values[index] in (0, timedelta())
-                if has_no_result or has_placeholder:
-                    values[index] = _Uncalculated("a formula")
-                if _is_over_its_column(formula_cell):
-                    summed.add((number, index))
-            if values.count("") < len(values):
+                if self._is_uncalculated(result_cells[index], values[index]):
+                    values[index] = _Uncalculated("a formula")  # the error will quote this text
+                if _is_over_own_column(formula_cell):
+                    formulas_over_own_column.add((number, index))
+            is_blank = values.count("") == len(values)
+            if not is_blank:
                 yield Row(number, values)
 
-    sheets = {}
-    for sheet in _chosen(book.worksheets, options):
-        summed: set[tuple[int, int]] = set()
-        filled_rows = Rows(rows(sheet, summed))  # this fills `summed`
-        sheets[sheet.title] = _Sheet(filled_rows, Workbook(sheet.title, book.epoch, summed))
-    return sheets
+    def _is_uncalculated(self, result_cell: Any, value: Any) -> bool:
+        """Whether a formula's result, which reads as `value`, is missing or may be a mere placeholder."""
+        # A result of empty text also has the value None, but its type is text rather than number.
+        is_missing = result_cell.value is None and result_cell.data_type == _NUMBER_TYPE
+        return is_missing or (self._has_placeholders and value in (0, timedelta()))
 
 
-def _is_over_its_column(cell: Any) -> bool:
-    """Whether a formula draws on several cells of its own column. One, as in a running time, is ordinary."""
-    formula = getattr(cell.value, "text", cell.value)  # an array formula is an object that holds the text
-    if not isinstance(formula, str):
-        return False
-    rows = set()
-    for left, top, right, bottom in _REFERENCE.findall(formula):
-        if cell.column_letter in (left, right):
-            rows.add(top)
-            if bottom:  # the reference is a range
-                rows.add(bottom)
-    return len(rows) > 1 or _OVER_A_TABLE.fullmatch(formula.lstrip("=")) is not None
-
-
-def _inspect(data: bytes, options: Options) -> tuple[bool, bool]:
-    """Refuse a workbook that unpacks too large. Say whether it has formulas, and awaits calculation."""
+def _unpack_safely(data: bytes, options: Options) -> Iterator[bytes]:
+    """Yield the content of each file in the archive. Raise an error if it could exhaust the memory."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = archive.infolist()
-        if sum(part.file_size for part in parts) > limits.DATA_BYTES:
+        members = archive.infolist()
+        if sum(member.file_size for member in members) > limits.DATA_BYTES:
             raise options.error(f"unpacks to more than the limit of {limits.DATA_BYTES >> 20} MiB")
-        has_formulas = False
-        awaits_calculation = False
-        for part in parts:
-            if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise zipfile.BadZipFile  # the other methods unpack without a bound
-            # Asking for the declared size keeps a part that lies about it from being unpacked whole.
-            with archive.open(part) as file:
-                content = file.read(part.file_size + 1)
+        for member in members:
+            # A member may lie about its size, so the read is given a limit. Python honours such a limit while
+            # unpacking only with these two methods.
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise zipfile.BadZipFile
+            with archive.open(member) as file:
+                content = file.read(member.file_size + 1)
+            # XML entities can expand enormously. Dropping the zero bytes finds them in UTF-16 too.
             if b"<!ENTITY" in content.replace(b"\0", b""):
                 raise options.error("declares XML entities, which no spreadsheet does; save it again")
-            if _FORMULA.search(content):
-                has_formulas = True
-            if _TO_BE_CALCULATED.search(content):
-                awaits_calculation = True
-    return has_formulas, awaits_calculation
+            yield content
 
 
-def _chosen(sheets: list[Any], options: Options) -> list[Any]:
-    """The sheet that the key `sheet` names, or without it all that are visible."""
+def _choose_sheets(sheets: list[Any], options: Options) -> list[Any]:
     if options.sheet is None:
         return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     if isinstance(options.sheet, int):
-        chosen = sheets[options.sheet - 1 : options.sheet]
+        chosen = sheets[options.sheet - 1 : options.sheet]  # this is empty if the number is too high
     else:
-        exact = [sheet for sheet in sheets if sheet.title == options.sheet]
-        chosen = exact or [
-            sheet for sheet in sheets if normalize_name(sheet.title) == normalize_name(options.sheet)
-        ]
+        exact_matches = [sheet for sheet in sheets if sheet.title == options.sheet]
+        wanted = normalize_name(options.sheet)
+        chosen = exact_matches or [sheet for sheet in sheets if normalize_name(sheet.title) == wanted]
     if len(chosen) != 1:
-        way_out = spelling_hint(options.sheet, [sheet.title for sheet in sheets])
-        raise bad_value(options.sheet, f"{quote_value(options.file)} has no such sheet; {way_out}", "sheet")
+        advice = spelling_hint(options.sheet, [sheet.title for sheet in sheets])
+        raise bad_value(options.sheet, f"{quote_value(options.file)} has no such sheet; {advice}", "sheet")
     return chosen
 
 
-def _cells(sheet: Any) -> Any:
+def _iter_rows(sheet: Any) -> Any:
     sheet.reset_dimensions()  # some writers declare too small a size, which would cut the data short
     return sheet.iter_rows()
 
 
-def _content(cell: Any, epoch: datetime) -> Any:
-    """A cell's value, in the forms that the rest of this package reads."""
+def _is_over_own_column(cell: Any) -> bool:
+    """Whether a formula refers to several rows of its own column.
+
+    One such row is normal for data: each arrival time may be the time above it plus a gap.
+    """
+    formula = getattr(cell.value, "text", cell.value)  # an array formula is an object that holds the text
+    if not isinstance(formula, str):
+        return False
+    rows = set()
+    for first_column, first_row, last_column, last_row in _REFERENCE.findall(formula):
+        if cell.column_letter in (first_column, last_column):
+            rows.add(first_row)
+            if last_row:  # the reference is a range
+                rows.add(last_row)
+    return len(rows) > 1 or _TOTAL_OF_NAMED_COLUMN.fullmatch(formula.lstrip("=")) is not None
+
+
+def _plain_value(cell: Any, epoch: datetime) -> Any:
+    """Return a cell's value as trimmed text, a number, a `datetime` or a `timedelta`. An empty cell is ""."""
     value = cell.value
     if isinstance(value, bool):
         return str(value).upper()
+    # A spreadsheet stores both dates and lengths of time as days since its `epoch`, in 1899 or 1904. So 26
+    # hours in a cell formatted as h:mm arrive here as a date. No real log is from the epoch's first year.
     if isinstance(value, datetime) and value - epoch < timedelta(days=366):
-        value = _since_epoch(value, epoch)  # this is a length of time, whose format wraps at 24 hours
+        value = _time_since_epoch(value, epoch)
     length = parse_time(value) if isinstance(value, time | timedelta) else None
     if length is not None:
+        # Whoever typed 3:25 may have meant minutes and seconds. `HoursAndMinutes` is a `timedelta` that marks
+        # such a cell, so that the user's option `clock` can still say so.
         shows_seconds = "s" in cell.number_format.lower()
         return length if shows_seconds else HoursAndMinutes(length.days, length.seconds, length.microseconds)
     if isinstance(value, str):
@@ -206,8 +242,9 @@ def _content(cell: Any, epoch: datetime) -> Any:
     return "" if value is None else value
 
 
-def _since_epoch(moment: datetime, epoch: datetime) -> timedelta:
-    # Excel's 1900 system counts a 29 February 1900, so openpyxl adds a day to the dates before that.
+def _time_since_epoch(moment: datetime, epoch: datetime) -> timedelta:
+    # Excel counts a 29 February 1900, which never was. openpyxl makes up for that by adding a day to earlier
+    # dates. A length of time needs no such correction, so the day is taken off again.
     if epoch.year == 1899 and moment < datetime(1900, 3, 1):
         moment -= timedelta(days=1)
     return moment - epoch

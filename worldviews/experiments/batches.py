@@ -160,9 +160,9 @@ def batch_means(
     count = fields.validate_at("batches", fields.whole(2, MOST_BATCHES), batches)
     confidence = checked_confidence(confidence)
     simulation = Simulation(model, kernel, native)
-    simulation.suggest_compiled()
-    # The run is measured twice over. `measure` returns the statistics of the whole run, and also passes the
-    # records to `collector`, whose statistics restart with each batch and need no figures by period.
+    simulation.suggest_compiled()  # if this takes long, tell the user of the faster kernel
+    # `measure` runs the model and returns the statistics of the whole run. It also passes the records to
+    # `collector`, which has its own statistics that restart with each batch and need no figures by period.
     per_batch = Statistics(model.replace(every=None))
     collector = _Batches(model, per_batch, end_of_run(model, kernel, native), count)
     stats = simulation.measure([collector])

@@ -60,7 +60,7 @@ class Summary(NamedTuple):
     stalled: bool = False
     """Whether the run ended with jobs to which nothing more could happen."""
     periods: Any = None
-    """The figures for each period, if the model has `every`."""
+    """The figures for each period, if the model's key `every` cuts the run into periods."""
 
 
 @contextmanager
@@ -81,10 +81,11 @@ def open_journal(
     if name.lower().endswith((".csv", ".xlsx")):
         problem = "would hold JSON Lines; name it like runs.jsonl, and use --csv for a table"
         raise ModelError(problem, file=name)
+    # Each variant is described by a flat dict, such as {"stations.cut.servers": 2, "seed": 1}.
     described = [dict(_flattened(_fixed_settings(model), path=())) for model in variants]
     header = {"kind": _KIND, "format": FORMAT, "kernel": kernel, "native": native, "variants": described}
     with _file_errors(name):
-        # This is no `with` block, because `_file_errors` must not catch the errors of the caller's own code.
+        # Append mode creates a missing file, and sends every write to the end. The `finally` below closes it.
         file = open(name, "a+b")  # noqa: SIM115
     try:
         journal = Journal(file)

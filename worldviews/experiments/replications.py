@@ -70,13 +70,13 @@ class Replications(Estimated):
         self.count = sample.count
         """The number of replications."""
         self.resumed = resumed
-        """How many replications were read from `out` and not run."""
+        """How many replications were read from the file `out` instead of being run."""
         self.deadlocked = tuple(sample.deadlocked)
         """The numbers of the replications that ran into a deadlock."""
         self.stalled = tuple(sample.stalled)
         """The numbers of the replications that ended with jobs to which nothing more could happen."""
         self.periods = Periods(sample.periods, confidence) if sample.periods else None
-        """The estimates for each period, if the model has `every`."""
+        """The estimates for each period, if the model's key `every` cuts the run into periods."""
         self.littles_law = dict(sample.littles_law)
         """How many replications had each verdict on Little's law: `holds`, `unclear` and `fails`."""
         self._values = {path: tuple(values) for path, values in sample.values.items()}
@@ -246,8 +246,8 @@ class Target:
         """Raise `ModelError` if the statistic has had no value in the first `replications`."""
         if not self._count:
             problem = f"{self.statistic} has no value in any of the first {replications:,} replications"
-            way_out = "choose another statistic, or start with more replications"
-            raise ModelError(f"{problem}; {way_out}", ("precision",))
+            advice = "choose another statistic, or start with more replications"
+            raise ModelError(f"{problem}; {advice}", ("precision",))
 
     @property
     def _half_width(self) -> float:

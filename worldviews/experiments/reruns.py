@@ -48,7 +48,7 @@ class _Difference(NamedTuple):
 def _first_difference(rerun: _Rerun) -> _Difference | None:
     """Carry out a rerun, and return the first figure that differs, or `None` if all are as expected."""
     for _ in range(rerun.times):
-        execution = rerun.simulation.new_kernel()
+        execution = rerun.simulation.new_kernel()  # one run of the program, kept to ask later how it drew
         figures = flatten(rerun.simulation.measure(replication=rerun.replication, kernel=execution))
         for path, value in figures.items():
             if path in rerun.expected and not nearly_equal(value, rerun.expected[path]):
@@ -117,7 +117,7 @@ def _repeat(
     # A worker may get a fresh copy of the program with each task, which would hide any state that the program
     # keeps between runs. So on a worker, run the replication twice within one task.
     rerun = _Rerun(simulation, replication, figures, times=1 if executor is None else 2)
-    (difference,) = ordered_map(_first_difference, [rerun], executor)
+    (difference,) = ordered_map(_first_difference, [rerun], executor)  # on a worker, if there are any
     return difference
 
 

@@ -95,9 +95,10 @@ class Variant:
 
 
 class SweepPeriods(Exported, dict[str, Periods]):
-    """The figures by period of each variant whose model has `every`, keyed by its settings in words.
+    """Each variant's figures by period, keyed by the variant's settings in words.
 
-    Besides being a dict, this can export the figures of all those variants as one file or DataFrame.
+    A model has such figures if its key `every` cuts the run into periods, such as hours. Besides being a
+    dict, this class can export the figures of all variants as one file or DataFrame.
     """
 
     def __init__(self, variants: Sequence[Variant]):
@@ -131,7 +132,7 @@ class Sweep(Exported):
     def __init__(self, variants: Sequence[Variant], shown_paths: Sequence[str], resumed: int):
         self.variants = tuple(variants)
         self.resumed = resumed
-        """How many runs were read from `out`."""
+        """How many runs were read from the file `out` instead of being run."""
         self._first = variants[0].replications  # the seed, count and confidence are taken from these
         self._keys = list(variants[0].settings)  # the keys that are varied
         self._shown_paths = shown_paths  # the statistics that the user wants tables of, if any
@@ -188,9 +189,9 @@ class Sweep(Exported):
             blocks.append(same_figures_note(first.model))
         for variant in self.variants:
             runs = variant.replications
-            for what, stuck in (("Deadlock", runs.deadlocked), ("A stall", runs.stalled)):
-                if stuck:
-                    count = format_count(len(stuck), "replication")
+            for what, numbers in (("Deadlock", runs.deadlocked), ("A stall", runs.stalled)):
+                if numbers:
+                    count = format_count(len(numbers), "replication")
                     blocks.append(f"{what} in {count} with {describe_settings(variant.settings)}.")
         blocks += self._notes_on_reneged_jobs()
         paths = self._shown_paths if self._shown_paths else self._headlines()
@@ -214,12 +215,14 @@ class Sweep(Exported):
             value = variant.estimates.get(path)
             paired = variant.differences.get(path)
             row: list[Any] = [str(label(setting)) for setting in variant.settings.values()]
-            row += [value.mean, rounded_half_width(value.half_width)] if value else [None, None]
-            row += (
-                [paired.mean, rounded_half_width(paired.half_width), _verdict_on(paired)]
-                if paired
-                else ["", "", ""]
-            )
+            if value:
+                row += [value.mean, rounded_half_width(value.half_width)]
+            else:  # this variant does not have the statistic
+                row += [None, None]
+            if paired:
+                row += [paired.mean, rounded_half_width(paired.half_width), _verdict_on(paired)]
+            else:
+                row += ["", "", ""]
             rows.append(row)
         header = [*self._keys, "mean", "±", "difference", "±", ""]
         # The first columns (`labels`) and the last (`notes`) hold words, and the others hold figures.
@@ -229,20 +232,26 @@ class Sweep(Exported):
         """Return the paths of the statistics that get a table when the user has named none."""
         if isinstance(self._first.model, Programs):
             return [path for path in self._first.values if _is_main_figure(path)][:_MOST_PROGRAM_HEADLINES]
-        paths = [f"system.{name}" for name in _SYSTEM_HEADLINES]
-        # Varying stations.cut.servers brings in the main statistics of stations.cut.
-        varied_places = dict.fromkeys(path[:2] for path in map(parse_path, self._keys) if len(path) > 1)
-        for kind, place in varied_places:
-            paths += [key_path((kind, place, name)) for name in _PLACE_HEADLINES.get(str(kind), ())]
+        paths = [f"system.{name}" for name in _SYSTEM_HEADLINES] + self._headlines_of_varied_places()
         paths = [path for path in paths if not self._is_always_zero(path)]
         # Service levels, such as p90_wait, exist only if the model asks for them, so show them even if 0.
-        of_system = [key for place, key in map(split_path, self._first.values) if place == "system"]
+        system_keys = [key for place, key in map(split_path, self._first.values) if place == "system"]
         for name in ("wait", "time"):
-            paths += [f"system.{key}" for key in service_level_keys(of_system, name)]
+            paths += [f"system.{key}" for key in service_level_keys(system_keys, name)]
+        return paths
+
+    def _headlines_of_varied_places(self) -> list[str]:
+        """If `stations.cut.servers` is varied, for example, return the main statistics of `stations.cut`."""
+        # A place is the first two parts of a key, such as ("stations", "cut"). Each place is listed once.
+        places = dict.fromkeys(parts[:2] for parts in map(parse_path, self._keys) if len(parts) > 1)
+        paths = []
+        for kind, place in places:
+            paths += [key_path((kind, place, name)) for name in _PLACE_HEADLINES.get(str(kind), ())]
         return paths
 
     def _is_always_zero(self, path: str) -> bool:
-        return not any(any(variant.replications.values.get(path, ())) for variant in self.variants)
+        values_by_variant = [variant.replications.values.get(path, ()) for variant in self.variants]
+        return not any(chain.from_iterable(values_by_variant))
 
     def __repr__(self) -> str:
         return f"<Sweep of {self._first.model.name!r}: {len(self.variants):,} variants>"
@@ -306,14 +315,14 @@ def sweep(
     # Load the model. If it is a set of programs, `kernel` names the program to run.
     model, kernel = select_program(as_runnable(model), kernel)
     grid = variants_of(model.replace(**changes), vary)
-    models = [variant for _, variant in grid]
-    samples = [Sample(variant) for variant in models]  # each collects the results of one variant
+    models = [changed_model for _, changed_model in grid]
+    samples = [Sample(changed_model) for changed_model in models]  # each collects one variant's results
     known_paths = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
     if isinstance(show, str):
         show = [show]
     shown = [checked_statistic(path, known_paths, "show") for path in show]
 
-    simulations = [Simulation(variant, kernel, native) for variant in models]
+    simulations = [Simulation(changed_model, kernel, native) for changed_model in models]
     with run_replications(simulations, count, workers, executor, out) as (summaries, journal):
         # The summaries come as replication 0 of every variant, then replication 1, and so on.
         for done, summary in enumerate(summaries):
@@ -322,8 +331,8 @@ def sweep(
                 progress(done + 1, count * len(samples))
 
     variants = []
-    for (settings, variant), sample in zip(grid, samples, strict=True):
-        estimated = Replications(variant, kernel_name(kernel), confidence, sample)
+    for (settings, changed_model), sample in zip(grid, samples, strict=True):
+        estimated = Replications(changed_model, kernel_name(kernel), confidence, sample)
         differences = {} if sample is samples[0] else _differences(sample, samples[0], confidence)
         variants.append(Variant(settings, estimated, differences))
     return Sweep(variants, shown, journal.resumed)
@@ -349,8 +358,8 @@ def variants_of(model: Runnable, vary: Mapping[str, Iterable[Any]]) -> list[tupl
     axes = [fields.validate_at(key, fields.array(_as_written), values) for key, values in vary.items()]
     count = math.prod(map(len, axes))
     if not 2 <= count <= MOST_VARIANTS:
-        way_out = "list another value" if count < 2 else "list fewer values"
-        raise ModelError(f"a sweep takes 2 to {MOST_VARIANTS:,} variants, and this has {count:,}; {way_out}")
+        advice = "list another value" if count < 2 else "list fewer values"
+        raise ModelError(f"a sweep takes 2 to {MOST_VARIANTS:,} variants, and this has {count:,}; {advice}")
     variants = []
     for values in product(*axes):
         settings = dict(zip(vary, values, strict=True))
@@ -426,9 +435,9 @@ def label(value: Any) -> float | str:
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         pairs = []
-        for key, held in value.items():
+        for key, item in value.items():
             is_bare = re.fullmatch(r"[\w-]+", key, re.ASCII)
-            pairs.append(f"{key if is_bare else _toml(key)} = {_toml(held)}")
+            pairs.append(f"{key if is_bare else _toml(key)} = {_toml(item)}")
         return "{" + ", ".join(pairs) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_toml, value)) + "]"

@@ -59,7 +59,7 @@ def run_replications(
         open_journal(out, models, variants[0].name, variants[0].native) as journal,
     ):
         refuse_if_program_changed(variants, journal, pool)
-        variants[0].suggest_compiled()
+        variants[0].suggest_compiled()  # if this takes long, tell the user of the faster kernel
         collector = _Collector(variants, replications, journal, pool)
         with closing(collector.summaries()) as summaries:
             yield summaries, journal

@@ -121,7 +121,7 @@ class Validation(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """What `validate --json` prints."""
-        keys = {key: list(held) if isinstance(held, tuple) else held for key, held in vars(self).items()}
+        keys = {key: list(value) if isinstance(value, tuple) else value for key, value in vars(self).items()}
         estimates = {"observed": self.observed.to_dict(), "simulated": self.simulated.to_dict()}
         columns = asdict(self.columns) if self.columns else None
         return keys | estimates | {"columns": columns, "differs": self.differs}
@@ -194,9 +194,8 @@ def validate(
     if seed is not None:
         base = base.replace(seed=seed)
     base = _asking_for(statistic, base)
-    all_statistics = list(
-        Sample(prepare_runnable(base)).values
-    )  # an empty sample already has the model's paths
+    # A `Sample` collects results by the path of each statistic, and has those paths before any run.
+    all_statistics = list(Sample(prepare_runnable(base)).values)
     statistic = checked_statistic(statistic, all_statistics, "statistic")
     days = _read_days(observed, {"column": column} | keys, settings or {}, base, statistic, all_statistics)
 
@@ -219,6 +218,7 @@ def validate(
         test = _paired_test(estimates, days.values, confidence)
     else:
         test = _welch_test(estimates[0], real, days.values, confidence)
+    # The checks above ensure that both means exist, so `or 0.0` is only for the type checker.
     difference = (test.simulated.mean or 0.0) - (real.mean or 0.0)
     # Without any spread the interval would have no width, and a rounding error would count as a difference.
     half_width = max(test.half_width, 1e-9 * abs(real.mean or 0.0))
@@ -387,8 +387,8 @@ def _read_days(
 def _settings_by_day(settings: Mapping[str, Any], days: int) -> dict[str, Sequence[Any]]:
     """Return the settings after checking that each is a list with a value for each of the `days`."""
     by_day: dict[str, Sequence[Any]] = {}
-    for key, held in settings.items():
-        by_day[key] = fields.validate_at(key, fields.array(fields.anything), held)
+    for key, values in settings.items():
+        by_day[key] = fields.validate_at(key, fields.array(fields.anything), values)
         if len(by_day[key]) != days:
             problem = f"has {len(by_day[key])} values for {days} days; give one each"
             raise ModelError(problem, ("settings", key))
@@ -446,16 +446,15 @@ def _as_in_model(path: str, model: Mapping[str, Any]) -> str:
     A part that matches no key is kept, and the model refuses it later when the setting is applied.
     """
     parts: list[str] = []
-    table: Any = model
+    table: Any = model  # the part of the model that the path has reached so far
     for part in parse_path(path):
         key = _key_meant(part, table, path)
         parts.append(key)
         table = table.get(key) if isinstance(table, Mapping) else None
     # `key_path` puts a part with unusual characters in quotes. A part such as Servers[2] must not get them,
     # because it is a key followed by a position.
-    return ".".join(
-        part.lower() if _KEY_WITH_POSITION.fullmatch(part) else key_path([part]) for part in parts
-    )
+    spelt = [part.lower() if _KEY_WITH_POSITION.fullmatch(part) else key_path([part]) for part in parts]
+    return ".".join(spelt)
 
 
 def _key_meant(part: str, table: Any, path: str) -> str:

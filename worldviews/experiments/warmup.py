@@ -122,12 +122,13 @@ def suggest_warmup(
     # The pilot runs must be observed from time 0, so any warm-up that the model has is taken out.
     pilot = prepare_model(as_model(model).replace(warmup=None), seed=seed, until=until)
     count = checked_count(replications)
-    Simulation(pilot, kernel, native).suggest_compiled()
+    Simulation(pilot, kernel, native).suggest_compiled()  # if this takes long, tell of the faster kernel
     end = end_of_run(pilot, kernel, native)
     if not end:
         raise ModelError("the run ends at time 0, so it has no warm-up; run longer", file=pilot.file)
     # Give every replication the same end, so that their slices cover the same times.
     task = partial(_job_counts, pilot.replace(until=end, departures=None), end, kernel, native)
+    # Run the replications on the workers, and add up their series.
     total = np.zeros((len(_SERIES), SLICES))
     with choose_executor(workers, executor) as pool, closing(ordered_map(task, range(count), pool)) as runs:
         for done, counts in enumerate(runs, 1):

@@ -35,10 +35,13 @@ def records(text):
 
 
 def model(a=None, b=None, source=None, **top):
+    """A model with source s, station a and perhaps station b. Each dict adds keys to its table."""
     stations = {"a": {"service": 2} | (a or {})} | ({"b": {"service": 2} | b} if b is not None else {})
     return Model(sources={"s": {"to": "a"} | (source or {})}, stations=stations, **top)
 
 
+# Pieces of models and of trajectories. `TWO` is a source whose first two jobs come together. In `IN`, job 1
+# arrives at station a and starts. In `BOTH_IN`, job 2 arrives too and waits. In `DONE`, job 1 has left.
 TWO = {"batch": 2}
 IN = "0 arrive a - 1; 0 start a 1 1;"
 BOTH_IN = "0 arrive a - 1; 0 arrive a - 2; 0 start a 1 1;"
@@ -275,6 +278,7 @@ def test_tolerance_allows_for_few_digits():
 
 
 def damaged(rows, chance):
+    """A copy of `rows` with a record dropped, doubled, swapped or altered, or with the end cut off."""
     rows, at = list(rows), chance.randrange(len(rows) - 1)
     row, kind = list(rows[at]), chance.randrange(6)
     if kind == 0:

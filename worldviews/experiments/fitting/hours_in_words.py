@@ -50,7 +50,7 @@ _NUMBER_SPAN = re.compile(r"(\d+(?:\.\d+)?)\s*-\s*(\d+(?:\.\d+)?)")
 class Calendar:
     """Names the days of a log, by their dates if it has any."""
 
-    first_day: date | None
+    first_day: date | None  # the date of day 0
 
     def format_day(self, number: int) -> str:
         return f"day {number + 1}" if self.first_day is None else str(self.first_day + timedelta(number))
@@ -187,9 +187,8 @@ def inferred_hours_warnings(
         first = hours.breaks[0]
         found.append(
             f"{format_count(len(hours.breaks), 'silence')} within a day, "
-            f"as from {calendar.format_moment(first.start)} "
-            f"to {format_clock(first.end)}, counted as not observed; "
-            "if somebody did watch, the rate is too high"
+            f"as from {calendar.format_moment(first.start)} to {format_clock(first.end)}, "
+            "counted as not observed; if somebody did watch, the rate is too high"
         )
     different_hours = {tuple(spans) for spans in hours.days.values()}
     # The days differ if there is more than about one set of hours for every three days.

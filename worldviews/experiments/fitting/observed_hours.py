@@ -174,9 +174,8 @@ def _usual_hours(minutes: Floats, resolution: float) -> list[Span]:
         first_time = distinct[(night + 1) % len(distinct)]
         arrivals = np.sort(np.where(arrivals < first_time, arrivals + DAY, arrivals))
         distinct = np.where(distinct < first_time, distinct + DAY, distinct)
-        limits = Span(
-            first_time - gaps[night] / 2, arrivals[-1] + gaps[night] / 2
-        )  # the middle of each night
+        half_night = gaps[night] / 2
+        limits = Span(first_time - half_night, arrivals[-1] + half_night)
     # Cut the arrivals into groups at the silences, and put a span round each group.
     cuts = np.searchsorted(arrivals, np.sort(distinct[silences]), side="right")
     groups = np.split(arrivals, cuts[cuts < len(arrivals)])
@@ -316,9 +315,7 @@ def _early_gap(times: Floats, default: float) -> float:
     distinct = np.unique(times)[: _NEIGHBOURS + 1]
     if len(distinct) < 2:
         return default
-    gap_count = int(
-        np.searchsorted(times, distinct[-1])
-    )  # this also counts the gaps of 0 between equal times
+    gap_count = int(np.searchsorted(times, distinct[-1]))  # this includes the gaps of 0 between equal times
     return float(distinct[-1] - distinct[0]) / gap_count
 
 

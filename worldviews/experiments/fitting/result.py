@@ -86,9 +86,8 @@ class Fit(Displayed):
         """The line to paste into a model: a `service`, or a source's `interarrival` or `profile`."""
         if self._need_for_profile:
             return self._profile_line()
-        duration = self._recommended.get(
-            "value", self._recommended
-        )  # a constant is written as a plain number
+        # Only a constant has the key "value", and a constant is written as a plain number.
+        duration = self._recommended.get("value", self._recommended)
         return _toml_line("interarrival" if self._arrivals else "service", duration)
 
     def _profile_line(self) -> str:

@@ -95,7 +95,7 @@ class Replay:
     # The records of jobs
 
     def arrive(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, ON_ITS_WAY, BLOCKED)
+        job = self.checked_job(row, ON_ITS_WAY, BLOCKED)
         if job.status == BLOCKED:
             self._unblock(job, station)
         else:
@@ -119,7 +119,7 @@ class Replay:
         station.enqueue(job)
 
     def block(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, ON_ITS_WAY)
+        job = self.checked_job(row, ON_ITS_WAY)
         if job.station is None:
             raise FatalViolation("capacity", "a job from a source never blocks")
         self._reach(job, station)
@@ -132,7 +132,7 @@ class Replay:
         station.door[job] = None
 
     def lose(self, row: Row, station: Station) -> None:
-        job = self.job_of(row, ON_ITS_WAY)
+        job = self.checked_job(row, ON_ITS_WAY)
         self._reach(job, station)
         if job.station is not None and station.spec.when_full != "lose":
             self.report("capacity", f"{station} blocks the jobs of other stations that find it full")
@@ -143,25 +143,25 @@ class Replay:
 
     def balk(self, row: Row, station: Station) -> None:
         """The job refuses to join `station`, and leaves the system."""
-        job = self.job_of(row, ON_ITS_WAY)
+        job = self.checked_job(row, ON_ITS_WAY)
         self._reach(job, station, balks=True)
         self._draw_on_joining(job, station)
         self.remove(job)
 
     def exit(self, row: Row, station: Station) -> None:
-        self._depart(self.job_of(row, ON_ITS_WAY))
+        self._depart(self.checked_job(row, ON_ITS_WAY))
 
     def renege(self, row: Row, station: Station) -> None:
         """The job's patience has run out, so it leaves the queue and the system."""
-        job = self.job_of(row, WAITING)
-        self.fire(job.patience_timer, f"the end of the patience of {job}")
+        job = self.checked_job(row, WAITING)
+        self.fire_timer(job.patience_timer, f"the end of the patience of {job}")
         station.dequeue(job)
         self.leave_station(job)
         self.remove(job)
 
     def jockey(self, row: Row, station: Station) -> None:
         """The job leaves this station's queue for another. Its arrive record there is still to come."""
-        job = self.job_of(row, WAITING)
+        job = self.checked_job(row, WAITING)
         if job.started:
             raise FatalViolation("jockeying", f"{job} has started")
         if station.jockeying_group is None:
@@ -184,7 +184,7 @@ class Replay:
 
     # Finding the job and the server that a record names
 
-    def job_of(self, row: Row, *statuses: str) -> Job:
+    def checked_job(self, row: Row, *statuses: str) -> Job:
         """Return the job that a record names. It must have one of `statuses`, and be where the record says.
 
         No record says that a source has made a job. So on a job's first record, this makes the job's batch,
@@ -214,7 +214,7 @@ class Replay:
             return True
         return job.server is not None and job.server.number == row.server
 
-    def server_of(self, row: Row, station: Station) -> Server:
+    def checked_server(self, row: Row, station: Station) -> Server:
         if row.server > station.spec.servers:
             raise FatalViolation("server", f"{station} has only {station.spec.servers}")
         # A station with infinitely many servers creates them as they are needed.
@@ -222,7 +222,7 @@ class Replay:
 
     # Changes of state
 
-    def fire(self, timer: Timer | None, what: str) -> None:
+    def fire_timer(self, timer: Timer | None, what: str) -> None:
         """Check that `timer` is due now, as a record says, and remove it. `what` names it in a message."""
         if timer is None:
             self.report("timing", f"{what} is not due at all")
@@ -243,7 +243,7 @@ class Replay:
         """
         if source.timer is None:
             raise FatalViolation("conservation", f"{source} has stopped, after {source.jobs_made:,} jobs")
-        self.fire(source.timer, f"the arrival of {source} {source.jobs_made + 1}")
+        self.fire_timer(source.timer, f"the arrival of {source} {source.jobs_made + 1}")
         # With unknown draws the timer has wide bounds, and may allow a time that the source does not.
         if not self.draws.known:
             problem = _why_no_arrival_now(source, self.timers)
@@ -274,7 +274,7 @@ class Replay:
         self.awaiting_record[job] = None
         return job
 
-    def send_on(self, job: Job) -> None:
+    def route_finished_job(self, job: Job) -> None:
         """Put a job that has finished on its way. It keeps its server only if it is about to block."""
         self._put_on_its_way(job)
         job.may_balk = True

@@ -54,8 +54,8 @@ class Servers:
     # Services
 
     def start(self, row: Row, station: Station) -> None:
-        job = self._replay.job_of(row, WAITING)
-        server = self._replay.server_of(row, station)
+        job = self._replay.checked_job(row, WAITING)  # this raises unless the record's job is waiting here
+        server = self._replay.checked_server(row, station)
         if server.down:
             raise FatalViolation("server", f"{server} is down")
         if server.job is not None:
@@ -96,18 +96,17 @@ class Servers:
             index = server.number - 1
             job.work = self._draws.duration(by_server[index], *station.path, "service_by_server", index)
             job.work_left = job.work
-        # Of services that end together, the rules finish the last station's first, and then the lowest
-        # server's.
+        # If services end together, the last station finishes first, and within a station the lowest server.
         tie_break = (-station.index, server.number)
         server.service_timer = self._timers.set("finish", server, tie_break, job.work_left)
 
     def finish(self, row: Row, station: Station) -> None:
-        job = self._replay.job_of(row, IN_SERVICE)
+        job = self._replay.checked_job(row, IN_SERVICE)
         server = station.servers[row.server]
-        self._replay.fire(server.service_timer, f"the finish of {job}")
+        self._replay.fire_timer(server.service_timer, f"the finish of {job}")
         self._end_service(server)
         self._give_units(job, station)
-        self._replay.send_on(job)
+        self._replay.route_finished_job(job)
 
     def interrupt_or_scrap(self, row: Row, station: Station) -> None:
         """Take a job off its server before it has finished, and requeue or remove it.
@@ -116,9 +115,9 @@ class Servers:
         this record can only mean that a more urgent job pre-empts it.
         """
         replay = self._replay
-        job = replay.job_of(row, STOPPED, IN_SERVICE)
+        job = replay.checked_job(row, STOPPED, IN_SERVICE)
         if job.status == STOPPED:
-            del replay.awaiting_record[job]
+            del replay.awaiting_record[job]  # this is the record that had to follow the stop
         else:
             self._preempt(job, station.servers[row.server])
         if row.event != RECORD_OF_FATE[job.fate]:
@@ -137,8 +136,7 @@ class Servers:
     def _check_discipline(self, job: Job, station: Station) -> None:
         """Check that the queue's discipline allows `job` to start next."""
         first = station.queue[0]
-        # An interrupted job that has already taken its units of a pool or stock goes before all that have
-        # not.
+        # An interrupted job that has already taken its units of a pool or stock goes before the others.
         if first.has_taken_units and not job.has_taken_units:
             self._report("discipline", f"{first} has taken its units, so it goes first")
         elif first.has_taken_units == job.has_taken_units:
@@ -227,12 +225,12 @@ class Servers:
     # the "busy" clock, it runs down only during services. With a `probability`, each service may fail.
 
     def fail(self, row: Row, station: Station) -> None:
-        server = self._replay.server_of(row, station)
+        server = self._replay.checked_server(row, station)
         if server.down:
             raise FatalViolation("server", f"{server} is down already")
         if station.spec.breakdown is None:
             raise FatalViolation("server", f"{server} never fails")
-        self._replay.fire(server.failure_timer, f"the failure of {server}")
+        self._replay.fire_timer(server.failure_timer, f"the failure of {server}")
         server.down = True
         server.failure_timer = None
         server.failure_order = next(self._replay.sequence_numbers)
@@ -241,7 +239,7 @@ class Servers:
         self._stop_job(server, station.spec.breakdown.job)
 
     def repair_start(self, row: Row, station: Station) -> None:
-        server = self._replay.server_of(row, station)
+        server = self._replay.checked_server(row, station)
         breakdown = station.spec.breakdown
         if not server.down or breakdown is None:
             raise FatalViolation("server", f"{server} is up")
@@ -254,10 +252,10 @@ class Servers:
         server.repair_timer = self._timers.set("repair_end", server, tie_break, repair)
 
     def repair_end(self, row: Row, station: Station) -> None:
-        server = self._replay.server_of(row, station)
+        server = self._replay.checked_server(row, station)
         if server.repair_timer is None:
             raise FatalViolation("server", f"{server} is not in repair")
-        self._replay.fire(server.repair_timer, f"the end of the repair of {server}")
+        self._replay.fire_timer(server.repair_timer, f"the end of the repair of {server}")
         self._release_crew_member(station.repair_crew)
         server.down = False
         server.repair_timer = None
@@ -332,7 +330,7 @@ class Servers:
     # Shifts
 
     def on_or_off(self, row: Row, station: Station) -> None:
-        server = self._replay.server_of(row, station)
+        server = self._replay.checked_server(row, station)
         if not station.servers_changing_duty:  # this is the first record of a change of shift
             self.begin_shift(station)
         comes_on = row.event == r.ON
@@ -354,7 +352,7 @@ class Servers:
         change = station.next_shift_change
         if shifts is None or change.timer is None:
             raise FatalViolation("duty", f"{station} has no change of shift to come")
-        self._replay.fire(change.timer, f"the change of shift at {station}")
+        self._replay.fire_timer(change.timer, f"the change of shift at {station}")
         # Servers 1 to n are on duty, so a change between 2 and 5 on duty affects servers 3, 4 and 5.
         fewer, more = sorted((int(station.servers_on_duty), shifts.servers[change.position]))
         station.servers_changing_duty = dict.fromkeys(range(fewer + 1, more + 1))

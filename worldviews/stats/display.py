@@ -1,14 +1,22 @@
-"""Statistics and records as tables."""
+"""Lays a run's statistics out as tables, and puts single records into words.
+
+`statistics_tables` makes what `worldviews run` prints. It returns a list of *blocks*, each a sentence or a
+`Grid` (a title, a header and rows), which are later written as text or HTML. `describe` and the functions
+next to it, at the end of the file, show records in reports and error messages.
+
+A *service level* is a figure that the model asks for, such as `wait_within_20` or `p90_time`.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, cast
 
-from worldviews.stats.returned import ENDED_IN_WARMUP, describe_span, is_from_program, returned_tables
+from worldviews.stats.returned import ENDED_IN_WARMUP, describe_span, is_from_program, program_tables
 from worldviews.stats.summary import RunStatistics, StationFigures, is_served_within, service_level_keys
 from worldviews.support.tables import Block, Grid, format_exact, format_value
 from worldviews.trace.records import NO_STATION, Record
 
+# These complete "The run ended ..." for each value of `ended_by`.
 _ENDINGS = {
     "until": "at its time limit",
     "departures": "with its last departure",
@@ -17,7 +25,7 @@ _ENDINGS = {
     "stalled": "in a stall",
 }
 _BARS = " ▁▂▃▄▅▆▇█"
-_MOST_SERVERS_LISTED = 24
+_MOST_SERVERS_LISTED = 24  # a model with more servers than this gets no rows for single servers
 RENEGED_INCLUDED = "Waits include those of the jobs that reneged."
 
 _NamedFigures = list[tuple[str, Mapping[str, Any]]]  # the label and the figures of each row of a table
@@ -25,8 +33,8 @@ _NamedFigures = list[tuple[str, Mapping[str, Any]]]  # the label and the figures
 
 def statistics_tables(stats: Mapping[str, Any]) -> list[Block]:
     """The tables of a run of a model or a program. Those that would hold nothing but zeros are left out."""
-    if is_from_program(stats):
-        return returned_tables(stats)
+    if is_from_program(stats):  # a hand-written program returns statistics of its own choosing
+        return program_tables(stats)
     run = cast(RunStatistics, stats)
     return [
         *_headlines(run),
@@ -53,7 +61,7 @@ def _headlines(stats: RunStatistics) -> list[str]:
 
 
 def _source_rows(stats: RunStatistics) -> _NamedFigures:
-    """A lone source gets no row, since its figures are those of all jobs."""
+    """A row for each source, or none if there is only one, which would repeat the row for all jobs."""
     return list(stats["sources"].items()) if len(stats["sources"]) > 1 else []
 
 
@@ -70,13 +78,14 @@ def _count_tables(stats: RunStatistics) -> list[Block]:
 
 
 def _wait_and_time_tables(stats: RunStatistics) -> list[Block]:
+    """The tables of waits and of times. An indented row under a station is for one source's jobs there."""
     all_jobs = ("all jobs", stats["system"])
     waits: _NamedFigures = []
     times = [*_source_rows(stats), all_jobs]
     for name, station in stats["stations"].items():
         waits.append((name, station))
         waits += [(f"  {source}", figures) for source, figures in station.get("by_source", {}).items()]
-        # A station's own times are listed only for the service levels that were asked of them.
+        # The time spent at a station gets a row only if there are service levels to show for it.
         if service_level_keys(station, "time"):
             times.append((f"at {name}", station))
     waits += _source_rows(stats)
@@ -106,7 +115,10 @@ def _resource_tables(stats: RunStatistics) -> list[Block]:
 def _table(
     title: str, label: str, rows: _NamedFigures, keys: list[str], optional: Sequence[str] = ()
 ) -> Grid:
-    """A column for each of the `keys`, and for each `optional` key that is above 0 in some row."""
+    """A table with a column for each of the `keys`, and for each `optional` key that is above 0 in some row.
+
+    `label` is the heading of the first column, which has the names of the rows.
+    """
     shown = list(keys)
     for key in optional:
         if any(figures.get(key) for _, figures in rows):
@@ -116,7 +128,10 @@ def _table(
 
 
 def service_level_notes(paths: Iterable[str], include_reneged: bool) -> list[str]:
-    """What the two kinds of service level count, if the `paths` of some statistics have both."""
+    """Return a note on how `served_within` differs from `wait_within`, or an empty list if it is not needed.
+
+    It is needed if `paths`, the names of the statistics being shown, include a `system.served_within_...`.
+    """
     system_keys = [path.removeprefix("system.") for path in paths if path.startswith("system.")]
     if not any(is_served_within(key) for key in system_keys):
         return []
@@ -143,17 +158,18 @@ def _spread_table(title: str, label: str, rows: _NamedFigures, name: str) -> Gri
         cells.append([place, *(figures.get(key) for key in keys), bars])
     # The title already has the name, so `mean_wait` is headed "mean", and `wait_within_20` "within 20".
     header = [key.replace(name, "").replace("_", " ").strip() for key in keys]
-    return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)
+    return Grid(title, [label, *header, "histogram, 0 to max"], cells, notes=1)  # the last column is text
 
 
 def _bars(counts: list[int]) -> str:
-    """A histogram with a character for every two bins. Heights round up, so that only 0 is blank."""
+    """A histogram with a character for every two bins. Heights round up, so only a count of 0 is blank."""
     pairs = [sum(counts[index : index + 2]) for index in range(0, len(counts), 2)]
     tallest_bar = len(_BARS) - 1
     return "".join(_BARS[math.ceil(count * tallest_bar / max(pairs))] for count in pairs)
 
 
 def _server_table(stations: Mapping[str, StationFigures]) -> Grid:
+    """A row for each station, and under a station with several servers an indented row for each."""
     lists_servers = sum(len(station["servers"]) for station in stations.values()) <= _MOST_SERVERS_LISTED
     title = "Servers' share of time"
     keys = ["blocked", "down", "idle"]
@@ -165,7 +181,7 @@ def _server_table(stations: Mapping[str, StationFigures]) -> Grid:
         rows.append([name, station["utilization"], *(station.get(key) for key in keys)])
         if lists_servers and len(station["servers"]) > 1:
             for number, server in enumerate(station["servers"], 1):
-                rows.append([f"  {name} {number}", *server.values()])
+                rows.append([f"  {name} {number}", server["serving"], *(server.get(key) for key in keys)])
     return Grid(title, ["server", "serving", *(key.replace("_", " ") for key in keys)], rows)
 
 
@@ -178,11 +194,13 @@ def describe(record: Record) -> str:
     """A record in a few words, without its time: `start cut 2 (parts 7)`."""
     server = "" if record.server is None else f" {record.server}"
     job = "" if record.job is None else f" ({record.source or 'job'} {record.job})"
-    names_nothing = record.station == NO_STATION and record.server is None and record.job is None
+    # A program's record that names no station is given the placeholder NO_STATION, which is left out here
+    # unless a server or a job follows it.
+    names_nothing = record.station == NO_STATION and not server and not job
     station = "" if names_nothing else f" {record.station}"
     return f"{record.event}{station}{server}{job} {describe_values(record, format_value)}".rstrip()
 
 
-def describe_values(record: Record, spell: Callable[[Any], str] = repr) -> str:
-    """The values that a record carries: `kind='rush', size=40`. By default they have all their digits."""
-    return ", ".join(f"{name}={spell(value)}" for name, value in sorted(record.values.items()))
+def describe_values(record: Record, format_one: Callable[[Any], str] = repr) -> str:
+    """The values that a program attached to a record: `kind='rush', size=40`. By default, in full."""
+    return ", ".join(f"{name}={format_one(value)}" for name, value in sorted(record.values.items()))

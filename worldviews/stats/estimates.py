@@ -1,4 +1,10 @@
-"""Student's t interval for a mean, and tables of such estimates."""
+"""Confidence intervals for the mean of a statistic over replications or batches, and tables of them.
+
+The experiments use this module. `estimate` turns independent values into an `Estimate`, by Student's t.
+
+A statistic is named by its *path*, such as `stations.cut.mean_wait`, which consists of a *place*
+(`stations.cut`) and a *name* (`mean_wait`). The helpers that check and split paths are here too.
+"""
 
 import math
 import re
@@ -13,6 +19,7 @@ from worldviews.rules import fields
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid
 
+# These attributes of an `Estimate` are its keys in JSON and its columns in CSV.
 COLUMNS = ("mean", "half_width", "low", "high", "sd", "n")
 
 
@@ -46,6 +53,7 @@ class Estimate:
 class Estimated(Exported):
     """A result whose `estimates` and `values` are by path, such as `stations.cut.mean_wait`."""
 
+    # A subclass sets these two.
     _values: dict[str, tuple[float | None, ...]]
     _estimates: dict[str, Estimate]
 
@@ -59,12 +67,13 @@ class Estimated(Exported):
         return MappingProxyType(self._estimates)
 
     def _rows(self, raw: bool) -> Rows:
+        """The header and rows for `to_csv` and `to_dataframe`. A subclass handles `raw` itself."""
         rows = ([path, *value.to_dict().values()] for path, value in self._estimates.items())
         return ["statistic", *COLUMNS], rows
 
 
 def estimate(values: Iterable[float | None], confidence: float) -> Estimate:
-    """The estimate from independent `values`. `None`, a mean of no observations, is left out."""
+    """Estimate the mean from independent `values`. A `None`, as from a run that saw no wait, is skipped."""
     seen = [value for value in values if value is not None]
     count = len(seen)
     if count < 2:
@@ -75,15 +84,17 @@ def estimate(values: Iterable[float | None], confidence: float) -> Estimate:
 
 
 def unweighted_equivalents(values: Sequence[float | None], weights: Sequence[float]) -> list[float]:
-    """Turn a weighted mean into a plain one, so that `estimate` can give its interval.
+    """Return values from which `estimate` gives the weighted mean of `values`, and an interval for it.
 
-    A busy batch or day has both more jobs and longer waits, so the plain mean of the means would be biased.
-    The values returned have the weighted mean as their mean, and its variance by the delta method.
+    A busy day has both more jobs and longer waits, so the plain mean of several days' mean waits would be too
+    low. Each value's deviation from the weighted mean is scaled by its weight over the average weight. The
+    results have the weighted mean as their plain mean, and give its variance by the delta method. For
+    example, the values 2 and 6 with the weights 1 and 3 have the weighted mean 5, and become 3.5 and 6.5.
     """
     seen = [value for value in values if value is not None]
     if len(seen) < 2:
         return seen
-    # A value of `None` has the weight 0, so any number can stand for it.
+    # Callers give a value of `None` the weight 0, so any number can stand for it.
     pairs = [(value or 0.0, weight) for value, weight in zip(values, weights, strict=True)]
     total = sum(weights)
     mean = _clamped(math.fsum(value * weight for value, weight in pairs) / total, seen)
@@ -91,19 +102,24 @@ def unweighted_equivalents(values: Sequence[float | None], weights: Sequence[flo
 
 
 def _clamped(mean: float, values: Sequence[float]) -> float:
-    """`mean`, kept within the range of `values`, so that rounding cannot give equal values a spread."""
+    """`mean`, kept within the range of `values`.
+
+    In floats, the mean of equal values may differ from them slightly, which would give them a false spread.
+    """
     return min(max(mean, min(values)), max(values))
 
 
 def half_width(sd: float, count: int, confidence: float) -> float:
+    """Half the width of the interval for the mean of `count` values whose standard deviation is `sd`."""
     return _t_quantile(count - 1, confidence) * sd / math.sqrt(count)
 
 
 @lru_cache(maxsize=64)
-def _t_quantile(freedom: int, confidence: float) -> float:
-    from scipy.special import stdtrit  # far quicker to import than scipy.stats
+def _t_quantile(degrees_of_freedom: int, confidence: float) -> float:
+    # `stdtrit` inverts Student's t distribution. It is far quicker to import than `scipy.stats`.
+    from scipy.special import stdtrit
 
-    return -float(stdtrit(freedom, (1 - confidence) / 2))
+    return -float(stdtrit(degrees_of_freedom, (1 - confidence) / 2))
 
 
 def checked_confidence(confidence: Any) -> float:
@@ -114,24 +130,30 @@ def checked_confidence(confidence: Any) -> float:
 
 
 def checked_statistic(path: str, known: Iterable[str], option: str) -> str:
-    """`path`, if it is among the `known` paths. Otherwise the error names `option`, and says what to do."""
+    """Return `path` if it is among the `known` paths. Otherwise raise an error about the user's `option`."""
     paths = list(known)
     if path in paths:
         return path
     place, _ = split_path(path)
     request = service_level_request(path)
-    if request and f"{place}.mean_wait" in paths:
+    place_has_waits = f"{place}.mean_wait" in paths
+    if request and place_has_waits:
         [(key, number)] = request.items()
         problem = f"is worked out only on request; add --{key} {number:g}"
         raise bad_value(path, f"{problem}, or {key} = [{number:g}] in the model", option)
+    # For a bare name such as `mean_wait`, the hint offers the paths that end in it.
     same_name = [other for other in paths if other.endswith(f".{path}")]
     raise bad_value(path, f"there is no such statistic; {spelling_hint(path, same_name or paths)}", option)
 
 
 def service_level_request(path: str) -> dict[str, float]:
-    """What a model must ask for to have this statistic: `{"percentiles": 90}` for `p90_wait`, or nothing."""
+    """The key and the number that a model must set in order to have the statistic `path`.
+
+    That is `{"percentiles": 90}` for `p90_wait`, and `{"within": 20}` for `wait_within_20`. For a statistic
+    that needs no request, the result is empty.
+    """
     _, name = split_path(path)
-    number = r"(?:0|[1-9]\d*)(?:\.\d*[1-9])?"  # as keys spell it, without needless zeros
+    number = r"(?:0|[1-9]\d*)(?:\.\d*[1-9])?"  # such as 20 or 0.5; a name never has 020 or 0.50
     if found := re.fullmatch(rf"(?:wait|time)_within_({number})", name):
         return {"within": float(found[1])}
     if found := re.fullmatch(rf"p({number})_(?:wait|time)", name):
@@ -140,7 +162,7 @@ def service_level_request(path: str) -> dict[str, float]:
 
 
 def split_path(path: str) -> tuple[str, str]:
-    """A statistic's place and its name, which may hold a decimal point, as in `wait_within_0.5`."""
+    """Return a path's place, which may be empty, and its name, which may have a dot: `wait_within_0.5`."""
     dots = [dot.start() for dot in re.finditer(r"\.(?!\d)", path)]  # a dot before a digit is a decimal point
     if not dots:
         return "", path
@@ -153,16 +175,17 @@ def percent(share: float) -> str:
 
 
 def estimate_tables(estimates: Mapping[str, Estimate], count: int) -> list[Block]:
-    """A table for the system and for each source, station and crew, from `count` replications or batches."""
-    is_of_model = "system.mean_time" in estimates
+    """Return a table for each place, given `estimates` by path from `count` replications or batches."""
+    is_of_model = "system.mean_time" in estimates  # a hand-written program names its own statistics
     places: dict[str, dict[str, Estimate]] = {}
     for path, value in estimates.items():
         place, name = split_path(path)
         if not place and is_of_model:
-            place = "system"  # `end` has no place of its own
+            place = "system"  # the statistic `end`, the time at which a run ended, has no place
         places.setdefault(place, {})[name] = value
     sources = [place for place in places if place.startswith("sources.")]
-    # A lone source would repeat the system's table, unless it is resident: the system leaves such jobs out.
+    # If there is one source, its table would repeat the system's, and is dropped. The exception is a source
+    # of resident jobs, which the system's figures leave out. Its `mean_jobs` then differs from the system's.
     system_jobs = places.get("system", {}).get("mean_jobs")
     if len(sources) == 1 and places[sources[0]].get("mean_jobs") == system_jobs:
         del places[sources[0]]
@@ -188,7 +211,7 @@ def _place_table(place: str, estimates: Mapping[str, Estimate], count: int) -> l
         [name, value.mean, rounded_half_width(value.half_width), value.low, value.high]
         for name, value in shown.items()
     ]
-    if any(value.n < count for value in shown.values()):
+    if any(value.n < count for value in shown.values()):  # some replication gave no value for a statistic
         header.append("n")
         for row, value in zip(rows, shown.values(), strict=True):
             row.append(value.n)

@@ -1,4 +1,15 @@
-"""The figures of the system, sources, stations, crews, pools and stocks, from a closed ledger."""
+"""Turns a run's running sums into the figures of its system, sources, stations, crews, pools and stocks.
+
+`Statistics.summary` makes one `Figures`, and asks it for each part of the summary. The sums are structs in
+the tables of the *ledger*, and are of two main kinds:
+
+- A `Level` follows a count over time, such as a queue's length. It has the count's last `value`, its highest
+  value `high`, and the `area` under its graph, from which the mean comes.
+- A `Tally` sums up observed waits or times. The class `Spread` pools tallies, and gives their mean, standard
+  deviation, histogram and service levels.
+
+A *customer* is any job but a resident one, which is part of the plant, such as a supplier.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -29,7 +40,8 @@ from worldviews.stats.summary import (
     stations_that_lose_jobs,
 )
 
-# These map the key of each count to the event that it counts.
+# These map the key of each count in the summary to the code of the event that it counts. A source has a count
+# for each way in which a job can leave the system: "exited", "lost", "reneged" and so on.
 _SOURCE_COUNTS = {kind.outcome: kind.code for kind in KINDS if kind.leaves}
 _STATION_COUNTS = {
     "arrived": ARRIVE,
@@ -42,30 +54,31 @@ _STATION_COUNTS = {
 
 
 class Figures:
-    """Works out figures from `tables`, which hold the sums over a span of time of this `length`.
+    """Works out figures from `tables`, which hold the sums over an observed time of length `duration`.
 
-    The keys in `left_out` are not given.
+    `keys_left_out` names the optional figures that do not concern this model, such as "balked".
     """
 
-    def __init__(self, model: Model, tables: Tables[Sums], length: float, left_out: frozenset[str]):
+    def __init__(self, model: Model, tables: Tables[Sums], duration: float, keys_left_out: frozenset[str]):
         self._model = model
         self._tables = tables
-        self._length = length
-        self._left_out = left_out
-        self._left_unserved = model.derived(stations_that_lose_jobs)
+        self._duration = duration
+        self._keys_left_out = keys_left_out
+        self._stations_that_lose_jobs = model.derived(stations_that_lose_jobs)
         self._stations: dict[str, Station] = dict(zip(model.stations, tables.rows("stations"), strict=True))
         self._sources: dict[str, Source] = dict(zip(model.sources, tables.rows("sources"), strict=True))
         self._servers: list[Server] = tables.rows("servers")
         store_names = [*model.pools, *model.stocks]
         self._stores: dict[str, Store] = dict(zip(store_names, tables.rows("stores"), strict=True))
-        self._spreads: dict[tuple[int, ...], Spread] = {}
+        self._spreads: dict[tuple[int, ...], Spread] = {}  # by the numbers of the tallies that each pools
+        # This is by station and then by source. The inner dicts stay empty without `waits_by_source`.
         self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
-        pair_waits = tables.rows("pair_waits")[1:]  # row 0 takes the jobs that are where no route leads
+        pair_waits = tables.rows("pair_waits")[1:]  # row 0 belongs to no station and source
         for (station, source), waits in zip(station_source_pairs(model), pair_waits, strict=True):
             self._waits_by_source[station][source] = waits
 
     def system(self) -> SystemFigures:
-        """The figures of all jobs but the resident ones."""
+        """The figures of all customers together."""
         customers = [source for source in self._sources.values() if source.is_customer]
         counts = self._counts(customers, _SOURCE_COUNTS)
         jobs = self._tables.root.customers
@@ -82,7 +95,7 @@ class Figures:
 
     def source(self, name: str) -> SourceFigures:
         source, sums = self._sources[name], self._tables.root
-        # The ledger keeps no level for a lone source of customers, since its jobs are the system's.
+        # If the model's only source makes customers, the ledger does not count its jobs a second time.
         jobs = source.jobs if sums.has_source_sums else sums.customers
         figures = {
             "created": source.created,
@@ -98,38 +111,39 @@ class Figures:
         if self._tables.root.has_source_sums:
             waits = self._spread("wait", [source.waits for source in sources])
         else:
-            # There is one source, so every wait at a station is one of its waits.
+            # The model has only this source, so its waits are those of all the stations.
             waits = self._spread("wait", [station.waits for station in self._stations.values()])
-        served = waits.served if self._left_unserved else {}
+        served = waits.served_within if self._stations_that_lose_jobs else {}
         return times.figures() | waits.figures() | waits.service_levels | times.service_levels | served
 
     def station(self, name: str) -> StationFigures:
         station = self._stations[name]
         counts = self._counts([station], _STATION_COUNTS)
         waits, times = self._spread("wait", [station.waits]), self._spread("time", [station.times])
-        present = (station.queue, station.busy, station.blocked)
-        job_time = sum(level.area for level in present)
+        job_levels = (station.queue, station.busy, station.blocked)  # each job here is in one of these
+        total_job_time = sum(level.area for level in job_levels)
         servers = self._servers[station.first_server : station.first_server + station.server_count]
-        shares = self._shares(servers)
+        shares = self._time_shares(servers)
+        # A wait is observed at a job's first start and, with `include_reneged`, when a job reneges.
         reneged_among_waits = counts["reneged"] if self._model.include_reneged else 0
         figures = {
             **counts,
             "started": waits.count - reneged_among_waits,
-            "present": sum(level.value for level in present),
+            "present": sum(level.value for level in job_levels),
             "throughput": self._rate(counts["finished"]),
             **waits.figures(),
             **times.figures(),
             "mean_queue": self._mean(station.queue),
             "max_queue": station.queue.high,
-            "mean_jobs": self._rate(job_time),
+            "mean_jobs": self._rate(total_job_time),
             "mean_busy": self._mean(station.busy),
-            "occupancy": self._rate(job_time, self._model.stations[name].capacity),
+            "occupancy": self._rate(total_job_time, self._model.stations[name].capacity),
             "utilization": shares.pop("serving"),
             **shares,
-            "servers": [self._shares([server]) for server in servers],
+            "servers": [self._time_shares([server]) for server in servers],
             **waits.service_levels,
             **times.service_levels,
-            **(waits.served if name in self._left_unserved else {}),
+            **(waits.served_within if name in self._stations_that_lose_jobs else {}),
         }
         if self._model.waits_by_source:
             figures["by_source"] = {
@@ -139,11 +153,11 @@ class Figures:
 
     def _source_waits(self, station: str, source: str) -> SourceWaits:
         waits = self._spread("wait", [self._waits_by_source[station][source]])
-        served = waits.served if station in self._left_unserved else {}
+        served = waits.served_within if station in self._stations_that_lose_jobs else {}
         return cast(SourceWaits, {"waits": waits.count} | waits.figures() | waits.service_levels | served)
 
-    def _shares(self, servers: Sequence[Server]) -> dict[str, float | None]:
-        """How some servers have spent their time on duty."""
+    def _time_shares(self, servers: Sequence[Server]) -> dict[str, float | None]:
+        """The shares of their time on duty that `servers` spent in each state, and the figures of shifts."""
         duty = serving = blocked = down = off = overtime = 0.0
         for server in servers:
             duty += server.duty_time
@@ -152,12 +166,12 @@ class Figures:
             down += server.down_time
             off += server.off_time
             overtime += server.overtime
-        idle = max(duty - serving - blocked - down, 0.0)
+        idle = max(duty - serving - blocked - down, 0.0)  # rounding could make it negative
         times = {"serving": serving, "blocked": blocked, "down": down, "idle": idle}
         shares = {state: time / duty if duty else None for state, time in times.items()}
-        if "on_duty" not in self._left_out:
+        if "on_duty" not in self._keys_left_out:
             on_duty = duty / (duty + off) if off else 1.0
-            shares["on_duty"] = on_duty if self._length > 0 else None
+            shares["on_duty"] = on_duty if self._duration > 0 else None
             shares["overtime"] = overtime
         return shares
 
@@ -177,14 +191,14 @@ class Figures:
         }
 
     def pool(self, name: str) -> PoolFigures:
-        store = self._stores[name]
+        store = self._stores[name]  # a pool's level is the number of units that jobs hold
         mean = self._mean(store.level, store.low)
         utilization = None if mean is None else mean / self._model.pools[name]
         return {"mean_busy": mean, "max_busy": store.level.high, "utilization": utilization}
 
     def stock(self, name: str) -> StockFigures:
         store = self._stores[name]
-        is_observed = self._length > 0
+        is_observed = self._duration > 0
         return {
             "mean_level": self._mean(store.level, store.low),
             "min_level": store.low if is_observed else None,
@@ -193,8 +207,12 @@ class Figures:
         }
 
     def _spread(self, name: str, tallies: Sequence[Tally]) -> Spread:
-        """The `tallies` pooled. The result is kept, since a small model's places often pool the same ones."""
-        if not tallies:
+        """Pool `tallies`, whose observations are of the kind `name`: "wait" or "time".
+
+        The result is cached, since with one source and one station the system, the source and the station
+        all ask for the same waits.
+        """
+        if not tallies:  # an empty key could not tell waits from times, so this case is not cached
             return Spread(self._model, self._tables, name, tallies)
         numbers = tuple(tally.number for tally in tallies)
         if numbers not in self._spreads:
@@ -203,21 +221,21 @@ class Figures:
 
     def _counts(self, places: Sequence[Station | Source], events: Mapping[str, int]) -> dict[str, int]:
         """For each key of `events`, how many records of its event the `places` have had together."""
-        counts = {key: 0 for key in events if key not in self._left_out}
+        counts = {key: 0 for key in events if key not in self._keys_left_out}
         for place in places:
             by_event = place.counts
             for key in counts:
                 counts[key] += by_event[events[key]]
         return counts
 
-    def _rate(self, amount: float, places: float = 1) -> float | None:
-        """`amount` for each unit of time, and for each of so many `places`."""
-        if self._length <= 0 or places == math.inf:
+    def _rate(self, amount: float, size: float = 1) -> float | None:
+        """`amount` per unit of time, divided by `size`, which is a station's capacity or a crew's size."""
+        if self._duration <= 0 or size == math.inf:
             return None
-        return amount / (self._length * places)
+        return amount / (self._duration * size)
 
     def _mean(self, level: Level, low: int = 0) -> float | None:
-        """The mean of a level over time. Rounding must not carry it outside the level's own extremes."""
-        if self._length <= 0:
+        """The mean of a level over time, kept between `low` and the level's `high` in spite of rounding."""
+        if self._duration <= 0:
             return None
-        return float(min(max(level.area / self._length, low), level.high))
+        return float(min(max(level.area / self._duration, low), level.high))

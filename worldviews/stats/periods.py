@@ -1,6 +1,12 @@
-"""Arrivals, waits, queues and utilization in each period of a model with `every`.
+"""Arrivals, waits, queues and utilization in each period of a run, such as each hour of a day.
 
-`period_figures` reads those of one run from its closed ledger, and `Periods` estimates them from many runs.
+A model asks for these figures by setting `every`, the length of a period. They come about in two steps:
+
+1. `period_figures` reads the figures of one run from the run's *ledger*, which holds its running sums.
+2. `Periods`, which users see, combines the figures of several replications into estimates.
+
+A *place* is a station or the whole system. The jobs *offered* to a place are those that started, reneged,
+balked or were lost there. `served_within` is a share of those jobs, and `wait_within` of the observed waits.
 """
 
 import math
@@ -32,12 +38,13 @@ from worldviews.stats.summary import PeriodFigures, is_served_within, stations_t
 from worldviews.support.exports import Exported, Rows
 from worldviews.support.tables import Block, Grid, format_count, format_value
 
+# These two limits bound the memory that the sums take.
 MOST_PERIODS = 10_000
-_MOST_CELLS = 500_000  # periods times stations
+_MOST_PERIODS_TIMES_STATIONS = 500_000
 
 
 def period_length(model: Model) -> Fraction | None:
-    """`every` as the decimal that was written."""
+    """`every` as the exact decimal that was written, so that 0.1 is 1/10, or `None` if it is not set."""
     return Fraction(repr(model.every)) if model.every else None
 
 
@@ -45,7 +52,7 @@ def check_period_count(model: Model, start: float, time: float) -> None:
     """Refuse an `every` that makes too many periods from `start` to `time`."""
     if not model.every or not math.isfinite(time):
         return
-    most = min(MOST_PERIODS, _MOST_CELLS // len(model.stations))
+    most = min(MOST_PERIODS, _MOST_PERIODS_TIMES_STATIONS // len(model.stations))
     if (time - start) / model.every <= most - 1:
         return  # the exact count, which is slower, is needed only near the limit
     every = Fraction(repr(model.every))
@@ -55,14 +62,17 @@ def check_period_count(model: Model, start: float, time: float) -> None:
 
 
 class PeriodSums:
-    """Arrays with a row for each period, and a column for each station and a last one for the system.
+    """Reads the ledger's sums by period, for a run that ended at the time `end`.
 
-    The warm-up may cut the first period short, and the end of the run the last.
+    Each method returns an array with a row for each period, and a column for each station and a last one for
+    the system. Period i runs from `edges[i]` to `edges[i + 1]`. The warm-up may cut the first period short,
+    and the end of the run may cut the last.
     """
 
     def __init__(self, tables: Tables[Sums], end: float):
-        ends = tables.array("period_ends")  # the first is the end of the warm-up
-        self._count = int(ends.searchsorted(end))
+        # The ledger's first row is for the warm-up, and it may have spare rows after the end of the run.
+        ends = tables.array("period_ends")
+        self._count = int(ends.searchsorted(end))  # the number of periods that were observed
         self.edges = np.append(ends[: self._count], end)
         self._lengths = np.diff(self.edges)[:, np.newaxis]
         places = tables.root.station_count + 1
@@ -70,15 +80,21 @@ class PeriodSums:
         self._within = tables.array("period_within").reshape(len(ends), places, tables.root.limit_count)
 
     def total(self, field: str) -> NDArray[Any]:
-        """A count or sum of the ledger's `Period`."""
+        """A total over each period: `field` is "arrived", "offered", "waits" (a count) or "total_wait"."""
         return self._observed(self._periods[field])
 
-    def within(self, field: str, limit: int) -> NDArray[Any]:
-        """A count of the ledger's `Within`, for the limit at this position of the model's `within`."""
-        return self._observed(self._within[field][:, :, limit])
+    def within(self, field: str, limit_index: int) -> NDArray[Any]:
+        """The number of waits within the limit `model.within[limit_index]`.
+
+        `field` is "observed" to count all such waits, or "served" to count those that ended in a start.
+        """
+        return self._observed(self._within[field][:, :, limit_index])
 
     def mean(self, level: str) -> NDArray[np.float64]:
-        """The mean of a level. The ledger has its area up to the end of each period."""
+        """The mean over time of a count: `level` is "jobs", "queue", "busy", "on_duty" or "overtime".
+
+        The ledger has the area under the count's graph from the warm-up to the end of each period.
+        """
         areas = self._periods[level][: self._count + 1]
         means: NDArray[np.float64] = np.maximum((areas[1:] - areas[:-1]) / self._lengths, 0.0)
         return means
@@ -93,7 +109,7 @@ class PeriodSums:
 
 
 def period_figures(model: Model, tables: Tables[Sums], end: float) -> PeriodFigures:
-    """`edges`, and for the system and each station every figure as a list, by period."""
+    """Return the `periods` of one run's summary, in which each figure is a list with a value per period."""
     sums = PeriodSums(tables, end)
     arrived = sums.total("arrived")
     wait_count = sums.total("waits")
@@ -105,7 +121,7 @@ def period_figures(model: Model, tables: Tables[Sums], end: float) -> PeriodFigu
         served[within_key("served", limit)] = _ratio(sums.within("served", index), offered)
     waits["waits"] = wait_count
     busy = sums.mean("busy")
-    busy_on_duty = busy - sums.mean("overtime")
+    busy_on_duty = busy - sums.mean("overtime")  # a server may finish a job after its shift has ended
     of_system = {"created": arrived, **waits, "mean_jobs": sums.mean("jobs")}
     of_stations = {
         "arrived": arrived,
@@ -114,15 +130,15 @@ def period_figures(model: Model, tables: Tables[Sums], end: float) -> PeriodFigu
         "mean_busy": busy,
         "utilization": _ratio(busy_on_duty, sums.mean("on_duty")).clip(0, 1),
     }
-    # Only a place that may leave a job unserved has the figures in `served`.
-    unserved = model.derived(stations_that_lose_jobs)
+    # Only a place that may lose jobs has the figures in `served`. Elsewhere they would repeat the waits'.
+    losing = model.derived(stations_that_lose_jobs)
     system_column = len(model.stations)
     return {
         "every": model.every,
         "edges": sums.edges.tolist(),
-        "system": _column((of_system | served) if unserved else of_system, system_column),
+        "system": _column((of_system | served) if losing else of_system, system_column),
         "stations": {
-            name: _column((of_stations | served) if name in unserved else of_stations, index)
+            name: _column((of_stations | served) if name in losing else of_stations, index)
             for index, name in enumerate(model.stations)
         },
     }
@@ -134,11 +150,11 @@ def _ratio(sums: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
     return ratios
 
 
-def _column(arrays: dict[str, NDArray[Any]], place: int) -> dict[str, list[float | None]]:
+def _column(arrays: dict[str, NDArray[Any]], column: int) -> dict[str, list[float | None]]:
     """The figures of one place as lists, with `None` for NaN."""
     figures = {}
     for key, array in arrays.items():
-        figures[key] = [None if math.isnan(value) else value for value in array[:, place].tolist()]
+        figures[key] = [None if math.isnan(value) else value for value in array[:, column].tolist()]
     return figures
 
 
@@ -149,7 +165,7 @@ class _Run(NamedTuple):
     figures: dict[str, Mapping[str, Any]]
 
 
-_COUNTS = ("arrived", "created", "waits", "offered")
+_COUNT_KEYS = ("arrived", "created", "waits", "offered")  # these figures are counts; all others are means
 
 
 class Periods(Exported):
@@ -159,6 +175,7 @@ class Periods(Exported):
     """
 
     def __init__(self, runs: Sequence[Mapping[str, Any]], confidence: float = 0.95):
+        # Each of the `runs` is the result of `period_figures` for one replication.
         self.count = len(runs)
         """The number of replications."""
         self.confidence = confidence
@@ -180,14 +197,17 @@ class Periods(Exported):
         return estimates
 
     def _estimate(self, place: str, key: str, period: int) -> Estimate:
-        """Each run that reaches the period is weighted by what its figure is a mean over: jobs or time."""
+        """Estimate one figure from the runs that reach the period.
+
+        A run's mean is weighted by the number of jobs, or the length of time, that it is a mean over.
+        """
         runs = [run for run in self._runs if period + 1 < len(run.edges)]
 
         def in_each_run(key: str) -> list[Any]:
             return [run.figures[place][key][period] for run in runs]
 
         values = in_each_run(key)
-        if key in _COUNTS:
+        if key in _COUNT_KEYS:
             return estimate(values, self.confidence)
         if is_served_within(key):
             weights = in_each_run("offered")
@@ -204,6 +224,7 @@ class Periods(Exported):
         return {"every": self.every, "edges": list(self.edges), "estimates": estimates}
 
     def _rows(self, raw: bool) -> Rows:
+        """The header and rows for `to_csv` and `to_dataframe`: each run's values if `raw`, else estimates."""
         if raw:
             return ["replication", "start", "end", *self.estimates], self._rows_of_runs()
         return ["statistic", "start", "end", *COLUMNS], self._rows_of_estimates()
@@ -225,9 +246,9 @@ class Periods(Exported):
         shown: dict[str, dict[str, Sequence[Estimate]]] = {}
         for path, row in self.estimates.items():
             place, key = split_path(path)
-            is_weight = key in ("waits", "offered")
-            repeats_the_station = place == "system" and len(self.stations) == 1
-            if not is_weight and not repeats_the_station:
+            is_weight = key in ("waits", "offered")  # these counts are kept in order to weight the means
+            repeats_only_station = place == "system" and len(self.stations) == 1
+            if not is_weight and not repeats_only_station:
                 shown.setdefault(place, {})[key] = row
         heading = f"By period of {format_value(self.every)}"
         if self.count > 1:
@@ -237,22 +258,25 @@ class Periods(Exported):
         heading += ". A wait counts in the period in which it began, if it ended before the run did."
         return [heading, *(self._grid(place, columns) for place, columns in shown.items())]
 
-    def _grid(self, place: str, columns: dict[str, Sequence[Estimate]]) -> Grid:
-        if "utilization" in columns:
+    def _grid(self, place: str, estimates: dict[str, Sequence[Estimate]]) -> Grid:
+        """The table of one place, with a row for each period. `estimates` has a series for each figure."""
+        if "utilization" in estimates:
             # Unlimited servers have no utilization, so their mean number busy is shown in its place.
-            has_utilization = any(value.n for value in columns["utilization"])
-            del columns["mean_busy" if has_utilization else "utilization"]
-        cells: list[tuple[str, Sequence[Any]]] = [("from", self.edges[:-1]), ("to", self.edges[1:])]
-        for key, row in columns.items():
-            cells.append((key.replace("_", " "), [value.mean for value in row]))
+            has_utilization = any(value.n for value in estimates["utilization"])
+            del estimates["mean_busy" if has_utilization else "utilization"]
+        # Each column is a heading and its cells.
+        columns: list[tuple[str, Sequence[Any]]] = [("from", self.edges[:-1]), ("to", self.edges[1:])]
+        for key, series in estimates.items():
+            columns.append((key.replace("_", " "), [value.mean for value in series]))
             if self.count > 1:
-                cells.append(("±", [rounded_half_width(value.half_width) for value in row]))
-        arrivals = next(iter(columns.values()))  # every run that reaches a period has this figure
-        reached = [value.n for value in arrivals]
-        if min(reached) < self.count:
-            cells.append(("runs", reached))
-        header, figures = zip(*cells, strict=True)
-        return Grid(place, header, list(zip(*figures, strict=True)), labels=0)
+                columns.append(("±", [rounded_half_width(value.half_width) for value in series]))
+        # The first figure counts arrivals. It always has a value, so its `n` is the runs that reach a period.
+        arrivals = next(iter(estimates.values()))
+        run_counts = [value.n for value in arrivals]
+        if min(run_counts) < self.count:
+            columns.append(("runs", run_counts))
+        header, cells = zip(*columns, strict=True)
+        return Grid(place, header, list(zip(*cells, strict=True)), labels=0)
 
     def __repr__(self) -> str:
         runs = format_count(self.count, "run")
@@ -260,7 +284,11 @@ class Periods(Exported):
 
 
 def matching_period_figures(stored: Any, like: Mapping[str, Any]) -> dict[str, Any] | None:
-    """Just those figures of a run's `stored` periods that `like` has; `None` if one is missing or unsound."""
+    """Take from a run's `stored` periods, read from an experiment's journal, the figures that `like` has.
+
+    Both have the form that `period_figures` returns. Return `None` if the stored periods have another length,
+    lack one of those figures, or are damaged.
+    """
     try:
         if stored["every"] != like["every"]:
             return None
@@ -276,6 +304,7 @@ def matching_period_figures(stored: Any, like: Mapping[str, Any]) -> dict[str, A
 
 
 def _picked(stored: Any, keys: Mapping[str, Any], periods: int) -> dict[str, Any]:
+    """Return the `keys` of one place's `stored` figures. Raise unless each has a number per period."""
     figures = {key: stored[key] for key in keys}
     if np.array(list(figures.values()), float).shape != (len(keys), periods):
         raise ValueError("a figure does not have one number for each period")

@@ -1,7 +1,13 @@
-"""The statistics that a hand-written program returns, as paths and as tables.
+"""The statistics that a hand-written program returns, by path and as tables.
 
-They are a tree of dicts under the key `statistics`. A leaf is either a number that the program computed, or
-the figures of one statistic: a tally, a level or a histogram.
+A run of a model file always has the same figures, but a program chooses its own. They are nested dicts under
+the key `statistics` of the run's `stats`, beside `warmup`, `end`, `ended_by` and `records`. For example:
+
+    {"orders": 12, "shop": {"stock": {"mean": 4.2, "min": 0, "max": 9, "area": 420.0, "value": 3}}}
+
+Here "shop" is a group that the program made. The other entries are *leaves*. A leaf is either a number that
+the program computed, like "orders", or the figures of one statistic, like "stock". A statistic is a *tally*
+of observations, a *level* that changes over time, or a histogram.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,10 +16,11 @@ from typing import Any
 from worldviews.errors import KeyPath, key_path
 from worldviews.support.tables import Block, Grid, format_value
 
+# These complete "The run ended ..." for each value of `ended_by`.
 _ENDINGS = {"until": "at its time limit", "halt": "when it was halted", "empty": "with nothing more due"}
-_MOST_NAMED = 8
+_MOST_WAITERS_NAMED = 8  # in the description of a deadlock
 ENDED_IN_WARMUP = "It ended before its warm-up was over, so no time was observed."
-# Each kind of statistic is known by a figure that only it has.
+# A table gets its title from a figure in it: only a tally has `sd`, and only a level has `area`.
 _TITLES = {"sd": "Observations", "area": "Levels over time"}
 
 
@@ -23,7 +30,7 @@ def is_from_program(stats: Mapping[str, Any]) -> bool:
 
 
 def returned_statistics(tree: Mapping[str, Any], path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
-    """The leaves with their paths: a dict of figures for a statistic, and a number for a computed figure."""
+    """Yield each leaf of `tree` with its path of keys, such as `("shop", "stock")`."""
     for name, entry in tree.items():
         if isinstance(entry, Mapping) and not _is_statistic(entry):
             yield from returned_statistics(entry, (*path, name))
@@ -35,7 +42,8 @@ def _is_statistic(entry: Mapping[str, Any]) -> bool:
     """Whether `entry` holds the figures of one statistic, and is not a group that the program has made."""
     if any(isinstance(value, Mapping) for value in entry.values()):
         return False
-    # A program's own group may have a mean, a min and a max too, but a tally or a level has more figures.
+    # A program's own group may have a mean, a min and a max too, but a tally or a level has five or more
+    # figures.
     is_tally_or_level = len(entry) > 4 and {"mean", "min", "max"} < entry.keys()
     return is_tally_or_level or _is_histogram(entry)
 
@@ -45,7 +53,7 @@ def _is_histogram(entry: Any) -> bool:
 
 
 def returned_figures(stats: Mapping[str, Any]) -> dict[str, float | None]:
-    """The single figures by their paths, such as `stock.mean`."""
+    """Return the numbers by path, such as `shop.stock.mean`. Lists, as in a histogram, are left out."""
     figures = {"end": stats["end"]}
     for path, entry in returned_statistics(stats["statistics"]):
         if isinstance(entry, Mapping):
@@ -71,13 +79,15 @@ def describe_span(stats: Mapping[str, Any], endings: Mapping[str, str]) -> str:
 
 
 def describe_deadlock(deadlock: Mapping[str, Any]) -> str:
+    """Describe a deadlock of a program's processes. `waiting` has a phrase for each process that waits."""
     waiting = deadlock["waiting"]
-    unnamed = len(waiting) - _MOST_NAMED
+    unnamed = len(waiting) - _MOST_WAITERS_NAMED
     more = f"; {unnamed:,} more wait too" if unnamed > 0 else ""
-    return f"Deadlock by time {format_value(deadlock['time'])}: {'; '.join(waiting[:_MOST_NAMED])}{more}."
+    named = "; ".join(waiting[:_MOST_WAITERS_NAMED])
+    return f"Deadlock by time {format_value(deadlock['time'])}: {named}{more}."
 
 
-def returned_tables(stats: Mapping[str, Any]) -> list[Block]:
+def program_tables(stats: Mapping[str, Any]) -> list[Block]:
     blocks: list[Block] = [describe_span(stats, _ENDINGS)]
     if "deadlock" in stats:
         blocks.append(describe_deadlock(stats["deadlock"]))
@@ -89,7 +99,7 @@ def returned_tables(stats: Mapping[str, Any]) -> list[Block]:
 
 
 def _figure_tables(stats: Mapping[str, Any]) -> Iterator[Grid]:
-    """Statistics that have the same figures share a table."""
+    """Yield tables of all leaves but the histograms. Leaves that have the same figures share a table."""
     rows_by_keys: dict[tuple[str, ...], list[list[Any]]] = {}
     for path, entry in returned_statistics(stats["statistics"]):
         if not _is_histogram(entry):
@@ -101,7 +111,7 @@ def _figure_tables(stats: Mapping[str, Any]) -> Iterator[Grid]:
 
 
 def _histogram_table(name: str, bins: Mapping[str, Any]) -> Grid:
-    """The open bin at either end is shown only if it has a count."""
+    """A row for each bin. Values below the first edge, or above the last, get a row if there are any."""
     edges = bins["edges"]
     rows = list(zip(edges, edges[1:], bins["counts"], strict=False))
     if bins["below"]:

@@ -1,4 +1,14 @@
-"""The figures of a tally, or of several pooled: mean, spread, histogram and service levels."""
+"""The figures of observed waits or times: mean, standard deviation, histogram and service levels.
+
+A run does not keep its observations. For each station and source, its *ledger* keeps a `Tally` of running
+sums instead. `Spread` pools one or more tallies, and works out the figures from those sums. Besides the sums
+for the mean and the variance, a tally has:
+
+- a histogram of `BINS` equal bins from 0 up, whose width is a power of two and doubles as larger values come;
+- a count of the observations within each limit of the model's `within`, in the ledger's table "within";
+- for percentiles, counts in many narrow ranges of values, called *cells*. Each *octave* (1 to 2, 2 to 4 and
+  so on) is cut into 256 cells, which are consecutive rows of the table "cells".
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,15 +37,15 @@ from worldviews.stats.summary import percentile_key, within_key
 
 
 class _Cells(NamedTuple):
-    """The cells for percentiles that hold any observation, in ascending order."""
+    """The cells that hold any observation, in ascending order, as three arrays."""
 
     cumulative: NDArray[Any]  # the number of observations in each cell and all before it
-    lows: NDArray[Any]
-    highs: NDArray[Any]
+    lows: NDArray[Any]  # the least observation in each cell
+    highs: NDArray[Any]  # the greatest
 
 
 class Spread:
-    """The observations of some tallies taken together. `name` says whether they are of `wait` or `time`."""
+    """The observations of some tallies taken together. `name` is "wait" or "time", for the keys."""
 
     def __init__(self, model: Model, tables: Tables[Sums], name: str, tallies: Sequence[Tally]):
         self._model = model
@@ -61,21 +71,24 @@ class Spread:
     def service_levels(self) -> dict[str, float | None]:
         """The share within each limit, and the percentiles."""
         levels: dict[str, float | None] = {}
-        for limit, count in zip(self._model.within, self._within("observed"), strict=True):
+        for limit, count in zip(self._model.within, self._counts_within("observed"), strict=True):
             levels[within_key(self._name, limit)] = count / self.count if self.count else None
         if self._model.percentiles:
-            cells = self._cells()
+            cells = self._filled_cells()
             for percent in self._model.percentiles:
                 levels[percentile_key(self._name, percent)] = _percentile(cells, percent)
         return levels
 
     @cached_property
-    def served(self) -> dict[str, float | None]:
-        """For waits: the jobs `offered`, and the share of them that started within each limit."""
+    def served_within(self) -> dict[str, float | None]:
+        """For waits: the number of jobs `offered`, and the share of them that started within each limit.
+
+        The jobs offered are all that started, reneged, balked or were lost.
+        """
         if not self._model.within:
             return {}
         levels: dict[str, float | None] = {"offered": self._offered}
-        for limit, count in zip(self._model.within, self._within("served"), strict=True):
+        for limit, count in zip(self._model.within, self._counts_within("served"), strict=True):
             levels[within_key("served", limit)] = count / self._offered if self._offered else None
         return levels
 
@@ -90,7 +103,8 @@ class Spread:
         mean = min(max(sum(tally.total for tally in tallies) / count, low), high)
         if count == 1:
             return mean, None, low, high
-        # Each tally has its deviations from a centre of its own. They are moved to the common mean.
+        # Each tally has the sums of d and of d², where d is an observation less the tally's own `centre`.
+        # The deviation from the common mean is d + shift, whose sums follow from those two.
         deviations = squares = 0.0
         for tally in tallies:
             shift = tally.centre - mean
@@ -106,38 +120,46 @@ class Spread:
         highest = max((tally.high for tally in self._tallies), default=0.0)
         return _pooled_bins([tally.histogram for tally in self._tallies], highest)
 
-    def _within(self, field: str) -> list[int]:
-        """For each of the model's limits, a count of the ledger's `Within` over all the tallies."""
-        limits = len(self._model.within)
-        if not limits:
+    def _counts_within(self, field: str) -> list[int]:
+        """For each of the model's limits, the number of observations that are within it.
+
+        `field` is "observed" to count them all, or "served" to count only the waits that ended in a start.
+        """
+        limit_count = len(self._model.within)
+        if not limit_count:
             return []
         counts = self._tables.array("within")[field]
-        first_rows = [tally.number * limits for tally in self._tallies]  # a tally has a row for each limit
-        return [sum(counts.item(first + limit) for first in first_rows) for limit in range(limits)]
+        first_rows = [tally.number * limit_count for tally in self._tallies]  # each has a row per limit
+        return [sum(counts.item(first + limit) for first in first_rows) for limit in range(limit_count)]
 
-    def _cells(self) -> _Cells:
-        numbers = [tally.number for tally in self._tallies]
-        first_cells = self._tables.array("octaves").reshape(-1, OCTAVES)[numbers]
-        # An octave that is in use has a block of consecutive cells. One that is not has 0 as its first.
-        rows = (first_cells[first_cells != 0, np.newaxis] + np.arange(CELLS_PER_OCTAVE)).ravel()
+    def _filled_cells(self) -> _Cells:
+        # For each tally and octave, the table "octaves" has the row of its first cell, or 0 if it has none.
+        tally_numbers = [tally.number for tally in self._tallies]
+        first_rows = self._tables.array("octaves").reshape(-1, OCTAVES)[tally_numbers]
+        first_rows = first_rows[first_rows != 0]
+        rows = (first_rows[:, np.newaxis] + np.arange(CELLS_PER_OCTAVE)).ravel()
         cells = self._tables.array("cells")
         rows = rows[cells["count"][rows] != 0]
         counts = cells["count"][rows]
-        lows = np.abs(cells["low"][rows])  # the sign bit of -0.0 would put it in a cell of its own
+        lows = np.abs(cells["low"][rows])  # this turns -0.0 into 0.0, since merging compares their bits
         highs = cells["high"][rows]
-        if len(numbers) > 1:
-            # Cells of different tallies are merged where their floats begin with the same bits.
-            order = lows.argsort()
-            leading_bits = lows[order].view(np.int64) >> (FRACTION_BITS - CELL_BITS)
-            _, starts = np.unique(leading_bits, return_index=True)
-            counts = np.add.reduceat(counts[order], starts)
-            highs = np.maximum.reduceat(highs[order], starts)
-            lows = lows[order][starts]
+        if len(tally_numbers) > 1:
+            counts, lows, highs = _merge_cells(counts, lows, highs)
         return _Cells(counts.cumsum(), lows, highs)
 
 
+def _merge_cells(counts: NDArray[Any], lows: NDArray[Any], highs: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+    """Sort the cells of several tallies, and merge those that cover the same range of values."""
+    order = lows.argsort()
+    counts, lows, highs = counts[order], lows[order], highs[order]
+    # All the floats of one range begin with the same bits: the exponent, and CELL_BITS of the fraction.
+    leading_bits = lows.view(np.int64) >> (FRACTION_BITS - CELL_BITS)
+    _, range_starts = np.unique(leading_bits, return_index=True)
+    return np.add.reduceat(counts, range_starts), lows[range_starts], np.maximum.reduceat(highs, range_starts)
+
+
 class GrowingBins:
-    """A histogram like those of the statistics, for any numbers from 0 up."""
+    """A histogram of any numbers from 0 up, with bins like a tally's. Hand-written programs use it."""
 
     def __init__(self) -> None:
         self._histogram = Histogram(bins_per_unit=FIRST_BINS_PER_UNIT)
@@ -155,21 +177,24 @@ class GrowingBins:
 
 
 def _pooled_bins(histograms: Sequence[Histogram], highest: float) -> tuple[float, list[int]]:
-    """Merge `histograms` into the widest of their bins, and return that width and the counts."""
-    scale = min((histogram.bins_per_unit for histogram in histograms), default=1.0)
+    """Merge `histograms` into the widest of their bins, and return that width and the counts.
+
+    `highest` is the greatest value in any of them. If it is 0 the bins were never widened from their tiny
+    first width, so a width of 1 is reported instead.
+    """
+    bins_per_unit = min((histogram.bins_per_unit for histogram in histograms), default=1.0)
     if len(histograms) == 1:
         counts = _counts_of(histograms[0])
     else:
         counts = [0] * BINS
         for histogram in histograms:
-            width_ratio = (
-                scale / histogram.bins_per_unit
-            )  # the width of its bins over that of the pooled ones
+            # Widths are powers of two, so each narrower bin lies wholly within one of the pooled bins.
+            width_ratio = bins_per_unit / histogram.bins_per_unit
             for index, count in enumerate(_counts_of(histogram)):
                 counts[int(index * width_ratio)] += count
     while counts and not counts[-1]:  # empty bins at the top are dropped
         counts.pop()
-    width = 1 / scale if highest > 0 else 1.0
+    width = 1 / bins_per_unit if highest > 0 else 1.0
     return width, counts
 
 
@@ -179,11 +204,15 @@ def _counts_of(histogram: Histogram) -> list[int]:
 
 
 def _percentile(cells: _Cells, percent: float) -> float | None:
-    """To within 0.4%, the least observation that at least `percent` of them do not exceed."""
+    """Estimate the least observation that is not exceeded by `percent` of all the observations.
+
+    The estimate lies in the right cell, so it is off by at most 1 part in 256. Ranks count from 1.
+    """
     cumulative = cells.cumulative
     if not len(cumulative):
         return None
     rank = max(math.ceil(_as_share(percent) * cumulative.item(-1)), 1)
+    # Find the cell that holds this rank, and the ranks of that cell's first and last observations.
     index = int(cumulative.searchsorted(rank))
     first_rank: int = cumulative.item(index - 1) + 1 if index else 1
     last_rank: int = cumulative.item(index)
@@ -196,4 +225,5 @@ def _percentile(cells: _Cells, percent: float) -> float | None:
 
 @cache
 def _as_share(percent: float) -> Fraction:
+    """`percent` / 100 exactly. In floats, 0.07 * 100 is just above 7, which would round a rank up to 8."""
     return Fraction(repr(percent)) / 100

@@ -1,7 +1,19 @@
-"""Finds a deadlock or a stall in the state in which a trajectory leaves its jobs.
+"""Finds a deadlock or a stall in the state in which a run has left its jobs.
 
-In a *deadlock*, jobs wait for one another in a circle: for room, for servers or for the units of pools. In a
-*stall*, no job can ever move again, and some lack units or a server on duty. Times are the model's own.
+`Statistics.summary` calls `find_standstill`. The section "How a run ends" of docs/rules.md defines both:
+
+- In a *deadlock*, some jobs wait for one another in a circle: for room, for servers or for units of pools.
+  The rest of the model may still be running.
+- In a *stall*, no job at all can ever move again, and some queue lacks units or a server on duty.
+
+A job is *blocked* if it has finished at one station, but stays on its server because its next station is
+full. It is then also said to be at that next station's *door*. A station is *jammed* if blocked jobs hold all
+its servers on duty. To *jockey* is to move to a shorter queue within a group of stations, which may be a way
+out for a job that is otherwise stuck.
+
+`RunState.jobs` has an array for each property of the jobs in the system. Its `event` is the code of each
+job's last record, so ARRIVE or INTERRUPT means waiting, START in service, and BLOCK blocked. Stations and
+sources appear there as indices. All times are in the model's own unit, not in ticks.
 """
 
 import math
@@ -28,104 +40,117 @@ from worldviews.streams.timetables import Timetables
 
 
 class Standstill(NamedTuple):
-    """What a summary has under `deadlock` and `stalled`."""
+    """What a run's summary reports under `deadlock` and `stalled`."""
 
     deadlock: Deadlock | None = None
     stall: Stall | None = None
-    by_blocking: bool = False  # a deadlock holds without any pool; only then is `ended_by` "deadlock"
-
-
-class _Queue(NamedTuple):
-    """Why the jobs that wait at a station do not start. A time is `inf` if that cause never holds."""
-
-    short_of: list[str]  # pools and stocks
-    closed_from: float  # no server is on duty from this time on
-    jammed_from: float  # every server on duty holds a blocked job from this time on
-    awaited: list[str]  # the stations that its blocked jobs wait for
+    # Whether there is a deadlock that involves no pool. Only such a deadlock ends a run.
+    by_blocking: bool = False
 
 
 def find_standstill(model: Model, state: RunState, end: float, replication: int) -> Standstill:
-    """The earliest deadlock, and the stall, that hold at `end`."""
+    """Return the earliest deadlock, and the stall, that hold at the time `end`."""
     if not len(state.jobs.event):
         return Standstill()
     queues = _queues_at_rest(model, state, end, replication)
-    search = _DeadlockSearch(model, state, end, none_jockeys=queues is not None)
-    deadlock = search.earliest()
+    is_at_rest = queues is not None
     stall = None if queues is None else _stall(model, state, queues, end)
-    return Standstill(deadlock, stall, deadlock is not None and search.finds_one_without_pools())
+    stuck = _stuck_jobs(model, state, end, jockeying_is_over=is_at_rest)
+    if not stuck:
+        return Standstill(stall=stall)
+    by_blocking = bool(_stuck_among(model, stuck, end, count_pools=False))
+    return Standstill(_earliest_deadlock(model, stuck, end), stall, by_blocking)
 
 
 # Stalls
 
 
+class _Queue(NamedTuple):
+    """Why the jobs that wait at a station do not start. A time is `inf` if it never comes."""
+
+    short_of: list[str]  # the pools and stocks that have too few units for the next job
+    closed_from: float  # from this time on, no server is on duty
+    no_server_from: float  # from this time on, the station is either closed or jammed
+    awaited: list[str]  # the stations that its blocked jobs wait to enter
+
+
 def _queues_at_rest(model: Model, state: RunState, end: float, replication: int) -> dict[str, _Queue] | None:
-    """The stations at which a job waits, if no job can ever move again. Otherwise `None`."""
-    jobs, names, sources = state.jobs, list(model.stations), list(model.sources)
+    """If the run is *at rest*, so that no job can move again, return its queues by station; else `None`."""
+    jobs, station_names, source_names = state.jobs, list(model.stations), list(model.sources)
     if (jobs.event == START).any() or not all(source.stops for source in model.sources.values()):
-        return None
+        return None  # a service will finish, or jobs will keep arriving
     queues = {}
     is_waiting = np.isin(jobs.event, (ARRIVE, INTERRUPT))
     for index in np.unique(jobs.station[is_waiting]).tolist():
-        station = model.stations[names[index]]
-        here = jobs.station == index
-        unstarted = here & (jobs.event == ARRIVE)
-        blocked = here & (jobs.event == BLOCK)
-        if may_renege(station, [sources[source] for source in np.unique(jobs.source[unstarted])]):
+        name = station_names[index]
+        is_unstarted_here = (jobs.station == index) & (jobs.event == ARRIVE)
+        waiting_sources = [source_names[source] for source in np.unique(jobs.source[is_unstarted_here])]
+        if may_renege(model.stations[name], waiting_sources):
             return None
-        short_of = [name for name, units in station.take.items() if state.available[name] < units]
-        if (here & (jobs.event == INTERRUPT)).any():
-            short_of = []  # an interrupted job is next, and already has its units
-        queue = _Queue(
-            short_of=short_of,
-            closed_from=_no_server_from(model, station, ()),
-            jammed_from=_no_server_from(model, station, jobs.server[blocked].tolist()),
-            awaited=[names[target] for target in np.unique(jobs.awaited[blocked])],
-        )
-        if not queue.short_of and queue.jammed_from > end:
-            return None  # it has its units, and may still get a server
-        queues[names[index]] = queue
+        queue = _queue_at(model, state, station_names, index)
+        if not queue.short_of and queue.no_server_from > end:
+            return None  # the next job can have its units, and may still get a server
+        queues[name] = queue
     if _will_jockey(model, state, end) or not _sources_have_stopped(model, state, replication):
         return None
     return queues
 
 
+def _queue_at(model: Model, state: RunState, station_names: list[str], index: int) -> _Queue:
+    jobs, station = state.jobs, model.stations[station_names[index]]
+    is_here = jobs.station == index
+    is_blocked_here = is_here & (jobs.event == BLOCK)
+    if (is_here & (jobs.event == INTERRUPT)).any():
+        short_of = []  # an interrupted job is the next to start, and already has its units
+    else:
+        short_of = [name for name, units in station.take.items() if state.available[name] < units]
+    return _Queue(
+        short_of=short_of,
+        closed_from=_no_server_from(model, station, blocked_servers=()),
+        no_server_from=_no_server_from(model, station, jobs.server[is_blocked_here].tolist()),
+        awaited=[station_names[target] for target in np.unique(jobs.awaited[is_blocked_here])],
+    )
+
+
 def _will_jockey(model: Model, state: RunState, end: float) -> bool:
-    """Whether a shift to come may make a job jockey, if no other job moves before."""
+    """Whether a coming change of shift will make a job jockey, if no other job moves before it."""
     jobs, names = state.jobs, list(model.stations)
+    # A station's load is the number of jobs that are in it or at its door.
     present_or_at_door = np.concatenate([jobs.station, jobs.awaited[jobs.event == BLOCK]])
     load = dict(zip(names, np.bincount(present_or_at_door, minlength=len(names)).tolist(), strict=True))
     for index in np.unique(jobs.station[jobs.event == ARRIVE]):
         origin = names[index]
         for target in routes_of(model).jockeying_group(origin):
             if target != origin and load[target] < model.stations[target].capacity:
-                lead = least_lead(model, origin, target, end)
-                if lead is not None and load[origin] - load[target] >= lead:
+                margin = _margin_to_jockey(model, origin, target, end)
+                if margin is not None and load[origin] - load[target] >= margin:
                     return True
     return False
 
 
 def _sources_have_stopped(model: Model, state: RunState, replication: int) -> bool:
-    """A trajectory does not show whether a source has set its next timer, so its draws are replayed."""
+    """The records do not show whether a source has another arrival to come, so its draws are replayed."""
     return all(
-        has_stopped(model, replication, name, math.ceil(made / source.batch))
-        for (name, source), made in zip(model.sources.items(), state.made, strict=True)
+        has_stopped(model, replication, name, arrivals=math.ceil(jobs_made / source.batch))
+        for (name, source), jobs_made in zip(model.sources.items(), state.made, strict=True)
     )
 
 
 def _stall(model: Model, state: RunState, queues: dict[str, _Queue], end: float) -> Stall | None:
-    """Since when the run has stalled, and what each station where a job waits lacks."""
-    resident = np.array([source.resident for source in model.sources.values()])
-    if resident[state.jobs.source].all():
-        return None
-    # A queue is starved if it lacks units or a server on duty. A lack of units began no later than the last
-    # move, so 0 can stand for its time. A stall needs one queue to be starved, and all to be stuck.
+    """For a run at rest, return when it stalled and what each queue lacks, or `None` if it is no stall."""
+    is_resident = np.array([source.resident for source in model.sources.values()])
+    if is_resident[state.jobs.source].all():
+        return None  # resident jobs, such as suppliers, are part of the plant and are meant to stay
+    # A queue is *starved* if it lacks units or a server on duty. The stall begins when the last job has
+    # moved, at least one queue is starved, and no queue can start a job. A lack of units began no later
+    # than the last move, so 0 can stand for its time.
     starved_from = [0.0 if queue.short_of else queue.closed_from for queue in queues.values()]
-    one_starved = min(starved_from, default=math.inf)
-    if one_starved > end:
-        return None  # all are merely jammed, which is a deadlock
-    all_stuck = max(0.0 if queue.short_of else queue.jammed_from for queue in queues.values())
+    one_starved_from = min(starved_from, default=math.inf)
+    if one_starved_from > end:
+        return None  # every queue is merely jammed, which is a deadlock
+    none_starts_from = max(0.0 if queue.short_of else queue.no_server_from for queue in queues.values())
     return {
-        "time": max(state.last_move, one_starved, all_stuck),
+        "time": max(state.last_move, one_starved_from, none_starts_from),
         "stations": {name: list(_lacks(queue, end)) for name, queue in queues.items()},
     }
 
@@ -134,203 +159,117 @@ def _lacks(queue: _Queue, end: float) -> Iterator[str]:
     yield from queue.short_of
     if queue.closed_from <= end:
         yield "a server on duty"
-    elif queue.jammed_from <= end:
+    elif queue.no_server_from <= end:
         yield from (f"room at {name}" for name in queue.awaited)
 
 
 # Deadlocks
+#
+# A job is *stuck* if it cannot move until another stuck job does. The search first supposes that no job which
+# waits or is blocked will ever move. It then strikes out each job that could get what it needs even so, which
+# frees what that job holds, and repeats until no more can be struck out. The jobs that remain are stuck.
 
 
 @dataclass(eq=False, slots=True)
 class _Job:
     """A job that waits or is blocked, and cannot renege."""
 
-    position: int  # among the open jobs
-    since: float
+    index: int  # in the arrays of `RunState.jobs`
+    since: float  # the time of its last record
     station: str
-    started: bool
-    server: int  # the one that it stays on, if it is blocked
-    awaited: str | None  # the station that it waits for, if it is blocked
+    started: bool  # whether it has been in service here; if so, it has its units and cannot jockey
+    server: int  # if it is blocked, the number of the server that it stays on
+    awaited: str | None  # the station that it waits to enter, or `None` if it is not blocked
     held: Mapping[str, int]  # its units of each pool
 
 
 class _Need(NamedTuple):
-    """The room or a server of the station called `name`, or the units of the pool called so."""
+    """What one job holds and another may wait for: room or a server at a station, or units of a pool."""
 
     kind: Literal["room", "server", "units"]
-    name: str
+    name: str  # of the station or the pool
 
 
-class _DeadlockSearch:
-    """A search of the state at `end`. With `none_jockeys`, it is known that no job will jockey any more.
+def _stuck_jobs(model: Model, state: RunState, end: float, *, jockeying_is_over: bool) -> list[_Job]:
+    """Return the stuck jobs that hold something which others could need. Any such job means a deadlock."""
+    jobs = state.jobs
+    may_block_in_circle = model.derived(can_deadlock) and (jobs.event == BLOCK).any()
+    if not state.holdings and not may_block_in_circle:
+        return []
+    # An unlimited queue may hold millions of jobs, which are in nobody's way. The search takes only the jobs
+    # that hold limited room, a server, or units of a pool.
+    is_limited = np.array([station.capacity < math.inf for station in model.stations.values()])
+    holds_something = is_limited[jobs.station] | (jobs.event == BLOCK)
+    holds_something[[holding.job for holding in state.holdings]] = True
+    stuck = _stuck_among(model, _candidates(model, state, holds_something), end)
+    if not stuck or not model.jockeying or jockeying_is_over:
+        return stuck
+    # Whether a job jockeys depends on the length of each queue in its group, so the search is made again
+    # with all the jobs of those queues.
+    is_in_group = np.array([len(routes_of(model).jockeying_group(name)) > 1 for name in model.stations])
+    candidates = _candidates(model, state, holds_something | is_in_group[jobs.station])
+    stuck = _stuck_despite_jockeying(model, state, candidates, end)
+    return [job for job in stuck if holds_something[job.index]]
 
-    A job is *stuck* if it cannot move before another stuck job does. The search begins with all jobs that
-    wait or are blocked, and strikes out those that may move, until only stuck ones are left.
+
+def _candidates(model: Model, state: RunState, is_chosen: NDArray[np.bool_]) -> list[_Job]:
+    """Return those of the chosen jobs that could be stuck: they are not in service, and cannot renege."""
+    jobs, station_names, source_names = state.jobs, list(model.stations), list(model.sources)
+    held: dict[int, dict[str, int]] = defaultdict(dict)
+    for holding in state.holdings:
+        held[holding.job][holding.pool] = holding.units
+    indices = np.flatnonzero(is_chosen & np.isin(jobs.event, (ARRIVE, INTERRUPT, BLOCK)))
+    columns = (jobs.event, jobs.time, jobs.station, jobs.server, jobs.awaited, jobs.source)
+    rows = zip(indices.tolist(), *(column[indices].tolist() for column in columns), strict=True)
+    candidates = []
+    for index, event, time, station, server, awaited, source in rows:
+        name = station_names[station]
+        started = event != ARRIVE
+        if started or model.stations[name].patience_of(source_names[source]) is None:
+            awaited_name = station_names[awaited] if event == BLOCK else None
+            candidates.append(_Job(index, time, name, started, server, awaited_name, held.get(index, {})))
+    return candidates
+
+
+def _stuck_among(model: Model, jobs: list[_Job], time: float, *, count_pools: bool = True) -> list[_Job]:
+    """Return the largest set of `jobs` that keep one another from moving from `time` on, if none jockeys.
+
+    Without `count_pools`, the jobs are taken to hold no units.
     """
-
-    def __init__(self, model: Model, state: RunState, end: float, *, none_jockeys: bool):
-        self._model = model
-        self._state = state
-        self._end = end
-        self._stuck: list[_Job] = []
-        may_block_in_circle = model.derived(can_deadlock) and (state.jobs.event == BLOCK).any()
-        if not state.holdings and not may_block_in_circle:
-            return
-        # A queue may hold millions of jobs, so only those that can hold up another are looked at first.
-        limited = np.array([station.capacity < math.inf for station in model.stations.values()])
-        hinders = limited[state.jobs.station] | (state.jobs.event == BLOCK)
-        hinders[[holding.job for holding in state.holdings]] = True
-        self._stuck = _stuck_among(model, self._jobs(hinders), end)
-        if self._stuck and model.jockeying and not none_jockeys:
-            grouped = np.array([len(routes_of(model).jockeying_group(name)) > 1 for name in model.stations])
-            # Whether a job jockeys depends on the length of each queue in its group, so all of those count.
-            candidates = self._jobs(hinders | grouped[state.jobs.station])
-            staying = self._without_those_that_may_jockey(candidates)
-            self._stuck = [job for job in staying if hinders[job.position]]
-
-    def earliest(self) -> Deadlock | None:
-        """The time and the stations of the first circle. Those merely held up behind it are left out."""
-        if not self._stuck:
-            return None
-        model = self._model
-        times = {job.since for job in self._stuck}
-        for name in {job.station for job in self._stuck}:  # a circle may close when a server goes off duty
-            times.update(time for time in _shift_changes(model, model.stations[name]) if time <= self._end)
-
-        def stuck_at(time: float) -> list[_Job]:
-            return _stuck_among(model, [job for job in self._stuck if job.since <= time], time)
-
-        # A circle that has closed stays closed, so bisection finds the first time at which there is one.
-        ordered = sorted(times)
-        first_with_circle = bisect_left(ordered, True, key=lambda time: bool(stuck_at(time)))
-        closed = ordered[first_with_circle]
-        stations = {job.station for job in _in_circles(model, stuck_at(closed), closed)}
-        return {"time": closed, "stations": [name for name in model.stations if name in stations]}
-
-    def finds_one_without_pools(self) -> bool:
-        return bool(_stuck_among(self._model, self._stuck, self._end, over_pools=False))
-
-    def _jobs(self, chosen: NDArray[np.bool_]) -> list[_Job]:
-        """Of the `chosen` open jobs, those that are not in service and cannot renege."""
-        jobs, stations, sources = self._state.jobs, list(self._model.stations), list(self._model.sources)
-        held: dict[int, dict[str, int]] = defaultdict(dict)
-        for holding in self._state.holdings:
-            held[holding.job][holding.pool] = holding.units
-        positions = np.flatnonzero(chosen & np.isin(jobs.event, (ARRIVE, INTERRUPT, BLOCK)))
-        columns = (jobs.event, jobs.time, jobs.station, jobs.server, jobs.awaited, jobs.source)
-        rows = zip(positions.tolist(), *(column[positions].tolist() for column in columns), strict=True)
-        found = []
-        for position, event, time, station, server, awaited, source in rows:
-            name = stations[station]
-            started = event != ARRIVE
-            if started or self._model.stations[name].patience_of(sources[source]) is None:
-                target = stations[awaited] if event == BLOCK else None
-                found.append(_Job(position, time, name, started, server, target, held.get(position, {})))
-        return found
-
-    def _without_those_that_may_jockey(self, jobs: list[_Job]) -> list[_Job]:
-        """The stuck `jobs` that can never jockey. One that can may free others, so the search repeats."""
-        model = self._model
-        present_when_last = self._present_when_last()
-        while True:
-            stuck = _stuck_among(model, jobs, self._end)
-            staying = Counter(job.station for job in stuck)
-            fewest_to_jockey = {name: self._fewest_to_jockey(name, staying) for name in staying}
-            most_when_full = self._most_when_full(stuck, staying)
-            jobs = []
-            for job in stuck:
-                needed = fewest_to_jockey[job.station]
-                if job.started or needed is None:
-                    jobs.append(job)
-                    continue
-                most_jobs = present_when_last[job.position]
-                if most_jobs >= model.stations[job.station].capacity:
-                    most_jobs = most_when_full[job.station]  # later jobs wait at the door, and count too
-                if most_jobs < needed:
-                    jobs.append(job)
-            if len(jobs) == len(stuck):
-                return jobs
-
-    def _fewest_to_jockey(self, origin: str, staying: Counter[str]) -> float | None:
-        """How many jobs `origin` must have for one to jockey, if the others lose all but those `staying`."""
-        model, needed = self._model, []
-        for target in routes_of(model).jockeying_group(origin):
-            if target != origin and staying[target] < model.stations[target].capacity:
-                lead = least_lead(model, origin, target, self._end)
-                if lead is not None:
-                    needed.append(staying[target] + lead)
-        return min(needed, default=None)
-
-    def _present_when_last(self) -> list[float]:
-        """For each job in a group, the jobs at its station once those that joined later have jockeyed."""
-        jobs, grouped = self._state.jobs, self._model.derived(Doors).by_station
-        present = np.zeros(len(jobs.event))
-        for index, name in enumerate(self._model.stations):
-            if name in grouped:
-                here = jobs.station == index
-                joined = np.sort(jobs.time[here & (jobs.event == ARRIVE)])
-                later = len(joined) - np.searchsorted(joined, jobs.time[here], side="right")
-                present[here] = here.sum() - later
-        counts: list[float] = present.tolist()
-        return counts
-
-    def _most_when_full(self, stuck: list[_Job], staying: Counter[str]) -> dict[str, float]:
-        """For each station of a group, the most jobs that can be present and at its door at once."""
-        jobs, stations = self._state.jobs, self._model.stations
-        present = dict(zip(stations, np.bincount(jobs.station, minlength=len(stations)), strict=True))
-        awaited = np.bincount(jobs.awaited[jobs.event == BLOCK], minlength=len(stations))
-        at_door = dict(zip(stations, awaited.tolist(), strict=True))
-        blocked = Counter(job.station for job in stuck if job.awaited is not None)
-        occupied = {name for name in stations if present[name] > blocked[name]}
-        full_for_good = {name for name in staying if staying[name] >= stations[name].capacity}
-        yet_to_come = self._model.derived(Doors).yet_to_come(occupied, full_for_good, blocked)
-        return {name: stations[name].capacity + at_door[name] + more for name, more in yet_to_come.items()}
+    held = _HeldResources(model, jobs, time, count_pools=count_pools)
+    waiting_for: dict[_Need, list[_Job]] = defaultdict(list)
+    for job in jobs:
+        for need in held.unmet_needs(job):
+            waiting_for[need].append(job)
+    stuck, to_check = set(jobs), set(jobs)
+    while freed := {job for job in to_check if not any(held.unmet_needs(job))}:
+        stuck -= freed
+        released = set()
+        for job in freed:
+            released.update(held.release(job))
+        # Only the jobs that waited for what was released are checked again, so a long chain costs little.
+        to_check = {job for need in released for job in waiting_for[need] if job in stuck}
+    return [job for job in jobs if job in stuck]
 
 
 class _HeldResources:
     """The room, servers and units that some jobs keep from all others from `time` on, if they never move."""
 
-    def __init__(self, model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True):
+    def __init__(self, model: Model, jobs: list[_Job], time: float, *, count_pools: bool = True):
         self._model = model
         self._time = time
-        self._over_pools = over_pools
+        self._count_pools = count_pools
         self.holders: dict[_Need, set[_Job]] = defaultdict(set)
-        self._left = dict(model.pools)
-        self._jammed: dict[str, bool] = {}  # worked out when it is asked for
+        self._units_left = dict(model.pools)  # the units of each pool that these jobs do not hold
+        self._jammed: dict[str, bool] = {}  # caches the results of `_is_jammed`
         for job in jobs:
             for need in self._held_by(job):
                 self.holders[need].add(job)
                 if need.kind == "units":
-                    self._left[need.name] -= job.held[need.name]
-
-    def release(self, job: _Job) -> list[_Need]:
-        """Take it that `job` may move after all, and return what it held."""
-        kept = self._held_by(job)
-        for need in kept:
-            self.holders[need].remove(job)
-            if need.kind == "units":
-                self._left[need.name] += job.held[need.name]
-        self._jammed.pop(job.station, None)
-        return kept
-
-    def _held_by(self, job: _Job) -> list[_Need]:
-        kept = [_Need("room", job.station)]
-        if job.awaited is not None:
-            kept.append(_Need("server", job.station))
-        if self._over_pools:
-            kept += [_Need("units", pool) for pool in job.held]
-        return kept
-
-    def _is_jammed(self, name: str) -> bool:
-        """Whether blocked jobs hold all its servers. A station that is merely closed waits for no job."""
-        if name not in self._jammed:
-            blocked = [job.server for job in self.holders.get(_Need("server", name), ())]
-            since = _no_server_from(self._model, self._model.stations[name], blocked) if blocked else math.inf
-            self._jammed[name] = since <= self._time
-        return self._jammed[name]
+                    self._units_left[need.name] -= job.held[need.name]
 
     def unmet_needs(self, job: _Job) -> Iterator[_Need]:
-        """What `job` needs to move on, and can never have."""
+        """Yield what `job` needs in order to move on, and cannot have while these resources are held."""
         if job.awaited is not None:
             room = _Need("room", job.awaited)
             if len(self.holders.get(room, ())) >= self._model.stations[job.awaited].capacity:
@@ -340,74 +279,212 @@ class _HeldResources:
             yield _Need("server", job.station)
         if not job.started:
             for name, units in self._model.stations[job.station].take.items():
-                if name in self._left and self._left[name] < units:
+                is_pool = name in self._units_left  # it may be a stock instead, which no job holds
+                if is_pool and self._units_left[name] < units:
                     yield _Need("units", name)
 
+    def release(self, job: _Job) -> list[_Need]:
+        """Free what `job` holds, since the job may move after all. Return what was freed."""
+        freed = self._held_by(job)
+        for need in freed:
+            self.holders[need].remove(job)
+            if need.kind == "units":
+                self._units_left[need.name] += job.held[need.name]
+        self._jammed.pop(job.station, None)
+        return freed
 
-def _stuck_among(model: Model, jobs: list[_Job], time: float, *, over_pools: bool = True) -> list[_Job]:
-    """The largest set of `jobs` that keep one another from moving from `time` on, if none jockeys."""
-    held = _HeldResources(model, jobs, time, over_pools=over_pools)
-    waiting_for: dict[_Need, list[_Job]] = defaultdict(list)
-    for job in jobs:
-        for need in held.unmet_needs(job):
-            waiting_for[need].append(job)
-    stuck, doubtful = set(jobs), set(jobs)
-    while freed := {job for job in doubtful if not any(held.unmet_needs(job))}:
-        stuck -= freed
-        # Only those that waited for the freed jobs are looked at again, so a long line costs little.
-        released = {need for job in freed for need in held.release(job)}
-        doubtful = {job for need in released for job in waiting_for[need] if job in stuck}
-    return [job for job in jobs if job in stuck]
+    def _held_by(self, job: _Job) -> list[_Need]:
+        held = [_Need("room", job.station)]
+        if job.awaited is not None:
+            held.append(_Need("server", job.station))
+        if self._count_pools:
+            held += [_Need("units", pool) for pool in job.held]
+        return held
+
+    def _is_jammed(self, name: str) -> bool:
+        if name not in self._jammed:
+            blocked_servers = [job.server for job in self.holders.get(_Need("server", name), ())]
+            if blocked_servers:
+                station = self._model.stations[name]
+                self._jammed[name] = _no_server_from(self._model, station, blocked_servers) <= self._time
+            else:
+                # The station may be closed, but its queue then waits for no other job, so is in no circle.
+                self._jammed[name] = False
+        return self._jammed[name]
+
+
+def _earliest_deadlock(model: Model, stuck: list[_Job], end: float) -> Deadlock:
+    """Return the time at which the first circle of `stuck` jobs formed, and the stations of its jobs."""
+    # A circle can form when a job comes to wait or is blocked, or when the last free server goes off duty.
+    possible_times = {job.since for job in stuck}
+    for name in {job.station for job in stuck}:
+        possible_times.update(time for time in _shift_changes(model, model.stations[name]) if time <= end)
+    times = sorted(possible_times)
+
+    def stuck_at(time: float) -> list[_Job]:
+        return _stuck_among(model, [job for job in stuck if job.since <= time], time)
+
+    # Once a circle has formed it stays, so bisection finds the first time at which any job is stuck.
+    formed = times[bisect_left(times, True, key=lambda time: bool(stuck_at(time)))]
+    stations = {job.station for job in _in_circles(model, stuck_at(formed), formed)}
+    return {"time": formed, "stations": [name for name in model.stations if name in stations]}
 
 
 def _in_circles(model: Model, stuck: list[_Job], time: float) -> list[_Job]:
-    """The `stuck` jobs that are in a circle, and not merely held up behind one.
+    """Return the `stuck` jobs that are in a circle, and not merely held up behind one.
 
-    A circle is a strongly connected component of the wait-for graph that no edge leaves.
+    In the wait-for graph, an edge leads from each job to its unmet needs, and from each need to the jobs that
+    hold it. A circle is a strongly connected component of that graph which no edge leaves.
     """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
     held = _HeldResources(model, stuck, time)
-    # A job leads to its needs, and a need to the jobs that keep it.
-    numbers: dict[Hashable, int] = {node: number for number, node in enumerate([*stuck, *held.holders])}
-    edges = [(numbers[job], numbers[need]) for job in stuck for need in held.unmet_needs(job)]
-    edges += [(numbers[need], numbers[job]) for need, jobs in held.holders.items() for job in jobs]
-    tails, heads = np.array(edges).T
-    graph = coo_array((np.ones(len(edges)), (tails, heads)), shape=(len(numbers), len(numbers)))
-    _, component = connected_components(graph, connection="strong")
-    leaves_component = component[tails] != component[heads]
-    held_up = set(component[tails[leaves_component]].tolist())
-    return [job for job in stuck if component[numbers[job]] not in held_up]
+    nodes: dict[Hashable, int] = {node: number for number, node in enumerate([*stuck, *held.holders])}
+    edges = [(nodes[job], nodes[need]) for job in stuck for need in held.unmet_needs(job)]
+    edges += [(nodes[need], nodes[job]) for need, jobs in held.holders.items() for job in jobs]
+    from_nodes, to_nodes = np.array(edges).T
+    graph = coo_array((np.ones(len(edges)), (from_nodes, to_nodes)), shape=(len(nodes), len(nodes)))
+    _, component_of = connected_components(graph, connection="strong")
+    edge_leaves = component_of[from_nodes] != component_of[to_nodes]
+    held_up_components = set(component_of[from_nodes[edge_leaves]].tolist())
+    return [job for job in stuck if component_of[nodes[job]] not in held_up_components]
 
 
-# What the shifts still allow
+# Jockeying as a way out of a deadlock
+#
+# A waiting job jockeys when its station has enough more jobs than another station of its group. With equal
+# servers on duty, that margin is 2. The future is unknown, so two bounds are compared for each job:
+#
+# - the *fewest* jobs that its station would need, if the other stations lost every job that is not stuck;
+# - the *most* jobs that its station can have at a moment when this job is the next to jockey.
+#
+# The job stays stuck only if the most is below the fewest. For example, let A and B each have one server and
+# room to spare. B holds 1 stuck job, so A needs 3. A holds a blocked job, and then the waiting jobs x and y.
+# The last to join jockeys first, so y has its turn with 3 jobs at A, and may go. But x has its turn only
+# when y and all later arrivals have gone. A then has 2 jobs, so x stays.
 
 
-def _shift_changes(model: Model, station: Station) -> list[float]:
-    """The times at which one shift gives way to the next. There are none if the shifts repeat."""
-    if station.shifts is None or station.shifts.repeat:
-        return []
-    clock = Clock.of(model)
-    changes: list[float] = clock.time(clock.written(station.shifts.periods[:-1]).cumsum()).tolist()
-    return changes
+def _stuck_despite_jockeying(model: Model, state: RunState, jobs: list[_Job], end: float) -> list[_Job]:
+    """Return the `jobs` that are stuck and can never jockey.
+
+    Striking out a job that may jockey can free other jobs, so the search repeats until nothing changes.
+    """
+    present_at_turn = _present_at_turn(model, state)
+    while True:
+        stuck = _stuck_among(model, jobs, end)
+        stuck_counts = Counter(job.station for job in stuck)
+        fewest_needed = {name: _fewest_to_jockey(model, name, stuck_counts, end) for name in stuck_counts}
+        most_when_full = _most_when_full(model, state, stuck, stuck_counts)
+        jobs = []
+        for job in stuck:
+            fewest = fewest_needed[job.station]
+            if job.started or fewest is None:
+                jobs.append(job)
+                continue
+            most = present_at_turn[job.index]
+            if most >= model.stations[job.station].capacity:
+                # The station is full at this job's turn, so later jobs cannot join and jockey before it.
+                # They wait at the door instead, where they count towards the margin.
+                most = most_when_full[job.station]
+            if most < fewest:
+                jobs.append(job)
+        if len(jobs) == len(stuck):
+            return jobs
 
 
-def _no_server_from(model: Model, station: Station, blocked: Iterable[int]) -> float:
-    """The time from which no server but the `blocked` ones is ever on duty, or `inf` if there is none."""
-    numbers, shifts = set(blocked), station.shifts
-    # A shift of n servers has the numbers 1 to n on duty, so the lowest that is not blocked decides.
-    first_free = next(number for number in count(1) if number not in numbers)
+def _fewest_to_jockey(model: Model, origin: str, stuck_counts: Counter[str], end: float) -> float | None:
+    """The fewest jobs that `origin` must have for one to jockey, or `None` if no number is enough."""
+    needed = []
+    for target in routes_of(model).jockeying_group(origin):
+        may_have_room = stuck_counts[target] < model.stations[target].capacity
+        if target != origin and may_have_room:
+            margin = _margin_to_jockey(model, origin, target, end)
+            if margin is not None:
+                needed.append(stuck_counts[target] + margin)
+    return min(needed, default=None)
+
+
+def _present_at_turn(model: Model, state: RunState) -> list[float]:
+    """For each job, by its index: the jobs at its station, less the waiting jobs that joined later.
+
+    The result is 0 for a job whose station is in no jockeying group.
+    """
+    jobs = state.jobs
+    grouped_stations = {name for group in model.jockeying for name in group}
+    present = np.zeros(len(jobs.event))
+    for index, name in enumerate(model.stations):
+        if name in grouped_stations:
+            is_here = jobs.station == index
+            joining_times = np.sort(jobs.time[is_here & (jobs.event == ARRIVE)])
+            joined_later = len(joining_times) - np.searchsorted(
+                joining_times, jobs.time[is_here], side="right"
+            )
+            present[is_here] = is_here.sum() - joined_later
+    counts: list[float] = present.tolist()
+    return counts
+
+
+def _most_when_full(
+    model: Model, state: RunState, stuck: list[_Job], stuck_counts: Counter[str]
+) -> dict[str, float]:
+    """For each station of a jockeying group, the most jobs that can be in it and at its door at once.
+
+    That is its capacity, plus the jobs at its door now, plus all that could yet come to its door together.
+    """
+    jobs, stations = state.jobs, model.stations
+
+    def count_by_station(indices: NDArray[np.integer]) -> dict[str, int]:
+        return dict(zip(stations, np.bincount(indices, minlength=len(stations)).tolist(), strict=True))
+
+    present = count_by_station(jobs.station)
+    at_door = count_by_station(jobs.awaited[jobs.event == BLOCK])
+    # `Doors` knows the routes to each door. It is told which stations can still send a job along them.
+    blocked_for_good = Counter(job.station for job in stuck if job.awaited is not None)
+    with_other_jobs = {name for name in stations if present[name] > blocked_for_good[name]}
+    full_for_good = {name for name in stuck_counts if stuck_counts[name] >= stations[name].capacity}
+    yet_to_come = model.derived(Doors).yet_to_come(with_other_jobs, full_for_good, blocked_for_good)
+    return {name: stations[name].capacity + at_door[name] + more for name, more in yet_to_come.items()}
+
+
+# What the shifts to come allow
+
+
+def _margin_to_jockey(model: Model, origin: str, target: str, time: float) -> float | None:
+    """By how many jobs `origin` must exceed `target` for a job to jockey from the first to the second.
+
+    The margin depends on the servers on duty, so this is the least over all shifts from `time` on. It is
+    minus infinity if `origin` closes while `target` is open, and `None` if `target` is never open again.
+    """
+    origin_shift = bisect_right(_shift_changes(model, model.stations[origin]), time)
+    target_shift = bisect_right(_shift_changes(model, model.stations[target]), time)
+    return model.derived(Timetables).least_lead(origin, origin_shift, target, target_shift)
+
+
+def _no_server_from(model: Model, station: Station, blocked_servers: Iterable[int]) -> float:
+    """The time from which only the `blocked_servers` are ever on duty, or `inf` if that time never comes."""
+    blocked, shifts = set(blocked_servers), station.shifts
+    # A shift of n servers has the numbers 1 to n on duty. It thus has a free server if n >= first_free.
+    first_free = next(number for number in count(1) if number not in blocked)
     if first_free > station.servers:
         return 0.0
     if shifts is None or shifts.repeat or shifts.servers[-1] >= first_free:
         return math.inf
-    last = max(index for index, servers in enumerate(shifts.servers) if servers >= first_free)
-    return _shift_changes(model, station)[last]
+    last_with_free_server = max(
+        index for index, servers in enumerate(shifts.servers) if servers >= first_free
+    )
+    return _shift_changes(model, station)[last_with_free_server]
 
 
-def least_lead(model: Model, origin: str, target: str, time: float) -> float | None:
-    """How many more jobs `origin` must have for one to jockey at `time` or later. `None` if none ever can."""
-    origin_shift = bisect_right(_shift_changes(model, model.stations[origin]), time)
-    target_shift = bisect_right(_shift_changes(model, model.stations[target]), time)
-    return model.derived(Timetables).least_lead(origin, origin_shift, target, target_shift)
+def _shift_changes(model: Model, station: Station) -> list[float]:
+    """The times at which the station's shifts end, but for the last shift, which holds for ever.
+
+    The list is empty if the shifts repeat, since every shift will then come again and no change is final.
+    """
+    if station.shifts is None or station.shifts.repeat:
+        return []
+    clock = Clock.of(model)
+    # The lengths are added up in ticks, as the kernels add them, so that the times match the records.
+    lengths_in_ticks = clock.written(station.shifts.periods[:-1])
+    changes: list[float] = clock.time(lengths_in_ticks.cumsum()).tolist()
+    return changes

@@ -1,4 +1,9 @@
-"""The statistics of a run, derived from its model and its trajectory and from nothing else."""
+"""The statistics of a run, derived from its model and its records and from nothing else.
+
+`Statistics` is given the records as the run writes them, and adds them to a *ledger* of running sums, so the
+trajectory need not be kept. Its method `summary` turns the sums into the nested dict that users see as a
+run's `stats`. `flatten` gives the numbers of such a dict by path.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
@@ -17,7 +22,8 @@ from worldviews.stats.summary import Ending, RunStatistics
 from worldviews.streams import Clock
 from worldviews.trace.records import Records
 
-# Each of these figures is left out unless the model uses one of the keys beside it.
+# A summary has each of these figures only if the model uses one of the keys beside it. A key of the model is
+# written with its kind of table, where "top" is the top level of the file.
 _ONLY_WITH = {
     "balked": {"station.balk", "by_source.balk"},
     "jockeyed": {"top.jockeying"},
@@ -27,17 +33,20 @@ _ONLY_WITH = {
 
 
 class Statistics:
-    """A sink for the records of a run of `model`. `summary` can be read at any point, and changes nothing.
+    """Is called with each chunk of the records of a run of `model`. `summary` can be read at any point.
 
-    A record that names what the model lacks, or goes back in time, raises `ModelError`. A server beyond a
-    station's last counts as the last unless `strict`, so that a wrong trajectory can still be compared.
-    The number of the `replication` matters only for telling whether a source has stopped, in a stall.
+    A record that goes back in time, or names a station or source that the model lacks, raises `ModelError`.
+    So does a record of an unknown server if `strict` is set. Otherwise that record counts for the station's
+    last server, so that a faulty kernel's run can still be compared with others.
+
+    `replication` is needed only to detect a stall, for which the sources' random draws are replayed.
     """
 
     def __init__(self, model: Model, replication: int = 0, *, strict: bool = False):
         self._model = model
         self._replication = replication
-        self._left_out = model.derived(_left_out)
+        # `model.derived(f)` computes `f(model)` once, and keeps the result for all runs of the model.
+        self._keys_left_out = model.derived(_keys_left_out)
         self._ledger = model.derived(_strict_blank_ledger if strict else _blank_ledger).copy()
 
     @property
@@ -70,12 +79,12 @@ class Statistics:
         model = self._model
         if end is None:
             end = self._end_of_run()
-        now = max(end, self._ledger.tables.root.now)
+        now = max(end, self._ledger.now)
         standstill = self._standstill(now)
         observed_until = max(now, self.start)  # a run may end before its warm-up does
         check_period_count(model, self.start, observed_until)
-        tables = self._ledger.closed(observed_until)
-        figures = Figures(model, tables, observed_until - self.start, self._left_out)
+        tables = self._ledger.closed(observed_until)  # a copy of the sums, brought up to that time
+        figures = Figures(model, tables, observed_until - self.start, self._keys_left_out)
 
         # The keys are added in the order in which the JSON has them.
         stats: dict[str, object] = {
@@ -87,7 +96,7 @@ class Statistics:
         if model.include_reneged:
             stats["include_reneged"] = True
         stats["deadlock"] = standstill.deadlock
-        if "stalled" not in self._left_out:
+        if "stalled" not in self._keys_left_out:
             stats["stalled"] = standstill.stall
         stats["system"] = figures.system()
         stats["sources"] = {name: figures.source(name) for name in model.sources}
@@ -102,11 +111,11 @@ class Statistics:
 
     def _has_all_departures(self) -> bool:
         departures = self._model.departures
-        return departures is not None and self._ledger.tables.root.exits >= departures
+        return departures is not None and self._ledger.exits >= departures
 
     def _end_of_run(self) -> float:
         if self._model.until is None or self._has_all_departures():
-            return self._ledger.tables.root.now
+            return self._ledger.now
         return _on_clock(self._model, self._model.until)
 
     def _ending(self, standstill: Standstill) -> Ending:
@@ -114,7 +123,7 @@ class Statistics:
             return "departures"
         if self._model.until is not None:
             return "until"
-        if standstill.by_blocking:
+        if standstill.by_blocking:  # a deadlock over the units of pools does not itself end a run
             return "deadlock"
         if standstill.stall:
             return "stalled"
@@ -126,12 +135,12 @@ class Statistics:
         return find_standstill(self._model, self.state(), now, self._replication)
 
     def sums(self) -> Iterator[NDArray[Any]]:
-        """Every array that the statistics so far consist of, to tell whether two runs have the same."""
+        """Yield the running sums and the state as arrays, by which two unfinished runs can be compared."""
         return self._ledger.comparable_arrays()
 
 
-def _left_out(model: Model) -> frozenset[str]:
-    """The keys that the summaries of `model` do not have."""
+def _keys_left_out(model: Model) -> frozenset[str]:
+    """The optional figures that the summaries of `model` do not have."""
     used = {use.term for use in used_keys(model)}
     return frozenset(key for key, needed in _ONLY_WITH.items() if not used & needed)
 
@@ -162,7 +171,7 @@ def _on_clock(model: Model, time: float) -> float:
 
 
 def figures_by_place(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    """The tables of a summary by their paths, such as `stations.cut`."""
+    """The figures of each *place* in a summary, by the place's path, such as `system` or `stations.cut`."""
     tables = {"system": stats["system"]}
     for kind in ("sources", "stations", "crews", "pools", "stocks"):
         for name, table in stats.get(kind, {}).items():
@@ -174,7 +183,11 @@ def figures_by_place(stats: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
 
 
 def flatten(stats: Mapping[str, Any]) -> dict[str, float | None]:
-    """The single figures of a summary by path, such as `stations.cut.mean_wait`: no histogram or server."""
+    """Return the numbers of a summary by path, such as `stations.cut.mean_wait`.
+
+    Histograms and the figures of single servers are left out. `stats` may also be those of a hand-written
+    program, which have another form.
+    """
     if is_from_program(stats):
         return returned_figures(stats)
     figures = {"end": stats["end"]}

@@ -1,8 +1,12 @@
-"""The types of what `Statistics.summary` returns. The values are plain dicts, as in the JSON.
+"""The keys of a run's statistics, as `Statistics.summary` returns them and as `--json` prints them.
 
-A figure is `None` where nothing was observed, and a `NotRequired` key is there only for the models that it
-concerns. The keys of service levels, such as `wait_within_20`, contain the model's own numbers and cannot be
-declared here: `service_levels` spells them.
+The statistics are plain nested dicts, whose types are declared here. `RunStatistics`, the last class, is the
+whole, and docs/statistics.md defines every figure. A figure is `None` if nothing was observed, and a
+`NotRequired` key is present only for the models that it concerns. Times are in the model's own unit.
+
+A *service level* is a figure that a model asks for with `within` or `percentiles`, such as `wait_within_20`
+or `p90_time`. Those keys contain the model's own numbers and cannot be declared, so the functions at the end
+of this file make and recognise them.
 """
 
 import math
@@ -18,13 +22,17 @@ Ending = Literal["departures", "until", "deadlock", "stalled", "empty"]
 
 
 class Deadlock(TypedDict):
-    time: float
-    stations: list[str]
+    """Jobs that wait for one another in a circle."""
+
+    time: float  # when the circle formed
+    stations: list[str]  # where its jobs are
 
 
 class Stall(TypedDict):
-    time: float
-    stations: dict[str, list[str]]  # what each station lacks
+    """Jobs are left, and none can ever move again."""
+
+    time: float  # since when
+    stations: dict[str, list[str]]  # what each station with a queue lacks, such as "a server on duty"
 
 
 class Bins(TypedDict):
@@ -40,10 +48,12 @@ class WaitFigures(TypedDict):
     min_wait: float | None
     max_wait: float | None
     wait_histogram: Bins
-    offered: NotRequired[int]
+    offered: NotRequired[int]  # the jobs that started, reneged, balked or were lost
 
 
 class TimeFigures(TypedDict):
+    """The time that jobs spent at a station, from arrival to finish, or in the system."""
+
     mean_time: float | None
     sd_time: float | None
     min_time: float | None
@@ -54,16 +64,16 @@ class TimeFigures(TypedDict):
 class Losses(TypedDict):
     """The jobs that left the system without finishing their route."""
 
-    lost: int
-    reneged: int
-    scrapped: int
-    balked: NotRequired[int]
+    lost: int  # found a station full
+    reneged: int  # gave up waiting
+    scrapped: int  # were discarded when their service was cut short
+    balked: NotRequired[int]  # refused to join a queue
 
 
 class SourceFigures(Losses, WaitFigures, TimeFigures):
     created: int
     exited: int
-    in_system: int
+    in_system: int  # at the end
     mean_jobs: float | None
 
 
@@ -75,7 +85,7 @@ class SystemFigures(SourceFigures):
 class SourceWaits(WaitFigures):
     """The waits of one source's jobs at one station."""
 
-    waits: int
+    waits: int  # how many were observed
 
 
 class TimeShares(TypedDict):
@@ -84,8 +94,8 @@ class TimeShares(TypedDict):
     blocked: float | None
     down: float | None
     idle: float | None
-    on_duty: NotRequired[float | None]
-    overtime: NotRequired[float]
+    on_duty: NotRequired[float | None]  # the share of all time that was spent on duty
+    overtime: NotRequired[float]  # the total time, not a share, spent serving after going off duty
 
 
 class ServerFigures(TimeShares):
@@ -99,14 +109,14 @@ class StationFigures(Losses, WaitFigures, TimeFigures, TimeShares):
     interrupted: int
     failures: int
     jockeyed: NotRequired[int]
-    present: int
+    present: int  # the jobs there at the end
     throughput: float | None
     mean_queue: float | None
     max_queue: int
     mean_jobs: float | None
     mean_busy: float | None
-    occupancy: float | None
-    utilization: float | None
+    occupancy: float | None  # mean_jobs / capacity; `None` if the capacity is unlimited
+    utilization: float | None  # the share of their time on duty in which the servers served
     servers: list[ServerFigures]
     by_source: NotRequired[dict[str, SourceWaits]]
 
@@ -114,7 +124,7 @@ class StationFigures(Losses, WaitFigures, TimeFigures, TimeShares):
 class CrewFigures(TypedDict):
     mean_busy: float | None
     utilization: float | None
-    serving: float | None
+    serving: float | None  # this and `repairing` are the two parts of `utilization`
     repairing: float | None
 
 
@@ -128,13 +138,13 @@ class StockFigures(TypedDict):
     mean_level: float | None
     min_level: int | None
     max_level: int | None
-    level: int
+    level: int  # at the end
 
 
 class PeriodFigures(TypedDict):
     """Each figure is a list with a value for each period. Period i runs from `edges[i]` to `edges[i + 1]`."""
 
-    every: float | None
+    every: float | None  # the length of a period
     edges: list[float]
     system: dict[str, list[float | None]]
     stations: dict[str, dict[str, list[float | None]]]
@@ -159,16 +169,21 @@ class RunStatistics(TypedDict):
     periods: NotRequired[PeriodFigures]
 
 
+# The keys of service levels
+
+
 def within_key(name: str, limit: float) -> str:
     """The key of the share within `limit`, such as `wait_within_20`. `name` is `wait`, `time` or `served`."""
     return f"{name}_within_{format_exact(limit)}"
 
 
 def percentile_key(name: str, percent: float) -> str:
+    """The key of a percentile, such as `p90_wait`. `name` is `wait` or `time`."""
     return f"p{format_exact(percent)}_{name}"
 
 
 def is_served_within(key: str) -> bool:
+    """Whether `key` is a share of the jobs `offered` that started within a limit."""
     return key.startswith("served_within_")
 
 
@@ -181,13 +196,17 @@ def service_level_keys(keys: Iterable[str], name: str) -> list[str]:
 
 
 def stations_that_lose_jobs(model: Model) -> frozenset[str]:
-    """The stations at which a job may renege, balk or be lost."""
+    """The stations at which a job may renege, balk or be lost.
+
+    Only these have `offered` and `served_within`. Elsewhere those would repeat `started` and `wait_within`.
+    """
     # A full station loses a job that comes straight from a source, whatever its `when_full` says, since that
     # job has no server on which it could stay blocked.
     entrances = {name for source in model.sources.values() for name in source.destinations}
     names = set()
     for name, station in model.stations.items():
-        loses_jobs = station.capacity < math.inf and (station.when_full == "lose" or name in entrances)
+        can_be_full = station.capacity < math.inf
+        loses_jobs = can_be_full and (station.when_full == "lose" or name in entrances)
         if loses_jobs or may_renege(station) or may_balk(station):
             names.add(name)
     return frozenset(names)

@@ -1,4 +1,11 @@
-"""A row for each visit of a job to a station."""
+"""Turns a run's records into a table with a row for each visit of a job to a station.
+
+`Visits` gives the rows of a trace that is in memory. `visits_file` writes them while a run goes on, for
+`worldviews run --jobs`. Both use `_Tracker`, which keeps each job's *open* visit, and ends it when the job
+arrives at its next station or leaves the system.
+
+In the records, events, stations and sources are integer codes. `KINDS[event]` describes an event.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -39,7 +46,7 @@ class Visit(NamedTuple):
 class _OpenVisit:
     """A visit that has not ended."""
 
-    station: int
+    station: int  # an index into the stations' names; the other fields are as in `Visit`
     arrival: float
     waiting_since: float  # earlier than `arrival` if the job has jockeyed here
     outcome: str = "waiting"
@@ -48,12 +55,12 @@ class _OpenVisit:
     finish: float | None = None
     wait: float | None = None
 
-    def note(self, event: int, time: float, server: int) -> None:
-        """Take in a record that leaves the job at the station."""
+    def update(self, event: int, time: float, server: int) -> None:
+        """Apply a record that does not end the visit."""
         if event == JOCKEY:
             self.outcome = "jockeyed"
         else:
-            self.outcome = KINDS[event].job or ""  # the state that the event leaves a job in
+            self.outcome = KINDS[event].job or ""  # the job's new state, such as "serving" or "blocked"
         if event == START:
             self.server = server
             if self.start is None:
@@ -63,9 +70,10 @@ class _OpenVisit:
             self.finish = time
 
     def close(self, event: int, time: float) -> None:
-        """Take in the record by which the job leaves the system or arrives at its next station."""
+        """Apply the record in which the job leaves the system or arrives at its next station."""
         if self.outcome == "jockeyed":
             return  # its wait goes on at the next station
+        # A job that did not finish here has left the system, and the event says how, such as "reneged".
         self.outcome = "finished" if self.finish is not None else KINDS[event].outcome
         if self.wait is None:
             self.wait = time - self.waiting_since
@@ -79,20 +87,20 @@ class _Tracker:
         self._open: dict[tuple[int, int], _OpenVisit] = {}
 
     def ended(self, records: Records) -> Iterator[Visit]:
-        """The visits that the next `records` end."""
+        """Follow the next `records`, and yield each visit that ends in them."""
         columns = [column.tolist() for column in records.columns]
         for time, event, station, server, source, number in zip(*columns, strict=True):
             job = (source, number)
-            if event == ARRIVE or KINDS[event].leaves:
+            if event == ARRIVE or KINDS[event].leaves:  # `leaves` means leaving the system
                 yield from self._move_on(job, event, time, station)
             elif job in self._open:
-                self._open[job].note(event, time, server)
+                self._open[job].update(event, time, server)
 
     def unfinished(self) -> Iterator[Visit]:
-        return (self._row(job, visit, None) for job, visit in self._open.items())
+        return (self._row(job, visit, leaving=None) for job, visit in self._open.items())
 
     def _move_on(self, job: tuple[int, int], event: int, time: float, station: int) -> Iterator[Visit]:
-        """The job arrives at `station` or leaves the system, which ends any visit that it has open."""
+        """Yield the visits that end when the job arrives at `station`, or leaves the system."""
         waiting_since = time
         if previous := self._open.pop(job, None):
             previous.close(event, time)
@@ -102,8 +110,9 @@ class _Tracker:
         if event == ARRIVE:
             self._open[job] = _OpenVisit(station, time, waiting_since)
         elif event in (LOSE, BALK):
-            # The station that the job did not join gets a visit of no length.
-            yield self._row(job, _OpenVisit(station, time, time, KINDS[event].outcome), time)
+            # The job never joined this station, but gets a row for it that begins and ends now.
+            refused = _OpenVisit(station, arrival=time, waiting_since=time, outcome=KINDS[event].outcome)
+            yield self._row(job, refused, leaving=time)
 
     def _row(self, job: tuple[int, int], visit: _OpenVisit, leaving: float | None) -> Visit:
         source, number = job
@@ -148,16 +157,20 @@ class Visits:
 
 @contextmanager
 def visits_file(path: StrPath, names: Names) -> Iterator[Sink]:
-    """A sink that writes each visit to a CSV file as it ends, and at last the unfinished ones."""
-    tracker = _Tracker(names)
-    cells = {name: csv_quoted(escape_formula(name)) for name in (*names.sources, *names.stations)}
+    """Open a CSV file of visits, and provide a function to call with each chunk of a run's records.
 
-    def write(visits: Iterable[Visit]) -> None:
-        for source, job, station, *others in visits:
-            rest = ",".join(["" if field is None else str(field) for field in others])
-            file.write(f"{cells[source]},{job},{cells[station]},{rest}\n")
+    Each visit is written when it ends. The unfinished visits are written when the `with` block is left.
+    """
+    tracker = _Tracker(names)
+    name_cells = {name: csv_quoted(escape_formula(name)) for name in (*names.sources, *names.stations)}
 
     with atomic_write(path) as file:
+
+        def write(visits: Iterable[Visit]) -> None:
+            for source, job, station, *others in visits:
+                rest = ",".join(["" if field is None else str(field) for field in others])
+                file.write(f"{name_cells[source]},{job},{name_cells[station]},{rest}\n")
+
         file.write(",".join(Visit._fields) + "\n")
         yield lambda records: write(tracker.ended(records))
         write(tracker.unfinished())

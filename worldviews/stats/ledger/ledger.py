@@ -110,6 +110,16 @@ class Ledger:
         self._is_plain = layout.is_plain(self.tables)
         self._grow_tables()
 
+    @property
+    def now(self) -> float:
+        """The time of the last record."""
+        return self.tables.root.now
+
+    @property
+    def exits(self) -> int:
+        """How many jobs have exited since time 0, not counting resident jobs."""
+        return self.tables.root.exits
+
     def copy(self) -> "Ledger":
         other = copy(self)
         other.tables = self.tables.copy()

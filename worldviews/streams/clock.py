@@ -1,4 +1,12 @@
-"""The decimal clock: the unit that kernels count in, so that 0.1 + 0.2 ties with 0.3."""
+"""Converts between a model's own time and *ticks*, the unit in which kernels count.
+
+In floats 0.1 + 0.2 is not 0.3, so two events that the modeller meant to tie would not. Kernels therefore
+count in ticks that make whole numbers of the *written* times, which are those that stand in the model, as
+opposed to random draws. With a tick of 0.1, the sum is 1 + 2 = 3 exactly.
+
+Ticks are still floats, and a random draw need not be a whole number of them. Only if the model sets a
+`resolution` is every time rounded to whole ticks of that length. `Clock.of` chooses a model's tick.
+"""
 
 import math
 from collections.abc import Iterable
@@ -16,8 +24,8 @@ from worldviews.model.features import used_keys
 Floats = NDArray[np.float64]
 Times = TypeVar("Times", float, Floats)
 
-_MOST_DECIMALS = 9
-_EXACT = 1e15  # a decimal of up to 15 digits comes back from a float as it was written
+_MOST_DECIMALS = 9  # a time with more decimal places has no say in the choice of the tick
+_EXACT_BELOW = 1e15  # a float is sure to keep a number's digits only if there are at most 15
 
 
 class Clock:
@@ -31,7 +39,7 @@ class Clock:
         self.rounds = rounds
         self._numerator = float(unit.numerator)
         self._denominator = float(unit.denominator)
-        # A tick such as 1/60 is no decimal, so a time that is whole ticks cannot be written exactly.
+        # A tick of 1/100 can be written as a decimal, since 100 divides a power of ten. One of 1/60 cannot.
         self._is_decimal = 10**18 % unit.denominator == 0
 
     @classmethod
@@ -41,11 +49,12 @@ class Clock:
         return cls(Fraction(1, model.derived(_ticks_per_unit)))
 
     def ticks(self, time: float | None) -> float:
-        """A written time in ticks, converted as the decimal that was written. `None` is never."""
+        """Convert a written time to ticks, reading it as the decimal that was written. `None` gives `inf`."""
         if time is None or time == math.inf:
             return math.inf
-        if not self._is_decimal and not self.rounds and _is_whole(np.float64(time), self._denominator):
-            # With a tick of 1/60, the float nearest to 1/3 stands for exactly 20 ticks.
+        has_fractional_tick = not self._is_decimal and not self.rounds
+        if has_fractional_tick and _is_whole(np.float64(time), self._denominator):
+            # With a tick of 1/60, 20 ticks can only be written as 0.3333333333333333, so that is taken as 20.
             return float(round(time * self._denominator))
         # The decimal is divided by the tick in whole numbers, so that the result is rounded only once.
         numerator, denominator = Decimal(repr(float(time))).as_integer_ratio()
@@ -54,18 +63,19 @@ class Clock:
         return float(round(Fraction(numerator, denominator))) if self.rounds else numerator / denominator
 
     def written(self, times: Iterable[float]) -> Floats:
-        """`ticks` of many written times."""
+        """Convert many written times to ticks. The result is that of `ticks` for each, but comes quicker."""
         given = np.fromiter(times, dtype=np.float64)
         if self.unit == 1 and not self.rounds:
             return given
         ticks = np.rint(given * self._denominator)
-        # That product is exact only for whole ticks of the form 1/n. The other times take the slow way.
-        others = np.flatnonzero(~_is_whole(given, self._denominator) | (self._numerator != 1))
+        # That is right if the tick is 1/n and the time is a whole number of ticks. Redo the others singly.
+        is_right = _is_whole(given, self._denominator) & (self._numerator == 1)
+        others = np.flatnonzero(~is_right)
         ticks[others] = [self.ticks(time) for time in given[others].tolist()]
         return ticks
 
     def drawn(self, durations: Floats) -> Floats:
-        """Random draws in ticks."""
+        """Convert random draws to ticks."""
         if self._denominator != 1:
             durations = durations * self._denominator
         if self._numerator != 1:
@@ -73,46 +83,56 @@ class Clock:
         return np.rint(durations) if self.rounds else durations
 
     def round(self, ticks: float) -> float:
-        """A duration computed during the run, made whole if the model has a `resolution`."""
+        """Round a duration that was computed during the run, if the model has a `resolution`."""
         return float(round(ticks)) if self.rounds else ticks
 
     def time(self, ticks: Times) -> Times:
-        """Ticks in the model's own time: 3 tenths is 3 / 10."""
+        """Convert ticks to the model's own time. It divides, as 3 / 10 gives 0.3 but 3 * 0.1 does not."""
         if self._numerator != 1:
             ticks = ticks * self._numerator
         return ticks / self._denominator if self._denominator != 1 else ticks
 
 
 def uses_ticks_per_unit(model: Model) -> bool:
-    """Whether the model's `ticks_per_unit` bears on its runs."""
+    """Whether the model's key `ticks_per_unit` affects its tick.
+
+    That key asks for a tick that is no decimal: 60 makes each second whole ticks in a model in minutes.
+    """
     return model.ticks_per_unit > 1 and model.resolution is None and _has_exact_sums(model)
 
 
 def _ticks_per_unit(model: Model) -> int:
     """The fewest ticks in a unit of time that make whole numbers of the times written in the model."""
-    parts = model.ticks_per_unit if uses_ticks_per_unit(model) else 1
+    requested = model.ticks_per_unit if uses_ticks_per_unit(model) else 1
     times = _written_times(model)
-    # Each pass sets aside the times that a tick so fine would hold. The last pass to find any decides.
-    times = times[~_is_whole(times, parts) & (times < math.inf)]
-    decimals = 0
-    for count in range(1, _MOST_DECIMALS + 1):
-        whole = _is_whole(times, 10.0**count)
-        if whole.any():
-            decimals = count
-            times = times[~whole]
-    # Floats cannot tell whether a large time is whole ticks, so its digits are counted.
-    large_times = times[times * 10**_MOST_DECIMALS >= _EXACT]
+    needs_finer_tick = ~_is_whole(times, requested) & (times < math.inf)
+    places = _decimal_places_needed(times[needs_finer_tick])
+    return math.lcm(requested, int(10**places))
+
+
+def _decimal_places_needed(times: Floats) -> int:
+    """The most decimal places of any of `times`, ignoring those with more than `_MOST_DECIMALS`."""
+    needed = 0
+    # A model may list a great many times, so they are tested together, for 1 place, then 2, and so on.
+    remaining = times
+    for places in range(1, _MOST_DECIMALS + 1):
+        fits = _is_whole(remaining, 10.0**places)
+        if fits.any():
+            needed = places
+            remaining = remaining[~fits]
+    # `_is_whole` gives up on a number of more than 15 digits, so the places of large times are counted.
+    large_times = remaining[remaining * 10**_MOST_DECIMALS >= _EXACT_BELOW]
     for time in set(large_times.tolist()):
-        if _decimals(time) <= _MOST_DECIMALS:
-            decimals = max(decimals, _decimals(time))
-    return math.lcm(parts, int(10**decimals))
+        if _decimal_places(time) <= _MOST_DECIMALS:
+            needed = max(needed, _decimal_places(time))
+    return needed
 
 
 def _written_times(model: Model) -> Floats:
-    """The times that have a say in the size of a tick."""
-    written = (use.value for use in used_keys(model) if use.key.sets_tick)
-    lists = (value if isinstance(value, tuple) else (value,) for value in written)
-    return np.fromiter(chain.from_iterable(lists), np.float64)
+    """The times that have a say in the choice of the tick. A key's value is one time or a tuple of them."""
+    values = (use.value for use in used_keys(model) if use.key.sets_tick)
+    tuples = (value if isinstance(value, tuple) else (value,) for value in values)
+    return np.fromiter(chain.from_iterable(tuples), np.float64)
 
 
 def _has_exact_sums(model: Model) -> bool:
@@ -123,15 +143,17 @@ def _has_exact_sums(model: Model) -> bool:
     gaps = (source.interarrival for source in model.sources.values() if source.profile is None)
     # A source without `interarrival` lists its times, and a sum or a mixture (`of`) may have written parts.
     has_written_arrivals = any(gap is None or gap.written_times or gap.of for gap in gaps)
-    has_written_durations = any(one.written_times and not one.never for _, one in model.durations())
+    has_written_durations = any(
+        duration.written_times and not duration.never for _, duration in model.durations()
+    )
     return has_written_arrivals and has_written_durations
 
 
-def _is_whole(times: Any, parts: float) -> Any:
-    """Whether each time is the float nearest to a whole number of 1 / `parts`."""
-    whole = np.rint(times * parts)
-    return (whole / parts == times) & (whole < _EXACT)
+def _is_whole(times: Any, ticks_per_unit: float) -> Any:
+    """For each time, whether it is the float nearest to a whole number of ticks, of at most 15 digits."""
+    ticks = np.rint(times * ticks_per_unit)
+    return (ticks / ticks_per_unit == times) & (ticks < _EXACT_BELOW)
 
 
-def _decimals(time: float) -> int:
+def _decimal_places(time: float) -> int:
     return 0 if time.is_integer() else -int(Decimal(repr(time)).as_tuple().exponent)

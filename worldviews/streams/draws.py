@@ -1,10 +1,20 @@
-"""Every stream of one run of a model, in the ticks of its clock."""
+"""Gives a kernel every stream of durations and random choices that one run of a model needs.
+
+Each key of the model that has something to draw, such as `stations.cut.service`, has a stream of its own,
+named by that key's path. Every kernel thus gets the same draws, in whatever order it asks for them.
+Durations come in the ticks of `Draws.clock`, to which `clock.written` converts times written in the model.
+
+A stream takes its values from a function of the type `Blocks`, which returns the next n of them. A `Recipe`
+makes that function for one replication. Recipes depend only on the model, so all its runs share them.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
 
+import numpy as np
+
 from worldviews.errors import KeyPath, ModelError, key_path
-from worldviews.model import Duration, Model
+from worldviews.model import Duration, Model, Source
 from worldviews.model.spec import Routed
 from worldviews.rules import limits
 from worldviews.streams.arrivals import gaps_recipe
@@ -19,16 +29,18 @@ from worldviews.streams.recipes import (
 )
 from worldviews.streams.stream import Stream, Streams
 
+# This is the error message for a source that makes more jobs in one instant than `Draws.burst` allows.
 ENDLESS_SOURCE = "it creates jobs without time passing; give it gaps above 0, or a smaller limit"
-_CHANCE_ZEROS = 20_000  # more zero gaps in a row than chance would give
-_LARGEST_BLOCK = 65_536  # gaps are skipped in blocks, which bounds the memory
+_CHANCE_ZEROS = 20_000  # random gaps may be 0, but not so many in a row unless the source is in a loop
+_LARGEST_BLOCK = 65_536  # `has_stopped` skips at most this many gaps at once, to bound its memory
 
 
 class Draws:
     """What a kernel draws from. Streams are asked for by their key's path, and each is opened once."""
 
     def __init__(self, model: Model, replication: int = 0):
-        self.clock, self._recipes = model.derived(_shared_by_runs)
+        # `model.derived(f)` computes `f(model)` once, and keeps the result for all runs of the model.
+        self.clock, self._recipes = model.derived(_clock_and_recipe_cache)
         self._model = model
         self._streams = Streams(model.seed, replication, model.generator)
         self._opened: dict[KeyPath, Stream] = {}
@@ -38,58 +50,70 @@ class Draws:
 
         `first`, `times`, `profile`, `limit`, `last` and a sequence that runs out are all allowed for.
         """
-        return self._open_by_recipe(("sources", source, "interarrival"), _gaps)
+        return self._open_by_recipe(("sources", source, "interarrival"), _source_recipe)
 
     def shifts(self, station: str) -> Stream:
         """The durations of a station's shift timers, the one set at time 0 included; `inf` after the last."""
-        return self._open_by_recipe(("stations", station, "shifts", "lengths"), _shifts)
+        return self._open_by_recipe(("stations", station, "shifts", "lengths"), _shifts_recipe)
 
     def durations(self, *path: str | int) -> Stream:
         """The draws of a duration such as `"stations", "cut", "service"`.
 
-        For one server's, the path ends in `"service_by_server", n`, where the first server's n is 0.
-        An `uptime` that has run out gives `inf`. Any other sequence raises `ModelError` at the draw that
-        finds it empty; its `block` comes back short, and the error is the stream's `run_out`.
+        For one server's own service, the path ends in `"service_by_server", n`, with n counted from 0.
+
+        A duration may be a finite sequence. An `uptime` gives `inf` once that has run out. For any other
+        key, the next draw raises `ModelError`. A kernel that reads by `Stream.block` gets a short block
+        instead, and should raise the stream's `run_out` when it needs a value that is missing.
         """
-        return self._open_by_recipe(path, _duration)
+        return self._open_by_recipe(path, _duration_recipe_at)
 
     def routes(self, *path: str) -> Stream:
-        """For a table of probabilities such as `"stations", "cut", "to"`: positions in it, from 0."""
-        return self._open_by_recipe(path, _route)
+        """Random indices, from 0, into a table of probabilities such as `"stations", "cut", "to"`."""
+        return self._open_by_recipe(path, _route_recipe)
 
     def uniforms(self, *path: str) -> Stream:
-        """The uniforms of a key such as `"stations", "cut", "breakdown", "probability"`, or `"balk"`."""
+        """Uniforms between 0 and 1 for a key that is a probability, such as `"stations", "cut", "balk"`."""
         return self._open(path, lambda: self._streams.generator(key_path(path)))
 
     def burst(self, source: str) -> int:
-        """The most jobs that `source` can create in one instant without being in a zero-time loop."""
+        """The most jobs that `source` may create in one instant before it is taken to be in an endless loop.
+
+        The bound is generous. `limits.BATCH`, a million, is the largest batch that a model may have.
+        """
         spec = self._model.sources[source]
-        # The model itself may put this many arrivals at one instant.
-        if spec.profile is not None and self.clock.rounds:  # a whole period may fall within one tick
-            tied = int(min(4 * max(spec.profile.expected), limits.BATCH))
-        elif spec.interarrival:
-            tied = _zeros(spec.interarrival)
-        else:
-            tied = len(spec.times or ())
+        tied_arrivals = self._most_tied_arrivals(spec)
         # A margin of 100 more arrivals is allowed. With huge batches it shrinks to as few as 2,
         # so that a loop is stopped before its jobs fill the memory.
-        with_margin = spec.batch * (tied + 100)
-        ceiling = max(spec.batch * (tied + 2), limits.BATCH)
+        with_margin = spec.batch * (tied_arrivals + 100)
+        ceiling = max(spec.batch * (tied_arrivals + 2), limits.BATCH)
         at_once = min(with_margin, ceiling) + _CHANCE_ZEROS
-        if spec.jobs <= limits.BATCH:  # a source that soon stops is in no loop, even if all come at once
+        # `spec.jobs` is the most jobs that the source can ever make. If that is few, all may come at once.
+        if spec.jobs <= limits.BATCH:
             return max(at_once, int(spec.jobs))
         return at_once
 
+    def _most_tied_arrivals(self, spec: Source) -> int:
+        """How many of a source's arrivals the model itself may put at one instant."""
+        if spec.profile is not None and self.clock.rounds:
+            # A whole period may be rounded into one tick. Its count is random, so allow 4 times the mean.
+            return int(min(4 * max(spec.profile.expected), limits.BATCH))
+        if spec.interarrival:
+            return _count_written_zeros(spec.interarrival)
+        return len(spec.times or ())
+
     def discard(self) -> None:
-        """Free the values drawn ahead. After a run, a kernel's cycles of objects would keep them alive."""
+        """Free the values that the streams have drawn ahead, once the run is over.
+
+        A kernel's objects refer to one another, and would hold the values until a garbage collection.
+        """
         for stream in self._opened.values():
             stream.discard()
 
     def _open_by_recipe(self, path: KeyPath, recipe_of: Callable[[Model, KeyPath, Clock], Recipe]) -> Stream:
-        """Open a stream by its recipe, which is worked out once for a model and a clock."""
+        """Return the stream for `path`. `recipe_of` makes its recipe, unless an earlier run has done so."""
 
         def blocks() -> Blocks:
-            key = (recipe_of, path, self.clock)
+            key = (recipe_of, path, self.clock)  # a run for a golden file replaces `clock` with its own
             if key not in self._recipes:
                 self._recipes[key] = recipe_of(self._model, path, self.clock)
             recipe = self._recipes[key]
@@ -107,7 +131,10 @@ class Draws:
 
 
 def has_stopped(model: Model, replication: int, source: str, arrivals: int) -> bool:
-    """Whether `source` sets no timer after so many `arrivals`, which a trajectory alone may not show."""
+    """Whether `source` has no arrival to come after its first `arrivals`.
+
+    A run's records may not show that, so the source's gaps are drawn again from the beginning.
+    """
     gaps = Draws(model, replication).gaps(source)
     while arrivals:
         skipped = gaps.block(min(arrivals, _LARGEST_BLOCK))
@@ -115,56 +142,56 @@ def has_stopped(model: Model, replication: int, source: str, arrivals: int) -> b
     return bool(gaps.block(1)[0] == math.inf)
 
 
-def _shared_by_runs(model: Model) -> tuple[Clock, dict[Hashable, Recipe]]:
+def _clock_and_recipe_cache(model: Model) -> tuple[Clock, dict[Hashable, Recipe]]:
     """The model's clock, and a cache that its runs fill with recipes."""
     return Clock.of(model), {}
 
 
-def _gaps(model: Model, path: KeyPath, clock: Clock) -> Recipe:
-    name = str(path[1])
+def _source_recipe(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+    name = str(path[1])  # a path begins ("sources", name) or ("stations", name)
     return gaps_recipe(name, model.sources[name], clock)
 
 
-def _shifts(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+def _shifts_recipe(model: Model, path: KeyPath, clock: Clock) -> Recipe:
     shifts = model.stations[str(path[1])].shifts
     assert shifts is not None
     lengths = clock.written(shifts.periods)
     if len(set(shifts.servers)) == 1:
-        # Shifts that change nothing get no timer. They would write no record, so the watchdog could not
-        # see a run that did nothing else.
-        return _then_never(listed_recipe(lengths[:0]))
+        # If every shift has the same servers, the station gets no timer. A change of shift would write no
+        # record, and an endless run of such changes would escape the watchdog, which looks only at records.
+        return _recipe_then_never(listed_recipe(np.empty(0)))
     if shifts.repeat:
         return listed_recipe(lengths, repeat=True)
-    return _then_never(listed_recipe(lengths[:-1]))  # the last shift holds for ever
+    return _recipe_then_never(listed_recipe(lengths[:-1]))  # the last shift holds for ever
 
 
-def _duration(model: Model, path: KeyPath, clock: Clock) -> Recipe:
-    duration = model.derived(_durations)[path]
+def _duration_recipe_at(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+    duration = model.derived(_durations_by_path)[path]
     recipe = duration_recipe(key_path(path), duration, clock)
     if path[-1] == "uptime" and duration.ends:  # a server whose uptimes have run out fails no more
-        return _then_never(recipe)
+        return _recipe_then_never(recipe)
     return recipe
 
 
-def _route(model: Model, path: KeyPath, clock: Clock) -> Recipe:
-    table = model.derived(_tables)[path[:-1]]
-    assert isinstance(table, Routed) and isinstance(table.to, Mapping)
-    return choice_recipe(key_path(path), table.to.values())
+def _route_recipe(model: Model, path: KeyPath, clock: Clock) -> Recipe:
+    owner = model.derived(_tables_by_path)[path[:-1]]  # the source, station or override that has this `to`
+    assert isinstance(owner, Routed) and isinstance(owner.to, Mapping)
+    return choice_recipe(key_path(path), owner.to.values())
 
 
-def _then_never(recipe: Recipe) -> Recipe:
-    """A recipe whose stream gives `inf` once the values of this one have run out."""
+def _recipe_then_never(recipe: Recipe) -> Recipe:
+    """A recipe that gives the values of `recipe`, and `inf` once those have run out."""
     return lambda generators: then_never(recipe(generators))
 
 
-def _tables(model: Model) -> dict[KeyPath, object]:
+def _tables_by_path(model: Model) -> dict[KeyPath, object]:
     return dict(model.tables())
 
 
-def _durations(model: Model) -> dict[KeyPath, Duration]:
+def _durations_by_path(model: Model) -> dict[KeyPath, Duration]:
     return dict(model.durations())
 
 
-def _zeros(duration: Duration) -> int:
+def _count_written_zeros(duration: Duration) -> int:
     """How many zeros are written in a duration and its parts."""
-    return duration.written_times.count(0) + sum(map(_zeros, duration.drawn_parts))
+    return duration.written_times.count(0) + sum(map(_count_written_zeros, duration.drawn_parts))

@@ -1,7 +1,12 @@
-"""The generators of uniforms behind the streams.
+"""The generators of the uniform random numbers from which all draws are made.
 
-PCG64 is the default. The linear congruential generators, among them that of Marse and Roberts, are there to
-reproduce the figures of textbooks.
+A run has a separate stream of uniforms for each purpose, identified by the seed, the replication and a name.
+`pcg64`, `NamedMarseRoberts` and `named_congruential` each make such streams, and `Streams` picks one of the
+three by the model's `generator`. PCG64 is the default.
+
+The linear congruential generators are there to reproduce the figures of textbooks, above all Law and
+Kelton's, which uses Marse and Roberts' generator. Programs can use `LinearCongruential` and `MarseRoberts`
+directly.
 """
 
 import hashlib
@@ -25,7 +30,7 @@ from worldviews.streams.distributions import inverse_transform
 Uniforms = Callable[[int], Floats]
 
 
-_STEP = np.float64(2.0**-53)
+_PCG_STEP = np.float64(2.0**-53)  # scales a 53-bit integer to between 0 and 1
 
 
 def pcg64(seed: int, replication: int, name: str) -> Uniforms:
@@ -34,34 +39,36 @@ def pcg64(seed: int, replication: int, name: str) -> Uniforms:
     numpy promises that the raw bits of a seeded PCG64 never change, which it does not for its distributions.
     """
     digest = hashlib.sha256(f"{seed}/{replication}/{name}".encode()).digest()
-    # The seed is the digest as one big number. numpy is slow to split that into 32-bit words, least first,
-    # so it is handed the words.
+    # The seed is the digest, read as one big integer. numpy would split that integer into 32-bit words,
+    # lowest first, but is slow at it, so it is given the words. Its own splitting drops a highest word of 0,
+    # which the words would not match, so in that rare case it is given the integer.
     words = np.frombuffer(digest[::-1], "<u4").astype(np.uint32)
     highest_word = words[-1]
-    # numpy's own splitting drops a highest word of 0, so in that rare case it is handed the number.
     bits = np.random.PCG64(words if highest_word != 0 else int.from_bytes(digest, "big"))
 
     def take(count: int) -> Floats:
         raw = bits.random_raw(count)
         raw >>= 11  # a float holds 53 of the 64 bits
         raw |= 1  # an odd multiple of 2**-53 is neither 0 nor 1
-        return raw.view(np.int64) * _STEP
+        return raw.view(np.int64) * _PCG_STEP
 
     return take
 
 
-# The constants of Marse and Roberts' generator.
+# Marse and Roberts' generator is z ← multiplier · z mod modulus. It runs through one cycle of states,
+# and a *stream* of it is a stretch of that cycle.
 _MULTIPLIER = 630360016
 _MODULUS = 2**31 - 1
 _FIRST_SEED = 1973272912
 _PERIOD = _MODULUS - 1
 _SPACING = 100_000  # draws from the beginning of one stream to that of the next
-_STREAMS = _PERIOD // _SPACING  # 21,474 fit in the period. The published 100 are the first of them.
-# Each replication moves a name on by so many streams. The stride is prime to _STREAMS, so that the name meets
-# no stream twice, and about 0.618 of it, so that its streams lie far apart.
+_STREAM_COUNT = _PERIOD // _SPACING  # 21,474 fit in the period. The published 100 are the first of them.
+# In each replication, a name uses the stream this far after the one that it had in the replication before.
+# The stride has no factor in common with the number of streams, so the name never gets a stream twice. It is
+# about 0.618 of that number, the golden ratio, which keeps the name's streams far apart.
 _REPLICATION_STRIDE = 13_271
-_BLOCK = 1024
-_BELOW_ONE = math.nextafter(1.0, 0.0)
+_POWER_COUNT = 1024  # this many states are computed at once, from a table of the multiplier's powers
+_BELOW_ONE = math.nextafter(1.0, 0.0)  # caps a uniform, since z / modulus rounds to 1 for a huge modulus
 
 
 class LinearCongruential:
@@ -93,7 +100,8 @@ class LinearCongruential:
         """Skip `draws` draws, in a time that grows only with their logarithm."""
         draws = fields.validate_at("draws", fields.whole(0, 2**128), draws)
         a, m = self.multiplier, self.modulus
-        # The sum of a**k for k < draws. Working modulo (a - 1) · m keeps the division exact.
+        # After n draws, z is aⁿ·z + increment·(1 + a + ... + aⁿ⁻¹), and that series is (aⁿ - 1) / (a - 1).
+        # Taking aⁿ modulo (a - 1)·m, and not modulo m, keeps the division exact.
         series = draws if a == 1 else (pow(a, draws, (a - 1) * m) - 1) // (a - 1)
         self.state = (pow(a, draws, m) * self.state + self.increment * series) % m
 
@@ -105,10 +113,10 @@ class LinearCongruential:
         spec = fields.validate_at("duration", as_duration, duration)
         if spec.dist in ("constant", "sequence"):
             raise bad_value(duration, 'is not random; give a table like {"dist": "exponential", "mean": 2}')
-        if spec.of is not None:
+        if spec.of is not None:  # it is a sum or a mixture
             raise bad_value(duration, "takes several uniforms; ask for its parts, and combine their draws")
         to_values = inverse_transform(spec, Clock())
-        return lambda: float(to_values(_above_zero(self, 1))[0])
+        return lambda: float(to_values(_draw_above_zero(self, 1))[0])
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} at {self.state}>"
@@ -130,32 +138,37 @@ class MarseRoberts(LinearCongruential):
 
 
 class NamedMarseRoberts:
-    """Gives each name of one replication a stream of Marse and Roberts' generator.
+    """Is called with a name, and returns that name's stream of Marse and Roberts' generator.
 
-    A name's hash chooses its stream, so that the choice does not depend on what other names there are.
-    Among the published 100 streams, ten names would clash more than one time in three, so further streams
-    are laid out over the whole period. The seed and the replication move all names alike, so two names
-    clash either always or never.
+    A name's hash chooses its stream, so that the choice does not depend on what other names there are. Two
+    names that get the same stream are refused. With only the published 100 streams, that would happen to more
+    than a third of all models with ten names, so streams are laid out over the whole period. The seed and the
+    replication move all names alike, so two names get the same stream either in every run or in none.
     """
 
     def __init__(self, seed: int, replication: int):
-        if replication >= _STREAMS:
-            problem = f'"marse-roberts" has streams for {_STREAMS:,} replications; use generator = "pcg64"'
+        if replication >= _STREAM_COUNT:
+            problem = (
+                f'"marse-roberts" has streams for {_STREAM_COUNT:,} replications; use generator = "pcg64"'
+            )
             raise bad_value(replication, problem, "replication")
-        self._origin = 0 if seed == 1 else _hashed(str(seed)) % _PERIOD
-        self._shift = replication * _REPLICATION_STRIDE
-        self._owners: dict[int, str] = {}
+        # The seed moves all streams along the cycle by this many draws. Seed 1 keeps the published streams.
+        self._seed_offset = 0 if seed == 1 else _hashed(str(seed)) % _PERIOD
+        self._stream_offset = replication * _REPLICATION_STRIDE
+        self._name_by_stream: dict[int, str] = {}
 
     def __call__(self, name: str) -> Uniforms:
-        stream = (_hashed(name) + self._shift) % _STREAMS
-        owner = self._owners.setdefault(stream, name)
+        stream = (_hashed(name) + self._stream_offset) % _STREAM_COUNT
+        owner = self._name_by_stream.setdefault(stream, name)
         if owner != name:
             first, second = sorted((owner, name))
             raise ModelError(
                 f'{first} and {second} would share a stream of "marse-roberts"; '
                 'rename one of them, or use generator = "pcg64"'
             )
-        state = _FIRST_SEED * pow(_MULTIPLIER, self._origin + stream * _SPACING, _MODULUS) % _MODULUS
+        # The state k draws after any other is that state times the k-th power of the multiplier.
+        draws_before = self._seed_offset + stream * _SPACING
+        state = _FIRST_SEED * pow(_MULTIPLIER, draws_before, _MODULUS) % _MODULUS
         drawn = 0
 
         def take(count: int) -> Floats:
@@ -163,22 +176,26 @@ class NamedMarseRoberts:
             self._warn_of_overlap(stream, drawn, drawn + count)
             drawn += count
             integers = np.empty(count, np.int64)
-            # The k-th state from here is the k-th power of the multiplier times this one.
-            for start in range(0, count, _BLOCK):
-                part = integers[start : start + _BLOCK]
-                part[:] = _powers()[: len(part)] * state % _MODULUS
+            for start in range(0, count, _POWER_COUNT):
+                part = integers[start : start + _POWER_COUNT]
+                part[:] = _multiplier_powers()[: len(part)] * state % _MODULUS
                 state = int(part[-1])
-            return (integers >> 7 | 1) * np.float64(2.0**-24)
+            return (integers >> 7 | 1) * np.float64(2.0**-24)  # 24-bit uniforms, as in `MarseRoberts`
 
         return take
 
     def _warn_of_overlap(self, stream: int, start: int, end: int) -> None:
-        """Warn if the draws from `start` to `end` of `stream` reach a stream that another name uses."""
-        for ahead in range(max(1, math.ceil(start / _SPACING)), math.ceil(end / _SPACING)):
-            owner = self._owners.get((stream + ahead) % _STREAMS)
+        """Warn if the draws numbered `start` to `end` of `stream` run into a stream that another name uses.
+
+        A stream runs into the next after `_SPACING` draws, and into another after each `_SPACING` more.
+        """
+        first_entered = max(1, math.ceil(start / _SPACING))
+        for ahead in range(first_entered, math.ceil(end / _SPACING)):
+            owner = self._name_by_stream.get((stream + ahead) % _STREAM_COUNT)
             if owner is not None:
+                name = self._name_by_stream[stream]
                 warnings.warn(
-                    f"after about {ahead * _SPACING:,} draws, {self._owners[stream]} repeats those of "
+                    f"after about {ahead * _SPACING:,} draws, {name} repeats those of "
                     f'{owner}; shorten the run, or use generator = "pcg64"',
                     RuntimeWarning,
                     stacklevel=2,
@@ -195,12 +212,12 @@ def named_congruential(constants: Congruential, seed: int, replication: int, nam
     while not constants.increment and math.gcd(z, constants.modulus) != 1:
         z += 1
     return partial(
-        _above_zero, LinearCongruential(constants.multiplier, constants.increment, constants.modulus, z)
+        _draw_above_zero, LinearCongruential(constants.multiplier, constants.increment, constants.modulus, z)
     )
 
 
-def _above_zero(generator: LinearCongruential, count: int) -> Floats:
-    """The next uniforms. The inverse transforms are not defined at 0, so it becomes half a step above 0."""
+def _draw_above_zero(generator: LinearCongruential, count: int) -> Floats:
+    """Draw `count` uniforms. A 0, which has no logarithm, is replaced by half the least other uniform."""
     return np.array([generator() or 0.5 / generator.modulus for _ in range(count)], np.float64)
 
 
@@ -209,7 +226,7 @@ def _hashed(text: str) -> int:
 
 
 @cache
-def _powers() -> NDArray[np.int64]:
-    """The multiplier's powers from the first. Times a state, each stays below 2**62."""
+def _multiplier_powers() -> NDArray[np.int64]:
+    """The multiplier to the power 1, 2, 3..., modulo the modulus. Its product with a state fits int64."""
     powers = LinearCongruential(_MULTIPLIER, 0, _MODULUS, 1)
-    return np.array([powers.integer() for _ in range(_BLOCK)], np.int64)
+    return np.array([powers.integer() for _ in range(_POWER_COUNT)], np.int64)

@@ -1,8 +1,13 @@
-"""How the values of a stream are made.
+"""Builds the series of values behind a stream of durations or choices.
 
-Values come in blocks, since numpy draws many as fast as one. The first half of this file builds series of
-blocks and combines them. The second half has *recipes*: a recipe holds all that can be worked out from the
-model alone, and gives a fresh series for each replication.
+Values come in blocks, since numpy draws many about as fast as one. A series is therefore a function, of the
+type `Blocks`, that returns its next n values. The first half of this file makes and combines such series:
+
+    series = then_never(listed(np.array([5.0, 7.0])))
+    series(3)  # array([5., 7., inf])
+
+The second half has *recipes*. A recipe holds all that can be worked out once from the model alone, and is
+called for each replication to make a fresh series from that replication's random numbers.
 """
 
 import math
@@ -21,7 +26,7 @@ Blocks = Callable[[int], Floats]
 
 
 def listed(values: Floats, *, repeat: bool = False) -> Blocks:
-    """Given values, read once or round and round."""
+    """A series of the given `values`, which runs out after them unless it is to `repeat` them."""
     position = 0
 
     def block(count: int) -> Floats:
@@ -30,7 +35,7 @@ def listed(values: Floats, *, repeat: bool = False) -> Blocks:
         position += count
         if not repeat:
             return values[start:position].copy()
-        if len(values) == 1:
+        if len(values) == 1:  # a quicker way for a constant
             return values.repeat(count)
         return values[np.arange(start, position) % len(values)]
 
@@ -48,7 +53,7 @@ def joined(first: Blocks, second: Blocks) -> Blocks:
 
 
 def then_never(blocks: Blocks) -> Blocks:
-    """The values of `blocks`, and `inf` for ever once it has run out."""
+    """The values of `blocks`, and then `inf` for ever. A timer of that duration is never due."""
     return joined(blocks, lambda count: np.full(count, math.inf))
 
 
@@ -65,7 +70,7 @@ def at_most(blocks: Blocks, total: int) -> Blocks:
 
 
 def summed(parts: Sequence[Blocks]) -> Blocks:
-    """One value from each part, added from the first. It runs out when a part does."""
+    """A series in which each value is the sum of one value from each part. It runs out when a part does."""
 
     def block(count: int) -> Floats:
         total = parts[0](count)
@@ -78,7 +83,11 @@ def summed(parts: Sequence[Blocks]) -> Blocks:
 
 
 def mixed(parts: Sequence[Blocks], choices: Callable[[int], NDArray[np.intp]]) -> Blocks:
-    """The next value of the part that each choice names. It runs out when that part has none."""
+    """A series in which each value comes from one of the `parts`, whose index is drawn from `choices`.
+
+    With the choices 0, 1, 0, it gives part 0's first value, part 1's first, and part 0's second. The series
+    runs out at the first choice of a part that has no value left.
+    """
     ended = False
 
     def block(count: int) -> Floats:
@@ -87,31 +96,36 @@ def mixed(parts: Sequence[Blocks], choices: Callable[[int], NDArray[np.intp]]) -
         values = np.empty(len(chosen))
         length = len(chosen)
         for index, part in enumerate(parts):
-            places = (chosen == index).nonzero()[0]
-            drawn = part(len(places))
-            values[places[: len(drawn)]] = drawn
-            if len(drawn) < len(places):
-                # The series ends at the first choice that this part could not serve.
+            slots = (chosen == index).nonzero()[0]
+            drawn = part(len(slots))
+            values[slots[: len(drawn)]] = drawn
+            if len(drawn) < len(slots):
                 ended = True
-                length = min(length, places[len(drawn)])
+                first_unfilled = slots[len(drawn)]
+                length = min(length, first_unfilled)
         return values[:length]
 
     return block
 
 
-# Gives the uniforms of one replication for a stream's name.
+# Takes a stream's name, and returns that stream's series of uniform random numbers in one replication.
 Generators = Callable[[str], Uniforms]
-# Gives the values of one replication, from their beginning.
+# Takes the generators of one replication, and returns a new series of values.
 Recipe = Callable[[Generators], Blocks]
 
 
 def duration_recipe(name: str, duration: Duration, clock: Clock) -> Recipe:
-    """The values of `duration` in ticks."""
+    """The recipe for the values of `duration`, in the ticks of `clock`. `name` names its stream of uniforms.
+
+    A duration is a list of values, a distribution, or a sum or a mixture of the durations in its `of`.
+    """
     if duration.dist in ("constant", "sequence"):
-        return listed_recipe(clock.written(duration.written_times), repeat=not duration.runs_out)
+        ticks = clock.written(duration.written_times)
+        return listed_recipe(ticks, repeat=not duration.runs_out)
     if duration.of is None:
         return _transformed(name, inverse_transform(duration, clock))
-    # A sum is rounded once, as a total, so its parts get a clock that does not round.
+    # A sum is rounded once, as a total, so its parts get a clock with the same tick that does not round.
+    # That clock must be of the same class, because golden files use a subclass that alters the draws.
     parts_clock = type(clock)(clock.unit) if duration.dist == "sum" else clock
     parts = [duration_recipe(f"{name}.of[{n}]", part, parts_clock) for n, part in enumerate(duration.of, 1)]
     if duration.weights is None:
@@ -124,7 +138,7 @@ def listed_recipe(values: Floats, *, repeat: bool = False) -> Recipe:
 
 
 def choice_recipe(name: str, weights: Iterable[float]) -> Recipe:
-    """Positions in `weights`, each as likely as its weight."""
+    """The recipe for random indices of `weights`, each as likely as its weight. They come as floats."""
     pick = weighted_chooser(weights)
     return _transformed(name, lambda uniforms: pick(uniforms).astype(np.float64))
 

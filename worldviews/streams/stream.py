@@ -1,4 +1,12 @@
-"""Named streams of draws, made in blocks and handed out one by one."""
+"""Named streams of random draws.
+
+A `Stream` hands out the values of one series. `Streams` makes the streams of one replication by name, and is
+what a hand-written program draws from. Since a stream's values depend on its name and on no other stream,
+adding a draw in one part of a model does not disturb the rest.
+
+For speed, values are made in blocks: a function of the type `Blocks` returns the next n values as an array,
+or fewer if it has run out, as a finite sequence does.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator
@@ -18,7 +26,8 @@ from worldviews.streams.clock import Clock
 from worldviews.streams.generators import NamedMarseRoberts, Uniforms, named_congruential, pcg64
 from worldviews.streams.recipes import Blocks, duration_recipe
 
-_FIRST_BLOCK = 16  # small at first, because most streams of a short run are hardly used
+# Blocks start small, because most streams of a short run are hardly used, and then grow to the largest size.
+_FIRST_BLOCK = 16
 LARGEST_BLOCK = 1024
 
 
@@ -28,9 +37,12 @@ class Stream:
     def __init__(self, name: str, block: Blocks, run_out: ModelError | None = None):
         self.name = name
         self.block = block
+        # This error is raised by a draw after the last value of a finite sequence.
         self.run_out = run_out or ModelError(f"the sequence {name} has run out; add values or set repeat")
-        self._drawn: list[float] = []
-        self._values: Iterator[float] = chain.from_iterable(_lists(block, self._drawn, self.run_out))
+        self._drawn: list[float] = []  # the block that is being handed out
+        self._values: Iterator[float] = chain.from_iterable(
+            _blocks_as_lists(block, self._drawn, self.run_out)
+        )
 
     def __call__(self) -> float:
         return next(self._values)
@@ -43,11 +55,11 @@ class Stream:
         self._drawn.clear()
 
 
-def _lists(block: Blocks, drawn: list[float], run_out: ModelError) -> Iterator[Any]:
+def _blocks_as_lists(block: Blocks, drawn: list[float], run_out: ModelError) -> Iterator[Any]:
     """Yield the draws as lists, in ever larger blocks, and then an iterator that raises `run_out`.
 
-    `Stream` chains these, which hands out each value without running Python code. The one list `drawn` is
-    refilled for each block, so that `Stream.discard` can empty it.
+    `Stream` flattens these with `itertools.chain`, which hands out a value without running Python code.
+    The same list, `drawn`, is refilled for each block, so that `Stream.discard` can empty it.
     """
     size = min(_FIRST_BLOCK, LARGEST_BLOCK)
     while True:
@@ -61,7 +73,8 @@ def _lists(block: Blocks, drawn: list[float], run_out: ModelError) -> Iterator[A
     def fail() -> float:
         raise run_out
 
-    # A generator that raises is finished, but this iterator raises at every later draw too.
+    # If this generator raised the error itself, it would end, and later draws would get StopIteration.
+    # `iter(fail, None)` calls `fail` for every draw.
     yield iter(fail, None)
 
 
@@ -71,7 +84,8 @@ class Streams:
     def __init__(self, seed: int = 1, replication: int = 0, generator: Any = GENERATORS[0]):
         self.seed = fields.validate_at("seed", fields.whole(0, 2**64 - 1), seed)
         self.replication = fields.validate_at("replication", fields.whole(0), replication)
-        self._uniforms: Callable[[str], Uniforms]  # this makes the uniforms of a stream from its name
+        self._uniforms: Callable[[str], Uniforms]  # takes a stream's name, and makes its series of uniforms
+        # The kind is "pcg64" (the default), "marse-roberts", or the constants of a congruential generator.
         self._kind = fields.validate_at("generator", generator_of, generator)
         if self._kind == "marse-roberts":
             self._uniforms = NamedMarseRoberts(self.seed, self.replication)
@@ -79,6 +93,7 @@ class Streams:
             self._uniforms = partial(named_congruential, self._kind, self.seed, self.replication)
         else:
             self._uniforms = partial(pcg64, self.seed, self.replication)
+        # Each open stream is kept by name with its duration, which is `None` for a stream of uniforms.
         self._opened: dict[str, tuple[Duration | None, Stream]] = {}
         self._randoms: dict[str, Random] = {}
         self._numpys: dict[str, np.random.Generator] = {}
@@ -106,7 +121,7 @@ class Streams:
         return self._numpys[name]
 
     def _seed_for(self, library: str, name: str = "") -> int:
-        """The seed of another library's generator. The library's name keeps it apart from our streams."""
+        """A seed for another library's generator. `library` is hashed too, so that each gets its own."""
         text = f"{library}/{self.seed}/{self.replication}/{name}"
         return int.from_bytes(hashlib.sha256(text.encode()).digest(), "big")
 
@@ -127,7 +142,7 @@ class Streams:
         if name not in self._opened:
             block = self.generator(name) if duration is None else self.blocks(name, duration, Clock())
             self._opened[name] = duration, Stream(name, block)
-        known, stream = self._opened[name]
-        if known != duration:
+        first_duration, stream = self._opened[name]
+        if first_duration != duration:
             raise ModelError(f"the stream {name} already has another distribution; give each its own name")
         return stream

@@ -1,7 +1,15 @@
-"""What the shifts to come allow of jockeying. It follows from the model alone, like the length of a shift.
+"""Works out from the stations' shifts how unequal two queues must be for a job to jockey between them.
 
-A station's *lead* over another is how many more jobs it has, present or at its door. The lead that makes a
-job jockey depends on the servers on duty at both, so it changes from shift to shift.
+To *jockey* is to move from the queue of one station, the *origin*, to that of another, the *target*. Kernels,
+the auditor and the statistics all ask here whether that can still happen, to tell if a run is stuck for good.
+
+The origin's *lead* is how many more jobs it has than the target, counting those that wait to get in. A job
+jockeys when the origin's jobs less its servers on duty exceed the target's by 2. So with 3 servers at the
+origin and 1 at the target, a lead of 4 is needed. If the origin is closed any lead will do, and if the
+target is closed none will.
+
+The lead that is needed thus changes with the shifts. The method is to cut each station's timetable into
+*spells* with a constant number of servers, and to list the lead for each pair of spells that can overlap.
 """
 
 import math
@@ -14,31 +22,31 @@ from worldviews.model import Model
 from worldviews.model.sources_and_stations import Shifts
 from worldviews.streams.clock import Clock
 
-_EXCESS_TO_JOCKEY = 2
+_LEAD_WITH_EQUAL_SERVERS = 2
 
 
 class Lead(NamedTuple):
-    """A lead that makes a job jockey, and how long that can still happen."""
+    """A lead that makes a job jockey in some shifts, and the last shifts in which it does."""
 
     jobs: float  # minus infinity if the origin is closed
-    origin_shift: int  # the position of the origin's last shift in which it can happen
+    origin_shift: int  # an index into the origin's shifts; it is beyond them all if they repeat
     target_shift: int  # the same for the target
 
 
 class _Spell(NamedTuple):
-    """A stretch of time, in ticks, in which the same servers are on duty."""
+    """One or more consecutive shifts with the same number of servers. Its times are in the kernels' ticks."""
 
     servers: int
     start: float
     end: float
-    # The position of its last shift. If the shifts repeat, the spell always comes again,
-    # so the position is one beyond the last of all.
+    # This is the index of its last shift. If the shifts repeat, the spell will always come again, so it gets
+    # an index that no station reaches: the number of shifts.
     last_shift: int
 
 
 class _Timetable(NamedTuple):
-    spells: list[_Spell]
-    lengths: list[float]  # of the shifts, if they repeat
+    spells: list[_Spell]  # if the shifts repeat, those of the first cycle
+    lengths: list[float]  # the length of each shift if they repeat, and otherwise empty
 
     @property
     def repeats(self) -> bool:
@@ -50,6 +58,8 @@ class Timetables:
 
     def __init__(self, model: Model):
         clock = Clock.of(model)
+        # A station's *duty* is its shifts, or its number of servers if it has none. A group may have many
+        # stations with the same duty, so each distinct duty is numbered, and is worked on only once.
         numbers: dict[Shifts | int, int] = {}
         self.number: dict[str, int] = {}
         """For each station, a number that it shares with those that have the same timetable."""
@@ -59,17 +69,20 @@ class Timetables:
                 duty = int(station.servers) if station.shifts is None else station.shifts
                 self.number[name] = numbers.setdefault(duty, len(numbers))
         self._timetables = [_timetable(duty, clock) for duty in numbers]
-        self._leads: dict[tuple[int, int], list[Lead]] = {}
+        self._leads: dict[tuple[int, int], list[Lead]] = {}  # a cache, by the numbers of origin and target
 
     def leads(self, origin: str, target: str) -> list[Lead]:
-        """Each lead that makes a job jockey at some time. There is none for times when `target` is closed."""
+        """Each distinct lead that makes a job jockey from `origin` to `target` at some time."""
         pair = self.number[origin], self.number[target]
         if pair not in self._leads:
             self._leads[pair] = _leads(self._timetables[pair[0]], self._timetables[pair[1]])
         return self._leads[pair]
 
     def least_lead(self, origin: str, origin_shift: int, target: str, target_shift: int) -> float | None:
-        """The least lead that makes a job jockey in these shifts or later, or `None` if none does."""
+        """The least lead that makes a job jockey now or later, or `None` if the target stays closed.
+
+        `origin_shift` and `target_shift` are the indices of the shifts that the two stations are in now.
+        """
         to_come = (
             lead.jobs
             for lead in self.leads(origin, target)
@@ -80,65 +93,74 @@ class Timetables:
 
 def _timetable(duty: Shifts | int, clock: Clock) -> _Timetable:
     if not isinstance(duty, Shifts):
-        return _Timetable([_Spell(duty, 0.0, math.inf, 0)], [])
-    lengths = clock.written(duty.periods).tolist()
+        return _Timetable([_Spell(servers=duty, start=0.0, end=math.inf, last_shift=0)], lengths=[])
+    lengths = clock.written(duty.periods).tolist()  # in ticks
     changes = [0.0, *accumulate(lengths)]
     if not duty.repeat:
-        changes[-1] = math.inf
+        changes[-1] = math.inf  # the last shift holds for ever
     spells = []
-    for servers, shifts in groupby(range(len(lengths)), key=duty.servers.__getitem__):
-        positions = list(shifts)
-        start = changes[positions[0]]
-        end = changes[positions[-1] + 1]
-        last_shift = len(lengths) if duty.repeat else positions[-1]
-        if end > start:  # a `resolution` may round a shift away
+    for servers, shifts in groupby(range(len(lengths)), key=lambda shift: duty.servers[shift]):
+        indices = list(shifts)
+        start = changes[indices[0]]
+        end = changes[indices[-1] + 1]
+        last_shift = len(lengths) if duty.repeat else indices[-1]
+        if end > start:  # the model's `resolution` may have rounded the spell's length to 0
             spells.append(_Spell(servers, start, end, last_shift))
     return _Timetable(spells, lengths if duty.repeat else [])
 
 
 def _leads(origin: _Timetable, target: _Timetable) -> list[Lead]:
     leads: dict[float, Lead] = {}
-    for here, there in _overlaps(origin, target):
-        if there.servers:
-            jobs = _EXCESS_TO_JOCKEY + here.servers - there.servers if here.servers else -math.inf
-            lead = Lead(jobs, here.last_shift, there.last_shift)
-            leads[jobs] = max(lead, leads.get(jobs, lead))  # the one that lasts longest
+    for at_origin, at_target in _overlapping_spells(origin, target):
+        if not at_target.servers:
+            continue
+        if at_origin.servers:
+            jobs: float = _LEAD_WITH_EQUAL_SERVERS + at_origin.servers - at_target.servers
+        else:
+            jobs = -math.inf
+        lead = Lead(jobs, at_origin.last_shift, at_target.last_shift)
+        # Several pairs of spells may need the same lead. Keep the pair with the latest shifts.
+        leads[jobs] = max(lead, leads.get(jobs, lead))
     return list(leads.values())
 
 
-def _overlaps(one: _Timetable, other: _Timetable) -> Iterator[tuple[_Spell, _Spell]]:
-    """The pairs of spells that hold at the same time."""
+def _overlapping_spells(one: _Timetable, other: _Timetable) -> Iterator[tuple[_Spell, _Spell]]:
+    """Yield each pair of a spell of `one` and a spell of `other` that may hold at the same time."""
     if not one.repeats and not other.repeats:
         for end in sorted({spell.end for spell in one.spells + other.spells}):
-            yield _spell_before(one, end), _spell_before(other, end)
+            yield _spell_just_before(one, end), _spell_just_before(other, end)
     elif one.repeats and other.repeats:
-        step = _step_of_drift(one, other)
+        step = _offset_step(one, other)
         for first, second in product(one.spells, other.spells):
             if step is None or _ever_overlap(first, second, step):
                 yield first, second
     else:
-        # Only one repeats. Each of its spells meets the other's last, and is assumed to meet the rest too.
+        # Only one timetable repeats. Each of its spells overlaps the other's last spell, which never ends.
+        # The rules assume that it may overlap the other's earlier spells too.
         yield from product(one.spells, other.spells)
 
 
-def _spell_before(timetable: _Timetable, time: float) -> _Spell:
+def _spell_just_before(timetable: _Timetable, time: float) -> _Spell:
     return timetable.spells[bisect_left(timetable.spells, time, key=lambda spell: spell.end)]
 
 
-def _step_of_drift(one: _Timetable, other: _Timetable) -> float | None:
-    """The distances between the beginnings of the two cycles are the multiples of this step.
+def _offset_step(one: _Timetable, other: _Timetable) -> float | None:
+    """For two repeating timetables, return the step of which every offset between their cycles is a multiple.
 
-    The result is `None` if rounding may give any distance.
+    Cycles of 8 and 12 hours begin 0, 4, 8... hours apart, so the step is 4, their greatest common divisor.
+    Return `None` if the shifts differ and are not whole ticks, since rounding may then give any offset.
     """
+    one_cycle, other_cycle = one.spells[-1].end, other.spells[-1].end
     if one.lengths == other.lengths:
-        return one.spells[-1].end
+        return one_cycle
     if all(length.is_integer() for length in one.lengths + other.lengths):
-        return math.gcd(int(one.spells[-1].end), int(other.spells[-1].end))
+        return math.gcd(int(one_cycle), int(other_cycle))
     return None
 
 
 def _ever_overlap(first: _Spell, second: _Spell, step: float) -> bool:
-    """Whether they overlap when `second` is moved by some multiple of `step`."""
-    # This is the least move after which `second` ends later than `first` begins.
+    """Whether the two spells overlap when `second` is moved by some multiple of `step`."""
+    # Take the least move after which `second` ends later than `first` begins. If `second` then begins too
+    # late to overlap, any greater move would only make it begin later still.
     least_move = ((first.start - second.end) // step + 1) * step
     return second.start + least_move < first.end

@@ -1,4 +1,12 @@
-"""Reads trajectories from CSV or JSON files, as other programs and spreadsheets save them."""
+"""Reads a trajectory from a CSV or JSON file, which another simulator or a spreadsheet may have saved.
+
+Begin with `read_records`. Reading has two stages. First the file becomes rows of text cells, by `_csv_rows`
+or `_json_rows`. Then `_RowReader` turns each row into a `Record`. It forgives what other tools do to a file,
+such as decimal commas, "NA" for an empty cell or names in capitals, but refuses what is ambiguous.
+
+Besides its six fields, a record of a hand-written program may carry named *values*, which are numbers or
+words. A CSV file has them in columns such as `values.size`, and a JSON file under the key "values".
+"""
 
 import io
 import json
@@ -25,8 +33,10 @@ from worldviews.trace.records import MOST_OWN_EVENTS, Names, Record
 from worldviews.trace.trace import Trace
 from worldviews.trace.writing import VALUE_COLUMN
 
-_ROWS_AHEAD = 1000  # searched for a time that shows which mark is the decimal one
-_MOST_SPELLINGS = 4 * limits.STATIONS  # so many spellings of names are remembered, which bounds the memory
+_RECORDS_PER_REPORT = 4096  # to the progress bar
+_ROWS_AHEAD = 1000  # this many rows are read first, to learn the file's decimal mark and use of capitals
+_MOST_CELLS_CACHED = 4 * limits.STATIONS  # bounds the memory that each `_Vocabulary` takes
+# Other tools write these for an empty cell. The last is the \N of databases, in lower case.
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "missing", "-", "\\n"}
 
 
@@ -40,7 +50,8 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
         with open(path, "rb") as raw, progress_bar("bytes", os.fstat(raw.fileno()).st_size or None) as report:
             records = parse_records(raw, names, is_json=os.fspath(path).lower().endswith(".json"))
             for count, record in enumerate(records):
-                if count % 4096 == 0 and not raw.closed and raw.seekable():
+                # The reader may close the file when it has read ahead to the end, and a pipe has no position.
+                if count % _RECORDS_PER_REPORT == 0 and not raw.closed and raw.seekable():
                     report(raw.tell())
                 yield record
     except ModelError as error:
@@ -60,20 +71,20 @@ def parse_records(raw: io.BufferedReader, names: Names | None, *, is_json: bool 
     """The records of an open file or pipe."""
     encoding = detect_encoding(raw.peek(512))
     if is_json:
-        return _records(json_rows(io.TextIOWrapper(raw, encoding)), list(Record._fields), names, "record")
+        return _to_records(_json_rows(io.TextIOWrapper(raw, encoding)), list(Record._fields), names, "record")
     text = DelimitedText(raw, encoding, trace=True)
     delimiter, header = _find_header(text)
-    return _records(_below(header, text, delimiter), header.cells, names, "line")
+    return _to_records(_csv_rows(header, text, delimiter), header.cells, names, "line")
 
 
-def _records(
-    rows: Iterator[tuple[int, list[str]]], header: list[str], names: Names | None, unit: str
+def _to_records(
+    rows: Iterator[tuple[int, list[str]]], header: list[str], names: Names | None, row_noun: str
 ) -> Iterator[Record]:
-    """The records of numbered `rows` of cells. `unit` is what an error calls a row: a line or a record."""
+    """Yield a record for each row, given as its number and its cells. Errors call a row a `row_noun`."""
     ahead = list(islice(rows, _ROWS_AHEAD))
     reader = _RowReader(header, [cells for _, cells in ahead], names)
     for row_number, cells in chain(ahead, rows):
-        yield reader.record(cells, unit, row_number)
+        yield reader.record(cells, row_noun, row_number)
 
 
 class _RowReader:
@@ -85,43 +96,53 @@ class _RowReader:
         self._source_column = columns["source"]
         self._job_column = columns["job"]
         self._value_columns = {
-            column: name.removeprefix(VALUE_COLUMN) for column, name in enumerate(header) if _is_value(name)
+            column: name.removeprefix(VALUE_COLUMN)
+            for column, name in enumerate(header)
+            if _is_value_column(name)
         }
-        numbers = _Numbers([row[columns["time"]] for row in first_rows])
+        numbers = _NumberReader([row[columns["time"]] for row in first_rows])
         self._numbers = numbers
 
         any_case = self._events_in_any_case(first_rows, columns["event"])
         events = _Vocabulary("event", names.events if names else None, MOST_OWN_EVENTS, any_case)
         stations = _Vocabulary("station", names.stations if names else None, limits.STATIONS)
         sources = _Vocabulary("source", names.sources if names else None, limits.SOURCES)
+        # Each of these converts a cell, or raises a `ValueError` whose text is to follow the quoted cell.
         readers: dict[str, Callable[[str], Any]] = {
             "time": numbers.time,
             "event": events.__getitem__,
             "station": stations.__getitem__,
-            "server": lambda cell: numbers.count(cell, SERVER_BOUND),
+            "server": lambda cell: numbers.serial_number(cell, SERVER_BOUND),
             "source": sources.__getitem__,
-            "job": lambda cell: numbers.count(cell, JOB_BOUND),
+            "job": lambda cell: numbers.serial_number(cell, JOB_BOUND),
         }
         self._fields = [(readers[field], columns[field]) for field in Record._fields]
 
     def _events_in_any_case(self, first_rows: list[list[str]], column: int) -> Sequence[str]:
-        """The kinds of record that are recognised though written as `Start` or `START`."""
+        """The standard events that are to be recognised even if they are written as `Start` or `START`.
+
+        A program may have events of its own with such names, and those must be kept as they are.
+        """
         if any(self._values(row) for row in first_rows):
-            return ()  # this is a program's trace, whose own event Start is not a model's start
-        # The first release left `on` and the kinds after it free for programs, which may have an event On.
-        # These are therefore recognised only in a file that has the older kinds in capitals too.
-        oldest = EVENTS[:ON]
+            return ()  # only a program's records have values
+        # The events from `on` onwards became standard after the first release, so a program's trace may have
+        # its own event `On`. It is read as `on` only if the file has capitals in the older events too.
+        older_events = EVENTS[:ON]
         seen = {row[column].strip() for row in first_rows}
-        has_capitals = any(name.lower() in oldest and not name.islower() for name in seen)
-        return EVENTS if has_capitals else oldest
+        has_capitals = any(name.lower() in older_events and not name.islower() for name in seen)
+        return EVENTS if has_capitals else older_events
 
     def _values(self, row: list[str]) -> list[tuple[str, str]]:
-        """The name and the cell of each value. A row of `json_rows` has them in pairs after its fields."""
+        """The name and the cell of each value in `row`.
+
+        A CSV row has values in the columns that the header names. A JSON row has them after its six fields
+        instead, as a name, a cell, a name, a cell and so on.
+        """
         in_columns = [(name, row[column]) for column, name in self._value_columns.items()]
         pairs = row[len(self._header) :]
         return in_columns + list(zip(pairs[::2], pairs[1::2], strict=True))
 
-    def record(self, row: list[str], unit: str, row_number: int) -> Record:
+    def record(self, row: list[str], row_noun: str, row_number: int) -> Record:
         # A source could be called "NA", so that word means no source only where the job is missing too.
         if _is_missing(row[self._job_column]) and _is_missing(row[self._source_column]):
             row[self._source_column] = ""
@@ -130,43 +151,53 @@ class _RowReader:
             try:
                 fields.append(read(row[column]))
             except ValueError as error:
-                where = f"{unit} {row_number}, column {self._header[column]}"
+                where = f"{row_noun} {row_number}, column {self._header[column]}"
                 raise ModelError(f"{where}: {quote_value(row[column])} {error}") from None
         record = Record(*fields)
         if not self._value_columns and len(row) == len(self._header):
-            return record
+            return record  # the row has no values
         values = {name: self._numbers.value(cell) for name, cell in self._values(row) if cell.strip()}
         return record.carrying(values)
 
 
 def _is_missing(cell: str) -> bool:
-    return _plain(cell).lower() in _MISSING
+    return _stripped(cell).lower() in _MISSING
 
 
-def _is_value(heading: str) -> bool:
+def _is_value_column(heading: str) -> bool:
     return heading.startswith(VALUE_COLUMN) and heading.removeprefix(VALUE_COLUMN).isidentifier()
 
 
 def _find_header(text: DelimitedText) -> tuple[str, Row]:
-    """The delimiter, and the header with its names in plain form. Lines above it are titles."""
-    closest: list[str] = []  # the most fields that any line has had, for the error
-    for delimiter in reversed(DELIMITERS):
+    """Return the delimiter and the header, which is the first line that names all six fields of a record.
+
+    Any lines above the header, such as titles, are ignored.
+    """
+    closest: list[str] = []  # the fields of the line that has named the most, for the error message
+    for delimiter in reversed(DELIMITERS):  # this begins with the comma
         for line, cells in text.sample(delimiter, SAMPLE_ROWS):
-            header = [cell if _is_value(cell) else cell.lstrip("# ").lower() for cell in map(_plain, cells)]
-            found = [field for field in Record._fields if field in header]
+            headings = [_heading(cell) for cell in cells]
+            found = [field for field in Record._fields if field in headings]
             if len(found) == len(Record._fields):
-                for name in (*found, *filter(_is_value, header)):
-                    if header.count(name) > 1:
+                for name in (*found, *filter(_is_value_column, headings)):
+                    if headings.count(name) > 1:
                         raise ModelError(f"line {line} has the column {name} twice; keep one")
-                return delimiter, Row(line, header)
+                return delimiter, Row(line, headings)
             closest = max(closest, found, key=len)
     missing = ", ".join(field for field in Record._fields if field not in closest)
+    # A title may contain one field's name by chance, so it takes two to count as an attempt at a header.
     problem = f"has no column {missing}" if len(closest) > 1 else "has no header"
     raise ModelError(f"{problem}; a trace begins with the line {','.join(Record._fields)}")
 
 
-def _below(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """The rows below the header, each with as many cells as it has."""
+def _heading(cell: str) -> str:
+    """A header's cell in standard form, so that "# Time" is "time". The name of a value keeps its case."""
+    text = _stripped(cell)
+    return text if _is_value_column(text) else text.lstrip("# ").lower()
+
+
+def _csv_rows(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the cells of each row below the header, padded to the header's width."""
     width = len(header.cells)
     for row in dropwhile(lambda row: row.number <= header.number, text.rows(delimiter)):
         if "".join(row.cells[width:]).strip():
@@ -174,18 +205,23 @@ def _below(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tuple[i
         yield row.number, row.cells[:width] + [""] * (width - len(row.cells))
 
 
-def _plain(cell: str) -> str:
+def _stripped(cell: str) -> str:
+    """`cell` without the spaces, byte order marks and zero-width spaces round it."""
     return cell.strip().strip("\ufeff\u200b")
 
 
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", _plain(name)).casefold().split())
+def _normalized(name: str) -> str:
+    """`name` in a form that ignores differences of case, of spacing, and of how accents are encoded."""
+    return " ".join(unicodedata.normalize("NFC", _stripped(name)).casefold().split())
 
 
 class _Vocabulary(dict[str, str | None]):
-    """The names that the cells of one column stand for: `known` ones or, without those, up to `most`.
+    """Maps the cells of one column to the names that they stand for. `kind` is the column's heading.
 
-    It is a dict from cells to names that fills itself, so that a cell that was seen before costs one look-up.
+    If the model's names are `known`, each cell must match one. Otherwise any names are accepted, up to `most`
+    different ones, and those listed in `any_case` are put into lower case.
+
+    It is a dict that fills itself, so that a cell which has been seen before costs only a look-up.
     """
 
     def __init__(self, kind: str, known: Sequence[str] | None, most: int, any_case: Sequence[str] = ()):
@@ -193,41 +229,50 @@ class _Vocabulary(dict[str, str | None]):
         self._known = known
         self._most = most
         self._any_case = any_case
-        self._seen: set[str] = set()
+        self._new_names: set[str] = set()
 
     def __missing__(self, cell: str) -> str | None:
         name = self._name(cell)
-        if len(self) < _MOST_SPELLINGS:
+        if len(self) < _MOST_CELLS_CACHED:
             self[cell] = name
         return name
 
     def _name(self, cell: str) -> str | None:
-        name = unescape_formula(_plain(cell))
+        # A name such as "=x" is written as "'=x", so that spreadsheets do not take it for a formula.
+        name = unescape_formula(_stripped(cell))
         if not name:
             if self._kind == "source":
                 return None
             raise ValueError(f"is empty; every record has its {self._kind}")
         if self._known is None:
-            if name.lower() in self._any_case or (self._kind == "event" and name in EVENTS):
-                return name.lower()
-            self._seen.add(name)
-            if len(self._seen) > self._most:
-                raise ValueError(f"is one {self._kind} too many; the limit is {self._most:,}")
-            return name
-        for exact in (unescape_formula(cell), name):
-            if exact in self._known:
-                return exact
-        alike = [known for known in self._known if _folded(known) == _folded(name)]
+            return self._accept(name)
+        # A model's name may begin or end with a space, so the cell is first tried as it stands.
+        for candidate in (unescape_formula(cell), name):
+            if candidate in self._known:
+                return candidate
+        alike = [known for known in self._known if _normalized(known) == _normalized(name)]
         if len(alike) != 1:
             raise ValueError(f"is no known {self._kind}; {spelling_hint(name, self._known)}")
         return alike[0]
 
+    def _accept(self, name: str) -> str:
+        """Return a name that no model is there to check. A standard event does not count towards `most`."""
+        if name.lower() in self._any_case or (self._kind == "event" and name in EVENTS):
+            return name.lower()
+        self._new_names.add(name)
+        if len(self._new_names) > self._most:
+            raise ValueError(f"is one {self._kind} too many; the limit is {self._most:,}")
+        return name
 
-class _Numbers:
-    """Reads numbers with the decimal mark that `times` show. `1,234` is refused if they show none."""
+
+class _NumberReader:
+    """Reads numbers with the file's decimal mark, which it learns from the first cells of the column `time`.
+
+    A time such as `1,5` or `1.5` shows the mark. If none does, `1,234` could mean two things and is refused.
+    """
 
     def __init__(self, times: Sequence[str]):
-        self._mark = next(evident_decimal_marks(map(_plain, times)), "")
+        self._mark = next(evident_decimal_marks(map(_stripped, times)), "")  # "" if it is unknown
 
     def time(self, cell: str) -> float:
         time = self._number(cell)
@@ -235,17 +280,18 @@ class _Numbers:
             raise ValueError("is too large for a time")
         return time
 
-    def count(self, cell: str, bound: int) -> int | None:
+    def serial_number(self, cell: str, bound: int) -> int | None:
+        """The number of a server or a job, from 1 and below `bound`, or `None` if the cell is empty."""
         if _is_missing(cell):
             return None
-        count = self._number(cell)
-        if not (0 < count < bound and count.is_integer()):
+        number = self._number(cell)
+        if not (0 < number < bound and number.is_integer()):
             raise ValueError(f"must be a whole number from 1 to {bound - 1:,}, or empty")
-        return int(count)
+        return int(number)
 
     def value(self, cell: str) -> float | str:
-        """A number, or else a word. Whatever follows an apostrophe is a word."""
-        text = _plain(cell)
+        """A record's value: an integer, a finite float, or else a word. A leading apostrophe marks a word."""
+        text = _stripped(cell)
         if text.startswith("'"):
             return cell.lstrip()[1:]
         with suppress(ValueError):
@@ -253,74 +299,84 @@ class _Numbers:
         return text
 
     def _number(self, cell: str) -> float:
-        if self._mark != "," and cell.isascii() and cell.replace(".", "", 1).isdigit():
-            return float(cell)  # as programs write it
-        text = _plain(cell).removeprefix("'")
+        is_simple = cell.isascii() and cell.replace(".", "", 1).isdigit()
+        if is_simple and self._mark != ",":
+            return float(cell)  # a shortcut for the usual cell, such as 12 or 12.5
+        text = _stripped(cell).removeprefix("'")
         value = parse_number(text, self._mark or ".")
-        if not self._mark and "," in text and (with_comma := parse_number(text, ",")) is not None:
-            if value is not None:
-                raise ValueError(f"can be read in two ways; write {value:.0f} or use a decimal point")
-            return with_comma
+        if not self._mark and "," in text:
+            # The comma may be a decimal mark, or may separate thousands.
+            with_decimal_comma = parse_number(text, ",")
+            if with_decimal_comma is not None:
+                if value is not None:
+                    raise ValueError(f"can be read in two ways; write {value:.0f} or use a decimal point")
+                return with_decimal_comma
         if value is None:
             raise ValueError("is not a number; write one such as 12.5, with one decimal mark throughout")
         return value
 
 
-_PIECE = 1 << 16  # characters of a JSON trace that are read at a time
-_MARK = re.compile(r"\s*(\S?)\s*")  # the bracket or comma before or after a record
-_FORM = f"a JSON trace is an array of objects with the keys {', '.join(Record._fields)}"
+# JSON traces
+
+_JSON_READ_SIZE = 1 << 16  # in characters
+_PUNCTUATION = re.compile(r"\s*(\S?)\s*")  # finds the bracket or comma that comes before or after a record
+_JSON_FORM = f"a JSON trace is an array of objects with the keys {', '.join(Record._fields)}"
 
 
-class _Number(str):
-    """A number as it was written."""
+class _JsonNumber(str):
+    """The text of a JSON number. Its class tells it from a JSON string that looks like a number."""
 
 
-def json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
-    """Each record's number and its fields, spelled as the cells of a CSV trace would be.
+def _json_rows(file: IO[str]) -> Iterator[tuple[int, list[str]]]:
+    """Yield each record's number, from 1, and its cells as a CSV trace would have them.
 
-    The name and the cell of each of its values follow. The array is read in pieces, and never held whole.
+    `json.load` would hold the whole array in memory. This reads the brackets and commas of the array itself,
+    and has the decoder read one record at a time.
     """
-    decoder = json.JSONDecoder(parse_float=_Number, parse_int=_Number)
+    decoder = json.JSONDecoder(parse_float=_JsonNumber, parse_int=_JsonNumber)
     text = ""
     position = 0
-    count = 0
+    record_number = 0
     while True:
-        if len(text) - position < _PIECE // 2:
-            text = text[position:] + file.read(_PIECE)
+        # Keep enough text ahead of `position` to hold any sensible record whole.
+        if len(text) - position < _JSON_READ_SIZE // 2:
+            text = text[position:] + file.read(_JSON_READ_SIZE)
             position = 0
-        found = _MARK.match(text, position)
+        found = _PUNCTUATION.match(text, position)
         assert found is not None
-        mark = found[1]
+        punctuation = found[1]
         position = found.end()
-        is_empty_array = count == 0 and mark + text[position:].strip() == "[]"
-        is_end_of_array = count > 0 and mark == "]" and position == len(text)
+        is_empty_array = record_number == 0 and punctuation + text[position:].strip() == "[]"
+        is_end_of_array = record_number > 0 and punctuation == "]" and position == len(text)
         if is_empty_array or is_end_of_array:
             return
-        expected_mark = "[" if count == 0 else ","
-        count += 1
+        expected = "[" if record_number == 0 else ","
+        record_number += 1
         try:
-            if mark != expected_mark:
-                raise ValueError(mark)
+            if punctuation != expected:
+                raise ValueError(punctuation)
             record, position = decoder.raw_decode(text, position)
         except (ValueError, RecursionError):
-            raise ModelError(f"record {count} is cut short or is not valid JSON; {_FORM}") from None
-        yield count, _json_cells(record, count)
+            problem = f"is cut short or is not valid JSON; {_JSON_FORM}"
+            raise ModelError(f"record {record_number} {problem}") from None
+        yield record_number, _json_cells(record, record_number)
 
 
-def _json_cells(record: Any, count: int) -> list[str]:
-    problem = f"is not an object of plain values; {_FORM}"
+def _json_cells(record: Any, record_number: int) -> list[str]:
+    """The six fields of a decoded `record` as cells, followed by the name and the cell of each value."""
+    problem = f"is not an object of plain values; {_JSON_FORM}"
     if not isinstance(record, dict):
-        raise ModelError(f"record {count} {problem}")
+        raise ModelError(f"record {record_number} {problem}")
     fields = [record.get(field) for field in Record._fields]
     values = record["values"] if isinstance(record.get("values"), dict) else {}
     if any(isinstance(item, dict | list) for item in (*fields, *values.values())):
-        raise ModelError(f"record {count} {problem}")
+        raise ModelError(f"record {record_number} {problem}")
     cells = ["" if field is None else escape_formula(str(field)) for field in fields]
     for name, value in values.items():
         if value is None:
             cells += [name, ""]
-        elif isinstance(value, _Number):
+        elif isinstance(value, _JsonNumber):
             cells += [name, value]
         else:
-            cells += [name, f"'{value}"]  # a word stays one, even if it looks like a number
+            cells += [name, f"'{value}"]  # the apostrophe keeps a string such as "007" a word
     return cells

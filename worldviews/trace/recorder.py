@@ -1,4 +1,9 @@
-"""Where a kernel writes its trajectory."""
+"""The recorder, to which a kernel writes its trajectory.
+
+A kernel writes records one at a time with `record`, or as arrays with `write`. The recorder cuts them into
+chunks of `CHUNK` records, and passes each chunk to a *sink*: a function that adds it to the statistics,
+writes it to a file or the like. A sink thus gets the same chunks, however the kernel wrote them.
+"""
 
 import math
 import operator
@@ -7,7 +12,7 @@ from collections.abc import Callable
 from worldviews.errors import spelling_hint
 from worldviews.trace.records import CHUNK, Names, Records
 
-# The numbers of servers and of jobs lie below these.
+# Servers and jobs are numbered from 1, and their numbers must lie below these bounds.
 SERVER_BOUND = 1 << 31
 JOB_BOUND = 1 << 37
 
@@ -15,7 +20,10 @@ Sink = Callable[[Records], None]
 
 
 class TooLong(BaseException):
-    """More than a recorder's `most` records. Not an `Exception`, which would count as a crash."""
+    """A kernel has written more than its recorder's `most` records.
+
+    This is no `Exception`, because a comparison catches those and reports them as crashes of the kernel.
+    """
 
 
 class Recorder:
@@ -25,20 +33,21 @@ class Recorder:
         self.most = math.inf
         """A kernel that writes more records than this raises `TooLong`."""
         self._on_engine: Callable[[object], object] | None = None
-        """Our kernels call this with their engine before they use it, so that its work can be counted."""
+        """If this is set, our kernels call it with their engine, so that the engine's work can be counted."""
         self._sink = sink
         self._events = {name: index for index, name in enumerate(names.events)}
         self._stations = {name: index for index, name in enumerate(names.stations)}
         self._sources = {name: index for index, name in enumerate(names.sources)}
-        self._rows: list[tuple[float, int, int, int, int, int]] = []
-        self._parts: list[Records] = []  # of the chunk that is being filled
-        self._held = 0  # how many records those have
-        self._taken = 0  # how many have come so far, not counting `_rows`
+        # Records from `record` wait in this list, since converting many to arrays at once is quicker.
+        self._single_rows: list[tuple[float, int, int, int, int, int]] = []
+        self._chunk_parts: list[Records] = []  # the pieces of the chunk that is being filled
+        self._chunk_length = 0  # the number of records in those pieces
+        self._written = 0  # the number of records so far, not counting `_single_rows`
 
     @property
     def count(self) -> int:
         """How many records have been written."""
-        return self._taken + len(self._rows)
+        return self._written + len(self._single_rows)
 
     def record(
         self,
@@ -50,61 +59,62 @@ class Recorder:
         job: int | None = None,
     ) -> None:
         """Write one record. `time` is in the model's own time, not in ticks."""
-        self._rows.append(
+        self._single_rows.append(
             (
                 float(time),
-                _position("event", event, self._events),
-                _position("station", station, self._stations),
-                _number("server", server, SERVER_BOUND),
-                -1 if source is None else _position("source", source, self._sources),
-                _number("job", job, JOB_BOUND),
+                _index_of("event", event, self._events),
+                _index_of("station", station, self._stations),
+                _checked_number("server", server, SERVER_BOUND),
+                -1 if source is None else _index_of("source", source, self._sources),
+                _checked_number("job", job, JOB_BOUND),
             )
         )
-        if len(self._rows) + self._held >= CHUNK:
-            self._pass_on_rows()
+        if len(self._single_rows) + self._chunk_length >= CHUNK:
+            self._write_single_rows()
 
     def write(self, records: Records) -> None:
         """Write many records at once. The caller must not change their arrays afterwards."""
-        self._pass_on_rows()
-        self._taken += len(records)
-        if self._taken > self.most:
+        self._write_single_rows()
+        self._written += len(records)
+        if self._written > self.most:
             raise TooLong
-        while self._held + len(records) >= CHUNK:
-            room = CHUNK - self._held
-            chunk = Records.join([*self._parts, records[:room]])
+        while self._chunk_length + len(records) >= CHUNK:
+            room = CHUNK - self._chunk_length
+            chunk = Records.join([*self._chunk_parts, records[:room]])
             records = records[room:]
-            self._parts = []
-            self._held = 0
+            self._chunk_parts = []
+            self._chunk_length = 0
             self._sink(chunk)
         if len(records):
-            self._parts.append(records)
-            self._held += len(records)
+            self._chunk_parts.append(records)
+            self._chunk_length += len(records)
 
     def close(self) -> None:
         """Pass on what is left. Whoever started the kernel calls this, not the kernel."""
-        self._pass_on_rows()
-        parts = self._parts
-        self._parts = []
-        self._held = 0
+        self._write_single_rows()
+        parts = self._chunk_parts
+        self._chunk_parts = []
+        self._chunk_length = 0
         if parts:
             self._sink(Records.join(parts))
 
-    def _pass_on_rows(self) -> None:
-        if self._rows:
-            rows = self._rows
-            self._rows = []
+    def _write_single_rows(self) -> None:
+        if self._single_rows:
+            rows = self._single_rows
+            self._single_rows = []
             self.write(Records.from_rows(rows))
 
 
-def _position(kind: str, name: str, positions: dict[str, int]) -> int:
-    if name not in positions:
-        raise LookupError(f"a record names the unknown {kind} {name!r}; {spelling_hint(name, positions)}")
-    return positions[name]
+def _index_of(kind: str, name: str, indices: dict[str, int]) -> int:
+    if name not in indices:
+        raise LookupError(f"a record names the unknown {kind} {name!r}; {spelling_hint(name, indices)}")
+    return indices[name]
 
 
-def _number(kind: str, number: int | None, bound: int) -> int:
+def _checked_number(kind: str, number: int | None, bound: int) -> int:
+    """The number of a server or a job as it is stored in `Records`, where 0 stands for none."""
     if number is None:
         return 0
-    if not 0 < operator.index(number) < bound:
+    if not 0 < operator.index(number) < bound:  # `operator.index` refuses a float
         raise ValueError(f"a record has {kind} {number}; {kind}s are numbered from 1")
     return number

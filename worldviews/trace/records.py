@@ -1,4 +1,13 @@
-"""One record with names, and many records as columns of numbers."""
+"""The two forms of a trajectory's records.
+
+A `Record` is one record with names, as users see it: `Record(2.5, "start", "cut", 1, "parts", 7)`. `Records`
+holds many as numpy columns, in which each name is replaced by its index in a `Names`. That is the form in
+which kernels pass them to statistics and files.
+
+A run of a model file has only the standard events, and its names are known beforehand. A *program*, which is
+a model written by hand in Python, may invent names as it runs (see `OpenNames`), and may attach named
+*values* to a record.
+"""
 
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,27 +23,34 @@ from numpy.typing import NDArray
 from worldviews.errors import bad_value
 from worldviews.model import Model
 from worldviews.rules import fields
-from worldviews.rules.records import *  # noqa: F403  (outside kernels take the codes for `Records` from here)
+
+# Users' own kernels import the event codes, such as ARRIVE, from this module.
+from worldviews.rules.records import *  # noqa: F403
 from worldviews.rules.records import EVENTS, KINDS, Kind
 
-# Records travel in chunks of exactly this many, but for the last, whichever kernel wrote them.
-# Sums are therefore rounded alike, and statistics agree to the bit.
+# Whichever kernel runs, its records are passed on in chunks of exactly this many, except for the last chunk.
+# Anything that is computed a chunk at a time therefore comes out the same for every kernel.
 CHUNK = 1 << 15
 
-# The named numbers and words that a record of a hand-written model may carry.
+# The named numbers and words that a program may attach to a record.
 Values = Mapping[str, float | str]
 
-NO_STATION = "system"  # stands in a record of a hand-written model that names none
+NO_STATION = "system"  # the station of a program's record, if the program names none
 
-# A program may invent this many event names. A byte could number more, but room is left for new `KINDS`.
+# A program may invent this many event names. A byte could number more, but room is left for standard events
+# that may be added later.
 MOST_OWN_EVENTS = 200
 
-_MOST_NAMES = {"event": len(EVENTS) + MOST_OWN_EVENTS, "station": 32767, "source": 32767}
-_naming = threading.Lock()
+_MOST_NAMES = {"event": len(EVENTS) + MOST_OWN_EVENTS, "station": 32767, "source": 32767}  # 32767 fits int16
+_naming_lock = threading.Lock()
 
 
 def array_by_event(fact: Callable[[Kind], Any], *more: Any) -> NDArray[Any]:
-    """The `fact` of each kind, followed by any `more` values, to be indexed by a column of events."""
+    """An array with `fact(kind)` at the code of each standard event, followed by any `more` values.
+
+    For example, `array_by_event(lambda kind: kind.leaves)[records.event]` tells for each record whether its
+    job leaves the system.
+    """
     return np.array([*map(fact, KINDS), *more])
 
 
@@ -63,10 +79,15 @@ class Record(NamedTuple):
 
 
 class _ValuedRecord(Record):
-    """A `Record` with `values`. As a subclass it has a `__dict__` for them, and is still six fields."""
+    """A `Record` with `values`.
+
+    Users unpack a record into six fields, so the values cannot be a seventh. A subclass of a named tuple has
+    a `__dict__`, and they are kept there.
+    """
 
     def __eq__(self, other: object) -> bool:
-        return tuple.__eq__(self, other) is True and self.values == getattr(other, "values", None)
+        same_fields = tuple.__eq__(self, other) is True  # it is `NotImplemented` if `other` is no tuple
+        return same_fields and self.values == getattr(other, "values", None)
 
     def __ne__(self, other: object) -> bool:
         return not self == other
@@ -92,7 +113,7 @@ class Names(NamedTuple):
 
     @classmethod
     def of(cls, model: Any) -> "Names":
-        """The names of a `Model`, or those that some `Programs` have used so far."""
+        """The names of a `Model`. Given `Programs` instead, the names that their runs have used so far."""
         if not isinstance(model, Model):
             names: Names = model.names
             return names
@@ -102,7 +123,8 @@ class Names(NamedTuple):
 class OpenNames(Names):
     """The names of a program's trajectory, whose records may carry values.
 
-    They are not known before the run, so `empty` makes them lists, to which `position` adds.
+    The names are not known before the run, so `empty` makes the three fields lists instead of tuples, and
+    `position` appends each new name. Other code tests for this class to learn that there may be values.
     """
 
     @classmethod
@@ -111,10 +133,10 @@ class OpenNames(Names):
         return cls(*lists)
 
     def position(self, kind: str, name: str) -> int:
-        """The number of an `event`, a `station` or a `source`, which is added if it is new."""
+        """Return the index of `name`, adding it if it is new. `kind` is "event", "station" or "source"."""
         lists: dict[str, Any] = {"event": self.events, "station": self.stations, "source": self.sources}
         known = lists[kind]
-        with _naming:
+        with _naming_lock:
             if name not in known:
                 fields.validate_at(kind, fields.name, name)
                 if len(known) == _MOST_NAMES[kind]:
@@ -123,6 +145,7 @@ class OpenNames(Names):
             return int(known.index(name))
 
 
+# The types of the six columns of `Records`, in order.
 DTYPES = (np.float64, np.int8, np.int16, np.int32, np.int16, np.int64)
 
 
@@ -147,8 +170,8 @@ class Records:
     def from_columns(cls, *columns: Any) -> "Records":
         """Records from six columns of any types of number, in the order of the fields."""
         event = np.asarray(columns[1])
-        # A program's own events can have positions beyond a signed byte. Any other such number is an error
-        # of an outside kernel, which is found later.
+        # A program's own events can have codes from 128 to 255, which do not fit the usual int8. A still
+        # higher code can only be a mistake in a user's kernel, and is not looked for here.
         dtypes: list[Any] = list(DTYPES)
         if event.dtype != np.int8 and 127 < event.max(initial=0) < 256:
             dtypes[1] = np.int16
@@ -170,17 +193,21 @@ class Records:
         filled = [part for part in parts if len(part)]
         if not filled:
             filled = [parts[0]]
-        pieces_by_column = zip(*(part._arrays for part in filled), strict=True)
+        pieces_by_column = zip(*(part._field_arrays for part in filled), strict=True)
         return cls(*map(np.concatenate, pieces_by_column))
 
     @property
     def columns(self) -> tuple[NDArray[Any], ...]:
-        """The columns of numbers. With `values`, a seventh holds their digests, by which they compare."""
+        """The six columns of numbers. If there are `values`, a seventh has a hash of each record's values.
+
+        Two chunks can thus be compared by their numbers alone.
+        """
         six = self.time, self.event, self.station, self.server, self.source, self.job
         return six if self.values is None else (*six, self._digests)
 
     @property
-    def _arrays(self) -> tuple[NDArray[Any], ...]:
+    def _field_arrays(self) -> tuple[NDArray[Any], ...]:
+        """The arguments from which an equal `Records` could be made."""
         six = self.time, self.event, self.station, self.server, self.source, self.job
         return six if self.values is None else (*six, self.values)
 
@@ -191,7 +218,7 @@ class Records:
 
     def rows(self) -> Iterator[tuple[Any, ...]]:
         """Each record's six numbers, and its values or `None`."""
-        columns = [array.tolist() for array in self._arrays]
+        columns = [array.tolist() for array in self._field_arrays]
         if self.values is None:
             columns.append([None] * len(self))
         return zip(*columns, strict=True)
@@ -200,9 +227,10 @@ class Records:
         return len(self.time)
 
     def __getitem__(self, part: slice | NDArray[Any]) -> "Records":
-        return Records(*(column[part] for column in self._arrays))
+        return Records(*(column[part] for column in self._field_arrays))
 
     def named(self, names: Names) -> Iterator[Record]:
+        """Yield each record as a `Record`, with its indices replaced by `names`."""
         events = names.events
         stations = names.stations
         sources = (*names.sources, None)  # a record without a source has the code -1
@@ -214,7 +242,10 @@ class Records:
 
 
 def _digest(values: Values | None) -> bytes:
-    """The same for equal values: in any order, and for 3 as for 3.0. It is part of the golden format."""
+    """An 8-byte hash that is the same for equal values, whatever their order, and for 3 as for 3.0.
+
+    Users' golden files depend on these hashes, so the formula must not change.
+    """
     if not values:
         return bytes(8)
     items = []

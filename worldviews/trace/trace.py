@@ -1,4 +1,11 @@
-"""A whole trajectory in memory."""
+"""`Trace`, a whole trajectory in memory.
+
+Users see a trace as a sequence of `Record`. Inside, it keeps the run's chunks: `Records`, whose columns are
+numpy arrays in which events, stations and sources are indices into the trace's `names`.
+
+The records of a hand-written program may also carry named *values*. Such a trajectory is marked by names of
+the class `OpenNames`, and its chunks have an extra column, `values`.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
@@ -26,7 +33,8 @@ class Trace:
         # A program's lists of names may go on growing, so they are copied.
         fixed_names = [tuple(listed) for listed in names]
         self.names = OpenNames(*fixed_names) if has_values else Names(*fixed_names)
-        if isinstance(names, OpenNames) and not has_values:  # it is then a trajectory like a model file's
+        if isinstance(names, OpenNames) and not has_values:
+            # The program attached no values, so drop the empty column, as if a model file had been run.
             self.chunks = tuple(replace(chunk, values=None) for chunk in self.chunks)
 
     @classmethod
@@ -38,7 +46,7 @@ class Trace:
             sources = dict.fromkeys(record.source for record in records if record.source is not None)
             events = dict.fromkeys(chain(EVENTS, (record.event for record in records)))
             names = Names(tuple(stations), tuple(sources), tuple(events))
-        if any(map(values_of, records)):
+        if any(values_of(record) for record in records):
             names = OpenNames(*names)
         return cls(names, chunked(records, names))
 
@@ -97,6 +105,7 @@ class Trace:
                 "time": records.time,
                 "event": pd.Categorical.from_codes(records.event, list(names.events)),
                 "station": pd.Categorical.from_codes(records.station, list(names.stations)),
+                # The second argument masks the zeros, which stand for no server and no job.
                 "server": pd.arrays.IntegerArray(records.server.astype(np.int64), records.server == 0),
                 "source": pd.Categorical.from_codes(records.source, list(names.sources)),
                 "job": pd.arrays.IntegerArray(records.job.copy(), records.job == 0),
@@ -106,26 +115,30 @@ class Trace:
 
 
 def values_of(record: Any) -> Values | None:
-    """The values of a `Record`. A plain tuple has none."""
+    """The values that a `Record` carries, or `None`. Unlike `record.values`, this accepts a plain tuple."""
     return getattr(record, "_values", None)
 
 
 def chunked(records: Iterable[Record], names: Names) -> Iterator[Records]:
-    """`records` as the chunks that a run would have written."""
-    ready: list[Records] = []  # a chunk that the recorder has completed, until it is yielded
-    values: list[Values | None] = []  # those of the chunk being filled, since a recorder takes no values
+    """Yield `records` as the chunks that a run would have written.
 
-    def take(chunk: Records) -> None:
+    A `Recorder` checks the records and cuts them into chunks. It knows nothing of values, so those are
+    collected here, and added to each chunk that the recorder completes.
+    """
+    completed: list[Records] = []  # a chunk that the recorder has completed, until it is yielded
+    values: list[Values | None] = []  # the values of each record in the chunk being filled
+
+    def on_chunk(chunk: Records) -> None:
         if isinstance(names, OpenNames):
             chunk = replace(chunk, values=np.array(values, object))
-        ready.append(chunk)
+        completed.append(chunk)
         values.clear()
 
-    recorder = Recorder(names, take)
+    recorder = Recorder(names, on_chunk)
     for record in records:
         values.append(values_of(record))
         recorder.record(*record)
-        if ready:
-            yield ready.pop()
+        if completed:
+            yield completed.pop()
     recorder.close()
-    yield from ready
+    yield from completed

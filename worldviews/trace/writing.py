@@ -1,4 +1,11 @@
-"""Sinks that write a trajectory to a CSV or a JSON file as it comes."""
+"""Writes a trajectory to a CSV or a JSON file while the run goes on.
+
+`trace_file` is a context manager that provides a *sink*: a function to call with each chunk of records. The
+file appears under its name only when the `with` block ends without an error.
+
+In a chunk, events, stations and sources are indices into `names`, and a server or job of 0 means none. A
+hand-written program has `OpenNames`, which grow during the run, and its records may carry named *values*.
+"""
 
 import json
 import os
@@ -13,7 +20,7 @@ from worldviews.support.files import StrPath, atomic_write, escape_formula
 from worldviews.trace.recorder import Sink
 from worldviews.trace.records import Names, OpenNames, Record, Records, Values
 
-# The heading of a value's column begins so. Any other extra column in a trace file is passed over.
+# In a CSV trace, each name of a value has a column, headed by this prefix and the name: `values.size`.
 VALUE_COLUMN = "values."
 
 
@@ -24,25 +31,25 @@ def trace_file(path: StrPath, names: Names) -> AbstractContextManager[Sink]:
     return csv_file(path, names)
 
 
-def _spelled(names: Names, spell: Callable[[str], str], no_source: str) -> tuple[list[str], ...]:
-    """The texts of the events, the stations and the sources, in lists that a record's codes index."""
-    events = [spell(name) for name in names.events]
-    stations = [spell(name) for name in names.stations]
-    sources = [spell(name) for name in names.sources]
-    sources.append(no_source)  # a record without a source has the code -1
+def _name_texts(names: Names, to_text: Callable[[str], str], no_source: str) -> tuple[list[str], ...]:
+    """Return the events, the stations and the sources as the file writes them, in three lists by index."""
+    events = [to_text(name) for name in names.events]
+    stations = [to_text(name) for name in names.stations]
+    sources = [to_text(name) for name in names.sources]
+    sources.append(no_source)  # a record without a source has the index -1
     return events, stations, sources
 
 
 @contextmanager
 def json_file(path: StrPath, names: Names) -> Iterator[Sink]:
-    spell = cache(json.dumps)
+    to_text = cache(json.dumps)
     separator = "\n"  # no comma comes before the first record
     with atomic_write(path) as file:
 
         def write(records: Records) -> None:
             nonlocal separator
-            # A program's names may grow during the run, so they are spelled again for each chunk.
-            events, stations, sources = _spelled(names, spell, no_source="null")
+            # A program's names may grow during the run, so the lists are made again for each chunk.
+            events, stations, sources = _name_texts(names, to_text, no_source="null")
             for time, event, station, server, source, job, values in records.rows():
                 more = f', "values": {json.dumps(values)}' if values else ""
                 file.write(
@@ -62,47 +69,50 @@ def csv_file(path: StrPath, names: Names) -> Iterator[Sink]:
     lines = _CsvLines(names)
     with atomic_write(path) as file:
         if isinstance(names, OpenNames):
-            yield from _after_the_run(file, lines)
+            with _deferred_csv_sink(file, lines) as sink:
+                yield sink
         else:
             file.write(lines.header())
-            yield lambda records: file.writelines([lines.of(records)])
+            yield lambda records: file.writelines([lines.text_of(records)])
 
 
-def _after_the_run(file: IO[str], lines: "_CsvLines") -> Iterator[Sink]:
+@contextmanager
+def _deferred_csv_sink(file: IO[str], lines: "_CsvLines") -> Iterator[Sink]:
     """A sink that writes the header and the rows only when the run has ended.
 
-    A program's columns of values are not known before, so its rows wait in a temporary file.
+    A program may use a new name of a value at any time, so the header is not known until the end. Meanwhile
+    the rows are kept in a temporary file.
     """
     chunks: list[tuple[int, int]] = []  # the size of each in bytes, and how many columns of values it has
-    with tempfile.TemporaryFile() as waiting:
+    with tempfile.TemporaryFile() as temporary:
 
         def write(records: Records) -> None:
-            size = waiting.write(lines.of(records).encode())
+            size = temporary.write(lines.text_of(records).encode())
             chunks.append((size, len(lines.value_names)))
 
         yield write
         file.write(lines.header())
-        waiting.seek(0)
-        for size, width in chunks:
+        temporary.seek(0)
+        for size, value_columns in chunks:
             # Earlier rows get an empty cell for each column that came after them.
-            empty_cells = "," * (len(lines.value_names) - width)
-            file.write(waiting.read(size).decode().replace("\n", empty_cells + "\n"))
+            empty_cells = "," * (len(lines.value_names) - value_columns)
+            file.write(temporary.read(size).decode().replace("\n", empty_cells + "\n"))
 
 
 class _CsvLines:
-    """The lines of a CSV trace, with a column for each name of a value that has come so far."""
+    """Formats the lines of a CSV trace, with a column for each name of a value that has come so far."""
 
     def __init__(self, names: Names):
         self.value_names: dict[str, None] = {}  # this is a set that keeps its order
         self._names = names
-        self._spell = cache(lambda name: csv_quoted(escape_formula(name)))
+        self._name_to_cell = cache(lambda name: csv_quoted(escape_formula(name)))
 
     def header(self) -> str:
         value_columns = [csv_quoted(VALUE_COLUMN + name) for name in self.value_names]
         return ",".join([*Record._fields, *value_columns]) + "\n"
 
-    def of(self, records: Records) -> str:
-        events, stations, sources = _spelled(self._names, self._spell, no_source="")
+    def text_of(self, records: Records) -> str:
+        events, stations, sources = _name_texts(self._names, self._name_to_cell, no_source="")
         if records.values is not None:
             for values in filter(None, records.values):
                 self.value_names.update(dict.fromkeys(values))
@@ -115,19 +125,22 @@ class _CsvLines:
     def _value_cells(self, values: Values | None) -> str:
         if not values:
             return "," * len(self.value_names)
-        return "".join(f",{_cell(values.get(name))}" for name in self.value_names)
+        return "".join(f",{_value_cell(values.get(name))}" for name in self.value_names)
 
 
-def _cell(value: float | str | None) -> str:
+def _value_cell(value: float | str | None) -> str:
     if value is None:
         return ""
     if not isinstance(value, str):
         return repr(value)
-    # An apostrophe keeps a word from being taken for a number or a formula, and from losing its spaces.
+    # A leading apostrophe marks a cell as text. It keeps a word such as "007", "=x" or " a" from being read
+    # as a number or a formula, and from losing its spaces.
     is_plain_word = value[0].isalpha() and value == value.strip()
     return csv_quoted(value if is_plain_word else f"'{value}")
 
 
 def csv_quoted(cell: str) -> str:
-    # A spreadsheet may split on semicolons instead, so a cell that holds one is quoted too.
-    return '"' + cell.replace('"', '""') + '"' if re.search('[,;"\r\n]', cell) else cell
+    """Quote a cell if it needs it. That includes a semicolon, at which some spreadsheets split lines."""
+    if re.search('[,;"\r\n]', cell):
+        return '"' + cell.replace('"', '""') + '"'
+    return cell

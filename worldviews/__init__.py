@@ -1,8 +1,13 @@
-"""One model, four world views of discrete-event simulation, identical trajectories."""
+"""One model, four world views of discrete-event simulation, identical trajectories.
+
+This module lists the public API. Begin with `load`, which reads a model, `run`, which simulates it, and
+`compare`, which checks that the simulators of all world views give the same run.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+# These imports are for type checkers and editors. At run time, `__getattr__` below does the importing.
 if TYPE_CHECKING:
     from worldviews.errors import ModelError as ModelError
     from worldviews.errors import Unsupported as Unsupported
@@ -43,8 +48,9 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 
-# Names are imported on first use, so that `worldviews --help` does not wait for numpy.
-_HOMES = {
+# The module that defines each public name. A name is imported only when it is first used, so that
+# `worldviews --help` does not wait for numpy.
+_MODULE_OF = {
     "ModelError": "errors",
     "Unsupported": "errors",
     "compare_replications": "experiments.agreement",
@@ -83,15 +89,16 @@ _HOMES = {
     "read_trace": "trace.reading",
 }
 
-__all__ = list(_HOMES)
+__all__ = list(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'worldviews' has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"worldviews.{_HOMES[name]}"), name)
+    value = getattr(import_module(f"worldviews.{_MODULE_OF[name]}"), name)
+    globals()[name] = value  # later uses find the name without calling this function
     return value
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_HOMES})
+    return sorted({*globals(), *_MODULE_OF})

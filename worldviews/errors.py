@@ -1,4 +1,9 @@
-"""The one exception for bad input, and the pieces that its messages are made of."""
+"""`ModelError`, the exception for all bad input, and helpers that build its messages.
+
+A message names the file, the key, the value and the problem, leaving out whichever are not known:
+
+    shop.toml: stations.cut.servers = 0: must be a whole number from 1 to 100,000
+"""
 
 import difflib
 import json
@@ -8,16 +13,21 @@ from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
+# The keys that lead to a value in a model, such as ("sources", "web", "times", 0). An integer is a position
+# in a list, counted from 0.
 KeyPath = tuple[str | int, ...]
 
-_BARE_KEY = re.compile(r"[^\s.\"\[\]=\\]+")
-_MOST_CHOICES = 16  # that one message lists
+_BARE_KEY = re.compile(r"[^\s.\"\[\]=\\]+")  # a name that needs no quotes in a path
+_MOST_CHOICES = 16  # a hint lists no more choices than this
+_LONGEST_VALUE = 70  # characters of a value that a message quotes
+_LONGEST_WORD = 200  # characters of a word that are compared with the choices, which bounds the time taken
 
 
 class ModelError(ValueError):
     """Bad input: a model, a data or trace file, an option, or a mistake that shows only in the run.
 
-    `path` is the offending key and `file` the file that holds it, where they are known.
+    `problem` says what is wrong. Where they are known, `path` is the offending key, `file` is the file that
+    holds the key, and `value` is the key's value as text.
     """
 
     def __init__(self, problem: str, path: KeyPath = (), file: str | None = None, value: str | None = None):
@@ -32,11 +42,15 @@ class ModelError(ValueError):
         return ": ".join(part for part in (self.file, subject, self.problem) if part)
 
     def under(self, *keys: str | int) -> "ModelError":
-        """The same error, seen from the table that holds its own."""
+        """Return a copy of this error with `keys` put in front of its path.
+
+        For example, `under("stations", "cut")` turns an error at `servers` into one at
+        `stations.cut.servers`.
+        """
         return ModelError(self.problem, (*keys, *self.path), self.file, self.value)
 
     def in_file(self, file: str | None) -> "ModelError":
-        """The same error, naming `file` unless it names one already."""
+        """Return a copy of this error that names `file`, unless it names a file already."""
         return type(self)(self.problem, self.path, self.file or file, self.value)
 
 
@@ -52,17 +66,22 @@ class Unsupported(ModelError):
 
 
 def bad_value(value: Any, problem: str, *path: str | int) -> ModelError:
-    """An error that shows the offending value."""
+    """Return an error, for the caller to raise, which quotes the offending `value` of the key at `path`."""
     return ModelError(problem, path, value=quote_value(value))
 
 
 def key_path(path: Iterable[str | int]) -> str:
-    """A path such as `stations.cut.service[2]`. Awkward names are quoted, so no two paths read alike."""
-    return _key_path(*path)
+    """Format a path for a message: `("sources", "web", "times", 0)` becomes `sources.web.times[1]`.
+
+    Positions are shown counted from 1. A name with a dot, a space or the like is put in quotes, so that no
+    two paths read alike.
+    """
+    return _cached_key_path(*path)
 
 
-@lru_cache(maxsize=4096, typed=True)  # every replication names the same streams and statistics
-def _key_path(*path: str | int) -> str:
+# Random streams and statistics are named by their paths too, so every replication formats the same ones.
+@lru_cache(maxsize=4096, typed=True)
+def _cached_key_path(*path: str | int) -> str:
     text = ""
     for key in path:
         if isinstance(key, int):
@@ -75,31 +94,35 @@ def _key_path(*path: str | int) -> str:
 
 
 def quote_value(value: Any) -> str:
-    """A value as a model file would spell it, cut to fit one line."""
+    """Format a value for a message, as a model file would spell it, and cut it to fit one line."""
     if isinstance(value, bool | str) or value is None:
         text = json.dumps(value, ensure_ascii=False)
     elif isinstance(value, int) and value.bit_length() > 400:
-        text = "a number of over 100 digits"
+        text = "a number of over 100 digits"  # `str` raises an error if an integer has thousands of digits
     elif isinstance(value, list | tuple):
-        text = "[" + ", ".join(_show_inner(item) for item in value[:12]) + "]"
+        text = "[" + ", ".join(_quote_item(item) for item in value[:12]) + "]"
     elif isinstance(value, Mapping):
-        text = "{ " + ", ".join(f"{key} = {_show_inner(item)}" for key, item in value.items()) + " }"
+        text = "{ " + ", ".join(f"{key} = {_quote_item(item)}" for key, item in value.items()) + " }"
     else:
         text = str(value)
-    return text if len(text) <= 70 else text[:67] + "..."
+    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 3] + "..."
 
 
-def _show_inner(value: Any) -> str:
+def _quote_item(value: Any) -> str:
+    """Format an item of a list or a table. A nested list or table is left out."""
     return "..." if isinstance(value, list | tuple | Mapping) else quote_value(value)
 
 
 def spelling_hint(word: object, choices: Iterable[str]) -> str:
-    """The way out of a misspelling: the near match if there is one, else what may be written."""
+    """Return the end of a message about an unknown `word`, given the valid `choices`.
+
+    This is 'did you mean "fifo"?' if a choice is spelled nearly alike, and otherwise "choose from ...".
+    """
     names = list(choices)
-    folded = {_folded(name): name for name in names}
-    near = difflib.get_close_matches(_folded(str(word)[:200]), folded, n=1)
+    by_normal_form = {_normalized(name): name for name in names}
+    near = difflib.get_close_matches(_normalized(str(word)[:_LONGEST_WORD]), by_normal_form, n=1)
     if near:
-        return f"did you mean {quote_value(folded[near[0]])}?"
+        return f"did you mean {quote_value(by_normal_form[near[0]])}?"
     if not names:
         return "none is defined"
     if len(names) > _MOST_CHOICES:
@@ -107,5 +130,6 @@ def spelling_hint(word: object, choices: Iterable[str]) -> str:
     return "choose from " + ", ".join(names)
 
 
-def _folded(name: str) -> str:
+def _normalized(name: str) -> str:
+    """Return `name` in a form in which case and Unicode variants of a letter make no difference."""
     return unicodedata.normalize("NFKC", name).casefold()

@@ -1,7 +1,14 @@
-"""One run of one model on one kernel.
+"""Runs one model once, on one kernel (a simulator).
 
-`run` is what users call. It binds the model to the kernel in a `Simulation`, which the other tools use too.
-`simulate` is the run itself: it gives the kernel its draws and its recorder, and passes the records on.
+Users call `run`. It creates a `Simulation`, which pairs a model with a kernel, and which the tools that make
+many runs use too. `simulate` is the run itself: it gives the kernel its random draws and a recorder.
+
+The kernel writes a *record* for each thing that happens. The recorder passes the records, in chunks, to
+*sinks*: functions that compute statistics, write a file, or keep the records in memory as a *trace*.
+
+In place of a `Model`, everything here also accepts `Programs`: one or more versions of a simulation that a
+user has written in Python. A program needs no kernel, so the `kernel` argument then says which program to
+run.
 """
 
 import math
@@ -39,7 +46,7 @@ Runnable = Model | Programs
 
 
 class Result(Exported):
-    """What a run gave: `stats`, and `trace` unless it was not kept."""
+    """The outcome of a run: its statistics, `stats`, and its records, `trace`, if they were kept."""
 
     def __init__(
         self, model: Runnable, kernel: str, stats: dict[str, Any], trace: Trace | None, replication: int = 0
@@ -53,7 +60,7 @@ class Result(Exported):
 
     @property
     def stats(self) -> dict[str, Any]:
-        """What `run --json` prints. Each reading is a copy, so changing it changes no result."""
+        """The statistics, as `run --json` prints them. This is a fresh copy, which the caller may change."""
         return deepcopy(self._stats)
 
     @property
@@ -68,12 +75,13 @@ class Result(Exported):
 
     @cached_property
     def periods(self) -> Periods | None:
-        """The figures of each period, if the model has `every`."""
+        """The statistics of each period, if the model sets a period length with `every`. Otherwise `None`."""
         if isinstance(self.model, Model) and self.model.every:
             return Periods([self._stats["periods"]])
         return None
 
     def tables(self) -> list[Block]:
+        """The heading and the tables that are shown when the result is printed."""
         heading = f"{self.model.name} on {self.kernel}, seed {self._stats['seed']}"
         if self.replication:
             heading += f", replication {self.replication}"
@@ -84,6 +92,7 @@ class Result(Exported):
         return self.stats
 
     def _rows(self, raw: bool) -> Rows:
+        """Return the header and rows to export: a row for each statistic or, if `raw`, one row for all."""
         figures = flatten(self._stats)
         if raw:
             return ["replication", *figures], [[self.replication, *figures.values()]]
@@ -94,7 +103,11 @@ class Result(Exported):
 
 
 class Simulation:
-    """A prepared model bound to a kernel, or one program. An unfit kernel is refused when it is bound."""
+    """A prepared model with the kernel that is to run it, or `Programs` with the choice of one program.
+
+    The constructor raises `ModelError` if the kernel cannot run the model. With `native`, the kernel orders
+    simultaneous events as its textbook does, and not by the rules that all kernels share.
+    """
 
     def __init__(self, model: Runnable, kernel: KernelSpec = "event", native: bool = False):
         self.model = model
@@ -102,49 +115,51 @@ class Simulation:
         self.native = native
         if isinstance(model, Programs):
             self.name = model.choose(kernel)
-            self._make = model.maker(kernel, native=native)
+            self._new_kernel = model.maker(kernel, native=native)
         else:
             self.name = kernel_name(kernel)
-            self._make = kernel_maker(kernel, model, native=native)
+            self._new_kernel = kernel_maker(kernel, model, native=native)
 
     @classmethod
     def of(cls, model: Runnable, kernel: KernelSpec = "event", *, native: bool = False) -> "Simulation":
-        """Like the constructor, but of several programs it keeps only the one that `kernel` names."""
+        """Like the constructor, but given `Programs`, drop all except the program that `kernel` names."""
         model, kernel = select_program(model, kernel)
         return cls(model, kernel, native)
 
     def new_kernel(self) -> Any:
-        """What carries out one run: an instance of the kernel, or an execution of the program."""
-        return self._make()
+        """Return a fresh object to carry out one run: a kernel instance, or an execution of the program."""
+        return self._new_kernel()
 
     def measure(
         self, sinks: Iterable[Sink] = (), replication: int = 0, *, kernel: Any = None
     ) -> dict[str, Any]:
-        """Run a replication, pass its records to `sinks`, and give its statistics.
+        """Run one replication, pass its records to `sinks`, and return its statistics.
 
-        A caller who wants to watch or steer the run prepares a `new_kernel`, and passes that as `kernel`.
+        Replications are numbered from 0, and each has its own random numbers. A caller that wants to watch or
+        steer the run can get an instance from `new_kernel`, set it up, and pass it as `kernel`.
         """
         if kernel is None:
             kernel = self.new_kernel()
         if isinstance(self.model, Programs):
-            statistics = kernel  # a program keeps its own
+            statistics = kernel  # an execution of a program collects its own statistics
         else:
+            # With `strict`, a record that names a server which the station lacks raises an error.
             statistics = Statistics(self.model, replication, strict=True)
             sinks = [statistics, *sinks]
         simulate(self.model, kernel, sinks, replication)
         return {"model": self.model.name, "seed": self.model.seed, **statistics.summary()}
 
     def record(self, sinks: Iterable[Sink], replication: int = 0) -> None:
-        """Run a replication for its records alone."""
+        """Run one replication and pass its records to `sinks`, without computing statistics."""
         simulate(self.model, self.new_kernel(), sinks, replication)
 
     def suggest_compiled(self) -> None:
-        """For an experiment: if it proves long, tell a person at a terminal of the faster kernel."""
+        """Arrange a hint about the faster `compiled` kernel, if it applies and the work proves slow."""
         if isinstance(self.model, Model) and is_world_view(self.kernel) and not self.native and has_numba():
             hint_if_slow("--kernel compiled gives the same figures sooner.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A worker binds the kernel afresh, since what makes a run of a program cannot be pickled.
+        # `_new_kernel` cannot always be pickled, so a worker process calls the constructor again.
         return Simulation, (self.model, self.kernel, self.native)
 
 
@@ -162,7 +177,7 @@ def run(
     """Run `model`, which may also be a path or a bundled name. `seed` and `until` replace its own.
 
     The trajectory is kept in memory, or not at all with `trace=False`, or streamed to a file if `trace`
-    is a path: JSON for `.json`, else CSV. Each `replication` has streams of its own. With `native`, the
+    is a path: JSON for `.json`, else CSV. Each `replication` has its own random numbers. With `native`, the
     kernel orders simultaneous events in its own textbook way. `jobs` is a CSV file to which a row for
     each visit is streamed.
 
@@ -189,12 +204,12 @@ def run(
 
 
 def as_runnable(model: AnyModel) -> Runnable:
-    """The model or the programs that `model` names or is."""
+    """Return `model` as a `Model` or as `Programs`, loading it if it is a path or a bundled model's name."""
     return programs_of(model) if refers_to_programs(model) else as_model(cast(Model, model))
 
 
 def prepare_runnable(model: AnyModel, *, seed: int | None = None, until: float | None = None) -> Runnable:
-    """The model or the programs, with any new `seed` and `until`, checked and ready to run."""
+    """Load `model` if need be, replace its `seed` and `until` where given, and check that it can be run."""
     found = as_runnable(model)
     if isinstance(found, Model):
         return prepare_model(found, seed=seed, until=until)
@@ -203,7 +218,10 @@ def prepare_runnable(model: AnyModel, *, seed: int | None = None, until: float |
 
 
 def select_program(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, KernelSpec]:
-    """Narrow `Programs` to the one that `kernel` names, and give its name. A `Model` passes unchanged."""
+    """Return `Programs` narrowed to the program that `kernel` asks for, and that program's name.
+
+    A `Model` and its kernel are returned unchanged.
+    """
     if isinstance(model, Programs):
         return model.only(kernel), model.choose(kernel)
     return model, kernel
@@ -212,10 +230,11 @@ def select_program(model: Runnable, kernel: KernelSpec) -> tuple[Runnable, Kerne
 def simulate(
     model: Runnable, kernel: Any, sinks: Iterable[Sink], replication: int = 0, *, allow_empty: bool = False
 ) -> None:
-    """Run a prepared model under the watchdog, and pass each chunk of records to every sink.
+    """Run a prepared model on the `kernel` instance, and pass each chunk of records to every sink.
 
-    If the kernel raises, the sinks still get what it had written. A kernel that writes nothing is refused.
-    A caller that compares the trajectory with another passes `allow_empty`, and reports an empty one itself.
+    If the kernel raises an error, the sinks still get the records written before it. If the kernel writes
+    nothing although a job arrives, this raises `ModelError`. A caller that compares runs passes
+    `allow_empty`, and reports an empty run as a difference instead.
     """
     receivers: list[Sink] = list(sinks)
     draws: Draws | Streams
@@ -223,27 +242,27 @@ def simulate(
         draws = Streams(model.seed, replication, model.generator)
     else:
         draws = Draws(model, replication)
-        receivers.append(Watchdog(model, draws, replication))
+        receivers.append(Watchdog(model, draws, replication))  # raises an error if the run gets nowhere
 
-    with progress_bar("units of time" if model.until else "records", model.until) as report:
+    with progress_bar("units of time" if model.until else "records", model.until) as show_progress:
 
-        def pass_on(records: Records) -> None:
+        def send_to_sinks(records: Records) -> None:
             for receiver in receivers:
                 receiver(records)
-            report(float(records.time[-1]) if model.until else recorder.count)
+            show_progress(float(records.time[-1]) if model.until else recorder.count)
 
-        recorder = Recorder(Names.of(model), pass_on)
+        recorder = Recorder(Names.of(model), send_to_sinks)
         try:
             with infrequent_gc():
                 kernel.run(model, draws, recorder)
         except Exception as error:
-            recorder.close()
+            recorder.close()  # passes on the last, unfinished chunk
             if isinstance(error, ModelError):
                 raise error.in_file(model.file) from None
             raise
         finally:
             if isinstance(draws, Draws):
-                draws.discard()
+                draws.discard()  # frees the memory of the random numbers that were drawn in advance
         recorder.close()
     if allow_empty or recorder.count > 0:
         return
@@ -252,6 +271,7 @@ def simulate(
 
 
 def _has_an_arrival(model: Model, replication: int) -> bool:
+    """Whether any job arrives before the run ends, judging by the first gap that each source draws."""
     draws = Draws(model, replication)
     first = min(draws.gaps(source)() for source in model.sources)
     return first < math.inf and first <= draws.clock.ticks(model.until)

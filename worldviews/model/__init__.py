@@ -1,4 +1,8 @@
-"""The model specification: types, validation and files. Data only."""
+"""The specification of a model: its types, their validation, and the reading of model files.
+
+A `Model` is immutable data, which a kernel (a simulator) runs. Jobs come from its `Source`s and are served at
+its `Station`s. Begin with `spec`, which defines `Model`, and `loading`, which reads one from a file.
+"""
 
 from worldviews.model.duration import Duration
 from worldviews.model.loading import bundled_models, load, loads
@@ -6,6 +10,8 @@ from worldviews.model.sources_and_stations import Profile, Shifts
 from worldviews.model.spec import EXIT, Breakdown, BySource, Model, Source, Station
 from worldviews.rules.steps import DEFAULT_TIES as TIMED_STEPS
 
+# `EXIT` is the destination of a job that leaves the system. `TIMED_STEPS` names the steps that a model's key
+# `ties` must list, in their default order.
 __all__ = [
     "EXIT",
     "TIMED_STEPS",

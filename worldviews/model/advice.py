@@ -1,7 +1,16 @@
-"""Errors that say what to write instead.
+"""Adds advice to the errors in a model file, which tells the user what to write instead.
 
-`guessing` finds what a faulty line or value seems to mean. The model is then loaded with the guess in place,
-and the guess is offered as advice only if that works.
+For the line `service = 1,5`, the error is "the decimal mark is a point; write service = 1.5". Such advice has
+two pieces: the *cause*, and the *mended* line or value. The module `guessing` supplies both. This module
+tests each guess by building the model with the guess in place, and leaves the guess out if that fails.
+
+There is an entry point for each sort of fault:
+
+- `toml_advice`, for a file that is not valid TOML;
+- `with_advice`, for a file that parses but has a string where something else belongs, as in `service = "5
+  min"`;
+- `setting_advice`, for a value on the command line that is not valid TOML;
+- `decimal_comma_warnings`, for a list such as `[1,5, 2,5]`.
 """
 
 import json
@@ -15,87 +24,100 @@ from worldviews.errors import KeyPath, ModelError
 from worldviews.model.guessing import (
     MendedLine,
     mended_lines,
-    mended_path,
     mended_value,
+    mended_windows_path,
     toml_key,
     toml_value,
 )
 from worldviews.model.spec import TABLES, Model
 from worldviews.model.table import plain_data
 
-_MOST_FAULTS = 8
-_LONGEST_ADVICE = 300
-_DOUBTFUL_LIST = re.compile(
-    r"^[^#\"'\n]*?"  # no comment or quote comes before it on its line
-    r"(\[ ?\d+,\d+(?:, \d+(?:,\d+)?)+ ?\])",  # its first comma has no space after it, and its second has
+_MOST_FAULTS = 8  # a message lists at most this many faulty lines, and this many faulty strings
+_LONGEST_ADVICE = 300  # characters; a longer mended line is left out of the message
+_LIST_WITH_DECIMAL_COMMAS = re.compile(
+    r"^[^#\"'\n]*?"  # the start of the line, with no comment or quote in it
+    r"(\[ ?\d+,\d+(?:, \d+(?:,\d+)?)+ ?\])",  # no space follows its first comma, but one follows its second
     re.M,
 )
 
-# How to write a value at a path: in TOML, in JSON or on a command line.
+# A function that shows the user how to write a value at a path: in TOML, in JSON or on a command line.
 Spelling = Callable[[KeyPath, Any], str]
 
 
-class _MendedText(NamedTuple):
-    """A value in quotes that was refused, and was meant as something else."""
+class _MendedString(NamedTuple):
+    """A string that validation refused with `error`, the `cause`, and the value that was `meant`."""
 
     error: ModelError
     cause: str
     meant: Any
 
-    def advised(self, spell: Spelling) -> ModelError:
+    def as_error(self, spell: Spelling) -> ModelError:
+        """Return the error, with the advice in place of its original problem."""
         error = self.error
-        problem = _advice(self.cause, spell(error.path, self.meant))
+        problem = _cause_and_fix(self.cause, spell(error.path, self.meant))
         return ModelError(problem, error.path, error.file, error.value)
 
 
-def in_toml(path: KeyPath, value: Any) -> str:
+def spell_in_toml(path: KeyPath, value: Any) -> str:
     key = path[-1]
     return f"{toml_key(key)} = {toml_value(value)}" if isinstance(key, str) else toml_value(value)
 
 
-def in_json(path: KeyPath, value: Any) -> str:
+def spell_in_json(path: KeyPath, value: Any) -> str:
     key = path[-1]
     text = json.dumps(plain_data(value), ensure_ascii=False)
     return f"{json.dumps(key, ensure_ascii=False)}: {text}" if isinstance(key, str) else text
 
 
-def as_setting(path: str, value: Any) -> str:
-    """`KEY=VALUE` as a shell must be given it, or the value alone if there is no `path`."""
+def spell_as_setting(path: str, value: Any) -> str:
+    """Return `KEY=VALUE` quoted for a shell, or the value alone if `path` is empty."""
     return shlex.quote(f"{path}={toml_value(value)}") if path else toml_value(value)
 
 
 def with_advice(error: ModelError, keys: Mapping[str, Any], spell: Spelling) -> ModelError:
-    """The `error` with which `keys` were refused, and what to write if text was meant as something else."""
-    mended, refusal = _mend_texts(keys, error)
-    if not mended or not _is_mended(refusal):
+    """Improve the `error` that validating the parsed model `keys` raised, if strings are to blame.
+
+    The result has a line of advice for each faulty string. If mending the strings does not make the model
+    valid, `error` is returned unchanged.
+    """
+    mended, remaining_error = _mend_strings(keys, error)
+    if not mended or not _text_is_valid(remaining_error):
         return error
-    first, *others = (text.advised(spell) for text in mended)
+    first, *others = (string.as_error(spell) for string in mended)
     return ModelError("\n  ".join([first.problem, *map(str, others)]), error.path, error.file, error.value)
 
 
 def toml_advice(text: str) -> str | None:
-    """What is wrong with each line that TOML refuses and, if that mends the model, what to write."""
+    """Return a message with a line for each statement in `text` that is not valid TOML.
+
+    Each line gives the cause and, if the guesses stand the test, what to write. Return `None` if there is no
+    guess.
+    """
     lines = mended_lines(text)
     if not lines:
         return None
     shown = lines[:_MOST_FAULTS]
     causes = [f"line {line.number}: {line.cause}" for line in shown]
     try:
-        keys = _keys_with(text, lines)
+        keys = _parse_with(text, lines)
     except (ValueError, RecursionError) as error:
         return "\n  ".join([*causes, f"and once that is mended: {error}"])
     # The text is now TOML. The model may still refuse values in quotes, which are mended in turn.
-    first_refusal = _refusal(keys)
-    texts, refusal = _mend_texts(keys, first_refusal)
-    can_advise = _is_mended(refusal) or _has_another_cause(first_refusal, text, lines)
+    first_error = _validation_error(keys)
+    strings, remaining_error = _mend_strings(keys, first_error)
+    can_advise = _text_is_valid(remaining_error) or _is_unrelated(first_error, text, lines)
     if not can_advise:
-        return "\n  ".join([*causes, f"and once that is mended: {refusal}"])
-    advice = [_advice(cause, line.mended) for cause, line in zip(causes, shown, strict=True)]
-    return "\n  ".join([*advice, *(str(one.advised(in_toml)) for one in texts)])
+        return "\n  ".join([*causes, f"and once that is mended: {remaining_error}"])
+    advice = [_cause_and_fix(cause, line.mended) for cause, line in zip(causes, shown, strict=True)]
+    return "\n  ".join([*advice, *(str(string.as_error(spell_in_toml)) for string in strings)])
 
 
 def setting_advice(text: str, path: str) -> str | None:
-    """What to write for a value that TOML refuses. No model is at hand, so only its key can check it."""
+    """Return advice on `text`, a value for the key at `path` that is not valid TOML, or else `None`.
+
+    There is no model here in which to test the guess, so it is tested with the validators of the keys of that
+    name.
+    """
     key = path.rpartition(".")[2]
     found = mended_value(text, key)
     if found is None:
@@ -104,12 +126,12 @@ def setting_advice(text: str, path: str) -> str | None:
     validators = [keys[key].validate for keys in TABLES.values() if key in keys]
     if validators and not any(_accepts(validator, meant) for validator in validators):
         return cause
-    return _advice(cause, as_setting(path, meant))
+    return _cause_and_fix(cause, spell_as_setting(path, meant))
 
 
-def doubtful_lists(text: str) -> Iterator[str]:
-    """Warnings of lists like `[1,5, 2,5]`, which are valid, but hardly meant as four numbers."""
-    for found in _DOUBTFUL_LIST.finditer(text):
+def decimal_comma_warnings(text: str) -> Iterator[str]:
+    """Yield a warning for each list like `[1,5, 2,5]`, which is valid but probably means `[1.5, 2.5]`."""
+    for found in _LIST_WITH_DECIMAL_COMMAS.finditer(text):
         line = text.count("\n", 0, found.start()) + 1
         count = found[1].count(",") + 1
         meant = re.sub(r",(?=\d)", ".", found[1])
@@ -122,7 +144,7 @@ def doubtful_lists(text: str) -> Iterator[str]:
             yield f"{warning}; if its commas are decimal marks, write {meant}"
 
 
-def _advice(cause: str, mended: str) -> str:
+def _cause_and_fix(cause: str, mended: str) -> str:
     return f"{cause}; write {mended}" if len(mended) <= _LONGEST_ADVICE else cause
 
 
@@ -130,11 +152,12 @@ def _accepts(validator: Callable[..., Any], value: Any) -> bool:
     try:
         validator(value)
     except ModelError as error:
-        return _is_mended(error)
+        return _text_is_valid(error)
     return True
 
 
-def _refusal(keys: Mapping[str, Any]) -> ModelError | None:
+def _validation_error(keys: Mapping[str, Any]) -> ModelError | None:
+    """Build a model from `keys`. Return the error that this raises, or `None` if the model is valid."""
     try:
         Model.from_dict(keys)
     except ModelError as error:
@@ -142,28 +165,32 @@ def _refusal(keys: Mapping[str, Any]) -> ModelError | None:
     return None
 
 
-def _is_mended(refusal: ModelError | None) -> bool:
-    """Whether no fault is left in the text. A data file that cannot be read is no fault of the text."""
-    return refusal is None or (refusal.path[-1:] == ("file",) and refusal.value is not None)
+def _text_is_valid(error: ModelError | None) -> bool:
+    """Whether the model's text is free of faults, given the `error` from validating it, if any.
 
-
-def _has_another_cause(refusal: ModelError | None, text: str, lines: Sequence[MendedLine]) -> bool:
-    """Whether the `refusal` is surely no fault of the mended `lines`.
-
-    That is so if they are all headers of tables, and the model is refused alike without them.
+    An error that quotes the value of a `file` key means that a data file cannot be read, which is no fault of
+    the text.
     """
-    if refusal is None or not all(line.mended.startswith("[") for line in lines):
+    return error is None or (error.path[-1:] == ("file",) and error.value is not None)
+
+
+def _is_unrelated(error: ModelError | None, text: str, lines: Sequence[MendedLine]) -> bool:
+    """Whether the mended `lines` are certainly not to blame for the `error` that the mended model has.
+
+    This is known only if the lines are all table headers, and the model has the same error without them.
+    """
+    if error is None or not all(line.mended.startswith("[") for line in lines):
         return False
     blanked = [line._replace(mended="") for line in lines]
     try:
-        without = _refusal(_keys_with(text, blanked))
-        return without is not None and without.args == refusal.args
+        without = _validation_error(_parse_with(text, blanked))
+        return without is not None and without.args == error.args
     except ValueError:
         return False
 
 
-def _keys_with(text: str, lines: Sequence[MendedLine]) -> dict[str, Any]:
-    """The keys of `text` with its lines mended. Every line keeps its number."""
+def _parse_with(text: str, lines: Sequence[MendedLine]) -> dict[str, Any]:
+    """Parse `text` as TOML, with the mended `lines` in place of the faulty ones. Line numbers are kept."""
     pieces = []
     position = 0
     for line in lines:
@@ -173,21 +200,24 @@ def _keys_with(text: str, lines: Sequence[MendedLine]) -> dict[str, Any]:
     return tomllib.loads("".join(pieces) + text[position:])
 
 
-def _mend_texts(keys: Any, error: ModelError | None) -> tuple[list[_MendedText], ModelError | None]:
-    """Mend one refused text after another, from `error` on. Also returns the refusal that is left, if any."""
-    mended: list[_MendedText] = []
+def _mend_strings(keys: Any, error: ModelError | None) -> tuple[list[_MendedString], ModelError | None]:
+    """Mend the string that `error` complains of, validate again, and repeat while there is a guess.
+
+    Return the strings that were mended, and the error that remains, or `None` if the model is then valid.
+    """
+    mended: list[_MendedString] = []
     while error is not None and len(mended) < _MOST_FAULTS:
-        found = _meant(keys, error.path)
+        found = _guess_string_at(keys, error.path)
         if found is None:
             break
-        mended.append(_MendedText(error, *found))
-        keys = _replaced(keys, error.path, mended[-1].meant)
-        error = _refusal(keys)
+        mended.append(_MendedString(error, *found))
+        keys = _with_value_at(keys, error.path, mended[-1].meant)
+        error = _validation_error(keys)
     return mended, error
 
 
-def _meant(keys: Any, path: KeyPath) -> tuple[str, Any] | None:
-    """The cause, and what was meant, if the value at `path` is text that can be read as something else."""
+def _guess_string_at(keys: Any, path: KeyPath) -> tuple[str, Any] | None:
+    """Return the cause and the intended value for the string at `path`, or `None` if there is no guess."""
     value = keys
     for key in path:
         is_item = isinstance(value, list) and isinstance(key, int) and key < len(value)
@@ -197,15 +227,17 @@ def _meant(keys: Any, path: KeyPath) -> tuple[str, Any] | None:
     if not isinstance(value, str):
         return None
     if path[-1] == "file":
-        return mended_path(value)
-    # The last part of the path may also be a position in a list, or the name of a station under `to`.
+        return mended_windows_path(value)
+    # The key helps the guess, since some keys take numbers and others text. But the path may instead end with
+    # a position in a list, or with the name of a station under `to`. The key is then passed as empty.
     is_key = isinstance(path[-1], str) and path[-2:-1] != ("to",)
     return mended_value(value, str(path[-1]) if is_key else "")
 
 
-def _replaced(keys: Any, path: KeyPath, value: Any) -> Any:
+def _with_value_at(keys: Any, path: KeyPath, value: Any) -> Any:
+    """Return a copy of the nested dicts and lists `keys`, with `value` at `path`."""
     if not path:
         return value
     copy: Any = list(keys) if isinstance(keys, list) else dict(keys)
-    copy[path[0]] = _replaced(keys[path[0]], path[1:], value)
+    copy[path[0]] = _with_value_at(keys[path[0]], path[1:], value)
     return copy

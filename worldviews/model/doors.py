@@ -1,7 +1,16 @@
-"""Which jobs may yet come to the door of a full station, where jobs wait to get in.
+"""Bounds the number of jobs that may yet queue up outside a full station, for the detection of deadlocks.
 
-A job at the door adds to the station's excess, and so can make a waiting job jockey to another station.
-Whether a set of blocked stations is a deadlock therefore depends on how many such jobs can still come.
+A job that finds a station full waits at the station's *door*. Stations may form a *jockeying group*, in which
+a waiting job moves to another station when its own has at least two jobs more, after allowing for their
+servers. The jobs at the door count in that comparison.
+
+So stations that block one another are not yet in deadlock if enough jobs can still come to a door: a waiting
+job would then move away and make room. The code that detects deadlocks calls `Doors.yet_to_come` to learn how
+many can come. The bound errs on the high side, so that no deadlock is reported wrongly. docs/rules.md has the
+full rule, under "Looking ahead to jockeying".
+
+A job *balances* a group if it picks the shortest queue of the whole group, and the group's stations are
+alike. Such a job never puts one station two jobs ahead, so it cannot make another job move.
 """
 
 import math
@@ -15,25 +24,25 @@ from worldviews.model.spec import EXIT, Model, Routed, Source
 
 
 class Feeder(NamedTuple):
-    """A station whose jobs may go to another."""
+    """A station that can send jobs to the door in question."""
 
     name: str
     balances: bool
-    """Whether its jobs pick the shortest of some like stations. Such a choice never makes a job jockey."""
+    """Whether all the jobs that it sends balance the group."""
 
 
 class Door(NamedTuple):
-    """The ways to a station of a jockeying group."""
+    """Where the jobs at the door of one station can come from: other stations, and sources."""
 
     feeders: list[Feeder]
     arrivals: float
-    """The most jobs that sources can send in one instant."""
+    """The most jobs that sources can send to the station at one and the same time."""
     arrivals_balance: bool
-    """Whether all those jobs pick the shortest of some like stations."""
+    """Whether all the jobs from sources balance the group."""
 
 
 class Doors:
-    """The ways to each station. `model.derived(Doors)` gives them."""
+    """The routes into a model's stations. `model.derived(Doors)` builds this once for each model."""
 
     def __init__(self, model: Model):
         self._model = model
@@ -42,31 +51,32 @@ class Doors:
         self.onward: dict[str, list[str]] = {}
         """For each station, the others to which a job may go when it has finished."""
         self.by_station: dict[str, Door] = {}
-        """The door of each station that is in a group."""
-        self._like_group_of = {
+        """The door of each station that is in a jockeying group."""
+        self._group_if_alike = {
             name: set(group) for group in model.jockeying if _are_alike(model, group) for name in group
         }
 
         feeders: dict[str, list[Feeder]] = {name: [] for name in model.stations}
         for name, station in model.stations.items():
+            # A station has its own route, and may have others for the jobs of particular sources.
             routes: list[Routed] = [station, *station.by_source.values()]
             self.onward[name] = sorted(
                 {place for route in routes for place in route.destinations} - {name, EXIT}
             )
             for place in self.onward[name]:
-                feeders[place].append(Feeder(name, self._all_balance(routes, place)))
+                feeders[place].append(Feeder(name, self._all_pick_shortest(routes, place)))
         for group in model.jockeying:
             for name in group:
                 sources = [source for source in model.sources.values() if name in source.destinations]
                 self.by_station[name] = Door(
                     feeders=feeders[name],
-                    arrivals=_most_at_once(model, sources),
-                    arrivals_balance=self._all_balance(sources, name),
+                    arrivals=_most_jobs_in_an_instant(model, sources),
+                    arrivals_balance=self._all_pick_shortest(sources, name),
                 )
 
-    def _all_balance(self, routes: Iterable[Routed], name: str) -> bool:
-        """Whether each route that leads to `name` picks the shortest of a group of like stations."""
-        group = self._like_group_of.get(name)
+    def _all_pick_shortest(self, routes: Iterable[Routed], name: str) -> bool:
+        """Whether the jobs on each of the `routes` that leads to the station `name` balance its group."""
+        group = self._group_if_alike.get(name)
         return all(
             group is not None and group.issubset(route.to_shortest or ())
             for route in routes
@@ -74,35 +84,40 @@ class Doors:
         )
 
     def yet_to_come(
-        self, occupied: Set[str], sealed: Set[str], blocked: Mapping[str, int]
+        self, occupied: Set[str], full_for_good: Set[str], blocked: Mapping[str, int]
     ) -> dict[str, float]:
-        """For each station of a group, how many more jobs can be at its door at once and make a job jockey.
+        """For each station in a jockeying group, return how many more jobs can be at its door at once.
 
-        `blocked` counts the jobs at each station that are blocked for good, and the `occupied` stations hold
-        others too. The `sealed` ones are full of jobs that never leave.
+        The count is 0 if all those jobs balance the group. The arguments describe the suspected deadlock:
+
+        - `occupied` are the stations that hold a job which may still move on;
+        - `full_for_good` are the stations that are full of jobs that never leave;
+        - `blocked` gives, by station, the number of servers that are held for ever by a blocked job.
         """
         model = self._model
 
-        def free_servers(name: str) -> float:
+        def usable_servers(name: str) -> float:
             return max_in_service(model.stations[name]) - blocked.get(name, 0)
 
         def next_places(name: str) -> set[str]:
-            after_service = self.onward[name] if free_servers(name) else []
-            return {*after_service, *routes_of(model).jockeying_group(name)} - sealed
+            after_service = self.onward[name] if usable_servers(name) else []
+            return {*after_service, *routes_of(model).jockeying_group(name)} - full_for_good
 
         # These stations can still get a job, and so may pass one on.
-        supplied = reachable((self.entrances | occupied) - sealed, next_places)
+        supplied = reachable((self.entrances | occupied) - full_for_good, next_places)
         counts: dict[str, float] = {}
         for name, door in self.by_station.items():
             feeders = [
-                feeder for feeder in door.feeders if feeder.name in supplied and free_servers(feeder.name)
+                feeder for feeder in door.feeders if feeder.name in supplied and usable_servers(feeder.name)
             ]
             if door.arrivals_balance and all(feeder.balances for feeder in feeders):
                 counts[name] = 0
             elif feeders and when_full(model.stations[name]) == "lose":
-                counts[name] = math.inf  # a job that is about to be lost keeps no server
+                # A job at this door does not hold its last server, so a feeder can send any number of jobs.
+                counts[name] = math.inf
             else:
-                counts[name] = door.arrivals + sum(free_servers(feeder.name) for feeder in feeders)
+                # A job at this door holds its server at the feeder, so each server can send only one job.
+                counts[name] = door.arrivals + sum(usable_servers(feeder.name) for feeder in feeders)
         return counts
 
 
@@ -114,10 +129,10 @@ def _are_alike(model: Model, group: Iterable[str]) -> bool:
     return len({station.servers for station in stations}) == 1
 
 
-def _most_at_once(model: Model, sources: Iterable[Source]) -> float:
+def _most_jobs_in_an_instant(model: Model, sources: Iterable[Source]) -> float:
     """The most jobs that the sources can make in one instant."""
-    may_tie = []  # these sources can all make jobs in the same instant
-    never_tie = [0.0]  # each of these has its instants to itself
+    may_tie = []  # the jobs of each source whose arrivals can coincide with those of others
+    never_tie = [0.0]  # the jobs of each other source
     for source in sources:
         jobs = min(source.batch * _most_tied_arrivals(model, source), source.jobs)
         if _times_are_continuous(model, source):
@@ -128,15 +143,19 @@ def _most_at_once(model: Model, sources: Iterable[Source]) -> float:
 
 
 def _times_are_continuous(model: Model, source: Source) -> bool:
-    """Whether its arrival times are so random that they never tie with those of another source."""
-    if model.resolution is not None or model.generator != "pcg64" or source.first is not None:
-        return False  # a classic generator may have few numbers to give
+    """Whether the arrival times are continuous random numbers, which never coincide with another source's."""
+    if model.resolution is not None or source.first is not None:
+        return False  # the times are rounded, or the first is fixed
+    if model.generator != "pcg64":
+        # The other generators are congruential. They may have so few values that two sources draw the same.
+        return False
     return source.profile is not None or (
         source.interarrival is not None and _is_continuous(source.interarrival)
     )
 
 
 def _is_continuous(gap: Duration) -> bool:
+    """Whether `gap` is drawn from a continuous distribution. `gap.of` holds the parts of a sum or mixture."""
     if gap.of:
         return all(_is_continuous(part) for part in gap.of)
     has_one_value = gap.sd == 0 or (gap.low is not None and gap.low == gap.high)
@@ -147,25 +166,29 @@ def _most_tied_arrivals(model: Model, source: Source) -> float:
     """The most arrivals of `source` that can fall on one instant."""
     gap = source.interarrival
     if model.resolution is not None:
-        return 1 if gap is not None and _least(gap) >= model.resolution else math.inf
+        return 1 if gap is not None and _shortest_gap(gap) >= model.resolution else math.inf
     if source.times:
         return max(Counter(source.times).values())
     return math.inf if gap is not None and _may_be_zero(gap) else 1
 
 
-def _least(gap: Duration) -> float:
-    """A value that no gap is below."""
+def _shortest_gap(gap: Duration) -> float:
+    """Return a lower bound on the values of `gap`."""
     if gap.of:
-        return min(_least(part) for part in gap.of)
+        return min(_shortest_gap(part) for part in gap.of)
     return min(gap.written_times, default=gap.low or 0.0)
 
 
 def _may_be_zero(gap: Duration) -> bool:
-    """Gaps that are spread more widely than exponential ones are often too small to move the clock."""
+    """Whether `gap` can be 0, or too small to move a floating-point clock.
+
+    The latter is common for a gamma or a Weibull that varies more than an exponential does.
+    """
     if gap.of:
         return any(_may_be_zero(part) for part in gap.of)
     if gap.dist == "gamma":
         return (gap.sd or 0) > (gap.mean or 0)
     if gap.dist == "weibull":
         return (gap.shape or 0) < 1
-    return 0 in gap.written_times or gap.high == 0 or gap.mean == gap.sd == 0
+    is_always_zero = gap.high == 0 or gap.mean == gap.sd == 0
+    return is_always_zero or 0 in gap.written_times

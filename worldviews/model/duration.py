@@ -1,4 +1,14 @@
-"""Durations: constants, sequences and distributions, as a model states them."""
+"""`Duration`: how a model states a length of time, such as a service time or the gap between arrivals.
+
+A model file can spell a duration in three ways, all of which `as_duration` turns into a `Duration`:
+
+    service = 2                                    a constant
+    service = [2, 5, 3]                            a sequence, whose values are used in turn
+    service = { dist = "exponential", mean = 2 }   a table that names any distribution in `PARAMETERS`
+
+A `sum` or a `mixture` combines other durations, its *parts*, which it lists under the key `of`. This module
+only validates durations. The `streams` package draws values from them.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,18 +38,18 @@ PARAMETERS = {
 }
 
 
-def _constant(value: Any) -> float:
+def _time_or_infinity(value: Any) -> float:
     return math.inf if fields.is_infinity(value) else fields.non_negative(value)
 
 
-def _values(value: Any) -> tuple[float, ...]:
+def _numbers(value: Any) -> tuple[float, ...]:
     if isinstance(value, data.Logged):
-        return value  # the reader of the data file has checked it
+        return value  # these numbers were read from a data file, and validated then
     return fields.array(fields.non_negative)(value)
 
 
 def _parts(value: Any) -> tuple["Duration", ...]:
-    """The parts of a sum or a mixture."""
+    """Validate the list of durations that a sum or a mixture combines."""
     parts = fields.array(fields.anything)(value)
     if len(parts) > limits.PARTS:
         raise ModelError(f"has {len(parts):,} parts; the limit is {limits.PARTS:,}")
@@ -48,7 +58,10 @@ def _parts(value: Any) -> tuple["Duration", ...]:
 
 
 def _check_nesting(parts: Sequence[Any]) -> None:
-    """This comes before the parts are validated, since that would recurse as deep as they go."""
+    """Refuse sums and mixtures that are nested too deeply.
+
+    This looks at the raw tables, level by level, because validating them would recurse as deep as they go.
+    """
     for _ in range(limits.NESTING):
         inner_parts: list[Any] = []
         for part in parts:
@@ -60,13 +73,17 @@ def _check_nesting(parts: Sequence[Any]) -> None:
 
 
 class Duration(Table):
-    """A distribution with its parameters. A `file` is read at once, and only its `values` are kept."""
+    """A distribution with its parameters. The parameters that `dist` does not take are `None`.
+
+    In place of `values`, the keywords may name a data `file`. It is read at once, and only its values are
+    kept.
+    """
 
     table_name = "duration"
 
     dist: Annotated[str, Key.one_of(*PARAMETERS)]
-    value: Annotated[float | None, Key(_constant, time=True, sets_tick=True)] = None
-    k: Annotated[int | None, Key(fields.whole(1))] = None
+    value: Annotated[float | None, Key(_time_or_infinity, time=True, sets_tick=True)] = None
+    k: Annotated[int | None, Key(fields.whole(1))] = None  # the number of phases of an Erlang
     mean: Annotated[float | None, Key(fields.non_negative, time=True)] = None
     rate: Annotated[float | None, Key(fields.positive)] = None
     sd: Annotated[float | None, Key(fields.non_negative, time=True)] = None
@@ -75,12 +92,13 @@ class Duration(Table):
     high: Annotated[float | None, Key(fields.non_negative, time=True)] = None
     shape: Annotated[float | None, Key(fields.positive)] = None
     scale: Annotated[float | None, Key(fields.positive, time=True)] = None
-    values: Annotated[tuple[float, ...] | None, Key(_values, time=True, sets_tick=True)] = None
+    values: Annotated[tuple[float, ...] | None, Key(_numbers, time=True, sets_tick=True)] = None
     of: Annotated[tuple["Duration", ...] | None, Key(_parts, time=True)] = None
-    weights: Annotated[tuple[float, ...] | None, Key(_values)] = None
-    repeat: Annotated[bool, Key(fields.flag)] = False
+    weights: Annotated[tuple[float, ...] | None, Key(_numbers)] = None
+    repeat: Annotated[bool, Key(fields.flag)] = False  # whether a sequence starts again after its last value
 
     def __init__(self, /, **keys: Any):
+        # `FILE_KEYS` are `file` and the keys that say how to read the file, such as `column`.
         file_keys = [key for key in data.FILE_KEYS if key in keys]
         if "file" in keys:
             if "values" in keys:
@@ -103,9 +121,9 @@ class Duration(Table):
     def _check_parameters(self) -> None:
         """Refuse a key that this distribution does not take, and ask for one that it lacks."""
         wanted = PARAMETERS[self.dist]
-        takes = f"{self.dist} takes {', '.join(wanted)}"
+        hint = f"{self.dist} takes {', '.join(wanted)}"
         if self.dist == "exponential":
-            takes = "exponential takes mean or rate"
+            hint = "exponential takes mean or rate"
             if self.rate is not None:
                 if self.mean is not None:
                     raise bad_value(self.to_dict(), "has both mean and rate; keep one (rate is 1 / mean)")
@@ -114,13 +132,15 @@ class Duration(Table):
         if self.dist == "sequence":
             allowed.add("repeat")
         for key, value in self:
-            if value is not None and value is not False and key not in allowed:
-                raise bad_value(value, f"does not belong here; {takes}", key)
+            is_given = value is not None and value is not False
+            if is_given and key not in allowed:
+                raise bad_value(value, f"does not belong here; {hint}", key)
         for key in wanted:
             if getattr(self, key) is None:
-                raise ModelError(f"is missing; {takes}", (key,))
+                raise ModelError(f"is missing; {hint}", (key,))
 
     def _check_ranges(self) -> None:
+        # A normal is truncated at 0, so it gives positive times even if its `mean` is 0.
         if self.mean == 0 and self.dist != "normal":
             raise bad_value(0, "must be above 0; for no time at all, write the duration as 0", "mean")
         if self.low is not None and self.high is not None:
@@ -146,19 +166,19 @@ class Duration(Table):
 
     @property
     def written_times(self) -> tuple[float, ...]:
-        """The constant or the listed values: the times that the clock's tick must hold exactly."""
+        """The constant or the listed `values`. Empty if the duration is given by parameters or parts."""
         if self.value is not None:
             return (self.value,)
         return self.values or ()
 
     @property
     def runs_out(self) -> bool:
-        """Whether this is a sequence that is read only once."""
+        """Whether this duration is itself a sequence without `repeat`, so that its values get used up."""
         return self.dist == "sequence" and not self.repeat
 
     @property
     def drawn_parts(self) -> tuple["Duration", ...]:
-        """The parts of a sum, or those of a mixture that have a weight."""
+        """The parts that can be drawn: all those of a sum, and those of a mixture whose weight is above 0."""
         parts = self.of or ()
         if self.weights is None or not parts:
             return parts
@@ -166,39 +186,42 @@ class Duration(Table):
 
     @property
     def ends(self) -> bool:
-        """Whether this is, or draws on, a sequence that is read only once."""
+        """Whether the values can get used up, because this duration or any part within it `runs_out`."""
         return self.runs_out or any(part.ends for part in self.drawn_parts)
 
     @property
     def never(self) -> bool:
-        """Whether this is the constant `inf`."""
+        """Whether this is the constant `inf`, the time until something that never happens."""
         return self.value == math.inf
 
-    def _plain(self) -> Any:
+    def _as_plain_data(self) -> Any:
+        """Return the shortest spelling: a number if constant, a list if a plain sequence, else a table."""
         if self.dist == "constant":
             return plain_data(self.value)
         return plain_data(self.values) if self.runs_out else self.to_dict()
 
 
 def as_duration(value: Any) -> Duration:
-    """A duration from any of its spellings: a number, an array or a table."""
+    """Make a duration from any of its spellings: a number, an array or a table."""
     if isinstance(value, Duration | Mapping):
         return Duration.from_dict(value)
     if fields.is_array(value):
-        return Duration(dist="sequence", values=_values(value))
+        return Duration(dist="sequence", values=_numbers(value))
     if isinstance(value, str) and not fields.is_infinity(value):
         raise bad_value(
             value, 'must be a number, an array or a table like { dist = "exponential", mean = 2 }'
         )
-    return Duration(dist="constant", value=_constant(value))
+    return Duration(dist="constant", value=_time_or_infinity(value))
 
 
-# On the class, `of` is a public way to make a duration. On a duration it is the key, which takes precedence.
+# The name `of` has two public uses. `Duration.of(2.5)`, on the class, makes a duration. `duration.of`, on an
+# instance, is the field with the parts, because an instance's own attribute hides the method. The class body
+# cannot define both, so the method is attached here.
 Duration.of = classmethod(lambda cls, value: as_duration(value))  # type: ignore[assignment]
 
 
 def finite_duration(value: Any) -> Duration:
-    """As `as_duration`, for a key that may not be `inf`."""
+    """Like `as_duration`, but refuse the constant `inf`."""
     duration = as_duration(value)
     if duration.never:
         raise bad_value(math.inf, "must be finite; only a whole patience, due or uptime may be inf")

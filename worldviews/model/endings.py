@@ -1,4 +1,13 @@
-"""Whether a model has a way to end. Checked when a run starts, since `until` may be given only then."""
+"""Checks, without running a model, whether its run has a way to end.
+
+A run ends at the time `until`, or after a number of `departures`, or when the sources have stopped and every
+job has left. Jobs of a *resident* source are part of the plant, and count for neither of the last two. A run
+without `until` also ends at a *deadlock*, where full stations block one another in a circle, and at a
+*stall*, where the jobs that are left wait for something that will never come.
+
+`check_can_end` is called when a run is prepared and not when the model is loaded, because the caller may
+supply `until` only then.
+"""
 
 import math
 
@@ -10,8 +19,11 @@ from worldviews.model.table import plain_data
 
 
 def check_can_end(model: Model) -> None:
-    """Refuse a model that is certain to run for ever. One that only may is left to the watchdog."""
-    _check_periods(model)
+    """Raise `ModelError` if the model is certain to run for ever, or its warm-up takes the whole run.
+
+    A model that merely may run for ever is accepted. A watchdog stops it during the run if it gets nowhere.
+    """
+    _check_periods_take_time(model)
     if model.until is not None:
         if model.warmup and model.warmup >= model.until:
             problem = f"leaves no time to observe; make it less than until, {plain_data(model.until)}"
@@ -22,10 +34,10 @@ def check_can_end(model: Model) -> None:
         raise ModelError("are all resident, so nothing ends the run; set until", ("sources",))
     if can_deadlock(model) or can_stall(model):
         return  # either would end the run
-    visited = routes_of(model).visited
+    visited = routes_of(model).visited  # for each source, the stations that its jobs can reach, and `EXIT`
     if model.departures is not None:
-        exits = sum(source.jobs for name, source in customers.items() if EXIT in visited[name])
-        if exits >= model.departures:
+        most_exits = sum(source.jobs for name, source in customers.items() if EXIT in visited[name])
+        if most_exits >= model.departures:
             return
     for name in model.sources:
         _check_source_ends(model, name)
@@ -43,15 +55,16 @@ def _check_source_ends(model: Model, name: str) -> None:
     if source.resident or EXIT in visited:
         return
     if source.stops_by_chance:
-        return  # it may make no job at all
-    if len(model.sources) > 1 and all(model.stations[s].capacity < math.inf for s in source.destinations):
-        return  # another source's jobs may fill the stations first, and these all be lost
-    if not any(_can_drop(model.stations[place], name) for place in visited):
+        return  # the source may stop before it has made any job
+    entrances_can_fill = all(model.stations[place].capacity < math.inf for place in source.destinations)
+    if len(model.sources) > 1 and entrances_can_fill:
+        return  # another source may fill those stations first, so that all this source's jobs are lost
+    if not any(_can_leave_unserved(model.stations[place], name) for place in visited):
         raise ModelError("its jobs never leave, so the run cannot end; set until", ("sources", name))
 
 
-def _check_periods(model: Model) -> None:
-    """Refuse shifts or a profile whose periods would all be rounded to nothing, so that no time passes."""
+def _check_periods_take_time(model: Model) -> None:
+    """Refuse shifts or an arrival profile if the model's `resolution` would round all their periods to 0."""
     if model.resolution is None:
         return
     for path, table in model.tables():
@@ -61,21 +74,23 @@ def _check_periods(model: Model) -> None:
 
 
 def _may_keep_jobs_waiting(station: Station) -> bool:
+    """Whether jobs may wait at `station` for ever, since it closes for good or they need units to start."""
     closes_for_good = station.shifts is not None and station.shifts.closed_from is not None
     return closes_for_good or bool(station.take)
 
 
 def can_stall(model: Model) -> bool:
-    """Whether every source stops, and a job may then wait for ever for units or at a closed station."""
+    """Whether a stall is possible: every source stops, and a station may keep jobs waiting for ever."""
     all_stop = all(source.stops for source in model.sources.values())
     return all_stop and any(_may_keep_jobs_waiting(station) for station in model.stations.values())
 
 
 def can_deadlock(model: Model) -> bool:
-    """Whether some stations that block lie on a cycle of routes."""
+    """Whether a deadlock is possible: there is a cycle of stations that all block jobs when full."""
     blocking = {name: station for name, station in model.stations.items() if when_full(station) == "block"}
     onward = {name: _destinations(station) - {name} for name, station in blocking.items()}
-    # A station that leads to none of the others is on no cycle. What is left when all such are gone has one.
+    # A station that leads to no other blocking station cannot be on a cycle. Remove such dead ends until
+    # there are no more. If any stations remain, each leads to another, so they contain a cycle.
     while True:
         dead_ends = [name for name, targets in onward.items() if onward.keys().isdisjoint(targets)]
         if not dead_ends:
@@ -85,11 +100,12 @@ def can_deadlock(model: Model) -> bool:
 
 
 def _destinations(station: Station) -> set[str]:
+    """The places to which the jobs of any source may go from `station`."""
     return {place for table in (station, *station.by_source.values()) for place in table.destinations}
 
 
-def _can_drop(station: Station, source: str) -> bool:
-    """Whether a job of `source` can leave the system at `station` without an exit."""
+def _can_leave_unserved(station: Station, source: str) -> bool:
+    """Whether a job of `source` can be scrapped, be lost, give up waiting or refuse to join at `station`."""
     return (
         "scrap" in interruption_fates(station).values()
         or when_full(station) == "lose"

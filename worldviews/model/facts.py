@@ -1,4 +1,11 @@
-"""Facts that follow from a model without running it: who can go where, and what can happen at a station."""
+"""Facts that follow from a model without running it: where jobs can go, and what can happen at a station.
+
+The theory, the diagrams, the statistics and the kernels all ask these questions. Stations and sources are
+identified by name. A *place* is a station's name or `EXIT`. A *route* is a table with the key `to` or
+`to_shortest`: a source, a station, or a station's `by_source` entry, which overrides its keys for one source.
+
+A job may also move by *jockeying*, which is changing queues within a group of stations that the model lists.
+"""
 
 import math
 from collections import defaultdict
@@ -8,12 +15,14 @@ from itertools import pairwise
 
 from worldviews.model.spec import EXIT, Breakdown, Model, Routed, Station
 
-_ANY_OTHER_SOURCE = ""  # no source has this name, so a station's own keys hold for it
-_MOST_REVISIONS = 50
+# This stands for every source that a station's `by_source` does not list. No real source has an empty name.
+_ANY_OTHER_SOURCE = ""
+
+_MOST_REVISIONS = 50  # `units_held` changes a station's bound this often before it jumps to the extreme
 
 
 def reachable(starts: Iterable[str], onward: Callable[[str], Iterable[str]]) -> set[str]:
-    """`starts` and every place that `onward` leads to from them."""
+    """Return `starts` and every place that can be reached from them. `onward` gives a place's successors."""
     seen = set(starts)
     frontier = list(seen)
     while frontier:
@@ -24,7 +33,7 @@ def reachable(starts: Iterable[str], onward: Callable[[str], Iterable[str]]) -> 
 
 
 class Routes:
-    """Where a model's jobs can go. `routes_of` works it out once for each model."""
+    """Where a model's jobs can go. Get it from `routes_of`, which builds it once for each model."""
 
     def __init__(self, model: Model):
         self._stations = model.stations
@@ -37,7 +46,7 @@ class Routes:
         return self._groups.get(name, (name,))
 
     def next_starts(self, route: Routed) -> list[str]:
-        """The stations at which a job that takes `route` may next be served."""
+        """The stations at which a job that takes `route` may next start service, perhaps after jockeying."""
         return [name for place in route.destinations if place != EXIT for name in self.jockeying_group(place)]
 
     def reached(self, source: str, starts: Iterable[str]) -> set[str]:
@@ -61,7 +70,7 @@ class Routes:
 
     @cached_property
     def onward(self) -> dict[str, dict[str, list[str]]]:
-        """For every station, the stations that can come next, each with the sources whose jobs go so."""
+        """`onward[a][b]` lists the sources whose jobs can go from station a straight to station b."""
         found: dict[str, dict[str, list[str]]] = {name: {} for name in self._stations}
         for name, sources in self.visitors.items():
             for source in sources:
@@ -89,7 +98,7 @@ def routes_of(model: Model) -> Routes:
 
 
 def route_chances(route: Routed) -> dict[str, float]:
-    """The chance of each destination. Empty if the choice depends on the queues."""
+    """The probability of each destination of `route`. Empty if jobs pick the shortest of several queues."""
     if isinstance(route.to, Mapping):
         total = math.fsum(route.to.values())
         return {place: route.to[place] / total for place in route.destinations}
@@ -104,7 +113,7 @@ def max_in_service(station: Station) -> float:
 
 
 def when_full(station: Station) -> str | None:
-    """`block` or `lose`, or `None` at a station that is never full."""
+    """What happens to a job that finds `station` full: "block" or "lose". `None` if it is never full."""
     return station.when_full if station.capacity < math.inf else None
 
 
@@ -114,21 +123,21 @@ def may_block(model: Model, origin: str, target: str) -> bool:
 
 
 def may_renege(station: Station, sources: Iterable[str] | None = None) -> bool:
-    """Whether a job of one of `sources`, or by default of any source, may renege at `station`."""
+    """Whether a job of one of `sources`, or by default of any source, may give up waiting at `station`."""
     if sources is None:
         sources = (_ANY_OTHER_SOURCE, *station.by_source)
     return any(station.patience_of(source) is not None for source in sources)
 
 
 def may_balk(station: Station, sources: Iterable[str] | None = None) -> bool:
-    """Whether a job of one of `sources`, or by default of any source, may balk at `station`."""
+    """Whether a job of one of `sources`, or by default of any source, may refuse to join at `station`."""
     if sources is None:
         sources = (_ANY_OTHER_SOURCE, *station.by_source)
-    return any(any(station.balk_of(source) or ()) for source in sources)
+    return any(chance > 0 for source in sources for chance in station.balk_of(source) or ())
 
 
 def breakdown_of(station: Station) -> Breakdown | None:
-    """The station's breakdown, unless it never happens."""
+    """The station's breakdown, or `None` if it has none or has one that never happens."""
     breakdown = station.breakdown
     if breakdown is None or breakdown.probability == 0 or (breakdown.uptime and breakdown.uptime.never):
         return None
@@ -136,18 +145,23 @@ def breakdown_of(station: Station) -> Breakdown | None:
 
 
 def fails_when_idle(station: Station) -> bool:
+    """Whether a server's uptime runs on the calendar clock, so that it can fail without a job."""
     breakdown = breakdown_of(station)
     return breakdown is not None and breakdown.uptime is not None and breakdown.clock == "calendar"
 
 
 def crews_of(station: Station) -> tuple[str | None, str | None]:
-    """The crew that a station's services need, and the crew that its repairs need."""
+    """The names of the crews for a station's services and for its repairs, each `None` if none is needed."""
     breakdown = breakdown_of(station)
     return station.crew, breakdown.crew if breakdown else None
 
 
 def interruption_fates(station: Station) -> dict[str, str]:
-    """The fate of a job whose service is cut short, by each key that can cut it short."""
+    """Return what becomes of a job whose service is cut short, for each cause that can occur at `station`.
+
+    The causes are "preempt", "breakdown" and "shifts". An example is `{"breakdown": "resume", "shifts":
+    "scrap"}`.
+    """
     breakdown = breakdown_of(station)
     fates = {}
     if station.preempt is not None:
@@ -162,7 +176,7 @@ def interruption_fates(station: Station) -> dict[str, str]:
 
 
 def duty_changes(station: Station) -> tuple[bool, bool]:
-    """Whether a server ever comes on duty, and whether one ever goes off."""
+    """Return two flags: whether a change of shift ever brings a server on duty, and ever takes one off."""
     if station.shifts is None:
         return False, False
     on_duty = list(station.shifts.servers)
@@ -174,25 +188,31 @@ def duty_changes(station: Station) -> tuple[bool, bool]:
 
 
 def units_held(model: Model, source: str, pool: str, pick: Callable[[int, int], int]) -> dict[str, int]:
-    """The `min` or the `max` that a job of `source` can hold of `pool` in service at each station.
+    """Return a bound on the units of `pool` that a job of `source` holds in service, for each station.
 
-    The units are carried along every route, until no station's figure changes any more.
+    `pick` is `min` for the lower bound or `max` for the upper. A job takes units at one station and may carry
+    them to others before it gives them back. So this follows every route, and visits a station again whenever
+    a new way to it changes its bound.
     """
     routes = routes_of(model)
     size = model.pools[pool]
     held: dict[str, int] = {}
     revisions: dict[str, int] = defaultdict(int)
+    # Each entry is a station, and the units that the job brings there.
     to_visit = [(name, 0) for name in routes.next_starts(model.sources[source])]
     while to_visit:
         name, brought = to_visit.pop()
         station = model.stations[name]
         taken = station.take.get(pool, 0)
         units = min(brought + taken, size)
-        if name in held and pick(units, held[name]) == held[name]:
+        is_within_bound = name in held and pick(units, held[name]) == held[name]
+        if is_within_bound:
             continue
         revisions[name] += 1
         if revisions[name] >= _MOST_REVISIONS:
-            units = pick(taken, size)  # a loop that goes on changing the figure would reach this extreme
+            # The job is on a loop that gains or loses units each time round. Skip to the extreme: the whole
+            # pool for `max`, and only what the job takes here for `min`.
+            units = pick(taken, size)
         held[name] = units
         kept = max(units - station.give.get(pool, 0), 0)
         to_visit += [(place, kept) for place in routes.next_starts(station.route_of(source))]

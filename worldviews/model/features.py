@@ -1,7 +1,14 @@
-"""The keys and the features that a model uses, so that a kernel may support only some.
+"""Finds the features that a model uses, so that a kernel (a simulator) need not support them all.
 
-Most features stand for one key, whose field declares them. Others stand for a shape of the whole model, such
-as `network`. Some have parts, such as `breakdown.busy`, which a kernel may declare in place of the whole.
+A kernel lists the features that it supports by name, and `unsupported_features` says what else a model needs.
+There are two sorts of feature:
+
+- Most belong to a key. The field for `patience` declares `feature="patience"`, so a model uses that feature
+  if it sets the key. The first section of this file finds the keys that a model sets.
+- Others describe the model's structure, such as `network`. The second section has a test for each.
+
+Some features are divided into *parts*, such as `breakdown.busy` for breakdowns whose clock runs only during
+service. A kernel may list parts in place of the whole feature. The last section deals with those.
 """
 
 import math
@@ -18,63 +25,70 @@ from worldviews.model.spec import EXIT, TABLES, Model, Routed, Station
 from worldviews.model.table import Key, Table, keys_of, plain_data
 from worldviews.rules import fields
 
-_UNDECLARED = Key(fields.anything)  # stands for a field that a subclass has added
+# The keys that a model sets
+
+_UNDECLARED = Key(fields.anything)  # the declaration assumed for a field that a user's subclass has added
 
 
 class UsedKey(NamedTuple):
     """A key that a model sets to something other than its default."""
 
     path: KeyPath  # such as ("stations", "desk", "capacity")
-    term: str  # such as "station.capacity"
-    key: Key
+    term: str  # the kind of table and the key, such as "station.capacity"
+    key: Key  # the field's declaration, which names its `feature` and any fixed `words`
     value: Any
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The term and, if the value is a fixed word, the term with it, such as "breakdown.job=scrap"."""
+        """The `term` and, if the value is a fixed word, also a form such as "breakdown.job=scrap"."""
         return (self.term, f"{self.term}={self.value}") if self.key.words else (self.term,)
 
 
 def used_keys(model: Model) -> tuple[UsedKey, ...]:
-    """Every key that `model` sets, each followed by the keys within it."""
-    return model.derived(_all_uses)
+    """Return every key that `model` sets. A key that holds a table is followed by the keys within it."""
+    return model.derived(_find_used_keys)
 
 
-def _all_uses(model: Model) -> tuple[UsedKey, ...]:
-    return tuple(_uses_within(model, ()))
+def _find_used_keys(model: Model) -> tuple[UsedKey, ...]:
+    return tuple(_used_keys_within(model, ()))
 
 
-def _uses_within(value: Any, path: KeyPath) -> Iterator[UsedKey]:
+def _used_keys_within(value: Any, path: KeyPath) -> Iterator[UsedKey]:
+    """Yield the keys set in any table that `value`, which is at `path` in the model, is or contains."""
+    # A table without a `table_name`, such as the constants of a generator, counts as a single value.
     if isinstance(value, Table) and value.table_name:
-        yield from _uses_of_table(value, path)
+        yield from _used_keys_of_table(value, path)
     elif isinstance(value, Mapping):
         for name, item in value.items():
-            yield from _uses_within(item, (*path, name))
+            yield from _used_keys_within(item, (*path, name))
     elif isinstance(value, tuple) and value and isinstance(value[0], Table):
         for index, item in enumerate(value):
-            yield from _uses_within(item, (*path, index))
+            yield from _used_keys_within(item, (*path, index))
 
 
-def _uses_of_table(table: Table, path: KeyPath) -> Iterator[UsedKey]:
+def _used_keys_of_table(table: Table, path: KeyPath) -> Iterator[UsedKey]:
     keys = keys_of(type(table))
     model_fields = type(table).model_fields
     for name, value in vars(table).items():
         key = keys.get(name, _UNDECLARED)
-        if value in (None, model_fields[name].default, key.implied):
+        acts_as_default = value in (None, model_fields[name].default, key.implied)
+        if acts_as_default:
             continue
         yield UsedKey((*path, name), f"{table.table_name}.{name}", key, value)
-        for inner in _uses_within(value, (*path, name)):
+        for inner in _used_keys_within(value, (*path, name)):
             if isinstance(value, Duration) and not key.time:
-                # A profile's `scale` is drawn as a duration is, but its numbers are factors and not times.
+                # The `scale` of an arrival profile is a `Duration`, but its numbers are factors. The keys
+                # within it, such as `mean`, must therefore not be marked as times.
                 yield inner._replace(key=replace(inner.key, time=False, sets_tick=False))
             else:
                 yield inner
 
 
 def check_declared(model: Model) -> None:
-    """Refuse a key or a word that the specification does not declare, since no kernel or tool would heed it.
+    """Raise `ModelError` if the model has a key or a fixed word that the model format does not define.
 
-    Validation does not see such a one if a subclass has added it or `model_copy` has put it in.
+    Every kernel would silently ignore it. Validation cannot catch a key that a user's subclass has added, or
+    a word that pydantic's `model_copy` has put in, so this check is separate.
     """
     for use in used_keys(model):
         if use.key is _UNDECLARED:
@@ -84,6 +98,9 @@ def check_declared(model: Model) -> None:
         else:
             continue
         raise bad_value(plain_data(use.value), problem, *use.path).in_file(model.file)
+
+
+# The features of a model's structure
 
 
 def _routes_from_stations(model: Model) -> Iterator[Routed]:
@@ -112,8 +129,8 @@ def _has_distribution(model: Model, dist: str) -> bool:
     return any(use.term == "duration.dist" and use.value == dist for use in used_keys(model))
 
 
-# The features that a shape of the model stands for, each with its test.
-_SHAPES: dict[str, Callable[[Model], bool]] = {
+# Each structural feature, with the test of whether a model uses it.
+_STRUCTURAL_FEATURES: dict[str, Callable[[Model], bool]] = {
     "multi_source": lambda model: len(model.sources) > 1,
     "network": _is_network,
     "infinite_servers": _has_infinite_servers,
@@ -121,7 +138,8 @@ _SHAPES: dict[str, Callable[[Model], bool]] = {
     "open_end": lambda model: model.until is None,
     "sum": lambda model: _has_distribution(model, "sum"),
     "mixture": lambda model: _has_distribution(model, "mixture"),
-    "shifts": lambda model: "shift" in model.ties,  # the key `shifts` stands for this feature too
+    # The key `shifts` declares this feature, but a model also needs it if its `ties` names the step "shift".
+    "shifts": lambda model: "shift" in model.ties,
 }
 
 
@@ -130,9 +148,10 @@ def _features_of_keys() -> Iterator[str]:
         yield from (key.feature for key in keys.values() if key.feature)
 
 
-ALL_FEATURES = frozenset([*_SHAPES, *_features_of_keys()])
+ALL_FEATURES = frozenset([*_STRUCTURAL_FEATURES, *_features_of_keys()])
 
-# A kernel that declares no features is taken to support those of the first release. Never add to them.
+# The features of the first release, which a kernel that lists none is taken to support. Never add to this
+# set, or kernels written for that release would be given models that they cannot run.
 FEATURES = frozenset(
     {
         "multi_source",
@@ -156,9 +175,12 @@ FEATURES = frozenset(
     }
 )
 
-# The parts of each feature, in rows. A model that uses the feature uses a part from each row: a breakdown
-# has both a clock and a fate. So a kernel that names no part of some row is taken to support the row's first.
-# For example, "breakdown.busy" alone brings "breakdown.resume" with it.
+# Parts of features
+
+# The parts of each feature, in groups. Each group is one choice that a model makes: a breakdown has a trigger
+# (calendar, busy or probability), and a fate for the interrupted job (one of `FATES`: resume, restart, ...).
+# The first part in a group is its default. A kernel that lists only "breakdown.busy" has named no fate, and
+# is taken to support "breakdown.resume". For `network`, the first group means that any part brings "line".
 _PARTS: dict[str, tuple[tuple[str, ...], ...]] = {
     "network": (("line",), ("line", "branches", "loops")),
     "capacity": (("block", "lose"),),
@@ -171,29 +193,29 @@ _PARTS: dict[str, tuple[tuple[str, ...], ...]] = {
 
 
 def _names_of_parts() -> Iterator[str]:
-    for feature, rows in _PARTS.items():
-        for row in rows:
-            yield from (f"{feature}.{word}" for word in row)
+    for feature, groups in _PARTS.items():
+        for group in groups:
+            yield from (f"{feature}.{word}" for word in group)
 
 
 _ALL_PARTS = frozenset(_names_of_parts())
 
 
-def _whole_of(name: str) -> str:
-    """The feature that `name` is, or is a part of."""
+def _feature_of(name: str) -> str:
+    """Return the feature that `name` is or is a part of: "breakdown" for "breakdown.busy"."""
     return name.partition(".")[0]
 
 
 def _as_names(features: Iterable[str]) -> frozenset[str]:
-    """Features may also be given as one text, with commas or spaces between them."""
+    """Return `features` as a set. They may be given as one string, separated by commas or spaces."""
     return frozenset(features.replace(",", " ").split() if isinstance(features, str) else features)
 
 
 def features_of(model: Model) -> frozenset[str]:
-    """What `model` uses beyond one source and one first-come, first-served server run to `until`."""
-    of_shapes = {feature for feature, test in _SHAPES.items() if test(model)}
+    """Return the features that `model` uses. One source and one FIFO server, run to `until`, use none."""
+    structural = {feature for feature, test in _STRUCTURAL_FEATURES.items() if test(model)}
     of_keys = {use.key.feature for use in used_keys(model) if use.key.feature}
-    return frozenset(of_shapes | of_keys)
+    return frozenset(structural | of_keys)
 
 
 def declared_features(kernel: object) -> frozenset[str]:
@@ -203,38 +225,46 @@ def declared_features(kernel: object) -> frozenset[str]:
 
 
 def expand_features(features: Iterable[str]) -> frozenset[str]:
-    """`features` with each whole replaced by its parts. Raises `ModelError` at an unknown name."""
+    """Return `features` with each feature that has parts replaced by those parts, and default parts added.
+
+    Raises `ModelError` if a name is unknown.
+    """
     names = set(_as_names(features))
     unknown = sorted(map(str, names - ALL_FEATURES - _ALL_PARTS))
     if unknown:
-        way_out = spelling_hint(unknown[0], sorted(ALL_FEATURES | _ALL_PARTS))
-        raise bad_value(unknown[0], f"there is no such feature; {way_out}", "features")
-    names |= {part for part in _ALL_PARTS if _whole_of(part) in names}
-    # A feature that is declared in part gets the first part of each row that is not mentioned.
-    for feature, rows in _PARTS.items():
+        hint = spelling_hint(unknown[0], sorted(ALL_FEATURES | _ALL_PARTS))
+        raise bad_value(unknown[0], f"there is no such feature; {hint}", "features")
+    # A whole feature brings all its parts.
+    names |= {part for part in _ALL_PARTS if _feature_of(part) in names}
+    # A feature of which only some parts are listed gets the default of each group that is not mentioned.
+    for feature, groups in _PARTS.items():
         named = set(supported_parts(feature, names))
         if named:
-            names |= {f"{feature}.{row[0]}" for row in rows if named.isdisjoint(row)}
+            names |= {f"{feature}.{group[0]}" for group in groups if named.isdisjoint(group)}
     return frozenset(names - _PARTS.keys())
 
 
 def supported_parts(feature: str, expanded: Set[str]) -> list[str]:
-    """The parts of `feature` that are among the `expanded`, such as "busy" for `breakdown.busy`."""
+    """Return the parts of `feature` in `expanded`, a result of `expand_features`, as words like "busy"."""
     return [word for word in chain(*_PARTS[feature]) if f"{feature}.{word}" in expanded]
 
 
 def unsupported_features(model: Model, features: Iterable[str]) -> list[str]:
-    """What `model` uses beyond `features`. Where some parts of a feature are there, the others are named."""
+    """Return what `model` needs beyond the `features` that a kernel supports.
+
+    If the kernel supports some parts of a feature, the missing parts are named in place of the feature.
+    """
     if features == ALL_FEATURES:
         return []
     supported = expand_features(features)
-    partly_supported = {_whole_of(name) for name in supported}
-    lacking_wholes = features_of(model) - partly_supported
-    lacking_parts = {part for part in _parts_of(model) - supported if _whole_of(part) in partly_supported}
-    return sorted(lacking_wholes | lacking_parts)
+    partly_supported = {_feature_of(name) for name in supported}
+    missing_features = features_of(model) - partly_supported
+    missing_parts = {part for part in _parts_of(model) - supported if _feature_of(part) in partly_supported}
+    return sorted(missing_features | missing_parts)
 
 
 def _parts_of(model: Model) -> set[str]:
+    """Return the parts of features that `model` uses."""
     parts = set(_parts_of_network(model))
     for station in model.stations.values():
         parts.update(_parts_of_station(station))
@@ -261,14 +291,17 @@ def _parts_of_station(station: Station) -> Iterator[str]:
 
 
 def _parts_of_network(model: Model) -> Iterator[str]:
-    """In a line, jobs enter at the first station and pass through them all in the order of the file."""
+    """Yield "network.loops" or "network.branches" for each route that departs from a simple line.
+
+    In a line, jobs enter at the first station and pass through all stations in the order of the file.
+    """
     line = [*model.stations, EXIT]
     onward: dict[str, set[str]] = {EXIT: set()}
     for name, station in model.stations.items():
         onward[name] = set(station.destinations)
-        for own in station.by_source.values():
-            if own.has_route:
-                onward[name].update(own.destinations)
+        for overrides in station.by_source.values():
+            if overrides.has_route:
+                onward[name].update(overrides.destinations)
     if any(set(source.destinations) != {line[0]} for source in model.sources.values()):
         yield "network.branches"
     for name, following in pairwise(line):

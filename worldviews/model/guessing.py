@@ -1,7 +1,13 @@
-"""Reads what is not quite TOML, to find what is wrong with it and what it seems to mean.
+"""Reads text that is nearly TOML, to find out what is wrong with it and what the user meant.
 
-`_Reader` reads the structure: keys, brackets and quotes. `Guesser` reads bare values as people type them,
-such as `1,5`, `90%` or `exp(5)`. No model is run on a guess: it goes into an error, for the user to check.
+Given `service = exp(5)`, this module finds the *cause*, "a distribution is a table", and the *mended* line,
+`service = { dist = "exponential", mean = 5 }`. The module `advice` puts both into an error message for the
+user to check. No model is ever run on a guess.
+
+The entry points are the three `mended_` functions. They use `_Reader`, a forgiving recursive-descent parser
+for keys, brackets and quotes. It hands each *bare* value, meaning one without quotes or brackets, to
+`_ValueGuesser`, which understands what people type, such as `1,5`, `90%` or `5 min`. Whenever either class
+accepts something that TOML forbids, it notes a cause.
 """
 
 import ast
@@ -19,6 +25,304 @@ from typing import Any, NamedTuple
 from worldviews.model.duration import PARAMETERS
 from worldviews.model.spec import TABLES
 
+# The classes below raise one of these errors when they cannot tell what was meant.
+_CANNOT_TELL = (ValueError, OverflowError, RecursionError)
+
+
+class MendedLine(NamedTuple):
+    """A statement that is not valid TOML, and the valid statement that it seems to mean."""
+
+    number: int  # the number of its first line, from 1
+    start: int  # the faulty statement is `text[start:end]`
+    end: int
+    cause: str
+    mended: str
+
+
+def mended_lines(text: str) -> list[MendedLine]:
+    """Return the faulty statements of a model file. Stop at the first whose meaning cannot be guessed."""
+    lines = []
+    with suppress(*_CANNOT_TELL):
+        for line in _Reader(text).faults():
+            lines.append(line)
+    return lines
+
+
+def mended_value(text: str, key: str) -> tuple[str, Any] | None:
+    """Guess what `text` means as the value of `key`. Return the cause and the value, or `None` if in doubt.
+
+    `text` comes from the command line, or stood in quotes in a model file. `key` is empty if it is not known.
+    """
+    with suppress(*_CANNOT_TELL):
+        reader = _Reader(text)
+        value = reader.value(key, closer="")
+        has_read_all = reader.position == len(text)
+        if has_read_all and value != text:
+            return _join_causes(
+                reader.guesser.causes or ["it is no text, so it is written without quotes"]
+            ), value
+    return None
+
+
+def mended_windows_path(path: str) -> tuple[str, str] | None:
+    """Undo the escapes in a path such as "C:\\temp", in which TOML has read a backslash and t as a tab.
+
+    Return the cause and the intended path, or `None` if `path` has no such characters.
+    """
+    meant = path.translate(_ESCAPES)
+    return None if meant == path else (_WINDOWS_PATH_CAUSE, meant)
+
+
+def toml_value(value: Any, *, double_quotes: bool = False) -> str:
+    """Format a value as TOML, on one line.
+
+    Text with a backslash is put in single quotes, where it needs no escapes, unless `double_quotes` is set.
+    """
+    inner = partial(toml_value, double_quotes=double_quotes)
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{toml_key(key)} = {inner(item)}" for key, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(inner, value)) + "]"
+    has_backslash = isinstance(value, str) and "\\" in value
+    if has_backslash and not double_quotes and value.isprintable() and "'" not in value:
+        return f"'{value}'"
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return str(value)
+
+
+def toml_key(key: str) -> str:
+    """Format a key as TOML, in quotes if it needs them."""
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
+
+
+# Reading the structure: keys, brackets and quotes
+
+_CURLY_QUOTES = "“”„‟‘’‚«»‹›″′´`"
+_ODD_SPACE = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")  # the no-break space and its like
+_INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff\xad]")  # characters of no width
+# TOML's four kinds of string: in three double quotes, in three single ones, in double and in single quotes.
+_STRING = re.compile(r'""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\[^\n])*"|\'[^\'\n]*\'', re.S)
+# Text between any two quotes, which need not match, if what follows can end a key or a value.
+_LOOSE_STRING = re.compile(
+    rf"[\"'{_CURLY_QUOTES}]([^\n]*?)[\"'{_CURLY_QUOTES}](?=\s*(?:[,;\]}}#.=:]|$))", re.M
+)
+# Each control character that TOML makes of an escape, mapped back to the backslash and letter.
+_ESCAPES = str.maketrans({"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\r": "\\r"})
+_BLANKS_AND_COMMENTS = r"(\s|#[^\n]*)*"
+_WINDOWS_PATH_CAUSE = "a backslash is an escape in double quotes, so a Windows path takes single ones"
+
+
+class _Reader:
+    """A parser for text that is nearly TOML. It raises `ValueError` where it cannot tell what was meant.
+
+    Each method reads from `position` and advances it, mostly through `_consume`, which matches a regular
+    expression there. The causes found in the current statement are collected in `guesser.causes`.
+    """
+
+    def __init__(self, text: str):
+        self.original = text
+        self.position = 0
+        # Unusual spaces and the full-width = and comma are replaced by the ASCII characters. Each replacement
+        # is one character long, so a position is the same in `text` and in `original`.
+        self.text = _ODD_SPACE.sub(" ", text).translate(str.maketrans("＝，", "=,"))
+        self.guesser = _ValueGuesser(self.text)
+
+    def faults(self) -> Iterator[MendedLine]:
+        """Read every statement, and yield those that are not valid TOML."""
+        while True:
+            self._consume(_BLANKS_AND_COMMENTS)
+            if self.position == len(self.text):
+                return
+            start = self.text.rfind("\n", 0, self.position) + 1  # the beginning of this line
+            self.guesser.causes = []
+            mended = self._statement()
+            self._end_of_line()
+            source = self.original[start : self.position].rstrip("\r")
+            if _is_toml(source):
+                continue
+            if not _is_toml(mended):
+                raise ValueError  # the guess is no better than the original
+            number = self.text.count("\n", 0, start) + 1
+            yield MendedLine(number, start, start + len(source), self._cause(source), mended)
+
+    def _end_of_line(self) -> None:
+        """Read past what follows a statement on its line."""
+        if self._consume(r"[ \t]*[,;]"):
+            self.guesser.note("a line ends with no comma or semicolon")
+        if self._consume(r"[ \t]*//[^\n]*"):
+            self.guesser.note("a comment begins with #")
+        if self._consume(r"[ \t\r]*(#[^\n]*)?(?=\n|\Z)") is None:  # only blanks and a comment may be left
+            raise ValueError
+
+    def _cause(self, source: str) -> str:
+        """Return the reasons why the statement `source`, which has just been read, is not valid TOML."""
+        causes = self.guesser.causes
+        if _ODD_SPACE.search(source) or _INVISIBLE.search(source):
+            causes = ["it has a no-break space, or another character that does not show", *causes]
+        return _join_causes(causes) if causes else "it has a stray character"
+
+    def _statement(self) -> str:
+        """Read a comment, a table's header or a key with its value, and return it as valid TOML."""
+        if comment := self._consume(r"(//|%|;|--)[^\n]*"):  # a comment in the style of another language
+            self.guesser.note("a comment begins with #")
+            return "# " + comment.lstrip("/%;- ")
+        if self._consume(r"\[+"):
+            header = ".".join(map(toml_key, self._keys()))
+            if not self._consume(r"\]+"):
+                self.guesser.note("a table's name ends with ]")
+            return f"[{header}]"
+        keys = self._keys_and_equals()
+        value = self.value(keys[-1], closer="")
+        return f"{'.'.join(map(toml_key, keys))} = {toml_value(value)}"
+
+    def _keys(self) -> list[str]:
+        """Read a dotted key such as `stations.cut.service`, and return its parts."""
+        keys: list[str] = []
+        while not keys or self._consume(r"\."):
+            self._consume(r"[ \t]*")
+            key = self._string("")
+            if key is None:  # a key without quotes runs up to the next punctuation mark of TOML
+                key = _INVISIBLE.sub("", self._consume(r"[^.=:\]\[{},#\n]*") or "").strip()
+                if not key:
+                    raise ValueError
+                if toml_key(key) != key:
+                    self.guesser.note("a name with a space, or a letter beyond a to z, goes in quotes")
+            keys.append(key)
+            self._consume(r"[ \t]*")
+        return keys
+
+    def _keys_and_equals(self) -> list[str]:
+        """Read a dotted key and the `=` after it, or a stand-in such as `:`. Return the key's parts."""
+        keys = self._keys()
+        sign = self._consume(r":?=+|:")
+        if sign is None:
+            raise ValueError
+        if sign != "=":
+            self.guesser.note("a key and its value have one = between them")
+        return keys
+
+    def value(self, key: str, closer: str) -> Any:
+        """Read the value of `key`. `closer` is `}` within braces, `]` within a list, and else empty."""
+        self._consume(r"[ \t]*")
+        if self._consume(r"\{"):
+            return dict(self._items("}", lambda: self._pair(key)))
+        if self._consume(r"\["):
+            return list(self._items("]", lambda: self.value(key, "]")))
+        if (string := self._string(key)) is not None:
+            return string
+        bare = _INVISIBLE.sub("", self._consume(self._bare_pattern(closer)) or "").strip()
+        if not bare:
+            raise ValueError
+        with suppress(ValueError):  # a value that is valid TOML needs no guess
+            return tomllib.loads(f"value = {bare}")["value"]
+        return self.guesser.value(bare, key)
+
+    def _bare_pattern(self, closer: str) -> str:
+        """Return a regular expression for the bare value that begins here. `closer` is as in `value`."""
+        if not closer:  # up to a comment or the end of the line, less any comma or semicolon there
+            return r"((?![ \t]//|[ \t]*[,;][ \t\r]*(#|\n|\Z))[^#\n])*"
+        parts = [
+            r"[^,;\]}#\n(]",  # any character that cannot end an item
+            r"\([^)\n]*\)",  # anything in parentheses, such as a call's arguments
+        ]
+        # A comma between digits is a decimal mark in `{ mean = 1,5 }` and in `[1,5; 2,5]`, but separates the
+        # items in `[1,5]`.
+        list_has_semicolons = re.match(r"[^\]]*;", self._ahead())
+        if closer == "}" or list_has_semicolons:
+            parts.append(r"(?<=[0-9]),(?=[0-9])")
+        return f"({'|'.join(parts)})*"
+
+    def _pair(self, outer: str) -> tuple[str, Any]:
+        """Read one `key = value` within braces. `outer` is the key to which the braces belong."""
+        keys = self._keys_and_equals()
+        # In `to = { crew = 50% }`, "crew" is the name of a station and not the key that takes text.
+        holds_names = outer in ("to", "take", "give")
+        value = self.value("" if holds_names else keys[-1], "}")
+        for key in reversed(keys[1:]):  # `a.b = 1` means `a = { b = 1 }`
+            value = {key: value}
+        return keys[0], value
+
+    def _items(self, closer: str, read_item: Callable[[], Any]) -> Iterator[Any]:
+        """Yield the items of a list or of a table in braces, and read past its `closer`."""
+        in_braces = closer == "}"
+        separator = ""
+        while True:
+            skipped = self._consume(_BLANKS_AND_COMMENTS) or ""
+            if in_braces and "\n" in skipped:
+                self.guesser.note("a table in braces must stand on one line")
+            if self._consume(re.escape(closer)):
+                # TOML allows a comma after the last item of a list, but not of a table in braces.
+                has_trailing_comma = in_braces and separator
+                if has_trailing_comma and not self.guesser.causes:
+                    self.guesser.note("no comma comes before }")
+                return
+            yield read_item()
+            separator = (self._consume(r"[ \t]*[,;]") or "").strip()
+            is_last = re.match(r"\s*[\]}#]", self._ahead())
+            if separator == ";" or not (separator or is_last):
+                self.guesser.note("items have commas between them")
+
+    def _string(self, key: str) -> str | None:
+        """Read text in quotes, even if the quotes are curly, unequal or unclosed. Else return `None`.
+
+        `key` is the key whose value is being read, or empty if the text is itself a key.
+        """
+        if found := _STRING.match(self.text, self.position):
+            source = self.original[self.position : found.end()]
+            with suppress(ValueError):
+                value: str = tomllib.loads(f"value = {source}")["value"]
+                # "C:\temp" is valid TOML, but its \t is a tab. Such a path is read again below, literally.
+                has_accidental_escape = key == "file" and not value.isprintable()
+                if not has_accidental_escape:
+                    self.position = found.end()
+                    return value
+        if found := _LOOSE_STRING.match(self.text, self.position):
+            self.position = found.end()
+            quoted, inner = found[0], found[1]
+            has_backslash = "\\" in inner
+            if quoted[0] in _CURLY_QUOTES or quoted[-1] in _CURLY_QUOTES:
+                self.guesser.note("quotes must be straight, not curly")
+            elif not has_backslash:
+                self.guesser.note("text ends with the quote that it began with")
+            if has_backslash:
+                self.guesser.note(_WINDOWS_PATH_CAUSE)
+            return inner
+        # Finally, try an opening quote that is never closed on its line.
+        if unclosed := self._consume(r"[\"'][^\"',\]}#\n]*(?=\n|\Z)"):
+            self.guesser.note("text ends with the quote that it began with")
+            return unclosed[1:].strip()
+        return None
+
+    def _ahead(self) -> str:
+        """The text that comes next, cut short so that looking ahead stays quick in a large file."""
+        return self.text[self.position : self.position + 200]
+
+    def _consume(self, pattern: str) -> str | None:
+        """Read past `pattern` and return its text, or return `None` if it does not match here."""
+        found = re.compile(pattern).match(self.text, self.position)
+        if found is None:
+            return None
+        self.position = found.end()
+        return found[0]
+
+
+def _join_causes(causes: list[str]) -> str:
+    return ", and ".join(causes)
+
+
+def _is_toml(text: str) -> bool:
+    try:
+        tomllib.loads(text)
+    except ValueError:
+        return False
+    return True
+
+
+# Reading bare values: numbers, times, distributions and lists
+
 
 class _Unit(NamedTuple):
     name: str
@@ -34,13 +338,14 @@ _UNITS = {
     "d|days?": _Unit("days", Fraction(86_400)),
     "w|wks?|weeks?": _Unit("weeks", Fraction(604_800)),
 }
-_UNIT = "|".join(_UNITS)
-_AMOUNT = re.compile(rf"([\d.,/]*\d)\s*({_UNIT})\b\.?\s*", re.I)  # 5 min
-_RATE = re.compile(rf"([\d.,]*\d)\s*(?:/|per )\s*({_UNIT})\.?", re.I)  # 12 per hour
+_ANY_UNIT = "|".join(_UNITS)
+_AMOUNT = re.compile(rf"([\d.,/]*\d)\s*({_ANY_UNIT})\b\.?\s*", re.I)  # 5 min
+_RATE = re.compile(rf"([\d.,]*\d)\s*(?:/|per )\s*({_ANY_UNIT})\.?", re.I)  # 12 per hour
 _WITH_THOUSANDS = re.compile(r"[1-9]\d{0,2}([ ,'])\d{3}(\1\d{3})*(\.\d+)?")  # 10,000 or 10 000.5
 _WITH_DECIMAL_COMMA = re.compile(r"-?(\d*|\d{1,3}([. ]\d{3})+),\d+")  # 1,5 or 1.000,5
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?")  # 1.5, .5, 007 or 1e3
-_ALIASES = {
+# What other tools and textbooks call the distributions, and their parameters.
+_DISTRIBUTION_ALIASES = {
     "e": "exponential",
     "m": "exponential",
     "negexp": "exponential",
@@ -50,7 +355,7 @@ _ALIASES = {
     "gauss": "normal",
     "ln": "lognormal",
 }
-_PARAMETER_NAMES = {
+_PARAMETER_ALIASES = {
     "lambda": "rate",
     "λ": "rate",
     "mu": "mean",
@@ -65,6 +370,7 @@ _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
 }
+# The value of these keys is text, even if it looks like a number or a time.
 _TEXT_KEYS_OF_MODELS = {"name", "description", "to", "to_shortest", "jockeying", "crew", "generator", "ties"}
 _TEXT_KEYS_OF_FILES = {
     "file",
@@ -79,162 +385,192 @@ _TEXT_KEYS_OF_FILES = {
     "unit",
 }
 _TEXT_KEYS = _TEXT_KEYS_OF_MODELS | _TEXT_KEYS_OF_FILES
+# All other keys of a model, except those that take a fixed word such as "fifo". Their value is never text.
 _NUMBER_KEYS = {name for keys in TABLES.values() for name, key in keys.items() if not key.words} - _TEXT_KEYS
+_LONGEST_VALUE = 200  # characters; a longer bare value is not tried as a number, a time and so on
 _FLAGS = {"true": True, "false": False, "yes": True, "no": False, "on": True, "off": False}
 
 
-class Guesser:
-    """Reads bare values, and collects in `causes` what is wrong with them. `context` is the whole model."""
+class _ValueGuesser:
+    """Interprets bare values, and collects in `causes` the reasons why TOML would not accept them.
+
+    `value` tries the methods `_number`, `_time`, `_distribution` and `_list` in turn. Each returns `None` if
+    the text is not of its kind. Numbers are kept as fractions until the end, so that 10% is exactly 0.1.
+
+    A model's times are plain numbers in a unit that it never declares, so to convert `5 min` the unit must be
+    guessed from `context`, the text of the whole model.
+    """
 
     def __init__(self, context: str = ""):
         self.causes: list[str] = []
-        # The model's unit is the one that it states for a data file, or else the least that is typed in it.
+        # The model's unit is taken from a `unit = "minutes"` for a data file, if there is one. Otherwise it
+        # is the smallest unit typed after any number, so a model with `5 min` and `2 h` is in minutes.
         code = re.sub(r"#.*|\"[^\"\n]*\"", "", context)  # the model without comments and quoted text
-        stated = re.findall(rf"\bunit\s*=\s*[\"']({_UNIT})[\"']", context, re.I)
+        stated = re.findall(rf"\bunit\s*=\s*[\"']({_ANY_UNIT})[\"']", context, re.I)
         typed = [word for _, word in _AMOUNT.findall(code) + _RATE.findall(code)]
         words = stated if stated else typed
-        self._units = sorted({_unit(word) for word in words}, key=lambda unit: unit.seconds)
+        self._units = sorted({_unit_named(word) for word in words}, key=lambda unit: unit.seconds)
+        # If only one unit is typed, the model's plain numbers may well be in another.
         self._sure_of_unit = bool(stated) or len(self._units) > 1
 
-    def because(self, cause: str) -> None:
+    def note(self, cause: str) -> None:
+        """Record a cause, unless it is recorded already."""
         if cause not in self.causes:
             self.causes.append(cause)
 
     def value(self, text: str, key: str) -> Any:
-        """What `text` stands for as the value of `key`. Raises `ValueError` if that cannot be told."""
-        if key not in _TEXT_KEYS and len(text) < 200:
+        """Return what `text` means as the value of `key`. Raise `ValueError` if that cannot be guessed."""
+        if key not in _TEXT_KEYS and len(text) < _LONGEST_VALUE:
             if text.lower() in _FLAGS:
-                self.because("a switch is true or false, in lower case")
+                self.note("a switch is true or false, in lower case")
                 return _FLAGS[text.lower()]
             if text.lower() in ("inf", "infinity", "infinite", "unlimited", "∞"):
-                self.because("infinity has a word of its own")
+                self.note("infinity has a word of its own")
                 return math.inf
             for read in (self._number, self._time, self._distribution, self._list):
-                known = len(self.causes)
+                causes_before = len(self.causes)
                 found = read(text, key)
                 if found is not None:
                     return float(found) if isinstance(found, Fraction) else found
-                del self.causes[known:]  # a reading that failed explains nothing
+                del self.causes[causes_before:]  # discard the causes that the failed attempt has noted
         if key == "to_shortest" and "," in text:
-            self.because("a list goes in square brackets")
+            self.note("a list goes in square brackets")
             return [self.value(part.strip(), "to") for part in text.split(",")]
         if key in _NUMBER_KEYS:
-            raise ValueError(text)  # quotes would not mend it
-        self.because("text goes in quotes")
+            raise ValueError(text)  # this key takes no text, so putting the value in quotes would not help
+        self.note("text goes in quotes")
         return text
 
     def _number(self, text: str, key: str) -> Fraction | None:
-        text = text.strip().replace("−", "-").replace("–", "-")
+        text = text.strip().replace("−", "-").replace("–", "-")  # the Unicode minus and the en dash
         if text.endswith("%") and (share := self._number(text[:-1], key)) is not None:
             if key == "percentiles":
-                self.because("a percentile is a number from 0 to 100, with no %")
+                self.note("a percentile is a number from 0 to 100, with no %")
                 return share
-            self.because("a share is a number from 0 to 1, with no %")
+            self.note("a share is a number from 0 to 1, with no %")
             return share / 100
         if _WITH_THOUSANDS.fullmatch(text):
             return self._number_with_thousands(text)
         if _WITH_DECIMAL_COMMA.fullmatch(text):
-            self.because("the decimal mark is a point")
+            self.note("the decimal mark is a point")
             return Fraction(re.sub("[. ]", "", text).replace(",", "."))
         if _PLAIN_NUMBER.fullmatch(text):
             if re.search(r"(?<!\d)\.|\.(?!\d)", text):
-                self.because("a decimal point needs a digit on each side")
+                self.note("a decimal point needs a digit on each side")
             elif re.match(r"0\d", text):
-                self.because("a number does not begin with 0")
+                self.note("a number does not begin with 0")
             return Fraction(text)
         return self._arithmetic(text)
 
     def _number_with_thousands(self, text: str) -> Fraction:
-        """One comma before three digits may be either mark. It marks thousands if the number is round."""
+        """Read a number whose digits are in groups of three.
+
+        A single comma is ambiguous. If the number ends in 00, as 1,500 does, the comma is taken to mark
+        thousands. Otherwise, as in 1,125, it is taken as a decimal mark. The cause mentions the other
+        reading.
+        """
         as_thousands = re.sub("[ ,']", "", text)
         as_decimal = text.replace(",", ".")
         if not re.fullmatch(r"\d+,\d{3}", text):
-            self.because("thousands have no mark")
+            self.note("thousands have no mark")
             return Fraction(as_thousands)
         if text.endswith("00"):
-            self.because(f"thousands have no mark (if the comma is a decimal mark, this is {as_decimal})")
+            self.note(f"thousands have no mark (if the comma is a decimal mark, this is {as_decimal})")
             return Fraction(as_thousands)
-        self.because(f"the decimal mark is a point (if the comma marks thousands, this is {as_thousands})")
+        self.note(f"the decimal mark is a point (if the comma marks thousands, this is {as_thousands})")
         return Fraction(as_decimal)
 
     def _arithmetic(self, text: str) -> Fraction | None:
+        """Work out an expression such as `8 * 60`."""
         is_range_or_list = re.fullmatch(r"[\d\s-]+", text)  # such as 5-10 or 1 2 3
-        if is_range_or_list or not re.fullmatch(r"[\d.,\s()+*/×x-]+", text):
+        has_only_arithmetic = re.fullmatch(r"[\d.,\s()+*/×x-]+", text)
+        if is_range_or_list or not has_only_arithmetic:
             return None
         expression = re.sub("[×x]", "*", text).replace(",", ".")
         try:
-            result = _worked_out(ast.parse(expression, mode="eval").body)
+            result = _evaluate(ast.parse(expression, mode="eval").body)
         except (SyntaxError, ValueError, KeyError, ZeroDivisionError, RecursionError):
             return None
-        self.because("a model file does no arithmetic")
+        self.note("a model file does no arithmetic")
         return result
 
     def _time(self, text: str, key: str) -> Fraction | None:
-        """A time such as `1 h 30 min` or `1:30`, or a rate such as `12 per hour`, in the model's unit."""
+        """Convert a time such as `1 h 30 min` or `1:30`, or a rate such as `12/h`, to the model's unit."""
         clock = re.fullmatch(r"(\d{1,4}):([0-5]\d)", text)
         if clock:
             text = f"{int(clock[1])} h {int(clock[2])} min"
-        rate = _RATE.fullmatch(text)
-        if rate:
+        amounts = self._amounts(text, key)
+        if not amounts:
+            return None
+        smallest_here = min((unit for _, unit in amounts), key=lambda unit: unit.seconds)
+        model_unit = self._units[0] if self._sure_of_unit else smallest_here
+        if _RATE.fullmatch(text):
+            count, per = amounts[0]
+            if key == "rate":
+                self._note_unit(model_unit.name, None, from_clock=False)
+                return count * model_unit.seconds / per.seconds
+            # Any other key wants a time, so 12 per hour is read as the mean gap of 5 minutes.
+            seconds = per.seconds / count if count else Fraction()
+        else:
+            seconds = sum((amount * unit.seconds for amount, unit in amounts), Fraction())
+        self._note_unit(model_unit.name, None if key == "rate" else seconds, from_clock=clock is not None)
+        return seconds / model_unit.seconds
+
+    def _amounts(self, text: str, key: str) -> list[tuple[Fraction, _Unit]]:
+        """Return each number in a time or a rate with its unit. The list is empty if `text` is neither."""
+        if rate := _RATE.fullmatch(text):
             terms: Sequence[Sequence[str]] = [rate.groups()]
         elif _AMOUNT.sub("", text) == "":  # the text holds nothing but amounts with their units
             terms = _AMOUNT.findall(text)
         else:
-            return None
+            return []
         amounts = []
         for digits, word in terms:
             amount = self._number(digits, key)
             if amount is None:
-                return None
-            amounts.append((amount, _unit(word)))
-        if not amounts:
-            return None
-        least_typed = min((unit for _, unit in amounts), key=lambda unit: unit.seconds)
-        model_unit = self._units[0] if self._sure_of_unit else least_typed
-        if rate:
-            count, per = amounts[0]
-            if key == "rate":
-                self._explain_unit(model_unit.name, None, from_clock=False)
-                return count * model_unit.seconds / per.seconds
-            seconds = per.seconds / count if count else Fraction()  # the mean time between two
-        else:
-            seconds = sum((amount * unit.seconds for amount, unit in amounts), Fraction())
-        self._explain_unit(model_unit.name, None if key == "rate" else seconds, from_clock=clock is not None)
-        return seconds / model_unit.seconds
+                return []
+            amounts.append((amount, _unit_named(word)))
+        return amounts
 
-    def _explain_unit(self, unit: str, seconds: Fraction | None, *, from_clock: bool) -> None:
-        """Note the cause. If `unit` is only a guess, the `seconds` are also given in minutes."""
+    def _note_unit(self, unit: str, seconds: Fraction | None, *, from_clock: bool) -> None:
+        """Record the cause for a time that has been converted to the model's `unit`.
+
+        If that unit is only a guess, the cause also gives the time, `seconds`, in minutes. `seconds` is
+        `None` for a rate. `from_clock` says that the time was written like 1:30.
+        """
         cause = f"times are plain numbers, all in one unit, here {unit}"
         if not self._sure_of_unit and unit != "minutes" and seconds is not None:
             cause += f" (in minutes this is {float(seconds / 60):g})"
         if from_clock:
             cause += " (reading h:mm)"
-        self.because(cause)
+        self.note(cause)
 
     def _distribution(self, text: str, key: str) -> dict[str, Any] | None:
-        """A call such as `exp(5)` or `random.uniform(1, 2)`, as the table of a duration."""
+        """Convert a call such as `exp(5)` or `random.uniform(1, 2)` to the table that a model file needs."""
+        # Group 1 is the function's name, after any module, and group 2 is its arguments.
         call = re.fullmatch(r"(?:\w+\.)*([a-zA-Z]+)\s*[(\[](.+)[)\]]", text)
         dist = _distribution_named(call[1].lower()) if call else None
         if call is None or dist is None:
             return None
-        takes_rate = call[1].lower() == "expovariate"
+        takes_rate = call[1].lower() == "expovariate"  # as in Python's `random`
         wanted = ("rate",) if takes_rate else PARAMETERS[dist]
         parameters = self._parameters(call[2], wanted)
         if parameters is None:
             return None
-        if dist == "triangular" and set(parameters) == set(wanted):  # packages differ in their order
+        if dist == "triangular" and set(parameters) == set(wanted):
+            # Libraries differ in the order of these arguments, but low <= mode <= high always holds.
             parameters = dict(zip(wanted, sorted(parameters.values()), strict=True))
         if "=" in text or takes_rate:
-            self.because("a distribution is a table")
+            self.note("a distribution is a table")
         elif dist == "exponential":
-            self.because("a distribution is a table (if that is a rate, put rate for mean)")
+            self.note("a distribution is a table (if that is a rate, put rate for mean)")
         else:
-            self.because("a distribution is a table (check which number is which)")
+            self.note("a distribution is a table (check which number is which)")
         return {"dist": dist, **parameters}
 
     def _parameters(self, text: str, wanted: Sequence[str]) -> dict[str, float] | None:
-        """The arguments of a call by name, if there is one number for each that is `wanted`."""
-        # A comma may be a decimal mark, so the surer separators are tried first.
+        """Return the arguments of a call by name, or `None` unless each that is `wanted` has a number."""
+        # A comma may be a decimal mark, so try semicolons first, then commas with a space, then any comma.
         splits = (re.split(mark, text) for mark in (";", r",\s", ","))
         arguments = next((parts for parts in splits if len(parts) == len(wanted)), None)
         if arguments is None:
@@ -243,7 +579,7 @@ class Guesser:
         for default_name, argument in zip(wanted, arguments, strict=True):
             keyword, _, amount = argument.rpartition("=")
             keyword = keyword.strip().lower()
-            name = _PARAMETER_NAMES.get(keyword, keyword) if keyword else default_name
+            name = _PARAMETER_ALIASES.get(keyword, keyword) if keyword else default_name
             number = self.value(amount.strip(), name)
             if not isinstance(number, float):
                 return None
@@ -251,41 +587,24 @@ class Guesser:
         return parameters
 
     def _list(self, text: str, key: str) -> list[float] | None:
+        """Read several numbers such as `1; 2; 3`, `(1, 2, 3)` or `1 2 3`."""
         inner = text.removeprefix("(").removesuffix(")")
-        mark = next((mark for mark in (";", ", ", ",") if mark in inner), None)
+        mark = next((mark for mark in (";", ", ", ",") if mark in inner), None)  # `None` splits at spaces
         numbers = [self._number(part, key) for part in inner.split(mark)]
         if len(numbers) < 2 or None in numbers:
             return None
-        self.because("a list goes in square brackets, with commas")
+        self.note("a list goes in square brackets, with commas")
         return [float(number) for number in numbers if number is not None]
 
 
-def toml_value(value: Any, *, double_quotes: bool = False) -> str:
-    """A value as TOML, on one line. Text with a backslash is in single quotes, unless `double_quotes`."""
-    inner = partial(toml_value, double_quotes=double_quotes)
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{toml_key(key)} = {inner(held)}" for key, held in value.items()) + " }"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(inner, value)) + "]"
-    has_backslash = isinstance(value, str) and "\\" in value
-    if has_backslash and not double_quotes and value.isprintable() and "'" not in value:
-        return f"'{value}'"
-    if isinstance(value, str | bool):
-        return json.dumps(value, ensure_ascii=False)
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
-    return str(value)
-
-
-def toml_key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else json.dumps(key, ensure_ascii=False)
-
-
 def _distribution_named(word: str) -> str | None:
-    """The distribution that `word` is an alias or the beginning of, if its parameters are single numbers."""
+    """Return the distribution of which `word` is an alias or an unambiguous abbreviation, or else `None`.
+
+    A distribution that takes a list, such as `empirical`, gives `None` too.
+    """
     names = [name for name in PARAMETERS if name.startswith(word)]
-    if word in _ALIASES:
-        dist = _ALIASES[word]
+    if word in _DISTRIBUTION_ALIASES:
+        dist = _DISTRIBUTION_ALIASES[word]
     elif len(word) > 2 and len(names) == 1:
         dist = names[0]
     else:
@@ -294,248 +613,14 @@ def _distribution_named(word: str) -> str | None:
     return None if takes_a_list else dist
 
 
-def _unit(word: str) -> _Unit:
+def _unit_named(word: str) -> _Unit:
     return next(unit for pattern, unit in _UNITS.items() if re.fullmatch(pattern, word, re.I))
 
 
-def _worked_out(node: ast.expr) -> Fraction:
-    """The four operations on numbers, and nothing else."""
+def _evaluate(node: ast.expr) -> Fraction:
+    """Evaluate a syntax tree of numbers and the four basic operators. Anything else raises an error."""
     if isinstance(node, ast.BinOp):
-        return Fraction(_OPERATORS[type(node.op)](_worked_out(node.left), _worked_out(node.right)))
+        return Fraction(_OPERATORS[type(node.op)](_evaluate(node.left), _evaluate(node.right)))
     if isinstance(node, ast.Constant):
         return Fraction(repr(node.value))
     raise ValueError
-
-
-_CANNOT_TELL = (ValueError, OverflowError, RecursionError)
-_CURLY = "“”„‟‘’‚«»‹›″′´`"
-_ODD_SPACE = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
-_UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\xad]")
-# TOML's four kinds of string: in three double quotes, in three single ones, in double and in single quotes.
-_STRING = re.compile(r'""".*?"""|\'\'\'.*?\'\'\'|"(?:[^"\\\n]|\\[^\n])*"|\'[^\'\n]*\'', re.S)
-# Text between any two quotes, which need not match, if what follows can end a key or a value.
-_LOOSE_STRING = re.compile(rf"[\"'{_CURLY}]([^\n]*?)[\"'{_CURLY}](?=\s*(?:[,;\]}}#.=:]|$))", re.M)
-_ESCAPES = str.maketrans({"\b": "\\b", "\t": "\\t", "\n": "\\n", "\f": "\\f", "\r": "\\r"})
-_BLANKS_AND_COMMENTS = r"(\s|#[^\n]*)*"
-_PATH_CAUSE = "a backslash is an escape in double quotes, so a Windows path takes single ones"
-
-
-class MendedLine(NamedTuple):
-    """A statement that TOML refuses, from `start` to `end` in the text, with what it seems to mean."""
-
-    number: int
-    start: int
-    end: int
-    cause: str
-    mended: str
-
-
-def mended_lines(text: str) -> list[MendedLine]:
-    """The faulty statements of a model file, up to the first whose meaning cannot be told."""
-    lines = []
-    with suppress(*_CANNOT_TELL):
-        for line in _Reader(text).faults():
-            lines.append(line)
-    return lines
-
-
-def mended_value(text: str, key: str) -> tuple[str, Any] | None:
-    """The cause and the meaning of a value on its own, as `--set` has it or as it stood in quotes."""
-    with suppress(*_CANNOT_TELL):
-        reader = _Reader(text)
-        value = reader.value(key, closer="")
-        if value != text and reader.at == len(text):
-            return _and(reader.guesser.causes or ["it is no text, so it is written without quotes"]), value
-    return None
-
-
-def mended_path(path: str) -> tuple[str, str] | None:
-    """The cause and the meaning of a Windows path whose backslashes were read as escapes."""
-    meant = path.translate(_ESCAPES)
-    return None if meant == path else (_PATH_CAUSE, meant)
-
-
-def _and(causes: list[str]) -> str:
-    return ", and ".join(causes)
-
-
-def _is_toml(text: str) -> bool:
-    try:
-        tomllib.loads(text)
-    except ValueError:
-        return False
-    return True
-
-
-class _Reader:
-    """Reads what is nearly TOML. It raises `ValueError` where it cannot tell what was meant."""
-
-    def __init__(self, text: str):
-        self.source = text
-        self.at = 0  # the position that has been read up to
-        # Odd characters are replaced one for one, so a position is the same in `text` and in `source`.
-        self.text = _ODD_SPACE.sub(" ", text).translate(str.maketrans("＝，", "=,"))
-        self.guesser = Guesser(self.text)
-
-    def faults(self) -> Iterator[MendedLine]:
-        while True:
-            self._take(_BLANKS_AND_COMMENTS)
-            if self.at == len(self.text):
-                return
-            start = self.text.rfind("\n", 0, self.at) + 1
-            self.guesser.causes = []
-            mended = self._statement()
-            self._end_of_line()
-            source = self.source[start : self.at].rstrip("\r")
-            if _is_toml(source):
-                continue
-            if not _is_toml(mended):
-                raise ValueError
-            number = self.text.count("\n", 0, start) + 1
-            yield MendedLine(number, start, start + len(source), self._cause(source), mended)
-
-    def _end_of_line(self) -> None:
-        """Read past what follows a statement on its line."""
-        if self._take(r"[ \t]*[,;]"):
-            self.guesser.because("a line ends with no comma or semicolon")
-        if self._take(r"[ \t]*//[^\n]*"):
-            self.guesser.because("a comment begins with #")
-        if self._take(r"[ \t\r]*(#[^\n]*)?(?=\n|\Z)") is None:  # only blanks and a comment may be left
-            raise ValueError
-
-    def _cause(self, source: str) -> str:
-        """Why TOML refuses the statement `source`, which has just been read."""
-        causes = self.guesser.causes
-        if _ODD_SPACE.search(source) or _UNSEEN.search(source):
-            causes = ["it has a no-break space, or another character that does not show", *causes]
-        return _and(causes) if causes else "it has a stray character"
-
-    def _statement(self) -> str:
-        """Read a comment, a table's name or a key with its value, and give it as valid TOML."""
-        if comment := self._take(r"(//|%|;|--)[^\n]*"):
-            self.guesser.because("a comment begins with #")
-            return "# " + comment.lstrip("/%;- ")
-        if self._take(r"\[+"):
-            header = ".".join(map(toml_key, self._keys()))
-            if not self._take(r"\]+"):
-                self.guesser.because("a table's name ends with ]")
-            return f"[{header}]"
-        keys = self._keys_and_sign()
-        value = self.value(keys[-1], closer="")
-        return f"{'.'.join(map(toml_key, keys))} = {toml_value(value)}"
-
-    def _keys(self) -> list[str]:
-        """The parts of a dotted key, such as `stations.cut.service`."""
-        keys: list[str] = []
-        while not keys or self._take(r"\."):
-            self._take(r"[ \t]*")
-            key = self._string("")
-            if key is None:
-                key = _UNSEEN.sub("", self._take(r"[^.=:\]\[{},#\n]*") or "").strip()
-                if not key:
-                    raise ValueError
-                if toml_key(key) != key:
-                    self.guesser.because("a name with a space, or a letter beyond a to z, goes in quotes")
-            keys.append(key)
-            self._take(r"[ \t]*")
-        return keys
-
-    def _keys_and_sign(self) -> list[str]:
-        keys = self._keys()
-        sign = self._take(r":?=+|:")
-        if sign is None:
-            raise ValueError
-        if sign != "=":
-            self.guesser.because("a key and its value have one = between them")
-        return keys
-
-    def value(self, key: str, closer: str) -> Any:
-        """The value of `key`. `closer` is `}` within a table, `]` within a list, and empty outside both."""
-        self._take(r"[ \t]*")
-        if self._take(r"\{"):
-            return dict(self._items("}", lambda: self._pair(key)))
-        if self._take(r"\["):
-            return list(self._items("]", lambda: self.value(key, "]")))
-        if (string := self._string(key)) is not None:
-            return string
-        bare = _UNSEEN.sub("", self._take(self._bare_pattern(closer)) or "").strip()
-        if not bare:
-            raise ValueError
-        with suppress(ValueError):
-            return tomllib.loads(f"value = {bare}")["value"]
-        return self.guesser.value(bare, key)
-
-    def _bare_pattern(self, closer: str) -> str:
-        """The pattern of a value without quotes or brackets that begins here."""
-        if not closer:  # up to a comment or the end of the line, less any comma or semicolon there
-            return r"((?![ \t]//|[ \t]*[,;][ \t\r]*(#|\n|\Z))[^#\n])*"
-        parts = [
-            r"[^,;\]}#\n(]",  # any character that cannot end an item
-            r"\([^)\n]*\)",  # anything in parentheses, such as a call's arguments
-        ]
-        # A comma between digits is a decimal mark, unless it can separate the items of a list.
-        list_has_semicolons = re.match(r"[^\]]*;", self.text[self.at : self.at + 200])
-        if closer == "}" or list_has_semicolons:
-            parts.append(r"(?<=[0-9]),(?=[0-9])")
-        return f"({'|'.join(parts)})*"
-
-    def _pair(self, outer: str) -> tuple[str, Any]:
-        """A key and its value, within the braces that are the value of the key `outer`."""
-        keys = self._keys_and_sign()
-        holds_names = outer in ("to", "take", "give")  # a name says nothing of what its value is
-        value = self.value("" if holds_names else keys[-1], "}")
-        for key in reversed(keys[1:]):
-            value = {key: value}
-        return keys[0], value
-
-    def _items(self, closer: str, read_item: Callable[[], Any]) -> Iterator[Any]:
-        """The items of a list or of a table in braces, up to its `closer`."""
-        in_braces = closer == "}"
-        separator = ""
-        while True:
-            skipped = self._take(_BLANKS_AND_COMMENTS) or ""
-            if in_braces and "\n" in skipped:
-                self.guesser.because("a table in braces must stand on one line")
-            if self._take(re.escape(closer)):
-                if in_braces and separator and not self.guesser.causes:
-                    self.guesser.because("no comma comes before }")
-                return
-            yield read_item()
-            separator = (self._take(r"[ \t]*[,;]") or "").strip()
-            is_last = re.match(r"\s*[\]}#]", self.text[self.at : self.at + 200])
-            if separator == ";" or not (separator or is_last):
-                self.guesser.because("items have commas between them")
-
-    def _string(self, key: str) -> str | None:
-        """The text in quotes that begins here, be they right, curly, unequal or unclosed."""
-        if found := _STRING.match(self.text, self.at):
-            source = self.source[self.at : found.end()]
-            with suppress(ValueError):
-                value: str = tomllib.loads(f"value = {source}")["value"]
-                is_spoilt_path = key == "file" and not value.isprintable()  # the \t of C:\temp became a tab
-                if not is_spoilt_path:
-                    self.at = found.end()
-                    return value
-        if found := _LOOSE_STRING.match(self.text, self.at):
-            self.at = found.end()
-            quoted, inner = found[0], found[1]
-            has_backslash = "\\" in inner
-            if quoted[0] in _CURLY or quoted[-1] in _CURLY:
-                self.guesser.because("quotes must be straight, not curly")
-            elif not has_backslash:
-                self.guesser.because("text ends with the quote that it began with")
-            if has_backslash:
-                self.guesser.because(_PATH_CAUSE)
-            return inner
-        if unclosed := self._take(r"[\"'][^\"',\]}#\n]*(?=\n|\Z)"):
-            self.guesser.because("text ends with the quote that it began with")
-            return unclosed[1:].strip()
-        return None
-
-    def _take(self, pattern: str) -> str | None:
-        """Read past `pattern` and return its text, or return `None` if it does not match here."""
-        found = re.compile(pattern).match(self.text, self.at)
-        if found is None:
-            return None
-        self.at = found.end()
-        return found[0]

@@ -1,8 +1,18 @@
-"""Keeps a model true to the logs that it was read from.
+"""Adjusts a model that replays a log, so that each job gets the values in its own row.
 
-A log has a row for each job. If the arrival times are sorted or filtered, each `sequence` that is read from
-the same sheet must be treated alike, or a job would get the service time of another row. And the clock's tick
-must be fine enough to hold the logged times exactly.
+A log is a sheet of a data file with one row for each job. A source reads its arrival times from one column,
+and a station may read a `sequence` of service times, which it hands out in turn, from another:
+
+    row   arrival   service
+     2       9         4
+     3       5         7
+
+Reading the arrival times sorts them to 5, 9. The services must then be reordered to 7, 4, or each job would
+get the other's. Likewise, if the source leaves out some rows, the sequence must leave them out too.
+`match_rows_to_arrivals` does both. `Model` calls it when it is built, together with `ticks_needed`.
+
+A column that was read from a file is a `Logged`: a tuple of numbers that also has `rows`, the row number of
+each value, and `origin`, which names the `sheet` and the rows that a filter has `left_out`.
 """
 
 import math
@@ -20,38 +30,49 @@ from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.support.files import print_notice
 
-_DRAWN_BY_SERVERS = {"uptime", "repair"}  # the rows of these durations are not jobs
+# These durations belong to servers and not to jobs, so their rows are kept even if no job arrives in them.
+_KEYS_OF_BREAKDOWNS = {"uptime", "repair"}
 
 
 def ticks_needed(given: int, sources: Mapping[str, Source], durations: Iterator[Duration]) -> int:
-    """The model's `ticks_per_unit`: the `given` one, raised until every logged time is whole ticks.
+    """Return the model's `ticks_per_unit`: the least multiple of `given` that makes all logged times whole.
 
-    This matters for times that no decimal can hold, such as 20 seconds in a model of minutes.
+    Kernels count time in ticks, and by default a tick is a decimal fraction of the model's unit. In a model
+    in minutes, a logged time of 20 seconds is no decimal, and needs 60 ticks per unit. If the number needed
+    is beyond the limit, `given` is returned.
     """
     columns = [source.times for source in sources.values()]
     columns += [duration.values for duration in durations]
     needed = given
     for column in columns:
-        # Where `parts` divides a power of ten, the times are decimals, and the clock finds their tick itself.
+        # Each time in a column is a multiple of 1 / `parts`. If `parts` divides 10**9, the times are decimals
+        # of at most nine places, which the default tick already holds.
         if isinstance(column, Logged) and 10**9 % column.parts != 0:
             needed = math.lcm(needed, column.parts)
     return needed if needed <= limits.COUNT else given
 
 
-def in_order_of_arrival(sources: Mapping[str, Source], stations: Mapping[str, Station]) -> dict[str, Any]:
-    """The keys `sources` and `stations`, with each logged sequence matched to the arrivals in its rows."""
+def match_rows_to_arrivals(sources: Mapping[str, Source], stations: Mapping[str, Station]) -> dict[str, Any]:
+    """Return new values for the model's keys `sources` and `stations`, with their sequences adjusted.
+
+    The result is empty if no source reads its arrivals from a file.
+    """
     logs = _ArrivalLogs(sources, stations)
     if not logs.times and not logs.gaps:
         return {}
-    _check_one_start(logs.times)
+    _check_same_time_zero(logs.times)
     return {
-        "sources": _with_sequences(sources, ("sources",), logs.match),
-        "stations": _with_sequences(stations, ("stations",), logs.match),
+        "sources": _map_sequences(sources, ("sources",), logs.match),
+        "stations": _map_sequences(stations, ("stations",), logs.match),
     }
 
 
 class _ArrivalLogs:
-    """The columns from which sources read their arrival `times` or their `gaps`, by the source's name."""
+    """The columns from which sources read their arrivals, by the source's name.
+
+    A source reads either arrival `times`, which have been sorted, or the `gaps` between arrivals, which have
+    not.
+    """
 
     def __init__(self, sources: Mapping[str, Source], stations: Mapping[str, Station]):
         self._sources = sources
@@ -61,45 +82,50 @@ class _ArrivalLogs:
         for name, source in sources.items():
             if isinstance(source.times, Logged):
                 self.times[name] = source.times
-            gaps = _sequence(source.interarrival)
+            gaps = _logged_sequence(source.interarrival)
             if gaps:
                 self.gaps[name] = gaps
 
     def match(self, values: Logged, path: KeyPath) -> Logged:
-        """The `values` of the sequence at `path`: those of the rows that arrive, in order of arrival."""
+        """Return the `values` of the sequence at `path`, filtered and sorted as the arrivals are."""
         sheet = values.origin.sheet
-        logs = {name: log for name, log in (self.times | self.gaps).items() if log.origin.sheet == sheet}
-        # Among the logs on this sheet, one is "own" if its source's jobs draw on this sequence.
-        # It is "timed" if it has arrival times, which can be sorted, rather than gaps.
-        own = {name: log for name, log in logs.items() if self._draws_from(name, path)}
-        timed = {name: log for name, log in logs.items() if name in self.times}
-        own_timed = {name: log for name, log in timed.items() if name in own}
+        on_sheet = {name: log for name, log in (self.times | self.gaps).items() if log.origin.sheet == sheet}
+        times_on_sheet = {name: log for name, log in on_sheet.items() if name in self.times}
+        # The "users" are the sources on this sheet whose jobs take values from this sequence.
+        users = {name: log for name, log in on_sheet.items() if self._draws_from(name, path)}
+        times_of_users = {name: log for name, log in times_on_sheet.items() if name in users}
 
         # If no row is left out, only the order can be wrong.
-        has_every_row = not any(column.origin.left_out for column in (values, *logs.values()))
+        has_every_row = not any(column.origin.left_out for column in (values, *on_sheet.values()))
         if has_every_row:
-            if all(_in_file_order(column) for column in (values, *timed.values())):
+            if all(_in_file_order(column) for column in (values, *times_on_sheet.values())):
                 return values
-            return _sorted_by_arrival(values, own_timed if own_timed else timed, path)
+            return _sorted_by_arrival(values, times_of_users or times_on_sheet, path)
 
-        # Otherwise the rows in which no job arrives are dropped first.
-        if _DRAWN_BY_SERVERS.intersection(path[2:]):
+        # Otherwise the rows in which no job arrives are dropped, and then the rest are sorted.
+        keys_within_station = path[2:]
+        if _KEYS_OF_BREAKDOWNS.intersection(keys_within_station):
             return values
-        if len(own) > 1 and len(own_timed) < len(own):
+        some_user_reads_gaps = len(times_of_users) < len(users)
+        if len(users) > 1 and some_user_reads_gaps:
             problem = "is shared by sources whose gaps do not show who arrives first"
             raise ModelError(f"{problem}; give each its own under by_source", path)
-        arriving = _in_arriving_rows(values, own, path)
-        return _sorted_by_arrival(arriving, own_timed, path)
+        arriving = _drop_rows_without_arrivals(values, users, path)
+        return _sorted_by_arrival(arriving, times_of_users, path)
 
     def _draws_from(self, source: str, path: KeyPath) -> bool:
-        """Whether the jobs of `source` can draw on the duration at `path`."""
-        section, owner, key, *rest = path  # such as stations, desk, by_source, and then a source's name
+        """Whether the jobs of `source` can take values from the duration at `path`.
+
+        The path begins like `sources.web.due`, `stations.desk.service` or `stations.desk.by_source.web`.
+        """
+        section, owner, key, *rest = path
         if section == "sources":
             return source == owner
         if key == "by_source":
             return source == rest[0]
-        own_keys = self._stations[str(owner)].by_source.get(source)
-        is_replaced = getattr(own_keys, str(key), None) is not None
+        # The station's own duration serves the source's jobs unless `by_source` replaces it for them.
+        overrides = self._stations[str(owner)].by_source.get(source)
+        is_replaced = getattr(overrides, str(key), None) is not None
         return not is_replaced and owner in self._stations_reached(source)
 
     def _stations_reached(self, source: str) -> set[str]:
@@ -113,31 +139,37 @@ class _ArrivalLogs:
         return reached
 
 
-def _sequence(value: Any) -> Logged | None:
-    """The values of a `sequence` that was read from a file."""
+def _logged_sequence(value: Any) -> Logged | None:
+    """Return the column of `value` if it is a `sequence` duration read from a file, and otherwise `None`."""
     if isinstance(value, Duration) and value.dist == "sequence" and isinstance(value.values, Logged):
         return value.values
     return None
 
 
-def _with_sequences(value: Any, path: KeyPath, change: Callable[[Logged, KeyPath], Logged]) -> Any:
-    """A part of a model, with `change` applied to each logged sequence in it."""
-    if values := _sequence(value):
+def _map_sequences(value: Any, path: KeyPath, change: Callable[[Logged, KeyPath], Logged]) -> Any:
+    """Return `value`, the part of a model at `path`, with `change` applied to each logged sequence in it.
+
+    Tables are immutable, so a table in which something changes is copied.
+    """
+    if values := _logged_sequence(value):
         changed_values = change(values, path)
         return value if changed_values is values else value.model_copy(update={"values": changed_values})
     if isinstance(value, Table):
-        keys = {key: _with_sequences(held, (*path, key), change) for key, held in vars(value).items()}
-        changed = {key: held for key, held in keys.items() if held is not getattr(value, key)}
+        keys = {key: _map_sequences(item, (*path, key), change) for key, item in vars(value).items()}
+        changed = {key: item for key, item in keys.items() if item is not getattr(value, key)}
         return value.model_copy(update=changed) if changed else value
-    if isinstance(value, Mapping) and any(isinstance(held, Table) for held in value.values()):
-        return FrozenMap({key: _with_sequences(held, (*path, key), change) for key, held in value.items()})
+    if isinstance(value, Mapping) and any(isinstance(item, Table) for item in value.values()):
+        return FrozenMap({key: _map_sequences(item, (*path, key), change) for key, item in value.items()})
     if isinstance(value, tuple) and value and isinstance(value[0], Table):
-        return tuple(_with_sequences(held, (*path, index), change) for index, held in enumerate(value))
+        return tuple(_map_sequences(item, (*path, index), change) for index, item in enumerate(value))
     return value
 
 
-def _check_one_start(times: Mapping[str, Logged]) -> None:
-    """Refuse sources that choose different rows of one log, if each would put its first arrival at 0."""
+def _check_same_time_zero(times: Mapping[str, Logged]) -> None:
+    """Refuse two sources that take different rows of one log, if each counts time from its own first row.
+
+    If the first walk-in came at 8:00 and the first booking at 9:00, both would otherwise arrive at time 0.
+    """
     for (name, log), (other_name, other) in permutations(times.items(), 2):
         if log.origin.sheet != other.origin.sheet or not log.origin.starts_at_earliest:
             continue
@@ -149,8 +181,11 @@ def _check_one_start(times: Mapping[str, Logged]) -> None:
             )
 
 
-def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Logged:
-    """`values` without the rows that its sources leave out. It must not leave out one that arrives."""
+def _drop_rows_without_arrivals(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Logged:
+    """Return `values` without the rows in which no job arrives. `logs` are the arrival columns, by source.
+
+    Raises `ModelError` if `values` has left out a row in which a job does arrive.
+    """
     unread = set(values.origin.left_out)
     absent: set[int] = set()  # the rows in which no job arrives
     for name, log in logs.items():
@@ -164,8 +199,10 @@ def _in_arriving_rows(values: Logged, logs: Mapping[str, Logged], path: KeyPath)
             )
         absent.update(log.origin.left_out)
     arriving = {row for log in logs.values() for row in log.rows}
+    # `left_out` does not list the rows outside a source's `first_row` and `last_row`. So if the sequence
+    # shares any row with the arrivals, all its other rows count as absent.
     if not arriving.isdisjoint(values.rows):
-        absent.update(values.rows)  # a source's first_row leaves out rows too
+        absent.update(values.rows)
     absent -= arriving
     kept = [position for position, row in enumerate(values.rows) if row not in absent]
     if len(kept) == len(values):
@@ -181,9 +218,12 @@ def _in_file_order(column: Logged) -> bool:
 
 
 def _sorted_by_arrival(values: Logged, logs: Mapping[str, Logged], path: KeyPath) -> Logged:
-    """`values` in the order in which their rows arrive. Rows that no source reads keep their places."""
+    """Return `values` in the order of the arrival times that `logs` give their rows.
+
+    A value whose row is in none of the `logs` keeps its position.
+    """
     position_of = {row: position for position, row in enumerate(values.rows)}
-    arrivals: dict[int, float] = {}
+    arrivals: dict[int, float] = {}  # the arrival time in each row that `values` has too
     for name, log in logs.items():
         shared = {row: time for row, time in zip(log.rows, log, strict=True) if row in position_of}
         if 0 < len(shared) < len(log):
@@ -195,9 +235,9 @@ def _sorted_by_arrival(values: Logged, logs: Mapping[str, Logged], path: KeyPath
         arrivals |= shared
     in_file_order = sorted(arrivals)
     in_arrival_order = sorted(in_file_order, key=lambda row: arrivals[row])  # ties keep the file's order
-    # The positions that those rows hold are dealt out to them again, in order of arrival.
-    places = sorted(position_of[row] for row in arrivals)
-    order = list(range(len(values)))
-    for place, row in zip(places, in_arrival_order, strict=True):
-        order[place] = position_of[row]
+    # Refill the positions that these rows occupy: the first position gets the earliest arrival, and so on.
+    positions = sorted(position_of[row] for row in arrivals)
+    order = list(range(len(values)))  # for each new position, the old position of its value
+    for position, row in zip(positions, in_arrival_order, strict=True):
+        order[position] = position_of[row]
     return values.at(order)

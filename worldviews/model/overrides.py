@@ -1,4 +1,13 @@
-"""Variants of a model: the same, but for the values at some keys."""
+"""Makes a variant of a model by changing some of its keys, as `--set stations.cut.servers=3` does.
+
+`with_values` is the entry point. It turns the model into nested dicts and lists, applies each change there,
+and validates the result as a new model. The `parse_` functions read changes from the command line.
+
+A path has two sorts of step. In `stations.cut.servers`, `stations` and `servers` are *keys* of the model
+format, whereas `cut` is a *name* that the user chose. A name may look like a key, since a station can be
+called `to`, so the code that follows a path tracks which sort comes next, in `holds_names`. A path may also
+pick an item of a list, counted from 1, as `times[2]` or `times.2`.
+"""
 
 import json
 import re
@@ -9,12 +18,13 @@ from typing import Any
 
 from worldviews.datafiles import Logged
 from worldviews.errors import KeyPath, ModelError, bad_value, key_path, quote_value, spelling_hint
-from worldviews.model.advice import as_setting, in_toml, setting_advice, with_advice
+from worldviews.model.advice import setting_advice, spell_as_setting, spell_in_toml, with_advice
 from worldviews.model.duration import Duration
 from worldviews.model.spec import Model, Station
 from worldviews.model.table import Table, plain_data
 
-# Keys that say one thing in different ways: to set one takes out those that it replaces.
+# For each key, its alternatives, which are removed when it is set. For example, setting the `rate` of an
+# exponential removes its `mean`.
 _REPLACES = {
     "to": ("to_shortest",),
     "to_shortest": ("to",),
@@ -30,28 +40,31 @@ _REPLACES = {
     "service": ("service_by_server",),
     "service_by_server": ("service",),
 }
-# This matches one key of a path: a quoted one, or a bare one.
+# One step of a path: in double quotes (group 1) or bare (group 2).
 _KEY = re.compile(r'("(?:[^"\\]|\\.)*")|([^."]+)')
-# Keys whose tables hold the user's names, so that a station may be called `to` or `crews`.
-_NAMED = ("sources", "stations", "crews", "pools", "stocks", "by_source", "to", "take", "give")
-_DURATIONS = ("interarrival", "due", "service", "patience", "uptime", "repair", "scale")
+# The keys whose tables are indexed by the user's names.
+_TABLES_OF_NAMES = ("sources", "stations", "crews", "pools", "stocks", "by_source", "to", "take", "give")
+_DURATION_KEYS = ("interarrival", "due", "service", "patience", "uptime", "repair", "scale")
 
 
 def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
-    """A validated variant. Keys are paths such as `stations.cut.servers`; `None` takes a key out."""
+    """Return a validated copy of `model` with `changes` made.
+
+    `changes` maps paths such as `stations.cut.servers` to new values. The value `None` removes a key.
+    """
     if not changes:
         return model
-    keys = _keys(model)
+    keys = _editable_copy(model)
     try:
-        paths = {_with_positions(parse_path(text)): text for text in changes}
+        paths = {_split_indexes(parse_path(text)): text for text in changes}
         for path, text in paths.items():
             _set(keys, path, changes[text], paths.keys())
     except ModelError as error:
         raise error.in_file(model.file) from None
 
     def spell(path: KeyPath, value: Any) -> str:
-        """Advice on a changed key is spelled for the command line, and any other for the model file."""
-        return as_setting(paths[path], value) if path in paths else in_toml(path, value)
+        """Spell a suggested value as a `--set` argument if the key was changed, and else as TOML."""
+        return spell_as_setting(paths[path], value) if path in paths else spell_in_toml(path, value)
 
     try:
         return Model.from_dict(keys).from_file(model.file)
@@ -60,28 +73,31 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """The path and the value of `KEY=VALUE`."""
+    """Parse `KEY=VALUE` into the text of the path and the value."""
     path, text = split_setting(setting)
     return path, parse_value(text, path)
 
 
 def split_setting(setting: str) -> tuple[str, str]:
-    """The two sides of `KEY=VALUE`, which is split at the first `=` outside double quotes."""
+    """Split `KEY=VALUE` into two strings, at the first `=` that is outside double quotes."""
     if parts := re.fullmatch(r'((?:"(?:[^"\\]|\\.)*"|[^"=])*)=(.*)', setting, re.S):
         return parts[1].strip(), parts[2].strip()
     raise ModelError(f"{quote_value(setting)} is not KEY=VALUE; write it like stations.cut.servers=3")
 
 
 def parse_value(text: str, path: str = "") -> Any:
-    """A value as TOML would read it. A bare word is text, and `none` or nothing at all is `None`."""
+    """Parse `text` as a TOML value. A bare word is a string, and `none` or nothing at all is `None`.
+
+    `path` is the key that is being set, which is used only to give better advice in an error.
+    """
     if text.lower() in ("", "none"):
         return None
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         if text[0] in "[{\"'":
-            way_out = setting_advice(text, path) or "check its brackets and quotes"
-            raise ModelError(f"{quote_value(text)} is not a TOML value; {way_out}") from None
+            hint = setting_advice(text, path) or "check its brackets and quotes"
+            raise ModelError(f"{quote_value(text)} is not a TOML value; {hint}") from None
     try:
         return float(text)  # such as .5, which TOML refuses
     except ValueError:
@@ -89,7 +105,7 @@ def parse_value(text: str, path: str = "") -> Any:
 
 
 def parse_path(text: str) -> tuple[str, ...]:
-    """The keys of a dotted path. A name that holds a dot goes in double quotes."""
+    """Split a dotted path into its steps. A name that holds a dot must be in double quotes."""
     if '"' not in text:
         return tuple(key.strip() for key in text.split("."))
     try:
@@ -99,12 +115,15 @@ def parse_path(text: str) -> tuple[str, ...]:
 
 
 def _leads_to_names(key: str | int, *, is_name: bool) -> bool:
-    """Whether the table under `key` has the user's names for keys. A station that is called `to` has not."""
-    return not is_name and key in _NAMED
+    """Whether the table under `key` is indexed by the user's names.
+
+    `is_name` says that `key` is itself a name. A station that is called `to` has ordinary keys under it.
+    """
+    return not is_name and key in _TABLES_OF_NAMES
 
 
-def _with_positions(path: tuple[str, ...]) -> KeyPath:
-    """`path` with each key such as `servers[2]` split into a key and an index, unless it is a name."""
+def _split_indexes(path: tuple[str, ...]) -> KeyPath:
+    """Split each key such as `servers[2]` in `path` into `servers` and the index 1. Names are left whole."""
     found: list[str | int] = []
     holds_names = False
     for key in path:
@@ -118,94 +137,127 @@ def _with_positions(path: tuple[str, ...]) -> KeyPath:
     return tuple(found)
 
 
-def _keys(value: Any) -> Any:
-    """As `to_dict`, but columns of data files stay as they are, and so keep their rows."""
+def _editable_copy(value: Any) -> Any:
+    """Return a model, or a part of one, as nested dicts and lists, leaving out default values.
+
+    Unlike `to_dict`, this keeps a column read from a data file as a `Logged` tuple. Such a tuple knows its
+    row numbers, which the new model needs to match service times to arrivals.
+    """
     if isinstance(value, Duration) and value.dist == "constant":
         return plain_data(value)
     if isinstance(value, Table):
-        given = {key: held for key, held in value if held != type(value).model_fields[key].default}
+        given = {key: item for key, item in value if item != type(value).model_fields[key].default}
         if isinstance(value, Station) and value.take:
-            given["servers"] = value.servers
-        return _keys(given)
+            given["servers"] = value.servers  # with `take` this key is required, even at its default
+        return _editable_copy(given)
     if isinstance(value, Mapping):
-        return {key: _keys(held) for key, held in value.items()}
+        return {key: _editable_copy(item) for key, item in value.items()}
     if isinstance(value, tuple) and not isinstance(value, Logged):
-        return [_keys(held) for held in value]
+        return [_editable_copy(item) for item in value]
     return value
 
 
-def _set(keys: dict[str, Any], path: KeyPath, value: Any, given: Set[KeyPath]) -> None:
-    """Put `value` at `path` within `keys`. `given` has the paths of all the changes that are being made."""
-    table: Any = keys
+def _set(keys: dict[str, Any], path: KeyPath, value: Any, all_paths: Set[KeyPath]) -> None:
+    """Put `value` at `path` within `keys`. `all_paths` are the paths of all changes that are being made."""
+    container, key = _follow_path(keys, path, value, all_paths)
+    if value is not None:
+        container[key] = deepcopy(value)
+    elif isinstance(container, list):
+        del container[key]
+    else:
+        removed = container.pop(key, None)
+        if removed is None:
+            # There was nothing to remove, so the key may be misspelt. Validation ignores a known key whose
+            # value is `None`, but reports an unknown key.
+            container[key] = None
+    _drop_implied_servers(keys, path, all_paths)
+
+
+def _follow_path(keys: dict[str, Any], path: KeyPath, value: Any, all_paths: Set[KeyPath]) -> tuple[Any, Any]:
+    """Return the dict or list in which `path` ends, and the key or index at which `value` belongs there.
+
+    On the way, missing tables are created, and the keys that conflict with the change are removed.
+    """
+    container: Any = keys
     key: Any
-    holds_names = False  # whether the keys of `table` are the user's names
+    holds_names = False  # whether `container` is indexed by the user's names
     for depth, key in enumerate(path):
         here = path[: depth + 1]
         is_last = here == path
-        if isinstance(table, list):
-            key = _position(table, here)
+        if isinstance(container, list):
+            key = _list_index(container, here)
         elif isinstance(key, int):
             raise ModelError("is no list; set it as a whole", path[:depth])
         elif holds_names:
-            if key not in table:
-                _check_new_name(table, here, is_last=is_last, value=value)
-        elif value is not None and (is_last or key not in table):
-            _drop_replaced(table, here, given)
+            if key not in container:
+                _check_new_name(container, here, is_last=is_last, value=value)
+        else:
+            writes_this_key = value is not None and (is_last or key not in container)
+            if writes_this_key:
+                _drop_replaced(container, here, all_paths)
         if is_last:
             break
-        table = _descend(table, key, path, depth, holds_names)
+        container = _descend(container, key, path, depth, holds_names)
         holds_names = _leads_to_names(key, is_name=holds_names)
-    if value is not None:
-        table[key] = deepcopy(value)
-    elif isinstance(table, list):
-        del table[key]
-    else:
-        removed = table.pop(key, None)
-        if removed is None:
-            table[key] = None  # the key may be misspelt, and validation must see it to say so
-    _drop_implied_servers(keys, path, given)
+    return container, key
 
 
 def _check_new_name(table: Mapping[str, Any], path: KeyPath, *, is_last: bool, value: Any) -> None:
-    """A name that `table` lacks cannot be taken out, and a new source or station must be given whole."""
+    """Check a change that involves a name which `table` lacks. The name is the last step of `path`.
+
+    The change may add the name. But it cannot remove it, or set one key of a source or station that does not
+    exist. `is_last` says whether the change's own path ends at the name.
+    """
     if is_last and value is None:
         problem = "is not there to take out"
-    elif not is_last and len(path) == 2:
+    elif not is_last and len(path) == 2:  # such as `stations.typo` in `stations.typo.servers`
         problem = f"there is no such {str(path[0]).removesuffix('s')}"
     else:
         return
     raise ModelError(f"{problem}; {spelling_hint(path[-1], table)}", path)
 
 
-def _drop_replaced(table: dict[str, Any], path: KeyPath, given: Set[KeyPath]) -> None:
-    """Take out the keys that the one at `path` replaces. Any that is being set too stays, and is refused."""
+def _drop_replaced(table: dict[str, Any], path: KeyPath, all_paths: Set[KeyPath]) -> None:
+    """Remove from `table` the keys that are alternatives to the key at `path`.
+
+    An alternative that the user is setting too is kept, so that validation reports the conflict.
+    """
     for replaced in _REPLACES.get(str(path[-1]), ()):
         its_path = (*path[:-1], replaced)
-        if not any(other[: len(its_path)] == its_path for other in given):
+        is_being_set = any(other[: len(its_path)] == its_path for other in all_paths)
+        if not is_being_set:
             table.pop(replaced, None)
 
 
-def _descend(table: Any, key: Any, path: KeyPath, depth: int, holds_names: bool) -> Any:
-    """The table or list at `key`, which is at `depth` in `path`, in a form whose parts can be set."""
-    inner = table[key] if isinstance(table, list) else table.setdefault(key, {})
-    if isinstance(inner, list | Logged) and not holds_names and key in _DURATIONS:
-        inner = {"dist": "sequence", "values": inner}  # only the long form has keys such as `repeat`
+def _descend(container: Any, key: Any, path: KeyPath, depth: int, holds_names: bool) -> Any:
+    """Return `container[key]` as a dict or list that the rest of `path` can edit. `key` is step `depth`."""
+    inner = container[key] if isinstance(container, list) else container.setdefault(key, {})
+    is_duration = not holds_names and key in _DURATION_KEYS
+    if is_duration and isinstance(inner, list | Logged):
+        # A duration given as a list is short for this table. Only the table has keys such as `repeat` to set.
+        inner = {"dist": "sequence", "values": inner}
     elif isinstance(inner, Logged):
         inner = list(inner)
-    table[key] = inner
-    is_indexed_list = isinstance(inner, list) and _is_position(path[depth + 1])
+    container[key] = inner
+    here, next_step = path[: depth + 1], path[depth + 1]
+    is_indexed_list = isinstance(inner, list) and _is_list_position(next_step)
     if not isinstance(inner, dict) and not is_indexed_list:
-        problem = f"has no key {quote_value(path[depth + 1])}; set {key_path(path[: depth + 1])} as a whole"
-        raise bad_value(inner, problem, *path[: depth + 1])
+        problem = f"has no key {quote_value(next_step)}; set {key_path(here)} as a whole"
+        raise bad_value(inner, problem, *here)
     return inner
 
 
-def _drop_implied_servers(keys: dict[str, Any], path: KeyPath, given: Set[KeyPath]) -> None:
-    """Let a station's `servers` follow a change at `path` to its shifts or its `service_by_server`."""
-    if len(path) > 2 and path[0] == "stations" and _changes_servers(path[2:]):
+def _drop_implied_servers(keys: dict[str, Any], path: KeyPath, all_paths: Set[KeyPath]) -> None:
+    """Remove a station's `servers` after a change at `path` to its `shifts` or `service_by_server`.
+
+    Those keys imply the number of servers, so the new model infers it again, unless the user is setting it
+    too.
+    """
+    is_within_station = len(path) > 2 and path[0] == "stations"
+    if is_within_station and _changes_servers(path[2:]):
         station = keys["stations"][path[1]]
         implied = station.get("shifts") or station.get("service_by_server")
-        if implied and (*path[:2], "servers") not in given:
+        if implied and (*path[:2], "servers") not in all_paths:
             station.pop("servers", None)
 
 
@@ -214,12 +266,13 @@ def _changes_servers(path: KeyPath) -> bool:
     return path[0] == "service_by_server" or path == ("shifts",) or path[:2] == ("shifts", "servers")
 
 
-def _is_position(key: str | int) -> bool:
+def _is_list_position(key: str | int) -> bool:
     return isinstance(key, int) or key.isdecimal()
 
 
-def _position(items: list[Any], path: KeyPath) -> int:
-    """The index that the last key of `path` names, as `[2]` or `.2`, counted from 1."""
+def _list_index(items: list[Any], path: KeyPath) -> int:
+    """Return the index into `items` that the last step of `path` names, or raise if it is out of range."""
+    # An integer step is an index already. A step such as the "2" of `times.2` is counted from 1.
     index = path[-1] if isinstance(path[-1], int) else int(path[-1]) - 1
     if not 0 <= index < len(items):
         raise ModelError(f"has places 1 to {len(items)}; name one of them, or set it as a whole", path[:-1])

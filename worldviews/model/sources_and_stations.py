@@ -1,6 +1,17 @@
-"""Sources and stations, and the tables within them, with the same names as in a model file.
+"""`Source`, which creates jobs, `Station`, which serves them, and the tables that these two contain.
 
-A source may have a `Profile`. A station may have `Shifts`, a `Breakdown`, and a `BySource` for each source.
+Each class stands for a table of a model file, and each field for a key, as docs/model-format.md describes
+them. The validators of single keys come first in this file, and then the classes.
+
+A field is annotated with a `Key`, whose first argument validates the value. Its other arguments are:
+
+- `conflicts`: the keys that may not be given together with this key;
+- `feature`: what a kernel (a simulator) must support to run a model that uses the key;
+- `time`: the value is a time or a duration;
+- `sets_tick`: the tick, the unit in which kernels count time, must divide the value exactly.
+
+Once every field is valid, the base class `Table` calls `_check` for the rules that involve several keys.
+`plain_data` turns a validated value back into the form that a file has, for messages and for saving.
 """
 
 import math
@@ -14,39 +25,46 @@ from worldviews.model.table import Key, Table, plain_data
 from worldviews.rules import fields, limits
 from worldviews.rules.fields import FrozenMap
 
-EXIT = "exit"
+EXIT = "exit"  # the destination of a job that leaves the system
+# The orders in which a queue can be served. "edd" is earliest due date, and "spt" shortest processing time.
 DISCIPLINES = ("fifo", "lifo", "priority", "edd", "spt")
-FATES = ("resume", "restart", "resample", "scrap")  # what can become of a job whose service is cut short
+# What can become of a job whose service is cut short: it later does the rest of its work, does all of it
+# again, draws a new service time, or is discarded.
+FATES = ("resume", "restart", "resample", "scrap")
 
 
-def _place(value: Any) -> str:
+def _station_or_exit(value: Any) -> str:
     name = fields.name(value)
     return EXIT if name.lower() == EXIT else name
 
 
-def _destination(value: Any) -> str | FrozenMap[float]:
+def _route(value: Any) -> str | FrozenMap[float]:
+    """Validate the key `to`: one destination, or a table that gives the probability of each destination."""
     if isinstance(value, str):
-        return _place(value)
+        return _station_or_exit(value)
     if not isinstance(value, Mapping):
         raise bad_value(value, 'must be a station\'s name, "exit" or a table of probabilities')
-    shares = fields.named(fields.non_negative, limits.STATIONS + 1)(value)
-    places = FrozenMap({_place(name): share for name, share in shares.items()})
-    total = math.fsum(places.values())
+    given = fields.named(fields.non_negative, limits.STATIONS + 1)(value)  # one more for the exit
+    chances = FrozenMap({_station_or_exit(name): chance for name, chance in given.items()})
+    total = math.fsum(chances.values())
     if abs(total - 1) > 1e-9:
         raise bad_value(value, f"the probabilities sum to {total:.10g}; make them sum to 1")
-    return places
+    return chances
 
 
 def _listed_time(value: Any) -> float:
+    """Validate one entry in a plain list of arrival times."""
     is_written_date = isinstance(value, str) and (":" in value or value.count("-") == 2)
-    if is_written_date or hasattr(value, "isoformat"):
+    is_date_object = hasattr(value, "isoformat")
+    if is_written_date or is_date_object:
         raise bad_value(value, 'dates need a unit; write times = { values = [...], unit = "minutes" }')
     return fields.non_negative(value)
 
 
 def _times(value: Any) -> tuple[float, ...]:
-    """Sorted arrival times, from a list or from a table that says how to read them."""
+    """Validate a source's `times`: a sorted list, or a table that says how to read them."""
     read = data.read_times(value) if isinstance(value, Mapping) else value
+    # What `read_times` returns is of the type `Logged`, and has been validated already.
     times = read if isinstance(read, data.Logged) else fields.array(_listed_time)(read)
     for index in range(1, len(times)):
         if times[index] < times[index - 1]:
@@ -56,7 +74,7 @@ def _times(value: Any) -> tuple[float, ...]:
 
 
 def _capacity(value: Any) -> int | float:
-    """Accepts 0, so that the station can refuse it with advice that depends on its servers."""
+    """Validate a `capacity`. 0 is let through, so that `Station` can refuse it with better advice."""
     if isinstance(value, int | float) and value == 0 and value is not False:
         return 0
     return fields.whole_or_infinite()(value)
@@ -70,13 +88,14 @@ def _chance(value: Any) -> float:
 
 
 def _lengths(value: Any) -> float | tuple[float, ...]:
-    """The length of each period, or one length for all."""
+    """Validate the `lengths` of periods: a list with one for each period, or one number for all."""
     if fields.is_array(value):
         return fields.array(fields.positive)(value)
     return fields.positive(value)
 
 
 def _expected(value: Any) -> tuple[float, ...]:
+    """Validate a profile's `expected` arrivals: a list, or a table that names a column of a data file."""
     if isinstance(value, Mapping):
         value = data.read_durations(value)
     return fields.array(fields.non_negative)(value)
@@ -93,20 +112,24 @@ def _length_of_each(lengths: float | tuple[float, ...], periods: int) -> tuple[f
     return lengths if isinstance(lengths, tuple) else (lengths,) * periods
 
 
-# These keys are the same in several tables.
+# The declarations of the keys that several tables share.
+# `balk[n]` is the probability that a job which finds n others refuses to join. The last holds for any more.
 _Balk = Annotated[tuple[float, ...] | None, Key(fields.array(_chance), feature="balk")]
+# A crew is a group of people whom stations share. One member is held for each service or repair.
 _Crew = Annotated[str | None, Key(fields.name, feature="crew")]
 _Lengths = Annotated[float | tuple[float, ...], Key(_lengths, time=True, sets_tick=True)]
+# Patience is how long a job waits before it gives up and leaves.
 _Patience = Annotated[Duration | None, Key(as_duration, feature="patience", time=True)]
 _Service = Annotated[Duration | None, Key(finite_duration, time=True)]
 
 
 class Routed(Table):
-    """A table that says where jobs go next."""
+    """The base of the tables that say where jobs go next. With neither key, jobs leave the system."""
 
-    to: Annotated[str | Mapping[str, float] | None, Key(_destination)] = None
+    to: Annotated[str | Mapping[str, float] | None, Key(_route)] = None
+    # The stations among which a job picks the shortest queue.
     to_shortest: Annotated[
-        tuple[str, ...] | None, Key(fields.array(fields.name), feature="to_shortest", rivals=("to",))
+        tuple[str, ...] | None, Key(fields.array(fields.name), feature="to_shortest", conflicts=("to",))
     ] = None
 
     @property
@@ -124,17 +147,23 @@ class Routed(Table):
 
     @classmethod
     def _known_keys(cls) -> list[str]:
-        """The route comes last, as people write it, although pydantic puts inherited fields first."""
-        own = [key for key in cls.model_fields if key not in Routed.model_fields]
-        return [*own, *Routed.model_fields]
+        """List the keys with `to` and `to_shortest` last, as people write them. Pydantic has them first."""
+        own_keys = [key for key in cls.model_fields if key not in Routed.model_fields]
+        return [*own_keys, *Routed.model_fields]
 
     def to_dict(self) -> dict[str, Any]:
+        """The keys that differ from their defaults, with the route last."""
         keys = super().to_dict()
         return {key: keys[key] for key in self._known_keys() if key in keys}
 
 
 class Profile(Table):
-    """Poisson arrivals, so many `expected` in each period. One draw of `scale` multiplies them all."""
+    """Poisson arrivals whose rate varies by period, such as the hours of a day.
+
+    `expected` is the mean number of arrivals in each period, and `lengths` says how long the periods are.
+    With `repeat`, the periods start again after the last. `scale` is drawn once in each run, and multiplies
+    all the expected numbers, which makes some days busier than others.
+    """
 
     table_name = "profile"
 
@@ -167,18 +196,24 @@ class Source(Routed):
     table_name = "source"
 
     interarrival: Annotated[Duration | None, Key(finite_duration, time=True)] = None
+    # The time of the first arrival. By default it comes after one `interarrival` gap.
     first: Annotated[float | None, Key(fields.non_negative, time=True, sets_tick=True)] = None
     times: Annotated[
-        tuple[float, ...] | None, Key(_times, time=True, sets_tick=True, rivals=("interarrival", "first"))
+        tuple[float, ...] | None, Key(_times, time=True, sets_tick=True, conflicts=("interarrival", "first"))
     ] = None
     batch: Annotated[int, Key(fields.whole(1, limits.BATCH), feature="batch")] = 1
+    # The most jobs that the source creates.
     limit: Annotated[int | None, Key(fields.absent_if_infinite(fields.whole(1)))] = None
-    priority: Annotated[float, Key(fields.real)] = 0.0
+    priority: Annotated[float, Key(fields.real)] = 0.0  # a lower number is more urgent
+    # The time from a job's creation to its due date.
     due: Annotated[Duration | None, Key(as_duration, time=True)] = None
     profile: Annotated[
-        Profile | None, Key(Profile.from_dict, feature="profile", rivals=("interarrival", "first", "times"))
+        Profile | None,
+        Key(Profile.from_dict, feature="profile", conflicts=("interarrival", "first", "times")),
     ] = None
+    # The time after which no job arrives.
     last: Annotated[float | None, Key(fields.non_negative, feature="last", time=True, sets_tick=True)] = None
+    # Whether the jobs are part of the plant, as a supplier is. Such jobs do not keep a run going.
     resident: Annotated[bool, Key(fields.flag, feature="resident")] = False
 
     def _check(self) -> None:
@@ -191,7 +226,7 @@ class Source(Routed):
     def jobs(self) -> int | float:
         """The most jobs that this source can create: a whole number or `inf`.
 
-        It creates just so many if the run lasts, unless it `stops_by_chance` before.
+        In a run that lasts long enough it creates exactly this many, unless it `stops_by_chance` sooner.
         """
         limit = math.inf if self.limit is None else self.limit
         return min(self._most_arrivals() * self.batch, limit)
@@ -200,31 +235,32 @@ class Source(Routed):
         if self.profile is not None:
             return math.inf
         if self.interarrival is None:
-            return len(self.times) if self.times else 1
-        if not self.interarrival.runs_out:
+            return len(self.times) if self.times else 1  # without `times`, there is a single arrival
+        if not self.interarrival.runs_out:  # only a sequence that does not repeat has a fixed number of gaps
             return math.inf
         gaps = len(self.interarrival.written_times)
         return gaps if self.first is None else gaps + 1  # the arrival at `first` needs no gap
 
     @property
     def stops_by_chance(self) -> bool:
-        """Whether it stops at a time, or after a number of jobs, that only its draws can tell."""
+        """Whether the source stops after a number of jobs that may depend on its random draws."""
         if self.last is not None:
             return True
         if self.profile is not None:
             return not self.profile.repeat
-        # A sum or a mixture ends when a sequence within it runs out.
+        # Gaps that are a sum or a mixture end when a sequence within them is used up. A plain sequence, which
+        # `runs_out`, is not a matter of chance: `jobs` counts its gaps.
         gaps = self.interarrival
         return gaps is not None and gaps.ends and not gaps.runs_out
 
     @property
     def stops(self) -> bool:
-        """Whether a time comes after which it creates no more jobs."""
+        """Whether a time comes after which the source creates no more jobs."""
         return self.jobs < math.inf or self.stops_by_chance
 
 
 class BySource(Routed):
-    """What replaces a station's own keys for the jobs of one source."""
+    """The keys that replace a station's own for the jobs of one source. `None` keeps the station's value."""
 
     table_name = "by_source"
 
@@ -234,7 +270,11 @@ class BySource(Routed):
 
 
 class Shifts(Table):
-    """How many `servers` are on duty in each period, and the fate of a `job` whose server goes off."""
+    """How many `servers` are on duty in each shift, and the `lengths` of the shifts.
+
+    With `repeat`, the shifts start again after the last; otherwise the last holds for ever. `job` says what
+    happens to a job whose server goes off duty. With "finish", the server works overtime to complete the job.
+    """
 
     table_name = "shifts"
 
@@ -255,7 +295,7 @@ class Shifts(Table):
 
     @property
     def closed_from(self) -> int | None:
-        """The position of the shift with which the station closes for good, if it does."""
+        """The index of the shift from which nobody is ever on duty again, or `None` if there is none."""
         if self.repeat or self.servers[-1] > 0:
             return None
         last_staffed = max(position for position, servers in enumerate(self.servers) if servers > 0)
@@ -263,12 +303,17 @@ class Shifts(Table):
 
 
 class Breakdown(Table):
-    """How each server of a station fails and is repaired."""
+    """How each server of a station fails and is repaired.
+
+    A server fails after an `uptime`, or else with a `probability` in each service. The uptime runs all the
+    time on the "calendar" `clock`, and only during services on the "busy" clock. `job` says what happens to
+    the job in service.
+    """
 
     table_name = "breakdown"
 
     uptime: Annotated[Duration | None, Key(as_duration, time=True)] = None
-    probability: Annotated[float | None, Key(fields.non_negative, rivals=("uptime",))] = None
+    probability: Annotated[float | None, Key(fields.non_negative, conflicts=("uptime",))] = None
     clock: Annotated[str, Key.one_of("calendar", "busy")] = "calendar"
     repair: Annotated[Duration, Key(finite_duration, time=True)]
     crew: _Crew = None
@@ -295,17 +340,21 @@ class Station(Routed):
     service: _Service = None
     service_by_server: Annotated[
         tuple[Duration, ...] | None,
-        Key(fields.array(finite_duration), feature="service_by_server", time=True, rivals=("service",)),
+        Key(fields.array(finite_duration), feature="service_by_server", time=True, conflicts=("service",)),
     ] = None
     servers: Annotated[int | float, Key(fields.whole_or_infinite(limits.SERVERS), feature="multi_server")] = 1
+    # The most jobs that the station holds, waiting or in service.
     capacity: Annotated[int | float, Key(_capacity, feature="capacity")] = math.inf
     when_full: Annotated[str, Key.one_of("block", "lose")] = "block"
     discipline: Annotated[str, Key.one_of(*DISCIPLINES, feature="discipline")] = "fifo"
+    # If given, an urgent job takes the server of a less urgent job, which meets this fate.
     preempt: Annotated[str | None, Key.one_of(*FATES, feature="preempt")] = None
     patience: _Patience = None
     crew: _Crew = None
-    take: Annotated[Mapping[str, int], Key(fields.unit_counts, rivals=("crew", "preempt"))] = FrozenMap()
+    # The units of each pool or stock that a job takes when its service starts, and gives when it finishes.
+    take: Annotated[Mapping[str, int], Key(fields.unit_counts, conflicts=("crew", "preempt"))] = FrozenMap()
     give: Annotated[Mapping[str, int], Key(fields.unit_counts)] = FrozenMap()
+    # Among stations that compete for a crew or for units, the lowest rank starts first.
     rank: Annotated[float, Key(fields.real, feature="rank")] = 0.0
     balk: _Balk = None
     shifts: Annotated[Shifts | None, Key(Shifts.from_dict, feature="shifts")] = None
@@ -317,7 +366,7 @@ class Station(Routed):
     def _check(self) -> None:
         if self.service is None and self.service_by_server is None:
             raise ModelError("is missing; add this key", ("service",))
-        self._settle_servers()
+        self._infer_servers()
         self._check_service_by_server()
         self._check_capacity()
         if self.preempt is not None and self.discipline != "priority":
@@ -325,16 +374,16 @@ class Station(Routed):
         if self.breakdown is not None and self.servers == math.inf:
             raise bad_value(self.servers, "cannot go with a breakdown; give a whole number", "servers")
 
-    def _settle_servers(self) -> None:
-        """Take `servers` from the keys that imply their number, and refuse numbers that disagree."""
-        is_known = "servers" in self.model_fields_set
+    def _infer_servers(self) -> None:
+        """Set `servers` from the keys that imply their number, and refuse numbers that disagree."""
+        is_known = "servers" in self.model_fields_set  # whether the user has stated the number
         for key, count in self._implied_servers():
             if is_known and count != self.servers:
                 problem = (
                     f"makes {count} servers, but the station has {plain_data(self.servers)}; make them equal"
                 )
                 raise bad_value(plain_data(getattr(self, key)), problem, key)
-            vars(self)["servers"] = count  # pydantic lets no frozen field be assigned
+            vars(self)["servers"] = count  # the table is frozen, so a plain assignment would raise
             is_known = True
         if self.take and not is_known:
             problem = (
@@ -343,6 +392,7 @@ class Station(Routed):
             raise ModelError(problem, ("servers",))
 
     def _implied_servers(self) -> Iterator[tuple[str, int]]:
+        """Yield each key that implies a number of servers, with that number."""
         if self.shifts is not None:
             yield "shifts", max(self.shifts.servers)
         if self.service_by_server is not None:
@@ -354,10 +404,10 @@ class Station(Routed):
         if self.discipline == "spt":
             problem = "cannot go with service_by_server, which draws no work in the queue; change one"
             raise bad_value(self.discipline, problem, "discipline")
-        for source, own in self.by_source.items():
-            if own.service is not None:
+        for source, overrides in self.by_source.items():
+            if overrides.service is not None:
                 problem = "cannot go with service_by_server; keep one of the two"
-                raise bad_value(plain_data(own.service), problem, "by_source", source, "service")
+                raise bad_value(plain_data(overrides.service), problem, "by_source", source, "service")
 
     def _check_capacity(self) -> None:
         if self.capacity < self.servers < math.inf:
@@ -369,29 +419,29 @@ class Station(Routed):
 
     def replace(self, **changes: Any) -> Self:
         if changes.get("shifts") is not None or changes.get("service_by_server") is not None:
-            changes.setdefault("servers", None)  # the new key implies their number afresh
+            changes.setdefault("servers", None)  # drop the old number, so that it is inferred again
         return super().replace(**changes)
 
     def to_dict(self) -> dict[str, Any]:
         keys = super().to_dict()
-        if self.take:  # `take` needs the servers stated, even if there is one
+        if self.take:  # with `take`, `servers` is required, so it is written even at its default of 1
             keys["servers"] = plain_data(self.servers)
         return {key: keys[key] for key in self._known_keys() if key in keys}
 
     def route_of(self, source: str) -> Routed:
         """The table whose `to` or `to_shortest` holds for the jobs of `source`."""
-        own = self.by_source.get(source)
-        return own if own is not None and own.has_route else self
+        overrides = self.by_source.get(source)
+        return overrides if overrides is not None and overrides.has_route else self
 
     def service_of(self, source: str) -> Duration:
-        """The work of the jobs of `source`, at a station without `service_by_server`."""
+        """The service time of the jobs of `source`. Raises `ModelError` if there is `service_by_server`."""
         service: Duration | None = self._value_for(source, "service")
         if service is None:
             raise ModelError("has a duration for each server, not one for a source", ("service_by_server",))
         return service
 
     def balk_of(self, source: str) -> tuple[float, ...] | None:
-        """The chances that a job of `source` balks, or `None` if it makes no such draw."""
+        """The `balk` probabilities that hold for the jobs of `source`, or `None` if there are none."""
         chances: tuple[float, ...] | None = self._value_for(source, "balk")
         return chances
 
@@ -402,7 +452,7 @@ class Station(Routed):
 
     def _value_for(self, source: str, key: str) -> Any:
         """The value that `by_source` gives `key` for `source`, or else the station's own."""
-        own = self.by_source.get(source)
-        if own is not None and getattr(own, key) is not None:
-            return getattr(own, key)
+        overrides = self.by_source.get(source)
+        if overrides is not None and getattr(overrides, key) is not None:
+            return getattr(overrides, key)
         return getattr(self, key)

@@ -1,4 +1,10 @@
-"""A whole model, with the same names as in a model file, and the checks that span its tables."""
+"""`Model`, the top-level table of a model file, and the checks that involve several of its tables.
+
+Begin at `Model`; the functions above it validate single keys. Each field is a key that docs/model-format.md
+describes. It is annotated with a `Key`, whose first argument is the validator. `time` marks a value that is a
+time, and `feature` names what a kernel (a simulator) must support to run a model that uses the key. Once
+every field is valid, the base class `Table` calls `_check`.
+"""
 
 import json
 import math
@@ -9,7 +15,7 @@ from pydantic import AfterValidator, PrivateAttr
 
 from worldviews.errors import KeyPath, ModelError, bad_value, spelling_hint
 from worldviews.model.duration import Duration
-from worldviews.model.logs import in_order_of_arrival, ticks_needed
+from worldviews.model.logs import match_rows_to_arrivals, ticks_needed
 from worldviews.model.sources_and_stations import (
     EXIT,
     Breakdown,
@@ -30,8 +36,8 @@ __all__ = ["EXIT", "FORMAT", "TABLES", "Breakdown", "BySource", "Model", "Routed
 
 T = TypeVar("T")
 
-FORMAT = 1
-GENERATORS = ("pcg64", "marse-roberts")
+FORMAT = 1  # the newest version of the model file format
+GENERATORS = ("pcg64", "marse-roberts")  # the named random number generators; the first is the default
 
 
 class Congruential(Table):
@@ -48,13 +54,14 @@ class Congruential(Table):
 
 
 def generator_of(value: Any) -> str | Congruential:
-    """The name of a generator, or the constants of a congruential one."""
+    """Validate the key `generator`: the name of a generator, or the constants of a congruential one."""
     if isinstance(value, Congruential | Mapping):
         return Congruential.from_dict(value)
     return fields.choice(*GENERATORS)(value)
 
 
 def _ties(value: Any) -> tuple[str, ...]:
+    """Validate the key `ties`, which orders the steps whose timers are due at the same time."""
     order = fields.array(fields.choice(*TIMED_STEPS))(value)
     if len(set(order)) < len(order) or not set(DEFAULT_TIES) <= set(order):
         optional = " or ".join(step for step in TIMED_STEPS if step not in DEFAULT_TIES)
@@ -68,8 +75,8 @@ def _format(value: Any) -> int:
     return FORMAT
 
 
-def _groups(value: Any) -> tuple[tuple[str, ...], ...]:
-    """The groups of stations among which jobs jockey."""
+def _jockeying_groups(value: Any) -> tuple[tuple[str, ...], ...]:
+    """Validate the key `jockeying`, which lists the groups of stations within which jobs change queues."""
     groups = list(value) if fields.is_array(value) else [value]
     if not groups:
         return ()
@@ -78,8 +85,11 @@ def _groups(value: Any) -> tuple[tuple[str, ...], ...]:
     return fields.array(fields.array(fields.name))(groups)
 
 
-def _numbers(item: Callable[[Any], float]) -> Callable[[Any], tuple[float, ...]]:
-    """One number or a list of them, which may be empty. Each is kept once."""
+def _number_or_list(item: Callable[[Any], float]) -> Callable[[Any], tuple[float, ...]]:
+    """Return a validator of one number or a list of numbers, each of which must pass `item`.
+
+    The list may be empty, and repeated numbers are dropped.
+    """
 
     def validate(value: Any) -> tuple[float, ...]:
         if not fields.is_array(value):
@@ -96,17 +106,17 @@ def _percent(value: Any) -> float:
     return fields.real(value)
 
 
-def _not_shares(percents: tuple[float, ...]) -> tuple[float, ...]:
+def _refuse_fractions(percents: tuple[float, ...]) -> tuple[float, ...]:
     """Refuse percentiles that are all below 1, since 0.9 is nearly always a mistake for 90."""
     highest = max(percents, default=0)
     if 0 < highest < 1:
-        way_out = f"write {100 * highest:g}, or add a higher one such as 50 if you mean so low a percentile"
-        raise bad_value(highest, f"is a percentage, not a share; {way_out}")
+        hint = f"write {100 * highest:g}, or add a higher one such as 50 if you mean so low a percentile"
+        raise bad_value(highest, f"is a percentage, not a share; {hint}")
     return percents
 
 
 def _durations_in(table: Table, path: KeyPath) -> Iterator[tuple[KeyPath, Duration]]:
-    """The durations in the keys of `table`, each followed by its own parts."""
+    """Yield each duration in `table` with its path. A sum or a mixture is followed by its parts."""
     found: dict[KeyPath, Any] = {}
     for key, value in vars(table).items():
         if isinstance(value, Duration):
@@ -114,12 +124,13 @@ def _durations_in(table: Table, path: KeyPath) -> Iterator[tuple[KeyPath, Durati
         elif isinstance(value, tuple) and value and isinstance(value[0], Duration):
             for index, part in enumerate(value):
                 found[(*path, key, index)] = part
-    for place, duration in found.items():
-        yield place, duration
-        yield from _durations_in(duration, place)
+    for duration_path, duration in found.items():
+        yield duration_path, duration
+        yield from _durations_in(duration, duration_path)
 
 
 def _check_exists(kind: str, name: str, known: Collection[str], path: KeyPath) -> None:
+    """Raise an error at `path` unless `name` is `known`. `kind` is a noun such as "station"."""
     if name not in known:
         raise bad_value(name, f"there is no such {kind}; {spelling_hint(name, known)}", *path)
 
@@ -133,25 +144,35 @@ class Model(Table):
     name: Annotated[str, Key(fields.text)] = "model"
     description: Annotated[str | None, Key(fields.text)] = None
     until: Annotated[float | None, Key(fields.absent_if_infinite(fields.non_negative), time=True)] = None
+    # The run ends when this many jobs have exited.
     departures: Annotated[
         int | None, Key(fields.absent_if_infinite(fields.whole(1)), feature="departures")
     ] = None
     warmup: Annotated[float, Key(fields.non_negative, time=True)] = 0.0
-    within: Annotated[tuple[float, ...], Key(_numbers(fields.non_negative), time=True)] = ()
-    percentiles: Annotated[tuple[float, ...], Key(_numbers(_percent)), AfterValidator(_not_shares)] = ()
+    # The next five keys ask for statistics: the share of jobs that start `within` given waits, `percentiles`,
+    # waits that include the jobs that gave up, waits by source, and figures for periods of length `every`.
+    within: Annotated[tuple[float, ...], Key(_number_or_list(fields.non_negative), time=True)] = ()
+    percentiles: Annotated[
+        tuple[float, ...], Key(_number_or_list(_percent)), AfterValidator(_refuse_fractions)
+    ] = ()
     include_reneged: Annotated[bool, Key(fields.flag)] = False
     waits_by_source: Annotated[bool, Key(fields.flag)] = False
     every: Annotated[float | None, Key(fields.positive, time=True)] = None
     seed: Annotated[int, Key(fields.whole(0, 2**64 - 1))] = 1
     generator: Annotated[str | Congruential, Key(generator_of)] = GENERATORS[0]
+    # If given, all times are rounded to multiples of this.
     resolution: Annotated[float | None, Key(fields.positive, feature="resolution", time=True)] = None
+    # Kernels count time in ticks. In a model in minutes, 60 here makes every second a whole number of ticks.
     ticks_per_unit: Annotated[int, Key(fields.whole(1))] = 1
     ties: Annotated[tuple[str, ...], Key(_ties, feature="ties")] = DEFAULT_TIES
-    jockeying: Annotated[tuple[tuple[str, ...], ...], Key(_groups, feature="jockeying")] = ()
-    # The default is `None` and not "jobs", so that a warning can tell whether the user has chosen.
+    jockeying: Annotated[tuple[tuple[str, ...], ...], Key(_jockeying_groups, feature="jockeying")] = ()
+    # How jobs compare queues to pick the shortest. `None` acts as "jobs", but shows that the user has not
+    # chosen, in which case a choice among unequal stations gets a warning.
     shortest_by: Annotated[
         str | None, Key.one_of("jobs", "excess", feature="shortest_by", implied="jobs")
     ] = None
+    # The size of each crew (people whom stations share), pool (units that jobs borrow) and stock (units that
+    # jobs use up or make).
     crews: Annotated[Mapping[str, int], Key(fields.unit_counts)] = FrozenMap()
     pools: Annotated[Mapping[str, int], Key(fields.unit_counts, feature="pools")] = FrozenMap()
     stocks: Annotated[Mapping[str, int], Key(fields.named(fields.whole(0)), feature="stocks")] = FrozenMap()
@@ -159,17 +180,19 @@ class Model(Table):
     stations: Annotated[Mapping[str, Station], Key(fields.named(Station.from_dict))]
 
     _file: str | None = PrivateAttr(default=None)
-    _derived: dict[object, Any] = PrivateAttr(default_factory=dict)
+    _derived: dict[object, Any] = PrivateAttr(default_factory=dict)  # the cache of `derived`
 
     def __init__(self, /, **keys: Any):
-        # A newer format may have keys unknown here; the version is then the real cause.
+        # The format is checked first. A file of a newer format may have keys that are unknown here, and the
+        # user should then be told to upgrade, not that a key is misspelt.
         if keys.get("format") is not None:
             fields.validate_at("format", _format, keys["format"])
         super().__init__(**keys)
-        # Data files can change these keys, and pydantic lets no frozen field be assigned.
+        # Times read from data files may need a finer tick, and their rows must be matched to the arrivals.
+        # The model is frozen, so the adjusted keys are written straight into its `vars`.
         durations = (duration for _, duration in self.durations())
         vars(self)["ticks_per_unit"] = ticks_needed(self.ticks_per_unit, self.sources, durations)
-        vars(self).update(in_order_of_arrival(self.sources, self.stations))
+        vars(self).update(match_rows_to_arrivals(self.sources, self.stations))
 
     @property
     def file(self) -> str | None:
@@ -177,21 +200,26 @@ class Model(Table):
         return self._file
 
     def derived(self, fact: Callable[["Model"], T]) -> T:
-        """`fact(self)`, worked out once. The caller must not change it."""
-        # Every replication asks several times, and pydantic is slow to find a private attribute.
-        known = (self.__pydantic_private__ or {})["_derived"]
-        if fact not in known:
-            known[fact] = fact(self)
-        found: T = known[fact]
+        """Return `fact(self)`, which is computed only once for each model.
+
+        `fact` is any function or class that takes a model. All callers share the result, so none may change
+        it.
+        """
+        # This is `self._derived`. Pydantic's own lookup is slow, and every replication calls this method.
+        cache = (self.__pydantic_private__ or {})["_derived"]
+        if fact not in cache:
+            cache[fact] = fact(self)
+        found: T = cache[fact]
         return found
 
     def __copy__(self) -> Self:
         copy = super().__copy__()
-        copy._derived = {}  # the facts may not hold once `model_copy(update=...)` has changed the copy
+        copy._derived = {}  # `model_copy(update=...)` may change the copy, which would outdate the cache
         return copy
 
     def __deepcopy__(self, memo: dict[int, Any] | None = None) -> Self:
-        # What was derived may point into memory that belongs to this model, as a compiled simulation does.
+        # The cache may hold a compiled simulation, which points into raw memory and cannot be copied or
+        # pickled. So this method and the next work on a shallow copy, whose cache is empty.
         return Table.__deepcopy__(self.__copy__(), memo)
 
     def __getstate__(self) -> dict[Any, Any]:
@@ -220,30 +248,31 @@ class Model(Table):
                 raise ModelError('"exit" means leaving the system; rename the station', ("stations", name))
         for path, table in self.tables():
             self._check_names(path, table)
-        self._check_units()
-        self._check_groups()
+        self._check_pools_and_stocks()
+        self._check_jockeying_groups()
 
-    def _check_units(self) -> None:
+    def _check_pools_and_stocks(self) -> None:
         for name in self.stocks:
             if name in self.pools:
                 raise ModelError("is the name of a pool too; rename one of them", ("stocks", name))
-        for place, station in self.stations.items():
+        for station_name, station in self.stations.items():
             for name, count in station.take.items():
-                path = ("stations", place, "take", name)
+                path = ("stations", station_name, "take", name)
                 self._check_pool_or_stock(name, count, path)
                 if name in self.pools and count > self.pools[name]:
                     problem = f"is more than the pool's {self.pools[name]}; take fewer, or enlarge it"
                     raise bad_value(count, problem, *path)
             for name, count in station.give.items():
-                self._check_pool_or_stock(name, count, ("stations", place, "give", name))
+                self._check_pool_or_stock(name, count, ("stations", station_name, "give", name))
 
     def _check_pool_or_stock(self, name: str, count: int, path: KeyPath) -> None:
+        """Refuse a `take` or a `give` of `count` units of `name`, if no pool or stock has that name."""
         if name not in self.pools and name not in self.stocks:
             known = [*self.pools, *self.stocks]
-            way_out = spelling_hint(name, known) if known else "add it under [pools] or [stocks]"
-            raise bad_value(count, f"there is no such pool or stock; {way_out}", *path)
+            hint = spelling_hint(name, known) if known else "add it under [pools] or [stocks]"
+            raise bad_value(count, f"there is no such pool or stock; {hint}", *path)
 
-    def _check_groups(self) -> None:
+    def _check_jockeying_groups(self) -> None:
         grouped: set[str] = set()
         for index, group in enumerate(self.jockeying):
             path = ("jockeying", index)
@@ -267,16 +296,18 @@ class Model(Table):
                 _check_exists("source", name, self.sources, (*path, "by_source"))
 
     def _check_route(self, path: KeyPath, table: Routed) -> None:
+        # `to` is one name, a table of probabilities by name, or `None`.
         named = [table.to] if isinstance(table.to, str) else list(table.to or ())
         for name in named:
             if name not in self.stations:
+                # A station may send its jobs to the exit, but a source may not.
                 places = [*self.stations] if isinstance(table, Source) else [*self.stations, EXIT]
                 _check_exists("station", name, places, (*path, "to"))
         for name in table.to_shortest or ():
             _check_exists("station", name, self.stations, (*path, "to_shortest"))
 
     def tables(self) -> Iterator[tuple[tuple[str, ...], Table]]:
-        """Every source and station, and every table within them but the durations, with its path."""
+        """Yield each source and station with its path, and each table within them that is not a duration."""
         for name, source in self.sources.items():
             yield ("sources", name), source
             if source.profile is not None:
@@ -287,11 +318,11 @@ class Model(Table):
                 yield ("stations", name, "shifts"), station.shifts
             if station.breakdown is not None:
                 yield ("stations", name, "breakdown"), station.breakdown
-            for source_name, own in station.by_source.items():
-                yield ("stations", name, "by_source", source_name), own
+            for source_name, overrides in station.by_source.items():
+                yield ("stations", name, "by_source", source_name), overrides
 
     def durations(self) -> Iterator[tuple[KeyPath, Duration]]:
-        """Every duration with its key's path: those of each server, and the parts of others, too."""
+        """Yield each duration in the model with its path, including the parts of sums and mixtures."""
         for path, table in self.tables():
             yield from _durations_in(table, path)
 
@@ -311,7 +342,7 @@ class Model(Table):
             file.write(json.dumps(self.to_dict(), indent=2) + "\n" if as_json else self.to_toml())
 
 
-# The vocabulary of models: every key, by the name of its table and its own, as in `TABLES["station"]["to"]`.
+# The declaration of every key, by the table's name and then the key's, as in `TABLES["station"]["to"]`.
 TABLES: dict[str, dict[str, Key]] = {
     table.table_name: keys_of(table)
     for table in (Model, Source, Profile, Station, BySource, Shifts, Breakdown, Duration)

@@ -1,7 +1,12 @@
-"""The base of every table of a model, and the declaration that each of its keys carries.
+"""`Table`, the base class of `Model`, `Station` and the other parts of a model, and `Key`, their fields.
 
-A table is immutable and validated by pydantic, whose errors are put into plain words. Each field is annotated
-with a `Key`, from which the clock, the features and the fuzzer learn what they need to know of it.
+The words are TOML's: a model file consists of tables, such as `[stations.desk]`, and a table has keys, such
+as `servers`. Each kind of table is an immutable pydantic class with a field for each key. The field is
+annotated with a `Key`, which holds its validator and the facts that other modules need about it:
+
+    last: Annotated[float | None, Key(fields.non_negative, time=True)] = None
+
+Pydantic's own errors never reach the user. `Table` turns them into a `ModelError` in plain words.
 """
 
 import math
@@ -18,31 +23,31 @@ from worldviews.rules import fields
 
 @dataclass(frozen=True)
 class Key:
-    """What a key of a model is, as in `last: Annotated[float, Key(fields.non_negative, time=True)]`."""
+    """The declaration of one key of a table: how to validate its value, and what kind of value it is."""
 
     validate: Callable[[Any], Any]
     """Returns a given value in its normal form, or raises `ModelError`."""
     _: KW_ONLY
     feature: str | None = None
-    """What a kernel must support to be given a model in which this key is not at its default."""
-    rivals: tuple[str, ...] = ()
-    """The keys of the same table that this one cannot go with."""
+    """The name of the feature that a kernel must support to run a model that changes this key's default."""
+    conflicts: tuple[str, ...] = ()
+    """The other keys of the same table that may not be given together with this key."""
     time: bool = False
-    """Whether it holds a time, several times or a duration."""
+    """Whether the value is a time, a list of times or a duration."""
     sets_tick: bool = False
-    """Whether the clock's tick must be fine enough to hold its numbers exactly."""
+    """Whether the tick, the unit in which kernels count time, must divide this key's numbers exactly."""
     words: tuple[str, ...] = ()
-    """The fixed words that it may be."""
+    """The values allowed, if the value is one of some fixed words such as "fifo" and "lifo"."""
     implied: str | None = None
-    """The word that holds if the key is left out. A model that states this word needs no feature for it."""
+    """For a key whose default is `None`, the word that then applies. Stating that word needs no `feature`."""
 
     @classmethod
     def one_of(cls, *words: str, **declared: Any) -> Self:
-        """A key whose value is one of some fixed words."""
+        """Declare a key whose value is one of some fixed `words`. `declared` are further fields of `Key`."""
         return cls(fields.choice(*words), words=words, **declared)
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
-        """Has pydantic check the field with `validate` alone."""
+        """Tell pydantic to check the field with `validate`, and to ignore the field's type annotation."""
         return PlainValidator(self.validate).__get_pydantic_core_schema__(source, handler)
 
 
@@ -55,27 +60,28 @@ class Table(BaseModel):
 
     def __init__(self, /, **keys: Any):
         known = type(self).model_fields
-        # An unknown key is kept even if it is `None`, so that pydantic refuses it.
+        # `None` means that a key is left out, so such keys are dropped and get their defaults. An unknown key
+        # is kept even then, so that pydantic refuses it.
         given = {name: value for name, value in keys.items() if value is not None or name not in known}
         try:
             super().__init__(**given)
         except ValidationError as error:
             raise self._explain(error) from None
-        self._check_rivals()
+        self._check_conflicts()
         self._check()
 
-    def _check_rivals(self) -> None:
+    def _check_conflicts(self) -> None:
         for name, key in keys_of(type(self)).items():
-            for rival in key.rivals:
-                if self._differs_from_default(name) and self._differs_from_default(rival):
-                    problem = f"cannot go with {rival}; keep one of the two"
+            for other in key.conflicts:
+                if self._differs_from_default(name) and self._differs_from_default(other):
+                    problem = f"cannot go with {other}; keep one of the two"
                     raise bad_value(plain_data(getattr(self, name)), problem, name)
 
     def _differs_from_default(self, name: str) -> bool:
         return bool(getattr(self, name) != type(self).model_fields[name].default)
 
     def _check(self) -> None:
-        """Refuse keys that are valid one by one but not together."""
+        """Subclasses raise `ModelError` here if keys that are valid one by one do not go together."""
 
     @classmethod
     def _known_keys(cls) -> list[str]:
@@ -84,17 +90,17 @@ class Table(BaseModel):
 
     @classmethod
     def _explain(cls, failure: ValidationError) -> ModelError:
-        """One of pydantic's errors, in plain words."""
+        """Choose one of the errors that pydantic found, and return it as a `ModelError` in plain words."""
         errors = failure.errors()
         # A misspelt key is often the cause of a missing one, so it is reported first.
         for error in errors:
             if error["type"] == "extra_forbidden":
-                way_out = spelling_hint(error["loc"][-1], cls._known_keys())
-                return bad_value(error["input"], f"unknown key; {way_out}", *error["loc"])
+                hint = spelling_hint(error["loc"][-1], cls._known_keys())
+                return bad_value(error["input"], f"unknown key; {hint}", *error["loc"])
         error = errors[0]
         path = error["loc"]
         cause = error.get("ctx", {}).get("error")
-        if isinstance(cause, ModelError):
+        if isinstance(cause, ModelError):  # one of our validators raised it, and pydantic wrapped it
             return cause.under(*path)
         if error["type"] == "missing":
             return ModelError("is missing; add this key", path)
@@ -117,8 +123,8 @@ class Table(BaseModel):
         """The keys that differ from their defaults, as data that TOML and JSON can both hold."""
         return {name: plain_data(value) for name, value in self if self._differs_from_default(name)}
 
-    def _plain(self) -> Any:
-        """This table as a file would hold it. A duration has shorter spellings."""
+    def _as_plain_data(self) -> Any:
+        """Return this table as plain data. `Duration` overrides this, to give a bare number or a list."""
         return self.to_dict()
 
     def __eq__(self, other: object) -> bool:
@@ -136,7 +142,10 @@ class Table(BaseModel):
 
 @cache
 def keys_of(table: type[Table]) -> dict[str, Key]:
-    """The declared keys of a kind of table. A subclass that restates a field keeps its declaration."""
+    """Return the `Key` of each field of a class of tables, by the field's name.
+
+    Base classes are searched too, so that a subclass which redefines a field without a `Key` inherits one.
+    """
     keys: dict[str, Key] = {}
     for base in reversed(table.__mro__):
         if issubclass(base, Table):
@@ -148,9 +157,9 @@ def keys_of(table: type[Table]) -> dict[str, Key]:
 
 
 def plain_data(value: Any) -> Any:
-    """A field's value as a file would hold it."""
+    """Convert a field's value to the dicts, lists, numbers and strings that TOML and JSON can both hold."""
     if isinstance(value, Table):
-        return value._plain()
+        return value._as_plain_data()
     if isinstance(value, Mapping):
         return {key: plain_data(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -158,6 +167,6 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, float):
         if value == math.inf:
             return "inf"
-        if value.is_integer() and abs(value) < 1e15:  # a larger one is shorter with an exponent
+        if value.is_integer() and abs(value) < 1e15:  # a larger number stays a float, to print as 1e+20
             return int(value)
     return value

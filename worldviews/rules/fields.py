@@ -1,6 +1,8 @@
-"""Validators of single values. Each returns the value in its normal form, or raises `ModelError`.
+"""Validators for the single values of a model, such as a number, a name or a list.
 
-Some functions make a validator from their arguments: `array(whole(1))` checks a list of counts.
+A validator takes a value as the user gave it, and returns it in its normal form or raises `ModelError`. For
+example, `positive(2)` returns 2.0. The functions that return a `Callable` build a validator from their
+arguments: `array(whole(1))` validates a list of whole numbers from 1 up.
 """
 
 import math
@@ -16,7 +18,10 @@ T = TypeVar("T")
 
 
 class FrozenMap(Mapping[str, T]):
-    """An immutable mapping in which order counts, since station order is part of a model."""
+    """An immutable, hashable mapping, which equals another only if the keys are in the same order too.
+
+    Order matters because simultaneous events are handled in the order of a model's stations.
+    """
 
     def __init__(self, items: Mapping[str, T] | None = None):
         self._items = dict(items or {})
@@ -51,13 +56,14 @@ def is_infinity(value: Any) -> bool:
 
 
 def real(value: Any) -> float:
-    """Any finite number."""
+    """Validate a finite number, and return it as a float."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         if isinstance(value, str) and not is_infinity(value):
             raise bad_value(value, "must be a finite number, written without quotes")
         raise bad_value(value, "must be a finite number")
-    number: Any = value if isinstance(value, int) else float(value)  # an int may be too large for a float
-    if not abs(number) <= limits.NUMBER:  # NaN fails this test too
+    # An int is converted only after the check of its size, since it may be too large for a float.
+    number: Any = value if isinstance(value, int) else float(value)
+    if not abs(number) <= limits.NUMBER:  # written with `not` so that NaN is refused too
         raise bad_value(value, f"must be a finite number, at most {limits.NUMBER:g}")
     return float(value) + 0.0  # adding zero turns -0.0 into 0.0
 
@@ -79,10 +85,13 @@ def positive(value: Any) -> float:
 
 
 def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable[[Any], int]:
-    """A whole number from `low` to `high`. The error also offers the `alternative`."""
+    """Return a validator of whole numbers from `low` to `high`, inclusive.
+
+    `alternative` is text for the error message, which names something else that the caller accepts.
+    """
 
     def validate(value: Any) -> int:
-        number: Any = value
+        number: Any = value  # an alias, so that the type checker allows the comparisons below
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (is_number and low <= number <= high and number == int(number)):
             quotes = ", written without quotes" if isinstance(value, str) and value.isdecimal() else ""
@@ -93,11 +102,13 @@ def whole(low: int, high: int = limits.COUNT, alternative: str = "") -> Callable
 
 
 def whole_or_infinite(high: int = limits.COUNT) -> Callable[[Any], int | float]:
-    finite = whole(1, high, ', or "inf"')  # TOML and JSON both read it in quotes
+    """Return a validator that accepts infinity, or a whole number from 1 to `high`."""
+    finite = whole(1, high, alternative=', or "inf"')  # with quotes, this is valid in JSON as well as TOML
     return lambda value: math.inf if is_infinity(value) else finite(value)
 
 
 def absent_if_infinite(validate: Callable[[Any], T]) -> Callable[[Any], T | None]:
+    """Extend `validate` for a limit such as `until`: infinity means no limit, and becomes `None`."""
     return lambda value: None if is_infinity(value) else validate(value)
 
 
@@ -110,14 +121,16 @@ def flag(value: Any) -> bool:
 def text(value: Any) -> str:
     if not isinstance(value, str):
         raise bad_value(value, "must be text in quotes")
+    # A lone surrogate, which JSON can express, cannot be written out as UTF-8.
     if any("\ud800" <= letter <= "\udfff" for letter in value):
         raise ModelError("holds half a Unicode character; retype it")
     return value
 
 
 def name(value: Any) -> str:
-    """The name of a station, source or crew: any one line of text."""
+    """Validate the name of a station, source or crew, which may be any one line of text."""
     word = text(value)
+    # These Unicode categories are the control characters, the line separator and the paragraph separator.
     has_controls = any(unicodedata.category(letter) in ("Cc", "Zl", "Zp") for letter in word)
     if not word.strip() or has_controls or len(word) > limits.NAME_LENGTH:
         raise bad_value(value, f"a name must be one line of 1 to {limits.NAME_LENGTH} characters")
@@ -125,7 +138,7 @@ def name(value: Any) -> str:
 
 
 def choice(*options: str) -> Callable[[Any], str]:
-    """One of some fixed words, in any case."""
+    """Return a validator that accepts one of the `options`, in upper or lower case."""
 
     def validate(value: Any) -> str:
         word = value.strip().lower() if isinstance(value, str) else None
@@ -141,6 +154,8 @@ def is_array(value: Any) -> bool:
 
 
 def array(item: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
+    """Return a validator of non-empty lists, which validates each entry with `item`."""
+
     def validate(value: Any) -> tuple[T, ...]:
         if not is_array(value):
             raise bad_value(value, "must be an array in square brackets")
@@ -153,7 +168,7 @@ def array(item: Callable[[Any], T]) -> Callable[[Any], tuple[T, ...]]:
 
 
 def named(item: Callable[[Any], T], most: int = limits.STATIONS) -> Callable[[Any], FrozenMap[T]]:
-    """A table from names to items."""
+    """Return a validator of tables with at `most` so many names, which validates each value with `item`."""
 
     def validate(value: Any) -> FrozenMap[T]:
         if not isinstance(value, Mapping):
@@ -166,12 +181,12 @@ def named(item: Callable[[Any], T], most: int = limits.STATIONS) -> Callable[[An
 
 
 def unit_counts(value: Any) -> FrozenMap[int]:
-    """A number of units, 1 or more, for each name."""
+    """Validate a table such as `{ nurses = 3 }`, which gives each name a count of 1 or more."""
     return named(whole(1))(value)
 
 
 def validate_at(key: str | int, validate: Callable[[Any], T], value: Any) -> T:
-    """Validate `value`, blaming `key` for any error."""
+    """Return `validate(value)`. If that raises an error, put `key` in front of the error's path."""
     try:
         return validate(value)
     except ModelError as error:

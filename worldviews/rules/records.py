@@ -1,52 +1,66 @@
-"""The kinds of record, and what each does to its job, its queue and its server."""
+"""The kinds of record that a run writes, and what each does to its job, its queue and its server.
+
+A record says that one thing happened, such as the start of a service. Kernels write the integer codes below.
+The statistics and other readers of records look a code up in `KINDS` to learn what the record means.
+"""
 
 from typing import Literal, NamedTuple
 
+# A job is "moving" when it has left one station and not yet joined the next, and "blocked" when it has
+# finished but keeps its server because the next station is full.
 JobPhase = Literal["waiting", "serving", "blocked", "moving", "gone"]
 ServerChange = Literal["seized", "released", "awaiting_repair", "in_repair", "up", "on_duty", "off_duty"]
 
 
 class Kind(NamedTuple):
-    """A kind of record. Golden files hash the codes, so a code never changes and is never used again."""
+    """A kind of record, and the state in which it leaves its job and its server."""
 
     code: int
+    """Stored checksums of runs depend on the codes, so a code never changes and is never reused."""
     name: str
-    job: JobPhase | None  # what its job is afterwards; None in a record of a server alone
-    server: ServerChange | None = None  # None in a record that names no server
-    queue: int = 0  # the change in the number waiting at its station
-    outcome: str = ""  # for a job that is gone: how, as statistics count it
-    # The step of docs/rules.md that can begin with this record, where their names differ:
-    # the step "preempt" begins with an `interrupt` or a `scrap`.
+    job: JobPhase | None
+    """The job's phase after the record, or `None` if the record concerns only a server."""
+    server: ServerChange | None = None
+    """What happens to the server, or `None` if the record names no server."""
+    queue: int = 0
+    """The change in the number of jobs that wait at the record's station."""
+    outcome: str = ""
+    """If the job leaves the system, the name of the statistic that counts it."""
     step: str = ""
+    """A step of docs/rules.md that can begin by writing this record, if the step has a different name.
+
+    For example, the step "preempt" begins by writing `interrupt` or `scrap`.
+    """
 
     @property
     def of_job(self) -> bool:
+        """Whether such a record concerns a job, and not only a server."""
         return self.job is not None
 
     @property
     def leaves(self) -> bool:
-        """Whether its job has left the system."""
+        """Whether such a record says that its job has left the system."""
         return self.job == "gone"
 
 
-ARRIVE = 0
+ARRIVE = 0  # a job joins the queue of a station
 START = 1
 FINISH = 2
 EXIT = 3
 BLOCK = 4
-LOSE = 5
-RENEGE = 6
-INTERRUPT = 7
-SCRAP = 8
+LOSE = 5  # a job is turned away by a full station
+RENEGE = 6  # a job gives up waiting
+INTERRUPT = 7  # a service is cut short, and the job goes back to the queue
+SCRAP = 8  # a service is cut short, and the job is discarded
 FAIL = 9
 REPAIR_START = 10
 REPAIR_END = 11
-ON = 12
+ON = 12  # a server comes on duty
 OFF = 13
-BALK = 14
-JOCKEY = 15
+BALK = 14  # a job refuses to join a queue
+JOCKEY = 15  # a job leaves its queue for another
 
-# A kind stands at the position of its code.
+# The kinds are listed in the order of their codes, so `KINDS[code]` looks one up.
 KINDS = (
     Kind(ARRIVE, "arrive", job="waiting", queue=+1, step="admit"),
     Kind(START, "start", job="serving", server="seized", queue=-1),
@@ -66,4 +80,4 @@ KINDS = (
     Kind(JOCKEY, "jockey", job="moving", queue=-1),
 )
 
-EVENTS = tuple(kind.name for kind in KINDS)  # by code
+EVENTS = tuple(kind.name for kind in KINDS)  # `EVENTS[code]` is the name of a kind

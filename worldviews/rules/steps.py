@@ -1,4 +1,10 @@
-"""The steps of the rules, in their order within an instant."""
+"""The steps that a simulation can take, and their order when several are possible at the same time.
+
+A step is one indivisible change, such as the start of a service. It is *timed* if it happens when a timer is
+due, and *conditional* if it happens as soon as the state allows. A kernel always takes the first possible
+step in `STEPS`, except that a model may reorder the timed steps by listing them in its key `ties`.
+docs/rules.md says what each step does.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,11 +13,10 @@ from typing import NamedTuple
 class Step(NamedTuple):
     name: str
     timed: bool
-    """Whether a timer makes it possible, rather than a condition. A model's `ties` orders the timed steps."""
-    unless_listed_before: str | None = None
-    """For a timed step that `ties` may leave out: the step that it then directly precedes.
+    by_default_before: str | None = None
+    """If a model's `ties` may leave this step out, the step directly before which it is then placed.
 
-    This keeps a `ties` valid that was written before the step existed.
+    A step that is added in a later release needs this, so that the `ties` of older models stay valid.
     """
 
 
@@ -19,26 +24,30 @@ STEPS = (
     Step("finish", timed=True),
     Step("repair_end", timed=True),
     Step("fail", timed=True),
-    Step("shift", timed=True, unless_listed_before="arrive"),
+    Step("shift", timed=True, by_default_before="arrive"),
     Step("arrive", timed=True),
-    Step("admit", timed=False),
+    Step("admit", timed=False),  # a job that found a station full gets in
     Step("repair_start", timed=False),
     Step("start", timed=False),
     Step("preempt", timed=False),
-    Step("jockey", timed=False),
-    Step("renege", timed=False),
-    Step("lose", timed=False),
+    Step("jockey", timed=False),  # a waiting job changes queues
+    Step("renege", timed=False),  # a waiting job gives up
+    Step("lose", timed=False),  # a job that found a station full is turned away
 )
 
 TIMED_STEPS = tuple(step.name for step in STEPS if step.timed)
 CONDITIONAL_STEPS = tuple(step.name for step in STEPS if not step.timed)
-DEFAULT_TIES = tuple(step.name for step in STEPS if step.timed and not step.unless_listed_before)
+# The `ties` of a model that gives none. These are also the steps that any `ties` must list.
+DEFAULT_TIES = tuple(step.name for step in STEPS if step.timed and not step.by_default_before)
 
 
 def timed_order(ties: Sequence[str]) -> tuple[str, ...]:
-    """Every timed step, in the order that a model's `ties` gives them."""
+    """Return all timed steps in the order of a model's `ties`, adding any step that `ties` leaves out.
+
+    For example, (arrive, finish, repair_end, fail) becomes (shift, arrive, finish, repair_end, fail).
+    """
     order = list(ties)
     for step in STEPS:
-        if step.unless_listed_before and step.name not in order:
-            order.insert(order.index(step.unless_listed_before), step.name)
+        if step.by_default_before and step.name not in order:
+            order.insert(order.index(step.by_default_before), step.name)
     return tuple(order)

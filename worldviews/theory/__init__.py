@@ -1,10 +1,12 @@
 """Queueing theory beside simulation: exact long-run values, Little's law, and warnings before a run.
 
-`exact` finds a model's values. It picks one of the solvers `deterministic`, `closed_network` and
-`open_network`, which decide whether a textbook result in `formulas` applies.
-
-`warnings` works for any model, and so deals in bounds. `routing` says where jobs can go, `traffic` how many
-surely do, and `capacity` how many a station can serve at most. `overload` compares the last two.
+- `theory` returns a model's exact values, where a textbook formula applies. It is in the module `exact`,
+  which picks one of the solvers `deterministic`, `closed_network` and `open_network`. `beside_tables` shows
+  those values next to a simulation's estimates.
+- `littles_law`, in `little`, checks the statistics of a run against Little's law.
+- `load_warnings`, in `warnings`, finds overloads and likely mistakes in any model, using bounds where there
+  is no exact value. Behind it, `routing` finds where jobs can go, `traffic` the least rate at which they do,
+  and `capacity` the most that a station can serve. `overload` compares the last two.
 """
 
 from worldviews.theory.exact import Theory, beside_tables, theory

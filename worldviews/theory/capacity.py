@@ -1,7 +1,16 @@
-"""How much work a station can do. Every doubt is settled on the high side, so that no load is overstated.
+"""An upper bound on how many jobs each station can serve, for the warnings about overload.
 
-The output is greatest when the servers are never idle. So this module finds how many servers are at work on
-average, and what one job costs such a server, with its share of repairs and of work that is lost.
+A station serves the most when its servers are never idle. So `Capacity` finds the mean number of servers at
+work, and the *cost* of a job: the time for which it occupies such a server, including its share of repairs
+and of work that is lost. The station's *load* is then arrival rate × cost / servers. Where no formula is
+exact, the cost is estimated low and the servers high, so that a load is never overstated.
+
+A *class* of jobs is a source that some station treats specially, or `OTHER_JOBS` for all the rest. A job's
+*work* is its service time. If a service is interrupted, by a breakdown, the end of a shift or pre-emption,
+the model chooses the job's *fate*: it will "resume" the work left, "restart" the same work, "resample" new
+work, or be discarded ("scrap").
+
+A `Clock` converts between the model's time and ticks, the unit in which a simulation counts.
 """
 
 import math
@@ -19,50 +28,58 @@ from worldviews.theory import formulas
 from worldviews.theory.moments import constant_of, is_exponential, moments
 from worldviews.theory.routing import OTHER_JOBS, Routing
 
-_QUANTILES = 4096  # over which the mean of a rounded duration is taken
-_SAMPLE_SIZE = 10_000
-_SAMPLE_DISCOUNT = 0.96  # a sampled cost is marked down, so that chance raises no alarm
-_FATES_THAT_KEEP_WORK = ("resume", "restart")  # the other fates can rid a server of a long job
+_QUANTILES = 4096  # the mean of a rounded distribution is taken over this many evenly spaced quantiles
+_SAMPLE_SIZE = 10_000  # the draws from which a mean is estimated where there is no formula
+_SAMPLE_DISCOUNT = 0.96  # a sampled cost is reduced by this factor, so that sampling error causes no warning
+
+# With these fates, an interrupted job still has to do at least all its work. With the others, a long job can
+# be dropped or redrawn, so an interruption may even lower the cost.
+_FATES_THAT_KEEP_WORK = ("resume", "restart")
 
 
 class JobCost(NamedTuple):
-    """The mean times of service and of repair for each job, and the share of jobs surely not scrapped."""
+    """What one job costs a server that is never idle."""
 
-    serving: float
-    repairing: float = 0.0
-    survives: float = 1.0
+    serving: float  # the mean time in service, including attempts that are interrupted
+    repairing: float = 0.0  # the mean time in repair, for each job
+    survives: float = 1.0  # a lower bound on the share of jobs that are not scrapped
 
 
 class Capacity:
-    """The mean `servers` at work at each station that jobs can come to, and what a job costs them."""
+    """The servers and the costs at each station that jobs can reach. Its methods take the station's `name`.
+
+    `servers[name]` is the mean number of servers at work. `rates` are always arrival rates, by class.
+    """
 
     def __init__(self, routing: Routing):
         self._model = routing.model
         self._clock = Clock.of(routing.model)
         self._has_priorities = len({source.priority for source in self._model.sources.values()}) > 1
-        # These are kept because finding one may take a sample.
+        # These costs are cached because finding one may take a small simulation.
         self._costs_with_breakdowns: dict[tuple[Duration, Breakdown], JobCost] = {}
         self.servers: dict[str, float] = {}
-        self._costs: dict[str, dict[str, JobCost]] = {}
+        self._costs: dict[str, dict[str, JobCost]] = {}  # by station and then by class
         for name, classes in routing.visitors.items():
             station = self._model.stations[name]
             # A station treats alike all the classes that its `by_source` does not name.
             distinct = {job_class if job_class in station.by_source else OTHER_JOBS for job_class in classes}
             services = [service for job_class in distinct for service in services_of(station, job_class)]
             self.servers[name] = _mean_servers(station, services, self._model.until)
-            self._costs[name] = {job_class: self._station_cost(station, job_class) for job_class in distinct}
+            self._costs[name] = {
+                job_class: self._cost_at_station(station, job_class) for job_class in distinct
+            }
 
     def cost(self, name: str, job_class: str) -> JobCost:
-        """What a job of a class that comes to a station costs there."""
+        """Return the cost of a job of this class at the station."""
         costs = self._costs[name]
         return costs[job_class if job_class in costs else OTHER_JOBS]
 
-    def least_load(self, name: str) -> float:
-        """The load that one job in each unit of time would bring, if it were of the quickest class."""
+    def least_load_per_job(self, name: str) -> float:
+        """Return the load that an arrival rate of 1 would cause, if all jobs were of the cheapest class."""
         return min(self.load(name, {job_class: 1.0}) for job_class in self._costs[name])
 
     def servers_needed(self, name: str, rates: Mapping[str, float]) -> tuple[float, float]:
-        """The mean numbers of servers in service and in repair that these rates, by class, would need."""
+        """Return the mean numbers of servers in service and in repair, if all `rates` were served."""
         serving = repairing = 0.0
         for job_class, rate in rates.items():
             cost = self.cost(name, job_class)
@@ -71,7 +88,7 @@ class Capacity:
         return serving, repairing
 
     def load(self, name: str, rates: Mapping[str, float]) -> float:
-        """The share of a station's greatest output that these rates, by class, would take."""
+        """Return the `rates` as a share of the most that the station can serve. Above 1, it is overloaded."""
         servers = self.servers[name]
         if not rates or servers == math.inf:
             return 0.0
@@ -79,38 +96,47 @@ class Capacity:
             return math.inf
         serving, repairing = self.servers_needed(name, rates)
         station = self._model.stations[name]
-        breakdown = lasting_breakdown(station)
-        has_both_needs = 0 < serving < math.inf and 0 < repairing < math.inf
-        if breakdown and breakdown.crew and is_exponential(breakdown.repair) and has_both_needs:
+        repairers = self._scarce_repairers(station)
+        if repairers is not None and 0 < serving < math.inf and 0 < repairing < math.inf:
+            # Failed servers queue for a repairer. This is the machine repair model, a closed network in which
+            # the servers circulate between running and repair. It gives the mean number that are running.
             machines = int(station.servers)
-            crew = self._model.crews[breakdown.crew]
-            if crew < machines:
-                # Failed servers queue for the crew: the machine repair model says how many are up.
-                running, _ = formulas.gordon_newell([serving, repairing], [machines, crew], machines)
-                return serving / running.busy if running.busy else math.inf
+            running, _ = formulas.gordon_newell([serving, repairing], [machines, repairers], machines)
+            return serving / running.busy if running.busy else math.inf
         return (serving + repairing) / servers
 
-    def _station_cost(self, station: Station, job_class: str) -> JobCost:
-        """What a job costs at `station`. A cost or a share that no formula gives is taken to be 0."""
+    def _scarce_repairers(self, station: Station) -> int | None:
+        """Return the size of the repair crew, if it is below the servers and repairs are exponential."""
+        breakdown = lasting_breakdown(station)
+        if breakdown is None or breakdown.crew is None or not is_exponential(breakdown.repair):
+            return None
+        size = self._model.crews[breakdown.crew]
+        return size if size < station.servers else None
+
+    def _cost_at_station(self, station: Station, job_class: str) -> JobCost:
+        """Work out a job's cost at `station`. Where no formula applies, use the safe lower bound 0."""
         fates = interruption_fates(station)  # for each cause of an interruption, what becomes of the job
         if not self._has_priorities:  # then no job can pre-empt another
             fates.pop("preempt", None)
-        drops_work = {cause for cause, fate in fates.items() if fate not in _FATES_THAT_KEEP_WORK}
+        causes_that_drop_work = {cause for cause, fate in fates.items() if fate not in _FATES_THAT_KEEP_WORK}
         only_breakdowns_interrupt = not station.shifts and len(fates) == 1
-        if "preempt" in drops_work or ("breakdown" in drops_work and not only_breakdowns_interrupt):
-            return JobCost(serving=0.0, survives=0.0)  # no formula says how short a service may be cut
+        # The work that is dropped can be computed for breakdowns, but only if nothing else interrupts. It
+        # cannot be computed for pre-emption. For shifts, `_mean_servers` allows for it.
+        breakdowns_drop_unknown_work = "breakdown" in causes_that_drop_work and not only_breakdowns_interrupt
+        if "preempt" in causes_that_drop_work or breakdowns_drop_unknown_work:
+            return JobCost(serving=0.0, survives=0.0)
         # With shifts, failures and repairs may fall in the time off duty, and so cost nothing.
         breakdown = None if station.shifts else lasting_breakdown(station)
-        costs = [self._server_cost(service, breakdown) for service in services_of(station, job_class)]
+        costs = [self._cost_on_server(service, breakdown) for service in services_of(station, job_class)]
         cost = _cost_over_servers(station, costs)
         share_of_scrap_is_known = breakdown is not None and len(costs) == 1
         if "scrap" in fates.values() and not share_of_scrap_is_known:
             return cost._replace(survives=0.0)
         return cost
 
-    def _server_cost(self, service: Duration, breakdown: Breakdown | None) -> JobCost:
+    def _cost_on_server(self, service: Duration, breakdown: Breakdown | None) -> JobCost:
         if breakdown is None:
-            return JobCost(mean_of(service, self._clock))
+            return JobCost(rounded_mean(service, self._clock))
         key = (service, breakdown)
         if key not in self._costs_with_breakdowns:
             self._costs_with_breakdowns[key] = _cost_with_breakdowns(service, breakdown, self._clock)
@@ -118,17 +144,17 @@ class Capacity:
 
 
 def services_of(station: Station, job_class: str) -> Sequence[Duration]:
-    """The durations from which the work of a class of jobs may be drawn."""
+    """Return the service duration of this class in a list, or that of each server if the servers differ."""
     return station.service_by_server or [station.service_of(job_class)]
 
 
-def mean_of(duration: Duration, clock: Clock) -> float:
-    """The mean of a duration as the run will have it, rounded to any `resolution`."""
+def rounded_mean(duration: Duration, clock: Clock) -> float:
+    """Return the mean of `duration` in a run, which rounds every value if the model has a `resolution`."""
     if not clock.rounds:
         return moments(duration).mean
-    if duration.written_times:
+    if duration.written_times:  # a constant or a list of values
         ticks = np.average(clock.written(duration.written_times), weights=duration.weights)
-    elif duration.of:
+    elif duration.of:  # a sum or a mixture, which has no quantile function
         ticks = Streams().blocks("sample", duration, clock)(_SAMPLE_SIZE).mean()
     else:
         evenly_spread = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
@@ -137,17 +163,18 @@ def mean_of(duration: Duration, clock: Clock) -> float:
 
 
 def lasting_breakdown(station: Station) -> Breakdown | None:
-    """The station's breakdown, if its failures go on for ever."""
+    """Return the station's breakdown, or `None` if it has none or its sequence of uptimes comes to an end."""
     breakdown = breakdown_of(station)
     if breakdown is None or (breakdown.uptime and breakdown.uptime.ends):
         return None
     return breakdown
 
 
-def total_until(rates: Sequence[float], lengths: Sequence[float], *, repeat: bool, until: float) -> float:
-    """The integral from 0 to `until` of a rate that is constant in each period.
+def integrate_rate(rates: Sequence[float], lengths: Sequence[float], *, repeat: bool, until: float) -> float:
+    """Integrate from time 0 to `until` a rate that is constant within each period.
 
-    Unless the periods `repeat`, the rate is 0 after the last.
+    `rates` and `lengths` have an entry for each period. Unless the periods `repeat`, the rate is 0 after the
+    last.
     """
     total = 0.0
     time_left = until
@@ -166,38 +193,45 @@ def total_until(rates: Sequence[float], lengths: Sequence[float], *, repeat: boo
 
 
 def _mean_servers(station: Station, services: Sequence[Duration], until: float | None) -> float:
-    """The mean number of servers at work, overtime included: in the long run or, if more, up to `until`."""
+    """Return the mean number of servers at work, allowing for shifts and overtime.
+
+    This is the long-run mean, or the mean up to the end of the run, `until`, if that is higher.
+    """
     shifts = station.shifts
     if shifts is None:
         return max_in_service(station)
     lengths = list(shifts.periods)
-    working = [float(count) for count in shifts.servers]
+    working = [float(count) for count in shifts.servers]  # the mean servers at work in each shift
     if shifts.job not in _FATES_THAT_KEEP_WORK:
-        # Each server that goes off is credited with the rest of the job in hand.
-        overtime = max(map(_most_residual_work, services))
+        # A server that goes off duty either finishes its job in overtime, or drops the rest of the work. In
+        # both cases the rest of that job costs no time on duty, so it counts as extra time of the shift.
+        overtime = max(map(_residual_work_bound, services))
         after_last = shifts.servers[0] if shifts.repeat else shifts.servers[-1]
         for index, (in_shift, in_next) in enumerate(pairwise([*shifts.servers, after_last])):
             going_off = in_shift - in_next
             if going_off > 0:
                 working[index] += going_off * overtime / lengths[index]
-    if max(working) == math.inf:
+    if max(working) == math.inf:  # the overtime has no finite bound
         return station.servers
     if shifts.repeat:
         cycle = math.fsum(lengths)
-        mean = total_until(working, lengths, repeat=False, until=cycle) / cycle
+        mean = integrate_rate(working, lengths, repeat=False, until=cycle) / cycle
     else:  # the last shift holds for ever
         mean = working[-1]
         lengths[-1] = math.inf
     if until:
-        mean = max(mean, total_until(working, lengths, repeat=shifts.repeat, until=until) / until)
+        mean = max(mean, integrate_rate(working, lengths, repeat=shifts.repeat, until=until) / until)
     return min(mean, station.servers)
 
 
-def _most_residual_work(service: Duration) -> float:
-    """A bound on the mean work that is left of the job in hand: E[S²] / E[S], by Lorden's inequality."""
+def _residual_work_bound(service: Duration) -> float:
+    """Return an upper bound on the mean work left of the job in service at any given time.
+
+    For a service time S, Lorden's inequality gives the bound E[S²] / E[S].
+    """
     mean, square = moments(service)
     if is_exponential(service):
-        return mean  # which is exact, as such work has no memory
+        return mean  # this is exact, because the exponential distribution is memoryless
     return square / mean if 0 < mean < math.inf else mean
 
 
@@ -205,10 +239,11 @@ def _most_residual_work(service: Duration) -> float:
 
 
 def _cost_over_servers(station: Station, costs: Sequence[JobCost]) -> JobCost:
-    """What a job costs at a station whose servers differ, and have these `costs`."""
+    """Combine a job's `costs`, which has an entry for each server if they differ, into a single cost."""
     fastest = min(costs, key=lambda cost: cost.serving + cost.repairing)
-    if station.shifts or any(crews_of(station)) or station.take or interruption_fates(station):
-        return fastest  # not all servers work all the time, and the fastest may do most
+    can_pause = station.shifts or any(crews_of(station)) or station.take or interruption_fates(station)
+    if can_pause:
+        return fastest  # the fastest server might then do nearly all the jobs
     if not 0 < fastest.serving < math.inf or len(costs) == 1:
         return fastest
     # The servers' rates add up, so the cost is the harmonic mean of theirs.
@@ -216,19 +251,24 @@ def _cost_over_servers(station: Station, costs: Sequence[JobCost]) -> JobCost:
 
 
 def _cost_with_breakdowns(service: Duration, breakdown: Breakdown, clock: Clock) -> JobCost:
-    """The cost is the same on both clocks, since a server that is never idle is busy whenever it is up."""
-    work = mean_of(service, clock)
+    """Return the cost of a job on a server that breaks down.
+
+    It makes no difference whether uptime passes only during service or all the time, since the server is
+    never idle.
+    """
+    work = rounded_mean(service, clock)
     if work == 0:
         return JobCost(0.0)
     fate = breakdown.job
-    repair = mean_of(breakdown.repair, clock)
-    if breakdown.uptime is None:
+    repair = rounded_mean(breakdown.repair, clock)
+    if breakdown.uptime is None:  # the model gives a `probability` of failure instead
         return _cost_with_failing_starts(work, repair, breakdown.probability or 0.0, fate)
-    uptime = mean_of(breakdown.uptime, clock)
-    if uptime == 0:
+    uptime = rounded_mean(breakdown.uptime, clock)
+    if uptime == 0:  # every attempt fails at once, so no job ever finishes
         return JobCost(0.0, repair, survives=0.0) if fate == "scrap" else JobCost(math.inf)
 
-    # By the renewal-reward theorem, each failure stands for one mean uptime of service and one mean repair.
+    # In the long run, there is one mean uptime of service and one mean repair for each failure (the
+    # renewal-reward theorem). So the failures per job give the serving time, and that gives the repair time.
     has_formula = is_exponential(service) or constant_of(service) is not None
     if fate == "resume":
         serving = work
@@ -244,41 +284,47 @@ def _cost_with_breakdowns(service: Duration, breakdown: Breakdown, clock: Clock)
 
 
 def _cost_with_failing_starts(work: float, repair: float, chance: float, fate: str) -> JobCost:
-    """Each start fails with this `chance`. One that does gets halfway through its work, on average."""
+    """Return the cost of a job if each attempt at its service fails with this `chance`.
+
+    `work` and `repair` are mean times. An attempt that fails gets halfway through the work, on average.
+    """
     if fate == "scrap":
         return JobCost(work * (1 - chance / 2), chance * repair, survives=1 - chance)
-    failures = chance / (1 - chance)  # the mean of a geometric distribution
+    failures = chance / (1 - chance)  # the mean number of failures before the first success
     serving = work if fate == "resume" else work * (1 + failures / 2)
     return JobCost(serving, failures * repair)
 
 
 def _failures_per_job(service: Duration, ratio: float, fate: str) -> tuple[float, float]:
-    """The mean failures for each job, and the share of jobs that survive, if uptimes are exponential.
+    """Return the mean number of failures for each job, and the share of jobs that are not scrapped.
 
-    `service` is exponential or constant, and `ratio` is its mean over the mean uptime u. Work S gets through
-    with the chance exp(-S/u), so a job that restarts meets E[exp(S/u)] - 1 failures.
+    Uptimes are exponential with the mean u. The work S is exponential or constant, and `ratio` is E[S] / u.
+    An attempt succeeds with the probability exp(-S/u). So a job that is scrapped at its first failure
+    survives with the probability E[exp(-S/u)], and a job that restarts meets E[exp(S/u)] - 1 failures. For
+    exponential work, these expectations are 1 / (1 + ratio) and 1 / (1 - ratio).
     """
     if is_exponential(service):
         if fate == "scrap":
             return ratio / (1 + ratio), 1 / (1 + ratio)
-        if fate == "resample":  # which for such work is the same as resuming
+        if fate == "resample":  # for memoryless work, this is the same as resuming
             return ratio, 1.0
         failures = ratio / (1 - ratio) if ratio < 1 else math.inf
         return failures, 1.0
     if fate == "scrap":
         return -math.expm1(-ratio), math.exp(-ratio)
+    # The work is constant, so drawing it again is the same as restarting.
     failures = math.expm1(ratio) if ratio < 700 else math.inf  # a larger power would overflow
     return failures, 1.0
 
 
 def _sampled_serving_time(service: Duration, uptime: Duration, fate: str, clock: Clock) -> float:
-    """The time of service for each job, from a fixed sample of starts on one server."""
+    """Estimate the time in service for each job, by simulating attempts on one server with a fixed seed."""
     works = _sample("service", service, clock)
     uptimes = _sample("uptime", uptime, clock)
     work = next(works)
     uptime_left = next(uptimes)
     serving = 0.0
-    jobs = 0  # that have finished or been scrapped
+    jobs = 0  # the number finished or scrapped
     for _ in range(_SAMPLE_SIZE):
         serving += min(work, uptime_left)
         if work <= uptime_left:
@@ -295,7 +341,7 @@ def _sampled_serving_time(service: Duration, uptime: Duration, fate: str, clock:
 
 
 def _sample(stream: str, duration: Duration, clock: Clock) -> Iterator[float]:
-    """Enough draws for `_SAMPLE_SIZE` starts. A sequence that runs out is repeated."""
+    """Return enough draws, in ticks, for `_SAMPLE_SIZE` attempts. A short sequence is repeated."""
     count = _SAMPLE_SIZE + 1
     draws = Streams().blocks(stream, duration, clock)(count)
     return iter(np.resize(draws, count).tolist())

@@ -1,4 +1,12 @@
-"""Models in which a fixed number of jobs go round for ever: machine repair and other closed networks."""
+"""Solves closed networks, in which a fixed number of jobs circulate among the stations for ever.
+
+The classic case is machine repair, where machines alternate between running and being repaired.
+`exact.theory` calls `solve_closed` if `is_closed` holds. That checks the assumptions of the Gordon-Newell
+theorem, finds how often each station is visited, and passes the result to `formulas.gordon_newell`. Any check
+that fails raises `NotExactError` with the key to blame.
+
+`network.visitors` maps each station that jobs can reach to the sources whose jobs come there.
+"""
 
 import math
 
@@ -10,8 +18,8 @@ from worldviews.theory import formulas
 from worldviews.theory.moments import moments
 from worldviews.theory.network import FIFO_OR_LIFO, Flow, Network, NotExactError, SolvedStation
 
-_MOST_TERMS = 2e7  # of the convolutions: about a second
-_MOST_VISITS = 1e100  # to one station for each visit to another; more could overflow
+_MOST_TERMS = 2e7  # the most terms that `gordon_newell` is asked to add up, which takes about a second
+_MOST_VISITS = 1e100  # the largest ratio between the visits to two stations; a larger one could overflow
 
 
 def is_closed(network: Network) -> bool:
@@ -25,7 +33,7 @@ def is_closed(network: Network) -> bool:
 
 
 def solve_closed(network: Network) -> dict[str, SolvedStation]:
-    """Solve a closed network by the Gordon-Newell theorem, or raise `NotExactError`."""
+    """Return the solution of each station by its name, or raise `NotExactError`."""
     model = network.model
     population = _population(network)
     jobs = sum(population.values())
@@ -36,11 +44,13 @@ def solve_closed(network: Network) -> dict[str, SolvedStation]:
     servers = [model.stations[name].servers for name in names]
     work = [moments(model.stations[name].service_of(any_source)).mean for name in names]
     visits = _visit_ratios(network, names, any_source)
+    # A station's demand is the service time that it gives a job for each visit to the first station.
     demands = [count * mean for count, mean in zip(visits, work, strict=True)]
     if not any(demands):
         raise NotExactError(["stations"], "the jobs go round without time passing")
     occupancies = formulas.gordon_newell(demands, servers, jobs)
-    # By the utilization law, a station's busy servers are its demand times the first station's throughput.
+    # By the utilization law, a station's mean number of busy servers is its demand times the throughput of
+    # the first station. Summing over all stations gives that throughput.
     throughput = math.fsum(occupancy.busy for occupancy in occupancies) / math.fsum(demands)
 
     # In the machine repair model, one of two stations stands for the running machines, which never wait.
@@ -50,29 +60,32 @@ def solve_closed(network: Network) -> dict[str, SolvedStation]:
     for index, name in enumerate(names):
         rate = throughput * visits[index]
         wait = occupancies[index].queue / rate  # by Little's law
+        # Each source has its share of the station's rate, in proportion to its number of jobs.
         flows = {source: Flow(rate * count / jobs, wait, work[index]) for source, count in population.items()}
         solved[name] = SolvedStation(kind, flows)
     return solved
 
 
 def _population(network: Network) -> dict[str, int]:
-    """The number of jobs that each source makes."""
+    """Return the number of jobs that each source makes. Refuse a source for which that number is random."""
     for name, source in network.model.sources.items():
-        network.check_source(name)
+        network.check_constant_rate(name)
         if source.stops_by_chance:
             raise NotExactError(("sources", name, "interarrival"), "chance decides how many jobs it makes")
     return {name: int(source.jobs) for name, source in network.model.sources.items()}
 
 
 def _check_network(network: Network, jobs: int) -> None:
+    """Refuse a network with so many `jobs` if the theorem does not hold, or solving would take too long."""
     names = list(network.visitors)
     for name in names:
         _check_station(network, name, jobs)
+    # Every station leads to every other if each lies both after the first station and before it.
     after_first = network.routes.downstream(names[:1])
     before_first = reachable(names[:1], lambda name: network.routes.feeders[name])
     if len(after_first & before_first) < len(names):
         raise NotExactError(["stations"], "a closed network needs every station to lead to every other")
-    # Two stations need no convolution. Each further one adds convolutions of about jobs² terms.
+    # `gordon_newell` does convolutions of about jobs² terms for each station beyond the second.
     terms = (len(names) - 2) * jobs * jobs
     if jobs > formulas.MOST_STATES or terms > _MOST_TERMS:
         raise NotExactError(["sources"], f"{jobs:,} jobs in a closed network are too many to compute with")
@@ -81,31 +94,32 @@ def _check_network(network: Network, jobs: int) -> None:
 def _check_station(network: Network, name: str, jobs: int) -> None:
     station = network.model.stations[name]
     path = ("stations", name)
-    if any(own.service is not None or own.has_route for own in station.by_source.values()):
+    if any(keys.service is not None or keys.has_route for keys in station.by_source.values()):
         problem = "the formula for a closed network needs jobs that are alike"
         raise NotExactError((*path, "by_source"), problem)
     if breakdown_of(station):
         raise NotExactError((*path, "breakdown"), "no formula here allows for breakdowns in a closed network")
     if station.capacity < jobs:
         raise NotExactError((*path, "capacity"), f"the formula needs room for all {jobs:,} jobs")
-    if not route_chances(station):
+    if not route_chances(station):  # the route has no fixed probabilities
         raise NotExactError((*path, "to_shortest"), "no formula here allows for choosing the shortest queue")
-    network.check_servers(name)
-    network.check_services(name)
+    network.check_plain_servers(name)
+    network.check_independent_services(name)
     jobs_can_wait = station.servers < jobs
-    network.check_none_leave(name, "in a closed network", jobs_can_wait=jobs_can_wait)
+    network.check_no_balking_or_reneging(name, "in a closed network", jobs_can_wait=jobs_can_wait)
     if jobs_can_wait:
         network.check_discipline(name, FIFO_OR_LIFO)
-        network.check_exponential(name, "where jobs queue in a closed network")
+        network.check_exponential_service(name, "where jobs queue in a closed network")
 
 
 def _visit_ratios(network: Network, names: list[str], source: str) -> list[float]:
-    """The visits to each station for each visit to the first.
+    """Return the mean number of visits to each station in `names`, for each visit to the first.
 
-    They solve the traffic equations v = v P, with the first station's equation replaced by v = 1.
+    With P[i][j] the probability of going from station i to j, the visits v solve the traffic equations v[j] =
+    Σ v[i] P[i][j]. These fix v only up to a factor, so the first equation is replaced by v[0] = 1.
     """
     index = {name: position for position, name in enumerate(names)}
-    equations = np.eye(len(names))
+    equations = np.eye(len(names))  # row j holds the coefficients of v[j] - Σ v[i] P[i][j]
     for name in names:
         for place, share in route_chances(network.route(name, source)).items():
             if place != names[0]:

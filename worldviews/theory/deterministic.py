@@ -1,4 +1,10 @@
-"""D/D/c, alone or in a line: jobs come at even gaps, have constant work, and never wait."""
+"""Solves models in which nothing is random: a line of one or more D/D/c queues.
+
+One source sends jobs at a constant gap, and each station has c servers and a constant service time, its
+*work*. If the work is at most c gaps at every station, no job ever waits, so the solution is immediate.
+`exact.theory` calls `solve_deterministic` if `is_deterministic` holds. Any check that fails raises
+`NotExactError` with the key to blame.
+"""
 
 import math
 
@@ -11,7 +17,7 @@ from worldviews.theory.network import Flow, Network, NotExactError, SolvedStatio
 
 
 def is_deterministic(network: Network) -> bool:
-    """Whether there is one endless source, and every gap and service is a constant."""
+    """Whether the model has a single source, which never stops, and all gaps and services are constant."""
     source, *others = network.model.sources.values()
     if others or source.stops or source.interarrival is None:
         return False
@@ -20,11 +26,15 @@ def is_deterministic(network: Network) -> bool:
 
 
 def solve_deterministic(network: Network) -> dict[str, SolvedStation]:
-    """Walk down the line from the source. Times are in ticks, as in a kernel, so 0.3 is three times 0.1."""
+    """Follow the line from the source to the exit, and return the solution of each station by its name.
+
+    Times are compared in ticks, the unit in which a simulation counts. With a tick of 0.1, a work of 0.3 is
+    exactly three gaps of 0.1, which in floating point it would not be.
+    """
     model = network.model
     clock = Clock.of(model)
     source_name, source = next(iter(model.sources.items()))
-    path = ("sources", source_name)
+    path = ("sources", source_name)  # the source or station that the jobs have reached, which an error blames
     assert source.interarrival is not None
     gap = clock.ticks(constant_of(source.interarrival))
     if source.batch > 1:
@@ -50,15 +60,16 @@ def solve_deterministic(network: Network) -> dict[str, SolvedStation]:
 
 
 def _check_station(network: Network, name: str) -> None:
+    """Refuse a station at which anything but a plain service can happen."""
     if breakdown_of(network.model.stations[name]):
         problem = "the formula for breakdowns needs Poisson arrivals"
         raise NotExactError(("stations", name, "breakdown"), problem)
-    network.check_servers(name)
-    network.check_none_leave(name, "with constant times", jobs_can_wait=False)
+    network.check_plain_servers(name)
+    network.check_no_balking_or_reneging(name, "with constant times", jobs_can_wait=False)
 
 
 def _check_none_wait(station: Station, path: tuple[str, ...], source: str, gap: float, work: float) -> None:
-    """Refuse a station unless every job finds a server free."""
+    """Refuse a station unless every job finds a server free. `gap` and `work` are in ticks."""
     load = work / (gap * max_in_service(station))
     if load > 1:
         if station.capacity < math.inf or station.patience_of(source) is not None:
@@ -66,6 +77,8 @@ def _check_none_wait(station: Station, path: tuple[str, ...], source: str, gap: 
         else:
             outcome = "its queue grows for ever"
         raise NotExactError(path, f"its load is {format_value(load)}, above 1, so {outcome}")
+    # At a load of exactly 1, a job arrives just as a server comes free. Unless the times are whole ticks,
+    # rounding errors in the run may put the arrival first, and the job would wait.
     fully_loaded = load > 1 - 1e-6
     in_whole_ticks = work.is_integer() and gap.is_integer()
     if fully_loaded and not in_whole_ticks:

@@ -1,6 +1,17 @@
-"""The textbook formulas, on plain numbers. Whether one may be used is decided elsewhere.
+"""The textbook formulas of queueing theory, on plain numbers. The callers decide whether a formula applies.
 
-λ is the rate of arrivals, μ that of service, and c the number of servers. The *offered load* is a = λ/μ.
+Queues are named in Kendall's notation: M/G/c/K has Poisson arrivals (M), general service times (G, or M if
+they are exponential), c servers, and room for K jobs. The symbols are:
+
+    λ   the rate of arrivals
+    S   a job's service time, or *work*, with the mean E[S] and the mean square E[S²]
+    μ   the rate of service of one server, 1 / E[S]
+    a   the offered load, λ E[S], which is the argument `load`
+    ρ   the utilization, a / c
+    Wq  the mean wait in the queue
+    Lq  the mean number of jobs in the queue
+
+A job *balks* if it refuses to join a queue, and *reneges* if it gives up waiting.
 """
 
 import math
@@ -14,38 +25,40 @@ from worldviews.theory.moments import Moments, mixture
 
 Floats = NDArray[np.float64]
 
-# A load between these two is 1 but for rounding.
+# A utilization between these two bounds is treated as exactly 1, to allow for rounding errors.
 JUST_BELOW_ONE = 1 - 1e-9
 JUST_ABOVE_ONE = 1 + 1e-9
 
-MOST_STATES = 2_000_000
+MOST_STATES = 2_000_000  # the largest number of jobs at a station for which a probability is computed
 
-# A chain is cut off where the logarithm of a state's chance is this far below that of the likeliest state.
+# `birth_death` ignores the states whose probability is below exp(-60) times that of the likeliest state.
 _NEGLIGIBLE = 60
-_NEGLIGIBLE_WITH_CAPACITY = 800  # the chance of being full is reported, even if it is the smallest float
+# With a capacity, the probability of being full is reported however small it is. So only states below
+# exp(-800), which is 0 as a float, are ignored.
+_NEGLIGIBLE_WITH_CAPACITY = 800
 
 
 class JobClass(NamedTuple):
-    """A Poisson stream of jobs: its rate, and the moments of a job's work."""
+    """A Poisson stream of jobs: its `rate` λ, and the moments E[S] and E[S²] of a job's `work`."""
 
     rate: float
     work: Moments
 
 
 class Occupancy(NamedTuple):
-    """Mean numbers of jobs in service and waiting, and the chances of what becomes of an arrival."""
+    """The long-run state of a station, and the probability of each thing that can become of an arrival."""
 
-    busy: float
-    queue: float
+    busy: float  # the mean number of jobs in service
+    queue: float  # the mean number of jobs waiting
     lost: float = 0.0
     served: float = 1.0
     balked: float = 0.0
     reneged: float = 0.0
-    reneging_queue: float = 0.0  # the part of `queue` that will renege
+    reneging_queue: float = 0.0  # the part of `queue` that consists of jobs which will renege
 
 
 def merged(classes: Collection[JobClass]) -> JobClass:
-    """Several Poisson streams as one: the rates add up, and the work is a mixture in proportion to them."""
+    """Merge Poisson streams into one: the rates add up, and the work is a mixture in proportion to them."""
     return JobClass(math.fsum(rate for rate, _ in classes), mixture(classes))
 
 
@@ -54,9 +67,9 @@ def offered_load(classes: Collection[JobClass]) -> float:
 
 
 def erlang_b(load: float, servers: int) -> float:
-    """Erlang's B formula: the chance that M/G/c/c loses an arrival.
+    """Erlang's B formula: the probability that an arrival finds all servers of M/G/c/c busy, and is lost.
 
-    It is found by the recursion B(0) = 1, B(n) = a B(n-1) / (n + a B(n-1)).
+    With B(n) that probability for n servers, B(0) = 1 and B(n) = a B(n-1) / (n + a B(n-1)).
     """
     lost = 1.0
     for count in range(1, servers + 1):
@@ -65,9 +78,10 @@ def erlang_b(load: float, servers: int) -> float:
 
 
 def erlang_c_queue(load: float, servers: int) -> float:
-    """The mean queue of M/M/c with ρ = a/c below 1: Lq = C ρ / (1 - ρ).
+    """Return the mean queue of M/M/c, for ρ below 1: Lq = C ρ / (1 - ρ).
 
-    C is Erlang's C formula, the chance of having to wait: C = B / (1 - ρ + ρ B).
+    C is the probability of having to wait. Erlang's C formula gives it from Erlang's B: C = B / (1 - ρ + ρ
+    B).
     """
     rho = load / servers
     lost = erlang_b(load, servers)
@@ -82,26 +96,33 @@ def pollaczek_khinchine_wait(jobs: JobClass) -> float:
 
 
 def cobham_waits(classes: Sequence[JobClass]) -> list[float]:
-    """Cobham's formula for the mean waits in M/G/1 with priorities and no pre-emption, most urgent first.
+    """Cobham's formula for the mean wait of each class in M/G/1 with priorities and no pre-emption.
 
-    Wq(k) = R / ((1 - σ(k-1)) (1 - σ(k))), where R = Σ λ E[S²] / 2 is the mean residual work in service,
-    and σ(k) is the load of the first k classes.
+    The `classes` are listed most urgent first. Class k waits Wq(k) = R / ((1 - σ(k-1)) (1 - σ(k))), where
+    σ(k) is the offered load of the first k classes together. R = Σ λ E[S²] / 2, summed over all classes, is
+    the mean work that an arrival finds left in service.
     """
     residual = math.fsum(rate * work.square for rate, work in classes) / 2
     waits = []
-    spare_before = 1.0
+    spare_before = 1.0  # 1 - σ(k-1)
     for rate, work in classes:
-        spare_after = spare_before - rate * work.mean
+        spare_after = spare_before - rate * work.mean  # 1 - σ(k)
         waits.append(residual / (spare_before * spare_after))
         spare_before = spare_after
     return waits
 
 
 def unreliable_server_wait(jobs: JobClass, uptime: float, repair: Moments, *, calendar: bool) -> float:
-    """The mean wait for a first start in M/G/1 with exponential uptimes of mean u, where jobs resume.
+    """Return the mean wait until a job first starts, in M/G/1 with breakdowns after which jobs resume.
 
-    This is Pollaczek-Khinchine with Gaver's *completion time* C, a service with its repairs R, in place of S:
-    E[C] = E[S] (1 + E[R]/u), and E[C²] = E[S²] (1 + E[R]/u)² + E[S] E[R²] / u.
+    Uptimes are exponential with the mean u = `uptime`, and R is a `repair` time. With `calendar`, the server
+    can fail while it is idle too.
+
+    Gaver's *completion time* C is a service together with the repairs that interrupt it. The wait follows
+    from the Pollaczek-Khinchine formula with C in place of S, where
+
+        E[C] = E[S] (1 + E[R]/u)
+        E[C²] = E[S²] (1 + E[R]/u)² + E[S] E[R²] / u
     """
     work = jobs.work
     stretch = 1 + repair.mean / uptime
@@ -120,22 +141,24 @@ def unreliable_server_wait(jobs: JobClass, uptime: float, repair: Moments, *, ca
 def birth_death(
     load: float, servers: float, capacity: float, balk: Sequence[float] = (0.0,), impatience: float = 0.0
 ) -> Occupancy | None:
-    """M/M/c/K as a birth-and-death chain, at any offered load. `None` if too many of its states count.
+    """Solve M/M/c/K as a birth-and-death chain. Return `None` if it has too many states to compute with.
 
-    With p(n) the chance of n jobs, the balance equations are p(n+1) = p(n) birth(n) / death(n+1). In units
-    of μ, birth(n) = a (1 - balk(n)), and death(n) = min(n, c) + max(n - c, 0) θ/μ.
+    `balk[n]` is the probability that an arrival who finds n jobs balks; the last entry holds for any larger
+    n. Each waiting job reneges at a rate θ (the Erlang A model), and `impatience` is θ/μ.
 
-    `balk` are a model's chances. `impatience` is θ/μ, where a waiting job reneges at the rate θ (Erlang A).
+    With rates in units of μ, jobs join at the rate birth(n) = a (1 - balk[n]) when n are present, and leave
+    at the rate death(n) = min(n, c) + max(n - c, 0) θ/μ. The probability p(n) of n jobs then follows from the
+    balance equations, p(n+1) = p(n) birth(n) / death(n+1).
     """
     if load == 0:
         return Occupancy(busy=0.0, queue=0.0)
     chain = _solve_chain(load, servers, capacity, balk, impatience)
     if chain is None:
         return None
-    chances, joining, death_rates = chain
+    chances, joining, _ = chain
     most_jobs = len(chances) - 1
     busy, queue = _busy_and_queue(chances, servers)
-    # Poisson arrivals see time averages (PASTA), so an arrival finds n jobs with the chance p(n).
+    # Poisson arrivals see time averages (PASTA), so an arrival finds n jobs with the probability p(n).
     occupancy = Occupancy(
         busy,
         queue,
@@ -145,37 +168,38 @@ def birth_death(
     )
     if not impatience or most_jobs <= servers:
         return occupancy
-
-    # A job that joins as the n-th, with n > c, is served with the chance c / death(n). If so, it has waited
-    # 1/death(n) + ... + 1/death(c+1) on average. Little's law then gives the queue of such jobs.
-    deaths = death_rates[int(servers) + 1 :]
-    joins = (chances * joining)[int(servers) : -1]
-    served_queue = load * float((joins * servers / deaths) @ np.cumsum(1 / deaths))
-    return occupancy._replace(
-        reneged=impatience * queue / load, reneging_queue=max(queue - served_queue, 0.0)
-    )
+    # Jobs renege at the rate θ Lq, out of the λ that arrive.
+    reneged = impatience * queue / load
+    reneging_queue = max(queue - _queue_of_served_jobs(chain, load, int(servers)), 0.0)
+    return occupancy._replace(reneged=reneged, reneging_queue=reneging_queue)
 
 
 class _Chain(NamedTuple):
-    """For each number of jobs from 0: its chance, the chance that an arrival joins, and the death rate."""
+    """A solved birth-and-death chain. Each array is indexed by the number of jobs present, from 0."""
 
-    chances: Floats
-    joining: Floats
+    chances: Floats  # p(n)
+    joining: Floats  # the probability that an arrival does not balk
     death_rates: Floats
 
 
 def _solve_chain(
     load: float, servers: float, capacity: float, balk: Sequence[float], impatience: float
 ) -> _Chain | None:
-    """Solve the balance equations with ever more states, until the rest are negligible or there are none."""
+    """Solve the balance equations of `birth_death`. Return `None` if that needs more than `MOST_STATES`.
+
+    The chain may be infinite, so it is cut off at `most_jobs`. That number is quadrupled until it reaches the
+    capacity, or the probability of the last state is negligible and still falling.
+    """
     negligible = _NEGLIGIBLE_WITH_CAPACITY if capacity < math.inf else _NEGLIGIBLE
-    most_jobs = len(balk) + 64
+    most_jobs = len(balk) + 64  # start beyond the states in which the chance of balking still changes
     while True:
         most_jobs = int(min(4 * most_jobs, capacity, MOST_STATES))
         present = np.arange(most_jobs + 1)
-        joining = 1 - np.asarray(balk, float)[np.minimum(present, len(balk) - 1)]
+        balk_index = np.minimum(present, len(balk) - 1)
+        joining = 1 - np.asarray(balk, float)[balk_index]
         death_rates = np.minimum(present, servers) + impatience * np.maximum(present - servers, 0)
-        logs = _log_products(load * joining[:-1] / death_rates[1:])
+        birth_rates = load * joining
+        logs = _log_running_products(birth_rates[:-1] / death_rates[1:])  # the logarithm of p(n) / p(0)
         has_died_out = logs[-1] < logs.max() - negligible and logs[-1] <= logs[-2]
         if most_jobs == capacity or has_died_out:
             return _Chain(_chances_from_logs(logs), joining, death_rates)
@@ -183,12 +207,32 @@ def _solve_chain(
             return None
 
 
-def gordon_newell(demands: Sequence[float], servers: Sequence[float], jobs: int) -> list[Occupancy]:
-    """Gordon and Newell's product form for a closed network of N `jobs`, by Buzen's convolution.
+def _queue_of_served_jobs(chain: _Chain, load: float, servers: int) -> float:
+    """Return the mean number of waiting jobs that will be served in the end, rather than renege.
 
-    A station's demand D is its visits times its mean service, and its weight for n jobs is
-    f(n) = Dⁿ / (min(1, c) ... min(n, c)). The chance that it holds n is in proportion to f(n) G(N - n),
-    where G is the convolution of the weights of all the other stations.
+    Take a job that joins as the n-th, with n > c. It moves up from place k at the rate death(k-1), and
+    reneges at the rate θ/μ, so it moves up first with the probability death(k-1) / death(k), after a mean
+    time of 1 / death(k). Over the places from n down to c+1, these probabilities multiply to c / death(n),
+    and the times add up. By Little's law, the queue is the rate of such jobs times their wait.
+    """
+    # These arrays have an entry for each n from c+1 up.
+    death_rates = chain.death_rates[servers + 1 :]
+    joins_as_nth = (chain.chances * chain.joining)[servers:-1]
+    joins_and_is_served = joins_as_nth * servers / death_rates
+    wait_if_served = np.cumsum(1 / death_rates)
+    return load * float(joins_and_is_served @ wait_if_served)
+
+
+def gordon_newell(demands: Sequence[float], servers: Sequence[float], jobs: int) -> list[Occupancy]:
+    """Solve a closed network in which N `jobs` circulate, and return the occupancy of each station.
+
+    `demands` and `servers` have an entry for each station. Its demand D is its mean service time multiplied
+    by its relative number of visits. By the Gordon-Newell theorem, a station with c servers has the weight
+    f(n) = Dⁿ / (min(1, c) × ... × min(n, c)) for holding n jobs. The probability that it holds n is
+    proportional to f(n) G(N - n), where G is the convolution of the weights of all the other stations
+    (Buzen's method).
+
+    The weights could overflow, so they are kept as logarithms, and multiplied by adding.
     """
     weights = [_log_weights(demand, count, jobs) for demand, count in zip(demands, servers, strict=True)]
     before = _running_convolutions(weights)
@@ -200,7 +244,7 @@ def gordon_newell(demands: Sequence[float], servers: Sequence[float], jobs: int)
             chances = np.zeros(jobs + 1)
             chances[jobs] = 1.0
         else:
-            chances = _chances_from_logs(own + others[::-1])
+            chances = _chances_from_logs(own + others[::-1])  # f(n) G(N - n), for each n
         stations.append(Occupancy(*_busy_and_queue(chances, servers[index])))
     return stations
 
@@ -208,11 +252,11 @@ def gordon_newell(demands: Sequence[float], servers: Sequence[float], jobs: int)
 def _log_weights(demand: float, servers: float, jobs: int) -> Floats:
     """The logarithms of a station's weights f(0) to f(`jobs`)."""
     working = np.minimum(np.arange(1.0, jobs + 1), servers)
-    return _log_products(demand / working)
+    return _log_running_products(demand / working)
 
 
 def _running_convolutions(weights: Sequence[Floats]) -> list[Floats | None]:
-    """For each of `weights`, the convolution of all those before it."""
+    """For each station, return the convolution of the `weights` of all before it. The first gets `None`."""
     convolutions: list[Floats | None] = [None]
     for own in weights[:-1]:
         convolutions.append(_convolve(convolutions[-1], own))
@@ -220,7 +264,11 @@ def _running_convolutions(weights: Sequence[Floats]) -> list[Floats | None]:
 
 
 def _convolve(first: Floats | None, second: Floats | None) -> Floats | None:
-    """The convolution of two series, with all three as logarithms. `None` stands for no stations."""
+    """Convolve two series: term n of the result is the sum over k of first[k] × second[n - k].
+
+    All three series hold logarithms. `None` stands for a set of no stations, which leaves the other
+    unchanged.
+    """
     if first is None:
         return second
     if second is None:
@@ -228,13 +276,14 @@ def _convolve(first: Floats | None, second: Floats | None) -> Floats | None:
     return np.array([np.logaddexp.reduce(first[: n + 1] + second[n::-1]) for n in range(len(first))])
 
 
-def _log_products(factors: Floats) -> Floats:
-    """The logarithms of 1 and of the running products of `factors`, which themselves could overflow."""
-    with np.errstate(divide="ignore"):
+def _log_running_products(factors: Floats) -> Floats:
+    """For the factors x, y, ..., return the logarithms of 1, x, x y, ... The products could overflow."""
+    with np.errstate(divide="ignore"):  # a factor of 0 is allowed, and gives minus infinity
         return np.append(0.0, np.cumsum(np.log(factors)))
 
 
 def _chances_from_logs(logs: Floats) -> Floats:
+    """Turn the logarithms of weights into probabilities that sum to 1."""
     weights: Floats = np.exp(logs - logs.max())
     return weights / float(weights.sum())
 

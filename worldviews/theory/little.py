@@ -1,7 +1,16 @@
-"""Little's law, L = λ W, as a check on the statistics of one run.
+"""Checks the statistics of a run against Little's law, L = λ W.
 
-The area under the number of jobs and the sum of the jobs' times measure the same thing, and are added up
-separately. They differ only by time spent before the warm-up ended, and by the time of jobs never observed.
+The law says that the mean number of jobs in a place, L, equals the rate λ at which jobs pass through times
+their mean time there, W. A run measures L and W separately, so a mismatch reveals a faulty simulator.
+
+In a finite run, the two sides differ for two legitimate reasons, and `_check` allows for both:
+
+- A job that was present when the warm-up ended has its whole time in W, but only the later part in L.
+- An *unobserved* job adds to L but not to W, because it is still there at the end, or left without finishing.
+  It may have been `scrapped`, or have `reneged` (given up waiting).
+
+The places checked are the whole system and each station. `stats` is a run's `Result.stats`, whose counts all
+start when the warm-up ends.
 """
 
 from collections.abc import Mapping
@@ -10,12 +19,21 @@ from typing import Any, NamedTuple
 from worldviews.errors import key_path
 from worldviews.support.tables import Block, Grid
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # the relative error that is put down to floating-point arithmetic
 _NOTES = {
     "unclear": "unclear: jobs that were never observed would have had to stay longer than any that was.",
     "fails": "fails: no job left out can explain the difference. The trajectory or its statistics are wrong.",
 }
-_ADDITIVE = ("arrived", "finished", "present", "reneged", "scrapped", "jockeyed", "mean_queue", "mean_busy")
+_ADDITIVE_STATISTICS = (
+    "arrived",
+    "finished",
+    "present",
+    "reneged",
+    "scrapped",
+    "jockeyed",
+    "mean_queue",
+    "mean_busy",
+)
 
 
 class _Observations(NamedTuple):
@@ -24,18 +42,18 @@ class _Observations(NamedTuple):
     mean_jobs: float
     mean_time: float
     max_time: float
-    observed: int  # the jobs whose time is in `mean_time`
-    early: int  # at most so many were there when the warm-up ended
-    unobserved: int  # at most so many have spent time there that is not in `mean_time`
+    observed: int  # the number of jobs whose time is in `mean_time`
+    from_warmup: int  # an upper bound on the jobs that were present when the warm-up ended
+    unobserved: int  # an upper bound on the unobserved jobs
 
 
 def littles_law(stats: Mapping[str, Any]) -> dict[str, Any]:
     """Compare the mean number of jobs with rate × mean time, wherever a job's time was observed.
 
-    `checks` holds, for `system` and each `stations.X`, the measured `mean_jobs`, the `rate` and `mean_time`,
-    the range from `low` to `high` that the law allows, and a `verdict`: holds, unclear or fails.
-    Stations among which jobs have jockeyed share the one check `jockeying`.
-    `holds` is false if any check fails, which no sound run can cause.
+    The result has two keys. `checks` holds, for `system` and each `stations.X`, the measured `mean_jobs`, the
+    `rate` and `mean_time`, the range from `low` to `high` that the law allows, and a `verdict`: holds,
+    unclear or fails. Stations among which jobs have changed queues share the one check `jockeying`. `holds`
+    is false if any check fails, which cannot happen in a correct run.
     """
     checks = {}
     warmup = stats["warmup"]
@@ -43,9 +61,9 @@ def littles_law(stats: Mapping[str, Any]) -> dict[str, Any]:
     if length > 0:
         if stats["system"]["exited"]:
             checks["system"] = _check(_observe_system(stats), warmup, length)
-        for place, station in _places(stats["stations"]).items():
+        for name, station in _stations_to_check(stats["stations"]).items():
             if station["finished"]:
-                checks[place] = _check(_observe_station(station), warmup, length)
+                checks[name] = _check(_observe_station(station), warmup, length)
     return {"holds": all(check["verdict"] != "fails" for check in checks.values()), "checks": checks}
 
 
@@ -54,16 +72,17 @@ def _observe_system(stats: Mapping[str, Any]) -> _Observations:
     exited = system["exited"]
     joined_without_exit = system["in_system"] + system["reneged"] + system["scrapped"]
     refused = system["lost"] + system.get("balked", 0)
-    # A job that is refused straight from its source has spent no time. Any other has finished somewhere.
+    # A job that is refused at its first station has spent no time in the system. A job that is refused later
+    # has, and is unobserved. It must have finished a service that led to no exit, which limits their number.
     finishes_without_exit = sum(station["finished"] for station in stats["stations"].values()) - exited
-    # The counts start when the warm-up ends. Jobs that they account for beyond those created were there then.
+    # If more jobs have left or remain than were created, the surplus was present when the warm-up ended.
     accounted_for = joined_without_exit + refused + exited
     return _Observations(
         mean_jobs=system["mean_jobs"],
         mean_time=system["mean_time"],
         max_time=system["max_time"],
         observed=exited,
-        early=accounted_for - system["created"],
+        from_warmup=accounted_for - system["created"],
         unobserved=joined_without_exit + min(refused, finishes_without_exit),
     )
 
@@ -72,20 +91,23 @@ def _observe_station(station: Mapping[str, Any]) -> _Observations:
     unfinished = station["present"] + station["reneged"] + station["scrapped"]
     accounted_for = unfinished + station["finished"] + station.get("jockeyed", 0)
     return _Observations(
-        # A station's time ends at the finish, so blocked jobs are left out of the number too.
+        # A job's time at a station ends when it finishes, even if it then stays because the next station is
+        # full. So the station's own `mean_jobs`, which counts such blocked jobs, is not used.
         mean_jobs=station["mean_queue"] + station["mean_busy"],
         mean_time=station["mean_time"],
         max_time=station["max_time"],
         observed=station["finished"],
-        early=accounted_for - station["arrived"],
+        from_warmup=accounted_for - station["arrived"],
         unobserved=unfinished,
     )
 
 
-def _places(stations: Mapping[str, Any]) -> dict[str, Any]:
-    """The statistics of each place to check, by its path.
+def _stations_to_check(stations: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the statistics of each station, by the name of its check.
 
-    A job that jockeys takes its time along, so if any has, the stations that count such moves are one place.
+    A job that jockeys, or changes queues, has its whole wait counted at the station that serves it. The law
+    then holds only for such stations together. So if any job has jockeyed, the stations in jockeying groups,
+    which are those with the statistic `jockeyed`, are merged into one.
     """
     any_jockeyed = any(station.get("jockeyed") for station in stations.values())
     places = {}
@@ -101,7 +123,7 @@ def _places(stations: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_one_station(stations: list[Mapping[str, Any]]) -> dict[str, Any]:
-    total = {key: sum(station[key] for station in stations) for key in _ADDITIVE}
+    total = {key: sum(station[key] for station in stations) for key in _ADDITIVE_STATISTICS}
     with_times = [station for station in stations if station["finished"]]
     total_time = sum(station["finished"] * station["mean_time"] for station in with_times)
     total["mean_time"] = total_time / total["finished"]
@@ -109,29 +131,29 @@ def _as_one_station(stations: list[Mapping[str, Any]]) -> dict[str, Any]:
     return total
 
 
-def _check(seen: _Observations, warmup: float, length: float) -> dict[str, Any]:
-    """Check one place, which was observed for `length` after the `warmup`."""
-    rate = seen.observed / length
-    by_law = rate * seen.mean_time
-    # An early job's time may include some from before the warm-up ended, which the mean number leaves out.
-    early = min(max(seen.early, 0), seen.observed)
-    low = max(by_law - early * min(seen.max_time, warmup) / length, 0.0)
-    # An unobserved job adds to the mean number. It is unlikely to have stayed longer than any that was
-    # observed, and cannot have stayed longer than the whole `length`.
-    high = by_law + seen.unobserved * min(seen.max_time / length, 1.0)
-    highest_possible = by_law + seen.unobserved
+def _check(place: _Observations, warmup: float, length: float) -> dict[str, Any]:
+    """Return the entry in `checks` for a place that was observed for the time `length` after the `warmup`."""
+    rate = place.observed / length
+    by_law = rate * place.mean_time  # the mean number of jobs that the law predicts
+    # Each observed job from the warm-up can make `by_law` too high, by the time that it spent in the warm-up.
+    from_warmup = min(max(place.from_warmup, 0), place.observed)
+    low = max(by_law - from_warmup * min(place.max_time, warmup) / length, 0.0)
+    # Each unobserved job makes `by_law` too low. It has probably stayed no longer than `max_time`, which
+    # gives `high`, and certainly no longer than `length`. Between the two bounds, the verdict is "unclear".
+    high = by_law + place.unobserved * min(place.max_time / length, 1.0)
+    highest_possible = by_law + place.unobserved
 
-    rounding = _ROUNDING * max(by_law, seen.mean_jobs)
-    if not low - rounding <= seen.mean_jobs <= highest_possible + rounding:
+    rounding = _ROUNDING * max(by_law, place.mean_jobs)
+    if not low - rounding <= place.mean_jobs <= highest_possible + rounding:
         verdict = "fails"
-    elif seen.mean_jobs <= high + rounding:
+    elif place.mean_jobs <= high + rounding:
         verdict = "holds"
     else:
         verdict = "unclear"
     return {
-        "mean_jobs": seen.mean_jobs,
+        "mean_jobs": place.mean_jobs,
         "rate": rate,
-        "mean_time": seen.mean_time,
+        "mean_time": place.mean_time,
         "low": low,
         "high": high,
         "verdict": verdict,
@@ -139,7 +161,7 @@ def _check(seen: _Observations, warmup: float, length: float) -> dict[str, Any]:
 
 
 def littles_law_tables(stats: Mapping[str, Any]) -> list[Block]:
-    """`littles_law` for people to read. Empty if no job's time was observed."""
+    """Return the result of `littles_law` as a table with notes, or nothing if no job's time was observed."""
     checks = littles_law(stats)["checks"]
     if not checks:
         return []

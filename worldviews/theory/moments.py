@@ -1,4 +1,9 @@
-"""What the formulas need to know of a duration: its kind, and its first two moments."""
+"""The mean and mean square of a model's durations, and tests of what kind of distribution they are.
+
+Queueing formulas need these facts. A `Duration` has one of three forms: it combines the durations in `of`, as
+a sum or (with `weights`) a mixture; or it has `written_times`, which are a constant or a list of values; or
+it names a distribution and has its parameters, with all other fields `None`.
+"""
 
 import math
 from collections.abc import Iterable
@@ -11,19 +16,19 @@ from worldviews.model.table import Table
 
 
 class Moments(NamedTuple):
-    """E[X] and E[X²]."""
+    """The first two moments of a random variable X: the `mean` E[X] and the mean `square` E[X²]."""
 
     mean: float
     square: float
 
 
 def moments(duration: Duration) -> Moments:
-    """The moments of what is really drawn: a `normal` is truncated at 0. They may be infinite."""
+    """Return the moments of `duration`, which may be infinite. A `normal` is truncated at 0, as in a run."""
     if duration.of:
         parts = [moments(part) for part in duration.of]
         if duration.weights:
             return mixture(zip(duration.weights, parts, strict=True))
-        return _sum(parts)
+        return _moments_of_sum(parts)
     if values := duration.written_times:
         weights = duration.weights or [1.0] * len(values)
         return mixture((weight, Moments(x, x * x)) for x, weight in zip(values, weights, strict=True))
@@ -33,7 +38,7 @@ def moments(duration: Duration) -> Moments:
 
 
 def mixture(parts: Iterable[tuple[float, Moments]]) -> Moments:
-    """The moments of a choice among durations, each as likely as its weight."""
+    """Return the moments of a random choice among `parts`, which are pairs of a weight and moments."""
     chosen = [(weight, part) for weight, part in parts if weight > 0]
     total = math.fsum(weight for weight, _ in chosen)
     return Moments(
@@ -42,7 +47,7 @@ def mixture(parts: Iterable[tuple[float, Moments]]) -> Moments:
     )
 
 
-def _sum(parts: list[Moments]) -> Moments:
+def _moments_of_sum(parts: list[Moments]) -> Moments:
     """The moments of a sum of independent durations, whose means and variances add up."""
     mean = math.fsum(part.mean for part in parts)
     if any(part.square == math.inf for part in parts):
@@ -55,7 +60,7 @@ def _mean_and_variance(dist: str, given: dict[str, float]) -> tuple[float, float
     """The mean and variance of a named distribution, from the parameters that the model has `given`."""
     if dist in ("exponential", "erlang"):
         mean = given["mean"] if "mean" in given else 1 / given["rate"]
-        phases = given.get("k", 1)
+        phases = given.get("k", 1)  # an exponential is an Erlang with one phase
         return mean, mean * mean / phases
     if dist == "uniform":
         low, high = given["low"], given["high"]
@@ -69,12 +74,12 @@ def _mean_and_variance(dist: str, given: dict[str, float]) -> tuple[float, float
         return _weibull(given["shape"], given["scale"])
     if dist == "normal" and given["sd"] > 0:
         return _truncated_normal(given["mean"], given["sd"])
-    return given["mean"], given["sd"] ** 2  # the other distributions are written with these two
+    return given["mean"], given["sd"] ** 2  # a gamma, a lognormal, or a normal with no spread
 
 
 def _weibull(shape: float, scale: float) -> tuple[float, float]:
-    """The mean and variance, from E[Xⁿ] = scaleⁿ Γ(1 + n / shape)."""
-    if shape < 0.025:  # the gamma function and its square would overflow
+    """Return the mean and variance of a Weibull, from E[Xⁿ] = scaleⁿ Γ(1 + n / shape)."""
+    if shape < 0.025:  # the moments are then so large that squaring them could overflow
         return math.inf, math.inf
     first = math.gamma(1 + 1 / shape)
     second = math.gamma(1 + 2 / shape)
@@ -82,21 +87,25 @@ def _weibull(shape: float, scale: float) -> tuple[float, float]:
 
 
 def _truncated_normal(mean: float, sd: float) -> tuple[float, float]:
-    """The mean and variance of a normal that is truncated at 0, by the inverse Mills ratio φ(z) / Φ(z)."""
+    """Return the mean and variance of a normal distribution whose negative values are rejected.
+
+    Let z = mean / sd, and let r = φ(z) / Φ(z) be the inverse Mills ratio, the standard normal density over
+    its distribution function. The truncated mean is then mean + sd r, and the variance sd² (1 - z r - r²).
+    """
     z = min(mean / sd, 40.0)  # beyond this the ratio is 0 as a float
     ratio = math.sqrt(2 / math.pi) * math.exp(-z * z / 2) / math.erfc(-z / math.sqrt(2))
     return mean + sd * ratio, sd**2 * (1 - z * ratio - ratio * ratio)
 
 
 def is_exponential(duration: Duration) -> bool:
-    """Whether `duration` is exponential, or a gamma, Erlang or Weibull that amounts to one."""
+    """Whether `duration` is exponential, perhaps as a special case of a gamma, an Erlang or a Weibull."""
     as_gamma = duration.dist == "gamma" and duration.sd == duration.mean
     return duration.dist == "exponential" or duration.k == 1 or duration.shape == 1 or as_gamma
 
 
 def constant_of(duration: Duration) -> float | None:
-    """The one value that `duration` gives for ever, if there is only one."""
-    if duration.runs_out:
+    """Return the value that every draw of `duration` gives for ever, or `None` if there is no such value."""
+    if duration.runs_out:  # a sequence that does not repeat
         return None
     if values := duration.written_times:
         weights = duration.weights or [1.0] * len(values)
@@ -104,11 +113,12 @@ def constant_of(duration: Duration) -> float | None:
         return possible.pop() if len(possible) == 1 else None
     if duration.sd == 0:
         return duration.mean
+    # A uniform or triangular of no width is constant. For any other distribution, `low` is `None`.
     return duration.low if duration.low == duration.high else None
 
 
 def is_independent(duration: Duration) -> bool:
-    """Whether the draws are endless, alike and independent of one another."""
+    """Whether the draws are independent and identically distributed. Those of a varying sequence are not."""
     if duration.dist == "sequence" and constant_of(duration) is None:
         return False
     return all(map(is_independent, duration.drawn_parts))
@@ -123,7 +133,10 @@ def is_random(duration: Duration) -> bool:
 
 
 def decides_by_chance(table: Table) -> bool:
-    """Whether chance has a say in a table of a model, other than through its durations."""
+    """Whether a source, a station or another table of a model makes random draws apart from its durations.
+
+    Those are draws for failures by `probability`, arrivals by `profile`, balking, and a choice of route.
+    """
     if getattr(table, "probability", None) or getattr(table, "profile", None):
         return True
     balk = getattr(table, "balk", None) or ()

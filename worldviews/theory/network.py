@@ -1,19 +1,29 @@
-"""The features of a model's stations that formulas depend on, and the checks that all solvers share."""
+"""What the exact solvers have in common: their view of a model, their checks, and the form of their results.
+
+Each solver (`open_network`, `closed_network` and `deterministic`) takes a `Network`, and returns a
+`SolvedStation` for each station. A formula holds only under certain assumptions. Where the model breaks one,
+a check raises `NotExactError`, whose message tells the user which key is the reason.
+
+Throughout, `name` is the name of a station, and `source` that of a source. A station's `by_source` table can
+override its keys for the jobs of one source, so most questions are asked for each source that visits. A job
+*balks* if it refuses to join a queue, and *reneges* if it gives up waiting.
+"""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from worldviews.errors import key_path
-from worldviews.model import EXIT, Duration, Model, Station
-from worldviews.model.facts import crews_of, max_in_service, may_balk, route_chances, routes_of
+from worldviews.model import Duration, Model
+from worldviews.model.facts import crews_of, max_in_service, may_balk, routes_of
 from worldviews.model.spec import Routed
 from worldviews.theory.moments import is_exponential, is_independent, moments
 
-# These choose without regard to a job's work or source, so they have the same mean waits.
+# These disciplines pick the next job without regard to its work or its source, so they give equal mean waits.
 FIFO_OR_LIFO = ("fifo", "lifo")
 
+# The keys of a station that rule out every formula, each with the words for it in the message.
 _KEYS_WITHOUT_FORMULA = {
     "take": "waiting for a pool or a stock",
     "shifts": "shifts",
@@ -22,29 +32,30 @@ _KEYS_WITHOUT_FORMULA = {
 
 
 class NotExactError(Exception):
-    """No formula holds. It reads as a sentence about a key of the model."""
+    """No formula applies, because of the key at `path`. The message is the path and then the `problem`."""
 
     def __init__(self, path: Iterable[str], problem: str):
         super().__init__(f"{key_path(path)}: {problem}")
 
 
 def short_crews(model: Model) -> set[str]:
-    """The crews with fewer members than there are servers that may call on them."""
-    calls = dict.fromkeys(model.crews, 0.0)
+    """Return the crews that have fewer members than there are servers which may need one at the same time."""
+    callers = dict.fromkeys(model.crews, 0.0)
     for station in model.stations.values():
         service_crew, repair_crew = crews_of(station)
         if repair_crew is not None:
-            calls[repair_crew] += station.servers
-        # A server is never in service and in repair at once, so one crew for both counts it once.
+            callers[repair_crew] += station.servers
+        # A server is never in service and in repair at once, so it counts once if one crew does both.
         if service_crew is not None and service_crew != repair_crew:
-            calls[service_crew] += max_in_service(station)
-    return {crew for crew, size in model.crews.items() if size < calls[crew]}
+            callers[service_crew] += max_in_service(station)
+    return {crew for crew, size in model.crews.items() if size < callers[crew]}
 
 
 class Network:
-    """A model as the solvers see it. Each `check_` method raises `NotExactError` if its condition fails.
+    """A model as the solvers see it. Each `check_` method raises `NotExactError` if its assumption fails.
 
-    `visitors` has the stations that jobs can reach, in station order, with the sources whose jobs come there.
+    `visitors` maps each station that jobs can reach, in the model's order, to the sources whose jobs come
+    there.
     """
 
     def __init__(self, model: Model):
@@ -54,12 +65,13 @@ class Network:
         self._short_crews = short_crews(model)
 
     def route(self, name: str, source: str) -> Routed:
+        """Return the table that says where the jobs of `source` go after the station."""
         return self.model.stations[name].route_of(source)
 
     def path(self, name: str, source: str, key: str) -> tuple[str, ...]:
-        """The path of the `key` that holds at a station for the jobs of `source`."""
-        own = self.model.stations[name].by_source.get(source)
-        if own is not None and getattr(own, key) is not None:
+        """Return the path to blame for `key`: under `by_source` if it is overridden there for `source`."""
+        overrides = self.model.stations[name].by_source.get(source)
+        if overrides is not None and getattr(overrides, key) is not None:
             return "stations", name, "by_source", source, key
         return "stations", name, key
 
@@ -67,7 +79,7 @@ class Network:
         return {self.model.sources[source].priority for source in self.visitors[name]}
 
     def discipline(self, name: str) -> str:
-        """The discipline in effect: `priority` and `edd` are `fifo` if they cannot tell the jobs apart."""
+        """The discipline in effect. Order by priority or due date (`edd`) is FIFO if all jobs rank alike."""
         discipline = self.model.stations[name].discipline
         dues = (self.model.sources[source].due for source in self.visitors[name])
         if discipline == "edd" and all(due is None or due.never for due in dues):
@@ -91,7 +103,10 @@ class Network:
         return len({moments(service).mean for service in services}) == 1
 
     def balk(self, name: str) -> tuple[float, ...] | None:
-        """The chances of balking at a station, unless they are all 0. They must be the same for every job."""
+        """Return the probabilities of balking, by the number of jobs found, or `None` if no job balks.
+
+        Raises `NotExactError` if they differ between sources.
+        """
         station = self.model.stations[name]
         if not may_balk(station, self.visitors[name]):
             return None
@@ -101,9 +116,12 @@ class Network:
         return chances.pop()
 
     def reneging_rate(self, name: str) -> float:
-        """The rate at which a waiting job reneges. Jobs that can wait need one exponential patience."""
+        """Return the rate at which a waiting job reneges, which is 0 if none does.
+
+        Raises `NotExactError` unless all jobs that can wait have the same exponential patience, or none.
+        """
         station = self.model.stations[name]
-        if station.capacity <= station.servers:
+        if station.capacity <= station.servers:  # there is no room to wait
             return 0.0
         rates = set()
         for source in self.visitors[name]:
@@ -117,17 +135,18 @@ class Network:
             raise NotExactError(("stations", name, "by_source"), problem)
         return rates.pop()
 
-    def check_source(self, name: str) -> None:
-        """Refuse a source whose arrivals depend on the time of day."""
-        source = self.model.sources[name]
+    def check_constant_rate(self, source_name: str) -> None:
+        """Refuse a source that closes at some time, or whose rate of arrivals varies with the time."""
+        source = self.model.sources[source_name]
         if source.last is not None:
-            raise NotExactError(("sources", name, "last"), "the source closes, so its stream has no long run")
+            problem = "the source closes, so its stream has no long run"
+            raise NotExactError(("sources", source_name, "last"), problem)
         if source.profile is not None:
             problem = "the formulas need one constant rate of arrivals"
-            raise NotExactError(("sources", name, "profile"), problem)
+            raise NotExactError(("sources", source_name, "profile"), problem)
 
-    def check_servers(self, name: str) -> None:
-        """Refuse a station unless its servers are alike, always at hand, and for its own queue alone."""
+    def check_plain_servers(self, name: str) -> None:
+        """Refuse a station unless its servers are alike, are always available, and serve one queue."""
         station = self.model.stations[name]
         for key, feature in _KEYS_WITHOUT_FORMULA.items():
             if getattr(station, key):
@@ -141,8 +160,8 @@ class Network:
         if repair_crew in self._short_crews:
             raise NotExactError(("stations", name, "breakdown", "crew"), problem)
 
-    def check_services(self, name: str) -> None:
-        """Refuse work unless its draws are independent and have a finite variance."""
+    def check_independent_services(self, name: str) -> None:
+        """Refuse a station unless its service times are independent draws with a finite variance."""
         for source in self.visitors[name]:
             service = self.model.stations[name].service_of(source)
             path = self.path(name, source, "service")
@@ -151,8 +170,11 @@ class Network:
             if moments(service).square == math.inf:
                 raise NotExactError(path, "its variance is too large to compute")
 
-    def check_none_leave(self, name: str, where: str, *, jobs_can_wait: bool = True) -> None:
-        """Refuse balking and, if jobs can wait, reneging. `where` ends the message."""
+    def check_no_balking_or_reneging(self, name: str, where: str, *, jobs_can_wait: bool = True) -> None:
+        """Refuse a station at which jobs balk or, if `jobs_can_wait`, renege.
+
+        `where` is a phrase for the end of the message, such as "in a closed network".
+        """
         station = self.model.stations[name]
         for source in self.visitors[name]:
             if may_balk(station, [source]):
@@ -171,8 +193,11 @@ class Network:
             problem = f"no formula here allows for {discipline} at such a station"
             raise NotExactError(("stations", name, "discipline"), problem)
 
-    def check_exponential(self, name: str, where: str) -> None:
-        """Refuse a station unless all its jobs have one exponential service. `where` says when they must."""
+    def check_exponential_service(self, name: str, where: str) -> None:
+        """Refuse a station unless all its jobs have the same exponential service time.
+
+        `where` is a phrase for the message that says when this is needed, such as "with several servers".
+        """
         if self.has_exponential_service(name):
             return
         for source in self.visitors[name]:
@@ -185,109 +210,22 @@ class Network:
 
 
 class Flow(NamedTuple):
-    """The jobs of one source at one station: how often they are served, and their mean times a visit."""
+    """The long-run figures for the jobs of one source at one station. Times are means for one visit."""
 
-    rate: float
-    wait: float  # until the first start
-    work: float
-    interrupted: float = 0.0  # the time back in the queue, during repairs
-    reneging_rate: float = 0.0  # of the jobs that join and are never served, which `rate` leaves out
-    reneging_queue: float = 0.0  # the mean number of those in the queue
+    rate: float  # the visits in a unit of time that end in service
+    wait: float  # the time until service first starts
+    work: float  # the time in service
+    interrupted: float = 0.0  # the time spent back in the queue while the server is repaired
+    reneging_rate: float = 0.0  # the visits in a unit of time that end in reneging
+    reneging_queue: float = 0.0  # the mean number of waiting jobs that will renege
 
 
 @dataclass(frozen=True)
 class SolvedStation:
-    """A station in the long run.
+    """The long-run solution of one station."""
 
-    `kind` names the queue, such as M/M/2, and `flows` are by source. `down` is the share of time in repair.
-    `unserved` has the chances that an arrival is `lost`, `balked` or `reneged`, where that can happen.
-    """
-
-    kind: str
-    flows: Mapping[str, Flow]
-    down: float = 0.0
+    kind: str  # the textbook name of the queue, such as "M/M/2"
+    flows: Mapping[str, Flow]  # by the name of the source
+    down: float = 0.0  # the share of time in repair
+    # The probability that an arrival is "lost", "balked" or "reneged", for those outcomes that can happen.
     unserved: Mapping[str, float] = field(default_factory=dict)
-
-
-def all_values(network: Network, solved: Mapping[str, SolvedStation]) -> dict[str, float]:
-    """Every value by its path. A source, or the system, has values only if all its stations are solved."""
-    model = network.model
-    tables: dict[tuple[str, ...], dict[str, float]] = {}
-    for name, station in model.stations.items():
-        if name in solved:
-            tables["stations", name] = _station_values(model, station, solved[name])
-    non_residents = [name for name, source in model.sources.items() if not source.resident]
-    tables[("system",)] = _totals(network, solved, non_residents)
-    for name in model.sources:
-        totals = _totals(network, solved, [name])
-        totals.pop("throughput", None)  # a run's statistics have none for a source
-        tables["sources", name] = totals
-
-    values = {}
-    for path, table in tables.items():
-        for key, value in table.items():
-            values[f"{key_path(path)}.{key}"] = value
-    return values
-
-
-def _station_values(model: Model, station: Station, solved: SolvedStation) -> dict[str, float]:
-    flows = solved.flows.values()
-    rate = math.fsum(flow.rate for flow in flows)
-    busy = math.fsum(flow.rate * flow.work for flow in flows)
-    served_queue = math.fsum(flow.rate * (flow.wait + flow.interrupted) for flow in flows)
-    queue = served_queue + math.fsum(flow.reneging_queue for flow in flows)
-    values = {
-        "mean_wait": _mean_wait(model, flows),
-        "mean_time": (busy + served_queue) / rate,
-        "mean_queue": queue,
-        "mean_jobs": busy + queue,
-        "mean_busy": busy,
-    }
-    if station.servers < math.inf:
-        values["utilization"] = busy / station.servers
-        if station.breakdown is not None:
-            values["down"] = solved.down
-        values["idle"] = max(1 - values["utilization"] - solved.down, 0.0)
-    if station.capacity < math.inf:
-        values["occupancy"] = (busy + queue) / station.capacity
-    return values
-
-
-def _totals(network: Network, solved: Mapping[str, SolvedStation], sources: list[str]) -> dict[str, float]:
-    """The values for the jobs of `sources` over all their stations, or none if one of those is not solved."""
-    flows = []
-    exit_rates = []
-    some_leave_midway = False
-    for source in sources:
-        for name in sorted(network.routes.visited[source] - {EXIT}):
-            if name not in solved:
-                return {}
-            flow = solved[name].flows[source]
-            flows.append(flow)
-            exit_rates.append(flow.rate * route_chances(network.route(name, source)).get(EXIT, 0.0))
-            if any(solved[name].unserved.values()) and network.routes.feeders[name]:
-                some_leave_midway = True
-    if not flows:
-        return {}
-
-    served_jobs = math.fsum(flow.rate * (flow.wait + flow.interrupted + flow.work) for flow in flows)
-    throughput = math.fsum(exit_rates)
-    values = {
-        "mean_wait": _mean_wait(network.model, flows),
-        "mean_jobs": served_jobs + math.fsum(flow.reneging_queue for flow in flows),
-        "throughput": throughput,
-    }
-    # A run observes the time in system at exit, but `served_jobs` would include jobs that leave midway.
-    if throughput and not some_leave_midway:
-        values["mean_time"] = served_jobs / throughput
-    return values
-
-
-def _mean_wait(model: Model, flows: Collection[Flow]) -> float:
-    """The mean queue over the rate of the jobs in it. Those that renege count if the model says so."""
-    queues = [flow.rate * flow.wait for flow in flows]
-    rates = [flow.rate for flow in flows]
-    if model.include_reneged:
-        queues += [flow.reneging_queue for flow in flows]
-        rates += [flow.reneging_rate for flow in flows]
-    return math.fsum(queues) / math.fsum(rates)

@@ -1,8 +1,25 @@
-"""Models with Poisson sources: a Jackson network, and the single stations that it or a source feeds.
+"""Solves open networks, in which jobs arrive from Poisson sources, pass through stations and leave.
 
-By Jackson's theorem, each station of such a network can be solved alone, at the rate that the traffic
-equations give it. What leaves the network for good is a Poisson stream, so a station fed by nothing else can
-be solved alone too. What leaves any other station is not, and theory ends there.
+Begin at `solve_open`. Each station is solved on its own, at the arrival rate that the traffic equations give
+it. That is valid for a station that is fed only by Poisson sources and by stations of *product form*, such as
+M/M/c (Jackson's and Burke's theorems). Any other station may itself have a formula, but its output is not
+Poisson, so the stations after it cannot be solved. Wherever an assumption fails, a check raises
+`NotExactError` with the key to blame.
+
+The second half of the file solves one station. In Kendall's notation, M/G/c/K has Poisson arrivals, general
+service times (M if exponential), c servers and room for K jobs. A job *balks* if it refuses to join, and
+*reneges* if it gives up waiting.
+
+| Station                                     | Method                                       |
+|---------------------------------------------|----------------------------------------------|
+| M/M/c/K, M/G/c/c, or balking or reneging    | a birth-and-death chain                      |
+| M/G/1 with breakdowns                       | Pollaczek-Khinchine, with repairs in service |
+| M/G/inf                                     | no job waits                                 |
+| M/M/c                                       | Erlang's C formula                           |
+| M/G/1 with priorities                       | Cobham's formula                             |
+| M/G/1                                       | the Pollaczek-Khinchine formula              |
+
+`network.visitors` maps each station that jobs can reach to the sources whose jobs come there.
 """
 
 import math
@@ -29,15 +46,16 @@ from worldviews.theory.network import FIFO_OR_LIFO, Flow, Network, NotExactError
 
 
 def solve_open(network: Network) -> tuple[dict[str, SolvedStation], list[str]]:
-    """The stations that can be solved, and the reasons why the others cannot."""
+    """Return the stations that can be solved, by name, and the reasons why the others cannot."""
     reasons: list[str] = []
     unsolvable: set[str] = set()
 
     def give_up(reason: NotExactError, names: Iterable[str]) -> None:
-        """Give up these stations, and all that their jobs can come to."""
+        """Record the `reason`, and mark the stations `names` and all stations after them as unsolvable."""
         reasons.append(str(reason))
         unsolvable.update(network.routes.downstream(set(names) - unsolvable))
 
+    # First rule out the stations for which the model's structure breaks an assumption.
     for source, spec in network.model.sources.items():
         try:
             _check_source(network, source)
@@ -45,7 +63,7 @@ def solve_open(network: Network) -> tuple[dict[str, SolvedStation], list[str]]:
             give_up(reason, spec.destinations)
     for name in network.visitors:
         try:
-            check_station(network, name)
+            _check_station(network, name)
             _check_not_blocked(network, name)
         except NotExactError as reason:
             give_up(reason, [name])
@@ -58,11 +76,13 @@ def solve_open(network: Network) -> tuple[dict[str, SolvedStation], list[str]]:
             problem = NotExactError(("sources", source), "some of its jobs never leave, so they pile up")
             give_up(problem, trapping)
 
+    # Then solve the rest. A station can still fail here, if it is overloaded for example, and `give_up` then
+    # discards the stations after it too, even if they have been solved already.
     solved = {}
     remaining = [name for name in network.visitors if name not in unsolvable]
     for name, rates in _arrival_rates(network, remaining).items():
         try:
-            solved[name] = solve_station(network, name, rates)
+            solved[name] = _solve_station(network, name, rates)
         except NotExactError as reason:
             give_up(reason, [name])
     return {name: station for name, station in solved.items() if name not in unsolvable}, reasons
@@ -72,7 +92,7 @@ def _check_source(network: Network, name: str) -> None:
     """Refuse a source unless it sends an endless Poisson stream to each of its stations."""
     source = network.model.sources[name]
     path = ("sources", name)
-    network.check_source(name)
+    network.check_constant_rate(name)
     if source.jobs < math.inf:
         jobs = f"{source.jobs:,} job{'s' if source.jobs > 1 else ''}"
         problem = f"the source stops after {jobs}, so its stream has no long run"
@@ -83,11 +103,12 @@ def _check_source(network: Network, name: str) -> None:
         raise NotExactError((*path, "interarrival"), f"{problem}, or one source and nothing but constants")
     if source.batch > 1:
         raise NotExactError((*path, "batch"), "the formulas need jobs that arrive one at a time")
-    if not route_chances(source):
+    if not route_chances(source):  # the route has no fixed probabilities
         raise NotExactError((*path, "to_shortest"), "no formula here allows for choosing the shortest queue")
 
 
 def _check_not_blocked(network: Network, name: str) -> None:
+    """Refuse a station whose finished jobs must keep their server while the next station is full."""
     for place in sorted(network.routes.onward[name]):
         if may_block(network.model, name, place):
             problem = f"its jobs block when {key_path([place])} is full; no formula here allows for that"
@@ -95,7 +116,7 @@ def _check_not_blocked(network: Network, name: str) -> None:
 
 
 def _streams_not_poisson(network: Network, name: str) -> Iterator[tuple[NotExactError, Iterable[str]]]:
-    """Each reason why `name` sends a stream that is not Poisson, with the stations that get it."""
+    """Yield each reason why the station's output is not Poisson, with the stations that receive it."""
     onward = network.routes.onward[name]
     if not has_product_form(network, name) and onward:
         targets = ", ".join(key_path([place]) for place in sorted(onward))
@@ -110,7 +131,7 @@ def _streams_not_poisson(network: Network, name: str) -> Iterator[tuple[NotExact
 
 
 def _stations_with_no_way_out(network: Network, source: str, unsolvable: set[str]) -> set[str]:
-    """The stations from which a job of `source` can neither exit nor reach a station already given up."""
+    """Return the stations from which `source`'s jobs can reach neither the exit nor an `unsolvable` one."""
     names = network.routes.visited[source] - unsolvable - {EXIT}
     # The search goes backwards from the exit, which here stands for the unsolvable stations too.
     feeders = defaultdict(list)
@@ -121,20 +142,26 @@ def _stations_with_no_way_out(network: Network, source: str, unsolvable: set[str
 
 
 def _arrival_rates(network: Network, names: list[str]) -> dict[str, dict[str, float]]:
-    """The rate of each source's jobs at each of the stations `names`, which no other station feeds."""
+    """Return the arrival rates at the stations `names`, by station and then by source.
+
+    No station outside `names` sends jobs to them, so their traffic equations are complete.
+    """
     model = network.model
     rates = {name: dict.fromkeys(network.visitors[name], 0.0) for name in names}
     sources = {source for name in names for source in network.visitors[name]}
     with_own_route: set[str] = set()
     for name in names:
         with_own_route.update(
-            source for source, own in model.stations[name].by_source.items() if own.has_route
+            source for source, keys in model.stations[name].by_source.items() if keys.has_route
         )
 
-    # Sources whose jobs take the same routes share one matrix, so their equations are solved together.
-    sharing = [source for source in model.sources if source in sources and source not in with_own_route]
+    # The sources that follow the stations' ordinary routes have the same routing matrix, so their equations
+    # are solved together. A source with its own route at some station is solved alone.
+    with_common_routes = [
+        source for source in model.sources if source in sources and source not in with_own_route
+    ]
     alone = [[source] for source in sources & with_own_route]
-    for group in [sharing, *alone]:
+    for group in [with_common_routes, *alone]:
         visited = [name for name in names if not rates[name].keys().isdisjoint(group)]
         solution = _solve_traffic_equations(network, visited, group)
         for name, row in zip(visited, solution, strict=True):
@@ -145,12 +172,14 @@ def _arrival_rates(network: Network, names: list[str]) -> dict[str, dict[str, fl
 
 
 def _solve_traffic_equations(network: Network, names: list[str], sources: list[str]) -> list[list[float]]:
-    """Solve λ = γ + λ P, where γ are the rates from outside and P the routing chances that `sources` share.
+    """Return the arrival rates, with a row for each station in `names` and a column for each of `sources`.
 
-    The result has a row for each station and a column for each source.
+    A source's rates λ solve the traffic equations λ[j] = γ[j] + Σ λ[i] P[i][j]. Here γ[j] is the rate
+    straight from the source to station j, and P[i][j] is the probability of going from station i to j, which
+    must be the same for all the `sources`.
     """
     index = {name: position for position, name in enumerate(names)}
-    equations = np.eye(len(names))  # this becomes I minus the transpose of P
+    equations = np.eye(len(names))  # row j holds the coefficients of λ[j] - Σ λ[i] P[i][j]
     for name in names:
         for place, share in route_chances(network.route(name, sources[0])).items():
             if place in index:
@@ -164,15 +193,19 @@ def _solve_traffic_equations(network: Network, names: list[str], sources: list[s
                 from_outside[index[place], column] = share / moments(source.interarrival).mean
     try:
         rates: list[list[float]] = np.linalg.solve(equations, from_outside).tolist()
-    except np.linalg.LinAlgError:  # the chance of leaving some loop is lost in rounding
+    except np.linalg.LinAlgError:  # the chance of leaving some loop is so small that it rounds to 0
         rates = np.full_like(from_outside, math.inf).tolist()
     return rates
 
 
-def has_product_form(network: Network, name: str) -> bool:
-    """Whether a station may stand in a Jackson network.
+# One station with Poisson arrivals
 
-    Such a station turns Poisson input into Poisson output. For M/M/c that is Burke's theorem.
+
+def has_product_form(network: Network, name: str) -> bool:
+    """Whether a station turns Poisson input into Poisson output, so that it can be part of a Jackson network.
+
+    That holds for M/G/inf, and for M/M/c by Burke's theorem, provided that every job is served and nothing
+    fails.
     """
     station = network.model.stations[name]
     if _some_leave_unserved(network, name) or breakdown_of(station):
@@ -182,30 +215,32 @@ def has_product_form(network: Network, name: str) -> bool:
     return network.has_exponential_service(name) and network.discipline(name) in FIFO_OR_LIFO
 
 
-def check_station(network: Network, name: str) -> None:
+def _check_station(network: Network, name: str) -> None:
     """Refuse a station for which no formula holds, whatever its load."""
     station = network.model.stations[name]
-    network.check_servers(name)
-    network.check_services(name)
+    network.check_plain_servers(name)
+    network.check_independent_services(name)
     jobs_can_wait = station.servers < station.capacity
     if breakdown := breakdown_of(station):
         _check_breakdown(network, name, breakdown)
-        network.check_none_leave(name, "beside breakdowns")
+        network.check_no_balking_or_reneging(name, "beside breakdowns")
         network.check_discipline(name, ["fifo"])
     elif network.balk(name) or network.reneging_rate(name):
-        network.check_exponential(name, "with balking or reneging")
+        network.check_exponential_service(name, "with balking or reneging")
         if network.reneging_rate(name):
             # Who reneges, and so the wait of the others, depends on the order of service.
             network.check_discipline(name, ["fifo"])
         elif jobs_can_wait:
             network.check_discipline(name, FIFO_OR_LIFO)
     elif not jobs_can_wait:
-        return  # M/G/c/c and M/G/inf are insensitive: only the mean service counts
+        return  # in M/G/c/c and M/G/inf, only the mean of the service time matters, not its distribution
     elif station.servers == 1 and station.capacity == math.inf:
         network.check_discipline(name, [*FIFO_OR_LIFO, "priority"])
     else:
         network.check_discipline(name, FIFO_OR_LIFO)
-        network.check_exponential(name, "with several servers" if station.servers > 1 else "with a capacity")
+        network.check_exponential_service(
+            name, "with several servers" if station.servers > 1 else "with a capacity"
+        )
 
 
 def _check_breakdown(network: Network, name: str, breakdown: Breakdown) -> None:
@@ -225,8 +260,8 @@ def _check_breakdown(network: Network, name: str, breakdown: Breakdown) -> None:
         raise NotExactError((*path, "job"), f"is {breakdown.job}; the formula needs jobs that resume")
 
 
-def solve_station(network: Network, name: str, rates: Mapping[str, float]) -> SolvedStation:
-    """Solve a station that `check_station` has passed, given the arrival rate of each source's jobs."""
+def _solve_station(network: Network, name: str, rates: Mapping[str, float]) -> SolvedStation:
+    """Solve a station that has passed `_check_station`, given the arrival rate of each source's jobs."""
     station = network.model.stations[name]
     if not all(0 < rate < math.inf for rate in rates.values()):
         raise NotExactError(("stations", name), "its arrival rate is too extreme to compute with")
@@ -263,13 +298,15 @@ def _solve_with_breakdowns(
     calendar = breakdown.clock == "calendar"
     all_jobs = formulas.merged(classes.values())
     wait = formulas.unreliable_server_wait(all_jobs, uptime, repair, calendar=calendar)
-    # A calendar clock runs whenever the server is up, and a busy clock only while it serves.
+    # This is the share of time in repair. On the calendar clock the server alternates between uptimes and
+    # repairs. On the busy clock it wears only while it serves, which is the share `load` of the time.
     down = repair_per_uptime / (1 + repair_per_uptime) if calendar else load * repair_per_uptime
     kind = f"{_kendall_notation(network, name)} with breakdowns on the {breakdown.clock} clock"
     return SolvedStation(kind, _flows(classes, wait, repair_per_uptime), down)
 
 
 def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobClass]) -> SolvedStation:
+    """Solve a station at which jobs may be lost, balk or renege. `classes` are its arrivals, by source."""
     station = network.model.stations[name]
     path = ("stations", name)
     balk = network.balk(name)
@@ -277,14 +314,17 @@ def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobCla
     has_capacity = station.capacity < math.inf
     total_rate = math.fsum(jobs.rate for jobs in classes.values())
     load = formulas.offered_load(classes.values())
+    # `balk[n]` is the probability of balking when n jobs are present, and the last entry holds for any more.
     if balk and not (has_capacity or reneging_rate or 1 in balk):
-        # Nothing bounds the queue, and the last chance of balking holds for every long one.
+        # Nothing limits the queue, so the station must keep up with the jobs that join even a long queue.
         _check_stable(name, load * (1 - balk[-1]) / station.servers)
 
-    impatience = reneging_rate * load / total_rate  # θ/μ
+    # The formula takes the rate of reneging per mean service time, and that time is `load / total_rate`.
+    impatience = reneging_rate * load / total_rate
     occupancy = formulas.birth_death(
         load, max_in_service(station), station.capacity, balk or (0.0,), impatience
     )
+    # `served`, `lost`, `balked` and `reneged` are probabilities for an arrival. `None` means too many states.
     if occupancy is not None and not occupancy.served and occupancy.balked == 1:
         raise NotExactError((*path, "balk"), "every job balks, so there is nothing to solve")
     if occupancy is None or not occupancy.served:
@@ -318,7 +358,10 @@ def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobCla
 
 
 def _flows(classes: Mapping[str, JobClass], wait: float, repair_per_uptime: float = 0.0) -> dict[str, Flow]:
-    """The flows at a station where the jobs of every source have the same mean `wait`."""
+    """Return each source's flow at a station where all jobs have the same mean `wait`.
+
+    `repair_per_uptime` is the mean repair time that interrupts each unit of service time.
+    """
     return {
         source: Flow(rate, wait, work.mean, interrupted=work.mean * repair_per_uptime)
         for source, (rate, work) in classes.items()
@@ -326,7 +369,7 @@ def _flows(classes: Mapping[str, JobClass], wait: float, repair_per_uptime: floa
 
 
 def _flows_by_priority(network: Network, name: str, classes: Mapping[str, JobClass]) -> dict[str, Flow]:
-    """Sources with the same priority are one class in Cobham's formula."""
+    """Return each source's flow by Cobham's formula, in which sources of equal priority form one class."""
     priority_of = {source: network.model.sources[source].priority for source in classes}
     priorities = sorted(network.priorities(name))
     merged_classes = []
@@ -347,13 +390,14 @@ def _some_leave_unserved(network: Network, name: str) -> bool:
 
 
 def _check_stable(name: str, load: float) -> None:
+    """Refuse a station unless its `load`, the work that arrives over the work that it can do, is below 1."""
     if not load < formulas.JUST_BELOW_ONE:  # written so that NaN is refused too
         problem = f"its load is {format_value(load)}, not below 1, so its queue has no long-run mean"
         raise NotExactError(("stations", name), problem)
 
 
 def _kendall_notation(network: Network, name: str) -> str:
-    """The arrivals, service and servers of a station, such as M/D/1."""
+    """Return the name of the queue, such as M/D/1, where D stands for a constant service time."""
     station = network.model.stations[name]
     constants = {constant_of(station.service_of(source)) for source in network.visitors[name]}
     if network.has_exponential_service(name):

@@ -1,7 +1,15 @@
-"""Warnings of more work than a station, a crew or a pool can do.
+"""Warns of stations, crews and pools that are given more work than they can do.
 
-Each compares a low estimate of the work with a high one of what can be done, so a warning can be believed,
-and the lack of one is no proof of stability.
+A *load* is the work that comes, as a share of the most that can be done. `Traffic` estimates the first low
+and the second high. So a warning can be trusted, but the lack of one does not prove that the model is stable.
+A *crew* is people whom stations share for services or repairs, and a *pool* is units that jobs borrow.
+
+The work is traced through the graph of `Routing`. A *node* is one station, or several among which jobs choose
+by the lengths of their queues. A *class* is a group of sources whose jobs are treated alike, and `Rates` are
+arrival rates by node and then by class. A *component* is a loop of nodes that all lead to one another, or a
+single node on no loop.
+
+Begin at `overload_warnings`.
 """
 
 import math
@@ -21,22 +29,26 @@ from worldviews.theory.traffic import Rates, Traffic
 
 
 def overload_warnings(routing: Routing, holdings: Holdings) -> list[str]:
-    """The warnings about stations, then crews, then pools.
+    """Return the warnings about stations, then those about crews, then those about pools.
 
-    A bottleneck holds jobs back, so its jobs are not counted against what lies beyond it. That takes three
-    passes: the first finds the overloaded stations, the second the crews and pools, and the third the loads
-    of stations that remain once all of those hold their jobs back.
+    A bottleneck passes on fewer jobs than come to it, so its jobs must not be counted against what lies
+    beyond it. The rates are therefore computed three times, each time stopping at the bottlenecks found so
+    far. `holdings` says which units of pools the jobs carry from station to station.
     """
     traffic = Traffic(routing)
+
+    # First pass: find the stations that are overloaded if nothing holds jobs back.
     overloaded: set[str] = set()
     for node, load in traffic.loads(traffic.rates()).items():
         if load > JUST_ABOVE_ONE:
             overloaded.update(node.stations)
 
+    # Second pass: count no job beyond those stations, and find the overloaded crews and pools.
     served = _rates_served(traffic, traffic.rates(stop_at=overloaded))
     crews = _overloaded_crews(traffic, served)
     pools = _overloaded_pools(traffic, served, holdings)
 
+    # Third pass: find the stations that are still overloaded when all these bottlenecks hold jobs back.
     short_of_crew_or_pool = set()
     for name, station in routing.model.stations.items():
         if any(crew in crews for crew in crews_of(station)) or any(pool in pools for pool in station.take):
@@ -47,9 +59,9 @@ def overload_warnings(routing: Routing, holdings: Holdings) -> list[str]:
 
 
 class _StationWarnings:
-    """Says which nodes are overloaded at these `rates`, and what will surely come of it.
+    """Decides which nodes to warn of at these `rates`, and words each warning.
 
-    `overloaded` are the stations whose load was above 1 before any jobs were held back.
+    `overloaded` are the stations whose load was above 1 in the first pass, before any jobs were held back.
     """
 
     def __init__(self, traffic: Traffic, holdings: Holdings, rates: Rates, overloaded: set[str]):
@@ -59,27 +71,28 @@ class _StationWarnings:
         self._holdings = holdings
         self._rates = rates
         self._loads = traffic.loads(rates)
-        self._after_a_hold_up = self._nodes_after_a_hold_up(overloaded)
+        self._uncertain_nodes = self._nodes_with_uncertain_rates(overloaded)
         self._random_arrivals = self._nodes_with_random_arrivals()
 
     def warnings(self) -> Iterator[str]:
-        # On a loop only the highest load is sure to overflow, and of equal ones the first that jobs meet.
+        # On a loop, the busiest node slows the flow to the others, so only its queue is certain to grow.
+        # Loads are rounded so that, of equally busy nodes, `max` picks the first that jobs come to.
         busiest = [
             max(component, key=lambda node: round(self._loads.get(node, 0.0), 6))
             for component in self._routing.components
         ]
-        overloaded = [node for node in busiest if self._is_overloaded(node)]
+        to_report = [node for node in busiest if self._deserves_warning(node)]
         positions = {name: position for position, name in enumerate(self._model.stations)}
-        for node in sorted(overloaded, key=lambda node: positions[node.stations[0]]):
+        for node in sorted(to_report, key=lambda node: positions[node.stations[0]]):
             subject = ", ".join(key_path(["stations", name]) for name in node.stations)
             if len(node.stations) > 1:
                 subject += " taken together"
-            yield f"{subject}: {self._problem(node)}; {self._outcome(node)}"
+            yield f"{subject}: {self._describe_load(node)}; {self._describe_outcome(node)}"
 
-    def _nodes_after_a_hold_up(self, overloaded: set[str]) -> set[Node]:
-        """The nodes that may get fewer jobs than their rates say, because an earlier node holds jobs up.
+    def _nodes_with_uncertain_rates(self, overloaded: set[str]) -> set[Node]:
+        """Return the nodes that may get fewer jobs than their rates say, as an earlier node holds jobs up.
 
-        The warnings claim less about such a node: it may be the queue before it that grows, not its own.
+        A warning claims less about such a node, since the queue that grows may be the earlier node's.
         """
         directly_after = []
         for component in self._routing.components:
@@ -90,7 +103,8 @@ class _StationWarnings:
                 if self._may_fall_behind(node, inside):
                     directly_after += [target for target in targets if target is not node]
                 elif has_overload:
-                    # `warnings` picks the node that overflows on a loop, so only those beyond it count here.
+                    # Within an overloaded loop, `warnings` reports only the busiest node, which does get its
+                    # jobs. So only the nodes beyond the loop are uncertain.
                     directly_after += [target for target in targets if target not in inside]
         return self._routing.downstream(directly_after)
 
@@ -98,11 +112,11 @@ class _StationWarnings:
         """Whether `node` may pass on fewer jobs than come to it, even at a load below 1."""
         is_on_a_loop = not component.isdisjoint(self._routing.following[node])
         if is_on_a_loop and len(self._routing.classes[node]) > 1:
-            return True  # classes that share a loop can starve one another
+            return True  # one class may keep the servers so busy that another never gets round the loop
         return not self._traffic.keeps_up(node)
 
     def _nodes_with_random_arrivals(self) -> set[Node]:
-        """The nodes that lie after a random source or a random choice of route."""
+        """Return the nodes that lie downstream of a random source or of a random choice of route."""
         starts = []
         for node, rates in self._rates.items():
             for source in self._traffic.sources_of.get(node, ()):
@@ -114,12 +128,16 @@ class _StationWarnings:
                 starts += self._routing.following[node]
         return self._routing.downstream(starts)
 
-    def _is_overloaded(self, node: Node) -> bool:
-        """A load of exactly 1 is too much only if no job is turned away and something is random."""
+    def _deserves_warning(self, node: Node) -> bool:
+        """Whether `node` is certainly overloaded.
+
+        A load of exactly 1 is borderline. The queue then grows without bound only if arrivals or services are
+        random, all the jobs really come, and none is turned away.
+        """
         load = self._loads.get(node, 0.0)
         if load > JUST_ABOVE_ONE:
             return True
-        if load < JUST_BELOW_ONE or node in self._after_a_hold_up or self._traffic.may_turn_away(node):
+        if load < JUST_BELOW_ONE or node in self._uncertain_nodes or self._traffic.may_turn_away(node):
             return False
         return node in self._random_arrivals or self._has_random_service(node)
 
@@ -130,7 +148,7 @@ class _StationWarnings:
                     return True
         return False
 
-    def _problem(self, node: Node) -> str:
+    def _describe_load(self, node: Node) -> str:
         if not any(self._traffic.capacity.servers[name] for name in node.stations):
             return "it is closed, and jobs keep coming"
         problem = f"the load is {_percent(self._loads[node])} of what it can serve"
@@ -140,27 +158,32 @@ class _StationWarnings:
             return f"{problem}, allowing for breakdowns"
         return problem
 
-    def _outcome(self, node: Node) -> str:
-        """The most definite thing that is sure to happen at an overloaded node."""
+    def _describe_outcome(self, node: Node) -> str:
+        """Return the most specific consequence that is certain to follow at an overloaded node."""
         stations = self._stations(node)
         if not self._traffic.may_turn_away(node):
-            # A queue is bounded by its capacity, or by the size of a pool if each job in it holds a unit.
+            # A queue is limited by its capacity, or by the size of a pool if every job in it holds a unit.
+            # The jobs that do not fit must then wait further upstream.
             holds_units = all(
                 self._holdings.surely_brings(node, job_class) for job_class in self._rates[node]
             )
             if holds_units or all(station.capacity < math.inf for station in stations):
                 return "jobs will back up into the stations before it"
-        if node not in self._after_a_hold_up:
-            if self._grows(node):
+        if node not in self._uncertain_nodes:
+            if self._queue_surely_grows(node):
                 return "its queue will grow without bound, and the averages with it"
-            if all(self._turns_away(node, station) for station in stations):
+            if all(self._surely_turns_away(node, station) for station in stations):
                 return "some of its jobs will leave unserved"
         return "not all jobs that are bound for it can be served"
 
-    def _grows(self, node: Node) -> bool:
-        """Whether jobs join faster than they can leave, however long the queue is."""
+    def _queue_surely_grows(self, node: Node) -> bool:
+        """Whether jobs join faster than they can leave, however long the queue is.
+
+        A job may balk, or refuse to join. `balk_of` gives the probability of that for each number of jobs
+        present, and its last entry holds for all longer queues.
+        """
         classes = self._rates[node]
-        most_balking = 0.0  # at a long queue
+        most_balking = 0.0  # the highest probability of balking at a long queue
         for station in self._stations(node):
             if station.capacity < math.inf or may_renege(station, classes):
                 return False
@@ -171,13 +194,16 @@ class _StationWarnings:
                 most_balking = max(most_balking, chances[-1])
         if not most_balking:
             return True
-        if node in self._routing.downstream(self._routing.following[node]):
+        is_on_a_loop = node in self._routing.downstream(self._routing.following[node])
+        if is_on_a_loop:
             return False  # the load counts return visits, which the jobs that balk would not make
         return self._loads[node] * (1 - most_balking) > JUST_ABOVE_ONE
 
-    def _turns_away(self, node: Node, station: Station) -> bool:
-        """Whether a long queue at `station` surely costs it jobs."""
-        if station.capacity < math.inf and (station.when_full == "lose" or node in self._traffic.arrivals):
+    def _surely_turns_away(self, node: Node, station: Station) -> bool:
+        """Whether a long queue at `station` is certain to make some jobs leave unserved."""
+        # Even at a station that blocks when full, a job that comes straight from a source is lost.
+        loses_when_full = station.when_full == "lose" or node in self._traffic.arrivals
+        if station.capacity < math.inf and loses_when_full:
             return True
         for job_class in self._rates[node]:
             chances = station.balk_of(job_class) or (0.0,)
@@ -191,21 +217,23 @@ class _StationWarnings:
 
 
 def _rates_served(traffic: Traffic, rates: Rates) -> Rates:
-    """The rates of the jobs that each node would serve if it never waited for a crew or a pool."""
+    """Return the part of `rates` that each node would serve if it never had to wait for a crew or a pool."""
     served = {}
     for node, load in traffic.loads(rates).items():
-        share = min(traffic.share_served(node), 1 / max(load, 1.0))
+        share_within_capacity = 1 / max(load, 1.0)  # at a load of 2, only half the jobs can be served
+        share = min(traffic.share_served(node), share_within_capacity)
         if share:
             served[node] = {job_class: rate * share for job_class, rate in rates[node].items()}
     return served
 
 
 def _overloaded_crews(traffic: Traffic, served: Rates) -> dict[str, str]:
-    """The warning for each crew that has too much work."""
+    """Return a warning for each crew that has too much work, by the crew's name."""
+    # Only a short crew, which has fewer members than the servers that may need one, can be a bottleneck.
     if not traffic.short_crews:
         return {}
-    needed: dict[str, float] = defaultdict(float)
-    callers: dict[str, set[str]] = defaultdict(set)
+    needed: dict[str, float] = defaultdict(float)  # the mean number of members that each crew needs
+    callers: dict[str, set[str]] = defaultdict(set)  # the stations that need each crew
     for node, rates in served.items():
         # Where jobs choose among stations, all of them may go to the one that needs the crew least.
         by_station = [_members_needed(traffic, name, rates) for name in node.stations]
@@ -236,11 +264,15 @@ def _members_needed(traffic: Traffic, name: str, rates: Mapping[str, float]) -> 
 
 
 def _overloaded_pools(traffic: Traffic, served: Rates, holdings: Holdings) -> dict[str, str]:
-    """The warning for each pool that is too small. Units held by waiting jobs are not counted."""
+    """Return a warning for each pool that is too small, by the pool's name.
+
+    By Little's law, the mean number of units in use is the rate of jobs × their time in service × the units
+    that each holds. Units that jobs hold while they wait are left out, which errs on the low side.
+    """
     pools = traffic.model.pools
     if not pools:
         return {}
-    held = np.zeros(len(pools))  # by Little's law: rate × time in service × units
+    held = np.zeros(len(pools))  # the mean units in use, for each pool
     for node, rates in served.items():
         for job_class, rate in rates.items():
             serving = min(traffic.capacity.cost(name, job_class).serving for name in node.stations)

@@ -1,7 +1,14 @@
-"""Where a model's jobs can go, and how many units of each pool they can bring there.
+"""The graph of where a model's jobs can go, on which the warnings about load and about pools are based.
 
-The graph stays small, however many sources or queues to choose from the model has: sources that are treated
-alike are one class of jobs, and the stations among which a job chooses are one node.
+Two simplifications keep the graph small in a large model:
+
+- A *node* is usually one station. But if jobs pick the shortest queue of several stations, or jockey (change
+  queues) among them, those stations together form one node, since no fixed share of jobs goes to each. A
+  station can therefore be in several nodes.
+- A *class* of jobs stands for sources that all stations treat alike. A source that some station names in its
+  `by_source` table is a class of its own, with the source's name. All others form the class `OTHER_JOBS`.
+
+`Routing` is the graph. `Holdings`, at the end of the file, bounds the units that jobs carry along it.
 """
 
 import heapq
@@ -16,26 +23,27 @@ from worldviews.model import EXIT, Model
 from worldviews.model.facts import route_chances
 from worldviews.model.spec import Routed
 
-# A source that some `by_source` names is a class of jobs. All other sources form this one class.
-OTHER_JOBS = ""
+OTHER_JOBS = ""  # no source has an empty name, so a station uses its ordinary keys for this class
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One station, or the stations among which a job picks the shortest queue or jockeys."""
+    """One station, or several among which jobs choose. Each node is made once, and compared by identity."""
 
     stations: tuple[str, ...]
 
 
 class Routing:
-    """The nodes that jobs can come to, and the chances of going from one to the next.
+    """The nodes that jobs can reach, and the probabilities of going from one to the next.
 
-    - `class_of` gives each source's class, and `entries` the chance of each node that it sends jobs to.
-    - `rerouted` are the classes that have a route of their own at some station.
-    - `classes` gives the classes that can come to each node, and `visitors` those at each station.
-    - `following` gives the nodes that can come after each node, as the keys of a dict to keep their order.
-    - `components` are the graph's strongly connected components: its loops, and the nodes on no loop. Each
-      component, and each node within one, is listed after some node from which jobs come to it.
+    - `class_of[source]` is the class of a source's jobs.
+    - `entries[source][node]` is the probability that the source sends a job to that node.
+    - `rerouted` holds the classes that have a route of their own at some station.
+    - `classes[node]` and `visitors[station]` hold the classes that can come there.
+    - `following[node]` holds the nodes that can come next. It is a dict, used as a set that keeps its order.
+    - `components` lists the strongly connected components: each is a set of nodes that all lead to one
+      another (a *loop*), or a single node on no loop. Upstream components come first. Within a loop, the
+      nodes are in the order in which jobs can first reach them.
     """
 
     def __init__(self, model: Model):
@@ -43,16 +51,18 @@ class Routing:
         self._positions = {name: position for position, name in enumerate(model.stations)}
         self._jockeying_groups = {name: group for group in model.jockeying for name in group}
         self._nodes: dict[frozenset[str], Node] = {}
+        # These cache the results of `after_station` and `after_node`. Classes that take the ordinary route
+        # share the entry of `OTHER_JOBS`.
         self._chances_after_station: dict[tuple[str, str], dict[Node, float]] = {}
-        self._least_chances: dict[tuple[Node, str], dict[Node, float]] = {}
+        self._chances_after_node: dict[tuple[Node, str], dict[Node, float]] = {}
 
-        named: set[str] = set()
+        named: set[str] = set()  # the sources that some `by_source` names
         self.rerouted: set[str] = set()
         for station in model.stations.values():
             named.update(station.by_source)
             self.rerouted.update(source for source, own in station.by_source.items() if own.has_route)
         self.class_of = {source: source if source in named else OTHER_JOBS for source in model.sources}
-        self.entries = {name: self._chances_of(source) for name, source in model.sources.items()}
+        self.entries = {name: self._nodes_on_route(source) for name, source in model.sources.items()}
 
         self.classes: dict[Node, list[str]] = defaultdict(list)
         self.following: dict[Node, dict[Node, None]] = defaultdict(dict)
@@ -72,23 +82,28 @@ class Routing:
         return list(dict.fromkeys(nodes))
 
     def after_station(self, name: str, job_class: str) -> Mapping[Node, float]:
-        """The chance of each node that a job can go to from a station."""
+        """Return the probability of each node to which a job of this class goes after the station `name`."""
         station = self.model.stations[name]
         key = (name, job_class if job_class in station.by_source else OTHER_JOBS)
         if key not in self._chances_after_station:
-            self._chances_after_station[key] = self._chances_of(station.route_of(job_class))
+            self._chances_after_station[key] = self._nodes_on_route(station.route_of(job_class))
         return self._chances_after_station[key]
 
-    def after(self, node: Node, job_class: str) -> Mapping[Node, float]:
-        """For each node that can follow `node`, the least chance of it, whichever station serves the job."""
+    def after_node(self, node: Node, job_class: str) -> Mapping[Node, float]:
+        """Return a lower bound on the probability of each next node, for a job of this class at `node`.
+
+        The stations of `node` may have different routes, so the bound is the least probability over them. A
+        node to which only some of them lead is included, with the bound 0.
+        """
         key = (node, job_class if job_class in self.rerouted else OTHER_JOBS)
-        if key not in self._least_chances:
+        if key not in self._chances_after_node:
             by_station = [self.after_station(name, job_class) for name in node.stations]
             least = {target: 0.0 for chances in by_station for target in chances}
-            for target in by_station[0]:  # any other target has no chance from the first station
+            # A target to which the first station does not lead keeps the bound 0.
+            for target in by_station[0]:
                 least[target] = min(chances.get(target, 0.0) for chances in by_station)
-            self._least_chances[key] = least
-        return self._least_chances[key]
+            self._chances_after_node[key] = least
+        return self._chances_after_node[key]
 
     def downstream(self, starts: Iterable[Node]) -> set[Node]:
         """`starts`, and every node that jobs can come to from them."""
@@ -105,25 +120,25 @@ class Routing:
             while pending:
                 node = pending.pop()
                 self.classes[node].append(job_class)
-                for target in self.after(node, job_class):
+                for target in self.after_node(node, job_class):
                     self.following[node][target] = None
                     if target not in seen:
                         seen.add(target)
                         pending.append(target)
 
-    def _chances_of(self, route: Routed) -> dict[Node, float]:
-        """The chance of each node to which `route` leads."""
+    def _nodes_on_route(self, route: Routed) -> dict[Node, float]:
+        """Return the probability of each node to which the `route` of a source or a station leads."""
         if route.to_shortest:
-            return {self._node(route.to_shortest): 1.0}
+            return {self._node_for(route.to_shortest): 1.0}
         chances: dict[Node, float] = defaultdict(float)
         for place, share in route_chances(route).items():
             if place != EXIT:
-                chances[self._node([place])] += share
+                chances[self._node_for([place])] += share
         return dict(chances)
 
-    def _node(self, choices: Iterable[str]) -> Node:
-        """The one node for these stations, with all to which a job can jockey from them."""
-        # The first station of a jockeying group stands for all of it, so that a large group is listed once.
+    def _node_for(self, choices: Iterable[str]) -> Node:
+        """Return the node made of the stations `choices`, and of all to which a job can jockey from them."""
+        # The key of the cache names each jockeying group by its first station, which keeps the key short.
         firsts = frozenset(self._group_of(name)[0] for name in choices)
         if firsts not in self._nodes:
             names = (name for first in firsts for name in self._group_of(first))
@@ -131,11 +146,16 @@ class Routing:
         return self._nodes[firsts]
 
     def _group_of(self, name: str) -> tuple[str, ...]:
+        """Return the jockeying group of a station, or the station alone if it is in none."""
         return self._jockeying_groups.get(name, (name,))
 
 
 def _components(starts: Iterable[Node], following: Mapping[Node, Iterable[Node]]) -> list[list[Node]]:
-    """Kosaraju's algorithm, which finds the strongly connected components in topological order."""
+    """Return the strongly connected components, upstream first, by Kosaraju's algorithm.
+
+    A first search orders the nodes by when it leaves them, latest first. Then, from each node in that order,
+    a search against the edges collects the nodes not yet taken, which form one component.
+    """
     order = _postorder(starts, following, set())[::-1]
     ranks = {node: rank for rank, node in enumerate(order)}
     preceding: dict[Node, list[Node]] = {node: [] for node in order}
@@ -151,9 +171,10 @@ def _components(starts: Iterable[Node], following: Mapping[Node, Iterable[Node]]
 
 
 def _postorder(starts: Iterable[Node], edges: Mapping[Node, Iterable[Node]], seen: set[Node]) -> list[Node]:
-    """The nodes not yet `seen`, in the order in which a depth-first search leaves them.
+    """Return the nodes reachable from `starts`, in the order in which a depth-first search leaves them.
 
-    The search keeps its own stack, because a line of stations can be too long for recursion.
+    Nodes in `seen` are skipped, and the nodes found are added to it. The search keeps its own stack, because
+    a line of stations can be too long for recursion.
     """
     finished: list[Node] = []
     path: list[Node] = []
@@ -174,13 +195,15 @@ def _postorder(starts: Iterable[Node], edges: Mapping[Node, Iterable[Node]], see
 # A number of units for each pool, in the order of the model's pools.
 Units = NDArray[np.int64]
 
-_MOST_REVISIONS = 20  # of one node's bound; a loop that changes it more often is taken to the extreme
+_MOST_REVISIONS = 20  # how often `Holdings._bounds` visits a node before it settles for the extreme bound
 
 
 class Holdings:
-    """The least and the most units of each pool with which the jobs of each class come to each node.
+    """The least and the most units of each pool that a job of each class can bring to each node.
 
-    Arrays have a column for each pool, so that one pass over the graph serves all pools.
+    A pool is a limited supply of units. A job takes the units in a station's `take` when its service starts,
+    and carries them until it finishes at a station that lists them in `give`. Arrays have a column for each
+    pool, so that one pass over the graph serves all pools.
     """
 
     def __init__(self, routing: Routing):
@@ -188,21 +211,22 @@ class Holdings:
         self._routing = routing
         self._columns = {pool: column for column, pool in enumerate(model.pools)}
         self._sizes = np.array(list(model.pools.values()), dtype=np.int64)
-        self._none = np.zeros_like(self._sizes)
+        self._no_units = np.zeros_like(self._sizes)
         self._order = [node for component in routing.components for node in component]
         self._ranks = {node: rank for rank, node in enumerate(self._order)}
-        # These two have a row for each of the node's stations.
+        # The units taken and given at each node, with a row for each of its stations.
         self._takes: dict[Node, Units] = {}
         self._gives: dict[Node, Units] = {}
         for node in self._order:
             stations = [model.stations[name] for name in node.stations]
-            self._takes[node] = self._rows([station.take for station in stations])
-            self._gives[node] = self._rows([station.give for station in stations])
+            self._takes[node] = self._units_by_station([station.take for station in stations])
+            self._gives[node] = self._units_by_station([station.give for station in stations])
+        # The bounds on the units that a job brings, by class and then by node.
         self._least: dict[str, dict[Node, Units]] = {}
         self._most: dict[str, dict[Node, Units]] = {}
         if model.pools:
             for job_class in dict.fromkeys(routing.class_of.values()):
-                self._least[job_class] = self._bounds(job_class, pick=np.minimum, extreme=self._none)
+                self._least[job_class] = self._bounds(job_class, pick=np.minimum, extreme=self._no_units)
                 self._most[job_class] = self._bounds(job_class, pick=np.maximum, extreme=self._sizes)
 
     def surely_brings(self, node: Node, job_class: str) -> bool:
@@ -221,8 +245,8 @@ class Holdings:
         least: Units = np.minimum(self._least[job_class][node] + self._takes[node].min(axis=0), self._sizes)
         return least
 
-    def _rows(self, tables: list[Mapping[str, int]]) -> Units:
-        """A row of units for each `take` or `give`, without the stocks."""
+    def _units_by_station(self, tables: list[Mapping[str, int]]) -> Units:
+        """Turn each station's `take` or `give` into a row of units. Names that are not pools are ignored."""
         rows = np.zeros((len(tables), len(self._columns)), dtype=np.int64)
         for row, table in enumerate(tables):
             for unit, count in table.items():
@@ -231,16 +255,20 @@ class Holdings:
         return rows
 
     def _bounds(self, job_class: str, pick: np.ufunc, extreme: Units) -> dict[Node, Units]:
-        """The minimum or the maximum, as `pick` says, of the units brought over all ways to each node.
+        """Return a bound on the units that a job of this class brings to each node, by any route.
 
-        A node whose bound changes is visited again, until none does. Visits go upstream first, which makes
-        one visit enough for a node that has no loop before it. A node that is revised too often is given the
-        `extreme` bound, which is always safe, so that a loop need not be followed one unit at a time.
+        For the lower bound, `pick` is `np.minimum` and `extreme` is no units. For the upper bound, they are
+        `np.maximum` and the whole of each pool.
+
+        Each visit to a node passes its bound on to the nodes after it, and a node whose bound changes is
+        visited again. Upstream nodes go first, so only a loop causes second visits. A loop that gains one
+        unit each time round could take very long, so a node that is visited too often gets the `extreme`
+        bound, which is always safe.
         """
-        brought = dict.fromkeys(self._routing.first_nodes(job_class), self._none)
+        brought = dict.fromkeys(self._routing.first_nodes(job_class), self._no_units)
         revisions: Counter[Node] = Counter()
         pending = set(brought)
-        pending_ranks = sorted(self._ranks[node] for node in pending)  # a heap
+        pending_ranks = sorted(self._ranks[node] for node in pending)  # a heap, to find the most upstream
         while pending:
             node = self._order[heapq.heappop(pending_ranks)]
             pending.remove(node)
@@ -250,7 +278,7 @@ class Holdings:
             in_service = np.minimum(brought[node] + self._takes[node], self._sizes)
             leaving_each_station = np.maximum(in_service - self._gives[node], 0)
             leaving = pick.reduce(leaving_each_station, axis=0)
-            for target in self._routing.after(node, job_class):
+            for target in self._routing.after_node(node, job_class):
                 bound = pick(brought.get(target, leaving), leaving)
                 if target in brought and np.array_equal(bound, brought[target]):
                     continue

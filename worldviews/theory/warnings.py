@@ -1,4 +1,16 @@
-"""The warnings before a run. Those of likely mistakes are here, and those of load in `overload`."""
+"""Finds likely mistakes in a model before it is run, and words a warning for each.
+
+`load_warnings` is the entry point. It collects the warnings of the four sections below, and those about too
+much work from the module `overload`.
+
+Several checks use the graph of `Routing`. A *node* is one station, or several among which jobs choose by the
+lengths of their queues. A *class* is a group of sources whose jobs are treated alike. A *component* is a loop
+of nodes that all lead to one another, or a single node on no loop. `routing.visitors` maps each station that
+jobs can reach to the classes that come there.
+
+A station's `take` lists the units that a job takes when its service starts, and `give` those that it gives
+when it finishes. The units of a *pool* are borrowed and given back. Those of a *stock* are used up or made.
+"""
 
 import math
 from collections import defaultdict
@@ -13,22 +25,22 @@ from worldviews.model.facts import interruption_fates, route_chances
 from worldviews.model.sources_and_stations import Shifts
 from worldviews.model.spec import Routed
 from worldviews.streams import Clock, Streams
-from worldviews.theory.capacity import services_of, total_until
+from worldviews.theory.capacity import integrate_rate, services_of
 from worldviews.theory.formulas import JUST_ABOVE_ONE
 from worldviews.theory.moments import moments
 from worldviews.theory.overload import overload_warnings
 from worldviews.theory.routing import OTHER_JOBS, Holdings, Node, Routing
 
-_SAMPLE_SIZE = 4000
+_SAMPLE_SIZE = 4000  # the service times drawn to estimate the share that is too long for a shift
 _RARE = 0.001  # a smaller share of jobs is not worth a warning
-_MOST_VISITS = 20_000  # so many visits of a job are followed one by one, and the rest are extrapolated
+_MOST_VISITS = 20_000  # `_visits_of_job` follows about this many visits, and extrapolates from there
 
 
 def load_warnings(model: Model) -> list[str]:
-    """One sentence for each station, crew or pool that has more work than it can do, and each likely mistake.
+    """Return a warning for each station, crew or pool that has too much work, and for each likely mistake.
 
-    The mistakes are in `take` and `give`, in shifts too short for a job that restarts, and in a `to_shortest`
-    among unequal stations. The lack of a warning is no proof that the model is stable.
+    The mistakes are a misuse of `take` and `give`, shifts too short for a job that restarts, and a
+    `to_shortest` among unequal stations. The lack of a warning does not prove that the model is stable.
     """
     routing = Routing(model)
     holdings = Holdings(routing)
@@ -47,7 +59,11 @@ def load_warnings(model: Model) -> list[str]:
 
 
 def _unequal_choice_warnings(model: Model) -> Iterator[str]:
-    """Warns once of each set of unequal stations in a `to_shortest`, unless `shortest_by` is given."""
+    """Warn once of each set of unequal stations among which jobs pick the shortest queue.
+
+    By default a job compares only the numbers of jobs, so it may prefer a full ward of 2 beds to a ward of 10
+    beds with 6 patients. There is no warning if the user has chosen how to compare, with `shortest_by`.
+    """
     if model.shortest_by is not None:
         return
     seen: set[frozenset[str]] = set()
@@ -73,15 +89,17 @@ def _unequal_choice_warnings(model: Model) -> Iterator[str]:
 
 
 def _restart_warnings(routing: Routing) -> Iterator[str]:
-    """Warns of jobs that can never finish, because every shift ends first and they begin again."""
+    """Warn of jobs that can never finish, because their server goes off duty first and they restart."""
     model = routing.model
-    clock = Clock.of(model)
+    clock = Clock.of(model)  # converts times to ticks, the unit in which a simulation counts
+    # A service may end at the very moment when the shift does. The model's `ties` says which happens first.
     steps_before_finish = model.ties[: model.ties.index("finish")]
     finish_wins_ties = "shift" not in steps_before_finish
 
     @cache
     def share_too_long(service: Duration, longest_duty: float) -> float:
-        if service.written_times:
+        """Return the share of service times that do not fit into `longest_duty`, which is in ticks."""
+        if service.written_times:  # a constant or a list of values, which needs no sample
             work = clock.written(service.written_times)
             weights = service.weights
         else:
@@ -92,6 +110,8 @@ def _restart_warnings(routing: Routing) -> Iterator[str]:
 
     for name in routing.in_station_order(routing.visitors):
         station = model.stations[name]
+        # For each cause of an interruption, this says what becomes of the job: it may "restart" the same
+        # work, "resample" new work, or be discarded ("scrap"), in which case it does not stay for ever.
         fates = interruption_fates(station)
         begins_again = fates.get("shifts") in ("restart", "resample")
         if station.shifts is None or not begins_again or "scrap" in fates.values():
@@ -99,7 +119,8 @@ def _restart_warnings(routing: Routing) -> Iterator[str]:
         longest_duty = _longest_on_duty(station.shifts, clock)
         if longest_duty == math.inf:
             continue
-        share = 0.0  # for the class that fares worst, on the server that suits it best
+        # Find the share of jobs that are too long even on their best server, for the worst class.
+        share = 0.0
         for job_class in routing.visitors[name]:
             by_server = [share_too_long(service, longest_duty) for service in services_of(station, job_class)]
             share = max(share, min(by_server))
@@ -120,8 +141,13 @@ def _restart_warning(name: str, share: float, longest_duty: float) -> str:
 
 
 def _longest_on_duty(shifts: Shifts, clock: Clock) -> float:
-    """The longest unbroken duty in ticks. It is the first server's, which is on whenever any is."""
-    if all(shifts.servers) or (shifts.servers[-1] and not shifts.repeat):
+    """Return the longest time for which a server stays on duty without a break, in ticks.
+
+    With n servers on duty, they are always the first n. So the first server has the longest duty: it is on
+    whenever any server is.
+    """
+    stays_on_after_last_shift = shifts.servers[-1] > 0 and not shifts.repeat
+    if all(shifts.servers) or stays_on_after_last_shift:
         return math.inf
     periods = list(zip(shifts.servers, clock.written(shifts.periods).tolist(), strict=True))
     if shifts.repeat:
@@ -137,10 +163,10 @@ def _longest_on_duty(shifts: Shifts, clock: Clock) -> float:
 
 
 def _pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
-    """Warns of a `give` that can return nothing, and of a `take` that a job can repeat without a `give`."""
+    """Warn of a `give` that can return nothing, and of a `take` that a job can repeat without a `give`."""
     model = routing.model
-    nodes_of: dict[str, list[Node]] = defaultdict(list)
-    loop_of: dict[Node, set[Node]] = {}
+    nodes_of: dict[str, list[Node]] = defaultdict(list)  # the nodes that contain each station
+    loop_of: dict[Node, set[Node]] = {}  # the component that contains each node
     for component in routing.components:
         loop = set(component)
         for node in component:
@@ -150,9 +176,11 @@ def _pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
     given = {unit for station in model.stations.values() for unit in station.give}
 
     def can_drain(name: str, pool: str, node: Node) -> bool:
+        """Whether a job can come back to the station `name`, in `node`, still holding units of `pool`."""
         if pool in given or routing.rerouted:
-            return _returns_holding(routing, name, pool, node, loop_of[node])
-        # Every way round the loop keeps the units, so no search is needed.
+            return _can_return_holding(routing, name, pool, node, loop_of[node])
+        # No station gives this pool back, and no class has a route of its own. So no search is needed: the
+        # job can return if the station leads to any node of its own component.
         return not loop_of[node].isdisjoint(routing.after_station(name, OTHER_JOBS))
 
     for name in routing.in_station_order(nodes_of):
@@ -172,8 +200,11 @@ def _pool_warnings(routing: Routing, holdings: Holdings) -> Iterator[str]:
                 yield f"{key_path(['stations', name, 'take', pool])}: {problem}; add a give to the loop"
 
 
-def _returns_holding(routing: Routing, taker: str, pool: str, home: Node, loop: Set[Node]) -> bool:
-    """Whether a job can go from `taker` round `loop` to its node `home`, and not give `pool` back."""
+def _can_return_holding(routing: Routing, taker: str, pool: str, home: Node, loop: Set[Node]) -> bool:
+    """Whether a job can leave the station `taker` and come back without passing a `give` to `pool`.
+
+    `home` is the node that contains `taker`, and `loop` is that node's component.
+    """
     stations = routing.model.stations
     for job_class in routing.classes[home]:
         seen: set[Node] = set()
@@ -192,11 +223,11 @@ def _returns_holding(routing: Routing, taker: str, pool: str, home: Node, loop: 
 
 
 def _stock_warnings(routing: Routing) -> Iterator[str]:
-    """Warns of a stock that is never given, if the run is expected to take more than there is."""
+    """Warn of a stock that is never refilled, if the run is expected to take more than there is."""
     model = routing.model
     visited = {name: model.stations[name] for name in routing.in_station_order(routing.visitors)}
     given = {stock for station in visited.values() for stock in station.give}
-    takers: dict[str, list[str]] = defaultdict(list)
+    takers: dict[str, list[str]] = defaultdict(list)  # the stations that take each stock that is never given
     for name, station in visited.items():
         for stock in station.take:
             if stock in model.stocks and stock not in given:
@@ -212,17 +243,18 @@ def _stock_warnings(routing: Routing) -> Iterator[str]:
 
 
 def _expected_visits(routing: Routing) -> dict[str, float]:
-    """About how often the run would visit each station if no job waited."""
+    """Estimate how many visits each station would get in the whole run, if no job ever waited."""
     model = routing.model
     until = math.inf if model.until is None else model.until
     # Sources of one class with the same first stations are followed once, since a model may have many.
+    # The key is the class, and the pairs of a first station and its probability.
     jobs_by_start: dict[tuple[str, tuple[tuple[str, float], ...]], float] = defaultdict(float)
     for name, source in model.sources.items():
         jobs = _expected_jobs(source, until)
-        if not source.resident:
+        if not source.resident:  # the run ends after `departures` exits, not counting those of resident jobs
             jobs = min(jobs, model.departures or math.inf)
         if jobs:
-            start = tuple(_chances(source).items())
+            start = tuple(_next_station_chances(source).items())
             jobs_by_start[routing.class_of[name], start] += jobs
     visits: dict[str, float] = defaultdict(float)
     for (job_class, start), jobs in jobs_by_start.items():
@@ -234,9 +266,10 @@ def _expected_visits(routing: Routing) -> dict[str, float]:
 def _visits_of_job(
     model: Model, job_class: str, chances: Mapping[str, float], until: float
 ) -> dict[str, float]:
-    """The expected visits of one job to each station, given the `chances` of its first.
+    """Estimate one job's visits to each station, given the `chances` of each station being its first.
 
-    The chances of where the job is are carried forward visit by visit, until it has left or its time is up.
+    Each round of the loop is one visit. It turns the probabilities of where the job is into those of where it
+    is next, until the job has almost certainly left or the time has passed `until`.
     """
     visits: dict[str, float] = defaultdict(float)
     elapsed = 0.0
@@ -247,7 +280,8 @@ def _visits_of_job(
             break
         followed += len(chances)
         if followed > _MOST_VISITS + len(model.stations):
-            # The job is taken to go on at the same pace until the run ends.
+            # That is more than any line of stations needs, so the job is on a loop. Assume that it goes on
+            # at the same pace until the run ends.
             factor = until / elapsed if elapsed else math.inf
             return {name: count * factor for name, count in visits.items()}
         following: dict[str, float] = defaultdict(float)
@@ -255,15 +289,16 @@ def _visits_of_job(
             station = model.stations[name]
             visits[name] += chance
             longest = max(moments(service).mean for service in services_of(station, job_class))
-            elapsed += chance / still_inside * longest  # the mean time of a visit, if the job is still inside
-            for place, share in _chances(station.route_of(job_class)).items():
+            chance_if_inside = chance / still_inside
+            elapsed += chance_if_inside * longest
+            for place, share in _next_station_chances(station.route_of(job_class)).items():
                 following[place] += chance * share
         chances = following
     return visits
 
 
-def _chances(route: Routed) -> dict[str, float]:
-    """The chance of each station to which `route` leads. A `to_shortest` is taken to spread jobs evenly."""
+def _next_station_chances(route: Routed) -> dict[str, float]:
+    """Return the probability of each station on `route`, taking a shortest-queue choice as evenly spread."""
     chances = route_chances(route)
     if not chances:
         chances = dict.fromkeys(route.destinations, 1 / len(set(route.destinations)))
@@ -276,11 +311,11 @@ def _expected_jobs(source: Source, until: float) -> float:
 
 
 def _expected_arrivals(source: Source, end: float) -> float:
-    """About how many batches a source makes up to the time `end`."""
-    if profile := source.profile:
+    """Estimate how many arrivals, each of one batch of jobs, `source` makes up to the time `end`."""
+    if profile := source.profile:  # the rate of arrivals varies by period
         rates = [count / length for count, length in zip(profile.expected, profile.periods, strict=True)]
         scale = moments(profile.scale).mean if profile.scale else 1.0
-        return scale * total_until(rates, profile.periods, repeat=profile.repeat, until=end)
+        return scale * integrate_rate(rates, profile.periods, repeat=profile.repeat, until=end)
     first = source.first or 0.0
     if source.interarrival is None:
         times = source.times or (first,)

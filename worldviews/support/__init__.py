@@ -1,1 +1,4 @@
-"""Files, printed tables, graphs, progress bars and workers. Nothing here knows about simulation."""
+"""General helpers for files, printed tables, graphs, progress bars and worker processes.
+
+Nothing here knows about simulation.
+"""

@@ -1,4 +1,4 @@
-"""Results as JSON, as CSV and as a DataFrame."""
+"""The base class that lets a result, such as that of a run or a sweep, be saved as JSON or CSV."""
 
 import csv
 import json
@@ -13,12 +13,16 @@ Rows = tuple[Sequence[str], Iterable[Sequence[Any]]]  # the header, and the rows
 
 
 class Exported(Displayed):
-    """Gives a result that has `to_dict` and `_rows` its files and its DataFrame."""
+    """A result that can be saved as JSON or CSV, or turned into a DataFrame.
+
+    A subclass implements `to_dict` and `_rows`, and also `tables`, from which `Displayed` prints it.
+    """
 
     def to_dict(self) -> dict[str, Any]:
         raise NotImplementedError
 
     def _rows(self, raw: bool) -> Rows:
+        """Return a table of the statistics or, with `raw`, of the replications or batches behind them."""
         raise NotImplementedError
 
     def to_json(self, path: StrPath) -> None:
@@ -30,13 +34,14 @@ class Exported(Displayed):
         """Write one row for each statistic or, with `raw`, for each replication or batch."""
         header, rows = self._rows(raw)
         with atomic_write(path) as file:
-            quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-            plain = csv.writer(file, lineterminator="\n")
+            quoting_writer = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+            plain_writer = csv.writer(file, lineterminator="\n")
             for row in (header, *rows):
                 cells = [escape_formula(cell) if isinstance(cell, str) else cell for cell in row]
-                # Some spreadsheets split at semicolons, and only quotes keep such a cell whole.
+                # Some spreadsheets split a row at semicolons too, unless the cell is in quotes. `csv` would
+                # quote only a cell with a comma, so a row with a semicolon has all its text quoted.
                 has_semicolon = any(isinstance(cell, str) and ";" in cell for cell in cells)
-                writer = quoted if has_semicolon else plain
+                writer = quoting_writer if has_semicolon else plain_writer
                 writer.writerow(cells)
 
     def to_dataframe(self, *, raw: bool = False) -> Any:
@@ -47,6 +52,7 @@ class Exported(Displayed):
 
 
 def import_pandas() -> Any:
+    """Return the module pandas, which is optional, or raise an error that says how to install it."""
     try:
         import pandas
     except ImportError:

@@ -1,4 +1,4 @@
-"""Imports a kernel that is named as `module:Class`."""
+"""Imports a class that the user names as `module:Class`, such as a kernel or an event list of their own."""
 
 import os
 import sys
@@ -9,8 +9,9 @@ from worldviews.errors import ModelError, bad_value
 
 
 def import_object(target: str) -> Any:
-    """The object that `module:name` stands for. Any failure to import it is a `ModelError`."""
-    # A console script, unlike `python -m`, does not look for modules in the working folder.
+    """Return the object that `module:name` stands for. A failure is reported against the option `kernel`."""
+    # A user's module is usually in the working folder. The installed `worldviews` command, unlike
+    # `python -m worldviews`, does not have that folder on its path.
     if not target.startswith("worldviews.") and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     module, _, attribute = target.partition(":")
@@ -18,7 +19,7 @@ def import_object(target: str) -> Any:
         found: Any = import_module(module)
         for part in attribute.split("."):
             found = getattr(found, part)
-    except ModelError:
+    except ModelError:  # the module has made a bad model as it ran, and that error says more than ours
         raise
     except Exception as error:
         raise bad_value(target, f"cannot be imported: {type(error).__name__}: {error}", "kernel") from None

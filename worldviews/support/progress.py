@@ -1,4 +1,14 @@
-"""A progress bar on standard error, for the command line on a terminal. The library itself draws none."""
+"""Draws a progress bar on standard error while a command runs in a terminal.
+
+Any long task can report its progress, without knowing whether anybody is watching:
+
+    with progress_bar("replications", total=100) as report:
+        for done in range(100):
+            report(done)
+
+The bar is drawn only inside `showing_progress`, which the command line enters. Otherwise `report` does
+nothing, so a Python program that uses the library sees no bars.
+"""
 
 import math
 import os
@@ -8,30 +18,30 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-ReportProgress = Callable[..., None]
+ReportProgress = Callable[..., None]  # it is called as `report(done)` or `report(done, total)`
 
 DELAY_SECONDS = 0.5  # a command that is over sooner shows no bar
-HINT_SECONDS = 3.0  # a command that is over sooner gives no hint
+HINT_SECONDS = 3.0  # a command that is over sooner does not print the text given to `hint_if_slow`
 _REDRAW_SECONDS = 0.1
 
 
 class _Terminal:
-    """What the bars of one command share."""
+    """The state that all the bars of one command share. Times are readings of `time.monotonic`."""
 
     def __init__(self) -> None:
-        self.process = os.getpid()  # a forked worker must not draw
-        self.next_drawing = time.monotonic() + DELAY_SECONDS
-        self.taken = False  # this is true while a bar has the terminal
+        self.owner_pid = os.getpid()  # a forked worker inherits this object, but must not draw
+        self.has_bar = False
+        self.next_draw_time = time.monotonic() + DELAY_SECONDS
         self.hint: str | None = None
-        self.hint_due = time.monotonic() + HINT_SECONDS
+        self.hint_time = time.monotonic() + HINT_SECONDS
 
 
-_terminal: _Terminal | None = None
+_terminal: _Terminal | None = None  # this is None when no bars are to be drawn
 
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    """Within this block `progress_bar` draws, if standard error is a terminal."""
+    """Let `progress_bar` draw within this block, if standard error is a terminal."""
     global _terminal
     _terminal = _Terminal() if sys.stderr is not None and sys.stderr.isatty() else None
     try:
@@ -41,64 +51,79 @@ def showing_progress() -> Iterator[None]:
 
 
 def hint_if_slow(hint: str) -> None:
-    """Have a bar say this above itself, once, if the command goes on for long."""
+    """Have `hint` printed once above the bar, if the command turns out to take long."""
     if _terminal is not None:
         _terminal.hint = hint
 
 
 @contextmanager
 def progress_bar(unit: str, total: float | None = None) -> Iterator[ReportProgress]:
-    """Gives `report(done, total=None)`, which takes the amount so far and, if it has changed, the total.
+    """Yield a function that reports how many `unit`s are done. The bar is erased when the block ends.
 
-    The bar is gone when the block ends. Of blocks that overlap only the first draws, so a run shows its own
-    progress alone, and is silent as one of many replications.
+    If blocks are nested, only the outermost draws. So a single run shows its own progress, but a run that is
+    one of many replications leaves the terminal to their bar.
     """
     terminal = _terminal
-    if terminal is None or terminal.taken or terminal.process != os.getpid():
+    if terminal is None or terminal.has_bar or terminal.owner_pid != os.getpid():
         yield lambda done, total=None: None
         return
-    bar: Any = None
-    known_total = total
-
-    def report(done: float, total: float | None = None) -> None:
-        nonlocal bar, known_total
-        if total:
-            known_total = total
-        if time.monotonic() < terminal.next_drawing or terminal.process != os.getpid():
-            return
-        terminal.next_drawing = time.monotonic() + _REDRAW_SECONDS
-        if bar is None:
-            bar = _new_bar()
-        amount = f"{done:,.0f}/{known_total:,.0f} {unit}" if known_total else f"{done:,.0f} {unit}"
-        bar.update(bar.task_ids[0], completed=done, total=known_total, description=amount)
-        bar.start()
-        if terminal.hint and time.monotonic() >= terminal.hint_due:
-            bar.console.print(terminal.hint, markup=False, highlight=False, soft_wrap=True)
-            terminal.hint_due = math.inf
-        bar.refresh()
-
-    terminal.taken = True
+    bar = _Bar(terminal, unit, total)
+    terminal.has_bar = True
     try:
-        yield report
+        yield bar.report
     finally:
-        terminal.taken = False
-        if bar is not None:
-            bar.stop()
+        terminal.has_bar = False
+        bar.erase()
 
 
-def _new_bar() -> Any:
+class _Bar:
+    def __init__(self, terminal: _Terminal, unit: str, total: float | None):
+        self._terminal = terminal
+        self._unit = unit
+        self._total = total  # this is None while the total is unknown
+        self._display: Any = None  # it is made at the first drawing, since importing Rich takes time
+
+    def report(self, done: float, total: float | None = None) -> None:
+        """Note the amount done and any new estimate of the total, and redraw the bar if that is due."""
+        if total:
+            self._total = total
+        terminal = self._terminal
+        if time.monotonic() >= terminal.next_draw_time and terminal.owner_pid == os.getpid():
+            terminal.next_draw_time = time.monotonic() + _REDRAW_SECONDS
+            self._draw(done)
+
+    def _draw(self, done: float) -> None:
+        if self._display is None:
+            self._display = _new_display()
+        display = self._display
+        amount = f"{done:,.0f}/{self._total:,.0f}" if self._total else f"{done:,.0f}"
+        description = f"{amount} {self._unit}"
+        display.update(display.task_ids[0], completed=done, total=self._total, description=description)
+        display.start()  # this does nothing after the first time
+        terminal = self._terminal
+        if terminal.hint and time.monotonic() >= terminal.hint_time:
+            display.console.print(terminal.hint, markup=False, highlight=False, soft_wrap=True)
+            terminal.hint_time = math.inf  # never again
+        display.refresh()
+
+    def erase(self) -> None:
+        if self._display is not None:
+            self._display.stop()
+
+
+def _new_display() -> Any:
+    """Return a Rich progress display with one bar."""
     from rich import progress
     from rich.console import Console
 
-    # No thread redraws it, since workers cannot be forked beside one.
-    bar = progress.Progress(
+    display = progress.Progress(
         progress.BarColumn(),
         progress.TextColumn("{task.description}", markup=False),
         progress.TimeRemainingColumn(),
         console=Console(file=sys.stderr),
-        auto_refresh=False,
+        auto_refresh=False,  # refreshing would need a thread, and forking workers is unsafe beside one
         transient=True,
         redirect_stdout=False,
     )
-    bar.add_task("", total=None)
-    return bar
+    display.add_task("", total=None)
+    return display

@@ -1,4 +1,10 @@
-"""How a local worker process starts and ends."""
+"""Starts worker processes on this machine, and makes sure that they end promptly and quietly.
+
+`process_pool` is the pool behind `--workers`. Comparing kernels starts its own processes, with the other
+three public functions. In either case Ctrl-C is left to the parent, so that the user sees one message rather
+than a traceback from each worker. And a thread in each worker ends it as soon as the parent dies or tells it
+to stop, even in the middle of a task.
+"""
 
 import multiprocessing
 import signal
@@ -15,13 +21,13 @@ from worldviews.support.process_trees import end_trees_and_exit
 
 R = TypeVar("R")
 
-_MOST_ON_WINDOWS = 61  # the most processes that it can wait for
-_GRACE_SECONDS = 0.2  # a dismissed worker has this long to finish sending a result
+_MOST_ON_WINDOWS = 61  # `ProcessPoolExecutor` allows no more workers there
+_GRACE_SECONDS = 0.2  # a worker that must stop has this long to finish sending a result
 _INTERRUPTS = (signal.SIGINT, signal.SIGTERM)
 
 
 def process_context() -> Any:
-    """How worker processes are started."""
+    """Return the `multiprocessing` context with which to start workers."""
     # A forked worker is ready at once, with everything imported, but forking is safe only without threads.
     can_fork = sys.platform == "linux" and threading.active_count() == 1
     return multiprocessing.get_context("fork" if can_fork else "spawn")
@@ -29,25 +35,29 @@ def process_context() -> Any:
 
 @contextmanager
 def process_pool(workers: int) -> Iterator[Executor]:
-    """A pool whose workers end with the block, even in the middle of a task."""
+    """Yield a pool whose workers are stopped when the block ends, even in the middle of a task."""
     context = process_context()
     if sys.platform == "win32":
         workers = min(workers, _MOST_ON_WINDOWS)
-    # Every worker watches `dismissal`, and exits once anything is written to `dismiss`.
-    dismissal, dismiss = context.Pipe(duplex=False)
-    with dismissal, dismiss:
+    # Every worker watches this pipe, and exits once anything is written to it. No worker reads the message,
+    # so one is enough for them all.
+    stop_reader, stop_writer = context.Pipe(duplex=False)
+    with stop_reader, stop_writer:
+        # With `--json`, the command has redirected `print` to standard error. The workers must do the same.
         prints_to_stderr = sys.stdout is sys.stderr
-        pool = _Pool(workers, context, initializer=_join_pool, initargs=(dismissal, prints_to_stderr))
+        pool = _Pool(
+            workers, context, initializer=_start_pool_worker, initargs=(stop_reader, prints_to_stderr)
+        )
         try:
             yield pool
         finally:
-            dismiss.send_bytes(b"")
+            stop_writer.send_bytes(b"")
             pool.shutdown(cancel_futures=True)
 
 
-def _join_pool(dismissal: Any, prints_to_stderr: bool) -> None:
-    become_worker(dismissal)
-    if prints_to_stderr:  # a spawned worker does not inherit the redirection that `--json` makes
+def _start_pool_worker(stop_reader: Any, prints_to_stderr: bool) -> None:
+    become_worker(stop_reader)
+    if prints_to_stderr:  # a forked worker inherits the redirection, but a spawned one does not
         sys.stdout = sys.stderr
 
 
@@ -67,38 +77,43 @@ def interrupts_deferred() -> Iterator[None]:
     an interrupt that came while the worker was starting would make it print a traceback.
     """
     received: list[int] = []
-    handlers = {}
-    # The signals are blocked below. But another thread can still take one, and Python would then run its
-    # handler in this thread, so the handlers are replaced as well.
-    if threading.current_thread() is threading.main_thread():
+    old_handlers = {}
+    # Replace Python's handlers by one that only notes the signal. Blocking alone would not do, because the
+    # system may give the signal to another thread, and Python then still runs its handler in the main thread.
+    if threading.current_thread() is threading.main_thread():  # no other thread may set a handler
         for number in _INTERRUPTS:
-            if callable(signal.getsignal(number)):
-                handlers[number] = signal.signal(number, lambda number, frame: received.append(number))
-    can_block = hasattr(signal, "pthread_sigmask")
+            has_python_handler = callable(signal.getsignal(number))
+            if has_python_handler:
+                old_handlers[number] = signal.signal(number, lambda number, frame: received.append(number))
+    # Block the signals in this thread. A new process inherits the block, which is what protects the worker.
+    can_block = hasattr(signal, "pthread_sigmask")  # Windows cannot
     if can_block:
-        blocked_before = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)  # a new process inherits this
+        blocked_before = signal.pthread_sigmask(signal.SIG_BLOCK, _INTERRUPTS)
     try:
         yield
     finally:
         if can_block:
             signal.pthread_sigmask(signal.SIG_SETMASK, blocked_before)
-        for number, handler in handlers.items():
+        for number, handler in old_handlers.items():
             signal.signal(number, handler)
         if received:
             signal.raise_signal(received[0])
 
 
-def become_worker(*dismissals: Any) -> None:
-    """Leave Ctrl-C to the parent, and exit when the parent dies or writes to a pipe in `dismissals`."""
+def become_worker(*stop_pipes: Any) -> None:
+    """Make this process a worker. Call this first in a new process.
 
-    def watch() -> None:
+    From now on it ignores Ctrl-C, and exits when its parent dies or writes to one of the `stop_pipes`.
+    """
+
+    def exit_when_told() -> None:
         parent: Any = multiprocessing.parent_process()
-        connection.wait([parent.sentinel, *dismissals])
+        connection.wait([parent.sentinel, *stop_pipes])
         time.sleep(_GRACE_SECONDS)  # a result cut off halfway would leave the parent waiting for the rest
-        end_trees_and_exit()
+        end_trees_and_exit()  # this also kills any outside programs that the worker has started
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=exit_when_told, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # a forked worker has inherited the parent's handler
     if hasattr(signal, "pthread_sigmask"):
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _INTERRUPTS)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _INTERRUPTS)  # `interrupts_deferred` blocked them

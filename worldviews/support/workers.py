@@ -1,4 +1,13 @@
-"""Independent tasks in this process, on local worker processes, or on a Dask cluster."""
+"""Runs independent tasks, such as replications, in this process, on local workers or on a Dask cluster.
+
+    with open_executor(workers=4) as executor:
+        for result in ordered_map(run_replication, range(100), executor):
+            ...
+
+The results come in the order of the items, however the work was shared. The function usually carries a whole
+model, which is costly to send. So it is sent to each worker only once, and the worker keeps it for the
+following tasks. The first half of this file does that for local processes, and the second half for Dask.
+"""
 
 import logging
 import os
@@ -21,22 +30,23 @@ R = TypeVar("R")
 
 MOST_WORKERS = 1024
 _TASKS_PER_WORKER = 4  # this many are submitted ahead, so that one slow task leaves no worker idle
-_UNKNOWN_WORKERS = 64  # an executor that does not say how many it has is taken to have this many
-_IMPORTABLE = "define it at the top level of a module"
+_ASSUMED_WORKERS = 64  # an executor that does not say how many workers it has is taken to have this many
+_PICKLING_ADVICE = "define it at the top level of a module"
 
 
 @contextmanager
 def open_executor(workers: int = 1, dask: str | None = None) -> Iterator[Executor | None]:
-    """`workers` local processes, or the Dask cluster whose scheduler is at `dask`, or `None` for one worker.
+    """Yield an executor with `workers` local processes, or for the Dask scheduler at the address `dask`.
 
-    Tasks that are unfinished when the block ends are abandoned.
+    For a single worker, yield None, which tells `ordered_map` to work in this process. Tasks that are
+    unfinished when the block ends are abandoned.
     """
     if isinstance(workers, bool) or not isinstance(workers, int) or not 1 <= workers <= MOST_WORKERS:
         raise bad_value(workers, f"must be a whole number from 1 to {MOST_WORKERS:,}", "workers")
     if dask is not None and workers > 1:
         raise bad_value(workers, "cannot go with --dask, whose cluster has its own; keep one", "--workers")
     if dask is not None:
-        with connected(dask) as executor:
+        with _connect_to_cluster(dask) as executor:
             yield executor
     elif workers > 1:
         from worldviews.support.worker_processes import process_pool
@@ -53,12 +63,13 @@ def ordered_map(
     executor: Executor | None,
     on_result: Callable[[T, R], None] = lambda item, result: None,
 ) -> Generator[R, None, None]:
-    """`function` of each item, in order. Only a few are in flight, so `items` may be endless.
+    """Yield `function(item)` for each item, in order. `items` is read lazily, and may be endless.
 
-    `function` is not sent anew with each task, so it is the place for a model, and not the items. A worker
-    process keeps its one copy, with whatever that has cached, from task to task. Threads share the original.
-    `on_result` is called in the caller's thread as soon as each result comes, even if that is out of turn.
-    Closing the iterator, or an exception in it, cancels the tasks that have not started.
+    Put large data, such as a model, into `function` rather than into the items. Each worker process keeps one
+    copy of `function`, with whatever that has cached, from task to task. Threads share the original.
+
+    `on_result(item, result)` is called in the caller's thread as soon as a task ends, even if the tasks for
+    earlier items are still running. Closing the generator, or an exception, cancels the waiting tasks.
     """
     if executor is None:
         for item in items:
@@ -67,7 +78,7 @@ def ordered_map(
             yield result
         return
     try:
-        yield from _map_on(adapted(executor), function, iter(items), on_result)
+        yield from _map_on(_replace_dask_executor(executor), function, iter(items), on_result)
     except BrokenExecutor as error:
         raise ModelError(
             "a worker process died; if memory was short, use fewer workers, "
@@ -78,120 +89,132 @@ def ordered_map(
 @dataclass
 class _Task(Generic[T, R]):
     item: T
-    future: Future[R] = field(init=False)
-    finished: bool = False
+    future: Future[R] = field(init=False)  # this is replaced if the task has to be submitted again
+    finished: bool = False  # whether `future` is done, and its outcome is final
 
 
 def _map_on(
     executor: Executor, function: Callable[[T], R], items: Iterator[T], on_result: Callable[[T, R], None]
 ) -> Generator[R, None, None]:
-    workers = getattr(executor, "_max_workers", _UNKNOWN_WORKERS)
-    with_function, without_function = _calls(function, executor)
-    numbered = enumerate(items)
-    pending: deque[_Task[T, R]] = deque()  # these are not yet yielded, and stand in the order of `items`
-    ended: SimpleQueue[_Task[T, R]] = SimpleQueue()  # these stand in the order in which they ended
+    """Do the work of `ordered_map` on an executor.
+
+    A pool of processes cannot address a task to a given worker. So the first tasks, one for each worker,
+    carry the function, and later tasks rely on the worker's copy. If such a task reaches a worker that has no
+    copy, it fails with `_FunctionMissing`, and is submitted again with the function.
+    """
+    workers = getattr(executor, "_max_workers", _ASSUMED_WORKERS)
+    call_with_function, call_without_function = _make_calls(function, executor)
+    numbered_items = enumerate(items)
+    pending: deque[_Task[T, R]] = deque()  # the tasks that are not yet yielded, in the order of `items`
+    ended: SimpleQueue[_Task[T, R]] = SimpleQueue()  # the tasks whose futures are done, in order of ending
 
     def submit(call: Callable[[T], R], task: _Task[T, R]) -> None:
         task.future = executor.submit(call, task.item)
         task.future.add_done_callback(lambda _: ended.put(task))
 
+    def wait_for_any_task() -> None:
+        task = ended.get()
+        error = task.future.exception()
+        if isinstance(error, _FunctionMissing):
+            submit(call_with_function, task)
+            return
+        task.finished = True
+        if error is None:  # an exception is raised later, when it is this task's turn to be yielded
+            on_result(task.item, task.future.result())
+
     try:
         while True:
             room = _TASKS_PER_WORKER * workers - len(pending)
-            for number, item in islice(numbered, room):
-                task: _Task[T, R] = _Task(item)
-                submit(with_function if number < workers else without_function, task)
-                pending.append(task)
+            for number, item in islice(numbered_items, room):
+                new_task: _Task[T, R] = _Task(item)
+                submit(call_with_function if number < workers else call_without_function, new_task)
+                pending.append(new_task)
             if not pending:
                 return
             while not pending[0].finished:
-                task = ended.get()
-                error = task.future.exception()
-                if isinstance(error, _FunctionMissing):
-                    submit(with_function, task)
-                    continue
-                task.finished = True
-                if error is None:  # an exception waits for its turn, like a result
-                    on_result(task.item, task.future.result())
+                wait_for_any_task()
             yield pending.popleft().future.result()
     finally:
         for task in pending:
             task.future.cancel()
 
 
-def _calls(function: Callable[[T], R], executor: Executor) -> tuple[Callable[[T], R], Callable[[T], R]]:
-    """Two forms of `function`: one that sends it to the worker, and one that uses the worker's copy.
-
-    A pool of processes cannot address a task to a given worker. So the first tasks carry the function, and a
-    later one that reaches a worker without it raises `_FunctionMissing`, to be submitted again.
-    """
+def _make_calls(function: Callable[[T], R], executor: Executor) -> tuple[Callable[[T], R], Callable[[T], R]]:
+    """Return two forms of `function`: one that sends it along, and one that uses the worker's copy."""
     from concurrent.futures import ProcessPoolExecutor
 
     if not isinstance(executor, ProcessPoolExecutor):
-        return function, function
+        return function, function  # threads need no copy, and `_ClusterExecutor` sends its own
     try:
-        pickled = pickle.dumps(function)
+        pickled_function = pickle.dumps(function)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
-        problem = f"the kernel or program cannot be sent to workers ({error}); {_IMPORTABLE}"
+        problem = f"the kernel or program cannot be sent to workers ({error}); {_PICKLING_ADVICE}"
         raise ModelError(problem) from None
-    key = os.urandom(16)
-    return partial(_call_in_worker, key, pickled), partial(_call_in_worker, key, None)
+    function_id = os.urandom(16)  # this tells the function from one that an earlier map left in the worker
+    return partial(_call_in_worker, function_id, pickled_function), partial(
+        _call_in_worker, function_id, None
+    )
 
 
 class _FunctionMissing(Exception):
     """The worker has not been sent the task's function."""
 
 
-# In a worker, this holds the latest function that it was sent, under its key.
-_kept: dict[bytes, Callable[[Any], Any]] = {}
+# In a worker process, this holds just the latest function that it was sent, under that function's id.
+_function_in_worker: dict[bytes, Callable[[Any], Any]] = {}
 
 
-def _call_in_worker(key: bytes, pickled: bytes | None, item: Any) -> Any:
-    """Run a task. The function is unpickled within it, because a failure outside would kill the worker."""
-    if key not in _kept:
-        if pickled is None:
+def _call_in_worker(function_id: bytes, pickled_function: bytes | None, item: Any) -> Any:
+    """Run one task in a worker process.
+
+    The function is unpickled here, where a failure can be reported. If the pool unpickled it, a failure would
+    kill the worker.
+    """
+    if function_id not in _function_in_worker:
+        if pickled_function is None:
             raise _FunctionMissing
-        _kept.clear()
+        _function_in_worker.clear()
         try:
-            _kept[key] = pickle.loads(pickled)
+            _function_in_worker[function_id] = pickle.loads(pickled_function)
         except (ImportError, AttributeError) as error:
-            problem = f"the workers cannot import the kernel or program ({error}); {_IMPORTABLE}"
+            problem = f"the workers cannot import the kernel or program ({error}); {_PICKLING_ADVICE}"
             raise ModelError(problem) from None
-    return _kept[key](item)
+    return _function_in_worker[function_id](item)
 
+
+# Dask. It is optional, and its package for clusters is called `distributed`.
 
 _CONNECT_SECONDS = 10
-_FEWEST_ASSUMED_THREADS = 16  # a cluster that is small at first may grow
+_FEWEST_ASSUMED_THREADS = 16  # a cluster that is small at first may grow, and will need more tasks
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Executor]:
-    """The cluster whose scheduler is at `address`. Its failures within the block become `ModelError`s."""
+def _connect_to_cluster(address: str) -> Iterator[Executor]:
+    """Yield an executor for the scheduler at `address`. A failure of the cluster becomes a `ModelError`."""
     try:
         import distributed
     except ImportError:
         problem = 'needs Dask; install the dask extra (from a checkout: pip install ".[dask]")'
         raise bad_value(address, problem, "--dask") from None
-    dask: Any = distributed
+    dask: Any = distributed  # the alias turns off type checking, since Dask is only partly typed
     closed_error = getattr(dask.client, "ClosedClientError", CancelledError)  # older versions lack it
-    way_out = "give a running scheduler's address, such as tcp://127.0.0.1:8786"
+    advice = "give a running scheduler's address, such as tcp://127.0.0.1:8786"
     if not address.strip():
-        raise bad_value(address, f"is empty; {way_out}", "--dask")
+        raise bad_value(address, f"is empty; {advice}", "--dask")
     try:
         client = dask.Client(address.strip(), timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, OverflowError) as error:
-        raise bad_value(address, f"cannot be reached ({error}); {way_out}", "--dask") from None
+        raise bad_value(address, f"cannot be reached ({error}); {advice}", "--dask") from None
     try:
         if not client.nthreads():
             print(f"warning: the cluster at {address} has no workers yet; waiting for one", file=sys.stderr)
-        yield ClusterExecutor(client)
+        yield _ClusterExecutor(client)
     except dask.KilledWorker:
         problem = "one task killed several workers in turn, perhaps for lack of memory; see their logs"
         raise bad_value(address, problem, "--dask") from None
     except (CancelledError, dask.comm.CommClosedError, closed_error):
-        raise bad_value(
-            address, "the scheduler was lost; start it and run the command again", "--dask"
-        ) from None
+        problem = "the scheduler was lost; start it and run the command again"
+        raise bad_value(address, problem, "--dask") from None
     finally:
         _close_quietly(client)
 
@@ -207,67 +230,78 @@ def _close_quietly(client: Any) -> None:
         log.disabled = was_disabled
 
 
-def adapted(executor: Executor) -> Executor:
-    """Our executor in place of one from a Dask client's `get_executor`, and any other as it is."""
-    dask_executors = sys.modules.get("distributed.cfexecutor")  # importing Dask only to ask would be slow
+def _replace_dask_executor(executor: Executor) -> Executor:
+    """If the caller passed Dask's own executor, from `client.get_executor()`, return ours for that client."""
+    # Importing Dask is slow. If the module has not been imported, the executor cannot be one of Dask's.
+    dask_executors = sys.modules.get("distributed.cfexecutor")
     if dask_executors is not None and isinstance(executor, dask_executors.ClientExecutor):
-        return ClusterExecutor(executor._client)
+        return _ClusterExecutor(executor._client)
     return executor
 
 
-class ClusterExecutor(Executor):
-    """Sends a function once however many tasks call it, and runs none on a worker of another version.
+class _ClusterExecutor(Executor):
+    """An executor for a Dask client, which improves on Dask's own in three ways.
 
-    Dask's own executor does neither. It also reports an error if a worker dies just after giving a result.
+    It sends a function once, however many tasks call it. It refuses a worker that has another version of this
+    package. And it does not fail if a worker dies just after finishing a task.
     """
 
     def __init__(self, client: Any):
         self._client = client
-        # The standard library's executors have this attribute too, and `ordered_map` reads it.
+        # The standard library's executors have this attribute too, and `_map_on` reads it.
         self._max_workers = max(sum(client.nthreads().values()), _FEWEST_ASSUMED_THREADS)
-        self._function: object = None  # the function that was sent last
-        self._remote_function: Any = None  # Dask's future for its pickle on the cluster
-        self._guarded = _guarded_call(_own_version())
+        self._sent_function: object = None  # the function that was sent last
+        self._remote_pickle: Any = None  # Dask's future for that function's pickle, on the cluster
+        self._run_task = _make_task_runner(_own_version())
 
     def submit(self, function: Callable[..., R], /, *arguments: Any, **keywords: Any) -> Future[R]:
-        local: Future[R] = Future()
-        if self._function is not function:
-            # The pickle is sent as the result of a task. Unlike scattered data, Dask makes that again if
-            # the worker that holds it dies.
-            self._remote_function = self._client.submit(partial(bytes, _pickled(function)), pure=False)
-            self._function = function
-        call = partial(self._guarded, self._remote_function.key, _pickled((arguments, keywords)))
-        remote = self._client.submit(call, self._remote_function, pure=False)
+        if self._sent_function is not function:
+            # The pickle is put on the cluster as the result of a task that merely returns it. If the worker
+            # that holds it dies, Dask repeats that task, whereas data sent with `client.scatter` is lost.
+            return_pickle = partial(bytes, _cloudpickle(function))
+            self._remote_pickle = self._client.submit(return_pickle, pure=False)
+            self._sent_function = function
+        # Dask replaces a future among a task's arguments by its result, so the task receives the pickle.
+        # `pure=False` keeps Dask from merging tasks that look alike.
+        run_task = partial(self._run_task, self._remote_pickle.key, _cloudpickle((arguments, keywords)))
+        return self._as_standard_future(self._client.submit(run_task, self._remote_pickle, pure=False))
 
-        async def collect() -> None:
-            with suppress(InvalidStateError):  # `local` may have been cancelled in the meantime
+    def _as_standard_future(self, dask_future: Any) -> Future[Any]:
+        """Return a `concurrent.futures.Future` that will get the outcome of a task on the cluster."""
+        future: Future[Any] = Future()
+
+        async def copy_outcome() -> None:
+            with suppress(InvalidStateError):  # `future` may have been cancelled in the meantime
                 try:
-                    worker, problem, result = await remote
+                    worker, problem, result = await dask_future  # see `_make_task_runner`
                 except Exception as error:
-                    local.set_exception(error)
+                    future.set_exception(error)
                     return
                 if problem:
-                    local.set_exception(ModelError(f"the worker {worker} {problem}", ("--dask",)))
+                    future.set_exception(ModelError(f"the worker {worker} {problem}", ("--dask",)))
                 else:
-                    local.set_result(result)
+                    future.set_result(result)
 
-        local.add_done_callback(lambda _: remote.release())
-        self._client.loop.add_callback(collect)
-        return local
+        future.add_done_callback(lambda _: dask_future.release())  # the cluster may then drop the task
+        self._client.loop.add_callback(copy_outcome)
+        return future
 
 
-def _pickled(thing: object) -> bytes:
-    cloudpickle: Any = sys.modules["cloudpickle"]  # Dask's own pickler, which it has imported
+def _cloudpickle(thing: object) -> bytes:
+    """Pickle with Dask's pickler, which sends the code of nested functions rather than their names."""
+    cloudpickle: Any = sys.modules["cloudpickle"]  # Dask has imported it
     return bytes(cloudpickle.dumps(thing))
 
 
-def _guarded_call(wanted_version: str | None) -> Callable[[str, bytes, bytes], tuple[str, str, Any]]:
-    """What a worker runs. It is nested, and so sent as code, since a worker may lack this package.
+def _make_task_runner(wanted_version: str | None) -> Callable[[str, bytes, bytes], tuple[str, str, Any]]:
+    """Return the function that runs a task on a Dask worker, if that worker has the `wanted_version`.
 
-    It returns the worker's address, what makes that worker unfit for the task (or `""`), and the result.
+    That function returns the worker's address, a problem and the task's result. The problem says why the
+    worker cannot run the task, and is "" if it can. Because the worker may lack this package altogether, the
+    function is nested, so that its code is sent, and it uses nothing else from this module.
     """
 
-    def call(key: str, pickled_arguments: bytes, pickled_function: bytes) -> tuple[str, str, Any]:
+    def run_task(function_id: str, pickled_arguments: bytes, pickled_function: bytes) -> tuple[str, str, Any]:
         import importlib.metadata
         import pickle
 
@@ -281,28 +315,32 @@ def _guarded_call(wanted_version: str | None) -> Callable[[str, bytes, bytes], t
             installed = "no worldviews"
         if wanted_version is not None and installed != f"worldviews {wanted_version}":
             return worker, f"has {installed}; install version {wanted_version} there", None
-        kept = dask.worker.thread_state  # each thread keeps its own copy of the latest function
+        thread_state = dask.worker.thread_state  # each thread keeps its own copy of the latest function
         try:
-            if getattr(kept, "worldviews_key", None) != key:
-                kept.worldviews_function = pickle.loads(pickled_function)
-                kept.worldviews_key = key
+            if getattr(thread_state, "worldviews_key", None) != function_id:
+                thread_state.worldviews_function = pickle.loads(pickled_function)
+                thread_state.worldviews_key = function_id
             arguments, keywords = pickle.loads(pickled_arguments)
         except Exception as error:
             return worker, f"cannot import the kernel or program ({error}); install it there", None
         try:
-            return worker, "", kept.worldviews_function(*arguments, **keywords)
-        except ValueError as error:  # `ModelError` is one, and cannot be imported here
-            if getattr(error, "path", None) != ("kernel",):
+            return worker, "", thread_state.worldviews_function(*arguments, **keywords)
+        except ValueError as error:
+            # A kernel given as `module:Class` is imported only as the task runs. If that fails, the error is
+            # a `ModelError` about "kernel". That class is out of reach here, but it is a `ValueError`.
+            is_about_kernel = getattr(error, "path", None) == ("kernel",)
+            if not is_about_kernel:
                 raise
             return worker, f"cannot import the kernel or program ({error}); install it there", None
 
-    return call
+    return run_task
 
 
 def _own_version() -> str | None:
+    """Return this package's version, or None if it is run from a checkout without being installed."""
     from importlib.metadata import PackageNotFoundError, version
 
     try:
         return version("worldviews")
-    except PackageNotFoundError:  # the package is run from a checkout
+    except PackageNotFoundError:
         return None

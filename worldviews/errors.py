@@ -20,6 +20,7 @@ KeyPath = tuple[str | int, ...]
 _BARE_KEY = re.compile(r"[^\s.\"\[\]=\\]+")  # a name that needs no quotes in a path
 _MOST_CHOICES = 16  # a hint lists no more choices than this
 _LONGEST_VALUE = 70  # characters of a value that a message quotes
+_MOST_ITEMS = 12  # items of a list that a message quotes
 _LONGEST_WORD = 200  # characters of a word that are compared with the choices, which bounds the time taken
 
 
@@ -55,11 +56,11 @@ class ModelError(ValueError):
 
 
 class SimulationError(ModelError):
-    """A mistake in a model written directly on an engine. Its `__cause__` is the original exception."""
+    """A mistake in a simulation that is written in Python. Its `__cause__` is the original exception."""
 
 
 class Unsupported(ModelError):
-    """Raised by a kernel to skip a model that is beyond its scope. `fuzz` counts the skips."""
+    """Raised by a kernel (a simulator) to skip a model that it cannot run. `fuzz` counts the skips."""
 
     def __init__(self, problem: str = "the kernel does not support this model", *details: Any):
         super().__init__(problem, *details)
@@ -100,7 +101,7 @@ def quote_value(value: Any) -> str:
     elif isinstance(value, int) and value.bit_length() > 400:
         text = "a number of over 100 digits"  # `str` raises an error if an integer has thousands of digits
     elif isinstance(value, list | tuple):
-        text = "[" + ", ".join(_quote_item(item) for item in value[:12]) + "]"
+        text = "[" + ", ".join(_quote_item(item) for item in value[:_MOST_ITEMS]) + "]"
     elif isinstance(value, Mapping):
         text = "{ " + ", ".join(f"{key} = {_quote_item(item)}" for key, item in value.items()) + " }"
     else:

@@ -7,8 +7,7 @@ tests each guess by building the model with the guess in place, and leaves the g
 There is an entry point for each sort of fault:
 
 - `toml_advice`, for a file that is not valid TOML;
-- `with_advice`, for a file that parses but has a string where something else belongs, as in `service = "5
-  min"`;
+- `with_advice`, for a file that parses but has a string where none belongs, as in `service = "5 min"`;
 - `setting_advice`, for a value on the command line that is not valid TOML;
 - `decimal_comma_warnings`, for a list such as `[1,5, 2,5]`.
 """
@@ -84,13 +83,14 @@ def with_advice(error: ModelError, keys: Mapping[str, Any], spell: Spelling) -> 
     if not mended or not _text_is_valid(remaining_error):
         return error
     first, *others = (string.as_error(spell) for string in mended)
+    # The error itself prints the first fault's key and value. Each further fault needs its own.
     return ModelError("\n  ".join([first.problem, *map(str, others)]), error.path, error.file, error.value)
 
 
 def toml_advice(text: str) -> str | None:
     """Return a message with a line for each statement in `text` that is not valid TOML.
 
-    Each line gives the cause and, if the guesses stand the test, what to write. Return `None` if there is no
+    Each line gives the cause and, if the mended model is valid, what to write. Return `None` if there is no
     guess.
     """
     lines = mended_lines(text)
@@ -102,7 +102,7 @@ def toml_advice(text: str) -> str | None:
         keys = _parse_with(text, lines)
     except (ValueError, RecursionError) as error:
         return "\n  ".join([*causes, f"and once that is mended: {error}"])
-    # The text is now TOML. The model may still refuse values in quotes, which are mended in turn.
+    # The text now parses. Validation may still refuse strings such as "5 min", so those are mended next.
     first_error = _validation_error(keys)
     strings, remaining_error = _mend_strings(keys, first_error)
     can_advise = _text_is_valid(remaining_error) or _is_unrelated(first_error, text, lines)
@@ -123,6 +123,7 @@ def setting_advice(text: str, path: str) -> str | None:
     if found is None:
         return None
     cause, meant = found
+    # `TABLES` has the declared keys of each kind of table, and several kinds may have a key of this name.
     validators = [keys[key].validate for keys in TABLES.values() if key in keys]
     if validators and not any(_accepts(validator, meant) for validator in validators):
         return cause
@@ -136,9 +137,10 @@ def decimal_comma_warnings(text: str) -> Iterator[str]:
         count = found[1].count(",") + 1
         meant = re.sub(r",(?=\d)", ".", found[1])
         warning = f"warning: line {line} lists {count} numbers"
+        mended_text = text[: found.start(1)] + meant + text[found.end(1) :]
         try:
-            Model.from_dict(tomllib.loads(text[: found.start(1)] + meant + text[found.end(1) :]))
-        except ValueError:
+            Model.from_dict(tomllib.loads(mended_text))
+        except ValueError:  # the model would be invalid with decimals, so they are not suggested
             yield f"{warning}, since a comma is no decimal mark"
         else:
             yield f"{warning}; if its commas are decimal marks, write {meant}"
@@ -221,7 +223,8 @@ def _guess_string_at(keys: Any, path: KeyPath) -> tuple[str, Any] | None:
     value = keys
     for key in path:
         is_item = isinstance(value, list) and isinstance(key, int) and key < len(value)
-        if not (is_item or (isinstance(value, Mapping) and key in value)):
+        is_entry = isinstance(value, Mapping) and key in value
+        if not (is_item or is_entry):
             return None
         value = value[key]
     if not isinstance(value, str):

@@ -52,6 +52,7 @@ class Doors:
         """For each station, the others to which a job may go when it has finished."""
         self.by_station: dict[str, Door] = {}
         """The door of each station that is in a jockeying group."""
+        # The jockeying group of each station, for only those groups whose stations are alike.
         self._group_if_alike = {
             name: set(group) for group in model.jockeying if _are_alike(model, group) for name in group
         }
@@ -113,7 +114,7 @@ class Doors:
             if door.arrivals_balance and all(feeder.balances for feeder in feeders):
                 counts[name] = 0
             elif feeders and when_full(model.stations[name]) == "lose":
-                # A job at this door does not hold its last server, so a feeder can send any number of jobs.
+                # A job that may be lost here has left its feeder's server, so a feeder can send any number.
                 counts[name] = math.inf
             else:
                 # A job at this door holds its server at the feeder, so each server can send only one job.
@@ -139,6 +140,7 @@ def _most_jobs_in_an_instant(model: Model, sources: Iterable[Source]) -> float:
             never_tie.append(jobs)
         else:
             may_tie.append(jobs)
+    # The sources that can tie may all arrive together. Any other source has its instant to itself.
     return max(sum(may_tie), *never_tie)
 
 
@@ -159,13 +161,14 @@ def _is_continuous(gap: Duration) -> bool:
     if gap.of:
         return all(_is_continuous(part) for part in gap.of)
     has_one_value = gap.sd == 0 or (gap.low is not None and gap.low == gap.high)
-    return not gap.written_times and not has_one_value
+    has_listed_values = bool(gap.written_times)  # a constant, a sequence or a discrete distribution
+    return not has_listed_values and not has_one_value
 
 
 def _most_tied_arrivals(model: Model, source: Source) -> float:
     """The most arrivals of `source` that can fall on one instant."""
     gap = source.interarrival
-    if model.resolution is not None:
+    if model.resolution is not None:  # times are rounded to this, so a shorter gap can become 0
         return 1 if gap is not None and _shortest_gap(gap) >= model.resolution else math.inf
     if source.times:
         return max(Counter(source.times).values())

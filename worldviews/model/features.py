@@ -254,9 +254,10 @@ def unsupported_features(model: Model, features: Iterable[str]) -> list[str]:
 
     If the kernel supports some parts of a feature, the missing parts are named in place of the feature.
     """
-    if features == ALL_FEATURES:
+    if features == ALL_FEATURES:  # a shortcut for the usual case
         return []
     supported = expand_features(features)
+    # These are the features of which the kernel supports the whole, or at least one part.
     partly_supported = {_feature_of(name) for name in supported}
     missing_features = features_of(model) - partly_supported
     missing_parts = {part for part in _parts_of(model) - supported if _feature_of(part) in partly_supported}

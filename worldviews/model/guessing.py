@@ -58,9 +58,8 @@ def mended_value(text: str, key: str) -> tuple[str, Any] | None:
         value = reader.value(key, closer="")
         has_read_all = reader.position == len(text)
         if has_read_all and value != text:
-            return _join_causes(
-                reader.guesser.causes or ["it is no text, so it is written without quotes"]
-            ), value
+            causes = reader.guesser.causes or ["it is no text, so it is written without quotes"]
+            return _join_causes(causes), value
     return None
 
 
@@ -83,13 +82,14 @@ def toml_value(value: Any, *, double_quotes: bool = False) -> str:
         return "{ " + ", ".join(f"{toml_key(key)} = {inner(item)}" for key, item in value.items()) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(inner, value)) + "]"
-    has_backslash = isinstance(value, str) and "\\" in value
-    if has_backslash and not double_quotes and value.isprintable() and "'" not in value:
-        return f"'{value}'"
+    if isinstance(value, str) and "\\" in value and not double_quotes:
+        fits_single_quotes = value.isprintable() and "'" not in value
+        if fits_single_quotes:
+            return f"'{value}'"
     if isinstance(value, str | bool):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return str(int(value))
+        return str(int(value))  # 5.0 is shown as 5, but 1e20 keeps its exponent
     return str(value)
 
 
@@ -254,7 +254,8 @@ class _Reader:
             if in_braces and "\n" in skipped:
                 self.guesser.note("a table in braces must stand on one line")
             if self._consume(re.escape(closer)):
-                # TOML allows a comma after the last item of a list, but not of a table in braces.
+                # TOML allows a comma after the last item of a list, but not of a table in braces. This minor
+                # fault is mentioned only if there is no other.
                 has_trailing_comma = in_braces and separator
                 if has_trailing_comma and not self.guesser.causes:
                     self.guesser.note("no comma comes before }")
@@ -262,7 +263,8 @@ class _Reader:
             yield read_item()
             separator = (self._consume(r"[ \t]*[,;]") or "").strip()
             is_last = re.match(r"\s*[\]}#]", self._ahead())
-            if separator == ";" or not (separator or is_last):
+            lacks_separator = not separator and not is_last
+            if separator == ";" or lacks_separator:
                 self.guesser.note("items have commas between them")
 
     def _string(self, key: str) -> str | None:
@@ -553,7 +555,7 @@ class _ValueGuesser:
         if call is None or dist is None:
             return None
         takes_rate = call[1].lower() == "expovariate"  # as in Python's `random`
-        wanted = ("rate",) if takes_rate else PARAMETERS[dist]
+        wanted = ("rate",) if takes_rate else PARAMETERS[dist]  # the names of the parameters, in order
         parameters = self._parameters(call[2], wanted)
         if parameters is None:
             return None
@@ -602,6 +604,7 @@ def _distribution_named(word: str) -> str | None:
 
     A distribution that takes a list, such as `empirical`, gives `None` too.
     """
+    # `PARAMETERS` maps the name of each distribution to the names of its parameters.
     names = [name for name in PARAMETERS if name.startswith(word)]
     if word in _DISTRIBUTION_ALIASES:
         dist = _DISTRIBUTION_ALIASES[word]

@@ -100,6 +100,7 @@ class _ArrivalLogs:
         if has_every_row:
             if all(_in_file_order(column) for column in (values, *times_on_sheet.values())):
                 return values
+            # If no user has arrival times, the sequence follows those of the other sources on the sheet.
             return _sorted_by_arrival(values, times_of_users or times_on_sheet, path)
 
         # Otherwise the rows in which no job arrives are dropped, and then the rest are sorted.
@@ -173,7 +174,8 @@ def _check_same_time_zero(times: Mapping[str, Logged]) -> None:
     for (name, log), (other_name, other) in permutations(times.items(), 2):
         if log.origin.sheet != other.origin.sheet or not log.origin.starts_at_earliest:
             continue
-        if (log.origin.left_out or other.origin.left_out) and set(log.rows) != set(other.rows):
+        is_filtered = log.origin.left_out or other.origin.left_out
+        if is_filtered and set(log.rows) != set(other.rows):
             raise ModelError(
                 f"chooses other rows of the log than {key_path(('sources', other_name))}, and would put "
                 "its own first arrival at time 0; give both the same start, the moment that becomes time 0",
@@ -226,7 +228,8 @@ def _sorted_by_arrival(values: Logged, logs: Mapping[str, Logged], path: KeyPath
     arrivals: dict[int, float] = {}  # the arrival time in each row that `values` has too
     for name, log in logs.items():
         shared = {row: time for row, time in zip(log.rows, log, strict=True) if row in position_of}
-        if 0 < len(shared) < len(log):
+        has_only_some_rows = 0 < len(shared) < len(log)
+        if has_only_some_rows:
             problem = f"lacks some of the rows that {key_path(('sources', name, 'times'))} sorts"
             raise ModelError(f"{problem}; give both the same first_row, last_row and totals", path)
         if any(arrivals.get(row, time) != time for row, time in shared.items()):

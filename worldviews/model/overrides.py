@@ -56,6 +56,7 @@ def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
         return model
     keys = _editable_copy(model)
     try:
+        # This maps each parsed path to its text in `changes`.
         paths = {_split_indexes(parse_path(text)): text for text in changes}
         for path, text in paths.items():
             _set(keys, path, changes[text], paths.keys())
@@ -95,7 +96,7 @@ def parse_value(text: str, path: str = "") -> Any:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        if text[0] in "[{\"'":
+        if text[0] in "[{\"'":  # this was meant as a list, a table or a quoted string, not as a bare word
             hint = setting_advice(text, path) or "check its brackets and quotes"
             raise ModelError(f"{quote_value(text)} is not a TOML value; {hint}") from None
     try:
@@ -144,7 +145,7 @@ def _editable_copy(value: Any) -> Any:
     row numbers, which the new model needs to match service times to arrivals.
     """
     if isinstance(value, Duration) and value.dist == "constant":
-        return plain_data(value)
+        return plain_data(value)  # a bare number
     if isinstance(value, Table):
         given = {key: item for key, item in value if item != type(value).model_fields[key].default}
         if isinstance(value, Station) and value.take:

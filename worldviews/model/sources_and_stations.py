@@ -97,7 +97,7 @@ def _lengths(value: Any) -> float | tuple[float, ...]:
 def _expected(value: Any) -> tuple[float, ...]:
     """Validate a profile's `expected` arrivals: a list, or a table that names a column of a data file."""
     if isinstance(value, Mapping):
-        value = data.read_durations(value)
+        value = data.read_durations(value)  # this reads a column of numbers, which here are counts
     return fields.array(fields.non_negative)(value)
 
 

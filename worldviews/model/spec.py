@@ -1,6 +1,6 @@
 """`Model`, the top-level table of a model file, and the checks that involve several of its tables.
 
-Begin at `Model`; the functions above it validate single keys. Each field is a key that docs/model-format.md
+Begin at `Model`; most functions above it validate single keys. Each field is a key that docs/model-format.md
 describes. It is annotated with a `Key`, whose first argument is the validator. `time` marks a value that is a
 time, and `feature` names what a kernel (a simulator) must support to run a model that uses the key. Once
 every field is valid, the base class `Table` calls `_check`.
@@ -63,7 +63,8 @@ def generator_of(value: Any) -> str | Congruential:
 def _ties(value: Any) -> tuple[str, ...]:
     """Validate the key `ties`, which orders the steps whose timers are due at the same time."""
     order = fields.array(fields.choice(*TIMED_STEPS))(value)
-    if len(set(order)) < len(order) or not set(DEFAULT_TIES) <= set(order):
+    has_repeats = len(set(order)) < len(order)
+    if has_repeats or not set(DEFAULT_TIES) <= set(order):
         optional = " or ".join(step for step in TIMED_STEPS if step not in DEFAULT_TIES)
         raise bad_value(value, f"must list each of {', '.join(DEFAULT_TIES)} once, and may list {optional}")
     return order
@@ -138,11 +139,12 @@ def _check_exists(kind: str, name: str, known: Collection[str], path: KeyPath) -
 class Model(Table):
     """A whole model: immutable, hashable and valid. Tables may be given as objects or as dicts."""
 
-    table_name = "top"
+    table_name = "top"  # the keys of this table stand at the top level of the file
 
     format: Annotated[int, Key(_format)] = FORMAT
     name: Annotated[str, Key(fields.text)] = "model"
     description: Annotated[str | None, Key(fields.text)] = None
+    # The time at which the run ends.
     until: Annotated[float | None, Key(fields.absent_if_infinite(fields.non_negative), time=True)] = None
     # The run ends when this many jobs have exited.
     departures: Annotated[

@@ -99,14 +99,15 @@ class Capacity:
         repairers = self._scarce_repairers(station)
         if repairers is not None and 0 < serving < math.inf and 0 < repairing < math.inf:
             # Failed servers queue for a repairer. This is the machine repair model, a closed network in which
-            # the servers circulate between running and repair. It gives the mean number that are running.
+            # the servers circulate between running and repair. It gives the mean number that are running,
+            # `running.busy`, which is what can be set against the `serving` that is needed.
             machines = int(station.servers)
             running, _ = formulas.gordon_newell([serving, repairing], [machines, repairers], machines)
             return serving / running.busy if running.busy else math.inf
         return (serving + repairing) / servers
 
     def _scarce_repairers(self, station: Station) -> int | None:
-        """Return the size of the repair crew, if it is below the servers and repairs are exponential."""
+        """Return the size of the repair crew, if repairs are exponential and the servers outnumber it."""
         breakdown = lasting_breakdown(station)
         if breakdown is None or breakdown.crew is None or not is_exponential(breakdown.repair):
             return None
@@ -153,12 +154,15 @@ def rounded_mean(duration: Duration, clock: Clock) -> float:
     if not clock.rounds:
         return moments(duration).mean
     if duration.written_times:  # a constant or a list of values
-        ticks = np.average(clock.written(duration.written_times), weights=duration.weights)
+        values_in_ticks = clock.written(duration.written_times)
+        ticks = np.average(values_in_ticks, weights=duration.weights)
     elif duration.of:  # a sum or a mixture, which has no quantile function
-        ticks = Streams().blocks("sample", duration, clock)(_SAMPLE_SIZE).mean()
+        draw_ticks = Streams().blocks("sample", duration, clock)
+        ticks = draw_ticks(_SAMPLE_SIZE).mean()
     else:
         evenly_spread = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
-        ticks = inverse_transform(duration, clock)(evenly_spread).mean()
+        quantile_in_ticks = inverse_transform(duration, clock)
+        ticks = quantile_in_ticks(evenly_spread).mean()
     return clock.time(float(ticks))
 
 
@@ -301,7 +305,7 @@ def _failures_per_job(service: Duration, ratio: float, fate: str) -> tuple[float
     Uptimes are exponential with the mean u. The work S is exponential or constant, and `ratio` is E[S] / u.
     An attempt succeeds with the probability exp(-S/u). So a job that is scrapped at its first failure
     survives with the probability E[exp(-S/u)], and a job that restarts meets E[exp(S/u)] - 1 failures. For
-    exponential work, these expectations are 1 / (1 + ratio) and 1 / (1 - ratio).
+    exponential work, E[exp(-S/u)] = 1 / (1 + ratio) and E[exp(S/u)] = 1 / (1 - ratio).
     """
     if is_exponential(service):
         if fate == "scrap":
@@ -343,5 +347,5 @@ def _sampled_serving_time(service: Duration, uptime: Duration, fate: str, clock:
 def _sample(stream: str, duration: Duration, clock: Clock) -> Iterator[float]:
     """Return enough draws, in ticks, for `_SAMPLE_SIZE` attempts. A short sequence is repeated."""
     count = _SAMPLE_SIZE + 1
-    draws = Streams().blocks(stream, duration, clock)(count)
-    return iter(np.resize(draws, count).tolist())
+    draw_ticks = Streams().blocks(stream, duration, clock)
+    return iter(np.resize(draw_ticks(count), count).tolist())

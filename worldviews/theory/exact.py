@@ -51,6 +51,7 @@ class Theory(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """What `theory --json` prints."""
         keys = asdict(self) | {"reasons": list(self.reasons)}
+        # These two keys appear only for a model in which jobs balk or renege.
         for optional in ("balk_probability", "renege_probability"):
             if not keys[optional]:
                 del keys[optional]
@@ -168,6 +169,7 @@ def _all_values(network: Network, solved: Mapping[str, SolvedStation]) -> dict[s
 def _station_values(model: Model, station: Station, solved: SolvedStation) -> dict[str, float]:
     flows = solved.flows.values()
     rate = math.fsum(flow.rate for flow in flows)
+    # By Little's law, rate × time gives the mean jobs in service, and the mean waiting that will be served.
     busy = math.fsum(flow.rate * flow.work for flow in flows)
     served_queue = math.fsum(flow.rate * (flow.wait + flow.interrupted) for flow in flows)
     queue = served_queue + math.fsum(flow.reneging_queue for flow in flows)

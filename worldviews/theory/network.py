@@ -39,8 +39,11 @@ class NotExactError(Exception):
 
 
 def short_crews(model: Model) -> set[str]:
-    """Return the crews that have fewer members than there are servers which may need one at the same time."""
-    callers = dict.fromkeys(model.crews, 0.0)
+    """Return the crews that have fewer members than there are servers which may need one at the same time.
+
+    A crew is a group of people whom stations share. One member is held for each service or repair.
+    """
+    callers = dict.fromkeys(model.crews, 0.0)  # the number of servers that may need each crew
     for station in model.stations.values():
         service_crew, repair_crew = crews_of(station)
         if repair_crew is not None:

@@ -265,6 +265,7 @@ def _solve_station(network: Network, name: str, rates: Mapping[str, float]) -> S
     station = network.model.stations[name]
     if not all(0 < rate < math.inf for rate in rates.values()):
         raise NotExactError(("stations", name), "its arrival rate is too extreme to compute with")
+    # Each source's jobs form a class, with their arrival rate and the moments of their service time (`work`).
     classes = {source: JobClass(rate, moments(station.service_of(source))) for source, rate in rates.items()}
     if _some_leave_unserved(network, name):
         return _solve_birth_death(network, name, classes)
@@ -274,7 +275,7 @@ def _solve_station(network: Network, name: str, rates: Mapping[str, float]) -> S
     kind = _kendall_notation(network, name)
     if station.servers == math.inf:
         return SolvedStation(kind, _flows(classes, wait=0.0))
-    load = formulas.offered_load(classes.values())
+    load = formulas.offered_load(classes.values())  # rate × mean service time: the mean busy servers
     _check_stable(name, load / station.servers)
     all_jobs = formulas.merged(classes.values())
     if station.servers > 1:
@@ -315,7 +316,8 @@ def _solve_birth_death(network: Network, name: str, classes: Mapping[str, JobCla
     total_rate = math.fsum(jobs.rate for jobs in classes.values())
     load = formulas.offered_load(classes.values())
     # `balk[n]` is the probability of balking when n jobs are present, and the last entry holds for any more.
-    if balk and not (has_capacity or reneging_rate or 1 in balk):
+    is_self_limiting = has_capacity or reneging_rate or (balk is not None and 1 in balk)
+    if balk and not is_self_limiting:
         # Nothing limits the queue, so the station must keep up with the jobs that join even a long queue.
         _check_stable(name, load * (1 - balk[-1]) / station.servers)
 

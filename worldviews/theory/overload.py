@@ -1,8 +1,9 @@
 """Warns of stations, crews and pools that are given more work than they can do.
 
-A *load* is the work that comes, as a share of the most that can be done. `Traffic` estimates the first low
-and the second high. So a warning can be trusted, but the lack of one does not prove that the model is stable.
-A *crew* is people whom stations share for services or repairs, and a *pool* is units that jobs borrow.
+A *load* is the work that comes, as a share of the most that can be done. `Traffic` underestimates the work
+and overestimates what can be done. So a warning can be trusted, but the lack of one does not prove that the
+model is stable. A *crew* is people whom stations share for services or repairs, and a *pool* is units that
+jobs borrow.
 
 The work is traced through the graph of `Routing`. A *node* is one station, or several among which jobs choose
 by the lengths of their queues. A *class* is a group of sources whose jobs are treated alike, and `Rates` are
@@ -53,6 +54,7 @@ def overload_warnings(routing: Routing, holdings: Holdings) -> list[str]:
     for name, station in routing.model.stations.items():
         if any(crew in crews for crew in crews_of(station)) or any(pool in pools for pool in station.take):
             short_of_crew_or_pool.add(name)
+    # Jobs still go round a loop with an overloaded station, so that its load includes their return visits.
     rates = traffic.rates(stop_at=short_of_crew_or_pool, stop_after_loop_of=overloaded)
     stations = _StationWarnings(traffic, holdings, rates, overloaded)
     return [*stations.warnings(), *crews.values(), *pools.values()]
@@ -113,13 +115,14 @@ class _StationWarnings:
         is_on_a_loop = not component.isdisjoint(self._routing.following[node])
         if is_on_a_loop and len(self._routing.classes[node]) > 1:
             return True  # one class may keep the servers so busy that another never gets round the loop
-        return not self._traffic.keeps_up(node)
+        return not self._traffic.keeps_up(node)  # it may turn jobs away, be blocked, or lack a crew
 
     def _nodes_with_random_arrivals(self) -> set[Node]:
         """Return the nodes that lie downstream of a random source or of a random choice of route."""
         starts = []
         for node, rates in self._rates.items():
             for source in self._traffic.sources_of.get(node, ()):
+                # A source that goes on for ever without `interarrival` gaps has a Poisson arrival profile.
                 has_random_gaps = source.interarrival is None or is_random(source.interarrival)
                 if not source.stops and (has_random_gaps or decides_by_chance(source)):
                     starts.append(node)
@@ -237,7 +240,7 @@ def _overloaded_crews(traffic: Traffic, served: Rates) -> dict[str, str]:
     for node, rates in served.items():
         # Where jobs choose among stations, all of them may go to the one that needs the crew least.
         by_station = [_members_needed(traffic, name, rates) for name in node.stations]
-        for crew in by_station[0]:
+        for crew in by_station[0]:  # a crew that the first station does not need has a least need of 0
             least = min(members.get(crew, 0.0) for members in by_station)
             if least:
                 needed[crew] += least

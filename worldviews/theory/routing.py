@@ -42,8 +42,8 @@ class Routing:
     - `classes[node]` and `visitors[station]` hold the classes that can come there.
     - `following[node]` holds the nodes that can come next. It is a dict, used as a set that keeps its order.
     - `components` lists the strongly connected components: each is a set of nodes that all lead to one
-      another (a *loop*), or a single node on no loop. Upstream components come first. Within a loop, the
-      nodes are in the order in which jobs can first reach them.
+      another (a *loop*), or a single node on no loop. Upstream components come first. Within a loop, each
+      node but the first is listed after some node that leads to it.
     """
 
     def __init__(self, model: Model):
@@ -60,7 +60,7 @@ class Routing:
         self.rerouted: set[str] = set()
         for station in model.stations.values():
             named.update(station.by_source)
-            self.rerouted.update(source for source, own in station.by_source.items() if own.has_route)
+            self.rerouted.update(source for source, keys in station.by_source.items() if keys.has_route)
         self.class_of = {source: source if source in named else OTHER_JOBS for source in model.sources}
         self.entries = {name: self._nodes_on_route(source) for name, source in model.sources.items()}
 
@@ -212,6 +212,7 @@ class Holdings:
         self._columns = {pool: column for column, pool in enumerate(model.pools)}
         self._sizes = np.array(list(model.pools.values()), dtype=np.int64)
         self._no_units = np.zeros_like(self._sizes)
+        # The nodes, upstream first, and the position of each in that order.
         self._order = [node for component in routing.components for node in component]
         self._ranks = {node: rank for rank, node in enumerate(self._order)}
         # The units taken and given at each node, with a row for each of its stations.

@@ -85,6 +85,8 @@ class Traffic:
         leaving a station in `stop_at`. Jobs do leave a station in `stop_after_loop_of`, but are counted only
         while they stay within its component.
         """
+        # A node's entry starts with the jobs from sources, gains those from earlier components, and is then
+        # replaced by the solution for its own component.
         rates: Rates = {node: dict(self.arrivals.get(node, {})) for node in self.routing.classes}
         for component in self.routing.components:
             inside = set(component)
@@ -95,12 +97,8 @@ class Traffic:
                 incoming = {node: rates[node].get(job_class, 0.0) for node in component}
                 for node, rate in _solve_component(incoming, onward).items():
                     rates[node][job_class] = rate
-                    if not lets_jobs_out:
-                        continue
-                    # Add the jobs that leave this component to the incoming rates of later components.
-                    for target, share in onward[node].items():
-                        if target not in inside and rate * share > 0:
-                            rates[target][job_class] = rates[target].get(job_class, 0.0) + rate * share
+                    if lets_jobs_out:
+                        _pass_out(rates, job_class, rate, onward[node], inside)
         return {node: by_class for node, by_class in rates.items() if by_class}
 
     def loads(self, rates: Rates) -> dict[Node, float]:
@@ -138,7 +136,7 @@ class Traffic:
 
     def keeps_up(self, node: Node) -> bool:
         """Whether `node` is known to serve all its jobs, provided that its load is below 1."""
-        name = node.stations[0]
+        name = node.stations[0]  # the only station, unless the next test rules the node out
         station = self.model.stations[name]
         if name in self._in_shared_nodes or station.shifts or station.take or self.may_turn_away(node):
             return False
@@ -169,7 +167,7 @@ class Traffic:
         most_jobs = 0.0
         for name in node.stations:
             load_per_job = self.capacity.least_load_per_job(name)
-            if load_per_job == 0:
+            if load_per_job == 0:  # this station can serve any number of jobs
                 return 0.0
             most_jobs += 1 / load_per_job
             jobs += min(direct_loads.get(name, 0.0), 1.0) / load_per_job
@@ -192,7 +190,7 @@ class Traffic:
         }
 
     def _returns_carried_units(self, name: str) -> bool:
-        """Whether a station gives back pool units that a job took at another."""
+        """Whether a job returns units to a pool at this station (`give`) that it took at another (`take`)."""
         station = self.model.stations[name]
         returned = {pool: count for pool, count in station.give.items() if pool in self.model.pools}
         return any(count > station.take.get(pool, 0) for pool, count in returned.items())
@@ -257,7 +255,7 @@ def _long_run_rate(model: Model, source: Source, clock: Clock) -> float:
     if profile := source.profile:  # the rate varies by period, in a cycle that repeats
         cycle = math.fsum(profile.periods)
         if until < 2 * cycle:
-            return 0.0  # the run has fewer than two cycles, so a backlog cannot build up from one to the next
+            return 0.0  # under two cycles is like a single day, whose backlog need not be served
         scale = constant_of(profile.scale) if profile.scale else 1.0
         if scale is None:
             return 0.0  # the scale is random, so each run has a different rate
@@ -286,3 +284,12 @@ def _solve_component(
                 equations[columns[target], columns[node]] -= _KEPT_ON_A_LOOP * targets[target]
         rates = np.linalg.solve(equations, rates).tolist()
     return {node: rate for node, rate in zip(nodes, rates, strict=True) if rate > 0}
+
+
+def _pass_out(
+    rates: Rates, job_class: str, rate: float, shares: Mapping[Node, float], component: Set[Node]
+) -> None:
+    """Add to `rates` the `shares` of a node's `rate` that go to nodes outside its `component`."""
+    for target, share in shares.items():
+        if target not in component and rate * share > 0:
+            rates[target][job_class] = rates[target].get(job_class, 0.0) + rate * share

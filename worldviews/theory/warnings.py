@@ -50,6 +50,7 @@ def load_warnings(model: Model) -> list[str]:
         *_pool_warnings(routing, holdings),
         *_stock_warnings(routing),
     ]
+    # A load is a long-run figure, so there is none if every source stops.
     if not all(source.stops for source in model.sources.values()):
         warnings += overload_warnings(routing, holdings)
     return warnings
@@ -68,7 +69,9 @@ def _unequal_choice_warnings(model: Model) -> Iterator[str]:
         return
     seen: set[frozenset[str]] = set()
     for path, table in model.tables():
-        if not isinstance(table, Routed) or not table.to_shortest or frozenset(table.to_shortest) in seen:
+        if not isinstance(table, Routed) or not table.to_shortest:
+            continue
+        if frozenset(table.to_shortest) in seen:
             continue
         seen.add(frozenset(table.to_shortest))
         stations = [model.stations[name] for name in table.to_shortest]
@@ -103,7 +106,8 @@ def _restart_warnings(routing: Routing) -> Iterator[str]:
             work = clock.written(service.written_times)
             weights = service.weights
         else:
-            work = Streams().blocks("sample", service, clock)(_SAMPLE_SIZE)
+            draw_ticks = Streams().blocks("sample", service, clock)
+            work = draw_ticks(_SAMPLE_SIZE)
             weights = None
         too_long = work > longest_duty if finish_wins_ties else work >= longest_duty
         return float(np.average(too_long, weights=weights))
@@ -280,14 +284,15 @@ def _visits_of_job(
             break
         followed += len(chances)
         if followed > _MOST_VISITS + len(model.stations):
-            # That is more than any line of stations needs, so the job is on a loop. Assume that it goes on
-            # at the same pace until the run ends.
+            # Following the job further would take too long. Assume that it is on a loop, and goes on at the
+            # same pace until the run ends.
             factor = until / elapsed if elapsed else math.inf
             return {name: count * factor for name, count in visits.items()}
         following: dict[str, float] = defaultdict(float)
         for name, chance in chances.items():
             station = model.stations[name]
             visits[name] += chance
+            # The servers may differ in speed, in which case the slowest is assumed.
             longest = max(moments(service).mean for service in services_of(station, job_class))
             chance_if_inside = chance / still_inside
             elapsed += chance_if_inside * longest
@@ -300,7 +305,7 @@ def _visits_of_job(
 def _next_station_chances(route: Routed) -> dict[str, float]:
     """Return the probability of each station on `route`, taking a shortest-queue choice as evenly spread."""
     chances = route_chances(route)
-    if not chances:
+    if not chances:  # the route has no fixed probabilities
         chances = dict.fromkeys(route.destinations, 1 / len(set(route.destinations)))
     return {place: chance for place, chance in chances.items() if place != EXIT}
 

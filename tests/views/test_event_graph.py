@@ -59,7 +59,7 @@ class EdgeWatcher(Watcher):
 def taken(model, events=250, native=False):
     probe = probe_of("event", native=native)
     probe._report = lambda *_: watcher.moved(None)  # the steps' records are not needed, and cost the most
-    probe.subject = lambda subject: subject
+    probe.subject_text = lambda subject: subject
     watcher = EdgeWatcher(probe, events)
     try:
         probe.watch(prepare_model(model), watcher)

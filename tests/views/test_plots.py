@@ -152,7 +152,7 @@ def test_an_endless_name_loses_whole_words():
     result = worldviews.run("bank-teller")
     (label,) = plots.queue_length({"overtime " * 500: result}, figure=Figure()).legends[0].texts
     *words, ellipsis = label.get_text().split()
-    assert set(words) == {"overtime"} and len(words) < 20 and ellipsis == "…"
+    assert set(words) == {"overtime"} and len(words) == 300 // len("overtime ") and ellipsis == "…"
 
 
 def test_bad_arguments():

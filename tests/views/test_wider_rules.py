@@ -21,7 +21,7 @@ CASE = {Path(case).stem: case for case in WIDER_CASES}
 @pytest.mark.parametrize("kernel", WORLD_VIEWS)
 def test_the_table_of_the_port_by_hand(kernel):
     # Boat 2 docks from 2 to 4. Boat 3 comes at 15, and gets boat 1's jetty at 18 but a second tug only then.
-    free = {row.shares: tuple(row.free.values()) for row in hand_table("port", kernel).rows}
+    free = {row.time: tuple(row.free.values()) for row in hand_table("port", kernel).rows}
     assert [free[time] for time in (0, 1, 2, 4, 16, 18, 20, 36)] == [
         *[(1, 1), (1, 1), (0, 1), (0, 3)],
         *[(0, 2), (0, 0), (1, 3), (2, 3)],

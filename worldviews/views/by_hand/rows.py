@@ -54,21 +54,21 @@ class Row(NamedTuple):
     subject: str  # what the step is about, such as "parts 3"
     queue: int  # jobs that are waiting
     busy: int  # servers that are serving
-    started: int  # waits that have ended in a start, to which the next two refer
-    sum_wait: float
+    started: int  # waits that have ended with the start of a service
+    sum_wait: float  # of those waits
     max_wait: float
-    left: int  # jobs that have exited, or finished if one station is counted, to which the next two refer
-    sum_time: float
+    left: int  # jobs that have left the system, or the station if the table is of only one
+    sum_time: float  # of the times that those jobs spent there
     max_time: float
     queue_area: float  # the integral of `queue` over time
     max_queue: int
     busy_area: float
     stations: dict[str, tuple[int, int]]
-    """The queue and the busy servers of each station that is counted."""
+    """The queue and the busy servers of each station that the table covers."""
     free: dict[str, int]
     """The units that can be taken of each pool and stock."""
     on_duty: dict[str, int]
-    """The servers on duty at each counted station that has shifts."""
+    """The servers on duty at each of those stations that has shifts."""
     pending: tuple[Pending, ...]
     more_pending: int
     """How many more items are pending than `pending` lists."""
@@ -79,7 +79,7 @@ class Row(NamedTuple):
 
     @property
     def headings(self) -> dict[str, str]:
-        """The name of each of its `figures` in a file, and its symbol in a table."""
+        """For each of the `figures`, its heading in a CSV file mapped to its symbol in a printed table."""
         return _SYMBOLS
 
     @property
@@ -254,7 +254,11 @@ class RowWriter(Watcher):
         self._sink(last_row._replace(max_queue=self._draft.max_queue))
 
     def _end_of_run(self) -> float:
-        """Return `until`, or the last record's time if the model has none or reached its `departures`."""
+        """Return the time at which the run ended.
+
+        That is the model's `until`, unless it has none or the run stopped sooner because the number of jobs
+        in its `departures` had left. Then it is the time of the last record.
+        """
         system = self._probe.system
         departures = self._model.departures
         ended_by_departures = departures is not None and system.exited >= departures
@@ -263,14 +267,12 @@ class RowWriter(Watcher):
         return max(self._sums.time, system.clock.time(system.until))
 
     def _subject(self, step: Step) -> str:
-        """Return what a step is about. It is read from the records, so that every kernel gives the same
-        words.
-        """
+        """Return what a step is about, read from its records so that every kernel gives the same words."""
         if step.name == "arrive":
             numbers = step.records.job.tolist()
             if not numbers:  # The station was full, so the jobs have no record until they are let in or lost.
                 return step.subject
-            if numbers[0] == numbers[-1]:
+            if numbers[0] == numbers[-1]:  # It is a single job, not a batch.
                 return f"{step.subject} {numbers[0]}"
             return f"{step.subject} {numbers[0]}-{numbers[-1]}"
         if step.name == "shift":  # it may change several servers, or none

@@ -142,9 +142,7 @@ class _Layout:
         return "─" * min(length, self._width)
 
     def listed(self, lead: str, items: list[str]) -> Iterator[str]:
-        """Yield the lines that list `items` under a row, with `lead` before the first. No items give no
-        lines.
-        """
+        """Yield the lines, if any, that list `items` under a row, with `lead` before the first."""
         pieces = [f"{item};" for item in items[:-1]] + items[-1:]
         margin = self._indent + lead
         for line in _wrapped(pieces, self._width - len(margin)):

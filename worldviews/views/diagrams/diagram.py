@@ -36,8 +36,7 @@ class Diagram:
         return key
 
     def _edge(self, tail: Hashable, head: Hashable, *lines: str, kind: str = "plain") -> None:
-        """Add an edge from the node with the key `tail` to the node with the key `head`, labelled with
-        `lines`.
+        """Add an edge, labelled with `lines`, between the nodes with the keys `tail` and `head`.
 
         `kind` chooses the stroke: "plain", "broken" (dashed), "server" (thick) or "crew" (dotted). If the two
         nodes have an edge of that kind already, any new lines are added to its label instead.

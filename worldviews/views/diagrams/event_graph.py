@@ -221,15 +221,15 @@ class _Possibilities:
 
     def brings_units(self, name: str) -> bool:
         """Whether a job may hold units when it comes to a station, directly or by jockeying."""
-        for place in routes_of(self._model).jockeying_group(name):
-            if not self.keeping_units.isdisjoint(self.inflow[place]):
+        for place in routes_of(self._model).jockeying_group(name):  # It includes the station itself.
+            if any(origin in self.keeping_units for origin in self.inflow[place]):
                 return True
         return False
 
     def finish_frees_units(self, name: str) -> bool:
         """Whether a finish may free units that another job waits for."""
         station = self._stations[name]
-        for store in station.give:
+        for store in station.give:  # A store is a pool or a stock.
             is_wanted = any(store in self._stations[taker].take for taker in self.unit_takers)
             # A job makes the units of a stock, but it can give to a pool only what it holds.
             can_be_given = store in self._model.stocks or name in self.holding_units
@@ -346,6 +346,7 @@ class _Routines:
         repair_event = self.possible.repair_event(name)
         if self.possible.usable_servers(*self.possible.repaired_by[repair_event]) > 1:
             yield Arc(repair_event, "repair awaited")
+        # The crew member who made the repair is free, and the same crew may also be needed for services.
         if repair_event.of_crew and self.possible.served_by[repair_event.place]:
             yield Arc(_start_with_crew(repair_event.place), "crew asked for")
         if self.possible.fails_when_idle(name):
@@ -364,7 +365,7 @@ class _Routines:
         if not self.visitors[name]:
             return
         yield Arc(self.possible.start_event(name), "job waits")
-        if station.preempt is not None:
+        if station.preempt is not None:  # A server on overtime may be on duty again, and open to pre-emption.
             yield Arc(Vertex("preempt", name), "job waits")
         fate = interruption_fates(station).get("shifts")  # None unless the end of a shift can interrupt a job
         if fate:
@@ -392,7 +393,7 @@ class _Routines:
 
     def start(self, vertex: Vertex) -> Arcs:
         yield from self._serve(vertex.place, self.visitors[vertex.place])
-        if self.possible.usable_servers(vertex.place) > 1 and self.stations[vertex.place].capacity > 1:
+        if self.possible.usable_servers(vertex.place) > 1:
             yield Arc(vertex, "more can start")
 
     # A station that needs a crew or units does not start jobs itself. It asks, and a shared event chooses

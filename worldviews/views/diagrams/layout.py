@@ -7,7 +7,7 @@ have slots of their own, no edge or label can overlap a node.
 `svg` lays out a picture by calling these functions in turn:
 
 1. `ranks_from_rows` gives each node a *rank*. A node of rank r goes in layer 2r, so that every edge passes
-through at least one layer, where its label can go.
+   through at least one layer, where its label can go.
 2. `connect` gives an edge its slots. For example, an edge from layer 0 to layer 4 gets slots in 1, 2 and 3.
 3. `order_layers` orders the slots within each layer, so that few edges cross.
 4. `position_slots` moves the slots along their layers, so that edges are short and straight.

@@ -155,6 +155,7 @@ class _Picture:
         for key, rank in zip(nodes, self._ranks(), strict=True):
             size = self._node_sizes[key]
             half = size.breadth / 2
+            # A slot extends `before` and `after` its position in breadth, and has a `length` in depth.
             slot = Slot(before=half, after=half, length=size.depth, layer=2 * rank, is_node=True)
             self._node_slots[key] = slot
         # For each edge but a loop, this has its tail's slot, then its own slots, and then its head's slot.
@@ -190,11 +191,11 @@ class _Picture:
         else:
             width = label.width + _BOX_PADDING[0]
             height = label.height + _BOX_PADDING[1]
-        return self._from_page(width, height)
+        return self._from_xy(width, height)
 
     def _label_size(self, edge: Edge) -> _Point:
         label = self._edge_labels[edge]
-        return self._from_page(label.width, label.height)
+        return self._from_xy(label.width, label.height)
 
     def _make_room(self, edge: Edge) -> None:
         """Give an edge its slots, and size one for its label. A loop enlarges its node's slot instead."""
@@ -215,16 +216,16 @@ class _Picture:
 
     # These methods give places in the finished layout.
 
-    def _from_page(self, x: float, y: float) -> _Point:
+    def _from_xy(self, x: float, y: float) -> _Point:
         """Convert an x and a y, or a width and a height, to depth and breadth."""
         return _Point(x, y) if self._sideways else _Point(y, x)
 
-    def _on_page(self, point: _Point) -> tuple[float, float]:
+    def _to_xy(self, point: _Point) -> tuple[float, float]:
         """The x and y of a place, or the width and height of a size."""
         return (point.depth, point.breadth) if self._sideways else (point.breadth, point.depth)
 
     def _coordinates(self, *points: _Point) -> str:
-        return " ".join(f"{x:.0f},{y:.0f}" for x, y in map(self._on_page, points))
+        return " ".join(f"{x:.0f},{y:.0f}" for x, y in map(self._to_xy, points))
 
     def _centre(self, slot: Slot) -> _Point:
         return _Point(self._layer_starts[slot.layer] + self._layer_lengths[slot.layer] / 2, slot.position)
@@ -307,10 +308,11 @@ class _Picture:
     # highlight a node and its edges.
 
     def svg(self, title: str) -> str:
-        width, height = (round(size + 2 * _MARGIN) for size in self._on_page(self.size))
+        width, height = (round(size + 2 * _MARGIN) for size in self._to_xy(self.size))
         # An arrowhead is an SVG marker with an id. Several pictures may share a page, so the ids begin with
         # the kind of diagram and its direction. The title "port: event graph" may give "eventgraph-down".
-        kind_of_diagram = re.sub(r"\W", "", title.rpartition(":")[2])
+        _, _, after_colon = title.rpartition(":")
+        kind_of_diagram = re.sub(r"\W", "", after_colon)
         id_prefix = f"{kind_of_diagram}-across" if self._sideways else f"{kind_of_diagram}-down"
         parts = [
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" role="img" '
@@ -333,7 +335,7 @@ class _Picture:
         else:
             path = self._path(edge)
             label_centre = self._centre(self._label_slot(edge))
-        x, y = self._on_page(label_centre)
+        x, y = self._to_xy(label_centre)
         look = f'fill="none" stroke="{colour}"{_STROKE_STYLES[style]} marker-end="url(#{marker})"'
         ends = f"{self._node_numbers[edge.tail]} {self._node_numbers[edge.head]}"
         parts = [f'<g data-ends="{ends}" stroke-width="1.2">', f'<path d="{path}" {look}/>']
@@ -344,8 +346,8 @@ class _Picture:
 
     def _node_svg(self, key: Hashable) -> str:
         node = self._nodes[key]
-        x, y = self._on_page(self._centre(self._node_slots[key]))
-        width, height = self._on_page(self._node_sizes[key])
+        x, y = self._to_xy(self._centre(self._node_slots[key]))
+        width, height = self._to_xy(self._node_sizes[key])
         look = f'fill="{FILLS[node.shape]}" stroke="#39434f" stroke-width="1.2"'
         if node.shape == "oval":
             shape = f'<ellipse cx="{x:.0f}" cy="{y:.0f}" rx="{width / 2:.0f}" ry="{height / 2:.0f}" {look}/>'
@@ -353,9 +355,8 @@ class _Picture:
             corner_radius = 14 if node.shape == "terminal" else 2
             shape = f'<rect {_rectangle_attributes(x, y, width, height)} rx="{corner_radius}" {look}/>'
         tooltip = f"<title>{_escaped(' '.join(node.lines))}</title>"
-        return (
-            f'<g data-node="{self._node_numbers[key]}">{tooltip}{shape}{self._node_labels[key].svg(x, y)}</g>'
-        )
+        text = self._node_labels[key].svg(x, y)
+        return f'<g data-node="{self._node_numbers[key]}">{tooltip}{shape}{text}</g>'
 
 
 def _gap_after(layer: list[Slot]) -> float:

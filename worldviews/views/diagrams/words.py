@@ -12,6 +12,8 @@ from worldviews.model.duration import PARAMETERS
 from worldviews.model.facts import breakdown_of, may_balk
 from worldviews.support.tables import format_count
 
+_MOST_LETTERS = 300  # in a label that the report or a plot shows
+
 # These are the words for each value of a station's `discipline`.
 DISCIPLINES = {
     "fifo": "first come, first served",
@@ -55,16 +57,17 @@ def model_title(model: Model) -> str:
     return model.name
 
 
-def shortened(text: str, most: int = 300) -> str:
-    """Return `text` with whole words dropped from its end, if it has more than `most` letters.
+def shortened(text: str) -> str:
+    """Return `text`, with whole words dropped from its end if it is extremely long.
 
     Long names are wrapped wherever they are shown. This limit only keeps an enormous one from filling a page.
     """
-    if len(text) <= most:
+    if len(text) <= _MOST_LETTERS:
         return text
-    whole_words, _, _ = text[:most].rpartition(" ")
+    beginning = text[:_MOST_LETTERS]
+    whole_words, _, _ = beginning.rpartition(" ")
     if not whole_words:  # The first word is too long by itself.
-        return text[:most] + "…"
+        return beginning + "…"
     return whole_words + " …"
 
 

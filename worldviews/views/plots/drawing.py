@@ -50,8 +50,7 @@ _GRID_COLOUR = "#e4e8ec"
 _LINE_STYLES: tuple[Any, ...] = ("-", "-", "-", (0, (3, 1.5)))  # The fourth line is dashed.
 _WIDEST_PHONE_FIGURE = 5.5
 
-_LONGEST_NAME = 120  # in letters
-_TEXT_LINE_INCHES = 0.18
+_TEXT_LINE_INCHES = 0.18  # the height of a line of text
 # This many letters fit for each inch of a figure's width. An axis or a panel is narrower than the figure.
 _LETTERS_PER_INCH = 12.5
 _LETTERS_PER_INCH_OF_AXIS = 10
@@ -59,7 +58,8 @@ _LETTERS_PER_INCH_OF_PANEL = 8
 _LETTERS_FOR_HANDLE = 4  # the room that a legend's sample of a line takes beside its label
 
 _THINNEST_LINE = 1.2
-# Each line is this much wider than the next, if the steps are far apart and if they are dense.
+# The lines of several runs are drawn on top of one another, each this much thinner than the one beneath. A
+# curve that changes very often is called dense, and gets the smaller step.
 _SPARSE_WIDTH_STEP = 1.7
 _DENSE_WIDTH_STEP = 0.3
 
@@ -79,13 +79,11 @@ def wrapped_name(name: str, line_length: int) -> str:
 
     A line ends after a space, a hyphen or an underscore, unless a single word is too long for it.
     """
-    name = shortened(name, _LONGEST_NAME)
-    name = (
-        replace_control_chars(name).replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")
-    )  # XML forbids these two.
+    name = replace_control_chars(shortened(name))
+    name = name.replace("\ufffe", "\ufffd").replace("\uffff", "\ufffd")  # XML forbids these two as well.
     line_length = max(line_length, 1)
     lines = [""]
-    for word in re.split(r"(?<=[ _-])", name):
+    for word in re.split(r"(?<=[ _-])", name):  # Each word keeps the separator that follows it.
         if lines[-1] and len((lines[-1] + word).rstrip()) > line_length:
             lines.append("")
         lines[-1] += word
@@ -107,7 +105,7 @@ def _colours_in_order(labels: Iterable[str]) -> Colours:
 
 def remove_top_and_right_border(axes: Axes) -> Axes:
     axes.spines[["top", "right"]].set_visible(False)
-    axes.set_axisbelow(True)
+    axes.set_axisbelow(True)  # Grid lines go behind the data.
     return axes
 
 
@@ -137,7 +135,7 @@ def add_legend(figure: Figure, handles: Sequence[Any], labels: Sequence[str]) ->
 
 def set_height(figure: Figure, height: float) -> None:
     figure.set_figheight(height)
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("constrained")  # matplotlib then makes room for the labels and the legend.
 
 
 def set_wrapped_xlabel(figure: Figure, axes: Axes, label: str) -> None:
@@ -181,10 +179,12 @@ def step_lines(
     titles = list(first_run.curves)
     columns = _panel_columns(figure, len(titles))
     rows = math.ceil(len(titles) / columns)
-    title_length = int(_LETTERS_PER_INCH_OF_PANEL * figure.get_figwidth() / columns)
-    wrapped_titles = [wrapped_name(title, title_length) for title in titles]
-    height = 3.3 if rows == 1 else 0.9 + 1.25 * rows
+    letters_per_line = int(_LETTERS_PER_INCH_OF_PANEL * figure.get_figwidth() / columns)
+    wrapped_titles = [wrapped_name(title, letters_per_line) for title in titles]
+    height = 3.3 if rows == 1 else 0.9 + 1.25 * rows  # The 0.9 is for the legend and the time axis.
     set_height(figure, height + rows * _extra_height(wrapped_titles))
+
+    # The more room a panel has, the more intervals it can show.
     intervals_across_figure = BINS // (2 if _is_wide(figure) else 4)
     intervals = intervals_across_figure // columns  # in one panel
     if colours is None:
@@ -201,7 +201,6 @@ def step_lines(
     is_dense = max(len(outline.heights) for outline in every_outline) > intervals // 4
     if is_dense:
         lines = _merge_identical(lines)
-
     width_step = _DENSE_WIDTH_STEP if is_dense else _SPARSE_WIDTH_STEP
 
     for panel, title in enumerate(wrapped_titles):
@@ -217,7 +216,8 @@ def step_lines(
         axes.set_title(title, loc="left", y=1, pad=3, parse_math=False, fontsize="medium")
         is_lowest_in_column = panel + columns >= len(titles)
         axes.tick_params(labelbottom=is_lowest_in_column)
-    if any(outline.thinned for outline in every_outline):
+
+    if any(outline.thinned for outline in every_outline):  # Some curve had too many steps to draw each.
         what += " (peak of each interval)"
     figure.supxlabel("time", fontsize="medium")
     figure.supylabel(what, fontsize="medium")
@@ -255,7 +255,7 @@ def _draw_nested_lines(axes: Axes, lines: list[_Line], panel: int, width_step: f
         outline = line.outlines[panel]
         heights = np.append(outline.heights, outline.heights[-1])  # matplotlib wants one for each edge
         lines_on_top = len(lines) - 1 - order
-        if order == 0:
+        if order == 0:  # Only the area under the first line is shaded.
             axes.fill_between(outline.edges, heights, step="post", color=line.colour, alpha=0.12, linewidth=0)
         handles += axes.step(
             outline.edges,
@@ -291,7 +291,7 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     line_length = 24 if _is_wide(figure) else 12
     labels = [f"{wrapped_name(name, line_length)} #{number}" for name, number in rows]
     row_inches = max(0.4 if few_servers else 0.2, _TEXT_LINE_INCHES + _extra_height(labels))
-    set_height(figure, 1.3 + row_inches * len(rows))
+    set_height(figure, 1.3 + row_inches * len(rows))  # The 1.3 is for the legend and the time axis.
     axes = remove_top_and_right_border(figure.add_subplot())
     # A row's `spans` is None if there were too many to keep.
     kept_spans = [row.spans for row in rows.values() if row.spans is not None]
@@ -313,7 +313,8 @@ def gantt(figure: Figure, servers: ServerRows) -> None:
     axes.set_ylim(len(rows) - 0.5, -0.5)  # The y axis points down, so that the first server is on top.
     if length > 0:
         axes.set_xlim(servers.start, servers.end)
-    axes.xaxis.set_major_locator(_round_ticks(int(0.8 * figure.get_figwidth())))
+    ticks_per_inch = 0.8
+    axes.xaxis.set_major_locator(_round_ticks(int(ticks_per_inch * figure.get_figwidth())))
     axes.set_xlabel("time" if is_exact else "time (height: share of each interval)")
     axes.set_ylabel("server (not all are shown)" if servers.partial else "server")
     axes.tick_params(axis="y", length=0)
@@ -380,8 +381,7 @@ def waits(
     axes = remove_top_and_right_border(figure.add_subplot())
     if colours is None:
         colours = _colours_in_order(histograms)
-    # The runs must share their bins. All widths are powers of two, so narrow bins fit exactly into the
-    # widest.
+    # All runs use the widest of their bins. Widths are powers of two, so narrower bins fit exactly.
     widths = [histogram["width"] for histogram in histograms.values() if len(histogram["counts"]) > 1]
     width = max(widths, default=1.0)
     bars = []
@@ -437,7 +437,8 @@ def work(figure: Figure, costs: Mapping[str, Mapping[str, int]], colours: Colour
         for kind, count in cost.items():
             largest[kind] = max(largest.get(kind, 1), count)
     bars_per_group = len(costs) + 0.5  # Half a bar is for the gap between groups.
-    set_height(figure, 1.1 + 0.14 * len(largest) * bars_per_group)
+    inches_per_bar = 0.14
+    set_height(figure, 1.1 + inches_per_bar * len(largest) * bars_per_group)
     axes = remove_top_and_right_border(figure.add_subplot())
     height = _BAR_HEIGHT / len(costs)
     bars = []

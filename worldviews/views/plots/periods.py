@@ -39,8 +39,9 @@ class _Line(NamedTuple):
         return f"{key_path(('stations', self.station))}.{key}"
 
     def values(self, key: str, part: str = "mean") -> np.ndarray:
-        """Return a statistic's `mean` in each period, or the `low` or `high` end of its interval, or else
-        NaN.
+        """Return a statistic's `mean` in each period, or the `low` or `high` end of its interval.
+
+        A period in which the statistic has no value gives NaN.
         """
         estimates = self.periods.estimates.get(self.path(key), ())
         return np.array([getattr(estimate, part) for estimate in estimates], float)

@@ -187,9 +187,7 @@ class ServerRow:
         self._off_duty = off_duty
 
     def record(self, time: float, kind: Kind) -> None:
-        """Update the server's state for a record of this `kind`, whose fields say what its server and job
-        become.
-        """
+        """Update the state for a record, whose `kind` says what becomes of the server and of its job."""
         self.end_span(time)
         if kind.server in ("on_duty", "off_duty"):
             self._off_duty = kind.server == "off_duty"
@@ -299,9 +297,7 @@ class ServerRows:
 
 
 def _share_out_rows(model: Model, stations: list[str]) -> dict[str, int]:
-    """Return how many rows each station gets. They share evenly, but a small one leaves its spare rows to
-    others.
-    """
+    """Return how many rows each station gets. They share evenly, but a small one passes on its spare rows."""
     smallest_first = sorted(stations, key=lambda name: (model.stations[name].servers, name))
     shown: dict[str, int] = {}
     room = _MOST_SERVERS

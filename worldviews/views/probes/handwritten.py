@@ -35,7 +35,7 @@ from worldviews.views.probes.kernels import ActivityProbe, EventProbe, ThreePhas
 class ProgramProbe(Probe):
     """What the probes of programs share. Here `self.kernel` is the object that runs the program."""
 
-    _last_step_time = -math.inf
+    _last_report_time = -math.inf  # the time of the previous routine
 
     def subject_text(self, subject: Any) -> str:
         return describe_arguments(subject)
@@ -56,10 +56,11 @@ class ProgramProbe(Probe):
         return state
 
     def _install_driver(self) -> None:
+        """Make the program call `_drive` in place of running its engine straight to the end."""
         self.kernel.driver = self._drive
 
     def _drive(self, run_to: Callable[..., object], until: float | None, stop: Stop | None) -> None:
-        """Run through the window, and then deal with the two ways in which a program can end by itself."""
+        """Run to the end of the time being shown. Then check whether the program has ended by itself."""
         super()._drive(run_to, until, stop)
         # If the program called `halt` in the middle of a step, the records of that step are unreported.
         if self._has_written():
@@ -72,12 +73,12 @@ class ProgramProbe(Probe):
         return any(item.time < math.inf for item in earliest)
 
     def _made_a_step(self, name: str) -> bool:
-        clock_moved = self.now > max(self._last_step_time, 0)  # The clock starts at 0.
+        clock_moved = self.now > max(self._last_report_time, 0)  # The clock starts at 0.
         return clock_moved or self._has_written()
 
     def _report(self, name: str, subject: Any) -> None:
         super()._report(name, subject)
-        self._last_step_time = self.now
+        self._last_report_time = self.now
 
 
 class _EventProgramProbe(ProgramProbe, EventProbe):
@@ -120,14 +121,14 @@ class _ProcessProgramProbe(ProgramProbe):
         super().watch(model, watcher, start, end)
 
     def created(self, process: simpy.Process) -> None:
-        self._simpy_processes.append(process)
+        self._simpy_processes.append(process)  # The program has called `env.process`.
 
     def listed(self, item: Any, immediate: bool) -> None:
-        if immediate:
+        if immediate:  # A hand-over has been scheduled.
             self._hand_overs += 1
 
     def due(self, item: Any, immediate: bool) -> None:
-        if immediate:
+        if immediate:  # A hand-over is about to run.
             self._hand_overs -= 1
 
     def switched(self, life: Life, name: str | None, verb: str) -> None:
@@ -147,6 +148,7 @@ class _ProcessProgramProbe(ProgramProbe):
         self.note("answered" if woke else "in vain", "grants a unit", owner)
 
     def ran(self, item: Any) -> None:
+        """After each SimPy event, report the step if it is over and in the window of time being shown."""
         if self._hand_overs:
             return
         first = self._first_process
@@ -161,7 +163,9 @@ class _ProcessProgramProbe(ProgramProbe):
     def _first_record_in_words(self) -> str:
         """Name a step in which no process runs, as when SimPy grants a request that has waited."""
         self._flush_records()
-        return describe(next(self._unreported[0].named(self._names)))
+        first_batch = self._unreported[0]
+        first_record = next(first_batch.named(self._names))
+        return describe(first_record)
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
         """Return the `most` processes that are due first, or all of them, and the number that are alive."""
@@ -172,9 +176,9 @@ class _ProcessProgramProbe(ProgramProbe):
         pending = []
         for process in nsmallest(most, alive, key=lambda process: _due_time(process.target)):
             name = process_name(process)
-            pending.append(
-                Pending(_due_time(process.target), "resume", name, name, describe_event(process.target))
-            )
+            awaited = process.target  # the SimPy event that the process has yielded
+            waits_for = describe_event(awaited)
+            pending.append(Pending(_due_time(awaited), "resume", name, process=name, waits_for=waits_for))
         return pending, len(alive)
 
 

@@ -79,9 +79,7 @@ class ActivityProbe(Probe):
     holds = "time cells"
 
     def pending(self, most: int | None = None) -> tuple[list[Pending], int]:
-        """Return all the cells in their fixed order, empty ones too, or the `most` earliest if there are
-        more.
-        """
+        """Return all cells in their fixed order, even empty ones, or only the `most` earliest."""
         cells = []
         for row in self.engine.time_cells:
             cells += [_Cell(time, row, position) for position, time in enumerate(row)]
@@ -168,14 +166,15 @@ class ProcessProbe(Probe):
         self._silent_step: tuple[str, str] | None = None
 
     def _activated(self, life: Any, process: simpy.Process, name: str) -> None:
+        """Begin to follow a process that the kernel has just made. `life` is its generator."""
         self._untimed[life] = _Process(process, life.__name__, name)
 
     def listed(self, item: Any, immediate: bool) -> None:
-        if immediate:
+        if immediate:  # A hand-over has been scheduled.
             self._hand_overs += 1
 
     def due(self, item: Any, immediate: bool) -> None:
-        if immediate:
+        if immediate:  # A hand-over is about to run.
             self._hand_overs -= 1
 
     def switched(self, life: Life, name: str | None, verb: str) -> None:
@@ -203,6 +202,7 @@ class ProcessProbe(Probe):
             self.note("answered" if woke else "in vain", action, resource.owner)
 
     def ran(self, item: Any) -> None:
+        """After each SimPy event, report the step if it is over and the window has begun."""
         if self._hand_overs or not self._watcher_is_ready:
             return
         if self._silent_step is not None:

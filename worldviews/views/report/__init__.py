@@ -63,7 +63,7 @@ _FEWEST_OWN_PERIODS = 4
 _MOST_OWN_PERIODS = 60
 _FEWEST_ROUND_PERIODS = 12  # Otherwise it uses a round length that gives at least this many periods.
 _MOST_DIAGRAM_BYTES = 250_000  # A larger diagram is left out of the page.
-_MOST_BYTES_TO_DRAW_TWICE = 25_000
+_MOST_BYTES_TO_DRAW_TWICE = 25_000  # A smaller diagram gets a second picture, for a phone.
 _MOST_ENGLISH_PARAGRAPHS = 2 * MOST_STATIONS  # There is about one for each source and each station.
 _MOST_WARNINGS = 5
 _MOST_TIED_STEPS = 6
@@ -91,7 +91,7 @@ def write_report(
     """
     model = prepare_runnable(model, seed=seed, until=until)
     start, end = checked_window(model, start, end)
-    if replications is not None:
+    if replications is not None:  # Bad values raise an error now, rather than after the comparison.
         checked_count(replications, least=2)
         checked_confidence(confidence)
     # The file is opened first, so that a bad path is reported before a long run rather than after it.
@@ -137,7 +137,9 @@ def _with_periods(model: Runnable, end_of_run: float) -> Runnable:
 
     The length is that of its shifts or of its arrival profile's periods, if one suits, or else a round one.
     """
-    if not isinstance(model, Model) or model.every is not None or end_of_run == 0:
+    if not isinstance(model, Model):  # Programs have no periods.
+        return model
+    if model.every is not None or end_of_run == 0:
         return model
     shifts = [station.shifts for station in model.stations.values()]
     profiles = [source.profile for source in model.sources.values()]
@@ -149,7 +151,7 @@ def _with_periods(model: Runnable, end_of_run: float) -> Runnable:
         if _FEWEST_OWN_PERIODS <= end_of_run / table.lengths <= _MOST_OWN_PERIODS:
             own_lengths.append(table.lengths)
     every = min(own_lengths) if own_lengths else _round_period(end_of_run)
-    if model.resolution is not None:
+    if model.resolution is not None:  # A period should not be shorter than the smallest step of the clock.
         every = max(every, model.resolution)
     return model.replace(every=every)
 
@@ -230,17 +232,20 @@ def _model_parts(
     # `columns` gives the world view of each column of the stepper. A kernel is named after its world view.
     columns = {name: name for name in verdict.kernels}
     colours = column_colours(columns)
-    return model_statistics(model, verdict, replications) | {
-        "title": model_title(model),
-        "random": has_chance(model),
-        "warnings": load_warnings(model)[:_MOST_WARNINGS],
-        "pictures": model_pictures(model, verdict, window, replications, colours),
-        "columns": columns,
-        "colours": colours,
-        "diagrams": [_diagram_tab(model, kind) for kind in _DIAGRAMS],
-        "english": english_paragraphs(model)[:_MOST_ENGLISH_PARAGRAPHS],
-        "network": network(model),
-    }
+    return (
+        model_statistics(model, verdict, replications)
+        | {
+            "title": model_title(model),
+            "random": has_chance(model),
+            "warnings": load_warnings(model)[:_MOST_WARNINGS],  # of overloads and likely mistakes
+            "pictures": model_pictures(model, verdict, window, replications, colours),
+            "columns": columns,
+            "colours": colours,
+            "diagrams": [_diagram_tab(model, kind) for kind in _DIAGRAMS],
+            "english": english_paragraphs(model)[:_MOST_ENGLISH_PARAGRAPHS],
+            "network": network(model),
+        }
+    )
 
 
 def _program_parts(programs: Programs, verdict: Verdict, replications: Replications | None) -> dict[str, Any]:
@@ -307,7 +312,7 @@ def _difference_parts(verdict: Verdict) -> dict[str, Any] | None:
         writers.setdefault(text, []).append(name)
     pair = worst_pair(verdict)
     return {
-        "record": difference.index + 1,
+        "record": difference.index + 1,  # The page numbers records from 1.
         "time": difference.time,
         "written": written,
         "writers": writers,

@@ -94,9 +94,7 @@ def closing_lines(view: str, notes: Sequence[Note]) -> list[Line]:
 
 
 def _note_lines(view: str, notes: Sequence[Note]) -> list[Line]:
-    """Return a line for each note. In a long series of notes with one verb, all but the last are only
-    counted.
-    """
+    """Return a line for each note, except that a long series with one verb shows only its last."""
     lines = []
     for verb, group in groupby(notes, key=lambda note: note.verb):
         series = list(group)
@@ -174,9 +172,7 @@ def pending_lines(
 
 
 def _identity(item: Pending) -> tuple[float, str, str]:
-    """Return the time at which an item is due, its step and its subject, by which a note can be matched to
-    it.
-    """
+    """Return an item's time, step and subject, by which a note can be matched to the item."""
     return item.time, item.step, item.subject
 
 

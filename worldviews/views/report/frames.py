@@ -38,7 +38,7 @@ from worldviews.views.report.columns import (
 _SERVERS_SHOWN = 6
 _JOBS_SHOWN = 6
 _RECORDS_SHOWN = 3
-_MOST_TOUCHED = 8
+_STATIONS_HIGHLIGHTED = 8
 # Each frame reads every station, job and pending item, which is slow in a large model. So a recording stops
 # early when it has read this many in all, though never before `_FEWEST_STEPS`.
 _MOST_ITEMS_READ = 3_000_000
@@ -47,9 +47,7 @@ _FEWEST_STEPS = 40
 
 
 class Moment(NamedTuple):
-    """A position in the stepper. The frames of different kernels that have the same moment are shown
-    together.
-    """
+    """A position in the stepper. Frames of different kernels with the same moment are shown together."""
 
     time: float
     step: int  # 1 for the first step of an instant, and so on; 0 for the state before any step
@@ -143,7 +141,7 @@ class Recording(Watcher):
         before = self._moment
         is_new_instant = step.time > before.time
         notes = self._probe.notes
-        if is_new_instant:
+        if is_new_instant:  # The notes from the previous instant belong to the previous frame.
             self._close_instant()
             notes = [note for note in notes if note.time > before.time]
         if self._is_full():
@@ -152,7 +150,8 @@ class Recording(Watcher):
 
         self._moment = Moment(step.time, 1 if is_new_instant else before.step + 1)
         self._recordless_step = None
-        if step.first + len(step.records) < self._first_record:
+        records_so_far = step.first + len(step.records)
+        if records_so_far < self._first_record:
             self.skipped = True
         else:
             # If the recording starts after time 0, the kernel's clock is still short of that time when the
@@ -197,9 +196,7 @@ class Recording(Watcher):
             latest.closing = closing_lines(self._view, notes)
 
     def _frame(self, notes: list[Note], moved_to: float | None) -> Frame:
-        """Return a frame of the kernel as it stands. `moved_to` is the new time, or None if the clock stood
-        still.
-        """
+        """Return a frame of the kernel as it stands. `moved_to` is the new time, if the clock has moved."""
         pending, count = self._probe.pending(MOST_LISTED)
         lines = pending_lines(self._view, pending, count, self._pending, notes)
         self._pending = pending
@@ -214,7 +211,7 @@ class Recording(Watcher):
         frame.phases = "".join(phase for phase, passed in went_through.items() if passed)
         frame.written = range(step.first, step.first + len(step.records))
         frame.records = self._record_lines(step, frame.written)
-        frame.touched = sorted(set(step.records.station.tolist()))[:_MOST_TOUCHED]
+        frame.touched = sorted(set(step.records.station.tolist()))[:_STATIONS_HIGHLIGHTED]
         return frame
 
     def _record_lines(self, step: Step, written: range) -> list[Line]:
@@ -226,7 +223,7 @@ class Recording(Watcher):
             shown = shown[: _RECORDS_SHOWN - 1]  # the last line counts the rest
         marked = self._marked_record
         if marked is not None and marked in written and marked not in shown:
-            shown[-1] = marked
+            shown[-1] = marked  # The record that differs must be seen, so it takes the last place.
         lines = []
         for index in shown:
             offset = index - step.first

@@ -63,10 +63,10 @@ class Picture(NamedTuple):
 
 
 def column_colours(views: Mapping[str, str]) -> dict[str, str]:
-    """Return the colour that each kernel or program has throughout the page. `views` gives each one's world
-    view.
+    """Return the colour that each kernel or program has throughout the page.
 
-    A world view always has the same colour. A second program in the same world view gets a spare colour.
+    `views` gives the world view of each, by its name. A world view always has the same colour, and a second
+    program in the same world view gets a spare one.
     """
     unused = dict(zip(WORLD_VIEWS, drawing.KERNEL_COLOURS, strict=False))
     spare = cycle(drawing.KERNEL_COLOURS[len(WORLD_VIEWS) :])

@@ -1,8 +1,9 @@
 """Makes the report's tables of statistics, as HTML.
 
-The figures are those of one run, or confidence intervals if there are replications. Where queueing theory
-gives an exact value, it is shown beside the figure. The page shows a few main statistics, and has the full
-tables folded away under them. `model_statistics` and `program_statistics` return variables for the template.
+The figures are those of one run, taken from the *verdict* of comparing the kernels, or are confidence
+intervals if there are replications. Where queueing theory gives an exact value, it is shown beside the
+figure. The page shows a few main statistics, and has the full tables folded away under them.
+`model_statistics` and `program_statistics` return variables for the page's template.
 
 A statistic is found by its *path*, such as "stations.desk.mean_wait". That consists of the path of a *place*,
 "stations.desk", and a *key*, "mean_wait".
@@ -54,7 +55,7 @@ def model_statistics(model: Model, verdict: Verdict, replications: Replications 
     stats = verdict.stats
     if stats is None:  # No kernel finished its run.
         return {"stats": None}
-    exact = theory(model)
+    known_theory = theory(model)  # Its `values` are the exact figures, by path.
     # This is keyed by path. A value is an `Estimate` if there are replications, and otherwise a number.
     values: Mapping[str, Any] = replications.estimates if replications else flatten(stats)
     all_statistics = ""
@@ -63,14 +64,14 @@ def model_statistics(model: Model, verdict: Verdict, replications: Replications 
             means = {path: estimate.mean for path, estimate in values.items()}
             half_widths = {path: estimate.half_width for path, estimate in values.items()}
             simulated = estimate_tables(values, replications.count)
-            compared_with_theory = beside_tables(exact, means, half_widths)
+            compared_with_theory = beside_tables(known_theory, means, half_widths)
         else:
             simulated = statistics_tables(stats)
-            compared_with_theory = beside_tables(exact, values)
+            compared_with_theory = beside_tables(known_theory, values)
         all_statistics = to_html([*simulated, *compared_with_theory])
     return _about_the_sample(verdict, replications) | {
-        "theory": exact,
-        "main_statistics": to_html(_main_tables(model, values, exact.values)),
+        "theory": known_theory,
+        "main_statistics": to_html(_main_tables(model, values, known_theory.values)),
         "all_statistics": all_statistics,
     }
 
@@ -140,7 +141,8 @@ def _main_table(
         if any(value is not None for value in exact_values):
             header.append("exact")
             columns.append(exact_values)
-    return Grid("", header, list(zip(*columns, strict=True)))
+    rows = list(zip(*columns, strict=True))
+    return Grid("", header, rows)
 
 
 def _service_level_columns(paths: list[str], values: Mapping[str, Any]) -> list[str]:

@@ -55,9 +55,7 @@ class Segment:
         return cls(recordings, covered, cut=any(recording.cut for recording in recordings))
 
     def moment_of_record(self, index: int) -> Moment | None:
-        """Return the first moment at which any kernel writes the record with that index, or None if none
-        does.
-        """
+        """Return the first moment at which any kernel writes the record with that index, or else None."""
         found = []
         for recording in self.recordings:
             for frame in recording.frames:
@@ -98,9 +96,7 @@ class Stepper:
         return _encoded(self._segments) | {"marks": self._marks}
 
     def _mark_difference(self) -> None:
-        """Mark the first record that differs, in the window if that has its whole instant, or else in an
-        excerpt.
-        """
+        """Mark the first record that differs. Record an excerpt unless the window has its whole instant."""
         difference = self._verdict.first_difference
         if difference is None:
             return
@@ -112,8 +108,9 @@ class Stepper:
         self._mark("difference", segment, segment.moment_of_record(difference.index))
 
     def _mark_parting(self) -> None:
-        """Mark the time that the verdict gives for the pair that differs most, if it is after the first
-        difference.
+        """Mark where the states part, if that is after the first difference.
+
+        The time comes from the verdict's explanation of the two kernels that differ most.
         """
         difference = self._verdict.first_difference
         explanation = worst_pair(self._verdict).explanation
@@ -126,9 +123,7 @@ class Stepper:
         self._mark("parting", segment, min(steps, default=None))
 
     def _mark(self, name: str, segment: Segment, moment: Moment | None) -> None:
-        """Put the mark `name` at `moment`. If that is None, the segment ended too soon, and its end is
-        marked.
-        """
+        """Put the mark `name` at `moment`, or at the segment's end if it ended too soon to have a moment."""
         position = len(segment.moments) - 1 if moment is None else segment.moments.index(moment)
         self._marks[name] = (self._segments.index(segment), position)
 

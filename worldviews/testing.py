@@ -1,4 +1,8 @@
-"""For tests of models and of kernels, with pytest or any other runner."""
+"""Helpers for your own tests of models and kernels, with pytest or any other runner.
+
+`assert_equivalent` checks that kernels agree on a model, and `generate_model` makes random models to check
+them on. `FEATURES` and `ALL_FEATURES` are two sets of features that those models may be allowed to use.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -28,12 +32,16 @@ def assert_equivalent(
     events: Words | None = None,
     ignore: Words | None = None,
 ) -> Verdict:
-    """Raise `AssertionError` with the verdict, unless the trajectories are identical and obey the rules.
+    """Run `model` on `kernels`, and raise `AssertionError` unless their records agree and obey the rules.
 
-    `accept`, `tolerance`, `events` and `ignore` ask for less, as they do of `compare`.
-    If a kernel logs too little for the audit, a warning says so, and says what to log.
+    The error's message is the printed verdict. If all is well, the verdict is returned. The arguments are
+    those of `compare`, except that the `audit` against the rules is on by default.
+
+    The records must be identical, unless you relax that. `accept` is the worst grade that passes, times may
+    differ by `tolerance`, only the kinds of record in `events` are compared, and `ignore="servers"` leaves
+    out the numbers of servers. If `events` leaves too little for the audit, a warning says what else to log.
     """
-    __tracebackhide__ = True  # pytest then points at the caller
+    __tracebackhide__ = True  # pytest then shows a failure at the caller's line
     verdict = compare(
         model,
         kernels,

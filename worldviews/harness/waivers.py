@@ -1,4 +1,16 @@
-"""The grades of agreement, and what need not agree in a comparison. By default nothing is waived."""
+"""The grades of agreement between trajectories, and the waivers that let a comparison pass with less.
+
+By default, a comparison passes only if the trajectories have identical records. A *waiver* allows one kind of
+difference, so that a simulator which, say, prints its times with three decimals can still be checked. There
+are four waivers, which are the fields of `Waivers`. They come from the options of `compare`, `diff`, `fuzz`
+and `golden`, or from attributes that a kernel declares:
+
+    class MyKernel:
+        tolerance = 0.001
+        events = ("arrive", "start", "finish")
+
+The records that the waivers leave to be compared are called the *judged* records.
+"""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -13,14 +25,14 @@ from worldviews.rules import fields
 from worldviews.rules.records import EVENTS
 from worldviews.trace.records import Records
 
-Words = Iterable[str] | str
+Words = Iterable[str] | str  # names, given in a list or as one text with commas between them
 
 
 class Grade(StrEnum):
-    """How well two trajectories agree, from best to worst. A grade prints and compares as its word does."""
+    """How well two trajectories agree, from best to worst. Each grade is a string, such as "identical"."""
 
     IDENTICAL = auto()
-    SAME_STATES = auto()
+    SAME_STATES = auto()  # only the order of the records within an instant differs
     SAME_STATISTICS = auto()
     DIFFERENT = auto()
 
@@ -34,12 +46,12 @@ class Grade(StrEnum):
 
     @property
     def label(self) -> str:
-        """Its word, with a space for the underscore."""
+        """The grade as it is printed, such as "same states"."""
         return self.value.replace("_", " ")
 
     @classmethod
     def worst(cls, grades: Iterable["Grade"]) -> "Grade":
-        """The worst of `grades`. If there are none, nothing was seen to agree, which is `DIFFERENT`."""
+        """Return the worst of `grades`, or `DIFFERENT` if there are none, since nothing was seen to agree."""
         return max(grades, key=lambda grade: grade.rank, default=cls.DIFFERENT)
 
 
@@ -53,25 +65,28 @@ class Waivers:
     accept: Grade = Grade.IDENTICAL
     """The worst grade that passes."""
     tolerance: float = 0.0
-    """By how much times may differ."""
+    """By how much times may differ, in the model's unit of time."""
     events: tuple[str, ...] | None = None
-    """The only kinds of record that are judged."""
+    """The only kinds of record that are judged, or `None` if all are."""
     ignore: tuple[str, ...] = ()
-    """What is left out of each record. The only choice is `servers`."""
+    """The fields that are left out of each record. The only choice is "servers"."""
 
     @classmethod
     def of(cls, kernel: object = None, **options: Any) -> "Waivers":
-        """What the class `kernel` declares in attributes, overridden by the `options` that are not `None`."""
+        """Return the waivers that the class `kernel` declares, if one is given, overridden by `options`."""
         try:
-            declared = cls().but(**_declared(kernel))
+            declared = cls().overridden_by(**_declared_waivers(kernel))
         except ModelError as error:
             raise bad_value(getattr(kernel, "__name__", kernel), f"declares {error}", "kernel") from None
-        return declared.but(**options)
+        return declared.overridden_by(**options)
 
-    def but(self, **options: Any) -> "Waivers":
-        """These waivers, overridden by the `options` that are not `None`."""
+    def overridden_by(self, **options: Any) -> "Waivers":
+        """Return a copy in which each of the `options` replaces the waiver of its name.
+
+        An option that is `None` counts as not given. A bad value raises a `ModelError` that names the option.
+        """
         given = {
-            name: fields.validate_at(name, _READERS[name], value)
+            name: fields.validate_at(name, _VALIDATORS[name], value)
             for name, value in options.items()
             if value is not None
         }
@@ -88,30 +103,31 @@ class Waivers:
         return "servers" in self.ignore
 
     @property
-    def hides(self) -> bool:
-        """Whether `judged` leaves anything out."""
+    def hides_anything(self) -> bool:
+        """Whether some kinds of record, or the numbers of servers, are left out of the comparison."""
         return self.events is not None or self.any_server
 
     def judges(self, event: str) -> bool:
+        """Whether records of this kind are compared."""
         return self.events is None or event in self.events
 
     def check_events(self, known: Sequence[str]) -> None:
-        """Refuse `events` that are not among the `known` kinds of record."""
+        """Raise `ModelError` if `events` has a name that is not among the `known` kinds of record."""
         for event in self.events or ():
             if event not in known:
                 raise bad_value(event, f"is no kind of record; {spelling_hint(event, known)}", "events")
 
-    def judged(self, records: Records, events: Sequence[str]) -> Records:
-        """What is left of `records` to judge. `events` are the names of their codes."""
+    def judged(self, records: Records, event_names: Sequence[str]) -> Records:
+        """Return what is left of `records` to compare. `event_names` has the name for each event's code."""
         if self.events is not None:
-            is_judged = np.array([self.judges(event) for event in events])
-            records = records[is_judged[records.event]]
+            is_judged_by_code = np.array([self.judges(event) for event in event_names])
+            records = records[is_judged_by_code[records.event]]
         if self.any_server:
-            records = replace(records, server=np.zeros_like(records.server))
+            records = replace(records, server=np.zeros_like(records.server))  # 0 means no server
         return records
 
     def to_dict(self) -> dict[str, Any]:
-        """The waivers that are in force, as the options of `of`."""
+        """Return the waivers that are in force, as keyword arguments for `of`."""
         options: dict[str, Any] = {}
         if self.any_order:
             options["accept"] = str(self.accept)
@@ -124,7 +140,7 @@ class Waivers:
         return options
 
     def flags(self) -> list[str]:
-        """The waivers that are in force, as the words of a command line."""
+        """Return the waivers that are in force, as the arguments of a command line."""
         words = []
         for name, value in self.to_dict().items():
             words += [f"--{name}", ",".join(value) if isinstance(value, list) else str(value)]
@@ -146,34 +162,40 @@ class Waivers:
 NO_WAIVERS = Waivers()
 
 
-def _declared(kernel: object) -> dict[str, Any]:
-    """The waivers among a kernel's attributes. One that is misspelt is refused rather than passed over."""
+def _declared_waivers(kernel: object) -> dict[str, Any]:
+    """Return the waivers among a kernel's attributes, by name.
+
+    Raise `ModelError` for an attribute that looks like a misspelt waiver, such as `tolerence = 0.001`, which
+    would otherwise have no effect without anyone noticing.
+    """
     declared = {}
     for name in dir(kernel):
-        similar = difflib.get_close_matches(name.lower(), _READERS, n=1, cutoff=0.8)
-        if not similar or name.startswith("_"):
+        close_matches = difflib.get_close_matches(name.lower(), _VALIDATORS, n=1, cutoff=0.8)
+        if not close_matches or name.startswith("_"):
             continue
+        waiver = close_matches[0]
         value = getattr(kernel, name, None)
-        # A method, a dictionary or an empty value is no waiver, even if it has the name of one.
+        # A kernel may use such a name for something else, such as a method `accept` or an empty list of
+        # `events`. Only a value that has a fitting type and is not empty counts as a waiver.
         if not isinstance(value, str | int | float | tuple | list | set | frozenset) or not value:
             continue
-        if name in _READERS:
+        if name in _VALIDATORS:
             declared[name] = value
-        elif not hasattr(kernel, similar[0]) and _could_be(similar[0], value):
-            raise ModelError(f"{name}, which is no waiver; did you mean {similar[0]}? If not, rename it")
+        elif not hasattr(kernel, waiver) and _is_valid_for(waiver, value):
+            raise ModelError(f"{name}, which is no waiver; did you mean {waiver}? If not, rename it")
     return declared
 
 
-def _could_be(waiver: str, value: Any) -> bool:
-    """Whether `value` would be valid for that waiver."""
+def _is_valid_for(waiver: str, value: Any) -> bool:
+    """Whether `value` would be accepted for the waiver of that name."""
     try:
-        NO_WAIVERS.but(**{waiver: value}).check_events(EVENTS)
+        NO_WAIVERS.overridden_by(**{waiver: value}).check_events(EVENTS)
     except ModelError:
         return False
     return True
 
 
-def _accept(value: Any) -> Grade:
+def _validate_accept(value: Any) -> Grade:
     choices = [grade.value for grade in Grade if grade != Grade.DIFFERENT]
     if value == Grade.DIFFERENT:
         raise bad_value(value, f"would pass anything; choose from {', '.join(choices)}")
@@ -182,31 +204,32 @@ def _accept(value: Any) -> Grade:
     return Grade(fields.choice(*choices)(value))
 
 
-def _words(value: Any) -> tuple[str, ...]:
-    """The distinct names in a list, or in a text with commas between."""
+def _distinct_names(value: Any) -> tuple[str, ...]:
+    """Return the distinct names in `value`, which is one text or several, each split at its commas."""
     words = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not all(isinstance(word, str) for word in words):
         raise bad_value(value, "must be names, in a list or with commas between")
     if isinstance(value, set | frozenset):
-        words.sort()
+        words.sort()  # the order of a set varies from run to run, and messages should not
     names = [name.strip() for name in ",".join(words).split(",")]
     return tuple(dict.fromkeys(name for name in names if name))
 
 
-def _events(value: Any) -> tuple[str, ...]:
-    events = _words(value)
+def _validate_events(value: Any) -> tuple[str, ...]:
+    events = _distinct_names(value)
     if not events:
         raise bad_value(value, "would leave nothing to judge; name some kinds, such as arrive,start,finish")
     return events
 
 
-def _ignore(value: Any) -> tuple[str, ...]:
-    return tuple(map(fields.choice("servers"), _words(value)))
+def _validate_ignore(value: Any) -> tuple[str, ...]:
+    return tuple(map(fields.choice("servers"), _distinct_names(value)))
 
 
-_READERS: dict[str, Any] = {
-    "accept": _accept,
+# For each waiver, the function that checks a user's value and converts it to the type of the field.
+_VALIDATORS: dict[str, Any] = {
+    "accept": _validate_accept,
     "tolerance": fields.non_negative,
-    "events": _events,
-    "ignore": _ignore,
+    "events": _validate_events,
+    "ignore": _validate_ignore,
 }

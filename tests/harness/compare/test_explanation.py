@@ -6,7 +6,7 @@ from replays import replaying
 
 import worldviews
 from worldviews import Model, Record
-from worldviews.harness.compare.state import State, ThinnedHistory, rows
+from worldviews.harness.compare.state import State, ThinnedHistory, to_rows
 from worldviews.testing import ALL_FEATURES, generate_model
 from worldviews.trace.records import Records
 
@@ -114,10 +114,10 @@ def test_the_state_from_a_thinned_history_is_that_of_a_whole_replay(monkeypatch)
     for seed in range(15):
         model = generate_model(seed, features=ALL_FEATURES)
         records = Records.join(worldviews.run(model).trace.chunks)[:150]
-        history, replayed = ThinnedHistory(len(model.sources), partial=False), State()
+        history, replayed = ThinnedHistory(len(model.sources), filtered=False), State()
         for start in range(0, len(records), 8):
             history(records[start : start + 8])
-        replayed.apply(rows(records))
+        replayed.apply(to_rows(records))
         touched, thinned = list(replayed.changed), history.state()
         replayed.apply([])
         thinned.apply([])

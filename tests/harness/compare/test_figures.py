@@ -10,7 +10,7 @@ from small_models import exponential, one_station
 import worldviews
 from worldviews import program
 from worldviews.engines import Histogram, Tally
-from worldviews.harness.compare.figures import GradedStatistics, moved
+from worldviews.harness.compare.figures import GradedStatistics, differing_figures
 from worldviews.harness.waivers import Waivers
 from worldviews.testing import ALL_FEATURES, generate_model
 from worldviews.trace.records import Names
@@ -18,7 +18,7 @@ from worldviews.trace.trace import chunked
 
 
 def figures(model, records, **waivers):
-    statistics = GradedStatistics(model, 0, Waivers.of(**waivers), partial=False)
+    statistics = GradedStatistics(model, 0, Waivers.of(**waivers), counts_only=False)
     for chunk in chunked(records, Names.of(model)):
         statistics(chunk)
     return statistics.figures()
@@ -49,7 +49,12 @@ def test_times_within_the_tolerance_move_no_figure(seed):
     # The first and the last instant stay, since a record there could leave the run.
     errors = {time: tolerance * chance.choice([-0.99, 0.99]) for time in times[1:-1]}
     off = [record._replace(time=record.time + errors.get(record.time, 0)) for record in truth]
-    assert moved(figures(model, truth, tolerance=tolerance), figures(model, off, tolerance=tolerance)) == {}
+    assert (
+        differing_figures(
+            figures(model, truth, tolerance=tolerance), figures(model, off, tolerance=tolerance)
+        )
+        == {}
+    )
 
 
 @pytest.mark.parametrize(

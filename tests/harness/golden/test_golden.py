@@ -95,7 +95,7 @@ def test_a_short_run_is_located_to_the_record(tmp_path):
 @pytest.mark.parametrize("records", [0, 1, 64, 65, 128, 130])
 def test_a_longer_or_shorter_run_is_a_change(tmp_path, records, monkeypatch):
     # The cut run stands for an earlier version's, which would not have been refused.
-    monkeypatch.setattr("worldviews.harness.golden.pinning._check_sound", lambda *_: ())
+    monkeypatch.setattr("worldviews.harness.golden.pinning._compare_and_audit", lambda *_: ())
 
     def cut(count):
         return tampering(lambda whole: whole[:count])

@@ -1,4 +1,12 @@
-"""The graded verdict for trajectories that already exist: trace files, traces, or lists of records."""
+"""Compares trajectories that already exist: trace files, `Trace` objects, or lists of records.
+
+`diff` gives them the same graded verdict that `compare` gives to kernels. The grading needs the names of the
+stations and sources. It also needs a model, to follow the state of each job and server and to compute
+statistics. If the caller has no model, `_survey` first reads the trajectories once and makes up a stand-in.
+
+The records of a *program*, which is a model written in Python, may have events that no model has, or carry
+named values. No model can follow such records, so they are graded only as identical or different.
+"""
 
 import math
 import os
@@ -19,11 +27,13 @@ from worldviews.trace.reading import read_records
 from worldviews.trace.records import MOST_OWN_EVENTS, Names, OpenNames, Record, Records
 from worldviews.trace.trace import chunked, values_of
 
-Stored = StrPath | Iterable[Record]
-_Reader = Callable[[], Iterable[Record]]
-_OF_SERVERS = {kind.name for kind in KINDS if not kind.of_job}
-_NEED_A_MODEL = {"on", "off", "balk", "jockey"}  # the statistics follow these only where a model has the rule
-_MOST_NAMES = 32_000  # of stations, and of sources; their columns have 16 bits
+Stored = StrPath | Iterable[Record]  # a trajectory as the caller gives it: a file, or its records
+_Reader = Callable[[], Iterable[Record]]  # each call returns one trajectory's records from the beginning
+
+_SERVER_EVENTS = {kind.name for kind in KINDS if not kind.of_job}  # such as "fail", which is about no job
+# The statistics need a model with shifts, balking or jockeying for these events. A stand-in has none.
+_EVENTS_BEYOND_A_STAND_IN = {"on", "off", "balk", "jockey"}
+_MOST_NAMES = 32_000  # of stations, and of sources, since a record holds their numbers in 16 bits
 
 
 def diff(
@@ -36,51 +46,54 @@ def diff(
 ) -> Verdict:
     """Compare two or more trajectories, given one by one or as a mapping from names.
 
-    Without `model`, statistics run from time 0 to each one's last record, and leave out what only a model
-    knows (utilization, occupancy, crews). Records with events or values of their own are just
-    identical or different.
+    Without `model`, the statistics that are compared run from time 0 to each trajectory's last record, and
+    leave out what only a model knows (utilization, occupancy, crews). Records with events or values of their
+    own are graded only as identical or different.
 
-    `accept`, `tolerance`, `events` and `ignore` ask for less, as they do of `compare`.
+    `accept`, `tolerance`, `events` and `ignore` relax the check, as they do in `compare`.
     """
     waivers = Waivers.of(accept=accept, tolerance=tolerance, events=events, ignore=ignore)
     model = None if model is None else as_model(model)
-    known = None if model is None else Names.of(model)
-    readers = {name: _reader(trajectory, known) for name, trajectory in _named(trajectories).items()}
+    model_names = None if model is None else Names.of(model)
+    readers = {name: _reader(stored, model_names) for name, stored in _by_name(trajectories).items()}
     if len(readers) < 2:
         raise bad_value(list(readers), "a comparison needs two trajectories; add another")
-    survey = _survey(readers.values()) if known is None else _Survey(known, model, partial=False)
-    waivers.check_events(survey.names.events)
+    if model_names is None:
+        setting = _survey(readers.values())
+    else:
+        setting = _Setting(model_names, model, counts_only=False)
+    waivers.check_events(setting.names.events)
 
     try:
-        runs, pairs, first_difference = _grade(readers, survey, waivers)
-    except _CarriesValuesError:  # a model's states and statistics know nothing of values
-        without_model = survey._replace(names=OpenNames(*survey.names), model=None)
-        runs, pairs, first_difference = _grade(readers, without_model, waivers)
-    if model is None:
+        runs, pairs, first_difference = _grade(readers, setting, waivers)
+    except _CarriesValuesError:
+        # Start again without a model. `OpenNames` are the kind of names under which records may have values.
+        setting = setting._replace(names=OpenNames(*setting.names), model=None)
+        runs, pairs, first_difference = _grade(readers, setting, waivers)
+    if model is None:  # the statistics of a stand-in serve for grading, but are not shown
         runs = {name: replace(run, stats=None) for name, run in runs.items()}
     return Verdict(", ".join(readers), runs, pairs, first_difference)
 
 
-class _Survey(NamedTuple):
-    """What must be known of the trajectories before they are compared."""
+class _Setting(NamedTuple):
+    """What the grading must know about the trajectories before it reads them."""
 
     names: Names
     model: Model | None
-    """The model by which their states and statistics are followed, if they are a model's records."""
-    partial: bool
-    """Whether they have records that the statistics of that model cannot follow."""
+    """The caller's model or a stand-in. It is `None` if no model can follow the records."""
+    counts_only: bool
+    """Whether the model's statistics cannot take all the records, which are then only counted and timed."""
 
 
-def _grade(readers: Mapping[str, _Reader], survey: _Survey, waivers: Waivers) -> Outcome:
-    names, model, partial = survey
-    trajectories = [
-        Trajectory(name, _chunks(name, read(), names), names if model else None)
-        for name, read in readers.items()
-    ]
-    return grade_trajectories(trajectories, names, model, waivers, may_be_empty=False, partial=partial)
+class _CarriesValuesError(Exception):
+    """Raised on meeting a record with values, so that `diff` starts again without a model.
+
+    Starting again in that rare case is cheaper than first searching every trajectory for values.
+    """
 
 
-def _named(trajectories: tuple[Any, ...]) -> dict[str, Stored]:
+def _by_name(trajectories: tuple[Any, ...]) -> dict[str, Stored]:
+    """Return the arguments of `diff` under unique names. A file is named by its path."""
     if len(trajectories) == 1 and isinstance(trajectories[0], Mapping):
         return dict(trajectories[0])
     named: dict[str, Stored] = {}
@@ -93,7 +106,10 @@ def _named(trajectories: tuple[Any, ...]) -> dict[str, Stored]:
 
 
 def _reader(trajectory: Stored, names: Names | None) -> _Reader:
-    """A way to read a trajectory twice. Only what cannot be, such as a pipe, is held in memory."""
+    """Return a function that reads the trajectory, and that can be called more than once.
+
+    An ordinary file is read again each time. A pipe or an iterator cannot be, and so is held in memory.
+    """
     if isinstance(trajectory, str | os.PathLike):
         path = trajectory
         if os.path.isfile(path):
@@ -105,25 +121,26 @@ def _reader(trajectory: Stored, names: Names | None) -> _Reader:
     return lambda: records
 
 
-def _survey(readers: Iterable[_Reader]) -> _Survey:
-    """Read the trajectories once, to learn from their records what a model would have told."""
-    highest_server: dict[str, int] = {}  # by station
-    sources: dict[str, None] = {}  # a dict keeps the order in which the names come
-    seen_events: dict[str, None] = {}
-    with_server_records = set()
-    lacks_a_job = False
+def _survey(readers: Iterable[_Reader]) -> _Setting:
+    """Read the trajectories once, to learn their names and, if possible, to make a stand-in model."""
+    highest_server: dict[str, int] = {}  # by station, for every station that is seen
+    # These two dicts serve as sets that keep the order in which the names are first seen.
+    sources: dict[str, None] = {}
+    events: dict[str, None] = {}
+    stations_with_server_events = set()
+    job_is_missing = False  # from a record that a model would write with a job
     for read in readers:
         for _, event, station, server, source, job in read():
             highest_server[station] = max(highest_server.get(station, 1), server or 0)
-            seen_events[event] = None
+            events[event] = None
             if source is not None:
                 sources[source] = None
-            if event in _OF_SERVERS:
-                with_server_records.add(station)
+            if event in _SERVER_EVENTS:
+                stations_with_server_events.add(station)
             elif source is None or job is None:
-                lacks_a_job = True
+                job_is_missing = True
 
-    own_events = [event for event in seen_events if event not in EVENTS]
+    own_events = [event for event in events if event not in EVENTS]  # those that a program has made up
     names = Names(tuple(highest_server), tuple(sources), (*EVENTS, *own_events))
     if max(len(names.stations), len(names.sources)) > _MOST_NAMES or len(own_events) > MOST_OWN_EVENTS:
         raise ModelError(
@@ -131,13 +148,18 @@ def _survey(readers: Iterable[_Reader]) -> _Survey:
             f"or over {MOST_OWN_EVENTS} own events"
         )
     model = None
-    if not lacks_a_job and not own_events:
-        model = _stand_in_model(names, {station: highest_server[station] for station in with_server_records})
-    return _Survey(names, model, partial=not _NEED_A_MODEL.isdisjoint(seen_events))
+    if not job_is_missing and not own_events:
+        servers = {station: highest_server[station] for station in stations_with_server_events}
+        model = _stand_in_model(names, servers)
+    return _Setting(names, model, counts_only=not _EVENTS_BEYOND_A_STAND_IN.isdisjoint(events))
 
 
 def _stand_in_model(names: Names, servers: Mapping[str, int]) -> Model | None:
-    """A model that has just these names and counts of `servers`, or `None` if that is no valid model."""
+    """Return a model with these stations and sources, or `None` if no valid model can have them.
+
+    `servers` counts the servers of the stations whose servers fail or change shift. The other stations get
+    unlimited servers. The model is never run, so its services and routes are only placeholders.
+    """
     stations = {name: {"service": 0, "servers": servers.get(name, math.inf)} for name in names.stations}
     sources = {name: {"to": names.stations[0]} for name in names.sources}
     try:
@@ -146,29 +168,34 @@ def _stand_in_model(names: Names, servers: Mapping[str, int]) -> Model | None:
         return None
 
 
-class _CarriesValuesError(Exception):
-    """A record has values, so the comparison must start again without a model.
+def _grade(readers: Mapping[str, _Reader], setting: _Setting, waivers: Waivers) -> Outcome:
+    names, model, counts_only = setting
+    # Given names, a `Trajectory` checks that each record is one that a model could write.
+    trajectories = [
+        Trajectory(name, _chunks(name, read(), names), names if model else None)
+        for name, read in readers.items()
+    ]
+    return grade_trajectories(
+        trajectories, names, model, waivers, may_be_empty=False, counts_only=counts_only
+    )
 
-    Raising this is cheaper than searching every trajectory for values first.
-    """
 
+def _chunks(trajectory_name: str, records: Iterable[Record], names: Names) -> Iterator[Records]:
+    """Yield `records` in chunks. At a bad record, raise a `ModelError` that gives the record's number."""
+    record_number = 0
+    allows_values = isinstance(names, OpenNames)
 
-def _chunks(label: str, records: Iterable[Record], names: Names) -> Iterator[Records]:
-    """`records` in chunks. A bad record is refused with its number, and with `label` as its file."""
-    count = 0
-    open_to_values = isinstance(names, OpenNames)
-
-    def counted() -> Iterator[Record]:
-        nonlocal count
+    def counted_records() -> Iterator[Record]:
+        nonlocal record_number
         for record in records:
-            count += 1
-            if values_of(record) and not open_to_values:
+            record_number += 1
+            if values_of(record) and not allows_values:
                 raise _CarriesValuesError
             yield record
 
     try:
-        yield from chunked(counted(), names)
-    except ModelError:
+        yield from chunked(counted_records(), names)
+    except ModelError:  # the reader of a file has already said where the fault is
         raise
     except (LookupError, ValueError, TypeError) as error:
-        raise ModelError(f"record {count:,}: {error}", file=label) from None
+        raise ModelError(f"record {record_number:,}: {error}", file=trajectory_name) from None

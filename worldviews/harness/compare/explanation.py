@@ -1,7 +1,12 @@
-"""Explains why two trajectories differ.
+"""Works out what to tell the user about two trajectories that differ.
 
-`explain` picks out the records and states that matter in the instant at which they part. `with_advice` says
-when a difference may be no fault, and names the option that would allow for it.
+The module has two entry points, in this order:
+
+- `explain` is called at the instant in which two trajectories *part*: a job or a server (an *entity*) ends up
+  in different conditions in them. It picks out the few records that show why. If they have not parted, but
+  only ordered an instant differently, it gives just the two orders.
+- `with_advice` is called after both have been read to the end. It looks for signs of a harmless difference,
+  such as times that were printed with few decimals, and names the option that would allow for it.
 """
 
 import math
@@ -13,39 +18,64 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.harness.compare.matching import TIMED
-from worldviews.harness.compare.state import Condition, Entity, condition_name, entity_name, rows
+from worldviews.harness.compare.matching import TIMED_EVENTS
+from worldviews.harness.compare.state import Condition, Entity, describe_condition, describe_entity, to_rows
 from worldviews.harness.compare.trajectories import Trajectory
 from worldviews.harness.compare.verdict import Explanation, Pair
 from worldviews.harness.waivers import Grade, Waivers
 from worldviews.rules import records as r
 from worldviews.trace.records import Names, Record, Records
 
-_MOST_SHOWN = 200  # records of one instant, and entities that part in it
-_HISTORY = 4  # earlier records of an entity, and as many of its station
-_OF_A_NEW_JOB = (r.ARRIVE, r.LOSE, r.BALK)
+_MOST_SHOWN = 200  # an explanation holds at most this many records of each side, and this many entities
+_HISTORY_LENGTH = 4  # it also shows this many earlier records of an entity, and as many of its station
+_ARRIVAL_EVENTS = (r.ARRIVE, r.LOSE, r.BALK)  # a job that comes to a station joins, is lost or balks
 
-_NOISE = 1e-10  # relative: far above what sums of floats lose, and far below any mistake in a model
-_DECIMALS = range(3, 13)  # a simulator that prints its times may have rounded them to so many
-_LAST_TIMES = 50  # so many times are enough to show how many decimals are printed
-_FEWEST_MISSING = 3  # with fewer records of a kind, their absence does not look deliberate
+# Times that differ by less than this share are put down to floating-point arithmetic. It is far above what
+# sums of floats lose, and far below any mistake in a model.
+_FLOAT_NOISE = 1e-10
+_PRINTED_DECIMALS = range(3, 13)  # the numbers of decimals to which a simulator is thought to round its times
+_TIMES_SAMPLED = 50  # a trajectory's last times, from which its number of decimals is inferred
+# A kind of record seems to be left out on purpose if one side has none, and the other at least this many.
+_FEWEST_MISSING = 3
 
 
 class Side(NamedTuple):
-    """One trajectory of a pair, with its `records` round the instant.
-
-    `conditions` says how this trajectory leaves each job or server on which the two disagree.
-    """
+    """One of the two trajectories, as it stands at the instant that is to be explained."""
 
     trajectory: Trajectory
     records: Records
+    """Its latest records. They include the instant, and usually some before and after it."""
     conditions: Mapping[Entity, Condition | None]
+    """Its condition of each entity on which the sides disagree. `None` is a job that is not in the system."""
     remark: str = ""
-    """What to add to its conditions, if it is a record that sets it apart rather than a state."""
+    """Words to add to each condition, such as ", with one more start record"."""
+
+
+def explain(a: Side, b: Side, time: float, end: float, tolerance: float, names: Names) -> Explanation:
+    """Explain the difference that began at `time`.
+
+    Times may differ by `tolerance`, so the "instant" reaches from `time - tolerance` to `end`, the time at
+    which the difference became certain. Without a tolerance, `end` equals `time`.
+    """
+    first = _Instant(a, time - tolerance, end)
+    second = _Instant(b, time - tolerance, end)
+    orders = {first.name: first.shown_records(names), second.name: second.shown_records(names)}
+    states = {
+        describe_entity(entity, names): {
+            first.name: _describe_side(entity, a, b, names),
+            second.name: _describe_side(entity, b, a, names),
+        }
+        for entity in list(a.conditions)[:_MOST_SHOWN]
+    }
+    explanation = Explanation(time, _timed_steps(first, second, names), orders, states)
+    return _with_decisive_records(explanation, first, second, names) if states else explanation
 
 
 class _Instant:
-    """The records of one side between two times. A position is an index into all the side's `records`."""
+    """The records that one side has from the time `start` to the time `end`.
+
+    Throughout this module, a *position* is an index into all the side's `records`, not just the instant's.
+    """
 
     def __init__(self, side: Side, start: float, end: float):
         self.side = side
@@ -58,245 +88,269 @@ class _Instant:
         return next(self.records[position : position + 1].named(names))
 
     def entity(self, position: int) -> Entity:
-        (row,) = rows(self.records[position : position + 1])
+        (row,) = to_rows(self.records[position : position + 1])
         return row.entity
 
-    def order(self, names: Names) -> tuple[Record, ...]:
+    def shown_records(self, names: Names) -> tuple[Record, ...]:
         return tuple(self.records[self.positions[:_MOST_SHOWN]].named(names))
 
-    def opens_a_timed_step(self, position: int) -> bool:
-        """A source's step has no record of its own, and shows as the first record of a new job."""
+    def begins_a_timed_step(self, position: int) -> bool:
+        """Whether the record begins a *timed step*, which is a step that a timer causes, such as a finish."""
         event = self.records.event[position]
-        if event in _OF_A_NEW_JOB:
+        if event in _ARRIVAL_EVENTS:
+            # A timer causes an arrival from a source, but not an arrival from another station. They can be
+            # told apart only in that a job from a source has no earlier record.
             return not _is_about(self.records[:position], self.entity(position)).any()
-        return event in TIMED
+        return event in TIMED_EVENTS
 
-    def unshared(self, other: "_Instant") -> list[int]:
-        """The positions of the records that are about what has parted, and that the `other` side lacks."""
-        theirs = Counter(row.untimed for row in rows(other.records[other.positions]))
+    def unshared_positions(self, other: "_Instant") -> list[int]:
+        """Return the positions of the records about the disputed entities that the `other` side lacks."""
+        others_unused = Counter(row.untimed for row in to_rows(other.records[other.positions]))
+        own_rows = to_rows(self.records[self.positions])
         unshared = []
-        for position, row in zip(self.positions.tolist(), rows(self.records[self.positions]), strict=True):
-            if theirs[row.untimed]:
-                theirs[row.untimed] -= 1
+        for position, row in zip(self.positions.tolist(), own_rows, strict=True):
+            if others_unused[row.untimed]:
+                others_unused[row.untimed] -= 1
             elif row.entity in self.side.conditions:
                 unshared.append(position)
         return unshared
 
 
-def explain(a: Side, b: Side, time: float, end: float, tolerance: float, names: Names) -> Explanation:
-    """The instant at `time`, which with a `tolerance` began a little earlier and has lasted until `end`."""
-    first = _Instant(a, time - tolerance, end)
-    second = _Instant(b, time - tolerance, end)
-    orders = {first.name: first.order(names), second.name: second.order(names)}
-    states = {
-        entity_name(entity, names): {
-            first.name: _condition_words(entity, a, b, names),
-            second.name: _condition_words(entity, b, a, names),
-        }
-        for entity in list(a.conditions)[:_MOST_SHOWN]
-    }
-    explanation = Explanation(time, _timed_steps(first, second, names), orders, states)
-    return _with_decisive_records(explanation, first, second, names) if states else explanation
-
-
-def _condition_words(entity: Entity, side: Side, other: Side, names: Names) -> str:
-    return condition_name(entity, side.conditions[entity], other.conditions[entity], names) + side.remark
+def _describe_side(entity: Entity, side: Side, other: Side, names: Names) -> str:
+    return describe_condition(entity, side.conditions[entity], other.conditions[entity], names) + side.remark
 
 
 def _timed_steps(first: _Instant, second: _Instant, names: Names) -> tuple[Record, ...]:
-    """One record for each timed step that either side has."""
+    """Return one record for each timed step that either side has in the instant."""
     steps = {}
     for instant in (first, second):
         for position in instant.positions[:_MOST_SHOWN].tolist():
-            if not instant.opens_a_timed_step(position):
+            if not instant.begins_a_timed_step(position):
                 continue
             record = instant.record(position, names)
-            # A job that one side loses may join in the other, and it is the same step.
+            # A new job may be lost on one side and join the queue on the other. That is one step, not two.
             if record.event in ("lose", "balk"):
                 record = record._replace(event="arrive")
-            steps[_untimed(record)] = record
+            steps[_without_time_and_values(record)] = record
     return tuple(steps.values())
 
 
 def _with_decisive_records(
     explanation: Explanation, first: _Instant, second: _Instant, names: Names
 ) -> Explanation:
-    """Add what each side does with the first job or server that parts, and what led up to that."""
-    unshared = {first: first.unshared(second), second: second.unshared(first)}
-    earliest = _earliest_parting(unshared)
-    if earliest is None:
+    """Add the record with which the difference begins, the other side's alternative, and what led to them."""
+    unshared = {first: first.unshared_positions(second), second: second.unshared_positions(first)}
+    decisive = _decisive_record(unshared)
+    if decisive is None:
         return explanation
-    leader, position = earliest
     records: dict[str, Record | None] = {}
-    origins = {}
+    origins = {}  # the line of a side's code that wrote its record, where that is known
     for instant in (first, second):
-        counterpart = _counterpart(instant, unshared[instant], leader, position)
-        record = None if counterpart is None else instant.record(counterpart, names)
+        position = _closest_to(decisive, instant, unshared[instant])
+        record = None if position is None else instant.record(position, names)
         records[instant.name] = record
         origin = instant.side.trajectory.origin(record, names) if record else ""
         if origin:
             origins[instant.name] = origin
-    return replace(explanation, records=records, history=_history(leader, position, names), origins=origins)
+    return replace(explanation, records=records, history=_history(decisive, names), origins=origins)
 
 
-def _earliest_parting(unshared: Mapping[_Instant, list[int]]) -> tuple[_Instant, int] | None:
-    """The side and position of the first unshared record, from which the others mostly follow.
+class _Decisive(NamedTuple):
+    """Locates the record with which the difference begins. The other differences mostly follow from it."""
 
-    That side is called the *leader*. It is the one with fewer records of the instant before its unshared one.
+    instant: _Instant
+    position: int
+
+
+def _decisive_record(unshared: Mapping[_Instant, list[int]]) -> _Decisive | None:
+    """Return the unshared record that comes soonest within its side's instant.
+
+    `unshared` has the unshared positions of each side. The result is `None` if there is no record to blame.
     """
-    records_before = {
+    offset_in_instant = {
         instant: positions[0] - int(instant.positions[0])
         for instant, positions in unshared.items()
         if positions
     }
-    if records_before:
-        leader = min(records_before, key=lambda instant: records_before[instant])
-        return leader, unshared[leader][0]
-    # Both sides have the same records, in an order that matters.
-    leader = next(iter(unshared))
-    for position in leader.positions.tolist():
-        if leader.entity(position) in leader.side.conditions:
-            return leader, position
+    if offset_in_instant:
+        soonest = min(offset_in_instant, key=lambda instant: offset_in_instant[instant])
+        return _Decisive(soonest, unshared[soonest][0])
+    # Both sides have the same records, so their order made the difference. Take the first side's first
+    # record about a disputed entity.
+    first = next(iter(unshared))
+    for position in first.positions.tolist():
+        if first.entity(position) in first.side.conditions:
+            return _Decisive(first, position)
     return None
 
 
-def _counterpart(instant: _Instant, unshared: list[int], leader: _Instant, position: int) -> int | None:
-    """The position of what one side did instead of the leader's record, or else of what it did next."""
+def _closest_to(decisive: _Decisive, instant: _Instant, unshared: list[int]) -> int | None:
+    """Return the position of the record to show for one side, or `None` if that side has no more records.
+
+    On the decisive record's own side, that is normally the decisive record. On the other side, it is what
+    happened instead or, failing that, what happened next.
+    """
     records = instant.records
-    same_entity = _is_about(records, leader.entity(position))
-    same_event = records.event == leader.records.event[position]
-    same_step = same_event & (records.station == leader.records.station[position])
-    later = records.time > instant.end
-    best_first = (
-        [at for at in unshared if same_entity[at]],
-        [at for at in unshared if same_step[at]],
-        np.flatnonzero(same_entity & later),
+    decisive_records = decisive.instant.records
+    same_entity = _is_about(records, decisive.instant.entity(decisive.position))
+    same_event = records.event == decisive_records.event[decisive.position]
+    same_station = records.station == decisive_records.station[decisive.position]
+    is_later = records.time > instant.end
+    in_order_of_preference = (
+        [position for position in unshared if same_entity[position]],
+        [position for position in unshared if same_event[position] and same_station[position]],
+        np.flatnonzero(same_entity & is_later),
         unshared,
-        np.flatnonzero(later),
+        np.flatnonzero(is_later),
     )
-    for candidates in best_first:
-        if len(candidates):
-            return int(candidates[0])
+    for positions in in_order_of_preference:
+        if len(positions):
+            return int(positions[0])
     return None
 
 
-def _history(instant: _Instant, position: int, names: Names) -> tuple[Record, ...]:
-    """The latest records before `position` of the same job or server, and of the same station."""
+def _history(decisive: _Decisive, names: Names) -> tuple[Record, ...]:
+    """Return the last few records, before the decisive one, of its entity and of its station."""
+    instant, position = decisive
     before = instant.records[:position]
     of_entity = np.flatnonzero(_is_about(before, instant.entity(position)))
     station = instant.records.station[position]
     of_station = np.flatnonzero((before.station == station) & (before.event != r.ARRIVE))
-    return tuple(before[np.union1d(of_entity[-_HISTORY:], of_station[-_HISTORY:])].named(names))
+    shown = np.union1d(of_entity[-_HISTORY_LENGTH:], of_station[-_HISTORY_LENGTH:])
+    return tuple(before[shown].named(names))
 
 
 def _is_about(records: Records, entity: Entity) -> NDArray[np.bool_]:
-    is_job, owner, number = entity
-    if is_job:
-        return np.asarray((records.source == owner) & (records.job == number))
-    return np.asarray((records.station == owner) & (records.server == number) & (records.job == 0))
+    """Return, for each of the `records`, whether it is about `entity`."""
+    if entity.is_job:
+        return np.asarray((records.source == entity.owner) & (records.job == entity.number))
+    has_no_job = records.job == 0
+    return np.asarray((records.station == entity.owner) & (records.server == entity.number) & has_no_job)
 
 
-def _untimed(record: Record) -> Record:
-    """A key that is equal for two records that differ only in their times or values."""
+def _without_time_and_values(record: Record) -> Record:
+    """Return `record` at time 0, and without the named values that a program's records may carry."""
     return record.carrying(None)._replace(time=0.0)
 
 
-class Ending(NamedTuple):
-    """A trajectory that has been read to its end, and the last chunk of its judged records."""
+# Advice
+
+
+class Finished(NamedTuple):
+    """A trajectory that has been read to its end, and the last chunk of its records that was compared."""
 
     trajectory: Trajectory
     last_chunk: Records
 
 
 def with_advice(
-    pair: Pair, a: Ending, b: Ending, names: Names, waivers: Waivers, until: float | None
+    pair: Pair, a: Finished, b: Finished, names: Names, waivers: Waivers, until: float | None
 ) -> Pair:
-    """A `pair` that has not passed, with advice on the options that might let it pass."""
-    shown: Mapping[str, Record | None] = {}
-    if pair.explanation and pair.explanation.records:
-        shown = pair.explanation.records
-    elif pair.difference:
-        shown = pair.difference.records
-    first, second = shown.get(pair.first), shown.get(pair.second)
+    """Return a `pair` that has not passed, with advice on the options that might let it pass.
 
+    `waivers` are the options already given. `until` is the end time of the model, if it has one.
+    """
+    record_a, record_b = _differing_records(pair)
     advice = []
-    if first and second:
-        if _differ_only_in_time(first, second):
-            enough = _tolerance_for_rounding(first.time, second.time, a, b)
-            if enough > waivers.tolerance:
-                gap = f"These times differ by only {abs(first.time - second.time):.2g}, which is rounding"
-                on_rounding = f"{gap}; --tolerance {enough:g} allows for it."
-                return replace(pair, rounding=enough, advice=(on_rounding,))
-        if _is_on_another_server(first, second):
+    if record_a and record_b:
+        if _differ_only_in_time(record_a, record_b):
+            needed = _tolerance_for_rounding(record_a.time, record_b.time, a, b)
+            if needed > waivers.tolerance:
+                gap = abs(record_a.time - record_b.time)
+                finding = f"These times differ by only {gap:.2g}, which is rounding"
+                on_rounding = f"{finding}; --tolerance {needed:g} allows for it."
+                return replace(pair, rounding=needed, advice=(on_rounding,))
+        if _differ_only_in_server(record_a, record_b):
             advice.append("These records name different servers; if any will do, give --ignore servers.")
-    advice += _on_missing_records(b.trajectory, a.trajectory, first, names, waivers, until)
-    advice += _on_missing_records(a.trajectory, b.trajectory, second, names, waivers, until)
+    advice += _advice_on_missing_records(b.trajectory, a.trajectory, record_a, names, waivers, until)
+    advice += _advice_on_missing_records(a.trajectory, b.trajectory, record_b, names, waivers, until)
     if pair.grade != Grade.DIFFERENT:
         advice.append(f"If that is close enough, --accept {pair.grade} passes it.")
     return replace(pair, advice=tuple(advice))
 
 
-def _differ_only_in_time(first: Record, second: Record) -> bool:
-    return _untimed(first) == _untimed(second) and first.values == second.values
+def _differing_records(pair: Pair) -> tuple[Record | None, Record | None]:
+    """Return the record of each side at which the two part or, failing that, first differ."""
+    records: Mapping[str, Record | None] = {}
+    if pair.explanation and pair.explanation.records:
+        records = pair.explanation.records
+    elif pair.difference:
+        records = pair.difference.records
+    return records.get(pair.first), records.get(pair.second)
 
 
-def _is_on_another_server(first: Record, second: Record) -> bool:
+def _differ_only_in_time(a: Record, b: Record) -> bool:
+    return _without_time_and_values(a) == _without_time_and_values(b) and a.values == b.values
+
+
+def _differ_only_in_server(a: Record, b: Record) -> bool:
     """Whether two records, whatever their times and values, differ in the server alone."""
-    with_same_server = _untimed(first)._replace(server=second.server)
-    return first.server != second.server and with_same_server == _untimed(second)
+    a_on_server_of_b = _without_time_and_values(a)._replace(server=b.server)
+    return a.server != b.server and a_on_server_of_b == _without_time_and_values(b)
 
 
-def _on_missing_records(
+def _advice_on_missing_records(
     suspect: Trajectory,
     other: Trajectory,
-    record: Record | None,
+    others_record: Record | None,
     names: Names,
     waivers: Waivers,
     until: float | None,
 ) -> list[str]:
-    """Advice on the records that `suspect` seems not to write. The `other` has `record` where they differ."""
-    if suspect.is_reference:
+    """Return advice on records that `suspect` seems never to write, though the `other` trajectory does.
+
+    `others_record` is the record that `other` has where the two differ.
+    """
+    if suspect.is_reference:  # our built-in kernels write everything
         return []
     advice = []
-    if record and record.time == until and suspect.last_time < record.time:
+    if others_record and others_record.time == until and suspect.last_time < others_record.time:
         advice.append(f"{suspect.name} has no records at until itself, whose instant is part of the run.")
 
     logged, missing = [], []
     for code, event in enumerate(names.events):
         if not waivers.judges(event):
             continue
-        if suspect.kinds[code]:
+        if suspect.event_counts[code]:
             logged.append(event)
-        elif other.kinds[code] >= _FEWEST_MISSING:
+        elif other.event_counts[code] >= _FEWEST_MISSING:
             missing.append(event)
+    # A run that stopped early may lack a kind of record only because it never got that far.
     ran_long_enough = suspect.last_time >= other.last_time / 2
     if logged and missing and ran_long_enough:
-        way_out = f"if it does not log them, --events {','.join(logged)} judges the rest"
-        advice.append(f"{suspect.name} has no {', '.join(missing)} records at all; {way_out}.")
+        remedy = f"if it does not log them, --events {','.join(logged)} judges the rest"
+        advice.append(f"{suspect.name} has no {', '.join(missing)} records at all; {remedy}.")
     return advice
 
 
-def _tolerance_for_rounding(time_a: float, time_b: float, a: Ending, b: Ending) -> float:
-    """A tolerance for the whole run, if rounding explains these two times; otherwise 0."""
-    if abs(time_a - time_b) <= _NOISE * max(time_a, time_b) < math.inf:
-        # The error of a sum grows with the clock, so the power of ten is chosen for the end of the run.
+def _tolerance_for_rounding(time_a: float, time_b: float, a: Finished, b: Finished) -> float:
+    """Return a tolerance that should cover the whole run, or 0 if rounding does not explain the two times."""
+    noise = _FLOAT_NOISE * max(time_a, time_b)
+    if math.isfinite(noise) and abs(time_a - time_b) <= noise:
+        # The error of a sum grows with the clock. Allow for 13 correct digits at the end of the run, round
+        # that up to a power of ten, and suggest no less than 1e-9.
         error_at_end = max(a.trajectory.last_time, 1.0) * 1e-13
         return max(1e-9, 10.0 ** math.ceil(math.log10(error_at_end)))
-    for full, rounded, ending in ((time_a, time_b, b), (time_b, time_a, a)):
-        decimals = _printed_decimals(full, rounded, ending.last_chunk)
+    # Otherwise one side may have printed its times with a few decimals. Try each side as that one.
+    for full_time, rounded_time, rounding_side in ((time_a, time_b, b), (time_b, time_a, a)):
+        decimals = _printed_decimals(full_time, rounded_time, rounding_side.last_chunk)
         if decimals is not None:
             return 10.0**-decimals
     return 0.0
 
 
-def _printed_decimals(full: float, rounded: float, last_chunk: Records) -> int | None:
-    """How many decimals a trajectory keeps throughout, if it has `rounded` for the time `full`."""
-    fitting = [n for n in _DECIMALS if round(full, n) == rounded]
-    times = last_chunk.time[-_LAST_TIMES:]
-    fitting_at_end = [n for n in range(_DECIMALS.stop) if np.all(times.round(n) == times)]
-    if not fitting or not fitting_at_end:
+def _printed_decimals(full_time: float, rounded_time: float, last_chunk: Records) -> int | None:
+    """Return the number of decimals to which a trajectory seems to round its times, or `None` if it does not.
+
+    The trajectory has `rounded_time`, such as 1.235, where the other has `full_time`, such as 1.23456. The
+    times in its `last_chunk` must look rounded too.
+    """
+    fitting_here = [n for n in _PRINTED_DECIMALS if round(full_time, n) == rounded_time]
+    last_times = last_chunk.time[-_TIMES_SAMPLED:]
+    fitting_at_end = [n for n in range(_PRINTED_DECIMALS.stop) if np.all(last_times.round(n) == last_times)]
+    if not fitting_here or not fitting_at_end:
         return None
-    if len(times) < _LAST_TIMES:  # so few times may have fewer decimals by chance
-        return max(fitting)
-    # If it prints a fixed number of digits in all, its last times have the fewest decimals.
-    return min(max(fitting), min(fitting_at_end))
+    if len(last_times) < _TIMES_SAMPLED:  # a small sample may have fewer decimals by chance
+        return max(fitting_here)
+    # A format such as %.6g gives 1.23457 early in the run but 1234.57 late, so the last times may be coarser.
+    return min(max(fitting_here), min(fitting_at_end))

@@ -1,7 +1,18 @@
 """Reads trajectories side by side and grades each pair, in memory that does not grow with their length.
 
-While all agree, whole chunks are compared and one set of statistics serves for all. From the first chunk that
-differs, each has its own statistics, and the pairs are followed instant by instant until their states part.
+`compare` and `diff` call `grade_trajectories`. A pair gets the best of these grades that holds:
+
+- identical: they have the same records in the same order;
+- same states: only the order within instants differs, and all jobs and servers stand alike after each;
+- same statistics: their states *part* (become different) at some instant, but their statistics agree;
+- different: none of these holds, or one of them failed.
+
+The reading has two stages. While all trajectories agree, whole chunks of records are compared, which is fast,
+and one set of statistics serves for all. From the first chunk that differs, each trajectory has its own
+statistics, and each pair is followed instant by instant until its states part.
+
+The user's *waivers* relax the comparison. They may hide some kinds of record, or the numbers of servers.
+What they leave to be compared is called the *judged* records.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -17,8 +28,8 @@ from worldviews.harness.compare.divergence import (
     count_agreeing,
     follow,
 )
-from worldviews.harness.compare.explanation import Ending, with_advice
-from worldviews.harness.compare.figures import GradedStatistics, moved
+from worldviews.harness.compare.explanation import Finished, with_advice
+from worldviews.harness.compare.figures import GradedStatistics, differing_figures
 from worldviews.harness.compare.matching import RecentRecords
 from worldviews.harness.compare.state import ThinnedHistory
 from worldviews.harness.compare.trajectories import Trajectory
@@ -28,15 +39,15 @@ from worldviews.model import Model
 from worldviews.trace.recorder import Recorder
 from worldviews.trace.records import Names, Records
 
-_Chunks = dict[Trajectory, Records | None]  # one chunk of each, or `None` for one that has ended
+_ChunkOfEach = dict[Trajectory, Records | None]  # a trajectory that has ended has `None`
 
 
 class Outcome(NamedTuple):
     """The parts of a verdict that come from reading the trajectories."""
 
-    runs: dict[str, KernelRun]
+    runs: dict[str, KernelRun]  # by the name of the trajectory
     pairs: tuple[Pair, ...]
-    first_difference: Difference | None
+    first_difference: Difference | None  # among all the trajectories
 
 
 def grade_trajectories(
@@ -47,45 +58,53 @@ def grade_trajectories(
     *,
     replication: int = 0,
     may_be_empty: bool = True,
-    partial: bool = False,
+    counts_only: bool = False,
 ) -> Outcome:
-    """Read the trajectories to their ends and grade every pair.
+    """Read the trajectories to their ends, and grade every pair.
 
-    Without a model there are no states or statistics, so a pair is either identical or different.
-    Trajectories that are `partial` give no statistics, and are graded by counts and mean times instead.
+    Without a `model` there are no states or statistics, so a pair is either identical or different.
+    Unless `may_be_empty`, a trajectory with no records fails.
+
+    With `counts_only`, the count and mean time of each kind of record are compared in place of the usual
+    statistics. That is also done if the waivers hide some kinds, since the usual statistics need them all.
     """
-    is_partial = partial or waivers.events is not None
-    grader = _Grader(trajectories, names, model, waivers, replication, is_partial)
-    differing = grader.read_while_they_agree(may_be_empty)
-    return grader.all_identical() if differing is None else grader.follow_from(differing)
+    counts_only = counts_only or waivers.events is not None
+    grader = _Grader(trajectories, names, model, waivers, replication, counts_only)
+    differing_chunks = grader.read_while_all_agree(may_be_empty)
+    if differing_chunks is None:
+        return grader.grade_all_identical()
+    return grader.grade_from(differing_chunks)
 
 
 def read_without_grading(trajectories: Sequence[Trajectory]) -> Outcome:
-    """Read the trajectories to their ends, in turns, only for their failures and their audits."""
+    """Read the trajectories to their ends, taking turns, to learn only their failures and their audits."""
     unfinished = trajectories
     while unfinished:
         unfinished = [trajectory for trajectory in unfinished if trajectory.read_chunk() is not None]
-    return Outcome({trajectory.name: trajectory.report() for trajectory in trajectories}, (), None)
+    runs = {trajectory.name: trajectory.report() for trajectory in trajectories}
+    return Outcome(runs, pairs=(), first_difference=None)
 
 
 def judged_chunks(trajectory: Trajectory, names: Names, waivers: Waivers) -> Iterator[Records]:
-    """What `waivers` leave to judge of a trajectory, in chunks of one length, except for the last."""
+    """Yield the judged records of a trajectory, in chunks that all have the same length but for the last."""
     chunks = iter(trajectory.read_chunk, None)
-    if not waivers.hides:
+    if not waivers.hides_anything:
         yield from chunks
         return
-    ready: list[Records] = []
-    recorder = Recorder(names, ready.append)
+    # Hiding records leaves chunks of uneven lengths, which would not line up with another trajectory's.
+    # A `Recorder` gathers the records into full chunks again.
+    full_chunks: list[Records] = []
+    recorder = Recorder(names, full_chunks.append)
     for chunk in chunks:
         recorder.write(waivers.judged(chunk, names.events))
-        if ready:
-            yield ready.pop()
+        if full_chunks:  # one chunk of input fills at most one
+            yield full_chunks.pop()
     recorder.close()
-    yield from ready
+    yield from full_chunks
 
 
 class _Grader:
-    """Holds what the trajectories have agreed on, from which each goes on alone once they differ."""
+    """Carries what the trajectories have agreed on from the first stage of the reading into the second."""
 
     def __init__(
         self,
@@ -94,190 +113,227 @@ class _Grader:
         model: Model | None,
         waivers: Waivers,
         replication: int,
-        partial: bool,
+        counts_only: bool,
     ):
         self._trajectories = trajectories
         self._names = names
         self._model = model
         self._waivers = waivers
-        self._partial = partial
-        self._chunks = {one: judged_chunks(one, names, waivers) for one in trajectories}
-        # The built-in kernels are read first, since the length of the others is checked against theirs.
-        self._reading_order = sorted(trajectories, key=lambda one: not one.is_reference)
+        self._counts_only = counts_only
+        self._chunks = {trajectory: judged_chunks(trajectory, names, waivers) for trajectory in trajectories}
+        # The references, which are our built-in kernels, are read first. A trajectory is failed as endless
+        # if it is far longer than they are so far.
+        self._reading_order = sorted(trajectories, key=lambda trajectory: not trajectory.is_reference)
 
-        # These describe the records on which all have agreed.
-        self._agreed = 0
-        self._last_agreed = Records.join([])
-        self._statistics = GradedStatistics(model, replication, waivers, partial=partial) if model else None
-        self._history = ThinnedHistory(len(names.sources), partial=waivers.events is not None)
+        # These describe the judged records on which all have agreed. The history can give their final state.
+        hides_events = waivers.events is not None
+        self._agreed_count = 0
+        self._last_agreed_chunk = Records.join([])
+        self._agreed_history = ThinnedHistory(len(names.sources), filtered=hides_events)
+        self._agreed_statistics: GradedStatistics | None = None
+        if model:
+            self._agreed_statistics = GradedStatistics(model, replication, waivers, counts_only=counts_only)
 
-        # A chunk of judged records may be drawn from many unfiltered ones.
-        kept_chunks = 3 if waivers.events is None else 16
-        self._unfiltered = {one: RecentRecords(len(names.sources), kept_chunks) for one in trajectories}
+        # Hidden records can explain a difference in the judged ones, so the latest chunks are also kept in
+        # full. If events are hidden, more are kept, since one judged chunk may be drawn from many full ones.
+        chunks_kept = 16 if hides_events else 3
+        self._unfiltered = {
+            trajectory: RecentRecords(len(names.sources), chunks_kept) for trajectory in trajectories
+        }
         if model:
             for trajectory in trajectories:
                 trajectory.sinks.append(self._unfiltered[trajectory])
 
-    def read_while_they_agree(self, may_be_empty: bool) -> _Chunks | None:
-        """The first chunks that differ or in which one fails, or `None` if all agree to the end."""
+    def read_while_all_agree(self, may_be_empty: bool) -> _ChunkOfEach | None:
+        """Return the first chunks that differ or in which a trajectory fails, or `None` if there are none."""
         while True:
-            chunks = {one: next(self._chunks[one], None) for one in self._reading_order}
-            for trajectory in self._trajectories:
-                if not may_be_empty and not trajectory.records and not trajectory.failure:
-                    trajectory.fail(Cause.STOPPED_EARLY, "has no records")
+            chunks = {trajectory: next(self._chunks[trajectory], None) for trajectory in self._reading_order}
+            if not may_be_empty:
+                self._fail_empty_trajectories()
             if any(trajectory.failure for trajectory in self._trajectories):
                 return chunks
             first, *others = (chunks[trajectory] for trajectory in self._trajectories)
-            if not all(_same(first, other, self._waivers.tolerance) for other in others):
+            if not all(_chunks_agree(first, other, self._waivers.tolerance) for other in others):
                 return chunks
-            if first is None:
+            if first is None:  # all have ended together
                 return None
-            self._agreed += len(first)
-            self._last_agreed = first
-            if self._statistics:
-                self._statistics(first)
-                self._history(first)
+            self._agreed_count += len(first)
+            self._last_agreed_chunk = first
+            if self._agreed_statistics:
+                self._agreed_statistics(first)
+                self._agreed_history(first)
 
-    def all_identical(self) -> Outcome:
+    def _fail_empty_trajectories(self) -> None:
+        for trajectory in self._trajectories:
+            if trajectory.record_count == 0 and not trajectory.failure:
+                trajectory.fail(Cause.STOPPED_EARLY, "has no records")
+
+    def grade_all_identical(self) -> Outcome:
         pairs = [
             Pair(a.name, b.name, Grade.IDENTICAL, accept=self._waivers.accept)
             for a, b in combinations(self._trajectories, 2)
         ]
-        stats = self._statistics.summary() if self._statistics else None
-        runs = {one.name: self._run(one, stats, self._agreed) for one in self._trajectories}
-        return self._outcome(runs, pairs, None)
+        summary = self._agreed_statistics.summary() if self._agreed_statistics else None
+        runs = {
+            trajectory.name: self._report(trajectory, summary, self._agreed_count)
+            for trajectory in self._trajectories
+        }
+        return self._outcome(runs, pairs, first_difference=None)
 
-    def follow_from(self, chunks: _Chunks) -> Outcome:
-        """Grade the trajectories, which differ in these `chunks`, by following each pair to the end."""
-        of_all = self._alignment(self._trajectories)
-        of_pairs = {pair: self._alignment(pair) for pair in combinations(self._trajectories, 2)}
-        alignments = [of_all, *of_pairs.values()]
-        statistics = {one: self._copy_of_statistics() for one in self._trajectories}
-        judged = dict.fromkeys(self._trajectories, self._agreed)
+    def grade_from(self, differing_chunks: _ChunkOfEach) -> Outcome:
+        """Read on from the first chunks that differ to the end, and grade each pair."""
+        # An alignment finds the first record on which its trajectories differ.
+        overall_alignment = self._new_alignment(self._trajectories)
+        pair_alignments = {pair: self._new_alignment(pair) for pair in combinations(self._trajectories, 2)}
+        alignments = [overall_alignment, *pair_alignments.values()]
+        # Each trajectory carries on from its own copy of what has been agreed.
+        statistics = {trajectory: self._copy_agreed_statistics() for trajectory in self._trajectories}
+        judged_counts = dict.fromkeys(self._trajectories, self._agreed_count)
 
         def remaining_chunks(trajectory: Trajectory) -> Iterator[Records]:
-            """Its chunks from the differing one on. Each also goes to the alignments and the statistics."""
-            chunk = chunks.pop(trajectory)
-            sink = statistics[trajectory]
+            """Yield the trajectory's chunks, and pass each to the alignments and statistics on the way."""
+            chunk = differing_chunks.pop(trajectory)
+            own_statistics = statistics[trajectory]
             while True:
                 for alignment in alignments:
-                    alignment.take(trajectory.name, chunk)
+                    alignment.add_chunk(trajectory.name, chunk)  # they must also get the `None` at the end
                 if chunk is None:
                     return
-                judged[trajectory] += len(chunk)
-                if sink and not trajectory.failure:
-                    sink(chunk)
+                judged_counts[trajectory] += len(chunk)
+                if own_statistics and not trajectory.failure:
+                    own_statistics(chunk)
                 yield chunk
                 chunk = next(self._chunks[trajectory], None)
 
-        readers = {one: self._reader(one, remaining_chunks(one)) for one in self._reading_order}
+        # `follow` reads everything that is left. Each tracker finds out whether its pair's states part.
+        readers = {
+            trajectory: self._new_reader(trajectory, remaining_chunks(trajectory))
+            for trajectory in self._reading_order
+        }
         trackers = [
             PairTracker(readers[a], readers[b], alignment, self._names, self._waivers, self._model)
-            for (a, b), alignment in of_pairs.items()
+            for (a, b), alignment in pair_alignments.items()
         ]
         follow(list(readers.values()), trackers)
-        _fail_those_that_stopped_early(trackers, judged)
+        _fail_those_that_stopped_early(trackers, judged_counts)
 
-        sound = {one: sink for one, sink in statistics.items() if sink and not one.failure}
-        pairs = [self._graded_pair(tracker, sound) for tracker in trackers]
+        # The statistics of a trajectory that failed are incomplete, and are neither compared nor shown.
+        complete = {
+            trajectory: own for trajectory, own in statistics.items() if own and not trajectory.failure
+        }
+        pairs = [self._with_advice(self._grade_pair(tracker, complete), tracker) for tracker in trackers]
         runs = {}
         for trajectory in self._trajectories:
-            stats = sound[trajectory].summary() if trajectory in sound else None
-            runs[trajectory.name] = self._run(trajectory, stats, judged[trajectory])
-        return self._outcome(runs, pairs, of_all.difference)
+            summary = complete[trajectory].summary() if trajectory in complete else None
+            runs[trajectory.name] = self._report(trajectory, summary, judged_counts[trajectory])
+        return self._outcome(runs, pairs, overall_alignment.difference)
 
-    def _alignment(self, trajectories: Iterable[Trajectory]) -> Alignment:
+    def _new_alignment(self, trajectories: Iterable[Trajectory]) -> Alignment:
         labels = [trajectory.name for trajectory in trajectories]
-        return Alignment(labels, self._agreed, self._last_agreed, self._names, self._waivers.tolerance)
+        tolerance = self._waivers.tolerance
+        return Alignment(labels, self._agreed_count, self._last_agreed_chunk, self._names, tolerance)
 
-    def _copy_of_statistics(self) -> GradedStatistics | None:
-        shared = {id(self._model): self._model}  # the copies need no model of their own
-        return deepcopy(self._statistics, memo=shared)
+    def _copy_agreed_statistics(self) -> GradedStatistics | None:
+        # An entry in `memo` tells `deepcopy` to share that object, here the model, and not to copy it.
+        return deepcopy(self._agreed_statistics, memo={id(self._model): self._model})
 
-    def _reader(self, trajectory: Trajectory, chunks: Iterator[Records]) -> InstantReader:
-        state = self._history.state() if self._model else None
-        return InstantReader(trajectory, chunks, self._last_agreed, state, self._unfiltered[trajectory])
+    def _new_reader(self, trajectory: Trajectory, chunks: Iterator[Records]) -> InstantReader:
+        state = self._agreed_history.state() if self._model else None
+        return InstantReader(trajectory, chunks, self._last_agreed_chunk, state, self._unfiltered[trajectory])
 
-    def _graded_pair(self, tracker: PairTracker, statistics: Mapping[Trajectory, GradedStatistics]) -> Pair:
-        """`statistics` are those of the trajectories that did not fail."""
+    def _grade_pair(self, tracker: PairTracker, statistics: Mapping[Trajectory, GradedStatistics]) -> Pair:
+        """Grade a pair that has been read to its end. `statistics` lacks any trajectory that has none."""
         a, b = tracker.a.trajectory, tracker.b.trajectory
+        accept = self._waivers.accept
         difference = tracker.alignment.difference
         if difference is None and not a.failure and not b.failure:
-            return Pair(a.name, b.name, Grade.IDENTICAL, accept=self._waivers.accept)
+            return Pair(a.name, b.name, Grade.IDENTICAL, accept=accept)
 
-        pair = Pair(
-            a.name, b.name, Grade.DIFFERENT, difference, tracker.explanation, accept=self._waivers.accept
-        )
-        if a in statistics and b in statistics:
-            ours, theirs = statistics[a].figures(), statistics[b].figures()
-            pair = replace(pair, moved=moved(ours, theirs), figures=len(ours), partial=self._partial)
-            if not tracker.parted:
-                pair = replace(pair, grade=Grade.SAME_STATES)
-            elif not pair.moved and statistics[a].has_observed():
-                pair = replace(pair, grade=Grade.SAME_STATISTICS)
-        elif difference is None or difference.is_at_an_end:
-            # A trajectory that breaks off has taken no other order, so there is nothing to explain.
-            pair = replace(pair, explanation=None)
+        pair = Pair(a.name, b.name, Grade.DIFFERENT, difference, tracker.explanation, accept=accept)
+        if a not in statistics or b not in statistics:  # one has failed, or there is no model
+            # If one trajectory merely breaks off, there is no difference of order to explain.
+            breaks_off = difference is None or difference.is_at_an_end
+            return replace(pair, explanation=None) if breaks_off else pair
 
-        no_waiver_helps = any(one.cause not in (None, Cause.STOPPED_EARLY) for one in (a, b))
+        figures_a, figures_b = statistics[a].figures(), statistics[b].figures()
+        moved = differing_figures(figures_a, figures_b)
+        pair = replace(pair, moved=moved, figures=len(figures_a), partial=self._counts_only)
+        if not tracker.parted:
+            return replace(pair, grade=Grade.SAME_STATES)
+        if not moved and statistics[a].has_observations():
+            return replace(pair, grade=Grade.SAME_STATISTICS)
+        return pair
+
+    def _with_advice(self, pair: Pair, tracker: PairTracker) -> Pair:
+        """If the pair does not pass, add advice on the waivers that might let it pass."""
+        a, b = tracker.a.trajectory, tracker.b.trajectory
+        # A trajectory that seems to stop early may only be leaving out some kind of record. No waiver can
+        # excuse any other failure, such as an exception.
+        no_waiver_helps = any(trajectory.cause not in (None, Cause.STOPPED_EARLY) for trajectory in (a, b))
         if pair.accepted or no_waiver_helps:
             return pair
-        first = Ending(a, tracker.a.recent_chunks[-1])
-        second = Ending(b, tracker.b.recent_chunks[-1])
+        finished_a = Finished(a, tracker.a.recent_chunks[-1])
+        finished_b = Finished(b, tracker.b.recent_chunks[-1])
         until = self._model.until if self._model else None
-        return with_advice(pair, first, second, self._names, self._waivers, until)
+        return with_advice(pair, finished_a, finished_b, self._names, self._waivers, until)
 
-    def _run(self, trajectory: Trajectory, stats: Mapping[str, object] | None, judged: int) -> KernelRun:
-        return replace(trajectory.report(), stats=stats, waivers=self._waivers, judged=judged)
+    def _report(
+        self, trajectory: Trajectory, summary: Mapping[str, object] | None, judged_count: int
+    ) -> KernelRun:
+        return replace(trajectory.report(), stats=summary, waivers=self._waivers, judged=judged_count)
 
     def _outcome(
-        self, runs: dict[str, KernelRun], pairs: list[Pair], difference: Difference | None
+        self, runs: dict[str, KernelRun], pairs: list[Pair], first_difference: Difference | None
     ) -> Outcome:
         unchecked = self._why_unchecked(runs.values())
-        return Outcome(runs, tuple(replace(pair, unchecked=unchecked) for pair in pairs), difference)
+        return Outcome(runs, tuple(replace(pair, unchecked=unchecked) for pair in pairs), first_difference)
 
     def _why_unchecked(self, runs: Iterable[KernelRun]) -> str | None:
-        """Why the waivers have left nothing to judge, if so."""
+        """Return the reason if the waivers are so wide that nothing was really checked, or else `None`."""
         waivers = self._waivers
         if waivers and not any(run.judged for run in runs):
             if waivers.events:
                 return "there is no record of the kinds that are judged"
             return "there is no record"
-        length = max(trajectory.last_time for trajectory in self._trajectories)
-        if 0 < length <= waivers.tolerance:
-            return f"the tolerance is as long as the whole run, {length:g}"
+        run_length = max(trajectory.last_time for trajectory in self._trajectories)
+        if 0 < run_length <= waivers.tolerance:
+            return f"the tolerance is as long as the whole run, {run_length:g}"
         return None
 
 
-def _same(a: Records | None, b: Records | None, tolerance: float) -> bool:
+def _chunks_agree(a: Records | None, b: Records | None, tolerance: float) -> bool:
     if a is None or b is None:
         return a is b
     return len(a) == len(b) == count_agreeing(a, b, tolerance)
 
 
-def _fail_those_that_stopped_early(trackers: list[PairTracker], judged: Mapping[Trajectory, int]) -> None:
-    """Fail each trajectory that is just the beginning of a sound one."""
+def _fail_those_that_stopped_early(
+    trackers: list[PairTracker], judged_counts: Mapping[Trajectory, int]
+) -> None:
+    """Fail each trajectory that is only the beginning of another, unless that other has failed."""
     stopped = []
     for tracker in trackers:
         a, b = tracker.a.trajectory, tracker.b.trajectory
-        # If they have not parted, another order of the last instant explains what one of them lacks.
+        # If a pair has not parted, any extra records at the end come from another valid order of the last
+        # instant, and so the shorter trajectory has not stopped early.
         if not tracker.parted or a.failure or b.failure:
             continue
         for short, long in ((a, b), (b, a)):
-            if _is_beginning_of(short, long, tracker, judged[short]):
+            if _is_beginning_of(short, long, tracker, judged_counts[short]):
                 stopped.append(short)
     for trajectory in stopped:
-        count = trajectory.records
-        words = f"stopped early, after {count:,} records" if count else "wrote nothing"
-        trajectory.fail(Cause.STOPPED_EARLY, words)
+        count = trajectory.record_count
+        message = f"stopped early, after {count:,} records" if count else "wrote nothing"
+        trajectory.fail(Cause.STOPPED_EARLY, message)
 
 
-def _is_beginning_of(short: Trajectory, long: Trajectory, tracker: PairTracker, judged: int) -> bool:
-    """Whether `short`, which has so many `judged` records, parts from `long` only by ending."""
+def _is_beginning_of(short: Trajectory, long: Trajectory, tracker: PairTracker, short_length: int) -> bool:
+    """Whether `short`, which has `short_length` judged records, parts from `long` only by ending."""
     difference = tracker.alignment.difference
-    if difference is not None and difference.index == judged:
+    if difference is not None and difference.index == short_length:
         return True
-    # After a harmless reordering the records differ earlier, but the states may still part only at its end.
-    parting = tracker.explanation.records if tracker.explanation else {}
-    ends_there = short.name in parting and parting[short.name] is None
-    return ends_there and short.last_time < long.last_time
+    # The records may have differed earlier in a harmless way. What matters is where the states part. The
+    # explanation gives each trajectory's record there, or `None` for a trajectory that has no more.
+    records_at_parting = tracker.explanation.records if tracker.explanation else {}
+    ends_at_parting = short.name in records_at_parting and records_at_parting[short.name] is None
+    return ends_at_parting and short.last_time < long.last_time

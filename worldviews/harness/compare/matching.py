@@ -1,8 +1,18 @@
-"""Matches the records of two trajectories one for one, whatever their order within an instant.
+"""Pairs off the records of two trajectories, whatever their order within an instant.
 
-Equal states are not enough: a record that is doubled, or a second start that is misplaced, changes no state.
-Yet a valid order of simultaneous steps can add or change a few records, as when a job starts and is at once
-interrupted. `Matching.excuse` knows those cases, and asks for evidence of each in the same instant.
+A comparison that allows simultaneous steps to come in any order cannot rely on states alone, since a record
+that is written twice changes no state. So it also feeds both trajectories to a `Matching`, in which each
+record must find a *counterpart*: a record of the other trajectory with the same fields and time.
+
+A different but valid order can, however, add a few records. Suppose that a job arrives just as the server
+fails. If the arrival is taken first, the job starts and is at once interrupted. If the failure is taken
+first, neither of those records is written. `Matching.excuse` knows such cases, and looks for evidence of them
+in the same instant. The usual evidence is a *tie*: two or more *timed steps*, which are the steps that a
+timer causes, such as that arrival and that failure.
+
+The user's waivers may allow times to differ by a tolerance, which widens an "instant" by that much. They may
+also *hide* some kinds of record, which then need no counterparts. Hidden records still serve as evidence, so
+a `RecentRecords` keeps the latest records of each trajectory in full.
 """
 
 from collections import deque
@@ -13,21 +23,25 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from worldviews.harness.compare.state import Row, rows
+from worldviews.harness.compare.state import Row, to_rows
 from worldviews.harness.waivers import Waivers
 from worldviews.model import Model
 from worldviews.rules import records as r
 from worldviews.trace.records import Records, array_by_event
 
-_OF_JOB = array_by_event(lambda kind: kind.of_job)
-# Each of these kinds of record opens a timed step. A new job's first record does so too.
-TIMED = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE, r.ON, r.OFF)
-_ENDS_A_SERVICE = frozenset({r.FINISH, r.INTERRUPT, r.SCRAP})
-_OF_A_SERVICE = _ENDS_A_SERVICE | {r.START}
-_STOPS_A_SERVER = frozenset({r.FAIL, r.OFF})
-_STOPS_A_SERVICE = _STOPS_A_SERVER | {r.INTERRUPT}
-# For each kind of record, this gives the kind that can undo it within one instant.
-_UNDONE_BY = {
+# Each of these events begins a timed step. An arrival from a source is a timed step too, but has no event of
+# its own: it shows as the first record of a new job.
+TIMED_EVENTS = (r.FINISH, r.REPAIR_END, r.FAIL, r.RENEGE, r.ON, r.OFF)
+
+_SERVICE_END_EVENTS = frozenset({r.FINISH, r.INTERRUPT, r.SCRAP})
+_SERVICE_EVENTS = _SERVICE_END_EVENTS | {r.START}
+_SERVER_STOP_EVENTS = frozenset({r.FAIL, r.OFF})
+_SIGNS_OF_INTERRUPTION = _SERVER_STOP_EVENTS | {r.INTERRUPT}
+_IS_ABOUT_A_JOB = array_by_event(lambda kind: kind.of_job)  # indexed by the code of an event
+
+# The *opposite* of an event can undo it within one instant. For example, a job that arrives at a queue and
+# then jockeys to another has left the first queue as it found it.
+_OPPOSITE = {
     r.START: r.INTERRUPT,
     r.INTERRUPT: r.START,
     r.ARRIVE: r.JOCKEY,
@@ -35,128 +49,68 @@ _UNDONE_BY = {
     r.BLOCK: r.ARRIVE,
 }
 
-Job = tuple[int, int]  # its source and its number
+Job = tuple[int, int]  # the index of its source, and its number
+
+
+class Unmatched:
+    """A record for which the other trajectory has had no counterpart so far."""
+
+    def __init__(self, row: Row, side: int):
+        self.row = row
+        self.side = side
+        """0 if the record is the first trajectory's, and 1 if it is the second's."""
+        self.time = row.time
+        self.event = row.event
+        self.station = row.station
+        self.job: Job = (row.source, row.job)
+        self.settled = False
+        """Whether the record has since found its counterpart, or been excused."""
 
 
 class Neighbour(NamedTuple):
-    """A record in the same instant as an unmatched one, reduced to what `Matching.excuse` needs."""
+    """A record in the same instant as an unmatched record, which may be evidence for excusing it."""
 
     event: int
     station: int
     job: Job
 
 
-@dataclass(frozen=True)
-class _Chunk:
-    records: Records
-    made: NDArray[np.int64]
-    """How many jobs each source had made before these records."""
-
-    @cached_property
-    def timed_steps(self) -> Records:
-        """One record for each timed step. A shift or a batch is one step, though it has several records."""
-        records = self.records
-        of_new_jobs = np.flatnonzero(_OF_JOB[records.event] & (records.job > self.made[records.source]))
-        job_ids = records.job[of_new_jobs] * len(self.made) + records.source[of_new_jobs]
-        _, first_of_each = np.unique(job_ids, return_index=True)
-        is_arrival = np.zeros(len(records), bool)
-        is_arrival[of_new_jobs[first_of_each]] = True
-        is_shift = np.isin(records.event, (r.ON, r.OFF))
-
-        opens_a_step = np.isin(records.event, TIMED) | is_arrival
-        opens_a_step[_repeats(is_arrival, records.source, records.time)] = False
-        opens_a_step[_repeats(is_shift, records.station, records.time)] = False
-        return records[opens_a_step]
-
-
-def _repeats(
-    chosen: NDArray[np.bool_], owners: NDArray[np.int16], times: NDArray[np.float64]
-) -> NDArray[np.intp]:
-    """The positions of the `chosen` records that have the same owner and time as an earlier chosen one."""
-    positions = np.flatnonzero(chosen)
-    positions = positions[np.lexsort((times[positions], owners[positions]))]
-    like_previous = (np.diff(owners[positions]) == 0) & (np.diff(times[positions]) == 0)
-    return np.asarray(positions[1:][like_previous])
-
-
-class RecentRecords:
-    """A sink that keeps the latest `chunks` of a trajectory, with nothing hidden by waivers."""
-
-    def __init__(self, sources: int, chunks: int):
-        self.kinds: set[int] = set()
-        """The kinds of record that the trajectory has had."""
-        self._chunks: deque[_Chunk] = deque(maxlen=chunks)
-        self._made = np.zeros(sources + 1, np.int64)  # the last takes the records without a source
-
-    def __call__(self, records: Records) -> None:
-        self._chunks.append(_Chunk(records, self._made.copy()))
-        np.maximum.at(self._made, records.source, records.job)
-        self.kinds.update(np.flatnonzero(np.bincount(records.event)).tolist())
-
-    def between(self, start: float, end: float) -> list[Neighbour]:
-        neighbours = []
-        for chunk in self._chunks:
-            for row in rows(_between(chunk.records, start, end)):
-                neighbours.append(Neighbour(row.event, row.station, (row.source, row.job)))
-        return neighbours
-
-    def has_tie(self, start: float, end: float) -> bool:
-        """Whether several timed steps lie between these times."""
-        # Only the chunks that reach these times are searched for steps, since that is slow.
-        near = [chunk for chunk in self._chunks if len(_between(chunk.records, start, end))]
-        return sum(len(_between(chunk.timed_steps, start, end)) for chunk in near) > 1
-
-    def latest_has_tie(self) -> bool:
-        """Whether two timed steps of the latest chunk fall on one instant."""
-        return bool((np.diff(self._chunks[-1].timed_steps.time) == 0).any())
-
-
-def _between(records: Records, start: float, end: float) -> Records:
-    return records[np.searchsorted(records.time, start) : np.searchsorted(records.time, end, "right")]
-
-
-class Unmatched:
-    """A record of the trajectory on `side` 0 or 1, for which the other has no counterpart so far."""
-
-    def __init__(self, row: Row, side: int):
-        self.row = row
-        self.side = side
-        self.time = row.time
-        self.event = row.event
-        self.station = row.station
-        self.job: Job = (row.source, row.job)
-        self.settled = False
-        """Whether it has since been matched or excused."""
-
-
 class Matching:
-    """Finds the first judged record that the other trajectory lacks, and that no order of steps explains."""
+    """Keeps the records of two trajectories that have no counterpart yet.
 
-    def __init__(self, first: RecentRecords, second: RecentRecords, waivers: Waivers, model: Model | None):
-        self._recent = first, second
+    After each `add`, the caller asks for any `overdue` record and tries to `excuse` it. A record that cannot
+    be excused is a real difference between the trajectories.
+    """
+
+    def __init__(
+        self, first: "RecentRecords", second: "RecentRecords", waivers: Waivers, model: Model | None
+    ):
+        self._recent = first, second  # indexed by side
         self._waivers = waivers
         stations = model.stations.values() if model else ()
-        self._preempting = {index for index, station in enumerate(stations) if station.preempt}
-        # Both hold the unmatched records. Settled ones leave `_by_time` only once they reach its front.
+        self._preempting_stations = {index for index, station in enumerate(stations) if station.preempt}
+        # The unmatched records in order of time. A settled record is removed only when it reaches the front.
         self._by_time: deque[Unmatched] = deque()
+        # The unmatched records again, under all their fields but the time. Those in one queue are all of the
+        # same side, since records of opposite sides would have been paired off.
         self._by_fields: dict[tuple[int, ...], deque[Unmatched]] = {}
 
     def add(self, first: list[Row], second: list[Row]) -> None:
-        """Take the judged records that the two have at the next time."""
+        """Add the records that each trajectory has at the next time, without those that are hidden."""
         if first == second and not self._by_fields:
             return
-        for side, instant in enumerate((first, second)):
-            for row in instant:
-                alike = self._by_fields.setdefault(row.untimed, deque())
-                if alike and alike[0].side != side:
-                    self._settle(alike[0])
+        for side, rows in enumerate((first, second)):
+            for row in rows:
+                with_same_fields = self._by_fields.setdefault(row.untimed, deque())
+                if with_same_fields and with_same_fields[0].side != side:
+                    self._settle(with_same_fields[0])
                 else:
                     record = Unmatched(row, side)
-                    alike.append(record)
+                    with_same_fields.append(record)
                     self._by_time.append(record)
 
     def overdue(self, next_time: float) -> Unmatched | None:
-        """The earliest record whose counterpart is too late, if the next record comes at `next_time`."""
+        """Return the earliest unmatched record, if a counterpart at `next_time` would be too late for it."""
         while self._by_time and self._by_time[0].settled:
             self._by_time.popleft()
         if self._by_time and next_time - self._by_time[0].time > self._waivers.tolerance:
@@ -164,121 +118,142 @@ class Matching:
         return None
 
     def excuse(self, record: Unmatched) -> bool:
-        """Settle `record` if another valid order of the steps of its instant explains it.
+        """Settle `record` and return true if another valid order of its instant's steps explains it.
 
-        Another order can do three things: block a job for no time, add a record together with the one that
-        undoes it (its *opposite*), or put a service that takes no time on another server.
+        Another order can block a job for no time, add a record together with its opposite, or put a service
+        that takes no time on another server.
         """
+        # Each of these methods returns the records that it explains, which is an empty list if it fails.
         if record.event == r.BLOCK:
-            explained = self._admitted_at_once(record)
-        elif self.is_half_judged(record):
-            explained = self._undone_by_a_hidden_record(record)
+            explained = self._explain_by_admission(record)
+        elif self.opposite_is_hidden(record):
+            explained = self._explain_by_hidden_opposite(record)
         else:
-            explained = self._undone_at_once(record)
+            explained = self._explain_by_opposite(record)
         if not explained:
-            explained = self._on_another_server(record)
-        for one in explained:
-            self._settle(one)
+            explained = self._explain_by_another_server(record)
+        for explained_record in explained:
+            self._settle(explained_record)
         return bool(explained)
 
-    def is_half_judged(self, record: Unmatched) -> bool:
-        """Whether the kind of record that can undo this one is hidden by the waivers."""
-        return record.event in _UNDONE_BY and not self._waivers.judges(r.EVENTS[_UNDONE_BY[record.event]])
+    def opposite_is_hidden(self, record: Unmatched) -> bool:
+        """Whether the event of `record` has an opposite, and the waivers hide that opposite."""
+        return record.event in _OPPOSITE and not self._waivers.judges(r.EVENTS[_OPPOSITE[record.event]])
 
-    # Each of the four methods that `excuse` tries gives the records that it explains, or none.
+    def _explain_by_admission(self, block: Unmatched) -> list[Unmatched]:
+        """Explain a `block` of a job that is let into the full station later in the same instant.
 
-    def _undone_at_once(self, record: Unmatched) -> list[Unmatched]:
-        """A job starts and is interrupted, or joins and jockeys, where in the other order it does neither."""
-        if record.event not in _UNDONE_BY:
+        In another order the station makes room first, and the job is never blocked.
+        """
+        own, other = self._neighbours(block)
+        is_admitted = _count(own + other, r.ARRIVE, block.job, block.station) > 0
+        if not is_admitted:
             return []
-        opposite = self._partner(record, _UNDONE_BY[record.event], record.side)
+        if self._either_logs(r.FINISH):
+            # Each finish leads to at most one block, so any further block is a mistake.
+            finishes = max(_count(own, r.FINISH, block.job), _count(other, r.FINISH, block.job))
+            if _count(own, r.BLOCK, block.job) > finishes:
+                return []
+        return [block] if self._is_at_a_tie(block) else []
+
+    def _explain_by_opposite(self, record: Unmatched) -> list[Unmatched]:
+        """Explain `record` and its opposite, if the same trajectory has both in one instant.
+
+        A job starts and is interrupted, or joins a queue and jockeys away. In another order it does neither.
+        """
+        if record.event not in _OPPOSITE:
+            return []
+        opposite = self._find_unmatched(record, _OPPOSITE[record.event], record.side)
         if opposite is None or not self._has_cause_to_be_undone(record):
             return []
         return [record, opposite]
 
     def _has_cause_to_be_undone(self, record: Unmatched) -> bool:
-        """Whether the instant has a step of another job, or of a server, that could undo `record`."""
-        own, other = self._instants(record)
-        of_others = [near for near in own + other if near.job != record.job]
-        if record.event not in _OF_A_SERVICE:
-            return bool(of_others)  # only another job's step can make a job jockey
-        events_here = {near.event for near in of_others if near.station == record.station}
+        """Whether another job or a server does something in the instant that could undo `record`."""
+        own, other = self._neighbours(record)
+        not_of_this_job = [neighbour for neighbour in own + other if neighbour.job != record.job]
+        if record.event not in _SERVICE_EVENTS:
+            # The record is an arrival or a jockey, and a job jockeys only if something else has changed.
+            return bool(not_of_this_job)
+        events_here = {
+            neighbour.event for neighbour in not_of_this_job if neighbour.station == record.station
+        }
         if r.START in events_here:
-            # Pre-emption is a conditional step, so its order can vary though no timed steps tie.
+            # Another job may have pre-empted this one. No timer causes a pre-emption, so its place in the
+            # order can vary even without a tie.
             return True
-        return not events_here.isdisjoint(_STOPS_A_SERVER) and self._is_tied(record)
+        a_server_stops = not events_here.isdisjoint(_SERVER_STOP_EVENTS)
+        return a_server_stops and self._is_at_a_tie(record)
 
-    def _undone_by_a_hidden_record(self, record: Unmatched) -> list[Unmatched]:
-        """As `_undone_at_once`, where the waivers hide the opposite record.
+    def _explain_by_hidden_opposite(self, record: Unmatched) -> list[Unmatched]:
+        """Explain `record` by an opposite that the waivers hide.
 
-        Without its opposite, `record` looks just like one that was written twice, so a tie must show too.
+        A `start` whose `interrupt` is hidden looks just like a `start` that was written twice by mistake,
+        so this case always needs a tie as well.
         """
-        if self._may_have_hidden_opposite(record) and self._is_tied(record):
+        if self._may_have_hidden_opposite(record) and self._is_at_a_tie(record):
             return [record]
         return []
 
     def _may_have_hidden_opposite(self, record: Unmatched) -> bool:
-        own, other = self._instants(record)
-        opposite = _UNDONE_BY[record.event]
-        if opposite in self._recent[record.side].kinds:
-            # The trajectory logs that kind, though it is not judged, so the opposite itself must be there.
+        own, other = self._neighbours(record)
+        opposite = _OPPOSITE[record.event]
+        if opposite in self._recent[record.side].events_seen:
+            # The simulator does write such records, so the opposite must be among the hidden ones.
             return _count(own, opposite, record.job, record.station) > 0
-        # It does not log that kind, so only other records can show that the job was interrupted or jockeyed.
-        if record.event in _OF_A_SERVICE:
-            return self._may_stop_a_service(record, own + other)
-        if any(near.event == r.JOCKEY and near.station == record.station for near in own + other):
-            return True
-        joins_anywhere = _count(own, r.ARRIVE, record.job)
-        joins_here = _count(own, r.ARRIVE, record.job, record.station)
-        return joins_anywhere > joins_here and self._has_had(r.JOCKEY)
 
-    def _on_another_server(self, record: Unmatched) -> list[Unmatched]:
-        """A service that begins and ends in one instant takes whichever server the order has left free."""
-        if record.event not in _OF_A_SERVICE:
+        # The simulator seems not to write such records at all, so the evidence has to be indirect.
+        if record.event in _SERVICE_EVENTS:
+            return self._may_be_interrupted(record, own + other)
+        jockeys_here = any(
+            neighbour.event == r.JOCKEY and neighbour.station == record.station for neighbour in own + other
+        )
+        if jockeys_here:
+            return True
+        # A job that also arrives at another station in this instant may have jockeyed there.
+        all_arrivals = _count(own, r.ARRIVE, record.job)
+        arrivals_here = _count(own, r.ARRIVE, record.job, record.station)
+        return all_arrivals > arrivals_here and self._either_logs(r.JOCKEY)
+
+    def _explain_by_another_server(self, record: Unmatched) -> list[Unmatched]:
+        """Explain `record`, and a record of the other trajectory that differs from it only in the server.
+
+        A service that begins and ends in one instant takes whichever server is free at that point of the
+        instant, and that depends on the order of the steps.
+        """
+        if record.event not in _SERVICE_EVENTS:
             return []
-        # The other trajectory has the same record, but for the server.
-        partner = self._partner(record, record.event, 1 - record.side)
-        if partner is None:
+        on_other_server = self._find_unmatched(record, record.event, side=1 - record.side)
+        if on_other_server is None:
             return []
-        own, other = self._instants(record)
-        of_the_visit = {
-            near.event for near in own + other if near.job == record.job and near.station == record.station
+        own, other = self._neighbours(record)
+        events_of_visit = {
+            neighbour.event
+            for neighbour in own + other
+            if neighbour.job == record.job and neighbour.station == record.station
         }
-        begins = r.START in of_the_visit
-        ends = not of_the_visit.isdisjoint(_ENDS_A_SERVICE)
-        if self._may_stop_a_service(record, own + other):
-            # The waivers may hide the interruption, or the start that follows it.
+        begins = r.START in events_of_visit
+        ends = not events_of_visit.isdisjoint(_SERVICE_END_EVENTS)
+        if self._may_be_interrupted(record, own + other):
+            # The simulator may not write the kinds of record that are hidden, so assume that they happened.
             if not self._waivers.judges("start"):
                 begins = True
             if not self._waivers.judges("interrupt"):
                 ends = True
-        if begins and ends and self._is_tied(record):
-            return [record, partner]
+        if begins and ends and self._is_at_a_tie(record):
+            return [record, on_other_server]
         return []
 
-    def _admitted_at_once(self, block: Unmatched) -> list[Unmatched]:
-        """A job finishes and finds room later in that instant, so that in another order it is not blocked."""
-        own, other = self._instants(block)
-        is_admitted = _count(own + other, r.ARRIVE, block.job, block.station) > 0
-        if not is_admitted:
-            return []
-        if self._has_had(r.FINISH):
-            # A finish leads to one block at most, so a further block is a doubled or a late record.
-            finishes = max(_count(own, r.FINISH, block.job), _count(other, r.FINISH, block.job))
-            if _count(own, r.BLOCK, block.job) > finishes:
-                return []
-        return [block] if self._is_tied(block) else []
-
-    def _may_stop_a_service(self, record: Unmatched, instant: list[Neighbour]) -> bool:
-        """Whether something in the instant could interrupt the job of `record`."""
-        here = [near for near in instant if near.station == record.station]
-        another_starts = any(near.event == r.START and near.job != record.job for near in here)
-        if another_starts and record.station in self._preempting:
+    def _may_be_interrupted(self, record: Unmatched, neighbours: list[Neighbour]) -> bool:
+        """Whether any of the `neighbours` suggests that the job of `record` is interrupted."""
+        here = [neighbour for neighbour in neighbours if neighbour.station == record.station]
+        another_starts = any(neighbour.event == r.START and neighbour.job != record.job for neighbour in here)
+        if another_starts and record.station in self._preempting_stations:
             return True
-        return any(near.event in _STOPS_A_SERVICE for near in here)
+        return any(neighbour.event in _SIGNS_OF_INTERRUPTION for neighbour in here)
 
-    def _partner(self, record: Unmatched, event: int, side: int) -> Unmatched | None:
-        """An unmatched record of that kind and side, for the same job, station and instant."""
+    def _find_unmatched(self, record: Unmatched, event: int, side: int) -> Unmatched | None:
+        """Return an unmatched `event` on `side` that has the job, station and instant of `record`."""
         for other in self._by_time:
             if other.time - record.time > self._waivers.tolerance:
                 break
@@ -287,37 +262,124 @@ class Matching:
                 return other
         return None
 
-    def _instants(self, record: Unmatched) -> tuple[list[Neighbour], list[Neighbour]]:
-        """All that happens in the instant of `record`: in its own trajectory, and in the other."""
+    def _neighbours(self, record: Unmatched) -> tuple[list[Neighbour], list[Neighbour]]:
+        """Return all the records of the instant of `record`: its own trajectory's, and the other's."""
         start, end = record.time - self._waivers.tolerance, record.time + self._waivers.tolerance
         own, other = self._recent[record.side], self._recent[1 - record.side]
         return own.between(start, end), other.between(start, end)
 
-    def _has_had(self, event: int) -> bool:
-        """Whether either trajectory is known to log this kind of record."""
-        return any(event in recent.kinds for recent in self._recent)
+    def _either_logs(self, event: int) -> bool:
+        """Whether either trajectory has had a record of this event so far."""
+        return any(event in recent.events_seen for recent in self._recent)
 
-    def _is_tied(self, record: Unmatched) -> bool:
+    def _is_at_a_tie(self, record: Unmatched) -> bool:
         """Whether several timed steps fall in the instant of `record`.
 
-        The trajectory that logs more kinds of record must show the tie. If they log as many, both must, so
-        that a stray record cannot make the tie that would excuse it.
+        The trajectory that logs more kinds of record decides, since the other may leave out a tied step. If
+        they log equally many, both must show the tie. Otherwise a wrong record could make its own excuse.
         """
         time, tolerance = record.time, self._waivers.tolerance
-        fullest = max(len(recent.kinds) for recent in self._recent)
-        witnesses = [recent for recent in self._recent if len(recent.kinds) == fullest]
-        return all(recent.has_tie(time - tolerance, time + tolerance) for recent in witnesses)
+        most_kinds = max(len(recent.events_seen) for recent in self._recent)
+        deciding = [recent for recent in self._recent if len(recent.events_seen) == most_kinds]
+        return all(recent.has_tie(time - tolerance, time + tolerance) for recent in deciding)
 
     def _settle(self, record: Unmatched) -> None:
         record.settled = True
-        alike = self._by_fields[record.row.untimed]
-        alike.remove(record)
-        if not alike:
+        with_same_fields = self._by_fields[record.row.untimed]
+        with_same_fields.remove(record)
+        if not with_same_fields:
             del self._by_fields[record.row.untimed]
 
 
-def _count(instant: list[Neighbour], event: int, job: Job, station: int | None = None) -> int:
-    """How many records of that kind the job has, at one `station` or at any."""
+def _count(neighbours: list[Neighbour], event: int, job: Job, station: int | None = None) -> int:
+    """Count the records of `event` that `job` has at `station`, or at any station if that is `None`."""
     return sum(
-        near.event == event and near.job == job and station in (None, near.station) for near in instant
+        neighbour.event == event and neighbour.job == job and station in (None, neighbour.station)
+        for neighbour in neighbours
     )
+
+
+class RecentRecords:
+    """Call this with each chunk of a trajectory's records. It keeps the latest `chunks_kept` of them."""
+
+    def __init__(self, source_count: int, chunks_kept: int):
+        self.events_seen: set[int] = set()
+        """The codes of all the events that the trajectory has had, including those in older chunks."""
+        self._chunks: deque[_Chunk] = deque(maxlen=chunks_kept)
+        # By source, the highest job number so far. The extra last entry is for records whose source is -1.
+        self._highest_jobs = np.zeros(source_count + 1, np.int64)
+
+    def __call__(self, records: Records) -> None:
+        self._chunks.append(_Chunk(records, self._highest_jobs.copy()))
+        np.maximum.at(self._highest_jobs, records.source, records.job)
+        count_by_event = np.bincount(records.event)
+        self.events_seen.update(np.flatnonzero(count_by_event).tolist())
+
+    def between(self, start: float, end: float) -> list[Neighbour]:
+        """Return the records from the time `start` to the time `end`, both included."""
+        neighbours = []
+        for chunk in self._chunks:
+            for row in to_rows(_between(chunk.records, start, end)):
+                neighbours.append(Neighbour(row.event, row.station, (row.source, row.job)))
+        return neighbours
+
+    def has_tie(self, start: float, end: float) -> bool:
+        """Whether several timed steps lie between these times."""
+        # Finding a chunk's timed steps is slow, so chunks with no records at these times are skipped.
+        relevant = [chunk for chunk in self._chunks if len(_between(chunk.records, start, end))]
+        return sum(len(_between(chunk.timed_steps, start, end)) for chunk in relevant) > 1
+
+    def latest_chunk_has_tie(self) -> bool:
+        """Whether any two timed steps of the latest chunk have the same time."""
+        gaps = np.diff(self._chunks[-1].timed_steps.time)
+        return bool((gaps == 0).any())
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    records: Records
+    highest_jobs_before: NDArray[np.int64]
+    """By source, the highest job number before this chunk. A job with a higher number is new in it."""
+
+    @cached_property
+    def timed_steps(self) -> Records:
+        """One record for each timed step in the chunk."""
+        records = self.records
+        is_arrival = self._is_first_record_of_a_job()
+        begins_a_step = np.isin(records.event, TIMED_EVENTS) | is_arrival
+        # A batch of jobs from one source is a single step, and so is a change of shift at one station,
+        # though each writes several records. Only the first of those records counts.
+        is_shift = np.isin(records.event, (r.ON, r.OFF))
+        begins_a_step[_repeats(is_arrival, records.source, records.time)] = False
+        begins_a_step[_repeats(is_shift, records.station, records.time)] = False
+        return records[begins_a_step]
+
+    def _is_first_record_of_a_job(self) -> NDArray[np.bool_]:
+        records = self.records
+        is_of_new_job = records.job > self.highest_jobs_before[records.source]
+        positions = np.flatnonzero(_IS_ABOUT_A_JOB[records.event] & is_of_new_job)
+        # This gives each pair of a source and a job number an integer of its own.
+        job_ids = records.job[positions] * len(self.highest_jobs_before) + records.source[positions]
+        _, first_of_each_job = np.unique(job_ids, return_index=True)
+        is_first = np.zeros(len(records), bool)
+        is_first[positions[first_of_each_job]] = True
+        return is_first
+
+
+def _repeats(
+    is_chosen: NDArray[np.bool_], groups: NDArray[np.int16], times: NDArray[np.float64]
+) -> NDArray[np.intp]:
+    """Return the positions of the chosen records that share their group and time with an earlier chosen one.
+
+    Each argument has one entry for each record. A record's group is its source or its station.
+    """
+    positions = np.flatnonzero(is_chosen)
+    by_group_then_time = np.lexsort((times[positions], groups[positions]))
+    positions = positions[by_group_then_time]
+    is_like_previous = (np.diff(groups[positions]) == 0) & (np.diff(times[positions]) == 0)
+    return np.asarray(positions[1:][is_like_previous])
+
+
+def _between(records: Records, start: float, end: float) -> Records:
+    """Return the records from the time `start` to the time `end`, both included."""
+    return records[np.searchsorted(records.time, start) : np.searchsorted(records.time, end, "right")]

@@ -1,4 +1,13 @@
-"""Compares hand-written programs by their records, as kernels are, and by the statistics they return."""
+"""Compares programs, which are models written by hand in Python, for `compare`.
+
+`ProgramComparison.run` has two stages. It first grades the programs by their records, as kernels are graded.
+It then grades each pair again by the statistics that the two programs return under the same names.
+
+A program returns a tree of named statistics. Each leaf is a bare number, or a table of *figures* such as a
+mean and a maximum. There are tables for a *tally*, which summarises observations, and for a *level*, which
+summarises a quantity over time. If the user allows times to differ by a tolerance, each figure gets a
+*slack*: the most by which such differences could change it.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -7,7 +16,7 @@ from hashlib import blake2b
 from typing import Any
 
 from worldviews.errors import KeyPath, ModelError, bad_value, key_path
-from worldviews.harness.compare.figures import SD_FACTOR, Figure, moved
+from worldviews.harness.compare.figures import SD_SLACK_FACTOR, Figure, differing_figures
 from worldviews.harness.compare.grading import grade_trajectories
 from worldviews.harness.compare.trajectories import (
     TIMEOUT,
@@ -28,11 +37,12 @@ from worldviews.trace.recorder import Sink
 
 @dataclass(frozen=True)
 class ProgramComparison:
-    """What `Comparison` is for the kernels of a model. Make it with `of`, which validates."""
+    """The programs to compare, and the options of `compare`. Make it with `of`, and then `run` it."""
 
     kernels: tuple[str, ...]
-    """The names of the programs."""
+    """The names of the programs, which take the place of kernels in the verdict."""
     waivers: Waivers
+    """The differences that the user allows, such as a tolerance."""
     cost: bool
     timeout: float | None
 
@@ -49,7 +59,7 @@ class ProgramComparison:
         timeout: float | None = TIMEOUT,
         workers: int = 1,
     ) -> "ProgramComparison":
-        """`kernels` name some of `programs`. The four world views, which are the default, stand for all."""
+        """Validate the options of `compare`. `asked` has the waivers by name; `None` means "not given"."""
         waivers = Waivers.of(**asked)
         if workers != 1:
             raise bad_value(
@@ -58,27 +68,19 @@ class ProgramComparison:
         if audit:
             problem = "checks the rules that only a model file declares; leave it out for programs"
             raise ModelError(problem, ("audit",))
-        listed: Iterable[Any] = kernels.split(",") if isinstance(kernels, str) else kernels
-        if not isinstance(listed, Iterable):
-            problem = "must be a list; to compare programs, write compare([first, second])"
-            raise bad_value(kernels, problem, "kernels")
-        specs = [spec.strip() if isinstance(spec, str) else spec for spec in listed if spec]
-        chosen = programs if tuple(specs) == WORLD_VIEWS else programs.only(*specs)
-        if len(chosen.programs) < 2:
-            problem = "a comparison needs two programs; write the model in another world view too"
-            raise bad_value(list(chosen.programs), problem).in_file(programs.file)
-        # Making a simulation refuses a program that cannot run as asked, before any run has begun.
+        chosen = _chosen_programs(programs, kernels)
         for name in chosen.programs:
+            # This raises `ModelError` if the program cannot run as asked, before any run has begun.
             Simulation(chosen, name, native)
         return cls(tuple(chosen.programs), waivers, cost, checked_timeout(timeout))
 
     @property
     def waived(self) -> dict[str, Waivers]:
-        """The programs for which anything is waived, and what."""
+        """The waivers under each program's name, or an empty dict if there are no waivers."""
         return dict.fromkeys(self.kernels, self.waivers) if self.waivers else {}
 
     def run(self, programs: Programs, replication: int = 0) -> Verdict:
-        """The verdict on one replication."""
+        """Return the verdict on one replication."""
         programs = programs.only(*self.kernels)
         makers = {
             name: partial(
@@ -87,53 +89,72 @@ class ProgramComparison:
             for name in self.kernels
         }
         with open_trajectories(makers, programs.until) as trajectories:
-            digests = {trajectory.name: _digest_times(trajectory) for trajectory in trajectories}
+            time_hashes = {trajectory.name: _start_hashing_times(trajectory) for trajectory in trajectories}
             runs, pairs, first_difference = grade_trajectories(
-                trajectories, programs.names, None, self.waivers, may_be_empty=False
+                trajectories, programs.names, model=None, waivers=self.waivers, may_be_empty=False
             )
         raise_shared_refusal(trajectories, pairs, native=False)
-        # Programs name their kinds of record as they run, so these are known only now.
+        # Programs name their kinds of record as they run, so the waiver `events` can be validated only now.
         self.waivers.check_events(programs.names.events)
         for trajectory in trajectories:
             runs[trajectory.name] = replace(runs[trajectory.name], stats=trajectory.report().stats)
 
-        graded = []
+        regraded = []
         for pair in pairs:
-            # If the times are equal, the tolerance cannot excuse a difference in the statistics.
-            same_times = digests[pair.first].digest() == digests[pair.second].digest()
+            # If all the times are equal, a tolerance in time cannot excuse a difference in the statistics.
+            same_times = time_hashes[pair.first].digest() == time_hashes[pair.second].digest()
             tolerance = 0.0 if same_times else self.waivers.tolerance
-            graded.append(_with_statistics(pair, runs, tolerance))
+            regraded.append(_regraded_by_statistics(pair, runs, tolerance))
         return Verdict(
-            programs.name, runs, tuple(graded), first_difference, False, programs.seed, of_programs=True
+            programs.name, runs, tuple(regraded), first_difference, seed=programs.seed, of_programs=True
         )
 
 
-def _digest_times(trajectory: Trajectory) -> blake2b:
-    """A digest that takes in the times of the trajectory's records as they are read."""
-    digest = blake2b()
-    trajectory.sinks.append(lambda records: digest.update(records.time.tobytes()))
-    return digest
+def _chosen_programs(programs: Programs, kernels: Any) -> Programs:
+    """Return the programs that the argument `kernels` of `compare` selects."""
+    listed: Iterable[Any] = kernels.split(",") if isinstance(kernels, str) else kernels
+    if not isinstance(listed, Iterable):
+        problem = "must be a list; to compare programs, write compare([first, second])"
+        raise bad_value(kernels, problem, "kernels")
+    specs = [spec.strip() if isinstance(spec, str) else spec for spec in listed if spec]
+    is_default = tuple(specs) == WORLD_VIEWS
+    chosen = programs if is_default else programs.only(*specs)
+    if len(chosen.programs) < 2:
+        problem = "a comparison needs two programs; write the model in another world view too"
+        raise bad_value(list(chosen.programs), problem).in_file(programs.file)
+    return chosen
 
 
-def _with_statistics(pair: Pair, runs: Mapping[str, KernelRun], tolerance: float) -> Pair:
-    """Grade two programs again, given the statistics that both return under one name."""
-    first, second = runs[pair.first].stats, runs[pair.second].stats
-    if first is None or second is None:
+def _start_hashing_times(trajectory: Trajectory) -> blake2b:
+    """Return a hash that will be updated with the times of the trajectory's records as they are read."""
+    time_hash = blake2b()
+    trajectory.sinks.append(lambda chunk: time_hash.update(chunk.time.tobytes()))
+    return time_hash
+
+
+def _regraded_by_statistics(pair: Pair, runs: Mapping[str, KernelRun], tolerance: float) -> Pair:
+    """Lower the grade of a pair whose statistics differ, and raise it if only the records differ."""
+    first_summary, second_summary = runs[pair.first].stats, runs[pair.second].stats
+    if first_summary is None or second_summary is None:  # a program has failed
         return pair
-    ours = shared_figures(first, second, tolerance)
-    theirs = shared_figures(second, first, tolerance)
-    pair = replace(pair, moved=moved(ours, theirs), figures=len(ours.keys() | theirs.keys()))
+    first = shared_figures(first_summary, second_summary, tolerance)
+    second = shared_figures(second_summary, first_summary, tolerance)
+    pair = replace(pair, moved=differing_figures(first, second), figures=len(first.keys() | second.keys()))
     if pair.moved:
         return replace(pair, grade=Grade.DIFFERENT)
-    has_observed = any(figure.value for figure in ours.values())
-    if pair.grade != Grade.IDENTICAL and has_observed:
+    # Figures that are all zero or missing would agree whatever the programs did.
+    has_observations = any(figure.value for figure in first.values())
+    if pair.grade != Grade.IDENTICAL and has_observations:
         advice = (*pair.advice, "If that is close enough, --accept same_statistics passes it.")
         return replace(pair, grade=Grade.SAME_STATISTICS, explanation=None, advice=advice)
     return pair
 
 
 class ProgramTrajectory(RunningTrajectory):
-    """One run of one program."""
+    """One run of the program called `name`, read a chunk of records at a time.
+
+    With `cost`, the work of its engine is counted.
+    """
 
     def __init__(
         self,
@@ -147,87 +168,101 @@ class ProgramTrajectory(RunningTrajectory):
         super().__init__(name, self._run, timeout)
         self._simulation = Simulation(programs, name)
         self._replication = replication
-        self._metered = cost
-        self._execution: Any = None
-        self._cost: Any = None
-        self._stats: dict[str, Any] | None = None
+        self._counts_work = cost
+        # `_run` fills these in.
+        self._kernel: Any = None  # the object that runs the program, and holds its engine and its log
+        self._work_counts: Any = None
+        self._summary: dict[str, Any] | None = None
 
     def _run(self, sink: Sink) -> None:
-        self._execution = self._simulation.new_kernel()
-        if self._metered:
-            from worldviews.harness.compare.cost import metered
+        self._kernel = self._simulation.new_kernel()
+        if self._counts_work:
+            from worldviews.harness.compare.cost import start_counting
 
-            counts = metered(self._execution)
-        self._stats = self._simulation.measure([sink], self._replication, kernel=self._execution)
-        if self._metered:
-            self._cost = counts()
+            read_counts = start_counting(self._kernel)
+        self._summary = self._simulation.measure([sink], self._replication, kernel=self._kernel)
+        if self._counts_work:
+            self._work_counts = read_counts()
 
     def sign_of_life(self) -> object:
-        if self._execution is None:
+        """Return a value that keeps changing while the run makes progress. The timeout watches this value."""
+        if self._kernel is None:
             return None
-        # The clock counts too, since a program may run for long without writing a record.
-        return self._execution.engine.now, len(self._execution.system.log)
+        # The clock is included because a program may run for a long time without writing a record.
+        return self._kernel.engine.now, len(self._kernel.system.log)
 
-    def fail(self, cause: Cause, words: str, index: int | None = None) -> None:
-        super().fail(cause, f"stopped {self.refusal.problem}" if self.refusal else words, index)
+    def fail(self, cause: Cause, message: str, index: int | None = None) -> None:
+        # A kernel that raises `ModelError` is said to have "refused the model". A program is its own model,
+        # so it is said to have stopped.
+        if self.refusal:
+            message = f"stopped {self.refusal.problem}"
+        super().fail(cause, message, index)
 
     def report(self) -> KernelRun:
-        stats = None if self.failure else self._stats
-        return replace(super().report(), stats=stats, cost=self._cost)
+        summary = None if self.failure else self._summary
+        return replace(super().report(), stats=summary, cost=self._work_counts)
 
 
 def shared_figures(own: Mapping[str, Any], other: Mapping[str, Any], tolerance: float) -> dict[str, Figure]:
-    """The figures of those statistics in the summary `own` whose names the summary `other` uses too.
+    """Return the figures of those statistics in `own` whose names `other` also uses, such as "wait.mean".
 
-    A name counts whatever it stands for there, so a tally here and a number there have different figures.
+    `own` and `other` are the summaries of two runs, which hold the returned tree under "statistics".
+    It is enough that both use the name. If "wait" is a tally in one and a bare number or a group of
+    statistics in the other, both have figures for it, and the comparison shows that those do not match.
     """
-    their_paths = {path for path, _ in returned_statistics(other["statistics"])}
-    their_names = {name for path in their_paths for name in _prefixes(path)}
+    other_leaves = {path for path, _ in returned_statistics(other["statistics"])}
+    other_leaves_and_groups = {prefix for path in other_leaves for prefix in _prefixes(path)}
     figures: dict[str, Figure] = {}
     for path, statistic in returned_statistics(own["statistics"]):
-        # The other may have a group where this has a statistic, or a statistic where this has a group.
-        if path in their_names or their_paths.intersection(_prefixes(path)):
+        lies_under_other_leaf = not other_leaves.isdisjoint(_prefixes(path))
+        if path in other_leaves_and_groups or lies_under_other_leaf:
             figures |= _figures_of(path, statistic, own, tolerance)
     return figures
 
 
 def _prefixes(path: KeyPath) -> list[KeyPath]:
-    """The paths of the groups that hold `path`, and that path itself."""
+    """For the path ("desk", "wait"), return ("desk",) and ("desk", "wait")."""
     return [path[:depth] for depth in range(1, len(path) + 1)]
 
 
-def _figures_of(path: KeyPath, statistic: Any, run: Mapping[str, Any], tolerance: float) -> dict[str, Figure]:
-    """Each number in one statistic of a `run`, by its path, with each bin and edge of a histogram."""
+def _figures_of(
+    path: KeyPath, statistic: Any, summary: Mapping[str, Any], tolerance: float
+) -> dict[str, Figure]:
+    """Return each number in the `statistic` at `path` as a `Figure`, which is a value with its slack."""
     if not isinstance(statistic, Mapping):
-        # A bare number may be a duration, and so gets the slack of one. A count must be equal.
+        # A bare integer is taken to be a count, which must be equal. Any other number may be a duration,
+        # whose start and end may each be off by the tolerance.
         slack = 0 if isinstance(statistic, int) else 2 * tolerance
-        return {key_path(path): Figure.within(statistic, slack)}
-    slacks = _slacks(statistic, run, tolerance)
+        return {key_path(path): Figure.with_slack(statistic, slack)}
+    slacks = _slacks(statistic, summary, tolerance)
     figures: dict[str, Figure] = {}
     for key, value in statistic.items():
-        if isinstance(value, list):
+        if isinstance(value, list):  # the bins or the edges of a histogram, which get no slack
             figures |= {key_path((*path, key, index)): Figure(item) for index, item in enumerate(value)}
         else:
-            figures[key_path((*path, key))] = Figure.within(value, slacks.get(key, 0.0))
+            figures[key_path((*path, key))] = Figure.with_slack(value, slacks.get(key, 0.0))
     return figures
 
 
-def _slacks(statistic: Mapping[str, Any], run: Mapping[str, Any], tolerance: float) -> dict[str, float]:
-    """How far the figures of a statistic can move if each time is off by `tolerance`."""
+def _slacks(statistic: Mapping[str, Any], summary: Mapping[str, Any], tolerance: float) -> dict[str, float]:
+    """Return the slack of each figure of a tally or a level. A figure that is left out has none."""
     if not tolerance:
         return {}
-    if "sd" in statistic:  # a tally, whose observations may be durations
-        error = 2 * tolerance  # a duration has two ends
+    is_tally = "sd" in statistic
+    if is_tally:
+        error = 2 * tolerance  # an observation may be a duration, whose start and end may both be off
         return {
             "mean": error,
             "min": error,
             "max": error,
-            "sd": error * SD_FACTOR,
+            "sd": error * SD_SLACK_FACTOR,
             "total": error * statistic["count"],
         }
-    if statistic.get("area") is not None and statistic["mean"] is not None:
-        # A level is taken to change with each record at most, and by no more than its range.
-        area = tolerance * run["records"] * (statistic["max"] - statistic["min"])
-        length = run["end"] - run["warmup"]
-        return {"area": area, "mean": area / length if length > 0 else 0.0}
+    is_level = statistic.get("area") is not None and statistic["mean"] is not None
+    if is_level:
+        # Assume that the level changes at most once for each record, and by at most its whole range.
+        # Moving one such change by the tolerance alters the area under the level by tolerance * range.
+        area_slack = tolerance * summary["records"] * (statistic["max"] - statistic["min"])
+        run_length = summary["end"] - summary["warmup"]
+        return {"area": area_slack, "mean": area_slack / run_length if run_length > 0 else 0.0}
     return {}

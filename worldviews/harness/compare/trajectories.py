@@ -1,8 +1,15 @@
-"""Trajectories that are read a chunk at a time, so that several can be compared in constant memory.
+"""Reads a trajectory a chunk at a time, so that several can be compared in constant memory.
 
-A `Trajectory` checks its own records as they are read, and notes a failure instead of raising it.
-A `RunningTrajectory` gets its records from a simulation that is paused between chunks, and a
-`KernelTrajectory` is one whose simulation is a kernel on a model.
+A trajectory is the records of one run, in order. Comparisons and golden files get them by calling
+`Trajectory.read_chunk`. There are three classes, each a subclass of the one before:
+
+- `Trajectory` reads chunks from any iterator, and checks that their records make sense.
+- `RunningTrajectory` gets its chunks from a simulation, which it pauses between chunks.
+- `KernelTrajectory` runs a kernel on a model, and also checks that the run ends where the model says.
+
+A faulty simulator is a finding to report, so these classes note its `failure` and do not raise an exception.
+To help its author, they also note the *origin* of a record or an exception: the line of the user's code that
+wrote or raised it, as in "sim.py, line 12, called from line 40".
 """
 
 import math
@@ -18,7 +25,7 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from dataclasses import replace
 from traceback import walk_tb
 from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from greenlet import GreenletExit, getcurrent, greenlet
@@ -31,7 +38,7 @@ from worldviews.kernels import Kernel
 from worldviews.kernels.command import Command, CommandFailed, CommandTimedOut
 from worldviews.model import Model
 from worldviews.rules import fields
-from worldviews.rules.records import EXIT
+from worldviews.rules.records import EXIT, KINDS
 from worldviews.runner import simulate
 from worldviews.streams import Clock, Draws
 from worldviews.support.progress import progress_bar
@@ -39,50 +46,58 @@ from worldviews.support.tables import format_exact
 from worldviews.trace.recorder import Recorder, Sink
 from worldviews.trace.records import Names, Record, Records, array_by_event
 
-# A trajectory is taken to be endless once it has this many records, plus so many for each of a reference's.
+TIMEOUT = 60.0  # the default number of seconds for which a kernel may write nothing before it fails
+_LONGEST_TIMEOUT = 1e6  # seconds; the system's timers overflow at some point beyond this
+_CHECKS_PER_TIMEOUT = 4
+
+# A run is taken to be endless once it has more records than
+# RUNAWAY_RECORDS + _RUNAWAY_FACTOR * (the records that a built-in kernel has written).
 RUNAWAY_RECORDS = 1_000_000
 _RUNAWAY_FACTOR = 100
-_EVENT_CODES = 256
-_OF_JOB = array_by_event(lambda kind: kind.of_job)
-_LEAVES = array_by_event(lambda kind: kind.leaves)
 
-TIMEOUT = 60.0  # seconds
-_LONGEST_TIMEOUT = 1e6  # the system's timers overflow at some point beyond this
-_CHECKS_PER_TIMEOUT = 4
+_EVENT_CODES = 256  # the code of an event fits in one byte
+_NO_SOURCE = -1  # stands in the `source` column of a record that is not about a job
+# These two arrays are indexed by the code of an event.
+_IS_ABOUT_A_JOB = array_by_event(lambda kind: kind.of_job)
+_JOB_LEAVES = array_by_event(lambda kind: kind.leaves)
+
+# Code in these folders is not the user's own.
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+_LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
 
 
 class Trajectory:
     """One trajectory, read from `chunks`. All chunks but the last have the same length.
 
-    With `names`, the records must be of a model's kind, and a malformed one fails the trajectory.
+    Given the `names` of a model's stations and sources, it checks that every record fits that model.
+    Without `names`, it checks only that the times are in order.
     """
 
     def __init__(self, name: str, chunks: Iterator[Records], names: Names | None):
         self.name = name
-        self.records = 0
-        """How many records have been read."""
-        self.seconds = 0.0
-        self.last_time = 0.0
-        self.kinds = np.zeros(_EVENT_CODES, np.int64)
-        """How many records it has had, by the code of their event."""
-        self.failure: str | None = None
-        self.cause: Cause | None = None
-        self.raised: str | None = None
-        self.refusal: ModelError | None = None
-        """The kernel's own verdict that the model is at fault. It is a failure unless all kernels agree."""
         self.sinks: list[Sink] = []
+        """Functions that are called with each chunk as it is read."""
         self.references: Sequence[Trajectory] = ()
-        """The built-in kernels' trajectories. They are read first, so their length bounds this one's."""
-        self.origins: deque[tuple[Records, list[str]]] = deque(maxlen=3)
-        """If known, the latest chunks, and where in the user's code each of their records was written."""
+        """The trajectories of the built-in kernels in the same comparison, which are trusted to end."""
         self._names = names
         self._chunks = chunks
 
-    def fail(self, cause: Cause, words: str, index: int | None = None) -> None:
-        """Note a failure. `index` is that of the record at fault, within the latest chunk."""
-        origin = self.latest_origins[index] if self.origins and index is not None else ""
-        self.cause = cause
-        self.failure = f"{words} ({origin})" if origin else words
+        # These describe the records that have been read so far.
+        self.record_count = 0
+        self.event_counts = np.zeros(_EVENT_CODES, np.int64)  # indexed by the code of the event
+        self.last_time = 0.0
+        self.seconds = 0.0  # of CPU time
+        self.recent_origins: deque[tuple[Records, list[str]]] = deque(maxlen=3)
+        """The latest chunks, each with the origins of its records. It is empty if origins are not known."""
+
+        # These are `None` unless the trajectory has failed.
+        self.failure: str | None = None
+        """What went wrong, in words that follow the trajectory's name, such as "wrote nothing"."""
+        self.cause: Cause | None = None
+        self.raised: str | None = None
+        """The name of the exception, if the kernel raised one."""
+        self.refusal: ModelError | None = None
+        """The error, if the kernel stopped because it found the model at fault."""
 
     @property
     def is_reference(self) -> bool:
@@ -90,161 +105,182 @@ class Trajectory:
 
     @property
     def latest_origins(self) -> list[str]:
-        """Where each record of the latest chunk was written. It is empty if that is not known."""
-        if not self.origins:
+        """The origin of each record of the latest chunk. The list is empty if origins are not known."""
+        if not self.recent_origins:
             return []
-        _, origins = self.origins[-1]
+        _, origins = self.recent_origins[-1]
         return origins
 
     def read_chunk(self) -> Records | None:
-        """The next chunk, or `None` at the end. A trajectory ends with the chunk in which it fails."""
+        """Return the next chunk, or `None` at the end. The chunk in which a trajectory fails is its last."""
         started = time.process_time()
-        records = None if self.failure else next(self._chunks, None)
+        chunk = None if self.failure else next(self._chunks, None)
         self.seconds += time.process_time() - started
-        if records is not None:
-            records = self._in_time_order(self._well_formed(records))
-        if not records:
+        if chunk is not None:
+            chunk = self._cut_at_malformed_record(chunk)
+            chunk = self._cut_at_bad_time(chunk)
+        if not chunk:
             return None
-        self.last_time = float(records.time[-1])
-        self._check_length(records)
-        self.records += len(records)
-        self.kinds += np.bincount(records.event.astype(np.uint8), minlength=_EVENT_CODES)
+        self.last_time = float(chunk.time[-1])
+        self._fail_if_too_long(chunk)
+        self.record_count += len(chunk)
+        self.event_counts += np.bincount(chunk.event.astype(np.uint8), minlength=_EVENT_CODES)
         for sink in self.sinks:
-            sink(records)
-        return records
+            sink(chunk)
+        return chunk
 
-    def _well_formed(self, records: Records) -> Records:
-        """`records` up to the first that the statistics could not take."""
+    def fail(self, cause: Cause, message: str, index: int | None = None) -> None:
+        """Note a failure. If one record is at fault, `index` is its position in the latest chunk."""
+        origin = self.latest_origins[index] if self.recent_origins and index is not None else ""
+        self.cause = cause
+        self.failure = f"{message} ({origin})" if origin else message
+
+    def _cut_at_malformed_record(self, chunk: Records) -> Records:
+        """Fail at the first record that does not fit the model, and return only the records before it."""
         if self._names is None:
-            return records
-        event, station, source = records.event, records.station, records.source
-        known_event = (event >= 0) & (event < len(_OF_JOB))
+            return chunk
+        event, station, source = chunk.event, chunk.station, chunk.source
+        known_event = (event >= 0) & (event < len(KINDS))
         known_station = (station >= 0) & (station < len(self._names.stations))
-        known_source = (source >= -1) & (source < len(self._names.sources))
-        needs_job = _OF_JOB.take(event, mode="clip")
-        has_job = (source >= 0) & (records.job > 0)
-        sound = known_event & known_station & known_source & (has_job | ~needs_job)
-        if sound.all():
-            return records
-        first = int(sound.argmin())
-        number = self.records + first + 1
-        self.fail(Cause.MALFORMED, f"has no valid event, station, source or job in record {number:,}", first)
-        return records[:first]
+        known_source = (source >= _NO_SOURCE) & (source < len(self._names.sources))
+        needs_job = _IS_ABOUT_A_JOB.take(event, mode="clip")  # an unknown event must not raise IndexError
+        has_job = (source >= 0) & (chunk.job > 0)
+        is_valid = known_event & known_station & known_source & (has_job | ~needs_job)
+        if is_valid.all():
+            return chunk
+        first_bad = int(is_valid.argmin())
+        message = f"has no valid event, station, source or job in record {self._record_number(first_bad):,}"
+        self.fail(Cause.MALFORMED, message, first_bad)
+        return chunk[:first_bad]
 
-    def _in_time_order(self, records: Records) -> Records:
-        """`records` up to the first whose time goes back, or is no time at all."""
-        times = records.time
-        previous = np.append(self.last_time, times[:-1])
-        # The sign bit catches -0.0, which compares equal to 0.
-        sound = (times >= previous) & np.isfinite(times) & ~np.signbit(times)
-        if sound.all():
-            return records
-        first = int(sound.argmin())
-        where = f"{format_exact(float(times[first]))} in record {self.records + first + 1:,}"
-        self.fail(Cause.BACK_IN_TIME, f"went back in time, to {where}", first)
-        return records[:first]
+    def _cut_at_bad_time(self, chunk: Records) -> Records:
+        """Fail at the first time that goes back or is not finite, and return only the records before it."""
+        times = chunk.time
+        previous_times = np.append(self.last_time, times[:-1])
+        # The test of the sign bit catches -0.0, which compares equal to 0.
+        is_valid = (times >= previous_times) & np.isfinite(times) & ~np.signbit(times)
+        if is_valid.all():
+            return chunk
+        first_bad = int(is_valid.argmin())
+        where = f"{format_exact(float(times[first_bad]))} in record {self._record_number(first_bad):,}"
+        self.fail(Cause.BACK_IN_TIME, f"went back in time, to {where}", first_bad)
+        return chunk[:first_bad]
 
-    def _check_length(self, records: Records) -> None:
-        """Fail if the trajectory has gone on for too long. `records` are its next chunk."""
-        if self.references and not any(reference.failure for reference in self.references):
-            most = RUNAWAY_RECORDS + _RUNAWAY_FACTOR * max(reference.records for reference in self.references)
-            if self.records > most:
-                self.fail(Cause.TIMED_OUT, f"ran long: it was still going after {most:,} records")
+    def _record_number(self, index: int) -> int:
+        """Return the number, counted from 1 over the whole run, of a record of the chunk being checked."""
+        return self.record_count + index + 1
+
+    def _fail_if_too_long(self, chunk: Records) -> None:
+        """Fail if the run seems to be endless. Subclasses also examine the `chunk` that has just come."""
+        if not self.references or any(reference.failure for reference in self.references):
+            return
+        reference_count = max(reference.record_count for reference in self.references)
+        limit = RUNAWAY_RECORDS + _RUNAWAY_FACTOR * reference_count
+        if self.record_count > limit:
+            self.fail(Cause.TIMED_OUT, f"ran long: it was still going after {limit:,} records")
 
     def origin(self, record: Record, names: Names) -> str:
-        """Where a recent `record`, whose server may have been blanked, was written; or nothing."""
-        for records, origins in self.origins:
-            at = np.flatnonzero(records.time == record.time)
-            for index, found in zip(at.tolist(), records[at].named(names), strict=True):
-                if record in (found, found._replace(server=None)):
+        """Return the origin of a recent `record`, or "" if it is not known."""
+        for chunk, origins in self.recent_origins:
+            indices = np.flatnonzero(chunk.time == record.time)
+            for index, written in zip(indices.tolist(), chunk[indices].named(names), strict=True):
+                # Under `--ignore servers`, the caller's copy of the record has lost its server.
+                if record in (written, written._replace(server=None)):
                     return str(origins[index])
         return ""
 
     def report(self) -> KernelRun:
-        """Its own part in the verdict, once it has ended."""
+        """Return this trajectory's entry in the verdict. Call it after the last chunk has been read."""
         return KernelRun(
-            self.records, self.seconds, failure=self.failure, cause=self.cause, raised=self.raised
+            self.record_count, self.seconds, failure=self.failure, cause=self.cause, raised=self.raised
         )
 
     def close(self) -> None:
-        """Let go of whatever produces the chunks."""
+        """Stop whatever produces the chunks. A plain iterator needs no stopping."""
 
 
-def checked_timeout(timeout: Any) -> float | None:
-    """Seconds, or `None` for never, which 0 and infinity mean too."""
-    if timeout is None or fields.is_infinity(timeout):
-        return None
-    seconds: float = fields.validate_at("timeout", fields.non_negative, timeout)
-    return min(seconds, _LONGEST_TIMEOUT) if seconds else None
-
-
-class _Silent(BaseException):
-    """Stops a kernel that has fallen silent. It is no `Exception`, so that the kernel does not catch it."""
+class _TimedOut(BaseException):
+    """Interrupts a kernel that has stopped making progress. A kernel's `except Exception` lets it through."""
 
 
 class RunningTrajectory(Trajectory):
-    """The records that `run` passes to its sink. It runs in a greenlet, which pauses after each chunk."""
+    """The trajectory of a simulation that is still running.
+
+    `run(sink)` must carry out the simulation and call `sink` with each chunk. It runs in a greenlet, which is
+    a coroutine that can be paused anywhere in its call stack, so the simulator need not be a generator.
+    The trajectory fails if the simulation makes no progress for `timeout` seconds; `None` sets no limit.
+    """
 
     def __init__(
         self, name: str, run: Callable[[Sink], object], timeout: float | None, names: Names | None = None
     ):
-        super().__init__(name, iter(self._resume, None), names)
-        self._greenlet = greenlet(lambda: run(self._hand_over))
-        self._reader = getcurrent()  # the greenlet that waits for the next chunk
+        chunks = iter(self._run_to_next_chunk, None)
+        super().__init__(name, chunks, names)
+        self._running = greenlet(lambda: run(self._pause_with_chunk))
+        self._waiting = getcurrent()  # the greenlet that has asked for the next chunk
         self._timeout = timeout
 
     def sign_of_life(self) -> object:
-        """A value that keeps changing while the run makes progress. The timeout watches it."""
-        return self.records
+        """Return a value that keeps changing while the run makes progress. The timeout watches this value."""
+        return self.record_count
 
-    def _hand_over(self, records: Records) -> None:
-        """The sink of the run. It pauses the run, and makes `_resume` return `records`."""
-        self._reader.switch(records)
+    def _pause_with_chunk(self, chunk: Records) -> None:
+        """Pause the simulation, which has just called this sink, and make `_run_to_next_chunk` return."""
+        self._waiting.switch(chunk)
 
-    def _resume(self) -> Records | None:
-        """Run until the next chunk. The result is `None` if the run ends or fails first."""
-        if self._greenlet.dead:
+    def _run_to_next_chunk(self) -> Records | None:
+        """Resume the simulation and return its next chunk, or `None` if it ends or fails first."""
+        if self._running.dead:
             return None
-        self._reader = self._greenlet.parent = getcurrent()
+        self._return_control_here()
         try:
             with _time_limit(self._timeout, self.sign_of_life):
-                records: Records | None = self._greenlet.switch()
-                return records if isinstance(records, Records) else None
-        except (MemoryError, Unsupported):
+                result = self._running.switch()  # a chunk or, at the end, whatever `run` returns
+                return result if isinstance(result, Records) else None
+        except (MemoryError, Unsupported):  # neither shows that the kernel is wrong
             raise
-        except CommandFailed as error:
+        except CommandFailed as error:  # the kernel is an external program
             self.fail(Cause.TIMED_OUT if isinstance(error, CommandTimedOut) else Cause.RAISED, error.problem)
         except ModelError as error:
             self.refusal = error
             self.fail(Cause.REFUSED, f"refused the model: {error}")
-        except _Silent:
+        except _TimedOut:
             self.fail(Cause.TIMED_OUT, f"ran long: it passed on no records for {self._timeout:g} seconds")
         except (Exception, SystemExit) as error:
             self.raised = type(error).__name__
-            self.fail(Cause.RAISED, f"raised {self.raised}: {error} ({origin_of(error)})")
+            self.fail(Cause.RAISED, f"raised {self.raised}: {error} ({_origin_of_error(error)})")
         return None
 
+    def _return_control_here(self) -> None:
+        """Make the current greenlet the one that goes on when the simulation next pauses or ends."""
+        self._waiting = getcurrent()
+        self._running.parent = self._waiting
+
     def close(self) -> None:
-        if self._greenlet:  # a greenlet is true from its start until its end
-            self._reader = self._greenlet.parent = getcurrent()
+        if self._running:  # a greenlet is true if it has started and has not yet ended
+            self._return_control_here()
             try:
                 with _time_limit(self._timeout, self.sign_of_life):
-                    self._greenlet.throw(GreenletExit)
-            except (Exception, _Silent):
+                    self._running.throw(GreenletExit)
+            except (Exception, _TimedOut):
                 pass  # the verdict is complete, so an error while the kernel unwinds does not count
 
 
 class KernelTrajectory(RunningTrajectory):
-    """One run of the kernel that `make` gives, which fails if it goes beyond the ends that the model sets.
+    """One run of `model` on the kernel that `make_kernel` returns.
 
-    With `traced`, the records of an outside kernel get their origins. A kernel that writes more than
-    `most_records` raises `TooLong`. `adjust` may change the draws before the kernel takes any.
+    - `waivers` are the differences that the user allows the kernel, such as a tolerance in its times.
+    - `built_in` says that the kernel is one of ours, and `native` that it breaks ties in its own way.
+    - `audit` has the auditor check the records against the rules, and `cost` has the kernel's work counted.
+    - `note_origins` has the origin of each record noted, unless the kernel is built in.
+    - `most_records` makes `read_chunk` raise `TooLong` if the kernel writes more records than that.
+    - `adjust_draws` is called with the run's random draws before the kernel takes any, and may change them.
     """
 
     def __init__(
         self,
         name: str,
-        make: Callable[[], Kernel],
+        make_kernel: Callable[[], Kernel],
         model: Model,
         replication: int = 0,
         *,
@@ -254,41 +290,33 @@ class KernelTrajectory(RunningTrajectory):
         native: bool = False,
         audit: bool = False,
         cost: bool = False,
-        traced: bool = False,
+        note_origins: bool = False,
         most_records: float = math.inf,
-        adjust: Callable[[Draws], None] | None = None,
+        adjust_draws: Callable[[Draws], None] | None = None,
     ):
-        super().__init__(
-            name,
-            # This object stands in for the kernel: its `run` makes the real one, and watches it.
-            lambda sink: simulate(model, self, [sink], replication, allow_empty=True),
-            timeout,
-            Names.of(model),
-        )
-        self._make = make
+        def run_simulation(sink: Sink) -> None:
+            # This object is passed in place of the kernel, so that `simulate` calls the method `run` below.
+            # A run that writes nothing is allowed here, because the comparison reports it.
+            simulate(model, self, [sink], replication, allow_empty=True)
+
+        super().__init__(name, run_simulation, timeout, Names.of(model))
+        self._make_kernel = make_kernel
         self._most_records = most_records
-        self._metered = cost
-        self._adjust = adjust
+        self._counts_work = cost
+        self._notes_origins = note_origins and not built_in
+        self._adjust_draws = adjust_draws
+        self._limits = _ModelLimits(model, waivers.tolerance)
+
+        # The method `run` fills these in.
         self._kernel: Kernel | None = None
         self._recorder: Recorder | None = None
-        self._cost: Any = None
-        self._traced = traced and not built_in
-        self._pending_origins: dict[int, str] = {}  # by index, for the records that are not yet in a chunk
-
-        # Each array by source has one more entry, since a record without a source has -1 there.
-        sources = model.sources.values()
-        self._most_jobs = np.array([source.jobs for source in sources] + [0], np.float64)
-        self._is_customer = np.array([not source.resident for source in sources] + [False])
-        self._jobs_made = np.zeros(len(self._most_jobs), np.int64)
-        self._jobs_gone = 0
-        self._departures_left = model.departures
-        self._end = _latest_time(model)
-        self._tolerance = waivers.tolerance
+        self._work_counts: Any = None
+        self._pending_origins: dict[int, str] = {}  # by index in the run, for records not yet in a chunk
 
         self._auditor: Auditor | None = None
-        self._unlogged: tuple[str, ...] = ()
+        self._unlogged: tuple[str, ...] = ()  # kinds of record that the auditor needs but the waivers omit
         if audit:
-            # A built-in kernel is the reference for the others, so no waiver applies to its audit.
+            # Other kernels are measured against the built-in ones, so those are audited without waivers.
             self._attach_auditor(model, replication, native, NO_WAIVERS if built_in else waivers)
 
     def _attach_auditor(self, model: Model, replication: int, native: bool, waivers: Waivers) -> None:
@@ -306,79 +334,112 @@ class KernelTrajectory(RunningTrajectory):
         self.sinks.append(self._auditor)
 
     def run(self, model: Model, draws: Draws, recorder: Recorder) -> None:
-        """`simulate` calls this in place of the kernel's `run`, so that the kernel can be watched."""
+        """Make the real kernel, attach whatever is to watch it, and run it."""
         self._recorder = recorder
         recorder.most = self._most_records
-        self._kernel = kernel = self._make()
-        if isinstance(kernel, Command):
+        self._kernel = kernel = self._make_kernel()
+        if isinstance(kernel, Command):  # an external program
             kernel.timeout = self._timeout
-        elif self._traced:
-            trace_origins(recorder, self._pending_origins)
-        if self._metered:
-            from worldviews.harness.compare.cost import metered
+        elif self._notes_origins:
+            _note_origins(recorder, self._pending_origins)
+        if self._counts_work:
+            from worldviews.harness.compare.cost import start_counting
 
-            counts = metered(kernel, recorder)
-        if self._adjust:
-            self._adjust(draws)
+            read_counts = start_counting(kernel, recorder)
+        if self._adjust_draws:
+            self._adjust_draws(draws)
         kernel.run(model, draws, recorder)
-        if self._metered:
-            self._cost = counts()
+        if self._counts_work:
+            self._work_counts = read_counts()
 
     def sign_of_life(self) -> object:
         if isinstance(self._kernel, Command):
-            return object()  # this always differs, since a `Command` times its program itself
+            # A `Command` enforces the timeout itself. A new object each time always looks like progress.
+            return object()
         return self._recorder.count if self._recorder else None
 
-    def _hand_over(self, records: Records) -> None:
+    def _pause_with_chunk(self, chunk: Records) -> None:
         if self._pending_origins:
-            indices = range(self.records, self.records + len(records))
-            self.origins.append((records, [self._pending_origins.pop(index, "") for index in indices]))
+            indices = range(self.record_count, self.record_count + len(chunk))
+            origins = [self._pending_origins.pop(index, "") for index in indices]
+            self.recent_origins.append((chunk, origins))
         else:
-            self.origins.clear()  # those of earlier chunks must not be taken for this one's
-        super()._hand_over(records)
+            self.recent_origins.clear()  # or `latest_origins` would give the origins of an earlier chunk
+        super()._pause_with_chunk(chunk)
 
-    def _check_length(self, records: Records) -> None:
-        super()._check_length(records)
-        self._check_jobs(records)
-        self._check_end(records)
-
-    def _check_jobs(self, records: Records) -> None:
-        """Fail if more jobs come than the sources have, or more leave than came."""
-        has_source = records.source >= 0
-        # Jobs are numbered from 1, so the highest number seen is how many a source has made.
-        np.maximum.at(self._jobs_made, records.source, np.where(has_source, records.job, 0))
-        self._jobs_gone += int(_LEAVES[records.event].sum())
-        if (self._jobs_made > self._most_jobs).any():
-            surplus = has_source & (records.job > self._most_jobs[records.source])
-            self.fail(Cause.OVERRAN, "ran long: it made more jobs than a source has", int(surplus.argmax()))
-        elif self._jobs_gone > self._jobs_made.sum():
-            self.fail(Cause.OVERRAN, "ran long: more jobs have left than were made")
-
-    def _check_end(self, records: Records) -> None:
-        """Fail if a record comes after `until`, or after the last of the model's `departures`."""
-        if self._departures_left:
-            departs = (records.event == EXIT) & self._is_customer[records.source]
-            exits = records.time[departs][: self._departures_left]
-            self._departures_left -= len(exits)
-            if not self._departures_left:
-                self._end = min(self._end, float(exits[-1]))
-        if records.time[-1] > self._end + self._tolerance:
-            first = int((records.time > self._end + self._tolerance).argmax())
-            late, end = format_exact(float(records.time[first])), format_exact(self._end)
-            self.fail(Cause.OVERRAN, f"ran long: it wrote a record at {late}, after the end at {end}", first)
+    def _fail_if_too_long(self, chunk: Records) -> None:
+        super()._fail_if_too_long(chunk)
+        for overrun in (self._limits.check_jobs(chunk), self._limits.check_end(chunk)):
+            if overrun is not None:
+                self.fail(Cause.OVERRAN, f"ran long: {overrun.message}", overrun.position)
 
     def report(self) -> KernelRun:
-        run = replace(super().report(), cost=self._cost)
+        report = replace(super().report(), cost=self._work_counts)
         if self._unlogged:
-            return replace(run, unlogged=self._unlogged, unaudited=why_unaudited(self._unlogged))
+            return replace(report, unlogged=self._unlogged, unaudited=why_unaudited(self._unlogged))
         if self._auditor is None or self.refusal:
-            return run
-        broken = tuple(self._auditor.finish())
-        return replace(run, broken=broken, violations=tuple(map(str, broken)))
+            return report
+        violations = tuple(self._auditor.finish())
+        return replace(report, broken=violations, violations=tuple(map(str, violations)))
+
+
+class _Overrun(NamedTuple):
+    """How a run has exceeded a limit. If one record is at fault, `position` is its index in the chunk."""
+
+    message: str
+    position: int | None = None
+
+
+class _ModelLimits:
+    """Checks a run, chunk by chunk, against the number of jobs and the end that its model sets."""
+
+    def __init__(self, model: Model, tolerance: float):
+        # These three arrays are indexed by source. Each has an extra last entry for `_NO_SOURCE`.
+        sources = model.sources.values()
+        self._most_jobs = np.array([source.jobs for source in sources] + [0], np.float64)
+        self._jobs_made = np.zeros(len(self._most_jobs), np.int64)
+        # Resident jobs, such as suppliers, do not count towards a model's `departures`.
+        self._counts_as_departure = np.array([not source.resident for source in sources] + [False])
+
+        self._jobs_gone = 0
+        self._departures_to_go = model.departures  # `None` if the run does not end by a count of departures
+        self._end = _latest_time(model)
+        self._tolerance = tolerance
+
+    def check_jobs(self, chunk: Records) -> _Overrun | None:
+        """Return an overrun if more jobs have come than the sources have, or more have left than came."""
+        has_source = chunk.source >= 0
+        # Each source numbers its jobs from 1, so the highest number seen is how many it has made.
+        job_numbers = np.where(has_source, chunk.job, 0)
+        np.maximum.at(self._jobs_made, chunk.source, job_numbers)
+        self._jobs_gone += int(_JOB_LEAVES[chunk.event].sum())
+        if (self._jobs_made > self._most_jobs).any():
+            is_surplus = has_source & (chunk.job > self._most_jobs[chunk.source])
+            return _Overrun("it made more jobs than a source has", int(is_surplus.argmax()))
+        if self._jobs_gone > self._jobs_made.sum():
+            return _Overrun("more jobs have left than were made")
+        return None
+
+    def check_end(self, chunk: Records) -> _Overrun | None:
+        """Return an overrun if a record comes after `until`, or after the last of the `departures`."""
+        if self._departures_to_go:
+            is_departure = (chunk.event == EXIT) & self._counts_as_departure[chunk.source]
+            departure_times = chunk.time[is_departure][: self._departures_to_go]
+            self._departures_to_go -= len(departure_times)
+            if self._departures_to_go == 0:
+                self._end = min(self._end, float(departure_times[-1]))
+        latest_allowed = self._end + self._tolerance
+        if chunk.time[-1] <= latest_allowed:
+            return None
+        first_late = int((chunk.time > latest_allowed).argmax())
+        late_time = format_exact(float(chunk.time[first_late]))
+        return _Overrun(
+            f"it wrote a record at {late_time}, after the end at {format_exact(self._end)}", first_late
+        )
 
 
 def _latest_time(model: Model) -> float:
-    """The latest time that a record may have: `until` as the model's clock has it."""
+    """Return the latest time that a record may have, which is `until` as the model's clock represents it."""
     clock = Clock.of(model)
     end = clock.time(clock.ticks(model.until))
     if clock.rounds or model.until is None:
@@ -386,12 +447,14 @@ def _latest_time(model: Model) -> float:
     return max(end, model.until)  # converting to ticks and back can lose the last bit
 
 
-Makers = Mapping[str, Callable[[], Trajectory]]  # by name, a function that makes each trajectory
+# Opening the trajectories of a comparison
+
+Makers = Mapping[str, Callable[[], Trajectory]]  # for each trajectory's name, a function that makes it
 
 
 @contextmanager
 def local_trajectories(makers: Makers) -> Iterator[list[Trajectory]]:
-    """Make the trajectories in this process, and close them at the end."""
+    """Make the trajectories in this process, and close them at the end of the `with` block."""
     with ExitStack() as stack:
         yield [stack.enter_context(closing(make())) for make in makers.values()]
 
@@ -403,13 +466,18 @@ def open_trajectories(
     built_in: Collection[str] = (),
     start: Callable[[Makers], AbstractContextManager[list[Trajectory]]] = local_trajectories,
 ) -> Iterator[list[Trajectory]]:
-    """The trajectories that `start` makes, with a progress bar and the `built_in` ones as references."""
+    """Make the trajectories, and show a progress bar while the `with` block reads them.
+
+    The bar follows the first trajectory up to the time `until`, or counts its records if that is `None`.
+    `built_in` names the trajectories that are the others' references. A caller that wants worker processes
+    passes its own `start`.
+    """
     with (
         start(makers) as trajectories,
-        progress_bar("units of time" if until else "records", until) as report,
+        progress_bar("units of time" if until else "records", until) as show_progress,
     ):
         first = trajectories[0]
-        first.sinks.append(lambda _: report(first.last_time if until else first.records))
+        first.sinks.append(lambda _: show_progress(first.last_time if until else first.record_count))
         references = [trajectory for trajectory in trajectories if trajectory.name in built_in]
         for trajectory in trajectories:
             trajectory.references = references
@@ -417,106 +485,131 @@ def open_trajectories(
 
 
 def raise_shared_refusal(trajectories: list[Trajectory], pairs: Iterable[Pair], native: bool) -> None:
-    """Raise the kernels' `ModelError` if all refused the model alike, since the fault is then the model's."""
+    """Raise the kernels' `ModelError` if all of them refused the model, since the fault is then the model's.
+
+    They must blame the same key of the model, and their graded `pairs` must show no other disagreement.
+    Neither is required of `native` kernels, whose runs may differ because each breaks ties in its own way.
+    """
     refusals = [trajectory.refusal for trajectory in trajectories if trajectory.refusal is not None]
     if len(refusals) < len(trajectories):
         return
-    # Kernels may get a record or two further into the failing step, so only a conflict counts against them.
-    conflict = any(
-        pair.accept == Grade.IDENTICAL and pair.difference and not pair.difference.is_at_an_end
-        for pair in pairs
-    )
-    same_key = len({refusal.path for refusal in refusals}) == 1
-    if native or (same_key and not conflict):
+    blame_same_key = len({refusal.path for refusal in refusals}) == 1
+    if native or (blame_same_key and not any(map(_has_conflicting_records, pairs))):
         raise refusals[0]
 
 
-def _alarm_is_set() -> bool:
-    seconds_left, _ = signal.getitimer(signal.ITIMER_REAL)
-    return seconds_left > 0
+def _has_conflicting_records(pair: Pair) -> bool:
+    """Whether two trajectories that must be identical differ in more than their length.
+
+    One kernel may write a record or two more than another before it meets the same fault in the model.
+    """
+    if pair.accept != Grade.IDENTICAL or pair.difference is None:
+        return False
+    return not pair.difference.is_at_an_end
+
+
+# The timeout
+
+
+def checked_timeout(timeout: Any) -> float | None:
+    """Validate a user's timeout. Return seconds, or `None` (no limit) for `None`, 0 and infinity."""
+    if timeout is None or fields.is_infinity(timeout):
+        return None
+    seconds: float = fields.validate_at("timeout", fields.non_negative, timeout)
+    return min(seconds, _LONGEST_TIMEOUT) if seconds else None
 
 
 @contextmanager
 def _time_limit(seconds: float | None, sign_of_life: Callable[[], object]) -> Iterator[None]:
-    """Raise `_Silent` once `sign_of_life` has stood still for `seconds`.
+    """Raise `_TimedOut` inside the `with` block once `sign_of_life()` has stayed the same for `seconds`.
 
-    It does so only where the platform and the thread allow, and no other alarm is set.
+    This needs the signal SIGALRM. There is no limit where that is not available.
     """
-    available = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
-    if not seconds or not available or _alarm_is_set():
+    if not seconds or not _can_use_alarm():
         yield
         return
-    # Several checks in a row must find no change, so that suspending the process causes no timeout.
-    signs = deque([sign_of_life()], maxlen=_CHECKS_PER_TIMEOUT + 1)
+    # Several checks in a row must find no change. With only one, a process that the user had suspended
+    # would time out as soon as it was resumed.
+    recent_signs = deque([sign_of_life()], maxlen=_CHECKS_PER_TIMEOUT + 1)
 
     def check(*_: Any) -> None:
-        signs.append(sign_of_life())
-        if signs.count(signs[0]) == signs.maxlen:
-            raise _Silent
+        recent_signs.append(sign_of_life())
+        if recent_signs.count(recent_signs[0]) == recent_signs.maxlen:
+            raise _TimedOut
 
     interval = seconds / _CHECKS_PER_TIMEOUT
-    previous = signal.signal(signal.SIGALRM, check)
+    previous_handler = signal.signal(signal.SIGALRM, check)
     signal.setitimer(signal.ITIMER_REAL, interval, interval)
     try:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
+        signal.signal(signal.SIGALRM, previous_handler)
 
 
-_PACKAGE = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
-_LIBRARIES = tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
+def _can_use_alarm() -> bool:
+    """Whether the platform has interval timers, this is the main thread, and no other alarm is set."""
+    if not hasattr(signal, "setitimer") or threading.current_thread() is not threading.main_thread():
+        return False
+    seconds_left, _ = signal.getitimer(signal.ITIMER_REAL)
+    return seconds_left <= 0
 
-_Line = tuple[str, int]  # a file, and the number of a line in it
+
+# Origins
 
 
-def trace_origins(recorder: Recorder, origins: dict[int, str]) -> None:
-    """From now on, note in `origins` which line of code wrote each record, by the record's index."""
-    record = recorder.record
-    known: dict[tuple[CodeType, int, CodeType, int], str] = {}
+def _note_origins(recorder: Recorder, origins: dict[int, str]) -> None:
+    """Wrap `recorder.record` so that it puts each record's origin in `origins`, under the record's index."""
+    write_record = recorder.record
+    # A few lines write all the records, so each is described only once.
+    origin_by_call_site: dict[tuple[CodeType, int, CodeType, int], str] = {}
 
-    def traced(*fields: Any, **named: Any) -> None:
-        # The origin has two frames, since most simulators log through a helper of their own.
+    def record_with_origin(*args: Any, **kwargs: Any) -> None:
+        # Most simulators write records through a helper of their own, so the helper's caller is noted too.
         inner = sys._getframe(1)
         outer = inner.f_back or inner
-        key = (inner.f_code, inner.f_lasti, outer.f_code, outer.f_lasti)
-        if key not in known:
-            known[key] = _in_words((frame.f_code.co_filename, frame.f_lineno) for frame in (inner, outer))
-        origins[recorder.count] = known[key]
-        record(*fields, **named)
+        call_site = (inner.f_code, inner.f_lasti, outer.f_code, outer.f_lasti)  # f_lasti: the instruction
+        if call_site not in origin_by_call_site:
+            stack = [(frame.f_code.co_filename, frame.f_lineno) for frame in (inner, outer)]
+            origin_by_call_site[call_site] = _describe_stack(stack)
+        origins[recorder.count] = origin_by_call_site[call_site]
+        write_record(*args, **kwargs)
 
-    recorder.record = traced  # type: ignore[method-assign]
-
-
-def origin_of(error: BaseException) -> str:
-    """The lines that led to `error`: the user's own, if there are any."""
-    cause = error.__cause__
-    if cause is not None and cause.__traceback__ and cause.args == error.args:
-        error = cause  # SimPy raises a copy of what a process raised
-    lines = [(frame.f_code.co_filename, line) for frame, line in walk_tb(error.__traceback__)]
-    words = _in_words(reversed(lines))
-    if words:
-        return words
-    file, number = lines[-1]
-    return f"{file}, line {number}"
+    recorder.record = record_with_origin  # type: ignore[method-assign]
 
 
-def _in_words(innermost_first: Iterable[_Line]) -> str:
-    """The innermost of the user's lines and its caller; failing that, a library's line; or else nothing."""
-    distinct = dict.fromkeys(innermost_first)
-    foreign = [(file, number) for file, number in distinct if not file.startswith((_PACKAGE, "<frozen"))]
-    if not foreign:
+def _origin_of_error(error: BaseException) -> str:
+    """Describe where `error` was raised, by the user's own lines if the traceback has any."""
+    # When a SimPy process raises, SimPy raises a copy. Only the original's traceback has the process's lines.
+    original = error.__cause__
+    if original is not None and original.__traceback__ and original.args == error.args:
+        error = original
+    stack = [(frame.f_code.co_filename, line) for frame, line in walk_tb(error.__traceback__)]
+    stack.reverse()
+    innermost_file, innermost_line = stack[0]
+    return _describe_stack(stack) or f"{innermost_file}, line {innermost_line}"
+
+
+def _describe_stack(stack: Iterable[tuple[str, int]]) -> str:
+    """Describe a call stack, which is given as (file, line number) with the innermost call first.
+
+    The result names the user's innermost line and its caller. If the user has no line in the stack, it names
+    a library's line. If all lines are in this package or are built into Python, it is "".
+    """
+    distinct = dict.fromkeys(stack)
+    not_ours = [(file, line) for file, line in distinct if not file.startswith((_PACKAGE_FOLDER, "<frozen"))]
+    if not not_ours:
         return ""
-    users_lines = [(file, number) for file, number in foreign if not file.startswith(_LIBRARIES)]
-    file, number = users_lines[0] if users_lines else foreign[0]
-    words = f"{_shortened(file)}, line {number}"
+    users_lines = [(file, line) for file, line in not_ours if not file.startswith(_LIBRARY_FOLDERS)]
+    file, line = users_lines[0] if users_lines else not_ours[0]
+    place = f"{_relative_to_cwd(file)}, line {line}"
     if len(users_lines) < 2:
-        return words
+        return place
     calling_file, calling_line = users_lines[1]
     if calling_file == file:
-        return f"{words}, called from line {calling_line}"
-    return f"{words}, called from {_shortened(calling_file)}, line {calling_line}"
+        return f"{place}, called from line {calling_line}"
+    return f"{place}, called from {_relative_to_cwd(calling_file)}, line {calling_line}"
 
 
-def _shortened(file: str) -> str:
+def _relative_to_cwd(file: str) -> str:
     return file.removeprefix(os.getcwd() + os.sep)

@@ -1,7 +1,15 @@
-"""The outcome of a comparison: what was found, and its printed and JSON forms.
+"""The result of a comparison, with its printed form and its JSON form.
 
-A `Verdict` has a `KernelRun` for each trajectory, and a graded `Pair` for each two of them. A pair that is
-not identical has its first `Difference` and, if one could be found, an `Explanation`.
+`compare` and `diff` return a `Verdict`. It has a `KernelRun` for each trajectory, and a `Pair` with a grade
+for each two of them. The first half of this module defines those classes, whose field names are also the keys
+in the JSON. The second half, from `finding_tables` on, prints a verdict as *blocks*: lines of text, and
+tables (`Grid`).
+
+Two trajectories can differ in two ways. Their *records* may differ, which a `Difference` describes. That may
+be only another order of simultaneous steps. It is more serious if they *part*, which means that some job or
+server is in different states after an instant. An `Explanation` describes that instant.
+
+*Waivers* are the differences that the user has allowed. They may limit the kinds of record that are *judged*.
 """
 
 import math
@@ -24,28 +32,32 @@ GRADE_WORDS = {
     Grade.SAME_STATISTICS: "the same statistics",
     Grade.DIFFERENT: "different",
 }
-_MOST_ROWS = 16
+_MOST_ROWS = 16  # a printed table is cut off after this many rows, and the JSON has the rest
+_MOST_MOVED_ROWS = 3 * _MOST_ROWS  # the same for the table of statistics that differ
 
 
 class Cause(StrEnum):
     """Why a kernel failed."""
 
-    RAISED = auto()
+    RAISED = auto()  # it raised an exception or, if it is an external program, failed
     REFUSED = auto()  # it found the model at fault, and another kernel did not
-    MALFORMED = auto()
+    MALFORMED = auto()  # it wrote a record with no valid event, station, source or job
     BACK_IN_TIME = auto()
     OVERRAN = auto()  # it went past the end of the run, or made too many jobs
-    TIMED_OUT = auto()  # it fell silent or would not end, which is slow to find out
+    TIMED_OUT = auto()  # it stopped making progress, or wrote far more records than the built-in kernels
     STOPPED_EARLY = auto()
 
 
 @dataclass(frozen=True)
 class Difference:
-    """The first record on which trajectories differ. `index` counts from 0; `None` is a trajectory's end."""
+    """The first record on which some trajectories differ."""
 
     index: int
+    """Its position, counted from 0. This is also the number of records that agree."""
     before: tuple[Record, ...]
+    """The last few of the records that agree."""
     records: Mapping[str, Record | None]
+    """By name, the record that each trajectory has there, or `None` if the trajectory has ended."""
 
     @property
     def time(self) -> float:
@@ -59,20 +71,24 @@ class Difference:
 
 @dataclass(frozen=True)
 class Explanation:
-    """The instant at which two states part or, if they never do, the first that is ordered differently."""
+    """The instant at which two trajectories part or, if they never do, the first that they order differently.
+
+    In the second case, `states` and the fields after it are empty.
+    """
 
     time: float
     tied: tuple[Record, ...]
-    """The timed steps that either trajectory has in that instant."""
+    """One record for each step that a timer causes in that instant, in either trajectory."""
     orders: Mapping[str, tuple[Record, ...]]
+    """By name, the records that each trajectory has in that instant."""
     states: Mapping[str, Mapping[str, str]]
-    """For each job or server whose state or records differ there, its condition in each trajectory."""
+    """What differs afterwards, in words, such as {"job parts 3": {"event": "waiting at saw", ...}}."""
     records: Mapping[str, Record | None] = field(default_factory=dict)
-    """If states part: what each trajectory does next with the first of those jobs or servers."""
+    """By name, each trajectory's record at the point where they part, or `None` if it has no more."""
     history: tuple[Record, ...] = ()
-    """The latest records before that, of the same job or server and of its station."""
+    """The last few records before that point, of the same job or server and of its station."""
     origins: Mapping[str, str] = field(default_factory=dict)
-    """For each outside kernel, the line of its code that wrote its entry in `records`."""
+    """By name, the line of code that wrote the entry in `records`. Built-in kernels have no entry here."""
 
 
 @dataclass(frozen=True)
@@ -85,52 +101,58 @@ class Pair:
     difference: Difference | None = None
     explanation: Explanation | None = None
     moved: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
-    """The statistics that differ, with their two values."""
+    """By path, the two values of each statistic that differs. `None` means that a trajectory has no value."""
     accept: Grade = Grade.IDENTICAL
     """The worst grade that passes."""
     rounding: float | None = None
-    """If the difference is only one of rounding, a tolerance that allows for it."""
+    """If the difference is only in the rounding of times, a tolerance that would allow for it."""
     advice: tuple[str, ...] = ()
+    """Sentences that name options which might let the pair pass."""
     unchecked: str | None = None
-    """Why the waivers left nothing to judge, if so."""
+    """If the waivers are so wide that they left nothing to judge, the reason in words."""
     figures: int = 0
-    """How many figures were compared. Of kernels with identical records, none need be."""
+    """How many numbers from the statistics were compared. It is 0 for kernels with identical records."""
     partial: bool = False
-    """Whether those figures were only the count and the mean time of each kind of record."""
+    """Whether those numbers were only the count and the mean time of each kind of record."""
 
     @property
     def accepted(self) -> bool:
         """Whether the grade passes, and something was left to judge."""
-        return self.grade.rank <= self.accept.rank and not self.unchecked
+        return self.grade.rank <= self.accept.rank and not self.unchecked  # a lower rank is a better grade
 
 
 @dataclass(frozen=True)
 class KernelRun:
-    """One kernel's part in a comparison. `seconds` is CPU time, draws included and statistics not."""
+    """What one kernel, program or stored trace contributed to a comparison."""
 
     records: int
+    """How many records it wrote."""
     seconds: float
+    """Its CPU time, which includes drawing random numbers but not computing statistics."""
     stats: Mapping[str, Any] | None = None
     failure: str | None = None
+    """What went wrong, if anything, in words that follow the kernel's name."""
     cost: Mapping[str, int] | None = None
+    """The counts of its work by name, if they were asked for."""
     violations: tuple[str, ...] | None = None
-    """What the auditor found; `None` if it was not asked."""
+    """The breaches of the rules that the auditor found, in words. It is `None` if there was no audit."""
     cause: Cause | None = None
+    """The kind of `failure`."""
     raised: str | None = None
-    """The name of the exception, if that is the cause."""
+    """The name of the exception, if it raised one."""
     broken: tuple[Violation, ...] = ()
-    """The `violations` as objects."""
+    """The same breaches as in `violations`, as objects."""
     unaudited: str | None = None
-    """Why the auditor, though asked, could not follow it."""
+    """If an audit was asked for but could not run, the reason in words."""
     waivers: Waivers = NO_WAIVERS
     judged: int = 0
-    """How many of its `records` are of the kinds that were judged."""
+    """How many of its records are of the kinds that were judged."""
     unlogged: tuple[str, ...] = ()
-    """The kinds of record that it must log too, if it is to be audited."""
+    """If the audit could not run, the kinds of record that the auditor needed and did not get."""
 
 
 def why_unaudited(kinds: Iterable[str]) -> str:
-    """Why a kernel that does not log these `kinds` of record is not audited."""
+    """Return the reason for not auditing a kernel that does not log these `kinds` of record."""
     return f"the auditor needs its {', '.join(kinds)} records too"
 
 
@@ -139,12 +161,17 @@ class Verdict(Displayed):
     """The outcome of `compare` or `diff`. It is true if it `passed`."""
 
     subject: str
+    """The name of the model or, from `diff`, the names of the traces."""
     kernels: Mapping[str, KernelRun]
     pairs: tuple[Pair, ...]
     first_difference: Difference | None
+    """The first record that is not the same in all trajectories, or `None` if there is none."""
     native: bool = False
+    """Whether each kernel ordered simultaneous steps in its own way."""
     seed: int | None = None
+    """The seed of the run. It is `None` from `diff`, which compares stored traces and runs nothing."""
     of_programs: bool = False
+    """Whether `kernels` are in fact programs, which are models written in Python."""
 
     @property
     def grade(self) -> Grade:
@@ -163,7 +190,7 @@ class Verdict(Displayed):
 
     @property
     def unchecked(self) -> str | None:
-        """Why the waivers left nothing to judge, if so. The verdict does not pass then."""
+        """If the waivers left nothing to judge, the reason in words. The verdict then does not pass."""
         for pair in self.pairs:
             if pair.unchecked and pair.grade != Grade.DIFFERENT:
                 return pair.unchecked
@@ -171,7 +198,7 @@ class Verdict(Displayed):
 
     @property
     def unaudited(self) -> Mapping[str, tuple[str, ...]]:
-        """The kernels that the auditor, though asked, could not follow, and the kinds of record it lacked."""
+        """For each kernel on which the audit could not run, the kinds of record that the auditor lacked."""
         return {name: run.unlogged for name, run in self.kernels.items() if run.unlogged}
 
     @property
@@ -197,10 +224,11 @@ class Verdict(Displayed):
         return next((run.stats for run in self.kernels.values() if run.stats and not run.failure), None)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `compare --json` prints."""
-        kernels = {name: _plain(run) for name, run in self.kernels.items()}
+        """Return what `compare --json` prints."""
+        kernels = {name: _to_json_types(run) for name, run in self.kernels.items()}
         for run in kernels.values():
-            del run["stats"], run["waivers"], run["broken"]  # each is given in another form
+            # The JSON has these already: as "stats" and "waived" below, and as the run's "violations".
+            del run["stats"], run["waivers"], run["broken"]
         return {
             "model": self.subject,
             "seed": self.seed,
@@ -212,9 +240,9 @@ class Verdict(Displayed):
             "unchecked": self.unchecked,
             "records": self.records,
             "kernels": kernels,
-            "first_difference": _plain(self.first_difference),
-            "pairs": _plain(self.pairs),
-            "stats": _plain(self.stats),
+            "first_difference": _to_json_types(self.first_difference),
+            "pairs": _to_json_types(self.pairs),
+            "stats": _to_json_types(self.stats),
         }
 
     def tables(self) -> list[Block]:
@@ -230,59 +258,122 @@ class Verdict(Displayed):
         return f"<Verdict on {self.subject!r}: {self.grade}, {self.records:,} records agree>"
 
 
-def _plain(value: Any) -> Any:
-    """`value` in the types that JSON has."""
+def _to_json_types(value: Any) -> Any:
+    """Convert `value`, and everything in it, to the types that JSON has."""
     if isinstance(value, Grade):
         return str(value)
     if isinstance(value, Record):
-        return _plain(value._asdict())
+        return _to_json_types(value._asdict())
     if is_dataclass(value):
-        return _plain(vars(value))
+        return _to_json_types(vars(value))
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)  # JSON has no NaN or infinity, which a faulty kernel may write as a time
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_to_json_types(item) for item in value]
     return value
 
 
+# Printing a verdict
+
+
 def finding_tables(verdict: Verdict) -> list[Block]:
-    """The printed verdict, but for the statistics: the kernels, and any difference with its explanation."""
+    """Return the printed verdict without the run's statistics: the headline, the audit and any difference."""
     pair = worst_pair(verdict)
-    parting = None  # the explanation, if it shows the records at which the states part
-    if pair.explanation and pair.explanation.records:
-        parting = pair.explanation
-    # Violations mostly follow from a parting of states, so they are printed after it.
-    audit_comes_last = parting is not None and not pair.accepted
-
-    blocks = _opening_lines(verdict)
-    if not audit_comes_last:
-        blocks += _audit_lines(verdict)
-    blocks += _work_tables(verdict)
-    if verdict.identical:
-        return blocks
-    if len(verdict.pairs) > 1:
-        grades = [[one.first, one.second, _in_common(one)] for one in verdict.pairs]
-        blocks.append(Grid("Pairs", ["", "", "grade"], grades, labels=3))
-    if pair.accepted:
-        return blocks + _moved_tables(pair)
-
-    # With waivers, the first difference among all trajectories may be one that is allowed.
-    difference = pair.difference if verdict.waived else verdict.first_difference
-    if parting:
-        blocks += _parting_tables(parting, pair.difference)
-    elif difference:
-        blocks.append(difference_table(difference))
-    blocks += pair.advice
-    blocks += explanation_tables(pair)
+    opening = _opening_lines(verdict)
+    audit = _audit_lines(verdict)
+    work = _work_tables(verdict)
+    differences = [] if verdict.identical else _difference_tables(verdict, pair)
+    # When states part, most of the auditor's violations are consequences of that, so they come after it.
+    audit_comes_last = not pair.accepted and _parting(pair) is not None
     if audit_comes_last:
-        blocks += _audit_lines(verdict)
-    return blocks
+        return [*opening, *work, *differences, *audit]
+    return [*opening, *audit, *work, *differences]
+
+
+def worst_pair(verdict: Verdict) -> Pair:
+    """Return the pair most worth explaining: of those that fail with the worst grade, the first to part."""
+
+    def badness(pair: Pair) -> tuple[bool, int, float]:
+        parts_at = pair.explanation.time if pair.explanation else math.inf
+        return not pair.accepted, pair.grade.rank, -parts_at
+
+    return max(verdict.pairs, key=badness)
+
+
+def _parting(pair: Pair) -> Explanation | None:
+    """Return the pair's explanation if that has the records at which the states part, or else `None`."""
+    return pair.explanation if pair.explanation and pair.explanation.records else None
+
+
+def headline(verdict: Verdict) -> str:
+    """Return the verdict in one sentence."""
+    if verdict.seed is None:  # it comes from `diff`
+        compared = "traces"
+        subject = verdict.subject
+    else:
+        noun = _kernel_or_program(verdict)
+        compared = f"native {noun}s" if verdict.native else f"{noun}s"
+        subject = f"{verdict.subject}, seed {verdict.seed}"
+    if verdict.unchecked:
+        return f"NOT CHECKED: {verdict.unchecked} ({subject})."
+    who = f"{len(verdict.kernels)} {compared}"  # such as "4 kernels"
+    finding = _describe_agreement(verdict, who) if verdict.accepted else _describe_disagreement(verdict, who)
+    return f"{finding} ({subject})."
+
+
+def _kernel_or_program(verdict: Verdict) -> str:
+    return "program" if verdict.of_programs else "kernel"
+
+
+def _describe_agreement(verdict: Verdict, who: str) -> str:
+    """Return the main part of the headline when every grade passes. The audit may still have failed."""
+    audit = unaudited_clause(verdict.unaudited) if verdict.passed else ", but the audit fails"
+    if verdict.identical:
+        only_some_kinds = any(waivers.events is not None for waivers in verdict.waived.values())
+        records = "judged records" if only_some_kinds else "records"
+        return f"IDENTICAL: {who} agree on all {verdict.records:,} {records}{audit}"
+    passes = ", which passes" if verdict.passed else ""
+    return f"{verdict.grade.label.upper()}: {who} keep {_describe_grade(worst_pair(verdict))}{passes}{audit}"
+
+
+def _describe_disagreement(verdict: Verdict, who: str) -> str:
+    """Return the main part of the headline when a grade does not pass."""
+    pair = worst_pair(verdict)
+    title = verdict.grade.label.upper()
+    but_keep = "" if verdict.grade == Grade.DIFFERENT else f", but keep {_describe_grade(pair)}"
+    failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
+    explanation = pair.explanation
+
+    if explanation and explanation.states:  # the pair has parted
+        time = format_exact(explanation.time)
+        # If a kernel that failed has no record at that point, the states differ only because it stopped.
+        broke_off = any(explanation.records.get(name) is None for name in failed)
+        if broke_off:
+            return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed"
+        first_entity, *other_entities = explanation.states
+        over = "" if other_entities else f", over {first_entity}"
+        return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{but_keep}"
+
+    agreed = f"{who} agree on {verdict.records:,} records"
+    only_failure_to_report = bool(failed) and not explanation
+    if verdict.first_difference is not None and not only_failure_to_report:
+        return f"{title}: {agreed} and then differ{but_keep}"
+    if pair.moved and not failed:
+        return f"DIFFERENT: {agreed}, but return different statistics"
+    return f"DIFFERENT: {agreed}, but some failed"
+
+
+def _describe_grade(pair: Pair) -> str:
+    """Say what the two trajectories have in common, according to their grade."""
+    if pair.grade == Grade.SAME_STATISTICS and pair.partial:
+        return "the same count and mean time of each kind of record"
+    return GRADE_WORDS[pair.grade]
 
 
 def _opening_lines(verdict: Verdict) -> list[Block]:
-    """The headline, and what qualifies it: waivers, failures, deadlocks and gaps in the audit."""
+    """Return the headline, and what qualifies it: waivers, failures, deadlocks and gaps in the audit."""
     lines: list[Block] = [headline(verdict), *waiver_lines(verdict.waived, len(verdict.kernels))]
     for name, run in verdict.kernels.items():
         if run.failure:
@@ -295,20 +386,20 @@ def _opening_lines(verdict: Verdict) -> list[Block]:
     return lines
 
 
-def waiver_lines(waived: Mapping[str, Waivers], kernels: int) -> list[Block]:
-    """What was `waived`, and for whom unless it was for all the `kernels`."""
-    holders: dict[Waivers, list[str]] = {}
+def waiver_lines(waived: Mapping[str, Waivers], kernel_count: int) -> list[Block]:
+    """Return a line for each distinct set of waivers. It names its kernels, unless it applies to them all."""
+    names_by_waivers: dict[Waivers, list[str]] = {}
     for name, waivers in waived.items():
-        holders.setdefault(waivers, []).append(name)
+        names_by_waivers.setdefault(waivers, []).append(name)
     lines: list[Block] = []
-    for waivers, names in holders.items():
-        for_whom = "" if len(names) == kernels else f" for {', '.join(names)}"
+    for waivers, names in names_by_waivers.items():
+        for_whom = "" if len(names) == kernel_count else f" for {', '.join(names)}"
         lines.append(f"Waived{for_whom}: {waivers}.")
     return lines
 
 
 def unaudited_lines(unlogged: Mapping[str, Iterable[str]]) -> list[str]:
-    """For each kernel that could not be audited, what it must log so that it can."""
+    """Return a line for each kernel that could not be audited, given the kinds of record that it lacks."""
     return [
         f"Not audited: {name}, since {why_unaudited(kinds)}. Log them, and name them among its events."
         for name, kinds in unlogged.items()
@@ -316,13 +407,13 @@ def unaudited_lines(unlogged: Mapping[str, Iterable[str]]) -> list[str]:
 
 
 def unaudited_clause(names: Iterable[str]) -> str:
-    """What a headline adds for kernels that could not be audited."""
+    """Return what a headline adds about the kernels that could not be audited, or "" if there are none."""
     listed = " and ".join(names)
     return f", but the audit could not run on {listed}" if listed else ""
 
 
 def _figures_lines(verdict: Verdict) -> list[Block]:
-    """How many of the figures that programs return were compared."""
+    """Say how many numbers were compared, out of the statistics that programs have returned."""
     if any(run.failure for run in verdict.kernels.values()):
         return []
     fewest = min(pair.figures for pair in verdict.pairs)
@@ -334,15 +425,9 @@ def _figures_lines(verdict: Verdict) -> list[Block]:
     return [f"Compared {fewest:,} to {most:,} figures that they return, depending on the pair."]
 
 
-def _in_common(pair: Pair) -> str:
-    """What the grade of a pair says that they have in common."""
-    if pair.grade == Grade.SAME_STATISTICS and pair.partial:
-        return "the same count and mean time of each kind of record"
-    return GRADE_WORDS[pair.grade]
-
-
 def _audit_lines(verdict: Verdict) -> list[Block]:
-    if all(run.violations == () for run in verdict.kernels.values()):
+    all_audited_and_clean = all(run.violations == () for run in verdict.kernels.values())
+    if all_audited_and_clean:
         return ["Audit: every trajectory obeys the model."]
     lines: list[Block] = []
     for name, run in verdict.kernels.items():
@@ -352,102 +437,63 @@ def _audit_lines(verdict: Verdict) -> list[Block]:
 
 def _work_tables(verdict: Verdict) -> list[Block]:
     blocks: list[Block] = []
-    if verdict.seed is not None:  # stored traces have no seed, and no run to time
+    if verdict.seed is not None:  # `diff` runs nothing, and so has no times to show
         rows = [[name, run.records, f"{run.seconds:.3f}"] for name, run in verdict.kernels.items()]
-        blocks.append(Grid("", [_noun(verdict), "records", "CPU seconds"], rows))
+        blocks.append(Grid("", [_kernel_or_program(verdict), "records", "CPU seconds"], rows))
     costs = {name: run.cost for name, run in verdict.kernels.items() if run.cost is not None}
     return blocks + work_table("Work", costs)
 
 
 def work_table(title: str, costs: Mapping[str, Mapping[str, Any]]) -> list[Block]:
-    """A column for each kernel that has counts, and a row for each count that any of them has."""
+    """Return a table with a column for each kernel in `costs` and a row for each count; none if no costs."""
     keys = dict.fromkeys(key for cost in costs.values() for key in cost)
-    counts = [[key.replace("_", " "), *(cost.get(key) for cost in costs.values())] for key in keys]
-    return [Grid(title, ["", *costs], counts)] if costs else []
+    rows = [[key.replace("_", " "), *(cost.get(key) for cost in costs.values())] for key in keys]
+    return [Grid(title, ["", *costs], rows)] if costs else []
 
 
-def _noun(verdict: Verdict) -> str:
-    return "program" if verdict.of_programs else "kernel"
+def _text_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> Grid:
+    """Return a table whose columns are all aligned on the left, as words are."""
+    return Grid(title, header, rows, labels=len(header))
 
 
-def headline(verdict: Verdict) -> str:
-    """The verdict in one sentence."""
-    if verdict.seed is None:
-        compared = "traces"
-        subject = verdict.subject
-    else:
-        compared = f"native {_noun(verdict)}s" if verdict.native else f"{_noun(verdict)}s"
-        subject = f"{verdict.subject}, seed {verdict.seed}"
-    if verdict.unchecked:
-        return f"NOT CHECKED: {verdict.unchecked} ({subject})."
-    who = f"{len(verdict.kernels)} {compared}"
-    finding = _agreement(verdict, who) if verdict.accepted else _disagreement(verdict, who)
-    return f"{finding} ({subject})."
+def _difference_tables(verdict: Verdict, worst: Pair) -> list[Block]:
+    """Return the grades of all the pairs, and the details of the `worst`."""
+    blocks: list[Block] = []
+    if len(verdict.pairs) > 1:
+        grades = [[pair.first, pair.second, _describe_grade(pair)] for pair in verdict.pairs]
+        blocks.append(_text_table("Pairs", ["", "", "grade"], grades))
+    if worst.accepted:
+        return blocks + _moved_tables(worst)
 
-
-def _agreement(verdict: Verdict, who: str) -> str:
-    """The headline's finding if all grades pass. `who` is such as "4 kernels"."""
-    audit = unaudited_clause(verdict.unaudited) if verdict.passed else ", but the audit fails"
-    if verdict.identical:
-        partial = any(waivers.events is not None for waivers in verdict.waived.values())
-        records = "judged records" if partial else "records"
-        return f"IDENTICAL: {who} agree on all {verdict.records:,} {records}{audit}"
-    passes = ", which passes" if verdict.passed else ""
-    return f"{verdict.grade.label.upper()}: {who} keep {_in_common(worst_pair(verdict))}{passes}{audit}"
-
-
-def _disagreement(verdict: Verdict, who: str) -> str:
-    """The headline's finding if a grade does not pass: where states part, or else where records do."""
-    pair = worst_pair(verdict)
-    title = verdict.grade.label.upper()
-    kept = "" if verdict.grade == Grade.DIFFERENT else f", but keep {_in_common(pair)}"
-    failed = [name for name in (pair.first, pair.second) if verdict.kernels[name].failure]
-    explanation = pair.explanation
-    if explanation and explanation.states:
-        time = format_exact(explanation.time)
-        # A kernel that failed with no record to show here has only stopped, and has not taken another course.
-        broke_off = any(explanation.records.get(name) is None for name in failed)
-        if broke_off:
-            return f"DIFFERENT: {who} keep the same states up to time {time}, but some failed"
-        over = f", over {next(iter(explanation.states))}" if len(explanation.states) == 1 else ""
-        return f"{title}: {pair.first} and {pair.second} part at time {time}{over}{kept}"
-    agreed = f"{who} agree on {verdict.records:,} records"
-    if verdict.first_difference is None or (failed and not explanation):
-        # No differing record is to blame.
-        if pair.moved and not failed:
-            return f"DIFFERENT: {agreed}, but return different statistics"
-        return f"DIFFERENT: {agreed}, but some failed"
-    return f"{title}: {agreed} and then differ{kept}"
-
-
-def worst_pair(verdict: Verdict) -> Pair:
-    """The pair most worth explaining: of those that fail with the worst grade, the first to part."""
-
-    def badness(pair: Pair) -> tuple[bool, int, float]:
-        parts_at = pair.explanation.time if pair.explanation else math.inf
-        return not pair.accepted, pair.grade.rank, -parts_at
-
-    return max(verdict.pairs, key=badness)
+    # With waivers, the first difference among all trajectories may be an allowed one, so the pair's is shown.
+    difference = worst.difference if verdict.waived else verdict.first_difference
+    if parting := _parting(worst):
+        blocks += _parting_tables(parting, worst.difference)
+    elif difference:
+        blocks.append(difference_table(difference))
+    return [*blocks, *worst.advice, *explanation_tables(worst)]
 
 
 def difference_table(difference: Difference) -> Grid:
-    """The records before the difference, then one from each trajectory with the shared fields dimmed."""
-    rows = _marked_rows("all", difference.before, difference.records)
-    number = difference.index + 1  # records are shown as counted from 1
-    earlier = [Dim(f"{n:,}") for n in range(number - len(difference.before), number)]
-    differing = [f"{number:,}"] * len(difference.records)
-    numbers = [*earlier, *differing, ""]  # the last row is that of the carets
-    for row, cell in zip(rows, numbers, strict=True):
+    """Return a table of the last records that agree, and then each trajectory's differing record."""
+    rows = _contrasting_rows("all", difference.before, difference.records)
+    # Add a column of record numbers, which count from 1.
+    number = difference.index + 1
+    earlier_numbers = [Dim(f"{n:,}") for n in range(number - len(difference.before), number)]
+    differing_numbers = [f"{number:,}"] * len(difference.records)
+    cells = [*earlier_numbers, *differing_numbers, ""]  # the last row has only carets
+    for row, cell in zip(rows, cells, strict=True):
         row.insert(1, cell)
     header = ["", "record", *Record._fields]
-    if len(rows[0]) > len(header):
+    has_values = len(rows[0]) > len(header)
+    if has_values:
         header.append("values")
-    return Grid("First difference", header, rows, labels=9)
+    return _text_table("First difference", header, rows)
 
 
 def _parting_tables(parting: Explanation, difference: Difference | None) -> list[Block]:
-    rows = _marked_rows("before", parting.history, parting.records)
-    blocks: list[Block] = [Grid("First difference in state", ["", *Record._fields], rows, labels=7)]
+    rows = _contrasting_rows("before", parting.history, parting.records)
+    blocks: list[Block] = [_text_table("First difference in state", ["", *Record._fields], rows)]
     blocks += [f"{name} wrote that record at {origin}." for name, origin in parting.origins.items()]
     if difference and difference.time < parting.time:
         where = f"record {difference.index + 1:,}, at time {format_exact(difference.time)}"
@@ -455,10 +501,15 @@ def _parting_tables(parting: Explanation, difference: Difference | None) -> list
     return blocks
 
 
-def _marked_rows(
+def _contrasting_rows(
     label: str, before: Sequence[Record], records: Mapping[str, Record | None]
 ) -> list[list[str]]:
-    """Rows of the records `before`, then of `records`, and last of carets under the fields that differ."""
+    """Return rows that show in which fields the `records` of the trajectories differ.
+
+    The records `before` come first, under `label`. Then each trajectory has a row, and a last row has carets
+    under the fields that differ. All other fields are `Dim`, and so are printed faintly.
+    """
+    # Only a program's records can carry named values, which get a further column.
     has_values = any(record and record.values for record in (*before, *records.values()))
 
     def cells_of(record: Record | None) -> list[str]:
@@ -473,18 +524,18 @@ def _marked_rows(
     rows: list[list[str]] = []
     for record in before:
         rows.append([Dim(cell) for cell in (label, *cells_of(record))])
-    lines = {name: cells_of(record) for name, record in records.items()}
-    shared = [len(set(column)) == 1 for column in zip(*lines.values(), strict=True)]
-    for name, line in lines.items():
-        marked = [Dim(cell) if same else cell for cell, same in zip(line, shared, strict=True)]
+    cells_by_name = {name: cells_of(record) for name, record in records.items()}
+    column_agrees = [len(set(column)) == 1 for column in zip(*cells_by_name.values(), strict=True)]
+    for name, cells in cells_by_name.items():
+        marked = [Dim(cell) if agrees else cell for cell, agrees in zip(cells, column_agrees, strict=True)]
         rows.append([name, *marked])
-    carets = ["" if same else "^^^" for same in shared]
+    carets = ["" if agrees else "^^^" for agrees in column_agrees]
     rows.append(["", *carets])
     return rows
 
 
 def explanation_tables(pair: Pair) -> list[Block]:
-    """The instant that explains a pair: its tied steps, each order, and what followed from them."""
+    """Describe the instant that explains a pair: its tied steps, each order, and what followed from them."""
     explanation = pair.explanation
     names = [pair.first, pair.second]
     if explanation is None:
@@ -495,25 +546,26 @@ def explanation_tables(pair: Pair) -> list[Block]:
     if len(explanation.tied) > 1:
         blocks.append("Steps tied there: " + "; ".join(map(describe, explanation.tied[:_MOST_ROWS])) + ".")
     columns = [map(describe, explanation.orders[name]) for name in names]
-    orders = zip_longest(*columns, fillvalue="")
-    blocks += _truncated(Grid("The order that each took", names, list(orders), labels=2))
+    orders = list(zip_longest(*columns, fillvalue=""))
+    blocks += _truncated(_text_table("The order that each took", names, orders), _MOST_ROWS)
     if explanation.states:
         states = [[entity, *conditions.values()] for entity, conditions in explanation.states.items()]
-        blocks += _truncated(Grid("The states that followed", ["", *names], states, labels=3))
+        blocks += _truncated(_text_table("The states that followed", ["", *names], states), _MOST_ROWS)
     return blocks + _moved_tables(pair)
 
 
 def _moved_tables(pair: Pair) -> list[Block]:
-    moves = []
+    """Return the table of the statistics that differ, or nothing if none do."""
+    rows = []
     for path, (first, second) in pair.moved.items():
         change = None if first is None or second is None else second - first
-        moves.append([path, first, second, change])
-    grid = Grid("Statistics that moved", ["", pair.first, pair.second, "change"], moves)
-    return _truncated(grid, 3 * _MOST_ROWS) if moves else []
+        rows.append([path, first, second, change])
+    grid = Grid("Statistics that moved", ["", pair.first, pair.second, "change"], rows)
+    return _truncated(grid, _MOST_MOVED_ROWS) if rows else []
 
 
-def _truncated(grid: Grid, most: int = _MOST_ROWS) -> list[Block]:
-    """The first rows of `grid`, and a line that says how many were left out."""
-    if len(grid.rows) <= most:
+def _truncated(grid: Grid, most_rows: int) -> list[Block]:
+    """Return the first rows of `grid` and, if any are left out, a line that says how many."""
+    if len(grid.rows) <= most_rows:
         return [grid]
-    return [replace(grid, rows=grid.rows[:most]), f"({len(grid.rows) - most} more in --json)"]
+    return [replace(grid, rows=grid.rows[:most_rows]), f"({len(grid.rows) - most_rows} more in --json)"]

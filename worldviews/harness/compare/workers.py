@@ -1,7 +1,11 @@
-"""Trajectories that run in worker processes, a few chunks ahead of the comparison.
+"""Runs the kernels of a comparison in worker processes, for `compare --workers`.
 
-Each worker reads one trajectory and sends its chunks through a pipe. In the parent, a `_WorkerTrajectory`
-receives them. A semaphore limits how many workers compute at a time.
+`worker_trajectories` starts one process for each kernel. The worker, whose main function is `_work`, runs the
+kernel and sends each chunk of its records through a pipe. In the parent, a `_WorkerTrajectory` receives the
+chunks, and the comparison reads it like any other `Trajectory`.
+
+There may be more kernels than the user has asked for workers. A worker therefore holds one *slot* of a shared
+semaphore while it computes a chunk, and there are only as many slots as were asked for.
 """
 
 import signal
@@ -19,37 +23,48 @@ from worldviews.harness.compare.verdict import KernelRun
 from worldviews.support.worker_processes import become_worker, interrupts_deferred, process_context
 from worldviews.trace.records import Records
 
-_MOST_AHEAD = 4  # chunks; with fewer, the fast kernels would wait for the slow while a core is idle
-_SECONDS_TO_EXIT = 2
+# A worker may get this many chunks ahead of the comparison. With fewer, a fast kernel would often wait for a
+# slow one while a core stood idle.
+_MOST_CHUNKS_AHEAD = 4
+_SECONDS_TO_EXIT = 2  # after which a worker that has been told to stop is killed
 
 
 class _Message(NamedTuple):
-    """A trajectory's next chunk. The last message, which may have no records, has the `report`."""
+    """What a worker sends for each chunk. If it cannot go on, it sends an exception instead."""
 
-    records: Records | None
-    origins: list[str] | None
-    seconds: float
-    report: KernelRun | None
-    refusal: ModelError | None
+    chunk: Records | None = None
+    """Only the last message may have no chunk."""
+    origins: list[str] | None = None
+    """If known, the line of the kernel's code that wrote each record of the chunk."""
+    seconds: float = 0.0
+    """The CPU time that the kernel has taken so far."""
+    report: KernelRun | None = None
+    """The kernel's entry in the verdict. The last message has it, and no other does."""
+    refusal: ModelError | None = None
+    """The error, if the kernel stopped because it found the model at fault."""
 
 
 @contextmanager
 def worker_trajectories(makers: Makers, workers: int) -> Iterator[list[Trajectory]]:
-    """Start a process for each trajectory, of which `workers` run at a time.
+    """Start a process for each trajectory, and stop them all at the end of the `with` block.
 
-    Kernels differ so much in speed that a fixed share of them for each worker would leave cores idle.
+    `makers` has, for each trajectory's name, the function that its worker calls to make it. At most `workers`
+    processes compute at a time. Kernels differ so much in speed that dividing them among a fixed number of
+    processes would leave cores idle.
     """
     context = process_context()
+    # A forked worker inherits its maker. A spawned worker starts empty, and must be sent the maker.
     forked = context.get_start_method() == "fork"
     slots = context.Semaphore(workers)
     trajectories: list[_WorkerTrajectory] = []
     try:
         for name, make in makers.items():
+            # Ctrl-C is held back until the new process is in the list, from which `finally` can stop it.
             with interrupts_deferred():
-                inherited = make if forked else None  # a spawned worker is sent it below
-                trajectories.append(_WorkerTrajectory(name, inherited, context, slots, trajectories))
+                inherited_maker = make if forked else None
+                trajectories.append(_WorkerTrajectory(name, inherited_maker, context, slots, trajectories))
         if not forked:
-            # Sending may have to wait for the worker, so it is left until Ctrl-C works again.
+            # Sending may block until the worker has started, so it is not done while Ctrl-C is held back.
             for trajectory, make in zip(trajectories, makers.values(), strict=True):
                 trajectory.send_maker(make)
         yield list(trajectories)
@@ -64,7 +79,11 @@ def worker_trajectories(makers: Makers, workers: int) -> Iterator[list[Trajector
 
 
 class _WorkerTrajectory(Trajectory):
-    """Starts a worker, and stands for its trajectory. `peers` are all those of the comparison."""
+    """Starts a worker process, and represents that worker's trajectory in the parent.
+
+    `context` is the `multiprocessing` context. `peers` is the list of all the comparison's worker
+    trajectories, which includes this one by the time that chunks are read.
+    """
 
     def __init__(
         self,
@@ -74,64 +93,68 @@ class _WorkerTrajectory(Trajectory):
         slots: Any,
         peers: list["_WorkerTrajectory"],
     ):
-        super().__init__(name, iter(self._next_chunk, None), None)
-        self.inbox: deque[_Message | BaseException] = deque()
-        self.finished = False
-        self._latest = _Message(None, None, 0.0, None, None)
+        # The worker checks its records against the model's names, so the parent does not need those.
+        super().__init__(name, iter(self._next_chunk, None), names=None)
+        self.inbox: deque[_Message | BaseException] = deque()  # received, but not yet read by the comparison
+        self.has_received_all = False
+        self._latest_message = _Message()  # the latest that has been taken out of the inbox
         self._peers = peers
-        self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_work, args=(make, far_end, slots))
-        with far_end:
+        self.pipe, workers_end = context.Pipe()
+        self.process = context.Process(target=_work, args=(make, workers_end, slots))
+        with workers_end:  # the parent closes its copy, so that the pipe ends if the worker dies
             self.process.start()
 
     def send_maker(self, make: Callable[[], Trajectory]) -> None:
         try:
-            with suppress(ConnectionError):  # `_receive` reports a worker that has died
+            with suppress(ConnectionError):  # if the worker has died, `receive_message` will report that
                 self.pipe.send(make)
         except (PicklingError, AttributeError, TypeError) as error:
             problem = f"cannot be sent to a worker ({error}); define it at the top of a module"
             raise bad_value(self.name, problem, "kernel") from None
 
     def read_chunk(self) -> Records | None:
-        records = super().read_chunk()
-        self.seconds = self._latest.seconds
-        report = self._latest.report
+        """Return the next chunk, and take over the CPU time and any failure that the worker has reported."""
+        chunk = super().read_chunk()
+        self.seconds = self._latest_message.seconds
+        report = self._latest_message.report
         if report and report.failure:
             self.cause = report.cause
             self.failure = report.failure
-            self.refusal = self._latest.refusal
-        return records
+            self.refusal = self._latest_message.refusal
+        return chunk
 
     def _next_chunk(self) -> Records | None:
-        if self._latest.report:
+        if self._latest_message.report:  # that was the last message
             return None
         while not self.inbox:
-            self._receive()
+            self._wait_for_any_worker()
         message = self.inbox.popleft()
         if isinstance(message, BaseException):
             raise message
-        self._latest = message
-        if message.records and message.origins:
-            self.origins.append((message.records, message.origins))
-        return message.records
+        self._latest_message = message
+        if message.chunk and message.origins:
+            self.recent_origins.append((message.chunk, message.origins))
+        return message.chunk
 
-    def _receive(self) -> None:
-        """Wait for a message from any worker.
+    def _wait_for_any_worker(self) -> None:
+        """Wait until some worker sends a message or dies.
 
-        All workers are watched, since one that dies may hold a slot that the others wait for.
+        Waiting for this trajectory's worker alone could hang, since another worker may have died while it
+        held the slot that this one needs.
         """
-        watched = {}
+        peer_by_handle = {}
         for peer in self._peers:
-            if peer.finished:
+            if peer.has_received_all:
                 continue
-            if len(peer.inbox) < _MOST_AHEAD:
-                watched[peer.pipe] = peer
-            else:  # it is far enough ahead, so only its exit matters
-                watched[peer.process.sentinel] = peer
-        for ready in connection.wait(list(watched)):
-            watched[ready].take_message()
+            if len(peer.inbox) < _MOST_CHUNKS_AHEAD:
+                peer_by_handle[peer.pipe] = peer
+            else:
+                # Leaving the pipe unread holds this worker back. Its sentinel becomes ready if it exits.
+                peer_by_handle[peer.process.sentinel] = peer
+        for ready in connection.wait(list(peer_by_handle)):
+            peer_by_handle[ready].receive_message()
 
-    def take_message(self) -> None:
+    def receive_message(self) -> None:
         """Move one message from the pipe to the inbox. Raise `ModelError` if the worker has died."""
         try:
             message = self.pipe.recv()
@@ -139,27 +162,36 @@ class _WorkerTrajectory(Trajectory):
             self.process.join()
             status = self.process.exitcode
             how = f"was killed by signal {-status}" if status < 0 else f"died with status {status}"
-            way_out = "if memory was short, leave out --workers"
-            raise ModelError(f"the worker process of {self.name} {how}; {way_out}") from None
+            advice = "if memory was short, leave out --workers"
+            raise ModelError(f"the worker process of {self.name} {how}; {advice}") from None
         self.inbox.append(message)
-        self.finished = isinstance(message, BaseException) or message.report is not None
+        self.has_received_all = isinstance(message, BaseException) or message.report is not None
 
     def report(self) -> KernelRun:
-        own = super().report()
-        return replace(self._latest.report or own, failure=own.failure, cause=own.cause)
+        """Return the worker's report, with any failure that only the parent could find.
+
+        For example, only the parent can see that a kernel has stopped before the others.
+        """
+        parents_report = super().report()
+        report = self._latest_message.report or parents_report
+        return replace(report, failure=parents_report.failure, cause=parents_report.cause)
 
 
 def _work(make: Callable[[], Trajectory] | None, pipe: Any, slots: Any) -> None:
-    """The main function of a worker. A forked one inherits `make`, and a spawned one is sent it."""
+    """The main function of a worker. If `make` is `None`, the parent sends it through the `pipe`.
+
+    The parent stops a worker with SIGTERM. The worker first unwinds its stack, so that any external program
+    which the kernel has started is ended too, and only then lets the signal kill it.
+    """
 
     def unwind(number: int, frame: object) -> None:
-        signal.signal(signal.SIGTERM, lambda number, frame: None)  # a second one must not cut this short
-        raise KeyboardInterrupt  # unwinding also ends any program that the kernel has started
+        signal.signal(signal.SIGTERM, lambda number, frame: None)  # a second signal must not cut this short
+        raise KeyboardInterrupt
 
     become_worker()
     try:
         signal.signal(signal.SIGTERM, unwind)
-        with suppress(ConnectionError, EOFError):  # the parent has died
+        with suppress(ConnectionError, EOFError):  # these mean that the parent has died
             if make is None:
                 make = pipe.recv()
             _send_chunks(make, pipe, slots)
@@ -175,11 +207,11 @@ def _send_chunks(make: Callable[[], Trajectory], pipe: Any, slots: Any) -> None:
         with closing(make()) as trajectory:
             while report is None:
                 with slots:
-                    records = trajectory.read_chunk()
-                    if records is None or trajectory.failure:
+                    chunk = trajectory.read_chunk()
+                    if chunk is None or trajectory.failure:
                         trajectory.close()
                         report = trajectory.report()
-                origins = trajectory.latest_origins if records else None
-                pipe.send(_Message(records, origins, trajectory.seconds, report, trajectory.refusal))
+                origins = trajectory.latest_origins if chunk else None
+                pipe.send(_Message(chunk, origins, trajectory.seconds, report, trajectory.refusal))
     except (ModelError, MemoryError) as error:
         pipe.send(error)

@@ -1,1 +1,1 @@
-"""Generated models, and the shrinking of one that fails."""
+"""Fuzzing: tests kernels on random models, and shrinks a model that fails. Begin with `fuzzing.py`."""

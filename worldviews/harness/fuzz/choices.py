@@ -1,4 +1,9 @@
-"""The random choices from which models are made: numbers, times on a common grid, and durations."""
+"""The random choices from which the fuzzer builds its models: numbers, times and durations.
+
+Simulators most often go wrong when events *tie*, which means that they fall on the same instant. To make ties
+common, most times in a generated model are small multiples of one `step`, and are then said to be *on the
+grid*. With a step of 0.1, gaps of 0.2 between arrivals and a service of 0.4 keep falling together.
+"""
 
 import random
 from collections.abc import Sequence
@@ -8,76 +13,85 @@ from typing import Any, TypeVar
 from worldviews.model.spec import TABLES
 
 T = TypeVar("T")
-Keys = dict[str, Any]  # a table of a model, as its file has it
+Keys = dict[str, Any]  # a model or one of its tables, such as a station, in the form that a model file has
 
-LONG = 60  # steps; a stretch in which any service fits, so that a run without `until` reaches its end
+# Any generated service fits into this many steps. A model without `until` needs some uptimes and shifts of
+# this length, or a job that restarts after every interruption would never finish.
+LONG_ENOUGH_STEPS = 60
 
 
 class Chooser:
-    """A seeded source of random choices. The order in which they are made decides a seed's model.
-
-    Times lie on a grid of multiples of `step`. `tie_density` is the chance that a duration keeps to that
-    grid, and so can tie with another.
-    """
+    """A seeded source of random choices. Any change in the order of the calls changes a seed's model."""
 
     def __init__(self, seed: int):
-        # Of Python's generator, only `random` is promised to stay the same.
+        # Python promises the same results in every version only for the method `random`, and not for
+        # `choice` or `shuffle`. All the choices here are therefore built on that one method.
         self.random = random.Random(seed).random
-        self.tie_density = 1.0
+        # The caller may set these two before it asks for times.
         self.step = Fraction(1)
+        self.tie_density = 1.0
+        """The chance that a duration is on the grid. Otherwise it has a continuous distribution."""
 
     def chance(self, probability: float) -> bool:
+        """Return true with this probability."""
         return self.random() < probability
 
     def whole(self, low: int, high: int) -> int:
-        """A whole number from `low` to `high`, both included."""
+        """Return a whole number from `low` to `high`, both included."""
         return low + int(self.random() * (high - low + 1))
 
     def pick(self, choices: Sequence[T]) -> T:
+        """Return one of `choices`. List a choice several times to make it more likely."""
         return choices[self.whole(0, len(choices) - 1)]
 
     def shuffled(self, choices: Sequence[T]) -> list[T]:
         return sorted(choices, key=lambda _: self.random())
 
     def some(self, choices: Sequence[T], count: int) -> list[T]:
-        """At most `count` of `choices`, in a random order."""
+        """Return at most `count` of `choices`, in a random order."""
         return self.shuffled(choices)[:count]
 
     def time(self, steps: float | Fraction) -> float:
+        """Convert a number of steps to a time. This involves no chance."""
         return float(Fraction(steps) * self.step)
 
-    def times(self, most: int, count: int, *, zero: bool = True) -> list[float]:
-        """`count` times of up to `most` steps, of which one is now and then off the grid.
+    def times(self, most_steps: int, count: int, *, may_be_zero: bool = True) -> list[float]:
+        """Return `count` times of up to `most_steps` steps. Occasionally the first is put off the grid.
 
-        Unless all may be `zero`, one is too large to be rounded away.
+        Unless all of them `may_be_zero`, at least one is 2 steps or more. A generated model's `resolution`
+        is at most 2 steps, so that time cannot be rounded to zero.
         """
-        steps: list[float | Fraction] = [self.whole(0, most) for _ in range(count)]
+        steps: list[float | Fraction] = [self.whole(0, most_steps) for _ in range(count)]
         if self.chance(0.04):
             steps[0] += self.pick([Fraction(1, 3), Fraction(1, 2), Fraction(1, 10)])
-        if not zero and max(steps) < 2:
+        if not may_be_zero and max(steps) < 2:
             steps[self.whole(0, count - 1)] = 2
         return [self.time(step) for step in steps]
 
-    def duration(self, most: int, *, zero: bool = False, on_grid: bool | None = None) -> Any:
-        """A duration of up to about `most` steps that never runs out."""
+    def duration(self, most_steps: int, *, may_be_zero: bool = False, on_grid: bool | None = None) -> Any:
+        """Return a duration of up to about `most_steps` steps: a constant, or the table of a distribution.
+
+        If `on_grid` is `None`, it is decided by chance, according to `tie_density`.
+        """
         if on_grid is None:
             on_grid = self.chance(self.tie_density)
         if not on_grid:
-            return self.continuous(max(most // 2, 2))
+            return self._continuous(mean_steps=max(most_steps // 2, 2))
         kind = self.pick(["constant", "constant", "sequence", "sequence", "discrete", "empirical"])
         if kind == "constant":
-            return self.times(most, 1, zero=zero)[0]
-        keys: Keys = {"dist": kind, "values": self.times(most, self.whole(2, 4), zero=zero)}
+            return self.times(most_steps, 1, may_be_zero=may_be_zero)[0]
+        values = self.times(most_steps, self.whole(2, 4), may_be_zero=may_be_zero)
+        keys: Keys = {"dist": kind, "values": values}
         if kind == "discrete":
-            keys["weights"] = [self.whole(1, 3) for _ in keys["values"]]
+            keys["weights"] = [self.whole(1, 3) for _ in values]
         if kind == "sequence":
-            keys["repeat"] = True
+            keys["repeat"] = True  # otherwise the values would run out
         return keys
 
-    def continuous(self, steps: int) -> Keys:
-        """A continuous distribution with a mean of about so many steps."""
-        mean = self.time(steps)
-        sd = self.time(Fraction(steps, 2))
+    def _continuous(self, mean_steps: int) -> Keys:
+        """Return a continuous distribution with a mean of about `mean_steps` steps."""
+        mean = self.time(mean_steps)
+        sd = self.time(Fraction(mean_steps, 2))
         return self.pick(
             [
                 {"dist": "exponential", "mean": mean},
@@ -94,23 +108,28 @@ class Chooser:
 
 
 def stretched(value: Any, factor: float | Fraction) -> Any:
-    """A time, a list of times or a duration, as a file has it, made `factor` times as long."""
+    """Return `value` made `factor` times as long. It is a time, a list of times or a distribution's table.
+
+    Anything else, such as the word "inf", is returned as it is.
+    """
     if isinstance(value, list):
         return [stretched(item, factor) for item in value]
     if isinstance(value, dict):
         duration = dict(value)
         for key in value:
-            if TABLES["duration"][key].time:
+            is_a_time = TABLES["duration"][key].time  # true of `mean`, for example, but not of `shape`
+            if is_a_time:
                 duration[key] = stretched(value[key], factor)
         if "rate" in value:
             duration["rate"] = value["rate"] / factor
         return duration
     if isinstance(value, int | float):
-        # The time is multiplied as the decimal that was written, so that times which tied still do.
+        # In floats, 0.1 * 3 is 0.30000000000000004, which would no longer tie with 0.3. So the time is
+        # multiplied exactly, as the decimal that it prints as.
         return float(Fraction(repr(value)) * Fraction(factor))
     return value
 
 
 def with_overrides(station: Keys) -> list[Keys]:
-    """A station's table, and the tables in which it overrides keys for some sources."""
+    """Return a station's table, followed by the tables in its `by_source`, which override its keys."""
     return [station, *station.get("by_source", {}).values()]

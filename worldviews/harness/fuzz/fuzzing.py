@@ -1,4 +1,13 @@
-"""Compares and audits kernels on generated models, and shrinks the first failure."""
+"""Tests kernels on many random models, and shrinks the first model on which they fail.
+
+`fuzz` is the entry point, and returns a `Fuzzing`. A `Trial` generates each model from the model's number.
+The trial then compares the kernels' records with each other, and has the auditor check them against the
+rules. Some models neither pass nor fail. A model is *refused* if every kernel finds it at fault, and is
+*skipped* if a kernel does not support it or if nothing in it could be checked.
+
+A failure in a random model is hard to read, so `Trial.shrunk` simplifies the model for as long as it still
+fails with the same *symptom*, such as the same kernel breaking the same rule.
+"""
 
 import math
 import shlex
@@ -41,12 +50,21 @@ from worldviews.support.workers import ordered_map
 from worldviews.trace.recorder import TooLong
 from worldviews.trace.records import CHUNK, Records
 
-TIMEOUT = 10.0  # seconds
-_MODELS_A_SEED = 10**9  # model n of seed s has the number s * _MODELS_A_SEED + n
-_MODELS_A_TASK = 5
-_MOST_SKIPPED = 0.9  # a share of all models
-_MOST_REFUSED = 0.1  # a share of those that were not skipped
-_MOST_LISTED = 10
+TIMEOUT = 10.0  # the default number of seconds for which a kernel may write nothing before it fails
+_MODELS_PER_SEED = 10**9  # model n of seed s has the number s * _MODELS_PER_SEED + n
+_MODELS_PER_TASK = 5  # an executor's workers are given this many at a time
+
+# Fuzzing fails if it could check too few models.
+_MOST_SKIPPED = 0.9  # as a share of all the models
+_MOST_REFUSED = 0.1  # as a share of those that were not skipped
+_MOST_LISTED = 10  # rows in the printed tables of refused and skipped models
+
+# A *crowd* is a model with many jobs. In each thousand models, those at these positions are crowds. Small
+# models come first, since a failure in one of them is quick to shrink.
+_CROWD_POSITIONS = range(104, 200, 5)
+_CROWD_JOBS = 300
+_MOST_TIMEOUTS = 4  # shrinking gives up after this many, since each one takes the whole timeout
+
 _NOT_REPEATED = "The failure did not repeat: a kernel depends on more than its model and draws."
 _NO_TIES = (
     "No model had a tie, so the order of simultaneous steps was not tested. "
@@ -58,9 +76,108 @@ _OWN_ORDER = (
 )
 
 
+def fuzz(
+    models: int = 200,
+    *,
+    seed: int = 1,
+    kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
+    native: bool = False,
+    timeout: float | None = TIMEOUT,
+    executor: Executor | None = None,
+    progress: Callable[[int], object] | None = None,
+    around: Model | StrPath | None = None,
+    features: Words | None = None,
+    tie_density: float | None = None,
+    accept: str | None = None,
+    tolerance: float | None = None,
+    events: Words | None = None,
+    ignore: Words | None = None,
+) -> "Fuzzing":
+    """Compare and audit `kernels` on this many generated `models`, and shrink the first that fails.
+
+    The models use the features that all the kernels support, or only those of them that are in `features`.
+    If you give a model as `around`, they are instead variants of that model: they keep its shape, keys and
+    fixed words, and vary its numbers, durations and seed. `tie_density` is the chance that a duration takes
+    multiples of a common step, so that events coincide. A kernel can skip a model by raising `Unsupported`.
+
+    With `native`, each kernel orders simultaneous steps in its own way, and need only pass the audit.
+    `accept`, `tolerance`, `events` and `ignore` relax the check, as they do in `compare`. An `executor`
+    shares out the models, and does not change the result. `progress` is called with the number done so far.
+    """
+    models = fields.validate_at("models", fields.whole(1, _MODELS_PER_SEED), models)
+    seed = fields.validate_at("seed", fields.whole(0, 2**32 - 1), seed)
+    asked: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
+    comparison = Comparison.of(kernels, asked, native=native, audit=True, timeout=timeout)
+    specs = comparison.kernels.values()
+    if around is not None:
+        if features is not None:
+            raise bad_value(
+                features, "cannot go with around, whose model sets them; leave one out", "features"
+            )
+        around = prepare_model(around)
+        comparison.check_supported(around)
+    allowed = expand_features(ALL_FEATURES if features is None else features)
+    for spec in specs:
+        allowed &= expand_features(declared_features(find_kernel(spec)))
+    trial = Trial(comparison, allowed, checked_density(tie_density), around)
+
+    first_number = seed * _MODELS_PER_SEED
+    outcomes = _try_until_failure(trial, range(first_number, first_number + models), executor, progress)
+    failure = None
+    last_number = max(outcomes)
+    if outcomes[last_number].failed:
+        original = trial.model(last_number)
+        shrunk = trial.shrunk(original, outcomes[last_number])
+        failure = Failure(original, shrunk, comparison.run(shrunk))
+    return Fuzzing(
+        kernels=tuple(map(_name_on_command_line, specs)),
+        seed=seed,
+        native=native,
+        models=len(outcomes),
+        records=sum(outcome.record_count for outcome in outcomes.values()),
+        refused={number: outcome.why_refused for number, outcome in outcomes.items() if outcome.why_refused},
+        failure=failure,
+        skipped={number: outcome.why_skipped for number, outcome in outcomes.items() if outcome.why_skipped},
+        unaudited=sum(bool(outcome.unlogged) for outcome in outcomes.values()),
+        waived=comparison.waived,
+        unlogged=_all_unlogged(outcomes.values()),
+        tied=sum(outcome.has_tie for outcome in outcomes.values()),
+        _options=Waivers.of(**asked),
+    )
+
+
+def _try_until_failure(
+    trial: "Trial", numbers: range, executor: Executor | None, progress: Callable[[int], object] | None
+) -> dict[int, "Outcome"]:
+    """Return the outcome of each model by its number, up to and including the first that fails."""
+    tasks = (numbers[start : start + _MODELS_PER_TASK] for start in range(0, len(numbers), _MODELS_PER_TASK))
+    outcomes = {}
+    with closing(ordered_map(trial, tasks, executor)) as outcomes_of_tasks:
+        for number, outcome in zip(numbers, chain.from_iterable(outcomes_of_tasks), strict=False):
+            outcomes[number] = outcome
+            if outcome.failed:
+                break
+            if progress is not None:
+                progress(len(outcomes))
+    return outcomes
+
+
+def _all_unlogged(outcomes: Iterable["Outcome"]) -> dict[str, tuple[str, ...]]:
+    """Return, for each kernel, the kinds of record that the auditor lacked on any model."""
+    lacked: dict[str, set[str]] = {}
+    for outcome in outcomes:
+        for name, kinds in outcome.unlogged:
+            lacked.setdefault(name, set()).update(kinds)
+    return {name: tuple(sorted(kinds, key=EVENTS.index)) for name, kinds in lacked.items()}
+
+
+def _name_on_command_line(spec: KernelSpec) -> str:
+    return spec if isinstance(spec, str) else f"{spec.__module__}:{getattr(spec, '__qualname__', spec)}"
+
+
 @dataclass(frozen=True)
 class Failure:
-    """The `original` model that failed, the smallest `model` found that fails alike, and its `verdict`."""
+    """The `original` model that failed, the `model` to which it was shrunk, and the `verdict` on that."""
 
     original: Model
     model: Model
@@ -69,28 +186,30 @@ class Failure:
 
 @dataclass(frozen=True, repr=False)
 class Fuzzing(Displayed):
-    """The outcome of `fuzz`. It is true if it `passed`. `models` were tried, up to the first `failure`."""
+    """The result of `fuzz`. It is true if it `passed`."""
 
     kernels: tuple[str, ...]
     seed: int
     native: bool
     models: int
+    """How many models were tried. If there is a `failure`, it was the last of them."""
     records: int
     """The sum, over the models, of the records in the longest trajectory."""
     refused: Mapping[int, str]
-    """The models, by their number, that every kernel refused, and why."""
+    """By the model's number, the reason for each refusal."""
     failure: Failure | None
     skipped: Mapping[int, str] = field(default_factory=dict)
-    """Likewise, the models for which a kernel raised `Unsupported`, or the waivers left nothing to check."""
+    """By the model's number, the reason for each skip."""
     unaudited: int = 0
     """On how many models a kernel was only compared, since it logs too little for the auditor."""
     waived: Mapping[str, Waivers] = field(default_factory=dict)
-    """The kernels for which anything was waived, and what."""
+    """By name, the differences that were allowed to each kernel that had any waivers."""
     unlogged: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The kernels that were only compared, and the kinds of record that the auditor lacked."""
     tied: int = 0
-    """In how many models two timed steps fell on one instant."""
-    _options: Waivers = NO_WAIVERS  # those of the waivers that no kernel declared
+    """In how many models two timers fell due in the same instant."""
+    _options: Waivers = NO_WAIVERS
+    """The waivers that the caller gave, as opposed to those that kernels declare. `replay` repeats them."""
 
     @property
     def checked(self) -> int:
@@ -106,7 +225,7 @@ class Fuzzing(Displayed):
         return self.failure is None and few_skipped and few_refused
 
     def replay(self, path: str) -> str:
-        """The command that shows the failure, once its model has been saved as `path`."""
+        """Return the command that shows the failure, once its model has been saved as `path`."""
         kernels = [] if self.kernels == WORLD_VIEWS else ["--kernels", ",".join(self.kernels)]
         if path.startswith("-"):  # it would be read as an option
             path = f"./{path}"
@@ -115,7 +234,7 @@ class Fuzzing(Displayed):
         return shlex.join(["worldviews", "compare", path, *kernels, *flags])
 
     def to_dict(self) -> dict[str, Any]:
-        """What `fuzz --json` prints."""
+        """Return what `fuzz --json` prints."""
         failure = None
         if self.failure is not None:
             failure = {key: part.to_dict() for key, part in vars(self.failure).items()}
@@ -173,7 +292,7 @@ class Fuzzing(Displayed):
         return [f"FAILED: {kernels} refused {refused:,} of {self.models:,} models."]
 
     def _unchecked_tables(self) -> list[Block]:
-        """The first models that were refused, and the commonest reasons for skipping one."""
+        """Return tables of the first models that were refused, and of the commonest reasons for skipping."""
         tables: list[Block] = []
         if self.refused:
             title = f"Refused by every kernel, and so not checked: {len(self.refused):,}"
@@ -192,8 +311,9 @@ class Fuzzing(Displayed):
             return f"{models} obey the rules on {kernels}."
         agree = "agree" if self.waived else "are identical"
         if self.unaudited:
-            which = "any" if self.unaudited == self.checked else f"{self.unaudited:,}"
-            return f"{models} {agree} on {kernels}{unaudited_clause(self.unlogged)} for {which} of them."
+            but_not_audited = unaudited_clause(self.unlogged)  # ", but the audit could not run on ..."
+            how_many = "any" if self.unaudited == self.checked else f"{self.unaudited:,}"
+            return f"{models} {agree} on {kernels}{but_not_audited} for {how_many} of them."
         return f"{models} {agree} and obey the rules on {kernels}."
 
     def __bool__(self) -> bool:
@@ -204,137 +324,40 @@ class Fuzzing(Displayed):
 
 
 def _hints(verdict: Verdict) -> list[str]:
-    """What to add to the verdict on a shrunk model."""
+    """Return any advice to print after the verdict on a shrunk model."""
     if verdict.passed:
         return [_NOT_REPEATED]
     runs = verdict.kernels.values()
-    all_obey = all(not run.failure and run.violations == () for run in runs)
-    return [_OWN_ORDER] if all_obey and any(run.waivers.any_order for run in runs) else []
+    all_obey_the_rules = all(not run.failure and run.violations == () for run in runs)
+    allows_another_order = any(run.waivers.any_order for run in runs)
+    return [_OWN_ORDER] if all_obey_the_rules and allows_another_order else []
 
 
-def fuzz(
-    models: int = 200,
-    *,
-    seed: int = 1,
-    kernels: Iterable[KernelSpec] | str = WORLD_VIEWS,
-    native: bool = False,
-    timeout: float | None = TIMEOUT,
-    executor: Executor | None = None,
-    progress: Callable[[int], object] | None = None,
-    around: Model | StrPath | None = None,
-    features: Words | None = None,
-    tie_density: float | None = None,
-    accept: str | None = None,
-    tolerance: float | None = None,
-    events: Words | None = None,
-    ignore: Words | None = None,
-) -> Fuzzing:
-    """Compare and audit `kernels` on generated models, and shrink the first that fails.
-
-    The models use the features that all the kernels support, or those of them that are in `features`. Or
-    they are made `around` one: they keep its shape, keys and fixed words, and vary its numbers, durations and
-    seed. `tie_density` is as in `generate_model`. A kernel skips a model by raising `Unsupported`.
-
-    With `native`, each kernel runs in its own order and need only pass the audit. `accept`, `tolerance`,
-    `events` and `ignore` are as in `compare`. The result is the same with any `executor`. `progress` hears
-    how many models are done.
-    """
-    models = fields.validate_at("models", fields.whole(1, _MODELS_A_SEED), models)
-    seed = fields.validate_at("seed", fields.whole(0, 2**32 - 1), seed)
-    options: dict[str, Any] = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
-    comparison = Comparison.of(kernels, options, native=native, audit=True, timeout=timeout)
-    specs = comparison.kernels.values()
-    if around is not None:
-        if features is not None:
-            raise bad_value(
-                features, "cannot go with around, whose model sets them; leave one out", "features"
-            )
-        around = prepare_model(around)
-        comparison.check_supported(around)
-    allowed = expand_features(ALL_FEATURES if features is None else features)
-    for spec in specs:
-        allowed &= expand_features(declared_features(find_kernel(spec)))
-    trial = Trial(comparison, allowed, checked_density(tie_density), around)
-
-    numbers = range(seed * _MODELS_A_SEED, seed * _MODELS_A_SEED + models)
-    outcomes = _outcomes(trial, numbers, executor, progress)
-    failure = None
-    number, outcome = next(reversed(outcomes.items()))  # only the last can have failed
-    if outcome.failed:
-        original = trial.model(number)
-        model = trial.shrunk(original, outcome)
-        failure = Failure(original, model, comparison.run(model))
-    return Fuzzing(
-        kernels=tuple(map(_address, specs)),
-        seed=seed,
-        native=native,
-        models=len(outcomes),
-        records=sum(one.records for one in outcomes.values()),
-        refused={number: one.refusal for number, one in outcomes.items() if one.refusal},
-        failure=failure,
-        skipped={number: one.skip for number, one in outcomes.items() if one.skip},
-        unaudited=sum(bool(one.unlogged) for one in outcomes.values()),
-        waived=comparison.waived,
-        unlogged=_unlogged(outcomes.values()),
-        tied=sum(one.tied for one in outcomes.values()),
-        _options=Waivers.of(**options),
-    )
-
-
-def _outcomes(
-    trial: "Trial", numbers: range, executor: Executor | None, progress: Callable[[int], object] | None
-) -> dict[int, "Outcome"]:
-    """The outcome of each model by its number, up to the first that fails."""
-    tasks = (numbers[start : start + _MODELS_A_TASK] for start in range(0, len(numbers), _MODELS_A_TASK))
-    outcomes = {}
-    with closing(ordered_map(trial, tasks, executor)) as results:
-        for number, outcome in zip(numbers, chain.from_iterable(results), strict=False):
-            outcomes[number] = outcome
-            if outcome.failed:
-                break
-            if progress is not None:
-                progress(len(outcomes))
-    return outcomes
-
-
-def _unlogged(outcomes: Iterable["Outcome"]) -> dict[str, tuple[str, ...]]:
-    """For each kernel, the kinds of record that the auditor lacked on any model."""
-    lacked: dict[str, set[str]] = {}
-    for outcome in outcomes:
-        for name, kinds in outcome.unlogged:
-            lacked.setdefault(name, set()).update(kinds)
-    return {name: tuple(sorted(kinds, key=EVENTS.index)) for name, kinds in lacked.items()}
-
-
-def _address(spec: KernelSpec) -> str:
-    """A kernel as the command line names it."""
-    return spec if isinstance(spec, str) else f"{spec.__module__}:{getattr(spec, '__qualname__', spec)}"
-
-
-# In each thousand models, these are crowds, and the last of them crosses a chunk of records. Small models
-# come first, since a failure in one of them is quick to shrink.
-_CROWDS = range(104, 200, 5)
-_CROWD = 300  # jobs
-_ENDS_ON_A_RECORD = 3  # one variant in so many has its `until` on a record
-_SLOW_FAILURES = 4  # a shrinking ends after this many timeouts, since each takes that long
+# Trying one model
 
 
 class Outcome(NamedTuple):
-    """How one model fared. `refusal` or `skip` is the reason why it was not checked, if it was not."""
+    """How the kernels fared on one model."""
 
-    records: int = 0
-    refusal: str = ""
-    skip: str = ""
+    record_count: int = 0
+    """The number of records in the longest trajectory."""
+    why_refused: str = ""
+    why_skipped: str = ""
     failed: bool = False
     timed_out: bool = False
+    """Whether a kernel failed by making no progress, or by seeming to run for ever."""
     unlogged: tuple[tuple[str, tuple[str, ...]], ...] = ()
-    """Each kernel that was only compared, with the kinds of record that the auditor lacked."""
-    tied: bool = False
+    """The name of each kernel that could not be audited, with the kinds of record that the auditor lacked."""
+    has_tie: bool = False
+    """Whether two timers fell due in the same instant."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Makes models by their numbers, runs `comparison` on them, and shrinks one that fails."""
+    """Makes models from their numbers, runs `comparison` on them, and shrinks a model that fails.
+
+    The other fields are the options of `fuzz`.
+    """
 
     comparison: Comparison
     features: frozenset[str] = FEATURES
@@ -342,7 +365,7 @@ class Trial:
     around: Model | None = None
 
     def __call__(self, numbers: range) -> list[Outcome]:
-        """The outcomes of some generated models, up to the first failure."""
+        """Try the models with these numbers, up to the first that fails. This is one task for an executor."""
         outcomes = []
         for number in numbers:
             outcomes.append(self.outcome(self.model(number)))
@@ -351,81 +374,96 @@ class Trial:
         return outcomes
 
     def model(self, number: int) -> Model:
-        """The model with this number: a variant, a crowd, or an ordinary generated one."""
+        """Return the model with this number: a variant of `around`, a crowd, or an ordinary small model."""
         if self.around is not None:
             variant = vary(self.around, number, self.tie_density)
-            return self._ending_on_a_record(variant) if number % _ENDS_ON_A_RECORD == 1 else variant
-        if number % 1000 == _CROWDS[-1]:
+            is_every_third = number % 3 == 1
+            return self._ending_on_a_record(variant) if is_every_third else variant
+        position = number % 1000
+        if position == _CROWD_POSITIONS[-1]:
             return self._crowd_beyond_a_chunk(number)
-        return self._generated(number, crowd=_CROWD if number % 1000 in _CROWDS else 0)
+        return self._generated(number, crowd=_CROWD_JOBS if position in _CROWD_POSITIONS else 0)
 
     def _generated(self, number: int, crowd: int) -> Model:
         return generate_model(number, features=self.features, tie_density=self.tie_density, crowd=crowd)
 
     def _crowd_beyond_a_chunk(self, number: int) -> Model:
-        """A crowd that is grown until it writes more than a chunk of records, or fails."""
-        jobs = _CROWD
+        """Return a crowd that is enlarged until it writes more than `CHUNK` records, or fails.
+
+        Kernels hand over their records in chunks of that size, and this tests the step to the next chunk.
+        """
+        jobs = _CROWD_JOBS
         while jobs < CHUNK:
             outcome = self.outcome(self._generated(number, jobs), audit=False)
-            if outcome.failed or not 0 < outcome.records <= CHUNK:
+            was_not_checked = outcome.record_count == 0
+            if outcome.failed or was_not_checked or outcome.record_count > CHUNK:
                 break
             wanted_records = CHUNK * 5 // 4  # a quarter more than is needed, as a margin
-            jobs = min(jobs * wanted_records // outcome.records, CHUNK)
+            jobs = min(jobs * wanted_records // outcome.record_count, CHUNK)
         return self._generated(number, jobs)
 
     def _ending_on_a_record(self, model: Model) -> Model:
-        """The model with its `until` at its last judged record, which only an inclusive end still writes."""
-        waivers = self.comparison.waivers.values()
+        """Return `model` with its `until` moved to the time of its last record that is compared, if possible.
+
+        The instant at `until` is part of the run. A simulator that stops just before it will then fail.
+        """
+        all_waivers = self.comparison.waivers.values()
         # A correct kernel whose times are a little off could have that record just after the end.
-        times_may_differ = any(own.tolerance or own.accept == Grade.SAME_STATISTICS for own in waivers)
+        times_may_differ = any(
+            waivers.tolerance or waivers.accept == Grade.SAME_STATISTICS for waivers in all_waivers
+        )
         if model.until is None or times_may_differ:
             return model
-        judged = [code for code, event in enumerate(EVENTS) if all(own.judges(event) for own in waivers)]
+        compared_events = [
+            code for code, event in enumerate(EVENTS) if all(waivers.judges(event) for waivers in all_waivers)
+        ]
         try:
-            time = _last_time(model, judged)
+            time = _last_time(model, compared_events)
             if time is None or time <= model.warmup:
                 return model
             shorter = model.replace(until=time)
-            # Converted to ticks, `until` can fall a bit short of the record.
-            return shorter if _last_time(shorter, judged) == time else model
-        except ModelError:  # the comparison reports it
+            # When `until` is converted to the clock's ticks, it may fall just short of the record.
+            return shorter if _last_time(shorter, compared_events) == time else model
+        except ModelError:  # the comparison will meet the same error, and report it
             return model
 
     def outcome(self, model: Model, most_records: float = math.inf, audit: bool = True) -> Outcome:
+        """Run the kernels on `model`. Raise `TooLong` if one writes more than `most_records`."""
         comparison = replace(self.comparison, audit=audit)
         ties = _TieFinder(model)
-        # This is outside the `try`, since a kernel that cannot be imported is no refusal of a model.
+        # An error here, such as a kernel that cannot be imported, must stop the fuzzing. Inside the `try`
+        # it would be counted as a refusal of this one model.
         comparison.check_supported(model)
         try:
             verdict = comparison.run(model, brief=True, most_records=most_records, sinks=[ties])
         except Unsupported as error:
-            return Outcome(skip=str(error) or "it is not supported")
+            return Outcome(why_skipped=str(error) or "it is not supported")
         except ModelError as error:
-            return Outcome(refusal=str(error))
+            return Outcome(why_refused=str(error))
         runs = verdict.kernels.values()
         failed = any(run.cause or run.violations for run in runs)
-        if comparison.native:  # the audit is the only check
-            skip = next((run.unaudited for run in runs if run.unaudited), None)
+        if comparison.native:  # the audit is then the only check
+            why_unchecked = next((run.unaudited for run in runs if run.unaudited), None)
         else:
-            skip = verdict.unchecked
+            why_unchecked = verdict.unchecked
             failed = failed or any(map(_disagrees, verdict.pairs))
-        if skip and not failed:
-            return Outcome(skip=skip)
+        if why_unchecked and not failed:
+            return Outcome(why_skipped=why_unchecked)
         return Outcome(
-            records=max(run.records for run in runs),
+            record_count=max(run.records for run in runs),
             failed=failed,
             timed_out=any(run.cause is Cause.TIMED_OUT for run in runs),
             unlogged=tuple(verdict.unaudited.items()),
-            tied=ties.found,
+            has_tie=ties.found,
         )
 
     def shrunk(self, model: Model, outcome: Outcome) -> Model:
-        """A smallest model that fails in the way in which `model` did, with this `outcome`."""
-        # A simplification can make an endless loop, which is slow to prove and no simpler to read.
+        """Return a simpler model that fails in the same way as `model`, which had this `outcome`."""
+        # A simplification can make jobs loop for ever, which is slow to detect and no simpler to read.
         # A candidate may therefore write only about twice the records, unless the run was long already.
         most_records = math.inf
-        if outcome.records < 10 * CHUNK:
-            most_records = 2 * outcome.records + 1000
+        if outcome.record_count < 10 * CHUNK:
+            most_records = 2 * outcome.record_count + 1000
         symptom = None if outcome.timed_out else _symptom(self.comparison.run(model))
         # The candidates are audited only if the comparison alone misses the failure.
         needs_audit = not outcome.timed_out and not self.outcome(model, audit=False).failed
@@ -433,7 +471,7 @@ class Trial:
 
         def fails(candidate: Model) -> bool:
             nonlocal timeouts
-            if timeouts >= _SLOW_FAILURES:
+            if timeouts >= _MOST_TIMEOUTS:
                 return False
             try:
                 latest = self.outcome(candidate, most_records, needs_audit)
@@ -451,27 +489,27 @@ class Trial:
 
 
 def _disagrees(pair: Pair) -> bool:
-    """Whether a pair fails for another reason than that the waivers left nothing to judge."""
+    """Whether two kernels really disagree. A pair also fails if the waivers left nothing to compare."""
     if pair.unchecked:
         return pair.grade == Grade.DIFFERENT
     return not pair.accepted
 
 
 class _TieFinder:
-    """A sink that finds out whether two timed steps of a trajectory fall on one instant."""
+    """Call this with each chunk of a trajectory. It sets `found` if two timers fall due together."""
 
     def __init__(self, model: Model):
         self.found = False
-        self._recent = RecentRecords(len(model.sources), 1)
+        self._recent = RecentRecords(len(model.sources), chunks_kept=1)
 
-    def __call__(self, records: Records) -> None:
+    def __call__(self, chunk: Records) -> None:
         if not self.found:
-            self._recent(records)
-            self.found = self._recent.latest_has_tie()
+            self._recent(chunk)
+            self.found = self._recent.latest_chunk_has_tie()
 
 
 def _last_time(model: Model, events: list[int]) -> float | None:
-    """The time of the last record with one of these `events`, in a run on the event kernel."""
+    """Run `model` on the default kernel. Return the time of its last record of these `events`, if any."""
     chunks: list[Records] = []
     Simulation(model).record([chunks.append])
     records = Records.join(chunks)
@@ -480,26 +518,33 @@ def _last_time(model: Model, events: list[int]) -> float | None:
 
 
 def _symptom(verdict: Verdict) -> tuple[object, ...]:
-    """What tells one failure from another, and stays the same while a model shrinks round its fault."""
+    """Return a value that is equal for two verdicts if they seem to show the same fault.
+
+    It leaves out times and job numbers, which change as a model shrinks. It describes the first of these that
+    applies: a kernel that failed, a rule that was broken, or a pair of kernels that disagree.
+    """
     for name, run in verdict.kernels.items():
+        # To stop early is only one way of disagreeing with another kernel, which is dealt with below.
         if run.cause and run.cause is not Cause.STOPPED_EARLY:
             return name, run.cause, run.raised
 
-    failing = [] if verdict.native else [pair for pair in verdict.pairs if not pair.accepted]
-    pair = failing[0] if failing else None
-    # A difference that rounding or a tie explains may be harmless, so shrinking must not slide into one.
+    failing_pairs = [] if verdict.native else [pair for pair in verdict.pairs if not pair.accepted]
+    pair = failing_pairs[0] if failing_pairs else None
+    # A difference that is due to rounding or to the order of a tie may be harmless. These two flags keep a
+    # real fault from being shrunk into such a difference.
     by_rounding = pair is not None and pair.rounding is not None
-    at_a_tie = pair is not None and _parts_at_a_tie(pair)
+    at_a_tie = pair is not None and _differs_at_a_tie(pair)
     for name, run in verdict.kernels.items():
         if run.broken:
-            return name, run.broken[0].rule, run.broken[0].step, by_rounding, at_a_tie
+            violation = run.broken[0]
+            return name, violation.rule, violation.step, by_rounding, at_a_tie
     if pair is None:
         return ()
-    records = pair.difference.records.values() if pair.difference else ()
-    have_ended = [record is None for record in records]
-    return pair.first, pair.second, have_ended, by_rounding, at_a_tie
+    differing_records = pair.difference.records.values() if pair.difference else ()
+    which_have_ended = [record is None for record in differing_records]
+    return pair.first, pair.second, which_have_ended, by_rounding, at_a_tie
 
 
-def _parts_at_a_tie(pair: Pair) -> bool:
-    """Whether the pair may order ties differently, and first differs at an instant where steps tie."""
+def _differs_at_a_tie(pair: Pair) -> bool:
+    """Whether the pair is allowed to order ties differently, and differs at an instant where steps tie."""
     return pair.accept != Grade.IDENTICAL and pair.explanation is not None and len(pair.explanation.tied) > 1

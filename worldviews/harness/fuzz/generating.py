@@ -1,8 +1,16 @@
-"""Random models: small, quick, thick with ties, and mixing every feature of the rules.
+"""Generates the random models on which `fuzz` tries kernels. They are small, and full of simultaneous events.
 
-`_BasicModel` makes a model with the features of the first release, and `_Extension` adds the further rules
-to it. Some seeds give a knot instead, which is a model that tends to jam (see `knots`). A crowd is a model
-that has been scaled up to many jobs (see `crowding`).
+`generate_model` is the entry point. It builds a model as `Keys`, the nested dicts that a model file has, in
+two passes. `_BasicModel` makes a model with the basic `FEATURES`, which are those of the first release, and
+`_Extension` adds later ones such as shifts and pools. Two special kinds of model come from `stress_models`:
+a *knot* tends to deadlock, and a *crowd* has many jobs.
+
+A feature is a name such as "capacity". Some have parts, such as "capacity.block" and "capacity.lose". The set
+`allowed` has what the caller permits, and lists such a feature only by its parts.
+
+All randomness comes from a `Chooser`, which is always called `choose`. It counts time in *steps* of a common
+grid, so that events often tie, and `choose.time` converts steps to a time. The probabilities and ranges here
+only aim at variety. A choice that is listed several times is that much more likely.
 """
 
 from collections.abc import Iterable, Set
@@ -10,7 +18,7 @@ from fractions import Fraction
 from typing import Any
 
 from worldviews.errors import bad_value
-from worldviews.harness.fuzz.choices import LONG, Chooser, Keys, with_overrides
+from worldviews.harness.fuzz.choices import LONG_ENOUGH_STEPS, Chooser, Keys, with_overrides
 from worldviews.harness.fuzz.stress_models import FEWEST_KNOT_STATIONS, KNOT_FEATURES, make_crowded, make_knot
 from worldviews.model import EXIT, Model
 from worldviews.model.features import ALL_FEATURES, FEATURES, expand_features, supported_parts
@@ -19,21 +27,25 @@ from worldviews.model.spec import GENERATORS
 from worldviews.rules import fields
 from worldviews.rules.steps import DEFAULT_TIES
 
-_STATIONS = "abcdefgh"
-_SEEDS_PER_KNOT = 8  # one seed in so many gives a knot
-_SOURCES = ("red", "blue", "green")
-# Times are multiples of one step. Thirds and the tiny step have too many decimals for the clock's unit.
-# A choice that is listed several times, here and below, is so much the likelier.
-_STEPS = [Fraction(step) for step in ("1",) * 6 + ("0.1", "0.1", "0.1", "0.05", "0.7", "1/3", "3e-10", "60")]
-# A theme is a set of features that chance seldom brings together. Half the models that may use more than
-# `FEATURES` have all of one theme.
+_STATION_NAMES = "abcdefgh"
+_SOURCE_NAMES = ("red", "blue", "green")
+_SEEDS_PER_KNOT = 8  # every eighth seed gives a knot, if the features allow it
+
+# The lengths that a model's step may have. 1/3 and 3e-10 are included because they have too many decimals
+# for the clock to count them exactly.
+_STEP_LENGTHS = [
+    Fraction(step) for step in ("1",) * 6 + ("0.1", "0.1", "0.1", "0.05", "0.7", "1/3", "3e-10", "60")
+]
+
+# A theme is a set of features that cause trouble together, but that chance would seldom combine. If features
+# beyond the basic ones are allowed, half the models use all the features of one theme.
+_DEADLOCK_THEME = {"network", "capacity", "random_routing", "open_end", "batch"}
 _THEMES = (
-    {"network", "capacity", "random_routing", "open_end", "batch"},  # a deadlock
-    {"open_end"},  # a stall
+    _DEADLOCK_THEME,
+    {"open_end"},  # a run without `until`, which may stall with jobs left in it
     {"multi_source", "discipline", "preempt", "breakdown"},  # pre-emption on a server that fails
     {"batch", "capacity", "multi_server"},  # many jobs at once at a full station
 )
-_KEYS_THAT_HINDER = ("capacity", "patience", "breakdown", "discipline")  # they can keep jobs from the exit
 _ROUTE_KEYS = ("to", "to_shortest")
 
 
@@ -45,102 +57,117 @@ def generate_model(
     stations: int = 4,
     crowd: int = 0,
 ) -> Model:
-    """The model numbered `seed`, with at most `stations` stations and no features but `features`.
+    """Return the model numbered `seed`, which has at most `stations` stations and uses only `features`.
 
     `FEATURES` are those of the first release; pass `ALL_FEATURES` to have every rule mixed in.
+
     `tie_density` is the chance that a duration takes a few multiples of a common step rather than follow a
     continuous distribution: at 0 no timers tie, at 1 most do. By default it varies, and is mostly high.
-    With `crowd`, about so many jobs come, to long queues or many servers; otherwise a few dozen do.
+    If `crowd` is not 0, about that many jobs come, to long queues or many servers. Otherwise a few dozen do.
+
     A seed gives the same model on every machine, but may give another in a later version.
     """
     seed = fields.validate_at("seed", fields.whole(0, 2**64 - 1), seed)
-    stations = fields.validate_at("stations", fields.whole(1, len(_STATIONS)), stations)
+    stations = fields.validate_at("stations", fields.whole(1, len(_STATION_NAMES)), stations)
     allowed = expand_features(features)
     choose = Chooser(seed)
+    # This also sets the step and the tie density of `choose`, which a knot needs too.
     basic = _BasicModel(choose, allowed, checked_density(tie_density), stations)
     crowd = fields.validate_at("crowd", fields.whole(0), crowd)
     may_be_knot = allowed >= KNOT_FEATURES and stations >= FEWEST_KNOT_STATIONS and not crowd
     if may_be_knot and seed % _SEEDS_PER_KNOT == _SEEDS_PER_KNOT - 1:
-        names = list(_STATIONS[: choose.whole(FEWEST_KNOT_STATIONS, stations)])
+        names = list(_STATION_NAMES[: choose.whole(FEWEST_KNOT_STATIONS, stations)])
         keys = make_knot(choose, names, allowed)
     else:
         horizon = choose.whole(20, 80)  # the length of the run, in steps
         keys = basic.keys(horizon)
-        _Extension(choose, keys, allowed, horizon, basic.loops).apply()
+        _Extension(choose, keys, allowed, horizon, basic.has_loops).apply()
     if crowd:
         make_crowded(choose, keys, allowed, crowd)
     return Model(name=f"generated-{seed}", **keys)
 
 
 def checked_density(tie_density: float | None) -> float | None:
+    """Return `tie_density`, or raise `ModelError` if it is neither `None` nor a probability."""
     if tie_density is not None and fields.validate_at("tie_density", fields.non_negative, tie_density) > 1:
         raise bad_value(tie_density, "must lie between 0 and 1", "tie_density")
     return tie_density
 
 
-def _offered(allowed: Set[str]) -> set[str]:
-    """The features of which anything is allowed: `capacity.block` offers `capacity`."""
+def _whole_features(allowed: Set[str]) -> set[str]:
+    """Return the features that are allowed at least in part: "capacity.block" gives "capacity"."""
     return {name.partition(".")[0] for name in allowed}
 
 
 class _BasicModel:
-    """Chooses the outline of a model, and the grid of its times. `keys` then fills the outline in."""
+    """Makes a model with the basic features.
+
+    The constructor chooses its outline: the features that it uses, its grid of times, and the names of its
+    stations, sources and crews. The method `keys` fills that outline in.
+    """
 
     def __init__(
         self, choose: Chooser, allowed: frozenset[str], tie_density: float | None, most_stations: int
     ):
         self.choose = choose
         self.allowed = allowed
-        offered = _offered(allowed)
+        available = _whole_features(allowed)
 
-        # Each model leaves out some features, so that the rest meet more often (swarm testing).
-        richness = choose.pick([0.4, 0.7, 1.0])
-        self.features = {name for name in sorted(FEATURES) if choose.chance(richness) and name in offered}
-        has_further_rules = bool(offered - FEATURES)
-        self.theme = choose.pick(_THEMES) if has_further_rules and choose.chance(0.5) else set()
-        self.seeks_deadlock = "network" in self.theme
+        # Each model leaves out some features altogether, so that the others interact more often. This is
+        # known as swarm testing.
+        share_used = choose.pick([0.4, 0.7, 1.0])
+        self.features = {name for name in sorted(FEATURES) if choose.chance(share_used) and name in available}
+        allows_later_features = bool(available - FEATURES)
+        self.theme = choose.pick(_THEMES) if allows_later_features and choose.chance(0.5) else set()
+        self.seeks_deadlock = self.theme == _DEADLOCK_THEME
         if self.seeks_deadlock:
             self.features -= {"patience", "departures"}  # these would undo a deadlock, or end the run first
-        self.features |= self.theme & offered
+        self.features |= self.theme & available
 
         if tie_density is None:
             tie_density = choose.pick([1.0, 1.0, 1.0, 0.85, 0.85, 0.5, 0.1])
         choose.tie_density = tie_density
-        choose.step = choose.pick(_STEPS)
+        choose.step = choose.pick(_STEP_LENGTHS)
 
-        self.stations = [_STATIONS[0]]
-        self.loops = False  # whether a job may come back to a station
-        if "network" in offered and (choose.chance(0.85) or self.seeks_deadlock):
+        self.stations = [_STATION_NAMES[0]]
+        self.has_loops = False  # whether a job may come back to a station
+        if "network" in available and (choose.chance(0.85) or self.seeks_deadlock):
             fewest = min(2, most_stations) if self.seeks_deadlock else 1
-            self.stations = list(_STATIONS[: choose.whole(fewest, most_stations)])
-            self.loops = (choose.chance(0.45) or self.seeks_deadlock) and "network.loops" in allowed
-        self.branches = "network.branches" in allowed
-        sources = choose.whole(2, 3) if self.uses("multi_source", 0.85) else 1
-        self.sources = _SOURCES[:sources]
-        crews = choose.whole(1, 2) if self.uses("crew", 0.7) else 0
-        self.crews = ["staff", "fitters"][:crews]
-        self.open_ended = self.uses("open_end", 0.25)  # it has no `until`
-        # A deadlock needs a cycle of full stations.
-        self.small_capacities = self.loops and self.uses("capacity", 0.3)
+            self.stations = list(_STATION_NAMES[: choose.whole(fewest, most_stations)])
+            self.has_loops = (choose.chance(0.45) or self.seeks_deadlock) and "network.loops" in allowed
+        # Without branches, jobs enter at the first station and may not skip any.
+        self.may_branch = "network.branches" in allowed
+        source_count = choose.whole(2, 3) if self.uses("multi_source", 0.85) else 1
+        self.sources = _SOURCE_NAMES[:source_count]
+        crew_count = choose.whole(1, 2) if self.uses("crew", 0.7) else 0
+        self.crews = ["staff", "fitters"][:crew_count]
+        # An open-ended model has no `until`, so it must be built to come to an end by itself.
+        self.open_ended = self.uses("open_end", 0.25)
+        # Small capacities on a loop make a deadlock likely, since that needs a cycle of full stations.
+        self.small_capacities = self.has_loops and self.uses("capacity", 0.3)
 
     def uses(self, feature: str, probability: float) -> bool:
-        """Whether to use a feature here: always if the theme has it, never if the model leaves it out."""
+        """Decide whether to use a feature here: never if the model omits it, always if its theme has it."""
         return (self.choose.chance(probability) or feature in self.theme) and feature in self.features
 
-    def word(self, feature: str, choices: Iterable[str]) -> str:
-        """One of `choices` that the finer features allow. The default discipline is always allowed."""
-        allowed = ("fifo", *supported_parts(feature, self.allowed))
-        return self.choose.pick([word for word in choices if word in allowed])
+    def pick_allowed(self, feature: str, words: Iterable[str]) -> str:
+        """Pick one of `words`, such as "lose", for which the feature's part ("capacity.lose") is allowed."""
+        # The default discipline, "fifo", is not a feature, and so is always allowed.
+        allowed_words = ("fifo", *supported_parts(feature, self.allowed))
+        return self.choose.pick([word for word in words if word in allowed_words])
 
     def keys(self, horizon: int) -> Keys:
-        """The model as its file would have it, to run for about `horizon` steps."""
+        """Return the model as its file would have it. It is to run for about `horizon` steps."""
         choose = self.choose
         stations = {name: self.station(index) for index, name in enumerate(self.stations)}
         keys: Keys = {"seed": choose.whole(1, 999), "stations": stations}
         if self.uses("departures", 0.5 if self.open_ended else 0.15):
             keys["departures"] = choose.whole(1, 15)
-        # Without `until`, an endless source is safe only where nothing keeps jobs from the exit.
-        ends_by_departures = "departures" in keys and not any(map(_hinders_jobs, stations.values()))
+        # An open-ended run needs a limit on each source's jobs, unless it is sure to reach its count of
+        # `departures`.
+        ends_by_departures = "departures" in keys and not any(
+            map(_may_keep_jobs_from_exit, stations.values())
+        )
         needs_limit = self.open_ended and not ends_by_departures
         keys["sources"] = {name: self.source(needs_limit, horizon) for name in self.sources}
         keys["crews"] = {name: choose.pick([1, 1, 2, 3]) for name in self.crews}
@@ -149,46 +176,50 @@ class _BasicModel:
         if choose.chance(0.2):
             keys["warmup"] = choose.time(choose.whole(1, 10))
         if self.uses("resolution", 0.2 * choose.tie_density):
-            keys["resolution"] = choose.time(Fraction(choose.pick([10, 10, 20, 5, 1]), 10))
+            tenths_of_a_step = choose.pick([10, 10, 20, 5, 1])
+            keys["resolution"] = choose.time(Fraction(tenths_of_a_step, 10))
         if self.uses("ties", 0.5):
             keys["ties"] = choose.shuffled(DEFAULT_TIES)
         if choose.chance(0.05):
-            keys["generator"] = choose.pick(GENERATORS[1:])
+            keys["generator"] = choose.pick(GENERATORS[1:])  # any random number generator but the default
         return keys
 
     def source(self, needs_limit: bool, horizon: int) -> Keys:
         choose = self.choose
-        entrances = choose.pick([1, 1, len(self.stations) if self.branches else 1])
-        keys = self.route(self.stations[:entrances], [])
+        # Most sources feed the first station, but some may feed any.
+        entrance_count = choose.pick([1, 1, len(self.stations) if self.may_branch else 1])
+        keys = self.route(self.stations[:entrance_count], side_choices=[])
         on_grid = choose.chance(choose.tie_density)
         arrivals = self.arrivals(on_grid, horizon)
         keys |= arrivals
         if "times" not in keys and on_grid and choose.chance(0.4):
             keys["first"] = choose.time(choose.whole(0, 4))
-        if self.uses("batch", 0.3 if arrivals else 0.9):
+        if self.uses("batch", 0.3 if arrivals else 0.9):  # a source that fires once mostly brings a batch
             keys["batch"] = choose.whole(2, 4)
         if needs_limit or choose.chance(0.2):
             keys["limit"] = choose.whole(2, 20)
         if choose.chance(0.75):
             keys["priority"] = choose.pick([0, 1, 1, 2, 2, -1, 0.5])
         if choose.chance(0.5):
-            keys["due"] = choose.duration(20, zero=True)
+            keys["due"] = choose.duration(most_steps=20, may_be_zero=True)
         return keys
 
     def arrivals(self, on_grid: bool, horizon: int) -> Keys:
-        """When a source's jobs come: at listed times, after listed gaps, only once, or after drawn gaps."""
+        """Return the keys that say when a source's jobs come."""
         choose = self.choose
-        draw = choose.random() if on_grid else 1.0  # off the grid, the gaps are always drawn
-        if draw < 0.12:
+        draw = choose.random() if on_grid else 1.0  # off the grid, only the last of the four cases applies
+        if draw < 0.12:  # at listed times
             count = choose.whole(1, 12)
             return {"times": sorted(choose.time(choose.whole(0, horizon // 2)) for _ in range(count))}
-        if draw < 0.24:
-            return {"interarrival": choose.times(4, choose.whole(2, 14))}
-        if draw <= 0.32:
+        if draw < 0.24:  # after listed gaps
+            return {"interarrival": choose.times(most_steps=4, count=choose.whole(2, 14))}
+        if draw <= 0.32:  # only once
             return {}
-        return {"interarrival": choose.duration(2 + 2 * len(self.sources), on_grid=on_grid)}
+        # After random gaps, which are longer if there are more sources.
+        return {"interarrival": choose.duration(most_steps=2 + 2 * len(self.sources), on_grid=on_grid)}
 
     def station(self, index: int) -> Keys:
+        """Return the table of the station at `index` in `self.stations`."""
         choose = self.choose
         keys: Keys = {"service": self.service(), **self.onward_route(index)}
         servers = choose.whole(2, 3) if self.uses("multi_server", 0.45) else 1
@@ -197,7 +228,7 @@ class _BasicModel:
         keys |= self.capacity(servers)
         keys |= self.discipline()
         if self.uses("patience", 0.35):
-            keys["patience"] = choose.duration(6, zero=True)
+            keys["patience"] = choose.duration(most_steps=6, may_be_zero=True)
         if self.crews and choose.chance(0.55) and "crew.service" in self.allowed:
             keys["crew"] = choose.pick(self.crews)
         if not infinite and self.uses("breakdown", 0.55):
@@ -214,116 +245,135 @@ class _BasicModel:
             return {}
         return {
             "capacity": servers + self.choose.pick([0, 0, 1, 1, 2, 3]),
-            "when_full": self.word("capacity", ["block", "block", "lose"]),
+            "when_full": self.pick_allowed("capacity", ["block", "block", "lose"]),
         }
 
     def discipline(self) -> Keys:
         if not self.uses("discipline", 0.65):
             return {}
-        discipline = self.word("discipline", DISCIPLINES)
+        discipline = self.pick_allowed("discipline", DISCIPLINES)
         if self.uses("preempt", 0.4) and "discipline.priority" in self.allowed:
-            return {"discipline": "priority", "preempt": self.word("preempt", FATES)}
+            # `FATES` are what may happen to a job whose service is interrupted, such as "resume" and "scrap".
+            return {"discipline": "priority", "preempt": self.pick_allowed("preempt", FATES)}
         return {"discipline": discipline}
 
     def overrides(self, index: int) -> Keys:
-        """What a station does differently for the jobs of one source."""
+        """Return what the station at `index` does differently for the jobs of one source."""
         choose = self.choose
         keys = self.onward_route(index) if choose.chance(0.5) else {}
         if self.uses("patience", 0.4):
-            keys["patience"] = "inf" if choose.chance(0.25) else choose.duration(6, zero=True)
+            keys["patience"] = (
+                "inf" if choose.chance(0.25) else choose.duration(most_steps=6, may_be_zero=True)
+            )
         if not keys or choose.chance(0.5):
             keys["service"] = self.service()
         return keys
 
     def service(self) -> Any:
         # On a loop, services that take no time could keep the clock from moving.
-        return self.choose.duration(self.choose.pick([2, 4, 6]), zero=not self.loops)
+        return self.choose.duration(most_steps=self.choose.pick([2, 4, 6]), may_be_zero=not self.has_loops)
 
     def breakdown(self) -> Keys:
         choose = self.choose
-        keys: Keys = {"repair": choose.duration(4, zero=True), "job": self.word("breakdown", FATES)}
+        keys: Keys = {
+            "repair": choose.duration(most_steps=4, may_be_zero=True),
+            "job": self.pick_allowed("breakdown", FATES),
+        }
         if self.crews and choose.chance(0.65) and "crew.repair" in self.allowed:
             keys["crew"] = choose.pick(self.crews)
+        # A server fails either with some probability for each job, or after an uptime.
         may_have_uptime = "breakdown.calendar" in self.allowed or "breakdown.busy" in self.allowed
         if (choose.chance(0.25) or not may_have_uptime) and "breakdown.probability" in self.allowed:
             keys["probability"] = choose.pick([0.1, 0.25, 0.5])
         else:
-            keys["clock"] = self.word("breakdown", ["calendar", "busy"])
+            keys["clock"] = self.pick_allowed("breakdown", ["calendar", "busy"])
             keys["uptime"] = self.uptime()
         return keys
 
     def uptime(self) -> Any:
-        """Without `until`, some uptimes must be long enough for any job to finish."""
+        """Return the time between failures. In an open-ended model, it must let every job finish."""
         choose = self.choose
-        if not choose.chance(choose.tie_density):
-            steps = 12 if self.open_ended else choose.whole(3, 9)
-            return {"dist": "exponential", "mean": choose.time(steps)}
-        if choose.chance(0.25):
-            return choose.times(8, choose.whole(1, 8))
+        on_grid = choose.chance(choose.tie_density)
+        if not on_grid:
+            mean_steps = 12 if self.open_ended else choose.whole(3, 9)
+            return {"dist": "exponential", "mean": choose.time(mean_steps)}
+        if choose.chance(0.25):  # a plain list, after which the server fails no more
+            return choose.times(most_steps=8, count=choose.whole(1, 8))
         if self.open_ended:
-            values = [*choose.times(8, choose.whole(1, 4)), choose.time(LONG)]
+            values = [*choose.times(most_steps=8, count=choose.whole(1, 4)), choose.time(LONG_ENOUGH_STEPS)]
             return {"dist": "sequence", "values": values, "repeat": True}
-        return choose.duration(choose.pick([4, 10]), on_grid=True)
+        return choose.duration(most_steps=choose.pick([4, 10]), on_grid=True)
 
     def onward_route(self, index: int) -> Keys:
-        """Where jobs go from the station at `index`."""
+        """Return the keys that say where jobs go from the station at `index`."""
         choose = self.choose
         ahead = self.stations[index + 1 :]
-        if not self.branches:
+        if not self.may_branch:
             ahead = ahead[:1]
-        behind = self.stations[: index + 1] if self.loops else []
-        if behind and self.seeks_deadlock and self.theme <= self.features:  # the stations form a ring
-            return {"to": ahead[0] if ahead else {behind[0]: 0.7, EXIT: 0.3}}
-        if ahead and not self.branches:
-            return self.route(ahead, behind)
-        chance_of_no_exit = 0.6 if self.small_capacities and not ahead else 0.25
-        if behind and not self.open_ended and choose.chance(chance_of_no_exit):  # a closed loop needs `until`
-            return self.route(behind + ahead, [])
-        places = ahead if ahead and choose.chance(0.8) else [EXIT]
-        return self.route(places, [*behind, *ahead, EXIT])
+        behind = self.stations[: index + 1] if self.has_loops else []  # this includes the station itself
 
-    def route(self, places: list[str], others: list[str]) -> Keys:
-        """A route that can always lead to one of `places`, and by chance to `others`."""
+        forms_a_ring = self.has_loops and self.seeks_deadlock and self.theme <= self.features
+        if forms_a_ring:  # each station leads to the next, and the last mostly leads back to the first
+            return {"to": ahead[0] if ahead else {behind[0]: 0.7, EXIT: 0.3}}
+        if ahead and not self.may_branch:
+            return self.route(ahead, side_choices=behind)
+        # A route may have no way to the exit, but only if `until` will end the run.
+        chance_of_no_exit = 0.6 if self.small_capacities and not ahead else 0.25
+        if behind and not self.open_ended and choose.chance(chance_of_no_exit):
+            return self.route(behind + ahead, side_choices=[])
+        main_choices = ahead if ahead and choose.chance(0.8) else [EXIT]
+        return self.route(main_choices, side_choices=[*behind, *ahead, EXIT])
+
+    def route(self, main_choices: list[str], side_choices: list[str]) -> Keys:
+        """Return the keys of a route whose main destination is one of `main_choices`.
+
+        If the route splits at random, its other destinations come from both lists.
+        """
         choose = self.choose
-        main = places[0] if choose.chance(0.6) else choose.pick(places)
-        if main != EXIT and len(places) > 1 and self.uses("to_shortest", 0.35):
-            return {"to_shortest": choose.some(places, choose.whole(2, 3))}
-        rest = [place for place in dict.fromkeys(others + places) if place != main]
-        if not rest or not self.uses("random_routing", 0.6 if self.loops else 0.35):
+        main = main_choices[0] if choose.chance(0.6) else choose.pick(main_choices)
+        if main != EXIT and len(main_choices) > 1 and self.uses("to_shortest", 0.35):
+            return {"to_shortest": choose.some(main_choices, choose.whole(2, 3))}
+        others = [place for place in dict.fromkeys(side_choices + main_choices) if place != main]
+        if not others or not self.uses("random_routing", 0.6 if self.has_loops else 0.35):
             return {"to": main}
-        splits: list[tuple[float, ...]] = [(0.5, 0.5), (0.7, 0.3), (1, 0)]
-        if len(rest) > 1:
+        splits: list[tuple[float, ...]] = [(0.5, 0.5), (0.7, 0.3), (1, 0)]  # the first share goes to `main`
+        if len(others) > 1:
             splits.append((0.5, 0.25, 0.25))
         shares = choose.pick(splits)
-        destinations = [main, *choose.some(rest, len(shares) - 1)]
-        return {"to": dict(choose.shuffled(list(zip(destinations, shares, strict=True))))}
+        destinations = [main, *choose.some(others, len(shares) - 1)]
+        entries = list(zip(destinations, shares, strict=True))
+        return {"to": dict(choose.shuffled(entries))}
 
 
-def _hinders_jobs(station: Keys) -> bool:
-    return any(key in table for table in with_overrides(station) for key in _KEYS_THAT_HINDER)
+def _may_keep_jobs_from_exit(station: Keys) -> bool:
+    """Whether a station could lose its jobs, or hold some of them for ever."""
+    risky_keys = ("capacity", "patience", "breakdown", "discipline")
+    return any(key in table for table in with_overrides(station) for key in risky_keys)
 
 
 class _Extension:
-    """Adds to a model's `keys`, in place, the rules beyond `FEATURES`: pools, shifts, balking and the rest.
+    """Adds the features beyond the basic ones to a model's `keys`, in place, when `apply` is called.
 
-    `horizon` is the length of the run in steps, and `loops` says whether a job may come back to a station.
+    `horizon` is the length of the run in steps. `has_loops` says whether a job may come back to a station.
     """
 
-    def __init__(self, choose: Chooser, keys: Keys, allowed: Set[str], horizon: int, loops: bool):
+    def __init__(self, choose: Chooser, keys: Keys, allowed: Set[str], horizon: int, has_loops: bool):
         self.choose = choose
         self.keys = keys
         self.allowed = allowed
         self.horizon = horizon
-        self.loops = loops
+        self.has_loops = has_loops
         self.open_ended = "until" not in keys
         self.stations: dict[str, Keys] = keys["stations"]
         self.sources: dict[str, Keys] = keys["sources"]
-        richness = choose.pick([0.2, 0.5, 0.5, 1.0])
-        offered = _offered(allowed)
-        further = sorted(ALL_FEATURES - FEATURES)
-        self.features = {name for name in further if choose.chance(richness) and name in offered}
+        # As in the basic model, each model leaves out some features altogether.
+        share_used = choose.pick([0.2, 0.5, 0.5, 1.0])
+        available = _whole_features(allowed)
+        later_features = sorted(ALL_FEATURES - FEATURES)
+        self.features = {name for name in later_features if choose.chance(share_used) and name in available}
 
     def uses(self, feature: str, probability: float) -> bool:
+        """Decide whether to use a feature here. It is never used if this model leaves it out."""
         return self.choose.chance(probability) and feature in self.features
 
     def apply(self) -> None:
@@ -334,28 +384,30 @@ class _Extension:
             self.add_jockeying()
         self.add_pools_and_stocks()
         for station in self.stations.values():
-            self.add_units(station)
+            self.add_take_and_give(station)
             self.extend_station(station)
         if self.open_ended:
-            self.end_shifts_of_groups()
+            self.stop_shifts_repeating_in_groups()
         for position, source in enumerate(self.sources.values()):
             self.extend_source(source)
-            # A run without `until` ends by its customers, so its first source stays one of customers.
+            # Resident jobs, such as suppliers, are part of the plant. An open-ended run ends when the other
+            # jobs are done, so its first source is never made resident.
             if self.uses("resident", 0.4) and (position > 0 or not self.open_ended):
                 source["resident"] = True
-        if "ties" in keys and self.uses("shifts", 0.6):
+        if "ties" in keys and self.uses("shifts", 0.6):  # `ties` lists the kinds of step in their order
             keys["ties"].insert(choose.whole(0, len(keys["ties"])), "shift")
         if self.uses("shortest_by", 0.8):
             keys["shortest_by"] = "excess"
 
     def add_jockeying(self) -> None:
+        """Form one or two groups of stations, within which waiting jobs may change queues."""
         choose = self.choose
-        finite = [name for name, station in self.stations.items() if station["servers"] != "inf"]
-        if len(finite) < 2:
+        candidates = [name for name, station in self.stations.items() if station["servers"] != "inf"]
+        if len(candidates) < 2:
             return
-        first = choose.whole(0, len(finite) - 2)
-        members = finite[first : first + choose.whole(2, 4)]
-        if self.open_ended or not self.loops:
+        start = choose.whole(0, len(candidates) - 2)
+        members = candidates[start : start + choose.whole(2, 4)]
+        if self.open_ended or not self.has_loops:
             self.put_side_by_side(members[0], members[-1])
         members = choose.shuffled(members)
         two_groups = len(members) == 4 and choose.chance(0.5)
@@ -367,7 +419,8 @@ class _Extension:
     def put_side_by_side(self, first: str, last: str) -> None:
         """Give the stations from `first` to `last` the route of the last.
 
-        Otherwise a job could jockey back along its route for ever, even within one instant.
+        If a led to b and both were in one group, a job could go from a to b, jockey back to a, and so on for
+        ever, even within one instant.
         """
         route = {key: value for key, value in self.stations[last].items() if key in _ROUTE_KEYS}
         for name, station in self.stations.items():
@@ -375,7 +428,7 @@ class _Extension:
                 _remove_keys(station, *_ROUTE_KEYS)
                 station |= route
 
-    def end_shifts_of_groups(self) -> None:
+    def stop_shifts_repeating_in_groups(self) -> None:
         """Keep the shifts of jockeying groups from repeating.
 
         Otherwise a job that cannot start could jockey at every change of shift, and the run would never end.
@@ -394,13 +447,14 @@ class _Extension:
             names = ("parts", "oil")[: choose.whole(1, 2)]
             self.keys["stocks"] = {name: choose.pick([0, 2, 5, 12]) for name in names}
 
-    def add_units(self, station: Keys) -> None:
+    def add_take_and_give(self, station: Keys) -> None:
         """Have a station take and give units of the pools and stocks."""
         choose = self.choose
+        # By name, the most that one job may take: the whole of a pool, or 2 units of a stock.
         most_taken = self.keys.get("pools", {}) | dict.fromkeys(self.keys.get("stocks", ()), 2)
         names = list(most_taken)
         if names and choose.chance(0.6):
-            station |= {"crew": None, "preempt": None}  # neither can go with `take`
+            station |= {"crew": None, "preempt": None}  # a station with `take` may have neither
             taken = choose.some(names, choose.whole(1, 2))
             station["take"] = {name: choose.whole(1, most_taken[name]) for name in taken}
         if names and choose.chance(0.65):
@@ -421,10 +475,14 @@ class _Extension:
             self.make_compound(table, "patience")
         breakdown = station.get("breakdown", {})
         self.make_compound(breakdown, "repair")
-        if not self.open_ended:
+        if not self.open_ended:  # otherwise the uptime stays as it was made, long enough for jobs to finish
             self.make_compound(breakdown, "uptime")
-        if servers != "inf" and station.get("discipline") != "spt" and self.uses("service_by_server", 0.4):
-            others = [choose.duration(4, zero=not self.loops) for _ in range(servers - 1)]
+        # "spt" orders the queue by each job's service time, which therefore cannot depend on the server.
+        servers_may_differ = servers != "inf" and station.get("discipline") != "spt"
+        if servers_may_differ and self.uses("service_by_server", 0.4):
+            others = [
+                choose.duration(most_steps=4, may_be_zero=not self.has_loops) for _ in range(servers - 1)
+            ]
             station["service_by_server"] = choose.shuffled([station["service"], *others])
             _remove_keys(station, "service")
 
@@ -433,22 +491,24 @@ class _Extension:
         periods = choose.whole(1, 4)
         if choose.chance(0.8):
             periods += 1
-        fewer_on_duty = [choose.whole(0, servers) for _ in range(periods - 1)]
-        on_duty = choose.shuffled([servers, *fewer_on_duty])
-        lengths = self.lengths(10, periods)
-        job = choose.pick(supported_parts("shifts", self.allowed))
-        if self.open_ended and job in ("restart", "resample"):  # one shift must be long enough for any job
-            lengths[on_duty.index(servers)] = choose.time(LONG)
+        # One period has all the servers on duty.
+        in_other_periods = [choose.whole(0, servers) for _ in range(periods - 1)]
+        on_duty = choose.shuffled([servers, *in_other_periods])
+        lengths = self.period_lengths(10, periods)
+        fate = choose.pick(supported_parts("shifts", self.allowed))  # of a job whose server goes off duty
+        if self.open_ended and fate in ("restart", "resample"):
+            # The job loses its progress at the end of each shift, so one shift must be long enough for it.
+            lengths[on_duty.index(servers)] = choose.time(LONG_ENOUGH_STEPS)
         return {
             "servers": on_duty,
             "lengths": max(lengths) if choose.chance(0.3) else lengths,
             "repeat": choose.chance(0.6),
-            "job": job,
+            "job": fate,
         }
 
-    def lengths(self, most: int, periods: int) -> list[float]:
-        """The lengths of some periods, of up to `most` steps. None is zero."""
-        times = self.choose.times(most, periods, zero=False)
+    def period_lengths(self, most_steps: int, periods: int) -> list[float]:
+        """Return a length for each period, which is above zero and at most about `most_steps` steps."""
+        times = self.choose.times(most_steps, periods, may_be_zero=False)
         return [time if time > 0 else self.choose.time(1) for time in times]
 
     def extend_source(self, source: Keys) -> None:
@@ -460,15 +520,18 @@ class _Extension:
         self.make_compound(source, "due")
         if self.uses("last", 0.4):
             source["last"] = choose.time(choose.whole(0, self.horizon))
-        if self.open_ended and "last" not in source:  # the further rules may keep jobs from the exit
+        # The basic model may rely on `departures` to end the run. The features added here can keep jobs from
+        # the exit, so the source must now stop by itself: at its `last` time, or at a limit on its jobs.
+        if self.open_ended and "last" not in source:
             source.setdefault("limit", choose.whole(2, 20))
 
     def profile(self) -> Keys:
+        """Return a rate of arrivals that varies over four periods, given as the arrivals expected in each."""
         choose = self.choose
         busy_period = choose.whole(1, 6)
         other_periods = [choose.pick([0, 0.5, 3]) for _ in range(3)]
         expected = choose.shuffled([busy_period, *other_periods])
-        lengths = self.lengths(self.horizon // 3, len(expected))
+        lengths = self.period_lengths(self.horizon // 3, len(expected))
         return {
             "expected": expected,
             "lengths": choose.pick([lengths, max(lengths)]),
@@ -477,7 +540,10 @@ class _Extension:
         }
 
     def make_compound(self, table: Keys, key: str) -> None:
-        """By chance, make the duration under `key` a part of a sum or a mixture, and that of another."""
+        """Sometimes replace the duration under `key` with a sum or a mixture that has it as one part.
+
+        Occasionally this is repeated, which nests one compound duration in another.
+        """
         choose = self.choose
         if table.get(key, "inf") == "inf":
             return
@@ -485,7 +551,10 @@ class _Extension:
             kind = choose.pick(["sum", "mixture"])
             if kind not in self.features:
                 return
-            others = [choose.duration(3, zero=kind == "sum") for _ in range(choose.whole(1, 2))]
+            may_be_zero = kind == "sum"  # a sum is still at least as long as the original duration
+            others = [
+                choose.duration(most_steps=3, may_be_zero=may_be_zero) for _ in range(choose.whole(1, 2))
+            ]
             table[key] = {"dist": kind, "of": [table[key], *others]}
             if kind == "mixture":
                 table[key]["weights"] = [2, *(choose.whole(0, 2) for _ in others)]
@@ -494,7 +563,7 @@ class _Extension:
 
 
 def _remove_keys(table: Keys, *keys: str) -> None:
-    """Take keys out of a table, and out of what it has for each source."""
-    for own in with_overrides(table):
+    """Remove `keys` from a table, and from any tables under its `by_source`."""
+    for affected in with_overrides(table):
         for key in keys:
-            own.pop(key, None)
+            affected.pop(key, None)

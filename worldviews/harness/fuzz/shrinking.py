@@ -1,7 +1,10 @@
-"""Makes a model as simple as it can be while it still shows a failure.
+"""Makes a model on which fuzzing has failed as simple as it can be, while it still shows the failure.
 
-Each simplifier yields candidates, as lists of changes to the model's keys. The first candidate that is
-valid, smaller and still failing replaces the model. This goes on until no simplifier has such a candidate.
+`shrink` is the entry point. It is a greedy search over the `_SIMPLIFIERS` at the end of this module. Each
+simplifier yields ways to simplify the model, such as removing a station or halving a number. Each way is a
+list of `Changes` to the model's *keys*, which are the nested dicts and lists of its file. The first changed
+model that is valid, is smaller and still fails takes the place of the model. The search ends when no
+simplifier can find such a model.
 """
 
 import math
@@ -18,66 +21,97 @@ from worldviews.model.endings import check_can_end
 from worldviews.model.features import UsedKey, used_keys
 from worldviews.model.spec import Routed
 
-Changes = list[tuple[KeyPath, Any]]  # new values, each with its place
+# Each change is a path and a new value, such as (("stations", "a", "servers"), 1).
+Changes = list[tuple[KeyPath, Any]]
+_Simplifier = Callable[[Model, Keys], Iterator[Changes]]  # it gets the same model in both forms
 
-_GONE = object()  # as a new value, it removes the key
-_CROWD = 100  # jobs
+_REMOVE = object()  # as the new value in a change, this removes the key or the list's entry
+_MANY_JOBS = 100  # a model with more jobs than this first has them halved
 
 
 def shrink(model: Model, fails: Callable[[Model], bool]) -> Model:
-    """A model that `fails` as `model` does, but would not after any one more of the simplifications here.
-
-    Whole tables go first and the end time last, since a long run gives a fault more chances to show.
-    """
+    """Return a simpler model for which `fails` is still true, and which no simplifier can take further."""
     tried = {model}
     while True:
-        before = model
+        model_before_round = model
         for simplify in _SIMPLIFIERS:
-            # After a success the search goes on from the same position. Earlier ones wait a round.
-            position = 0
-            while found := _first_failing(model, simplify, position, fails, tried):
-                position, model = found
-        if model is before:
+            # After a success, the simplifier starts anew on the simpler model. It skips as many candidates
+            # as it had already tried, since those are unlikely to work now. The next round tries them again.
+            skipped = 0
+            while found := _first_failing(model, simplify, skipped, fails, tried):
+                skipped, model = found
+        if model is model_before_round:
             return model
 
 
 def _first_failing(
-    model: Model,
-    simplify: Callable[[Model, Keys], Iterator[Changes]],
-    start: int,
-    fails: Callable[[Model], bool],
-    tried: set[Model],
+    model: Model, simplify: _Simplifier, skipped: int, fails: Callable[[Model], bool], tried: set[Model]
 ) -> tuple[int, Model] | None:
-    """The first candidate of `simplify`, from position `start` on, that still fails; and its position."""
+    """Return the first candidate after the `skipped` ones that still fails, as (its position, the model)."""
     keys = model.to_dict()
     size = _size(keys)
-    for position, changes in islice(enumerate(simplify(model, keys)), start, None):
+    for position, changes in islice(enumerate(simplify(model, keys)), skipped, None):
         try:
-            candidate = Model.from_dict(_changed(keys, changes))
+            candidate = Model.from_dict(_with_changes(keys, changes))
             check_can_end(candidate)
-        except ModelError:
+        except ModelError:  # simplifiers do not check that their changes leave a valid model
             continue
-        # Every step makes the size smaller, so shrinking comes to an end.
-        if candidate not in tried and _size(candidate.to_dict()) < size and not _floods(candidate):
-            tried.add(candidate)
-            if fails(candidate):
-                return position, candidate
+        # Only a strictly smaller model is taken, which ensures that the search ends.
+        if candidate in tried or _size(candidate.to_dict()) >= size or _has_endless_instant(candidate):
+            continue
+        tried.add(candidate)
+        if fails(candidate):
+            return position, candidate
     return None
 
 
-def _floods(model: Model) -> bool:
-    """Whether a source makes jobs for ever in one instant. Every kernel would refuse that, but slowly."""
+def _size(keys: Keys) -> tuple[float, ...]:
+    """Return measures of how complex a model is. Sizes compare as tuples, so the first matters most."""
+    numbers = [value for _, value in _numbers(keys)]
+    entries = len(list(_walk(keys)))
+    digits_of_fractions = sum(len(repr(value)) for value in numbers if value % 1 != 0)
+    magnitude = sum(map(abs, numbers))
+    return len(keys["stations"]), len(keys["sources"]), entries, digits_of_fractions, magnitude
+
+
+def _has_endless_instant(model: Model) -> bool:
+    """Whether a source would make jobs for ever in one instant, because all its gaps round to zero.
+
+    Every kernel would refuse such a model in the end, but only after a long run.
+    """
+    rounds_to_zero = (model.resolution or 0) / 2
     for source in model.sources.values():
         if source.jobs == math.inf and source.interarrival:
-            gaps = source.interarrival.written_times
-            rounds_to_zero = (model.resolution or 0) / 2
+            gaps = source.interarrival.written_times  # a constant or listed values; none if it is continuous
             if gaps and max(gaps) <= rounds_to_zero:
                 return True
     return False
 
 
+def _with_changes(keys: Keys, changes: Changes) -> Keys:
+    """Return a copy of `keys` with the `changes` made."""
+    keys = deepcopy(keys)
+    for path, value in changes:
+        container: Any = keys
+        for key in path[:-1]:
+            container = container[key]
+        if value is _REMOVE:
+            del container[path[-1]]
+        else:
+            container[path[-1]] = value
+    # These two keys imply the number of servers. If one has been changed, the old number would contradict it.
+    for station in keys.get("stations", {}).values():
+        if station.get("shifts") or station.get("service_by_server"):
+            station.pop("servers", None)
+    return keys
+
+
+def _removing(*paths: KeyPath) -> Changes:
+    return [(path, _REMOVE) for path in paths]
+
+
 def _walk(value: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
-    """Every value inside `value` with its path, outer ones first."""
+    """Yield every value inside `value` with its path. A dict or a list comes before its contents."""
     if not isinstance(value, dict | list):
         return
     entries = value.items() if isinstance(value, dict) else enumerate(value)
@@ -87,186 +121,180 @@ def _walk(value: Any, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Any]]:
 
 
 def _numbers(keys: Keys) -> list[tuple[KeyPath, float]]:
+    """Return every number in `keys` with its path. True and false are not counted as numbers."""
     return [(path, value) for path, value in _walk(keys) if type(value) in (int, float)]
 
 
-def _size(keys: Keys) -> tuple[float, ...]:
-    """Measures of how complex a model is, the most important first."""
-    numbers = [value for _, value in _numbers(keys)]
-    entries = len(list(_walk(keys)))
-    digits_of_fractions = sum(len(repr(value)) for value in numbers if value % 1 != 0)
-    magnitude = sum(map(abs, numbers))
-    return len(keys["stations"]), len(keys["sources"]), entries, digits_of_fractions, magnitude
+def _enclosing_key(model: Model, path: KeyPath) -> UsedKey | None:
+    """Return the innermost key of the model's specification whose value is at `path` or contains it.
 
-
-def _changed(keys: Keys, changes: Changes) -> Keys:
-    keys = deepcopy(keys)
-    for path, value in changes:
-        table: Any = keys
-        for key in path[:-1]:
-            table = table[key]
-        if value is _GONE:
-            del table[path[-1]]
-        else:
-            table[path[-1]] = value
-    for station in keys.get("stations", {}).values():
-        if station.get("shifts") or station.get("service_by_server"):
-            station.pop("servers", None)  # it follows from those
-    return keys
-
-
-def _without_station(model: Model, gone: str, successor: str) -> Changes:
-    """The changes that remove a station, and send its jobs to `successor`."""
-    changes: Changes = []
-    for path, table in model.tables():
-        if not isinstance(table, Routed):
-            continue
-        place = successor
-        if successor == EXIT and path[0] == "sources":  # a source must send its jobs to a station
-            place = next(name for name in model.stations if name != gone)
-        if isinstance(table.to, Mapping) and gone in table.to:
-            shares = dict(table.to)
-            shares[place] = shares.pop(gone) + shares.get(place, 0)
-            changes.append(((*path, "to"), shares))
-        elif gone in table.destinations:  # it is the only destination, or one of a `to_shortest`
-            rest = [name for name in table.destinations if name != gone]
-            if rest:
-                changes += [((*path, "to_shortest"), rest), ((*path, "to"), None)]
-            else:
-                changes += [((*path, "to_shortest"), None), ((*path, "to"), place)]
-    groups = [[name for name in group if name != gone] for group in model.jockeying]
-    changes.append((("jockeying",), [group for group in groups if group]))
-    changes.append((("stations", gone), _GONE))
-    return changes
-
-
-def _fewer_jobs(model: Model, keys: Keys) -> Iterator[Changes]:
-    """A crowd is slow to run, so it is thinned before anything else is tried."""
-    limits = {("sources", name, "limit"): source.limit or 0 for name, source in model.sources.items()}
-    if sum(limits.values()) > _CROWD:
-        fewer: Changes = [(path, limit // 2 + 1) for path, limit in limits.items() if limit]
-        until = None if model.until is None else model.until / 2
-        yield [*fewer, (("until",), until)]
-        yield fewer
-
-
-def _fewer_tables(model: Model, keys: Keys) -> Iterator[Changes]:
-    """The model without one station, source, crew, pool or stock."""
-    if len(model.stations) > 1:
-        for gone in reversed(list(model.stations)):
-            others = [name for name in model.stations if name != gone]
-            for successor in (EXIT, *others):
-                yield _without_station(model, gone, successor)
-    for gone in reversed(list(model.sources)):
-        # The source's own table goes, and so does its table under each station's `by_source`.
-        own = [path for path, _ in model.tables() if path[-2:] in (("by_source", gone), ("sources", gone))]
-        yield _removing(*own)
-    for gone in model.crews:
-        users = [use.path for use in used_keys(model) if use.path[-1] == "crew" and use.value == gone]
-        yield _removing(("crews", gone), *users)
-    for table in ("pools", "stocks"):
-        for gone in keys.get(table, ()):
-            users = [(*use.path, gone) for use in _takes_and_gives(model) if gone in use.value]
-            yield _removing((table, gone), *users)
-
-
-def _removing(*paths: KeyPath) -> Changes:
-    return [(path, _GONE) for path in paths]
+    A `UsedKey` describes one key that a model sets. It has the key's `path` and `value`, its declaration as
+    `key`, and a `term` such as "station.capacity" that says which key it is.
+    """
+    enclosing = (used for used in used_keys(model) if path[: len(used.path)] == used.path)
+    return max(enclosing, key=lambda used: len(used.path), default=None)
 
 
 def _takes_and_gives(model: Model) -> list[UsedKey]:
-    return [use for use in used_keys(model) if use.term in ("station.take", "station.give")]
+    """Return the stations' keys `take` and `give`, whose values map pools and stocks to numbers of units."""
+    return [used for used in used_keys(model) if used.term in ("station.take", "station.give")]
+
+
+# The simplifiers
+
+
+def _fewer_jobs(model: Model, keys: Keys) -> Iterator[Changes]:
+    """Halve the jobs of a large model, with or without its end time. This speeds up all later tries."""
+    limits = {("sources", name, "limit"): source.limit or 0 for name, source in model.sources.items()}
+    if sum(limits.values()) > _MANY_JOBS:
+        halved_limits: Changes = [(path, limit // 2 + 1) for path, limit in limits.items() if limit]
+        halved_until = None if model.until is None else model.until / 2
+        yield [*halved_limits, (("until",), halved_until)]
+        yield halved_limits
+
+
+def _fewer_tables(model: Model, keys: Keys) -> Iterator[Changes]:
+    """Remove one station, source, crew, pool or stock, together with all that refers to it."""
+    if len(model.stations) > 1:
+        for name in reversed(list(model.stations)):
+            others = [other for other in model.stations if other != name]
+            for successor in (EXIT, *others):
+                yield _without_station(model, name, successor)
+    for name in reversed(list(model.sources)):
+        # A source has its own table, and may have one under each station's `by_source`.
+        endings = (("sources", name), ("by_source", name))
+        yield _removing(*(path for path, _ in model.tables() if path[-2:] in endings))
+    for name in model.crews:
+        references = [
+            used.path for used in used_keys(model) if used.path[-1] == "crew" and used.value == name
+        ]
+        yield _removing(("crews", name), *references)
+    for table in ("pools", "stocks"):
+        for name in keys.get(table, ()):
+            references = [(*used.path, name) for used in _takes_and_gives(model) if name in used.value]
+            yield _removing((table, name), *references)
+
+
+def _without_station(model: Model, removed: str, successor: str) -> Changes:
+    """Return the changes that remove a station, and that send to `successor` the jobs that went to it."""
+    changes: Changes = []
+    for path, table in model.tables():
+        if not isinstance(table, Routed):  # only a `Routed` table sends jobs anywhere
+            continue
+        destination = successor
+        if successor == EXIT and path[0] == "sources":  # a source must send its jobs to a station
+            destination = next(name for name in model.stations if name != removed)
+        changes += _rerouted(path, table, removed, destination)
+    groups = [[name for name in group if name != removed] for group in model.jockeying]
+    changes.append((("jockeying",), [group for group in groups if group]))
+    changes.append((("stations", removed), _REMOVE))
+    return changes
+
+
+def _rerouted(path: KeyPath, table: Routed, removed: str, destination: str) -> Changes:
+    """Return the changes that keep the `table` at `path` from sending jobs to the `removed` station."""
+    if isinstance(table.to, Mapping) and removed in table.to:  # a random route
+        shares = dict(table.to)
+        shares[destination] = shares.pop(removed) + shares.get(destination, 0)
+        return [((*path, "to"), shares)]
+    if removed not in table.destinations:
+        return []
+    remaining = [name for name in table.destinations if name != removed]
+    if remaining:  # jobs still choose the shortest queue among the others
+        return [((*path, "to_shortest"), remaining), ((*path, "to"), None)]
+    return [((*path, "to_shortest"), None), ((*path, "to"), destination)]
 
 
 def _fewer_keys(model: Model, keys: Keys) -> Iterator[Changes]:
-    """The model with one service for all the servers of a station, or without one key or table."""
+    """Give all the servers of a station the same service, or remove any one key or table."""
     for name, station in model.stations.items():
         for service in station.service_by_server or ():
             path: KeyPath = ("stations", name)
-            yield [((*path, "service_by_server"), _GONE), ((*path, "service"), service)]
-    tables: set[KeyPath] = {()}  # the empty path is that of the model's top table
-    tables.update(path for path, _ in model.tables())
-    tables.update(use.path for use in _takes_and_gives(model))
+            yield [((*path, "service_by_server"), _REMOVE), ((*path, "service"), service)]
+    table_paths: set[KeyPath] = {()}  # the empty path is that of the model's top table
+    table_paths.update(path for path, _ in model.tables())
+    table_paths.update(used.path for used in _takes_and_gives(model))
     for path, _ in _walk(keys):
-        is_table_or_key = path in tables or path[:-1] in tables
+        is_table_or_key = path in table_paths or path[:-1] in table_paths
         if is_table_or_key and path[0] not in ("name", "format", "until"):
             yield _removing(path)
 
 
-def _owner(model: Model, path: KeyPath) -> UsedKey | None:
-    """The key whose value is at `path`, or holds what is there."""
-    around = (use for use in used_keys(model) if path[: len(use.path)] == use.path)
-    return max(around, key=lambda use: len(use.path), default=None)
-
-
 def _whole_times(model: Model, keys: Keys) -> Iterator[Changes]:
-    """The model in a unit in which its times are small whole numbers."""
+    """Change the unit of time so that all times are whole numbers: 0.2, 0.3 and 0.5 become 2, 3 and 5."""
     times, rates = {}, {}
     for path, value in _numbers(keys):
-        use = _owner(model, path)
-        if use and use.key.time:
+        used = _enclosing_key(model, path)
+        if used and used.key.time:
             times[path] = value
-        if use and use.term == "duration.rate":
+        if used and used.term == "duration.rate":
             rates[path] = value
     shortest = min((time for time in times.values() if time), default=1)
-    # Each time is close to a simple fraction of the shortest. Their common denominator makes them all whole.
+    # Write each time as the nearest simple fraction of the shortest: 1, 3/2 and 5/2 in the example.
+    # Multiplying by the common denominator then makes them all whole.
     ratios = {path: Fraction(time / shortest).limit_denominator(60) for path, time in times.items()}
-    scale = math.lcm(*(ratio.denominator for ratio in ratios.values()))
-    changes: Changes = [(path, float(ratio * scale)) for path, ratio in ratios.items()]
-    changes += [(path, rate * shortest / scale) for path, rate in rates.items()]
+    denominator = math.lcm(*(ratio.denominator for ratio in ratios.values()))
+    changes: Changes = [(path, float(ratio * denominator)) for path, ratio in ratios.items()]
+    changes += [(path, rate * shortest / denominator) for path, rate in rates.items()]  # a rate is 1 / time
     yield changes
 
 
 def _plainer_values(model: Model, keys: Keys) -> Iterator[Changes]:
-    """The model with a plainer duration, route or profile, or with a shorter list."""
+    """Replace one duration, route or profile of arrivals with a plainer one, or shorten one list."""
     durations = dict(model.durations())
     for path, value in _walk(keys):
-        use = _owner(model, path)
-        if not isinstance(value, dict | list) or use is None:
+        used = _enclosing_key(model, path)
+        if not isinstance(value, dict | list) or used is None:
             continue
-        table = path[:-1]
+        table_path = path[:-1]
+        is_choice_of_routes = used.path == path and path[-1] in ("to", "to_shortest")
         if path in durations:
             for plainer in _plainer_durations(durations[path]):
                 yield [(path, plainer)]
-        elif use.path == path and path[-1] in ("to", "to_shortest"):  # a choice becomes one of its places
-            for place in value:
-                yield [(path, _GONE), ((*table, "to"), place)]
-        elif use.term == "source.profile":  # a profile becomes constant or exponential gaps
-            for gap in (1, {"dist": "exponential", "mean": min(use.value.periods)}):
-                yield [(path, _GONE), ((*table, "interarrival"), gap)]
+        elif is_choice_of_routes:
+            for destination in value:
+                yield [(path, _REMOVE), ((*table_path, "to"), destination)]
+        elif used.term == "source.profile":
+            for gap in (1, {"dist": "exponential", "mean": min(used.value.periods)}):
+                yield [(path, _REMOVE), ((*table_path, "interarrival"), gap)]
         yield from _shorter_lists(path, value)
 
 
 def _plainer_durations(duration: Duration) -> Iterator[Any]:
-    """Its parts, then constants, then plainer distributions."""
+    """Yield the parts of a sum or a mixture, then some constants, and then plainer distributions."""
     yield from duration.of or ()
-    typical = duration.values if duration.values else [duration.mean or 2]
-    yield from dict.fromkeys([1, *typical, 2, 3])
+    typical_values = duration.values if duration.values else [duration.mean or 2]
+    yield from dict.fromkeys([1, *typical_values, 2, 3])  # this drops repeats, and keeps the order
     if duration.values:
         yield {"dist": "sequence", "values": duration.values, "repeat": True}
-        yield duration.values
+        yield duration.values  # a bare list is a sequence that is read once
     elif duration.mean:
         yield {"dist": "exponential", "mean": duration.mean}
 
 
 def _shorter_lists(path: KeyPath, value: Keys | list[Any]) -> Iterator[Changes]:
+    """Halve the list at `path`, or drop one entry. In a table, drop the same entry from all its lists."""
     if isinstance(value, list):
         yield [(path, value[: len(value) // 2])]
         for index in reversed(range(len(value))):
             yield _removing((*path, index))
         return
-    # The lists of one table, such as values and weights, must lose an entry together.
+    # The lists of one table, such as `values` and `weights`, usually have to keep equal lengths.
     lists = {key: item for key, item in value.items() if isinstance(item, list)}
     if len(lists) > 1:
-        for index in reversed(range(min(map(len, lists.values())))):
-            yield [((*path, key, index), _GONE) for key in lists]
+        shortest_length = min(map(len, lists.values()))
+        for index in reversed(range(shortest_length)):
+            yield [((*path, key, index), _REMOVE) for key in lists]
 
 
 def _smaller_numbers(model: Model, keys: Keys) -> Iterator[Changes]:
+    """Replace one number with a smaller or a rounder one, trying the boldest change first."""
     for path, value in _numbers(keys):
         for smaller in dict.fromkeys([0, 1, value // 2, value * 3 // 4, round(value), math.ceil(value) - 1]):
             if path != ("seed",) or smaller < 10:  # a seed is simpler only if it has one digit
                 yield [(path, smaller)]
 
 
+# Whole tables go early, and numbers such as the end time last, since a long run gives a fault more chances
+# to show.
 _SIMPLIFIERS = (_fewer_jobs, _fewer_tables, _fewer_keys, _whole_times, _plainer_values, _smaller_numbers)

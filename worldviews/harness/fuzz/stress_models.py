@@ -1,35 +1,59 @@
-"""Knots and crowds: generated models that reach code which the ordinary ones seldom do."""
+"""Makes two special kinds of random model, which reach code that the ordinary ones seldom do.
+
+`generate_model` calls the two entry points. Both work on `Keys`, which is a model as its file would have it.
+Times are counted in *steps* of a common grid, which `choose.time` converts.
+
+- `make_knot` makes a *knot*: a model whose jobs tend to block each other in a circle. A job can sometimes
+  still get out by jockeying (changing queues), which tests the rules for when a run is deadlocked.
+- `make_crowded` turns a small model into a *crowd*, which has hundreds of jobs. That tests the code for long
+  queues, many servers and many cancelled timers.
+
+In each function, `allowed` is the set of features that the kernels under test support.
+"""
 
 from collections.abc import Set
 
 from worldviews.harness.fuzz.choices import Chooser, Keys, stretched, with_overrides
 from worldviews.model import EXIT
 
-# What every such model uses. It has shifts, pools and a few more features if those are allowed too.
+# Every knot uses these features. It may also use shifts, pools and a few more, if those are allowed.
 KNOT_FEATURES = frozenset(
     {"jockeying", "network.loops", "network.branches", "capacity.block", "random_routing", "open_end"}
 )
 FEWEST_KNOT_STATIONS = 3
 
+_CROWD_GAP = 2  # the jobs of a crowd arrive about this many steps apart
+
 
 def make_knot(choose: Chooser, names: list[str], allowed: Set[str]) -> Keys:
-    """A jockeying group, and a cycle from its first station through those outside it and back."""
+    """Return a knot whose stations have these `names`, and small capacities.
+
+    The first few stations form a group, between whose queues jobs may jockey. The group's first station and
+    all the stations outside the group form a cycle. With stations a to d, the group might be a and b, and
+    the cycle is then a, c, d and back to a.
+    """
     group = names[: choose.whole(2, len(names) - 1)]
     cycle = [group[0], *names[len(group) :]]
-    stations = {name: _station(choose, allowed) for name in names}
+    stations = {name: _knot_station(choose, allowed) for name in names}
     for name, following in zip(cycle, [*cycle[1:], cycle[0]], strict=True):
         stations[name]["to"] = {following: 0.8, EXIT: 0.2}
+    # The rest of the group sends its jobs out of the system, or into the cycle.
     for name in group[1:]:
         stations[name]["to"] = choose.pick([EXIT, cycle[1], cycle[1]])
         stations[name]["capacity"] = choose.pick([stations[name]["capacity"], "inf"])
     keys: Keys = {
         "seed": choose.whole(1, 999),
         "jockeying": [choose.shuffled(group)],
-        "sources": {"red": _source(choose, group, allowed)},
+        "sources": {"red": _knot_source(choose, group, allowed)},
         "stations": stations,
     }
+
+    # Closed shifts, and stocks or pools that run out, are further ways for a job to get stuck.
     if "shifts.finish" in allowed and choose.chance(0.7):
-        _add_shifts(choose, stations, group)
+        if choose.chance(0.2):
+            _add_repeating_shifts(choose, stations, group)
+        else:
+            _add_shifts_that_end(choose, stations)
     if "stocks" in allowed and choose.chance(0.2):
         keys["stocks"] = {"parts": choose.whole(0, 6)}
         for name in choose.some(group, choose.whole(1, len(group))):
@@ -44,8 +68,14 @@ def make_knot(choose: Chooser, names: list[str], allowed: Set[str]) -> Keys:
     return keys
 
 
-def _source(choose: Chooser, group: list[str], allowed: Set[str]) -> Keys:
-    keys: Keys = {"interarrival": choose.duration(3), "limit": choose.whole(4, 16)}
+def _knot_station(choose: Chooser, allowed: Set[str]) -> Keys:
+    servers = choose.pick([1, 1, 2]) if "multi_server" in allowed else 1
+    service = choose.duration(most_steps=choose.pick([2, 4, 12]))
+    return {"service": service, "servers": servers, "capacity": servers + choose.pick([0, 1, 1, 2])}
+
+
+def _knot_source(choose: Chooser, group: list[str], allowed: Set[str]) -> Keys:
+    keys: Keys = {"interarrival": choose.duration(most_steps=3), "limit": choose.whole(4, 16)}
     if "batch" in allowed:
         keys["batch"] = choose.pick([1, 1, 2, 3])
     if "to_shortest" in allowed and choose.chance(0.5):
@@ -53,25 +83,18 @@ def _source(choose: Chooser, group: list[str], allowed: Set[str]) -> Keys:
     return keys | {"to": group[0]}
 
 
-def _station(choose: Chooser, allowed: Set[str]) -> Keys:
-    servers = choose.pick([1, 1, 2]) if "multi_server" in allowed else 1
-    service = choose.duration(choose.pick([2, 4, 12]))
-    return {"service": service, "servers": servers, "capacity": servers + choose.pick([0, 1, 1, 2])}
+def _add_repeating_shifts(choose: Chooser, stations: dict[str, Keys], group: list[str]) -> None:
+    """Give each station of the group one server, and have all those servers go on and off duty together.
 
-
-def _add_shifts(choose: Chooser, stations: dict[str, Keys], group: list[str]) -> None:
-    """Give the group shifts that repeat, or any stations shifts that end.
-
-    Shifts that repeat are the same for the whole group, or it could pass a job to and fro for ever.
+    If the stations took turns, a job that cannot start could jockey between them for ever.
     """
-    if choose.chance(0.2):
-        lengths = [choose.time(choose.whole(1, 10)) for _ in range(2)]
-        for name in group:
-            stations[name] |= {
-                "servers": 1,
-                "shifts": {"servers": [1, 0], "lengths": lengths, "repeat": True},
-            }
-        return
+    lengths = [choose.time(choose.whole(1, 10)) for _ in range(2)]
+    for name in group:
+        stations[name] |= {"servers": 1, "shifts": {"servers": [1, 0], "lengths": lengths, "repeat": True}}
+
+
+def _add_shifts_that_end(choose: Chooser, stations: dict[str, Keys]) -> None:
+    """Give some stations three shifts that do not repeat. In one of them, no server is on duty."""
     for station in choose.some(list(stations.values()), choose.whole(1, len(stations))):
         servers = station["servers"]
         on_duty = choose.shuffled([servers, 0, choose.whole(0, servers)])
@@ -81,90 +104,99 @@ def _add_shifts(choose: Chooser, stations: dict[str, Keys], group: list[str]) ->
         }
 
 
-_GAP = 2  # steps between arrivals, roughly
-
-
 def make_crowded(choose: Chooser, keys: Keys, allowed: Set[str], jobs: int) -> None:
-    """Change `keys` so that about `jobs` come, many of them within one service."""
-    slowdown = choose.pick([20, 50, 150])  # the factor for every duration but the gaps between arrivals
-    widening = 1  # the factor for the numbers of servers
+    """Change the model `keys` in place, so that about this many `jobs` arrive and many are there at once.
+
+    Jobs arrive quickly, while the other durations are multiplied by a large `slowdown`. In some crowds the
+    servers are multiplied too, so that the jobs pile up in service and not in the queues.
+    """
+    slowdown = choose.pick([20, 50, 150])
+    server_factor = 1
     if "multi_server" in allowed:
-        widening = choose.pick([1, 1, slowdown // 4, 2 * slowdown])
+        server_factor = choose.pick([1, 1, slowdown // 4, 2 * slowdown])
     for source in keys["sources"].values():
         _crowd_source(choose, source, len(keys["sources"]), jobs)
         _stretch(source, slowdown, "due")
     for position, station in enumerate(keys["stations"].values()):
-        may_be_impatient = position == 0 and "patience" in allowed
-        _crowd_station(choose, station, slowdown, widening, may_be_impatient=may_be_impatient)
+        may_add_patience = position == 0 and "patience" in allowed
+        _crowd_station(choose, station, slowdown, server_factor, may_add_patience=may_add_patience)
     for table in ("crews", "pools", "stocks"):
-        keys[table] = {name: size * widening for name, size in keys.get(table, {}).items()}
+        keys[table] = {name: size * server_factor for name, size in keys.get(table, {}).items()}
     if "departures" in keys:
         keys["departures"] = jobs
-    if "until" in keys:
-        keys["until"] = choose.time(_GAP * jobs + 10 * slowdown)
+    if "until" in keys:  # leave time for all the jobs to arrive, and then for a few slow services
+        keys["until"] = choose.time(_CROWD_GAP * jobs + 10 * slowdown)
 
 
-def _crowd_source(choose: Chooser, source: Keys, sources: int, jobs: int) -> None:
-    """Have one of so many `sources` bring its share of the `jobs`, at a steady rate."""
+def _crowd_source(choose: Chooser, source: Keys, source_count: int, jobs: int) -> None:
+    """Have one source bring its share of the `jobs`, at a steady rate."""
     for key in ("times", "profile", "last"):
         source.pop(key, None)
-    source["interarrival"] = choose.duration(2 * _GAP * sources * source.get("batch", 1))
-    source["limit"] = jobs // sources + 1
+    mean_gap = _CROWD_GAP * source_count * source.get("batch", 1)
+    source["interarrival"] = choose.duration(most_steps=2 * mean_gap)
+    source["limit"] = jobs // source_count + 1
 
 
 def _crowd_station(
-    choose: Chooser, station: Keys, slowdown: int, widening: int, *, may_be_impatient: bool
+    choose: Chooser, station: Keys, slowdown: int, server_factor: int, *, may_add_patience: bool
 ) -> None:
-    """Give a station a long queue that jobs renege from, many cancelled timers, or just many jobs at once."""
-    if may_be_impatient and choose.chance(0.5):
-        _long_queue(choose, station)
+    """Give a station a long queue from which jobs renege, many cancelled timers, or many jobs at once."""
+    if may_add_patience and choose.chance(0.5):
+        _give_long_impatient_queue(choose, station)
         _slow_down(station, slowdown)
         return
-    _widen(station, widening, room=choose.pick([1, slowdown]))
-    if may_be_impatient and widening == 1:
-        # Its services stay quick, so the start of each cancels a patience timer that is far off.
+    _enlarge(station, server_factor, queue_factor=choose.pick([1, slowdown]))
+    if may_add_patience and server_factor == 1:
+        # This station stays quick, and its jobs are very patient. Each start of a service then cancels a
+        # timer that lies far in the future.
         station["patience"] = choose.time(20 * slowdown)
     else:
         _slow_down(station, slowdown)
 
 
+def _give_long_impatient_queue(choose: Chooser, station: Keys) -> None:
+    """Let every job join the queue, and have most of them renege from its middle, behind a few that stay."""
+    removed = ["capacity", "balk", "by_source"]
+    keeps_discipline = choose.chance(0.5)
+    if not keeps_discipline:
+        removed += ["discipline", "preempt"]
+    for key in removed:
+        station.pop(key, None)
+    short_patiences = choose.times(most_steps=2, count=7)
+    station["patience"] = {"dist": "empirical", "values": [*short_patiences, choose.time(20)]}
+    # With factors of 1, this only replaces unlimited servers with a few, so that a queue can form.
+    _enlarge(station, server_factor=1, queue_factor=1)
+
+
+def _enlarge(station: Keys, server_factor: int, queue_factor: int) -> None:
+    """Multiply a station's servers by `server_factor`, and its waiting places by `queue_factor`."""
+    # Unlimited servers become three. Otherwise all the jobs on a loop would be served at once, again and
+    # again, and the records would grow with the square of the number of jobs.
+    servers = 3 if station["servers"] == "inf" else station["servers"]
+    station["servers"] = servers * server_factor
+    if "capacity" in station:  # a capacity counts both the jobs in service and those that wait
+        waiting_places = max(station["capacity"] - servers, 0)
+        if queue_factor > 1:
+            waiting_places += 1  # so that a station with no waiting places gets some too
+        station["capacity"] = servers * server_factor + waiting_places * queue_factor
+    if "service_by_server" in station:  # a list with one entry for each server, which is repeated
+        station["service_by_server"] = station["service_by_server"] * server_factor
+    if "shifts" in station:
+        station["shifts"]["servers"] = [count * server_factor for count in station["shifts"]["servers"]]
+    if "balk" in station:
+        # The list gives the chance of balking by how busy the station is. Zeros in front let more jobs join.
+        station["balk"] = [0] * queue_factor + station["balk"]
+
+
 def _slow_down(station: Keys, factor: int) -> None:
+    """Multiply all the durations of a station by `factor`."""
     for table in (*with_overrides(station), station.get("breakdown", {})):
         _stretch(table, factor, "service", "service_by_server", "patience", "uptime", "repair")
     _stretch(station.get("shifts", {}), factor, "lengths")
 
 
-def _long_queue(choose: Chooser, station: Keys) -> None:
-    """Let everyone in, and have many leave from the middle of the queue, behind a few who stay."""
-    removed = ["capacity", "balk", "by_source"]
-    if not choose.chance(0.5):
-        removed += ["discipline", "preempt"]
-    for key in removed:
-        station.pop(key, None)
-    station["patience"] = {"dist": "empirical", "values": [*choose.times(2, 7), choose.time(20)]}
-    _widen(station, widening=1, room=1)  # this only makes unlimited servers few, so that a queue forms
-
-
-def _stretch(table: Keys, factor: int, *names: str) -> None:
-    """Multiply those of the named durations that `table` has by `factor`, in place."""
-    for name in names:
-        if name in table:
-            table[name] = stretched(table[name], factor)
-
-
-def _widen(station: Keys, widening: int, room: int) -> None:
-    """Multiply a station's servers by `widening`, and its places to wait by `room`."""
-    # With no limit on servers, jobs that circulate would make the run grow with the square of their number.
-    servers = 3 if station["servers"] == "inf" else station["servers"]
-    station["servers"] = servers * widening
-    if "capacity" in station:
-        places = max(station["capacity"] - servers, 0)
-        if room > 1:
-            places += 1  # a station that had no queue gets one
-        station["capacity"] = servers * widening + places * room
-    if "service_by_server" in station:
-        station["service_by_server"] = station["service_by_server"] * widening
-    if "shifts" in station:
-        station["shifts"]["servers"] = [count * widening for count in station["shifts"]["servers"]]
-    if "balk" in station:
-        station["balk"] = [0] * room + station["balk"]
+def _stretch(table: Keys, factor: int, *keys: str) -> None:
+    """Multiply the durations under these `keys` by `factor`, wherever `table` has them."""
+    for key in keys:
+        if key in table:
+            table[key] = stretched(table[key], factor)

@@ -1,4 +1,15 @@
-"""Digests of a trajectory and of the maths library behind it. All of this is part of the golden format."""
+"""Computes the digests that a golden file stores in place of a trajectory's records.
+
+A `Checkpoint` is a hash of all the records up to some point. A trajectory has up to 65 of them, so a later
+run shows not only that it has changed, but roughly where.
+
+Functions such as `log` can differ in the last bit from one machine's maths library to another's, and then the
+random draws and all the digests differ too. Two more things let a check recognise that case. `maths_digest`
+is a fingerprint of the library. `make_steady` prepares a second, *steady* run, whose draws are rounded so
+that their last bits do not matter.
+
+All of this is part of the file format. Any change in what is hashed would make stored files fail.
+"""
 
 import hashlib
 import math
@@ -14,10 +25,10 @@ from worldviews.streams import Clock, Draws
 from worldviews.streams.clock import Floats
 from worldviews.trace.records import Names, Record, Records
 
-_MOST_CHECKPOINTS = 64
+_MOST_CHECKPOINTS = 64  # not counting the one at the end of the run
 _DIGEST_BYTES = 8
-# A record is hashed as these bytes, which are the same on every machine.
-_ROW = np.dtype(
+# A record is hashed in this layout, which is the same on every machine.
+_ROW_LAYOUT = np.dtype(
     [
         ("time", "<f8"),
         ("event", "i1"),
@@ -27,78 +38,90 @@ _ROW = np.dtype(
         ("job", "<i8"),
     ]
 )
-_STEADY_BITS = 24
-_PROBES = 8192  # the number of inputs on which the maths library is tried
-_GOLDEN_RATIO = 0.6180339887498949  # the fractions of its multiples spread evenly over (0, 1)
-_JOB_MULTIPLIER = 0x9E3779B97F4A7C15 - (1 << 64)  # it spreads a job's number over all 64 bits
-# The distributions that need more than + - * / and square roots, which IEEE 754 fixes to the bit.
-_OF_THE_LIBRARY = ("exponential", "erlang", "gamma", "lognormal", "normal", "weibull")
+# Multiplying by this large odd number, written as a signed integer, spreads a job's number over all 64 bits.
+_JOB_MULTIPLIER = 0x9E3779B97F4A7C15 - (1 << 64)
+
+_STEADY_BITS = 24  # a steady draw keeps this many of its 53 bits
+_TEST_INPUTS = 8192  # the number of inputs on which the maths library is tried
+_GOLDEN_RATIO = 0.6180339887498949  # the fractional parts of its multiples are spread evenly over (0, 1)
+# The other distributions need only + - * / and square roots, whose results IEEE 754 fixes to the last bit.
+_DISTRIBUTIONS_USING_LIBRARY = ("exponential", "erlang", "gamma", "lognormal", "normal", "weibull")
 
 
 class Checkpoint(NamedTuple):
-    """The digest of a trajectory's first `records` records, of which the last is at `time`."""
+    """The `digest` of a trajectory's first `record_count` records, of which the last is at `time`."""
 
-    records: int
+    record_count: int
     time: float
     digest: str
 
 
 class Digests:
-    """A sink that takes checkpoints at the given counts of records or, without those, at even steps."""
+    """Call this with each chunk of a trajectory. It hashes the records, and takes checkpoints on the way.
 
-    def __init__(self, counts: Iterable[int] | None):
+    To check a run, pass the `record_counts` of the stored checkpoints, so that the new ones are taken at the
+    same places. To record a run, pass `None`, and the checkpoints are spaced evenly.
+    """
+
+    def __init__(self, record_counts: Iterable[int] | None):
         self._hash = hashlib.blake2b(digest_size=_DIGEST_BYTES)
-        self._counts = self._even_steps() if counts is None else iter(counts)
-        self._next: float = next(self._counts, math.inf)
-        self._records = 0
-        self._time = 0.0
+        self._record_count = 0
+        self._last_time = 0.0
         self._taken: list[Checkpoint] = []
+        self._due_counts = self._evenly_spaced_counts() if record_counts is None else iter(record_counts)
+        self._next_due: float = next(self._due_counts, math.inf)
 
-    def _even_steps(self) -> Iterator[int]:
-        """The counts of records at which to take checkpoints, in a run whose length is not known ahead.
+    def _evenly_spaced_counts(self) -> Iterator[int]:
+        """Yield the record counts at which to take checkpoints, and drop earlier checkpoints to make room.
 
-        Whenever the checkpoints reach their limit, every other one is dropped and the step is doubled.
+        The length of the run is not known in advance. At first every record gets a checkpoint: 1, 2, ... 64.
+        Every other one is then dropped, which leaves 2, 4, ... 64, and the counts go on with 66, 68, ... 128.
+        The spacing is doubled in this way each time that there are 64.
         """
         yield from range(1, _MOST_CHECKPOINTS + 1)
         for doublings in count(1):
-            step = 1 << doublings
-            del self._taken[::2]  # this leaves those at the multiples of the new step
-            yield from range(self._records + step, _MOST_CHECKPOINTS * step + 1, step)
+            spacing = 2**doublings
+            del self._taken[::2]
+            yield from range(self._record_count + spacing, _MOST_CHECKPOINTS * spacing + 1, spacing)
 
-    def __call__(self, records: Records) -> None:
-        rows = np.empty(len(records), _ROW)
-        for name, column in zip(Record._fields, records.columns, strict=True):
+    def __call__(self, chunk: Records) -> None:
+        rows = np.empty(len(chunk), _ROW_LAYOUT)
+        for name, column in zip(Record._fields, chunk.columns, strict=True):
             rows[name] = column
+        # Hash the rows in parts, each of which ends at the next checkpoint or at the end of the chunk.
         while len(rows):
-            size = int(min(self._next - self._records, len(rows)))  # a part ends at the next checkpoint
+            size = int(min(self._next_due - self._record_count, len(rows)))
             part, rows = rows[:size], rows[size:]
             self._hash.update(part.tobytes())
-            self._records += size
-            self._time = float(part["time"][-1])
-            if self._records == self._next:
-                self._taken.append(self._now())
-                self._next = next(self._counts, math.inf)
+            self._record_count += size
+            self._last_time = float(part["time"][-1])
+            if self._record_count == self._next_due:
+                self._taken.append(self._current_checkpoint())
+                self._next_due = next(self._due_counts, math.inf)
 
-    def _now(self) -> Checkpoint:
-        return Checkpoint(self._records, self._time, self._hash.hexdigest())
+    def _current_checkpoint(self) -> Checkpoint:
+        return Checkpoint(self._record_count, self._last_time, self._hash.hexdigest())
 
-    def differs_from(self, pinned: list[Checkpoint]) -> bool:
-        """Whether the records so far are enough to show a change from the `pinned` trajectory."""
-        return self._records > pinned[-1].records or self._taken != pinned[: len(self._taken)]
+    def differs_from(self, stored: list[Checkpoint]) -> bool:
+        """Whether the records so far already show that this run differs from the `stored` checkpoints."""
+        is_longer = self._record_count > stored[-1].record_count
+        return is_longer or self._taken != stored[: len(self._taken)]
 
     def checkpoints(self) -> list[Checkpoint]:
-        """Those taken, and one at the end."""
-        last = self._now()
+        """Return the checkpoints that were taken, with a last one that covers all the records."""
+        last = self._current_checkpoint()
         return self._taken if last in self._taken else [*self._taken, last]
 
 
-def by_name(records: Records, names: Names) -> Records:
-    """A program's records in a form whose digest rests on their names and values.
+def with_names_hashed(records: Records, names: Names) -> Records:
+    """Convert the records of a program, which is a model written in Python, to a form that can be digested.
 
-    A program numbers its names as it meets them, so those numbers are not fixed. Their columns are zeroed,
-    and hashes of the names and the values are mixed into the column of jobs.
+    Records hold their event, station and source as numbers. A program gives out those numbers in the order in
+    which it meets the names, so the numbers are not fixed. Their three columns are therefore set to zero, and
+    hashes of the names are mixed into the column of jobs.
     """
-    # The last column holds the hashes of the values. In records without values, it is the jobs once more.
+    # A program's records may carry named values, whose hashes are then the last column. Without values, the
+    # last column is that of the jobs.
     mixed = (records.job * _JOB_MULTIPLIER) ^ records.columns[-1]
     mixed ^= _hashed_names("event", names.events)[records.event]
     mixed ^= _hashed_names("station", names.stations)[records.station]
@@ -108,72 +131,74 @@ def by_name(records: Records, names: Names) -> Records:
 
 
 def _hashed_names(kind: str, names: Sequence[str]) -> NDArray[np.int64]:
-    """A hash of each name, by its number. That of "" comes last, for the number -1, which means no name."""
+    """Return an array with a hash of each name. It has an extra last entry, for the number -1 (no name)."""
     hashes = [hashlib.blake2b(f"{kind} {name}".encode(), digest_size=8).digest() for name in (*names, "")]
     return np.frombuffer(b"".join(hashes), "<i8")
 
 
-class _SteadyClock(Clock):
-    """Rounds each random draw to 24 bits, so that the last bits of the maths library have no effect.
+def make_steady(draws: Draws) -> None:
+    """Make a run's random `draws` the same with any maths library. Call it before the first is taken."""
+    draws.clock = _SteadyClock(draws.clock.unit, rounds=draws.clock.rounds)
 
-    The bits below are then filled again, by exact arithmetic, so that a kernel's own rounding still shows.
-    """
+
+class _SteadyClock(Clock):
+    """A clock that rounds each drawn duration to 24 bits. Every such duration passes through `drawn`."""
 
     def drawn(self, durations: Floats) -> Floats:
-        fraction, exponent = np.frexp(durations)
-        rounded = np.ldexp(np.rint(fraction * 2.0**_STEADY_BITS), exponent - _STEADY_BITS)
-        # A third is 0.010101... in binary, so this factor fills all the bits that the rounding cleared.
+        mantissa, exponent = np.frexp(durations)
+        rounded_mantissa = np.rint(mantissa * 2.0**_STEADY_BITS)
+        rounded = np.ldexp(rounded_mantissa, exponent - _STEADY_BITS)
+        # Sums of such short numbers would mostly be exact, which would hide a change in how a kernel rounds.
+        # So the lower bits are filled again, in a way that needs no library: 1/3 is 0.010101... in binary.
         refill = 1 + 2.0**-_STEADY_BITS / 3
         return super().drawn(rounded * refill)
 
 
-def make_steady(draws: Draws) -> None:
-    """Make `draws`, of which none has been taken, the same with any maths library."""
-    draws.clock = _SteadyClock(draws.clock.unit, rounds=draws.clock.rounds)
-
-
 def maths_digest(model: Model) -> str | None:
-    """A digest of what the library's functions that `model` needs give here; `None` if it needs none."""
-    durations = [duration for _, duration in model.durations() if duration.dist in _OF_THE_LIBRARY]
-    if any(source.profile for source in model.sources.values()):
+    """Return a fingerprint of the library functions that `model` draws with, or `None` if it uses none."""
+    durations = [
+        duration for _, duration in model.durations() if duration.dist in _DISTRIBUTIONS_USING_LIBRARY
+    ]
+    if any(source.profile for source in model.sources.values()):  # a varying arrival rate uses exponentials
         durations.append(Duration(dist="exponential", mean=1))
     if not durations:
         return None
-    # These inputs use all their bits, and are the same everywhere since no library computes them.
-    u = (np.arange(1, _PROBES + 1) * _GOLDEN_RATIO % 1.0).astype(np.float64)
+    # These inputs lie between 0 and 1, use all their bits, and are computed without the library.
+    inputs = (np.arange(1, _TEST_INPUTS + 1) * _GOLDEN_RATIO % 1.0).astype(np.float64)
     digest = hashlib.blake2b(digest_size=_DIGEST_BYTES)
     for duration in dict.fromkeys(durations):
-        for values in _probe(duration, u):
-            digest.update(np.asarray(values, "<f8").tobytes())
+        for results in _library_results(duration, inputs):
+            digest.update(np.asarray(results, "<f8").tobytes())
     return digest.hexdigest()
 
 
-def _probe(duration: Duration, u: Floats) -> list[Floats | list[float]]:
-    """What the library's functions that this distribution uses give for the inputs `u`.
+def _library_results(duration: Duration, u: Floats) -> list[Floats | list[float]]:
+    """Call each library function that this distribution uses, on the inputs `u` or on its parameters.
 
-    The distribution's own formula is left out, so that a change in it is not blamed on the library.
+    The distribution's own formula is left out, so that a change in our code is not blamed on the library.
     `4 * u` and `8 * u - 4` only spread the inputs over the range that a function typically gets.
     """
     if duration.dist == "exponential":
         return [np.log(u)]
-    if duration.shape is not None:  # only a Weibull distribution has one
+    if duration.shape is not None:  # only a Weibull distribution has this key
         with np.errstate(over="ignore"):
             return [np.log(u), (4 * u) ** (1 / duration.shape)]
+    # These are the inverse of the gamma distribution function, the normal one, and the inverse of that.
     from scipy.special import gammaincinv, ndtr, ndtri
 
     mean = duration.mean or 0.0
     sd = duration.sd or 1.0
-    ratio = _within_range(mean / sd)
+    mean_over_sd = _safe_to_square(mean / sd)
     if duration.dist == "normal":
-        return [ndtri(u), [ndtr(ratio)]]
+        return [ndtri(u), [ndtr(mean_over_sd)]]
     if duration.dist == "lognormal":
-        spread = _within_range(sd / mean)
-        return [ndtri(u), np.exp(8 * u - 4), [math.log(mean), math.log1p(spread**2)]]
-    # Erlang and gamma remain. The shape of the first is `k`, and that of the second (mean / sd)².
-    shape = ratio**2 if duration.k is None else duration.k
-    return [gammaincinv(shape, u), [ratio**2]]
+        sd_over_mean = _safe_to_square(sd / mean)
+        return [ndtri(u), np.exp(8 * u - 4), [math.log(mean), math.log1p(sd_over_mean**2)]]
+    # Erlang and gamma remain. The shape of the first is `k`, and that of the second is (mean / sd)².
+    shape = mean_over_sd**2 if duration.k is None else duration.k
+    return [gammaincinv(shape, u), [mean_over_sd**2]]
 
 
-def _within_range(ratio: float) -> float:
-    """`ratio`, limited so that its square is neither 0 nor infinite."""
+def _safe_to_square(ratio: float) -> float:
+    """Limit `ratio` so that its square is neither 0 nor infinite."""
     return min(max(ratio, 1e-100), 1e100)

@@ -1,7 +1,11 @@
-"""The golden file, which has a `Pin` for each trajectory.
+"""Reads and writes golden files, through `read_pins` and `write_pins`.
 
-It is JSON, with one line for each part of a pin, so that a diff of it is short. It holds a model whole, but
-of a program only the name and settings: never code, or a path to code.
+A golden file is JSON, with a `Pin` for each trajectory. A pin holds a model and the *checkpoints* of its run,
+which are hashes of the records up to certain points. A later run can be checked against those.
+
+A trajectory may instead come from a *program*, which is a model written in Python. A golden file never holds
+code, or a path to code, so it has only the program's name and settings, as a `PinnedProgram`. Whoever checks
+the file must supply the program again.
 """
 
 import json
@@ -22,31 +26,70 @@ from worldviews.rules.records import EVENTS
 from worldviews.runner import prepare_model
 from worldviews.support.files import StrPath, atomic_write, read_text
 
-FORMAT = 3  # a file has the lowest format that can hold its pins, so that older versions read it if they can
-_FORMAT_OF_KEY = {"waived": 2, "native": 2, "rules": 2, "kernel": 3, "statistics": 3}
-_KEY = "golden_format"
-_LARGEST = 4 * limits.DATA_BYTES
-_WAY_OUT = "restore the file, or record it again"
+# This is the newest format. A file is written in the oldest format that can hold its pins, so that older
+# versions can read it where possible.
+FORMAT = 3
+_FORMAT_KEY = "golden_format"
+# The optional keys of a pin that were added after format 1, each with the format that added it.
+_FORMAT_THAT_ADDED = {"waived": 2, "native": 2, "rules": 2, "kernel": 3, "statistics": 3}
+_MOST_BYTES = 4 * limits.DATA_BYTES  # a golden file holds its models' data, so it may exceed one data file
+_ADVICE = "restore the file, or record it again"
+
+
+@dataclass(frozen=True)
+class Pin:
+    """A model, and the checkpoints of its trajectory. The names of the fields are the keys in the file."""
+
+    model: Any
+    """A `Model` or one program. A program is a `PinnedProgram` when just read, and `Programs` once found."""
+    exact: list[Checkpoint]
+    """The checkpoints of an ordinary run."""
+    maths: str | None = None
+    """If the random draws need the maths library, a fingerprint of how that library rounded."""
+    steady: list[Checkpoint] | None = None
+    """With `maths`, the checkpoints of a second run, on draws that are the same with any library."""
+    waived: Waivers = NO_WAIVERS
+    """The differences that were allowed. Any records or servers that they hide are not in the checkpoints."""
+    native: bool = False
+    """Whether the kernel ordered simultaneous steps in its own way, and not as the rules prescribe."""
+    rules: list[Checkpoint] | None = None
+    """If an outside kernel was pinned with waivers, its trajectory may differ from the one that the rules
+    prescribe, which the built-in kernel `event` gives. This then has the last checkpoint of the exact run on
+    `event`, followed by that of the steady run if there is one."""
+    kernel: str | None = None
+    """The name of the outside kernel that made the pin. It is shown in messages, and is never run."""
+    statistics: dict[str, Any] | None = None
+    """What a program returned, as `run --json` gives it."""
+
+    @property
+    def format(self) -> int:
+        """The oldest format that can hold this pin."""
+        for_model = 1 if isinstance(self.model, Model) else 2  # format 2 added programs
+        for_keys = [number for key, number in _FORMAT_THAT_ADDED.items() if getattr(self, key)]
+        return max([for_model, *for_keys])
 
 
 class PinnedProgram(NamedTuple):
-    """A program as a golden file holds it. `name` is that of the file or the list in which it stood."""
+    """A program as a golden file holds it."""
 
     name: str
+    """The name of the `.py` file, or of the list, that had the program."""
     program: str
+    """The name of the program itself."""
     settings: dict[str, Any]
 
     @classmethod
     def of(cls, programs: Programs) -> "PinnedProgram":
+        """Describe the only program in `programs`. Raise `ModelError` if JSON cannot hold its settings."""
         settings = {**programs.settings, "seed": programs.seed, "until": programs.until}
-        if "generator" in settings:
+        if "generator" in settings:  # `to_dict` gives the random number generator in a form for JSON
             settings["generator"] = programs.to_dict()["settings"]["generator"]
         try:
             json.dumps(settings, allow_nan=False)
         except (TypeError, ValueError):
             problem = "cannot stand in a golden file; make them the program's defaults"
             raise bad_value(settings, problem) from None
-        return cls(programs.name, programs.choose("event"), settings)
+        return cls(programs.name, only_program_name(programs), settings)
 
     @classmethod
     def read(cls, keys: dict[str, Any]) -> "PinnedProgram":
@@ -56,26 +99,25 @@ class PinnedProgram(NamedTuple):
         program = fields.validate_at("program", fields.text, keys["program"])
         return cls(name, program, keys["settings"])
 
-    def found_in(self, given: Sequence[Programs], kernel: object) -> Programs:
-        """The program among the `given`, ready to run as it was pinned.
+    def find_in(self, given: Sequence[Programs], substitute: object | None) -> Programs:
+        """Find this program in the `given` files or lists, and return it with the pinned settings.
 
-        A `kernel` other than the default, `event`, names another program to run in its place.
+        If a `substitute` is named, that program of the same file or list is returned in its place.
         """
-        programs = self._file_among(given)
-        if kernel != "event":
-            return programs.only(kernel).replace(**self.settings)
+        programs = self._own_file(given)
+        if substitute is not None:
+            return programs.only(substitute).replace(**self.settings)
         if self.program not in programs.programs:
             hint = spelling_hint(self.program, programs.programs)
-            problem = f"has no program {self.program}, which is pinned; {hint}"
-            raise ModelError(problem, file=programs.file)
+            raise ModelError(f"has no program {self.program}, which is pinned; {hint}", file=programs.file)
         return programs.only(self.program).replace(**self.settings)
 
-    def _file_among(self, given: Sequence[Programs]) -> Programs:
-        """The only file or list given; else the one of that name; else the one that has the program."""
+    def _own_file(self, given: Sequence[Programs]) -> Programs:
+        """Return the file or list in which to look for this program."""
         if len(given) == 1:
             return given[0]
         candidates = [programs for programs in given if programs.name == self.name]
-        if not candidates:
+        if not candidates:  # the file may have been renamed
             candidates = [programs for programs in given if self.program in programs.programs]
         if len(candidates) != 1:
             problem = f"pins the program {self.program} of {self.name}, and a golden file holds no code"
@@ -83,152 +125,146 @@ class PinnedProgram(NamedTuple):
         return candidates[0]
 
 
-@dataclass(frozen=True)
-class Pin:
-    """A model, and the checkpoints of its trajectory. The names of the fields are the keys in the file."""
+def only_program_name(programs: Programs) -> str:
+    """Return the name of the single program in the `model` of a pin."""
+    (name,) = programs.programs
+    return name
 
-    model: Any
-    """A `Model`, or one program: as `Programs` to be run, or as the `PinnedProgram` that a file holds."""
-    exact: list[Checkpoint]
-    maths: str | None = None
-    """If the draws need the maths library, a digest of how that library rounded."""
-    steady: list[Checkpoint] | None = None
-    """With `maths`, the checkpoints of a second run, on draws that are the same with any library."""
-    waived: Waivers = NO_WAIVERS
-    """The waivers that it was recorded with. What they hide is left out of the digests."""
-    native: bool = False
-    rules: list[Checkpoint] | None = None
-    """If the trajectory is an outside kernel's own: the last checkpoints of `event`, exact and steady."""
-    kernel: str | None = None
-    """The name of the outside kernel that made it. It is only ever shown, never run."""
-    statistics: dict[str, Any] | None = None
-    """What a program returned, as `run --json` gives it."""
 
-    @property
-    def format(self) -> int:
-        """The lowest format that can hold it."""
-        least = 1 if isinstance(self.model, Model) else 2
-        needed = [number for key, number in _FORMAT_OF_KEY.items() if getattr(self, key)]
-        return max([least, *needed])
+# Writing
 
 
 def check_replaceable(path: StrPath) -> None:
-    """Refuse to write over anything but a golden file, since it is easy to name the model file by mistake."""
-    if os.path.isfile(path) and os.path.getsize(path) and f'"{_KEY}"' not in read_text(path, _LARGEST):
+    """Raise `ModelError` if `path` holds anything but a golden file, such as the user's model."""
+    has_content = os.path.isfile(path) and os.path.getsize(path) > 0
+    if has_content and f'"{_FORMAT_KEY}"' not in read_text(path, _MOST_BYTES):
         raise ModelError("is not a golden file, and would be lost; choose another name", file=os.fspath(path))
 
 
 def write_pins(pins: list[Pin], path: StrPath) -> None:
-    number = max(pin.format for pin in pins)
+    """Write a golden file. Each key of a pin gets one line, so that a diff of two such files is short."""
+    file_format = max(pin.format for pin in pins)
     with atomic_write(path) as file:
-        file.write(f'{{"{_KEY}": {number}, "recorded_by": {_compact(_version())}, "pins": [\n')
+        file.write(
+            f'{{"{_FORMAT_KEY}": {file_format}, "recorded_by": {_compact_json(_version())}, "pins": [\n'
+        )
         file.write(",\n".join(map(_pin_text, pins)) + "\n]}\n")
 
 
 def _pin_text(pin: Pin) -> str:
-    """A JSON object with a line for each part of the pin that is not empty."""
+    """Return the pin as a JSON object, without the keys whose values are empty."""
     model = pin.model.to_dict() if isinstance(pin.model, Model) else PinnedProgram.of(pin.model)._asdict()
-    parts = vars(pin) | {"model": model, "waived": pin.waived.to_dict()}
-    lines = [f'"{key}": {_compact(part)}' for key, part in parts.items() if part]
+    keys = vars(pin) | {"model": model, "waived": pin.waived.to_dict()}
+    lines = [f'"{key}": {_compact_json(value)}' for key, value in keys.items() if value]
     return " {" + ",\n  ".join(lines) + "}"
 
 
-def _compact(value: Any) -> str:
+def _compact_json(value: Any) -> str:
     return json.dumps(value, separators=(",", ":"), allow_nan=False)
 
 
 def _version() -> str:
     try:
         return f"worldviews {version('worldviews')}"
-    except PackageNotFoundError:  # run from a checkout
+    except PackageNotFoundError:  # the package is being run from a checkout, and is not installed
         return "worldviews"
 
 
+# Reading
+#
+# Below, `fields.validate_at(key, read, value)` returns `read(value)`, and names `key` in any error.
+
+
 def read_pins(path: StrPath) -> list[Pin]:
-    text = read_text(path, _LARGEST)
+    """Read a golden file. Raise `ModelError`, with the place of the fault, if it is damaged."""
+    text = read_text(path, _MOST_BYTES)
     try:
-        return _pins(text)
+        return _parse_pins(text)
     except ModelError as error:
         raise error.in_file(os.fspath(path)) from None
 
 
-def _pins(text: str) -> list[Pin]:
+def _parse_pins(text: str) -> list[Pin]:
     try:
         keys = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ModelError(f"is not a golden file, which is JSON: {error}; {_WAY_OUT}") from None
-    if not isinstance(keys, dict) or _KEY not in keys:
+        raise ModelError(f"is not a golden file, which is JSON: {error}; {_ADVICE}") from None
+    if not isinstance(keys, dict) or _FORMAT_KEY not in keys:
         raise ModelError("is not a golden file; make one with: worldviews golden record MODEL --out FILE")
-    if fields.validate_at(_KEY, fields.whole(1), keys[_KEY]) > FORMAT:
-        raise bad_value(keys[_KEY], f"this version of worldviews reads format {FORMAT}; upgrade it", _KEY)
-    return list(fields.validate_at("pins", fields.array(_pin), keys.get("pins")))
+    if fields.validate_at(_FORMAT_KEY, fields.whole(1), keys[_FORMAT_KEY]) > FORMAT:
+        problem = f"this version of worldviews reads format {FORMAT}; upgrade it"
+        raise bad_value(keys[_FORMAT_KEY], problem, _FORMAT_KEY)
+    return list(fields.validate_at("pins", fields.array(_read_pin), keys.get("pins")))
 
 
-def _pin(keys: Any) -> Pin:
+def _read_pin(keys: Any) -> Pin:
     if not isinstance(keys, dict) or not _has_valid_keys(keys):
-        raise ModelError(f"must have model and exact, and both or neither of maths and steady; {_WAY_OUT}")
+        raise ModelError(f"must have model and exact, and both or neither of maths and steady; {_ADVICE}")
     readers: dict[str, Any] = {
-        "model": _model,
-        "exact": _checkpoints,
+        "model": _read_model,
+        "exact": _read_checkpoints,
         "maths": fields.text,
-        "steady": _checkpoints,
-        "waived": _waivers,
+        "steady": _read_checkpoints,
+        "waived": _read_waivers,
         "native": fields.flag,
-        "rules": fields.array(_checkpoint),
+        "rules": fields.array(_read_checkpoint),
         "kernel": fields.text,
-        "statistics": _statistics,
+        "statistics": _read_statistics,
     }
-    parts: dict[str, Any] = {key: fields.validate_at(key, readers[key], value) for key, value in keys.items()}
-    return Pin(**parts)
+    values: dict[str, Any] = {
+        key: fields.validate_at(key, readers[key], value) for key, value in keys.items()
+    }
+    return Pin(**values)
 
 
 def _has_valid_keys(keys: dict[str, Any]) -> bool:
-    """The keys of the later formats are all optional. The others must be one of two sets."""
-    others = {key for key in keys if key not in _FORMAT_OF_KEY}
+    """Whether, apart from the optional keys of the later formats, a pin has one of two sets of keys."""
+    others = {key for key in keys if key not in _FORMAT_THAT_ADDED}
     return others in ({"model", "exact"}, {"model", "exact", "maths", "steady"})
 
 
-def _waivers(keys: Any) -> Waivers:
-    if not isinstance(keys, dict) or not keys.keys() <= vars(NO_WAIVERS).keys():
-        raise bad_value(keys, f"must be a table with some of {', '.join(vars(NO_WAIVERS))}; {_WAY_OUT}")
+def _read_waivers(keys: Any) -> Waivers:
+    waiver_names = vars(NO_WAIVERS).keys()
+    if not isinstance(keys, dict) or not keys.keys() <= waiver_names:
+        raise bad_value(keys, f"must be a table with some of {', '.join(waiver_names)}; {_ADVICE}")
     waivers = Waivers.of(**keys)
     waivers.check_events(EVENTS)
     return waivers
 
 
-def _statistics(tree: Any) -> dict[str, Any]:
-    """Tables of numbers, with lists of them in a histogram."""
+def _read_statistics(tree: Any) -> dict[str, Any]:
+    """Check that `tree` is nested tables of numbers, and return it. Only a histogram may hold lists."""
     if not isinstance(tree, dict):
-        raise bad_value(tree, f"must be a table of figures; {_WAY_OUT}")
+        raise bad_value(tree, f"must be a table of figures; {_ADVICE}")
     for name, inner in tree.items():
         if isinstance(inner, dict):
-            fields.validate_at(name, _statistics, inner)
+            fields.validate_at(name, _read_statistics, inner)
             continue
         is_histogram = "edges" in tree
         numbers = inner if is_histogram and isinstance(inner, list) else [inner]
         if not all(number is None or isinstance(number, int | float) for number in numbers):
-            raise bad_value(inner, f"must be a number; {_WAY_OUT}", name)
+            raise bad_value(inner, f"must be a number; {_ADVICE}", name)
     return tree
 
 
-def _model(keys: Any) -> Model | PinnedProgram:
+def _read_model(keys: Any) -> Model | PinnedProgram:
     if isinstance(keys, dict) and "program" in keys:
         return PinnedProgram.read(keys)
     return prepare_model(Model.from_dict(keys))
 
 
-def _checkpoint(entry: Any) -> Checkpoint:
+def _read_checkpoint(entry: Any) -> Checkpoint:
     if not isinstance(entry, list) or len(entry) != 3 or type(entry[1]) not in (int, float):
-        raise bad_value(entry, f"must be a count of records, a time and a digest; {_WAY_OUT}")
-    records, time, digest = entry
-    if not 0 <= time < 1e300:
-        raise bad_value(entry, f"has a time that no run has; {_WAY_OUT}")
-    return Checkpoint(fields.whole(0, 2**63)(records), float(time), fields.text(digest))
+        raise bad_value(entry, f"must be a count of records, a time and a digest; {_ADVICE}")
+    record_count, time, digest = entry
+    if not 0 <= time < 1e300:  # this also rejects NaN, and an integer too large for a float
+        raise bad_value(entry, f"has a time that no run has; {_ADVICE}")
+    return Checkpoint(fields.whole(0, 2**63)(record_count), float(time), fields.text(digest))
 
 
-def _checkpoints(value: Any) -> list[Checkpoint]:
-    checkpoints = list(fields.array(_checkpoint)(value))
+def _read_checkpoints(value: Any) -> list[Checkpoint]:
+    checkpoints = list(fields.array(_read_checkpoint)(value))
     for earlier, later in pairwise(checkpoints):
-        if not 0 < earlier.records < later.records:
-            raise ModelError(f"has its checkpoints out of order; {_WAY_OUT}")
+        if not 0 < earlier.record_count < later.record_count:
+            raise ModelError(f"has its checkpoints out of order; {_ADVICE}")
     return checkpoints

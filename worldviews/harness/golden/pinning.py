@@ -1,4 +1,13 @@
-"""Records golden files: checks that each trajectory is sound, digests it, and writes the pins."""
+"""Records golden files, against which later runs can be checked.
+
+To *pin* a trajectory is to store its model with *checkpoints*, which are hashes of its records up to certain
+points. `record_golden` is the entry point. It takes models, which a kernel runs, and also *programs*, which
+are models written in Python. `digest_run` makes one run and its checkpoints, and is used for checking too.
+
+Our built-in kernel `event` is the default, and is trusted. An outside kernel is first compared with it and
+audited, since a wrong trajectory, once pinned, would pass every later check. *Waivers* are the differences
+from `event` that the user allows such a kernel, for example a tolerance in its times.
+"""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -17,8 +26,14 @@ from worldviews.harness.compare.trajectories import (
     open_trajectories,
 )
 from worldviews.harness.compare.verdict import Verdict, headline, unaudited_lines
-from worldviews.harness.golden.digests import Checkpoint, Digests, by_name, make_steady, maths_digest
-from worldviews.harness.golden.file import Pin, check_replaceable, write_pins
+from worldviews.harness.golden.digests import (
+    Checkpoint,
+    Digests,
+    make_steady,
+    maths_digest,
+    with_names_hashed,
+)
+from worldviews.harness.golden.file import Pin, check_replaceable, only_program_name, write_pins
 from worldviews.harness.waivers import Grade, Waivers, Words
 from worldviews.kernels import KernelSpec, kernel_maker, kernel_name
 from worldviews.kernels.registry import find_kernel, needs_outside_code, takes_native
@@ -42,14 +57,15 @@ def record_golden(
     events: Words | None = None,
     ignore: Words | None = None,
 ) -> int:
-    """Pin the trajectories of `models` in a file that holds the models too. Returns the count of records.
+    """Pin the trajectories of `models` in a file that holds the models too. Return the count of records.
 
-    An outside kernel must first pass `compare` and the audit, for which `accept`, `tolerance`, `events` and
-    `ignore` ask less. With `native`, the audit is enough. What is pinned is the kernel's own order and times.
-    If it logs too little for the audit, a warning says so, and says what to log.
+    An outside kernel must first pass `compare` and the audit, which `accept`, `tolerance`, `events` and
+    `ignore` relax. With `native`, the kernel orders simultaneous steps in its own way, and the audit is
+    enough. What is pinned is the kernel's own order and times. If the kernel logs too little for the audit,
+    a warning says what else to log.
 
-    Of programs, each is pinned, or the one that `kernel` names. The file holds their settings and the figures
-    that they return, but no code.
+    Given programs, it pins each of them, or only the one that `kernel` names. The file holds their settings
+    and the statistics that they return, but no code.
     """
     asked = {"accept": accept, "tolerance": tolerance, "events": events, "ignore": ignore}
     recording = pin_models(models, path, kernel, native, timeout, asked)
@@ -59,12 +75,13 @@ def record_golden(
 
 
 class Recording(NamedTuple):
-    """What has been pinned."""
+    """A summary of what has been pinned."""
 
     records: int
+    """The number of records in all the trajectories together."""
     waived: Waivers
     unaudited: Mapping[str, tuple[str, ...]]
-    """If the kernel could not be audited: its name, and the kinds of record that the auditor lacked."""
+    """If the kernel could not be audited: under its name, the kinds of record that the auditor lacked."""
 
 
 def pin_models(
@@ -75,74 +92,88 @@ def pin_models(
     timeout: float | None,
     asked: Mapping[str, Any],
 ) -> Recording:
-    """The work of `record_golden`. `asked` has the waivers, with `None` for those that were not given."""
+    """Do the work of `record_golden`, and return the details that the command prints.
+
+    `asked` has the caller's waivers by name, with `None` for those that were not given.
+    """
     timeout = checked_timeout(timeout)
-    several: Any = models
-    if isinstance(models, Model | str) or not isinstance(models, Iterable):
-        several = [models]
-    prepared = [prepare_runnable(model) for model in several]
-    if not prepared:
-        raise bad_value([], "is empty; name at least one model", "models")
-    # If there are models, `kernel` runs them, and every program is pinned. Otherwise it may name a program.
-    has_models = any(isinstance(model, Model) for model in prepared)
+    loaded = _load_all(models)
+    # If there are any models, `kernel` runs them. If there are only programs, it may name one of those.
+    has_models = any(isinstance(model, Model) for model in loaded)
+    names_a_program = not has_models and kernel != "event"
     waivers = Waivers.of(find_kernel(kernel if has_models else "event"), **asked)
     check_writable(path)
     check_replaceable(path)
+
     pins = []
     unlogged: set[str] = set()
-    for model in prepared:
+    for model in loaded:
         if isinstance(model, Model):
-            pin, lacked = _pin_model(model, kernel, waivers, native, timeout)
+            pin, unlogged_here = _pin_model(model, kernel, waivers, native, timeout)
             pins.append(pin)
-            unlogged.update(lacked)
-        elif native or Waivers.of(**asked):
-            raise ModelError(
-                "a program is pinned as it is; leave out native and all waivers", file=model.file
-            )
-        else:
-            names_a_program = not has_models and kernel != "event"
-            names = [kernel] if names_a_program else model.programs
-            pins += [_pin_program(model.only(name), timeout) for name in names]
+            unlogged.update(unlogged_here)
+            continue
+        if native or Waivers.of(**asked):
+            problem = "a program is pinned as it is; leave out native and all waivers"
+            raise ModelError(problem, file=model.file)
+        program_names = [kernel] if names_a_program else model.programs
+        pins += [_pin_program(model.only(name), timeout) for name in program_names]
     write_pins(pins, path)
+
     unaudited = {}
     if unlogged:
         unaudited[kernel_name(kernel)] = tuple(sorted(unlogged, key=EVENTS.index))
-    return Recording(sum(pin.exact[-1].records for pin in pins), waivers, unaudited)
+    return Recording(sum(pin.exact[-1].record_count for pin in pins), waivers, unaudited)
+
+
+def _load_all(models: Any) -> list[Model | Programs]:
+    """Load and check the argument `models`, which may be one model or several."""
+    is_single = isinstance(models, Model | str) or not isinstance(models, Iterable)
+    loaded = [prepare_runnable(model) for model in ([models] if is_single else models)]
+    if not loaded:
+        raise bad_value([], "is empty; name at least one model", "models")
+    return loaded
 
 
 def _pin_model(
     model: Model, kernel: KernelSpec, waivers: Waivers, native: bool, timeout: float | None
 ) -> tuple[Pin, tuple[str, ...]]:
-    """The pin, and the kinds of record for lack of which the kernel could not be audited."""
-    outside = kernel_name(kernel) if needs_outside_code(kernel) else None
-    blank = Pin(model, [], maths_digest(model), waived=waivers, native=native, kernel=outside)
-    unlogged = _check_sound(blank, kernel, timeout) if waivers or outside else ()
+    """Return the pin, and any kinds of record that the kernel would have to log in order to be audited."""
+    outside_name = kernel_name(kernel) if needs_outside_code(kernel) else None
+    blank = Pin(
+        model, exact=[], maths=maths_digest(model), waived=waivers, native=native, kernel=outside_name
+    )
+    unlogged: tuple[str, ...] = ()
+    if waivers or outside_name:
+        unlogged = _compare_and_audit(blank, kernel, timeout)
     pin = _with_checkpoints(blank, kernel, timeout)
-    if waivers and outside and not native:
-        # A later waiver compares with `event`, so the file must be able to tell that it has not changed.
-        of_event = _with_checkpoints(blank, "event", timeout)
-        ends = [of_event.exact[-1]]
-        if of_event.steady:
-            ends.append(of_event.steady[-1])
-        pin = replace(pin, rules=ends)
+    if waivers and outside_name and not native:
+        # A later check may excuse a change in this kernel because it still agrees with `event`. That check
+        # must be able to tell that `event` itself has not changed, so its final checkpoints are stored too.
+        event_pin = _with_checkpoints(blank, "event", timeout)
+        final_checkpoints = [event_pin.exact[-1]]
+        if event_pin.steady:
+            final_checkpoints.append(event_pin.steady[-1])
+        pin = replace(pin, rules=final_checkpoints)
     return pin, unlogged
 
 
 def _pin_program(program: Programs, timeout: float | None) -> Pin:
-    name = program.choose("event")
-    pin = _with_checkpoints(Pin(program, []), name, timeout)
-    if not pin.exact[-1].records:
+    name = only_program_name(program)
+    pin = _with_checkpoints(Pin(program, exact=[]), name, timeout)
+    if pin.exact[-1].record_count == 0:
         raise ModelError(f"{name} writes no records to pin; call log.record", file=program.file)
     return pin
 
 
-def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[str, ...]:
-    """Refuse a broken trajectory, which once pinned would pass every later check.
+def _compare_and_audit(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[str, ...]:
+    """Raise `ModelError` unless the kernel's trajectory is fit to be pinned.
 
-    The result is the kinds of record for lack of which it could not be audited.
+    Return the kinds of record that the auditor needed and the kernel does not log, which are usually none.
     """
     verdict = compare_with_event(pin, kernel, pin.waived, timeout)
-    _, run = verdict.kernels.values()  # the first is that of `event`
+    _event_run, run = verdict.kernels.values()
+    # A native order need not agree with `event`, so the audit is its only check, and must be able to run.
     if run.failure:
         fault = run.failure
     elif run.violations:
@@ -158,9 +189,9 @@ def _check_sound(pin: Pin, kernel: KernelSpec, timeout: float | None) -> tuple[s
 
 
 def compare_with_event(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: float | None) -> Verdict:
-    """`kernel` compared with `event` and audited, under these `waivers` and no others."""
+    """Compare `kernel` with `event` on the pin's model under `waivers`, and audit both."""
     accept = waivers.accept
-    if pin.native and not waivers.any_order:  # a native order is by its nature another order
+    if pin.native and not waivers.any_order:  # a native order is expected to differ from the standard one
         accept = Grade.SAME_STATES
     asked = vars(waivers) | {"accept": accept}
     comparison = Comparison.of(["event", kernel], asked, native=pin.native, audit=True, timeout=timeout)
@@ -168,47 +199,60 @@ def compare_with_event(pin: Pin, kernel: KernelSpec, waivers: Waivers, timeout: 
 
 
 def _with_checkpoints(pin: Pin, kernel: KernelSpec, timeout: float | None) -> Pin:
-    """`pin` with its checkpoints, and with the figures that a program returns."""
+    """Run the pin's model. Return `pin` with its checkpoints, and with any statistics of a program."""
 
     def run(*, steady_draws: bool) -> tuple[list[Checkpoint], Trajectory]:
         checkpoints, trajectory = digest_run(pin, kernel, None, timeout, steady_draws=steady_draws)
-        if trajectory.refusal:
+        if trajectory.refusal:  # the kernel has found the model at fault
             raise trajectory.refusal
         if trajectory.failure:
             raise bad_value(kernel_name(kernel), f"on {pin.model.name} it {trajectory.failure}", "kernel")
         return checkpoints, trajectory
 
     exact, trajectory = run(steady_draws=False)
+    # If the draws depend on this machine's maths library, a second run is pinned on *steady* draws, which are
+    # rounded so that they are the same on every machine.
     steady = None
     if pin.maths:
         steady, _ = run(steady_draws=True)
-    returned = trajectory.report().stats
-    return replace(pin, exact=exact, steady=steady, statistics=returned["statistics"] if returned else None)
+    summary = trajectory.report().stats  # only a program has one here
+    return replace(pin, exact=exact, steady=steady, statistics=summary["statistics"] if summary else None)
 
 
 def digest_run(
     pin: Pin,
     kernel: KernelSpec,
-    pinned: list[Checkpoint] | None,
+    expected: list[Checkpoint] | None,
     timeout: float | None,
     *,
     steady_draws: bool,
 ) -> tuple[list[Checkpoint], Trajectory]:
-    """Digest what the waivers of `pin` leave of a run. It stops once it differs from the `pinned` one."""
+    """Run the pin's model. Return its checkpoints, and the trajectory, which tells of any failure.
+
+    Whatever the pin's waivers hide is left out of the checkpoints. When a run is checked, `expected` has the
+    stored checkpoints. The new ones are then taken at the same places, and the run stops once one differs.
+    """
     model = pin.model
     name = kernel_name(kernel)
     trajectory: Trajectory
     if isinstance(model, Programs):
-        trajectory = ProgramTrajectory(model.choose("event"), model, timeout=timeout)
+        trajectory = ProgramTrajectory(only_program_name(model), model, timeout=timeout)
     else:
-        make = kernel_maker(kernel, model, native=pin.native and takes_native(kernel))
-        adjust = make_steady if steady_draws else None
-        trajectory = KernelTrajectory(name, make, model, timeout=timeout, waivers=pin.waived, adjust=adjust)
-    counts = [point.records for point in pinned if point.records] if pinned else None
-    digests = Digests(counts)
-    with open_trajectories({name: lambda: trajectory}, model.until):
-        for records in judged_chunks(trajectory, Names.of(model), pin.waived):
-            digests(by_name(records, model.names) if isinstance(model, Programs) else records)
-            if pinned and digests.differs_from(pinned):
+        trajectory = KernelTrajectory(
+            name,
+            kernel_maker(kernel, model, native=pin.native and takes_native(kernel)),
+            model,
+            timeout=timeout,
+            waivers=pin.waived,
+            adjust_draws=make_steady if steady_draws else None,
+        )
+    record_counts = None
+    if expected:  # an empty run has one checkpoint, after 0 records, which needs no stop of its own
+        record_counts = [checkpoint.record_count for checkpoint in expected if checkpoint.record_count]
+    digests = Digests(record_counts)
+    with open_trajectories({name: lambda: trajectory}, model.until):  # it shows progress, and closes the run
+        for chunk in judged_chunks(trajectory, Names.of(model), pin.waived):
+            digests(with_names_hashed(chunk, model.names) if isinstance(model, Programs) else chunk)
+            if expected and digests.differs_from(expected):
                 break
     return digests.checkpoints(), trajectory

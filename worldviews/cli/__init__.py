@@ -1,7 +1,8 @@
-"""The command line.
+"""The command line. `main` builds the Typer application, runs one command, and sees to how the process ends.
 
-The commands are in `checking`, `running`, `observations` and `showing`. Each imports the heavy parts of the
-package only when it runs, so that `--help` is quick.
+The commands themselves are in `checking`, `running`, `observations` and `showing`. Scripts rely on the exit
+status, so it is 1 only if a check failed. Bad input, or a failure of the machine such as a full disk, gives a
+message of one line and the status 2. A traceback therefore always means a fault in code.
 """
 
 import inspect
@@ -44,6 +45,9 @@ _COMMANDS: dict[str, Callable[..., None]] = {
 }
 _GOLDEN_SUMMARY = "Pin trajectories, and check later that they have not changed."
 
+_ERROR_STATUS = 2
+_BROKEN_PIPE_STATUS = 141  # this is what a shell reports for a process that SIGPIPE has killed
+
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and exit with its status."""
@@ -51,28 +55,29 @@ def main(arguments: list[str] | None = None) -> None:
         arguments = sys.argv[1:]
     if sys.stdout is None:
         print("error: the output cannot be written: standard output is closed", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(_ERROR_STATUS)
     for stream in (sys.stdout, sys.stderr):
-        use_stand_ins(stream)
+        use_stand_ins(stream)  # if its encoding lacks a symbol such as ±, it writes +/- rather than failing
     with (
-        unwinding_at_signals(),
-        plain_failures(),
+        _cleaning_up_at_signals(),
+        _reporting_failures(),
         protecting_inputs(),
         printing_notices(),
         showing_progress(),
-        infrequent_gc(),  # a command's imports alone would set off a hundred collections
-        ExitStack() as until_the_end,
+        infrequent_gc(),  # a command's imports alone would set off a hundred garbage collections
+        ExitStack() as exit_stack,
     ):
         app = application(only=arguments[0] if arguments else None)
-        app(arguments, prog_name="worldviews", obj=until_the_end)
+        # Options can reach `obj`. With it, `--json` redirects the standard output until the command ends.
+        app(arguments, prog_name="worldviews", obj=exit_stack)
 
 
 def application(only: str | None = None) -> typer.Typer:
-    """The Typer application. If `only` names a command, the others are left out, which starts sooner."""
+    """Return the Typer application. If `only` names a command, the others are left out, to save time."""
     app = typer.Typer(
         no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
     )
-    app.callback()(_root)
+    app.callback()(_program)
     if only in _COMMANDS:
         _add_command(app, only, _COMMANDS[only])
         return app
@@ -86,8 +91,9 @@ def application(only: str | None = None) -> typer.Typer:
 
 
 def _add_command(app: typer.Typer, name: str, function: Callable[..., None]) -> None:
-    # The list of commands wraps a `short_help`, whereas it would cut a docstring short.
-    app.command(name, short_help=inspect.getdoc(function))(with_groups_expanded(function))
+    # In its list of commands, `--help` would cut the docstring short, but it prints a `short_help` in full.
+    register = app.command(name, short_help=inspect.getdoc(function))
+    register(with_groups_expanded(function))
 
 
 def _print_version(asked: bool) -> None:
@@ -96,7 +102,8 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-def _root(
+# Typer takes the options and the help of the program as a whole from this function.
+def _program(
     version: Annotated[
         bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
     ] = False,
@@ -107,94 +114,93 @@ def _root(
     """
 
 
-_BAD_INPUT = 2
-_READER_GONE = 141  # what a shell reports for SIGPIPE
-
-
 @contextmanager
-def plain_failures() -> Iterator[None]:
-    """Turn bad input and failures of the machine into one line and an exit status.
-
-    Status 1 then always means a failed check, and a traceback always means a fault in code.
-    """
+def _reporting_failures() -> Iterator[None]:
+    """Turn bad input and failures of the machine into a message of one line and an exit status."""
     try:
         try:
             yield
         finally:
-            sys.stdout.flush()  # a write that failed only as Python exits could not be caught
+            sys.stdout.flush()  # if this were left until Python exits, a failure could not be caught
     except ModelError as error:
-        _fail(str(error))
+        _exit_with_error(str(error))
     except MemoryError as error:
-        error.__traceback__ = None  # its frames hold what filled the memory
-        _fail("out of memory; shorten the run, or look for a queue that grows without end")
+        error.__traceback__ = None  # its frames hold what filled the memory, and printing needs some back
+        _exit_with_error("out of memory; shorten the run, or look for a queue that grows without end")
     except BrokenPipeError:
-        _reader_gone()
-    except SystemExit as ending:
-        if isinstance(ending.__context__, BrokenPipeError):  # click and rich turn it into status 1
-            _reader_gone()
+        _exit_after_broken_pipe()
+    except SystemExit as system_exit:
+        # Typer and Rich catch a broken pipe themselves, and exit with 1, which would mean a failed check.
+        if isinstance(system_exit.__context__, BrokenPipeError):
+            _exit_after_broken_pipe()
         raise
     except OSError as error:
-        _discard_output()
-        what = "the output cannot be written" if error.filename is None else error.filename
-        _fail(f"{what}: {os_error_text(error)}")
+        _silence_broken_streams()
+        subject = "the output cannot be written" if error.filename is None else error.filename
+        _exit_with_error(f"{subject}: {os_error_text(error)}")
+
+
+def _exit_with_error(problem: str) -> NoReturn:
+    with suppress(OSError):
+        print(f"error: {replace_control_chars(problem)}", file=sys.stderr, flush=True)
+    sys.exit(_ERROR_STATUS)
+
+
+def _exit_after_broken_pipe() -> NoReturn:
+    """Exit without a message. The reader of our output has merely seen enough, as `head` does."""
+    _silence_broken_streams()
+    sys.exit(_BROKEN_PIPE_STATUS)
+
+
+def _silence_broken_streams() -> None:
+    """Point any standard stream that cannot be written at the null device.
+
+    Python flushes both streams as it exits, and a failure at that point would change the exit status.
+    """
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 @contextmanager
-def unwinding_at_signals() -> Iterator[None]:
-    """Treat SIGTERM and SIGHUP like Ctrl-C, so that half-written files and child processes are cleared away.
+def _cleaning_up_at_signals() -> Iterator[None]:
+    """Treat SIGTERM and SIGHUP like Ctrl-C, so that half-written files and child processes are cleaned up.
 
-    Afterwards the process dies of the signal, as its sender expects.
+    By default these signals kill Python at once, without running any `finally` block. Here the process still
+    dies of the signal, as its sender expects, but only once the stack has unwound.
     """
     received: list[int] = []
-    process = os.getpid()
+    main_pid = os.getpid()
 
-    def unwind(number: int, frame: object) -> None:
-        if os.getpid() != process:  # a forked worker has nothing of ours to clear away
-            _die_of(number)
-        if not received:
+    def interrupt(number: int, frame: object) -> None:
+        if os.getpid() != main_pid:
+            _die_of_signal(number)  # a forked worker inherits this handler, but must not clean up
+        if not received:  # a second signal must not interrupt the cleaning up
             received.append(number)
             raise KeyboardInterrupt
 
     handled = _signals_to_handle()
     for number in handled:
-        signal.signal(number, unwind)
+        signal.signal(number, interrupt)
     try:
         yield
     finally:
         for number in handled:
             signal.signal(number, signal.SIG_DFL)
         if received:
-            _die_of(received[0])
+            _die_of_signal(received[0])
 
 
 def _signals_to_handle() -> list[int]:
-    """SIGTERM and SIGHUP, where the system has them and nobody else handles or ignores them."""
+    """Return SIGTERM and SIGHUP, where the system has them and nobody else handles or ignores them."""
     if threading.current_thread() is not threading.main_thread():
         return []  # only the main thread may set a handler
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     return [number for number in numbers if signal.getsignal(number) is signal.SIG_DFL]
 
 
-def _die_of(number: int) -> None:
+def _die_of_signal(number: int) -> None:
     signal.signal(number, signal.SIG_DFL)
     signal.raise_signal(number)
-
-
-def _fail(problem: str) -> NoReturn:
-    with suppress(OSError):
-        print(f"error: {replace_control_chars(problem)}", file=sys.stderr, flush=True)
-    sys.exit(_BAD_INPUT)
-
-
-def _reader_gone() -> NoReturn:
-    _discard_output()
-    sys.exit(_READER_GONE)
-
-
-def _discard_output() -> None:
-    """Send a broken stream to the null device, or Python's flush at exit would fail and change the status."""
-    for stream in (sys.stdout, sys.stderr):
-        try:
-            stream.flush()
-        except OSError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

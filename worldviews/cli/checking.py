@@ -1,4 +1,12 @@
-"""The commands that check kernels and trajectories: `compare`, `diff`, `ties`, `audit`, `fuzz`, `golden`."""
+"""The commands that check kernels and trajectories: `compare`, `diff`, `ties`, `audit`, `fuzz` and `golden`.
+
+Each loads its input, calls the library and prints the result. A command whose check fails exits with 1.
+`waivers` are the options that say which differences a check is to allow.
+
+Typer turns each `*_command` function into a command: the parameters become its options, and the docstring
+its help. A parameter whose type is a class such as `ModelOptions` stands for a whole group of options.
+Each command imports what it needs only when it runs, so that the program starts quickly.
+"""
 
 import os
 from dataclasses import dataclass
@@ -7,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from worldviews.cli import options, output
-from worldviews.cli.options import ModelOptions, WaiverOptions, refuse_options
+from worldviews.cli.options import ModelOptions, WaiverOptions, refuse_if_given
 from worldviews.support.files import check_writable
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import format_count
@@ -49,27 +57,27 @@ def compare_command(
     as_json: output.JsonOption = False,
 ) -> None:
     """Check that several kernels give a model the same trajectory."""
-    opened = changes.open_runnable(model)
-    keywords = waivers.keywords()
+    loaded = changes.load_model_or_programs(model)
+    keywords = waivers.as_keywords()
     keywords.update(kernels=kernels, native=native, audit=audit, cost=cost, timeout=timeout)
     verdict: Any
-    with options.naming_flags():
+    with options.errors_naming_flags():
         if replications is None:
             from worldviews.harness.compare.comparison import compare
             from worldviews.runner import checked_replication
 
-            refuse_options(options.NEEDS_REPLICATIONS, dask=dask)
+            refuse_if_given(options.NEEDS_REPLICATIONS, dask=dask)
             replication = checked_replication(only_replication or 0)
-            verdict = compare(opened, replication=replication, workers=workers, **keywords)
+            verdict = compare(loaded, replication=replication, workers=workers, **keywords)
         else:
             from worldviews.experiments.agreement import compare_replications
 
             problem = "is for a single comparison; leave out --replications"
-            refuse_options(problem, only_replication=only_replication)
-            with options.shared_work(workers, dask) as sharing:
-                verdict = compare_replications(opened, replications, **keywords, **sharing)
+            refuse_if_given(problem, only_replication=only_replication)
+            with options.workers_and_progress(workers, dask) as parallel_keywords:
+                verdict = compare_replications(loaded, replications, **keywords, **parallel_keywords)
     output.print_result(verdict, as_json)
-    output.finish(passed=verdict.passed)
+    output.exit_with_status(passed=verdict.passed)
 
 
 def diff_command(
@@ -85,9 +93,9 @@ def diff_command(
     """Give the graded verdict for trace files from any simulator."""
     from worldviews.harness.compare.diff import diff
 
-    verdict = diff(*traces, model=model, **waivers.keywords())
+    verdict = diff(*traces, model=model, **waivers.as_keywords())
     output.print_result(verdict, as_json)
-    output.finish(passed=verdict.passed)
+    output.exit_with_status(passed=verdict.passed)
 
 
 def ties_command(
@@ -102,13 +110,13 @@ def ties_command(
     """Find out whether the order of simultaneous events matters to a model."""
     from worldviews.harness.ties import explore_ties
 
-    study = explore_ties(changes.open_runnable(model), kernel=kernel, budget=budget, samples=samples)
+    study = explore_ties(changes.load_model_or_programs(model), kernel=kernel, budget=budget, samples=samples)
     output.print_result(study, as_json)
 
 
 @dataclass(frozen=True)
 class _AuditModelOptions(ModelOptions):
-    """An audit runs nothing, so a seed can only be meant for checking the draws."""
+    """`ModelOptions` with other help for `--seed`. An audit runs nothing, but can check the random draws."""
 
     seed: Annotated[
         int | None, typer.Option(metavar="N", help="Check the draws, against the streams of this seed.")
@@ -117,7 +125,7 @@ class _AuditModelOptions(ModelOptions):
 
 @dataclass(frozen=True)
 class _AuditWaiverOptions(WaiverOptions):
-    """An audit has only one trajectory, so its tolerance is between that and the rules."""
+    """`WaiverOptions` with another `--tolerance`, which here is between one trajectory and the rules."""
 
     tolerance: Annotated[
         float, typer.Option(metavar="T", help="How far a time may be off, in a file with few digits.")
@@ -144,16 +152,18 @@ def audit_command(
     """Check that a trajectory obeys the rules of its model."""
     from worldviews.harness.audit import audit
 
+    # A seed or a replication has no other use in an audit, so giving either implies `--draws`.
+    checks_draws = draws or changes.seed is not None or replication is not None
     result = audit(
-        changes.open_model(model),
+        changes.load_model(model),
         trace,
-        draws=draws or changes.seed is not None or replication is not None,
+        draws=checks_draws,
         replication=replication or 0,
         native=native,
-        **waivers.keywords(),
+        **waivers.as_keywords(),
     )
     output.print_result(result, as_json)
-    output.finish(passed=result.passed)
+    output.exit_with_status(passed=result.passed)
 
 
 def fuzz_command(
@@ -202,25 +212,27 @@ def fuzz_command(
             around=around,
             features=features,
             tie_density=tie_density,
-            **waivers.keywords(),
+            **waivers.as_keywords(),
         )
-    path = replay = None
+    # If a model failed, it is saved in a file, and the user is given a command that replays the failure.
+    path = replay_command = None
     if result.failure:
         path = out or _unused_file_name(result.failure.model.name)
-        replay = result.replay(path)
-    # The model is printed before it is saved, so that a folder that cannot be written loses nothing.
+        replay_command = result.replay(path)
+    # The result, which shows the model, is printed first, so that nothing is lost if the saving fails.
     if as_json:
-        output.print_json(result.to_dict() | {"file": path, "replay": replay})
+        output.print_json(result.to_dict() | {"file": path, "replay": replay_command})
     else:
         output.print_tables(result.tables())
     if result.failure and path:
         result.failure.model.save(path)
         if not as_json:
             output.print_tables(["", f"Saved as {path}. Replay it with:", result.replay(path)])
-    output.finish(passed=result.passed)
+    output.exit_with_status(passed=result.passed)
 
 
 def _unused_file_name(stem: str) -> str:
+    """Return the first of STEM.toml, STEM-2.toml and so on that does not exist."""
     name = f"{stem}.toml"
     number = 1
     while os.path.lexists(name):
@@ -251,12 +263,14 @@ def golden_record_command(
     from worldviews.harness.compare.verdict import unaudited_clause, unaudited_lines
     from worldviews.harness.golden.pinning import pin_models
 
-    opened = [changes.open_runnable(model) for model in models]
-    records, waived, unaudited = pin_models(opened, out, kernel, native, timeout, waivers.keywords())
-    pinned = f"Pinned {records:,} records of {format_count(len(opened), 'model')} in {out}"
+    loaded = [changes.load_model_or_programs(model) for model in models]
+    recording = pin_models(loaded, out, kernel, native, timeout, waivers.as_keywords())
+    # Pinning audits each trajectory first. `unaudited` names the kernel if it logs too little for that.
+    unaudited = recording.unaudited
+    pinned = f"Pinned {recording.records:,} records of {format_count(len(loaded), 'model')} in {out}"
     lines = [f"{pinned}{unaudited_clause(unaudited)}."]
-    if waived:
-        lines.append(f"Waived against the rules: {waived}.")
+    if recording.waived:
+        lines.append(f"Waived against the rules: {recording.waived}.")
     output.print_tables([*lines, *unaudited_lines(unaudited)])
 
 
@@ -280,12 +294,13 @@ def golden_check_command(
     """Run the pinned models again, and locate any change in time."""
     from worldviews.harness.golden.checking import DEFAULT_KERNEL, check_golden
 
+    # `DEFAULT_KERNEL` equals "event", but lets `check_golden` see that the user did not ask for that kernel.
     result = check_golden(
         file,
         programs=programs or (),
         kernel=DEFAULT_KERNEL if kernel is None else kernel,
         timeout=timeout,
-        **waivers.keywords(),
+        **waivers.as_keywords(),
     )
     output.print_result(result, as_json)
-    output.finish(passed=result.passed)
+    output.exit_with_status(passed=result.passed)

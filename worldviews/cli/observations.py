@@ -1,4 +1,12 @@
-"""The commands that read a file of observations: `fit` and `validate`."""
+"""The commands that read a data file of observations: `fit` and `validate`.
+
+A model says how to read a data file with *keys*, such as `column`, `unit` and `where`. These commands read
+files in the same way, and take those keys from `--column`, `--unit` and `--read KEY=VALUE`.
+
+Typer turns each `*_command` function into a command: the parameters become its options, and the docstring
+its help. A parameter whose type is a class such as `ModelOptions` stands for a whole group of options.
+Each command imports what it needs only when it runs, so that the program starts quickly.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,22 +36,25 @@ class _ReadingOptions(OptionGroup):
     ] = None
 
     def checked_keys(self) -> dict[str, Any]:
-        """The keys of a data file, as a model would give them."""
+        """Return these options as the keys of a data file. Raise an error if a key or a value is wrong."""
         from worldviews.datafiles.options import TIMES_KEYS, Options, with_where_table
         from worldviews.model.overrides import parse_setting
 
         keys: dict[str, Any] = {"unit": self.unit} if self.unit else {}
-        keys |= with_where_table(map(parse_setting, self.read or ()))
+        pairs = map(parse_setting, self.read or ())
+        keys |= with_where_table(pairs)  # this gathers keys such as `where.desk` into one table, `where`
+        # The command has its own argument for the file. Any other key of a source's arrival times is allowed.
         allowed = [key for key in TIMES_KEYS if key not in ("file", "values")]
-        Options.of(keys, allowed)  # this refuses a bad key or value
+        Options.of(keys, allowed)  # this is called only to validate; the library reads the keys again
         return keys
 
 
 @contextmanager
-def _naming_the_data_file() -> Iterator[None]:
-    """Reword an error about the key `file`, which the user of a command has not written.
+def _rewording_file_errors() -> Iterator[None]:
+    """Reword the errors in a data file for the user of a command, who has written no model keys.
 
-    The message begins with the file's name instead. If it advises a key, it also says how to give one.
+    `file = "log.csv": is empty` becomes `log.csv: is empty`. If the message tells the user to set a key, it
+    gains a hint on how to do that from the command line.
     """
     from worldviews.datafiles.options import DataFileError
 
@@ -55,7 +66,8 @@ def _naming_the_data_file() -> Iterator[None]:
         problem = error.problem
         if isinstance(error, DataFileError) and error.advises_key:
             problem += " (give such a key as --read KEY=VALUE)"
-        raise ModelError(problem, file=(error.value or "").strip('"')) from None
+        file_name = (error.value or "").strip('"')  # the error holds the key's value in quotes
+        raise ModelError(problem, file=file_name) from None
 
 
 def _name_or_number(column: str) -> str | int:
@@ -100,7 +112,7 @@ def fit_command(
     if column:
         names = [_name_or_number(name) for name in column]
         keys["column"] = names if len(names) > 1 else names[0]
-    with _naming_the_data_file():
+    with _rewording_file_errors():
         result = fit(file, arrivals=arrivals, every=every, observed=observed, **keys)
     if plot is not None:
         from worldviews.views.plots import qq
@@ -145,21 +157,26 @@ def validate_command(
     from worldviews.experiments.validation import validate
     from worldviews.model.overrides import split_setting
 
-    opened = changes.open_model(model)
-    column_of_key = {key: _name_or_number(name) for key, name in map(split_setting, setting or ())}
-    keywords = reading.checked_keys() | options.given(confidence=confidence)
+    loaded = changes.load_model(model)
+    # `--setting stations.desk.servers=staff` takes each day's number of servers from the column "staff".
+    column_by_model_key = {key: _name_or_number(name) for key, name in map(split_setting, setting or ())}
+    keywords = reading.checked_keys() | options.only_given(confidence=confidence)
     if column is not None:
         keywords["column"] = _name_or_number(column)
-    with _naming_the_data_file(), options.naming_flags(), options.shared_work(workers) as sharing:
+    with (
+        _rewording_file_errors(),
+        options.errors_naming_flags(),
+        options.workers_and_progress(workers) as parallel_keywords,
+    ):
         result = validate(
-            opened,
+            loaded,
             observed,
             statistic,
-            settings=column_of_key,
+            settings=column_by_model_key,
             replications=replications,
             kernel=kernel,
-            **sharing,
+            **parallel_keywords,
             **keywords,
         )
     output.print_result(result, as_json)
-    output.finish(passed=not result.differs)
+    output.exit_with_status(passed=not result.differs)

@@ -1,4 +1,11 @@
-"""The options that several commands share, singly and in groups, and the errors that name them."""
+"""The options that several commands share, and helpers for checking and passing on their values.
+
+Typer makes a command's options from the parameters of a function. A single shared option is therefore a type
+alias, such as `WorkersOption`. Options that always go together form a *group*, such as `ModelOptions`, which
+a command takes as one parameter. Typer has no groups, so `with_groups_expanded` provides them.
+
+Many commands accept either a model file or *programs*, which are models written in Python.
+"""
 
 import functools
 import inspect
@@ -14,42 +21,6 @@ from worldviews.errors import ModelError, bad_value
 from worldviews.support.progress import progress_bar
 from worldviews.support.tables import replace_control_chars
 
-
-class OptionGroup:
-    """Marks a dataclass as a group of options."""
-
-
-def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
-    """`command` as Typer must see it, with one parameter for each option."""
-    groups: dict[str, type[OptionGroup]] = {}
-    parameters: list[inspect.Parameter] = []
-    for parameter in _parameters(command):
-        annotation = parameter.annotation
-        if isinstance(annotation, type) and issubclass(annotation, OptionGroup):
-            groups[parameter.name] = annotation
-            parameters += _parameters(annotation)
-        else:
-            parameters.append(parameter)
-
-    @functools.wraps(command)
-    def expanded(**values: Any) -> None:
-        for name, group in groups.items():
-            members = {member.name: values.pop(member.name) for member in _parameters(group)}
-            values[name] = group(**members)
-        command(**values)
-
-    # Typer reads both of these. `Signature` refuses two options of one name.
-    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return expanded
-
-
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """The parameters of a function or dataclass, made keyword-only so that they may stand in any order."""
-    declared = inspect.signature(function).parameters.values()
-    return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in declared]
-
-
 if TYPE_CHECKING:
     from worldviews.model import Model
     from worldviews.programs import Programs
@@ -57,23 +28,10 @@ if TYPE_CHECKING:
 M = TypeVar("M", "Model", "Programs")
 
 FOUR_KERNELS = "event,activity,three-phase,process"
+_INTERRUPTED_STATUS = 130  # this is what a shell reports for Ctrl-C
+# These two messages follow the name of an option that does not apply.
 NEEDS_REPLICATIONS = "needs --replications N; add it"
 NOT_FOR_PROGRAMS = "reads a model file's jobs and queues, which programs do not declare"
-
-_INTERRUPTED = 130  # the status that a shell reports for Ctrl-C
-
-# An error from a Python function names its argument, but the user of a command knows only the flag.
-_FLAG_OF_ARGUMENT: dict[str | int, str] = {
-    "replication": "--only-replication",
-    "replications": "--replications",
-    "max_replications": "--max-replications",
-    "precision": "--precision",
-    "confidence": "--confidence",
-    "batches": "--batches",
-    "workers": "--workers",
-    "show": "--show",
-    "jobs": "--jobs",
-}
 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, or a bundled model's name.")
@@ -116,6 +74,45 @@ DaskOption = Annotated[
 ]
 
 
+class OptionGroup:
+    """The base class of a group of options: a dataclass whose fields are declared like Typer parameters."""
+
+
+def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Wrap `command` so that Typer sees the fields of each group in place of the group.
+
+    For example, `def run(changes: ModelOptions)` appears to Typer as `def run(seed, until, settings)`. When
+    Typer calls the wrapper, it packs those three values into a `ModelOptions`, and calls `run` with that.
+    """
+    groups: dict[str, type[OptionGroup]] = {}  # by the name of the command's parameter
+    parameters: list[inspect.Parameter] = []
+    for parameter in _parameters(command):
+        annotation = parameter.annotation
+        if isinstance(annotation, type) and issubclass(annotation, OptionGroup):
+            groups[parameter.name] = annotation
+            parameters += _parameters(annotation)
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def wrapper(**values: Any) -> None:
+        for name, group in groups.items():
+            members = {member.name: values.pop(member.name) for member in _parameters(group)}
+            values[name] = group(**members)
+        command(**values)
+
+    # Typer reads both of these attributes. If two options have the same name, `Signature` raises an error.
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return the parameters of a function or dataclass, made keyword-only so that any order is legal."""
+    declared = inspect.signature(function).parameters.values()
+    return [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in declared]
+
+
 @dataclass(frozen=True)
 class ModelOptions(OptionGroup):
     """The options that change a model before it is used."""
@@ -124,19 +121,19 @@ class ModelOptions(OptionGroup):
     until: Annotated[float | None, typer.Option(metavar="T", help="Replace the model's end time.")] = None
     settings: SetOption = None
 
-    def open_model(self, path: str) -> "Model":
-        """The model at `path`, with the changes made."""
+    def load_model(self, path: str) -> "Model":
+        """Load the model file at `path`, and apply these options to it."""
         from worldviews.model import load
         from worldviews.model.overrides import with_values
 
         return self._with_seed_and_end(with_values(load(path), self._parsed_settings()))
 
-    def open_runnable(self, path: str) -> "Model | Programs":
-        """Like `open_model`, but `path` may also be a file of programs."""
+    def load_model_or_programs(self, path: str) -> "Model | Programs":
+        """Like `load_model`, but `path` may also be a file of programs."""
         from worldviews.programs import programs_of, refers_to_programs
 
         if not refers_to_programs(path):
-            return self.open_model(path)
+            return self.load_model(path)
         settings = self._parsed_settings()
         with redirect_stdout(sys.stderr):  # what the file prints on import must not mix with the result
             return self._with_seed_and_end(programs_of(path).replace(**settings))
@@ -144,15 +141,16 @@ class ModelOptions(OptionGroup):
     def _parsed_settings(self) -> dict[str, Any]:
         from worldviews.model.overrides import parse_setting
 
+        # Each `--set KEY=VALUE` becomes one item.
         return dict(map(parse_setting, self.settings or ()))
 
     def _with_seed_and_end(self, model: M) -> M:
-        return _replaced(model, given(seed=self.seed, until=self.until))
+        return _replace_keys(model, only_given(seed=self.seed, until=self.until))
 
 
 @dataclass(frozen=True)
 class WaiverOptions(OptionGroup):
-    """The options that let a check pass although the trajectories are not identical."""
+    """The options that let a check pass although the trajectories differ in some stated way."""
 
     accept: Annotated[
         str | None,
@@ -171,8 +169,8 @@ class WaiverOptions(OptionGroup):
         str | None, typer.Option(metavar="servers", help="Let a job take any free server, or name none.")
     ] = None
 
-    def keywords(self) -> dict[str, Any]:
-        """The waivers as arguments of the Python functions, which have the same names."""
+    def as_keywords(self) -> dict[str, Any]:
+        """Return these options as keyword arguments for the library, which uses the same names."""
         return asdict(self)
 
 
@@ -198,90 +196,111 @@ class MeasureOptions(OptionGroup):
         bool, typer.Option("--include-reneged", help="Count the waits of jobs that renege, in every figure.")
     ] = False
 
-    def asked(self) -> dict[str, Any]:
-        """The options that were given, as they were typed."""
-        return given(**asdict(self))
+    def given(self) -> dict[str, Any]:
+        """Return the options that the user gave, by name, with lists of numbers still unparsed."""
+        return only_given(**asdict(self))
 
-    def added_to(self, model: "Model | Programs") -> "Model | Programs":
-        """`model` with the keys that these options set. Programs take none of them."""
+    def applied_to(self, model: "Model | Programs") -> "Model | Programs":
+        """Return `model` with the keys that these options set. For programs, any of them is an error."""
         from worldviews.model import Model
 
-        keys = self.asked()
+        keys = self.given()
         if not isinstance(model, Model):
-            refuse_options(NOT_FOR_PROGRAMS, **keys)
+            refuse_if_given(NOT_FOR_PROGRAMS, **keys)
             return model
         if self.within:
-            keys["within"] = _numbers(self.within, "--within", example="5,20, in the model's unit")
+            keys["within"] = _parse_numbers(self.within, "--within", example="5,20, in the model's unit")
         if self.percentiles:
-            keys["percentiles"] = _numbers(self.percentiles, "--percentiles", example="50,90")
-        return _replaced(model, keys)
+            keys["percentiles"] = _parse_numbers(self.percentiles, "--percentiles", example="50,90")
+        return _replace_keys(model, keys)
 
 
-def _numbers(texts: list[str], option: str, example: str) -> list[Any]:
-    """The numbers of an option that may be repeated, and may hold several with commas between."""
+def _parse_numbers(texts: list[str], option: str, example: str) -> list[Any]:
+    """Parse a repeatable option: `--within 5,20 --within 60` gives the `texts` "5,20" and "60"."""
     from worldviews.model.overrides import parse_value
 
     values = [parse_value(text.strip()) for text in ",".join(texts).split(",")]
     for value in values:
-        if isinstance(value, str):
+        if isinstance(value, str):  # `parse_value` returns what it cannot parse as text
             raise bad_value(value, f"must be plain numbers between commas, as in {example}", option)
     return values
 
 
-def _replaced(model: M, keys: dict[str, Any]) -> M:
-    """`model` with new values for `keys`. An error names the option that gave the value."""
+def _replace_keys(model: M, keys: dict[str, Any]) -> M:
+    """Return `model` with new values for `keys`. An error about the key `until`, say, names `--until`."""
     if not keys:
         return model
     try:
         return model.replace(**keys)
     except ModelError as error:
-        raise ModelError(error.problem, (flag(str(error.path[0])),), value=error.value) from None
+        raise ModelError(error.problem, (flag_for(str(error.path[0])),), value=error.value) from None
 
 
-def flag(name: str) -> str:
-    """The flag of a parameter, such as `--raw-csv` for `raw_csv`."""
+def flag_for(name: str) -> str:
+    """Return the flag of a parameter, such as `--raw-csv` for `raw_csv`."""
     return "--" + name.replace("_", "-")
 
 
-def given(**options: Any) -> dict[str, Any]:
-    """The options that were given, so that the others keep the defaults of the Python functions."""
+def only_given(**options: Any) -> dict[str, Any]:
+    """Return the options that the user gave. Passing on only these lets the library's defaults apply."""
     return {name: value for name, value in options.items() if _is_given(value)}
 
 
 def _is_given(value: Any) -> bool:
-    # The tests are for identity, because 0 is a value that a user may give.
+    # An option that was not given is None, False or an empty list. `is` keeps a given 0 apart from False.
     return value is not None and value is not False and value != []
 
 
-def refuse_options(problem: str, **options: Any) -> None:
-    """Refuse the first of `options` that was given, if any was."""
-    names = list(given(**options))
+def refuse_if_given(problem: str, **options: Any) -> None:
+    """Raise an error if the user gave any of these options. The message is its flag and the `problem`."""
+    names = list(only_given(**options))
     if names:
-        raise ModelError(problem, (flag(names[0]),))
+        raise ModelError(problem, (flag_for(names[0]),))
+
+
+# The library's errors name an argument of a Python function, but the user of a command knows only the flag.
+_FLAG_OF_ARGUMENT: dict[str | int, str] = {
+    "replication": "--only-replication",
+    "replications": "--replications",
+    "max_replications": "--max-replications",
+    "precision": "--precision",
+    "confidence": "--confidence",
+    "batches": "--batches",
+    "workers": "--workers",
+    "show": "--show",
+    "jobs": "--jobs",
+}
 
 
 @contextmanager
-def naming_flags() -> Iterator[None]:
+def errors_naming_flags() -> Iterator[None]:
     """Within this block, an error about an argument of a Python function names the flag instead."""
     try:
         yield
     except ModelError as error:
+        # An error about a key of a model has a file or a longer path, and is left as it is.
         if error.file is None and len(error.path) == 1 and error.path[0] in _FLAG_OF_ARGUMENT:
             raise ModelError(error.problem, (_FLAG_OF_ARGUMENT[error.path[0]],), value=error.value) from None
         raise
 
 
 @contextmanager
-def shared_work(workers: int, dask: str | None = None, out: str | None = None) -> Iterator[dict[str, Any]]:
-    """Start the workers and the progress bar, and give the arguments `executor`, `progress` and any `out`."""
+def workers_and_progress(
+    workers: int, dask: str | None = None, out: str | None = None
+) -> Iterator[dict[str, Any]]:
+    """Start the workers and the progress bar for many replications, and handle Ctrl-C while they run.
+
+    Yield the keyword arguments with which the library uses them. `out` is the file, if any, in which finished
+    replications are kept so that the work can be resumed.
+    """
     from worldviews.support.workers import open_executor
 
     try:
         with open_executor(workers, dask) as executor, progress_bar("replications") as progress:
-            yield {"executor": executor, "progress": progress, **given(out=out)}
+            yield {"executor": executor, "progress": progress, **only_given(out=out)}
     except KeyboardInterrupt:
         message = "Interrupted."
         if out:
             message += f" The finished replications are in {out}; the same command resumes."
         print(replace_control_chars(message), file=sys.stderr)
-        raise typer.Exit(_INTERRUPTED) from None
+        raise typer.Exit(_INTERRUPTED_STATUS) from None

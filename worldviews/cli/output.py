@@ -1,4 +1,9 @@
-"""What a command prints, as tables or as JSON, and the files that it writes."""
+"""Helpers with which the commands print their results, write their files and exit.
+
+Results go to standard output, as tables or, with `--json`, as JSON. Notes and warnings go to standard error.
+A user's own kernel or program may call `print` too, which would corrupt the JSON. So `--json` redirects
+`sys.stdout` to standard error for the whole command, and only `print_json` writes to the real output.
+"""
 
 import json
 import os
@@ -10,18 +15,18 @@ from typing import Annotated, Any, NoReturn, Protocol, TextIO
 
 import typer
 
-from worldviews.cli.options import flag, given
+from worldviews.cli.options import flag_for, only_given
 from worldviews.errors import bad_value
 from worldviews.support.files import atomic_write, check_writable
 from worldviews.support.tables import Block, replace_control_chars, write_blocks
 
 _PICTURE_FORMATS = ("png", "svg", "pdf")
 
-_json_output: TextIO | None = None  # this is the real standard output while it is reserved for JSON
+_json_output: TextIO | None = None  # this holds the real standard output while `sys.stdout` is redirected
 
 
 class Printable(Protocol):
-    """A result with a form for programs and a form for people."""
+    """A result that can be printed as JSON, from `to_dict`, or as lines and tables, from `tables`."""
 
     def to_dict(self) -> dict[str, Any]: ...
 
@@ -29,8 +34,7 @@ class Printable(Protocol):
 
 
 @contextmanager
-def _output_reserved_for_json() -> Iterator[None]:
-    """Send what a user's program or kernel prints to standard error, where it cannot spoil the JSON."""
+def _redirecting_stdout() -> Iterator[None]:
     global _json_output
     _json_output = sys.stdout
     try:
@@ -40,16 +44,17 @@ def _output_reserved_for_json() -> Iterator[None]:
         _json_output = None
 
 
-def _reserve_output(context: typer.Context, as_json: bool) -> bool:
+def _on_json_option(context: typer.Context, as_json: bool) -> bool:
+    """Start the redirection. Typer calls this as it parses the options, and uses the value returned."""
     if as_json:
-        # `obj` is an ExitStack that `main` closes. The context's own would stay open if a later option
-        # were refused.
-        context.obj.enter_context(_output_reserved_for_json())
+        # `context.obj` is an `ExitStack` that `main` closes when the command ends. Typer's own
+        # `context.with_resource` would never end the redirection if a later option failed to parse.
+        context.obj.enter_context(_redirecting_stdout())
     return as_json
 
 
 JsonOption = Annotated[
-    bool, typer.Option("--json", help="Print JSON in place of tables.", callback=_reserve_output)
+    bool, typer.Option("--json", help="Print JSON in place of tables.", callback=_on_json_option)
 ]
 
 
@@ -69,37 +74,38 @@ def print_json(data: Any) -> None:
 
 
 def print_bytes(pieces: Iterable[bytes]) -> None:
-    """Print the content of a file whose readers expect UTF-8, whatever the console's code page."""
+    """Print bytes as they are. This is for content that must stay UTF-8, whatever the console's encoding."""
     sys.stdout.flush()
     sys.stdout.buffer.writelines(pieces)
     sys.stdout.buffer.flush()
 
 
-def note(message: str) -> None:
+def print_note(message: str) -> None:
     print(replace_control_chars(message), file=sys.stderr)
 
 
 def warn(message: str) -> None:
-    note(f"warning: {message}")
+    print_note(f"warning: {message}")
 
 
-def finish(*, passed: bool) -> NoReturn:
-    """Exit with the status of a check."""
+def exit_with_status(*, passed: bool) -> NoReturn:
+    """End the command, with the status 0 if its check passed and 1 if it failed."""
     raise typer.Exit(0 if passed else 1)
 
 
 def check_outputs(**paths: str | None) -> None:
-    """Refuse, before any time is spent, files that cannot be written or that would overwrite one another.
+    """Raise an error, before a long run, if output files cannot be written or would overwrite one another.
 
-    Each keyword is the name of the option that gave the path.
+    Each keyword is the name of the option that gave the path, as in `check_outputs(trace="a.csv", csv=None)`.
     """
     option_of_file: dict[str, str] = {}
-    for name, path in given(**paths).items():
-        option = flag(name)
+    for name, path in only_given(**paths).items():
+        option = flag_for(name)
         if not path:
             raise bad_value(path, "is empty; name a file", option)
-        if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
-            continue  # a pipe or a device may be opened only once
+        is_pipe_or_device = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+        if is_pipe_or_device:
+            continue  # it cannot be overwritten, and a trial opening would end a pipe's input
         file = os.path.realpath(path)
         if file in option_of_file:
             raise bad_value(path, f"is also the file of {option_of_file[file]}; name another", option)
@@ -113,7 +119,7 @@ def check_picture_format(plot: str | None) -> None:
 
 
 def save_picture(path: str, draw: Callable[..., Any]) -> None:
-    """Save the figure that `draw(figure=...)` returns."""
+    """Save a plot. `draw(figure=...)` must draw on the blank matplotlib figure given, and return it."""
     from matplotlib.figure import Figure
 
     figure = draw(figure=Figure(figsize=(8, 4)))

@@ -1,4 +1,9 @@
-"""The commands that show a model: `theory`, `report`, `table`, `show`, `models` and `export`."""
+"""The commands that show a model: `theory`, `report`, `table`, `show`, `models` and `export`.
+
+Typer turns each `*_command` function into a command: the parameters become its options, and the docstring
+its help. A parameter whose type is a class such as `ModelOptions` stands for a whole group of options.
+Each command imports what it needs only when it runs, so that the program starts quickly.
+"""
 
 import re
 import shutil
@@ -17,10 +22,11 @@ from worldviews.support.files import atomic_write
 from worldviews.support.tables import Grid, replace_control_chars
 
 _DEFAULT_TABLE_ROWS = 200  # `table` stops here unless the user has said where to stop
-_WIDEST_PROSE = 100  # characters
+_WIDEST_PROSE = 100  # `show` wraps its English at this many characters, even in a wider terminal
 _VIEWS = ("english", "event-graph", "activity-cycle", "process-flow", "network")
 _FORMATS = ("dot", "mermaid", "svg")
-_CREDIT = re.compile(r"# Source: ([^,\n]*)")  # a model of the gallery begins with this line
+# The file of a bundled model that comes from the literature begins with a line like `# Source: AUTHORS, ...`.
+_CREDIT = re.compile(r"# Source: ([^,\n]*)")
 
 FromOption = Annotated[float | None, typer.Option("--from", metavar="T", help="The window's start.")]
 ToOption = Annotated[float | None, typer.Option("--to", metavar="T", help="The window's end.")]
@@ -32,10 +38,10 @@ def theory_command(
     """Print a model's exact long-run values, or the reasons why no formula applies."""
     from worldviews.theory import load_warnings, theory
 
-    opened = ModelOptions(settings=settings).open_model(model)
-    for warning in load_warnings(opened):
+    loaded = ModelOptions(settings=settings).load_model(model)
+    for warning in load_warnings(loaded):
         output.warn(warning)
-    output.print_result(theory(opened), as_json)
+    output.print_result(theory(loaded), as_json)
 
 
 def report_command(
@@ -62,23 +68,26 @@ def report_command(
     from worldviews.harness.compare.verdict import headline
     from worldviews.views.report import write_report
 
-    for_replications = options.given(confidence=confidence, kernel=kernel)
+    for_replications = options.only_given(confidence=confidence, kernel=kernel)
     if workers != 1:
         for_replications["workers"] = workers
     if replications is None:
-        options.refuse_options(options.NEEDS_REPLICATIONS, **for_replications, every=measures.every)
-    opened = measures.added_to(changes.open_runnable(model))
-    with options.naming_flags():
+        options.refuse_if_given(options.NEEDS_REPLICATIONS, **for_replications, every=measures.every)
+    loaded = measures.applied_to(changes.load_model_or_programs(model))
+    with options.errors_naming_flags():
         verdict = write_report(
-            opened, page, native=native, start=start, end=end, replications=replications, **for_replications
+            loaded, page, native=native, start=start, end=end, replications=replications, **for_replications
         )
-    if len(verdict.kernels) > 1:
+    if len(verdict.kernels) > 1:  # a lone program has not been compared with anything
         output.print_tables([headline(verdict)])
-    output.note(f"Wrote {page}.")
+    output.print_note(f"Wrote {page}.")
     if native:
-        # Native kernels are expected to differ: showing how is what the page is for.
-        output.finish(passed=not any(run.failure for run in verdict.kernels.values()))
-    output.finish(passed=verdict.passed)
+        # Each kernel has broken ties in its own way, so differences are expected, and the page is there to
+        # show them. The check then fails only if a kernel could not finish its run.
+        any_run_failed = any(run.failure for run in verdict.kernels.values())
+        output.exit_with_status(passed=not any_run_failed)
+    else:
+        output.exit_with_status(passed=verdict.passed)
 
 
 def table_command(
@@ -102,28 +111,31 @@ def table_command(
     from worldviews.views.probes import probe_of
     from worldviews.views.probes.base import format_time
 
-    prepared = without_warmup(changes.open_runnable(model))
+    prepared = without_warmup(changes.load_model_or_programs(model))
     if csv is not None:
         if as_json:
             raise ModelError("cannot go with --json; keep one of the two", ("--csv",))
         with atomic_write(csv) as file:
             writer = CsvRows(file)
+            # A probe runs the kernel a step at a time, and reports what it has pending. The rows are written
+            # as they come, so the table may be of any length.
             probe = probe_of(kernel, native=native, model=prepared)
             stream_rows(prepared, probe, writer, start, end, station)
-        output.note(f"Wrote {writer.count:,} rows to {csv}.")
+        output.print_note(f"Wrote {writer.count:,} rows to {csv}.")
         return
     has_end = end is not None or changes.until is not None
     most_rows = None if has_end or as_json else _DEFAULT_TABLE_ROWS
     table = hand_table(prepared, kernel, start=start, end=end, station=station, native=native, rows=most_rows)
     if as_json:
         rows = [row.to_dict() for row in table.rows]
-        if isinstance(prepared, Programs):  # the default, `event`, stands for a program of any world view
+        if isinstance(prepared, Programs):
+            # Report the program that actually ran. `kernel` may still be the default, `event`.
             kernel = prepared.choose(kernel)
         output.print_json({"model": table.model, "kernel": kernel, "rows": rows})
         return
     for line in table_lines(table, shutil.get_terminal_size().columns):
         print(line)
-    if table.cut:
+    if table.cut:  # the limit of rows was reached before the run ended
         last_time = format_time(table.rows[-1].time)
         output.warn(f"stopped after {most_rows} rows, at time {last_time}; use --to or --csv for more")
 
@@ -143,14 +155,16 @@ def show_command(
     from worldviews.views.diagrams import describe, draw
 
     _check_view(view, file_format)
-    opened = ModelOptions(settings=settings).open_model(model)
+    loaded = ModelOptions(settings=settings).load_model(model)
     if view == "english":
         width = min(shutil.get_terminal_size().columns, _WIDEST_PROSE)
-        for line in replace_control_chars(describe(opened)).split("\n"):
+        for line in replace_control_chars(describe(loaded)).split("\n"):
             print(textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False))
         return
+    # The library gives Python warnings, as for a diagram too large for Mermaid. They are caught, so that they
+    # can be printed without a file name and a line number.
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        diagram = draw(opened, view)
+        diagram = draw(loaded, view)
         writers = {"dot": diagram.to_dot, "mermaid": diagram.to_mermaid, "svg": diagram.to_svg}
         text = writers[file_format or "dot"]()
     for warning in caught:
@@ -159,7 +173,7 @@ def show_command(
 
 
 def _check_view(view: str, file_format: str | None) -> None:
-    if view in _FORMATS:
+    if view in _FORMATS:  # the user has written `--as svg` for `--format svg`
         raise bad_value(view, f"is not known; try --as event-graph --format {view}", "--as")
     if view not in _VIEWS:
         raise bad_value(view, f"is not known; {spelling_hint(view, _VIEWS)}", "--as")
@@ -190,6 +204,7 @@ def models_command(
 
 
 def _model_tables(models: Mapping[str, Path]) -> list[Grid]:
+    """Return a table of our own examples, and a table of the models that credit a published source."""
     from worldviews.model import load
 
     examples = []
@@ -201,6 +216,7 @@ def _model_tables(models: Mapping[str, Path]) -> list[Grid]:
             gallery.append([name, description, credit[1]])
         else:
             examples.append([name, description])
+    # `labels` counts the columns that hold words, and so are aligned left.
     return [
         Grid("Small examples", ["name", "description"], examples, labels=2),
         Grid("Gallery of published models", ["name", "description", "after"], gallery, labels=3),
@@ -217,6 +233,6 @@ def export_command(
     from worldviews.runner import prepare_model
     from worldviews.streams import Draws
 
-    opened = prepare_model(changes.open_model(model))
-    pieces = document(opened, Draws(opened, replication))
-    output.print_bytes(piece.encode() for piece in pieces)
+    loaded = prepare_model(changes.load_model(model))
+    json_pieces = document(loaded, Draws(loaded, replication))
+    output.print_bytes(piece.encode() for piece in json_pieces)

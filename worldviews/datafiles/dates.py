@@ -77,7 +77,7 @@ _BETWEEN_DATE_AND_TIME = r"([T:,_\s]+|-(?=\d\d\.))"
 # Which of them is the day, the month and the year is settled after the match.
 _SEPARATED_DATE = re.compile(
     r"\[?"  # a web server's log has its dates in brackets
-    r"([a-z]{3,9},?\s+)??"  # a weekday; the lazy ?? first lets the word be the month
+    r"([a-z]{3,9},?\s+)??"  # a leading word is a weekday, unless it can be the month
     r"(?P<first>\d{1,4}|[a-z]{3,9})([-/.]|\.?\s)\s*"
     r"(?P<second>\d\d?|[a-z]{3,9})[-/.,\s]+"
     r"(?P<third>\d{1,4})"

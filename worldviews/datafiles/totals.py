@@ -640,8 +640,8 @@ class _Search:
         }
         formulas = [position for position in positions if position is not None]
         plain_rows = len(column) - len(formulas)
-        # If such formulas fill most rows, as in a running sum, they are the data. They may outnumber the
-        # plain rows by two, so that a short table can have several statistics below it.
+        # If such formulas fill most of the column, they are the data. But they may outnumber the plain
+        # rows by two, so that a short table can have several statistics below it.
         if plain_rows < 2 or len(formulas) > plain_rows + 2:
             return {}
         return dict.fromkeys(formulas, "is a formula over its column")

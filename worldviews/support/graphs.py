@@ -92,7 +92,7 @@ def to_mermaid(nodes: Mapping[Hashable, Node], edges: Collection[Edge]) -> str:
 def _warn_above_mermaid_limit(size: int, unit: str, *, most: int, setting: str) -> None:
     if size > most:
         problem = f"the diagram has {size:,} {unit}, and Mermaid draws at most {most:,}"
-        # The stack level points past this module and the diagram's method, to the user's own call.
+        # The stack level makes the warning point past this module and its caller.
         warnings.warn(f"{problem}; raise {setting} in its configuration, or use DOT", stacklevel=4)
 
 

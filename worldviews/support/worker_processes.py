@@ -1,9 +1,10 @@
 """Starts worker processes on this machine, and makes sure that they end promptly and quietly.
 
-`process_pool` is the pool behind `--workers`. Comparing kernels starts its own processes, with the other
-three public functions. In either case Ctrl-C is left to the parent, so that the user sees one message rather
-than a traceback from each worker. And a thread in each worker ends it as soon as the parent dies or tells it
-to stop, even in the middle of a task.
+`process_pool` is the pool behind `--workers`. The comparison of kernels needs no pool, and starts its own
+workers with `process_context`, `interrupts_deferred` and `become_worker`.
+
+Workers leave Ctrl-C to their parent, so that the user sees one message rather than a traceback from each.
+Each worker has a thread that ends it when the parent dies or tells it to stop, even in the middle of a task.
 """
 
 import multiprocessing

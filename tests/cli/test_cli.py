@@ -146,17 +146,17 @@ def test_help_shows_every_summary_whole_at_80_columns(path, cli, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("content", "advises_key"),
+    ("content", "advises_option"),
     [
         ("wait\n3:25\n4:10\n", True),
         ("wait\n3\n5\n7\nnotes\n", True),
         ("wait\n3\na = b\n5\n", False),  # this cell only looks like advice
     ],
 )
-def test_fit_says_how_to_give_a_key_only_if_the_error_advises_one(content, advises_key, cli, tmp_path):
+def test_fit_says_how_to_give_a_key_only_if_the_error_advises_one(content, advises_option, cli, tmp_path):
     (tmp_path / "log.csv").write_text(content)
     status, _, err = cli("fit", tmp_path / "log.csv", "--durations")
-    assert (status, "--read KEY=VALUE" in err) == (2, advises_key)
+    assert (status, "--read KEY=VALUE" in err) == (2, advises_option)
 
 
 WORLDVIEWS = [sys.executable, "-m", "worldviews"]

@@ -64,7 +64,7 @@ def _rewording_file_errors() -> Iterator[None]:
         if error.path != ("file",):
             raise
         problem = error.problem
-        if isinstance(error, DataFileError) and error.advises_key:
+        if isinstance(error, DataFileError) and error.advises_option:
             problem += " (give such a key as --read KEY=VALUE)"
         file_name = (error.value or "").strip('"')  # the error holds the key's value in quotes
         raise ModelError(problem, file=file_name) from None

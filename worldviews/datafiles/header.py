@@ -181,7 +181,8 @@ def _index_of(name: Name, header: Row | None, options: Options) -> int:
     if len(matches) > 1:
         choices = " or ".join(f"column = {index + 1}" for index in matches[:4])
         raise options.error(
-            f"row {header.number} names {quote_value(name)} more than once; set {choices}", advises_key=True
+            f"row {header.number} names {quote_value(name)} more than once; set {choices}",
+            advises_option=True,
         )
     return matches[0]
 
@@ -190,7 +191,7 @@ def no_such_column_error(rows: Sequence[Row], options: Options, wanted: str) -> 
     """Return the error for a name that was not found. It suggests a name from the likeliest header."""
     if options.header is False:
         problem = "with header = false a column has no name; give its number, as in column = 1"
-        return options.error(problem, advises_key=True)
+        return options.error(problem, advises_option=True)
     # The likeliest header is the widest row that holds no value.
     candidates = _possible_headers(rows, options)
     if options.header is None:
@@ -205,7 +206,7 @@ def no_such_column_error(rows: Sequence[Row], options: Options, wanted: str) -> 
     error = NoSuchColumn(
         f"has no column {quote_value(wanted)}; {advice}", ("file",), value=quote_value(options.file)
     )
-    error.advises_key = is_garbled
+    error.advises_option = is_garbled
     return error
 
 
@@ -235,7 +236,7 @@ def _find_header_without_name(top: list[Row], options: Options) -> tuple[Row | N
         _check_guessed_header(above_values, index, options)
     if rows and index >= max(len(row.cells) for row in rows):
         raise options.error(
-            f"has no column {index + 1}; set a lower number, or set delimiter", advises_key=True
+            f"has no column {index + 1}; set a lower number, or set delimiter", advises_option=True
         )
     return header, index
 
@@ -247,7 +248,7 @@ def _stated_header(top: list[Row], options: Options) -> Row | None:
     stated = _possible_headers(top, options)
     if not stated:
         problem = f"has nothing in the row that header = {quote_value(options.header)} names"
-        raise options.error(problem, advises_key=True)
+        raise options.error(problem, advises_option=True)
     return stated[0]
 
 
@@ -258,7 +259,7 @@ def _rows_above_first_value(rows: list[Row], options: Options) -> list[Row]:
             if any(map(is_data, row.cells)):
                 return rows[:position]
     raise options.error(
-        "shows no numbers or times; check the file, or set column and delimiter", advises_key=True
+        "shows no numbers or times; check the file, or set column and delimiter", advises_option=True
     )
 
 
@@ -275,7 +276,7 @@ def _check_guessed_header(above_values: list[Row], index: int, options: Options)
         raise options.error(
             f"row {header.number}, column {index + 1}: {quote_value(name)} may be a header or a bad value; "
             f"correct it, or set header = {header.number} if it is the header",
-            advises_key=True,
+            advises_option=True,
         )
 
 
@@ -318,7 +319,7 @@ def _check_single_column(rows: list[Row], header: Row | None, options: Options) 
     # A single column of numbers such as "1 250" may have been split at its spaces.
     if all(is_number(" ".join(map(str, row.cells))) for row in rows):
         problem += ', or set delimiter = "none" if the spaces stand between thousands'
-    raise options.error(problem, advises_key=True)
+    raise options.error(problem, advises_option=True)
 
 
 # Once the column is known, each row of data is checked as it is read.
@@ -421,4 +422,4 @@ class _WidthCheck:
 
     def _too_wide_error(self, row: Row) -> DataFileError:
         problem = too_many_cells_message(row, self._reference, self._delimiter)
-        return self._options.error(f"{problem}, or set delimiter", advises_key=True)
+        return self._options.error(f"{problem}, or set delimiter", advises_option=True)

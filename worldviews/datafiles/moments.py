@@ -96,10 +96,10 @@ def _not_a_date_error(column: Column, position: int) -> ModelError:
         day, time, *_ = column[position]
         if is_number(day) and not is_date(day):
             problem = 'begins with a number; set dates = "serial" if that is a date'
-            return column.error(position, problem, advises_key=True)
+            return column.error(position, problem, advises_option=True)
         if is_number(time):
             problem = 'has a time in doubt; set clock = "hhmm", "hhmmss" or "h.mm"'
-            return column.error(position, problem, advises_key=True)
+            return column.error(position, problem, advises_option=True)
     stated = column.options.dates
     if stated in DATE_ORDERS:
         return column.bad_cell(position, f"a {stated} date")
@@ -118,7 +118,7 @@ def _ambiguous_order_error(column: Column, date_orders: list[str]) -> ModelError
             break
     choices = " or ".join(f'dates = "{date_order}"' for date_order in date_orders)
     problem = f"can be read as more than one date; set {choices}"
-    return column.error(example_position, problem, advises_key=True)
+    return column.error(example_position, problem, advises_option=True)
 
 
 def read_instants(column: Column, date_order: str, *, is_chronological: bool) -> Sequence[int]:
@@ -142,7 +142,7 @@ def read_instants(column: Column, date_order: str, *, is_chronological: bool) ->
     if zone is None and only_some_have_offsets:
         first_different = has_own_offset.index(not has_own_offset[0])
         problem = "differs from the first in having a UTC offset or not; set timezone"
-        raise column.error(first_different, problem, advises_key=True)
+        raise column.error(first_different, problem, advises_option=True)
 
     corrected: Sequence[int] = times
     if is_chronological and not any(has_own_offset):
@@ -228,7 +228,7 @@ def _parse_numeric_dates(column: Column, numbers: Sequence[float]) -> Iterator[d
             problem = f"is too large for dates = {quote_value(options.dates)}"
             if options.dates == "unix":
                 problem += '; for milliseconds, set dates = "unix-ms"'
-            raise column.error(position, problem, advises_key=True) from None
+            raise column.error(position, problem, advises_option=True) from None
 
 
 def _possible_instants(wall_time: int, zone: tzinfo | None) -> tuple[int, int]:

@@ -166,7 +166,7 @@ def _settle_ambiguous_mark(column: Column, position: int) -> str:
         position,
         f"may have a decimal {_MARK_NAMES[mark]} or a mark between thousands; "
         f'set decimal = "{mark}" for the first, or decimal = "{_OTHER_MARK[mark]}" for the second',
-        advises_key=True,
+        advises_option=True,
     )
 
 

@@ -42,8 +42,8 @@ _CHARACTERS_BY_NAME = {
 class DataFileError(ModelError):
     """A fault in a data file. It is reported against the key `file`."""
 
-    advises_key = False
-    """Whether the message tells the user to set a key. If so, a command adds that `--read` does this."""
+    advises_option = False
+    """Whether the message tells the user to set an option. If so, a command adds that `--read` does this."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,10 @@ class Options:
         """The name by which the header is found: the first in `column` that is not a number, if any."""
         return next((name for name in self.names if isinstance(name, str)), None)
 
-    def error(self, problem: str, *, advises_key: bool = False) -> DataFileError:
+    def error(self, problem: str, *, advises_option: bool = False) -> DataFileError:
         """Return an error about the file. `problem` follows the file's name, as "is empty" would."""
         error = DataFileError(problem, ("file",), value=quote_value(self.file))
-        error.advises_key = advises_key
+        error.advises_option = advises_option
         return error
 
 

@@ -44,9 +44,9 @@ def find_steps_back(times: Sequence[float]) -> list[int]:
     return [position for position, (above, time) in enumerate(pairwise(times), 1) if time < above]
 
 
-def step_back_error(column: Column, position: int, advice: str, *, advises_key: bool = True) -> ModelError:
+def step_back_error(column: Column, position: int, advice: str, *, advises_option: bool = True) -> ModelError:
     problem = f"is before {quote_value(column[position - 1])} above it; {advice}"
-    return column.error(position, problem, advises_key=advises_key)
+    return column.error(position, problem, advises_option=advises_option)
 
 
 def _unwind(times: Sequence[int], period: int, *, may_be_disordered: bool) -> Sequence[int]:
@@ -135,7 +135,7 @@ def _check_no_column_of_dates(column: Column, steps_back: Sequence[int]) -> None
         both = quote_value([column.name(dates_index), column.name(times_index)])
         advice = f'set column = {both}, or rollover = "none" if those dates do not matter'
         position = steps_back[0] if steps_back else 0
-        raise column.error(position, f"has its date in another column; {advice}", advises_key=True)
+        raise column.error(position, f"has its date in another column; {advice}", advises_option=True)
 
 
 def _nearest_column_of_dates(rows: list[Row], times_index: int) -> int | None:
@@ -273,6 +273,6 @@ def time_differences(
             may_be_midnight = may_roll_over and stated_rollover is None
             if may_be_midnight:
                 problem += ', or set rollover = "midnight" if that has passed'
-            raise end_column.error(position, problem, advises_key=may_be_midnight)
+            raise end_column.error(position, problem, advises_option=may_be_midnight)
         differences.append(end - start)
     return differences

@@ -87,7 +87,9 @@ def _find_filter_column(column: Column, name: Name) -> Column:
     except NoSuchColumn as error:
         # The command `validate` catches `NoSuchColumn` to try another name for the column to be read. That
         # cannot help here, so the error is raised again as an ordinary one.
-        raise column.options.error(f"for where, it {error.problem}", advises_key=error.advises_key) from None
+        raise column.options.error(
+            f"for where, it {error.problem}", advises_option=error.advises_option
+        ) from None
     check_formulas_calculated(filter_column)
     return filter_column
 
@@ -169,4 +171,4 @@ def _absent_word_error(filter_column: Column, word: Word) -> DataFileError:
     problem = (
         f"no row has {quote_value(word)} in column {filter_column.label}, which where asks for; {advice}"
     )
-    return filter_column.options.error(problem, advises_key=is_garbled)
+    return filter_column.options.error(problem, advises_option=is_garbled)

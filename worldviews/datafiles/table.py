@@ -150,10 +150,10 @@ class Column:
         """The column as a message names it, such as `"date" and "time"`."""
         return " and ".join(quote_value(self.name(index)) for index in self.indices)
 
-    def error(self, position: int, problem: str, *, advises_key: bool = False) -> ModelError:
+    def error(self, position: int, problem: str, *, advises_option: bool = False) -> ModelError:
         """Return an error about one cell. `problem` follows the cell's content, as "is negative" would.
 
-        `advises_key` says that the problem tells the user to set an option. A command then explains how.
+        `advises_option` says that the problem tells the user to set an option. A command then explains how.
         """
         cell = self[position]
         number = self.rows.numbers[position]
@@ -164,14 +164,14 @@ class Column:
         if self.workbook is not None:
             place = f"sheet {quote_value(self.workbook.sheet)}, {place}"
         content = "the cell" if cell == "" else quote_value(cell)
-        return self.options.error(f"{place}: {content} {problem}", advises_key=advises_key)
+        return self.options.error(f"{place}: {content} {problem}", advises_option=advises_option)
 
     def bad_cell(self, position: int, expected: str) -> ModelError:
         """Return the error for a cell that is not what was `expected`, such as "a number"."""
         problem = "is empty" if self[position] == "" else f"is not {expected}"
         ways_to_leave_out = self._ways_to_leave_out(position)
         advice = ", or ".join(["correct it", *ways_to_leave_out])
-        return self.error(position, f"{problem}; {advice}", advises_key=bool(ways_to_leave_out))
+        return self.error(position, f"{problem}; {advice}", advises_option=bool(ways_to_leave_out))
 
     def _ways_to_leave_out(self, position: int) -> list[str]:
         """Return advice on the options that would leave out a bad cell's row, where that makes sense."""

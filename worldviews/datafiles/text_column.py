@@ -66,7 +66,7 @@ def read_text_column(data: bytes, options: Options) -> Column:
         if error.path:  # the error already names the file or an option
             raise
         # The error comes from `DelimitedText`, which does not know the file's name, so that is added here.
-        raise options.error(error.problem, advises_key=isinstance(error, WrongEncoding)) from None
+        raise options.error(error.problem, advises_option=isinstance(error, WrongEncoding)) from None
 
 
 def _open_text(data: bytes, options: Options) -> DelimitedText:
@@ -292,5 +292,5 @@ def _commas_are_decimal(whole_lines: list[Row], options: Options) -> bool:
     raise options.error(
         f"row {whole_lines[first_value_position].number}, {quote_value(values[0])}, "
         'may be one number or two columns; set decimal = ",", or delimiter = "," and column',
-        advises_key=True,
+        advises_option=True,
     )

@@ -61,7 +61,7 @@ def durations(column: Column) -> Times:
     kind = kind_of(column)
     if kind == "date":
         raise column.error(
-            0, "is a date; for the time between two columns, set column = [start, end]", advises_key=True
+            0, "is a date; for the time between two columns, set column = [start, end]", advises_option=True
         )
     if kind == "number":
         return Times(_read_plain_numbers(column))
@@ -90,7 +90,7 @@ def arrival_times(column: Column) -> Times:
     for position, time in enumerate(times.values):
         if time < 0:
             problem = f"is before start, {quote_value(options.start)}; set an earlier start"
-            raise column.error(position, problem, advises_key=True)
+            raise column.error(position, problem, advises_option=True)
     if not options.sort:
         _check_chronological(column, times.values, kind)
     return times
@@ -132,7 +132,7 @@ def kind_of(column: Column, *, of_day: bool = False) -> Kind:
     if kind != "number" and options.unit is None:
         advice = 'add a key such as unit = "minutes"'
         problem = f"is a date or a time, so the model's unit of time is needed; {advice}"
-        raise column.error(0, problem, advises_key=True)
+        raise column.error(0, problem, advises_option=True)
     if kind == "number" and is_number(column[0]):  # a bad first cell is reported when the numbers are read
         if options.clock not in (None, "number"):
             raise column.bad_cell(0, f"a time in the form {options.clock}")
@@ -180,7 +180,7 @@ def _number_with_unit_error(column: Column, of_day: bool) -> ModelError:
         elif date_format := _possible_numeric_date_format(parse_with_either_mark(first) or 0):
             suggestions.append(f'set dates = "{date_format}" if it stands for a date or a time')
     advice = ", or ".join([*suggestions, "take out unit if it is in the model's unit already"])
-    return column.error(0, f"is a plain number; {advice}", advises_key=bool(suggestions))
+    return column.error(0, f"is a plain number; {advice}", advises_option=bool(suggestions))
 
 
 def _possible_numeric_date_format(number: float) -> str | None:
@@ -233,7 +233,7 @@ def _check_not_times_of_day(column: Column) -> None:
     are_varied = len(different_hours) > 2 and len(different_minutes) >= 20
     if has_leading_zero or are_varied:
         advice = f'set clock = "{time_format}" and a key such as unit = "minutes", or else clock = "number"'
-        raise column.error(0, f"looks like a time of day; {advice}", advises_key=True)
+        raise column.error(0, f"looks like a time of day; {advice}", advises_option=True)
 
 
 # Reading the cells of each kind.
@@ -278,7 +278,7 @@ def _check_hours_or_minutes_known(column: Column, positions_and_cells: Iterable[
     for position, cell in positions_and_cells:
         if isinstance(cell, str) and parse_time_in_format(cell, "h:mm") is not None:
             advice = 'set clock = "m:ss" for minutes and seconds, or clock = "h:mm" for hours and minutes'
-            raise column.error(position, f"may be h:mm or m:ss; {advice}", advises_key=True)
+            raise column.error(position, f"may be h:mm or m:ss; {advice}", advises_option=True)
 
 
 def _to_model_unit(column: Column, microseconds: Sequence[int]) -> Times:
@@ -339,7 +339,7 @@ def _check_chronological(column: Column, times: Sequence[float], kind: Kind) -> 
         return
     if kind == "clock":
         # Sorting is not advised here. Without dates, it would mix up the times of several days.
-        raise rollover.step_back_error(column, steps_back[0], "correct it", advises_key=False)
+        raise rollover.step_back_error(column, steps_back[0], "correct it", advises_option=False)
     raise rollover.step_back_error(column, steps_back[0], "correct it, or set sort = true")
 
 
@@ -379,7 +379,7 @@ def _date_differences(starts: Column, ends: Column, date_order: str) -> Sequence
     end_times = moments.read_instants(ends, date_order, is_chronological=False)
     if moments.is_tied_to_utc(starts, date_order) != moments.is_tied_to_utc(ends, date_order):
         problem = "differs from its start in having a UTC offset or not; set timezone"
-        raise ends.error(0, problem, advises_key=True)
+        raise ends.error(0, problem, advises_option=True)
     # With column = [["date", "start"], ["date", "end"]], an end after midnight still has the start's date.
     share_their_date = starts.indices[0] == ends.indices[0]
     return rollover.time_differences(ends, start_times, end_times, may_roll_over=share_their_date)

@@ -113,7 +113,7 @@ def _totals_error(layout: "_Layout", reasons: Mapping[int, str], advised_option:
     return column.error(
         first,
         f'{problem}; set {advised_option} to leave {them} out, or totals = "read" to read {them}',
-        advises_key=True,
+        advises_option=True,
     )
 
 

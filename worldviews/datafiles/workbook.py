@@ -66,11 +66,11 @@ def read_workbook_column(data: bytes, options: Options) -> Column:
     except Exception:  # openpyxl lets through whatever its zip and XML readers raise
         raise options.error("is not a readable .xlsx workbook; save it again as .xlsx or as CSV") from None
     if not sheets:
-        raise options.error("has no visible sheet; set sheet", advises_key=True)
+        raise options.error("has no visible sheet; set sheet", advises_option=True)
     titles = _titles_of_fitting_sheets(sheets, options)
     if len(titles) > 1:
         problem = f"has several sheets that fit; set sheet to one of {quote_value(titles)}"
-        raise options.error(problem, advises_key=True)
+        raise options.error(problem, advises_option=True)
     sheet = sheets[titles[0]]
     return find_column(sheet.rows, options, workbook=sheet.workbook)
 

@@ -155,7 +155,7 @@ def _arrival_times(column: Column) -> reading.Times:
         is_clock = reading.kind_of(column, of_day=True) == "clock"
         advice = ", or set sort = true" if is_clock else ""
         problem = f"{error.problem}{advice} if all are of one day"
-        raise column.options.error(problem, advises_key=True) from None
+        raise column.options.error(problem, advises_option=True) from None
 
 
 def _is_readable_if_sorted(column: Column) -> bool:

@@ -21,9 +21,9 @@ class Tiered:
     """A function, `entry`, that is interpreted until this process has enough work to repay machine code.
 
     The caller announces work with `expect`, in a unit of its own, such as records. When the total reaches
-    `load_after`, machine code is loaded if the cache on disk has it. When the total reaches `compile_after`,
-    it is compiled if not. If that fails, the function stays interpreted. `description` names the function
-    in the message "Compiling ...".
+    `load_after`, machine code is loaded if the cache on disk has it. If the function is still interpreted
+    when the total reaches `compile_after`, it is compiled. If that fails too, it stays interpreted.
+    `description` names the function in the message "Compiling ...".
     """
 
     def __init__(
@@ -34,8 +34,8 @@ class Tiered:
         self._load_after = load_after
         self._compile_after = compile_after
         self._work = 0
-        self._code: Callable[[int], int] | None = None
-        self._plain_code: Callable[[int], int] | None = None
+        self._code: Callable[[int], int] | None = None  # machine code, which takes the root's address
+        self._plain_code: Callable[[int], int] | None = None  # see `compile`
 
     @property
     def is_compiled(self) -> bool:

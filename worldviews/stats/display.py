@@ -24,7 +24,7 @@ _ENDINGS = {
     "deadlock": "in deadlock",
     "stalled": "in a stall",
 }
-_BARS = " ▁▂▃▄▅▆▇█"
+_BARS = " ▁▂▃▄▅▆▇█"  # the bars of a histogram, by height
 _MOST_SERVERS_LISTED = 24  # a model with more servers than this gets no rows for single servers
 RENEGED_INCLUDED = "Waits include those of the jobs that reneged."
 
@@ -89,7 +89,7 @@ def _wait_and_time_tables(stats: RunStatistics) -> list[Block]:
         if service_level_keys(station, "time"):
             times.append((f"at {name}", station))
     waits += _source_rows(stats)
-    if len(stats["stations"]) > 1:
+    if len(stats["stations"]) > 1:  # with one station, its row already covers all jobs
         waits.append(all_jobs)
     system_paths = [f"system.{key}" for key in stats["system"]]
     return [

@@ -5,7 +5,7 @@ the tables of the *ledger*, and are of two main kinds:
 
 - A `Level` follows a count over time, such as a queue's length. It has the count's last `value`, its highest
   value `high`, and the `area` under its graph, from which the mean comes.
-- A `Tally` sums up observed waits or times. The class `Spread` pools tallies, and gives their mean, standard
+- A `Tally` sums up observed waits or times. A `Spread` combines tallies, and gives their mean, standard
   deviation, histogram and service levels.
 
 A *customer* is any job but a resident one, which is part of the plant, such as a supplier.
@@ -68,9 +68,9 @@ class Figures:
         self._stations: dict[str, Station] = dict(zip(model.stations, tables.rows("stations"), strict=True))
         self._sources: dict[str, Source] = dict(zip(model.sources, tables.rows("sources"), strict=True))
         self._servers: list[Server] = tables.rows("servers")
-        store_names = [*model.pools, *model.stocks]
+        store_names = [*model.pools, *model.stocks]  # the ledger calls both pools and stocks *stores*
         self._stores: dict[str, Store] = dict(zip(store_names, tables.rows("stores"), strict=True))
-        self._spreads: dict[tuple[int, ...], Spread] = {}  # by the numbers of the tallies that each pools
+        self._spreads: dict[tuple[int, ...], Spread] = {}  # a cache; see `_spread`
         # This is by station and then by source. The inner dicts stay empty without `waits_by_source`.
         self._waits_by_source: dict[str, dict[str, Tally]] = {name: {} for name in model.stations}
         pair_waits = tables.rows("pair_waits")[1:]  # row 0 belongs to no station and source
@@ -113,6 +113,7 @@ class Figures:
         else:
             # The model has only this source, so its waits are those of all the stations.
             waits = self._spread("wait", [station.waits for station in self._stations.values()])
+        # `served_within` differs from `wait_within` only if jobs can be lost, and is otherwise left out.
         served = waits.served_within if self._stations_that_lose_jobs else {}
         return times.figures() | waits.figures() | waits.service_levels | times.service_levels | served
 
@@ -207,7 +208,7 @@ class Figures:
         }
 
     def _spread(self, name: str, tallies: Sequence[Tally]) -> Spread:
-        """Pool `tallies`, whose observations are of the kind `name`: "wait" or "time".
+        """Combine `tallies`, whose observations are of the kind `name`: "wait" or "time".
 
         The result is cached, since with one source and one station the system, the source and the station
         all ask for the same waits.

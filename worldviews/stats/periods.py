@@ -81,14 +81,14 @@ class PeriodSums:
 
     def total(self, field: str) -> NDArray[Any]:
         """A total over each period: `field` is "arrived", "offered", "waits" (a count) or "total_wait"."""
-        return self._observed(self._periods[field])
+        return self._observed_rows(self._periods[field])
 
     def within(self, field: str, limit_index: int) -> NDArray[Any]:
         """The number of waits within the limit `model.within[limit_index]`.
 
         `field` is "observed" to count all such waits, or "served" to count those that ended in a start.
         """
-        return self._observed(self._within[field][:, :, limit_index])
+        return self._observed_rows(self._within[field][:, :, limit_index])
 
     def mean(self, level: str) -> NDArray[np.float64]:
         """The mean over time of a count: `level` is "jobs", "queue", "busy", "on_duty" or "overtime".
@@ -96,10 +96,11 @@ class PeriodSums:
         The ledger has the area under the count's graph from the warm-up to the end of each period.
         """
         areas = self._periods[level][: self._count + 1]
-        means: NDArray[np.float64] = np.maximum((areas[1:] - areas[:-1]) / self._lengths, 0.0)
+        area_in_period = areas[1:] - areas[:-1]
+        means: NDArray[np.float64] = np.maximum(area_in_period / self._lengths, 0.0)
         return means
 
-    def _observed(self, sums: NDArray[Any]) -> NDArray[Any]:
+    def _observed_rows(self, sums: NDArray[Any]) -> NDArray[Any]:
         """The rows of `sums` without that of the warm-up, and without those after the end."""
         observed = sums[1 : self._count + 1].copy()
         if self._count + 1 < len(sums):
@@ -130,15 +131,15 @@ def period_figures(model: Model, tables: Tables[Sums], end: float) -> PeriodFigu
         "mean_busy": busy,
         "utilization": _ratio(busy_on_duty, sums.mean("on_duty")).clip(0, 1),
     }
-    # Only a place that may lose jobs has the figures in `served`. Elsewhere they would repeat the waits'.
+    # Only a place that may lose jobs has the figures in `served`. Elsewhere they would repeat `waits`.
     losing = model.derived(stations_that_lose_jobs)
     system_column = len(model.stations)
     return {
         "every": model.every,
         "edges": sums.edges.tolist(),
-        "system": _column((of_system | served) if losing else of_system, system_column),
+        "system": _figures_of_place((of_system | served) if losing else of_system, system_column),
         "stations": {
-            name: _column((of_stations | served) if name in losing else of_stations, index)
+            name: _figures_of_place((of_stations | served) if name in losing else of_stations, index)
             for index, name in enumerate(model.stations)
         },
     }
@@ -150,7 +151,7 @@ def _ratio(sums: NDArray[Any], counts: NDArray[Any]) -> NDArray[Any]:
     return ratios
 
 
-def _column(arrays: dict[str, NDArray[Any]], column: int) -> dict[str, list[float | None]]:
+def _figures_of_place(arrays: dict[str, NDArray[Any]], column: int) -> dict[str, list[float | None]]:
     """The figures of one place as lists, with `None` for NaN."""
     figures = {}
     for key, array in arrays.items():
@@ -165,7 +166,7 @@ class _Run(NamedTuple):
     figures: dict[str, Mapping[str, Any]]
 
 
-_COUNT_KEYS = ("arrived", "created", "waits", "offered")  # these figures are counts; all others are means
+_COUNT_KEYS = ("arrived", "created", "waits", "offered")  # these are counts; the others are means or shares
 
 
 class Periods(Exported):
@@ -213,7 +214,7 @@ class Periods(Exported):
             weights = in_each_run("offered")
         elif key == "mean_wait" or key.startswith("wait_within_"):
             weights = in_each_run("waits")
-        else:
+        else:  # the figure is a mean over time, and a run may have ended within the period
             lengths = [run.edges[period + 1] - run.edges[period] for run in runs]
             weights = [0 if value is None else length for value, length in zip(values, lengths, strict=True)]
         return estimate(unweighted_equivalents(values, weights), self.confidence)

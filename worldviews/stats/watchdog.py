@@ -157,12 +157,14 @@ class _ProgressWatch:
     def _shows_progress(self, records: Records, made: NDArray[np.int64]) -> bool:
         is_progress = self._leaves_for_good(records)
         if self._model.departures is not None:
+            # The exit of any job but a resident one counts towards the `departures`.
             is_progress |= (records.event == EXIT) & self._is_customer[records.source]
         if is_progress.any():
             self._stock_trend.reset()  # after real progress, each stock may run down or build up once more
         stocks_progress = self._stock_trend.follow(records)
         # If a source has some of a fixed number of jobs still to make, its next arrival is drawing nearer.
-        has_jobs_left = (made < self._job_limits) & self._stops & ~self._stops_by_chance
+        has_fixed_number = self._stops & ~self._stops_by_chance
+        has_jobs_left = has_fixed_number & (made < self._job_limits)
         return bool(stocks_progress or is_progress.any() or has_jobs_left.any())
 
     def _a_source_has_yet_to_stop(self, made: NDArray[np.int64]) -> bool:

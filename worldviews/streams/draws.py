@@ -48,7 +48,8 @@ class Draws:
     def gaps(self, source: str) -> Stream:
         """The durations of a source's timers, the one set at time 0 included; `inf` once it has stopped.
 
-        `first`, `times`, `profile`, `limit`, `last` and a sequence that runs out are all allowed for.
+        They take account of the source's keys `first`, `times`, `profile`, `limit` and `last`, and of a
+        sequence that runs out.
         """
         return self._open_by_recipe(("sources", source, "interarrival"), _source_recipe)
 
@@ -97,7 +98,7 @@ class Draws:
         if spec.profile is not None and self.clock.rounds:
             # A whole period may be rounded into one tick. Its count is random, so allow 4 times the mean.
             return int(min(4 * max(spec.profile.expected), limits.BATCH))
-        if spec.interarrival:
+        if spec.interarrival:  # each gap of 0 makes an arrival tie with the one before
             return _count_written_zeros(spec.interarrival)
         return len(spec.times or ())
 
@@ -174,7 +175,7 @@ def _duration_recipe_at(model: Model, path: KeyPath, clock: Clock) -> Recipe:
 
 
 def _route_recipe(model: Model, path: KeyPath, clock: Clock) -> Recipe:
-    owner = model.derived(_tables_by_path)[path[:-1]]  # the source, station or override that has this `to`
+    owner = model.derived(_tables_by_path)[path[:-1]]  # the part of the model that has this key `to`
     assert isinstance(owner, Routed) and isinstance(owner.to, Mapping)
     return choice_recipe(key_path(path), owner.to.values())
 

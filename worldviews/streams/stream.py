@@ -28,7 +28,7 @@ from worldviews.streams.recipes import Blocks, duration_recipe
 
 # Blocks start small, because most streams of a short run are hardly used, and then grow to the largest size.
 _FIRST_BLOCK = 16
-LARGEST_BLOCK = 1024
+_LARGEST_BLOCK = 1024
 
 
 class Stream:
@@ -61,19 +61,19 @@ def _blocks_as_lists(block: Blocks, drawn: list[float], run_out: ModelError) -> 
     `Stream` flattens these with `itertools.chain`, which hands out a value without running Python code.
     The same list, `drawn`, is refilled for each block, so that `Stream.discard` can empty it.
     """
-    size = min(_FIRST_BLOCK, LARGEST_BLOCK)
+    size = _FIRST_BLOCK
     while True:
         values = block(size)
         if len(values) == 0:
             break
         drawn[:] = values.tolist()
         yield drawn
-        size = min(4 * size, LARGEST_BLOCK)
+        size = min(4 * size, _LARGEST_BLOCK)
 
     def fail() -> float:
         raise run_out
 
-    # If this generator raised the error itself, it would end, and later draws would get StopIteration.
+    # If this function raised the error itself, it would end, and later draws would get StopIteration.
     # `iter(fail, None)` calls `fail` for every draw.
     yield iter(fail, None)
 

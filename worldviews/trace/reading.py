@@ -33,7 +33,7 @@ from worldviews.trace.records import MOST_OWN_EVENTS, Names, Record
 from worldviews.trace.trace import Trace
 from worldviews.trace.writing import VALUE_COLUMN
 
-_RECORDS_PER_REPORT = 4096  # to the progress bar
+_RECORDS_PER_REPORT = 4096  # the progress bar is updated after this many records
 _ROWS_AHEAD = 1000  # this many rows are read first, to learn the file's decimal mark and use of capitals
 _MOST_CELLS_CACHED = 4 * limits.STATIONS  # bounds the memory that each `_Vocabulary` takes
 # Other tools write these for an empty cell. The last is the \N of databases, in lower case.
@@ -41,7 +41,7 @@ _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "nil", "miss
 
 
 def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
-    """The records of a trace file, in memory that does not grow with its length.
+    """Yield the records of a trace file, using memory that does not grow with its length.
 
     With `names`, those of a model, any other event, station or source is refused. Whether the records make
     sense together is the auditor's question, not the reader's.
@@ -50,7 +50,7 @@ def read_records(path: StrPath, names: Names | None = None) -> Iterator[Record]:
         with open(path, "rb") as raw, progress_bar("bytes", os.fstat(raw.fileno()).st_size or None) as report:
             records = parse_records(raw, names, is_json=os.fspath(path).lower().endswith(".json"))
             for count, record in enumerate(records):
-                # The reader may close the file when it has read ahead to the end, and a pipe has no position.
+                # The file may be closed already, if the parser has read ahead to its end.
                 if count % _RECORDS_PER_REPORT == 0 and not raw.closed and raw.seekable():
                     report(raw.tell())
                 yield record
@@ -95,6 +95,7 @@ class _RowReader:
         columns = {field: header.index(field) for field in Record._fields}
         self._source_column = columns["source"]
         self._job_column = columns["job"]
+        # This maps the index of each column of values to the name of the value.
         self._value_columns = {
             column: name.removeprefix(VALUE_COLUMN)
             for column, name in enumerate(header)
@@ -200,7 +201,8 @@ def _csv_rows(header: Row, text: DelimitedText, delimiter: str) -> Iterator[tupl
     """Yield the line number and the cells of each row below the header, padded to the header's width."""
     width = len(header.cells)
     for row in dropwhile(lambda row: row.number <= header.number, text.rows(delimiter)):
-        if "".join(row.cells[width:]).strip():
+        has_extra_text = "".join(row.cells[width:]).strip()
+        if has_extra_text:
             raise ModelError(too_many_cells_message(row, header, delimiter, "line"))
         yield row.number, row.cells[:width] + [""] * (width - len(row.cells))
 

@@ -75,7 +75,7 @@ def post_records(sums: Sums) -> int:
 
     If it returns MUST_GROW or BAD_RECORD instead, `next_record` is the first record that was not posted.
     """
-    if sums.rows_to_rehash:
+    if sums.rows_to_rehash:  # Python has just extended the table of jobs
         _rehash(sums)
     for index in range(sums.next_record, sums.chunk_length):
         if sums.must_grow:
@@ -97,7 +97,7 @@ def post_records(sums: Sums) -> int:
         if not is_good:
             sums.next_record = index
             return BAD_RECORD
-    if sums.is_closing:
+    if sums.is_closing:  # Python is about to read figures from the sums
         _close(sums, sums.latest_time)
     return DONE
 
@@ -123,6 +123,7 @@ def _post(sums: Sums, index: int, event: int) -> bool:
     if not station.min_server_number <= server_number <= station.max_server_number:
         return False
     sums.now = now
+    # A model that sets `every` also has sums for each *period* of that length, such as each hour.
     if sums.has_periods and now >= sums.period_end:
         _end_periods(sums, now)
     if (_JOB_EVENTS >> event) & 1:
@@ -170,16 +171,7 @@ def _post_job(
     job.event = event
     job.time = now
 
-    _post_waits_and_units(sums, job, station, source, now, event, previous_event)
-    if (_LEAVING_EVENTS >> event) & 1:
-        _leave_system(sums, job, source, now)
-        _remove_job(sums, row, source_index, job_number)
-
-
-def _post_waits_and_units(
-    sums: Sums, job: Job, station: Station, source: Source, now: float, event: int, previous_event: int
-) -> None:
-    """Begin or end the job's wait, observe its time at the station or in the system, and move its units."""
+    # Begin or end the job's wait, observe its time at the station or in the system, and move its units.
     if event == ARRIVE:
         if previous_event != JOCKEY:  # a job that has changed queues goes on with the same wait
             job.arrived = now
@@ -202,20 +194,25 @@ def _post_waits_and_units(
         job.period = sums.period  # the job never joined this station, so no `arrive` has set its period
         _end_wait(sums, job, station, source, now, event)
 
+    if (_LEAVING_EVENTS >> event) & 1:
+        _leave_system(sums, job, source, now)
+        _remove_job(sums, row, source_index, job_number)
+
 
 def _enter_system(sums: Sums, job: Job, station: Station, source: Source, now: float) -> None:
     """Count a new job. A *customer* is a job that is not resident, and only those count for the system."""
     job.created = job.arrived = now
     job.period = sums.period
     job.station = station.index  # a `block` reads this, and a faulty trace may begin a job with one
-    source.made += 1
-    source.created += 1
-    if sums.has_source_sums:
+    source.made += 1  # this counts from time 0
+    source.created += 1  # this is reset at the end of the warm-up
+    if sums.has_source_sums:  # a lone source of customers has none, since they would repeat the system's
         _change_level(source.jobs, now, 1)
     if source.is_customer:
         _change_level(sums.customers, now, 1)
         if sums.has_periods:
-            sums.periods[_period_row(sums, sums.period, _system_column(sums))].arrived += 1
+            system_place = sums.station_count  # in each period, the system's row follows the stations'
+            sums.periods[_period_row(sums, sums.period, system_place)].arrived += 1
 
 
 def _leave_system(sums: Sums, job: Job, source: Source, now: float) -> None:
@@ -233,6 +230,7 @@ def _uncount_job(sums: Sums, job: Job, event: int, station: Station, server_numb
     the station and server of the new record, so the processor need not wait for those stored in the job.
     """
     if event == START and job.event == ARRIVE and job.station == station.index:
+        # The job starts at the station where it has been waiting.
         _count_job(sums, ARRIVE, station, server_number, now, -1)
     elif (
         event == FINISH
@@ -240,6 +238,7 @@ def _uncount_job(sums: Sums, job: Job, event: int, station: Station, server_numb
         and job.station == station.index
         and job.server == server_number
     ):
+        # The job finishes on the server where it started.
         _count_job(sums, START, station, server_number, now, -1)
     elif job.event != FINISH:  # a job that has just finished is in no level
         _uncount_any(sums, job, now)
@@ -282,7 +281,8 @@ def _end_wait(sums: Sums, job: Job, station: Station, source: Source, now: float
     if sums.has_periods:
         _count_wait_in_period(sums, station.index, job, now, event)
         if source.is_customer:
-            _count_wait_in_period(sums, _system_column(sums), job, now, event)
+            system_place = sums.station_count
+            _count_wait_in_period(sums, system_place, job, now, event)
 
 
 def _is_wait_observed(sums: Sums, event: int) -> bool:
@@ -297,9 +297,9 @@ def _count_wait(sums: Sums, waits: Tally, job: Job, now: float, event: int) -> N
 
 
 @inline_optional
-def _count_wait_in_period(sums: Sums, column: int, job: Job, now: float, event: int) -> None:
-    """Count a wait in the period in which it began. `column` is a station's index, or the system's column."""
-    row = _period_row(sums, job.period, column)
+def _count_wait_in_period(sums: Sums, place: int, job: Job, now: float, event: int) -> None:
+    """Count a wait in the period in which it began. `place` stands for a station or for the system."""
+    row = _period_row(sums, job.period, place)
     period = sums.periods[row]
     period.offered += 1
     if _is_wait_observed(sums, event):
@@ -362,30 +362,26 @@ def _post_server(now: float, event: int, station: Station, server: Server) -> No
         server.condition = UP
 
 
-# Periods, and the end of the run. A model that sets `every` has sums for each period of that length too.
+# Periods, and the end of the run
 
 
-def _period_row(sums: Sums, period: int, column: int) -> int:
-    """An index into `sums.periods`, a flattened grid with a column per station and one for the system."""
-    return period * (sums.station_count + 1) + column
-
-
-def _system_column(sums: Sums) -> int:
-    return sums.station_count
+def _period_row(sums: Sums, period: int, place: int) -> int:
+    """An index into `sums.periods`. Each period has a row per *place*: every station, then the system."""
+    return period * (sums.station_count + 1) + place
 
 
 @cold
 def _end_periods(sums: Sums, now: float) -> None:
     """End every period that is over by `now`."""
     while now >= sums.period_end:
-        _store_areas(sums, sums.period_end)
+        _save_areas(sums, sums.period_end)
         sums.period += 1
         sums.period_end = sums.period_ends[sums.period]
 
 
 @inline_optional
-def _store_areas(sums: Sums, time: float) -> None:
-    """Store the areas that the levels have at `time` in the current period.
+def _save_areas(sums: Sums, time: float) -> None:
+    """Save the areas that the levels have at `time` in the rows of the current period.
 
     The levels themselves are not updated. That would round their areas differently, and so asking for
     periods would change the last digits of other figures.
@@ -397,16 +393,20 @@ def _store_areas(sums: Sums, time: float) -> None:
         period.busy = _area_at(station.busy, time)
         period.on_duty = _area_at(station.on_duty, time)
         period.overtime = _area_at(station.overtime, time)
-    period = sums.periods[_period_row(sums, sums.period, _system_column(sums))]
+    system_place = sums.station_count
+    period = sums.periods[_period_row(sums, sums.period, system_place)]
     period.jobs = _area_at(sums.customers, time)
 
 
 @cold
 def _close(sums: Sums, end: float) -> None:
-    """Bring the levels and the servers' times up to `end`, so that figures can be read from them."""
+    """Bring the levels and the servers' times up to `end`, so that figures can be read from them.
+
+    A station's levels `on_duty` and `overtime` are left out, because only its periods use them.
+    """
     if sums.has_periods:
         _end_periods(sums, end)
-        _store_areas(sums, end)
+        _save_areas(sums, end)
     _change_level(sums.customers, end, 0)  # a change of 0 only brings a level's area up to `end`
     for index in range(sums.source_count):
         _change_level(sums.sources[index].jobs, end, 0)

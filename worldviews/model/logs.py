@@ -30,7 +30,7 @@ from worldviews.rules import limits
 from worldviews.rules.fields import FrozenMap
 from worldviews.support.files import print_notice
 
-# These durations belong to servers and not to jobs, so their rows are kept even if no job arrives in them.
+# These durations belong to servers and not to jobs. Where a filter leaves rows out, they are not adjusted.
 _KEYS_OF_BREAKDOWNS = {"uptime", "repair"}
 
 

@@ -162,3 +162,10 @@ def test_running_formulas_and_a_summary_at_the_side_are_ordinary(log, written):
 def test_the_words_a_formula_are_not_taken_for_one(book):
     path = book(D=[["feed", "minutes"], ["milk", 4], ["a formula", 7]])
     assert read(path, column="minutes", where={"feed": "a formula"}) == (7,)
+
+
+def test_a_typed_subtotal_sums_only_the_rows_below_a_formula(log, written):
+    monday = [["Ann", 2], ["Bob", 4], ["Monday", ("=SUM(B2:B3)", 6)]]
+    tuesday = [["Cy", 4], ["Di", 1], ["Total", 5]]
+    path = written(["who", "s"], *monday, *tuesday, ["Ed", 3], ["Flo", 7])
+    assert log.durations(path, column="s", totals="skip") == (2, 4, 4, 1, 3, 7)

@@ -544,6 +544,7 @@ class _RunningSums:
         self.pending = []
 
     def start_next_group(self) -> None:
+        self.add_pending()  # the pending rows belong to the group that has just ended
         self.since_last_total = dict.fromkeys(self._indices, _Group())
 
 

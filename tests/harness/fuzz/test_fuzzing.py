@@ -1,6 +1,7 @@
 import json
 import shlex
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -52,6 +53,20 @@ def test_the_result_does_not_depend_on_the_executor():
         alone.records,
         alone.failure.model,
     )
+
+
+def test_shrinking_runs_each_candidate_once():
+    runs = Counter()
+
+    class Crashes:
+        def run(self, model, draws, recorder):
+            runs[model] += 1
+            raise ValueError("every model fails")
+
+    failure = worldviews.fuzz(1, kernels=[Crashes]).failure
+    # These two run again, for the symptom to keep and for the verdict to show.
+    assert runs.pop(failure.original) == runs.pop(failure.model) == 2
+    assert len(runs) > 3 and set(runs.values()) == {1}
 
 
 def test_workers_give_the_same_output(cli):

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -441,18 +442,17 @@ class Trial:
         except ModelError as error:
             return Outcome(why_refused=str(error))
         runs = verdict.kernels.values()
-        failed = any(run.cause or run.violations for run in runs)
+        failed = _kernel_fails_or_disagrees(verdict) or _breaks_a_rule(verdict)
         if comparison.native:  # the audit is then the only check
             why_unchecked = next((run.unaudited for run in runs if run.unaudited), None)
         else:
             why_unchecked = verdict.unchecked
-            failed = failed or any(map(_disagrees, verdict.pairs))
         if why_unchecked and not failed:
             return Outcome(why_skipped=why_unchecked)
         return Outcome(
             record_count=max(run.records for run in runs),
             failed=failed,
-            timed_out=any(run.cause is Cause.TIMED_OUT for run in runs),
+            timed_out=_timed_out(verdict),
             unlogged=tuple(verdict.unaudited.items()),
             has_tie=ties.found,
         )
@@ -464,9 +464,13 @@ class Trial:
         most_records = math.inf
         if outcome.record_count < 10 * CHUNK:
             most_records = 2 * outcome.record_count + 1000
-        symptom = None if outcome.timed_out else _symptom(self.comparison.run(model))
-        # The candidates are audited only if the comparison alone misses the failure.
-        needs_audit = not outcome.timed_out and not self.outcome(model, audit=False).failed
+        if outcome.timed_out:
+            # All that matters then is whether a candidate times out too, which needs no audit.
+            run = partial(replace(self.comparison, audit=False).run, brief=True)
+            fails_alike = _timed_out
+        else:
+            run = partial(self.comparison.run, brief=False)
+            fails_alike = partial(_has_same_failure, run(model))
         timeouts = 0
 
         def fails(candidate: Model) -> bool:
@@ -474,18 +478,39 @@ class Trial:
             if timeouts >= _MOST_TIMEOUTS:
                 return False
             try:
-                latest = self.outcome(candidate, most_records, needs_audit)
-                if latest.timed_out:
-                    timeouts += 1
-                if latest.timed_out or outcome.timed_out:
-                    return latest.timed_out == outcome.timed_out
-                if not latest.failed:
-                    return False
-                return _symptom(self.comparison.run(candidate, most_records=most_records)) == symptom
-            except (ModelError, TooLong):
+                verdict = run(candidate, most_records=most_records)
+            except (ModelError, Unsupported, TooLong):
                 return False
+            if _timed_out(verdict):
+                timeouts += 1
+            return fails_alike(verdict)
 
         return shrink(model, fails)
+
+
+def _timed_out(verdict: Verdict) -> bool:
+    return any(run.cause is Cause.TIMED_OUT for run in verdict.kernels.values())
+
+
+def _breaks_a_rule(verdict: Verdict) -> bool:
+    return any(run.violations for run in verdict.kernels.values())
+
+
+def _kernel_fails_or_disagrees(verdict: Verdict) -> bool:
+    """Whether the verdict shows a failure even without the audit. Native orders are allowed to disagree."""
+    if any(run.cause for run in verdict.kernels.values()):
+        return True
+    return not verdict.native and any(map(_disagrees, verdict.pairs))
+
+
+def _has_same_failure(original: Verdict, candidate: Verdict) -> bool:
+    """Whether the verdict on a `candidate` shows the failure that the `original` verdict does."""
+    if _timed_out(candidate) or _symptom(candidate) != _symptom(original):
+        return False
+    if _kernel_fails_or_disagrees(candidate):
+        return True
+    # A candidate that fails only the audit will do if the original, too, failed only the audit.
+    return _breaks_a_rule(candidate) and not _kernel_fails_or_disagrees(original)
 
 
 def _disagrees(pair: Pair) -> bool:

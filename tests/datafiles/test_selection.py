@@ -198,6 +198,17 @@ def test_repairs_beside_the_arrivals_are_no_jobs(log):
     assert model.stations["desk"].breakdown.repair.values == (5, 6)
 
 
+@pytest.mark.parametrize(("rows", "repairs"), [("8,5\n2,6\n", (6, 5)), ("8,5\n4,\n2,6\n", (5, 6))])
+def test_repairs_are_sorted_with_the_arrivals_only_if_no_row_is_left_out(log, rows, repairs):
+    log.path.write_text(f"at,repair\n{rows}")
+    repair = {"dist": "sequence", "file": log.path, "column": "repair", "blank": "skip"}
+    model = Model(
+        sources={"s": {"times": {"file": log.path, "column": "at", "sort": True}, "to": "desk"}},
+        stations={"desk": {"service": 1, "breakdown": {"uptime": 3, "repair": repair}}},
+    )
+    assert model.stations["desk"].breakdown.repair.values == repairs
+
+
 def test_a_row_above_the_first_arrival_gives_no_value(desk):
     chosen = {"where": {"desk": "A"}}
     model = desk("desk,at,talk / A,1,10 / B,2,20 / A,3,30 / A,4,40", chosen, chosen | {"first_row": 3})

@@ -210,7 +210,7 @@ def _closest_to(decisive: _Decisive, instant: _Instant, unshared: list[int]) -> 
 
 
 def _history(decisive: _Decisive, names: Names) -> tuple[Record, ...]:
-    """Return the last few records, before the decisive one, of its entity and of its station."""
+    """Return the last records before the decisive one: of its entity, and of its station except arrivals."""
     instant, position = decisive
     before = instant.records[:position]
     of_entity = np.flatnonzero(_is_about(before, instant.entity(position)))

@@ -88,6 +88,8 @@ def differing_figures(
 class GradedStatistics:
     """Call this with each chunk of a trajectory's records, and then ask for its `figures`.
 
+    `waivers` are the differences that the user allows, among them the tolerance.
+
     The usual statistics need every kind of record. If the user compares only some kinds, pass `counts_only`.
     The figures are then the count and the mean time of each kind of record at each station.
     """

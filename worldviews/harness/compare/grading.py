@@ -221,7 +221,9 @@ class _Grader:
         complete = {
             trajectory: own for trajectory, own in statistics.items() if own and not trajectory.failure
         }
-        pairs = [self._with_advice(self._grade_pair(tracker, complete), tracker) for tracker in trackers]
+        pairs = [
+            self._advise_if_failing(self._grade_pair(tracker, complete), tracker) for tracker in trackers
+        ]
         runs = {}
         for trajectory in self._trajectories:
             summary = complete[trajectory].summary() if trajectory in complete else None
@@ -264,8 +266,8 @@ class _Grader:
             return replace(pair, grade=Grade.SAME_STATISTICS)
         return pair
 
-    def _with_advice(self, pair: Pair, tracker: PairTracker) -> Pair:
-        """If the pair does not pass, add advice on the waivers that might let it pass."""
+    def _advise_if_failing(self, pair: Pair, tracker: PairTracker) -> Pair:
+        """Return the pair, with advice on the waivers that might help if it does not pass."""
         a, b = tracker.a.trajectory, tracker.b.trajectory
         # A trajectory that seems to stop early may only be leaving out some kind of record. No waiver can
         # excuse any other failure, such as an exception.

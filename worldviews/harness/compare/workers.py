@@ -59,7 +59,7 @@ def worker_trajectories(makers: Makers, workers: int) -> Iterator[list[Trajector
     trajectories: list[_WorkerTrajectory] = []
     try:
         for name, make in makers.items():
-            # Ctrl-C is held back until the new process is in the list, from which `finally` can stop it.
+            # Ctrl-C is held back while a worker starts, since the worker would otherwise print a traceback.
             with interrupts_deferred():
                 inherited_maker = make if forked else None
                 trajectories.append(_WorkerTrajectory(name, inherited_maker, context, slots, trajectories))

@@ -130,6 +130,6 @@ def stretched(value: Any, factor: float | Fraction) -> Any:
     return value
 
 
-def with_overrides(station: Keys) -> list[Keys]:
+def with_by_source_tables(station: Keys) -> list[Keys]:
     """Return a station's table, followed by the tables in its `by_source`, which override its keys."""
     return [station, *station.get("by_source", {}).values()]

@@ -18,7 +18,7 @@ from fractions import Fraction
 from typing import Any
 
 from worldviews.errors import bad_value
-from worldviews.harness.fuzz.choices import LONG_ENOUGH_STEPS, Chooser, Keys, with_overrides
+from worldviews.harness.fuzz.choices import LONG_ENOUGH_STEPS, Chooser, Keys, with_by_source_tables
 from worldviews.harness.fuzz.stress_models import FEWEST_KNOT_STATIONS, KNOT_FEATURES, make_crowded, make_knot
 from worldviews.model import EXIT, Model
 from worldviews.model.features import ALL_FEATURES, FEATURES, expand_features, supported_parts
@@ -165,9 +165,8 @@ class _BasicModel:
             keys["departures"] = choose.whole(1, 15)
         # An open-ended run needs a limit on each source's jobs, unless it is sure to reach its count of
         # `departures`.
-        ends_by_departures = "departures" in keys and not any(
-            map(_may_keep_jobs_from_exit, stations.values())
-        )
+        all_jobs_can_exit = not any(map(_may_keep_jobs_from_exit, stations.values()))
+        ends_by_departures = "departures" in keys and all_jobs_can_exit
         needs_limit = self.open_ended and not ends_by_departures
         keys["sources"] = {name: self.source(needs_limit, horizon) for name in self.sources}
         keys["crews"] = {name: choose.pick([1, 1, 2, 3]) for name in self.crews}
@@ -179,7 +178,7 @@ class _BasicModel:
             tenths_of_a_step = choose.pick([10, 10, 20, 5, 1])
             keys["resolution"] = choose.time(Fraction(tenths_of_a_step, 10))
         if self.uses("ties", 0.5):
-            keys["ties"] = choose.shuffled(DEFAULT_TIES)
+            keys["ties"] = choose.shuffled(DEFAULT_TIES)  # the order in which kinds of tied step are taken
         if choose.chance(0.05):
             keys["generator"] = choose.pick(GENERATORS[1:])  # any random number generator but the default
         return keys
@@ -189,7 +188,7 @@ class _BasicModel:
         # Most sources feed the first station, but some may feed any.
         entrance_count = choose.pick([1, 1, len(self.stations) if self.may_branch else 1])
         keys = self.route(self.stations[:entrance_count], side_choices=[])
-        on_grid = choose.chance(choose.tie_density)
+        on_grid = choose.chance(choose.tie_density)  # whether its jobs come at whole numbers of steps
         arrivals = self.arrivals(on_grid, horizon)
         keys |= arrivals
         if "times" not in keys and on_grid and choose.chance(0.4):
@@ -262,9 +261,8 @@ class _BasicModel:
         choose = self.choose
         keys = self.onward_route(index) if choose.chance(0.5) else {}
         if self.uses("patience", 0.4):
-            keys["patience"] = (
-                "inf" if choose.chance(0.25) else choose.duration(most_steps=6, may_be_zero=True)
-            )
+            never_reneges = choose.chance(0.25)
+            keys["patience"] = "inf" if never_reneges else choose.duration(most_steps=6, may_be_zero=True)
         if not keys or choose.chance(0.5):
             keys["service"] = self.service()
         return keys
@@ -283,7 +281,8 @@ class _BasicModel:
             keys["crew"] = choose.pick(self.crews)
         # A server fails either with some probability for each job, or after an uptime.
         may_have_uptime = "breakdown.calendar" in self.allowed or "breakdown.busy" in self.allowed
-        if (choose.chance(0.25) or not may_have_uptime) and "breakdown.probability" in self.allowed:
+        prefers_probability = choose.chance(0.25) or not may_have_uptime
+        if prefers_probability and "breakdown.probability" in self.allowed:
             keys["probability"] = choose.pick([0.1, 0.25, 0.5])
         else:
             keys["clock"] = self.pick_allowed("breakdown", ["calendar", "busy"])
@@ -312,7 +311,7 @@ class _BasicModel:
             ahead = ahead[:1]
         behind = self.stations[: index + 1] if self.has_loops else []  # this includes the station itself
 
-        forms_a_ring = self.has_loops and self.seeks_deadlock and self.theme <= self.features
+        forms_a_ring = self.has_loops and self.seeks_deadlock and self.features.issuperset(_DEADLOCK_THEME)
         if forms_a_ring:  # each station leads to the next, and the last mostly leads back to the first
             return {"to": ahead[0] if ahead else {behind[0]: 0.7, EXIT: 0.3}}
         if ahead and not self.may_branch:
@@ -348,7 +347,7 @@ class _BasicModel:
 def _may_keep_jobs_from_exit(station: Keys) -> bool:
     """Whether a station could lose its jobs, or hold some of them for ever."""
     risky_keys = ("capacity", "patience", "breakdown", "discipline")
-    return any(key in table for table in with_overrides(station) for key in risky_keys)
+    return any(key in table for table in with_by_source_tables(station) for key in risky_keys)
 
 
 class _Extension:
@@ -394,7 +393,7 @@ class _Extension:
             # jobs are done, so its first source is never made resident.
             if self.uses("resident", 0.4) and (position > 0 or not self.open_ended):
                 source["resident"] = True
-        if "ties" in keys and self.uses("shifts", 0.6):  # `ties` lists the kinds of step in their order
+        if "ties" in keys and self.uses("shifts", 0.6):  # give changes of shift a place in the order of ties
             keys["ties"].insert(choose.whole(0, len(keys["ties"])), "shift")
         if self.uses("shortest_by", 0.8):
             keys["shortest_by"] = "excess"
@@ -468,7 +467,7 @@ class _Extension:
         servers = station["servers"]
         if servers != "inf" and self.uses("shifts", 0.55):
             station["shifts"] = self.shifts(servers)
-        for table in with_overrides(station):
+        for table in with_by_source_tables(station):
             if self.uses("balk", 0.4):
                 table["balk"] = [choose.pick([0, 0, 0.25, 0.5, 0.5, 1]) for _ in range(choose.whole(1, 4))]
             self.make_compound(table, "service")
@@ -542,7 +541,7 @@ class _Extension:
     def make_compound(self, table: Keys, key: str) -> None:
         """Sometimes replace the duration under `key` with a sum or a mixture that has it as one part.
 
-        Occasionally this is repeated, which nests one compound duration in another.
+        Except for an uptime, this is occasionally repeated, which nests one compound duration in another.
         """
         choose = self.choose
         if table.get(key, "inf") == "inf":
@@ -564,6 +563,6 @@ class _Extension:
 
 def _remove_keys(table: Keys, *keys: str) -> None:
     """Remove `keys` from a table, and from any tables under its `by_source`."""
-    for affected in with_overrides(table):
+    for affected in with_by_source_tables(table):
         for key in keys:
             affected.pop(key, None)

@@ -13,7 +13,7 @@ In each function, `allowed` is the set of features that the kernels under test s
 
 from collections.abc import Set
 
-from worldviews.harness.fuzz.choices import Chooser, Keys, stretched, with_overrides
+from worldviews.harness.fuzz.choices import Chooser, Keys, stretched, with_by_source_tables
 from worldviews.model import EXIT
 
 # Every knot uses these features. It may also use shifts, pools and a few more, if those are allowed.
@@ -190,7 +190,7 @@ def _enlarge(station: Keys, server_factor: int, queue_factor: int) -> None:
 
 def _slow_down(station: Keys, factor: int) -> None:
     """Multiply all the durations of a station by `factor`."""
-    for table in (*with_overrides(station), station.get("breakdown", {})):
+    for table in (*with_by_source_tables(station), station.get("breakdown", {})):
         _stretch(table, factor, "service", "service_by_server", "patience", "uptime", "repair")
     _stretch(station.get("shifts", {}), factor, "lengths")
 

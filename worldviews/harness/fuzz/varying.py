@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from statistics import median
 
-from worldviews.harness.fuzz.choices import Chooser, Keys, stretched, with_overrides
+from worldviews.harness.fuzz.choices import Chooser, Keys, stretched, with_by_source_tables
 from worldviews.model import Model
 from worldviews.model.duration import as_duration
 from worldviews.streams import Clock, Streams
@@ -99,7 +99,7 @@ class _Variant:
     def vary_station(self, station: Keys, pool_sizes: Mapping[str, int]) -> None:
         choose = self.choose
         self.vary_servers_and_capacity(station)
-        for table in with_overrides(station):  # the station, and what it does differently for some sources
+        for table in with_by_source_tables(station):
             self.vary_route(table)
             self.vary_durations(table, "service", "patience")
             if "balk" in table:
@@ -125,7 +125,7 @@ class _Variant:
         if shifts := station.get("shifts"):
             self.vary_period_lengths(shifts, periods=len(shifts["servers"]))
             closes_for_good = shifts["servers"][-1] == 0 and not shifts.get("repeat")
-            if not closes_for_good:  # a station that closes for good is left to do so
+            if not closes_for_good:  # shuffling could take that final closure away
                 shifts["servers"] = self.choose.shuffled(shifts["servers"])
         elif old_servers not in (1, "inf") and "service_by_server" not in station:
             station["servers"] = self.near(old_servers, least=2)

@@ -123,14 +123,14 @@ def with_names_hashed(records: Records, names: Names) -> Records:
     # A program's records may carry named values, whose hashes are then the last column. Without values, the
     # last column is that of the jobs.
     mixed = (records.job * _JOB_MULTIPLIER) ^ records.columns[-1]
-    mixed ^= _hashed_names("event", names.events)[records.event]
-    mixed ^= _hashed_names("station", names.stations)[records.station]
-    mixed ^= _hashed_names("source", names.sources)[records.source]
+    mixed ^= _hash_of_each("event", names.events)[records.event]
+    mixed ^= _hash_of_each("station", names.stations)[records.station]
+    mixed ^= _hash_of_each("source", names.sources)[records.source]
     zeros = np.zeros(len(records))
     return Records.from_columns(records.time, zeros, zeros, records.server, zeros, mixed)
 
 
-def _hashed_names(kind: str, names: Sequence[str]) -> NDArray[np.int64]:
+def _hash_of_each(kind: str, names: Sequence[str]) -> NDArray[np.int64]:
     """Return an array with a hash of each name. It has an extra last entry, for the number -1 (no name)."""
     hashes = [hashlib.blake2b(f"{kind} {name}".encode(), digest_size=8).digest() for name in (*names, "")]
     return np.frombuffer(b"".join(hashes), "<i8")

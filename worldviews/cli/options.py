@@ -247,12 +247,12 @@ def only_given(**options: Any) -> dict[str, Any]:
 
 
 def _is_given(value: Any) -> bool:
-    # An option that was not given is None, False or an empty list. `is` keeps a given 0 apart from False.
+    # An option that was not given is None, False or an empty list. A user may give 0, which equals False.
     return value is not None and value is not False and value != []
 
 
 def refuse_if_given(problem: str, **options: Any) -> None:
-    """Raise an error if the user gave any of these options. The message is its flag and the `problem`."""
+    """Raise an error if the user gave any of these options. It names the first, then the `problem`."""
     names = list(only_given(**options))
     if names:
         raise ModelError(problem, (flag_for(names[0]),))

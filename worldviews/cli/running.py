@@ -1,6 +1,6 @@
 """The commands that run a model for its statistics: `run` and `sweep`. Begin at `run_command`.
 
-`run` has four *methods*: a single run, independent replications, one long run cut into batches, and a study of
+`run` has four *methods*: a single run, independent replications, one long run in batches, and a study of
 the warm-up. The options choose the method, and an option that belongs to another method is an error. The
 model comes from a model file, or is a *program* written in Python, to which no exact theory applies.
 

@@ -111,6 +111,7 @@ def table_command(
     from worldviews.views.probes import probe_of
     from worldviews.views.probes.base import format_time
 
+    # The table has a row for each step, as in a textbook. Its sums run from time 0, so it has no warm-up.
     prepared = without_warmup(changes.load_model_or_programs(model))
     if csv is not None:
         if as_json:

@@ -1,14 +1,15 @@
 """Runs one model once, on one kernel (a simulator).
 
 Users call `run`. It creates a `Simulation`, which pairs a model with a kernel, and which the tools that make
-many runs use too. `simulate` is the run itself: it gives the kernel its random draws and a recorder.
+many runs use too. `simulate` is the run itself: it gives the kernel its random draws and a recorder. Both
+need a *prepared* model, which `prepare_runnable` has loaded and checked.
 
 The kernel writes a *record* for each thing that happens. The recorder passes the records, in chunks, to
-*sinks*: functions that compute statistics, write a file, or keep the records in memory as a *trace*.
+*sinks*: functions that compute statistics, write a file, or keep the records in memory. A run's records in
+order are its *trajectory*, and a `Trace` holds one.
 
 In place of a `Model`, everything here also accepts `Programs`: one or more versions of a simulation that a
-user has written in Python. A program needs no kernel, so the `kernel` argument then says which program to
-run.
+user has written in Python. A program needs no kernel, so the `kernel` argument then names a program.
 """
 
 import math
@@ -136,7 +137,8 @@ class Simulation:
         """Run one replication, pass its records to `sinks`, and return its statistics.
 
         Replications are numbered from 0, and each has its own random numbers. A caller that wants to watch or
-        steer the run can get an instance from `new_kernel`, set it up, and pass it as `kernel`.
+        steer the run can get an instance from `new_kernel`, set it up, and pass it as `kernel`. That is not
+        the same as `self.kernel`, which only says what kind of instance to make.
         """
         if kernel is None:
             kernel = self.new_kernel()
@@ -273,5 +275,7 @@ def simulate(
 def _has_an_arrival(model: Model, replication: int) -> bool:
     """Whether any job arrives before the run ends, judging by the first gap that each source draws."""
     draws = Draws(model, replication)
-    first = min(draws.gaps(source)() for source in model.sources)
-    return first < math.inf and first <= draws.clock.ticks(model.until)
+    # Calling a stream draws its next value. These times are in ticks, the unit in which kernels count.
+    first_arrival = min(draws.gaps(source)() for source in model.sources)
+    end = draws.clock.ticks(model.until)  # `inf` if there is no `until`
+    return first_arrival < math.inf and first_arrival <= end

@@ -1,4 +1,4 @@
-"""The four world views as small general-purpose executives, and what a model written on them needs.
+"""An engine for each of the four world views, and the resources, statistics and streams that models use.
 
 An engine keeps the clock and runs a model's steps in order. It knows nothing of queues or model files. Each
 world view has its own module (`event`, `activity`, `three_phase` and `process`), and `base` has what they

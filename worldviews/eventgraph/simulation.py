@@ -106,7 +106,8 @@ class _CallableEdge(NamedTuple):
 class GraphSimulation:
     """All that changes in one run of a graph: the clock, the state, the pending notices and the random draws.
 
-    It begins with one notice, of the vertex `Run` with `arguments`, at time 0.
+    `definition` is the graph itself: its variables, vertices, edges and invariants. The run begins with one
+    notice, of the vertex `Run` with `arguments`, at time 0.
     """
 
     def __init__(self, definition: Definition, streams: Streams, arguments: Any):
@@ -120,6 +121,7 @@ class GraphSimulation:
         self.now = 0.0
         self.state = State(self)
         vars(self.state).update(deepcopy(definition.variables))
+        # A `TimeWeighted` needs a clock, and reads the time from the state's `now`.
         self.levels = {
             name: TimeWeighted(self.state, value, name)
             for name, value in definition.variables.items()
@@ -134,7 +136,8 @@ class GraphSimulation:
         self._open_streams: dict[str, Iterator[float]] = {}  # the draws that are still to come, by name
         self.draw_counts: Counter[str] = Counter()
         """How many draws have been taken from each stream."""
-        self._unread_streams: dict[str, Iterator[float]] | None = None  # `None` until a fork; see `_open`
+        # A copy of each stream at its beginning, which all forks share. It is `None` until the first fork.
+        self._unread_streams: dict[str, Iterator[float]] | None = None
         self._edges: dict[str, list[_CallableEdge]] = {}  # by the vertex that they leave
         for name in definition.vertices:
             self._edges[name] = [_callable_edge(definition, edge) for edge in definition.edges_from(name)]
@@ -144,9 +147,9 @@ class GraphSimulation:
         return sorted(notice for notices in self.pending.values() for notice in notices.values())
 
     def advance(self, time: float) -> None:
-        """Move the clock on to `time`, and first note the variables' values in their statistics.
+        """Note the variables' values in their statistics, and then move the clock on to `time`.
 
-        A value that a variable had only in the middle of an instant is therefore never counted.
+        Values are noted only when the clock moves, so one that lasted no time is never counted.
         """
         if time > self.now:
             variables = vars(self.state)
@@ -220,7 +223,7 @@ class GraphSimulation:
     # Random draws, and copies of the simulation that get the same draws
 
     def draw(self, draw: Draw) -> float:
-        """Return the next value of the stream that `draw` names."""
+        """Return the next value of the stream that `draw` names. A `Draw` calls this when it is evaluated."""
         if draw.name not in self._open_streams:
             self._open_streams[draw.name] = self._open(draw)
         self.draw_counts[draw.name] += 1
@@ -235,9 +238,9 @@ class GraphSimulation:
             stream = self._streams.durations(name, draw.duration)
         if self._unread_streams is None:
             return iter(stream)
-        # Forks share `_streams`, so another fork may already have taken draws from `stream`. They also share
-        # `_unread_streams`, which keeps a copy of each stream that stays at its beginning. `tee` splits an
-        # iterator into two that give the same values.
+        # Forks share `_streams`, so another fork may already have taken draws from `stream`. Use the
+        # unread copy, if there is one. `tee` splits it into two iterators that give the same values, of which
+        # one stays unread for the next fork.
         unread = self._unread_streams.get(name, stream)
         self._unread_streams[name], draws = tee(unread)
         return draws

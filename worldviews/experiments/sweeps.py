@@ -61,13 +61,14 @@ MOST_VARIANTS = 10_000
 
 # The printed result has a table for each of these statistics of the system, unless the user names others.
 _SYSTEM_HEADLINES = ("mean_time", "mean_jobs", "throughput", "lost", "balked", "reneged", "scrapped")
-# It also has tables for these statistics of each station, pool or stock that has a key varied.
+# It also has tables for these statistics of each *place* that has a key varied. A place is a station, a pool
+# of units that jobs borrow, or a stock of units that they use up.
 _PLACE_HEADLINES = {
     "stations": ("mean_wait", "utilization"),
     "pools": ("utilization",),
     "stocks": ("mean_level",),
 }
-_MOST_PROGRAM_HEADLINES = 8  # a program has statistics of its own, of which so many get a table
+_MOST_PROGRAM_HEADLINES = 8  # A program has statistics of its own, and at most this many get a table.
 
 # The pieces of text that matter when a list of values is split at its commas.
 _TOKEN = re.compile(
@@ -132,7 +133,7 @@ class Sweep(Exported):
     def __init__(self, variants: Sequence[Variant], shown_paths: Sequence[str], resumed: int):
         self.variants = tuple(variants)
         self.resumed = resumed
-        """How many runs were read from the file `out` instead of being run."""
+        """How many runs were not made again, because an earlier sweep had stored them in the file `out`."""
         self._first = variants[0].replications  # the seed, count and confidence are taken from these
         self._keys = list(variants[0].settings)  # the keys that are varied
         self._shown_paths = shown_paths  # the statistics that the user wants tables of, if any
@@ -150,7 +151,7 @@ class Sweep(Exported):
         }
 
     def _rows(self, raw: bool) -> Rows:
-        """Return the header and rows for a CSV file."""
+        """Return the header and rows for a CSV file: the estimates or, if `raw`, every replication."""
         return self._replication_rows() if raw else self._estimate_rows()
 
     def _replication_rows(self) -> Rows:
@@ -189,6 +190,7 @@ class Sweep(Exported):
             blocks.append(same_figures_note(first.model))
         for variant in self.variants:
             runs = variant.replications
+            # In a stall, jobs are left to which nothing more can happen.
             for what, numbers in (("Deadlock", runs.deadlocked), ("A stall", runs.stalled)):
                 if numbers:
                     count = format_count(len(numbers), "replication")
@@ -235,7 +237,7 @@ class Sweep(Exported):
         paths = [f"system.{name}" for name in _SYSTEM_HEADLINES] + self._headlines_of_varied_places()
         paths = [path for path in paths if not self._is_always_zero(path)]
         # Service levels, such as p90_wait, exist only if the model asks for them, so show them even if 0.
-        system_keys = [key for place, key in map(split_path, self._first.values) if place == "system"]
+        system_keys = [key for owner, key in map(split_path, self._first.values) if owner == "system"]
         for name in ("wait", "time"):
             paths += [f"system.{key}" for key in service_level_keys(system_keys, name)]
         return paths
@@ -314,15 +316,18 @@ def sweep(
     changes = {key: value for key, value in (("seed", seed), ("until", until)) if value is not None}
     # Load the model. If it is a set of programs, `kernel` names the program to run.
     model, kernel = select_program(as_runnable(model), kernel)
-    grid = variants_of(model.replace(**changes), vary)
-    models = [changed_model for _, changed_model in grid]
-    samples = [Sample(changed_model) for changed_model in models]  # each collects one variant's results
+    combinations = variants_of(model.replace(**changes), vary)
+    models = [changed_model for _, changed_model in combinations]
+    # A sample collects one variant's results. It begins with an empty list for each statistic, so `show` can
+    # be checked before anything is run.
+    samples = [Sample(changed_model) for changed_model in models]
     known_paths = dict.fromkeys(chain.from_iterable(sample.values for sample in samples))
     if isinstance(show, str):
         show = [show]
     shown = [checked_statistic(path, known_paths, "show") for path in show]
 
     simulations = [Simulation(changed_model, kernel, native) for changed_model in models]
+    # The journal is the file `out`, in which finished runs are stored so that a sweep can be resumed.
     with run_replications(simulations, count, workers, executor, out) as (summaries, journal):
         # The summaries come as replication 0 of every variant, then replication 1, and so on.
         for done, summary in enumerate(summaries):
@@ -331,7 +336,7 @@ def sweep(
                 progress(done + 1, count * len(samples))
 
     variants = []
-    for (settings, changed_model), sample in zip(grid, samples, strict=True):
+    for (settings, changed_model), sample in zip(combinations, samples, strict=True):
         estimated = Replications(changed_model, kernel_name(kernel), confidence, sample)
         differences = {} if sample is samples[0] else _differences(sample, samples[0], confidence)
         variants.append(Variant(settings, estimated, differences))

@@ -81,6 +81,8 @@ class Duration(Table):
 
     table_name = "duration"
 
+    # Each `Key` has the function that validates the value. `time` marks a value in the model's unit of time.
+    # Kernels count time in ticks, and `sets_tick` says that the tick must divide these numbers exactly.
     dist: Annotated[str, Key.one_of(*PARAMETERS)]
     value: Annotated[float | None, Key(_time_or_infinity, time=True, sets_tick=True)] = None
     k: Annotated[int | None, Key(fields.whole(1))] = None  # the number of phases of an Erlang
@@ -114,6 +116,7 @@ class Duration(Table):
         return [*cls.model_fields, *data.FILE_KEYS]
 
     def _check(self) -> None:
+        """Check the keys against one another. `Table` calls this after it has validated each alone."""
         self._check_parameters()
         self._check_ranges()
         self._check_weights()
@@ -132,7 +135,7 @@ class Duration(Table):
         if self.dist == "sequence":
             allowed.add("repeat")
         for key, value in self:
-            is_given = value is not None and value is not False
+            is_given = value is not None and value is not False  # `False` is the default of `repeat`.
             if is_given and key not in allowed:
                 raise bad_value(value, f"does not belong here; {hint}", key)
         for key in wanted:

@@ -5,8 +5,8 @@ system, each in another world view. Where a tool would take a `Model` and a kern
 the name of one of them.
 
 A program has two kinds of *setting*, both of which a user can change with `--set`. Its *parameters* are the
-function's own, such as `servers=2`. The *run settings* are `until`, `warmup`, `seed` and `generator`, which a
-model file has too.
+function's own, such as `servers=2`. The *run settings* are `until`, `warmup`, `seed` and `generator` (of
+random numbers), which a model file has too.
 
 Errors here are `ModelError(problem, (key,), file)`, which is shown as "file: key: problem".
 """
@@ -75,7 +75,7 @@ class Program:
         """The defaults of its parameters alone, which are those after the engine, streams and log."""
 
     def with_values(self, /, **values: Any) -> "Program":
-        """Return the same program with other defaults. This does in Python what `--set` does in a command."""
+        """Return the same program with other defaults for its parameters, `until`, `warmup` or `seed`."""
         for key in values:
             if key not in (*self.parameters, "until", "warmup", "seed"):
                 raise ModelError(
@@ -206,8 +206,8 @@ class Programs:
         self.settings: Mapping[str, Any] = {}
         """The parameters and run settings that `replace` has changed."""
         self.names = OpenNames.empty()
-        """Gives a number to each event, station and source that their records name. The programs share it,
-        so that equal records have equal numbers."""
+        """Records are stored as numbers, and this numbers each event, station and source when it is first
+        named. The programs share it, so that equal records have equal numbers."""
 
     def __getattr__(self, key: str) -> Any:
         """Return a run setting: as `replace` has set it, or else as the programs give it, or its default."""
@@ -236,7 +236,7 @@ class Programs:
         return copied
 
     def _checked(self, key: str, value: Any) -> Any:
-        """Validate `value` for the setting `key`. A parameter that is a number or a bool must stay one."""
+        """Validate `value` for the setting `key`. A bool must stay a bool, and a number a number or None."""
         if key in _RUN_SETTINGS:
             check, default = _RUN_SETTINGS[key]
             return default if value is None else fields.validate_at(key, check, value)
@@ -257,8 +257,8 @@ class Programs:
         """Return the name of the program that `spec` asks for, where a tool would take a kernel.
 
         `spec` is a `Program`, a program's name, or a world view, which asks for the first program in that
-        view. A name or a view may be followed by an event list, as in `event+calendar`, and the result then
-        ends with it too.
+        view. A name or a view may be followed by the data structure for the engine's event list. For
+        example, `event+calendar` gives `shop+calendar` if `shop` is the first program in the event view.
         """
         for name, member in self.programs.items():
             if spec is member or spec == name:
@@ -353,12 +353,13 @@ class Programs:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the programs for a worker process, which will number the names in its records afresh.
 
-        The functions' own code is pickled, and not a reference to their module. The worker therefore needs
-        no file, and can run programs that were written in a notebook.
+        The functions' own code is pickled, and not a reference to their module. The worker therefore need
+        not load their file, and can run programs that were written in a notebook.
         """
         from worldviews.programs.global_state import pickle_sharing_generators
 
         with _with_modules_importable(self._siblings):
+            # The global generators of `random` and numpy are not copied. The worker uses its own.
             data = pickle_sharing_generators(vars(self) | {"names": None})
         return _unpickled, (data, self._siblings)
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from worldviews.model import Model
     from worldviews.support.files import StrPath
 
-# A tool that runs both kinds takes a model, a path to a model file or to a `.py` file, or programs.
+# What a user may pass to a tool that runs both model files and programs. A path may name either.
 AnyModel: TypeAlias = "Model | StrPath | Programs | Program | EventGraph | Sequence[Program | EventGraph]"
 
 _ADVICE_TO_MARK = (
@@ -38,7 +38,7 @@ _ADVICE_TO_MARK = (
 
 def refers_to_programs(model: object) -> bool:
     """Whether `model` is meant as programs rather than as a model file."""
-    if split_python_path(model) is not None:
+    if split_python_path(model) is not None:  # It is a path such as `shop.py` or `shop.py:a,b`.
         return True
     # Any function counts, so that one whose mark was forgotten gets an error that says so.
     return any(isinstance(item, Programs) or callable(item) or _is_graph(item) for item in _as_list(model))
@@ -49,14 +49,14 @@ def _as_list(model: object) -> list[object]:
 
 
 def _is_graph(thing: object) -> bool:
-    # Importing `eventgraph` would load the event engine even for the run of a model file on another. There is
-    # no need: if nobody has imported the package, no graph exists.
+    # Importing `eventgraph` here would load the event engine, even for a run that uses another engine. There
+    # is no need, because no graph can exist until somebody has imported that package.
     graphs = sys.modules.get("worldviews.eventgraph")
     return graphs is not None and isinstance(thing, graphs.EventGraph)
 
 
 def programs_of(model: Any) -> Programs:
-    """The programs that `model` names or is. A file's code is run to find them."""
+    """Return a path, a program, a graph or a list of the last two as `Programs`. A file's code is run."""
     if isinstance(model, Programs):
         return model
     file_and_names = split_python_path(model)
@@ -118,7 +118,7 @@ def _programs_in(module: ModuleType) -> list[Program]:
         if (isinstance(thing, Program) or _is_graph(thing)) and thing not in things:
             things.append(thing)
     # After `wash = program("event", until=100)(graph)`, the module holds both the graph and a program made of
-    # it, whose function has the attribute `graph`. Only the program counts.
+    # it. Only the program counts. Its function keeps the graph in the attribute `graph`.
     marked_graphs = [getattr(thing.function, "graph", None) for thing in things if isinstance(thing, Program)]
     return [_as_program(thing) for thing in things if thing not in marked_graphs]
 

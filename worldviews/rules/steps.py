@@ -1,8 +1,8 @@
 """The steps that a simulation can take, and their order when several are possible at the same time.
 
 A step is one indivisible change, such as the start of a service. It is *timed* if it happens when a timer is
-due, and *conditional* if it happens as soon as the state allows. A kernel always takes the first possible
-step in `STEPS`, except that a model may reorder the timed steps by listing them in its key `ties`.
+due, and *conditional* if it happens as soon as the state allows. By the rules, a kernel takes the first
+possible step in `STEPS`, except that a model may reorder the timed steps by listing them in its key `ties`.
 docs/rules.md says what each step does.
 """
 
@@ -14,9 +14,9 @@ class Step(NamedTuple):
     name: str
     timed: bool
     by_default_before: str | None = None
-    """If a model's `ties` may leave this step out, the step directly before which it is then placed.
+    """If this is set, a model's `ties` may omit the step, which then goes just before the step named here.
 
-    A step that is added in a later release needs this, so that the `ties` of older models stay valid.
+    A timed step that is added in a later release needs this, so that the `ties` of older models stay valid.
     """
 
 
@@ -31,7 +31,7 @@ STEPS = (
     Step("start", timed=False),
     Step("preempt", timed=False),
     Step("jockey", timed=False),  # a waiting job changes queues
-    Step("renege", timed=False),  # a waiting job gives up
+    Step("renege", timed=False),  # a job whose patience has run out gives up, if it is still waiting
     Step("lose", timed=False),  # a job that found a station full is turned away
 )
 

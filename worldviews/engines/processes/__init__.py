@@ -6,6 +6,6 @@
 - `resources`: `Resource`, which processes seize and release.
 - `watching`: records and statistics of SimPy's own resources.
 - `deadlock`: finds the processes that wait for one another.
-- `ties`: reorders the timers that run out together.
-- `monitoring`: reports the engine's work to its hooks.
+- `ties`: lets a tool choose the order of timers that are due at the same time.
+- `monitoring`: reports the engine's work to its hooks, through which tools watch a run.
 """

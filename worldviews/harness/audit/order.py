@@ -9,7 +9,8 @@ the table is then read again from the top:
    renege and lose.
 
 `Order` works through that table as a simulator would, predicts each record, and compares the prediction with
-the real record (a `Row`). Begin reading at `Order.problem_with`.
+the real record (a `Row`). Begin reading at `Order.problem_with`. A station's or a source's `spec` is its
+table in the model, and `replay.instant` has the records of this instant that are still to be applied.
 
 The auditor may not know the run's random draws, or the times may be rounded. `timers.exact` is then false,
 and a timer has only an earliest and a latest time. To learn which timers are due, `Order` looks ahead for
@@ -73,6 +74,9 @@ class Order:
     The predictions come from a generator, which reads the state of the run from `replay`. After each call of
     `problem_with`, the auditor applies the real record to that state. So whenever the generator resumes after
     a `yield`, the record that it yielded has taken effect.
+
+    `rows` are all the records of the instant. `servers` is the part of the auditor that applies the records
+    about servers, and is needed here to begin a shift.
     """
 
     def __init__(self, replay: Replay, servers: Servers, rows: Sequence[Row]):
@@ -99,9 +103,13 @@ class Order:
         return None
 
     def _narrow_timers(self, row: Row) -> None:
-        """Make each timer of a record's source, job, station and server due now, if its record comes next."""
+        """Look ahead in the instant for the source, job, station and server that `row` names.
+
+        If the next record of one of them is that of a timer, make the timer due now. For example, if the
+        server's next record is a finish, its service timer is due now.
+        """
         replay, timers = self._replay, self._timers
-        if row.job:
+        if row.job:  # It is 0 if the record names no job.
             self._narrow_arrival_timer(replay.sources[row.source])
             job = replay.jobs.get((row.source, row.job))
             if job is not None and replay.instant.next_event_of_job(job) == r.RENEGE:
@@ -168,7 +176,7 @@ class Order:
         if not self._next_job_has_record(source):
             yield _MissingArrival(source)  # this is a mismatch, so the generator is never resumed
         for job in self._replay.make_batch(source):
-            self._replay.check_shortest(job)
+            self._replay.check_shortest(job)  # If it must join the shortest queue, check its choice.
             yield from self._go_to_target(job)
         self._narrow_arrival_timer(source)  # the source's next batch may come in this instant too
 
@@ -207,7 +215,7 @@ class Order:
             yield _Expected(r.BLOCK, target, job=job)
         else:
             # The job waits at the full station's door, and writes no record until it is admitted or lost.
-            target.door[job] = None
+            target.door[job] = None  # `door` is a dict that serves as an ordered set.
             self._replay.changed_stations.add(target)
 
     def _conditional_step(self, due_patience: Timer | None) -> list[_Expected]:
@@ -333,7 +341,10 @@ def _start_order(station: Station) -> tuple[float, ...]:
 
 
 def _next_job_order(station: Station) -> tuple[float, ...]:
-    """Return the sort key that breaks ties in `_start_order`, which comes from the station's next job."""
+    """Return the sort key that breaks ties in `_start_order`, which comes from the station's next job.
+
+    The job that joined its queue first wins. For units, the priority of the job's source counts before that.
+    """
     job = station.queue[0]
     if station.units_to_take:
         return job.source.spec.priority, job.join_order

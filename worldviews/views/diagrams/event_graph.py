@@ -12,7 +12,10 @@ or cancels in a run is an edge here.
 Some of the model's terms:
 
 - A *crew* has members whom stations share, for services or for repairs.
-- A job may take *units* from a *pool*, to give back later, or from a *stock*, to use up.
+- A job may take *units* from a *pool*, to give back later, or from a *stock*, to use up. A station's `take`
+  and `give` say how many units of each its jobs take at the start of a service and give at the finish.
+- A station's *capacity* counts both its waiting jobs and those in service.
+- A server's *uptime* is its time to the next failure. It runs either always or only during services.
 - A job that finds a station full is at its *door*, until `admit` lets it in or `lose` turns it away. If the
   station *blocks*, a job from another station waits at the door and keeps its old server meanwhile.
 - A job *balks* if it refuses to join a queue, *reneges* if it gives up waiting, and *jockeys* if it changes
@@ -163,7 +166,8 @@ class _Possibilities:
         self.keeping_units: set[str] = set()
         """The stations from which a finished job may take units of a pool with it."""
         for pool, source in product(model.pools, model.sources):
-            for name, most_held in units_held(model, source, pool, max).items():
+            upper_bounds = units_held(model, source, pool, max)  # on what a job holds in service, by station
+            for name, most_held in upper_bounds.items():
                 if most_held > 0:
                     self.holding_units.add(name)
                 if most_held > model.stations[name].give.get(pool, 0):
@@ -171,9 +175,9 @@ class _Possibilities:
 
     def _inflow(self) -> dict[str, dict[str | None, list[str]]]:
         inflow: dict[str, dict[str | None, list[str]]] = {name: {} for name in self._stations}
-        for name, source in self._model.sources.items():
+        for source_name, source in self._model.sources.items():
             for target in source.destinations:
-                inflow[target].setdefault(None, []).append(name)
+                inflow[target].setdefault(None, []).append(source_name)
         for name in self._stations:
             for target, sources in self.outflow[name].items():
                 inflow[target][name] = sources
@@ -221,8 +225,8 @@ class _Possibilities:
 
     def brings_units(self, name: str) -> bool:
         """Whether a job may hold units when it comes to a station, directly or by jockeying."""
-        for place in routes_of(self._model).jockeying_group(name):  # It includes the station itself.
-            if any(origin in self.keeping_units for origin in self.inflow[place]):
+        for member in routes_of(self._model).jockeying_group(name):  # It includes the station itself.
+            if any(origin in self.keeping_units for origin in self.inflow[member]):
                 return True
         return False
 
@@ -247,8 +251,8 @@ class _Possibilities:
         crew = self._stations[name].crew
         return self.usable_servers(name) > 1 and (crew is None or self._model.crews[crew] > 1)
 
-    def can_free_two_places(self, name: str) -> bool:
-        """Whether two jobs can leave a station in one instant before any job is admitted in their place."""
+    def two_can_leave_at_once(self, name: str) -> bool:
+        """Whether two jobs can leave a station in one instant before any job at its door is admitted."""
         station = self._stations[name]
         two_can_finish = self.can_serve_two(name)
         can_be_blocked = any(may_block(self._model, name, target) for target in self.outflow[name])
@@ -319,8 +323,8 @@ class _Routines:
     def finish(self, vertex: Vertex) -> Arcs:
         name = vertex.place
         yield from self._free_crew_member(name)
-        # An uptime that runs only in service is paused. A failure by chance is set to come before the finish,
-        # so there is none left to cancel.
+        # An uptime that runs only in service is paused, by cancelling the failure. A failure by chance is
+        # always scheduled before the finish, so a service that finishes has no such failure to cancel.
         if self.possible.fails_only_in_service(name) and not self.possible.fails_by_chance(name):
             yield Arc(Vertex("fail", name), cancels=True)
         for target in self.possible.outflow[name]:
@@ -339,7 +343,8 @@ class _Routines:
         yield Arc(self.possible.repair_event(name))
         if self.visitors[name]:
             yield from self._free_crew_member(name)
-            yield from self._displace(name, breakdown.job, another_idle=self.stations[name].servers > 1)
+            fate = breakdown.job  # what becomes of the interrupted job
+            yield from self._displace(name, fate, another_idle=self.stations[name].servers > 1)
 
     def repair_end(self, vertex: Vertex) -> Arcs:
         name = vertex.place
@@ -365,7 +370,8 @@ class _Routines:
         if not self.visitors[name]:
             return
         yield Arc(self.possible.start_event(name), "job waits")
-        if station.preempt is not None:  # A server on overtime may be on duty again, and open to pre-emption.
+        # A server that was finishing a job after its shift may be on duty again, and so open to pre-emption.
+        if station.preempt is not None:
             yield Arc(Vertex("preempt", name), "job waits")
         fate = interruption_fates(station).get("shifts")  # None unless the end of a shift can interrupt a job
         if fate:
@@ -381,7 +387,7 @@ class _Routines:
                 yield from self._depart(origin)  # The job gives up the server that it was blocking.
             if origin != name:
                 yield from self._join(name, sources)
-        if self.possible.can_free_two_places(name) and self.possible.most_at_door(name) > 1:
+        if self.possible.two_can_leave_at_once(name) and self.possible.most_at_door(name) > 1:
             yield Arc(vertex, "room for more")
 
     def repair_start(self, vertex: Vertex) -> Arcs:
@@ -426,7 +432,7 @@ class _Routines:
         for name in group:
             yield from self._join(name, self.visitors[name])  # A job may move to this station.
             if self.possible.can_wait(name):  # A job may also move away from it.
-                yield from self._free_place(name)
+                yield from self._make_room(name)
                 if may_renege(self.stations[name], self.visitors[name]):
                     yield Arc(Vertex("renege", name), cancels=True)
 
@@ -451,7 +457,7 @@ class _Routines:
 
     def renege(self, vertex: Vertex) -> Arcs:
         if self.possible.can_wait(vertex.place):
-            yield from self._free_place(vertex.place)
+            yield from self._make_room(vertex.place)
             if self.possible.brings_units(vertex.place):
                 yield _UNITS_FREED
 
@@ -478,12 +484,12 @@ class _Routines:
 
     def _depart(self, name: str) -> Arcs:
         """A job leaves its server and its station."""
-        yield from self._free_place(name)
+        yield from self._make_room(name)
         # Even a station with room for only one job has a job waiting now, if that job has come back to it.
         if self.stations[name].capacity > 1 or name in self.possible.outflow[name]:
             yield Arc(self.possible.start_event(name), "job waits")
 
-    def _free_place(self, name: str) -> Arcs:
+    def _make_room(self, name: str) -> Arcs:
         """A job leaves a station, served or not, which makes room for another."""
         if self.possible.can_be_full(name):
             yield Arc(Vertex("admit", name), "job at door")
@@ -520,7 +526,7 @@ class _Routines:
         """
         yield Arc(Vertex("finish", name), cancels=True)
         if fate == "scrap":
-            yield from self._free_place(name)
+            yield from self._make_room(name)
             if name in self.possible.holding_units:
                 yield _UNITS_FREED
             return

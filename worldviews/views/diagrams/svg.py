@@ -3,7 +3,10 @@
 `to_svg` makes a `_Picture`, which measures the labels, has `layout` arrange them, and writes the SVG. The
 layout is a series of *layers* that the edges run through. Within a layer, each node and each passing edge has
 a *slot*, which is the room reserved for it. Nodes are in the even layers, so that an edge always has a slot
-for its label.
+for its label. Each node comes with the number of a *row*, and the layers keep the order of those rows.
+
+A slot's `above` and `below` are the slots joined to it in the previous layer and in the next. An edge runs
+from its *tail* to its *head*, and meets each of those nodes at a *port*.
 
 The same code serves both directions, because it works in *depth*, which is the distance along the flow from
 layer to layer, and *breadth*, which is the distance across it. They become x and y only when the SVG is
@@ -164,7 +167,7 @@ class _Picture:
             self._make_room(edge)
 
         layers = order_layers(list(self._node_slots.values()))
-        breadth = position_slots(layers, _SLOT_GAP)
+        breadth = position_slots(layers, _SLOT_GAP)  # This sets each slot's `position`, in breadth.
         # A layer is as long, in depth, as its longest slot. The layers follow one another with gaps between.
         self._layer_lengths = [max((slot.length for slot in layer), default=0) for layer in layers]
         self._layer_starts = [0.0]
@@ -175,7 +178,7 @@ class _Picture:
     # These methods lay the picture out.
 
     def _ranks(self) -> list[int]:
-        """Return each node's rank, which is half the number of its layer. Raise `TooLarge` if need be."""
+        """Return each node's rank: a node of rank r goes in layer 2r. Raise `TooLarge` if need be."""
         ends = [(self._node_numbers[edge.tail], self._node_numbers[edge.head]) for edge in self._edges]
         ranks = ranks_from_rows([node.row for node in self._nodes.values()], ends)
         layers_crossed = sum(2 * abs(ranks[tail] - ranks[head]) for tail, head in ends)
@@ -295,7 +298,7 @@ class _Picture:
         depth, breadth = self._centre(self._node_slots[edge.tail])
         side = breadth + self._node_sizes[edge.tail].breadth / 2 - _LOOP_INSET
         start = _Point(depth - _LOOP_HALF_MOUTH, side)
-        end = _Point(depth + _LOOP_HALF_MOUTH, side + _LOOP_INSET / 2)
+        end = _Point(depth + _LOOP_HALF_MOUTH, side + _LOOP_INSET / 2)  # The arrowhead goes in less far.
         # A Bézier curve falls short of its control points, so they lie further out than the loop does.
         control_breadth = side + _LOOP_SIZE * 1.2
         first_control = _Point(depth - _LOOP_SIZE, control_breadth)

@@ -63,7 +63,7 @@ class QueueCurve:
         self.peaks = np.zeros(BINS, np.int64)
         """The highest level in each bin. Bin n lies between `edges[n]` and `edges[n + 1]`."""
         self.steps: list[tuple[float, int]] | None = []
-        """The start and the level of each span, or None once there have been too many to keep."""
+        """The start and the level of each span, which is one step of the line. None if there are too many."""
         self._level = level
         self._last_change = 0.0
 
@@ -117,7 +117,8 @@ class QueueCurve:
             return Outline(np.append(starts, self.edges[-1]), np.array(levels), thinned=False)
         joined = BINS // bins  # how many of our bins make one of the plot's
         peaks = self.peaks.reshape(bins, joined).max(axis=1)
-        is_empty_window = self.steps == []  # Only a window of length 0 has no step at all.
+        # A window of length 0 has no step at all. Its peaks, all 0, are drawn, but nothing was thinned out.
+        is_empty_window = self.steps == []
         return Outline(self.edges[::joined], peaks, thinned=not is_empty_window)
 
 
@@ -144,16 +145,16 @@ class QueueCurves:
 class UnitCurves(QueueCurves):
     """A sink that keeps a curve of the units held of each pool and of the level of each stock.
 
-    It has no use for stations, and inherits only `close` and the attribute `curves`, keyed by panel title.
+    Jobs borrow units from a *pool* and give them back, and use up the units of a *stock*. Both are *stores*.
+    This class inherits only `close`. Its `curves` are keyed by the titles of their panels.
     """
 
     def __init__(self, model: Model, start: float, end: float):
-        self._changes_in = UnitChanges(model)  # This numbers the stores: first the pools, then the stocks.
+        # This finds the changes of level in a chunk of records. It numbers the pools first, then the stocks.
+        self._changes_in = UnitChanges(model)
         titles = [f"{name}, of {size:,}" for name, size in model.pools.items()] + list(model.stocks)
-        levels = self._changes_in.initial.tolist()[:MOST_QUEUES]
-        self.curves = {
-            title: QueueCurve(start, end, level) for title, level in zip(titles, levels, strict=False)
-        }
+        stores = list(zip(titles, self._changes_in.initial.tolist(), strict=True))
+        self.curves = {title: QueueCurve(start, end, level) for title, level in stores[:MOST_QUEUES]}
 
     def __call__(self, records: Records) -> None:
         times, stores, changes = self._changes_in(records)
@@ -191,7 +192,7 @@ class ServerRow:
         self.end_span(time)
         if kind.server in ("on_duty", "off_duty"):
             self._off_duty = kind.server == "off_duty"
-        elif kind.job is None:  # The record is about a breakdown or a repair.
+        elif kind.job is None:  # A failure, or the start or the end of a repair. Only the end says "up".
             self._down = kind.server != "up"
         elif kind.job == "serving":
             self._job_state = SERVING
@@ -201,7 +202,7 @@ class ServerRow:
             self._job_state = IDLE
 
     def _state(self) -> int:
-        """A server that is both blocked and down counts as down, and one on overtime as serving."""
+        """A server that is down counts as down even if blocked. It counts as off duty only without a job."""
         if self._down:
             return DOWN
         if self._off_duty and self._job_state == IDLE:
@@ -253,7 +254,7 @@ class ServerRows:
             elif allowed < station.servers:
                 self.partial = True
             for number in range(1, rows_at_first + 1):
-                # In a shift of n servers, those numbered from 1 to n are on duty.
+                # If the first shift has n servers, those numbered from 1 to n begin the run on duty.
                 off_duty = station.shifts is not None and number > station.shifts.servers[0]
                 self._rows[index, number] = ServerRow(start, end, off_duty=off_duty)
 
@@ -262,7 +263,7 @@ class ServerRows:
         columns = [column.tolist() for column in records[:count_up_to_end].columns]
         for time, event, station, number, source, job in zip(*columns, strict=True):
             station, number = self._server_concerned(event, (station, number), (source, job))
-            names_no_server = number == 0
+            names_no_server = number == 0  # Servers are numbered from 1.
             if names_no_server or station not in self._rows_allowed:
                 continue
             if number > self._rows_allowed[station]:
@@ -290,7 +291,7 @@ class ServerRows:
         return named
 
     def rows(self) -> dict[tuple[str, int], ServerRow]:
-        """The rows by station and number, closed at `end`."""
+        """End each row's last span, and return the rows by station name and server number."""
         for row in self._rows.values():
             row.end_span(self.end)
         return {(self._names[station], number): row for (station, number), row in sorted(self._rows.items())}

@@ -4,9 +4,11 @@ The stepper shows the kernels side by side, one step of the simulation at a time
 and calls the three functions here that fill a column:
 
 - `work_lines` lists what the kernel did to make the step. It reads `Note`s, each of which has a `verb`, such
-  as "scheduled", and the `step` and `subject` that it was done to, such as "finish" and "teller 1".
-- `closing_lines` lists what the kernel did after the last step of an instant.
-- `pending_lines` lists the `Pending` items: the kernel's scheduled events, time cells or processes.
+  as "scheduled", and the `step` and `subject` that it was done to, such as "finish" and "teller 1". A note's
+  `time` is when it was made, and `due` is the time of the event that it concerns.
+- `closing_lines` lists what the kernel did after the last step of an instant, before the clock moved on.
+- `pending_lines` lists the `Pending` items: the kernel's scheduled events, its suspended processes or, in the
+  activity view, its *time cells*, each of which holds the time at which one timer runs out.
 
 `view` is the kernel's world view: "event", "activity", "three-phase" or "process". In the three-phase view,
 phase A moves the clock, B runs the events that are bound to happen, and C tests the conditional ones.
@@ -44,21 +46,23 @@ _CLOCKS = {
     "three-phase": ("A", "clock to the calendar's top"),
     "process": ("→", "clock to the next timeout"),
 }
-# The look and the lead of a change to the list of what is pending.
+# The look and the lead of a change to the list of what is pending, by verb. "listed" means that the kernel
+# tried to schedule an event that was on the list already.
 _EFFECTS = {"scheduled": ("added", "+"), "listed": ("faint", "="), "cancelled": ("cancelled", "−")}
 # The world views that keep such a list have their own words for its changes.
 _VERBS = {
     "event": {"scheduled": "schedule", "listed": "already listed:", "cancelled": "cancel"},
     "three-phase": {"scheduled": "book", "cancelled": "strike out"},
 }
-# What a resource of the process view does when it answers a request.
+# In the process view, a resource answers a request by running a method that wakes a process. The note's
+# `step` is the method's name. These words for it follow the resource's name, as in "teller grants a server".
 _ANSWERS = {
     "grant_server": "grants a server",
     "grant_place": "grants a place",
     "refuse_place": "refuses a place",
     "displace": "displaces a job",
     "grant_repair": "grants a repairer",
-    "grant_service": "grants a member",
+    "grant_service": "grants a member",  # of a crew
     "grant_units": "are granted",
     "call_over": "move a job over",
 }
@@ -123,7 +127,7 @@ def _note_line(view: str, note: Note) -> Line:
             return _false_condition(view, what)
         case "ran":
             return Line("acted", "▸", what)
-        case "bound":
+        case "bound":  # The three-phase view ran a B event.
             return Line("acted", "B", what)
         case "in vain" if view == "event":  # The event ran, but found nothing to do.
             return Line("faint", "▸", what, "in vain")
@@ -184,8 +188,9 @@ def _new_items(
         return {(note.due, note.step, note.subject) for note in notes if note.verb == "scheduled"}
     if view == "process":
         # A note on a process has its kind as `step` and its name as `subject`, as in "job" and "parts 2".
-        woken = {f"{note.step} {note.subject}" for note in notes}
-        return {_identity(item) for item in pending if item.process in woken}
+        # Joined, they give the `process` of its pending item.
+        processes_that_ran = {f"{note.step} {note.subject}" for note in notes}
+        return {_identity(item) for item in pending if item.process in processes_that_ran}
     # The activity view leaves no note when it sets a time cell, so the cells are compared with those before.
     # That works only if all the cells are listed. Otherwise an old cell that has just moved up among the
     # earliest would look new, so none is marked.
@@ -195,6 +200,7 @@ def _new_items(
 
 
 def _pending_line(item: Pending, is_new: bool) -> Line:
+    """Return an item's line. Only an item of the process view has a `process` and a `waits_for`."""
     has_timer = item.time < math.inf
     look = ""
     if is_new:

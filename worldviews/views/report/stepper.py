@@ -1,8 +1,9 @@
 """Builds the data for the report's stepper, in which a reader steps through the kernels side by side.
 
-Begin at `Stepper`. It makes a `Recording` of each kernel, which has a *frame* of what to show after each
-step. Every frame has a *moment*: its time, and the number of its step among those at that time. Frames with
-the same moment are shown together, and the page's slider moves from one moment to the next.
+Begin at `Stepper`. It makes a `Recording` of each kernel, which has an opening *frame* and then a frame of
+what to show after each step. All the steps at one time make an *instant*. Every frame has a *moment*: its
+time, and the number of its step in the instant, or 0 for the opening frame. Frames with the same moment are
+shown together, and the page's slider moves from one moment to the next.
 
 A `Segment` holds the recordings of one stretch of time. The first segment is the *window* that the user asked
 for. If the kernels differ outside the window, further segments, called *excerpts*, show those places. The
@@ -46,16 +47,16 @@ class Segment:
         last = moments[-1]
         for recording in recordings:
             if recording.skipped and len(recording.frames) > 1:
-                # The recording left out some steps after its opening frame, so it really begins at frame 1.
+                # An excerpt that begins in mid-instant has skipped the steps between frames 0 and 1.
                 first = max(first, recording.frames[1].moment)
-            if recording.cut:
+            if recording.cut:  # It reached a limit on its size, so it says nothing about later moments.
                 last = min(last, recording.frames[-1].moment)
         last = max(first, last)  # A segment has at least one moment.
         covered = [moment for moment in moments if first <= moment <= last]
         return cls(recordings, covered, cut=any(recording.cut for recording in recordings))
 
     def moment_of_record(self, index: int) -> Moment | None:
-        """Return the first moment at which any kernel writes the record with that index, or else None."""
+        """Return the first moment at which any kernel writes the run's record number `index`, or None."""
         found = []
         for recording in self.recordings:
             for frame in recording.frames:
@@ -66,7 +67,7 @@ class Segment:
     def holds_instant(self, time: float) -> bool:
         """Return whether the segment includes the last of the steps at `time`."""
         if time == self.moments[-1].time:
-            return not self.cut
+            return not self.cut  # A cut may have fallen in the middle of the last instant.
         return self.moments[0].time <= time < self.moments[-1].time
 
 
@@ -96,7 +97,7 @@ class Stepper:
         return _encoded(self._segments) | {"marks": self._marks}
 
     def _mark_difference(self) -> None:
-        """Mark the first record that differs. Record an excerpt unless the window has its whole instant."""
+        """Mark the first record that differs, in an excerpt if the window lacks it or its instant's end."""
         difference = self._verdict.first_difference
         if difference is None:
             return
@@ -117,27 +118,28 @@ class Stepper:
         if difference is None or explanation is None or explanation.time <= difference.time:
             return
         holding = [segment for segment in self._segments if segment.holds_instant(explanation.time)]
-        segment = holding[0] if holding else self._add_excerpt(explanation.time, first_record=0)
-        # Step 0 is a segment's opening state, and the mark should be on a real step.
+        segment = holding[0] if holding else self._add_excerpt(explanation.time)
+        # The mark belongs on a real step, and not on the opening frame.
         steps = [moment for moment in segment.moments if moment.step > 0 and moment.time >= explanation.time]
         self._mark("parting", segment, min(steps, default=None))
 
     def _mark(self, name: str, segment: Segment, moment: Moment | None) -> None:
-        """Put the mark `name` at `moment`, or at the segment's end if it ended too soon to have a moment."""
+        """Put the mark `name` at `moment`, or at the segment's end if `moment` is None."""
         position = len(segment.moments) - 1 if moment is None else segment.moments.index(moment)
         self._marks[name] = (self._segments.index(segment), position)
 
-    def _add_excerpt(self, start: float, first_record: int) -> Segment:
+    def _add_excerpt(self, start: float, first_record: int = 0) -> Segment:
         excerpt = self._record(start, None, _EXCERPT_STEPS, first_record)
         self._segments.append(excerpt)
         return excerpt
 
     def _record(self, start: float, end: float | None, most_steps: int, first_record: int = 0) -> Segment:
+        """Record every kernel from time `start`, skipping the steps before the record `first_record`."""
         verdict = self._verdict
-        marked = None if verdict.first_difference is None else verdict.first_difference.index
+        highlighted = None if verdict.first_difference is None else verdict.first_difference.index
         recordings = []
         for name, run in verdict.kernels.items():
-            recording = Recording(self._model, name, verdict.native, most_steps, first_record, marked)
+            recording = Recording(self._model, name, verdict.native, most_steps, first_record, highlighted)
             recording.run(start, end, known_to_fail=bool(run.failure))
             recordings.append(recording)
         return Segment.of(recordings)
@@ -204,5 +206,5 @@ def _encoded_frame(frame: Frame, shared: _SharedValues) -> list[Any]:
 
 
 def as_json(data: Any) -> str:
-    """Return JSON in ASCII, so that its length is its size in bytes. It has no `<` to end a script tag."""
+    """Return JSON in ASCII, so that its length is its size in bytes. `<` is escaped, for a script tag."""
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")

@@ -55,6 +55,7 @@ def refusal(text):
             'service = { dist = "gamma", mean = 1.5, sd = 2 }',
         ),
         ("service = [1,5; 2]", "decimal mark", "service = [1.5, 2]"),
+        ("service = [1,5; 2,5]", "decimal mark", "service = [1.5, 2.5]"),
         ("service = [\n 1,\n .5,\n]", "digit on each side", "service = [1, 0.5]"),
         ("service = 1, 2, 3", "square brackets", "service = [1, 2, 3]"),
         ("service\xa0= 5", "no-break space", "service = 5"),

@@ -204,43 +204,33 @@ class _Reader:
             self.guesser.note("a key and its value have one = between them")
         return keys
 
-    def value(self, key: str, closer: str) -> Any:
-        """Read the value of `key`. `closer` is `}` within braces, `]` within a list, and else empty."""
+    def value(self, key: str, closer: str, *, decimal_commas: bool = False) -> Any:
+        """Read the value of `key`. `closer` is `}` within braces, `]` within a list, and else empty.
+
+        Within braces or a list, a comma ends a bare value, unless it is between digits and `decimal_commas`
+        is set. The comma is a decimal mark in `{ mean = 1,5 }` and in `[1,5; 2,5]`, but not in `[1,5]`.
+        """
         self._consume(r"[ \t]*")
         if self._consume(r"\{"):
             return dict(self._items("}", lambda: self._pair(key)))
         if self._consume(r"\["):
-            return list(self._items("]", lambda: self.value(key, "]")))
+            has_semicolons = bool(re.match(r"[^\]]*;", self._ahead()))
+            return list(self._items("]", lambda: self.value(key, "]", decimal_commas=has_semicolons)))
         if (string := self._string(key)) is not None:
             return string
-        bare = _INVISIBLE.sub("", self._consume(self._bare_pattern(closer)) or "").strip()
+        bare = _INVISIBLE.sub("", self._consume(_bare_pattern(closer, decimal_commas)) or "").strip()
         if not bare:
             raise ValueError
         with suppress(ValueError):  # a value that is valid TOML needs no guess
             return tomllib.loads(f"value = {bare}")["value"]
         return self.guesser.value(bare, key)
 
-    def _bare_pattern(self, closer: str) -> str:
-        """Return a regular expression for the bare value that begins here. `closer` is as in `value`."""
-        if not closer:  # up to a comment or the end of the line, less any comma or semicolon there
-            return r"((?![ \t]//|[ \t]*[,;][ \t\r]*(#|\n|\Z))[^#\n])*"
-        parts = [
-            r"[^,;\]}#\n(]",  # any character that cannot end an item
-            r"\([^)\n]*\)",  # anything in parentheses, such as a call's arguments
-        ]
-        # A comma between digits is a decimal mark in `{ mean = 1,5 }` and in `[1,5; 2,5]`, but separates the
-        # items in `[1,5]`.
-        list_has_semicolons = re.match(r"[^\]]*;", self._ahead())
-        if closer == "}" or list_has_semicolons:
-            parts.append(r"(?<=[0-9]),(?=[0-9])")
-        return f"({'|'.join(parts)})*"
-
     def _pair(self, outer: str) -> tuple[str, Any]:
         """Read one `key = value` within braces. `outer` is the key to which the braces belong."""
         keys = self._keys_and_equals()
         # In `to = { crew = 50% }`, "crew" is the name of a station and not the key that takes text.
         holds_names = outer in ("to", "take", "give")
-        value = self.value("" if holds_names else keys[-1], "}")
+        value = self.value("" if holds_names else keys[-1], "}", decimal_commas=True)
         for key in reversed(keys[1:]):  # `a.b = 1` means `a = { b = 1 }`
             value = {key: value}
         return keys[0], value
@@ -309,6 +299,21 @@ class _Reader:
             return None
         self.position = found.end()
         return found[0]
+
+
+def _bare_pattern(closer: str, decimal_commas: bool) -> str:
+    """Return a regular expression for a bare value. The arguments are those of `_Reader.value`."""
+    if not closer:  # The value runs up to a comment or the end of the line.
+        slash_comment = r"[ \t]//"
+        trailing_separator = r"[ \t]*[,;][ \t\r]*(#|\n|\Z)"
+        return rf"((?!{slash_comment}|{trailing_separator})[^#\n])*"
+    parts = [
+        r"[^,;\]}#\n(]",  # any character that cannot end an item
+        r"\([^)\n]*\)",  # anything in parentheses, such as a call's arguments
+    ]
+    if decimal_commas:
+        parts.append(r"(?<=[0-9]),(?=[0-9])")
+    return f"({'|'.join(parts)})*"
 
 
 def _join_causes(causes: list[str]) -> str:

@@ -493,13 +493,20 @@ class _ValueGuesser:
         has_only_arithmetic = re.fullmatch(r"[\d.,\s()+*/×x-]+", text)
         if is_range_or_list or not has_only_arithmetic:
             return None
-        expression = re.sub("[×x]", "*", text).replace(",", ".")
+        expression = re.sub("[×x]", "*", text)
+        if re.search("[-+*/]", expression):  # without an operator, (100,200,300) is a list
+            expression = re.sub(r"[\d.,]+", lambda number: self._without_thousands(number[0]), expression)
+        expression = expression.replace(",", ".")
         try:
             result = _evaluate(ast.parse(expression, mode="eval").body)
         except (SyntaxError, ValueError, KeyError, ZeroDivisionError, RecursionError):
             return None
         self.note("a model file does no arithmetic")
         return result
+
+    def _without_thousands(self, number: str) -> str:
+        """Rewrite an operand such as 1,000 so that Python can parse it. Leave any other as it is."""
+        return f"({self._number_with_thousands(number)})" if _WITH_THOUSANDS.fullmatch(number) else number
 
     def _time(self, text: str, key: str) -> Fraction | None:
         """Convert a time such as `1 h 30 min` or `1:30`, or a rate such as `12/h`, to the model's unit."""
